@@ -1,0 +1,19 @@
+"""The priors. Dedalus and MPI are imported only when `DedalusPrior` is asked for."""
+
+from typing import TYPE_CHECKING, Any
+
+from hybridflow.backends.finite_difference import FiniteDifferencePrior
+from hybridflow.backends.spectral import SpectralPrior
+
+if TYPE_CHECKING:
+    from hybridflow.backends.dedalus import DedalusPrior as DedalusPrior
+
+__all__ = ["FiniteDifferencePrior", "SpectralPrior"]
+
+
+def __getattr__(name: str) -> Any:
+    if name != "DedalusPrior":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from hybridflow.backends.dedalus import DedalusPrior
+
+    return DedalusPrior

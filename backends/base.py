@@ -1,0 +1,116 @@
+"""What the priors share: checks on a step's arguments, and the choice of substeps."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from hybridflow.constants import rms
+from hybridflow.errors import InputError, InstabilityError, UnsupportedError, count, positive
+from hybridflow.grid import prior_points
+from hybridflow.problem import Problem
+from hybridflow.protocols import Setup
+from hybridflow.states import channel_count
+
+MAX_SUBSTEPS = 4096
+
+
+class SteppedPrior:
+    """A prior that covers `tau` in equal substeps: as many as given, or the fewest stable."""
+
+    name: ClassVar[str]
+
+    def __init__(
+        self, problem: Setup, points: int | Sequence[int] | None, substeps: int | None
+    ) -> None:
+        self.problem = problem
+        self.points = prior_points(points, problem.points)
+        self._substeps = None if substeps is None else count("substeps", substeps)
+        self._chosen: dict[float, int] = {}
+
+    def _advance(self, state: Tensor, size: float, substeps: int) -> Tensor:
+        raise NotImplementedError
+
+    def step(self, state: Tensor, tau: float) -> Tensor:
+        """The state one `tau` later."""
+        shape = (channel_count(self.problem.state_fields), *self.points)
+        if state.shape[1:] != shape or state.dtype not in (torch.float32, torch.float64):
+            raise InputError(
+                f"This prior steps float32 or float64 states of shape (batch, *{shape}), not "
+                f"{state.dtype} of shape {tuple(state.shape)}."
+            )
+        substeps = self.substeps(tau)
+        return self._advance(state, tau / substeps, substeps)
+
+    def substeps(self, tau: float) -> int:
+        tau = positive("tau", tau)
+        if self._substeps is None and tau not in self._chosen:
+            self._chosen[tau] = self._fewest_stable(tau)
+        return self._substeps or self._chosen[tau]
+
+    def refine(self, tau: float) -> bool:
+        """Take more substeps, if their number was left to us. For a run that gets stiffer."""
+        if self._substeps is not None or self.substeps(tau) >= MAX_SUBSTEPS:
+            return False
+        self._chosen[tau] = math.ceil(1.5 * self.substeps(tau))
+        return True
+
+    def adopt_substeps(self, tau: float, substeps: int) -> None:
+        """Take a saved model's substeps, if their number was left to us."""
+        self._chosen[tau] = substeps
+
+    def settings(self, tau: float) -> dict[str, Any]:
+        """The backend's name and the arguments that build this prior again."""
+        return {"backend": self.name, "points": list(self.points), "substeps": self.substeps(tau)}
+
+    def _fewest_stable(self, tau: float) -> int:
+        """Stable means that noise on the initial state grows no faster than with half the step."""
+        state = self.problem.resample(self.problem.initial_state(), self.points)
+        noise = torch.randn(state.shape, generator=torch.Generator().manual_seed(0)).double()
+        pair = torch.cat([state, state + 1e-7 * (float(rms(state)) or 1.0) * noise])
+
+        def spread(size: float, substeps: int) -> float:
+            moved = self._advance(pair, size, substeps)
+            return float(rms(moved[1:] - moved[:1]) / rms(pair[1:] - pair[:1]))
+
+        def stable(substeps: int) -> bool:
+            coarse = spread(tau / substeps, 32)
+            return coarse <= 1 or (
+                math.isfinite(coarse) and coarse <= 1.5 * spread(tau / substeps / 2, 64) < math.inf
+            )
+
+        enough = 1
+        while not stable(enough):
+            enough *= 2
+            if enough > MAX_SUBSTEPS:
+                raise InstabilityError(
+                    f"The {self.name} prior is not stable with {MAX_SUBSTEPS} substeps of tau = "
+                    f"{tau:g}. Check the signs of the diffusion terms and that the equations are "
+                    "finite on the initial state, or lower tau, or use the spectral backend."
+                )
+        too_few = enough // 2
+        while enough - too_few > max(1, enough // 16):
+            middle = (enough + too_few) // 2
+            too_few, enough = (too_few, middle) if stable(middle) else (middle, enough)
+        return enough
+
+
+def torch_problem(problem: object, backend: str) -> Problem:
+    """`problem`, if a torch backend can take it."""
+    if not isinstance(problem, Problem):
+        raise UnsupportedError(
+            f"The {backend} backend needs a hybridflow.Problem. Only the dedalus backend takes a "
+            "function that builds a Dedalus problem."
+        )
+    return problem
+
+
+def require_mirrored(problem: Problem, backend: str) -> None:
+    if reasons := problem.system.unmirrored:
+        raise UnsupportedError(
+            f"The {backend} backend would lose its accuracy at the walls, because {reasons[0]}. "
+            "The finite-difference backend of order 2 can solve this, and so can the dedalus "
+            "backend from your own Dedalus problem with Chebyshev bases."
+        )

@@ -1,0 +1,38 @@
+"""Imports Dedalus without letting it take over the process's logging."""
+
+import logging
+
+from hybridflow.errors import UnsupportedError
+
+INSTALL = (
+    "Install MPI and FFTW (Debian: apt-get install libopenmpi-dev openmpi-bin libfftw3-dev "
+    "libfftw3-mpi-dev), then, in the hybridflow checkout: CC=mpicc pip install '.[dedalus]'"
+)
+
+
+class MissingDedalusError(UnsupportedError, ImportError):
+    """Dedalus, or something that it needs, is not installed."""
+
+
+_level, _handlers = logging.root.level, list(logging.root.handlers)
+_dedalus_logger = logging.getLogger("dedalus")
+_dedalus_level = _dedalus_logger.level
+# Its warning about OMP_NUM_THREADS does not apply: we limit its threads call by call.
+_dedalus_logger.setLevel(logging.ERROR)
+try:
+    import dedalus.public as d3
+    import numexpr
+    from dedalus.core import basis as bases
+    from mpi4py import MPI
+    from threadpoolctl import ThreadpoolController
+except (ImportError, RuntimeError) as error:
+    raise MissingDedalusError(f"The dedalus backend is missing ({error}). {INSTALL}") from error
+finally:
+    logging.root.setLevel(_level)
+    logging.root.handlers[:] = _handlers
+    _dedalus_logger.setLevel(_dedalus_level)
+
+# The BLAS of numpy and scipy. Torch brings its own, and keeps its threads.
+blas = ThreadpoolController().select(internal_api="openblas")
+
+__all__ = ["MPI", "bases", "blas", "d3", "numexpr"]

@@ -1,0 +1,118 @@
+"""A Dedalus problem at one resolution, as pure functions of this rank's block of grid values."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+import torch
+
+from hybridflow.backends.dedalus.matrices import Matrices, Projector, RadauFlow
+from hybridflow.backends.dedalus.team import Blocks
+from hybridflow.protocols import Array
+from hybridflow.residual import weak_residual
+
+
+def mentions(expression: Any, field: Any) -> bool:
+    return hasattr(expression, "has") and bool(expression.has(field))
+
+
+def state_variables(ivp: Any) -> list[Any]:
+    """The variables that a step reads: those under dt or on a right-hand side."""
+    sides = [equation[side] for equation in ivp.equations for side in ("M", "F")]
+    return [field for field in ivp.variables if any(mentions(side, field) for side in sides)]
+
+
+def put(fields: list[Any], values: Array, scales: Any = 1) -> None:
+    """Set fields from grid values `(channel, *space)`."""
+    start = 0
+    for field in fields:
+        field.preset_scales(scales)
+        field.preset_layout("g")
+        count = math.prod(system.dim for system in field.tensorsig)
+        field.data[...] = values[start : start + count].reshape(field.data.shape)
+        start += count
+
+
+def take(fields: list[Any], scales: Any = 1) -> Array:
+    """A copy of the fields' grid values, as `(channel, *space)`."""
+    parts = []
+    for field in fields:
+        field.change_scales(scales)
+        values, rank = field["g"], len(field.tensorsig)
+        parts.append(values.reshape(math.prod(values.shape[:rank]), *values.shape[rank:]))
+    return np.concatenate(parts)
+
+
+class Level:
+    def __init__(self, ivp: Any, scheme: str) -> None:
+        self.fields = state_variables(ivp)
+        self.channels = sum(math.prod(s.dim for s in field.tensorsig) for field in self.fields)
+        self.solver = ivp.build_solver(scheme, enforce_real_cadence=None)
+        layout, domain = ivp.dist.grid_layout, self.fields[0].domain
+        self.blocks = Blocks(ivp.dist.comm, layout.global_shape(domain, 1), layout.slices(domain, 1))
+        self._flows: dict[float, RadauFlow] = {}
+
+    def _load(self, values: Array) -> None:
+        # Pressures and tau terms of an earlier call, which may be NaN, must not reach this one.
+        for field in self.solver.state:
+            if not any(field is own for own in self.fields):
+                field.preset_layout("c")
+                field.data[...] = 0
+        put(self.fields, values)
+
+    def step(self, states: Array, size: float, substeps: float) -> Array:
+        self._load(states[0])
+        for _ in range(int(substeps)):
+            self.solver.step(size)
+        return take(self.fields)
+
+    @functools.cached_property
+    def _matrices(self) -> Matrices:
+        return Matrices(self.solver)
+
+    @functools.cached_property
+    def _projector(self) -> Projector:
+        return Projector(self._matrices)
+
+    @functools.cached_property
+    def _steady_forcing(self) -> Array | None:
+        """F, if the rows without dt get nothing from the state: then it serves every projection."""
+        equations = [e for e in self.solver.problem.equations if not hasattr(e["M"], "has")]
+        if any(mentions(equation["F"], field) for equation in equations for field in self.fields):
+            return None
+        return np.nan_to_num(self._matrices.forcing(np.zeros(self._matrices.mass.shape[0])))
+
+    def _flow(self, tau: float) -> RadauFlow:
+        if tau not in self._flows:
+            self._flows[tau] = RadauFlow(self._matrices, tau)
+        return self._flows[tau]
+
+    def _encode(self, values: Array) -> Array:
+        matrices = self._matrices
+        self._load(values)
+        return matrices.read()
+
+    def _decode(self, modes: Array) -> Array:
+        self._matrices.write(modes)
+        return take(self.fields)
+
+    def project(self, states: Array, *_: float) -> Array:
+        modes, forcing = self._encode(states[0]), self._steady_forcing
+        if forcing is None:
+            forcing = self._matrices.forcing(modes)
+        return self._decode(self._projector(modes, forcing))
+
+    def residual(self, states: Array, tau: float, _: float) -> Array:
+        start, end = (torch.from_numpy(self._encode(state)) for state in states)
+        return self._decode(weak_residual(self._flow(tau), start, end - start).numpy())
+
+    def sweep(self, states: Array, tau: float, _: float) -> Array:
+        """The step from `states[0]` with F held at its value for `states[1]`."""
+        start, middle = (torch.from_numpy(self._encode(state)) for state in states)
+        flow = self._flow(tau)
+        return self._decode((start + flow.change(start, [flow.forcing(middle)])[1]).numpy())
+
+    def propagate(self, states: Array, tau: float, _: float) -> Array:
+        start = torch.from_numpy(self._encode(states[0]))
+        return self._decode((start + self._flow(tau).change(start, [0 * start])[1]).numpy())

@@ -1,0 +1,127 @@
+"""A Dedalus solver's own `M`, `L` and `F` on flat vectors of this rank's modes.
+
+This is the only module that reads Dedalus's subproblems, which are not public API.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import sparse
+from scipy.sparse.linalg import splu
+from torch import Tensor
+
+from hybridflow.protocols import Array
+
+_ROOT6 = 6**0.5
+_RADAU_NODES = np.array([(4 - _ROOT6) / 10, (4 + _ROOT6) / 10, 1])
+
+
+def _flat(fields: Sequence[Any]) -> Array:
+    return np.concatenate([field.data.ravel() for field in fields])
+
+
+def _fill(fields: Sequence[Any], values: Array) -> None:
+    start = 0
+    for field in fields:
+        field.preset_layout("c")
+        field.data[...] = values[start : start + field.data.size].reshape(field.data.shape)
+        start += field.data.size
+
+
+class Matrices:
+    def __init__(self, solver: Any) -> None:
+        self.solver = solver
+        parts = [part for part in solver.subproblems if part.size]
+
+        def diagonal(name: str) -> Any:
+            blocks = [getattr(part, name) for part in parts for _ in range(part.shape[1])]
+            return sparse.block_diag(blocks, format="csr") if blocks else sparse.csr_matrix((0, 0))
+
+        def places(fields: Sequence[Any], gather: str) -> Array:
+            """The gathers only select and reorder, so passing indices through them maps them."""
+            _fill(fields, np.arange(_flat(fields).size, dtype=float))
+            found = [getattr(part, gather)(fields).flatten(order="F") for part in parts]
+            return np.concatenate([np.zeros(0), *found]).astype(np.intp)
+
+        self.mass, self.linear = diagonal("M_min"), diagonal("L_min")
+        solver.evaluator.evaluate_group("F")
+        solver.evaluator.require_coeff_space(solver.state)
+        self._inputs = places(solver.state, "gather_inputs")
+        self._outputs = places(solver.F, "gather_outputs")
+        self._size = _flat(solver.state).size
+
+    def read(self) -> Array:
+        self.solver.evaluator.require_coeff_space(self.solver.state)
+        modes: Array = _flat(self.solver.state)[self._inputs]
+        return modes
+
+    def write(self, modes: Array) -> None:
+        values = np.zeros(self._size)
+        values[self._inputs] = modes
+        _fill(self.solver.state, values)
+
+    def forcing(self, modes: Array) -> Array:
+        self.write(modes)
+        self.solver.evaluator.evaluate_group("F")
+        forcing: Array = _flat(self.solver.F)[self._outputs]
+        return forcing
+
+    def factorise(self, size: complex) -> Callable[[Array], Array]:
+        """Solves `(M + size L) x = b`, with the rows brought to one scale."""
+        if not self.mass.shape[0]:
+            return lambda right: right
+        matrix = self.mass + size * self.linear
+        scale = 1 / abs(matrix).max(axis=1).toarray().ravel()
+        factors = splu((sparse.diags(scale) @ matrix).tocsc())
+        return lambda right: factors.solve(scale * right)
+
+
+class Projector:
+    """A backward Euler step of nearly no length, which only imposes walls and constraints."""
+
+    def __init__(self, matrices: Matrices) -> None:
+        self.matrices = matrices
+        mass, linear = abs(matrices.mass), abs(matrices.linear)
+        self._algebraic = np.asarray(mass.sum(axis=1)).ravel() == 0
+        self._size = 1e-14 * mass.max() / (linear.max() or 1) if mass.nnz else 1.0
+        self._solve = matrices.factorise(self._size)
+
+    def __call__(self, modes: Array, forcing: Array) -> Array:
+        miss = self._algebraic * (forcing - self.matrices.linear @ modes)
+        projected: Array = modes + self._solve(self._size * miss)
+        return projected
+
+
+class RadauFlow:
+    """The forced linear problem by two steps of three-stage Radau IIA, factorised once."""
+
+    def __init__(self, matrices: Matrices, tau: float) -> None:
+        self.matrices = matrices
+        powers = np.vander(_RADAU_NODES, 4, increasing=True)
+        tableau = (powers[:, 1:] / [1, 2, 3]) @ np.linalg.inv(powers[:, :3])
+        values, vectors = np.linalg.eig(tableau)
+        real, pair = np.argmin(abs(values.imag)), np.argmax(values.imag)
+        # In the tableau's eigenbasis the stages decouple: a real solve and a conjugate pair.
+        mixes = (tau / 2 * values * vectors[-1])[:, None] * np.linalg.inv(vectors)
+        self._real = mixes[real].real, matrices.factorise(tau / 2 * values[real].real)
+        self._pair = 2 * mixes[pair], matrices.factorise(tau / 2 * values[pair])
+
+    def forcing(self, modes: Tensor) -> Tensor:
+        return torch.from_numpy(self.matrices.forcing(modes.numpy()))
+
+    def change(self, start: Tensor, forcing: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        """As `LinearFlow.change`. A single forcing is held constant."""
+        values = np.stack([value.numpy() for value in forcing])
+        fit = np.linalg.inv(np.vander(np.linspace(0, 1, len(values))))
+        changes = [np.zeros(len(start))]
+        for half in (0, 1):
+            weights = np.vander((half + _RADAU_NODES) / 2, len(values)) @ fit
+            pull = self.matrices.linear @ (start.numpy() + changes[-1])
+            moves = [
+                solve((mix @ weights) @ values - mix.sum() * pull).real
+                for mix, solve in (self._real, self._pair)
+            ]
+            changes.append(changes[-1] + sum(moves))
+        return torch.from_numpy(changes[1]), torch.from_numpy(changes[2])

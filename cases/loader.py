@@ -1,0 +1,119 @@
+"""Case files: a `Problem`, its time stepping, its prior and its training settings in TOML."""
+
+import re
+from collections.abc import Collection
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hybridflow import Axis, Hybrid, InputError, Problem
+from hybridflow.cases.text import read_toml
+from hybridflow.errors import choice, count, positive, suggest
+from hybridflow.files import check_version
+from hybridflow.registry import BACKENDS, make_prior
+from hybridflow.settings import Settings
+from hybridflow.symbolic.namespace import Namespace
+
+VERSION = 1
+_FOLDER = Path(__file__).parent
+_REQUIRED = ("equations", "domain", "fields", "initial", "time")
+_OPTIONAL = ("version", "parameters", "substitutions", "positive", "exact", "prior", "training")
+_PRIOR = ("backend", "points", "substeps", "order", "scheme", "mesh")
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    problem: Problem
+    tau: float
+    window: int
+    steps: int
+    prior: dict[str, Any]
+    training: dict[str, Any]
+
+    def model(self, *, device: str | None = None, **prior: Any) -> Hybrid:
+        """An untrained model. Keywords such as `backend` and `points` replace the case's."""
+        settings = dict(self.prior)
+        backend = choice("backend", prior.pop("backend", settings["backend"]), BACKENDS)
+        if backend != settings["backend"]:
+            settings = {"backend": backend, "points": settings["points"]}
+        # The case's substeps were chosen for its own backend and grid.
+        if "points" in prior:
+            settings.pop("substeps", None)
+        return Hybrid(make_prior(self.problem, settings | prior), self.tau, device=device)
+
+
+def names() -> list[str]:
+    return sorted(path.stem for path in _FOLDER.glob("*.toml"))
+
+
+def load(case: str | Path) -> Case:
+    """A case from the path of a file, or from the name of a built-in one."""
+    path = Path(case)
+    if not path.is_file():
+        if str(case).lower() not in names():
+            hint = suggest(path.stem, names())
+            raise InputError(f"'{case}' is neither a file nor a built-in case. {hint}")
+        path = _FOLDER / f"{str(case).lower()}.toml"
+    tables, lines = read_toml(path)
+    check_version(path, tables.get("version", VERSION), VERSION)
+    try:
+        return _Reader(lines).case(path, tables)
+    except InputError as error:
+        raise type(error)(f"{path}: {error}") from None
+
+
+class _Reader:
+    def __init__(self, lines: list[str]) -> None:
+        self.lines = lines
+
+    def table(
+        self, value: Any, where: str, required: Collection[str], optional: Collection[str] = ()
+    ) -> dict[str, Any]:
+        if not isinstance(value, dict):
+            raise InputError(f"{where} must be a table with {', '.join([*required, *optional])}.")
+        for key in value:
+            if key not in required and key not in optional:
+                pattern = re.compile(rf"(?<!\w){re.escape(key)}\s*[=\]]")
+                found = [n for n, line in enumerate(self.lines, 1) if pattern.search(line)]
+                place = f" (line {found[0]})" if found else ""
+                hint = suggest(key, [*required, *optional])
+                raise InputError(f"Unknown key '{key}' in {where}{place}. {hint}")
+        if missing := [key for key in required if key not in value]:
+            raise InputError(f"{where} lacks {', '.join(missing)}.")
+        return value
+
+    def case(self, path: Path, tables: dict[str, Any]) -> Case:
+        self.table(tables, "the case", _REQUIRED, _OPTIONAL)
+        for name in ("domain", "parameters", "training"):
+            if not isinstance(tables.get(name, {}), dict):
+                raise InputError(f"{name} must be a table, headed [{name}].")
+        constants = Namespace()
+        constants.define_all("parameter", tables.get("parameters", {}))
+        domain = {}
+        for name, axis in tables["domain"].items():
+            self.table(axis, f"the axis {name}", ("bounds", "points"), ("periodic",))
+            if isinstance(axis["bounds"], list):
+                axis["bounds"] = [constants.number(b, f"a bound of {name}") for b in axis["bounds"]]
+            domain[name] = Axis(**axis)
+        time = self.table(tables["time"], "[time]", ("tau", "window", "steps"))
+        tau = positive("tau", constants.number(time["tau"], "tau"))
+        window = count("window", time["window"])
+        steps = count("steps, which include the window,", time["steps"], window)
+        prior = self.table(tables.get("prior", {}), "[prior]", (), _PRIOR)
+        Settings.of(tables.get("training", {}))
+        initial = tables["initial"]
+        problem = Problem(
+            tables["equations"],
+            domain,
+            tables["fields"],
+            tables.get("parameters"),
+            path.parent / initial if isinstance(initial, str) else initial,
+            substitutions=tables.get("substitutions"),
+            exact=tables.get("exact"),
+            positive=tables.get("positive", ()),
+        )
+        usual = "finite-difference" if problem.system.unmirrored else "spectral"
+        prior["backend"] = choice("backend", prior.get("backend", usual), BACKENDS)
+        prior.setdefault("points", [max(n // 4, min(n, 8)) for n in problem.points])
+        return Case(path.stem, problem, tau, window, steps, prior, tables.get("training", {}))

@@ -1,0 +1,1 @@
+"""Numerics on a box with periodic or walled axes: the space of a `Problem`."""

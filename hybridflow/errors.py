@@ -1,0 +1,68 @@
+"""The errors and warnings that hybridflow raises on purpose."""
+
+import difflib
+import math
+import numbers
+import warnings
+from collections.abc import Iterable
+
+
+class HybridflowError(Exception):
+    """Base of all our errors. The message names the cause and the fix."""
+
+
+class InputError(HybridflowError, ValueError):
+    """A problem, setting or file that cannot be used as given."""
+
+
+class UnsupportedError(InputError):
+    """A valid request that this backend or installation cannot serve."""
+
+
+class InstabilityError(HybridflowError, ArithmeticError):
+    """The prior produced values that are not finite."""
+
+
+class HybridflowWarning(UserWarning):
+    """The run goes on, but its result may not be what was meant."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, HybridflowWarning, stacklevel=3)
+
+
+def suggest(name: object, known: Iterable[str]) -> str:
+    """A sentence with the known name nearest to `name`, or with all of them."""
+    by_lower = {option.lower(): option for option in known}
+    close = difflib.get_close_matches(str(name).lower(), by_lower, n=1)
+    if close:
+        return f"Did you mean '{by_lower[close[0]]}'?"
+    return f"Choose from: {', '.join(sorted(by_lower.values()))}."
+
+
+def choice(what: str, value: object, known: Iterable[str]) -> str:
+    """The known name that `value` spells, whatever its letter case and separators."""
+    options = list(known)
+    spelt = str(value).strip().lower().replace("_", "-").replace(" ", "-")
+    for option in options:
+        if option.lower() == spelt:
+            return option
+    raise InputError(f"Unknown {what} {value!r}. {suggest(value, options)}")
+
+
+def count(what: str, value: object, least: int = 1) -> int:
+    """`value` as a whole number of at least `least`."""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{what} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def positive(what: str, value: object) -> float:
+    """`value` as a finite number above zero."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InputError(f"{what} must be a positive number, not {value!r}.")
+    if not 0 < float(value) < math.inf:
+        raise InputError(f"{what} must be positive and finite, not {value!r}.")
+    return float(value)

@@ -1,0 +1,127 @@
+"""The small interfaces that the parts meet. A state is a tensor `(batch, channel, *space)`."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybridflow.padding import Padding
+
+Array = np.ndarray[Any, np.dtype[Any]]
+Points = tuple[int, ...]
+Fields = Mapping[str, tuple[int, ...]]  # the shape of each field's components
+Operator = Callable[[Tensor], Tensor]
+Pair = Callable[[Tensor, Tensor], Tensor]
+T = TypeVar("T")
+
+
+class Prior(Protocol):
+    """A cheap solver for `problem` on a grid of `points`."""
+
+    @property
+    def problem(self) -> "Setup": ...
+
+    @property
+    def points(self) -> Points: ...
+
+    def step(self, state: Tensor, tau: float) -> Tensor:
+        """The state one `tau` later. A pure function."""
+
+
+class Transfer(Protocol):
+    """The two grid transfers of Eq. 8."""
+
+    def restrict(self, state: Tensor) -> Tensor: ...
+
+    def prolong(self, state: Tensor) -> Tensor: ...
+
+
+class Projection(Protocol):
+    """A factor of the projection in Eq. 13. `previous` is the state one step earlier."""
+
+    def __call__(self, state: Tensor, previous: Tensor, /) -> Tensor: ...
+
+
+class TestFunctions(Protocol):
+    """The weighted weak residuals `sqrt(w_m) r_m` of Eq. 16."""
+
+    def __call__(self, residual: Tensor, /) -> Tensor:
+        """From residual fields `(batch, time, channel, *space)` to `(batch, channel, m)`."""
+
+
+class Team(Protocol):
+    """The processes that share a prior. The leader holds the corrector, prints and writes."""
+
+    @property
+    def leads(self) -> bool: ...
+
+    def run(self, work: Callable[[], T]) -> T:
+        """The leader does `work` while the others serve it. Each of them gets the result."""
+
+
+class Alone:
+    """The team of one process."""
+
+    leads = True
+
+    def run(self, work: Callable[[], T]) -> T:
+        return work()
+
+
+class Space(Protocol):
+    """The equations and constraints of a problem, discretised on a grid of `points`."""
+
+    @property
+    def points(self) -> Points: ...
+
+    @property
+    def state_fields(self) -> Fields: ...
+
+    @property
+    def padding(self) -> Padding: ...
+
+    def resample(self, state: Tensor, points: Points, increment: bool = False) -> Tensor:
+        """A state on another grid. An `increment` is a difference of states: 0 at fixed walls."""
+
+    def coarsened(self, points: Points) -> "Space":
+        """The same equations on another grid."""
+
+    def geometry(self) -> Tensor:
+        """Fields `(1, n, *points)` that tell a network how the equations vary with position."""
+
+    def projections(self) -> Sequence[Projection]: ...
+
+    def residual(self, tau: float) -> Pair:
+        """Eq. 16 as a function of the states at both ends of a step."""
+
+    def defect(self, prior: Prior, tau: float) -> Pair:
+        """From a state and the prior's prediction to their defect."""
+
+    def propagator(self, tau: float) -> Operator:
+        """Moves an increment over one step by the linear part of the equations alone."""
+
+    def damper(self, strength: float) -> Operator:
+        """The change to a state that scales mode k by `exp(-strength*(k/k_max)**8)`."""
+
+    def metric(self, tau: float, steps: int) -> Operator:
+        """Weights a one-step error by how much of it is left over `steps` further steps."""
+
+
+class Setup(Space, Protocol):
+    """A whole problem: the space of its target grid, with an initial state and a description."""
+
+    @property
+    def precision(self) -> torch.dtype:
+        """The default type of a state."""
+
+    def coordinates(self) -> dict[str, Array]: ...
+
+    def describe(self) -> dict[str, Any]:
+        """Plain data that tells this problem from another."""
+
+    def initial_state(self) -> Tensor: ...
+
+    def state(self, values: Any) -> Tensor:
+        """States on the target grid from a user's description of them."""

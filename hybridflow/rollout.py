@@ -1,0 +1,88 @@
+"""The recursion of Eq. 18, guarded, with its error estimate, streamed to a file."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from hybridflow.constants import rms
+from hybridflow.errors import InstabilityError
+from hybridflow.estimate import ErrorTransport
+from hybridflow.files import StorageError
+from hybridflow.guard import BLOCK, Guard
+from hybridflow.output import Layout, Writer
+from hybridflow.progress import progress_bar
+from hybridflow.protocols import Space
+
+
+class Position(NamedTuple):
+    step: int
+    state: Tensor  # on the stepper's grid
+    error: Tensor | None  # on the target grid
+    fell_back: bool = False
+
+
+@dataclass(frozen=True)
+class Rollout:
+    """The steps run on the guard's grid, which holds all their modes. Output is on the target."""
+
+    target: Space
+    guard: Guard
+    transport: ErrorTransport | None
+    initial: Tensor
+
+    def start(self) -> Position:
+        state = self.target.resample(self.initial, self.guard.stepper.space.points)
+        return Position(0, state, None if self.transport is None else torch.zeros_like(self.initial))
+
+    def on_target(self, position: Position) -> Tensor:
+        return self.target.resample(position.state, self.target.points) if position.step else self.initial
+
+    def positions(self, now: Position, steps: int) -> Iterator[Position]:
+        while now.step < steps:
+            size = min(BLOCK - now.step % BLOCK, steps - now.step)
+            for state, fell_back in self.guard.block(now.state, now.step, size):
+                after = Position(now.step + 1, state, None, fell_back)
+                if self.transport is not None and now.error is not None:
+                    pair = self.on_target(now), self.on_target(after)
+                    after = after._replace(error=self.transport(now.error, *pair, fell_back))
+                now = after
+                yield now
+
+    @torch.no_grad()
+    def stream(self, path: Path, layout: Layout, steps: int, resume: bool, label: str | None) -> None:
+        now = self.start()
+        writer = Writer(path, layout, steps, now.state, keep=resume and path.exists())
+
+        def record(position: Position, last: bool = False) -> None:
+            step, state, error, fell_back = position
+            if writer.wants(step):
+                writer.write_state(step, self.on_target(position))
+            writer.write_diagnostics(step, fell_back, None if error is None else rms(error))
+            if last or step % BLOCK == 0 or step == steps:
+                writer.commit(step, state, error)
+
+        with contextlib.closing(writer), progress_bar(label or "", steps, bool(label)) as bar:
+            if saved := writer.restart():
+                step, state, error = saved
+                now = Position(step, state.to(now.state), None if error is None else error.to(now.state))
+            else:
+                record(now)
+            bar.update(now.step)
+            try:
+                for now in self.positions(now, steps):  # noqa: B020
+                    record(now)
+                    bar.update()
+            except InstabilityError as failure:
+                record(now, last=True)
+                # Cut the file down to the steps that were taken, if there is room to.
+                with contextlib.suppress(StorageError):
+                    writer.close()
+                    writer = Writer(path, layout, now.step, now.state, keep=True)
+                    record(now)
+                    writer.close()
+                raise InstabilityError(f"{failure} Steps 0 to {now.step} are in {path}.") from None

@@ -1,0 +1,56 @@
+"""The training settings, shared by `Hybrid.fit`, a case file's [training] table and the CLI."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from hybridflow.errors import InputError, choice, count, positive, suggest
+
+RECIPES = ("default", "paper")
+DEFAULT_ITERATIONS = 1500
+DEFAULT_BUDGET = 240.0
+
+
+@dataclass(frozen=True)
+class Settings:
+    """docs/interface.md describes each of these."""
+
+    recipe: str = "default"
+    defect: bool = True
+    iterations: int | None = None
+    budget: float | None = None
+    seed: int = 0
+    width: int | None = None
+    blocks: int | None = None
+    dilation: int = 1
+    unroll: int = 2
+
+    def __post_init__(self) -> None:
+        checked: dict[str, Any] = {"recipe": choice("recipe", self.recipe, RECIPES)}
+        least = {"iterations": 0, "seed": 0, "width": 1, "blocks": 0, "dilation": 1, "unroll": 1}
+        for name, bound in least.items():
+            if getattr(self, name) is not None:
+                checked[name] = count(name, getattr(self, name), bound)
+        if self.budget is not None:
+            checked["budget"] = positive("budget", self.budget)
+        if not isinstance(self.defect, bool):
+            raise InputError(f"defect must be true or false, not {self.defect!r}.")
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    @classmethod
+    def of(cls, values: Mapping[str, Any]) -> "Settings":
+        known = [field.name for field in dataclasses.fields(cls)]
+        for name in values:
+            if name not in known:
+                raise InputError(f"Unknown training setting '{name}'. {suggest(name, known)}")
+        return cls(**values)
+
+    def progress(self, iterations: int, seconds: float) -> float:
+        """How much of the training is done. Whichever limit comes first ends it."""
+        limit, budget = self.iterations, self.budget
+        if limit is None and budget is None:
+            limit, budget = DEFAULT_ITERATIONS, DEFAULT_BUDGET
+        counted = 0.0 if limit is None else iterations / limit if limit else 1.0
+        return min(1.0, max(counted, seconds / budget if budget else 0.0))

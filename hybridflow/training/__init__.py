@@ -1,0 +1,1 @@
+"""Training and selection. Both see the equations' residuals, and never a reference solution."""

@@ -1,0 +1,128 @@
+"""The default recipe: the network descends on the residual of single steps from perturbed states.
+
+The residual's derivative with respect to the step's result is close to the identity. So with F
+detached, a step's loss is `|output - (output at the time - residual)|`, and can be kept for a few
+more updates at the cost of the network alone. No gradient passes through the prior.
+"""
+
+import collections
+import copy
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybridflow.constants import rms
+from hybridflow.correctors import DefaultCorrector
+from hybridflow.states import field_sizes
+from hybridflow.stepper import Stepper
+from hybridflow.training.perturbations import Perturbations
+from hybridflow.training.probing import tune_damping
+from hybridflow.training.selection import MEMORY, Judge
+
+POOL, FIRST_FILL, REUSE, CHAIN = 48, 12, 2, 6
+POINTS_PER_BATCH = 8192
+
+
+class DefaultLearner:
+    rate = 1e-2
+
+    def __init__(self, stepper: Stepper, judge: Judge) -> None:
+        assert isinstance(stepper.corrector, DefaultCorrector)
+        self.stepper, self.judge, self.corrector = stepper, judge, stepper.corrector
+        self.corrector.network_on = True
+        space = stepper.space
+        # The corrector holds a running average of the weights that the optimiser moves.
+        self.trained = copy.deepcopy(self.corrector.network)
+        self._residual = space.residual(stepper.tau)
+        self._metric = space.metric(stepper.tau, MEMORY)
+        self._batch = int(np.clip(POINTS_PER_BATCH // np.prod(space.points), 1, 8))
+
+    def optimiser(self) -> torch.optim.Optimizer:
+        from pytorch_optimizer import SOAP  # a slow import that a rollout has no use for
+
+        optimiser: torch.optim.Optimizer = SOAP(
+            self.trained.parameters(),
+            betas=(0.95, 0.99),
+            weight_decay=0,
+            precondition_frequency=20,
+            eps=1e-12,
+        )
+        return optimiser
+
+    def use_window(self, states: Tensor, left: list[int]) -> None:
+        self._vary, self._left = Perturbations(self.stepper.space, states, self.stepper.tau), left
+
+    def _start(self, random: np.random.Generator) -> tuple[Tensor, int]:
+        """A perturbed state, and how many steps to take from it. None leaves the window."""
+        index = int(random.integers(len(self._left)))
+        state = self._vary(index, random)
+        return self.stepper.project(state, state), min(CHAIN, self._left[index])
+
+    @torch.no_grad()
+    def calibrate(self, random: np.random.Generator) -> None:
+        """Scales the inputs to order one, and the output to the error that is left to correct."""
+        stepper, corrector, sizes = self.stepper, self.corrector, []
+        for _ in range(24):
+            state, steps = self._start(random)
+            state = stepper(state) if steps > 1 else state
+            predicted = stepper.predict(state)
+            numerical = corrector.numerical(state, predicted)
+            error = self._residual(state, stepper.project(predicted + numerical, state))
+            groups = [error, state - corrector.level, *corrector.increments(state, predicted, numerical)]
+            sizes.append(torch.stack([field_sizes(x, stepper.space.state_fields) for x in groups]))
+        typical = torch.stack(sizes).nan_to_num(torch.nan, torch.nan).nanquantile(0.75, dim=0)
+        typical = typical.nan_to_num(1.0)
+        corrector.output_scale.view(-1).copy_(typical[0])
+        # An input that is empty now will hold what the network has added, a few steps on.
+        typical[2:] = torch.maximum(typical[2:], 2.5 * typical[0])
+        corrector.input_scale.view(-1).copy_(2 * typical[1:].flatten())
+
+    def _size(self, error: Tensor) -> Tensor:
+        return rms(self._metric(error) / self.corrector.output_scale)
+
+    def _samples(self, random: np.random.Generator) -> Iterator[tuple[Tensor, ...] | None]:
+        """Inputs, the output that would cancel the residual, and its size. None if unusable."""
+        stepper, corrector = self.stepper, self.corrector
+        while True:
+            state, steps = self._start(random)
+            for _ in range(steps):
+                predicted = stepper.predict(state)
+                numerical = corrector.numerical(state, predicted)
+                features = corrector.features(state, predicted, numerical)
+                learned = corrector.learned(features)
+                after = stepper.project(predicted + numerical + learned, state)
+                wanted = (learned - self._residual(state, after)).float()
+                size = self._size(wanted)
+                if not size < 100:
+                    yield None
+                    break
+                yield features, wanted, size
+                state = after
+                if corrector.design.damping:
+                    state = stepper.project(after + corrector.damped(after, 0 * after), after)
+
+    def losses(self, random: np.random.Generator) -> Iterator[Tensor]:
+        pool: collections.deque[tuple[Tensor, ...]] = collections.deque(maxlen=POOL)
+        samples, crop = self._samples(random), (..., *map(slice, self.stepper.space.points))
+        fresh = FIRST_FILL
+        while True:
+            with torch.no_grad():
+                pool.extend(filter(None, (next(samples) for _ in range(fresh))))
+            fresh = 1 + self._batch // 4
+            for _ in range(REUSE):
+                if not pool:
+                    yield torch.tensor(torch.nan)
+                    continue
+                chosen = [pool[i] for i in random.integers(len(pool), size=self._batch)]
+                features, wanted, size = map(torch.cat, zip(*chosen))
+                output = self.trained(features)[crop] * self.corrector.output_scale
+                # Relative, so that no one state dominates, but for states with nothing to correct.
+                yield (self._size(output - wanted) / (size + 0.5)).mean()
+                with torch.no_grad():
+                    for mean, now in zip(self.corrector.network.parameters(), self.trained.parameters()):
+                        mean.lerp_(now, 0.05)
+
+    def score(self, bound: float, final: bool) -> float:
+        return tune_damping(self.judge, self.stepper, bound, thorough=final)

@@ -1,0 +1,62 @@
+"""Checks, before any training, whether the residual can see the prior's error."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from hybridflow.constants import rms
+from hybridflow.guard import instability
+from hybridflow.stepper import Stepper
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """RMS values for one step of the prior."""
+
+    error: float  # the residual
+    time_floor: float  # what the residual's own quadrature gets wrong
+    near_grid_limit: float  # the part of the residual in the target grid's top modes
+    round_off: float
+
+    def warnings(self) -> list[str]:
+        if self.error <= self.round_off:
+            return [
+                f"The prior's one-step error ({self.error:.1e}) is round-off already, so there is "
+                "nothing to learn. Use the prior alone, or a coarser one."
+            ]
+        found = []
+        if not self.time_floor < 0.2 * self.error:
+            found.append(
+                f"tau is too long for the residual to see the prior's error: that is "
+                f"{self.error:.1e}, and the residual's own is {self.time_floor:.1e}. Lower tau."
+            )
+        if self.near_grid_limit > 0.4 * self.error:
+            found.append(
+                f"The target grid is too coarse: {self.near_grid_limit / self.error:.0%} of the "
+                "prior's error is in its top modes, so more lies beyond it. Add points."
+            )
+        return found
+
+
+@torch.no_grad()
+def diagnose(stepper: Stepper, state: Tensor) -> Diagnosis:
+    """Nothing that is computed here reaches training or a rollout."""
+    space, tau, epsilon = stepper.space, stepper.tau, torch.finfo(state.dtype).eps
+    before = state[:1].double()
+    after = stepper.using(None)(before)
+    if not after.isfinite().all():
+        raise instability(stepper, after, 1)
+    whole, half = space.residual(tau), space.residual(tau / 2)
+    error = whole(before, after)
+    # The floor is what two half steps still find wrong with a step that has no residual left.
+    end = after - error
+    for _ in range(3):
+        end = end - whole(before, end)
+    middle = (before + end) / 2
+    for _ in range(4):
+        middle = middle - half(before, middle)
+    lower = tuple(max(4, 4 * round(n * 3 / 16)) for n in space.points)
+    smooth = space.resample(space.resample(error, lower, True), space.points, True)
+    sizes = (error, half(middle, end), error - smooth, 4 * epsilon * after)
+    return Diagnosis(*(float(rms(size)) for size in sizes))

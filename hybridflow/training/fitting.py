@@ -1,0 +1,187 @@
+"""One whole training: diagnosis, probes, optimisation, and the choice of the best checkpoint."""
+
+import copy
+import dataclasses
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from hybridflow.correctors import Corrector, DefaultCorrector, Design, build_corrector
+from hybridflow.errors import warn
+from hybridflow.protocols import TestFunctions
+from hybridflow.settings import Settings
+from hybridflow.stepper import Stepper
+from hybridflow.training.default import DefaultLearner
+from hybridflow.training.diagnosis import diagnose
+from hybridflow.training.loop import Learner, Loop, MARKS, Record
+from hybridflow.training.paper import PaperLearner
+from hybridflow.training.probing import Prober
+from hybridflow.training.selection import Judge, trajectory, window_states
+
+Tree = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Task:
+    """What to train on. `draw` gives initial states; the first draw also serves selection."""
+
+    stepper: Stepper
+    draw: Callable[[np.random.Generator], Tensor]
+    window: int
+    horizon: int
+    settings: Settings
+    module: nn.Module | None = None
+    tests: Sequence[TestFunctions] | None = None
+
+
+def snapshot(stepper: Stepper) -> Tree | None:
+    """A corrector as plain data and tensors."""
+    corrector = stepper.corrector
+    if corrector is None:
+        return None
+    return {
+        "design": dataclasses.asdict(corrector.design) if isinstance(corrector, Corrector) else None,
+        "network": getattr(corrector, "network_on", True),
+        "weights": copy.deepcopy(corrector.state_dict()),
+        "scale": None if stepper.scale is None else stepper.scale.clone(),
+    }
+
+
+def revive(stepper: Stepper, saved: Tree | None, module: nn.Module | None, like: Tensor) -> Stepper:
+    """The stepper with the corrector of a snapshot. `module` is the user's own, if it was one."""
+    if saved is None:
+        return stepper.using(None)
+    if saved["design"] is not None:
+        with torch.random.fork_rng([]):
+            design = Design.of(saved["design"])
+            module = build_corrector(stepper.space, design, stepper.prior, stepper.tau)
+        if isinstance(module, DefaultCorrector):
+            module.network_on = saved["network"]
+    assert module is not None
+    module.to(like.device).load_state_dict(saved["weights"])
+    return stepper.using(module, None if saved["scale"] is None else saved["scale"].to(like))
+
+
+def on_working_grid(stepper: Stepper) -> Stepper:
+    corrector = stepper.corrector
+    return stepper.on(corrector.space) if isinstance(corrector, DefaultCorrector) else stepper
+
+
+class Fitting:
+    def __init__(self, task: Task, shown: bool) -> None:
+        self.task, self._shown = task, shown
+        self.base, self.settings = task.stepper.using(None), task.settings
+        self.initial = self._draw(0)
+        self.report: Tree = {}
+        self.best: Tree | None = None
+
+    def _draw(self, round_: int) -> Tensor:
+        states = self.task.draw(np.random.default_rng([self.settings.seed, round_, 0]))
+        return self.base.project(states, states)
+
+    def run(self, resumed: Tree | None, save: Callable[[Callable[[], Tree]], None]) -> tuple[Stepper, Tree]:
+        """After each stretch `save` is offered the whole state. `resumed` is one such state."""
+        started = time.perf_counter()
+        with torch.random.fork_rng([]):
+            torch.manual_seed(self.settings.seed)
+            self.judge = Judge(self.base, self.initial[:2], self.task.horizon)
+            if resumed is None:
+                self._begin(started)
+            else:
+                self._resume(resumed)
+            self.loop.run(self._judge, lambda: save(self._state), self._shown)
+        self.report |= dataclasses.asdict(self.loop.record)
+        self.report["design"] = self.best and self.best["design"]
+        if self.best is None:
+            warn("Training found nothing better than the prior, so this model is the prior.")
+        return revive(self.base, self.best, self.task.module, self.initial), self.report
+
+    def _learner(self, stepper: Stepper) -> Learner:
+        if isinstance(stepper.corrector, DefaultCorrector):
+            return DefaultLearner(on_working_grid(stepper), self.judge)
+        return PaperLearner(stepper, self.settings.unroll, self.task.tests)
+
+    def _design(self, width: int, blocks: int) -> Design:
+        given = self.settings
+        blocks = blocks if given.blocks is None else given.blocks
+        points = self.base.space.points
+        return Design(given.recipe, points, given.width or width, blocks, given.dilation)
+
+    @torch.no_grad()
+    def _begin(self, started: float) -> None:
+        base, settings = self.base, self.settings
+        score, largest = self.judge.survey()
+        *_, latest = trajectory(base, self.initial[:1], self.task.window)
+        diagnosis = max((diagnose(base, x) for x in (self.initial, latest)), key=lambda d: d.error)
+        for message in diagnosis.warnings():
+            warn(message)
+        self.report = {"prior_residual": largest, "warnings": diagnosis.warnings()}
+        self.report |= {"prior_score": score, "score": score, "selected": "prior"}
+        if self.task.module is None and settings.recipe == "default":
+            prober = Prober(self.judge, self._design(32, 2), score)
+            found, stepper = prober.choose(
+                settings.defect, lambda: settings.progress(0, time.perf_counter() - started) < 0.3 or settings.iterations == 0
+            )
+            self.report["probes"] = prober.log
+            if found < score:
+                self._keep(stepper, found, "numerical correction")
+        else:
+            module = self.task.module
+            if module is None:
+                module = build_corrector(base.space, self._design(16, 2), base.prior, base.tau)
+            scale = self.initial.new_ones(self.initial.shape[1], *[1] * len(base.space.points))
+            stepper = base.using(module.to(self.initial.device), scale)
+        self.report["numerical_score"] = self.report["score"]
+        self.loop = Loop(self._learner(stepper), settings, started)
+        if self.report["score"] <= self.judge.round_off:
+            self.loop.record.marks_passed = len(MARKS)  # a network has nothing left to learn
+        self._renew_window()
+        self.loop.learner.calibrate(np.random.default_rng(settings.seed))
+        if isinstance(self.loop.learner, PaperLearner):
+            self.report["prior_score"] = self.report["score"] = self.loop.learner.score(0, False)
+            self.report["numerical_score"] = None
+
+    def _resume(self, state: Tree) -> None:
+        self.report, self.best = state["report"], state["best"]
+        stepper = revive(self.base, state["current"], self.task.module, self.initial)
+        self.loop = Loop(self._learner(stepper), self.settings, 0.0)
+        self.loop.resume(Record(**state["record"]), state["tensors"])
+        self._use_window(state["window"]["states"].to(self.initial), state["window"]["left"])
+
+    def _state(self) -> Tree:
+        return {
+            "report": self.report,
+            "best": self.best,
+            "current": snapshot(self.loop.learner.stepper),
+            "record": dataclasses.asdict(self.loop.record),
+            "tensors": self.loop.tensors(),
+            "window": self._window,
+        }
+
+    def _keep(self, stepper: Stepper, score: float, name: str) -> None:
+        self.best = snapshot(stepper)
+        self.report |= {"score": score, "selected": name}
+
+    def _use_window(self, states: Tensor, left: list[int]) -> None:
+        self._window = {"states": states, "left": left}
+        self.loop.learner.use_window(states, left)
+
+    def _renew_window(self) -> None:
+        """The window's states come from the model's own rollout."""
+        initial = self._draw(self.loop.record.marks_passed)
+        self._use_window(*window_states(self.loop.learner.stepper, initial, self.task.window))
+
+    @torch.no_grad()
+    def _judge(self, final: bool) -> float:
+        learner = self.loop.learner
+        score = learner.score(self.report["score"], final)
+        if score < self.report["score"]:
+            self._keep(learner.stepper, score, "network")
+            if not final:
+                self._renew_window()
+        return score

@@ -1,0 +1,141 @@
+"""The optimisation loop, in short seeded stretches so that it can stop and resume exactly."""
+
+import copy
+import itertools
+import math
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from hybridflow.progress import progress_bar
+from hybridflow.settings import Settings
+from hybridflow.stepper import Stepper
+
+STRETCH = 250
+# The shares of the training after which the model is judged.
+MARKS = (0.3, 0.7, 1.0)
+
+
+class Learner(Protocol):
+    """A recipe. It optimises `trained`, and `stepper` runs the result."""
+
+    @property
+    def rate(self) -> float: ...
+
+    @property
+    def stepper(self) -> Stepper: ...
+
+    @property
+    def trained(self) -> nn.Module: ...
+
+    def optimiser(self) -> torch.optim.Optimizer: ...
+
+    def use_window(self, states: Tensor, left: list[int]) -> None: ...
+
+    def calibrate(self, random: np.random.Generator) -> None: ...
+
+    def losses(self, random: np.random.Generator) -> Iterator[Tensor]:
+        """Each loss is followed by an update."""
+
+    def score(self, bound: float, final: bool) -> float:
+        """Lower is better. Anything above `bound` may be given as infinity."""
+
+
+@dataclass
+class Record:
+    """The course of a training, which is all of its state but for tensors."""
+
+    iterations: int = 0
+    seconds: float = 0.0
+    marks_passed: int = 0
+    setbacks: int = 0
+    judging_seconds: float = 0.0
+    checkpoints: list[dict[str, Any]] = field(default_factory=list)
+
+
+class Loop:
+    def __init__(self, learner: Learner, settings: Settings, started: float) -> None:
+        assert learner.stepper.corrector is not None
+        self.learner, self.settings, self.corrector = learner, settings, learner.stepper.corrector
+        self.optimiser, self.record = learner.optimiser(), Record()
+        self._started = started
+
+    def tensors(self) -> dict[str, Any]:
+        parts = self.corrector, self.learner.trained, self.optimiser
+        names = "corrector", "trained", "optimiser"
+        return {name: copy.deepcopy(part.state_dict()) for name, part in zip(names, parts)}
+
+    def restore(self, tensors: dict[str, Any]) -> None:
+        self.corrector.load_state_dict(tensors["corrector"])
+        self.learner.trained.load_state_dict(tensors["trained"])
+        self.optimiser.load_state_dict(copy.deepcopy(tensors["optimiser"]))
+
+    def resume(self, record: Record, tensors: dict[str, Any]) -> None:
+        self.record, self._started = record, time.perf_counter() - record.seconds
+        self.restore(tensors)
+
+    def _progress(self) -> float:
+        record = self.record
+        record.seconds = time.perf_counter() - self._started
+        # The last judging has to fit in the budget too.
+        return self.settings.progress(record.iterations, record.seconds + record.judging_seconds)
+
+    def _stretch(self, mark: float, show: Callable[[float, float], None]) -> None:
+        record, good = self.record, self.tensors()
+        random = np.random.default_rng([self.settings.seed, record.iterations])
+        torch.manual_seed(int(random.integers(2**62)))
+        parameters = list(self.learner.trained.parameters())
+        for loss in itertools.islice(self.learner.losses(random), STRETCH):
+            record.iterations += 1
+            done = self._progress()
+            self.optimiser.zero_grad()
+            if loss.isfinite():
+                loss.backward()
+            if not (loss.isfinite() and nn.utils.clip_grad_norm_(parameters, 1.0).isfinite()):
+                self.restore(good)
+                record.setbacks += 1
+                return
+            schedule = min(record.iterations / 30, 1, (1.01 - done) / 0.7)
+            for group in self.optimiser.param_groups:
+                group["lr"] = self.learner.rate * schedule * 0.7 ** min(record.setbacks, 6)
+            self.optimiser.step()
+            show(done, float(loss.detach()))
+            if done >= mark:
+                break
+        if not all(parameter.isfinite().all() for parameter in parameters):
+            self.restore(good)
+            record.setbacks += 1
+
+    def run(self, judge: Callable[[bool], float], save: Callable[[], None], shown: bool) -> None:
+        """Trains to the end. Calls `judge(final)` at each mark, and `save` after each stretch."""
+        record = self.record
+        with progress_bar("training", 100, shown, unit="%") as bar:
+
+            def show(done: float, loss: float) -> None:
+                bar.set_postfix_str(f"loss {loss:.3f}", refresh=False)
+                bar.update(int(100 * done) - bar.n)
+
+            while record.marks_passed < len(MARKS):
+                if self._progress() < MARKS[record.marks_passed]:
+                    self._stretch(MARKS[record.marks_passed], show)
+                passed = sum(self._progress() >= mark for mark in MARKS)
+                if passed > record.marks_passed:
+                    record.marks_passed, before = passed, time.perf_counter()
+                    if record.iterations:
+                        score = judge(passed == len(MARKS))
+                        entry = {"iteration": record.iterations, "score": finite_or_none(score)}
+                        record.checkpoints.append(entry)
+                    record.judging_seconds = time.perf_counter() - before
+                self._progress()
+                save()
+            bar.update(100 - bar.n)
+
+
+def finite_or_none(number: float) -> float | None:
+    """JSON has no infinity."""
+    return number if math.isfinite(number) else None

@@ -1,0 +1,137 @@
+"""More training states from the window's own. With no labels, any state can be trained on."""
+
+import itertools
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybridflow.constants import rms
+from hybridflow.protocols import Space
+from hybridflow.states import channel_slices, field_sizes
+
+Symmetry = Callable[[Tensor], Tensor]
+
+
+def _candidates(space: Space) -> list[Symmetry]:
+    """Flips of an axis, swaps of two, and a change of sign, with vectors turned to match."""
+    dimension = len(space.points)
+    slices = channel_slices(space.state_fields)
+    vectors = [slices[n].start for n, shape in space.state_fields.items() if shape == (dimension,)]
+
+    def flip(axis: int) -> Symmetry:
+        def apply(state: Tensor) -> Tensor:
+            state = state.flip(axis + 2)
+            state[:, [start + axis for start in vectors]] *= -1
+            return state
+
+        return apply
+
+    def swap(first: int, second: int) -> Symmetry:
+        def apply(state: Tensor) -> Tensor:
+            order = list(range(state.shape[1]))
+            for start in vectors:
+                order[start + first], order[start + second] = start + second, start + first
+            return state[:, order].transpose(first + 2, second + 2)
+
+        return apply
+
+    pairs = itertools.combinations(range(dimension), 2)
+    swaps = [swap(i, j) for i, j in pairs if space.points[i] == space.points[j]]
+    return [*map(flip, range(dimension)), *swaps, torch.neg]
+
+
+class Perturbations:
+    """Random variations of `states`, which are on the grid of `space`."""
+
+    def __init__(self, space: Space, states: Tensor, tau: float) -> None:
+        self.space, self.states = space, states
+        self.dims = tuple(range(2, states.ndim))
+        self.level = states.transpose(0, 1).flatten(1).median(1).values.view(-1, *[1] * len(self.dims))
+        self.sizes = field_sizes(states - self.level, space.state_fields).view_as(self.level)
+        self.periodic = [a for a, edge in enumerate(space.padding.edges) if edge.kind == "periodic"]
+        self.taper = states.new_ones(space.points)
+        for axis, edge in enumerate(space.padding.edges):
+            if edge.kind in ("open", "pole"):
+                self.taper = self.taper * torch.sin(math.pi * self._position(axis)) ** 2
+        self.random = np.random.default_rng(0)
+        self.symmetries = self._true_symmetries(tau)
+
+    def _position(self, axis: int) -> Tensor:
+        n = self.space.points[axis]
+        cells = torch.arange(n, dtype=self.states.dtype, device=self.states.device)
+        return ((cells + 0.5) / n).view(-1, *[1] * (len(self.dims) - 1 - axis))
+
+    def _true_symmetries(self, tau: float) -> list[Symmetry]:
+        """The candidates that commute with the residual. Forcing and walls break some."""
+        residual = self.space.residual(tau)
+        state = (self.states[-1:] + 0.1 * self.sizes * self._noise(0.25)).double()
+        rate = residual(state, state)
+        return [
+            symmetry
+            for symmetry in _candidates(self.space)
+            if rms(residual(symmetry(state), symmetry(state)) - symmetry(rate)) < 1e-4 * rms(rate)
+        ]
+
+    def _noise(self, fraction: float) -> Tensor:
+        """Unit noise in the lowest `fraction` of the modes along each axis."""
+        points = tuple(min(n, max(4, 2 * round(n * fraction / 2))) for n in self.space.points)
+        white = torch.from_numpy(self.random.standard_normal((1, self.states.shape[1], *points)))
+        noise = self.space.resample(white.to(self.states), self.space.points, increment=True)
+        return noise * self.taper / rms(noise)
+
+    def _between(self, low: float, high: float) -> float:
+        return math.exp(self.random.uniform(math.log(low), math.log(high)))
+
+    def _moved(self, state: Tensor) -> Tensor:
+        for symmetry in self.symmetries:
+            if self.random.random() < 0.5:
+                state = symmetry(state)
+        for axis in self.periodic:
+            state = state.roll(int(self.random.integers(state.shape[axis + 2])), axis + 2)
+        return state
+
+    def _warped(self, state: Tensor, axis: int) -> Tensor:
+        """Displaced along `axis` by a smooth field, through 8-point Lagrange interpolation."""
+        n, strength = state.shape[axis + 2], self._between(0.1, 1)
+        shift = torch.zeros_like(self.taper)
+        for _ in range(3):
+            waves = self.random.integers(-3, 4, len(self.dims))
+            wave = torch.ones_like(shift)
+            for other, k in enumerate(waves):
+                phase = self.random.uniform(0, 2 * math.pi) if other in self.periodic else 0
+                angle = 2 * math.pi * k * self._position(other) + phase
+                wave = wave * (angle.sin() if other == axis else angle.cos())
+            shift += wave * strength * n / (4 * math.pi * max(1, abs(waves).max()))
+        shift = (shift * self.taper).clamp(-n / 2, n / 2)
+        reach = n // 2 + 5
+        widths = [(reach, reach) if other == axis else (0, 0) for other in range(len(self.dims))]
+        padded = self.space.padding(state, widths)
+        left = (self._position(axis) * n).floor() + shift.floor() + reach
+        fraction, result = shift - shift.floor(), torch.zeros_like(state)
+        for node in range(-3, 5):
+            weight = math.prod((fraction - j) / (node - j) for j in range(-3, 5) if j != node)
+            result += weight * padded.gather(axis + 2, (left + node).long().expand_as(state))
+        return result
+
+    def __call__(self, index: int, random: np.random.Generator) -> Tensor:
+        """A variation of `states[index]`: moved, and at times warped, mixed, scaled or noisy."""
+        self.random = random
+        chance = self.random.random
+        state = self._moved(self.states[index : index + 1])
+        if chance() < 0.6:
+            for axis in self.random.permutation(len(self.dims)):
+                state = self._warped(state, int(axis))
+        if chance() < 0.2:
+            other = self._moved(self.states[[int(self.random.integers(len(self.states)))]])
+            state = state + self._between(0.1, 1) * self.taper * (other - other.mean(self.dims, True))
+        if chance() < 0.3:
+            state = state + (self._between(0.2, 1.5) - 1) * self.taper * (state - self.level)
+        for _ in range(2):
+            if chance() < 0.5:
+                octave = int(self.random.integers(0, 6))
+                amplitude = self._between(0.01, 1) * 0.02 * 2**octave
+                state = state + amplitude * self.sizes * self._noise(2**-octave)
+        return state

@@ -1,0 +1,93 @@
+"""Judges a model by the residuals along its own rollout. Fitting the window proves nothing."""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from hybridflow.constants import rms
+from hybridflow.errors import InstabilityError
+from hybridflow.guard import instability
+from hybridflow.stepper import Stepper
+
+SAMPLES = 12
+# Errors that outlive this many steps count alike.
+MEMORY = 30
+
+
+def trajectory(stepper: Stepper, initial: Tensor, steps: int) -> Iterator[Tensor]:
+    """The states after each step, on the stepper's grid. They may become NaN."""
+    state = stepper.space.resample(initial, stepper.space.points)
+    for _ in range(steps):
+        with torch.no_grad():
+            state = stepper(state)
+        yield state
+
+
+def window_states(stepper: Stepper, initial: Tensor, window: int) -> tuple[Tensor, list[int]]:
+    """An even sample of the window's states, and how many of its steps each has left."""
+    stride = max(1, math.ceil(window * len(initial) / 48))
+    states, left = [stepper.space.resample(initial, stepper.space.points)], [window]
+    for step, state in enumerate(trajectory(stepper, initial, window - 1), 1):
+        if not state.isfinite().all():
+            break
+        if step % stride == 0:
+            states.append(state)
+            left.append(window - step)
+    return torch.cat(states), [steps for steps in left for _ in initial]
+
+
+class Judge:
+    """Sums the target grid's residual norms over `horizon` steps: Eq. 5 with L = 1."""
+
+    def __init__(self, stepper: Stepper, initial: Tensor, horizon: int) -> None:
+        self.stepper, self.initial, self.horizon = stepper, initial, horizon
+        self.space = stepper.space
+        self._residual = self.space.residual(stepper.tau)
+        self._metric = self.space.metric(stepper.tau, MEMORY)
+        self.round_off = torch.finfo(initial.dtype).eps / 4 * float(rms(initial).mean())
+        # Each sampled step stands for the steps up to the next one. Early steps differ most.
+        starts = sorted({round((horizon - 1) * (k / SAMPLES) ** 1.5) for k in range(SAMPLES + 1)})
+        self._weights = {a: b - a for a, b in zip(starts, [*starts[1:], horizon])}
+
+    def residuals(self, stepper: Stepper) -> Iterator[tuple[int, Tensor]]:
+        """Weighted samples of the residual. Raises if the rollout stops being finite."""
+        before = self.initial
+        for step, after in enumerate(trajectory(stepper, self.initial, self.horizon)):
+            if not after.isfinite().all():
+                raise instability(stepper, after, step + 1)
+            if step in self._weights:
+                pair = (self.space.resample(x, self.space.points) for x in (before, after))
+                yield self._weights[step], self._residual(*pair)
+            before = after
+
+    def size(self, residual: Tensor) -> float:
+        return float(rms(self._metric(residual)).mean()) / self.horizon
+
+    def __call__(self, stepper: Stepper, bound: float = math.inf) -> float:
+        """The mean residual, or infinity as soon as it is sure to pass `bound`."""
+        total = 0.0
+        try:
+            for weight, residual in self.residuals(stepper):
+                total += weight * self.size(residual)
+                if not total <= bound:
+                    return math.inf
+        except InstabilityError:
+            return math.inf
+        return total
+
+    def survey(self) -> tuple[float, float]:
+        """The prior's score and its largest residual. Adds substeps while it blows up."""
+        prior, tau = self.stepper.prior, self.stepper.tau
+        for retries in range(5, -1, -1):
+            try:
+                found = [
+                    (weight * self.size(residual), float(rms(residual).max()))
+                    for weight, residual in self.residuals(self.stepper.using(None))
+                ]
+                break
+            except InstabilityError:
+                if not (retries and hasattr(prior, "refine") and prior.refine(tau)):
+                    raise
+        return sum(score for score, _ in found), max(largest for _, largest in found)
