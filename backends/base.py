@@ -26,7 +26,10 @@ class SteppedPrior:
         self, problem: Setup, points: int | Sequence[int] | None, substeps: int | None
     ) -> None:
         self.problem = problem
-        self.points = prior_points(points, problem.points)
+        self.configure(points, substeps)
+
+    def configure(self, points: int | Sequence[int] | None, substeps: int | None) -> None:
+        self.points = prior_points(points, self.problem.points)
         self._substeps = None if substeps is None else count("substeps", substeps)
         self._chosen: dict[float, int] = {}
 
@@ -66,7 +69,7 @@ class SteppedPrior:
         return {"backend": self.name, "points": list(self.points), "substeps": self.substeps(tau)}
 
     def _fewest_stable(self, tau: float) -> int:
-        """Stable means that noise on the initial state grows no faster than with half the step."""
+        """Stable means that noise on the initial state decays, or grows as with half the step."""
         state = self.problem.resample(self.problem.initial_state(), self.points)
         noise = torch.randn(state.shape, generator=torch.Generator().manual_seed(0)).double()
         pair = torch.cat([state, state + 1e-7 * (float(rms(state)) or 1.0) * noise])
@@ -77,9 +80,9 @@ class SteppedPrior:
 
         def stable(substeps: int) -> bool:
             coarse = spread(tau / substeps, 32)
-            return coarse <= 1 or (
-                math.isfinite(coarse) and coarse <= 1.5 * spread(tau / substeps / 2, 64) < math.inf
-            )
+            if coarse <= 1 or not math.isfinite(coarse):
+                return coarse <= 1
+            return 2 / 3 < spread(tau / substeps / 2, 64) / coarse < 3 / 2
 
         enough = 1
         while not stable(enough):

@@ -12,6 +12,8 @@ from hybridflow.launch import echo
 from hybridflow.model import Hybrid
 from hybridflow.problem import Problem
 from hybridflow.protocols import Prior
+from hybridflow.references import reference
+from hybridflow.summary import summarise
 from hybridflow.trajectory import Trajectory
 
 __version__ = "0.1.0"
@@ -27,4 +29,6 @@ __all__ = [
     "Trajectory",
     "UnsupportedError",
     "echo",
+    "reference",
+    "summarise",
 ]

@@ -21,7 +21,9 @@ def _pack(node: Any, name: str, tensors: dict[str, Tensor]) -> Any:
         return {"$tensor": name}
     if isinstance(node, Mapping):
         packed = {key: _pack(value, f"{name}/{key}", tensors) for key, value in node.items()}
-        return packed if all(isinstance(key, str) for key in node) else {"$items": [*packed.items()]}
+        return (
+            packed if all(isinstance(key, str) for key in node) else {"$items": [*packed.items()]}
+        )
     if isinstance(node, (list, tuple)):
         return [_pack(value, f"{name}/{index}", tensors) for index, value in enumerate(node)]
     return node

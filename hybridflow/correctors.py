@@ -134,7 +134,7 @@ class DefaultCorrector(Corrector):
         return self.output(features) * self.output_scale
 
     def damped(self, predicted: Tensor, correction: Tensor) -> Tensor:
-        """Damps the top modes, where one sweep or an imperfect network could feed an instability."""
+        """Damps the top modes, where one sweep or the network could feed an instability."""
         strength = self.design.damping
         if not strength:
             return correction

@@ -1,8 +1,11 @@
 """The errors and warnings that hybridflow raises on purpose."""
 
 import difflib
+import itertools
 import math
 import numbers
+import sys
+import traceback
 import warnings
 from collections.abc import Iterable
 
@@ -28,7 +31,10 @@ class HybridflowWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, HybridflowWarning, stacklevel=3)
+    """Warns at the user's own line, however deep in the library the cause was found."""
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe()))
+    inside = itertools.takewhile(lambda name: name.split(".")[0] in ("hybridflow", "torch"), modules)
+    warnings.warn(message, HybridflowWarning, stacklevel=1 + len(list(inside)))
 
 
 def suggest(name: object, known: Iterable[str]) -> str:

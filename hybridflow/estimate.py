@@ -18,18 +18,25 @@ class ErrorTransport:
 
     def __init__(self, target: Space, carrier: Stepper) -> None:
         self.target, self.carrier = target, carrier
-        self._residual, self._propagate = target.residual(carrier.tau), target.propagator(carrier.tau)
+        self._residual, self._propagate = (
+            target.residual(carrier.tau),
+            target.propagator(carrier.tau),
+        )
 
     def _moved(self, stepper: Stepper, state: Tensor, error: Tensor) -> Tensor:
         target, grid = self.target, stepper.space.points
-        kept = target.resample(error, stepper.prior.points if stepper.corrector is None else grid, True)
+        kept = target.resample(
+            error, stepper.prior.points if stepper.corrector is None else grid, True
+        )
         dropped = error - target.resample(kept, target.points, True)
         state, kept = target.resample(state, grid), target.resample(kept, grid, True)
         # A tiny error is scaled up, or the difference of two steps would be all round-off.
         least = torch.finfo(state.dtype).eps ** 0.5 * rms(state)
         gain = (least / rms(kept)).nan_to_num(1, 1).clamp(min=1).view(-1, *[1] * (state.ndim - 1))
         plain, shifted = stepper(torch.cat([state, state - gain * kept])).chunk(2)
-        return target.resample((plain - shifted) / gain, target.points, True) + self._propagate(dropped)
+        return target.resample((plain - shifted) / gain, target.points, True) + self._propagate(
+            dropped
+        )
 
     def __call__(self, error: Tensor, before: Tensor, after: Tensor, fell_back: bool) -> Tensor:
         """The error of `after`, from that of `before`. Both states are on the target grid."""

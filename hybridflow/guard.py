@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from hybridflow.constants import rms
+from hybridflow.correctors import DefaultCorrector
 from hybridflow.errors import InstabilityError
 from hybridflow.states import channel_slices
 from hybridflow.stepper import Stepper
@@ -44,6 +45,9 @@ class Guard:
         """For each member, whether the corrected step is worse than the prior's."""
         stepper, error = self.stepper, self._error(state, corrected)
         error = error - 8 * torch.finfo(state.dtype).eps * rms(state)
+        if isinstance(stepper.corrector, DefaultCorrector):
+            # Damping shows in the residual, but it is meant: it keeps later steps stable.
+            error = error - rms(stepper.corrector.damped(predicted, torch.zeros_like(predicted)))
         plain = stepper.project(predicted, state)
         limit = self._error(state, plain)
         if (error > self.usual).any():
@@ -73,8 +77,13 @@ class Guard:
             after, fell_back = self.stepper.finish(state, predicted), False
             if self.enabled:
                 harms = self._harms(state, predicted, after)
-                after[harms], fell_back = self.stepper.project(predicted, state)[harms], bool(harms.any())
+                after[harms], fell_back = (
+                    self.stepper.project(predicted, state)[harms],
+                    bool(harms.any()),
+                )
             if not after.isfinite().all():
-                raise InstabilityError(f"The correction is not finite at step {step}. Turn the guard on.")
+                raise InstabilityError(
+                    f"The correction is not finite at step {step}. Turn the guard on."
+                )
             state = after
             yield state, fell_back

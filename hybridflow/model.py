@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -146,7 +145,9 @@ class Hybrid:
         def work() -> Tree:
             fixed = None if callable(initial) else self._states(initial)
             source = draw if fixed is None else lambda _: fixed
-            task = Task(self._stepper, source, window, horizon, chosen, self._module, test_functions)
+            task = Task(
+                self._stepper, source, window, horizon, chosen, self._module, test_functions
+            )
             fitting, resumed = Fitting(task, progress), None
             plan = {"window": window, "horizon": horizon, **dataclasses.asdict(chosen)}
             stamp = plan | {"initial state": archive.fingerprint({"": fitting.initial.half()})[:12]}
@@ -207,7 +208,7 @@ class Hybrid:
         tile: int | None = None,
         resume: bool = False,
         overwrite: bool = False,
-        progress: bool = True,
+        progress: bool | str = True,
     ) -> Trajectory:
         """Take `steps` steps (Eq. 18), and stream every `every`-th to `out` or a scratch file.
 
@@ -215,11 +216,9 @@ class Hybrid:
         """
         steps, every = count("steps", steps, 0), count("every", every)
 
-        def work() -> Path:
-            if out is not None:
-                refuse_existing(Path(out), overwrite or resume)
+        def write(path: Path) -> None:
+            refuse_existing(path, overwrite or resume)
             run = self._rollout(initial, estimate, guard, corrected, tile)
-            path = Path(out or Path(tempfile.mkdtemp(prefix="hybridflow-")) / "rollout.h5")
             inputs = [self._identity(), snapshot(self._stepper), run.initial, every, estimate]
             layout = Layout(
                 self.problem.state_fields,
@@ -231,13 +230,14 @@ class Hybrid:
                 estimate,
                 archive.fingerprint({"": [*inputs, guard, corrected]}),
             )
-            label = ("hybrid" if corrected else "prior") if progress else None
-            run.stream(path, layout, steps, resume, label)
-            return path
+            label = progress if isinstance(progress, str) else "hybrid" if corrected else "prior"
+            run.stream(path, layout, steps, resume, label if progress else None)
 
-        trajectory = Trajectory(self._team.run(work), _team=self._team)
         if out is None:
-            trajectory._own_folder()
+            trajectory = Trajectory._scratch(self._team, write)
+        else:
+            self._team.run(lambda: write(Path(out)))
+            trajectory = Trajectory(out, _team=self._team)
         if trajectory.fallback_steps and self._team.leads:
             warn(
                 f"The guard fell back to the prior on {trajectory.fallback_steps} of {steps} "

@@ -89,7 +89,9 @@ class GatedCNN(Network):
         super().__init__()
         self.halo, patch = self.fold * (blocks + 1), self.fold**dimension
         self.stem = Convolution(dimension, inputs * patch, 2 * width, 3)
-        self.filters = nn.ModuleList(Convolution(dimension, width, 2 * width, 3) for _ in range(blocks))
+        self.filters = nn.ModuleList(
+            Convolution(dimension, width, 2 * width, 3) for _ in range(blocks)
+        )
         self.gate_bias = nn.Parameter(0.5 * torch.randn(blocks + 1, width, *[1] * dimension))
         self.head = Convolution(dimension, width * (blocks + 1), outputs * patch, 1, zero=True)
         cells, places = "xyz"[:dimension], "ijk"[:dimension]

@@ -55,7 +55,9 @@ class Layout:
         """Every `every`-th step, and the last."""
         return np.unique([*range(0, steps, self.every), steps])
 
-    def shapes(self, steps: int, restart: tuple[int, ...]) -> dict[str, tuple[tuple[int, ...], Any]]:
+    def shapes(
+        self, steps: int, restart: tuple[int, ...]
+    ) -> dict[str, tuple[tuple[int, ...], Any]]:
         points = tuple(map(len, self.coordinates.values()))
         writes, batch = len(self.written(steps)), (self.members,) * (self.members > 1)
         shapes: dict[str, tuple[tuple[int, ...], Any]] = {
@@ -107,7 +109,9 @@ def _attach_scales(file: Any, layout: Layout, written: Array) -> None:
         task = file["tasks"][name]
         task.attrs.update(grid_space=[True] * dimension, constant=[False] * dimension)
         task.attrs["scales"] = [1.0] * dimension
-        components = ["component", *(f"component{i + 1}" for i in range(1, len(shape)))][: len(shape)]
+        components = ["component", *(f"component{i + 1}" for i in range(1, len(shape)))][
+            : len(shape)
+        ]
         labels = ["t", *["member"] * (layout.members > 1), *components, *layout.coordinates]
         for dim, label in zip(task.dims, labels):
             dim.label = label
@@ -176,7 +180,11 @@ class Writer:
             if step < 0:
                 self._slot = 0
                 return None
-            error = torch.from_numpy(file["restart/error"][self._slot]) if self.layout.estimate else None
+            error = (
+                torch.from_numpy(file["restart/error"][self._slot])
+                if self.layout.estimate
+                else None
+            )
             return step, torch.from_numpy(file["restart/state"][self._slot]), error
 
     def wants(self, step: int) -> bool:

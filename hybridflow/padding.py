@@ -46,7 +46,11 @@ class Padding:
         # Last axis first, so that a pole is crossed before its longitudes are padded.
         for axis, (low, high) in reversed(list(enumerate(widths))):
             if low or high:
-                parts = [self._ghosts(field, axis, 0, low), field, self._ghosts(field, axis, 1, high)]
+                parts = [
+                    self._ghosts(field, axis, 0, low),
+                    field,
+                    self._ghosts(field, axis, 1, high),
+                ]
                 field = torch.cat(parts, axis + 2)
         return field
 

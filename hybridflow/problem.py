@@ -134,7 +134,9 @@ class Problem(BoxSpace):
             modes = basis.encode(state) * basis.kept.like(state)
             excess = float(basis.backward(AdmissibleModes(self.dynamics).excess(modes)).abs().max())
             if excess > 1e-3 * size:
-                warn(f"The initial state breaks a constraint by {excess:.2g}. It will be projected.")
+                warn(
+                    f"The initial state breaks a constraint by {excess:.2g}. It will be projected."
+                )
         for channel, name in enumerate(self.system.channels):
             field = state[:, channel]
             if name in self.positive and field.min() < 0:
@@ -151,7 +153,11 @@ class Problem(BoxSpace):
         return {
             "equations": self.equations,
             "domain": {
-                name: {"bounds": list(axis.bounds), "points": axis.points, "periodic": axis.periodic}
+                name: {
+                    "bounds": list(axis.bounds),
+                    "points": axis.points,
+                    "periodic": axis.periodic,
+                }
                 for name, axis in self.domain.items()
             },
             "fields": self.fields,
@@ -164,7 +170,8 @@ class Problem(BoxSpace):
 def _breaks(inward: Tensor, sign: int, value: float) -> bool:
     """Whether the value or slope, extrapolated to the wall, is off by more than that can err."""
     a, b, c, d = inward[:4]
-    slack = float((a - 3 * b + 3 * c - d).abs().max()) + 1e-6 * float(inward.abs().max())
+    roughness = (a - 3 * b + 3 * c - d).abs() + (a - 2 * b + c).abs() / 2
+    slack = float(roughness.max()) + 1e-6 * float(inward.abs().max())
     spread = float(inward.max() - inward.min())
     if sign < 0:
         miss = (15 * a - 10 * b + 3 * c) / 8 - value

@@ -37,10 +37,16 @@ class Rollout:
 
     def start(self) -> Position:
         state = self.target.resample(self.initial, self.guard.stepper.space.points)
-        return Position(0, state, None if self.transport is None else torch.zeros_like(self.initial))
+        return Position(
+            0, state, None if self.transport is None else torch.zeros_like(self.initial)
+        )
 
     def on_target(self, position: Position) -> Tensor:
-        return self.target.resample(position.state, self.target.points) if position.step else self.initial
+        return (
+            self.target.resample(position.state, self.target.points)
+            if position.step
+            else self.initial
+        )
 
     def positions(self, now: Position, steps: int) -> Iterator[Position]:
         while now.step < steps:
@@ -54,7 +60,9 @@ class Rollout:
                 yield now
 
     @torch.no_grad()
-    def stream(self, path: Path, layout: Layout, steps: int, resume: bool, label: str | None) -> None:
+    def stream(
+        self, path: Path, layout: Layout, steps: int, resume: bool, label: str | None
+    ) -> None:
         now = self.start()
         writer = Writer(path, layout, steps, now.state, keep=resume and path.exists())
 
@@ -69,7 +77,9 @@ class Rollout:
         with contextlib.closing(writer), progress_bar(label or "", steps, bool(label)) as bar:
             if saved := writer.restart():
                 step, state, error = saved
-                now = Position(step, state.to(now.state), None if error is None else error.to(now.state))
+                now = Position(
+                    step, state.to(now.state), None if error is None else error.to(now.state)
+                )
             else:
                 record(now)
             bar.update(now.step)

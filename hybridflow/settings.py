@@ -8,7 +8,7 @@ from typing import Any
 from hybridflow.errors import InputError, choice, count, positive, suggest
 
 RECIPES = ("default", "paper")
-DEFAULT_ITERATIONS = 1500
+DEFAULT_ITERATIONS = 1200
 DEFAULT_BUDGET = 240.0
 
 

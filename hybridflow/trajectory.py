@@ -1,6 +1,7 @@
 """A finished or interrupted rollout, read from its file on demand."""
 
 import shutil
+import tempfile
 import weakref
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -37,10 +38,15 @@ class Trajectory:
 
         return self._team.run(work)
 
-    def _own_folder(self) -> None:
-        """The file is in a scratch folder, which goes when this object does."""
-        if self._team.leads:
-            self._cleanup = weakref.finalize(self, shutil.rmtree, self.path.parent, True)
+    @classmethod
+    def _scratch(cls, team: Team, write: Callable[[Path], None]) -> "Trajectory":
+        """What `write` puts in a scratch file, which goes when the returned object does."""
+        folder = team.run(lambda: Path(tempfile.mkdtemp(prefix="hybridflow-")))
+        team.run(lambda: write(folder / "rollout.h5"))
+        trajectory = cls(folder / "rollout.h5", _team=team)
+        if team.leads:
+            trajectory._cleanup = weakref.finalize(trajectory, shutil.rmtree, folder, True)
+        return trajectory
 
     def __len__(self) -> int:
         return len(self.times)
@@ -56,7 +62,9 @@ class Trajectory:
 
     def _state(self, file: Any, write: int) -> Array:
         points = [len(x) for x in self.coordinates.values()]
-        parts = [file["tasks"][name][write].reshape(self.members, -1, *points) for name in self.fields]
+        parts = [
+            file["tasks"][name][write].reshape(self.members, -1, *points) for name in self.fields
+        ]
         return np.concatenate(parts, axis=1)
 
     def state(self, write: int) -> Array:
@@ -74,10 +82,14 @@ class Trajectory:
 
     def rmse(self, reference: "Trajectory") -> Array:
         """For each write, over all members, channels and points."""
-        return self._team.run(lambda: np.sqrt([np.mean(d**2) for d in self._differences(reference)]))
+        return self._team.run(
+            lambda: np.sqrt([np.mean(d**2) for d in self._differences(reference)])
+        )
 
     def mae(self, reference: "Trajectory") -> Array:
-        return self._team.run(lambda: np.array([abs(d).mean() for d in self._differences(reference)]))
+        return self._team.run(
+            lambda: np.array([abs(d).mean() for d in self._differences(reference)])
+        )
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         def work() -> None:

@@ -1,5 +1,6 @@
-"""Dedalus as a prior, and all of hybridflow's MPI code."""
+"""Dedalus as a prior, and all of hybridflow's MPI code. `d3` is `dedalus.public`."""
 
+from hybridflow.backends.dedalus.imports import d3
 from hybridflow.backends.dedalus.prior import DedalusPrior
 
-__all__ = ["DedalusPrior"]
+__all__ = ["DedalusPrior", "d3"]

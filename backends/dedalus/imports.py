@@ -15,10 +15,9 @@ class MissingDedalusError(UnsupportedError, ImportError):
 
 
 _level, _handlers = logging.root.level, list(logging.root.handlers)
-_dedalus_logger = logging.getLogger("dedalus")
-_dedalus_level = _dedalus_logger.level
+_disabled = logging.root.manager.disable
 # Its warning about OMP_NUM_THREADS does not apply: we limit its threads call by call.
-_dedalus_logger.setLevel(logging.ERROR)
+logging.disable(logging.WARNING)
 try:
     import dedalus.public as d3
     import numexpr
@@ -30,7 +29,7 @@ except (ImportError, RuntimeError) as error:
 finally:
     logging.root.setLevel(_level)
     logging.root.handlers[:] = _handlers
-    _dedalus_logger.setLevel(_dedalus_level)
+    logging.disable(_disabled)
 
 # The BLAS of numpy and scipy. Torch brings its own, and keeps its threads.
 blas = ThreadpoolController().select(internal_api="openblas")

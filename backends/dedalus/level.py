@@ -50,7 +50,9 @@ class Level:
         self.channels = sum(math.prod(s.dim for s in field.tensorsig) for field in self.fields)
         self.solver = ivp.build_solver(scheme, enforce_real_cadence=None)
         layout, domain = ivp.dist.grid_layout, self.fields[0].domain
-        self.blocks = Blocks(ivp.dist.comm, layout.global_shape(domain, 1), layout.slices(domain, 1))
+        self.blocks = Blocks(
+            ivp.dist.comm, layout.global_shape(domain, 1), layout.slices(domain, 1)
+        )
         self._flows: dict[float, RadauFlow] = {}
 
     def _load(self, values: Array) -> None:

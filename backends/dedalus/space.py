@@ -89,7 +89,9 @@ class DedalusSpace:
     def _scales(self, points: Points) -> tuple[float, ...]:
         """Dedalus takes the ceiling of `scale*size`, which rounding can push one too high."""
         ratios = [(n / size, n, size) for n, size in zip(points, self._full)]
-        return tuple(r if math.ceil(r * size) == n else math.nextafter(r, 0) for r, n, size in ratios)
+        return tuple(
+            r if math.ceil(r * size) == n else math.nextafter(r, 0) for r, n, size in ratios
+        )
 
     def coordinates(self) -> dict[str, Array]:
         grids = self._dist.local_grids(*self._domain.bases, scales=self._scales(self.points))

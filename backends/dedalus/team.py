@@ -43,6 +43,9 @@ class MpiTeam:
             os.sched_setaffinity(0, cores)
             torch.set_num_threads(len(cores))
 
+    def library(self) -> str:
+        return str(MPI.Get_library_version()).splitlines()[0].split(",")[0].strip("\0 ")
+
     def register(self, server: Server) -> int:
         """Every rank registers the same servers in the same order."""
         self._servers.append(server)

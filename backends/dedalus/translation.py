@@ -27,7 +27,10 @@ def _terms_about_lift(problem: Problem) -> tuple[Term, ...]:
         return term._replace(expr=term.expr.xreplace(shifts))
 
     return merged(
-        [*(shifted(term, 1) for term in system.terms), *(shifted(as_term(t), 0) for t in system.stiff)]
+        [
+            *(shifted(term, 1) for term in system.terms),
+            *(shifted(as_term(t), 0) for t in system.stiff),
+        ]
     )
 
 

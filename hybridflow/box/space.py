@@ -93,7 +93,9 @@ class BoxSpace:
 
     def residual(self, tau: float) -> Pair:
         if tau not in self._residuals:
-            self._residuals[tau] = Residual(Dynamics(self._split(tau), self.basis(self.points)), tau)
+            self._residuals[tau] = Residual(
+                Dynamics(self._split(tau), self.basis(self.points)), tau
+            )
         return self._residuals[tau]
 
     def defect(self, prior: Prior, tau: float) -> Pair:

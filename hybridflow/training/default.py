@@ -70,7 +70,11 @@ class DefaultLearner:
             predicted = stepper.predict(state)
             numerical = corrector.numerical(state, predicted)
             error = self._residual(state, stepper.project(predicted + numerical, state))
-            groups = [error, state - corrector.level, *corrector.increments(state, predicted, numerical)]
+            groups = [
+                error,
+                state - corrector.level,
+                *corrector.increments(state, predicted, numerical),
+            ]
             sizes.append(torch.stack([field_sizes(x, stepper.space.state_fields) for x in groups]))
         typical = torch.stack(sizes).nan_to_num(torch.nan, torch.nan).nanquantile(0.75, dim=0)
         typical = typical.nan_to_num(1.0)
@@ -121,7 +125,9 @@ class DefaultLearner:
                 # Relative, so that no one state dominates, but for states with nothing to correct.
                 yield (self._size(output - wanted) / (size + 0.5)).mean()
                 with torch.no_grad():
-                    for mean, now in zip(self.corrector.network.parameters(), self.trained.parameters()):
+                    for mean, now in zip(
+                        self.corrector.network.parameters(), self.trained.parameters()
+                    ):
                         mean.lerp_(now, 0.05)
 
     def score(self, bound: float, final: bool) -> float:

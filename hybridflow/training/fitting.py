@@ -18,7 +18,7 @@ from hybridflow.settings import Settings
 from hybridflow.stepper import Stepper
 from hybridflow.training.default import DefaultLearner
 from hybridflow.training.diagnosis import diagnose
-from hybridflow.training.loop import Learner, Loop, MARKS, Record
+from hybridflow.training.loop import MARKS, Learner, Loop, Record
 from hybridflow.training.paper import PaperLearner
 from hybridflow.training.probing import Prober
 from hybridflow.training.selection import Judge, trajectory, window_states
@@ -45,7 +45,9 @@ def snapshot(stepper: Stepper) -> Tree | None:
     if corrector is None:
         return None
     return {
-        "design": dataclasses.asdict(corrector.design) if isinstance(corrector, Corrector) else None,
+        "design": dataclasses.asdict(corrector.design)
+        if isinstance(corrector, Corrector)
+        else None,
         "network": getattr(corrector, "network_on", True),
         "weights": copy.deepcopy(corrector.state_dict()),
         "scale": None if stepper.scale is None else stepper.scale.clone(),
@@ -84,7 +86,9 @@ class Fitting:
         states = self.task.draw(np.random.default_rng([self.settings.seed, round_, 0]))
         return self.base.project(states, states)
 
-    def run(self, resumed: Tree | None, save: Callable[[Callable[[], Tree]], None]) -> tuple[Stepper, Tree]:
+    def run(
+        self, resumed: Tree | None, save: Callable[[Callable[[], Tree]], None]
+    ) -> tuple[Stepper, Tree]:
         """After each stretch `save` is offered the whole state. `resumed` is one such state."""
         started = time.perf_counter()
         with torch.random.fork_rng([]):
@@ -125,7 +129,11 @@ class Fitting:
         if self.task.module is None and settings.recipe == "default":
             prober = Prober(self.judge, self._design(32, 2), score)
             found, stepper = prober.choose(
-                settings.defect, lambda: settings.progress(0, time.perf_counter() - started) < 0.3 or settings.iterations == 0
+                settings.defect,
+                lambda: (
+                    settings.progress(0, time.perf_counter() - started) < 0.3
+                    or settings.iterations == 0
+                ),
             )
             self.report["probes"] = prober.log
             if found < score:

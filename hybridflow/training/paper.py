@@ -25,7 +25,9 @@ DIVERGENCE, CONSERVATION, EQUILIBRIUM, MAGNITUDE = 1e-2, 1e-1, 1e-1, 1e-4
 class PaperLearner:
     rate = 2e-3
 
-    def __init__(self, stepper: Stepper, unroll: int, tests: Sequence[TestFunctions] | None) -> None:
+    def __init__(
+        self, stepper: Stepper, unroll: int, tests: Sequence[TestFunctions] | None
+    ) -> None:
         assert stepper.corrector is not None and stepper.scale is not None
         self.stepper, self.trained, self.scale = stepper, stepper.corrector, stepper.scale
         self.unroll, self._residual = unroll, stepper.space.residual(stepper.tau)
@@ -51,7 +53,10 @@ class PaperLearner:
 
     @torch.no_grad()
     def calibrate(self, random: np.random.Generator) -> None:
-        fields, states = self.stepper.space.state_fields, self._states[:: len(self._states) // 8 + 1]
+        fields, states = (
+            self.stepper.space.state_fields,
+            self._states[:: len(self._states) // 8 + 1],
+        )
         errors = self._residual(states, self.stepper.using(None)(states))
         self.scale.view(-1).copy_(field_sizes(errors, fields))
         if isinstance(self.trained, Corrector):
@@ -90,7 +95,9 @@ class PaperLearner:
             start = self._starts[[int(random.integers(len(self._starts)))]]
             weak, penalty = self._sequence(start, self.tests)
             if self._rests and random.random() < 0.25:
-                penalty = penalty + 4 * EQUILIBRIUM * self.trained(self._rest, self._rest).square().mean()
+                penalty = (
+                    penalty + 4 * EQUILIBRIUM * self.trained(self._rest, self._rest).square().mean()
+                )
             yield weak + penalty  # Eq. 17
 
     @torch.no_grad()

@@ -49,7 +49,9 @@ class Perturbations:
     def __init__(self, space: Space, states: Tensor, tau: float) -> None:
         self.space, self.states = space, states
         self.dims = tuple(range(2, states.ndim))
-        self.level = states.transpose(0, 1).flatten(1).median(1).values.view(-1, *[1] * len(self.dims))
+        self.level = (
+            states.transpose(0, 1).flatten(1).median(1).values.view(-1, *[1] * len(self.dims))
+        )
         self.sizes = field_sizes(states - self.level, space.state_fields).view_as(self.level)
         self.periodic = [a for a, edge in enumerate(space.padding.edges) if edge.kind == "periodic"]
         self.taper = states.new_ones(space.points)
@@ -126,7 +128,9 @@ class Perturbations:
                 state = self._warped(state, int(axis))
         if chance() < 0.2:
             other = self._moved(self.states[[int(self.random.integers(len(self.states)))]])
-            state = state + self._between(0.1, 1) * self.taper * (other - other.mean(self.dims, True))
+            state = state + self._between(0.1, 1) * self.taper * (
+                other - other.mean(self.dims, True)
+            )
         if chance() < 0.3:
             state = state + (self._between(0.2, 1.5) - 1) * self.taper * (state - self.level)
         for _ in range(2):

@@ -22,9 +22,7 @@ _WORTH = 0.7
 _CONTRACTION = 0.3
 
 
-def tune_damping(
-    judge: Judge, stepper: Stepper, bound: float, *, thorough: bool = False
-) -> float:
+def tune_damping(judge: Judge, stepper: Stepper, bound: float, *, thorough: bool = False) -> float:
     """Leaves the stepper's corrector with its best damping, and returns that score.
 
     Less damping is only tried if `thorough`. More is tried until the score is below `bound`.
@@ -82,7 +80,10 @@ class Prober:
         self.target = judge.stepper
         coarse, fine = self.target.prior.points, self.target.space.points
         self.grids = {
-            ratio: tuple(min(limit, n if ratio == 1 else 4 * math.ceil(ratio * n / 4)) for n, limit in zip(coarse, fine))
+            ratio: tuple(
+                min(limit, n if ratio == 1 else 4 * math.ceil(ratio * n / 4))
+                for n, limit in zip(coarse, fine)
+            )
             for ratio in _RATIOS
         }
         self.log: list[dict[str, object]] = []
@@ -100,7 +101,11 @@ class Prober:
 
     def _probe(self, points: Points, bound: float, **parts: bool) -> tuple[float, Stepper]:
         stepper = self._build(points, **parts)
-        score = tune_damping(self.judge, stepper, bound) if parts.get("defect") else self.judge(stepper, bound)
+        score = (
+            tune_damping(self.judge, stepper, bound)
+            if parts.get("defect")
+            else self.judge(stepper, bound)
+        )
         self.log.append({"points": points, **parts, "score": score if score < math.inf else None})
         return score, stepper
 

@@ -1,0 +1,46 @@
+# `make demo` and `make test` set up all that they need, in .venv.
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := $(BIN)/python -m pip --disable-pip-version-check
+SYSTEM := libopenmpi-dev openmpi-bin libfftw3-dev libfftw3-mpi-dev
+
+.PHONY: demo test lint system
+
+demo: .venv/base
+	$(BIN)/python examples/shallow_water.py $(ARGS)
+
+test: lint
+	$(BIN)/pytest -n 2 --dist worksteal $(ARGS)
+
+# mypy does not follow an editable install's folder mapping, so it checks an installed copy.
+lint: .venv/full
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	rm -rf build
+	$(PIP) install --quiet --no-deps --no-build-isolation --target build/typed .
+	cd build/typed && ../../$(BIN)/mypy --config-file ../../pyproject.toml \
+		--cache-dir ../../.mypy_cache -p hybridflow
+
+.venv/base: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(PIP) install -c constraints.txt torch "setuptools>=70.1"
+	$(PIP) install -c constraints.txt -e .
+	touch $@
+
+.venv/full: .venv/base | system
+	@echo "Installing Dedalus (GPL-3.0), mpi4py and the development tools into .venv"
+	CC=mpicc $(PIP) install -c constraints.txt -e ".[dedalus,dev]"
+	touch $@
+
+system:
+	@if ! command -v mpiexec >/dev/null || \
+	    ! echo '#include <fftw3-mpi.h>' | mpicc -E -x c - >/dev/null 2>&1; then \
+	  if ! command -v apt-get >/dev/null; then \
+	    echo "Install an MPI and FFTW with MPI support, then run this again: see docs/install.md"; \
+	    exit 1; \
+	  fi; \
+	  echo "Installing MPI and FFTW with apt-get: $(SYSTEM)"; \
+	  sudo=$$([ "$$(id -u)" = 0 ] || echo sudo); \
+	  $$sudo apt-get update -qq && \
+	  $$sudo env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq $(SYSTEM); \
+	fi

@@ -1,0 +1,152 @@
+"""Trains and measures everything in docs/results.md, then rewrites its tables and figures.
+
+    python benchmarks/accuracy.py [CASE[/VARIANT] ...]
+
+It runs two jobs at a time, on one thread each. Finished jobs are kept in runs/benchmarks, so a
+second call goes on where the first stopped. Delete that folder to measure again.
+"""
+
+import concurrent.futures
+import multiprocessing
+import sys
+import warnings
+
+import numpy as np
+import torch
+from common import CASE_FILES, PAPER_CASES, SCRIPTS, STORE, reference, stored, subject
+
+import hybridflow as hf
+
+# Each variant's changes to the case: for the prior, and for `fit`.
+VARIANTS = {
+    "default": ({}, {}),
+    "seed1": ({}, {"seed": 1}),
+    "seed2": ({}, {"seed": 2}),
+    "no-defect": ({}, {"defect": False}),
+    "network-off": ({}, {"iterations": 0}),
+    "paper": ({}, {"recipe": "paper", "budget": 120}),
+    "identity": ({}, {}),
+    "dedalus-64": ({"backend": "dedalus", "points": 64}, {}),
+    "dedalus-32": ({"backend": "dedalus", "points": 32}, {}),
+    "dedalus-32-whole-run": ({"backend": "dedalus", "points": 32}, {"window": 500}),
+}
+JOBS = [
+    *((name, variant) for name in PAPER_CASES for variant in list(VARIANTS)[:7]),
+    ("two_droplets", "dedalus-64"),
+    ("double_shear_layer", "dedalus-32"),
+    ("double_shear_layer", "dedalus-32-whole-run"),
+    *((name, variant) for name in CASE_FILES + SCRIPTS for variant in ("default", "network-off")),
+]
+
+
+class IdentityPrior:
+    """No prior at all: the state stays as it is."""
+
+    def __init__(self, prior):
+        self.problem, self.points = prior.problem, prior.points
+
+    def step(self, state, tau):
+        return state
+
+
+def convergence(name):
+    """The reference's largest RMSE from a solve with 4/3 of the points and other substeps."""
+    truth, found = reference(name), subject(name)
+    if found.finer is None:
+        return None
+    finer, coarse = found.finer(), found.model()
+    usual = 2 * hf.references.plain_solver(coarse, coarse.problem.points).prior.substeps(coarse.tau)
+    stable = hf.references.plain_solver(finer, finer.problem.points).prior.substeps(coarse.tau)
+    substeps = stable + (stable == usual)
+    check = hf.reference(finer, found.steps, every=found.steps // 10, substeps=substeps, progress=False)
+    gaps = [
+        finer.problem.resample(torch.from_numpy(check.state(row)), coarse.problem.points).numpy()
+        - truth.state(step)
+        for row, step in enumerate(check.steps)
+        if step > found.window
+    ]
+    return max(float(np.sqrt(np.mean(gap**2))) for gap in gaps)
+
+
+def long_run(model, steps, initial):
+    """The drift of the conserved means and the largest divergence, over five horizons."""
+    try:
+        run = model.rollout(5 * steps, initial=initial, every=steps // 2, progress=False)
+    except hf.InstabilityError as error:
+        return {"failure": str(error).split(" (t =")[0]}
+    problem, states = model.problem, np.concatenate([run.state(row) for row in range(len(run))])
+    means = states.astype(float).mean(axis=(2, 3))[:, problem.conserved]
+    result = {"fallbacks": run.fallback_steps, "largest": float(abs(states).max())}
+    if means.size:
+        result["drift"] = float(abs(means - means[0]).max())
+    if problem.system.multipliers:
+        basis = problem.basis(problem.points)
+        modes = basis.forward(torch.from_numpy(states).double()).numpy()
+        divergence = sum(1j * k * modes[:, i] for i, k in enumerate(basis.wavenumbers))
+        gradient = np.sqrt(sum(k**2 for k in basis.wavenumbers)) * modes
+        result["divergence"] = float(np.linalg.norm(divergence) / np.linalg.norm(gradient))
+    return result
+
+
+def measure(name, variant):
+    found, truth = subject(name), reference(name)
+    prior, settings = VARIANTS[variant]
+    model = found.model(**prior)
+    if variant == "identity":
+        model = hf.Hybrid(IdentityPrior(model.prior), model.tau)
+    plan = {"window": found.window, "horizon": found.steps, "initial": found.sampler} | settings
+    result = {"window": found.window, "training": model.fit(**plan, progress=False)}
+    result["grids"] = model.prior.points, model.problem.points
+    model.save(STORE / "models" / f"{name}-{variant}.safetensors", overwrite=True)
+    initial = found.batch(model.problem)
+    for label in ("hybrid", "prior") if variant == "default" or prior else ("hybrid",):
+        options = {"corrected": label == "hybrid", "estimate": variant == "default"}
+        try:
+            run = model.rollout(found.steps, initial=initial, progress=False, **options)
+        except hf.InstabilityError:
+            continue
+        result[label] = {"rmse": run.rmse(truth), "mae": run.mae(truth), "fallbacks": run.fallback_steps}
+        if variant == "default":
+            squares = run.estimated_error.reshape(len(run), -1) ** 2
+            result[label]["estimate"] = squares.mean(axis=1) ** 0.5
+            np.save(STORE / "models" / f"{name}-{label}.npy", run.state(-1))
+    if name in PAPER_CASES and variant not in ("network-off", "identity", "paper"):
+        result["long"] = long_run(model, found.steps, initial)
+    return result
+
+
+def run_job(job):
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore", hf.HybridflowWarning)  # the results record what they say
+    name, variant = job
+    if variant == "reference":
+        reference(name)
+        return f"{name}: reference"
+    if variant == "convergence":
+        return f"{name}: converged to {stored(f'accuracy/{name}-convergence', lambda: convergence(name))}"
+    result = stored(f"accuracy/{name}-{variant}", lambda: measure(name, variant))
+    errors = {
+        label: f"{np.mean(result[label]['rmse'][result['window'] + 1 :]):.2e}"
+        for label in ("prior", "hybrid")
+        if label in result
+    }
+    return f"{name}/{variant}: {errors}, trained for {result['training']['seconds']:.0f} s"
+
+
+def main(wanted):
+    names = list(dict.fromkeys(name for name, _ in JOBS))
+    everything = JOBS + [(name, "convergence") for name in names]
+    jobs = [job for w in wanted for job in everything if w in (*job, "/".join(job))] or everything
+    references = list(dict.fromkeys((name, "reference") for name, _ in jobs))
+    with concurrent.futures.ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        for stage in (references, jobs):
+            for done in concurrent.futures.as_completed([pool.submit(run_job, j) for j in stage]):
+                print(done.exception() or done.result(), flush=True)
+    if not wanted:
+        from accuracy_report import report
+
+        report()
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

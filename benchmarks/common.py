@@ -1,0 +1,102 @@
+"""What the benchmarks share: the problems, stored results, and the tables in the manual."""
+
+import dataclasses
+import json
+import re
+import runpy
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import hybridflow as hf
+from hybridflow import backends, cases
+
+ROOT = Path(__file__).resolve().parent.parent
+STORE = ROOT / "runs" / "benchmarks"
+FIGURES = ROOT / "docs" / "figures"
+PAPER_CASES = ["taylor_green", "heat", "double_shear_layer", "gaussian_mound", "two_droplets"]
+CASE_FILES = sorted(path.stem for path in (ROOT / "examples" / "cases").glob("*.toml"))
+SCRIPTS = ["rayleigh_benard", "sphere", "many_mounds"]
+
+
+@dataclasses.dataclass
+class Subject:
+    """A case file or an example script."""
+
+    model: Callable[..., hf.Hybrid]
+    window: int
+    steps: int
+    finer: Callable[[], hf.Hybrid] | None = None  # the same problem with 4/3 as many points
+    sampler: Any = None
+    batch: Callable[[Any], Any] = lambda problem: None
+
+
+def subject(name: str) -> Subject:
+    if name in SCRIPTS:
+        script = runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+        found = Subject(script["make_model"], script["WINDOW"], script["STEPS"])
+        if "unseen" in script:
+            return dataclasses.replace(found, sampler=script["mounds"], batch=script["unseen"])
+
+        def finer_script() -> hf.Hybrid:
+            target = [n * 4 // 3 for n in found.model().problem.points]
+            return hf.Hybrid(backends.DedalusPrior(script["build"], target=target), script["TAU"])
+
+        return dataclasses.replace(found, finer=finer_script)
+    path = ROOT / ("cases" if name in PAPER_CASES else "examples/cases") / f"{name}.toml"
+    case = cases.load(path)
+
+    def finer_case() -> hf.Hybrid:
+        text = re.sub(r"points = (\d+)", lambda n: f"points = {8 * round(int(n[1]) / 6)}", path.read_text())
+        with tempfile.TemporaryDirectory() as folder:
+            Path(folder, path.name).write_text(text)
+            return cases.load(Path(folder, path.name)).model()
+
+    return Subject(case.model, case.window, case.steps, None if case.problem.exact else finer_case)
+
+
+def reference(name: str) -> hf.Trajectory:
+    path = STORE / "references" / f"{name}.h5"
+    if not path.exists():
+        found = subject(name)
+        model = found.model()
+        hf.reference(model, found.steps, initial=found.batch(model.problem), progress=False).save(path)
+    return hf.Trajectory(path)
+
+
+def stored(key: str, compute: Callable[[], Any] | None = None) -> Any:
+    """A result that is computed once, which is what makes a benchmark resumable."""
+    path = STORE / f"{key}.json"
+    if not path.exists():
+        if compute is None:
+            return None
+        text = json.dumps(compute(), default=np.ndarray.tolist)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.with_suffix(".partial").write_text(text)
+        path.with_suffix(".partial").replace(path)
+    return json.loads(path.read_text())
+
+
+def short(number: float | None) -> str:
+    if number is None or not np.isfinite(number):
+        return "blows up"
+    return re.sub(r"e\+?(-?)0?", r"e\1", f"{number:.1e}") if number else "0"
+
+
+def times(ratio: float) -> str:
+    return f"{ratio:,.0f}" if ratio >= 10 else f"{ratio:.2g}" if ratio < 1 else f"{ratio:.1f}"
+
+
+def publish(page: str, name: str, rows: list[list[Any]]) -> None:
+    """Print a table, and put it between its markers in a page of the manual."""
+    lines = ["| " + " | ".join(map(str, row)) + " |" for row in rows]
+    table = "\n".join([lines[0], "|" + "---|" * len(rows[0]), *lines[1:]])
+    print(f"\n{table}")
+    path = ROOT / "docs" / page
+    pattern = rf"(<!-- {name} -->\n).*?(<!-- end -->)"
+    text, found = re.subn(pattern, lambda m: f"{m[1]}{table}\n{m[2]}", path.read_text(), flags=re.S)
+    assert found == 1, f"{page} has no place for the table '{name}'"
+    path.write_text(text)

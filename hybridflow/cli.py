@@ -1,0 +1,110 @@
+"""The command line: its options, and how errors and signals end it."""
+
+import argparse
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from hybridflow import __version__, commands
+from hybridflow.doctor import doctor
+from hybridflow.errors import HybridflowWarning
+from hybridflow.launch import explain, fail, is_first_rank
+from hybridflow.registry import BACKENDS
+from hybridflow.settings import DEFAULT_BUDGET, DEFAULT_ITERATIONS, RECIPES
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        fail(f"{self.format_usage()}error: {message}", 2)
+
+
+def _parser() -> argparse.ArgumentParser:
+    device = argparse.ArgumentParser(add_help=False)
+    device.add_argument("--device", help="cpu, cuda, cuda:1, ... (default: a GPU if there is one)")
+    case = argparse.ArgumentParser(add_help=False, parents=[device])
+    case.add_argument("case", metavar="CASE", help="a case file, or the name of a built-in case")
+    case.add_argument("--backend", metavar="|".join(BACKENDS), help="default: the case's")
+    case.add_argument("--prior-points", type=int, nargs="+", metavar="N", help="the prior's grid")
+    case.add_argument("--substeps", type=int, metavar="N", help="of the prior, for each tau")
+    training = argparse.ArgumentParser(add_help=False)
+    training.add_argument("--recipe", metavar="|".join(RECIPES))
+    training.add_argument(
+        "--no-defect",
+        dest="defect",
+        action="store_const",
+        const=False,
+        help="never evaluate the equations on the fine grid for a step's result",
+    )
+    training.add_argument("--window", type=int, metavar="N", help="train on steps 0 to N")
+    training.add_argument(
+        "--iterations",
+        type=int,
+        metavar="N",
+        help=f"with no --budget either: {DEFAULT_ITERATIONS}, within {DEFAULT_BUDGET:g} seconds",
+    )
+    training.add_argument("--budget", type=float, metavar="SECONDS", help="of training")
+    training.add_argument("--seed", type=int, metavar="N")
+    output = argparse.ArgumentParser(add_help=False)
+    either = output.add_mutually_exclusive_group()
+    either.add_argument("--resume", action="store_true", help="go on with an interrupted run")
+    either.add_argument("--overwrite", action="store_true", help="replace earlier results")
+    output.add_argument("--every", type=int, default=1, metavar="K", help="write every K-th step")
+
+    parser = _Parser(prog="hybridflow", description="A hybrid PDE solver that needs no reference.")
+    parser.add_argument("--version", action="version", version=__version__)
+    subparsers = parser.add_subparsers(dest="command", required=True)
+
+    def add(function: Any, *parents: argparse.ArgumentParser) -> argparse.ArgumentParser:
+        about = function.__doc__.splitlines()[0]
+        added = subparsers.add_parser(
+            function.__name__, parents=parents, help=about, description=about
+        )
+        added.set_defaults(function=function)
+        return added
+
+    run = add(commands.run, case, training, output)
+    run.add_argument("--out", type=Path, metavar="DIR", help="default: runs/<case>")
+    rollout = add(commands.rollout, device, output)
+    rollout.add_argument(
+        "model", type=Path, metavar="MODEL", help="a model file, or a run's folder"
+    )
+    rollout.add_argument("--steps", type=int, required=True, metavar="N")
+    rollout.add_argument("--out", type=Path, required=True, metavar="FILE")
+    rollout.add_argument(
+        "--initial", nargs="+", metavar="FILE", help=".npy, .npz or HDF5; several make a batch"
+    )
+    rollout.add_argument("--estimate", action="store_true", help="carry the error estimate")
+    rollout.add_argument(
+        "--tile", type=int, metavar="N", help="run the network in tiles of N cells"
+    )
+    add(commands.check, case)
+    add(doctor)
+    return parser
+
+
+def _terminated(*_: object) -> NoReturn:
+    fail("Stopped by SIGTERM. What was saved so far is intact: go on with --resume.", 143)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    options = _parser().parse_args(arguments)
+    before = signal.signal(signal.SIGTERM, _terminated)
+    with warnings.catch_warnings():
+        usual = warnings.showwarning
+
+        def show(message: Any, category: type[Warning], *rest: Any, **more: Any) -> None:
+            if not issubclass(category, HybridflowWarning):
+                usual(message, category, *rest, **more)
+            elif is_first_rank():
+                print(f"warning: {message}", file=sys.stderr)
+
+        warnings.showwarning = show
+        try:
+            options.function(options)
+        except (Exception, KeyboardInterrupt) as error:
+            fail(*explain(error))
+        finally:
+            signal.signal(signal.SIGTERM, before)

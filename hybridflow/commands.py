@@ -1,0 +1,158 @@
+"""What the commands `run`, `rollout` and `check` do."""
+
+import dataclasses
+import json
+import platform
+import time
+from argparse import Namespace
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from hybridflow import cases
+from hybridflow.errors import InputError, warn
+from hybridflow.files import atomic
+from hybridflow.grid import label
+from hybridflow.launch import echo, launched_ranks
+from hybridflow.model import Hybrid
+from hybridflow.references import reference
+from hybridflow.settings import Settings
+from hybridflow.summary import summarise
+from hybridflow.symbolic.printing import describe_system
+from hybridflow.training.diagnosis import diagnose
+
+REPORT_VERSION = 1
+_MODEL, _CHECKPOINT = "model.safetensors", "checkpoint.safetensors"
+_RESULTS = (_MODEL, _CHECKPOINT, "hybrid.h5", "prior.h5", "report.json")
+_FIGURES = ("fields.png", "error.png", "animation.gif")
+
+
+def _given(**values: Any) -> dict[str, Any]:
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def open_case(options: Namespace) -> tuple[cases.Case, Hybrid]:
+    case = cases.load(options.case)
+    prior = _given(backend=options.backend, points=options.prior_points, substeps=options.substeps)
+    return case, case.model(device=options.device, **prior)
+
+
+def training_plan(case: cases.Case, options: Namespace) -> dict[str, Any]:
+    """The arguments of `fit`: the case's, with the command line's on top."""
+    names = (field.name for field in dataclasses.fields(Settings))
+    settings = case.training | _given(**{name: getattr(options, name, None) for name in names})
+    Settings.of(settings)
+    window = case.window if options.window is None else options.window
+    if not 1 <= window <= case.steps:
+        raise InputError(f"--window must be from 1 to the case's {case.steps} steps, not {window}.")
+    return {"window": window, "horizon": case.steps, **settings}
+
+
+def versions() -> dict[str, str]:
+    found = {"python": platform.python_version()}
+    for package in ("hybridflow", "torch", "numpy", "h5py", "dedalus", "mpi4py"):
+        try:
+            found[package] = metadata.version(package)
+        except metadata.PackageNotFoundError:
+            continue
+    return found
+
+
+def write_json(path: Path, content: Any) -> None:
+    with atomic(path) as scratch:
+        scratch.write_text(json.dumps(content, indent=1) + "\n")
+
+
+def run(options: Namespace) -> None:
+    """Train on a case, roll it out, estimate the error and plot."""
+    case, model = open_case(options)
+    plan, folder = training_plan(case, options), options.out or Path("runs") / case.name
+    if options.every < 1:
+        raise InputError(f"--every must be at least 1, not {options.every}.")
+
+    def work() -> None:
+        found = [folder / name for name in (*_RESULTS, *_FIGURES) if (folder / name).exists()]
+        if folder.is_file() or (found and not (options.resume or options.overwrite)):
+            raise InputError(
+                f"{folder} holds results already. Use --resume to go on with them, --overwrite "
+                "to replace them, or another --out."
+            )
+        if options.resume and found and folder / _CHECKPOINT not in found:
+            raise InputError(f"{folder} has results but no checkpoint, so it cannot be resumed.")
+        for path in found if options.overwrite else ():
+            path.unlink()
+        echo(f"{case.name}: {label(model.prior.points)} prior, {label(case.problem.points)} target")
+        training = model.fit(**plan, checkpoint=folder / _CHECKPOINT, resume=True)
+        echo(f"Selected: {training['selected']}")
+        model.save(folder / _MODEL, overwrite=True)
+        timings, runs = {"training": training["seconds"]}, {}
+        for name in ("hybrid", "prior"):
+            started = time.perf_counter()
+            runs[name] = model.rollout(
+                case.steps,
+                out=folder / f"{name}.h5",
+                every=options.every,
+                estimate=True,
+                corrected=name == "hybrid",
+                resume=True,
+            )
+            timings[f"{name} rollout with estimate"] = time.perf_counter() - started
+        exact = reference(model, case.steps, every=options.every) if case.problem.exact else None
+        hybrid, prior = runs.values()
+        assert hybrid.estimated_error is not None and prior.estimated_error is not None
+        means = summarise(
+            hybrid, prior, exact, window=plan["window"], folder=folder, overwrite=True
+        )
+        report = {
+            "version": REPORT_VERSION,
+            "case": case.name,
+            "estimated_error": hybrid.estimated_error.tolist(),
+            "prior_estimated_error": prior.estimated_error.tolist(),
+            "fallback_steps": hybrid.fallback_steps,
+            "mean_rmse_after_window": means,
+            "settings": model._identity()
+            | training["settings"]
+            | {"device": str(model.device), "ranks": launched_ranks()},
+            "training": training,
+            "versions": versions(),
+            "timings": timings,
+        }
+        write_json(folder / "report.json", report)
+
+    model._team.run(work)
+
+
+def rollout(options: Namespace) -> None:
+    """Roll out a saved model."""
+    path = options.model / _MODEL if options.model.is_dir() else options.model
+    names = ("initial", "out", "every", "estimate", "tile", "resume", "overwrite")
+    model = Hybrid.load(path, device=options.device)
+    result = model.rollout(options.steps, **{name: getattr(options, name) for name in names})
+    if model.report.get("selected", "prior") == "prior":
+        echo("This model is its prior: training found nothing better.")
+    echo(f"Wrote {len(result)} states to {options.out}, with {result.fallback_steps} fallbacks.")
+    if result.estimated_error is not None:
+        echo(f"Estimated RMSE at the last step: {result.estimated_error[-1].max():.2e}")
+
+
+def check(options: Namespace) -> None:
+    """Print a case as it is understood, and the prior's one-step error."""
+    case, model = open_case(options)
+    problem = case.problem
+
+    def work() -> None:
+        for name, axis in problem.domain.items():
+            kind = "periodic" if axis.periodic else "walls"
+            echo(f"{name}: {axis.bounds[0]:g} to {axis.bounds[1]:g}, {axis.points} points, {kind}")
+        echo("\n".join(describe_system(problem.system, list(problem.domain))))
+        conserved = [c for c, keeps in zip(problem.system.channels, problem.conserved) if keeps]
+        echo(f"Conserved means: {', '.join(conserved) or 'none'}")
+        echo("Prior:", ", ".join(f"{k} {v}" for k, v in model._identity()["prior"].items()))
+        echo(f"Time: tau {case.tau:g}, window {case.window}, steps {case.steps}")
+        diagnosis = diagnose(model._stepper, model._states())
+        echo(f"The prior's one-step error (RMS of the residual): {diagnosis.error:.2e}")
+        echo(f"The residual's own floor at this tau: {diagnosis.time_floor:.2e}")
+        for message in diagnosis.warnings():
+            warn(message)
+
+    model._team.run(work)

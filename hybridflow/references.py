@@ -1,0 +1,67 @@
+"""Reference solutions. They serve to report errors, and nothing that trains imports this."""
+
+import contextlib
+import copy
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from hybridflow.model import Hybrid
+from hybridflow.output import Layout, Writer
+from hybridflow.problem import Problem
+from hybridflow.protocols import Points
+from hybridflow.registry import make_prior
+from hybridflow.trajectory import Trajectory
+
+
+def plain_solver(model: Hybrid, points: Points, substeps: int | None = None) -> Hybrid:
+    """The most accurate backend for the model's problem, alone and in float64."""
+    problem = model.problem
+    prior: Any
+    if isinstance(problem, Problem):
+        backend = "finite-difference" if problem.system.unmirrored else "spectral"
+        prior = make_prior(problem, {"backend": backend, "points": points, "substeps": substeps})
+        prior.team = model._team
+    else:
+        prior = copy.copy(model.prior)
+        prior.configure(points, substeps)
+    return Hybrid(prior, model.tau, dtype=torch.float64, device=model.device)
+
+
+def reference(
+    model: Hybrid,
+    steps: int,
+    *,
+    initial: Any = None,
+    every: int = 1,
+    substeps: int | None = None,
+    progress: bool = True,
+) -> Trajectory:
+    """The problem's exact solution if it has one, or else a float64 solve on the target grid.
+
+    That takes twice the substeps that are stable, unless `substeps` is given. It has converged
+    only if more substeps, and a problem with more points, do not change it.
+    """
+    problem = model.problem
+    if isinstance(problem, Problem) and problem.exact and initial is None:
+        return Trajectory._scratch(
+            model._team, lambda path: _exact(problem, model.tau, steps, every, path)
+        )
+    if substeps is None:
+        stable: Any = plain_solver(model, problem.points).prior
+        substeps = 2 * stable.substeps(model.tau)
+    solver = plain_solver(model, problem.points, substeps)
+    return solver.rollout(steps, initial=initial, every=every, progress=progress and "reference")
+
+
+def _exact(problem: Problem, tau: float, steps: int, every: int, path: Path) -> None:
+    layout = Layout(
+        problem.state_fields, problem.coordinates(), 1, np.float64, tau, every, False, ""
+    )
+    with contextlib.closing(Writer(path, layout, steps, problem.initial_state(), False)) as writer:
+        for step in layout.written(steps).tolist():
+            state = problem.exact_state(step * tau)
+            writer.write_state(step, state)
+        writer.commit(steps, state, None)

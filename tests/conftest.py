@@ -1,0 +1,20 @@
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+from helpers import small_case
+
+torch.set_num_threads(1)
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def trained():
+    """A model of the small mound. Tests must not change it."""
+    case = small_case("gaussian_mound")
+    model = case.model()
+    model.fit(case.window, case.steps, iterations=60, progress=False)
+    return model
