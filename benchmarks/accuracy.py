@@ -58,7 +58,9 @@ def convergence(name):
     usual = 2 * hf.references.plain_solver(coarse, coarse.problem.points).prior.substeps(coarse.tau)
     stable = hf.references.plain_solver(finer, finer.problem.points).prior.substeps(coarse.tau)
     substeps = stable + (stable == usual)
-    check = hf.reference(finer, found.steps, every=found.steps // 10, substeps=substeps, progress=False)
+    check = hf.reference(
+        finer, found.steps, every=found.steps // 10, substeps=substeps, progress=False
+    )
     gaps = [
         finer.problem.resample(torch.from_numpy(check.state(row)), coarse.problem.points).numpy()
         - truth.state(step)
@@ -105,7 +107,11 @@ def measure(name, variant):
             run = model.rollout(found.steps, initial=initial, progress=False, **options)
         except hf.InstabilityError:
             continue
-        result[label] = {"rmse": run.rmse(truth), "mae": run.mae(truth), "fallbacks": run.fallback_steps}
+        result[label] = {
+            "rmse": run.rmse(truth),
+            "mae": run.mae(truth),
+            "fallbacks": run.fallback_steps,
+        }
         if variant == "default":
             squares = run.estimated_error.reshape(len(run), -1) ** 2
             result[label]["estimate"] = squares.mean(axis=1) ** 0.5
@@ -123,7 +129,8 @@ def run_job(job):
         reference(name)
         return f"{name}: reference"
     if variant == "convergence":
-        return f"{name}: converged to {stored(f'accuracy/{name}-convergence', lambda: convergence(name))}"
+        gap = stored(f"accuracy/{name}-convergence", lambda: convergence(name))
+        return f"{name}: converged to {gap}"
     result = stored(f"accuracy/{name}-{variant}", lambda: measure(name, variant))
     errors = {
         label: f"{np.mean(result[label]['rmse'][result['window'] + 1 :]):.2e}"

@@ -50,7 +50,9 @@ def subject(name: str) -> Subject:
     case = cases.load(path)
 
     def finer_case() -> hf.Hybrid:
-        text = re.sub(r"points = (\d+)", lambda n: f"points = {8 * round(int(n[1]) / 6)}", path.read_text())
+        text = re.sub(
+            r"points = (\d+)", lambda n: f"points = {8 * round(int(n[1]) / 6)}", path.read_text()
+        )
         with tempfile.TemporaryDirectory() as folder:
             Path(folder, path.name).write_text(text)
             return cases.load(Path(folder, path.name)).model()
@@ -63,7 +65,9 @@ def reference(name: str) -> hf.Trajectory:
     if not path.exists():
         found = subject(name)
         model = found.model()
-        hf.reference(model, found.steps, initial=found.batch(model.problem), progress=False).save(path)
+        hf.reference(model, found.steps, initial=found.batch(model.problem), progress=False).save(
+            path
+        )
     return hf.Trajectory(path)
 
 

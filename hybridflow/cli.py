@@ -22,14 +22,14 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _parser() -> argparse.ArgumentParser:
-    device = argparse.ArgumentParser(add_help=False)
+    device = _Parser(add_help=False)
     device.add_argument("--device", help="cpu, cuda, cuda:1, ... (default: a GPU if there is one)")
-    case = argparse.ArgumentParser(add_help=False, parents=[device])
+    case = _Parser(add_help=False, parents=[device])
     case.add_argument("case", metavar="CASE", help="a case file, or the name of a built-in case")
     case.add_argument("--backend", metavar="|".join(BACKENDS), help="default: the case's")
     case.add_argument("--prior-points", type=int, nargs="+", metavar="N", help="the prior's grid")
     case.add_argument("--substeps", type=int, metavar="N", help="of the prior, for each tau")
-    training = argparse.ArgumentParser(add_help=False)
+    training = _Parser(add_help=False)
     training.add_argument("--recipe", metavar="|".join(RECIPES))
     training.add_argument(
         "--no-defect",
@@ -47,7 +47,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     training.add_argument("--budget", type=float, metavar="SECONDS", help="of training")
     training.add_argument("--seed", type=int, metavar="N")
-    output = argparse.ArgumentParser(add_help=False)
+    output = _Parser(add_help=False)
     either = output.add_mutually_exclusive_group()
     either.add_argument("--resume", action="store_true", help="go on with an interrupted run")
     either.add_argument("--overwrite", action="store_true", help="replace earlier results")
@@ -57,7 +57,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=__version__)
     subparsers = parser.add_subparsers(dest="command", required=True)
 
-    def add(function: Any, *parents: argparse.ArgumentParser) -> argparse.ArgumentParser:
+    def add(function: Any, *parents: _Parser) -> argparse.ArgumentParser:
         about = function.__doc__.splitlines()[0]
         added = subparsers.add_parser(
             function.__name__, parents=parents, help=about, description=about
@@ -81,6 +81,13 @@ def _parser() -> argparse.ArgumentParser:
         "--tile", type=int, metavar="N", help="run the network in tiles of N cells"
     )
     add(commands.check, case)
+    compare = add(commands.compare, case, training)
+    compare.add_argument("--out", type=Path, metavar="DIR", help="default: runs/<case>-compare")
+    compare.add_argument("--overwrite", action="store_true", help="replace earlier results")
+    compare.add_argument(
+        "--model", type=Path, help="a trained model of this case, to skip training"
+    )
+    compare.add_argument("--threads", type=int, default=1, help="of torch; Dedalus has 1 (default)")
     add(doctor)
     return parser
 

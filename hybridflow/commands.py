@@ -1,6 +1,7 @@
-"""What the commands `run`, `rollout` and `check` do."""
+"""What the commands `run`, `rollout`, `check` and `compare` do."""
 
 import dataclasses
+import itertools
 import json
 import platform
 import time
@@ -9,9 +10,12 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from hybridflow import cases
-from hybridflow.errors import InputError, warn
-from hybridflow.files import atomic
+from hybridflow.comparison import Comparison, verdict
+from hybridflow.errors import InputError, UnsupportedError, count, warn
+from hybridflow.files import atomic, refuse_existing
 from hybridflow.grid import label
 from hybridflow.launch import echo, launched_ranks
 from hybridflow.model import Hybrid
@@ -156,3 +160,49 @@ def check(options: Namespace) -> None:
             warn(message)
 
     model._team.run(work)
+
+
+def compare(options: Namespace) -> None:
+    """Draw error against wall time for the hybrid and for each backend alone."""
+    from hybridflow import plots  # matplotlib is slow to import
+
+    if launched_ranks() > 1:
+        raise UnsupportedError("compare gives every solver one process. Run it without mpiexec.")
+    case, model = open_case(options)
+    plan, folder = (
+        training_plan(case, options),
+        options.out or Path("runs") / f"{case.name}-compare",
+    )
+    refuse_existing(folder / "compare.json", options.overwrite)
+    torch.set_num_threads(count("--threads", options.threads))
+    if options.model:
+        model = Hybrid.load(options.model, model.prior, case.tau, device=options.device)
+    else:
+        model.fit(**plan)
+    training = model.report.get("seconds", 0.0)
+    echo("Solving for a reference on the target grid, then timing. Keep the machine idle.")
+    comparison = Comparison(model, plan["window"], case.steps)
+    hybrid, runs = comparison.hybrid, []
+    for run in itertools.chain([hybrid], comparison.rivals()):
+        echo(f"  {run.solver:<18} {run.setting:<42} RMSE {run.error:.1e} in {run.seconds:.3g} s")
+        runs.append(run)
+    echo(f"Training took {training:.0f} s. At the hybrid's error of {hybrid.error:.1e}:")
+    verdicts = {}
+    for solver in dict.fromkeys(run.solver for run in runs[1:]):
+        found = verdicts[solver] = verdict(
+            hybrid, [r for r in runs if r.solver == solver], training
+        )
+        if found["ratio"] is None:
+            echo(f"  {solver} did not get there within {comparison.patience:g} times as long.")
+        elif found["ratio"] > 1:
+            echo(
+                f"  the hybrid is {found['ratio']:.2g} times faster than {solver}. Training pays "
+                f"back after {found['rollouts_to_pay_back']} rollouts."
+            )
+        else:
+            echo(f"  {solver} is {1 / found['ratio']:.2g} times faster. Training never pays back.")
+    result = {"version": REPORT_VERSION, "threads": options.threads, "training_seconds": training}
+    result |= {"runs": list(map(dataclasses.asdict, runs)), "verdicts": verdicts}
+    write_json(folder / "compare.json", result)
+    plots.save(plots.work_precision({case.name: runs}), folder / "compare.png")
+    echo(f"The figure is {folder / 'compare.png'}")

@@ -12,6 +12,7 @@ from hybridflow.box.modes import apply_columns
 from hybridflow.box.space import BoxSpace
 from hybridflow.constants import Constant
 from hybridflow.networks import GatedCNN, Network, ResidualCNN
+from hybridflow.padding import crop
 from hybridflow.protocols import Operator, Points, Prior, Space
 from hybridflow.states import channel_count
 
@@ -31,7 +32,7 @@ class Design:
 
     @classmethod
     def of(cls, values: dict[str, Any]) -> "Design":
-        return cls(**values | {"points": tuple(values["points"])})
+        return dataclasses.replace(cls(**values), points=tuple(values["points"]))
 
 
 class Corrector(nn.Module):
@@ -59,8 +60,7 @@ class Corrector(nn.Module):
         return (torch.cat(padded, 1) / self.input_scale).float()
 
     def output(self, inputs: Tensor) -> Tensor:
-        output: Tensor = self.network(inputs)
-        return output[(..., *(slice(n) for n in self.space.points))]
+        return crop(self.network(inputs), self.space.points)
 
 
 class PaperCorrector(Corrector):

@@ -32,8 +32,12 @@ class HybridflowWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warns at the user's own line, however deep in the library the cause was found."""
-    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe()))
-    inside = itertools.takewhile(lambda name: name.split(".")[0] in ("hybridflow", "torch"), modules)
+    modules = (
+        frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe())
+    )
+    inside = itertools.takewhile(
+        lambda name: name.split(".")[0] in ("hybridflow", "torch"), modules
+    )
     warnings.warn(message, HybridflowWarning, stacklevel=1 + len(list(inside)))
 
 

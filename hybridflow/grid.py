@@ -71,5 +71,13 @@ def prior_points(points: int | Sequence[int] | None, target: Points) -> Points:
     return coarse
 
 
+def refinements(coarse: Points, target: Points) -> dict[float, Points]:
+    """Grids from `coarse` towards `target`, by their ratio to it, in sizes that suit any basis."""
+    return {1: coarse} | {
+        ratio: tuple(min(limit, 4 * math.ceil(ratio * n / 4)) for n, limit in zip(coarse, target))
+        for ratio in (1.5, 2, 3, 4, 6, 8)
+    }
+
+
 def label(points: Sequence[int]) -> str:
     return " x ".join(map(str, points))

@@ -9,6 +9,8 @@ from einops import rearrange
 from torch import Tensor, nn
 from torch.nn import functional
 
+from hybridflow.padding import region
+
 _CONVOLUTIONS = {1: functional.conv1d, 2: functional.conv2d, 3: functional.conv3d}
 _CHANNELS_LAST = {4: torch.channels_last, 5: torch.channels_last_3d}
 
@@ -39,7 +41,7 @@ class Convolution(nn.Module):
 
 
 def _trim(x: Tensor, cells: int) -> Tensor:
-    return x[(..., *[slice(cells, -cells)] * (x.ndim - 2))]
+    return x[region([slice(cells, -cells)] * (x.ndim - 2))]
 
 
 def _channels_last(x: Tensor) -> Tensor:
@@ -108,7 +110,7 @@ class GatedCNN(Network):
             layers = [_trim(layer, 1) for layer in layers]
             x = value * torch.tanh(torch.add(bias, gate, alpha=0.5))
             layers.append(x)
-        output = self.head(torch.cat(layers, 1))
+        output: Tensor = self.head(torch.cat(layers, 1))
         return rearrange(output.movedim(1, -1), self._unfolding, **self._sizes)
 
 
@@ -134,4 +136,4 @@ class Tiled(Network):
 
 
 def _window(corner: Sequence[int], size: int) -> tuple[slice, ...]:
-    return (slice(None), slice(None), *(slice(start, start + size) for start in corner))
+    return region(slice(start, start + size) for start in corner)

@@ -1,6 +1,6 @@
 """Ghost cells that continue a field past the ends of each axis as its geometry requires."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -72,3 +72,12 @@ class Padding:
         if (axis, side) in self._offsets:
             ghosts = ghosts + self._offsets[axis, side].like(field)
         return ghosts
+
+
+def region(parts: Iterable[slice]) -> tuple[slice, ...]:
+    """The index of a block of the grid, in all members and channels."""
+    return (slice(None), slice(None), *parts)
+
+
+def crop(field: Tensor, points: Sequence[int]) -> Tensor:
+    return field[region(map(slice, points))]

@@ -1,6 +1,6 @@
 """Figures of a rollout. Only `Figure` objects are used, so pyplot's state is left alone."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +9,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
+from hybridflow.comparison import Run, frontier
 from hybridflow.files import atomic
 from hybridflow.protocols import Array
 from hybridflow.trajectory import Trajectory
@@ -25,13 +26,14 @@ def save(figure: Figure, path: Path) -> None:
 def _field(run: Trajectory, name: str, write: int) -> Array:
     """The first member's components as `(component, *space)`, on one plane if it is 3-D."""
     points = [len(x) for x in run.coordinates.values()]
-    values = run._read(lambda file: np.asarray(file["tasks"][name][write], dtype=float))
+    values: Array = run._read(lambda file: np.asarray(file["tasks"][name][write], dtype=float))
     values = values.reshape(run.members, -1, *points)[0]
     return values[..., points[2] // 8] if len(points) == 3 else values
 
 
 def _size(components: Array) -> Array:
-    return components[0] if len(components) == 1 else np.sqrt((components**2).sum(axis=0))
+    size: Array = components[0] if len(components) == 1 else np.linalg.norm(components, axis=0)
+    return size
 
 
 class _Panels:
@@ -94,7 +96,8 @@ class _Panels:
         if axis not in self._meshes:
             colours = "viridis" if not is_gap else "RdBu_r" if values.min() < 0 else "magma"
             self._meshes[axis] = axis.pcolormesh(x, y, values.T, cmap=colours, shading="nearest")
-            self.figure.colorbar(self._meshes[axis], shrink=0.85).formatter.set_powerlimits((-2, 3))
+            bar: Any = self.figure.colorbar(self._meshes[axis], shrink=0.85)
+            bar.formatter.set_powerlimits((-2, 3))
             axis.set(title=title, xlabel=x_name, ylabel=y_name)
             axis.set_ylim(sorted(axis.get_ylim(), reverse=bool(y[0] > y[-1])))
         mesh, top = self._meshes[axis], float(abs(values).max()) or 1e-30
@@ -126,6 +129,27 @@ def _error_figure(hybrid: Trajectory, curves: Mapping[str, Array], window: int) 
     axis.set(xlabel="t", ylabel="RMSE", yscale="log")
     axis.grid(alpha=0.3)
     axis.legend()
+    return figure
+
+
+def work_precision(panels: Mapping[str, Sequence[Run]]) -> Figure:
+    """Every run as a dot, with a line along each solver's best."""
+    columns = min(len(panels), 3)
+    rows = -(-len(panels) // columns)
+    figure = Figure((5 * columns, 4.2 * rows), layout="constrained")
+    colours = {"hybrid": "C0", "spectral": "C2", "finite-difference": "C4", "dedalus": "C3"}
+    for index, (title, runs) in enumerate(panels.items(), 1):
+        axis = figure.add_subplot(rows, columns, index)
+        for solver in dict.fromkeys(run.solver for run in runs):
+            own, colour = [run for run in runs if run.solver == solver], colours.get(solver, "C9")
+            axis.plot(*zip(*((r.seconds, r.error) for r in own)), ".", color=colour, alpha=0.3)
+            best = zip(*((run.seconds, run.error) for run in frontier(own)))
+            style, size = ("*", 14) if solver.startswith("hybrid") else ("o-", 4)
+            axis.plot(*best, style, markersize=size, color=colour, label=solver)
+        axis.set(title=title, xscale="log", yscale="log", xlabel="wall time (s)")
+        axis.set_ylabel("mean RMSE after the window")
+        axis.grid(alpha=0.3)
+        axis.legend(fontsize="small")
     return figure
 
 

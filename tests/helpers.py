@@ -92,4 +92,6 @@ def example(name):
 
 def python(*arguments, cwd, timeout=240, env=ENVIRONMENT):
     command = [sys.executable, *map(str, arguments)]
-    return subprocess.run(command, cwd=cwd, env=env, timeout=timeout, capture_output=True, text=True)
+    return subprocess.run(
+        command, cwd=cwd, env=env, timeout=timeout, capture_output=True, text=True
+    )

@@ -11,7 +11,12 @@ from helpers import TWO_PI, line, orders, size
 from hybridflow.backends import DedalusPrior, FiniteDifferencePrior, SpectralPrior
 
 FOURTH = functools.partial(FiniteDifferencePrior, order=4)
-BACKENDS = {"spectral": SpectralPrior, "dedalus": DedalusPrior, "fd2": FiniteDifferencePrior, "fd4": FOURTH}
+BACKENDS = {
+    "spectral": SpectralPrior,
+    "dedalus": DedalusPrior,
+    "fd2": FiniteDifferencePrior,
+    "fd4": FOURTH,
+}
 TIME_ORDER = {"spectral": 4, "dedalus": 3, "fd2": 4, "fd4": 4}
 every_backend = pytest.mark.parametrize("backend", BACKENDS)
 WALLS = ["u(x=0) = 0", "u(x=1) = 0"]
@@ -28,7 +33,9 @@ def solved(equations, domain, fields, exact, **more):
 
     def at(time):
         return {
-            name: [v.replace("T", time) for v in value] if isinstance(value, list) else value.replace("T", time)
+            name: [v.replace("T", time) for v in value]
+            if isinstance(value, list)
+            else value.replace("T", time)
             for name, value in exact.items()
         }
 
@@ -92,7 +99,15 @@ def mixed_derivative(n):
     )
 
 
-PROBLEMS = [burgers, moving_vortex, free_slip_vortex, mixed_walls, unlike_walls, sound_in_3d, mixed_derivative]
+PROBLEMS = [
+    burgers,
+    moving_vortex,
+    free_slip_vortex,
+    mixed_walls,
+    unlike_walls,
+    sound_in_3d,
+    mixed_derivative,
+]
 
 
 def error(prior, tau):
@@ -103,7 +118,9 @@ def error(prior, tau):
 @pytest.mark.parametrize("make", PROBLEMS)
 def test_converges_in_space_to_the_exact_solution(backend, make):
     if backend in ("spectral", "dedalus"):
-        assert error(BACKENDS[backend](make(32 if make is burgers else 12), substeps=16), 0.05) < 1e-8
+        assert (
+            error(BACKENDS[backend](make(32 if make is burgers else 12), substeps=16), 0.05) < 1e-8
+        )
     else:
         errors = [error(BACKENDS[backend](make(n), substeps=24), 0.05) for n in (20, 40)]
         assert orders(errors)[0] == pytest.approx(int(backend[2]), abs=0.35)
@@ -133,7 +150,10 @@ def test_step_is_pure_and_batched(backend, make, dtype):
 @every_backend
 def test_backends_agree_on_a_nonlinear_forced_system(backend):
     problem = hf.Problem(
-        ["dt(h) + div((1 + h)*u) = 0.1*cos(x)*exp(-h)", "dt(u) + grad(h) + skew(u) = -u@grad(u) + drag"],
+        [
+            "dt(h) + div((1 + h)*u) = 0.1*cos(x)*exp(-h)",
+            "dt(u) + grad(h) + skew(u) = -u@grad(u) + drag",
+        ],
         {"x": hf.Axis((0, TWO_PI), 47), "y": hf.Axis((0, 3), 32)},
         {"h": "scalar", "u": "vector"},
         substitutions={"drag": "-0.1*sqrt(1 + u@u)*u"},
@@ -159,22 +179,31 @@ def test_backends_agree_on_a_nonlinear_forced_system(backend):
 def test_moving_a_term_changes_nothing(backend, moved):
     usual = burgers(16)
     other = line([moved], usual.initial_state()[0, 0], 16)
-    first, second = (BACKENDS[backend](p, substeps=4).step(p.initial_state(), 0.1) for p in (usual, other))
+    first, second = (
+        BACKENDS[backend](p, substeps=4).step(p.initial_state(), 0.1) for p in (usual, other)
+    )
     assert size(first - second) < 1e-13
 
 
 @every_backend
 def test_a_deliberate_split_gives_the_same_solution(backend):
-    forms = ["dt(u) + 0.1*lap(lap(u)) - 2*lap(u) = lap(u^3 - 3*u)", "dt(u) = lap(u^3 - u - 0.1*lap(u))"]
+    forms = [
+        "dt(u) + 0.1*lap(lap(u)) - 2*lap(u) = lap(u^3 - 3*u)",
+        "dt(u) = lap(u^3 - u - 0.1*lap(u))",
+    ]
     split, plain = (line([form], "0.5*sin(x)", 16) for form in forms)
     assert len(split.system.linear) == 2 and split.system.linear != plain.system.linear
-    first, second = (BACKENDS[backend](p, substeps=64).step(p.initial_state(), 0.05) for p in (split, plain))
+    first, second = (
+        BACKENDS[backend](p, substeps=64).step(p.initial_state(), 0.05) for p in (split, plain)
+    )
     assert size(first - second) < 1e-7
 
 
 @pytest.mark.parametrize("backend", ["spectral", "fd2", "fd4"])
 def test_torch_priors_are_differentiable(backend):
-    prior = BACKENDS[backend](line(["dt(u) - 0.1*lap(u) = -u*dx(u)", *WALLS], "sin(pi*x)", 8, True), substeps=1)
+    prior = BACKENDS[backend](
+        line(["dt(u) - 0.1*lap(u) = -u*dx(u)", *WALLS], "sin(pi*x)", 8, True), substeps=1
+    )
     state = prior.problem.initial_state().requires_grad_()
     assert torch.autograd.gradcheck(lambda u: prior.step(u, 0.01), state)
 
@@ -216,7 +245,9 @@ def test_a_plate_with_one_hot_wall_settles_at_a_quarter():
     axis = hf.Axis((0, 1), 9, False)
     walls = ["T(x=0) = 1", "T(x=1) = 0", "T(y=0) = 0", "T(y=1) = 0"]
     with pytest.warns(hf.HybridflowWarning, match="wall x = 0"):
-        problem = hf.Problem(["dt(T) = lap(T)", *walls], {"x": axis, "y": axis}, {"T": "scalar"}, initial={"T": 0})
+        problem = hf.Problem(
+            ["dt(T) = lap(T)", *walls], {"x": axis, "y": axis}, {"T": "scalar"}, initial={"T": 0}
+        )
     settled = FiniteDifferencePrior(problem).step(problem.initial_state(), 1.0)
     assert float(settled[0, 0, 4, 4]) == pytest.approx(0.25, abs=1e-6)
     assert size(problem.residual(0.01)(settled, settled)) < 1e-6

@@ -15,7 +15,9 @@ from test_contract import burgers, moving_vortex
 def test_residual_of_an_exact_solution_falls_at_the_rules_order(make):
     problem = make(48)
     taus = (0.01, 0.005, 0.0025)
-    sizes = [size(problem.residual(t)(problem.exact_state(0), problem.exact_state(t))) for t in taus]
+    sizes = [
+        size(problem.residual(t)(problem.exact_state(0), problem.exact_state(t))) for t in taus
+    ]
     assert orders(sizes) == pytest.approx(5, abs=0.25)
 
 
@@ -42,7 +44,9 @@ def test_residual_does_not_amplify_stiff_variable_diffusion():
 def test_untrained_model_is_exactly_the_projected_prior(name, recipe):
     model = small_case(name).model()
     problem, prior, state = model.problem, model.prior, model._states()
-    expected = problem.resample(prior.step(problem.resample(state, prior.points), model.tau), problem.points)
+    expected = problem.resample(
+        prior.step(problem.resample(state, prior.points), model.tau), problem.points
+    )
     for projection in problem.projections():
         expected = projection(expected, state)
     corrector = build_corrector(problem, Design(recipe, problem.points, 8, 1), prior, model.tau)
@@ -63,7 +67,9 @@ def test_defect_evaluates_the_fine_equations_once_and_removes_most_of_the_error(
 
 
 def test_explicit_test_functions_are_orthonormal():
-    residual = torch.randn(1, 3, 2, 6, 9, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    residual = torch.randn(
+        1, 3, 2, 6, 9, dtype=torch.float64, generator=torch.Generator().manual_seed(0)
+    )
     complete = LocalLegendre(3, 2, offset=1)(residual)
     torch.testing.assert_close(complete.square().sum(2), residual.square().mean((1, 3, 4)))
     wave = torch.cos(torch.arange(16.0) * 2 * np.pi * 2 / 16).expand(1, 1, 1, 16)

@@ -39,7 +39,9 @@ def noise(problem, seed=0):
 
 def test_restriction_drops_what_it_cannot_hold_without_aliasing():
     problem = line(["dt(u) = lap(u)"], "sin(x) + sin(9*x)")
-    assert np.allclose(problem.resample(problem.initial_state(), (8,))[0, 0], np.sin(np.arange(8) * TWO_PI / 8))
+    assert np.allclose(
+        problem.resample(problem.initial_state(), (8,))[0, 0], np.sin(np.arange(8) * TWO_PI / 8)
+    )
 
 
 def test_projection_is_divergence_free_idempotent_and_keeps_the_means():
@@ -68,7 +70,9 @@ def test_projection_is_divergence_free_idempotent_and_keeps_the_means():
     ],
 )
 def test_conserved_means_follow_from_the_equations(equations, conserved):
-    problem = line(equations, "sin(pi*x)^2" if equations[1:] else "sin(x)", walls=len(equations) > 1)
+    problem = line(
+        equations, "sin(pi*x)^2" if equations[1:] else "sin(x)", walls=len(equations) > 1
+    )
     assert problem.conserved == [conserved]
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from hybridflow.backends.dedalus.matrices import Matrices, Projector, RadauFlow
+from hybridflow.backends.dedalus.matrices import Matrices, Projector, RadauFlow, RadauStep
 from hybridflow.backends.dedalus.team import Blocks
 from hybridflow.protocols import Array
 from hybridflow.residual import weak_residual
@@ -53,7 +53,8 @@ class Level:
         self.blocks = Blocks(
             ivp.dist.comm, layout.global_shape(domain, 1), layout.slices(domain, 1)
         )
-        self._flows: dict[float, RadauFlow] = {}
+        self._flow = functools.cache(lambda tau: RadauFlow(self._matrices, tau))
+        self._radau = functools.cache(lambda tau: RadauStep(self._matrices, tau))
 
     def _load(self, values: Array) -> None:
         # Pressures and tau terms of an earlier call, which may be NaN, must not reach this one.
@@ -85,11 +86,6 @@ class Level:
             return None
         return np.nan_to_num(self._matrices.forcing(np.zeros(self._matrices.mass.shape[0])))
 
-    def _flow(self, tau: float) -> RadauFlow:
-        if tau not in self._flows:
-            self._flows[tau] = RadauFlow(self._matrices, tau)
-        return self._flows[tau]
-
     def _encode(self, values: Array) -> Array:
         matrices = self._matrices
         self._load(values)
@@ -111,10 +107,9 @@ class Level:
 
     def sweep(self, states: Array, tau: float, _: float) -> Array:
         """The step from `states[0]` with F held at its value for `states[1]`."""
-        start, middle = (torch.from_numpy(self._encode(state)) for state in states)
-        flow = self._flow(tau)
-        return self._decode((start + flow.change(start, [flow.forcing(middle)])[1]).numpy())
+        start, middle = map(self._encode, states)
+        return self._decode(start + self._radau(tau).change(start, self._matrices.forcing(middle)))
 
     def propagate(self, states: Array, tau: float, _: float) -> Array:
-        start = torch.from_numpy(self._encode(states[0]))
-        return self._decode((start + self._flow(tau).change(start, [0 * start])[1]).numpy())
+        start = self._encode(states[0])
+        return self._decode(start + self._radau(tau).change(start, 0 * start))

@@ -74,8 +74,9 @@ class Matrices:
             return lambda right: right
         matrix = self.mass + size * self.linear
         scale = 1 / abs(matrix).max(axis=1).toarray().ravel()
-        factors = splu((sparse.diags(scale) @ matrix).tocsc())
-        return lambda right: factors.solve(scale * right)
+        # Wall conditions are dense rows. As columns of the transpose they cause far less fill.
+        factors = splu((sparse.diags(scale) @ matrix).T.tocsc(), relax=1, panel_size=1)
+        return lambda right: factors.solve(scale * right, "T")
 
 
 class Projector:
@@ -94,34 +95,43 @@ class Projector:
         return projected
 
 
-class RadauFlow:
-    """The forced linear problem by two steps of three-stage Radau IIA, factorised once."""
+class RadauStep:
+    """One step of three-stage Radau IIA for the forced linear problem, factorised once."""
 
-    def __init__(self, matrices: Matrices, tau: float) -> None:
-        self.matrices = matrices
+    def __init__(self, matrices: Matrices, size: float) -> None:
+        self.linear = matrices.linear
         powers = np.vander(_RADAU_NODES, 4, increasing=True)
         tableau = (powers[:, 1:] / [1, 2, 3]) @ np.linalg.inv(powers[:, :3])
         values, vectors = np.linalg.eig(tableau)
         real, pair = np.argmin(abs(values.imag)), np.argmax(values.imag)
         # In the tableau's eigenbasis the stages decouple: a real solve and a conjugate pair.
-        mixes = (tau / 2 * values * vectors[-1])[:, None] * np.linalg.inv(vectors)
-        self._real = mixes[real].real, matrices.factorise(tau / 2 * values[real].real)
-        self._pair = 2 * mixes[pair], matrices.factorise(tau / 2 * values[pair])
+        mixes = (size * values * vectors[-1])[:, None] * np.linalg.inv(vectors)
+        self._solves = [
+            (mixes[real].real, matrices.factorise(size * values[real].real)),
+            (2 * mixes[pair], matrices.factorise(size * values[pair])),
+        ]
+
+    def change(self, start: Array, forcing: Array) -> Array:
+        """`forcing` is one vector, or one for each of the three stages."""
+        rates = np.broadcast_to(forcing - self.linear @ start, (3, len(start)))
+        first, second = (solve(mix @ rates).real for mix, solve in self._solves)
+        change: Array = first + second
+        return change
+
+
+class RadauFlow:
+    """The `LinearFlow` of the weak residual, in two half steps."""
+
+    def __init__(self, matrices: Matrices, tau: float) -> None:
+        self.matrices, self._half = matrices, RadauStep(matrices, tau / 2)
 
     def forcing(self, modes: Tensor) -> Tensor:
         return torch.from_numpy(self.matrices.forcing(modes.numpy()))
 
     def change(self, start: Tensor, forcing: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-        """As `LinearFlow.change`. A single forcing is held constant."""
         values = np.stack([value.numpy() for value in forcing])
         fit = np.linalg.inv(np.vander(np.linspace(0, 1, len(values))))
-        changes = [np.zeros(len(start))]
-        for half in (0, 1):
-            weights = np.vander((half + _RADAU_NODES) / 2, len(values)) @ fit
-            pull = self.matrices.linear @ (start.numpy() + changes[-1])
-            moves = [
-                solve((mix @ weights) @ values - mix.sum() * pull).real
-                for mix, solve in (self._real, self._pair)
-            ]
-            changes.append(changes[-1] + sum(moves))
-        return torch.from_numpy(changes[1]), torch.from_numpy(changes[2])
+        early, late = (np.vander((k + _RADAU_NODES) / 2, len(values)) @ fit for k in (0, 1))
+        halfway = self._half.change(start.numpy(), early @ values)
+        whole = halfway + self._half.change(start.numpy() + halfway, late @ values)
+        return torch.from_numpy(halfway), torch.from_numpy(whole)

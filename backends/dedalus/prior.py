@@ -16,6 +16,7 @@ from hybridflow.backends.dedalus.team import team_of
 from hybridflow.backends.dedalus.translation import build_ivp
 from hybridflow.errors import InputError, UnsupportedError, choice, count, warn
 from hybridflow.grid import grid_points
+from hybridflow.padding import crop
 from hybridflow.problem import Problem
 from hybridflow.protocols import Points, Setup
 
@@ -113,6 +114,10 @@ class DedalusPrior(SteppedPrior):
         mesh = _mesh(mesh, self.team.size, len(points))
         return Service(build, self.scheme, self.team, mesh, len(points))
 
+    def use_scheme(self, scheme: Any) -> None:
+        self.scheme, old = _scheme(scheme), self._service
+        self._service = Service(old.build, self.scheme, self.team, old.mesh, old.dimension)
+
     def settings(self, tau: float) -> dict[str, Any]:
         return super().settings(tau) | {"scheme": self.scheme}
 
@@ -129,4 +134,4 @@ class DedalusPrior(SteppedPrior):
         lift = 0 if basis.lift is None else basis.lift.like(state)
         extended = basis.extend(problem.resample(state, even) - lift)
         stepped = self._service("step", even, [extended], size, substeps)
-        return problem.resample(basis.crop(stepped) + lift, self.points)
+        return problem.resample(crop(stepped, even) + lift, self.points)

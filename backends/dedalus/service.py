@@ -24,6 +24,7 @@ class Service:
         self, build: Builder, scheme: str, team: MpiTeam, mesh: Points | None, dimension: int
     ) -> None:
         self.build, self.scheme, self.team, self.dimension = build, scheme, team, dimension
+        self.mesh = mesh
         # Dedalus cannot split a 1-D problem, so the leader solves it alone.
         self.distributed = team.size > 1 and dimension > 1
         self._parallel = (team.comm, mesh) if self.distributed else (MPI.COMM_SELF, None)

@@ -3,6 +3,7 @@
 import copy
 import hashlib
 import math
+import re
 from typing import Any
 
 import numpy as np
@@ -78,9 +79,15 @@ class DedalusSpace:
                 edges += [Edge("periodic"), Edge("pole", signs)]
             else:
                 edges.append(Edge("periodic" if isinstance(basis, bases.RealFourier) else "open"))
-        digest = hashlib.sha256(np.concatenate(list(self.coordinates().values())).astype("f4"))
+        digest = hashlib.sha256(
+            np.concatenate(list(self.coordinates().values())).astype("f4").tobytes()
+        )
         description = {
-            "equations": [f"{equation['LHS']} = {equation['RHS']}" for equation in ivp.equations],
+            "equations": [
+                # A field with no name prints as its address.
+                re.sub(r"<(Locked)?Field \d+>", "field", f"{e['LHS']} = {e['RHS']}")
+                for e in ivp.equations
+            ],
             "points": list(self.points),
             "grid": digest.hexdigest()[:16],
         }

@@ -128,7 +128,7 @@ class Blocks:
         ends = np.empty((comm.size, len(points), 2), dtype=np.int64)
         mine = np.array([part.indices(n)[:2] for part, n in zip(own, points)], dtype=np.int64)
         comm.Allgather(mine, ends)
-        self._places = [(..., *(slice(*pair) for pair in rank)) for rank in ends]
+        self._places: list[Any] = [(..., *(slice(*pair) for pair in rank)) for rank in ends]
         self._shapes = ends[..., 1] - ends[..., 0]
 
     def _counts(self, leading: Sequence[int]) -> Array:

@@ -11,7 +11,7 @@ from torch import Tensor
 from hybridflow.box.stencils import Stencils, stencil_symbol
 from hybridflow.constants import Constant, by_channel
 from hybridflow.grid import Axis
-from hybridflow.padding import Edge, Padding
+from hybridflow.padding import Edge, Padding, crop, region
 from hybridflow.protocols import Array, Points
 from hybridflow.symbolic.algebra import Order, raised
 from hybridflow.symbolic.system import Signs, System
@@ -101,9 +101,6 @@ class Basis:
                 field = torch.cat([field, field * parity.twice[axis].like(field)], dim)
         return field
 
-    def crop(self, field: Tensor) -> Tensor:
-        return field[(..., *(slice(n) for n in self.points))]
-
     def forward(self, field: Tensor, parity: Parity | None = None) -> Tensor:
         """The coefficients of a field that is zero at fixed walls."""
         modes: Tensor = torch.fft.rfftn(self.extend(field, parity), dim=self.dims, norm="forward")
@@ -112,7 +109,7 @@ class Basis:
     def backward(self, modes: Tensor) -> Tensor:
         if self._phases:
             modes = modes * self._phases[1].like(modes)
-        return self.crop(torch.fft.irfftn(modes, self.extended, dim=self.dims, norm="forward"))
+        return crop(torch.fft.irfftn(modes, self.extended, self.dims, "forward"), self.points)
 
     def encode(self, state: Tensor) -> Tensor:
         return self.forward(state if self.lift is None else state - self.lift.like(state))
@@ -129,7 +126,7 @@ class Basis:
         highest = [(min(pair) - 1) // 2 for pair in zip(self.extended, source.extended)]
         blocks = [(slice(m + 1), slice(-m, None)) for m in highest[:-1]]
         for block in itertools.product(*blocks, [slice(highest[-1] + 1)]):
-            result[(..., *block)] = modes[(..., *block)]
+            result[region(block)] = modes[region(block)]
         return result
 
     @functools.cached_property

@@ -23,11 +23,12 @@ def weights(derivative: int, accuracy: int) -> tuple[float, ...]:
 
 
 def stencil_symbol(derivative: int, accuracy: int, wavenumber: Array, spacing: float) -> Array:
-    result = np.full(wavenumber.shape, 0.0 if derivative else 1.0, dtype=complex)
+    result: Array = np.full(wavenumber.shape, 0.0 if derivative else 1.0, dtype=complex)
     for offset, weight in enumerate(weights(derivative, accuracy), 1):
         angle = offset * wavenumber * spacing
         result += weight * (2j * np.sin(angle) if derivative % 2 else -4 * np.sin(angle / 2) ** 2)
-    return result / spacing**derivative
+    result /= spacing**derivative
+    return result
 
 
 class Stencils:

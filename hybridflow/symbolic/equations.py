@@ -167,7 +167,10 @@ def _normalise(
     def combined(entries: Sequence[_Entries]) -> list[Linear]:
         keys = sorted({key for row in entries for key in row})
         values = weights @ np.array([[row.get(key, 0.0) for key in keys] for row in entries])
-        return [Linear(int(i), *keys[k], float(values[i, k])) for i, k in np.argwhere(values)]
+        return [
+            Linear(int(i), keys[k][0], keys[k][1], float(values[i, k]))
+            for i, k in np.argwhere(values)
+        ]
 
     mass = tuple(term for term in combined([row.mass for row in rows]) if any(term.order))
     terms = merged(

@@ -9,7 +9,7 @@ import numpy as np
 from hybridflow.errors import InputError
 from hybridflow.symbolic.algebra import FUNCTIONS, Scalar
 
-Value = np.ndarray[Any, np.dtype[np.object_]]
+Value = np.ndarray[Any, np.dtype[Any]]
 MAX_RANK = 3
 
 

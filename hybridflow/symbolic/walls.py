@@ -104,7 +104,8 @@ def _has_parity(expr: Expr, sign: int, walls: Walls, bounds: Bounds, axis: int, 
     random = np.random.default_rng(0)
     values, mirrored = {}, {}
     for index, ends in enumerate(bounds):
-        x = values[coordinate(index)] = random.uniform(*(ends or (0, 1)), size=64)
+        low, high = ends or (0, 1)
+        x = values[coordinate(index)] = random.uniform(low, high, size=64)
         mirrored[coordinate(index)] = 2 * ends[side] - x if ends and index == axis else x
     for symbol, jet in jets(expr).items():
         wall = _wall(walls, jet.channel, axis, side)

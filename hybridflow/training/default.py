@@ -15,6 +15,7 @@ from torch import Tensor
 
 from hybridflow.constants import rms
 from hybridflow.correctors import DefaultCorrector
+from hybridflow.padding import crop
 from hybridflow.states import field_sizes
 from hybridflow.stepper import Stepper
 from hybridflow.training.perturbations import Perturbations
@@ -109,7 +110,7 @@ class DefaultLearner:
 
     def losses(self, random: np.random.Generator) -> Iterator[Tensor]:
         pool: collections.deque[tuple[Tensor, ...]] = collections.deque(maxlen=POOL)
-        samples, crop = self._samples(random), (..., *map(slice, self.stepper.space.points))
+        samples, points = self._samples(random), self.stepper.space.points
         fresh = FIRST_FILL
         while True:
             with torch.no_grad():
@@ -121,7 +122,7 @@ class DefaultLearner:
                     continue
                 chosen = [pool[i] for i in random.integers(len(pool), size=self._batch)]
                 features, wanted, size = map(torch.cat, zip(*chosen))
-                output = self.trained(features)[crop] * self.corrector.output_scale
+                output = crop(self.trained(features), points) * self.corrector.output_scale
                 # Relative, so that no one state dominates, but for states with nothing to correct.
                 yield (self._size(output - wanted) / (size + 0.5)).mean()
                 with torch.no_grad():
@@ -131,4 +132,4 @@ class DefaultLearner:
                         mean.lerp_(now, 0.05)
 
     def score(self, bound: float, final: bool) -> float:
-        return tune_damping(self.judge, self.stepper, bound, thorough=final)
+        return tune_damping(self.judge, self.stepper, bound, relax=final).score

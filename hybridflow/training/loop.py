@@ -18,7 +18,7 @@ from hybridflow.stepper import Stepper
 
 STRETCH = 250
 # The shares of the training after which the model is judged.
-MARKS = (0.3, 0.7, 1.0)
+MARKS = (0.5, 1.0)
 
 
 class Learner(Protocol):
@@ -66,7 +66,7 @@ class Loop:
         self._started = started
 
     def tensors(self) -> dict[str, Any]:
-        parts = self.corrector, self.learner.trained, self.optimiser
+        parts: tuple[Any, ...] = self.corrector, self.learner.trained, self.optimiser
         names = "corrector", "trained", "optimiser"
         return {name: copy.deepcopy(part.state_dict()) for name, part in zip(names, parts)}
 

@@ -1,7 +1,6 @@
 """Chooses the default corrector's working grid, defect, linear path and damping from residuals."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 
 import torch
@@ -10,41 +9,36 @@ from torch import Tensor
 from hybridflow.box.space import BoxSpace
 from hybridflow.constants import rms
 from hybridflow.correctors import DefaultCorrector, Design
+from hybridflow.grid import refinements
 from hybridflow.protocols import Points
 from hybridflow.stepper import Stepper
-from hybridflow.training.selection import Judge
+from hybridflow.training.loop import finite_or_none
+from hybridflow.training.selection import Judge, Verdict
 
 DAMPINGS = (0.0, 0.1, 0.5, 1.5, 5.0, 20.0)
-_RATIOS = (1, 1.5, 2, 3, 4, 6, 8)
-# A dearer or riskier design must bring the residual down to this share.
-_WORTH = 0.7
 # The largest share of a grid-scale error that one pass of the residual may get wrong.
 _CONTRACTION = 0.3
 
 
-def tune_damping(judge: Judge, stepper: Stepper, bound: float, *, thorough: bool = False) -> float:
-    """Leaves the stepper's corrector with its best damping, and returns that score.
+def tune_damping(judge: Judge, stepper: Stepper, bound: float, *, relax: bool = False) -> Verdict:
+    """Raises the corrector's damping while its rollout fails `bound` and more damping delays that.
 
-    Less damping is only tried if `thorough`. More is tried until the score is below `bound`.
+    With `relax`, a rollout that passes is tried with less damping instead.
     """
     corrector = stepper.corrector
     assert isinstance(corrector, DefaultCorrector)
-    start = DAMPINGS.index(corrector.design.damping)
-    scores = {start: judge(stepper, bound)}
-    for direction in (1, -1) if thorough else (1,):
-        index = start + direction
-        while 0 <= index < len(DAMPINGS):
-            best = min(scores.values())
-            if direction > 0 and best < math.inf and not (thorough and DAMPINGS[index - 1]):
-                break
-            corrector.set_damping(DAMPINGS[index])
-            scores[index] = judge(stepper, min(best, bound))
-            if scores[index] >= best and (best < math.inf or direction < 0):
-                break
-            index += direction
-    chosen = min(scores, key=scores.__getitem__)
+    chosen = DAMPINGS.index(corrector.design.damping)
+    best = judge(stepper, bound)
+    failed = bool(best.steps_left)
+    ladder = range(chosen + 1, len(DAMPINGS)) if failed else range(chosen - 1, -1, -1)
+    for index in ladder if failed or relax else ():
+        corrector.set_damping(DAMPINGS[index])
+        found = judge(stepper, min(bound, best.score))
+        if found > best._replace(total=0.95 * best.total):
+            break
+        chosen, best = index, found
     corrector.set_damping(DAMPINGS[chosen])
-    return scores[chosen]
+    return best
 
 
 def fit_linear_path(stepper: Stepper, corrector: DefaultCorrector, state: Tensor) -> None:
@@ -78,14 +72,7 @@ class Prober:
     def __init__(self, judge: Judge, design: Design, prior_score: float) -> None:
         self.judge, self.design, self.prior_score = judge, design, prior_score
         self.target = judge.stepper
-        coarse, fine = self.target.prior.points, self.target.space.points
-        self.grids = {
-            ratio: tuple(
-                min(limit, n if ratio == 1 else 4 * math.ceil(ratio * n / 4))
-                for n, limit in zip(coarse, fine)
-            )
-            for ratio in _RATIOS
-        }
+        self.grids = refinements(self.target.prior.points, self.target.space.points)
         self.log: list[dict[str, object]] = []
 
     def _build(self, points: Points, *, defect: bool = False, linear: bool = False) -> Stepper:
@@ -99,15 +86,14 @@ class Prober:
             fit_linear_path(stepper, corrector, state)
         return stepper.using(corrector)
 
-    def _probe(self, points: Points, bound: float, **parts: bool) -> tuple[float, Stepper]:
+    def _probe(self, points: Points, bound: float, **parts: bool) -> tuple[Verdict, Stepper]:
         stepper = self._build(points, **parts)
-        score = (
-            tune_damping(self.judge, stepper, bound)
-            if parts.get("defect")
-            else self.judge(stepper, bound)
-        )
-        self.log.append({"points": points, **parts, "score": score if score < math.inf else None})
-        return score, stepper
+        if parts.get("defect"):
+            verdict = tune_damping(self.judge, stepper, bound)
+        else:
+            verdict = self.judge(stepper, bound)
+        self.log.append({"points": points, **parts, "score": finite_or_none(verdict.score)})
+        return verdict, stepper
 
     def _contraction(self, points: Points) -> float:
         """How far the residual's derivative is from the identity, for noise on this grid."""
@@ -138,20 +124,15 @@ class Prober:
         score, best = self.prior_score, None
         if use_defect:
             for points in dict.fromkeys(p for ratio, p in self.grids.items() if ratio >= first):
-                bound = (_WORTH if best else 0.9) * score
-                found, stepper = self._probe(points, bound, defect=True)
-                if found == math.inf:
+                found, stepper = self._probe(points, 0.9 * score, defect=True)
+                if found.steps_left:
                     break
-                score, best = found, stepper
-                if not in_time() or _damping(stepper) or score <= self.judge.round_off:
+                score, best = found.score, stepper
+                # No network can remove what lies beyond its grid.
+                if found.beyond < 0.3 * score or score <= self.judge.round_off or not in_time():
                     break
         if best is None and isinstance(self.target.space, BoxSpace):
-            found, stepper = self._probe(self.grids[first], _WORTH * score, linear=True)
-            if found < math.inf:
-                score, best = found, stepper
+            found, stepper = self._probe(self.grids[first], 0.7 * score, linear=True)
+            if not found.steps_left:
+                score, best = found.score, stepper
         return score, best or self._build(self.grids[first])
-
-
-def _damping(stepper: Stepper) -> float:
-    assert isinstance(stepper.corrector, DefaultCorrector)
-    return stepper.corrector.design.damping

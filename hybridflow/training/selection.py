@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -38,6 +39,18 @@ def window_states(stepper: Stepper, initial: Tensor, window: int) -> tuple[Tenso
     return torch.cat(states), [steps for steps in left for _ in initial]
 
 
+class Verdict(NamedTuple):
+    """Sorts from good to bad, rollouts that were cut short included."""
+
+    steps_left: int
+    total: float
+    beyond: float  # the part of the total in modes that the stepper's grid does not hold
+
+    @property
+    def score(self) -> float:
+        return math.inf if self.steps_left else self.total
+
+
 class Judge:
     """Sums the target grid's residual norms over `horizon` steps: Eq. 5 with L = 1."""
 
@@ -65,17 +78,21 @@ class Judge:
     def size(self, residual: Tensor) -> float:
         return float(rms(self._metric(residual)).mean()) / self.horizon
 
-    def __call__(self, stepper: Stepper, bound: float = math.inf) -> float:
-        """The mean residual, or infinity as soon as it is sure to pass `bound`."""
-        total = 0.0
+    def __call__(self, stepper: Stepper, bound: float = math.inf) -> Verdict:
+        """Stops as soon as the mean residual is sure to pass `bound`."""
+        total, beyond, left = 0.0, 0.0, self.horizon
         try:
             for weight, residual in self.residuals(stepper):
                 total += weight * self.size(residual)
                 if not total <= bound:
-                    return math.inf
+                    return Verdict(left, total, beyond)
+                left -= weight
+                within = self.space.resample(residual, stepper.space.points, increment=True)
+                within = self.space.resample(within, self.space.points, increment=True)
+                beyond += weight * self.size(residual - within)
         except InstabilityError:
-            return math.inf
-        return total
+            return Verdict(left, math.inf, beyond)
+        return Verdict(0, total, beyond)
 
     def survey(self) -> tuple[float, float]:
         """The prior's score and its largest residual. Adds substeps while it blows up."""

@@ -1,0 +1,173 @@
+"""Error against wall time: a hybrid beside plain solvers that are tuned over a ladder of settings.
+
+Every contender gives the target grid's state at the same few steps after the window, and writes
+no file. A plain solver stays on its own grid in between, and picks its time step freely.
+"""
+
+import copy
+import itertools
+import math
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybridflow.constants import rms
+from hybridflow.errors import InstabilityError, UnsupportedError
+from hybridflow.grid import label, refinements
+from hybridflow.model import Hybrid
+from hybridflow.problem import Problem
+from hybridflow.protocols import Points
+from hybridflow.references import reference
+from hybridflow.registry import BACKENDS, make_prior
+
+OUTPUTS = 10
+_SCHEMES: dict[str, list[dict[str, Any]]] = {
+    "spectral": [{}],
+    "finite-difference": [{"order": 4}, {"order": 2}],
+    "dedalus": [{"scheme": "RK443"}, {"scheme": "RK222"}],
+}
+
+
+@dataclass(frozen=True)
+class Run:
+    solver: str
+    setting: str
+    error: float
+    seconds: float
+
+
+def frontier(runs: Sequence[Run]) -> list[Run]:
+    """The runs that no other beats in both time and error, fastest first."""
+    best: list[Run] = []
+    for run in sorted(runs, key=lambda run: run.seconds):
+        if run.error < (best[-1].error if best else math.inf):
+            best.append(run)
+    return best
+
+
+def seconds_to_reach(runs: Sequence[Run], error: float) -> float | None:
+    """Interpolated between settings, so that a gap in the ladder does not count against them."""
+    best = frontier(runs)[::-1]
+    if not best or best[0].error > error:
+        return None
+    errors, seconds = np.log([[max(run.error, 1e-300), run.seconds] for run in best]).T
+    return float(np.exp(np.interp(math.log(max(error, 1e-300)), errors, seconds)))
+
+
+class Comparison:
+    """A plain solver's ladder ends at runs that take `patience` times as long as the hybrid."""
+
+    def __init__(self, model: Hybrid, window: int, steps: int, patience: float = 5) -> None:
+        self.model, self.patience = model, patience
+        self.stride = max(1, steps // OUTPUTS)
+        self.steps = steps - steps % self.stride
+        self.first = min(window // self.stride, self.steps // self.stride - 1)
+        truth = reference(model, self.steps, every=self.stride, progress=False)
+        self._truth = torch.cat([torch.from_numpy(truth.state(k)) for k in range(1, len(truth))])
+        self.hybrid = self.time_hybrid(model, "hybrid")
+
+    def _measure(self, states: Callable[[], Iterator[Tensor]], limit: float) -> tuple[float, float]:
+        """The mean error and the time. A run that blows up or passes `limit` has no error."""
+        with torch.no_grad():
+            next(states())  # Set-up and factorisations are not timed.
+            started, found = time.perf_counter(), []
+            for state in states():
+                found.append(state.cpu())
+                if time.perf_counter() - started > limit or not state.isfinite().all():
+                    return math.inf, time.perf_counter() - started
+        seconds = time.perf_counter() - started
+        return float(rms(torch.cat(found) - self._truth)[self.first :].mean()), seconds
+
+    def time_hybrid(self, model: Hybrid, name: str) -> Run:
+        """With the guard on. The best of three runs."""
+        rollout = model._rollout(None, estimate=False, guard=True, corrected=True, tile=None)
+
+        def states() -> Iterator[Tensor]:
+            for position in rollout.positions(rollout.start(), self.steps):
+                if position.step % self.stride == 0:
+                    yield rollout.on_target(position)
+
+        results = [self._measure(states, math.inf) for _ in range(3)]
+        return Run(name, label(model.prior.points), *min(results, key=lambda result: result[1]))
+
+    def _solver(self, backend: str, scheme: dict[str, Any], points: Points, substeps: int) -> Any:
+        problem = self.model.problem
+        if isinstance(problem, Problem):
+            settings = {"backend": backend, "points": points, "substeps": substeps}
+            return make_prior(problem, settings | scheme)
+        if backend != "dedalus":
+            raise UnsupportedError("Only Dedalus can solve a Dedalus problem.")
+        prior: Any = copy.copy(self.model.prior)
+        prior.configure(points, substeps)
+        prior.use_scheme(scheme["scheme"])
+        return prior
+
+    def _time_solver(self, prior: Any, limit: float) -> tuple[float, float]:
+        problem, interval = self.model.problem, self.stride * self.model.tau
+        start = problem.resample(self.model._states(), prior.points)
+        if prior.name == "dedalus":
+            start = start.double().cpu()
+
+        def states() -> Iterator[Tensor]:
+            state = start
+            for _ in range(self.steps // self.stride):
+                state = prior.step(state, interval)
+                yield problem.resample(state, problem.points)
+
+        error, seconds = self._measure(states, limit)
+        if seconds < 0.5:
+            seconds = min(seconds, self._measure(states, limit)[1])
+        return error, seconds
+
+    def ladder(self, backend: str, goal: float) -> Iterator[Run]:
+        """Finer grids and shorter steps, until an error of `goal` cannot be reached any sooner."""
+        limit, problem = self.patience * self.hybrid.seconds, self.model.problem
+        grids = dict.fromkeys(refinements(self.model.prior.points, problem.points).values())
+        for scheme in _SCHEMES[backend]:
+            substeps = max(1, self.stride // 8)
+            for points in dict.fromkeys([*grids, problem.points]):
+                errors: list[float] = []
+                for attempt in itertools.count():
+                    taken = substeps * 2**attempt
+                    prior = self._solver(backend, scheme, points, taken)
+                    error, seconds = self._time_solver(prior, limit)
+                    if error < math.inf:
+                        words = [label(points), *(f"{k} {v}" for k, v in scheme.items())]
+                        words.append(f"dt = {self.stride / taken:.2g} tau")
+                        yield Run(backend, ", ".join(words), error, seconds)
+                    if error <= goal:
+                        limit = min(limit, 1.2 * seconds)
+                    stalled = bool(errors) and 0.7 * errors[-1] < error < math.inf
+                    errors.append(error)
+                    if stalled or error <= goal or seconds > 0.6 * limit or attempt > 10:
+                        break
+                if seconds > limit and len(errors) == 1:
+                    break
+                # A finer grid has no use for the steps that were too long on this one.
+                substeps = max(substeps, taken // (4 if stalled else 2))
+
+    def rivals(
+        self, backends: Sequence[str] = tuple(BACKENDS), goal: float | None = None
+    ) -> Iterator[Run]:
+        for backend in backends:
+            try:
+                yield from self.ladder(backend, goal or self.hybrid.error)
+            except (UnsupportedError, InstabilityError):
+                continue
+
+
+def verdict(hybrid: Run, runs: Sequence[Run], training: float) -> dict[str, Any]:
+    """How one solver's runs compare. `ratio` is its time over the hybrid's, at equal error."""
+    seconds = seconds_to_reach(runs, hybrid.error)
+    saved = None if seconds is None else seconds - hybrid.seconds
+    return {
+        "seconds": seconds,
+        "ratio": None if seconds is None else seconds / hybrid.seconds,
+        "rollouts_to_pay_back": math.ceil(training / saved) if saved and saved > 0 else None,
+        "best_error": min(run.error for run in runs),
+    }

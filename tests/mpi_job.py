@@ -1,0 +1,90 @@
+"""Scripts that test_mpi.py starts under mpiexec. Only the sabotage looks at the rank."""
+
+import os
+import signal
+import sys
+
+import numpy as np
+import torch
+
+import hybridflow as hf
+from helpers import TWO_PI, example, line, small_case
+from hybridflow.backends import DedalusPrior
+from hybridflow.backends.dedalus.imports import MPI
+from hybridflow.backends.dedalus.level import Level
+
+
+def mound(**options):
+    return hf.Hybrid(
+        DedalusPrior(small_case("gaussian_mound").problem, 14, 1, **options),
+        0.016,
+        dtype=torch.float64,
+    )
+
+
+def convection():
+    build = example("rayleigh_benard")["build"]
+    return hf.Hybrid(DedalusPrior(build, (8, 8), 1, target=(20, 22)), 0.04)
+
+
+def box(**options):
+    problem = hf.Problem(
+        ["dt(u) + grad(p) - 0.1*lap(u) = -u@grad(u)", "div(u) = 0"],
+        {name: hf.Axis((0, TWO_PI), 8) for name in "xyz"},
+        {"u": "vector", "p": "scalar"},
+        initial={"u": ["sin(y)", "cos(z)", "sin(x + y)"]},
+    )
+    return DedalusPrior(problem, substeps=1, **options)
+
+
+def work(out):
+    """Trains, and rolls out both its own models and those of the serial run."""
+    for name, make in (("mound", mound), ("convection", convection)):
+        model = make()
+        model.fit(4, 8, iterations=6, width=8, progress=False)
+        model.save(f"{out}/{name}")
+        model.rollout(8, estimate=True, progress=False).save(f"{out}/{name}.h5")
+        serial = hf.Hybrid.load(f"serial/{name}", model.prior)
+        serial.rollout(8, out=f"{out}/{name}-of-serial.h5", progress=False)
+    prior = box()
+    hf.Hybrid(prior, 0.05, dtype=torch.float64).rollout(2, out=f"{out}/box.h5", progress=False)
+    stepped = prior.step(prior.problem.initial_state(), 0.05).numpy()
+    assert np.allclose(
+        stepped, hf.Hybrid(prior, 0.05).rollout(1, progress=False).state(1), atol=1e-6
+    )
+    level = prior._service.level(prior.points)
+    hf.echo("mesh", level.solver.dist.mesh.tolist(), "share", level.fields[0]["g"].size / 8**3)
+    # Two pairs of modes along x leave the third and fourth rank with none.
+    few = DedalusPrior(small_case("gaussian_mound").problem, (4, 16), 1)
+    hf.Hybrid(few, 0.016, dtype=torch.float64).rollout(2, out=f"{out}/few.h5", progress=False)
+    one = DedalusPrior(line(["dt(u) = lap(u) - u*dx(u)"]), 16, 1)
+    hf.Hybrid(one, 0.01, dtype=torch.float64).rollout(2, out=f"{out}/line.h5", progress=False)
+
+
+def halves(out):
+    half = MPI.COMM_WORLD.rank // 2
+    prior = box(comm=MPI.COMM_WORLD.Split(half), mesh=(1, 2))
+    hf.Hybrid(prior, 0.05, dtype=torch.float64).rollout(2, out=f"{out}/{half}.h5", progress=False)
+
+
+def sabotage(kind, rank):
+    step = Level.step
+
+    def failing(self, *arguments):
+        result = step(self, *arguments)
+        if MPI.COMM_WORLD.rank != int(rank) or not os.path.exists("checkpoint"):
+            return result
+        if kind == "interrupt":
+            os.kill(os.getpid(), signal.SIGINT)
+        if kind == "error":
+            raise MemoryError("no room for this block")
+        return result * np.nan
+
+    Level.step = failing
+    model = mound()
+    model.fit(4, 8, iterations=9, width=8, checkpoint="checkpoint", progress=False)
+    model.rollout(5, progress=False)
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]](*sys.argv[2:])

@@ -1,0 +1,89 @@
+"""The device path: on fake CUDA tensors everywhere, and on a real GPU where there is one."""
+
+import numpy as np
+import pytest
+import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import hybridflow as hf
+from helpers import small_case
+from hybridflow.correctors import Design, build_corrector
+from hybridflow.training.paper import PaperLearner
+
+
+class Crossings(TorchDispatchMode):
+    """Records copies between devices. A fake tensor itself refuses `.item()` and the like."""
+
+    def __init__(self):
+        super().__init__()
+        self.found = []
+
+    def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
+        result = function(*arguments, **keywords or {})
+        if function is torch.ops.aten._to_copy.default and result.device != arguments[0].device:
+            self.found.append(result.device.type)
+        return result
+
+
+def to_fake_cuda(module):
+    for part in module.modules():
+        for store in (part._parameters, part._buffers):
+            for name, value in store.items():
+                if value is not None:
+                    store[name] = torch.empty(value.shape, dtype=value.dtype, device="cuda")
+
+
+@pytest.mark.parametrize("backend", ["spectral", "finite-difference"])
+@pytest.mark.parametrize("name", ["heat", "double_shear_layer", "gaussian_mound"])
+@pytest.mark.parametrize("parts", [{"defect": True, "damping": 0.5}, {"linear": True}, {}])
+def test_step_and_loss_stay_on_the_device(backend, name, parts):
+    model = small_case(name).model(backend=backend, substeps=1, device="cpu")
+    problem, state = model.problem, model._states()
+    points = tuple(n // 2 for n in problem.points) if parts else problem.points
+    design = Design("default" if parts else "paper", points, 8, 1, **parts)
+    corrector = build_corrector(problem, design, model.prior, model.tau)
+    residual, metric = problem.residual(model.tau), problem.metric(model.tau, 30)
+
+    def loss(state):
+        stepper = model._stepper.using(corrector, state.new_ones(state.shape[1], 1, 1))
+        if parts:
+            return metric(residual(state, stepper(state))).square().mean()
+        learner = PaperLearner(stepper, 2, None)
+        return sum(learner._sequence(state, learner.tests))
+
+    loss(state)  # Set-up is done once, on the host.
+    with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
+        to_fake_cuda(corrector)
+        fake = torch.empty(state.shape, device="cuda")
+        loss(fake)  # Constants move once.
+        with Crossings() as crossings:
+            assert loss(fake).device.type == "cuda"
+        assert not crossings.found
+        with pytest.raises(RuntimeError, match=r"(?i)device"):
+            fake + state
+
+
+def test_a_dedalus_step_is_one_transfer_each_way(monkeypatch):
+    from hybridflow.backends.dedalus import service
+
+    model, moved, original = (
+        small_case("gaussian_mound").model(backend="dedalus", substeps=1),
+        [],
+        service.to_host,
+    )
+    monkeypatch.setattr(service, "to_host", lambda x: moved.append(x.shape) or original(x))
+    model.step(model._states())
+    assert moved == [(1, 1, 3, 16, 16)]
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+@pytest.mark.parametrize("backend", ["spectral", "finite-difference", "dedalus"])
+def test_a_model_trained_on_a_gpu_agrees_with_the_cpu(backend, tmp_path):
+    case = small_case("gaussian_mound")
+    model = case.model(backend=backend, device="cuda")
+    model.fit(case.window, case.steps, iterations=60)
+    model.save(tmp_path / "model")
+    on_cpu = hf.Hybrid.load(tmp_path / "model", device="cpu").rollout(20)["h"]
+    assert np.allclose(model.rollout(20)["h"], on_cpu, atol=1e-5)
+    assert np.allclose(model.rollout(20, tile=16)["h"], on_cpu, atol=1e-5)

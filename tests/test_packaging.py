@@ -1,0 +1,38 @@
+import shutil
+import subprocess
+
+import pytest
+
+from helpers import ENVIRONMENT, ROOT, python
+
+PIP = ["-m", "pip", "--disable-pip-version-check", "--quiet"]
+OFFLINE = ["--no-deps", "--no-build-isolation", "--no-index"]
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_installs_and_runs_outside_the_checkout(tmp_path, source):
+    tree, site = tmp_path / "tree", tmp_path / "site"
+    for folder in ("hybridflow", "backends", "cases"):
+        shutil.copytree(ROOT / folder, tree / folder, ignore=shutil.ignore_patterns("__pycache__"))
+    for file in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / file, tree)
+    if source == "wheel":
+        assert python(*PIP, "wheel", *OFFLINE, tree, cwd=tmp_path).returncode == 0
+        (package,) = tmp_path.glob("hybridflow-*.whl")
+    else:
+        author = ["-c", "user.name=test", "-c", "user.email=test@example.invalid"]
+        for command in (["init"], ["add", "."], [*author, "commit", "-m", "tree"]):
+            subprocess.run(["git", *command], cwd=tree, check=True, capture_output=True)
+        package = f"git+{tree.as_uri()}"
+    done = python(*PIP, "install", *OFFLINE, "--target", site, package, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert {path.name.split("-")[0] for path in site.iterdir()} == {"bin", "hybridflow"}
+
+    installed = ENVIRONMENT | {"PYTHONPATH": str(site)}
+    where = "from hybridflow import backends, cases; print(backends.__file__, cases.__file__)"
+    paths = python("-c", where, cwd=tmp_path, env=installed).stdout.split()
+    assert len(paths) == 2 and all(path.startswith(str(site)) for path in paths)
+    done = python(
+        site / "bin" / "hybridflow", "check", "gaussian_mound", cwd=tmp_path, env=installed
+    )
+    assert done.returncode == 0 and "one-step error" in done.stdout

@@ -1,0 +1,159 @@
+"""Saved models, and runs that are killed or run out of disk."""
+
+import resource
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import safetensors
+import safetensors.torch
+
+import hybridflow as hf
+from helpers import ENVIRONMENT, python, small_case
+from hybridflow.backends import FiniteDifferencePrior
+
+STORED = Path(__file__).parent / "stored"
+
+
+@pytest.fixture
+def saved(trained, tmp_path):
+    trained.save(tmp_path / "model.safetensors")
+    return tmp_path / "model.safetensors"
+
+
+def test_a_loaded_model_is_the_same_model(trained, saved):
+    for loaded in (
+        hf.Hybrid.load(saved),
+        hf.Hybrid.load(saved, small_case("gaussian_mound").model().prior),
+    ):
+        assert np.array_equal(*(m.rollout(5, progress=False)["u"] for m in (trained, loaded)))
+
+
+def test_a_model_that_does_not_fit_is_refused_with_the_difference(trained, saved):
+    def prior(points=16, **changes):
+        description = trained.problem.describe() | {"domain": trained.problem.domain} | changes
+        return FiniteDifferencePrior(hf.Problem(**description, initial={"h": 0, "u": 0}), points, 1)
+
+    grid = dict.fromkeys("xy", hf.Axis((0, 2), 64))
+    for arguments, message in [
+        ((prior(), 0.02), "tau is 0.016 in the file, but 0.02"),
+        ((prior(24),), r"prior.points is \[16, 16\]"),
+        ((prior(domain=grid),), "domain.x.points is 48"),
+        ((prior(parameters={"g": 2, "H": 1}),), "parameters.g is 1.0"),
+        ((prior(equations=["dt(h) = 0", "dt(u) = 0"]),), "equations is"),
+    ]:
+        with pytest.raises(hf.InputError, match=message):
+            hf.Hybrid.load(saved, *arguments)
+
+
+def test_damaged_and_newer_files_are_refused(saved):
+    whole = saved.read_bytes()
+    with safetensors.safe_open(saved, "pt") as file:
+        newer = safetensors.torch.save({}, file.metadata() | {"version": "2"})
+    for data, message in [
+        (whole[:-10], "truncated"),
+        (whole[:40], "truncated"),
+        (b"", "truncated"),
+        (newer, "Upgrade"),
+    ]:
+        saved.write_bytes(data)
+        with pytest.raises(hf.InputError, match=message):
+            hf.Hybrid.load(saved)
+
+
+def test_files_of_format_version_1_still_open():
+    model, then = (
+        hf.Hybrid.load(STORED / "model-1.safetensors"),
+        hf.Trajectory(STORED / "rollout-1.h5"),
+    )
+    now = model.rollout(int(then.steps[-1]), every=5, progress=False)
+    prior = model.rollout(int(then.steps[-1]), every=5, corrected=False, progress=False)
+    assert now.rmse(then).max() < 1e-6 < 1e-3 < prior.rmse(then).max()
+
+
+CASE = """
+equations = ["dt(u) - 0.05*lap(u) = -u*dx(u)"]
+domain.x = { bounds = [0, "2*pi"], points = 96 }
+fields.u = "scalar"
+initial.u = "0.5*sin(x) + 0.3*cos(2*x)"
+time = { tau = 0.01, window = 10, steps = 100 }
+prior = { backend = "finite-difference", points = [24] }
+training = { iterations = 60, defect = false, width = 8 }
+"""
+RUN = ["-m", "hybridflow", "run", "case.toml", "--out"]
+
+
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("runs")
+    (folder / "case.toml").write_text(CASE)
+    assert python(*RUN, "unbroken", cwd=folder).returncode == 0
+    return folder
+
+
+def assert_same_as_unbroken(folder, name):
+    done = python(*RUN, name, "--resume", cwd=folder)
+    assert done.returncode == 0, done.stderr
+    for file in ("hybrid.h5", "prior.h5"):
+        first, second = (hf.Trajectory(folder / run / file) for run in ("unbroken", name))
+        assert np.array_equal(first["u"], second["u"])
+        assert np.array_equal(first.estimated_error, second.estimated_error)
+
+
+def test_a_run_resumes_after_sigkill_and_sigterm(unbroken):
+    def holds_steps(path):
+        return path.exists() and len(hf.Trajectory(path)) > 1
+
+    folder = unbroken / "killed"
+    for number, reached in [
+        (signal.SIGKILL, (folder / "checkpoint.safetensors").exists),
+        (signal.SIGKILL, lambda: holds_steps(folder / "hybrid.h5")),
+        (signal.SIGTERM, lambda: holds_steps(folder / "prior.h5")),
+    ]:
+        command = [sys.executable, *RUN, "killed", "--resume"]
+        with subprocess.Popen(
+            command, cwd=unbroken, env=ENVIRONMENT, stderr=subprocess.PIPE
+        ) as job:
+            while job.poll() is None and not reached():
+                time.sleep(0.005)
+            job.send_signal(number)
+            assert b"Traceback" not in job.communicate(timeout=30)[1]
+        assert job.returncode in (-signal.SIGKILL, 143) and not (folder / "report.json").exists()
+    assert_same_as_unbroken(unbroken, "killed")
+
+
+def test_a_run_resumes_after_the_disk_fills(unbroken):
+    """A limit on the size of files makes writes fail as a full disk does."""
+    command = [sys.executable, *RUN, "full"]
+    limit = (20_000, resource.RLIM_INFINITY)
+    failed = subprocess.run(
+        command,
+        cwd=unbroken,
+        env=ENVIRONMENT,
+        capture_output=True,
+        text=True,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, limit),
+    )
+    assert (
+        failed.returncode == 1 and "--resume" in failed.stderr and "Traceback" not in failed.stderr
+    )
+    assert not list((unbroken / "full").iterdir())
+    assert_same_as_unbroken(unbroken, "full")
+
+
+def test_a_rollout_that_cannot_grow_keeps_what_it_had(trained, tmp_path):
+    path, options = tmp_path / "run.h5", {"resume": True, "progress": False}
+    short = trained.rollout(3, out=path, **options)["h"]
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (600_000, before[1]))
+    try:
+        with pytest.raises(hf.HybridflowError, match="Cannot write"):
+            trained.rollout(40, out=path, **options)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+    assert np.array_equal(hf.Trajectory(path)["h"], short)
+    assert np.array_equal(trained.rollout(40, out=path, **options)["h"], trained.rollout(40)["h"])
