@@ -22,10 +22,10 @@ VARIANTS = {
     "default": ({}, {}),
     "seed1": ({}, {"seed": 1}),
     "seed2": ({}, {"seed": 2}),
-    "no-defect": ({}, {"defect": False}),
+    "no-defect": ({}, {"defect": False, "iterations": 2400}),
     "network-off": ({}, {"iterations": 0}),
-    "paper": ({}, {"recipe": "paper", "budget": 120}),
-    "identity": ({}, {}),
+    "paper": ({}, {"recipe": "paper", "budget": 75}),
+    "identity": ({}, {"budget": 45}),
     "dedalus-64": ({"backend": "dedalus", "points": 64}, {}),
     "dedalus-32": ({"backend": "dedalus", "points": 32}, {}),
     "dedalus-32-whole-run": ({"backend": "dedalus", "points": 32}, {"window": 500}),
@@ -70,10 +70,10 @@ def convergence(name):
     return max(float(np.sqrt(np.mean(gap**2))) for gap in gaps)
 
 
-def long_run(model, steps, initial):
+def long_run(model, steps):
     """The drift of the conserved means and the largest divergence, over five horizons."""
     try:
-        run = model.rollout(5 * steps, initial=initial, every=steps // 2, progress=False)
+        run = model.rollout(5 * steps, every=steps // 2, progress=False)
     except hf.InstabilityError as error:
         return {"failure": str(error).split(" (t =")[0]}
     problem, states = model.problem, np.concatenate([run.state(row) for row in range(len(run))])
@@ -90,35 +90,54 @@ def long_run(model, steps, initial):
     return result
 
 
-def measure(name, variant):
-    found, truth = subject(name), reference(name)
+def trained(name, variant):
+    found, path = subject(name), STORE / "models" / f"{name}-{variant}.safetensors"
     prior, settings = VARIANTS[variant]
     model = found.model(**prior)
     if variant == "identity":
         model = hf.Hybrid(IdentityPrior(model.prior), model.tau)
+    if path.exists():
+        return hf.Hybrid.load(path, model.prior)
     plan = {"window": found.window, "horizon": found.steps, "initial": found.sampler} | settings
-    result = {"window": found.window, "training": model.fit(**plan, progress=False)}
+    model.fit(**plan, progress=False)
+    model.save(path)
+    return model
+
+
+def measure(name, variant):
+    found, truth, model = subject(name), reference(name), trained(name, variant)
+    result = {"window": found.window, "training": model.report}
     result["grids"] = model.prior.points, model.problem.points
-    model.save(STORE / "models" / f"{name}-{variant}.safetensors", overwrite=True)
     initial = found.batch(model.problem)
-    for label in ("hybrid", "prior") if variant == "default" or prior else ("hybrid",):
-        options = {"corrected": label == "hybrid", "estimate": variant == "default"}
+    for label in ("hybrid", "prior") if variant.startswith(("default", "dedalus")) else ("hybrid",):
+        options = {"corrected": label == "hybrid", "initial": initial, "progress": False}
         try:
-            run = model.rollout(found.steps, initial=initial, progress=False, **options)
+            run = model.rollout(found.steps, **options)
         except hf.InstabilityError:
             continue
-        result[label] = {
-            "rmse": run.rmse(truth),
-            "mae": run.mae(truth),
-            "fallbacks": run.fallback_steps,
-        }
+        result[label] = {"rmse": run.rmse(truth), "mae": run.mae(truth)}
+        result[label]["fallbacks"] = run.fallback_steps
         if variant == "default":
-            squares = run.estimated_error.reshape(len(run), -1) ** 2
-            result[label]["estimate"] = squares.mean(axis=1) ** 0.5
             np.save(STORE / "models" / f"{name}-{label}.npy", run.state(-1))
-    if name in PAPER_CASES and variant not in ("network-off", "identity", "paper"):
-        result["long"] = long_run(model, found.steps, initial)
     return result
+
+
+def estimates(name):
+    found, model = subject(name), trained(name, "default")
+    options = {"initial": found.batch(model.problem), "every": found.steps, "progress": False}
+    result = {}
+    for label in ("hybrid", "prior"):
+        run = model.rollout(found.steps, corrected=label == "hybrid", estimate=True, **options)
+        result[label] = (run.estimated_error.reshape(found.steps + 1, -1) ** 2).mean(axis=1) ** 0.5
+    return result
+
+
+def long_runs(name):
+    variants = [v for n, v in JOBS if n == name and v not in ("network-off", "identity", "paper")]
+    return {variant: long_run(trained(name, variant), subject(name).steps) for variant in variants}
+
+
+CHECKS = {"convergence": convergence, "estimates": estimates, "long-runs": long_runs}
 
 
 def run_job(job):
@@ -128,9 +147,9 @@ def run_job(job):
     if variant == "reference":
         reference(name)
         return f"{name}: reference"
-    if variant == "convergence":
-        gap = stored(f"accuracy/{name}-convergence", lambda: convergence(name))
-        return f"{name}: converged to {gap}"
+    if variant in CHECKS:
+        stored(f"accuracy/{name}-{variant}", lambda: CHECKS[variant](name))
+        return f"{name}/{variant}: done"
     result = stored(f"accuracy/{name}-{variant}", lambda: measure(name, variant))
     errors = {
         label: f"{np.mean(result[label]['rmse'][result['window'] + 1 :]):.2e}"
@@ -142,11 +161,12 @@ def run_job(job):
 
 def main(wanted):
     names = list(dict.fromkeys(name for name, _ in JOBS))
-    everything = JOBS + [(name, "convergence") for name in names]
+    checks = [(n, c) for c in CHECKS for n in (PAPER_CASES if c == "long-runs" else names)]
+    everything = JOBS + checks
     jobs = [job for w in wanted for job in everything if w in (*job, "/".join(job))] or everything
     references = list(dict.fromkeys((name, "reference") for name, _ in jobs))
     with concurrent.futures.ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        for stage in (references, jobs):
+        for stage in (references, *([j for j in jobs if j in part] for part in (JOBS, checks))):
             for done in concurrent.futures.as_completed([pool.submit(run_job, j) for j in stage]):
                 print(done.exception() or done.result(), flush=True)
     if not wanted:

@@ -189,7 +189,7 @@ class Hybrid:
         working = on_working_grid(stepper)
         usual = self.report.get("prior_residual", float("inf"))
         return Rollout(
-            self.problem,
+            stepper,
             Guard(working if corrected else working.using(None), usual, guard),
             ErrorTransport(self.problem, working) if estimate else None,
             states,

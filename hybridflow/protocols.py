@@ -103,7 +103,7 @@ class Space(Protocol):
         """Moves an increment over one step by the linear part of the equations alone."""
 
     def damper(self, strength: float) -> Operator:
-        """The change to a state that scales mode k by `exp(-strength*(k/k_max)**8)`."""
+        """The change to a state that scales mode k by `exp(-strength*(k/k_max)**12)`."""
 
     def metric(self, tau: float, steps: int) -> Operator:
         """Weights a one-step error by how much of it is left over `steps` further steps."""

@@ -16,7 +16,7 @@ from hybridflow.files import StorageError
 from hybridflow.guard import BLOCK, Guard
 from hybridflow.output import Layout, Writer
 from hybridflow.progress import progress_bar
-from hybridflow.protocols import Space
+from hybridflow.stepper import Stepper
 
 
 class Position(NamedTuple):
@@ -30,23 +30,23 @@ class Position(NamedTuple):
 class Rollout:
     """The steps run on the guard's grid, which holds all their modes. Output is on the target."""
 
-    target: Space
+    target: Stepper
     guard: Guard
     transport: ErrorTransport | None
     initial: Tensor
 
     def start(self) -> Position:
-        state = self.target.resample(self.initial, self.guard.stepper.space.points)
+        state = self.target.space.resample(self.initial, self.guard.stepper.space.points)
         return Position(
             0, state, None if self.transport is None else torch.zeros_like(self.initial)
         )
 
     def on_target(self, position: Position) -> Tensor:
-        return (
-            self.target.resample(position.state, self.target.points)
-            if position.step
-            else self.initial
-        )
+        if not position.step:
+            return self.initial
+        state = self.target.space.resample(position.state, self.target.space.points)
+        # Interpolation need not keep a constraint, such as positivity, between the grid points.
+        return state if state is position.state else self.target.project(state, state)
 
     def positions(self, now: Position, steps: int) -> Iterator[Position]:
         while now.step < steps:

@@ -1,15 +1,21 @@
 """The device path: on fake CUDA tensors everywhere, and on a real GPU where there is one."""
 
+import itertools
+
 import numpy as np
 import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import hybridflow as hf
 from helpers import small_case
 from hybridflow.correctors import Design, build_corrector
 from hybridflow.training.paper import PaperLearner
+
+
+aten = torch.ops.aten
 
 
 class Crossings(TorchDispatchMode):
@@ -21,9 +27,37 @@ class Crossings(TorchDispatchMode):
 
     def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
         result = function(*arguments, **keywords or {})
-        if function is torch.ops.aten._to_copy.default and result.device != arguments[0].device:
+        if function is aten._to_copy.default and result.device != arguments[0].device:
             self.found.append(result.device.type)
         return result
+
+
+def sliced(tensor, index):
+    parts = index if isinstance(index, tuple) else (index,)
+    dim, named = 0, sum(part is not None and part is not ... for part in parts)
+    for part, skipped in zip(parts, itertools.repeat(tensor.ndim - named)):
+        if part is ...:
+            dim += skipped
+        elif part is None:
+            tensor, dim = tensor.unsqueeze(dim), dim + 1
+        elif isinstance(part, int):
+            tensor = tensor.select(dim, part)
+        else:
+            tensor, dim = aten.slice(tensor, dim, part.start, part.stop), dim + 1
+    return tensor
+
+
+class WithoutDeviceGuards(TorchFunctionMode):
+    """These methods select the CUDA device before they dispatch, which a CPU build cannot do."""
+
+    def __torch_function__(self, function, types, arguments=(), keywords=None):
+        if function is torch.Tensor.__getitem__:
+            return sliced(*arguments)
+        if function is torch.Tensor.__setitem__:
+            return aten.copy_(sliced(*arguments[:2]), arguments[2])
+        if function is torch.Tensor.contiguous:
+            return aten.clone(*arguments, **keywords or {})
+        return function(*arguments, **keywords or {})
 
 
 def to_fake_cuda(module):
@@ -53,7 +87,7 @@ def test_step_and_loss_stay_on_the_device(backend, name, parts):
         return sum(learner._sequence(state, learner.tests))
 
     loss(state)  # Set-up is done once, on the host.
-    with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
+    with FakeTensorMode(allow_non_fake_inputs=True), WithoutDeviceGuards(), torch.no_grad():
         to_fake_cuda(corrector)
         fake = torch.empty(state.shape, device="cuda")
         loss(fake)  # Constants move once.

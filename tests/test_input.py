@@ -82,7 +82,7 @@ def test_equations_may_come_in_any_order_and_mix_time_derivatives():
         ("dt(h) = " + "lap(" * 6 + "h" + ")" * 6, "order above 10"),
         ("dt(h) = __import__('os').system('touch ran')", "no meaning"),
         ("dt(h) = exec(h)", "Unknown operator"),
-        ("dt(h) = h.real", "cannot be read"),
+        ("dt(h) = h.real", "Use numbers, names"),
         ("h = div(u)", "substitution"),
     ],
     ids=lambda value: value[:30],

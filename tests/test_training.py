@@ -152,11 +152,11 @@ def test_a_nan_goes_back_to_the_last_good_weights(monkeypatch, learner, recipe):
 
 
 def test_substeps_are_added_when_the_run_gets_stiffer():
-    problem = line(["dt(u) = 0.02*lap(u) + u*(1 - u^8)*3"], "0.01*(2 + sin(x))")
+    problem = line(["dt(u) = 0.02*lap(u) + u*(1 - u^8)*3"], "1e-9*(2 + sin(x))")
     prior = SpectralPrior(problem, 16)
     first = prior.substeps(0.25)
     with pytest.warns(hf.HybridflowWarning):
-        hf.Hybrid(prior, 0.25).fit(10, 20, iterations=0, progress=False)
+        hf.Hybrid(prior, 0.25).fit(10, 40, iterations=0, progress=False)
     assert prior.substeps(0.25) > first
 
 

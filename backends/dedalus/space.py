@@ -176,7 +176,7 @@ class DedalusSpace:
     def damper(self, strength: float) -> Operator:
         scales = self._scales(self.points)
         groups = self._dist.coeff_layout.local_group_arrays(self._domain, scales=1)
-        height = sum((np.asarray(k) / (np.max(k) * s)) ** 8 for k, s in zip(groups, scales))
+        height = sum((np.asarray(k) / (np.max(k) * s)) ** 12 for k, s in zip(groups, scales))
         change = np.expm1(-strength * height)
         return lambda state: self._transformed(state, self.points, change)
 

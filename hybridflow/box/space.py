@@ -121,7 +121,7 @@ class BoxSpace:
 
     def damper(self, strength: float) -> Operator:
         basis = self.basis(self.points)
-        height = sum((k * h / np.pi) ** 8 for k, h in zip(basis.wavenumbers, basis.spacing))
+        height = sum((k * h / np.pi) ** 12 for k, h in zip(basis.wavenumbers, basis.spacing))
         change = Constant(np.expm1(-strength * height) + 0j)
         return lambda state: basis.backward(basis.encode(state) * change.like(state))
 

@@ -131,5 +131,5 @@ class DefaultLearner:
                     ):
                         mean.lerp_(now, 0.05)
 
-    def score(self, bound: float, final: bool) -> float:
-        return tune_damping(self.judge, self.stepper, bound, relax=final).score
+    def score(self, bound: float) -> float:
+        return tune_damping(self.judge, self.stepper, bound).score

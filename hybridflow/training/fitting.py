@@ -151,7 +151,7 @@ class Fitting:
         self._renew_window()
         self.loop.learner.calibrate(np.random.default_rng(settings.seed))
         if isinstance(self.loop.learner, PaperLearner):
-            self.report["prior_score"] = self.report["score"] = self.loop.learner.score(0, False)
+            self.report["prior_score"] = self.report["score"] = self.loop.learner.score(0)
             self.report["numerical_score"] = None
 
     def _resume(self, state: Tree) -> None:
@@ -187,7 +187,7 @@ class Fitting:
     @torch.no_grad()
     def _judge(self, final: bool) -> float:
         learner = self.loop.learner
-        score = learner.score(self.report["score"], final)
+        score = learner.score(self.report["score"])
         if score < self.report["score"]:
             self._keep(learner.stepper, score, "network")
             if not final:

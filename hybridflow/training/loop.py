@@ -42,7 +42,7 @@ class Learner(Protocol):
     def losses(self, random: np.random.Generator) -> Iterator[Tensor]:
         """Each loss is followed by an update."""
 
-    def score(self, bound: float, final: bool) -> float:
+    def score(self, bound: float) -> float:
         """Lower is better. Anything above `bound` may be given as infinity."""
 
 
@@ -114,6 +114,8 @@ class Loop:
     def run(self, judge: Callable[[bool], float], save: Callable[[], None], shown: bool) -> None:
         """Trains to the end. Calls `judge(final)` at each mark, and `save` after each stretch."""
         record = self.record
+        self._progress()
+        save()
         with progress_bar("training", 100, shown, unit="%") as bar:
 
             def show(done: float, loss: float) -> None:

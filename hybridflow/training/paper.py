@@ -101,6 +101,6 @@ class PaperLearner:
             yield weak + penalty  # Eq. 17
 
     @torch.no_grad()
-    def score(self, bound: float, final: bool) -> float:
+    def score(self, bound: float) -> float:
         """The residual on held-out windows, against test functions that training does not use."""
         return math.sqrt(float(self._sequence(self._held_out, self._independent)[0]))

@@ -15,26 +15,21 @@ from hybridflow.stepper import Stepper
 from hybridflow.training.loop import finite_or_none
 from hybridflow.training.selection import Judge, Verdict
 
-DAMPINGS = (0.0, 0.1, 0.5, 1.5, 5.0, 20.0)
+DAMPINGS = (0.0, 0.5, 2.0, 6.0, 20.0, 80.0, 320.0)
 # The largest share of a grid-scale error that one pass of the residual may get wrong.
 _CONTRACTION = 0.3
 
 
-def tune_damping(judge: Judge, stepper: Stepper, bound: float, *, relax: bool = False) -> Verdict:
-    """Raises the corrector's damping while its rollout fails `bound` and more damping delays that.
-
-    With `relax`, a rollout that passes is tried with less damping instead.
-    """
+def tune_damping(judge: Judge, stepper: Stepper, bound: float) -> Verdict:
+    """Walks the corrector's damping up if its rollout is far worse than `bound`, or else down."""
     corrector = stepper.corrector
     assert isinstance(corrector, DefaultCorrector)
     chosen = DAMPINGS.index(corrector.design.damping)
-    best = judge(stepper, bound)
-    failed = bool(best.steps_left)
-    ladder = range(chosen + 1, len(DAMPINGS)) if failed else range(chosen - 1, -1, -1)
-    for index in ladder if failed or relax else ():
+    best = judge(stepper, 2 * bound)
+    for index in range(chosen + 1, len(DAMPINGS)) if best.steps_left else range(chosen - 1, -1, -1):
         corrector.set_damping(DAMPINGS[index])
-        found = judge(stepper, min(bound, best.score))
-        if found > best._replace(total=0.95 * best.total):
+        found = judge(stepper, min(2 * bound, best.score))
+        if found > best._replace(total=0.98 * best.total):
             break
         chosen, best = index, found
     corrector.set_damping(DAMPINGS[chosen])
@@ -122,10 +117,12 @@ class Prober:
         """The best design with its network off, on its working grid, and its score."""
         first = self._first_ratio()
         score, best = self.prior_score, None
+        if score <= self.judge.round_off:
+            return score, self._build(self.grids[first])
         if use_defect:
             for points in dict.fromkeys(p for ratio, p in self.grids.items() if ratio >= first):
-                found, stepper = self._probe(points, 0.9 * score, defect=True)
-                if found.steps_left:
+                found, stepper = self._probe(points, score, defect=True)
+                if not found.score < 0.9 * score:
                     break
                 score, best = found.score, stepper
                 # No network can remove what lies beyond its grid.

@@ -1,22 +1,27 @@
 """Explicit space-time test functions for Eq. 16, as in the paper."""
 
+import functools
+
 import numpy as np
 import torch
 from torch import Tensor
 
+from hybridflow.constants import Constant
 from hybridflow.protocols import Points
 
 
-def _legendre(cells: int, degree: int, like: Tensor) -> Tensor:
+@functools.cache
+def _legendre(cells: int, degree: int) -> Constant:
     """Legendre polynomials at the centres of equal cells, as rows that take weighted means."""
     centres = (2 * np.arange(cells) + 1) / cells - 1
     values = np.polynomial.legendre.legvander(centres, min(degree, cells - 1))
-    return torch.from_numpy(np.linalg.qr(values)[0].T / cells**0.5).to(like)
+    return Constant(np.linalg.qr(values)[0].T / cells**0.5)
 
 
 def _in_time(residual: Tensor) -> Tensor:
     """Tests against polynomials over the steps. Gives `(batch, channel, polynomial, *space)`."""
-    return torch.einsum("pt,btc...->bcp...", _legendre(residual.shape[1], 2, residual), residual)
+    rows = _legendre(residual.shape[1], 2).like(residual)
+    return torch.einsum("pt,btc...->bcp...", rows, residual)
 
 
 class FourierModes:
@@ -47,6 +52,6 @@ class LocalLegendre:
         for dim in range(3, tested.ndim):
             cells = min(self.cells, tested.shape[dim])
             elements = tested.roll(-self.offset, dim).unfold(dim, cells, cells)
-            rows = _legendre(cells, self.degree, tested) / elements.shape[dim] ** 0.5
+            rows = _legendre(cells, self.degree).like(tested) / elements.shape[dim] ** 0.5
             tested = (elements @ rows.T).movedim(-1, dim + 1).flatten(dim, dim + 1)
         return tested.flatten(2)
