@@ -17,8 +17,10 @@ VERSION = 1
 
 def _pack(node: Any, name: str, tensors: dict[str, Tensor]) -> Any:
     if isinstance(node, Tensor):
-        tensors[name] = node.detach().cpu().contiguous().clone()
-        return {"$tensor": name}
+        # A matrix keeps its column-major layout, on which the rounding of its products depends.
+        transposed = node.ndim == 2 and not node.is_contiguous()
+        tensors[name] = (node.T if transposed else node).detach().cpu().contiguous().clone()
+        return {"$tensor": name, "transposed": transposed}
     if isinstance(node, Mapping):
         packed = {key: _pack(value, f"{name}/{key}", tensors) for key, value in node.items()}
         return (
@@ -59,7 +61,8 @@ def read(path: Path, kind: str) -> dict[str, Any]:
 
             def unpack(node: dict[str, Any]) -> Any:
                 if "$tensor" in node:
-                    return file.get_tensor(node["$tensor"]).clone()
+                    tensor = file.get_tensor(node["$tensor"]).clone()
+                    return tensor.T if node.get("transposed") else tensor
                 return dict(node["$items"]) if "$items" in node else node
 
             tree: dict[str, Any] = json.loads(metadata["tree"], object_hook=unpack)

@@ -24,6 +24,7 @@ from hybridflow.problem import Problem
 from hybridflow.protocols import Points
 from hybridflow.references import reference
 from hybridflow.registry import BACKENDS, make_prior
+from hybridflow.trajectory import Trajectory
 
 OUTPUTS = 10
 _SCHEMES: dict[str, list[dict[str, Any]]] = {
@@ -62,13 +63,22 @@ def seconds_to_reach(runs: Sequence[Run], error: float) -> float | None:
 class Comparison:
     """A plain solver's ladder ends at runs that take `patience` times as long as the hybrid."""
 
-    def __init__(self, model: Hybrid, window: int, steps: int, patience: float = 5) -> None:
+    def __init__(
+        self,
+        model: Hybrid,
+        window: int,
+        steps: int,
+        patience: float = 5,
+        truth: Trajectory | None = None,
+    ) -> None:
         self.model, self.patience = model, patience
         self.stride = max(1, steps // OUTPUTS)
         self.steps = steps - steps % self.stride
         self.first = min(window // self.stride, self.steps // self.stride - 1)
-        truth = reference(model, self.steps, every=self.stride, progress=False)
-        self._truth = torch.cat([torch.from_numpy(truth.state(k)) for k in range(1, len(truth))])
+        truth = truth or reference(model, self.steps, every=self.stride, progress=False)
+        rows = np.searchsorted(truth.steps, range(self.stride, self.steps + 1, self.stride))
+        self._truth = torch.cat([torch.from_numpy(truth.state(row)) for row in rows])
+        self._blown_up = 1.5 * float(rms(self._truth).max())
         self.hybrid = self.time_hybrid(model, "hybrid")
 
     def _measure(self, states: Callable[[], Iterator[Tensor]], limit: float) -> tuple[float, float]:
@@ -78,7 +88,7 @@ class Comparison:
             started, found = time.perf_counter(), []
             for state in states():
                 found.append(state.cpu())
-                if time.perf_counter() - started > limit or not state.isfinite().all():
+                if time.perf_counter() - started > limit or not rms(state) < self._blown_up:
                     return math.inf, time.perf_counter() - started
         seconds = time.perf_counter() - started
         return float(rms(torch.cat(found) - self._truth)[self.first :].mean()), seconds

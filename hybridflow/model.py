@@ -95,7 +95,8 @@ class Hybrid:
 
     def step(self, state: Tensor) -> Tensor:
         """One unguarded step of a state `(batch, channel, *space)` on the target grid."""
-        return self._team.run(lambda: self._stepper(state))
+        with torch.set_grad_enabled(state.requires_grad):
+            return self._team.run(lambda: self._stepper(state))
 
     def _identity(self) -> Tree:
         """What a model was trained for."""

@@ -14,6 +14,7 @@ from hybridflow.box.constraints import AdmissibleModes
 from hybridflow.box.space import BoxSpace
 from hybridflow.errors import InputError, choice, suggest, warn
 from hybridflow.grid import Axis, check_memory
+from hybridflow.launch import is_first_rank
 from hybridflow.protocols import Array
 from hybridflow.symbolic import operators
 from hybridflow.symbolic.algebra import Scalar
@@ -119,7 +120,8 @@ class Problem(BoxSpace):
     def state(self, values: Any) -> Tensor:
         """States `(batch, channel, *space)` from anything that `initial` takes, or a list of it."""
         state = self._assemble(values, self._namespace(), "initial")
-        self._warn_if_inadmissible(state)
+        if is_first_rank():
+            self._warn_if_inadmissible(state)
         return state
 
     def exact_state(self, time: float) -> Tensor:

@@ -1,6 +1,7 @@
 """The training settings, shared by `Hybrid.fit`, a case file's [training] table and the CLI."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -47,10 +48,12 @@ class Settings:
                 raise InputError(f"Unknown training setting '{name}'. {suggest(name, known)}")
         return cls(**values)
 
+    def limits(self) -> tuple[float, float]:
+        """The most iterations and seconds. Whichever comes first ends the training."""
+        if self.iterations is None and self.budget is None:
+            return DEFAULT_ITERATIONS, DEFAULT_BUDGET
+        return math.inf if self.iterations is None else self.iterations, self.budget or math.inf
+
     def progress(self, iterations: int, seconds: float) -> float:
-        """How much of the training is done. Whichever limit comes first ends it."""
-        limit, budget = self.iterations, self.budget
-        if limit is None and budget is None:
-            limit, budget = DEFAULT_ITERATIONS, DEFAULT_BUDGET
-        counted = 0.0 if limit is None else iterations / limit if limit else 1.0
-        return min(1.0, max(counted, seconds / budget if budget else 0.0))
+        limit, budget = self.limits()
+        return min(1.0, max(iterations / limit, seconds / budget)) if limit else 1.0

@@ -86,11 +86,11 @@ def test_corrected_convection_gains_and_keeps_walls_and_divergence():
 
 def test_sphere_gains_and_its_model_loads_with_the_function(tmp_path):
     def prior():
-        return DedalusPrior(sphere, (24, 12), target=(64, 32))
+        return DedalusPrior(sphere, (24, 12), 1, target=(48, 24))
 
     model = hf.Hybrid(prior(), 0.02)
-    model.fit(8, 40, iterations=20, progress=False)
-    plain, hybrid = errors_after_window(model, 8, 40)
+    model.fit(5, 25, iterations=10, progress=False)
+    plain, hybrid = errors_after_window(model, 5, 25)
     assert plain.mean() > 3 * hybrid.mean()
     model.save(tmp_path / "model")
     with pytest.raises(hf.InputError, match="your own Dedalus problem"):

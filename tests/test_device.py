@@ -14,7 +14,6 @@ from helpers import small_case
 from hybridflow.correctors import Design, build_corrector
 from hybridflow.training.paper import PaperLearner
 
-
 aten = torch.ops.aten
 
 

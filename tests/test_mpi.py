@@ -60,7 +60,7 @@ def test_one_to_four_ranks_agree(tmp_path):
 def test_a_failure_on_any_rank_ends_all_with_one_message(tmp_path, kind, rank, message):
     done = mpiexec(2, JOB, "sabotage", kind, rank, cwd=tmp_path)
     assert done.returncode != 0 and done.stderr.count(message) == 1, done.stderr
-    assert archive.read(tmp_path / "checkpoint", "checkpoint")["record"]["iterations"] > 0
+    assert archive.read(tmp_path / "checkpoint", "checkpoint")["plan"]["iterations"] == 9
 
 
 def test_the_commands_under_mpiexec(tmp_path):

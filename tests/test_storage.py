@@ -1,6 +1,7 @@
 """Saved models, and runs that are killed or run out of disk."""
 
 import resource
+import shutil
 import signal
 import subprocess
 import sys
@@ -14,6 +15,7 @@ import safetensors.torch
 
 import hybridflow as hf
 from helpers import ENVIRONMENT, python, small_case
+from hybridflow import archive
 from hybridflow.backends import FiniteDifferencePrior
 
 STORED = Path(__file__).parent / "stored"
@@ -65,14 +67,26 @@ def test_damaged_and_newer_files_are_refused(saved):
             hf.Hybrid.load(saved)
 
 
-def test_files_of_format_version_1_still_open():
+def test_files_of_format_version_1_still_open(tmp_path):
     model, then = (
         hf.Hybrid.load(STORED / "model-1.safetensors"),
         hf.Trajectory(STORED / "rollout-1.h5"),
     )
-    now = model.rollout(int(then.steps[-1]), every=5, progress=False)
+    now = model.rollout(int(then.steps[-1]), every=5, guard=False, progress=False)
     prior = model.rollout(int(then.steps[-1]), every=5, corrected=False, progress=False)
     assert now.rmse(then).max() < 1e-6 < 1e-3 < prior.rmse(then).max()
+    checkpoint = shutil.copy(STORED / "checkpoint-1.safetensors", tmp_path)
+    model.fit(
+        20,
+        60,
+        iterations=150,
+        width=8,
+        defect=False,
+        checkpoint=checkpoint,
+        resume=True,
+        progress=False,
+    )
+    assert model.rollout(60, every=5, guard=False, progress=False).rmse(then).max() < 1e-6
 
 
 CASE = """
@@ -108,9 +122,12 @@ def test_a_run_resumes_after_sigkill_and_sigterm(unbroken):
     def holds_steps(path):
         return path.exists() and len(hf.Trajectory(path)) > 1
 
+    def has_trained(path):
+        return path.exists() and archive.read(path, "checkpoint")["record"]["iterations"] > 0
+
     folder = unbroken / "killed"
     for number, reached in [
-        (signal.SIGKILL, (folder / "checkpoint.safetensors").exists),
+        (signal.SIGKILL, lambda: has_trained(folder / "checkpoint.safetensors")),
         (signal.SIGKILL, lambda: holds_steps(folder / "hybrid.h5")),
         (signal.SIGTERM, lambda: holds_steps(folder / "prior.h5")),
     ]:
@@ -157,3 +174,24 @@ def test_a_rollout_that_cannot_grow_keeps_what_it_had(trained, tmp_path):
         resource.setrlimit(resource.RLIMIT_FSIZE, before)
     assert np.array_equal(hf.Trajectory(path)["h"], short)
     assert np.array_equal(trained.rollout(40, out=path, **options)["h"], trained.rollout(40)["h"])
+
+
+@pytest.mark.filterwarnings("ignore:The guard fell back")
+def test_the_papers_recipe_resumes_exactly(tmp_path, monkeypatch):
+    def fit(**options):
+        return (
+            small_case("taylor_green")
+            .model()
+            .fit(10, recipe="paper", iterations=40, width=4, blocks=1, **options)
+        )
+
+    def write_then_stop(path, kind, tree):
+        write(path, kind, tree)
+        if tree["record"]["iterations"]:
+            raise KeyboardInterrupt
+
+    write, path = archive.write, tmp_path / "checkpoint"
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(archive, "write", write_then_stop)
+        fit(checkpoint=path)
+    assert fit(checkpoint=path, resume=True)["checkpoints"] == fit()["checkpoints"]

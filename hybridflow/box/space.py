@@ -114,6 +114,13 @@ class BoxSpace:
     def _rate(self) -> ModeMatrix:
         return ModeMatrix(self.dynamics.rate)
 
+    def stiffness_weights(self, tau: float) -> Operator:
+        """Undoes the factor by which a plain residual magnifies an error in each stiff mode."""
+        basis = self.dynamics.basis
+        rate = abs(self.dynamics.rate).sum(axis=-1).max(axis=(-1, -2))
+        weight = Constant(1 / (1 + tau * rate / 2))
+        return lambda field: basis.backward(basis.forward(field) * weight.like(field))
+
     def propagator(self, tau: float) -> Operator:
         basis = self.basis(self.points)
         growth = ModeMatrix(phi_functions(-tau * Dynamics(self._split(tau), basis).rate, 1)[0])

@@ -91,7 +91,7 @@ class Fitting:
     ) -> tuple[Stepper, Tree]:
         """After each stretch `save` is offered the whole state. `resumed` is one such state."""
         started = time.perf_counter()
-        with torch.random.fork_rng([]):
+        with torch.random.fork_rng([]), torch.enable_grad():
             torch.manual_seed(self.settings.seed)
             self.judge = Judge(self.base, self.initial[:2], self.task.horizon)
             if resumed is None:
@@ -128,13 +128,8 @@ class Fitting:
         self.report |= {"prior_score": score, "score": score, "selected": "prior"}
         if self.task.module is None and settings.recipe == "default":
             prober = Prober(self.judge, self._design(32, 2), score)
-            found, stepper = prober.choose(
-                settings.defect,
-                lambda: (
-                    settings.progress(0, time.perf_counter() - started) < 0.3
-                    or settings.iterations == 0
-                ),
-            )
+            deadline = started + 0.3 * settings.limits()[1]
+            found, stepper = prober.choose(settings.defect, deadline)
             self.report["probes"] = prober.log
             if found < score:
                 self._keep(stepper, found, "numerical correction")
@@ -159,6 +154,8 @@ class Fitting:
         stepper = revive(self.base, state["current"], self.task.module, self.initial)
         self.loop = Loop(self._learner(stepper), self.settings, 0.0)
         self.loop.resume(Record(**state["record"]), state["tensors"])
+        if isinstance(self.loop.learner, PaperLearner):  # It holds out part of its first window.
+            self._use_window(*window_states(self.base, self.initial, self.task.window))
         self._use_window(state["window"]["states"].to(self.initial), state["window"]["left"])
 
     def _state(self) -> Tree:

@@ -31,6 +31,8 @@ class PaperLearner:
         assert stepper.corrector is not None and stepper.scale is not None
         self.stepper, self.trained, self.scale = stepper, stepper.corrector, stepper.scale
         self.unroll, self._residual = unroll, stepper.space.residual(stepper.tau)
+        if isinstance(stepper.space, BoxSpace):
+            self._weigh = stepper.space.stiffness_weights(stepper.tau)
         band = tuple(min(n, 2 * m) for n, m in zip(stepper.space.points, stepper.prior.points))
         self.tests = tests or [FourierModes(band), LocalLegendre(8, 2)]
         self._independent = [LocalLegendre(6, 2, offset=3)]
@@ -69,7 +71,7 @@ class PaperLearner:
             return self._residual(before, after)
         nodes = torch.cat([before.lerp(after, 0.5 + side * 12**-0.5) for side in (-1, 1)])
         early, late = space.tendency(nodes).chunk(2)
-        return after - before - self.stepper.tau * (early + late) / 2
+        return self._weigh(after - before - self.stepper.tau * (early + late) / 2)
 
     def _sequence(self, state: Tensor, tests: Sequence[TestFunctions]) -> tuple[Tensor, Tensor]:
         """The weak loss (Eq. 16) and the regularisers of one predicted sequence (Eq. 14)."""

@@ -1,7 +1,7 @@
 """Chooses the default corrector's working grid, defect, linear path and damping from residuals."""
 
 import dataclasses
-from collections.abc import Callable
+import time
 
 import torch
 from torch import Tensor
@@ -113,7 +113,7 @@ class Prober:
         # On its own grid, a prior can only be helped with the modes that it keeps.
         return 1 if rms(resolved).mean() > 0.7 * rms(error).mean() else 1.5
 
-    def choose(self, use_defect: bool, in_time: Callable[[], bool]) -> tuple[float, Stepper]:
+    def choose(self, use_defect: bool, deadline: float) -> tuple[float, Stepper]:
         """The best design with its network off, on its working grid, and its score."""
         first = self._first_ratio()
         score, best = self.prior_score, None
@@ -126,7 +126,9 @@ class Prober:
                     break
                 score, best = found.score, stepper
                 # No network can remove what lies beyond its grid.
-                if found.beyond < 0.3 * score or score <= self.judge.round_off or not in_time():
+                if found.beyond < 0.3 * score or score <= self.judge.round_off:
+                    break
+                if time.perf_counter() > deadline:
                     break
         if best is None and isinstance(self.target.space, BoxSpace):
             found, stepper = self._probe(self.grids[first], 0.7 * score, linear=True)

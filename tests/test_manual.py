@@ -1,0 +1,79 @@
+"""The manual's code runs, and the examples are what they say."""
+
+import re
+
+import numpy as np
+import pytest
+from scipy import special
+
+import hybridflow as hf
+from helpers import ROOT, errors_after_window, example, size
+from hybridflow import cases
+
+pytestmark = pytest.mark.filterwarnings("ignore:The guard fell back")
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), flags=re.S)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.stem)
+def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    code = "\n".join(blocks(page, "python"))
+    if page.stem == "README":  # Its full size takes minutes.
+        code = code.replace("256", "96").replace("horizon=200", "iterations=2, horizon=20")
+        code = (
+            code.replace("rollout(200", "rollout(2") + "assert len(hf.Trajectory('mound.h5')) == 3"
+        )
+    exec(compile(code, str(page), "exec"), {})
+
+
+def test_the_manuals_case_file_loads(tmp_path):
+    (tmp_path / "case.toml").write_text(*blocks(ROOT / "docs" / "interface.md", "toml"))
+    assert cases.load(tmp_path / "case.toml").model().prior.points == (32,)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    prose = re.sub(r"```.*?```|`.*?`", "", page.read_text(), flags=re.S)
+    assert all((page.parent / link).exists() for link in re.findall(r"\]\(([^)#]+)", prose))
+
+
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "examples" / "cases").glob("*.toml")), ids=lambda p: p.stem
+)
+def test_an_example_case_has_a_residual_that_sees_its_priors_error(path):
+    case = cases.load(path)
+    model = case.model()
+    start = model._stepper.project(*[case.problem.initial_state()] * 2)
+    truth = hf.reference(model, 1, substeps=32, progress=False).state(1)
+    predicted = model.step(start)
+    residual = case.problem.residual(case.tau)(start, predicted)
+    assert size(residual) == pytest.approx(size(predicted.numpy() - truth), rel=0.25)
+
+
+def test_burgers_between_walls_against_cole_hopf():
+    case = cases.load(ROOT / "examples" / "cases" / "burgers_walls.toml")
+    x, t, nu = case.problem.coordinates()["x"], case.tau * case.steps, 0.01
+    n = np.arange(1, 80)[:, None]
+    terms = 2 * special.ive(n, 1 / (2 * np.pi * nu)) * np.exp(-nu * (n * np.pi) ** 2 * t)
+    potential = special.ive(0, 1 / (2 * np.pi * nu)) + (terms * np.cos(n * np.pi * x)).sum(0)
+    exact = 2 * np.pi * nu * (n * terms * np.sin(n * np.pi * x)).sum(0) / potential
+    model = case.model()
+    model.fit(case.window, case.steps, iterations=0, progress=False)
+    options = {"every": case.steps, "progress": False}
+    hybrid, prior = (
+        model.rollout(case.steps, corrected=c, **options)["u"][-1] for c in (True, False)
+    )
+    assert size(hf.reference(model, case.steps, **options)["u"][-1] - exact) < 1e-6
+    assert size(hybrid - exact) < size(prior - exact) / 20
+
+
+def test_the_sampled_mounds_gain():
+    script = example("many_mounds")
+    model = script["make_model"]()
+    model.fit(2, 4, initial=script["mounds"], iterations=0, progress=False)
+    prior, hybrid = errors_after_window(model, 2, 6, initial=script["unseen"](model.problem))
+    assert prior.mean() > 10 * hybrid.mean()
