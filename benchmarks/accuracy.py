@@ -35,7 +35,7 @@ JOBS = [
     ("two_droplets", "dedalus-64"),
     ("double_shear_layer", "dedalus-32"),
     ("double_shear_layer", "dedalus-32-whole-run"),
-    *((name, variant) for name in CASE_FILES + SCRIPTS for variant in ("default", "network-off")),
+    *((name, "default") for name in CASE_FILES + SCRIPTS),
 ]
 
 

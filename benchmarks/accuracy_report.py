@@ -143,15 +143,18 @@ def free_energy(c):
 
 
 def examples_table():
-    rows = [["Example", "Prior, target", "Window, steps", "Prior alone", "Network off", "Default"]]
-    rows[0] += ["Gain", "Training (s)"]
+    rows = [["Example", "Prior, target", "Window, steps", "Prior alone", "Hybrid", "Gain"]]
+    rows[0] += ["The network lowers the residual by", "Training (s)"]
     for name in CASE_FILES + SCRIPTS:
         found = result(name, "default")
+        training = found["training"]
         prior, hybrid = (after(name, "default", label).mean() for label in ("prior", "hybrid"))
         grids = ", ".join("x".join(map(str, grid)) for grid in found["grids"])
-        errors = map(short, (prior, after(name, "network-off").mean(), hybrid))
-        steps, seconds = f"{found['window']}, {subject(name).steps}", found["training"]["seconds"]
-        rows.append([name, grids, steps, *errors, times(prior / hybrid), round(seconds)])
+        adds = f"{times(training['numerical_score'] / training['score'])}x"
+        cells = [short(prior), short(hybrid), times(prior / hybrid)]
+        cells += [adds if training["selected"] == "network" else "not selected"]
+        steps = f"{found['window']}, {subject(name).steps}"
+        rows.append([name, grids, steps, *cells, round(training["seconds"])])
     publish(PAGE, "examples", rows)
     states = [np.load(STORE / "models" / f"pfhub_1a-{label}.npy") for label in ("prior", "hybrid")]
     energies = [f"{free_energy(c[0, 0]):.1f}" for c in (*states, reference("pfhub_1a").state(-1))]

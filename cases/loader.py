@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from hybridflow import Axis, Hybrid, InputError, Problem
 from hybridflow.cases.text import read_toml
 from hybridflow.errors import choice, count, positive, suggest
@@ -17,7 +19,17 @@ from hybridflow.symbolic.namespace import Namespace
 VERSION = 1
 _FOLDER = Path(__file__).parent
 _REQUIRED = ("equations", "domain", "fields", "initial", "time")
-_OPTIONAL = ("version", "parameters", "substitutions", "positive", "exact", "prior", "training")
+_OPTIONAL = (
+    "version",
+    "parameters",
+    "substitutions",
+    "positive",
+    "exact",
+    "prior",
+    "training",
+    "dtype",
+)
+_DTYPES = {"float32": torch.float32, "float64": torch.float64}
 _PRIOR = ("backend", "points", "substeps", "order", "scheme", "mesh")
 
 
@@ -30,6 +42,7 @@ class Case:
     steps: int
     prior: dict[str, Any]
     training: dict[str, Any]
+    dtype: torch.dtype
 
     def model(self, *, device: str | None = None, **prior: Any) -> Hybrid:
         """An untrained model. Keywords such as `backend` and `points` replace the case's."""
@@ -40,7 +53,9 @@ class Case:
         # The case's substeps were chosen for its own backend and grid.
         if "points" in prior:
             settings.pop("substeps", None)
-        return Hybrid(make_prior(self.problem, settings | prior), self.tau, device=device)
+        return Hybrid(
+            make_prior(self.problem, settings | prior), self.tau, device=device, dtype=self.dtype
+        )
 
 
 def names() -> list[str]:
@@ -116,4 +131,7 @@ class _Reader:
         usual = "finite-difference" if problem.system.unmirrored else "spectral"
         prior["backend"] = choice("backend", prior.get("backend", usual), BACKENDS)
         prior.setdefault("points", [max(n // 4, min(n, 8)) for n in problem.points])
-        return Case(path.stem, problem, tau, window, steps, prior, tables.get("training", {}))
+        dtype = _DTYPES[choice("dtype", tables.get("dtype", "float32"), _DTYPES)]
+        return Case(
+            path.stem, problem, tau, window, steps, prior, tables.get("training", {}), dtype
+        )

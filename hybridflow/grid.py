@@ -1,6 +1,7 @@
 """Axes, and the checks on a grid's size."""
 
 import math
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -11,6 +12,7 @@ from hybridflow.protocols import Array, Points
 from hybridflow.symbolic.namespace import Namespace
 
 MAX_VALUES = 2**32
+LEAST_BYTES = 128
 MIN_POINTS = 4
 
 
@@ -45,10 +47,13 @@ class Axis:
 
 
 def check_memory(points: Points, channels: int) -> None:
-    if (values := channels * math.prod(points)) > MAX_VALUES:
+    limit = MAX_VALUES
+    if hasattr(os, "sysconf"):
+        limit = min(limit, os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // LEAST_BYTES)
+    if (values := channels * math.prod(points)) > limit:
         raise InputError(
-            f"One state on a {label(points)} grid holds {values:,} values; the limit is "
-            f"{MAX_VALUES:,} (32 GiB in float64). Use fewer points."
+            f"One state on a {label(points)} grid holds {values:,} values; the limit is {limit:,}, "
+            f"since a step needs over {LEAST_BYTES} bytes of memory for each. Use fewer points."
         )
 
 

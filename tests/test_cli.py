@@ -94,6 +94,7 @@ def test_case_files_as_editors_save_them(tmp_path, data):
         ('  "T(y=1) = 0",\n', "", "Add 'T(y=1) = 0'"),
         ("lap(T)", "laplace(T)", "Did you mean 'lap'"),
         ("alpha = 0.1", "alpha = '9**9**9**9'", "finite"),
+        ("# Heat", "dtype = 'float46' # Heat", "Did you mean 'float64'"),
         ("# Heat", "version = 2 # Heat", "Upgrade"),
     ],
 )

@@ -36,7 +36,15 @@ def test_one_to_four_ranks_agree(tmp_path):
         assert done.stdout.count("mesh") == 1 and f"mesh {mesh}" in done.stdout
         assert float(done.stdout.split()[-1]) <= 1.2 / ranks
         assert done.stderr.count("cannot distribute a 1-D problem") == (ranks > 1)
-        for name in ("mound-of-serial", "convection-of-serial", "box", "few", "line"):
+        for name in (
+            "mound-of-serial",
+            "convection-of-serial",
+            "sphere",
+            "truth",
+            "box",
+            "few",
+            "line",
+        ):
             assert gap(tmp_path, f"{out}/{name}.h5", f"serial/{name}.h5") < 1e-10
         for name in ("mound", "convection"):
             assert gap(tmp_path, f"{out}/{name}.h5", f"serial/{name}.h5") < 1e-6

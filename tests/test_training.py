@@ -12,6 +12,8 @@ from hybridflow.backends import FiniteDifferencePrior, SpectralPrior
 from hybridflow.training.default import DefaultLearner
 from hybridflow.training.paper import PaperLearner
 from hybridflow.training.perturbations import Perturbations
+from hybridflow.training.probing import Prober
+from hybridflow.training.selection import Judge
 
 pytestmark = pytest.mark.filterwarnings("ignore:The guard fell back")
 
@@ -177,3 +179,18 @@ def test_own_projection_and_transfer_are_used_in_training_and_rollout():
     model.fit(5, 10, iterations=5, progress=False)
     assert model.rollout(10, progress=False)["u"].max() == pytest.approx(0.3, abs=1e-6)
     assert size(model.step(plain._states()) - plain.step(plain._states())) > 1e-3
+
+
+def test_the_working_grid_does_not_depend_on_the_units_of_a_field():
+    def contraction(unit):
+        problem = line(
+            ["dt(h) = -dx((k + h)*u)", "dt(u) = -dx(h)*(1 + u^2)/k"],
+            {"h": "0.3*k*sin(x)", "u": "0.2*cos(x)"},
+            fields={"h": "scalar", "u": "scalar"},
+            parameters={"k": unit},
+        )
+        model = hf.Hybrid(SpectralPrior(problem, 16, 1), 0.05)
+        torch.manual_seed(0)
+        return Prober(Judge(model._stepper, model._states(), 1), None, 0)._contraction((32,))
+
+    assert contraction(1e4) == pytest.approx(contraction(1), rel=1e-3)

@@ -13,9 +13,9 @@ from hybridflow.box.modes import ModeMatrix, compact
 from hybridflow.constants import Constant
 from hybridflow.errors import InputError
 from hybridflow.protocols import Array
-from hybridflow.symbolic.algebra import jets
+from hybridflow.symbolic.algebra import Expr, Order, jets
 from hybridflow.symbolic.evaluation import Program, hoist_static, on_mesh
-from hybridflow.symbolic.system import Linear, System, Term
+from hybridflow.symbolic.system import Linear, Signs, System, Term
 
 
 def _fast_size(least: float) -> int:
@@ -130,18 +130,24 @@ class _Products:
         if accuracy is None and system.degree > 1:
             points = tuple(_fast_size(n * (system.degree + 1) / 2) for n in basis.points)
             self.fine = Basis(system, basis.axes, points)
-        self.pointwise = Pointwise(system.terms, self.fine)
+
+        def symbol(order: Order) -> Array:
+            result: Array = basis.symbol(order, accuracy) * basis.kept.array
+            return result
+
+        # The derivatives of one expression, as in lap(c**3), share its transform.
+        groups: dict[tuple[int, Expr, Signs], list[Term]] = {}
+        for term in system.terms:
+            key = term.row, term.expr, system.signs(term.row, term.order)
+            groups.setdefault(key, []).append(term)
+        self.pointwise = Pointwise([terms[0] for terms in groups.values()], self.fine)
         wanted = list(self.pointwise.jets.values())
-
-        def symbols(orders: list[tuple[int, ...]]) -> Constant:
-            return Constant([basis.symbol(order, accuracy) * basis.kept.array for order in orders])
-
         self.channels = Constant([jet.channel for jet in wanted])
-        self.inner = symbols([jet.order for jet in wanted])
-        self.outer = symbols([term.order for term in system.terms])
-        self.rows = Constant([term.row for term in system.terms])
-        signs = [system.signs(term.row, term.order) for term in system.terms]
-        self.parity = Parity(signs, len(basis.points))
+        self.inner = Constant([symbol(jet.order) for jet in wanted])
+        self.outer = Constant([sum(symbol(t.order) for t in terms) for terms in groups.values()])
+        rows = [row for row, _, _ in groups]
+        self.rows = None if rows == list(range(system.size)) else Constant(rows)
+        self.parity = Parity([signs for _, _, signs in groups], len(basis.points))
         self.lifts = None
         if basis.lift is not None and wanted:
             lifts = [self.fine.lift_derivative(jet.order)[0, jet.channel] for jet in wanted]
@@ -156,4 +162,6 @@ class _Products:
         products = torch.stack(self.pointwise(values, modes.real), 1)
         terms = self.basis.adopt(self.fine.forward(products, self.parity), self.fine)
         terms = terms * self.outer.like(modes)
-        return torch.zeros_like(modes).index_add(1, self.rows.like(modes), terms)
+        if self.rows is None:
+            return terms
+        return torch.zeros_like(modes).index_add_(1, self.rows.like(modes), terms)

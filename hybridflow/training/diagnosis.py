@@ -23,7 +23,7 @@ class Diagnosis:
         if self.error <= self.round_off:
             return [
                 f"The prior's one-step error ({self.error:.1e}) is round-off already, so there is "
-                "nothing to learn. Use the prior alone, or a coarser one."
+                "nothing to learn. Use the prior alone, a coarser one, or dtype float64."
             ]
         found = []
         if not self.time_floor < 0.2 * self.error:

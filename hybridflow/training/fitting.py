@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from hybridflow.correctors import Corrector, DefaultCorrector, Design, build_corrector
 from hybridflow.errors import warn
+from hybridflow.progress import progress_bar
 from hybridflow.protocols import TestFunctions
 from hybridflow.settings import Settings
 from hybridflow.stepper import Stepper
@@ -95,7 +96,8 @@ class Fitting:
             torch.manual_seed(self.settings.seed)
             self.judge = Judge(self.base, self.initial[:2], self.task.horizon)
             if resumed is None:
-                self._begin(started)
+                with progress_bar("probing", 2, self._shown) as bar:
+                    self._begin(started, bar.update)
             else:
                 self._resume(resumed)
             self.loop.run(self._judge, lambda: save(self._state), self._shown)
@@ -117,10 +119,11 @@ class Fitting:
         return Design(given.recipe, points, given.width or width, blocks, given.dilation)
 
     @torch.no_grad()
-    def _begin(self, started: float) -> None:
+    def _begin(self, started: float, advance: Callable[[], object]) -> None:
         base, settings = self.base, self.settings
         score, largest = self.judge.survey()
         *_, latest = trajectory(base, self.initial[:1], self.task.window)
+        advance()
         diagnosis = max((diagnose(base, x) for x in (self.initial, latest)), key=lambda d: d.error)
         for message in diagnosis.warnings():
             warn(message)
@@ -148,6 +151,7 @@ class Fitting:
         if isinstance(self.loop.learner, PaperLearner):
             self.report["prior_score"] = self.report["score"] = self.loop.learner.score(0)
             self.report["numerical_score"] = None
+        advance()
 
     def _resume(self, state: Tree) -> None:
         self.report, self.best = state["report"], state["best"]

@@ -11,6 +11,7 @@ from hybridflow.constants import rms
 from hybridflow.correctors import DefaultCorrector, Design
 from hybridflow.grid import refinements
 from hybridflow.protocols import Points
+from hybridflow.states import field_sizes
 from hybridflow.stepper import Stepper
 from hybridflow.training.loop import finite_or_none
 from hybridflow.training.selection import Judge, Verdict
@@ -96,10 +97,11 @@ class Prober:
         stepper, residual = self.target.on(space).using(None), space.residual(self.target.tau)
         state = space.resample(self.judge.initial[:1].double(), points)
         after = stepper(state)
-        noise = 1e-6 * (float(rms(after)) or 1.0) * torch.randn(state.shape).to(state)
-        moved = stepper.project(after + noise, state)
+        # Each field counts in units of its own change, whatever units the user chose.
+        unit = field_sizes(after - state, space.state_fields).view(-1, *[1] * len(points))
+        moved = stepper.project(after + 1e-4 * unit * torch.randn(state.shape).to(state), state)
         change = residual(state, moved) - residual(state, after)
-        return float(rms(change - (moved - after)) / rms(moved - after))
+        return float(rms((change - (moved - after)) / unit) / rms((moved - after) / unit))
 
     def _first_ratio(self) -> float:
         """Twice the prior's grid, unless the flow crosses too many of its cells in one step."""
