@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
 from hybridflow.backends.base import SteppedPrior, require_mirrored, torch_problem
@@ -24,13 +23,13 @@ class _Etdrk4:
         self.last = ModeMatrix(size * (4 * phi3 - phi2))
 
     def __call__(self, modes: Tensor) -> Tensor:
-        halfway = modes + self.half_growth(modes)
+        halfway = self.half_growth(modes, modes)
         f0 = self.forcing(modes)
-        a = halfway + self.half(f0)
+        a = self.half(f0, halfway)
         fa = self.forcing(a)
-        fb = self.forcing(halfway + self.half(fa))
-        fc = self.forcing(a + self.half_growth(a) - self.half(torch.sub(f0, fb, alpha=2)))
-        return modes + (self.growth(modes) + self.first(f0) + self.middle(fa + fb) + self.last(fc))
+        fb = self.forcing(self.half(fa, halfway))
+        fc = self.forcing(self.half(fb + fb - f0, self.half_growth(a, a)))
+        return modes + self.last(fc, self.middle(fa + fb, self.first(f0, self.growth(modes))))
 
 
 class SpectralPrior(SteppedPrior):

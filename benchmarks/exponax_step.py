@@ -52,7 +52,9 @@ for name, (equation, initial, modes, stepper) in PROBLEMS.items():
     # An even grid drops its Nyquist mode, which leaves an odd number.
     prior, start = SpectralPrior(problem, modes + 1, 1), problem.initial_state().float()
     ours, end = timed(lambda u, p=prior: p.step(u, STEP), problem.resample(start, prior.points))
-    theirs, their_end = timed(jax.jit(stepper), jax.numpy.asarray(start[0].numpy()))
+    theirs, their_end = timed(
+        jax.jit(lambda u, s=stepper: s(u)), jax.numpy.asarray(start[0].numpy())
+    )
     end = problem.resample(start.new_tensor(end), problem.points)[0].numpy()
     gap = np.linalg.norm(end - their_end) / np.linalg.norm(end - start[0].numpy())
     result[name] = {"ours": ours, "exponax": theirs, "gap": float(gap)}

@@ -154,8 +154,9 @@ def check(options: Namespace) -> None:
         echo("Prior:", ", ".join(f"{k} {v}" for k, v in model._identity()["prior"].items()))
         echo(f"Time: tau {case.tau:g}, window {case.window}, steps {case.steps}")
         diagnosis = diagnose(model._stepper, model._states())
-        echo(f"The prior's one-step error (RMS of the residual): {diagnosis.error:.2e}")
-        echo(f"The residual's own floor at this tau: {diagnosis.time_floor:.2e}")
+        error, floor = diagnosis.error, diagnosis.time_floor
+        echo(f"The prior's one-step error (RMS of the residual): {error:.2e}")
+        echo(f"The residual's own floor, with {diagnosis.time_points} points in time: {floor:.2e}")
         for message in diagnosis.warnings():
             warn(message)
 
@@ -186,6 +187,8 @@ def compare(options: Namespace) -> None:
     for run in itertools.chain([hybrid], comparison.rivals()):
         echo(f"  {run.solver:<18} {run.setting:<42} RMSE {run.error:.1e} in {run.seconds:.3g} s")
         runs.append(run)
+    runs = comparison.retimed(runs[:1], runs[1:])
+    hybrid = runs[0]
     echo(f"Training took {training:.0f} s. At the hybrid's error of {hybrid.error:.1e}:")
     verdicts = {}
     for solver in dict.fromkeys(run.solver for run in runs[1:]):

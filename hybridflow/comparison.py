@@ -5,6 +5,7 @@ no file. A plain solver stays on its own grid in between, and picks its time ste
 """
 
 import copy
+import dataclasses
 import itertools
 import math
 import time
@@ -27,6 +28,8 @@ from hybridflow.registry import BACKENDS, make_prior
 from hybridflow.trajectory import Trajectory
 
 OUTPUTS = 10
+_RATIOS = (0.75, 1, 1.25, 1.5, 2, 2.5, 3, 4, 6, 8)  # of a plain solver's grid to the prior's
+_States = Callable[[], Iterator[Tensor]]
 _SCHEMES: dict[str, list[dict[str, Any]]] = {
     "spectral": [{}],
     "finite-difference": [{"order": 4}, {"order": 2}],
@@ -79,11 +82,17 @@ class Comparison:
         rows = np.searchsorted(truth.steps, range(self.stride, self.steps + 1, self.stride))
         self._truth = torch.cat([torch.from_numpy(truth.state(row)) for row in rows])
         self._blown_up = 1.5 * float(rms(self._truth).max())
+        self._repeat: dict[Run, Callable[[], float]] = {}
         self.hybrid = self.time_hybrid(model, "hybrid")
 
-    def _measure(self, states: Callable[[], Iterator[Tensor]], limit: float) -> tuple[float, float]:
+    def _run(self, solver: str, setting: str, states: _States, limit: float = math.inf) -> Run:
+        run = Run(solver, setting, *self._measure(states, limit))
+        self._repeat[run] = lambda: self._measure(states, math.inf)[1]
+        return run
+
+    def _measure(self, states: _States, limit: float) -> tuple[float, float]:
         """The mean error and the time. A run that blows up or passes `limit` has no error."""
-        with torch.no_grad():
+        with torch.inference_mode():
             next(states())  # Set-up and factorisations are not timed.
             started, found = time.perf_counter(), []
             for state in states():
@@ -94,7 +103,7 @@ class Comparison:
         return float(rms(torch.cat(found) - self._truth)[self.first :].mean()), seconds
 
     def time_hybrid(self, model: Hybrid, name: str) -> Run:
-        """With the guard on. The best of three runs."""
+        """With the guard on."""
         rollout = model._rollout(None, estimate=False, guard=True, corrected=True, tile=None)
 
         def states() -> Iterator[Tensor]:
@@ -102,8 +111,7 @@ class Comparison:
                 if position.step % self.stride == 0:
                     yield rollout.on_target(position)
 
-        results = [self._measure(states, math.inf) for _ in range(3)]
-        return Run(name, label(model.prior.points), *min(results, key=lambda result: result[1]))
+        return self._run(name, label(model.prior.points), states)
 
     def _solver(self, backend: str, scheme: dict[str, Any], points: Points, substeps: int) -> Any:
         problem = self.model.problem
@@ -117,7 +125,7 @@ class Comparison:
         prior.use_scheme(scheme["scheme"])
         return prior
 
-    def _time_solver(self, prior: Any, limit: float) -> tuple[float, float]:
+    def _solver_states(self, prior: Any) -> _States:
         problem, interval = self.model.problem, self.stride * self.model.tau
         start = problem.resample(self.model._states(), prior.points)
         if prior.name == "dedalus":
@@ -129,15 +137,12 @@ class Comparison:
                 state = prior.step(state, interval)
                 yield problem.resample(state, problem.points)
 
-        error, seconds = self._measure(states, limit)
-        if seconds < 0.5:
-            seconds = min(seconds, self._measure(states, limit)[1])
-        return error, seconds
+        return states
 
     def ladder(self, backend: str, goal: float) -> Iterator[Run]:
         """Finer grids and shorter steps, until an error of `goal` cannot be reached any sooner."""
         limit, problem = self.patience * self.hybrid.seconds, self.model.problem
-        grids = dict.fromkeys(refinements(self.model.prior.points, problem.points).values())
+        grids = refinements(self.model.prior.points, problem.points, _RATIOS).values()
         for scheme in _SCHEMES[backend]:
             substeps = max(1, self.stride // 8)
             for points in dict.fromkeys([*grids, problem.points]):
@@ -145,13 +150,14 @@ class Comparison:
                 for attempt in itertools.count():
                     taken = substeps * 2**attempt
                     prior = self._solver(backend, scheme, points, taken)
-                    error, seconds = self._time_solver(prior, limit)
+                    words = [label(points), *(f"{k} {v}" for k, v in scheme.items())]
+                    words.append(f"dt = {self.stride / taken:.2g} tau")
+                    run = self._run(backend, ", ".join(words), self._solver_states(prior), limit)
+                    error, seconds = run.error, run.seconds
                     if error < math.inf:
-                        words = [label(points), *(f"{k} {v}" for k, v in scheme.items())]
-                        words.append(f"dt = {self.stride / taken:.2g} tau")
-                        yield Run(backend, ", ".join(words), error, seconds)
+                        yield run
                     if error <= goal:
-                        limit = min(limit, 1.2 * seconds)
+                        limit = min(limit, 1.5 * seconds)
                     stalled = bool(errors) and 0.7 * errors[-1] < error < math.inf
                     errors.append(error)
                     if stalled or error <= goal or seconds > 0.6 * limit or attempt > 10:
@@ -169,6 +175,17 @@ class Comparison:
                 yield from self.ladder(backend, goal or self.hybrid.error)
             except (UnsupportedError, InstabilityError):
                 continue
+
+    def retimed(self, hybrids: Sequence[Run], runs: Sequence[Run]) -> list[Run]:
+        """All runs. Those that decide a ratio are repeated in turn, and keep their best time."""
+        best = {run: run.seconds for run in hybrids}
+        for hybrid, solver in itertools.product(hybrids, {run.solver for run in runs}):
+            front = frontier([run for run in runs if run.solver == solver])
+            place = sum(run.error > hybrid.error for run in front)
+            best |= {run: run.seconds for run in front[max(place - 1, 0) : place + 1]}
+        for run in [*best] * 2:
+            best[run] = min(best[run], self._repeat[run]())
+        return [dataclasses.replace(r, seconds=best.get(r, r.seconds)) for r in (*hybrids, *runs)]
 
 
 def verdict(hybrid: Run, runs: Sequence[Run], training: float) -> dict[str, Any]:

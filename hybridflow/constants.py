@@ -18,7 +18,8 @@ class Constant:
             dtype = other.dtype.to_complex() if self.array.dtype.kind == "c" else other.dtype
             if self.array.dtype.kind == "i":
                 dtype = torch.int64
-            self._copies[key] = torch.from_numpy(self.array).to(other.device, dtype)
+            with torch.inference_mode(False):  # The copy may serve a training later.
+                self._copies[key] = torch.from_numpy(self.array).to(other.device, dtype)
         return self._copies[key]
 
 

@@ -87,9 +87,10 @@ class DefaultCorrector(Corrector):
     offset: Tensor
 
     def __init__(self, space: Space, design: Design, prior: Prior, tau: float) -> None:
-        self._coarse, self._drops = prior.points, prior.points != space.points
-        groups = 2 + self._drops + design.defect
+        drops = prior.points != space.points
+        groups = 2 + drops + design.defect
         super().__init__(space, design, groups)
+        self._dropper = space.dropper(prior.points) if drops else None
         self.network_on = True
         self._defect = space.defect(prior, tau) if design.defect else None
         self._dampers: dict[float, Operator] = {}
@@ -116,12 +117,14 @@ class DefaultCorrector(Corrector):
             return torch.zeros_like(state)
         modes = self._basis.forward(state - self.level)
         matrices = torch.view_as_complex(self.matrices.to(state.dtype))
-        return self._basis.backward(apply_columns(matrices, modes)) + self.offset
+        return self._basis.backward(apply_columns(matrices.unbind(), modes)) + self.offset
 
     def increments(self, state: Tensor, predicted: Tensor, numerical: Tensor) -> list[Tensor]:
-        kept = self.space.resample(self.space.resample(state, self._coarse), self.space.points)
-        dropped = [state - kept] if self._drops else []
-        return [predicted - kept, *dropped, *([numerical] if self.design.defect else [])]
+        found = [predicted - state]
+        if self._dropper is not None:
+            dropped = self._dropper(state)
+            found = [found[0] + dropped, dropped]
+        return [*found, numerical] if self.design.defect else found
 
     def features(self, state: Tensor, predicted: Tensor, numerical: Tensor) -> Tensor:
         inputs = self.inputs([state], self.increments(state, predicted, numerical))

@@ -20,7 +20,7 @@ class ErrorTransport:
 
     def __init__(self, target: Space, carrier: Stepper) -> None:
         self.target, self.carrier = target, carrier
-        self._residual = target.residual(carrier.tau)
+        self._residual = target.residual(carrier.tau, carrier.halvings)
         self._propagate = target.propagator(carrier.tau)
 
     def __call__(self, error: Tensor, before: Tensor, after: Tensor, fell_back: bool) -> Tensor:

@@ -76,12 +76,14 @@ def prior_points(points: int | Sequence[int] | None, target: Points) -> Points:
     return coarse
 
 
-def refinements(coarse: Points, target: Points) -> dict[float, Points]:
+def refinements(
+    coarse: Points, target: Points, ratios: Sequence[float] = (1, 1.5, 2, 3, 4, 6, 8)
+) -> dict[float, Points]:
     """Grids from `coarse` towards `target`, by their ratio to it, in sizes that suit any basis."""
-    return {1: coarse} | {
+    return {
         ratio: tuple(min(limit, 4 * math.ceil(ratio * n / 4)) for n, limit in zip(coarse, target))
-        for ratio in (1.5, 2, 3, 4, 6, 8)
-    }
+        for ratio in ratios
+    } | {1: coarse}
 
 
 def label(points: Sequence[int]) -> str:

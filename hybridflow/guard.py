@@ -35,7 +35,7 @@ class Guard:
     def __init__(self, stepper: Stepper, usual: float, enabled: bool) -> None:
         self.stepper, self.usual = stepper, usual
         self.enabled = enabled and stepper.corrector is not None
-        self._residual = stepper.space.residual(stepper.tau) if self.enabled else None
+        self._residual = stepper.residual() if self.enabled else None
 
     def _error(self, before: Tensor, after: Tensor) -> Tensor:
         assert self._residual is not None

@@ -283,7 +283,8 @@ class Hybrid:
         def work() -> None:
             model._require_same(path, identity, "Train a model for this set-up.")
             like = torch.zeros(0, dtype=model.dtype, device=model.device)
-            model._stepper = revive(model._stepper, saved["corrector"], model._module, like)
+            base = dataclasses.replace(model._stepper, halvings=saved["report"].get("halvings", 0))
+            model._stepper = revive(base, saved["corrector"], model._module, like)
 
         model._team.run(work)
         model.report = saved["report"]

@@ -98,12 +98,13 @@ class GatedCNN(Network):
         self.head = Convolution(dimension, width * (blocks + 1), outputs * patch, 1, zero=True)
         cells, places = "xyz"[:dimension], "ijk"[:dimension]
         spread = "b c " + " ".join(f"({x} {i})" for x, i in zip(cells, places))
-        folded = f"b {' '.join(cells)} (c {' '.join(places)})"
+        folded = f"b (c {' '.join(places)}) {' '.join(cells)}"
         self._folding, self._unfolding = f"{spread} -> {folded}", f"{folded} -> {spread}"
         self._sizes = dict.fromkeys(places, self.fold)
 
     def forward(self, x: Tensor) -> Tensor:
-        x = rearrange(x, self._folding, **self._sizes).movedim(-1, 1)
+        # These two copies are 7 times faster than one straight to channels-last.
+        x = _channels_last(rearrange(x, self._folding, **self._sizes))
         layers: list[Tensor] = []
         for convolution, bias in zip([self.stem, *self.filters], self.gate_bias):
             value, gate = convolution(x).chunk(2, 1)
@@ -111,7 +112,7 @@ class GatedCNN(Network):
             x = value * torch.tanh(torch.add(bias, gate, alpha=0.5))
             layers.append(x)
         output: Tensor = self.head(torch.cat(layers, 1))
-        return rearrange(output.movedim(1, -1), self._unfolding, **self._sizes)
+        return rearrange(output, self._unfolding, **self._sizes)
 
 
 class Tiled(Network):

@@ -28,7 +28,7 @@ def _field(run: Trajectory, name: str, write: int) -> Array:
     points = [len(x) for x in run.coordinates.values()]
     values: Array = run._read(lambda file: np.asarray(file["tasks"][name][write], dtype=float))
     values = values.reshape(run.members, -1, *points)[0]
-    return values[..., points[2] // 8] if len(points) == 3 else values
+    return np.asarray(values[..., points[2] // 8] if len(points) == 3 else values)
 
 
 def _size(components: Array) -> Array:

@@ -85,6 +85,9 @@ class Space(Protocol):
     def resample(self, state: Tensor, points: Points, increment: bool = False) -> Tensor:
         """A state on another grid. An `increment` is a difference of states: 0 at fixed walls."""
 
+    def dropper(self, points: Points) -> Operator:
+        """The part of a state that a coarser grid does not hold."""
+
     def coarsened(self, points: Points) -> "Space":
         """The same equations on another grid."""
 
@@ -93,8 +96,8 @@ class Space(Protocol):
 
     def projections(self) -> Sequence[Projection]: ...
 
-    def residual(self, tau: float) -> Pair:
-        """Eq. 16 as a function of the states at both ends of a step."""
+    def residual(self, tau: float, halvings: int = 0) -> Pair:
+        """Eq. 16 from the states at both ends of a step, with `2**halvings` Simpson rules in it."""
 
     def defect(self, prior: Prior, tau: float) -> Pair:
         """From a state and the prior's prediction to their defect."""

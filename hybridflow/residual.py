@@ -29,9 +29,28 @@ class LinearFlow(Protocol):
         """
 
 
-def weak_residual(flow: LinearFlow, start: Tensor, change: Tensor) -> Tensor:
-    """The residual of the step from `start` to `start + change`, by an exponential Simpson rule."""
-    first, last = flow.forcing(start), flow.forcing(start + change)
+def weak_residual(flows: Sequence[LinearFlow], start: Tensor, change: Tensor) -> Tensor:
+    """The residual of the step from `start` to `start + change`, by an exponential Simpson rule.
+
+    `flows` cover the step, its half, its quarter and so on. Each one beyond the first halves the
+    rule's intervals at the states reconstructed so far, for 3, 5, 9, ... points in time.
+    """
+    forcing = flows[0].forcing
+    return _between(flows, start, change, forcing(start), forcing(start + change))
+
+
+def _between(
+    flows: Sequence[LinearFlow], start: Tensor, change: Tensor, first: Tensor, last: Tensor
+) -> Tensor:
+    flow, *shorter = flows
     halfway, whole = flow.change(start, [first, last])
-    middle = start + halfway + (change - whole) / 2
-    return change - flow.change(start, [first, flow.forcing(middle), last])[1]
+    middle = flow.forcing(start + halfway + (change - whole) / 2)
+    halfway, whole = flow.change(start, [first, middle, last])
+    if not shorter:
+        return change - whole
+    part = halfway + (change - whole) / 2
+    middle = flow.forcing(start + part)
+    early = _between(shorter, start, part, first, middle)
+    late = _between(shorter, start + part, change - part, middle, last)
+    # The early half's error is carried to the end by the linear part.
+    return late + early + flow.change(early, [0 * first] * 2)[0]

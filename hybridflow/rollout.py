@@ -59,7 +59,7 @@ class Rollout:
                 now = after
                 yield now
 
-    @torch.no_grad()
+    @torch.inference_mode()
     def stream(
         self, path: Path, layout: Layout, steps: int, resume: bool, label: str | None
     ) -> None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from torch import Tensor, nn
 
-from hybridflow.protocols import Points, Prior, Projection, Space, Transfer
+from hybridflow.protocols import Pair, Points, Prior, Projection, Space, Transfer
 
 
 @dataclass(frozen=True)
@@ -57,6 +57,10 @@ class Stepper:
     extra: Sequence[Projection] = ()
     corrector: nn.Module | None = None
     scale: Tensor | None = None
+    halvings: int = 0  # of the residual's rule in time
+
+    def residual(self) -> Pair:
+        return self.space.residual(self.tau, self.halvings)
 
     def __call__(self, state: Tensor) -> Tensor:
         return self.finish(state, self.predict(state))

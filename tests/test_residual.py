@@ -13,12 +13,32 @@ from test_contract import burgers, moving_vortex
 
 @pytest.mark.parametrize("make", [burgers, moving_vortex])
 def test_residual_of_an_exact_solution_falls_at_the_rules_order(make):
-    problem = make(48)
+    problem = make(64)
     taus = (0.01, 0.005, 0.0025)
     sizes = [
         size(problem.residual(t)(problem.exact_state(0), problem.exact_state(t))) for t in taus
     ]
     assert orders(sizes) == pytest.approx(5, abs=0.25)
+
+
+@pytest.mark.parametrize("make", [burgers, moving_vortex])
+def test_each_halving_of_the_rule_gains_its_order(make):
+    problem = make(64)
+    pair = problem.exact_state(0), problem.exact_state(0.02)
+    assert (orders([size(problem.residual(0.02, k)(*pair)) for k in range(3)]) > 3.5).all()
+
+
+def test_a_long_tau_gets_more_points_in_time(tmp_path):
+    problem = line(["dt(u) + dx(u) = -0.1*u*dx(u)"], "exp(-8*(x - 3)^2)", 128)
+    model = hf.Hybrid(SpectralPrior(problem, 48, 8), 0.4, dtype=torch.float64)
+    report = model.fit(2, 4, iterations=0, progress=False)
+    assert report["halvings"] > 0 and not report["warnings"]
+    model.save(tmp_path / "model")
+    start = problem.initial_state()
+    error = model.step(start) - SpectralPrior(problem, substeps=200).step(start, 0.4)
+    seen = hf.Hybrid.load(tmp_path / "model")._stepper.residual()(start, model.step(start))
+    assert size(seen - error) < 0.2 * size(error)
+    assert size(problem.residual(0.4)(start, model.step(start)) - error) > 0.5 * size(error)
 
 
 @pytest.mark.parametrize("name", cases.names())

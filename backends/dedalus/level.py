@@ -101,9 +101,10 @@ class Level:
             forcing = self._matrices.forcing(modes)
         return self._decode(self._projector(modes, forcing))
 
-    def residual(self, states: Array, tau: float, _: float) -> Array:
+    def residual(self, states: Array, tau: float, halvings: float) -> Array:
         start, end = (torch.from_numpy(self._encode(state)) for state in states)
-        return self._decode(weak_residual(self._flow(tau), start, end - start).numpy())
+        flows = [self._flow(tau / 2**k) for k in range(int(halvings) + 1)]
+        return self._decode(weak_residual(flows, start, end - start).numpy())
 
     def sweep(self, states: Array, tau: float, _: float) -> Array:
         """The step from `states[0]` with F held at its value for `states[1]`."""

@@ -130,6 +130,9 @@ class DedalusSpace:
                 members.append(take(self._fields, self._scales(points)))
         return torch.from_numpy(np.stack(members)).to(state)
 
+    def dropper(self, points: Points) -> Operator:
+        return lambda state: state - self.resample(self.resample(state, points), self.points)
+
     def coarsened(self, points: Points) -> "DedalusSpace":
         space = copy.copy(self)
         space.points = points
@@ -153,9 +156,9 @@ class DedalusSpace:
     def projections(self) -> list[Projection]:
         return [self._project]
 
-    def residual(self, tau: float) -> Pair:
+    def residual(self, tau: float, halvings: int = 0) -> Pair:
         def residual(before: Tensor, after: Tensor) -> Tensor:
-            value = self._service("residual", self.points, [before, after], tau)
+            value = self._service("residual", self.points, [before, after], tau, halvings)
             # Dedalus has no adjoint. The derivative with respect to `after` is nearly the identity.
             return value + (after - after.detach()) if after.requires_grad else value
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from hybridflow.box.stencils import Stencils, stencil_symbol
 from hybridflow.constants import Constant, by_channel
 from hybridflow.grid import Axis
-from hybridflow.padding import Edge, Padding, crop, region
+from hybridflow.padding import Edge, Padding, crop
 from hybridflow.protocols import Array, Points
 from hybridflow.symbolic.algebra import Order, raised
 from hybridflow.symbolic.system import Signs, System
@@ -68,6 +68,7 @@ class Basis:
         self.wavenumbers = [
             2 * np.pi * f for f in np.meshgrid(*frequencies, indexing="ij", sparse=True)
         ]
+        self._phases = self.phases(self.wavenumbers)
 
     @functools.cached_property
     def kept(self) -> Constant:
@@ -75,10 +76,9 @@ class Basis:
         masks = [abs(k) * h < np.pi * (1 - 1e-12) for k, h in zip(self.wavenumbers, self.spacing)]
         return Constant(functools.reduce(np.logical_and, masks).astype(float))
 
-    @functools.cached_property
-    def _phases(self) -> tuple[Constant, Constant] | None:
+    def phases(self, wavenumbers: Sequence[Array]) -> tuple[Constant, Constant] | None:
         """Shifts that refer cell-centred samples to the wall, and back."""
-        walled = zip(self.wavenumbers, self.spacing, self.axes)
+        walled = zip(wavenumbers, self.spacing, self.axes)
         angles = [k * h / 2 for k, h, axis in walled if not axis.periodic]
         if not angles:
             return None
@@ -109,14 +109,17 @@ class Basis:
     def backward(self, modes: Tensor) -> Tensor:
         if self._phases:
             modes = modes * self._phases[1].like(modes)
-        return crop(torch.fft.irfftn(modes, self.extended, self.dims, "forward"), self.points)
+        return self.inside(torch.fft.irfftn(modes, self.extended, self.dims, "forward"))
+
+    def inside(self, field: Tensor) -> Tensor:
+        """The box without its mirror images."""
+        return field if self.extended == self.points else crop(field, self.points)
 
     def encode(self, state: Tensor) -> Tensor:
         return self.forward(state if self.lift is None else state - self.lift.like(state))
 
-    def decode(self, modes: Tensor) -> Tensor:
-        state = self.backward(modes)
-        return state if self.lift is None else state + self.lift.like(state)
+    def lifted(self, field: Tensor) -> Tensor:
+        return field if self.lift is None else field + self.lift.like(field)
 
     def adopt(self, modes: Tensor, source: "Basis") -> Tensor:
         """Coefficients from another grid: the modes below both Nyquist limits, and zeros."""
@@ -126,7 +129,7 @@ class Basis:
         highest = [(min(pair) - 1) // 2 for pair in zip(self.extended, source.extended)]
         blocks = [(slice(m + 1), slice(-m, None)) for m in highest[:-1]]
         for block in itertools.product(*blocks, [slice(highest[-1] + 1)]):
-            result[region(block)] = modes[region(block)]
+            result[(..., *block)] = modes[(..., *block)]
         return result
 
     @functools.cached_property

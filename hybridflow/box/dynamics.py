@@ -10,6 +10,7 @@ from torch import Tensor
 
 from hybridflow.box.basis import Basis, Parity
 from hybridflow.box.modes import ModeMatrix, compact
+from hybridflow.box.regrid import Regrid
 from hybridflow.constants import Constant
 from hybridflow.errors import InputError
 from hybridflow.protocols import Array
@@ -131,6 +132,8 @@ class _Products:
             points = tuple(_fast_size(n * (system.degree + 1) / 2) for n in basis.points)
             self.fine = Basis(system, basis.axes, points)
 
+        self.regrid = Regrid(basis, self.fine)
+
         def symbol(order: Order) -> Array:
             result: Array = basis.symbol(order, accuracy) * basis.kept.array
             return result
@@ -142,7 +145,8 @@ class _Products:
             groups.setdefault(key, []).append(term)
         self.pointwise = Pointwise([terms[0] for terms in groups.values()], self.fine)
         wanted = list(self.pointwise.jets.values())
-        self.channels = Constant([jet.channel for jet in wanted])
+        channels = [jet.channel for jet in wanted]
+        self.channels = Constant(channels) if system.size > 1 else None
         self.inner = Constant([symbol(jet.order) for jet in wanted])
         self.outer = Constant([sum(symbol(t.order) for t in terms) for terms in groups.values()])
         rows = [row for row, _, _ in groups]
@@ -156,12 +160,13 @@ class _Products:
     def __call__(self, modes: Tensor) -> Tensor:
         values: Iterable[Tensor] = ()
         if self.pointwise.jets:
-            inner = modes.index_select(1, self.channels.like(modes)) * self.inner.like(modes)
-            fields = self.fine.backward(self.fine.adopt(inner, self.basis))
+            inner = (
+                modes if self.channels is None else modes.index_select(1, self.channels.like(modes))
+            )
+            fields = self.regrid.values(inner * self.inner.like(modes))
             values = (fields if self.lifts is None else fields + self.lifts.like(fields)).unbind(1)
         products = torch.stack(self.pointwise(values, modes.real), 1)
-        terms = self.basis.adopt(self.fine.forward(products, self.parity), self.fine)
-        terms = terms * self.outer.like(modes)
+        terms = self.regrid.modes(products, self.parity) * self.outer.like(modes)
         if self.rows is None:
             return terms
         return torch.zeros_like(modes).index_add_(1, self.rows.like(modes), terms)

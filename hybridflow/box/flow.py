@@ -43,11 +43,11 @@ def stabilised(basis: Basis, state: Tensor, tau: float) -> System:
     return dataclasses.replace(system, linear=(*system.linear, *added), terms=terms)
 
 
-class Residual:
-    """Eq. 16 with Fourier modes as the basis. Differentiable in both states."""
+class _Flow:
+    """The `LinearFlow` of the weak residual, by phi functions."""
 
     def __init__(self, dynamics: Dynamics, tau: float) -> None:
-        self.basis, self.forcing = dynamics.basis, dynamics.forcing
+        self.forcing = dynamics.forcing
         # The response to the forcings 1, s and s**2, where s is the time in units of tau.
         self._responses = []
         for part in (0.5, 1.0):
@@ -62,18 +62,26 @@ class Residual:
         if len(forcing) == 3:
             curve = 2 * (first + last) - 4 * forcing[1]
             inputs = [start, first, last - first - curve, curve]
-        halfway, whole = (
-            sum((matrix(x) for matrix, x in zip(matrices[1:], inputs[1:])), matrices[0](start))
-            for matrices in self._responses
-        )
+        halfway = whole = None
+        for x, to_middle, to_end in zip(inputs, *self._responses):
+            halfway, whole = to_middle(x, halfway), to_end(x, whole)
+        assert halfway is not None and whole is not None
         return halfway, whole
+
+
+class Residual:
+    """Eq. 16 with Fourier modes as the basis. Differentiable in both states."""
+
+    def __init__(self, dynamics: Dynamics, tau: float, halvings: int) -> None:
+        self.basis = dynamics.basis
+        self._flows = [_Flow(dynamics, tau / 2**k) for k in range(halvings + 1)]
 
     def __call__(self, before: Tensor, after: Tensor) -> Tensor:
         start = self.basis.encode(before)
         kept = self.basis.kept.like(start)
         # The equations hold no Nyquist modes, so all that `after` has of them is error.
         change = self.basis.forward(after - before) + start * (1 - kept)
-        return self.basis.backward(weak_residual(self, start * kept, change))
+        return self.basis.backward(weak_residual(self._flows, start * kept, change))
 
 
 class _Midpoint:
@@ -95,8 +103,8 @@ class _Midpoint:
     def change(self, start: Tensor, drift: Tensor) -> Tensor:
         middle = torch.add(start, drift, alpha=0.5)
         if self.turns:
-            middle = middle + self.half_turn(start)
-        return self._growth(start) + self._phi(self._forcing(middle))
+            middle = self.half_turn(start, middle)
+        return self._phi(self._forcing(middle), self._growth(start))
 
 
 class Defect:

@@ -4,6 +4,7 @@ Arrays have the shape `(*modes, blocks, n, n)`: one full block, or `n = 1` for a
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -22,7 +23,9 @@ def compact(matrices: Array) -> Array:
 
 
 def product(left: Array, right: Array) -> Array:
-    result: Array = left * right if left.shape[-1] == 1 else left @ right
+    result: Array = left[..., :1] * right[..., :1, :]
+    for k in range(1, left.shape[-1]):
+        result += left[..., k, None] * right[..., None, k, :]
     return result
 
 
@@ -33,8 +36,9 @@ def phi_functions(z: Array, highest: int) -> list[Array]:
     """
     identity = np.eye(z.shape[-1])
     doublings = max(0, math.ceil(math.log2(max(16 * abs(z).sum(-1).max(), 1))))
-    z = z / 2**doublings
-    series = np.broadcast_to(identity / math.factorial(highest + 9), z.shape)
+    # With the modes innermost in memory, the products run along long rows.
+    z = np.asfortranarray(z if z.imag.any() else z.real) / 2**doublings
+    series = np.zeros_like(z) + identity / math.factorial(highest + 9)
     phis = {}
     for k in range(highest + 8, 0, -1):
         series = phis[k] = identity / math.factorial(k) + product(z, series)
@@ -53,24 +57,21 @@ def phi_functions(z: Array, highest: int) -> list[Array]:
     return [growth, *(phis[k] for k in range(1, highest + 1))]
 
 
-def apply_columns(columns: Tensor, modes: Tensor) -> Tensor:
-    """Matrices stored as `(column, row, *modes)` times coefficients `(batch, column, *modes)`."""
-    result = columns[0] * modes[:, :1]
-    for index in range(1, len(columns)):
-        result = torch.addcmul(result, columns[index], modes[:, index : index + 1])
-    return result
+def apply_columns(columns: Sequence[Tensor], modes: Tensor, plus: Tensor | None = None) -> Tensor:
+    """A matrix of columns `(row, *modes)` times coefficients. A single column is a diagonal."""
+    parts = modes.chunk(len(columns), 1) if len(columns) > 1 else (modes,)
+    total = columns[0] * parts[0] if plus is None else torch.addcmul(plus, columns[0], parts[0])
+    for column, part in zip(columns[1:], parts[1:]):
+        total.addcmul_(column, part)
+    return total
 
 
 class ModeMatrix:
     """A block-form array, as a function of coefficients `(batch, channel, *modes)`."""
 
     def __init__(self, blocks: Array) -> None:
-        self._diagonal = blocks.shape[-1] == 1
-        if self._diagonal:
-            self._entries = Constant(np.moveaxis(blocks[..., 0, 0], -1, 0))
-        else:
-            self._entries = Constant(np.moveaxis(blocks[..., 0, :, :], (-1, -2), (0, 1)))
+        rows = blocks.reshape(*blocks.shape[:-3], -1, blocks.shape[-1])
+        self._columns = [Constant(column + 0j) for column in np.moveaxis(rows, (-1, -2), (0, 1))]
 
-    def __call__(self, modes: Tensor) -> Tensor:
-        entries = self._entries.like(modes)
-        return entries * modes if self._diagonal else apply_columns(entries, modes)
+    def __call__(self, modes: Tensor, plus: Tensor | None = None) -> Tensor:
+        return apply_columns([column.like(modes) for column in self._columns], modes, plus)

@@ -12,6 +12,7 @@ from hybridflow.box.constraints import AdmissibleModes, conserved_channels
 from hybridflow.box.dynamics import Dynamics, Pointwise
 from hybridflow.box.flow import Defect, Residual, stabilised
 from hybridflow.box.modes import ModeMatrix, phi_functions
+from hybridflow.box.regrid import Regrid
 from hybridflow.constants import Constant
 from hybridflow.grid import Axis
 from hybridflow.projection import ConservedMeans, Positivity
@@ -35,7 +36,8 @@ class BoxSpace:
         self.padding = state_padding(system)
         self._initial, self._positive = initial, positive
         self._bases: dict[Points, Basis] = {}
-        self._residuals: dict[float, Residual] = {}
+        self._regrids: dict[tuple[Points, Points], Regrid] = {}
+        self._residuals: dict[tuple[float, int], Residual] = {}
 
     def initial_state(self) -> Tensor:
         """The initial state on the target grid, as a batch of one in float64."""
@@ -58,10 +60,20 @@ class BoxSpace:
         if state.shape[2:] == points:
             return state
         source, target = self.basis(tuple(state.shape[2:])), self.basis(points)
+        if (key := (source.points, points)) not in self._regrids:
+            self._regrids[key] = Regrid(source, target)
         if increment:
-            return target.backward(target.adopt(source.forward(state), source))
+            return self._regrids[key].values(source.forward(state))
         # A float32 FFT scales each mode by the same 1 + 1e-7 every time, which would add up.
-        return target.decode(target.adopt(source.encode(state.double()), source)).to(state.dtype)
+        return target.lifted(self._regrids[key].values(source.encode(state.double()))).to(
+            state.dtype
+        )
+
+    def dropper(self, points: Points) -> Operator:
+        basis, coarse = self.basis(self.points), self.basis(points)
+        ones = torch.ones((1, 1, *coarse.shape), dtype=torch.float64)
+        beyond = Constant(1 - basis.adopt(ones, coarse).numpy())
+        return lambda state: basis.backward((modes := basis.encode(state)) * beyond.like(modes))
 
     def coarsened(self, points: Points) -> "BoxSpace":
         if points == self.points:
@@ -91,12 +103,11 @@ class BoxSpace:
     def _split(self, tau: float) -> System:
         return stabilised(self.basis(self.points), self._initial, tau)
 
-    def residual(self, tau: float) -> Pair:
-        if tau not in self._residuals:
-            self._residuals[tau] = Residual(
-                Dynamics(self._split(tau), self.basis(self.points)), tau
-            )
-        return self._residuals[tau]
+    def residual(self, tau: float, halvings: int = 0) -> Pair:
+        if (tau, halvings) not in self._residuals:
+            dynamics = Dynamics(self._split(tau), self.basis(self.points))
+            self._residuals[tau, halvings] = Residual(dynamics, tau, halvings)
+        return self._residuals[tau, halvings]
 
     def defect(self, prior: Prior, tau: float) -> Pair:
         system, basis = self._split(tau), self.basis(prior.points)

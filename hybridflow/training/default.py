@@ -36,7 +36,7 @@ class DefaultLearner:
         space = stepper.space
         # The corrector holds a running average of the weights that the optimiser moves.
         self.trained = copy.deepcopy(self.corrector.network)
-        self._residual = space.residual(stepper.tau)
+        self._residual = stepper.residual()
         self._metric = space.metric(stepper.tau, MEMORY)
         self._batch = int(np.clip(POINTS_PER_BATCH // np.prod(space.points), 1, 8))
 

@@ -1,5 +1,6 @@
 """Checks, before any training, whether the residual can see the prior's error."""
 
+import dataclasses
 from dataclasses import dataclass
 
 import torch
@@ -8,6 +9,8 @@ from torch import Tensor
 from hybridflow.constants import rms
 from hybridflow.guard import instability
 from hybridflow.stepper import Stepper
+
+MAX_HALVINGS = 3
 
 
 @dataclass(frozen=True)
@@ -18,6 +21,11 @@ class Diagnosis:
     time_floor: float  # what the residual's own quadrature gets wrong
     near_grid_limit: float  # the part of the residual in the target grid's top modes
     round_off: float
+    halvings: int  # of the residual's rule in time
+
+    @property
+    def time_points(self) -> int:
+        return (2 << self.halvings) + 1
 
     def warnings(self) -> list[str]:
         if self.error <= self.round_off:
@@ -39,15 +47,29 @@ class Diagnosis:
         return found
 
 
-@torch.no_grad()
 def diagnose(stepper: Stepper, state: Tensor) -> Diagnosis:
-    """Nothing that is computed here reaches training or a rollout."""
+    """Adds points in time while the residual's own error matters, and they lower it.
+
+    No state that is computed here reaches training or a rollout.
+    """
+    best = _measure(stepper, state)
+    for halvings in range(stepper.halvings + 1, MAX_HALVINGS + 1):
+        if best.time_floor < max(0.02 * best.error, best.round_off):
+            break
+        found = _measure(dataclasses.replace(stepper, halvings=halvings), state)
+        if found.time_floor < 0.5 * best.time_floor:
+            best = found
+    return best
+
+
+@torch.no_grad()
+def _measure(stepper: Stepper, state: Tensor) -> Diagnosis:
     space, tau, epsilon = stepper.space, stepper.tau, torch.finfo(state.dtype).eps
     before = state[:1].double()
     after = stepper.using(None)(before)
     if not after.isfinite().all():
         raise instability(stepper, after, 1)
-    whole, half = space.residual(tau), space.residual(tau / 2)
+    whole, half = stepper.residual(), space.residual(tau / 2, stepper.halvings)
     error = whole(before, after)
     # The floor is what two half steps still find wrong with a step that has no residual left.
     end = after - error
@@ -59,4 +81,5 @@ def diagnose(stepper: Stepper, state: Tensor) -> Diagnosis:
     lower = tuple(max(4, 4 * round(n * 3 / 16)) for n in space.points)
     smooth = space.resample(space.resample(error, lower, True), space.points, True)
     sizes = (error, half(middle, end), error - smooth, 4 * epsilon * after)
-    return Diagnosis(*(float(rms(size)) for size in sizes))
+    size, floor, top, round_off = (float(rms(x)) for x in sizes)
+    return Diagnosis(size, floor, top, round_off, stepper.halvings)

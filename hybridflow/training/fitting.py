@@ -94,7 +94,6 @@ class Fitting:
         started = time.perf_counter()
         with torch.random.fork_rng([]), torch.enable_grad():
             torch.manual_seed(self.settings.seed)
-            self.judge = Judge(self.base, self.initial[:2], self.task.horizon)
             if resumed is None:
                 with progress_bar("probing", 2, self._shown) as bar:
                     self._begin(started, bar.update)
@@ -106,6 +105,10 @@ class Fitting:
         if self.best is None:
             warn("Training found nothing better than the prior, so this model is the prior.")
         return revive(self.base, self.best, self.task.module, self.initial), self.report
+
+    def _use_rule(self, halvings: int) -> None:
+        self.base = dataclasses.replace(self.base, halvings=halvings)
+        self.judge = Judge(self.base, self.initial[:2], self.task.horizon)
 
     def _learner(self, stepper: Stepper) -> Learner:
         if isinstance(stepper.corrector, DefaultCorrector):
@@ -120,15 +123,21 @@ class Fitting:
 
     @torch.no_grad()
     def _begin(self, started: float, advance: Callable[[], object]) -> None:
-        base, settings = self.base, self.settings
+        self._use_rule(0)
         score, largest = self.judge.survey()
-        *_, latest = trajectory(base, self.initial[:1], self.task.window)
+        *_, latest = trajectory(self.base, self.initial[:1], self.task.window)
+        diagnoses = [diagnose(self.base, x) for x in (self.initial, latest)]
+        diagnosis = max(diagnoses, key=lambda found: found.error)
+        if diagnosis.halvings:
+            self._use_rule(diagnosis.halvings)
+            score, largest = self.judge.survey()
+        base, settings = self.base, self.settings
         advance()
-        diagnosis = max((diagnose(base, x) for x in (self.initial, latest)), key=lambda d: d.error)
         for message in diagnosis.warnings():
             warn(message)
         self.report = {"prior_residual": largest, "warnings": diagnosis.warnings()}
         self.report |= {"prior_score": score, "score": score, "selected": "prior"}
+        self.report["halvings"] = diagnosis.halvings
         if self.task.module is None and settings.recipe == "default":
             prober = Prober(self.judge, self._design(32, 2), score)
             deadline = started + 0.3 * settings.limits()[1]
@@ -155,6 +164,7 @@ class Fitting:
 
     def _resume(self, state: Tree) -> None:
         self.report, self.best = state["report"], state["best"]
+        self._use_rule(self.report.get("halvings", 0))
         stepper = revive(self.base, state["current"], self.task.module, self.initial)
         self.loop = Loop(self._learner(stepper), self.settings, 0.0)
         self.loop.resume(Record(**state["record"]), state["tensors"])

@@ -1,6 +1,7 @@
 """The optimisation loop, in short seeded stretches so that it can stop and resume exactly."""
 
 import copy
+import functools
 import itertools
 import math
 import time
@@ -62,8 +63,12 @@ class Loop:
     def __init__(self, learner: Learner, settings: Settings, started: float) -> None:
         assert learner.stepper.corrector is not None
         self.learner, self.settings, self.corrector = learner, settings, learner.stepper.corrector
-        self.optimiser, self.record = learner.optimiser(), Record()
-        self._started = started
+        self.record, self._started = Record(), started
+
+    @functools.cached_property
+    def optimiser(self) -> torch.optim.Optimizer:
+        """Made on first use, because its imports take seconds."""
+        return self.learner.optimiser()
 
     def tensors(self) -> dict[str, Any]:
         parts: tuple[Any, ...] = self.corrector, self.learner.trained, self.optimiser

@@ -30,7 +30,7 @@ class PaperLearner:
     ) -> None:
         assert stepper.corrector is not None and stepper.scale is not None
         self.stepper, self.trained, self.scale = stepper, stepper.corrector, stepper.scale
-        self.unroll, self._residual = unroll, stepper.space.residual(stepper.tau)
+        self.unroll, self._residual = unroll, stepper.residual()
         if isinstance(stepper.space, BoxSpace):
             self._weigh = stepper.space.stiffness_weights(stepper.tau)
         band = tuple(min(n, 2 * m) for n, m in zip(stepper.space.points, stepper.prior.points))

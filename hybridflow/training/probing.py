@@ -44,7 +44,7 @@ def fit_linear_path(stepper: Stepper, corrector: DefaultCorrector, state: Tensor
     """
     space = corrector.space
     assert isinstance(space, BoxSpace)
-    basis, residual = space.basis(space.points), space.residual(stepper.tau)
+    basis, residual = space.basis(space.points), stepper.residual()
     lift = 0 if basis.lift is None else basis.lift.like(state.double())
     level = (state.double() - lift).transpose(0, 1).flatten(1).median(1).values
     level *= level.new_tensor([min(map(min, space.system.signs(c))) > 0 for c in range(len(level))])
@@ -94,7 +94,8 @@ class Prober:
     def _contraction(self, points: Points) -> float:
         """How far the residual's derivative is from the identity, for noise on this grid."""
         space = self.target.space.coarsened(points)
-        stepper, residual = self.target.on(space).using(None), space.residual(self.target.tau)
+        stepper = self.target.on(space).using(None)
+        residual = stepper.residual()
         state = space.resample(self.judge.initial[:1].double(), points)
         after = stepper(state)
         # Each field counts in units of its own change, whatever units the user chose.
@@ -110,7 +111,7 @@ class Prober:
         space, state = self.target.space, self.judge.initial
         for _ in range(2):
             before, state = state, self.target.using(None)(state)
-        error = space.residual(self.target.tau)(before, state)
+        error = self.target.residual()(before, state)
         resolved = space.resample(error, self.grids[1], increment=True)
         # On its own grid, a prior can only be helped with the modes that it keeps.
         return 1 if rms(resolved).mean() > 0.7 * rms(error).mean() else 1.5

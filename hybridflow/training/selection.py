@@ -57,7 +57,7 @@ class Judge:
     def __init__(self, stepper: Stepper, initial: Tensor, horizon: int) -> None:
         self.stepper, self.initial, self.horizon = stepper, initial, horizon
         self.space = stepper.space
-        self._residual = self.space.residual(stepper.tau)
+        self._residual = stepper.residual()
         self._metric = self.space.metric(stepper.tau, MEMORY)
         self.round_off = torch.finfo(initial.dtype).eps / 4 * float(rms(initial).mean())
         # Each sampled step stands for the steps up to the next one. Early steps differ most.
