@@ -9,8 +9,10 @@ SYSTEM := libopenmpi-dev openmpi-bin libfftw3-dev libfftw3-mpi-dev
 demo: .venv/base
 	$(BIN)/python examples/shallow_water.py $(ARGS)
 
+# The MPI tests run by themselves: ranks that wait for each other crawl on busy cores.
 test: lint
-	$(BIN)/pytest -n 2 --dist worksteal $(ARGS)
+	$(BIN)/pytest -n 2 --dist worksteal --ignore tests/test_mpi.py
+	$(BIN)/pytest tests/test_mpi.py
 
 # mypy does not follow an editable install's folder mapping, so it checks an installed copy.
 lint: .venv/full

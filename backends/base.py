@@ -79,10 +79,12 @@ class SteppedPrior:
             return float(rms(moved[1:] - moved[:1]) / rms(pair[1:] - pair[:1]))
 
         def stable(substeps: int) -> bool:
-            coarse = spread(tau / substeps, 32)
+            # At the very limit, a short trial misses slow growth, and stiff modes do not decay.
+            size = 1.05 * tau / substeps
+            coarse = spread(size, 32)
             if coarse <= 1 or not math.isfinite(coarse):
                 return coarse <= 1
-            return 2 / 3 < spread(tau / substeps / 2, 64) / coarse < 3 / 2
+            return 2 / 3 < spread(size / 2, 64) / coarse < 3 / 2
 
         enough = 1
         while not stable(enough):

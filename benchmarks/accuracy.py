@@ -22,20 +22,20 @@ VARIANTS = {
     "default": ({}, {}),
     "seed1": ({}, {"seed": 1}),
     "seed2": ({}, {"seed": 2}),
-    "no-defect": ({}, {"defect": False, "iterations": 2400}),
+    "no-defect": ({}, {"defect": False, "iterations": 3000}),
     "network-off": ({}, {"iterations": 0}),
-    "paper": ({}, {"recipe": "paper", "budget": 75}),
+    "paper": ({}, {"recipe": "paper", "budget": 150}),
     "identity": ({}, {"budget": 45}),
     "dedalus-64": ({"backend": "dedalus", "points": 64}, {}),
     "dedalus-32": ({"backend": "dedalus", "points": 32}, {}),
-    "dedalus-32-whole-run": ({"backend": "dedalus", "points": 32}, {"window": 500}),
+    "dedalus-32-whole-run": ({"backend": "dedalus", "points": 32}, {"window": 500, "budget": 420}),
 }
 JOBS = [
-    *((name, variant) for name in PAPER_CASES for variant in list(VARIANTS)[:7]),
     ("two_droplets", "dedalus-64"),
     ("double_shear_layer", "dedalus-32"),
     ("double_shear_layer", "dedalus-32-whole-run"),
-    *((name, "default") for name in CASE_FILES + SCRIPTS),
+    *((name, "default") for name in SCRIPTS + CASE_FILES),
+    *((name, variant) for name in PAPER_CASES[::-1] for variant in list(VARIANTS)[:7]),
 ]
 
 

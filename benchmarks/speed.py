@@ -1,6 +1,6 @@
 """Measures the tables of docs/performance.md and docs/clusters.md. Keep the machine idle.
 
-    python benchmarks/speed.py [mpi | overheads | exponax | CASE ...]
+    python benchmarks/speed.py [mpi | overheads | exponax | training | CASE ...]
 
 The cases need the models of accuracy.py, and exponax needs `pip install '.[benchmarks]'`. Finished
 parts are kept in runs/benchmarks/speed.
@@ -16,22 +16,38 @@ import warnings
 
 import torch
 from accuracy import trained
-from common import FIGURES, ROOT, publish, reference, short, stored, subject, times
+from accuracy_report import after, result
+from common import (
+    FIGURES,
+    PAPER_CASES,
+    ROOT,
+    STORE,
+    publish,
+    reference,
+    short,
+    stored,
+    subject,
+    times,
+)
 
 import hybridflow as hf
 from hybridflow import plots
 from hybridflow.comparison import Comparison, Run, seconds_to_reach, verdict
 
 PAGE = "performance.md"
-CASES = [
-    "gaussian_mound",
-    "two_droplets",
-    "double_shear_layer",
-    "rayleigh_benard",
-    "taylor_green_3d",
-]
-# For a hybrid that is set up for speed: a spectral prior, and a network of a fifth of the cost.
-LEAN = {"gaussian_mound": 32, "two_droplets": 64}
+TORCH = ("spectral", "finite-difference")
+# Each problem's rivals, and its hybrids that are set up for speed, by the multiple of the case's
+# tau that they take. These have a small network and a spectral prior of the given size, if any.
+CASES = {
+    "gaussian_mound": (("spectral", "dedalus"), 32, (1, 4)),
+    "two_droplets": (("spectral", "dedalus"), 64, (1, 13)),
+    "double_shear_layer": (("spectral", "dedalus"), None, ()),
+    "sphere": (("dedalus",), None, (4,)),
+    "taylor_green_3d": (("spectral",), None, (5,)),
+    "pfhub_1a": (("spectral",), None, (5,)),
+    "sine_gordon": (("spectral",), 48, (5,)),
+    "silicon_hot_spot": (("finite-difference",), None, (4,)),
+}
 
 
 def script(name, *arguments, launcher=()):
@@ -65,20 +81,25 @@ def mpi():
 
 
 def guard_cost(name):
-    model, best = trained(name, "default"), {}
-    for guard in (True, False) * 3:
-        rollout = model._rollout(None, estimate=False, guard=guard, corrected=True, tile=None)
-        with torch.no_grad():
-            started = time.perf_counter()
-            list(rollout.positions(rollout.start(), 40))
-        best[guard] = min(best.get(guard, 1e9), time.perf_counter() - started)
-    return best[True] / best[False] - 1
+    rollout = trained(name, "default")._rollout(None, False, guard=True, corrected=True, tile=None)
+    check, spent = rollout.guard._harms, []
+
+    def timed(*states):
+        started, harms = time.perf_counter(), check(*states)
+        spent.append(time.perf_counter() - started)
+        return harms
+
+    with torch.inference_mode():
+        list(rollout.positions(rollout.start(), 1))
+        rollout.guard._harms, started = timed, time.perf_counter()
+        list(rollout.positions(rollout.start(), 60))
+    return sum(spent) / (time.perf_counter() - started - sum(spent))
 
 
 def overheads():
     def measure():
         sizes = ((256, 40), (256, 400), (1024, 40))
-        guards = {name: guard_cost(name) for name in CASES[:4]}
+        guards = {name: guard_cost(name) for name in list(CASES)[:4]}
         return {"guard": guards, "runs": [script("footprint.py", *size) for size in sizes]}
 
     found = stored("speed/overheads", measure)
@@ -112,52 +133,75 @@ def exponax():
     publish(PAGE, "exponax", rows)
 
 
+def training():
+    """From the results of accuracy.py."""
+    rows = [
+        ["Case", "`paper`: RMSE, seconds", "Default, stopped early: RMSE, seconds", "Faster by"]
+    ]
+    for name in PAPER_CASES:
+        paper, *ours = (
+            (after(name, variant).mean(), result(name, variant)["training"]["seconds"])
+            for variant in ("paper", "network-off", "default")
+        )
+        first = next(found for found in ours if found[0] <= paper[0])
+        cells = [f"{short(error)}, {seconds:.3g}" for error, seconds in (paper, first)]
+        rows.append([name, *cells, times(paper[1] / first[1])])
+    publish(PAGE, "training", rows)
+
+
+def lean(name, factor):
+    found, path = subject(name), STORE / "models" / f"{name}-lean{factor}.safetensors"
+    points = CASES[name][1]
+    model = found.model(backend="spectral", points=points) if points else found.model()
+    if path.exists():
+        return hf.Hybrid.load(path, model.prior)
+    model = hf.Hybrid(model.prior, factor * model.tau)
+    settings = {"iterations": 400, "budget": 60, "width": 16, "blocks": 1}
+    model.fit(found.window // factor, found.steps // factor, **settings, progress=False)
+    model.save(path)
+    return model
+
+
 def contest(name):
-    found = subject(name)
-    models = {"hybrid": trained(name, "default")}
-    if name in LEAN:
-        for label, iterations in (("hybrid, lean", 400), ("hybrid, no network", 0)):
-            models[label] = found.model(backend="spectral", points=LEAN[name])
-            settings = {"iterations": iterations, "width": 16, "blocks": 1}
-            models[label].fit(found.window, found.steps, **settings, progress=False)
-    comparison = Comparison(models["hybrid"], found.window, found.steps, truth=reference(name))
+    found, (backends, _, factors) = subject(name), CASES[name]
+    models = {"default": trained(name, "default")}
+    models |= {f"hybrid, lean, {factor} tau": lean(name, factor) for factor in factors}
+    comparison = Comparison(models["default"], found.window, found.steps, 4, reference(name))
     hybrids = [comparison.hybrid, *(comparison.time_hybrid(models[k], k) for k in list(models)[1:])]
-    rivals = comparison.rivals(("spectral", "dedalus"), min(run.error for run in hybrids))
+    rivals = list(comparison.rivals(backends, min(run.error for run in hybrids)))
     return {
-        "runs": [dataclasses.asdict(run) for run in (*hybrids, *rivals)],
-        "training": {label: model.report["seconds"] for label, model in models.items()},
+        "runs": [dataclasses.asdict(run) for run in comparison.retimed(hybrids, rivals)],
+        "reports": [model.report for model in models.values()],
     }
 
 
+def against(hybrid, rivals, training):
+    """The ratio at equal error, and after how many rollouts the training has paid back."""
+    if not rivals:
+        return "-"
+    found = verdict(hybrid, rivals, training)
+    if found["ratio"] is None:
+        return f"**over {times(found['best_seconds'] / hybrid.seconds)}**"
+    back = found["rollouts_to_pay_back"]
+    return f"**{times(found['ratio'])}** ({back})" if back else times(found["ratio"])
+
+
 def contests():
-    rows = [["Problem", "Contender", "RMSE", "Seconds", "Against Dedalus", "Against our spectral"]]
-    rows[0] += ["Training (s)", "Rollouts to pay back, against Dedalus"]
-    plain, panels = (
-        [["Problem", "At an RMSE of", "Our spectral solver is faster than Dedalus by"]],
-        {},
-    )
+    rows = [["Problem", "Hybrid", "Network", "Time points", "Training (s)", "RMSE", "Seconds"]]
+    rows[0] += ["Against Dedalus", "Against our solver"]
+    plain, panels = [["Problem", "At an RMSE of", "Faster than Dedalus by"]], {}
     for name in CASES:
         if not (found := stored(f"speed/{name}")):
             continue
         runs = panels[name] = [Run(**run) for run in found["runs"]]
-        rivals = [
-            [run for run in runs if run.solver == solver] for solver in ("dedalus", "spectral")
-        ]
-        for hybrid in runs[: len(found["training"])]:
-            training = found["training"][hybrid.solver]
-            verdicts = [verdict(hybrid, rival, training) if rival else None for rival in rivals]
-            ratios = [
-                "-"
-                if v is None
-                else times(v["ratio"])
-                if v["ratio"]
-                else f"not reached ({short(v['best_error'])})"
-                for v in verdicts
-            ]
-            back = verdicts[0]["rollouts_to_pay_back"] or ("never" if verdicts[0]["ratio"] else "-")
-            cells = [short(hybrid.error), f"{hybrid.seconds:.2g}", *ratios, round(training), back]
-            rows.append([name, hybrid.solver, *cells])
-        if rivals[1]:
+        rivals = [[run for run in runs if run.solver in group] for group in (("dedalus",), TORCH)]
+        for hybrid, report in zip(runs, found["reports"]):
+            used = "yes" if report["selected"] == "network" else "no"
+            cells = [used, (2 << report["halvings"]) + 1, round(report["seconds"])]
+            cells += [short(hybrid.error), f"{hybrid.seconds:.2g}"]
+            cells += [against(hybrid, rival, report["seconds"]) for rival in rivals]
+            rows.append([name, hybrid.solver.partition(", ")[2] or "default", *cells])
+        if all(rivals):
             error = max(runs[0].error, *(min(run.error for run in rival) for rival in rivals))
             slow, fast = (seconds_to_reach(rival, error) for rival in rivals)
             plain.append([name, short(error), times(slow / fast)])
@@ -169,7 +213,7 @@ def contests():
 if __name__ == "__main__":
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", hf.HybridflowWarning)
-    parts = {"mpi": mpi, "overheads": overheads, "exponax": exponax}
+    parts = {"mpi": mpi, "overheads": overheads, "exponax": exponax, "training": training}
     for part in sys.argv[1:] or [*parts, *CASES]:
         if part in parts:
             parts[part]()

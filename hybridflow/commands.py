@@ -196,7 +196,8 @@ def compare(options: Namespace) -> None:
             hybrid, [r for r in runs if r.solver == solver], training
         )
         if found["ratio"] is None:
-            echo(f"  {solver} did not get there within {comparison.patience:g} times as long.")
+            best = f"{found['best_error']:.1e} in {found['best_seconds']:.3g} s"
+            echo(f"  {solver} did not get there. Its ladder ended at {best}.")
         elif found["ratio"] > 1:
             echo(
                 f"  the hybrid is {found['ratio']:.2g} times faster than {solver}. Training pays "

@@ -4,6 +4,7 @@ Every contender gives the target grid's state at the same few steps after the wi
 no file. A plain solver stays on its own grid in between, and picks its time step freely.
 """
 
+import contextlib
 import copy
 import dataclasses
 import itertools
@@ -18,7 +19,7 @@ import torch
 from torch import Tensor
 
 from hybridflow.constants import rms
-from hybridflow.errors import InstabilityError, UnsupportedError
+from hybridflow.errors import UnsupportedError
 from hybridflow.grid import label, refinements
 from hybridflow.model import Hybrid
 from hybridflow.problem import Problem
@@ -103,12 +104,13 @@ class Comparison:
         return float(rms(torch.cat(found) - self._truth)[self.first :].mean()), seconds
 
     def time_hybrid(self, model: Hybrid, name: str) -> Run:
-        """With the guard on."""
+        """With the guard on. Its `tau` may be any that divides the time between outputs."""
+        stride = round(self.stride * self.model.tau / model.tau)
         rollout = model._rollout(None, estimate=False, guard=True, corrected=True, tile=None)
 
         def states() -> Iterator[Tensor]:
-            for position in rollout.positions(rollout.start(), self.steps):
-                if position.step % self.stride == 0:
+            for position in rollout.positions(rollout.start(), self.steps // self.stride * stride):
+                if position.step % stride == 0:
                     yield rollout.on_target(position)
 
         return self._run(name, label(model.prior.points), states)
@@ -139,42 +141,46 @@ class Comparison:
 
         return states
 
-    def ladder(self, backend: str, goal: float) -> Iterator[Run]:
-        """Finer grids and shorter steps, until an error of `goal` cannot be reached any sooner."""
-        limit, problem = self.patience * self.hybrid.seconds, self.model.problem
-        grids = refinements(self.model.prior.points, problem.points, _RATIOS).values()
-        for scheme in _SCHEMES[backend]:
-            substeps = max(1, self.stride // 8)
-            for points in dict.fromkeys([*grids, problem.points]):
-                errors: list[float] = []
-                for attempt in itertools.count():
-                    taken = substeps * 2**attempt
-                    prior = self._solver(backend, scheme, points, taken)
-                    words = [label(points), *(f"{k} {v}" for k, v in scheme.items())]
-                    words.append(f"dt = {self.stride / taken:.2g} tau")
-                    run = self._run(backend, ", ".join(words), self._solver_states(prior), limit)
-                    error, seconds = run.error, run.seconds
-                    if error < math.inf:
-                        yield run
-                    if error <= goal:
-                        limit = min(limit, 1.5 * seconds)
-                    stalled = bool(errors) and 0.7 * errors[-1] < error < math.inf
-                    errors.append(error)
-                    if stalled or error <= goal or seconds > 0.6 * limit or attempt > 10:
-                        break
-                if seconds > limit and len(errors) == 1:
-                    break
-                # A finer grid has no use for the steps that were too long on this one.
-                substeps = max(substeps, taken // (4 if stalled else 2))
+    def _ladder(
+        self, backend: str, scheme: dict[str, Any], goal: float, higher: Sequence[Run]
+    ) -> Iterator[Run]:
+        """Tries a finer grid and a shorter step, and goes on from the better, down to `goal`.
+
+        It also ends once it is well behind `higher`, the runs of schemes of higher order.
+        """
+        limit, target = self.patience * self.hybrid.seconds, self.model.problem.points
+        grids = [*refinements(self.model.prior.points, target, _RATIOS).values(), target]
+        grids = list(dict.fromkeys(grids))
+
+        def stable(grid: int, substeps: int) -> tuple[Run, int, int]:
+            words = [label(grids[grid]), *(f"{k} {v}" for k, v in scheme.items())]
+            words.append(f"dt = {self.stride / substeps:.2g} tau")
+            states = self._solver_states(self._solver(backend, scheme, grids[grid], substeps))
+            run = self._run(backend, ", ".join(words), states, limit)
+            if run.error == math.inf and run.seconds < limit / 2 and substeps < 2**14:
+                return stable(grid, 2 * substeps)
+            return run, grid, substeps
+
+        moves = [(0, 1)]
+        while True:
+            tried = [stable(*move) for move in moves if move[0] < len(grids)]
+            yield from (run for run, *_ in tried if run.error < math.inf)
+            run, grid, substeps = min(tried, key=lambda found: found[0].error)
+            enough = min(limit / 1.5, 2 * (seconds_to_reach(higher, run.error) or math.inf))
+            if not goal < run.error < math.inf or run.seconds > enough:
+                return
+            moves = [(grid + 1, substeps), (grid, 2 * substeps)]
 
     def rivals(
         self, backends: Sequence[str] = tuple(BACKENDS), goal: float | None = None
     ) -> Iterator[Run]:
         for backend in backends:
-            try:
-                yield from self.ladder(backend, goal or self.hybrid.error)
-            except (UnsupportedError, InstabilityError):
-                continue
+            found: list[Run] = []
+            for scheme in _SCHEMES[backend]:
+                with contextlib.suppress(UnsupportedError):
+                    for run in self._ladder(backend, scheme, goal or self.hybrid.error, found[:]):
+                        found.append(run)
+                        yield run
 
     def retimed(self, hybrids: Sequence[Run], runs: Sequence[Run]) -> list[Run]:
         """All runs. Those that decide a ratio are repeated in turn, and keep their best time."""
@@ -191,10 +197,12 @@ class Comparison:
 def verdict(hybrid: Run, runs: Sequence[Run], training: float) -> dict[str, Any]:
     """How one solver's runs compare. `ratio` is its time over the hybrid's, at equal error."""
     seconds = seconds_to_reach(runs, hybrid.error)
+    best = frontier(runs)[-1]
     saved = None if seconds is None else seconds - hybrid.seconds
     return {
         "seconds": seconds,
         "ratio": None if seconds is None else seconds / hybrid.seconds,
         "rollouts_to_pay_back": math.ceil(training / saved) if saved and saved > 0 else None,
-        "best_error": min(run.error for run in runs),
+        "best_error": best.error,
+        "best_seconds": best.seconds,
     }

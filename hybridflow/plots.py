@@ -1,5 +1,6 @@
 """Figures of a rollout. Only `Figure` objects are used, so pyplot's state is left alone."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -140,8 +141,10 @@ def work_precision(panels: Mapping[str, Sequence[Run]]) -> Figure:
     colours = {"hybrid": "C0", "spectral": "C2", "finite-difference": "C4", "dedalus": "C3"}
     for index, (title, runs) in enumerate(panels.items(), 1):
         axis = figure.add_subplot(rows, columns, index)
+        spare = itertools.cycle(("C9", "C1"))
         for solver in dict.fromkeys(run.solver for run in runs):
-            own, colour = [run for run in runs if run.solver == solver], colours.get(solver, "C9")
+            own = [run for run in runs if run.solver == solver]
+            colour = colours.get(solver) or next(spare)
             axis.plot(*zip(*((r.seconds, r.error) for r in own)), ".", color=colour, alpha=0.3)
             best = zip(*((run.seconds, run.error) for run in frontier(own)))
             style, size = ("*", 14) if solver.startswith("hybrid") else ("o-", 4)

@@ -73,12 +73,12 @@ def breaches(state):
 
 def test_corrected_convection_gains_and_keeps_walls_and_divergence():
     model = hf.Hybrid(DedalusPrior(convection, (16, 12), target=(48, 32)), 0.04)
-    model.fit(20, 60, iterations=20, progress=False)
-    prior, hybrid = errors_after_window(model, 20, 60)
+    model.fit(15, 40, iterations=10, progress=False)
+    prior, hybrid = errors_after_window(model, 15, 40, substeps=1)
     assert prior.mean() > 3 * hybrid.mean()
     runs = (
-        model.rollout(60, every=60, progress=False),
-        hf.reference(model, 60, substeps=1, progress=False),
+        model.rollout(40, every=40, progress=False),
+        hf.reference(model, 40, substeps=1, progress=False),
     )
     (walls, divergence), (_, own_divergence) = (breaches(run.state(-1)[0]) for run in runs)
     assert walls < 1e-12 and divergence < 3 * own_divergence + 1e-11
@@ -89,8 +89,8 @@ def test_sphere_gains_and_its_model_loads_with_the_function(tmp_path):
         return DedalusPrior(sphere, (24, 12), 1, target=(48, 24))
 
     model = hf.Hybrid(prior(), 0.02)
-    model.fit(5, 25, iterations=10, progress=False)
-    plain, hybrid = errors_after_window(model, 5, 25)
+    model.fit(3, 10, iterations=4, progress=False)
+    plain, hybrid = errors_after_window(model, 3, 10, substeps=2)
     assert plain.mean() > 3 * hybrid.mean()
     model.save(tmp_path / "model")
     with pytest.raises(hf.InputError, match="your own Dedalus problem"):

@@ -78,11 +78,13 @@ def test_step_and_loss_stay_on_the_device(backend, name, parts):
     corrector = build_corrector(problem, design, model.prior, model.tau)
     residual, metric = problem.residual(model.tau), problem.metric(model.tau, 30)
 
+    learner = PaperLearner(model._stepper.using(corrector, torch.ones(())), 2, None)
+
     def loss(state):
-        stepper = model._stepper.using(corrector, state.new_ones(state.shape[1], 1, 1))
+        learner.scale = state.new_ones(state.shape[1], 1, 1)
+        stepper = learner.stepper = model._stepper.using(corrector, learner.scale)
         if parts:
             return metric(residual(state, stepper(state))).square().mean()
-        learner = PaperLearner(stepper, 2, None)
         return sum(learner._sequence(state, learner.tests))
 
     loss(state)  # Set-up is done once, on the host.

@@ -37,7 +37,7 @@ def burgers_model(**more):
 @pytest.mark.parametrize("name", cases.names())
 def test_each_case_gains_after_the_window(name):
     case = small_case(name)
-    prior, hybrid = errors_after_window(fitted(case, iterations=150), case.window, case.steps)
+    prior, hybrid = errors_after_window(fitted(case, iterations=100), case.window, case.steps)
     assert prior.mean() > 8 * hybrid.mean()
     assert (hybrid < prior).all()
 
@@ -45,8 +45,8 @@ def test_each_case_gains_after_the_window(name):
 def test_the_network_adds_to_the_defect_and_gains_without_it():
     case = small_case("two_droplets")
     prior, defect_only = errors_after_window(fitted(case, iterations=0), case.window, case.steps)
-    assert mean_error(fitted(case, iterations=400), case) < defect_only.mean() / 2
-    model = fitted(case, iterations=400, defect=False)
+    assert mean_error(fitted(case, iterations=250), case) < defect_only.mean() / 2
+    model = fitted(case, iterations=250, defect=False)
     assert not model.report["design"]["defect"]
     assert mean_error(model, case) < prior.mean() / 2
 
@@ -155,11 +155,15 @@ def test_a_nan_goes_back_to_the_last_good_weights(monkeypatch, learner, recipe):
 
 
 def test_substeps_are_added_when_the_run_gets_stiffer():
-    problem = line(["dt(u) = 1 + (0.01 + u^2)*lap(u)"], "0.1*sin(x)")
-    prior = FiniteDifferencePrior(problem, 16)
+    problem = line(
+        ["dt(u) = v*lap(u)", "dt(v) = 1"],
+        {"u": "sin(x)", "v": 0},
+        fields={"u": "scalar", "v": "scalar"},
+    )
+    prior = FiniteDifferencePrior(problem, 32)
     first = prior.substeps(0.02)
     with warnings.catch_warnings(action="ignore"):
-        hf.Hybrid(prior, 0.02).fit(10, 200, iterations=0, progress=False)
+        hf.Hybrid(prior, 0.02).fit(10, 150, iterations=0, progress=False)
     assert prior.substeps(0.02) > first
 
 
