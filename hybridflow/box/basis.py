@@ -11,7 +11,7 @@ from torch import Tensor
 from hybridflow.box.stencils import Stencils, stencil_symbol
 from hybridflow.constants import Constant, by_channel
 from hybridflow.grid import Axis
-from hybridflow.padding import Edge, Padding, crop
+from hybridflow.padding import Edge, Padding, crop, region
 from hybridflow.protocols import Array, Points
 from hybridflow.symbolic.algebra import Order, raised
 from hybridflow.symbolic.system import Signs, System
@@ -129,7 +129,7 @@ class Basis:
         highest = [(min(pair) - 1) // 2 for pair in zip(self.extended, source.extended)]
         blocks = [(slice(m + 1), slice(-m, None)) for m in highest[:-1]]
         for block in itertools.product(*blocks, [slice(highest[-1] + 1)]):
-            result[(..., *block)] = modes[(..., *block)]
+            result[region(block)] = modes[region(block)]
         return result
 
     @functools.cached_property
