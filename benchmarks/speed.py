@@ -43,6 +43,7 @@ CASES = {
     "two_droplets": (("spectral", "dedalus"), 64, (1, 13)),
     "double_shear_layer": (("spectral", "dedalus"), None, ()),
     "sphere": (("dedalus",), None, (4,)),
+    "rayleigh_benard": (("dedalus",), None, (5,)),
     "taylor_green_3d": (("spectral",), None, (5,)),
     "pfhub_1a": (("spectral",), None, (5,)),
     "sine_gordon": (("spectral",), 48, (5,)),
