@@ -57,10 +57,11 @@ def convergence(name):
     finer, coarse = found.finer(), found.model()
     usual = 2 * hf.references.plain_solver(coarse, coarse.problem.points).prior.substeps(coarse.tau)
     stable = hf.references.plain_solver(finer, finer.problem.points).prior.substeps(coarse.tau)
-    substeps = stable + (stable == usual)
-    check = hf.reference(
-        finer, found.steps, every=found.steps // 10, substeps=substeps, progress=False
-    )
+    options = {"every": found.steps // 10, "progress": False}
+    try:
+        check = hf.reference(finer, found.steps, substeps=stable + (stable == usual), **options)
+    except hf.InstabilityError:  # The flow has sped up since the start.
+        check = hf.reference(finer, found.steps, substeps=max(stable, usual) + 1, **options)
     gaps = [
         finer.problem.resample(torch.from_numpy(check.state(row)), coarse.problem.points).numpy()
         - truth.state(step)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from hybridflow.errors import InstabilityError
 from hybridflow.model import Hybrid
 from hybridflow.output import Layout, Writer
 from hybridflow.problem import Problem
@@ -41,19 +42,27 @@ def reference(
 ) -> Trajectory:
     """The problem's exact solution if it has one, or else a float64 solve on the target grid.
 
-    That takes twice the substeps that are stable, unless `substeps` is given. It has converged
-    only if more substeps, and a problem with more points, do not change it.
+    Unless `substeps` is given, that takes twice as many as are stable at the start, and more if it
+    blows up. It has converged only if more substeps, and more points, do not change it.
     """
     problem = model.problem
     if isinstance(problem, Problem) and problem.exact and initial is None:
         return Trajectory._scratch(
             model._team, lambda path: _exact(problem, model.tau, steps, every, path)
         )
-    if substeps is None:
-        stable: Any = plain_solver(model, problem.points).prior
-        substeps = 2 * stable.substeps(model.tau)
-    solver = plain_solver(model, problem.points, substeps)
-    return solver.rollout(steps, initial=initial, every=every, progress=progress and "reference")
+    stable: Any = plain_solver(model, problem.points, substeps).prior
+    for factor in (2, 4, 8) if substeps is None else (1,):
+        taken = factor * stable.substeps(model.tau)
+        try:
+            return plain_solver(model, problem.points, taken).rollout(
+                steps, initial=initial, every=every, progress=progress and "reference"
+            )
+        except InstabilityError:
+            continue
+    raise InstabilityError(
+        f"The reference solve on the target grid blows up with {taken} substeps. Give `reference` "
+        "more. If that does not help, the target grid is too coarse, or the PDE itself blows up."
+    )
 
 
 def _exact(problem: Problem, tau: float, steps: int, every: int, path: Path) -> None:
