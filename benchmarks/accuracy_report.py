@@ -184,7 +184,7 @@ def trust_table():
             ratio = np.array(result(name, "estimates")[label][-len(true) :]) / true
             within = ((ratio > 1 / 3) & (ratio < 3))[true > round_off(name)]
             shares.append(f"{within.mean():.0%}" if within.size else "round-off")
-        unmoved = "exact" if name in PAPER_CASES else "not checked"
+        unmoved = "exact" if getattr(subject(name).model().problem, "exact", 0) else "not checked"
         rows.append([name, unmoved if moved is None else short(moved), independent, *shares])
     publish(PAGE, "trust", rows)
 
@@ -232,7 +232,7 @@ def figures():
     gain_axis.set(
         xlabel="share of the rollout (dot: end of the window)", ylabel="gain of Eq. 19 (%)"
     )
-    gain_axis.legend(fontsize="small")
+    gains.legend(fontsize="small", loc="outside lower center", ncols=3)
     for figure, name in ((curves, "errors"), (gains, "gains"), (fields, "fields")):
         save(figure, FIGURES / f"{name}.png")
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from hybridflow.constants import rms
 from hybridflow.errors import InstabilityError
 from hybridflow.model import Hybrid
 from hybridflow.output import Layout, Writer
@@ -43,7 +44,7 @@ def reference(
     """The problem's exact solution if it has one, or else a float64 solve on the target grid.
 
     Unless `substeps` is given, that takes twice as many as are stable at the start, and more if it
-    blows up. It has converged only if more substeps, and more points, do not change it.
+    turns unstable. It has converged only if more substeps, and more points, do not change it.
     """
     problem = model.problem
     if isinstance(problem, Problem) and problem.exact and initial is None:
@@ -53,16 +54,26 @@ def reference(
     stable: Any = plain_solver(model, problem.points, substeps).prior
     for factor in (2, 4, 8) if substeps is None else (1,):
         taken = factor * stable.substeps(model.tau)
-        try:
-            return plain_solver(model, problem.points, taken).rollout(
+        with contextlib.suppress(InstabilityError):
+            run = plain_solver(model, problem.points, taken).rollout(
                 steps, initial=initial, every=every, progress=progress and "reference"
             )
-        except InstabilityError:
-            continue
+            if substeps is not None or _ends_stable(model, run, taken):
+                return run
     raise InstabilityError(
-        f"The reference solve on the target grid blows up with {taken} substeps. Give `reference` "
-        "more. If that does not help, the target grid is too coarse, or the PDE itself blows up."
+        f"The reference solve on the target grid is unstable with {taken} substeps. Give "
+        "`reference` more. If that fails, the target grid is too coarse, or the PDE itself blows up."
     )
+
+
+def _ends_stable(model: Hybrid, run: Trajectory, substeps: int) -> bool:
+    """An unstable run can end before it overflows. Its next step then depends on the substeps."""
+    first, last = (torch.from_numpy(run.state(row)).to(model.device) for row in (0, -1))
+    same, finer = (
+        plain_solver(model, model.problem.points, n).step(last) for n in (substeps, 2 * substeps)
+    )
+    allowed = 1e-2 * rms(finer - last) + 1e-10 * rms(first)
+    return bool((allowed.isfinite() & (rms(same - finer) <= allowed)).all())
 
 
 def _exact(problem: Problem, tau: float, steps: int, every: int, path: Path) -> None:

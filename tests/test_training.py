@@ -167,6 +167,21 @@ def test_substeps_are_added_when_the_run_gets_stiffer():
     assert prior.substeps(0.02) > first
 
 
+def test_reference_adds_substeps_when_it_turns_unstable_and_says_when_none_help():
+    # The stable step at the start, where v = 0, is far too long once v has grown.
+    fields = {"u": "scalar", "v": "scalar"}
+    problem = line(["dt(u) = v*lap(u)", "dt(v) = 1"], {"u": "sin(x)", "v": 0}, fields=fields)
+    model = hf.Hybrid(SpectralPrior(problem, 16), 0.02)
+    for steps in (150, 200):  # The first try stays finite, or overflows.
+        exact = np.exp(-((0.02 * steps) ** 2) / 2) * np.sin(problem.coordinates()["x"])
+        assert size(hf.reference(model, steps, progress=False)["u"][-1] - exact) < 1e-8
+    with pytest.raises(hf.InstabilityError, match="with 2 substeps"):
+        hf.reference(model, 200, substeps=2, progress=False)
+    singular = hf.Hybrid(SpectralPrior(line(["dt(u) = u^2"], "1"), 16), 0.1)
+    with pytest.raises(hf.InstabilityError, match="the PDE itself blows up"):
+        hf.reference(singular, 20, progress=False)
+
+
 def test_own_projection_and_transfer_are_used_in_training_and_rollout():
     @dataclasses.dataclass
     class Injection:
