@@ -3,108 +3,22 @@
 import itertools
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from PIL import Image
 
 from hybridflow.comparison import Run, frontier
 from hybridflow.files import atomic
+from hybridflow.panels import COLOURS, Panels
 from hybridflow.protocols import Array
 from hybridflow.trajectory import Trajectory
 
-COLOURS = {"prior": "tab:orange", "hybrid": "tab:blue"}
 FRAMES = 30
 
 
 def save(figure: Figure, path: Path) -> None:
     with atomic(path) as scratch:
         figure.savefig(scratch, format="png", dpi=100)
-
-
-def _field(run: Trajectory, name: str, write: int) -> Array:
-    """The first member's components as `(component, *space)`, on one plane if it is 3-D."""
-    points = [len(x) for x in run.coordinates.values()]
-    values: Array = run._read(lambda file: np.asarray(file["tasks"][name][write], dtype=float))
-    values = values.reshape(run.members, -1, *points)[0]
-    return np.asarray(values[..., points[2] // 8] if len(points) == 3 else values)
-
-
-def _size(components: Array) -> Array:
-    size: Array = components[0] if len(components) == 1 else np.linalg.norm(components, axis=0)
-    return size
-
-
-class _Panels:
-    """A row for each field: the runs, then their differences from the last of `runs`."""
-
-    def __init__(self, runs: Mapping[str, Trajectory], rows: int) -> None:
-        self.runs, self.hybrid = runs, runs["hybrid"]
-        *self.others, self.truth = runs
-        self.names = self.hybrid.fields[:rows]
-        self.axes = list(self.hybrid.coordinates.items())
-        self.columns = 2 if len(self.axes) == 1 else 1 + len(self.others) + (self.truth == "hybrid")
-        width = 5.0 if len(self.axes) == 1 else 4.0
-        shape = 0.6 if len(self.axes) == 1 else np.ptp(self.axes[1][1]) / np.ptp(self.axes[0][1])
-        height = 0.9 + 0.7 * width * float(np.clip(shape, 0.35, 1.3))
-        self.figure = Figure(
-            (width * self.columns, 0.3 + height * len(self.names)), layout="constrained"
-        )
-        self.grid = self.figure.subplots(len(self.names), self.columns, squeeze=False)
-        self.canvas = FigureCanvasAgg(self.figure)
-        self._meshes: dict[Any, Any] = {}
-
-    def draw(self, write: int) -> None:
-        step = self.hybrid.steps[write]
-        plane = (
-            ""
-            if len(self.axes) < 3
-            else f", {self.axes[2][0]} = {self.axes[2][1][len(self.axes[2][1]) // 8]:.3g}"
-        )
-        self.figure.suptitle(f"step {step}, t = {self.hybrid.times[write]:.4g}{plane}")
-        for name, row in zip(self.names, self.grid):
-            values = {
-                label: _field(run, name, int(np.searchsorted(run.steps, step)))
-                for label, run in self.runs.items()
-            }
-            title = name if len(values["hybrid"]) == 1 else f"|{name}|"
-            gaps = {
-                f"{k} − {self.truth}": _size(values[k] - values[self.truth]) for k in self.others
-            }
-            fields = {label: _size(value) for label, value in values.items()}
-            if len(self.axes) == 1:
-                self._lines(row[0], title, fields)
-                self._lines(row[1], f"difference in {name}", gaps)
-                continue
-            shown = ["hybrid", "prior"][: self.columns - len(gaps)]
-            panels = [(f"{title}, {label}", fields[label], False) for label in shown]
-            panels += [(f"{name}, {label}", gap, True) for label, gap in gaps.items()]
-            for axis, panel in zip(row, panels):
-                self._image(axis, *panel)
-
-    def _lines(self, axis: Any, title: str, curves: Mapping[str, Array]) -> None:
-        axis.clear()
-        for label, values in curves.items():
-            colour = COLOURS.get(label.split()[0])
-            axis.plot(self.axes[0][1], values, "-" if colour else "k:", color=colour, label=label)
-        axis.set(title=title, xlabel=self.axes[0][0])
-        axis.legend(loc="upper right", fontsize="small")
-
-    def _image(self, axis: Any, title: str, values: Array, is_gap: bool) -> None:
-        (x_name, x), (y_name, y) = self.axes[:2]
-        if axis not in self._meshes:
-            colours = "viridis" if not is_gap else "RdBu_r" if values.min() < 0 else "magma"
-            self._meshes[axis] = axis.pcolormesh(x, y, values.T, cmap=colours, shading="nearest")
-            bar: Any = self.figure.colorbar(self._meshes[axis], shrink=0.85)
-            bar.formatter.set_powerlimits((-2, 3))
-            axis.set(title=title, xlabel=x_name, ylabel=y_name)
-            axis.set_ylim(sorted(axis.get_ylim(), reverse=bool(y[0] > y[-1])))
-        mesh, top = self._meshes[axis], float(abs(values).max()) or 1e-30
-        mesh.set_array(values.T)
-        low = -top if mesh.cmap.name == "RdBu_r" else 0
-        mesh.set_clim((low, top) if is_gap else (values.min(), values.max()))
 
 
 def _error_figure(hybrid: Trajectory, curves: Mapping[str, Array], window: int) -> Figure:
@@ -165,21 +79,9 @@ def save_all(
     window: int,
 ) -> None:
     runs = {"prior": prior, "hybrid": hybrid} | ({"reference": reference} if reference else {})
-    panels = _Panels(runs, rows=4)
-    panels.draw(len(hybrid) - 1)
-    save(panels.figure, folder / "fields.png")
+    save(Panels(runs, rows=4).last(), folder / "fields.png")
     if curves:
         save(_error_figure(hybrid, curves, window), folder / "error.png")
-    panels, frames = _Panels(runs, rows=1), []
-    panels.figure.set_dpi(70)
-    panels.draw(len(hybrid) - 1)
-    panels.canvas.draw()
-    panels.figure.set_layout_engine("none")
-    for write in np.unique(np.linspace(0, len(hybrid) - 1, FRAMES).round().astype(int)):
-        panels.draw(write)
-        panels.canvas.draw()
-        frames.append(Image.fromarray(np.array(panels.canvas.buffer_rgba())).convert("RGB"))
+    first, *rest = Panels(runs, rows=1).frames(FRAMES)
     with atomic(folder / "animation.gif") as scratch:
-        frames[0].save(
-            scratch, "GIF", save_all=True, append_images=frames[1:], duration=150, loop=0
-        )
+        first.save(scratch, "GIF", save_all=True, append_images=rest, duration=150, loop=0)

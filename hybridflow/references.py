@@ -62,7 +62,7 @@ def reference(
                 return run
     raise InstabilityError(
         f"The reference solve on the target grid is unstable with {taken} substeps. Give "
-        "`reference` more. If that fails, the target grid is too coarse, or the PDE itself blows up."
+        "`reference` more. If that fails, the grid is too coarse, or the PDE itself blows up."
     )
 
 

@@ -79,9 +79,9 @@ def orders(errors):
     return np.log2(np.divide(errors[:-1], errors[1:]))
 
 
-def errors_after_window(model, window, steps, **options):
+def errors_after_window(model, window, steps, substeps=None, **options):
     """The prior's and the hybrid's RMSE at each step after the window."""
-    truth = hf.reference(model, steps, progress=False, **options)
+    truth = hf.reference(model, steps, substeps=substeps, progress=False, **options)
     runs = (model.rollout(steps, corrected=c, progress=False, **options) for c in (False, True))
     return [run.rmse(truth)[window + 1 :] for run in runs]
 
