@@ -24,7 +24,7 @@ parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("--backend", choices=PRIORS, default="spectral", type=str.lower)
 parser.add_argument("--points", type=int, default=256, help="of the target grid, along each axis")
 parser.add_argument("--steps", type=int, default=200)
-parser.add_argument("--budget", type=float, default=90, help="seconds of training")
+parser.add_argument("--budget", type=float, default=60, help="seconds of training")
 parser.add_argument("--out", default="runs/shallow_water", help="the folder for the figures")
 options = parser.parse_args()
 

@@ -48,7 +48,8 @@ class Panels:
         self.columns = 2 if len(self.axes) == 1 else 1 + len(self.others) + (self.truth == "hybrid")
         width = 5.0 if len(self.axes) == 1 else 4.0
         shape = 0.6 if len(self.axes) == 1 else np.ptp(self.axes[1][1]) / np.ptp(self.axes[0][1])
-        height = 0.9 + 0.7 * width * float(np.clip(shape, 0.35, 1.3))
+        self._aspect = float(np.clip(shape, 0.35, 1.3))
+        height = 0.8 + 0.6 * width * self._aspect
         self.figure = Figure(
             (width * self.columns, 0.3 + height * len(self.names)), layout="constrained"
         )
@@ -100,7 +101,7 @@ class Panels:
         ends = "both" if len(series) > 1 else "neither"
         bar: Any = self.figure.colorbar(mesh, shrink=0.85, extend=ends)
         bar.formatter.set_powerlimits((-2, 3))
-        axis.set(title=f"{name}, {label}", xlabel=x_name, ylabel=y_name)
+        axis.set(title=f"{name}, {label}", xlabel=x_name, ylabel=y_name, box_aspect=self._aspect)
         axis.set_ylim(sorted(axis.get_ylim(), reverse=bool(y[0] > y[-1])))
         return mesh
 

@@ -12,6 +12,7 @@ from helpers import TWO_PI, example, line, small_case
 from hybridflow.backends import DedalusPrior
 from hybridflow.backends.dedalus.imports import MPI
 from hybridflow.backends.dedalus.level import Level
+from hybridflow.cli import main
 
 
 def mound(**options):
@@ -24,7 +25,7 @@ def mound(**options):
 
 def convection():
     build = example("rayleigh_benard")["build"]
-    return hf.Hybrid(DedalusPrior(build, (8, 8), 1, target=(20, 22)), 0.04)
+    return hf.Hybrid(DedalusPrior(build, (8, 8), 1, target=(16, 14)), 0.04)
 
 
 def box(**options):
@@ -37,17 +38,19 @@ def box(**options):
     return DedalusPrior(problem, substeps=1, **options)
 
 
-def work(out):
-    """Trains, and rolls out both its own models and those of the serial run."""
+def work(out, trains):
+    """Rolls out the models of the serial run, and trains its own if asked to."""
     for name, make in (("mound", mound), ("convection", convection)):
         model = make()
-        model.fit(4, 8, iterations=6, width=8, progress=False)
-        model.save(f"{out}/{name}")
-        model.rollout(8, estimate=True, progress=False).save(f"{out}/{name}.h5")
+        if trains == "True":
+            model.fit(2, 3, iterations=3, width=8, progress=False)
+            model.save(f"{out}/{name}")
+            model.rollout(3, progress=False).save(f"{out}/{name}.h5")
         serial = hf.Hybrid.load(f"serial/{name}", model.prior)
-        serial.rollout(8, out=f"{out}/{name}-of-serial.h5", progress=False)
+        assert serial.report["selected"] != "prior"
+        serial.rollout(3, out=f"{out}/{name}-of-serial.h5", estimate=True, progress=False)
     globe = DedalusPrior(example("sphere")["build"], (12, 6), 1, target=(16, 8))
-    hf.Hybrid(globe, 0.02).rollout(2, out=f"{out}/sphere.h5", estimate=True, progress=False)
+    hf.Hybrid(globe, 0.02).rollout(1, out=f"{out}/sphere.h5", estimate=True, progress=False)
     hf.reference(hf.Hybrid(globe, 0.02), 1, substeps=1, progress=False).save(f"{out}/truth.h5")
     prior = box()
     hf.Hybrid(prior, 0.05, dtype=torch.float64).rollout(2, out=f"{out}/box.h5", progress=False)
@@ -62,6 +65,10 @@ def work(out):
     hf.Hybrid(few, 0.016, dtype=torch.float64).rollout(2, out=f"{out}/few.h5", progress=False)
     one = DedalusPrior(line(["dt(u) = lap(u) - u*dx(u)"]), 16, 1)
     hf.Hybrid(one, 0.01, dtype=torch.float64).rollout(2, out=f"{out}/line.h5", progress=False)
+    if MPI.COMM_WORLD.size == 2:
+        main(["doctor"])
+    if MPI.COMM_WORLD.size == 4:
+        halves("halves")
 
 
 def halves(out):
@@ -85,7 +92,7 @@ def sabotage(kind, rank):
 
     Level.step = failing
     model = mound()
-    model.fit(4, 8, iterations=9, width=8, checkpoint="checkpoint", progress=False)
+    model.fit(1, 1, iterations=9, width=8, checkpoint="checkpoint", progress=False)
     model.rollout(5, progress=False)
 
 

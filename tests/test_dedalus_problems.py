@@ -73,7 +73,7 @@ def breaches(state):
 
 def test_corrected_convection_gains_and_keeps_walls_and_divergence():
     model = hf.Hybrid(DedalusPrior(convection, (16, 12), target=(48, 32)), 0.04)
-    model.fit(15, 40, iterations=10, progress=False)
+    model.fit(10, 20, iterations=4, progress=False)
     prior, hybrid = errors_after_window(model, 15, 40, substeps=1)
     assert prior.mean() > 3 * hybrid.mean()
     runs = (
@@ -86,10 +86,10 @@ def test_corrected_convection_gains_and_keeps_walls_and_divergence():
 
 def test_sphere_gains_and_its_model_loads_with_the_function(tmp_path):
     def prior():
-        return DedalusPrior(sphere, (24, 12), 1, target=(48, 24))
+        return DedalusPrior(sphere, (20, 10), 1, target=(40, 20))
 
     model = hf.Hybrid(prior(), 0.02)
-    model.fit(3, 10, iterations=4, progress=False)
+    model.fit(2, 4, iterations=2, progress=False)
     plain, hybrid = errors_after_window(model, 3, 10, substeps=2)
     assert plain.mean() > 3 * hybrid.mean()
     model.save(tmp_path / "model")

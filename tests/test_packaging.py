@@ -29,10 +29,11 @@ def test_installs_and_runs_outside_the_checkout(tmp_path, source):
     assert {path.name.split("-")[0] for path in site.iterdir()} == {"bin", "hybridflow"}
 
     installed = ENVIRONMENT | {"PYTHONPATH": str(site)}
-    where = "from hybridflow import backends, cases; print(backends.__file__, cases.__file__)"
-    paths = python("-c", where, cwd=tmp_path, env=installed).stdout.split()
-    assert len(paths) == 2 and all(path.startswith(str(site)) for path in paths)
-    done = python(
-        site / "bin" / "hybridflow", "check", "gaussian_mound", cwd=tmp_path, env=installed
-    )
+    script = f"""
+import runpy
+from hybridflow import backends, cases
+assert all(part.__file__.startswith({str(site)!r}) for part in (backends, cases))
+runpy.run_path({str(site / "bin" / "hybridflow")!r}, run_name="__main__")
+"""
+    done = python("-c", script, "check", "heat", cwd=tmp_path, env=installed)
     assert done.returncode == 0 and "one-step error" in done.stdout

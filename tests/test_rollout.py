@@ -9,7 +9,6 @@ import torch
 
 import hybridflow as hf
 from helpers import line, small_case
-from hybridflow import cases
 from hybridflow.backends import FiniteDifferencePrior
 
 
@@ -60,21 +59,6 @@ def test_unstable_prior_names_step_field_and_remedy_and_keeps_the_steps(tmp_path
     assert f"at step {kept.steps[-1] + 1} " in str(caught.value) and len(kept) > 5
     with h5py.File(tmp_path / "run.h5") as file:
         assert len(file["tasks/u"]) == len(kept) and np.isfinite(file["tasks/u"][:]).all()
-
-
-@pytest.mark.filterwarnings("ignore:The guard fell back")
-@pytest.mark.parametrize("name", cases.names())
-def test_estimate_is_within_three_times_of_the_true_error(name):
-    case = small_case(name)
-    model = case.model()
-    model.fit(case.window, case.steps, iterations=0, progress=False)
-    truth = hf.reference(model, case.steps, progress=False)
-    for corrected in (False, True):
-        run = model.rollout(case.steps, estimate=True, corrected=corrected, progress=False)
-        true, estimate = run.rmse(truth)[case.window :], run.estimated_error[case.window :]
-        within = (estimate < 3 * true) & (true < 3 * estimate)
-        assert run.estimated_error[0] == 0
-        assert np.mean(within | (np.maximum(true, estimate) < 3e-7)) >= 0.9
 
 
 def test_estimate_of_an_untrained_prior_follows_the_dropped_modes():

@@ -14,9 +14,10 @@ import safetensors
 import safetensors.torch
 
 import hybridflow as hf
-from helpers import ENVIRONMENT, python, small_case
-from hybridflow import archive
+from helpers import ENVIRONMENT, small_case
+from hybridflow import archive, plots
 from hybridflow.backends import FiniteDifferencePrior
+from hybridflow.cli import main
 
 STORED = Path(__file__).parent / "stored"
 
@@ -98,68 +99,47 @@ time = { tau = 0.01, window = 10, steps = 100 }
 prior = { backend = "finite-difference", points = [24] }
 training = { iterations = 60, defect = false, width = 8 }
 """
-RUN = ["-m", "hybridflow", "run", "case.toml", "--out"]
+RUN = ["run", "case.toml", "--out"]
 
 
-@pytest.fixture(scope="module")
-def unbroken(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("runs")
-    (folder / "case.toml").write_text(CASE)
-    assert python(*RUN, "unbroken", cwd=folder).returncode == 0
-    return folder
-
-
-def assert_same_as_unbroken(folder, name):
-    done = python(*RUN, name, "--resume", cwd=folder)
-    assert done.returncode == 0, done.stderr
-    for file in ("hybrid.h5", "prior.h5"):
-        first, second = (hf.Trajectory(folder / run / file) for run in ("unbroken", name))
-        assert np.array_equal(first["u"], second["u"])
-        assert np.array_equal(first.estimated_error, second.estimated_error)
-
-
-def test_a_run_resumes_after_sigkill_and_sigterm(unbroken):
+def test_a_run_resumes_after_a_full_disk_sigkill_and_sigterm(tmp_path, monkeypatch):
     def holds_steps(path):
         return path.exists() and len(hf.Trajectory(path)) > 1
 
     def has_trained(path):
         return path.exists() and archive.read(path, "checkpoint")["record"]["iterations"] > 0
 
-    folder = unbroken / "killed"
+    def fill_disk():
+        """A limit on the size of files makes writes fail as a full disk does."""
+        resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, resource.RLIM_INFINITY))
+
+    monkeypatch.chdir(tmp_path)
+    Path("case.toml").write_text(CASE)
+    folder, resume = Path("broken"), [*RUN, "broken", "--resume"]
+    command = [sys.executable, "-m", "hybridflow", *resume]
+    options = {"env": ENVIRONMENT, "stderr": subprocess.PIPE, "text": True}
+    full = subprocess.run(command, preexec_fn=fill_disk, **options)
+    assert full.returncode == 1 and "--resume" in full.stderr and "Traceback" not in full.stderr
+    assert not list(folder.iterdir())
     for number, reached in [
         (signal.SIGKILL, lambda: has_trained(folder / "checkpoint.safetensors")),
         (signal.SIGKILL, lambda: holds_steps(folder / "hybrid.h5")),
         (signal.SIGTERM, lambda: holds_steps(folder / "prior.h5")),
     ]:
-        command = [sys.executable, *RUN, "killed", "--resume"]
-        with subprocess.Popen(
-            command, cwd=unbroken, env=ENVIRONMENT, stderr=subprocess.PIPE
-        ) as job:
+        with subprocess.Popen(command, **options) as job:
             while job.poll() is None and not reached():
-                time.sleep(0.005)
+                time.sleep(0.02)
             job.send_signal(number)
-            assert b"Traceback" not in job.communicate(timeout=30)[1]
+            assert "Traceback" not in job.communicate(timeout=30)[1]
         assert job.returncode in (-signal.SIGKILL, 143) and not (folder / "report.json").exists()
-    assert_same_as_unbroken(unbroken, "killed")
 
-
-def test_a_run_resumes_after_the_disk_fills(unbroken):
-    """A limit on the size of files makes writes fail as a full disk does."""
-    command = [sys.executable, *RUN, "full"]
-    limit = (20_000, resource.RLIM_INFINITY)
-    failed = subprocess.run(
-        command,
-        cwd=unbroken,
-        env=ENVIRONMENT,
-        capture_output=True,
-        text=True,
-        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, limit),
-    )
-    assert (
-        failed.returncode == 1 and "--resume" in failed.stderr and "Traceback" not in failed.stderr
-    )
-    assert not list((unbroken / "full").iterdir())
-    assert_same_as_unbroken(unbroken, "full")
+    monkeypatch.setattr(plots, "save_all", lambda *_: None)
+    main(resume)
+    main([*RUN, "unbroken"])
+    for file in ("hybrid.h5", "prior.h5"):
+        first, second = (hf.Trajectory(Path(run, file)) for run in ("unbroken", folder))
+        assert np.array_equal(first["u"], second["u"])
+        assert np.array_equal(first.estimated_error, second.estimated_error)
 
 
 def test_a_rollout_that_cannot_grow_keeps_what_it_had(trained, tmp_path):

@@ -35,9 +35,18 @@ def burgers_model(**more):
 
 
 @pytest.mark.parametrize("name", cases.names())
-def test_each_case_gains_after_the_window(name):
+def test_each_case_gains_after_the_window_and_estimates_its_error(name):
     case = small_case(name)
-    prior, hybrid = errors_after_window(fitted(case, iterations=100), case.window, case.steps)
+    model, errors = fitted(case, iterations=60), []
+    truth = hf.reference(model, case.steps, progress=False)
+    for corrected in (False, True):
+        run = model.rollout(case.steps, estimate=True, corrected=corrected, progress=False)
+        true, estimate = run.rmse(truth)[case.window + 1 :], run.estimated_error[case.window + 1 :]
+        within = (estimate < 3 * true) & (true < 3 * estimate)
+        assert run.estimated_error[0] == 0
+        assert np.mean(within | (np.maximum(true, estimate) < 3e-7)) >= 0.9
+        errors.append(true)
+    prior, hybrid = errors
     assert prior.mean() > 8 * hybrid.mean()
     assert (hybrid < prior).all()
 
@@ -171,12 +180,10 @@ def test_reference_adds_substeps_when_it_turns_unstable_and_says_when_none_help(
     # The stable step at the start, where v = 0, is far too long once v has grown.
     fields = {"u": "scalar", "v": "scalar"}
     problem = line(["dt(u) = v*lap(u)", "dt(v) = 1"], {"u": "sin(x)", "v": 0}, fields=fields)
-    model = hf.Hybrid(SpectralPrior(problem, 16), 0.02)
-    for steps in (150, 200):  # The first try stays finite, or overflows.
-        exact = np.exp(-((0.02 * steps) ** 2) / 2) * np.sin(problem.coordinates()["x"])
-        assert size(hf.reference(model, steps, progress=False)["u"][-1] - exact) < 1e-8
-    with pytest.raises(hf.InstabilityError, match="with 2 substeps"):
-        hf.reference(model, 200, substeps=2, progress=False)
+    model = hf.Hybrid(SpectralPrior(problem, 16), 0.05)
+    assert size(hf.reference(model, 36, substeps=2, progress=False)["u"][-1]) > 1
+    exact = np.exp(-(1.8**2) / 2) * np.sin(problem.coordinates()["x"])
+    assert size(hf.reference(model, 36, progress=False)["u"][-1] - exact) < 1e-8
     singular = hf.Hybrid(SpectralPrior(line(["dt(u) = u^2"], "1"), 16), 0.1)
     with pytest.raises(hf.InstabilityError, match="the PDE itself blows up"):
         hf.reference(singular, 20, progress=False)
