@@ -1,7 +1,7 @@
 """Times a 256 x 256 Dedalus prior on the ranks it is started with. speed.py runs it.
 
-Prints JSON: the milliseconds of a bare Dedalus step, of the prior's step with its transfers, and
-of the parts of a hybrid step with a 512 x 512 target.
+Prints JSON: the least milliseconds of a bare Dedalus step, of the prior's step with its transfers,
+and of the parts of a hybrid step with a 512 x 512 target.
 """
 
 import json
@@ -15,14 +15,13 @@ from hybridflow.backends import DedalusPrior
 from hybridflow.correctors import Design, build_corrector
 
 
-def milliseconds(work, repeats=7):
-    work()
+def milliseconds(work, repeats=4):
     found = []
     for _ in range(repeats):
         started = time.perf_counter()
         work()
         found.append(time.perf_counter() - started)
-    return 1e3 * sorted(found)[repeats // 2]
+    return 1e3 * min(found)
 
 
 small = cases.load("gaussian_mound").problem
@@ -33,7 +32,15 @@ model = hf.Hybrid(prior, 0.002)
 coarse = small.initial_state().float()
 prior.step(coarse, model.tau)
 solver = prior._service.level(prior.points).solver
-result = {"bare": milliseconds(lambda: solver.step(model.tau))}
+# In turn, so that both meet the same moments of a shared machine.
+rounds = [
+    (
+        milliseconds(lambda: solver.step(model.tau)),
+        prior.team.run(lambda: milliseconds(lambda: prior.step(coarse, model.tau))),
+    )
+    for _ in range(6)
+]
+result = dict(zip(("bare", "prior"), map(min, zip(*rounds))))
 
 
 @torch.no_grad()
@@ -43,9 +50,8 @@ def lead():
     state, transfer = model._states(), stepper.transfer
     predicted = stepper.predict(state)
     return {
-        "prior": milliseconds(lambda: prior.step(coarse, model.tau)),
         "transfer": milliseconds(lambda: transfer.prolong(transfer.restrict(state))),
-        "corrector": milliseconds(lambda: stepper.finish(state, predicted), 3),
+        "corrector": milliseconds(lambda: stepper.finish(state, predicted)),
         "threads": torch.get_num_threads(),
     }
 

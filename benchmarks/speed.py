@@ -60,9 +60,12 @@ def script(name, *arguments, launcher=()):
 
 def mpi():
     launcher = ["mpiexec", "--allow-run-as-root", "-n"]
-    found = stored(
-        "speed/mpi", lambda: [script("mpi_step.py", launcher=[*launcher, n]) for n in (1, 2)]
-    )
+
+    def measure():
+        runs = [script("mpi_step.py", launcher=[*launcher, n]) for n in (1, 2) * 3]
+        return [{key: min(run[key] for run in runs[n::2]) for key in runs[n]} for n in (0, 1)]
+
+    found = stored("speed/mpi", measure)
     rows = [["Ranks", "Bare Dedalus step", "Prior", "Wrapper adds", "Prior's speed-up", "Transfer"]]
     rows[0] += ["Corrector", "Torch's threads"]
     for ranks, ms in enumerate(found, 1):

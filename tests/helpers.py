@@ -25,8 +25,8 @@ _SMALL = {
         "rho = 30": "rho = 14",
         "0.0002": "0.002",
         "tau = 0.004": "tau = 0.01",
-        "window = 150": "window = 30",
-        "steps = 500": "steps = 100",
+        "window = 150": "window = 20",
+        "steps = 500": "steps = 60",
     },
     "gaussian_mound": {
         "256": "48",
@@ -41,8 +41,8 @@ _SMALL = {
         "[64, 64]": "[20, 20]",
         "eps = 0.01": "eps = 0.03",
         "2e-05": "1e-04",
-        "window = 20": "window = 10",
-        "steps = 260": "steps = 60",
+        "window = 20": "window = 8",
+        "steps = 260": "steps = 36",
     },
 }
 

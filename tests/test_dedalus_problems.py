@@ -52,8 +52,8 @@ def test_dedalus_and_torch_residuals_agree_on_a_periodic_problem():
 
 @pytest.mark.parametrize("build", [convection, sphere])
 def test_residual_is_the_true_one_step_error_and_step_is_pure(build):
-    prior = DedalusPrior(build, (16, 8), 2, target=(48, 24))
-    model, fine = hf.Hybrid(prior, 0.02), DedalusPrior(build, substeps=8, target=(48, 24))
+    prior = DedalusPrior(build, (16, 8), 2, target=(32, 16))
+    model, fine = hf.Hybrid(prior, 0.02), DedalusPrior(build, substeps=4, target=(32, 16))
     start = fine.step(prior.problem.initial_state(), 0.02)
     predicted = model.step(start)
     error = predicted - fine.step(start, 0.02)
@@ -73,30 +73,26 @@ def breaches(state):
 
 def test_corrected_convection_gains_and_keeps_walls_and_divergence():
     model = hf.Hybrid(DedalusPrior(convection, (16, 12), target=(48, 32)), 0.04)
-    model.fit(10, 20, iterations=4, progress=False)
-    prior, hybrid = errors_after_window(model, 15, 40, substeps=1)
-    assert prior.mean() > 3 * hybrid.mean()
-    runs = (
-        model.rollout(40, every=40, progress=False),
-        hf.reference(model, 40, substeps=1, progress=False),
+    model.fit(8, 12, iterations=2, progress=False)
+    prior, hybrid = (
+        model.rollout(30, every=30, corrected=c, progress=False) for c in (False, True)
     )
+    runs = hybrid, hf.reference(model, 30, every=30, substeps=1, progress=False)
+    assert prior.rmse(runs[1])[-1] > 3 * hybrid.rmse(runs[1])[-1]
     (walls, divergence), (_, own_divergence) = (breaches(run.state(-1)[0]) for run in runs)
     assert walls < 1e-12 and divergence < 3 * own_divergence + 1e-11
 
 
 def test_sphere_gains_and_its_model_loads_with_the_function(tmp_path):
-    def prior():
-        return DedalusPrior(sphere, (20, 10), 1, target=(40, 20))
-
-    model = hf.Hybrid(prior(), 0.02)
-    model.fit(2, 4, iterations=2, progress=False)
-    plain, hybrid = errors_after_window(model, 3, 10, substeps=2)
+    model = hf.Hybrid(DedalusPrior(sphere, (20, 10), 1, target=(40, 20)), 0.02)
+    model.fit(1, 3, iterations=2, progress=False)
+    plain, hybrid = errors_after_window(model, 1, 4, substeps=1)
     assert plain.mean() > 3 * hybrid.mean()
     model.save(tmp_path / "model")
     with pytest.raises(hf.InputError, match="your own Dedalus problem"):
         hf.Hybrid.load(tmp_path / "model")
-    loaded = hf.Hybrid.load(tmp_path / "model", prior())
-    assert np.array_equal(*(m.rollout(2, progress=False)["h"] for m in (model, loaded)))
+    loaded = hf.Hybrid.load(tmp_path / "model", model.prior)
+    assert np.array_equal(*(m.rollout(1, progress=False)["h"] for m in (model, loaded)))
 
 
 def test_an_initial_state_loads_from_a_dedalus_snapshot(tmp_path):

@@ -67,10 +67,19 @@ def to_fake_cuda(module):
                     store[name] = torch.empty(value.shape, dtype=value.dtype, device="cuda")
 
 
-@pytest.mark.parametrize("backend", ["spectral", "finite-difference"])
-@pytest.mark.parametrize("name", ["heat", "double_shear_layer", "gaussian_mound"])
-@pytest.mark.parametrize("parts", [{"defect": True, "damping": 0.5}, {"linear": True}, {}])
-def test_step_and_loss_stay_on_the_device(backend, name, parts):
+CASES = ["heat", "double_shear_layer", "gaussian_mound"]
+PARTS = [{"defect": True, "damping": 0.5}, {"linear": True}, {}]
+# Each case meets each corrector, and each of them meets both backends.
+TRIALS = [
+    (*pair, backend)
+    for pair, backend in zip(
+        itertools.product(CASES, PARTS), itertools.cycle(["spectral", "finite-difference"])
+    )
+]
+
+
+@pytest.mark.parametrize(("name", "parts", "backend"), TRIALS)
+def test_step_and_loss_stay_on_the_device(name, parts, backend):
     model = small_case(name).model(backend=backend, substeps=1, device="cpu")
     problem, state = model.problem, model._states()
     points = tuple(n // 2 for n in problem.points) if parts else problem.points

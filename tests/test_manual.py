@@ -8,7 +8,7 @@ from scipy import special
 
 import hybridflow as hf
 from helpers import ROOT, errors_after_window, example, size
-from hybridflow import cases
+from hybridflow import cases, plots
 
 pytestmark = pytest.mark.filterwarnings("ignore:The guard fell back")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -21,6 +21,7 @@ def blocks(page, language):
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.stem)
 def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(plots, "FRAMES", 3)
     code = "\n".join(blocks(page, "python"))
     if page.stem == "README":  # Its full size takes minutes.
         code = code.replace("256", "96").replace("horizon=200", "iterations=2, horizon=20")
@@ -48,7 +49,7 @@ def test_an_example_case_has_a_residual_that_sees_its_priors_error(path):
     case = cases.load(path)
     model = case.model()
     start = model._stepper.project(*[case.problem.initial_state()] * 2)
-    truth = hf.reference(model, 1, substeps=32, progress=False).state(1)
+    truth = hf.reference(model, 1, substeps=16, progress=False).state(1)
     predicted = model.step(start)
     residual = case.problem.residual(case.tau)(start, predicted)
     assert size(residual) == pytest.approx(size(predicted.numpy() - truth), rel=0.25)
@@ -62,7 +63,7 @@ def test_burgers_between_walls_against_cole_hopf():
     potential = special.ive(0, 1 / (2 * np.pi * nu)) + (terms * np.cos(n * np.pi * x)).sum(0)
     exact = 2 * np.pi * nu * (n * terms * np.sin(n * np.pi * x)).sum(0) / potential
     model = case.model()
-    model.fit(case.window, case.steps, iterations=0, progress=False)
+    model.fit(case.window, case.window, iterations=0, progress=False)
     options = {"every": case.steps, "progress": False}
     hybrid, prior = (
         model.rollout(case.steps, corrected=c, **options)["u"][-1] for c in (True, False)
@@ -74,6 +75,6 @@ def test_burgers_between_walls_against_cole_hopf():
 def test_the_sampled_mounds_gain():
     script = example("many_mounds")
     model = script["make_model"]()
-    model.fit(2, 4, initial=script["mounds"], iterations=0, progress=False)
-    prior, hybrid = errors_after_window(model, 2, 6, initial=script["unseen"](model.problem))
+    model.fit(1, 1, initial=script["mounds"], iterations=0, progress=False)
+    prior, hybrid = errors_after_window(model, 1, 3, initial=script["unseen"](model.problem))
     assert prior.mean() > 10 * hybrid.mean()

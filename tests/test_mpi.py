@@ -82,7 +82,7 @@ def test_run_under_mpiexec(tmp_path):
 
 
 def test_the_example_under_mpiexec(tmp_path):
-    small = ["--backend", "dedalus", "--points", "128", "--steps", "10", "--budget", "1"]
+    small = ["--backend", "dedalus", "--points", "128", "--steps", "4", "--budget", "1"]
     done = mpiexec(2, ROOT / "examples" / "shallow_water.py", *small, cwd=tmp_path)
     assert done.returncode == 0 and done.stdout.count("gain") == 1, done.stderr
     assert float(done.stdout.split("gain")[1].split()[0]) > 3

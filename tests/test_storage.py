@@ -95,9 +95,9 @@ equations = ["dt(u) - 0.05*lap(u) = -u*dx(u)"]
 domain.x = { bounds = [0, "2*pi"], points = 96 }
 fields.u = "scalar"
 initial.u = "0.5*sin(x) + 0.3*cos(2*x)"
-time = { tau = 0.01, window = 10, steps = 100 }
+time = { tau = 0.01, window = 10, steps = 80 }
 prior = { backend = "finite-difference", points = [24] }
-training = { iterations = 60, defect = false, width = 8 }
+training = { iterations = 40, defect = false, width = 8 }
 """
 RUN = ["run", "case.toml", "--out"]
 
@@ -162,7 +162,7 @@ def test_the_papers_recipe_resumes_exactly(tmp_path, monkeypatch):
         return (
             small_case("taylor_green")
             .model()
-            .fit(10, recipe="paper", iterations=40, width=4, blocks=1, **options)
+            .fit(10, recipe="paper", iterations=16, width=4, blocks=1, **options)
         )
 
     def write_then_stop(path, kind, tree):

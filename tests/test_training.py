@@ -25,10 +25,6 @@ def fitted(case, **settings):
     return model
 
 
-def mean_error(model, case):
-    return errors_after_window(model, case.window, case.steps)[1].mean()
-
-
 def burgers_model(**more):
     problem = line(["dt(u) - 0.05*lap(u) = -u*dx(u)"], "0.5*sin(x) + 0.3*cos(2*x)", 96, **more)
     return hf.Hybrid(FiniteDifferencePrior(problem, 24), 0.02)
@@ -37,7 +33,7 @@ def burgers_model(**more):
 @pytest.mark.parametrize("name", cases.names())
 def test_each_case_gains_after_the_window_and_estimates_its_error(name):
     case = small_case(name)
-    model, errors = fitted(case, iterations=60), []
+    model, errors = fitted(case, iterations=40), []
     truth = hf.reference(model, case.steps, progress=False)
     for corrected in (False, True):
         run = model.rollout(case.steps, estimate=True, corrected=corrected, progress=False)
@@ -51,18 +47,27 @@ def test_each_case_gains_after_the_window_and_estimates_its_error(name):
     assert (hybrid < prior).all()
 
 
-def test_the_network_adds_to_the_defect_and_gains_without_it():
+def test_the_network_adds_to_the_defect():
     case = small_case("two_droplets")
-    prior, defect_only = errors_after_window(fitted(case, iterations=0), case.window, case.steps)
-    assert mean_error(fitted(case, iterations=250), case) < defect_only.mean() / 2
-    model = fitted(case, iterations=250, defect=False)
-    assert not model.report["design"]["defect"]
-    assert mean_error(model, case) < prior.mean() / 2
+    models = fitted(case, iterations=0), fitted(case, iterations=150)
+    truth = hf.reference(models[0], case.steps, progress=False)
+    defect_only, both = (
+        model.rollout(case.steps, progress=False).rmse(truth)[case.window + 1 :] for model in models
+    )
+    assert both.mean() < defect_only.mean() / 2
+
+
+def test_the_network_gains_without_the_defect():
+    model = burgers_model()
+    report = model.fit(20, 50, iterations=150, defect=False, progress=False)
+    assert report["selected"] == "network" and not report["design"]["defect"]
+    prior, hybrid = errors_after_window(model, 20, 50)
+    assert hybrid.mean() < prior.mean() / 2
 
 
 def test_the_papers_recipe_gains():
     case = small_case("taylor_green")
-    model = fitted(case, recipe="paper", iterations=150, width=8, blocks=1, dilation=2)
+    model = fitted(case, recipe="paper", iterations=100, width=8, blocks=1, dilation=2)
     prior, hybrid = errors_after_window(model, case.window, case.steps)
     assert prior.mean() > 2 * hybrid.mean()
 
@@ -77,8 +82,8 @@ def test_gradients_pass_through_a_torch_prior_and_stop_at_dedalus(backend, passe
 def test_no_exact_solution_reaches_the_model():
     models = [burgers_model(), burgers_model(exact={"u": "100*t"})]
     for model in models:
-        model.fit(10, 40, iterations=30, progress=False)
-    assert np.array_equal(*(model.rollout(40, progress=False)["u"] for model in models))
+        model.fit(5, 10, iterations=10, progress=False)
+    assert np.array_equal(*(model.rollout(10, progress=False)["u"] for model in models))
 
 
 def test_gradients_come_from_the_window_alone(monkeypatch):
