@@ -6,9 +6,9 @@ Prints JSON. The memory is what the run adds to the peak after the imports. spee
 """
 
 import json
-import resource
 import sys
 import time
+from pathlib import Path
 
 import torch
 
@@ -19,7 +19,9 @@ from hybridflow.correctors import Design, build_corrector
 
 
 def peak():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    """In MiB, on Linux. getrusage would start from the peak of the parent process."""
+    status = Path("/proc/self/status").read_text()
+    return int(status.partition("VmHWM:")[2].split()[0]) / 1024
 
 
 points, steps = map(int, sys.argv[1:])
