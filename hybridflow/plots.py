@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from hybridflow.comparison import Run, frontier
 from hybridflow.files import atomic
@@ -64,6 +65,9 @@ def work_precision(panels: Mapping[str, Sequence[Run]]) -> Figure:
             style, size = ("*", 14) if solver.startswith("hybrid") else ("o-", 4)
             axis.plot(*best, style, markersize=size, color=colour, label=solver)
         axis.set(title=title, xscale="log", yscale="log", xlabel="wall time (s)")
+        axis.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+        axis.xaxis.set_major_formatter("{x:g}")
+        axis.tick_params("x", which="minor", labelbottom=False)
         axis.set_ylabel("mean RMSE after the window")
         axis.grid(alpha=0.3)
         axis.legend(fontsize="small")

@@ -9,6 +9,7 @@ import torch
 
 import hybridflow as hf
 from helpers import TWO_PI, example, line, small_case
+from hybridflow import cases
 from hybridflow.backends import DedalusPrior
 from hybridflow.backends.dedalus.imports import MPI
 from hybridflow.backends.dedalus.level import Level
@@ -65,6 +66,11 @@ def work(out, trains):
     hf.Hybrid(few, 0.016, dtype=torch.float64).rollout(2, out=f"{out}/few.h5", progress=False)
     one = DedalusPrior(line(["dt(u) = lap(u) - u*dx(u)"]), 16, 1)
     hf.Hybrid(one, 0.01, dtype=torch.float64).rollout(2, out=f"{out}/line.h5", progress=False)
+    if MPI.COMM_WORLD.size <= 2:
+        # On a grid this large, the fields are transposed one by one.
+        large = DedalusPrior(cases.load("gaussian_mound").problem, 128, 1)
+        model = hf.Hybrid(large, 0.004, dtype=torch.float64)
+        model.rollout(2, out=f"{out}/large.h5", progress=False)
     if MPI.COMM_WORLD.size == 2:
         main(["doctor"])
     if MPI.COMM_WORLD.size == 4:

@@ -49,6 +49,7 @@ def test_one_to_four_ranks_agree(tmp_path):
             assert gap(tmp_path, f"{out}/{name}.h5", f"serial/{name}.h5") < 1e-10
         for name in ("mound", "convection") * (ranks == 2):
             assert gap(tmp_path, f"{out}/{name}.h5", f"serial/{name}.h5") < 1e-6
+    assert gap(tmp_path, "2/large.h5", "serial/large.h5") < 1e-12
     loaded = hf.Hybrid.load(tmp_path / "2" / "mound").rollout(3, progress=False)
     assert np.allclose(loaded["h"], hf.Trajectory(tmp_path / "2" / "mound.h5")["h"], atol=1e-10)
     assert all(gap(tmp_path, f"halves/{half}.h5", "serial/box.h5") < 1e-12 for half in (0, 1))

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from hybridflow.backends.dedalus.matrices import Matrices, Projector, RadauFlow,
 from hybridflow.backends.dedalus.team import Blocks
 from hybridflow.protocols import Array
 from hybridflow.residual import weak_residual
+
+_LONG_MESSAGE = 4096  # values of one field, from one rank to another
 
 
 def mentions(expression: Any, field: Any) -> bool:
@@ -44,15 +47,29 @@ def take(fields: list[Any], scales: Any = 1) -> Array:
     return np.concatenate(parts)
 
 
+def _tune_transposes(distributor: Any, points: int) -> None:
+    """Dedalus joins fields to save messages. For long messages its copies cost more than that."""
+    if points < _LONG_MESSAGE * distributor.comm.size**2:
+        return
+
+    def singly(transpose: Callable[[Any], None]) -> Callable[[list[Any]], object]:
+        return lambda fields: [transpose(field) for field in fields]
+
+    for path in distributor.paths:
+        if hasattr(path, "comm_sub"):
+            path.increment_group = singly(path.increment_single)
+            path.decrement_group = singly(path.decrement_single)
+
+
 class Level:
     def __init__(self, ivp: Any, scheme: str) -> None:
         self.fields = state_variables(ivp)
         self.channels = sum(math.prod(s.dim for s in field.tensorsig) for field in self.fields)
         self.solver = ivp.build_solver(scheme, enforce_real_cadence=None)
         layout, domain = ivp.dist.grid_layout, self.fields[0].domain
-        self.blocks = Blocks(
-            ivp.dist.comm, layout.global_shape(domain, 1), layout.slices(domain, 1)
-        )
+        shape = layout.global_shape(domain, 1)
+        self.blocks = Blocks(ivp.dist.comm, shape, layout.slices(domain, 1))
+        _tune_transposes(ivp.dist, math.prod(shape))
         self._flow = functools.cache(lambda tau: RadauFlow(self._matrices, tau))
         self._radau = functools.cache(lambda tau: RadauStep(self._matrices, tau))
 
