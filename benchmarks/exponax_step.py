@@ -34,14 +34,11 @@ PROBLEMS = {
 
 
 def timed(step, state):
-    best = np.inf
-    for _ in range(5):
-        started, now = time.perf_counter(), state
-        for _ in range(REPEATS):
-            now = step(now)
-        now = np.asarray(now)
-        best = min(best, time.perf_counter() - started)
-    return 1e3 * best / REPEATS, now
+    started = time.perf_counter()
+    for _ in range(REPEATS):
+        state = step(state)
+    state = np.asarray(state)
+    return 1e3 * (time.perf_counter() - started) / REPEATS, state
 
 
 result = {}
@@ -51,10 +48,13 @@ for name, (equation, initial, modes, stepper) in PROBLEMS.items():
     problem = hf.Problem([equation], domain, {"u": kind}, initial={"u": initial})
     # An even grid drops its Nyquist mode, which leaves an odd number.
     prior, start = SpectralPrior(problem, modes + 1, 1), problem.initial_state().float()
-    ours, end = timed(lambda u, p=prior: p.step(u, STEP), problem.resample(start, prior.points))
-    theirs, their_end = timed(
-        jax.jit(lambda u, s=stepper: s(u)), jax.numpy.asarray(start[0].numpy())
+    contenders = (
+        (lambda u, p=prior: p.step(u, STEP), problem.resample(start, prior.points)),
+        (jax.jit(lambda u, s=stepper: s(u)), jax.numpy.asarray(start[0].numpy())),
     )
+    # In turn, so that both meet the same moments of a shared machine.
+    rounds = [[timed(*contender) for contender in contenders] for _ in range(12)]
+    (ours, end), (theirs, their_end) = (min(runs, key=lambda r: r[0]) for runs in zip(*rounds))
     end = problem.resample(start.new_tensor(end), problem.points)[0].numpy()
     gap = np.linalg.norm(end - their_end) / np.linalg.norm(end - start[0].numpy())
     result[name] = {"ours": ours, "exponax": theirs, "gap": float(gap)}
