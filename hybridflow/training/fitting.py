@@ -21,7 +21,7 @@ from hybridflow.training.default import DefaultLearner
 from hybridflow.training.diagnosis import diagnose
 from hybridflow.training.loop import MARKS, Learner, Loop, Record
 from hybridflow.training.paper import PaperLearner
-from hybridflow.training.probing import Prober
+from hybridflow.training.probing import Prober, probing_seconds
 from hybridflow.training.selection import Judge, trajectory, window_states
 
 Tree = dict[str, Any]
@@ -140,7 +140,7 @@ class Fitting:
         self.report["halvings"] = diagnosis.halvings
         if self.task.module is None and settings.recipe == "default":
             prober = Prober(self.judge, self._design(32, 2), score)
-            deadline = started + 0.3 * settings.limits()[1]
+            deadline = started + probing_seconds(settings.limits()[1])
             found, stepper = prober.choose(settings.defect, deadline)
             self.report["probes"] = prober.log
             if found < score:

@@ -21,6 +21,11 @@ DAMPINGS = (0.0, 0.5, 2.0, 6.0, 20.0, 80.0, 320.0)
 _CONTRACTION = 0.3
 
 
+def probing_seconds(budget: float) -> float:
+    """A short budget gives most of itself: a finer working grid gains more than a few updates."""
+    return max(0.3 * budget, min(2 / 3 * budget, 40))
+
+
 def tune_damping(judge: Judge, stepper: Stepper, bound: float) -> Verdict:
     """Walks the corrector's damping up if its rollout is far worse than `bound`, or else down."""
     corrector = stepper.corrector
