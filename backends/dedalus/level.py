@@ -52,13 +52,14 @@ def _tune_transposes(distributor: Any, points: int) -> None:
     if points < _LONG_MESSAGE * distributor.comm.size**2:
         return
 
-    def singly(transpose: Callable[[Any], None]) -> Callable[[list[Any]], object]:
-        return lambda fields: [transpose(field) for field in fields]
+    def singly(transpose: Callable[[Any], None], fields: list[Any]) -> None:
+        for field in fields:
+            transpose(field)
 
     for path in distributor.paths:
         if hasattr(path, "comm_sub"):
-            path.increment_group = singly(path.increment_single)
-            path.decrement_group = singly(path.decrement_single)
+            path.increment_group = functools.partial(singly, path.increment_single)
+            path.decrement_group = functools.partial(singly, path.decrement_single)
 
 
 class Level:
