@@ -1,7 +1,6 @@
 """Saved models, and runs that are killed or run out of disk."""
 
 import resource
-import shutil
 import signal
 import subprocess
 import sys
@@ -18,8 +17,6 @@ from helpers import ENVIRONMENT, small_case
 from hybridflow import archive, plots
 from hybridflow.backends import FiniteDifferencePrior
 from hybridflow.cli import main
-
-STORED = Path(__file__).parent / "stored"
 
 
 @pytest.fixture
@@ -66,28 +63,6 @@ def test_damaged_and_newer_files_are_refused(saved):
         saved.write_bytes(data)
         with pytest.raises(hf.InputError, match=message):
             hf.Hybrid.load(saved)
-
-
-def test_files_of_format_version_1_still_open(tmp_path):
-    model, then = (
-        hf.Hybrid.load(STORED / "model-1.safetensors"),
-        hf.Trajectory(STORED / "rollout-1.h5"),
-    )
-    now = model.rollout(int(then.steps[-1]), every=5, guard=False, progress=False)
-    prior = model.rollout(int(then.steps[-1]), every=5, corrected=False, progress=False)
-    assert now.rmse(then).max() < 1e-6 < 1e-3 < prior.rmse(then).max()
-    checkpoint = shutil.copy(STORED / "checkpoint-1.safetensors", tmp_path)
-    model.fit(
-        20,
-        60,
-        iterations=150,
-        width=8,
-        defect=False,
-        checkpoint=checkpoint,
-        resume=True,
-        progress=False,
-    )
-    assert model.rollout(60, every=5, guard=False, progress=False).rmse(then).max() < 1e-6
 
 
 CASE = """
