@@ -4,17 +4,21 @@ BIN := .venv/bin
 PIP := $(BIN)/python -m pip --disable-pip-version-check
 SYSTEM := libopenmpi-dev openmpi-bin libfftw3-dev libfftw3-mpi-dev
 
-.PHONY: demo test lint system
+.PHONY: demo check test lint system
 
 demo: .venv/base
 	$(BIN)/python examples/shallow_water.py $(ARGS)
 
+# Lint, types and the quick tests: under 2 minutes.
+check: lint
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow"
+
 # The MPI tests run by themselves: ranks that wait for each other crawl on busy cores.
 test: lint
-	$(BIN)/pytest -n 2 --dist worksteal --ignore tests/test_mpi.py
-	$(BIN)/pytest tests/test_mpi.py
+	$(BIN)/pytest -n 2 --dist worksteal --ignore tests/backends/test_mpi.py
+	$(BIN)/pytest tests/backends/test_mpi.py
 
-# mypy does not follow an editable install's folder mapping, so it checks an installed copy.
+# mypy and import-linter do not follow an editable install's folder mapping, so they check an installed copy.
 lint: .venv/full
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -22,6 +26,7 @@ lint: .venv/full
 	$(PIP) install --quiet --no-deps --no-build-isolation --target build/typed .
 	cd build/typed && ../../$(BIN)/mypy --config-file ../../pyproject.toml \
 		--cache-dir ../../.mypy_cache -p hybridflow
+	cd build/typed && ../../$(BIN)/lint-imports --config ../../pyproject.toml --no-cache
 
 .venv/base: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

@@ -1,4 +1,6 @@
-"""The priors. Dedalus and MPI are imported only when `DedalusPrior` is asked for."""
+"""The priors. Dedalus and MPI are imported only when `DedalusPrior` is asked for.
+May import `spaces` and what that may, but no one discretisation.
+"""
 
 from typing import TYPE_CHECKING, Any
 

@@ -1,18 +1,20 @@
 """What the priors share: checks on a step's arguments, and the choice of substeps."""
 
+import copy
 import math
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
-from hybridflow.constants import rms
 from hybridflow.errors import InputError, InstabilityError, UnsupportedError, count, positive
-from hybridflow.grid import prior_points
-from hybridflow.problem import Problem
-from hybridflow.protocols import Setup
-from hybridflow.states import channel_count
+from hybridflow.protocols import Points, Posed
+from hybridflow.spaces.grid import label, prior_points
+from hybridflow.spaces.problem import Problem
+from hybridflow.support.abilities import Advance
+from hybridflow.support.channels import channel_count
+from hybridflow.support.tensors import rms
 
 MAX_SUBSTEPS = 4096
 
@@ -23,21 +25,34 @@ class SteppedPrior:
     name: ClassVar[str]
 
     def __init__(
-        self, problem: Setup, points: int | Sequence[int] | None, substeps: int | None
+        self,
+        problem: Posed,
+        points: int | Sequence[int] | None = None,
+        substeps: int | None = None,
     ) -> None:
         self.problem = problem
-        self.configure(points, substeps)
+        self._configure(points, substeps)
 
-    def configure(self, points: int | Sequence[int] | None, substeps: int | None) -> None:
-        self.points = prior_points(points, self.problem.points)
+    def _configure(self, points: int | Sequence[int] | None, substeps: int | None) -> None:
         self._substeps = None if substeps is None else count("substeps", substeps)
         self._chosen: dict[float, int] = {}
+        self.points = prior_points(points, self.problem.points)
+        self._advance = self._solver()
 
-    def _advance(self, state: Tensor, size: float, substeps: int) -> Tensor:
+    def _solver(self) -> Advance:
         raise NotImplementedError
 
+    def configured(self, points: Points, substeps: int | None) -> Self:
+        """The same solver on another grid, or with other substeps."""
+        other = copy.copy(self)
+        other._configure(points, substeps)
+        return other
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__} on {label(self.points)} points"
+
     def step(self, state: Tensor, tau: float) -> Tensor:
-        """The state one `tau` later."""
+        """The state `(batch, channel, *points)` one `tau` later, in float32 or float64."""
         shape = (channel_count(self.problem.state_fields), *self.points)
         if state.shape[1:] != shape or state.dtype not in (torch.float32, torch.float64):
             raise InputError(
@@ -48,6 +63,7 @@ class SteppedPrior:
         return self._advance(state, tau / substeps, substeps)
 
     def substeps(self, tau: float) -> int:
+        """How many substeps a step of `tau` takes."""
         tau = positive("tau", tau)
         if self._substeps is None and tau not in self._chosen:
             self._chosen[tau] = self._fewest_stable(tau)
@@ -70,7 +86,7 @@ class SteppedPrior:
 
     def _fewest_stable(self, tau: float) -> int:
         """Stable means that noise on the initial state decays, or grows as with half the step."""
-        state = self.problem.resample(self.problem.initial_state(), self.points)
+        state = self.problem.space.resample(self.problem.initial_state(), self.points)
         noise = torch.randn(state.shape, generator=torch.Generator().manual_seed(0)).double()
         pair = torch.cat([state, state + 1e-7 * (float(rms(state)) or 1.0) * noise])
 
@@ -110,12 +126,3 @@ def torch_problem(problem: object, backend: str) -> Problem:
             "function that builds a Dedalus problem."
         )
     return problem
-
-
-def require_mirrored(problem: Problem, backend: str) -> None:
-    if reasons := problem.system.unmirrored:
-        raise UnsupportedError(
-            f"The {backend} backend would lose its accuracy at the walls, because {reasons[0]}. "
-            "The finite-difference backend of order 2 can solve this, and so can the dedalus "
-            "backend from your own Dedalus problem with Chebyshev bases."
-        )

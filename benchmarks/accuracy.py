@@ -16,6 +16,7 @@ import torch
 from common import CASE_FILES, PAPER_CASES, SCRIPTS, STORE, reference, stored, subject
 
 import hybridflow as hf
+from hybridflow.backends.registry import plain_solver
 
 # Each variant's changes to the case: for the prior, and for `fit`.
 VARIANTS = {
@@ -55,15 +56,17 @@ def convergence(name):
     if found.finer is None:
         return None
     finer, coarse = found.finer(), found.model()
-    usual = 2 * hf.references.plain_solver(coarse, coarse.problem.points).prior.substeps(coarse.tau)
-    stable = hf.references.plain_solver(finer, finer.problem.points).prior.substeps(coarse.tau)
+    usual = 2 * plain_solver(coarse.prior, coarse.problem.points, None).substeps(coarse.tau)
+    stable = plain_solver(finer.prior, finer.problem.points, None).substeps(coarse.tau)
     options = {"every": found.steps // 10, "progress": False}
     try:
         check = hf.reference(finer, found.steps, substeps=stable + (stable == usual), **options)
     except hf.InstabilityError:  # The flow has sped up since the start.
         check = hf.reference(finer, found.steps, substeps=max(stable, usual) + 1, **options)
     gaps = [
-        finer.problem.resample(torch.from_numpy(check.state(row)), coarse.problem.points).numpy()
+        finer.problem.space.resample(
+            torch.from_numpy(check.state(row)), coarse.problem.points
+        ).numpy()
         - truth.state(step)
         for row, step in enumerate(check.steps)
         if step > found.window
@@ -78,12 +81,12 @@ def long_run(model, steps):
     except hf.InstabilityError as error:
         return {"failure": str(error).split(" (t =")[0]}
     problem, states = model.problem, np.concatenate([run.state(row) for row in range(len(run))])
-    means = states.astype(float).mean(axis=(2, 3))[:, problem.conserved]
+    means = states.astype(float).mean(axis=(2, 3))[:, problem.space.conserved]
     result = {"fallbacks": run.fallback_steps, "largest": float(abs(states).max())}
     if means.size:
         result["drift"] = float(abs(means - means[0]).max())
     if problem.system.multipliers:
-        basis = problem.basis(problem.points)
+        basis = problem.space.basis(problem.points)
         modes = basis.forward(torch.from_numpy(states).double()).numpy()
         divergence = sum(1j * k * modes[:, i] for i, k in enumerate(basis.wavenumbers))
         gradient = np.sqrt(sum(k**2 for k in basis.wavenumbers)) * modes

@@ -16,7 +16,7 @@ from common import (
 )
 from matplotlib.figure import Figure
 
-from hybridflow.plots import save
+from hybridflow.figures.plots import save
 
 PAGE = "results.md"
 SEEDS = ("default", "seed1", "seed2")

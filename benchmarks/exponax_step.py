@@ -49,13 +49,13 @@ for name, (equation, initial, modes, stepper) in PROBLEMS.items():
     # An even grid drops its Nyquist mode, which leaves an odd number.
     prior, start = SpectralPrior(problem, modes + 1, 1), problem.initial_state().float()
     contenders = (
-        (lambda u, p=prior: p.step(u, STEP), problem.resample(start, prior.points)),
+        (lambda u, p=prior: p.step(u, STEP), problem.space.resample(start, prior.points)),
         (jax.jit(lambda u, s=stepper: s(u)), jax.numpy.asarray(start[0].numpy())),
     )
     # In turn, so that both meet the same moments of a shared machine.
     rounds = [[timed(*contender) for contender in contenders] for _ in range(12)]
     (ours, end), (theirs, their_end) = (min(runs, key=lambda r: r[0]) for runs in zip(*rounds))
-    end = problem.resample(start.new_tensor(end), problem.points)[0].numpy()
+    end = problem.space.resample(start.new_tensor(end), problem.points)[0].numpy()
     gap = np.linalg.norm(end - their_end) / np.linalg.norm(end - start[0].numpy())
     result[name] = {"ours": ours, "exponax": theirs, "gap": float(gap)}
 print(json.dumps(result))

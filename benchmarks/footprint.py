@@ -15,7 +15,7 @@ import torch
 import hybridflow as hf
 from hybridflow import cases
 from hybridflow.backends import SpectralPrior
-from hybridflow.correctors import Design, build_corrector
+from hybridflow.hybrid.correctors import Design, build_corrector
 
 
 def peak():
@@ -29,10 +29,14 @@ torch.set_num_threads(1)
 mound = cases.load("gaussian_mound").problem
 before = peak()
 description = mound.describe() | {"domain": dict.fromkeys("xy", hf.Axis((0, 2), points))}
-problem = hf.Problem(**description, initial=mound.resample(mound.initial_state(), (points, points)))
+problem = hf.Problem(
+    **description, initial=mound.space.resample(mound.initial_state(), (points, points))
+)
 model = hf.Hybrid(SpectralPrior(problem, points // 4, 1), 0.5 / points)
 design = Design("default", (points // 2, points // 2), 32, 2, defect=True)
-model._stepper = model._stepper.using(build_corrector(problem, design, model.prior, model.tau))
+model.parts.stepper = model.parts.stepper.using(
+    build_corrector(problem.space, design, model.prior, model.tau)
+)
 model.rollout(1, progress=False)
 started = time.perf_counter()
 model.rollout(steps, every=2, progress=False)

@@ -12,7 +12,7 @@ import torch
 import hybridflow as hf
 from hybridflow import cases
 from hybridflow.backends import DedalusPrior
-from hybridflow.correctors import Design, build_corrector
+from hybridflow.hybrid.correctors import Design, build_corrector
 
 
 def milliseconds(work, repeats=4):
@@ -26,12 +26,12 @@ def milliseconds(work, repeats=4):
 
 small = cases.load("gaussian_mound").problem
 description = small.describe() | {"domain": dict.fromkeys("xy", hf.Axis((0, 2), 512))}
-problem = hf.Problem(**description, initial=small.resample(small.initial_state(), (512, 512)))
+problem = hf.Problem(**description, initial=small.space.resample(small.initial_state(), (512, 512)))
 prior = DedalusPrior(problem, 256, substeps=1)
 model = hf.Hybrid(prior, 0.002)
 coarse = small.initial_state().float()
 prior.step(coarse, model.tau)
-solver = prior._service.level(prior.points).solver
+solver = prior.service.level(prior.points).solver
 # In turn, so that both meet the same moments of a shared machine.
 rounds = [
     (
@@ -46,8 +46,8 @@ result = dict(zip(("bare", "prior"), map(min, zip(*rounds))))
 @torch.no_grad()
 def lead():
     design = Design("default", problem.points, 32, 2, defect=True)
-    stepper = model._stepper.using(build_corrector(problem, design, prior, model.tau))
-    state, transfer = model._states(), stepper.transfer
+    stepper = model.parts.stepper.using(build_corrector(problem.space, design, prior, model.tau))
+    state, transfer = model.parts.states(), stepper.transfer
     predicted = stepper.predict(state)
     return {
         "transfer": milliseconds(lambda: transfer.prolong(transfer.restrict(state))),

@@ -31,8 +31,10 @@ from common import (
 )
 
 import hybridflow as hf
-from hybridflow import plots
-from hybridflow.comparison import Comparison, Run, seconds_to_reach, verdict
+from hybridflow.evaluation.comparison import Comparison, Run, seconds_to_reach, verdict
+from hybridflow.evaluation.work_precision import work_precision
+from hybridflow.figures import plots
+from hybridflow.running.rollout import Options, Rollout
 
 PAGE = "performance.md"
 TORCH = ("spectral", "finite-difference")
@@ -85,8 +87,8 @@ def mpi():
 
 
 def guard_cost(name):
-    rollout = trained(name, "default")._rollout(None, False, guard=True, corrected=True, tile=None)
-    check, spent = rollout.guard._harms, []
+    rollout = Rollout.of(trained(name, "default").parts, None, Options())
+    check, spent = rollout.guard.harms, []
 
     def timed(*states):
         started, harms = time.perf_counter(), check(*states)
@@ -95,7 +97,7 @@ def guard_cost(name):
 
     with torch.inference_mode():
         list(rollout.positions(rollout.start(), 1))
-        rollout.guard._harms, started = timed, time.perf_counter()
+        rollout.guard.harms, started = timed, time.perf_counter()
         list(rollout.positions(rollout.start(), 60))
     return sum(spent) / (time.perf_counter() - started - sum(spent))
 
@@ -211,7 +213,7 @@ def contests():
             plain.append([name, short(error), times(slow / fast)])
     publish(PAGE, "hybrids", rows)
     publish(PAGE, "plain", plain)
-    plots.save(plots.work_precision(panels), FIGURES / "work_precision.png")
+    plots.save(work_precision(panels), FIGURES / "work_precision.png")
 
 
 if __name__ == "__main__":

@@ -8,13 +8,15 @@ from typing import Any
 
 import torch
 
-from hybridflow import Axis, Hybrid, InputError, Problem
+from hybridflow.backends.registry import make_prior
 from hybridflow.cases.text import read_toml
-from hybridflow.errors import choice, count, positive, suggest
-from hybridflow.files import check_version
-from hybridflow.registry import BACKENDS, make_prior
-from hybridflow.settings import Settings
-from hybridflow.symbolic.namespace import Namespace
+from hybridflow.equations.namespace import Namespace
+from hybridflow.errors import InputError, choice, count, positive, suggest
+from hybridflow.model import Hybrid
+from hybridflow.settings import BACKENDS, Settings
+from hybridflow.spaces.grid import Axis
+from hybridflow.spaces.problem import Problem
+from hybridflow.storage.safe_writes import check_version
 
 VERSION = 1
 _FOLDER = Path(__file__).parent
@@ -35,6 +37,12 @@ _PRIOR = ("backend", "points", "substeps", "order", "scheme", "mesh")
 
 @dataclass(frozen=True)
 class Case:
+    """A problem with its time step `tau`, its training `window` and its number of `steps`.
+
+    case = cases.load("heat")
+    model = case.model(points=(32, 32))
+    """
+
     name: str
     problem: Problem
     tau: float
@@ -59,11 +67,12 @@ class Case:
 
 
 def names() -> list[str]:
+    """The names of the built-in cases."""
     return sorted(path.stem for path in _FOLDER.glob("*.toml"))
 
 
 def load(case: str | Path) -> Case:
-    """A case from the path of a file, or from the name of a built-in one."""
+    """A case from the path of a file, or from the name of a built-in one: `load("heat")`."""
     path = Path(case)
     if not path.is_file():
         if str(case).lower() not in names():
@@ -128,8 +137,7 @@ class _Reader:
             exact=tables.get("exact"),
             positive=tables.get("positive", ()),
         )
-        usual = "finite-difference" if problem.system.unmirrored else "spectral"
-        prior["backend"] = choice("backend", prior.get("backend", usual), BACKENDS)
+        prior["backend"] = choice("backend", prior.get("backend", problem.space.backend), BACKENDS)
         prior.setdefault("points", [max(n // 4, min(n, 8)) for n in problem.points])
         dtype = _DTYPES[choice("dtype", tables.get("dtype", "float32"), _DTYPES)]
         return Case(

@@ -1,4 +1,11 @@
-"""A coarse PDE solver, corrected by a small CNN that is trained with no reference solution."""
+"""A coarse PDE solver, corrected by a small CNN that is trained with no reference solution.
+
+Write a `Problem`, wrap a prior from `hybridflow.backends` in a `Hybrid`, `fit` it and roll it out.
+`help()` on each of these has an example.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
 
 from hybridflow.errors import (
     HybridflowError,
@@ -7,14 +14,16 @@ from hybridflow.errors import (
     InstabilityError,
     UnsupportedError,
 )
-from hybridflow.grid import Axis
-from hybridflow.launch import echo
-from hybridflow.model import Hybrid
-from hybridflow.problem import Problem
-from hybridflow.protocols import Prior
-from hybridflow.references import reference
-from hybridflow.summary import summarise
-from hybridflow.trajectory import Trajectory
+from hybridflow.support.launch import echo
+
+if TYPE_CHECKING:
+    from hybridflow.evaluation.references import reference
+    from hybridflow.evaluation.summary import summarise
+    from hybridflow.model import Hybrid
+    from hybridflow.protocols import Prior
+    from hybridflow.spaces.grid import Axis
+    from hybridflow.spaces.problem import Problem
+    from hybridflow.trajectory import Trajectory
 
 __version__ = "0.1.0"
 __all__ = [
@@ -32,3 +41,26 @@ __all__ = [
     "reference",
     "summarise",
 ]
+
+# These need torch, which takes seconds to import. So each is imported on first use.
+_MODULES = {
+    "Axis": "spaces.grid",
+    "Hybrid": "model",
+    "Prior": "protocols",
+    "Problem": "spaces.problem",
+    "Trajectory": "trajectory",
+    "reference": "evaluation.references",
+    "summarise": "evaluation.summary",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("backends", "cases", "protocols"):
+        return importlib.import_module(f"{__name__}.{name}")
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

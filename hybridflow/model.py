@@ -1,63 +1,50 @@
 """`Hybrid`, the front door: a prior with a corrector, to train, roll out, save and load."""
 
-import copy
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict, cast
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from hybridflow import archive
-from hybridflow.correctors import DefaultCorrector
-from hybridflow.errors import InputError, UnsupportedError, count, positive, warn
-from hybridflow.estimate import ErrorTransport
-from hybridflow.files import refuse_existing
-from hybridflow.grid import Axis, prior_points
-from hybridflow.guard import Guard
-from hybridflow.launch import launched_ranks
-from hybridflow.networks import Tiled
-from hybridflow.output import Layout
-from hybridflow.problem import Problem
-from hybridflow.protocols import Alone, Prior, Projection, Team, TestFunctions, Transfer
-from hybridflow.registry import make_prior
-from hybridflow.rollout import Rollout
+from hybridflow.backends.registry import stored_prior
+from hybridflow.errors import InputError, count, warn
+from hybridflow.hybrid.assembly import Assembly
+from hybridflow.hybrid.records import Identity, Report
+from hybridflow.hybrid.snapshots import Snapshot, revive, snapshot
+from hybridflow.protocols import Prior, Projection, TestFunctions, Transfer
+from hybridflow.running.rollout import Options, write_rollout
 from hybridflow.settings import Settings
-from hybridflow.stepper import SpectralTransfer, Stepper
-from hybridflow.training.fitting import Fitting, Task, Tree, on_working_grid, revive, snapshot
-from hybridflow.trajectory import Trajectory
-
-SAMPLER_DRAWS = 6
-
-
-def _device(name: str | torch.device | None) -> torch.device:
-    try:
-        device = torch.device(name or ("cuda" if torch.cuda.is_available() else "cpu"))
-        torch.zeros(1, dtype=torch.float64, device=device)
-    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-        raise UnsupportedError(
-            f"The device {name!r} cannot be used ({str(error).splitlines()[0]}). Use 'cpu', or "
-            "see what `hybridflow doctor` finds."
-        ) from None
-    return device
+from hybridflow.spaces.grid import label
+from hybridflow.storage import tensor_files
+from hybridflow.storage.safe_writes import refuse_existing
+from hybridflow.training.fitting import Task
+from hybridflow.training.session import initial_states, train
+from hybridflow.trajectory import Trajectory, recorded
 
 
-def _team(prior: Prior) -> Team:
-    if not hasattr(prior, "team") and launched_ranks() > 1:
-        raise UnsupportedError(
-            f"{type(prior).__name__} runs in one process, but {launched_ranks()} MPI ranks were "
-            "started. Run it without mpiexec, or use the dedalus backend, which is distributed."
-        )
-    team: Team = getattr(prior, "team", Alone())
-    return team
+class _Saved(TypedDict):
+    identity: Identity
+    dtype: str
+    initial: Tensor
+    corrector: Snapshot | None
+    report: Report
 
 
 class Hybrid:
-    """Advances by `tau` a step. Until it is trained, it is the projected prior.
+    """A prior whose steps are corrected. Until it is trained, it is the projected prior.
 
-    `corrector`, `projections` and `transfer` plug in parts of your own; see docs/extending.md.
+        model = Hybrid(SpectralPrior(problem, points=16), tau=0.01)
+        model.fit(window=20, horizon=200)
+        run = model.rollout(200, estimate=True)
+
+    Args:
+        prior: A solver from `hybridflow.backends`, or any `Prior`.
+        tau: The length of a step.
+        device: Of the corrector. Default: a GPU if there is one.
+        dtype: Of a state, `torch.float32` or `torch.float64`. Default: the problem's.
+        corrector, projections, transfer: Parts of your own; see docs/extending.md.
     """
 
     def __init__(
@@ -71,48 +58,36 @@ class Hybrid:
         projections: Sequence[Projection] = (),
         transfer: Transfer | None = None,
     ) -> None:
-        self.prior, self.problem, self.tau = prior, prior.problem, positive("tau", tau)
-        self.dtype = dtype or self.problem.precision
-        if self.dtype not in (torch.float32, torch.float64):
-            raise InputError(f"dtype must be torch.float32 or torch.float64, not {dtype!r}.")
-        self._team, self._module = _team(prior), corrector
-        self.device = _device(device if self._team.leads else "cpu")
-        self.report: dict[str, Any] = {}
-        coarse = prior_points(prior.points, self.problem.points)
-        self._stepper = Stepper(
-            self.problem,
-            prior,
-            self.tau,
-            transfer or SpectralTransfer(self.problem, coarse),
-            self.problem.projections() if self._team.leads else (),
-            tuple(projections),
-            None if corrector is None else corrector.to(self.device),
-        )
+        # Shared with our own commands and benchmarks. Not a part of the public interface.
+        self.parts = parts = Assembly(prior, tau, device, dtype, corrector, projections, transfer)
+        self.prior, self.problem, self.tau = prior, prior.problem, parts.stepper.tau
+        self.device, self.dtype = parts.device, parts.dtype
 
-    def _states(self, values: Any = None) -> Tensor:
-        states = self.problem.initial_state() if values is None else self.problem.state(values)
-        return states.to(self.device, self.dtype)
+    @property
+    def report(self) -> Report:
+        """What `fit` returned: a dict with `selected`, `score`, `prior_score` and more."""
+        return self.parts.report
+
+    @report.setter
+    def report(self, report: Report) -> None:
+        self.parts.report = report
+
+    def __repr__(self) -> str:
+        lines = [
+            f"Hybrid for {', '.join(self.problem.state_fields)} on {label(self.problem.points)} "
+            f"points, tau = {self.tau:g}, {self.dtype} on {self.device}",
+            f"prior: {type(self.prior).__name__} on {label(self.prior.points)} points",
+            f"selected: {self.report.get('selected', 'not trained yet')}",
+        ]
+        if self.report:
+            scores = self.report["score"], self.report["prior_score"]
+            lines.append("mean residual: {:.1e}, and the prior's {:.1e}".format(*scores))
+        return "\n  ".join(lines)
 
     def step(self, state: Tensor) -> Tensor:
         """One unguarded step of a state `(batch, channel, *space)` on the target grid."""
         with torch.set_grad_enabled(state.requires_grad):
-            return self._team.run(lambda: self._stepper(state))
-
-    def _identity(self) -> Tree:
-        """What a model was trained for."""
-        prior = {"backend": type(self.prior).__name__, "points": list(self.prior.points)}
-        return {
-            "problem": self.problem.describe(),
-            "tau": self.tau,
-            "prior": self.prior.settings(self.tau) if hasattr(self.prior, "settings") else prior,
-            "own projections": len(self._stepper.extra),
-            "own transfer": not isinstance(self._stepper.transfer, SpectralTransfer),
-        }
-
-    def _require_same(self, path: Path, saved: Tree, remedy: str) -> None:
-        if hasattr(self.prior, "adopt_substeps") and "substeps" in saved["prior"]:
-            self.prior.adopt_substeps(self.tau, saved["prior"]["substeps"])
-        archive.require_same(path, saved, self._identity(), remedy)
+            return self.parts.team.run(lambda: self.parts.stepper(state))
 
     def fit(
         self,
@@ -126,75 +101,40 @@ class Hybrid:
         progress: bool = True,
         test_functions: Sequence[TestFunctions] | None = None,
         **settings: Any,
-    ) -> dict[str, Any]:
-        """Train on steps 0 to `window`, and select by residuals up to `horizon` (10 windows).
+    ) -> Report:
+        """Train from the residual of the equations, and return the report.
 
-        `initial` is one state, a list of them, or a function from a numpy generator to one.
-        `settings` are those of docs/interface.md. Returns the report, also kept as `report`.
+            model.fit(window=20, horizon=200, budget=60)
+
+        Args:
+            window: Gradients come from steps 0 to `window`.
+            horizon: Selection sees residuals up to this step. Default: 10 windows.
+            initial: One state as `Problem` takes it, a list of them, or a function from a numpy
+                generator to one. Default: the problem's.
+            checkpoint: A file that is saved as the training goes.
+            resume, overwrite: Whether to go on from that file, or to replace it.
+            progress: Whether to show progress bars.
+            test_functions: Your own, for the `paper` recipe.
+            settings: `iterations`, `budget` (seconds), `seed`, `recipe` ("default" or "paper"),
+                `defect`, `width`, `blocks`, `dilation` and `unroll`; see docs/interface.md.
         """
-        window, chosen = count("window", window), Settings.of(settings)
-        horizon = 10 * window if horizon is None else count("horizon", horizon, window)
+        parts, window, chosen = self.parts, count("window", window), Settings.of(settings)
+        last = 10 * window if horizon is None else count("horizon", horizon, window)
         path = None if checkpoint is None else Path(checkpoint)
         if resume and path is None:
             raise InputError("To resume a training, give the path of its checkpoint.")
-        if test_functions and chosen.recipe != "paper" and self._module is None:
+        if test_functions and chosen.recipe != "paper" and parts.own is None:
             raise InputError("The default recipe makes its own test functions. Use recipe='paper'.")
 
-        def draw(random: np.random.Generator) -> Tensor:
-            return self._states([initial(random) for _ in range(SAMPLER_DRAWS)])
+        def work() -> Report:
+            if path is not None:
+                refuse_existing(path, overwrite or resume)
+            draw = initial_states(parts, initial)
+            task = Task(parts.stepper, draw, window, last, chosen, parts.own, test_functions)
+            return train(parts, task, path, resume, progress)
 
-        def work() -> Tree:
-            fixed = None if callable(initial) else self._states(initial)
-            source = draw if fixed is None else lambda _: fixed
-            task = Task(
-                self._stepper, source, window, horizon, chosen, self._module, test_functions
-            )
-            fitting, resumed = Fitting(task, progress), None
-            plan = {"window": window, "horizon": horizon, **dataclasses.asdict(chosen)}
-            stamp = plan | {"initial state": archive.fingerprint({"": fitting.initial.half()})[:12]}
-            if path is not None and resume and path.exists():
-                resumed = archive.read(path, "checkpoint")
-                remedy = "Resume with the same settings, or start again with --overwrite."
-                self._require_same(path, resumed["identity"], remedy)
-                archive.require_same(path, resumed["plan"], stamp, remedy)
-            elif path is not None:
-                refuse_existing(path, overwrite)
-
-            def save(state: Callable[[], Tree]) -> None:
-                if path is not None:
-                    whole = state() | {"identity": self._identity(), "plan": stamp}
-                    archive.write(path, "checkpoint", whole)
-
-            self._stepper, report = fitting.run(resumed, save)
-            return report | {"settings": plan}
-
-        self.report = self._team.run(work)
-        return self.report
-
-    def _rollout(
-        self, initial: Any, estimate: bool, guard: bool, corrected: bool, tile: int | None
-    ) -> Rollout:
-        stepper, states = self._stepper, self._states(initial)
-        if tile is not None and stepper.corrector is not None:
-            if not isinstance(stepper.corrector, DefaultCorrector):
-                raise UnsupportedError(
-                    "Only the default corrector runs in tiles. The paper's GroupNorm takes "
-                    "statistics over the whole field, so tiles would change its result."
-                )
-            states = states.cpu()
-            tiled = Tiled(stepper.corrector.network, count("tile", tile))
-            stepper = revive(stepper, snapshot(stepper), None, states)
-            assert stepper.corrector is not None
-            stepper.corrector.network = tiled
-        states = stepper.project(states, states)
-        working = on_working_grid(stepper)
-        usual = self.report.get("prior_residual", float("inf"))
-        return Rollout(
-            stepper,
-            Guard(working if corrected else working.using(None), usual, guard),
-            ErrorTransport(self.problem, working) if estimate else None,
-            states,
-        )
+        parts.report = parts.team.run(work)
+        return parts.report
 
     def rollout(
         self,
@@ -211,35 +151,32 @@ class Hybrid:
         overwrite: bool = False,
         progress: bool | str = True,
     ) -> Trajectory:
-        """Take `steps` steps (Eq. 18), and stream every `every`-th to `out` or a scratch file.
+        """Take `steps` steps (Eq. 18).
 
-        `initial` is one state or a batch. `corrected=False` gives the prior alone.
+            run = model.rollout(200, every=10, out="run.h5")
+
+        Args:
+            initial: One state as `Problem` takes it, or a list of them. Default: the problem's.
+            out: The HDF5 file to stream to. Default: a scratch file, kept as long as the result.
+            every: Write every `every`-th step, and the last.
+            estimate: Carry an estimate of the error, which needs no reference.
+            guard: Fall back to the prior on steps where the correction does harm.
+            corrected: False gives the prior alone, on the target grid.
+            tile: Keep the state on the host, and run the network in tiles of so many cells.
+            resume, overwrite: Whether to go on with `out`, or to replace it.
+            progress: Whether to show a progress bar, or its label.
         """
-        steps, every = count("steps", steps, 0), count("every", every)
+        steps = count("steps", steps, 0)
+        options = Options(count("every", every), estimate, guard, corrected, tile)
+        name = progress if isinstance(progress, str) else "hybrid" if corrected else "prior"
 
         def write(path: Path) -> None:
             refuse_existing(path, overwrite or resume)
-            run = self._rollout(initial, estimate, guard, corrected, tile)
-            inputs = [self._identity(), snapshot(self._stepper), run.initial, every, estimate]
-            layout = Layout(
-                self.problem.state_fields,
-                self.problem.coordinates(),
-                len(run.initial),
-                np.float32 if self.dtype == torch.float32 else np.float64,
-                self.tau,
-                every,
-                estimate,
-                archive.fingerprint({"": [*inputs, guard, corrected]}),
-            )
-            label = progress if isinstance(progress, str) else "hybrid" if corrected else "prior"
-            run.stream(path, layout, steps, resume, label if progress else None)
+            shown = name if progress else None
+            write_rollout(self.parts, steps, initial, options, path, resume, shown)
 
-        if out is None:
-            trajectory = Trajectory._scratch(self._team, write)
-        else:
-            self._team.run(lambda: write(Path(out)))
-            trajectory = Trajectory(out, _team=self._team)
-        if trajectory.fallback_steps and self._team.leads:
+        trajectory = recorded(self.parts.team, write, out)
+        if trajectory.fallback_steps and self.parts.team.leads:
             warn(
                 f"The guard fell back to the prior on {trajectory.fallback_steps} of {steps} "
                 f"steps, first at step {trajectory.fallbacks[0]}. Train on states like these."
@@ -247,56 +184,53 @@ class Hybrid:
         return trajectory
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
-        """Write the model with its problem, initial state and training report."""
+        """Write the model, with its problem, initial state and report, to a safetensors file."""
 
         def work() -> None:
             refuse_existing(Path(path), overwrite)
-            tree = {
-                "identity": self._identity(),
+            saved: _Saved = {
+                "identity": self.parts.identity(),
                 "dtype": str(self.dtype).removeprefix("torch."),
                 "initial": self.problem.initial_state(),
-                "corrector": snapshot(self._stepper),
+                "corrector": snapshot(self.parts.stepper),
                 "report": self.report,
             }
-            archive.write(Path(path), "model", tree)
+            tensor_files.write(Path(path), "model", saved)
 
-        self._team.run(work)
+        self.parts.team.run(work)
 
     @classmethod
     def load(
         cls, path: str | Path, prior: Prior | None = None, tau: float | None = None, **options: Any
     ) -> "Hybrid":
-        """A saved model. A `prior` or `tau` that is given must be the one that it was trained for.
+        """A saved model: `Hybrid.load("model.safetensors")`. `options` are those of `Hybrid`.
 
-        Code is never stored, so give again any prior, Dedalus function or part of your own.
+        Code is never stored, so give again any prior, Dedalus function or part of your own. A
+        `prior` or `tau` that is given must be the one that the model was trained for.
         """
         path = Path(path)
-        saved = archive.read(path, "model")
+        saved = cast(_Saved, tensor_files.read(path, "model"))
         identity = saved["identity"]
         if prior is None:
-            prior = _stored_prior(path, identity, saved["initial"])
+            if "domain" not in identity["problem"] or "substeps" not in identity["prior"]:
+                raise InputError(
+                    f"{path} was trained with your own Dedalus problem or prior, and code is never "
+                    "stored. Load it in Python, with Hybrid.load(path, prior)."
+                )
+            prior = stored_prior(identity["problem"], identity["prior"], saved["initial"])
         options.setdefault("dtype", torch.float64 if saved["dtype"] == "float64" else torch.float32)
         model = cls(prior, identity["tau"] if tau is None else tau, **options)
-        if saved["corrector"] and not saved["corrector"]["design"] and model._module is None:
+        parts = model.parts
+        if saved["corrector"] and not saved["corrector"]["design"] and parts.own is None:
             raise InputError(f"{path} holds the weights of your own corrector. Pass corrector=.")
 
         def work() -> None:
-            model._require_same(path, identity, "Train a model for this set-up.")
+            remedy = "Train a model for this set-up."
+            tensor_files.require_same(path, identity, parts.identity_beside(identity), remedy)
             like = torch.zeros(0, dtype=model.dtype, device=model.device)
-            base = dataclasses.replace(model._stepper, halvings=saved["report"].get("halvings", 0))
-            model._stepper = revive(base, saved["corrector"], model._module, like)
+            base = dataclasses.replace(parts.stepper, halvings=saved["report"].get("halvings", 0))
+            parts.stepper = revive(base, saved["corrector"], parts.own, like)
 
-        model._team.run(work)
-        model.report = saved["report"]
+        parts.team.run(work)
+        parts.report = saved["report"]
         return model
-
-
-def _stored_prior(path: Path, identity: Tree, initial: Tensor) -> Prior:
-    description = copy.deepcopy(identity["problem"])
-    if "domain" not in description or "substeps" not in identity["prior"]:
-        raise InputError(
-            f"{path} was trained with your own Dedalus problem or prior, and code is never "
-            "stored. Load it in Python, with Hybrid.load(path, prior)."
-        )
-    description["domain"] = {name: Axis(**axis) for name, axis in description["domain"].items()}
-    return make_prior(Problem(**description, initial=initial), identity["prior"])

@@ -1,13 +1,14 @@
 """The small interfaces that the parts meet. A state is a tensor `(batch, channel, *space)`."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.padding import Padding
+if TYPE_CHECKING:
+    from hybridflow.support.padding import Padding
 
 Array = np.ndarray[Any, np.dtype[Any]]
 Points = tuple[int, ...]
@@ -18,16 +19,24 @@ T = TypeVar("T")
 
 
 class Prior(Protocol):
-    """A cheap solver for `problem` on a grid of `points`."""
+    """A cheap solver for `problem` on a grid of `points`. Any object with these three is one.
+
+    class Still:
+        def __init__(self, problem):
+            self.problem, self.points = problem, (16,)
+
+        def step(self, state, tau):
+            return state
+    """
 
     @property
-    def problem(self) -> "Setup": ...
+    def problem(self) -> "Posed": ...
 
     @property
     def points(self) -> Points: ...
 
     def step(self, state: Tensor, tau: float) -> Tensor:
-        """The state one `tau` later. A pure function."""
+        """The state `(batch, channel, *points)` one `tau` later. A pure function."""
 
 
 class Transfer(Protocol):
@@ -70,8 +79,8 @@ class Alone:
         return work()
 
 
-class Space(Protocol):
-    """The equations and constraints of a problem, discretised on a grid of `points`."""
+class Grid(Protocol):
+    """Where a state's values lie, and how they move to a grid of another size."""
 
     @property
     def points(self) -> Points: ...
@@ -80,19 +89,16 @@ class Space(Protocol):
     def state_fields(self) -> Fields: ...
 
     @property
-    def padding(self) -> Padding: ...
+    def padding(self) -> "Padding": ...
+
+    def coordinates(self) -> dict[str, Array]: ...
 
     def resample(self, state: Tensor, points: Points, increment: bool = False) -> Tensor:
         """A state on another grid. An `increment` is a difference of states: 0 at fixed walls."""
 
-    def dropper(self, points: Points) -> Operator:
-        """The part of a state that a coarser grid does not hold."""
 
-    def coarsened(self, points: Points) -> "Space":
-        """The same equations on another grid."""
-
-    def geometry(self) -> Tensor:
-        """Fields `(1, n, *points)` that tell a network how the equations vary with position."""
+class Equations(Protocol):
+    """What follows from the equations on one grid."""
 
     def projections(self) -> Sequence[Projection]: ...
 
@@ -105,6 +111,16 @@ class Space(Protocol):
     def propagator(self, tau: float) -> Operator:
         """Moves an increment over one step by the linear part of the equations alone."""
 
+
+class Learning(Protocol):
+    """What a corrector and its training need from a grid."""
+
+    def geometry(self) -> Tensor:
+        """Fields `(1, n, *points)` that tell a network how the equations vary with position."""
+
+    def dropper(self, points: Points) -> Operator:
+        """The part of a state that a coarser grid does not hold."""
+
     def damper(self, strength: float) -> Operator:
         """The change to a state that scales mode k by `exp(-strength*(k/k_max)**12)`."""
 
@@ -112,14 +128,28 @@ class Space(Protocol):
         """Weights a one-step error by how much of it is left over `steps` further steps."""
 
 
-class Setup(Space, Protocol):
-    """A whole problem: the space of its target grid, with an initial state and a description."""
+class Space(Grid, Equations, Learning, Protocol):
+    """A problem discretised on a grid. `support/abilities.py` has what only some spaces can do."""
+
+    def coarsened(self, points: Points) -> "Space":
+        """The same equations on another grid."""
+
+
+class Posed(Protocol):
+    """A whole problem: the space of its target grid, an initial state and a description."""
+
+    @property
+    def space(self) -> Space: ...
+
+    @property
+    def points(self) -> Points: ...
+
+    @property
+    def state_fields(self) -> Fields: ...
 
     @property
     def precision(self) -> torch.dtype:
         """The default type of a state."""
-
-    def coordinates(self) -> dict[str, Array]: ...
 
     def describe(self) -> dict[str, Any]:
         """Plain data that tells this problem from another."""
@@ -128,3 +158,7 @@ class Setup(Space, Protocol):
 
     def state(self, values: Any) -> Tensor:
         """States on the target grid from a user's description of them."""
+
+
+class Setup(Space, Posed, Protocol):
+    """A problem that answers for its space too. Programs may rely on ours doing so."""

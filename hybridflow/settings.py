@@ -8,6 +8,7 @@ from typing import Any
 
 from hybridflow.errors import InputError, choice, count, positive, suggest
 
+BACKENDS = ("spectral", "finite-difference", "dedalus")
 RECIPES = ("default", "paper")
 DEFAULT_ITERATIONS = 1200
 DEFAULT_BUDGET = 240.0

@@ -1,25 +1,40 @@
 """A finished or interrupted rollout, read from its file on demand."""
 
+import importlib
 import shutil
 import tempfile
 import weakref
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hybridflow.errors import InputError, suggest
-from hybridflow.files import atomic, refuse_existing
-from hybridflow.output import open_output
+from hybridflow.errors import InputError, UnsupportedError, suggest
 from hybridflow.protocols import Alone, Array, T, Team
+from hybridflow.spaces.grid import label
+from hybridflow.storage.rollout_files import open_output
+from hybridflow.storage.safe_writes import atomic, refuse_existing
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Trajectory:
-    """`trajectory["h"]` is an array `(write, [member,] [component,] *space)`."""
+    """A rollout in an HDF5 file, read on demand.
+
+        run = Trajectory("run.h5")
+        last = run["h"][-1]  # run["h"] is an array (write, [member,] [component,] *space)
+
+    Attributes:
+        times, steps: Of each write.
+        fields, coordinates, members, tau: The fields' names, the grid, the batch's size, the step.
+        estimated_error: The estimated RMSE `(step, [member])` from step 0, or None.
+        fallbacks: The steps on which the guard fell back to the prior.
+    """
 
     def __init__(self, path: str | Path, *, _team: Team | None = None) -> None:
-        self.path, self._team = Path(path), _team or Alone()
+        self.path, self.team = Path(path), _team or Alone()
         self._cleanup: weakref.finalize[..., Any] | None = None
         summary = self._read(_summary)
         self.fields: list[str] = summary["fields"]
@@ -36,17 +51,17 @@ class Trajectory:
             with open_output(self.path) as file:
                 return reader(file)
 
-        return self._team.run(work)
+        return self.team.run(work)
 
-    @classmethod
-    def _scratch(cls, team: Team, write: Callable[[Path], None]) -> "Trajectory":
-        """What `write` puts in a scratch file, which goes when the returned object does."""
-        folder = team.run(lambda: Path(tempfile.mkdtemp(prefix="hybridflow-")))
-        team.run(lambda: write(folder / "rollout.h5"))
-        trajectory = cls(folder / "rollout.h5", _team=team)
-        if team.leads:
-            trajectory._cleanup = weakref.finalize(trajectory, shutil.rmtree, folder, True)
-        return trajectory
+    def __repr__(self) -> str:
+        grid = label([len(x) for x in self.coordinates.values()])
+        lines = [f"Trajectory of {', '.join(self.fields)} on {grid} points, in {self.path}"]
+        if len(self):
+            lines.append(f"{len(self)} writes, to step {self.steps[-1]} (t = {self.times[-1]:g})")
+            lines.append(f"{self.members} member(s), {self.fallback_steps} fallbacks to the prior")
+            if self.estimated_error is not None:
+                lines.append(f"estimated RMSE at the end: {self.estimated_error[-1].max():.1e}")
+        return "\n  ".join(lines)
 
     def __len__(self) -> int:
         return len(self.times)
@@ -58,7 +73,35 @@ class Trajectory:
 
     @property
     def fallback_steps(self) -> int:
+        """On how many steps the guard fell back to the prior."""
         return len(self.fallbacks)
+
+    def field(self, name: str, write: int) -> Array:
+        """One field at one write, as `([member,] [component,] *space)`."""
+        row = range(len(self))[write]
+        return self._read(lambda file: np.asarray(file["tasks"][name][row]))
+
+    def plot(self, write: int = -1) -> "Figure":
+        """A matplotlib figure of the fields at one write: `run.plot().savefig("last.png")`."""
+        from hybridflow.figures.panels import Panels
+
+        return Panels({"hybrid": self}, len(self.fields)).at(range(len(self))[write])
+
+    def to_xarray(self) -> Any:
+        """The whole rollout in memory, as an `xarray.Dataset` over `t` and the grid."""
+        try:
+            xarray = importlib.import_module("xarray")
+        except ImportError:
+            raise UnsupportedError("This needs xarray. Run: pip install xarray") from None
+        dims = self._read(
+            lambda file: [[d.label for d in file["tasks"][n].dims] for n in self.fields]
+        )
+        variables = {name: (labels, self[name]) for name, labels in zip(self.fields, dims)}
+        if self.estimated_error is not None:
+            labels = ["t", "member"][: self.estimated_error.ndim]
+            variables["estimated_error"] = (labels, self.estimated_error[self.steps])
+        places = {"t": self.times, "step": ("t", self.steps), **self.coordinates}
+        return xarray.Dataset(variables, places, {"tau": self.tau})
 
     def _state(self, file: Any, write: int) -> Array:
         points = [len(x) for x in self.coordinates.values()]
@@ -81,17 +124,18 @@ class Trajectory:
                 yield self._state(mine, row).astype(float) - other._state(theirs, rows[step])
 
     def rmse(self, reference: "Trajectory") -> Array:
-        """For each write, over all members, channels and points."""
-        return self._team.run(
-            lambda: np.sqrt([np.mean(d**2) for d in self._differences(reference)])
-        )
+        """The RMSE for each write, over all members, channels and points."""
+        return self.team.run(lambda: np.sqrt([np.mean(d**2) for d in self._differences(reference)]))
 
     def mae(self, reference: "Trajectory") -> Array:
-        return self._team.run(
+        """The mean absolute error for each write."""
+        return self.team.run(
             lambda: np.array([abs(d).mean() for d in self._differences(reference)])
         )
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
+        """Copy the rollout to an HDF5 file of your own."""
+
         def work() -> None:
             try:
                 refuse_existing(Path(path), overwrite)
@@ -102,7 +146,19 @@ class Trajectory:
                     self._cleanup.detach()
                 raise type(error)(f"{error} The rollout is kept in {self.path}.") from None
 
-        self._team.run(work)
+        self.team.run(work)
+
+
+def recorded(
+    team: Team, write: Callable[[Path], None], out: str | Path | None = None
+) -> Trajectory:
+    """What the leader's `write` puts in `out`, or in a scratch file that goes with the result."""
+    path = Path(out or team.run(lambda: Path(tempfile.mkdtemp(prefix="hybridflow-"), "rollout.h5")))
+    team.run(lambda: write(path))
+    trajectory = Trajectory(path, _team=team)
+    if out is None and team.leads:
+        trajectory._cleanup = weakref.finalize(trajectory, shutil.rmtree, path.parent, True)
+    return trajectory
 
 
 def _summary(file: Any) -> dict[str, Any]:

@@ -8,9 +8,10 @@ from scipy import special
 
 import hybridflow as hf
 from helpers import ROOT, errors_after_window, example, size
-from hybridflow import cases, plots
+from hybridflow import cases
+from hybridflow.figures import plots
 
-pytestmark = pytest.mark.filterwarnings("ignore:The guard fell back")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:The guard fell back")]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -48,10 +49,10 @@ def test_links_lead_somewhere(page):
 def test_an_example_case_has_a_residual_that_sees_its_priors_error(path):
     case = cases.load(path)
     model = case.model()
-    start = model._stepper.project(*[case.problem.initial_state()] * 2)
+    start = model.parts.stepper.project(*[case.problem.initial_state()] * 2)
     truth = hf.reference(model, 1, substeps=16, progress=False).state(1)
     predicted = model.step(start)
-    residual = case.problem.residual(case.tau)(start, predicted)
+    residual = case.problem.space.residual(case.tau)(start, predicted)
     assert size(residual) == pytest.approx(size(predicted.numpy() - truth), rel=0.25)
 
 

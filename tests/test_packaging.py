@@ -10,6 +10,7 @@ OFFLINE = ["--no-deps", "--no-build-isolation", "--no-index"]
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.slow
 def test_installs_and_runs_outside_the_checkout(tmp_path, source):
     tree, site = tmp_path / "tree", tmp_path / "site"
     for folder in ("hybridflow", "backends", "cases"):

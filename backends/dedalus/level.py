@@ -11,7 +11,7 @@ import torch
 from hybridflow.backends.dedalus.matrices import Matrices, Projector, RadauFlow, RadauStep
 from hybridflow.backends.dedalus.team import Blocks
 from hybridflow.protocols import Array
-from hybridflow.residual import weak_residual
+from hybridflow.spaces.residual import weak_residual
 
 _LONG_MESSAGE = 4096  # values of one field, from one rank to another
 

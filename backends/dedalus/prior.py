@@ -1,24 +1,24 @@
 """Dedalus behind `Prior.step`."""
 
+import copy
 import functools
 import inspect
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
-from torch import Tensor
-
-from hybridflow.backends.base import SteppedPrior, require_mirrored
+from hybridflow.backends.base import SteppedPrior
 from hybridflow.backends.dedalus.imports import MPI, numexpr
+from hybridflow.backends.dedalus.problem import DedalusProblem
 from hybridflow.backends.dedalus.service import Builder, Service
-from hybridflow.backends.dedalus.space import DedalusSpace
 from hybridflow.backends.dedalus.team import team_of
 from hybridflow.backends.dedalus.translation import build_ivp
 from hybridflow.errors import InputError, UnsupportedError, choice, count, warn
-from hybridflow.grid import grid_points
-from hybridflow.padding import crop
-from hybridflow.problem import Problem
-from hybridflow.protocols import Points, Setup
+from hybridflow.protocols import Points, Posed
+from hybridflow.spaces.discretisation import Blueprint
+from hybridflow.spaces.grid import grid_points
+from hybridflow.spaces.problem import Problem
+from hybridflow.support.abilities import Advance
 
 SCHEMES = ("RK111", "RK222", "RK443")
 _WITH_MEMORY = ("CNAB", "MCNAB", "CNLF", "SBDF", "RKSMR", "RKGFY")
@@ -69,8 +69,20 @@ def _builder(build: Callable[..., Any]) -> Builder:
 class DedalusPrior(SteppedPrior):
     """Dedalus on a grid of `points`, spread over the ranks of `comm` (default: all of them).
 
-    `problem` is a `Problem`, or a function `build(points, **parallel)` that returns a `d3.IVP`
-    with its initial state set. A function also needs the `target` grid. No gradient passes.
+        prior = DedalusPrior(problem, points=(32, 32))
+        prior = DedalusPrior(build, points=(32, 16), target=(96, 48))
+
+    Args:
+        problem: A `Problem`, or a function `build(points, **parallel)` that returns a `d3.IVP`
+            with its initial state set. docs/dedalus.md says what it must do.
+        points: The prior's grid: a count for each axis, or one for all. Default: the target's.
+        substeps: For each `tau`. Default: the fewest that are stable.
+        scheme: "RK443", "RK222" or "RK111".
+        target: The grid to correct to. Only a function needs it.
+        comm: An mpi4py communicator.
+        mesh: The process mesh. Default: as nearly square as the ranks allow.
+
+    No gradient passes through its `step`.
     """
 
     name = "dedalus"
@@ -90,12 +102,15 @@ class DedalusPrior(SteppedPrior):
         self.scheme = _scheme(scheme)
         self.team = team_of(MPI.COMM_WORLD if comm is None else comm)
         numexpr.set_num_threads(1)
-        setup: Setup
+        setup: Posed
+        self._blueprints: Callable[[Points], Blueprint] | None = None
         if isinstance(problem, Problem):
             if target is not None:
                 raise InputError("A Problem's target grid is its domain. Leave `target` out.")
-            require_mirrored(problem, self.name)
-            self._service = self._serve(functools.partial(build_ivp, problem), problem.points, mesh)
+            self._blueprints = plans = problem.space.blueprints()
+            self.service = self._serve(
+                lambda grid, *parallel: build_ivp(plans(grid), *parallel), problem.points, mesh
+            )
             setup = problem
         else:
             if not callable(problem) or not isinstance(target, (list, tuple)):
@@ -104,8 +119,8 @@ class DedalusPrior(SteppedPrior):
                     "it to, as in DedalusPrior(build, points=(32, 16), target=(128, 64))."
                 )
             fine = grid_points(target, len(target), "target")
-            self._service = self._serve(_builder(problem), fine, mesh)
-            setup = DedalusSpace(self._service, fine)
+            self.service = self._serve(_builder(problem), fine, mesh)
+            setup = DedalusProblem(self.service, fine)
         super().__init__(setup, points, substeps)
 
     def _serve(self, build: Builder, points: Points, mesh: Sequence[int] | None) -> Service:
@@ -114,9 +129,12 @@ class DedalusPrior(SteppedPrior):
         mesh = _mesh(mesh, self.team.size, len(points))
         return Service(build, self.scheme, self.team, mesh, len(points))
 
-    def use_scheme(self, scheme: Any) -> None:
-        self.scheme, old = _scheme(scheme), self._service
-        self._service = Service(old.build, self.scheme, self.team, old.mesh, old.dimension)
+    def with_scheme(self, scheme: Any) -> Self:
+        """The same prior with another of Dedalus's timesteppers."""
+        other, old = copy.copy(self), self.service
+        other.scheme = _scheme(scheme)
+        other.service = Service(old.build, other.scheme, self.team, old.mesh, old.dimension)
+        return other.configured(self.points, self._substeps)
 
     def settings(self, tau: float) -> dict[str, Any]:
         return super().settings(tau) | {"scheme": self.scheme}
@@ -124,14 +142,11 @@ class DedalusPrior(SteppedPrior):
     def _fewest_stable(self, tau: float) -> int:
         return self.team.run(functools.partial(super()._fewest_stable, tau))
 
-    def _advance(self, state: Tensor, size: float, substeps: int) -> Tensor:
-        problem = self.problem
-        if not isinstance(problem, Problem):
-            return self._service("step", self.points, [state], size, substeps)
-        # A real Fourier basis has an even size. The next one up holds an odd grid's modes.
-        even = tuple(n + n % 2 * axis.periodic for n, axis in zip(self.points, problem.axes))
-        basis = problem.basis(even)
-        lift = 0 if basis.lift is None else basis.lift.like(state)
-        extended = basis.extend(problem.resample(state, even) - lift)
-        stepped = self._service("step", even, [extended], size, substeps)
-        return problem.resample(crop(stepped, even) + lift, self.points)
+    def _solver(self) -> Advance:
+        service, points = self.service, self.points
+        if self._blueprints is None:
+            return lambda state, size, substeps: service("step", points, [state], size, substeps)
+        plan = self._blueprints(points)
+        return lambda state, size, substeps: plan.extract(
+            service("step", points, [plan.embed(state)], size, substeps)
+        )

@@ -1,76 +1,40 @@
-"""The `Setup` protocol for a user's own Dedalus problem. All of it comes from that problem."""
+"""The `Space` protocol for a user's own Dedalus problem. All of it comes from that problem."""
 
 import copy
-import hashlib
+import functools
 import math
-import re
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow import states
-from hybridflow.backends.dedalus.imports import MPI, bases, blas, d3
-from hybridflow.backends.dedalus.level import mentions, put, state_variables, take
+from hybridflow.backends.dedalus.imports import bases, blas
+from hybridflow.backends.dedalus.level import put, take
 from hybridflow.backends.dedalus.service import Service, to_host
-from hybridflow.constants import rms
-from hybridflow.errors import InputError, UnsupportedError, warn
-from hybridflow.grid import check_memory, label
-from hybridflow.padding import Edge, Padding
 from hybridflow.protocols import Array, Fields, Operator, Pair, Points, Prior, Projection
-
-
-def _check(ivp: Any, points: Points) -> list[Any]:
-    """The state's fields, if the problem is one that we can correct."""
-    if not isinstance(ivp, d3.IVP):
-        raise InputError(f"The function must return a d3.IVP, not {type(ivp).__name__}.")
-    if any(mentions(equation["F"], ivp.time) for equation in ivp.equations):
-        raise UnsupportedError("The problem depends on time. The method needs an autonomous PDE.")
-    if np.dtype(ivp.dtype) != np.float64:
-        raise UnsupportedError("Only dtype=np.float64 is supported. Split complex fields in two.")
-    fields = state_variables(ivp)
-    for basis in (basis for field in fields for basis in field.domain.bases):
-        if not isinstance(basis, (bases.RealFourier, bases.Jacobi, bases.SphereBasis)):
-            raise UnsupportedError(
-                f"{type(basis).__name__} is not supported. The bases can be RealFourier, Jacobi "
-                "(Chebyshev, Legendre) and SphereBasis."
-            )
-    for field in fields:
-        shape = ivp.dist.grid_layout.global_shape(field.domain, 1)
-        if tuple(shape) != points:
-            raise InputError(
-                f"The variable {field.name} has a {label(shape)} grid, but {label(points)} was "
-                "asked for. Size the bases by `points`, and keep tau terms off right-hand sides."
-            )
-    return fields
+from hybridflow.support.padding import Edge, Padding
 
 
 class DedalusSpace:
     """Grid transfers are local to the leader. Everything with equations in it is distributed."""
 
-    # In float32 a derivative near a Chebyshev wall would lose what Dedalus achieves.
-    precision = torch.float64
-
-    def __init__(self, service: Service, points: Points) -> None:
+    def __init__(self, service: Service, fields: list[Any], shapes: Fields, points: Points) -> None:
+        """`fields` are copies of the state's on the whole target grid. Only the leader has any."""
         self.points = self._full = points
-        self._service = service
-        check_memory(points, 1)
-        self.state_fields, self.padding, self._description = service.team.run(self._inspect)
+        self._service, self._fields, self.state_fields = service, fields, shapes
 
-    def _inspect(self) -> tuple[Fields, Padding, dict[str, Any]]:
-        """Only the leader holds fields of the whole target grid."""
-        ivp = self._service.build(self.points, MPI.COMM_SELF, None)
-        fields = _check(ivp, self.points)
-        self._dist, self._domain = ivp.dist, fields[0].domain
-        self._fields = [field.copy() for field in fields]
-        self._initial = torch.from_numpy(take(self._fields))[None]
-        shapes = {
-            field.name or f"field{index}": tuple(system.dim for system in field.tensorsig)
-            for index, field in enumerate(fields)
-        }
-        if len(shapes) < len(fields):
-            raise InputError("Two variables of the Dedalus problem share a name. Rename one.")
+    @property
+    def _domain(self) -> Any:
+        return self._fields[0].domain
+
+    @property
+    def _dist(self) -> Any:
+        return self._fields[0].dist
+
+    @functools.cached_property
+    def padding(self) -> Padding:
+        shapes = self.state_fields
         # Both unit vectors of the sphere turn round at a pole.
         signs = tuple(((-1) ** len(s),) * 2 for s in shapes.values() for _ in range(math.prod(s)))
         edges = []
@@ -79,19 +43,7 @@ class DedalusSpace:
                 edges += [Edge("periodic"), Edge("pole", signs)]
             else:
                 edges.append(Edge("periodic" if isinstance(basis, bases.RealFourier) else "open"))
-        digest = hashlib.sha256(
-            np.concatenate(list(self.coordinates().values())).astype("f4").tobytes()
-        )
-        description = {
-            "equations": [
-                # A field with no name prints as its address.
-                re.sub(r"<(Locked)?Field \d+>", "field", f"{e['LHS']} = {e['RHS']}")
-                for e in ivp.equations
-            ],
-            "points": list(self.points),
-            "grid": digest.hexdigest()[:16],
-        }
-        return shapes, Padding(edges), description
+        return Padding(edges)
 
     def _scales(self, points: Points) -> tuple[float, ...]:
         """Dedalus takes the ceiling of `scale*size`, which rounding can push one too high."""
@@ -103,19 +55,6 @@ class DedalusSpace:
     def coordinates(self) -> dict[str, Array]:
         grids = self._dist.local_grids(*self._domain.bases, scales=self._scales(self.points))
         return {c.name: grid.ravel() for c, grid in zip(self._dist.coords, grids)}
-
-    def describe(self) -> dict[str, Any]:
-        return dict(self._description)
-
-    def initial_state(self) -> Tensor:
-        return self._initial.clone()
-
-    def state(self, values: Any) -> Tensor:
-        state = states.Reader(self).read(values)
-        miss = rms(self._project(state, state) - state)
-        if (miss > 1e-3 * rms(state)).any():
-            warn("The initial state breaks a wall or a constraint. It will be projected.")
-        return state
 
     def resample(self, state: Tensor, points: Points, increment: bool = False) -> Tensor:
         return state if state.shape[2:] == points else self._transformed(state, points)

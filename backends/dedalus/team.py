@@ -12,8 +12,8 @@ import torch
 
 from hybridflow.backends.dedalus.imports import MPI
 from hybridflow.errors import HybridflowError
-from hybridflow.launch import explain, fail
 from hybridflow.protocols import Array, T
+from hybridflow.support.launch import explain, fail
 
 Server = Callable[[Sequence[float], Array | None], Array | None]
 

@@ -1,49 +1,24 @@
-"""Builds the Dedalus problem for a `Problem`: Fourier bases on the box and its mirror images."""
+"""Builds the Dedalus problem for equations that were given as text."""
 
 from typing import Any
 
 import numpy as np
 
 from hybridflow.backends.dedalus.imports import d3
-from hybridflow.problem import Problem
-from hybridflow.protocols import Points
-from hybridflow.symbolic.algebra import Order, expand_derivative, jets
-from hybridflow.symbolic.evaluation import Program, hoist_static, on_mesh
-from hybridflow.symbolic.system import Term, as_term, merged
-from hybridflow.symbolic.walls import affine_lift
+from hybridflow.equations.algebra import Order, jets
+from hybridflow.equations.evaluation import Program, hoist_static, on_mesh
+from hybridflow.spaces.discretisation import Blueprint
 
 
-def _terms_about_lift(problem: Problem) -> tuple[Term, ...]:
-    """The right-hand side for the state less its wall values, which is what Dedalus holds."""
-    system = problem.system
-    bounds = [None if axis.periodic else axis.bounds for axis in problem.axes]
-    lifts = [affine_lift(system.walls, channel, bounds) for channel in range(system.size)]
-
-    def shifted(term: Term, keep: int) -> Term:
-        shifts = {
-            symbol: keep * symbol + expand_derivative(jet.order, lifts[jet.channel])
-            for symbol, jet in jets(term.expr).items()
-        }
-        return term._replace(expr=term.expr.xreplace(shifts))
-
-    return merged(
-        [
-            *(shifted(term, 1) for term in system.terms),
-            *(shifted(as_term(t), 0) for t in system.stiff),
-        ]
-    )
-
-
-def build_ivp(problem: Problem, points: Points, comm: Any, mesh: Any) -> Any:
-    system, grid = problem.system, problem.basis(points)
-    coordinates = d3.CartesianCoordinates(*"xyz"[: len(points)])
+def build_ivp(blueprint: Blueprint, comm: Any, mesh: Any) -> Any:
+    system, axes = blueprint.system, blueprint.axes
+    coordinates = d3.CartesianCoordinates(*"xyz"[: len(axes)])
     distributor = d3.Distributor(coordinates, comm=comm, mesh=mesh, dtype=np.float64)
     dealias = (max(system.degree, 1) + 1) / 2
-    bases = []
-    for index, axis in enumerate(problem.axes):
-        first = float(grid.coordinates()[index][0])
-        bounds = (first, first + grid.copies[index] * axis.length)
-        bases.append(d3.RealFourier(coordinates[index], grid.extended[index], bounds, dealias))
+    bases = [
+        d3.RealFourier(coordinates[index], axis.points, axis.bounds, dealias)
+        for index, axis in enumerate(axes)
+    ]
     names = [*system.channels, *system.multipliers]
     fields = [distributor.Field(name=name, bases=bases) for name in names]
 
@@ -53,7 +28,7 @@ def build_ivp(problem: Problem, points: Points, comm: Any, mesh: Any) -> Any:
                 operand = d3.Differentiate(operand, coordinates[axis])
         return operand
 
-    terms = _terms_about_lift(problem)
+    terms = system.terms
     exprs, statics = hoist_static([term.expr for term in terms])
     inputs = {s: derivative(fields[j.channel], j.order) for e in exprs for s, j in jets(e).items()}
     local = [x.ravel() for x in distributor.local_grids(*bases, scales=dealias)]

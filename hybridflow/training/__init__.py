@@ -1,1 +1,3 @@
-"""Training and selection. Both see the equations' residuals, and never a reference solution."""
+"""Probes, recipes and selection. They see residuals, and never a reference solution.
+May import `running` and what that may.
+"""

@@ -8,16 +8,17 @@ more updates at the cost of the network alone. No gradient passes through the pr
 import collections
 import copy
 from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.constants import rms
-from hybridflow.correctors import DefaultCorrector
-from hybridflow.padding import crop
-from hybridflow.states import field_sizes
-from hybridflow.stepper import Stepper
+from hybridflow.hybrid.correctors import DefaultCorrector
+from hybridflow.hybrid.stepper import Stepper
+from hybridflow.support.channels import field_sizes
+from hybridflow.support.padding import crop
+from hybridflow.support.tensors import rms
 from hybridflow.training.perturbations import Perturbations
 from hybridflow.training.probing import tune_damping
 from hybridflow.training.selection import MEMORY, Judge
@@ -30,8 +31,8 @@ class DefaultLearner:
     rate = 1e-2
 
     def __init__(self, stepper: Stepper, judge: Judge) -> None:
-        assert isinstance(stepper.corrector, DefaultCorrector)
-        self.stepper, self.judge, self.corrector = stepper, judge, stepper.corrector
+        self.stepper, self.judge = stepper, judge
+        self.corrector = cast(DefaultCorrector, stepper.corrector)
         self.corrector.network_on = True
         space = stepper.space
         # The corrector holds a running average of the weights that the optimiser moves.

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from hybridflow.constants import rms
-from hybridflow.guard import instability
-from hybridflow.stepper import Stepper
+from hybridflow.hybrid.stepper import Stepper
+from hybridflow.running.guard import instability
+from hybridflow.support.tensors import rms
 
 MAX_HALVINGS = 3
 

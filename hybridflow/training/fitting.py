@@ -1,22 +1,23 @@
 """One whole training: diagnosis, probes, optimisation, and the choice of the best checkpoint."""
 
-import copy
 import dataclasses
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypedDict, cast
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from hybridflow.correctors import Corrector, DefaultCorrector, Design, build_corrector
 from hybridflow.errors import warn
-from hybridflow.progress import progress_bar
+from hybridflow.hybrid.correctors import Corrector, Design, build_corrector
+from hybridflow.hybrid.records import Report
+from hybridflow.hybrid.snapshots import Snapshot, revive, snapshot
+from hybridflow.hybrid.stepper import Stepper
 from hybridflow.protocols import TestFunctions
 from hybridflow.settings import Settings
-from hybridflow.stepper import Stepper
+from hybridflow.support.progress import progress_bar
 from hybridflow.training.default import DefaultLearner
 from hybridflow.training.diagnosis import diagnose
 from hybridflow.training.loop import MARKS, Learner, Loop, Record
@@ -24,7 +25,21 @@ from hybridflow.training.paper import PaperLearner
 from hybridflow.training.probing import Prober, probing_seconds
 from hybridflow.training.selection import Judge, trajectory, window_states
 
-Tree = dict[str, Any]
+
+class Window(TypedDict):
+    states: Tensor
+    left: list[int]  # how many of the window's steps each state has before it
+
+
+class Progress(TypedDict):
+    """All that it takes to go on with a training."""
+
+    report: Report
+    best: Snapshot | None
+    current: Snapshot | None
+    record: dict[str, Any]  # the fields of a `Record`
+    tensors: dict[str, Any]
+    window: Window
 
 
 @dataclass(frozen=True)
@@ -36,60 +51,26 @@ class Task:
     window: int
     horizon: int
     settings: Settings
-    module: nn.Module | None = None
+    module: Corrector | None = None
     tests: Sequence[TestFunctions] | None = None
-
-
-def snapshot(stepper: Stepper) -> Tree | None:
-    """A corrector as plain data and tensors."""
-    corrector = stepper.corrector
-    if corrector is None:
-        return None
-    return {
-        "design": dataclasses.asdict(corrector.design)
-        if isinstance(corrector, Corrector)
-        else None,
-        "network": getattr(corrector, "network_on", True),
-        "weights": copy.deepcopy(corrector.state_dict()),
-        "scale": None if stepper.scale is None else stepper.scale.clone(),
-    }
-
-
-def revive(stepper: Stepper, saved: Tree | None, module: nn.Module | None, like: Tensor) -> Stepper:
-    """The stepper with the corrector of a snapshot. `module` is the user's own, if it was one."""
-    if saved is None:
-        return stepper.using(None)
-    if saved["design"] is not None:
-        with torch.random.fork_rng([]):
-            design = Design.of(saved["design"])
-            module = build_corrector(stepper.space, design, stepper.prior, stepper.tau)
-        if isinstance(module, DefaultCorrector):
-            module.network_on = saved["network"]
-    assert module is not None
-    module.to(like.device).load_state_dict(saved["weights"])
-    return stepper.using(module, None if saved["scale"] is None else saved["scale"].to(like))
-
-
-def on_working_grid(stepper: Stepper) -> Stepper:
-    corrector = stepper.corrector
-    return stepper.on(corrector.space) if isinstance(corrector, DefaultCorrector) else stepper
 
 
 class Fitting:
     def __init__(self, task: Task, shown: bool) -> None:
         self.task, self._shown = task, shown
         self.base, self.settings = task.stepper.using(None), task.settings
+        self._probes = task.module is None and task.settings.recipe == "default"
         self.initial = self._draw(0)
-        self.report: Tree = {}
-        self.best: Tree | None = None
+        self.report: Report = {}
+        self.best: Snapshot | None = None
 
     def _draw(self, round_: int) -> Tensor:
         states = self.task.draw(np.random.default_rng([self.settings.seed, round_, 0]))
         return self.base.project(states, states)
 
     def run(
-        self, resumed: Tree | None, save: Callable[[Callable[[], Tree]], None]
-    ) -> tuple[Stepper, Tree]:
+        self, resumed: Progress | None, save: Callable[[Callable[[], Progress]], None]
+    ) -> tuple[Stepper, Report]:
         """After each stretch `save` is offered the whole state. `resumed` is one such state."""
         started = time.perf_counter()
         with torch.random.fork_rng([]), torch.enable_grad():
@@ -100,8 +81,8 @@ class Fitting:
             else:
                 self._resume(resumed)
             self.loop.run(self._judge, lambda: save(self._state), self._shown)
-        self.report |= dataclasses.asdict(self.loop.record)
-        self.report["design"] = self.best and self.best["design"]
+        self.report |= cast(Report, dataclasses.asdict(self.loop.record))
+        self.report["design"] = None if self.best is None else self.best["design"]
         if self.best is None:
             warn("Training found nothing better than the prior, so this model is the prior.")
         return revive(self.base, self.best, self.task.module, self.initial), self.report
@@ -111,8 +92,8 @@ class Fitting:
         self.judge = Judge(self.base, self.initial[:2], self.task.horizon)
 
     def _learner(self, stepper: Stepper) -> Learner:
-        if isinstance(stepper.corrector, DefaultCorrector):
-            return DefaultLearner(on_working_grid(stepper), self.judge)
+        if self._probes:
+            return DefaultLearner(stepper.on_working_grid(), self.judge)
         return PaperLearner(stepper, self.settings.unroll, self.task.tests)
 
     def _design(self, width: int, blocks: int) -> Design:
@@ -138,7 +119,7 @@ class Fitting:
         self.report = {"prior_residual": largest, "warnings": diagnosis.warnings()}
         self.report |= {"prior_score": score, "score": score, "selected": "prior"}
         self.report["halvings"] = diagnosis.halvings
-        if self.task.module is None and settings.recipe == "default":
+        if self._probes:
             prober = Prober(self.judge, self._design(32, 2), score)
             deadline = started + probing_seconds(settings.limits()[1])
             found, stepper = prober.choose(settings.defect, deadline)
@@ -157,22 +138,22 @@ class Fitting:
             self.loop.record.marks_passed = len(MARKS)  # a network has nothing left to learn
         self._renew_window()
         self.loop.learner.calibrate(np.random.default_rng(settings.seed))
-        if isinstance(self.loop.learner, PaperLearner):
+        if not self._probes:  # The paper's recipe has a score of its own.
             self.report["prior_score"] = self.report["score"] = self.loop.learner.score(0)
             self.report["numerical_score"] = None
         advance()
 
-    def _resume(self, state: Tree) -> None:
+    def _resume(self, state: Progress) -> None:
         self.report, self.best = state["report"], state["best"]
         self._use_rule(self.report.get("halvings", 0))
         stepper = revive(self.base, state["current"], self.task.module, self.initial)
         self.loop = Loop(self._learner(stepper), self.settings, 0.0)
         self.loop.resume(Record(**state["record"]), state["tensors"])
-        if isinstance(self.loop.learner, PaperLearner):  # It holds out part of its first window.
+        if not self._probes:  # The paper's recipe holds out part of its first window.
             self._use_window(*window_states(self.base, self.initial, self.task.window))
         self._use_window(state["window"]["states"].to(self.initial), state["window"]["left"])
 
-    def _state(self) -> Tree:
+    def _state(self) -> Progress:
         return {
             "report": self.report,
             "best": self.best,
@@ -187,7 +168,7 @@ class Fitting:
         self.report |= {"score": score, "selected": name}
 
     def _use_window(self, states: Tensor, left: list[int]) -> None:
-        self._window = {"states": states, "left": left}
+        self._window: Window = {"states": states, "left": left}
         self.loop.learner.use_window(states, left)
 
     def _renew_window(self) -> None:

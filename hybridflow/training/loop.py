@@ -13,9 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from hybridflow.progress import progress_bar
+from hybridflow.hybrid.records import Mark
+from hybridflow.hybrid.stepper import Stepper
 from hybridflow.settings import Settings
-from hybridflow.stepper import Stepper
+from hybridflow.support.progress import progress_bar
 
 STRETCH = 250
 # The shares of the training after which the model is judged.
@@ -56,7 +57,7 @@ class Record:
     marks_passed: int = 0
     setbacks: int = 0
     judging_seconds: float = 0.0
-    checkpoints: list[dict[str, Any]] = field(default_factory=list)
+    checkpoints: list[Mark] = field(default_factory=list)
 
 
 class Loop:
@@ -135,7 +136,7 @@ class Loop:
                     record.marks_passed, before = passed, time.perf_counter()
                     if record.iterations:
                         score = judge(passed == len(MARKS))
-                        entry = {"iteration": record.iterations, "score": finite_or_none(score)}
+                        entry = Mark(iteration=record.iterations, score=finite_or_none(score))
                         record.checkpoints.append(entry)
                     record.judging_seconds = time.perf_counter() - before
                 self._progress()

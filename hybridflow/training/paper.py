@@ -10,12 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.box.space import BoxSpace
-from hybridflow.constants import rms
-from hybridflow.correctors import Corrector
+from hybridflow.hybrid.stepper import Stepper
 from hybridflow.protocols import TestFunctions
-from hybridflow.states import field_sizes
-from hybridflow.stepper import Stepper
+from hybridflow.support.abilities import explicit
+from hybridflow.support.channels import field_sizes
+from hybridflow.support.tensors import rms
 from hybridflow.training.weak_forms import FourierModes, LocalLegendre
 
 # The lambdas of Eq. 17. Every term is measured in units of the prior's one-step error.
@@ -31,8 +30,9 @@ class PaperLearner:
         assert stepper.corrector is not None and stepper.scale is not None
         self.stepper, self.trained, self.scale = stepper, stepper.corrector, stepper.scale
         self.unroll, self._residual = unroll, stepper.residual()
-        if isinstance(stepper.space, BoxSpace):
-            self._weigh = stepper.space.stiffness_weights(stepper.tau)
+        self._explicit = explicit(stepper.space)
+        if self._explicit is not None:
+            self._weigh = self._explicit.stiffness_weights(stepper.tau)
         band = tuple(min(n, 2 * m) for n, m in zip(stepper.space.points, stepper.prior.points))
         self.tests = tests or [FourierModes(band), LocalLegendre(8, 2)]
         self._independent = [LocalLegendre(6, 2, offset=3)]
@@ -61,16 +61,14 @@ class PaperLearner:
         )
         errors = self._residual(states, self.stepper.using(None)(states))
         self.scale.view(-1).copy_(field_sizes(errors, fields))
-        if isinstance(self.trained, Corrector):
-            self.trained.input_scale.view(-1).copy_(field_sizes(states, fields).repeat(2))
+        self.trained.calibrate(field_sizes(states, fields))
 
     def _integrated(self, before: Tensor, after: Tensor) -> Tensor:
         """Eq. 15 integrated over a step of the piecewise linear trajectory, by Gauss's rule."""
-        space = self.stepper.space
-        if not isinstance(space, BoxSpace):
+        if self._explicit is None:
             return self._residual(before, after)
         nodes = torch.cat([before.lerp(after, 0.5 + side * 12**-0.5) for side in (-1, 1)])
-        early, late = space.tendency(nodes).chunk(2)
+        early, late = self._explicit.tendency(nodes).chunk(2)
         return self._weigh(after - before - self.stepper.tau * (early + late) / 2)
 
     def _sequence(self, state: Tensor, tests: Sequence[TestFunctions]) -> tuple[Tensor, Tensor]:

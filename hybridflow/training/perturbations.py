@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.constants import rms
 from hybridflow.protocols import Space
-from hybridflow.states import channel_slices, field_sizes
+from hybridflow.support.channels import channel_slices, field_sizes, medians
+from hybridflow.support.tensors import rms
 
 Symmetry = Callable[[Tensor], Tensor]
 
@@ -49,9 +49,7 @@ class Perturbations:
     def __init__(self, space: Space, states: Tensor, tau: float) -> None:
         self.space, self.states = space, states
         self.dims = tuple(range(2, states.ndim))
-        self.level = (
-            states.transpose(0, 1).flatten(1).median(1).values.view(-1, *[1] * len(self.dims))
-        )
+        self.level = medians(states)
         self.sizes = field_sizes(states - self.level, space.state_fields).view_as(self.level)
         self.periodic = [a for a, edge in enumerate(space.padding.edges) if edge.kind == "periodic"]
         self.taper = states.new_ones(space.points)

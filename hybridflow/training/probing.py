@@ -2,17 +2,19 @@
 
 import dataclasses
 import time
+from typing import cast
 
 import torch
 from torch import Tensor
 
-from hybridflow.box.space import BoxSpace
-from hybridflow.constants import rms
-from hybridflow.correctors import DefaultCorrector, Design
-from hybridflow.grid import refinements
+from hybridflow.hybrid.correctors import DefaultCorrector, Design
+from hybridflow.hybrid.records import Probe
+from hybridflow.hybrid.stepper import Stepper
 from hybridflow.protocols import Points
-from hybridflow.states import field_sizes
-from hybridflow.stepper import Stepper
+from hybridflow.spaces.grid import refinements
+from hybridflow.support.abilities import modal
+from hybridflow.support.channels import field_sizes, medians
+from hybridflow.support.tensors import rms
 from hybridflow.training.loop import finite_or_none
 from hybridflow.training.selection import Judge, Verdict
 
@@ -28,8 +30,7 @@ def probing_seconds(budget: float) -> float:
 
 def tune_damping(judge: Judge, stepper: Stepper, bound: float) -> Verdict:
     """Walks the corrector's damping up if its rollout is far worse than `bound`, or else down."""
-    corrector = stepper.corrector
-    assert isinstance(corrector, DefaultCorrector)
+    corrector = cast(DefaultCorrector, stepper.corrector)
     chosen = DAMPINGS.index(corrector.design.damping)
     best = judge(stepper, 2 * bound)
     for index in range(chosen + 1, len(DAMPINGS)) if best.steps_left else range(chosen - 1, -1, -1):
@@ -47,14 +48,10 @@ def fit_linear_path(stepper: Stepper, corrector: DefaultCorrector, state: Tensor
 
     They perturb a uniform state, where the modes do not interact.
     """
-    space = corrector.space
-    assert isinstance(space, BoxSpace)
-    basis, residual = space.basis(space.points), stepper.residual()
-    lift = 0 if basis.lift is None else basis.lift.like(state.double())
-    level = (state.double() - lift).transpose(0, 1).flatten(1).median(1).values
-    level *= level.new_tensor([min(map(min, space.system.signs(c))) > 0 for c in range(len(level))])
-    base = (level.view_as(corrector.level) + lift).expand(1, *state.shape[1:])
-    noise = torch.randn(2 * len(level) + 2, *state.shape[1:], dtype=base.dtype).to(base.device)
+    space = modal(corrector.space)
+    assert space is not None
+    basis, base, residual = space.modes(), space.uniform(state), stepper.residual()
+    noise = torch.randn(2 * state.shape[1] + 2, *state.shape[1:], dtype=base.dtype).to(base.device)
     states = torch.cat([base, base + 1e-6 * (float(rms(state).max()) or 1.0) * noise])
     states = stepper.project(states, states)
     stepped = stepper(states)
@@ -74,7 +71,7 @@ class Prober:
         self.judge, self.design, self.prior_score = judge, design, prior_score
         self.target = judge.stepper
         self.grids = refinements(self.target.prior.points, self.target.space.points)
-        self.log: list[dict[str, object]] = []
+        self.log: list[Probe] = []
 
     def _build(self, points: Points, *, defect: bool = False, linear: bool = False) -> Stepper:
         space, initial = self.target.space.coarsened(points), self.judge.initial
@@ -82,18 +79,18 @@ class Prober:
         corrector = DefaultCorrector(space, design, self.target.prior, self.target.tau)
         corrector.to(initial.device).network_on = False
         stepper, state = self.target.on(space).using(None), space.resample(initial, points)
-        corrector.level.view(-1).copy_(state.transpose(0, 1).flatten(1).median(1).values)
+        corrector.level.copy_(medians(state))
         if linear:
             fit_linear_path(stepper, corrector, state)
         return stepper.using(corrector)
 
-    def _probe(self, points: Points, bound: float, **parts: bool) -> tuple[Verdict, Stepper]:
-        stepper = self._build(points, **parts)
-        if parts.get("defect"):
-            verdict = tune_damping(self.judge, stepper, bound)
-        else:
-            verdict = self.judge(stepper, bound)
-        self.log.append({"points": points, **parts, "score": finite_or_none(verdict.score)})
+    def _probe(
+        self, points: Points, bound: float, defect: bool = False, linear: bool = False
+    ) -> tuple[Verdict, Stepper]:
+        stepper = self._build(points, defect=defect, linear=linear)
+        verdict = tune_damping(self.judge, stepper, bound) if defect else self.judge(stepper, bound)
+        score = finite_or_none(verdict.score)
+        self.log.append(Probe(points=points, defect=defect, linear=linear, score=score))
         return verdict, stepper
 
     def _contraction(self, points: Points) -> float:
@@ -138,7 +135,7 @@ class Prober:
                     break
                 if time.perf_counter() > deadline:
                     break
-        if best is None and isinstance(self.target.space, BoxSpace):
+        if best is None and modal(self.target.space):
             found, stepper = self._probe(self.grids[first], 0.7 * score, linear=True)
             if not found.steps_left:
                 score, best = found.score, stepper

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hybridflow.constants import rms
 from hybridflow.errors import InstabilityError
-from hybridflow.guard import instability
-from hybridflow.stepper import Stepper
+from hybridflow.hybrid.stepper import Stepper
+from hybridflow.running.guard import instability
+from hybridflow.support.abilities import substepped
+from hybridflow.support.tensors import rms
 
 SAMPLES = 12
 # Errors that outlive this many steps count alike.
@@ -96,7 +97,7 @@ class Judge:
 
     def survey(self) -> tuple[float, float]:
         """The prior's score and its largest residual. Adds substeps while it blows up."""
-        prior, tau = self.stepper.prior, self.stepper.tau
+        prior, tau = substepped(self.stepper.prior), self.stepper.tau
         for retries in range(5, -1, -1):
             try:
                 found = [
@@ -105,6 +106,6 @@ class Judge:
                 ]
                 break
             except InstabilityError:
-                if not (retries and hasattr(prior, "refine") and prior.refine(tau)):
+                if not (retries and prior and prior.refine(tau)):
                     raise
         return sum(score for score, _ in found), max(largest for _, largest in found)

@@ -6,16 +6,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.constants import Constant
 from hybridflow.protocols import Points
+from hybridflow.support.tensors import CachedArray
 
 
 @functools.cache
-def _legendre(cells: int, degree: int) -> Constant:
+def _legendre(cells: int, degree: int) -> CachedArray:
     """Legendre polynomials at the centres of equal cells, as rows that take weighted means."""
     centres = (2 * np.arange(cells) + 1) / cells - 1
     values = np.polynomial.legendre.legvander(centres, min(degree, cells - 1))
-    return Constant(np.linalg.qr(values)[0].T / cells**0.5)
+    return CachedArray(np.linalg.qr(values)[0].T / cells**0.5)
 
 
 def _in_time(residual: Tensor) -> Tensor:

@@ -1,0 +1,123 @@
+"""The command line: its options, and how errors and signals end it."""
+
+import argparse
+import importlib
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from hybridflow import __version__
+from hybridflow.errors import HybridflowWarning
+from hybridflow.settings import BACKENDS, DEFAULT_BUDGET, DEFAULT_ITERATIONS, RECIPES
+from hybridflow.support.launch import explain, fail, is_first_rank
+
+_ABOUT = {
+    "run": "Train on a case, roll it out, estimate the error and plot.",
+    "rollout": "Roll out a saved model.",
+    "check": "Print a case as it is understood, and the prior's one-step error.",
+    "compare": "Draw error against wall time for the hybrid and for each backend alone.",
+    "doctor": "Say which backends, MPI and devices work here, and how to get the others.",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        fail(f"{self.format_usage()}error: {message}", 2)
+
+
+def _parser() -> argparse.ArgumentParser:
+    device = _Parser(add_help=False)
+    device.add_argument("--device", help="cpu, cuda, cuda:1, ... (default: a GPU if there is one)")
+    case = _Parser(add_help=False, parents=[device])
+    case.add_argument("case", metavar="CASE", help="a case file, or the name of a built-in case")
+    case.add_argument("--backend", metavar="|".join(BACKENDS), help="default: the case's")
+    case.add_argument("--prior-points", type=int, nargs="+", metavar="N", help="the prior's grid")
+    case.add_argument("--substeps", type=int, metavar="N", help="of the prior, for each tau")
+    training = _Parser(add_help=False)
+    training.add_argument("--recipe", metavar="|".join(RECIPES))
+    training.add_argument(
+        "--no-defect",
+        dest="defect",
+        action="store_const",
+        const=False,
+        help="never evaluate the equations on the fine grid for a step's result",
+    )
+    training.add_argument("--window", type=int, metavar="N", help="train on steps 0 to N")
+    training.add_argument(
+        "--iterations",
+        type=int,
+        metavar="N",
+        help=f"with no --budget either: {DEFAULT_ITERATIONS}, within {DEFAULT_BUDGET:g} seconds",
+    )
+    training.add_argument("--budget", type=float, metavar="SECONDS", help="of training")
+    training.add_argument("--seed", type=int, metavar="N")
+    output = _Parser(add_help=False)
+    either = output.add_mutually_exclusive_group()
+    either.add_argument("--resume", action="store_true", help="go on with an interrupted run")
+    either.add_argument("--overwrite", action="store_true", help="replace earlier results")
+    output.add_argument("--every", type=int, default=1, metavar="K", help="write every K-th step")
+
+    parser = _Parser(prog="hybridflow", description="A hybrid PDE solver that needs no reference.")
+    parser.add_argument("--version", action="version", version=__version__)
+    subparsers = parser.add_subparsers(dest="command", required=True)
+
+    def add(name: str, *parents: _Parser) -> argparse.ArgumentParser:
+        return subparsers.add_parser(
+            name, parents=parents, help=_ABOUT[name], description=_ABOUT[name]
+        )
+
+    run = add("run", case, training, output)
+    run.add_argument("--out", type=Path, metavar="DIR", help="default: runs/<case>")
+    rollout = add("rollout", device, output)
+    rollout.add_argument(
+        "model", type=Path, metavar="MODEL", help="a model file, or a run's folder"
+    )
+    rollout.add_argument("--steps", type=int, required=True, metavar="N")
+    rollout.add_argument("--out", type=Path, required=True, metavar="FILE")
+    rollout.add_argument(
+        "--initial", nargs="+", metavar="FILE", help=".npy, .npz or HDF5; several make a batch"
+    )
+    rollout.add_argument("--estimate", action="store_true", help="carry the error estimate")
+    rollout.add_argument(
+        "--tile", type=int, metavar="N", help="run the network in tiles of N cells"
+    )
+    add("check", case)
+    compare = add("compare", case, training)
+    compare.add_argument("--out", type=Path, metavar="DIR", help="default: runs/<case>-compare")
+    compare.add_argument("--overwrite", action="store_true", help="replace earlier results")
+    compare.add_argument(
+        "--model", type=Path, help="a trained model of this case, to skip training"
+    )
+    compare.add_argument("--threads", type=int, default=1, help="of torch; Dedalus has 1 (default)")
+    add("doctor")
+    return parser
+
+
+def _terminated(*_: object) -> NoReturn:
+    fail("Stopped by SIGTERM. What was saved so far is intact: go on with --resume.", 143)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    options = _parser().parse_args(arguments)
+    before = signal.signal(signal.SIGTERM, _terminated)
+    with warnings.catch_warnings():
+        usual = warnings.showwarning
+
+        def show(message: Any, category: type[Warning], *rest: Any, **more: Any) -> None:
+            if not issubclass(category, HybridflowWarning):
+                usual(message, category, *rest, **more)
+            elif is_first_rank():
+                print(f"warning: {message}", file=sys.stderr)
+
+        warnings.showwarning = show
+        try:
+            # Only now, so that --help and --version need not wait for torch.
+            module = "doctor" if options.command == "doctor" else "commands"
+            getattr(importlib.import_module(f"hybridflow.cli.{module}"), options.command)(options)
+        except (Exception, KeyboardInterrupt) as error:
+            fail(*explain(error))
+        finally:
+            signal.signal(signal.SIGTERM, before)

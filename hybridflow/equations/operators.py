@@ -1,0 +1,161 @@
+"""Vector calculus on tensors, which are numpy object arrays of `Scalar` with Dedalus's layout."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from hybridflow.equations.algebra import FUNCTIONS, Scalar
+from hybridflow.errors import InputError
+
+Value = np.ndarray[Any, np.dtype[Any]]
+MAX_RANK = 3
+
+
+def tensor(entries: Any) -> Value:
+    value = np.asarray(entries, dtype=object)
+    if value.ndim > MAX_RANK:
+        raise InputError(f"Tensors of a rank above {MAX_RANK} are not supported. Use '@' for dot.")
+    return value
+
+
+def kind(value: Value) -> str:
+    return ("a scalar", "a vector", "a matrix", "a rank-3 tensor")[value.ndim]
+
+
+def scalar(value: Value, use: str) -> Scalar:
+    if value.ndim:
+        raise InputError(
+            f"{use} takes a scalar, not {kind(value)}. Use 'ex@u' for a component or 'u@u'."
+        )
+    entry: Scalar = value.item()
+    return entry
+
+
+def each(function: Callable[[Scalar], Scalar], value: Value) -> Value:
+    return tensor(np.frompyfunc(function, 1, 1)(value))
+
+
+def _dimension(value: Value) -> int:
+    return int(value.flat[0].dimension)
+
+
+def constant(number: float, like: Value) -> Value:
+    return tensor(Scalar.of(number, _dimension(like)))
+
+
+def add(left: Value, right: Value) -> Value:
+    for zero, other in ((left, right), (right, left)):
+        if zero.ndim == 0 and not zero.item().parts:
+            return other
+    if left.ndim != right.ndim:
+        raise InputError(
+            f"This adds {kind(left)} and {kind(right)}. Give the scalar a direction, as in "
+            "'f*ex' or 'grad(f)', or take a component, as in 'ex@u'."
+        )
+    return tensor(left + right)
+
+
+def negate(value: Value) -> Value:
+    return tensor(-value)
+
+
+def subtract(left: Value, right: Value) -> Value:
+    return add(left, negate(right))
+
+
+def multiply(left: Value, right: Value) -> Value:
+    return tensor(np.multiply.outer(left, right))
+
+
+def power(base: Value, exponent: Value) -> Value:
+    return tensor(scalar(base, "A power").power(scalar(exponent, "An exponent")))
+
+
+def divide(left: Value, right: Value) -> Value:
+    scalar(right, "Division")
+    return multiply(left, power(right, constant(-1, right)))
+
+
+def dot(left: Value, right: Value) -> Value:
+    if not left.ndim or not right.ndim:
+        raise InputError(f"'@' joins vectors, not {kind(left)} and {kind(right)}. Use '*'.")
+    return tensor(np.tensordot(left, right, axes=1))
+
+
+def derivative(value: Value, *, axis: int | None) -> Value:
+    return each(lambda entry: entry.derivative(axis), value)
+
+
+def grad(value: Value) -> Value:
+    return tensor(np.stack([derivative(value, axis=axis) for axis in range(_dimension(value))]))
+
+
+def div(value: Value) -> Value:
+    if not value.ndim:
+        raise InputError("div takes a vector, not a scalar. Use 'dx' for a derivative along x.")
+    parts = [derivative(tensor(row), axis=axis) for axis, row in enumerate(value)]
+    return tensor(np.stack(parts).sum(axis=0))
+
+
+def _matrix(value: Value) -> Value:
+    if value.ndim != 2:
+        raise InputError(f"This takes a matrix such as grad(u), not {kind(value)}.")
+    return value
+
+
+def _axial(matrix: Value) -> Value:
+    """The vector, or in 2-D the scalar, of a matrix's antisymmetric part."""
+    if matrix.shape == (2, 2):
+        return tensor(matrix[0, 1] - matrix[1, 0])
+    if matrix.shape == (3, 3):
+        return tensor([matrix[i, j] - matrix[j, i] for i, j in ((1, 2), (2, 0), (0, 1))])
+    raise InputError("curl and cross take vectors in 2-D or 3-D.")
+
+
+def skew(value: Value) -> Value:
+    if value.shape != (2,):
+        raise InputError("skew turns a 2-D vector by a quarter turn, and takes nothing else.")
+    return tensor([-value[1], value[0]])
+
+
+def curl(value: Value) -> Value:
+    if not value.ndim and _dimension(value) == 2:
+        return negate(skew(grad(value)))
+    return _axial(grad(value))
+
+
+def _pointwise(value: Value, *, name: str) -> Value:
+    return tensor(scalar(value, name).apply(name))
+
+
+def _extreme(left: Value, right: Value, *, sign: float) -> Value:
+    gap = multiply(constant(sign, left), _pointwise(subtract(left, right), name="abs"))
+    return multiply(constant(0.5, left), add(add(left, right), gap))
+
+
+def operators(axes: Sequence[str]) -> dict[str, tuple[int, Callable[..., Value]]]:
+    """Every operator by name, with its number of arguments."""
+    unary: dict[str, Callable[[Value], Value]] = {
+        **{name: partial(_pointwise, name=name) for name in FUNCTIONS},
+        **{f"a{name}": partial(_pointwise, name=f"arc{name}") for name in ("sin", "cos", "tan")},
+        **{f"d{name}": partial(derivative, axis=axis) for axis, name in enumerate(axes)},
+        "dt": partial(derivative, axis=None),
+        "grad": grad,
+        "div": div,
+        "lap": lambda value: div(grad(value)),
+        "curl": curl,
+        "skew": skew,
+        "trace": lambda value: tensor(np.trace(_matrix(value))),
+        "transpose": lambda value: _matrix(value).T,
+        "sqrt": lambda value: power(value, constant(0.5, value)),
+        "sech": lambda value: power(_pointwise(value, name="cosh"), constant(-1, value)),
+    }
+    binary: dict[str, Callable[[Value, Value], Value]] = {
+        "dot": dot,
+        "cross": lambda left, right: _axial(multiply(left, right)),
+        "max": partial(_extreme, sign=1),
+        "min": partial(_extreme, sign=-1),
+    }
+    return {n: (1, f) for n, f in unary.items()} | {n: (2, f) for n, f in binary.items()}

@@ -1,0 +1,104 @@
+"""The equations as every backend and the residual read them."""
+
+import functools
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import sympy
+
+from hybridflow.equations.algebra import Expr, Jet, Order, jets
+
+Signs = tuple[tuple[int, int], ...]
+
+
+class Linear(NamedTuple):
+    """`coefficient * D^order(X[column])` on the left of equation `row`."""
+
+    row: int
+    column: int
+    order: Order
+    coefficient: float
+
+
+class Term(NamedTuple):
+    """`D^order(expr)` on the right of equation `row`."""
+
+    row: int
+    order: Order
+    expr: Expr
+
+
+class Wall(NamedTuple):
+    """A fixed `value` (sign -1: odd about the wall) or zero flux (sign +1: even)."""
+
+    sign: int
+    value: float = 0.0
+
+
+Walls = tuple[tuple[tuple[Wall, Wall] | None, ...], ...]  # by channel, then by axis
+
+
+@dataclass(frozen=True)
+class System:
+    """`dt(X) + mass dt(X) + linear X = terms`, with one row for each channel of the state.
+
+    Rows past the state's are constraints, and columns past it are their multipliers.
+    """
+
+    channels: tuple[str, ...]
+    multipliers: tuple[str, ...]
+    mass: tuple[Linear, ...]
+    linear: tuple[Linear, ...]
+    terms: tuple[Term, ...]
+    walls: Walls
+    # What keeps the solution's mirror image in a wall from solving the equations too. Sine and
+    # cosine series then converge at second order only.
+    unmirrored: tuple[str, ...] = ()
+
+    @property
+    def size(self) -> int:
+        return len(self.channels)
+
+    @functools.cached_property
+    def stiff(self) -> tuple[Linear, ...]:
+        """The linear terms among the state's own channels."""
+        return tuple(term for term in self.linear if max(term.row, term.column) < self.size)
+
+    def signs(self, channel: int, order: Order | None = None) -> Signs:
+        """The parity of a channel, or of a derivative of it, about both walls of each axis."""
+        flips = [(-1) ** n for n in order or [0] * len(self.walls[channel])]
+        return tuple(
+            (1, 1) if pair is None else (pair[0].sign * flip, pair[1].sign * flip)
+            for pair, flip in zip(self.walls[channel], flips)
+        )
+
+    @functools.cached_property
+    def degree(self) -> int:
+        """The polynomial degree of the right-hand side, counting anything beyond cubic as 3."""
+        return min(3, max((_degree(term.expr) for term in self.terms), default=1))
+
+
+def _degree(expr: Expr) -> int:
+    if not expr.args or not jets(expr):
+        return 0 if expr.is_Number else 1
+    if expr.is_Add or expr.is_Mul:
+        degrees = [_degree(argument) for argument in expr.args]
+        return max(degrees) if expr.is_Add else sum(degrees)
+    if expr.is_Pow and expr.exp.is_Integer and expr.exp > 0:
+        return _degree(expr.base) * int(expr.exp)
+    return 3
+
+
+def merged(terms: Iterable[Term]) -> tuple[Term, ...]:
+    """One term for each row and order, so that each sum is transformed once."""
+    sums: dict[tuple[int, Order], Expr] = {}
+    for row, order, expr in terms:
+        sums[row, order] = sums.get((row, order), sympy.S.Zero) + expr
+    return tuple(Term(*key, sums[key]) for key in sorted(sums) if not sums[key].is_zero)
+
+
+def as_term(linear: Linear) -> Term:
+    """A linear term moved to the right-hand side."""
+    expr = -linear.coefficient * Jet(linear.column, linear.order).symbol
+    return Term(linear.row, (0,) * len(linear.order), expr)

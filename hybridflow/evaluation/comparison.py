@@ -1,0 +1,196 @@
+"""Error against wall time: a hybrid beside plain solvers that are tuned over a ladder of settings.
+
+Every contender gives the target grid's state at the same few steps after the window, and writes
+no file. A plain solver stays on its own grid in between, and picks its time step freely.
+"""
+
+import contextlib
+import dataclasses
+import itertools
+import math
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybridflow.backends.registry import plain_solver
+from hybridflow.errors import UnsupportedError
+from hybridflow.evaluation.references import reference
+from hybridflow.model import Hybrid
+from hybridflow.running.rollout import Options, Rollout
+from hybridflow.settings import BACKENDS
+from hybridflow.spaces.grid import label, refinements
+from hybridflow.support.tensors import rms
+from hybridflow.trajectory import Trajectory
+
+OUTPUTS = 10
+_RATIOS = (0.75, 1, 1.25, 1.5, 2, 2.5, 3, 4, 6, 8)  # of a plain solver's grid to the prior's
+_States = Callable[[], Iterator[Tensor]]
+_SCHEMES: dict[str, list[dict[str, Any]]] = {
+    "spectral": [{}],
+    "finite-difference": [{"order": 4}, {"order": 2}],
+    "dedalus": [{"scheme": "RK443"}, {"scheme": "RK222"}],
+}
+
+
+@dataclass(frozen=True)
+class Run:
+    solver: str
+    setting: str
+    error: float
+    seconds: float
+
+
+def frontier(runs: Sequence[Run]) -> list[Run]:
+    """The runs that no other beats in both time and error, fastest first."""
+    best: list[Run] = []
+    for run in sorted(runs, key=lambda run: run.seconds):
+        if run.error < (best[-1].error if best else math.inf):
+            best.append(run)
+    return best
+
+
+def seconds_to_reach(runs: Sequence[Run], error: float) -> float | None:
+    """Interpolated between settings, so that a gap in the ladder does not count against them."""
+    best = frontier(runs)[::-1]
+    if not best or best[0].error > error:
+        return None
+    errors, seconds = np.log([[max(run.error, 1e-300), run.seconds] for run in best]).T
+    return float(np.exp(np.interp(math.log(max(error, 1e-300)), errors, seconds)))
+
+
+class Comparison:
+    """A plain solver's ladder ends at runs that take `patience` times as long as the hybrid."""
+
+    def __init__(
+        self,
+        model: Hybrid,
+        window: int,
+        steps: int,
+        patience: float = 5,
+        truth: Trajectory | None = None,
+    ) -> None:
+        self.model, self.patience = model, patience
+        self.stride = max(1, steps // OUTPUTS)
+        self.steps = steps - steps % self.stride
+        self.first = min(window // self.stride, self.steps // self.stride - 1)
+        truth = truth or reference(model, self.steps, every=self.stride, progress=False)
+        rows = np.searchsorted(truth.steps, range(self.stride, self.steps + 1, self.stride))
+        self._truth = torch.cat([torch.from_numpy(truth.state(row)) for row in rows])
+        self._blown_up = 1.5 * float(rms(self._truth).max())
+        self._repeat: dict[Run, Callable[[], float]] = {}
+        self.hybrid = self.time_hybrid(model, "hybrid")
+
+    def _run(self, solver: str, setting: str, states: _States, limit: float = math.inf) -> Run:
+        run = Run(solver, setting, *self._measure(states, limit))
+        self._repeat[run] = lambda: self._measure(states, math.inf)[1]
+        return run
+
+    def _measure(self, states: _States, limit: float) -> tuple[float, float]:
+        """The mean error and the time. A run that blows up or passes `limit` has no error."""
+        with torch.inference_mode():
+            next(states())  # Set-up and factorisations are not timed.
+            started, found = time.perf_counter(), []
+            for state in states():
+                found.append(state.cpu())
+                if time.perf_counter() - started > limit or not rms(state) < self._blown_up:
+                    return math.inf, time.perf_counter() - started
+        seconds = time.perf_counter() - started
+        return float(rms(torch.cat(found) - self._truth)[self.first :].mean()), seconds
+
+    def time_hybrid(self, model: Hybrid, name: str) -> Run:
+        """With the guard on. Its `tau` may be any that divides the time between outputs."""
+        stride = round(self.stride * self.model.tau / model.tau)
+        rollout = Rollout.of(model.parts, None, Options())
+
+        def states() -> Iterator[Tensor]:
+            for position in rollout.positions(rollout.start(), self.steps // self.stride * stride):
+                if position.step % stride == 0:
+                    yield rollout.on_target(position)
+
+        return self._run(name, label(model.prior.points), states)
+
+    def _solver_states(self, prior: Any) -> _States:
+        space, interval = self.model.parts.stepper.space, self.stride * self.model.tau
+        start = space.resample(self.model.parts.states(), prior.points)
+        if prior.name == "dedalus":
+            start = start.double().cpu()
+
+        def states() -> Iterator[Tensor]:
+            state = start
+            for _ in range(self.steps // self.stride):
+                state = prior.step(state, interval)
+                yield space.resample(state, space.points)
+
+        return states
+
+    def _ladder(
+        self, backend: str, scheme: dict[str, Any], goal: float, higher: Sequence[Run]
+    ) -> Iterator[Run]:
+        """Tries a finer grid and a shorter step, and goes on from the better, down to `goal`.
+
+        It also ends once it is well behind `higher`, the runs of schemes of higher order.
+        """
+        limit, target = self.patience * self.hybrid.seconds, self.model.problem.points
+        grids = [*refinements(self.model.prior.points, target, _RATIOS).values(), target]
+        grids = list(dict.fromkeys(grids))
+
+        def stable(grid: int, substeps: int) -> tuple[Run, int, int]:
+            words = [label(grids[grid]), *(f"{k} {v}" for k, v in scheme.items())]
+            words.append(f"dt = {self.stride / substeps:.2g} tau")
+            solver = plain_solver(self.model.prior, grids[grid], substeps, backend, **scheme)
+            states = self._solver_states(solver)
+            run = self._run(backend, ", ".join(words), states, limit)
+            if run.error == math.inf and run.seconds < limit / 2 and substeps < 2**14:
+                return stable(grid, 2 * substeps)
+            return run, grid, substeps
+
+        moves = [(0, 1)]
+        while True:
+            tried = [stable(*move) for move in moves if move[0] < len(grids)]
+            yield from (run for run, *_ in tried if run.error < math.inf)
+            run, grid, substeps = min(tried, key=lambda found: found[0].error)
+            enough = min(limit / 1.5, 2 * (seconds_to_reach(higher, run.error) or math.inf))
+            if not goal < run.error < math.inf or run.seconds > enough:
+                return
+            moves = [(grid + 1, substeps), (grid, 2 * substeps)]
+
+    def rivals(
+        self, backends: Sequence[str] = BACKENDS, goal: float | None = None
+    ) -> Iterator[Run]:
+        for backend in backends:
+            found: list[Run] = []
+            for scheme in _SCHEMES[backend]:
+                with contextlib.suppress(UnsupportedError):
+                    for run in self._ladder(backend, scheme, goal or self.hybrid.error, found[:]):
+                        found.append(run)
+                        yield run
+
+    def retimed(self, hybrids: Sequence[Run], runs: Sequence[Run]) -> list[Run]:
+        """All runs. Those that decide a ratio are repeated in turn, and keep their best time."""
+        best = {run: run.seconds for run in hybrids}
+        for hybrid, solver in itertools.product(hybrids, {run.solver for run in runs}):
+            front = frontier([run for run in runs if run.solver == solver])
+            place = sum(run.error > hybrid.error for run in front)
+            best |= {run: run.seconds for run in front[max(place - 1, 0) : place + 1]}
+        for run in [*best] * 2:
+            best[run] = min(best[run], self._repeat[run]())
+        return [dataclasses.replace(r, seconds=best.get(r, r.seconds)) for r in (*hybrids, *runs)]
+
+
+def verdict(hybrid: Run, runs: Sequence[Run], training: float) -> dict[str, Any]:
+    """How one solver's runs compare. `ratio` is its time over the hybrid's, at equal error."""
+    seconds = seconds_to_reach(runs, hybrid.error)
+    best = frontier(runs)[-1]
+    saved = None if seconds is None else seconds - hybrid.seconds
+    return {
+        "seconds": seconds,
+        "ratio": None if seconds is None else seconds / hybrid.seconds,
+        "rollouts_to_pay_back": math.ceil(training / saved) if saved and saved > 0 else None,
+        "best_error": best.error,
+        "best_seconds": best.seconds,
+    }

@@ -1,0 +1,156 @@
+"""The fields of several runs side by side: at the last step, or as the frames of an animation."""
+
+import io
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from PIL import Image
+
+from hybridflow.protocols import Array
+
+if TYPE_CHECKING:
+    from hybridflow.trajectory import Trajectory
+
+COLOURS = {"prior": "tab:orange", "hybrid": "tab:blue"}
+
+
+class ShownFigure(Figure):
+    """A figure that a notebook shows, though pyplot does not know it."""
+
+    def _repr_png_(self) -> bytes:
+        picture = io.BytesIO()
+        self.savefig(picture, format="png")
+        return picture.getvalue()
+
+
+class _Content(NamedTuple):
+    """One line or image."""
+
+    axis: Any
+    name: str
+    label: str
+    values: Array
+    is_gap: bool
+
+
+def _field(run: "Trajectory", name: str, write: int) -> Array:
+    """The first member's components as `(component, *space)`, on one plane if it is 3-D."""
+    points = [len(x) for x in run.coordinates.values()]
+    values = run.field(name, write).astype(float).reshape(run.members, -1, *points)[0]
+    return np.asarray(values[..., points[2] // 8] if len(points) == 3 else values)
+
+
+def _size(components: Array) -> Array:
+    size: Array = components[0] if len(components) == 1 else np.linalg.norm(components, axis=0)
+    return size
+
+
+class Panels:
+    """A row for each field: the runs, then their differences from the last of `runs`."""
+
+    def __init__(self, runs: Mapping[str, "Trajectory"], rows: int) -> None:
+        self.runs, self.hybrid = runs, runs["hybrid"]
+        *self.others, self.truth = runs
+        self.names = self.hybrid.fields[:rows]
+        self.axes = list(self.hybrid.coordinates.items())
+        self.columns = 1 + bool(self.others)
+        if len(self.axes) > 1 and self.others:
+            self.columns += len(self.others) - (self.truth != "hybrid")
+        width = 5.0 if len(self.axes) == 1 else 4.0
+        shape = 0.6 if len(self.axes) == 1 else np.ptp(self.axes[1][1]) / np.ptp(self.axes[0][1])
+        self._aspect = float(np.clip(shape, 0.35, 1.3))
+        height = 0.8 + 0.6 * width * self._aspect
+        self.figure = ShownFigure(
+            (width * self.columns, 0.3 + height * len(self.names)), layout="constrained"
+        )
+        self.grid = self.figure.subplots(len(self.names), self.columns, squeeze=False)
+        self._title = self.figure.suptitle("")
+
+    def _contents(self, write: int) -> list[_Content]:
+        step, found = self.hybrid.steps[write], []
+        for name, row in zip(self.names, self.grid):
+            values = {
+                label: _field(run, name, int(np.searchsorted(run.steps, step)))
+                for label, run in self.runs.items()
+            }
+            title = name if len(values["hybrid"]) == 1 else f"|{name}|"
+            gaps = {
+                f"{k} − {self.truth}": _size(values[k] - values[self.truth]) for k in self.others
+            }
+            fields = {label: _size(value) for label, value in values.items()}
+            if len(self.axes) == 1:
+                found += [_Content(row[0], title, k, v, False) for k, v in fields.items()]
+                found += [_Content(row[1], name, k, v, True) for k, v in gaps.items()]
+                continue
+            shown = ["hybrid", "prior"][: self.columns - len(gaps)]
+            panels = [(title, label, fields[label], False) for label in shown]
+            panels += [(name, label, gap, True) for label, gap in gaps.items()]
+            found += [_Content(axis, *panel) for axis, panel in zip(row, panels)]
+        return found
+
+    def _line(self, series: Sequence[_Content]) -> Any:
+        axis, name, label, values, is_gap = series[-1]
+        (x_name, x), colour = self.axes[0], COLOURS.get(label.split()[0])
+        axis.update_datalim([(x[0], f(part.values)) for part in series for f in (np.min, np.max)])
+        (line,) = axis.plot(x, values, "-" if colour else ":", color=colour or "k", label=label)
+        axis.set(title=f"difference in {name}" if is_gap else name, xlabel=x_name)
+        if self.others:
+            axis.legend(loc="upper right", fontsize="small")
+        return line
+
+    def _image(self, series: Sequence[_Content]) -> Any:
+        axis, name, label, values, is_gap = series[-1]
+        (x_name, x), (y_name, y) = self.axes[:2]
+        # A short early peak may saturate, so that the other frames keep their contrast.
+        low = np.quantile([part.values.min() for part in series], 0.2)
+        high = np.quantile([part.values.max() for part in series], 0.8)
+        colours = "viridis" if not is_gap else "RdBu_r" if low < 0 else "magma"
+        if is_gap:
+            high = max(high, -low) or 1e-30
+            low = -high if low < 0 else 0
+        mesh = axis.pcolormesh(x, y, values.T, cmap=colours, shading="nearest", vmin=low, vmax=high)
+        ends = "both" if len(series) > 1 else "neither"
+        bar: Any = self.figure.colorbar(mesh, shrink=0.85, extend=ends)
+        bar.formatter.set_powerlimits((-2, 3))
+        title = f"{name}, {label}" if self.others else name
+        axis.set(title=title, xlabel=x_name, ylabel=y_name, box_aspect=self._aspect)
+        axis.set_ylim(sorted(axis.get_ylim(), reverse=bool(y[0] > y[-1])))
+        return mesh
+
+    def _heading(self, write: int) -> str:
+        words = [f"step {self.hybrid.steps[write]}", f"t = {self.hybrid.times[write]:.4g}"]
+        words += [f"{name} = {z[len(z) // 8]:.3g}" for name, z in self.axes[2:]]
+        return ", ".join(words)
+
+    def _draw(self, frames: Sequence[list[_Content]]) -> list[Any]:
+        """Draws the last frame, on scales that suit them all."""
+        add = self._line if len(self.axes) == 1 else self._image
+        return [add(series) for series in zip(*frames)]
+
+    def at(self, write: int) -> Figure:
+        self._title.set_text(self._heading(write))
+        self._draw([self._contents(write)])
+        return self.figure
+
+    def frames(self, count: int) -> Iterator[Image.Image]:
+        """Axes and scales are drawn once, which is most of a frame's cost."""
+        writes = np.unique(np.linspace(0, len(self.hybrid) - 1, count).round().astype(int))
+        frames = [self._contents(write) for write in writes]
+        self._title.set_text(self._heading(-1))
+        artists, canvas = self._draw(frames), FigureCanvasAgg(self.figure)
+        self.figure.set_dpi(70)
+        for artist in (*artists, self._title):
+            artist.set_animated(True)
+        canvas.draw()
+        background = canvas.copy_from_bbox(self.figure.bbox)
+        for write, contents in zip(writes, frames):
+            canvas.restore_region(background)
+            self._title.set_text(self._heading(write))
+            self.figure.draw_artist(self._title)
+            for artist, content in zip(artists, contents):
+                (artist.set_ydata if len(self.axes) == 1 else artist.set_array)(content.values.T)
+                self.figure.draw_artist(artist)
+            yield Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB")

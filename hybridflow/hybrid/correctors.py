@@ -1,0 +1,213 @@
+"""The correctors of Eq. 9: modules from `(state, predicted)` to a correction that starts at 0."""
+
+import copy
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from hybridflow.errors import UnsupportedError
+from hybridflow.hybrid.networks import GatedCNN, Network, ResidualCNN, Tiled
+from hybridflow.protocols import Operator, Points, Prior, Space
+from hybridflow.support.abilities import modal
+from hybridflow.support.channels import channel_count
+from hybridflow.support.mode_matrices import apply_columns
+from hybridflow.support.padding import crop
+from hybridflow.support.tensors import CachedArray
+
+
+@dataclass(frozen=True)
+class Design:
+    """All that it takes to build a corrector again, but for its tensors."""
+
+    recipe: str
+    points: Points  # the working grid
+    width: int
+    blocks: int
+    dilation: int = 1
+    defect: bool = False
+    linear: bool = False
+    damping: float = 0.0
+
+    @classmethod
+    def of(cls, values: dict[str, Any]) -> "Design":
+        return dataclasses.replace(cls(**values), points=tuple(values["points"]))
+
+
+class Corrector(nn.Module):
+    """What training and rollouts ask of any corrector."""
+
+    design: Design | None = None
+    network_on = True
+
+    def working_space(self) -> Space | None:
+        """The grid that holds all that it produces, if that may be coarser than the target."""
+        return None
+
+    def damped(self, predicted: Tensor, correction: Tensor) -> Tensor:
+        """The correction with any deliberate damping."""
+        return correction
+
+    def calibrate(self, sizes: Tensor) -> None:
+        """Learn the size of each channel of a state."""
+
+    def tiled(self, tile: int) -> "Corrector":
+        """The same for states on the host, with the network run in tiles on its device."""
+        raise UnsupportedError(
+            "Only the default corrector runs in tiles. The paper's GroupNorm takes "
+            "statistics over the whole field, so tiles would change its result."
+        )
+
+
+class UserCorrector(Corrector):
+    """A user's module. Its weights are stored under their own names."""
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self.module = module
+        vars(self).update(state_dict=module.state_dict, load_state_dict=module.load_state_dict)
+
+    def forward(self, state: Tensor, predicted: Tensor) -> Tensor:
+        correction: Tensor = self.module(state, predicted)
+        return correction
+
+
+class NetworkCorrector(Corrector):
+    """A network whose inputs are padded as the boundaries require and scaled to order one."""
+
+    design: Design
+    network: Network
+    level: Tensor
+    input_scale: Tensor
+
+    def __init__(self, space: Space, design: Design, groups: int) -> None:
+        super().__init__()
+        self.space, self.design = space, design
+        self.channels, ones = channel_count(space.state_fields), (1,) * len(space.points)
+        self._increments = space.padding.for_increments()
+        self.register_buffer("level", torch.zeros(self.channels, *ones))
+        self.register_buffer("input_scale", torch.ones(groups * self.channels, *ones))
+
+    def widths(self) -> list[tuple[int, int]]:
+        halo, fold = self.network.halo, self.network.fold
+        return [(halo, halo + -n % fold) for n in self.space.points]
+
+    def inputs(self, states: Sequence[Tensor], increments: Sequence[Tensor] = ()) -> Tensor:
+        padded = [self.space.padding(x, self.widths()) - self.level for x in states]
+        padded += [self._increments(x, self.widths()) for x in increments]
+        return (torch.cat(padded, 1) / self.input_scale).float()
+
+    def output(self, inputs: Tensor) -> Tensor:
+        return crop(self.network(inputs), self.space.points)
+
+
+class PaperCorrector(NetworkCorrector):
+    """The residual CNN on `(u, uP)`, on the target grid."""
+
+    def __init__(self, space: Space, design: Design) -> None:
+        super().__init__(space, design, groups=2)
+        shape = len(space.points), 2 * self.channels, self.channels
+        self.network = ResidualCNN(*shape, design.width, design.blocks, design.dilation)
+
+    def calibrate(self, sizes: Tensor) -> None:
+        self.input_scale.view(-1).copy_(sizes.repeat(2))
+
+    def forward(self, state: Tensor, predicted: Tensor) -> Tensor:
+        return self.output(self.inputs([state, predicted])).to(state.dtype)
+
+
+class DefaultCorrector(NetworkCorrector):
+    """The gated CNN on a working grid, added to the defect or the linear path where they help.
+
+    The network sees the state, the prior's increment, the part of the state that the prior's grid
+    drops, the defect, and the geometry.
+    """
+
+    output_scale: Tensor
+    matrices: Tensor
+    offset: Tensor
+
+    def __init__(self, space: Space, design: Design, prior: Prior, tau: float) -> None:
+        drops = prior.points != space.points
+        groups = 2 + drops + design.defect
+        super().__init__(space, design, groups)
+        self._dropper = space.dropper(prior.points) if drops else None
+        self._defect = space.defect(prior, tau) if design.defect else None
+        self._dampers: dict[float, Operator] = {}
+        geometry = space.geometry()
+        shape = len(space.points), groups * self.channels + geometry.shape[1], self.channels
+        self.network = GatedCNN(*shape, design.width, design.blocks)
+        self._geometry = CachedArray(space.padding.for_scalars()(geometry, self.widths()).numpy())
+        self.register_buffer("output_scale", torch.ones_like(self.level))
+        if design.linear:
+            linearised = modal(space)
+            assert linearised is not None
+            self._basis = linearised.modes()
+            size = (self.channels, self.channels, *self._basis.shape, 2)
+            self.register_buffer("matrices", torch.zeros(size))
+            self.register_buffer("offset", torch.zeros(self.channels, *space.points))
+
+    def working_space(self) -> Space:
+        return self.space
+
+    def tiled(self, tile: int) -> Corrector:
+        other = copy.copy(self)
+        other._buffers = {name: buffer.cpu() for name, buffer in self.named_buffers()}
+        other._modules = {"network": Tiled(self.network, tile)}
+        return other
+
+    def set_damping(self, damping: float) -> None:
+        self.design = dataclasses.replace(self.design, damping=damping)
+
+    def numerical(self, state: Tensor, predicted: Tensor) -> Tensor:
+        """The part of the correction that needs no network."""
+        if self._defect is not None:
+            return self._defect(state, predicted)
+        if not self.design.linear:
+            return torch.zeros_like(state)
+        modes = self._basis.forward(state - self.level)
+        matrices = torch.view_as_complex(self.matrices.to(state.dtype))
+        return self._basis.backward(apply_columns(matrices.unbind(), modes)) + self.offset
+
+    def increments(self, state: Tensor, predicted: Tensor, numerical: Tensor) -> list[Tensor]:
+        found = [predicted - state]
+        if self._dropper is not None:
+            dropped = self._dropper(state)
+            found = [found[0] + dropped, dropped]
+        return [*found, numerical] if self.design.defect else found
+
+    def features(self, state: Tensor, predicted: Tensor, numerical: Tensor) -> Tensor:
+        inputs = self.inputs([state], self.increments(state, predicted, numerical))
+        if not self._geometry.array.size:
+            return inputs
+        geometry = self._geometry.like(inputs)
+        return torch.cat([inputs, geometry.expand(len(inputs), *geometry.shape[1:])], 1)
+
+    def learned(self, features: Tensor) -> Tensor:
+        return self.output(features) * self.output_scale
+
+    def damped(self, predicted: Tensor, correction: Tensor) -> Tensor:
+        """Damps the top modes, where one sweep or the network could feed an instability."""
+        strength = self.design.damping
+        if not strength:
+            return correction
+        if strength not in self._dampers:
+            self._dampers[strength] = self.space.damper(strength)
+        return correction + self._dampers[strength](predicted + correction)
+
+    def forward(self, state: Tensor, predicted: Tensor) -> Tensor:
+        given = tuple(state.shape[2:])
+        state, predicted = (self.space.resample(x, self.space.points) for x in (state, predicted))
+        correction = self.numerical(state, predicted)
+        if self.network_on:
+            correction = correction + self.learned(self.features(state, predicted, correction))
+        return self.space.resample(self.damped(predicted, correction), given, increment=True)
+
+
+def build_corrector(target: Space, design: Design, prior: Prior, tau: float) -> Corrector:
+    if design.recipe == "paper":
+        return PaperCorrector(target, design)
+    return DefaultCorrector(target.coarsened(design.points), design, prior, tau)

@@ -1,0 +1,48 @@
+"""What is known of a model besides its weights. Users and files get these as plain dicts."""
+
+from typing import Any, TypedDict
+
+# What a model was trained for.
+Identity = TypedDict(
+    "Identity",
+    {
+        "problem": dict[str, Any],  # its own description
+        "tau": float,
+        "prior": dict[str, Any],  # its own settings
+        "own projections": int,
+        "own transfer": bool,
+    },
+)
+
+
+class Probe(TypedDict):
+    points: tuple[int, ...]
+    defect: bool
+    linear: bool
+    score: float | None
+
+
+class Mark(TypedDict):
+    iteration: int
+    score: float | None
+
+
+class Report(TypedDict, total=False):
+    """Of a training. A score is the mean residual along a rollout. Empty until there is one."""
+
+    selected: str
+    design: dict[str, Any] | None
+    score: float
+    prior_score: float
+    numerical_score: float | None
+    prior_residual: float  # the largest
+    halvings: int
+    warnings: list[str]
+    probes: list[Probe]
+    checkpoints: list[Mark]
+    iterations: int
+    seconds: float
+    judging_seconds: float
+    marks_passed: int
+    setbacks: int
+    settings: dict[str, Any]

@@ -1,0 +1,106 @@
+"""The hybrid's one-step operator (Eq. 6)."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from hybridflow.hybrid.correctors import Corrector
+from hybridflow.protocols import Pair, Points, Prior, Projection, Space, Transfer
+
+
+@dataclass(frozen=True)
+class SpaceTransfer:
+    """The space's own resampling, so that walls hold and any ratio of grids works."""
+
+    space: Space
+    coarse: Points
+
+    def restrict(self, state: Tensor) -> Tensor:
+        return self.space.resample(state, self.coarse)
+
+    def prolong(self, state: Tensor) -> Tensor:
+        return self.space.resample(state, self.space.points)
+
+
+@dataclass(frozen=True)
+class _Regridded:
+    """A user's transfer or projection, written for the target grid, as seen from another one."""
+
+    space: Space
+    target: Points
+    transfer: Transfer
+    projections: Sequence[Projection]
+
+    def restrict(self, state: Tensor) -> Tensor:
+        return self.transfer.restrict(self.space.resample(state, self.target))
+
+    def prolong(self, state: Tensor) -> Tensor:
+        return self.space.resample(self.transfer.prolong(state), self.space.points)
+
+    def __call__(self, state: Tensor, previous: Tensor, /) -> Tensor:
+        state, previous = (self.space.resample(x, self.target) for x in (state, previous))
+        for projection in self.projections:
+            state = projection(state, previous)
+        return self.space.resample(state, self.space.points)
+
+
+@dataclass(frozen=True)
+class Stepper:
+    """With no corrector, this is the projected prior (Eq. 11)."""
+
+    space: Space
+    prior: Prior
+    tau: float
+    transfer: Transfer
+    constraints: Sequence[Projection]
+    extra: Sequence[Projection] = ()
+    corrector: Corrector | None = None
+    scale: Tensor | None = None
+    halvings: int = 0  # of the residual's rule in time
+
+    def residual(self) -> Pair:
+        return self.space.residual(self.tau, self.halvings)
+
+    def __call__(self, state: Tensor) -> Tensor:
+        return self.finish(state, self.predict(state))
+
+    def predict(self, state: Tensor) -> Tensor:
+        coarse = self.transfer.restrict(state)
+        return self.transfer.prolong(self.prior.step(coarse, self.tau))  # Eq. 8
+
+    def fuse(self, state: Tensor, predicted: Tensor) -> Tensor:
+        if self.corrector is None:
+            return predicted
+        correction: Tensor = self.corrector(state, predicted)  # Eq. 9
+        return predicted + (correction if self.scale is None else self.scale * correction)  # Eq. 12
+
+    def finish(self, state: Tensor, predicted: Tensor) -> Tensor:
+        return self.project(self.fuse(state, predicted), state)  # Eq. 13
+
+    def project(self, state: Tensor, previous: Tensor) -> Tensor:
+        for projection in (*self.constraints, *self.extra):
+            state = projection(state, previous)
+        return state
+
+    def using(self, corrector: Corrector | None, scale: Tensor | None = None) -> "Stepper":
+        return dataclasses.replace(self, corrector=corrector, scale=scale)
+
+    def on(self, space: Space) -> "Stepper":
+        """The same operator for states on a coarser grid, which holds all that it produces."""
+        if space.points == self.space.points:
+            return self
+        seen = _Regridded(space, self.space.points, self.transfer, self.extra)
+        own = isinstance(self.transfer, SpaceTransfer)
+        return dataclasses.replace(
+            self,
+            space=space,
+            transfer=SpaceTransfer(space, self.prior.points) if own else seen,
+            constraints=space.projections(),
+            extra=[seen] if self.extra else (),
+        )
+
+    def on_working_grid(self) -> "Stepper":
+        space = None if self.corrector is None else self.corrector.working_space()
+        return self if space is None else self.on(space)

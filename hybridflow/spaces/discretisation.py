@@ -1,0 +1,59 @@
+"""What a discretisation of equations in text gives, beyond being a `Space`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from torch import Tensor
+
+from hybridflow.equations.system import System
+from hybridflow.protocols import Operator, Points, Space
+from hybridflow.spaces.grid import Axis
+from hybridflow.support.abilities import Advance
+
+
+@dataclass(frozen=True)
+class Blueprint:
+    """The problem that an outside spectral solver must build, to step states of one grid.
+
+    A periodic axis starts at its first grid point. `embed` takes our state to that solver's grid
+    values, and `extract` takes them back.
+    """
+
+    system: System
+    axes: tuple[Axis, ...]
+    embed: Operator
+    extract: Operator
+
+
+class Discretisation(Space, Protocol):
+    """Each solver raises `UnsupportedError` where it would be wrong, and names one that is not."""
+
+    @property
+    def backend(self) -> str:
+        """The name of the backend that suits it best."""
+
+    def conserved_quantities(self) -> list[str]: ...
+
+    def breaches(self, state: Tensor) -> list[str]:
+        """A sentence for each wall condition or constraint that an initial state breaks."""
+
+    def spectral_solver(self, points: Points) -> Advance: ...
+
+    def difference_solver(self, points: Points, order: int) -> Advance: ...
+
+    def blueprints(self) -> Callable[[Points], Blueprint]: ...
+
+
+class HasSpace:
+    """Forwards the rest of the released protocol `Setup` to a problem's space."""
+
+    _FORWARDED = frozenset(
+        """padding resample dropper coarsened geometry projections residual defect propagator
+        damper metric""".split()  # noqa: SIM905
+    )
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self._FORWARDED:
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        return getattr(self.space, name)

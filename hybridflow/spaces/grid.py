@@ -1,0 +1,105 @@
+"""Axes, and the checks on a grid's size."""
+
+import dataclasses
+import math
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hybridflow.equations.namespace import Namespace
+from hybridflow.errors import InputError, count
+from hybridflow.protocols import Array, Points
+
+MAX_VALUES = 2**32
+LEAST_BYTES = 128
+MIN_POINTS = 4
+
+
+@dataclass(frozen=True, init=False)
+class Axis:
+    """`points` cells on `bounds`: at their left ends if periodic, at their centres if walled.
+
+    A bound is a number or an expression: `Axis((0, "2*pi"), 64)`, `Axis((0, 1), 32, False)`.
+    """
+
+    bounds: tuple[float, float]
+    points: int
+    periodic: bool
+
+    def __init__(self, bounds: Sequence[float | str], points: int, periodic: bool = True) -> None:
+        if not isinstance(bounds, (list, tuple, np.ndarray)) or len(bounds) != 2:
+            raise InputError(f"An axis needs two bounds, such as [0, 1], not {bounds!r}.")
+        low, high = (Namespace().number(bound, "a bound") for bound in bounds)
+        if not low < high:
+            raise InputError(f"The bounds of an axis must increase, unlike {bounds!r}.")
+        if not isinstance(periodic, bool):
+            raise InputError(f"periodic must be true or false, without quotes, not {periodic!r}.")
+        object.__setattr__(self, "bounds", (low, high))
+        object.__setattr__(self, "points", count("The points of an axis", points, MIN_POINTS))
+        object.__setattr__(self, "periodic", periodic)
+
+    def __str__(self) -> str:
+        kind = "periodic" if self.periodic else "walls"
+        return f"{self.bounds[0]:g} to {self.bounds[1]:g}, {self.points} points, {kind}"
+
+    @property
+    def length(self) -> float:
+        return self.bounds[1] - self.bounds[0]
+
+    def coordinates(self, points: int | None = None) -> Array:
+        """The grid's points, or those of a grid of another size."""
+        points = points or self.points
+        cells = np.arange(points) + (0 if self.periodic else 0.5)
+        return self.bounds[0] + cells * (self.length / points)
+
+
+def resized(domain: Mapping[str, Axis], points: Points) -> dict[str, Axis]:
+    return {
+        name: dataclasses.replace(axis, points=n) for (name, axis), n in zip(domain.items(), points)
+    }
+
+
+def check_memory(points: Points, channels: int) -> None:
+    limit = MAX_VALUES
+    if hasattr(os, "sysconf"):
+        limit = min(limit, os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // LEAST_BYTES)
+    if (values := channels * math.prod(points)) > limit:
+        raise InputError(
+            f"One state on a {label(points)} grid holds {values:,} values; the limit is {limit:,}, "
+            f"since a step needs over {LEAST_BYTES} bytes of memory for each. Use fewer points."
+        )
+
+
+def grid_points(points: int | Sequence[int], dimension: int, what: str) -> Points:
+    """One count for each axis. A single count serves them all."""
+    counts = list(points) if isinstance(points, (list, tuple, np.ndarray)) else [points]
+    if len(counts) not in (1, dimension):
+        raise InputError(f"Give 1 or {dimension} numbers for {what}, not {points!r}.")
+    return tuple(count(what, n, MIN_POINTS) for n in counts * (dimension // len(counts)))
+
+
+def prior_points(points: int | Sequence[int] | None, target: Points) -> Points:
+    """The grid of a prior: the target grid itself if none is given, and never a finer one."""
+    coarse = target if points is None else grid_points(points, len(target), "the prior's points")
+    if any(n > limit for n, limit in zip(coarse, target)):
+        raise InputError(
+            f"The prior's grid ({label(coarse)}) is finer than the target grid ({label(target)}). "
+            "Lower the prior's points, or raise the domain's."
+        )
+    return coarse
+
+
+def refinements(
+    coarse: Points, target: Points, ratios: Sequence[float] = (1, 1.5, 2, 3, 4, 6, 8)
+) -> dict[float, Points]:
+    """Grids from `coarse` towards `target`, by their ratio to it, in sizes that suit any basis."""
+    return {
+        ratio: tuple(min(limit, 4 * math.ceil(ratio * n / 4)) for n, limit in zip(coarse, target))
+        for ratio in ratios
+    } | {1: coarse}
+
+
+def label(points: Sequence[int]) -> str:
+    return " x ".join(map(str, points))

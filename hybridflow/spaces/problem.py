@@ -1,0 +1,194 @@
+"""A PDE, its domain and its initial state, as the user writes them."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import sympy
+import torch
+from torch import Tensor
+
+from hybridflow.equations import operators
+from hybridflow.equations.algebra import Scalar
+from hybridflow.equations.equations import read_system
+from hybridflow.equations.evaluation import on_mesh
+from hybridflow.equations.namespace import Namespace
+from hybridflow.errors import InputError, choice, suggest, warn
+from hybridflow.protocols import Array
+from hybridflow.spaces.discretisation import Discretisation, HasSpace
+from hybridflow.spaces.grid import Axis, check_memory, label
+from hybridflow.spaces.series.space import SeriesSpace
+from hybridflow.spaces.state_reader import Reader
+from hybridflow.support.launch import is_first_rank
+
+_RANKS = {"scalar": 0, "vector": 1}
+
+
+def _table(what: str, value: object) -> dict[str, Any]:
+    if not isinstance(value, Mapping):
+        raise InputError(f"{what} must be a table of names and values, not {value!r}.")
+    return dict(value)
+
+
+def _strings(what: str, value: object) -> list[str]:
+    items = [value] if isinstance(value, str) else value
+    if not isinstance(items, (list, tuple)) or not all(isinstance(item, str) for item in items):
+        raise InputError(f"{what} must be a list of strings, not {value!r}.")
+    return list(items)
+
+
+class Problem(HasSpace):
+    """An autonomous PDE on a box. docs/equations.md has the whole syntax.
+
+        problem = Problem(
+            equations=["dt(u) - nu*lap(u) = -u*dx(u)", "u(x=0) = 0", "u(x=1) = 0"],
+            domain={"x": Axis((0, 1), 64, periodic=False)},
+            fields={"u": "scalar"},
+            parameters={"nu": 0.05},
+            initial={"u": "sin(pi*x)"},
+        )
+
+    Args:
+        equations: One for each field, and the wall conditions.
+        domain: One to three named axes. Their points are the target grid.
+        fields: The kind of each field, "scalar" or "vector".
+        parameters: Named constants.
+        initial: For each evolving field an expression, a function of the coordinates or an array
+            `([component,] *points)`; a vector may list its components. Or the path of a file.
+        substitutions: Named expressions.
+        exact: Expressions in the coordinates and `t`. They only ever serve to report errors.
+        positive: The scalar fields that must not fall below zero.
+
+    A state is a tensor `(batch, channel, *points)`. Its channels are the components of the fields
+    in `state_fields`, which maps each evolving field to the shape of its components.
+    """
+
+    precision = torch.float32
+
+    def __init__(
+        self,
+        equations: Sequence[str],
+        domain: Mapping[str, Axis],
+        fields: Mapping[str, str],
+        parameters: Mapping[str, float | str] | None = None,
+        initial: Mapping[str, Any] | Array | Tensor | str | Path | None = None,
+        *,
+        substitutions: Mapping[str, str] | None = None,
+        exact: Mapping[str, Any] | None = None,
+        positive: Sequence[str] = (),
+    ) -> None:
+        self.equations = _strings("equations", equations)
+        self.domain: dict[str, Axis] = _table("domain", domain)
+        if not 1 <= len(domain) <= 3 or not all(isinstance(a, Axis) for a in domain.values()):
+            raise InputError("domain needs one to three axes, such as {'x': Axis((0, 1), 64)}.")
+        self.fields = {
+            name: choice(f"kind for the field '{name}':", kind, _RANKS)
+            for name, kind in _table("fields", fields).items()
+        }
+        self.substitutions = _table("substitutions", substitutions or {})
+        self.parameters = _table("parameters", parameters or {})
+        self.positive = _strings("positive", positive)
+        self.exact = _table("exact", exact or {})
+        self.axes = tuple(self.domain.values())
+        self.points = tuple(axis.points for axis in self.axes)
+        check_memory(self.points, len(self.fields))
+        namespace = self._namespace()
+        self.parameters = {n: namespace.number(n, f"The parameter '{n}'") for n in self.parameters}
+        system, ranks = read_system(
+            self.equations,
+            {name: _RANKS[kind] for name, kind in self.fields.items()},
+            [None if axis.periodic else axis.bounds for axis in self.axes],
+            self._namespace,
+        )
+        self.state_fields = {name: (len(domain),) * rank for name, rank in ranks.items()}
+        check_memory(self.points, system.size)
+        for name in self.positive:
+            if self.state_fields.get(name) != ():
+                hint = suggest(name, [n for n, shape in self.state_fields.items() if not shape])
+                raise InputError(f"positive takes evolving scalar fields, not '{name}'. {hint}")
+        marked = [channel in self.positive for channel in system.channels]
+        self.system = system
+        if initial is None:
+            raise InputError(f"Give initial values for {', '.join(self.state_fields)}.")
+        self._initial = self._assemble(initial, self._namespace(), "initial")
+        if len(self._initial) != 1:
+            raise InputError("A problem has one initial state. Give a batch to fit or rollout.")
+        self.space: Discretisation = SeriesSpace(
+            system, self.domain, self.state_fields, self._initial, marked
+        )
+        self._warn_if_inadmissible(self._initial)
+        if self.exact:
+            self.exact_state(0.0)
+
+    def __repr__(self) -> str:
+        lines = [f"Problem for {', '.join(self.state_fields)} on {label(self.points)} points"]
+        lines += [f"{name}: {axis}" for name, axis in self.domain.items()]
+        named = self.parameters | self.substitutions
+        return "\n  ".join([*lines, *self.equations, *(f"{k} = {v}" for k, v in named.items())])
+
+    def initial_state(self) -> Tensor:
+        """The initial state on the target grid, `(1, channel, *points)` in float64."""
+        return self._initial.clone()
+
+    def _namespace(self) -> Namespace:
+        namespace = Namespace(list(self.domain))
+        namespace.define_all("parameter", self.parameters)
+        namespace.define_all("substitution", self.substitutions)
+        return namespace
+
+    def coordinates(self) -> dict[str, Array]:
+        """The target grid's points along each axis."""
+        return {name: axis.coordinates() for name, axis in self.domain.items()}
+
+    def _assemble(self, values: Any, namespace: Namespace, role: str) -> Tensor:
+        def evaluate(text: str, what: str) -> Array:
+            value = namespace.expression(text, what)
+            points = list(self.coordinates().values())
+            entries = [on_mesh(entry.pointwise, points) for entry in value.flat]
+            return np.reshape(entries, (*value.shape, *self.points))
+
+        multipliers = set(self.fields) - set(self.state_fields)
+        periodic = [axis.periodic for axis in self.axes]
+        return Reader(
+            self.state_fields, self.coordinates(), periodic, evaluate, role, multipliers
+        ).read(values)
+
+    def state(self, values: Any) -> Tensor:
+        """States `(batch, channel, *space)` from anything that `initial` takes, or a list of it."""
+        state = self._assemble(values, self._namespace(), "initial")
+        self._warn_if_inadmissible(state)
+        return state
+
+    def exact_state(self, time: float) -> Tensor:
+        """The solution given as `exact`, at `time`."""
+        namespace = self._namespace()
+        namespace.at_time(operators.tensor(Scalar.of(sympy.Float(time), len(self.axes))))
+        return self._assemble(self.exact, namespace, "exact")
+
+    def _warn_if_inadmissible(self, state: Tensor) -> None:
+        if not is_first_rank():
+            return
+        for message in self.space.breaches(state):
+            warn(message)
+        for channel, name in enumerate(self.system.channels):
+            if name in self.positive and state[:, channel].min() < 0:
+                warn(f"The initial {name} is negative in places. It will be clipped.")
+
+    def describe(self) -> dict[str, Any]:
+        """The arguments that build this problem again, but for its initial state."""
+        return {
+            "equations": self.equations,
+            "domain": {
+                name: {
+                    "bounds": list(axis.bounds),
+                    "points": axis.points,
+                    "periodic": axis.periodic,
+                }
+                for name, axis in self.domain.items()
+            },
+            "fields": self.fields,
+            "parameters": self.parameters,
+            "substitutions": self.substitutions,
+            "positive": self.positive,
+        }

@@ -1,0 +1,159 @@
+"""Fourier, sine and cosine series in one mechanism: the FFT of a field's mirror extension."""
+
+import functools
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybridflow.equations.algebra import Order, raised
+from hybridflow.equations.system import Signs, System
+from hybridflow.protocols import Array, Points
+from hybridflow.spaces.grid import Axis
+from hybridflow.spaces.series.stencils import Stencils, stencil_symbol
+from hybridflow.support.padding import Edge, Padding, crop, region
+from hybridflow.support.tensors import CachedArray, by_channel
+
+
+def padding_for(axes: Sequence[Axis], signs: Sequence[Signs]) -> Padding:
+    """Ghost cells for channels with the given parities and no wall values."""
+    return Padding(
+        [
+            Edge("periodic") if axis.periodic else Edge("mirror", tuple(s[i] for s in signs))
+            for i, axis in enumerate(axes)
+        ]
+    )
+
+
+def state_padding(system: System) -> Padding:
+    edges = []
+    for pairs in zip(*system.walls):
+        signs = tuple((pair[0].sign, pair[1].sign) for pair in pairs if pair)
+        values = tuple((pair[0].value, pair[1].value) for pair in pairs if pair)
+        edges.append(Edge("mirror", signs, values) if signs else Edge("periodic"))
+    return Padding(edges)
+
+
+class Parity:
+    """The signs of a stack of channels in the mirror images that make up one period."""
+
+    def __init__(self, signs: Sequence[Signs], dimension: int) -> None:
+        self.once = [by_channel([s[a][1] for s in signs], dimension) for a in range(dimension)]
+        self.twice = [
+            by_channel([s[a][0] * s[a][1] for s in signs], dimension) for a in range(dimension)
+        ]
+
+
+class Basis:
+    """The modes of a system on one grid. Coefficients do not depend on the grid's size."""
+
+    def __init__(self, system: System, axes: Sequence[Axis], points: Points) -> None:
+        self.system, self.axes, self.points = system, tuple(axes), points
+        dimension = len(points)
+        signs = [system.signs(channel) for channel in range(system.size)]
+        self.parity = Parity(signs, dimension)
+        # The period is two boxes between walls of one kind, and four between unlike ones.
+        self.copies = tuple(
+            1 if axis.periodic else 2 if all(s[i][0] == s[i][1] for s in signs) else 4
+            for i, axis in enumerate(axes)
+        )
+        self.extended = tuple(n * copies for n, copies in zip(points, self.copies))
+        self.spacing = tuple(axis.length / n for axis, n in zip(axes, points))
+        self.shape = (*self.extended[:-1], self.extended[-1] // 2 + 1)
+        self.dims = tuple(range(2, 2 + dimension))
+        frequencies = [np.fft.fftfreq(n, h) for n, h in zip(self.extended, self.spacing)]
+        frequencies[-1] = np.fft.rfftfreq(self.extended[-1], self.spacing[-1])
+        self.wavenumbers = [
+            2 * np.pi * f for f in np.meshgrid(*frequencies, indexing="ij", sparse=True)
+        ]
+        self._phases = self.phases(self.wavenumbers)
+
+    @functools.cached_property
+    def kept(self) -> CachedArray:
+        """1 for every mode but the Nyquist ones, which have no derivative and no position."""
+        masks = [abs(k) * h < np.pi * (1 - 1e-12) for k, h in zip(self.wavenumbers, self.spacing)]
+        return CachedArray(functools.reduce(np.logical_and, masks).astype(float))
+
+    def phases(self, wavenumbers: Sequence[Array]) -> tuple[CachedArray, CachedArray] | None:
+        """Shifts that refer cell-centred samples to the wall, and back."""
+        walled = zip(wavenumbers, self.spacing, self.axes)
+        angles = [k * h / 2 for k, h, axis in walled if not axis.periodic]
+        if not angles:
+            return None
+        return CachedArray(np.exp(-1j * sum(angles))), CachedArray(np.exp(1j * sum(angles)))
+
+    def symbol(self, order: Order, accuracy: int | None = None) -> Array:
+        """What a derivative multiplies each mode by: exactly, or as a stencil of `accuracy`."""
+        result = np.ones(self.shape, dtype=complex)
+        for n, k, h in zip(order, self.wavenumbers, self.spacing):
+            result *= (1j * k) ** n if accuracy is None else stencil_symbol(n, accuracy, k, h)
+        return result
+
+    def extend(self, field: Tensor, parity: Parity | None = None) -> Tensor:
+        parity = parity or self.parity
+        for axis, copies in enumerate(self.copies):
+            dim = axis + 2
+            if copies > 1:
+                field = torch.cat([field, field.flip(dim) * parity.once[axis].like(field)], dim)
+            if copies > 2:
+                field = torch.cat([field, field * parity.twice[axis].like(field)], dim)
+        return field
+
+    def forward(self, field: Tensor, parity: Parity | None = None) -> Tensor:
+        """The coefficients of a field that is zero at fixed walls."""
+        modes: Tensor = torch.fft.rfftn(self.extend(field, parity), dim=self.dims, norm="forward")
+        return modes * self._phases[0].like(modes) if self._phases else modes
+
+    def backward(self, modes: Tensor) -> Tensor:
+        if self._phases:
+            modes = modes * self._phases[1].like(modes)
+        return self.inside(torch.fft.irfftn(modes, self.extended, self.dims, "forward"))
+
+    def inside(self, field: Tensor) -> Tensor:
+        """The box without its mirror images."""
+        return field if self.extended == self.points else crop(field, self.points)
+
+    def encode(self, state: Tensor) -> Tensor:
+        return self.forward(state if self.lift is None else state - self.lift.like(state))
+
+    def lifted(self, field: Tensor) -> Tensor:
+        return field if self.lift is None else field + self.lift.like(field)
+
+    def adopt(self, modes: Tensor, source: "Basis") -> Tensor:
+        """Coefficients from another grid: the modes below both Nyquist limits, and zeros."""
+        if source.points == self.points:
+            return modes
+        result = modes.new_zeros((*modes.shape[:2], *self.shape))
+        highest = [(min(pair) - 1) // 2 for pair in zip(self.extended, source.extended)]
+        blocks = [(slice(m + 1), slice(-m, None)) for m in highest[:-1]]
+        for block in itertools.product(*blocks, [slice(highest[-1] + 1)]):
+            result[region(block)] = modes[region(block)]
+        return result
+
+    @functools.cached_property
+    def lift(self) -> CachedArray | None:
+        """The discretely harmonic field that takes the wall values, if any is not zero."""
+        walls = self.system.walls
+        if not any(wall.value for channel in walls for pair in channel for wall in pair or ()):
+            return None
+        dimension = len(self.points)
+        orders = [raised(raised((0,) * dimension, axis), axis) for axis in range(dimension)]
+        zero = torch.zeros((1, self.system.size, *self.points), dtype=torch.float64)
+        source = torch.stack(self._stencils(orders)(zero)).sum(0)
+        laplacian = np.sum([self.symbol(order, 2) for order in orders], axis=0)
+        laplacian.flat[0] = 1
+        return CachedArray(
+            self.backward(-self.forward(source) / torch.from_numpy(laplacian)).numpy()
+        )
+
+    def lift_derivative(self, order: Order) -> Array:
+        assert self.lift is not None
+        return self._stencils([order])(torch.from_numpy(self.lift.array))[0].numpy()
+
+    def _stencils(self, orders: Sequence[Order]) -> Stencils:
+        return Stencils(orders, 2, self.spacing, state_padding(self.system))
+
+    def coordinates(self) -> list[Array]:
+        return [axis.coordinates(n) for axis, n in zip(self.axes, self.points)]

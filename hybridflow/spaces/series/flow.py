@@ -1,0 +1,135 @@
+"""Exponential integration over one step: the box's side of the residual, and the defect."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybridflow.equations.algebra import coordinate, jets, plus
+from hybridflow.equations.evaluation import evaluate
+from hybridflow.equations.system import Linear, System, Term, as_term, merged
+from hybridflow.spaces.residual import weak_residual
+from hybridflow.spaces.series.basis import Basis
+from hybridflow.spaces.series.dynamics import Dynamics
+from hybridflow.support.mode_matrices import ModeMatrix, phi_functions
+
+
+def stabilised(basis: Basis, state: Tensor, tau: float) -> System:
+    """The same equations, with any stiff variable diffusion in F bounded by a term in L.
+
+    A quadrature of F amplifies whatever F damps within a step. So its largest coefficient over
+    `state` is added to both sides.
+    """
+    system, modes = basis.system, basis.encode(state)
+    mesh = np.meshgrid(*basis.coordinates(), indexing="ij", sparse=True)
+    values = {coordinate(axis): points for axis, points in enumerate(mesh)}
+    for symbol, jet in {s: j for t in system.terms for s, j in jets(t.expr).items()}.items():
+        derivative = basis.backward(modes * torch.from_numpy(basis.symbol(jet.order))).numpy()
+        lift = 0 if basis.lift is None else basis.lift_derivative(jet.order)
+        values[symbol] = (derivative + lift)[0, jet.channel]
+    added = []
+    for term in system.terms:
+        for symbol, jet in jets(term.expr).items():
+            order = plus(term.order, jet.order)
+            if jet.channel == term.row and any(order) and not any(n % 2 for n in order):
+                sign = (-1) ** (sum(order) // 2)
+                damping = np.max(-sign * evaluate(term.expr.diff(symbol), values))
+                if np.isfinite(damping) and tau * damping * abs(basis.symbol(order)).max() > 0.5:
+                    added.append(Linear(term.row, term.row, order, float(sign * damping)))
+    balance = [Term(t.row, t.order, -t.expr) for t in map(as_term, added)]
+    terms = merged([*system.terms, *balance])
+    return dataclasses.replace(system, linear=(*system.linear, *added), terms=terms)
+
+
+class _Flow:
+    """The `LinearFlow` of the weak residual, by phi functions."""
+
+    def __init__(self, dynamics: Dynamics, tau: float) -> None:
+        self.forcing = dynamics.forcing
+        # The response to the forcings 1, s and s**2, where s is the time in units of tau.
+        self._responses = []
+        for part in (0.5, 1.0):
+            growth, *phis = phi_functions(-part * tau * dynamics.rate, 3)
+            factors = (part, part**2, 2 * part**3)
+            scaled = [tau * factor * phi for factor, phi in zip(factors, phis)]
+            self._responses.append([ModeMatrix(blocks) for blocks in (growth, *scaled)])
+
+    def change(self, start: Tensor, forcing: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        first, last = forcing[0], forcing[-1]
+        inputs = [start, first, last - first]
+        if len(forcing) == 3:
+            curve = 2 * (first + last) - 4 * forcing[1]
+            inputs = [start, first, last - first - curve, curve]
+        halfway = whole = None
+        for x, to_middle, to_end in zip(inputs, *self._responses):
+            halfway, whole = to_middle(x, halfway), to_end(x, whole)
+        assert halfway is not None and whole is not None
+        return halfway, whole
+
+
+class Residual:
+    """Eq. 16 with Fourier modes as the basis. Differentiable in both states."""
+
+    def __init__(self, dynamics: Dynamics, tau: float, halvings: int) -> None:
+        self.basis = dynamics.basis
+        self._flows = [_Flow(dynamics, tau / 2**k) for k in range(halvings + 1)]
+
+    def __call__(self, before: Tensor, after: Tensor) -> Tensor:
+        start = self.basis.encode(before)
+        kept = self.basis.kept.like(start)
+        # The equations hold no Nyquist modes, so all that `after` has of them is error.
+        change = self.basis.forward(after - before) + start * (1 - kept)
+        return self.basis.backward(weak_residual(self._flows, start * kept, change))
+
+
+class _Midpoint:
+    """The exponential midpoint rule on one grid."""
+
+    def __init__(self, dynamics: Dynamics, tau: float) -> None:
+        self.basis, self._forcing = dynamics.basis, dynamics.forcing
+        rate, kept = dynamics.rate, self.basis.kept.array[..., None, None, None]
+        growth, phi = phi_functions(-tau * rate, 1)
+        self._growth, self._phi = ModeMatrix(growth), ModeMatrix(tau * phi * kept)
+        # Waves turn on the way to the midpoint. Damping is left out, because F sustains the
+        # strongly damped modes.
+        waves = rate - rate.real * np.eye(rate.shape[-1])
+        self.turns = bool(abs(waves).max() > 1e-12 * abs(rate).max())
+        if self.turns:
+            self.half_turn = ModeMatrix(phi_functions(-tau / 2 * waves, 1)[0])
+            self.turn = ModeMatrix(phi_functions(-tau * waves, 1)[0])
+
+    def change(self, start: Tensor, drift: Tensor) -> Tensor:
+        middle = torch.add(start, drift, alpha=0.5)
+        if self.turns:
+            middle = self.half_turn(start, middle)
+        return self._phi(self._forcing(middle), self._growth(start))
+
+
+class Defect:
+    """One evaluation of the equations at the midpoint of the prior's step, fine less coarse.
+
+    The prior's step is thereby kept for all that the midpoint rule misses. With no `coarse`
+    dynamics, which a prior of unknown make cannot give, the prior only supplies the midpoint.
+    """
+
+    def __init__(self, fine: Dynamics, prior: Basis, coarse: Dynamics | None, tau: float) -> None:
+        self.prior = prior
+        self.fine = _Midpoint(fine, tau)
+        self.coarse = _Midpoint(coarse, tau) if coarse else None
+
+    def __call__(self, state: Tensor, predicted: Tensor) -> Tensor:
+        fine, prior = self.fine.basis, self.prior
+        start, change = fine.encode(state), fine.forward(predicted - state)
+        coarse_start, drift = prior.adopt(start, fine), prior.adopt(change, fine)
+        if self.coarse is not None:
+            missed = drift
+            if self.coarse.turns:
+                drift = drift - self.coarse.turn(coarse_start)
+            missed = missed - self.coarse.change(coarse_start, drift)
+            change = change - fine.adopt(missed, prior)
+        elif self.fine.turns:
+            drift = drift - prior.adopt(self.fine.turn(start), fine)
+        defect = self.fine.change(start, fine.adopt(drift, prior)) - change
+        return fine.backward(defect * fine.kept.like(defect))

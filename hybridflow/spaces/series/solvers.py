@@ -1,0 +1,90 @@
+"""The plain solvers on a series' grid: ETDRK4 of Cox and Matthews, and central differences."""
+
+import torch
+from torch import Tensor
+
+from hybridflow.equations.system import as_term, merged
+from hybridflow.spaces.series.basis import Basis, padding_for, state_padding
+from hybridflow.spaces.series.constraints import AdmissibleModes
+from hybridflow.spaces.series.dynamics import Dynamics, Pointwise
+from hybridflow.spaces.series.stencils import Stencils
+from hybridflow.support.mode_matrices import ModeMatrix, phi_functions
+
+
+class _Etdrk4:
+    def __init__(self, dynamics: Dynamics, size: float) -> None:
+        half_growth, half_phi = phi_functions(-size / 2 * dynamics.rate, 1)
+        growth, phi1, phi2, phi3 = phi_functions(-size * dynamics.rate, 3)
+        self.forcing = dynamics.forcing
+        self.half_growth, self.growth = ModeMatrix(half_growth), ModeMatrix(growth)
+        self.half = ModeMatrix(size / 2 * half_phi)
+        self.first = ModeMatrix(size * (phi1 - 3 * phi2 + 4 * phi3))
+        self.middle = ModeMatrix(size * (2 * phi2 - 4 * phi3))
+        self.last = ModeMatrix(size * (4 * phi3 - phi2))
+
+    def __call__(self, modes: Tensor) -> Tensor:
+        halfway = self.half_growth(modes, modes)
+        f0 = self.forcing(modes)
+        a = self.half(f0, halfway)
+        fa = self.forcing(a)
+        fb = self.forcing(self.half(fa, halfway))
+        fc = self.forcing(self.half(fb + fb - f0, self.half_growth(a, a)))
+        return modes + self.last(fc, self.middle(fa + fb, self.first(f0, self.growth(modes))))
+
+
+class SpectralSolver:
+    def __init__(self, basis: Basis) -> None:
+        self._dynamics = Dynamics(basis.system, basis)
+        self._admissible = AdmissibleModes(self._dynamics)
+        self._steppers: dict[float, _Etdrk4] = {}
+
+    def __call__(self, state: Tensor, size: float, substeps: int) -> Tensor:
+        if size not in self._steppers:
+            self._steppers = {size: _Etdrk4(self._dynamics, size)}
+        basis, stepper = self._dynamics.basis, self._steppers[size]
+        start = basis.encode(state)
+        modes = start - self._admissible.excess(start)
+        for _ in range(substeps):
+            modes = stepper(modes)
+        # Only the change makes the round trip, so the FFT's round-off does not build up.
+        return state + basis.backward(modes - start)
+
+
+class DifferenceSolver:
+    """Stencils of `order` with ghost cells at walls, and the classical Runge-Kutta scheme.
+
+    A pressure or a mixed time derivative needs a linear solve, which is done by FFT with the
+    stencils' own symbols.
+    """
+
+    def __init__(self, basis: Basis, order: int) -> None:
+        system = basis.system
+        self._basis, self._solve = basis, Dynamics(system, basis, order).respond
+        self._terms = merged([*system.terms, *map(as_term, system.stiff)])
+        self._pointwise = Pointwise(self._terms, basis)
+        orders = sorted({jet.order for jet in self._pointwise.jets.values()})
+        self._inner = Stencils(orders, order, basis.spacing, state_padding(system))
+        self._outer = [
+            Stencils([o], order, basis.spacing, padding_for(basis.axes, [system.signs(row, o)]))
+            for row, o, _ in self._terms
+        ]
+
+    def _rate(self, state: Tensor) -> Tensor:
+        derivatives = dict(zip(self._inner.orders, self._inner(state)))
+        jets = [derivatives[jet.order][:, jet.channel] for jet in self._pointwise.jets.values()]
+        rows = [torch.zeros_like(state[:, :1])] * state.shape[1]
+        for term, outer, value in zip(self._terms, self._outer, self._pointwise(jets, state)):
+            rows[term.row] = rows[term.row] + outer(value[:, None])[0]
+        rate = torch.cat(rows, 1)
+        if self._solve is None:
+            return rate
+        return self._basis.backward(self._solve(self._basis.forward(rate)))
+
+    def __call__(self, state: Tensor, size: float, substeps: int) -> Tensor:
+        for _ in range(substeps):
+            k1 = self._rate(state)
+            k2 = self._rate(state.add(k1, alpha=size / 2))
+            k3 = self._rate(state.add(k2, alpha=size / 2))
+            k4 = self._rate(state.add(k3, alpha=size))
+            state = state.add((k1 + k4).add(k2 + k3, alpha=2), alpha=size / 6)
+        return state

@@ -1,0 +1,200 @@
+"""The `Space` protocol for a system on a box."""
+
+import functools
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybridflow.equations.system import System
+from hybridflow.errors import UnsupportedError
+from hybridflow.protocols import Array, Fields, Operator, Pair, Points, Prior, Projection
+from hybridflow.spaces.discretisation import Blueprint
+from hybridflow.spaces.grid import Axis, resized
+from hybridflow.spaces.projections import ConservedMeans, Positivity
+from hybridflow.spaces.series.basis import Basis, state_padding
+from hybridflow.spaces.series.blueprint import blueprint
+from hybridflow.spaces.series.constraints import AdmissibleModes, breaches, conserved_channels
+from hybridflow.spaces.series.dynamics import Dynamics, Pointwise
+from hybridflow.spaces.series.flow import Defect, Residual, stabilised
+from hybridflow.spaces.series.regrid import Regrid
+from hybridflow.spaces.series.solvers import DifferenceSolver, SpectralSolver
+from hybridflow.support.abilities import Advance, known_make
+from hybridflow.support.channels import medians
+from hybridflow.support.mode_matrices import ModeMatrix, phi_functions
+from hybridflow.support.tensors import CachedArray
+
+
+class SeriesSpace:
+    def __init__(
+        self,
+        system: System,
+        domain: Mapping[str, Axis],
+        fields: Fields,
+        initial: Tensor,
+        positive: Sequence[bool],
+    ) -> None:
+        self.system, self.axes, self.state_fields = system, tuple(domain.values()), fields
+        self.domain = domain
+        self.backend = "finite-difference" if system.unmirrored else "spectral"
+        self.points: Points = tuple(axis.points for axis in self.axes)
+        self.padding = state_padding(system)
+        self._initial, self._positive = initial, positive
+        self._bases: dict[Points, Basis] = {}
+        self._regrids: dict[tuple[Points, Points], Regrid] = {}
+        self._residuals: dict[tuple[float, int], Residual] = {}
+
+    def coordinates(self) -> dict[str, Array]:
+        return {name: axis.coordinates() for name, axis in self.domain.items()}
+
+    def basis(self, points: Points) -> Basis:
+        if points not in self._bases:
+            self._bases[points] = Basis(self.system, self.axes, points)
+        return self._bases[points]
+
+    @functools.cached_property
+    def dynamics(self) -> Dynamics:
+        return Dynamics(self.system, self.basis(self.points))
+
+    @functools.cached_property
+    def conserved(self) -> list[bool]:
+        return conserved_channels(self.dynamics, self._initial)
+
+    def resample(self, state: Tensor, points: Points, increment: bool = False) -> Tensor:
+        if state.shape[2:] == points:
+            return state
+        source, target = self.basis(tuple(state.shape[2:])), self.basis(points)
+        if (key := (source.points, points)) not in self._regrids:
+            self._regrids[key] = Regrid(source, target)
+        if increment:
+            return self._regrids[key].values(source.forward(state))
+        # A float32 FFT scales each mode by the same 1 + 1e-7 every time, which would add up.
+        return target.lifted(self._regrids[key].values(source.encode(state.double()))).to(
+            state.dtype
+        )
+
+    def dropper(self, points: Points) -> Operator:
+        basis, coarse = self.basis(self.points), self.basis(points)
+        ones = torch.ones((1, 1, *coarse.shape), dtype=torch.float64)
+        beyond = CachedArray(1 - basis.adopt(ones, coarse).numpy())
+        return lambda state: basis.backward((modes := basis.encode(state)) * beyond.like(modes))
+
+    def coarsened(self, points: Points) -> "SeriesSpace":
+        if points == self.points:
+            return self
+        domain = resized(self.domain, points)
+        initial = self.resample(self._initial, points)
+        space = SeriesSpace(self.system, domain, self.state_fields, initial, self._positive)
+        space.conserved, space._bases = self.conserved, self._bases
+        return space
+
+    def geometry(self) -> Tensor:
+        statics = Pointwise(self.system.terms, self.basis(self.points)).statics.values()
+        fields = [s.array / abs(s.array).max() for s in statics if np.ptp(s.array) > 0]
+        return torch.from_numpy(np.reshape(fields, (1, len(fields), *self.points)))
+
+    def projections(self) -> list[Projection]:
+        dimension = len(self.points)
+        projections: list[Projection] = []
+        if self.system.multipliers or not all(axis.periodic for axis in self.axes):
+            projections.append(AdmissibleModes(self.dynamics))
+        if any(self.conserved):
+            projections.append(ConservedMeans(self.conserved, dimension))
+        if any(self._positive):
+            projections.append(Positivity(self._positive, dimension))
+        return projections
+
+    def _split(self, tau: float) -> System:
+        return stabilised(self.basis(self.points), self._initial, tau)
+
+    def residual(self, tau: float, halvings: int = 0) -> Pair:
+        if (tau, halvings) not in self._residuals:
+            dynamics = Dynamics(self._split(tau), self.basis(self.points))
+            self._residuals[tau, halvings] = Residual(dynamics, tau, halvings)
+        return self._residuals[tau, halvings]
+
+    def defect(self, prior: Prior, tau: float) -> Pair:
+        system, basis = self._split(tau), self.basis(prior.points)
+        make = known_make(prior)
+        coarse = Dynamics(system, basis, make.accuracy) if make else None
+        return Defect(Dynamics(system, self.basis(self.points)), basis, coarse, tau)
+
+    def tendency(self, state: Tensor) -> Tensor:
+        basis, modes = self.dynamics.basis, self.dynamics.basis.encode(state)
+        modes = modes * basis.kept.like(modes)
+        return basis.backward(self.dynamics.forcing(modes) - self._rate(modes))
+
+    @functools.cached_property
+    def _rate(self) -> ModeMatrix:
+        return ModeMatrix(self.dynamics.rate)
+
+    def stiffness_weights(self, tau: float) -> Operator:
+        basis = self.dynamics.basis
+        rate = abs(self.dynamics.rate).sum(axis=-1).max(axis=(-1, -2))
+        weight = CachedArray(1 / (1 + tau * rate / 2))
+        return lambda field: basis.backward(basis.forward(field) * weight.like(field))
+
+    def propagator(self, tau: float) -> Operator:
+        basis = self.basis(self.points)
+        growth = ModeMatrix(phi_functions(-tau * Dynamics(self._split(tau), basis).rate, 1)[0])
+        return lambda increment: increment + basis.backward(growth(basis.forward(increment)))
+
+    def damper(self, strength: float) -> Operator:
+        basis = self.basis(self.points)
+        height = sum((k * h / np.pi) ** 12 for k, h in zip(basis.wavenumbers, basis.spacing))
+        change = CachedArray(np.expm1(-strength * height) + 0j)
+        return lambda state: basis.backward(basis.encode(state) * change.like(state))
+
+    def metric(self, tau: float, steps: int) -> Operator:
+        dynamics = Dynamics(self._split(tau), self.basis(self.points))
+        basis, admissible = dynamics.basis, AdmissibleModes(dynamics)
+        damping = np.einsum("...ii->...i", dynamics.rate.real).reshape(*basis.shape, -1)
+        lifetime = 1 / (1 / steps - np.expm1(-tau * damping.clip(min=0)))
+        weight = CachedArray(np.moveaxis(np.sqrt(lifetime / steps), -1, 0))
+
+        def weigh(error: Tensor) -> Tensor:
+            modes = basis.forward(error)
+            return basis.backward((modes - admissible.excess(modes)) * weight.like(modes))
+
+        return weigh
+
+    def modes(self) -> Basis:
+        return self.basis(self.points)
+
+    def uniform(self, state: Tensor) -> Tensor:
+        basis, state = self.modes(), state.double()
+        lift = 0 if basis.lift is None else basis.lift.like(state)
+        level = medians(state - lift)
+        even = [min(map(min, self.system.signs(c))) > 0 for c in range(self.system.size)]
+        return (level * level.new_tensor(even).view_as(level) + lift).expand(1, *state.shape[1:])
+
+    def conserved_quantities(self) -> list[str]:
+        return list(itertools.compress(self.system.channels, self.conserved))
+
+    def breaches(self, state: Tensor) -> list[str]:
+        if all(axis.periodic for axis in self.axes) and not self.system.multipliers:
+            return []
+        return list(breaches(self.dynamics, state, list(self.domain)))
+
+    def spectral_solver(self, points: Points) -> Advance:
+        self._require_mirrored("spectral")
+        return SpectralSolver(self.basis(points))
+
+    def difference_solver(self, points: Points, order: int) -> Advance:
+        if order == 4:
+            self._require_mirrored("fourth-order finite-difference")
+        return DifferenceSolver(self.basis(points), order)
+
+    def blueprints(self) -> Callable[[Points], Blueprint]:
+        self._require_mirrored("dedalus")
+        return functools.cache(functools.partial(blueprint, self, self.system, self.axes))
+
+    def _require_mirrored(self, backend: str) -> None:
+        if reasons := self.system.unmirrored:
+            raise UnsupportedError(
+                f"The {backend} backend would lose its accuracy at the walls, because "
+                f"{reasons[0]}. The finite-difference backend of order 2 can solve this, and so "
+                "can the dedalus backend from your own Dedalus problem with Chebyshev bases."
+            )

@@ -1,0 +1,112 @@
+"""What only some priors and spaces can do. Each ability is asked for here, and nowhere else."""
+
+from collections.abc import Callable
+from typing import Any, Protocol, Self, cast, runtime_checkable
+
+from torch import Tensor
+
+from hybridflow.protocols import Operator, Points, Posed, Prior, Space, Team
+
+Advance = Callable[[Tensor, float, int], Tensor]  # a state, a substep's length and their number
+
+
+@runtime_checkable
+class Distributed(Protocol):
+    """A prior that runs on several processes."""
+
+    @property
+    def team(self) -> Team: ...
+
+
+@runtime_checkable
+class Described(Protocol):
+    def settings(self, tau: float) -> dict[str, Any]:
+        """The backend's name and the arguments that build this prior again."""
+
+
+@runtime_checkable
+class Substepped(Protocol):
+    """A prior that covers `tau` in equal substeps."""
+
+    def substeps(self, tau: float) -> int: ...
+
+    def refine(self, tau: float) -> bool:
+        """Take more substeps, if their number was left to the prior."""
+
+    def adopt_substeps(self, tau: float, substeps: int) -> None:
+        """Take so many substeps, if their number was left to the prior."""
+
+    def configured(self, points: Points, substeps: int | None) -> Self:
+        """The same solver on another grid, or with other substeps."""
+
+
+@runtime_checkable
+class KnownMake(Protocol):
+    """A prior whose derivatives a space can imitate."""
+
+    @property
+    def accuracy(self) -> int | None:
+        """The order of its stencils, or None if it is spectral."""
+
+
+class Modes(Protocol):
+    """A transform to coefficients `(batch, channel, *shape)`."""
+
+    @property
+    def shape(self) -> Points: ...
+
+    def forward(self, field: Tensor) -> Tensor: ...
+
+    def backward(self, modes: Tensor) -> Tensor: ...
+
+
+@runtime_checkable
+class Modal(Protocol):
+    """A space whose modes do not interact near a uniform state."""
+
+    def modes(self) -> Modes: ...
+
+    def uniform(self, state: Tensor) -> Tensor:
+        """Such a state, near `state`, as a batch of one in float64."""
+
+
+@runtime_checkable
+class Explicit(Protocol):
+    """A space that can evaluate its equations' right-hand side on the grid."""
+
+    def tendency(self, state: Tensor) -> Tensor:
+        """G of Eq. 1."""
+
+    def stiffness_weights(self, tau: float) -> Operator:
+        """Undoes the factor by which a plain residual magnifies an error in each stiff mode."""
+
+
+def team_of(prior: Prior) -> Team | None:
+    return prior.team if isinstance(prior, Distributed) else None
+
+
+def settings_of(prior: Prior, tau: float) -> dict[str, Any]:
+    if isinstance(prior, Described):
+        return prior.settings(tau)
+    return {"backend": type(prior).__name__, "points": list(prior.points)}
+
+
+def substepped(prior: Prior) -> Substepped | None:
+    return prior if isinstance(prior, Substepped) else None
+
+
+def known_make(prior: Prior) -> KnownMake | None:
+    return prior if isinstance(prior, KnownMake) else None
+
+
+def space_of(problem: Posed) -> Space:
+    """A user's own `Setup` may be its own space."""
+    return cast(Space, getattr(problem, "space", problem))
+
+
+def modal(space: Space) -> Modal | None:
+    return space if isinstance(space, Modal) else None
+
+
+def explicit(space: Space) -> Explicit | None:
+    return space if isinstance(space, Explicit) else None

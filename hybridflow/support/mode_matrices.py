@@ -1,0 +1,77 @@
+"""Linear operators with one small matrix for each mode, and their phi functions.
+
+Arrays have the shape `(*modes, blocks, n, n)`: one full block, or `n = 1` for a diagonal.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybridflow.protocols import Array
+from hybridflow.support.tensors import CachedArray
+
+
+def compact(matrices: Array) -> Array:
+    """Matrices `(*modes, n, n)` in block form."""
+    diagonal = np.einsum("...ii->...i", matrices)
+    if np.count_nonzero(diagonal) == np.count_nonzero(matrices):
+        return np.array(diagonal[..., None, None])
+    return matrices[..., None, :, :]
+
+
+def product(left: Array, right: Array) -> Array:
+    result: Array = left[..., :1] * right[..., :1, :]
+    for k in range(1, left.shape[-1]):
+        result += left[..., k, None] * right[..., None, k, :]
+    return result
+
+
+def phi_functions(z: Array, highest: int) -> list[Array]:
+    """`exp(z) - 1` and `phi_k(z) = sum_j z^j/(j + k)!` for k = 1 to `highest`.
+
+    Scaling and doubling needs no eigenvectors, so it also serves defective matrices.
+    """
+    identity = np.eye(z.shape[-1])
+    doublings = max(0, math.ceil(math.log2(max(16 * abs(z).sum(-1).max(), 1))))
+    # With the modes innermost in memory, the products run along long rows.
+    z = np.asfortranarray(z if z.imag.any() else z.real) / 2**doublings
+    series = np.zeros_like(z) + identity / math.factorial(highest + 9)
+    phis = {}
+    for k in range(highest + 8, 0, -1):
+        series = phis[k] = identity / math.factorial(k) + product(z, series)
+    growth = product(z, phis[1])
+    for _ in range(doublings):
+        phis = {
+            k: (
+                phis[k]
+                + product(growth, phis[k])
+                + sum(phis[j] / math.factorial(k - j) for j in range(1, k + 1))
+            )
+            / 2**k
+            for k in range(1, highest + 1)
+        }
+        growth = 2 * growth + product(growth, growth)
+    return [growth, *(phis[k] for k in range(1, highest + 1))]
+
+
+def apply_columns(columns: Sequence[Tensor], modes: Tensor, plus: Tensor | None = None) -> Tensor:
+    """A matrix of columns `(row, *modes)` times coefficients. A single column is a diagonal."""
+    parts = modes.chunk(len(columns), 1) if len(columns) > 1 else (modes,)
+    total = columns[0] * parts[0] if plus is None else torch.addcmul(plus, columns[0], parts[0])
+    for column, part in zip(columns[1:], parts[1:]):
+        total.addcmul_(column, part)
+    return total
+
+
+class ModeMatrix:
+    """A block-form array, as a function of coefficients `(batch, channel, *modes)`."""
+
+    def __init__(self, blocks: Array) -> None:
+        rows = blocks.reshape(*blocks.shape[:-3], -1, blocks.shape[-1])
+        self._columns = [CachedArray(column + 0j) for column in np.moveaxis(rows, (-1, -2), (0, 1))]
+
+    def __call__(self, modes: Tensor, plus: Tensor | None = None) -> Tensor:
+        return apply_columns([column.like(modes) for column in self._columns], modes, plus)

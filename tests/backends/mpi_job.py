@@ -1,0 +1,106 @@
+"""Scripts that test_mpi.py starts under mpiexec. Only the sabotage looks at the rank."""
+
+import os
+import signal
+import sys
+
+import numpy as np
+import torch
+
+import hybridflow as hf
+from helpers import TWO_PI, example, line, small_case
+from hybridflow import cases
+from hybridflow.backends import DedalusPrior
+from hybridflow.backends.dedalus.imports import MPI
+from hybridflow.backends.dedalus.level import Level
+from hybridflow.cli import main
+
+
+def mound(**options):
+    return hf.Hybrid(
+        DedalusPrior(small_case("gaussian_mound").problem, 14, 1, **options),
+        0.016,
+        dtype=torch.float64,
+    )
+
+
+def convection():
+    build = example("rayleigh_benard")["build"]
+    return hf.Hybrid(DedalusPrior(build, (8, 8), 1, target=(16, 14)), 0.04)
+
+
+def box(**options):
+    problem = hf.Problem(
+        ["dt(u) + grad(p) - 0.1*lap(u) = -u@grad(u)", "div(u) = 0"],
+        {name: hf.Axis((0, TWO_PI), 8) for name in "xyz"},
+        {"u": "vector", "p": "scalar"},
+        initial={"u": ["sin(y)", "cos(z)", "sin(x + y)"]},
+    )
+    return DedalusPrior(problem, substeps=1, **options)
+
+
+def work(out, trains):
+    """Rolls out the models of the serial run, and trains its own if asked to."""
+    for name, make in (("mound", mound), ("convection", convection)):
+        model = make()
+        if trains == "True":
+            model.fit(2, 3, iterations=3, width=8, progress=False)
+            model.save(f"{out}/{name}")
+            model.rollout(3, progress=False).save(f"{out}/{name}.h5")
+        serial = hf.Hybrid.load(f"serial/{name}", model.prior)
+        assert serial.report["selected"] != "prior"
+        serial.rollout(3, out=f"{out}/{name}-of-serial.h5", estimate=True, progress=False)
+    globe = DedalusPrior(example("sphere")["build"], (12, 6), 1, target=(16, 8))
+    hf.Hybrid(globe, 0.02).rollout(1, out=f"{out}/sphere.h5", estimate=True, progress=False)
+    hf.reference(hf.Hybrid(globe, 0.02), 1, substeps=1, progress=False).save(f"{out}/truth.h5")
+    prior = box()
+    hf.Hybrid(prior, 0.05, dtype=torch.float64).rollout(2, out=f"{out}/box.h5", progress=False)
+    stepped = prior.step(prior.problem.initial_state(), 0.05).numpy()
+    assert np.allclose(
+        stepped, hf.Hybrid(prior, 0.05).rollout(1, progress=False).state(1), atol=1e-6
+    )
+    level = prior.service.level(prior.points)
+    hf.echo("mesh", level.solver.dist.mesh.tolist(), "share", level.fields[0]["g"].size / 8**3)
+    # Two pairs of modes along x leave the third and fourth rank with none.
+    few = DedalusPrior(small_case("gaussian_mound").problem, (4, 16), 1)
+    hf.Hybrid(few, 0.016, dtype=torch.float64).rollout(2, out=f"{out}/few.h5", progress=False)
+    one = DedalusPrior(line(["dt(u) = lap(u) - u*dx(u)"]), 16, 1)
+    hf.Hybrid(one, 0.01, dtype=torch.float64).rollout(2, out=f"{out}/line.h5", progress=False)
+    if MPI.COMM_WORLD.size <= 2:
+        # On a grid this large, the fields are transposed one by one.
+        large = DedalusPrior(cases.load("gaussian_mound").problem, 128, 1)
+        model = hf.Hybrid(large, 0.004, dtype=torch.float64)
+        model.rollout(2, out=f"{out}/large.h5", progress=False)
+    if MPI.COMM_WORLD.size == 2:
+        main(["doctor"])
+    if MPI.COMM_WORLD.size == 4:
+        halves("halves")
+
+
+def halves(out):
+    half = MPI.COMM_WORLD.rank // 2
+    prior = box(comm=MPI.COMM_WORLD.Split(half), mesh=(1, 2))
+    hf.Hybrid(prior, 0.05, dtype=torch.float64).rollout(2, out=f"{out}/{half}.h5", progress=False)
+
+
+def sabotage(kind, rank):
+    step = Level.step
+
+    def failing(self, *arguments):
+        result = step(self, *arguments)
+        if MPI.COMM_WORLD.rank != int(rank) or not os.path.exists("checkpoint"):
+            return result
+        if kind == "interrupt":
+            os.kill(os.getpid(), signal.SIGINT)
+        if kind == "error":
+            raise MemoryError("no room for this block")
+        return result * np.nan
+
+    Level.step = failing
+    model = mound()
+    model.fit(1, 1, iterations=9, width=8, checkpoint="checkpoint", progress=False)
+    model.rollout(5, progress=False)
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]](*sys.argv[2:])

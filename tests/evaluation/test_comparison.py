@@ -1,0 +1,33 @@
+import json
+
+import pytest
+
+from hybridflow.cli import main
+from hybridflow.evaluation.comparison import Run, seconds_to_reach, verdict
+from storage.test_storage import CASE
+
+RUNS = [Run("s", "", 1e-2, 1.0), Run("s", "", 1e-3, 500.0), Run("s", "", 1e-4, 100.0)]
+
+
+def test_time_at_equal_error_follows_the_best_settings():
+    assert seconds_to_reach(RUNS, 1e-3) == pytest.approx(10)
+    assert seconds_to_reach(RUNS, 1.0) == pytest.approx(1)
+    assert seconds_to_reach(RUNS, 1e-5) is None
+
+
+def test_training_pays_back_only_if_the_hybrid_is_faster():
+    faster, slower = (verdict(Run("hybrid", "", 1e-3, s), RUNS, training=20) for s in (2.0, 40.0))
+    assert (faster["ratio"], faster["rollouts_to_pay_back"]) == (pytest.approx(5), 3)
+    assert (slower["ratio"], slower["rollouts_to_pay_back"]) == (pytest.approx(0.25), None)
+
+
+@pytest.mark.slow
+def test_compare_runs_every_backend(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "case.toml").write_text(CASE.replace("false", "true"))
+    main(["compare", "case.toml", "--iterations", "0"])
+    folder = tmp_path / "runs" / "case-compare"
+    result = json.loads((folder / "compare.json").read_text())
+    assert set(result["verdicts"]) == {"spectral", "finite-difference", "dedalus"}
+    assert result["runs"][0]["solver"] == "hybrid" and (folder / "compare.png").exists()
+    assert all(0 < run["error"] < 1 for run in result["runs"])

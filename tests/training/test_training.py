@@ -1,0 +1,232 @@
+import dataclasses
+import json
+import warnings
+
+import numpy as np
+import pytest
+import torch
+
+import hybridflow as hf
+from helpers import errors_after_window, line, size, small_case
+from hybridflow import cases
+from hybridflow.backends import FiniteDifferencePrior, SpectralPrior
+from hybridflow.training.default import DefaultLearner
+from hybridflow.training.paper import PaperLearner
+from hybridflow.training.perturbations import Perturbations
+from hybridflow.training.probing import Prober
+from hybridflow.training.selection import Judge
+
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:The guard fell back")]
+
+
+def fitted(case, **settings):
+    model = case.model()
+    model.fit(case.window, case.steps, progress=False, **settings)
+    return model
+
+
+def burgers_model(**more):
+    problem = line(["dt(u) - 0.05*lap(u) = -u*dx(u)"], "0.5*sin(x) + 0.3*cos(2*x)", 96, **more)
+    return hf.Hybrid(FiniteDifferencePrior(problem, 24), 0.02)
+
+
+@pytest.mark.parametrize("name", cases.names())
+def test_each_case_gains_after_the_window_and_estimates_its_error(name):
+    case = small_case(name)
+    model, errors = fitted(case, iterations=40), []
+    truth = hf.reference(model, case.steps, progress=False)
+    for corrected in (False, True):
+        run = model.rollout(case.steps, estimate=True, corrected=corrected, progress=False)
+        true, estimate = run.rmse(truth)[case.window + 1 :], run.estimated_error[case.window + 1 :]
+        within = (estimate < 3 * true) & (true < 3 * estimate)
+        assert run.estimated_error[0] == 0
+        assert np.mean(within | (np.maximum(true, estimate) < 3e-7)) >= 0.9
+        errors.append(true)
+    prior, hybrid = errors
+    assert prior.mean() > 8 * hybrid.mean()
+    assert (hybrid < prior).all()
+
+
+def test_the_network_adds_to_the_defect():
+    case = small_case("two_droplets")
+    models = fitted(case, iterations=0), fitted(case, iterations=150)
+    truth = hf.reference(models[0], case.steps, progress=False)
+    defect_only, both = (
+        model.rollout(case.steps, progress=False).rmse(truth)[case.window + 1 :] for model in models
+    )
+    assert both.mean() < defect_only.mean() / 2
+
+
+def test_the_network_gains_without_the_defect():
+    model = burgers_model()
+    report = model.fit(20, 50, iterations=150, defect=False, progress=False)
+    assert report["selected"] == "network" and not report["design"]["defect"]
+    prior, hybrid = errors_after_window(model, 20, 50)
+    assert hybrid.mean() < prior.mean() / 2
+
+
+def test_the_papers_recipe_gains():
+    case = small_case("taylor_green")
+    model = fitted(case, recipe="paper", iterations=100, width=8, blocks=1, dilation=2)
+    prior, hybrid = errors_after_window(model, case.window, case.steps)
+    assert prior.mean() > 2 * hybrid.mean()
+
+
+@pytest.mark.parametrize(("backend", "passes"), [("spectral", True), ("dedalus", False)])
+def test_gradients_pass_through_a_torch_prior_and_stop_at_dedalus(backend, passes):
+    model = small_case("taylor_green").model(backend=backend)
+    state = model.parts.states().requires_grad_()
+    assert model.parts.stepper.predict(state).requires_grad == passes
+
+
+def test_no_exact_solution_reaches_the_model():
+    models = [burgers_model(), burgers_model(exact={"u": "100*t"})]
+    for model in models:
+        model.fit(5, 10, iterations=10, progress=False)
+    assert np.array_equal(*(model.rollout(10, progress=False)["u"] for model in models))
+
+
+def test_gradients_come_from_the_window_alone(monkeypatch):
+    seen, original = [], DefaultLearner.use_window
+
+    def spy(self, states, left):
+        seen.append(left)
+        original(self, states, left)
+        assert all(self._start(np.random.default_rng(k))[1] <= 3 for k in range(20))
+
+    monkeypatch.setattr(DefaultLearner, "use_window", spy)
+    burgers_model().fit(3, 40, iterations=6, progress=False)
+    assert seen and all(left == [3, 2, 1] for left in seen)
+
+
+@pytest.mark.parametrize(
+    ("equation", "expected"),
+    [("dt(u) = lap(u) - u^3", 2), ("dt(u) = lap(u) - u^2", 1), ("dt(u) = dx(u) + sin(x)", 0)],
+)
+def test_only_true_symmetries_are_used(equation, expected):
+    problem = line([equation])
+    assert len(Perturbations(problem.space, problem.initial_state(), 0.01).symmetries) == expected
+
+
+def test_a_sampler_trains_for_unseen_states():
+    def waves(random):
+        a, b, phase = random.uniform(0.2, 0.5, 3)
+        return {"u": lambda x: a * np.sin(x + 20 * phase) + b * np.cos(2 * x)}
+
+    model = burgers_model()
+    model.fit(10, 50, initial=waves, iterations=100, progress=False)
+    batch = [waves(np.random.default_rng(seed)) for seed in (100, 101, 102)]
+    prior, hybrid = errors_after_window(model, 10, 50, initial=batch)
+    assert prior.mean() > 10 * hybrid.mean()
+    together = model.rollout(5, initial=batch, progress=False)["u"]
+    assert np.allclose(
+        together[:, 1], model.rollout(5, initial=batch[1], progress=False)["u"], atol=1e-6
+    )
+
+
+def test_a_prior_with_nothing_to_learn_stays_the_prior():
+    model = hf.Hybrid(SpectralPrior(line(["dt(u) = lap(u)"]), 8), 0.01)
+    untrained = model.step(model.parts.states())
+    with pytest.warns(hf.HybridflowWarning) as caught:
+        report = model.fit(5, iterations=10, progress=False)
+    text = " ".join(str(warning.message) for warning in caught)
+    assert "nothing to learn" in text and "this model is the prior" in text
+    assert report["selected"] == "prior" and torch.equal(
+        model.step(model.parts.states()), untrained
+    )
+
+
+@pytest.mark.parametrize(
+    ("points", "tau", "message"),
+    [(128, 0.5, "tau is too long"), (24, 0.01, "target grid is too coarse")],
+)
+def test_a_residual_that_cannot_see_the_error_warns(points, tau, message):
+    problem = line(["dt(u) - 0.05*lap(u) = -u*dx(u)"], "tanh(4*sin(x))", points)
+    with pytest.warns(hf.HybridflowWarning) as caught:
+        hf.Hybrid(SpectralPrior(problem, points * 3 // 4), tau).fit(
+            2, 2, iterations=0, progress=False
+        )
+    assert any(message in str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize(
+    ("learner", "recipe"), [(DefaultLearner, "default"), (PaperLearner, "paper")]
+)
+def test_a_nan_goes_back_to_the_last_good_weights(monkeypatch, learner, recipe):
+    original, calls = learner.losses, []
+
+    def poisoned(self, random):
+        for loss in original(self, random):
+            calls.append(1)
+            yield loss
+            if len(calls) == 35:
+                next(self.trained.parameters()).data.fill_(torch.nan)
+
+    monkeypatch.setattr(learner, "losses", poisoned)
+    model = burgers_model()
+    report = model.fit(10, 40, iterations=100, recipe=recipe, defect=False, progress=False)
+    assert report["setbacks"] == 1 and report["checkpoints"][-1]["score"] is not None
+    assert np.isfinite(model.rollout(40, guard=False, progress=False)["u"]).all()
+    json.dumps(report, allow_nan=False)
+
+
+def test_substeps_are_added_when_the_run_gets_stiffer():
+    problem = line(
+        ["dt(u) = v*lap(u)", "dt(v) = 1"],
+        {"u": "sin(x)", "v": 0},
+        fields={"u": "scalar", "v": "scalar"},
+    )
+    prior = FiniteDifferencePrior(problem, 32)
+    first = prior.substeps(0.02)
+    with warnings.catch_warnings(action="ignore"):
+        hf.Hybrid(prior, 0.02).fit(10, 150, iterations=0, progress=False)
+    assert prior.substeps(0.02) > first
+
+
+def test_reference_adds_substeps_when_it_turns_unstable_and_says_when_none_help():
+    # The stable step at the start, where v = 0, is far too long once v has grown.
+    fields = {"u": "scalar", "v": "scalar"}
+    problem = line(["dt(u) = v*lap(u)", "dt(v) = 1"], {"u": "sin(x)", "v": 0}, fields=fields)
+    model = hf.Hybrid(SpectralPrior(problem, 16), 0.05)
+    assert size(hf.reference(model, 36, substeps=2, progress=False)["u"][-1]) > 1
+    exact = np.exp(-(1.8**2) / 2) * np.sin(problem.coordinates()["x"])
+    assert size(hf.reference(model, 36, progress=False)["u"][-1] - exact) < 1e-8
+    singular = hf.Hybrid(SpectralPrior(line(["dt(u) = u^2"], "1"), 16), 0.1)
+    with pytest.raises(hf.InstabilityError, match="the PDE itself blows up"):
+        hf.reference(singular, 20, progress=False)
+
+
+def test_own_projection_and_transfer_are_used_in_training_and_rollout():
+    @dataclasses.dataclass
+    class Injection:
+        problem: hf.Problem
+
+        def restrict(self, state):
+            return state[..., ::4]
+
+        def prolong(self, state):
+            return self.problem.space.resample(state, (96,))
+
+    plain = burgers_model()
+    cap = [lambda state, previous: state.clamp(max=0.3)]
+    model = hf.Hybrid(plain.prior, 0.02, transfer=Injection(plain.problem), projections=cap)
+    model.fit(5, 10, iterations=5, progress=False)
+    assert model.rollout(10, progress=False)["u"].max() == pytest.approx(0.3, abs=1e-6)
+    assert size(model.step(plain.parts.states()) - plain.step(plain.parts.states())) > 1e-3
+
+
+def test_the_working_grid_does_not_depend_on_the_units_of_a_field():
+    def contraction(unit):
+        problem = line(
+            ["dt(h) = -dx((k + h)*u)", "dt(u) = -dx(h)*(1 + u^2)/k"],
+            {"h": "0.3*k*sin(x)", "u": "0.2*cos(x)"},
+            fields={"h": "scalar", "u": "scalar"},
+            parameters={"k": unit},
+        )
+        model = hf.Hybrid(SpectralPrior(problem, 16, 1), 0.05)
+        torch.manual_seed(0)
+        return Prober(Judge(model.parts.stepper, model.parts.states(), 1), None, 0)._contraction(
+            (32,)
+        )
+
+    assert contraction(1e4) == pytest.approx(contraction(1), rel=1e-3)
