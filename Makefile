@@ -4,7 +4,7 @@ BIN := .venv/bin
 PIP := $(BIN)/python -m pip --disable-pip-version-check
 SYSTEM := libopenmpi-dev openmpi-bin libfftw3-dev libfftw3-mpi-dev
 
-.PHONY: demo check test lint system
+.PHONY: demo check test lowest lint system
 
 demo: .venv/base
 	$(BIN)/python examples/shallow_water.py $(ARGS)
@@ -27,6 +27,14 @@ lint: .venv/full
 	cd build/typed && ../../$(BIN)/mypy --config-file ../../pyproject.toml \
 		--cache-dir ../../.mypy_cache -p hybridflow
 	cd build/typed && ../../$(BIN)/lint-imports --config ../../pyproject.toml --no-cache
+
+# The quick tests, with the oldest version of each dependency that we allow.
+lowest: | system
+	$(PYTHON) -m venv --clear build-lowest
+	$(PYTHON) -c "import re; print(*(f'{n}=={v}' for n, v in set(re.findall(r'\"([\w-]+)>=([\d.]+)', \
+		open('pyproject.toml').read())) if n != 'setuptools'), sep='\n')" > build-lowest/pins.txt
+	CC=mpicc build-lowest/bin/pip install -c build-lowest/pins.txt ".[dedalus]" hypothesis pytest xarray
+	build-lowest/bin/pytest -m "not slow"
 
 .venv/base: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

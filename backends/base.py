@@ -12,9 +12,9 @@ from hybridflow.errors import InputError, InstabilityError, UnsupportedError, co
 from hybridflow.protocols import Points, Posed
 from hybridflow.spaces.grid import label, prior_points
 from hybridflow.spaces.problem import Problem
-from hybridflow.support.abilities import Advance
-from hybridflow.support.channels import channel_count
-from hybridflow.support.tensors import rms
+from hybridflow.support.abilities import Advance, exceeds_float32
+from hybridflow.support.channels import channel_count, field_rms, field_scales, relative_rms
+from hybridflow.support.tensors import white_noise
 
 MAX_SUBSTEPS = 4096
 
@@ -30,7 +30,7 @@ class SteppedPrior:
         points: int | Sequence[int] | None = None,
         substeps: int | None = None,
     ) -> None:
-        self.problem = problem
+        self.problem, self._needs_float64 = problem, exceeds_float32(problem)
         self._configure(points, substeps)
 
     def _configure(self, points: int | Sequence[int] | None, substeps: int | None) -> None:
@@ -59,8 +59,11 @@ class SteppedPrior:
                 f"This prior steps float32 or float64 states of shape (batch, *{shape}), not "
                 f"{state.dtype} of shape {tuple(state.shape)}."
             )
-        substeps = self.substeps(tau)
-        return self._advance(state, tau / substeps, substeps)
+        return self._stepped(state, tau, self.substeps(tau))
+
+    def _stepped(self, state: Tensor, tau: float, substeps: int) -> Tensor:
+        wide = state.double() if self._needs_float64 else state
+        return self._advance(wide, tau / substeps, substeps).to(state.dtype)
 
     def substeps(self, tau: float) -> int:
         """How many substeps a step of `tau` takes."""
@@ -69,38 +72,55 @@ class SteppedPrior:
             self._chosen[tau] = self._fewest_stable(tau)
         return self._substeps or self._chosen[tau]
 
-    def refine(self, tau: float) -> bool:
-        """Take more substeps, if their number was left to us. For a run that gets stiffer."""
-        if self._substeps is not None or self.substeps(tau) >= MAX_SUBSTEPS:
-            return False
-        self._chosen[tau] = math.ceil(1.5 * self.substeps(tau))
-        return True
+    def can_refine(self, tau: float) -> bool:
+        """Whether the number of substeps was left to us, and can still be doubled."""
+        return self._substeps is None and self.substeps(tau) < MAX_SUBSTEPS
+
+    def is_unstable(self, state: Tensor, tau: float, scales: Tensor) -> bool:
+        """Whether a step from `state` depends much on the number of substeps.
+
+        Some dependence is only time error, unless noise grows too. But an explicit scheme can also
+        settle on a false state, where noise decays. Then most of the step is in doubt.
+        """
+        substeps, fields = self.substeps(tau), self.problem.state_fields
+        usual, finer = (self._stepped(state, tau, n) for n in (substeps, 2 * substeps))
+        floor = field_rms(1000 * torch.finfo(state.dtype).eps * (state.abs() + scales), fields)
+        shares = field_rms(usual - finer, fields) / (field_rms(finer - state, fields) + floor)
+        if not shares.max() < 0.5:
+            return True
+        doubtful = (shares.amax(1) > 0.05).nonzero().flatten().tolist()
+        return any(not self._stable(state[k : k + 1].double(), tau / substeps) for k in doubtful)
 
     def adopt_substeps(self, tau: float, substeps: int) -> None:
-        """Take a saved model's substeps, if their number was left to us."""
+        """Take so many substeps, if their number was left to us."""
         self._chosen[tau] = substeps
 
     def settings(self, tau: float) -> dict[str, Any]:
         """The backend's name and the arguments that build this prior again."""
         return {"backend": self.name, "points": list(self.points), "substeps": self.substeps(tau)}
 
-    def _fewest_stable(self, tau: float) -> int:
-        """Stable means that noise on the initial state decays, or grows as with half the step."""
-        state = self.problem.space.resample(self.problem.initial_state(), self.points)
-        noise = torch.randn(state.shape, generator=torch.Generator().manual_seed(0)).double()
-        pair = torch.cat([state, state + 1e-7 * (float(rms(state)) or 1.0) * noise])
+    def _stable(self, state: Tensor, size: float) -> bool:
+        """Stable means that noise on `state` decays, or grows as it does with half the substep."""
+        fields = self.problem.state_fields
+        scales = field_scales(state, fields, lambda x: self._advance(x, size, 1))
+        pair = torch.cat([state, state + 1e-7 * scales * white_noise(state)])
 
         def spread(size: float, substeps: int) -> float:
             moved = self._advance(pair, size, substeps)
-            return float(rms(moved[1:] - moved[:1]) / rms(pair[1:] - pair[:1]))
+            before, after = (relative_rms(x[1:] - x[:1], scales) for x in (pair, moved))
+            return float(after / before)
+
+        coarse = spread(size, 32)
+        if coarse <= 1 or not math.isfinite(coarse):
+            return coarse <= 1
+        return 2 / 3 < spread(size / 2, 64) / coarse < 3 / 2
+
+    def _fewest_stable(self, tau: float) -> int:
+        state = self.problem.space.resample(self.problem.initial_state(), self.points)
 
         def stable(substeps: int) -> bool:
             # At the very limit, a short trial misses slow growth, and stiff modes do not decay.
-            size = 1.05 * tau / substeps
-            coarse = spread(size, 32)
-            if coarse <= 1 or not math.isfinite(coarse):
-                return coarse <= 1
-            return 2 / 3 < spread(size / 2, 64) / coarse < 3 / 2
+            return self._stable(state, 1.05 * tau / substeps)
 
         enough = 1
         while not stable(enough):

@@ -52,4 +52,6 @@ def stored_prior(
 ) -> Prior:
     """One of our priors again, from its problem's `describe` and its own `settings`."""
     domain = {name: Axis(**axis) for name, axis in description["domain"].items()}
-    return make_prior(Problem(**{**description, "domain": domain}, initial=initial), settings)
+    problem = Problem(**{**description, "domain": domain}, initial=initial)
+    # The model adopts the stored substeps, so a rollout may still add to them.
+    return make_prior(problem, {**settings, "substeps": None})

@@ -141,7 +141,45 @@ def long_runs(name):
     return {variant: long_run(trained(name, variant), subject(name).steps) for variant in variants}
 
 
-CHECKS = {"convergence": convergence, "estimates": estimates, "long-runs": long_runs}
+def another_state(problem):
+    """The initial state under a smooth change of coordinates, and a tenth weaker."""
+    state = problem.initial_state().numpy()
+    for axis, x in enumerate(problem.axes, 2):
+        place = (x.coordinates() - x.bounds[0]) / x.length
+        moved = place + 0.03 * np.sin(2 * np.pi * (axis - 1) * place)
+        if x.periodic:
+            k = 2j * np.pi * np.fft.fftfreq(x.points, 1 / x.points)
+        else:
+            k = np.pi * np.arange(1, x.points + 1)
+        basis = np.exp if x.periodic else np.sin
+        matrix = (basis(np.outer(moved, k)) @ np.linalg.inv(basis(np.outer(place, k)))).real
+        state = np.moveaxis(np.tensordot(matrix, state, (1, axis)), 0, axis)
+    return 0.9 * state
+
+
+def unseen(name):
+    """Mean RMSEs on steps that neither training nor selection has seen."""
+    found, model = subject(name), trained(name, "default")
+    trials = {
+        "seen": (None, found.window, found.steps),
+        "later": (None, found.steps, 3 * found.steps),
+        "elsewhere": (another_state(model.problem), 0, found.steps),
+    }
+    result = {}
+    for trial, (initial, first, last) in trials.items():
+        options = {"initial": initial, "every": 20, "progress": False}
+        truth = hf.reference(model, last, **options)
+        runs = (model.rollout(last, corrected=c, **options) for c in (False, True))
+        result[trial] = [run.rmse(truth)[run.steps > first].mean() for run in runs]
+    return result
+
+
+CHECKS = {
+    "convergence": convergence,
+    "estimates": estimates,
+    "long-runs": long_runs,
+    "unseen": unseen,
+}
 
 
 def run_job(job):
@@ -165,18 +203,22 @@ def run_job(job):
 
 def main(wanted):
     names = list(dict.fromkeys(name for name, _ in JOBS))
-    checks = [(n, c) for c in CHECKS for n in (PAPER_CASES if c == "long-runs" else names)]
+    checks = [
+        (n, c) for c in CHECKS for n in (PAPER_CASES if c in ("long-runs", "unseen") else names)
+    ]
     everything = JOBS + checks
     jobs = [job for w in wanted for job in everything if w in (*job, "/".join(job))] or everything
-    references = list(dict.fromkeys((name, "reference") for name, _ in jobs))
+    references = list(dict.fromkeys((name, "reference") for name, v in jobs if v != "unseen"))
     with concurrent.futures.ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         for stage in (references, *([j for j in jobs if j in part] for part in (JOBS, checks))):
             for done in concurrent.futures.as_completed([pool.submit(run_job, j) for j in stage]):
                 print(done.exception() or done.result(), flush=True)
-    if not wanted:
-        from accuracy_report import report
+    from accuracy_report import report, unseen_table
 
+    if not wanted:
         report()
+    elif "unseen" in wanted:
+        unseen_table()
 
 
 if __name__ == "__main__":

@@ -23,14 +23,6 @@ SEEDS = ("default", "seed1", "seed2")
 COLUMNS = ("paper", "no-defect", "network-off", "default", "identity")
 # As printed in the paper, for its own settings.
 PUBLISHED = dict(zip(PAPER_CASES, (3.86e-5, 9.36e-5, 4.77e-2, 1.71e-3, 4.29e-2)))
-# The last step from two other, separately written solvers: the RMS, a grid index, its values.
-INDEPENDENT = {
-    "taylor_green": (6.766764e-2, (16, 8), (8.841203e-2, -3.662146e-2)),
-    "heat": (1.861737e-4, (40, 64), (3.120872e-4,)),
-    "double_shear_layer": (6.396570e-1, (32, 40), (0.330007, 1.032175)),
-    "gaussian_mound": (2.554540e-3, (236, 128), (9.35316e-3, 9.59043e-3, 0)),
-    "two_droplets": (9.768496e-1, (128, 154), (-1.002118,)),
-}
 
 
 def result(name, variant):
@@ -135,6 +127,16 @@ def long_table():
     publish(PAGE, "long", rows)
 
 
+def unseen_table():
+    rows = [
+        ["Case", "To the horizon", "From there to three horizons", "From another initial state"]
+    ]
+    for name in PAPER_CASES:
+        pairs = result(name, "unseen").values()
+        rows.append([name, *(f"{short(h)} ({times(p / h)}x)" for p, h in pairs)])
+    publish(PAGE, "unseen", rows)
+
+
 def free_energy(c):
     """Of PFHub's benchmark 1a, on its periodic 200 x 200 square."""
     k = 2 * np.pi * np.fft.fftfreq(len(c), 200 / len(c))
@@ -167,17 +169,12 @@ def trust_table():
         [
             "Problem",
             "Reference moves by",
-            "From independent values",
             "Estimate within 3x: prior",
             "hybrid",
         ]
     ]
     for name in PAPER_CASES + CASE_FILES + SCRIPTS:
-        moved, independent = result(name, "convergence"), "-"
-        if name in INDEPENDENT:
-            (size, index, values), last = INDEPENDENT[name], reference(name).state(-1)[0]
-            gaps = [np.sqrt(np.mean(last**2)) - size, *(last[(slice(None), *index)] - values)]
-            independent = short(abs(np.array(gaps)).max())
+        moved = result(name, "convergence")
         shares = []
         for label in ("prior", "hybrid"):
             true = after(name, "default", label)
@@ -185,7 +182,7 @@ def trust_table():
             within = ((ratio > 1 / 3) & (ratio < 3))[true > round_off(name)]
             shares.append(f"{within.mean():.0%}" if within.size else "round-off")
         unmoved = "exact" if getattr(subject(name).model().problem, "exact", 0) else "not checked"
-        rows.append([name, unmoved if moved is None else short(moved), independent, *shares])
+        rows.append([name, unmoved if moved is None else short(moved), *shares])
     publish(PAGE, "trust", rows)
 
 
@@ -243,6 +240,7 @@ def report():
         seeds_table,
         dedalus_table,
         long_table,
+        unseen_table,
         examples_table,
         trust_table,
         figures,

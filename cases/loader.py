@@ -139,7 +139,9 @@ class _Reader:
         )
         prior["backend"] = choice("backend", prior.get("backend", problem.space.backend), BACKENDS)
         prior.setdefault("points", [max(n // 4, min(n, 8)) for n in problem.points])
-        dtype = _DTYPES[choice("dtype", tables.get("dtype", "float32"), _DTYPES)]
+        dtype = problem.precision
+        if "dtype" in tables:
+            dtype = _DTYPES[choice("dtype", tables["dtype"], _DTYPES)]
         return Case(
             path.stem, problem, tau, window, steps, prior, tables.get("training", {}), dtype
         )

@@ -1,35 +1,26 @@
 """`Hybrid`, the front door: a prior with a corrector, to train, roll out, save and load."""
 
-import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, TypedDict, cast
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from hybridflow.backends.registry import stored_prior
 from hybridflow.errors import InputError, count, warn
 from hybridflow.hybrid.assembly import Assembly
-from hybridflow.hybrid.records import Identity, Report
-from hybridflow.hybrid.snapshots import Snapshot, revive, snapshot
+from hybridflow.hybrid.records import Report
 from hybridflow.protocols import Prior, Projection, TestFunctions, Transfer
 from hybridflow.running.rollout import Options, write_rollout
 from hybridflow.settings import Settings
 from hybridflow.spaces.grid import label
-from hybridflow.storage import tensor_files
 from hybridflow.storage.safe_writes import refuse_existing
+from hybridflow.support.abilities import exceeds_float32
+from hybridflow.support.channels import channel_count
+from hybridflow.training import model_files
 from hybridflow.training.fitting import Task
 from hybridflow.training.session import initial_states, train
-from hybridflow.trajectory import Trajectory, recorded
-
-
-class _Saved(TypedDict):
-    identity: Identity
-    dtype: str
-    initial: Tensor
-    corrector: Snapshot | None
-    report: Report
+from hybridflow.trajectory import Trajectory, doubts, recorded
 
 
 class Hybrid:
@@ -86,8 +77,24 @@ class Hybrid:
 
     def step(self, state: Tensor) -> Tensor:
         """One unguarded step of a state `(batch, channel, *space)` on the target grid."""
+        shape = (channel_count(self.problem.state_fields), *self.problem.points)
+        if (
+            not isinstance(state, Tensor)
+            or state.shape[1:] != shape
+            or not state.is_floating_point()
+        ):
+            given = (
+                f"{state.dtype} of shape {tuple(state.shape)}"
+                if isinstance(state, Tensor)
+                else type(state).__name__
+            )
+            raise InputError(
+                f"step takes a float tensor of shape (batch, *{shape}), on the target grid, not "
+                f"{given}. problem.state(values) makes one."
+            )
         with torch.set_grad_enabled(state.requires_grad):
-            return self.parts.team.run(lambda: self.parts.stepper(state))
+            wide = state.double() if exceeds_float32(self.problem) else state
+            return self.parts.team.run(lambda: self.parts.stepper(wide)).to(state)
 
     def fit(
         self,
@@ -173,31 +180,16 @@ class Hybrid:
         def write(path: Path) -> None:
             refuse_existing(path, overwrite or resume)
             shown = name if progress else None
-            write_rollout(self.parts, steps, initial, options, path, resume, shown)
+            write_rollout(self.parts, steps, initial, options, path, resume, shown, out is not None)
 
         trajectory = recorded(self.parts.team, write, out)
-        if trajectory.fallback_steps and self.parts.team.leads:
-            warn(
-                f"The guard fell back to the prior on {trajectory.fallback_steps} of {steps} "
-                f"steps, first at step {trajectory.fallbacks[0]}. Train on states like these."
-            )
+        for message in doubts(trajectory, name) if self.parts.team.leads else ():
+            warn(message)
         return trajectory
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Write the model, with its problem, initial state and report, to a safetensors file."""
-
-        def work() -> None:
-            refuse_existing(Path(path), overwrite)
-            saved: _Saved = {
-                "identity": self.parts.identity(),
-                "dtype": str(self.dtype).removeprefix("torch."),
-                "initial": self.problem.initial_state(),
-                "corrector": snapshot(self.parts.stepper),
-                "report": self.report,
-            }
-            tensor_files.write(Path(path), "model", saved)
-
-        self.parts.team.run(work)
+        self.parts.team.run(lambda: model_files.save(self.parts, Path(path), overwrite))
 
     @classmethod
     def load(
@@ -209,28 +201,10 @@ class Hybrid:
         `prior` or `tau` that is given must be the one that the model was trained for.
         """
         path = Path(path)
-        saved = cast(_Saved, tensor_files.read(path, "model"))
-        identity = saved["identity"]
-        if prior is None:
-            if "domain" not in identity["problem"] or "substeps" not in identity["prior"]:
-                raise InputError(
-                    f"{path} was trained with your own Dedalus problem or prior, and code is never "
-                    "stored. Load it in Python, with Hybrid.load(path, prior)."
-                )
-            prior = stored_prior(identity["problem"], identity["prior"], saved["initial"])
+        saved = model_files.read(path)
+        prior = prior or model_files.prior_of(saved, path)
         options.setdefault("dtype", torch.float64 if saved["dtype"] == "float64" else torch.float32)
-        model = cls(prior, identity["tau"] if tau is None else tau, **options)
-        parts = model.parts
-        if saved["corrector"] and not saved["corrector"]["design"] and parts.own is None:
-            raise InputError(f"{path} holds the weights of your own corrector. Pass corrector=.")
-
-        def work() -> None:
-            remedy = "Train a model for this set-up."
-            tensor_files.require_same(path, identity, parts.identity_beside(identity), remedy)
-            like = torch.zeros(0, dtype=model.dtype, device=model.device)
-            base = dataclasses.replace(parts.stepper, halvings=saved["report"].get("halvings", 0))
-            parts.stepper = revive(base, saved["corrector"], parts.own, like)
-
-        parts.team.run(work)
-        parts.report = saved["report"]
+        model = cls(prior, saved["identity"]["tau"] if tau is None else tau, **options)
+        model.parts.team.run(lambda: model_files.restore(model.parts, saved, path))
+        model.report = saved["report"]
         return model

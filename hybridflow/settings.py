@@ -9,9 +9,12 @@ from typing import Any
 from hybridflow.errors import InputError, choice, count, positive, suggest
 
 BACKENDS = ("spectral", "finite-difference", "dedalus")
+# Dedalus's schemes with a memory. They serve as rivals only, and start in so many steps.
+MULTISTEP, START_UP = ("SBDF2", "SBDF3", "SBDF4"), 4
 RECIPES = ("default", "paper")
 DEFAULT_ITERATIONS = 1200
 DEFAULT_BUDGET = 240.0
+LEAST_GAIN = 1.5  # over the prior, below which the user is warned
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,9 @@ import numpy as np
 from hybridflow.errors import InputError, UnsupportedError, suggest
 from hybridflow.protocols import Alone, Array, T, Team
 from hybridflow.spaces.grid import label
-from hybridflow.storage.rollout_files import open_output
+from hybridflow.storage.rollout_files import open_output, read_state
 from hybridflow.storage.safe_writes import atomic, refuse_existing
+from hybridflow.support.numbers import spelt
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,7 +30,10 @@ class Trajectory:
     Attributes:
         times, steps: Of each write.
         fields, coordinates, members, tau: The fields' names, the grid, the batch's size, the step.
-        estimated_error: The estimated RMSE `(step, [member])` from step 0, or None.
+        estimated_error: The estimated RMSE `(step, [member])` from step 0, or None. It is NaN
+            from where the estimate broke down.
+        field_errors, field_sizes: That estimate and what to compare it with, for each field:
+            `(step, [member,] field)`, or None.
         fallbacks: The steps on which the guard fell back to the prior.
     """
 
@@ -45,6 +49,8 @@ class Trajectory:
         self.steps: Array = summary["steps"]
         self.fallbacks: Array = summary["fallbacks"]
         self.estimated_error: Array | None = summary["estimated_error"]
+        self.field_errors: Array | None = summary["field_error"]
+        self.field_sizes: Array | None = summary["field_size"]
 
     def _read(self, reader: Callable[[Any], T]) -> T:
         def work() -> T:
@@ -60,7 +66,7 @@ class Trajectory:
             lines.append(f"{len(self)} writes, to step {self.steps[-1]} (t = {self.times[-1]:g})")
             lines.append(f"{self.members} member(s), {self.fallback_steps} fallbacks to the prior")
             if self.estimated_error is not None:
-                lines.append(f"estimated RMSE at the end: {self.estimated_error[-1].max():.1e}")
+                lines.append(f"estimated RMSE at the end: {spelt(self.estimated_error[-1].max())}")
         return "\n  ".join(lines)
 
     def __len__(self) -> int:
@@ -103,35 +109,35 @@ class Trajectory:
         places = {"t": self.times, "step": ("t", self.steps), **self.coordinates}
         return xarray.Dataset(variables, places, {"tau": self.tau})
 
-    def _state(self, file: Any, write: int) -> Array:
-        points = [len(x) for x in self.coordinates.values()]
-        parts = [
-            file["tasks"][name][write].reshape(self.members, -1, *points) for name in self.fields
-        ]
-        return np.concatenate(parts, axis=1)
-
     def state(self, write: int) -> Array:
         """One write as `(batch, channel, *space)`."""
-        return self._read(lambda file: self._state(file, range(len(self))[write]))
+        return self._read(lambda file: read_state(file, range(len(self))[write]))
 
-    def _differences(self, other: "Trajectory") -> Iterator[Array]:
+    def _differences(self, other: "Trajectory", field: str | None) -> Iterator[Array]:
         rows = {step: row for row, step in enumerate(other.steps)}
+        if field is not None and field not in self.fields:
+            raise InputError(f"There is no field {field!r}. {suggest(field, self.fields)}")
+
+        def read(file: Any, row: int) -> Array:
+            values = read_state(file, row) if field is None else file["tasks"][field][row]
+            return np.asarray(values, dtype=float)
+
         with open_output(self.path) as mine, open_output(other.path) as theirs:
-            shapes = self._state(mine, 0).shape, other._state(theirs, 0).shape
+            shapes = read_state(mine, 0).shape, read_state(theirs, 0).shape
             if shapes[0] != shapes[1] or self.tau != other.tau or set(self.steps) - set(rows):
                 raise InputError("The reference must have the same grid, fields, tau and steps.")
             for row, step in enumerate(self.steps):
-                yield self._state(mine, row).astype(float) - other._state(theirs, rows[step])
+                yield read(mine, row) - read(theirs, rows[step])
 
-    def rmse(self, reference: "Trajectory") -> Array:
-        """The RMSE for each write, over all members, channels and points."""
-        return self.team.run(lambda: np.sqrt([np.mean(d**2) for d in self._differences(reference)]))
+    def rmse(self, reference: "Trajectory", field: str | None = None) -> Array:
+        """The RMSE for each write, over all members and points, and all fields or one."""
+        gaps = self._differences(reference, field)
+        return self.team.run(lambda: np.sqrt([np.mean(gap**2) for gap in gaps]))
 
-    def mae(self, reference: "Trajectory") -> Array:
-        """The mean absolute error for each write."""
-        return self.team.run(
-            lambda: np.array([abs(d).mean() for d in self._differences(reference)])
-        )
+    def mae(self, reference: "Trajectory", field: str | None = None) -> Array:
+        """The mean absolute error, in the same way."""
+        gaps = self._differences(reference, field)
+        return self.team.run(lambda: np.array([abs(gap).mean() for gap in gaps]))
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Copy the rollout to an HDF5 file of your own."""
@@ -147,6 +153,30 @@ class Trajectory:
                 raise type(error)(f"{error} The rollout is kept in {self.path}.") from None
 
         self.team.run(work)
+
+
+def doubts(run: Trajectory, name: str) -> Iterator[str]:
+    """A sentence for each thing in a run that its user must know. `name` says whose it is."""
+    if run.fallback_steps:
+        yield (
+            f"The guard fell back to the prior on {run.fallback_steps} of {run.steps[-1]} steps, "
+            f"first at step {run.fallbacks[0]}. Train on states like these."
+        )
+    if run.estimated_error is None or run.field_errors is None or run.field_sizes is None:
+        return
+    unknown = np.isnan(run.estimated_error).reshape(len(run.estimated_error), -1).any(axis=1)
+    shares = np.nan_to_num(run.field_errors / np.fmax.reduce(run.field_sizes))
+    if unknown.any():
+        yield (
+            f"The error of the {name} is unknown from step {unknown.argmax()} on: its estimate "
+            "grew past the solution itself. Lower tau, or refine the prior, and compare the runs."
+        )
+    elif shares.max() > 0.1:
+        step, *_, field = np.argwhere(shares > 0.1)[0]
+        yield (
+            f"The estimated error of the {name} passes 10% of {run.fields[field]} at step {step}, "
+            f"and reaches {shares[..., field].max():.0%}. Refine the prior, or stop sooner."
+        )
 
 
 def recorded(
@@ -165,14 +195,17 @@ def _summary(file: Any) -> dict[str, Any]:
     fields, done = list(file.attrs["fields"]), int(file["restart/position"][0, 0])
     task, steps = file["tasks"][fields[0]], file["scales/iteration"][:]
     axes = [dim.label for dim in task.dims][-len(task.attrs["scales"]) :]
-    estimate = file["diagnostics"].get("estimated_error")
+    times, diagnostics = file["scales/sim_time"][:], file["diagnostics"]
+    writes = min(len(times), int((steps <= done).sum()))
     return {
         "fields": fields,
         "coordinates": {axis: file["scales"][axis][:] for axis in axes},
         "members": int(file.attrs["members"]),
         "tau": float(file.attrs["tau"]),
-        "times": file["scales/sim_time"][:][steps <= done],
-        "steps": steps[steps <= done],
+        "times": times[:writes],
+        "steps": steps[:writes],
         "fallbacks": np.flatnonzero(file["diagnostics/fallback"][: done + 1]),
-        "estimated_error": None if estimate is None else estimate[: done + 1],
+    } | {
+        name: diagnostics[name][: done + 1] if name in diagnostics else None
+        for name in ("estimated_error", "field_error", "field_size")
     }

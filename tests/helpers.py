@@ -95,3 +95,29 @@ def python(*arguments, cwd, timeout=240, env=ENVIRONMENT):
     return subprocess.run(
         command, cwd=cwd, env=env, timeout=timeout, capture_output=True, text=True
     )
+
+
+def own_line(equation, start=np.sin, basis="RealFourier"):
+    """A user's Dedalus function for c on [0, 2 pi]. `equation(c, field)` gives its two sides."""
+    from hybridflow.backends.dedalus import d3
+
+    def build(points):
+        x = d3.Coordinate("x")
+        dist = d3.Distributor(x, dtype=np.float64)
+        ring = getattr(d3, basis)(x, points[0], bounds=(0, TWO_PI), dealias=1.5)
+
+        def field(values, name="f"):
+            made = dist.Field(name=name, bases=ring)
+            made["g"] = values(dist.local_grid(ring))
+            return made
+
+        c = field(start, "c")
+        ivp = d3.IVP([c])
+        ivp.add_equation(equation(c, field))
+        return ivp
+
+    return build
+
+
+def problem_file(name):
+    return ROOT / "tests" / "problems" / f"{name}.toml"

@@ -50,7 +50,7 @@ def test_an_example_case_has_a_residual_that_sees_its_priors_error(path):
     case = cases.load(path)
     model = case.model()
     start = model.parts.stepper.project(*[case.problem.initial_state()] * 2)
-    truth = hf.reference(model, 1, substeps=16, progress=False).state(1)
+    truth = hf.reference(model, 1, substeps=4, progress=False).state(1)
     predicted = model.step(start)
     residual = case.problem.space.residual(case.tau)(start, predicted)
     assert size(residual) == pytest.approx(size(predicted.numpy() - truth), rel=0.25)

@@ -23,6 +23,7 @@ try:
     import numexpr
     from dedalus.core import basis as bases
     from mpi4py import MPI
+    from mpi4py.util import pkl5
     from threadpoolctl import ThreadpoolController
 except (ImportError, RuntimeError) as error:
     raise MissingDedalusError(f"The dedalus backend is missing ({error}). {INSTALL}") from error
@@ -34,4 +35,4 @@ finally:
 # The BLAS of numpy and scipy. Torch brings its own, and keeps its threads.
 blas = ThreadpoolController().select(internal_api="openblas")
 
-__all__ = ["MPI", "bases", "blas", "d3", "numexpr"]
+__all__ = ["MPI", "bases", "blas", "d3", "numexpr", "pkl5"]

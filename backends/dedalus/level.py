@@ -66,7 +66,12 @@ class Level:
     def __init__(self, ivp: Any, scheme: str) -> None:
         self.fields = state_variables(ivp)
         self.channels = sum(math.prod(s.dim for s in field.tensorsig) for field in self.fields)
-        self.solver = ivp.build_solver(scheme, enforce_real_cadence=None)
+        self.solver = ivp.build_solver(scheme, enforce_real_cadence=None, entry_cutoff=0)
+        # The solver keeps views of its fields' buffers at the dealias scales. On a rank with an
+        # uneven share, scale 1 can need another buffer. So grid values pass through copies.
+        self._copies = [field.copy() for field in self.fields]
+        for field in self.solver.state:
+            field.preset_scales(field.domain.dealias)
         layout, domain = ivp.dist.grid_layout, self.fields[0].domain
         shape = layout.global_shape(domain, 1)
         self.blocks = Blocks(ivp.dist.comm, shape, layout.slices(domain, 1))
@@ -80,13 +85,33 @@ class Level:
             if not any(field is own for own in self.fields):
                 field.preset_layout("c")
                 field.data[...] = 0
-        put(self.fields, values)
+        put(self._copies, values)
+        for field, copy in zip(self.fields, self._copies):
+            field.preset_layout("c")
+            field.data[...] = copy["c"]
+
+    def _values(self) -> Array:
+        for field, copy in zip(self.fields, self._copies):
+            copy.preset_layout("c")
+            copy.data[...] = field["c"]
+        return take(self._copies)
 
     def step(self, states: Array, size: float, substeps: float) -> Array:
         self._load(states[0])
-        for _ in range(int(substeps)):
+        return self.go_on(states, size, substeps)
+
+    def start_up(self, states: Array, size: float, steps: float) -> Array:
+        """A multistep scheme's first steps. It begins at first order, so with a far shorter one."""
+        self._load(states[0])
+        self.solver.timestepper = type(self.solver.timestepper)(self.solver)
+        for part in (1, 1, 2, 4, 8, 16):
+            self.solver.step(size * part / 32)
+        return self.go_on(states, size, steps - 1)
+
+    def go_on(self, _: Array, size: float, substeps: float) -> Array:
+        for _step in range(int(substeps)):
             self.solver.step(size)
-        return take(self.fields)
+        return self._values()
 
     @functools.cached_property
     def _matrices(self) -> Matrices:
@@ -111,7 +136,7 @@ class Level:
 
     def _decode(self, modes: Array) -> Array:
         self._matrices.write(modes)
-        return take(self.fields)
+        return self._values()
 
     def project(self, states: Array, *_: float) -> Array:
         modes, forcing = self._encode(states[0]), self._steady_forcing

@@ -30,6 +30,27 @@ def _fill(fields: Sequence[Any], values: Array) -> None:
         start += field.data.size
 
 
+def _balance(mass: Any, linear: Any, equations: Array, variables: Array) -> tuple[Array, float]:
+    """A unit for each column and one of time, in which the blocks of M and L are of order one.
+
+    `equations` and `variables` say whose each row and column is. The fit is by least squares on
+    logarithms, so a change of the user's units changes the result by just that.
+    """
+    if not len(variables):
+        return np.ones(0), 1.0
+    first, unknowns = equations.max() + 1, equations.max() + variables.max() + 3
+    design, sizes = [], []
+    for timed, matrix in enumerate((mass.tocoo(), linear.tocoo())):
+        largest = np.zeros((first, variables.max() + 1))
+        np.maximum.at(largest, (equations[matrix.row], variables[matrix.col]), abs(matrix.data))
+        for equation, variable in np.argwhere(largest):
+            design.append(np.zeros(unknowns))
+            design[-1][[equation, first + variable, -1]] = 1, 1, timed
+            sizes.append(-np.log2(largest[equation, variable]))
+    units = 2 ** np.linalg.lstsq(np.array(design), np.array(sizes), rcond=None)[0].round()
+    return units[first:-1][variables], float(units[-1])
+
+
 class Matrices:
     def __init__(self, solver: Any) -> None:
         self.solver = solver
@@ -51,6 +72,11 @@ class Matrices:
         self._inputs = places(solver.state, "gather_inputs")
         self._outputs = places(solver.F, "gather_outputs")
         self._size = _flat(solver.state).size
+        owners = [
+            np.repeat(np.arange(len(fields)), [field.data.size for field in fields])[chosen]
+            for fields, chosen in ((solver.F, self._outputs), (solver.state, self._inputs))
+        ]
+        self._units, self.time = _balance(self.mass, self.linear, *owners)
 
     def read(self) -> Array:
         self.solver.evaluator.require_coeff_space(self.solver.state)
@@ -69,14 +95,17 @@ class Matrices:
         return forcing
 
     def factorise(self, size: complex) -> Callable[[Array], Array]:
-        """Solves `(M + size L) x = b`, with the rows brought to one scale."""
+        """Solves `(M + size L) x = b`, with the rows and the columns brought to one scale."""
         if not self.mass.shape[0]:
             return lambda right: right
-        matrix = self.mass + size * self.linear
-        scale = 1 / abs(matrix).max(axis=1).toarray().ravel()
+        matrix = (self.mass + size * self.linear) @ sparse.diags(self._units)
+        rows = 1 / abs(matrix).max(axis=1).toarray().ravel()
+        matrix = sparse.diags(rows) @ matrix
+        columns = 1 / abs(matrix).max(axis=0).toarray().ravel()
         # Wall conditions are dense rows. As columns of the transpose they cause far less fill.
-        factors = splu((sparse.diags(scale) @ matrix).T.tocsc(), relax=1, panel_size=1)
-        return lambda right: factors.solve(scale * right, "T")
+        factors = splu((matrix @ sparse.diags(columns)).T.tocsc(), relax=1, panel_size=1)
+        units = columns * self._units
+        return lambda right: units * factors.solve(rows * right, "T")
 
 
 class Projector:
@@ -84,9 +113,8 @@ class Projector:
 
     def __init__(self, matrices: Matrices) -> None:
         self.matrices = matrices
-        mass, linear = abs(matrices.mass), abs(matrices.linear)
-        self._algebraic = np.asarray(mass.sum(axis=1)).ravel() == 0
-        self._size = 1e-14 * mass.max() / (linear.max() or 1) if mass.nnz else 1.0
+        self._algebraic = np.asarray(abs(matrices.mass).sum(axis=1)).ravel() == 0
+        self._size = 1e-14 * matrices.time
         self._solve = matrices.factorise(self._size)
 
     def __call__(self, modes: Array, forcing: Array) -> Array:

@@ -3,9 +3,12 @@
 import copy
 import functools
 import inspect
+import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
+
+from torch import Tensor
 
 from hybridflow.backends.base import SteppedPrior
 from hybridflow.backends.dedalus.imports import MPI, numexpr
@@ -15,10 +18,12 @@ from hybridflow.backends.dedalus.team import team_of
 from hybridflow.backends.dedalus.translation import build_ivp
 from hybridflow.errors import InputError, UnsupportedError, choice, count, warn
 from hybridflow.protocols import Points, Posed
+from hybridflow.settings import START_UP
 from hybridflow.spaces.discretisation import Blueprint
 from hybridflow.spaces.grid import grid_points
 from hybridflow.spaces.problem import Problem
 from hybridflow.support.abilities import Advance
+from hybridflow.support.launch import require_one_job
 
 SCHEMES = ("RK111", "RK222", "RK443")
 _WITH_MEMORY = ("CNAB", "MCNAB", "CNLF", "SBDF", "RKSMR", "RKGFY")
@@ -87,6 +92,7 @@ class DedalusPrior(SteppedPrior):
 
     name = "dedalus"
     accuracy = None
+    _marchers: dict[str, Service]
 
     def __init__(
         self,
@@ -100,6 +106,8 @@ class DedalusPrior(SteppedPrior):
         mesh: Sequence[int] | None = None,
     ) -> None:
         self.scheme = _scheme(scheme)
+        if comm is None:
+            require_one_job(MPI.COMM_WORLD.size)
         self.team = team_of(MPI.COMM_WORLD if comm is None else comm)
         numexpr.set_num_threads(1)
         setup: Posed
@@ -122,6 +130,8 @@ class DedalusPrior(SteppedPrior):
             self.service = self._serve(_builder(problem), fine, mesh)
             setup = DedalusProblem(self.service, fine)
         super().__init__(setup, points, substeps)
+        if isinstance(setup, DedalusProblem) and self.points != setup.points:
+            self.team.run(functools.partial(setup.compare_with_grid, self.points))
 
     def _serve(self, build: Builder, points: Points, mesh: Sequence[int] | None) -> Service:
         if len(points) == 1 and self.team.size > 1 and self.team.leads:
@@ -136,6 +146,21 @@ class DedalusPrior(SteppedPrior):
         other.service = Service(old.build, other.scheme, self.team, old.mesh, old.dimension)
         return other.configured(self.points, self._substeps)
 
+    def march(self, state: Tensor, interval: float, scheme: str) -> Iterator[Tensor]:
+        """The states after each `interval` by a multistep scheme, as a rival in comparisons.
+
+        The start-up, with its factorisations, is done before this returns.
+        """
+        old, substeps = self.service, self.substeps(interval)
+        service = Service(old.build, scheme, self.team, old.mesh, old.dimension)
+        self._marchers = {scheme: self._marchers.get(scheme, service)}
+        start_up, go_on = (
+            self._operation(self._marchers[scheme], o) for o in ("start_up", "go_on")
+        )
+        start_up(state, interval / substeps, START_UP)
+        counts = itertools.chain([substeps - START_UP], itertools.repeat(substeps))
+        return (go_on(state, interval / substeps, steps) for steps in counts)
+
     def settings(self, tau: float) -> dict[str, Any]:
         return super().settings(tau) | {"scheme": self.scheme}
 
@@ -143,10 +168,14 @@ class DedalusPrior(SteppedPrior):
         return self.team.run(functools.partial(super()._fewest_stable, tau))
 
     def _solver(self) -> Advance:
-        service, points = self.service, self.points
+        self._marchers = {}
+        return self._operation(self.service, "step")
+
+    def _operation(self, service: Service, name: str) -> Advance:
+        points = self.points
         if self._blueprints is None:
-            return lambda state, size, substeps: service("step", points, [state], size, substeps)
+            return lambda state, size, substeps: service(name, points, [state], size, substeps)
         plan = self._blueprints(points)
         return lambda state, size, substeps: plan.extract(
-            service("step", points, [plan.embed(state)], size, substeps)
+            service(name, points, [plan.embed(state)], size, substeps)
         )

@@ -14,7 +14,7 @@ from hybridflow.protocols import Array, Points
 
 Builder = Callable[[Points, Any, Any], Any]  # points, communicator, mesh -> d3.IVP
 
-_OPERATIONS = ("step", "project", "residual", "sweep", "propagate")
+_OPERATIONS = ("step", "project", "residual", "sweep", "propagate", "start_up", "go_on")
 
 
 class Service:
@@ -48,9 +48,7 @@ class Service:
             result = self.team.request(self._index, numbers, data)
         else:
             # Every rank has made this call, so every rank gets the result.
-            result = np.empty_like(data[:, 0])
-            self.team.run(lambda: np.copyto(result, self.team.request(self._index, numbers, data)))
-            self.team.comm.Bcast(result)
+            result = self.team.run(lambda: self.team.request(self._index, numbers, data))
         return torch.from_numpy(result).to(states[0])
 
     def _serve(self, numbers: Sequence[float], data: Array | None) -> Array | None:

@@ -16,6 +16,12 @@ from hybridflow.protocols import Array, Fields, Operator, Pair, Points, Prior, P
 from hybridflow.support.padding import Edge, Padding
 
 
+def scales_between(points: Points, full: Points) -> tuple[float, ...]:
+    """Dedalus takes the ceiling of `scale*size`, which rounding can push one too high."""
+    ratios = [(n / size, n, size) for n, size in zip(points, full)]
+    return tuple(r if math.ceil(r * size) == n else math.nextafter(r, 0) for r, n, size in ratios)
+
+
 class DedalusSpace:
     """Grid transfers are local to the leader. Everything with equations in it is distributed."""
 
@@ -46,11 +52,7 @@ class DedalusSpace:
         return Padding(edges)
 
     def _scales(self, points: Points) -> tuple[float, ...]:
-        """Dedalus takes the ceiling of `scale*size`, which rounding can push one too high."""
-        ratios = [(n / size, n, size) for n, size in zip(points, self._full)]
-        return tuple(
-            r if math.ceil(r * size) == n else math.nextafter(r, 0) for r, n, size in ratios
-        )
+        return scales_between(points, self._full)
 
     def coordinates(self) -> dict[str, Array]:
         grids = self._dist.local_grids(*self._domain.bases, scales=self._scales(self.points))

@@ -10,7 +10,7 @@ from typing import Any, cast
 import numpy as np
 import torch
 
-from hybridflow.backends.dedalus.imports import MPI
+from hybridflow.backends.dedalus.imports import MPI, pkl5
 from hybridflow.errors import HybridflowError
 from hybridflow.protocols import Array, T
 from hybridflow.support.launch import explain, fail
@@ -77,10 +77,17 @@ class MpiTeam:
                 self._serve()
         finally:
             self.running = False
-        shared = self.comm.bcast(outcome)
+        shared = self._share(outcome)
         if isinstance(shared, HybridflowError):
             raise shared
         return cast(T, outcome if self.leads else shared)
+
+    def _share(self, outcome: Any) -> Any:
+        """The leader's result, of any size. A tensor goes to the host: a rank may lack a GPU."""
+        is_tensor = isinstance(outcome, torch.Tensor)
+        sent = outcome.detach().cpu().numpy() if is_tensor else outcome
+        is_tensor, received = pkl5.Intracomm(self.comm).bcast((is_tensor, sent))
+        return torch.from_numpy(received) if is_tensor else received
 
     @contextlib.contextmanager
     def _together(self) -> Iterator[None]:

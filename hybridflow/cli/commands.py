@@ -21,8 +21,9 @@ from hybridflow.evaluation.summary import summarise
 from hybridflow.model import Hybrid
 from hybridflow.settings import Settings
 from hybridflow.spaces.grid import label
-from hybridflow.storage.safe_writes import atomic, refuse_existing
-from hybridflow.support.launch import echo, launched_ranks
+from hybridflow.storage.safe_writes import atomic, locked, refuse_existing
+from hybridflow.support.launch import echo, launched_ranks, run_alone
+from hybridflow.support.numbers import finite_or_none, spelt
 from hybridflow.training.diagnosis import diagnose
 
 REPORT_VERSION = 1
@@ -75,7 +76,7 @@ def run(options: Namespace) -> None:
 
     def work() -> None:
         found = [folder / name for name in (*_RESULTS, *_FIGURES) if (folder / name).exists()]
-        if folder.is_file() or (found and not (options.resume or options.overwrite)):
+        if found and not (options.resume or options.overwrite):
             raise InputError(
                 f"{folder} holds results already. Use --resume to go on with them, --overwrite "
                 "to replace them, or another --out."
@@ -109,10 +110,10 @@ def run(options: Namespace) -> None:
         report = {
             "version": REPORT_VERSION,
             "case": case.name,
-            "estimated_error": hybrid.estimated_error.tolist(),
-            "prior_estimated_error": prior.estimated_error.tolist(),
+            "estimated_error": list(map(finite_or_none, hybrid.estimated_error)),
+            "prior_estimated_error": list(map(finite_or_none, prior.estimated_error)),
             "fallback_steps": hybrid.fallback_steps,
-            "mean_rmse_after_window": means,
+            "mean_rmse_after_window": {name: finite_or_none(mean) for name, mean in means.items()},
             "settings": {
                 **model.parts.identity(),
                 **training["settings"],
@@ -125,7 +126,13 @@ def run(options: Namespace) -> None:
         }
         write_json(folder / "report.json", report)
 
-    model.parts.team.run(work)
+    def alone() -> None:
+        if folder.is_file():
+            raise InputError(f"{folder} is a file. Give --out the name of a folder.")
+        with locked(folder / "report.json"):
+            work()
+
+    model.parts.team.run(alone)
 
 
 def rollout(options: Namespace) -> None:
@@ -137,7 +144,7 @@ def rollout(options: Namespace) -> None:
         echo("This model is its prior: training found nothing better.")
     echo(f"Wrote {len(result)} states to {options.out}, with {result.fallback_steps} fallbacks.")
     if result.estimated_error is not None:
-        echo(f"Estimated RMSE at the last step: {result.estimated_error[-1].max():.2e}")
+        echo(f"Estimated RMSE at the last step: {spelt(result.estimated_error[-1].max())}")
 
 
 def check(options: Namespace) -> None:
@@ -151,11 +158,13 @@ def check(options: Namespace) -> None:
         echo(f"Conserved means: {', '.join(problem.space.conserved_quantities()) or 'none'}")
         echo("Prior:", ", ".join(f"{k} {v}" for k, v in model.parts.identity()["prior"].items()))
         echo(f"Time: tau {case.tau:g}, window {case.window}, steps {case.steps}")
-        diagnosis = diagnose(model.parts.stepper, model.parts.states())
+        stepper, state = model.parts.stepper, model.parts.states()
+        stepper = dataclasses.replace(stepper, field_scales=stepper.scales_for(state))
+        diagnosis = diagnose(stepper, state)
         error, floor = diagnosis.error, diagnosis.time_floor
         echo(f"The prior's one-step error (RMS of the residual): {error:.2e}")
         echo(f"The residual's own floor, with {diagnosis.time_points} points in time: {floor:.2e}")
-        for message in diagnosis.warnings():
+        for message in diagnosis.warnings(case.steps):
             warn(message)
 
     model.parts.team.run(work)
@@ -166,7 +175,7 @@ def compare(options: Namespace) -> None:
     from hybridflow.evaluation.work_precision import work_precision
     from hybridflow.figures import plots
 
-    if launched_ranks() > 1:
+    if not run_alone():
         raise UnsupportedError("compare gives every solver one process. Run it without mpiexec.")
     case, model = open_case(options)
     plan, folder = (
@@ -188,6 +197,7 @@ def compare(options: Namespace) -> None:
         runs.append(run)
     runs = comparison.retimed(runs[:1], runs[1:])
     hybrid = runs[0]
+    echo(f"Dedalus works in float64, and the others in {str(model.dtype).removeprefix('torch.')}.")
     echo(f"Training took {training:.0f} s. At the hybrid's error of {hybrid.error:.1e}:")
     verdicts = {}
     for solver in dict.fromkeys(run.solver for run in runs[1:]):

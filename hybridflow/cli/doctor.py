@@ -13,7 +13,7 @@ from hybridflow.settings import BACKENDS
 from hybridflow.spaces.grid import Axis
 from hybridflow.spaces.problem import Problem
 from hybridflow.support.abilities import team_of
-from hybridflow.support.launch import echo, launched_ranks
+from hybridflow.support.launch import echo
 
 
 def doctor(_: Namespace) -> None:
@@ -39,11 +39,6 @@ def doctor(_: Namespace) -> None:
             echo(f"MPI: {prior.team.library()}")
     if ranks is None:
         echo("MPI: not available. It comes with the dedalus backend.")
-    elif ranks < launched_ranks():
-        faults.append(
-            f"{launched_ranks()} processes were started, but MPI sees {ranks}. mpi4py is built "
-            "against another MPI than the launcher's: see docs/clusters.md."
-        )
     elif ranks > 1:
         echo(f"MPI: that Dedalus step used a transform distributed over {ranks} ranks")
     else:

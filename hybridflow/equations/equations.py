@@ -134,6 +134,12 @@ def read_system(
     if not evolving:
         raise InputError("No equation has a time derivative. Write one such as 'dt(u) = lap(u)'.")
     state = {name: rank for name, rank in fields.items() if name in evolving}
+    for text in filter(_is_gauge, texts):
+        if (name := text.names[1]) not in fields or name in state:
+            raise text.error(
+                "An integral can only fix the gauge of a multiplier, as in 'integ(p) = 0'. The "
+                f"integral of {name} follows from its equation and initial state: drop this line."
+            )
     if list(fields)[: len(state)] != list(state):
         return read_system(equations, state | dict(fields), bounds, namespace)
     if len(rows) != len(names):
@@ -157,7 +163,9 @@ def _normalise(
     zero = (0,) * dimension
     leading = np.eye(len(rows))
     leading[:size, :size] = [[r.mass.get((c, zero), 0) for c in range(size)] for r in rows[:size]]
-    scaled = leading / np.maximum(abs(leading).max(axis=1, keepdims=True), 1e-300)
+    scaled = leading
+    for axis in (1, 0):  # Neither the units of an equation nor those of a field may count.
+        scaled = scaled / np.maximum(abs(scaled).max(axis=axis, keepdims=True), 1e-300)
     if sum(bool(row.mass) for row in rows) != size or np.linalg.matrix_rank(scaled) < len(rows):
         raise InputError(
             f"The equations must determine dt of each of {', '.join(names[:size])} exactly once."

@@ -105,17 +105,22 @@ def _has_parity(expr: Expr, sign: int, walls: Walls, bounds: Bounds, axis: int, 
     values, mirrored = {}, {}
     for index, ends in enumerate(bounds):
         low, high = ends or (0, 1)
-        x = values[coordinate(index)] = random.uniform(low, high, size=64)
+        x = values[coordinate(index)] = random.uniform(low, high, size=256)
         mirrored[coordinate(index)] = 2 * ends[side] - x if ends and index == axis else x
     for symbol, jet in jets(expr).items():
         wall = _wall(walls, jet.channel, axis, side)
         level = 0 if any(jet.order) else wall.value
-        deviation = random.normal(size=64)
+        # Of all sizes, so that no term hides behind another in any units.
+        sizes = level / 2 or 10 ** (random.uniform(-30, 30, size=256) * (np.arange(256) % 2))
+        deviation = sizes * random.normal(size=256)
         values[symbol] = level + deviation
         mirrored[symbol] = level + wall.sign * (-1) ** jet.order[axis] * deviation
     here, there = evaluate(expr, values), sign * evaluate(expr, mirrored)
-    scale = np.max(np.abs(np.nan_to_num(here, posinf=0, neginf=0)))
-    return bool(np.allclose(here, there, rtol=1e-9, atol=1e-11 * scale, equal_nan=True))
+    scale = sum(abs(evaluate(term, values)) for term in sympy.Add.make_args(expr))
+    with np.errstate(all="ignore"):
+        differs = (abs(here - there) > 1e-8 * scale) | (np.isnan(here) != np.isnan(there))
+    # Where the expression is near zero, round-off in a coefficient can fail a sample or two.
+    return bool(np.mean(differs) < 0.01)
 
 
 def affine_lift(walls: Walls, channel: int, bounds: Bounds) -> Expr | None:

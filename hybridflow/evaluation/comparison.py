@@ -21,8 +21,9 @@ from hybridflow.backends.registry import plain_solver
 from hybridflow.errors import UnsupportedError
 from hybridflow.evaluation.references import reference
 from hybridflow.model import Hybrid
+from hybridflow.protocols import Points
 from hybridflow.running.rollout import Options, Rollout
-from hybridflow.settings import BACKENDS
+from hybridflow.settings import BACKENDS, MULTISTEP, START_UP
 from hybridflow.spaces.grid import label, refinements
 from hybridflow.support.tensors import rms
 from hybridflow.trajectory import Trajectory
@@ -33,7 +34,7 @@ _States = Callable[[], Iterator[Tensor]]
 _SCHEMES: dict[str, list[dict[str, Any]]] = {
     "spectral": [{}],
     "finite-difference": [{"order": 4}, {"order": 2}],
-    "dedalus": [{"scheme": "RK443"}, {"scheme": "RK222"}],
+    "dedalus": [{"scheme": name} for name in ("SBDF3", "SBDF4", "RK443", "SBDF2", "RK222")],
 }
 
 
@@ -94,8 +95,8 @@ class Comparison:
         """The mean error and the time. A run that blows up or passes `limit` has no error."""
         with torch.inference_mode():
             next(states())  # Set-up and factorisations are not timed.
-            started, found = time.perf_counter(), []
-            for state in states():
+            outputs, found, started = states(), [], time.perf_counter()
+            for state in outputs:
                 found.append(state.cpu())
                 if time.perf_counter() - started > limit or not rms(state) < self._blown_up:
                     return math.inf, time.perf_counter() - started
@@ -114,17 +115,28 @@ class Comparison:
 
         return self._run(name, label(model.prior.points), states)
 
-    def _solver_states(self, prior: Any) -> _States:
+    def _solver_states(
+        self, backend: str, scheme: dict[str, Any], points: Points, substeps: int
+    ) -> _States:
         space, interval = self.model.parts.stepper.space, self.stride * self.model.tau
-        start = space.resample(self.model.parts.states(), prior.points)
-        if prior.name == "dedalus":
+        start, outputs = (
+            space.resample(self.model.parts.states(), points),
+            self.steps // self.stride,
+        )
+        multistep = scheme.get("scheme") in MULTISTEP
+        prior = plain_solver(
+            self.model.prior, points, substeps, backend, **{} if multistep else scheme
+        )
+        if backend == "dedalus":
             start = start.double().cpu()
 
+        def stepped(state: Tensor) -> Iterator[Tensor]:
+            while True:
+                yield (state := prior.step(state, interval))
+
         def states() -> Iterator[Tensor]:
-            state = start
-            for _ in range(self.steps // self.stride):
-                state = prior.step(state, interval)
-                yield space.resample(state, space.points)
+            found = prior.march(start, interval, scheme["scheme"]) if multistep else stepped(start)
+            return (space.resample(x, space.points) for x in itertools.islice(found, outputs))
 
         return states
 
@@ -142,14 +154,13 @@ class Comparison:
         def stable(grid: int, substeps: int) -> tuple[Run, int, int]:
             words = [label(grids[grid]), *(f"{k} {v}" for k, v in scheme.items())]
             words.append(f"dt = {self.stride / substeps:.2g} tau")
-            solver = plain_solver(self.model.prior, grids[grid], substeps, backend, **scheme)
-            states = self._solver_states(solver)
+            states = self._solver_states(backend, scheme, grids[grid], substeps)
             run = self._run(backend, ", ".join(words), states, limit)
             if run.error == math.inf and run.seconds < limit / 2 and substeps < 2**14:
                 return stable(grid, 2 * substeps)
             return run, grid, substeps
 
-        moves = [(0, 1)]
+        moves = [(0, START_UP if scheme.get("scheme") in MULTISTEP else 1)]
         while True:
             tried = [stable(*move) for move in moves if move[0] < len(grids)]
             yield from (run for run, *_ in tried if run.error < math.inf)

@@ -1,9 +1,35 @@
 """Prints a rollout's errors beside the prior's, and saves its figures."""
 
 import itertools
+import math
+from collections.abc import Mapping
 from pathlib import Path
 
+import numpy as np
+
+from hybridflow.errors import warn
+from hybridflow.protocols import Array
+from hybridflow.settings import LEAST_GAIN
+from hybridflow.support.numbers import spelt
 from hybridflow.trajectory import Trajectory
+
+
+def _curves(
+    runs: Mapping[str, Trajectory], reference: Trajectory | None, field: str | None
+) -> dict[str, Array]:
+    """Each run's measured and estimated RMSE at each write, of one field or of all."""
+    curves = {}
+    for name, run in runs.items():
+        if reference is not None:
+            curves[name] = run.rmse(reference, field)
+        estimate = run.estimated_error
+        if field is not None:
+            errors = run.field_errors
+            estimate = None if errors is None else errors[..., run.fields.index(field)]
+        if estimate is not None:
+            squares = estimate[run.steps].reshape(len(run), -1) ** 2
+            curves[f"{name}, estimated"] = squares.mean(axis=1) ** 0.5
+    return curves
 
 
 def summarise(
@@ -20,26 +46,40 @@ def summarise(
         runs = model.rollout(200), model.rollout(200, corrected=False)
         errors = summarise(*runs, reference(model, 200), window=20, folder="figures")
 
-    Prints them, and returns them under "hybrid", "prior", "hybrid, estimated" and
-    "prior, estimated". With `folder`, saves fields.png, error.png and animation.gif there. If it
-    has figures already, they go to a numbered folder beside it, unless `overwrite` is set.
+    Prints them, also for each field, and warns if the hybrid gains little. Returns them under
+    "hybrid", "prior", "hybrid, estimated" and "prior, estimated"; NaN stands for unknown. With
+    `folder`, saves fields.png, error.png and animation.gif there. If it has figures already, they
+    go to a numbered folder beside it, unless `overwrite` is set.
     """
 
     def work() -> dict[str, float]:
-        curves, runs = {}, {"prior": prior, "hybrid": hybrid}
-        for name, run in runs.items():
-            if reference is not None:
-                curves[name] = run.rmse(reference)
-            if run.estimated_error is not None:
-                squares = run.estimated_error[run.steps].reshape(len(run), -1) ** 2
-                curves[f"{name}, estimated"] = squares.mean(axis=1) ** 0.5
-        first = min(window + 1, int(hybrid.steps[-1]))
-        means = {name: float(curve[hybrid.steps >= first].mean()) for name, curve in curves.items()}
-        print(f"Mean RMSE over steps {first} to {hybrid.steps[-1]}")
+        runs, last = {"prior": prior, "hybrid": hybrid}, int(hybrid.steps[-1])
+        first = min(window + 1, last)
+
+        def averaged(curves: Mapping[str, Array]) -> dict[str, float]:
+            return {
+                name: float(curve[hybrid.steps >= first].mean()) for name, curve in curves.items()
+            }
+
+        curves = _curves(runs, reference, None)
+        means = averaged(curves)
+        print(f"Mean RMSE over steps {first} to {last}")
         for name, mean in means.items():
-            print(f"  {name:<18} {mean:.2e}")
+            print(f"  {name:<18} {spelt(mean)}")
         if means.get("hybrid"):
             print(f"  {'gain':<18} {means['prior'] / means['hybrid']:.1f} times")
+        poor = []
+        for field in hybrid.fields:
+            own = means if len(hybrid.fields) == 1 else averaged(_curves(runs, reference, field))
+            size = max(np.sqrt(np.mean(hybrid.field(field, k).astype(float) ** 2)) for k in (0, -1))
+            if own and len(hybrid.fields) > 1:
+                errors = "; ".join(f"{name} {spelt(mean)}" for name, mean in own.items())
+                print(f"  In {field}, of RMS {size:.2e}: {errors}")
+            plain, corrected = (own.get(n, own.get(f"{n}, estimated", math.nan)) for n in runs)
+            if 1e-5 * size < plain < LEAST_GAIN * corrected:
+                poor.append(f"{plain / corrected:.2f} times in {field}")
+        if poor:
+            warn(f"The hybrid gains little over its prior: {', '.join(poor)}. Refine the prior.")
         print(f"The guard fell back to the prior on {hybrid.fallback_steps} steps.")
         if folder is not None:
             from hybridflow.figures import plots  # matplotlib is slow to import

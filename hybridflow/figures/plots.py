@@ -33,7 +33,7 @@ def _error_figure(hybrid: "Trajectory", curves: Mapping[str, Array], window: int
             np.where(curve > 0, curve, np.nan)[1:],
             style,
             color=COLOURS[name],
-            label=label,
+            label=label + ", until unknown" * bool(np.isnan(curve[-1])),
         )
     if window:
         axis.axvline(
@@ -58,7 +58,7 @@ def save_all(
 ) -> None:
     runs = {"prior": prior, "hybrid": hybrid} | ({"reference": reference} if reference else {})
     save(Panels(runs, rows=4).at(len(hybrid) - 1), folder / "fields.png")
-    if curves:
+    if any((curve[1:] > 0).any() for curve in curves.values()):
         save(_error_figure(hybrid, curves, window), folder / "error.png")
     first, *rest = Panels(runs, rows=1).frames(FRAMES)
     with atomic(folder / "animation.gif") as scratch:

@@ -12,8 +12,8 @@ from hybridflow.hybrid.records import Identity, Report
 from hybridflow.hybrid.stepper import SpaceTransfer, Stepper
 from hybridflow.protocols import Alone, Prior, Projection, Team, Transfer
 from hybridflow.spaces.grid import prior_points
-from hybridflow.support.abilities import settings_of, space_of, substepped, team_of
-from hybridflow.support.launch import launched_ranks
+from hybridflow.support.abilities import exceeds_float32, settings_of, space_of, substepped, team_of
+from hybridflow.support.launch import run_alone
 
 
 def _device(name: str | torch.device | None) -> torch.device:
@@ -30,9 +30,9 @@ def _device(name: str | torch.device | None) -> torch.device:
 
 def _team(prior: Prior) -> Team:
     team = team_of(prior)
-    if team is None and launched_ranks() > 1:
+    if team is None and not run_alone():
         raise UnsupportedError(
-            f"{type(prior).__name__} runs in one process, but {launched_ranks()} MPI ranks were "
+            f"{type(prior).__name__} runs in one process, but several MPI ranks were "
             "started. Run it without mpiexec, or use the dedalus backend, which is distributed."
         )
     return team or Alone()
@@ -56,10 +56,13 @@ class Assembly:
         self.dtype = dtype or self.problem.precision
         if self.dtype not in (torch.float32, torch.float64):
             raise InputError(f"dtype must be torch.float32 or torch.float64, not {dtype!r}.")
+        if exceeds_float32(self.problem):
+            self.dtype = torch.float64
         self.team = team or _team(prior)
         self.device = _device(device if self.team.leads else "cpu")
         self.own = None if corrector is None else UserCorrector(corrector).to(self.device)
         self.report: Report = {}
+        self.initial: Tensor | None = None  # a loaded model's, in place of the problem's
         space, coarse = space_of(self.problem), prior_points(prior.points, self.problem.points)
         self._own_transfer = transfer is not None
         self.stepper = Stepper(
@@ -74,8 +77,11 @@ class Assembly:
 
     def states(self, values: Any = None) -> Tensor:
         """A user's states, or else the initial one, in the model's type and on its device."""
-        states = self.problem.initial_state() if values is None else self.problem.state(values)
+        states = self.initial_state() if values is None else self.problem.state(values)
         return states.to(self.device, self.dtype)
+
+    def initial_state(self) -> Tensor:
+        return self.problem.initial_state() if self.initial is None else self.initial.clone()
 
     def identity(self) -> Identity:
         stepper = self.stepper

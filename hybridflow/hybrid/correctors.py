@@ -83,13 +83,13 @@ class NetworkCorrector(Corrector):
     level: Tensor
     input_scale: Tensor
 
-    def __init__(self, space: Space, design: Design, groups: int) -> None:
+    def __init__(self, space: Space, design: Design, groups: int, dtype: torch.dtype) -> None:
         super().__init__()
         self.space, self.design = space, design
         self.channels, ones = channel_count(space.state_fields), (1,) * len(space.points)
         self._increments = space.padding.for_increments()
-        self.register_buffer("level", torch.zeros(self.channels, *ones))
-        self.register_buffer("input_scale", torch.ones(groups * self.channels, *ones))
+        self.register_buffer("level", torch.zeros(self.channels, *ones, dtype=dtype))
+        self.register_buffer("input_scale", torch.ones(groups * self.channels, *ones, dtype=dtype))
 
     def widths(self) -> list[tuple[int, int]]:
         halo, fold = self.network.halo, self.network.fold
@@ -107,13 +107,13 @@ class NetworkCorrector(Corrector):
 class PaperCorrector(NetworkCorrector):
     """The residual CNN on `(u, uP)`, on the target grid."""
 
-    def __init__(self, space: Space, design: Design) -> None:
-        super().__init__(space, design, groups=2)
+    def __init__(self, space: Space, design: Design, prior: Prior) -> None:
+        super().__init__(space, design, 2, prior.problem.precision)
         shape = len(space.points), 2 * self.channels, self.channels
         self.network = ResidualCNN(*shape, design.width, design.blocks, design.dilation)
 
     def calibrate(self, sizes: Tensor) -> None:
-        self.input_scale.view(-1).copy_(sizes.repeat(2))
+        self.input_scale.copy_(torch.cat([sizes, sizes]))
 
     def forward(self, state: Tensor, predicted: Tensor) -> Tensor:
         return self.output(self.inputs([state, predicted])).to(state.dtype)
@@ -133,7 +133,7 @@ class DefaultCorrector(NetworkCorrector):
     def __init__(self, space: Space, design: Design, prior: Prior, tau: float) -> None:
         drops = prior.points != space.points
         groups = 2 + drops + design.defect
-        super().__init__(space, design, groups)
+        super().__init__(space, design, groups, prior.problem.precision)
         self._dropper = space.dropper(prior.points) if drops else None
         self._defect = space.defect(prior, tau) if design.defect else None
         self._dampers: dict[float, Operator] = {}
@@ -147,8 +147,8 @@ class DefaultCorrector(NetworkCorrector):
             assert linearised is not None
             self._basis = linearised.modes()
             size = (self.channels, self.channels, *self._basis.shape, 2)
-            self.register_buffer("matrices", torch.zeros(size))
-            self.register_buffer("offset", torch.zeros(self.channels, *space.points))
+            self.register_buffer("matrices", self.level.new_zeros(size))
+            self.register_buffer("offset", self.level.new_zeros(self.channels, *space.points))
 
     def working_space(self) -> Space:
         return self.space
@@ -209,5 +209,5 @@ class DefaultCorrector(NetworkCorrector):
 
 def build_corrector(target: Space, design: Design, prior: Prior, tau: float) -> Corrector:
     if design.recipe == "paper":
-        return PaperCorrector(target, design)
+        return PaperCorrector(target, design, prior)
     return DefaultCorrector(target.coarsened(design.points), design, prior, tau)

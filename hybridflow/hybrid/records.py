@@ -36,6 +36,7 @@ class Report(TypedDict, total=False):
     prior_score: float
     numerical_score: float | None
     prior_residual: float  # the largest
+    field_scales: list[float]  # for each channel. Residuals are in the units of the largest.
     halvings: int
     warnings: list[str]
     probes: list[Probe]

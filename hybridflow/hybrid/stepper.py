@@ -4,10 +4,14 @@ import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from hybridflow.hybrid.correctors import Corrector
+from hybridflow.hybrid.records import Report
 from hybridflow.protocols import Pair, Points, Prior, Projection, Space, Transfer
+from hybridflow.support.abilities import substepped
+from hybridflow.support.channels import field_scales, field_sizes, relative_rms
 
 
 @dataclass(frozen=True)
@@ -59,6 +63,32 @@ class Stepper:
     corrector: Corrector | None = None
     scale: Tensor | None = None
     halvings: int = 0  # of the residual's rule in time
+    field_scales: Tensor | None = None  # what makes fields comparable; None counts them as they are
+
+    def norm(self, states: Tensor) -> Tensor:
+        """An RMS for each member in which no field vanishes beside another."""
+        return relative_rms(states, self.field_scales)
+
+    def sizes(self, states: Tensor) -> Tensor:
+        """The RMS of each field, shaped to broadcast against a state."""
+        assert self.field_scales is not None
+        return field_sizes(states, self.space.state_fields, self.field_scales.to(states.device))
+
+    def scales_for(self, states: Tensor) -> Tensor:
+        """Field scales from some states, and from how the prior couples their fields."""
+        coarse, fields = self.transfer.restrict(states), self.space.state_fields
+        # A prior of the user's own may take the model's type alone.
+        dtype = torch.float64 if substepped(self.prior) else states.dtype
+        with torch.no_grad():
+            return field_scales(coarse, fields, lambda x: self.prior.step(x.to(dtype), self.tau))
+
+    def with_report(self, report: Report, device: torch.device) -> "Stepper":
+        """With the rule in time and the field scales that a training chose."""
+        scales = None
+        if "field_scales" in report:
+            scales = torch.tensor(report["field_scales"], dtype=torch.float64).to(device)
+            scales = scales.view(-1, *[1] * len(self.space.points))
+        return dataclasses.replace(self, halvings=report.get("halvings", 0), field_scales=scales)
 
     def residual(self) -> Pair:
         return self.space.residual(self.tau, self.halvings)

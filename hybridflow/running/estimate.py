@@ -9,23 +9,53 @@ where `S` is the model's step. The modes of `e` that `S` does not hold are left 
 moved by the linear part of the equations. This is an estimate, not a bound.
 """
 
+import dataclasses
+
+import torch
 from torch import Tensor
 
 from hybridflow.hybrid.stepper import Stepper
-from hybridflow.protocols import Space
+from hybridflow.protocols import Prior, Space
+from hybridflow.support.channels import field_rms
 
 
 class ErrorTransport:
     """`carrier` is the trained step on its working grid, whichever rollout is being judged."""
 
-    def __init__(self, target: Space, carrier: Stepper) -> None:
+    def __init__(self, target: Space, carrier: Stepper, initial: Tensor, scales: Tensor) -> None:
         self.target, self.carrier = target, carrier
         self._residual = target.residual(carrier.tau, carrier.halvings)
         self._propagate = target.propagator(carrier.tau)
+        fields = target.state_fields
+        self._level = initial.mean(tuple(range(2, initial.ndim)), keepdim=True)
+        self._scales = field_rms(scales[None], fields)
+        self._initial_sizes = torch.maximum(field_rms(initial, fields), self._scales)
 
-    def __call__(self, error: Tensor, before: Tensor, after: Tensor, fell_back: bool) -> Tensor:
-        """The error of `after`, from that of `before`. Both states are on the target grid."""
-        target, carrier = self.target, self.carrier
+    def sizes(self, state: Tensor) -> Tensor:
+        """What each field's error is to be compared with: its departure from a uniform state."""
+        return torch.maximum(field_rms(state - self._level, self.target.state_fields), self._scales)
+
+    def __call__(
+        self, error: Tensor, before: Tensor, after: Tensor, prior: Prior, fell_back: bool
+    ) -> Tensor:
+        """The error of `after`, from that of `before`. Both states are on the target grid.
+
+        An error far above the field itself shows that the estimate has broken down. It is NaN
+        for that member from then on.
+        """
+        fields, lost = self.target.state_fields, error.flatten(1).isnan().any(1)
+        if lost.all():
+            return error
+        carrier = dataclasses.replace(self.carrier, prior=prior)
+        error = self._carried(carrier, error.nan_to_num(), before, after, fell_back)
+        limit = 2.5 * torch.maximum(field_rms(after, fields), self._initial_sizes)
+        lost |= ~(field_rms(error, fields) <= limit).all(1)
+        return error.masked_fill(lost.view(-1, *[1] * (error.ndim - 1)), torch.nan)
+
+    def _carried(
+        self, carrier: Stepper, error: Tensor, before: Tensor, after: Tensor, fell_back: bool
+    ) -> Tensor:
+        target = self.target
         held = carrier.prior.points if carrier.corrector is None else carrier.space.points
         kept = target.resample(target.resample(error, held, True), target.points, True)
         guess = before - kept

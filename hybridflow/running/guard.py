@@ -1,5 +1,6 @@
 """A rollout's check on itself: fall back to the prior where the correction does harm."""
 
+import math
 from collections.abc import Iterator
 
 import torch
@@ -7,46 +8,41 @@ from torch import Tensor
 
 from hybridflow.errors import InstabilityError
 from hybridflow.hybrid.stepper import Stepper
-from hybridflow.support.channels import channel_slices
-from hybridflow.support.tensors import rms
+from hybridflow.running.stability import Watch
 
 # Steps are checked, and written, in blocks of this many.
 BLOCK = 20
-
-
-def instability(stepper: Stepper, state: Tensor, step: int) -> InstabilityError:
-    fields = channel_slices(stepper.space.state_fields)
-    names = [name for name, part in fields.items() if not state[:, part].isfinite().all()]
-    return InstabilityError(
-        f"The prior is unstable: {', '.join(names)} stopped being finite at step {step} "
-        f"(t = {step * stepper.tau:g}). Give the prior more substeps, or lower tau. If that does "
-        "not help, its grid is too coarse for this solution, or the PDE itself blows up."
-    )
 
 
 class Guard:
     """Takes a block of steps, then tests the one with the largest correction by its residual.
 
     If that fails, the block is taken again with a test at every step. `usual` is the prior's
-    largest residual in training. With `enabled` off, only the prior's own failure is caught.
+    largest residual in training. With `enabled` off, only the prior's own instability is caught.
     """
 
-    def __init__(self, stepper: Stepper, usual: float, enabled: bool) -> None:
-        self.stepper, self.usual = stepper, usual
+    def __init__(self, watch: Watch, usual: float = math.inf, enabled: bool = False) -> None:
+        self.watch, self.usual, stepper = watch, usual, watch.stepper
         self.enabled = enabled and stepper.corrector is not None
         self._residual = stepper.residual() if self.enabled else None
 
+    @property
+    def stepper(self) -> Stepper:
+        return self.watch.stepper
+
     def _error(self, before: Tensor, after: Tensor) -> Tensor:
         assert self._residual is not None
-        return rms(self._residual(before, after))
+        return self.stepper.norm(self._residual(before, after))
 
     def harms(self, state: Tensor, predicted: Tensor, corrected: Tensor) -> Tensor:
         """For each member, whether the corrected step is worse than the prior's."""
         stepper, error = self.stepper, self._error(state, corrected)
-        error = error - 8 * torch.finfo(state.dtype).eps * rms(state)
+        error = error - 8 * torch.finfo(state.dtype).eps * stepper.norm(state)
         if stepper.corrector is not None:
             # Damping shows in the residual, but it is meant: it keeps later steps stable.
-            error = error - rms(stepper.corrector.damped(predicted, torch.zeros_like(predicted)))
+            error = error - stepper.norm(
+                stepper.corrector.damped(predicted, torch.zeros_like(predicted))
+            )
         plain = stepper.project(predicted, state)
         limit = self._error(state, plain)
         if (error > self.usual).any():
@@ -62,24 +58,22 @@ class Guard:
         for _ in range(steps):
             predictions.append(self.stepper.predict(states[-1]))
             states.append(self.stepper.finish(states[-1], predictions[-1]))
-        sizes = torch.stack([torch.dist(a, b) for a, b in zip(states[1:], predictions)])
+        sizes = torch.stack(
+            [self.stepper.norm(a - b).max() for a, b in zip(states[1:], predictions)]
+        )
         worst = int(sizes.argmax())
-        if sizes.isfinite().all() and not (
+        if self.watch.passes(states, predictions) and not (
             self.enabled and self.harms(states[worst], predictions[worst], states[worst + 1]).any()
         ):
             yield from ((after, False) for after in states[1:])
             return
         for step in range(first + 1, first + steps + 1):
-            predicted = self.stepper.predict(state)
-            if not predicted.isfinite().all():
-                raise instability(self.stepper, predicted, step)
+            predicted = self.watch.predict(state, step)
             after, fell_back = self.stepper.finish(state, predicted), False
             if self.enabled:
                 harms = self.harms(state, predicted, after)
-                after[harms], fell_back = (
-                    self.stepper.project(predicted, state)[harms],
-                    bool(harms.any()),
-                )
+                fell_back, plain = bool(harms.any()), self.stepper.project(predicted, state)
+                after = torch.where(harms.view(-1, *[1] * (state.ndim - 1)), plain, after)
             if not after.isfinite().all():
                 raise InstabilityError(
                     f"The correction is not finite at step {step}. Turn the guard on."

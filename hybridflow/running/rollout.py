@@ -11,15 +11,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.errors import InstabilityError, count
+from hybridflow.errors import InputError, InstabilityError, count
 from hybridflow.hybrid.assembly import Assembly
 from hybridflow.hybrid.snapshots import snapshot
 from hybridflow.hybrid.stepper import Stepper
 from hybridflow.running.estimate import ErrorTransport
 from hybridflow.running.guard import BLOCK, Guard
-from hybridflow.storage.rollout_files import Layout, Writer
-from hybridflow.storage.safe_writes import StorageError
+from hybridflow.running.stability import Watch
+from hybridflow.storage.rollout_files import Layout, Restart, Writer, open_output, read_state
+from hybridflow.storage.safe_writes import StorageError, locked
 from hybridflow.storage.tensor_files import fingerprint
+from hybridflow.support.channels import field_rms, nearly_equal
 from hybridflow.support.progress import progress_bar
 from hybridflow.support.tensors import rms
 
@@ -39,7 +41,11 @@ class Position(NamedTuple):
     step: int
     state: Tensor  # on the stepper's grid
     error: Tensor | None  # on the target grid
+    substeps: int = 0  # of the prior, if the rollout has had to add some
     fell_back: bool = False
+
+    def restart(self) -> Restart:
+        return Restart(self.step, self.state, self.error, self.substeps)
 
 
 @dataclass(frozen=True)
@@ -58,11 +64,12 @@ class Rollout:
             stepper = stepper.using(stepper.corrector.tiled(count("tile", options.tile)))
             states = states.cpu()
         states, working = stepper.project(states, states), stepper.on_working_grid()
-        usual = parts.report.get("prior_residual", math.inf)
+        scales = stepper.scales_for(states)
+        watch = Watch(working if options.corrected else working.using(None), scales)
         return cls(
             stepper,
-            Guard(working if options.corrected else working.using(None), usual, options.guard),
-            ErrorTransport(stepper.space, working) if options.estimate else None,
+            Guard(watch, parts.report.get("prior_residual", math.inf), options.guard),
+            ErrorTransport(stepper.space, working, states, scales) if options.estimate else None,
             states,
         )
 
@@ -80,53 +87,78 @@ class Rollout:
         return state if state is position.state else self.target.project(state, state)
 
     def positions(self, now: Position, steps: int) -> Iterator[Position]:
+        self.guard.watch.use_substeps(now.substeps)
         while now.step < steps:
             size = min(BLOCK - now.step % BLOCK, steps - now.step)
             for state, fell_back in self.guard.block(now.state, now.step, size):
-                after = Position(now.step + 1, state, None, fell_back)
+                after = Position(now.step + 1, state, None, self.guard.watch.substeps, fell_back)
                 if self.transport is not None and now.error is not None:
                     pair = self.on_target(now), self.on_target(after)
-                    after = after._replace(error=self.transport(now.error, *pair, fell_back))
+                    error = self.transport(now.error, *pair, self.guard.stepper.prior, fell_back)
+                    after = after._replace(error=error)
                 now = after
                 yield now
 
+    def _record(self, writer: Writer, position: Position, commit: bool) -> None:
+        step, error = position.step, position.error
+        if writer.wants(step):
+            writer.write_state(step, self.on_target(position))
+        writer.write_diagnostics(step, fallback=position.fell_back)
+        if self.transport is not None and error is not None:
+            writer.write_diagnostics(
+                step,
+                estimated_error=rms(error.double()).cpu().numpy(),
+                field_error=field_rms(error, self.target.space.state_fields).cpu().numpy(),
+                field_size=self.transport.sizes(position.state).cpu().numpy(),
+            )
+        if commit:
+            writer.commit(position.restart())
+
     @torch.inference_mode()
-    def stream(
-        self, path: Path, layout: Layout, steps: int, resume: bool, label: str | None
-    ) -> None:
+    def stream(self, path: Path, layout: Layout, steps: int, keep: bool, label: str | None) -> None:
         now = self.start()
-        writer = Writer(path, layout, steps, now.state, keep=resume and path.exists())
-
-        def record(position: Position, last: bool = False) -> None:
-            step, state, error, fell_back = position
-            if writer.wants(step):
-                writer.write_state(step, self.on_target(position))
-            writer.write_diagnostics(step, fell_back, None if error is None else rms(error))
-            if last or step % BLOCK == 0 or step == steps:
-                writer.commit(step, state, error)
-
+        writer = Writer(path, layout, steps, now.restart(), keep)
         with contextlib.closing(writer), progress_bar(label or "", steps, bool(label)) as bar:
-            if saved := writer.restart():
-                step, state, error = saved
-                now = Position(
-                    step, state.to(now.state), None if error is None else error.to(now.state)
-                )
+            if writer.saved:
+                step, state, error, substeps = writer.saved
+                error = None if error is None else error.to(now.state)
+                now = Position(step, state.to(now.state), error, substeps)
+                if step == steps:
+                    writer.write_state(step, self.on_target(now))
+                writer.commit(now.restart())
             else:
-                record(now)
+                self._record(writer, now, commit=True)
             bar.update(now.step)
             try:
                 for now in self.positions(now, steps):  # noqa: B020
-                    record(now)
+                    self._record(writer, now, commit=now.step % BLOCK == 0 or now.step == steps)
                     bar.update()
             except InstabilityError as failure:
-                record(now, last=True)
-                # Cut the file down to the steps that were taken, if there is room to.
+                self._record(writer, now, commit=True)
+                # End the file with the last good step, if there is room to.
                 with contextlib.suppress(StorageError):
                     writer.close()
-                    writer = Writer(path, layout, now.step, now.state, keep=True)
-                    record(now)
+                    writer = Writer(path, layout, now.step, now.restart(), keep=True)
+                    self._record(writer, now, commit=True)
                     writer.close()
                 raise InstabilityError(f"{failure} Steps 0 to {now.step} are in {path}.") from None
+
+
+def _require_same_run(path: Path, run: Rollout, model: list[object], choices: list[object]) -> None:
+    """The initial state is compared within round-off: its last bits can vary between processes."""
+    with open_output(path) as file:
+        if file.attrs["hybridflow_version"] == 1:  # Its fingerprint covers that state's bits.
+            same = file.attrs["fingerprint"] == fingerprint({"": [*model, run.initial, *choices]})
+        else:
+            same = file.attrs["fingerprint"] == fingerprint({"": [*model, *choices]})
+            if same:
+                first = torch.from_numpy(read_state(file, 0))
+                same = nearly_equal(first, run.initial, run.guard.watch.scales)
+    if not same:
+        raise InputError(
+            f"{path} comes from another model, initial state or options, so it cannot be resumed. "
+            "Choose another name, or use --overwrite."
+        )
 
 
 def write_rollout(
@@ -137,19 +169,24 @@ def write_rollout(
     path: Path,
     resume: bool = False,
     label: str | None = None,
+    durable: bool = False,
 ) -> None:
-    """Roll out to the file `path`. A `label` shows a progress bar."""
+    """Roll out to the file `path`. A `label` shows a progress bar. `durable` waits for the disk."""
     run, space = Rollout.of(parts, initial, options), parts.stepper.space
-    inputs: list[object] = [parts.identity(), snapshot(parts.stepper), run.initial]
-    inputs += [options.every, options.estimate, options.guard, options.corrected]
+    model: list[object] = [parts.identity(), snapshot(parts.stepper)]
+    choices: list[object] = [options.every, options.estimate, options.guard, options.corrected]
     layout = Layout(
         space.state_fields,
         space.coordinates(),
-        len(run.initial),
+        run.initial,
         np.float32 if parts.dtype == torch.float32 else np.float64,
         parts.stepper.tau,
         options.every,
-        options.estimate,
-        fingerprint({"": inputs}),
+        fingerprint({"": [*model, *choices]}),
+        durable,
     )
-    run.stream(path, layout, steps, resume, label)
+    with locked(path):
+        keep = resume and path.exists()
+        if keep:
+            _require_same_run(path, run, model, choices)
+        run.stream(path, layout, steps, keep, label)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -11,9 +10,10 @@ import numpy as np
 from hybridflow.equations.namespace import Namespace
 from hybridflow.errors import InputError, count
 from hybridflow.protocols import Array, Points
+from hybridflow.support.memory import available_bytes
 
 MAX_VALUES = 2**32
-LEAST_BYTES = 128
+BYTES_PER_VALUE = 400
 MIN_POINTS = 4
 
 
@@ -62,13 +62,12 @@ def resized(domain: Mapping[str, Axis], points: Points) -> dict[str, Axis]:
 
 
 def check_memory(points: Points, channels: int) -> None:
-    limit = MAX_VALUES
-    if hasattr(os, "sysconf"):
-        limit = min(limit, os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // LEAST_BYTES)
+    limit = min(MAX_VALUES, available_bytes() // BYTES_PER_VALUE)
     if (values := channels * math.prod(points)) > limit:
         raise InputError(
             f"One state on a {label(points)} grid holds {values:,} values; the limit is {limit:,}, "
-            f"since a step needs over {LEAST_BYTES} bytes of memory for each. Use fewer points."
+            f"since a run needs about {BYTES_PER_VALUE} bytes of memory for each. Use fewer "
+            "points, or give the job more memory."
         )
 
 

@@ -13,12 +13,14 @@ from hybridflow.equations import operators
 from hybridflow.equations.algebra import Scalar
 from hybridflow.equations.equations import read_system
 from hybridflow.equations.evaluation import on_mesh
+from hybridflow.equations.magnitudes import decades
 from hybridflow.equations.namespace import Namespace
 from hybridflow.errors import InputError, choice, suggest, warn
 from hybridflow.protocols import Array
 from hybridflow.spaces.discretisation import Discretisation, HasSpace
 from hybridflow.spaces.grid import Axis, check_memory, label
 from hybridflow.spaces.series.space import SeriesSpace
+from hybridflow.spaces.snapshots import on_grid
 from hybridflow.spaces.state_reader import Reader
 from hybridflow.support.launch import is_first_rank
 
@@ -64,8 +66,6 @@ class Problem(HasSpace):
     in `state_fields`, which maps each evolving field to the shape of its components.
     """
 
-    precision = torch.float32
-
     def __init__(
         self,
         equations: Sequence[str],
@@ -107,19 +107,24 @@ class Problem(HasSpace):
             if self.state_fields.get(name) != ():
                 hint = suggest(name, [n for n, shape in self.state_fields.items() if not shape])
                 raise InputError(f"positive takes evolving scalar fields, not '{name}'. {hint}")
-        marked = [channel in self.positive for channel in system.channels]
         self.system = system
         if initial is None:
             raise InputError(f"Give initial values for {', '.join(self.state_fields)}.")
         self._initial = self._assemble(initial, self._namespace(), "initial")
         if len(self._initial) != 1:
             raise InputError("A problem has one initial state. Give a batch to fit or rollout.")
-        self.space: Discretisation = SeriesSpace(
-            system, self.domain, self.state_fields, self._initial, marked
-        )
+        self.space = self._discretised(self._initial)
+        sizes = self._initial[0].flatten(1).abs().amax(1).tolist()
+        spacings = [axis.length / axis.points for axis in self.axes]
+        self.exceeds_float32 = decades(system, sizes, spacings) > 30
+        self.precision = torch.float64 if self.exceeds_float32 else torch.float32
         self._warn_if_inadmissible(self._initial)
         if self.exact:
             self.exact_state(0.0)
+
+    def _discretised(self, initial: Tensor) -> Discretisation:
+        marked = [channel in self.positive for channel in self.system.channels]
+        return SeriesSpace(self.system, self.domain, self.state_fields, initial, marked)
 
     def __repr__(self) -> str:
         lines = [f"Problem for {', '.join(self.state_fields)} on {label(self.points)} points"]
@@ -150,9 +155,14 @@ class Problem(HasSpace):
 
         multipliers = set(self.fields) - set(self.state_fields)
         periodic = [axis.periodic for axis in self.axes]
-        return Reader(
+
+        def grid() -> Discretisation:
+            return self._discretised(torch.zeros(1, self.system.size, *self.points).double())
+
+        reader = Reader(
             self.state_fields, self.coordinates(), periodic, evaluate, role, multipliers
-        ).read(values)
+        )
+        return reader.read(values, lambda name, snapshot: on_grid(grid(), name, snapshot))
 
     def state(self, values: Any) -> Tensor:
         """States `(batch, channel, *space)` from anything that `initial` takes, or a list of it."""

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from hybridflow.errors import InputError, suggest
 from hybridflow.protocols import Array, Fields
-from hybridflow.storage.state_files import read_fields
+from hybridflow.storage.state_files import Snapshot, read_fields
 from hybridflow.support.channels import channel_count
 
 
@@ -31,10 +31,11 @@ class Reader:
         self.evaluate, self.role, self.ignored = evaluate, role, ignored
         self.points = tuple(map(len, coordinates.values()))
 
-    def read(self, values: Any) -> Tensor:
+    def read(self, values: Any, convert: Callable[[str, Snapshot], Array]) -> Tensor:
+        """`convert` brings a field from an HDF5 file to the grid."""
         fields = self.fields
         if isinstance(values, (list, tuple)) and values and not isinstance(values[0], (int, float)):
-            return torch.cat([self.read(member) for member in values])
+            return torch.cat([self.read(member, convert) for member in values])
         if isinstance(values, (str, Path)):
             values = read_fields(Path(values), fields)
         if not isinstance(values, Mapping):
@@ -48,6 +49,7 @@ class Reader:
                 raise InputError(f"{self.role} names no field '{name}'. {suggest(name, fields)}")
         if missing := [name for name in fields if name not in values]:
             raise InputError(f"The {self.role} values lack {', '.join(missing)}. Give 0 for rest.")
+        values = {n: convert(n, v) if isinstance(v, Snapshot) else v for n, v in values.items()}
         parts = [self._field(values[n], s, f"the {self.role} {n}") for n, s in fields.items()]
         return torch.from_numpy(self._joined(parts))
 
@@ -83,10 +85,7 @@ class Reader:
         except ValueError:
             array = np.asarray(None)
         if array.dtype.kind not in "biuf":
-            raise InputError(
-                f"Give real numbers on the grid for {label}. A Dedalus snapshot must be saved "
-                "with layout='g'."
-            )
+            raise InputError(f"Give real numbers on the grid for {label}.")
         return array.astype(float)
 
     def _checked(self, array: Array, shape: tuple[int, ...], label: str) -> Array:
@@ -109,15 +108,30 @@ class Reader:
         return array.reshape(-1, *wanted)
 
     def _refuse_repeated_end(self, array: Array, label: str) -> None:
-        """A field sampled with `endpoint=True` stalls across the seam, between two real slopes."""
         for axis, periodic in enumerate(self.periodic, -len(self.points)):
-            line = np.moveaxis(array, axis, 0)
-            before, seam, after = line[-1] - line[-2], line[0] - line[-1], line[1] - line[0]
-            slope = np.sqrt(np.maximum(before * after, 0)).max()
-            smooth = abs(before - after).max() < 0.2 * slope
-            if periodic and smooth and abs(seam).max() < 1e-5 * slope:
+            if periodic and _repeats_end(np.moveaxis(array, axis, 0)):
                 name = list(self.coordinates)[axis]
                 raise InputError(
                     f"The end point of the periodic axis {name} is repeated in {label}. "
                     "Sample it with np.linspace(..., endpoint=False)."
                 )
+
+
+def _tail(line: Array) -> float:
+    """The size of the upper half of the spectrum along the first axis."""
+    return float(abs(np.fft.rfft(line, axis=0)[len(line) // 4 + 1 :]).max(initial=0))
+
+
+def _repeats_end(line: Array) -> bool:
+    """Whether a periodic field was sampled with `endpoint=True`.
+
+    It then stalls across the seam between two real slopes. At an extremum there is no slope, but
+    the field is far smoother without its last point.
+    """
+    before, seam, after = line[-1] - line[-2], line[0] - line[-1], line[1] - line[0]
+    slope = np.sqrt(np.maximum(before * after, 0)).max()
+    if abs(before - after).max() < 0.2 * slope and abs(seam).max() < 1e-5 * slope:
+        return True
+    spread = float(np.ptp(line, axis=0).max())
+    closed = len(line) >= 8 and abs(seam).max() < 1e-6 * spread
+    return bool(closed and _tail(line) > 100 * _tail(line[:-1]) + 1e-6 * spread)

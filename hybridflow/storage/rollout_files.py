@@ -1,16 +1,20 @@
 """Streams a rollout to an HDF5 file in Dedalus's layout, in a way that survives a kill.
 
 The whole file is laid out and its space reserved before the first step. From then on only the
-bytes of datasets change, never HDF5's own structures, so the file is valid at every moment.
+bytes of datasets change, and the number of rows that they show. So the file is valid at every
+moment, and its last row is one that was written.
 """
 
+import contextlib
 import errno
 import math
 import os
 import shutil
+import zlib
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
@@ -19,45 +23,92 @@ from torch import Tensor
 
 from hybridflow.errors import InputError
 from hybridflow.protocols import Array, Fields
+from hybridflow.storage.extents import Extent
 from hybridflow.storage.safe_writes import atomic, check_version, writing
 from hybridflow.support.channels import channel_slices
 
-VERSION = 1
+VERSION = 2
+_CLOCKS = ("sim_time", "iteration", "write_number", "timestep")
 
 
-def open_output(path: Path) -> Any:
-    try:
-        file = h5py.File(path, "r", locking=False)
-    except OSError as error:
-        raise InputError(f"Cannot read the rollout {path}: {error}") from None
-    try:
+@contextlib.contextmanager
+def open_output(path: Path) -> Iterator[Any]:
+    """Through a Python file, so that it does not matter who else has it open, or how."""
+    with contextlib.ExitStack() as stack:
+        try:
+            file = stack.enter_context(h5py.File(stack.enter_context(path.open("rb")), "r"))
+        except OSError as error:
+            raise InputError(f"Cannot read the rollout {path}: {error}") from None
         if "hybridflow_version" not in file.attrs:
             raise InputError(f"{path} is not a rollout of hybridflow.")
         check_version(path, file.attrs["hybridflow_version"], VERSION)
-    except InputError:
-        file.close()
-        raise
-    return file
+        yield file
+
+
+def read_state(file: Any, write: int) -> Array:
+    """One write as `(batch, channel, *space)`."""
+    tasks = [file["tasks"][name] for name in file.attrs["fields"]]
+    points = tasks[0].shape[-len(tasks[0].attrs["scales"]) :]
+    return np.concatenate([t[write].reshape(file.attrs["members"], -1, *points) for t in tasks], 1)
+
+
+class Restart(NamedTuple):
+    """What a rollout goes on from."""
+
+    step: int
+    state: Tensor
+    error: Tensor | None
+    substeps: int  # of the prior, if the rollout has had to add some; else 0
+
+
+def _checksum(step: int, substeps: int, arrays: Iterable[Array]) -> int:
+    total = zlib.crc32(np.array([step, substeps], np.int64).tobytes())
+    for array in arrays:
+        total = zlib.crc32(np.ascontiguousarray(array).data, total)
+    return total
+
+
+def _last_commit(file: Any, path: Path) -> tuple[Restart, int] | None:
+    """The latest restart record that is whole, and its slot."""
+    step, latest = file["restart/position"][0].tolist()
+    if step < 0:
+        return None
+    records = file["restart"].get("record")  # Version 1 has none.
+    for slot in (latest % 2, (latest + 1) % 2):
+        arrays = [file["restart"][n][slot] for n in ("state", "error") if n in file["restart"]]
+        substeps = 0
+        if records is not None:
+            step, substeps, checksum = records[slot].tolist()
+            if checksum != _checksum(step, substeps, arrays):
+                continue
+        state, *error = map(torch.from_numpy, arrays)
+        return Restart(step, state, error[0] if error else None, substeps), slot
+    raise InputError(
+        f"The restart records of {path} are damaged, so it cannot be resumed. Its states can "
+        "still be read: start a new rollout from the last with --initial."
+    )
 
 
 @dataclass(frozen=True)
 class Layout:
     fields: Fields
     coordinates: dict[str, Array]
-    members: int
+    initial: Tensor  # the state of step 0
     dtype: Any
     tau: float
     every: int
-    estimate: bool
     fingerprint: str
+    durable: bool = True  # whether a commit waits for the disk
+
+    @property
+    def members(self) -> int:
+        return len(self.initial)
 
     def written(self, steps: int) -> Array:
         """Every `every`-th step, and the last."""
         return np.unique([*range(0, steps, self.every), steps])
 
-    def shapes(
-        self, steps: int, restart: tuple[int, ...]
-    ) -> dict[str, tuple[tuple[int, ...], Any]]:
+    def shapes(self, steps: int, start: Restart) -> dict[str, tuple[tuple[int, ...], Any]]:
         points = tuple(map(len, self.coordinates.values()))
         writes, batch = len(self.written(steps)), (self.members,) * (self.members > 1)
         shapes: dict[str, tuple[tuple[int, ...], Any]] = {
@@ -67,20 +118,24 @@ class Layout:
         shapes["scales/sim_time"] = (writes,), np.float64
         shapes["diagnostics/fallback"] = (steps + 1,), np.int8
         shapes["restart/position"] = (1, 2), np.int64
-        shapes["restart/state"] = (2, *restart), self.dtype
-        if self.estimate:
+        shapes["restart/state"] = (2, *start.state.shape), self.dtype
+        shapes["restart/record"] = (2, 3), np.int64
+        if start.error is not None:
             shapes["diagnostics/estimated_error"] = (steps + 1, *batch), np.float64
-            shapes["restart/error"] = (2, *restart[:2], *points), self.dtype
+            shapes["restart/error"] = (2, *start.error.shape), self.dtype
+            for name in ("field_error", "field_size"):
+                shapes[f"diagnostics/{name}"] = (steps + 1, *batch, len(self.fields)), np.float64
         return shapes
 
 
-def _create(path: Path, layout: Layout, steps: int, restart: tuple[int, ...]) -> None:
-    shapes, written = layout.shapes(steps, restart), layout.written(steps)
+def _create(path: Path, layout: Layout, steps: int, start: Restart) -> None:
+    shapes, written = layout.shapes(steps, start), layout.written(steps)
     size = sum(math.prod(shape) * np.dtype(dtype).itemsize for shape, dtype in shapes.values())
     if shutil.disk_usage(path.parent).free < size + 2**20:
         raise OSError(errno.ENOSPC, f"it needs {size / 2**20:.0f} MiB, and the disk has less")
     early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    early.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
     # Through a Python file, a failed write is an OSError and not a crash inside HDF5.
     with path.open("wb+") as raw:
         with h5py.File(raw, "w") as file:
@@ -88,9 +143,12 @@ def _create(path: Path, layout: Layout, steps: int, restart: tuple[int, ...]) ->
             file.attrs.update(fields=list(layout.fields), members=layout.members, tau=layout.tau)
             file.attrs.update(set_number=1, handler_name="hybridflow", writes=len(written))
             for name, (shape, dtype) in shapes.items():
-                file.create_dataset(name, shape, dtype, dcpl=early, fill_time="never")
+                file.create_dataset(name, shape, dtype, dcpl=early.copy())
             file["scales/sim_time"][:] = np.nan
-            file["restart/position"][:] = -1
+            for name in ("position", "record"):
+                file["restart"][name][:] = -1
+            for name in {"field_error", "field_size"} & set(file["diagnostics"]):
+                file["diagnostics"][name][:] = np.nan
             _attach_scales(file, layout, written)
         if hasattr(os, "posix_fallocate"):
             raw.flush()
@@ -120,35 +178,54 @@ def _attach_scales(file: Any, layout: Layout, written: Array) -> None:
 
 
 class Writer:
-    """Opens `path` for `steps` steps. With `keep`, what the file holds so far carries over."""
+    """Opens `path` for `steps` steps. With `keep`, what the file holds so far carries over.
 
-    def __init__(self, path: Path, layout: Layout, steps: int, start: Tensor, keep: bool) -> None:
-        self.path, self.layout, self.steps, self._shape = path, layout, steps, tuple(start.shape)
-        self._rows = {int(step): row for row, step in enumerate(layout.written(steps))}
-        self._slot = 0
-        same_length = False
+    `saved` is then the last commit. The caller must have checked that the file is of this run.
+    """
+
+    def __init__(self, path: Path, layout: Layout, steps: int, start: Restart, keep: bool) -> None:
+        self.path, self.layout, self._written = path, layout, layout.written(steps)
+        self._rows = {int(step): row for row, step in enumerate(self._written)}
+        self._names = list(layout.shapes(steps, start))
+        self.saved: Restart | None = None
+        self._slot, fits = 0, False
         if keep:
             with open_output(path) as old:
-                if old.attrs["fingerprint"] != layout.fingerprint:
+                self.saved, self._slot = _last_commit(old, path) or (None, 0)
+                if self.saved and self.saved.step > steps:
                     raise InputError(
-                        f"{path} comes from another model, initial state or options, so it "
-                        "cannot be resumed. Choose another name, or use --overwrite."
+                        f"{path} holds {self.saved.step} steps already, more than {steps}."
                     )
-                if (done := int(old["restart/position"][0, 0])) > steps:
-                    raise InputError(f"{path} holds {done} steps already, more than {steps}.")
-                same_length = len(old["diagnostics/fallback"]) == steps + 1
-        if not same_length:
+                fits = len(old["diagnostics/fallback"]) == steps + 1
+                fits &= old.attrs["hybridflow_version"] == VERSION and self.saved is not None
+        if not fits:
             with atomic(path) as scratch:
-                _create(scratch, layout, steps, self._shape)
-                if keep:
-                    self._carry_over(scratch)
+                _create(scratch, layout, steps, start)
+                self._open(scratch)
+                with self._file:
+                    self.write_state(0, layout.initial)
+                    self._show(0)
+                    if self.saved:
+                        self._carry_over(self.saved)
         self._open(path)
 
     def _open(self, path: Path) -> None:
-        with open_output(path) as file:
-            names = self.layout.shapes(self.steps, self._shape)
-            self._places = {name: (file[name].id.get_offset(), file[name].dtype) for name in names}
         self._file = path.open("rb+", buffering=0)
+        with open_output(path) as file:
+            self._places = {n: (file[n].id.get_offset(), file[n].dtype) for n in self._names}
+            growing = [*file["tasks"].values(), *(file["scales"][name] for name in _CLOCKS)]
+            self._extents = [Extent(self._file, dataset) for dataset in growing]
+
+    def _show(self, step: int) -> None:
+        """Make the writes up to `step` visible."""
+        with writing(self.path):
+            for extent in self._extents:
+                extent.show(self._file, int(np.searchsorted(self._written, step, "right")))
+
+    def _sync(self) -> None:
+        if self.layout.durable:
+            with writing(self.path):
+                os.fsync(self._file.fileno())
 
     def _put(self, name: str, row: int, values: Any) -> None:
         offset, dtype = self._places[name]
@@ -158,34 +235,20 @@ class Writer:
             while len(data):
                 data = data[self._file.write(data.data) :]
 
-    def _carry_over(self, scratch: Path) -> None:
-        self._open(scratch)
-        with open_output(self.path) as old, self._file:
-            done = int(old["restart/position"][0, 0])
-            kept = [
+    def _carry_over(self, saved: Restart) -> None:
+        with open_output(self.path) as old:
+            writes = [
                 (row, self._rows[step])
                 for row, step in enumerate(old["scales/iteration"][:].tolist())
-                if step <= done and step in self._rows
+                if step <= saved.step and step in self._rows
             ]
-            for name in self._places:
-                rows = len(old[name]) if name.startswith("restart") else done + 1
-                same = [(row, row) for row in range(rows)]
-                for source, row in kept if name.startswith(("tasks", "scales")) else same:
-                    self._put(name, row, old[name][source])
-
-    def restart(self) -> tuple[int, Tensor, Tensor | None] | None:
-        """The step, state and error field of the last commit."""
-        with open_output(self.path) as file:
-            step, self._slot = file["restart/position"][0].tolist()
-            if step < 0:
-                self._slot = 0
-                return None
-            error = (
-                torch.from_numpy(file["restart/error"][self._slot])
-                if self.layout.estimate
-                else None
-            )
-            return step, torch.from_numpy(file["restart/state"][self._slot]), error
+            for name in self._names:
+                if name.startswith(("tasks", "scales")):
+                    for source, row in writes:
+                        self._put(name, row, old[name][source])
+                elif name.startswith("diagnostics") and name in old:
+                    self._put(name, 0, old[name][: saved.step + 1])
+        self.commit(saved)
 
     def wants(self, step: int) -> bool:
         return step in self._rows
@@ -196,18 +259,24 @@ class Writer:
             self._put(f"tasks/{name}", row, values[:, part])
         self._put("scales/sim_time", row, step * self.layout.tau)
 
-    def write_diagnostics(self, step: int, fell_back: bool, estimate: Tensor | None) -> None:
-        self._put("diagnostics/fallback", step, fell_back)
-        if estimate is not None:
-            self._put("diagnostics/estimated_error", step, estimate.cpu().numpy())
+    def write_diagnostics(self, step: int, **values: Any) -> None:
+        for name, value in values.items():
+            self._put(f"diagnostics/{name}", step, value)
 
-    def commit(self, step: int, state: Tensor, error: Tensor | None) -> None:
-        """Two slots take turns, so a kill in here leaves the earlier one whole."""
+    def commit(self, restart: Restart) -> None:
+        """Two slots take turns, so a kill or a power cut in here leaves the earlier one whole."""
+        step, state, error, substeps = restart
         self._slot = 1 - self._slot
-        self._put("restart/state", self._slot, state.cpu().numpy())
-        if error is not None:
-            self._put("restart/error", self._slot, error.cpu().numpy())
+        parts = {"state": state} | ({} if error is None else {"error": error})
+        arrays = {name: x.cpu().numpy().astype(self.layout.dtype) for name, x in parts.items()}
+        for name, array in arrays.items():
+            self._put(f"restart/{name}", self._slot, array)
+        self._sync()
+        checksum = _checksum(step, substeps, arrays.values())
+        self._put("restart/record", self._slot, [step, substeps, checksum])
+        self._show(step)
         self._put("restart/position", 0, [step, self._slot])
+        self._sync()
 
     def close(self) -> None:
         self._file.close()

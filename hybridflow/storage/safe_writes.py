@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -34,24 +35,70 @@ def writing(path: Path) -> Iterator[None]:
         ) from error
 
 
+_held: set[Path] = set()
+
+
+@contextlib.contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Keeps other processes from writing `path`. The lock goes with the process."""
+    lock = path.absolute().with_name(f".{path.name}.lock")
+    with contextlib.ExitStack() as cleanup:
+        with writing(path):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            if lock not in _held and sys.platform != "win32":
+                file = cleanup.enter_context(lock.open("a"))
+                if not _acquire(file.fileno(), lock):
+                    raise InputError(
+                        f"Another process is writing {path}. Wait for it, or choose another "
+                        "name. If a launcher started several copies of this job, start one."
+                    )
+                _held.add(lock)
+                cleanup.callback(_held.remove, lock)
+                cleanup.callback(lock.unlink, missing_ok=True)
+        yield
+
+
+def _acquire(descriptor: int, lock: Path) -> bool:
+    import fcntl  # Windows has none.
+
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        # Its last holder may have removed this file just now.
+        return os.path.samestat(os.fstat(descriptor), lock.stat())
+    except (BlockingIOError, FileNotFoundError):
+        return False
+    except OSError:
+        return True  # Some clusters mount their file systems without locks.
+
+
+def _sync_folder(folder: Path) -> None:
+    """Makes a new name survive a power cut, where the system can."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
 @contextlib.contextmanager
 def atomic(path: Path) -> Iterator[Path]:
     """A scratch name to write to. It replaces `path` only once it is whole and on the disk."""
     scratch = path.with_name(f".{path.name}.partial")
-    with writing(path):
-        path.parent.mkdir(parents=True, exist_ok=True)
+    with locked(path), writing(path):
         try:
             yield scratch
             with scratch.open("rb+") as file:
                 os.fsync(file.fileno())
             scratch.replace(path)
+            _sync_folder(path.parent)
         finally:
             scratch.unlink(missing_ok=True)
 
 
 def check_version(path: Path, found: object, current: int) -> None:
-    if found != current:
+    if found not in range(1, current + 1):
         raise InputError(
-            f"{path} has format version {found}, and this hybridflow reads version {current}. "
-            "Upgrade hybridflow."
+            f"{path} has format version {found}, and this hybridflow reads up to version "
+            f"{current}. Upgrade hybridflow."
         )

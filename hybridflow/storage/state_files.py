@@ -1,6 +1,7 @@
 """Reads the values of fields from .npy, .npz and HDF5 files."""
 
 import zipfile
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -8,16 +9,34 @@ import h5py
 import numpy as np
 
 from hybridflow.errors import InputError
-from hybridflow.protocols import Fields
+from hybridflow.protocols import Array, Fields
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """One write of a field, with what its file says of the values along each axis."""
+
+    path: Path
+    values: Array
+    on_grid: list[bool]  # False for coefficients; empty if the file does not say
+    coordinates: list[Array | None]
+
+
+def _snapshot(task: Any, write: int, path: Path) -> Snapshot:
+    on_grid = [bool(flag) for flag in np.atleast_1d(task.attrs.get("grid_space", []))]
+    axes = list(task.dims)[task.ndim - len(on_grid) :]
+    places = [np.ravel(axis[0][()]) if len(axis) else None for axis in axes]
+    return Snapshot(path, task[write], on_grid, places)
 
 
 def read_fields(path: Path, fields: Fields) -> Any:
     """The array of a .npy file, or the fields of a .npz file or of an HDF5 file's last write."""
     try:
         if h5py.is_hdf5(path):
-            with h5py.File(path, "r", locking=False) as file:
+            with path.open("rb") as raw, h5py.File(raw, "r") as file:
                 last = int(np.isfinite(file["scales/sim_time"][:]).sum()) - 1
-                found = {n: task[last] for n, task in file["tasks"].items() if n in fields}
+                tasks = file["tasks"].items()
+                found = {n: _snapshot(task, last, path) for n, task in tasks if n in fields}
         else:
             loaded = np.load(path, allow_pickle=False)
             if isinstance(loaded, np.ndarray):

@@ -12,7 +12,7 @@ from torch import Tensor
 from hybridflow.errors import InputError
 from hybridflow.storage.safe_writes import atomic, check_version
 
-VERSION = 1
+VERSION = 2
 
 
 def _pack(node: Any, name: str, tensors: dict[str, Tensor]) -> Any:

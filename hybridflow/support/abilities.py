@@ -1,7 +1,7 @@
 """What only some priors and spaces can do. Each ability is asked for here, and nowhere else."""
 
 from collections.abc import Callable
-from typing import Any, Protocol, Self, cast, runtime_checkable
+from typing import Any, Protocol, cast, runtime_checkable
 
 from torch import Tensor
 
@@ -30,13 +30,16 @@ class Substepped(Protocol):
 
     def substeps(self, tau: float) -> int: ...
 
-    def refine(self, tau: float) -> bool:
-        """Take more substeps, if their number was left to the prior."""
+    def can_refine(self, tau: float) -> bool:
+        """Whether the number of substeps was left to the prior, and can still be doubled."""
+
+    def is_unstable(self, state: Tensor, tau: float, scales: Tensor) -> bool:
+        """Whether a step from `state`, on the prior's grid, needs more substeps."""
 
     def adopt_substeps(self, tau: float, substeps: int) -> None:
         """Take so many substeps, if their number was left to the prior."""
 
-    def configured(self, points: Points, substeps: int | None) -> Self:
+    def configured(self, points: Points, substeps: int | None) -> "Prior":
         """The same solver on another grid, or with other substeps."""
 
 
@@ -79,6 +82,29 @@ class Explicit(Protocol):
 
     def stiffness_weights(self, tau: float) -> Operator:
         """Undoes the factor by which a plain residual magnifies an error in each stiff mode."""
+
+
+@runtime_checkable
+class Ranged(Protocol):
+    @property
+    def exceeds_float32(self) -> bool:
+        """Whether the problem's units could take a product out of the range of float32."""
+
+
+@runtime_checkable
+class BuiltByCode(Protocol):
+    """A problem that a user's function builds anew in each process, perhaps differently."""
+
+    def coefficients(self) -> list[Tensor]:
+        """The grid values of the fields in its equations that are not variables."""
+
+
+def exceeds_float32(problem: Posed) -> bool:
+    return isinstance(problem, Ranged) and problem.exceeds_float32
+
+
+def built_by_code(problem: Posed) -> BuiltByCode | None:
+    return problem if isinstance(problem, BuiltByCode) else None
 
 
 def team_of(prior: Prior) -> Team | None:

@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from hybridflow.protocols import Fields
+from hybridflow.protocols import Fields, Operator
+from hybridflow.support.tensors import rms, white_noise
 
 
 def channel_slices(fields: Fields) -> dict[str, slice]:
@@ -20,15 +21,73 @@ def channel_count(fields: Fields) -> int:
     return sum(math.prod(shape) for shape in fields.values())
 
 
-def field_sizes(states: Tensor, fields: Fields) -> Tensor:
-    """The RMS of each field, once for each of its channels. A field at rest borrows a size."""
-    sizes = states.new_zeros(states.shape[1])
-    for part in channel_slices(fields).values():
-        sizes[part] = states[:, part].double().square().mean().sqrt()
-    largest = float(sizes.max()) or 1.0
-    return torch.where(sizes > 1e-12 * largest, sizes, largest)
+def field_rms(states: Tensor, fields: Fields) -> Tensor:
+    """The RMS of each field over its components and points: `(batch, field)` in float64."""
+    squares = states.double().square().flatten(2).mean(2)
+    parts = channel_slices(fields).values()
+    return torch.stack([squares[:, part].mean(1) for part in parts], 1).sqrt()
+
+
+def variation(states: Tensor) -> Tensor:
+    """The states less each channel's mean over the whole batch."""
+    return states - states.mean((0, *range(2, states.ndim)), keepdim=True)
+
+
+def _sizes(states: Tensor, fields: Fields) -> Tensor:
+    """Each field's RMS over the batch, for each of its channels, to broadcast against a state."""
+    sizes = field_rms(states, fields).square().mean(0).sqrt()
+    repeated = [
+        size for size, shape in zip(sizes, fields.values()) for _ in range(math.prod(shape))
+    ]
+    return torch.stack(repeated).view(-1, *[1] * (states.ndim - 2))
+
+
+def field_sizes(states: Tensor, fields: Fields, scales: Tensor) -> Tensor:
+    """Each field's RMS. One that is all but zero borrows from the others, in units of `scales`."""
+    relative = _sizes(states, fields) / scales
+    largest = float(relative.max()) or 1.0
+    return (torch.where(relative > 1e-12 * largest, relative, largest) * scales).to(states.dtype)
+
+
+def field_scales(states: Tensor, fields: Fields, step: Operator) -> Tensor:
+    """A size for each field that changes with its units alone, shaped as `field_sizes` are.
+
+    It is how much the field varies in `states` and one `step` on. A field at rest, or at round-off,
+    gets what one step would pass to it from noise as large as the other fields.
+    """
+    first = states[:1].double()
+    stepped = step(first)
+    both = torch.cat([states.double(), torch.where(stepped.isfinite(), stepped, first)])
+    scales = torch.maximum(_sizes(variation(both), fields), 1e-3 * _sizes(both, fields))
+    noise = 1e-4 * white_noise(first)
+    for _ in range(len(fields) - 1):
+        passed = []
+        for part in channel_slices(fields).values():
+            others = scales.clone()
+            others[part] = 0
+            passed.append((step(first + others * noise) - stepped)[:, part] / 1e-4)
+        # A stiff coupling can magnify noise, which says nothing of a field that has a size.
+        floor = _sizes(torch.cat(passed, 1), fields).nan_to_num(0, 0)
+        scales, before = torch.where(scales > 1e-3 * floor, scales, floor), scales
+        if (before > 0).all():
+            break
+    return torch.where(scales > 0, scales, float(scales.max()) or 1.0)
+
+
+def relative_rms(states: Tensor, scales: Tensor | None) -> Tensor:
+    """For each member, the RMS with every field counted as if it were as large as the largest."""
+    return rms(states if scales is None else states * (scales.max() / scales).to(states))
 
 
 def medians(states: Tensor) -> Tensor:
     """Each channel's median, shaped to broadcast against a state."""
     return states.transpose(0, 1).flatten(1).median(1).values.view(-1, *[1] * (states.ndim - 2))
+
+
+def nearly_equal(first: Tensor, second: Tensor, scales: Tensor) -> bool:
+    """Whether two batches of states differ by round-off at most."""
+    if (first.shape, first.dtype) != (second.shape, second.dtype):
+        return False
+    tolerance = 1e-5 if first.dtype == torch.float32 else 1e-9
+    first, second, scales = first.cpu(), second.cpu(), scales.cpu()
+    return bool(((first - second).abs() <= tolerance * (first.abs() + scales)).all())

@@ -4,7 +4,7 @@ import os
 import sys
 import time
 import traceback
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from hybridflow.errors import HybridflowError, InputError
 
@@ -15,13 +15,52 @@ _VARIABLES = (
     ("PMI_RANK", "PMI_SIZE"),
     ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
 )
+_alone = False
+
+
+def _mpi() -> Any:
+    """mpi4py's module, if the program has started MPI."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    return mpi if mpi is not None and mpi.Is_initialized() and not mpi.Is_finalized() else None
 
 
 def _place() -> tuple[int, int]:
+    """This process's rank and the number of processes, as their launcher tells them."""
+    if _alone:
+        return 0, 1
+    pmix = os.environ.get("PMIX_RANK")
     for rank, size in _VARIABLES:
-        if rank in os.environ and size in os.environ:
+        # An mpiexec inside an allocation leaves Slurm's numbers for its own helpers behind.
+        if rank in os.environ and size in os.environ and pmix in (None, os.environ[rank]):
             return int(os.environ[rank]), int(os.environ[size])
-    return 0, 1
+    if pmix is None:
+        return 0, 1
+    return int(pmix), max(int(pmix) + 1, _mpi().COMM_WORLD.size if _mpi() else 1)
+
+
+def run_alone() -> bool:
+    """Become a job of one process, unless this one was started as a rank of an MPI job.
+
+    Slurm's tasks need not be ranks: each may have a case of its own.
+    """
+    global _alone
+    rank, size = _place()
+    by_slurm = os.environ.get("SLURM_PROCID") == str(rank) and not any(
+        name in os.environ for name in ("OMPI_COMM_WORLD_RANK", "MPI_LOCALRANKID")
+    )
+    _alone = _alone or (size > 1 and by_slurm and not (_mpi() and _mpi().COMM_WORLD.size > 1))
+    return _alone or size == 1
+
+
+def require_one_job(ranks: int) -> None:
+    """Refuses a launch whose processes MPI does not see as one job of `ranks`."""
+    if launched_ranks() not in (1, ranks):
+        raise InputError(
+            f"The launcher started {launched_ranks()} or more tasks, but MPI sees {ranks}, so each "
+            "would run the whole job and write the same files. Try `srun --mpi=pmix` or mpiexec, "
+            "and build mpi4py against that MPI: see docs/clusters.md. For separate jobs, pass "
+            "comm=MPI.COMM_SELF."
+        )
 
 
 def launched_ranks() -> int:
@@ -46,9 +85,8 @@ def fail(message: str, status: int) -> NoReturn:
         time.sleep(GRACE_SECONDS)
         message = f"On MPI rank {rank}: {message}"
     print(message, file=sys.stderr, flush=True)
-    mpi = sys.modules.get("mpi4py.MPI")
-    if size > 1 and mpi is not None and mpi.Is_initialized() and not mpi.Is_finalized():
-        mpi.COMM_WORLD.Abort(status)
+    if size > 1 and _mpi():
+        _mpi().COMM_WORLD.Abort(status)
     sys.exit(status)
 
 

@@ -22,6 +22,12 @@ def compact(matrices: Array) -> Array:
     return matrices[..., None, :, :]
 
 
+def largest(matrices: Array) -> Array:
+    """Each entry's largest size over the modes. Entries have their own units, so are not mixed."""
+    result: Array = abs(matrices).reshape(-1, *matrices.shape[-2:]).max(axis=0)
+    return result
+
+
 def product(left: Array, right: Array) -> Array:
     result: Array = left[..., :1] * right[..., :1, :]
     for k in range(1, left.shape[-1]):

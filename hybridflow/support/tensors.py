@@ -33,3 +33,8 @@ def by_channel(values: Any, dimension: int) -> CachedArray:
 def rms(state: Tensor) -> Tensor:
     """The root mean square over channels and points, for each member of the batch."""
     return state.square().flatten(1).mean(1).sqrt()
+
+
+def white_noise(like: Tensor) -> Tensor:
+    """The same standard normal values on every call and device."""
+    return torch.randn(like.shape, generator=torch.Generator().manual_seed(0)).to(like)

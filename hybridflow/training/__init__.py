@@ -1,3 +1,3 @@
-"""Probes, recipes and selection. They see residuals, and never a reference solution.
-May import `running` and what that may.
+"""Probes, recipes and selection, which never see a reference; checkpoints and saved models.
+May import `running`, `backends` and what those may.
 """

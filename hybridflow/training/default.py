@@ -16,7 +16,6 @@ from torch import Tensor
 
 from hybridflow.hybrid.correctors import DefaultCorrector
 from hybridflow.hybrid.stepper import Stepper
-from hybridflow.support.channels import field_sizes
 from hybridflow.support.padding import crop
 from hybridflow.support.tensors import rms
 from hybridflow.training.perturbations import Perturbations
@@ -54,7 +53,7 @@ class DefaultLearner:
         return optimiser
 
     def use_window(self, states: Tensor, left: list[int]) -> None:
-        self._vary, self._left = Perturbations(self.stepper.space, states, self.stepper.tau), left
+        self._vary, self._left = Perturbations(self.stepper, states), left
 
     def _start(self, random: np.random.Generator) -> tuple[Tensor, int]:
         """A perturbed state, and how many steps to take from it. None leaves the window."""
@@ -77,9 +76,9 @@ class DefaultLearner:
                 state - corrector.level,
                 *corrector.increments(state, predicted, numerical),
             ]
-            sizes.append(torch.stack([field_sizes(x, stepper.space.state_fields) for x in groups]))
+            sizes.append(torch.stack([stepper.sizes(x).flatten() for x in groups]))
         typical = torch.stack(sizes).nan_to_num(torch.nan, torch.nan).nanquantile(0.75, dim=0)
-        typical = typical.nan_to_num(1.0)
+        typical = torch.where(typical.isnan(), stepper.sizes(self._vary.states).flatten(), typical)
         corrector.output_scale.view(-1).copy_(typical[0])
         # An input that is empty now will hold what the network has added, a few steps on.
         typical[2:] = torch.maximum(typical[2:], 2.5 * typical[0])
@@ -99,7 +98,7 @@ class DefaultLearner:
                 features = corrector.features(state, predicted, numerical)
                 learned = corrector.learned(features)
                 after = stepper.project(predicted + numerical + learned, state)
-                wanted = (learned - self._residual(state, after)).float()
+                wanted = (learned - self._residual(state, after)).to(learned.dtype)
                 size = self._size(wanted)
                 if not size < 100:
                     yield None

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from hybridflow.hybrid.stepper import Stepper
-from hybridflow.running.guard import instability
-from hybridflow.support.tensors import rms
+from hybridflow.running.stability import instability
 
 MAX_HALVINGS = 3
 
@@ -27,7 +26,13 @@ class Diagnosis:
     def time_points(self) -> int:
         return (2 << self.halvings) + 1
 
-    def warnings(self) -> list[str]:
+    def warnings(self, steps: int) -> list[str]:
+        """For a run of `steps` steps, over which round-off adds up more slowly than an error."""
+        if self.round_off / steps**0.5 < self.error <= self.round_off:
+            return [
+                f"The prior's one-step error ({self.error:.1e}) is hidden by round-off, yet over "
+                f"{steps} steps it can add up to {steps * self.error:.0e}. Use dtype float64."
+            ]
         if self.error <= self.round_off:
             return [
                 f"The prior's one-step error ({self.error:.1e}) is round-off already, so there is "
@@ -81,5 +86,5 @@ def _measure(stepper: Stepper, state: Tensor) -> Diagnosis:
     lower = tuple(max(4, 4 * round(n * 3 / 16)) for n in space.points)
     smooth = space.resample(space.resample(error, lower, True), space.points, True)
     sizes = (error, half(middle, end), error - smooth, 4 * epsilon * after)
-    size, floor, top, round_off = (float(rms(x)) for x in sizes)
+    size, floor, top, round_off = (float(stepper.norm(x)) for x in sizes)
     return Diagnosis(size, floor, top, round_off, stepper.halvings)

@@ -16,14 +16,14 @@ from hybridflow.hybrid.records import Report
 from hybridflow.hybrid.snapshots import Snapshot, revive, snapshot
 from hybridflow.hybrid.stepper import Stepper
 from hybridflow.protocols import TestFunctions
-from hybridflow.settings import Settings
+from hybridflow.settings import LEAST_GAIN, Settings
 from hybridflow.support.progress import progress_bar
 from hybridflow.training.default import DefaultLearner
 from hybridflow.training.diagnosis import diagnose
 from hybridflow.training.loop import MARKS, Learner, Loop, Record
 from hybridflow.training.paper import PaperLearner
 from hybridflow.training.probing import Prober, probing_seconds
-from hybridflow.training.selection import Judge, trajectory, window_states
+from hybridflow.training.selection import Judge, Survey, window_states
 
 
 class Window(TypedDict):
@@ -85,10 +85,15 @@ class Fitting:
         self.report["design"] = None if self.best is None else self.best["design"]
         if self.best is None:
             warn("Training found nothing better than the prior, so this model is the prior.")
+        elif (gain := self.report["prior_score"] / (self.report["score"] or 1e-300)) < LEAST_GAIN:
+            warn(
+                f"The hybrid gains little: its residual is only {gain:.2f} times below the "
+                "prior's, so expect about the prior's error. Refine the prior, or lower tau."
+            )
         return revive(self.base, self.best, self.task.module, self.initial), self.report
 
-    def _use_rule(self, halvings: int) -> None:
-        self.base = dataclasses.replace(self.base, halvings=halvings)
+    def _follow_report(self) -> None:
+        self.base = self.base.with_report(self.report, self.initial.device)
         self.judge = Judge(self.base, self.initial[:2], self.task.horizon)
 
     def _learner(self, stepper: Stepper) -> Learner:
@@ -104,21 +109,25 @@ class Fitting:
 
     @torch.no_grad()
     def _begin(self, started: float, advance: Callable[[], object]) -> None:
-        self._use_rule(0)
-        score, largest = self.judge.survey()
-        *_, latest = trajectory(self.base, self.initial[:1], self.task.window)
-        diagnoses = [diagnose(self.base, x) for x in (self.initial, latest)]
+        horizon, settings = self.task.horizon, self.settings
+        survey = Survey(self.base, self.initial[:2], self.task.window, horizon)
+        self.report = {"field_scales": survey.field_scales.flatten().tolist()}
+        self._follow_report()
+        diagnoses = [diagnose(self.base, x) for x in (self.initial, survey.window_end)]
+        if horizon > self.task.window and all(d.error <= d.round_off for d in diagnoses):
+            diagnoses.append(diagnose(self.base, survey.samples[-1][1]))
         diagnosis = max(diagnoses, key=lambda found: found.error)
-        if diagnosis.halvings:
-            self._use_rule(diagnosis.halvings)
-            score, largest = self.judge.survey()
-        base, settings = self.base, self.settings
-        advance()
-        for message in diagnosis.warnings():
-            warn(message)
-        self.report = {"prior_residual": largest, "warnings": diagnosis.warnings()}
-        self.report |= {"prior_score": score, "score": score, "selected": "prior"}
         self.report["halvings"] = diagnosis.halvings
+        self._follow_report()
+        base, (score, largest) = self.base, self.judge.prior_figures(survey)
+        if diagnosis.error <= diagnosis.round_off and largest > 2 * diagnosis.round_off:
+            # The error comes and goes after the window, and those states missed it.
+            diagnosis = dataclasses.replace(diagnosis, error=largest)
+        advance()
+        for message in diagnosis.warnings(horizon):
+            warn(message)
+        self.report |= {"prior_residual": largest, "warnings": diagnosis.warnings(horizon)}
+        self.report |= {"prior_score": score, "score": score, "selected": "prior"}
         if self._probes:
             prober = Prober(self.judge, self._design(32, 2), score)
             deadline = started + probing_seconds(settings.limits()[1])
@@ -145,7 +154,9 @@ class Fitting:
 
     def _resume(self, state: Progress) -> None:
         self.report, self.best = state["report"], state["best"]
-        self._use_rule(self.report.get("halvings", 0))
+        if "field_scales" not in self.report:  # A checkpoint of version 1 has none.
+            self.report["field_scales"] = [1.0] * self.initial.shape[1]
+        self._follow_report()
         stepper = revive(self.base, state["current"], self.task.module, self.initial)
         self.loop = Loop(self._learner(stepper), self.settings, 0.0)
         self.loop.resume(Record(**state["record"]), state["tensors"])

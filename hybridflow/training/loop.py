@@ -3,7 +3,6 @@
 import copy
 import functools
 import itertools
-import math
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -16,6 +15,7 @@ from torch import Tensor, nn
 from hybridflow.hybrid.records import Mark
 from hybridflow.hybrid.stepper import Stepper
 from hybridflow.settings import Settings
+from hybridflow.support.numbers import finite_or_none
 from hybridflow.support.progress import progress_bar
 
 STRETCH = 250
@@ -142,8 +142,3 @@ class Loop:
                 self._progress()
                 save()
             bar.update(100 - bar.n)
-
-
-def finite_or_none(number: float) -> float | None:
-    """JSON has no infinity."""
-    return number if math.isfinite(number) else None

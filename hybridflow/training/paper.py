@@ -13,8 +13,6 @@ from torch import Tensor
 from hybridflow.hybrid.stepper import Stepper
 from hybridflow.protocols import TestFunctions
 from hybridflow.support.abilities import explicit
-from hybridflow.support.channels import field_sizes
-from hybridflow.support.tensors import rms
 from hybridflow.training.weak_forms import FourierModes, LocalLegendre
 
 # The lambdas of Eq. 17. Every term is measured in units of the prior's one-step error.
@@ -50,18 +48,17 @@ class PaperLearner:
             self._held_out = starts[min(split, len(starts) - 1) :][-4:]
         self._rest = states[:1].mean(tuple(range(2, states.ndim)), True).expand_as(states[:1])
         self._rest = self.stepper.project(self._rest, self._rest)
-        drift = rms(self._residual(self._rest, self._rest))
-        self._rests = bool(drift <= 1e-5 * rms(self._residual(states[:1], states[:1])))
+        drift = self.stepper.norm(self._residual(self._rest, self._rest))
+        self._rests = bool(
+            drift <= 1e-5 * self.stepper.norm(self._residual(states[:1], states[:1]))
+        )
 
     @torch.no_grad()
     def calibrate(self, random: np.random.Generator) -> None:
-        fields, states = (
-            self.stepper.space.state_fields,
-            self._states[:: len(self._states) // 8 + 1],
-        )
+        states = self._states[:: len(self._states) // 8 + 1]
         errors = self._residual(states, self.stepper.using(None)(states))
-        self.scale.view(-1).copy_(field_sizes(errors, fields))
-        self.trained.calibrate(field_sizes(states, fields))
+        self.scale.copy_(self.stepper.sizes(errors))
+        self.trained.calibrate(self.stepper.sizes(states))
 
     def _integrated(self, before: Tensor, after: Tensor) -> Tensor:
         """Eq. 15 integrated over a step of the piecewise linear trajectory, by Gauss's rule."""

@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybridflow.hybrid.stepper import Stepper
 from hybridflow.protocols import Space
-from hybridflow.support.channels import channel_slices, field_sizes, medians
+from hybridflow.support.channels import channel_slices, medians
 from hybridflow.support.tensors import rms
 
 Symmetry = Callable[[Tensor], Tensor]
@@ -44,35 +45,36 @@ def _candidates(space: Space) -> list[Symmetry]:
 
 
 class Perturbations:
-    """Random variations of `states`, which are on the grid of `space`."""
+    """Random variations of `states`, which are on the grid of `stepper`."""
 
-    def __init__(self, space: Space, states: Tensor, tau: float) -> None:
-        self.space, self.states = space, states
+    def __init__(self, stepper: Stepper, states: Tensor) -> None:
+        space = self.space = stepper.space
+        self.states = states
         self.dims = tuple(range(2, states.ndim))
         self.level = medians(states)
-        self.sizes = field_sizes(states - self.level, space.state_fields).view_as(self.level)
+        self.sizes = stepper.sizes(states - self.level)
         self.periodic = [a for a, edge in enumerate(space.padding.edges) if edge.kind == "periodic"]
         self.taper = states.new_ones(space.points)
         for axis, edge in enumerate(space.padding.edges):
             if edge.kind in ("open", "pole"):
                 self.taper = self.taper * torch.sin(math.pi * self._position(axis)) ** 2
         self.random = np.random.default_rng(0)
-        self.symmetries = self._true_symmetries(tau)
+        self.symmetries = self._true_symmetries(stepper)
 
     def _position(self, axis: int) -> Tensor:
         n = self.space.points[axis]
         cells = torch.arange(n, dtype=self.states.dtype, device=self.states.device)
         return ((cells + 0.5) / n).view(-1, *[1] * (len(self.dims) - 1 - axis))
 
-    def _true_symmetries(self, tau: float) -> list[Symmetry]:
+    def _true_symmetries(self, stepper: Stepper) -> list[Symmetry]:
         """The candidates that commute with the residual. Forcing and walls break some."""
-        residual = self.space.residual(tau)
+        residual, norm = self.space.residual(stepper.tau), stepper.norm
         state = (self.states[-1:] + 0.1 * self.sizes * self._noise(0.25)).double()
         rate = residual(state, state)
         return [
             symmetry
             for symmetry in _candidates(self.space)
-            if rms(residual(symmetry(state), symmetry(state)) - symmetry(rate)) < 1e-4 * rms(rate)
+            if norm(residual(symmetry(state), symmetry(state)) - symmetry(rate)) < 1e-4 * norm(rate)
         ]
 
     def _noise(self, fraction: float) -> Tensor:

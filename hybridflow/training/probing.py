@@ -13,9 +13,9 @@ from hybridflow.hybrid.stepper import Stepper
 from hybridflow.protocols import Points
 from hybridflow.spaces.grid import refinements
 from hybridflow.support.abilities import modal
-from hybridflow.support.channels import field_sizes, medians
+from hybridflow.support.channels import medians
+from hybridflow.support.numbers import finite_or_none
 from hybridflow.support.tensors import rms
-from hybridflow.training.loop import finite_or_none
 from hybridflow.training.selection import Judge, Verdict
 
 DAMPINGS = (0.0, 0.5, 2.0, 6.0, 20.0, 80.0, 320.0)
@@ -52,14 +52,17 @@ def fit_linear_path(stepper: Stepper, corrector: DefaultCorrector, state: Tensor
     assert space is not None
     basis, base, residual = space.modes(), space.uniform(state), stepper.residual()
     noise = torch.randn(2 * state.shape[1] + 2, *state.shape[1:], dtype=base.dtype).to(base.device)
-    states = torch.cat([base, base + 1e-6 * (float(rms(state).max()) or 1.0) * noise])
+    unit = stepper.sizes(state.double())
+    states = torch.cat([base, base + 1e-6 * unit * noise])
     states = stepper.project(states, states)
     stepped = stepper(states)
     errors = residual(states, stepped)
     inputs, outputs = (
-        basis.forward(x[1:] - x[:1]).movedim((0, 1), (-2, -1)).cpu() for x in (states, -errors)
+        basis.forward((x[1:] - x[:1]) / unit).movedim((0, 1), (-2, -1)).cpu()
+        for x in (states, -errors)
     )
     matrices = torch.linalg.pinv(inputs, atol=1e-6 * float(inputs.abs().mean())) @ outputs
+    matrices *= (unit.view(1, -1) / unit.view(-1, 1)).cpu()
     corrector.matrices.copy_(torch.view_as_real(matrices.movedim((-2, -1), (0, 1))))
     corrector.offset.copy_(-(errors[0] + corrector.numerical(states[:1], stepped[:1])[0]))
 
@@ -101,7 +104,7 @@ class Prober:
         state = space.resample(self.judge.initial[:1].double(), points)
         after = stepper(state)
         # Each field counts in units of its own change, whatever units the user chose.
-        unit = field_sizes(after - state, space.state_fields).view(-1, *[1] * len(points))
+        unit = stepper.sizes(after - state)
         moved = stepper.project(after + 1e-4 * unit * torch.randn(state.shape).to(state), state)
         change = residual(state, moved) - residual(state, after)
         return float(rms((change - (moved - after)) / unit) / rms((moved - after) / unit))
@@ -116,7 +119,8 @@ class Prober:
         error = self.target.residual()(before, state)
         resolved = space.resample(error, self.grids[1], increment=True)
         # On its own grid, a prior can only be helped with the modes that it keeps.
-        return 1 if rms(resolved).mean() > 0.7 * rms(error).mean() else 1.5
+        norm = self.target.norm
+        return 1 if norm(resolved).mean() > 0.7 * norm(error).mean() else 1.5
 
     def choose(self, use_defect: bool, deadline: float) -> tuple[float, Stepper]:
         """The best design with its network off, on its working grid, and its score."""

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from hybridflow.errors import InstabilityError
 from hybridflow.hybrid.stepper import Stepper
-from hybridflow.running.guard import instability
+from hybridflow.running.guard import BLOCK, Guard
+from hybridflow.running.stability import Watch, instability
 from hybridflow.support.abilities import substepped
-from hybridflow.support.tensors import rms
 
 SAMPLES = 12
 # Errors that outlive this many steps count alike.
@@ -40,6 +40,12 @@ def window_states(stepper: Stepper, initial: Tensor, window: int) -> tuple[Tenso
     return torch.cat(states), [steps for steps in left for _ in initial]
 
 
+def sample_weights(horizon: int) -> dict[int, int]:
+    """Each sampled step stands for the steps up to the next one. Early steps differ most."""
+    starts = sorted({round((horizon - 1) * (k / SAMPLES) ** 1.5) for k in range(SAMPLES + 1)})
+    return {a: b - a for a, b in zip(starts, [*starts[1:], horizon])}
+
+
 class Verdict(NamedTuple):
     """Sorts from good to bad, rollouts that were cut short included."""
 
@@ -60,10 +66,8 @@ class Judge:
         self.space = stepper.space
         self._residual = stepper.residual()
         self._metric = self.space.metric(stepper.tau, MEMORY)
-        self.round_off = torch.finfo(initial.dtype).eps / 4 * float(rms(initial).mean())
-        # Each sampled step stands for the steps up to the next one. Early steps differ most.
-        starts = sorted({round((horizon - 1) * (k / SAMPLES) ** 1.5) for k in range(SAMPLES + 1)})
-        self._weights = {a: b - a for a, b in zip(starts, [*starts[1:], horizon])}
+        self.round_off = torch.finfo(initial.dtype).eps / 4 * float(stepper.norm(initial).mean())
+        self._weights = sample_weights(horizon)
 
     def residuals(self, stepper: Stepper) -> Iterator[tuple[int, Tensor]]:
         """Weighted samples of the residual. Raises if the rollout stops being finite."""
@@ -77,7 +81,7 @@ class Judge:
             before = after
 
     def size(self, residual: Tensor) -> float:
-        return float(rms(self._metric(residual)).mean()) / self.horizon
+        return float(self.stepper.norm(self._metric(residual)).mean()) / self.horizon
 
     def __call__(self, stepper: Stepper, bound: float = math.inf) -> Verdict:
         """Stops as soon as the mean residual is sure to pass `bound`."""
@@ -95,17 +99,31 @@ class Judge:
             return Verdict(left, math.inf, beyond)
         return Verdict(0, total, beyond)
 
-    def survey(self) -> tuple[float, float]:
-        """The prior's score and its largest residual. Adds substeps while it blows up."""
-        prior, tau = substepped(self.stepper.prior), self.stepper.tau
-        for retries in range(5, -1, -1):
-            try:
-                found = [
-                    (weight * self.size(residual), float(rms(residual).max()))
-                    for weight, residual in self.residuals(self.stepper.using(None))
-                ]
-                break
-            except InstabilityError:
-                if not (retries and prior and prior.refine(tau)):
-                    raise
-        return sum(score for score, _ in found), max(largest for _, largest in found)
+    def prior_figures(self, survey: "Survey") -> tuple[float, float]:
+        """The prior's score and its largest residual."""
+        found = [(weight, self._residual(*pair)) for weight, *pair in survey.samples]
+        score = sum(weight * self.size(residual) for weight, residual in found)
+        return score, max(float(self.stepper.norm(residual).max()) for _, residual in found)
+
+
+class Survey:
+    """The prior's own rollout to the horizon. The prior keeps any substeps that it has to add."""
+
+    def __init__(self, stepper: Stepper, initial: Tensor, window: int, horizon: int) -> None:
+        watch = Watch(stepper, stepper.scales_for(initial))
+        guard, weights, before = Guard(watch), sample_weights(horizon), initial
+        self.samples: list[tuple[int, Tensor, Tensor]] = []  # a weight, and a step's two ends
+        early = [initial]
+        for first in range(0, horizon, BLOCK):
+            block = guard.block(before, first, min(BLOCK, horizon - first))
+            for step, (after, _) in enumerate(block, first):
+                if step in weights:
+                    self.samples.append((weights[step], before, after))
+                if step + 1 in (window // 3, 2 * window // 3, window):
+                    early.append(after)
+                before = after
+        self.window_end = early[-1]
+        prior = substepped(stepper.prior)
+        if prior is not None and watch.substeps:
+            prior.adopt_substeps(stepper.tau, watch.substeps)
+        self.field_scales = stepper.scales_for(torch.cat(early))

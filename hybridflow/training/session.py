@@ -1,5 +1,6 @@
 """Trains a model's parts, with a checkpoint on disk to go on from."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from pathlib import Path
@@ -8,9 +9,12 @@ from typing import Any, cast
 import numpy as np
 from torch import Tensor
 
+from hybridflow.errors import InputError
 from hybridflow.hybrid.assembly import Assembly
 from hybridflow.hybrid.records import Report
 from hybridflow.storage import tensor_files
+from hybridflow.storage.safe_writes import locked
+from hybridflow.support.channels import nearly_equal
 from hybridflow.training.fitting import Fitting, Progress, Task
 
 SAMPLER_DRAWS = 6
@@ -30,20 +34,34 @@ def train(
     """Gives `parts` the best corrector that is found."""
     fitting, resumed = Fitting(task, shown), None
     plan = {"window": task.window, "horizon": task.horizon, **dataclasses.asdict(task.settings)}
-    stamp = plan | {"initial state": tensor_files.fingerprint({"": fitting.initial.half()})[:12]}
     if checkpoint is not None and resume and checkpoint.exists():
         saved = tensor_files.read(checkpoint, "checkpoint")
         remedy = "Resume with the same settings, or start again with --overwrite."
         identity = parts.identity_beside(saved["identity"])
         tensor_files.require_same(checkpoint, saved["identity"], identity, remedy)
-        tensor_files.require_same(checkpoint, saved["plan"], stamp, remedy)
+        stamp = saved["plan"].pop("initial state", None)  # Version 1 has this, not the state.
+        tensor_files.require_same(checkpoint, saved["plan"], plan, remedy)
+        if not (
+            stamp == tensor_files.fingerprint({"": fitting.initial.half()})[:12]
+            if stamp
+            else nearly_equal(
+                saved["initial"], fitting.initial, parts.stepper.scales_for(fitting.initial)
+            )
+        ):
+            raise InputError(f"{checkpoint} was trained from another initial state. {remedy}")
         resumed = cast(Progress, saved)
 
     def save(progress: Callable[[], Progress]) -> None:
         if checkpoint is not None:
-            whole = {**progress(), "identity": parts.identity(), "plan": stamp}
+            whole = {
+                **progress(),
+                "identity": parts.identity(),
+                "plan": plan,
+                "initial": fitting.initial,
+            }
             tensor_files.write(checkpoint, "checkpoint", whole)
 
-    parts.stepper, report = fitting.run(resumed, save)
+    with contextlib.nullcontext() if checkpoint is None else locked(checkpoint):
+        parts.stepper, report = fitting.run(resumed, save)
     report["settings"] = plan
     return report

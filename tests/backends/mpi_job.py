@@ -1,5 +1,6 @@
 """Scripts that test_mpi.py starts under mpiexec. Only the sabotage looks at the rank."""
 
+import contextlib
 import os
 import signal
 import sys
@@ -14,6 +15,7 @@ from hybridflow.backends import DedalusPrior
 from hybridflow.backends.dedalus.imports import MPI
 from hybridflow.backends.dedalus.level import Level
 from hybridflow.cli import main
+from remote_device import REMOTE, RemoteDevice
 
 
 def mound(**options):
@@ -60,7 +62,7 @@ def work(out, trains):
         stepped, hf.Hybrid(prior, 0.05).rollout(1, progress=False).state(1), atol=1e-6
     )
     level = prior.service.level(prior.points)
-    hf.echo("mesh", level.solver.dist.mesh.tolist(), "share", level.fields[0]["g"].size / 8**3)
+    hf.echo("mesh", level.solver.dist.mesh.tolist(), "share", level.fields[0]["c"].size / 8**3)
     # Two pairs of modes along x leave the third and fourth rank with none.
     few = DedalusPrior(small_case("gaussian_mound").problem, (4, 16), 1)
     hf.Hybrid(few, 0.016, dtype=torch.float64).rollout(2, out=f"{out}/few.h5", progress=False)
@@ -75,6 +77,40 @@ def work(out, trains):
         main(["doctor"])
     if MPI.COMM_WORLD.size == 4:
         halves("halves")
+
+
+def sweep():
+    """Seeded grids, on each number of the ranks. Most leave them uneven shares."""
+    world, random, uneven = MPI.COMM_WORLD, np.random.default_rng(0), 0
+    trials = [(4, (28, 4)), (5, (36, 6))]
+    for dimension in (2,) * 8 + (3,) * 2:
+        points = 2 * random.integers(2, 20 if dimension == 2 else 6, dimension)
+        trials.append((int(random.integers(3, 6)), tuple(points.tolist())))
+    for ranks, points in trials:
+        comm = world.Split(0 if world.rank < ranks else MPI.UNDEFINED)
+        uneven += bool(points[0] // 2 % ranks or points[1] % ranks)
+        if world.rank >= ranks:
+            continue
+        problem = hf.Problem(
+            ["dt(u) - 0.01*lap(u) = -u*dx(u)"],
+            {name: hf.Axis((0, TWO_PI), n) for name, n in zip("xyz", points)},
+            {"u": "scalar"},
+            initial={"u": f"sin(x)*cos(y) + 0.3*cos({points[0] // 2 - 1}*x)"},
+        )
+        priors = [DedalusPrior(problem, points, 1, comm=c) for c in (comm, MPI.COMM_SELF)]
+        ends = [p.step(p.step(problem.initial_state(), 0.01), 0.01) for p in priors]
+        assert (ends[0] - ends[1]).abs().max() < 1e-12, (ranks, points)
+    hf.echo("uneven", uneven)
+
+
+def share():
+    team = mound().prior.team
+    large = team.run(lambda: np.zeros(2**31 + 8, np.uint8))
+    assert large.shape == (2**31 + 8,)
+    with RemoteDevice() if team.leads else contextlib.nullcontext():
+        tensor = team.run(lambda: torch.arange(3.0).to(REMOTE))
+        assert tensor.device.type == (REMOTE if team.leads else "cpu")
+        assert tensor.cpu().tolist() == [0, 1, 2]
 
 
 def halves(out):

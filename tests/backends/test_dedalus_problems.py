@@ -1,11 +1,13 @@
 """A user's own Dedalus problem."""
 
+import itertools
+
 import numpy as np
 import pytest
 import torch
 
 import hybridflow as hf
-from helpers import TWO_PI, errors_after_window, example, size
+from helpers import TWO_PI, errors_after_window, example, line, orders, own_line, size
 from hybridflow.backends import DedalusPrior
 from hybridflow.backends.dedalus import d3
 from hybridflow.backends.dedalus.level import put, state_variables
@@ -149,3 +151,47 @@ def test_explicit_time_is_refused():
 
     with pytest.raises(hf.UnsupportedError, match="autonomous"):
         DedalusPrior(build, 8, target=(16,))
+
+
+def noise(x):
+    return np.random.default_rng(3).normal(size=len(x))
+
+
+@pytest.mark.parametrize(
+    ("equation", "message"),
+    [
+        (lambda c, field: (d3.dt(c), field(noise)), "field f has other values"),
+        (lambda c, _: (d3.dt(c) + c["g"].size ** -4.0 * d3.lap(d3.lap(c)), 0), "there is"),
+    ],
+)
+def test_a_pde_that_changes_with_the_grid_warns(equation, message):
+    with pytest.warns(hf.HybridflowWarning, match=f"another PDE.*{message}"):
+        DedalusPrior(own_line(equation), 16, 1, target=(64,))
+
+
+def test_a_loaded_model_keeps_its_initial_state_and_notices_a_changed_field(tmp_path):
+    def prior(source, start):
+        build = own_line(lambda c, field: (d3.dt(c), field(source)), start)
+        return DedalusPrior(build, 8, 1, target=(16,))
+
+    hf.Hybrid(prior(np.cos, np.sin), 0.01).save(tmp_path / "model")
+    hf.Hybrid.load(tmp_path / "model", prior(np.cos, np.sin))
+    with pytest.warns(hf.HybridflowWarning, match="coefficient or forcing field"):
+        hf.Hybrid.load(tmp_path / "model", prior(np.sin, np.sin))
+    with pytest.warns(hf.HybridflowWarning, match="starts from the saved one"):
+        model = hf.Hybrid.load(tmp_path / "model", prior(np.cos, np.cos))
+    for run in (model.rollout(0), hf.reference(model, 0)):
+        assert np.allclose(run["c"][0], np.sin(model.problem.coordinates()["x"]))
+
+
+@pytest.mark.parametrize("order", [2, 3, 4])
+def test_the_multistep_rivals_reach_their_order(order):
+    problem = line(["dt(u) + u = -u^2"], "1", 4)
+    errors = []
+    for substeps in (6, 12):
+        *_, end = itertools.islice(
+            DedalusPrior(problem, 4, substeps).march(problem.initial_state(), 0.5, f"SBDF{order}"),
+            2,
+        )
+        errors.append(size(end - 1 / (2 * np.e - 1)))
+    assert orders(errors)[0] > order - 0.8

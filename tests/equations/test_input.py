@@ -108,6 +108,8 @@ def test_bad_equations_are_pointed_at(equation, message):
         ({"initial": {"h": np.sin(X * 16 / 15), "u": 0}}, "endpoint=False"),
         ({"initial": {"h": X * np.nan, "u": 0}}, r"NaN.*\(0, 0\)"),
         ({"initial": {"h": "log(x)", "u": 0}}, "NaN or infinity"),
+        ({"initial": {"h": np.cos(X * 16 / 15), "u": 0}}, "endpoint=False"),
+        ({"equations": ["dt(h) = h", "dt(u) = 0", "integ(h) = 1"]}, "gauge of a multiplier"),
         ({"positive": ["u"]}, "scalar fields"),
     ],
 )
@@ -159,6 +161,21 @@ def test_initial_states_that_break_a_wall_or_a_constraint_warn():
         line(["dt(u) = lap(u)", "dx(u)(x=0) = 0", "u(x=1) = 0"], "sin(pi*x)", walls=True)
     with pytest.warns(hf.HybridflowWarning, match="breaks a constraint"):
         plane(["dt(u) + grad(h) = 0", "div(u) = 0"], initial={"u": ["sin(x)", 0]})
+
+
+def test_a_state_in_the_nyquist_mode_warns_but_a_shifted_cosine_or_noise_does_not():
+    with pytest.warns(hf.HybridflowWarning, match="two points along y, the Nyquist"):
+        plane(initial={"h": "sin(x) + 0.1*cos(6*y)", "u": 0})
+    for h in (np.cos(X + np.pi / 16), np.random.default_rng(0).normal(size=X.shape)):
+        assert np.array_equal(plane(initial={"h": h, "u": 0}).initial_state()[0, 0], h)
+
+
+@pytest.mark.parametrize(
+    "state", [torch.zeros(1, 3, 8, 8), np.zeros((1, 3, 16, 12)), torch.zeros(3, 16, 12)]
+)
+def test_a_step_names_the_shape_that_it_takes(state):
+    with pytest.raises(hf.InputError, match=r"\(3, 16, 12\).*target grid"):
+        hf.Hybrid(SpectralPrior(plane(), 8), 0.1).step(state)
 
 
 def test_every_way_to_give_a_state(tmp_path):

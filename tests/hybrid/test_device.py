@@ -1,5 +1,6 @@
 """The device path: on fake CUDA tensors everywhere, and on a real GPU where there is one."""
 
+import contextlib
 import itertools
 
 import numpy as np
@@ -10,9 +11,12 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import hybridflow as hf
-from helpers import small_case
+from helpers import own_line, small_case
+from hybridflow.backends.dedalus import DedalusPrior, d3
+from hybridflow.figures import plots
 from hybridflow.hybrid.correctors import Design, build_corrector
 from hybridflow.training.paper import PaperLearner
+from remote_device import REMOTE, RemoteDevice
 
 aten = torch.ops.aten
 
@@ -120,6 +124,32 @@ def test_a_dedalus_step_is_one_transfer_each_way(monkeypatch):
     monkeypatch.setattr(service, "to_host", lambda x: moved.append(x.shape) or original(x))
     model.step(model.parts.states())
     assert moved == [(1, 1, 3, 16, 16)]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_a_users_own_problem_goes_from_fit_to_summary_on_a_device(tmp_path, monkeypatch):
+    monkeypatch.setattr(plots, "FRAMES", 2)
+    # A tensor subclass cannot have views in inference mode.
+    monkeypatch.setattr(torch._C, "_InferenceMode", lambda _: contextlib.nullcontext())
+    build = own_line(lambda c, _: (d3.dt(c) - 0.05 * d3.lap(c), -d3.div(d3.grad(c) * c) / 30))
+
+    def errors(device):
+        prior = DedalusPrior(build, 4, 1, target=(16,))
+        model = hf.Hybrid(prior, 0.05, device=device)
+        model.fit(2, 3, iterations=4, width=4, blocks=1, checkpoint=tmp_path / f"{device}.c")
+        model.save(tmp_path / f"{device}.model")
+        model = hf.Hybrid.load(tmp_path / f"{device}.model", prior, device=device)
+        assert model.parts.stepper.corrector.level.device.type == device
+        runs = [model.rollout(3, corrected=c, estimate=True) for c in (True, False)]
+        return hf.summarise(*runs, hf.reference(model, 3), folder=tmp_path / device)
+
+    expected = errors("cpu")
+    with RemoteDevice():
+        with pytest.raises(RuntimeError, match="two devices"):
+            torch.ones(2, device=REMOTE) + torch.ones(2)
+        assert errors(REMOTE) == pytest.approx(expected, rel=1e-3)
+    assert expected["hybrid"] < expected["prior"] / 2
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")

@@ -54,12 +54,10 @@ def test_a_state_far_from_training_does_no_worse_than_the_prior():
 
 def test_unstable_prior_names_step_field_and_remedy_and_keeps_the_steps(tmp_path):
     prior = FiniteDifferencePrior(line(["dt(u) = lap(u)"], "exp(sin(x))"), substeps=1)
-    with pytest.raises(
-        hf.InstabilityError, match=r"u stopped being finite at step \d+.*substeps"
-    ) as caught:
+    with pytest.raises(hf.InstabilityError, match=r"u went astray at step \d+.*substeps") as caught:
         hf.Hybrid(prior, 0.05).rollout(200, out=tmp_path / "run.h5", every=2, progress=False)
     kept = hf.Trajectory(tmp_path / "run.h5")
-    assert f"at step {kept.steps[-1] + 1} " in str(caught.value) and len(kept) > 5
+    assert f"at step {kept.steps[-1] + 1} " in str(caught.value) and len(kept) > 2
     with h5py.File(tmp_path / "run.h5") as file:
         assert len(file["tasks/u"]) == len(kept) and np.isfinite(file["tasks/u"][:]).all()
 

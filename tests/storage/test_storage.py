@@ -54,7 +54,7 @@ def test_a_model_that_does_not_fit_is_refused_with_the_difference(trained, saved
 def test_damaged_and_newer_files_are_refused(saved):
     whole = saved.read_bytes()
     with safetensors.safe_open(saved, "pt") as file:
-        newer = safetensors.torch.save({}, file.metadata() | {"version": "2"})
+        newer = safetensors.torch.save({}, file.metadata() | {"version": "99"})
     for data, message in [
         (whole[:-10], "truncated"),
         (whole[:40], "truncated"),
@@ -79,6 +79,7 @@ RUN = ["run", "case.toml", "--out"]
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The hybrid gains little")
 def test_a_run_resumes_after_a_full_disk_sigkill_and_sigterm(tmp_path, monkeypatch):
     def holds_steps(path):
         return path.exists() and len(hf.Trajectory(path)) > 1
@@ -133,7 +134,7 @@ def test_a_rollout_that_cannot_grow_keeps_what_it_had(trained, tmp_path):
     assert np.array_equal(trained.rollout(40, out=path, **options)["h"], trained.rollout(40)["h"])
 
 
-@pytest.mark.filterwarnings("ignore:The guard fell back")
+@pytest.mark.filterwarnings("ignore:The guard fell back|The hybrid gains little")
 @pytest.mark.slow
 def test_the_papers_recipe_resumes_exactly(tmp_path, monkeypatch):
     def fit(**options):

@@ -16,13 +16,23 @@ from hybridflow.training.perturbations import Perturbations
 from hybridflow.training.probing import Prober
 from hybridflow.training.selection import Judge
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:The guard fell back")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings(
+        "ignore:The guard fell back|The hybrid gains little|The estimated error of the prior"
+    ),
+]
 
 
 def fitted(case, **settings):
     model = case.model()
     model.fit(case.window, case.steps, progress=False, **settings)
     return model
+
+
+def scaled(model):
+    stepper = model.parts.stepper
+    return dataclasses.replace(stepper, field_scales=stepper.scales_for(model.parts.states()))
 
 
 def burgers_model(**more):
@@ -105,7 +115,8 @@ def test_gradients_come_from_the_window_alone(monkeypatch):
 )
 def test_only_true_symmetries_are_used(equation, expected):
     problem = line([equation])
-    assert len(Perturbations(problem.space, problem.initial_state(), 0.01).symmetries) == expected
+    stepper = scaled(hf.Hybrid(SpectralPrior(problem), 0.01))
+    assert len(Perturbations(stepper, problem.initial_state()).symmetries) == expected
 
 
 def test_a_sampler_trains_for_unseen_states():
@@ -188,7 +199,8 @@ def test_reference_adds_substeps_when_it_turns_unstable_and_says_when_none_help(
     fields = {"u": "scalar", "v": "scalar"}
     problem = line(["dt(u) = v*lap(u)", "dt(v) = 1"], {"u": "sin(x)", "v": 0}, fields=fields)
     model = hf.Hybrid(SpectralPrior(problem, 16), 0.05)
-    assert size(hf.reference(model, 36, substeps=2, progress=False)["u"][-1]) > 1
+    with pytest.raises(hf.InstabilityError, match="went astray"):
+        hf.reference(model, 36, substeps=2, progress=False)
     exact = np.exp(-(1.8**2) / 2) * np.sin(problem.coordinates()["x"])
     assert size(hf.reference(model, 36, progress=False)["u"][-1] - exact) < 1e-8
     singular = hf.Hybrid(SpectralPrior(line(["dt(u) = u^2"], "1"), 16), 0.1)
@@ -225,8 +237,6 @@ def test_the_working_grid_does_not_depend_on_the_units_of_a_field():
         )
         model = hf.Hybrid(SpectralPrior(problem, 16, 1), 0.05)
         torch.manual_seed(0)
-        return Prober(Judge(model.parts.stepper, model.parts.states(), 1), None, 0)._contraction(
-            (32,)
-        )
+        return Prober(Judge(scaled(model), model.parts.states(), 1), None, 0)._contraction((32,))
 
     assert contraction(1e4) == pytest.approx(contraction(1), rel=1e-3)

@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from hybridflow.equations.algebra import FUNCTIONS
+from hybridflow.protocols import Fields
 from hybridflow.spaces.series.basis import Basis
 from hybridflow.spaces.series.dynamics import Dynamics
+from hybridflow.support.channels import channel_slices
 from hybridflow.support.mode_matrices import ModeMatrix, compact
 
 
@@ -29,7 +31,7 @@ class AdmissibleModes:
         return state - self.basis.backward(self._excess(self.basis.encode(state)))
 
 
-def conserved_channels(dynamics: Dynamics, state: Tensor) -> list[bool]:
+def conserved_channels(dynamics: Dynamics, state: Tensor, fields: Fields) -> list[bool]:
     """Which channels keep their mean, whatever the state.
 
     Terms such as `u@grad(c)` are divergences only thanks to a constraint, so the mean of the
@@ -40,11 +42,19 @@ def conserved_channels(dynamics: Dynamics, state: Tensor) -> list[bool]:
     generator = torch.Generator().manual_seed(0)
     project = AdmissibleModes(dynamics)
     level = state.mean(basis.dims, keepdim=True).expand_as(state)
-    size = float(state.abs().max()) or 1.0
+    parts = channel_slices(fields).values()
+    sizes = state.new_ones(system.size, *[1] * len(basis.points))
+    for part in parts:
+        sizes[part] = float(state[:, part].abs().max()) or 1.0
+    # The size of a field at rest is a guess, so each field is also tried alone.
+    trials = [amplitude * sizes for amplitude in (1e-2, 1e-1, 1.0)]
+    for part in parts if len(parts) > 1 else ():
+        trials.append(torch.zeros_like(sizes))
+        trials[-1][part] = sizes[part] / 100
     tried, conserved = False, torch.ones(system.size, dtype=torch.bool)
-    for amplitude in (1e-2, 1e-1, 1.0):
+    for size in trials:
         noise = torch.randn((1, system.size, *lowest.points), generator=generator).double()
-        modes = basis.encode(level) + amplitude * size * basis.adopt(lowest.forward(noise), lowest)
+        modes = basis.encode(level) + size * basis.adopt(lowest.forward(noise), lowest)
         modes = modes - project.excess(modes)
         rate = basis.backward(dynamics.forcing(modes) - ModeMatrix(dynamics.rate)(modes))[0]
         if rate.isfinite().all():
@@ -57,14 +67,33 @@ def conserved_channels(dynamics: Dynamics, state: Tensor) -> list[bool]:
     return [tried and bool(keeps) and row not in doubtful for row, keeps in enumerate(conserved)]
 
 
-def breaches(dynamics: Dynamics, state: Tensor, axes: Sequence[str]) -> Iterator[str]:
+def _nyquist_stands_out(field: Tensor, dim: int) -> bool:
+    """Whether the shortest wave along `dim` is a feature of the field, not the end of a tail."""
+    if field.shape[dim] % 2 or field.shape[dim] < 8:
+        return False
+    power = torch.fft.rfft(field, dim=dim).abs().square().movedim(dim, 0)
+    power = power.reshape(len(power), -1).sum(1)
+    tail = power[len(power) // 2 : -1].mean()
+    return bool(power[-1] > 25 * tail and power[-1] > 1e-4 * power[1:].sum() + 1e-20 * power.sum())
+
+
+def breaches(basis: Basis, state: Tensor, fields: Fields, axes: Sequence[str]) -> Iterator[str]:
     """A sentence for each constraint or wall condition that an initial state breaks."""
-    system, basis = dynamics.system, dynamics.basis
+    system = basis.system
     if system.multipliers:
         modes = basis.encode(state) * basis.kept.like(state)
-        excess = float(basis.backward(AdmissibleModes(dynamics).excess(modes)).abs().max())
-        if excess > 1e-3 * float(state.abs().max()):
-            yield f"The initial state breaks a constraint by {excess:.2g}. It will be projected."
+        excess = basis.backward(AdmissibleModes(Dynamics(system, basis)).excess(modes))
+        for part in channel_slices(fields).values():
+            if (size := excess[:, part].abs().max()) > 1e-3 * state[:, part].abs().max():
+                yield f"The initial state breaks a constraint by {size:.2g}. It will be projected."
+    extended = basis.extend(state if basis.lift is None else state - basis.lift.like(state))
+    for name, field in zip(system.channels, extended.unbind(1)):
+        for dim, label in enumerate(axes, 1):
+            if _nyquist_stands_out(field, dim):
+                yield (
+                    f"The initial {name} holds a wave of two points along {label}, the Nyquist "
+                    "mode, which has no derivative and is dropped. Use more points."
+                )
     for name, field, walls in zip(system.channels, state.unbind(1), system.walls):
         for axis, pair in enumerate(walls):
             for side, wall in enumerate(pair or ()):

@@ -15,7 +15,7 @@ from hybridflow.errors import InputError
 from hybridflow.protocols import Array
 from hybridflow.spaces.series.basis import Basis, Parity
 from hybridflow.spaces.series.regrid import Regrid
-from hybridflow.support.mode_matrices import ModeMatrix, compact
+from hybridflow.support.mode_matrices import ModeMatrix, compact, largest
 from hybridflow.support.tensors import CachedArray
 
 
@@ -76,7 +76,7 @@ class Dynamics:
         """Projects along the multipliers' force onto the states that meet the constraints."""
         schur = self._constraint @ force
         # A stencil's symbol vanishes only to round-off at the Nyquist modes.
-        schur[abs(schur) < 1e-24 * abs(schur).max()] = 0
+        schur[abs(schur) < 1e-24 * largest(schur)] = 0
         if not schur.any():
             raise InputError(
                 f"The multiplier {self.system.multipliers[0]} does not act on the constrained "
@@ -85,7 +85,9 @@ class Dynamics:
         if schur.shape[-1] == 1:
             inverse = np.divide(1, schur, out=np.zeros_like(schur), where=schur != 0)
         else:
-            inverse = np.linalg.pinv(schur)
+            rows = largest(schur).max(axis=1, keepdims=True).clip(min=1e-300)
+            columns = largest(schur / rows).max(axis=0).clip(min=1e-300)
+            inverse = np.linalg.pinv(schur / rows / columns) / columns[:, None] / rows.T
         projector: Array = np.eye(self.system.size) - force @ inverse @ self._constraint
         return projector
 
@@ -98,7 +100,10 @@ class Dynamics:
         if self.admissible is not None and self.accuracy is None:
             # Where L keeps the constraints by itself, it stays as sparse as it was written.
             change = (rate - self._stiff) @ self.admissible
-            if abs(change).max() <= 1e-13 * abs(rate).max():
+            bound = (abs(self._response) @ abs(self._stiff) + abs(self._stiff)) @ abs(
+                self.admissible
+            )
+            if (largest(change) <= 1e-13 * largest(bound)).all():
                 return compact(self._stiff)
         return compact(rate)
 

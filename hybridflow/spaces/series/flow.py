@@ -13,7 +13,7 @@ from hybridflow.equations.system import Linear, System, Term, as_term, merged
 from hybridflow.spaces.residual import weak_residual
 from hybridflow.spaces.series.basis import Basis
 from hybridflow.spaces.series.dynamics import Dynamics
-from hybridflow.support.mode_matrices import ModeMatrix, phi_functions
+from hybridflow.support.mode_matrices import ModeMatrix, largest, phi_functions
 
 
 def stabilised(basis: Basis, state: Tensor, tau: float) -> System:
@@ -95,7 +95,7 @@ class _Midpoint:
         # Waves turn on the way to the midpoint. Damping is left out, because F sustains the
         # strongly damped modes.
         waves = rate - rate.real * np.eye(rate.shape[-1])
-        self.turns = bool(abs(waves).max() > 1e-12 * abs(rate).max())
+        self.turns = bool((largest(waves) > 1e-12 * largest(rate)).any())
         if self.turns:
             self.half_turn = ModeMatrix(phi_functions(-tau / 2 * waves, 1)[0])
             self.turn = ModeMatrix(phi_functions(-tau * waves, 1)[0])

@@ -1,5 +1,7 @@
 """The plain solvers on a series' grid: ETDRK4 of Cox and Matthews, and central differences."""
 
+import functools
+
 import torch
 from torch import Tensor
 
@@ -36,12 +38,11 @@ class SpectralSolver:
     def __init__(self, basis: Basis) -> None:
         self._dynamics = Dynamics(basis.system, basis)
         self._admissible = AdmissibleModes(self._dynamics)
-        self._steppers: dict[float, _Etdrk4] = {}
+        # One for the steps, and one for the check on their stability.
+        self._stepper = functools.lru_cache(2)(functools.partial(_Etdrk4, self._dynamics))
 
     def __call__(self, state: Tensor, size: float, substeps: int) -> Tensor:
-        if size not in self._steppers:
-            self._steppers = {size: _Etdrk4(self._dynamics, size)}
-        basis, stepper = self._dynamics.basis, self._steppers[size]
+        basis, stepper = self._dynamics.basis, self._stepper(size)
         start = basis.encode(state)
         modes = start - self._admissible.excess(start)
         for _ in range(substeps):

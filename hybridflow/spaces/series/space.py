@@ -60,7 +60,7 @@ class SeriesSpace:
 
     @functools.cached_property
     def conserved(self) -> list[bool]:
-        return conserved_channels(self.dynamics, self._initial)
+        return conserved_channels(self.dynamics, self._initial, self.state_fields)
 
     def resample(self, state: Tensor, points: Points, increment: bool = False) -> Tensor:
         if state.shape[2:] == points:
@@ -174,9 +174,7 @@ class SeriesSpace:
         return list(itertools.compress(self.system.channels, self.conserved))
 
     def breaches(self, state: Tensor) -> list[str]:
-        if all(axis.periodic for axis in self.axes) and not self.system.multipliers:
-            return []
-        return list(breaches(self.dynamics, state, list(self.domain)))
+        return list(breaches(self.modes(), state, self.state_fields, list(self.domain)))
 
     def spectral_solver(self, points: Points) -> Advance:
         self._require_mirrored("spectral")

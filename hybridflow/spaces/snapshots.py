@@ -1,0 +1,51 @@
+"""Brings a field from an HDF5 file to a space's grid, or says why it cannot."""
+
+import numpy as np
+import torch
+
+from hybridflow.errors import InputError
+from hybridflow.protocols import Array, Space
+from hybridflow.spaces.grid import MIN_POINTS
+from hybridflow.storage.state_files import Snapshot
+from hybridflow.support.channels import channel_count, channel_slices
+
+
+def _described(x: Array) -> str:
+    kind = (
+        "evenly spaced" if np.allclose(np.diff(x), x[1] - x[0], atol=0) else "uneven (Chebyshev?)"
+    )
+    return f"{len(x)} {kind} points from {x[0]:.6g} to {x[-1]:.6g}"
+
+
+def on_grid(space: Space, name: str, snapshot: Snapshot) -> Array:
+    """The values of the field `name`. A grid of the space's kind and another size is resampled."""
+    values, where = snapshot.values, f"{name} in {snapshot.path}"
+    if not all(snapshot.on_grid):
+        raise InputError(f"{where} holds coefficients, not grid values. Save it with layout='g'.")
+    points = values.shape[values.ndim - len(snapshot.on_grid) :]
+    if len(points) != len(space.points) or min(points) < MIN_POINTS:
+        return values  # Its shape is checked as any array's is.
+    expected = space.coarsened(points).coordinates()
+    for (axis, ours), theirs in zip(expected.items(), snapshot.coordinates):
+        if theirs is None or len(theirs) != len(ours):
+            if points != space.points:
+                return values
+        elif abs(theirs - ours).max() > 1e-6 * np.ptp(ours):
+            raise InputError(
+                f"{where} lies on {_described(theirs)} along {axis}, but this problem's axis "
+                f"would have {_described(ours)}. Give the problem the same kind of axis and "
+                "bounds, or interpolate the values and pass them as an array."
+            )
+    shape, fields = space.state_fields[name], space.state_fields
+    lead = values.shape[: -len(points)]
+    if (
+        points == space.points
+        or lead[len(lead) - len(shape) :] != shape
+        or values.dtype.kind != "f"
+    ):
+        return values
+    part = channel_slices(fields)[name]
+    given = torch.from_numpy(values).reshape(-1, part.stop - part.start, *points)
+    state = torch.zeros(len(given), channel_count(fields), *points, dtype=torch.float64)
+    state[:, part] = given
+    return space.resample(state, space.points)[:, part].numpy().reshape(*lead, *space.points)

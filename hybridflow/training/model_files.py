@@ -1,0 +1,83 @@
+"""A trained model in a file, and the checks that it is loaded into what it was trained for."""
+
+from pathlib import Path
+from typing import NotRequired, TypedDict, cast
+
+import torch
+from torch import Tensor
+
+from hybridflow.backends.registry import stored_prior
+from hybridflow.errors import InputError, warn
+from hybridflow.hybrid.assembly import Assembly
+from hybridflow.hybrid.records import Identity, Report
+from hybridflow.hybrid.snapshots import Snapshot, revive, snapshot
+from hybridflow.protocols import Prior
+from hybridflow.storage import tensor_files
+from hybridflow.storage.safe_writes import refuse_existing
+from hybridflow.support.abilities import built_by_code
+
+
+class Saved(TypedDict):
+    identity: Identity
+    dtype: str
+    initial: Tensor
+    corrector: Snapshot | None
+    report: Report
+    coefficients: NotRequired[list[Tensor]]  # of a user's own Dedalus problem, from version 2
+
+
+def save(parts: Assembly, path: Path, overwrite: bool) -> None:
+    refuse_existing(path, overwrite)
+    saved: Saved = {
+        "identity": parts.identity(),
+        "dtype": str(parts.dtype).removeprefix("torch."),
+        "initial": parts.initial_state(),
+        "corrector": snapshot(parts.stepper),
+        "report": parts.report,
+    }
+    if built := built_by_code(parts.problem):
+        saved["coefficients"] = built.coefficients()
+    tensor_files.write(path, "model", saved)
+
+
+def read(path: Path) -> Saved:
+    return cast(Saved, tensor_files.read(path, "model"))
+
+
+def prior_of(saved: Saved, path: Path) -> Prior:
+    identity = saved["identity"]
+    if "domain" not in identity["problem"] or "substeps" not in identity["prior"]:
+        raise InputError(
+            f"{path} was trained with your own Dedalus problem or prior, and code is never "
+            "stored. Load it in Python, with Hybrid.load(path, prior)."
+        )
+    return stored_prior(identity["problem"], identity["prior"], saved["initial"])
+
+
+def _differ(then: Tensor, now: Tensor) -> bool:
+    return then.shape != now.shape or bool((then - now).abs().max() > 1e-9 * then.abs().max())
+
+
+def restore(parts: Assembly, saved: Saved, path: Path) -> None:
+    """Gives `parts` the saved corrector, if they are what it was trained for."""
+    if saved["corrector"] and not saved["corrector"]["design"] and parts.own is None:
+        raise InputError(f"{path} holds the weights of your own corrector. Pass corrector=.")
+    identity, remedy = saved["identity"], "Train a model for this set-up."
+    tensor_files.require_same(path, identity, parts.identity_beside(identity), remedy)
+    like = torch.zeros(0, dtype=parts.dtype, device=parts.device)
+    base = parts.stepper.with_report(saved["report"], parts.device)
+    parts.stepper = revive(base, saved["corrector"], parts.own, like)
+    built = built_by_code(parts.problem)
+    if built is None:
+        return
+    if any(map(_differ, saved.get("coefficients", ()), built.coefficients())):
+        warn(
+            f"A coefficient or forcing field of your Dedalus problem is not the one that {path} "
+            "was trained with. Seed any noise in it, or train again."
+        )
+    parts.initial = saved["initial"]
+    if any(map(_differ, saved["initial"][0], parts.problem.initial_state()[0])):
+        warn(
+            f"Your function sets another initial state than the one in {path}. The model starts "
+            "from the saved one. For the other, pass initial=model.problem.initial_state()."
+        )
