@@ -12,7 +12,7 @@ from hybridflow.errors import InputError, InstabilityError, UnsupportedError, co
 from hybridflow.protocols import Points, Posed
 from hybridflow.spaces.grid import label, prior_points
 from hybridflow.spaces.problem import Problem
-from hybridflow.support.abilities import Advance, exceeds_float32
+from hybridflow.support.abilities import Advance, bounded, exceeds_float32
 from hybridflow.support.channels import channel_count, field_rms, field_scales, relative_rms
 from hybridflow.support.tensors import white_noise
 
@@ -23,6 +23,7 @@ class SteppedPrior:
     """A prior that covers `tau` in equal substeps: as many as given, or the fewest stable."""
 
     name: ClassVar[str]
+    takes_shocks = False
 
     def __init__(
         self,
@@ -48,6 +49,12 @@ class SteppedPrior:
         other._configure(points, substeps)
         return other
 
+    def for_problem(self, problem: Posed) -> Self:
+        """The same prior for another discretisation of its problem."""
+        other = copy.copy(self)
+        other.problem = problem
+        return other.configured(self.points, self._substeps)
+
     def __repr__(self) -> str:
         return f"{type(self).__name__} on {label(self.points)} points"
 
@@ -69,7 +76,8 @@ class SteppedPrior:
         """How many substeps a step of `tau` takes."""
         tau = positive("tau", tau)
         if self._substeps is None and tau not in self._chosen:
-            self._chosen[tau] = self._fewest_stable(tau)
+            limit = bounded(self._advance)
+            self._chosen[tau] = limit.least_substeps(tau) if limit else self._fewest_stable(tau)
         return self._substeps or self._chosen[tau]
 
     def can_refine(self, tau: float) -> bool:
@@ -88,6 +96,8 @@ class SteppedPrior:
         shares = field_rms(usual - finer, fields) / (field_rms(finer - state, fields) + floor)
         if not shares.max() < 0.5:
             return True
+        if limit := bounded(self._advance):  # At a shock, noise grows however short the substep.
+            return self._substeps is None and limit.outruns(state, tau / substeps)
         doubtful = (shares.amax(1) > 0.05).nonzero().flatten().tolist()
         return any(not self._stable(state[k : k + 1].double(), tau / substeps) for k in doubtful)
 

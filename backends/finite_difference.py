@@ -10,7 +10,7 @@ from hybridflow.support.abilities import Advance
 
 
 class FiniteDifferencePrior(SteppedPrior):
-    """Finite differences with an explicit scheme in time. Batched and differentiable.
+    """Finite differences, in flux form where the problem needs it. Batched and differentiable.
 
         prior = FiniteDifferencePrior(problem, points=(32, 32))
         later = prior.step(state, tau=0.01)  # state: (batch, channel, 32, 32)
@@ -23,6 +23,7 @@ class FiniteDifferencePrior(SteppedPrior):
     """
 
     name = "finite-difference"
+    takes_shocks = True
 
     def __init__(
         self,
@@ -34,7 +35,10 @@ class FiniteDifferencePrior(SteppedPrior):
         if order not in (2, 4):
             raise InputError(f"The order of the finite differences must be 2 or 4, not {order!r}.")
         self.accuracy = order
-        super().__init__(torch_problem(problem, self.name), points, substeps)
+        problem = torch_problem(problem, self.name)
+        super().__init__(
+            problem if order == 2 else problem.for_spectral_solvers(), points, substeps
+        )
 
     def _solver(self) -> Advance:
         space = torch_problem(self.problem, self.name).space

@@ -1,7 +1,9 @@
 """The one place where the core looks a backend up by name."""
 
+import contextlib
 import importlib
 import inspect
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,8 +12,10 @@ from torch import Tensor
 from hybridflow.errors import InputError, UnsupportedError, choice, suggest
 from hybridflow.protocols import Points, Prior
 from hybridflow.settings import BACKENDS
+from hybridflow.spaces.choice import SMOOTH
 from hybridflow.spaces.grid import Axis
 from hybridflow.spaces.problem import Problem
+from hybridflow.support.abilities import for_problem, takes_shocks
 
 _CLASSES = dict(zip(BACKENDS, ("SpectralPrior", "FiniteDifferencePrior", "DedalusPrior")))
 
@@ -48,10 +52,41 @@ def plain_solver(
 
 
 def stored_prior(
-    description: Mapping[str, Any], settings: Mapping[str, Any], initial: Tensor
+    description: Mapping[str, Any],
+    settings: Mapping[str, Any],
+    initial: Tensor,
+    arrays: Mapping[str, Tensor],
 ) -> Prior:
     """One of our priors again, from its problem's `describe` and its own `settings`."""
-    domain = {name: Axis(**axis) for name, axis in description["domain"].items()}
-    problem = Problem(**{**description, "domain": domain}, initial=initial)
+    arguments = {"discretisation": SMOOTH, **description}
+    arguments["domain"] = {name: Axis(**axis) for name, axis in description["domain"].items()}
+    arguments["parameters"] = {**description["parameters"], **arrays}
+    with warnings.catch_warnings():  # Loading says what is wrong with a model, in its own words.
+        warnings.filterwarnings("ignore", "A series is wrong")
+        problem = Problem(**arguments, initial=initial)
     # The model adopts the stored substeps, so a rollout may still add to them.
     return make_prior(problem, {**settings, "substeps": None})
+
+
+def as_stored(prior: Prior, description: Mapping[str, Any]) -> Prior:
+    """A prior in the discretisation that a file names, where that was our choice and can be."""
+    problem = prior.problem
+    if isinstance(problem, Problem) and problem.discretisation == "auto":
+        with contextlib.suppress(InputError):
+            return for_problem(
+                prior, problem.discretised(description.get("discretisation", SMOOTH))
+            )
+    return prior
+
+
+def for_shocks(prior: Prior) -> Prior | None:
+    """The prior in flux form, if it can be, and the choice is ours."""
+    problem = text_problem(prior)
+    if problem is not None and takes_shocks(prior):
+        with contextlib.suppress(InputError):
+            return for_problem(prior, other) if (other := problem.for_shocks()) else None
+    return None
+
+
+def text_problem(prior: Prior) -> Problem | None:
+    return prior.problem if isinstance(prior.problem, Problem) else None

@@ -8,7 +8,7 @@ from hybridflow.support.abilities import Advance
 
 
 class SpectralPrior(SteppedPrior):
-    """Fourier modes on periodic axes, sines and cosines between walls. Batched, differentiable.
+    """Fourier modes, and sines, cosines or polynomials between walls. Batched, differentiable.
 
         prior = SpectralPrior(problem, points=(32, 32))
         later = prior.step(state, tau=0.01)  # state: (batch, channel, 32, 32)
@@ -28,7 +28,7 @@ class SpectralPrior(SteppedPrior):
         points: int | Sequence[int] | None = None,
         substeps: int | None = None,
     ) -> None:
-        super().__init__(torch_problem(problem, self.name), points, substeps)
+        super().__init__(torch_problem(problem, self.name).for_spectral_solvers(), points, substeps)
 
     def _solver(self) -> Advance:
         return torch_problem(self.problem, self.name).space.spectral_solver(self.points)

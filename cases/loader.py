@@ -14,6 +14,7 @@ from hybridflow.equations.namespace import Namespace
 from hybridflow.errors import InputError, choice, count, positive, suggest
 from hybridflow.model import Hybrid
 from hybridflow.settings import BACKENDS, Settings
+from hybridflow.spaces.coefficients import is_data
 from hybridflow.spaces.grid import Axis
 from hybridflow.spaces.problem import Problem
 from hybridflow.storage.safe_writes import check_version
@@ -30,6 +31,8 @@ _OPTIONAL = (
     "prior",
     "training",
     "dtype",
+    "discretisation",
+    "upwinding",
 )
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 _PRIOR = ("backend", "points", "substeps", "order", "scheme", "mesh")
@@ -113,10 +116,15 @@ class _Reader:
             if not isinstance(tables.get(name, {}), dict):
                 raise InputError(f"{name} must be a table, headed [{name}].")
         constants = Namespace()
-        constants.define_all("parameter", tables.get("parameters", {}))
+        parameters = dict(tables.get("parameters", {}))
+        constants.define_all("parameter", {n: v for n, v in parameters.items() if not is_data(v)})
+        for name, value in parameters.items():
+            if isinstance(value, dict):
+                self.table(value, f"the parameter {name}", ("file",))
+                value["file"] = path.parent / str(value["file"])
         domain = {}
         for name, axis in tables["domain"].items():
-            self.table(axis, f"the axis {name}", ("bounds", "points"), ("periodic",))
+            self.table(axis, f"the axis {name}", ("bounds", "points"), ("periodic", "spacing"))
             if isinstance(axis["bounds"], list):
                 axis["bounds"] = [constants.number(b, f"a bound of {name}") for b in axis["bounds"]]
             domain[name] = Axis(**axis)
@@ -131,11 +139,13 @@ class _Reader:
             tables["equations"],
             domain,
             tables["fields"],
-            tables.get("parameters"),
+            parameters,
             path.parent / initial if isinstance(initial, str) else initial,
             substitutions=tables.get("substitutions"),
             exact=tables.get("exact"),
             positive=tables.get("positive", ()),
+            discretisation=tables.get("discretisation", "auto"),
+            upwinding=tables.get("upwinding", "auto"),
         )
         prior["backend"] = choice("backend", prior.get("backend", problem.space.backend), BACKENDS)
         prior.setdefault("points", [max(n // 4, min(n, 8)) for n in problem.points])

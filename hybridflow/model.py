@@ -4,14 +4,16 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from hybridflow.errors import InputError, count, warn
 from hybridflow.hybrid.assembly import Assembly
 from hybridflow.hybrid.records import Report
-from hybridflow.protocols import Prior, Projection, TestFunctions, Transfer
+from hybridflow.protocols import Posed, Prior, Projection, TestFunctions, Transfer
 from hybridflow.running.rollout import Options, write_rollout
+from hybridflow.running.shocks import prepare_for_shocks
 from hybridflow.settings import Settings
 from hybridflow.spaces.grid import label
 from hybridflow.storage.safe_writes import refuse_existing
@@ -51,8 +53,17 @@ class Hybrid:
     ) -> None:
         # Shared with our own commands and benchmarks. Not a part of the public interface.
         self.parts = parts = Assembly(prior, tau, device, dtype, corrector, projections, transfer)
-        self.prior, self.problem, self.tau = prior, prior.problem, parts.stepper.tau
-        self.device, self.dtype = parts.device, parts.dtype
+        self.tau, self.device, self.dtype = parts.stepper.tau, parts.device, parts.dtype
+
+    @property
+    def prior(self) -> Prior:
+        """The prior. Once a shock has been foreseen, it is a copy in flux form."""
+        return self.parts.stepper.prior
+
+    @property
+    def problem(self) -> Posed:
+        """The prior's problem."""
+        return self.parts.problem
 
     @property
     def report(self) -> Report:
@@ -137,6 +148,7 @@ class Hybrid:
             if path is not None:
                 refuse_existing(path, overwrite or resume)
             draw = initial_states(parts, initial)
+            prepare_for_shocks(parts, lambda: draw(np.random.default_rng(chosen.seed)), last)
             task = Task(parts.stepper, draw, window, last, chosen, parts.own, test_functions)
             return train(parts, task, path, resume, progress)
 
@@ -180,6 +192,8 @@ class Hybrid:
         def write(path: Path) -> None:
             refuse_existing(path, overwrite or resume)
             shown = name if progress else None
+            if not self.report:
+                prepare_for_shocks(self.parts, lambda: self.parts.states(initial), steps)
             write_rollout(self.parts, steps, initial, options, path, resume, shown, out is not None)
 
         trajectory = recorded(self.parts.team, write, out)
@@ -202,7 +216,7 @@ class Hybrid:
         """
         path = Path(path)
         saved = model_files.read(path)
-        prior = prior or model_files.prior_of(saved, path)
+        prior = model_files.prior_of(saved, path, prior)
         options.setdefault("dtype", torch.float64 if saved["dtype"] == "float64" else torch.float32)
         model = cls(prior, saved["identity"]["tau"] if tau is None else tau, **options)
         model.parts.team.run(lambda: model_files.restore(model.parts, saved, path))

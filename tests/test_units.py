@@ -51,6 +51,33 @@ def convection(L, T, H, U):
     )
 
 
+def layers(L, T, H, U):
+    """In flux form, with a jump in the depth and a radiating wall."""
+    return hf.Problem(
+        [
+            "dt(h) + dx((where(x < 4*L, H, H/2) + h)*u)*L/(U*T) = 0",
+            "dt(u) + dx(h)*U*L/(H*T) = 0",
+            "u(x=0) = 0",
+            "(u/U - h/H)(x=6*L) = 0",
+        ],
+        {"x": hf.Axis((0, 6 * L), 48, False)},
+        {"h": "scalar", "u": "scalar"},
+        {"L": L, "T": T, "H": H, "U": U},
+        {"h": "0.3*H*exp(-2*(x/L - 3)^2)", "u": 0},
+    )
+
+
+def no_slip(L, T, H, U):
+    free = convection(L, T, H, U)
+    return hf.Problem(
+        [*free.equations[:3], *(f"{field}(y={y}) = 0" for field in "uh" for y in ("0", "3*L"))],
+        free.domain | {"y": hf.Axis((0, 3 * L), 20, False, "chebyshev")},
+        free.fields,
+        free.parameters,
+        {"h": "H*exp(sin(pi*x/(3*L)))*sin(pi*y/(3*L))^3", "u": 0},
+    )
+
+
 @functools.cache
 def outcome(make, backend, L, T, H, U, iterations=0):
     """The last state and its estimated error, in units of one."""
@@ -65,8 +92,11 @@ def outcome(make, backend, L, T, H, U, iterations=0):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("backend", PRIORS)
-@pytest.mark.parametrize("make", [waves, convection])
+@pytest.mark.parametrize(
+    ("make", "backend"),
+    [(waves, prior) for prior in PRIORS]
+    + [(convection, PRIORS[0]), (convection, PRIORS[2]), (layers, PRIORS[1]), (no_slip, PRIORS[0])],
+)
 @settings(max_examples=1)
 @given(UNIT, UNIT, UNIT, UNIT)
 @example(1e-20, 1e20, 1e20, 1e-20)

@@ -115,6 +115,7 @@ class DedalusPrior(SteppedPrior):
         if isinstance(problem, Problem):
             if target is not None:
                 raise InputError("A Problem's target grid is its domain. Leave `target` out.")
+            problem = problem.for_spectral_solvers()
             self._blueprints = plans = problem.space.blueprints()
             self.service = self._serve(
                 lambda grid, *parallel: build_ivp(plans(grid), *parallel), problem.points, mesh

@@ -13,6 +13,7 @@ from typing import Any
 import torch
 
 from hybridflow import cases
+from hybridflow.backends.registry import text_problem
 from hybridflow.equations.printing import describe_system
 from hybridflow.errors import InputError, UnsupportedError, count, warn
 from hybridflow.evaluation.comparison import Comparison, verdict
@@ -20,7 +21,7 @@ from hybridflow.evaluation.references import reference
 from hybridflow.evaluation.summary import summarise
 from hybridflow.model import Hybrid
 from hybridflow.settings import Settings
-from hybridflow.spaces.grid import label
+from hybridflow.spaces.grid import label, walls_of
 from hybridflow.storage.safe_writes import atomic, locked, refuse_existing
 from hybridflow.support.launch import echo, launched_ranks, run_alone
 from hybridflow.support.numbers import finite_or_none, spelt
@@ -149,12 +150,17 @@ def rollout(options: Namespace) -> None:
 
 def check(options: Namespace) -> None:
     case, model = open_case(options)
-    problem = case.problem
+    problem = text_problem(model.prior) or case.problem
 
     def work() -> None:
         for name, axis in problem.domain.items():
             echo(f"{name}: {axis}")
-        echo("\n".join(describe_system(problem.system, list(problem.domain))))
+        echo(
+            "\n".join(
+                describe_system(problem.system, list(problem.domain), walls_of(problem.domain))
+            )
+        )
+        echo(f"Discretisation: {problem.space.name}, because {problem.reason}")
         echo(f"Conserved means: {', '.join(problem.space.conserved_quantities()) or 'none'}")
         echo("Prior:", ", ".join(f"{k} {v}" for k, v in model.parts.identity()["prior"].items()))
         echo(f"Time: tau {case.tau:g}, window {case.window}, steps {case.steps}")
@@ -197,7 +203,7 @@ def compare(options: Namespace) -> None:
         runs.append(run)
     runs = comparison.retimed(runs[:1], runs[1:])
     hybrid = runs[0]
-    echo(f"Dedalus works in float64, and the others in {str(model.dtype).removeprefix('torch.')}.")
+    echo(f"Precisions differ: Dedalus works in float64, and the hybrid in {model.dtype}.")
     echo(f"Training took {training:.0f} s. At the hybrid's error of {hybrid.error:.1e}:")
     verdicts = {}
     for solver in dict.fromkeys(run.solver for run in runs[1:]):

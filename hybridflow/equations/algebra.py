@@ -6,6 +6,7 @@ A jet is a derivative of one field component. Keeping the outermost derivative u
 
 import functools
 import math
+import operator
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -79,8 +80,35 @@ FUNCTIONS: dict[str, Any] = {
         "log": lambda x: 1 / x,
         "abs": lambda x: FUNCTIONS["sign"](x),
         "sign": lambda x: sympy.S.Zero,
+        "erf": lambda x: 2 / math.pi**0.5 * FUNCTIONS["exp"](-(x**2)),
     }.items()
 }
+
+
+def _where_derivative(self: Expr, symbol: Expr) -> Expr:
+    first, second = (branch.diff(symbol) for branch in self.args[1:])
+    return first if first == second else where(self.args[0], first, second)
+
+
+# where(test, a, b) is a if test > 0, and else b.
+where: Any = type("where", (sympy.Function,), {"_eval_derivative": _where_derivative})
+# Derivative(expr, axis) is a derivative that is left as it was written.
+Derivative: Any = type("D", (sympy.Function,), {})
+
+
+def has_jump(expr: Expr) -> bool:
+    """Whether `expr` holds a switch, or data that jumps."""
+    switches = (where, FUNCTIONS["sign"])
+    return any(f.func in switches or getattr(f, "jumps", False) for f in expr.atoms(sympy.Function))
+
+
+def written_out(nested: Expr) -> Expr:
+    """An expression with `Derivative`s in it, as a pointwise function of jets."""
+    if not nested.has(Derivative):
+        return nested
+    if nested.func is Derivative:
+        return total_derivative(written_out(nested.args[0]), int(nested.args[1]))
+    return nested.func(*map(written_out, nested.args))
 
 
 @functools.lru_cache(maxsize=1 << 16)
@@ -125,17 +153,35 @@ def _check_order(order: Order) -> None:
 
 
 class Scalar:
-    """A sum over `parts`: the derivative of each order applied to a pointwise expression."""
+    """A sum over `parts`: the derivative of each order applied to a pointwise expression.
 
-    def __init__(self, parts: Mapping[Order, Expr], dimension: int) -> None:
+    `nested` is the same with every derivative in space where it was written, and without the
+    terms in dt. `lossy` says that the chain rule has dropped a jump's derivative from `parts`.
+    """
+
+    def __init__(
+        self, parts: Mapping[Order, Expr], dimension: int, nested: Expr, lossy: bool = False
+    ) -> None:
         self.parts = {order: bounded(expr) for order, expr in parts.items() if not _is_zero(expr)}
-        self.dimension = dimension
+        self.dimension, self.lossy = dimension, lossy
+        self.nested = sympy.S.Zero if _is_zero(nested) else bounded(nested)
 
     @classmethod
     def of(cls, expr: Expr | float, dimension: int) -> "Scalar":
         if isinstance(expr, (int, float)):
             expr = sympy.Float(float(expr))
-        return cls({(0,) * dimension: expr}, dimension)
+        return cls({(0,) * dimension: expr}, dimension, expr)
+
+    @classmethod
+    def combined(cls, function: Callable[..., Expr], *operands: "Scalar") -> "Scalar":
+        """A pointwise function of some scalars."""
+        lossy = any(
+            operand.lossy or any(any(o) and has_jump(e) for o, e in operand.parts.items())
+            for operand in operands
+        )
+        dimension = operands[0].dimension
+        parts = {(0,) * dimension: function(*(operand.pointwise for operand in operands))}
+        return cls(parts, dimension, function(*(operand.nested for operand in operands)), lossy)
 
     @functools.cached_property
     def pointwise(self) -> Expr:
@@ -144,26 +190,36 @@ class Scalar:
     @property
     def number(self) -> float | None:
         """The value, if it is a constant."""
-        if any(expr.free_symbols for expr in self.parts.values()):
+        if any(expr.free_symbols for expr in (*self.parts.values(), self.nested)):
             return None
         return float(self.pointwise)
 
     def derivative(self, axis: int | None) -> "Scalar":
+        nested = sympy.S.Zero
         if axis is None:
             parts = {order: total_derivative(expr, None) for order, expr in self.parts.items()}
         else:
             parts = {
                 raised(order, axis): expr.as_coeff_Add()[1] for order, expr in self.parts.items()
             }
+            if jets(self.nested) or coordinate(axis) in self.nested.free_symbols:
+                nested = Derivative(self.nested, axis)
         for order in parts:
             _check_order(order)
-        return Scalar(parts, self.dimension)
+        return Scalar(parts, self.dimension, nested, self.lossy)
 
     def apply(self, name: str) -> "Scalar":
         if self.number is None:
-            return Scalar.of(FUNCTIONS[name](self.pointwise), self.dimension)
+            return Scalar.combined(FUNCTIONS[name], self)
         with np.errstate(all="ignore"):
-            return Scalar.of(float(getattr(np, name)(self.number)), self.dimension)
+            function = math.erf if name == "erf" else getattr(np, name)
+            return Scalar.of(float(function(self.number)), self.dimension)
+
+    def choose(self, first: "Scalar", second: "Scalar") -> "Scalar":
+        """`first` where this is above zero, and else `second`."""
+        if self.number is not None:
+            return first if self.number > 0 else second
+        return Scalar.combined(where, self, first, second)
 
     def power(self, exponent: "Scalar") -> "Scalar":
         base, number = self.number, exponent.number
@@ -175,15 +231,19 @@ class Scalar:
         if abs(number) > MAX_POWER:
             raise InputError(f"A power of {number:g} is past the limit of {MAX_POWER}.")
         whole = int(number) if number.is_integer() else number
-        return Scalar.of(self.pointwise**whole, self.dimension)
+        return Scalar.combined(lambda expr: expr**whole, self)
 
     def __add__(self, other: "Scalar") -> "Scalar":
         orders = sorted({*self.parts, *other.parts})
         parts = {order: self.parts.get(order, 0) + other.parts.get(order, 0) for order in orders}
-        return Scalar(parts, self.dimension)
+        return Scalar(parts, self.dimension, self.nested + other.nested, self.lossy or other.lossy)
+
+    def _times(self, factor: float) -> "Scalar":
+        parts = {order: factor * expr for order, expr in self.parts.items()}
+        return Scalar(parts, self.dimension, factor * self.nested, self.lossy and bool(factor))
 
     def __neg__(self) -> "Scalar":
-        return Scalar({order: -expr for order, expr in self.parts.items()}, self.dimension)
+        return self._times(-1)
 
     def __sub__(self, other: "Scalar") -> "Scalar":
         return self + -other
@@ -191,9 +251,8 @@ class Scalar:
     def __mul__(self, other: "Scalar") -> "Scalar":
         for constant, rest in ((self.number, other), (other.number, self)):
             if constant is not None:
-                factor = int(constant) if abs(constant) == 1 else constant
-                return Scalar({o: factor * e for o, e in rest.parts.items()}, self.dimension)
-        return Scalar.of(self.pointwise * other.pointwise, self.dimension)
+                return rest._times(int(constant) if abs(constant) == 1 else constant)
+        return Scalar.combined(operator.mul, self, other)
 
 
 def _is_zero(expr: Expr) -> bool:

@@ -13,7 +13,7 @@ from hybridflow.equations.algebra import Expr, Jet, Order, Scalar, jets, plus
 from hybridflow.equations.namespace import Namespace
 from hybridflow.equations.syntax import Source
 from hybridflow.equations.system import Linear, System, Term, merged
-from hybridflow.equations.walls import Bounds, is_wall, mirror, read_walls
+from hybridflow.equations.walls import Bounds, is_wall, read_conditions
 from hybridflow.errors import InputError
 
 _Entries = dict[tuple[int, Order], float]
@@ -24,13 +24,14 @@ class _Row:
     """One component of an equation, as `mass dt(X) + linear X = rest`."""
 
     text: Source
+    whole: Scalar  # the right side less the left
     mass: _Entries = field(default_factory=lambda: defaultdict(float))
     linear: _Entries = field(default_factory=lambda: defaultdict(float))
     rest: list[tuple[Order, Expr]] = field(default_factory=list)
 
 
 def _row(left: Scalar, right: Scalar, text: Source, names: Sequence[str]) -> _Row:
-    row = _Row(text)
+    row = _Row(text, right - left)
     on_right: list[tuple[Order, Expr, Jet, float]] = []
     for side, sign in ((left, 1), (right, -1)):
         for outer, expr in side.parts.items():
@@ -148,15 +149,16 @@ def read_system(
             f"({', '.join(names)}). Each field needs one equation, and wall conditions are extra."
         )
     size = len(_component_names(state, space.axes))
-    walls = read_walls([text for text in texts if is_wall(text)], space, names[:size], bounds)
-    mass, linear, terms = _normalise(rows, names, size, len(bounds))
-    system = System(tuple(names[:size]), tuple(names[size:]), mass, linear, terms, walls)
-    return mirror(system, space.axes, bounds), state
+    conditions = read_conditions([text for text in texts if is_wall(text)], space, size, bounds)
+    mass, linear, terms, nested = _normalise(rows, names, size, len(bounds))
+    channels, multipliers = tuple(names[:size]), tuple(names[size:])
+    lossy = any(row.whole.lossy for row in rows)
+    return System(channels, multipliers, mass, linear, terms, conditions, nested, lossy), state
 
 
 def _normalise(
     rows: Sequence[_Row], names: Sequence[str], size: int, dimension: int
-) -> tuple[tuple[Linear, ...], tuple[Linear, ...], tuple[Term, ...]]:
+) -> tuple[tuple[Linear, ...], tuple[Linear, ...], tuple[Term, ...], tuple[Expr, ...]]:
     """Combine the rows so that row `i` starts with `dt` of channel `i`."""
     rows = sorted(rows, key=lambda row: not row.mass)
     _check_constraints(rows, names, size)
@@ -186,7 +188,11 @@ def _normalise(
         for i, j in np.argwhere(weights)
         for order, expr in rows[j].rest
     )
-    return mass, tuple(combined([row.linear for row in rows])), terms
+    nested = tuple(
+        sympy.Add(*(float(w) * row.whole.nested for w, row in zip(mix, rows) if w))
+        for mix in weights[:size]
+    )
+    return mass, tuple(combined([row.linear for row in rows])), terms, nested
 
 
 def _check_constraints(rows: Sequence[_Row], names: Sequence[str], size: int) -> None:

@@ -7,10 +7,31 @@ from typing import Any
 
 import numpy as np
 import sympy
+import torch
 
-from hybridflow.equations.algebra import Expr, coordinate, jets
+from hybridflow.equations.algebra import Expr, coordinate, jets, where
 
 _Node = Callable[[Mapping[Expr, Any]], Any]
+
+
+def _numpy_erf(x: Any) -> Any:
+    return torch.erf(torch.as_tensor(np.array(x, dtype=float))).numpy()
+
+
+_OWN: dict[tuple[Any, str], Callable[..., Any]] = {
+    (np, "erf"): _numpy_erf,
+    (np, "where"): lambda test, first, second: np.where(test > 0, first, second),
+    (torch, "where"): lambda test, first, second: torch.where(test > 0, first + 0 * test, second),
+}
+
+
+def function_of(expr: Expr, library: Any) -> Callable[..., Any]:
+    """What computes the function at the top of `expr`. Data brings its own."""
+    name = type(expr).__name__
+    found: Callable[..., Any] = (
+        getattr(expr, "sample", None) or _OWN.get((library, name)) or getattr(library, name)
+    )
+    return found
 
 
 def _compile(expr: Expr, library: Any) -> _Node:
@@ -27,12 +48,12 @@ def _compile(expr: Expr, library: Any) -> _Node:
     if expr.is_Add or expr.is_Mul:
         join = operator.add if expr.is_Add else operator.mul
         return lambda values: functools.reduce(join, [node(values) for node in nodes])
-    function = getattr(library, type(expr).__name__)
-    return lambda values: function(nodes[0](values))
+    function = function_of(expr, library)
+    return lambda values: function(*(node(values) for node in nodes))
 
 
 class Program:
-    """Several expressions that share their common parts. `library` is numpy or torch."""
+    """Several expressions that share their common parts. `library` is like numpy or torch."""
 
     def __init__(self, exprs: Sequence[Expr], library: Any) -> None:
         shared, results = sympy.cse(list(exprs), sympy.numbered_symbols("shared_"), order="none")
@@ -70,6 +91,8 @@ def hoist_static(exprs: Sequence[Expr]) -> tuple[list[Expr], dict[Expr, Expr]]:
         if expr.is_Add or expr.is_Mul:
             static = expr.func(*(part for part in expr.args if not jets(part)))
             return expr.func(visit(static), *(visit(part) for part in expr.args if jets(part)))
+        if expr.func is where:  # Its test must be an array.
+            return where(visit(expr.args[0], whole=True), *map(visit, expr.args[1:]))
         return expr.func(*map(visit, expr.args)) if expr.args else expr
 
     hoisted = [visit(expr, whole=True) for expr in exprs]

@@ -1,6 +1,7 @@
 """Gives the names of a problem their meaning, and turns syntax trees into tensors."""
 
 import ast
+import functools
 import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
@@ -19,6 +20,14 @@ _BINARY: dict[type[ast.operator], Callable[[Value, Value], Value]] = {
     ast.Pow: ops.power,
     ast.MatMult: ops.dot,
 }
+_COMPARISONS: dict[type[ast.cmpop], Callable[[Value, Value], Value]] = {
+    ast.Gt: ops.above,
+    ast.Lt: lambda left, right: ops.above(right, left),
+    ast.GtE: lambda left, right: ops.opposite(ops.above(right, left)),
+    ast.LtE: lambda left, right: ops.opposite(ops.above(left, right)),
+}
+# These came after the first release, whose users were free to take their names.
+_YIELDING = ("where", "heaviside", "erf")
 
 
 class _PlacedError(InputError):
@@ -50,6 +59,8 @@ class Namespace:
         if not is_name(name):
             raise InputError(f"{name!r} cannot name {role}. Use letters, digits and '_'.")
         name = canonical(name)
+        if name in _YIELDING and name in self._operators:
+            del self._operators[name], self._roles[name]
         if name in self._roles:
             raise InputError(
                 f"'{name}' is {self._roles[name]}, so it cannot also name {role}. "
@@ -100,12 +111,29 @@ class Namespace:
                 return ops.negate(value) if isinstance(sign, ast.USub) else value
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _BINARY:
                 return _BINARY[type(op)](self.evaluate(left, text), self.evaluate(right, text))
-            case ast.Call(keywords=[_, *_]):
-                raise InputError("A wall value stands alone on the left, as in 'T(x=0) = 1'.")
+            case ast.Compare(left=left, ops=signs, comparators=others) if all(
+                type(sign) in _COMPARISONS for sign in signs
+            ):
+                values = [self.evaluate(side, text) for side in (left, *others)]
+                pairs = zip(signs, values, values[1:])
+                return functools.reduce(
+                    ops.multiply, (_COMPARISONS[type(s)](a, b) for s, a, b in pairs)
+                )
+            case ast.BoolOp(op=join, values=operands):
+                truths = [
+                    ops.above(v := self.evaluate(o, text), ops.constant(0, v)) for o in operands
+                ]
+                if isinstance(join, ast.And):
+                    return functools.reduce(ops.multiply, truths)
+                return ops.opposite(functools.reduce(ops.multiply, map(ops.opposite, truths)))
+            case ast.Call(func=inner, keywords=[_, *_]):
+                if not text.at_wall:
+                    raise InputError("A wall value belongs in a wall condition, like 'T(x=0) = 1'.")
+                return self.evaluate(inner, text)
             case ast.Call(func=ast.Name(id=identifier), args=arguments):
                 function = self._operator(text.name(identifier), len(arguments))
                 return function(*(self.evaluate(argument, text) for argument in arguments))
-        raise InputError("Use numbers, names, + - * / ** @ and calls such as 'sin(x)' only.")
+        raise InputError("Use numbers, names, + - * / ** @ < > and calls such as 'sin(x)' only.")
 
     def _operator(self, name: str, given: int) -> Callable[..., Value]:
         if name not in self._operators:

@@ -1,6 +1,6 @@
 """Vector calculus on tensors, which are numpy object arrays of `Scalar` with Dedalus's layout."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -47,7 +47,7 @@ def constant(number: float, like: Value) -> Value:
 
 def add(left: Value, right: Value) -> Value:
     for zero, other in ((left, right), (right, left)):
-        if zero.ndim == 0 and not zero.item().parts:
+        if zero.ndim == 0 and not zero.item().parts and zero.item().nested.is_zero:
             return other
     if left.ndim != right.ndim:
         raise InputError(
@@ -135,6 +135,26 @@ def _extreme(left: Value, right: Value, *, sign: float) -> Value:
     return multiply(constant(0.5, left), add(add(left, right), gap))
 
 
+def above(left: Value, right: Value) -> Value:
+    """1 where `left` is above `right`, and else 0."""
+    scalar(left, "A comparison")
+    scalar(right, "A comparison")
+    return choose(subtract(left, right), constant(1, left), constant(0, left))
+
+
+def opposite(truth: Value) -> Value:
+    return subtract(constant(1, truth), truth)
+
+
+def choose(test: Value, first: Value, second: Value) -> Value:
+    add(first, second)  # They must be of one kind, but for a zero.
+    return tensor(np.frompyfunc(scalar(test, "The test of where").choose, 2, 1)(first, second))
+
+
+def _heaviside(value: Value) -> Value:
+    return multiply(constant(0.5, value), add(constant(1, value), _pointwise(value, name="sign")))
+
+
 def operators(axes: Sequence[str]) -> dict[str, tuple[int, Callable[..., Value]]]:
     """Every operator by name, with its number of arguments."""
     unary: dict[str, Callable[[Value], Value]] = {
@@ -150,6 +170,7 @@ def operators(axes: Sequence[str]) -> dict[str, tuple[int, Callable[..., Value]]
         "trace": lambda value: tensor(np.trace(_matrix(value))),
         "transpose": lambda value: _matrix(value).T,
         "sqrt": lambda value: power(value, constant(0.5, value)),
+        "heaviside": _heaviside,
         "sech": lambda value: power(_pointwise(value, name="cosh"), constant(-1, value)),
     }
     binary: dict[str, Callable[[Value, Value], Value]] = {
@@ -158,4 +179,9 @@ def operators(axes: Sequence[str]) -> dict[str, tuple[int, Callable[..., Value]]
         "max": partial(_extreme, sign=1),
         "min": partial(_extreme, sign=-1),
     }
-    return {n: (1, f) for n, f in unary.items()} | {n: (2, f) for n, f in binary.items()}
+    tables: dict[int, Mapping[str, Callable[..., Value]]] = {
+        1: unary,
+        2: binary,
+        3: {"where": choose},
+    }
+    return {name: (arity, f) for arity, table in tables.items() for name, f in table.items()}

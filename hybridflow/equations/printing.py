@@ -1,27 +1,38 @@
 """A system in words, for a user to check against what they meant."""
 
+import functools
 from collections.abc import Sequence
 
 import sympy
 
-from hybridflow.equations.algebra import Expr, Order, coordinate, jets
+from hybridflow.equations.algebra import Derivative, Expr, Order, coordinate, jets, where
 from hybridflow.equations.system import System
+from hybridflow.equations.walls import Bounds
 
 
-def describe_system(system: System, axes: Sequence[str]) -> list[str]:
+def _derivative(order: Order, text: str, axes: Sequence[str]) -> str:
+    letters = "".join(axis * n for axis, n in zip(axes, order))
+    return f"d{letters}({text})" if letters else text
+
+
+def spell(expr: Expr, system: System, axes: Sequence[str]) -> str:
+    """An expression in the user's own names."""
     names = [*system.channels, *system.multipliers]
+    words = {s: _derivative(jet.order, names[jet.channel], axes) for s, jet in jets(expr).items()}
+    words |= {coordinate(index): axis for index, axis in enumerate(axes)}
+    numbers = {n: sympy.Float(n, 6) for n in expr.atoms(sympy.Float)}
+    renamed = expr.xreplace(numbers | {s: sympy.Symbol(word) for s, word in words.items()})
+    renamed = renamed.replace(Derivative, lambda e, axis: sympy.Function(f"d{axes[axis]}")(e))
+    renamed = renamed.replace(
+        where, lambda t, *rest: sympy.Function("where")(sympy.Symbol(f"{t} > 0"), *rest)
+    )
+    return str(sympy.sstr(renamed, full_prec=False))
 
-    def derivative(order: Order, text: str) -> str:
-        letters = "".join(axis * n for axis, n in zip(axes, order))
-        return f"d{letters}({text})" if letters else text
 
-    def spelt(expr: Expr) -> str:
-        words = {s: derivative(jet.order, names[jet.channel]) for s, jet in jets(expr).items()}
-        words |= {coordinate(index): axis for index, axis in enumerate(axes)}
-        numbers = {n: sympy.Float(n, 6) for n in expr.atoms(sympy.Float)}
-        renamed = expr.xreplace(numbers | {s: sympy.Symbol(word) for s, word in words.items()})
-        return str(sympy.sstr(renamed, full_prec=False))
-
+def describe_system(system: System, axes: Sequence[str], bounds: Bounds) -> list[str]:
+    names = [*system.channels, *system.multipliers]
+    derivative = functools.partial(_derivative, axes=axes)
+    spelt = functools.partial(spell, system=system, axes=axes)
     lines = ["Equations, with the stiff linear part on the left:"]
     for row, name in enumerate(names):
         left = [f"dt({name})"] if row < system.size else []
@@ -34,9 +45,8 @@ def describe_system(system: System, axes: Sequence[str]) -> list[str]:
             ]
         right = [derivative(t.order, spelt(t.expr)) for t in system.terms if t.row == row]
         lines.append(f"  {' + '.join(left)} = {' + '.join(right) or 0}".replace("+ -", "- "))
-    for name, walls in zip(names, system.walls):
-        for axis, pair in zip(axes, walls):
-            if pair:
-                kinds = (f"{wall.value:g}" if wall.sign < 0 else "zero flux" for wall in pair)
-                lines.append(f"  {name} at the {axis} walls: {' and '.join(kinds)}")
+    if system.lossy:  # The split form above would hide the derivative of a jump.
+        lines = ["Equations:", *(f"  dt({n}) = {spelt(e)}" for n, e in zip(names, system.nested))]
+    for axis, side, expr, _ in system.conditions:
+        lines.append(f"  at {axes[axis]} = {(bounds[axis] or (0, 0))[side]:g}: {spelt(expr)} = 0")
     return lines

@@ -11,6 +11,8 @@ MAX_LENGTH = 10_000
 MAX_DEPTH = 150
 
 _SIGNS = {"^": "**", "−": "-", "–": "-", "—": "-", "×": "*", "·": "*", "⋅": "*", "÷": "/"}
+# As words, & and | bind less tightly than a comparison.
+_SIGNS |= {"≤": "<=", "≥": ">=", "&": " and ", "|": " or "}
 _SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹⁻"
 _PLAIN_DIGITS = str.maketrans(_SUPERSCRIPTS + "₀₁₂₃₄₅₆₇₈₉", "0123456789-0123456789")
 _TOKEN = re.compile(
@@ -39,6 +41,7 @@ class Source:
             )
         self.text, self.label = text, label
         self.names: list[str] = []
+        self.at_wall = False  # whether it has been found to be a wall condition
         self._places: dict[ast.AST, int] = {}
         cuts = self._equals_signs()
         if equation and len(cuts) != 1:
@@ -70,7 +73,7 @@ class Source:
                 if not opened:
                     raise self.error("This ')' closes nothing.", index)
                 opened.pop()
-            elif character == "=" and not opened:
+            elif character == "=" and not opened and self.text[index - 1 : index] not in ("<", ">"):
                 cuts.append(index)
         if opened:
             raise self.error("This '(' is never closed.", opened[-1])
@@ -88,7 +91,7 @@ class Source:
             return f" n{len(self.names) - 1}"
         if word.isspace():
             return " "
-        if word not in _SIGNS and word not in "+-*/@(),=":
+        if word not in _SIGNS and word not in "+-*/@(),=<>":
             raise self.error(f"{word!r} has no meaning in an expression.", token.start())
         return _SIGNS.get(word, word)
 

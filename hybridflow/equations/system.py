@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import sympy
 
-from hybridflow.equations.algebra import Expr, Jet, Order, jets
+from hybridflow.equations.algebra import Expr, Jet, Order, expand_derivative, jets
 
 Signs = tuple[tuple[int, int], ...]
 
@@ -36,6 +36,15 @@ class Wall(NamedTuple):
     value: float = 0.0
 
 
+class Condition(NamedTuple):
+    """`expr`, a pointwise function of jets and position, is zero at one wall."""
+
+    axis: int
+    side: int
+    expr: Expr
+    owner: int = -1  # the channel whose freedom at that wall it takes, once that is settled
+
+
 Walls = tuple[tuple[tuple[Wall, Wall] | None, ...], ...]  # by channel, then by axis
 
 
@@ -51,7 +60,12 @@ class System:
     mass: tuple[Linear, ...]
     linear: tuple[Linear, ...]
     terms: tuple[Term, ...]
-    walls: Walls
+    conditions: tuple[Condition, ...]
+    # All of each row but dt, on the right, with every derivative where it was written.
+    nested: tuple[Expr, ...]
+    lossy: bool  # whether `terms` lack the derivative of a jump
+    # The conditions as mirror images, which only a series fills in.
+    walls: Walls = ()
     # What keeps the solution's mirror image in a wall from solving the equations too. Sine and
     # cosine series then converge at second order only.
     unmirrored: tuple[str, ...] = ()
@@ -64,6 +78,14 @@ class System:
     def stiff(self) -> tuple[Linear, ...]:
         """The linear terms among the state's own channels."""
         return tuple(term for term in self.linear if max(term.row, term.column) < self.size)
+
+    @functools.cached_property
+    def rates(self) -> tuple[Expr, ...]:
+        """Each row, constraints included, without its dt, as a pointwise function of jets."""
+        rows = [sympy.S.Zero] * (self.size + len(self.multipliers))
+        for term in (*self.terms, *map(as_term, self.linear)):
+            rows[term.row] += expand_derivative(term.order, term.expr)
+        return tuple(rows)
 
     def signs(self, channel: int, order: Order | None = None) -> Signs:
         """The parity of a channel, or of a derivative of it, about both walls of each axis."""

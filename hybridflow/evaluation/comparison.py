@@ -9,6 +9,7 @@ import dataclasses
 import itertools
 import math
 import time
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -32,7 +33,7 @@ OUTPUTS = 10
 _RATIOS = (0.75, 1, 1.25, 1.5, 2, 2.5, 3, 4, 6, 8)  # of a plain solver's grid to the prior's
 _States = Callable[[], Iterator[Tensor]]
 _SCHEMES: dict[str, list[dict[str, Any]]] = {
-    "spectral": [{}],
+    "spectral": [{"dtype": "float32"}, {"dtype": "float64"}],
     "finite-difference": [{"order": 4}, {"order": 2}],
     "dedalus": [{"scheme": name} for name in ("SBDF3", "SBDF4", "RK443", "SBDF2", "RK222")],
 }
@@ -123,6 +124,9 @@ class Comparison:
             space.resample(self.model.parts.states(), points),
             self.steps // self.stride,
         )
+        scheme = dict(scheme)
+        if "dtype" in scheme:
+            start = start.to(getattr(torch, scheme.pop("dtype")))
         multistep = scheme.get("scheme") in MULTISTEP
         prior = plain_solver(
             self.model.prior, points, substeps, backend, **{} if multistep else scheme
@@ -176,7 +180,12 @@ class Comparison:
         for backend in backends:
             found: list[Run] = []
             for scheme in _SCHEMES[backend]:
-                with contextlib.suppress(UnsupportedError):
+                if scheme.get("dtype") == "float64" and self.model.dtype == torch.float32:
+                    continue
+                with (
+                    contextlib.suppress(UnsupportedError),
+                    warnings.catch_warnings(action="ignore"),
+                ):
                     for run in self._ladder(backend, scheme, goal or self.hybrid.error, found[:]):
                         found.append(run)
                         yield run

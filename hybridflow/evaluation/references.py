@@ -1,19 +1,26 @@
 """Reference solutions. They serve to report errors, and nothing that trains imports this."""
 
 import contextlib
+import itertools
+import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from hybridflow.backends.registry import plain_solver
-from hybridflow.errors import count
+from hybridflow.backends.registry import make_prior, plain_solver
+from hybridflow.errors import InputError, count
 from hybridflow.hybrid.assembly import Assembly
 from hybridflow.model import Hybrid
-from hybridflow.running.rollout import Options, write_rollout
+from hybridflow.running.rollout import Options, Rollout, write_rollout
+from hybridflow.spaces.grid import nested_points
 from hybridflow.spaces.problem import Problem
 from hybridflow.storage.rollout_files import Layout, Restart, Writer
+from hybridflow.support.abilities import low_order
+from hybridflow.support.progress import progress_bar
 from hybridflow.trajectory import Trajectory, recorded
 
 
@@ -25,6 +32,7 @@ def reference(
     every: int = 1,
     substeps: int | None = None,
     progress: bool = True,
+    refine: int | None = None,
 ) -> Trajectory:
     """The problem's exact solution if it has one, or else a float64 solve on the target grid.
 
@@ -34,11 +42,35 @@ def reference(
     `steps`, `initial`, `every` and `progress` are those of `Hybrid.rollout`. Unless `substeps` is
     given, the solve takes twice as many as are stable at the start, and more if it turns
     unstable. It has converged only if more substeps, and more points, do not change it.
+
+    In flux form that grid's own error is as large as a hybrid's, so the solve has `refine` times
+    the cells along each axis, an odd number. The default is 3 for up to 10,000 cells. It is 1
+    for more, in 3-D, and with `substeps`.
     """
     problem, team = model.problem, model.parts.team
     steps, options = count("steps", steps, 0), Options(count("every", every))
     if isinstance(problem, Problem) and problem.exact and initial is None:
-        return recorded(team, lambda path: _exact(problem, model.tau, steps, every, path))
+        return recorded(
+            team,
+            lambda path: _write(
+                model, steps, every, path, lambda n: problem.exact_state(n * model.tau)
+            ),
+        )
+    coarse = low_order(model.parts.stepper.space) is not None
+    if refine is None:
+        refine = (
+            3
+            if coarse
+            and substeps is None
+            and len(problem.points) < 3
+            and math.prod(problem.points) <= 10_000
+            else 1
+        )
+    if count("refine", refine) > 1:
+        if not (isinstance(problem, Problem) and coarse and refine % 2):
+            raise InputError("refine must be odd, and is for problems in flux form.")
+        states = _refined(model, problem, refine, initial, substeps, steps, progress)
+        return recorded(team, lambda path: _write(model, steps, every, path, states))
     solver = plain_solver(model.prior, problem.points, substeps)
     solver.adopt_substeps(model.tau, 2 * solver.substeps(model.tau))
     parts = Assembly(solver, model.tau, model.device, torch.float64, team=team)
@@ -48,14 +80,56 @@ def reference(
     )
 
 
-def _exact(problem: Problem, tau: float, steps: int, every: int, path: Path) -> None:
-    fields, start = problem.state_fields, Restart(0, problem.exact_state(0), None, 0)
+def _refined(
+    model: Hybrid,
+    problem: Problem,
+    factor: int,
+    initial: Any,
+    substeps: int | None,
+    steps: int,
+    shown: bool,
+) -> Callable[[int], Tensor]:
+    """From a step to a finer solve's values at the target's points. Ask for the steps in order."""
+    solver = make_prior(
+        problem.refined(factor, initial), {"backend": problem.space.backend, "substeps": substeps}
+    )
+    run = Rollout.of(
+        Assembly(solver, model.tau, model.device, torch.float64, team=model.parts.team),
+        None,
+        Options(),
+    )
+    positions = itertools.chain([run.start()], run.positions(run.start(), steps))
+    bar = progress_bar("reference", steps, shown)
+
+    @torch.no_grad()
+    def state(step: int) -> Tensor:
+        found = next(position for position in positions if position.step == step)
+        bar.update(step - bar.n)
+        if step == steps:
+            bar.close()
+        values: Tensor = nested_points(found.state, problem.axes, factor)
+        return values
+
+    return state
+
+
+def _write(
+    model: Hybrid, steps: int, every: int, path: Path, state_at: Callable[[int], Tensor]
+) -> None:
+    space, start = model.parts.stepper.space, Restart(0, state_at(0), None, 0)
     layout = Layout(
-        fields, problem.coordinates(), start.state, np.float64, tau, every, "", durable=False
+        space.state_fields,
+        space.coordinates(),
+        start.state,
+        np.float64,
+        model.tau,
+        every,
+        "",
+        False,
     )
     with contextlib.closing(Writer(path, layout, steps, start, keep=False)) as writer:
-        for step in layout.written(steps).tolist():
-            state = problem.exact_state(step * tau)
-            writer.write_state(step, state)
+        state = start.state
+        for step in layout.written(steps).tolist()[1:]:
+            writer.write_state(step, state := state_at(step))
         writer.write_diagnostics(0, fallback=np.zeros(steps + 1))
         writer.commit(Restart(steps, state, None, 0))

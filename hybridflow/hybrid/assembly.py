@@ -63,13 +63,17 @@ class Assembly:
         self.own = None if corrector is None else UserCorrector(corrector).to(self.device)
         self.report: Report = {}
         self.initial: Tensor | None = None  # a loaded model's, in place of the problem's
+        self._transfer = transfer
+        self.use_prior(prior, tau, projections)
+
+    def use_prior(self, prior: Prior, tau: float, projections: Sequence[Projection]) -> None:
+        self.problem = prior.problem
         space, coarse = space_of(self.problem), prior_points(prior.points, self.problem.points)
-        self._own_transfer = transfer is not None
         self.stepper = Stepper(
             space,
             prior,
             tau,
-            transfer or SpaceTransfer(space, coarse),
+            self._transfer or SpaceTransfer(space, coarse),
             space.projections() if self.team.leads else (),
             tuple(projections),
             self.own,
@@ -90,7 +94,7 @@ class Assembly:
             "tau": stepper.tau,
             "prior": settings_of(stepper.prior, stepper.tau),
             "own projections": len(stepper.extra),
-            "own transfer": self._own_transfer,
+            "own transfer": self._transfer is not None,
         }
 
     def identity_beside(self, saved: Identity) -> Identity:

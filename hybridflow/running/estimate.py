@@ -7,16 +7,23 @@ error field `e` itself is carried. With `w = u[n] - e[n]` as the best guess of t
 
 where `S` is the model's step. The modes of `e` that `S` does not hold are left out of `w`, and
 moved by the linear part of the equations. This is an estimate, not a bound.
+
+Residuals cannot see the error of the target grid itself, which counts in a space of low order.
+There a plain solve on half the cells is carried too, and Richardson's rule gives that error from
+its distance to `w`. It is kept in further channels of the carried tensor.
 """
 
 import dataclasses
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from hybridflow.hybrid.stepper import Stepper
 from hybridflow.protocols import Prior, Space
+from hybridflow.support.abilities import low_order
 from hybridflow.support.channels import field_rms
+from hybridflow.support.padding import crop
 
 
 class ErrorTransport:
@@ -26,10 +33,34 @@ class ErrorTransport:
         self.target, self.carrier = target, carrier
         self._residual = target.residual(carrier.tau, carrier.halvings)
         self._propagate = target.propagator(carrier.tau)
+        self._low = low_order(target)
+        if self._low is not None:
+            self._half, self._coarse_step = self._low.coarser_solver(carrier.tau)
         fields = target.state_fields
         self._level = initial.mean(tuple(range(2, initial.ndim)), keepdim=True)
         self._scales = field_rms(scales[None], fields)
         self._initial_sizes = torch.maximum(field_rms(initial, fields), self._scales)
+
+    def start(self, initial: Tensor) -> Tensor:
+        """What is carried, at step 0."""
+        if self._low is None:
+            return torch.zeros_like(initial)
+        return self._packed(torch.zeros_like(initial), self.target.resample(initial, self._half))
+
+    def _packed(self, error: Tensor, coarse: Tensor) -> Tensor:
+        both = torch.cat([error, torch.zeros_like(error)], 1)
+        crop(both[:, error.shape[1] :], self._half).copy_(coarse)
+        return both
+
+    def total(self, carried: Tensor, state: Callable[[], Tensor]) -> Tensor:
+        """The error field of a state on the target grid."""
+        if self._low is None:
+            return carried
+        error, coarse = carried.chunk(2, 1)
+        gap = crop(coarse, self._half) - self.target.resample(state() - error, self._half)
+        return error + self.target.resample(gap, self.target.points, True) / (
+            self._low.error_ratio - 1
+        )
 
     def sizes(self, state: Tensor) -> Tensor:
         """What each field's error is to be compared with: its departure from a uniform state."""
@@ -47,9 +78,12 @@ class ErrorTransport:
         if lost.all():
             return error
         carrier = dataclasses.replace(self.carrier, prior=prior)
-        error = self._carried(carrier, error.nan_to_num(), before, after, fell_back)
+        own, coarse = error[:, : after.shape[1]].nan_to_num(), error[:, after.shape[1] :]
+        error = self._carried(carrier, own, before, after, fell_back)
         limit = 2.5 * torch.maximum(field_rms(after, fields), self._initial_sizes)
         lost |= ~(field_rms(error, fields) <= limit).all(1)
+        if self._low is not None:
+            error = self._packed(error, self._coarse_step(crop(coarse, self._half)))
         return error.masked_fill(lost.view(-1, *[1] * (error.ndim - 1)), torch.nan)
 
     def _carried(

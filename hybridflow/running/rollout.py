@@ -11,12 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.errors import InputError, InstabilityError, count
+from hybridflow.errors import InputError, InstabilityError, count, warn
 from hybridflow.hybrid.assembly import Assembly
 from hybridflow.hybrid.snapshots import snapshot
 from hybridflow.hybrid.stepper import Stepper
 from hybridflow.running.estimate import ErrorTransport
 from hybridflow.running.guard import BLOCK, Guard
+from hybridflow.running.shocks import ADVICE, ShockWatch
 from hybridflow.running.stability import Watch
 from hybridflow.storage.rollout_files import Layout, Restart, Writer, open_output, read_state
 from hybridflow.storage.safe_writes import StorageError, locked
@@ -76,7 +77,7 @@ class Rollout:
     def start(self) -> Position:
         state = self.target.space.resample(self.initial, self.guard.stepper.space.points)
         return Position(
-            0, state, None if self.transport is None else torch.zeros_like(self.initial)
+            0, state, None if self.transport is None else self.transport.start(self.initial)
         )
 
     def on_target(self, position: Position) -> Tensor:
@@ -88,6 +89,7 @@ class Rollout:
 
     def positions(self, now: Position, steps: int) -> Iterator[Position]:
         self.guard.watch.use_substeps(now.substeps)
+        shocks: ShockWatch | None = ShockWatch(self.target, self.initial, self.guard.watch.scales)
         while now.step < steps:
             size = min(BLOCK - now.step % BLOCK, steps - now.step)
             for state, fell_back in self.guard.block(now.state, now.step, size):
@@ -98,6 +100,9 @@ class Rollout:
                     after = after._replace(error=error)
                 now = after
                 yield now
+            if shocks and shocks.sees(now.state):
+                warn(ADVICE.format(step=now.step))
+                shocks = None
 
     def _record(self, writer: Writer, position: Position, commit: bool) -> None:
         step, error = position.step, position.error
@@ -105,6 +110,7 @@ class Rollout:
             writer.write_state(step, self.on_target(position))
         writer.write_diagnostics(step, fallback=position.fell_back)
         if self.transport is not None and error is not None:
+            error = self.transport.total(error, lambda: self.on_target(position))
             writer.write_diagnostics(
                 step,
                 estimated_error=rms(error.double()).cpu().numpy(),

@@ -1,14 +1,17 @@
 """What a discretisation of equations in text gives, beyond being a `Space`."""
 
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+import torch
 from torch import Tensor
 
-from hybridflow.equations.system import System
-from hybridflow.protocols import Operator, Points, Space
-from hybridflow.spaces.grid import Axis
+from hybridflow.equations.counting import settle_conditions
+from hybridflow.equations.system import System, Term
+from hybridflow.protocols import Fields, Operator, Points, Space
+from hybridflow.spaces.grid import Axis, walls_of
 from hybridflow.support.abilities import Advance
 
 
@@ -17,17 +20,39 @@ class Blueprint:
     """The problem that an outside spectral solver must build, to step states of one grid.
 
     A periodic axis starts at its first grid point. `embed` takes our state to that solver's grid
-    values, and `extract` takes them back.
+    values, with any walled axis last, and `extract` takes them back.
     """
 
     system: System
     axes: tuple[Axis, ...]
     embed: Operator
     extract: Operator
+    profiles: tuple[Term, ...] = ()  # linear, with a coefficient that varies between the walls
+
+
+@dataclass(frozen=True)
+class Statement:
+    """A problem as a discretisation takes it."""
+
+    system: System
+    domain: Mapping[str, Axis]
+    fields: Fields
+    initial: Tensor
+    positive: Sequence[bool]  # for each channel
+    upwinding: str = "auto"
+
+    def with_settled_conditions(self) -> System:
+        grid = [axis.coordinates() for axis in self.domain.values()]
+        names, state = list(self.domain), self.initial[0].numpy()
+        conditions = settle_conditions(self.system, names, walls_of(self.domain), state, grid)
+        return dataclasses.replace(self.system, conditions=conditions)
 
 
 class Discretisation(Space, Protocol):
     """Each solver raises `UnsupportedError` where it would be wrong, and names one that is not."""
+
+    name: str
+    precision: torch.dtype  # the default
 
     @property
     def backend(self) -> str:

@@ -4,11 +4,12 @@ import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from hybridflow.equations.namespace import Namespace
-from hybridflow.errors import InputError, count
+from hybridflow.errors import InputError, choice, count
 from hybridflow.protocols import Array, Points
 from hybridflow.support.memory import available_bytes
 
@@ -22,13 +23,21 @@ class Axis:
     """`points` cells on `bounds`: at their left ends if periodic, at their centres if walled.
 
     A bound is a number or an expression: `Axis((0, "2*pi"), 64)`, `Axis((0, 1), 32, False)`.
+    With `spacing="chebyshev"` a walled axis has the Gauss-Chebyshev points, as in Dedalus.
     """
 
     bounds: tuple[float, float]
     points: int
     periodic: bool
+    spacing: str
 
-    def __init__(self, bounds: Sequence[float | str], points: int, periodic: bool = True) -> None:
+    def __init__(
+        self,
+        bounds: Sequence[float | str],
+        points: int,
+        periodic: bool = True,
+        spacing: str = "uniform",
+    ) -> None:
         if not isinstance(bounds, (list, tuple, np.ndarray)) or len(bounds) != 2:
             raise InputError(f"An axis needs two bounds, such as [0, 1], not {bounds!r}.")
         low, high = (Namespace().number(bound, "a bound") for bound in bounds)
@@ -39,9 +48,13 @@ class Axis:
         object.__setattr__(self, "bounds", (low, high))
         object.__setattr__(self, "points", count("The points of an axis", points, MIN_POINTS))
         object.__setattr__(self, "periodic", periodic)
+        object.__setattr__(self, "spacing", choice("spacing", spacing, ("uniform", "chebyshev")))
+        if periodic and self.spacing == "chebyshev":
+            raise InputError("A chebyshev axis has walls. Set periodic = false on it.")
 
     def __str__(self) -> str:
         kind = "periodic" if self.periodic else "walls"
+        kind += ", chebyshev" * (self.spacing == "chebyshev")
         return f"{self.bounds[0]:g} to {self.bounds[1]:g}, {self.points} points, {kind}"
 
     @property
@@ -52,7 +65,30 @@ class Axis:
         """The grid's points, or those of a grid of another size."""
         points = points or self.points
         cells = np.arange(points) + (0 if self.periodic else 0.5)
+        if self.spacing == "chebyshev":
+            cells = points * np.sin(np.pi * cells / (2 * points)) ** 2
         return self.bounds[0] + cells * (self.length / points)
+
+
+def walls_of(domain: Mapping[str, Axis]) -> list[tuple[float, float] | None]:
+    return [None if axis.periodic else axis.bounds for axis in domain.values()]
+
+
+def holds_jump(values: Array, axes: Sequence[Axis]) -> bool:
+    """Whether values on a grid have a step that stands far above those beside it."""
+    for index, axis in enumerate(axes, -len(axes)):
+        line = np.moveaxis(values, index, 0)
+        widths = [(2, 2)] + [(0, 0)] * (line.ndim - 1)
+        steps = abs(np.diff(np.pad(line, widths, "wrap" if axis.periodic else "reflect"), axis=0))
+        isolated = steps[1:-1] > 2 * (steps[2:] + steps[:-2])
+        if (isolated & (steps[1:-1] > 0.02 * np.ptp(values) + 1e-9 * abs(values).max())).any():
+            return True
+    return False
+
+
+def nested_points(fine: Any, axes: Sequence[Axis], factor: int) -> Any:
+    """The values at a grid's points, from one with an odd `factor` times as many."""
+    return fine[(..., *(slice(0 if axis.periodic else factor // 2, None, factor) for axis in axes))]
 
 
 def resized(domain: Mapping[str, Axis], points: Points) -> dict[str, Axis]:

@@ -1,5 +1,8 @@
 """A PDE, its domain and its initial state, as the user writes them."""
 
+import contextlib
+import copy
+import hashlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -15,11 +18,12 @@ from hybridflow.equations.equations import read_system
 from hybridflow.equations.evaluation import on_mesh
 from hybridflow.equations.magnitudes import decades
 from hybridflow.equations.namespace import Namespace
-from hybridflow.errors import InputError, choice, suggest, warn
+from hybridflow.errors import InputError, UnsupportedError, choice, suggest, warn
 from hybridflow.protocols import Array
-from hybridflow.spaces.discretisation import Discretisation, HasSpace
-from hybridflow.spaces.grid import Axis, check_memory, label
-from hybridflow.spaces.series.space import SeriesSpace
+from hybridflow.spaces.choice import DISCRETISATIONS, FOR_SHOCKS, SMOOTH, discretise, flaw_of_series
+from hybridflow.spaces.coefficients import as_function, is_data, read_data
+from hybridflow.spaces.discretisation import Discretisation, HasSpace, Statement
+from hybridflow.spaces.grid import Axis, check_memory, label, nested_points, resized, walls_of
 from hybridflow.spaces.snapshots import on_grid
 from hybridflow.spaces.state_reader import Reader
 from hybridflow.support.launch import is_first_rank
@@ -55,12 +59,15 @@ class Problem(HasSpace):
         equations: One for each field, and the wall conditions.
         domain: One to three named axes. Their points are the target grid.
         fields: The kind of each field, "scalar" or "vector".
-        parameters: Named constants.
+        parameters: Named constants. One that varies is an array on the target grid, a function of
+            the coordinates, or `{"file": "depth.npy"}`.
         initial: For each evolving field an expression, a function of the coordinates or an array
             `([component,] *points)`; a vector may list its components. Or the path of a file.
         substitutions: Named expressions.
         exact: Expressions in the coordinates and `t`. They only ever serve to report errors.
         positive: The scalar fields that must not fall below zero.
+        discretisation: "series", "flux" or "polynomial", in place of our choice.
+        upwinding: "on" or "off" for the flux form, in place of a choice for each cell and step.
 
     A state is a tensor `(batch, channel, *points)`. Its channels are the components of the fields
     in `state_fields`, which maps each evolving field to the shape of its components.
@@ -71,12 +78,14 @@ class Problem(HasSpace):
         equations: Sequence[str],
         domain: Mapping[str, Axis],
         fields: Mapping[str, str],
-        parameters: Mapping[str, float | str] | None = None,
+        parameters: Mapping[str, Any] | None = None,
         initial: Mapping[str, Any] | Array | Tensor | str | Path | None = None,
         *,
         substitutions: Mapping[str, str] | None = None,
         exact: Mapping[str, Any] | None = None,
         positive: Sequence[str] = (),
+        discretisation: str = "auto",
+        upwinding: str | bool = "auto",
     ) -> None:
         self.equations = _strings("equations", equations)
         self.domain: dict[str, Axis] = _table("domain", domain)
@@ -89,16 +98,25 @@ class Problem(HasSpace):
         self.substitutions = _table("substitutions", substitutions or {})
         self.parameters = _table("parameters", parameters or {})
         self.positive = _strings("positive", positive)
+        self.discretisation = choice("discretisation", discretisation, DISCRETISATIONS)
+        upwinding = (
+            {True: "on", False: "off"}[upwinding] if isinstance(upwinding, bool) else upwinding
+        )
+        self.upwinding = choice("upwinding", upwinding, ("auto", "on", "off"))
         self.exact = _table("exact", exact or {})
         self.axes = tuple(self.domain.values())
         self.points = tuple(axis.points for axis in self.axes)
         check_memory(self.points, len(self.fields))
+        given = {name: value for name, value in self.parameters.items() if is_data(value)}
+        self.arrays = {name: read_data(name, value, self.domain) for name, value in given.items()}
+        self._data = {name: as_function(name, a, self.axes) for name, a in self.arrays.items()}
+        self.parameters = {n: value for n, value in self.parameters.items() if n not in given}
         namespace = self._namespace()
         self.parameters = {n: namespace.number(n, f"The parameter '{n}'") for n in self.parameters}
         system, ranks = read_system(
             self.equations,
             {name: _RANKS[kind] for name, kind in self.fields.items()},
-            [None if axis.periodic else axis.bounds for axis in self.axes],
+            walls_of(self.domain),
             self._namespace,
         )
         self.state_fields = {name: (len(domain),) * rank for name, rank in ranks.items()}
@@ -113,18 +131,75 @@ class Problem(HasSpace):
         self._initial = self._assemble(initial, self._namespace(), "initial")
         if len(self._initial) != 1:
             raise InputError("A problem has one initial state. Give a batch to fit or rollout.")
-        self.space = self._discretised(self._initial)
+        self._given = initial
+        self.space, self.reason = discretise(self._statement(self._initial), self.discretisation)
         sizes = self._initial[0].flatten(1).abs().amax(1).tolist()
         spacings = [axis.length / axis.points for axis in self.axes]
         self.exceeds_float32 = decades(system, sizes, spacings) > 30
-        self.precision = torch.float64 if self.exceeds_float32 else torch.float32
+        self.precision = torch.float64 if self.exceeds_float32 else self.space.precision
         self._warn_if_inadmissible(self._initial)
+        if self.discretisation != "auto" and (flaw := self.flaw()):
+            warn(f"A series is wrong where {flaw}. Leave the discretisation to us.")
         if self.exact:
             self.exact_state(0.0)
 
-    def _discretised(self, initial: Tensor) -> Discretisation:
+    def _statement(self, initial: Tensor) -> Statement:
         marked = [channel in self.positive for channel in self.system.channels]
-        return SeriesSpace(self.system, self.domain, self.state_fields, initial, marked)
+        return Statement(
+            self.system, self.domain, self.state_fields, initial, marked, self.upwinding
+        )
+
+    def discretised(self, name: str) -> "Problem":
+        """The same problem in another discretisation."""
+        if name == self.space.name:
+            return self
+        other = copy.copy(self)
+        other.space, other.reason = discretise(self._statement(self._initial), name)
+        other.discretisation = name
+        return other
+
+    def for_spectral_solvers(self) -> "Problem":
+        """As a series, where the flux form was our own choice. It warns if that will ring."""
+        if self.discretisation != "auto" or self.space.name != FOR_SHOCKS:
+            return self
+        try:
+            other = self.discretised(SMOOTH)
+        except UnsupportedError:
+            return self
+        other.space.blueprints()  # It refuses what a series cannot do.
+        if flaw := other.flaw():
+            warn(f"A series rings where {flaw}. Use the finite-difference backend.")
+        return other
+
+    def for_shocks(self) -> "Problem | None":
+        """In flux form, if a series was our own choice."""
+        chosen = self.discretisation == "auto" and self.upwinding == "auto"
+        return self.discretised(FOR_SHOCKS) if chosen else None
+
+    def flaw(self) -> str | None:
+        """Why the discretisation gives this problem a wrong answer, if it does."""
+        return flaw_of_series(self._statement(self._initial)) if self.space.name == SMOOTH else None
+
+    def refined(self, factor: int, initial: Any = None) -> "Problem":
+        """The problem on a finer grid. Expressions and functions give the initial state anew."""
+        other, values = copy.copy(self), self._given if initial is None else initial
+        other.points = tuple(factor * n for n in self.points)
+        other.domain = resized(self.domain, other.points)
+        other.axes = tuple(other.domain.values())
+        check_memory(other.points, self.system.size)
+        coarse = self._initial if initial is None else self.state(initial)
+        other._initial = self.space.resample(coarse, other.points)
+        with contextlib.suppress(InputError):
+            anew = other._assemble(values, self._namespace(), "initial")
+            if torch.allclose(
+                nested_points(anew, self.axes, factor),
+                coarse,
+                1e-6,
+                1e-9 * float(coarse.abs().max()),
+            ):
+                other._initial = anew
+        other.space, _ = discretise(other._statement(other._initial[:1]), self.space.name)
+        return other
 
     def __repr__(self) -> str:
         lines = [f"Problem for {', '.join(self.state_fields)} on {label(self.points)} points"]
@@ -139,6 +214,10 @@ class Problem(HasSpace):
     def _namespace(self) -> Namespace:
         namespace = Namespace(list(self.domain))
         namespace.define_all("parameter", self.parameters)
+        for name, function in self._data.items():
+            namespace.define(
+                name, "a parameter", operators.tensor(Scalar.of(function, len(self.axes)))
+            )
         namespace.define_all("substitution", self.substitutions)
         return namespace
 
@@ -157,7 +236,10 @@ class Problem(HasSpace):
         periodic = [axis.periodic for axis in self.axes]
 
         def grid() -> Discretisation:
-            return self._discretised(torch.zeros(1, self.system.size, *self.points).double())
+            if "space" in vars(self):
+                return self.space
+            ones = torch.ones(1, self.system.size, *self.points, dtype=torch.float64)
+            return discretise(self._statement(ones), self.discretisation)[0]
 
         reader = Reader(
             self.state_fields, self.coordinates(), periodic, evaluate, role, multipliers
@@ -186,19 +268,26 @@ class Problem(HasSpace):
                 warn(f"The initial {name} is negative in places. It will be clipped.")
 
     def describe(self) -> dict[str, Any]:
-        """The arguments that build this problem again, but for its initial state."""
+        """The arguments that build this problem again, but for its initial state and `arrays`.
+
+        What is as in the first release is left out, so that its files still fit.
+        """
+        domain = {}
+        for name, axis in self.domain.items():
+            domain[name] = {
+                "bounds": list(axis.bounds),
+                "points": axis.points,
+                "periodic": axis.periodic,
+            }
+            domain[name] |= {} if axis.spacing == "uniform" else {"spacing": axis.spacing}
+        digests = {n: hashlib.sha256(a.tobytes()).hexdigest()[:16] for n, a in self.arrays.items()}
         return {
             "equations": self.equations,
-            "domain": {
-                name: {
-                    "bounds": list(axis.bounds),
-                    "points": axis.points,
-                    "periodic": axis.periodic,
-                }
-                for name, axis in self.domain.items()
-            },
+            "domain": domain,
             "fields": self.fields,
-            "parameters": self.parameters,
+            "parameters": self.parameters | {n: f"array {digest}" for n, digest in digests.items()},
             "substitutions": self.substitutions,
             "positive": self.positive,
+            **({} if self.space.name == SMOOTH else {"discretisation": self.space.name}),
+            **({} if self.upwinding == "auto" else {"upwinding": self.upwinding}),
         }

@@ -5,30 +5,37 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from hybridflow.support.tensors import by_channel
+from hybridflow.support.tensors import CachedArray, by_channel
 
 
-def _mean(state: Tensor) -> Tensor:
+def weighted_mean(state: Tensor, weights: CachedArray | None) -> Tensor:
+    """`weights` have a mean of 1 in each channel."""
+    state = state if weights is None else state * weights.like(state)
     return state.mean(tuple(range(2, state.ndim)), keepdim=True)
 
 
 class ConservedMeans:
     """Gives each marked channel the mean that it had one step earlier."""
 
-    def __init__(self, channels: Sequence[bool], dimension: int) -> None:
-        self._mask = by_channel(channels, dimension)
+    def __init__(
+        self, channels: Sequence[bool], dimension: int, weights: CachedArray | None = None
+    ) -> None:
+        self._mask, self._weights = by_channel(channels, dimension), weights
 
     def __call__(self, state: Tensor, previous: Tensor, /) -> Tensor:
-        return state - self._mask.like(state) * _mean(state - previous)
+        return state - self._mask.like(state) * weighted_mean(state - previous, self._weights)
 
 
 class Positivity:
     """Clips each marked channel at zero, then rescales it so that its mean is unchanged."""
 
-    def __init__(self, channels: Sequence[bool], dimension: int) -> None:
-        self._mask = by_channel(channels, dimension)
+    def __init__(
+        self, channels: Sequence[bool], dimension: int, weights: CachedArray | None = None
+    ) -> None:
+        self._mask, self._weights = by_channel(channels, dimension), weights
 
     def __call__(self, state: Tensor, previous: Tensor, /) -> Tensor:
         clipped = state.clamp(min=0)
-        factor = _mean(state).clamp(min=0) / _mean(clipped).clamp(min=torch.finfo(state.dtype).tiny)
+        before, after = (weighted_mean(x, self._weights) for x in (state, clipped))
+        factor = before.clamp(min=0) / after.clamp(min=torch.finfo(state.dtype).tiny)
         return torch.where(self._mask.like(state) > 0, clipped * factor, state)

@@ -1,5 +1,6 @@
 """What only some priors and spaces can do. Each ability is asked for here, and nowhere else."""
 
+import copy
 from collections.abc import Callable
 from typing import Any, Protocol, cast, runtime_checkable
 
@@ -97,6 +98,75 @@ class BuiltByCode(Protocol):
 
     def coefficients(self) -> list[Tensor]:
         """The grid values of the fields in its equations that are not variables."""
+
+
+@runtime_checkable
+class Steepening(Protocol):
+    """A space that cannot hold a shock."""
+
+    @property
+    def can_steepen(self) -> bool:
+        """Whether the equations can make one."""
+
+    def roughness(self, state: Tensor) -> tuple[float, float]:
+        """The squared slopes in the upper half of the modes of the state's grid, and in all."""
+
+
+@runtime_checkable
+class LowOrder(Protocol):
+    """A space whose own error on the target grid is large enough to count."""
+
+    error_ratio: float  # by how much that error falls when the cells are halved
+
+    def coarser_solver(self, tau: float) -> tuple[Points, Operator]:
+        """A grid with half the cells along each axis, and a plain step on it."""
+
+
+@runtime_checkable
+class Bounded(Protocol):
+    """An `Advance` that knows its own limit of stability."""
+
+    def least_substeps(self, tau: float) -> int:
+        """For the initial state, with a margin."""
+
+    def outruns(self, state: Tensor, size: float) -> bool:
+        """Whether `state` has used up the margin of a substep of `size`."""
+
+
+@runtime_checkable
+class Rebuilt(Protocol):
+    """One of our priors."""
+
+    takes_shocks: bool
+
+    def for_problem(self, problem: Posed) -> Prior:
+        """The same prior for another discretisation of its problem."""
+
+
+def steepening(space: Space) -> Steepening | None:
+    return space if isinstance(space, Steepening) and space.can_steepen else None
+
+
+def low_order(space: Space) -> LowOrder | None:
+    return space if isinstance(space, LowOrder) else None
+
+
+def bounded(advance: Advance) -> Bounded | None:
+    return advance if isinstance(advance, Bounded) else None
+
+
+def takes_shocks(prior: Prior) -> bool:
+    return isinstance(prior, Rebuilt) and prior.takes_shocks
+
+
+def for_problem(prior: Prior, problem: Posed) -> Prior:
+    if problem is prior.problem:
+        return prior
+    if isinstance(prior, Rebuilt):
+        return prior.for_problem(problem)
+    other = copy.copy(prior)
+    object.__setattr__(other, "problem", problem)
+    return other
 
 
 def exceeds_float32(problem: Posed) -> bool:

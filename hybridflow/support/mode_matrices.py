@@ -3,6 +3,7 @@
 Arrays have the shape `(*modes, blocks, n, n)`: one full block, or `n = 1` for a diagonal.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -12,6 +13,8 @@ from torch import Tensor
 
 from hybridflow.protocols import Array
 from hybridflow.support.tensors import CachedArray
+
+_SMALL = 8  # Up to this size, a loop over columns beats a matrix product.
 
 
 def compact(matrices: Array) -> Array:
@@ -28,7 +31,16 @@ def largest(matrices: Array) -> Array:
     return result
 
 
+def chained(*matrices: Array) -> Array:
+    """A product of large matrices, in torch. NumPy's own threads crawl beside other work."""
+    dtype = np.result_type(*matrices)
+    tensors = (torch.from_numpy(np.ascontiguousarray(matrix, dtype)) for matrix in matrices)
+    return functools.reduce(torch.matmul, tensors).numpy()
+
+
 def product(left: Array, right: Array) -> Array:
+    if left.shape[-1] > _SMALL:
+        return chained(left, right)
     result: Array = left[..., :1] * right[..., :1, :]
     for k in range(1, left.shape[-1]):
         result += left[..., k, None] * right[..., None, k, :]
@@ -43,7 +55,8 @@ def phi_functions(z: Array, highest: int) -> list[Array]:
     identity = np.eye(z.shape[-1])
     doublings = max(0, math.ceil(math.log2(max(16 * abs(z).sum(-1).max(), 1))))
     # With the modes innermost in memory, the products run along long rows.
-    z = np.asfortranarray(z if z.imag.any() else z.real) / 2**doublings
+    z = np.asarray(z if z.imag.any() else z.real, order="F" if len(identity) <= _SMALL else "C")
+    z = z / 2**doublings
     series = np.zeros_like(z) + identity / math.factorial(highest + 9)
     phis = {}
     for k in range(highest + 8, 0, -1):
@@ -77,7 +90,20 @@ class ModeMatrix:
 
     def __init__(self, blocks: Array) -> None:
         rows = blocks.reshape(*blocks.shape[:-3], -1, blocks.shape[-1])
-        self._columns = [CachedArray(column + 0j) for column in np.moveaxis(rows, (-1, -2), (0, 1))]
+        self._dense = (
+            CachedArray(rows.swapaxes(-1, -2) + 0j)
+            if rows.ndim == 3 and rows.shape[-1] > _SMALL
+            else None
+        )
+        if self._dense is None:
+            self._columns = [
+                CachedArray(column + 0j) for column in np.moveaxis(rows, (-1, -2), (0, 1))
+            ]
 
     def __call__(self, modes: Tensor, plus: Tensor | None = None) -> Tensor:
+        if self._dense is not None:
+            result = torch.bmm(
+                modes.permute(2, 0, 1).contiguous(), self._dense.like(modes)
+            ).permute(1, 2, 0)
+            return result if plus is None else result + plus
         return apply_columns([column.like(modes) for column in self._columns], modes, plus)

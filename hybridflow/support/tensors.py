@@ -38,3 +38,8 @@ def rms(state: Tensor) -> Tensor:
 def white_noise(like: Tensor) -> Tensor:
     """The same standard normal values on every call and device."""
     return torch.randn(like.shape, generator=torch.Generator().manual_seed(0)).to(like)
+
+
+def along(matrix: CachedArray, field: Tensor, dim: int) -> Tensor:
+    """A matrix applied along one dimension."""
+    return (field.movedim(dim, -1) @ matrix.like(field).mT).movedim(-1, dim)

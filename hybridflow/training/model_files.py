@@ -6,7 +6,7 @@ from typing import NotRequired, TypedDict, cast
 import torch
 from torch import Tensor
 
-from hybridflow.backends.registry import stored_prior
+from hybridflow.backends.registry import as_stored, stored_prior, text_problem
 from hybridflow.errors import InputError, warn
 from hybridflow.hybrid.assembly import Assembly
 from hybridflow.hybrid.records import Identity, Report
@@ -24,6 +24,7 @@ class Saved(TypedDict):
     corrector: Snapshot | None
     report: Report
     coefficients: NotRequired[list[Tensor]]  # of a user's own Dedalus problem, from version 2
+    arrays: NotRequired[dict[str, Tensor]]  # the parameters that are data, from version 2
 
 
 def save(parts: Assembly, path: Path, overwrite: bool) -> None:
@@ -37,6 +38,8 @@ def save(parts: Assembly, path: Path, overwrite: bool) -> None:
     }
     if built := built_by_code(parts.problem):
         saved["coefficients"] = built.coefficients()
+    if problem := text_problem(parts.stepper.prior):
+        saved["arrays"] = {name: torch.from_numpy(a) for name, a in problem.arrays.items()}
     tensor_files.write(path, "model", saved)
 
 
@@ -44,14 +47,18 @@ def read(path: Path) -> Saved:
     return cast(Saved, tensor_files.read(path, "model"))
 
 
-def prior_of(saved: Saved, path: Path) -> Prior:
+def prior_of(saved: Saved, path: Path, given: Prior | None) -> Prior:
     identity = saved["identity"]
+    if given is not None:
+        return as_stored(given, identity["problem"])
     if "domain" not in identity["problem"] or "substeps" not in identity["prior"]:
         raise InputError(
             f"{path} was trained with your own Dedalus problem or prior, and code is never "
             "stored. Load it in Python, with Hybrid.load(path, prior)."
         )
-    return stored_prior(identity["problem"], identity["prior"], saved["initial"])
+    return stored_prior(
+        identity["problem"], identity["prior"], saved["initial"], saved.get("arrays", {})
+    )
 
 
 def _differ(then: Tensor, now: Tensor) -> bool:
@@ -67,6 +74,11 @@ def restore(parts: Assembly, saved: Saved, path: Path) -> None:
     like = torch.zeros(0, dtype=parts.dtype, device=parts.device)
     base = parts.stepper.with_report(saved["report"], parts.device)
     parts.stepper = revive(base, saved["corrector"], parts.own, like)
+    if (problem := text_problem(parts.stepper.prior)) and (flaw := problem.flaw()):
+        warn(
+            f"The results of {path} are wrong: it uses a series, and {flaw}. It runs as it did. "
+            "Train it again with the finite-difference backend, which takes the flux form."
+        )
     built = built_by_code(parts.problem)
     if built is None:
         return

@@ -12,7 +12,7 @@ from hybridflow.hybrid.records import Probe
 from hybridflow.hybrid.stepper import Stepper
 from hybridflow.protocols import Points
 from hybridflow.spaces.grid import refinements
-from hybridflow.support.abilities import modal
+from hybridflow.support.abilities import low_order, modal
 from hybridflow.support.channels import medians
 from hybridflow.support.numbers import finite_or_none
 from hybridflow.support.tensors import rms
@@ -128,14 +128,17 @@ class Prober:
         score, best = self.prior_score, None
         if score <= self.judge.round_off:
             return score, self._build(self.grids[first])
+        spectral = low_order(self.target.space) is None
         if use_defect:
             for points in dict.fromkeys(p for ratio, p in self.grids.items() if ratio >= first):
                 found, stepper = self._probe(points, score, defect=True)
-                if not found.score < 0.9 * score:
+                if found.score < 0.9 * score:
+                    score, best = found.score, stepper
+                elif best is not None or spectral:
                     break
-                score, best = found.score, stepper
-                # No network can remove what lies beyond its grid.
-                if found.beyond < 0.3 * score or score <= self.judge.round_off:
+                # No network can remove what lies beyond its grid. At a low order, a grid also gets
+                # wrong what it holds.
+                if (spectral and found.beyond < 0.3 * score) or score <= self.judge.round_off:
                     break
                 if time.perf_counter() > deadline:
                     break

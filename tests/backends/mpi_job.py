@@ -9,12 +9,13 @@ import numpy as np
 import torch
 
 import hybridflow as hf
-from helpers import TWO_PI, example, line, small_case
+from helpers import TWO_PI, example, line, problem_file, small_case
 from hybridflow import cases
 from hybridflow.backends import DedalusPrior
 from hybridflow.backends.dedalus.imports import MPI
 from hybridflow.backends.dedalus.level import Level
 from hybridflow.cli import main
+from hybridflow.spaces.grid import resized
 from remote_device import REMOTE, RemoteDevice
 
 
@@ -55,6 +56,13 @@ def work(out, trains):
     globe = DedalusPrior(example("sphere")["build"], (12, 6), 1, target=(16, 8))
     hf.Hybrid(globe, 0.02).rollout(1, out=f"{out}/sphere.h5", estimate=True, progress=False)
     hf.reference(hf.Hybrid(globe, 0.02), 1, substeps=1, progress=False).save(f"{out}/truth.h5")
+    text = cases.load(problem_file("convection")).problem
+    text = hf.Problem(
+        **text.describe() | {"domain": resized(text.domain, (16, 16))},
+        initial={"T": "1 - z + sin(pi*z)*cos(pi*x)/5", "u": 0},
+    )
+    walled = hf.Hybrid(DedalusPrior(text, (8, 10), 1), 0.02)
+    walled.rollout(2, out=f"{out}/walled.h5", estimate=True, progress=False)
     prior = box()
     hf.Hybrid(prior, 0.05, dtype=torch.float64).rollout(2, out=f"{out}/box.h5", progress=False)
     stepped = prior.step(prior.problem.initial_state(), 0.05).numpy()

@@ -244,10 +244,9 @@ def test_finite_differences_solve_what_the_others_refuse():
 def test_a_plate_with_one_hot_wall_settles_at_a_quarter():
     axis = hf.Axis((0, 1), 9, False)
     walls = ["T(x=0) = 1", "T(x=1) = 0", "T(y=0) = 0", "T(y=1) = 0"]
-    with pytest.warns(hf.HybridflowWarning, match="wall x = 0"):
-        problem = hf.Problem(
-            ["dt(T) = lap(T)", *walls], {"x": axis, "y": axis}, {"T": "scalar"}, initial={"T": 0}
-        )
+    problem = hf.Problem(
+        ["dt(T) = lap(T)", *walls], {"x": axis, "y": axis}, {"T": "scalar"}, initial={"T": 0}
+    )
     settled = FiniteDifferencePrior(problem).step(problem.initial_state(), 1.0)
     assert float(settled[0, 0, 4, 4]) == pytest.approx(0.25, abs=1e-6)
     assert size(problem.space.residual(0.01)(settled, settled)) < 1e-6

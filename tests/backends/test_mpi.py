@@ -44,6 +44,7 @@ def test_one_to_four_ranks_agree(tmp_path):
             "sphere",
             "truth",
             "box",
+            "walled",
             "few",
             "line",
         ):

@@ -129,8 +129,7 @@ def test_substitutions_cannot_blow_up():
     [
         (["u(x=0) = 0"], r"Add 'u\(x=1\) = 0'"),
         (["u(x=0) = 0", "u(x=2) = 0"], "walls are at x = 0 and 1"),
-        (["u(x=0) = 0", "dx(u)(x=1) = 1"], "constant value or zero normal derivative"),
-        (["u(x=0) = 0", "u(x=1) = 0", "dx(u)(x=1) = 0"], "already"),
+        (["u(x=0) = 0", "u(x=1) = 0", "dx(u)(x=1) = 0"], "Too many.*take 1"),
     ],
 )
 def test_bad_walls(walls, message):
@@ -138,10 +137,10 @@ def test_bad_walls(walls, message):
         line(["dt(u) = lap(u)", *walls], walls=True)
 
 
-def test_no_slip_with_a_pressure_is_sent_to_dedalus():
+def test_no_slip_with_a_pressure_is_sent_to_a_chebyshev_axis():
     domain = {"x": PLANE["x"], "y": hf.Axis((0, 1), 8, False)}
     equations = ["dt(u) + grad(p) = lap(u)", "div(u) = 0", "u(y=0) = 0", "u(y=1) = 0"]
-    with pytest.raises(hf.UnsupportedError, match=r"free-slip.*DedalusPrior"):
+    with pytest.raises(hf.UnsupportedError, match=r"free-slip.*chebyshev"):
         hf.Problem(equations, domain, {"u": "vector", "p": "scalar"}, initial={"u": 0})
 
 
@@ -195,12 +194,15 @@ def test_every_way_to_give_a_state(tmp_path):
 
 
 _ATOMS = st.sampled_from(["h", "u", "x", "ex", "0", "2", "0.5", "1e308", "pi", "t", "lambda"])
-_CALLS = "dt dx grad div lap curl sqrt exp log abs trace skew".split()  # noqa: SIM905
+_CALLS = "dt dx grad div lap curl sqrt exp log abs trace skew erf heaviside where".split()  # noqa: SIM905
 _TREES = st.recursive(
     _ATOMS,
     lambda inner: (
         st.builds("{}({})".format, st.sampled_from(_CALLS), inner)
-        | st.builds("({}{}{})".format, inner, st.sampled_from([*"+-*/@^,", "**", "//"]), inner)
+        | st.builds(
+            "({}{}{})".format, inner, st.sampled_from([*"+-*/@^,<>&|", "**", "//", "<="]), inner
+        )
+        | st.builds("where({},{},{})".format, inner, inner, inner)
         | st.builds("{}(x={})".format, inner, inner)
     ),
     max_leaves=8,
@@ -221,4 +223,5 @@ def test_any_text_gives_a_problem_or_one_of_our_errors(text, role):
     with contextlib.suppress(hf.InputError), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         problem = plane(**changes)
-        assert rate(problem).shape == problem.initial_state().shape
+        state = problem.initial_state()
+        assert problem.space.residual(1e-3)(state, state).shape == state.shape

@@ -11,7 +11,8 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import hybridflow as hf
-from helpers import own_line, small_case
+from helpers import own_line, problem_file, small_case
+from hybridflow import cases
 from hybridflow.backends.dedalus import DedalusPrior, d3
 from hybridflow.figures import plots
 from hybridflow.hybrid.correctors import Design, build_corrector
@@ -150,6 +151,22 @@ def test_a_users_own_problem_goes_from_fit_to_summary_on_a_device(tmp_path, monk
             torch.ones(2, device=REMOTE) + torch.ones(2)
         assert errors(REMOTE) == pytest.approx(expected, rel=1e-3)
     assert expected["hybrid"] < expected["prior"] / 2
+
+
+@pytest.mark.parametrize("name", ["dam_break", "anisotropic", "layers_capacity", "convection"])
+def test_the_flux_form_and_the_polynomials_run_on_a_device(name):
+    model = cases.load(problem_file(name)).model(device="cpu")
+    stepper, state = model.parts.stepper, model.parts.states()
+    defect, residual = stepper.space.defect(model.prior, model.tau), stepper.residual()
+
+    def work(x):
+        predicted = stepper.predict(x)
+        return residual(x, stepper.project(predicted + defect(x, predicted), x))
+
+    expected = work(state)
+    with RemoteDevice():
+        found = work(state.to(REMOTE))
+        assert found.device.type == REMOTE and torch.allclose(found.cpu(), expected, atol=1e-6)
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")

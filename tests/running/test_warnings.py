@@ -38,7 +38,7 @@ def test_clipping_does_not_hide_an_unstable_prior():
     """The mean of the wetting front is 0.397 at t = 0.2."""
     equations = ["dt(u) = div(u*grad(u))", "u(x=0) = 1", "dx(u)(x=1) = 0"]
     with warnings.catch_warnings(action="ignore"):
-        problem = line(equations, 0, walls=True, positive=["u"])
+        problem = line(equations, 0, walls=True, positive=["u"], discretisation="series")
     model = hf.Hybrid(FiniteDifferencePrior(problem), 0.002)
     for run in (model.rollout(100, **QUIET), hf.reference(model, 100, substeps=16, **QUIET)):
         assert run["u"][-1].mean() == pytest.approx(0.397, abs=0.01) and run["u"].max() < 1.001

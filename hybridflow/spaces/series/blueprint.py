@@ -7,11 +7,11 @@ from torch import Tensor
 
 from hybridflow.equations.algebra import expand_derivative, jets
 from hybridflow.equations.system import System, Term, as_term, merged
-from hybridflow.equations.walls import affine_lift
 from hybridflow.protocols import Grid, Points
 from hybridflow.spaces.discretisation import Blueprint
 from hybridflow.spaces.grid import Axis
 from hybridflow.spaces.series.basis import Basis
+from hybridflow.spaces.series.mirror import affine_lift
 from hybridflow.support.padding import crop
 
 
@@ -51,5 +51,5 @@ def blueprint(grid: Grid, system: System, axes: Sequence[Axis], points: Points) 
     def extract(values: Tensor) -> Tensor:
         return grid.resample(basis.lifted(crop(values, even)), points)
 
-    shifted = dataclasses.replace(system, terms=_terms_about_lift(system, axes))
+    shifted = dataclasses.replace(system, terms=_terms_about_lift(system, axes), conditions=())
     return Blueprint(shifted, tuple(rings), embed, extract)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.equations.algebra import FUNCTIONS
+from hybridflow.equations.algebra import FUNCTIONS, where
 from hybridflow.protocols import Fields
 from hybridflow.spaces.series.basis import Basis
 from hybridflow.spaces.series.dynamics import Dynamics
@@ -61,7 +61,7 @@ def conserved_channels(dynamics: Dynamics, state: Tensor, fields: Fields) -> lis
             tried = True
             conserved &= rate.flatten(1).mean(1).abs() <= 1e-12 * rate.flatten(1).abs().amax(1)
     # Trials can miss a source that is tiny beside the other terms, or one that has a threshold.
-    switches = (FUNCTIONS["abs"], FUNCTIONS["sign"])
+    switches = (FUNCTIONS["abs"], FUNCTIONS["sign"], where)
     doubtful = {t.row for t in system.terms if not any(t.order) and t.expr.has(*switches)}
     doubtful |= {t.row for t in system.stiff if not any(t.order)}
     return [tried and bool(keeps) and row not in doubtful for row, keeps in enumerate(conserved)]

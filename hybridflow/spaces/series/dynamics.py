@@ -1,48 +1,21 @@
 """A system on one grid as `dt(c) = -rate c + forcing(c)`, with its constraints eliminated."""
 
 import functools
-import math
 from collections.abc import Iterable
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.equations.algebra import Expr, Order, jets
-from hybridflow.equations.evaluation import Program, hoist_static, on_mesh
+from hybridflow.equations.algebra import Expr, Order
 from hybridflow.equations.system import Linear, Signs, System, Term
 from hybridflow.errors import InputError
 from hybridflow.protocols import Array
+from hybridflow.spaces.products import Pointwise, fast_size
 from hybridflow.spaces.series.basis import Basis, Parity
 from hybridflow.spaces.series.regrid import Regrid
 from hybridflow.support.mode_matrices import ModeMatrix, compact, largest
 from hybridflow.support.tensors import CachedArray
-
-
-def _fast_size(least: float) -> int:
-    """The smallest even size from `least` on with no prime factor above 5."""
-    size = 2 * math.ceil(least / 2)
-    while (2 * 3 * 5) ** 32 % size:
-        size += 2
-    return size
-
-
-class Pointwise:
-    """The expressions under the outer derivatives of some terms, as a function of their jets."""
-
-    def __init__(self, terms: Iterable[Term], basis: Basis) -> None:
-        exprs, statics = hoist_static([term.expr for term in terms])
-        self.jets = {symbol: jet for expr in exprs for symbol, jet in jets(expr).items()}
-        self.statics = {s: CachedArray(on_mesh(e, basis.coordinates())) for s, e in statics.items()}
-        if not all(np.isfinite(static.array).all() for static in self.statics.values()):
-            raise InputError("A coefficient or forcing in the equations is not finite on the grid.")
-        self._program = Program(exprs, torch)
-        self._points = basis.points
-
-    def __call__(self, jet_values: Iterable[Tensor], like: Tensor) -> list[Tensor]:
-        values = dict(zip(self.jets, jet_values))
-        values |= {symbol: static.like(like) for symbol, static in self.statics.items()}
-        return [value.expand(len(like), *self._points) for value in self._program(values)]
 
 
 class Dynamics:
@@ -136,7 +109,7 @@ class _Products:
     def __init__(self, system: System, basis: Basis, accuracy: int | None) -> None:
         self.basis = self.fine = basis
         if accuracy is None and system.degree > 1:
-            points = tuple(_fast_size(n * (system.degree + 1) / 2) for n in basis.points)
+            points = tuple(fast_size(n * (system.degree + 1) / 2) for n in basis.points)
             self.fine = Basis(system, basis.axes, points)
 
         self.regrid = Regrid(basis, self.fine)
@@ -150,7 +123,7 @@ class _Products:
         for term in system.terms:
             key = term.row, term.expr, system.signs(term.row, term.order)
             groups.setdefault(key, []).append(term)
-        self.pointwise = Pointwise([terms[0] for terms in groups.values()], self.fine)
+        self.pointwise = Pointwise([terms[0] for terms in groups.values()], self.fine.coordinates())
         wanted = list(self.pointwise.jets.values())
         channels = [jet.channel for jet in wanted]
         self.channels = CachedArray(channels) if system.size > 1 else None

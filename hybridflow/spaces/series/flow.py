@@ -1,15 +1,12 @@
 """Exponential integration over one step: the box's side of the residual, and the defect."""
 
-import dataclasses
-from collections.abc import Sequence
-
 import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.equations.algebra import coordinate, jets, plus
-from hybridflow.equations.evaluation import evaluate
-from hybridflow.equations.system import Linear, System, Term, as_term, merged
+from hybridflow.equations.algebra import coordinate, jets
+from hybridflow.equations.system import System
+from hybridflow.spaces.exponential import PhiFlow, with_bounds
 from hybridflow.spaces.residual import weak_residual
 from hybridflow.spaces.series.basis import Basis
 from hybridflow.spaces.series.dynamics import Dynamics
@@ -17,11 +14,7 @@ from hybridflow.support.mode_matrices import ModeMatrix, largest, phi_functions
 
 
 def stabilised(basis: Basis, state: Tensor, tau: float) -> System:
-    """The same equations, with any stiff variable diffusion in F bounded by a term in L.
-
-    A quadrature of F amplifies whatever F damps within a step. So its largest coefficient over
-    `state` is added to both sides.
-    """
+    """The same equations, with any variable diffusion that is stiff on `state` bounded."""
     system, modes = basis.system, basis.encode(state)
     mesh = np.meshgrid(*basis.coordinates(), indexing="ij", sparse=True)
     values = {coordinate(axis): points for axis, points in enumerate(mesh)}
@@ -29,44 +22,7 @@ def stabilised(basis: Basis, state: Tensor, tau: float) -> System:
         derivative = basis.backward(modes * torch.from_numpy(basis.symbol(jet.order))).numpy()
         lift = 0 if basis.lift is None else basis.lift_derivative(jet.order)
         values[symbol] = (derivative + lift)[0, jet.channel]
-    added = []
-    for term in system.terms:
-        for symbol, jet in jets(term.expr).items():
-            order = plus(term.order, jet.order)
-            if jet.channel == term.row and any(order) and not any(n % 2 for n in order):
-                sign = (-1) ** (sum(order) // 2)
-                damping = np.max(-sign * evaluate(term.expr.diff(symbol), values))
-                if np.isfinite(damping) and tau * damping * abs(basis.symbol(order)).max() > 0.5:
-                    added.append(Linear(term.row, term.row, order, float(sign * damping)))
-    balance = [Term(t.row, t.order, -t.expr) for t in map(as_term, added)]
-    terms = merged([*system.terms, *balance])
-    return dataclasses.replace(system, linear=(*system.linear, *added), terms=terms)
-
-
-class _Flow:
-    """The `LinearFlow` of the weak residual, by phi functions."""
-
-    def __init__(self, dynamics: Dynamics, tau: float) -> None:
-        self.forcing = dynamics.forcing
-        # The response to the forcings 1, s and s**2, where s is the time in units of tau.
-        self._responses = []
-        for part in (0.5, 1.0):
-            growth, *phis = phi_functions(-part * tau * dynamics.rate, 3)
-            factors = (part, part**2, 2 * part**3)
-            scaled = [tau * factor * phi for factor, phi in zip(factors, phis)]
-            self._responses.append([ModeMatrix(blocks) for blocks in (growth, *scaled)])
-
-    def change(self, start: Tensor, forcing: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-        first, last = forcing[0], forcing[-1]
-        inputs = [start, first, last - first]
-        if len(forcing) == 3:
-            curve = 2 * (first + last) - 4 * forcing[1]
-            inputs = [start, first, last - first - curve, curve]
-        halfway = whole = None
-        for x, to_middle, to_end in zip(inputs, *self._responses):
-            halfway, whole = to_middle(x, halfway), to_end(x, whole)
-        assert halfway is not None and whole is not None
-        return halfway, whole
+    return with_bounds(system, values, lambda order: tau * abs(basis.symbol(order)).max())
 
 
 class Residual:
@@ -74,7 +30,7 @@ class Residual:
 
     def __init__(self, dynamics: Dynamics, tau: float, halvings: int) -> None:
         self.basis = dynamics.basis
-        self._flows = [_Flow(dynamics, tau / 2**k) for k in range(halvings + 1)]
+        self._flows = [PhiFlow(dynamics, tau / 2**k) for k in range(halvings + 1)]
 
     def __call__(self, before: Tensor, after: Tensor) -> Tensor:
         start = self.basis.encode(before)

@@ -6,32 +6,12 @@ import torch
 from torch import Tensor
 
 from hybridflow.equations.system import as_term, merged
+from hybridflow.spaces.exponential import Etdrk4
+from hybridflow.spaces.products import Pointwise
 from hybridflow.spaces.series.basis import Basis, padding_for, state_padding
 from hybridflow.spaces.series.constraints import AdmissibleModes
-from hybridflow.spaces.series.dynamics import Dynamics, Pointwise
+from hybridflow.spaces.series.dynamics import Dynamics
 from hybridflow.spaces.series.stencils import Stencils
-from hybridflow.support.mode_matrices import ModeMatrix, phi_functions
-
-
-class _Etdrk4:
-    def __init__(self, dynamics: Dynamics, size: float) -> None:
-        half_growth, half_phi = phi_functions(-size / 2 * dynamics.rate, 1)
-        growth, phi1, phi2, phi3 = phi_functions(-size * dynamics.rate, 3)
-        self.forcing = dynamics.forcing
-        self.half_growth, self.growth = ModeMatrix(half_growth), ModeMatrix(growth)
-        self.half = ModeMatrix(size / 2 * half_phi)
-        self.first = ModeMatrix(size * (phi1 - 3 * phi2 + 4 * phi3))
-        self.middle = ModeMatrix(size * (2 * phi2 - 4 * phi3))
-        self.last = ModeMatrix(size * (4 * phi3 - phi2))
-
-    def __call__(self, modes: Tensor) -> Tensor:
-        halfway = self.half_growth(modes, modes)
-        f0 = self.forcing(modes)
-        a = self.half(f0, halfway)
-        fa = self.forcing(a)
-        fb = self.forcing(self.half(fa, halfway))
-        fc = self.forcing(self.half(fb + fb - f0, self.half_growth(a, a)))
-        return modes + self.last(fc, self.middle(fa + fb, self.first(f0, self.growth(modes))))
 
 
 class SpectralSolver:
@@ -39,7 +19,7 @@ class SpectralSolver:
         self._dynamics = Dynamics(basis.system, basis)
         self._admissible = AdmissibleModes(self._dynamics)
         # One for the steps, and one for the check on their stability.
-        self._stepper = functools.lru_cache(2)(functools.partial(_Etdrk4, self._dynamics))
+        self._stepper = functools.lru_cache(2)(functools.partial(Etdrk4, self._dynamics))
 
     def __call__(self, state: Tensor, size: float, substeps: int) -> Tensor:
         basis, stepper = self._dynamics.basis, self._stepper(size)
@@ -62,7 +42,7 @@ class DifferenceSolver:
         system = basis.system
         self._basis, self._solve = basis, Dynamics(system, basis, order).respond
         self._terms = merged([*system.terms, *map(as_term, system.stiff)])
-        self._pointwise = Pointwise(self._terms, basis)
+        self._pointwise = Pointwise(self._terms, basis.coordinates())
         orders = sorted({jet.order for jet in self._pointwise.jets.values()})
         self._inner = Stencils(orders, order, basis.spacing, state_padding(system))
         self._outer = [

@@ -9,15 +9,17 @@ import torch
 from torch import Tensor
 
 from hybridflow.equations.system import System
+from hybridflow.equations.waves import can_steepen
 from hybridflow.errors import UnsupportedError
 from hybridflow.protocols import Array, Fields, Operator, Pair, Points, Prior, Projection
 from hybridflow.spaces.discretisation import Blueprint
 from hybridflow.spaces.grid import Axis, resized
+from hybridflow.spaces.products import Pointwise, varying
 from hybridflow.spaces.projections import ConservedMeans, Positivity
 from hybridflow.spaces.series.basis import Basis, state_padding
 from hybridflow.spaces.series.blueprint import blueprint
 from hybridflow.spaces.series.constraints import AdmissibleModes, breaches, conserved_channels
-from hybridflow.spaces.series.dynamics import Dynamics, Pointwise
+from hybridflow.spaces.series.dynamics import Dynamics
 from hybridflow.spaces.series.flow import Defect, Residual, stabilised
 from hybridflow.spaces.series.regrid import Regrid
 from hybridflow.spaces.series.solvers import DifferenceSolver, SpectralSolver
@@ -28,6 +30,8 @@ from hybridflow.support.tensors import CachedArray
 
 
 class SeriesSpace:
+    name, precision = "series", torch.float32
+
     def __init__(
         self,
         system: System,
@@ -91,9 +95,8 @@ class SeriesSpace:
         return space
 
     def geometry(self) -> Tensor:
-        statics = Pointwise(self.system.terms, self.basis(self.points)).statics.values()
-        fields = [s.array / abs(s.array).max() for s in statics if np.ptp(s.array) > 0]
-        return torch.from_numpy(np.reshape(fields, (1, len(fields), *self.points)))
+        statics = Pointwise(self.system.terms, self.modes().coordinates()).statics.values()
+        return varying((static.array for static in statics), self.points)
 
     def projections(self) -> list[Projection]:
         dimension = len(self.points)
@@ -170,6 +173,18 @@ class SeriesSpace:
         even = [min(map(min, self.system.signs(c))) > 0 for c in range(self.system.size)]
         return (level * level.new_tensor(even).view_as(level) + lift).expand(1, *state.shape[1:])
 
+    @functools.cached_property
+    def can_steepen(self) -> bool:
+        return can_steepen(self.system, len(self.points))
+
+    def roughness(self, state: Tensor) -> tuple[float, float]:
+        basis = self.basis(tuple(state.shape[2:]))
+        heights = [abs(k) * h / np.pi for k, h in zip(basis.wavenumbers, basis.spacing)]
+        slopes = basis.forward(state).abs().square().sum((0, 1)).cpu().numpy() * sum(
+            k**2 for k in heights
+        )
+        return float(slopes[functools.reduce(np.maximum, heights) > 0.5].sum()), float(slopes.sum())
+
     def conserved_quantities(self) -> list[str]:
         return list(itertools.compress(self.system.channels, self.conserved))
 
@@ -190,9 +205,14 @@ class SeriesSpace:
         return functools.cache(functools.partial(blueprint, self, self.system, self.axes))
 
     def _require_mirrored(self, backend: str) -> None:
+        if self.system.lossy:
+            raise UnsupportedError(
+                f"The {backend} backend would drop the derivative of a coefficient that jumps. "
+                "The finite-difference backend keeps it."
+            )
         if reasons := self.system.unmirrored:
             raise UnsupportedError(
                 f"The {backend} backend would lose its accuracy at the walls, because "
                 f"{reasons[0]}. The finite-difference backend of order 2 can solve this, and so "
-                "can the dedalus backend from your own Dedalus problem with Chebyshev bases."
+                'can the spectral and dedalus backends on an axis with spacing = "chebyshev".'
             )

@@ -1,0 +1,55 @@
+"""The first-order part of a system: whether it has waves, and how fast they are."""
+
+from collections.abc import Iterator
+
+import sympy
+
+from hybridflow.equations.algebra import Expr, Jet, jets, raised
+from hybridflow.equations.system import System
+
+
+def _at_rest(expr: Expr) -> Expr:
+    """With every derivative of the state set to zero, or zero if that is not finite."""
+    rested = expr.xreplace({s: sympy.S.Zero for s, jet in jets(expr).items() if any(jet.order)})
+    return sympy.S.Zero if rested.has(sympy.zoo, sympy.nan) else rested
+
+
+def diffusivities(system: System, row: int, axis: int) -> Iterator[tuple[int, Expr]]:
+    """The order and the coefficient of each higher derivative of a channel in its own equation."""
+    for symbol, jet in jets(system.rates[row]).items():
+        if jet.channel == row and sum(jet.order) == jet.order[axis] > 1:
+            yield sum(jet.order), _at_rest(system.rates[row].diff(symbol))
+
+
+def flux_jacobian(system: System, axis: int, dimension: int) -> Expr:
+    """The matrix A of `dt(u) + A dx(u) = ...`."""
+    size = system.size
+    symbols = [Jet(c, raised((0,) * dimension, axis)).symbol for c in range(size)]
+    return sympy.Matrix(size, size, lambda i, j: -_at_rest(system.rates[i].diff(symbols[j])))
+
+
+def speeds(jacobian: Expr) -> list[tuple[Expr, Expr]]:
+    """For each irreducible block: the mean of its eigenvalues, and the square of their reach.
+
+    That is exact for one or two waves, and for a pair of waves about others that drift between
+    them, as in gas dynamics and shallow water. No eigenvalue has to be computed.
+    """
+    found = []
+    for block in jacobian.strongly_connected_components():
+        part = jacobian[block, block]
+        mean = part.trace() / len(block)
+        found.append((mean, (part * part).trace() / 2 - len(block) * mean**2 / 2))
+    return found
+
+
+def is_inviscid(system: System) -> bool:
+    """Whether some channel moves in waves that nothing smooths, so that it can hold a jump."""
+    orders = [[sum(jet.order) for jet in jets(rate).values()] for rate in system.rates]
+    return not (system.multipliers or system.mass) and any(max(o, default=0) == 1 for o in orders)
+
+
+def can_steepen(system: System, dimension: int) -> bool:
+    """Whether a smooth solution can turn into a shock."""
+    return is_inviscid(system) and any(
+        jets(flux_jacobian(system, axis, dimension)) for axis in range(dimension)
+    )

@@ -1,0 +1,54 @@
+"""Notices a solution that steepens into a shock, in a space that cannot hold one."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from hybridflow.backends.registry import for_shocks
+from hybridflow.hybrid.assembly import Assembly
+from hybridflow.hybrid.stepper import Stepper
+from hybridflow.support.abilities import steepening, takes_shocks
+
+ADVICE = (
+    "The solution steepens into a shock by step {step}, where a series rings and may move it at "
+    'the wrong speed. Use the finite-difference backend with discretisation = "flux", and write '
+    "the equations as divergences of fluxes."
+)
+
+
+class ShockWatch:
+    """Slopes have moved to the prior's shortest waves: tenfold, and a quarter of all there are."""
+
+    def __init__(self, stepper: Stepper, initial: Tensor, scales: Tensor) -> None:
+        self._space, self._stepper, self._scales = steepening(stepper.space), stepper, scales
+        self._first = self._roughness(initial)[0]
+
+    def _roughness(self, state: Tensor) -> tuple[float, float]:
+        if self._space is None:
+            return 0.0, 0.0
+        coarse = self._stepper.space.resample(state, self._stepper.prior.points)
+        return self._space.roughness(coarse.double() / self._scales)
+
+    def sees(self, state: Tensor) -> bool:
+        short, total = self._roughness(state)
+        return short > max(10 * self._first, 0.25 * total, 1e-8)
+
+
+@torch.no_grad()
+def prepare_for_shocks(parts: Assembly, initial: Callable[[], Tensor], steps: int) -> None:
+    """Moves a prior to flux form if it can take one, and forms a shock within `steps` steps."""
+    stepper = parts.stepper.using(None)
+    if not (takes_shocks(stepper.prior) and steepening(stepper.space)):
+        return
+    states = initial()
+    watch, state = (
+        ShockWatch(stepper, states, stepper.scales_for(states)),
+        stepper.transfer.restrict(states),
+    )
+    for _ in range(steps):
+        state = stepper.prior.step(state, stepper.tau)
+        if watch.sees(state):
+            if prior := for_shocks(stepper.prior):
+                parts.use_prior(prior, stepper.tau, stepper.extra)
+            return

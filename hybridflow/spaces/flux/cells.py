@@ -1,0 +1,123 @@
+"""A grid of uniform cells: coefficients on it, and conservative transfers to other grids."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybridflow.equations.algebra import Expr, has_jump
+from hybridflow.equations.evaluation import on_mesh
+from hybridflow.protocols import Array, Points
+from hybridflow.spaces.grid import Axis
+from hybridflow.support.tensors import CachedArray, along
+
+_PARTS = 8  # samples between two centres, for a mean of a coefficient
+
+
+def minmod(first: Tensor, second: Tensor) -> Tensor:
+    return torch.clamp(first, second.clamp(max=0), second.clamp(min=0))
+
+
+def lower(field: Tensor, dim: int) -> Tensor:
+    return field.narrow(dim, 0, field.shape[dim] - 1)
+
+
+def upper(field: Tensor, dim: int) -> Tensor:
+    return field.narrow(dim, 1, field.shape[dim] - 1)
+
+
+def mean(field: Tensor, dim: int) -> Tensor:
+    return torch.lerp(lower(field, dim), upper(field, dim), 0.5)
+
+
+def wrapped(field: Tensor, dim: int, skip: int = 0) -> Tensor:
+    """With one more value at each end of a periodic axis. Its faces repeat one, so `skip` it."""
+    return torch.cat([field.narrow(dim, -1 - skip, 1), field, field.narrow(dim, skip, 1)], dim)
+
+
+def inward(field: Tensor, dim: int, side: int, depth: int) -> Tensor:
+    """The layer at some depth from a wall."""
+    return field.narrow(dim, -1 - depth if side else depth, 1)
+
+
+def slope_at_wall(field: Tensor, dim: int, side: int) -> Tensor:
+    """The limited change from one cell to the next inwards, in the cell at a wall."""
+    first, second, third = (inward(field, dim, side, depth) for depth in range(3))
+    return minmod(second - first, third - second)
+
+
+def slopes(field: Tensor, dim: int, periodic: bool, limited: bool) -> Tensor:
+    """The change across each cell. The limiter is van Leer's monotonised central one."""
+    steps = torch.diff(wrapped(field, dim) if periodic else field, dim=dim)
+    inner = mean(steps, dim)
+    if limited:
+        inner = minmod(inner, 2 * minmod(lower(steps, dim), upper(steps, dim)))
+    if periodic:
+        return inner
+    ends = [inward(steps, dim, side, 0) for side in (0, 1)]
+    if limited:
+        ends = [slope_at_wall(field, dim, 0), -slope_at_wall(field, dim, 1)]
+    return torch.cat([ends[0], inner, ends[1]], dim)
+
+
+@functools.lru_cache(maxsize=64)
+def _overlaps(old: int, new: int, periodic: bool) -> CachedArray:
+    """Takes the old cells' means, followed by their slopes, to the new cells' means."""
+    edges = (np.arange(new + 1) - periodic / 2) * old / new + periodic / 2
+    means, moments = np.zeros((2, new, old))
+    for shift in (-old, 0, old) if periodic else (0,):
+        ends = (edges[:, None] - (np.arange(old) + shift + 0.5)).clip(-0.5, 0.5)
+        means += np.diff(ends, axis=0)
+        moments += np.diff(ends**2, axis=0) / 2
+    return CachedArray(np.hstack([means, moments]) * new / old)
+
+
+def remap(field: Tensor, points: Points, axes: Sequence[Axis], limited: bool = True) -> Tensor:
+    """The means over other cells of a piecewise linear field. The integral is kept."""
+    for dim, (n, axis) in enumerate(zip(points, axes), -len(points)):
+        if field.shape[dim] != n:
+            both = torch.cat([field, slopes(field, dim, axis.periodic, limited)], dim)
+            field = along(_overlaps(field.shape[dim], n, axis.periodic), both, dim)
+    return field
+
+
+class Cells:
+    """`points` cells on `axes`, whose own points are those of the target grid."""
+
+    def __init__(self, axes: Sequence[Axis], points: Points) -> None:
+        self.axes, self.points = axes, points
+        self.spacing = [axis.length / n for axis, n in zip(axes, points)]
+        self.centres = [axis.coordinates(n) for axis, n in zip(axes, points)]
+
+    def at_centres(self, expr: Expr) -> Array:
+        """Values on the target grid, and their means on a coarser one, so that totals agree."""
+        values = on_mesh(expr, [axis.coordinates() for axis in self.axes])
+        return remap(torch.from_numpy(values), self.points, self.axes).numpy()
+
+    def at_wall(self, expr: Expr, axis: int, side: int) -> Array:
+        """A coefficient that jumps right at the wall has its value on the inside."""
+        own, mesh = self.axes[axis], list(self.centres)
+        inset = 1e-9 * own.length * (1 - 2 * side) * has_jump(expr)
+        mesh[axis] = np.array([own.bounds[side] + inset])
+        return np.asarray(on_mesh(expr, mesh))
+
+    def at_faces(self, expr: Expr, axis: int, harmonic: bool) -> Array:
+        """The mean between each two centres. Conductances in a row add harmonically."""
+        own, mesh, h = self.axes[axis], list(self.centres), self.spacing[axis]
+        starts = mesh[axis] if own.periodic else mesh[axis][:-1]
+        places = (starts[:, None] + h * (np.arange(_PARTS) + 0.5) / _PARTS).ravel()
+        mesh[axis] = places
+        values = np.moveaxis(on_mesh(expr, mesh), axis, -1)
+        values = values.reshape(*values.shape[:-1], -1, _PARTS)
+        means = values.mean(axis=-1)
+        if harmonic:
+            one_sign = (values >= 0).all(axis=-1) | (values <= 0).all(axis=-1)
+            with np.errstate(all="ignore"):
+                means = np.where(
+                    one_sign, 1 / (1 / abs(values)).mean(axis=-1) * np.sign(means), means
+                )
+        if own.periodic:
+            means = np.concatenate([means[..., -1:], means], axis=-1)
+        return np.asarray(np.moveaxis(means, -1, axis))

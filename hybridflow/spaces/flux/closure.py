@@ -1,0 +1,197 @@
+"""The state and its derivatives on one wall, from the nearest cells and the wall's conditions.
+
+Along the normal each channel is a polynomial through its first cells, with one more degree for each
+condition that it owns. A condition on a whole flux is not solved for: it sets that flux.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import sympy
+import torch
+from numpy.polynomial import Polynomial
+from torch import Tensor
+
+from hybridflow.equations.algebra import Expr, Jet, coordinate, jets, written_out
+from hybridflow.equations.evaluation import Program, evaluate, hoist_static
+from hybridflow.equations.printing import spell
+from hybridflow.equations.system import Condition, System
+from hybridflow.equations.walls import plain_form
+from hybridflow.errors import InputError, UnsupportedError
+from hybridflow.spaces.flux.cells import Cells, inward, slope_at_wall, wrapped
+from hybridflow.spaces.flux.terms import Divergence
+from hybridflow.support.tensors import CachedArray
+
+Normals = list[list[Tensor]]  # by channel, then by the order of the normal derivative
+
+
+def _varies_with(expr: Expr, beside: Expr, symbols: Sequence[Expr], cells: Cells) -> bool:
+    """Whether `expr` depends on any of `symbols` by more than the round-off in `beside`."""
+    random = np.random.default_rng(0)
+    values = {symbol: random.uniform(1, 2, 8) for symbol in (*jets(expr), *jets(beside))}
+    values |= {coordinate(k): random.uniform(*a.bounds, 8) for k, a in enumerate(cells.axes)}
+    slopes = ((evaluate(e.diff(s), values) for e in (expr, beside)) for s in symbols)
+    return any(np.any(abs(own) > 1e-10 * abs(other)) for own, other in slopes)
+
+
+class Closure:
+    def __init__(
+        self,
+        system: System,
+        divergences: Sequence[Divergence],
+        cells: Cells,
+        names: Sequence[str],
+        axis: int,
+        side: int,
+    ) -> None:
+        self.cells, self.axis, self.side, self.dim = cells, axis, side, axis + 2
+        self.fluxes: dict[Divergence, Expr] = {}  # those that a condition sets
+        self._programs: dict[Expr, Any] = {}
+        given = [c for c in system.conditions if (c.axis, c.side) == (axis, side)]
+        self._solved = [c for c in given if not self._sets_flux(c, divergences)]
+        for condition in self._solved:
+            if any(jets(condition.expr.diff(symbol)) for symbol in jets(condition.expr)):
+                raise UnsupportedError(
+                    f"The wall condition {spell(condition.expr, system, names)} = 0 is not linear. "
+                    "That is taken only if it gives the whole flux of an equation."
+                )
+        forms = filter(None, map(plain_form, given))
+        self.fixed = {channel for channel, order, _ in forms if not order}
+        found = [jet for e in (*system.rates, *(c.expr for c in given)) for jet in jets(e).values()]
+        self._orders = [
+            max([1, *(j.order[axis] for j in found if j.channel == c)]) for c in range(system.size)
+        ]
+        self._set_up_polynomials(names)
+
+    def _sets_flux(self, condition: Condition, divergences: Sequence[Divergence]) -> bool:
+        """Records the fluxes that `condition` sets. True if that is all that it is needed for."""
+        inside = jets(condition.expr)
+        top = max(inside, key=lambda symbol: inside[symbol].order[self.axis])
+        slope, whole = condition.expr.diff(top), False
+        if not inside[top].order[self.axis]:
+            return False
+        for divergence in divergences:
+            flux = written_out(divergence.carried + divergence.conducted)
+            if divergence.axis != self.axis or jets(divergence.factor) or top not in jets(flux):
+                continue
+            rest = flux - flux.diff(top) / slope * condition.expr
+            symbols = jets(flux) | inside
+            gradients = [symbol for symbol, jet in symbols.items() if any(jet.order)]
+            if len(inside) == 1 or _varies_with(rest, flux, gradients, self.cells):
+                continue
+            constant = not _varies_with(rest, flux, list(symbols), self.cells)
+            if constant or any(jets(condition.expr.diff(symbol)) for symbol in inside):
+                self.fluxes[divergence] = rest.xreplace(dict.fromkeys(gradients, sympy.S.Zero))
+                whole = True
+            elif any(sum(jet.order) > jet.order[self.axis] for jet in inside.values()):
+                self.fluxes[divergence] = rest.xreplace(dict.fromkeys(gradients, sympy.S.Zero))
+        return whole
+
+    def _set_up_polynomials(self, names: Sequence[str]) -> None:
+        step = self.cells.spacing[self.axis] * (1 - 2 * self.side)
+
+        def derivatives(polynomial: Polynomial, channel: int) -> list[float]:
+            return [
+                float(polynomial.deriv(n)(0)) / step**n for n in range(self._orders[channel] + 1)
+            ]
+
+        self._weights: list[list[list[float]]] = []  # by channel, cell and order
+        self._modes: list[
+            tuple[int, list[float]]
+        ] = []  # a channel, and a free degree's derivatives
+        for channel, order in enumerate(self._orders):
+            owned = sum(condition.owner == channel for condition in self._solved)
+            nodes = np.arange(max(max(order, 2) - owned, 1)) + 0.5
+            vanishing = Polynomial.fromroots(nodes)
+            others = [vanishing // Polynomial([-node, 1]) for node in nodes]
+            self._weights.append([derivatives(p / p(x), channel) for p, x in zip(others, nodes)])
+            self._modes += [
+                (channel, derivatives(vanishing * Polynomial.basis(n), channel))
+                for n in range(owned)
+            ]
+        if not self._solved:
+            return
+        shape = self.cells.at_wall(sympy.S.One, self.axis, self.side).shape
+        matrix = np.zeros((*shape, len(self._solved), len(self._solved)))
+        for row, condition in enumerate(self._solved):
+            for symbol, jet in jets(condition.expr).items():
+                factor = self.cells.at_wall(condition.expr.diff(symbol), self.axis, self.side)
+                for column, (channel, values) in enumerate(self._modes):
+                    if channel == jet.channel and sum(jet.order) == jet.order[self.axis]:
+                        matrix[..., row, column] += factor * values[sum(jet.order)]
+        try:
+            self._inverse = CachedArray(np.moveaxis(np.linalg.inv(matrix), (-2, -1), (0, 1)))
+        except np.linalg.LinAlgError:
+            raise InputError(
+                f"The conditions at the wall {names[self.axis]} = "
+                f"{self.cells.axes[self.axis].bounds[self.side]:g} do not fix the state there. One "
+                "of them repeats another, or has a factor of zero."
+            ) from None
+
+    def extrapolated(self, field: Tensor) -> Tensor:
+        return inward(field, self.dim, self.side, 0) - slope_at_wall(field, self.dim, self.side) / 2
+
+    def normals(self, channels: Sequence[Tensor]) -> Normals:
+        found: Normals = []
+        for field, weights, order in zip(channels, self._weights, self._orders):
+            first = inward(field, self.dim, self.side, 0)
+            values = [first, *[torch.zeros_like(first)] * order]
+            for depth, factors in enumerate(weights[1:], 1):
+                change = inward(field, self.dim, self.side, depth) - first
+                values = [value.add(change, alpha=f) for value, f in zip(values, factors)]
+            if order == 1 and len(weights) > 1:  # A wave may bring a shock to the wall.
+                values[0] = self.extrapolated(field)
+            found.append(values)
+        if self._solved:
+            misses = torch.cat([self.value(c.expr, found, channels) for c in self._solved], 1)
+            amounts = (self._inverse.like(misses) * misses[:, None]).sum(2).split(1, 1)
+            for amount, (channel, factors) in zip(amounts, self._modes):
+                found[channel] = [v.sub(amount, alpha=f) for v, f in zip(found[channel], factors)]
+        return found
+
+    def _along_wall(self, value: Tensor, jet: Jet) -> Tensor:
+        for axis, times in enumerate(jet.order):
+            h, dim = self.cells.spacing[axis], axis + 2
+            for _ in range(times * (axis != self.axis)):
+                if self.cells.axes[axis].periodic:
+                    ends = wrapped(value, dim)
+                else:
+                    layers = [[inward(value, dim, side, k) for k in range(3)] for side in (0, 1)]
+                    low, high = (3 * (a - b) + c for a, b, c in layers)
+                    ends = torch.cat([low, value, high], dim)
+                n = value.shape[dim]
+                value = (ends.narrow(dim, 2, n) - ends.narrow(dim, 0, n)) / (2 * h)
+        return value
+
+    def value(self, expr: Expr, normals: Normals, unsolved: Sequence[Tensor] = ()) -> Tensor:
+        """An expression on the wall. Before the solve, slopes along it come from the cells."""
+        if expr not in self._programs:
+            (hoisted,), statics = hoist_static([written_out(expr)])
+            arrays = {
+                s: CachedArray(self.cells.at_wall(e, self.axis, self.side))
+                for s, e in statics.items()
+            }
+            self._programs[expr] = Program([hoisted], torch), jets(hoisted), arrays
+        program, wanted, arrays = self._programs[expr]
+        like = normals[0][0]
+        values = {symbol: array.like(like) for symbol, array in arrays.items()}
+        for symbol, jet in wanted.items():
+            value = normals[jet.channel][jet.order[self.axis]]
+            if unsolved and sum(jet.order) > jet.order[self.axis] == 0:
+                first, second = (
+                    inward(unsolved[jet.channel], self.dim, self.side, k) for k in (0, 1)
+                )
+                value = 1.5 * first - 0.5 * second
+            values[symbol] = self._along_wall(value, jet)
+        result: Tensor = program(values)[0].expand_as(like)
+        return result
+
+    def halfway(self, normals: Normals, channels: Sequence[Tensor]) -> Normals:
+        """For a conducted flux: the slope to a fixed value is the half cell's, so is its factor."""
+        return [
+            [torch.lerp(own[0], inward(field, self.dim, self.side, 0), 0.5), *own[1:]]
+            if channel in self.fixed and self._orders[channel] == 2
+            else own
+            for channel, (own, field) in enumerate(zip(normals, channels))
+        ]

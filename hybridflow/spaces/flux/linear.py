@@ -1,0 +1,190 @@
+"""The stiff linear part of a flux form as a sparse matrix, and its flow over a step."""
+
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from numpy.polynomial import chebyshev
+from torch import Tensor
+
+from hybridflow.equations.algebra import jets
+from hybridflow.equations.waves import diffusivities
+from hybridflow.protocols import Array, Operator
+from hybridflow.spaces.flux.rates import Rates
+from hybridflow.spaces.residual import in_powers
+from hybridflow.support.mode_matrices import phi_functions
+from hybridflow.support.tensors import CachedArray, white_noise
+
+_DENSE = 400  # unknowns, up to which matrix functions are dense
+
+
+def _most_diffusive(rates: Rates, state: Tensor) -> Tensor:
+    """A uniform state, with the values of the cell or wall where diffusion is strongest."""
+    states = torch.cat(rates.with_wall_states(state))
+    frame, total = rates.frame(states), torch.zeros_like(states[:, :1])
+    for row, (axis, h) in itertools.product(
+        range(rates.system.size), enumerate(rates.cells.spacing)
+    ):
+        for order, factor in diffusivities(rates.system, row, axis):
+            total = total + rates.grid.field(factor)(frame).abs().nan_to_num(0, 0) / h**order
+    values = states.transpose(0, 1).flatten(1)[:, total.argmax()]
+    return values.view(1, -1, *[1] * (state.ndim - 2)).expand_as(state).clone()
+
+
+class Stiff:
+    """The Jacobian of the conducted fluxes, or of everything if that is linear and central.
+
+    It is read off the rates by probing many cells at once, far enough apart not to mix.
+    """
+
+    def __init__(self, rates: Rates, state: Tensor) -> None:
+        self.whole = rates.is_linear and not rates.crossings(state)[1]
+        size, points = state.shape[1], rates.cells.points
+        base, exact = _most_diffusive(rates, state), self.whole or rates.conducts_linearly
+        sizes = torch.cat(rates.with_wall_states(state)).transpose(0, 1).flatten(1).abs().amax(1)
+        steps = torch.where(sizes > 0, sizes, 1.0) * (1 if exact else 1e-5)
+        orders = [max(jet.order) for rate in rates.system.rates for jet in jets(rate).values()]
+        reach = max([2, *orders])
+        span = 2 * reach + 1
+        # Cells of one colour are a span apart, across a periodic seam too.
+        colours = [
+            np.where(np.arange(n) < n - n % span, np.arange(n) % span, span + np.arange(n) % span)
+            for n in points
+        ]
+        colours = [np.unique(colour, return_inverse=True)[1] for colour in colours]
+        counts = [colour.max() + 1 for colour in colours]
+        colour = np.ravel_multi_index(np.meshgrid(*colours, indexing="ij"), counts)
+        cell = np.arange(math.prod(points)).reshape(points)
+        rows = np.arange(size * cell.size).reshape(size, *points)
+        entries = []
+        for channel in range(size):
+            responses = []
+            for shade in range(math.prod(counts)):
+                probe = torch.zeros_like(base)
+                probe[0, channel] = steps[channel] * torch.from_numpy(colour == shade)
+                up, down = rates(torch.cat([base + probe, base - probe]), False, not self.whole)
+                responses.append(((up - down) / (2 * steps[channel])).nan_to_num(0, 0, 0).numpy())
+            stacked = np.stack(responses)
+            shifts = ({offset % n for offset in range(-reach, reach + 1)} for n in points)
+            for shift in itertools.product(*shifts):
+                shades, column = (np.roll(x, shift, range(len(points))) for x in (colour, cell))
+                values = np.take_along_axis(stacked, np.broadcast_to(shades, (1, *rows.shape)), 0)[
+                    0
+                ]
+                used, columns = (
+                    values != 0,
+                    np.broadcast_to(column + channel * cell.size, rows.shape),
+                )
+                entries.append((rows[used], columns[used], values[used]))
+        self._pack(rows.size, *map(np.concatenate, zip(*entries)))
+        self.diagonal_bound = float(
+            (
+                abs(self._values.array)
+                * (self._columns.array // cell.size == rows.reshape(-1, 1) // cell.size)
+            )
+            .sum(1)
+            .max()
+        )
+        vector, growth = white_noise(state) * steps.view(-1, *[1] * len(points)), 0.0
+        for _ in range(20):
+            vector = self(self(vector / (vector.abs().max() or 1)))
+            growth = float(vector.abs().max()) ** 0.5
+        self.radius = max(self.diagonal_bound, 1.1 * growth)
+
+    def _pack(self, size: int, rows: Array, columns: Array, values: Array) -> None:
+        """The same number of entries for each row, so that a product is one gather."""
+        order = np.argsort(rows, kind="stable")
+        rows = rows[order]
+        places = np.arange(len(rows)) - np.searchsorted(rows, rows)
+        table = np.zeros((size, places.max(initial=0) + 1))
+        where = np.zeros(table.shape, dtype=np.int64)
+        table[rows, places], where[rows, places] = values[order], columns[order]
+        self._values, self._columns = CachedArray(table), CachedArray(where)
+
+    def __call__(self, state: Tensor) -> Tensor:
+        columns, flat = self._columns.like(state), state.flatten(1)
+        picked = flat.index_select(1, columns.flatten()).view(-1, *columns.shape)
+        return (picked * self._values.like(state)).sum(2).view(state.shape)
+
+    def dense(self) -> Array | None:
+        values, columns = self._values.array, self._columns.array
+        if len(values) > _DENSE:
+            return None
+        matrix = np.zeros((len(values), len(values)))
+        np.add.at(matrix, (np.arange(len(values))[:, None], columns), values)
+        return matrix
+
+    @property
+    def has_flow(self) -> bool:
+        """A polynomial in the matrix needs its eigenvalues near the negative real axis."""
+        return len(self._values.array) <= _DENSE or self.radius <= 1.5 * self.diagonal_bound
+
+
+def _responses(z: Array, tau: float) -> Array:
+    """To the state and the forcings 1, s and s**2, at half and all of the step: `(2, 4, ...)`."""
+    found = []
+    for part in (0.5, 1.0):
+        growth, *phis = phi_functions(part * z, 3)
+        found.append(
+            [growth, *(tau * f * phi for f, phi in zip((part, part**2, 2 * part**3), phis))]
+        )
+    return np.array(found)
+
+
+class Flow:
+    """The `LinearFlow` of the weak residual for `dt(u) = stiff(u) + forcing(u)`.
+
+    On a small grid the matrix functions are dense. On a large one they are Chebyshev series in the
+    matrix, whose length grows only with the root of its stiffness.
+    """
+
+    def __init__(self, rate: Operator, stiff: Stiff | None, tau: float) -> None:
+        self.rate, self.stiff, self._dense = rate, stiff, None
+        if stiff is None:
+            self._series = CachedArray(
+                _responses(np.zeros((1, 1, 1)), tau)[..., 0, 0].transpose(2, 0, 1)
+            )
+        elif (matrix := stiff.dense()) is not None:
+            self._dense = CachedArray(_responses(tau * matrix, tau).transpose(1, 3, 0, 2))
+        else:
+            degree = math.ceil(math.sqrt(30 * tau * stiff.radius)) + 8
+            nodes = chebyshev.chebpts1(degree)
+            values = _responses((tau * stiff.radius * (nodes - 1) / 2)[:, None, None], tau)
+            series = chebyshev.chebfit(nodes, values.reshape(8, -1).T, degree - 1).reshape(-1, 2, 4)
+            needed = (abs(series) > 1e-11 * abs(series).max(axis=0)).any(axis=(1, 2))
+            series = series[: np.flatnonzero(needed)[-1] + 1]
+            # Exact at an eigenvalue of zero, which is that of a conserved integral.
+            series[0] += _responses(np.zeros((1, 1)), tau)[..., 0, 0] - series.sum(axis=0)
+            self._series = CachedArray(series)
+
+    def forcing(self, modes: Tensor) -> Tensor:
+        return self.rate(modes) if self.stiff is None else self.rate(modes) - self.stiff(modes)
+
+    def _combined(self, inputs: Tensor, ends: slice) -> Tensor:
+        """The responses `(end, batch, ...)` to `inputs`, which are `(kind, batch, ...)`."""
+        if self._dense is not None:
+            matrices = self._dense.like(inputs)[: len(inputs), :, ends]
+            flat = inputs.flatten(2).transpose(0, 1).flatten(1)
+            found = flat @ matrices.flatten(0, 1).flatten(1)
+            return torch.unflatten(found, 1, (-1, *inputs.shape[2:])).transpose(0, 1)
+        series = self._series.like(inputs)[:, ends, : len(inputs)]
+        mixed: Operator = functools.partial(torch.tensordot, b=inputs, dims=1)
+        if self.stiff is None:
+            return mixed(series[0])
+        # Clenshaw's recurrence, in the variable 1 + 2*stiff/radius.
+        later = now = torch.zeros_like(mixed(series[0]))
+        for index, factors in reversed(list(enumerate(series))):
+            moved = now + self.stiff(now.flatten(0, 1)).view(now.shape) * (2 / self.stiff.radius)
+            later, now = now, mixed(factors).add(moved, alpha=2 if index else 1) - later
+        return now
+
+    def change(self, start: Tensor, forcing: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        halfway, whole = self._combined(torch.stack([start, *in_powers(forcing)]), slice(None))
+        return halfway, whole
+
+    def end(self, start: Tensor, forcing: Sequence[Tensor]) -> Tensor:
+        """The change over the whole step alone."""
+        return self._combined(torch.stack([start, *in_powers(forcing)]), slice(1, None))[0]

@@ -1,0 +1,161 @@
+"""Evaluates expressions on cells and faces, with each derivative taken where it was written."""
+
+import functools
+import operator
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybridflow.equations.algebra import Derivative, Expr, jets
+from hybridflow.equations.evaluation import function_of
+from hybridflow.errors import InputError
+from hybridflow.protocols import Array
+from hybridflow.spaces.flux.cells import Cells, inward, mean, wrapped
+from hybridflow.spaces.flux.closure import Closure
+from hybridflow.spaces.flux.terms import differentiates
+from hybridflow.support.tensors import CachedArray
+
+Place = int | None  # the faces across that axis, but for walls; or the centres
+
+
+class Frame:
+    """One state, with all that has been computed from it. Values are `(batch, 1, *space)`."""
+
+    def __init__(self, state: Tensor, closures: Mapping[tuple[int, int], Closure]) -> None:
+        self.state, self.channels = state, state.split(1, 1)
+        self.known: dict[Any, Any] = {}
+        self.normals = {wall: closure.normals(self.channels) for wall, closure in closures.items()}
+
+
+Node = Callable[[Frame], Any]
+
+
+def _constant(values: Array) -> Node:
+    if not np.isfinite(values).all():
+        raise InputError("A coefficient or forcing in the equations is not finite on the grid.")
+    array = CachedArray(values[None, None])
+    return lambda frame: array.like(frame.state)
+
+
+class Staggered:
+    """Compiles expressions to functions of a `Frame`."""
+
+    def __init__(self, cells: Cells, closures: Mapping[tuple[int, int], Closure]) -> None:
+        self.cells, self.closures = cells, closures
+        self._nodes: dict[tuple[Expr, Place], Node] = {}
+
+    def node(self, expr: Expr, place: Place = None) -> Node:
+        if (expr, place) not in self._nodes:
+            compute = self._compile(expr, place)
+
+            def remembered(frame: Frame) -> Any:
+                if compute not in frame.known:
+                    frame.known[compute] = compute(frame)
+                return frame.known[compute]
+
+            self._nodes[expr, place] = remembered
+        return self._nodes[expr, place]
+
+    def field(self, expr: Expr, place: Place = None) -> Node:
+        """As `node`, but a number is an array too."""
+        return self.node(expr, place) if expr.free_symbols else self._static(expr, place)
+
+    def _static(self, expr: Expr, place: Place, harmonic: bool = False) -> Node:
+        cells = self.cells
+        return _constant(
+            cells.at_centres(expr) if place is None else cells.at_faces(expr, place, harmonic)
+        )
+
+    def beside(self, field: Tensor, axis: int) -> Tensor:
+        """The cells on both sides of the faces across `axis`."""
+        return wrapped(field, axis + 2) if self.cells.axes[axis].periodic else field
+
+    def with_walls(self, expr: Expr, axis: int) -> Node:
+        """A flux on all the faces across `axis`."""
+        inner = self.field(expr, axis)
+        if self.cells.axes[axis].periodic:
+            return inner
+
+        def fluxes(frame: Frame) -> Tensor:
+            ends = []
+            for side in (0, 1):
+                closure, normals = self.closures[axis, side], frame.normals[axis, side]
+                if differentiates(expr):
+                    normals = closure.halfway(normals, frame.channels)
+                ends.append(closure.value(expr, normals))
+            middle = inner(frame)
+            return torch.cat(
+                [ends[0], middle.expand(len(ends[0]), *middle.shape[1:]), ends[1]], axis + 2
+            )
+
+        return fluxes
+
+    def _compile(self, expr: Expr, place: Place) -> Node:
+        if expr.is_Number:
+            number = float(expr)
+            return lambda _: number
+        if not jets(expr) and not expr.has(Derivative):
+            return self._static(expr, place)
+        if expr.func is Derivative and place in (None, int(expr.args[1])):
+            axis = int(expr.args[1])
+            h, dim = self.cells.spacing[axis], axis + 2
+            if place is None:
+                fluxes = self.with_walls(expr.args[0], axis)
+                return lambda frame: torch.diff(fluxes(frame), dim=dim) / h
+            inner = self.field(expr.args[0])
+            return lambda frame: torch.diff(self.beside(inner(frame), axis), dim=dim) / h
+        if place is not None and (expr.is_Symbol or expr.func is Derivative):
+            centred = self.node(expr)
+            return lambda frame: mean(self.beside(centred(frame), place), place + 2)
+        if expr.is_Symbol:
+            channel = jets(expr)[expr].channel
+            return lambda frame: frame.channels[channel]
+        if expr.is_Add or expr.is_Mul:
+            return self._joined(expr, place)
+        nodes = [self.node(argument, place) for argument in expr.args]
+        function = operator.pow if expr.is_Pow else function_of(expr, torch)
+        return lambda frame: function(*(node(frame) for node in nodes))
+
+    def _joined(self, expr: Expr, place: Place) -> Node:
+        moving = [part for part in expr.args if jets(part) or part.has(Derivative)]
+        static = expr.func(*(part for part in expr.args if part not in moving))
+        nodes = [self.node(part, place) for part in moving]
+        if static.free_symbols:
+            # A coefficient of a slope across the face is a conductance.
+            across = any(d.args[1] == place for d in expr.atoms(Derivative) if jets(d))
+            nodes.append(self._static(static, place, harmonic=expr.is_Mul and across))
+        elif float(static) != expr.is_Mul:
+            nodes.append(self.node(static))
+        join = operator.add if expr.is_Add else operator.mul
+        return lambda frame: functools.reduce(join, [node(frame) for node in nodes])
+
+    def at_wall(self, expr: Expr, axis: int, side: int) -> Node:
+        """An expression with no derivative of the state, on a wall.
+
+        Beside waves, coefficients are extrapolated as the state is, so that a balance between them
+        holds up to the wall. One that vanishes there, as a radius does, stays zero.
+        """
+        closure, dim = self.closures[axis, side], axis + 2
+        if expr.is_Number:
+            return lambda frame: torch.full_like(
+                inward(frame.channels[0], dim, side, 0), float(expr)
+            )
+        if not jets(expr) and not expr.has(Derivative):
+            values = torch.from_numpy(self.cells.at_centres(expr))[None, None]
+            vanishes = abs(self.cells.at_wall(expr, axis, side)) <= 1e-12 * float(
+                values.abs().max()
+            )
+            return _constant(np.where(vanishes, 0, closure.extrapolated(values)[0, 0].numpy()))
+        if expr.is_Add or expr.is_Mul:
+            static = expr.func(
+                *(part for part in expr.args if not jets(part) and not part.has(Derivative))
+            )
+            parts = [static, *(part for part in expr.args if jets(part) or part.has(Derivative))]
+            if any(part.free_symbols - set(jets(part)) for part in parts):
+                nodes = [self.at_wall(part, axis, side) for part in parts]
+                join = operator.add if expr.is_Add else operator.mul
+                return lambda frame: functools.reduce(join, [node(frame) for node in nodes])
+        return lambda frame: closure.value(expr, frame.normals[axis, side])

@@ -1,0 +1,66 @@
+"""Sorts a system's right-hand sides into divergences of fluxes, and the rest."""
+
+import functools
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import sympy
+
+from hybridflow.equations.algebra import Derivative, Expr, jets
+
+
+class Divergence(NamedTuple):
+    """`factor * D_axis(carried + conducted)` on the right of equation `row`."""
+
+    row: int
+    axis: int
+    factor: Expr
+    carried: Expr  # the flux's part with no derivative of the state
+    conducted: Expr
+
+
+@functools.lru_cache(maxsize=4096)
+def differentiates(expr: Expr) -> bool:
+    """Whether `expr` holds a derivative of the state."""
+    return any(jets(node) for node in expr.atoms(Derivative))
+
+
+def summands(expr: Expr) -> list[Expr]:
+    """The terms of a sum, with products and derivatives spread over sums that hold derivatives."""
+    if expr.is_Add:
+        return [term for part in expr.args for term in summands(part)]
+    if expr.is_Mul:
+        sums = [part for part in expr.args if part.is_Add and part.has(Derivative)]
+        sums = [part for part in sums if differentiates(part) or not differentiates(expr)]
+        if len(sums) == 1:
+            rest = sympy.Mul(*(part for part in expr.args if part is not sums[0]))
+            return [term for part in sums[0].args for term in summands(rest * part)]
+    return [] if expr.is_zero else [expr]
+
+
+def sort_terms(nested: Sequence[Expr]) -> tuple[list[Divergence], list[Expr]]:
+    """The divergences, and what is left of each row."""
+    fluxes: dict[tuple[int, int, Expr], list[Expr]] = defaultdict(list)
+    rest = [sympy.S.Zero] * len(nested)
+    for row, expr in enumerate(nested):
+        for term in summands(expr):
+            number, body = term.as_coeff_Mul()
+            parts = sympy.Mul.make_args(body)
+            outer = max(parts, key=lambda part: (part.func is Derivative, bool(jets(part))))
+            factor = sympy.Mul(*(part for part in parts if part is not outer))
+            if outer.func is Derivative and not differentiates(factor):
+                inner, axis = outer.args
+                fluxes[row, int(axis), factor] += [number * flux for flux in summands(inner)]
+            else:
+                rest[row] += term
+    return [
+        Divergence(
+            *key,
+            *(
+                sympy.Add(*(f for f in found if differentiates(f) == kind))
+                for kind in (False, True)
+            ),
+        )
+        for key, found in fluxes.items()
+    ], rest

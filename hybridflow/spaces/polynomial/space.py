@@ -1,0 +1,209 @@
+"""The `Discretisation` in polynomials."""
+
+import copy
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybridflow.equations.algebra import coordinate, has_jump, jets
+from hybridflow.equations.printing import spell
+from hybridflow.equations.system import System
+from hybridflow.errors import UnsupportedError
+from hybridflow.protocols import Array, Operator, Pair, Points, Prior, Projection
+from hybridflow.spaces.discretisation import Blueprint, Statement
+from hybridflow.spaces.exponential import Etdrk4, PhiFlow, with_bounds
+from hybridflow.spaces.grid import resized
+from hybridflow.spaces.polynomial.basis import Basis, Transfer, times_real
+from hybridflow.spaces.polynomial.galerkin import Admissible, Dynamics, split_profiles
+from hybridflow.spaces.products import Pointwise, varying
+from hybridflow.spaces.projections import Positivity
+from hybridflow.spaces.residual import midpoint_defect, weak_residual
+from hybridflow.support.abilities import Advance, known_make
+from hybridflow.support.channels import field_rms
+from hybridflow.support.padding import Edge, Padding
+from hybridflow.support.tensors import CachedArray
+
+_UNIFORM = 'Use spacing = "uniform" and the finite-difference backend.'
+
+
+class PolynomialSpace:
+    name, backend = "polynomial", "spectral"
+    precision = torch.float64  # Even a coarse prior's error can lie below the round-off of float32.
+
+    def __init__(self, statement: Statement) -> None:
+        self.statement, self.axes = statement, tuple(statement.domain.values())
+        self.state_fields = statement.fields
+        self.points: Points = tuple(axis.points for axis in self.axes)
+        self.padding = Padding([Edge("periodic" if a.periodic else "open") for a in self.axes])
+        self._refuse_what_does_not_fit()
+        # These serve all grids.
+        self._basis = functools.cache(functools.partial(Basis, self.axes))
+        self._transfer = functools.cache(lambda *grids: Transfer(*map(self._basis, grids)))
+        system = statement.with_settled_conditions()
+        self._profiles, terms = split_profiles(system.terms, self._basis(self.points).normal)
+        self.system = self._bounded(dataclasses.replace(system, terms=terms))
+        self._admissible = functools.cache(lambda grid: Admissible(self.system, self._basis(grid)))
+        self._dynamics = functools.cache(
+            lambda grid: Dynamics(self.system, self._profiles, self._admissible(grid))
+        )
+        self._flow = functools.cache(lambda grid, tau: PhiFlow(self._dynamics(grid), tau))
+
+    def _refuse_what_does_not_fit(self) -> None:
+        system, names = self.statement.system, list(self.statement.domain)
+        if sum(not axis.periodic for axis in self.axes) > 1:
+            raise UnsupportedError(
+                f"Beside a chebyshev axis, the others must be periodic. {_UNIFORM}"
+            )
+        if system.lossy or any(any(t.order) and has_jump(t.expr) for t in system.terms):
+            raise UnsupportedError(
+                f"Polynomials cannot follow a coefficient that jumps. {_UNIFORM}"
+            )
+        for axis, _, expr, _ in system.conditions:
+            if any(expr.diff(symbol).free_symbols - {coordinate(axis)} for symbol in jets(expr)):
+                raise UnsupportedError(
+                    f"On a chebyshev axis, {spell(expr, system, names)} = 0 must be linear, and "
+                    f"only its value may vary along the wall. {_UNIFORM}"
+                )
+
+    def _bounded(self, system: System) -> System:
+        """Beside a wall the points lie so close that any diffusion is stiff."""
+        basis = self._basis(self.points)
+        modes = basis.forward(self.statement.initial)
+        mesh = np.meshgrid(*self.coordinates().values(), indexing="ij", sparse=True)
+        values = {coordinate(axis): points for axis, points in enumerate(mesh)}
+        for symbol, jet in {s: j for t in system.terms for s, j in jets(t.expr).items()}.items():
+            across = times_real(CachedArray(basis.derivative(jet.order[basis.normal])), modes)
+            derivative = basis.backward(across * torch.from_numpy(basis.symbol(jet.order)))
+            values[symbol] = derivative[0, jet.channel].numpy()
+        return with_bounds(system, values, lambda _: 1e300)
+
+    def coordinates(self) -> dict[str, Array]:
+        return {
+            n: axis.coordinates() for n, axis in resized(self.statement.domain, self.points).items()
+        }
+
+    def coarsened(self, points: Points) -> "PolynomialSpace":
+        space = copy.copy(self)
+        space.points = points
+        return space
+
+    def resample(self, state: Tensor, points: Points, increment: bool = False) -> Tensor:
+        if state.shape[2:] == points:
+            return state
+        return self._transfer(tuple(state.shape[2:]), points)(state.double()).to(state.dtype)
+
+    def dropper(self, points: Points) -> Operator:
+        return lambda state: state - self.resample(self.resample(state, points), self.points)
+
+    def geometry(self) -> Tensor:
+        """The coefficients, and position and local spacing between the walls."""
+        basis, mesh = self._basis(self.points), list(self.coordinates().values())
+        statics = Pointwise([*self.system.terms, *self._profiles], mesh).statics.values()
+        place = basis.nodes[np.indices(self.points)[basis.normal]]
+        return varying([*(s.array for s in statics), place, np.sqrt(1 - place**2)], self.points)
+
+    def projections(self) -> list[Projection]:
+        found: list[Projection] = [self._admissible(self.points)]
+        if any(self.statement.positive):
+            basis = self._basis(self.points)
+            weights = basis.degrees * basis.analysis.array[0][np.indices(self.points)[basis.normal]]
+            found.append(
+                Positivity(self.statement.positive, len(self.points), CachedArray(weights))
+            )
+        return found
+
+    def residual(self, tau: float, halvings: int = 0) -> Pair:
+        dynamics = self._dynamics(self.points)
+        flows = [self._flow(self.points, tau / 2**k) for k in range(halvings + 1)]
+
+        def residual(before: Tensor, after: Tensor) -> Tensor:
+            start, change = dynamics.encode(before), dynamics.encode(after - before, increment=True)
+            return dynamics.decode(weak_residual(flows, start, change), increment=True)
+
+        return residual
+
+    def _midpoint_rule(self, points: Points, tau: float) -> Pair:
+        dynamics, flow = self._dynamics(points), self._flow(points, tau)
+
+        def change(state: Tensor, middle: Tensor) -> Tensor:
+            start, halfway = dynamics.encode(torch.cat([state, middle])).chunk(2)
+            return dynamics.decode(start + flow.change(start, [flow.forcing(halfway)])[1]) - state
+
+        return change
+
+    def defect(self, prior: Prior, tau: float) -> Pair:
+        coarse = self._midpoint_rule(prior.points, tau) if known_make(prior) else None
+        return midpoint_defect(self, prior.points, self._midpoint_rule(self.points, tau), coarse)
+
+    def propagator(self, tau: float) -> Operator:
+        dynamics, flow = self._dynamics(self.points), self._flow(self.points, tau)
+
+        def propagate(increment: Tensor) -> Tensor:
+            start = dynamics.encode(increment, increment=True)
+            return dynamics.decode(start + flow.change(start, [])[1], increment=True)
+
+        return propagate
+
+    def damper(self, strength: float) -> Operator:
+        basis = self._basis(self.points)
+        height = ((2 * basis.numbers / basis.sizes) ** 12).sum(axis=1)
+        height = height + (np.arange(basis.degrees)[:, None] / basis.degrees) ** 12
+        change = CachedArray(np.expm1(-strength * height) + 0j)
+        return lambda state: basis.backward(basis.forward(state) * change.like(state))
+
+    def metric(self, tau: float, steps: int) -> Operator:
+        """What a projection removes does not last."""
+        dynamics = self._dynamics(self.points)
+        return lambda error: dynamics.decode(dynamics.encode(error, increment=True), increment=True)
+
+    def conserved_quantities(self) -> list[str]:
+        return ["not restored on a chebyshev axis"]
+
+    def breaches(self, state: Tensor) -> list[str]:
+        excess = state - self._admissible(self.points)(state, state)
+        miss, size = (field_rms(x, self.state_fields) for x in (excess, state))
+        broken = [n for n, bad in zip(self.state_fields, (miss > 1e-3 * size).any(0)) if bad]
+        return [
+            f"The initial {n} breaks a wall condition or a constraint. It will be projected."
+            for n in broken
+        ]
+
+    def spectral_solver(self, points: Points) -> Advance:
+        dynamics = self._dynamics(points)
+        stepper = functools.lru_cache(2)(functools.partial(Etdrk4, dynamics))
+
+        def advance(state: Tensor, size: float, substeps: int) -> Tensor:
+            modes, step = dynamics.encode(state), stepper(size)
+            for _ in range(substeps):
+                modes = step(modes)
+            return dynamics.decode(modes)
+
+        return advance
+
+    def difference_solver(self, points: Points, order: int) -> Advance:
+        raise UnsupportedError(
+            "The finite-difference backend needs uniform axes. On a chebyshev axis, use the "
+            "spectral or the dedalus backend."
+        )
+
+    def blueprints(self) -> Callable[[Points], Blueprint]:
+        return functools.cache(self._blueprint)
+
+    def _blueprint(self, points: Points) -> Blueprint:
+        # A real Fourier basis has an even size. The next one up holds an odd grid's modes.
+        even = tuple(n + n % 2 * axis.periodic for n, axis in zip(points, self.axes))
+        dim = self._basis(self.points).normal + 2
+
+        def embed(state: Tensor) -> Tensor:
+            state = self.resample(state.double(), even)
+            return self._admissible(even)(state, state).movedim(dim, -1)
+
+        def extract(values: Tensor) -> Tensor:
+            return self.resample(values.movedim(-1, dim), points)
+
+        axes = tuple(resized(self.statement.domain, even).values())
+        return Blueprint(self.system, axes, embed, extract, self._profiles)

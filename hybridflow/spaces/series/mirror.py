@@ -1,0 +1,192 @@
+"""Turns wall conditions into mirror images, and finds which terms keep their form in them."""
+
+import dataclasses
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+import sympy
+
+from hybridflow.equations.algebra import Expr, coordinate, expand_derivative, has_jump, jets
+from hybridflow.equations.evaluation import evaluate
+from hybridflow.equations.printing import spell
+from hybridflow.equations.system import Linear, System, Term, Wall, Walls, as_term, merged
+from hybridflow.equations.walls import Bounds, as_mirror
+from hybridflow.errors import UnsupportedError
+
+CHEBYSHEV = 'Give the walled axis spacing = "chebyshev".'
+_Found = dict[tuple[int, int, int], Wall]  # by channel, axis and side
+
+
+def _arranged(found: _Found, size: int, bounds: Bounds) -> Walls:
+    def pair(channel: int, axis: int) -> tuple[Wall, Wall]:
+        return found.get((channel, axis, 0), Wall(1)), found.get((channel, axis, 1), Wall(1))
+
+    return tuple(
+        tuple(pair(channel, axis) if ends else None for axis, ends in enumerate(bounds))
+        for channel in range(size)
+    )
+
+
+def _completed(system: System, found: _Found, bounds: Bounds, axis: int, side: int) -> _Found:
+    """Gives each channel with no condition the mirror image that its equation implies."""
+    missing = [(c, axis, side) for c in range(system.size) if (c, axis, side) not in found]
+    terms = [*system.terms, *map(as_term, system.stiff)]
+    for images in itertools.product((Wall(1), Wall(-1)), repeat=min(len(missing), 6)):
+        tried = found | dict(zip(missing, images))
+        walls = _arranged(tried, system.size, bounds)
+        if not missing or all(
+            _has_parity(
+                e, _wall(walls, row, axis, side).sign * (-1) ** o[axis], walls, bounds, axis, side
+            )
+            for row, o, e in terms
+        ):
+            return tried
+    raise UnsupportedError(f"No mirror image fits {system.channels[missing[0][0]]} at its wall.")
+
+
+def _walls(system: System, axes: Sequence[str], bounds: Bounds) -> Walls:
+    found: _Found = {}
+    further = []
+    for condition in system.conditions:
+        image = as_mirror(condition)
+        if image is None or found.setdefault((image[0], *condition[:2]), image[1]) != image[1]:
+            further.append(condition)
+    for axis, side in itertools.product(range(len(bounds)), (0, 1)):
+        if bounds[axis]:
+            found = _completed(system, found, bounds, axis, side)
+    walls = _arranged(found, system.size, bounds)
+    # A higher-order equation's further conditions are met if the mirror image implies them.
+    given = {(image[0], *c[:2]) for c in system.conditions if (image := as_mirror(c))}
+    for axis, side, expr, _ in further:
+        implied = all((jet.channel, axis, side) in given for jet in jets(expr).values())
+        if not (implied and _has_parity(expr, -1, walls, bounds, axis, side)):
+            raise UnsupportedError(
+                f"The condition {spell(expr, system, axes)} = 0 is neither a constant value nor a "
+                "slope of zero."
+            )
+    return walls
+
+
+def _wall(walls: Walls, channel: int, axis: int, side: int) -> Wall:
+    pair = walls[channel][axis]
+    assert pair is not None
+    return pair[side]
+
+
+def _has_parity(expr: Expr, sign: int, walls: Walls, bounds: Bounds, axis: int, side: int) -> bool:
+    """Whether reflection in a wall multiplies `expr` by `sign`, tried on random values."""
+    random = np.random.default_rng(0)
+    values, mirrored = {}, {}
+    for index, ends in enumerate(bounds):
+        low, high = ends or (0, 1)
+        x = values[coordinate(index)] = random.uniform(low, high, size=256)
+        mirrored[coordinate(index)] = 2 * ends[side] - x if ends and index == axis else x
+    for symbol, jet in jets(expr).items():
+        wall = _wall(walls, jet.channel, axis, side)
+        level = 0 if any(jet.order) else wall.value
+        # Of all sizes, so that no term hides behind another in any units.
+        sizes = level / 2 or 10 ** (random.uniform(-30, 30, size=256) * (np.arange(256) % 2))
+        deviation = sizes * random.normal(size=256)
+        values[symbol] = level + deviation
+        mirrored[symbol] = level + wall.sign * (-1) ** jet.order[axis] * deviation
+    here, there = evaluate(expr, values), sign * evaluate(expr, mirrored)
+    scale = sum(abs(evaluate(term, values)) for term in sympy.Add.make_args(expr))
+    with np.errstate(all="ignore"):
+        differs = (abs(here - there) > 1e-8 * scale) | (np.isnan(here) != np.isnan(there))
+    # Where the expression is near zero, round-off in a coefficient can fail a sample or two.
+    return bool(np.mean(differs) < 0.01)
+
+
+def affine_lift(walls: Walls, channel: int, bounds: Bounds) -> Expr | None:
+    """The affine function that takes a channel's wall values, unless they clash at a corner."""
+    fixed = [
+        (axis, side, wall.value)
+        for axis, pair in enumerate(walls[channel])
+        for side, wall in enumerate(pair or ())
+        if wall.sign < 0
+    ]
+    if len({value for *_, value in fixed}) <= 1:
+        return sympy.Float(fixed[0][2] if fixed else 0)
+    if len({axis for axis, *_ in fixed}) > 1:
+        return None
+    (axis, _, low), (_, _, high) = fixed
+    start, stop = bounds[axis] or (0, 1)
+    return low + (high - low) * (coordinate(axis) - start) / (stop - start)
+
+
+def mirror(system: System, axes: Sequence[str], bounds: Bounds) -> System:
+    """Turn the terms that break a wall's mirror symmetry into pointwise ones, and name them."""
+    system = dataclasses.replace(system, walls=_walls(system, axes, bounds))
+    lossy = system.lossy
+    places = [(axis, side) for axis, ends in enumerate(bounds) if ends for side in (0, 1)]
+    reasons = [
+        f"the wall values of {name} differ at a corner"
+        for channel, name in enumerate(system.channels)
+        if affine_lift(system.walls, channel, bounds) is None
+    ]
+
+    def broken(term: Term, walls: Walls) -> list[int]:
+        signs = system.signs(term.row, term.order)
+        return [
+            a for a, s in places if not _has_parity(term.expr, signs[a][s], walls, bounds, a, s)
+        ]
+
+    def note(term: Term, axis: int) -> None:
+        reasons.append(
+            f"a term for dt({system.channels[term.row]}) is not symmetric about the "
+            f"{axes[axis]} walls"
+        )
+
+    unlifted = tuple(
+        tuple(pair and (Wall(pair[0].sign), Wall(pair[1].sign)) for pair in channel)
+        for channel in system.walls
+    )
+    if any(broken(as_term(term), unlifted) for term in system.mass):
+        raise UnsupportedError(f"A mixed time derivative does not fit the walls. {CHEBYSHEV}")
+    _check_constraint_parity(system, places, bounds)
+    moved = [term for term in system.stiff if broken(as_term(term), unlifted)]
+    for term in map(as_term, system.stiff):
+        for axis in broken(term, system.walls):
+            note(term, axis)
+    terms = []
+    for term in (*system.terms, *map(as_term, moved)):
+        for axis in broken(term, system.walls):
+            note(term, axis)
+            lossy |= any(term.order) and has_jump(term.expr)
+            expr = expand_derivative(term.order, term.expr)
+            term = Term(term.row, (0,) * len(bounds), expr)
+            if any(jet.order[axis] > 2 for jet in jets(expr).values()):
+                raise UnsupportedError(f"Here {reasons[-1]}, and is of high order. {CHEBYSHEV}")
+        terms.append(term)
+    return dataclasses.replace(
+        system,
+        linear=tuple(term for term in system.linear if term not in moved),
+        terms=merged(terms),
+        lossy=lossy,
+        unmirrored=tuple(dict.fromkeys(reasons)),
+    )
+
+
+def _check_constraint_parity(
+    system: System, places: Sequence[tuple[int, int]], bounds: Bounds
+) -> None:
+    """Each constraint and each multiplier must have one parity about each wall."""
+    size = system.size
+
+    def parity(term: Linear, axis: int, side: int) -> int:
+        return system.signs(min(term.row, term.column), term.order)[axis][side]
+
+    for index in range(size, size + len(system.multipliers)):
+        constraint = [term for term in system.linear if term.row == index]
+        force = [term for term in system.linear if term.column == index]
+        lifts = [(t, affine_lift(system.walls, t.column, bounds)) for t in constraint]
+        if any(
+            len({parity(term, *place) for term in group}) > 1
+            for group in (constraint, force)
+            for place in places
+        ) or any(e is None or not expand_derivative(t.order, e).is_zero for t, e in lifts):
+            raise UnsupportedError(
+                "On a uniform axis, a constraint such as div(u) = 0 takes free-slip walls only: "
+                f"zero normal velocity and zero slope of the tangential one. {CHEBYSHEV}"
+            )
