@@ -8,6 +8,7 @@ from torch import Tensor
 
 from hybridflow.hybrid.stepper import Stepper
 from hybridflow.running.stability import instability
+from hybridflow.support.abilities import low_order
 
 MAX_HALVINGS = 3
 
@@ -87,4 +88,5 @@ def _measure(stepper: Stepper, state: Tensor) -> Diagnosis:
     smooth = space.resample(space.resample(error, lower, True), space.points, True)
     sizes = (error, half(middle, end), error - smooth, 4 * epsilon * after)
     size, floor, top, round_off = (float(stepper.norm(x)) for x in sizes)
+    top *= low_order(space) is None  # There the error estimate counts the grid's own error.
     return Diagnosis(size, floor, top, round_off, stepper.halvings)

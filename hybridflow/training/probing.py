@@ -132,15 +132,17 @@ class Prober:
         if use_defect:
             for points in dict.fromkeys(p for ratio, p in self.grids.items() if ratio >= first):
                 found, stepper = self._probe(points, score, defect=True)
-                if found.score < 0.9 * score:
+                improves = found.score < 0.9 * score
+                if improves:
                     score, best = found.score, stepper
-                elif best is not None or spectral:
-                    break
-                # No network can remove what lies beyond its grid. At a low order, a grid also gets
-                # wrong what it holds.
-                if (spectral and found.beyond < 0.3 * score) or score <= self.judge.round_off:
-                    break
-                if time.perf_counter() > deadline:
+                    # No network can remove what lies beyond its grid. But at a low order, a grid
+                    # also gets wrong what it holds.
+                    enough = score <= self.judge.round_off or (
+                        spectral and found.beyond < 0.3 * score
+                    )
+                else:  # So close to the prior's grid, a defect may have nothing to add yet.
+                    enough = best is not None or points not in (self.grids[1], self.grids[1.5])
+                if enough or (best is not None and time.perf_counter() > deadline):
                     break
         if best is None and modal(self.target.space):
             found, stepper = self._probe(self.grids[first], 0.7 * score, linear=True)

@@ -1,5 +1,6 @@
 """The stiff linear part of a flux form as a sparse matrix, and its flow over a step."""
 
+import copy
 import functools
 import itertools
 import math
@@ -21,15 +22,22 @@ from hybridflow.support.tensors import CachedArray, white_noise
 _DENSE = 400  # unknowns, up to which matrix functions are dense
 
 
+def diffusion(rates: Rates, state: Tensor) -> Tensor:
+    """How fast each channel diffuses across each cell."""
+    frame = rates.frame(state)
+    rows = [torch.zeros_like(channel) for channel in frame.channels]
+    for row, (axis, h) in itertools.product(range(len(rows)), enumerate(rates.cells.spacing)):
+        for order, factor in diffusivities(rates.system, row, axis):
+            rows[row] = (
+                rows[row] + rates.grid.field(factor)(frame).abs().nan_to_num(0, 0) / h**order
+            )
+    return torch.cat(rows, 1)
+
+
 def _most_diffusive(rates: Rates, state: Tensor) -> Tensor:
     """A uniform state, with the values of the cell or wall where diffusion is strongest."""
     states = torch.cat(rates.with_wall_states(state))
-    frame, total = rates.frame(states), torch.zeros_like(states[:, :1])
-    for row, (axis, h) in itertools.product(
-        range(rates.system.size), enumerate(rates.cells.spacing)
-    ):
-        for order, factor in diffusivities(rates.system, row, axis):
-            total = total + rates.grid.field(factor)(frame).abs().nan_to_num(0, 0) / h**order
+    total = diffusion(rates, states).sum(1)
     values = states.transpose(0, 1).flatten(1)[:, total.argmax()]
     return values.view(1, -1, *[1] * (state.ndim - 2)).expand_as(state).clone()
 
@@ -39,6 +47,8 @@ class Stiff:
 
     It is read off the rates by probing many cells at once, far enough apart not to mix.
     """
+
+    _local: Tensor | None = None  # the entries for each member of a batch, once turned down
 
     def __init__(self, rates: Rates, state: Tensor) -> None:
         self.whole = rates.is_linear and not rates.crossings(state)[1]
@@ -92,6 +102,9 @@ class Stiff:
         for _ in range(20):
             vector = self(self(vector / (vector.abs().max() or 1)))
             growth = float(vector.abs().max()) ** 0.5
+        self._rates, self._strongest = rates, CachedArray(diffusion(rates, base).numpy())
+        # Where diffusion depends on the state, the matrix can be turned down to follow it.
+        self.adapts = not exact and max(orders) == 2 and 1.1 * growth <= 1.5 * self.diagonal_bound
         self.radius = max(self.diagonal_bound, 1.1 * growth)
 
     def _pack(self, size: int, rows: Array, columns: Array, values: Array) -> None:
@@ -104,14 +117,34 @@ class Stiff:
         table[rows, places], where[rows, places] = values[order], columns[order]
         self._values, self._columns = CachedArray(table), CachedArray(where)
 
+    def shares(self, states: Sequence[Tensor]) -> Tensor:
+        """In each cell, the strongest diffusion among `states` over the matrix's own."""
+        found = torch.stack([diffusion(self._rates, state.detach()) for state in states]).amax(0)
+        return (found / self._strongest.like(found)).nan_to_num(1).clamp(max=1)
+
+    def turned_down(self, shares: Tensor) -> "Stiff":
+        """For one batch: each exchange between two cells is scaled by their mean share."""
+        flat, other = shares.flatten(1), copy.copy(self)
+        columns, values = self._columns.like(flat), self._values.like(flat)
+        scaled = values * (flat[:, columns] + flat[..., None]) / 2
+        on_diagonal = (columns == torch.arange(len(columns), device=flat.device)[:, None]) & (
+            values != 0
+        )
+        # What a row does not pass to another cell, it loses to a wall.
+        missing = values.sum(1) * (1 + flat) / 2 - scaled.sum(2)
+        other._local = scaled + on_diagonal * missing[..., None]
+        return other
+
     def __call__(self, state: Tensor) -> Tensor:
         columns, flat = self._columns.like(state), state.flatten(1)
         picked = flat.index_select(1, columns.flatten()).view(-1, *columns.shape)
+        if self._local is not None:
+            return (picked.view(-1, *self._local.shape) * self._local).sum(3).view(state.shape)
         return (picked * self._values.like(state)).sum(2).view(state.shape)
 
     def dense(self) -> Array | None:
         values, columns = self._values.array, self._columns.array
-        if len(values) > _DENSE:
+        if len(values) > _DENSE or self.adapts:
             return None
         matrix = np.zeros((len(values), len(values)))
         np.add.at(matrix, (np.arange(len(values))[:, None], columns), values)
@@ -159,6 +192,12 @@ class Flow:
             # Exact at an eigenvalue of zero, which is that of a conserved integral.
             series[0] += _responses(np.zeros((1, 1)), tau)[..., 0, 0] - series.sum(axis=0)
             self._series = CachedArray(series)
+
+    def turned_down(self, shares: Tensor) -> "Flow":
+        assert self.stiff is not None
+        other = copy.copy(self)
+        other.stiff = self.stiff.turned_down(shares)
+        return other
 
     def forcing(self, modes: Tensor) -> Tensor:
         return self.rate(modes) if self.stiff is None else self.rate(modes) - self.stiff(modes)

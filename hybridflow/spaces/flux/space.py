@@ -121,7 +121,7 @@ class FluxSpace:
 
     def _flow(self, points: Points, tau: float) -> Flow:
         stiff = self._stiff(points)
-        stiff = stiff if stiff and stiff.has_flow and tau * stiff.radius > 0.05 else None
+        stiff = stiff if stiff and stiff.has_flow else None
         flow: Flow = self._once(
             ("flow", points, tau), lambda: Flow(self._rates(points), stiff, tau)
         )
@@ -243,18 +243,25 @@ class FluxSpace:
         dtype = torch.float64 if flows[0].stiff else None  # The stiff part cancels in the forcing.
 
         def residual(before: Tensor, after: Tensor) -> Tensor:
-            return weak_residual(flows, before.to(dtype), after.to(dtype) - before.to(dtype)).to(
-                after.dtype
-            )
+            start, end, own = before.to(dtype), after.to(dtype), flows
+            if (stiff := flows[0].stiff) and stiff.adapts:
+                shares = stiff.shares([start, end])
+                own = [flow.turned_down(shares) for flow in flows]
+            return weak_residual(own, start, end - start).to(after.dtype)
 
         return residual
 
-    def _midpoint_rule(self, points: Points, tau: float) -> Pair:
-        flow = self._flow(points, tau)
+    def _midpoint_rule(self, points: Points, prior: Points, tau: float) -> Pair:
+        """Diffusion that depends on the state is integrated as the prior's grid has it."""
+        flow, coarse = self._flow(points, tau), self._stiff(prior)
         dtype = torch.float64 if flow.stiff else None
 
-        def change(start: Tensor, middle: Tensor) -> Tensor:
-            return flow.end(start.to(dtype), [flow.forcing(middle.to(dtype))]).to(start.dtype)
+        def change(state: Tensor, halfway: Tensor) -> Tensor:
+            start, middle, own = state.to(dtype), halfway.to(dtype), flow
+            if flow.stiff and flow.stiff.adapts and coarse:
+                shares = coarse.shares([self.resample(middle, prior)])
+                own = flow.turned_down(remap(shares, points, self.axes).clamp(0, 1))
+            return own.end(start, [own.forcing(middle)]).to(state.dtype)
 
         return change
 
@@ -287,10 +294,10 @@ class FluxSpace:
 
     def defect(self, prior: Prior, tau: float) -> Pair:
         fine, sharpening = (
-            self._midpoint_rule(self.points, tau),
+            self._midpoint_rule(self.points, prior.points, tau),
             self._sharpening(prior.points, tau),
         )
-        coarse = self._midpoint_rule(prior.points, tau) if known_make(prior) else None
+        coarse = self._midpoint_rule(prior.points, prior.points, tau) if known_make(prior) else None
         return midpoint_defect(self, prior.points, fine, coarse, sharpening)
 
     def propagator(self, tau: float) -> Operator:
@@ -315,7 +322,11 @@ class FluxSpace:
 
     def metric(self, tau: float, steps: int) -> Operator:
         """What diffusion leaves of an error after one more step lasts. The rest counts once."""
-        if self._flow(self.points, tau).stiff is None:
+        if (
+            (stiff := self._flow(self.points, tau).stiff) is None
+            or stiff.adapts
+            or tau * stiff.radius < 1
+        ):
             return lambda error: error
         propagate = self.propagator(tau)
         return lambda error: torch.lerp(propagate(error), error, steps**-0.5)

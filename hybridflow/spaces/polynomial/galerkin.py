@@ -4,6 +4,7 @@ For each Fourier mode those are the columns of a matrix V. Testing with the same
 pressure and needs no tau terms. In the eigenvectors of `V* L V` the linear part is diagonal.
 """
 
+import itertools
 from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
@@ -43,6 +44,22 @@ def _in_torch(function: Callable[..., Tensor], matrices: Array, **options: float
 
 def _dense(matrices: Array) -> ModeMatrix:
     return ModeMatrix(matrices[:, None])
+
+
+def _units(rate: Array, groups: Array) -> Array:
+    """A size for each group of columns at which no coupling dwarfs the rest, in any units."""
+    count, largest = groups.max() + 1, abs(rate).max(axis=0)
+    design, sizes = [np.zeros(count + 1)], [0.0]
+    for row, column in itertools.product(range(count), repeat=2):
+        block = largest[groups == row][:, groups == column]
+        size = np.median(block.max(axis=1)) / 100 if row == column else block.max()
+        if size:
+            design.append(
+                np.eye(count + 1)[column] - np.eye(count + 1)[row] - np.eye(count + 1)[-1]
+            )
+            sizes.append(-np.log(size))
+    units: Array = np.exp(np.linalg.lstsq(np.array(design), np.array(sizes), rcond=None)[0])[groups]
+    return units
 
 
 class Admissible:
@@ -86,6 +103,7 @@ class Admissible:
                     )
                 self.lift[:, columns] = lift[..., 0]
         self.vectors = np.concatenate(blocks, axis=2)  # Some modes have fewer: those columns are 0.
+        self.groups = np.repeat(np.arange(len(blocks)), [block.shape[2] for block in blocks])
         self._lift = CachedArray(self.lift.T)
         self._down, self._up = _dense(self.vectors.conj().swapaxes(1, 2)), _dense(self.vectors)
 
@@ -146,7 +164,9 @@ class Dynamics:
             mass = chained(tests, admissible.assemble(system.mass)[:, :size, :size], vectors)
             tests = chained(_in_torch(torch.linalg.inv, np.eye(mass.shape[-1]) + mass), tests)
         rate = chained(tests, linear, vectors)
-        down = vectors.conj().swapaxes(1, 2)
+        units = _units(rate, admissible.groups)
+        down, tests = vectors.conj().swapaxes(1, 2) / units[:, None], tests / units[:, None]
+        rate, vectors = rate * units / units[:, None], vectors * units
         values, own = (x.numpy() for x in torch.linalg.eig(torch.from_numpy(rate)))
         balanced = own / np.linalg.norm(own, axis=2, keepdims=True)
         if _in_torch(torch.linalg.cond, balanced).max() < _CONDITION:

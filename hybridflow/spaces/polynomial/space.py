@@ -94,7 +94,11 @@ class PolynomialSpace:
     def resample(self, state: Tensor, points: Points, increment: bool = False) -> Tensor:
         if state.shape[2:] == points:
             return state
-        return self._transfer(tuple(state.shape[2:]), points)(state.double()).to(state.dtype)
+        old, normal = tuple(state.shape[2:]), self._basis(points).normal
+        result = self._transfer(old, points)(state.double())
+        if points[normal] < old[normal] and not increment:  # Fewer degrees must meet the walls too.
+            result = self._admissible(points)(result, result)
+        return result.to(state.dtype)
 
     def dropper(self, points: Points) -> Operator:
         return lambda state: state - self.resample(self.resample(state, points), self.points)

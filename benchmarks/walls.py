@@ -1,0 +1,99 @@
+"""Measures the tables on walls, layers and shocks, in docs/results.md and docs/performance.md.
+
+    python benchmarks/walls.py [accuracy | speed]
+
+`accuracy` runs two jobs at a time, on one thread each. Keep the machine idle for `speed`. Finished
+jobs are kept in runs/benchmarks/walls.
+"""
+
+import concurrent.futures
+import dataclasses
+import multiprocessing
+import sys
+import warnings
+
+import numpy as np
+import torch
+from common import ROOT, publish, short, stored, times
+
+import hybridflow as hf
+from hybridflow import cases
+from hybridflow.evaluation.comparison import Comparison, Run, seconds_to_reach
+
+BUDGET = 45
+FILES = [
+    *(
+        path
+        for path in sorted((ROOT / "tests" / "problems").glob("*.toml"))
+        if path.stem != "carriers"
+    ),
+    ROOT / "examples" / "cases" / "silicon_hot_spot.toml",
+]
+
+
+def quiet():
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore", hf.HybridflowWarning)
+
+
+def errors(path):
+    case = cases.load(path)
+    model, options = case.model(), {"every": max(1, case.steps // 50), "progress": False}
+    report = model.fit(case.window, case.steps, budget=BUDGET, iterations=1200, progress=False)
+    truth = hf.reference(model, case.steps, **options)
+    hybrid = model.rollout(case.steps, estimate=True, **options)
+    prior, after = model.rollout(case.steps, corrected=False, **options), hybrid.steps > case.window
+    result = {"report": report, "estimate": hybrid.estimated_error[hybrid.steps][after]}
+    return result | {"prior": prior.rmse(truth)[after], "hybrid": hybrid.rmse(truth)[after]}
+
+
+def job(path):
+    quiet()
+    return stored(f"walls/{path.stem}", lambda: errors(path))
+
+
+def accuracy():
+    with concurrent.futures.ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        results = list(pool.map(job, FILES))
+    rows = [["Problem", "Prior alone", "Hybrid", "Gain", "The network lowers the residual by"]]
+    rows[0] += ["Estimate within 3x", "within 5x"]
+    for path, found in zip(FILES, results):
+        prior, hybrid, report = np.mean(found["prior"]), np.mean(found["hybrid"]), found["report"]
+        adds = f"{times(report['numerical_score'] / report['score'])}x"
+        off = abs(np.log(np.divide(found["estimate"], found["hybrid"])))
+        cells = [short(prior), short(hybrid), times(prior / hybrid)]
+        cells += [adds if report["selected"] == "network" else "not selected"]
+        rows.append([path.stem, *cells, *(f"{np.mean(off < np.log(n)):.0%}" for n in (3, 5))])
+    publish("results.md", "walls", rows)
+
+
+def contest():
+    case = cases.load(ROOT / "tests" / "problems" / "convection.toml")
+    model = case.model(backend="dedalus")
+    model.fit(case.window, case.steps, budget=BUDGET, progress=False)
+    comparison = Comparison(model, case.window, case.steps, patience=1)
+    rivals = list(comparison.rivals(("spectral", "dedalus")))
+    return list(map(dataclasses.asdict, comparison.retimed([comparison.hybrid], rivals)))
+
+
+def speed():
+    quiet()
+    hybrid, *runs = (Run(**run) for run in stored("walls/speed", contest))
+    rows = [
+        ["At an RMSE of", "Dedalus (s)", "Spectral alone (s)", "Hybrid with a Dedalus prior (s)"]
+    ]
+    for error in (1e-3, 1e-4, hybrid.error):
+        found = (
+            seconds_to_reach([r for r in runs if r.solver == name], error)
+            for name in ("dedalus", "spectral")
+        )
+        cells = ["not reached" if seconds is None else f"{seconds:.2g}" for seconds in found]
+        rows.append(
+            [short(error), *cells, f"{hybrid.seconds:.2g}" if error == hybrid.error else "-"]
+        )
+    publish("performance.md", "convection", rows)
+
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or ["accuracy", "speed"]:
+        {"accuracy": accuracy, "speed": speed}[part]()
