@@ -6,8 +6,6 @@ import warnings
 
 import numpy as np
 import pytest
-from hypothesis import example, given, settings
-from hypothesis import strategies as st
 
 import hybridflow as hf
 from helpers import line, problem_file
@@ -16,7 +14,6 @@ from hybridflow.backends.dedalus import d3
 from hybridflow.cli import main
 from hybridflow.figures import plots
 
-UNIT = st.integers(-20, 20).map(lambda n: 1.7 * 10.0**n)
 PRIORS = ["SpectralPrior", "FiniteDifferencePrior", "DedalusPrior"]
 
 
@@ -97,12 +94,11 @@ def outcome(make, backend, L, T, H, U, iterations=0):
     [(waves, prior) for prior in PRIORS]
     + [(convection, PRIORS[0]), (convection, PRIORS[2]), (layers, PRIORS[1]), (no_slip, PRIORS[0])],
 )
-@settings(max_examples=1)
-@given(UNIT, UNIT, UNIT, UNIT)
-@example(1e-20, 1e20, 1e20, 1e-20)
-@example(1e20, 1e-20, 1e-20, 1e20)
-def test_rescaled_problems_give_the_same_result_and_estimate(make, backend, L, T, H, U):
-    plain, scaled = outcome(make, backend, 1, 1, 1, 1), outcome(make, backend, L, T, H, U)
+def test_rescaled_problems_give_the_same_result_and_estimate(make, backend):
+    random = np.random.default_rng(list(f"{make.__name__} {backend}".encode()))
+    # The two fields' units are at opposite ends of the range.
+    units = 10 ** np.append(random.uniform(-20, 20, 2), random.permutation([-20, 20]))
+    plain, scaled = outcome(make, backend, 1, 1, 1, 1), outcome(make, backend, *map(float, units))
     assert np.allclose(scaled[0], plain[0], atol=1e-5)
     assert scaled[1] == pytest.approx(plain[1], rel=0.05)
     assert scaled[2] == pytest.approx(plain[2], rel=0.05) and plain[2] < 0.5

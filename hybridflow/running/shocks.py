@@ -18,21 +18,20 @@ ADVICE = (
 
 
 class ShockWatch:
-    """Slopes have moved to the prior's shortest waves: tenfold, and a quarter of all there are."""
+    """A quarter of the slopes have come to lie in the prior's short waves, from far fewer."""
 
     def __init__(self, stepper: Stepper, initial: Tensor, scales: Tensor) -> None:
         self._space, self._stepper, self._scales = steepening(stepper.space), stepper, scales
-        self._first = self._roughness(initial)[0]
+        self._first = self._roughness(initial)
 
-    def _roughness(self, state: Tensor) -> tuple[float, float]:
+    def _roughness(self, state: Tensor) -> float:
         if self._space is None:
-            return 0.0, 0.0
+            return 0.0
         coarse = self._stepper.space.resample(state, self._stepper.prior.points)
-        return self._space.roughness(coarse.double() / self._scales)
+        return self._space.roughness(coarse.double(), self._scales)
 
     def sees(self, state: Tensor) -> bool:
-        short, total = self._roughness(state)
-        return short > max(10 * self._first, 0.25 * total, 1e-8)
+        return self._roughness(state) > max(5 * self._first, 0.25)
 
 
 @torch.no_grad()

@@ -108,8 +108,8 @@ class Steepening(Protocol):
     def can_steepen(self) -> bool:
         """Whether the equations can make one."""
 
-    def roughness(self, state: Tensor) -> tuple[float, float]:
-        """The squared slopes in the upper half of the modes of the state's grid, and in all."""
+    def roughness(self, state: Tensor, scales: Tensor) -> float:
+        """The largest share of a channel's squared slopes in the upper half of its grid's modes."""
 
 
 @runtime_checkable

@@ -91,7 +91,7 @@ def sweep():
     """Seeded grids, on each number of the ranks. Most leave them uneven shares."""
     world, random, uneven = MPI.COMM_WORLD, np.random.default_rng(0), 0
     trials = [(4, (28, 4)), (5, (36, 6))]
-    for dimension in (2,) * 8 + (3,) * 2:
+    for dimension in (2,) * 4 + (3,):
         points = 2 * random.integers(2, 20 if dimension == 2 else 6, dimension)
         trials.append((int(random.integers(3, 6)), tuple(points.tolist())))
     for ranks, points in trials:

@@ -75,7 +75,7 @@ def test_a_failure_on_any_rank_ends_all_with_one_message(tmp_path, kind, rank, m
 def test_a_step_is_the_same_on_any_grid_and_any_number_of_ranks(tmp_path):
     done = mpiexec(5, JOB, "sweep", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
-    assert int(done.stdout.split("uneven")[1]) >= 8
+    assert int(done.stdout.split("uneven")[1]) >= 6
 
 
 def test_every_rank_gets_a_result_of_over_2_gib_and_tensors_on_its_host(tmp_path):

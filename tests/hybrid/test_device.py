@@ -153,7 +153,8 @@ def test_a_users_own_problem_goes_from_fit_to_summary_on_a_device(tmp_path, monk
     assert expected["hybrid"] < expected["prior"] / 2
 
 
-@pytest.mark.parametrize("name", ["dam_break", "anisotropic", "layers_capacity", "convection"])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["dam_break", "anisotropic", "wetting_front", "kelvin_wave"])
 def test_the_flux_form_and_the_polynomials_run_on_a_device(name):
     model = cases.load(problem_file(name)).model(device="cpu")
     stepper, state = model.parts.stepper, model.parts.states()

@@ -31,9 +31,10 @@ def test_a_rollout_that_stiffens_adds_substeps_or_stops(backend, tmp_path):
     model.rollout(40, out=path, **QUIET)
     assert np.allclose(model.rollout(50, out=path, resume=True, **QUIET)["u"], run["u"], atol=1e-7)
     with pytest.raises(hf.InstabilityError, match="substeps"):
-        hf.Hybrid(backend(problem, substeps=1), 0.05).rollout(50, **QUIET)
+        hf.Hybrid(backend(problem, substeps=1), 0.05).rollout(80, **QUIET)
 
 
+@pytest.mark.slow
 def test_clipping_does_not_hide_an_unstable_prior():
     """The mean of the wetting front is 0.397 at t = 0.2."""
     equations = ["dt(u) = div(u*grad(u))", "u(x=0) = 1", "dx(u)(x=1) = 0"]

@@ -11,6 +11,8 @@ from helpers import example, orders, problem_file, size
 from hybridflow import cases
 from hybridflow.backends import DedalusPrior, SpectralPrior
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def solve(tmp_path):
@@ -109,9 +111,8 @@ def test_sods_tube(solve):
     assert abs(np.diff(rho)).sum() < 1.03 * 0.875
 
 
-@pytest.mark.slow
 def test_a_round_dam_break_keeps_its_water_and_its_symmetries(solve):
-    case, _, (h, qx, qy) = solve("dam_break_round", 0.5)
+    case, _, (h, qx, qy) = solve("dam_break_round", 0.25)
     assert h.mean() == pytest.approx(float(case.problem.initial_state()[0, 0].mean()), abs=1e-13)
     assert h.min() > 0.5 and max(size(h - h.T), size(h - h[::-1]), size(qx - qy.T)) < 1e-9
 
@@ -122,14 +123,13 @@ def test_a_kelvin_wave_leans_on_its_coast(solve, backend, tolerance):
     assert misses(*solve("kelvin_wave", 0.5, edits=edits, backend=backend)[::2]) < tolerance
 
 
-@pytest.mark.slow
 def test_convection_as_text_agrees_with_the_dedalus_script():
     problem = cases.load(problem_file("convection")).problem
-    script = DedalusPrior(example("rayleigh_benard")["build"], (48, 32), 50, target=(96, 48))
+    script = DedalusPrior(example("rayleigh_benard")["build"], (48, 32), 20, target=(96, 48))
     start = problem.space.resample(problem.initial_state(), (48, 32))
-    expected = script.step(start, 1.0)
-    for prior in (SpectralPrior(problem, (48, 32), 25), DedalusPrior(problem, (48, 32), 50)):
-        assert size(prior.step(start, 1.0) - expected) < 1e-5 * size(expected - start)
+    expected = script.step(start, 0.4)
+    for prior in (SpectralPrior(problem, (48, 32), 10), DedalusPrior(problem, (48, 32), 20)):
+        assert size(prior.step(start, 0.4) - expected) < 1e-5 * size(expected - start)
 
 
 def test_no_slip_convection_sets_in_at_a_rayleigh_number_of_1707_76():

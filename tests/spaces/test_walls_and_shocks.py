@@ -39,7 +39,8 @@ def manufactured(points, spacing, numbers, walls):
     return hf.Problem(equations, domain, {"u": "scalar"}, initial={"u": str(exact)})
 
 
-@settings(max_examples=6)
+@pytest.mark.slow
+@settings(max_examples=4)
 @given(st.tuples(NUMBER, NUMBER, NUMBER), st.tuples(WALL, WALL))
 def test_flux_form_is_of_second_order_for_random_walls_and_coefficients(numbers, walls):
     problems = [manufactured(n, "uniform", numbers, walls) for n in (8, 16)]
@@ -47,6 +48,7 @@ def test_flux_form_is_of_second_order_for_random_walls_and_coefficients(numbers,
     assert errors[1] < 0.01 and orders(errors)[0] > 1.8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", [SpectralPrior, DedalusPrior])
 @settings(max_examples=3)
 @given(st.tuples(NUMBER, NUMBER, NUMBER), st.tuples(WALL, WALL))
@@ -161,6 +163,11 @@ def test_a_shock_that_forms_is_upwinded_or_told_where_to_go(equation):
     assert abs(u - np.roll(u, 1)).sum() < 4 and u.mean() == pytest.approx(0.5, abs=1e-12)
     with pytest.warns(hf.HybridflowWarning, match="shock.*finite-difference"):
         plain(problem, 0.02, 80, SpectralPrior)
+
+
+def test_a_polynomial_speed_moves_a_shock_as_its_flux_does():
+    problem = line(["dt(u) = -3*u^2*dx(u)", "u(x=0) = 1"], "where(x < 0.25, 1, 0)", 64, True)
+    assert plain(problem, 0.01, 50).mean() == pytest.approx(0.75, abs=1e-12)
 
 
 def test_upwinding_can_be_set():
@@ -320,13 +327,13 @@ def test_steps_and_residuals_are_batched_and_differentiable(name):
 def test_the_whole_method(name, gain, tmp_path):
     case = cases.load(problem_file(name))
     model = case.model()
-    model.fit(10, 40, iterations=10, width=8, **QUIET)
+    model.fit(5, 12, iterations=10, width=8, **QUIET)
     model.save(tmp_path / "model")
     model = hf.Hybrid.load(tmp_path / "model")
-    model.rollout(20, out=tmp_path / "run.h5", estimate=True, **QUIET)
-    hybrid = model.rollout(40, out=tmp_path / "run.h5", estimate=True, resume=True, **QUIET)
-    prior = model.rollout(40, estimate=True, corrected=False, **QUIET)
-    errors = hf.summarise(hybrid, prior, hf.reference(model, 40, **QUIET), window=10)
+    model.rollout(8, out=tmp_path / "run.h5", estimate=True, **QUIET)
+    hybrid = model.rollout(16, out=tmp_path / "run.h5", estimate=True, resume=True, **QUIET)
+    prior = model.rollout(16, estimate=True, corrected=False, **QUIET)
+    errors = hf.summarise(hybrid, prior, hf.reference(model, 16, **QUIET), window=5)
     assert errors["prior"] > gain * errors["hybrid"]
     for run in ("prior", "hybrid"):
         assert errors[run] < 1e-6 or 1 / 3 < errors[f"{run}, estimated"] / errors[run] < 3

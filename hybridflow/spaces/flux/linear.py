@@ -119,7 +119,7 @@ class Stiff:
 
     def shares(self, states: Sequence[Tensor]) -> Tensor:
         """In each cell, the strongest diffusion among `states` over the matrix's own."""
-        found = torch.stack([diffusion(self._rates, state.detach()) for state in states]).amax(0)
+        found = torch.stack([diffusion(self._rates, state) for state in states]).amax(0)
         return (found / self._strongest.like(found)).nan_to_num(1).clamp(max=1)
 
     def turned_down(self, shares: Tensor) -> "Stiff":

@@ -39,6 +39,13 @@ def summands(expr: Expr) -> list[Expr]:
     return [] if expr.is_zero else [expr]
 
 
+def _antiderivative(factor: Expr, field: Expr) -> Expr | None:
+    """`u**2 * D(u)` is the divergence of `u**3/3`, and only as that has a shock's right speed."""
+    if field in jets(field) and factor.free_symbols == {field} and factor.is_polynomial(field):
+        return sympy.Poly(factor, field).integrate().as_expr()
+    return None
+
+
 def sort_terms(nested: Sequence[Expr]) -> tuple[list[Divergence], list[Expr]]:
     """The divergences, and what is left of each row."""
     fluxes: dict[tuple[int, int, Expr], list[Expr]] = defaultdict(list)
@@ -49,6 +56,11 @@ def sort_terms(nested: Sequence[Expr]) -> tuple[list[Divergence], list[Expr]]:
             parts = sympy.Mul.make_args(body)
             outer = max(parts, key=lambda part: (part.func is Derivative, bool(jets(part))))
             factor = sympy.Mul(*(part for part in parts if part is not outer))
+            if (
+                outer.func is Derivative
+                and (whole := _antiderivative(factor, outer.args[0])) is not None
+            ):
+                outer, factor = Derivative(whole, outer.args[1]), sympy.S.One
             if outer.func is Derivative and not differentiates(factor):
                 inner, axis = outer.args
                 fluxes[row, int(axis), factor] += [number * flux for flux in summands(inner)]

@@ -168,7 +168,7 @@ class Dynamics:
         down, tests = vectors.conj().swapaxes(1, 2) / units[:, None], tests / units[:, None]
         rate, vectors = rate * units / units[:, None], vectors * units
         values, own = (x.numpy() for x in torch.linalg.eig(torch.from_numpy(rate)))
-        balanced = own / np.linalg.norm(own, axis=2, keepdims=True)
+        balanced = own / np.linalg.norm(own, axis=2, keepdims=True).clip(min=1e-100)
         if _in_torch(torch.linalg.cond, balanced).max() < _CONDITION:
             inverse = _in_torch(torch.linalg.inv, own)
             self.rate, vectors, tests, down = (

@@ -177,13 +177,19 @@ class SeriesSpace:
     def can_steepen(self) -> bool:
         return can_steepen(self.system, len(self.points))
 
-    def roughness(self, state: Tensor) -> tuple[float, float]:
+    def roughness(self, state: Tensor, scales: Tensor) -> float:
         basis = self.basis(tuple(state.shape[2:]))
         heights = [abs(k) * h / np.pi for k, h in zip(basis.wavenumbers, basis.spacing)]
-        slopes = basis.forward(state).abs().square().sum((0, 1)).cpu().numpy() * sum(
-            k**2 for k in heights
+        slopes = basis.encode(state).abs().square().cpu().numpy() * sum(k**2 for k in heights)
+        short, total = (
+            slopes[..., functools.reduce(np.maximum, heights) > 0.5],
+            slopes.sum(basis.dims),
         )
-        return float(slopes[functools.reduce(np.maximum, heights) > 0.5].sum()), float(slopes.sum())
+        floor = (
+            1e-10 * state.square().mean(basis.dims).cpu().numpy()
+            + 1e-6 * scales.cpu().flatten().numpy() ** 2
+        )
+        return float((short.sum(axis=-1) / (total + floor)).max())
 
     def conserved_quantities(self) -> list[str]:
         return list(itertools.compress(self.system.channels, self.conserved))
