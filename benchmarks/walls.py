@@ -20,7 +20,7 @@ import hybridflow as hf
 from hybridflow import cases
 from hybridflow.evaluation.comparison import Comparison, Run, seconds_to_reach
 
-BUDGET = 45
+BUDGET = 40
 FILES = [
     *(
         path
@@ -54,7 +54,7 @@ def job(path):
 
 def accuracy():
     with concurrent.futures.ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        results = list(pool.map(job, FILES))
+        results = list(pool.map(job, FILES[::-1]))[::-1]  # The slowest is the last.
     rows = [["Problem", "Prior alone", "Hybrid", "Gain", "The network lowers the residual by"]]
     rows[0] += ["Estimate within 3x", "within 5x"]
     for path, found in zip(FILES, results):

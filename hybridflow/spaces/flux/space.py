@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from hybridflow.equations.algebra import Derivative, Expr, has_jump, jets, where
-from hybridflow.equations.system import System
+from hybridflow.equations.system import System, Wall
 from hybridflow.equations.walls import as_mirror
 from hybridflow.equations.waves import is_inviscid
 from hybridflow.errors import UnsupportedError
@@ -88,11 +88,12 @@ class FluxSpace:
         """A network sees a fixed constant as an odd mirror, and any other wall as an even one."""
         if self.axes[axis].periodic:
             return Edge("periodic")
-        signs, values = np.ones((self.system.size, 2), int), np.zeros((self.system.size, 2))
+        walls = [[Wall(1), Wall(1)] for _ in self.system.channels]
         for condition in self.system.conditions:
             if condition.axis == axis and (image := as_mirror(condition)):
-                signs[image[0], condition.side], values[image[0], condition.side] = image[1]
-        return Edge("mirror", *(tuple((a, b) for a, b in x.tolist()) for x in (signs, values)))
+                walls[image[0]][condition.side] = image[1]
+        signs = tuple((low.sign, high.sign) for low, high in walls)
+        return Edge("mirror", signs, tuple((low.value, high.value) for low, high in walls))
 
     def _once(self, key: Any, make: Callable[[], Any]) -> Any:
         if key not in self._known:
