@@ -19,6 +19,7 @@ STORE = ROOT / "runs" / "benchmarks"
 FIGURES = ROOT / "docs" / "figures"
 PAPER_CASES = ["taylor_green", "heat", "double_shear_layer", "gaussian_mound", "two_droplets"]
 CASE_FILES = sorted(path.stem for path in (ROOT / "examples" / "cases").glob("*.toml"))
+CASE_FILES.remove("silicon_hot_spot")  # It is in flux form, which walls.py measures.
 SCRIPTS = ["rayleigh_benard", "sphere", "many_mounds"]
 
 

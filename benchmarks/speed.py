@@ -49,7 +49,6 @@ CASES = {
     "taylor_green_3d": (("spectral",), None, (5,)),
     "pfhub_1a": (("spectral",), None, (5,)),
     "sine_gordon": (("spectral",), 48, (5,)),
-    "silicon_hot_spot": (("finite-difference",), None, (4,)),
 }
 
 

@@ -1,26 +1,27 @@
 """The `Discretisation` in flux form."""
 
 import copy
-import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import sympy
 import torch
 from torch import Tensor
 
-from hybridflow.equations.algebra import Derivative, Expr, has_jump, jets, where
-from hybridflow.equations.system import System, Wall
+from hybridflow.equations.algebra import has_jump
+from hybridflow.equations.system import Wall
 from hybridflow.equations.walls import as_mirror
 from hybridflow.equations.waves import is_inviscid
 from hybridflow.errors import UnsupportedError
 from hybridflow.protocols import Array, Operator, Pair, Points, Prior, Projection
 from hybridflow.spaces.discretisation import Blueprint, Statement
-from hybridflow.spaces.flux.cells import Cells, remap, slopes
+from hybridflow.spaces.flux.cells import Cells, remap
+from hybridflow.spaces.flux.conservation import conserved_weights
 from hybridflow.spaces.flux.linear import Flow, Stiff
+from hybridflow.spaces.flux.midpoint import sharpening
 from hybridflow.spaces.flux.rates import Rates
 from hybridflow.spaces.flux.solver import FluxSolver
+from hybridflow.spaces.flux.terms import coefficients, with_floors
 from hybridflow.spaces.flux.upwind import monotone, sharp
 from hybridflow.spaces.grid import holds_jump
 from hybridflow.spaces.products import varying
@@ -29,37 +30,6 @@ from hybridflow.spaces.residual import midpoint_defect, weak_residual
 from hybridflow.support.abilities import Advance, known_make
 from hybridflow.support.padding import Edge, Padding
 from hybridflow.support.tensors import CachedArray
-
-
-def _with_floors(system: System, statement: Statement) -> System:
-    """A `positive` field that divides, as a depth does, counts as no less than 1e-4 of its peak."""
-    peaks = statement.initial[0].flatten(1).amax(1).tolist()
-
-    def floored(expr: Expr) -> Expr:
-        powers = {}
-        for power in expr.atoms(sympy.Pow):
-            jet = jets(power.base).get(power.base)
-            if (
-                jet
-                and not any(jet.order)
-                and statement.positive[jet.channel]
-                and not (power.exp.is_Integer and power.exp > 0)
-            ):
-                floor = sympy.Float(1e-4 * peaks[jet.channel] * bool(power.exp < 0))
-                powers[power] = where(power.base - floor, power.base, floor) ** power.exp
-        return expr.xreplace(powers)
-
-    terms = tuple(term._replace(expr=floored(term.expr)) for term in system.terms)
-    return dataclasses.replace(system, nested=tuple(map(floored, system.nested)), terms=terms)
-
-
-def _coefficients(expr: Expr) -> Iterator[Expr]:
-    """The largest parts of `expr` that depend on position alone."""
-    if not jets(expr) and not expr.has(Derivative):
-        yield from [expr] * bool(expr.free_symbols)
-    else:
-        for part in expr.args:
-            yield from _coefficients(part)
 
 
 class FluxSpace:
@@ -72,17 +42,20 @@ class FluxSpace:
             raise UnsupportedError(
                 "The flux form takes no constraint and no mixed time derivative."
             )
-        self.system = _with_floors(statement.with_settled_conditions(), statement)
+        self.system = with_floors(statement.with_settled_conditions(), statement)
         self.state_fields = statement.fields
         self.points: Points = tuple(axis.points for axis in self.axes)
         self._target = self.points
         self.padding = Padding([self._edge(axis) for axis in range(len(self.axes))])
         self._known: dict[Any, Any] = {}  # shared by all grids
         rough = any(holds_jump(values, self.axes) for values in statement.initial[0].numpy())
-        # By how much the error falls when the cells are halved.
-        self.error_ratio = 2.0 if rough and is_inviscid(self.system) else 4.0
         self._limiter = monotone if rough else sharp
-        self._rates(self.points)
+        # By how much the error falls when the cells are halved: at a jump, with conduction, and
+        # for smooth waves, whose fifth order is held back by walls and by the time steps.
+        self.error_ratio = 2.0 if rough and is_inviscid(self.system) else 4.0
+        rates = self._rates(self.points)
+        if rates.waves and not rough and not rates.conducts:
+            self.error_ratio = 12.0
 
     def _edge(self, axis: int) -> Edge:
         """A network sees a fixed constant as an odd mirror, and any other wall as an even one."""
@@ -128,34 +101,12 @@ class FluxSpace:
         )
         return flow
 
-    def _find_conserved(self) -> list[Array | None]:
-        """Each channel's weight in a conserved integral, if it has one, tried on random states."""
-        rates, initial = self._rates(self._target), self.statement.initial
-        sizes = initial.abs().amax(tuple(range(2, initial.ndim)), keepdim=True)
-        noise = torch.rand((4, *initial.shape[1:]), generator=torch.Generator().manual_seed(0))
-        amplitudes = initial.new_tensor([1e-3, 0.1, 0.1, 1]).view(-1, *[1] * (initial.ndim - 1))
-        noise = amplitudes * noise * torch.where(sizes > 0, sizes, float(sizes.max()) or 1.0)
-        noise[1] *= sizes[0] > 0  # The size of a field at rest is a guess.
-        trials = rates(initial + noise).numpy()
-        trials = trials[np.isfinite(trials).reshape(4, -1).all(axis=1)]
-        found: list[Array | None] = []
-        for row in range(self.system.size):
-            capacities = [
-                t.capacity for t in rates.terms if t.row == row and t.capacity is not None
-            ]
-            weights = [np.ones(self._target), *capacities] * (
-                len(trials) > 0 and not rates.has_source[row]
-            )
-            totals = ((w, (w * trials[:, row]).reshape(len(trials), -1)) for w in weights)
-            kept = (
-                w / w.mean() for w, x in totals if (abs(x.sum(1)) <= 1e-11 * abs(x).sum(1)).all()
-            )
-            found.append(next(kept, None))
-        return found
-
     @property
     def _conserved(self) -> list[Array | None]:
-        found: list[Array | None] = self._once("conserved", self._find_conserved)
+        found: list[Array | None] = self._once(
+            "conserved",
+            lambda: conserved_weights(self._rates(self._target), self.statement.initial),
+        )
         return found
 
     def _weights(self, points: Points) -> CachedArray | None:
@@ -221,7 +172,7 @@ class FluxSpace:
     def geometry(self) -> Tensor:
         """The coefficients, and nearness to each wall."""
         cells = Cells(self.axes, self.points)
-        exprs = sorted({c for expr in self.system.nested for c in _coefficients(expr)}, key=str)
+        exprs = sorted({c for expr in self.system.nested for c in coefficients(expr)}, key=str)
         with np.errstate(all="ignore"):
             fields = [np.nan_to_num(cells.at_centres(expr), posinf=0, neginf=0) for expr in exprs]
         for place, axis in zip(np.indices(self.points), self.axes):
@@ -266,40 +217,12 @@ class FluxSpace:
 
         return change
 
-    def _sharpening(self, coarse: Points, tau: float) -> Pair | None:
-        """Replaces what waves do in the prior's step by what they do to this grid's slopes.
-
-        Their speeds are frozen at the prior's, so the equations are not evaluated on this grid.
-        """
-        rates, rough = self._rates(coarse), self._limiter is monotone
-
-        def change(field: Tensor, axis: int, limited: bool) -> Tensor:
-            own = self.axes[axis]
-            return slopes(field, axis + 2, own.periodic, limited) * (
-                tau * field.shape[axis + 2] / own.length
-            )
-
-        def drift(state: Tensor, start: Tensor) -> Tensor:
-            frame = rates.frame(start)
-            theirs, ours = -tau * rates.upwinding(frame), torch.zeros_like(state)
-            for waves in rates.waves:
-                rows, columns, entries = zip(*waves.jacobian(frame))
-                speeds = remap(torch.cat(entries, 1), self.points, self.axes).split(1, 1)
-                wide, narrow = change(start, waves.axis, False), change(state, waves.axis, rough)
-                for row, column, entry, speed in zip(rows, columns, entries, speeds):
-                    theirs[:, row] += entry[:, 0] * wide[:, column]
-                    ours[:, row] -= speed[:, 0] * narrow[:, column]
-            return ours + self.resample(theirs, self.points, increment=True)
-
-        return drift if rates.waves else None
-
     def defect(self, prior: Prior, tau: float) -> Pair:
-        fine, sharpening = (
-            self._midpoint_rule(self.points, prior.points, tau),
-            self._sharpening(prior.points, tau),
-        )
+        fine = self._midpoint_rule(self.points, prior.points, tau)
         coarse = self._midpoint_rule(prior.points, prior.points, tau) if known_make(prior) else None
-        return midpoint_defect(self, prior.points, fine, coarse, sharpening)
+        return midpoint_defect(
+            self, prior.points, fine, coarse, sharpening(self._rates(prior.points), tau)
+        )
 
     def propagator(self, tau: float) -> Operator:
         flow = self._flow(self.points, tau)

@@ -1,13 +1,16 @@
 """Sorts a system's right-hand sides into divergences of fluxes, and the rest."""
 
+import dataclasses
 import functools
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import sympy
 
-from hybridflow.equations.algebra import Derivative, Expr, jets
+from hybridflow.equations.algebra import Derivative, Expr, jets, where
+from hybridflow.equations.system import System
+from hybridflow.spaces.discretisation import Statement
 
 
 class Divergence(NamedTuple):
@@ -76,3 +79,34 @@ def sort_terms(nested: Sequence[Expr]) -> tuple[list[Divergence], list[Expr]]:
         )
         for key, found in fluxes.items()
     ], rest
+
+
+def with_floors(system: System, statement: Statement) -> System:
+    """A `positive` field that divides, as a depth does, counts as no less than 1e-4 of its peak."""
+    peaks = statement.initial[0].flatten(1).amax(1).tolist()
+
+    def floored(expr: Expr) -> Expr:
+        powers = {}
+        for power in expr.atoms(sympy.Pow):
+            jet = jets(power.base).get(power.base)
+            if (
+                jet
+                and not any(jet.order)
+                and statement.positive[jet.channel]
+                and not (power.exp.is_Integer and power.exp > 0)
+            ):
+                floor = sympy.Float(1e-4 * peaks[jet.channel] * bool(power.exp < 0))
+                powers[power] = where(power.base - floor, power.base, floor) ** power.exp
+        return expr.xreplace(powers)
+
+    terms = tuple(term._replace(expr=floored(term.expr)) for term in system.terms)
+    return dataclasses.replace(system, nested=tuple(map(floored, system.nested)), terms=terms)
+
+
+def coefficients(expr: Expr) -> Iterator[Expr]:
+    """The largest parts of `expr` that depend on position alone."""
+    if not jets(expr) and not expr.has(Derivative):
+        yield from [expr] * bool(expr.free_symbols)
+    else:
+        for part in expr.args:
+            yield from coefficients(part)
