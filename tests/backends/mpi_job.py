@@ -70,7 +70,7 @@ def work(out, trains):
         stepped, hf.Hybrid(prior, 0.05).rollout(1, progress=False).state(1), atol=1e-6
     )
     level = prior.service.level(prior.points)
-    hf.echo("mesh", level.solver.dist.mesh.tolist(), "share", level.fields[0]["c"].size / 8**3)
+    hf.echo("mesh", level.solver.dist.mesh.tolist(), "share", level._copies[0]["g"].size / 8**3)
     # Two pairs of modes along x leave the third and fourth rank with none.
     few = DedalusPrior(small_case("gaussian_mound").problem, (4, 16), 1)
     hf.Hybrid(few, 0.016, dtype=torch.float64).rollout(2, out=f"{out}/few.h5", progress=False)

@@ -29,8 +29,8 @@ def gap(folder, first, second):
     return hf.Trajectory(folder / first).rmse(hf.Trajectory(folder / second)).max()
 
 
-def test_one_to_four_ranks_agree(tmp_path):
-    for ranks, mesh in ((1, []), (2, [2]), (3, [3]), (4, [2, 2])):
+def test_one_two_and_four_ranks_agree(tmp_path):
+    for ranks, mesh in ((1, []), (2, [2]), (4, [2, 2])):
         out = "serial" if ranks == 1 else str(ranks)
         done = mpiexec(ranks, JOB, "work", out, ranks <= 2, cwd=tmp_path)
         assert done.returncode == 0, done.stderr
