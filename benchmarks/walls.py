@@ -1,15 +1,12 @@
-"""Measures the tables on walls, layers and shocks, in docs/results.md and docs/performance.md.
+"""Measures the table on walls, layers and shocks in docs/results.md.
 
-    python benchmarks/walls.py [accuracy | speed]
+    python benchmarks/walls.py
 
-`accuracy` runs two jobs at a time, on one thread each. Keep the machine idle for `speed`. Finished
-jobs are kept in runs/benchmarks/walls.
+It runs two jobs at a time, on one thread each. Finished jobs are kept in runs/benchmarks/walls.
 """
 
 import concurrent.futures
-import dataclasses
 import multiprocessing
-import sys
 import warnings
 
 import numpy as np
@@ -18,7 +15,6 @@ from common import ROOT, publish, short, stored, times
 
 import hybridflow as hf
 from hybridflow import cases
-from hybridflow.evaluation.comparison import Comparison, Run, seconds_to_reach
 
 BUDGET = 40
 FILES = [
@@ -67,33 +63,5 @@ def accuracy():
     publish("results.md", "walls", rows)
 
 
-def contest():
-    case = cases.load(ROOT / "tests" / "problems" / "convection.toml")
-    model = case.model(backend="dedalus")
-    model.fit(case.window, case.steps, budget=BUDGET, progress=False)
-    comparison = Comparison(model, case.window, case.steps, patience=1)
-    rivals = list(comparison.rivals(("spectral", "dedalus")))
-    return list(map(dataclasses.asdict, comparison.retimed([comparison.hybrid], rivals)))
-
-
-def speed():
-    quiet()
-    hybrid, *runs = (Run(**run) for run in stored("walls/speed", contest))
-    rows = [
-        ["At an RMSE of", "Dedalus (s)", "Spectral alone (s)", "Hybrid with a Dedalus prior (s)"]
-    ]
-    for error in (1e-3, 1e-4, hybrid.error):
-        found = (
-            seconds_to_reach([r for r in runs if r.solver == name], error)
-            for name in ("dedalus", "spectral")
-        )
-        cells = ["not reached" if seconds is None else f"{seconds:.2g}" for seconds in found]
-        rows.append(
-            [short(error), *cells, f"{hybrid.seconds:.2g}" if error == hybrid.error else "-"]
-        )
-    publish("performance.md", "convection", rows)
-
-
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["accuracy", "speed"]:
-        {"accuracy": accuracy, "speed": speed}[part]()
+    accuracy()
