@@ -13,6 +13,7 @@ from hybridflow import cases
 from hybridflow.backends import DedalusPrior, FiniteDifferencePrior, SpectralPrior
 from hybridflow.cli import main
 
+pytestmark = pytest.mark.slow
 X, Y = sympy.symbols("x y")
 QUIET = {"progress": False}
 NUMBER = st.integers(1, 9).map(lambda n: sympy.Rational(n, 10))
@@ -39,7 +40,6 @@ def manufactured(points, spacing, numbers, walls):
     return hf.Problem(equations, domain, {"u": "scalar"}, initial={"u": str(exact)})
 
 
-@pytest.mark.slow
 @settings(max_examples=4)
 @given(st.tuples(NUMBER, NUMBER, NUMBER), st.tuples(WALL, WALL))
 def test_flux_form_is_of_second_order_for_random_walls_and_coefficients(numbers, walls):
@@ -48,7 +48,6 @@ def test_flux_form_is_of_second_order_for_random_walls_and_coefficients(numbers,
     assert errors[1] < 0.01 and orders(errors)[0] > 1.8
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("prior", [SpectralPrior, DedalusPrior])
 @settings(max_examples=3)
 @given(st.tuples(NUMBER, NUMBER, NUMBER), st.tuples(WALL, WALL))
@@ -321,7 +320,6 @@ def test_steps_and_residuals_are_batched_and_differentiable(name):
     assert float((gradient * direction).sum()) == pytest.approx(float(change), rel=0.01)
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::hybridflow.HybridflowWarning")
 @pytest.mark.parametrize(("name", "gain"), [("robin", 5), ("dam_break", 1.5), ("kelvin_wave", 5)])
 def test_the_whole_method(name, gain, tmp_path):
