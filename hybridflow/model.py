@@ -169,6 +169,7 @@ class Hybrid:
         resume: bool = False,
         overwrite: bool = False,
         progress: bool | str = True,
+        fields: Sequence[str] | None = None,
     ) -> Trajectory:
         """Take `steps` steps (Eq. 18).
 
@@ -184,9 +185,13 @@ class Hybrid:
             tile: Keep the state on the host, and run the network in tiles of so many cells.
             resume, overwrite: Whether to go on with `out`, or to replace it.
             progress: Whether to show a progress bar, or its label.
+            fields: Which of the state's fields and the problem's outputs to write. Default: all.
         """
         steps = count("steps", steps, 0)
-        options = Options(count("every", every), estimate, guard, corrected, tile)
+        chosen = None if fields is None else (fields,) if isinstance(fields, str) else tuple(fields)
+        if chosen == ():
+            raise InputError("fields names nothing to write. Leave it out to write all.")
+        options = Options(count("every", every), estimate, guard, corrected, tile, chosen)
         name = progress if isinstance(progress, str) else "hybrid" if corrected else "prior"
 
         def write(path: Path) -> None:

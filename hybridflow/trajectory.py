@@ -13,7 +13,7 @@ import numpy as np
 from hybridflow.errors import InputError, UnsupportedError, suggest
 from hybridflow.protocols import Alone, Array, T, Team
 from hybridflow.spaces.grid import label
-from hybridflow.storage.rollout_files import open_output, read_state
+from hybridflow.storage.rollout_files import as_real, open_output, read_state
 from hybridflow.storage.safe_writes import atomic, refuse_existing
 from hybridflow.support.numbers import spelt
 
@@ -29,11 +29,13 @@ class Trajectory:
 
     Attributes:
         times, steps: Of each write.
-        fields, coordinates, members, tau: The fields' names, the grid, the batch's size, the step.
+        fields, outputs: The names of the state's fields and of the outputs that were written.
+        series: Those outputs that are one number for each write, as `run["energy"]` is.
+        coordinates, members, tau: The grid, the batch's size and the step.
         estimated_error: The estimated RMSE `(step, [member])` from step 0, or None. It is NaN
             from where the estimate broke down.
-        field_errors, field_sizes: That estimate and what to compare it with, for each field:
-            `(step, [member,] field)`, or None.
+        field_errors, field_sizes: That estimate and what to compare it with, for each of
+            `state_fields`, written or not: `(step, [member,] field)`, or None.
         fallbacks: The steps on which the guard fell back to the prior.
     """
 
@@ -42,6 +44,12 @@ class Trajectory:
         self._cleanup: weakref.finalize[..., Any] | None = None
         summary = self._read(_summary)
         self.fields: list[str] = summary["fields"]
+        self.outputs: list[str] = summary["outputs"]
+        self.state_fields: list[str] = summary["state"]
+        self.dims: dict[str, list[str]] = summary["dims"]  # of each array that `[]` gives
+        self.series = [
+            n for n in self.outputs if not set(self.dims[n]) & set(summary["coordinates"])
+        ]
         self.coordinates: dict[str, Array] = summary["coordinates"]
         self.members: int = summary["members"]
         self.tau: float = summary["tau"]
@@ -61,7 +69,7 @@ class Trajectory:
 
     def __repr__(self) -> str:
         grid = label([len(x) for x in self.coordinates.values()])
-        lines = [f"Trajectory of {', '.join(self.fields)} on {grid} points, in {self.path}"]
+        lines = [f"Trajectory of {', '.join(self.dims)} on {grid} points, in {self.path}"]
         if len(self):
             lines.append(f"{len(self)} writes, to step {self.steps[-1]} (t = {self.times[-1]:g})")
             lines.append(f"{self.members} member(s), {self.fallback_steps} fallbacks to the prior")
@@ -73,9 +81,15 @@ class Trajectory:
         return len(self.times)
 
     def __getitem__(self, field: str) -> Array:
-        if field not in self.fields:
-            raise InputError(f"There is no field {field!r}. {suggest(field, self.fields)}")
-        return self._read(lambda file: np.asarray(file["tasks"][field][: len(self)]))
+        return self._read(lambda file: self._values(file, field, slice(len(self))))
+
+    def _values(self, file: Any, name: str, rows: int | slice) -> Array:
+        """Without the axes along which it is uniform."""
+        if name not in self.dims:
+            raise InputError(f"There is no field {name!r}. {suggest(name, self.dims)}")
+        task = file["tasks"][name]
+        uniform = np.flatnonzero(task.attrs["constant"]) - len(self.coordinates)
+        return np.asarray(task[rows]).squeeze(tuple(uniform))
 
     @property
     def fallback_steps(self) -> int:
@@ -85,13 +99,24 @@ class Trajectory:
     def field(self, name: str, write: int) -> Array:
         """One field at one write, as `([member,] [component,] *space)`."""
         row = range(len(self))[write]
-        return self._read(lambda file: np.asarray(file["tasks"][name][row]))
+        return self._read(lambda file: self._values(file, name, row))
 
     def plot(self, write: int = -1) -> "Figure":
         """A matplotlib figure of the fields at one write: `run.plot().savefig("last.png")`."""
         from hybridflow.figures.panels import Panels
 
-        return Panels({"hybrid": self}, len(self.fields)).at(range(len(self))[write])
+        return Panels({"hybrid": self}).at(range(len(self))[write])
+
+    def plot_series(self, *names: str, **others: "Trajectory") -> "Figure":
+        """Some or all `series` against time: `run.plot_series("energy", prior=prior_run)`."""
+        from hybridflow.figures.plots import series_figure
+
+        for name in names:
+            if name not in self.series:
+                raise InputError(f"There is no series {name!r}. {suggest(name, self.series)}")
+        if not self.series:
+            raise InputError('This rollout has no series. Add an output such as "integ(u^2)".')
+        return series_figure({**others, "hybrid": self}, names or self.series)
 
     def to_xarray(self) -> Any:
         """The whole rollout in memory, as an `xarray.Dataset` over `t` and the grid."""
@@ -99,10 +124,7 @@ class Trajectory:
             xarray = importlib.import_module("xarray")
         except ImportError:
             raise UnsupportedError("This needs xarray. Run: pip install xarray") from None
-        dims = self._read(
-            lambda file: [[d.label for d in file["tasks"][n].dims] for n in self.fields]
-        )
-        variables = {name: (labels, self[name]) for name, labels in zip(self.fields, dims)}
+        variables = {name: (labels, self[name]) for name, labels in self.dims.items()}
         if self.estimated_error is not None:
             labels = ["t", "member"][: self.estimated_error.ndim]
             variables["estimated_error"] = (labels, self.estimated_error[self.steps])
@@ -110,21 +132,25 @@ class Trajectory:
         return xarray.Dataset(variables, places, {"tau": self.tau})
 
     def state(self, write: int) -> Array:
-        """One write as `(batch, channel, *space)`."""
+        """The `fields` at one write, as `(batch, channel, *space)`."""
         return self._read(lambda file: read_state(file, range(len(self))[write]))
 
     def _differences(self, other: "Trajectory", field: str | None) -> Iterator[Array]:
         rows = {step: row for row, step in enumerate(other.steps)}
-        if field is not None and field not in self.fields:
-            raise InputError(f"There is no field {field!r}. {suggest(field, self.fields)}")
 
         def read(file: Any, row: int) -> Array:
-            values = read_state(file, row) if field is None else file["tasks"][field][row]
-            return np.asarray(values, dtype=float)
+            if field is None:
+                return read_state(file, row, self.fields).astype(float)
+            return as_real(self._values(file, field, row), 0).astype(float)
 
         with open_output(self.path) as mine, open_output(other.path) as theirs:
-            shapes = read_state(mine, 0).shape, read_state(theirs, 0).shape
-            if shapes[0] != shapes[1] or self.tau != other.tau or set(self.steps) - set(rows):
+            shape = read(mine, 0).shape
+            if (
+                not set([field] if field else self.fields) <= set(other.dims)
+                or read(theirs, 0).shape != shape
+                or self.tau != other.tau
+                or set(self.steps) - set(rows)
+            ):
                 raise InputError("The reference must have the same grid, fields, tau and steps.")
             for row, step in enumerate(self.steps):
                 yield read(mine, row) - read(theirs, rows[step])
@@ -174,8 +200,8 @@ def doubts(run: Trajectory, name: str) -> Iterator[str]:
     elif shares.max() > 0.1:
         step, *_, field = np.argwhere(shares > 0.1)[0]
         yield (
-            f"The estimated error of the {name} passes 10% of {run.fields[field]} at step {step}, "
-            f"and reaches {shares[..., field].max():.0%}. Refine the prior, or stop sooner."
+            f"The estimated error of the {name} passes 10% of {run.state_fields[field]} at step "
+            f"{step}, and reaches {shares[..., field].max():.0%}. Refine the prior, or stop sooner."
         )
 
 
@@ -193,12 +219,21 @@ def recorded(
 
 def _summary(file: Any) -> dict[str, Any]:
     fields, done = list(file.attrs["fields"]), int(file["restart/position"][0, 0])
-    task, steps = file["tasks"][fields[0]], file["scales/iteration"][:]
-    axes = [dim.label for dim in task.dims][-len(task.attrs["scales"]) :]
+    outputs, steps = list(file.attrs.get("outputs", [])), file["scales/iteration"][:]
+    tasks = {name: file["tasks"][name] for name in (*fields, *outputs)}
+    labels = {name: [dim.label for dim in task.dims] for name, task in tasks.items()}
+    if "axes" in file.attrs:
+        axes = list(file.attrs["axes"])
+    else:  # Version 1 has none.
+        axes = labels[fields[0]][-len(tasks[fields[0]].attrs["scales"]) :]
+    uniform = {f"constant_{axis}" for axis in axes}
     times, diagnostics = file["scales/sim_time"][:], file["diagnostics"]
     writes = min(len(times), int((steps <= done).sum()))
     return {
         "fields": fields,
+        "outputs": outputs,
+        "state": list(file.attrs.get("state", fields)),
+        "dims": {name: [x for x in own if x not in uniform] for name, own in labels.items()},
         "coordinates": {axis: file["scales"][axis][:] for axis in axes},
         "members": int(file.attrs["members"]),
         "tau": float(file.attrs["tau"]),

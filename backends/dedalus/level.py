@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from hybridflow.backends.dedalus.imports import d3
 from hybridflow.backends.dedalus.matrices import Matrices, Projector, RadauFlow, RadauStep
 from hybridflow.backends.dedalus.team import Blocks
 from hybridflow.protocols import Array
@@ -16,12 +17,21 @@ from hybridflow.spaces.residual import weak_residual
 _LONG_MESSAGE = 4096  # values of one field, from one rank to another
 
 
+class StagedIVP(d3.IVP):  # type: ignore[misc]
+    """Has fields that follow from its `state`. Each solve says if the IVP keeps it current."""
+
+    state: list[Any]
+    solves: list[tuple[Callable[[], None], bool]]
+
+
 def mentions(expression: Any, field: Any) -> bool:
     return hasattr(expression, "has") and bool(expression.has(field))
 
 
 def state_variables(ivp: Any) -> list[Any]:
     """The variables that a step reads: those under dt or on a right-hand side."""
+    if isinstance(ivp, StagedIVP):
+        return ivp.state
     sides = [equation[side] for equation in ivp.equations for side in ("M", "F")]
     return [field for field in ivp.variables if any(mentions(side, field) for side in sides)]
 
@@ -72,12 +82,25 @@ class Level:
         self._copies = [field.copy() for field in self.fields]
         for field in self.solver.state:
             field.preset_scales(field.domain.dealias)
+        self._solves = ivp.solves if isinstance(ivp, StagedIVP) else []
+        self._solve_before_each_evaluation([solve for solve, kept in self._solves if not kept])
         layout, domain = ivp.dist.grid_layout, self.fields[0].domain
         shape = layout.global_shape(domain, 1)
         self.blocks = Blocks(ivp.dist.comm, shape, layout.slices(domain, 1))
         _tune_transposes(ivp.dist, math.prod(shape))
         self._flow = functools.cache(lambda tau: RadauFlow(self._matrices, tau))
         self._radau = functools.cache(lambda tau: RadauStep(self._matrices, tau))
+
+    def _solve_before_each_evaluation(self, solves: list[Callable[[], None]]) -> None:
+        evaluate = self.solver.evaluator.evaluate_handlers
+
+        def after_solves(*arguments: Any, **options: Any) -> None:
+            for solve in solves:
+                solve()
+            evaluate(*arguments, **options)
+
+        if solves:
+            self.solver.evaluator.evaluate_handlers = after_solves
 
     def _load(self, values: Array) -> None:
         # Pressures and tau terms of an earlier call, which may be NaN, must not reach this one.
@@ -89,6 +112,8 @@ class Level:
         for field, copy in zip(self.fields, self._copies):
             field.preset_layout("c")
             field.data[...] = copy["c"]
+        for solve in (solve for solve, kept in self._solves if kept):
+            solve()
 
     def _values(self) -> Array:
         for field, copy in zip(self.fields, self._copies):

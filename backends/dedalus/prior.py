@@ -91,7 +91,6 @@ class DedalusPrior(SteppedPrior):
     """
 
     name = "dedalus"
-    accuracy = None
     _marchers: dict[str, Service]
 
     def __init__(
@@ -121,6 +120,9 @@ class DedalusPrior(SteppedPrior):
                 lambda grid, *parallel: build_ivp(plans(grid), *parallel), problem.points, mesh
             )
             setup = problem
+            # On a coarse chebyshev axis, tau terms err in another way than our own polynomials.
+            if all(axis.spacing == "uniform" for axis in problem.axes):
+                self.accuracy = None
         else:
             if not callable(problem) or not isinstance(target, (list, tuple)):
                 raise InputError(

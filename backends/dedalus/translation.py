@@ -1,15 +1,20 @@
 """Builds the Dedalus problem for equations that were given as text, with any tau terms."""
 
 import types
-from typing import Any
+from collections.abc import Container, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
 from scipy import special
 
 from hybridflow.backends.dedalus.imports import d3
+from hybridflow.backends.dedalus.level import StagedIVP
 from hybridflow.equations.algebra import FUNCTIONS, Expr, Order, coordinate, jets
 from hybridflow.equations.evaluation import Program, evaluate, hoist_static, on_mesh
+from hybridflow.equations.stages import gauges
+from hybridflow.equations.system import Condition, Linear, Stage, Term, split_linear
+from hybridflow.protocols import Array
 from hybridflow.spaces.discretisation import Blueprint
 
 
@@ -42,16 +47,21 @@ class _Translation:
             )
             for place, axis in enumerate(order)
         ]
-        names = [*system.channels, *system.multipliers]
-        self.fields = [self.distributor.Field(name=name, bases=self.bases) for name in names]
+        self.profiles = blueprint.profiles
+        self.fields = [self.field(self.bases, name) for name in system.names]
         # One for each condition. A field's last goes into its own equation, and the others into
         # its first derivatives across the walls, as in a first-order form.
-        self.taus: list[list[Any]] = [[] for _ in names]
-        for condition in system.conditions:
-            self.taus[condition.owner].append(self.distributor.Field(bases=self.bases[:-1]))
+        self.taus: list[list[Any]] = [[] for _ in system.names]
+        for condition in system.all_conditions:
+            self.taus[condition.owner].append(self.field(self.bases[:-1]))
 
-    def lifted(self, tau: Any, order: int) -> Any:
-        return d3.Lift(tau, self.bases[-1].derivative_basis(max(order, 1)), -1)
+    def field(self, bases: Sequence[Any] = (), name: str | None = None) -> Any:
+        field = self.distributor.Field(name=name, bases=bases)
+        field.preset_scales(field.domain.dealias)  # Solvers keep views of the buffer.
+        return field
+
+    def lifted(self, tau: Any, order: int, mode: int = -1) -> Any:
+        return d3.Lift(tau, self.bases[-1].derivative_basis(max(order, 1)), mode)
 
     def derivative(self, operand: Any, order: Order, taus: Any = ()) -> Any:
         for place, axis in reversed(list(enumerate(self.order))):
@@ -73,60 +83,146 @@ class _Translation:
             field["g"] = on_mesh(expr, mesh).transpose(self.order)
         return field
 
-    def equations(self, blueprint: Blueprint) -> list[tuple[Any, Any]]:
-        system, fields, taus = self.system, self.fields, self.taus
-        exprs, statics = hoist_static([term.expr for term in system.terms])
-        inputs = {
-            s: self.derivative(fields[j.channel], j.order)
-            for e in exprs
-            for s, j in jets(e).items()
-        }
-        inputs |= {symbol: self.static(expr) for symbol, expr in statics.items()}
-        left: list[Any] = [d3.dt(field) for field in fields[: system.size]]
-        left += [0] * len(system.multipliers)
-        right: list[Any] = [0] * len(fields)
-        for row, column, order, coefficient in system.mass:
-            left[row] += coefficient * d3.dt(self.derivative(fields[column], order))
-        for row, column, order, coefficient in system.linear:
-            left[row] += coefficient * self.derivative(fields[column], order, taus[column])
-        for row, order, expr in blueprint.profiles:
-            ((symbol, jet),) = jets(expr).items()
-            inner = self.derivative(fields[jet.channel], jet.order, taus[jet.channel])
-            left[row] -= self.derivative(
-                self.static(expr.diff(symbol), slice(-1, None)) * inner, order
-            )
-        for row, own in enumerate(taus):
-            if own:
-                left[row] += self.lifted(own[-1], len(own) - 1)
-        for term, value in zip(system.terms, Program(exprs, _LIBRARY)(inputs)):
-            right[term.row] += self.derivative(value, term.order)
-        return list(zip(left, right))
+    def operands(self, exprs: Sequence[Expr]) -> list[Any]:
+        hoisted, statics = hoist_static(exprs)
+        inputs = {symbol: self.static(expr) for symbol, expr in statics.items()}
+        for symbol, jet in jets(sympy.Tuple(*hoisted)).items():
+            inputs[symbol] = self.derivative(self.fields[jet.channel], jet.order)
+        return Program(hoisted, _LIBRARY)(inputs)
 
-    def conditions(self) -> list[tuple[Any, Any]]:
+    def mean(self, operand: Any, axes: Iterable[int]) -> Any:
+        for axis in axes:
+            place = self.coordinates[self.order.index(axis)]
+            operand = d3.Integrate(operand, place) / self.axes[axis].length
+        return operand
+
+    def equations(
+        self,
+        rows: Sequence[int],
+        linear: Iterable[Linear],
+        terms: Sequence[Term],
+        mass: Sequence[Linear] = (),
+    ) -> list[list[Any]]:
+        """The two sides of each of `rows`."""
+        fields, sides = self.fields, {row: [0, 0] for row in rows}
+        # Under a dt, a derivative cannot hold a tau term, so that field's all go into its equation.
+        timed = {t.column for t in mass if self.normal is not None and t.order[self.normal]}
+        inner = [[] if channel in timed else own for channel, own in enumerate(self.taus)]
+        for row, column, order, factor in mass:
+            sides[row][0] += factor * d3.dt(self.derivative(fields[column], order))
+        for row, column, order, factor in linear:
+            sides[row][0] += factor * self.derivative(fields[column], order, inner[column])
+        for row, order, expr in (term for term in self.profiles if term.row in rows):
+            ((symbol, jet),) = jets(expr).items()
+            operand = self.derivative(fields[jet.channel], jet.order, inner[jet.channel])
+            profile = self.static(expr.diff(symbol), slice(-1, None))
+            sides[row][0] -= self.derivative(profile * operand, order)
+        for row in rows:
+            own = self.taus[row]
+            if row in timed:
+                sides[row][0] += sum(self.lifted(t, len(own), -k) for k, t in enumerate(own, 1))
+            elif own:
+                sides[row][0] += self.lifted(own[-1], len(own) - 1)
+        for term, value in zip(terms, self.operands([term.expr for term in terms])):
+            sides[term.row][1] += self.derivative(value, term.order)
+        return list(sides.values())
+
+    def conditions(self, conditions: Iterable[Condition], variables: Container[int]) -> list[Any]:
         found = []
-        for axis, side, expr, _ in self.system.conditions:
+        for axis, side, expr, _ in conditions:
             wall = self.axes[axis].bounds[side]
-            at = {coordinate(axis): np.float64(wall)}
-            left = sum(
-                float(evaluate(expr.diff(symbol), at))
-                * self.derivative(self.fields[jet.channel], jet.order)
-                for symbol, jet in jets(expr).items()
-            )
+            sides: list[Any] = [0, 0]
             value = -expr.xreplace(dict.fromkeys(jets(expr), sympy.S.Zero))
-            right = self.static(value, slice(-1), wall) if value.free_symbols else float(value)
-            found.append((d3.Interpolate(left, self.coordinates[len(self.axes) - 1], wall), right))
+            sides[1] = self.static(value, slice(-1), wall) if value.free_symbols else float(value)
+            for symbol, jet in jets(expr).items():
+                factor = float(evaluate(expr.diff(symbol), {coordinate(axis): np.float64(wall)}))
+                operand = factor * self.derivative(self.fields[jet.channel], jet.order)
+                there = d3.Interpolate(operand, self.coordinates[len(self.axes) - 1], wall)
+                sides[jet.channel not in variables] += there if jet.channel in variables else -there
+            found.append(sides)
         return found
 
+    def fix_gauges(
+        self,
+        block: "_Block",
+        channels: Sequence[int],
+        constants: Sequence[Array],
+        timed: bool = False,
+    ) -> None:
+        """For each constant that is unseen, one more unknown, and an equation for its mean."""
+        for unseen, unmade in zip(*(x.T for x in constants)):
+            block.variables.append(gauge := self.field())
+            mean = 0
+            for channel, weight, share in zip(channels, unseen.tolist(), unmade.tolist()):
+                block.equations[channel - block.first][0] += share * gauge if share else 0
+                mean += (
+                    weight * d3.Integrate(self.fields[channel], self.coordinates) if weight else 0
+                )
+            block.equations.append([d3.dt(mean) if timed else mean, 0])
 
-def build_ivp(blueprint: Blueprint, comm: Any, mesh: Any) -> Any:
+    def stage(self, stage: Stage, variables: Container[int]) -> "_Block":
+        """Terms that are linear in `variables` go to the left."""
+        moved, terms = split_linear(stage.terms, variables)
+        equations = self.equations(stage.channels, [*stage.linear, *moved], terms)
+        equations += self.conditions(stage.conditions, variables)
+        own = [x for channel in stage.channels for x in (self.fields[channel], *self.taus[channel])]
+        block = _Block(stage.channels[0], own, equations)
+        varying = [*stage.terms, *(term for term in self.profiles if term.row in stage.channels)]
+        constants = gauges(stage.channels, stage.linear, varying, stage.conditions)
+        self.fix_gauges(block, stage.channels, constants)
+        return block
+
+    def evolution(self, variables: Container[int]) -> "_Block":
+        system, count = self.system, len(self.system.rates)
+        moved, terms = split_linear(system.terms, variables)
+        mass = system.whole_mass
+        equations = self.equations(range(count), [*system.linear, *moved], terms, mass)
+        equations += self.conditions(system.conditions, range(count))
+        taus = [tau for own in self.taus[:count] for tau in own]
+        block, state = _Block(0, [*self.fields[:count], *taus], equations), range(system.size)
+        self.fix_gauges(block, state, gauges(state, mass, (), system.conditions), timed=True)
+        for index in range(system.size, count):
+            if all(any(term.order) for term in system.linear if term.column == index):
+                self.fix_gauges(block, [index], [np.ones((1, 1))] * 2)
+        return block
+
+
+class _Block(NamedTuple):
+    first: int  # the channel of its first equation
+    variables: list[Any]
+    equations: list[list[Any]]
+
+
+def _posed(problem: Any, blocks: Sequence[_Block]) -> Any:
+    posed = problem([variable for block in blocks for variable in block.variables])
+    for equation in (equation for block in blocks for equation in block.equations):
+        posed.add_equation(tuple(equation))
+    return posed
+
+
+def build_ivp(blueprint: Blueprint, comm: Any, mesh: Any) -> StagedIVP:
+    """A stage that is linear in the state joins the implicit solve.
+
+    Any other would lag behind there, so it is solved by itself before each right-hand side.
+    """
     system, parts = blueprint.system, _Translation(blueprint, comm, mesh)
-    equations, gauges = parts.equations(blueprint) + parts.conditions(), []
-    for index in range(system.size, len(parts.fields)):
-        if all(any(term.order) for term in system.linear if term.column == index):
-            gauges.append(parts.distributor.Field(name=f"gauge{index}"))
-            equations[index] = (equations[index][0] + gauges[-1], 0)
-            equations.append((d3.Integrate(parts.fields[index], parts.coordinates), 0))
-    ivp = d3.IVP([*parts.fields, *gauges, *(tau for own in parts.taus for tau in own)])
-    for equation in equations:
-        ivp.add_equation(equation)
+    implicit, blocks, solves = set(range(system.size)), [], []
+    for stage in system.stages:
+        if stage.averaged:
+            ((_, source),) = parts.equations(stage.channels, (), stage.terms)
+            parts.fields[stage.channels[0]] = parts.mean(source, stage.averaged)
+            continue
+        rest = [term.expr for term in split_linear(stage.terms, implicit)[1]]
+        walls = jets(sympy.Tuple(*(condition.expr for condition in stage.conditions))).values()
+        joins = not any(map(jets, rest)) and {j.channel for j in walls} <= {
+            *implicit,
+            *stage.channels,
+        }
+        solver = _posed(d3.LBVP, [parts.stage(stage, stage.channels)]).build_solver(entry_cutoff=0)
+        solves.append((solver.solve, joins))
+        if joins:
+            implicit |= set(stage.channels)
+            blocks.append(parts.stage(stage, implicit))
+    ivp: StagedIVP = _posed(StagedIVP, [parts.evolution(implicit), *blocks])
+    ivp.state, ivp.solves = parts.fields[: system.size], solves
     return ivp

@@ -15,7 +15,7 @@ import torch
 from hybridflow import cases
 from hybridflow.backends.registry import text_problem
 from hybridflow.equations.printing import describe_system
-from hybridflow.errors import InputError, UnsupportedError, count, warn
+from hybridflow.errors import InputError, UnsupportedError, count, suggest, warn
 from hybridflow.evaluation.comparison import Comparison, verdict
 from hybridflow.evaluation.references import reference
 from hybridflow.evaluation.summary import summarise
@@ -23,6 +23,7 @@ from hybridflow.model import Hybrid
 from hybridflow.settings import Settings
 from hybridflow.spaces.grid import label, walls_of
 from hybridflow.storage.safe_writes import atomic, locked, refuse_existing
+from hybridflow.support.channels import without_phases
 from hybridflow.support.launch import echo, launched_ranks, run_alone
 from hybridflow.support.numbers import finite_or_none, spelt
 from hybridflow.training.diagnosis import diagnose
@@ -30,7 +31,7 @@ from hybridflow.training.diagnosis import diagnose
 REPORT_VERSION = 1
 _MODEL, _CHECKPOINT = "model.safetensors", "checkpoint.safetensors"
 _RESULTS = (_MODEL, _CHECKPOINT, "hybrid.h5", "prior.h5", "report.json")
-_FIGURES = ("fields.png", "error.png", "animation.gif")
+_FIGURES = ("fields.png", "error.png", "series.png", "animation.gif")
 
 
 def _given(**values: Any) -> dict[str, Any]:
@@ -75,6 +76,12 @@ def run(options: Namespace) -> None:
     if options.every < 1:
         raise InputError(f"--every must be at least 1, not {options.every}.")
 
+    for name in options.fields or ():  # Now, and not after the training.
+        if name not in (
+            known := [*without_phases(case.problem.state_fields), *case.problem.outputs]
+        ):
+            raise InputError(f"There is no field or output {name!r}. {suggest(name, known)}")
+
     def work() -> None:
         found = [folder / name for name in (*_RESULTS, *_FIGURES) if (folder / name).exists()]
         if found and not (options.resume or options.overwrite):
@@ -97,6 +104,7 @@ def run(options: Namespace) -> None:
                 case.steps,
                 out=folder / f"{name}.h5",
                 every=options.every,
+                fields=options.fields,
                 estimate=True,
                 corrected=name == "hybrid",
                 resume=True,
@@ -138,7 +146,7 @@ def run(options: Namespace) -> None:
 
 def rollout(options: Namespace) -> None:
     path = options.model / _MODEL if options.model.is_dir() else options.model
-    names = ("initial", "out", "every", "estimate", "tile", "resume", "overwrite")
+    names = ("initial", "out", "every", "fields", "estimate", "tile", "resume", "overwrite")
     model = Hybrid.load(path, device=options.device)
     result = model.rollout(options.steps, **{name: getattr(options, name) for name in names})
     if model.report.get("selected", "prior") == "prior":

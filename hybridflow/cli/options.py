@@ -59,6 +59,9 @@ def _parser() -> argparse.ArgumentParser:
     either.add_argument("--resume", action="store_true", help="go on with an interrupted run")
     either.add_argument("--overwrite", action="store_true", help="replace earlier results")
     output.add_argument("--every", type=int, default=1, metavar="K", help="write every K-th step")
+    output.add_argument(
+        "--fields", nargs="+", metavar="NAME", help="the fields and outputs to write (default: all)"
+    )
 
     parser = _Parser(prog="hybridflow", description="A hybrid PDE solver that needs no reference.")
     parser.add_argument("--version", action="version", version=__version__)

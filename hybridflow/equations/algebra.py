@@ -22,17 +22,25 @@ MAX_SIZE = 5_000
 MAX_POWER = 1_000
 MAX_ORDER = 10
 
+TIME = sympy.Symbol("time")
+
 
 class Jet(NamedTuple):
-    """The derivative of `channel` with the given order in space and in time."""
+    """The derivative of `channel` with the given order in space and in time.
+
+    It is `given` where an equation takes it as known, like a coefficient: the phase of a forcing,
+    an integral, or a field that another equation solves for.
+    """
 
     channel: int
     order: Order
     time: int = 0
+    given: bool = False
 
     @property
     def symbol(self) -> Expr:
-        return sympy.Symbol("_".join(map(str, ("jet", self.channel, self.time, *self.order))))
+        kind = "given" if self.given else "jet"
+        return sympy.Symbol("_".join(map(str, (kind, self.channel, self.time, *self.order))))
 
 
 def jets(expr: Expr) -> dict[Expr, Jet]:
@@ -40,10 +48,20 @@ def jets(expr: Expr) -> dict[Expr, Jet]:
     found = {}
     for symbol in sorted(expr.free_symbols, key=str):
         kind, *numbers = symbol.name.split("_")
-        if kind == "jet":
+        if kind in ("jet", "given"):
             channel, time, *order = map(int, numbers)
-            found[symbol] = Jet(channel, tuple(order), time)
+            found[symbol] = Jet(channel, tuple(order), time, kind == "given")
     return found
+
+
+def unknowns(expr: Expr) -> dict[Expr, Jet]:
+    """The jets in `expr` that are not given."""
+    return {symbol: jet for symbol, jet in jets(expr).items() if not jet.given}
+
+
+def is_linear(expr: Expr) -> bool:
+    """Whether the factor of each unknown depends on position at most."""
+    return not any(jets(expr.diff(symbol)) for symbol in unknowns(expr))
 
 
 def coordinate(axis: int) -> Expr:
@@ -129,7 +147,7 @@ def bounded(expr: Expr) -> Expr:
 
 def total_derivative(expr: Expr, axis: int | None) -> Expr:
     """The chain rule along `axis`, or in time for None."""
-    result = sympy.S.Zero if axis is None else expr.diff(coordinate(axis))
+    result = expr.diff(TIME if axis is None else coordinate(axis))
     for symbol, jet in jets(expr).items():
         if axis is None:
             jet = jet._replace(time=jet.time + 1)
@@ -138,6 +156,25 @@ def total_derivative(expr: Expr, axis: int | None) -> Expr:
         _check_order(jet.order)
         result = bounded(result + expr.diff(symbol) * jet.symbol)
     return result
+
+
+def _in_time(nested: Expr) -> Expr:
+    """The time derivative, with those in space left where they are."""
+    if nested.func is Derivative:
+        return Derivative(_in_time(nested.args[0]), nested.args[1])
+    if nested.is_Add:
+        return sympy.Add(*map(_in_time, nested.args))
+    if nested.is_Mul and nested.has(Derivative):
+        first, rest = nested.as_two_terms()
+        return _in_time(first) * rest + first * _in_time(rest)
+    return total_derivative(written_out(nested), None)
+
+
+def pruned(nested: Expr) -> Expr:
+    """Without the derivatives of constants."""
+    return nested.replace(
+        lambda node: node.func is Derivative and not node.free_symbols, lambda _: sympy.S.Zero
+    )
 
 
 def expand_derivative(order: Order, expr: Expr) -> Expr:
@@ -155,8 +192,8 @@ def _check_order(order: Order) -> None:
 class Scalar:
     """A sum over `parts`: the derivative of each order applied to a pointwise expression.
 
-    `nested` is the same with every derivative in space where it was written, and without the
-    terms in dt. `lossy` says that the chain rule has dropped a jump's derivative from `parts`.
+    `nested` is the same with every derivative in space where it was written. `lossy` says that
+    the chain rule has dropped a jump's derivative from `parts`.
     """
 
     def __init__(
@@ -171,6 +208,23 @@ class Scalar:
         if isinstance(expr, (int, float)):
             expr = sympy.Float(float(expr))
         return cls({(0,) * dimension: expr}, dimension, expr)
+
+    @classmethod
+    def rebuilt(cls, nested: Expr, dimension: int) -> "Scalar":
+        """From its nested form."""
+        if not nested.has(Derivative):
+            return cls.of(nested, dimension)
+        if nested.func is Derivative:
+            return cls.rebuilt(nested.args[0], dimension).derivative(int(nested.args[1]))
+        operands = [cls.rebuilt(argument, dimension) for argument in nested.args]
+        if nested.is_Add or nested.is_Mul:
+            return functools.reduce(operator.add if nested.is_Add else operator.mul, operands)
+        return cls.combined(nested.func, *operands)
+
+    def mapped(self, function: Callable[[Expr], Expr]) -> "Scalar":
+        """With a replacement that commutes with derivatives, such as one jet for another."""
+        parts = {order: function(expr) for order, expr in self.parts.items()}
+        return Scalar(parts, self.dimension, function(self.nested), self.lossy)
 
     @classmethod
     def combined(cls, function: Callable[..., Expr], *operands: "Scalar") -> "Scalar":
@@ -198,6 +252,7 @@ class Scalar:
         nested = sympy.S.Zero
         if axis is None:
             parts = {order: total_derivative(expr, None) for order, expr in self.parts.items()}
+            nested = pruned(_in_time(self.nested))
         else:
             parts = {
                 raised(order, axis): expr.as_coeff_Add()[1] for order, expr in self.parts.items()
@@ -219,6 +274,8 @@ class Scalar:
         """`first` where this is above zero, and else `second`."""
         if self.number is not None:
             return first if self.number > 0 else second
+        if first.nested == second.nested:
+            return first
         return Scalar.combined(where, self, first, second)
 
     def power(self, exponent: "Scalar") -> "Scalar":
@@ -234,6 +291,8 @@ class Scalar:
         return Scalar.combined(lambda expr: expr**whole, self)
 
     def __add__(self, other: "Scalar") -> "Scalar":
+        if not isinstance(other, Scalar):
+            return NotImplemented
         orders = sorted({*self.parts, *other.parts})
         parts = {order: self.parts.get(order, 0) + other.parts.get(order, 0) for order in orders}
         return Scalar(parts, self.dimension, self.nested + other.nested, self.lossy or other.lossy)
@@ -249,6 +308,8 @@ class Scalar:
         return self + -other
 
     def __mul__(self, other: "Scalar") -> "Scalar":
+        if not isinstance(other, Scalar):
+            return NotImplemented
         for constant, rest in ((self.number, other), (other.number, self)):
             if constant is not None:
                 return rest._times(int(constant) if abs(constant) == 1 else constant)

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import sympy
 
-from hybridflow.equations.algebra import Expr, Jet, coordinate, jets
+from hybridflow.equations.algebra import Expr, Jet, coordinate, jets, unknowns
 from hybridflow.equations.evaluation import evaluate
 from hybridflow.equations.printing import spell
 from hybridflow.equations.system import Condition, System
@@ -26,6 +26,7 @@ from hybridflow.protocols import Array
 _K, _LARGE = sympy.Symbol("k"), sympy.Integer(10) ** 250
 _SAMPLES, _TRIALS = 5, 4
 _Entries = dict[tuple[int, int, int], Array]  # by row, column and normal order: a value a sample
+_Mass = Sequence[tuple[int, int, int, float]]  # the same, for the factors of dt
 
 
 def _roots_to_the_right(polynomial: Any) -> int:
@@ -41,10 +42,14 @@ def _roots_to_the_right(polynomial: Any) -> int:
 
 
 def _decaying(
-    entries: _Entries, block: Sequence[int], size: int, sample: int, side: int
+    entries: _Entries, block: Sequence[int], mass: _Mass, sample: int, side: int
 ) -> tuple[int, int]:
     """How many roots decay inwards from this side, and how many there are."""
-    matrix = sympy.diag(*(_LARGE * (row < size) for row in block))
+    matrix = sympy.zeros(len(block))
+    for row, column, order, factor in mass:
+        if row in block and column in block:
+            term = _LARGE * sympy.Rational(factor) * (_K if side else -_K) ** order
+            matrix[block.index(row), block.index(column)] += term
     for (row, column, order), values in entries.items():
         if row in block and column in block:
             value = sympy.Rational(float(values[sample]))
@@ -69,10 +74,15 @@ class _Wall:
         self.given = [c for c in self.system.conditions if c[:2] == (self.axis, self.side)]
         self.position = (self.bounds[self.axis] or (0, 0))[self.side]
         self.place = f"{self.axes[self.axis]}={self.position:.12g}"
+        self.mass = [
+            (row, column, sum(order), factor)
+            for row, column, order, factor in self.system.whole_mass
+            if sum(order) == order[self.axis]
+        ]
         self.slopes = {
             (row, jet.channel, sum(jet.order)): rate.diff(symbol)
             for row, rate in enumerate(self.system.rates)
-            for symbol, jet in jets(rate).items()
+            for symbol, jet in unknowns(rate).items()
             if sum(jet.order) == jet.order[self.axis]
         }
 
@@ -85,14 +95,18 @@ class _Wall:
         if trial < _TRIALS:  # The last stays a cell inside, for coefficients that vanish here.
             values[coordinate(self.axis)] = np.full(_SAMPLES, self.position)
         forms = filter(None, map(plain_form, self.given))
-        fixed = {channel: evaluate(value, values) for channel, order, value in forms if not order}
+        fixed = {
+            c: evaluate(value, values) for c, order, value in forms if not (order or jets(value))
+        }
         for symbol, jet in {s: j for e in self.slopes.values() for s, j in jets(e).items()}.items():
-            size = abs(state[jet.channel]).max() or 1.0
+            # A derived field is not known yet, so the trials alone give it a value.
+            field = state[jet.channel] if jet.channel < len(state) else 0 * state[0]
+            size = abs(field).max() or 1.0
             change = bool(trial) * 0.2 * size * random.normal(size=_SAMPLES)
             if any(jet.order):
                 values[symbol] = change / np.ptp(grid[self.axis]) ** sum(jet.order)
             else:
-                own = state[(jet.channel, *cells)] + change
+                own = field[tuple(cells)] + change
                 values[symbol] = fixed.get(jet.channel, own) + np.zeros(_SAMPLES)
         return values
 
@@ -114,21 +128,21 @@ class _Wall:
     def settled(self, state: Array, grid: Sequence[Array]) -> Iterator[Condition]:
         system, total = self.system, self.system.size + len(self.system.multipliers)
         pattern = sympy.zeros(total)
-        for row, column, _ in self.slopes:
+        for row, column, *_ in (*self.slopes, *self.mass):
             pattern[row, column] = 1
         trials = [self._entries(state, grid, trial) for trial in range(_TRIALS + 1)]
         blocks = []
         for block in map(sorted, pattern.strongly_connected_components()):
             samples = range(_SAMPLES if len(grid) > 1 else 1)
-            first = [_decaying(trials[0], block, system.size, k, self.side) for k in samples]
+            first = [_decaying(trials[0], block, self.mass, k, self.side) for k in samples]
             others = [
-                _decaying(t, block, system.size, k, self.side) for t in trials[1:] for k in (0, 3)
+                _decaying(t, block, self.mass, k, self.side) for t in trials[1:] for k in (0, 3)
             ]
             blocks.append((block, max(first)[0], max(first + others)[0], max(first)[1]))
         owned = self._with_owners({c: least for block, least, *_ in blocks for c in block})
         # The first release demanded a value or a zero slope for every field, and implied the rest.
         images = {image[0] for image in map(as_mirror, self.given) if image}
-        as_released = len(images) == system.size
+        as_released = len(images) == system.phases.start
         for block, least, most, roots in blocks:
             own = [condition for condition in owned if condition.owner in block]
             if as_released:
@@ -138,13 +152,13 @@ class _Wall:
 
     def _with_owners(self, needs: dict[int, int]) -> list[Condition]:
         owned: list[Condition] = []
-        for condition in sorted(self.given, key=lambda c: len(jets(c.expr))):
+        for condition in sorted(self.given, key=lambda c: len(unknowns(c.expr))):
 
             def rank(jet: Jet) -> tuple[bool, int, int]:
                 taken = sum(other.owner == jet.channel for other in owned)
                 return taken >= needs[jet.channel], taken, -jet.order[self.axis]
 
-            owner = min(jets(condition.expr).values(), key=rank).channel
+            owner = min(unknowns(condition.expr).values(), key=rank).channel
             owned.append(condition._replace(owner=owner))
         return owned
 

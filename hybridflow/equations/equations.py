@@ -1,211 +1,173 @@
-"""Sorts parsed equations into time derivatives, the stiff linear part, constraints and the rest."""
+"""From a problem's text to its `System`."""
 
-import ast
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
 
-import numpy as np
-import sympy
-
-from hybridflow.equations import operators as ops
-from hybridflow.equations.algebra import Expr, Jet, Order, Scalar, jets, plus
+from hybridflow.equations import lowering
+from hybridflow.equations.algebra import Jet, jets, unknowns
+from hybridflow.equations.draft import Draft, with_jets
 from hybridflow.equations.namespace import Namespace
+from hybridflow.equations.operators import Value
+from hybridflow.equations.splitting import Split, normalise, split_row
+from hybridflow.equations.stages import NONLINEAR, Group, build_stage, gauges, take_groups
 from hybridflow.equations.syntax import Source
-from hybridflow.equations.system import Linear, System, Term, merged
-from hybridflow.equations.walls import Bounds, is_wall, read_conditions
+from hybridflow.equations.system import Condition, System
+from hybridflow.equations.walls import Bounds
 from hybridflow.errors import InputError
-
-_Entries = dict[tuple[int, Order], float]
-
-
-@dataclass
-class _Row:
-    """One component of an equation, as `mass dt(X) + linear X = rest`."""
-
-    text: Source
-    whole: Scalar  # the right side less the left
-    mass: _Entries = field(default_factory=lambda: defaultdict(float))
-    linear: _Entries = field(default_factory=lambda: defaultdict(float))
-    rest: list[tuple[Order, Expr]] = field(default_factory=list)
+from hybridflow.protocols import Fields
+from hybridflow.support.channels import COMPLEX
 
 
-def _row(left: Scalar, right: Scalar, text: Source, names: Sequence[str]) -> _Row:
-    row = _Row(text, right - left)
-    on_right: list[tuple[Order, Expr, Jet, float]] = []
-    for side, sign in ((left, 1), (right, -1)):
-        for outer, expr in side.parts.items():
-            for term in sympy.Add.make_args(expr):
-                factor, body = term.as_coeff_Mul()
-                found = jets(body)
-                jet = found.get(body)
-                _check_time_derivatives(found.values(), jet is not None, text, names)
-                if jet is None:
-                    row.rest.append((outer, -sign * term))
-                    continue
-                jet = jet._replace(order=plus(jet.order, outer))
-                if jet.time or sign > 0:
-                    entries = row.mass if jet.time else row.linear
-                    entries[jet.channel, jet.order] += sign * float(factor)
-                else:
-                    on_right.append((outer, term, jet, float(factor)))
-    # A linear term on the right stays there only as part of a split made on purpose: the left has
-    # a stiffer term in that field, and a nonlinear term of its order is there for it to balance.
-    left_terms, nonlinear = list(row.linear), list(row.rest)
-    for outer, term, jet, factor in on_right:
-        order = sum(jet.order)
-        outranked = any(c == jet.channel and sum(o) > order for c, o in left_terms)
-        balances = any(
-            other.channel == jet.channel and sum(plus(o, other.order)) >= order
-            for o, expr in nonlinear
-            for other in jets(expr).values()
-        )
-        if row.mass and outranked and balances:
-            row.rest.append((outer, term))
-        else:
-            row.linear[jet.channel, jet.order] -= factor
-    return row
+@dataclass(frozen=True)
+class Reading:
+    """A system, and what the user's names mean in it."""
+
+    system: System
+    state_fields: Fields
+    values: Mapping[str, Value]  # of each declared field, in the system's channels
+    rates: Mapping[int, int]  # the channel that holds a channel's dt, at second order in time
 
 
-def _check_time_derivatives(
-    found: Iterable[Jet], alone: bool, text: Source, names: Sequence[str]
-) -> None:
-    for jet in found:
-        name = names[jet.channel].split("[")[0]
-        if jet.time > 1:
-            raise text.error(
-                "A second time derivative needs the first-order form. Add a field, say "
-                f"{name}_t, with 'dt({name}) = {name}_t', and write 'dt({name}_t)' here."
+def _apply_gauges(draft: Draft, evolving: Sequence[str]) -> None:
+    """We give a gauge a mean of zero, so a field with another mean is shifted by it."""
+    for text, name, mean in draft.gauges:
+        if name not in draft.values or (name in evolving and mean):
+            raise _not_a_gauge(text, name)
+        for channel in draft.channels[name] if mean else ():
+            draft.substitute(channel, draft.jet(channel).nested + mean)
+
+
+def _not_a_gauge(text: Source, name: str) -> InputError:
+    return text.error(
+        "A constant integral can only fix the gauge of a multiplier or a potential, as in "
+        f"'integ(p) = 0'. That of {name} follows from its equation: drop this line."
+    )
+
+
+def _check_gauges(draft: Draft, system: System, numbers: Mapping[int, int]) -> None:
+    free = set(range(system.size, system.size + len(system.multipliers)))
+    operators = [(s.channels, s.linear, s.terms, s.conditions) for s in system.stages]
+    operators.append((tuple(range(system.size)), system.whole_mass, (), system.conditions))
+    for channels, *operator in operators:
+        unseen, _ = gauges(channels, *operator)  # type: ignore[arg-type]
+        free |= {channel for channel, own in zip(channels, unseen) if own.any()}
+    for text, name, _ in draft.gauges:
+        if not {numbers.get(channel) for channel in draft.channels[name]} <= free:
+            raise _not_a_gauge(text, name)
+
+
+def _renumber(draft: Draft, order: Sequence[int], first_derived: int) -> dict[int, int]:
+    numbers = {old: new for new, old in enumerate(order)}
+
+    def renumbered(jet: Jet) -> Jet:
+        new = numbers[jet.channel]
+        return jet._replace(channel=new, given=jet.given or new >= first_derived)
+
+    draft.change(partial(with_jets, change=renumbered))
+    reductions = draft.space.reductions
+    labels = {old: f"mean{count}" for count, old in enumerate(reductions, 1)}
+    draft.names = {new: (draft.names | labels)[old] for old, new in numbers.items()}
+    draft.space.reductions = {numbers[old]: found for old, found in reductions.items()}
+    return numbers
+
+
+def _conditions(draft: Draft, size: int) -> tuple[Condition, ...]:
+    found = []
+    for row in draft.conditions:
+        expr = (row.left - row.right).pointwise
+        if any(jet.time for jet in jets(expr).values()):
+            raise row.text.error(
+                "A wall value cannot stand in an equation with dt, unless that field has a "
+                "dt(dt(...))."
             )
-        if jet.time and not alone:
-            raise text.error(f"dt({name}) may only have a constant factor. Divide through by it.")
+        inside = unknowns(expr).values()
+        if not inside or any(jet.channel >= size for jet in inside):
+            raise row.text.error(
+                "A wall condition is on fields that have a dt or an equation of their own, not on "
+                "a pressure."
+            )
+        assert row.wall is not None
+        found.append(Condition(*row.wall, expr))
+    return tuple(dict.fromkeys(found))
 
 
-def _is_gauge(text: Source) -> bool:
-    match text.sides[0]:
-        case ast.Call(func=ast.Name(id=identifier), args=[ast.Name()]):
-            return text.name(identifier) in ("integ", "ave")
-    return False
-
-
-def _rows(text: Source, space: Namespace, names: Sequence[str]) -> list[_Row]:
-    left, right = (space.evaluate(side, text) for side in text.sides)
-    try:
-        shape = ops.add(left, right).shape
-    except InputError:
-        raise text.error(
-            f"The left side is {ops.kind(left)} and the right is {ops.kind(right)}. "
-            "Give the scalar a direction, as in 'f*ex', or take a component, as in 'ex@u'."
-        ) from None
-    pairs = zip(np.broadcast_to(left, shape).flat, np.broadcast_to(right, shape).flat)
-    return [_row(a, b, text, names) for a, b in pairs]
-
-
-def _component_names(fields: Mapping[str, int], axes: Sequence[str]) -> list[str]:
-    return [
-        f"{name}[{axis}]" if rank else name
-        for name, rank in fields.items()
-        for axis in (axes if rank else axes[:1])
-    ]
-
-
-def _define_fields(space: Namespace, fields: Mapping[str, int]) -> None:
-    dimension, channel = len(space.axes), 0
-    for name, rank in fields.items():
-        symbols = [Jet(channel + i, (0,) * dimension).symbol for i in range(dimension**rank)]
-        entries = [Scalar.of(symbol, dimension) for symbol in symbols]
-        space.define(name, "a field", ops.tensor(entries if rank else entries[0]))
-        channel += len(symbols)
+def _check_constraints(rows: Sequence[Split], names: Mapping[int, str], multipliers: range) -> None:
+    remedy = (
+        "A field without dt needs an equation of its own, like 'lap(psi) = w', or must be the "
+        "multiplier of a constraint, like p for 'div(u) = 0'."
+    )
+    for split in rows:
+        if not split.mass and (split.rest or not split.linear):
+            raise split.row.text.error(
+                f"This has no dt, and is not a linear constraint such as 'div(u) = 0'. {NONLINEAR}"
+            )
+    for split in rows:
+        for jet in (jet for _, expr in split.rest for jet in jets(expr).values()):
+            if jet.channel in multipliers:
+                raise split.row.text.error(f"{names[jet.channel]} enters nonlinearly. {remedy}")
+    for column in multipliers:
+        if not any(key[0] == column for split in rows for key in split.linear):
+            raise InputError(f"The field {names[column]} is in no equation. {remedy}")
 
 
 def read_system(
-    equations: Sequence[str],
-    fields: Mapping[str, int],
-    bounds: Bounds,
-    namespace: Callable[[], Namespace],
-) -> tuple[System, dict[str, int]]:
-    """The system, and the state's fields with their ranks."""
-    texts = [Source(e, f"equation {n}", equation=True) for n, e in enumerate(equations, 1)]
-    space = namespace()
-    _define_fields(space, fields)
-    names = _component_names(fields, space.axes)
-    interior = [text for text in texts if not is_wall(text) and not _is_gauge(text)]
-    rows = [row for text in interior for row in _rows(text, space, names)]
-    evolving = {names[column].split("[")[0] for row in rows for column, _ in row.mass}
-    if not evolving:
+    equations: Sequence[str], kinds: Mapping[str, str], bounds: Bounds, namespace: Namespace
+) -> Reading:
+    """`kinds` has one of `draft.KINDS` for each field."""
+    draft = Draft(equations, kinds, bounds, namespace)
+    if not draft.evolving():
         raise InputError("No equation has a time derivative. Write one such as 'dt(u) = lap(u)'.")
-    state = {name: rank for name, rank in fields.items() if name in evolving}
-    for text in filter(_is_gauge, texts):
-        if (name := text.names[1]) not in fields or name in state:
-            raise text.error(
-                "An integral can only fix the gauge of a multiplier, as in 'integ(p) = 0'. The "
-                f"integral of {name} follows from its equation and initial state: drop this line."
-            )
-    if list(fields)[: len(state)] != list(state):
-        return read_system(equations, state | dict(fields), bounds, namespace)
-    if len(rows) != len(names):
+    _apply_gauges(draft, draft.evolving())
+    if len(draft.rows) != len(draft.names):
         raise InputError(
-            f"There are {len(rows)} scalar equations for {len(names)} unknowns "
-            f"({', '.join(names)}). Each field needs one equation, and wall conditions are extra."
+            f"There are {len(draft.rows)} scalar equations for {len(draft.names)} unknowns "
+            f"({', '.join(draft.names.values())}). Each field needs one equation, and wall "
+            "conditions are extra."
         )
-    size = len(_component_names(state, space.axes))
-    conditions = read_conditions([text for text in texts if is_wall(text)], space, size, bounds)
-    mass, linear, terms, nested = _normalise(rows, names, size, len(bounds))
-    channels, multipliers = tuple(names[:size]), tuple(names[size:])
-    lossy = any(row.whole.lossy for row in rows)
-    return System(channels, multipliers, mass, linear, terms, conditions, nested, lossy), state
+    lowering.write_out_definitions(draft)
+    rates = lowering.lower_time_order(draft)
+    frequencies = lowering.carry_phases(draft)
+    lowering.divide_by_capacities(draft)
 
+    evolving = draft.evolving()
+    state = [channel for name in evolving for channel in draft.channels[name]]
+    free = [channel for channel in draft.names if channel not in state]
+    groups = take_groups(draft, free)
+    derived = [channel for group in groups for channel in group.channels]
+    multipliers = [channel for channel in free if channel not in derived]
+    size, first_derived = len(state), len(state) + len(multipliers)
 
-def _normalise(
-    rows: Sequence[_Row], names: Sequence[str], size: int, dimension: int
-) -> tuple[tuple[Linear, ...], tuple[Linear, ...], tuple[Term, ...], tuple[Expr, ...]]:
-    """Combine the rows so that row `i` starts with `dt` of channel `i`."""
-    rows = sorted(rows, key=lambda row: not row.mass)
-    _check_constraints(rows, names, size)
-    zero = (0,) * dimension
-    leading = np.eye(len(rows))
-    leading[:size, :size] = [[r.mass.get((c, zero), 0) for c in range(size)] for r in rows[:size]]
-    scaled = leading
-    for axis in (1, 0):  # Neither the units of an equation nor those of a field may count.
-        scaled = scaled / np.maximum(abs(scaled).max(axis=axis, keepdims=True), 1e-300)
-    if sum(bool(row.mass) for row in rows) != size or np.linalg.matrix_rank(scaled) < len(rows):
-        raise InputError(
-            f"The equations must determine dt of each of {', '.join(names[:size])} exactly once."
-        )
-    weights = np.linalg.inv(leading)
-
-    def combined(entries: Sequence[_Entries]) -> list[Linear]:
-        keys = sorted({key for row in entries for key in row})
-        values = weights @ np.array([[row.get(key, 0.0) for key in keys] for row in entries])
-        return [
-            Linear(int(i), keys[k][0], keys[k][1], float(values[i, k]))
-            for i, k in np.argwhere(values)
-        ]
-
-    mass = tuple(term for term in combined([row.mass for row in rows]) if any(term.order))
-    terms = merged(
-        Term(int(i), order, expr if weights[i, j] == 1 else float(weights[i, j]) * expr)
-        for i, j in np.argwhere(weights)
-        for order, expr in rows[j].rest
+    # The rows of the groups have left the draft, but take the new numbers too.
+    rows, draft.rows = draft.rows, [*draft.rows, *(row for group in groups for row in group.rows)]
+    numbers = _renumber(draft, [*state, *multipliers, *derived], first_derived)
+    stages = [
+        build_stage(draft, Group([numbers[c] for c in channels], own), size)
+        for channels, own in groups
+    ]
+    splits, names = [split_row(row, draft.names) for row in rows], tuple(draft.names.values())
+    _check_constraints(splits, draft.names, range(size, first_derived))
+    mass, linear, terms, nested = normalise(splits, names[:size], len(bounds))
+    system = System(
+        channels=names[:size],
+        multipliers=names[size:first_derived],
+        mass=mass,
+        linear=linear,
+        terms=terms,
+        conditions=_conditions(draft, size),
+        nested=nested,
+        lossy=any(row.whole.lossy for row in draft.rows),
+        dimension=len(bounds),
+        derived=names[first_derived:],
+        stages=tuple(stages),
+        frequencies=frequencies,
     )
-    nested = tuple(
-        sympy.Add(*(float(w) * row.whole.nested for w, row in zip(mix, rows) if w))
-        for mix in weights[:size]
+    if draft.gauges:
+        _check_gauges(draft, system, numbers)
+    shapes = {"scalar": (), "vector": (len(bounds),), "complex": COMPLEX}
+    return Reading(
+        system,
+        {name: shapes[draft.kinds[name]] for name in evolving},
+        draft.values,
+        {numbers[channel]: numbers[rate] for channel, rate in rates.items()},
     )
-    return mass, tuple(combined([row.linear for row in rows])), terms, nested
-
-
-def _check_constraints(rows: Sequence[_Row], names: Sequence[str], size: int) -> None:
-    remedy = (
-        "A field without dt must be the multiplier of a constraint, like p for 'div(u) = 0'. Make "
-        "a derived quantity a substitution. For anything else, give DedalusPrior your own problem."
-    )
-    for row in rows:
-        for jet in (jet for _, expr in row.rest for jet in jets(expr).values()):
-            if jet.channel >= size:
-                raise row.text.error(f"{names[jet.channel]} enters nonlinearly. {remedy}")
-        if not row.mass and (row.rest or not row.linear or max(row.linear)[0] >= size):
-            raise row.text.error(f"This has no dt and is not a linear constraint. {remedy}")
-    for column in range(size, len(names)):
-        if not any(key[0] == column for row in rows for key in row.linear):
-            raise InputError(f"The field {names[column]} is in no equation. {remedy}")

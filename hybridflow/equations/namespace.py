@@ -5,9 +5,11 @@ import functools
 import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 from hybridflow.equations import operators as ops
-from hybridflow.equations.algebra import Scalar, coordinate
+from hybridflow.equations.algebra import TIME, Expr, Jet, Scalar, coordinate
+from hybridflow.equations.complex_numbers import of_number, on_parts, parts
 from hybridflow.equations.operators import Value
 from hybridflow.equations.syntax import Source, canonical, is_name
 from hybridflow.errors import InputError, suggest
@@ -27,7 +29,19 @@ _COMPARISONS: dict[type[ast.cmpop], Callable[[Value, Value], Value]] = {
     ast.LtE: lambda left, right: ops.opposite(ops.above(left, right)),
 }
 # These came after the first release, whose users were free to take their names.
-_YIELDING = ("where", "heaviside", "erf")
+_YIELDING = ("where", "heaviside", "erf", "conj", "real", "imag", "angle", "integ", "ave", "noise")
+_NOISE = "For seeded noise in an initial state, write noise(1)."
+_HINTS = dict.fromkeys(("rand", "randn", "random", "normal", "uniform"), _NOISE)
+_HINTS |= dict.fromkeys(("i", "j", "I"), "The imaginary unit is 1j.")
+_HINTS |= dict.fromkeys(("mean", "average", "integral", "int"), "Write ave(f) or integ(f).")
+
+
+class Reduction(NamedTuple):
+    """The mean of `operand` over some axes, or its value at a `place` on one."""
+
+    operand: Scalar
+    axes: tuple[int, ...]
+    place: float | None = None
 
 
 class _PlacedError(InputError):
@@ -35,15 +49,30 @@ class _PlacedError(InputError):
 
 
 class Namespace:
-    """Operators, coordinates and unit vectors, then whatever the user defines."""
+    """Operators, coordinates and unit vectors, then whatever the user defines.
 
-    def __init__(self, axes: Sequence[str] = ()) -> None:
-        self.axes = [canonical(name) for name in axes]
-        self._operators = ops.operators(self.axes)
+    An integral becomes the jet of a new channel, which `reductions` describes. Where `noise` is
+    set, it gives the function of position for a seed. With `takes_places`, `f(x=0.3)` is a value.
+    """
+
+    noise: Callable[[int], Expr] | None = None
+    takes_places = False
+
+    def __init__(self, axes: Sequence[str] = (), bounds: Sequence[Sequence[float]] = ()) -> None:
+        self.axes, self.bounds = [canonical(name) for name in axes], bounds
+        self.channels = 0  # how many are in use
+        self.reductions: dict[int, Reduction] = {}
+        self._operators: dict[str, tuple[int | None, Callable[..., Value]]] = {
+            **ops.operators(self.axes),
+            "integ": (None, functools.partial(self._mean, summed=True)),
+            "ave": (None, self._mean),
+            "noise": (1, self._noise),
+        }
         self._values: dict[str, Value] = {}
         self._roles = dict.fromkeys(self._operators, "an operator") | {"t": "time"}
         self._pending: dict[str, Source] = {}
         self._open: list[str] = []
+        self._values["t"] = ops.tensor(Scalar.of(TIME, len(axes)))
         for name in ("pi", "π"):
             self.define(name, "a constant", self.constant(math.pi))
         for axis, name in enumerate(self.axes):
@@ -51,8 +80,57 @@ class Namespace:
             self.define(name, "a coordinate", ops.tensor(Scalar.of(coordinate(axis), len(axes))))
             self.define(f"e{name}", "a unit vector", ops.tensor(unit))
 
-    def constant(self, number: float) -> Value:
-        return ops.tensor(Scalar.of(number, len(self.axes)))
+    def constant(self, number: complex) -> Value:
+        return ops.tensor(of_number(number, len(self.axes)))
+
+    def new_channel(self) -> Scalar:
+        self.channels += 1
+        return Scalar.of(Jet(self.channels - 1, (0,) * len(self.axes)).symbol, len(self.axes))
+
+    def is_taken(self, name: str) -> bool:
+        return canonical(name) in self._roles
+
+    def _reduced(self, value: Value, axes: tuple[int, ...], place: float | None = None) -> Value:
+        def reduce(operand: Scalar) -> Scalar:
+            if operand.number is not None:
+                return operand
+            self.reductions[self.channels] = Reduction(operand, axes, place)
+            return self.new_channel()
+
+        return ops.each(functools.partial(on_parts, reduce), value)
+
+    def _mean(self, *arguments: Value, summed: bool = False) -> Value:
+        known = {coordinate(axis): axis for axis in range(len(self.axes))}
+        along = [ops.real_scalar(value, "An axis").nested for value in arguments[1:]]
+        if not arguments or not known or not set(along) <= set(known):
+            raise InputError("Give an expression, then any axes: 'integ(f)' or 'ave(f, x)'.")
+        axes = tuple(sorted({known[symbol] for symbol in along or known}))
+        size = math.prod(self.bounds[a][1] - self.bounds[a][0] for a in axes) if summed else 1
+        return ops.multiply(self.constant(size), self._reduced(arguments[0], axes))
+
+    def _noise(self, seed: Value) -> Value:
+        if self.noise is None:
+            raise InputError(
+                "noise belongs in an initial state. For a random coefficient, give a parameter "
+                "as an array."
+            )
+        number = ops.real_scalar(seed, "noise").number
+        if number is None or not (number.is_integer() and 0 <= number < 2**53):
+            raise InputError("The seed of noise must be a whole number from 0, as in noise(1).")
+        return ops.tensor(Scalar.of(self.noise(int(number)), len(self.axes)))
+
+    def _at_place(self, call: ast.Call, text: Source) -> Value:
+        value = self.evaluate(call.func, text)
+        for keyword in call.keywords:
+            name = text.name(keyword.arg) if keyword.arg else None
+            place = ops.real_scalar(self.evaluate(keyword.value, text), "A place").number
+            if call.args or name not in self.axes or place is None:
+                raise InputError(f"Name an axis and a number, as in 'T({self.axes[0]}=0)'.")
+            low, high = self.bounds[axis := self.axes.index(name)]
+            if not -1e-9 <= (place - low) / (high - low) <= 1 + 1e-9:
+                raise InputError(f"{name} runs from {low:.12g} to {high:.12g}.")
+            value = self._reduced(value, (axis,), place)
+        return value
 
     def define(self, name: str, role: str, value: Value | Source) -> None:
         """Add a name. Text is read on first use, so definitions may come in any order."""
@@ -76,19 +154,21 @@ class Namespace:
         for name, text in definitions.items():
             self.define(name, f"a {role}", source(text, f"the {role} '{name}'"))
 
-    def at_time(self, time: Value) -> None:
-        """Let `t` stand for `time`, which only an exact solution may use."""
-        self._values["t"] = time
-
     def expression(self, text: object, label: str) -> Value:
         parsed = source(text, label)
         return self.evaluate(parsed.sides[0], parsed)
 
-    def number(self, text: object, label: str) -> float:
+    def complex_number(self, text: object, label: str) -> complex:
         value = self.expression(text, label)
-        if value.ndim or value.item().number is None:
+        real, imag = (part.number for part in parts(value.flat[0]))
+        if value.ndim or real is None or imag is None:
             raise InputError(f"{label} must be a constant, not {text!r}. Make it a substitution.")
-        return float(value.item().number)
+        return complex(real, imag)
+
+    def number(self, text: object, label: str) -> float:
+        if (number := self.complex_number(text, label)).imag:
+            raise InputError(f"{label} must be real, not {text!r}.")
+        return number.real
 
     def evaluate(self, node: ast.expr, text: Source) -> Value:
         try:
@@ -102,8 +182,8 @@ class Namespace:
 
     def _evaluate(self, node: ast.expr, text: Source) -> Value:
         match node:
-            case ast.Constant(value=int(number) | float(number)):
-                return self.constant(float(number))
+            case ast.Constant(value=int() | float() | complex() as number):
+                return self.constant(complex(number))
             case ast.Name(id=identifier):
                 return self.lookup(text.name(identifier))
             case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
@@ -127,6 +207,8 @@ class Namespace:
                     return functools.reduce(ops.multiply, truths)
                 return ops.opposite(functools.reduce(ops.multiply, map(ops.opposite, truths)))
             case ast.Call(func=inner, keywords=[_, *_]):
+                if self.takes_places:
+                    return self._at_place(node, text)
                 if not text.at_wall:
                     raise InputError("A wall value belongs in a wall condition, like 'T(x=0) = 1'.")
                 return self.evaluate(inner, text)
@@ -139,9 +221,10 @@ class Namespace:
         if name not in self._operators:
             if name in self._roles:
                 raise InputError(f"'{name}' is {self._roles[name]}. To multiply, write '{name}*('.")
-            raise InputError(f"Unknown operator '{name}'. {suggest(name, self._operators)}")
+            hint = _HINTS.get(name) or suggest(name, self._operators)
+            raise InputError(f"Unknown operator '{name}'. {hint}")
         arity, function = self._operators[name]
-        if given != arity:
+        if arity not in (given, None):
             raise InputError(f"'{name}' takes {arity} argument(s), not {given}.")
         return function
 
@@ -158,14 +241,9 @@ class Namespace:
             finally:
                 self._open.pop()
             return self._values[name]
-        if name == "t":
-            raise InputError(
-                "Explicit 't' is refused: the method needs an autonomous PDE. Add fields that "
-                "generate the time dependence, such as 'dt(a) = -w*b' and 'dt(b) = w*a'."
-            )
         if name in self._operators:
             raise InputError(f"'{name}' is an operator. Write '{name}(...)'.")
-        hint = suggest(name, [*self._values, *self._pending])
+        hint = _HINTS.get(name) or suggest(name, {*self._values, *self._pending} - {"t"})
         raise InputError(f"Unknown name '{name}'. {hint} Or define it as a parameter.")
 
 
@@ -175,6 +253,8 @@ def source(text: object, label: str) -> Source:
         if not abs(text) < 1e308:  # type: ignore[operator]
             raise InputError(f"{label} must be finite, not {text!r}.")
         text = repr(float(text))
+    if isinstance(text, complex):
+        text = f"{float(text.real)!r} + {float(text.imag)!r}j"
     if not isinstance(text, str):
         raise InputError(f"{label} must be a number or an expression in quotes, not {text!r}.")
     return Source(text, label)

@@ -1,4 +1,4 @@
-"""Vector calculus on tensors, which are numpy object arrays of `Scalar` with Dedalus's layout."""
+"""Vector calculus on tensors, which are numpy object arrays of `Entry` with Dedalus's layout."""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from hybridflow.equations.algebra import FUNCTIONS, Scalar
+from hybridflow.equations import complex_numbers
+from hybridflow.equations.algebra import FUNCTIONS, Scalar, jets
+from hybridflow.equations.complex_numbers import Complex, Entry, joined, parts
 from hybridflow.errors import InputError
 
 Value = np.ndarray[Any, np.dtype[Any]]
@@ -24,16 +26,31 @@ def kind(value: Value) -> str:
     return ("a scalar", "a vector", "a matrix", "a rank-3 tensor")[value.ndim]
 
 
-def scalar(value: Value, use: str) -> Scalar:
+def scalar(value: Value, use: str) -> Entry:
     if value.ndim:
         raise InputError(
             f"{use} takes a scalar, not {kind(value)}. Use 'ex@u' for a component or 'u@u'."
         )
-    entry: Scalar = value.item()
+    entry: Entry = value.item()
     return entry
 
 
-def each(function: Callable[[Scalar], Scalar], value: Value) -> Value:
+def real_scalar(value: Value, use: str) -> Scalar:
+    if isinstance(entry := scalar(value, use), Complex):
+        raise InputError(f"{use} takes a real value. Take real(...), imag(...) or abs(...) first.")
+    return entry
+
+
+def is_complex(value: Value) -> bool:
+    return any(isinstance(entry, Complex) for entry in value.flat)
+
+
+def real_entries(value: Value, split: bool) -> list[Scalar]:
+    """The components in order. With `split`, the real and the imaginary part of each."""
+    return [part for entry in value.flat for part in parts(entry)[: 1 + split]]
+
+
+def each(function: Callable[[Entry], Entry], value: Value) -> Value:
     return tensor(np.frompyfunc(function, 1, 1)(value))
 
 
@@ -47,7 +64,7 @@ def constant(number: float, like: Value) -> Value:
 
 def add(left: Value, right: Value) -> Value:
     for zero, other in ((left, right), (right, left)):
-        if zero.ndim == 0 and not zero.item().parts and zero.item().nested.is_zero:
+        if zero.ndim == 0 and not is_complex(zero) and zero.item().nested.is_zero:
             return other
     if left.ndim != right.ndim:
         raise InputError(
@@ -70,7 +87,7 @@ def multiply(left: Value, right: Value) -> Value:
 
 
 def power(base: Value, exponent: Value) -> Value:
-    return tensor(scalar(base, "A power").power(scalar(exponent, "An exponent")))
+    return tensor(complex_numbers.power(scalar(base, "A power"), scalar(exponent, "An exponent")))
 
 
 def divide(left: Value, right: Value) -> Value:
@@ -88,6 +105,16 @@ def derivative(value: Value, *, axis: int | None) -> Value:
     return each(lambda entry: entry.derivative(axis), value)
 
 
+def _dt(value: Value) -> Value:
+    for expr in (e for entry in real_entries(value, True) for e in entry.parts.values()):
+        if any(jets(expr.diff(symbol)) for symbol in jets(expr)):
+            raise InputError(
+                "dt of a nonlinear function is not supported. Make that function the field: for "
+                "dt(h*u), write dt(m) and add the equation 'u = m/h'."
+            )
+    return derivative(value, axis=None)
+
+
 def grad(value: Value) -> Value:
     return tensor(np.stack([derivative(value, axis=axis) for axis in range(_dimension(value))]))
 
@@ -95,8 +122,8 @@ def grad(value: Value) -> Value:
 def div(value: Value) -> Value:
     if not value.ndim:
         raise InputError("div takes a vector, not a scalar. Use 'dx' for a derivative along x.")
-    parts = [derivative(tensor(row), axis=axis) for axis, row in enumerate(value)]
-    return tensor(np.stack(parts).sum(axis=0))
+    terms = [derivative(tensor(row), axis=axis) for axis, row in enumerate(value)]
+    return tensor(np.stack(terms).sum(axis=0))
 
 
 def _matrix(value: Value) -> Value:
@@ -127,18 +154,19 @@ def curl(value: Value) -> Value:
 
 
 def _pointwise(value: Value, *, name: str) -> Value:
-    return tensor(scalar(value, name).apply(name))
+    return tensor(complex_numbers.applied(name, scalar(value, name)))
 
 
 def _extreme(left: Value, right: Value, *, sign: float) -> Value:
+    real_scalar(subtract(left, right), "min or max")
     gap = multiply(constant(sign, left), _pointwise(subtract(left, right), name="abs"))
     return multiply(constant(0.5, left), add(add(left, right), gap))
 
 
 def above(left: Value, right: Value) -> Value:
     """1 where `left` is above `right`, and else 0."""
-    scalar(left, "A comparison")
-    scalar(right, "A comparison")
+    real_scalar(left, "A comparison")
+    real_scalar(right, "A comparison")
     return choose(subtract(left, right), constant(1, left), constant(0, left))
 
 
@@ -148,7 +176,12 @@ def opposite(truth: Value) -> Value:
 
 def choose(test: Value, first: Value, second: Value) -> Value:
     add(first, second)  # They must be of one kind, but for a zero.
-    return tensor(np.frompyfunc(scalar(test, "The test of where").choose, 2, 1)(first, second))
+    pick = real_scalar(test, "The test of where").choose
+
+    def chosen(one: Entry, other: Entry) -> Entry:
+        return joined(*map(pick, parts(one), parts(other)))
+
+    return tensor(np.frompyfunc(chosen, 2, 1)(first, second))
 
 
 def _heaviside(value: Value) -> Value:
@@ -161,7 +194,11 @@ def operators(axes: Sequence[str]) -> dict[str, tuple[int, Callable[..., Value]]
         **{name: partial(_pointwise, name=name) for name in FUNCTIONS},
         **{f"a{name}": partial(_pointwise, name=f"arc{name}") for name in ("sin", "cos", "tan")},
         **{f"d{name}": partial(derivative, axis=axis) for axis, name in enumerate(axes)},
-        "dt": partial(derivative, axis=None),
+        "dt": _dt,
+        "conj": partial(each, complex_numbers.conjugate),
+        "real": partial(each, lambda entry: parts(entry)[0]),
+        "imag": partial(each, lambda entry: parts(entry)[1]),
+        "angle": partial(each, complex_numbers.angle),
         "grad": grad,
         "div": div,
         "lap": lambda value: div(grad(value)),

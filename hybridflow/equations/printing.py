@@ -17,7 +17,7 @@ def _derivative(order: Order, text: str, axes: Sequence[str]) -> str:
 
 def spell(expr: Expr, system: System, axes: Sequence[str]) -> str:
     """An expression in the user's own names."""
-    names = [*system.channels, *system.multipliers]
+    names = system.names
     words = {s: _derivative(jet.order, names[jet.channel], axes) for s, jet in jets(expr).items()}
     words |= {coordinate(index): axis for index, axis in enumerate(axes)}
     numbers = {n: sympy.Float(n, 6) for n in expr.atoms(sympy.Float)}
@@ -30,7 +30,7 @@ def spell(expr: Expr, system: System, axes: Sequence[str]) -> str:
 
 
 def describe_system(system: System, axes: Sequence[str], bounds: Bounds) -> list[str]:
-    names = [*system.channels, *system.multipliers]
+    names = system.names[: len(system.rates)]
     derivative = functools.partial(_derivative, axes=axes)
     spelt = functools.partial(spell, system=system, axes=axes)
     lines = ["Equations, with the stiff linear part on the left:"]
@@ -47,6 +47,11 @@ def describe_system(system: System, axes: Sequence[str], bounds: Bounds) -> list
         lines.append(f"  {' + '.join(left)} = {' + '.join(right) or 0}".replace("+ -", "- "))
     if system.lossy:  # The split form above would hide the derivative of a jump.
         lines = ["Equations:", *(f"  dt({n}) = {spelt(e)}" for n, e in zip(names, system.nested))]
-    for axis, side, expr, _ in system.conditions:
+    for stage in system.stages:
+        for channel, expr in zip(stage.channels, stage.nested):
+            name, over = system.names[channel], ", ".join(axes[a] for a in stage.averaged)
+            form = f"{name} = ave({{}}, {over})" if over else f"{name} solves 0 = {{}}"
+            lines.append("  " + form.format(spelt(expr)))
+    for axis, side, expr, _ in system.all_conditions:
         lines.append(f"  at {axes[axis]} = {(bounds[axis] or (0, 0))[side]:g}: {spelt(expr)} = 0")
     return lines

@@ -17,7 +17,7 @@ _SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹⁻"
 _PLAIN_DIGITS = str.maketrans(_SUPERSCRIPTS + "₀₁₂₃₄₅₆₇₈₉", "0123456789-0123456789")
 _TOKEN = re.compile(
     rf"(?P<power>[{_SUPERSCRIPTS}]+)"
-    r"|(?P<number>[0-9.]+(?:[eE][-+−]?[0-9]+)?)"
+    r"|(?P<number>[0-9.]+(?:[eE][-+−]?[0-9]+)?(?:[jJ](?!\w))?)"
     rf"|(?P<name>[^\W{_SUPERSCRIPTS}]+)|.",
     re.DOTALL,
 )

@@ -1,13 +1,13 @@
 """The equations as every backend and the residual read them."""
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import sympy
 
-from hybridflow.equations.algebra import Expr, Jet, Order, expand_derivative, jets
+from hybridflow.equations.algebra import Expr, Jet, Order, expand_derivative, jets, plus
 
 Signs = tuple[tuple[int, int], ...]
 
@@ -49,10 +49,29 @@ Walls = tuple[tuple[tuple[Wall, Wall] | None, ...], ...]  # by channel, then by 
 
 
 @dataclass(frozen=True)
+class Stage:
+    """Channels with no dt that follow together from earlier ones, by `linear X = terms`.
+
+    Row `c` is the equation of channel `c`. `linear` holds their own terms with constant factors.
+    An integral has the identity there, and is then `averaged` over some axes.
+    """
+
+    channels: tuple[int, ...]
+    linear: tuple[Linear, ...]
+    terms: tuple[Term, ...]
+    nested: tuple[Expr, ...]  # each row's right side less its left
+    conditions: tuple[Condition, ...] = ()  # with their owners
+    averaged: tuple[int, ...] = ()
+    signs: tuple[Signs, ...] = ()  # the parity of each row, which only a series fills in
+
+
+@dataclass(frozen=True)
 class System:
     """`dt(X) + mass dt(X) + linear X = terms`, with one row for each channel of the state.
 
-    Rows past the state's are constraints, and columns past it are their multipliers.
+    Rows past the state's are constraints, and columns past it are their multipliers. After those
+    come the `derived` channels, which `stages` compute in turn, and which only `terms` hold. The
+    state ends with the cosine and the sine of `t` times each of the `frequencies`.
     """
 
     channels: tuple[str, ...]
@@ -64,6 +83,10 @@ class System:
     # All of each row but dt, on the right, with every derivative where it was written.
     nested: tuple[Expr, ...]
     lossy: bool  # whether `terms` lack the derivative of a jump
+    dimension: int
+    derived: tuple[str, ...] = ()
+    stages: tuple[Stage, ...] = ()
+    frequencies: tuple[float, ...] = ()
     # The conditions as mirror images, which only a series fills in.
     walls: Walls = ()
     # What keeps the solution's mirror image in a wall from solving the equations too. Sine and
@@ -73,6 +96,36 @@ class System:
     @property
     def size(self) -> int:
         return len(self.channels)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of all channels, by their numbers."""
+        return (*self.channels, *self.multipliers, *self.derived)
+
+    @property
+    def whole_mass(self) -> tuple[Linear, ...]:
+        """With the identity."""
+        factors = {(c, c, (0,) * self.dimension): 1.0 for c in range(self.size)}
+        for row, column, order, coefficient in self.mass:
+            factors[row, column, order] = factors.get((row, column, order), 0) + coefficient
+        return tuple(Linear(*key, factor) for key, factor in factors.items() if factor)
+
+    @property
+    def all_terms(self) -> tuple[Term, ...]:
+        """With those of the stages."""
+        return (*self.terms, *(term for stage in self.stages for term in stage.terms))
+
+    @property
+    def all_conditions(self) -> tuple[Condition, ...]:
+        return (*self.conditions, *(c for stage in self.stages for c in stage.conditions))
+
+    @property
+    def all_nested(self) -> tuple[Expr, ...]:
+        return (*self.nested, *(expr for stage in self.stages for expr in stage.nested))
+
+    @property
+    def phases(self) -> range:
+        return range(self.size - 2 * len(self.frequencies), self.size)
 
     @functools.cached_property
     def stiff(self) -> tuple[Linear, ...]:
@@ -98,7 +151,7 @@ class System:
     @functools.cached_property
     def degree(self) -> int:
         """The polynomial degree of the right-hand side, counting anything beyond cubic as 3."""
-        return min(3, max((_degree(term.expr) for term in self.terms), default=1))
+        return min(3, max((_degree(term.expr) for term in self.all_terms), default=1))
 
 
 def _degree(expr: Expr) -> int:
@@ -124,3 +177,19 @@ def as_term(linear: Linear) -> Term:
     """A linear term moved to the right-hand side."""
     expr = -linear.coefficient * Jet(linear.column, linear.order).symbol
     return Term(linear.row, (0,) * len(linear.order), expr)
+
+
+def split_linear(
+    terms: Iterable[Term], columns: Container[int]
+) -> tuple[tuple[Linear, ...], tuple[Term, ...]]:
+    """Moves to the left each term that is a number times a given jet of one of `columns`."""
+    linear, rest = [], []
+    for term in terms:
+        for part in sympy.Add.make_args(term.expr):
+            factor, body = part.as_coeff_Mul()
+            if (jet := jets(body).get(body)) and jet.given and jet.channel in columns:
+                order = plus(term.order, jet.order)
+                linear.append(Linear(term.row, jet.channel, order, -float(factor)))
+            else:
+                rest.append(term._replace(expr=part))
+    return tuple(linear), merged(rest)

@@ -4,10 +4,9 @@ import ast
 import math
 from collections.abc import Sequence
 
-import numpy as np
 import sympy
 
-from hybridflow.equations.algebra import Expr, jets
+from hybridflow.equations.algebra import Expr, jets, unknowns
 from hybridflow.equations.namespace import Namespace
 from hybridflow.equations.syntax import Source
 from hybridflow.equations.system import (
@@ -36,40 +35,31 @@ def _place(call: ast.Call, text: Source, space: Namespace, bounds: Bounds) -> tu
     axis = space.axes.index(name)
     if (ends := bounds[axis]) is None:
         raise text.error(f"The axis {name} is periodic. Set periodic = false on it.", keyword.value)
-    position = space.evaluate(keyword.value, text).flat[0].number
+    position = getattr(space.evaluate(keyword.value, text).flat[0], "number", None)
     for side, end in enumerate(ends):
         if position is not None and math.isclose(position, end, abs_tol=1e-9 * (ends[1] - ends[0])):
             return axis, side
     raise text.error(f"The walls are at {name} = {ends[0]:.12g} and {ends[1]:.12g}.", keyword.value)
 
 
-def read_conditions(
-    texts: Sequence[Source], space: Namespace, size: int, bounds: Bounds
-) -> tuple[Condition, ...]:
-    """One for each component of each text. `size` is the number of the state's channels."""
-    found = []
-    for text in texts:
-        places = {_place(call, text, space, bounds) for call in _wall_values(text)}
-        if len(places) > 1:
-            raise text.error("A condition holds at one wall. To join two, make the axis periodic.")
-        ((axis, side),), text.at_wall = places, True
-        left, right = (space.evaluate(node, text) for node in text.sides)
-        if left.ndim and right.ndim and right.shape != left.shape:
-            raise text.error("Both sides must be scalars, or both vectors.")
-        for entry, value in np.broadcast(left, right):
-            expr = (entry - value).pointwise
-            inside = jets(expr).values()
-            if any(jet.time for jet in inside):
-                raise text.error("A wall value cannot stand in an equation with dt.")
-            if not inside or any(jet.channel >= size for jet in inside):
-                raise text.error("A wall condition is on fields that have a dt, not on a pressure.")
-            found.append(Condition(axis, side, expr))
-    return tuple(dict.fromkeys(found))
+def place_of(text: Source, space: Namespace, bounds: Bounds) -> tuple[int, int]:
+    """The axis and the side of a wall condition."""
+    for node in (node for side in text.sides for node in ast.walk(side)):
+        match node:
+            case ast.Call(func=ast.Name(id=name), args=[inner, *_]) if text.name(name) in (
+                "integ",
+                "ave",
+            ) and any(call in _wall_values(text) for call in ast.walk(inner)):
+                raise text.error("Only an output can integrate along a wall.", node)
+    places = {_place(call, text, space, bounds) for call in _wall_values(text)}
+    if len(places) > 1:
+        raise text.error("A condition holds at one wall. To join two, make the axis periodic.")
+    return places.pop()
 
 
 def plain_form(condition: Condition) -> tuple[int, int, Expr] | None:
     """The channel, the order and the value, if a condition just sets one normal derivative."""
-    (symbol, jet), *others = jets(condition.expr).items()
+    (symbol, jet), *others = unknowns(condition.expr).items()
     factor = condition.expr.diff(symbol)
     if others or jets(factor) or sum(jet.order) != jet.order[condition.axis]:
         return None

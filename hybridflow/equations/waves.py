@@ -4,19 +4,19 @@ from collections.abc import Iterator
 
 import sympy
 
-from hybridflow.equations.algebra import Expr, Jet, jets, raised
+from hybridflow.equations.algebra import Expr, Jet, raised, unknowns
 from hybridflow.equations.system import System
 
 
 def _at_rest(expr: Expr) -> Expr:
     """With every derivative of the state set to zero, or zero if that is not finite."""
-    rested = expr.xreplace({s: sympy.S.Zero for s, jet in jets(expr).items() if any(jet.order)})
+    rested = expr.xreplace({s: sympy.S.Zero for s, jet in unknowns(expr).items() if any(jet.order)})
     return sympy.S.Zero if rested.has(sympy.zoo, sympy.nan) else rested
 
 
 def diffusivities(system: System, row: int, axis: int) -> Iterator[tuple[int, Expr]]:
     """The order and the coefficient of each higher derivative of a channel in its own equation."""
-    for symbol, jet in jets(system.rates[row]).items():
+    for symbol, jet in unknowns(system.rates[row]).items():
         if jet.channel == row and sum(jet.order) == jet.order[axis] > 1:
             yield sum(jet.order), _at_rest(system.rates[row].diff(symbol))
 
@@ -44,12 +44,12 @@ def speeds(jacobian: Expr) -> list[tuple[Expr, Expr]]:
 
 def is_inviscid(system: System) -> bool:
     """Whether some channel moves in waves that nothing smooths, so that it can hold a jump."""
-    orders = [[sum(jet.order) for jet in jets(rate).values()] for rate in system.rates]
+    orders = [[sum(jet.order) for jet in unknowns(rate).values()] for rate in system.rates]
     return not (system.multipliers or system.mass) and any(max(o, default=0) == 1 for o in orders)
 
 
 def can_steepen(system: System, dimension: int) -> bool:
     """Whether a smooth solution can turn into a shock."""
     return is_inviscid(system) and any(
-        jets(flux_jacobian(system, axis, dimension)) for axis in range(dimension)
+        unknowns(flux_jacobian(system, axis, dimension)) for axis in range(dimension)
     )

@@ -98,8 +98,8 @@ class Comparison:
             next(states())  # Set-up and factorisations are not timed.
             outputs, found, started = states(), [], time.perf_counter()
             for state in outputs:
-                found.append(state.cpu())
-                if time.perf_counter() - started > limit or not rms(state) < self._blown_up:
+                found.append(state.cpu()[:, : self._truth.shape[1]])  # A truth has no phases.
+                if time.perf_counter() - started > limit or not rms(found[-1]) < self._blown_up:
                     return math.inf, time.perf_counter() - started
         seconds = time.perf_counter() - started
         return float(rms(torch.cat(found) - self._truth)[self.first :].mean()), seconds

@@ -19,7 +19,7 @@ from hybridflow.running.rollout import Options, Rollout, write_rollout
 from hybridflow.spaces.grid import nested_points
 from hybridflow.spaces.problem import Problem
 from hybridflow.storage.rollout_files import Layout, Restart, Writer
-from hybridflow.support.abilities import low_order
+from hybridflow.support.abilities import low_order, with_outputs
 from hybridflow.support.progress import progress_bar
 from hybridflow.trajectory import Trajectory, recorded
 
@@ -126,6 +126,7 @@ def _write(
         every,
         "",
         False,
+        derived.outputs_at if (derived := with_outputs(model.problem)) else None,
     )
     with contextlib.closing(Writer(path, layout, steps, start, keep=False)) as writer:
         state = start.state

@@ -20,12 +20,12 @@ def _curves(
     """Each run's measured and estimated RMSE at each write, of one field or of all."""
     curves = {}
     for name, run in runs.items():
-        if reference is not None:
+        if reference is not None and run.fields:
             curves[name] = run.rmse(reference, field)
         estimate = run.estimated_error
         if field is not None:
             errors = run.field_errors
-            estimate = None if errors is None else errors[..., run.fields.index(field)]
+            estimate = None if errors is None else errors[..., run.state_fields.index(field)]
         if estimate is not None:
             squares = estimate[run.steps].reshape(len(run), -1) ** 2
             curves[f"{name}, estimated"] = squares.mean(axis=1) ** 0.5
@@ -48,8 +48,8 @@ def summarise(
 
     Prints them, also for each field, and warns if the hybrid gains little. Returns them under
     "hybrid", "prior", "hybrid, estimated" and "prior, estimated"; NaN stands for unknown. With
-    `folder`, saves fields.png, error.png and animation.gif there. If it has figures already, they
-    go to a numbered folder beside it, unless `overwrite` is set.
+    `folder`, saves fields.png, error.png, animation.gif and any series.png there. If it has
+    figures already, they go to a numbered folder beside it, unless `overwrite` is set.
     """
 
     def work() -> dict[str, float]:
@@ -70,14 +70,27 @@ def summarise(
             print(f"  {'gain':<18} {means['prior'] / means['hybrid']:.1f} times")
         poor = []
         for field in hybrid.fields:
-            own = means if len(hybrid.fields) == 1 else averaged(_curves(runs, reference, field))
-            size = max(np.sqrt(np.mean(hybrid.field(field, k).astype(float) ** 2)) for k in (0, -1))
-            if own and len(hybrid.fields) > 1:
+            own = (
+                means
+                if len(hybrid.state_fields) == 1
+                else averaged(_curves(runs, reference, field))
+            )
+            size = max(
+                np.sqrt(np.mean(abs(hybrid.field(field, k)).astype(float) ** 2)) for k in (0, -1)
+            )
+            if own and len(hybrid.state_fields) > 1:
                 errors = "; ".join(f"{name} {spelt(mean)}" for name, mean in own.items())
                 print(f"  In {field}, of RMS {size:.2e}: {errors}")
             plain, corrected = (own.get(n, own.get(f"{n}, estimated", math.nan)) for n in runs)
             if 1e-5 * size < plain < LEAST_GAIN * corrected:
                 poor.append(f"{plain / corrected:.2f} times in {field}")
+        for name in hybrid.series:
+            shown = {
+                **runs,
+                **({"reference": reference} if reference and name in reference.series else {}),
+            }
+            ends = (f"{k} {np.ravel(run.field(name, -1))[0]:.6g}" for k, run in shown.items())
+            print(f"  {name} at the end: {'; '.join(ends)}")
         if poor:
             warn(f"The hybrid gains little over its prior: {', '.join(poor)}. Refine the prior.")
         print(f"The guard fell back to the prior on {hybrid.fallback_steps} steps.")
@@ -85,7 +98,11 @@ def summarise(
             from hybridflow.figures import plots  # matplotlib is slow to import
 
             names = (Path(f"{Path(folder)}-{n}" if n > 1 else folder) for n in itertools.count(1))
-            place = next(name for name in names if overwrite or not (name / "fields.png").exists())
+            place = next(
+                name
+                for name in names
+                if overwrite or not any((name / f).exists() for f in ("fields.png", "series.png"))
+            )
             plots.save_all(place, hybrid, prior, reference, curves, window)
             print(f"Figures are in {place}", flush=True)
         return means

@@ -9,7 +9,9 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
+from hybridflow.errors import InputError
 from hybridflow.protocols import Array
+from hybridflow.storage.rollout_files import as_real
 
 if TYPE_CHECKING:
     from hybridflow.trajectory import Trajectory
@@ -36,10 +38,21 @@ class _Content(NamedTuple):
     is_gap: bool
 
 
-def _field(run: "Trajectory", name: str, write: int) -> Array:
+def drawn(runs: Mapping[str, "Trajectory"]) -> list[tuple[str, str]]:
+    """The name and part of each panel. A complex field has its "real" and "imag" parts too."""
+    hybrid, found = runs["hybrid"], []
+    for name, dims in hybrid.dims.items():
+        if set(hybrid.coordinates) <= set(dims) and all(name in run.dims for run in runs.values()):
+            parts = ("", "real", "imag") if np.iscomplexobj(hybrid.field(name, 0)) else ("",)
+            found += [(name, part) for part in parts]
+    return found
+
+
+def _field(run: "Trajectory", name: str, part: str, write: int) -> Array:
     """The first member's components as `(component, *space)`, on one plane if it is 3-D."""
-    points = [len(x) for x in run.coordinates.values()]
-    values = run.field(name, write).astype(float).reshape(run.members, -1, *points)[0]
+    points, values = [len(x) for x in run.coordinates.values()], run.field(name, write)
+    values = getattr(values, part) if part else as_real(values, len(points))
+    values = values.astype(float).reshape(run.members, -1, *points)[0]
     return np.asarray(values[..., points[2] // 8] if len(points) == 3 else values)
 
 
@@ -51,10 +64,12 @@ def _size(components: Array) -> Array:
 class Panels:
     """A row for each field: the runs, then their differences from the last of `runs`."""
 
-    def __init__(self, runs: Mapping[str, "Trajectory"], rows: int) -> None:
+    def __init__(self, runs: Mapping[str, "Trajectory"], rows: int | None = None) -> None:
         self.runs, self.hybrid = runs, runs["hybrid"]
         *self.others, self.truth = runs
-        self.names = self.hybrid.fields[:rows]
+        self.names = drawn(runs)[:rows]
+        if not self.names:
+            raise InputError("This rollout holds no field on the grid. Try plot_series().")
         self.axes = list(self.hybrid.coordinates.items())
         self.columns = 1 + bool(self.others)
         if len(self.axes) > 1 and self.others:
@@ -71,11 +86,12 @@ class Panels:
 
     def _contents(self, write: int) -> list[_Content]:
         step, found = self.hybrid.steps[write], []
-        for name, row in zip(self.names, self.grid):
+        for (name, part), row in zip(self.names, self.grid):
             values = {
-                label: _field(run, name, int(np.searchsorted(run.steps, step)))
+                label: _field(run, name, part, int(np.searchsorted(run.steps, step)))
                 for label, run in self.runs.items()
             }
+            name = f"{part}({name})" if part else name
             title = name if len(values["hybrid"]) == 1 else f"|{name}|"
             gaps = {
                 f"{k} − {self.truth}": _size(values[k] - values[self.truth]) for k in self.others

@@ -1,14 +1,15 @@
 """Figures of a rollout. Only `Figure` objects are used, so pyplot's state is left alone."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from hybridflow.figures.panels import COLOURS, Panels
+from hybridflow.figures.panels import COLOURS, Panels, ShownFigure, drawn
 from hybridflow.protocols import Array
+from hybridflow.storage.rollout_files import as_real
 from hybridflow.storage.safe_writes import atomic
 
 if TYPE_CHECKING:
@@ -48,6 +49,24 @@ def _error_figure(hybrid: "Trajectory", curves: Mapping[str, Array], window: int
     return figure
 
 
+def series_figure(runs: Mapping[str, "Trajectory"], names: Sequence[str]) -> Figure:
+    """A panel for each series, with a line for each run's first member and each component."""
+    figure = ShownFigure((7, 0.6 + 2.2 * len(names)), layout="constrained")
+    for name, (axis,) in zip(names, figure.subplots(len(names), sharex=True, squeeze=False)):
+        for label, run in runs.items():
+            if name in run.series:
+                values = as_real(run[name].reshape(len(run), run.members, -1)[:, 0], 0)
+                style, colour = "-" if label in COLOURS else ":", COLOURS.get(label, "k")
+                axis.plot(run.times, values.reshape(len(run), -1), style, color=colour)[
+                    0
+                ].set_label(label)
+        axis.set_ylabel(name)
+        axis.grid(alpha=0.3)
+    figure.axes[0].legend()
+    figure.axes[-1].set_xlabel("t")
+    return figure
+
+
 def save_all(
     folder: Path,
     hybrid: "Trajectory",
@@ -57,9 +76,13 @@ def save_all(
     window: int,
 ) -> None:
     runs = {"prior": prior, "hybrid": hybrid} | ({"reference": reference} if reference else {})
-    save(Panels(runs, rows=4).at(len(hybrid) - 1), folder / "fields.png")
+    if hybrid.series:
+        save(series_figure(runs, hybrid.series), folder / "series.png")
     if any((curve[1:] > 0).any() for curve in curves.values()):
         save(_error_figure(hybrid, curves, window), folder / "error.png")
+    if not drawn(runs):
+        return
+    save(Panels(runs, rows=6).at(len(hybrid) - 1), folder / "fields.png")
     first, *rest = Panels(runs, rows=1).frames(FRAMES)
     with atomic(folder / "animation.gif") as scratch:
         first.save(scratch, "GIF", save_all=True, append_images=rest, duration=150, loop=0)

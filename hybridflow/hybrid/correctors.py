@@ -13,7 +13,7 @@ from hybridflow.errors import UnsupportedError
 from hybridflow.hybrid.networks import GatedCNN, Network, ResidualCNN, Tiled
 from hybridflow.protocols import Operator, Points, Prior, Space
 from hybridflow.support.abilities import modal
-from hybridflow.support.channels import channel_count
+from hybridflow.support.channels import channel_count, own_channels
 from hybridflow.support.mode_matrices import apply_columns
 from hybridflow.support.padding import crop
 from hybridflow.support.tensors import CachedArray
@@ -88,6 +88,7 @@ class NetworkCorrector(Corrector):
         self.space, self.design = space, design
         self.channels, ones = channel_count(space.state_fields), (1,) * len(space.points)
         self._increments = space.padding.for_increments()
+        self.learnable = own_channels(space.state_fields, len(ones))  # A phase is left alone.
         self.register_buffer("level", torch.zeros(self.channels, *ones, dtype=dtype))
         self.register_buffer("input_scale", torch.ones(groups * self.channels, *ones, dtype=dtype))
 
@@ -101,7 +102,7 @@ class NetworkCorrector(Corrector):
         return (torch.cat(padded, 1) / self.input_scale).float()
 
     def output(self, inputs: Tensor) -> Tensor:
-        return crop(self.network(inputs), self.space.points)
+        return crop(self.network(inputs), self.space.points) * self.learnable.like(inputs)
 
 
 class PaperCorrector(NetworkCorrector):

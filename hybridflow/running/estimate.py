@@ -91,11 +91,14 @@ class ErrorTransport:
     ) -> Tensor:
         target = self.target
         held = carrier.prior.points if carrier.corrector is None else carrier.space.points
-        kept = target.resample(target.resample(error, held, True), target.points, True)
+        kept = error  # At a low order, waves are not linear terms, so the residual must move them.
+        if self._low is None:
+            kept = target.resample(target.resample(error, held, True), target.points, True)
         guess = before - kept
         start = target.resample(guess, carrier.space.points)
         stepped = None if fell_back else carrier(start)
         if stepped is None or not stepped.isfinite().all():
             stepped = carrier.using(None)(start)
         stepped = target.resample(stepped, target.points)
-        return after - stepped + self._residual(guess, stepped) + self._propagate(error - kept)
+        moved = after - stepped + self._residual(guess, stepped)
+        return moved if kept is error else moved + self._propagate(error - kept)

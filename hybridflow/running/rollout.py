@@ -19,10 +19,11 @@ from hybridflow.running.estimate import ErrorTransport
 from hybridflow.running.guard import BLOCK, Guard
 from hybridflow.running.shocks import ADVICE, ShockWatch
 from hybridflow.running.stability import Watch
-from hybridflow.storage.rollout_files import Layout, Restart, Writer, open_output, read_state
+from hybridflow.storage.rollout_files import Layout, Restart, Writer, open_output, read_initial
 from hybridflow.storage.safe_writes import StorageError, locked
 from hybridflow.storage.tensor_files import fingerprint
-from hybridflow.support.channels import field_rms, nearly_equal
+from hybridflow.support.abilities import with_outputs
+from hybridflow.support.channels import channel_count, field_rms, nearly_equal, without_phases
 from hybridflow.support.progress import progress_bar
 from hybridflow.support.tensors import rms
 
@@ -36,6 +37,7 @@ class Options:
     guard: bool = True
     corrected: bool = True
     tile: int | None = None
+    fields: tuple[str, ...] | None = None
 
 
 class Position(NamedTuple):
@@ -111,11 +113,12 @@ class Rollout:
         writer.write_diagnostics(step, fallback=position.fell_back)
         if self.transport is not None and error is not None:
             error = self.transport.total(error, lambda: self.on_target(position))
+            fields = without_phases(self.target.space.state_fields)
             writer.write_diagnostics(
                 step,
-                estimated_error=rms(error.double()).cpu().numpy(),
-                field_error=field_rms(error, self.target.space.state_fields).cpu().numpy(),
-                field_size=self.transport.sizes(position.state).cpu().numpy(),
+                estimated_error=rms(error[:, : channel_count(fields)].double()).cpu().numpy(),
+                field_error=field_rms(error, fields).cpu().numpy(),
+                field_size=self.transport.sizes(position.state)[:, : len(fields)].cpu().numpy(),
             )
         if commit:
             writer.commit(position.restart())
@@ -158,7 +161,7 @@ def _require_same_run(path: Path, run: Rollout, model: list[object], choices: li
         else:
             same = file.attrs["fingerprint"] == fingerprint({"": [*model, *choices]})
             if same:
-                first = torch.from_numpy(read_state(file, 0))
+                first = torch.from_numpy(read_initial(file))
                 same = nearly_equal(first, run.initial, run.guard.watch.scales)
     if not same:
         raise InputError(
@@ -181,6 +184,9 @@ def write_rollout(
     run, space = Rollout.of(parts, initial, options), parts.stepper.space
     model: list[object] = [parts.identity(), snapshot(parts.stepper)]
     choices: list[object] = [options.every, options.estimate, options.guard, options.corrected]
+    derived = with_outputs(parts.problem)
+    if derived or options.fields:
+        choices += [derived and derived.outputs, options.fields]
     layout = Layout(
         space.state_fields,
         space.coordinates(),
@@ -190,6 +196,8 @@ def write_rollout(
         options.every,
         fingerprint({"": [*model, *choices]}),
         durable,
+        derived.outputs_at if derived else None,
+        options.fields,
     )
     with locked(path):
         keep = resume and path.exists()

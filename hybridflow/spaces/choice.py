@@ -20,7 +20,7 @@ SMOOTH, FOR_SHOCKS = "series", "flux"
 def jumps(statement: Statement) -> str | None:
     """What jumps, if a series would ring at it or lose its derivative."""
     system, axes = statement.system, list(statement.domain.values())
-    terms = (term for expr in system.nested for term in summands(expr))
+    terms = (term for expr in system.all_nested for term in summands(expr))
     if any(term.has(Derivative) and has_jump(term) for term in terms):
         return "a coefficient jumps"
     if is_inviscid(system) and any(holds_jump(x, axes) for x in statement.initial[0].numpy()):
@@ -31,7 +31,7 @@ def jumps(statement: Statement) -> str | None:
 def _series(statement: Statement) -> SeriesSpace:
     system, domain, bounds = statement.system, statement.domain, walls_of(statement.domain)
     images = {(image[0], *c[:2]) for c in system.conditions if (image := as_mirror(c))}
-    if len(images) < 2 * system.size * sum(map(bool, bounds)) or len(images) < len(
+    if len(images) < 2 * system.phases.start * sum(map(bool, bounds)) or len(images) < len(
         system.conditions
     ):
         statement.with_settled_conditions()  # It names what is missing or too much.

@@ -43,7 +43,7 @@ def read_data(name: str, value: Any, domain: Mapping[str, Axis]) -> Array:
     return found[0, 0].numpy()
 
 
-def _weights(axis: Axis, x: Array, order: int, jumps: bool) -> Array:
+def interpolation(axis: Axis, x: Array, order: int = 0, jumps: bool = False) -> Array:
     """The matrix from an axis's values to their derivative of `order` at the places `x`."""
     n, share = axis.points, (x - axis.bounds[0]) / axis.length
     if jumps:
@@ -70,12 +70,14 @@ def _weights(axis: Axis, x: Array, order: int, jumps: bool) -> Array:
     return weights
 
 
-def as_function(name: str, values: Array, axes: Sequence[Axis], order: Sequence[int] = ()) -> Expr:
+def as_function(
+    name: str, values: Array, axes: Sequence[Axis], order: Sequence[int] = (), smooth: bool = False
+) -> Expr:
     """Smooth values are interpolated. Values that jump are constant in each cell."""
-    order, jumps = list(order) or [0] * len(axes), holds_jump(values, axes)
+    order, jumps = list(order) or [0] * len(axes), not smooth and holds_jump(values, axes)
 
     def sample(*places: Any) -> Array:
-        weights = [_weights(a, np.ravel(x), n, jumps) for a, x, n in zip(axes, places, order)]
+        weights = [interpolation(a, np.ravel(x), n, jumps) for a, x, n in zip(axes, places, order)]
         shapes = [np.shape(x) for x in places]
         if len(set(shapes)) == 1:  # Scattered points, not a mesh.
             pairs = (item for axis, w in enumerate(weights) for item in (w, [9, axis]))
@@ -95,7 +97,7 @@ def as_function(name: str, values: Array, axes: Sequence[Axis], order: Sequence[
         higher = [n + (place == symbol) for n, place in zip(order, self.args)]
         if symbol not in derivatives:
             derivatives[symbol] = as_function(
-                f"{name}_{self.args.index(symbol)}", values, axes, higher
+                f"{name}_{self.args.index(symbol)}", values, axes, higher, smooth
             )
         return derivatives[symbol]
 

@@ -8,9 +8,10 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from hybridflow.equations.algebra import Expr, Jet
 from hybridflow.equations.counting import settle_conditions
 from hybridflow.equations.system import System, Term
-from hybridflow.protocols import Fields, Operator, Points, Space
+from hybridflow.protocols import Array, Fields, Operator, Points, Space
 from hybridflow.spaces.grid import Axis, walls_of
 from hybridflow.support.abilities import Advance
 
@@ -57,6 +58,12 @@ class Discretisation(Space, Protocol):
     @property
     def backend(self) -> str:
         """The name of the backend that suits it best."""
+
+    def jet_values(self, state: Tensor, wanted: Sequence[Jet]) -> list[Tensor]:
+        """Each as `(batch, *points)`. They may be of any channel, a pressure too."""
+
+    def weights(self, axis: int, integrand: Expr) -> Array:
+        """For the mean of a pointwise expression along an axis."""
 
     def conserved_quantities(self) -> list[str]: ...
 

@@ -69,6 +69,16 @@ class Axis:
             cells = points * np.sin(np.pi * cells / (2 * points)) ** 2
         return self.bounds[0] + cells * (self.length / points)
 
+    def weights(self) -> Array:
+        """For a mean over the points: Fejer's first rule on a chebyshev axis."""
+        if self.spacing == "uniform":
+            return np.full(self.points, 1 / self.points)
+        angles = np.pi * (np.arange(self.points) + 0.5) / self.points
+        k = np.arange(1, self.points // 2 + 1)
+        return np.asarray(
+            (1 - np.cos(np.outer(angles, 2 * k)) @ (2 / (4 * k**2 - 1))) / self.points
+        )
+
 
 def walls_of(domain: Mapping[str, Axis]) -> list[tuple[float, float] | None]:
     return [None if axis.periodic else axis.bounds for axis in domain.values()]

@@ -2,20 +2,20 @@
 
 import contextlib
 import copy
+import functools
 import hashlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import sympy
 import torch
 from torch import Tensor
 
 from hybridflow.equations import operators
-from hybridflow.equations.algebra import Scalar
+from hybridflow.equations.algebra import Expr, Scalar
+from hybridflow.equations.draft import KINDS
 from hybridflow.equations.equations import read_system
-from hybridflow.equations.evaluation import on_mesh
 from hybridflow.equations.magnitudes import decades
 from hybridflow.equations.namespace import Namespace
 from hybridflow.errors import InputError, UnsupportedError, choice, suggest, warn
@@ -24,11 +24,10 @@ from hybridflow.spaces.choice import DISCRETISATIONS, FOR_SHOCKS, SMOOTH, discre
 from hybridflow.spaces.coefficients import as_function, is_data, read_data
 from hybridflow.spaces.discretisation import Discretisation, HasSpace, Statement
 from hybridflow.spaces.grid import Axis, check_memory, label, nested_points, resized, walls_of
+from hybridflow.spaces.outputs import Outputs, Sampler, unsolvable
 from hybridflow.spaces.snapshots import on_grid
 from hybridflow.spaces.state_reader import Reader
 from hybridflow.support.launch import is_first_rank
-
-_RANKS = {"scalar": 0, "vector": 1}
 
 
 def _table(what: str, value: object) -> dict[str, Any]:
@@ -44,8 +43,12 @@ def _strings(what: str, value: object) -> list[str]:
     return list(items)
 
 
+def _rate_of(value: Any) -> Any:
+    return list(map(_rate_of, value)) if isinstance(value, (list, tuple)) else f"dt({value})"
+
+
 class Problem(HasSpace):
-    """An autonomous PDE on a box. docs/equations.md has the whole syntax.
+    """A PDE on a box. docs/equations.md has the whole syntax.
 
         problem = Problem(
             equations=["dt(u) - nu*lap(u) = -u*dx(u)", "u(x=0) = 0", "u(x=1) = 0"],
@@ -58,19 +61,22 @@ class Problem(HasSpace):
     Args:
         equations: One for each field, and the wall conditions.
         domain: One to three named axes. Their points are the target grid.
-        fields: The kind of each field, "scalar" or "vector".
+        fields: The kind of each field: "scalar", "vector" or "complex".
         parameters: Named constants. One that varies is an array on the target grid, a function of
             the coordinates, or `{"file": "depth.npy"}`.
         initial: For each evolving field an expression, a function of the coordinates or an array
             `([component,] *points)`; a vector may list its components. Or the path of a file.
         substitutions: Named expressions.
         exact: Expressions in the coordinates and `t`. They only ever serve to report errors.
+        outputs: Named expressions that a rollout writes beside the state, such as "curl(u)".
         positive: The scalar fields that must not fall below zero.
         discretisation: "series", "flux" or "polynomial", in place of our choice.
         upwinding: "on" or "off" for the flux form, in place of a choice for each cell and step.
 
     A state is a tensor `(batch, channel, *points)`. Its channels are the components of the fields
-    in `state_fields`, which maps each evolving field to the shape of its components.
+    in `state_fields`, which maps each evolving field to the shape of its components. A complex
+    field has a real and an imaginary channel, `dt(dt(u))` adds the field "dt(u)", and each
+    frequency of a forcing adds its phase.
     """
 
     def __init__(
@@ -86,13 +92,14 @@ class Problem(HasSpace):
         positive: Sequence[str] = (),
         discretisation: str = "auto",
         upwinding: str | bool = "auto",
+        outputs: Mapping[str, str] | None = None,
     ) -> None:
         self.equations = _strings("equations", equations)
         self.domain: dict[str, Axis] = _table("domain", domain)
         if not 1 <= len(domain) <= 3 or not all(isinstance(a, Axis) for a in domain.values()):
             raise InputError("domain needs one to three axes, such as {'x': Axis((0, 1), 64)}.")
         self.fields = {
-            name: choice(f"kind for the field '{name}':", kind, _RANKS)
+            name: choice(f"kind for the field '{name}':", kind, KINDS)
             for name, kind in _table("fields", fields).items()
         }
         self.substitutions = _table("substitutions", substitutions or {})
@@ -104,6 +111,7 @@ class Problem(HasSpace):
         )
         self.upwinding = choice("upwinding", upwinding, ("auto", "on", "off"))
         self.exact = _table("exact", exact or {})
+        self.outputs = _table("outputs", outputs or {})
         self.axes = tuple(self.domain.values())
         self.points = tuple(axis.points for axis in self.axes)
         check_memory(self.points, len(self.fields))
@@ -112,14 +120,11 @@ class Problem(HasSpace):
         self._data = {name: as_function(name, a, self.axes) for name, a in self.arrays.items()}
         self.parameters = {n: value for n, value in self.parameters.items() if n not in given}
         namespace = self._namespace()
-        self.parameters = {n: namespace.number(n, f"The parameter '{n}'") for n in self.parameters}
-        system, ranks = read_system(
-            self.equations,
-            {name: _RANKS[kind] for name, kind in self.fields.items()},
-            walls_of(self.domain),
-            self._namespace,
-        )
-        self.state_fields = {name: (len(domain),) * rank for name, rank in ranks.items()}
+        numbers = {n: namespace.complex_number(n, f"The parameter '{n}'") for n in self.parameters}
+        self.parameters = {n: repr(z) if z.imag else z.real for n, z in numbers.items()}
+        reading = read_system(self.equations, self.fields, walls_of(self.domain), self._namespace())
+        system, self.state_fields = reading.system, dict(reading.state_fields)
+        self._outputs = Outputs(self.outputs, reading, self._namespace())
         check_memory(self.points, system.size)
         for name in self.positive:
             if self.state_fields.get(name) != ():
@@ -128,7 +133,7 @@ class Problem(HasSpace):
         self.system = system
         if initial is None:
             raise InputError(f"Give initial values for {', '.join(self.state_fields)}.")
-        self._initial = self._assemble(initial, self._namespace(), "initial")
+        self._initial = self._assemble(initial)
         if len(self._initial) != 1:
             raise InputError("A problem has one initial state. Give a batch to fit or rollout.")
         self._given = initial
@@ -190,7 +195,7 @@ class Problem(HasSpace):
         coarse = self._initial if initial is None else self.state(initial)
         other._initial = self.space.resample(coarse, other.points)
         with contextlib.suppress(InputError):
-            anew = other._assemble(values, self._namespace(), "initial")
+            anew = other._assemble(values)
             if torch.allclose(
                 nested_points(anew, self.axes, factor),
                 coarse,
@@ -212,7 +217,7 @@ class Problem(HasSpace):
         return self._initial.clone()
 
     def _namespace(self) -> Namespace:
-        namespace = Namespace(list(self.domain))
+        namespace = Namespace(list(self.domain), [axis.bounds for axis in self.axes])
         namespace.define_all("parameter", self.parameters)
         for name, function in self._data.items():
             namespace.define(
@@ -225,14 +230,20 @@ class Problem(HasSpace):
         """The target grid's points along each axis."""
         return {name: axis.coordinates() for name, axis in self.domain.items()}
 
-    def _assemble(self, values: Any, namespace: Namespace, role: str) -> Tensor:
+    def _noise(self, seed: int) -> Expr:
+        values = np.random.default_rng(seed).standard_normal(self.points)
+        return as_function(f"noise{seed}", values, self.axes, smooth=True)
+
+    def _assemble(self, values: Any, role: str = "initial", time: float = 0.0) -> Tensor:
+        namespace = self._namespace()
+        namespace.noise = functools.cache(self._noise)
+
         def evaluate(text: str, what: str) -> Array:
             value = namespace.expression(text, what)
-            points = list(self.coordinates().values())
-            entries = [on_mesh(entry.pointwise, points) for entry in value.flat]
-            return np.reshape(entries, (*value.shape, *self.points))
+            array = Sampler(self.axes, namespace.reductions, time).tensor(value)
+            return array + np.zeros(self.points)
 
-        multipliers = set(self.fields) - set(self.state_fields)
+        without_dt = set(self.fields) - set(self.state_fields)
         periodic = [axis.periodic for axis in self.axes]
 
         def grid() -> Discretisation:
@@ -242,33 +253,40 @@ class Problem(HasSpace):
             return discretise(self._statement(ones), self.discretisation)[0]
 
         reader = Reader(
-            self.state_fields, self.coordinates(), periodic, evaluate, role, multipliers
+            self.state_fields, self.coordinates(), periodic, evaluate, role, without_dt, time
         )
         return reader.read(values, lambda name, snapshot: on_grid(grid(), name, snapshot))
 
     def state(self, values: Any) -> Tensor:
         """States `(batch, channel, *space)` from anything that `initial` takes, or a list of it."""
-        state = self._assemble(values, self._namespace(), "initial")
+        state = self._assemble(values)
         self._warn_if_inadmissible(state)
         return state
 
     def exact_state(self, time: float) -> Tensor:
         """The solution given as `exact`, at `time`."""
-        namespace = self._namespace()
-        namespace.at_time(operators.tensor(Scalar.of(sympy.Float(time), len(self.axes))))
-        return self._assemble(self.exact, namespace, "exact")
+        exact = dict(self.exact)
+        for name in self.state_fields:
+            if name.startswith("dt(") and name[3:-1] in exact:
+                exact.setdefault(name, _rate_of(exact[name[3:-1]]))
+        return self._assemble(exact, "exact", time)
+
+    def outputs_at(self, state: Tensor, time: float) -> dict[str, Array]:
+        """The `outputs`, each as `(batch, [component,] *points)` with size 1 where uniform."""
+        return self._outputs(self.space, self.axes, state, time)
 
     def _warn_if_inadmissible(self, state: Tensor) -> None:
         if not is_first_rank():
             return
-        for message in self.space.breaches(state):
+        unsolved = unsolvable(self.system, self.space, self.axes, state[:1])
+        for message in (*self.space.breaches(state), *unsolved):
             warn(message)
         for channel, name in enumerate(self.system.channels):
             if name in self.positive and state[:, channel].min() < 0:
                 warn(f"The initial {name} is negative in places. It will be clipped.")
 
     def describe(self) -> dict[str, Any]:
-        """The arguments that build this problem again, but for its initial state and `arrays`.
+        """The arguments that build this problem again, but for `initial`, `outputs` and `arrays`.
 
         What is as in the first release is left out, so that its files still fit.
         """

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from hybridflow.equations.system import System
+from hybridflow.protocols import Projection
 from hybridflow.support.tensors import CachedArray, by_channel
 
 
@@ -39,3 +41,15 @@ class Positivity:
         before, after = (weighted_mean(x, self._weights) for x in (state, clipped))
         factor = before.clamp(min=0) / after.clamp(min=torch.finfo(state.dtype).tiny)
         return torch.where(self._mask.like(state) > 0, clipped * factor, state)
+
+
+def unit_phases(system: System) -> list[Projection]:
+    """Keeps the phase of each periodic forcing uniform, and on the unit circle."""
+
+    def project(state: Tensor, previous: Tensor, /) -> Tensor:
+        own, phases = state[:, : system.phases.start], state[:, system.phases.start :]
+        pairs = weighted_mean(phases, None).unflatten(1, (-1, 2))
+        unit = torch.nn.functional.normalize(pairs, dim=2).flatten(1, 2)
+        return torch.cat([own, unit.expand_as(phases)], 1)
+
+    return [project] if system.frequencies else []

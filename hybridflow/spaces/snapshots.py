@@ -1,5 +1,7 @@
 """Brings a field from an HDF5 file to a space's grid, or says why it cannot."""
 
+import dataclasses
+
 import numpy as np
 import torch
 
@@ -7,7 +9,7 @@ from hybridflow.errors import InputError
 from hybridflow.protocols import Array, Space
 from hybridflow.spaces.grid import MIN_POINTS
 from hybridflow.storage.state_files import Snapshot
-from hybridflow.support.channels import channel_count, channel_slices
+from hybridflow.support.channels import ComplexShape, channel_count, channel_slices
 
 
 def _described(x: Array) -> str:
@@ -25,6 +27,12 @@ def on_grid(space: Space, name: str, snapshot: Snapshot) -> Array:
     points = values.shape[values.ndim - len(snapshot.on_grid) :]
     if len(points) != len(space.points) or min(points) < MIN_POINTS:
         return values  # Its shape is checked as any array's is.
+    if values.dtype.kind == "c" and isinstance(space.state_fields[name], ComplexShape):
+        pair = np.stack([values.real, values.imag], dim := -1 - len(points))
+        real, imag = np.moveaxis(
+            on_grid(space, name, dataclasses.replace(snapshot, values=pair)), dim, 0
+        )
+        return np.asarray(real + 1j * imag)
     expected = space.coarsened(points).coordinates()
     for (axis, ours), theirs in zip(expected.items(), snapshot.coordinates):
         if theirs is None or len(theirs) != len(ours):

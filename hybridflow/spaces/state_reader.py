@@ -12,7 +12,11 @@ from torch import Tensor
 from hybridflow.errors import InputError, suggest
 from hybridflow.protocols import Array, Fields
 from hybridflow.storage.state_files import Snapshot, read_fields
-from hybridflow.support.channels import channel_count
+from hybridflow.support.channels import ComplexShape, channel_count, phase_values, without_phases
+
+
+def _is_complex(values: Any) -> bool:
+    return values.is_complex() if isinstance(values, Tensor) else np.iscomplexobj(values)
 
 
 class Reader:
@@ -26,32 +30,46 @@ class Reader:
         evaluate: Callable[[str, str], Array] | None = None,
         role: str = "initial",
         ignored: Collection[str] = (),
+        time: float = 0.0,
     ) -> None:
         self.fields, self.coordinates, self.periodic = fields, coordinates, periodic
         self.evaluate, self.role, self.ignored = evaluate, role, ignored
+        self.time = time  # gives the phase of any forcing, unless a file has its own
         self.points = tuple(map(len, coordinates.values()))
 
     def read(self, values: Any, convert: Callable[[str, Snapshot], Array]) -> Tensor:
         """`convert` brings a field from an HDF5 file to the grid."""
-        fields = self.fields
+        fields, time = without_phases(self.fields), self.time
         if isinstance(values, (list, tuple)) and values and not isinstance(values[0], (int, float)):
             return torch.cat([self.read(member, convert) for member in values])
         if isinstance(values, (str, Path)):
             values = read_fields(Path(values), fields)
+        if len(fields) == 1 and not isinstance(values, Mapping) and _is_complex(values):
+            values = dict.fromkeys(fields, values)
         if not isinstance(values, Mapping):
-            shape = (channel_count(fields),)
-            whole = self._numbers(values, f"the {self.role} state")
-            if shape == (1,) and whole.ndim == len(self.points):
+            label, shape = f"the {self.role} state", (channel_count(self.fields),)
+            whole = self._numbers(values, label)
+            if whole.ndim == len(self.points) and channel_count(fields) == 1:
                 whole = whole[None]
-            return torch.from_numpy(self._checked(whole, shape, f"the {self.role} state"))
+            if whole.shape[-len(self.points) - 1 :][:1] != shape:
+                shape = (channel_count(fields),)
+            return self._with_phases(self._checked(whole, shape, label), time)
+        values = {str(name).replace(" ", ""): value for name, value in values.items()}
         for name in values:
             if name not in fields and name not in self.ignored:
                 raise InputError(f"{self.role} names no field '{name}'. {suggest(name, fields)}")
         if missing := [name for name in fields if name not in values]:
             raise InputError(f"The {self.role} values lack {', '.join(missing)}. Give 0 for rest.")
+        time = next((v.time for v in values.values() if isinstance(v, Snapshot)), time)
         values = {n: convert(n, v) if isinstance(v, Snapshot) else v for n, v in values.items()}
         parts = [self._field(values[n], s, f"the {self.role} {n}") for n, s in fields.items()]
-        return torch.from_numpy(self._joined(parts))
+        return self._with_phases(self._joined(parts), time)
+
+    def _with_phases(self, state: Array, time: float) -> Tensor:
+        if state.shape[1] < channel_count(self.fields):
+            phases = [np.full((1, 1, *self.points), x) for x in phase_values(self.fields, time)]
+            state = self._joined([state, *phases])
+        return torch.from_numpy(state)
 
     def _joined(self, parts: list[Array]) -> Array:
         batch = max(len(part) for part in parts)
@@ -70,6 +88,10 @@ class Reader:
             value = self.evaluate(value, label)
             if not value.any():
                 value = 0
+        if isinstance(shape, ComplexShape) and not isinstance(value, (list, tuple)):
+            array = self._numbers(value, label, complex)
+            pair = [self._field(part, shape[:-1], label) for part in (array.real, array.imag)]
+            return np.stack(pair, 2).reshape(-1, math.prod(shape), *points)
         if shape and isinstance(value, (list, tuple)):
             if len(value) != shape[0]:
                 raise InputError(f"Give {shape[0]} components for {label}, not {len(value)}.")
@@ -79,14 +101,18 @@ class Reader:
             array = np.broadcast_to(array, (*shape, *points))
         return self._checked(array, shape, label).reshape(-1, math.prod(shape), *points)
 
-    def _numbers(self, value: Any, label: str) -> Array:
+    def _numbers(self, value: Any, label: str, kind: type = float) -> Array:
         try:
             array = np.asarray(value.detach().cpu() if isinstance(value, Tensor) else value)
         except ValueError:
             array = np.asarray(None)
-        if array.dtype.kind not in "biuf":
+        if array.dtype.kind == "c" and kind is float:
+            raise InputError(
+                f'There are complex numbers in {label}. Only the kind "complex" takes them.'
+            )
+        if array.dtype.kind not in "biufc":
             raise InputError(f"Give real numbers on the grid for {label}.")
-        return array.astype(float)
+        return array.astype(kind)
 
     def _checked(self, array: Array, shape: tuple[int, ...], label: str) -> Array:
         points = self.points

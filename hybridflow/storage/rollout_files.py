@@ -7,11 +7,12 @@ moment, and its last row is one that was written.
 
 import contextlib
 import errno
+import functools
 import math
 import os
 import shutil
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,11 +22,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.errors import InputError
+from hybridflow.errors import InputError, suggest
 from hybridflow.protocols import Array, Fields
 from hybridflow.storage.extents import Extent
 from hybridflow.storage.safe_writes import atomic, check_version, writing
-from hybridflow.support.channels import channel_slices
+from hybridflow.support.channels import ComplexShape, channel_slices, without_phases
 
 VERSION = 2
 _CLOCKS = ("sim_time", "iteration", "write_number", "timestep")
@@ -45,11 +46,31 @@ def open_output(path: Path) -> Iterator[Any]:
         yield file
 
 
-def read_state(file: Any, write: int) -> Array:
-    """One write as `(batch, channel, *space)`."""
-    tasks = [file["tasks"][name] for name in file.attrs["fields"]]
-    points = tasks[0].shape[-len(tasks[0].attrs["scales"]) :]
-    return np.concatenate([t[write].reshape(file.attrs["members"], -1, *points) for t in tasks], 1)
+def as_real(values: Array, dimension: int) -> Array:
+    """Complex values get an axis for their two parts, before the last `dimension` axes."""
+    if values.dtype.kind != "c":
+        return values
+    return np.stack([values.real, values.imag], -1 - dimension)
+
+
+def read_state(file: Any, write: int, fields: Sequence[str] | None = None) -> Array:
+    """The state's fields that were written, or some of them, as `(batch, channel, *space)`."""
+    channels = []
+    for name in file.attrs["fields"] if fields is None else fields:
+        task = file["tasks"][name]
+        points = task.shape[-len(task.attrs["scales"]) :]
+        values = as_real(task[write], len(points))
+        channels.append(values.reshape(file.attrs["members"], -1, *points))
+    if not channels:
+        raise InputError("This rollout holds outputs alone, and no field of the state.")
+    return np.concatenate(channels, 1)
+
+
+def read_initial(file: Any) -> Array:
+    """The whole state of step 0."""
+    return (
+        np.asarray(file["restart/initial"]) if "initial" in file["restart"] else read_state(file, 0)
+    )
 
 
 class Restart(NamedTuple):
@@ -99,6 +120,30 @@ class Layout:
     every: int
     fingerprint: str
     durable: bool = True  # whether a commit waits for the disk
+    outputs: Callable[[Tensor, float], dict[str, Array]] | None = None  # of a state and its time
+    chosen: Sequence[str] | None = None  # the tasks to write, if not all
+
+    def tasks(self, state: Tensor, step: int) -> dict[str, Array]:
+        """Each as `(member, *components, *space)`."""
+        values, found = state.cpu().numpy(), {}
+        for name, shape in without_phases(self.fields).items():
+            own = values[:, channel_slices(self.fields)[name]].reshape(
+                len(values), *shape, *values.shape[2:]
+            )
+            if isinstance(shape, ComplexShape):
+                real, imag = np.moveaxis(own, len(shape), 0)
+                own = real + 1j * imag
+            found[name] = own
+        if self.outputs is not None and (self.chosen is None or set(self.chosen) - set(found)):
+            found |= self.outputs(state, step * self.tau)
+        for name in self.chosen or ():
+            if name not in found:
+                raise InputError(f"There is no field or output {name!r}. {suggest(name, found)}")
+        return {name: x for name, x in found.items() if self.chosen is None or name in self.chosen}
+
+    @functools.cached_property
+    def first_tasks(self) -> dict[str, Array]:
+        return self.tasks(self.initial, 0)
 
     @property
     def members(self) -> int:
@@ -109,11 +154,15 @@ class Layout:
         return np.unique([*range(0, steps, self.every), steps])
 
     def shapes(self, steps: int, start: Restart) -> dict[str, tuple[tuple[int, ...], Any]]:
-        points = tuple(map(len, self.coordinates.values()))
         writes, batch = len(self.written(steps)), (self.members,) * (self.members > 1)
         shapes: dict[str, tuple[tuple[int, ...], Any]] = {
-            f"tasks/{name}": ((writes, *batch, *shape, *points), self.dtype)
-            for name, shape in self.fields.items()
+            f"tasks/{name}": (
+                (writes, *batch, *values.shape[1:]),
+                np.result_type(
+                    self.dtype, np.complex64 if values.dtype.kind == "c" else np.float32
+                ),
+            )
+            for name, values in self.first_tasks.items()
         }
         shapes["scales/sim_time"] = (writes,), np.float64
         shapes["diagnostics/fallback"] = (steps + 1,), np.int8
@@ -124,7 +173,10 @@ class Layout:
             shapes["diagnostics/estimated_error"] = (steps + 1, *batch), np.float64
             shapes["restart/error"] = (2, *start.error.shape), self.dtype
             for name in ("field_error", "field_size"):
-                shapes[f"diagnostics/{name}"] = (steps + 1, *batch, len(self.fields)), np.float64
+                shapes[f"diagnostics/{name}"] = (
+                    (steps + 1, *batch, len(without_phases(self.fields))),
+                    np.float64,
+                )
         return shapes
 
 
@@ -140,10 +192,19 @@ def _create(path: Path, layout: Layout, steps: int, start: Restart) -> None:
     with path.open("wb+") as raw:
         with h5py.File(raw, "w") as file:
             file.attrs.update(hybridflow_version=VERSION, fingerprint=layout.fingerprint)
-            file.attrs.update(fields=list(layout.fields), members=layout.members, tau=layout.tau)
+            file.attrs.update(members=layout.members, tau=layout.tau)
+            lists = {
+                "fields": [name for name in layout.first_tasks if name in layout.fields],
+                "outputs": [name for name in layout.first_tasks if name not in layout.fields],
+                "state": list(without_phases(layout.fields)),
+                "axes": list(layout.coordinates),
+            }
+            file.attrs.update({key: np.array(x, h5py.string_dtype()) for key, x in lists.items()})
             file.attrs.update(set_number=1, handler_name="hybridflow", writes=len(written))
             for name, (shape, dtype) in shapes.items():
                 file.create_dataset(name, shape, dtype, dcpl=early.copy())
+            if len(lists["fields"]) < len(layout.fields):
+                file["restart/initial"] = layout.initial.cpu().numpy()
             file["scales/sim_time"][:] = np.nan
             for name in ("position", "record"):
                 file["restart"][name][:] = -1
@@ -163,14 +224,13 @@ def _attach_scales(file: Any, layout: Layout, written: Array) -> None:
     scales.update(layout.coordinates)
     for name in scales:
         scales[name].make_scale(name)
-    for name, shape in layout.fields.items():
-        task = file["tasks"][name]
-        task.attrs.update(grid_space=[True] * dimension, constant=[False] * dimension)
+    for name, values in layout.first_tasks.items():
+        task, constant = file["tasks"][name], [n == 1 for n in values.shape[-dimension:]]
+        task.attrs.update(grid_space=[True] * dimension, constant=constant)
         task.attrs["scales"] = [1.0] * dimension
-        components = ["component", *(f"component{i + 1}" for i in range(1, len(shape)))][
-            : len(shape)
-        ]
-        labels = ["t", *["member"] * (layout.members > 1), *components, *layout.coordinates]
+        components = ["component", "component2", "component3"][: values.ndim - 1 - dimension]
+        axes = [f"constant_{x}" if flat else x for x, flat in zip(layout.coordinates, constant)]
+        labels = ["t", *["member"] * (layout.members > 1), *components, *axes]
         for dim, label in zip(task.dims, labels):
             dim.label = label
             for scale in clocks if label == "t" else {label} & set(layout.coordinates):
@@ -254,9 +314,9 @@ class Writer:
         return step in self._rows
 
     def write_state(self, step: int, state: Tensor) -> None:
-        values, row = state.cpu().numpy(), self._rows[step]
-        for name, part in channel_slices(self.layout.fields).items():
-            self._put(f"tasks/{name}", row, values[:, part])
+        row = self._rows[step]
+        for name, values in self.layout.tasks(state, step).items():
+            self._put(f"tasks/{name}", row, values)
         self._put("scales/sim_time", row, step * self.layout.tau)
 
     def write_diagnostics(self, step: int, **values: Any) -> None:

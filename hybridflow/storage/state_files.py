@@ -20,13 +20,14 @@ class Snapshot:
     values: Array
     on_grid: list[bool]  # False for coefficients; empty if the file does not say
     coordinates: list[Array | None]
+    time: float
 
 
 def _snapshot(task: Any, write: int, path: Path) -> Snapshot:
     on_grid = [bool(flag) for flag in np.atleast_1d(task.attrs.get("grid_space", []))]
     axes = list(task.dims)[task.ndim - len(on_grid) :]
     places = [np.ravel(axis[0][()]) if len(axis) else None for axis in axes]
-    return Snapshot(path, task[write], on_grid, places)
+    return Snapshot(path, task[write], on_grid, places, float(task.file["scales/sim_time"][write]))
 
 
 def read_fields(path: Path, fields: Fields) -> Any:
@@ -44,10 +45,10 @@ def read_fields(path: Path, fields: Fields) -> Any:
             with loaded:
                 found = {name: loaded[name] for name in loaded.files if name in fields}
     except FileNotFoundError:
-        raise InputError(f"There is no file {path} to read a state from.") from None
+        raise InputError(f"There is no file {path} to read values from.") from None
     except (OSError, ValueError, KeyError, IndexError, EOFError, zipfile.BadZipFile) as error:
         raise InputError(
-            f"Cannot read a state from {path} ({error}). It must be a .npy or .npz file of "
+            f"Cannot read values from {path} ({error}). It must be a .npy or .npz file of "
             "numbers, or an HDF5 file with /tasks and /scales/sim_time."
         ) from None
     return found

@@ -6,7 +6,7 @@ from typing import Any, Protocol, cast, runtime_checkable
 
 from torch import Tensor
 
-from hybridflow.protocols import Operator, Points, Posed, Prior, Space, Team
+from hybridflow.protocols import Array, Operator, Points, Posed, Prior, Space, Team
 
 Advance = Callable[[Tensor, float, int], Tensor]  # a state, a substep's length and their number
 
@@ -101,6 +101,16 @@ class BuiltByCode(Protocol):
 
 
 @runtime_checkable
+class HasOutputs(Protocol):
+    """A problem with named expressions to write beside the state."""
+
+    @property
+    def outputs(self) -> dict[str, Any]: ...
+
+    def outputs_at(self, state: Tensor, time: float) -> dict[str, Array]: ...
+
+
+@runtime_checkable
 class Steepening(Protocol):
     """A space that cannot hold a shock."""
 
@@ -141,6 +151,10 @@ class Rebuilt(Protocol):
 
     def for_problem(self, problem: Posed) -> Prior:
         """The same prior for another discretisation of its problem."""
+
+
+def with_outputs(problem: Posed) -> HasOutputs | None:
+    return problem if isinstance(problem, HasOutputs) and problem.outputs else None
 
 
 def steepening(space: Space) -> Steepening | None:

@@ -6,7 +6,40 @@ import torch
 from torch import Tensor
 
 from hybridflow.protocols import Fields, Operator
-from hybridflow.support.tensors import rms, white_noise
+from hybridflow.support.tensors import CachedArray, by_channel, rms, white_noise
+
+
+class ComplexShape(tuple[int, ...]):
+    """The shape of a field's components, where the last axis holds real and imaginary parts."""
+
+
+COMPLEX = ComplexShape((2,))
+
+
+def phase_name(frequency: float) -> str:
+    """Of the uniform field `exp(1j*frequency*t)`, by which a state carries a periodic forcing."""
+    return f"phase({frequency!r}*t)"
+
+
+def frequency_of(name: str) -> float | None:
+    return float(name[6:-3]) if name.startswith("phase(") and name.endswith("*t)") else None
+
+
+def without_phases(fields: Fields) -> Fields:
+    """The user's own fields. Their channels come first."""
+    return {name: shape for name, shape in fields.items() if frequency_of(name) is None}
+
+
+def phase_values(fields: Fields, time: float) -> list[float]:
+    """The channels that follow those, at `time`."""
+    frequencies = filter(None, map(frequency_of, fields))
+    return [f(frequency * time) for frequency in frequencies for f in (math.cos, math.sin)]
+
+
+def own_channels(fields: Fields, dimension: int) -> CachedArray:
+    """1 for each of the user's channels and 0 for a phase, to broadcast against a state."""
+    own = channel_count(without_phases(fields))
+    return by_channel([channel < own for channel in range(channel_count(fields))], dimension)
 
 
 def channel_slices(fields: Fields) -> dict[str, slice]:
@@ -59,6 +92,7 @@ def field_scales(states: Tensor, fields: Fields, step: Operator) -> Tensor:
     stepped = step(first)
     both = torch.cat([states.double(), torch.where(stepped.isfinite(), stepped, first)])
     scales = torch.maximum(_sizes(variation(both), fields), 1e-3 * _sizes(both, fields))
+    scales[channel_count(without_phases(fields)) :] = 1
     noise = 1e-4 * white_noise(first)
     for _ in range(len(fields) - 1):
         passed = []

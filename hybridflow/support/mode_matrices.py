@@ -31,6 +31,17 @@ def largest(matrices: Array) -> Array:
     return result
 
 
+def pseudo_inverse(matrices: Array) -> Array:
+    """For each mode. What is singular there, as the mean is for a Laplacian, gives zero."""
+    # A stencil's symbol vanishes only to round-off at the Nyquist modes.
+    matrices = np.where(abs(matrices) < 1e-24 * largest(matrices), 0, matrices)
+    if matrices.shape[-1] == 1:
+        return np.asarray(np.divide(1, matrices, out=np.zeros_like(matrices), where=matrices != 0))
+    rows = largest(matrices).max(axis=1, keepdims=True).clip(min=1e-300)
+    columns = largest(matrices / rows).max(axis=0).clip(min=1e-300)
+    return np.asarray(np.linalg.pinv(matrices / rows / columns) / columns[:, None] / rows.T)
+
+
 def chained(*matrices: Array) -> Array:
     """A product of large matrices, in torch. NumPy's own threads crawl beside other work."""
     dtype = np.result_type(*matrices)

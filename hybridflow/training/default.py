@@ -85,7 +85,8 @@ class DefaultLearner:
         corrector.input_scale.view(-1).copy_(2 * typical[1:].flatten())
 
     def _size(self, error: Tensor) -> Tensor:
-        return rms(self._metric(error) / self.corrector.output_scale)
+        learnable = self.corrector.learnable.like(error)
+        return rms(self._metric(error * learnable) * learnable / self.corrector.output_scale)
 
     def _samples(self, random: np.random.Generator) -> Iterator[tuple[Tensor, ...] | None]:
         """Inputs, the output that would cancel the residual, and its size. None if unusable."""

@@ -25,6 +25,7 @@ class Saved(TypedDict):
     report: Report
     coefficients: NotRequired[list[Tensor]]  # of a user's own Dedalus problem, from version 2
     arrays: NotRequired[dict[str, Tensor]]  # the parameters that are data, from version 2
+    outputs: NotRequired[dict[str, str]]  # from version 2. A model does not depend on them.
 
 
 def save(parts: Assembly, path: Path, overwrite: bool) -> None:
@@ -40,6 +41,7 @@ def save(parts: Assembly, path: Path, overwrite: bool) -> None:
         saved["coefficients"] = built.coefficients()
     if problem := text_problem(parts.stepper.prior):
         saved["arrays"] = {name: torch.from_numpy(a) for name, a in problem.arrays.items()}
+        saved["outputs"] = problem.outputs
     tensor_files.write(path, "model", saved)
 
 
@@ -57,7 +59,10 @@ def prior_of(saved: Saved, path: Path, given: Prior | None) -> Prior:
             "stored. Load it in Python, with Hybrid.load(path, prior)."
         )
     return stored_prior(
-        identity["problem"], identity["prior"], saved["initial"], saved.get("arrays", {})
+        identity["problem"] | {"outputs": saved.get("outputs")},
+        identity["prior"],
+        saved["initial"],
+        saved.get("arrays", {}),
     )
 
 

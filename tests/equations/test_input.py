@@ -68,9 +68,26 @@ def test_equations_may_come_in_any_order_and_mix_time_derivatives():
         ("dt(h) = lap(H)", "Did you mean 'h'"),
         ("dt(h) = h + u", "adds a scalar and a vector"),
         ("dt(h) = grad(h)", "left side is a scalar and the right is a vector"),
-        ("dt(dt(h)) = lap(h)", r"first-order form.*dt\(h\) = h_t"),
+        ("dt(dt(h)) = lap(h)", r"lack dt\(h\)"),
+        ("dt(h^2) = lap(h)", r"dt of a nonlinear function.*dt\(m\)"),
+        ("dt(h) = 1j*h", 'kind "complex"'),
+        ("dt(h) = i*h", "imaginary unit is 1j"),
+        ("dt(h) = max(h, 1j)", "takes a real value"),
+        ("dt(h) = rand(1)", r"noise\(1\)"),
+        ("dt(h) = noise(1)", "belongs in an initial state"),
+        ("dt(h) = ave(h, h)", "then any axes"),
+        ("dt(h) = integ(dt(h))", "cannot hold dt"),
+        ("dt(h) = real((h + 1j)^2000)", "limit of 1000"),
+        ("dt(h) = real((h + 1j*x)^999)", "5000 operations"),
+        ("dt(" * 5 + "h" + ")" * 5 + " = 0", "order above 4"),
+        ("dt(h) = " + " + ".join(f"sin({n}*t)" for n in range(1, 18)), "16 frequencies"),
+        ("h^2 + u@u = 1", "nonlinear constraint.*relax"),
+        ("lap(h) - sinh(h) = div(u)", "linear in h"),
         ("h*dt(h) = 1", "constant factor"),
-        ("dt(h) = sin(t)", "autonomous"),
+        *(
+            (f"dt(h) = {text}", "periodic.*autonomous")
+            for text in ("exp(-t)", "sin(t^2)", "sin(x*t)", "t*sin(t)", "sin(h*t)", "(t > 1)")
+        ),
         ("dt(h) = 2h", "operator missing"),
         ("dt(h) = (h", "never closed"),
         ("dt(h) == h", "exactly one '='"),
@@ -83,7 +100,6 @@ def test_equations_may_come_in_any_order_and_mix_time_derivatives():
         ("dt(h) = __import__('os').system('touch ran')", "no meaning"),
         ("dt(h) = exec(h)", "Unknown operator"),
         ("dt(h) = h.real", "Use numbers, names"),
-        ("h = div(u)", "substitution"),
     ],
     ids=lambda value: value[:30],
 )
@@ -110,6 +126,12 @@ def test_bad_equations_are_pointed_at(equation, message):
         ({"initial": {"h": "log(x)", "u": 0}}, "NaN or infinity"),
         ({"initial": {"h": np.cos(X * 16 / 15), "u": 0}}, "endpoint=False"),
         ({"equations": ["dt(h) = h", "dt(u) = 0", "integ(h) = 1"]}, "gauge of a multiplier"),
+        ({"initial": {"h": "1j*sin(x)", "u": 0}}, 'kind "complex"'),
+        ({"initial": {"h": "noise(0.5)", "u": 0}}, "whole number"),
+        ({"outputs": {"h": "2*h"}}, "name of a field"),
+        ({"outputs": {"rate": "dt(h)"}}, "right side instead"),
+        ({"outputs": {"probe": "h(x=7)"}}, "runs from 0 to 6.28"),
+        ({"outputs": {"a": "b", "b": "a"}}, "defined by itself"),
         ({"positive": ["u"]}, "scalar fields"),
     ],
 )
@@ -193,8 +215,11 @@ def test_every_way_to_give_a_state(tmp_path):
         torch.testing.assert_close(plane(initial=initial).initial_state(), expected)
 
 
-_ATOMS = st.sampled_from(["h", "u", "x", "ex", "0", "2", "0.5", "1e308", "pi", "t", "lambda"])
+_ATOMS = st.sampled_from(
+    ["h", "u", "x", "ex", "0", "2", "0.5", "1j", "1e308", "pi", "t", "sin(t)", "lambda"]
+)
 _CALLS = "dt dx grad div lap curl sqrt exp log abs trace skew erf heaviside where".split()  # noqa: SIM905
+_CALLS += ["conj", "real", "imag", "angle", "integ", "ave", "noise", "cos"]
 _TREES = st.recursive(
     _ATOMS,
     lambda inner: (
@@ -211,7 +236,7 @@ _SOUP = st.lists(_ATOMS | st.sampled_from([*_CALLS, *"()+-*/@^=,. ²−", "**", 
 
 
 @settings(max_examples=600)
-@given(_TREES | _SOUP.map("".join) | st.text(max_size=30), st.integers(0, 3))
+@given(_TREES | _SOUP.map("".join) | st.text(max_size=30), st.integers(0, 6))
 @pytest.mark.slow
 def test_any_text_gives_a_problem_or_one_of_our_errors(text, role):
     changes = [
@@ -219,9 +244,13 @@ def test_any_text_gives_a_problem_or_one_of_our_errors(text, role):
         {"equations": ["dt(h) = 0", "dt(u) = -grad(h)", f"{text} = 0"]},
         {"equations": ["dt(h) = 0", text]},
         {"initial": {"h": text, "u": 0}},
+        {"outputs": {"a": text}},
+        {"equations": [f"lap(h) = {text}", "dt(u) = -grad(h)"]},
+        {"equations": [f"dt(h) = {text}", "dt(u) = 0"], "fields": {"h": "complex", "u": "vector"}},
     ][role]
     with contextlib.suppress(hf.InputError), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         problem = plane(**changes)
         state = problem.initial_state()
         assert problem.space.residual(1e-3)(state, state).shape == state.shape
+        assert len(problem.outputs_at(state, 0.0)) == len(problem.outputs)

@@ -200,6 +200,8 @@ def test_a_lake_at_rest_stays_at_rest(pressure):
         positive=["h"],
     )
     assert abs(plain(problem, 0.005, 20) - problem.initial_state()[0].numpy()).max() < 1e-13
+    coarse = hf.Hybrid(FiniteDifferencePrior(problem, 6), 0.01, dtype=torch.float64)
+    assert abs(coarse.step(problem.initial_state()) - problem.initial_state()).max() < 1e-12
 
 
 @pytest.mark.parametrize(

@@ -42,6 +42,19 @@ def inward(field: Tensor, dim: int, side: int, depth: int) -> Tensor:
     return field.narrow(dim, -1 - depth if side else depth, 1)
 
 
+def centred(field: Tensor, dim: int, order: int, periodic: bool) -> Tensor:
+    """A derivative at the centres of cells of size 1. Past a wall the field goes on as a cubic."""
+    for step in [2] * (order // 2) + [1] * (order % 2):
+        if periodic:
+            field = wrapped(field, dim)
+        else:
+            layers = [[inward(field, dim, side, depth) for depth in range(4)] for side in (0, 1)]
+            low, high = (4 * (a + c) - 6 * b - d for a, b, c, d in layers)
+            field = torch.cat([low, field, high], dim)
+        field = torch.diff(field, 2, dim) if step == 2 else mean(torch.diff(field, dim=dim), dim)
+    return field
+
+
 def slope_at_wall(field: Tensor, dim: int, side: int) -> Tensor:
     """The limited change from one cell to the next inwards, in the cell at a wall."""
     first, second, third = (inward(field, dim, side, depth) for depth in range(3))

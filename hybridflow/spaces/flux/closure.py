@@ -13,13 +13,21 @@ import torch
 from numpy.polynomial import Polynomial
 from torch import Tensor
 
-from hybridflow.equations.algebra import Expr, Jet, coordinate, jets, written_out
+from hybridflow.equations.algebra import (
+    Expr,
+    Jet,
+    coordinate,
+    is_linear,
+    jets,
+    unknowns,
+    written_out,
+)
 from hybridflow.equations.evaluation import Program, evaluate, hoist_static
 from hybridflow.equations.printing import spell
 from hybridflow.equations.system import Condition, System
 from hybridflow.equations.walls import plain_form
 from hybridflow.errors import InputError, UnsupportedError
-from hybridflow.spaces.flux.cells import Cells, inward, slope_at_wall, wrapped
+from hybridflow.spaces.flux.cells import Cells, centred, inward, slope_at_wall
 from hybridflow.spaces.flux.terms import Divergence
 from hybridflow.support.tensors import CachedArray
 
@@ -51,7 +59,7 @@ class Closure:
         given = [c for c in system.conditions if (c.axis, c.side) == (axis, side)]
         self._solved = [c for c in given if not self._sets_flux(c, divergences)]
         for condition in self._solved:
-            if any(jets(condition.expr.diff(symbol)) for symbol in jets(condition.expr)):
+            if not is_linear(condition.expr):
                 raise UnsupportedError(
                     f"The wall condition {spell(condition.expr, system, names)} = 0 is not linear. "
                     "That is taken only if it gives the whole flux of an equation."
@@ -66,7 +74,7 @@ class Closure:
 
     def _sets_flux(self, condition: Condition, divergences: Sequence[Divergence]) -> bool:
         """Records the fluxes that `condition` sets. True if that is all that it is needed for."""
-        inside = jets(condition.expr)
+        inside = unknowns(condition.expr)
         top = max(inside, key=lambda symbol: inside[symbol].order[self.axis])
         slope, whole = condition.expr.diff(top), False
         if not inside[top].order[self.axis]:
@@ -76,12 +84,12 @@ class Closure:
             if divergence.axis != self.axis or jets(divergence.factor) or top not in jets(flux):
                 continue
             rest = flux - flux.diff(top) / slope * condition.expr
-            symbols = jets(flux) | inside
+            symbols = unknowns(flux) | inside
             gradients = [symbol for symbol, jet in symbols.items() if any(jet.order)]
             if len(inside) == 1 or _varies_with(rest, flux, gradients, self.cells):
                 continue
             constant = not _varies_with(rest, flux, list(symbols), self.cells)
-            if constant or any(jets(condition.expr.diff(symbol)) for symbol in inside):
+            if constant or not is_linear(condition.expr):
                 self.fluxes[divergence] = rest.xreplace(dict.fromkeys(gradients, sympy.S.Zero))
                 whole = True
             elif any(sum(jet.order) > jet.order[self.axis] for jet in inside.values()):
@@ -116,6 +124,8 @@ class Closure:
         matrix = np.zeros((*shape, len(self._solved), len(self._solved)))
         for row, condition in enumerate(self._solved):
             for symbol, jet in jets(condition.expr).items():
+                if jets(condition.expr.diff(symbol)):  # A given value that enters nonlinearly.
+                    continue
                 factor = self.cells.at_wall(condition.expr.diff(symbol), self.axis, self.side)
                 for column, (channel, values) in enumerate(self._modes):
                     if channel == jet.channel and sum(jet.order) == jet.order[self.axis]:
@@ -152,16 +162,9 @@ class Closure:
 
     def _along_wall(self, value: Tensor, jet: Jet) -> Tensor:
         for axis, times in enumerate(jet.order):
-            h, dim = self.cells.spacing[axis], axis + 2
-            for _ in range(times * (axis != self.axis)):
-                if self.cells.axes[axis].periodic:
-                    ends = wrapped(value, dim)
-                else:
-                    layers = [[inward(value, dim, side, k) for k in range(3)] for side in (0, 1)]
-                    low, high = (3 * (a - b) + c for a, b, c in layers)
-                    ends = torch.cat([low, value, high], dim)
-                n = value.shape[dim]
-                value = (ends.narrow(dim, 2, n) - ends.narrow(dim, 0, n)) / (2 * h)
+            if times and axis != self.axis:
+                h, periodic = self.cells.spacing[axis], self.cells.axes[axis].periodic
+                value = centred(value, axis + 2, times, periodic) / h**times
         return value
 
     def value(self, expr: Expr, normals: Normals, unsolved: Sequence[Tensor] = ()) -> Tensor:

@@ -11,9 +11,9 @@ import torch
 from numpy.polynomial import chebyshev
 from torch import Tensor
 
-from hybridflow.equations.algebra import jets
 from hybridflow.equations.waves import diffusivities
 from hybridflow.protocols import Array, Operator
+from hybridflow.spaces.flux.probing import reach_of, sparse_jacobian
 from hybridflow.spaces.flux.rates import Rates
 from hybridflow.spaces.residual import in_powers
 from hybridflow.support.mode_matrices import phi_functions
@@ -25,7 +25,7 @@ _DENSE = 400  # unknowns, up to which matrix functions are dense
 def diffusion(rates: Rates, state: Tensor) -> Tensor:
     """How fast each channel diffuses across each cell."""
     frame = rates.frame(state)
-    rows = [torch.zeros_like(channel) for channel in frame.channels]
+    rows = [torch.zeros_like(channel) for channel in frame.channels[: state.shape[1]]]
     for row, (axis, h) in itertools.product(range(len(rows)), enumerate(rates.cells.spacing)):
         for order, factor in diffusivities(rates.system, row, axis):
             rows[row] = (
@@ -43,10 +43,7 @@ def _most_diffusive(rates: Rates, state: Tensor) -> Tensor:
 
 
 class Stiff:
-    """The Jacobian of the conducted fluxes, or of everything if that is linear and central.
-
-    It is read off the rates by probing many cells at once, far enough apart not to mix.
-    """
+    """The Jacobian of the conducted fluxes, or of everything if that is linear and central."""
 
     _local: Tensor | None = None  # the entries for each member of a batch, once turned down
 
@@ -56,56 +53,21 @@ class Stiff:
         base, exact = _most_diffusive(rates, state), self.whole or rates.conducts_linearly
         sizes = torch.cat(rates.with_wall_states(state)).transpose(0, 1).flatten(1).abs().amax(1)
         steps = torch.where(sizes > 0, sizes, 1.0) * (1 if exact else 1e-5)
-        orders = [max(jet.order) for rate in rates.system.rates for jet in jets(rate).values()]
-        reach = max([2, *orders])
-        span = 2 * reach + 1
-        # Cells of one colour are a span apart, across a periodic seam too.
-        colours = [
-            np.where(np.arange(n) < n - n % span, np.arange(n) % span, span + np.arange(n) % span)
-            for n in points
-        ]
-        colours = [np.unique(colour, return_inverse=True)[1] for colour in colours]
-        counts = [colour.max() + 1 for colour in colours]
-        colour = np.ravel_multi_index(np.meshgrid(*colours, indexing="ij"), counts)
-        cell = np.arange(math.prod(points)).reshape(points)
-        rows = np.arange(size * cell.size).reshape(size, *points)
-        entries = []
-        for channel in range(size):
-            responses = []
-            for shade in range(math.prod(counts)):
-                probe = torch.zeros_like(base)
-                probe[0, channel] = steps[channel] * torch.from_numpy(colour == shade)
-                up, down = rates(torch.cat([base + probe, base - probe]), False, not self.whole)
-                responses.append(((up - down) / (2 * steps[channel])).nan_to_num(0, 0, 0).numpy())
-            stacked = np.stack(responses)
-            shifts = ({offset % n for offset in range(-reach, reach + 1)} for n in points)
-            for shift in itertools.product(*shifts):
-                shades, column = (np.roll(x, shift, range(len(points))) for x in (colour, cell))
-                values = np.take_along_axis(stacked, np.broadcast_to(shades, (1, *rows.shape)), 0)[
-                    0
-                ]
-                used, columns = (
-                    values != 0,
-                    np.broadcast_to(column + channel * cell.size, rows.shape),
-                )
-                entries.append((rows[used], columns[used], values[used]))
-        self._pack(rows.size, *map(np.concatenate, zip(*entries)))
-        self.diagonal_bound = float(
-            (
-                abs(self._values.array)
-                * (self._columns.array // cell.size == rows.reshape(-1, 1) // cell.size)
-            )
-            .sum(1)
-            .max()
-        )
+        reach, cells = reach_of(rates.system.rates), math.prod(points)
+        central = functools.partial(rates, upwind=False, stiff_only=not self.whole)
+        self._pack(size * cells, *sparse_jacobian(central, base, steps, reach))
+        own = self._columns.array // cells == np.arange(size * cells)[:, None] // cells
+        self.diagonal_bound = float((abs(self._values.array) * own).sum(1).max())
         vector, growth = white_noise(state) * steps.view(-1, *[1] * len(points)), 0.0
         for _ in range(20):
             vector = self(self(vector / (vector.abs().max() or 1)))
             growth = float(vector.abs().max()) ** 0.5
         self._rates, self._strongest = rates, CachedArray(diffusion(rates, base).numpy())
         # Where diffusion depends on the state, the matrix can be turned down to follow it.
-        self.adapts = not exact and max(orders) == 2 and 1.1 * growth <= 1.5 * self.diagonal_bound
+        self.adapts = not exact and reach == 2 and 1.1 * growth <= 1.5 * self.diagonal_bound
         self.radius = max(self.diagonal_bound, 1.1 * growth)
+        if self.radius > 1.5 * self.diagonal_bound:  # Waves leave an explicit scheme less room.
+            self.radius *= 1.25
 
     def _pack(self, size: int, rows: Array, columns: Array, values: Array) -> None:
         """The same number of entries for each row, so that a product is one gather."""

@@ -12,6 +12,7 @@ from hybridflow.equations.system import System
 from hybridflow.protocols import Array
 from hybridflow.spaces.flux.cells import Cells, inward, mean, wrapped
 from hybridflow.spaces.flux.closure import Closure
+from hybridflow.spaces.flux.derived import Step, as_one
 from hybridflow.spaces.flux.staggered import Frame, Node, Staggered
 from hybridflow.spaces.flux.terms import Divergence, sort_terms
 from hybridflow.spaces.flux.upwind import Limiter, find_waves
@@ -113,9 +114,10 @@ class Rates:
         self, system: System, cells: Cells, names: Sequence[str], upwinding: str, limiter: Limiter
     ) -> None:
         self.system, self.cells, self.limiter = system, cells, limiter
-        divergences, rest = sort_terms(system.nested)
+        whole = as_one(system)
+        divergences, rest = sort_terms(whole.nested)
         self.closures = {
-            (axis, side): Closure(system, divergences, cells, names, axis, side)
+            (axis, side): Closure(whole, divergences, cells, names, axis, side)
             for axis, own in enumerate(cells.axes)
             for side in (() if own.periodic else (0, 1))
         }
@@ -123,8 +125,9 @@ class Rates:
         self.terms = [_Term(divergence, grid) for divergence in divergences]
         self._rest = [None if expr.is_zero else grid.node(expr) for expr in rest]
         self.has_source = [not expr.is_zero and not expr.has(Derivative) for expr in rest]
-        self.is_linear = all(map(_is_linear, system.nested))
-        conducting = [d for d in divergences if not d.conducted.is_zero]
+        self._steps = [Step(s, self._rows, system.names[s.channels[0]]) for s in system.stages]
+        self.is_linear = not system.stages and all(map(_is_linear, system.nested))
+        conducting = [d for d in divergences if not d.conducted.is_zero and d.row < system.size]
         self.conducts = bool(conducting)
         self.conducts_linearly = all(
             not jets(d.factor) and _is_linear(d.conducted) for d in conducting
@@ -144,15 +147,31 @@ class Rates:
         }
 
     def frame(self, state: Tensor) -> Frame:
-        return Frame(state, self.closures)
+        return Frame(self.completed(state), self.closures)
 
-    def _central(self, frame: Frame, stiff_only: bool) -> tuple[list[Tensor], _Imbalances]:
-        zero = torch.zeros_like(frame.channels[0])
-        rows = [zero if rest is None or stiff_only else zero + rest(frame) for rest in self._rest]
+    def completed(self, state: Tensor) -> Tensor:
+        """With the derived channels."""
+        if self._steps:
+            zeros = state.new_zeros((len(state), len(self.system.derived), *state.shape[2:]))
+            state = torch.cat([state, zeros], 1)
+        for step in self._steps:
+            state = step(state)
+        return state
+
+    def _rows(self, fields: Tensor, wanted: Sequence[int]) -> Tensor:
+        return torch.cat(self._central(Frame(fields, self.closures), False, wanted)[0], 1)
+
+    def _central(
+        self, frame: Frame, stiff_only: bool, wanted: Sequence[int] = ()
+    ) -> tuple[list[Tensor], _Imbalances]:
+        """The `wanted` rows, which follow each other, or else the state's."""
+        zero, wanted = torch.zeros_like(frame.channels[0]), wanted or range(self.system.size)
+        rests = (self._rest[row] for row in wanted)
+        rows = [zero if rest is None or stiff_only else zero + rest(frame) for rest in rests]
         imbalances: _Imbalances = {}
-        for term in self.terms:
+        for term in (term for term in self.terms if term.row in wanted):
             rate, imbalance = term(frame, stiff_only)
-            rows[term.row] = rows[term.row] + rate
+            rows[term.row - wanted[0]] = rows[term.row - wanted[0]] + rate
             if imbalance is not None:
                 key = term.row, term.axis
                 imbalances[key] = imbalances[key] + imbalance if key in imbalances else imbalance
@@ -203,7 +222,7 @@ class Rates:
         frame, found = self.frame(state), [state]
         for (axis, side), normals in frame.normals.items():
             found.append(state.clone())
-            for channel in self.closures[axis, side].fixed:
+            for channel in self.closures[axis, side].fixed & set(range(state.shape[1])):
                 inward(found[-1][:, channel : channel + 1], axis + 2, side, 0).copy_(
                     normals[channel][0]
                 )

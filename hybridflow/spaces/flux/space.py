@@ -1,21 +1,22 @@
 """The `Discretisation` in flux form."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.equations.algebra import has_jump
+from hybridflow.equations.algebra import Expr, Jet, has_jump
 from hybridflow.equations.system import Wall
 from hybridflow.equations.walls import as_mirror
 from hybridflow.equations.waves import is_inviscid
 from hybridflow.errors import UnsupportedError
 from hybridflow.protocols import Array, Operator, Pair, Points, Prior, Projection
 from hybridflow.spaces.discretisation import Blueprint, Statement
-from hybridflow.spaces.flux.cells import Cells, remap
+from hybridflow.spaces.flux.balance import rest_profile
+from hybridflow.spaces.flux.cells import Cells, centred, remap
 from hybridflow.spaces.flux.conservation import conserved_weights
 from hybridflow.spaces.flux.linear import Flow, Stiff
 from hybridflow.spaces.flux.midpoint import sharpening
@@ -25,7 +26,7 @@ from hybridflow.spaces.flux.terms import coefficients, with_floors
 from hybridflow.spaces.flux.upwind import monotone, sharp
 from hybridflow.spaces.grid import holds_jump
 from hybridflow.spaces.products import varying
-from hybridflow.spaces.projections import ConservedMeans, Positivity, weighted_mean
+from hybridflow.spaces.projections import ConservedMeans, Positivity, unit_phases, weighted_mean
 from hybridflow.spaces.residual import midpoint_defect, weak_residual
 from hybridflow.support.abilities import Advance, known_make
 from hybridflow.support.padding import Edge, Padding
@@ -142,10 +143,32 @@ class FluxSpace:
 
     def resample(self, state: Tensor, points: Points, increment: bool = False) -> Tensor:
         """Cell averages one way. The other way limited slopes, such that averaging undoes it."""
-        old, limited = tuple(state.shape[2:]), not increment
+        old, wide = tuple(state.shape[2:]), state.double()
         if old == points:
             return state
-        wide, weighted = state.double(), self._weights(old) is not None
+        if (
+            increment
+            or (before := self._rest(old)) is None
+            or (after := self._rest(points)) is None
+        ):
+            return self._remapped(wide, points, not increment).to(state.dtype)
+        return (self._remapped(wide - before.like(wide), points, True) + after.like(wide)).to(
+            state.dtype
+        )
+
+    def _rest(self, points: Points) -> CachedArray | None:
+        initial = self.statement.initial
+        profile = self._once("rest", lambda: rest_profile(self._rates(self._target), initial))
+        if profile is None:
+            return None
+        found: CachedArray = self._once(
+            ("rest", points), lambda: CachedArray(remap(profile, points, self.axes).numpy())
+        )
+        return found
+
+    def _remapped(self, wide: Tensor, points: Points, limited: bool) -> Tensor:
+        old = tuple(wide.shape[2:])
+        weighted = self._weights(old) is not None
         if all(n <= m for n, m in zip(points, old)):
             result = self._averaged(wide, points, limited)
         else:
@@ -164,7 +187,7 @@ class FluxSpace:
                 + weighted_mean(wide, self._weights(old))
                 - weighted_mean(result, self._weights(points))
             )
-        return result.to(state.dtype)
+        return result
 
     def dropper(self, points: Points) -> Operator:
         return lambda state: state - self.resample(self.resample(state, points), self.points)
@@ -172,7 +195,7 @@ class FluxSpace:
     def geometry(self) -> Tensor:
         """The coefficients, and nearness to each wall."""
         cells = Cells(self.axes, self.points)
-        exprs = sorted({c for expr in self.system.nested for c in coefficients(expr)}, key=str)
+        exprs = sorted({c for expr in self.system.all_nested for c in coefficients(expr)}, key=str)
         with np.errstate(all="ignore"):
             fields = [np.nan_to_num(cells.at_centres(expr), posinf=0, neginf=0) for expr in exprs]
         for place, axis in zip(np.indices(self.points), self.axes):
@@ -188,7 +211,7 @@ class FluxSpace:
     def projections(self) -> list[Projection]:
         kept, found = [weight is not None for weight in self._conserved], []
         found += [ConservedMeans(kept, len(self.points), self._weights(self.points))] * any(kept)
-        return [*found, *filter(None, [self._positivity(self.points)])]
+        return [*found, *filter(None, [self._positivity(self.points)]), *unit_phases(self.system)]
 
     def residual(self, tau: float, halvings: int = 0) -> Pair:
         flows = [self._flow(self.points, tau / 2**k) for k in range(halvings + 1)]
@@ -254,6 +277,19 @@ class FluxSpace:
             return lambda error: error
         propagate = self.propagator(tau)
         return lambda error: torch.lerp(propagate(error), error, steps**-0.5)
+
+    def jet_values(self, state: Tensor, wanted: Sequence[Jet]) -> list[Tensor]:
+        rates, found = self._rates(self.points), []
+        if any(jet.channel >= self.system.size for jet in wanted):
+            state = rates.completed(state)
+        for jet in wanted:
+            found.append(state[:, jet.channel])
+            for axis, (times, h) in enumerate(zip(jet.order, rates.cells.spacing)):
+                found[-1] = centred(found[-1], axis + 1, times, self.axes[axis].periodic) / h**times
+        return found
+
+    def weights(self, axis: int, integrand: Expr) -> Array:
+        return self.axes[axis].weights()
 
     def conserved_quantities(self) -> list[str]:
         pairs = zip(self.system.channels, self._conserved)

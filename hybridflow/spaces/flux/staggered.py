@@ -99,6 +99,10 @@ class Staggered:
             return lambda _: number
         if not jets(expr) and not expr.has(Derivative):
             return self._static(expr, place)
+        if expr.is_Symbol and any((jet := jets(expr)[expr]).order):
+            axis = int(np.flatnonzero(jet.order)[0])
+            lower = jet._replace(order=tuple(n - (k == axis) for k, n in enumerate(jet.order)))
+            return self.node(Derivative(lower.symbol, axis), place)
         if expr.func is Derivative and place in (None, int(expr.args[1])):
             axis = int(expr.args[1])
             h, dim = self.cells.spacing[axis], axis + 2

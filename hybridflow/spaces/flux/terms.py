@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import sympy
 
-from hybridflow.equations.algebra import Derivative, Expr, jets, where
+from hybridflow.equations.algebra import Derivative, Expr, jets, unknowns, where
 from hybridflow.equations.system import System
 from hybridflow.spaces.discretisation import Statement
 
@@ -26,7 +26,7 @@ class Divergence(NamedTuple):
 @functools.lru_cache(maxsize=4096)
 def differentiates(expr: Expr) -> bool:
     """Whether `expr` holds a derivative of the state."""
-    return any(jets(node) for node in expr.atoms(Derivative))
+    return any(unknowns(node) for node in expr.atoms(Derivative))
 
 
 def summands(expr: Expr) -> list[Expr]:
@@ -57,7 +57,9 @@ def sort_terms(nested: Sequence[Expr]) -> tuple[list[Divergence], list[Expr]]:
         for term in summands(expr):
             number, body = term.as_coeff_Mul()
             parts = sympy.Mul.make_args(body)
-            outer = max(parts, key=lambda part: (part.func is Derivative, bool(jets(part))))
+            outer = max(
+                parts, key=lambda p: (p.func is Derivative, bool(unknowns(p)), bool(jets(p)))
+            )
             factor = sympy.Mul(*(part for part in parts if part is not outer))
             if (
                 outer.func is Derivative
@@ -88,7 +90,7 @@ def with_floors(system: System, statement: Statement) -> System:
     def floored(expr: Expr) -> Expr:
         powers = {}
         for power in expr.atoms(sympy.Pow):
-            jet = jets(power.base).get(power.base)
+            jet = unknowns(power.base).get(power.base)
             if (
                 jet
                 and not any(jet.order)

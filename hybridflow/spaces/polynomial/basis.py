@@ -12,7 +12,7 @@ import torch
 from numpy.polynomial import legendre
 from torch import Tensor
 
-from hybridflow.equations.algebra import Order
+from hybridflow.equations.algebra import Jet, Order
 from hybridflow.protocols import Array, Points
 from hybridflow.spaces.grid import Axis
 from hybridflow.support.tensors import CachedArray
@@ -110,6 +110,12 @@ class Basis:
 
     def backward(self, modes: Tensor) -> Tensor:
         return self.rings.values(times_real(self.synthesis, modes)).movedim(2, self.normal + 2)
+
+    def jet(self, modes: Tensor, jet: Jet) -> Tensor:
+        """Its values `(batch, *points)`."""
+        matrix = CachedArray(self.derivative(jet.order[self.normal]))
+        across = times_real(matrix, modes[:, jet.channel, None])
+        return self.backward(across * CachedArray(self.symbol(jet.order)).like(modes))[:, 0]
 
 
 class Transfer:

@@ -4,38 +4,25 @@ For each Fourier mode those are the columns of a matrix V. Testing with the same
 pressure and needs no tau terms. In the eigenvectors of `V* L V` the linear part is diagonal.
 """
 
+import functools
 import itertools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import sympy
 import torch
 from torch import Tensor
 
-from hybridflow.equations.algebra import coordinate, jets
-from hybridflow.equations.evaluation import on_mesh
-from hybridflow.equations.system import Linear, System, Term, merged
+from hybridflow.equations.system import System, Term
 from hybridflow.errors import InputError, UnsupportedError
 from hybridflow.protocols import Array
-from hybridflow.spaces.polynomial.basis import Basis, Rings, times_real
-from hybridflow.spaces.products import Pointwise, fast_size
+from hybridflow.spaces.polynomial.basis import Basis
+from hybridflow.spaces.polynomial.derived import Derived, balanced_inverse
+from hybridflow.spaces.polynomial.terms import Products, assemble, wall_rows
 from hybridflow.support.mode_matrices import ModeMatrix, chained
 from hybridflow.support.tensors import CachedArray
 
 _CONDITION = 3000  # of eigenvectors, past which float32 would suffer
-
-
-def split_profiles(terms: Iterable[Term], normal: int) -> tuple[tuple[Term, ...], tuple[Term, ...]]:
-    """The linear terms whose coefficient varies between the walls alone, and the rest."""
-    profiles, rest = [], []
-    for term in terms:
-        for part in sympy.Add.make_args(term.expr):
-            slopes = {symbol: part.diff(symbol) for symbol in jets(part)}
-            if slopes and all(s.free_symbols <= {coordinate(normal)} for s in slopes.values()):
-                profiles += [term._replace(expr=slope * symbol) for symbol, slope in slopes.items()]
-                part = part.xreplace(dict.fromkeys(slopes, sympy.S.Zero))
-            rest.append(term._replace(expr=part))
-    return tuple(profiles), merged(rest)
 
 
 def _in_torch(function: Callable[..., Tensor], matrices: Array, **options: float) -> Array:
@@ -68,12 +55,17 @@ class Admissible:
     def __init__(self, system: System, basis: Basis) -> None:
         self.system, self.basis, n = system, basis, basis.degrees
         size, modes = system.size * n, len(basis.numbers)
-        rows, values = self._wall_rows()
-        constraints = self.assemble(system.linear)[:, size:, :size]
+        rows, values = wall_rows(basis, system.size, system.conditions)
+        constraints = assemble(basis, len(system.rates), system.linear)[:, size:, :size]
         rows = np.concatenate([rows, constraints], axis=1)
         values = np.concatenate([values, np.zeros(constraints.shape[:2])], axis=1)
         # Channels that nothing ties together stay apart, since their units may differ.
         used = abs(rows).reshape(modes, rows.shape[1], system.size, n).max(axis=(0, 3)) > 0
+        used = used[:, : system.phases.start]
+        # A phase is one number, which moves the wall values that hold it.
+        phases = np.zeros((modes, size, len(system.phases)), complex)
+        phases[0, n * np.array(system.phases, int), range(len(system.phases))] = 1
+        moved = phases.copy()
         groups = sympy.Matrix(used.T.astype(int) @ used).connected_components()
         smooth = np.tile((1.0 + np.arange(n)) ** -2, system.size)
         self.lift, blocks = np.zeros((modes, size), complex), []
@@ -92,6 +84,8 @@ class Admissible:
             block = np.zeros((modes, size, len(columns) - ranks.min()), complex)
             block[:, columns] = (vectors.conj().swapaxes(1, 2) * free[:, None])[..., ranks.min() :]
             blocks.append(block)
+            if (driven := rows[0, own] @ phases[0] / norms[0, :, None]).any():
+                moved[0, columns] = -np.linalg.pinv(matrix[0]) @ driven
             if wanted.any():
                 lift = smooth[columns, None] * (
                     _in_torch(torch.linalg.pinv, matrix * smooth[columns], rtol=1e-13) @ wanted
@@ -102,40 +96,12 @@ class Admissible:
                         "div(u) = 0, as much must flow out through the walls as flows in."
                     )
                 self.lift[:, columns] = lift[..., 0]
+        self.tests = np.concatenate([*blocks, phases], axis=2).conj().swapaxes(1, 2)
+        blocks += [moved] * bool(system.frequencies)
         self.vectors = np.concatenate(blocks, axis=2)  # Some modes have fewer: those columns are 0.
         self.groups = np.repeat(np.arange(len(blocks)), [block.shape[2] for block in blocks])
         self._lift = CachedArray(self.lift.T)
-        self._down, self._up = _dense(self.vectors.conj().swapaxes(1, 2)), _dense(self.vectors)
-
-    def assemble(self, terms: Iterable[Linear]) -> Array:
-        """A matrix for each mode, over the state's channels and the multipliers."""
-        basis, count = self.basis, self.system.size + len(self.system.multipliers)
-        matrices = np.zeros(
-            (len(basis.numbers), count, basis.degrees, count, basis.degrees), complex
-        )
-        for row, column, order, coefficient in terms:
-            across = basis.derivative(order[basis.normal])
-            matrices[:, row, :, column] += coefficient * basis.symbol(order)[:, None, None] * across
-        return matrices.reshape(len(matrices), count * basis.degrees, -1)
-
-    def _wall_rows(self) -> tuple[Array, Array]:
-        basis, conditions = self.basis, self.system.conditions
-        rows = np.zeros(
-            (len(basis.numbers), len(conditions), self.system.size, basis.degrees), complex
-        )
-        values = np.zeros(rows.shape[:2], complex)
-        for index, (_, side, expr, _) in enumerate(conditions):
-            end = np.array([2.0 * side - 1])
-            mesh = basis.mesh(end, basis.sizes)
-            for symbol, jet in jets(expr).items():
-                factor = on_mesh(expr.diff(symbol), mesh).flat[0]
-                normal = basis.values(end, jet.order[basis.normal])
-                rows[:, index, jet.channel] += factor * basis.symbol(jet.order)[:, None] * normal
-            given = -on_mesh(expr.xreplace(dict.fromkeys(jets(expr), sympy.S.Zero)), mesh)
-            values[:, index] = basis.rings.modes(
-                torch.from_numpy(np.moveaxis(given, basis.normal, 0))
-            )[0].numpy()
-        return rows.reshape(*rows.shape[:2], self.system.size * basis.degrees), values
+        self._down, self._up = _dense(self.tests), _dense(self.vectors)
 
     def __call__(self, state: Tensor, previous: Tensor, /) -> Tensor:
         """The nearest admissible state. Only the small excess makes the round trip."""
@@ -151,21 +117,22 @@ class Dynamics:
     def __init__(self, system: System, profiles: Sequence[Term], admissible: Admissible) -> None:
         self.basis = basis = admissible.basis
         vectors, size = admissible.vectors, system.size * basis.degrees
-        tests = vectors.conj().swapaxes(1, 2)
-        whole = admissible.assemble(system.linear)
+        tests, self.system = admissible.tests, system
+        whole = assemble(basis, len(system.rates), system.linear, profiles)
         force = whole[:, :size, size:]
         if abs(chained(tests, force)).max(initial=0) > 1e-7 * abs(force).max(initial=0):
             raise UnsupportedError(
                 f"{system.multipliers[0]} does work on the walls. Give the normal velocity there, "
                 "or hand DedalusPrior a problem of your own."
             )
-        linear = whole[:, :size, :size] - self._of_profiles(profiles, system.size)
+        linear = self._linear = whole[:, :size, :size]
+        self._force = force
         if system.mass:
-            mass = chained(tests, admissible.assemble(system.mass)[:, :size, :size], vectors)
-            tests = chained(_in_torch(torch.linalg.inv, np.eye(mass.shape[-1]) + mass), tests)
+            mass = chained(tests, assemble(basis, system.size, system.whole_mass), vectors)
+            tests = chained(_in_torch(torch.linalg.pinv, mass, rtol=1e-14), tests)
         rate = chained(tests, linear, vectors)
         units = _units(rate, admissible.groups)
-        down, tests = vectors.conj().swapaxes(1, 2) / units[:, None], tests / units[:, None]
+        down, tests = admissible.tests / units[:, None], tests / units[:, None]
         rate, vectors = rate * units / units[:, None], vectors * units
         values, own = (x.numpy() for x in torch.linalg.eig(torch.from_numpy(rate)))
         balanced = own / np.linalg.norm(own, axis=2, keepdims=True).clip(min=1e-100)
@@ -184,20 +151,10 @@ class Dynamics:
         self._steady = CachedArray(
             -chained(tests, chained(linear, admissible.lift[..., None]))[..., 0].T
         )
-        self._products = _Products(system, basis) if system.terms else None
-
-    def _of_profiles(self, profiles: Sequence[Term], size: int) -> Array:
-        basis, n = self.basis, self.basis.degrees
-        matrices = np.zeros((len(basis.numbers), size, n, size, n), complex)
-        nodes, analysis = basis.quadrature(2 * n)
-        for row, order, expr in profiles:
-            ((symbol, jet),) = jets(expr).items()
-            profile = on_mesh(expr.diff(symbol), basis.mesh(nodes, (1,) * len(basis.sizes))).ravel()
-            inner = analysis @ (profile[:, None] * basis.values(nodes, jet.order[basis.normal]))
-            across = (basis.derivative(order[basis.normal], 2 * n) @ inner)[:n]
-            along = basis.symbol(order) * basis.symbol(jet.order)
-            matrices[:, row, :, jet.channel] += along[:, None, None] * across
-        return matrices.reshape(len(matrices), size * n, -1)
+        self._derived = Derived(system, basis) if system.stages else None
+        self._products = None
+        if system.terms:
+            self._products = Products(system.terms, range(system.size), system.degree, basis)
 
     def encode(self, state: Tensor, increment: bool = False) -> Tensor:
         modes = self.basis.forward(state).flatten(1, 2)
@@ -214,48 +171,30 @@ class Dynamics:
         steady = self._steady.like(modes)
         if self._products is None:
             return steady.expand_as(modes)
-        return self._test(self._products(self._coefficients(modes)).flatten(1, 2), steady)
-
-
-class _Products:
-    """The right-hand side's terms: jets to a dealiased grid, pointwise products, and back."""
-
-    def __init__(self, system: System, basis: Basis) -> None:
-        self.basis, terms, normal = basis, system.terms, basis.normal
-        ratio = (max(system.degree, 1) + 1) / 2
-        nodes, analysis = basis.quadrature(int(np.ceil(ratio * basis.degrees)))
-        sizes = tuple(fast_size(ratio * n) for n in basis.sizes)
-        self._rings = Rings(basis.numbers, sizes)
-        self._pointwise = Pointwise(terms, basis.mesh(nodes, sizes))
-        wanted = list(self._pointwise.jets.values())
-        self._channels = CachedArray([jet.channel for jet in wanted])
-        self._inner = CachedArray([basis.values(nodes, jet.order[normal]) for jet in wanted])
-        self._inner_symbols = CachedArray([basis.symbol(jet.order)[None] for jet in wanted])
-        self._outer = CachedArray(
-            [
-                (basis.derivative(t.order[normal], len(nodes)) @ analysis)[: basis.degrees]
-                for t in terms
-            ]
+        return self._test(
+            self._products(self.completed(self._coefficients(modes))).flatten(1, 2), steady
         )
-        self._outer_symbols = CachedArray([basis.symbol(term.order)[None] for term in terms])
-        plain = [t.row for t in terms] == list(range(system.size)) and not any(
-            any(t.order) for t in terms
-        )
-        self._rows = None if plain else CachedArray([term.row for term in terms])
 
-    def __call__(self, modes: Tensor) -> Tensor:
-        values: Iterable[Tensor] = ()
-        dim = self.basis.normal + 2
-        if self._pointwise.jets:
-            inner = modes.index_select(1, self._channels.like(modes)) * self._inner_symbols.like(
-                modes
-            )
-            values = self._rings.values(times_real(self._inner, inner)).movedim(2, dim).unbind(1)
-        products = torch.stack(
-            [p.movedim(dim - 1, 1) for p in self._pointwise(values, modes.real)], 1
-        )
-        terms = times_real(self._outer, self._rings.modes(products))
-        if self._rows is None:
-            return terms
-        terms = terms * self._outer_symbols.like(modes)
-        return torch.zeros_like(modes).index_add_(1, self._rows.like(modes), terms)
+    def completed(self, coefficients: Tensor) -> Tensor:
+        """With the derived channels, if there are any."""
+        return coefficients if self._derived is None else self._derived(coefficients)
+
+    @functools.cached_property
+    def _for_multipliers(self) -> list[ModeMatrix]:
+        """The top two degrees are left out, since the walls take their place."""
+        n = self.basis.degrees
+        rows, columns = (np.arange(size) % n < n - 2 for size in self._force.shape[1:])
+        inverse = balanced_inverse(self._force * rows[:, None] * columns, n)
+        mass = assemble(self.basis, self.system.size, self.system.whole_mass)
+        return [_dense(inverse), _dense(self._linear), _dense(mass), ModeMatrix(self.rate)]
+
+    def multipliers(self, state: Tensor) -> Tensor:
+        """Their coefficients: the force that the state's rate needs beside all the others."""
+        inverse, linear, mass, rate = self._for_multipliers
+        modes = self.encode(state)
+        change = self._up(self.forcing(modes) - rate(modes))
+        coefficients = self._coefficients(modes)
+        missing = -mass(change) - linear(coefficients.flatten(1, 2))
+        if self._products is not None:
+            missing = missing + self._products(self.completed(coefficients)).flatten(1, 2)
+        return torch.unflatten(inverse(missing), 1, (-1, self.basis.degrees))

@@ -3,13 +3,13 @@
 import copy
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.equations.algebra import coordinate, has_jump, jets
+from hybridflow.equations.algebra import Expr, Jet, coordinate, has_jump, jets
 from hybridflow.equations.printing import spell
 from hybridflow.equations.system import System
 from hybridflow.errors import UnsupportedError
@@ -17,10 +17,12 @@ from hybridflow.protocols import Array, Operator, Pair, Points, Prior, Projectio
 from hybridflow.spaces.discretisation import Blueprint, Statement
 from hybridflow.spaces.exponential import Etdrk4, PhiFlow, with_bounds
 from hybridflow.spaces.grid import resized
-from hybridflow.spaces.polynomial.basis import Basis, Transfer, times_real
-from hybridflow.spaces.polynomial.galerkin import Admissible, Dynamics, split_profiles
+from hybridflow.spaces.polynomial.basis import Basis, Transfer
+from hybridflow.spaces.polynomial.derived import Derived, fits
+from hybridflow.spaces.polynomial.galerkin import Admissible, Dynamics
+from hybridflow.spaces.polynomial.terms import split_profiles
 from hybridflow.spaces.products import Pointwise, varying
-from hybridflow.spaces.projections import Positivity
+from hybridflow.spaces.projections import Positivity, unit_phases
 from hybridflow.spaces.residual import midpoint_defect, weak_residual
 from hybridflow.support.abilities import Advance, known_make
 from hybridflow.support.channels import field_rms
@@ -44,7 +46,9 @@ class PolynomialSpace:
         self._basis = functools.cache(functools.partial(Basis, self.axes))
         self._transfer = functools.cache(lambda *grids: Transfer(*map(self._basis, grids)))
         system = statement.with_settled_conditions()
-        self._profiles, terms = split_profiles(system.terms, self._basis(self.points).normal)
+        self._profiles, terms = split_profiles(
+            system.terms, self._basis(self.points).normal, range(system.size)
+        )
         self.system = self._bounded(dataclasses.replace(system, terms=terms))
         self._admissible = functools.cache(lambda grid: Admissible(self.system, self._basis(grid)))
         self._dynamics = functools.cache(
@@ -62,23 +66,32 @@ class PolynomialSpace:
             raise UnsupportedError(
                 f"Polynomials cannot follow a coefficient that jumps. {_UNIFORM}"
             )
-        for axis, _, expr, _ in system.conditions:
+        for axis, _, expr, _ in system.all_conditions:
             if any(expr.diff(symbol).free_symbols - {coordinate(axis)} for symbol in jets(expr)):
                 raise UnsupportedError(
                     f"On a chebyshev axis, {spell(expr, system, names)} = 0 must be linear, and "
-                    f"only its value may vary along the wall. {_UNIFORM}"
+                    f"only a steady value may vary along the wall. {_UNIFORM}"
                 )
+        if any(j.channel >= system.size for c in system.conditions for j in jets(c.expr).values()):
+            raise UnsupportedError(
+                "On a chebyshev axis, a condition on a field with a dt cannot hold an integral or "
+                f"a field with no dt. {_UNIFORM}"
+            )
+        normal = next(k for k, axis in enumerate(self.axes) if not axis.periodic)
+        if not all(fits(stage, normal) for stage in system.stages):
+            raise UnsupportedError(
+                "On a chebyshev axis, the factors of a field with no dt may vary only between the "
+                f"walls. {_UNIFORM}"
+            )
 
     def _bounded(self, system: System) -> System:
         """Beside a wall the points lie so close that any diffusion is stiff."""
         basis = self._basis(self.points)
-        modes = basis.forward(self.statement.initial)
+        modes = Derived(system, basis)(basis.forward(self.statement.initial))
         mesh = np.meshgrid(*self.coordinates().values(), indexing="ij", sparse=True)
         values = {coordinate(axis): points for axis, points in enumerate(mesh)}
         for symbol, jet in {s: j for t in system.terms for s, j in jets(t.expr).items()}.items():
-            across = times_real(CachedArray(basis.derivative(jet.order[basis.normal])), modes)
-            derivative = basis.backward(across * torch.from_numpy(basis.symbol(jet.order)))
-            values[symbol] = derivative[0, jet.channel].numpy()
+            values[symbol] = basis.jet(modes, jet)[0].numpy()
         return with_bounds(system, values, lambda _: 1e300)
 
     def coordinates(self) -> dict[str, Array]:
@@ -106,7 +119,7 @@ class PolynomialSpace:
     def geometry(self) -> Tensor:
         """The coefficients, and position and local spacing between the walls."""
         basis, mesh = self._basis(self.points), list(self.coordinates().values())
-        statics = Pointwise([*self.system.terms, *self._profiles], mesh).statics.values()
+        statics = Pointwise([*self.system.all_terms, *self._profiles], mesh).statics.values()
         place = basis.nodes[np.indices(self.points)[basis.normal]]
         return varying([*(s.array for s in statics), place, np.sqrt(1 - place**2)], self.points)
 
@@ -118,7 +131,7 @@ class PolynomialSpace:
             found.append(
                 Positivity(self.statement.positive, len(self.points), CachedArray(weights))
             )
-        return found
+        return found + unit_phases(self.system)
 
     def residual(self, tau: float, halvings: int = 0) -> Pair:
         dynamics = self._dynamics(self.points)
@@ -163,6 +176,20 @@ class PolynomialSpace:
         """What a projection removes does not last."""
         dynamics = self._dynamics(self.points)
         return lambda error: dynamics.decode(dynamics.encode(error, increment=True), increment=True)
+
+    def jet_values(self, state: Tensor, wanted: Sequence[Jet]) -> list[Tensor]:
+        basis, size = self._basis(self.points), self.system.size
+        modes = basis.forward(state)
+        if any(jet.channel >= size for jet in wanted):
+            dynamics, count = self._dynamics(self.points), len(self.system.multipliers)
+            multipliers = [dynamics.multipliers(state)] if count else []
+            modes = torch.cat(
+                [modes, *multipliers, dynamics.completed(modes)[:, size + count :]], 1
+            )
+        return [basis.jet(modes, jet) for jet in wanted]
+
+    def weights(self, axis: int, integrand: Expr) -> Array:
+        return self.axes[axis].weights()
 
     def conserved_quantities(self) -> list[str]:
         return ["not restored on a chebyshev axis"]
@@ -210,4 +237,10 @@ class PolynomialSpace:
             return self.resample(values.movedim(-1, dim), points)
 
         axes = tuple(resized(self.statement.domain, even).values())
-        return Blueprint(self.system, axes, embed, extract, self._profiles)
+        system, profiles, stages = self.system, list(self._profiles), []
+        for stage in system.stages:
+            own, sources = split_profiles(stage.terms, dim - 2, stage.channels)
+            profiles += own
+            stages.append(dataclasses.replace(stage, terms=sources))
+        system = dataclasses.replace(system, stages=tuple(stages))
+        return Blueprint(system, axes, embed, extract, tuple(profiles))

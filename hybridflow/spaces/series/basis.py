@@ -2,14 +2,14 @@
 
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.equations.algebra import Order, raised
-from hybridflow.equations.system import Signs, System
+from hybridflow.equations.algebra import Jet, Order, raised
+from hybridflow.equations.system import Linear, Signs, System
 from hybridflow.protocols import Array, Points
 from hybridflow.spaces.grid import Axis
 from hybridflow.spaces.series.stencils import Stencils, stencil_symbol
@@ -27,13 +27,28 @@ def padding_for(axes: Sequence[Axis], signs: Sequence[Signs]) -> Padding:
     )
 
 
-def state_padding(system: System) -> Padding:
+def state_padding(system: System, derived: bool = False) -> Padding:
+    """For the state, or for all of the system's channels."""
     edges = []
-    for pairs in zip(*system.walls):
+    for pairs in zip(*system.walls[: None if derived else system.size]):
         signs = tuple((pair[0].sign, pair[1].sign) for pair in pairs if pair)
         values = tuple((pair[0].value, pair[1].value) for pair in pairs if pair)
         edges.append(Edge("mirror", signs, values) if signs else Edge("periodic"))
     return Padding(edges)
+
+
+def mean_weight(axis: Axis, signs: tuple[int, int], x: Array) -> Array:
+    """The series, of a field's own parity, whose product with it has the field's mean.
+
+    A plain mean of the points is exact for a cosine series, but not for one of sines.
+    """
+    if signs == (1, 1):
+        return np.ones_like(x)
+    k = np.pi * (np.arange(axis.points - 1) + (1 if signs[0] == signs[1] else 0.5))
+    angles = np.multiply.outer((x - axis.bounds[0]) / axis.length, k)
+    if signs[0] > 0:
+        return np.asarray(2 * np.cos(angles) @ (np.sin(k) / k))
+    return np.asarray(2 * np.sin(angles) @ ((1 - np.cos(k)) / k))
 
 
 class Parity:
@@ -52,8 +67,8 @@ class Basis:
     def __init__(self, system: System, axes: Sequence[Axis], points: Points) -> None:
         self.system, self.axes, self.points = system, tuple(axes), points
         dimension = len(points)
-        signs = [system.signs(channel) for channel in range(system.size)]
-        self.parity = Parity(signs, dimension)
+        signs = [system.signs(channel) for channel in range(len(system.names))]
+        self.parity = Parity(signs[: system.size], dimension)
         # The period is two boxes between walls of one kind, and four between unlike ones.
         self.copies = tuple(
             1 if axis.periodic else 2 if all(s[i][0] == s[i][1] for s in signs) else 4
@@ -149,8 +164,25 @@ class Basis:
         )
 
     def lift_derivative(self, order: Order) -> Array:
-        assert self.lift is not None
-        return self._stencils([order])(torch.from_numpy(self.lift.array))[0].numpy()
+        """For all of the system's channels, as `(1, channel, *points)`."""
+        found = np.zeros((1, len(self.system.names), *self.points))
+        if self.lift is not None:
+            lift = torch.from_numpy(self.lift.array)
+            found[:, : self.system.size] = self._stencils([order])(lift)[0].numpy()
+        return found
+
+    def assemble(self, terms: Iterable[Linear], size: int, accuracy: int | None = None) -> Array:
+        """A matrix of `size` for each mode."""
+        matrices = np.zeros((*self.shape, size, size), dtype=complex)
+        for row, column, order, coefficient in terms:
+            matrices[..., row, column] += coefficient * self.symbol(order, accuracy)
+        return matrices
+
+    def jet(self, modes: Tensor, jet: Jet) -> Tensor:
+        """Its values `(batch, *points)`, from the modes of all of the system's channels."""
+        own = modes[:, jet.channel, None] * CachedArray(self.symbol(jet.order)).like(modes)
+        values = self.backward(own * self.kept.like(own) if any(jet.order) else own)[:, 0]
+        return values + CachedArray(self.lift_derivative(jet.order)[0, jet.channel]).like(values)
 
     def _stencils(self, orders: Sequence[Order]) -> Stencils:
         return Stencils(orders, 2, self.spacing, state_padding(self.system))

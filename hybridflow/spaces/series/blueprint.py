@@ -1,38 +1,53 @@
 """A series' problem for an outside solver: periodic, on the box and its mirror images."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 
+import sympy
 from torch import Tensor
 
-from hybridflow.equations.algebra import expand_derivative, jets
-from hybridflow.equations.system import System, Term, as_term, merged
+from hybridflow.equations.algebra import Expr, coordinate, expand_derivative, jets
+from hybridflow.equations.system import Stage, System, Term, as_term, merged
 from hybridflow.protocols import Grid, Points
 from hybridflow.spaces.discretisation import Blueprint
 from hybridflow.spaces.grid import Axis
-from hybridflow.spaces.series.basis import Basis
+from hybridflow.spaces.series.basis import Basis, mean_weight
 from hybridflow.spaces.series.mirror import affine_lift
 from hybridflow.support.padding import crop
 
 
-def _terms_about_lift(system: System, axes: Sequence[Axis]) -> tuple[Term, ...]:
-    """The right-hand side for the state less its wall values, which is what the solver holds."""
-    bounds = [None if axis.periodic else axis.bounds for axis in axes]
-    lifts = [affine_lift(system.walls, channel, bounds) for channel in range(system.size)]
+def _weight(axis: Axis, index: int, signs: tuple[int, int]) -> Expr:
+    """Turns a mean over the box into one over the box and its mirror images."""
+    if signs == (1, 1):
+        return sympy.S.One
+    sample = staticmethod(functools.partial(mean_weight, axis, signs))
+    return type(f"weight{index}", (sympy.Function,), {"sample": sample})(coordinate(index))
 
-    def shifted(term: Term, keep: int) -> Term:
+
+def _on_rings(system: System, axes: Sequence[Axis]) -> System:
+    """The system for the state less its wall values, which is what the solver holds."""
+    bounds = [None if axis.periodic else axis.bounds for axis in axes]
+    lifts = [affine_lift(system.walls, channel, bounds) for channel in range(len(system.names))]
+
+    def shifted(term: Term, keep: int = 1) -> Term:
         shifts = {
             symbol: keep * symbol + expand_derivative(jet.order, lifts[jet.channel])
             for symbol, jet in jets(term.expr).items()
         }
         return term._replace(expr=term.expr.xreplace(shifts))
 
-    return merged(
-        [
-            *(shifted(term, 1) for term in system.terms),
-            *(shifted(as_term(t), 0) for t in system.stiff),
-        ]
-    )
+    def staged(stage: Stage) -> Stage:
+        terms = merged(map(shifted, stage.terms))
+        if stage.averaged:
+            weights = (_weight(axes[k], k, stage.signs[0][k]) for k in stage.averaged)
+            total = sympy.Add(*(expand_derivative(order, expr) for _, order, expr in terms))
+            terms = (Term(stage.channels[0], (0,) * len(axes), sympy.Mul(total, *weights)),)
+        return dataclasses.replace(stage, terms=terms, conditions=())
+
+    terms = merged([*map(shifted, system.terms), *(shifted(as_term(t), 0) for t in system.stiff)])
+    stages = tuple(map(staged, system.stages))
+    return dataclasses.replace(system, terms=terms, conditions=(), stages=stages)
 
 
 def blueprint(grid: Grid, system: System, axes: Sequence[Axis], points: Points) -> Blueprint:
@@ -51,5 +66,5 @@ def blueprint(grid: Grid, system: System, axes: Sequence[Axis], points: Points) 
     def extract(values: Tensor) -> Tensor:
         return grid.resample(basis.lifted(crop(values, even)), points)
 
-    shifted = dataclasses.replace(system, terms=_terms_about_lift(system, axes), conditions=())
-    return Blueprint(shifted, tuple(rings), embed, extract)
+    own = [dataclasses.replace(axis, points=n) for axis, n in zip(axes, even)]
+    return Blueprint(_on_rings(system, own), tuple(rings), embed, extract)

@@ -1,20 +1,18 @@
 """A system on one grid as `dt(c) = -rate c + forcing(c)`, with its constraints eliminated."""
 
 import functools
-from collections.abc import Iterable
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.equations.algebra import Expr, Order
-from hybridflow.equations.system import Linear, Signs, System, Term
+from hybridflow.equations.system import System, split_linear
 from hybridflow.errors import InputError
 from hybridflow.protocols import Array
-from hybridflow.spaces.products import Pointwise, fast_size
-from hybridflow.spaces.series.basis import Basis, Parity
-from hybridflow.spaces.series.regrid import Regrid
-from hybridflow.support.mode_matrices import ModeMatrix, compact, largest
+from hybridflow.spaces.series.basis import Basis
+from hybridflow.spaces.series.derived import Derived
+from hybridflow.spaces.series.products import Products
+from hybridflow.support.mode_matrices import ModeMatrix, compact, largest, pseudo_inverse
 from hybridflow.support.tensors import CachedArray
 
 
@@ -24,45 +22,38 @@ class Dynamics:
     def __init__(self, system: System, basis: Basis, accuracy: int | None = None) -> None:
         self.system, self.basis, self.accuracy = system, basis, accuracy
         size = system.size
-        whole = self._assemble(system.linear)
-        self._stiff = whole[..., :size, :size]
+        whole = basis.assemble(system.linear, size + len(system.multipliers), accuracy)
+        self._stiff, self._terms = whole[..., :size, :size], system.terms
         self._constraint = whole[..., size:, :size]
+        self.derived = None
+        if system.stages or system.frequencies:
+            # Linear terms in what follows linearly from the state are integrated exactly too.
+            self.derived = Derived(system, basis, accuracy)
+            moved, self._terms = split_linear(system.terms, self.derived.linear)
+            matrices = basis.assemble(moved, len(system.names), accuracy)[..., :size, :]
+            self._stiff = self._stiff + matrices @ self.derived.response
         # Takes a right-hand side to the time derivative that it causes.
         self._response: Array | None = None
         if system.mass:
-            self._response = np.linalg.inv(np.eye(size) + self._assemble(system.mass, size))
+            self._response = pseudo_inverse(basis.assemble(system.whole_mass, size, accuracy))
         self.admissible: Array | None = None
         if system.multipliers:
             inverse = np.eye(size) if self._response is None else self._response
-            self.admissible = self._leray(inverse @ whole[..., :size, size:])
+            force = inverse @ whole[..., :size, size:]
+            to_multipliers = self._schur_inverse(force) @ self._constraint
+            self._to_multipliers = ModeMatrix((to_multipliers @ inverse)[..., None, :, :])
+            self.admissible = np.eye(size) - force @ to_multipliers  # Leray's projection
             self._response = self.admissible @ inverse
         self.respond = None if self._response is None else ModeMatrix(compact(self._response))
 
-    def _assemble(self, terms: Iterable[Linear], size: int | None = None) -> Array:
-        size = size or self.system.size + len(self.system.multipliers)
-        matrices = np.zeros((*self.basis.shape, size, size), dtype=complex)
-        for row, column, order, coefficient in terms:
-            matrices[..., row, column] += coefficient * self.basis.symbol(order, self.accuracy)
-        return matrices
-
-    def _leray(self, force: Array) -> Array:
-        """Projects along the multipliers' force onto the states that meet the constraints."""
-        schur = self._constraint @ force
-        # A stencil's symbol vanishes only to round-off at the Nyquist modes.
-        schur[abs(schur) < 1e-24 * largest(schur)] = 0
-        if not schur.any():
+    def _schur_inverse(self, force: Array) -> Array:
+        inverse = pseudo_inverse(self._constraint @ force)
+        if not inverse.any():
             raise InputError(
                 f"The multiplier {self.system.multipliers[0]} does not act on the constrained "
                 "fields. Add its force to their equation, like grad(p) for 'div(u) = 0'."
             )
-        if schur.shape[-1] == 1:
-            inverse = np.divide(1, schur, out=np.zeros_like(schur), where=schur != 0)
-        else:
-            rows = largest(schur).max(axis=1, keepdims=True).clip(min=1e-300)
-            columns = largest(schur / rows).max(axis=0).clip(min=1e-300)
-            inverse = np.linalg.pinv(schur / rows / columns) / columns[:, None] / rows.T
-        projector: Array = np.eye(self.system.size) - force @ inverse @ self._constraint
-        return projector
+        return inverse
 
     @functools.cached_property
     def rate(self) -> Array:
@@ -81,8 +72,9 @@ class Dynamics:
         return compact(rate)
 
     @functools.cached_property
-    def _products(self) -> "_Products":
-        return _Products(self.system, self.basis, self.accuracy)
+    def _products(self) -> Products:
+        rows = {row: self.system.signs(row) for row in range(self.system.size)}
+        return Products(self._terms, rows, self.basis, self.accuracy)
 
     @functools.cached_property
     def _lift_forcing(self) -> CachedArray | None:
@@ -96,57 +88,23 @@ class Dynamics:
             self.basis.forward(torch.from_numpy(field)).numpy() * self.basis.kept.array
         )
 
+    def completed(self, modes: Tensor, multipliers: bool = False) -> Tensor:
+        """The modes of all of the system's channels, with the `multipliers` if they are wanted."""
+        size, count = self.system.size, len(self.system.multipliers)
+        rest = modes.new_zeros((len(modes), count, *modes.shape[2:]))
+        if multipliers and count:
+            stiff = ModeMatrix(compact(self._stiff))
+            rest = self._to_multipliers(self._right_side(modes) - stiff(modes))
+        derived = [] if self.derived is None else [self.derived(modes)[:, size + count :]]
+        return torch.cat([modes, rest, *derived], 1)
+
+    def _right_side(self, modes: Tensor) -> Tensor:
+        if self._terms:
+            result = self._products(modes if self.derived is None else self.derived(modes))
+        else:
+            result = torch.zeros_like(modes)
+        return result if self._lift_forcing is None else result + self._lift_forcing.like(modes)
+
     def forcing(self, modes: Tensor) -> Tensor:
-        result = self._products(modes) if self.system.terms else torch.zeros_like(modes)
-        if self._lift_forcing is not None:
-            result = result + self._lift_forcing.like(modes)
+        result = self._right_side(modes)
         return result if self.respond is None else self.respond(result)
-
-
-class _Products:
-    """The right-hand side's terms: jets to the grid, pointwise products, and back to modes."""
-
-    def __init__(self, system: System, basis: Basis, accuracy: int | None) -> None:
-        self.basis = self.fine = basis
-        if accuracy is None and system.degree > 1:
-            points = tuple(fast_size(n * (system.degree + 1) / 2) for n in basis.points)
-            self.fine = Basis(system, basis.axes, points)
-
-        self.regrid = Regrid(basis, self.fine)
-
-        def symbol(order: Order) -> Array:
-            result: Array = basis.symbol(order, accuracy) * basis.kept.array
-            return result
-
-        # The derivatives of one expression, as in lap(c**3), share its transform.
-        groups: dict[tuple[int, Expr, Signs], list[Term]] = {}
-        for term in system.terms:
-            key = term.row, term.expr, system.signs(term.row, term.order)
-            groups.setdefault(key, []).append(term)
-        self.pointwise = Pointwise([terms[0] for terms in groups.values()], self.fine.coordinates())
-        wanted = list(self.pointwise.jets.values())
-        channels = [jet.channel for jet in wanted]
-        self.channels = CachedArray(channels) if system.size > 1 else None
-        self.inner = CachedArray([symbol(jet.order) for jet in wanted])
-        self.outer = CachedArray([sum(symbol(t.order) for t in terms) for terms in groups.values()])
-        rows = [row for row, _, _ in groups]
-        self.rows = None if rows == list(range(system.size)) else CachedArray(rows)
-        self.parity = Parity([signs for _, _, signs in groups], len(basis.points))
-        self.lifts = None
-        if basis.lift is not None and wanted:
-            lifts = [self.fine.lift_derivative(jet.order)[0, jet.channel] for jet in wanted]
-            self.lifts = CachedArray(lifts)
-
-    def __call__(self, modes: Tensor) -> Tensor:
-        values: Iterable[Tensor] = ()
-        if self.pointwise.jets:
-            inner = (
-                modes if self.channels is None else modes.index_select(1, self.channels.like(modes))
-            )
-            fields = self.regrid.values(inner * self.inner.like(modes))
-            values = (fields if self.lifts is None else fields + self.lifts.like(fields)).unbind(1)
-        products = torch.stack(self.pointwise(values, modes.real), 1)
-        terms = self.regrid.modes(products, self.parity) * self.outer.like(modes)
-        if self.rows is None:
-            return terms
-        return torch.zeros_like(modes).index_add_(1, self.rows.like(modes), terms)

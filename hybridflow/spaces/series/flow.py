@@ -9,6 +9,7 @@ from hybridflow.equations.system import System
 from hybridflow.spaces.exponential import PhiFlow, with_bounds
 from hybridflow.spaces.residual import weak_residual
 from hybridflow.spaces.series.basis import Basis
+from hybridflow.spaces.series.derived import Derived
 from hybridflow.spaces.series.dynamics import Dynamics
 from hybridflow.support.mode_matrices import ModeMatrix, largest, phi_functions
 
@@ -16,12 +17,12 @@ from hybridflow.support.mode_matrices import ModeMatrix, largest, phi_functions
 def stabilised(basis: Basis, state: Tensor, tau: float) -> System:
     """The same equations, with any variable diffusion that is stiff on `state` bounded."""
     system, modes = basis.system, basis.encode(state)
+    if system.stages:
+        modes = Derived(system, basis, None)(modes)
     mesh = np.meshgrid(*basis.coordinates(), indexing="ij", sparse=True)
     values = {coordinate(axis): points for axis, points in enumerate(mesh)}
     for symbol, jet in {s: j for t in system.terms for s, j in jets(t.expr).items()}.items():
-        derivative = basis.backward(modes * torch.from_numpy(basis.symbol(jet.order))).numpy()
-        lift = 0 if basis.lift is None else basis.lift_derivative(jet.order)
-        values[symbol] = (derivative + lift)[0, jet.channel]
+        values[symbol] = basis.jet(modes, jet)[0].numpy()
     return with_bounds(system, values, lambda order: tau * abs(basis.symbol(order)).max())
 
 

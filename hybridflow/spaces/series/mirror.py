@@ -7,10 +7,27 @@ from collections.abc import Sequence
 import numpy as np
 import sympy
 
-from hybridflow.equations.algebra import Expr, coordinate, expand_derivative, has_jump, jets
+from hybridflow.equations.algebra import (
+    Expr,
+    coordinate,
+    expand_derivative,
+    has_jump,
+    jets,
+    unknowns,
+)
 from hybridflow.equations.evaluation import evaluate
 from hybridflow.equations.printing import spell
-from hybridflow.equations.system import Linear, System, Term, Wall, Walls, as_term, merged
+from hybridflow.equations.system import (
+    Condition,
+    Linear,
+    Stage,
+    System,
+    Term,
+    Wall,
+    Walls,
+    as_term,
+    merged,
+)
 from hybridflow.equations.walls import Bounds, as_mirror
 from hybridflow.errors import UnsupportedError
 
@@ -28,44 +45,103 @@ def _arranged(found: _Found, size: int, bounds: Bounds) -> Walls:
     )
 
 
+def _parity(terms: Sequence[Term], walls: Walls, bounds: Bounds, axis: int, side: int) -> int:
+    """The sign that reflection in a wall gives a sum of terms, or 0 if it has none."""
+    for sign in (1, -1):
+        if all(
+            _has_parity(expr, sign * (-1) ** order[axis], walls, bounds, axis, side)
+            for _, order, expr in terms
+        ):
+            return sign
+    return 0
+
+
+def _stage_signs(stage: Stage, walls: Walls, bounds: Bounds, axis: int, side: int) -> list[int]:
+    """The parity of each row. A mean along this axis is even, whatever it is a mean of."""
+    own = [] if axis in stage.averaged else [*map(as_term, stage.linear)]
+    rows = ([t for t in (*own, *stage.terms) if t.row == row] for row in stage.channels)
+    return [_parity(terms, walls, bounds, axis, side) for terms in rows]
+
+
 def _completed(system: System, found: _Found, bounds: Bounds, axis: int, side: int) -> _Found:
     """Gives each channel with no condition the mirror image that its equation implies."""
-    missing = [(c, axis, side) for c in range(system.size) if (c, axis, side) not in found]
+    size, total = system.size, len(system.names)
+    means = [stage.channels[0] for stage in system.stages if axis in stage.averaged]
+    even = {*system.phases, *range(size, size + len(system.multipliers)), *means}
+    missing = [(c, axis, side) for c in range(total) if c not in even]
+    missing = [place for place in missing if place not in found]
     terms = [*system.terms, *map(as_term, system.stiff)]
     for images in itertools.product((Wall(1), Wall(-1)), repeat=min(len(missing), 6)):
         tried = found | dict(zip(missing, images))
-        walls = _arranged(tried, system.size, bounds)
-        if not missing or all(
-            _has_parity(
-                e, _wall(walls, row, axis, side).sign * (-1) ** o[axis], walls, bounds, axis, side
+        walls = _arranged(tried, total, bounds)
+        if all(all(_stage_signs(s, walls, bounds, axis, side)) for s in system.stages) and (
+            all(channel >= size for channel, *_ in missing)
+            or all(
+                _has_parity(
+                    e,
+                    _wall(walls, row, axis, side).sign * (-1) ** o[axis],
+                    walls,
+                    bounds,
+                    axis,
+                    side,
+                )
+                for row, o, e in terms
             )
-            for row, o, e in terms
         ):
             return tried
-    raise UnsupportedError(f"No mirror image fits {system.channels[missing[0][0]]} at its wall.")
+    name = system.names[missing[0][0]] if missing else ", ".join(system.derived)
+    raise UnsupportedError(f"No mirror image fits {name} at its wall.")
 
 
 def _walls(system: System, axes: Sequence[str], bounds: Bounds) -> Walls:
     found: _Found = {}
     further = []
-    for condition in system.conditions:
+    for condition in system.all_conditions:
         image = as_mirror(condition)
         if image is None or found.setdefault((image[0], *condition[:2]), image[1]) != image[1]:
             further.append(condition)
+        elif image[0] >= system.size and image[1].value:
+            raise UnsupportedError(f"The wall value of {system.names[image[0]]} is not zero.")
+    given = set(found)
+
+    def unmet(condition: Condition) -> UnsupportedError:
+        return UnsupportedError(
+            f"The condition {spell(condition.expr, system, axes)} = 0 is neither a constant value "
+            "nor a slope of zero."
+        )
+
+    # A higher-order equation's further conditions are met if the mirror image implies them.
+    for condition in further:
+        if not all((j.channel, *condition[:2]) in given for j in jets(condition.expr).values()):
+            raise unmet(condition)
     for axis, side in itertools.product(range(len(bounds)), (0, 1)):
         if bounds[axis]:
             found = _completed(system, found, bounds, axis, side)
-    walls = _arranged(found, system.size, bounds)
-    # A higher-order equation's further conditions are met if the mirror image implies them.
-    given = {(image[0], *c[:2]) for c in system.conditions if (image := as_mirror(c))}
-    for axis, side, expr, _ in further:
-        implied = all((jet.channel, axis, side) in given for jet in jets(expr).values())
-        if not (implied and _has_parity(expr, -1, walls, bounds, axis, side)):
-            raise UnsupportedError(
-                f"The condition {spell(expr, system, axes)} = 0 is neither a constant value nor a "
-                "slope of zero."
-            )
+    walls = _arranged(found, len(system.names), bounds)
+    for condition in further:
+        if not _has_parity(condition.expr, -1, walls, bounds, *condition[:2]):
+            raise unmet(condition)
     return walls
+
+
+def signs_of(expr: Expr, system: System, bounds: Bounds, axis: int) -> tuple[int, int]:
+    """The parity of a pointwise expression about both walls of an axis. It is 0 for none."""
+    terms = [Term(0, (0,) * len(bounds), expr)]
+    low, high = (_parity(terms, system.walls, bounds, axis, side) for side in (0, 1))
+    return low, high
+
+
+def _with_signs(stage: Stage, system: System, bounds: Bounds) -> Stage:
+    if any(unknowns(term.expr) for term in stage.terms):
+        name = system.names[stage.channels[0]]
+        raise UnsupportedError(f"The equation of {name} has a coefficient that varies.")
+    by_axis = [
+        zip(*(_stage_signs(stage, system.walls, bounds, axis, side) for side in (0, 1)))
+        if ends
+        else [(1, 1)] * len(stage.channels)
+        for axis, ends in enumerate(bounds)
+    ]
+    return dataclasses.replace(stage, signs=tuple(zip(*by_axis)))
 
 
 def _wall(walls: Walls, channel: int, axis: int, side: int) -> Wall:
@@ -163,6 +239,7 @@ def mirror(system: System, axes: Sequence[str], bounds: Bounds) -> System:
         system,
         linear=tuple(term for term in system.linear if term not in moved),
         terms=merged(terms),
+        stages=tuple(_with_signs(stage, system, bounds) for stage in system.stages),
         lossy=lossy,
         unmirrored=tuple(dict.fromkeys(reasons)),
     )

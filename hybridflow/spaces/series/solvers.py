@@ -34,24 +34,32 @@ class SpectralSolver:
 class DifferenceSolver:
     """Stencils of `order` with ghost cells at walls, and the classical Runge-Kutta scheme.
 
-    A pressure or a mixed time derivative needs a linear solve, which is done by FFT with the
-    stencils' own symbols.
+    A field with no dt or a mixed time derivative needs a linear solve, which is done by FFT
+    with the stencils' own symbols.
     """
 
     def __init__(self, basis: Basis, order: int) -> None:
         system = basis.system
-        self._basis, self._solve = basis, Dynamics(system, basis, order).respond
+        dynamics = Dynamics(system, basis, order)
+        self._basis, self._solve = basis, dynamics.respond
+        self._derived = dynamics.derived if system.stages else None
         self._terms = merged([*system.terms, *map(as_term, system.stiff)])
         self._pointwise = Pointwise(self._terms, basis.coordinates())
         orders = sorted({jet.order for jet in self._pointwise.jets.values()})
-        self._inner = Stencils(orders, order, basis.spacing, state_padding(system))
+        self._inner = Stencils(
+            orders, order, basis.spacing, state_padding(system, bool(system.stages))
+        )
         self._outer = [
             Stencils([o], order, basis.spacing, padding_for(basis.axes, [system.signs(row, o)]))
             for row, o, _ in self._terms
         ]
 
     def _rate(self, state: Tensor) -> Tensor:
-        derivatives = dict(zip(self._inner.orders, self._inner(state)))
+        fields = state
+        if self._derived is not None:
+            modes = self._derived(self._basis.encode(state))[:, state.shape[1] :]
+            fields = torch.cat([state, self._basis.backward(modes)], 1)
+        derivatives = dict(zip(self._inner.orders, self._inner(fields)))
         jets = [derivatives[jet.order][:, jet.channel] for jet in self._pointwise.jets.values()]
         rows = [torch.zeros_like(state[:, :1])] * state.shape[1]
         for term, outer, value in zip(self._terms, self._outer, self._pointwise(jets, state)):

@@ -8,19 +8,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybridflow.equations.algebra import TIME, Expr, Jet, jets
 from hybridflow.equations.system import System
 from hybridflow.equations.waves import can_steepen
 from hybridflow.errors import UnsupportedError
 from hybridflow.protocols import Array, Fields, Operator, Pair, Points, Prior, Projection
 from hybridflow.spaces.discretisation import Blueprint
-from hybridflow.spaces.grid import Axis, resized
+from hybridflow.spaces.grid import Axis, resized, walls_of
 from hybridflow.spaces.products import Pointwise, varying
-from hybridflow.spaces.projections import ConservedMeans, Positivity
-from hybridflow.spaces.series.basis import Basis, state_padding
+from hybridflow.spaces.projections import ConservedMeans, Positivity, unit_phases
+from hybridflow.spaces.series.basis import Basis, mean_weight, state_padding
 from hybridflow.spaces.series.blueprint import blueprint
 from hybridflow.spaces.series.constraints import AdmissibleModes, breaches, conserved_channels
 from hybridflow.spaces.series.dynamics import Dynamics
 from hybridflow.spaces.series.flow import Defect, Residual, stabilised
+from hybridflow.spaces.series.mirror import signs_of
 from hybridflow.spaces.series.regrid import Regrid
 from hybridflow.spaces.series.solvers import DifferenceSolver, SpectralSolver
 from hybridflow.support.abilities import Advance, known_make
@@ -95,7 +97,7 @@ class SeriesSpace:
         return space
 
     def geometry(self) -> Tensor:
-        statics = Pointwise(self.system.terms, self.modes().coordinates()).statics.values()
+        statics = Pointwise(self.system.all_terms, self.modes().coordinates()).statics.values()
         return varying((static.array for static in statics), self.points)
 
     def projections(self) -> list[Projection]:
@@ -107,7 +109,7 @@ class SeriesSpace:
             projections.append(ConservedMeans(self.conserved, dimension))
         if any(self._positive):
             projections.append(Positivity(self._positive, dimension))
-        return projections
+        return projections + unit_phases(self.system)
 
     def _split(self, tau: float) -> System:
         return stabilised(self.basis(self.points), self._initial, tau)
@@ -190,6 +192,21 @@ class SeriesSpace:
             + 1e-6 * scales.cpu().flatten().numpy() ** 2
         )
         return float((short.sum(axis=-1) / (total + floor)).max())
+
+    def jet_values(self, state: Tensor, wanted: Sequence[Jet]) -> list[Tensor]:
+        basis, size = self.modes(), self.system.size
+        modes = basis.encode(state)
+        if any(jet.channel >= size for jet in wanted):
+            modes = self.dynamics.completed(modes, multipliers=True)
+        return [basis.jet(modes, jet) for jet in wanted]
+
+    def weights(self, axis: int, integrand: Expr) -> Array:
+        own, bounds = self.axes[axis], walls_of(self.domain)
+        known = all(jet.channel < len(self.system.names) for jet in jets(integrand).values())
+        if own.periodic or not known or integrand.has(TIME):
+            return own.weights()
+        signs = signs_of(integrand, self.system, bounds, axis)
+        return mean_weight(own, signs if all(signs) else (1, 1), own.coordinates()) / own.points
 
     def conserved_quantities(self) -> list[str]:
         return list(itertools.compress(self.system.channels, self.conserved))

@@ -1,0 +1,155 @@
+"""Rewrites a draft until it is autonomous, of first order in time, and free of definitions."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import partial
+
+import numpy as np
+import sympy
+
+from hybridflow.equations.algebra import FUNCTIONS, TIME, Expr, Jet, Scalar, jets
+from hybridflow.equations.draft import Draft, Row, with_jets
+from hybridflow.errors import InputError
+from hybridflow.support.channels import phase_name
+
+MAX_FREQUENCIES = 16
+MAX_TIME_ORDER = 4
+_SIN, _COS = FUNCTIONS["sin"], FUNCTIONS["cos"]
+_NOT_PERIODIC = (
+    "t may only stand in forcing that is periodic, as in sin(5*t + x) with a constant frequency. "
+    "The method needs an autonomous PDE: a step learned in the window must hold at any later "
+    "time. Add a field that makes the dependence, such as 'dt(a) = -a' for exp(-t)."
+)
+
+
+def matched(rows: Sequence[Row], channels: Sequence[int]) -> list[tuple[Row, int, int | None]]:
+    """Pairs each row with the channel that it is best solved for, and that channel's order in it.
+
+    A second derivative comes first, then a plain value, then a first derivative. The order is
+    None where a row lacks its channel, as `div(u) = 0` lacks the pressure.
+    """
+    orders = [
+        [max((sum(j.order) for j in found if j.channel == c), default=None) for c in channels]
+        for found in (row.jets for row in rows)
+    ]
+    if all(order is None for row in orders for order in row):
+        return []
+    from scipy.optimize import linear_sum_assignment  # slow to import, and rarely needed
+
+    weights = [[{None: 0, 0: 1.5, 1: 0.5}.get(n, (n or 0) ** 2) for n in row] for row in orders]
+    pairs = zip(*linear_sum_assignment(np.array(weights), maximize=True))
+    return [(rows[i], channels[j], orders[i][j]) for i, j in pairs]
+
+
+def write_out_definitions(draft: Draft) -> None:
+    """A field such as `ux` in `ux - dx(u) = 0` is replaced by what it stands for."""
+    evolving = draft.evolving()
+    free = [c for name, own in draft.channels.items() if name not in evolving for c in own]
+    while True:
+        for row, channel, order in matched([r for r in draft.rows if not r.has_dt], free):
+            symbol, whole = draft.jet(channel).nested, row.whole
+            if order == 0 and not whole.pointwise.diff(symbol).has(symbol):
+                rest = whole.nested.xreplace({symbol: sympy.S.Zero})
+                value = -rest / whole.nested.diff(symbol)
+                if not value.has(symbol):
+                    break
+        else:
+            return
+        draft.rows.remove(row)
+        free.remove(channel)
+        del draft.names[channel]
+        draft.substitute(channel, value)
+
+
+def lowered_rate(rates: Mapping[int, int], jet: Jet) -> Jet:
+    """`dt(u)` as the field that stands for it, if there is one."""
+    while jet.time and jet.channel in rates:
+        jet = jet._replace(channel=rates[jet.channel], time=jet.time - 1)
+    return jet
+
+
+def lower_time_order(draft: Draft) -> dict[int, int]:
+    """Gives `dt(dt(u))` the field "dt(u)". Returns the channel of each channel's rate."""
+    rates: dict[int, int] = {}
+    found = [jet for row in draft.rows for jet in jets(row.whole.nested).values()]
+    for name, channels in list(draft.channels.items()):
+        order = max((jet.time for jet in found if jet.channel in channels), default=0)
+        if order > MAX_TIME_ORDER:
+            raise InputError(
+                f"Time derivatives of an order above {MAX_TIME_ORDER} are past the limit."
+            )
+        for _ in range(order - 1):
+            draft.add_field(rate := f"dt({name})", draft.kinds[name])
+            rates |= dict(zip(draft.channels[name], draft.channels[rate]))
+            name = rate
+    if rates:
+        draft.change(partial(with_jets, change=partial(lowered_rate, rates)))
+    text = draft.rows[0].text
+    draft.rows += [Row(text, draft.jet(c, time=1), draft.jet(rate)) for c, rate in rates.items()]
+    return rates
+
+
+def divide_by_capacities(draft: Draft) -> None:
+    """`C*dt(T) = f` becomes `dt(T) = f/C`, for a `C` that varies with position."""
+    for row in filter(lambda row: row.has_dt, draft.rows):
+        whole = row.whole
+        (symbol, jet), *others = ((s, j) for s, j in jets(whole.nested).items() if j.time)
+        factor = whole.pointwise.diff(symbol)
+        plain = [j for j in row.jets if j.time] == [jet]
+        if plain and not others and factor.free_symbols and not jets(factor):
+            rest = whole.nested.xreplace({symbol: sympy.S.Zero})
+            row.left = Scalar.of(symbol, draft.dimension)
+            row.right = Scalar.rebuilt(rest * (-factor) ** -1, draft.dimension)
+
+
+def _frequency(node: Expr) -> float | None:
+    """That of a sine or cosine of `w*t` plus anything else."""
+    if node.func not in (_SIN, _COS) or not node.has(TIME):
+        return None
+    (angle,) = node.args
+    if any(inner.has(TIME) for inner in angle.atoms(sympy.Function)):
+        return None
+    slope = angle.diff(TIME)
+    return float(slope) if slope.is_Number and not slope.is_zero else None
+
+
+def carry_phases(draft: Draft) -> tuple[float, ...]:
+    """Replaces `t` by fields that hold `cos(w*t)` and `sin(w*t)`. Returns each `w`."""
+    carried: dict[float, list[int]] = {}
+
+    def phase(frequency: float) -> list[Expr]:
+        known = next((w for w in carried if math.isclose(w, frequency, rel_tol=1e-11)), frequency)
+        if known not in carried:
+            if len(carried) == MAX_FREQUENCIES:
+                raise InputError(f"More than {MAX_FREQUENCIES} frequencies are past the limit.")
+            draft.add_field(phase_name(known), "complex")
+            carried[known] = draft.channels[phase_name(known)]
+            draft.names |= dict(zip(carried[known], (f"cos({known:g}*t)", f"sin({known:g}*t)")))
+        return [Jet(c, (0,) * draft.dimension, given=True).symbol for c in carried[known]]
+
+    def expanded(node: Expr) -> Expr:
+        frequency = _frequency(node) or 0.0
+        cos, sin = phase(abs(frequency))
+        sin *= 1 if frequency > 0 else -1
+        rest = Scalar.of(node.args[0].xreplace({TIME: sympy.S.Zero}), draft.dimension)
+        cos0, sin0 = (rest.apply(name).nested for name in ("cos", "sin"))
+        return sin * cos0 + cos * sin0 if node.func is _SIN else cos * cos0 - sin * sin0
+
+    def autonomous(scalar: Scalar) -> Scalar:
+        if not scalar.nested.has(TIME):
+            return scalar
+        nested = scalar.nested.replace(lambda node: bool(_frequency(node)), expanded)
+        return Scalar.rebuilt(nested, draft.dimension)
+
+    draft.change(autonomous)
+    for row in (*draft.rows, *draft.conditions):
+        if row.whole.nested.has(TIME):
+            raise row.text.error(_NOT_PERIODIC)
+    if any(scalar.nested.has(TIME) for scalar in draft.scalars()):
+        raise InputError(_NOT_PERIODIC)
+    text = draft.rows[0].text
+    for frequency, (cos, sin) in carried.items():
+        rate = Scalar.of(frequency, draft.dimension)
+        draft.rows.append(Row(text, draft.jet(cos, time=1), -rate * draft.jet(sin)))
+        draft.rows.append(Row(text, draft.jet(sin, time=1), rate * draft.jet(cos)))
+    return tuple(carried)

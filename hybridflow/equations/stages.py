@@ -1,0 +1,174 @@
+"""Fields with no dt, and integrals: the order in which they follow from the state."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import sympy
+from sympy.utilities.iterables import strongly_connected_components
+
+from hybridflow.equations.algebra import is_linear, jets, unknowns
+from hybridflow.equations.draft import Draft, Row, with_jets
+from hybridflow.equations.lowering import matched
+from hybridflow.equations.splitting import split_row
+from hybridflow.equations.system import Condition, Linear, Stage, Term, merged
+from hybridflow.errors import InputError, UnsupportedError
+from hybridflow.protocols import Array
+
+NONLINEAR = (
+    "A nonlinear constraint is not supported. If it can be solved for a field, write that, as in "
+    "'v = sqrt(1 - u^2)'. Or relax it in time, as in 'eps*dt(phi) = lap(phi) - sinh(phi)'."
+)
+
+
+class Group(NamedTuple):
+    """Channels that are solved for together, each with its row. An integral has no row."""
+
+    channels: list[int]
+    rows: list[Row]
+
+
+def take_groups(draft: Draft, free: Sequence[int]) -> list[Group]:
+    """Takes the rows that hold `free` channels and no dt out of the draft, in solving order."""
+    rows = [r for r in draft.rows if not r.has_dt and any(j.channel in free for j in r.jets)]
+    channels = sorted({jet.channel for row in rows for jet in row.jets} & set(free))
+    if len(rows) != len(channels):
+        raise rows[0].text.error(
+            f"There are {len(rows)} equations with no dt for {len(channels)} unknowns "
+            f"({', '.join(draft.names[c] for c in channels)}). Each needs one."
+        )
+    own = {channel: row for row, channel, _ in matched(rows, channels)}
+    draft.rows = [row for row in draft.rows if row not in rows]
+    needs = {channel: row.whole for channel, row in own.items()}
+    needs |= {channel: found.operand for channel, found in draft.space.reductions.items()}
+    edges = [
+        (channel, jet.channel)
+        for channel, scalar in needs.items()
+        for jet in jets(scalar.nested).values()
+        if jet.channel in needs
+    ]
+    groups = []
+    for group in map(sorted, strongly_connected_components((sorted(needs), edges))):
+        if len(group) > 1 and not set(group) <= set(own):
+            raise own[group[0]].text.error(
+                "A field with no dt cannot stand in an integral in its own equation. To fix its "
+                "mean, leave that term out: the mean is then 0."
+            )
+        groups.append(Group(group, [own[channel] for channel in group if channel in own]))
+    return groups
+
+
+def _as_unknown(row: Row, channels: Sequence[int]) -> Row:
+    """With `channels` unknown, and all others given."""
+    left, right = (
+        with_jets(side, lambda jet: jet._replace(given=jet.channel not in channels))
+        for side in (row.left, row.right)
+    )
+    return Row(row.text, left, right, row.wall)
+
+
+def _take_conditions(draft: Draft, channels: Sequence[int], size: int) -> list[Row]:
+    """A condition is the stage's if it is linear in it, and holds no slope of the state."""
+    taken = []
+    for row in draft.conditions[:]:
+        own, inside = _as_unknown(row, channels), row.jets
+        if (
+            max((jet.channel for jet in inside), default=-1) in channels
+            and is_linear(own.whole.pointwise)
+            and not any(jet.channel < size and any(jet.order) for jet in inside)
+        ):
+            draft.conditions.remove(row)
+            taken.append(own)
+    return taken
+
+
+def _counted(
+    draft: Draft, channels: Sequence[int], rows: Sequence[Row], given: Sequence[Row]
+) -> list[Condition]:
+    """The conditions with their owners. An equation of order n takes n along each axis."""
+    found: list[Condition] = []
+    names = ", ".join(draft.names[channel] for channel in channels)
+    for axis, ends in enumerate(draft.bounds):
+        orders = {
+            channel: max((j.order[axis] for j in row.jets if j.channel == channel), default=0)
+            for channel, row in zip(channels, rows)
+        }
+        for side, end in enumerate(ends or ()):
+            here = [row.whole.pointwise for row in given if row.wall == (axis, side)]
+            have, need, place = (
+                len(here),
+                sum(orders.values()) // 2,
+                f"the wall {draft.space.axes[axis]}={end:.12g}",
+            )
+            if any(order % 2 for order in orders.values()):
+                have = sum(row.wall in ((axis, 0), (axis, 1)) for row in given)
+                need, place = sum(orders.values()), f"the {draft.space.axes[axis]} walls"
+            if have < need:
+                raise InputError(
+                    f"Too few conditions on {names} at {place}: {need} needed, {have} given. Give "
+                    "a value or a slope."
+                )
+            if have > need:
+                raise UnsupportedError(
+                    f"Too many conditions on {names} at {place}: {need} needed, {have} given. For "
+                    "a no-slip wall, write the flow in its velocity, or in dt(lap(psi)) alone, on "
+                    'an axis with spacing = "chebyshev".'
+                )
+            for expr in here:
+                owners = [c.owner for c in found if c[:2] == (axis, side)]
+                candidates = [jet.channel for jet in unknowns(expr).values()]
+                owner = max(candidates, key=lambda c: orders[c] - 2 * owners.count(c))
+                found.append(Condition(axis, side, expr, owner))
+    return found
+
+
+def build_stage(draft: Draft, group: Group, size: int) -> Stage:
+    """Once the channels have their final numbers. `size` is the state's."""
+    channels = tuple(group.channels)
+    if not group.rows:
+        (channel,) = channels
+        operand, axes, _ = draft.space.reductions[channel]
+        if any(jet.time for jet in jets(operand.nested).values()):
+            raise InputError("An integral cannot hold dt of a field. Write that field's rate out.")
+        if any(size <= j.channel and not j.given for j in jets(operand.nested).values()):
+            raise InputError("An integral cannot hold the multiplier of a constraint.")
+        operand = with_jets(operand, lambda jet: jet._replace(given=True))
+        terms = merged(Term(channel, order, expr) for order, expr in operand.parts.items())
+        identity = Linear(channel, channel, (0,) * draft.dimension, 1.0)
+        return Stage(channels, (identity,), terms, (operand.nested,), averaged=axes)
+    rows = [_as_unknown(row, channels) for row in group.rows]
+    linear, sources = [], []
+    for channel, row in zip(channels, rows):
+        if not is_linear(row.whole.pointwise):
+            raise row.text.error(
+                f"This must be linear in {draft.names[channel]}, with factors that depend on "
+                f"position at most. {NONLINEAR}"
+            )
+        split = split_row(row, draft.names)
+        linear += [Linear(channel, *key, value) for key, value in split.linear.items() if value]
+        sources += [Term(channel, order, expr) for order, expr in split.rest]
+    conditions = _counted(draft, channels, rows, _take_conditions(draft, channels, size))
+    nested = tuple(row.whole.nested for row in rows)
+    return Stage(channels, tuple(linear), merged(sources), nested, tuple(conditions))
+
+
+def gauges(
+    channels: Sequence[int],
+    linear: Iterable[Linear],
+    terms: Iterable[Term] = (),
+    conditions: Iterable[Condition] = (),
+) -> tuple[Array, Array]:
+    """The constants that an operator cannot see, and those that it cannot make.
+
+    Each is `(channel, gauge)` with orthonormal columns. For `lap(psi)` on a ring both are `[[1]]`.
+    """
+    exprs = sympy.Tuple(*(term.expr for term in terms), *(c.expr for c in conditions))
+    fixed = {jet.channel for jet in unknowns(exprs).values() if not any(jet.order)}
+    matrix, free = np.zeros((len(channels),) * 2), [c not in fixed for c in channels]
+    for row, column, order, coefficient in linear:
+        matrix[channels.index(row), channels.index(column)] += coefficient * (not any(order))
+    left, values, right = np.linalg.svd(matrix[free][:, free])
+    null = values <= 1e-12 * values.max(initial=0)
+    unseen, unmade = np.zeros((2, len(channels), null.sum()))
+    unseen[free], unmade[free] = right.T[:, null], left[:, null]
+    return unseen, unmade

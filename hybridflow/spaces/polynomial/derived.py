@@ -1,0 +1,94 @@
+"""The fields with no dt, and the integrals, on polynomials."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybridflow.equations.algebra import unknowns
+from hybridflow.equations.stages import gauges
+from hybridflow.equations.system import Stage, System
+from hybridflow.protocols import Array
+from hybridflow.spaces.polynomial.basis import Basis
+from hybridflow.spaces.polynomial.terms import Products, assemble, split_profiles, wall_rows
+from hybridflow.support.mode_matrices import ModeMatrix, chained
+from hybridflow.support.tensors import CachedArray
+
+
+def balanced_inverse(matrices: Array, degrees: int) -> Array:
+    """A pseudo-inverse, which drops the modes of a pressure that exert no force."""
+    columns = np.tile((1.0 + np.arange(degrees)) ** -2, matrices.shape[2] // degrees)
+    rows = np.linalg.norm(matrices * columns, axis=2, keepdims=True)
+    rows[rows == 0] = 1
+    inverse = torch.linalg.pinv(torch.from_numpy(matrices * columns / rows), rtol=1e-13)
+    return np.asarray(columns[:, None] * inverse.resolve_conj().numpy() / rows.swapaxes(1, 2))
+
+
+class _Solve:
+    """Lanczos's tau method: each wall condition takes the place of its owner's highest degree."""
+
+    def __init__(self, system: System, stage: Stage, basis: Basis) -> None:
+        n, first, count = basis.degrees, stage.channels[0], len(stage.channels)
+        own, self.count = slice(first * n, (first + count) * n), count
+        profiles, sources = split_profiles(stage.terms, basis.normal, stage.channels)
+        self._source = Products(sources, stage.channels, system.degree, basis) if sources else None
+        matrices = assemble(basis, first + count, stage.linear, profiles)[:, own, own]
+        rows, values = wall_rows(basis, first + count, stage.conditions)
+        owners = [condition.owner - first for condition in stage.conditions]
+        places = [(c + 1) * n - 1 - owners[:k].count(c) for k, c in enumerate(owners)]
+        matrices[:, places] = rows[..., own]
+        # In the mean mode a gauge takes up what the source has too much, and is removed again.
+        constants = gauges(stage.channels, stage.linear, stage.terms, stage.conditions)
+        unseen, unmade = (np.kron(x, np.eye(n, 1)) for x in constants)
+        matrices[0] += unmade @ unseen.T * (abs(matrices[0, ::n]).max() or 1)
+        inverse = balanced_inverse(matrices, n)
+        inverse[0] -= unseen @ unseen.T @ inverse[0]
+        at_walls = inverse[..., places]
+        self._steady = CachedArray((at_walls @ values[..., None])[..., 0].T)
+        self._from_walls = None
+        if rows[..., : own.start].any():
+            self._from_walls = ModeMatrix(-chained(at_walls, rows[..., : own.start])[:, None])
+        inverse[..., places] = 0
+        self._inverse = ModeMatrix(inverse[:, None])
+
+    def __call__(self, modes: Tensor) -> Tensor:
+        found = self._steady.like(modes).expand(len(modes), -1, -1)
+        if self._source is not None:
+            found = self._inverse(self._source(modes).flatten(1, 2), found)
+        if self._from_walls is not None:
+            found = self._from_walls(modes.flatten(1, 2), found)
+        return torch.unflatten(found, 1, (self.count, -1))
+
+
+class _Mean:
+    def __init__(self, system: System, stage: Stage, basis: Basis) -> None:
+        self._source = Products(stage.terms, stage.channels, system.degree, basis)
+        averaged = [axis in stage.averaged for axis in range(len(basis.axes))]
+        kept = np.outer(
+            np.arange(basis.degrees) * averaged[basis.normal] == 0,
+            ~(basis.numbers * basis.along_walls(averaged)).any(axis=1),
+        )
+        self._kept = CachedArray(kept.astype(float))
+
+    def __call__(self, modes: Tensor) -> Tensor:
+        return self._source(modes) * self._kept.like(modes)
+
+
+def fits(stage: Stage, normal: int) -> bool:
+    """Whether the factors of its unknowns vary between the walls at most."""
+    _, sources = split_profiles(stage.terms, normal, stage.channels)
+    return not any(unknowns(term.expr) for term in sources)
+
+
+class Derived:
+    """From the state's coefficients to those of all channels. The multipliers are left at zero."""
+
+    def __init__(self, system: System, basis: Basis) -> None:
+        self._multipliers = len(system.multipliers)
+        self._steps = [(_Mean if s.averaged else _Solve)(system, s, basis) for s in system.stages]
+
+    def __call__(self, modes: Tensor) -> Tensor:
+        zeros = modes.new_zeros((len(modes), self._multipliers, *modes.shape[2:]))
+        modes = torch.cat([modes, zeros], 1)
+        for step in self._steps:
+            modes = torch.cat([modes, step(modes)], 1)
+        return modes
