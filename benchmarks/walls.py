@@ -16,12 +16,14 @@ from common import ROOT, publish, short, stored, times
 import hybridflow as hf
 from hybridflow import cases
 
-BUDGET = 40
+BUDGET = 90
+WALLED = """anisotropic bed_step convection dam_break dam_break_round heat_flux kelvin_wave
+layers_capacity layers_heated layers_insulated outflow robin settling shock_tube wetting_front"""
 FILES = [
+    *(ROOT / "tests" / "problems" / f"{name}.toml" for name in WALLED.split()),
     *(
-        path
-        for path in sorted((ROOT / "tests" / "problems").glob("*.toml"))
-        if path.stem != "carriers"
+        ROOT / "examples" / "gallery" / f"{name}.toml"
+        for name in ("breather", "two_layers", "tide")
     ),
     ROOT / "examples" / "cases" / "silicon_hot_spot.toml",
 ]
@@ -36,7 +38,8 @@ def errors(path):
     case = cases.load(path)
     model, options = case.model(), {"every": max(1, case.steps // 50), "progress": False}
     report = model.fit(case.window, case.steps, budget=BUDGET, iterations=1200, progress=False)
-    truth = hf.reference(model, case.steps, **options)
+    refine = 3 if model.problem.space.name == "flux" and len(case.problem.points) < 3 else None
+    truth = hf.reference(model, case.steps, refine=refine, **options)
     hybrid = model.rollout(case.steps, estimate=True, **options)
     prior, after = model.rollout(case.steps, corrected=False, **options), hybrid.steps > case.window
     result = {"report": report, "estimate": hybrid.estimated_error[hybrid.steps][after]}

@@ -51,10 +51,10 @@ def dam_break(points):
     )
 
 
-# The problem, its backend, its points along each axis, tau and the number of steps.
+# The problem, its backend, its points along each axis, tau, steps and seconds of training.
 CASES = {
-    "mound": (mound, "spectral", 256, 0.004, 200),
-    "dam-break": (dam_break, "finite-difference", 96, 0.01, 180),
+    "mound": (mound, "spectral", 256, 0.004, 200, 60),
+    "dam-break": (dam_break, "finite-difference", 96, 0.01, 180, 120),
 }
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
@@ -62,15 +62,15 @@ parser.add_argument("--case", choices=CASES, default="mound", type=str.lower)
 parser.add_argument("--backend", choices=PRIORS, type=str.lower)
 parser.add_argument("--points", type=int, help="of the target grid, along each axis")
 parser.add_argument("--steps", type=int)
-parser.add_argument("--budget", type=float, default=60, help="seconds of training")
+parser.add_argument("--budget", type=float, help="seconds of training")
 parser.add_argument("--out", default="runs/shallow_water", help="the folder for the figures")
 options = parser.parse_args()
 
-make, backend, points, tau, steps = CASES[options.case]
+make, backend, points, tau, steps, budget = CASES[options.case]
 points, steps = options.points or points, options.steps or steps
 window = max(1, steps // 10)
 model = hf.Hybrid(PRIORS[options.backend or backend](make(points), points), tau)
-model.fit(window=window, horizon=steps, budget=options.budget)
+model.fit(window=window, horizon=steps, budget=options.budget or budget)
 hybrid = model.rollout(steps)
 prior = model.rollout(steps, corrected=False)
 

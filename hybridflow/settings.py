@@ -11,6 +11,19 @@ from hybridflow.errors import InputError, choice, count, positive, suggest
 BACKENDS = ("spectral", "finite-difference", "dedalus")
 # Dedalus's schemes with a memory. They serve as rivals only, and start in so many steps.
 MULTISTEP, START_UP = ("SBDF2", "SBDF3", "SBDF4"), 4
+BASELINES = (
+    "pinn",
+    "pinnsformer",
+    "ropinn",
+    "gpinn",
+    "causal-pinn",
+    "hp-vpinn",
+    "sa-pinn",
+    "pino",
+    "ar-denseed",
+    "phycrnet",
+)
+BASELINE_BUDGET = 150.0
 RECIPES = ("default", "paper")
 DEFAULT_ITERATIONS = 1200
 DEFAULT_BUDGET = 240.0
@@ -28,8 +41,8 @@ class Settings:
     seed: int = 0
     width: int | None = None
     blocks: int | None = None
-    dilation: int = 1
-    unroll: int = 2
+    dilation: int | None = None
+    unroll: int | None = None
 
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {"recipe": choice("recipe", self.recipe, RECIPES)}

@@ -1,4 +1,4 @@
-"""What the commands `run`, `rollout`, `check` and `compare` do."""
+"""What the commands `run`, `rollout`, `check`, `compare` and `baselines` do."""
 
 import dataclasses
 import itertools
@@ -14,13 +14,14 @@ import torch
 
 from hybridflow import cases
 from hybridflow.backends.registry import text_problem
+from hybridflow.baselines import compare as compare_baselines
 from hybridflow.equations.printing import describe_system
 from hybridflow.errors import InputError, UnsupportedError, count, suggest, warn
 from hybridflow.evaluation.comparison import Comparison, verdict
 from hybridflow.evaluation.references import reference
 from hybridflow.evaluation.summary import summarise
 from hybridflow.model import Hybrid
-from hybridflow.settings import Settings
+from hybridflow.settings import BASELINES, Settings
 from hybridflow.spaces.grid import label, walls_of
 from hybridflow.storage.safe_writes import atomic, locked, refuse_existing
 from hybridflow.support.channels import without_phases
@@ -233,3 +234,17 @@ def compare(options: Namespace) -> None:
     write_json(folder / "compare.json", result)
     plots.save(work_precision({case.name: runs}), folder / "compare.png")
     echo(f"The figure is {folder / 'compare.png'}")
+
+
+def baselines(options: Namespace) -> None:
+    case, model = open_case(options)
+    shared = ("budget", "iterations", "seed")
+    compare_baselines(
+        model,
+        training_plan(case, options)["window"],
+        case.steps,
+        options.out or Path("runs") / f"{case.name}-baselines",
+        methods=options.method or BASELINES,
+        training={name: value for name, value in case.training.items() if name not in shared},
+        **{name: getattr(options, name) for name in (*shared, "every", "overwrite")},
+    )

@@ -11,7 +11,14 @@ from typing import Any, NoReturn
 
 from hybridflow import __version__
 from hybridflow.errors import HybridflowWarning
-from hybridflow.settings import BACKENDS, DEFAULT_BUDGET, DEFAULT_ITERATIONS, RECIPES
+from hybridflow.settings import (
+    BACKENDS,
+    BASELINE_BUDGET,
+    BASELINES,
+    DEFAULT_BUDGET,
+    DEFAULT_ITERATIONS,
+    RECIPES,
+)
 from hybridflow.support.launch import explain, fail, is_first_rank
 
 _ABOUT = {
@@ -19,6 +26,7 @@ _ABOUT = {
     "rollout": "Roll out a saved model.",
     "check": "Print a case as it is understood, and the prior's one-step error.",
     "compare": "Draw error against wall time for the hybrid and for each backend alone.",
+    "baselines": "Train the paper's ten baselines and the hybrid alike, and compare their errors.",
     "doctor": "Say which backends, MPI and devices work here, and how to get the others.",
 }
 
@@ -95,6 +103,28 @@ def _parser() -> argparse.ArgumentParser:
         "--model", type=Path, help="a trained model of this case, to skip training"
     )
     compare.add_argument("--threads", type=int, default=1, help="of torch; Dedalus has 1 (default)")
+
+    baselines = add("baselines", case)
+    baselines.add_argument(
+        "--method",
+        nargs="+",
+        action="extend",
+        metavar="NAME",
+        help=f"default: {' '.join(BASELINES)}",
+    )
+    baselines.add_argument(
+        "--budget", type=float, metavar="SECONDS", help=f"for each (default: {BASELINE_BUDGET:g})"
+    )
+    baselines.add_argument("--iterations", type=int, metavar="N", help="updates for each")
+    baselines.add_argument("--window", type=int, metavar="N", help="train on steps 0 to N")
+    baselines.add_argument("--seed", type=int, default=0, metavar="N")
+    baselines.add_argument(
+        "--every", type=int, default=1, metavar="K", help="write every K-th step"
+    )
+    baselines.add_argument("--out", type=Path, metavar="DIR", help="default: runs/<case>-baselines")
+    either = baselines.add_mutually_exclusive_group()
+    either.add_argument("--resume", action="store_true", help="keep finished methods (the default)")
+    either.add_argument("--overwrite", action="store_true", help="replace earlier results")
     add("doctor")
     return parser
 

@@ -52,7 +52,7 @@ def reference(
     if isinstance(problem, Problem) and problem.exact and initial is None:
         return recorded(
             team,
-            lambda path: _write(
+            lambda path: write_states(
                 model, steps, every, path, lambda n: problem.exact_state(n * model.tau)
             ),
         )
@@ -70,7 +70,7 @@ def reference(
         if not (isinstance(problem, Problem) and coarse and refine % 2):
             raise InputError("refine must be odd, and is for problems in flux form.")
         states = _refined(model, problem, refine, initial, substeps, steps, progress)
-        return recorded(team, lambda path: _write(model, steps, every, path, states))
+        return recorded(team, lambda path: write_states(model, steps, every, path, states))
     solver = plain_solver(model.prior, problem.points, substeps)
     solver.adopt_substeps(model.tau, 2 * solver.substeps(model.tau))
     parts = Assembly(solver, model.tau, model.device, torch.float64, team=team)
@@ -113,9 +113,10 @@ def _refined(
     return state
 
 
-def _write(
+def write_states(
     model: Hybrid, steps: int, every: int, path: Path, state_at: Callable[[int], Tensor]
 ) -> None:
+    """A file like one of the model's rollouts. `state_at` is asked for the steps in order."""
     space, start = model.parts.stepper.space, Restart(0, state_at(0), None, 0)
     layout = Layout(
         space.state_fields,

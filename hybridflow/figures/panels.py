@@ -61,6 +61,12 @@ def _size(components: Array) -> Array:
     return size
 
 
+def first_field(run: "Trajectory", write: int) -> tuple[str, Array]:
+    """Its title and its values, or their size if it has components."""
+    values = _field(run, name := run.fields[0], "", write)
+    return name if len(values) == 1 else f"|{name}|", _size(values)
+
+
 class Panels:
     """A row for each field: the runs, then their differences from the last of `runs`."""
 

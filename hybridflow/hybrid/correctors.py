@@ -10,9 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from hybridflow.errors import UnsupportedError
-from hybridflow.hybrid.networks import GatedCNN, Network, ResidualCNN, Tiled
+from hybridflow.hybrid.networks import AnchoredCNN, GatedCNN, Network, ResidualCNN, Tiled
 from hybridflow.protocols import Operator, Points, Prior, Space
-from hybridflow.support.abilities import modal
+from hybridflow.support.abilities import modal, turning
 from hybridflow.support.channels import channel_count, own_channels
 from hybridflow.support.mode_matrices import apply_columns
 from hybridflow.support.padding import crop
@@ -31,6 +31,14 @@ class Design:
     defect: bool = False
     linear: bool = False
     damping: float = 0.0
+    still: bool = False  # whether the defect leaves waves unturned
+    anchored: bool = False  # whether the paper's corrector is an `AnchoredCorrector`
+
+    def as_dict(self) -> dict[str, Any]:
+        """What the first release lacked is left out unless set, so that its files still fit."""
+        return {
+            k: v for k, v in dataclasses.asdict(self).items() if k not in ("still", "anchored") or v
+        }
 
     @classmethod
     def of(cls, values: dict[str, Any]) -> "Design":
@@ -120,14 +128,52 @@ class PaperCorrector(NetworkCorrector):
         return self.output(self.inputs([state, predicted])).to(state.dtype)
 
 
-class DefaultCorrector(NetworkCorrector):
+class ScaledCorrector(NetworkCorrector):
+    """A numerical part, plus `output_scale` times the network's output for some features."""
+
+    output_scale: Tensor
+
+    def __init__(self, space: Space, design: Design, groups: int, dtype: torch.dtype) -> None:
+        super().__init__(space, design, groups, dtype)
+        self.register_buffer("output_scale", torch.ones_like(self.level))
+
+    def numerical(self, state: Tensor, predicted: Tensor) -> Tensor:
+        """The part of the correction that needs no network."""
+        return torch.zeros_like(state)
+
+    def increments(self, state: Tensor, predicted: Tensor, numerical: Tensor) -> list[Tensor]:
+        return [predicted - state]
+
+    def features(self, state: Tensor, predicted: Tensor, numerical: Tensor) -> Tensor:
+        return self.inputs([state], self.increments(state, predicted, numerical))
+
+    def learned(self, features: Tensor) -> Tensor:
+        return self.output(features) * self.output_scale
+
+
+class AnchoredCorrector(ScaledCorrector):
+    """The paper's residual CNN, which gives no correction to the uniform state `level`.
+
+    It takes `(u, uP)` as `(u, uP - u)`, each at order one. That only changes the variables of its
+    first convolution.
+    """
+
+    def __init__(self, space: Space, design: Design, prior: Prior) -> None:
+        super().__init__(space, design, 2, prior.problem.precision)
+        shape = len(space.points), 2 * self.channels, self.channels
+        self.network = AnchoredCNN(*shape, design.width, design.blocks, design.dilation)
+
+    def forward(self, state: Tensor, predicted: Tensor) -> Tensor:
+        return self.learned(self.features(state, predicted, state)).to(state.dtype)
+
+
+class DefaultCorrector(ScaledCorrector):
     """The gated CNN on a working grid, added to the defect or the linear path where they help.
 
     The network sees the state, the prior's increment, the part of the state that the prior's grid
     drops, the defect, and the geometry.
     """
 
-    output_scale: Tensor
     matrices: Tensor
     offset: Tensor
 
@@ -136,13 +182,14 @@ class DefaultCorrector(NetworkCorrector):
         groups = 2 + drops + design.defect
         super().__init__(space, design, groups, prior.problem.precision)
         self._dropper = space.dropper(prior.points) if drops else None
-        self._defect = space.defect(prior, tau) if design.defect else None
+        waves = turning(space) if design.still else None
+        defect = waves.still_defect if waves else space.defect
+        self._defect = defect(prior, tau) if design.defect else None
         self._dampers: dict[float, Operator] = {}
         geometry = space.geometry()
         shape = len(space.points), groups * self.channels + geometry.shape[1], self.channels
         self.network = GatedCNN(*shape, design.width, design.blocks)
         self._geometry = CachedArray(space.padding.for_scalars()(geometry, self.widths()).numpy())
-        self.register_buffer("output_scale", torch.ones_like(self.level))
         if design.linear:
             linearised = modal(space)
             assert linearised is not None
@@ -164,7 +211,6 @@ class DefaultCorrector(NetworkCorrector):
         self.design = dataclasses.replace(self.design, damping=damping)
 
     def numerical(self, state: Tensor, predicted: Tensor) -> Tensor:
-        """The part of the correction that needs no network."""
         if self._defect is not None:
             return self._defect(state, predicted)
         if not self.design.linear:
@@ -181,14 +227,11 @@ class DefaultCorrector(NetworkCorrector):
         return [*found, numerical] if self.design.defect else found
 
     def features(self, state: Tensor, predicted: Tensor, numerical: Tensor) -> Tensor:
-        inputs = self.inputs([state], self.increments(state, predicted, numerical))
+        inputs = super().features(state, predicted, numerical)
         if not self._geometry.array.size:
             return inputs
         geometry = self._geometry.like(inputs)
         return torch.cat([inputs, geometry.expand(len(inputs), *geometry.shape[1:])], 1)
-
-    def learned(self, features: Tensor) -> Tensor:
-        return self.output(features) * self.output_scale
 
     def damped(self, predicted: Tensor, correction: Tensor) -> Tensor:
         """Damps the top modes, where one sweep or the network could feed an instability."""
@@ -210,5 +253,5 @@ class DefaultCorrector(NetworkCorrector):
 
 def build_corrector(target: Space, design: Design, prior: Prior, tau: float) -> Corrector:
     if design.recipe == "paper":
-        return PaperCorrector(target, design, prior)
+        return (AnchoredCorrector if design.anchored else PaperCorrector)(target, design, prior)
     return DefaultCorrector(target.coarsened(design.points), design, prior, tau)

@@ -78,6 +78,19 @@ class ResidualCNN(Network):
         return output
 
 
+class AnchoredCNN(ResidualCNN):
+    """The same, less its output for an input of zero. Each block starts as the identity."""
+
+    def __init__(self, *shape: int) -> None:
+        super().__init__(*shape)
+        for block in self.blocks:
+            nn.init.zeros_(list(block.children())[-1].get_parameter("weight"))
+
+    def forward(self, x: Tensor) -> Tensor:
+        zero = x.new_zeros((1, x.shape[1], *[2 * self.halo + 1] * (x.ndim - 2)))
+        return super().forward(x) - super().forward(zero)
+
+
 class GatedCNN(Network):
     """The default: patches folded into channels, then blocks that multiply two filtered fields.
 

@@ -1,7 +1,6 @@
 """A corrector as plain data and tensors, and back."""
 
 import copy
-import dataclasses
 from typing import Any, TypedDict
 
 import torch
@@ -23,7 +22,7 @@ def snapshot(stepper: Stepper) -> Snapshot | None:
     if corrector is None:
         return None
     return {
-        "design": None if corrector.design is None else dataclasses.asdict(corrector.design),
+        "design": None if corrector.design is None else corrector.design.as_dict(),
         "network": corrector.network_on,
         "weights": copy.deepcopy(corrector.state_dict()),
         "scale": None if stepper.scale is None else stepper.scale.clone(),

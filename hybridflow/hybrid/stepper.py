@@ -11,7 +11,13 @@ from hybridflow.hybrid.correctors import Corrector
 from hybridflow.hybrid.records import Report
 from hybridflow.protocols import Pair, Points, Prior, Projection, Space, Transfer
 from hybridflow.support.abilities import substepped
-from hybridflow.support.channels import field_scales, field_sizes, relative_rms
+from hybridflow.support.channels import (
+    channel_count,
+    field_scales,
+    field_sizes,
+    relative_rms,
+    without_phases,
+)
 
 
 @dataclass(frozen=True)
@@ -67,7 +73,8 @@ class Stepper:
 
     def norm(self, states: Tensor) -> Tensor:
         """An RMS for each member in which no field vanishes beside another."""
-        return relative_rms(states, self.field_scales)
+        own, scales = channel_count(without_phases(self.space.state_fields)), self.field_scales
+        return relative_rms(states[:, :own], None if scales is None else scales[:own])
 
     def sizes(self, states: Tensor) -> Tensor:
         """The RMS of each field, shaped to broadcast against a state."""

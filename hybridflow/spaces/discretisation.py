@@ -59,6 +59,9 @@ class Discretisation(Space, Protocol):
     def backend(self) -> str:
         """The name of the backend that suits it best."""
 
+    def right_side(self, accuracy: int | None) -> Operator:
+        """G of Eq. 1. A series takes it from stencils of `accuracy`, if that is given."""
+
     def jet_values(self, state: Tensor, wanted: Sequence[Jet]) -> list[Tensor]:
         """Each as `(batch, *points)`. They may be of any channel, a pressure too."""
 

@@ -6,7 +6,7 @@ from typing import Any, Protocol, cast, runtime_checkable
 
 from torch import Tensor
 
-from hybridflow.protocols import Array, Operator, Points, Posed, Prior, Space, Team
+from hybridflow.protocols import Array, Operator, Pair, Points, Posed, Prior, Space, Team
 
 Advance = Callable[[Tensor, float, int], Tensor]  # a state, a substep's length and their number
 
@@ -72,6 +72,17 @@ class Modal(Protocol):
 
     def uniform(self, state: Tensor) -> Tensor:
         """Such a state, near `state`, as a batch of one in float64."""
+
+
+@runtime_checkable
+class Turning(Protocol):
+    """A space whose defect turns linear waves on the way to its midpoint."""
+
+    @property
+    def has_waves(self) -> bool: ...
+
+    def still_defect(self, prior: Prior, tau: float) -> Pair:
+        """Without that, for short waves that F holds in place, as in a soliton."""
 
 
 @runtime_checkable
@@ -216,6 +227,10 @@ def space_of(problem: Posed) -> Space:
 
 def modal(space: Space) -> Modal | None:
     return space if isinstance(space, Modal) else None
+
+
+def turning(space: Space) -> Turning | None:
+    return space if isinstance(space, Turning) and space.has_waves else None
 
 
 def explicit(space: Space) -> Explicit | None:

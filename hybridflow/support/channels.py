@@ -115,7 +115,8 @@ def relative_rms(states: Tensor, scales: Tensor | None) -> Tensor:
 
 def medians(states: Tensor) -> Tensor:
     """Each channel's median, shaped to broadcast against a state."""
-    return states.transpose(0, 1).flatten(1).median(1).values.view(-1, *[1] * (states.ndim - 2))
+    rows = states.transpose(0, 1).flatten(1).contiguous()  # torch misreads an expanded one
+    return rows.median(1).values.view(-1, *[1] * (states.ndim - 2))
 
 
 def nearly_equal(first: Tensor, second: Tensor, scales: Tensor) -> bool:

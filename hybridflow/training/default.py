@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.hybrid.correctors import DefaultCorrector
+from hybridflow.hybrid.correctors import ScaledCorrector
 from hybridflow.hybrid.stepper import Stepper
 from hybridflow.support.padding import crop
 from hybridflow.support.tensors import rms
@@ -27,11 +27,11 @@ POINTS_PER_BATCH = 8192
 
 
 class DefaultLearner:
-    rate = 1e-2
+    rate, chain, reuse, floor = 1e-2, CHAIN, REUSE, 0.5
 
     def __init__(self, stepper: Stepper, judge: Judge) -> None:
         self.stepper, self.judge = stepper, judge
-        self.corrector = cast(DefaultCorrector, stepper.corrector)
+        self.corrector = cast(ScaledCorrector, stepper.corrector)
         self.corrector.network_on = True
         space = stepper.space
         # The corrector holds a running average of the weights that the optimiser moves.
@@ -59,7 +59,7 @@ class DefaultLearner:
         """A perturbed state, and how many steps to take from it. None leaves the window."""
         index = int(random.integers(len(self._left)))
         state = self._vary(index, random)
-        return self.stepper.project(state, state), min(CHAIN, self._left[index])
+        return self.stepper.project(state, state), min(self.chain, self._left[index])
 
     @torch.no_grad()
     def calibrate(self, random: np.random.Generator) -> None:
@@ -117,7 +117,7 @@ class DefaultLearner:
             with torch.no_grad():
                 pool.extend(filter(None, (next(samples) for _ in range(fresh))))
             fresh = 1 + self._batch // 4
-            for _ in range(REUSE):
+            for _ in range(self.reuse):
                 if not pool:
                     yield torch.tensor(torch.nan)
                     continue
@@ -125,7 +125,7 @@ class DefaultLearner:
                 features, wanted, size = map(torch.cat, zip(*chosen))
                 output = crop(self.trained(features), points) * self.corrector.output_scale
                 # Relative, so that no one state dominates, but for states with nothing to correct.
-                yield (self._size(output - wanted) / (size + 0.5)).mean()
+                yield (self._size(output - wanted) / (size + self.floor)).mean()
                 with torch.no_grad():
                     for mean, now in zip(
                         self.corrector.network.parameters(), self.trained.parameters()

@@ -18,6 +18,7 @@ from hybridflow.hybrid.stepper import Stepper
 from hybridflow.protocols import TestFunctions
 from hybridflow.settings import LEAST_GAIN, Settings
 from hybridflow.support.progress import progress_bar
+from hybridflow.training.anchored import AnchoredLearner
 from hybridflow.training.default import DefaultLearner
 from hybridflow.training.diagnosis import diagnose
 from hybridflow.training.loop import MARKS, Learner, Loop, Record
@@ -99,13 +100,18 @@ class Fitting:
     def _learner(self, stepper: Stepper) -> Learner:
         if self._probes:
             return DefaultLearner(stepper.on_working_grid(), self.judge)
-        return PaperLearner(stepper, self.settings.unroll, self.task.tests)
+        design = stepper.corrector and stepper.corrector.design
+        if design and design.anchored:
+            return AnchoredLearner(stepper, self.judge, self.task.window, self.settings.unroll or 4)
+        return PaperLearner(stepper, self.settings.unroll or 2, self.task.tests)
 
-    def _design(self, width: int, blocks: int) -> Design:
+    def _design(self, width: int, blocks: int, dilation: int = 1) -> Design:
         given = self.settings
         blocks = blocks if given.blocks is None else given.blocks
         points = self.base.space.points
-        return Design(given.recipe, points, given.width or width, blocks, given.dilation)
+        return Design(
+            given.recipe, points, given.width or width, blocks, given.dilation or dilation
+        )
 
     @torch.no_grad()
     def _begin(self, started: float, advance: Callable[[], object]) -> None:
@@ -135,6 +141,10 @@ class Fitting:
             self.report["probes"] = prober.log
             if found < score:
                 self._keep(stepper, found, "numerical correction")
+        elif self.task.module is None and not self.task.tests:
+            design = dataclasses.replace(self._design(16, 2, 3), anchored=True)
+            corrector = build_corrector(base.space, design, base.prior, base.tau)
+            stepper = base.using(corrector.to(self.initial.device))
         else:
             module = self.task.module
             if module is None:

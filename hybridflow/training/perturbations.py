@@ -118,11 +118,14 @@ class Perturbations:
             result += weight * padded.gather(axis + 2, (left + node).long().expand_as(state))
         return result
 
+    def moved(self, index: int, random: np.random.Generator) -> Tensor:
+        """`states[index]` under a symmetry of the equations."""
+        self.random = random
+        return self._moved(self.states[index : index + 1])
+
     def __call__(self, index: int, random: np.random.Generator) -> Tensor:
         """A variation of `states[index]`: moved, and at times warped, mixed, scaled or noisy."""
-        self.random = random
-        chance = self.random.random
-        state = self._moved(self.states[index : index + 1])
+        state, chance = self.moved(index, random), random.random
         if chance() < 0.6:
             for axis in self.random.permutation(len(self.dims)):
                 state = self._warped(state, int(axis))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import time
-from typing import cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ from hybridflow.hybrid.records import Probe
 from hybridflow.hybrid.stepper import Stepper
 from hybridflow.protocols import Points
 from hybridflow.spaces.grid import refinements
-from hybridflow.support.abilities import low_order, modal
+from hybridflow.support.abilities import low_order, modal, turning
 from hybridflow.support.channels import medians
 from hybridflow.support.numbers import finite_or_none
 from hybridflow.support.tensors import rms
@@ -76,14 +76,14 @@ class Prober:
         self.grids = refinements(self.target.prior.points, self.target.space.points)
         self.log: list[Probe] = []
 
-    def _build(self, points: Points, *, defect: bool = False, linear: bool = False) -> Stepper:
+    def _build(self, points: Points, **choices: Any) -> Stepper:
         space, initial = self.target.space.coarsened(points), self.judge.initial
-        design = dataclasses.replace(self.design, points=points, defect=defect, linear=linear)
+        design = dataclasses.replace(self.design, points=points, **choices)
         corrector = DefaultCorrector(space, design, self.target.prior, self.target.tau)
         corrector.to(initial.device).network_on = False
         stepper, state = self.target.on(space).using(None), space.resample(initial, points)
         corrector.level.copy_(medians(state))
-        if linear:
+        if design.linear:
             fit_linear_path(stepper, corrector, state)
         return stepper.using(corrector)
 
@@ -95,6 +95,21 @@ class Prober:
         score = finite_or_none(verdict.score)
         self.log.append(Probe(points=points, defect=defect, linear=linear, score=score))
         return verdict, stepper
+
+    def _or_still(
+        self, points: Points, bound: float, found: Verdict, stepper: Stepper
+    ) -> tuple[Verdict, Stepper]:
+        """Tries the defect with its waves unturned, and keeps that if it is clearly better."""
+        still = self._build(points, defect=True, still=True)
+        cast(DefaultCorrector, still.corrector).set_damping(
+            cast(DefaultCorrector, stepper.corrector).design.damping
+        )
+        verdict = self.judge(still, 0.7 * bound)
+        if verdict.steps_left:
+            return found, stepper
+        self.design = dataclasses.replace(self.design, still=True)
+        self.log.append(Probe(points=points, defect=True, linear=False, score=verdict.score))
+        return verdict, still
 
     def _contraction(self, points: Points) -> float:
         """How far the residual's derivative is from the identity, for noise on this grid."""
@@ -132,13 +147,16 @@ class Prober:
         if use_defect:
             for points in dict.fromkeys(p for ratio, p in self.grids.items() if ratio >= first):
                 found, stepper = self._probe(points, score, defect=True)
+                if points == self.grids[first] and turning(self.target.space):
+                    found, stepper = self._or_still(points, min(score, found.score), found, stepper)
                 improves = found.score < 0.9 * score
                 if improves:
                     score, best = found.score, stepper
                     # No network can remove what lies beyond its grid. But at a low order, a grid
-                    # also gets wrong what it holds.
+                    # also gets wrong what it holds, and so does one that has to be damped.
+                    damped = cast(DefaultCorrector, stepper.corrector).design.damping > 0
                     enough = score <= self.judge.round_off or (
-                        spectral and found.beyond < 0.3 * score
+                        spectral and not damped and found.beyond < 0.3 * score
                     )
                 else:  # So close to the prior's grid, a defect may have nothing to add yet.
                     enough = best is not None or points not in (self.grids[1], self.grids[1.5])

@@ -32,10 +32,16 @@ def train(
     parts: Assembly, task: Task, checkpoint: Path | None, resume: bool, shown: bool
 ) -> Report:
     """Gives `parts` the best corrector that is found."""
-    fitting, resumed = Fitting(task, shown), None
-    plan = {"window": task.window, "horizon": task.horizon, **dataclasses.asdict(task.settings)}
+    saved = None
     if checkpoint is not None and resume and checkpoint.exists():
         saved = tensor_files.read(checkpoint, "checkpoint")
+        # The first release wrote out its defaults for these.
+        unset = [key for key in ("dilation", "unroll") if getattr(task.settings, key) is None]
+        settings = dataclasses.replace(task.settings, **{k: saved["plan"][k] for k in unset})
+        task = dataclasses.replace(task, settings=settings)
+    fitting, resumed = Fitting(task, shown), None
+    plan = {"window": task.window, "horizon": task.horizon, **dataclasses.asdict(task.settings)}
+    if checkpoint is not None and saved is not None:
         remedy = "Resume with the same settings, or start again with --overwrite."
         identity = parts.identity_beside(saved["identity"])
         tensor_files.require_same(checkpoint, saved["identity"], identity, remedy)

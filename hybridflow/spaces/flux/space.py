@@ -278,6 +278,9 @@ class FluxSpace:
         propagate = self.propagator(tau)
         return lambda error: torch.lerp(propagate(error), error, steps**-0.5)
 
+    def right_side(self, accuracy: int | None) -> Operator:
+        return self._rates(self.points)
+
     def jet_values(self, state: Tensor, wanted: Sequence[Jet]) -> list[Tensor]:
         rates, found = self._rates(self.points), []
         if any(jet.channel >= self.system.size for jet in wanted):

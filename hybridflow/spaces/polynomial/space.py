@@ -26,6 +26,7 @@ from hybridflow.spaces.projections import Positivity, unit_phases
 from hybridflow.spaces.residual import midpoint_defect, weak_residual
 from hybridflow.support.abilities import Advance, known_make
 from hybridflow.support.channels import field_rms
+from hybridflow.support.mode_matrices import ModeMatrix
 from hybridflow.support.padding import Edge, Padding
 from hybridflow.support.tensors import CachedArray
 
@@ -176,6 +177,16 @@ class PolynomialSpace:
         """What a projection removes does not last."""
         dynamics = self._dynamics(self.points)
         return lambda error: dynamics.decode(dynamics.encode(error, increment=True), increment=True)
+
+    def right_side(self, accuracy: int | None) -> Operator:
+        dynamics = self._dynamics(self.points)
+        rate = ModeMatrix(dynamics.rate)
+
+        def tendency(state: Tensor) -> Tensor:
+            modes = dynamics.encode(state)
+            return dynamics.decode(dynamics.forcing(modes) - rate(modes), increment=True)
+
+        return tendency
 
     def jet_values(self, state: Tensor, wanted: Sequence[Jet]) -> list[Tensor]:
         basis, size = self._basis(self.points), self.system.size

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from hybridflow.equations.algebra import coordinate, jets
 from hybridflow.equations.system import System
+from hybridflow.protocols import Array
 from hybridflow.spaces.exponential import PhiFlow, with_bounds
 from hybridflow.spaces.residual import weak_residual
 from hybridflow.spaces.series.basis import Basis
@@ -41,19 +42,25 @@ class Residual:
         return self.basis.backward(weak_residual(self._flows, start * kept, change))
 
 
+def waves_of(rate: Array) -> Array | None:
+    """The linear part without its damping, if that leaves anything."""
+    waves: Array = rate - rate.real * np.eye(rate.shape[-1])
+    return waves if (largest(waves) > 1e-12 * largest(rate)).any() else None
+
+
 class _Midpoint:
     """The exponential midpoint rule on one grid."""
 
-    def __init__(self, dynamics: Dynamics, tau: float) -> None:
+    def __init__(self, dynamics: Dynamics, tau: float, turning: bool) -> None:
         self.basis, self._forcing = dynamics.basis, dynamics.forcing
         rate, kept = dynamics.rate, self.basis.kept.array[..., None, None, None]
         growth, phi = phi_functions(-tau * rate, 1)
         self._growth, self._phi = ModeMatrix(growth), ModeMatrix(tau * phi * kept)
         # Waves turn on the way to the midpoint. Damping is left out, because F sustains the
         # strongly damped modes.
-        waves = rate - rate.real * np.eye(rate.shape[-1])
-        self.turns = bool((largest(waves) > 1e-12 * largest(rate)).any())
-        if self.turns:
+        waves = waves_of(rate) if turning else None
+        self.turns = waves is not None
+        if waves is not None:
             self.half_turn = ModeMatrix(phi_functions(-tau / 2 * waves, 1)[0])
             self.turn = ModeMatrix(phi_functions(-tau * waves, 1)[0])
 
@@ -71,10 +78,12 @@ class Defect:
     dynamics, which a prior of unknown make cannot give, the prior only supplies the midpoint.
     """
 
-    def __init__(self, fine: Dynamics, prior: Basis, coarse: Dynamics | None, tau: float) -> None:
+    def __init__(
+        self, fine: Dynamics, prior: Basis, coarse: Dynamics | None, tau: float, turning: bool
+    ) -> None:
         self.prior = prior
-        self.fine = _Midpoint(fine, tau)
-        self.coarse = _Midpoint(coarse, tau) if coarse else None
+        self.fine = _Midpoint(fine, tau, turning)
+        self.coarse = _Midpoint(coarse, tau, turning) if coarse else None
 
     def __call__(self, state: Tensor, predicted: Tensor) -> Tensor:
         fine, prior = self.fine.basis, self.prior

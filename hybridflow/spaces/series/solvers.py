@@ -54,7 +54,7 @@ class DifferenceSolver:
             for row, o, _ in self._terms
         ]
 
-    def _rate(self, state: Tensor) -> Tensor:
+    def rate(self, state: Tensor) -> Tensor:
         fields = state
         if self._derived is not None:
             modes = self._derived(self._basis.encode(state))[:, state.shape[1] :]
@@ -71,9 +71,9 @@ class DifferenceSolver:
 
     def __call__(self, state: Tensor, size: float, substeps: int) -> Tensor:
         for _ in range(substeps):
-            k1 = self._rate(state)
-            k2 = self._rate(state.add(k1, alpha=size / 2))
-            k3 = self._rate(state.add(k2, alpha=size / 2))
-            k4 = self._rate(state.add(k3, alpha=size))
+            k1 = self.rate(state)
+            k2 = self.rate(state.add(k1, alpha=size / 2))
+            k3 = self.rate(state.add(k2, alpha=size / 2))
+            k4 = self.rate(state.add(k3, alpha=size))
             state = state.add((k1 + k4).add(k2 + k3, alpha=2), alpha=size / 6)
         return state

@@ -21,7 +21,7 @@ from hybridflow.spaces.series.basis import Basis, mean_weight, state_padding
 from hybridflow.spaces.series.blueprint import blueprint
 from hybridflow.spaces.series.constraints import AdmissibleModes, breaches, conserved_channels
 from hybridflow.spaces.series.dynamics import Dynamics
-from hybridflow.spaces.series.flow import Defect, Residual, stabilised
+from hybridflow.spaces.series.flow import Defect, Residual, stabilised, waves_of
 from hybridflow.spaces.series.mirror import signs_of
 from hybridflow.spaces.series.regrid import Regrid
 from hybridflow.spaces.series.solvers import DifferenceSolver, SpectralSolver
@@ -120,11 +120,18 @@ class SeriesSpace:
             self._residuals[tau, halvings] = Residual(dynamics, tau, halvings)
         return self._residuals[tau, halvings]
 
-    def defect(self, prior: Prior, tau: float) -> Pair:
+    def defect(self, prior: Prior, tau: float, turning: bool = True) -> Pair:
         system, basis = self._split(tau), self.basis(prior.points)
         make = known_make(prior)
         coarse = Dynamics(system, basis, make.accuracy) if make else None
-        return Defect(Dynamics(system, self.basis(self.points)), basis, coarse, tau)
+        return Defect(Dynamics(system, self.basis(self.points)), basis, coarse, tau, turning)
+
+    def still_defect(self, prior: Prior, tau: float) -> Pair:
+        return self.defect(prior, tau, turning=False)
+
+    @property
+    def has_waves(self) -> bool:
+        return bool(self.system.terms) and waves_of(self.dynamics.rate) is not None
 
     def tendency(self, state: Tensor) -> Tensor:
         basis, modes = self.dynamics.basis, self.dynamics.basis.encode(state)
@@ -192,6 +199,11 @@ class SeriesSpace:
             + 1e-6 * scales.cpu().flatten().numpy() ** 2
         )
         return float((short.sum(axis=-1) / (total + floor)).max())
+
+    def right_side(self, accuracy: int | None) -> Operator:
+        if self.system.unmirrored:
+            accuracy = 2
+        return self.tendency if accuracy is None else DifferenceSolver(self.modes(), accuracy).rate
 
     def jet_values(self, state: Tensor, wanted: Sequence[Jet]) -> list[Tensor]:
         basis, size = self.modes(), self.system.size

@@ -1,0 +1,56 @@
+"""The `paper` recipe with our own test functions: Eq. 6 to 18, and no numerical correction."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybridflow.hybrid.stepper import Stepper
+from hybridflow.support.abilities import modal
+from hybridflow.support.channels import medians
+from hybridflow.training.default import DefaultLearner
+from hybridflow.training.selection import Judge, trajectory
+
+# The shares of the sequences that start from a perturbed state, and from a faded one.
+PERTURBED, FADED = 0.5, 0.25
+
+
+class AnchoredLearner(DefaultLearner):
+    """Sequences of `unroll` steps (Eq. 14) from the first four fifths of the window."""
+
+    rate, reuse, floor = 5e-3, 3, 0.02
+
+    def __init__(self, stepper: Stepper, judge: Judge, window: int, unroll: int) -> None:
+        super().__init__(stepper, judge)
+        self.chain, self._window, self._held_out = unroll, window, math.ceil(window / 5)
+
+    def use_window(self, states: Tensor, left: list[int]) -> None:
+        kept = [k for k, steps in enumerate(left) if steps > self._held_out] or [0]
+        super().use_window(states[kept], [max(left[k] - self._held_out, 1) for k in kept])
+
+    def _start(self, random: np.random.Generator) -> tuple[Tensor, int]:
+        index = int(random.integers(len(self._left)))
+        state, level = self._vary.states[index : index + 1], self.corrector.level
+        if random.random() < PERTURBED:
+            state = self._vary(index, random)
+        else:
+            state = self._vary.moved(index, random)
+        if random.random() < FADED:
+            state = level + 10 ** random.uniform(-2, 0) * (state - level)
+        return self.stepper.project(state, state), min(self.chain, self._left[index])
+
+    def calibrate(self, random: np.random.Generator) -> None:
+        initial, space = self.judge.initial, modal(self.stepper.space)
+        self.corrector.level.copy_(medians(space.uniform(initial) if space else initial))
+        super().calibrate(random)
+
+    @torch.no_grad()
+    def score(self, bound: float) -> float:
+        """The mean residual on the held-out steps of the model's own rollout."""
+        before, sizes = self.judge.initial, []
+        for step, after in enumerate(trajectory(self.stepper, before, self._window)):
+            if self._window - 1 - step in range(0, self._held_out, 1 + self._held_out // 6):
+                sizes.append(self.stepper.norm(self._metric(self._residual(before, after))).mean())
+            before = after
+        return float(torch.stack(sizes).mean().nan_to_num(math.inf))
