@@ -25,7 +25,7 @@ from hybridflow.figures import plots, rivals
 
 PAGE, FOLDER = "baselines.md", STORE / "rivals"
 BUDGET, EVERY, LONGER = 45, 10, "taylor_green"
-PAPER_BUDGET = 300
+PAPER_LIMITS = {"iterations": 2500, "budget": 600}
 
 
 def study(name, factor=1):
@@ -74,7 +74,7 @@ def burgers():
 def paper(name):
     case = cases.load(name)
     model = case.model()
-    report = model.fit(case.window, case.steps, recipe="paper", budget=PAPER_BUDGET, progress=False)
+    report = model.fit(case.window, case.steps, recipe="paper", **PAPER_LIMITS, progress=False)
     truth = hf.reference(model, case.steps, substeps=2, progress=False)
     runs = (
         model.rollout(case.steps, guard=False, corrected=c, progress=False) for c in (False, True)

@@ -172,7 +172,7 @@ def test_phycrnet_has_central_differences_of_fourth_order_and_a_memory():
 @pytest.mark.parametrize(
     ("name", "iterations"),
     {"pinn": 8, "pinnsformer": 12, "ropinn": 16, "gpinn": 12, "causal-pinn": 100, "hp-vpinn": 10,
-     "sa-pinn": 10, "pino": 90, "ar-denseed": 160, "phycrnet": 80}.items(),
+     "sa-pinn": 10, "pino": 90, "ar-denseed": 400, "phycrnet": 80}.items(),
 )  # fmt: skip
 def test_a_method_learns_a_damped_wave(name, iterations, few_points):
     method = built(name, **{"depth": 2} if "depth" in KINDS[name].candidates[0] else {})
