@@ -1,6 +1,7 @@
 """What the priors share: checks on a step's arguments, and the choice of substeps."""
 
 import copy
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
@@ -12,6 +13,7 @@ from hybridflow.errors import InputError, InstabilityError, UnsupportedError, co
 from hybridflow.protocols import Points, Posed
 from hybridflow.spaces.grid import label, prior_points
 from hybridflow.spaces.problem import Problem
+from hybridflow.support import ranks
 from hybridflow.support.abilities import Advance, bounded, exceeds_float32
 from hybridflow.support.channels import channel_count, field_rms, field_scales, relative_rms
 from hybridflow.support.tensors import white_noise
@@ -31,7 +33,7 @@ class SteppedPrior:
         points: int | Sequence[int] | None = None,
         substeps: int | None = None,
     ) -> None:
-        self.problem, self._needs_float64 = problem, exceeds_float32(problem)
+        self.problem = problem
         self._configure(points, substeps)
 
     def _configure(self, points: int | Sequence[int] | None, substeps: int | None) -> None:
@@ -39,6 +41,10 @@ class SteppedPrior:
         self._chosen: dict[float, int] = {}
         self.points = prior_points(points, self.problem.points)
         self._advance = self._solver()
+
+    @functools.cached_property
+    def _needs_float64(self) -> bool:
+        return exceeds_float32(self.problem)
 
     def _solver(self) -> Advance:
         raise NotImplementedError
@@ -60,13 +66,16 @@ class SteppedPrior:
 
     def step(self, state: Tensor, tau: float) -> Tensor:
         """The state `(batch, channel, *points)` one `tau` later, in float32 or float64."""
-        shape = (channel_count(self.problem.state_fields), *self.points)
+        self._check(state)
+        return self._stepped(state, tau, self.substeps(tau))
+
+    def _check(self, state: Tensor) -> None:
+        shape = (channel_count(self.problem.state_fields), *ranks.shape(self.points))
         if state.shape[1:] != shape or state.dtype not in (torch.float32, torch.float64):
             raise InputError(
                 f"This prior steps float32 or float64 states of shape (batch, *{shape}), not "
                 f"{state.dtype} of shape {tuple(state.shape)}."
             )
-        return self._stepped(state, tau, self.substeps(tau))
 
     def _stepped(self, state: Tensor, tau: float, substeps: int) -> Tensor:
         wide = state.double() if self._needs_float64 else state

@@ -63,9 +63,8 @@ def stored_prior(
     arguments["parameters"] = {**description["parameters"], **arrays}
     with warnings.catch_warnings():  # Loading says what is wrong with a model, in its own words.
         warnings.filterwarnings("ignore", "A series is wrong")
-        problem = Problem(**arguments, initial=initial)
-    # The model adopts the stored substeps, so a rollout may still add to them.
-    return make_prior(problem, {**settings, "substeps": None})
+        # The model adopts the stored substeps, so a rollout may still add to them.
+        return make_prior(Problem(**arguments, initial=initial), {**settings, "substeps": None})
 
 
 def as_stored(prior: Prior, description: Mapping[str, Any]) -> Prior:

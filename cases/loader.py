@@ -18,6 +18,7 @@ from hybridflow.spaces.coefficients import is_data
 from hybridflow.spaces.grid import Axis
 from hybridflow.spaces.problem import Problem
 from hybridflow.storage.safe_writes import check_version
+from hybridflow.support.launch import launched_ranks
 
 VERSION = 1
 _FOLDER = Path(__file__).parent
@@ -36,7 +37,7 @@ _OPTIONAL = (
     "upwinding",
 )
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
-_PRIOR = ("backend", "points", "substeps", "order", "scheme", "mesh")
+_PRIOR = ("backend", "points", "substeps", "order", "scheme", "mesh", "correcting")
 
 
 @dataclass(frozen=True)
@@ -54,13 +55,17 @@ class Case:
     steps: int
     prior: dict[str, Any]
     training: dict[str, Any]
-    dtype: torch.dtype
+    dtype: torch.dtype | None  # None leaves it to the problem
 
     def model(self, *, device: str | None = None, **prior: Any) -> Hybrid:
         """An untrained model. Keywords such as `backend` and `points` replace the case's."""
         settings = dict(self.prior)
-        backend = choice("backend", prior.pop("backend", settings["backend"]), BACKENDS)
-        if backend != settings["backend"]:
+        own = settings.get("backend")
+        backend = choice(
+            "backend", prior.pop("backend", None) or own or self.problem.space.backend, BACKENDS
+        )
+        settings["backend"] = backend
+        if own not in (None, backend):
             settings = {"backend": backend, "points": settings["points"]}
         # The case's substeps were chosen for its own backend and grid.
         if "points" in prior:
@@ -149,9 +154,13 @@ class _Reader:
             discretisation=tables.get("discretisation", "auto"),
             upwinding=tables.get("upwinding", "auto"),
         )
-        prior["backend"] = choice("backend", prior.get("backend", problem.space.backend), BACKENDS)
+        alone = launched_ranks() == 1  # Under MPI, the problem is not yet on its grid.
+        if alone:
+            prior.setdefault("backend", problem.space.backend)
+        if "backend" in prior:
+            prior["backend"] = choice("backend", prior["backend"], BACKENDS)
         prior.setdefault("points", [max(n // 4, min(n, 8)) for n in problem.points])
-        dtype = problem.precision
+        dtype = problem.precision if alone else None
         if "dtype" in tables:
             dtype = _DTYPES[choice("dtype", tables["dtype"], _DTYPES)]
         return Case(

@@ -30,8 +30,13 @@ class HybridflowWarning(UserWarning):
     """The run goes on, but its result may not be what was meant."""
 
 
+quiet = False  # on a rank whose warnings the first one gives too
+
+
 def warn(message: str) -> None:
     """Warns at the user's own line, however deep in the library the cause was found."""
+    if quiet:
+        return
     modules = (
         frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe())
     )

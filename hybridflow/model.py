@@ -17,6 +17,7 @@ from hybridflow.running.shocks import prepare_for_shocks
 from hybridflow.settings import Settings
 from hybridflow.spaces.grid import label
 from hybridflow.storage.safe_writes import refuse_existing
+from hybridflow.support import blocks
 from hybridflow.support.abilities import exceeds_float32
 from hybridflow.support.channels import channel_count
 from hybridflow.training import model_files
@@ -53,12 +54,12 @@ class Hybrid:
     ) -> None:
         # Shared with our own commands and benchmarks. Not a part of the public interface.
         self.parts = parts = Assembly(prior, tau, device, dtype, corrector, projections, transfer)
-        self.tau, self.device, self.dtype = parts.stepper.tau, parts.device, parts.dtype
+        self.tau, self.device, self.dtype = parts.tau, parts.device, parts.dtype
 
     @property
     def prior(self) -> Prior:
         """The prior. Once a shock has been foreseen, it is a copy in flux form."""
-        return self.parts.stepper.prior
+        return self.parts.prior
 
     @property
     def problem(self) -> Posed:
@@ -105,7 +106,11 @@ class Hybrid:
             )
         with torch.set_grad_enabled(state.requires_grad):
             wide = state.double() if exceeds_float32(self.problem) else state
-            return self.parts.team.run(lambda: self.parts.stepper(wide)).to(state)
+
+            def work() -> Tensor:
+                return blocks.whole(self.parts.stepper(blocks.own(wide, state.ndim - 2)))
+
+            return self.parts.team.run(work).to(state)
 
     def fit(
         self,
@@ -143,6 +148,9 @@ class Hybrid:
             raise InputError("To resume a training, give the path of its checkpoint.")
         if test_functions and chosen.recipe != "paper" and parts.own is None:
             raise InputError("The default recipe makes its own test functions. Use recipe='paper'.")
+
+        if chosen.recipe == "paper":  # Its GroupNorm takes statistics over the whole field.
+            parts.need_whole_fields()
 
         def work() -> Report:
             if path is not None:
@@ -224,6 +232,8 @@ class Hybrid:
         prior = model_files.prior_of(saved, path, prior)
         options.setdefault("dtype", torch.float64 if saved["dtype"] == "float64" else torch.float32)
         model = cls(prior, saved["identity"]["tau"] if tau is None else tau, **options)
+        if model_files.needs_whole_fields(saved):
+            model.parts.need_whole_fields()
         model.parts.team.run(lambda: model_files.restore(model.parts, saved, path))
         model.report = saved["report"]
         return model

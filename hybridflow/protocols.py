@@ -61,13 +61,13 @@ class TestFunctions(Protocol):
 
 
 class Team(Protocol):
-    """The processes that share a prior. The leader holds the corrector, prints and writes."""
+    """The processes that share a prior. Some hold the state, and their leader prints."""
 
     @property
     def leads(self) -> bool: ...
 
     def run(self, work: Callable[[], T]) -> T:
-        """The leader does `work` while the others serve it. Each of them gets the result."""
+        """Those do `work` while the others serve them. Every process gets the result."""
 
 
 class Alone:

@@ -1,10 +1,12 @@
 """A finished or interrupted rollout, read from its file on demand."""
 
 import importlib
+import itertools
 import shutil
 import tempfile
 import weakref
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,12 +15,23 @@ import numpy as np
 from hybridflow.errors import InputError, UnsupportedError, suggest
 from hybridflow.protocols import Alone, Array, T, Team
 from hybridflow.spaces.grid import label
-from hybridflow.storage.rollout_files import as_real, open_output, read_state
+from hybridflow.storage.rollout_files import open_output, read_state
 from hybridflow.storage.safe_writes import atomic, refuse_existing
+from hybridflow.support import blocks, ranks
 from hybridflow.support.numbers import spelt
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class _FirstOf:
+    """One rank reads for a whole team."""
+
+    team: Team
+
+    def run(self, work: Callable[[], T]) -> T:
+        return self.team.run(lambda: ranks.first(work))
 
 
 class Trajectory:
@@ -40,7 +53,7 @@ class Trajectory:
     """
 
     def __init__(self, path: str | Path, *, _team: Team | None = None) -> None:
-        self.path, self.team = Path(path), _team or Alone()
+        self.path, self.team = Path(path), _FirstOf(_team or Alone())
         self._cleanup: weakref.finalize[..., Any] | None = None
         summary = self._read(_summary)
         self.fields: list[str] = summary["fields"]
@@ -51,6 +64,8 @@ class Trajectory:
             n for n in self.outputs if not set(self.dims[n]) & set(summary["coordinates"])
         ]
         self.coordinates: dict[str, Array] = summary["coordinates"]
+        self.coordinate_system: str = summary["system"]
+        self.complex: list[str] = summary["complex"]  # the names of those that are
         self.members: int = summary["members"]
         self.tau: float = summary["tau"]
         self.times: Array = summary["times"]
@@ -101,6 +116,20 @@ class Trajectory:
         row = range(len(self))[write]
         return self._read(lambda file: self._values(file, name, row))
 
+    def part(self, name: str, write: int, *index: int | slice) -> Array:
+        """The same at an `index` of the grid's axes, and no more is read."""
+        place = (
+            range(len(self))[write],
+            ...,
+            *index,
+            *[slice(None)] * (len(self.coordinates) - len(index)),
+        )
+        return self._read(lambda file: np.asarray(file["tasks"][name][place]))
+
+    def slabs(self) -> list[slice]:
+        """Parts of the first axis, for `part`, that are small enough to hold."""
+        return blocks.slabs([len(x) for x in self.coordinates.values()])
+
     def plot(self, write: int = -1) -> "Figure":
         """A matplotlib figure of the fields at one write: `run.plot().savefig("last.png")`."""
         from hybridflow.figures.panels import Panels
@@ -135,35 +164,35 @@ class Trajectory:
         """The `fields` at one write, as `(batch, channel, *space)`."""
         return self._read(lambda file: read_state(file, range(len(self))[write]))
 
-    def _differences(self, other: "Trajectory", field: str | None) -> Iterator[Array]:
-        rows = {step: row for row, step in enumerate(other.steps)}
-
-        def read(file: Any, row: int) -> Array:
-            if field is None:
-                return read_state(file, row, self.fields).astype(float)
-            return as_real(self._values(file, field, row), 0).astype(float)
-
+    def _mean_gaps(self, other: "Trajectory", field: str | None, power: int) -> Array:
+        rows, names = (
+            {step: row for row, step in enumerate(other.steps)},
+            [field] if field else self.fields,
+        )
         with open_output(self.path) as mine, open_output(other.path) as theirs:
-            shape = read(mine, 0).shape
+            if field and field not in self.dims:
+                raise InputError(f"There is no field {field!r}. {suggest(field, self.dims)}")
             if (
-                not set([field] if field else self.fields) <= set(other.dims)
-                or read(theirs, 0).shape != shape
+                not set(names) <= set(other.dims)
+                or any(mine["tasks"][n].shape[1:] != theirs["tasks"][n].shape[1:] for n in names)
                 or self.tau != other.tau
                 or set(self.steps) - set(rows)
             ):
                 raise InputError("The reference must have the same grid, fields, tau and steps.")
-            for row, step in enumerate(self.steps):
-                yield read(mine, row) - read(theirs, rows[step])
+            sums = np.zeros((len(self), 2))
+            for (row, step), slab in itertools.product(enumerate(self.steps), self.slabs()):
+                gap = read_state(mine, row, names, slab).astype(float)
+                gap -= read_state(theirs, rows[step], names, slab)
+                sums[row] += (abs(gap) ** power).sum(), gap.size
+        return sums[:, 0] / sums[:, 1]
 
     def rmse(self, reference: "Trajectory", field: str | None = None) -> Array:
         """The RMSE for each write, over all members and points, and all fields or one."""
-        gaps = self._differences(reference, field)
-        return self.team.run(lambda: np.sqrt([np.mean(gap**2) for gap in gaps]))
+        return self.team.run(lambda: np.sqrt(self._mean_gaps(reference, field, 2)))
 
     def mae(self, reference: "Trajectory", field: str | None = None) -> Array:
         """The mean absolute error, in the same way."""
-        gaps = self._differences(reference, field)
-        return self.team.run(lambda: np.array([abs(gap).mean() for gap in gaps]))
+        return self.team.run(lambda: self._mean_gaps(reference, field, 1))
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Copy the rollout to an HDF5 file of your own."""
@@ -205,11 +234,20 @@ def doubts(run: Trajectory, name: str) -> Iterator[str]:
         )
 
 
+def _scratch() -> Path:
+    """Under TMPDIR, or here if the ranks' nodes do not share that."""
+    folder = Path(ranks.first(lambda: tempfile.mkdtemp(prefix="hybridflow-")))
+    if not ranks.everywhere(folder.exists()):
+        ranks.first(folder.rmdir)
+        folder = Path(ranks.first(lambda: tempfile.mkdtemp(prefix=".hybridflow-", dir=Path.cwd())))
+    return folder / "rollout.h5"
+
+
 def recorded(
     team: Team, write: Callable[[Path], None], out: str | Path | None = None
 ) -> Trajectory:
-    """What the leader's `write` puts in `out`, or in a scratch file that goes with the result."""
-    path = Path(out or team.run(lambda: Path(tempfile.mkdtemp(prefix="hybridflow-"), "rollout.h5")))
+    """What `write` puts in `out`, or in a scratch file that goes with the result."""
+    path = Path(out or team.run(_scratch))
     team.run(lambda: write(path))
     trajectory = Trajectory(path, _team=team)
     if out is None and team.leads:
@@ -235,6 +273,8 @@ def _summary(file: Any) -> dict[str, Any]:
         "state": list(file.attrs.get("state", fields)),
         "dims": {name: [x for x in own if x not in uniform] for name, own in labels.items()},
         "coordinates": {axis: file["scales"][axis][:] for axis in axes},
+        "system": file.attrs.get("coordinate_system", ""),
+        "complex": [name for name, task in tasks.items() if task.dtype.kind == "c"],
         "members": int(file.attrs["members"]),
         "tau": float(file.attrs["tau"]),
         "times": times[:writes],

@@ -21,7 +21,9 @@ logging.disable(logging.WARNING)
 try:
     import dedalus.public as d3
     import numexpr
+    from dedalus.core import arithmetic, operators, timesteppers
     from dedalus.core import basis as bases
+    from dedalus.tools.exceptions import NonlinearOperatorError as nonlinear_error
     from mpi4py import MPI
     from mpi4py.util import pkl5
     from threadpoolctl import ThreadpoolController
@@ -35,4 +37,15 @@ finally:
 # The BLAS of numpy and scipy. Torch brings its own, and keeps its threads.
 blas = ThreadpoolController().select(internal_api="openblas")
 
-__all__ = ["MPI", "bases", "blas", "d3", "numexpr", "pkl5"]
+__all__ = [
+    "MPI",
+    "arithmetic",
+    "bases",
+    "blas",
+    "d3",
+    "nonlinear_error",
+    "numexpr",
+    "operators",
+    "pkl5",
+    "timesteppers",
+]

@@ -1,33 +1,19 @@
-"""A Dedalus solver's own `M`, `L` and `F` on flat vectors of this rank's modes.
+"""A Dedalus solver's own `M`, `L` and `F`, on this rank's modes as arrays `(mode, batch)`.
 
 This is the only module that reads Dedalus's subproblems, which are not public API.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from scipy import sparse
 from scipy.sparse.linalg import splu
-from torch import Tensor
 
+from hybridflow.backends.dedalus.values import fill, flat
 from hybridflow.protocols import Array
 
-_ROOT6 = 6**0.5
-_RADAU_NODES = np.array([(4 - _ROOT6) / 10, (4 + _ROOT6) / 10, 1])
-
-
-def _flat(fields: Sequence[Any]) -> Array:
-    return np.concatenate([field.data.ravel() for field in fields])
-
-
-def _fill(fields: Sequence[Any], values: Array) -> None:
-    start = 0
-    for field in fields:
-        field.preset_layout("c")
-        field.data[...] = values[start : start + field.data.size].reshape(field.data.shape)
-        start += field.data.size
+Map = Callable[[Array], Array]
 
 
 def _balance(mass: Any, linear: Any, equations: Array, variables: Array) -> tuple[Array, float]:
@@ -36,8 +22,6 @@ def _balance(mass: Any, linear: Any, equations: Array, variables: Array) -> tupl
     `equations` and `variables` say whose each row and column is. The fit is by least squares on
     logarithms, so a change of the user's units changes the result by just that.
     """
-    if not len(variables):
-        return np.ones(0), 1.0
     first, unknowns = equations.max() + 1, equations.max() + variables.max() + 3
     design, sizes = [], []
     for timed, matrix in enumerate((mass.tocoo(), linear.tocoo())):
@@ -51,115 +35,111 @@ def _balance(mass: Any, linear: Any, equations: Array, variables: Array) -> tupl
     return units[first:-1][variables], float(units[-1])
 
 
-class Matrices:
-    def __init__(self, solver: Any) -> None:
-        self.solver = solver
-        parts = [part for part in solver.subproblems if part.size]
+class _Stack(NamedTuple):
+    """The subproblems that have so many `columns`, as the orders of a degree are in a shell."""
 
-        def diagonal(name: str) -> Any:
-            blocks = [getattr(part, name) for part in parts for _ in range(part.shape[1])]
-            return sparse.block_diag(blocks, format="csr") if blocks else sparse.csr_matrix((0, 0))
+    rows: slice  # of all modes
+    columns: int
+    mass: Any
+    linear: Any
+    units: Array
+    time: float
 
-        def places(fields: Sequence[Any], gather: str) -> Array:
-            """The gathers only select and reorder, so passing indices through them maps them."""
-            _fill(fields, np.arange(_flat(fields).size, dtype=float))
-            found = [getattr(part, gather)(fields).flatten(order="F") for part in parts]
-            return np.concatenate([np.zeros(0), *found]).astype(np.intp)
-
-        self.mass, self.linear = diagonal("M_min"), diagonal("L_min")
-        solver.evaluator.evaluate_group("F")
-        solver.evaluator.require_coeff_space(solver.state)
-        self._inputs = places(solver.state, "gather_inputs")
-        self._outputs = places(solver.F, "gather_outputs")
-        self._size = _flat(solver.state).size
-        owners = [
-            np.repeat(np.arange(len(fields)), [field.data.size for field in fields])[chosen]
-            for fields, chosen in ((solver.F, self._outputs), (solver.state, self._inputs))
-        ]
-        self._units, self.time = _balance(self.mass, self.linear, *owners)
-
-    def read(self) -> Array:
-        self.solver.evaluator.require_coeff_space(self.solver.state)
-        modes: Array = _flat(self.solver.state)[self._inputs]
-        return modes
-
-    def write(self, modes: Array) -> None:
-        values = np.zeros(self._size)
-        values[self._inputs] = modes
-        _fill(self.solver.state, values)
-
-    def forcing(self, modes: Array) -> Array:
-        self.write(modes)
-        self.solver.evaluator.evaluate_group("F")
-        forcing: Array = _flat(self.solver.F)[self._outputs]
-        return forcing
-
-    def factorise(self, size: complex) -> Callable[[Array], Array]:
-        """Solves `(M + size L) x = b`, with the rows and the columns brought to one scale."""
-        if not self.mass.shape[0]:
-            return lambda right: right
-        matrix = (self.mass + size * self.linear) @ sparse.diags(self._units)
-        rows = 1 / abs(matrix).max(axis=1).toarray().ravel()
-        matrix = sparse.diags(rows) @ matrix
+    def factorise(self, size: complex) -> Map:
+        """With the rows and the columns brought to one scale."""
+        matrix = (self.mass + size * self.linear) @ sparse.diags(self.units)
+        rows = 1 / abs(matrix).max(axis=1).toarray()
+        matrix = sparse.diags(rows.ravel()) @ matrix
         columns = 1 / abs(matrix).max(axis=0).toarray().ravel()
         # Wall conditions are dense rows. As columns of the transpose they cause far less fill.
         factors = splu((matrix @ sparse.diags(columns)).T.tocsc(), relax=1, panel_size=1)
-        units = columns * self._units
+        units = (columns * self.units)[:, None]
         return lambda right: units * factors.solve(rows * right, "T")
 
 
-class Projector:
-    """A backward Euler step of nearly no length, which only imposes walls and constraints."""
+class Matrices:
+    """`state` lists the variables whose coefficients `lift` takes and `lower` gives."""
 
-    def __init__(self, matrices: Matrices) -> None:
-        self.matrices = matrices
-        self._algebraic = np.asarray(abs(matrices.mass).sum(axis=1)).ravel() == 0
-        self._size = 1e-14 * matrices.time
-        self._solve = matrices.factorise(self._size)
+    def __init__(self, solver: Any, state: Sequence[Any]) -> None:
+        self.solver, self.dtype = solver, np.dtype(solver.dtype)
+        parts = sorted((p for p in solver.subproblems if p.size), key=lambda part: part.shape[1])
 
-    def __call__(self, modes: Array, forcing: Array) -> Array:
-        miss = self._algebraic * (forcing - self.matrices.linear @ modes)
-        projected: Array = modes + self._solve(self._size * miss)
-        return projected
+        def places(fields: Sequence[Any], gather: str) -> tuple[Array, Array]:
+            """The gathers only select and reorder, so passing indices through them maps them."""
+            fill(fields, np.arange(flat(fields).size, dtype=float))
+            found = [getattr(part, gather)(fields).real.flatten() for part in parts]
+            chosen = np.concatenate([np.zeros(0), *found]).astype(np.intp)
+            return chosen, np.repeat(np.arange(len(fields)), [f.data.size for f in fields])[chosen]
 
+        solver.evaluator.evaluate_group("F")
+        solver.evaluator.require_coeff_space(solver.state)
+        self._inputs, variables = places(solver.state, "gather_inputs")
+        self._outputs, equations = places(solver.F, "gather_outputs")
+        self._size, self._count = flat(solver.state).size, flat(state).size
+        fill(solver.state, np.full(self._size, -1.0))
+        fill(state, np.arange(self._count, dtype=float))
+        positions = self.read().real.astype(np.intp)
+        self._in_state, self._positions = np.flatnonzero(positions >= 0), positions[positions >= 0]
+        self._stacks: list[_Stack] = []
+        for columns in sorted({part.shape[1] for part in parts}):
+            own = [part for part in parts if part.shape[1] == columns]
+            mass, linear = (
+                sparse.block_diag([getattr(p, name) for p in own], "csr")
+                for name in ("M_min", "L_min")
+            )
+            mass.eliminate_zeros()
+            linear.eliminate_zeros()
+            start = self._stacks[-1].rows.stop if self._stacks else 0
+            rows = slice(start, start + mass.shape[0] * columns)
+            balance = _balance(mass, linear, equations[rows][::columns], variables[rows][::columns])
+            self._stacks.append(_Stack(rows, columns, mass, linear, *balance))
+        self.time = float(np.median([stack.time for stack in self._stacks] or [1]))
+        self.mass = self._joined([stack.mass.dot for stack in self._stacks])
+        self.linear = self._joined([stack.linear.dot for stack in self._stacks])
+        sizes = self._joined([abs(stack.mass).dot for stack in self._stacks])
+        self.algebraic = sizes(np.ones((len(self._inputs), 1))) == 0  # the rows with no dt
 
-class RadauStep:
-    """One step of three-stage Radau IIA for the forced linear problem, factorised once."""
+    def _joined(self, maps: Sequence[Map]) -> Map:
+        def apply(modes: Array) -> Array:
+            batch = modes.shape[1]
+            parts = [
+                own(modes[stack.rows].reshape(-1, stack.columns * batch)).reshape(-1, batch)
+                for stack, own in zip(self._stacks, maps)
+            ]
+            return parts[0] if len(parts) == 1 else np.concatenate([modes[:0], *parts])
 
-    def __init__(self, matrices: Matrices, size: float) -> None:
-        self.linear = matrices.linear
-        powers = np.vander(_RADAU_NODES, 4, increasing=True)
-        tableau = (powers[:, 1:] / [1, 2, 3]) @ np.linalg.inv(powers[:, :3])
-        values, vectors = np.linalg.eig(tableau)
-        real, pair = np.argmin(abs(values.imag)), np.argmax(values.imag)
-        # In the tableau's eigenbasis the stages decouple: a real solve and a conjugate pair.
-        mixes = (size * values * vectors[-1])[:, None] * np.linalg.inv(vectors)
-        self._solves = [
-            (mixes[real].real, matrices.factorise(size * values[real].real)),
-            (2 * mixes[pair], matrices.factorise(size * values[pair])),
-        ]
+        return apply
 
-    def change(self, start: Array, forcing: Array) -> Array:
-        """`forcing` is one vector, or one for each of the three stages."""
-        rates = np.broadcast_to(forcing - self.linear @ start, (3, len(start)))
-        first, second = (solve(mix @ rates).real for mix, solve in self._solves)
-        change: Array = first + second
-        return change
+    def factorise(self, size: complex) -> Map:
+        """Solves `(M + size L) x = b`."""
+        return self._joined([stack.factorise(size) for stack in self._stacks])
 
+    def lift(self, coefficients: Array) -> Array:
+        """Pressures and tau terms are zero, so that nothing of an earlier call reaches this one."""
+        modes = np.zeros((len(self._inputs), coefficients.shape[1]), self.dtype)
+        modes[self._in_state] = coefficients[self._positions]
+        return modes
 
-class RadauFlow:
-    """The `LinearFlow` of the weak residual, in two half steps."""
+    def lower(self, modes: Array) -> Array:
+        coefficients = np.zeros((self._count, modes.shape[1]), self.dtype)
+        coefficients[self._positions] = modes[self._in_state]
+        return coefficients
 
-    def __init__(self, matrices: Matrices, tau: float) -> None:
-        self.matrices, self._half = matrices, RadauStep(matrices, tau / 2)
+    def read(self) -> Array:
+        """One column, from the solver's own fields."""
+        self.solver.evaluator.require_coeff_space(self.solver.state)
+        modes: Array = flat(self.solver.state)[self._inputs]
+        return modes
 
-    def forcing(self, modes: Tensor) -> Tensor:
-        return torch.from_numpy(self.matrices.forcing(modes.numpy()))
+    def write(self, column: Array) -> None:
+        values = np.zeros(self._size, self.dtype)
+        values[self._inputs] = column
+        fill(self.solver.state, values)
 
-    def change(self, start: Tensor, forcing: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-        values = np.stack([value.numpy() for value in forcing])
-        fit = np.linalg.inv(np.vander(np.linspace(0, 1, len(values))))
-        early, late = (np.vander((k + _RADAU_NODES) / 2, len(values)) @ fit for k in (0, 1))
-        halfway = self._half.change(start.numpy(), early @ values)
-        whole = halfway + self._half.change(start.numpy() + halfway, late @ values)
-        return torch.from_numpy(halfway), torch.from_numpy(whole)
+    def forcing(self, modes: Array) -> Array:
+        found = np.empty_like(modes)
+        for member, column in enumerate(modes.T):
+            self.write(column)
+            self.solver.evaluator.evaluate_group("F")
+            found[:, member] = flat(self.solver.F)[self._outputs]
+        return found

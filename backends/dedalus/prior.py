@@ -12,38 +12,48 @@ from torch import Tensor
 
 from hybridflow.backends.base import SteppedPrior
 from hybridflow.backends.dedalus.imports import MPI, numexpr
+from hybridflow.backends.dedalus.operations import Stepping
 from hybridflow.backends.dedalus.problem import DedalusProblem
+from hybridflow.backends.dedalus.rewriting import Built, understood
 from hybridflow.backends.dedalus.service import Builder, Service
-from hybridflow.backends.dedalus.team import team_of
+from hybridflow.backends.dedalus.team import MpiTeam, job_of
 from hybridflow.backends.dedalus.translation import build_ivp
-from hybridflow.errors import InputError, UnsupportedError, choice, count, warn
-from hybridflow.protocols import Points, Posed
-from hybridflow.settings import START_UP
+from hybridflow.backends.dedalus.values import THIN
+from hybridflow.errors import InputError, choice, count, warn
+from hybridflow.protocols import Operator, Points
+from hybridflow.settings import MULTISTEP, START_UP
 from hybridflow.spaces.discretisation import Blueprint
 from hybridflow.spaces.grid import grid_points
 from hybridflow.spaces.problem import Problem
+from hybridflow.support import blocks, ranks
 from hybridflow.support.abilities import Advance
-from hybridflow.support.launch import require_one_job
+from hybridflow.support.launch import is_first_rank, require_one_job
 
 SCHEMES = ("RK111", "RK222", "RK443")
-_WITH_MEMORY = ("CNAB", "MCNAB", "CNLF", "SBDF", "RKSMR", "RKGFY")
+# These read earlier steps, or their pressure. Each has a stand-in of about its order.
+_STAND_INS = {
+    **dict.fromkeys(("SBDF1", "CNAB1"), "RK111"),
+    **dict.fromkeys(("SBDF2", "CNAB2", "MCNAB2", "CNLF2", "RKGFY"), "RK222"),
+    **dict.fromkeys(("SBDF3", "SBDF4", "RKSMR"), "RK443"),
+}
 
 
 def _scheme(scheme: Any) -> str:
-    name = str(getattr(scheme, "__name__", scheme))
-    if name.upper().startswith(_WITH_MEMORY):
-        raise UnsupportedError(
-            f"{name} is a multistep scheme or reads the last step's pressure, but a prior's step "
-            f"must depend on the state alone. Use one of {', '.join(SCHEMES)}."
+    name = choice("scheme", str(getattr(scheme, "__name__", scheme)), (*SCHEMES, *_STAND_INS))
+    if name in _STAND_INS and is_first_rank():
+        warn(
+            f"The prior takes {_STAND_INS[name]} in place of {name}, which remembers earlier "
+            "steps. Each correction would make that memory wrong."
         )
-    return choice("scheme", name, SCHEMES)
+    return _STAND_INS.get(name, name)
 
 
-def _mesh(mesh: Sequence[int] | None, ranks: int, dimension: int) -> Points | None:
-    """The process mesh: in 3-D as nearly square as the ranks allow."""
-    if mesh is None:
-        rows = max(n for n in range(1, math.isqrt(ranks) + 1) if ranks % n == 0)
-        return (ranks // rows, rows) if dimension == 3 and rows > 1 else None
+def _squarest(ranks: int, dimension: int) -> Points:
+    rows = max(n for n in range(1, math.isqrt(ranks) + 1) if ranks % n == 0)
+    return (ranks // rows, rows) if dimension == 3 and rows > 1 else (ranks,)
+
+
+def _mesh(mesh: Sequence[int], ranks: int, dimension: int) -> Points:
     sizes = tuple(count("A size of the mesh", size) for size in mesh)
     if math.prod(sizes) != ranks or len(sizes) >= max(dimension, 2):
         raise InputError(
@@ -53,7 +63,13 @@ def _mesh(mesh: Sequence[int] | None, ranks: int, dimension: int) -> Points | No
     return sizes
 
 
-def _builder(build: Callable[..., Any]) -> Builder:
+def _without_thin(points: Any, target: Sequence[int]) -> Any:
+    if isinstance(points, (list, tuple)) and len(points) == len(target):
+        return [n for n, full in zip(points, target) if count("target", full) > THIN]
+    return points
+
+
+def _builder(build: Callable[..., Any], target: Sequence[int]) -> Builder:
     """Calls a user's function with the keywords for `d3.Distributor` that it accepts."""
     parameters = inspect.signature(build).parameters
     any_keyword = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
@@ -64,9 +80,10 @@ def _builder(build: Callable[..., Any]) -> Builder:
             "`d3.Distributor(coords, dtype=np.float64, **parallel)`."
         )
 
-    def call(points: Points, comm: Any, mesh: Any) -> Any:
-        given = {"comm": comm, "mesh": mesh}
-        return build(points, **{name: given[name] for name in accepted})
+    def call(points: Points, comm: Any, mesh: Any) -> Built:
+        given, sizes = {"comm": comm, "mesh": mesh}, iter(points)
+        whole = tuple(next(sizes) if n > THIN else n for n in target)
+        return understood(build(whole, **{name: given[name] for name in accepted}))
 
     return call
 
@@ -82,16 +99,17 @@ class DedalusPrior(SteppedPrior):
             with its initial state set. docs/dedalus.md says what it must do.
         points: The prior's grid: a count for each axis, or one for all. Default: the target's.
         substeps: For each `tau`. Default: the fewest that are stable.
-        scheme: "RK443", "RK222" or "RK111".
+        scheme: "RK443", "RK222" or "RK111". One of these stands in for any other of Dedalus's.
         target: The grid to correct to. Only a function needs it.
         comm: An mpi4py communicator.
         mesh: The process mesh. Default: as nearly square as the ranks allow.
+        correcting: How many ranks share out the state and the corrector. Default: all. With one
+            GPU for the whole job, give 1.
 
     No gradient passes through its `step`.
     """
 
     name = "dedalus"
-    _marchers: dict[str, Service]
 
     def __init__(
         self,
@@ -103,82 +121,144 @@ class DedalusPrior(SteppedPrior):
         target: Sequence[int] | None = None,
         comm: Any = None,
         mesh: Sequence[int] | None = None,
+        correcting: int | None = None,
     ) -> None:
         self.scheme = _scheme(scheme)
         if comm is None:
             require_one_job(MPI.COMM_WORLD.size)
-        self.team = team_of(MPI.COMM_WORLD if comm is None else comm)
+        job = job_of(MPI.COMM_WORLD if comm is None else comm)
+        self.team, size = job.team(), job.comm.size
+        holders = size if correcting is None else min(count("correcting", correcting), size)
         numexpr.set_num_threads(1)
-        setup: Posed
-        self._blueprints: Callable[[Points], Blueprint] | None = None
+        self._plans: dict[ranks.Group, Callable[[Points], Blueprint]] = {}
         if isinstance(problem, Problem):
             if target is not None:
                 raise InputError("A Problem's target grid is its domain. Leave `target` out.")
-            problem = problem.for_spectral_solvers()
-            self._blueprints = plans = problem.space.blueprints()
-            self.service = self._serve(
-                lambda grid, *parallel: build_ivp(plans(grid), *parallel), problem.points, mesh
-            )
-            setup = problem
+            self.problem, axes = problem.for_spectral_solvers(), len(problem.points)
             # On a coarse chebyshev axis, tau terms err in another way than our own polynomials.
             if all(axis.spacing == "uniform" for axis in problem.axes):
                 self.accuracy = None
+        elif not callable(problem) or not isinstance(target, (list, tuple)):
+            raise InputError(
+                "Give a Problem, or a function that builds a d3.IVP and the grid to correct "
+                "it to, as in DedalusPrior(build, points=(32, 16), target=(128, 64))."
+            )
         else:
-            if not callable(problem) or not isinstance(target, (list, tuple)):
-                raise InputError(
-                    "Give a Problem, or a function that builds a d3.IVP and the grid to correct "
-                    "it to, as in DedalusPrior(build, points=(32, 16), target=(128, 64))."
-                )
-            fine = grid_points(target, len(target), "target")
-            self.service = self._serve(_builder(problem), fine, mesh)
-            setup = DedalusProblem(self.service, fine)
-        super().__init__(setup, points, substeps)
-        if isinstance(setup, DedalusProblem) and self.points != setup.points:
-            self.team.run(functools.partial(setup.compare_with_grid, self.points))
-
-    def _serve(self, build: Builder, points: Points, mesh: Sequence[int] | None) -> Service:
-        if len(points) == 1 and self.team.size > 1 and self.team.leads:
+            points, fine = _without_thin(points, target), _without_thin(target, target)
+            fine, axes = grid_points(fine, len(fine), "target"), len(fine)
+        if axes == 1 and size > 1 and self.team.leads:
             warn("Dedalus cannot distribute a 1-D problem, so one rank runs it. Drop mpiexec.")
-        mesh = _mesh(mesh, self.team.size, len(points))
-        return Service(build, self.scheme, self.team, mesh, len(points))
+        if mesh is None:  # Ranks cannot share out an axis that has one mode.
+            mesh = (1, size) if target and target[0] <= THIN < axes + 1 else _squarest(size, axes)
+        else:
+            mesh = _mesh(mesh, size, axes + (target is not None and axes == 2))
+
+        def team(count: int) -> MpiTeam:
+            """Our transforms want the last axis whole, and Dedalus's the first."""
+            own = (
+                tuple(n for n in mesh if n > 1)
+                if count == size and axes == 3
+                else _squarest(count, axes)
+            )
+            first = 0 if target is None else 2 if axes == 3 and own == mesh[1:] else 1
+            return job.team(own, tuple(range(first, first + len(own)))) if axes > 1 else self.team
+
+        self._spread = team(holders)
+        if isinstance(problem, Problem):
+            self.service = Service(self._translator(team(size)), job, mesh, axes)
+        else:
+            assert target is not None
+            self.service = Service(_builder(problem, target), job, mesh, axes)
+            self.problem = DedalusProblem(self.service, fine)
+        super().__init__(self.problem, points, substeps)
+        if isinstance(self.problem, DedalusProblem) and self.points != self.problem.points:
+            self.problem.compare_with_grid(self.points)
+
+    def _translator(self, everyone: MpiTeam) -> Builder:
+        """Every rank needs the equations, and those can depend on the initial state."""
+
+        def prepare() -> None:
+            self._blueprints()
+
+        def build(points: Points, comm: Any, mesh: Any) -> Built:
+            with ranks.among(everyone.group):
+                plan = self._blueprints()(points)
+            return build_ivp(plan, comm, mesh)
+
+        everyone.run(prepare)
+        return build
+
+    def _blueprints(self) -> Callable[[Points], Blueprint]:
+        """For the blocks of the ranks that ask."""
+        assert isinstance(self.problem, Problem)
+        if ranks.current() not in self._plans:
+            self._plans[ranks.current()] = self.problem.space.blueprints()
+        return self._plans[ranks.current()]
+
+    @property
+    def _is_ours(self) -> bool:
+        """A subclass with a step of its own expects whole states on the grid."""
+        return type(self).step is DedalusPrior.step
+
+    def team_for_blocks(self) -> MpiTeam | None:
+        return self._spread if self._is_ours else None
 
     def with_scheme(self, scheme: Any) -> Self:
         """The same prior with another of Dedalus's timesteppers."""
-        other, old = copy.copy(self), self.service
+        other = copy.copy(self)
         other.scheme = _scheme(scheme)
-        other.service = Service(old.build, other.scheme, self.team, old.mesh, old.dimension)
         return other.configured(self.points, self._substeps)
 
-    def march(self, state: Tensor, interval: float, scheme: str) -> Iterator[Tensor]:
-        """The states after each `interval` by a multistep scheme, as a rival in comparisons.
+    def step(self, state: Tensor, tau: float) -> Tensor:
+        """The state `(batch, channel, *points)` one `tau` later, in float32 or float64."""
+        step = super().step
+        if self.team.size == 1 or self.team.job.running:
+            return step(state, tau)
+        self._check(state)
+        found = self._spread.run(lambda: blocks.whole(step(blocks.own(state, state.ndim - 2), tau)))
+        return found.to(state)
 
-        The start-up, with its factorisations, is done before this returns.
+    def substeps(self, tau: float) -> int:
+        return self._spread.run(functools.partial(super().substeps, tau))
+
+    def stepping(self, service: Service, tau: float) -> Stepping | None:
+        """How `service` can take this prior's step by itself, if it is ours."""
+        if service is not self.service or not self._is_ours:
+            return None
+        substeps = self.substeps(tau)
+        return self.points, self.scheme, tau / substeps, substeps
+
+    def march(self, state: Tensor, interval: float, scheme: str) -> Iterator[Tensor]:
+        """The states after each `interval` by Dedalus's own timestepper, as a rival in comparisons.
+
+        A multistep scheme's start-up, with its factorisations, is done before this returns.
         """
-        old, substeps = self.service, self.substeps(interval)
-        service = Service(old.build, scheme, self.team, old.mesh, old.dimension)
-        self._marchers = {scheme: self._marchers.get(scheme, service)}
-        start_up, go_on = (
-            self._operation(self._marchers[scheme], o) for o in ("start_up", "go_on")
+        substeps, first = self.substeps(interval), START_UP * (scheme in MULTISTEP)
+        embed, extract = self._embedding()
+        self.service("start_march", self.points, [embed(state)], scheme, interval / substeps, first)
+        counts = itertools.chain([substeps - first], itertools.repeat(substeps))
+        return (
+            extract(self.service("march", self.points, [], interval / substeps, n)[0])
+            for n in counts
         )
-        start_up(state, interval / substeps, START_UP)
-        counts = itertools.chain([substeps - START_UP], itertools.repeat(substeps))
-        return (go_on(state, interval / substeps, steps) for steps in counts)
 
     def settings(self, tau: float) -> dict[str, Any]:
         return super().settings(tau) | {"scheme": self.scheme}
 
-    def _fewest_stable(self, tau: float) -> int:
-        return self.team.run(functools.partial(super()._fewest_stable, tau))
+    def _embedding(self) -> tuple[Operator, Operator]:
+        """To the grid values of Dedalus's problem, and back."""
+        if not isinstance(self.problem, Problem):
+            return (lambda state: state), (lambda state: state)
+        plan = self._blueprints()(self.points)
+        return plan.embed, plan.extract
 
     def _solver(self) -> Advance:
-        self._marchers = {}
-        return self._operation(self.service, "step")
+        self.service.grids.add(self.points)
 
-    def _operation(self, service: Service, name: str) -> Advance:
-        points = self.points
-        if self._blueprints is None:
-            return lambda state, size, substeps: service(name, points, [state], size, substeps)
-        plan = self._blueprints(points)
-        return lambda state, size, substeps: plan.extract(
-            service(name, points, [plan.embed(state)], size, substeps)
-        )
+        def advance(state: Tensor, size: float, substeps: int) -> Tensor:
+            embed, extract = self._embedding()
+            return extract(
+                self.service("step", self.points, [embed(state)], self.scheme, size, substeps)[0]
+            )
+
+        return advance

@@ -1,52 +1,64 @@
-"""A user's own Dedalus problem: its checks, its initial state and its description."""
+"""A user's own Dedalus problem: its checks, its initial state, its outputs and its description."""
 
 import hashlib
 import itertools
+import math
 import re
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.backends.dedalus.imports import MPI, bases, d3
-from hybridflow.backends.dedalus.level import mentions, state_variables, take
+from hybridflow.backends.dedalus.edges import kinds_of
+from hybridflow.backends.dedalus.imports import d3
+from hybridflow.backends.dedalus.level import Level
 from hybridflow.backends.dedalus.service import Service
-from hybridflow.backends.dedalus.space import DedalusSpace, scales_between
-from hybridflow.errors import InputError, UnsupportedError, warn
-from hybridflow.protocols import Array, Fields, Points
+from hybridflow.backends.dedalus.space import DedalusSpace
+from hybridflow.backends.dedalus.values import components, grid_of
+from hybridflow.equations.syntax import is_name
+from hybridflow.errors import InputError, warn
+from hybridflow.protocols import Array, Fields, Points, T
 from hybridflow.spaces.discretisation import HasSpace
 from hybridflow.spaces.grid import check_memory, label
 from hybridflow.spaces.snapshots import on_grid
 from hybridflow.spaces.state_reader import Reader
 from hybridflow.storage.state_files import Snapshot
-from hybridflow.support.channels import field_rms
-from hybridflow.support.tensors import rms
+from hybridflow.support import blocks, ranks
+from hybridflow.support.channels import COMPLEX, ComplexShape, field_rms, phase_name
+from hybridflow.support.launch import is_first_rank
+
+_SKETCH = 16  # points along each axis, at which coefficient fields are kept for comparisons
 
 
-def _check(ivp: Any, points: Points) -> list[Any]:
-    """The state's fields, if the problem is one that we can correct."""
-    if not isinstance(ivp, d3.IVP):
-        raise InputError(f"The function must return a d3.IVP, not {type(ivp).__name__}.")
-    if any(mentions(equation["F"], ivp.time) for equation in ivp.equations):
-        raise UnsupportedError("The problem depends on time. The method needs an autonomous PDE.")
-    if np.dtype(ivp.dtype) != np.float64:
-        raise UnsupportedError("Only dtype=np.float64 is supported. Split complex fields in two.")
-    fields = state_variables(ivp)
-    for basis in (basis for field in fields for basis in field.domain.bases):
-        if not isinstance(basis, (bases.RealFourier, bases.Jacobi, bases.SphereBasis)):
-            raise UnsupportedError(
-                f"{type(basis).__name__} is not supported. The bases can be RealFourier, Jacobi "
-                "(Chebyshev, Legendre) and SphereBasis."
-            )
-    for field in fields:
-        shape = ivp.dist.grid_layout.global_shape(field.domain, 1)
-        if tuple(shape) != points:
+def _state_fields(level: Level, points: Points) -> Fields:
+    """If the problem is one that we can correct."""
+    built, frame = level.built, level.frame
+    for field in built.state:
+        kinds_of(field.domain)
+        sizes = [grid_of(field)[axis] for axis in frame.axes]
+        if frame.points != points or any(n not in (1, full) for n, full in zip(sizes, points)):
             raise InputError(
-                f"The variable {field.name} has a {label(shape)} grid, but {label(points)} was "
-                "asked for. Size the bases by `points`, and keep tau terms off right-hand sides."
+                f"The variable {field.name} has a {label(grid_of(field))} grid, but "
+                f"{label(points)} was asked for. Size the bases by `points`."
             )
-    return fields
+    own = built.state[: len(built.state) - 2 * len(built.frequencies)]
+    shapes = {
+        field.name or f"field{index}": ComplexShape((*components(field), 2))
+        if is_complex
+        else components(field)
+        for index, (field, is_complex) in enumerate(zip(own, level.values.complex))
+    }
+    if len(shapes) < len(own):
+        raise InputError("Two variables of the Dedalus problem share a name. Rename one.")
+    for name in built.tasks:
+        if name in shapes or not is_name(name):
+            raise InputError(
+                f"{name!r} cannot name a task. Use letters, digits and '_', and leave out the "
+                "state's own fields, which are written anyway."
+            )
+    return shapes | {phase_name(frequency): COMPLEX for frequency in built.frequencies}
 
 
 def _printed(ivp: Any) -> list[str]:
@@ -60,17 +72,26 @@ def _coefficients(ivp: Any) -> list[Any]:
     """The fields in the equations that are not variables, in a fixed order."""
     sides = [e[side] for e in ivp.equations for side in ("LHS", "RHS") if hasattr(e[side], "atoms")]
     found = {id(field): field for side in sides for field in side.atoms(d3.Field)}
-    return [field for field in found.values() if not any(field is v for v in ivp.variables)]
+    return [f for f in found.values() if not any(f is v for v in (*ivp.variables, ivp.time))]
 
 
-def _sampled(field: Any, scales: Any) -> Tensor:
+def _sampled(field: Any, scales: Any) -> Array:
+    """All of it, on every rank, so at small `scales` only."""
     other = d3.Field(
         field.dist, bases=field.domain.bases, tensorsig=field.tensorsig, dtype=field.dtype
     )
     other.preset_scales(field.scales)
     other.preset_layout(field.layout)
     other.data[...] = field.data
-    return torch.from_numpy(take([other], scales))
+    other.change_scales(scales)
+    return np.asarray(other.allgather_data("g"))
+
+
+def _norm(field: Any) -> float:
+    """The RMS on its grid."""
+    values = field["g"]
+    squares, count = field.dist.comm.allreduce(np.array([(abs(values) ** 2).sum(), values.size]))
+    return math.sqrt(squares / count)
 
 
 class DedalusProblem(HasSpace):
@@ -78,67 +99,95 @@ class DedalusProblem(HasSpace):
     precision = torch.float64
 
     def __init__(self, service: Service, points: Points) -> None:
-        check_memory(points, 1)
+        check_memory(points, 1, service.job.comm.size)
         self.points, self._service = points, service
-        self._fields: list[Any] = []
-        self.state_fields, self._equations = service.team.run(self._inspect)
-        self.space = DedalusSpace(service, self._fields, self.state_fields, points)
-        self._coordinates = service.team.run(self.space.coordinates)
+        self.state_fields, self._equations, self._coordinates, self._sketches, self.outputs = (
+            self._everywhere(self._inspect)
+        )
+        self.space = DedalusSpace(service, self.state_fields, points)
 
-    def _inspect(self) -> tuple[Fields, list[str]]:
-        """Only the leader holds fields of the whole target grid."""
-        ivp = self._service.build(self.points, MPI.COMM_SELF, None)
-        fields = _check(ivp, self.points)
-        self._fields = [field.copy() for field in fields]
-        self._initial = torch.from_numpy(take(self._fields))[None]
-        self._coefficients = _coefficients(ivp)
-        shapes = {
-            field.name or f"field{index}": tuple(system.dim for system in field.tensorsig)
-            for index, field in enumerate(fields)
+    def _everywhere(self, work: Callable[[], T]) -> T:
+        """On all ranks that Dedalus runs on."""
+        return work() if self._service.distributed else self._service.job.team().run(work)
+
+    def _inspect(self) -> tuple[Fields, list[str], dict[str, Array], list[Array], dict[str, Any]]:
+        level = self._service.operations.level(self.points)
+        fields, frame, ivp = _state_fields(level, self.points), level.frame, level.built.original
+        few = frame.scales(tuple(min(n, _SKETCH) for n in self.points))
+        sketches = [_sampled(field, few).view(float) for field in _coefficients(ivp)]
+        # A task's components, whether it is complex, and the axes along which it is uniform.
+        tasks = {
+            name: (
+                components(task),
+                np.dtype(task.dtype).kind == "c",
+                [k for k, axis in enumerate(frame.axes) if grid_of(task)[axis] == 1],
+            )
+            for name, task in level.built.tasks.items()
         }
-        if len(shapes) < len(fields):
-            raise InputError("Two variables of the Dedalus problem share a name. Rename one.")
-        return shapes, _printed(ivp)
+        return fields, _printed(ivp), frame.coordinates(self.points), sketches, tasks
 
     def coefficients(self) -> list[Tensor]:
-        return [_sampled(field, 1) for field in self._coefficients]
+        return [torch.from_numpy(sketch) for sketch in self._sketches]
+
+    def _differences(self, points: Points) -> list[str]:
+        coarse, fine = (self._service.operations.level(grid) for grid in (points, self.points))
+        _state_fields(coarse, points)
+        found = [
+            f"'{theirs}' there is '{ours}' here"
+            for theirs, ours in itertools.zip_longest(
+                _printed(coarse.built.original), self._equations
+            )
+            if theirs != ours
+        ]
+        common = tuple(min(n, max(4, n // 4 * 2), 4 * _SKETCH) for n in points)
+        pairs = zip(*(_coefficients(level.built.original) for level in (coarse, fine)))
+        for there, here in () if found else pairs:
+            theirs, ours = (
+                _sampled(there, coarse.frame.scales(common)),
+                _sampled(here, fine.frame.scales(common)),
+            )
+            # A coarse grid samples a field a little differently. A constant must be the same.
+            limit = (0.1 if here.domain.bases else 1e-9) * _norm(here)
+            if theirs.shape == ours.shape and np.sqrt(np.mean(abs(theirs - ours) ** 2)) > limit:
+                found.append(f"the field {here.name or '(unnamed)'} has other values there")
+        return found
 
     def compare_with_grid(self, points: Points) -> None:
         """Warns if the function gives another PDE on `points`, in modes that both grids hold."""
-        ivp = self._service.build(points, MPI.COMM_SELF, None)
-        found = [
-            f"'{theirs}' there is '{ours}' here"
-            for theirs, ours in itertools.zip_longest(_printed(ivp), self._equations)
-            if theirs != ours
-        ]
-        common = tuple(min(n, max(4, n // 4 * 2)) for n in points)
-        for coarse, fine in () if found else zip(_coefficients(ivp), self._coefficients):
-            theirs = _sampled(coarse, scales_between(common, points))
-            ours = _sampled(fine, scales_between(common, self.points))
-            # A coarse grid samples a field a little differently. A constant must be the same.
-            tolerance = 0.1 if fine.domain.bases else 1e-9
-            size = float(rms(_sampled(fine, 1)[None]))
-            if theirs.shape == ours.shape and rms((theirs - ours)[None]) > tolerance * size:
-                found.append(f"the field {fine.name or '(unnamed)'} has other values there")
-        if found:
+        if (found := self._everywhere(lambda: self._differences(points))) and is_first_rank():
             warn(
                 f"Your function gives another PDE on the prior's grid ({label(points)}) than on "
                 f"the target: {found[0]}. The hybrid follows the PDE on its working grid. Tie "
                 "coefficients and noise to the target grid, not to `points`."
             )
 
+    def outputs_at(self, state: Tensor, time: float) -> dict[str, Array]:
+        """The analysis tasks, each as `(batch, *components, *points)` with size 1 where uniform."""
+        (channels,), found = self._service("tasks", self.points, [state.cpu().double()], time), {}
+        for name, (shape, is_complex, uniform) in self.outputs.items():
+            count = math.prod(shape) * (1 + is_complex)
+            own, channels = channels[:, :count], channels[:, count:]
+            for axis in uniform:
+                own = blocks.take(own, axis, (self.points[axis], 1), lambda *_: np.zeros(1, int))
+            values = (torch.complex(own[:, ::2], own[:, 1::2]) if is_complex else own).numpy()
+            found[name] = values.reshape(len(state), *shape, *values.shape[2:])
+        return found
+
     def _on_grid(self, name: str, snapshot: Snapshot) -> Array:
-        field = self._fields[list(self.state_fields).index(name)]
-        if snapshot.on_grid and not any(snapshot.on_grid):
-            field.preset_layout("c")
-            if field.data.shape != snapshot.values.shape:
-                raise InputError(
-                    f"{name} in {snapshot.path} holds the coefficients of another grid. Save it "
-                    "with layout='g', which can be resampled."
-                )
-            field.data[...] = snapshot.values
-            return take([field]).reshape(*self.state_fields[name], *self.points)
-        return on_grid(self.space, name, snapshot)
+        if not snapshot.on_grid or any(snapshot.on_grid):
+            return on_grid(self.space, name, snapshot)
+        index, shape = list(self.state_fields).index(name), self.state_fields[name]
+        field = self._service.operations.level(self.points).values.fields[index]
+        if snapshot.points != tuple(field.dist.coeff_layout.global_shape(field.domain, 1)):
+            raise InputError(
+                f"{name} in {snapshot.path} holds the coefficients of another grid. Save it "
+                "with layout='g', which can be resampled."
+            )
+        place = snapshot.path, snapshot.task, snapshot.write
+        values = self._service("read_coefficients", self.points, [], index, *place)[0][0].numpy()
+        if isinstance(shape, ComplexShape):
+            values, shape = values[::2] + 1j * values[1::2], shape[:-1]
+        return np.asarray(values.reshape(*shape, *ranks.shape(self.points)))
 
     def __repr__(self) -> str:
         head = f"Dedalus problem for {', '.join(self.state_fields)} on {label(self.points)} points"
@@ -153,10 +202,12 @@ class DedalusProblem(HasSpace):
         return {"equations": self._equations, "points": list(self.points), "grid": digest}
 
     def initial_state(self) -> Tensor:
-        return self._initial.clone()
+        run = self._service.job.team().run
+        state: Tensor = run(lambda: self._service("initial", self.points, [])[0])
+        return state
 
     def state(self, values: Any) -> Tensor:
-        return self._service.team.run(lambda: self._read(values))
+        return self._service.job.team().run(lambda: self._read(values))
 
     def _read(self, values: Any) -> Tensor:
         periodic = [edge.kind == "periodic" for edge in self.space.padding.edges]

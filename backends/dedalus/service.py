@@ -1,65 +1,91 @@
-"""Runs the operations of `Level` on all ranks, for tensors that only the leader holds."""
+"""Runs `Operations` on all of a job's ranks, for those of them that hold the state."""
 
+import contextlib
+import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from hybridflow.backends.dedalus.imports import MPI, blas
-from hybridflow.backends.dedalus.level import Level
-from hybridflow.backends.dedalus.team import MpiTeam
-from hybridflow.protocols import Array, Points
+from hybridflow.backends.dedalus.operations import Operations
+from hybridflow.backends.dedalus.rewriting import Built
+from hybridflow.backends.dedalus.team import Job, MpiTeam, together
+from hybridflow.protocols import Points
+from hybridflow.support import blocks, ranks
 
-Builder = Callable[[Points, Any, Any], Any]  # points, communicator, mesh -> d3.IVP
+Builder = Callable[[Points, Any, Any], Built]  # from points, a communicator and a mesh
 
-_OPERATIONS = ("step", "project", "residual", "sweep", "propagate", "start_up", "go_on")
+
+class _Request(NamedTuple):
+    operation: str
+    grid: Points  # of the problem that serves it
+    arguments: tuple[Any, ...]
+    leading: Points  # the sizes of the states before their axes
+    given: Points | None  # their axes, and the result's; None stands for the problem's own
+    wanted: Points | None
 
 
 class Service:
-    """Builds the problem at each resolution on first use, and keeps it."""
-
-    def __init__(
-        self, build: Builder, scheme: str, team: MpiTeam, mesh: Points | None, dimension: int
-    ) -> None:
-        self.build, self.scheme, self.team, self.dimension = build, scheme, team, dimension
-        self.mesh = mesh
+    def __init__(self, build: Builder, job: Job, mesh: Points | None, dimension: int) -> None:
         # Dedalus cannot split a 1-D problem, so the leader solves it alone.
-        self.distributed = team.size > 1 and dimension > 1
-        self._parallel = (team.comm, mesh) if self.distributed else (MPI.COMM_SELF, None)
-        self._levels: dict[Points, Level] = {}
-        self._index = team.register(self._serve) if self.distributed else -1
-
-    def level(self, points: Points) -> Level:
-        if points not in self._levels:
-            self._levels[points] = Level(self.build(points, *self._parallel), self.scheme)
-        return self._levels[points]
+        self.job, self.distributed = job, job.comm.size > 1 and dimension > 1
+        parallel = (job.comm, mesh) if self.distributed else (MPI.COMM_SELF, None)
+        self.operations = Operations(lambda points: build(points, *parallel))
+        self.grids: set[Points] = set()  # those that have a problem of their own, or will have
+        self._route, self._index = functools.cache(self._find_route), len(job.servers)
+        if self.distributed:
+            job.servers.append(self._serve)
 
     def __call__(
-        self, operation: str, points: Points, states: Sequence[Tensor], a: float = 0, b: float = 0
-    ) -> Tensor:
-        """One transfer from the states' device and one back. No gradient passes."""
-        data = to_host(torch.stack(list(states), 1))
-        numbers = [_OPERATIONS.index(operation), a, b, *data.shape[:2], *points]
-        if not self.distributed:
-            result = self._serve(numbers, data)
-        elif self.team.running:
-            result = self.team.request(self._index, numbers, data)
-        else:
-            # Every rank has made this call, so every rank gets the result.
-            result = self.team.run(lambda: self.team.request(self._index, numbers, data))
-        return torch.from_numpy(result).to(states[0])
+        self,
+        operation: str,
+        grid: Points,
+        states: Sequence[Tensor],
+        *arguments: Any,
+        given: Points | None = None,
+        wanted: Points | None = None,
+    ) -> Any:
+        """Its states or its number. One transfer from the device and one back pass no gradient."""
+        data = torch.stack(list(states)).detach().to("cpu", torch.float64) if states else None
+        leading = () if data is None else tuple(data.shape[:3])
+        request, team = (
+            _Request(operation, grid, arguments, leading, given, wanted),
+            self.job.running,
+        )
+        if self.distributed and team is None:  # Every rank has made this call, and gets the result.
+            return self.job.team().run(
+                lambda: self(operation, grid, states, *arguments, given=given, wanted=wanted)
+            )
+        with together() if self.distributed else contextlib.nullcontext():
+            if self.distributed and team and team.served:
+                self.job.announce((self._index, request))
+            result = self._serve(request, data)
+        if not isinstance(result, Tensor):
+            return result
+        return (result.to(states[0]) if states else result).unbind()
 
-    def _serve(self, numbers: Sequence[float], data: Array | None) -> Array | None:
-        operation, a, b, batch, inputs, *points = numbers[: 5 + self.dimension]
+    def _find_route(self, team: MpiTeam, grid: Points, points: Points | None) -> blocks.Route:
+        """From the blocks of the ranks that hold the state to Dedalus's."""
+        frame = self.operations.level(grid).frame
+        theirs, points = frame.boxes(points or frame.points), points or frame.points
+        ours = np.zeros_like(theirs)
+        ours[team.holders] = blocks.boxes(team.group, points, team.group.cuts)
+        return blocks.Route(self.job.link, ours, theirs)
+
+    def _serve(self, request: _Request, data: Tensor | None) -> Any:
+        operation, grid, arguments, leading, given, wanted = request
+        team = self.job.running if self.distributed else None
         # A NaN is reported by whoever receives the result, with the step at which it arose.
-        with blas.limit(limits=1), np.errstate(all="ignore"):
-            level = self.level(tuple(map(int, points)))
-            members = level.blocks.scatter(data, (int(batch), int(inputs), level.channels))
-            apply = getattr(level, _OPERATIONS[int(operation)])
-            return level.blocks.gather(np.stack([apply(member, a, b) for member in members]))
-
-
-def to_host(state: Tensor) -> Array:
-    return state.detach().to("cpu", torch.float64).contiguous().numpy()
+        with blas.limit(limits=1), np.errstate(all="ignore"), ranks.among(ranks.ALONE):
+            if team and leading:
+                nothing = torch.zeros((*leading, *[0] * len(grid)), dtype=torch.float64)
+                data = self._route(team, grid, given)(nothing if data is None else data)
+            values = None if data is None else data.numpy()
+            result = getattr(self.operations, operation)(values, grid, *arguments)
+            if not isinstance(result, list):
+                return result
+            stacked = torch.from_numpy(np.stack(result))
+            return self._route(team, grid, wanted).back(stacked) if team else stacked

@@ -2,74 +2,57 @@
 
 import copy
 import functools
-import math
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.backends.dedalus.imports import bases, blas
-from hybridflow.backends.dedalus.level import put, take
-from hybridflow.backends.dedalus.service import Service, to_host
+from hybridflow.backends.dedalus.edges import padding_of, system_of
+from hybridflow.backends.dedalus.service import Service
+from hybridflow.backends.dedalus.values import Values
 from hybridflow.protocols import Array, Fields, Operator, Pair, Points, Prior, Projection
-from hybridflow.support.padding import Edge, Padding
-
-
-def scales_between(points: Points, full: Points) -> tuple[float, ...]:
-    """Dedalus takes the ceiling of `scale*size`, which rounding can push one too high."""
-    ratios = [(n / size, n, size) for n, size in zip(points, full)]
-    return tuple(r if math.ceil(r * size) == n else math.nextafter(r, 0) for r, n, size in ratios)
+from hybridflow.support import ranks
+from hybridflow.support.abilities import Known
+from hybridflow.support.padding import Padding
 
 
 class DedalusSpace:
-    """Grid transfers are local to the leader. Everything with equations in it is distributed."""
-
-    def __init__(self, service: Service, fields: list[Any], shapes: Fields, points: Points) -> None:
-        """`fields` are copies of the state's on the whole target grid. Only the leader has any."""
-        self.points = self._full = points
-        self._service, self._fields, self.state_fields = service, fields, shapes
+    def __init__(self, service: Service, fields: Fields, points: Points) -> None:
+        self.points = self._target = points
+        self._service, self.state_fields = service, fields
+        service.grids.add(points)
 
     @property
-    def _domain(self) -> Any:
-        return self._fields[0].domain
+    def _values(self) -> Values:
+        return self._service.operations.level(self._target).values
 
-    @property
-    def _dist(self) -> Any:
-        return self._fields[0].dist
+    def _apply(self, operation: str, *states: Tensor, using: tuple[Any, ...] = ()) -> Tensor:
+        result: Tensor = self._service(operation, self.points, states, *using)[0]
+        return result
 
     @functools.cached_property
     def padding(self) -> Padding:
-        shapes = self.state_fields
-        # Both unit vectors of the sphere turn round at a pole.
-        signs = tuple(((-1) ** len(s),) * 2 for s in shapes.values() for _ in range(math.prod(s)))
-        edges = []
-        for basis in self._domain.bases:
-            if isinstance(basis, bases.SphereBasis):
-                edges += [Edge("periodic"), Edge("pole", signs)]
-            else:
-                edges.append(Edge("periodic" if isinstance(basis, bases.RealFourier) else "open"))
-        return Padding(edges)
+        return padding_of(self._values)
 
-    def _scales(self, points: Points) -> tuple[float, ...]:
-        return scales_between(points, self._full)
+    @property
+    def coordinate_system(self) -> str:
+        return system_of(self._values)
 
     def coordinates(self) -> dict[str, Array]:
-        grids = self._dist.local_grids(*self._domain.bases, scales=self._scales(self.points))
-        return {c.name: grid.ravel() for c, grid in zip(self._dist.coords, grids)}
+        return self._values.frame.coordinates(self.points)
 
     def resample(self, state: Tensor, points: Points, increment: bool = False) -> Tensor:
-        return state if state.shape[2:] == points else self._transformed(state, points)
-
-    def _transformed(self, state: Tensor, points: Points, factor: Array | None = None) -> Tensor:
-        members = []
-        with blas.limit(limits=1):
-            for member in to_host(state):
-                put(self._fields, member, self._scales(tuple(state.shape[2:])))
-                for field in self._fields if factor is not None else ():
-                    field["c"] *= factor
-                members.append(take(self._fields, self._scales(points)))
-        return torch.from_numpy(np.stack(members)).to(state)
+        if (old := ranks.points(state)) == points:
+            return state
+        if {old, points} <= self._service.grids:
+            found = self._service("resample", old, [state], points, wanted=points)
+        else:
+            fits = all(max(pair) <= n for n, *pair in zip(self.points, old, points))
+            grid = self.points if fits else self._target
+            found = self._service("rescale", grid, [state], old, points, given=old, wanted=points)
+        result: Tensor = found[0]
+        return result
 
     def dropper(self, points: Points) -> Operator:
         return lambda state: state - self.resample(self.resample(state, points), self.points)
@@ -77,20 +60,22 @@ class DedalusSpace:
     def coarsened(self, points: Points) -> "DedalusSpace":
         space = copy.copy(self)
         space.points = points
+        if all(n <= limit for n, limit in zip(points, self._target)):
+            self._service.grids.add(points)
         return space
 
     def geometry(self) -> Tensor:
         """Position and local spacing along each axis that is not periodic."""
-        fields = []
-        mesh = np.meshgrid(*self.coordinates().values(), indexing="ij")
-        for axis, (x, edge) in enumerate(zip(mesh, self.padding.edges)):
+        fields, block = [], ranks.shape(self.points)
+        for axis, (x, edge) in enumerate(zip(self.coordinates().values(), self.padding.edges)):
             if edge.kind != "periodic":
-                spacing = np.sin(x) if edge.kind == "pole" else abs(np.gradient(x, axis=axis))
-                fields += [2 * (x - x.mean()) / np.ptp(x), spacing / spacing.max()]
-        return torch.from_numpy(np.reshape(fields, (1, len(fields), *self.points)))
+                spacing = np.sin(x) if edge.kind == "pole" else abs(np.gradient(x))
+                for line in (2 * (x - x.mean()) / np.ptp(x), spacing / spacing.max()):
+                    fields.append(line[ranks.box(self.points)[axis]][np.indices(block)[axis]])
+        return torch.from_numpy(np.reshape(fields, (1, len(fields), *block)))
 
     def _project(self, state: Tensor, previous: Tensor, /) -> Tensor:
-        projected = self._service("project", self.points, [state])
+        projected = self._apply("project", state)
         # The gradient passes as if this were the identity, which it is on admissible states.
         return projected + (state - state.detach()) if state.requires_grad else projected
 
@@ -99,30 +84,32 @@ class DedalusSpace:
 
     def residual(self, tau: float, halvings: int = 0) -> Pair:
         def residual(before: Tensor, after: Tensor) -> Tensor:
-            value = self._service("residual", self.points, [before, after], tau, halvings)
+            value = self._apply("residual", before, after, using=(tau, halvings))
             # Dedalus has no adjoint. The derivative with respect to `after` is nearly the identity.
             return value + (after - after.detach()) if after.requires_grad else value
 
         return residual
 
-    def defect(self, prior: Prior, tau: float) -> Pair:
-        def defect(state: Tensor, predicted: Tensor) -> Tensor:
-            start, end = self.resample(torch.cat([state, predicted]), prior.points).chunk(2)
-            coarse = self._service("sweep", prior.points, [start, (start + end) / 2], tau)
-            drift, swept = self.resample(torch.cat([end - start, coarse]), self.points).chunk(2)
-            return self._service("sweep", self.points, [state, state + drift / 2], tau) - swept
+    def predicted(
+        self, prior: Prior, state: Tensor, tau: float, dropped: bool, defect: bool
+    ) -> tuple[Tensor, Known] | None:
+        stepping = getattr(prior, "stepping", lambda *_: None)(self._service, tau)
+        if stepping is None:
+            return None
+        found = iter(self._service("predict", self.points, [state], stepping, tau, dropped, defect))
+        return next(found), Known(*(next(found) if asked else None for asked in (dropped, defect)))
 
-        return defect
+    def defect(self, prior: Prior, tau: float) -> Pair:
+        return lambda *states: self._apply("defect", *states, using=(prior.points, tau))
 
     def propagator(self, tau: float) -> Operator:
-        return lambda increment: self._service("propagate", self.points, [increment], tau)
+        return functools.partial(self._apply, "propagate", using=(tau,))
 
     def damper(self, strength: float) -> Operator:
-        scales = self._scales(self.points)
-        groups = self._dist.coeff_layout.local_group_arrays(self._domain, scales=1)
-        height = sum((np.asarray(k) / (np.max(k) * s)) ** 12 for k, s in zip(groups, scales))
-        change = np.expm1(-strength * height)
-        return lambda state: self._transformed(state, self.points, change)
+        return functools.partial(self._apply, "damp", using=(strength,))
 
     def metric(self, tau: float, steps: int) -> Operator:
         return lambda error: error
+
+    def cells_crossed(self, state: Tensor, tau: float) -> float:
+        return tau * float(self._service("crossing_rate", self.points, [state]))

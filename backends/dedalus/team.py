@@ -1,6 +1,7 @@
-"""The ranks that share a prior. The leader runs the user's work; the others serve its requests."""
+"""The ranks that share a prior. Some hold the state and do the work, and the rest serve them."""
 
 import contextlib
+import math
 import os
 import sys
 import time
@@ -12,157 +13,164 @@ import torch
 
 from hybridflow.backends.dedalus.imports import MPI, pkl5
 from hybridflow.errors import HybridflowError
-from hybridflow.protocols import Array, T
+from hybridflow.protocols import Array, Points, T
+from hybridflow.support import ranks
 from hybridflow.support.launch import explain, fail
 
-Server = Callable[[Sequence[float], Array | None], Array | None]
-
-_HEADER, _DONE = 12, -1
 _SPIN_SECONDS, _NAP_SECONDS = 2e-4, 1e-4
+_PATIENCE_SECONDS = 8  # for the other ranks to meet an error that one has met
+
+
+def _finishes(request: Any, seconds: float = math.inf) -> bool:
+    """Waits without keeping a core busy."""
+    since = time.perf_counter()
+    while not request.Test():
+        if (waited := time.perf_counter() - since) > seconds:
+            return False
+        if waited > _SPIN_SECONDS:
+            time.sleep(_NAP_SECONDS)
+    return True
+
+
+@contextlib.contextmanager
+def together() -> Iterator[None]:
+    """The other ranks are in a collective that cannot be called off, so an error ends all."""
+    try:
+        yield
+    except BaseException as error:
+        fail(*explain(error))
+
+
+class MpiLink:
+    def __init__(self, comm: Any, mesh: Points = ()) -> None:
+        self.comm, self.rank, self._axes = comm, comm.rank, len(mesh)
+        if len(mesh) > 1:
+            self._lines = [comm.Split(other) for other in divmod(comm.rank, mesh[1])[::-1]]
+
+    def reduce(self, values: Array, largest: bool, along: Sequence[int] | None = None) -> Array:
+        result = np.array(values, order="C")
+        if along is None or along:
+            comm = self.comm if along is None or len(along) == self._axes else self._lines[along[0]]
+            comm.Allreduce(MPI.IN_PLACE, result.reshape(-1), MPI.MAX if largest else MPI.SUM)
+        return result
+
+    def exchange(self, sends: ranks.Messages, receives: ranks.Messages) -> None:
+        requests = [self.comm.Irecv(values, peer) for peer, values in receives]
+        MPI.Request.Waitall(requests + [self.comm.Isend(values, peer) for peer, values in sends])
+
+    def share(self, value: Any) -> Any:
+        """Of any size. A tensor goes to the host, since a rank may lack a GPU."""
+        is_tensor = isinstance(value, torch.Tensor)
+        sent = value.detach().cpu().numpy() if is_tensor else value
+        is_tensor, received = pkl5.Intracomm(self.comm).bcast((is_tensor, sent))
+        return value if not self.rank else torch.from_numpy(received) if is_tensor else received
+
+
+class Job:
+    """What all teams on one communicator have in common."""
+
+    def __init__(self, comm: Any) -> None:
+        self.comm, self.link = comm, MpiLink(comm.Dup() if comm.size > 1 else comm)
+        self.running: MpiTeam | None = None
+        self.servers: list[Callable[..., Any]] = []  # the same on every rank, in the same order
+        self._teams: dict[tuple[Points, Points], MpiTeam] = {}
+        self.own_cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set()
+        self.neighbours = [(0, self.own_cores)]  # the ranks on this node, with their cores
+        if comm.size > 1:
+            # A rank that died alone would leave the others waiting in a collective for ever.
+            sys.excepthook = lambda _, error, __: fail(*explain(error))
+            node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+            self.neighbours = node.allgather((comm.rank, self.own_cores))
+            node.Free()
+
+    def team(self, mesh: Points = (), cuts: Points = ()) -> "MpiTeam":
+        """With as many ranks to hold the state as `mesh` has."""
+        if math.prod(mesh) == 1:
+            mesh = cuts = ()
+        if (mesh, cuts) not in self._teams:
+            self._teams[mesh, cuts] = MpiTeam(self, mesh, cuts)
+        return self._teams[mesh, cuts]
+
+    def announce(self, request: Any) -> Any:
+        """From the first rank to all. The others may have long to wait for it."""
+        _finishes(self.comm.Ibcast(np.zeros(1)))
+        return self.comm.bcast(request)
 
 
 class MpiTeam:
-    def __init__(self, comm: Any) -> None:
-        self.comm, self.leads, self.size = comm, comm.rank == 0, comm.size
-        self.running = False
-        self._servers: list[Server] = []
-        if self.size > 1:
-            # A rank that died alone would leave the others waiting in a collective for ever.
-            sys.excepthook = lambda _, error, __: fail(*explain(error))
-            self._lend_cores()
-
-    def _lend_cores(self) -> None:
-        """The leader's torch may use the cores of its neighbours, which nap while it works."""
-        node = self.comm.Split_type(MPI.COMM_TYPE_SHARED)
-        known = hasattr(os, "sched_getaffinity")
-        cores = set().union(*node.allgather(os.sched_getaffinity(0) if known else set()))
-        node.Free()
-        if not self.leads:
-            torch.set_num_threads(1)
-        elif cores and "OMP_NUM_THREADS" not in os.environ:
-            os.sched_setaffinity(0, cores)
-            torch.set_num_threads(len(cores))
+    def __init__(self, job: Job, mesh: Points, cuts: Points) -> None:
+        comm, count = job.comm, math.prod(mesh)
+        self.job, self.comm, self.leads, self.size = job, comm, comm.rank == 0, comm.size
+        self.holders = [k * comm.size // count for k in range(count)]  # spread over the nodes
+        self.holds, self.served = comm.rank in self.holders, count < comm.size
+        self._nearby = [rank for rank, _ in job.neighbours if rank in self.holders]
+        self.group = ranks.Group(mesh=mesh, cuts=cuts) if mesh else ranks.ALONE
+        if mesh:
+            own = comm.Split(0 if self.holds else MPI.UNDEFINED)
+            if self.holds:
+                place, self._ending = self._nearby.index(comm.rank), own.Dup()
+                self.group = ranks.Group(MpiLink(own, mesh), mesh, cuts, place)
 
     def library(self) -> str:
         return str(MPI.Get_library_version()).splitlines()[0].split(",")[0].strip("\0 ")
 
-    def register(self, server: Server) -> int:
-        """Every rank registers the same servers in the same order."""
-        self._servers.append(server)
-        return len(self._servers) - 1
-
-    def request(self, server: int, numbers: Sequence[float], data: Array) -> Array:
-        """From the leader, inside `run`: every rank calls the server, and only it has `data`."""
-        with self._together():
-            self._announce([server, *numbers])
-            result = self._servers[server](numbers, data)
-        assert result is not None
-        return result
+    def _share_cores(self) -> None:
+        """Torch may use the cores of neighbours that hold no state, which nap while it works."""
+        cores = set().union(*(own for _, own in self.job.neighbours))
+        if cores and "OMP_NUM_THREADS" not in os.environ:
+            os.sched_setaffinity(0, cores if self.served and self.holds else self.job.own_cores)
+            torch.set_num_threads(max(1, len(cores) // len(self._nearby)) if self.holds else 1)
 
     def run(self, work: Callable[[], T]) -> T:
-        if self.running or self.size == 1:
+        """Within another run, that one's ranks do the work."""
+        job = self.job
+        if job.running or self.size == 1:
             return work()
-        outcome: Any = None
-        self.running = True
+        self._share_cores()
+        job.running = self
         try:
-            if self.leads:
-                try:
-                    outcome = work()
-                except HybridflowError as error:
-                    outcome = error
-                except BaseException as error:
-                    fail(*explain(error))
-                self._announce([_DONE])
+            outcome = None
+            if self.holds:
+                outcome = self._work(work)
             else:
                 self._serve()
         finally:
-            self.running = False
-        shared = self._share(outcome)
-        if isinstance(shared, HybridflowError):
-            raise shared
-        return cast(T, outcome if self.leads else shared)
+            job.running = None
+        if self.served:
+            outcome = job.link.share(outcome)
+        if isinstance(outcome, HybridflowError):
+            raise outcome
+        return cast(T, outcome)
 
-    def _share(self, outcome: Any) -> Any:
-        """The leader's result, of any size. A tensor goes to the host: a rank may lack a GPU."""
-        is_tensor = isinstance(outcome, torch.Tensor)
-        sent = outcome.detach().cpu().numpy() if is_tensor else outcome
-        is_tensor, received = pkl5.Intracomm(self.comm).bcast((is_tensor, sent))
-        return torch.from_numpy(received) if is_tensor else received
-
-    @contextlib.contextmanager
-    def _together(self) -> Iterator[None]:
-        """The other ranks are in a collective that cannot be called off, so an error ends all."""
-        try:
-            yield
-        except BaseException as error:
-            fail(*explain(error))
-
-    def _announce(self, numbers: Sequence[float]) -> None:
-        header = np.zeros(_HEADER)
-        header[: len(numbers)] = numbers
-        self.comm.Ibcast(header).Wait()
+    def _work(self, work: Callable[[], Any]) -> Any:
+        with together(), ranks.among(self.group):
+            try:
+                outcome = work()
+            except HybridflowError as error:
+                outcome = error
+        failure = outcome if isinstance(outcome, HybridflowError) else None
+        if len(self.holders) > 1:
+            # An error reaches the script if every rank comes out. If some wait inside, it ends all.
+            if not _finishes(self._ending.Ibarrier(), _PATIENCE_SECONDS if failure else math.inf):
+                fail(*explain(outcome))
+            outcome = next(filter(None, self._ending.allgather(failure)), outcome)
+        if self.served:
+            self.job.announce(None)
+        return outcome
 
     def _serve(self) -> None:
-        header = np.zeros(_HEADER)
-        with self._together():
-            while True:
-                waiting, since = self.comm.Ibcast(header), time.perf_counter()
-                while not waiting.Test():
-                    if time.perf_counter() - since > _SPIN_SECONDS:
-                        time.sleep(_NAP_SECONDS)
-                if header[0] == _DONE:
-                    return
-                self._servers[int(header[0])](header[1:].tolist(), None)
+        with together():
+            while request := self.job.announce(None):
+                self.job.servers[request[0]](request[1], None)
 
 
-_teams: list[MpiTeam] = []
+_jobs: list[Job] = []
 
 
-def team_of(comm: Any) -> MpiTeam:
-    """One team for each communicator, so that its leader can call on any of its priors."""
-    for team in _teams:
-        if team.comm == comm:
-            return team
-    _teams.append(MpiTeam(comm))
-    return _teams[-1]
-
-
-class Blocks:
-    """Moves arrays `(..., *space)` between the leader and each rank's block of the grid."""
-
-    def __init__(self, comm: Any, points: Sequence[int], own: Sequence[slice]) -> None:
-        self.comm, self.points = comm, tuple(points)
-        ends = np.empty((comm.size, len(points), 2), dtype=np.int64)
-        mine = np.array([part.indices(n)[:2] for part, n in zip(own, points)], dtype=np.int64)
-        comm.Allgather(mine, ends)
-        self._places: list[Any] = [(..., *(slice(*pair) for pair in rank)) for rank in ends]
-        self._shapes = ends[..., 1] - ends[..., 0]
-
-    def _counts(self, leading: Sequence[int]) -> Array:
-        counts: Array = self._shapes.prod(axis=1) * np.prod(leading)
-        return counts
-
-    def scatter(self, whole: Array | None, leading: Sequence[int]) -> Array:
-        if whole is not None and self.comm.size == 1:
-            return whole
-        own, packed = np.empty((*leading, *self._shapes[self.comm.rank])), None
-        if whole is not None:
-            flat = np.concatenate([whole[place].ravel() for place in self._places])
-            packed = [flat, self._counts(leading)]
-        self.comm.Scatterv(packed, own)
-        return own
-
-    def gather(self, own: Array) -> Array | None:
-        if self.comm.size == 1:
-            return own
-        own = np.ascontiguousarray(own)
-        if self.comm.rank:
-            self.comm.Gatherv(own, None)
-            return None
-        leading = own.shape[: -len(self.points)]
-        counts = self._counts(leading)
-        flat, whole = np.empty(counts.sum()), np.empty((*leading, *self.points))
-        self.comm.Gatherv(own, [flat, counts])
-        for place, part in zip(self._places, np.split(flat, counts.cumsum()[:-1])):
-            whole[place] = part.reshape(whole[place].shape)
-        return whole
+def job_of(comm: Any) -> Job:
+    """One for each communicator, so that a run can call on any of its priors."""
+    for job in _jobs:
+        if job.comm == comm:
+            return job
+    _jobs.append(Job(comm))
+    return _jobs[-1]

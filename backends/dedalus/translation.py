@@ -9,7 +9,7 @@ import sympy
 from scipy import special
 
 from hybridflow.backends.dedalus.imports import d3
-from hybridflow.backends.dedalus.level import StagedIVP
+from hybridflow.backends.dedalus.rewriting import Built
 from hybridflow.equations.algebra import FUNCTIONS, Expr, Order, coordinate, jets
 from hybridflow.equations.evaluation import Program, evaluate, hoist_static, on_mesh
 from hybridflow.equations.stages import gauges
@@ -200,7 +200,7 @@ def _posed(problem: Any, blocks: Sequence[_Block]) -> Any:
     return posed
 
 
-def build_ivp(blueprint: Blueprint, comm: Any, mesh: Any) -> StagedIVP:
+def build_ivp(blueprint: Blueprint, comm: Any, mesh: Any) -> Built:
     """A stage that is linear in the state joins the implicit solve.
 
     Any other would lag behind there, so it is solved by itself before each right-hand side.
@@ -223,6 +223,5 @@ def build_ivp(blueprint: Blueprint, comm: Any, mesh: Any) -> StagedIVP:
         if joins:
             implicit |= set(stage.channels)
             blocks.append(parts.stage(stage, implicit))
-    ivp: StagedIVP = _posed(StagedIVP, [parts.evolution(implicit), *blocks])
-    ivp.state, ivp.solves = parts.fields[: system.size], solves
-    return ivp
+    ivp = _posed(d3.IVP, [parts.evolution(implicit), *blocks])
+    return Built(ivp, parts.fields[: system.size], solves=tuple(solves))

@@ -24,6 +24,7 @@ from hybridflow.model import Hybrid
 from hybridflow.settings import BASELINES, Settings
 from hybridflow.spaces.grid import label, walls_of
 from hybridflow.storage.safe_writes import atomic, locked, refuse_existing
+from hybridflow.support import ranks
 from hybridflow.support.channels import without_phases
 from hybridflow.support.launch import echo, launched_ranks, run_alone
 from hybridflow.support.numbers import finite_or_none, spelt
@@ -41,7 +42,12 @@ def _given(**values: Any) -> dict[str, Any]:
 
 def open_case(options: Namespace) -> tuple[cases.Case, Hybrid]:
     case = cases.load(options.case)
-    prior = _given(backend=options.backend, points=options.prior_points, substeps=options.substeps)
+    prior = _given(
+        backend=options.backend,
+        points=options.prior_points,
+        substeps=options.substeps,
+        correcting=options.correcting,
+    )
     return case, case.model(device=options.device, **prior)
 
 
@@ -83,7 +89,10 @@ def run(options: Namespace) -> None:
         ):
             raise InputError(f"There is no field or output {name!r}. {suggest(name, known)}")
 
-    def work() -> None:
+    if plan.get("recipe") == "paper":
+        model.parts.need_whole_fields()
+
+    def clear() -> None:
         found = [folder / name for name in (*_RESULTS, *_FIGURES) if (folder / name).exists()]
         if found and not (options.resume or options.overwrite):
             raise InputError(
@@ -94,6 +103,9 @@ def run(options: Namespace) -> None:
             raise InputError(f"{folder} has results but no checkpoint, so it cannot be resumed.")
         for path in found if options.overwrite else ():
             path.unlink()
+
+    def work() -> None:
+        ranks.first(clear)
         echo(f"{case.name}: {label(model.prior.points)} prior, {label(case.problem.points)} target")
         training = model.fit(**plan, checkpoint=folder / _CHECKPOINT, resume=True)
         echo(f"Selected: {training['selected']}")
@@ -134,7 +146,7 @@ def run(options: Namespace) -> None:
             "versions": versions(),
             "timings": timings,
         }
-        write_json(folder / "report.json", report)
+        ranks.first(lambda: write_json(folder / "report.json", report))
 
     def alone() -> None:
         if folder.is_file():

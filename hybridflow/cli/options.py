@@ -44,6 +44,7 @@ def _parser() -> argparse.ArgumentParser:
     case.add_argument("--backend", metavar="|".join(BACKENDS), help="default: the case's")
     case.add_argument("--prior-points", type=int, nargs="+", metavar="N", help="the prior's grid")
     case.add_argument("--substeps", type=int, metavar="N", help="of the prior, for each tau")
+    case.add_argument("--correcting", type=int, metavar="N", help="MPI ranks that hold the state")
     training = _Parser(add_help=False)
     training.add_argument("--recipe", metavar="|".join(RECIPES))
     training.add_argument(

@@ -127,11 +127,11 @@ class Comparison:
         scheme = dict(scheme)
         if "dtype" in scheme:
             start = start.to(getattr(torch, scheme.pop("dtype")))
-        multistep = scheme.get("scheme") in MULTISTEP
+        marches = backend == "dedalus"  # with its own timesteppers, as its users run it
         prior = plain_solver(
-            self.model.prior, points, substeps, backend, **{} if multistep else scheme
+            self.model.prior, points, substeps, backend, **{} if marches else scheme
         )
-        if backend == "dedalus":
+        if marches:
             start = start.double().cpu()
 
         def stepped(state: Tensor) -> Iterator[Tensor]:
@@ -139,7 +139,7 @@ class Comparison:
                 yield (state := prior.step(state, interval))
 
         def states() -> Iterator[Tensor]:
-            found = prior.march(start, interval, scheme["scheme"]) if multistep else stepped(start)
+            found = prior.march(start, interval, scheme["scheme"]) if marches else stepped(start)
             return (space.resample(x, space.points) for x in itertools.islice(found, outputs))
 
         return states

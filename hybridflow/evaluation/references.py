@@ -15,10 +15,12 @@ from hybridflow.backends.registry import make_prior, plain_solver
 from hybridflow.errors import InputError, count
 from hybridflow.hybrid.assembly import Assembly
 from hybridflow.model import Hybrid
+from hybridflow.protocols import Alone
 from hybridflow.running.rollout import Options, Rollout, write_rollout
 from hybridflow.spaces.grid import nested_points
 from hybridflow.spaces.problem import Problem
-from hybridflow.storage.rollout_files import Layout, Restart, Writer
+from hybridflow.storage.rollout_layout import Layout, Restart
+from hybridflow.storage.rollout_writer import Writer
 from hybridflow.support.abilities import low_order, with_outputs
 from hybridflow.support.progress import progress_bar
 from hybridflow.trajectory import Trajectory, recorded
@@ -49,35 +51,27 @@ def reference(
     """
     problem, team = model.problem, model.parts.team
     steps, options = count("steps", steps, 0), Options(count("every", every))
-    if isinstance(problem, Problem) and problem.exact and initial is None:
-        return recorded(
-            team,
-            lambda path: write_states(
-                model, steps, every, path, lambda n: problem.exact_state(n * model.tau)
-            ),
-        )
-    coarse = low_order(model.parts.stepper.space) is not None
-    if refine is None:
-        refine = (
-            3
-            if coarse
-            and substeps is None
-            and len(problem.points) < 3
-            and math.prod(problem.points) <= 10_000
-            else 1
-        )
-    if count("refine", refine) > 1:
-        if not (isinstance(problem, Problem) and coarse and refine % 2):
-            raise InputError("refine must be odd, and is for problems in flux form.")
-        states = _refined(model, problem, refine, initial, substeps, steps, progress)
-        return recorded(team, lambda path: write_states(model, steps, every, path, states))
-    solver = plain_solver(model.prior, problem.points, substeps)
-    solver.adopt_substeps(model.tau, 2 * solver.substeps(model.tau))
-    parts = Assembly(solver, model.tau, model.device, torch.float64, team=team)
-    parts.initial, label = model.parts.initial, "reference" if progress else None
-    return recorded(
-        team, lambda path: write_rollout(parts, steps, initial, options, path, label=label)
-    )
+
+    def write(path: Path) -> None:
+        if isinstance(problem, Problem) and problem.exact and initial is None:
+            write_states(model, steps, every, path, lambda n: problem.exact_state(n * model.tau))
+            return
+        coarse = low_order(model.parts.stepper.space) is not None
+        small = len(problem.points) < 3 and math.prod(problem.points) <= 10_000
+        usual = 3 if coarse and small and substeps is None else 1
+        if (factor := usual if refine is None else count("refine", refine)) > 1:
+            if not (isinstance(problem, Problem) and coarse and factor % 2):
+                raise InputError("refine must be odd, and is for problems in flux form.")
+            states = _refined(model, problem, factor, initial, substeps, steps, progress)
+            write_states(model, steps, every, path, states)
+            return
+        solver = plain_solver(model.prior, problem.points, substeps)
+        solver.adopt_substeps(model.tau, 2 * solver.substeps(model.tau))
+        parts = Assembly(solver, model.tau, model.device, torch.float64, team=Alone())
+        parts.initial = model.parts.initial
+        write_rollout(parts, steps, initial, options, path, label="reference" if progress else None)
+
+    return recorded(team, write)
 
 
 def _refined(
@@ -94,7 +88,7 @@ def _refined(
         problem.refined(factor, initial), {"backend": problem.space.backend, "substeps": substeps}
     )
     run = Rollout.of(
-        Assembly(solver, model.tau, model.device, torch.float64, team=model.parts.team),
+        Assembly(solver, model.tau, model.device, torch.float64, team=Alone()),
         None,
         Options(),
     )

@@ -32,6 +32,12 @@ def _curves(
     return curves
 
 
+def _size(run: Trajectory, field: str, write: int) -> float:
+    parts = (abs(run.part(field, write, rows)).astype(float) for rows in run.slabs())
+    squares, count = np.sum([((part**2).sum(), part.size) for part in parts], axis=0)
+    return math.sqrt(squares / count)
+
+
 def summarise(
     hybrid: Trajectory,
     prior: Trajectory,
@@ -75,9 +81,7 @@ def summarise(
                 if len(hybrid.state_fields) == 1
                 else averaged(_curves(runs, reference, field))
             )
-            size = max(
-                np.sqrt(np.mean(abs(hybrid.field(field, k)).astype(float) ** 2)) for k in (0, -1)
-            )
+            size = max(_size(hybrid, field, write) for write in (0, -1))
             if own and len(hybrid.state_fields) > 1:
                 errors = "; ".join(f"{name} {spelt(mean)}" for name, mean in own.items())
                 print(f"  In {field}, of RMS {size:.2e}: {errors}")

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from hybridflow.errors import InputError
+from hybridflow.figures.planes import plane_of
 from hybridflow.protocols import Array
 from hybridflow.storage.rollout_files import as_real
 
@@ -43,17 +44,16 @@ def drawn(runs: Mapping[str, "Trajectory"]) -> list[tuple[str, str]]:
     hybrid, found = runs["hybrid"], []
     for name, dims in hybrid.dims.items():
         if set(hybrid.coordinates) <= set(dims) and all(name in run.dims for run in runs.values()):
-            parts = ("", "real", "imag") if np.iscomplexobj(hybrid.field(name, 0)) else ("",)
+            parts = ("", "real", "imag") if name in hybrid.complex else ("",)
             found += [(name, part) for part in parts]
     return found
 
 
 def _field(run: "Trajectory", name: str, part: str, write: int) -> Array:
     """The first member's components as `(component, *space)`, on one plane if it is 3-D."""
-    points, values = [len(x) for x in run.coordinates.values()], run.field(name, write)
-    values = getattr(values, part) if part else as_real(values, len(points))
-    values = values.astype(float).reshape(run.members, -1, *points)[0]
-    return np.asarray(values[..., points[2] // 8] if len(points) == 3 else values)
+    values, dimension = run.part(name, write, *plane_of(run).index), min(len(run.coordinates), 2)
+    values = getattr(values, part) if part else as_real(values, dimension)
+    return np.asarray(values.astype(float).reshape(run.members, -1, *values.shape[-dimension:])[0])
 
 
 def _size(components: Array) -> Array:
@@ -76,12 +76,12 @@ class Panels:
         self.names = drawn(runs)[:rows]
         if not self.names:
             raise InputError("This rollout holds no field on the grid. Try plot_series().")
-        self.axes = list(self.hybrid.coordinates.items())
+        self.axes, self._plane = list(self.hybrid.coordinates.items()), plane_of(self.hybrid)
         self.columns = 1 + bool(self.others)
         if len(self.axes) > 1 and self.others:
             self.columns += len(self.others) - (self.truth != "hybrid")
         width = 5.0 if len(self.axes) == 1 else 4.0
-        shape = 0.6 if len(self.axes) == 1 else np.ptp(self.axes[1][1]) / np.ptp(self.axes[0][1])
+        shape = 0.6 if len(self.axes) == 1 else np.ptp(self._plane.y) / np.ptp(self._plane.x)
         self._aspect = float(np.clip(shape, 0.35, 1.3))
         height = 0.8 + 0.6 * width * self._aspect
         self.figure = ShownFigure(
@@ -125,7 +125,7 @@ class Panels:
 
     def _image(self, series: Sequence[_Content]) -> Any:
         axis, name, label, values, is_gap = series[-1]
-        (x_name, x), (y_name, y) = self.axes[:2]
+        _, x, y, (x_name, y_name), _ = self._plane
         # A short early peak may saturate, so that the other frames keep their contrast.
         low = np.quantile([part.values.min() for part in series], 0.2)
         high = np.quantile([part.values.max() for part in series], 0.8)
@@ -133,19 +133,19 @@ class Panels:
         if is_gap:
             high = max(high, -low) or 1e-30
             low = -high if low < 0 else 0
-        mesh = axis.pcolormesh(x, y, values.T, cmap=colours, shading="nearest", vmin=low, vmax=high)
+        mesh = axis.pcolormesh(x, y, values.T, cmap=colours, vmin=low, vmax=high)
         ends = "both" if len(series) > 1 else "neither"
         bar: Any = self.figure.colorbar(mesh, shrink=0.85, extend=ends)
         bar.formatter.set_powerlimits((-2, 3))
         title = f"{name}, {label}" if self.others else name
         axis.set(title=title, xlabel=x_name, ylabel=y_name, box_aspect=self._aspect)
-        axis.set_ylim(sorted(axis.get_ylim(), reverse=bool(y[0] > y[-1])))
+        if self.hybrid.coordinate_system == "sphere":
+            axis.set_axis_off()
         return mesh
 
     def _heading(self, write: int) -> str:
         words = [f"step {self.hybrid.steps[write]}", f"t = {self.hybrid.times[write]:.4g}"]
-        words += [f"{name} = {z[len(z) // 8]:.3g}" for name, z in self.axes[2:]]
-        return ", ".join(words)
+        return ", ".join([*words, *self._plane.note])
 
     def _draw(self, frames: Sequence[list[_Content]]) -> list[Any]:
         """Draws the last frame, on scales that suit them all."""

@@ -12,13 +12,24 @@ from hybridflow.hybrid.records import Identity, Report
 from hybridflow.hybrid.stepper import SpaceTransfer, Stepper
 from hybridflow.protocols import Alone, Prior, Projection, Team, Transfer
 from hybridflow.spaces.grid import prior_points
-from hybridflow.support.abilities import exceeds_float32, settings_of, space_of, substepped, team_of
+from hybridflow.support import blocks, ranks
+from hybridflow.support.abilities import (
+    exceeds_float32,
+    settings_of,
+    space_of,
+    substepped,
+    team_for_blocks,
+    team_of,
+)
 from hybridflow.support.launch import run_alone
 
 
-def _device(name: str | torch.device | None) -> torch.device:
+def _device(name: str | torch.device | None, place: int = 0) -> torch.device:
+    """The ranks of a node take its GPUs in turn, by their `place` on it."""
     try:
         device = torch.device(name or ("cuda" if torch.cuda.is_available() else "cpu"))
+        if ranks.several() and device == torch.device("cuda") and torch.cuda.device_count():
+            device = torch.device("cuda", place % torch.cuda.device_count())
         torch.zeros(1, dtype=torch.float64, device=device)
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
         raise UnsupportedError(
@@ -26,6 +37,14 @@ def _device(name: str | torch.device | None) -> torch.device:
             "see what `hybridflow doctor` finds."
         ) from None
     return device
+
+
+def _all_have(device: str | torch.device | None) -> bool:
+    try:
+        _device(device)
+    except UnsupportedError:
+        return ranks.everywhere(False)
+    return ranks.everywhere(True)
 
 
 def _team(prior: Prior) -> Team:
@@ -52,31 +71,46 @@ class Assembly:
         transfer: Transfer | None = None,
         team: Team | None = None,
     ) -> None:
-        self.problem, tau = prior.problem, positive("tau", tau)
-        self.dtype = dtype or self.problem.precision
-        if self.dtype not in (torch.float32, torch.float64):
+        self.prior, self.problem, self.tau = prior, prior.problem, positive("tau", tau)
+        if dtype not in (None, torch.float32, torch.float64):
             raise InputError(f"dtype must be torch.float32 or torch.float64, not {dtype!r}.")
-        if exceeds_float32(self.problem):
-            self.dtype = torch.float64
-        self.team = team or _team(prior)
-        self.device = _device(device if self.team.leads else "cpu")
-        self.own = None if corrector is None else UserCorrector(corrector).to(self.device)
+        self.own = None if corrector is None else UserCorrector(corrector)
         self.report: Report = {}
         self.initial: Tensor | None = None  # a loaded model's, in place of the problem's
-        self._transfer = transfer
-        self.use_prior(prior, tau, projections)
+        self._transfer, self._projections, self._asked = transfer, tuple(projections), device
+        # A user's own parts are written for whole fields.
+        spread = None if team or self.own or projections or transfer else team_for_blocks(prior)
+        fits = spread is not None and spread.run(lambda: _all_have(device))
+        self._join(spread if spread and fits else team or _team(prior))
+        self.dtype = self.team.run(
+            lambda: (
+                torch.float64 if exceeds_float32(self.problem) else dtype or self.problem.precision
+            )
+        )
 
-    def use_prior(self, prior: Prior, tau: float, projections: Sequence[Projection]) -> None:
-        self.problem = prior.problem
+    def _join(self, team: Team) -> None:
+        """Only the ranks that hold the state get a device and a `stepper`."""
+        self.team, self.device = team, torch.device("cpu")
+
+        def set_up() -> None:
+            self.device = _device(self._asked, ranks.current().place)
+            if self.own is not None:
+                self.own.to(self.device)
+            self.use_prior(self.prior)
+
+        team.run(set_up)
+
+    def need_whole_fields(self) -> None:
+        """Leaves the state to one rank, for a corrector that does not work on blocks."""
+        if (team := team_of(self.prior)) and team is not self.team:
+            self._join(team)
+
+    def use_prior(self, prior: Prior) -> None:
+        self.prior, self.problem = prior, prior.problem
         space, coarse = space_of(self.problem), prior_points(prior.points, self.problem.points)
+        transfer = self._transfer or SpaceTransfer(space, coarse)
         self.stepper = Stepper(
-            space,
-            prior,
-            tau,
-            self._transfer or SpaceTransfer(space, coarse),
-            space.projections() if self.team.leads else (),
-            tuple(projections),
-            self.own,
+            space, prior, self.tau, transfer, space.projections(), self._projections, self.own
         )
 
     def states(self, values: Any = None) -> Tensor:
@@ -85,7 +119,9 @@ class Assembly:
         return states.to(self.device, self.dtype)
 
     def initial_state(self) -> Tensor:
-        return self.problem.initial_state() if self.initial is None else self.initial.clone()
+        if self.initial is None:
+            return self.problem.initial_state()
+        return blocks.own(self.initial, len(self.problem.points)).clone()
 
     def identity(self) -> Identity:
         stepper = self.stepper

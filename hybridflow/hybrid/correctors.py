@@ -12,10 +12,11 @@ from torch import Tensor, nn
 from hybridflow.errors import UnsupportedError
 from hybridflow.hybrid.networks import AnchoredCNN, GatedCNN, Network, ResidualCNN, Tiled
 from hybridflow.protocols import Operator, Points, Prior, Space
-from hybridflow.support.abilities import modal, turning
+from hybridflow.support import ranks
+from hybridflow.support.abilities import UNKNOWN, Known, modal, turning
 from hybridflow.support.channels import channel_count, own_channels
 from hybridflow.support.mode_matrices import apply_columns
-from hybridflow.support.padding import crop
+from hybridflow.support.padding import Padding, region
 from hybridflow.support.tensors import CachedArray
 
 
@@ -55,6 +56,10 @@ class Corrector(nn.Module):
         """The grid that holds all that it produces, if that may be coarser than the target."""
         return None
 
+    def needs(self, space: Space) -> tuple[bool, bool]:
+        """Which parts of a `Known` it would use, for states of `space`."""
+        return False, False
+
     def damped(self, predicted: Tensor, correction: Tensor) -> Tensor:
         """The correction with any deliberate damping."""
         return correction
@@ -78,7 +83,7 @@ class UserCorrector(Corrector):
         self.module = module
         vars(self).update(state_dict=module.state_dict, load_state_dict=module.load_state_dict)
 
-    def forward(self, state: Tensor, predicted: Tensor) -> Tensor:
+    def forward(self, state: Tensor, predicted: Tensor, known: Known = UNKNOWN) -> Tensor:
         correction: Tensor = self.module(state, predicted)
         return correction
 
@@ -100,17 +105,25 @@ class NetworkCorrector(Corrector):
         self.register_buffer("level", torch.zeros(self.channels, *ones, dtype=dtype))
         self.register_buffer("input_scale", torch.ones(groups * self.channels, *ones, dtype=dtype))
 
-    def widths(self) -> list[tuple[int, int]]:
-        halo, fold = self.network.halo, self.network.fold
-        return [(halo, halo + -n % fold) for n in self.space.points]
+    def padded(self, padding: Padding, field: Tensor) -> Tensor:
+        widths = [(self.network.halo,) * 2] * len(self.space.points)
+        return padding(field, widths, self.network.fold)
+
+    def cropped(self, output: Tensor) -> Tensor:
+        """A network's output, without the cells that filled up its patches."""
+        box = [
+            (part.start % self.network.fold, part.stop - part.start)
+            for part in ranks.box(self.space.points)
+        ]
+        return output[region(slice(start, start + size) for start, size in box)]
 
     def inputs(self, states: Sequence[Tensor], increments: Sequence[Tensor] = ()) -> Tensor:
-        padded = [self.space.padding(x, self.widths()) - self.level for x in states]
-        padded += [self._increments(x, self.widths()) for x in increments]
+        padded = [self.padded(self.space.padding, x) - self.level for x in states]
+        padded += [self.padded(self._increments, x) for x in increments]
         return (torch.cat(padded, 1) / self.input_scale).float()
 
     def output(self, inputs: Tensor) -> Tensor:
-        return crop(self.network(inputs), self.space.points) * self.learnable.like(inputs)
+        return self.cropped(self.network(inputs)) * self.learnable.like(inputs)
 
 
 class PaperCorrector(NetworkCorrector):
@@ -124,7 +137,7 @@ class PaperCorrector(NetworkCorrector):
     def calibrate(self, sizes: Tensor) -> None:
         self.input_scale.copy_(torch.cat([sizes, sizes]))
 
-    def forward(self, state: Tensor, predicted: Tensor) -> Tensor:
+    def forward(self, state: Tensor, predicted: Tensor, known: Known = UNKNOWN) -> Tensor:
         return self.output(self.inputs([state, predicted])).to(state.dtype)
 
 
@@ -137,15 +150,19 @@ class ScaledCorrector(NetworkCorrector):
         super().__init__(space, design, groups, dtype)
         self.register_buffer("output_scale", torch.ones_like(self.level))
 
-    def numerical(self, state: Tensor, predicted: Tensor) -> Tensor:
+    def numerical(self, state: Tensor, predicted: Tensor, known: Known = UNKNOWN) -> Tensor:
         """The part of the correction that needs no network."""
         return torch.zeros_like(state)
 
-    def increments(self, state: Tensor, predicted: Tensor, numerical: Tensor) -> list[Tensor]:
+    def increments(
+        self, state: Tensor, predicted: Tensor, numerical: Tensor, known: Known = UNKNOWN
+    ) -> list[Tensor]:
         return [predicted - state]
 
-    def features(self, state: Tensor, predicted: Tensor, numerical: Tensor) -> Tensor:
-        return self.inputs([state], self.increments(state, predicted, numerical))
+    def features(
+        self, state: Tensor, predicted: Tensor, numerical: Tensor, known: Known = UNKNOWN
+    ) -> Tensor:
+        return self.inputs([state], self.increments(state, predicted, numerical, known))
 
     def learned(self, features: Tensor) -> Tensor:
         return self.output(features) * self.output_scale
@@ -163,7 +180,7 @@ class AnchoredCorrector(ScaledCorrector):
         shape = len(space.points), 2 * self.channels, self.channels
         self.network = AnchoredCNN(*shape, design.width, design.blocks, design.dilation)
 
-    def forward(self, state: Tensor, predicted: Tensor) -> Tensor:
+    def forward(self, state: Tensor, predicted: Tensor, known: Known = UNKNOWN) -> Tensor:
         return self.learned(self.features(state, predicted, state)).to(state.dtype)
 
 
@@ -189,7 +206,7 @@ class DefaultCorrector(ScaledCorrector):
         geometry = space.geometry()
         shape = len(space.points), groups * self.channels + geometry.shape[1], self.channels
         self.network = GatedCNN(*shape, design.width, design.blocks)
-        self._geometry = CachedArray(space.padding.for_scalars()(geometry, self.widths()).numpy())
+        self._geometry = CachedArray(self.padded(space.padding.for_scalars(), geometry).numpy())
         if design.linear:
             linearised = modal(space)
             assert linearised is not None
@@ -201,6 +218,10 @@ class DefaultCorrector(ScaledCorrector):
     def working_space(self) -> Space:
         return self.space
 
+    def needs(self, space: Space) -> tuple[bool, bool]:
+        here = space.points == self.space.points
+        return here and self.network_on and self._dropper is not None, here and self.design.defect
+
     def tiled(self, tile: int) -> Corrector:
         other = copy.copy(self)
         other._buffers = {name: buffer.cpu() for name, buffer in self.named_buffers()}
@@ -210,25 +231,29 @@ class DefaultCorrector(ScaledCorrector):
     def set_damping(self, damping: float) -> None:
         self.design = dataclasses.replace(self.design, damping=damping)
 
-    def numerical(self, state: Tensor, predicted: Tensor) -> Tensor:
+    def numerical(self, state: Tensor, predicted: Tensor, known: Known = UNKNOWN) -> Tensor:
         if self._defect is not None:
-            return self._defect(state, predicted)
+            return self._defect(state, predicted) if known.defect is None else known.defect
         if not self.design.linear:
             return torch.zeros_like(state)
         modes = self._basis.forward(state - self.level)
         matrices = torch.view_as_complex(self.matrices.to(state.dtype))
         return self._basis.backward(apply_columns(matrices.unbind(), modes)) + self.offset
 
-    def increments(self, state: Tensor, predicted: Tensor, numerical: Tensor) -> list[Tensor]:
+    def increments(
+        self, state: Tensor, predicted: Tensor, numerical: Tensor, known: Known = UNKNOWN
+    ) -> list[Tensor]:
         found = [predicted - state]
         if self._dropper is not None:
-            dropped = self._dropper(state)
+            dropped = self._dropper(state) if known.dropped is None else known.dropped
             found = [found[0] + dropped, dropped]
         return [*found, numerical] if self.design.defect else found
 
-    def features(self, state: Tensor, predicted: Tensor, numerical: Tensor) -> Tensor:
-        inputs = super().features(state, predicted, numerical)
-        if not self._geometry.array.size:
+    def features(
+        self, state: Tensor, predicted: Tensor, numerical: Tensor, known: Known = UNKNOWN
+    ) -> Tensor:
+        inputs = super().features(state, predicted, numerical, known)
+        if not self._geometry.array.shape[1]:
             return inputs
         geometry = self._geometry.like(inputs)
         return torch.cat([inputs, geometry.expand(len(inputs), *geometry.shape[1:])], 1)
@@ -242,13 +267,21 @@ class DefaultCorrector(ScaledCorrector):
             self._dampers[strength] = self.space.damper(strength)
         return correction + self._dampers[strength](predicted + correction)
 
-    def forward(self, state: Tensor, predicted: Tensor) -> Tensor:
-        given = tuple(state.shape[2:])
-        state, predicted = (self.space.resample(x, self.space.points) for x in (state, predicted))
-        correction = self.numerical(state, predicted)
+    def forward(self, state: Tensor, predicted: Tensor, known: Known = UNKNOWN) -> Tensor:
+        given = ranks.points(state)
+        if given != self.space.points:
+            state, predicted = (
+                self.space.resample(x, self.space.points) for x in (state, predicted)
+            )
+        correction = self.numerical(state, predicted, known)
         if self.network_on:
-            correction = correction + self.learned(self.features(state, predicted, correction))
-        return self.space.resample(self.damped(predicted, correction), given, increment=True)
+            correction = correction + self.learned(
+                self.features(state, predicted, correction, known)
+            )
+        correction = self.damped(predicted, correction)
+        if given == self.space.points:
+            return correction
+        return self.space.resample(correction, given, increment=True)
 
 
 def build_corrector(target: Space, design: Design, prior: Prior, tau: float) -> Corrector:

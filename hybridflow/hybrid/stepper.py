@@ -10,7 +10,7 @@ from torch import Tensor
 from hybridflow.hybrid.correctors import Corrector
 from hybridflow.hybrid.records import Report
 from hybridflow.protocols import Pair, Points, Prior, Projection, Space, Transfer
-from hybridflow.support.abilities import substepped
+from hybridflow.support.abilities import UNKNOWN, Known, fused, substepped
 from hybridflow.support.channels import (
     channel_count,
     field_scales,
@@ -101,20 +101,28 @@ class Stepper:
         return self.space.residual(self.tau, self.halvings)
 
     def __call__(self, state: Tensor) -> Tensor:
-        return self.finish(state, self.predict(state))
+        return self.finish(state, *self.look_ahead(state))
 
     def predict(self, state: Tensor) -> Tensor:
-        coarse = self.transfer.restrict(state)
-        return self.transfer.prolong(self.prior.step(coarse, self.tau))  # Eq. 8
+        return self.using(None).look_ahead(state)[0]
 
-    def fuse(self, state: Tensor, predicted: Tensor) -> Tensor:
+    def look_ahead(self, state: Tensor) -> tuple[Tensor, Known]:
+        """The prior's prediction, and what the corrector needs if that comes with it."""
+        if (space := fused(self.space)) and isinstance(self.transfer, SpaceTransfer):
+            needs = self.corrector.needs(self.space) if self.corrector else (False, False)
+            if found := space.predicted(self.prior, state, self.tau, *needs):
+                return found
+        coarse = self.transfer.restrict(state)
+        return self.transfer.prolong(self.prior.step(coarse, self.tau)), UNKNOWN  # Eq. 8
+
+    def fuse(self, state: Tensor, predicted: Tensor, known: Known = UNKNOWN) -> Tensor:
         if self.corrector is None:
             return predicted
-        correction: Tensor = self.corrector(state, predicted)  # Eq. 9
+        correction: Tensor = self.corrector(state, predicted, known)  # Eq. 9
         return predicted + (correction if self.scale is None else self.scale * correction)  # Eq. 12
 
-    def finish(self, state: Tensor, predicted: Tensor) -> Tensor:
-        return self.project(self.fuse(state, predicted), state)  # Eq. 13
+    def finish(self, state: Tensor, predicted: Tensor, known: Known = UNKNOWN) -> Tensor:
+        return self.project(self.fuse(state, predicted, known), state)  # Eq. 13
 
     def project(self, state: Tensor, previous: Tensor) -> Tensor:
         for projection in (*self.constraints, *self.extra):

@@ -24,6 +24,7 @@ from hybridflow.protocols import Prior, Space
 from hybridflow.support.abilities import low_order
 from hybridflow.support.channels import field_rms
 from hybridflow.support.padding import crop
+from hybridflow.support.tensors import grid_mean, is_finite
 
 
 class ErrorTransport:
@@ -37,7 +38,7 @@ class ErrorTransport:
         if self._low is not None:
             self._half, self._coarse_step = self._low.coarser_solver(carrier.tau)
         fields = target.state_fields
-        self._level = initial.mean(tuple(range(2, initial.ndim)), keepdim=True)
+        self._level = grid_mean(initial)
         self._scales = field_rms(scales[None], fields)
         self._initial_sizes = torch.maximum(field_rms(initial, fields), self._scales)
 
@@ -74,7 +75,7 @@ class ErrorTransport:
         An error far above the field itself shows that the estimate has broken down. It is NaN
         for that member from then on.
         """
-        fields, lost = self.target.state_fields, error.flatten(1).isnan().any(1)
+        fields, lost = self.target.state_fields, grid_mean(error).flatten(1).isnan().any(1)
         if lost.all():
             return error
         carrier = dataclasses.replace(self.carrier, prior=prior)
@@ -97,7 +98,7 @@ class ErrorTransport:
         guess = before - kept
         start = target.resample(guess, carrier.space.points)
         stepped = None if fell_back else carrier(start)
-        if stepped is None or not stepped.isfinite().all():
+        if stepped is None or not is_finite(stepped):
             stepped = carrier.using(None)(start)
         stepped = target.resample(stepped, target.points)
         moved = after - stepped + self._residual(guess, stepped)

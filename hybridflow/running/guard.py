@@ -9,6 +9,7 @@ from torch import Tensor
 from hybridflow.errors import InstabilityError
 from hybridflow.hybrid.stepper import Stepper
 from hybridflow.running.stability import Watch
+from hybridflow.support.tensors import is_finite
 
 # Steps are checked, and written, in blocks of this many.
 BLOCK = 20
@@ -56,8 +57,9 @@ class Guard:
         """The states after steps `first + 1` on, each with whether it fell back to the prior."""
         states, predictions = [state], []
         for _ in range(steps):
-            predictions.append(self.stepper.predict(states[-1]))
-            states.append(self.stepper.finish(states[-1], predictions[-1]))
+            predicted, known = self.stepper.look_ahead(states[-1])
+            predictions.append(predicted)
+            states.append(self.stepper.finish(states[-1], predicted, known))
         sizes = torch.stack(
             [self.stepper.norm(a - b).max() for a, b in zip(states[1:], predictions)]
         )
@@ -74,7 +76,7 @@ class Guard:
                 harms = self.harms(state, predicted, after)
                 fell_back, plain = bool(harms.any()), self.stepper.project(predicted, state)
                 after = torch.where(harms.view(-1, *[1] * (state.ndim - 1)), plain, after)
-            if not after.isfinite().all():
+            if not is_finite(after):
                 raise InstabilityError(
                     f"The correction is not finite at step {step}. Turn the guard on."
                 )

@@ -18,11 +18,14 @@ from hybridflow.hybrid.stepper import Stepper
 from hybridflow.running.estimate import ErrorTransport
 from hybridflow.running.guard import BLOCK, Guard
 from hybridflow.running.shocks import ADVICE, ShockWatch
-from hybridflow.running.stability import Watch
-from hybridflow.storage.rollout_files import Layout, Restart, Writer, open_output, read_initial
+from hybridflow.running.stability import MOST_CELLS, Watch, too_long
+from hybridflow.storage.rollout_files import open_output, read_initial
+from hybridflow.storage.rollout_layout import Layout, Restart
+from hybridflow.storage.rollout_writer import Writer
 from hybridflow.storage.safe_writes import StorageError, locked
 from hybridflow.storage.tensor_files import fingerprint
-from hybridflow.support.abilities import with_outputs
+from hybridflow.support import blocks, ranks
+from hybridflow.support.abilities import advected, coordinate_system, with_outputs
 from hybridflow.support.channels import channel_count, field_rms, nearly_equal, without_phases
 from hybridflow.support.progress import progress_bar
 from hybridflow.support.tensors import rms
@@ -92,7 +95,11 @@ class Rollout:
     def positions(self, now: Position, steps: int) -> Iterator[Position]:
         self.guard.watch.use_substeps(now.substeps)
         shocks: ShockWatch | None = ShockWatch(self.target, self.initial, self.guard.watch.scales)
+        flow, tau = advected(self.guard.stepper.space), self.target.tau
         while now.step < steps:
+            if flow and (cells := flow.cells_crossed(now.state, tau)) > MOST_CELLS:
+                warn(too_long(now.step, cells, tau))
+                flow = None
             size = min(BLOCK - now.step % BLOCK, steps - now.step)
             for state, fell_back in self.guard.block(now.state, now.step, size):
                 after = Position(now.step + 1, state, None, self.guard.watch.substeps, fell_back)
@@ -157,7 +164,9 @@ def _require_same_run(path: Path, run: Rollout, model: list[object], choices: li
     """The initial state is compared within round-off: its last bits can vary between processes."""
     with open_output(path) as file:
         if file.attrs["hybridflow_version"] == 1:  # Its fingerprint covers that state's bits.
-            same = file.attrs["fingerprint"] == fingerprint({"": [*model, run.initial, *choices]})
+            same = file.attrs["fingerprint"] == fingerprint(
+                {"": [*model, blocks.whole(run.initial), *choices]}
+            )
         else:
             same = file.attrs["fingerprint"] == fingerprint({"": [*model, *choices]})
             if same:
@@ -198,9 +207,10 @@ def write_rollout(
         durable,
         derived.outputs_at if derived else None,
         options.fields,
+        coordinate_system(space),
     )
     with locked(path):
-        keep = resume and path.exists()
+        keep = resume and ranks.first(path.exists)
         if keep:
             _require_same_run(path, run, model, choices)
         run.stream(path, layout, steps, keep, label)

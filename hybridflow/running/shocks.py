@@ -49,5 +49,5 @@ def prepare_for_shocks(parts: Assembly, initial: Callable[[], Tensor], steps: in
         state = stepper.prior.step(state, stepper.tau)
         if watch.sees(state):
             if prior := for_shocks(stepper.prior):
-                parts.use_prior(prior, stepper.tau, stepper.extra)
+                parts.use_prior(prior)
             return

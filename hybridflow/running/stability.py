@@ -11,14 +11,25 @@ from hybridflow.errors import InstabilityError
 from hybridflow.hybrid.stepper import Stepper
 from hybridflow.support.abilities import substepped
 from hybridflow.support.channels import channel_slices, relative_rms
+from hybridflow.support.tensors import is_finite
 
 # The most times that one step may double the substeps. Past that, the PDE is to blame.
 DOUBLINGS = 8
+# The most cells of the working grid that a flow may cross in a step.
+MOST_CELLS = 1.0
+
+
+def too_long(step: int, cells: float, tau: float) -> str:
+    return (
+        f"tau is too long for the CFL condition: at step {step} the flow crosses {cells:.1f} cells "
+        "in a step, and the correction loses accuracy above one. If the estimated error is too "
+        f"large, lower tau to {0.8 * tau / cells:.2g}."
+    )
 
 
 def instability(stepper: Stepper, state: Tensor, step: int) -> InstabilityError:
     fields = channel_slices(stepper.space.state_fields)
-    names = [name for name, part in fields.items() if not state[:, part].isfinite().all()]
+    names = [name for name, part in fields.items() if not is_finite(state[:, part])]
     what = "stopped being finite" if names else "went astray"
     return InstabilityError(
         f"The prior is unstable: {', '.join(names or fields)} {what} at step {step} "
@@ -45,7 +56,7 @@ class Watch:
 
     def _unstable(self, state: Tensor, predicted: Tensor) -> bool:
         stepper, prior = self.stepper, substepped(self.stepper.prior)
-        if not predicted.isfinite().all():
+        if not is_finite(predicted):
             return True
         if prior is not None:
             return prior.is_unstable(stepper.transfer.restrict(state), stepper.tau, self.scales)

@@ -11,6 +11,7 @@ from hybridflow.spaces.grid import holds_jump, walls_of
 from hybridflow.spaces.polynomial.space import PolynomialSpace
 from hybridflow.spaces.series.mirror import CHEBYSHEV, mirror
 from hybridflow.spaces.series.space import SeriesSpace
+from hybridflow.support import ranks
 
 DISCRETISATIONS = ("auto", "series", "flux", "polynomial")
 # What spectral solvers and the first release's models use on uniform axes, and what shocks need.
@@ -49,6 +50,8 @@ def discretise(statement: Statement, wanted: str) -> tuple[Discretisation, str]:
         )
     if chebyshev:
         return PolynomialSpace(statement), "an axis has chebyshev points"
+    if wanted == FOR_SHOCKS and ranks.several():
+        raise UnsupportedError("The flux form runs in one process, with finite differences.")
     if wanted != "auto":
         return (_series if wanted == "series" else FluxSpace)(statement), asked
     if system.multipliers or system.mass:

@@ -1,6 +1,7 @@
 """Parameters that are arrays, functions or files, as functions of position in expressions."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +11,11 @@ from numpy.polynomial import chebyshev
 
 from hybridflow.equations.algebra import Expr, coordinate
 from hybridflow.errors import InputError
-from hybridflow.protocols import Array
+from hybridflow.protocols import Array, Points
 from hybridflow.spaces.grid import Axis, holds_jump
 from hybridflow.spaces.state_reader import Reader
 from hybridflow.storage.state_files import read_fields
+from hybridflow.support import blocks, ranks
 
 
 def is_data(value: object) -> bool:
@@ -70,24 +72,45 @@ def interpolation(axis: Axis, x: Array, order: int = 0, jumps: bool = False) -> 
     return weights
 
 
+@dataclass(frozen=True)
+class Noise:
+    """Standard normal values on a grid. Ranks draw them in slabs, so that none holds them all."""
+
+    seed: int
+    points: Points
+
+    def slabs(self, small: bool) -> Iterator[tuple[slice, Array]]:
+        random = np.random.default_rng(self.seed)
+        for rows in blocks.slabs(self.points) if small else [slice(0, self.points[0])]:
+            yield rows, random.standard_normal((rows.stop - rows.start, *self.points[1:]))
+
+
+def _contracted(values: Array, weights: Sequence[Array], scattered: bool) -> Array:
+    if scattered:
+        pairs = (item for axis, w in enumerate(weights) for item in (w, [9, axis]))
+        return np.asarray(np.einsum(values, range(len(weights)), *pairs, [9], optimize=True))
+    for matrix in reversed(weights):
+        values = np.tensordot(matrix, values, (1, -1))
+    return values
+
+
 def as_function(
-    name: str, values: Array, axes: Sequence[Axis], order: Sequence[int] = (), smooth: bool = False
+    name: str, values: Array | Noise, axes: Sequence[Axis], order: Sequence[int] = ()
 ) -> Expr:
     """Smooth values are interpolated. Values that jump are constant in each cell."""
-    order, jumps = list(order) or [0] * len(axes), not smooth and holds_jump(values, axes)
+    jumps = not order and not isinstance(values, Noise) and holds_jump(values, axes)
+    order = list(order) or [0] * len(axes)
 
     def sample(*places: Any) -> Array:
         weights = [interpolation(a, np.ravel(x), n, jumps) for a, x, n in zip(axes, places, order)]
         shapes = [np.shape(x) for x in places]
-        if len(set(shapes)) == 1:  # Scattered points, not a mesh.
-            pairs = (item for axis, w in enumerate(weights) for item in (w, [9, axis]))
-            return np.reshape(
-                np.einsum(values, range(len(axes)), *pairs, [9], optimize=True), shapes[0]
-            )
-        result = values
-        for matrix in weights:
-            result = np.tensordot(result, matrix, (0, 1))
-        return result
+        scattered = len(set(shapes)) == 1 and np.size(places[0]) > 0  # and not a mesh
+        slabs = (
+            values.slabs(ranks.several()) if isinstance(values, Noise) else [(slice(None), values)]
+        )
+        first, *rest = weights
+        result = sum(_contracted(slab, [first[:, rows], *rest], scattered) for rows, slab in slabs)
+        return np.reshape(result, shapes[0]) if scattered else np.asarray(result)
 
     derivatives: dict[Expr, Expr] = {}
 
@@ -97,7 +120,7 @@ def as_function(
         higher = [n + (place == symbol) for n, place in zip(order, self.args)]
         if symbol not in derivatives:
             derivatives[symbol] = as_function(
-                f"{name}_{self.args.index(symbol)}", values, axes, higher, smooth
+                f"{name}_{self.args.index(symbol)}", values, axes, higher
             )
         return derivatives[symbol]
 

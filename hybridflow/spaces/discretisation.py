@@ -13,6 +13,7 @@ from hybridflow.equations.counting import settle_conditions
 from hybridflow.equations.system import System, Term
 from hybridflow.protocols import Array, Fields, Operator, Points, Space
 from hybridflow.spaces.grid import Axis, walls_of
+from hybridflow.support import blocks
 from hybridflow.support.abilities import Advance
 
 
@@ -43,8 +44,10 @@ class Statement:
     upwinding: str = "auto"
 
     def with_settled_conditions(self) -> System:
-        grid = [axis.coordinates() for axis in self.domain.values()]
-        names, state = list(self.domain), self.initial[0].numpy()
+        sketch, grid = blocks.sketch(
+            self.initial, [axis.coordinates() for axis in self.domain.values()]
+        )
+        names, state = list(self.domain), sketch[0].numpy()
         conditions = settle_conditions(self.system, names, walls_of(self.domain), state, grid)
         return dataclasses.replace(self.system, conditions=conditions)
 

@@ -12,6 +12,7 @@ from hybridflow.equations.evaluation import evaluate
 from hybridflow.equations.system import Linear, System, Term, as_term, merged
 from hybridflow.protocols import Array
 from hybridflow.spaces.residual import in_powers
+from hybridflow.support import ranks
 from hybridflow.support.mode_matrices import ModeMatrix, phi_functions
 
 
@@ -37,7 +38,7 @@ def with_bounds(
             order = plus(term.order, jet.order)
             if jet.channel == term.row and any(order) and not any(n % 2 for n in order):
                 sign = (-1) ** (sum(order) // 2)
-                damping = np.max(-sign * evaluate(term.expr.diff(symbol), values))
+                damping = ranks.largest(-sign * evaluate(term.expr.diff(symbol), values))
                 if np.isfinite(damping) and damping * stiffness(order) > 0.5:
                     added.append(Linear(term.row, term.row, order, float(sign * damping)))
     balance = [Term(t.row, t.order, -t.expr) for t in map(as_term, added)]

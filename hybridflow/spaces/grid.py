@@ -7,10 +7,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 
 from hybridflow.equations.namespace import Namespace
 from hybridflow.errors import InputError, choice, count
 from hybridflow.protocols import Array, Points
+from hybridflow.support import blocks, ranks
 from hybridflow.support.memory import available_bytes
 
 MAX_VALUES = 2**32
@@ -86,12 +88,16 @@ def walls_of(domain: Mapping[str, Axis]) -> list[tuple[float, float] | None]:
 
 def holds_jump(values: Array, axes: Sequence[Axis]) -> bool:
     """Whether values on a grid have a step that stands far above those beside it."""
-    for index, axis in enumerate(axes, -len(axes)):
-        line = np.moveaxis(values, index, 0)
+    least = 0.02 * ranks.extent(values) + 1e-9 * ranks.largest(abs(values))
+    for index, axis in enumerate(axes):
+        line = values
+        if ranks.several():
+            line = blocks.lines(torch.from_numpy(values)[None, None], index)[0, 0].numpy()
+        line = np.moveaxis(line, index - len(axes), 0)
         widths = [(2, 2)] + [(0, 0)] * (line.ndim - 1)
         steps = abs(np.diff(np.pad(line, widths, "wrap" if axis.periodic else "reflect"), axis=0))
         isolated = steps[1:-1] > 2 * (steps[2:] + steps[:-2])
-        if (isolated & (steps[1:-1] > 0.02 * np.ptp(values) + 1e-9 * abs(values).max())).any():
+        if ranks.anywhere((isolated & (steps[1:-1] > least)).any()):
             return True
     return False
 
@@ -107,8 +113,9 @@ def resized(domain: Mapping[str, Axis], points: Points) -> dict[str, Axis]:
     }
 
 
-def check_memory(points: Points, channels: int) -> None:
-    limit = min(MAX_VALUES, available_bytes() // BYTES_PER_VALUE)
+def check_memory(points: Points, channels: int, shares: int = 1) -> None:
+    """Each of the `shares` may lie on a machine of its own."""
+    limit = min(MAX_VALUES, shares * available_bytes() // BYTES_PER_VALUE)
     if (values := channels * math.prod(points)) > limit:
         raise InputError(
             f"One state on a {label(points)} grid holds {values:,} values; the limit is {limit:,}, "

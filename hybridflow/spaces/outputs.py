@@ -31,6 +31,7 @@ from hybridflow.protocols import Array
 from hybridflow.spaces.coefficients import interpolation
 from hybridflow.spaces.discretisation import Discretisation
 from hybridflow.spaces.grid import Axis
+from hybridflow.support import ranks
 
 
 class Sampler:
@@ -46,7 +47,9 @@ class Sampler:
     ) -> None:
         self._axes, self._reductions, self._fields = axes, reductions, fields
         self._weights = weights or (lambda axis, _: axes[axis].weights())
-        mesh = np.meshgrid(*(axis.coordinates() for axis in axes), indexing="ij", sparse=True)
+        self._box = ranks.box([axis.points for axis in axes])
+        lines = ranks.own_lines([axis.coordinates() for axis in axes])
+        mesh = np.meshgrid(*lines, indexing="ij", sparse=True)
         self._known = {TIME: np.float64(time), **{coordinate(k): x for k, x in enumerate(mesh)}}
 
     def __call__(self, expr: Expr) -> Array:
@@ -70,7 +73,8 @@ class Sampler:
             else:
                 (weights,) = interpolation(self._axes[axis], np.array([place]))
             dim = axis - len(self._axes)
-            values = (values * weights.reshape(-1, *[1] * (-1 - dim))).sum(dim, keepdims=True)
+            weights = np.expand_dims(weights[self._box[axis]], tuple(range(1, -dim)))
+            values = ranks.total((values * weights).sum(dim, keepdims=True), [axis])
         return values
 
     def tensor(self, value: ops.Value, prepare: Callable[[Scalar], Scalar] = lambda x: x) -> Array:
@@ -140,7 +144,9 @@ def unsolvable(
     """A sentence for each field with no dt whose source has a mean that no solution can balance."""
     fields = functools.partial(space.jet_values, state)
     sampler, found = Sampler(axes, {}, 0, fields), []
-    weights = functools.reduce(np.multiply.outer, (axis.weights() for axis in axes))
+    weights = functools.reduce(
+        np.multiply.outer, ranks.own_lines([axis.weights() for axis in axes])
+    )
     for stage in system.stages:
         _, unmade = gauges(stage.channels, stage.linear, stage.terms, stage.conditions)
         for factors in unmade.T:
@@ -149,8 +155,8 @@ def unsolvable(
                 for row, order, expr in (*stage.terms, *map(as_term, stage.linear))
                 for part in sympy.Add.make_args(expr)
             ]
-            mean = (sum(terms) * weights).sum() / len(state)
-            if abs(mean) > 0.02 * max(float(np.mean(term**2)) for term in terms) ** 0.5:
+            mean = ranks.total((sum(terms) * weights).sum()) / len(state)
+            if abs(mean) > 0.02 * max(ranks.total((x**2 * weights).sum()) for x in terms) ** 0.5:
                 found.append(
                     f"The equation of {system.names[stage.channels[0]]} has no solution, since the "
                     f"mean of its source is off by {abs(mean):.2g}. That mean is left out, as if "

@@ -6,7 +6,7 @@ import functools
 import hashlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -21,13 +21,14 @@ from hybridflow.equations.namespace import Namespace
 from hybridflow.errors import InputError, UnsupportedError, choice, suggest, warn
 from hybridflow.protocols import Array
 from hybridflow.spaces.choice import DISCRETISATIONS, FOR_SHOCKS, SMOOTH, discretise, flaw_of_series
-from hybridflow.spaces.coefficients import as_function, is_data, read_data
+from hybridflow.spaces.coefficients import Noise, as_function, is_data, read_data
 from hybridflow.spaces.discretisation import Discretisation, HasSpace, Statement
 from hybridflow.spaces.grid import Axis, check_memory, label, nested_points, resized, walls_of
 from hybridflow.spaces.outputs import Outputs, Sampler, unsolvable
 from hybridflow.spaces.snapshots import on_grid
 from hybridflow.spaces.state_reader import Reader
-from hybridflow.support.launch import is_first_rank
+from hybridflow.support import blocks, ranks
+from hybridflow.support.launch import is_first_rank, launched_ranks
 
 
 def _table(what: str, value: object) -> dict[str, Any]:
@@ -45,6 +46,15 @@ def _strings(what: str, value: object) -> list[str]:
 
 def _rate_of(value: Any) -> Any:
     return list(map(_rate_of, value)) if isinstance(value, (list, tuple)) else f"dt({value})"
+
+
+class _Prepared(NamedTuple):
+    """What a problem has on the target grid, or on one rank's block of it."""
+
+    initial: Tensor
+    space: Discretisation
+    reason: str
+    exceeds_float32: bool
 
 
 class Problem(HasSpace):
@@ -114,7 +124,7 @@ class Problem(HasSpace):
         self.outputs = _table("outputs", outputs or {})
         self.axes = tuple(self.domain.values())
         self.points = tuple(axis.points for axis in self.axes)
-        check_memory(self.points, len(self.fields))
+        check_memory(self.points, len(self.fields), launched_ranks())
         given = {name: value for name, value in self.parameters.items() if is_data(value)}
         self.arrays = {name: read_data(name, value, self.domain) for name, value in given.items()}
         self._data = {name: as_function(name, a, self.axes) for name, a in self.arrays.items()}
@@ -125,7 +135,6 @@ class Problem(HasSpace):
         reading = read_system(self.equations, self.fields, walls_of(self.domain), self._namespace())
         system, self.state_fields = reading.system, dict(reading.state_fields)
         self._outputs = Outputs(self.outputs, reading, self._namespace())
-        check_memory(self.points, system.size)
         for name in self.positive:
             if self.state_fields.get(name) != ():
                 hint = suggest(name, [n for n, shape in self.state_fields.items() if not shape])
@@ -133,20 +142,70 @@ class Problem(HasSpace):
         self.system = system
         if initial is None:
             raise InputError(f"Give initial values for {', '.join(self.state_fields)}.")
-        self._initial = self._assemble(initial)
-        if len(self._initial) != 1:
+        self._given: Any = initial
+        self._by_group: dict[ranks.Group, _Prepared] = {}
+        self._ringing = "A series is wrong where {}. Leave the discretisation to us."
+        if launched_ranks() == 1:
+            self._prepare()
+        elif isinstance(initial, (Mapping, np.ndarray)):
+            # Under MPI the grid waits for the prior, which says what each rank's block is.
+            self._given = copy.deepcopy(initial)
+
+    def _prepare(self) -> _Prepared:
+        group, first = ranks.current(), not self._by_group
+        if group in self._by_group:
+            return self._by_group[group]
+        check_memory(self.points, self.system.size, group.size)
+        if whole := self._by_group.get(ranks.ALONE):
+            initial = blocks.own(whole.initial, len(self.points))
+        else:
+            initial = self._assemble(self._given)
+        if len(initial) != 1:
             raise InputError("A problem has one initial state. Give a batch to fit or rollout.")
-        self._given = initial
-        self.space, self.reason = discretise(self._statement(self._initial), self.discretisation)
-        sizes = self._initial[0].flatten(1).abs().amax(1).tolist()
-        spacings = [axis.length / axis.points for axis in self.axes]
-        self.exceeds_float32 = decades(system, sizes, spacings) > 30
-        self.precision = torch.float64 if self.exceeds_float32 else self.space.precision
-        self._warn_if_inadmissible(self._initial)
-        if self.discretisation != "auto" and (flaw := self.flaw()):
-            warn(f"A series is wrong where {flaw}. Leave the discretisation to us.")
-        if self.exact:
-            self.exact_state(0.0)
+        self._settle(initial, self.discretisation if first else self._known.space.name)
+        if first:
+            self._warn_if_inadmissible(initial)
+            if self.discretisation != "auto" and (flaw := self.flaw()):
+                warn(self._ringing.format(flaw))
+            if self.exact:
+                self.exact_state(0.0)
+        return self._by_group[group]
+
+    def _settle(self, initial: Tensor, name: str) -> None:
+        sizes = ranks.largest(initial[0].flatten(1).abs(), 1).tolist()
+        wide = decades(self.system, sizes, [axis.length / axis.points for axis in self.axes]) > 30
+        space, reason = discretise(self._statement(initial[:1]), name)
+        self._by_group[ranks.current()] = _Prepared(initial, space, reason, wide)
+
+    @property
+    def _known(self) -> _Prepared:
+        """For what is the same on every block."""
+        return next(iter(self._by_group.values())) if self._by_group else self._prepare()
+
+    @property
+    def _initial(self) -> Tensor:
+        return self._prepare().initial
+
+    @property
+    def space(self) -> Discretisation:
+        return self._prepare().space
+
+    @property
+    def reason(self) -> str:
+        return self._known.reason
+
+    @property
+    def exceeds_float32(self) -> bool:
+        return self._known.exceeds_float32
+
+    @property
+    def precision(self) -> torch.dtype:
+        return torch.float64 if self.exceeds_float32 else self._known.space.precision
+
+    def _copy(self) -> "Problem":
+        other = copy.copy(self)
+        other._by_group = {}
+        return other
 
     def _statement(self, initial: Tensor) -> Statement:
         marked = [channel in self.positive for channel in self.system.channels]
@@ -156,16 +215,23 @@ class Problem(HasSpace):
 
     def discretised(self, name: str) -> "Problem":
         """The same problem in another discretisation."""
-        if name == self.space.name:
+        if name == self._known.space.name:
             return self
-        other = copy.copy(self)
-        other.space, other.reason = discretise(self._statement(self._initial), name)
+        other = self._copy()
+        other._settle(self._initial, name)
         other.discretisation = name
         return other
 
     def for_spectral_solvers(self) -> "Problem":
         """As a series, where the flux form was our own choice. It warns if that will ring."""
-        if self.discretisation != "auto" or self.space.name != FOR_SHOCKS:
+        ringing = "A series rings where {}. Use the finite-difference backend."
+        if self.discretisation != "auto" or any(axis.spacing != "uniform" for axis in self.axes):
+            return self
+        if not self._by_group:
+            other = self._copy()
+            other.discretisation, other._ringing = SMOOTH, ringing
+            return other
+        if self._known.space.name != FOR_SHOCKS:
             return self
         try:
             other = self.discretised(SMOOTH)
@@ -173,7 +239,7 @@ class Problem(HasSpace):
             return self
         other.space.blueprints()  # It refuses what a series cannot do.
         if flaw := other.flaw():
-            warn(f"A series rings where {flaw}. Use the finite-difference backend.")
+            warn(ringing.format(flaw))
         return other
 
     def for_shocks(self) -> "Problem | None":
@@ -187,13 +253,13 @@ class Problem(HasSpace):
 
     def refined(self, factor: int, initial: Any = None) -> "Problem":
         """The problem on a finer grid. Expressions and functions give the initial state anew."""
-        other, values = copy.copy(self), self._given if initial is None else initial
+        other, values = self._copy(), self._given if initial is None else initial
         other.points = tuple(factor * n for n in self.points)
         other.domain = resized(self.domain, other.points)
         other.axes = tuple(other.domain.values())
         check_memory(other.points, self.system.size)
         coarse = self._initial if initial is None else self.state(initial)
-        other._initial = self.space.resample(coarse, other.points)
+        fine = self.space.resample(coarse, other.points)
         with contextlib.suppress(InputError):
             anew = other._assemble(values)
             if torch.allclose(
@@ -202,8 +268,8 @@ class Problem(HasSpace):
                 1e-6,
                 1e-9 * float(coarse.abs().max()),
             ):
-                other._initial = anew
-        other.space, _ = discretise(other._statement(other._initial[:1]), self.space.name)
+                fine = anew
+        other._settle(fine, self.space.name)
         return other
 
     def __repr__(self) -> str:
@@ -231,8 +297,7 @@ class Problem(HasSpace):
         return {name: axis.coordinates() for name, axis in self.domain.items()}
 
     def _noise(self, seed: int) -> Expr:
-        values = np.random.default_rng(seed).standard_normal(self.points)
-        return as_function(f"noise{seed}", values, self.axes, smooth=True)
+        return as_function(f"noise{seed}", Noise(seed, self.points), self.axes)
 
     def _assemble(self, values: Any, role: str = "initial", time: float = 0.0) -> Tensor:
         namespace = self._namespace()
@@ -241,15 +306,15 @@ class Problem(HasSpace):
         def evaluate(text: str, what: str) -> Array:
             value = namespace.expression(text, what)
             array = Sampler(self.axes, namespace.reductions, time).tensor(value)
-            return array + np.zeros(self.points)
+            return array + np.zeros(ranks.shape(self.points))
 
         without_dt = set(self.fields) - set(self.state_fields)
         periodic = [axis.periodic for axis in self.axes]
 
         def grid() -> Discretisation:
-            if "space" in vars(self):
+            if ranks.current() in self._by_group:
                 return self.space
-            ones = torch.ones(1, self.system.size, *self.points, dtype=torch.float64)
+            ones = torch.ones(1, self.system.size, *ranks.shape(self.points), dtype=torch.float64)
             return discretise(self._statement(ones), self.discretisation)[0]
 
         reader = Reader(
@@ -276,13 +341,13 @@ class Problem(HasSpace):
         return self._outputs(self.space, self.axes, state, time)
 
     def _warn_if_inadmissible(self, state: Tensor) -> None:
-        if not is_first_rank():
+        if not (is_first_rank() or ranks.several()):
             return
         unsolved = unsolvable(self.system, self.space, self.axes, state[:1])
         for message in (*self.space.breaches(state), *unsolved):
             warn(message)
         for channel, name in enumerate(self.system.channels):
-            if name in self.positive and state[:, channel].min() < 0:
+            if name in self.positive and ranks.anywhere((state[:, channel] < 0).any()):
                 warn(f"The initial {name} is negative in places. It will be clipped.")
 
     def describe(self) -> dict[str, Any]:
@@ -290,7 +355,7 @@ class Problem(HasSpace):
 
         What is as in the first release is left out, so that its files still fit.
         """
-        domain = {}
+        domain, kind = {}, self._known.space.name
         for name, axis in self.domain.items():
             domain[name] = {
                 "bounds": list(axis.bounds),
@@ -306,6 +371,6 @@ class Problem(HasSpace):
             "parameters": self.parameters | {n: f"array {digest}" for n, digest in digests.items()},
             "substitutions": self.substitutions,
             "positive": self.positive,
-            **({} if self.space.name == SMOOTH else {"discretisation": self.space.name}),
+            **({} if kind == SMOOTH else {"discretisation": kind}),
             **({} if self.upwinding == "auto" else {"upwinding": self.upwinding}),
         }

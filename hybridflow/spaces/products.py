@@ -12,6 +12,7 @@ from hybridflow.equations.evaluation import Program, hoist_static, on_mesh
 from hybridflow.equations.system import Term
 from hybridflow.errors import InputError
 from hybridflow.protocols import Array
+from hybridflow.support import ranks
 from hybridflow.support.tensors import CachedArray
 
 
@@ -43,5 +44,5 @@ class Pointwise:
 
 def varying(fields: Iterable[Array], points: Sequence[int]) -> Tensor:
     """Those coefficients that vary with position, at order one, as `(1, n, *points)`."""
-    scaled = [field / abs(field).max() for field in fields if np.ptp(field) > 0]
-    return torch.from_numpy(np.reshape(scaled, (1, len(scaled), *points)))
+    scaled = [field / ranks.largest(abs(field)) for field in fields if ranks.extent(field) > 0]
+    return torch.from_numpy(np.reshape(scaled, (1, len(scaled), *ranks.shape(points))))

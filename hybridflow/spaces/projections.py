@@ -7,13 +7,13 @@ from torch import Tensor
 
 from hybridflow.equations.system import System
 from hybridflow.protocols import Projection
-from hybridflow.support.tensors import CachedArray, by_channel
+from hybridflow.support.tensors import CachedArray, by_channel, grid_mean
 
 
 def weighted_mean(state: Tensor, weights: CachedArray | None) -> Tensor:
     """`weights` have a mean of 1 in each channel."""
     state = state if weights is None else state * weights.like(state)
-    return state.mean(tuple(range(2, state.ndim)), keepdim=True)
+    return grid_mean(state)
 
 
 class ConservedMeans:

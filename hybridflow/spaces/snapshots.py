@@ -1,6 +1,7 @@
 """Brings a field from an HDF5 file to a space's grid, or says why it cannot."""
 
 import dataclasses
+import math
 
 import numpy as np
 import torch
@@ -9,6 +10,7 @@ from hybridflow.errors import InputError
 from hybridflow.protocols import Array, Space
 from hybridflow.spaces.grid import MIN_POINTS
 from hybridflow.storage.state_files import Snapshot
+from hybridflow.support import ranks
 from hybridflow.support.channels import ComplexShape, channel_count, channel_slices
 
 
@@ -22,10 +24,15 @@ def _described(x: Array) -> str:
 def on_grid(space: Space, name: str, snapshot: Snapshot) -> Array:
     """The values of the field `name`. A grid of the space's kind and another size is resampled."""
     values, where = snapshot.values, f"{name} in {snapshot.path}"
+    misfit = InputError(
+        f"The shape of the grid of {where} is {snapshot.points}, not {space.points}."
+    )
     if not all(snapshot.on_grid):
         raise InputError(f"{where} holds coefficients, not grid values. Save it with layout='g'.")
-    points = values.shape[values.ndim - len(snapshot.on_grid) :]
+    points = snapshot.points
     if len(points) != len(space.points) or min(points) < MIN_POINTS:
+        if ranks.several():
+            raise misfit
         return values  # Its shape is checked as any array's is.
     if values.dtype.kind == "c" and isinstance(space.state_fields[name], ComplexShape):
         pair = np.stack([values.real, values.imag], dim := -1 - len(points))
@@ -37,7 +44,7 @@ def on_grid(space: Space, name: str, snapshot: Snapshot) -> Array:
     for (axis, ours), theirs in zip(expected.items(), snapshot.coordinates):
         if theirs is None or len(theirs) != len(ours):
             if points != space.points:
-                return values
+                raise misfit
         elif abs(theirs - ours).max() > 1e-6 * np.ptp(ours):
             raise InputError(
                 f"{where} lies on {_described(theirs)} along {axis}, but this problem's axis "
@@ -53,7 +60,13 @@ def on_grid(space: Space, name: str, snapshot: Snapshot) -> Array:
     ):
         return values
     part = channel_slices(fields)[name]
-    given = torch.from_numpy(values).reshape(-1, part.stop - part.start, *points)
-    state = torch.zeros(len(given), channel_count(fields), *points, dtype=torch.float64)
+    given = torch.from_numpy(values).reshape(
+        math.prod(lead) // math.prod(shape), math.prod(shape), *ranks.shape(points)
+    )
+    state = torch.zeros(len(given), channel_count(fields), *given.shape[2:], dtype=torch.float64)
     state[:, part] = given
-    return space.resample(state, space.points)[:, part].numpy().reshape(*lead, *space.points)
+    return (
+        space.resample(state, space.points)[:, part]
+        .numpy()
+        .reshape(*lead, *ranks.shape(space.points))
+    )

@@ -1,17 +1,18 @@
 """States from what users have: expressions, functions, arrays and files."""
 
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.errors import InputError, suggest
+from hybridflow.errors import InputError, suggest, warn
 from hybridflow.protocols import Array, Fields
 from hybridflow.storage.state_files import Snapshot, read_fields
+from hybridflow.support import blocks, ranks
 from hybridflow.support.channels import ComplexShape, channel_count, phase_values, without_phases
 
 
@@ -19,8 +20,14 @@ def _is_complex(values: Any) -> bool:
     return values.is_complex() if isinstance(values, Tensor) else np.iscomplexobj(values)
 
 
+class _Block(NamedTuple):
+    """Values on this rank's block alone. What users give is on the whole grid."""
+
+    values: Any
+
+
 class Reader:
-    """Checks and stacks the values of fields. `evaluate` handles expressions."""
+    """Checks and stacks the values of fields, on this rank's block. `evaluate` takes text."""
 
     def __init__(
         self,
@@ -36,6 +43,7 @@ class Reader:
         self.evaluate, self.role, self.ignored = evaluate, role, ignored
         self.time = time  # gives the phase of any forcing, unless a file has its own
         self.points = tuple(map(len, coordinates.values()))
+        self.block = ranks.shape(self.points)
 
     def read(self, values: Any, convert: Callable[[str, Snapshot], Array]) -> Tensor:
         """`convert` brings a field from an HDF5 file to the grid."""
@@ -61,13 +69,13 @@ class Reader:
         if missing := [name for name in fields if name not in values]:
             raise InputError(f"The {self.role} values lack {', '.join(missing)}. Give 0 for rest.")
         time = next((v.time for v in values.values() if isinstance(v, Snapshot)), time)
-        values = {n: convert(n, v) if isinstance(v, Snapshot) else v for n, v in values.items()}
+        values |= {n: _Block(convert(n, v)) for n, v in values.items() if isinstance(v, Snapshot)}
         parts = [self._field(values[n], s, f"the {self.role} {n}") for n, s in fields.items()]
         return self._with_phases(self._joined(parts), time)
 
     def _with_phases(self, state: Array, time: float) -> Tensor:
         if state.shape[1] < channel_count(self.fields):
-            phases = [np.full((1, 1, *self.points), x) for x in phase_values(self.fields, time)]
+            phases = [np.full((1, 1, *self.block), x) for x in phase_values(self.fields, time)]
             state = self._joined([state, *phases])
         return torch.from_numpy(state)
 
@@ -77,29 +85,52 @@ class Reader:
             raise InputError(f"The {self.role} fields come in batches of different sizes.")
         return np.concatenate([np.broadcast_to(p, (batch, *p.shape[1:])) for p in parts], axis=1)
 
-    def _field(self, value: Any, shape: tuple[int, ...], label: str) -> Array:
-        """The channels of one field, as `(batch, channel, *space)`."""
-        points = self.points
+    def _called(self, function: Callable[..., Any], label: str) -> Any:
+        """A function's values. Ranks call it on their blocks, if it works point by point."""
+
+        def on(lines: Iterable[Array]) -> Any:
+            return function(*np.meshgrid(*lines, indexing="ij"))
+
+        if ranks.several():
+            lines = ranks.own_lines(list(self.coordinates.values()))
+            try:
+                values, fewer = on(lines), on(line[1:] for line in lines)
+                pointwise = _agree(values, fewer, self.block)
+            except (ValueError, IndexError):
+                pointwise = False
+            if ranks.everywhere(pointwise):
+                return _Block(values)
+            warn(
+                f"The function for {label} does not work point by point, so each rank calls it on "
+                "the whole grid. To save that memory, give an expression or a .npy file."
+            )
+        return on(self.coordinates.values())
+
+    def _field(self, value: Any, shape: tuple[int, ...], label: str, own: bool = False) -> Array:
+        """The channels of one field, as `(batch, channel, *space)`. `own` marks a `_Block`."""
         if callable(value):
-            value = value(*np.meshgrid(*self.coordinates.values(), indexing="ij"))
+            value, own = self._called(value, label), False
+        if isinstance(value, _Block):
+            value, own = value.values, True
         if isinstance(value, str):
             if self.evaluate is None:
                 raise InputError(f"Give {label} as an array or a function, not as text.")
-            value = self.evaluate(value, label)
-            if not value.any():
+            value, own = self.evaluate(value, label), True
+            if not ranks.anywhere(value.any()):
                 value = 0
         if isinstance(shape, ComplexShape) and not isinstance(value, (list, tuple)):
             array = self._numbers(value, label, complex)
-            pair = [self._field(part, shape[:-1], label) for part in (array.real, array.imag)]
-            return np.stack(pair, 2).reshape(-1, math.prod(shape), *points)
+            pair = [self._field(part, shape[:-1], label, own) for part in (array.real, array.imag)]
+            return np.stack(pair, 2).reshape(len(pair[0]), math.prod(shape), *self.block)
         if shape and isinstance(value, (list, tuple)):
             if len(value) != shape[0]:
                 raise InputError(f"Give {shape[0]} components for {label}, not {len(value)}.")
-            return self._joined([self._field(part, shape[1:], label) for part in value])
+            return self._joined([self._field(part, shape[1:], label, own) for part in value])
         array = self._numbers(value, label)
         if array.ndim == 0 and not (shape and array):
-            array = np.broadcast_to(array, (*shape, *points))
-        return self._checked(array, shape, label).reshape(-1, math.prod(shape), *points)
+            array, own = np.broadcast_to(array, (*shape, *self.block)), True
+        array = self._checked(array, shape, label, own)
+        return array.reshape(len(array), math.prod(shape), *self.block)
 
     def _numbers(self, value: Any, label: str, kind: type = float) -> Array:
         try:
@@ -112,10 +143,13 @@ class Reader:
             )
         if array.dtype.kind not in "biufc":
             raise InputError(f"Give real numbers on the grid for {label}.")
-        return array.astype(kind)
+        return array
 
-    def _checked(self, array: Array, shape: tuple[int, ...], label: str) -> Array:
-        points = self.points
+    def _checked(
+        self, array: Array, shape: tuple[int, ...], label: str, own: bool = False
+    ) -> Array:
+        """A copy of the block, as `(batch, *shape, *space)`."""
+        points = self.block if own else self.points
         wanted = (*shape, *points)
         if array.shape != wanted and array.shape[1:] != wanted:
             given = array.shape[-len(points) :]
@@ -127,20 +161,38 @@ class Reader:
             elif shape and array.shape == points:
                 hint = " A vector needs a list with one entry for each component."
             raise InputError(f"The shape of {label} is {array.shape}, not {wanted}.{hint}")
-        if not np.isfinite(array).all():
-            index = tuple(map(int, np.argwhere(~np.isfinite(array))[0]))
-            raise InputError(f"There is NaN or infinity in {label}, first at index {index}.")
-        self._refuse_repeated_end(array, label)
-        return array.reshape(-1, *wanted)
+        block = (array if own else blocks.own(array, len(points))).astype(float)
+        if not np.isfinite(block).all():
+            index = np.argwhere(~np.isfinite(block))[0]
+            index[-len(points) :] += [part.start for part in ranks.box(self.points)]
+            raise InputError(
+                f"There is NaN or infinity in {label}, first at index {tuple(index.tolist())}."
+            )
+        if not (own and ranks.several()):
+            self._refuse_repeated_end(array, label)
+        return block if array.shape != wanted else block[None]
 
     def _refuse_repeated_end(self, array: Array, label: str) -> None:
         for axis, periodic in enumerate(self.periodic, -len(self.points)):
-            if periodic and _repeats_end(np.moveaxis(array, axis, 0)):
+            strides = [1 + ranks.several() * (n // 16) for n in self.points]  # Some lines will do.
+            strides[axis] = 1
+            lines = blocks.part(array, (slice(None, None, n) for n in strides)).astype(float)
+            if periodic and _repeats_end(np.moveaxis(lines, axis, 0)):
                 name = list(self.coordinates)[axis]
                 raise InputError(
                     f"The end point of the periodic axis {name} is repeated in {label}. "
                     "Sample it with np.linspace(..., endpoint=False)."
                 )
+
+
+def _agree(values: Any, fewer: Any, block: Sequence[int]) -> bool:
+    """Whether a function's values stay as they are without the first point of each axis."""
+    if isinstance(values, (list, tuple)):
+        return all(_agree(*pair, block) for pair in zip(values, fewer))
+    values, fewer = np.asarray(values), np.asarray(fewer)
+    if values.ndim >= len(block):
+        values = values[(..., *[slice(1, None)] * len(block))]
+    return values.shape == fewer.shape and np.allclose(values, fewer, 1e-12, 0, equal_nan=True)
 
 
 def _tail(line: Array) -> float:

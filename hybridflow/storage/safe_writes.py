@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from hybridflow.errors import HybridflowError, InputError
+from hybridflow.support import ranks
 
 
 class StorageError(HybridflowError, OSError):
@@ -14,9 +15,9 @@ class StorageError(HybridflowError, OSError):
 
 
 def refuse_existing(path: Path, overwrite: bool) -> None:
-    if path.is_dir():
+    if ranks.first(path.is_dir):
         raise InputError(f"{path} is a folder. Give the name of a file.")
-    if path.exists() and not overwrite:
+    if ranks.first(path.exists) and not overwrite:
         raise InputError(
             f"{path} exists. Choose another name, or pass --overwrite (overwrite=True in Python)."
         )
@@ -42,7 +43,8 @@ _held: set[Path] = set()
 def locked(path: Path) -> Iterator[None]:
     """Keeps other processes from writing `path`. The lock goes with the process."""
     lock = path.absolute().with_name(f".{path.name}.lock")
-    with contextlib.ExitStack() as cleanup:
+
+    def acquire() -> None:
         with writing(path):
             path.parent.mkdir(parents=True, exist_ok=True)
             if lock not in _held and sys.platform != "win32":
@@ -55,6 +57,9 @@ def locked(path: Path) -> Iterator[None]:
                 _held.add(lock)
                 cleanup.callback(_held.remove, lock)
                 cleanup.callback(lock.unlink, missing_ok=True)
+
+    with contextlib.ExitStack() as cleanup:
+        ranks.first(acquire)
         yield
 
 
@@ -85,15 +90,21 @@ def _sync_folder(folder: Path) -> None:
 def atomic(path: Path) -> Iterator[Path]:
     """A scratch name to write to. It replaces `path` only once it is whole and on the disk."""
     scratch = path.with_name(f".{path.name}.partial")
+
+    def publish() -> None:
+        with scratch.open("rb+") as file:
+            os.fsync(file.fileno())
+        scratch.replace(path)
+        _sync_folder(path.parent)
+
     with locked(path), writing(path):
         try:
             yield scratch
-            with scratch.open("rb+") as file:
-                os.fsync(file.fileno())
-            scratch.replace(path)
-            _sync_folder(path.parent)
+            ranks.total(0)  # Every rank has written its part.
+            ranks.first(publish)
         finally:
-            scratch.unlink(missing_ok=True)
+            if ranks.leads():
+                scratch.unlink(missing_ok=True)
 
 
 def check_version(path: Path, found: object, current: int) -> None:

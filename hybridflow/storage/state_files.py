@@ -9,7 +9,8 @@ import h5py
 import numpy as np
 
 from hybridflow.errors import InputError
-from hybridflow.protocols import Array, Fields
+from hybridflow.protocols import Array, Fields, Points
+from hybridflow.support import ranks
 
 
 @dataclass(frozen=True)
@@ -17,7 +18,10 @@ class Snapshot:
     """One write of a field, with what its file says of the values along each axis."""
 
     path: Path
-    values: Array
+    task: str  # its dataset
+    write: int
+    points: Points
+    values: Array  # on this rank's block of `points`
     on_grid: list[bool]  # False for coefficients; empty if the file does not say
     coordinates: list[Array | None]
     time: float
@@ -27,7 +31,11 @@ def _snapshot(task: Any, write: int, path: Path) -> Snapshot:
     on_grid = [bool(flag) for flag in np.atleast_1d(task.attrs.get("grid_space", []))]
     axes = list(task.dims)[task.ndim - len(on_grid) :]
     places = [np.ravel(axis[0][()]) if len(axis) else None for axis in axes]
-    return Snapshot(path, task[write], on_grid, places, float(task.file["scales/sim_time"][write]))
+    points = task.shape[task.ndim - len(on_grid) :]
+    if ranks.several() and len(points) <= max(ranks.current().cuts):
+        raise InputError(f"{task.name} in {path} does not say on which axes it lies.")
+    values, time = task[(write, ..., *ranks.box(points))], task.file["scales/sim_time"][write]
+    return Snapshot(path, task.name, write, points, values, on_grid, places, float(time))
 
 
 def read_fields(path: Path, fields: Fields) -> Any:
@@ -39,7 +47,7 @@ def read_fields(path: Path, fields: Fields) -> Any:
                 tasks = file["tasks"].items()
                 found = {n: _snapshot(task, last, path) for n, task in tasks if n in fields}
         else:
-            loaded = np.load(path, allow_pickle=False)
+            loaded = np.load(path, "r", allow_pickle=False)
             if isinstance(loaded, np.ndarray):
                 return loaded
             with loaded:

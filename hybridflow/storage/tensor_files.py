@@ -2,20 +2,35 @@
 
 import hashlib
 import json
+import math
+import os
+import struct
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import safetensors.torch
 from torch import Tensor
 
 from hybridflow.errors import InputError
 from hybridflow.storage.safe_writes import atomic, check_version
+from hybridflow.storage.shared_files import open_shared, write_block
+from hybridflow.support import ranks
+from hybridflow.support.launch import launched_ranks
 
 VERSION = 2
 
 
-def _pack(node: Any, name: str, tensors: dict[str, Tensor]) -> Any:
+class Spread(NamedTuple):
+    """Marks states `(batch, channel, *space)`, of which a rank may hold a block. Files hold all."""
+
+    block: Tensor
+
+
+def _pack(node: Any, name: str, tensors: dict[str, Any]) -> Any:
+    if isinstance(node, Spread):
+        tensors[name] = node
+        return {"$tensor": name}
     if isinstance(node, Tensor):
         # A matrix keeps its column-major layout, on which the rounding of its products depends.
         transposed = node.ndim == 2 and not node.is_contiguous()
@@ -31,8 +46,8 @@ def _pack(node: Any, name: str, tensors: dict[str, Tensor]) -> Any:
     return node
 
 
-def _serialised(tree: Mapping[str, Any]) -> tuple[dict[str, Tensor], str]:
-    tensors: dict[str, Tensor] = {}
+def _serialised(tree: Mapping[str, Any]) -> tuple[dict[str, Any], str]:
+    tensors: dict[str, Any] = {}
     return tensors, json.dumps(_pack(tree, "", tensors))
 
 
@@ -44,8 +59,35 @@ def fingerprint(tree: Mapping[str, Any]) -> str:
 def write(path: Path, kind: str, tree: Mapping[str, Any]) -> None:
     tensors, text = _serialised(tree)
     metadata = {"format": f"hybridflow {kind}", "version": str(VERSION), "tree": text}
+    spread = {name: x.block.detach().cpu() for name, x in tensors.items() if isinstance(x, Spread)}
+    rest = safetensors.torch.save({n: x for n, x in tensors.items() if n not in spread}, metadata)
+    (length,) = struct.unpack("<Q", rest[:8])
+    header, size = json.loads(rest[8 : 8 + length]), 0
+    # The states lead, the widest type first, which keeps every tensor aligned.
+    for name, block in sorted(spread.items(), key=lambda item: -item[1].itemsize):
+        shape = [*block.shape[:2], *ranks.points(block)]
+        ends = [size, size := size + math.prod(shape) * block.itemsize]
+        header[name] = {"dtype": f"F{8 * block.itemsize}", "shape": shape, "data_offsets": ends}
+    for name in tensors.keys() - spread.keys():
+        header[name]["data_offsets"] = [size + end for end in header[name]["data_offsets"]]
+    head = json.dumps(header).encode()
+    head = ranks.shared(
+        struct.pack("<Q", len(head) + -len(head) % 8) + head + b" " * (-len(head) % 8)
+    )
+
+    def lay_out(scratch: Path) -> None:
+        with scratch.open("wb") as file:
+            file.write(head)
+            file.seek(len(head) + size)
+            file.write(rest[8 + length :])
+
     with atomic(path) as scratch:
-        scratch.write_bytes(safetensors.torch.save(tensors, metadata))
+        ranks.first(lambda: lay_out(scratch))
+        with open_shared(scratch) as file:
+            for name, block in spread.items():
+                offset = len(head) + header[name]["data_offsets"][0]
+                write_block(file, offset, block.numpy(), tuple(header[name]["shape"][2:]))
+            os.fsync(file.fileno())
 
 
 def read(path: Path, kind: str) -> dict[str, Any]:
@@ -61,7 +103,9 @@ def read(path: Path, kind: str) -> dict[str, Any]:
 
             def unpack(node: dict[str, Any]) -> Any:
                 if "$tensor" in node:
-                    tensor = file.get_tensor(node["$tensor"]).clone()
+                    tensor = file.get_tensor(node["$tensor"])
+                    if launched_ranks() == 1:  # A rank maps the file, and reads only its block.
+                        tensor = tensor.clone()
                     return tensor.T if node.get("transposed") else tensor
                 return dict(node["$items"]) if "$items" in node else node
 

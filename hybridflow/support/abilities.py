@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from typing import Any, Protocol, cast, runtime_checkable
+from typing import Any, NamedTuple, Protocol, cast, runtime_checkable
 
 from torch import Tensor
 
@@ -17,6 +17,49 @@ class Distributed(Protocol):
 
     @property
     def team(self) -> Team: ...
+
+
+@runtime_checkable
+class Spreading(Protocol):
+    """A prior that can step a state that lies in blocks on several ranks."""
+
+    def team_for_blocks(self) -> Team | None: ...
+
+
+class Known(NamedTuple):
+    """What a corrector would compute from a state and its prediction, where that is at hand."""
+
+    dropped: Tensor | None = None
+    defect: Tensor | None = None
+
+
+UNKNOWN = Known()
+
+
+@runtime_checkable
+class Fused(Protocol):
+    """A space that can take a prior's step and its defect without leaving the coefficients.
+
+    Its residual costs far more than an update of the network.
+    """
+
+    def predicted(
+        self, prior: Prior, state: Tensor, tau: float, dropped: bool, defect: bool
+    ) -> tuple[Tensor, Known] | None:
+        """Eq. 8, and what else is asked for. None if the prior is not the space's own."""
+
+
+@runtime_checkable
+class Advected(Protocol):
+    def cells_crossed(self, state: Tensor, tau: float) -> float:
+        """The Courant number of a step on the state's own grid."""
+
+
+@runtime_checkable
+class Curved(Protocol):
+    @property
+    def coordinate_system(self) -> str:
+        """ "polar", "sphere", "spherical", or "" for axes that are drawn as they are."""
 
 
 @runtime_checkable
@@ -204,6 +247,22 @@ def built_by_code(problem: Posed) -> BuiltByCode | None:
 
 def team_of(prior: Prior) -> Team | None:
     return prior.team if isinstance(prior, Distributed) else None
+
+
+def team_for_blocks(prior: Prior) -> Team | None:
+    return prior.team_for_blocks() if isinstance(prior, Spreading) else None
+
+
+def fused(space: Space) -> Fused | None:
+    return cast(Fused, space) if hasattr(space, "predicted") else None  # quicker, for each step
+
+
+def advected(space: Space) -> Advected | None:
+    return space if isinstance(space, Advected) else None
+
+
+def coordinate_system(space: Space) -> str:
+    return space.coordinate_system if isinstance(space, Curved) else ""
 
 
 def settings_of(prior: Prior, tau: float) -> dict[str, Any]:

@@ -2,11 +2,20 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from hybridflow.protocols import Fields, Operator
-from hybridflow.support.tensors import CachedArray, by_channel, rms, white_noise
+from hybridflow.support import ranks
+from hybridflow.support.tensors import (
+    CachedArray,
+    by_channel,
+    grid_mean,
+    mean_from,
+    rms,
+    white_noise,
+)
 
 
 class ComplexShape(tuple[int, ...]):
@@ -56,14 +65,14 @@ def channel_count(fields: Fields) -> int:
 
 def field_rms(states: Tensor, fields: Fields) -> Tensor:
     """The RMS of each field over its components and points: `(batch, field)` in float64."""
-    squares = states.double().square().flatten(2).mean(2)
+    squares = mean_from(states.double().square(), 2)
     parts = channel_slices(fields).values()
     return torch.stack([squares[:, part].mean(1) for part in parts], 1).sqrt()
 
 
 def variation(states: Tensor) -> Tensor:
     """The states less each channel's mean over the whole batch."""
-    return states - states.mean((0, *range(2, states.ndim)), keepdim=True)
+    return states - grid_mean(states).mean(0, keepdim=True)
 
 
 def _sizes(states: Tensor, fields: Fields) -> Tensor:
@@ -116,13 +125,27 @@ def relative_rms(states: Tensor, scales: Tensor | None) -> Tensor:
 def medians(states: Tensor) -> Tensor:
     """Each channel's median, shaped to broadcast against a state."""
     rows = states.transpose(0, 1).flatten(1).contiguous()  # torch misreads an expanded one
-    return rows.median(1).values.view(-1, *[1] * (states.ndim - 2))
+    found = _shared_medians(rows) if ranks.several() else rows.median(1).values
+    return found.view(-1, *[1] * (states.ndim - 2))
+
+
+def _shared_medians(rows: Tensor) -> Tensor:
+    """By bisection, so that no rank sees another's values."""
+    ordered = np.sort(rows.cpu().numpy())
+    half = (ranks.total(ordered.shape[1]) + 1) // 2
+    low, high = -ranks.largest(-ordered[:, :1], 1), ranks.largest(ordered[:, -1:], 1)
+    for _ in range(64):
+        middle = (low + high) / 2
+        below = [row.searchsorted(row.dtype.type(x), "right") for row, x in zip(ordered, middle)]
+        enough = ranks.total(np.array(below)) >= half
+        low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+    return torch.from_numpy(np.nextafter(high, np.inf)).to(rows)
 
 
 def nearly_equal(first: Tensor, second: Tensor, scales: Tensor) -> bool:
     """Whether two batches of states differ by round-off at most."""
-    if (first.shape, first.dtype) != (second.shape, second.dtype):
+    if ranks.anywhere((first.shape, first.dtype) != (second.shape, second.dtype)):
         return False
     tolerance = 1e-5 if first.dtype == torch.float32 else 1e-9
     first, second, scales = first.cpu(), second.cpu(), scales.cpu()
-    return bool(((first - second).abs() <= tolerance * (first.abs() + scales)).all())
+    return ranks.everywhere(((first - second).abs() <= tolerance * (first.abs() + scales)).all())

@@ -1,5 +1,6 @@
 """Printing and failing once for a whole MPI job. Nothing here starts MPI."""
 
+import math
 import os
 import sys
 import time
@@ -82,7 +83,7 @@ def fail(message: str, status: int) -> NoReturn:
     rank, size = _place()
     if rank:
         # Most faults strike every rank. The first one reports them, and ends this one's wait.
-        time.sleep(GRACE_SECONDS)
+        time.sleep(GRACE_SECONDS + math.log2(rank))
         message = f"On MPI rank {rank}: {message}"
     print(message, file=sys.stderr, flush=True)
     if size > 1 and _mpi():

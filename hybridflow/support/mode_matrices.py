@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from hybridflow.protocols import Array
+from hybridflow.support import ranks
 from hybridflow.support.tensors import CachedArray
 
 _SMALL = 8  # Up to this size, a loop over columns beats a matrix product.
@@ -20,14 +21,14 @@ _SMALL = 8  # Up to this size, a loop over columns beats a matrix product.
 def compact(matrices: Array) -> Array:
     """Matrices `(*modes, n, n)` in block form."""
     diagonal = np.einsum("...ii->...i", matrices)
-    if np.count_nonzero(diagonal) == np.count_nonzero(matrices):
+    if ranks.everywhere(np.count_nonzero(diagonal) == np.count_nonzero(matrices)):
         return np.array(diagonal[..., None, None])
     return matrices[..., None, :, :]
 
 
 def largest(matrices: Array) -> Array:
     """Each entry's largest size over the modes. Entries have their own units, so are not mixed."""
-    result: Array = abs(matrices).reshape(-1, *matrices.shape[-2:]).max(axis=0)
+    result: Array = ranks.largest(abs(matrices), tuple(range(matrices.ndim - 2)))
     return result
 
 
@@ -64,7 +65,7 @@ def phi_functions(z: Array, highest: int) -> list[Array]:
     Scaling and doubling needs no eigenvectors, so it also serves defective matrices.
     """
     identity = np.eye(z.shape[-1])
-    doublings = max(0, math.ceil(math.log2(max(16 * abs(z).sum(-1).max(), 1))))
+    doublings = max(0, math.ceil(math.log2(max(16 * ranks.largest(abs(z).sum(-1)), 1))))
     # With the modes innermost in memory, the products run along long rows.
     z = np.asarray(z if z.imag.any() else z.real, order="F" if len(identity) <= _SMALL else "C")
     z = z / 2**doublings
@@ -100,7 +101,7 @@ class ModeMatrix:
     """A block-form array, as a function of coefficients `(batch, channel, *modes)`."""
 
     def __init__(self, blocks: Array) -> None:
-        rows = blocks.reshape(*blocks.shape[:-3], -1, blocks.shape[-1])
+        rows = blocks.reshape(*blocks.shape[:-3], math.prod(blocks.shape[-3:-1]), blocks.shape[-1])
         self._dense = (
             CachedArray(rows.swapaxes(-1, -2) + 0j)
             if rows.ndim == 3 and rows.shape[-1] > _SMALL

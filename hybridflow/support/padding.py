@@ -4,10 +4,13 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.support.tensors import by_channel
+from hybridflow.protocols import Array, Points
+from hybridflow.support import blocks, ranks
+from hybridflow.support.tensors import CachedArray, by_channel
 
 
 @dataclass(frozen=True)
@@ -15,10 +18,11 @@ class Edge:
     """The two ends of an axis. `signs` and `values` hold one (low, high) pair for each channel.
 
     A mirror's ghost is `value + sign*(inside - value)`. A pole is a mirror seen from the opposite
-    longitude, which is the axis before it. An open end repeats its last value.
+    longitude, which is the axis before it. An open end repeats its last value. A centre is the
+    radius of a disk or a ball: a mirror seen from the opposite direction, and then an open end.
     """
 
-    kind: Literal["periodic", "mirror", "pole", "open"]
+    kind: Literal["periodic", "mirror", "pole", "centre", "open"]
     signs: tuple[tuple[int, int], ...] = ()
     values: tuple[tuple[float, float], ...] = ()
 
@@ -27,6 +31,7 @@ class Padding:
     def __init__(self, edges: Sequence[Edge]) -> None:
         self.edges = tuple(edges)
         self._signs, self._offsets = {}, {}
+        self._rows: dict[Points, CachedArray] = {}
         for axis, edge in enumerate(edges):
             for side in (0, 1):
                 signs = [pair[side] for pair in edge.signs]
@@ -42,35 +47,77 @@ class Padding:
     def for_scalars(self) -> "Padding":
         return Padding([Edge(edge.kind) for edge in self.edges])
 
-    def __call__(self, field: Tensor, widths: Sequence[tuple[int, int]]) -> Tensor:
+    def without_turns(self) -> "Padding":
+        """Needs no axis but the one that is padded."""
+        return Padding([Edge("open") if e.kind in ("pole", "centre") else e for e in self.edges])
+
+    def __call__(self, field: Tensor, widths: Sequence[tuple[int, int]], fold: int = 1) -> Tensor:
+        """A block is first widened to multiples of `fold`. Its neighbours supply its halo."""
+        points = ranks.points(field)
         # Last axis first, so that a pole is crossed before its longitudes are padded.
         for axis, (low, high) in reversed(list(enumerate(widths))):
+            if axis in ranks.current().cuts:
+                field = self._with_halo(field, points, axis, (low, high), fold)
+                continue
+            high += -points[axis] % fold
             if low or high:
-                parts = [
-                    self._ghosts(field, axis, 0, low),
-                    field,
-                    self._ghosts(field, axis, 1, high),
-                ]
-                field = torch.cat(parts, axis + 2)
+                before = self._turned(self._ghosts(field, axis, 0, low), points, axis, 0)
+                after = self._turned(self._ghosts(field, axis, 1, high), points, axis, 1)
+                field = torch.cat([before, field, after], axis + 2)
         return field
 
-    def _ghosts(self, field: Tensor, axis: int, side: int, width: int) -> Tensor:
-        kind, dim = self.edges[axis].kind, axis + 2
-        size = field.shape[dim]
-        if kind == "periodic" and width <= size:
-            return field.narrow(dim, 0 if side else size - width, width)
-        place = torch.arange(width, device=field.device) + (size if side else -width)
+    def _sources(self, axis: int, places: Array, size: int) -> Array:
+        """The cell inside that each place takes its value from."""
+        kind = self.edges[axis].kind
         if kind == "periodic":
-            return field.index_select(dim, place % size)
+            return places % size
+        if kind in ("mirror", "pole"):
+            places = np.where(places < size, places, np.maximum(2 * size - 1 - places, 0))
         if kind != "open":
-            place = (2 * size - 1 if side else -1) - place
-        ghosts = field.index_select(dim, place.clamp(0, size - 1))
-        if kind == "pole":
-            ghosts = ghosts.roll(field.shape[dim - 1] // 2, dim - 1)
+            places = np.where(places < 0, -1 - places, places)
+        return places.clip(0, size - 1)
+
+    def _ghosts(self, field: Tensor, axis: int, side: int, width: int) -> Tensor:
+        dim, size = axis + 2, field.shape[axis + 2]
+        if self.edges[axis].kind == "periodic" and width <= size:
+            return field.narrow(dim, 0 if side else size - width, width)
+        key = axis, side, width, size
+        if key not in self._rows:
+            places = np.arange(width) + (size if side else -width)
+            self._rows[key] = CachedArray(self._sources(axis, places, size))
+        return field.index_select(dim, self._rows[key].like(field))
+
+    def _with_halo(
+        self, field: Tensor, points: Points, axis: int, widths: tuple[int, int], fold: int
+    ) -> Tensor:
+        size, block = points[axis], ranks.box(points)[axis]
+
+        def places(start: int, stop: int) -> Array:
+            start -= start % fold
+            stop = max(stop + -stop % fold, start + fold * (fold > 1))  # A network needs one patch.
+            return np.arange(start - widths[0], stop + widths[1])
+
+        field = blocks.take(
+            field, axis, (size, size), lambda *ends: self._sources(axis, places(*ends), size)
+        )
+        if self.edges[axis].kind == "periodic":
+            return field
+        walls = np.searchsorted(places(block.start, block.stop), [0, size]).tolist()
+        before, inside, after = field.tensor_split(walls, axis + 2)
+        before, after = self._turned(before, points, axis, 0), self._turned(after, points, axis, 1)
+        return torch.cat([before, inside, after], axis + 2)
+
+    def _turned(self, ghosts: Tensor, points: Points, axis: int, side: int) -> Tensor:
+        kind = self.edges[axis].kind
+        if kind == "pole" or (kind == "centre" and not side):
+            longitude = axis - 1
+            if self.edges[longitude].kind == "pole":  # A ball's centre has both angles before it.
+                ghosts, longitude = blocks.flipped(ghosts, axis - 1, points[axis - 1]), axis - 2
+            ghosts = blocks.rolled(ghosts, longitude, points[longitude], points[longitude] // 2)
         if (axis, side) in self._signs:
-            ghosts = ghosts * self._signs[axis, side].like(field)
+            ghosts = ghosts * self._signs[axis, side].like(ghosts)
         if (axis, side) in self._offsets:
-            ghosts = ghosts + self._offsets[axis, side].like(field)
+            ghosts = ghosts + self._offsets[axis, side].like(ghosts)
         return ghosts
 
 

@@ -5,13 +5,15 @@ from typing import Any
 
 from tqdm import tqdm
 
+from hybridflow.support import ranks
+
 
 def progress_bar(label: str, total: int, shown: bool, unit: str = "step") -> Any:
     return tqdm(
         desc=label,
         total=total,
         unit=unit,
-        disable=not shown,
+        disable=not (shown and ranks.leads()),
         mininterval=0.2 if sys.stderr.isatty() else 20,
         maxinterval=60,
         bar_format="{desc}: {percentage:3.0f}%|{bar:20}| {elapsed}<{remaining}{postfix}",

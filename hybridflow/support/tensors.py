@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybridflow.support import blocks, ranks
+
 
 class CachedArray:
     """An array that is set up once in float64, and follows a state to its type and device."""
@@ -30,14 +32,34 @@ def by_channel(values: Any, dimension: int) -> CachedArray:
     return CachedArray(np.asarray(values, dtype=float).reshape(-1, *[1] * dimension))
 
 
+def mean_from(values: Tensor, dim: int) -> Tensor:
+    """The mean over the dimensions from `dim` on, which end with the whole grid."""
+    rows = values.flatten(dim)
+    if not ranks.several():
+        return rows.mean(dim)
+    sums = rows.sum(dim).double()
+    both = ranks.total(torch.cat([sums.flatten(), sums.new_tensor([rows.shape[dim]])]))
+    return (both[:-1] / both[-1].detach()).view_as(sums).to(values.dtype)
+
+
+def grid_mean(state: Tensor) -> Tensor:
+    """Of each member and channel, shaped to broadcast against the state."""
+    return mean_from(state, 2).view(*state.shape[:2], *[1] * (state.ndim - 2))
+
+
 def rms(state: Tensor) -> Tensor:
     """The root mean square over channels and points, for each member of the batch."""
-    return state.square().flatten(1).mean(1).sqrt()
+    return mean_from(state.square(), 1).sqrt()
+
+
+def is_finite(state: Tensor) -> bool:
+    return ranks.everywhere(state.isfinite().all())
 
 
 def white_noise(like: Tensor) -> Tensor:
     """The same standard normal values on every call and device."""
-    return torch.randn(like.shape, generator=torch.Generator().manual_seed(0)).to(like)
+    values = blocks.normal(np.random.default_rng(0), like.shape[:2], ranks.points(like))
+    return torch.from_numpy(values).to(like)
 
 
 def along(matrix: CachedArray, field: Tensor, dim: int) -> Tensor:

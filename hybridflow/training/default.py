@@ -16,7 +16,7 @@ from torch import Tensor
 
 from hybridflow.hybrid.correctors import ScaledCorrector
 from hybridflow.hybrid.stepper import Stepper
-from hybridflow.support.padding import crop
+from hybridflow.support.abilities import fused
 from hybridflow.support.tensors import rms
 from hybridflow.training.perturbations import Perturbations
 from hybridflow.training.probing import tune_damping
@@ -24,6 +24,7 @@ from hybridflow.training.selection import MEMORY, Judge
 
 POOL, FIRST_FILL, REUSE, CHAIN = 48, 12, 2, 6
 POINTS_PER_BATCH = 8192
+COSTLY_REUSE = 6  # where a residual takes sparse solves
 
 
 class DefaultLearner:
@@ -39,6 +40,9 @@ class DefaultLearner:
         self._residual = stepper.residual()
         self._metric = space.metric(stepper.tau, MEMORY)
         self._batch = int(np.clip(POINTS_PER_BATCH // np.prod(space.points), 1, 8))
+        self._together = 1  # how many states take their steps as one batch
+        if fused(space):
+            self._together, self.reuse = self._batch, COSTLY_REUSE
 
     def optimiser(self) -> torch.optim.Optimizer:
         from pytorch_optimizer import SOAP  # a slow import that a rollout has no use for
@@ -68,13 +72,13 @@ class DefaultLearner:
         for _ in range(24):
             state, steps = self._start(random)
             state = stepper(state) if steps > 1 else state
-            predicted = stepper.predict(state)
-            numerical = corrector.numerical(state, predicted)
+            predicted, known = stepper.look_ahead(state)
+            numerical = corrector.numerical(state, predicted, known)
             error = self._residual(state, stepper.project(predicted + numerical, state))
             groups = [
                 error,
                 state - corrector.level,
-                *corrector.increments(state, predicted, numerical),
+                *corrector.increments(state, predicted, numerical, known),
             ]
             sizes.append(torch.stack([stepper.sizes(x).flatten() for x in groups]))
         typical = torch.stack(sizes).nan_to_num(torch.nan, torch.nan).nanquantile(0.75, dim=0)
@@ -92,27 +96,30 @@ class DefaultLearner:
         """Inputs, the output that would cancel the residual, and its size. None if unusable."""
         stepper, corrector = self.stepper, self.corrector
         while True:
-            state, steps = self._start(random)
-            for _ in range(steps):
-                predicted = stepper.predict(state)
-                numerical = corrector.numerical(state, predicted)
-                features = corrector.features(state, predicted, numerical)
+            starts, lengths = zip(*(self._start(random) for _ in range(self._together)))
+            state = torch.cat(starts)
+            for _ in range(min(lengths)):
+                predicted, known = stepper.look_ahead(state)
+                numerical = corrector.numerical(state, predicted, known)
+                features = corrector.features(state, predicted, numerical, known)
                 learned = corrector.learned(features)
                 after = stepper.project(predicted + numerical + learned, state)
                 wanted = (learned - self._residual(state, after)).to(learned.dtype)
                 size = self._size(wanted)
-                if not size < 100:
-                    yield None
+                usable = size < 100
+                for sample, good in zip(
+                    zip(*(x.split(1) for x in (features, wanted, size))), usable
+                ):
+                    yield sample if good else None
+                if not usable.any():
                     break
-                yield features, wanted, size
-                state = after
+                state = after = after[usable]
                 if corrector.design.damping:
                     state = stepper.project(after + corrector.damped(after, 0 * after), after)
 
     def losses(self, random: np.random.Generator) -> Iterator[Tensor]:
         pool: collections.deque[tuple[Tensor, ...]] = collections.deque(maxlen=POOL)
-        samples, points = self._samples(random), self.stepper.space.points
-        fresh = FIRST_FILL
+        samples, fresh = self._samples(random), FIRST_FILL
         while True:
             with torch.no_grad():
                 pool.extend(filter(None, (next(samples) for _ in range(fresh))))
@@ -123,7 +130,9 @@ class DefaultLearner:
                     continue
                 chosen = [pool[i] for i in random.integers(len(pool), size=self._batch)]
                 features, wanted, size = map(torch.cat, zip(*chosen))
-                output = crop(self.trained(features), points) * self.corrector.output_scale
+                output = (
+                    self.corrector.cropped(self.trained(features)) * self.corrector.output_scale
+                )
                 # Relative, so that no one state dominates, but for states with nothing to correct.
                 yield (self._size(output - wanted) / (size + self.floor)).mean()
                 with torch.no_grad():

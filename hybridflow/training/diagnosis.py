@@ -9,6 +9,7 @@ from torch import Tensor
 from hybridflow.hybrid.stepper import Stepper
 from hybridflow.running.stability import instability
 from hybridflow.support.abilities import low_order
+from hybridflow.support.tensors import is_finite
 
 MAX_HALVINGS = 3
 
@@ -73,7 +74,7 @@ def _measure(stepper: Stepper, state: Tensor) -> Diagnosis:
     space, tau, epsilon = stepper.space, stepper.tau, torch.finfo(state.dtype).eps
     before = state[:1].double()
     after = stepper.using(None)(before)
-    if not after.isfinite().all():
+    if not is_finite(after):
         raise instability(stepper, after, 1)
     whole, half = stepper.residual(), space.residual(tau / 2, stepper.halvings)
     error = whole(before, after)

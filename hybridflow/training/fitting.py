@@ -1,7 +1,6 @@
 """One whole training: diagnosis, probes, optimisation, and the choice of the best checkpoint."""
 
 import dataclasses
-import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypedDict, cast
@@ -17,6 +16,7 @@ from hybridflow.hybrid.snapshots import Snapshot, revive, snapshot
 from hybridflow.hybrid.stepper import Stepper
 from hybridflow.protocols import TestFunctions
 from hybridflow.settings import LEAST_GAIN, Settings
+from hybridflow.support import blocks, ranks
 from hybridflow.support.progress import progress_bar
 from hybridflow.training.anchored import AnchoredLearner
 from hybridflow.training.default import DefaultLearner
@@ -73,7 +73,7 @@ class Fitting:
         self, resumed: Progress | None, save: Callable[[Callable[[], Progress]], None]
     ) -> tuple[Stepper, Report]:
         """After each stretch `save` is offered the whole state. `resumed` is one such state."""
-        started = time.perf_counter()
+        started = ranks.clock()
         with torch.random.fork_rng([]), torch.enable_grad():
             torch.manual_seed(self.settings.seed)
             if resumed is None:
@@ -105,13 +105,11 @@ class Fitting:
             return AnchoredLearner(stepper, self.judge, self.task.window, self.settings.unroll or 4)
         return PaperLearner(stepper, self.settings.unroll or 2, self.task.tests)
 
-    def _design(self, width: int, blocks: int, dilation: int = 1) -> Design:
+    def _design(self, width: int, depth: int, dilation: int = 1) -> Design:
         given = self.settings
-        blocks = blocks if given.blocks is None else given.blocks
+        depth = depth if given.blocks is None else given.blocks
         points = self.base.space.points
-        return Design(
-            given.recipe, points, given.width or width, blocks, given.dilation or dilation
-        )
+        return Design(given.recipe, points, given.width or width, depth, given.dilation or dilation)
 
     @torch.no_grad()
     def _begin(self, started: float, advance: Callable[[], object]) -> None:
@@ -172,7 +170,8 @@ class Fitting:
         self.loop.resume(Record(**state["record"]), state["tensors"])
         if not self._probes:  # The paper's recipe holds out part of its first window.
             self._use_window(*window_states(self.base, self.initial, self.task.window))
-        self._use_window(state["window"]["states"].to(self.initial), state["window"]["left"])
+        states = blocks.own(state["window"]["states"], len(self.base.space.points))
+        self._use_window(states.to(self.initial, copy=True), state["window"]["left"])
 
     def _state(self) -> Progress:
         return {

@@ -3,8 +3,7 @@
 import copy
 import functools
 import itertools
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -15,6 +14,7 @@ from torch import Tensor, nn
 from hybridflow.hybrid.records import Mark
 from hybridflow.hybrid.stepper import Stepper
 from hybridflow.settings import Settings
+from hybridflow.support import ranks
 from hybridflow.support.numbers import finite_or_none
 from hybridflow.support.progress import progress_bar
 
@@ -60,6 +60,19 @@ class Record:
     checkpoints: list[Mark] = field(default_factory=list)
 
 
+@torch.no_grad()
+def _combine(tensors: Sequence[Tensor], over_ranks: Callable[[Tensor], Tensor]) -> None:
+    """In place, and in one message."""
+    if ranks.several():
+        joined = over_ranks(torch.cat([tensor.flatten() for tensor in tensors]))
+        for tensor, part in zip(tensors, joined.split([tensor.numel() for tensor in tensors])):
+            tensor.copy_(part.view_as(tensor))
+
+
+def _of_first(values: Tensor) -> Tensor:
+    return ranks.total(values * ranks.leads())
+
+
 class Loop:
     def __init__(self, learner: Learner, settings: Settings, started: float) -> None:
         assert learner.stepper.corrector is not None
@@ -82,12 +95,12 @@ class Loop:
         self.optimiser.load_state_dict(copy.deepcopy(tensors["optimiser"]))
 
     def resume(self, record: Record, tensors: dict[str, Any]) -> None:
-        self.record, self._started = record, time.perf_counter() - record.seconds
+        self.record, self._started = record, ranks.clock() - record.seconds
         self.restore(tensors)
 
     def _progress(self) -> float:
         record = self.record
-        record.seconds = time.perf_counter() - self._started
+        record.seconds = ranks.clock() - self._started
         # The last judging has to fit in the budget too.
         return self.settings.progress(record.iterations, record.seconds + record.judging_seconds)
 
@@ -102,6 +115,7 @@ class Loop:
             self.optimiser.zero_grad()
             if loss.isfinite():
                 loss.backward()
+                _combine([p.grad for p in parameters if p.grad is not None], ranks.total)
             if not (loss.isfinite() and nn.utils.clip_grad_norm_(parameters, 1.0).isfinite()):
                 self.restore(good)
                 record.setbacks += 1
@@ -110,6 +124,7 @@ class Loop:
             for group in self.optimiser.param_groups:
                 group["lr"] = self.learner.rate * schedule * 0.7 ** min(record.setbacks, 6)
             self.optimiser.step()
+            _combine(parameters, _of_first)  # Devices need not round alike.
             show(done, float(loss.detach()))
             if done >= mark:
                 break
@@ -133,12 +148,12 @@ class Loop:
                     self._stretch(MARKS[record.marks_passed], show)
                 passed = sum(self._progress() >= mark for mark in MARKS)
                 if passed > record.marks_passed:
-                    record.marks_passed, before = passed, time.perf_counter()
+                    record.marks_passed, before = passed, ranks.clock()
                     if record.iterations:
                         score = judge(passed == len(MARKS))
                         entry = Mark(iteration=record.iterations, score=finite_or_none(score))
                         record.checkpoints.append(entry)
-                    record.judging_seconds = time.perf_counter() - before
+                    record.judging_seconds = ranks.clock() - before
                 self._progress()
                 save()
             bar.update(100 - bar.n)

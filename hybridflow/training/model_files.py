@@ -14,6 +14,7 @@ from hybridflow.hybrid.snapshots import Snapshot, revive, snapshot
 from hybridflow.protocols import Prior
 from hybridflow.storage import tensor_files
 from hybridflow.storage.safe_writes import refuse_existing
+from hybridflow.support import ranks
 from hybridflow.support.abilities import built_by_code
 
 
@@ -42,7 +43,7 @@ def save(parts: Assembly, path: Path, overwrite: bool) -> None:
     if problem := text_problem(parts.stepper.prior):
         saved["arrays"] = {name: torch.from_numpy(a) for name, a in problem.arrays.items()}
         saved["outputs"] = problem.outputs
-    tensor_files.write(path, "model", saved)
+    tensor_files.write(path, "model", {**saved, "initial": tensor_files.Spread(saved["initial"])})
 
 
 def read(path: Path) -> Saved:
@@ -67,7 +68,14 @@ def prior_of(saved: Saved, path: Path, given: Prior | None) -> Prior:
 
 
 def _differ(then: Tensor, now: Tensor) -> bool:
-    return then.shape != now.shape or bool((then - now).abs().max() > 1e-9 * then.abs().max())
+    if ranks.anywhere(then.shape != now.shape):
+        return True
+    return bool(ranks.largest((then - now).abs()) > 1e-9 * ranks.largest(then.abs()))
+
+
+def needs_whole_fields(saved: Saved) -> bool:
+    design = saved["corrector"] and saved["corrector"]["design"]
+    return bool(design and (design["recipe"] == "paper" or design["linear"]))
 
 
 def restore(parts: Assembly, saved: Saved, path: Path) -> None:
@@ -93,7 +101,7 @@ def restore(parts: Assembly, saved: Saved, path: Path) -> None:
             "was trained with. Seed any noise in it, or train again."
         )
     parts.initial = saved["initial"]
-    if any(map(_differ, saved["initial"][0], parts.problem.initial_state()[0])):
+    if any(map(_differ, parts.initial_state()[0], parts.problem.initial_state()[0])):
         warn(
             f"Your function sets another initial state than the one in {path}. The model starts "
             "from the saved one. For the other, pass initial=model.problem.initial_state()."

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from hybridflow.hybrid.stepper import Stepper
 from hybridflow.protocols import Space
+from hybridflow.support import blocks, ranks
 from hybridflow.support.channels import channel_slices, medians
-from hybridflow.support.tensors import rms
+from hybridflow.support.tensors import grid_mean, rms
 
 Symmetry = Callable[[Tensor], Tensor]
 
@@ -24,7 +25,7 @@ def _candidates(space: Space) -> list[Symmetry]:
 
     def flip(axis: int) -> Symmetry:
         def apply(state: Tensor) -> Tensor:
-            state = state.flip(axis + 2)
+            state = blocks.flipped(state, axis, space.points[axis])
             state[:, [start + axis for start in vectors]] *= -1
             return state
 
@@ -35,7 +36,8 @@ def _candidates(space: Space) -> list[Symmetry]:
             order = list(range(state.shape[1]))
             for start in vectors:
                 order[start + first], order[start + second] = start + second, start + first
-            return state[:, order].transpose(first + 2, second + 2)
+            axes = [{first: second, second: first}.get(axis, axis) for axis in range(dimension)]
+            return blocks.permuted(state[:, order], axes)
 
         return apply
 
@@ -54,17 +56,18 @@ class Perturbations:
         self.level = medians(states)
         self.sizes = stepper.sizes(states - self.level)
         self.periodic = [a for a, edge in enumerate(space.padding.edges) if edge.kind == "periodic"]
-        self.taper = states.new_ones(space.points)
+        self.taper = states.new_ones(states.shape[2:])
         for axis, edge in enumerate(space.padding.edges):
-            if edge.kind in ("open", "pole"):
+            if edge.kind in ("open", "pole", "centre"):
                 self.taper = self.taper * torch.sin(math.pi * self._position(axis)) ** 2
-        self.random = np.random.default_rng(0)
+        self.random, self._padding = np.random.default_rng(0), space.padding.without_turns()
         self.symmetries = self._true_symmetries(stepper)
 
     def _position(self, axis: int) -> Tensor:
         n = self.space.points[axis]
         cells = torch.arange(n, dtype=self.states.dtype, device=self.states.device)
-        return ((cells + 0.5) / n).view(-1, *[1] * (len(self.dims) - 1 - axis))
+        shares = ((cells + 0.5) / n).view(-1, *[1] * (len(self.dims) - 1 - axis))
+        return shares[ranks.box(self.space.points)[axis]]
 
     def _true_symmetries(self, stepper: Stepper) -> list[Symmetry]:
         """The candidates that commute with the residual. Forcing and walls break some."""
@@ -80,7 +83,7 @@ class Perturbations:
     def _noise(self, fraction: float) -> Tensor:
         """Unit noise in the lowest `fraction` of the modes along each axis."""
         points = tuple(min(n, max(4, 2 * round(n * fraction / 2))) for n in self.space.points)
-        white = torch.from_numpy(self.random.standard_normal((1, self.states.shape[1], *points)))
+        white = torch.from_numpy(blocks.normal(self.random, (1, self.states.shape[1]), points))
         noise = self.space.resample(white.to(self.states), self.space.points, increment=True)
         return noise * self.taper / rms(noise)
 
@@ -92,12 +95,13 @@ class Perturbations:
             if self.random.random() < 0.5:
                 state = symmetry(state)
         for axis in self.periodic:
-            state = state.roll(int(self.random.integers(state.shape[axis + 2])), axis + 2)
+            size = self.space.points[axis]
+            state = blocks.rolled(state, axis, size, int(self.random.integers(size)))
         return state
 
     def _warped(self, state: Tensor, axis: int) -> Tensor:
         """Displaced along `axis` by a smooth field, through 8-point Lagrange interpolation."""
-        n, strength = state.shape[axis + 2], self._between(0.1, 1)
+        n, strength = self.space.points[axis], self._between(0.1, 1)
         shift = torch.zeros_like(self.taper)
         for _ in range(3):
             waves = self.random.integers(-3, 4, len(self.dims))
@@ -108,15 +112,22 @@ class Perturbations:
                 wave = wave * (angle.sin() if other == axis else angle.cos())
             shift += wave * strength * n / (4 * math.pi * max(1, abs(waves).max()))
         shift = (shift * self.taper).clamp(-n / 2, n / 2)
-        reach = n // 2 + 5
+        cells = (self._position(axis) * n).floor() + shift.floor()
+        state, cells, fraction = (
+            blocks.lines(x, axis)
+            for x in (state, cells[None, None], (shift - shift.floor())[None, None])
+        )
+        reach, result = n // 2 + 5, torch.zeros_like(state)
         widths = [(reach, reach) if other == axis else (0, 0) for other in range(len(self.dims))]
-        padded = self.space.padding(state, widths)
-        left = (self._position(axis) * n).floor() + shift.floor() + reach
-        fraction, result = shift - shift.floor(), torch.zeros_like(state)
+        with ranks.among(ranks.ALONE):
+            padded = self._padding(state, widths)
         for node in range(-3, 5):
             weight = math.prod((fraction - j) / (node - j) for j in range(-3, 5) if j != node)
-            result += weight * padded.gather(axis + 2, (left + node).long().expand_as(state))
-        return result
+            rows = (cells + reach + node).long().expand_as(state)
+            result += weight * padded.gather(axis + 2, rows)
+        return blocks.recut(
+            result, self.space.points, blocks.keeping(axis, len(self.dims)), ranks.current().cuts
+        )
 
     def moved(self, index: int, random: np.random.Generator) -> Tensor:
         """`states[index]` under a symmetry of the equations."""
@@ -131,9 +142,7 @@ class Perturbations:
                 state = self._warped(state, int(axis))
         if chance() < 0.2:
             other = self._moved(self.states[[int(self.random.integers(len(self.states)))]])
-            state = state + self._between(0.1, 1) * self.taper * (
-                other - other.mean(self.dims, True)
-            )
+            state = state + self._between(0.1, 1) * self.taper * (other - grid_mean(other))
         if chance() < 0.3:
             state = state + (self._between(0.2, 1.5) - 1) * self.taper * (state - self.level)
         for _ in range(2):

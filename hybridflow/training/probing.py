@@ -1,7 +1,6 @@
 """Chooses the default corrector's working grid, defect, linear path and damping from residuals."""
 
 import dataclasses
-import time
 from typing import Any, cast
 
 import torch
@@ -12,10 +11,11 @@ from hybridflow.hybrid.records import Probe
 from hybridflow.hybrid.stepper import Stepper
 from hybridflow.protocols import Points
 from hybridflow.spaces.grid import refinements
+from hybridflow.support import ranks
 from hybridflow.support.abilities import low_order, modal, turning
 from hybridflow.support.channels import medians
 from hybridflow.support.numbers import finite_or_none
-from hybridflow.support.tensors import rms
+from hybridflow.support.tensors import rms, white_noise
 from hybridflow.training.selection import Judge, Verdict
 
 DAMPINGS = (0.0, 0.5, 2.0, 6.0, 20.0, 80.0, 320.0)
@@ -120,7 +120,7 @@ class Prober:
         after = stepper(state)
         # Each field counts in units of its own change, whatever units the user chose.
         unit = stepper.sizes(after - state)
-        moved = stepper.project(after + 1e-4 * unit * torch.randn(state.shape).to(state), state)
+        moved = stepper.project(after + 1e-4 * unit * white_noise(state), state)
         change = residual(state, moved) - residual(state, after)
         return float(rms((change - (moved - after)) / unit) / rms((moved - after) / unit))
 
@@ -158,11 +158,12 @@ class Prober:
                     enough = score <= self.judge.round_off or (
                         spectral and not damped and found.beyond < 0.3 * score
                     )
+                    enough &= points != self.grids[1]  # That one only mends the prior's time step.
                 else:  # So close to the prior's grid, a defect may have nothing to add yet.
                     enough = best is not None or points not in (self.grids[1], self.grids[1.5])
-                if enough or (best is not None and time.perf_counter() > deadline):
+                if enough or (best is not None and ranks.clock() > deadline):
                     break
-        if best is None and modal(self.target.space):
+        if best is None and modal(self.target.space) and not ranks.several():
             found, stepper = self._probe(self.grids[first], 0.7 * score, linear=True)
             if not found.steps_left:
                 score, best = found.score, stepper

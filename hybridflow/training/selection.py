@@ -12,6 +12,7 @@ from hybridflow.hybrid.stepper import Stepper
 from hybridflow.running.guard import BLOCK, Guard
 from hybridflow.running.stability import Watch, instability
 from hybridflow.support.abilities import substepped
+from hybridflow.support.tensors import is_finite
 
 SAMPLES = 12
 # Errors that outlive this many steps count alike.
@@ -32,7 +33,7 @@ def window_states(stepper: Stepper, initial: Tensor, window: int) -> tuple[Tenso
     stride = max(1, math.ceil(window * len(initial) / 48))
     states, left = [stepper.space.resample(initial, stepper.space.points)], [window]
     for step, state in enumerate(trajectory(stepper, initial, window - 1), 1):
-        if not state.isfinite().all():
+        if not is_finite(state):
             break
         if step % stride == 0:
             states.append(state)
@@ -73,7 +74,7 @@ class Judge:
         """Weighted samples of the residual. Raises if the rollout stops being finite."""
         before = self.initial
         for step, after in enumerate(trajectory(stepper, self.initial, self.horizon)):
-            if not after.isfinite().all():
+            if not is_finite(after):
                 raise instability(stepper, after, step + 1)
             if step in self._weights:
                 pair = (self.space.resample(x, self.space.points) for x in (before, after))

@@ -14,6 +14,8 @@ from hybridflow.hybrid.assembly import Assembly
 from hybridflow.hybrid.records import Report
 from hybridflow.storage import tensor_files
 from hybridflow.storage.safe_writes import locked
+from hybridflow.storage.tensor_files import Spread
+from hybridflow.support import blocks, ranks
 from hybridflow.support.channels import nearly_equal
 from hybridflow.training.fitting import Fitting, Progress, Task
 
@@ -33,7 +35,7 @@ def train(
 ) -> Report:
     """Gives `parts` the best corrector that is found."""
     saved = None
-    if checkpoint is not None and resume and checkpoint.exists():
+    if checkpoint is not None and resume and ranks.first(checkpoint.exists):
         saved = tensor_files.read(checkpoint, "checkpoint")
         # The first release wrote out its defaults for these.
         unset = [key for key in ("dilation", "unroll") if getattr(task.settings, key) is None]
@@ -48,10 +50,12 @@ def train(
         stamp = saved["plan"].pop("initial state", None)  # Version 1 has this, not the state.
         tensor_files.require_same(checkpoint, saved["plan"], plan, remedy)
         if not (
-            stamp == tensor_files.fingerprint({"": fitting.initial.half()})[:12]
+            stamp == tensor_files.fingerprint({"": blocks.whole(fitting.initial).half()})[:12]
             if stamp
             else nearly_equal(
-                saved["initial"], fitting.initial, parts.stepper.scales_for(fitting.initial)
+                blocks.own(saved["initial"], len(parts.problem.points)),
+                fitting.initial,
+                parts.stepper.scales_for(fitting.initial),
             )
         ):
             raise InputError(f"{checkpoint} was trained from another initial state. {remedy}")
@@ -59,11 +63,13 @@ def train(
 
     def save(progress: Callable[[], Progress]) -> None:
         if checkpoint is not None:
+            state = progress()
             whole = {
-                **progress(),
+                **state,
+                "window": {**state["window"], "states": Spread(state["window"]["states"])},
                 "identity": parts.identity(),
                 "plan": plan,
-                "initial": fitting.initial,
+                "initial": Spread(fitting.initial),
             }
             tensor_files.write(checkpoint, "checkpoint", whole)
 

@@ -1,6 +1,7 @@
 """Orthonormal Legendre polynomials between the walls, and Fourier modes along them.
 
 Coefficients are `(batch, channel, degree, mode)`, with the modes of all periodic axes in one row.
+Ranks share out that row, and each also has the mean, which leads it.
 """
 
 import functools
@@ -15,6 +16,7 @@ from torch import Tensor
 from hybridflow.equations.algebra import Jet, Order
 from hybridflow.protocols import Array, Points
 from hybridflow.spaces.grid import Axis
+from hybridflow.support import blocks, ranks
 from hybridflow.support.tensors import CachedArray
 
 
@@ -36,6 +38,8 @@ class Rings:
     def modes(self, field: Tensor) -> Tensor:
         if not self.sizes:
             return field[..., None].to(field.dtype.to_complex())
+        if not field.numel():  # The sum keeps an empty block in the graph.
+            return (field.sum() + 0j).expand(*field.shape[: self.dims[0]], self.count)
         found: Tensor = torch.fft.rfftn(field, dim=self.dims, norm="forward")
         if len(self.sizes) == 1:
             return found[..., : self.count]
@@ -44,11 +48,47 @@ class Rings:
     def values(self, modes: Tensor) -> Tensor:
         if not self.sizes:
             return modes.real[..., 0]
+        if not modes.numel():
+            return modes.sum().real.expand(*modes.shape[:-1], *self.sizes)
         if len(self.sizes) > 1:
             empty = modes.new_zeros((*modes.shape[:-1], math.prod(self.shape)))
             modes = empty.index_copy(-1, self._places.like(modes), modes).unflatten(-1, self.shape)
         found: Tensor = torch.fft.irfftn(modes, self.sizes, self.dims, "forward")
         return found
+
+
+def _slabs(axis: int) -> Points:
+    return (axis,) * len(ranks.current().mesh)
+
+
+class SharedRings:
+    """`Rings` from this rank's share of the nodes between the walls to its share of the modes."""
+
+    def __init__(self, numbers: Array, sizes: Points) -> None:
+        self.rings, self._several = Rings(numbers, sizes), ranks.several()
+        self.places: Array = np.arange(len(numbers))  # of our modes among all
+        if self._several:
+            group = ranks.current()
+            shares = np.arange(1, 1 + group.size * math.ceil((len(numbers) - 1) / group.size))
+            shares = np.pad(
+                np.where(shares < len(numbers), shares, 0).reshape(group.size, -1), [(0, 0), (1, 0)]
+            )
+            self.places, self._width = shares[group.rank], shares.size
+            self._dealt = CachedArray(shares.ravel())
+            self._collected = CachedArray(np.unique(shares, return_index=True)[1])
+
+    def modes(self, field: Tensor, nodes: int) -> Tensor:
+        modes = self.rings.modes(field)
+        if not self._several:
+            return modes
+        dealt = modes.index_select(-1, self._dealt.like(modes))
+        return blocks.recut(dealt, (nodes, self._width), _slabs(0), _slabs(1))
+
+    def values(self, modes: Tensor) -> Tensor:
+        if self._several:
+            modes = blocks.recut(modes, (modes.shape[-2], self._width), _slabs(1), _slabs(0))
+            modes = modes.index_select(-1, self._collected.like(modes))
+        return self.rings.values(modes)
 
 
 def mode_numbers(sizes: Points) -> Array:
@@ -67,8 +107,8 @@ class Basis:
         self.axes, self.points = axes, points
         self.normal = next(k for k, axis in enumerate(axes) if not axis.periodic)
         self.degrees, self.sizes = points[self.normal], self.along_walls(points)
-        self.numbers = mode_numbers(self.sizes)
-        self.rings = Rings(self.numbers, self.sizes)
+        self.rings = SharedRings(mode_numbers(self.sizes), self.sizes)
+        self.numbers = mode_numbers(self.sizes)[self.rings.places]
         self.nodes = -np.cos(np.pi * (np.arange(self.degrees) + 0.5) / self.degrees)
         self.synthesis = CachedArray(self.values(self.nodes))
         self.analysis = CachedArray(np.linalg.inv(self.synthesis.array))
@@ -105,11 +145,23 @@ class Basis:
         mesh.insert(self.normal, own.bounds[0] + own.length * (nodes + 1) / 2)
         return mesh
 
+    def own_nodes(self, nodes: Array) -> Array:
+        return ranks.own_lines([nodes], _slabs(0))[0]
+
+    def ring_modes(self, field: Tensor, rings: SharedRings) -> Tensor:
+        """Fourier modes at each node."""
+        field = blocks.recut(field, self.points, ranks.current().cuts, _slabs(self.normal))
+        return rings.modes(field.movedim(self.normal + 2, 2), self.degrees)
+
+    def ring_values(self, modes: Tensor, rings: SharedRings) -> Tensor:
+        field = rings.values(modes).movedim(2, self.normal + 2)
+        return blocks.recut(field, self.points, _slabs(self.normal), ranks.current().cuts)
+
     def forward(self, field: Tensor) -> Tensor:
-        return times_real(self.analysis, self.rings.modes(field.movedim(self.normal + 2, 2)))
+        return times_real(self.analysis, self.ring_modes(field, self.rings))
 
     def backward(self, modes: Tensor) -> Tensor:
-        return self.rings.values(times_real(self.synthesis, modes)).movedim(2, self.normal + 2)
+        return self.ring_values(times_real(self.synthesis, modes), self.rings)
 
     def jet(self, modes: Tensor, jet: Jet) -> Tensor:
         """Its values `(batch, *points)`."""
@@ -123,12 +175,12 @@ class Transfer:
 
     def __init__(self, source: Basis, target: Basis) -> None:
         numbers = mode_numbers(tuple(map(min, source.sizes, target.sizes)))
-        self._rings = Rings(numbers, source.sizes), Rings(numbers, target.sizes)
-        common, self._dim = min(source.degrees, target.degrees), source.normal + 2
+        self._rings = SharedRings(numbers, source.sizes), SharedRings(numbers, target.sizes)
+        common, self._source, self._target = min(source.degrees, target.degrees), source, target
         self._matrix = CachedArray(
             target.synthesis.array[:, :common] @ source.analysis.array[:common]
         )
 
     def __call__(self, field: Tensor) -> Tensor:
-        modes = times_real(self._matrix, self._rings[0].modes(field.movedim(self._dim, 2)))
-        return self._rings[1].values(modes).movedim(2, self._dim)
+        modes = times_real(self._matrix, self._source.ring_modes(field, self._rings[0]))
+        return self._target.ring_values(modes, self._rings[1])

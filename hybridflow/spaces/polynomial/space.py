@@ -24,6 +24,7 @@ from hybridflow.spaces.polynomial.terms import split_profiles
 from hybridflow.spaces.products import Pointwise, varying
 from hybridflow.spaces.projections import Positivity, unit_phases
 from hybridflow.spaces.residual import midpoint_defect, weak_residual
+from hybridflow.support import blocks, ranks
 from hybridflow.support.abilities import Advance, known_make
 from hybridflow.support.channels import field_rms
 from hybridflow.support.mode_matrices import ModeMatrix
@@ -89,7 +90,7 @@ class PolynomialSpace:
         """Beside a wall the points lie so close that any diffusion is stiff."""
         basis = self._basis(self.points)
         modes = Derived(system, basis)(basis.forward(self.statement.initial))
-        mesh = np.meshgrid(*self.coordinates().values(), indexing="ij", sparse=True)
+        mesh = np.meshgrid(*self._own_coordinates(), indexing="ij", sparse=True)
         values = {coordinate(axis): points for axis, points in enumerate(mesh)}
         for symbol, jet in {s: j for t in system.terms for s, j in jets(t.expr).items()}.items():
             values[symbol] = basis.jet(modes, jet)[0].numpy()
@@ -100,15 +101,25 @@ class PolynomialSpace:
             n: axis.coordinates() for n, axis in resized(self.statement.domain, self.points).items()
         }
 
+    def _own_coordinates(self) -> list[Array]:
+        return ranks.own_lines(list(self.coordinates().values()))
+
+    def _across(self, values: Array) -> Array:
+        """One value for each node between the walls, on this rank's block."""
+        normal = self._basis(self.points).normal
+        return np.asarray(
+            values[ranks.box(self.points)[normal]][np.indices(ranks.shape(self.points))[normal]]
+        )
+
     def coarsened(self, points: Points) -> "PolynomialSpace":
         space = copy.copy(self)
         space.points = points
         return space
 
     def resample(self, state: Tensor, points: Points, increment: bool = False) -> Tensor:
-        if state.shape[2:] == points:
+        if (old := ranks.points(state)) == points:
             return state
-        old, normal = tuple(state.shape[2:]), self._basis(points).normal
+        normal = self._basis(points).normal
         result = self._transfer(old, points)(state.double())
         if points[normal] < old[normal] and not increment:  # Fewer degrees must meet the walls too.
             result = self._admissible(points)(result, result)
@@ -119,16 +130,16 @@ class PolynomialSpace:
 
     def geometry(self) -> Tensor:
         """The coefficients, and position and local spacing between the walls."""
-        basis, mesh = self._basis(self.points), list(self.coordinates().values())
+        basis, mesh = self._basis(self.points), self._own_coordinates()
         statics = Pointwise([*self.system.all_terms, *self._profiles], mesh).statics.values()
-        place = basis.nodes[np.indices(self.points)[basis.normal]]
+        place = self._across(basis.nodes)
         return varying([*(s.array for s in statics), place, np.sqrt(1 - place**2)], self.points)
 
     def projections(self) -> list[Projection]:
         found: list[Projection] = [self._admissible(self.points)]
         if any(self.statement.positive):
             basis = self._basis(self.points)
-            weights = basis.degrees * basis.analysis.array[0][np.indices(self.points)[basis.normal]]
+            weights = basis.degrees * self._across(basis.analysis.array[0])
             found.append(
                 Positivity(self.statement.positive, len(self.points), CachedArray(weights))
             )
@@ -238,19 +249,20 @@ class PolynomialSpace:
     def _blueprint(self, points: Points) -> Blueprint:
         # A real Fourier basis has an even size. The next one up holds an odd grid's modes.
         even = tuple(n + n % 2 * axis.periodic for n, axis in zip(points, self.axes))
-        dim = self._basis(self.points).normal + 2
+        normal = self._basis(self.points).normal
+        order = sorted(range(len(points)), key=lambda axis: axis == normal)
 
         def embed(state: Tensor) -> Tensor:
             state = self.resample(state.double(), even)
-            return self._admissible(even)(state, state).movedim(dim, -1)
+            return blocks.permuted(self._admissible(even)(state, state), order)
 
         def extract(values: Tensor) -> Tensor:
-            return self.resample(values.movedim(-1, dim), points)
+            return self.resample(blocks.permuted(values, np.argsort(order).tolist()), points)
 
         axes = tuple(resized(self.statement.domain, even).values())
         system, profiles, stages = self.system, list(self._profiles), []
         for stage in system.stages:
-            own, sources = split_profiles(stage.terms, dim - 2, stage.channels)
+            own, sources = split_profiles(stage.terms, normal, stage.channels)
             profiles += own
             stages.append(dataclasses.replace(stage, terms=sources))
         system = dataclasses.replace(system, stages=tuple(stages))

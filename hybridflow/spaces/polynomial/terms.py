@@ -11,7 +11,7 @@ from hybridflow.equations.algebra import coordinate, jets
 from hybridflow.equations.evaluation import on_mesh
 from hybridflow.equations.system import Condition, Linear, Term, merged
 from hybridflow.protocols import Array
-from hybridflow.spaces.polynomial.basis import Basis, Rings, times_real
+from hybridflow.spaces.polynomial.basis import Basis, SharedRings, mode_numbers, times_real
 from hybridflow.spaces.products import Pointwise, fast_size
 from hybridflow.support.tensors import CachedArray
 
@@ -56,6 +56,7 @@ def wall_rows(basis: Basis, count: int, conditions: Sequence[Condition]) -> tupl
     """For each mode, a row over `count` channels and a value for each condition."""
     rows = np.zeros((len(basis.numbers), len(conditions), count, basis.degrees), complex)
     values = np.zeros(rows.shape[:2], complex)
+    whole, places = basis.rings.rings, basis.rings.places
     for index, (_, side, expr, _) in enumerate(conditions):
         end = np.array([2.0 * side - 1])
         mesh = basis.mesh(end, basis.sizes)
@@ -65,7 +66,7 @@ def wall_rows(basis: Basis, count: int, conditions: Sequence[Condition]) -> tupl
             rows[:, index, jet.channel] += factor * basis.symbol(jet.order)[:, None] * normal
         given = -on_mesh(expr.xreplace(dict.fromkeys(jets(expr), sympy.S.Zero)), mesh)
         along = torch.from_numpy(np.moveaxis(given, basis.normal, 0))
-        values[:, index] = basis.rings.modes(along)[0].numpy()
+        values[:, index] = whole.modes(along)[0].numpy()[places]
     return rows.reshape(*rows.shape[:2], count * basis.degrees), values
 
 
@@ -79,8 +80,9 @@ class Products:
         ratio = (max(degree, 1) + 1) / 2
         nodes, analysis = basis.quadrature(int(np.ceil(ratio * basis.degrees)))
         sizes = tuple(fast_size(ratio * n) for n in basis.sizes)
-        self._rings = Rings(basis.numbers, sizes)
-        self._pointwise = Pointwise(terms, basis.mesh(nodes, sizes))
+        self._rings = SharedRings(mode_numbers(basis.sizes), sizes)
+        self._nodes = len(nodes)
+        self._pointwise = Pointwise(terms, basis.mesh(basis.own_nodes(nodes), sizes))
         wanted = list(self._pointwise.jets.values())
         self._channels = CachedArray([jet.channel for jet in wanted])
         self._inner = CachedArray([basis.values(nodes, jet.order[normal]) for jet in wanted])
@@ -106,7 +108,7 @@ class Products:
         products = torch.stack(
             [p.movedim(dim - 1, 1) for p in self._pointwise(values, modes.real)], 1
         )
-        terms = times_real(self._outer, self._rings.modes(products))
+        terms = times_real(self._outer, self._rings.modes(products, self._nodes))
         if self._rows is None:
             return terms
         terms = terms * self._outer_symbols.like(modes)

@@ -12,7 +12,9 @@ from hybridflow.equations.algebra import Jet, Order, raised
 from hybridflow.equations.system import Linear, Signs, System
 from hybridflow.protocols import Array, Points
 from hybridflow.spaces.grid import Axis
+from hybridflow.spaces.series import pencils
 from hybridflow.spaces.series.stencils import Stencils, stencil_symbol
+from hybridflow.support import blocks, ranks
 from hybridflow.support.padding import Edge, Padding, crop, region
 from hybridflow.support.tensors import CachedArray, by_channel
 
@@ -51,6 +53,13 @@ def mean_weight(axis: Axis, signs: tuple[int, int], x: Array) -> Array:
     return np.asarray(2 * np.sin(angles) @ ((1 - np.cos(k)) / k))
 
 
+def _common_rows(top: int, period: int, size: int, start: int, stop: int) -> Array:
+    """Where modes `start` to `stop` of one `period` lie among `size` others, if they do."""
+    rows = np.arange(start, stop)
+    numbers = np.where(rows > period // 2, rows - period, rows)
+    return np.where(abs(numbers) <= top, numbers % size, -1)
+
+
 class Parity:
     """The signs of a stack of channels in the mirror images that make up one period."""
 
@@ -76,12 +85,17 @@ class Basis:
         )
         self.extended = tuple(n * copies for n, copies in zip(points, self.copies))
         self.spacing = tuple(axis.length / n for axis, n in zip(axes, points))
-        self.shape = (*self.extended[:-1], self.extended[-1] // 2 + 1)
+        self.whole_shape = (*self.extended[:-1], self.extended[-1] // 2 + 1)
+        self.cuts = tuple(axis + 1 for axis in ranks.current().cuts)  # of the modes, among ranks
+        self.shape, self.block = ranks.shape(self.whole_shape, self.cuts), ranks.shape(points)
         self.dims = tuple(range(2, 2 + dimension))
         frequencies = [np.fft.fftfreq(n, h) for n, h in zip(self.extended, self.spacing)]
         frequencies[-1] = np.fft.rfftfreq(self.extended[-1], self.spacing[-1])
         self.wavenumbers = [
-            2 * np.pi * f for f in np.meshgrid(*frequencies, indexing="ij", sparse=True)
+            2 * np.pi * f
+            for f in np.meshgrid(
+                *ranks.own_lines(frequencies, self.cuts), indexing="ij", sparse=True
+            )
         ]
         self._phases = self.phases(self.wavenumbers)
 
@@ -106,29 +120,49 @@ class Basis:
             result *= (1j * k) ** n if accuracy is None else stencil_symbol(n, accuracy, k, h)
         return result
 
+    def extend_along(self, field: Tensor, axis: int, parity: Parity) -> Tensor:
+        dim, copies = axis + 2, self.copies[axis]
+        if copies > 1:
+            field = torch.cat([field, field.flip(dim) * parity.once[axis].like(field)], dim)
+        if copies > 2:
+            field = torch.cat([field, field * parity.twice[axis].like(field)], dim)
+        return field
+
     def extend(self, field: Tensor, parity: Parity | None = None) -> Tensor:
-        parity = parity or self.parity
-        for axis, copies in enumerate(self.copies):
-            dim = axis + 2
-            if copies > 1:
-                field = torch.cat([field, field.flip(dim) * parity.once[axis].like(field)], dim)
-            if copies > 2:
-                field = torch.cat([field, field * parity.twice[axis].like(field)], dim)
+        shape, cuts = list(self.points), ranks.current().cuts
+        for axis in (axis for axis, copies in enumerate(self.copies) if copies > 1):
+            whole = blocks.keeping(axis, len(shape))
+            field = blocks.recut(field, shape, cuts, whole)
+            shape[axis] = self.extended[axis]
+            field = blocks.recut(
+                self.extend_along(field, axis, parity or self.parity), shape, whole, cuts
+            )
         return field
 
     def forward(self, field: Tensor, parity: Parity | None = None) -> Tensor:
         """The coefficients of a field that is zero at fixed walls."""
-        modes: Tensor = torch.fft.rfftn(self.extend(field, parity), dim=self.dims, norm="forward")
+        if self.cuts:
+            modes = pencils.to_modes(field, parity or self.parity, self, self)
+        else:
+            modes = torch.fft.rfftn(self.extend(field, parity), dim=self.dims, norm="forward")
         return modes * self._phases[0].like(modes) if self._phases else modes
 
     def backward(self, modes: Tensor) -> Tensor:
         if self._phases:
             modes = modes * self._phases[1].like(modes)
+        if self.cuts:
+            return pencils.to_grid(modes, self, self)
         return self.inside(torch.fft.irfftn(modes, self.extended, self.dims, "forward"))
 
     def inside(self, field: Tensor) -> Tensor:
         """The box without its mirror images."""
-        return field if self.extended == self.points else crop(field, self.points)
+        if self.extended == self.points:
+            return field
+        if not self.cuts:
+            return crop(field, self.points)
+        for axis, sizes in enumerate(zip(self.extended, self.points)):
+            field = blocks.take(field, axis, sizes, np.arange)
+        return field
 
     def encode(self, state: Tensor) -> Tensor:
         return self.forward(state if self.lift is None else state - self.lift.like(state))
@@ -140,11 +174,16 @@ class Basis:
         """Coefficients from another grid: the modes below both Nyquist limits, and zeros."""
         if source.points == self.points:
             return modes
-        result = modes.new_zeros((*modes.shape[:2], *self.shape))
         highest = [(min(pair) - 1) // 2 for pair in zip(self.extended, source.extended)]
-        blocks = [(slice(m + 1), slice(-m, None)) for m in highest[:-1]]
-        for block in itertools.product(*blocks, [slice(highest[-1] + 1)]):
-            result[region(block)] = modes[region(block)]
+        if self.cuts:
+            for axis, sizes in enumerate(zip(source.whole_shape, self.whole_shape)):
+                rows = functools.partial(_common_rows, highest[axis], self.extended[axis], sizes[0])
+                modes = blocks.take(modes, axis, sizes, rows, self.cuts)
+            return modes
+        result = modes.new_zeros((*modes.shape[:2], *self.shape))
+        halves = [(slice(m + 1), slice(-m, None)) for m in highest[:-1]]
+        for corner in itertools.product(*halves, [slice(highest[-1] + 1)]):
+            result[region(corner)] = modes[region(corner)]
         return result
 
     @functools.cached_property
@@ -155,17 +194,17 @@ class Basis:
             return None
         dimension = len(self.points)
         orders = [raised(raised((0,) * dimension, axis), axis) for axis in range(dimension)]
-        zero = torch.zeros((1, self.system.size, *self.points), dtype=torch.float64)
+        zero = torch.zeros((1, self.system.size, *self.block), dtype=torch.float64)
         source = torch.stack(self._stencils(orders)(zero)).sum(0)
         laplacian = np.sum([self.symbol(order, 2) for order in orders], axis=0)
-        laplacian.flat[0] = 1
+        laplacian[laplacian == 0] = 1
         return CachedArray(
             self.backward(-self.forward(source) / torch.from_numpy(laplacian)).numpy()
         )
 
     def lift_derivative(self, order: Order) -> Array:
         """For all of the system's channels, as `(1, channel, *points)`."""
-        found = np.zeros((1, len(self.system.names), *self.points))
+        found = np.zeros((1, len(self.system.names), *self.block))
         if self.lift is not None:
             lift = torch.from_numpy(self.lift.array)
             found[:, : self.system.size] = self._stencils([order])(lift)[0].numpy()
@@ -188,4 +227,5 @@ class Basis:
         return Stencils(orders, 2, self.spacing, state_padding(self.system))
 
     def coordinates(self) -> list[Array]:
-        return [axis.coordinates(n) for axis, n in zip(self.axes, self.points)]
+        """Of this rank's block."""
+        return ranks.own_lines([axis.coordinates(n) for axis, n in zip(self.axes, self.points)])

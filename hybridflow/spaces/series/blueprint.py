@@ -14,7 +14,6 @@ from hybridflow.spaces.discretisation import Blueprint
 from hybridflow.spaces.grid import Axis
 from hybridflow.spaces.series.basis import Basis, mean_weight
 from hybridflow.spaces.series.mirror import affine_lift
-from hybridflow.support.padding import crop
 
 
 def _weight(axis: Axis, index: int, signs: tuple[int, int]) -> Expr:
@@ -54,9 +53,10 @@ def blueprint(grid: Grid, system: System, axes: Sequence[Axis], points: Points) 
     # A real Fourier basis has an even size. The next one up holds an odd grid's modes.
     even = tuple(n + n % 2 * axis.periodic for n, axis in zip(points, axes))
     basis = Basis(system, axes, even)
+    starts = [float(axis.coordinates(n)[0]) for axis, n in zip(axes, even)]
     rings = [
-        Axis((float(x[0]), float(x[0]) + copies * axis.length), n)
-        for x, copies, axis, n in zip(basis.coordinates(), basis.copies, axes, basis.extended)
+        Axis((x, x + copies * axis.length), n)
+        for x, copies, axis, n in zip(starts, basis.copies, axes, basis.extended)
     ]
 
     def embed(state: Tensor) -> Tensor:
@@ -64,7 +64,7 @@ def blueprint(grid: Grid, system: System, axes: Sequence[Axis], points: Points) 
         return basis.extend(grid.resample(state, even) - lift)
 
     def extract(values: Tensor) -> Tensor:
-        return grid.resample(basis.lifted(crop(values, even)), points)
+        return grid.resample(basis.lifted(basis.inside(values)), points)
 
     own = [dataclasses.replace(axis, points=n) for axis, n in zip(axes, even)]
     return Blueprint(_on_rings(system, own), tuple(rings), embed, extract)

@@ -10,8 +10,11 @@ from hybridflow.equations.algebra import FUNCTIONS, where
 from hybridflow.protocols import Fields
 from hybridflow.spaces.series.basis import Basis
 from hybridflow.spaces.series.dynamics import Dynamics
+from hybridflow.spaces.series.pencils import transformed
+from hybridflow.support import blocks, ranks
 from hybridflow.support.channels import channel_slices
 from hybridflow.support.mode_matrices import ModeMatrix, compact
+from hybridflow.support.tensors import grid_mean, is_finite, mean_from
 
 
 class AdmissibleModes:
@@ -39,13 +42,13 @@ def conserved_channels(dynamics: Dynamics, state: Tensor, fields: Fields) -> lis
     """
     system, basis = dynamics.system, dynamics.basis
     lowest = Basis(system, basis.axes, tuple(min(n, 5) for n in basis.points))
-    generator = torch.Generator().manual_seed(0)
+    random = np.random.default_rng(0)
     project = AdmissibleModes(dynamics)
-    level = state.mean(basis.dims, keepdim=True).expand_as(state)
+    level = grid_mean(state).expand_as(state)
     parts = channel_slices(fields).values()
     sizes = state.new_ones(system.size, *[1] * len(basis.points))
     for part in parts:
-        sizes[part] = float(state[:, part].abs().max()) or 1.0
+        sizes[part] = float(ranks.largest(state[:, part].abs())) or 1.0
     # The size of a field at rest is a guess, so each field is also tried alone.
     trials = [amplitude * sizes for amplitude in (1e-2, 1e-1, 1.0)]
     for part in parts if len(parts) > 1 else ():
@@ -53,13 +56,14 @@ def conserved_channels(dynamics: Dynamics, state: Tensor, fields: Fields) -> lis
         trials[-1][part] = sizes[part] / 100
     tried, conserved = False, torch.ones(system.size, dtype=torch.bool)
     for size in trials:
-        noise = torch.randn((1, system.size, *lowest.points), generator=generator).double()
+        noise = torch.from_numpy(blocks.normal(random, (1, system.size), lowest.points))
         modes = basis.encode(level) + size * basis.adopt(lowest.forward(noise), lowest)
         modes = modes - project.excess(modes)
         rate = basis.backward(dynamics.forcing(modes) - ModeMatrix(dynamics.rate)(modes))[0]
-        if rate.isfinite().all():
+        if is_finite(rate):
             tried = True
-            conserved &= rate.flatten(1).mean(1).abs() <= 1e-12 * rate.flatten(1).abs().amax(1)
+            peaks = torch.from_numpy(ranks.largest(rate.flatten(1).abs(), 1))
+            conserved &= mean_from(rate, 1).abs() <= 1e-12 * peaks
     # Trials can miss a source that is tiny beside the other terms, or one that has a threshold.
     switches = (FUNCTIONS["abs"], FUNCTIONS["sign"], where)
     doubtful = {t.row for t in system.terms if not any(t.order) and t.expr.has(*switches)}
@@ -71,8 +75,8 @@ def _nyquist_stands_out(field: Tensor, dim: int) -> bool:
     """Whether the shortest wave along `dim` is a feature of the field, not the end of a tail."""
     if field.shape[dim] % 2 or field.shape[dim] < 8:
         return False
-    power = torch.fft.rfft(field, dim=dim).abs().square().movedim(dim, 0)
-    power = power.reshape(len(power), -1).sum(1)
+    power = transformed(torch.fft.rfft, field, field.shape[dim], dim).abs().square()
+    power = ranks.total(power.movedim(dim, 0).flatten(1).sum(1))
     tail = power[len(power) // 2 : -1].mean()
     return bool(power[-1] > 25 * tail and power[-1] > 1e-4 * power[1:].sum() + 1e-20 * power.sum())
 
@@ -84,19 +88,22 @@ def breaches(basis: Basis, state: Tensor, fields: Fields, axes: Sequence[str]) -
         modes = basis.encode(state) * basis.kept.like(state)
         excess = basis.backward(AdmissibleModes(Dynamics(system, basis)).excess(modes))
         for part in channel_slices(fields).values():
-            if (size := excess[:, part].abs().max()) > 1e-3 * state[:, part].abs().max():
+            size = ranks.largest(excess[:, part].abs())
+            if size > 1e-3 * ranks.largest(state[:, part].abs()):
                 yield f"The initial state breaks a constraint by {size:.2g}. It will be projected."
-    extended = basis.extend(state if basis.lift is None else state - basis.lift.like(state))
-    for name, field in zip(system.channels, extended.unbind(1)):
-        for dim, label in enumerate(axes, 1):
-            if _nyquist_stands_out(field, dim):
+    unlifted = state if basis.lift is None else state - basis.lift.like(state)
+    for axis, label in enumerate(axes):
+        extended = basis.extend_along(blocks.lines(unlifted, axis), axis, basis.parity)
+        for name, field in zip(system.channels, extended.unbind(1)):
+            if _nyquist_stands_out(field, axis + 1):
                 yield (
                     f"The initial {name} holds a wave of two points along {label}, the Nyquist "
                     "mode, which has no derivative and is dropped. Use more points."
                 )
-    for name, field, walls in zip(system.channels, state.unbind(1), system.walls):
-        for axis, pair in enumerate(walls):
-            for side, wall in enumerate(pair or ()):
+    for axis in (index for index, axis in enumerate(basis.axes) if not axis.periodic):
+        lines = blocks.lines(state, axis).unbind(1)
+        for name, field, walls in zip(system.channels, lines, system.walls):
+            for side, wall in enumerate(walls[axis] or ()):
                 inward = (field.flip(axis + 1) if side else field).movedim(axis + 1, 0)
                 if _breaks(inward, wall.sign, wall.value):
                     place = f"{axes[axis]} = {basis.axes[axis].bounds[side]:g}"
@@ -107,9 +114,9 @@ def _breaks(inward: Tensor, sign: int, value: float) -> bool:
     """Whether the value or slope, extrapolated to the wall, is off by more than that can err."""
     a, b, c, d = inward[:4]
     roughness = (a - 3 * b + 3 * c - d).abs() + (a - 2 * b + c).abs() / 2
-    slack = float(roughness.max()) + 1e-6 * float(inward.abs().max())
-    spread = float(inward.max() - inward.min())
+    slack = ranks.largest(roughness) + 1e-6 * ranks.largest(inward.abs())
+    spread = ranks.extent(inward)
     if sign < 0:
         miss = (15 * a - 10 * b + 3 * c) / 8 - value
-        return float(miss.abs().max()) > 2 * slack + 1e-3 * spread
-    return float((3 * b - 2 * a - c).abs().max()) > 3 * slack + 1e-2 * spread / len(inward)
+        return bool(ranks.largest(miss.abs()) > 2 * slack + 1e-3 * spread)
+    return bool(ranks.largest((3 * b - 2 * a - c).abs()) > 3 * slack + 1e-2 * spread / len(inward))

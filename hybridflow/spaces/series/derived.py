@@ -11,6 +11,7 @@ from hybridflow.equations.system import Stage, System, split_linear
 from hybridflow.protocols import Array
 from hybridflow.spaces.series.basis import Basis, Parity, mean_weight
 from hybridflow.spaces.series.products import Products
+from hybridflow.support import ranks
 from hybridflow.support.mode_matrices import ModeMatrix, compact, pseudo_inverse
 from hybridflow.support.tensors import CachedArray, along
 
@@ -29,14 +30,14 @@ class _Step:
         for index in stage.averaged:
             axis = dataclasses.replace(basis.axes[index], points=basis.points[index])
             weights = mean_weight(axis, stage.signs[0][index], axis.coordinates()) / axis.points
-            self._means[index + 2] = CachedArray(weights[None])
+            self._means[index + 2] = CachedArray(weights[None, ranks.box(basis.points)[index]])
 
     def __call__(self, modes: Tensor) -> Tensor:
         found = self._source(modes)
         if self._means:
             values = mean = self.basis.backward(found)
             for dim, weights in self._means.items():
-                mean = along(weights, mean, dim)
+                mean = ranks.total(along(weights, mean, dim), [dim - 2])
             found = self.basis.forward(mean.expand_as(values), self._parity)
         else:
             found = self._inverse(found)

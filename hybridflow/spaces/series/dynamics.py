@@ -12,6 +12,7 @@ from hybridflow.protocols import Array
 from hybridflow.spaces.series.basis import Basis
 from hybridflow.spaces.series.derived import Derived
 from hybridflow.spaces.series.products import Products
+from hybridflow.support import ranks
 from hybridflow.support.mode_matrices import ModeMatrix, compact, largest, pseudo_inverse
 from hybridflow.support.tensors import CachedArray
 
@@ -48,7 +49,7 @@ class Dynamics:
 
     def _schur_inverse(self, force: Array) -> Array:
         inverse = pseudo_inverse(self._constraint @ force)
-        if not inverse.any():
+        if not ranks.anywhere(inverse.any()):
             raise InputError(
                 f"The multiplier {self.system.multipliers[0]} does not act on the constrained "
                 "fields. Add its force to their equation, like grad(p) for 'div(u) = 0'."

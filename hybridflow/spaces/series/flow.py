@@ -12,6 +12,7 @@ from hybridflow.spaces.residual import weak_residual
 from hybridflow.spaces.series.basis import Basis
 from hybridflow.spaces.series.derived import Derived
 from hybridflow.spaces.series.dynamics import Dynamics
+from hybridflow.support import ranks
 from hybridflow.support.mode_matrices import ModeMatrix, largest, phi_functions
 
 
@@ -24,7 +25,7 @@ def stabilised(basis: Basis, state: Tensor, tau: float) -> System:
     values = {coordinate(axis): points for axis, points in enumerate(mesh)}
     for symbol, jet in {s: j for t in system.terms for s, j in jets(t.expr).items()}.items():
         values[symbol] = basis.jet(modes, jet)[0].numpy()
-    return with_bounds(system, values, lambda order: tau * abs(basis.symbol(order)).max())
+    return with_bounds(system, values, lambda order: tau * ranks.largest(abs(basis.symbol(order))))
 
 
 class Residual:

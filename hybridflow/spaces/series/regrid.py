@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybridflow.spaces.series import pencils
 from hybridflow.spaces.series.basis import Basis, Parity
 from hybridflow.support.tensors import CachedArray
 
@@ -28,6 +29,8 @@ class Regrid:
             return self.grid.backward(modes)
         if self._phases:
             modes = modes * self._phases[1].like(modes)
+        if self.grid.cuts:
+            return pencils.to_grid(modes, self.series, self.grid)
         modes = modes.narrow(-1, 0, self._highest[-1] + 1)
         for dim, top, size in zip(self.grid.dims[:-1], self._highest, self.grid.extended):
             modes = modes.transpose(dim, -1)
@@ -42,10 +45,13 @@ class Regrid:
         """From a grid that is no coarser. The caller must zero the Nyquist modes."""
         if self._same:
             return self.grid.forward(field, parity)
-        modes: Tensor = torch.fft.rfftn(
-            self.grid.extend(field, parity), None, self.grid.dims, "forward"
-        )
-        modes = modes.narrow(-1, 0, self.series.shape[-1])
-        for dim, rows in zip(self.grid.dims, self._rows):
-            modes = modes.index_select(dim, rows.like(modes))
+        if self.grid.cuts:
+            modes = pencils.to_modes(field, parity, self.grid, self.series)
+        else:
+            modes = torch.fft.rfftn(
+                self.grid.extend(field, parity), None, self.grid.dims, "forward"
+            )
+            modes = modes.narrow(-1, 0, self.series.shape[-1])
+            for dim, rows in zip(self.grid.dims, self._rows):
+                modes = modes.index_select(dim, rows.like(modes))
         return modes * self._phases[0].like(modes) if self._phases else modes

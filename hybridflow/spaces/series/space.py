@@ -25,10 +25,11 @@ from hybridflow.spaces.series.flow import Defect, Residual, stabilised, waves_of
 from hybridflow.spaces.series.mirror import signs_of
 from hybridflow.spaces.series.regrid import Regrid
 from hybridflow.spaces.series.solvers import DifferenceSolver, SpectralSolver
+from hybridflow.support import ranks
 from hybridflow.support.abilities import Advance, known_make
 from hybridflow.support.channels import medians
 from hybridflow.support.mode_matrices import ModeMatrix, phi_functions
-from hybridflow.support.tensors import CachedArray
+from hybridflow.support.tensors import CachedArray, mean_from
 
 
 class SeriesSpace:
@@ -69,9 +70,9 @@ class SeriesSpace:
         return conserved_channels(self.dynamics, self._initial, self.state_fields)
 
     def resample(self, state: Tensor, points: Points, increment: bool = False) -> Tensor:
-        if state.shape[2:] == points:
+        if (old := ranks.points(state)) == points:
             return state
-        source, target = self.basis(tuple(state.shape[2:])), self.basis(points)
+        source, target = self.basis(old), self.basis(points)
         if (key := (source.points, points)) not in self._regrids:
             self._regrids[key] = Regrid(source, target)
         if increment:
@@ -162,7 +163,9 @@ class SeriesSpace:
     def metric(self, tau: float, steps: int) -> Operator:
         dynamics = Dynamics(self._split(tau), self.basis(self.points))
         basis, admissible = dynamics.basis, AdmissibleModes(dynamics)
-        damping = np.einsum("...ii->...i", dynamics.rate.real).reshape(*basis.shape, -1)
+        damping = np.einsum("...ii->...i", dynamics.rate.real).reshape(
+            *basis.shape, self.system.size
+        )
         lifetime = 1 / (1 / steps - np.expm1(-tau * damping.clip(min=0)))
         weight = CachedArray(np.moveaxis(np.sqrt(lifetime / steps), -1, 0))
 
@@ -187,18 +190,14 @@ class SeriesSpace:
         return can_steepen(self.system, len(self.points))
 
     def roughness(self, state: Tensor, scales: Tensor) -> float:
-        basis = self.basis(tuple(state.shape[2:]))
+        basis = self.basis(ranks.points(state))
         heights = [abs(k) * h / np.pi for k, h in zip(basis.wavenumbers, basis.spacing)]
         slopes = basis.encode(state).abs().square().cpu().numpy() * sum(k**2 for k in heights)
-        short, total = (
-            slopes[..., functools.reduce(np.maximum, heights) > 0.5],
-            slopes.sum(basis.dims),
+        short = slopes[..., functools.reduce(np.maximum, heights) > 0.5].sum(axis=-1)
+        floor = 1e-10 * mean_from(state.square(), 2).cpu() + 1e-6 * scales.cpu().flatten() ** 2
+        return float(
+            (ranks.total(short) / (ranks.total(slopes.sum(basis.dims)) + floor.numpy())).max()
         )
-        floor = (
-            1e-10 * state.square().mean(basis.dims).cpu().numpy()
-            + 1e-6 * scales.cpu().flatten().numpy() ** 2
-        )
-        return float((short.sum(axis=-1) / (total + floor)).max())
 
     def right_side(self, accuracy: int | None) -> Operator:
         if self.system.unmirrored:

@@ -1,0 +1,171 @@
+"""What a rollout's file holds, and the empty file with room for all of it."""
+
+import errno
+import functools
+import math
+import os
+import shutil
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import h5py
+import numpy as np
+from torch import Tensor
+
+from hybridflow.errors import InputError, suggest
+from hybridflow.protocols import Array, Fields, Points
+from hybridflow.storage.rollout_files import VERSION
+from hybridflow.storage.shared_files import whole_axes
+from hybridflow.support import ranks
+from hybridflow.support.channels import ComplexShape, channel_slices, without_phases
+
+
+class Restart(NamedTuple):
+    """What a rollout goes on from."""
+
+    step: int
+    state: Tensor
+    error: Tensor | None
+    substeps: int  # of the prior, if the rollout has had to add some; else 0
+
+
+@dataclass(frozen=True)
+class Layout:
+    fields: Fields
+    coordinates: dict[str, Array]
+    initial: Tensor  # the state of step 0
+    dtype: Any
+    tau: float
+    every: int
+    fingerprint: str
+    durable: bool = True  # whether a commit waits for the disk
+    outputs: Callable[[Tensor, float], dict[str, Array]] | None = None  # of a state and its time
+    chosen: Sequence[str] | None = None  # the tasks to write, if not all
+    coordinate_system: str = ""
+
+    @property
+    def points(self) -> Points:
+        return tuple(map(len, self.coordinates.values()))
+
+    def tasks(self, state: Tensor, step: int) -> dict[str, Array]:
+        """Each as `(member, *components, *space)`."""
+        values, found = state.cpu().numpy(), {}
+        for name, shape in without_phases(self.fields).items():
+            own = values[:, channel_slices(self.fields)[name]].reshape(
+                len(values), *shape, *values.shape[2:]
+            )
+            if isinstance(shape, ComplexShape):
+                real, imag = np.moveaxis(own, len(shape), 0)
+                own = real + 1j * imag
+            found[name] = own
+        if self.outputs is not None and (self.chosen is None or set(self.chosen) - set(found)):
+            found |= self.outputs(state, step * self.tau)
+        for name in self.chosen or ():
+            if name not in found:
+                raise InputError(f"There is no field or output {name!r}. {suggest(name, found)}")
+        return {name: x for name, x in found.items() if self.chosen is None or name in self.chosen}
+
+    @functools.cached_property
+    def kinds(self) -> dict[str, tuple[Points, Any]]:
+        """Each task's components and axes, and its type."""
+        return {
+            name: (
+                (*values.shape[1 : -len(self.points)], *whole_axes(values, self.points)),
+                np.result_type(
+                    self.dtype, np.complex64 if values.dtype.kind == "c" else np.float32
+                ),
+            )
+            for name, values in self.tasks(self.initial, 0).items()
+        }
+
+    @property
+    def members(self) -> int:
+        return len(self.initial)
+
+    def written(self, steps: int) -> Array:
+        """Every `every`-th step, and the last."""
+        return np.unique([*range(0, steps, self.every), steps])
+
+    def shapes(self, steps: int, start: Restart) -> dict[str, tuple[tuple[int, ...], Any]]:
+        writes, batch = len(self.written(steps)), (self.members,) * (self.members > 1)
+        shapes: dict[str, tuple[tuple[int, ...], Any]] = {
+            f"tasks/{name}": ((writes, *batch, *shape), dtype)
+            for name, (shape, dtype) in self.kinds.items()
+        }
+        shapes["scales/sim_time"] = (writes,), np.float64
+        shapes["diagnostics/fallback"] = (steps + 1,), np.int8
+        shapes["restart/position"] = (1, 2), np.int64
+        shapes["restart/state"] = (
+            (2, *start.state.shape[:2], *ranks.points(start.state)),
+            self.dtype,
+        )
+        if not self.fields.keys() <= self.kinds.keys():
+            shapes["restart/initial"] = (*self.initial.shape[:2], *self.points), self.dtype
+        shapes["restart/record"] = (2, 3), np.int64
+        if start.error is not None:
+            shapes["diagnostics/estimated_error"] = (steps + 1, *batch), np.float64
+            shapes["restart/error"] = (2, *start.error.shape[:2], *self.points), self.dtype
+            for name in ("field_error", "field_size"):
+                shapes[f"diagnostics/{name}"] = (
+                    (steps + 1, *batch, len(without_phases(self.fields))),
+                    np.float64,
+                )
+        return shapes
+
+
+def create(path: Path, layout: Layout, steps: int, shapes: dict[str, tuple[Points, Any]]) -> None:
+    written = layout.written(steps)
+    size = sum(math.prod(shape) * np.dtype(dtype).itemsize for shape, dtype in shapes.values())
+    if shutil.disk_usage(path.parent).free < size + 2**20:
+        raise OSError(errno.ENOSPC, f"it needs {size / 2**20:.0f} MiB, and the disk has less")
+    early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    early.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+    # Through a Python file, a failed write is an OSError and not a crash inside HDF5.
+    with path.open("wb+") as raw:
+        with h5py.File(raw, "w") as file:
+            file.attrs.update(hybridflow_version=VERSION, fingerprint=layout.fingerprint)
+            file.attrs.update(members=layout.members, tau=layout.tau)
+            file.attrs["coordinate_system"] = layout.coordinate_system
+            lists = {
+                "fields": [name for name in layout.kinds if name in layout.fields],
+                "outputs": [name for name in layout.kinds if name not in layout.fields],
+                "state": list(without_phases(layout.fields)),
+                "axes": list(layout.coordinates),
+            }
+            file.attrs.update({key: np.array(x, h5py.string_dtype()) for key, x in lists.items()})
+            file.attrs.update(set_number=1, handler_name="hybridflow", writes=len(written))
+            for name, (shape, dtype) in shapes.items():
+                file.create_dataset(name, shape, dtype, dcpl=early.copy())
+            file["scales/sim_time"][:] = np.nan
+            for name in ("position", "record"):
+                file["restart"][name][:] = -1
+            for name in {"field_error", "field_size"} & set(file["diagnostics"]):
+                file["diagnostics"][name][:] = np.nan
+            _attach_scales(file, layout, written)
+        if hasattr(os, "posix_fallocate"):
+            raw.flush()
+            os.posix_fallocate(raw.fileno(), 0, os.fstat(raw.fileno()).st_size)
+
+
+def _attach_scales(file: Any, layout: Layout, written: Array) -> None:
+    scales, dimension = file["scales"], len(layout.coordinates)
+    scales["iteration"], scales["write_number"] = written, np.arange(1, len(written) + 1)
+    scales["timestep"] = np.full(len(written), layout.tau)
+    clocks = list(scales)
+    scales.update(layout.coordinates)
+    for name in scales:
+        scales[name].make_scale(name)
+    for name, (shape, _) in layout.kinds.items():
+        task, constant = file["tasks"][name], [n == 1 for n in shape[-dimension:]]
+        task.attrs.update(grid_space=[True] * dimension, constant=constant)
+        task.attrs["scales"] = [1.0] * dimension
+        components = ["component", "component2", "component3"][: len(shape) - dimension]
+        axes = [f"constant_{x}" if flat else x for x, flat in zip(layout.coordinates, constant)]
+        labels = ["t", *["member"] * (layout.members > 1), *components, *axes]
+        for dim, label in zip(task.dims, labels):
+            dim.label = label
+            for scale in clocks if label == "t" else {label} & set(layout.coordinates):
+                dim.attach_scale(scales[scale])

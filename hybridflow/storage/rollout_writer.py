@@ -1,0 +1,181 @@
+"""Streams a rollout to an HDF5 file in Dedalus's layout, in a way that survives a kill.
+
+The whole file is laid out and its space reserved before the first step. From then on only the
+bytes of datasets change, and the number of rows that they show. So the file is valid at every
+moment, and its last row is one that was written. Each rank writes its own part of a field.
+"""
+
+import math
+import os
+import zlib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybridflow.errors import InputError
+from hybridflow.protocols import Array, Points
+from hybridflow.storage.extents import Extent
+from hybridflow.storage.rollout_files import VERSION, open_output
+from hybridflow.storage.rollout_layout import Layout, Restart, create
+from hybridflow.storage.safe_writes import atomic, writing
+from hybridflow.storage.shared_files import checksum, open_shared, write_at, write_block
+from hybridflow.support import ranks
+
+_CLOCKS = ("sim_time", "iteration", "write_number", "timestep")
+
+
+def _checksum(step: int, substeps: int, arrays: Iterable[Array]) -> int:
+    sums = [checksum(array, ranks.points(array)) for array in arrays]
+    return zlib.crc32(np.array([step, substeps, *sums], np.int64).tobytes())
+
+
+def _last_commit(file: Any, path: Path) -> tuple[Restart, int] | None:
+    """The latest restart record that is whole, and its slot."""
+    step, latest = file["restart/position"][0].tolist()
+    if step < 0:
+        return None
+    records = file["restart"].get("record")  # Version 1 has none.
+    for slot in (latest % 2, (latest + 1) % 2):
+        stored = [file["restart"][name] for name in ("state", "error") if name in file["restart"]]
+        arrays = [data[(slot, ..., *ranks.box(data.shape[3:]))] for data in stored]
+        substeps = 0
+        if records is not None:
+            step, substeps, recorded = records[slot].tolist()
+            if recorded != _checksum(step, substeps, arrays):
+                continue
+        state, *error = map(torch.from_numpy, arrays)
+        return Restart(step, state, error[0] if error else None, substeps), slot
+    raise InputError(
+        f"The restart records of {path} are damaged, so it cannot be resumed. Its states can "
+        "still be read: start a new rollout from the last with --initial."
+    )
+
+
+class Writer:
+    """Opens `path` for `steps` steps. With `keep`, what the file holds so far carries over.
+
+    `saved` is then the last commit. The caller must have checked that the file is of this run.
+    """
+
+    def __init__(self, path: Path, layout: Layout, steps: int, start: Restart, keep: bool) -> None:
+        self.path, self.layout, self._written = path, layout, layout.written(steps)
+        self._rows = {int(step): row for row, step in enumerate(self._written)}
+        self._shapes = layout.shapes(steps, start)
+        self.saved: Restart | None = None
+        self._slot, fits = 0, False
+        if keep:
+            with open_output(path) as old:
+                self.saved, self._slot = _last_commit(old, path) or (None, 0)
+                if self.saved and self.saved.step > steps:
+                    raise InputError(
+                        f"{path} holds {self.saved.step} steps already, more than {steps}."
+                    )
+                fits = len(old["diagnostics/fallback"]) == steps + 1
+                fits &= old.attrs["hybridflow_version"] == VERSION and self.saved is not None
+        if not fits:
+            with atomic(path) as scratch:
+                ranks.first(lambda: create(scratch, layout, steps, self._shapes))
+                self._open(scratch)
+                with self._file:
+                    self.write_state(0, layout.initial)
+                    if "restart/initial" in self._shapes:
+                        self._put_field("restart/initial", 0, layout.initial.cpu().numpy())
+                    self._show(0)
+                    if self.saved:
+                        self._carry_over(self.saved)
+                    self._sync()
+        self._open(path)
+
+    def _open(self, path: Path) -> None:
+        self._file, self._extents = open_shared(path), list[Extent]()
+
+        def offsets() -> dict[str, int]:
+            with open_output(path) as file:
+                growing = [*file["tasks"].values(), *(file["scales"][name] for name in _CLOCKS)]
+                self._extents = [Extent(self._file, dataset) for dataset in growing]
+                return {name: file[name].id.get_offset() for name in self._shapes}
+
+        self._offsets = ranks.first(offsets)
+
+    def _show(self, step: int) -> None:
+        """Make the writes up to `step` visible."""
+        with writing(self.path):
+            for extent in self._extents:
+                extent.show(self._file, int(np.searchsorted(self._written, step, "right")))
+
+    def _sync(self) -> None:
+        if self.layout.durable:
+            with writing(self.path):
+                os.fsync(self._file.fileno())
+
+    def _put(self, name: str, row: int, values: Any) -> None:
+        """Values that every rank has."""
+        if ranks.leads():
+            data = np.asarray(values, self._shapes[name][1])
+            with writing(self.path):
+                write_at(self._file, self._offsets[name] + row * data.nbytes, data)
+
+    def _put_field(self, name: str, row: int, block: Array) -> None:
+        shape, dtype = self._shapes[name]
+        offset = self._offsets[name] + row * math.prod(shape[1:]) * np.dtype(dtype).itemsize
+        with writing(self.path):
+            write_block(self._file, offset, np.asarray(block, dtype), self._axes(name))
+
+    def _axes(self, name: str) -> Points:
+        return self._shapes[name][0][-len(self.layout.points) :]
+
+    def _carry_over(self, saved: Restart) -> None:
+        with open_output(self.path) as old:
+            writes = [
+                (row, self._rows[step])
+                for row, step in enumerate(old["scales/iteration"][:].tolist())
+                if step <= saved.step and step in self._rows
+            ]
+            for name in self._shapes:
+                if name.startswith("tasks"):
+                    for source, row in writes:
+                        self._put_field(
+                            name, row, old[name][(source, ..., *ranks.box(self._axes(name)))]
+                        )
+                elif name.startswith("scales"):
+                    for source, row in writes:
+                        self._put(name, row, old[name][source])
+                elif name.startswith("diagnostics") and name in old:
+                    self._put(name, 0, old[name][: saved.step + 1])
+        self.commit(saved)
+
+    def wants(self, step: int) -> bool:
+        return step in self._rows
+
+    def write_state(self, step: int, state: Tensor) -> None:
+        row = self._rows[step]
+        for name, values in self.layout.tasks(state, step).items():
+            self._put_field(f"tasks/{name}", row, values)
+        self._put("scales/sim_time", row, step * self.layout.tau)
+
+    def write_diagnostics(self, step: int, **values: Any) -> None:
+        for name, value in values.items():
+            self._put(f"diagnostics/{name}", step, value)
+
+    def commit(self, restart: Restart) -> None:
+        """Two slots take turns, so a kill or a power cut in here leaves the earlier one whole."""
+        step, state, error, substeps = restart
+        self._slot = 1 - self._slot
+        parts = {"state": state} | ({} if error is None else {"error": error})
+        arrays = {name: x.cpu().numpy().astype(self.layout.dtype) for name, x in parts.items()}
+        for name, array in arrays.items():
+            self._put_field(f"restart/{name}", self._slot, array)
+        self._sync()
+        # That sum waits for every rank, so the record is written after all that it stands for.
+        record = [step, substeps, _checksum(step, substeps, arrays.values())]
+        self._put("restart/record", self._slot, record)
+        self._show(step)
+        self._put("restart/position", 0, [step, self._slot])
+        self._sync()
+
+    def close(self) -> None:
+        self._file.close()

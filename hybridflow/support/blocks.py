@@ -1,0 +1,215 @@
+"""Moves values between the ranks' blocks. A rank talks only to those that have what it wants."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeVar, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybridflow.protocols import Array, Points
+from hybridflow.support import ranks
+
+Values = TypeVar("Values", Tensor, Array)
+_SKETCH = 16  # points along each axis
+_SLAB = 2**16  # values
+
+
+def _host(piece: Tensor) -> Array:
+    return piece.detach().cpu().contiguous().resolve_conj().numpy()
+
+
+def _overlaps(own: Array, others: Array) -> list[tuple[int, tuple[Any, ...]]]:
+    """Each rank whose box meets `own`, and the index of their common part in `own`."""
+    starts, stops = np.maximum(others[..., 0], own[:, 0]), np.minimum(others[..., 1], own[:, 1])
+    return [
+        (int(rank), (..., *map(slice, starts[rank] - own[:, 0], stops[rank] - own[:, 0])))
+        for rank in np.flatnonzero((stops > starts).all(axis=1))
+    ]
+
+
+class Route:
+    """From the boxes that ranks `have` to those that they `want`: `(rank, axis, 2)` each."""
+
+    def __init__(self, link: ranks.Link, have: Array, want: Array) -> None:
+        self._link, self._have, self._want = link, have, want
+        self._same = np.array_equal(have, want)
+        self._sends = _overlaps(have[link.rank], want)
+        self._receives = _overlaps(want[link.rank], have)
+        self._shape = tuple(np.diff(want[link.rank]).ravel().tolist())
+
+    @functools.cached_property
+    def back(self) -> "Route":
+        return Route(self._link, self._want, self._have)
+
+    def __call__(self, block: Tensor) -> Tensor:
+        if self._same:
+            return block
+        moved: Tensor = _Moved.apply(block, self)  # type: ignore[no-untyped-call]
+        return moved
+
+    def carry(self, block: Tensor) -> Tensor:
+        rank, result = (
+            self._link.rank,
+            block.new_empty((*block.shape[: -len(self._shape)], *self._shape)),
+        )
+        parts = {peer: result[place] for peer, place in self._receives}
+        inbox = {
+            peer: torch.empty(x.shape, dtype=x.dtype) for peer, x in parts.items() if peer != rank
+        }
+        sends = [(peer, _host(block[place])) for peer, place in self._sends if peer != rank]
+        self._link.exchange(sends, [(peer, x.numpy()) for peer, x in inbox.items()])
+        inbox |= {peer: block[place] for peer, place in self._sends if peer == rank}
+        for peer, part in parts.items():
+            part.copy_(inbox[peer])
+        return result
+
+
+class _Moved(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, block: Tensor, route: Route) -> Tensor:
+        context.route = route
+        return route.carry(block)
+
+    @staticmethod
+    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor, None]:
+        return context.route.back.carry(gradients[0]), None
+
+
+def boxes(group: ranks.Group, shape: Sequence[int], cuts: Points) -> Array:
+    return np.array([group.spans(shape, cuts, rank) for rank in range(group.size)])
+
+
+@functools.cache
+def _route(group: ranks.Group, shape: Points, old: Points, new: Points) -> Route:
+    return Route(group.link, boxes(group, shape, old), boxes(group, shape, new))
+
+
+def recut(block: Tensor, shape: Sequence[int], old: Points, new: Points) -> Tensor:
+    """The block of an array of `shape`, once the mesh cuts its `new` axes and not the `old`."""
+    return block if old == new else _route(ranks.current(), tuple(shape), old, new)(block)
+
+
+def keeping(axis: int, dimension: int) -> Points:
+    """Cuts that leave `axis` whole."""
+    cuts = ranks.current().cuts
+    return tuple(min(set(range(dimension)) - set(cuts)) if a == axis else a for a in cuts)
+
+
+def lines(state: Tensor, axis: int) -> Tensor:
+    """A block of the state that holds whole lines along `axis`."""
+    return recut(state, ranks.points(state), ranks.current().cuts, keeping(axis, state.ndim - 2))
+
+
+def permuted(state: Tensor, order: Sequence[int]) -> Tensor:
+    """The block of the state with its axes in another order."""
+    turned, cuts = state.permute(0, 1, *(axis + 2 for axis in order)), ranks.current().cuts
+    points = ranks.points(state)
+    return recut(turned, [points[axis] for axis in order], tuple(map(order.index, cuts)), cuts)
+
+
+def take(
+    state: Tensor,
+    axis: int,
+    sizes: tuple[int, int],
+    wanted: Callable[[int, int], Array],
+    cuts: Points | None = None,
+) -> Tensor:
+    """Rows along `axis` from whichever ranks have them. No gradient passes between ranks.
+
+    The axis has `sizes[0]` rows. `wanted` gives the rows for a rank from the ends of its share of
+    `sizes[1]`. Row -1 is zeros.
+    """
+    group, dim = ranks.current(), axis + 2
+    peers = group.line(axis, group.cuts if cuts is None else cuts)
+    held = [ranks.span(sizes[0], len(peers), k) for k in range(len(peers))]
+    asked = [wanted(*ranks.span(sizes[1], len(peers), k)) for k in range(len(peers))]
+    (start, stop), own = held[peers.index(group.rank)], asked[peers.index(group.rank)]
+
+    def sized(rows: int) -> Points:
+        return (*state.shape[:dim], rows, *state.shape[dim + 1 :])
+
+    sends, arrivals = [], []
+    for peer, (low, high), rows in zip(peers, held, asked):
+        given = torch.from_numpy(rows[(start <= rows) & (rows < stop)] - start)
+        places = torch.from_numpy(np.flatnonzero((low <= own) & (own < high)))
+        if peer == group.rank:
+            arrivals.append((peer, places, state.index_select(dim, given.to(state.device))))
+            continue
+        if len(given):
+            sends.append((peer, _host(state.index_select(dim, given.to(state.device)))))
+        if len(places):
+            arrivals.append((peer, places, torch.empty(sized(len(places)), dtype=state.dtype)))
+    if len(peers) > 1:
+        group.link.exchange(sends, [(p, x.numpy()) for p, _, x in arrivals if p != group.rank])
+    result = state.new_zeros(sized(len(own)))
+    for _, places, part in arrivals:
+        result.index_copy_(dim, places.to(state.device), part.to(state.device))
+    return result
+
+
+def flipped(state: Tensor, axis: int, size: int) -> Tensor:
+    if axis not in ranks.current().cuts:
+        return state.flip(axis + 2)
+    return take(state, axis, (size, size), lambda start, stop: size - 1 - np.arange(start, stop))
+
+
+def rolled(state: Tensor, axis: int, size: int, shift: int) -> Tensor:
+    if axis not in ranks.current().cuts:
+        return state.roll(shift, axis + 2)
+    return take(state, axis, (size, size), lambda a, b: (np.arange(a, b) - shift) % size)
+
+
+def part(values: Values, box: Iterable[slice]) -> Values:
+    """A view of a `box` along the last axes."""
+    index: Any = (..., *box)
+    return cast(Values, values[index])
+
+
+def own(values: Values, dimension: int) -> Values:
+    """This rank's block of whole values, as a view."""
+    return part(values, ranks.box(values.shape[values.ndim - dimension :]))
+
+
+def whole(state: Tensor) -> Tensor:
+    """All of a state, on every rank. Only an explicit request may ask for that."""
+    if not ranks.several():
+        return state
+    filled = state.new_zeros((*state.shape[:2], *ranks.points(state)))
+    own(filled, state.ndim - 2).copy_(state.detach())
+    return ranks.total(filled)
+
+
+def sketch(state: Tensor, grid: Sequence[Array]) -> tuple[Tensor, Sequence[Array]]:
+    """The state at a few points from end to end of each axis, on every rank, and those points."""
+    if not ranks.several():
+        return state, grid
+    chosen = [np.linspace(0, len(x) - 1, min(len(x), _SKETCH)).round().astype(int) for x in grid]
+    for axis, (x, rows) in enumerate(zip(grid, chosen)):
+        state = take(state, axis, (len(x), len(rows)), functools.partial(_between, rows))
+    return whole(state), [x[rows] for x, rows in zip(grid, chosen)]
+
+
+def _between(rows: Array, start: int, stop: int) -> Array:
+    return rows[start:stop]
+
+
+def slabs(points: Sequence[int]) -> list[slice]:
+    """Parts of the first axis that are small enough to hold."""
+    rows = max(1, _SLAB // math.prod(points[1:]))
+    return [slice(start, min(start + rows, points[0])) for start in range(0, points[0], rows)]
+
+
+def normal(random: np.random.Generator, leading: Sequence[int], points: Points) -> Array:
+    """The block of `random.standard_normal((*leading, *points))`, the same for any ranks."""
+    if not ranks.several():
+        return random.standard_normal((*leading, *points))
+    (first, *rest), result = ranks.box(points), np.empty((*leading, *ranks.shape(points)))
+    for index, slab in itertools.product(np.ndindex(*leading), slabs(points)):
+        drawn = random.standard_normal((slab.stop - slab.start, *points[1:]))
+        rows = np.arange(max(slab.start, first.start), min(slab.stop, first.stop))
+        result[index][rows - first.start] = drawn[(rows - slab.start, *rest)]
+    return result
