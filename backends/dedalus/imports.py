@@ -21,7 +21,7 @@ logging.disable(logging.WARNING)
 try:
     import dedalus.public as d3
     import numexpr
-    from dedalus.core import arithmetic, operators, timesteppers
+    from dedalus.core import arithmetic, operators, timesteppers, transforms
     from dedalus.core import basis as bases
     from dedalus.tools.exceptions import NonlinearOperatorError as nonlinear_error
     from mpi4py import MPI
@@ -48,4 +48,5 @@ __all__ = [
     "operators",
     "pkl5",
     "timesteppers",
+    "transforms",
 ]

@@ -14,11 +14,29 @@ from hybridflow.backends.dedalus.imports import MPI, d3, timesteppers
 from hybridflow.backends.dedalus.level import Level
 from hybridflow.backends.dedalus.passage import Passage, mode_numbers
 from hybridflow.backends.dedalus.rewriting import Built, velocities
-from hybridflow.backends.dedalus.values import Values, components
+from hybridflow.backends.dedalus.values import Frame, Values, components
 from hybridflow.protocols import Array, Points
 from hybridflow.settings import MULTISTEP
 
 Stepping = tuple[Points, str, float, int]  # a prior's grid, its scheme, a substep and their number
+
+
+def _crossing_rates(velocity: Any, frame: Frame) -> Array:
+    system, dist = velocity.tensorsig[0], frame.dist
+    if velocity.domain.bases != frame.domain.bases:
+        return np.zeros(0)
+    if isinstance(system, d3.CartesianCoordinates):  # Dedalus's operator fails on a thin axis.
+        rates, lines = np.zeros(velocity["g"].shape[1:]), frame.coordinates(frame.points)
+        for speed, coordinate in zip(abs(velocity["g"]), system.coords):
+            if coordinate.name in lines:
+                axis = dist.get_axis(coordinate)
+                own = velocity.layout.slices(velocity.domain, 1)[axis]
+                spacing = np.gradient(lines[coordinate.name])[own]
+                rates += speed / np.expand_dims(spacing, tuple(range(1, dist.dim - axis)))
+        return rates
+    if len(frame.domain.bases) > 1 or len(frame.axes) < frame.domain.bases[0].dim:
+        return np.zeros(0)  # Dedalus has no CFL for products of curved bases.
+    return np.abs(d3.AdvectiveCFL(velocity, system).evaluate()["g"])
 
 
 class Operations:
@@ -125,8 +143,7 @@ class Operations:
         for state in states[0]:
             level.values.put(state, level.frame.points)
             for field in (level.values.fields[k] for k in velocities(level.built)):
-                rates = d3.AdvectiveCFL(field, field.tensorsig[0]).evaluate()["g"]
-                rate = max(rate, np.nan_to_num(abs(rates)).max(initial=0))
+                rate = max(rate, np.nan_to_num(_crossing_rates(field, level.frame)).max(initial=0))
         return float(level.frame.dist.comm.allreduce(rate, MPI.MAX))
 
     def read_coefficients(self, _: Array, grid: Points, index: int, *place: Any) -> Sequence[Array]:

@@ -18,7 +18,7 @@ from hybridflow.backends.dedalus.service import Service
 from hybridflow.backends.dedalus.space import DedalusSpace
 from hybridflow.backends.dedalus.values import components, grid_of
 from hybridflow.equations.syntax import is_name
-from hybridflow.errors import InputError, warn
+from hybridflow.errors import InputError, UnsupportedError, warn
 from hybridflow.protocols import Array, Fields, Points, T
 from hybridflow.spaces.discretisation import HasSpace
 from hybridflow.spaces.grid import check_memory, label
@@ -32,6 +32,14 @@ from hybridflow.support.launch import is_first_rank
 _SKETCH = 16  # points along each axis, at which coefficient fields are kept for comparisons
 
 
+def _transforms_hold(level: Level) -> bool:
+    """Whether coefficients survive the trip to the grid. In a ball, some shapes lose them."""
+    values, noise = level.values, np.random.default_rng(0).standard_normal(level.initial.shape)
+    once = values.encode(noise[None])
+    miss = abs(values.encode(values.decode(once)) - once).max(initial=0)
+    return bool(level.frame.dist.comm.allreduce(miss) < 1e-8)
+
+
 def _state_fields(level: Level, points: Points) -> Fields:
     """If the problem is one that we can correct."""
     built, frame = level.built, level.frame
@@ -43,6 +51,11 @@ def _state_fields(level: Level, points: Points) -> Fields:
                 f"The variable {field.name} has a {label(grid_of(field))} grid, but "
                 f"{label(points)} was asked for. Size the bases by `points`."
             )
+    if "pole" in kinds_of(frame.domain) and not _transforms_hold(level):
+        raise UnsupportedError(
+            f"On a {label(points)} grid, Dedalus's own transforms do not return a field as it was. "
+            "Give the longitude twice as many points as the colatitude."
+        )
     own = built.state[: len(built.state) - 2 * len(built.frequencies)]
     shapes = {
         field.name or f"field{index}": ComplexShape((*components(field), 2))

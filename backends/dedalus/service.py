@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybridflow.backends.dedalus.harmonics import stacked_transforms
 from hybridflow.backends.dedalus.imports import MPI, blas
 from hybridflow.backends.dedalus.operations import Operations
 from hybridflow.backends.dedalus.rewriting import Built
@@ -84,7 +85,8 @@ class Service:
                 nothing = torch.zeros((*leading, *[0] * len(grid)), dtype=torch.float64)
                 data = self._route(team, grid, given)(nothing if data is None else data)
             values = None if data is None else data.numpy()
-            result = getattr(self.operations, operation)(values, grid, *arguments)
+            with contextlib.nullcontext() if "march" in operation else stacked_transforms():
+                result = getattr(self.operations, operation)(values, grid, *arguments)
             if not isinstance(result, list):
                 return result
             stacked = torch.from_numpy(np.stack(result))

@@ -39,6 +39,13 @@ class DedalusSpace:
     def coordinate_system(self) -> str:
         return system_of(self._values)
 
+    def suited(self, points: Points, coarse: Points) -> Points:
+        sizes = list(points)
+        for axis, edge in enumerate(self.padding.edges):
+            if edge.kind == "pole" and coarse[axis - 1] == 2 * coarse[axis]:
+                sizes[axis] = min(sizes[axis - 1] // 2, self._target[axis])
+        return tuple(sizes)
+
     def coordinates(self) -> dict[str, Array]:
         return self._values.frame.coordinates(self.points)
 

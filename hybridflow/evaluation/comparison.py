@@ -26,6 +26,7 @@ from hybridflow.protocols import Points
 from hybridflow.running.rollout import Options, Rollout
 from hybridflow.settings import BACKENDS, MULTISTEP, START_UP
 from hybridflow.spaces.grid import label, refinements
+from hybridflow.support.abilities import suited
 from hybridflow.support.tensors import rms
 from hybridflow.trajectory import Trajectory
 
@@ -153,7 +154,8 @@ class Comparison:
         """
         limit, target = self.patience * self.hybrid.seconds, self.model.problem.points
         grids = [*refinements(self.model.prior.points, target, _RATIOS).values(), target]
-        grids = list(dict.fromkeys(grids))
+        space, coarse = self.model.parts.stepper.space, self.model.prior.points
+        grids = list(dict.fromkeys(suited(space, grid, coarse) for grid in grids))
 
         def stable(grid: int, substeps: int) -> tuple[Run, int, int]:
             words = [label(grids[grid]), *(f"{k} {v}" for k, v in scheme.items())]

@@ -162,9 +162,15 @@ class Reader:
                 hint = " A vector needs a list with one entry for each component."
             raise InputError(f"The shape of {label} is {array.shape}, not {wanted}.{hint}")
         block = (array if own else blocks.own(array, len(points))).astype(float)
-        if not np.isfinite(block).all():
-            index = np.argwhere(~np.isfinite(block))[0]
-            index[-len(points) :] += [part.start for part in ranks.box(self.points)]
+        if not ranks.everywhere(np.isfinite(block).all()):
+            found = np.argwhere(~np.isfinite(block))[:1]
+            found[:, -len(points) :] += [part.start for part in ranks.box(self.points)]
+            sizes = (*block.shape[: -len(points)], *self.points)
+            index = np.array(
+                np.unravel_index(
+                    int(-ranks.largest(-np.ravel_multi_index(tuple(found.T), sizes))), sizes
+                )
+            )
             raise InputError(
                 f"There is NaN or infinity in {label}, first at index {tuple(index.tolist())}."
             )

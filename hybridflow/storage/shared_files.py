@@ -64,4 +64,4 @@ def checksum(block: Array, points: Points) -> int:
     random, found = np.random.default_rng(0), words
     for size, place in reversed(list(zip(sizes, places))):
         found = found @ (random.integers(2**63, size=size, dtype=np.uint64) | np.uint64(1))[place]
-    return int(ranks.total(int(found) % 2**40))
+    return int(ranks.total(int(found) % 2**40)) % 2**40

@@ -61,6 +61,9 @@ class Curved(Protocol):
     def coordinate_system(self) -> str:
         """ "polar", "sphere", "spherical", or "" for axes that are drawn as they are."""
 
+    def suited(self, points: Points, coarse: Points) -> Points:
+        """A grid near `points` whose angles are in the proportion of those of `coarse`."""
+
 
 @runtime_checkable
 class Described(Protocol):
@@ -263,6 +266,10 @@ def advected(space: Space) -> Advected | None:
 
 def coordinate_system(space: Space) -> str:
     return space.coordinate_system if isinstance(space, Curved) else ""
+
+
+def suited(space: Space, points: Points, coarse: Points) -> Points:
+    return space.suited(points, coarse) if isinstance(space, Curved) else points
 
 
 def settings_of(prior: Prior, tau: float) -> dict[str, Any]:

@@ -23,7 +23,7 @@ from hybridflow.training.probing import tune_damping
 from hybridflow.training.selection import MEMORY, Judge
 
 POOL, FIRST_FILL, REUSE, CHAIN = 48, 12, 2, 6
-POINTS_PER_BATCH = 8192
+POINTS_PER_BATCH, CALIBRATIONS = 8192, 24
 COSTLY_REUSE = 6  # where a residual takes sparse solves
 
 
@@ -69,7 +69,7 @@ class DefaultLearner:
     def calibrate(self, random: np.random.Generator) -> None:
         """Scales the inputs to order one, and the output to the error that is left to correct."""
         stepper, corrector, sizes = self.stepper, self.corrector, []
-        for _ in range(24):
+        for _ in range(CALIBRATIONS):
             state, steps = self._start(random)
             state = stepper(state) if steps > 1 else state
             predicted, known = stepper.look_ahead(state)

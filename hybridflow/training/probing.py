@@ -12,7 +12,7 @@ from hybridflow.hybrid.stepper import Stepper
 from hybridflow.protocols import Points
 from hybridflow.spaces.grid import refinements
 from hybridflow.support import ranks
-from hybridflow.support.abilities import low_order, modal, turning
+from hybridflow.support.abilities import fused, low_order, modal, suited, turning
 from hybridflow.support.channels import medians
 from hybridflow.support.numbers import finite_or_none
 from hybridflow.support.tensors import rms, white_noise
@@ -73,7 +73,10 @@ class Prober:
     def __init__(self, judge: Judge, design: Design, prior_score: float) -> None:
         self.judge, self.design, self.prior_score = judge, design, prior_score
         self.target = judge.stepper
-        self.grids = refinements(self.target.prior.points, self.target.space.points)
+        space, coarse = self.target.space, self.target.prior.points
+        self.grids = {
+            r: suited(space, p, coarse) for r, p in refinements(coarse, space.points).items()
+        }
         self.log: list[Probe] = []
 
     def _build(self, points: Points, **choices: Any) -> Stepper:
@@ -145,6 +148,8 @@ class Prober:
             return score, self._build(self.grids[first])
         spectral = low_order(self.target.space) is None
         if use_defect:
+            if fused(self.target.space):  # Its defect keeps the prior's time error, so is 0 there.
+                first = max(first, 1.5)
             for points in dict.fromkeys(p for ratio, p in self.grids.items() if ratio >= first):
                 found, stepper = self._probe(points, score, defect=True)
                 if points == self.grids[first] and turning(self.target.space):

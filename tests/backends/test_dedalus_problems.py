@@ -115,43 +115,19 @@ def test_an_initial_state_loads_from_a_dedalus_snapshot(tmp_path):
     assert size(prior.problem.state(tmp_path / "snap" / "snap_s1.h5") - expected) < 1e-13
 
 
-@pytest.mark.parametrize("scheme", ["SBDF2", d3.CNAB2, d3.RKSMR])
-def test_schemes_with_memory_are_refused(scheme):
-    with pytest.raises(hf.UnsupportedError, match=r"multistep.*RK443"):
-        DedalusPrior(flow, 8, scheme=scheme, target=(16, 16))
-
-
-@pytest.mark.parametrize("name", ["DiskBasis", "AnnulusBasis", "ShellBasis", "BallBasis"])
-def test_other_geometries_are_refused_by_name(name):
-    flat = name in ("DiskBasis", "AnnulusBasis")
-
-    def build(points):
-        coords = (
-            d3.PolarCoordinates("phi", "r")
-            if flat
-            else d3.SphericalCoordinates("phi", "theta", "r")
-        )
-        dist = d3.Distributor(coords, dtype=np.float64)
-        u = dist.Field(name="u", bases=getattr(d3, name)(coords, points, dtype=np.float64))
-        ivp = d3.IVP([u])
-        ivp.add_equation((d3.dt(u), 0))
-        return ivp
-
-    with pytest.raises(hf.UnsupportedError, match=name):
-        DedalusPrior(build, 4, target=(8, 8) if flat else (8, 8, 8))
-
-
-def test_explicit_time_is_refused():
-    def build(points):
-        x = d3.Coordinate("x")
-        dist = d3.Distributor(x, dtype=np.float64)
-        u = dist.Field(name="u", bases=d3.RealFourier(x, points[0], (0, 1)))
-        ivp = d3.IVP([u])
-        ivp.add_equation((d3.dt(u), u * ivp.time))
-        return ivp
-
-    with pytest.raises(hf.UnsupportedError, match="autonomous"):
-        DedalusPrior(build, 8, target=(16,))
+@pytest.mark.parametrize(
+    ("scheme", "taken"), [("SBDF2", "RK222"), (d3.CNAB1, "RK111"), (d3.RKSMR, "RK443")]
+)
+def test_a_scheme_with_memory_gets_a_stand_in_that_steps_as_dedaluss_own(scheme, taken):
+    with pytest.warns(hf.HybridflowWarning, match=f"takes {taken} in place of"):
+        prior = DedalusPrior(flow, substeps=2, scheme=scheme, target=(8, 8))
+    ivp = flow((8, 8))
+    solver = ivp.build_solver(taken)
+    for _ in range(2):
+        solver.step(0.05)
+    (u,) = state_variables(ivp)
+    u.change_scales(1)
+    assert size(prior.step(prior.problem.initial_state(), 0.1).numpy() - u["g"]) < 1e-13
 
 
 def noise(x):

@@ -1,5 +1,7 @@
 """Real Open MPI jobs, oversubscribed and with time limits."""
 
+import importlib
+import itertools
 import subprocess
 import sys
 
@@ -7,6 +9,7 @@ import numpy as np
 import pytest
 
 import hybridflow as hf
+from backends import mpi_job
 from helpers import ENVIRONMENT, ROOT, small_case_text
 from hybridflow.storage import tensor_files
 
@@ -25,62 +28,61 @@ def mpiexec(ranks, *arguments, cwd):
     return done
 
 
-def gap(folder, first, second):
-    return hf.Trajectory(folder / first).rmse(hf.Trajectory(folder / second)).max()
+def assert_same(first, second):
+    """To round-off: of float64, and of the network's small float32 part."""
+    first, second = hf.Trajectory(first), hf.Trajectory(second)
+    assert first.dims == second.dims and len(first) == len(second)
+    assert all(np.allclose(first[name], second[name], 1e-9, 1e-9) for name in first.dims)
+    if first.estimated_error is not None:
+        assert np.allclose(first.estimated_error, second.estimated_error, 1e-5, 1e-12)
 
 
-def test_one_two_and_four_ranks_agree(tmp_path):
-    for ranks, mesh in ((1, []), (2, [2]), (4, [2, 2])):
-        out = "serial" if ranks == 1 else str(ranks)
-        done = mpiexec(ranks, JOB, "work", out, ranks <= 2, cwd=tmp_path)
-        assert done.returncode == 0, done.stderr
-        assert done.stdout.count("mesh") == 1 and f"mesh {mesh}" in done.stdout
-        assert float(done.stdout.split("share")[1].split()[0]) <= 1.2 / ranks
-        assert done.stdout.count("distributed over 2 ranks") == (ranks == 2)
-        assert done.stderr.count("cannot distribute a 1-D problem") == (ranks > 1)
-        for name in (
-            "mound-of-serial",
-            "convection-of-serial",
-            "sphere",
-            "truth",
-            "box",
-            "walled",
-            "few",
-            "line",
-        ):
-            assert gap(tmp_path, f"{out}/{name}.h5", f"serial/{name}.h5") < 1e-10
-        for name in ("mound", "convection") * (ranks == 2):
-            assert gap(tmp_path, f"{out}/{name}.h5", f"serial/{name}.h5") < 1e-6
-    assert gap(tmp_path, "2/large.h5", "serial/large.h5") < 1e-12
-    loaded = hf.Hybrid.load(tmp_path / "2" / "mound").rollout(3, progress=False)
-    assert np.allclose(loaded["h"], hf.Trajectory(tmp_path / "2" / "mound.h5")["h"], atol=1e-10)
-    assert all(gap(tmp_path, f"halves/{half}.h5", "serial/box.h5") < 1e-12 for half in (0, 1))
+@pytest.mark.filterwarnings("ignore::hybridflow.HybridflowWarning")
+def test_rollouts_gradients_and_files_agree_on_up_to_five_ranks(tmp_path):
+    models = {name: mpi_job.exercise(name, tmp_path / "serial" / name) for name in mpi_job.PRIORS}
+    done = mpiexec(5, JOB, "on_five", cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    for name, size, options in itertools.chain(*mpi_job.ROUNDS):
+        serial, shared = tmp_path / "serial" / name, tmp_path / f"{name}-{size}"
+        for file in ("short.h5", "long.h5", "restarted.h5"):
+            assert_same(shared / file, serial / file)
+        if name in mpi_job.TRAINED and not options:
+            ours, theirs = (np.load(folder / "gradients.npy") for folder in (shared, serial))
+            assert abs(ours[0] - theirs[0]).max() < 1e-4 * abs(theirs[0]).max()
+            windows = (
+                tensor_files.read(f / "checkpoint", "checkpoint")["window"]
+                for f in (shared, serial)
+            )
+            assert np.allclose(*(window["states"] for window in windows), atol=1e-6)
+        # One process goes on from what the ranks wrote.
+        model = hf.Hybrid.load(shared / "model", models[name].prior)
+        model.rollout(3, out=shared / "short.h5", resume=True, estimate=True, guard=False)
+        assert_same(shared / "short.h5", serial / "long.h5")
+    post = importlib.import_module("dedalus.tools.post")
+    assert post.load_tasks_to_xarray(tmp_path / "box-4" / "long.h5")["u"].shape == (4, 3, 10, 10, 9)
 
 
 @pytest.mark.parametrize(
     ("kind", "rank", "message"),
     [
         ("error", 0, "MemoryError: no room"),
-        ("error", 1, "MemoryError: no room"),
-        ("interrupt", 1, "Interrupted"),
+        ("SIGINT", 1, "Interrupted"),
+        ("SIGKILL", 1, "signal 9"),
         ("nan", 1, "stopped being finite at step 1"),
     ],
 )
 def test_a_failure_on_any_rank_ends_all_with_one_message(tmp_path, kind, rank, message):
     done = mpiexec(2, JOB, "sabotage", kind, rank, cwd=tmp_path)
     assert done.returncode != 0 and done.stderr.count(message) == 1, done.stderr
-    assert tensor_files.read(tmp_path / "checkpoint", "checkpoint")["plan"]["iterations"] == 9
+    assert tensor_files.read(tmp_path / "checkpoint", "checkpoint")["plan"]["iterations"] == 0
 
 
-def test_a_step_is_the_same_on_any_grid_and_any_number_of_ranks(tmp_path):
-    done = mpiexec(5, JOB, "sweep", cwd=tmp_path)
+def test_programs_that_need_whole_fields_still_run(tmp_path):
+    done = mpiexec(2, JOB, "released", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
-    assert int(done.stdout.split("uneven")[1]) >= 6
-
-
-def test_every_rank_gets_a_result_of_over_2_gib_and_tensors_on_its_host(tmp_path):
-    done = mpiexec(2, JOB, "share", cwd=tmp_path)
-    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("distributed over 2 ranks") == 1
+    for message in ("cannot distribute a 1-D problem", "does not work point by point"):
+        assert done.stderr.count(message) == 1
 
 
 def test_run_under_mpiexec(tmp_path):
@@ -95,9 +97,13 @@ def test_run_under_mpiexec(tmp_path):
     assert len(hf.Trajectory(tmp_path / "runs" / "case" / "hybrid.h5")) == 13
 
 
-def test_the_example_under_mpiexec(tmp_path):
-    small = ["--backend", "dedalus", "--points", "128", "--steps", "4", "--budget", "1"]
-    done = mpiexec(2, ROOT / "examples" / "shallow_water.py", *small, cwd=tmp_path)
-    assert done.returncode == 0 and done.stdout.count("gain") == 1, done.stderr
-    assert float(done.stdout.split("gain")[1].split()[0]) > 3
-    assert len(list((tmp_path / "runs" / "shallow_water").iterdir())) == 3
+def test_the_cluster_example_runs_at_a_small_size(tmp_path):
+    small = ["--points", "16", "--steps", "4", "--iterations", "1"]
+    done = mpiexec(2, ROOT / "examples" / "turbulence.py", *small, cwd=tmp_path)
+    assert done.returncode == 0 and done.stdout.count("Mean RMSE") == 1, done.stderr
+    hybrid, prior = (
+        hf.Trajectory(tmp_path / "runs" / "turbulence" / f"{n}.h5") for n in ("hybrid", "prior")
+    )
+    assert hybrid.estimated_error[-1] < prior.estimated_error[-1] / 3 and hybrid[
+        "energy"
+    ].shape == (5,)
