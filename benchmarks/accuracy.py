@@ -25,7 +25,6 @@ VARIANTS = {
     "seed2": ({}, {"seed": 2}),
     "no-defect": ({}, {"defect": False, "iterations": 3000}),
     "network-off": ({}, {"iterations": 0}),
-    "paper": ({}, {"recipe": "paper", "budget": 150}),
     "identity": ({}, {"budget": 45}),
     "dedalus-64": ({"backend": "dedalus", "points": 64}, {}),
     "dedalus-32": ({"backend": "dedalus", "points": 32}, {}),
@@ -36,7 +35,7 @@ JOBS = [
     ("double_shear_layer", "dedalus-32"),
     ("double_shear_layer", "dedalus-32-whole-run"),
     *((name, "default") for name in SCRIPTS + CASE_FILES),
-    *((name, variant) for name in PAPER_CASES[::-1] for variant in list(VARIANTS)[:7]),
+    *((name, variant) for name in PAPER_CASES[::-1] for variant in list(VARIANTS)[:6]),
 ]
 
 
@@ -137,7 +136,7 @@ def estimates(name):
 
 
 def long_runs(name):
-    variants = [v for n, v in JOBS if n == name and v not in ("network-off", "identity", "paper")]
+    variants = [v for n, v in JOBS if n == name and v not in ("network-off", "identity")]
     return {variant: long_run(trained(name, variant), subject(name).steps) for variant in variants}
 
 

@@ -20,7 +20,7 @@ from hybridflow.figures.plots import save
 
 PAGE = "results.md"
 SEEDS = ("default", "seed1", "seed2")
-COLUMNS = ("paper", "no-defect", "network-off", "default", "identity")
+COLUMNS = ("no-defect", "network-off", "default", "identity")
 # As printed in the paper, for its own settings.
 PUBLISHED = dict(zip(PAPER_CASES, (3.86e-5, 9.36e-5, 4.77e-2, 1.71e-3, 4.29e-2)))
 
@@ -41,7 +41,7 @@ def round_off(name):
 
 
 def main_table():
-    rows = [["Case", "The paper's figure", "Prior alone", "`paper`", "`--no-defect`"]]
+    rows = [["Case", "The paper's figure", "Prior alone", "`--no-defect`"]]
     rows[0] += ["Default, network off", "**Default**", "Network adds", "No prior"]
     for name in PAPER_CASES:
         errors = {variant: after(name, variant).mean() for variant in COLUMNS}
@@ -52,7 +52,7 @@ def main_table():
         cells = [
             PUBLISHED[name],
             after(name, "default", "prior").mean(),
-            *list(errors.values())[:3],
+            *list(errors.values())[:2],
         ]
         rows.append(
             [name, *map(short, cells), f"**{short(median)}**", adds, short(errors["identity"])]
@@ -62,7 +62,7 @@ def main_table():
 
 def seeds_table():
     rows = [["Case", "Seeds 0, 1, 2", "Worst step, over the prior's error", "Training (s)"]]
-    rows[0] += ["Chosen for seed 0", "Fallbacks: default, `--no-defect`, `paper`"]
+    rows[0] += ["Chosen for seed 0", "Fallbacks: default, `--no-defect`"]
     for name in PAPER_CASES:
         prior, design = (
             after(name, "default", "prior"),
@@ -71,8 +71,7 @@ def seeds_table():
         chosen = [f"grid {design['points'][0]}", "defect" if design["defect"] else "no defect"]
         chosen += [f"damping {design['damping']:g}"] * bool(design["damping"])
         fallbacks = (
-            result(name, v).get("hybrid", {}).get("fallbacks", "-")
-            for v in ("default", *COLUMNS[1::-1])
+            result(name, v).get("hybrid", {}).get("fallbacks", "-") for v in ("default", COLUMNS[0])
         )
         rows.append(
             [

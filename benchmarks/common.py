@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 import hybridflow as hf
-from hybridflow import backends, cases
+from hybridflow import cases
 
 ROOT = Path(__file__).resolve().parent.parent
 STORE = ROOT / "runs" / "benchmarks"
@@ -20,7 +20,7 @@ FIGURES = ROOT / "docs" / "figures"
 PAPER_CASES = ["taylor_green", "heat", "double_shear_layer", "gaussian_mound", "two_droplets"]
 CASE_FILES = sorted(path.stem for path in (ROOT / "examples" / "cases").glob("*.toml"))
 CASE_FILES.remove("silicon_hot_spot")  # It is in flux form, which walls.py measures.
-SCRIPTS = ["rayleigh_benard", "sphere", "many_mounds"]
+SCRIPTS = ["many_mounds"]  # scripts.py measures those in plain Dedalus.
 
 
 @dataclasses.dataclass
@@ -39,14 +39,7 @@ def subject(name: str) -> Subject:
     if name in SCRIPTS:
         script = runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
         found = Subject(script["make_model"], script["WINDOW"], script["STEPS"])
-        if "unseen" in script:
-            return dataclasses.replace(found, sampler=script["mounds"], batch=script["unseen"])
-
-        def finer_script() -> hf.Hybrid:
-            target = [n * 4 // 3 for n in found.model().problem.points]
-            return hf.Hybrid(backends.DedalusPrior(script["build"], target=target), script["TAU"])
-
-        return dataclasses.replace(found, finer=finer_script)
+        return dataclasses.replace(found, sampler=script["mounds"], batch=script["unseen"])
     path = ROOT / ("cases" if name in PAPER_CASES else "examples/cases") / f"{name}.toml"
     case = cases.load(path)
 

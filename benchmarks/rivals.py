@@ -25,7 +25,7 @@ from hybridflow.figures import plots, rivals
 
 PAGE, FOLDER = "baselines.md", STORE / "rivals"
 BUDGET, EVERY, LONGER = 45, 10, "taylor_green"
-PAPER_LIMITS = {"iterations": 2500, "budget": 600}
+PAPER_LIMITS = {"iterations": 1600, "budget": 480}
 
 
 def study(name, factor=1):

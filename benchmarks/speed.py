@@ -1,6 +1,6 @@
-"""Measures the tables of docs/performance.md and docs/clusters.md. Keep the machine idle.
+"""Measures the tables of docs/performance.md. Keep the machine idle.
 
-    python benchmarks/speed.py [mpi | overheads | exponax | training | CASE ...]
+    python benchmarks/speed.py [overheads | exponax | CASE ...]
 
 The cases need the models of accuracy.py, and exponax needs `pip install '.[benchmarks]'`. Finished
 parts are kept in runs/benchmarks/speed.
@@ -16,10 +16,8 @@ import warnings
 
 import torch
 from accuracy import trained
-from accuracy_report import after, result
 from common import (
     FIGURES,
-    PAPER_CASES,
     ROOT,
     STORE,
     publish,
@@ -44,8 +42,6 @@ CASES = {
     "gaussian_mound": (("spectral", "dedalus"), 32, (1, 4)),
     "two_droplets": (("spectral", "dedalus"), 64, (1, 13)),
     "double_shear_layer": (("spectral", "dedalus"), None, ()),
-    "sphere": (("dedalus",), None, (4,)),
-    "rayleigh_benard": (("dedalus",), None, (5,)),
     "taylor_green_3d": (("spectral",), None, (5,)),
     "pfhub_1a": (("spectral",), None, (5,)),
     "sine_gordon": (("spectral",), 48, (5,)),
@@ -57,32 +53,6 @@ def script(name, *arguments, launcher=()):
     clean = {k: v for k, v in os.environ.items() if not k.startswith(("OMPI_", "PMIX_"))}
     done = subprocess.run(list(map(str, command)), stdout=subprocess.PIPE, env=clean, check=True)
     return json.loads(done.stdout)
-
-
-def mpi():
-    launcher = ["mpiexec", "--allow-run-as-root", "-n"]
-
-    def measure():
-        runs = [script("mpi_step.py", launcher=[*launcher, n]) for n in (1, 2) * 3]
-        return [{key: min(run[key] for run in runs[n::2]) for key in runs[n]} for n in (0, 1)]
-
-    found = stored("speed/mpi", measure)
-    rows = [["Ranks", "Bare Dedalus step", "Prior", "Wrapper adds", "Prior's speed-up", "Transfer"]]
-    rows[0] += ["Corrector", "Torch's threads"]
-    for ranks, ms in enumerate(found, 1):
-        extra, speed_up = (
-            f"{ms['prior'] / ms['bare'] - 1:.0%}",
-            f"{found[0]['prior'] / ms['prior']:.2f}",
-        )
-        cells = [round(ms["bare"]), round(ms["prior"]), extra, speed_up, round(ms["transfer"])]
-        rows.append([ranks, *cells, round(ms["corrector"]), ms["threads"]])
-    publish("clusters.md", "mpi", rows)
-    prior, serial = found[0]["prior"], found[1]["transfer"] + found[1]["corrector"]
-    rows = [["Rank 0's part", "Limits from (ranks)", "Step on 4 ranks", "on 16", "on 64"]]
-    for name, factor in (("As measured", 1), ("10 times faster", 10), ("50 times faster", 50)):
-        steps = [round(prior / ranks + serial / factor) for ranks in (4, 16, 64)]
-        rows.append([name, max(1, round(prior * factor / serial)), *steps])
-    publish("clusters.md", "scaling", rows)
 
 
 def guard_cost(name):
@@ -104,7 +74,7 @@ def guard_cost(name):
 def overheads():
     def measure():
         sizes = ((256, 40), (256, 400), (1024, 40))
-        guards = {name: guard_cost(name) for name in list(CASES)[:4]}
+        guards = {name: guard_cost(name) for name in list(CASES)[:3]}
         return {"guard": guards, "runs": [script("footprint.py", *size) for size in sizes]}
 
     found = stored("speed/overheads", measure)
@@ -136,22 +106,6 @@ def exponax():
         cells = [f"{ms['ours']:.1f}", f"{ms['exponax']:.1f}", f"{ms['exponax'] / ms['ours']:.2f}"]
         rows.append([name, *cells, short(ms["gap"])])
     publish(PAGE, "exponax", rows)
-
-
-def training():
-    """From the results of accuracy.py."""
-    rows = [
-        ["Case", "`paper`: RMSE, seconds", "Default, stopped early: RMSE, seconds", "Faster by"]
-    ]
-    for name in PAPER_CASES:
-        paper, *ours = (
-            (after(name, variant).mean(), result(name, variant)["training"]["seconds"])
-            for variant in ("paper", "network-off", "default")
-        )
-        first = next(found for found in ours if found[0] <= paper[0])
-        cells = [f"{short(error)}, {seconds:.3g}" for error, seconds in (paper, first)]
-        rows.append([name, *cells, times(paper[1] / first[1])])
-    publish(PAGE, "training", rows)
 
 
 def lean(name, factor):
@@ -218,7 +172,7 @@ def contests():
 if __name__ == "__main__":
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", hf.HybridflowWarning)
-    parts = {"mpi": mpi, "overheads": overheads, "exponax": exponax, "training": training}
+    parts = {"overheads": overheads, "exponax": exponax}
     for part in sys.argv[1:] or [*parts, *CASES]:
         if part in parts:
             parts[part]()

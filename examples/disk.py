@@ -1,8 +1,8 @@
-"""A pair of vortices runs into the no-slip wall of a disk, written once in plain Dedalus.
+"""A pair of vortices crosses a disk with a no-slip wall, written once in plain Dedalus.
 
     dt(u) + u . grad(u) = -grad(p) + nu lap(u),    div(u) = 0,    u = 0 at r = 1
 
-The pair crosses the centre, and then lifts a boundary layer off the wall. About 3 minutes:
+It passes over the centre, where the polar coordinates are singular. About 3 minutes:
 
     [mpiexec -n 2] python examples/disk.py [seconds of training]
 """

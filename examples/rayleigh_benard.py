@@ -19,17 +19,17 @@ from hybridflow.backends.dedalus import d3
 TAU, WINDOW, STEPS = 0.02, 100, 500
 
 
-def build(points, **parallel):
+def build(points, rayleigh=1e5, width=2, **parallel):
     coords = d3.CartesianCoordinates("x", "z")
     dist = d3.Distributor(coords, dtype=np.float64, **parallel)
-    across = d3.RealFourier(coords["x"], points[0], bounds=(0, 2), dealias=1.5)
+    across = d3.RealFourier(coords["x"], points[0], bounds=(0, width), dealias=1.5)
     upward = d3.ChebyshevT(coords["z"], points[1], bounds=(0, 1), dealias=1.5)
     T, p = (dist.Field(name=name, bases=(across, upward)) for name in "Tp")
     u = dist.VectorField(coords, name="u", bases=(across, upward))
     taus_T = [dist.Field(bases=across) for _ in range(2)]
     taus_u = [dist.VectorField(coords, bases=across) for _ in range(2)]
     gauge = dist.Field()
-    ez, nu = coords.unit_vector_fields(dist)[1], 1e5**-0.5
+    ez, nu = coords.unit_vector_fields(dist)[1], rayleigh**-0.5
 
     def lift(tau):
         return d3.Lift(tau, upward.derivative_basis(1), -1)
@@ -50,7 +50,7 @@ def build(points, **parallel):
         ivp.add_equation((u(z=wall), 0))
 
     x, z = dist.local_grids(across, upward)
-    bumps = np.cos(np.pi * x) + 0.5 * np.sin(2 * np.pi * x + 1)
+    bumps = np.cos(2 * np.pi * x / width) + 0.5 * np.sin(2 * np.pi * x + 1)
     T["g"] = 1 - z + 0.2 * np.sin(np.pi * z) ** 3 * bumps
     return ivp
 

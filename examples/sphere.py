@@ -18,13 +18,13 @@ from hybridflow.backends.dedalus import d3
 TAU, WINDOW, STEPS = 0.02, 40, 200
 
 
-def build(points, **parallel):
+def build(points, sharpness=40, nu=2e-3, **parallel):
     coords = d3.S2Coordinates("phi", "theta")
     dist = d3.Distributor(coords, dtype=np.float64, **parallel)
     sphere = d3.SphereBasis(coords, points, radius=1, dealias=1.5, dtype=np.float64)
     h = dist.Field(name="h", bases=sphere)
     u = dist.VectorField(coords, name="u", bases=sphere)
-    depth, rotation, nu = 1.0, 2.0, 2e-3
+    depth, rotation = 1.0, 2.0
 
     coriolis = 2 * rotation * d3.MulCosine(d3.skew(u))
     ivp = d3.IVP([h, u])
@@ -34,7 +34,7 @@ def build(points, **parallel):
     phi, theta = dist.local_grids(sphere)
     # The cosine of the angle from the mound's centre, at longitude pi and colatitude 1.
     nearness = np.cos(theta) * np.cos(1) - np.sin(theta) * np.sin(1) * np.cos(phi)
-    h["g"] = 0.3 * np.exp(40 * (nearness - 1))
+    h["g"] = 0.3 * np.exp(sharpness * (nearness - 1))
     return ivp
 
 

@@ -177,12 +177,18 @@ class Comparison:
             moves = [(grid + 1, substeps), (grid, 2 * substeps)]
 
     def rivals(
-        self, backends: Sequence[str] = BACKENDS, goal: float | None = None
+        self,
+        backends: Sequence[str] = BACKENDS,
+        goal: float | None = None,
+        schemes: Sequence[str] = (),
     ) -> Iterator[Run]:
+        """`schemes` limits those of Dedalus."""
         for backend in backends:
             found: list[Run] = []
             for scheme in _SCHEMES[backend]:
                 if scheme.get("dtype") == "float64" and self.model.dtype == torch.float32:
+                    continue
+                if schemes and "scheme" in scheme and scheme["scheme"] not in schemes:
                     continue
                 with (
                     contextlib.suppress(UnsupportedError),

@@ -37,7 +37,9 @@ def plane_of(run: "Trajectory") -> Plane:
         axis, row = (1, len(lines[1]) // 2) if run.coordinate_system else (2, len(lines[2]) // 8)
         index, note = (*[slice(None)] * axis, row), [f"{names[axis]} = {lines[axis][row]:.3g}"]
     if run.coordinate_system:
-        angle, radius = np.meshgrid(_corners(lines[0]), _corners(lines[-1]).clip(min=0))
+        radii = _corners(lines[-1])
+        radii[0] *= radii[0] > radii[1] - radii[0]  # A disk has no hole.
+        angle, radius = np.meshgrid(_corners(lines[0]), radii)
         return Plane(index, radius * np.cos(angle), radius * np.sin(angle), ("x", "y"), note)
     second = min(1, len(lines) - 1)
     return Plane(index, lines[0], lines[second], (names[0], names[second]), note)

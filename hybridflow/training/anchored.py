@@ -14,6 +14,8 @@ from hybridflow.training.selection import Judge, trajectory
 
 # The shares of the sequences that start from a perturbed state, and from a faded one.
 PERTURBED, FADED = 0.5, 0.25
+# The network must carry the modes that the prior drops. At full strength it may let them grow.
+SHARES = (1.0, 0.97, 0.9, 0.75, 0.5)
 
 
 class AnchoredLearner(DefaultLearner):
@@ -22,7 +24,8 @@ class AnchoredLearner(DefaultLearner):
     rate, reuse, floor = 5e-3, 3, 0.02
 
     def __init__(self, stepper: Stepper, judge: Judge, window: int, unroll: int) -> None:
-        super().__init__(stepper, judge)
+        self._scale = judge.initial.new_ones(1) if stepper.scale is None else stepper.scale
+        super().__init__(stepper.using(stepper.corrector, self._scale), judge)
         self.chain, self._window, self._held_out = unroll, window, math.ceil(window / 5)
 
     def use_window(self, states: Tensor, left: list[int]) -> None:
@@ -45,8 +48,19 @@ class AnchoredLearner(DefaultLearner):
         self.corrector.level.copy_(medians(space.uniform(initial) if space else initial))
         super().calibrate(random)
 
-    @torch.no_grad()
     def score(self, bound: float) -> float:
+        """Lowers the s of Eq. 12 for as long as that lowers the residual."""
+        found: dict[float, float] = {}
+        for share in SHARES:
+            self._scale.fill_(share)
+            found[share] = self._held_out_residual()
+            if not bound or min(found.values()) < min(found[share], bound):
+                break
+        self._scale.fill_(best := min(found, key=found.__getitem__))
+        return found[best]
+
+    @torch.no_grad()
+    def _held_out_residual(self) -> float:
         """The mean residual on the held-out steps of the model's own rollout."""
         before, sizes = self.judge.initial, []
         for step, after in enumerate(trajectory(self.stepper, before, self._window)):

@@ -75,6 +75,7 @@ def test_tiles_give_the_untiled_result(trained, tile):
     assert tiled.rmse(whole).max() < 1e-9
 
 
+@pytest.mark.filterwarnings("ignore:The hybrid gains little")
 def test_the_papers_network_refuses_tiles():
     model = small_case("taylor_green").model()
     model.fit(5, 10, recipe="paper", iterations=30, width=4, blocks=1, progress=False)

@@ -10,8 +10,8 @@ import hybridflow as hf
 from helpers import errors_after_window, line, size, small_case
 from hybridflow import cases
 from hybridflow.backends import FiniteDifferencePrior, SpectralPrior
+from hybridflow.training.anchored import AnchoredLearner
 from hybridflow.training.default import DefaultLearner
-from hybridflow.training.paper import PaperLearner
 from hybridflow.training.perturbations import Perturbations
 from hybridflow.training.probing import Prober
 from hybridflow.training.selection import Judge
@@ -161,7 +161,7 @@ def test_a_residual_that_cannot_see_the_error_warns(points, tau, message):
 
 
 @pytest.mark.parametrize(
-    ("learner", "recipe"), [(DefaultLearner, "default"), (PaperLearner, "paper")]
+    ("learner", "recipe"), [(DefaultLearner, "default"), (AnchoredLearner, "paper")]
 )
 def test_a_nan_goes_back_to_the_last_good_weights(monkeypatch, learner, recipe):
     original, calls = learner.losses, []
