@@ -30,6 +30,10 @@ class _FirstOf:
 
     team: Team
 
+    @property
+    def leads(self) -> bool:
+        return self.team.leads
+
     def run(self, work: Callable[[], T]) -> T:
         return self.team.run(lambda: ranks.first(work))
 

@@ -28,7 +28,8 @@ class _Stacked(NamedTuple):
 
 @functools.cache
 def _stacked(plan: Any, grid_rows: int, stored: tuple[int, int]) -> _Stacked | None:
-    rows, forward, backward, entries = [], [], [], []
+    rows: list[int] = []
+    forward, backward, entries = [], [], []
     for order, on_grid, in_modes, degrees in plan.m_maps:
         if abs(order) > plan.Lmax:
             continue

@@ -36,7 +36,7 @@ def _crossing_rates(velocity: Any, frame: Frame) -> Array:
         return rates
     if len(frame.domain.bases) > 1 or len(frame.axes) < frame.domain.bases[0].dim:
         return np.zeros(0)  # Dedalus has no CFL for products of curved bases.
-    return np.abs(d3.AdvectiveCFL(velocity, system).evaluate()["g"])
+    return np.asarray(abs(d3.AdvectiveCFL(velocity, system).evaluate()["g"]))
 
 
 class Operations:

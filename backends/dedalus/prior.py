@@ -201,6 +201,7 @@ class DedalusPrior(SteppedPrior):
         return type(self).step is DedalusPrior.step
 
     def team_for_blocks(self) -> MpiTeam | None:
+        """The ranks that share out the state."""
         return self._spread if self._is_ours else None
 
     def with_scheme(self, scheme: Any) -> Self:

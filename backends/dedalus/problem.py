@@ -34,8 +34,11 @@ _SKETCH = 16  # points along each axis, at which coefficient fields are kept for
 
 def _transforms_hold(level: Level) -> bool:
     """Whether coefficients survive the trip to the grid. In a ball, some shapes lose them."""
-    values, noise = level.values, np.random.default_rng(0).standard_normal(level.initial.shape)
-    once = values.encode(noise[None])
+    values, noise = (
+        level.values,
+        np.random.default_rng(0).standard_normal((1, *level.initial.shape)),
+    )
+    once = values.encode(noise)
     miss = abs(values.encode(values.decode(once)) - once).max(initial=0)
     return bool(level.frame.dist.comm.allreduce(miss) < 1e-8)
 

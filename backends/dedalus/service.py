@@ -50,16 +50,17 @@ class Service:
         wanted: Points | None = None,
     ) -> Any:
         """Its states or its number. One transfer from the device and one back pass no gradient."""
+        team = self.job.running
+        call = functools.partial(self, operation, grid, given=given, wanted=wanted)
+        if self.distributed and team is None:  # Every rank has made this call, and gets the result.
+            return self.job.team().run(lambda: call(states, *arguments))
+        if team and len(team.holders) > 1 and not ranks.several():  # So has a user's sampler.
+            with ranks.among(team.group):
+                found = call([blocks.own(state, len(grid)) for state in states], *arguments)
+                return tuple(map(blocks.whole, found)) if isinstance(found, tuple) else found
         data = torch.stack(list(states)).detach().to("cpu", torch.float64) if states else None
         leading = () if data is None else tuple(data.shape[:3])
-        request, team = (
-            _Request(operation, grid, arguments, leading, given, wanted),
-            self.job.running,
-        )
-        if self.distributed and team is None:  # Every rank has made this call, and gets the result.
-            return self.job.team().run(
-                lambda: self(operation, grid, states, *arguments, given=given, wanted=wanted)
-            )
+        request = _Request(operation, grid, arguments, leading, given, wanted)
         with together() if self.distributed else contextlib.nullcontext():
             if self.distributed and team and team.served:
                 self.job.announce((self._index, request))

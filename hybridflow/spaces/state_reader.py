@@ -89,20 +89,26 @@ class Reader:
         """A function's values. Ranks call it on their blocks, if it works point by point."""
 
         def on(lines: Iterable[Array]) -> Any:
-            return function(*np.meshgrid(*lines, indexing="ij"))
+            with ranks.among(ranks.ALONE):
+                return function(*np.meshgrid(*lines, indexing="ij"))
 
         if ranks.several():
             lines = ranks.own_lines(list(self.coordinates.values()))
             try:
                 values, fewer = on(lines), on(line[1:] for line in lines)
-                pointwise = _agree(values, fewer, self.block)
+                pointwise = _agree(values, fewer, len(lines))
+                probe = on(
+                    line[len(line) // 3 :: len(line) // 3] for line in self.coordinates.values()
+                )
             except (ValueError, IndexError):
                 pointwise = False
-            if ranks.everywhere(pointwise):
+            if ranks.everywhere(pointwise) and ranks.everywhere(
+                _agree(probe, ranks.shared(probe), 0)
+            ):
                 return _Block(values)
             warn(
-                f"The function for {label} does not work point by point, so each rank calls it on "
-                "the whole grid. To save that memory, give an expression or a .npy file."
+                f"The function for {label} does not work point by point, or varies between ranks. "
+                "So it is called on the whole grid. To save that memory, give a .npy file."
             )
         return on(self.coordinates.values())
 
@@ -115,7 +121,7 @@ class Reader:
         if isinstance(value, str):
             if self.evaluate is None:
                 raise InputError(f"Give {label} as an array or a function, not as text.")
-            value, own = self.evaluate(value, label), True
+            value, own = self.evaluate(ranks.shared(value), label), True
             if not ranks.anywhere(value.any()):
                 value = 0
         if isinstance(shape, ComplexShape) and not isinstance(value, (list, tuple)):
@@ -161,6 +167,10 @@ class Reader:
             elif shape and array.shape == points:
                 hint = " A vector needs a list with one entry for each component."
             raise InputError(f"The shape of {label} is {array.shape}, not {wanted}.{hint}")
+        if not own and ranks.several():  # A script may have drawn other values on each rank.
+            sample = blocks.part(array, (slice(None, None, 1 + n // 16) for n in points))
+            if not ranks.everywhere(_agree(sample, ranks.shared(sample), 0)):
+                array = ranks.shared(array)
         block = (array if own else blocks.own(array, len(points))).astype(float)
         if not ranks.everywhere(np.isfinite(block).all()):
             found = np.argwhere(~np.isfinite(block))[:1]
@@ -191,14 +201,18 @@ class Reader:
                 )
 
 
-def _agree(values: Any, fewer: Any, block: Sequence[int]) -> bool:
-    """Whether a function's values stay as they are without the first point of each axis."""
+def _agree(values: Any, others: Any, trimmed: int) -> bool:
+    """Whether they are equal, once `values` lose the first point of their last `trimmed` axes."""
     if isinstance(values, (list, tuple)):
-        return all(_agree(*pair, block) for pair in zip(values, fewer))
-    values, fewer = np.asarray(values), np.asarray(fewer)
-    if values.ndim >= len(block):
-        values = values[(..., *[slice(1, None)] * len(block))]
-    return values.shape == fewer.shape and np.allclose(values, fewer, 1e-12, 0, equal_nan=True)
+        return all(_agree(*pair, trimmed) for pair in zip(values, others))
+    values, others = np.asarray(values), np.asarray(others)
+    if values.ndim >= trimmed:
+        values = blocks.part(values, [slice(1, None)] * trimmed)
+    if values.dtype.kind not in "fc":
+        return np.array_equal(values, others)
+    return values.shape == others.shape and np.allclose(
+        values, others, 1e-9, 1e-300, equal_nan=True
+    )
 
 
 def _tail(line: Array) -> float:

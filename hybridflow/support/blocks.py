@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -166,7 +166,8 @@ def rolled(state: Tensor, axis: int, size: int, shift: int) -> Tensor:
 def part(values: Values, box: Iterable[slice]) -> Values:
     """A view of a `box` along the last axes."""
     index: Any = (..., *box)
-    return cast(Values, values[index])
+    view: Values = values[index]
+    return view
 
 
 def own(values: Values, dimension: int) -> Values:

@@ -24,8 +24,14 @@ SAMPLER_DRAWS = 6
 
 def initial_states(parts: Assembly, initial: Any) -> Callable[[np.random.Generator], Tensor]:
     """From one state, a list of them, or a sampler."""
+
+    def draw(random: np.random.Generator) -> Tensor:
+        with ranks.among(ranks.ALONE):  # A user's function knows nothing of blocks.
+            drawn = [initial(random) for _ in range(SAMPLER_DRAWS)]
+        return parts.states(drawn)
+
     if callable(initial):
-        return lambda random: parts.states([initial(random) for _ in range(SAMPLER_DRAWS)])
+        return draw
     fixed = parts.states(initial)
     return lambda _: fixed
 

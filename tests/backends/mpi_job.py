@@ -124,6 +124,19 @@ def exercise(name, out, serial=None, trains=True, **options):
             model.fit(2, 2, iterations=2, width=4, blocks=1, checkpoint=out / "checkpoint", **quiet)
         if team.leads:
             np.save(out / "gradients", torch.stack(gradients))
+        if serial:
+            if team.leads:
+                shutil.copy(serial / "checkpoint", out / "resumed")
+            model.fit(
+                2,
+                2,
+                iterations=2,
+                width=4,
+                blocks=1,
+                checkpoint=out / "resumed",
+                resume=True,
+                **quiet,
+            )
     team.run(lambda: arm(model))
     model.save(out / "model")
     quiet |= {"estimate": True, "guard": False}
@@ -221,6 +234,17 @@ def released():
     ]
     first, second = model.rollout(0, initial=starts, progress=False)["u"][0]
     assert np.allclose(first, second, atol=1e-6)
+    drawn = np.full((3, 10, 10, 9), MPI.COMM_WORLD.rank + 1.0)
+    assert np.allclose(model.rollout(0, initial=drawn, progress=False)["u"], 1)
+    own = hf.Hybrid(PRIORS["slab"](), 0.02)
+
+    def sampler(random):
+        state = own.problem.initial_state()
+        assert state.shape == (1, 3, 10, 10)
+        return random.uniform(0.5, 1) * state
+
+    with mock.patch("hybridflow.training.session.SAMPLER_DRAWS", 1):
+        own.fit(1, 1, initial=sampler, iterations=0, progress=False)
     model.fit(2, 2, recipe="paper", iterations=1, width=4, blocks=0, progress=False)
     assert model.parts.team.holders == [0]
     large = prior.team.run(lambda: np.zeros(2**31 + 8, np.uint8))

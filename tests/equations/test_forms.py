@@ -253,3 +253,30 @@ def test_the_conditions_of_a_potential_are_counted(conditions, message):
     fields = {"u": "scalar", "psi": "scalar"}
     with pytest.raises(hf.InputError, match=message):
         line(["dt(u) = psi", "lap(psi) = u", *conditions], walls=True, fields=fields)
+
+
+@pytest.mark.slow
+def test_velocity_and_vorticity_gain_alike():
+    psi, gains = "sin(x)*sin(y) + 0.5*cos(2*x + y) + 0.3*sin(3*y)", []
+    for equations, fields, initial, vorticity in [
+        (
+            ["dt(u) + grad(p) = 0.02*lap(u) - u@grad(u)", "div(u) = 0"],
+            {"u": "vector", "p": "scalar"},
+            {"u": f"curl({psi})"},
+            "curl(u)",
+        ),
+        (
+            ["dt(w) = 0.02*lap(w) - curl(psi)@grad(w)", "lap(psi) = -w"],
+            {"w": "scalar", "psi": "scalar"},
+            {"w": f"-lap({psi})"},
+            "w",
+        ),
+    ]:
+        domain = dict.fromkeys("xy", hf.Axis((0, TWO_PI), 32))
+        problem = hf.Problem(equations, domain, fields, {}, initial, outputs={"curl": vorticity})
+        model = hf.Hybrid(make_prior(problem, {"points": 12}), 0.04)
+        model.fit(5, 15, iterations=0, progress=False)
+        truth = hf.reference(model, 15, progress=False)
+        runs = (model.rollout(15, corrected=c, progress=False) for c in (False, True))
+        gains.append(np.divide(*(run.rmse(truth, "curl")[6:].mean() for run in runs)))
+    assert gains[0] > 3 and gains[1] == pytest.approx(gains[0], rel=0.3)

@@ -1,6 +1,5 @@
 """The device path: on fake CUDA tensors everywhere, and on a real GPU where there is one."""
 
-import contextlib
 import itertools
 
 import numpy as np
@@ -115,14 +114,16 @@ def test_step_and_loss_stay_on_the_device(name, parts, backend):
 
 
 def test_a_dedalus_step_is_one_transfer_each_way(monkeypatch):
-    from hybridflow.backends.dedalus import service
+    from hybridflow.backends.dedalus.service import Service
 
-    model, moved, original = (
+    model, moved, serve = (
         small_case("gaussian_mound").model(backend="dedalus", substeps=1),
         [],
-        service.to_host,
+        Service._serve,
     )
-    monkeypatch.setattr(service, "to_host", lambda x: moved.append(x.shape) or original(x))
+    monkeypatch.setattr(
+        Service, "_serve", lambda *given: moved.append(given[-1].shape) or serve(*given)
+    )
     model.step(model.parts.states())
     assert moved == [(1, 1, 3, 16, 16)]
 
@@ -132,7 +133,7 @@ def test_a_dedalus_step_is_one_transfer_each_way(monkeypatch):
 def test_a_users_own_problem_goes_from_fit_to_summary_on_a_device(tmp_path, monkeypatch):
     monkeypatch.setattr(plots, "FRAMES", 2)
     # A tensor subclass cannot have views in inference mode.
-    monkeypatch.setattr(torch._C, "_InferenceMode", lambda _: contextlib.nullcontext())
+    monkeypatch.setattr(torch._C, "_InferenceMode", lambda _: torch.no_grad())
     build = own_line(lambda c, _: (d3.dt(c) - 0.05 * d3.lap(c), -d3.div(d3.grad(c) * c) / 30))
 
     def errors(device):

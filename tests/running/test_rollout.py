@@ -19,8 +19,8 @@ def sabotaged(trained, factor):
     corrector = trained.parts.stepper.corrector
 
     class Saboteur(Corrector):
-        def forward(self, state, predicted):
-            return factor * corrector(state, predicted)
+        def forward(self, *given):
+            return factor * corrector(*given)
 
     model.parts.stepper = trained.parts.stepper.using(Saboteur())
     return model

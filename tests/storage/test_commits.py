@@ -9,7 +9,7 @@ import pytest
 import hybridflow as hf
 from helpers import line, python
 from hybridflow.backends import SpectralPrior
-from hybridflow.storage.rollout_files import Writer
+from hybridflow.storage.rollout_writer import Writer
 from hybridflow.storage.safe_writes import locked
 
 QUIET = {"progress": False}
@@ -21,9 +21,14 @@ def model():
 
 
 def test_a_commit_is_on_the_disk_before_it_is_named(model, tmp_path, monkeypatch):
-    events, put = [], Writer._put
+    events = []
     monkeypatch.setattr(os, "fsync", lambda _: events.append("sync"))
-    monkeypatch.setattr(Writer, "_put", lambda w, name, *x: events.append(name) or put(w, name, *x))
+    for put in (Writer._put, Writer._put_field):
+        monkeypatch.setattr(
+            Writer,
+            put.__name__,
+            lambda w, name, *x, put=put: events.append(name) or put(w, name, *x),
+        )
     model.rollout(3, out=tmp_path / "run.h5", **QUIET)
     assert events[-5:] == ["restart/state", "sync", "restart/record", "restart/position", "sync"]
 

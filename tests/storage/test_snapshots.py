@@ -8,7 +8,7 @@ import hybridflow as hf
 from helpers import line, own_line
 from hybridflow.backends import DedalusPrior, SpectralPrior
 from hybridflow.backends.dedalus import d3
-from hybridflow.storage.rollout_files import Writer
+from hybridflow.storage.rollout_writer import Writer
 
 HEAT = ["dt(c) = 0.1*lap(c)"]
 heat = own_line(lambda c, _: (d3.dt(c) - 0.1 * d3.lap(c), 0))
