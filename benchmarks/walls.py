@@ -1,12 +1,13 @@
 """Measures the table on walls, layers and shocks in docs/results.md.
 
-    python benchmarks/walls.py
+    python benchmarks/walls.py [JOBS]
 
-It runs two jobs at a time, on one thread each. Finished jobs are kept in runs/benchmarks/walls.
+Two jobs run at a time by default, on one thread each. Finished ones are in runs/benchmarks/walls.
 """
 
 import concurrent.futures
 import multiprocessing
+import sys
 import warnings
 
 import numpy as np
@@ -16,7 +17,7 @@ from common import ROOT, publish, short, stored, times
 import hybridflow as hf
 from hybridflow import cases
 
-BUDGET = 90
+BUDGET, ITERATIONS = 100, 500
 WALLED = """anisotropic bed_step convection dam_break dam_break_round heat_flux kelvin_wave
 layers_capacity layers_heated layers_insulated outflow robin settling shock_tube wetting_front"""
 FILES = [
@@ -37,7 +38,9 @@ def quiet():
 def errors(path):
     case = cases.load(path)
     model, options = case.model(), {"every": max(1, case.steps // 50), "progress": False}
-    report = model.fit(case.window, case.steps, budget=BUDGET, iterations=1200, progress=False)
+    report = model.fit(
+        case.window, case.steps, budget=BUDGET, iterations=ITERATIONS, progress=False
+    )
     refine = 3 if model.problem.space.name == "flux" and len(case.problem.points) < 3 else None
     truth = hf.reference(model, case.steps, refine=refine, **options)
     hybrid = model.rollout(case.steps, estimate=True, **options)
@@ -51,8 +54,10 @@ def job(path):
     return stored(f"walls/{path.stem}", lambda: errors(path))
 
 
-def accuracy():
-    with concurrent.futures.ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+def accuracy(jobs=2):
+    with concurrent.futures.ProcessPoolExecutor(
+        int(jobs), multiprocessing.get_context("spawn")
+    ) as pool:
         results = list(pool.map(job, FILES[::-1]))[::-1]  # The slowest is the last.
     rows = [["Problem", "Prior alone", "Hybrid", "Gain", "The network lowers the residual by"]]
     rows[0] += ["Estimate within 3x", "within 5x"]
@@ -67,4 +72,4 @@ def accuracy():
 
 
 if __name__ == "__main__":
-    accuracy()
+    accuracy(*sys.argv[1:])

@@ -95,7 +95,9 @@ class Rollout:
     def positions(self, now: Position, steps: int) -> Iterator[Position]:
         self.guard.watch.use_substeps(now.substeps)
         shocks: ShockWatch | None = ShockWatch(self.target, self.initial, self.guard.watch.scales)
-        flow, tau = advected(self.guard.stepper.space), self.target.tau
+        stepper, tau = self.guard.stepper, self.target.tau
+        plain = stepper.corrector is None and stepper.prior.points == stepper.space.points
+        flow = None if plain else advected(stepper.space)  # A plain solver just takes substeps.
         while now.step < steps:
             if flow and (cells := flow.cells_crossed(now.state, tau)) > MOST_CELLS:
                 warn(too_long(now.step, cells, tau))

@@ -146,7 +146,7 @@ def euler(u, p, gauge, _):
 
 
 def test_a_task_may_hold_the_pressure_and_a_long_step_is_named():
-    prior = DedalusPrior(vortices(euler, lambda u, p: {"p": p}, False), substeps=8, target=(16, 16))
+    prior = DedalusPrior(vortices(euler, lambda u, p: {"p": p}, False), 8, 8, target=(16, 16))
     x = np.arange(16) * TWO_PI / 16
     found = hf.Hybrid(prior, 0.1).rollout(1, progress=False)["p"][-1]
     assert np.allclose(found, np.add.outer(np.cos(2 * x), np.cos(2 * x)) / 4, atol=1e-10)
