@@ -54,9 +54,12 @@ def peak():
 
 
 def train():
-    """A short training takes every path that a long one does."""
-    report = fresh().fit(2, 2, iterations=4, progress=False)
-    return {"design": report["design"]}
+    """From a state with small eddies, so that the prior errs at once."""
+    eddies = {
+        "u": ["sin(y) + cos(6*y + 5*z)/5", "sin(z) + cos(7*z - 6*x)/5", "cos(x) + sin(7*x + y)/5"]
+    }
+    report = fresh(TARGET // 2, 16).fit(2, 2, initial=eddies, iterations=20, progress=False)
+    return {key: report[key] for key in ("design", "iterations", "selected")}
 
 
 def rollout():

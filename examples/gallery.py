@@ -2,7 +2,7 @@
 
     python examples/gallery.py [NAME ...]
 
-Each hybrid trains for 15 seconds. The whole takes about 6 minutes.
+Each hybrid trains for 15 seconds. The whole takes about 5 minutes.
 """
 
 import sys

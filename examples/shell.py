@@ -1,9 +1,9 @@
-"""Convection in a spherical shell that is heated from within, written once in plain Dedalus.
+"""Convection in a spherical shell with a warm inner wall, written once in plain Dedalus.
 
     dt(u) + u . grad(u) = -grad(p) + nu lap(u) + T r,    div(u) = 0
     dt(T) + u . grad(T) = nu lap(T),    T = 1 at r = 0.5 and 0 at r = 1,    u = 0 at both
 
-Four warm spots rise as plumes. The figures show the equator. About 8 minutes:
+Four warm spots rise as plumes. The figures show the equator. About 6 minutes:
 
     [mpiexec -n 2] python examples/shell.py [seconds of training]
 """

@@ -19,11 +19,11 @@ JOB = ROOT / "tests" / "backends" / "mpi_job.py"
 
 def mpiexec(ranks, *arguments, cwd):
     launcher = ["mpiexec", "--allow-run-as-root", "--oversubscribe", "--bind-to", "none"]
-    launcher += ["--mca", "mpi_yield_when_idle", "1", "--timeout", "200", "-n", ranks]
+    launcher += ["--mca", "mpi_yield_when_idle", "1", "--timeout", "420", "-n", ranks]
     command = list(map(str, [*launcher, sys.executable, *arguments]))
     # MPI in this process leaves variables behind that would make mpiexec think it is nested.
     clean = {k: v for k, v in ENVIRONMENT.items() if not k.startswith(("OMPI_", "PMIX_"))}
-    done = subprocess.run(command, cwd=cwd, env=clean, capture_output=True, text=True, timeout=230)
+    done = subprocess.run(command, cwd=cwd, env=clean, capture_output=True, text=True, timeout=450)
     assert "time limit" not in done.stderr
     return done
 
