@@ -49,10 +49,19 @@ def prepared(name):
 
 def measure(name):
     model, truth = prepared(name)
-    comparison, runs = Comparison(model, *CASES[name][-2:], patience=1, truth=truth), []
-    for run in comparison.rivals(["dedalus"], schemes=["SBDF3", "SBDF4", "RK443"]):
-        print(run, flush=True)
-        runs.append(run)
+    comparison, runs = Comparison(model, *CASES[name][-2:], truth=truth), []
+    coarse, working = model.prior.points, model.report["design"]["points"]
+    between = tuple(4 * ((a + b) // 8) for a, b in zip(coarse, working))
+    for points, steps in (
+        (between, 2),
+        (tuple(working), 2),
+        (tuple(working), 4),
+        (model.problem.points, 4),
+    ):
+        runs.append(comparison.time_dedalus("SBDF3", points, steps))
+        print(comparison.hybrid, runs[-1], flush=True)
+        if runs[-1].error <= comparison.hybrid.error:
+            break
     return {
         "runs": [dataclasses.asdict(run) for run in (comparison.hybrid, *runs)],
         "report": model.report,
@@ -61,7 +70,7 @@ def measure(name):
 
 def table():
     rows = [["Problem", "Prior, working grid", "Network", "RMSE", "Seconds", "Dedalus (s)"]]
-    rows[0] += ["Its setting", "The hybrid is faster by"]
+    rows[0] += ["Its setting", "The hybrid's speed, at most"]
     for name in CASES:
         if found := stored(f"against_dedalus/{name}"):
             (hybrid, *runs), report = (Run(**run) for run in found["runs"]), found["report"]
@@ -72,7 +81,7 @@ def table():
                 best = next(run for run in frontier(runs) if run.error <= hybrid.error)
                 cells += [f"{rival:.3g}", best.setting, times(rival / hybrid.seconds)]
             else:
-                cells += ["not reached in that time", "-", "over 1"]
+                cells += ["not reached", "-", "-"]
             rows.append([name, *cells])
     publish("performance.md", "own", rows)
 

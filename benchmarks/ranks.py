@@ -33,7 +33,10 @@ def job(part, ranks):
 
 def memory():
     rows = [["Peak memory above the imports", "1 rank (MiB)", "The largest of 4", "Share"]]
-    for title, part in (("A rollout with its estimate", "rollout"), ("Training, with a 64³ target and a 16³ prior", "train")):
+    for title, part in (
+        ("A rollout with its estimate", "rollout"),
+        ("Training, with a 64³ target and a 16³ prior", "train"),
+    ):
         one, four = (job(part, ranks)["MiB"] for ranks in (1, 4))
         rows.append([title, round(one), round(four), f"{four / one:.0%}"])
     publish(PAGE, "memory", rows)

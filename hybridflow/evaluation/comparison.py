@@ -117,6 +117,15 @@ class Comparison:
 
         return self._run(name, label(model.prior.points), states)
 
+    def time_dedalus(self, scheme: str, points: Points, steps_per_tau: int) -> Run:
+        """One setting, in place of a whole ladder."""
+        states = self._solver_states(
+            "dedalus", {"scheme": scheme}, points, steps_per_tau * self.stride
+        )
+        return self._run(
+            "dedalus", f"{label(points)}, {scheme}, dt = {1 / steps_per_tau:.2g} tau", states
+        )
+
     def _solver_states(
         self, backend: str, scheme: dict[str, Any], points: Points, substeps: int
     ) -> _States:
