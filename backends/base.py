@@ -16,6 +16,7 @@ from hybridflow.spaces.problem import Problem
 from hybridflow.support import ranks
 from hybridflow.support.abilities import Advance, bounded, exceeds_float32
 from hybridflow.support.channels import channel_count, field_rms, field_scales, relative_rms
+from hybridflow.support.memory import keep_freed_blocks
 from hybridflow.support.tensors import white_noise
 
 MAX_SUBSTEPS = 4096
@@ -33,6 +34,7 @@ class SteppedPrior:
         points: int | Sequence[int] | None = None,
         substeps: int | None = None,
     ) -> None:
+        keep_freed_blocks()
         self.problem = problem
         self._configure(points, substeps)
 
@@ -83,7 +85,8 @@ class SteppedPrior:
 
     def substeps(self, tau: float) -> int:
         """How many substeps a step of `tau` takes."""
-        tau = positive("tau", tau)
+        if type(tau) is not float or not 0 < tau < math.inf:
+            tau = positive("tau", tau)
         if self._substeps is None and tau not in self._chosen:
             limit = bounded(self._advance)
             self._chosen[tau] = limit.least_substeps(tau) if limit else self._fewest_stable(tau)

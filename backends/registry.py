@@ -1,6 +1,7 @@
 """The one place where the core looks a backend up by name."""
 
 import contextlib
+import copy
 import importlib
 import inspect
 import warnings
@@ -9,13 +10,14 @@ from typing import Any
 
 from torch import Tensor
 
+from hybridflow.backends.spectral import SpectralPrior
 from hybridflow.errors import InputError, UnsupportedError, choice, suggest
 from hybridflow.protocols import Points, Prior
 from hybridflow.settings import BACKENDS
 from hybridflow.spaces.choice import SMOOTH
 from hybridflow.spaces.grid import Axis
 from hybridflow.spaces.problem import Problem
-from hybridflow.support.abilities import for_problem, takes_shocks
+from hybridflow.support.abilities import Tuning, for_problem, takes_shocks
 
 _CLASSES = dict(zip(BACKENDS, ("SpectralPrior", "FiniteDifferencePrior", "DedalusPrior")))
 
@@ -49,6 +51,19 @@ def plain_solver(
         raise UnsupportedError("Only Dedalus can solve a Dedalus problem.")
     own: Any = prior
     return (own.with_scheme(**scheme) if scheme else own).configured(points, substeps)
+
+
+def takes_tuning(prior: Prior) -> bool:
+    return isinstance(prior, SpectralPrior)
+
+
+def tuned(prior: Prior, points: Points, tuning: Tuning) -> Prior:
+    """One of our priors on another grid, with its substeps left to it."""
+    other: Any = copy.copy(prior)
+    if takes_tuning(prior):
+        other.tuning = tuning
+    found: Prior = other.configured(points, None)
+    return found
 
 
 def stored_prior(

@@ -1,10 +1,11 @@
 """A dealiased pseudo-spectral solver in torch, as a prior."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from hybridflow.backends.base import SteppedPrior, torch_problem
 from hybridflow.spaces.problem import Problem
-from hybridflow.support.abilities import Advance
+from hybridflow.support.abilities import Advance, Tuning, tunable
 
 
 class SpectralPrior(SteppedPrior):
@@ -17,6 +18,8 @@ class SpectralPrior(SteppedPrior):
         problem: A `Problem`.
         points: The prior's grid: a count for each axis, or one for all. Default: the target's.
         substeps: Of ETDRK4, for each `tau`. Default: the fewest that are stable.
+        dealias: False takes a series' products on the grid itself, which is quicker.
+        split: Linear terms to add to both sides of a series' equations, as `plan` finds them.
     """
 
     name = "spectral"
@@ -27,8 +30,24 @@ class SpectralPrior(SteppedPrior):
         problem: Problem,
         points: int | Sequence[int] | None = None,
         substeps: int | None = None,
+        *,
+        dealias: bool = True,
+        split: Sequence[Sequence[Any]] = (),
     ) -> None:
+        terms = tuple((row, column, tuple(order), factor) for row, column, order, factor in split)
+        self.tuning = Tuning(terms, bool(dealias))
         super().__init__(torch_problem(problem, self.name).for_spectral_solvers(), points, substeps)
 
     def _solver(self) -> Advance:
-        return torch_problem(self.problem, self.name).space.spectral_solver(self.points)
+        space = torch_problem(self.problem, self.name).space
+        if tuned := tunable(space):
+            return tuned.tuned_solver(self.points, self.tuning)
+        return space.spectral_solver(self.points)
+
+    def settings(self, tau: float) -> dict[str, Any]:
+        """What the first release lacked is left out unless set, so that its files still fit."""
+        split = [
+            [row, column, list(order), factor] for row, column, order, factor in self.tuning.split
+        ]
+        settings = super().settings(tau) | ({"split": split} if split else {})
+        return settings if self.tuning.dealias else settings | {"dealias": False}

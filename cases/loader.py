@@ -1,7 +1,8 @@
 """Case files: a `Problem`, its time stepping, its prior and its training settings in TOML."""
 
+import math
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,12 +14,15 @@ from hybridflow.cases.text import read_toml
 from hybridflow.equations.namespace import Namespace
 from hybridflow.errors import InputError, choice, count, positive, suggest
 from hybridflow.model import Hybrid
+from hybridflow.protocols import Prior
+from hybridflow.running.schedule import steps_to
 from hybridflow.settings import BACKENDS, Settings
 from hybridflow.spaces.coefficients import is_data
 from hybridflow.spaces.grid import Axis
 from hybridflow.spaces.problem import Problem
 from hybridflow.storage.safe_writes import check_version
 from hybridflow.support.launch import launched_ranks
+from hybridflow.training.time_step import default_steps
 
 VERSION = 1
 _FOLDER = Path(__file__).parent
@@ -57,8 +61,16 @@ class Case:
     training: dict[str, Any]
     dtype: torch.dtype | None  # None leaves it to the problem
 
+    @property
+    def until(self) -> float:
+        """The end time."""
+        return float(f"{self.tau * self.steps:.15g}")
+
     def model(self, *, device: str | None = None, **prior: Any) -> Hybrid:
         """An untrained model. Keywords such as `backend` and `points` replace the case's."""
+        return Hybrid(self._prior(prior), self.tau, device=device, dtype=self.dtype)
+
+    def _prior(self, prior: dict[str, Any]) -> Prior:
         settings = dict(self.prior)
         own = settings.get("backend")
         backend = choice(
@@ -70,9 +82,29 @@ class Case:
         # The case's substeps were chosen for its own backend and grid.
         if "points" in prior:
             settings.pop("substeps", None)
-        return Hybrid(
-            make_prior(self.problem, settings | prior), self.tau, device=device, dtype=self.dtype
-        )
+        return make_prior(self.problem, settings | prior)
+
+
+class _OpenCase(Case):
+    """A case with an end time alone. Finding its `tau` takes a run, so that waits for a need."""
+
+    def __init__(self, **values: Any) -> None:
+        vars(self).update(values)
+
+    @property
+    def until(self) -> float:
+        return float(vars(self)["until"])
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("tau", "window", "steps"):
+            raise AttributeError(name)
+        steps = default_steps(self._prior({}), self.until)
+        vars(self).update(tau=self.until / steps, window=_default_window(steps), steps=steps)
+        return vars(self)[name]
+
+
+def _default_window(steps: int) -> int:
+    return math.ceil(steps / 5)
 
 
 def names() -> list[str]:
@@ -116,6 +148,29 @@ class _Reader:
             raise InputError(f"{where} lacks {', '.join(missing)}.")
         return value
 
+    def time(self, table: Any, constants: Namespace) -> dict[str, Any]:
+        """An end time alone, or else `tau`, `window` and `steps`."""
+        given = self.table(table, "[time]", (), ("until", "tau", "window", "steps"))
+        until, tau = (
+            positive(key, constants.number(given[key], key)) if key in given else None
+            for key in ("until", "tau")
+        )
+        if until and len(given) == 1:
+            return {"until": until}
+        if len({"until", "tau", "steps"} & set(given)) < 2:
+            missing = "until, or tau" if "tau" not in given else "until, or steps"
+            fix = "tau or steps beside window" if until else missing
+            raise InputError(
+                f"[time] lacks {fix}. Give until alone, or two of until, tau and steps."
+            )
+        window = count("window", given["window"]) if "window" in given else None
+        steps = given["steps"] if "steps" in given else steps_to(until or 0, tau or 1)
+        steps = count("steps, which include the window,", steps, window or 1)
+        if until and tau and steps != steps_to(until, tau):
+            raise InputError(f"{steps} steps of {tau:g} do not end at until = {until:g}. Drop one.")
+        tau = until / steps if until else tau
+        return {"tau": tau, "window": window or _default_window(steps), "steps": steps}
+
     def case(self, path: Path, tables: dict[str, Any]) -> Case:
         self.table(tables, "the case", _REQUIRED, _OPTIONAL)
         for name in ("domain", "parameters", "training"):
@@ -134,10 +189,7 @@ class _Reader:
             if isinstance(axis["bounds"], list):
                 axis["bounds"] = [constants.number(b, f"a bound of {name}") for b in axis["bounds"]]
             domain[name] = Axis(**axis)
-        time = self.table(tables["time"], "[time]", ("tau", "window", "steps"))
-        tau = positive("tau", constants.number(time["tau"], "tau"))
-        window = count("window", time["window"])
-        steps = count("steps, which include the window,", time["steps"], window)
+        time = self.time(tables["time"], constants)
         prior = self.table(tables.get("prior", {}), "[prior]", (), _PRIOR)
         Settings.of(tables.get("training", {}))
         initial = tables["initial"]
@@ -163,6 +215,6 @@ class _Reader:
         dtype = problem.precision if alone else None
         if "dtype" in tables:
             dtype = _DTYPES[choice("dtype", tables["dtype"], _DTYPES)]
-        return Case(
-            path.stem, problem, tau, window, steps, prior, tables.get("training", {}), dtype
-        )
+        rest = {"prior": prior, "training": tables.get("training", {}), "dtype": dtype}
+        kind: Callable[..., Case] = _OpenCase if "until" in time else Case
+        return kind(name=path.stem, problem=problem, **time, **rest)

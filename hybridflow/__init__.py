@@ -1,7 +1,7 @@
 """A coarse PDE solver, corrected by a small CNN that is trained with no reference solution.
 
-Write a `Problem`, wrap a prior from `hybridflow.backends` in a `Hybrid`, `fit` it and roll it out.
-`help()` on each of these has an example.
+Write a `Problem`, `plan` it for a tolerance, and roll it out. Or choose for yourself: wrap a prior
+from `hybridflow.backends` in a `Hybrid`, and `fit` it. `help()` on each of these has an example.
 """
 
 import importlib
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from hybridflow.evaluation.references import reference
     from hybridflow.evaluation.summary import summarise
     from hybridflow.model import Hybrid
+    from hybridflow.planning.planner import plan
     from hybridflow.protocols import Prior
     from hybridflow.spaces.grid import Axis
     from hybridflow.spaces.problem import Problem
@@ -38,6 +39,7 @@ __all__ = [
     "Trajectory",
     "UnsupportedError",
     "echo",
+    "plan",
     "reference",
     "summarise",
 ]
@@ -49,6 +51,7 @@ _MODULES = {
     "Prior": "protocols",
     "Problem": "spaces.problem",
     "Trajectory": "trajectory",
+    "plan": "planning.planner",
     "reference": "evaluation.references",
     "summarise": "evaluation.summary",
 }

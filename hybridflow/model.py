@@ -12,7 +12,9 @@ from hybridflow.errors import InputError, count, warn
 from hybridflow.hybrid.assembly import Assembly
 from hybridflow.hybrid.records import Report
 from hybridflow.protocols import Posed, Prior, Projection, TestFunctions, Transfer
+from hybridflow.running import planned
 from hybridflow.running.rollout import Options, write_rollout
+from hybridflow.running.schedule import schedule
 from hybridflow.running.shocks import prepare_for_shocks
 from hybridflow.settings import Settings
 from hybridflow.spaces.grid import label
@@ -75,7 +77,14 @@ class Hybrid:
     def report(self, report: Report) -> None:
         self.parts.report = report
 
+    @property
+    def kind(self) -> str:
+        """ "hybrid", or "plain solver" if that is what a plan chose."""
+        return "plain solver" if self.report.get("selected") == "plain solver" else "hybrid"
+
     def __repr__(self) -> str:
+        if plan := self.report.get("plan"):
+            return "\n  ".join(plan["lines"])
         lines = [
             f"Hybrid for {', '.join(self.problem.state_fields)} on {label(self.problem.points)} "
             f"points, tau = {self.tau:g}, {self.dtype} on {self.device}",
@@ -165,8 +174,9 @@ class Hybrid:
 
     def rollout(
         self,
-        steps: int,
+        steps: int | None = None,
         *,
+        until: float | None = None,
         initial: Any = None,
         out: str | Path | None = None,
         every: int = 1,
@@ -179,11 +189,12 @@ class Hybrid:
         progress: bool | str = True,
         fields: Sequence[str] | None = None,
     ) -> Trajectory:
-        """Take `steps` steps (Eq. 18).
+        """Take `steps` steps (Eq. 18), or go on `until` a time.
 
             run = model.rollout(200, every=10, out="run.h5")
 
         Args:
+            until: The time of the last write. A planned model then writes as its plan does.
             initial: One state as `Problem` takes it, or a list of them. Default: the problem's.
             out: The HDF5 file to stream to. Default: a scratch file, kept as long as the result.
             every: Write every `every`-th step, and the last.
@@ -195,22 +206,31 @@ class Hybrid:
             progress: Whether to show a progress bar, or its label.
             fields: Which of the state's fields and the problem's outputs to write. Default: all.
         """
-        steps = count("steps", steps, 0)
+        parts, steps, every = schedule(self.parts, steps, until, every)
+        plan = self.report.get("plan")
+        own = initial is None and corrected and parts is self.parts
+        covered = planned.covers(plan, own, steps * parts.tau)
         chosen = None if fields is None else (fields,) if isinstance(fields, str) else tuple(fields)
         if chosen == ():
             raise InputError("fields names nothing to write. Leave it out to write all.")
-        options = Options(count("every", every), estimate, guard, corrected, tile, chosen)
-        name = progress if isinstance(progress, str) else "hybrid" if corrected else "prior"
+        options = Options(every, estimate, guard, corrected, tile, chosen, covered)
+        name = progress if isinstance(progress, str) else self.kind if corrected else "prior"
 
         def write(path: Path) -> None:
             refuse_existing(path, overwrite or resume)
             shown = name if progress else None
             if not self.report:
-                prepare_for_shocks(self.parts, lambda: self.parts.states(initial), steps)
-            write_rollout(self.parts, steps, initial, options, path, resume, shown, out is not None)
+                prepare_for_shocks(parts, lambda: parts.states(initial), steps)
+            write_rollout(parts, steps, initial, options, path, resume, shown, out is not None)
 
         trajectory = recorded(self.parts.team, write, out)
-        for message in doubts(trajectory, name) if self.parts.team.leads else ():
+        messages = list(doubts(trajectory, name))
+        if plan and corrected:
+            errors = trajectory.estimated_error
+            messages += planned.doubts(
+                plan, covered, None if errors is None else errors[trajectory.steps]
+            )
+        for message in messages if self.parts.team.leads else ():
             warn(message)
         return trajectory
 

@@ -16,6 +16,7 @@ Fields = Mapping[str, tuple[int, ...]]  # the shape of each field's components
 Operator = Callable[[Tensor], Tensor]
 Pair = Callable[[Tensor, Tensor], Tensor]
 T = TypeVar("T")
+Values = TypeVar("Values", Tensor, Array)
 
 
 class Prior(Protocol):

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from hybridflow.backends.registry import make_prior
-from hybridflow.cli.commands import versions
+from hybridflow.cli.shared import versions
 from hybridflow.errors import HybridflowError, UnsupportedError
 from hybridflow.settings import BACKENDS
 from hybridflow.spaces.grid import Axis

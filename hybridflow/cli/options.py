@@ -18,17 +18,19 @@ from hybridflow.settings import (
     DEFAULT_BUDGET,
     DEFAULT_ITERATIONS,
     RECIPES,
+    WRITES,
 )
 from hybridflow.support.launch import explain, fail, is_first_rank
 
 _ABOUT = {
-    "run": "Train on a case, roll it out, estimate the error and plot.",
+    "run": "Train on a case or plan it for a tolerance, roll it out, estimate the error and plot.",
     "rollout": "Roll out a saved model.",
     "check": "Print a case as it is understood, and the prior's one-step error.",
     "compare": "Draw error against wall time for the hybrid and for each backend alone.",
     "baselines": "Train the paper's ten baselines and the hybrid alike, and compare their errors.",
     "doctor": "Say which backends, MPI and devices work here, and how to get the others.",
 }
+_OWN_MODULES = ("run", "compare", "doctor")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -63,6 +65,14 @@ def _parser() -> argparse.ArgumentParser:
     )
     training.add_argument("--budget", type=float, metavar="SECONDS", help="of training")
     training.add_argument("--seed", type=int, metavar="N")
+    planning = _Parser(add_help=False)
+    planning.add_argument(
+        "--tolerance", type=float, metavar="E", help="find the quickest way to this RMSE"
+    )
+    planning.add_argument(
+        "--runs", type=int, metavar="N", help="that are to come, and could repay a training"
+    )
+    planning.add_argument("--writes", type=int, metavar="N", help=f"of a plan (default: {WRITES})")
     output = _Parser(add_help=False)
     either = output.add_mutually_exclusive_group()
     either.add_argument("--resume", action="store_true", help="go on with an interrupted run")
@@ -81,13 +91,15 @@ def _parser() -> argparse.ArgumentParser:
             name, parents=parents, help=_ABOUT[name], description=_ABOUT[name]
         )
 
-    run = add("run", case, training, output)
+    run = add("run", case, planning, training, output)
     run.add_argument("--out", type=Path, metavar="DIR", help="default: runs/<case>")
     rollout = add("rollout", device, output)
     rollout.add_argument(
         "model", type=Path, metavar="MODEL", help="a model file, or a run's folder"
     )
-    rollout.add_argument("--steps", type=int, required=True, metavar="N")
+    length = rollout.add_mutually_exclusive_group()
+    length.add_argument("--steps", type=int, metavar="N")
+    length.add_argument("--until", type=float, metavar="T", help="default: the end of its plan")
     rollout.add_argument("--out", type=Path, required=True, metavar="FILE")
     rollout.add_argument(
         "--initial", nargs="+", metavar="FILE", help=".npy, .npz or HDF5; several make a batch"
@@ -97,7 +109,7 @@ def _parser() -> argparse.ArgumentParser:
         "--tile", type=int, metavar="N", help="run the network in tiles of N cells"
     )
     add("check", case)
-    compare = add("compare", case, training)
+    compare = add("compare", case, planning, training)
     compare.add_argument("--out", type=Path, metavar="DIR", help="default: runs/<case>-compare")
     compare.add_argument("--overwrite", action="store_true", help="replace earlier results")
     compare.add_argument(
@@ -149,7 +161,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         warnings.showwarning = show
         try:
             # Only now, so that --help and --version need not wait for torch.
-            module = "doctor" if options.command == "doctor" else "commands"
+            module = options.command if options.command in _OWN_MODULES else "commands"
             getattr(importlib.import_module(f"hybridflow.cli.{module}"), options.command)(options)
         except (Exception, KeyboardInterrupt) as error:
             fail(*explain(error))

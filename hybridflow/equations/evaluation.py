@@ -34,6 +34,25 @@ def function_of(expr: Expr, library: Any) -> Callable[..., Any]:
     return found
 
 
+def _fused_sum(expr: Expr, product: Expr) -> _Node:
+    """`rest + number*a*b` in one pass over the grid."""
+    number, factors = product.as_coeff_Mul()
+    first, *others = sympy.Mul.make_args(factors)
+    rest = _compile(sympy.Add(*(term for term in expr.args if term is not product)), torch)
+    a = _compile(first, torch)
+    b, weight = _compile(sympy.Mul(*others), torch), float(number)
+
+    def node(values: Mapping[Expr, Any]) -> Any:
+        x, y, z = rest(values), a(values), b(values)
+        if not (isinstance(x, torch.Tensor) and isinstance(y, torch.Tensor)):
+            return x + weight * y * z
+        if isinstance(z, torch.Tensor):
+            return torch.addcmul(x, y, z, value=weight)
+        return torch.add(x, y, alpha=weight * z)
+
+    return node
+
+
 def _compile(expr: Expr, library: Any) -> _Node:
     if expr.is_Number:
         number = float(expr)
@@ -43,20 +62,30 @@ def _compile(expr: Expr, library: Any) -> _Node:
     if expr.is_Pow:
         base = _compile(expr.base, library)
         exponent = int(expr.exp) if expr.exp.is_Integer else float(expr.exp)
+        if exponent == 3 and library is np:  # Its general power is many times slower.
+            return lambda values: (x := base(values)) * x * x
         return lambda values: base(values) ** exponent
+    products = [term for term in expr.args if term.is_Mul and term.free_symbols]
+    if expr.is_Add and library is torch and products:
+        return _fused_sum(expr, products[0])
     nodes = [_compile(argument, library) for argument in expr.args]
     if expr.is_Add or expr.is_Mul:
         join = operator.add if expr.is_Add else operator.mul
-        return lambda values: functools.reduce(join, [node(values) for node in nodes])
+        return functools.reduce(lambda a, b: lambda values: join(a(values), b(values)), nodes)
     function = function_of(expr, library)
     return lambda values: function(*(node(values) for node in nodes))
+
+
+@functools.lru_cache(64)
+def _with_shared_parts(exprs: tuple[Expr, ...]) -> Any:
+    return sympy.cse(list(exprs), sympy.numbered_symbols("shared_"), order="none")
 
 
 class Program:
     """Several expressions that share their common parts. `library` is like numpy or torch."""
 
     def __init__(self, exprs: Sequence[Expr], library: Any) -> None:
-        shared, results = sympy.cse(list(exprs), sympy.numbered_symbols("shared_"), order="none")
+        shared, results = _with_shared_parts(tuple(exprs))
         self._shared = [(symbol, _compile(expr, library)) for symbol, expr in shared]
         self._results = [_compile(expr, library) for expr in results]
 

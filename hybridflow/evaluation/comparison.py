@@ -23,6 +23,7 @@ from hybridflow.errors import UnsupportedError
 from hybridflow.evaluation.references import reference
 from hybridflow.model import Hybrid
 from hybridflow.protocols import Points
+from hybridflow.running.planned import covers
 from hybridflow.running.rollout import Options, Rollout
 from hybridflow.settings import BACKENDS, MULTISTEP, START_UP
 from hybridflow.spaces.grid import label, refinements
@@ -86,7 +87,10 @@ class Comparison:
         self._truth = torch.cat([torch.from_numpy(truth.state(row)) for row in rows])
         self._blown_up = 1.5 * float(rms(self._truth).max())
         self._repeat: dict[Run, Callable[[], float]] = {}
-        self.hybrid = self.time_hybrid(model, "hybrid")
+        self._coarse = model.prior.points
+        if "plan" in model.report:  # Its grid is near the best, so a ladder must start below it.
+            self._coarse = tuple(max(4, 2 * round(n / 3)) for n in self._coarse)
+        self.hybrid = self.time_hybrid(model, "plan" if "plan" in model.report else "hybrid")
 
     def _run(self, solver: str, setting: str, states: _States, limit: float = math.inf) -> Run:
         run = Run(solver, setting, *self._measure(states, limit))
@@ -106,9 +110,10 @@ class Comparison:
         return float(rms(torch.cat(found) - self._truth)[self.first :].mean()), seconds
 
     def time_hybrid(self, model: Hybrid, name: str) -> Run:
-        """With the guard on. Its `tau` may be any that divides the time between outputs."""
+        """As `rollout` runs it. Its `tau` may be any that divides the time between outputs."""
         stride = round(self.stride * self.model.tau / model.tau)
-        rollout = Rollout.of(model.parts, None, Options())
+        rehearsed = covers(model.report.get("plan"), True, self.steps * self.model.tau)
+        rollout = Rollout.of(model.parts, None, Options(rehearsed=rehearsed))
 
         def states() -> Iterator[Tensor]:
             for position in rollout.positions(rollout.start(), self.steps // self.stride * stride):
@@ -162,7 +167,7 @@ class Comparison:
         It also ends once it is well behind `higher`, the runs of schemes of higher order.
         """
         limit, target = self.patience * self.hybrid.seconds, self.model.problem.points
-        grids = [*refinements(self.model.prior.points, target, _RATIOS).values(), target]
+        grids = [*refinements(self._coarse, target, _RATIOS).values(), target]
         space, coarse = self.model.parts.stepper.space, self.model.prior.points
         grids = list(dict.fromkeys(suited(space, grid, coarse) for grid in grids))
 

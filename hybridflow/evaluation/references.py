@@ -1,6 +1,7 @@
 """Reference solutions. They serve to report errors, and nothing that trains imports this."""
 
 import contextlib
+import copy
 import itertools
 import math
 from collections.abc import Callable
@@ -17,19 +18,21 @@ from hybridflow.hybrid.assembly import Assembly
 from hybridflow.model import Hybrid
 from hybridflow.protocols import Alone
 from hybridflow.running.rollout import Options, Rollout, write_rollout
+from hybridflow.running.schedule import schedule
 from hybridflow.spaces.grid import nested_points
 from hybridflow.spaces.problem import Problem
 from hybridflow.storage.rollout_layout import Layout, Restart
 from hybridflow.storage.rollout_writer import Writer
-from hybridflow.support.abilities import low_order, with_outputs
+from hybridflow.support.abilities import low_order, substepped, with_outputs
 from hybridflow.support.progress import progress_bar
 from hybridflow.trajectory import Trajectory, recorded
 
 
 def reference(
     model: Hybrid,
-    steps: int,
+    steps: int | None = None,
     *,
+    until: float | None = None,
     initial: Any = None,
     every: int = 1,
     substeps: int | None = None,
@@ -41,16 +44,19 @@ def reference(
         truth = reference(model, 200)
         errors = model.rollout(200).rmse(truth)
 
-    `steps`, `initial`, `every` and `progress` are those of `Hybrid.rollout`. Unless `substeps` is
-    given, the solve takes twice as many as are stable at the start, and more if it turns
-    unstable. It has converged only if more substeps, and more points, do not change it.
+    `steps`, `until`, `initial`, `every` and `progress` are those of `Hybrid.rollout`. Unless
+    `substeps` is given, the solve takes twice as many as are stable at the start, at least eight
+    for each of a plan, and more if it turns unstable. It has converged only if more substeps,
+    and more points, do not change it.
 
     In flux form that grid's own error is as large as a hybrid's, so the solve has `refine` times
     the cells along each axis, an odd number. The default is 3 for up to 10,000 cells. It is 1
     for more, in 3-D, and with `substeps`.
     """
     problem, team = model.problem, model.parts.team
-    steps, options = count("steps", steps, 0), Options(count("every", every))
+    own, steps, every = schedule(model.parts, steps, until, every)
+    model = copy.copy(model)
+    model.tau, options = own.tau, Options(every)
 
     def write(path: Path) -> None:
         if isinstance(problem, Problem) and problem.exact and initial is None:
@@ -66,12 +72,22 @@ def reference(
             write_states(model, steps, every, path, states)
             return
         solver = plain_solver(model.prior, problem.points, substeps)
-        solver.adopt_substeps(model.tau, 2 * solver.substeps(model.tau))
+        solver.adopt_substeps(
+            model.tau, max(2 * solver.substeps(model.tau), _least_substeps(model))
+        )
         parts = Assembly(solver, model.tau, model.device, torch.float64, team=Alone())
         parts.initial = model.parts.initial
         write_rollout(parts, steps, initial, options, path, label="reference" if progress else None)
 
     return recorded(team, write)
+
+
+def _least_substeps(model: Hybrid) -> int:
+    """A plan's steps are as long as its tolerance allows, so stability alone says too little."""
+    if "plan" not in model.report:
+        return 1
+    prior = substepped(model.prior)
+    return 8 * (prior.substeps(model.tau) if prior and model.kind != "hybrid" else 1)
 
 
 def _refined(
@@ -87,6 +103,8 @@ def _refined(
     solver = make_prior(
         problem.refined(factor, initial), {"backend": problem.space.backend, "substeps": substeps}
     )
+    own: Any = solver
+    own.adopt_substeps(model.tau, max(own.substeps(model.tau), _least_substeps(model)))
     run = Rollout.of(
         Assembly(solver, model.tau, model.device, torch.float64, team=Alone()),
         None,

@@ -107,8 +107,33 @@ def summarise(
                 for name in names
                 if overwrite or not any((name / f).exists() for f in ("fields.png", "series.png"))
             )
-            plots.save_all(place, hybrid, prior, reference, curves, window)
+            plots.save_all(
+                place, runs | ({"reference": reference} if reference else {}), curves, window
+            )
             print(f"Figures are in {place}", flush=True)
         return means
 
     return hybrid.team.run(work)
+
+
+def summarise_plan(
+    run: Trajectory, exact: Trajectory | None, kind: str, tolerance: float, folder: Path
+) -> dict[str, float]:
+    """Prints and returns a planned run's largest errors, and saves its figures."""
+
+    def work() -> dict[str, float]:
+        from hybridflow.figures import plots  # matplotlib is slow to import
+
+        curves = _curves({kind: run}, exact, None)
+        largest = {name: float(curve.max()) for name, curve in curves.items()}
+        print(f"Largest RMSE of the {len(run) - 1} writes, for a tolerance of {tolerance:g}")
+        for name, error in largest.items():
+            print(f"  {name:<24} {spelt(error)}")
+        for name in run.series:
+            print(f"  {name} at the end: {np.ravel(run.field(name, -1))[0]:.6g}")
+        runs = {kind: run} | ({"reference": exact} if exact else {})
+        plots.save_all(folder, runs, curves, tolerance=tolerance)
+        print(f"The run is {run.path}, and its figures are beside it.", flush=True)
+        return largest
+
+    return run.team.run(work)

@@ -14,16 +14,22 @@ def work_precision(panels: Mapping[str, Sequence[Run]]) -> Figure:
     columns = min(len(panels), 3)
     rows = -(-len(panels) // columns)
     figure = Figure((5 * columns, 4.2 * rows), layout="constrained")
-    colours = {"hybrid": "C0", "spectral": "C2", "finite-difference": "C4", "dedalus": "C3"}
+    colours = {
+        "hybrid": "C0",
+        "plan": "C1",
+        "spectral": "C2",
+        "finite-difference": "C4",
+        "dedalus": "C3",
+    }
     for index, (title, runs) in enumerate(panels.items(), 1):
         axis = figure.add_subplot(rows, columns, index)
-        spare = itertools.cycle(("C9", "C1"))
+        spare = itertools.cycle(("C9", "C5"))
         for solver in dict.fromkeys(run.solver for run in runs):
             own = [run for run in runs if run.solver == solver]
             colour = colours.get(solver) or next(spare)
             axis.plot(*zip(*((r.seconds, r.error) for r in own)), ".", color=colour, alpha=0.3)
             best = zip(*((run.seconds, run.error) for run in frontier(own)))
-            style, size = ("*", 14) if solver.startswith("hybrid") else ("o-", 4)
+            style, size = ("*", 14) if solver.startswith(("hybrid", "plan")) else ("o-", 4)
             axis.plot(*best, style, markersize=size, color=colour, label=solver)
         axis.set(title=title, xscale="log", yscale="log", xlabel="wall time (s)")
         axis.xaxis.set_major_locator(LogLocator(subs=(1, 3)))

@@ -17,7 +17,7 @@ from hybridflow.storage.rollout_files import as_real
 if TYPE_CHECKING:
     from hybridflow.trajectory import Trajectory
 
-COLOURS = {"prior": "tab:orange", "hybrid": "tab:blue"}
+COLOURS = {"prior": "tab:orange", "hybrid": "tab:blue", "plain solver": "tab:green"}
 
 
 class ShownFigure(Figure):
@@ -39,9 +39,14 @@ class _Content(NamedTuple):
     is_gap: bool
 
 
+def main_name(runs: Mapping[str, "Trajectory"]) -> str:
+    """Of the run that a figure is about."""
+    return "hybrid" if "hybrid" in runs else next(iter(runs))
+
+
 def drawn(runs: Mapping[str, "Trajectory"]) -> list[tuple[str, str]]:
     """The name and part of each panel. A complex field has its "real" and "imag" parts too."""
-    hybrid, found = runs["hybrid"], []
+    hybrid, found = runs[main_name(runs)], []
     for name, dims in hybrid.dims.items():
         if set(hybrid.coordinates) <= set(dims) and all(name in run.dims for run in runs.values()):
             parts = ("", "real", "imag") if name in hybrid.complex else ("",)
@@ -71,7 +76,8 @@ class Panels:
     """A row for each field: the runs, then their differences from the last of `runs`."""
 
     def __init__(self, runs: Mapping[str, "Trajectory"], rows: int | None = None) -> None:
-        self.runs, self.hybrid = runs, runs["hybrid"]
+        self.runs, self.main = runs, main_name(runs)
+        self.hybrid = runs[self.main]
         *self.others, self.truth = runs
         self.names = drawn(runs)[:rows]
         if not self.names:
@@ -79,7 +85,7 @@ class Panels:
         self.axes, self._plane = list(self.hybrid.coordinates.items()), plane_of(self.hybrid)
         self.columns = 1 + bool(self.others)
         if len(self.axes) > 1 and self.others:
-            self.columns += len(self.others) - (self.truth != "hybrid")
+            self.columns += len(self.others) - (self.truth != self.main)
         width = 5.0 if len(self.axes) == 1 else 4.0
         shape = 0.6 if len(self.axes) == 1 else np.ptp(self._plane.y) / np.ptp(self._plane.x)
         self._aspect = float(np.clip(shape, 0.35, 1.3))
@@ -98,7 +104,7 @@ class Panels:
                 for label, run in self.runs.items()
             }
             name = f"{part}({name})" if part else name
-            title = name if len(values["hybrid"]) == 1 else f"|{name}|"
+            title = name if len(values[self.main]) == 1 else f"|{name}|"
             gaps = {
                 f"{k} − {self.truth}": _size(values[k] - values[self.truth]) for k in self.others
             }
@@ -107,7 +113,7 @@ class Panels:
                 found += [_Content(row[0], title, k, v, False) for k, v in fields.items()]
                 found += [_Content(row[1], name, k, v, True) for k, v in gaps.items()]
                 continue
-            shown = ["hybrid", "prior"][: self.columns - len(gaps)]
+            shown = [self.main, "prior"][: self.columns - len(gaps)]
             panels = [(title, label, fields[label], False) for label in shown]
             panels += [(name, label, gap, True) for label, gap in gaps.items()]
             found += [_Content(axis, *panel) for axis, panel in zip(row, panels)]
@@ -115,7 +121,7 @@ class Panels:
 
     def _line(self, series: Sequence[_Content]) -> Any:
         axis, name, label, values, is_gap = series[-1]
-        (x_name, x), colour = self.axes[0], COLOURS.get(label.split()[0])
+        (x_name, x), colour = self.axes[0], COLOURS.get(label.partition(" − ")[0])
         axis.update_datalim([(x[0], f(part.values)) for part in series for f in (np.min, np.max)])
         (line,) = axis.plot(x, values, "-" if colour else ":", color=colour or "k", label=label)
         axis.set(title=f"difference in {name}" if is_gap else name, xlabel=x_name)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.figure import Figure
 
-from hybridflow.figures.panels import COLOURS, Panels, ShownFigure, drawn
+from hybridflow.figures.panels import COLOURS, Panels, ShownFigure, drawn, main_name
 from hybridflow.protocols import Array
 from hybridflow.storage.rollout_files import as_real
 from hybridflow.storage.safe_writes import atomic
@@ -23,7 +23,9 @@ def save(figure: Figure, path: Path) -> None:
         figure.savefig(scratch, format="png", dpi=100)
 
 
-def _error_figure(hybrid: "Trajectory", curves: Mapping[str, Array], window: int) -> Figure:
+def _error_figure(
+    hybrid: "Trajectory", curves: Mapping[str, Array], window: int, tolerance: float
+) -> Figure:
     figure = Figure((7, 4.2), layout="constrained")
     axis = figure.subplots()
     for label, curve in curves.items():
@@ -40,6 +42,8 @@ def _error_figure(hybrid: "Trajectory", curves: Mapping[str, Array], window: int
         axis.axvline(
             window * hybrid.tau, color="gray", linestyle=":", label="end of training window"
         )
+    if tolerance:
+        axis.axhline(tolerance, color="gray", linestyle=":", label="tolerance")
     if hybrid.fallback_steps:
         times, edge = hybrid.fallbacks * hybrid.tau, axis.get_xaxis_transform()
         axis.plot(times, 0 * times + 0.02, "r|", transform=edge, label="fell back to the prior")
@@ -69,17 +73,16 @@ def series_figure(runs: Mapping[str, "Trajectory"], names: Sequence[str]) -> Fig
 
 def save_all(
     folder: Path,
-    hybrid: "Trajectory",
-    prior: "Trajectory",
-    reference: "Trajectory | None",
+    runs: Mapping[str, "Trajectory"],
     curves: Mapping[str, Array],
-    window: int,
+    window: int = 0,
+    tolerance: float = 0,
 ) -> None:
-    runs = {"prior": prior, "hybrid": hybrid} | ({"reference": reference} if reference else {})
+    hybrid = runs[main_name(runs)]
     if hybrid.series:
         save(series_figure(runs, hybrid.series), folder / "series.png")
     if any((curve[1:] > 0).any() for curve in curves.values()):
-        save(_error_figure(hybrid, curves, window), folder / "error.png")
+        save(_error_figure(hybrid, curves, window, tolerance), folder / "error.png")
     if not drawn(runs):
         return
     save(Panels(runs, rows=6).at(len(hybrid) - 1), folder / "fields.png")

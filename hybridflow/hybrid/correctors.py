@@ -10,7 +10,14 @@ import torch
 from torch import Tensor, nn
 
 from hybridflow.errors import UnsupportedError
-from hybridflow.hybrid.networks import AnchoredCNN, GatedCNN, Network, ResidualCNN, Tiled
+from hybridflow.hybrid.networks import (
+    AnchoredCNN,
+    GatedCNN,
+    Network,
+    ResidualCNN,
+    SteeredCNN,
+    Tiled,
+)
 from hybridflow.protocols import Operator, Points, Prior, Space
 from hybridflow.support import ranks
 from hybridflow.support.abilities import UNKNOWN, Known, modal, turning
@@ -18,6 +25,8 @@ from hybridflow.support.channels import channel_count, own_channels
 from hybridflow.support.mode_matrices import apply_columns
 from hybridflow.support.padding import Padding, region
 from hybridflow.support.tensors import CachedArray
+
+_LATER = ("still", "anchored", "steered")
 
 
 @dataclass(frozen=True)
@@ -34,12 +43,11 @@ class Design:
     damping: float = 0.0
     still: bool = False  # whether the defect leaves waves unturned
     anchored: bool = False  # whether the paper's corrector is an `AnchoredCorrector`
+    steered: bool = False  # whether the default's network is a `SteeredCNN`
 
     def as_dict(self) -> dict[str, Any]:
         """What the first release lacked is left out unless set, so that its files still fit."""
-        return {
-            k: v for k, v in dataclasses.asdict(self).items() if k not in ("still", "anchored") or v
-        }
+        return {k: v for k, v in dataclasses.asdict(self).items() if k not in _LATER or v}
 
     @classmethod
     def of(cls, values: dict[str, Any]) -> "Design":
@@ -205,7 +213,11 @@ class DefaultCorrector(ScaledCorrector):
         self._dampers: dict[float, Operator] = {}
         geometry = space.geometry()
         shape = len(space.points), groups * self.channels + geometry.shape[1], self.channels
-        self.network = GatedCNN(*shape, design.width, design.blocks)
+        if design.steered:
+            steering = geometry.shape[1] + 2 * self.channels
+            self.network = SteeredCNN(*shape, design.width, design.blocks, steering)
+        else:
+            self.network = GatedCNN(*shape, design.width, design.blocks)
         self._geometry = CachedArray(self.padded(space.padding.for_scalars(), geometry).numpy())
         if design.linear:
             linearised = modal(space)
@@ -256,7 +268,8 @@ class DefaultCorrector(ScaledCorrector):
         if not self._geometry.array.shape[1]:
             return inputs
         geometry = self._geometry.like(inputs)
-        return torch.cat([inputs, geometry.expand(len(inputs), *geometry.shape[1:])], 1)
+        geometry = geometry.expand(len(inputs), *geometry.shape[1:])
+        return torch.cat([geometry, inputs] if self.design.steered else [inputs, geometry], 1)
 
     def damped(self, predicted: Tensor, correction: Tensor) -> Tensor:
         """Damps the top modes, where one sweep or the network could feed an instability."""

@@ -1,8 +1,8 @@
-"""The two CNNs. Each takes its input padded by `halo` cells, and starts with an output of zero."""
+"""The CNNs. Each takes its input padded by `halo` cells, and starts with an output of zero."""
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
 from einops import rearrange
@@ -91,41 +91,85 @@ class AnchoredCNN(ResidualCNN):
         return super().forward(x) - super().forward(zero)
 
 
-class GatedCNN(Network):
-    """The default: patches folded into channels, then blocks that multiply two filtered fields.
+class _FoldedCNN(Network):
+    """Patches folded into channels, then layers that multiply a filtered field by a gate.
 
     Truncation errors are sums of such products. With no normalisation and no bias but the gates',
     the output keeps the amplitude of the input, and grows no faster than it.
     """
 
     fold = 2
+    head: Convolution
 
-    def __init__(self, dimension: int, inputs: int, outputs: int, width: int, blocks: int) -> None:
+    def __init__(self, dimension: int, blocks: int) -> None:
         super().__init__()
-        self.halo, patch = self.fold * (blocks + 1), self.fold**dimension
-        self.stem = Convolution(dimension, inputs * patch, 2 * width, 3)
-        self.filters = nn.ModuleList(
-            Convolution(dimension, width, 2 * width, 3) for _ in range(blocks)
-        )
-        self.gate_bias = nn.Parameter(0.5 * torch.randn(blocks + 1, width, *[1] * dimension))
-        self.head = Convolution(dimension, width * (blocks + 1), outputs * patch, 1, zero=True)
+        self.halo, self.patch = self.fold * (blocks + 1), self.fold**dimension
         cells, places = "xyz"[:dimension], "ijk"[:dimension]
         spread = "b c " + " ".join(f"({x} {i})" for x, i in zip(cells, places))
         folded = f"b (c {' '.join(places)}) {' '.join(cells)}"
         self._folding, self._unfolding = f"{spread} -> {folded}", f"{folded} -> {spread}"
         self._sizes = dict.fromkeys(places, self.fold)
 
+    def layers(self, x: Tensor) -> Iterator[Tensor]:
+        """Each is one cell smaller all round than the one before."""
+        raise NotImplementedError
+
     def forward(self, x: Tensor) -> Tensor:
         # These two copies are 7 times faster than one straight to channels-last.
-        x = _channels_last(rearrange(x, self._folding, **self._sizes))
         layers: list[Tensor] = []
-        for convolution, bias in zip([self.stem, *self.filters], self.gate_bias):
-            value, gate = convolution(x).chunk(2, 1)
-            layers = [_trim(layer, 1) for layer in layers]
-            x = value * torch.tanh(torch.add(bias, gate, alpha=0.5))
-            layers.append(x)
+        for layer in self.layers(_channels_last(rearrange(x, self._folding, **self._sizes))):
+            layers = [*(_trim(earlier, 1) for earlier in layers), layer]
         output: Tensor = self.head(torch.cat(layers, 1))
         return rearrange(output, self._unfolding, **self._sizes)
+
+
+class SteeredCNN(_FoldedCNN):
+    """The default. Its gates see only the first `steering` inputs, so it is linear in the rest.
+
+    Those are the fine scales and the defect, which may grow far beyond their size in the window.
+    """
+
+    def __init__(
+        self, dimension: int, inputs: int, outputs: int, width: int, blocks: int, steering: int
+    ) -> None:
+        super().__init__(dimension, blocks)
+        self._steering = steering * self.patch
+        values = [inputs * self.patch, *[width] * blocks]
+        self.filters = nn.ModuleList(Convolution(dimension, n, width, 3) for n in values)
+        self.gates = nn.ModuleList(
+            Convolution(dimension, width, width, 1, bias=True) for _ in range(blocks)
+        )
+        self.gates.insert(0, Convolution(dimension, self._steering, width, 3, bias=True))
+        with torch.no_grad():
+            self.gates[0].get_parameter("weight").mul_(0.5)
+            for gate in self.gates:
+                gate.get_parameter("bias").normal_(std=0.5)
+        self.head = Convolution(dimension, width * (blocks + 1), outputs * self.patch, 1, zero=True)
+
+    def layers(self, x: Tensor) -> Iterator[Tensor]:
+        gate = _channels_last(x[:, : self._steering])
+        for values, gates in zip(self.filters, self.gates):
+            gate = gates(gate).tanh()
+            yield (x := values(x) * gate)
+            gate = _trim(gate, 1)
+
+
+class GatedCNN(_FoldedCNN):
+    """That of the first release's models. Its gates see all that its values see."""
+
+    def __init__(self, dimension: int, inputs: int, outputs: int, width: int, blocks: int) -> None:
+        super().__init__(dimension, blocks)
+        self.stem = Convolution(dimension, inputs * self.patch, 2 * width, 3)
+        self.filters = nn.ModuleList(
+            Convolution(dimension, width, 2 * width, 3) for _ in range(blocks)
+        )
+        self.gate_bias = nn.Parameter(0.5 * torch.randn(blocks + 1, width, *[1] * dimension))
+        self.head = Convolution(dimension, width * (blocks + 1), outputs * self.patch, 1, zero=True)
+
+    def layers(self, x: Tensor) -> Iterator[Tensor]:
+        for convolution, bias in zip([self.stem, *self.filters], self.gate_bias):
+            value, gate = convolution(x).chunk(2, 1)
+            yield (x := value * torch.tanh(torch.add(bias, gate, alpha=0.5)))
 
 
 class Tiled(Network):

@@ -27,8 +27,29 @@ class Mark(TypedDict):
     score: float | None
 
 
+class Twin(TypedDict):
+    """A second plain solver. `factor` times the distance from it estimates the error."""
+
+    prior: dict[str, Any]
+    factor: float
+
+
+class Plan(TypedDict):
+    until: float
+    tolerance: float
+    runs: int
+    stride: int  # the steps from one write to the next
+    times: list[float]
+    errors: list[float]  # the estimated RMSE at those times
+    shortfall: str  # why the tolerance cannot be met, or ""
+    seconds: float  # of a run's steps
+    planning_seconds: float
+    lines: list[str]
+    twin: Twin | None
+
+
 class Report(TypedDict, total=False):
-    """Of a training. A score is the mean residual along a rollout. Empty until there is one."""
+    """Of a training or a plan, and empty before. A score is the mean residual along a rollout."""
 
     selected: str
     design: dict[str, Any] | None
@@ -47,3 +68,4 @@ class Report(TypedDict, total=False):
     marks_passed: int
     setbacks: int
     settings: dict[str, Any]
+    plan: Plan

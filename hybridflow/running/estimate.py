@@ -13,6 +13,7 @@ There a plain solve on half the cells is carried too, and Richardson's rule give
 its distance to `w`. It is kept in further channels of the carried tensor.
 """
 
+import abc
 import dataclasses
 from collections.abc import Callable
 
@@ -27,23 +28,46 @@ from hybridflow.support.padding import crop
 from hybridflow.support.tensors import grid_mean, is_finite
 
 
-class ErrorTransport:
+class Estimate(abc.ABC):
+    """A tensor on the target grid that is carried beside a rollout, and gives its error."""
+
+    def __init__(self, target: Space, initial: Tensor, scales: Tensor) -> None:
+        self.target, self._level = target, grid_mean(initial)
+        self._scales = field_rms(scales[None], target.state_fields)
+
+    def sizes(self, state: Tensor) -> Tensor:
+        """What each field's error is to be compared with: its departure from a uniform state."""
+        return torch.maximum(field_rms(state - self._level, self.target.state_fields), self._scales)
+
+    @abc.abstractmethod
+    def start(self, initial: Tensor) -> Tensor:
+        """What is carried, at step 0."""
+
+    @abc.abstractmethod
+    def total(self, carried: Tensor, state: Callable[[], Tensor]) -> Tensor:
+        """The error field of a state on the target grid."""
+
+    @abc.abstractmethod
+    def __call__(
+        self, error: Tensor, before: Tensor, after: Tensor, prior: Prior, fell_back: bool
+    ) -> Tensor:
+        """What is carried, one step on."""
+
+
+class ErrorTransport(Estimate):
     """`carrier` is the trained step on its working grid, whichever rollout is being judged."""
 
     def __init__(self, target: Space, carrier: Stepper, initial: Tensor, scales: Tensor) -> None:
-        self.target, self.carrier = target, carrier
+        super().__init__(target, initial, scales)
+        self.carrier = carrier
         self._residual = target.residual(carrier.tau, carrier.halvings)
         self._propagate = target.propagator(carrier.tau)
         self._low = low_order(target)
         if self._low is not None:
             self._half, self._coarse_step = self._low.coarser_solver(carrier.tau)
-        fields = target.state_fields
-        self._level = grid_mean(initial)
-        self._scales = field_rms(scales[None], fields)
-        self._initial_sizes = torch.maximum(field_rms(initial, fields), self._scales)
+        self._initial_sizes = torch.maximum(field_rms(initial, target.state_fields), self._scales)
 
     def start(self, initial: Tensor) -> Tensor:
-        """What is carried, at step 0."""
         if self._low is None:
             return torch.zeros_like(initial)
         return self._packed(torch.zeros_like(initial), self.target.resample(initial, self._half))
@@ -54,7 +78,6 @@ class ErrorTransport:
         return both
 
     def total(self, carried: Tensor, state: Callable[[], Tensor]) -> Tensor:
-        """The error field of a state on the target grid."""
         if self._low is None:
             return carried
         error, coarse = carried.chunk(2, 1)
@@ -62,10 +85,6 @@ class ErrorTransport:
         return error + self.target.resample(gap, self.target.points, True) / (
             self._low.error_ratio - 1
         )
-
-    def sizes(self, state: Tensor) -> Tensor:
-        """What each field's error is to be compared with: its departure from a uniform state."""
-        return torch.maximum(field_rms(state - self._level, self.target.state_fields), self._scales)
 
     def __call__(
         self, error: Tensor, before: Tensor, after: Tensor, prior: Prior, fell_back: bool

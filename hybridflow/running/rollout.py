@@ -15,20 +15,32 @@ from hybridflow.errors import InputError, InstabilityError, count, warn
 from hybridflow.hybrid.assembly import Assembly
 from hybridflow.hybrid.snapshots import snapshot
 from hybridflow.hybrid.stepper import Stepper
-from hybridflow.running.estimate import ErrorTransport
+from hybridflow.running.estimate import ErrorTransport, Estimate
 from hybridflow.running.guard import BLOCK, Guard
+from hybridflow.running.planned import TwinEstimate
 from hybridflow.running.shocks import ADVICE, ShockWatch
-from hybridflow.running.stability import MOST_CELLS, Watch, too_long
+from hybridflow.running.stability import MOST_CELLS, Watch, instability, too_long
 from hybridflow.storage.rollout_files import open_output, read_initial
 from hybridflow.storage.rollout_layout import Layout, Restart
 from hybridflow.storage.rollout_writer import Writer
 from hybridflow.storage.safe_writes import StorageError, locked
 from hybridflow.storage.tensor_files import fingerprint
 from hybridflow.support import blocks, ranks
-from hybridflow.support.abilities import advected, coordinate_system, with_outputs
-from hybridflow.support.channels import channel_count, field_rms, nearly_equal, without_phases
+from hybridflow.support.abilities import (
+    advected,
+    coordinate_system,
+    survives_resampling,
+    with_outputs,
+)
+from hybridflow.support.channels import (
+    channel_count,
+    field_rms,
+    nearly_equal,
+    own_scales,
+    without_phases,
+)
 from hybridflow.support.progress import progress_bar
-from hybridflow.support.tensors import rms
+from hybridflow.support.tensors import is_finite, rms
 
 
 @dataclass(frozen=True)
@@ -41,6 +53,7 @@ class Options:
     corrected: bool = True
     tile: int | None = None
     fields: tuple[str, ...] | None = None
+    rehearsed: bool = False  # A plan has taken these very steps, so they need no watching.
 
 
 class Position(NamedTuple):
@@ -60,8 +73,9 @@ class Rollout:
 
     target: Stepper
     guard: Guard
-    transport: ErrorTransport | None
+    transport: Estimate | None
     initial: Tensor
+    rehearsed: bool = False
 
     @classmethod
     def of(cls, parts: Assembly, initial: Any, options: Options) -> "Rollout":
@@ -70,13 +84,29 @@ class Rollout:
             stepper = stepper.using(stepper.corrector.tiled(count("tile", options.tile)))
             states = states.cpu()
         states, working = stepper.project(states, states), stepper.on_working_grid()
-        scales = stepper.scales_for(states)
+        plan = parts.report.get("plan")
+        if plan and stepper.corrector is None:
+            working = stepper.on(stepper.space.coarsened(stepper.prior.points))
+        # Finding the scales takes a few steps, and a plan's are long.
+        needs_scales = options.estimate or not options.rehearsed
+        scales = (
+            stepper.scales_for(states)
+            if needs_scales
+            else own_scales(states, stepper.space.state_fields)
+        )
+        transport: Estimate | None = None
+        if options.estimate and plan and plan["twin"]:
+            transport = TwinEstimate(stepper, plan["twin"], states, scales)
+        elif options.estimate:
+            transport = ErrorTransport(stepper.space, working, states, scales)
         watch = Watch(working if options.corrected else working.using(None), scales)
+        usual = parts.report.get("prior_residual", math.inf)
         return cls(
             stepper,
-            Guard(watch, parts.report.get("prior_residual", math.inf), options.guard),
-            ErrorTransport(stepper.space, working, states, scales) if options.estimate else None,
+            Guard(watch, usual, options.guard and not options.rehearsed),
+            transport,
             states,
+            options.rehearsed,
         )
 
     def start(self) -> Position:
@@ -89,21 +119,38 @@ class Rollout:
         if not position.step:
             return self.initial
         state = self.target.space.resample(position.state, self.target.space.points)
+        if state is position.state:
+            return state
         # Interpolation need not keep a constraint, such as positivity, between the grid points.
-        return state if state is position.state else self.target.project(state, state)
+        for projection in (*self.target.constraints, *self.target.extra):
+            state = state if survives_resampling(projection) else projection(state, state)
+        return state
+
+    def _block(self, now: Position, size: int) -> Iterator[tuple[Tensor, bool]]:
+        if not self.rehearsed:
+            yield from self.guard.block(now.state, now.step, size)
+            return
+        state = now.state
+        for step in range(now.step + 1, now.step + size + 1):
+            state = self.guard.stepper(state)
+            if not is_finite(state):
+                raise instability(self.guard.stepper, state, step)
+            yield state, False
 
     def positions(self, now: Position, steps: int) -> Iterator[Position]:
         self.guard.watch.use_substeps(now.substeps)
-        shocks: ShockWatch | None = ShockWatch(self.target, self.initial, self.guard.watch.scales)
+        scales = self.guard.watch.scales
+        shocks = None if self.rehearsed else ShockWatch(self.target, self.initial, scales)
         stepper, tau = self.guard.stepper, self.target.tau
+        # A plain solver just takes substeps.
         plain = stepper.corrector is None and stepper.prior.points == stepper.space.points
-        flow = None if plain else advected(stepper.space)  # A plain solver just takes substeps.
+        flow = None if plain or self.rehearsed else advected(stepper.space)
         while now.step < steps:
             if flow and (cells := flow.cells_crossed(now.state, tau)) > MOST_CELLS:
                 warn(too_long(now.step, cells, tau))
                 flow = None
             size = min(BLOCK - now.step % BLOCK, steps - now.step)
-            for state, fell_back in self.guard.block(now.state, now.step, size):
+            for state, fell_back in self._block(now, size):
                 after = Position(now.step + 1, state, None, self.guard.watch.substeps, fell_back)
                 if self.transport is not None and now.error is not None:
                     pair = self.on_target(now), self.on_target(after)

@@ -10,10 +10,13 @@ from hybridflow.hybrid.assembly import Assembly
 from hybridflow.hybrid.stepper import Stepper
 from hybridflow.support.abilities import steepening, takes_shocks
 
+REMEDY = (
+    'Use the finite-difference backend with discretisation = "flux", and write the equations as '
+    "divergences of fluxes."
+)
 ADVICE = (
     "The solution steepens into a shock by step {step}, where a series rings and may move it at "
-    'the wrong speed. Use the finite-difference backend with discretisation = "flux", and write '
-    "the equations as divergences of fluxes."
+    f"the wrong speed. {REMEDY}"
 )
 
 

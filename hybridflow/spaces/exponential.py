@@ -52,14 +52,15 @@ class Etdrk4:
     def __init__(self, dynamics: Dynamics, size: float) -> None:
         half_growth, half_phi = phi_functions(-size / 2 * dynamics.rate, 1)
         growth, phi1, phi2, phi3 = phi_functions(-size * dynamics.rate, 3)
-        self.forcing = dynamics.forcing
+        self.forcing: Callable[[Any], Any] = dynamics.forcing
         self.half_growth, self.growth = ModeMatrix(half_growth), ModeMatrix(growth)
         self.half = ModeMatrix(size / 2 * half_phi)
         self.first = ModeMatrix(size * (phi1 - 3 * phi2 + 4 * phi3))
         self.middle = ModeMatrix(size * (2 * phi2 - 4 * phi3))
         self.last = ModeMatrix(size * (4 * phi3 - phi2))
 
-    def __call__(self, modes: Tensor) -> Tensor:
+    def __call__(self, modes: Any) -> Any:
+        """A tensor, or a NumPy array if the dynamics take one."""
         halfway = self.half_growth(modes, modes)
         f0 = self.forcing(modes)
         a = self.half(f0, halfway)

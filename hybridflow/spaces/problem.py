@@ -4,6 +4,7 @@ import contextlib
 import copy
 import functools
 import hashlib
+import uuid
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -143,6 +144,7 @@ class Problem(HasSpace):
         if initial is None:
             raise InputError(f"Give initial values for {', '.join(self.state_fields)}.")
         self._given: Any = initial
+        self._origin = uuid.uuid4()  # which its copies in other discretisations share
         self._by_group: dict[ranks.Group, _Prepared] = {}
         self._ringing = "A series is wrong where {}. Leave the discretisation to us."
         if launched_ranks() == 1:
@@ -212,6 +214,10 @@ class Problem(HasSpace):
         return Statement(
             self.system, self.domain, self.state_fields, initial, marked, self.upwinding
         )
+
+    def shares_origin(self, other: "Problem") -> bool:
+        """Whether both are one problem on one grid, perhaps in two discretisations."""
+        return self._origin == other._origin and self.points == other.points
 
     def discretised(self, name: str) -> "Problem":
         """The same problem in another discretisation."""

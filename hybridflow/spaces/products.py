@@ -33,13 +33,24 @@ class Pointwise:
         self.statics = {s: CachedArray(on_mesh(e, mesh)) for s, e in statics.items()}
         if not all(np.isfinite(static.array).all() for static in self.statics.values()):
             raise InputError("A coefficient or forcing in the equations is not finite on the grid.")
-        self._program = Program(exprs, torch)
+        self._program, self._in_numpy = Program(exprs, torch), Program(exprs, np)
         self._points = tuple(map(len, mesh))
 
     def __call__(self, jet_values: Iterable[Tensor], like: Tensor) -> list[Tensor]:
         values = dict(zip(self.jets, jet_values))
         values |= {symbol: static.like(like) for symbol, static in self.statics.items()}
         return [value.expand(len(like), *self._points) for value in self._program(values)]
+
+    def stacked(self, fields: Array) -> Array:
+        """The same in NumPy, from the jets `(batch, jet, *points)` to `(batch, term, *points)`."""
+        values = dict(zip(self.jets, fields.swapaxes(0, 1)))
+        for symbol, static in self.statics.items():
+            values[symbol] = static.beside(fields)
+        found = self._in_numpy(values)
+        result = np.empty((len(fields), len(found), *self._points), fields.dtype)
+        for place, value in enumerate(found):
+            result[:, place] = value
+        return result
 
 
 def varying(fields: Iterable[Array], points: Sequence[int]) -> Tensor:

@@ -19,6 +19,8 @@ def weighted_mean(state: Tensor, weights: CachedArray | None) -> Tensor:
 class ConservedMeans:
     """Gives each marked channel the mean that it had one step earlier."""
 
+    survives_resampling = True
+
     def __init__(
         self, channels: Sequence[bool], dimension: int, weights: CachedArray | None = None
     ) -> None:

@@ -6,9 +6,44 @@ from typing import Any, NamedTuple, Protocol, cast, runtime_checkable
 
 from torch import Tensor
 
-from hybridflow.protocols import Array, Operator, Pair, Points, Posed, Prior, Space, Team
+from hybridflow.protocols import (
+    Array,
+    Operator,
+    Pair,
+    Points,
+    Posed,
+    Prior,
+    Projection,
+    Space,
+    Team,
+)
 
 Advance = Callable[[Tensor, float, int], Tensor]  # a state, a substep's length and their number
+# Linear terms that are added to both sides: each a row, a column, a derivative and a factor.
+Split = tuple[tuple[int, int, tuple[int, ...], float], ...]
+
+
+class Tuning(NamedTuple):
+    """How a spectral solver departs from the equations as they were written, to save time."""
+
+    split: Split = ()
+    dealias: bool = True
+
+
+UNTUNED = Tuning()
+
+
+@runtime_checkable
+class Tunable(Protocol):
+    """A space whose spectral solver takes a `Tuning`."""
+
+    def tuned_solver(self, points: Points, tuning: Tuning) -> Advance: ...
+
+    @property
+    def can_alias(self) -> bool: ...
+
+    def split(self, states: Tensor) -> Split:
+        """One that is worth a trial, for a solution that passes through `states`."""
 
 
 @runtime_checkable
@@ -208,6 +243,15 @@ class Rebuilt(Protocol):
 
     def for_problem(self, problem: Posed) -> Prior:
         """The same prior for another discretisation of its problem."""
+
+
+def tunable(space: Space) -> Tunable | None:
+    return space if isinstance(space, Tunable) else None
+
+
+def survives_resampling(projection: Projection) -> bool:
+    """Whether a state that meets it on one grid still does on a finer one."""
+    return bool(getattr(projection, "survives_resampling", False))
 
 
 def with_outputs(problem: Posed) -> HasOutputs | None:

@@ -91,6 +91,11 @@ def field_sizes(states: Tensor, fields: Fields, scales: Tensor) -> Tensor:
     return (torch.where(relative > 1e-12 * largest, relative, largest) * scales).to(states.dtype)
 
 
+def own_scales(states: Tensor, fields: Fields) -> Tensor:
+    """How much each field varies. It is zero for a field at rest."""
+    return torch.maximum(_sizes(variation(states), fields), 1e-3 * _sizes(states, fields))
+
+
 def field_scales(states: Tensor, fields: Fields, step: Operator) -> Tensor:
     """A size for each field that changes with its units alone, shaped as `field_sizes` are.
 
@@ -100,7 +105,7 @@ def field_scales(states: Tensor, fields: Fields, step: Operator) -> Tensor:
     first = states[:1].double()
     stepped = step(first)
     both = torch.cat([states.double(), torch.where(stepped.isfinite(), stepped, first)])
-    scales = torch.maximum(_sizes(variation(both), fields), 1e-3 * _sizes(both, fields))
+    scales = own_scales(both, fields)
     scales[channel_count(without_phases(fields)) :] = 1
     noise = 1e-4 * white_noise(first)
     for _ in range(len(fields) - 1):

@@ -11,11 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.protocols import Array
+from hybridflow.protocols import Array, Values
 from hybridflow.support import ranks
 from hybridflow.support.tensors import CachedArray
 
-_SMALL = 8  # Up to this size, a loop over columns beats a matrix product.
+SMALL_BLOCK = 8  # Up to this size, a loop over columns beats a matrix product.
 
 
 def compact(matrices: Array) -> Array:
@@ -51,7 +51,7 @@ def chained(*matrices: Array) -> Array:
 
 
 def product(left: Array, right: Array) -> Array:
-    if left.shape[-1] > _SMALL:
+    if left.shape[-1] > SMALL_BLOCK:
         return chained(left, right)
     result: Array = left[..., :1] * right[..., :1, :]
     for k in range(1, left.shape[-1]):
@@ -67,7 +67,9 @@ def phi_functions(z: Array, highest: int) -> list[Array]:
     identity = np.eye(z.shape[-1])
     doublings = max(0, math.ceil(math.log2(max(16 * ranks.largest(abs(z).sum(-1)), 1))))
     # With the modes innermost in memory, the products run along long rows.
-    z = np.asarray(z if z.imag.any() else z.real, order="F" if len(identity) <= _SMALL else "C")
+    z = np.asarray(
+        z if z.imag.any() else z.real, order="F" if len(identity) <= SMALL_BLOCK else "C"
+    )
     z = z / 2**doublings
     series = np.zeros_like(z) + identity / math.factorial(highest + 9)
     phis = {}
@@ -98,21 +100,30 @@ def apply_columns(columns: Sequence[Tensor], modes: Tensor, plus: Tensor | None 
 
 
 class ModeMatrix:
-    """A block-form array, as a function of coefficients `(batch, channel, *modes)`."""
+    """A block-form array, as a function of coefficients `(batch, channel, *modes)`.
+
+    Small blocks also take the coefficients as a NumPy array.
+    """
 
     def __init__(self, blocks: Array) -> None:
         rows = blocks.reshape(*blocks.shape[:-3], math.prod(blocks.shape[-3:-1]), blocks.shape[-1])
         self._dense = (
             CachedArray(rows.swapaxes(-1, -2) + 0j)
-            if rows.ndim == 3 and rows.shape[-1] > _SMALL
+            if rows.ndim == 3 and rows.shape[-1] > SMALL_BLOCK
             else None
         )
         if self._dense is None:
             self._columns = [
-                CachedArray(column + 0j) for column in np.moveaxis(rows, (-1, -2), (0, 1))
+                CachedArray(column[None] + 0j) for column in np.moveaxis(rows, (-1, -2), (0, 1))
             ]
 
-    def __call__(self, modes: Tensor, plus: Tensor | None = None) -> Tensor:
+    def __call__(self, modes: Values, plus: Values | None = None) -> Values:
+        if isinstance(modes, np.ndarray):
+            columns = self._columns
+            total: Array = columns[0].beside(modes) * (modes[:, :1] if len(columns) > 1 else modes)
+            for place in range(1, len(columns)):
+                total += columns[place].beside(modes) * modes[:, place : place + 1]
+            return total if plus is None else total + plus
         if self._dense is not None:
             result = torch.bmm(
                 modes.permute(2, 0, 1).contiguous(), self._dense.like(modes)

@@ -8,7 +8,7 @@ from tqdm import tqdm
 from hybridflow.support import ranks
 
 
-def progress_bar(label: str, total: int, shown: bool, unit: str = "step") -> Any:
+def progress_bar(label: str, total: int | None, shown: bool, unit: str = "step") -> Any:
     return tqdm(
         desc=label,
         total=total,
@@ -16,5 +16,7 @@ def progress_bar(label: str, total: int, shown: bool, unit: str = "step") -> Any
         disable=not (shown and ranks.leads()),
         mininterval=0.2 if sys.stderr.isatty() else 20,
         maxinterval=60,
-        bar_format="{desc}: {percentage:3.0f}%|{bar:20}| {elapsed}<{remaining}{postfix}",
+        bar_format="{desc}: {n} {unit}, {elapsed}"
+        if total is None
+        else "{desc}: {percentage:3.0f}%|{bar:20}| {elapsed}<{remaining}{postfix}",
     )

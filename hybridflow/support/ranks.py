@@ -114,6 +114,8 @@ def box(points: Sequence[int], cuts: Points | None = None) -> tuple[slice, ...]:
 
 
 def shape(points: Sequence[int], cuts: Points | None = None) -> Points:
+    if not several():
+        return tuple(points)
     return tuple(part.stop - part.start for part in box(points, cuts))
 
 

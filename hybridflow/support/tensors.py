@@ -15,6 +15,16 @@ class CachedArray:
     def __init__(self, array: Any) -> None:
         self.array = np.array(array, order="C")
         self._copies: dict[tuple[torch.dtype, torch.device], Tensor] = {}
+        self._arrays: dict[Any, Any] = {}
+
+    def beside(self, other: Any) -> Any:
+        """As `like`, for a NumPy array or a tensor."""
+        if type(other) is not np.ndarray:
+            return self.like(other)
+        if (found := self._arrays.get(other.dtype)) is None:
+            like = torch.from_numpy(np.zeros(0, other.dtype))
+            found = self._arrays[other.dtype] = self.like(like).numpy()
+        return found
 
     def like(self, other: Tensor) -> Tensor:
         key = (other.dtype, other.device)

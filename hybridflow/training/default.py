@@ -18,7 +18,7 @@ from hybridflow.hybrid.correctors import ScaledCorrector
 from hybridflow.hybrid.stepper import Stepper
 from hybridflow.support.abilities import fused
 from hybridflow.support.tensors import rms
-from hybridflow.training.perturbations import Perturbations
+from hybridflow.training.perturbations import Perturbations, foreseen_growth
 from hybridflow.training.probing import tune_damping
 from hybridflow.training.selection import MEMORY, Judge
 
@@ -57,7 +57,10 @@ class DefaultLearner:
         return optimiser
 
     def use_window(self, states: Tensor, left: list[int]) -> None:
-        self._vary, self._left = Perturbations(self.stepper, states), left
+        growth = 1.0
+        if self.corrector.design.steered:
+            growth = foreseen_growth(self.stepper, states, left, self.judge.horizon)
+        self._vary, self._left = Perturbations(self.stepper, states, growth), left
 
     def _start(self, random: np.random.Generator) -> tuple[Tensor, int]:
         """A perturbed state, and how many steps to take from it. None leaves the window."""

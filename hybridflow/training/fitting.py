@@ -23,7 +23,7 @@ from hybridflow.training.default import DefaultLearner
 from hybridflow.training.diagnosis import diagnose
 from hybridflow.training.loop import MARKS, Learner, Loop, Record
 from hybridflow.training.paper import PaperLearner
-from hybridflow.training.probing import Prober, probing_seconds
+from hybridflow.training.probing import Prober, default_design, probing_seconds
 from hybridflow.training.selection import Judge, Survey, window_states
 
 
@@ -54,6 +54,7 @@ class Task:
     settings: Settings
     module: Corrector | None = None
     tests: Sequence[TestFunctions] | None = None
+    design: Design | None = None  # in place of the probes' choice
 
 
 class Fitting:
@@ -81,7 +82,7 @@ class Fitting:
                     self._begin(started, bar.update)
             else:
                 self._resume(resumed)
-            self.loop.run(self._judge, lambda: save(self._state), self._shown)
+            self.loop.run(self._judge, self._hopeless, lambda: save(self._state), self._shown)
         self.report |= cast(Report, dataclasses.asdict(self.loop.record))
         self.report["design"] = None if self.best is None else self.best["design"]
         if self.best is None:
@@ -105,11 +106,10 @@ class Fitting:
             return AnchoredLearner(stepper, self.judge, self.task.window, self.settings.unroll or 4)
         return PaperLearner(stepper, self.settings.unroll or 2, self.task.tests)
 
-    def _design(self, width: int, depth: int, dilation: int = 1) -> Design:
-        given = self.settings
-        depth = depth if given.blocks is None else given.blocks
-        points = self.base.space.points
-        return Design(given.recipe, points, given.width or width, depth, given.dilation or dilation)
+    def _sized(self, design: Design) -> Design:
+        """With the sizes that the user has set."""
+        sizes = {name: getattr(self.settings, name) for name in ("width", "blocks", "dilation")}
+        return dataclasses.replace(design, **{k: n for k, n in sizes.items() if n is not None})
 
     @torch.no_grad()
     def _begin(self, started: float, advance: Callable[[], object]) -> None:
@@ -133,20 +133,25 @@ class Fitting:
         self.report |= {"prior_residual": largest, "warnings": diagnosis.warnings(horizon)}
         self.report |= {"prior_score": score, "score": score, "selected": "prior"}
         if self._probes:
-            prober = Prober(self.judge, self._design(32, 2), score)
+            given = self.task.design
+            design = self._sized(given or default_design(base.space.points, settings.defect))
+            prober = Prober(self.judge, design, score)
             deadline = started + probing_seconds(settings.limits()[1])
-            found, stepper = prober.choose(settings.defect, deadline)
+            found, stepper = prober.take() if given else prober.choose(settings.defect, deadline)
             self.report["probes"] = prober.log
             if found < score:
                 self._keep(stepper, found, "numerical correction")
         elif self.task.module is None and not self.task.tests:
-            design = dataclasses.replace(self._design(16, 2, 3), anchored=True)
+            design = self._sized(
+                Design(settings.recipe, base.space.points, 16, 2, 3, anchored=True)
+            )
             corrector = build_corrector(base.space, design, base.prior, base.tau)
             stepper = base.using(corrector.to(self.initial.device))
         else:
             module = self.task.module
             if module is None:
-                module = build_corrector(base.space, self._design(16, 2), base.prior, base.tau)
+                design = self._sized(Design(settings.recipe, base.space.points, 16, 2))
+                module = build_corrector(base.space, design, base.prior, base.tau)
             scale = self.initial.new_ones(self.initial.shape[1], *[1] * len(base.space.points))
             stepper = base.using(module.to(self.initial.device), scale)
         self.report["numerical_score"] = self.report["score"]
@@ -195,6 +200,13 @@ class Fitting:
         """The window's states come from the model's own rollout."""
         initial = self._draw(self.loop.record.marks_passed)
         self._use_window(*window_states(self.loop.learner.stepper, initial, self.task.window))
+
+    def _hopeless(self) -> bool:
+        """Whether the network adds next to nothing to a defect. Without one it may yet."""
+        numerical, design = self.report["numerical_score"], self.best and self.best["design"]
+        return bool(
+            numerical and design and design["defect"] and self.report["score"] > numerical / 1.05
+        )
 
     @torch.no_grad()
     def _judge(self, final: bool) -> float:

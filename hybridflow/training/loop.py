@@ -21,6 +21,8 @@ from hybridflow.support.progress import progress_bar
 STRETCH = 250
 # The shares of the training after which the model is judged.
 MARKS = (0.5, 1.0)
+# After so many updates, a training that has gained nothing yet may be given up.
+PATIENCE = 500
 
 
 class Learner(Protocol):
@@ -132,7 +134,20 @@ class Loop:
             self.restore(good)
             record.setbacks += 1
 
-    def run(self, judge: Callable[[bool], float], save: Callable[[], None], shown: bool) -> None:
+    def _judge(self, judge: Callable[[bool], float], final: bool) -> None:
+        record, before = self.record, ranks.clock()
+        if record.iterations:
+            score = finite_or_none(judge(final))
+            record.checkpoints.append(Mark(iteration=record.iterations, score=score))
+        record.judging_seconds = ranks.clock() - before
+
+    def run(
+        self,
+        judge: Callable[[bool], float],
+        hopeless: Callable[[], bool],
+        save: Callable[[], None],
+        shown: bool,
+    ) -> None:
         """Trains to the end. Calls `judge(final)` at each mark, and `save` after each stretch."""
         record = self.record
         self._progress()
@@ -147,13 +162,13 @@ class Loop:
                 if self._progress() < MARKS[record.marks_passed]:
                     self._stretch(MARKS[record.marks_passed], show)
                 passed = sum(self._progress() >= mark for mark in MARKS)
-                if passed > record.marks_passed:
-                    record.marks_passed, before = passed, ranks.clock()
-                    if record.iterations:
-                        score = judge(passed == len(MARKS))
-                        entry = Mark(iteration=record.iterations, score=finite_or_none(score))
-                        record.checkpoints.append(entry)
-                    record.judging_seconds = ranks.clock() - before
+                # In a long training, the first mark would come too late to save much.
+                early = not record.checkpoints and record.iterations >= PATIENCE
+                if passed > record.marks_passed or (early and self._progress() < 0.3):
+                    record.marks_passed = max(passed, record.marks_passed)
+                    self._judge(judge, passed == len(MARKS))
+                    if passed < len(MARKS) and record.iterations >= PATIENCE and hopeless():
+                        record.marks_passed = len(MARKS)
                 self._progress()
                 save()
             bar.update(100 - bar.n)

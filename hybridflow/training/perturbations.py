@@ -14,6 +14,7 @@ from hybridflow.support import blocks, ranks
 from hybridflow.support.channels import channel_slices, medians
 from hybridflow.support.tensors import grid_mean, rms
 
+MOST_GROWTH = 8
 Symmetry = Callable[[Tensor], Tensor]
 
 
@@ -46,12 +47,25 @@ def _candidates(space: Space) -> list[Symmetry]:
     return [*map(flip, range(dimension)), *swaps, torch.neg]
 
 
-class Perturbations:
-    """Random variations of `states`, which are on the grid of `stepper`."""
+def foreseen_growth(stepper: Stepper, states: Tensor, left: list[int], horizon: int) -> float:
+    """Of the largest amplitude by the horizon, at the rate of the window's second half."""
+    window, scales = max(left), stepper.field_scales
+    if scales is None or window < 4:
+        return 1
+    away = ((states - medians(states)) / scales).abs().flatten(1).cpu()
+    peaks, late = ranks.largest(away, 1), 2 * np.array(left) < window
+    if not late.any() or not peaks[~late].max() < peaks[late].max() / 1.2:
+        return 1
+    rate = math.log(peaks[late].max() / max(peaks[~late].max(), 1e-30)) / (window / 2)
+    return math.exp(min(rate * (horizon - window), math.log(MOST_GROWTH)))
 
-    def __init__(self, stepper: Stepper, states: Tensor) -> None:
+
+class Perturbations:
+    """Random variations of `states`, which are on the grid of `stepper`, and may yet grow."""
+
+    def __init__(self, stepper: Stepper, states: Tensor, growth: float = 1) -> None:
         space = self.space = stepper.space
-        self.states = states
+        self.states, self.growth = states, growth
         self.dims = tuple(range(2, states.ndim))
         self.level = medians(states)
         self.sizes = stepper.sizes(states - self.level)
@@ -145,6 +159,8 @@ class Perturbations:
             state = state + self._between(0.1, 1) * self.taper * (other - grid_mean(other))
         if chance() < 0.3:
             state = state + (self._between(0.2, 1.5) - 1) * self.taper * (state - self.level)
+        if self.growth > 1 and chance() < 0.6:
+            state = state + (self._between(1, self.growth) - 1) * self.taper * (state - self.level)
         for _ in range(2):
             if chance() < 0.5:
                 octave = int(self.random.integers(0, 6))

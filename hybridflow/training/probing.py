@@ -23,6 +23,12 @@ DAMPINGS = (0.0, 0.5, 2.0, 6.0, 20.0, 80.0, 320.0)
 _CONTRACTION = 0.3
 
 
+def default_design(points: Points, defect: bool = True) -> Design:
+    """Beside the defect a narrow network does as well. In 1-D a wide one costs no more."""
+    width = {1: 32, 2: 16, 3: 24}[len(points)] if defect else 32
+    return Design("default", points, width, 2, steered=True)
+
+
 def probing_seconds(budget: float) -> float:
     """A short budget gives most of itself: a finer working grid gains more than a few updates."""
     return max(0.3 * budget, min(2 / 3 * budget, 40))
@@ -65,6 +71,18 @@ def fit_linear_path(stepper: Stepper, corrector: DefaultCorrector, state: Tensor
     matrices *= (unit.view(1, -1) / unit.view(-1, 1)).cpu()
     corrector.matrices.copy_(torch.view_as_real(matrices.movedim((-2, -1), (0, 1))))
     corrector.offset.copy_(-(errors[0] + corrector.numerical(states[:1], stepped[:1])[0]))
+
+
+def contraction(stepper: Stepper, state: Tensor) -> float:
+    """How far the residual's derivative is from the identity, for noise on the stepper's grid."""
+    stepper, residual = stepper.using(None), stepper.residual()
+    state = stepper.space.resample(state[:1].double(), stepper.space.points)
+    after = stepper(state)
+    # Each field counts in units of its own change, whatever units the user chose.
+    unit = stepper.sizes(after - state)
+    moved = stepper.project(after + 1e-4 * unit * white_noise(state), state)
+    change = residual(state, moved) - residual(state, after)
+    return float(rms((change - (moved - after)) / unit) / rms((moved - after) / unit))
 
 
 class Prober:
@@ -114,22 +132,10 @@ class Prober:
         self.log.append(Probe(points=points, defect=True, linear=False, score=verdict.score))
         return verdict, still
 
-    def _contraction(self, points: Points) -> float:
-        """How far the residual's derivative is from the identity, for noise on this grid."""
-        space = self.target.space.coarsened(points)
-        stepper = self.target.on(space).using(None)
-        residual = stepper.residual()
-        state = space.resample(self.judge.initial[:1].double(), points)
-        after = stepper(state)
-        # Each field counts in units of its own change, whatever units the user chose.
-        unit = stepper.sizes(after - state)
-        moved = stepper.project(after + 1e-4 * unit * white_noise(state), state)
-        change = residual(state, moved) - residual(state, after)
-        return float(rms((change - (moved - after)) / unit) / rms((moved - after) / unit))
-
     def _first_ratio(self) -> float:
         """Twice the prior's grid, unless the flow crosses too many of its cells in one step."""
-        if self._contraction(self.grids[2]) <= _CONTRACTION:
+        doubled = self.target.on(self.target.space.coarsened(self.grids[2]))
+        if contraction(doubled, self.judge.initial) <= _CONTRACTION:
             return 2
         space, state = self.target.space, self.judge.initial
         for _ in range(2):
@@ -139,6 +145,11 @@ class Prober:
         # On its own grid, a prior can only be helped with the modes that it keeps.
         norm = self.target.norm
         return 1 if norm(resolved).mean() > 0.7 * norm(error).mean() else 1.5
+
+    def take(self) -> tuple[float, Stepper]:
+        """The design as it was given, and its score."""
+        verdict, stepper = self._probe(self.design.points, self.prior_score, self.design.defect)
+        return verdict.score, stepper
 
     def choose(self, use_defect: bool, deadline: float) -> tuple[float, Stepper]:
         """The best design with its network off, on its working grid, and its score."""

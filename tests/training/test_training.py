@@ -10,11 +10,10 @@ import hybridflow as hf
 from helpers import errors_after_window, line, size, small_case
 from hybridflow import cases
 from hybridflow.backends import FiniteDifferencePrior, SpectralPrior
+from hybridflow.training import probing
 from hybridflow.training.anchored import AnchoredLearner
 from hybridflow.training.default import DefaultLearner
 from hybridflow.training.perturbations import Perturbations
-from hybridflow.training.probing import Prober
-from hybridflow.training.selection import Judge
 
 pytestmark = [
     pytest.mark.slow,
@@ -237,6 +236,7 @@ def test_the_working_grid_does_not_depend_on_the_units_of_a_field():
         )
         model = hf.Hybrid(SpectralPrior(problem, 16, 1), 0.05)
         torch.manual_seed(0)
-        return Prober(Judge(scaled(model), model.parts.states(), 1), None, 0)._contraction((32,))
+        stepper = scaled(model)
+        return probing.contraction(stepper.on(stepper.space.coarsened((32,))), model.parts.states())
 
     assert contraction(1e4) == pytest.approx(contraction(1), rel=1e-3)

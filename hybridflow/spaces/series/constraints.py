@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from hybridflow.equations.algebra import FUNCTIONS, where
-from hybridflow.protocols import Fields
+from hybridflow.protocols import Fields, Values
 from hybridflow.spaces.series.basis import Basis
 from hybridflow.spaces.series.dynamics import Dynamics
 from hybridflow.spaces.series.pencils import transformed
@@ -20,13 +20,15 @@ from hybridflow.support.tensors import grid_mean, is_finite, mean_from
 class AdmissibleModes:
     """Keeps the modes that meet the walls and the linear constraints, such as `div(u) = 0`."""
 
+    survives_resampling = True
+
     def __init__(self, dynamics: Dynamics) -> None:
         self.basis, identity = dynamics.basis, np.eye(dynamics.system.size)
         admissible = identity if dynamics.admissible is None else dynamics.admissible
         kept = self.basis.kept.array[..., None, None]
         self._excess = ModeMatrix(compact(identity - kept * admissible))
 
-    def excess(self, modes: Tensor) -> Tensor:
+    def excess(self, modes: Values) -> Values:
         return self._excess(modes)
 
     def __call__(self, state: Tensor, previous: Tensor, /) -> Tensor:

@@ -6,22 +6,33 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.equations.system import System, split_linear
+from hybridflow.equations.system import Linear, System, split_linear
 from hybridflow.errors import InputError
-from hybridflow.protocols import Array
+from hybridflow.protocols import Array, Values
 from hybridflow.spaces.series.basis import Basis
 from hybridflow.spaces.series.derived import Derived
 from hybridflow.spaces.series.products import Products
+from hybridflow.spaces.series.small import is_small
 from hybridflow.support import ranks
-from hybridflow.support.mode_matrices import ModeMatrix, compact, largest, pseudo_inverse
+from hybridflow.support.abilities import UNTUNED, Tuning
+from hybridflow.support.mode_matrices import (
+    SMALL_BLOCK,
+    ModeMatrix,
+    compact,
+    largest,
+    pseudo_inverse,
+)
 from hybridflow.support.tensors import CachedArray
 
 
 class Dynamics:
     """Derivatives are exact and products dealiased, or both are those of stencils of `accuracy`."""
 
-    def __init__(self, system: System, basis: Basis, accuracy: int | None = None) -> None:
+    def __init__(
+        self, system: System, basis: Basis, accuracy: int | None = None, tuning: Tuning = UNTUNED
+    ) -> None:
         self.system, self.basis, self.accuracy = system, basis, accuracy
+        self._dealias = tuning.dealias
         size = system.size
         whole = basis.assemble(system.linear, size + len(system.multipliers), accuracy)
         self._stiff, self._terms = whole[..., :size, :size], system.terms
@@ -33,6 +44,10 @@ class Dynamics:
             moved, self._terms = split_linear(system.terms, self.derived.linear)
             matrices = basis.assemble(moved, len(system.names), accuracy)[..., :size, :]
             self._stiff = self._stiff + matrices @ self.derived.response
+        self._balance = None
+        if tuning.split:
+            added = basis.assemble(map(Linear._make, tuning.split), size, accuracy)
+            self._stiff, self._balance = self._stiff + added, ModeMatrix(compact(added))
         # Takes a right-hand side to the time derivative that it causes.
         self._response: Array | None = None
         if system.mass:
@@ -75,7 +90,7 @@ class Dynamics:
     @functools.cached_property
     def _products(self) -> Products:
         rows = {row: self.system.signs(row) for row in range(self.system.size)}
-        return Products(self._terms, rows, self.basis, self.accuracy)
+        return Products(self._terms, rows, self.basis, self.accuracy, self._dealias)
 
     @functools.cached_property
     def _lift_forcing(self) -> CachedArray | None:
@@ -99,13 +114,26 @@ class Dynamics:
         derived = [] if self.derived is None else [self.derived(modes)[:, size + count :]]
         return torch.cat([modes, rest, *derived], 1)
 
-    def _right_side(self, modes: Tensor) -> Tensor:
-        if self._terms:
+    @functools.cached_property
+    def takes_numpy(self) -> bool:
+        """Whether `forcing` also takes a NumPy array, and is quicker with one."""
+        if self.derived is not None or self.system.size > SMALL_BLOCK:
+            return False
+        if not self._terms:
+            return is_small(self.basis, self.basis)
+        return bool(self._products.pointwise.jets) and is_small(self.basis, self._products.fine)
+
+    def _right_side(self, modes: Values) -> Values:
+        if isinstance(modes, np.ndarray):
+            result = self._products.in_numpy(modes) if self._terms else np.zeros_like(modes)
+        elif self._terms:
             result = self._products(modes if self.derived is None else self.derived(modes))
         else:
             result = torch.zeros_like(modes)
-        return result if self._lift_forcing is None else result + self._lift_forcing.like(modes)
+        if self._lift_forcing is not None:
+            result = result + self._lift_forcing.beside(modes)
+        return result if self._balance is None else self._balance(modes, result)
 
-    def forcing(self, modes: Tensor) -> Tensor:
+    def forcing(self, modes: Values) -> Values:
         result = self._right_side(modes)
         return result if self.respond is None else self.respond(result)

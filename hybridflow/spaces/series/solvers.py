@@ -2,33 +2,52 @@
 
 import functools
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from hybridflow.equations.system import as_term, merged
+from hybridflow.protocols import Values
 from hybridflow.spaces.exponential import Etdrk4
 from hybridflow.spaces.products import Pointwise
 from hybridflow.spaces.series.basis import Basis, padding_for, state_padding
 from hybridflow.spaces.series.constraints import AdmissibleModes
 from hybridflow.spaces.series.dynamics import Dynamics
+from hybridflow.spaces.series.small import SmallTransforms, on_host
 from hybridflow.spaces.series.stencils import Stencils
+from hybridflow.support.abilities import UNTUNED, Tuning
 
 
 class SpectralSolver:
-    def __init__(self, basis: Basis) -> None:
-        self._dynamics = Dynamics(basis.system, basis)
+    def __init__(self, basis: Basis, tuning: Tuning = UNTUNED) -> None:
+        self._dynamics = Dynamics(basis.system, basis, tuning=tuning)
         self._admissible = AdmissibleModes(self._dynamics)
         # One for the steps, and one for the check on their stability.
         self._stepper = functools.lru_cache(2)(functools.partial(Etdrk4, self._dynamics))
 
-    def __call__(self, state: Tensor, size: float, substeps: int) -> Tensor:
-        basis, stepper = self._dynamics.basis, self._stepper(size)
-        start = basis.encode(state)
-        modes = start - self._admissible.excess(start)
+    @functools.cached_property
+    def _small(self) -> SmallTransforms | None:
+        basis, system = self._dynamics.basis, self._dynamics.system
+        signs = [system.signs(channel) for channel in range(system.size)]
+        return SmallTransforms(basis, basis, signs) if self._dynamics.takes_numpy else None
+
+    def _change(self, start: Values, size: float, substeps: int) -> Values:
+        """Only the change makes the round trip, so the transforms' round-off does not build up."""
+        stepper, modes = self._stepper(size), start - self._admissible.excess(start)
         for _ in range(substeps):
             modes = stepper(modes)
-        # Only the change makes the round trip, so the FFT's round-off does not build up.
-        return state + basis.backward(modes - start)
+        change: Values = modes - start
+        return change
+
+    def __call__(self, state: Tensor, size: float, substeps: int) -> Tensor:
+        basis, small = self._dynamics.basis, self._small
+        if small is None or (values := on_host(state)) is None:
+            return state + basis.backward(self._change(basis.encode(state), size, substeps))
+        with np.errstate(all="ignore"):
+            start = small.modes(
+                values if basis.lift is None else values - basis.lift.beside(values)
+            )
+            return torch.from_numpy(values + small.values(self._change(start, size, substeps)))
 
 
 class DifferenceSolver:

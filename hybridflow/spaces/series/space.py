@@ -19,6 +19,7 @@ from hybridflow.spaces.products import Pointwise, varying
 from hybridflow.spaces.projections import ConservedMeans, Positivity, unit_phases
 from hybridflow.spaces.series.basis import Basis, mean_weight, state_padding
 from hybridflow.spaces.series.blueprint import blueprint
+from hybridflow.spaces.series.centring import centred_split
 from hybridflow.spaces.series.constraints import AdmissibleModes, breaches, conserved_channels
 from hybridflow.spaces.series.dynamics import Dynamics
 from hybridflow.spaces.series.flow import Defect, Residual, stabilised, waves_of
@@ -26,7 +27,7 @@ from hybridflow.spaces.series.mirror import signs_of
 from hybridflow.spaces.series.regrid import Regrid
 from hybridflow.spaces.series.solvers import DifferenceSolver, SpectralSolver
 from hybridflow.support import ranks
-from hybridflow.support.abilities import Advance, known_make
+from hybridflow.support.abilities import UNTUNED, Advance, Split, Tuning, known_make
 from hybridflow.support.channels import medians
 from hybridflow.support.mode_matrices import ModeMatrix, phi_functions
 from hybridflow.support.tensors import CachedArray, mean_from
@@ -226,8 +227,18 @@ class SeriesSpace:
         return list(breaches(self.modes(), state, self.state_fields, list(self.domain)))
 
     def spectral_solver(self, points: Points) -> Advance:
+        return self.tuned_solver(points, UNTUNED)
+
+    def tuned_solver(self, points: Points, tuning: Tuning) -> Advance:
         self._require_mirrored("spectral")
-        return SpectralSolver(self.basis(points))
+        return SpectralSolver(self.basis(points), tuning)
+
+    @property
+    def can_alias(self) -> bool:
+        return self.system.degree > 1
+
+    def split(self, states: Tensor) -> Split:
+        return centred_split(self.basis(ranks.points(states)), states.double().cpu())
 
     def difference_solver(self, points: Points, order: int) -> Advance:
         if order == 4:

@@ -1,0 +1,207 @@
+"""The command `run`."""
+
+import time
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from hybridflow import cases
+from hybridflow.backends.registry import text_problem
+from hybridflow.cli.shared import (
+    MODEL,
+    REPORT_VERSION,
+    case_model,
+    planned,
+    training_plan,
+    versions,
+    write_json,
+)
+from hybridflow.errors import InputError, suggest
+from hybridflow.evaluation.references import reference
+from hybridflow.evaluation.summary import summarise, summarise_plan
+from hybridflow.model import Hybrid
+from hybridflow.spaces.grid import label
+from hybridflow.storage.safe_writes import locked
+from hybridflow.support import ranks
+from hybridflow.support.channels import nearly_equal, without_phases
+from hybridflow.support.launch import echo, launched_ranks
+from hybridflow.support.numbers import finite_or_none
+from hybridflow.trajectory import Trajectory
+
+_CHECKPOINT = "checkpoint.safetensors"
+_RESULTS = (MODEL, _CHECKPOINT, "hybrid.h5", "prior.h5", "report.json")
+_FIGURES = ("fields.png", "error.png", "series.png", "animation.gif")
+
+
+class _Run:
+    def __init__(self, case: cases.Case, options: Namespace) -> None:
+        self.case, self.options = case, options
+        self.folder: Path = options.out or Path("runs") / case.name
+        self.timings: dict[str, float] = {}
+        if options.every < 1:
+            raise InputError(f"--every must be at least 1, not {options.every}.")
+        known = [*without_phases(case.problem.state_fields), *case.problem.outputs]
+        for name in options.fields or ():  # Now, and not after the training.
+            if name not in known:
+                raise InputError(f"There is no field or output {name!r}. {suggest(name, known)}")
+
+    def _earlier(self, needed: str) -> list[Path]:
+        """The results in the folder, if they may be resumed from the file `needed`, or replaced."""
+        folder, options = self.folder, self.options
+        if folder.is_file():
+            raise InputError(f"{folder} is a file. Give --out the name of a folder.")
+        found = [folder / name for name in (*_RESULTS, *_FIGURES) if (folder / name).exists()]
+        if found and not (options.resume or options.overwrite):
+            raise InputError(
+                f"{folder} holds results already. Use --resume to go on with them, --overwrite "
+                "to replace them, or another --out."
+            )
+        if options.resume and found and folder / needed not in found:
+            raise InputError(
+                f"{folder} has results but no {Path(needed).stem}, so it cannot be resumed."
+            )
+        return found
+
+    def _in_folder(self, model: Hybrid, needed: str, work: Callable[[], None]) -> None:
+        def clear() -> None:
+            for path in self._earlier(needed) if not self.options.resume else ():
+                path.unlink()
+
+        def alone() -> None:
+            ranks.first(lambda: self._earlier(needed))
+            with locked(self.folder / "report.json"):
+                ranks.first(clear)
+                work()
+
+        model.parts.team.run(alone)
+
+    def _rollout(self, model: Hybrid, name: str, **length: Any) -> Trajectory:
+        started = time.perf_counter()
+        run = model.rollout(
+            **length,
+            out=self.folder / f"{name}.h5",
+            every=self.options.every,
+            fields=self.options.fields,
+            estimate=True,
+            corrected=name == "hybrid",
+            resume=True,
+        )
+        self.timings[f"{name} rollout with estimate"] = time.perf_counter() - started
+        return run
+
+    def _report(self, model: Hybrid, runs: dict[str, Trajectory], **more: Any) -> None:
+        estimates = {
+            "estimated_error" if name == "hybrid" else f"{name}_estimated_error": list(
+                map(finite_or_none, run.estimated_error)
+            )
+            for name, run in runs.items()
+            if run.estimated_error is not None
+        }
+        report = {
+            "version": REPORT_VERSION,
+            "case": self.case.name,
+            **estimates,
+            "fallback_steps": runs["hybrid"].fallback_steps,
+            **more,
+            "settings": {
+                **model.parts.identity(),
+                **model.report.get("settings", {}),
+                "device": str(model.device),
+                "ranks": launched_ranks(),
+            },
+            "training": {key: value for key, value in model.report.items() if key != "plan"},
+            "versions": versions(),
+            "timings": self.timings,
+        }
+        ranks.first(lambda: write_json(self.folder / "report.json", report))
+
+    def trained(self) -> None:
+        case, folder = self.case, self.folder
+        model, plan = case_model(case, self.options), training_plan(case, self.options)
+        if plan.get("recipe") == "paper":
+            model.parts.need_whole_fields()
+
+        def work() -> None:
+            echo(
+                f"{case.name}: {label(model.prior.points)} prior, "
+                f"{label(case.problem.points)} target"
+            )
+            training = model.fit(**plan, checkpoint=folder / _CHECKPOINT, resume=True)
+            echo(f"Selected: {training['selected']}")
+            model.save(folder / MODEL, overwrite=True)
+            self.timings["training"] = training["seconds"]
+            runs = {
+                name: self._rollout(model, name, steps=case.steps) for name in ("hybrid", "prior")
+            }
+            exact = (
+                reference(model, case.steps, every=self.options.every)
+                if case.problem.exact
+                else None
+            )
+            means = summarise(
+                runs["hybrid"],
+                runs["prior"],
+                exact,
+                window=plan["window"],
+                folder=folder,
+                overwrite=True,
+            )
+            after = {name: finite_or_none(mean) for name, mean in means.items()}
+            self._report(model, runs, mean_rmse_after_window=after)
+
+        self._in_folder(model, _CHECKPOINT, work)
+
+    def _stored_plan(self) -> Hybrid:
+        path, problem = self.folder / MODEL, self.case.problem
+        model = Hybrid.load(path, device=self.options.device)
+        plan, stored = model.report.get("plan"), text_problem(model.prior)
+        assert stored is not None
+
+        def fits() -> bool:
+            first, second = ({**p.describe(), "discretisation": ""} for p in (stored, problem))
+            start = problem.initial_state()
+            return first == second and nearly_equal(
+                stored.initial_state(), start, 1e-3 * start.abs().max()
+            )
+
+        asked = self.case.until, self.options.tolerance
+        if not (
+            plan and (plan["until"], plan["tolerance"]) == asked and model.parts.team.run(fits)
+        ):
+            raise InputError(
+                f"{path} is not a plan for this case and tolerance, so it cannot be resumed. Use "
+                "--overwrite, or another --out."
+            )
+        echo(model)
+        return model
+
+    def planned(self) -> None:
+        """Earlier results go only once there is a plan."""
+        case, options = self.case, self.options
+        resumes = self._earlier(MODEL) and options.resume
+        model = self._stored_plan() if resumes else planned(case, options)
+        plan = model.report["plan"]
+
+        def work() -> None:
+            model.save(self.folder / MODEL, overwrite=True)
+            self.timings["planning"] = plan["planning_seconds"]
+            run = self._rollout(model, "hybrid", until=case.until)
+            exact = (
+                reference(model, until=case.until, every=options.every)
+                if case.problem.exact
+                else None
+            )
+            largest = summarise_plan(run, exact, model.kind, plan["tolerance"], self.folder)
+            errors = {name: finite_or_none(error) for name, error in largest.items()}
+            self._report(model, {"hybrid": run}, largest_rmse=errors, plan=plan)
+
+        self._in_folder(model, MODEL, work)
+
+
+def run(options: Namespace) -> None:
+    work = _Run(cases.load(options.case), options)
+    if options.tolerance is None:
+        work.trained()
+    else:
+        work.planned()

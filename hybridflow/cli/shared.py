@@ -1,0 +1,79 @@
+"""What the commands share: a case with its options, and reports."""
+
+import dataclasses
+import json
+import platform
+from argparse import Namespace
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from hybridflow import cases
+from hybridflow.errors import InputError
+from hybridflow.model import Hybrid
+from hybridflow.planning.planner import plan
+from hybridflow.settings import Settings
+from hybridflow.storage.safe_writes import atomic
+
+REPORT_VERSION = 1
+MODEL = "model.safetensors"
+
+
+def _given(**values: Any) -> dict[str, Any]:
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def case_model(case: cases.Case, options: Namespace) -> Hybrid:
+    for name in ("runs", "writes"):
+        if getattr(options, name, None) is not None:
+            raise InputError(f"--{name} is for a plan. Add --tolerance.")
+    prior = _given(
+        backend=options.backend,
+        points=options.prior_points,
+        substeps=options.substeps,
+        correcting=options.correcting,
+    )
+    return case.model(device=options.device, **prior)
+
+
+def _settings(case: cases.Case, options: Namespace) -> dict[str, Any]:
+    """The case's, with the command line's on top."""
+    names = (field.name for field in dataclasses.fields(Settings))
+    settings = case.training | _given(**{name: getattr(options, name, None) for name in names})
+    Settings.of(settings)
+    return settings
+
+
+def planned(case: cases.Case, options: Namespace) -> Hybrid:
+    """The case's own prior and time step play no part."""
+    for name in ("prior_points", "substeps", "window", "correcting"):
+        if getattr(options, name) is not None:
+            flag = f"--{name.replace('_', '-')}"
+            raise InputError(f"A plan chooses that itself. Drop {flag} or --tolerance.")
+    given = _given(runs=options.runs, writes=options.writes, device=options.device)
+    settings = _settings(case, options) | given
+    return plan(case.problem, case.until, options.tolerance, backend=options.backend, **settings)
+
+
+def training_plan(case: cases.Case, options: Namespace) -> dict[str, Any]:
+    """The arguments of `fit`."""
+    settings = _settings(case, options)
+    window = case.window if options.window is None else options.window
+    if not 1 <= window <= case.steps:
+        raise InputError(f"--window must be from 1 to the case's {case.steps} steps, not {window}.")
+    return {"window": window, "horizon": case.steps, **settings}
+
+
+def versions() -> dict[str, str]:
+    found = {"python": platform.python_version()}
+    for package in ("hybridflow", "torch", "numpy", "h5py", "dedalus", "mpi4py"):
+        try:
+            found[package] = metadata.version(package)
+        except metadata.PackageNotFoundError:
+            continue
+    return found
+
+
+def write_json(path: Path, content: Any) -> None:
+    with atomic(path) as scratch:
+        scratch.write_text(json.dumps(content, indent=1) + "\n")

@@ -1,0 +1,147 @@
+"""From a run that meets the tolerance to the quickest one near it that still does."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
+
+import torch
+
+from hybridflow.planning.convergence import Convergence
+from hybridflow.planning.grids import scaled
+from hybridflow.planning.trials import Setting, TooSlow, Trial
+from hybridflow.protocols import Points
+from hybridflow.support import ranks
+from hybridflow.support.abilities import exceeds_float32, tunable, turning
+
+Move = Callable[[Setting], Iterator[Setting]]  # what to try, until one is accepted
+
+
+class Savings:
+    """Changes one thing at a time, for as long as a quicker run can repay the search."""
+
+    def __init__(self, found: Convergence, tolerance: float, runs: int, deadline: float) -> None:
+        self.found, self.trials, self.tolerance = found, found.trials, tolerance
+        self._errors: dict[Setting, float] = {}
+        self._runs, self._deadline, self._started = runs, deadline, ranks.clock()
+        self.best = found.fine
+        for trial in list(self.trials.done.values()):
+            if bool(trial.setting.ratio) == bool(found.fine.setting.ratio):
+                self._consider(trial)
+
+    def error(self, trial: Trial) -> float:
+        if trial.setting not in self._errors:
+            self._errors[trial.setting] = float(self.found.errors(trial).max())
+        return self._errors[trial.setting]
+
+    def _consider(self, trial: Trial, lighter: bool = False) -> bool:
+        """A `lighter` run does less work for certain, whatever a short timing says."""
+        quicker = lighter or trial.seconds < 0.95 * self.best.seconds
+        fits = all(n <= m for n, m in zip(trial.setting.points, self.found.points))
+        if accepted := quicker and fits and self.error(trial) <= self.tolerance:
+            self.best = trial
+        return accepted
+
+    def _has_time(self) -> bool:
+        own = self._started + (1.5 + self._runs / 2) * self.best.seconds
+        return ranks.clock() < max(own, self._deadline)
+
+    def _try(self, move: Move) -> bool:
+        now = self.best.setting
+        for setting in move(now):
+            if setting == now or not self._has_time():
+                continue
+            same_kind = setting.on(now.points).taking(now.steps) == now
+            lighter = same_kind and _work(setting) < _work(now)
+            self.trials.limit = math.inf if lighter else 2 * self.best.seconds + 0.02
+            try:
+                if self._consider(self.trials.run(setting), lighter):
+                    return True
+            except TooSlow:
+                continue
+            finally:
+                self.trials.limit = math.inf
+        return False
+
+    def _on(self, setting: Setting, points: Points) -> Setting:
+        """In flux form the step follows the cells."""
+        other = setting.on(points)
+        if not self.trials.is_low_order:
+            return other
+        share = setting.steps / self.trials.fewest_steps(setting)
+        return other.taking(share * self.trials.fewest_steps(other))
+
+    def _scaled(self, setting: Setting, factors: float | list[float]) -> Setting:
+        return self._on(setting, scaled(self.trials, setting.points, factors))
+
+    def _single_precision(self, now: Setting) -> Iterator[Setting]:
+        if not exceeds_float32(self.trials.parts.problem):
+            yield dataclasses.replace(now, wide=False)
+
+    def _coarser(self, now: Setting) -> Iterator[Setting]:
+        if self.error(self.best) < 0.3 * self.tolerance:
+            yield self._scaled(now, 0.7)
+        yield self._scaled(now, 0.87)
+
+    def _coarser_along_one_axis(self, now: Setting) -> Iterator[Setting]:
+        axes = range(len(now.points))
+        for axis in axes if len(axes) > 1 else ():
+            yield self._scaled(now, [0.65 if other == axis else 1 for other in axes])
+
+    def _longer_steps(self, now: Setting) -> Iterator[Setting]:
+        # Past a Courant number of about one, a limiter lets a shock ring.
+        least = 0.55 * self.trials.fewest_steps(now) if self.trials.is_low_order else 1
+        for share in (0.5, 0.8) if self.error(self.best) < 0.6 * self.tolerance else (0.8,):
+            longer = now.taking(max(least, math.floor(share * now.steps)))
+            yield longer
+            if now.ratio and self.trials.is_ours and not self.trials.is_low_order:
+                substeps = math.ceil(now.substeps * now.steps / longer.steps)
+                yield dataclasses.replace(longer, substeps=substeps)
+
+    def _tuned(self, now: Setting) -> Iterator[Setting]:
+        space = tunable(self.trials.target)
+        if space is None or not self.trials.can_tune or now.ratio:
+            return
+        if now.tuning.dealias and space.can_alias:
+            aliased = dataclasses.replace(now, tuning=now.tuning._replace(dealias=False))
+            yield from (aliased, self._scaled(aliased, 1.12), self._scaled(aliased, 1.25))
+        if now.steps > 1 and (split := space.split(torch.cat(self.found.fine.states))):
+            centred = dataclasses.replace(now, tuning=now.tuning._replace(split=split))
+            yield centred.taking(math.floor(0.7 * now.steps))
+
+    def _other_hybrid(self, now: Setting) -> Iterator[Setting]:
+        if not now.ratio:
+            return
+        if self.trials.is_ours:
+            yield dataclasses.replace(now, ratio=now.ratio + 0.5)
+            yield dataclasses.replace(now, substeps=math.ceil(now.substeps / 2))
+        longer = now.taking(math.floor(0.6 * now.steps))
+        yield dataclasses.replace(longer, damping=2.0)
+        if turning(self.trials.target):
+            yield dataclasses.replace(longer, still=not now.still)
+
+    def _alone(self, now: Setting) -> Iterator[Setting]:
+        """The prior with no correction, on its own grid or on any up to the hybrid's finest."""
+        if not now.ratio:
+            return
+        plain = Setting(self.trials.prior_points(now), now.steps * now.substeps, now.wide)
+        yield plain
+        if self.trials.is_ours:
+            finer = plain.on(self.found.points)
+            yield from (finer, finer.taking(2 * finer.steps))
+
+    def run(self) -> Trial:
+        moves = [
+            self._single_precision,
+            self._alone,
+            self._tuned,
+            self._coarser,
+            self._longer_steps,
+        ]
+        moves += [self._other_hybrid, self._coarser_along_one_axis]
+        while self._has_time() and any([self._try(move) for move in moves]):  # noqa: C419
+            pass
+        return self.best
+
+
+def _work(setting: Setting) -> int:
+    return setting.steps * math.prod(setting.points)

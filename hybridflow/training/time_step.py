@@ -1,0 +1,62 @@
+"""A hybrid's number of steps, for a user who gives only an end time."""
+
+import dataclasses
+import math
+
+import torch
+from torch import Tensor
+
+from hybridflow.hybrid.assembly import Assembly
+from hybridflow.hybrid.stepper import Stepper
+from hybridflow.protocols import Prior
+from hybridflow.running.guard import Guard
+from hybridflow.running.stability import Watch
+from hybridflow.spaces.grid import refinements
+from hybridflow.training.diagnosis import diagnose
+from hybridflow.training.probing import contraction
+
+FEWEST_STEPS, MOST_STEPS, SAMPLES = 100, 6400, 5
+# Half of what the probes allow, so that they are free to choose a finer working grid.
+_CONTRACTION = 0.15
+
+
+def _samples(stepper: Stepper, initial: Tensor) -> list[Tensor]:
+    """Of the prior's own run, since a flow may start from rest."""
+    guard, found = Guard(Watch(stepper, stepper.scales_for(initial))), [initial]
+    size = FEWEST_STEPS // SAMPLES
+    for first in range(0, FEWEST_STEPS, size):
+        *_, (state, _) = guard.block(found[-1], first, size)
+        found.append(state)
+    return found
+
+
+def _residual_sees_error(stepper: Stepper, state: Tensor) -> bool:
+    found = diagnose(dataclasses.replace(stepper, field_scales=stepper.scales_for(state)), state)
+    return found.error <= found.round_off or found.time_floor < 0.1 * found.error
+
+
+def default_steps(prior: Prior, until: float) -> int:
+    """So many that the flow crosses under a working cell in each, and the residual holds."""
+    parts = Assembly(prior, until / FEWEST_STEPS, "cpu")
+
+    @torch.no_grad()
+    def work() -> int:
+        stepper, steps = parts.stepper, FEWEST_STEPS
+        working = refinements(prior.points, stepper.space.points)[2]
+        stepper = stepper.on(stepper.space.coarsened(working))
+        initial = stepper.space.resample(parts.states(), working)
+        states = _samples(stepper, stepper.project(initial, initial))
+        while steps < MOST_STEPS:
+            stepper = dataclasses.replace(stepper, tau=until / steps)
+            stepper = dataclasses.replace(
+                stepper, field_scales=stepper.scales_for(torch.cat(states))
+            )
+            excess = max(contraction(stepper, state) for state in states) / _CONTRACTION
+            if excess <= 1 and all(_residual_sees_error(stepper, x) for x in states[::SAMPLES]):
+                break
+            steps = 50 * math.ceil(
+                steps * (min(max(excess, 1.5), 4) if excess < math.inf else 4) / 50
+            )
+        return min(steps, MOST_STEPS)
+
+    return parts.team.run(work)
