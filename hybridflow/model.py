@@ -14,7 +14,7 @@ from hybridflow.hybrid.records import Report
 from hybridflow.protocols import Posed, Prior, Projection, TestFunctions, Transfer
 from hybridflow.running import planned
 from hybridflow.running.rollout import Options, write_rollout
-from hybridflow.running.schedule import schedule
+from hybridflow.running.schedule import schedule, steps_or_until
 from hybridflow.running.shocks import prepare_for_shocks
 from hybridflow.settings import Settings
 from hybridflow.spaces.grid import label
@@ -79,7 +79,7 @@ class Hybrid:
 
     @property
     def kind(self) -> str:
-        """ "hybrid", or "plain solver" if that is what a plan chose."""
+        """What a plan chose: "hybrid" or "plain solver". Any other model is a hybrid."""
         return "plain solver" if self.report.get("selected") == "plain solver" else "hybrid"
 
     def __repr__(self) -> str:
@@ -172,9 +172,10 @@ class Hybrid:
         parts.report = parts.team.run(work)
         return parts.report
 
+    @steps_or_until
     def rollout(
         self,
-        steps: int | None = None,
+        steps: int | None,
         *,
         until: float | None = None,
         initial: Any = None,

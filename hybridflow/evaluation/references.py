@@ -18,7 +18,7 @@ from hybridflow.hybrid.assembly import Assembly
 from hybridflow.model import Hybrid
 from hybridflow.protocols import Alone
 from hybridflow.running.rollout import Options, Rollout, write_rollout
-from hybridflow.running.schedule import schedule
+from hybridflow.running.schedule import schedule, steps_or_until
 from hybridflow.spaces.grid import nested_points
 from hybridflow.spaces.problem import Problem
 from hybridflow.storage.rollout_layout import Layout, Restart
@@ -28,9 +28,10 @@ from hybridflow.support.progress import progress_bar
 from hybridflow.trajectory import Trajectory, recorded
 
 
+@steps_or_until
 def reference(
     model: Hybrid,
-    steps: int | None = None,
+    steps: int | None,
     *,
     until: float | None = None,
     initial: Any = None,

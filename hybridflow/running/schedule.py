@@ -2,12 +2,29 @@
 
 import copy
 import dataclasses
+import functools
 import math
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 from hybridflow.errors import InputError, count, positive
 from hybridflow.hybrid.assembly import Assembly
 from hybridflow.hybrid.snapshots import revive, snapshot
 from hybridflow.support.abilities import substepped
+
+Result = TypeVar("Result")
+
+
+def steps_or_until(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Lets `until` stand in for the second argument, `steps`, which is otherwise required."""
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **options: Any) -> Result:
+        if len(arguments) < 2:
+            options.setdefault("steps", None)
+        return function(*arguments, **options)
+
+    return call
 
 
 def steps_to(until: float, tau: float) -> int:
