@@ -20,7 +20,7 @@ from hybridflow.hybrid.networks import (
 )
 from hybridflow.protocols import Operator, Points, Prior, Space
 from hybridflow.support import ranks
-from hybridflow.support.abilities import UNKNOWN, Known, modal, turning
+from hybridflow.support.abilities import UNKNOWN, FusedDefect, Known, fused_defect, modal, turning
 from hybridflow.support.channels import channel_count, own_channels
 from hybridflow.support.mode_matrices import apply_columns
 from hybridflow.support.padding import Padding, region
@@ -59,6 +59,7 @@ class Corrector(nn.Module):
 
     design: Design | None = None
     network_on = True
+    fused: FusedDefect | None = None
 
     def working_space(self) -> Space | None:
         """The grid that holds all that it produces, if that may be coarser than the target."""
@@ -210,6 +211,7 @@ class DefaultCorrector(ScaledCorrector):
         waves = turning(space) if design.still else None
         defect = waves.still_defect if waves else space.defect
         self._defect = defect(prior, tau) if design.defect else None
+        self.fused = fused_defect(self._defect)
         self._dampers: dict[float, Operator] = {}
         geometry = space.geometry()
         shape = len(space.points), groups * self.channels + geometry.shape[1], self.channels

@@ -149,7 +149,7 @@ class SteeredCNN(_FoldedCNN):
     def layers(self, x: Tensor) -> Iterator[Tensor]:
         gate = _channels_last(x[:, : self._steering])
         for values, gates in zip(self.filters, self.gates):
-            gate = gates(gate).tanh()
+            gate = 2 * torch.sigmoid(2 * gates(gate)) - 1  # tanh, which is slower on some CPUs
             yield (x := values(x) * gate)
             gate = _trim(gate, 1)
 

@@ -108,10 +108,15 @@ class Stepper:
 
     def look_ahead(self, state: Tensor) -> tuple[Tensor, Known]:
         """The prior's prediction, and what the corrector needs if that comes with it."""
-        if (space := fused(self.space)) and isinstance(self.transfer, SpaceTransfer):
-            needs = self.corrector.needs(self.space) if self.corrector else (False, False)
-            if found := space.predicted(self.prior, state, self.tau, *needs):
+        if isinstance(self.transfer, SpaceTransfer):
+            corrector, space = self.corrector, fused(self.space)
+            dropped, defect = corrector.needs(self.space) if corrector else (False, False)
+            if space and (found := space.predicted(self.prior, state, self.tau, dropped, defect)):
                 return found
+            if defect and corrector and corrector.fused:
+                return corrector.fused.with_prediction(
+                    lambda coarse: self.prior.step(coarse, self.tau), state, dropped
+                )
         coarse = self.transfer.restrict(state)
         return self.transfer.prolong(self.prior.step(coarse, self.tau)), UNKNOWN  # Eq. 8
 

@@ -85,6 +85,14 @@ class Fused(Protocol):
 
 
 @runtime_checkable
+class FusedDefect(Protocol):
+    """A defect that shares its transforms with the prior's step."""
+
+    def with_prediction(self, step: Operator, state: Tensor, dropped: bool) -> tuple[Tensor, Known]:
+        """Eq. 8 around the prior's `step`, the defect, and the `dropped` part if that is wanted."""
+
+
+@runtime_checkable
 class Advected(Protocol):
     def cells_crossed(self, state: Tensor, tau: float) -> float:
         """The Courant number of a step on the state's own grid."""
@@ -302,6 +310,10 @@ def team_for_blocks(prior: Prior) -> Team | None:
 
 def fused(space: Space) -> Fused | None:
     return cast(Fused, space) if hasattr(space, "predicted") else None  # quicker, for each step
+
+
+def fused_defect(defect: object) -> FusedDefect | None:
+    return defect if isinstance(defect, FusedDefect) else None
 
 
 def advected(space: Space) -> Advected | None:

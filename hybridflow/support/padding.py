@@ -26,6 +26,16 @@ class Edge:
     signs: tuple[tuple[int, int], ...] = ()
     values: tuple[tuple[float, float], ...] = ()
 
+    def sources(self, places: Array, size: int) -> Array:
+        """The cell inside that each place takes its value from."""
+        if self.kind == "periodic":
+            return places % size
+        if self.kind in ("mirror", "pole"):
+            places = np.where(places < size, places, np.maximum(2 * size - 1 - places, 0))
+        if self.kind != "open":
+            places = np.where(places < 0, -1 - places, places)
+        return places.clip(0, size - 1)
+
 
 class Padding:
     def __init__(self, edges: Sequence[Edge]) -> None:
@@ -66,17 +76,6 @@ class Padding:
                 field = torch.cat([before, field, after], axis + 2)
         return field
 
-    def _sources(self, axis: int, places: Array, size: int) -> Array:
-        """The cell inside that each place takes its value from."""
-        kind = self.edges[axis].kind
-        if kind == "periodic":
-            return places % size
-        if kind in ("mirror", "pole"):
-            places = np.where(places < size, places, np.maximum(2 * size - 1 - places, 0))
-        if kind != "open":
-            places = np.where(places < 0, -1 - places, places)
-        return places.clip(0, size - 1)
-
     def _ghosts(self, field: Tensor, axis: int, side: int, width: int) -> Tensor:
         dim, size = axis + 2, field.shape[axis + 2]
         if self.edges[axis].kind == "periodic" and width <= size:
@@ -84,7 +83,7 @@ class Padding:
         key = axis, side, width, size
         if key not in self._rows:
             places = np.arange(width) + (size if side else -width)
-            self._rows[key] = CachedArray(self._sources(axis, places, size))
+            self._rows[key] = CachedArray(self.edges[axis].sources(places, size))
         return field.index_select(dim, self._rows[key].like(field))
 
     def _with_halo(
@@ -98,7 +97,7 @@ class Padding:
             return np.arange(start - widths[0], stop + widths[1])
 
         field = blocks.take(
-            field, axis, (size, size), lambda *ends: self._sources(axis, places(*ends), size)
+            field, axis, (size, size), lambda *ends: self.edges[axis].sources(places(*ends), size)
         )
         if self.edges[axis].kind == "periodic":
             return field

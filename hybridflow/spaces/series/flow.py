@@ -6,13 +6,14 @@ from torch import Tensor
 
 from hybridflow.equations.algebra import coordinate, jets
 from hybridflow.equations.system import System
-from hybridflow.protocols import Array
+from hybridflow.protocols import Array, Operator
 from hybridflow.spaces.exponential import PhiFlow, with_bounds
 from hybridflow.spaces.residual import weak_residual
 from hybridflow.spaces.series.basis import Basis
 from hybridflow.spaces.series.derived import Derived
 from hybridflow.spaces.series.dynamics import Dynamics
 from hybridflow.support import ranks
+from hybridflow.support.abilities import Known
 from hybridflow.support.mode_matrices import ModeMatrix, largest, phi_functions
 
 
@@ -89,7 +90,28 @@ class Defect:
     def __call__(self, state: Tensor, predicted: Tensor) -> Tensor:
         fine, prior = self.fine.basis, self.prior
         start, change = fine.encode(state), fine.forward(predicted - state)
-        coarse_start, drift = prior.adopt(start, fine), prior.adopt(change, fine)
+        return self._of_modes(start, change, prior.adopt(start, fine), prior.adopt(change, fine))
+
+    def with_prediction(self, step: Operator, state: Tensor, dropped: bool) -> tuple[Tensor, Known]:
+        fine, prior = self.fine.basis, self.prior
+        start = fine.encode(state)
+        coarse_start = prior.adopt(start, fine)
+        same = fine.points == prior.points
+        coarse = state if same else prior.lifted(prior.backward(coarse_start))
+        drift = prior.forward(step(coarse) - coarse)
+        drift = drift if same else drift * prior.kept.like(drift)
+        lost = start - fine.adopt(coarse_start, prior)
+        change = fine.adopt(drift, prior) - lost
+        defect = self._of_modes(start, change, coarse_start, drift)
+        return state + fine.backward(change), Known(
+            fine.backward(lost) if dropped else None, defect
+        )
+
+    def _of_modes(
+        self, start: Tensor, change: Tensor, coarse_start: Tensor, drift: Tensor
+    ) -> Tensor:
+        """The state and the prior's change to it, on the fine grid and on the prior's."""
+        fine, prior = self.fine.basis, self.prior
         if self.coarse is not None:
             missed = drift
             if self.coarse.turns:

@@ -1,14 +1,16 @@
-"""Central finite differences, on the grid and as Fourier symbols."""
+"""Central finite differences: on the grid, as sparse matrices and as Fourier symbols."""
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import sympy
+from scipy import sparse
 from torch import Tensor
 
 from hybridflow.equations.algebra import Order
-from hybridflow.protocols import Array
+from hybridflow.protocols import Array, Points
 from hybridflow.support.padding import Padding
 
 
@@ -52,6 +54,22 @@ class Stencils:
                 result = self._along(result, axis, order[axis])
             results.append(result)
         return results
+
+    def matrix(self, order: Order, channel: int, points: Points) -> Any:
+        """One derivative of one flattened channel, without what its wall values add."""
+        factors = []
+        for size, derivative, spacing, edge in zip(points, order, self.spacing, self.padding.edges):
+            right = np.array(weights(derivative, self.accuracy)) / spacing**derivative
+            centre = 0 if derivative % 2 else -2 * right.sum() if derivative else 1
+            stencil = np.r_[(-1) ** derivative * right[::-1], centre, right]
+            places = np.arange(size)[:, None] + np.arange(-len(right), len(right) + 1)
+            low, high = edge.signs[channel] if edge.signs else (1, 1)
+            values = stencil * np.where(places < 0, low, np.where(places < size, 1, high))
+            columns = edge.sources(places, size).ravel()
+            rows = np.arange(size).repeat(len(stencil))
+            factors.append(sparse.csr_array((values.ravel(), (rows, columns)), (size, size)))
+            factors[-1].eliminate_zeros()
+        return functools.reduce(functools.partial(sparse.kron, format="csr"), factors)
 
     def _along(self, padded: Tensor, axis: int, derivative: int) -> Tensor:
         reach = self.reach[axis]
