@@ -44,7 +44,7 @@ lowest: | system
 
 .venv/full: .venv/base | system
 	@echo "Installing Dedalus (GPL-3.0), mpi4py and the development tools into .venv"
-	CC=mpicc $(PIP) install -c constraints.txt -e ".[dedalus,dev]"
+	CC=mpicc $(PIP) install -c constraints.txt -e ".[dedalus,py-pde,dev]"
 	touch $@
 
 system:

@@ -22,8 +22,8 @@ from hybridflow.backends.registry import plain_solver
 VARIANTS = {
     "default": ({}, {}),
     "seed1": ({}, {"seed": 1}),
-    "seed2": ({}, {"seed": 2}),
-    "no-defect": ({}, {"defect": False, "iterations": 3000}),
+    "seed2": ({}, {"seed": 4711}),
+    "no-defect": ({}, {"defect": False, "iterations": 3000, "seed": 4711}),
     "network-off": ({}, {"iterations": 0}),
     "identity": ({}, {"budget": 45}),
     "dedalus-64": ({"backend": "dedalus", "points": 64}, {}),
@@ -34,7 +34,7 @@ JOBS = [
     ("two_droplets", "dedalus-64"),
     ("double_shear_layer", "dedalus-32"),
     ("double_shear_layer", "dedalus-32-whole-run"),
-    *((name, "default") for name in SCRIPTS + CASE_FILES),
+    *((name, variant) for name in SCRIPTS + CASE_FILES for variant in ("default", "network-off")),
     *((name, variant) for name in PAPER_CASES[::-1] for variant in list(VARIANTS)[:6]),
 ]
 

@@ -61,7 +61,7 @@ def main_table():
 
 
 def seeds_table():
-    rows = [["Case", "Seeds 0, 1, 2", "Worst step, over the prior's error", "Training (s)"]]
+    rows = [["Case", "Seeds 0, 1, 4711", "Worst step, over the prior's error", "Training (s)"]]
     rows[0] += ["Chosen for seed 0", "Fallbacks: default, `--no-defect`"]
     for name in PAPER_CASES:
         prior, design = (
@@ -145,15 +145,18 @@ def free_energy(c):
 
 def examples_table():
     rows = [["Example", "Prior, target", "Window, steps", "Prior alone", "Hybrid", "Gain"]]
-    rows[0] += ["The network lowers the residual by", "Training (s)"]
+    rows[0] += ["Network off", "The network adds", "Updates", "Training (s)"]
     for name in CASE_FILES + SCRIPTS:
         found = result(name, "default")
         training = found["training"]
         prior, hybrid = (after(name, "default", label).mean() for label in ("prior", "hybrid"))
         grids = ", ".join("x".join(map(str, grid)) for grid in found["grids"])
-        adds = f"{times(training['numerical_score'] / training['score'])}x"
-        cells = [short(prior), short(hybrid), times(prior / hybrid)]
-        cells += [adds if training["selected"] == "network" else "not selected"]
+        off = after(name, "network-off").mean()
+        cells = [short(prior), short(hybrid), times(prior / hybrid), short(off)]
+        cells += [
+            f"{times(off / hybrid)}x" if training["selected"] == "network" else "not selected"
+        ]
+        cells += [training["iterations"]]
         steps = f"{found['window']}, {subject(name).steps}"
         rows.append([name, grids, steps, *cells, round(training["seconds"])])
     publish(PAGE, "examples", rows)

@@ -65,6 +65,15 @@ def reference(name: str) -> hf.Trajectory:
     return hf.Trajectory(path)
 
 
+def truth_at_writes(name: str, case: cases.Case) -> hf.Trajectory:
+    """A reference at a plan's ten writes. Its steps are the case's, and owe nothing to a plan."""
+    path, every = STORE / "references" / f"{name}-writes.h5", -(-case.steps // 10)
+    if not path.exists():
+        model = hf.Hybrid(case.model().prior, case.until / (10 * every))
+        hf.reference(model, 10 * every, every=every, progress=False).save(path)
+    return hf.Trajectory(path)
+
+
 def stored(key: str, compute: Callable[[], Any] | None = None) -> Any:
     """A result that is computed once, which is what makes a benchmark resumable."""
     path = STORE / f"{key}.json"

@@ -1,7 +1,7 @@
-"""Times one ETDRK4 step in float32 on a 256 x 256 product grid, ours and exponax's, jitted.
+"""Times one ETDRK4 step in float32, ours and exponax's, jitted, with the same retained modes.
 
-exponax keeps a 256 x 256 state and zeroes the modes that would alias. We keep only the others,
-and pad them to 256 x 256 for products. Prints JSON. speed.py runs it.
+exponax keeps the whole grid's modes and zeroes those that would alias. We keep only the others,
+and pad them to that grid for products. Prints JSON. speed.py runs it.
 """
 
 import json
@@ -14,48 +14,51 @@ import numpy as np
 import hybridflow as hf
 from hybridflow.backends import SpectralPrior
 
-STEP, REPEATS = 1e-5, 60
-PROBLEMS = {
-    "Cahn-Hilliard": (
-        "dt(u) + 1e-4*lap(lap(u)) + lap(u) = lap(u^3)",
-        "0.5*sin(2*pi*x)*cos(4*pi*y)",
-        127,
-        exponax.stepper.reaction.CahnHilliard(
-            2, 1.0, 256, STEP, diffusivity=1.0, gamma=1e-4, order=4
-        ),
-    ),
-    "Burgers": (
-        "dt(u) - 0.01*lap(u) = -u@grad(u)",
-        ["sin(2*pi*x)*cos(2*pi*y)", "cos(4*pi*x)"],
-        169,
-        exponax.stepper.Burgers(2, 1.0, 256, STEP, diffusivity=0.01, order=4),
-    ),
-}
+STEP, GRIDS = 1e-5, ((1, 256), (2, 32), (2, 256), (3, 64))
 
 
-def timed(step, state):
+def problems(dimension, size):
+    """Each equation, its initial state, the degree of its products, and exponax's stepper."""
+    names = "xyz"[:dimension]
+    waves = ["*".join(f"sin(2*pi*{x} + {k + 1})" for x in names) for k in range(dimension)]
+    burgers = exponax.stepper.Burgers(dimension, 1.0, size, STEP, diffusivity=0.01, order=4)
+    yield "Burgers", "dt(u) - 0.01*lap(u) = -u@grad(u)", waves, 2, burgers
+    phases = exponax.stepper.reaction.CahnHilliard(
+        dimension, 1.0, size, STEP, diffusivity=1.0, gamma=1e-4, order=4
+    )
+    equation = "dt(u) + 1e-4*lap(lap(u)) + lap(u) = lap(u^3)"
+    yield "Cahn-Hilliard", equation, f"0.3*{waves[0]}", 3, phases
+
+
+def timed(step, state, repeats):
     started = time.perf_counter()
-    for _ in range(REPEATS):
+    for _ in range(repeats):
         state = step(state)
     state = np.asarray(state)
-    return 1e3 * (time.perf_counter() - started) / REPEATS, state
+    return 1e3 * (time.perf_counter() - started) / repeats, state
 
 
-result = {}
-for name, (equation, initial, modes, stepper) in PROBLEMS.items():
+def contest(dimension, size, equation, initial, degree, stepper):
     kind = "scalar" if isinstance(initial, str) else "vector"
-    domain = dict.fromkeys("xy", hf.Axis((0, 1), 256))
+    domain = dict.fromkeys("xyz"[:dimension], hf.Axis((0, 1), size))
     problem = hf.Problem([equation], domain, {"u": kind}, initial={"u": initial})
-    # An even grid drops its Nyquist mode, which leaves an odd number.
-    prior, start = SpectralPrior(problem, modes + 1, 1), problem.initial_state().float()
+    prior = SpectralPrior(problem, 2 * (size // (degree + 1)), 1)
+    start, repeats = problem.initial_state().float(), 40 if size**dimension < 10**4 else 4
     contenders = (
-        (lambda u, p=prior: p.step(u, STEP), problem.space.resample(start, prior.points)),
-        (jax.jit(lambda u, s=stepper: s(u)), jax.numpy.asarray(start[0].numpy())),
+        (lambda u: prior.step(u, STEP), problem.space.resample(start, prior.points)),
+        (jax.jit(lambda u: stepper(u)), jax.numpy.asarray(start[0].numpy())),
     )
     # In turn, so that both meet the same moments of a shared machine.
-    rounds = [[timed(*contender) for contender in contenders] for _ in range(12)]
+    rounds = [[timed(*contender, repeats) for contender in contenders] for _ in range(12)]
     (ours, end), (theirs, their_end) = (min(runs, key=lambda r: r[0]) for runs in zip(*rounds))
     end = problem.space.resample(start.new_tensor(end), problem.points)[0].numpy()
     gap = np.linalg.norm(end - their_end) / np.linalg.norm(end - start[0].numpy())
-    result[name] = {"ours": ours, "exponax": theirs, "gap": float(gap)}
+    return {"ours": ours, "exponax": theirs, "gap": float(gap)}
+
+
+result = {
+    f"{name}, {size}{' ²³'[dimension - 1].strip()}": contest(dimension, size, *rest)
+    for dimension, size in GRIDS
+    for name, *rest in problems(dimension, size)
+}
 print(json.dumps(result))

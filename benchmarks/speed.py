@@ -1,12 +1,13 @@
-"""Measures the tables of docs/performance.md. Keep the machine idle.
+"""Measures most tables of docs/performance.md. Keep the machine idle.
 
-    python benchmarks/speed.py [overheads | exponax | CASE ...]
+    python benchmarks/speed.py [dedalus | around | default | exponax | overheads ...]
 
-The cases need the models of accuracy.py, and exponax needs `pip install '.[benchmarks]'`. Finished
-parts are kept in runs/benchmarks/speed.
+`default` and `overheads` need the models of accuracy.py, and `exponax` needs
+`pip install '.[benchmarks]'`. Finished parts are kept in runs/benchmarks/speed.
 """
 
 import dataclasses
+import functools
 import json
 import os
 import subprocess
@@ -16,36 +17,21 @@ import warnings
 
 import torch
 from accuracy import trained
-from common import (
-    FIGURES,
-    ROOT,
-    STORE,
-    publish,
-    reference,
-    short,
-    stored,
-    subject,
-    times,
-)
+from common import FIGURES, ROOT, publish, reference, short, stored, subject, times, truth_at_writes
+from plans import FILES
 
 import hybridflow as hf
-from hybridflow.evaluation.comparison import Comparison, Run, seconds_to_reach, verdict
+from hybridflow import cases
+from hybridflow.evaluation.comparison import Comparison, Run, frontier, seconds_to_reach
 from hybridflow.evaluation.work_precision import work_precision
 from hybridflow.figures import plots
 from hybridflow.running.rollout import Options, Rollout
 
 PAGE = "performance.md"
-TORCH = ("spectral", "finite-difference")
-# Each problem's rivals, and its hybrids that are set up for speed, by the multiple of the case's
-# tau that they take. These have a small network and a spectral prior of the given size, if any.
-CASES = {
-    "gaussian_mound": (("spectral", "dedalus"), 32, (1, 4)),
-    "two_droplets": (("spectral", "dedalus"), 64, (1, 13)),
-    "double_shear_layer": (("spectral", "dedalus"), None, ()),
-    "taylor_green_3d": (("spectral",), None, (5,)),
-    "pfhub_1a": (("spectral",), None, (5,)),
-    "sine_gordon": (("spectral",), 48, (5,)),
-}
+# The three nonlinear cases of the paper, and the tolerances of their plans.
+CASES = {"gaussian_mound": 1e-5, "two_droplets": 1e-3, "double_shear_layer": 1e-3}
+SMOOTH = [*CASES, "fitzhugh_nagumo"]
+ROUGH = ["layers_insulated", "dam_break", "shock_tube"]
 
 
 def script(name, *arguments, launcher=()):
@@ -74,7 +60,7 @@ def guard_cost(name):
 def overheads():
     def measure():
         sizes = ((256, 40), (256, 400), (1024, 40))
-        guards = {name: guard_cost(name) for name in list(CASES)[:3]}
+        guards = {name: guard_cost(name) for name in CASES}
         return {"guard": guards, "runs": [script("footprint.py", *size) for size in sizes]}
 
     found = stored("speed/overheads", measure)
@@ -101,81 +87,92 @@ def exponax():
     found = stored(
         "speed/exponax", lambda: script("exponax_step.py", launcher=["taskset", "-c", 0])
     )
-    rows = [["Equation", "Ours (ms)", "exponax (ms)", "Ours is faster by", "The results differ by"]]
+    rows = [
+        [
+            "Equation, grid of the products",
+            "Ours (ms)",
+            "exponax (ms)",
+            "Ours is faster by",
+            "The results differ by",
+        ]
+    ]
     for name, ms in found.items():
-        cells = [f"{ms['ours']:.1f}", f"{ms['exponax']:.1f}", f"{ms['exponax'] / ms['ours']:.2f}"]
+        cells = [f"{ms['ours']:.3g}", f"{ms['exponax']:.3g}", f"{ms['exponax'] / ms['ours']:.2f}"]
         rows.append([name, *cells, short(ms["gap"])])
     publish(PAGE, "exponax", rows)
 
 
-def lean(name, factor):
-    found, path = subject(name), STORE / "models" / f"{name}-lean{factor}.safetensors"
-    points = CASES[name][1]
-    model = found.model(backend="spectral", points=points) if points else found.model()
-    if path.exists():
-        return hf.Hybrid.load(path, model.prior)
-    model = hf.Hybrid(model.prior, factor * model.tau)
-    settings = {"iterations": 400, "budget": 60, "width": 16, "blocks": 1}
-    model.fit(found.window // factor, found.steps // factor, **settings, progress=False)
-    model.save(path)
-    return model
+def contest(comparison, backend, **options):
+    """The comparison's own run, and then those of a plain solver."""
+    rivals = list(comparison.rivals([backend], **options))
+    return [dataclasses.asdict(run) for run in comparison.retimed([comparison.hybrid], rivals)]
 
 
-def contest(name):
-    found, (backends, _, factors) = subject(name), CASES[name]
-    models = {"default": trained(name, "default")}
-    models |= {f"hybrid, lean, {factor} tau": lean(name, factor) for factor in factors}
-    comparison = Comparison(models["default"], found.window, found.steps, 4, reference(name))
-    hybrids = [comparison.hybrid, *(comparison.time_hybrid(models[k], k) for k in list(models)[1:])]
-    rivals = list(comparison.rivals(backends, min(run.error for run in hybrids)))
-    return {
-        "runs": [dataclasses.asdict(run) for run in comparison.retimed(hybrids, rivals)],
-        "reports": [model.report for model in models.values()],
+def contests(part, names, measure):
+    found = {
+        name: stored(f"speed/{part}-{name}", functools.partial(measure, name)) for name in names
     }
+    return {name: [Run(**run) for run in runs] for name, runs in found.items()}
 
 
-def against(hybrid, rivals, training):
-    """The ratio at equal error, and after how many rollouts the training has paid back."""
-    if not rivals:
-        return "-"
-    found = verdict(hybrid, rivals, training)
-    if found["ratio"] is None:
-        return f"**over {times(found['best_seconds'] / hybrid.seconds)}**"
-    back = found["rollouts_to_pay_back"]
-    return f"**{times(found['ratio'])}** ({back})" if back else times(found["ratio"])
+def publish_contests(part, panels, ours, rival):
+    rows = [
+        ["Problem", ours, "RMSE", "Seconds", f"{rival} (s)", "Its setting", "Its time over ours"]
+    ]
+    for name, (own, *rivals) in panels.items():
+        best, reached = frontier(rivals), seconds_to_reach(rivals, own.error)
+        other = next((run for run in best if run.error <= own.error), best[-1])
+        seconds, over = reached or other.seconds, "" if reached else "over "
+        cells = [own.setting, short(own.error), f"{own.seconds:.2g}", f"{over}{seconds:.2g}"]
+        setting = other.setting.partition(", dt")[0]
+        rows.append([name, *cells, setting, over + times(seconds / own.seconds)])
+    publish(PAGE, part, rows)
 
 
-def contests():
-    rows = [["Problem", "Hybrid", "Network", "Time points", "Training (s)", "RMSE", "Seconds"]]
-    rows[0] += ["Against Dedalus", "Against our solver"]
-    plain, panels = [["Problem", "At an RMSE of", "Faster than Dedalus by"]], {}
-    for name in CASES:
-        if not (found := stored(f"speed/{name}")):
-            continue
-        runs = panels[name] = [Run(**run) for run in found["runs"]]
-        rivals = [[run for run in runs if run.solver in group] for group in (("dedalus",), TORCH)]
-        for hybrid, report in zip(runs, found["reports"]):
-            used = "yes" if report["selected"] == "network" else "no"
-            cells = [used, (2 << report["halvings"]) + 1, round(report["seconds"])]
-            cells += [short(hybrid.error), f"{hybrid.seconds:.2g}"]
-            cells += [against(hybrid, rival, report["seconds"]) for rival in rivals]
-            rows.append([name, hybrid.solver.partition(", ")[2] or "default", *cells])
-        if all(rivals):
-            error = max(runs[0].error, *(min(run.error for run in rival) for rival in rivals))
-            slow, fast = (seconds_to_reach(rival, error) for rival in rivals)
-            plain.append([name, short(error), times(slow / fast)])
-    publish(PAGE, "hybrids", rows)
-    publish(PAGE, "plain", plain)
+def planned(name, tolerance, patience, backend=None):
+    case = cases.load(FILES[name])
+    model = hf.plan(case.problem, case.until, tolerance, backend=backend)
+    truth = truth_at_writes(name, case)
+    return Comparison(model, 0, round(case.until / model.tau), patience, truth)
+
+
+def dedalus():
+    panels = contests("dedalus", CASES, lambda n: contest(planned(n, CASES[n], 60), "dedalus"))
+    publish_contests("dedalus", panels, "The plan's grid", "Dedalus")
     plots.save(work_precision(panels), FIGURES / "work_precision.png")
+
+
+def around_differences(name):
+    """A smooth problem is planned for the error that the differences reach on the target grid."""
+    case = cases.load(FILES[name])
+    truth = truth_at_writes(name, case)
+    if name in ROUGH:  # Here a plan would take the plain solver.
+        model = case.model()
+        model.fit(case.window, case.steps, iterations=0, progress=False)
+        return contest(Comparison(model, 0, case.steps, 5, truth), "finite-difference")
+    fine = hf.backends.FiniteDifferencePrior(case.problem)
+    run = hf.Hybrid(fine, case.until / 10).rollout(10, progress=False)
+    error = max(((run.state(k) - truth.state(k)) ** 2).mean() ** 0.5 for k in range(11))
+    comparison = planned(name, float(error), 300, "finite-difference")
+    return contest(comparison, "finite-difference", schemes=[2])
+
+
+def around():
+    panels = contests("around", SMOOTH + ROUGH, around_differences)
+    publish_contests("around", panels, "The prior's grid", "Differences alone")
+
+
+def default():
+    def measure(name):
+        found, model = subject(name), trained(name, "default")
+        return contest(Comparison(model, found.window, found.steps, 2, reference(name)), "spectral")
+
+    publish_contests("default", contests("default", CASES, measure), "Prior", "Spectral alone")
 
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", hf.HybridflowWarning)
-    parts = {"overheads": overheads, "exponax": exponax}
-    for part in sys.argv[1:] or [*parts, *CASES]:
-        if part in parts:
-            parts[part]()
-        else:
-            stored(f"speed/{part}", lambda name=part: contest(name))
-            contests()
+    parts = {part.__name__: part for part in (dedalus, around, default, exponax, overheads)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()

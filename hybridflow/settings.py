@@ -25,7 +25,7 @@ BASELINES = (
 )
 BASELINE_BUDGET = 150.0
 RECIPES = ("default", "paper")
-DEFAULT_ITERATIONS = 1200
+DEFAULT_ITERATIONS = 2400
 DEFAULT_BUDGET = 240.0
 WRITES = 10  # of a plan
 LEAST_GAIN = 1.5  # over the prior, below which the user is warned

@@ -83,7 +83,8 @@ class Comparison:
         self.steps = steps - steps % self.stride
         self.first = min(window // self.stride, self.steps // self.stride - 1)
         truth = truth or reference(model, self.steps, every=self.stride, progress=False)
-        rows = np.searchsorted(truth.steps, range(self.stride, self.steps + 1, self.stride))
+        steps_out = np.arange(self.stride, self.steps + 1, self.stride)
+        rows = np.searchsorted(truth.times, steps_out * model.tau * (1 - 1e-9))
         self._truth = torch.cat([torch.from_numpy(truth.state(row)) for row in rows])
         self._blown_up = 1.5 * float(rms(self._truth).max())
         self._repeat: dict[Run, Callable[[], float]] = {}
@@ -92,7 +93,8 @@ class Comparison:
             self._coarse = tuple(max(4, 2 * round(n / 3)) for n in self._coarse)
         self.hybrid = self.time_hybrid(model, "plan" if "plan" in model.report else "hybrid")
 
-    def _run(self, solver: str, setting: str, states: _States, limit: float = math.inf) -> Run:
+    def timed(self, solver: str, setting: str, states: _States, limit: float = math.inf) -> Run:
+        """Any solver. `states` starts a run, which yields each output on the target grid."""
         run = Run(solver, setting, *self._measure(states, limit))
         self._repeat[run] = lambda: self._measure(states, math.inf)[1]
         return run
@@ -120,14 +122,17 @@ class Comparison:
                 if position.step % stride == 0:
                     yield rollout.on_target(position)
 
-        return self._run(name, label(model.prior.points), states)
+        setting = label(model.prior.points)
+        if "plan" in model.report and model.kind == "hybrid":
+            setting += f", corrected on {label(rollout.guard.stepper.space.points)}"
+        return self.timed(name, setting, states)
 
     def time_dedalus(self, scheme: str, points: Points, steps_per_tau: int) -> Run:
         """One setting, in place of a whole ladder."""
         states = self._solver_states(
             "dedalus", {"scheme": scheme}, points, steps_per_tau * self.stride
         )
-        return self._run(
+        return self.timed(
             "dedalus", f"{label(points)}, {scheme}, dt = {1 / steps_per_tau:.2g} tau", states
         )
 
@@ -175,7 +180,7 @@ class Comparison:
             words = [label(grids[grid]), *(f"{k} {v}" for k, v in scheme.items())]
             words.append(f"dt = {self.stride / substeps:.2g} tau")
             states = self._solver_states(backend, scheme, grids[grid], substeps)
-            run = self._run(backend, ", ".join(words), states, limit)
+            run = self.timed(backend, ", ".join(words), states, limit)
             if run.error == math.inf and run.seconds < limit / 2 and substeps < 2**14:
                 return stable(grid, 2 * substeps)
             return run, grid, substeps
@@ -194,15 +199,15 @@ class Comparison:
         self,
         backends: Sequence[str] = BACKENDS,
         goal: float | None = None,
-        schemes: Sequence[str] = (),
+        schemes: Sequence[str | int] = (),
     ) -> Iterator[Run]:
-        """`schemes` limits those of Dedalus."""
+        """`schemes` limits those of Dedalus, or the orders of the differences."""
         for backend in backends:
             found: list[Run] = []
             for scheme in _SCHEMES[backend]:
                 if scheme.get("dtype") == "float64" and self.model.dtype == torch.float32:
                     continue
-                if schemes and "scheme" in scheme and scheme["scheme"] not in schemes:
+                if schemes and backend != "spectral" and not {*scheme.values()} & {*schemes}:
                     continue
                 with (
                     contextlib.suppress(UnsupportedError),

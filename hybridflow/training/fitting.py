@@ -135,7 +135,7 @@ class Fitting:
         if self._probes:
             given = self.task.design
             design = self._sized(given or default_design(base.space.points, settings.defect))
-            prober = Prober(self.judge, design, score)
+            prober = Prober(self.judge, design, score, settings)
             deadline = started + probing_seconds(settings.limits()[1])
             found, stepper = prober.take() if given else prober.choose(settings.defect, deadline)
             self.report["probes"] = prober.log
@@ -205,7 +205,7 @@ class Fitting:
         """Whether the network adds next to nothing to a defect. Without one it may yet."""
         numerical, design = self.report["numerical_score"], self.best and self.best["design"]
         return bool(
-            numerical and design and design["defect"] and self.report["score"] > numerical / 1.05
+            numerical and design and design["defect"] and self.report["score"] > numerical / 1.02
         )
 
     @torch.no_grad()

@@ -1,6 +1,7 @@
 """Chooses the default corrector's working grid, defect, linear path and damping from residuals."""
 
 import dataclasses
+import math
 from typing import Any, cast
 
 import torch
@@ -10,6 +11,7 @@ from hybridflow.hybrid.correctors import DefaultCorrector, Design
 from hybridflow.hybrid.records import Probe
 from hybridflow.hybrid.stepper import Stepper
 from hybridflow.protocols import Points
+from hybridflow.settings import Settings
 from hybridflow.spaces.grid import refinements
 from hybridflow.support import ranks
 from hybridflow.support.abilities import fused, low_order, modal, suited, turning
@@ -24,8 +26,9 @@ _CONTRACTION = 0.3
 
 
 def default_design(points: Points, defect: bool = True) -> Design:
-    """Beside the defect a narrow network does as well. In 1-D a wide one costs no more."""
-    width = {1: 32, 2: 16, 3: 24}[len(points)] if defect else 32
+    """Beside the defect a narrow network will do. On a small grid a wide one costs little."""
+    narrow = defect and math.prod(points) > 2**13
+    width = (16 if len(points) < 3 else 24) if narrow else 32
     return Design("default", points, width, 2, steered=True)
 
 
@@ -88,8 +91,11 @@ def contraction(stepper: Stepper, state: Tensor) -> float:
 class Prober:
     """Each probe is a rollout to the horizon with the network off."""
 
-    def __init__(self, judge: Judge, design: Design, prior_score: float) -> None:
+    def __init__(
+        self, judge: Judge, design: Design, prior_score: float, settings: Settings
+    ) -> None:
         self.judge, self.design, self.prior_score = judge, design, prior_score
+        self._settings = settings
         self.target = judge.stepper
         space, coarse = self.target.space, self.target.prior.points
         self.grids = {
@@ -99,7 +105,8 @@ class Prober:
 
     def _build(self, points: Points, **choices: Any) -> Stepper:
         space, initial = self.target.space.coarsened(points), self.judge.initial
-        design = dataclasses.replace(self.design, points=points, **choices)
+        width = self._settings.width or default_design(points, self._settings.defect).width
+        design = dataclasses.replace(self.design, points=points, width=width, **choices)
         corrector = DefaultCorrector(space, design, self.target.prior, self.target.tau)
         corrector.to(initial.device).network_on = False
         stepper, state = self.target.on(space).using(None), space.resample(initial, points)
