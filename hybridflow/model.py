@@ -209,12 +209,12 @@ class Hybrid:
         """
         parts, steps, every = schedule(self.parts, steps, until, every)
         plan = self.report.get("plan")
-        own = initial is None and corrected and parts is self.parts
-        covered = planned.covers(plan, own, steps * parts.tau)
+        covered = planned.covers(plan, initial is None and corrected, steps * parts.tau)
         chosen = None if fields is None else (fields,) if isinstance(fields, str) else tuple(fields)
         if chosen == ():
             raise InputError("fields names nothing to write. Leave it out to write all.")
-        options = Options(every, estimate, guard, corrected, tile, chosen, covered)
+        rehearsed = covered and parts is self.parts  # Shorter steps are as good, but still watched.
+        options = Options(every, estimate, guard, corrected, tile, chosen, rehearsed)
         name = progress if isinstance(progress, str) else self.kind if corrected else "prior"
 
         def write(path: Path) -> None:

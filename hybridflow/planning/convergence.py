@@ -203,9 +203,11 @@ class Refinement:
         return True
 
     def _allowed_in_time(self, found: Convergence) -> Array:
-        """Steps are wasted far below the error in space. In chaos that goes write by write."""
+        """Steps are wasted far below the error in space. In chaos the early writes still count."""
         chaotic = found.in_space.max() > LOST * found.variation and self.level == self.top
-        in_space = found.in_space if chaotic else np.full_like(found.in_space, found.in_space.max())
+        if chaotic:
+            return np.where(found.in_space < self.tolerance, IN_TIME * self.tolerance, 1e150)
+        in_space = np.full_like(found.in_space, found.in_space.max())
         share = 0.3 if self.level == self.top else 1.0
         return np.maximum(IN_TIME * self.tolerance, share * in_space)
 
@@ -235,7 +237,7 @@ class Refinement:
                 self.level, self._last_in_time, self._stalls = self.level + 1, None, 0
             elif found.errors(found.fine).max() <= self.tolerance:
                 return found
-            elif not (self.setting.wide or self.trials.is_low_order):
+            elif self._may_be_round_off(found):
                 self._widen()
             elif found.in_space.max() < 0.8 * self.tolerance and self._add_steps(
                 found, np.full_like(allowed, 0.15 * self.tolerance)
@@ -243,6 +245,11 @@ class Refinement:
                 continue
             else:
                 return found
+
+    def _may_be_round_off(self, found: Convergence) -> bool:
+        size = found.variation + self.trials.size(self.trials.initial)
+        narrow = not (self.setting.wide or self.trials.is_low_order)
+        return narrow and bool(found.in_space[0] < 1e-4 * size)
 
     def _widen(self) -> None:
         self.setting = dataclasses.replace(self.setting, wide=True)

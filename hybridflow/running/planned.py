@@ -50,7 +50,7 @@ class TwinEstimate(Estimate):
 
 
 def covers(plan: Plan | None, own_state: bool, end: float) -> bool:
-    """Whether the plan has already run these very steps."""
+    """Whether the plan has already run from this state to this time."""
     return plan is not None and own_state and end <= plan["until"] * (1 + 1e-9)
 
 
