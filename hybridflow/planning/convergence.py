@@ -79,7 +79,7 @@ class Refinement:
         self.top, self.believed = len(self.grids) - 1, first_believed(trials, self.grids, tolerance)
         self.level = min(max(1, self.believed - 2), self.top)
         self.order = 2.0 if setting.ratio else 3.5  # in time
-        self._last_in_time: Array | None = None
+        self._last_in_time: tuple[int, Array] | None = None  # with its steps
         self._stalls = 0
         self._split_tried: set[int] = set()
 
@@ -192,13 +192,19 @@ class Refinement:
     def _add_steps(self, found: Convergence, allowed: Array) -> bool:
         """False once more steps have stopped helping, as at round-off."""
         first = int(np.argmax(found.in_time > allowed))
-        if (before := self._last_in_time) is not None:
-            self._stalls = self._stalls + 1 if found.in_time[first] > 0.8 * before[first] else 0
-        self._last_in_time = found.in_time
+        order = self.order
+        if self._last_in_time is not None:
+            steps, before = self._last_in_time
+            left = found.in_time[first] / (before[first] + 1e-150)
+            self._stalls = self._stalls + 1 if left > 0.8 else 0
+            if self.setting.ratio and steps < self.setting.steps:
+                # The prior's error in space gives a hybrid a term of first order in time.
+                order = np.clip(np.log(left) / np.log(steps / self.setting.steps), 1, order)
+        self._last_in_time = self.setting.steps, found.in_time
         if self._stalls > self.setting.wide or self.setting.steps > MOST_STEPS:
             return False
         excess = np.minimum(found.in_time, LOST * found.variation + allowed) / allowed
-        growth = np.clip((1.4 * excess.max()) ** (1 / self.order), 1.3, 4)
+        growth = np.clip((1.4 * excess.max()) ** (1 / order), 1.3, 4)
         self.setting = self.setting.taking(self.setting.steps * growth)
         return True
 

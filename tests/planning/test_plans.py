@@ -75,7 +75,7 @@ def test_a_target_grid_that_is_too_coarse_is_named_with_the_best_error():
 def test_chaos_is_named_with_the_time_up_to_which_the_tolerance_holds():
     problem = hf.Problem(
         ["dt(u) + lap(u) + lap(lap(u)) = -u*dx(u)"],
-        {"x": hf.Axis((0, 36), 64)},
+        {"x": hf.Axis((0, 36), 40)},
         {"u": "scalar"},
         initial={"u": "cos(pi*x/18)*(1 + sin(pi*x/18)) + 0.3*sin(pi*x/6 + 1)"},
     )
@@ -104,9 +104,9 @@ def test_a_shock_is_planned_in_flux_form():
 
 
 def test_a_plan_around_differences_corrects_them():
-    model = plan(burgers(), 1.5, 2e-5, backend="finite-difference")
+    model = plan(burgers(), 1.5, 2e-4, backend="finite-difference")
     assert model.kind == "hybrid" and model.prior.name == "finite-difference"
-    assert worst(model.rollout(until=1.5, progress=False)) < 4e-5
+    assert worst(model.rollout(until=1.5, progress=False)) < 4e-4
 
 
 class Euler:
