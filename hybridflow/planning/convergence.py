@@ -209,12 +209,15 @@ class Refinement:
         return True
 
     def _allowed_in_time(self, found: Convergence) -> Array:
-        """Steps are wasted far below the error in space. In chaos the early writes still count."""
-        chaotic = found.in_space.max() > LOST * found.variation and self.level == self.top
-        if chaotic:
-            return np.where(found.in_space < self.tolerance, IN_TIME * self.tolerance, 1e150)
-        in_space = np.full_like(found.in_space, found.in_space.max())
+        """Steps are wasted far below the error in space.
+
+        Where runs part, as in chaos, writes count up to the first that misses the tolerance.
+        """
         share = 0.3 if self.level == self.top else 1.0
+        in_space = np.full_like(found.in_space, found.in_space.max())
+        if found.in_space.max() > max(LOST * found.variation, self.tolerance):
+            in_space = found.in_space.copy()
+            in_space[np.argmax(in_space > self.tolerance) + 1 :] = 1e150
         return np.maximum(IN_TIME * self.tolerance, share * in_space)
 
     def run(self) -> Convergence:
