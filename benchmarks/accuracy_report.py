@@ -236,6 +236,30 @@ def figures():
         save(figure, FIGURES / f"{name}.png")
 
 
+def opening_picture():
+    """For the README: the shear layer's last vorticity, and its errors in time."""
+    name, titles = "double_shear_layer", ("The coarse solver alone", "The hybrid", "A reference")
+    found, figure = result(name, "default"), Figure((12, 3.1), layout="constrained")
+    *panels, curves = figure.subplots(1, 4, width_ratios=(1, 1, 1, 1.3))
+    states = [np.load(STORE / "models" / f"{name}-{label}.npy") for label in ("prior", "hybrid")]
+    curls = []
+    for state in (*states, reference(name).state(-1)):
+        (u, v), k = np.fft.fft2(state[0]), 1j * np.fft.fftfreq(state.shape[-1])
+        curls.append(np.fft.ifft2(k[:, None] * v - k * u).real)
+    top = abs(curls[-1]).max()
+    for axis, title, curl in zip(panels, titles, curls):
+        axis.imshow(curl.T, origin="lower", cmap="RdBu_r", vmin=-top, vmax=top)
+        axis.set(title=title, xticks=[], yticks=[])
+    for label, colour in (("prior", "C1"), ("hybrid", "C0")):
+        true, estimated = found[label]["rmse"], result(name, "estimates")[label]
+        curves.semilogy(range(1, len(true)), true[1:], colour, label=label.replace("prior", "alone"))
+        curves.semilogy(range(1, len(true)), estimated[1:], f"{colour}:")
+    curves.axvspan(0, found["window"], color="0.9", label="training window")
+    curves.set(title="RMSE, and its estimate (dotted)", xlabel="step")
+    curves.legend(loc="lower right")
+    save(figure, FIGURES / "opening.png")
+
+
 def report():
     for part in (
         main_table,
@@ -246,5 +270,6 @@ def report():
         examples_table,
         trust_table,
         figures,
+        opening_picture,
     ):
         part()

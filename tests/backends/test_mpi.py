@@ -2,6 +2,7 @@
 
 import importlib
 import itertools
+import json
 import subprocess
 import sys
 
@@ -95,6 +96,14 @@ def test_run_under_mpiexec(tmp_path):
     done = mpiexec(2, *run, "--backend", "dedalus", cwd=tmp_path)
     assert done.returncode == 0 and done.stdout.count("Mean RMSE") == 1, done.stderr
     assert len(hf.Trajectory(tmp_path / "runs" / "case" / "hybrid.h5")) == 13
+
+
+def test_a_plan_under_mpiexec(tmp_path):
+    (tmp_path / "case.toml").write_text(small_case_text("heat"))
+    done = mpiexec(2, "-m", "hybridflow", "run", "case.toml", "--tolerance", "1e-4", cwd=tmp_path)
+    assert done.returncode == 0 and done.stdout.count("A plain dedalus") == 1, done.stderr
+    report = json.loads((tmp_path / "runs" / "case" / "report.json").read_text())
+    assert max(report["largest_rmse"].values()) < 2e-4
 
 
 def test_the_cluster_example_runs_at_a_small_size(tmp_path):

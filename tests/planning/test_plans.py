@@ -1,4 +1,5 @@
 import json
+from functools import partialmethod
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import hybridflow as hf
 from helpers import example, line, own_line, size, small_case_text
 from hybridflow import cases
 from hybridflow.cli import main
+from hybridflow.evaluation.comparison import Comparison
 from hybridflow.planning import payback, search
 
 NU = 0.05
@@ -211,3 +213,11 @@ def test_the_commands_plan_resume_and_roll_out(until_only, capsys):
     assert "not a plan for this" in capsys.readouterr().err
     main(["rollout", "runs/heat/model.safetensors", "--until", "0.02", "--out", "part.h5"])
     assert hf.Trajectory("part.h5").times[-1] == pytest.approx(0.02)
+
+
+@pytest.mark.slow
+def test_compare_times_a_plan(until_only, monkeypatch):
+    monkeypatch.setattr(Comparison, "rivals", partialmethod(Comparison.rivals, ["spectral"]))
+    main(["compare", "heat.toml", "--tolerance", "1e-4"])
+    own, *rivals = json.loads((until_only.parent / "runs/heat-compare/compare.json").read_text())["runs"]
+    assert own["solver"] == "plan" and own["error"] < 1e-4 and rivals
