@@ -24,11 +24,8 @@ def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(plots, "FRAMES", 3)
     code = "\n".join(blocks(page, "python"))
-    if page.stem == "README":  # Its full size takes minutes.
-        code = code.replace("256", "96").replace("horizon=200", "iterations=2, horizon=20")
-        code = (
-            code.replace("rollout(200", "rollout(2") + "assert len(hf.Trajectory('mound.h5')) == 3"
-        )
+    if page.stem == "README":
+        code += "assert len(hf.Trajectory('mound.h5')) == 11"
     exec(compile(code, str(page), "exec"), {})
 
 
