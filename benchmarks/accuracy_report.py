@@ -252,7 +252,9 @@ def opening_picture():
         axis.set(title=title, xticks=[], yticks=[])
     for label, colour in (("prior", "C1"), ("hybrid", "C0")):
         true, estimated = found[label]["rmse"], result(name, "estimates")[label]
-        curves.semilogy(range(1, len(true)), true[1:], colour, label=label.replace("prior", "alone"))
+        curves.semilogy(
+            range(1, len(true)), true[1:], colour, label=label.replace("prior", "alone")
+        )
         curves.semilogy(range(1, len(true)), estimated[1:], f"{colour}:")
     curves.axvspan(0, found["window"], color="0.9", label="training window")
     curves.set(title="RMSE, and its estimate (dotted)", xlabel="step")

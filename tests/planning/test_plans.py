@@ -219,5 +219,7 @@ def test_the_commands_plan_resume_and_roll_out(until_only, capsys):
 def test_compare_times_a_plan(until_only, monkeypatch):
     monkeypatch.setattr(Comparison, "rivals", partialmethod(Comparison.rivals, ["spectral"]))
     main(["compare", "heat.toml", "--tolerance", "1e-4"])
-    own, *rivals = json.loads((until_only.parent / "runs/heat-compare/compare.json").read_text())["runs"]
+    own, *rivals = json.loads((until_only.parent / "runs/heat-compare/compare.json").read_text())[
+        "runs"
+    ]
     assert own["solver"] == "plan" and own["error"] < 1e-4 and rivals

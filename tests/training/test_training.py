@@ -10,7 +10,7 @@ import hybridflow as hf
 from helpers import errors_after_window, line, size, small_case
 from hybridflow import cases
 from hybridflow.backends import FiniteDifferencePrior, SpectralPrior
-from hybridflow.training import probing
+from hybridflow.training import loop, probing
 from hybridflow.training.anchored import AnchoredLearner
 from hybridflow.training.default import DefaultLearner
 from hybridflow.training.perturbations import Perturbations
@@ -64,6 +64,15 @@ def test_the_network_adds_to_the_defect():
         model.rollout(case.steps, progress=False).rmse(truth)[case.window + 1 :] for model in models
     )
     assert both.mean() < defect_only.mean() / 2
+
+
+@pytest.mark.parametrize("learns", [True, False])
+def test_training_stops_early_only_if_the_network_adds_nothing(learns, monkeypatch):
+    monkeypatch.setattr(loop, "PATIENCE", 40)
+    if not learns:
+        monkeypatch.setattr(DefaultLearner, "rate", 1e-12)
+    report = burgers_model().fit(20, 50, iterations=100, progress=False)
+    assert report["iterations"] == (100 if learns else 50)
 
 
 def test_the_network_gains_without_the_defect():
