@@ -1,6 +1,6 @@
 """A hybrid around a solver that is given: py-pde, on a grid that is too coarse for the problem.
 
-It needs `pip install '.[py-pde]'`, and takes under a minute:
+It needs `pip install '.[py-pde]'`, and takes about two minutes:
 
     python examples/py_pde_prior.py
 """

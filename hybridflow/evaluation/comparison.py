@@ -50,10 +50,16 @@ class Run:
 
 
 def frontier(runs: Sequence[Run]) -> list[Run]:
-    """The runs that no other beats in both time and error, fastest first."""
+    """The runs that no other beats in both time and error, fastest first.
+
+    But for the last, each must take a tenth off the error. A run that only wastes time, as with a
+    needlessly short step, would otherwise count against its solver in an interpolation.
+    """
+    finished = sorted((r for r in runs if r.error < math.inf), key=lambda run: run.seconds)
+    least = min(finished, key=lambda run: run.error, default=None)
     best: list[Run] = []
-    for run in sorted(runs, key=lambda run: run.seconds):
-        if run.error < (best[-1].error if best else math.inf):
+    for run in finished:
+        if not best or run is least or run.error < 0.9 * best[-1].error:
             best.append(run)
     return best
 

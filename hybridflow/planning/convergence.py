@@ -114,9 +114,9 @@ class Refinement:
         """The run there. Where there is none, what that grid holds of the fine run stands in."""
         if level >= 0 and (trial := self.trials.run(self.setting.on(self.grids[level]))).finished:
             return trial
-        points = self.grids[level]
+        points = self.grids[max(level, 0)]
         if level < 0:
-            points = tuple(max(4, 2 * round(n * 0.7**-level / 2)) for n in self.grids[0])
+            points = tuple(max(4, 2 * round(n * 0.7**-level / 2)) for n in points)
         return Trial(self.setting.on(points), list(self.trials.on_grid(fine, points)), np.inf)
 
     def _longer(self, trial: Trial) -> Trial | None:

@@ -5,6 +5,7 @@ import time
 import warnings
 from typing import Any
 
+import numpy as np
 import torch
 
 from hybridflow.backends.registry import make_prior, text_problem, tuned
@@ -57,6 +58,7 @@ def _around(prior: Prior, until: float, writes: int, device: Any, request: Reque
         with (
             progress_bar("planning", None, request.shown, unit="trials") as bar,
             warnings.catch_warnings(action="ignore", category=HybridflowWarning),
+            np.errstate(all="ignore"),  # Some trials are meant to blow up.
         ):
             return search(Trials(parts, writes, bar.update), request)
 

@@ -15,6 +15,12 @@ def test_time_at_equal_error_follows_the_best_settings():
     assert seconds_to_reach(RUNS, 1e-5) is None
 
 
+def test_a_wasteful_setting_does_not_count_against_its_solver():
+    wasteful = Run("s", "", 0.999e-2, 30.0)
+    assert seconds_to_reach([*RUNS, wasteful], 1e-3) == pytest.approx(10)
+    assert seconds_to_reach([RUNS[0], wasteful], wasteful.error) == pytest.approx(30)
+
+
 def test_training_pays_back_only_if_the_hybrid_is_faster():
     faster, slower = (verdict(Run("hybrid", "", 1e-3, s), RUNS, training=20) for s in (2.0, 40.0))
     assert (faster["ratio"], faster["rollouts_to_pay_back"]) == (pytest.approx(5), 3)

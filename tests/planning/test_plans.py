@@ -1,5 +1,6 @@
 import json
 from functools import partialmethod
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -128,6 +129,15 @@ def test_a_plan_around_a_prior_of_the_users_keeps_it(tmp_path):
     model = hf.Hybrid.load(tmp_path / "plan", prior)
     run, alone = (model.rollout(until=1, corrected=c, progress=False) for c in (True, False))
     assert len(run) == 11 and worst(run) < 2e-3 < worst(alone)
+
+
+@pytest.mark.parametrize("given", [False, True])
+def test_a_plan_with_one_grid_to_choose_from(given):
+    problem = line(["dt(u) = lap(u)"], points=8)
+    prior = hf.backends.SpectralPrior(problem)
+    bare = SimpleNamespace(problem=problem, points=prior.points, step=prior.step)
+    run = plan(problem, 1.0, 1e-3, backend=bare if given else None).rollout(until=1.0)
+    assert size(run["u"][-1] - np.sin(np.arange(8) * np.pi / 4) / np.e) < 1e-3
 
 
 @pytest.mark.slow
