@@ -66,12 +66,37 @@ def reference(name: str) -> hf.Trajectory:
 
 
 def truth_at_writes(name: str, case: cases.Case) -> hf.Trajectory:
-    """A reference at a plan's ten writes. Its steps are the case's, and owe nothing to a plan."""
+    """A reference at a plan's ten writes, whose steps owe nothing to a plan.
+
+    They are the case's own, halved up to four times, until that moves it by under 1e-5 of its
+    variation. In flux form they follow the cells, and are left alone.
+    """
+
+    def solved(every: int) -> hf.Trajectory:
+        model = hf.Hybrid(case.model().prior, case.until / (10 * every))
+        return hf.reference(model, 10 * every, every=every, progress=False)
+
     path, every = STORE / "references" / f"{name}-writes.h5", -(-case.steps // 10)
     if not path.exists():
-        model = hf.Hybrid(case.model().prior, case.until / (10 * every))
-        hf.reference(model, 10 * every, every=every, progress=False).save(path)
+        truth = solved(every)
+        for halvings in range(1, 5) if case.problem.space.name != "flux" else ():
+            before, truth = truth, solved(every * 2**halvings)
+            if largest_gap(before, truth) < 1e-5 * spread(truth):
+                break
+        truth.save(path)
     return hf.Trajectory(path)
+
+
+def largest_gap(first: hf.Trajectory, second: hf.Trajectory) -> float:
+    """The largest RMSE between two runs that have the same writes."""
+    gaps = (first.state(row) - second.state(row) for row in range(len(second)))
+    return max(float(np.sqrt(np.mean(gap**2))) for gap in gaps)
+
+
+def spread(run: hf.Trajectory) -> float:
+    """The RMS by which a solution varies in space and time."""
+    states = np.concatenate([run.state(row) for row in range(len(run))])
+    return float(np.sqrt(states.swapaxes(0, 1).reshape(states.shape[1], -1).var(axis=1).mean()))
 
 
 def stored(key: str, compute: Callable[[], Any] | None = None) -> Any:

@@ -13,7 +13,7 @@ import warnings
 
 import numpy as np
 import torch
-from common import ROOT, publish, stored, times, truth_at_writes
+from common import ROOT, largest_gap, publish, spread, stored, times, truth_at_writes
 
 import hybridflow as hf
 from hybridflow import cases
@@ -32,15 +32,12 @@ SHARES = {"flux": (3e-2, 3e-3), "series": (1e-2, 1e-4), "polynomial": (1e-2, 1e-
 def measure(name, level):
     case = cases.load(FILES[name])
     truth, kind = truth_at_writes(name, case), case.problem.space.name
-    states = np.concatenate([truth.state(row) for row in range(len(truth))])
-    spread = np.sqrt(states.swapaxes(0, 1).reshape(states.shape[1], -1).var(axis=1).mean())
-    tolerance = float(f"{SHARES[kind][level] * spread:.1e}")
+    tolerance = float(f"{SHARES[kind][level] * spread(truth):.1e}")
     model = hf.plan(case.problem, case.until, tolerance, progress=False)
     plan, started = model.report["plan"], time.perf_counter()
     run = model.rollout(until=case.until, progress=False)
     result = {"kind": kind, "plan": plan, "rollout": time.perf_counter() - started}
-    gaps = [run.state(row) - truth.state(row) for row in range(len(truth))]
-    result["error"] = max(float(np.sqrt(np.mean(gap**2))) for gap in gaps)
+    result["error"] = largest_gap(run, truth)
     comparison = Comparison(model, 0, round(case.until / model.tau), 1.5, truth)
     rivals = list(comparison.rivals(("spectral", "finite-difference")))
     own, *rivals = comparison.retimed([comparison.hybrid], rivals)

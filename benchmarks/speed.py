@@ -17,7 +17,18 @@ import warnings
 
 import torch
 from accuracy import trained
-from common import FIGURES, ROOT, publish, reference, short, stored, subject, times, truth_at_writes
+from common import (
+    FIGURES,
+    ROOT,
+    largest_gap,
+    publish,
+    reference,
+    short,
+    stored,
+    subject,
+    times,
+    truth_at_writes,
+)
 from plans import FILES
 
 import hybridflow as hf
@@ -152,8 +163,8 @@ def around_differences(name):
         return contest(Comparison(model, 0, case.steps, 5, truth), "finite-difference")
     fine = hf.backends.FiniteDifferencePrior(case.problem)
     run = hf.Hybrid(fine, case.until / 10).rollout(10, progress=False)
-    error = max(((run.state(k) - truth.state(k)) ** 2).mean() ** 0.5 for k in range(11))
-    comparison = planned(name, float(error), 300, "finite-difference")
+    error = largest_gap(run, truth)
+    comparison = planned(name, error, 300, "finite-difference")
     return contest(comparison, "finite-difference", schemes=[2])
 
 
