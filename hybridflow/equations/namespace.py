@@ -162,7 +162,7 @@ class Namespace:
         value = self.expression(text, label)
         real, imag = (part.number for part in parts(value.flat[0]))
         if value.ndim or real is None or imag is None:
-            raise InputError(f"{label} must be a constant, not {text!r}. Make it a substitution.")
+            raise InputError(f"{label} must be a constant. If it varies, make it a substitution.")
         return complex(real, imag)
 
     def number(self, text: object, label: str) -> float:
