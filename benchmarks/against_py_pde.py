@@ -21,7 +21,7 @@ from hybridflow import cases
 from hybridflow.evaluation.comparison import OUTPUTS, Comparison, Run, frontier, seconds_to_reach
 
 EXAMPLE = runpy.run_path(str(ROOT / "examples" / "py_pde_prior.py"))
-GRIDS, TOLERANCE, LONGEST = (96, 128, 192, 256, 384, 512, 768), 3e-3, 25
+GRIDS, TOLERANCES, LONGEST = (96, 128, 192, 256, 384, 512, 768, 1024), (3e-3, 1e-3), 60
 # A scheme, and its step times the largest rate of decay. Euler is stable up to 2, RK4 to 2.78.
 SCHEMES = (("euler", 1.9), ("euler", 0.6), ("runge-kutta", 2.65), ("adams-bashforth", 0.95))
 
@@ -46,10 +46,10 @@ def measure(name):
         return decay(8 * (points / problem.axes[0].length) ** 2)
 
     prior = EXAMPLE["PyPdePrior"](problem, (coarse,) * 2, equation, 0.6 / rate(coarse), "jax")
-    plan, hybrid = (hf.plan(problem, case.until, TOLERANCE, backend=b) for b in (None, prior))
-    steps = round(case.until / plan.tau)
-    comparison = Comparison(plan, 0, steps, truth=truth_at_writes(name, case))
-    ours = [comparison.hybrid, comparison.time_hybrid(hybrid, "hybrid")]
+    models = [hf.plan(problem, case.until, t, backend=b) for t in TOLERANCES for b in (None, prior)]
+    steps = round(case.until / models[0].tau)
+    comparison = Comparison(models[0], 0, steps, truth=truth_at_writes(name, case))
+    ours = [comparison.time_hybrid(model, "ours") for model in models]
 
     def alone(backend, scheme, number, points):
         grid = pde.CartesianGrid([axis.bounds for axis in problem.axes], points, periodic=True)
@@ -78,9 +78,9 @@ def measure(name):
             rival = seconds_to_reach(list(tried), run.error) or math.inf
             if not goal < run.error < math.inf or run.seconds > min(LONGEST / 4, 2 * rival):
                 break
-    # numba takes up to a minute to compile each setting, so it gets those that decide.
+    # numba takes up to a minute to compile each setting, so it gets those that decide at first.
     best = frontier(list(tried))
-    deciding = {next((r for r in best if r.error <= own.error), best[-1]) for own in ours}
+    deciding = {next((r for r in best if r.error <= own.error), best[-1]) for own in ours[:2]}
     rivals = [*tried, *itertools.starmap(alone, (("numba", *tried[run]) for run in deciding))]
     runs = comparison.retimed(ours, []) + [run for run in rivals if run.error < math.inf]
     return [dataclasses.asdict(run) for run in runs]
@@ -92,8 +92,8 @@ def table():
     ]
     for name in PROBLEMS:
         runs = [Run(**run) for run in stored(f"py_pde/{name}", functools.partial(measure, name))]
-        best = frontier(runs[2:])
-        for own, kind in zip(runs, ("The plan, on", "A hybrid around py-pde on")):
+        best = frontier([run for run in runs if run.solver == "py-pde"])
+        for own, kind in zip(runs, ("The plan, on", "Around py-pde on") * len(TOLERANCES)):
             reached = seconds_to_reach(best, own.error)
             rival = next((run for run in best if run.error <= own.error), best[-1])
             seconds, over = reached or rival.seconds, "" if reached else "over "
