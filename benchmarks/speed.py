@@ -161,8 +161,16 @@ def around_differences(name):
         model = case.model()
         model.fit(case.window, case.steps, iterations=0, progress=False)
         return contest(Comparison(model, 0, case.steps, 5, truth), "finite-difference")
-    fine = hf.backends.FiniteDifferencePrior(case.problem)
-    run = hf.Hybrid(fine, case.until / 10).rollout(10, progress=False)
+
+    def alone(coarsening):
+        points = tuple(n // coarsening for n in case.problem.points)
+        prior = hf.backends.FiniteDifferencePrior(case.problem, points)
+        return hf.Hybrid(prior, case.until / 10).rollout(10, progress=False)
+
+    try:
+        run = alone(1)
+    except hf.InstabilityError:  # It would need over 4096 substeps between two writes.
+        run = alone(2)
     error = largest_gap(run, truth)
     comparison = planned(name, error, 300, "finite-difference")
     return contest(comparison, "finite-difference", schemes=[2])
