@@ -41,7 +41,7 @@ from hybridflow.running.rollout import Options, Rollout
 PAGE = "performance.md"
 # The three nonlinear cases of the paper, and the tolerances of their plans.
 CASES = {"gaussian_mound": 1e-5, "two_droplets": 1e-3, "double_shear_layer": 1e-3}
-SMOOTH = [*CASES, "fitzhugh_nagumo"]
+SMOOTH = ["gaussian_mound", "fitzhugh_nagumo", "double_shear_layer"]
 ROUGH = ["layers_insulated", "dam_break", "shock_tube"]
 
 
@@ -161,16 +161,8 @@ def around_differences(name):
         model = case.model()
         model.fit(case.window, case.steps, iterations=0, progress=False)
         return contest(Comparison(model, 0, case.steps, 5, truth), "finite-difference")
-
-    def alone(coarsening):
-        points = tuple(n // coarsening for n in case.problem.points)
-        prior = hf.backends.FiniteDifferencePrior(case.problem, points)
-        return hf.Hybrid(prior, case.until / 10).rollout(10, progress=False)
-
-    try:
-        run = alone(1)
-    except hf.InstabilityError:  # It would need over 4096 substeps between two writes.
-        run = alone(2)
+    fine = hf.backends.FiniteDifferencePrior(case.problem)
+    run = hf.Hybrid(fine, case.until / 10).rollout(10, progress=False)
     error = largest_gap(run, truth)
     comparison = planned(name, error, 300, "finite-difference")
     return contest(comparison, "finite-difference", schemes=[2])
