@@ -41,7 +41,7 @@ from hybridflow.running.rollout import Options, Rollout
 PAGE = "performance.md"
 # The three nonlinear cases of the paper, and the tolerances of their plans.
 CASES = {"gaussian_mound": 1e-5, "two_droplets": 1e-3, "double_shear_layer": 1e-3}
-SMOOTH = ["gaussian_mound", "fitzhugh_nagumo", "double_shear_layer"]
+SMOOTH = ["gaussian_mound", "fitzhugh_nagumo"]
 ROUGH = ["layers_insulated", "dam_break", "shock_tube"]
 
 
