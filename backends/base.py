@@ -3,40 +3,57 @@
 import copy
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
+from hybridflow.core.control import Advance, Controller, Solver
+from hybridflow.core.integrators import Step
+from hybridflow.core.prior import BasePrior
+from hybridflow.core.problem import BaseProblem
+from hybridflow.core.system import System
+from hybridflow.equations.timeline import Piece
 from hybridflow.errors import InputError, InstabilityError, UnsupportedError, count, positive
-from hybridflow.protocols import Points, Posed
+from hybridflow.protocols import Points
 from hybridflow.spaces.grid import label, prior_points
 from hybridflow.spaces.problem import Problem
-from hybridflow.support import ranks
-from hybridflow.support.abilities import Advance, bounded, exceeds_float32
+from hybridflow.support.blocks import white_noise
 from hybridflow.support.channels import channel_count, field_rms, field_scales, relative_rms
+from hybridflow.support.layout import Layout
 from hybridflow.support.memory import keep_freed_blocks
-from hybridflow.support.tensors import white_noise
+from hybridflow.support.stamps import stamp_of, stamped, time_of
 
 MAX_SUBSTEPS = 4096
 
 
-class SteppedPrior:
-    """A prior that covers `tau` in equal substeps: as many as given, or the fewest stable."""
+class SteppedPrior(BasePrior):
+    """A prior that covers `tau` in substeps: as many as given, or the fewest that are stable.
+
+    It takes more where the data have a break or a pulse, or their error passes a `tolerance`.
+    """
 
     name: ClassVar[str]
-    takes_shocks = False
+    problem: BaseProblem
+    is_ours = is_imitated = True
+    _observe: Callable[[Step], None] | None = None
 
     def __init__(
         self,
-        problem: Posed,
+        problem: BaseProblem,
         points: int | Sequence[int] | None = None,
         substeps: int | None = None,
+        tolerance: float | None = None,
     ) -> None:
         keep_freed_blocks()
         self.problem = problem
+        self.tolerance = None if tolerance is None else positive("tolerance", tolerance)
         self._configure(points, substeps)
+
+    @property
+    def layout(self) -> Layout:
+        return self.problem.layout
 
     def _configure(self, points: int | Sequence[int] | None, substeps: int | None) -> None:
         self._substeps = None if substeps is None else count("substeps", substeps)
@@ -46,7 +63,7 @@ class SteppedPrior:
 
     @functools.cached_property
     def _needs_float64(self) -> bool:
-        return exceeds_float32(self.problem)
+        return self.problem.exceeds_float32
 
     def _solver(self) -> Advance:
         raise NotImplementedError
@@ -57,7 +74,19 @@ class SteppedPrior:
         other._configure(points, substeps)
         return other
 
-    def for_problem(self, problem: Posed) -> Self:
+    def observed(self, observe: Callable[[Step], None]) -> Self:
+        other = copy.copy(self)
+        other._observe = observe
+        return other
+
+    def on(self, layout: Layout) -> Self:
+        if layout is self.layout:
+            return self
+        other = self.for_problem(self.problem.on(layout))
+        other._chosen = self._chosen
+        return other
+
+    def for_problem(self, problem: BaseProblem) -> Self:
         """The same prior for another discretisation of its problem."""
         other = copy.copy(self)
         other.problem = problem
@@ -66,52 +95,85 @@ class SteppedPrior:
     def __repr__(self) -> str:
         return f"{type(self).__name__} on {label(self.points)} points"
 
-    def step(self, state: Tensor, tau: float) -> Tensor:
-        """The state `(batch, channel, *points)` one `tau` later, in float32 or float64."""
+    def step(self, state: Tensor, tau: float, *, t: float | None = None) -> Tensor:
+        """The state `(batch, channel, *points)` one `tau` later, in float32 or float64.
+
+        `t` is the time of `state`. By default it is the one that a state from us remembers.
+        """
         self._check(state)
-        return self._stepped(state, tau, self.substeps(tau))
+        t, substeps = time_of(state, t, self.problem.is_driven), self.substeps(tau)
+        return stamped(self._checked_step(state, t, tau, substeps), t + tau)
+
+    def _checked_step(self, state: Tensor, t: float, tau: float, substeps: int) -> Tensor:
+        self.problem.timeline.require(t, t + tau)
+        return self._stepped(state, t, tau, substeps)
+
+    @property
+    def has_own_step(self) -> bool:
+        """Whether a subclass has replaced it."""
+        return getattr(self.step, "__func__", None) is not SteppedPrior.step
+
+    def advance(self, state: Tensor, t: float, tau: float) -> Tensor:
+        if self.has_own_step:
+            return super().advance(state, t, tau)
+        return self._stepped(state, t, tau, self.substeps(tau))
 
     def _check(self, state: Tensor) -> None:
-        shape = (channel_count(self.problem.state_fields), *ranks.shape(self.points))
+        shape = (channel_count(self.problem.state_fields), *self.layout.shape(self.points))
         if state.shape[1:] != shape or state.dtype not in (torch.float32, torch.float64):
             raise InputError(
                 f"This prior steps float32 or float64 states of shape (batch, *{shape}), not "
                 f"{state.dtype} of shape {tuple(state.shape)}."
             )
 
-    def _stepped(self, state: Tensor, tau: float, substeps: int) -> Tensor:
+    def _stepped(self, state: Tensor, t: float, tau: float, substeps: int) -> Tensor:
         wide = state.double() if self._needs_float64 else state
-        return self._advance(wide, tau / substeps, substeps).to(state.dtype)
+        controller = Controller(tau / substeps, self.tolerance, self._observe)
+        return self._advance(wide, self.problem.timeline.pieces(t, tau), controller).to(state.dtype)
 
     def substeps(self, tau: float) -> int:
         """How many substeps a step of `tau` takes."""
         if type(tau) is not float or not 0 < tau < math.inf:
             tau = positive("tau", tau)
         if self._substeps is None and tau not in self._chosen:
-            limit = bounded(self._advance)
-            self._chosen[tau] = limit.least_substeps(tau) if limit else self._fewest_stable(tau)
+            self._chosen[tau] = 1 if self.tolerance else self._fewest_stable(tau)
         return self._substeps or self._chosen[tau]
 
     def can_refine(self, tau: float) -> bool:
         """Whether the number of substeps was left to us, and can still be doubled."""
         return self._substeps is None and self.substeps(tau) < MAX_SUBSTEPS
 
-    def is_unstable(self, state: Tensor, tau: float, scales: Tensor) -> bool:
+    def _with_known_limit(self, t: float, tau: float) -> System | None:
+        """The system of a step, if it knows how long a stable substep may be."""
+        if not isinstance(self._advance, Solver):
+            return None
+        system = self._advance.system(self.problem.timeline.pieces(t, tau))
+        return system if system.longest_step else None
+
+    def is_unstable(self, state: Tensor, t: float, tau: float, scales: Tensor) -> bool:
         """Whether a step from `state` depends much on the number of substeps.
 
         Some dependence is only time error, unless noise grows too. But an explicit scheme can also
         settle on a false state, where noise decays. Then most of the step is in doubt.
         """
         substeps, fields = self.substeps(tau), self.problem.state_fields
-        usual, finer = (self._stepped(state, tau, n) for n in (substeps, 2 * substeps))
-        floor = field_rms(1000 * torch.finfo(state.dtype).eps * (state.abs() + scales), fields)
-        shares = field_rms(usual - finer, fields) / (field_rms(finer - state, fields) + floor)
+        usual, finer = (self._stepped(state, t, tau, n) for n in (substeps, 2 * substeps))
+        floor = field_rms(
+            self.layout, 1000 * torch.finfo(state.dtype).eps * (state.abs() + scales), fields
+        )
+        shares = field_rms(self.layout, usual - finer, fields) / (
+            field_rms(self.layout, finer - state, fields) + floor
+        )
         if not shares.max() < 0.5:
             return True
-        if limit := bounded(self._advance):  # At a shock, noise grows however short the substep.
-            return self._substeps is None and limit.outruns(state, tau / substeps)
+        # At a shock, noise grows however short the substep.
+        if system := self._with_known_limit(t, tau):
+            chosen = self._substeps is None and not self.tolerance
+            return chosen and system.outruns(
+                t + tau, finer if self.problem.is_driven else state, tau / substeps
+            )
         doubtful = (shares.amax(1) > 0.05).nonzero().flatten().tolist()
-        return any(not self._stable(state[k : k + 1].double(), tau / substeps) for k in doubtful)
+        return any(not self._stable(state[k : k + 1].double(), t, tau / substeps) for k in doubtful)
 
     def adopt_substeps(self, tau: float, substeps: int) -> None:
         """Take so many substeps, if their number was left to us."""
@@ -119,17 +181,28 @@ class SteppedPrior:
 
     def settings(self, tau: float) -> dict[str, Any]:
         """The backend's name and the arguments that build this prior again."""
-        return {"backend": self.name, "points": list(self.points), "substeps": self.substeps(tau)}
+        settings = {
+            "backend": self.name,
+            "points": list(self.points),
+            "substeps": self.substeps(tau),
+        }
+        return settings | ({"tolerance": self.tolerance} if self.tolerance else {})
 
-    def _stable(self, state: Tensor, size: float) -> bool:
+    def _stable(self, state: Tensor, t: float, size: float) -> bool:
         """Stable means that noise on `state` decays, or grows as it does with half the substep."""
+
+        def advance(state: Tensor, size: float, substeps: int) -> Tensor:
+            return self._advance(state, [Piece(t, size * substeps)], Controller(size))
+
         fields = self.problem.state_fields
-        scales = field_scales(state, fields, lambda x: self._advance(x, size, 1))
-        pair = torch.cat([state, state + 1e-7 * scales * white_noise(state)])
+        scales = field_scales(self.layout, state, fields, lambda x: advance(x, size, 1))
+        pair = torch.cat([state, state + 1e-7 * scales * white_noise(self.layout, state)])
 
         def spread(size: float, substeps: int) -> float:
-            moved = self._advance(pair, size, substeps)
-            before, after = (relative_rms(x[1:] - x[:1], scales) for x in (pair, moved))
+            moved = advance(pair, size, substeps)
+            before, after = (
+                relative_rms(self.layout, x[1:] - x[:1], scales) for x in (pair, moved)
+            )
             return float(after / before)
 
         coarse = spread(size, 32)
@@ -138,11 +211,14 @@ class SteppedPrior:
         return 2 / 3 < spread(size / 2, 64) / coarse < 3 / 2
 
     def _fewest_stable(self, tau: float) -> int:
-        state = self.problem.space.resample(self.problem.initial_state(), self.points)
+        initial = self.problem.initial_state()
+        state, t = self.problem.space.resample(initial, self.points), stamp_of(initial) or 0.0
+        if (system := self._with_known_limit(t, tau)) and system.longest_step:
+            return math.ceil(tau / system.longest_step)
 
         def stable(substeps: int) -> bool:
             # At the very limit, a short trial misses slow growth, and stiff modes do not decay.
-            return self._stable(state, 1.05 * tau / substeps)
+            return self._stable(state, t, 1.05 * tau / substeps)
 
         enough = 1
         while not stable(enough):

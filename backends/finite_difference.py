@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from hybridflow.backends.base import SteppedPrior, torch_problem
+from hybridflow.core.control import Advance
 from hybridflow.errors import InputError
 from hybridflow.spaces.problem import Problem
-from hybridflow.support.abilities import Advance
 
 
 class FiniteDifferencePrior(SteppedPrior):
@@ -20,6 +20,7 @@ class FiniteDifferencePrior(SteppedPrior):
         points: The prior's grid: a count for each axis, or one for all. Default: the target's.
         substeps: For each `tau`. Default: the fewest that are stable.
         order: Of the stencils, 2 or 4.
+        tolerance: With one, a substep is halved until its estimated RMS error is below that.
     """
 
     name = "finite-difference"
@@ -31,18 +32,20 @@ class FiniteDifferencePrior(SteppedPrior):
         points: int | Sequence[int] | None = None,
         substeps: int | None = None,
         order: int = 2,
+        *,
+        tolerance: float | None = None,
     ) -> None:
         if order not in (2, 4):
             raise InputError(f"The order of the finite differences must be 2 or 4, not {order!r}.")
         self.accuracy = order
         problem = torch_problem(problem, self.name)
         super().__init__(
-            problem if order == 2 else problem.for_spectral_solvers(), points, substeps
+            problem if order == 2 else problem.for_spectral_solvers(), points, substeps, tolerance
         )
 
     def _solver(self) -> Advance:
         space = torch_problem(self.problem, self.name).space
-        return space.difference_solver(self.points, self.accuracy)
+        return space.difference_solver(self.points, self.accuracy or 2)
 
     def settings(self, tau: float) -> dict[str, Any]:
         return super().settings(tau) | {"order": self.accuracy}

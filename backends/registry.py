@@ -6,18 +6,21 @@ import importlib
 import inspect
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 from torch import Tensor
 
+from hybridflow.backends.base import SteppedPrior
 from hybridflow.backends.spectral import SpectralPrior
+from hybridflow.core.prior import adapted
+from hybridflow.equations.tables import Table
 from hybridflow.errors import InputError, UnsupportedError, choice, suggest
 from hybridflow.protocols import Points, Prior
 from hybridflow.settings import BACKENDS
 from hybridflow.spaces.choice import SMOOTH
+from hybridflow.spaces.discretisation import Tuning
 from hybridflow.spaces.grid import Axis
 from hybridflow.spaces.problem import Problem
-from hybridflow.support.abilities import Tuning, for_problem, takes_shocks
 
 _CLASSES = dict(zip(BACKENDS, ("SpectralPrior", "FiniteDifferencePrior", "DedalusPrior")))
 
@@ -27,7 +30,7 @@ def backend_class(name: str) -> Any:
     return getattr(module, _CLASSES[choice("backend", name, BACKENDS)])
 
 
-def make_prior(problem: Problem, settings: Mapping[str, Any]) -> Prior:
+def make_prior(problem: Problem, settings: Mapping[str, Any]) -> SteppedPrior:
     """A prior from its backend's name and that class's arguments."""
     options = dict(settings)
     kind = backend_class(options.pop("backend", "spectral"))
@@ -35,7 +38,7 @@ def make_prior(problem: Problem, settings: Mapping[str, Any]) -> Prior:
     for name in options:
         if name not in known:
             raise InputError(f"The {kind.name} prior has no '{name}'. {suggest(name, known)}")
-    prior: Prior = kind(problem, **options)
+    prior: SteppedPrior = kind(problem, **options)
     return prior
 
 
@@ -49,7 +52,8 @@ def plain_solver(
         return make_prior(problem, settings | {"substeps": substeps} | scheme)
     if backend not in (None, "dedalus"):
         raise UnsupportedError("Only Dedalus can solve a Dedalus problem.")
-    own: Any = prior
+    own: Any = copy.copy(prior)
+    own.tolerance = scheme.pop("tolerance", None)
     return (own.with_scheme(**scheme) if scheme else own).configured(points, substeps)
 
 
@@ -57,25 +61,37 @@ def takes_tuning(prior: Prior) -> bool:
     return isinstance(prior, SpectralPrior)
 
 
-def tuned(prior: Prior, points: Points, tuning: Tuning) -> Prior:
+def tuned(
+    prior: Prior, points: Points, tuning: Tuning, tolerance: float | None = None
+) -> SteppedPrior:
     """One of our priors on another grid, with its substeps left to it."""
-    other: Any = copy.copy(prior)
-    if takes_tuning(prior):
+    other = cast(SteppedPrior, copy.copy(prior))
+    other.tolerance = tolerance
+    if isinstance(other, SpectralPrior):
         other.tuning = tuning
-    found: Prior = other.configured(points, None)
-    return found
+    return other.configured(points, None)
+
+
+def for_problem(prior: Prior, problem: Problem) -> Prior:
+    if problem is prior.problem:
+        return prior
+    if isinstance(prior, SteppedPrior):
+        return prior.for_problem(problem)
+    other = copy.copy(prior)
+    object.__setattr__(other, "problem", problem)
+    return other
 
 
 def stored_prior(
     description: Mapping[str, Any],
     settings: Mapping[str, Any],
     initial: Tensor,
-    arrays: Mapping[str, Tensor],
+    data: Mapping[str, Tensor | Table],
 ) -> Prior:
     """One of our priors again, from its problem's `describe` and its own `settings`."""
     arguments = {"discretisation": SMOOTH, **description}
     arguments["domain"] = {name: Axis(**axis) for name, axis in description["domain"].items()}
-    arguments["parameters"] = {**description["parameters"], **arrays}
+    arguments["parameters"] = {**description["parameters"], **data}
     with warnings.catch_warnings():  # Loading says what is wrong with a model, in its own words.
         warnings.filterwarnings("ignore", "A series is wrong")
         # The model adopts the stored substeps, so a rollout may still add to them.
@@ -96,7 +112,7 @@ def as_stored(prior: Prior, description: Mapping[str, Any]) -> Prior:
 def for_shocks(prior: Prior) -> Prior | None:
     """The prior in flux form, if it can be, and the choice is ours."""
     problem = text_problem(prior)
-    if problem is not None and takes_shocks(prior):
+    if problem is not None and adapted(prior).takes_shocks:
         with contextlib.suppress(InputError):
             return for_problem(prior, other) if (other := problem.for_shocks()) else None
     return None

@@ -4,8 +4,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from hybridflow.backends.base import SteppedPrior, torch_problem
+from hybridflow.core.control import Advance
+from hybridflow.equations.pde import Linear
+from hybridflow.spaces.discretisation import Tuning
 from hybridflow.spaces.problem import Problem
-from hybridflow.support.abilities import Advance, Tuning, tunable
 
 
 class SpectralPrior(SteppedPrior):
@@ -20,10 +22,10 @@ class SpectralPrior(SteppedPrior):
         substeps: Of ETDRK4, for each `tau`. Default: the fewest that are stable.
         dealias: False takes a series' products on the grid itself, which is quicker.
         split: Linear terms to add to both sides of a series' equations, as `plan` finds them.
+        tolerance: With one, a substep is halved until its estimated RMS error is below that.
     """
 
     name = "spectral"
-    accuracy = None
 
     def __init__(
         self,
@@ -33,16 +35,20 @@ class SpectralPrior(SteppedPrior):
         *,
         dealias: bool = True,
         split: Sequence[Sequence[Any]] = (),
+        tolerance: float | None = None,
     ) -> None:
-        terms = tuple((row, column, tuple(order), factor) for row, column, order, factor in split)
+        terms = tuple(
+            Linear(row, column, tuple(order), factor) for row, column, order, factor in split
+        )
         self.tuning = Tuning(terms, bool(dealias))
-        super().__init__(torch_problem(problem, self.name).for_spectral_solvers(), points, substeps)
+        super().__init__(
+            torch_problem(problem, self.name).for_spectral_solvers(), points, substeps, tolerance
+        )
 
     def _solver(self) -> Advance:
-        space = torch_problem(self.problem, self.name).space
-        if tuned := tunable(space):
-            return tuned.tuned_solver(self.points, self.tuning)
-        return space.spectral_solver(self.points)
+        return torch_problem(self.problem, self.name).space.spectral_solver(
+            self.points, self.tuning
+        )
 
     def settings(self, tau: float) -> dict[str, Any]:
         """What the first release lacked is left out unless set, so that its files still fit."""

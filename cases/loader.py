@@ -17,7 +17,7 @@ from hybridflow.model import Hybrid
 from hybridflow.protocols import Prior
 from hybridflow.running.schedule import steps_to
 from hybridflow.settings import BACKENDS, Settings
-from hybridflow.spaces.coefficients import is_data
+from hybridflow.spaces.coefficients import TABLE_KEYS, is_data
 from hybridflow.spaces.grid import Axis
 from hybridflow.spaces.problem import Problem
 from hybridflow.storage.safe_writes import check_version
@@ -41,7 +41,7 @@ _OPTIONAL = (
     "upwinding",
 )
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
-_PRIOR = ("backend", "points", "substeps", "order", "scheme", "mesh", "correcting")
+_PRIOR = ("backend", "points", "substeps", "order", "scheme", "mesh", "correcting", "tolerance")
 
 
 @dataclass(frozen=True)
@@ -181,8 +181,12 @@ class _Reader:
         constants.define_all("parameter", {n: v for n, v in parameters.items() if not is_data(v)})
         for name, value in parameters.items():
             if isinstance(value, dict):
-                self.table(value, f"the parameter {name}", ("file",))
-                value["file"] = path.parent / str(value["file"])
+                self.table(value, f"the parameter {name}", (), ("file", *TABLE_KEYS))
+                value |= {
+                    k: path.parent / value[k]
+                    for k in ("file", "table")
+                    if isinstance(value.get(k), str)
+                }
         domain = {}
         for name, axis in tables["domain"].items():
             self.table(axis, f"the axis {name}", ("bounds", "points"), ("periodic", "spacing"))

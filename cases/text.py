@@ -1,32 +1,17 @@
 """Reads a TOML file however an editor saved it."""
 
-import codecs
 import re
 import tomllib
 from pathlib import Path
 from typing import Any
 
 from hybridflow.errors import InputError
+from hybridflow.storage.csv_files import read_lines
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _STRING = r'''"""[\s\S]*?"""|\'\'\'[\s\S]*?\'\'\'|"(?:\\.|[^"\\\n])*"|'[^'\n]*\''''
 # What TOML does not take outside strings: a comment's legacy bytes, names such as a Greek
 # letter as a bare key, a Unicode minus and a no-break space.
 _PIECE = re.compile(rf"(?P<string>{_STRING})|(?P<comment>#.*)|(?P<key>\w+(?=[ \t]*=))|[−\xa0]")
-
-
-def _decode(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return data.decode(encoding, errors="replace")
-    if b"\0" in data[:2]:
-        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le", errors="replace")
-    return data.decode("utf-8-sig", errors="replace")
 
 
 def _plain(piece: re.Match[str]) -> str:
@@ -38,10 +23,7 @@ def _plain(piece: re.Match[str]) -> str:
 
 def read_toml(path: Path) -> tuple[dict[str, Any], list[str]]:
     """The file's tables, and its lines."""
-    try:
-        lines = re.split(r"\r\n|\r|\n", _decode(path.read_bytes()).rstrip("\x1a\0"))
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    lines = read_lines(path)
     text = _PIECE.sub(_plain, "\n".join(lines))
     if "\ufffd" in text:
         number = text[: text.index("\ufffd")].count("\n") + 1

@@ -17,6 +17,7 @@ from hybridflow.errors import (
 from hybridflow.support.launch import echo
 
 if TYPE_CHECKING:
+    from hybridflow.equations.tables import Table
     from hybridflow.evaluation.references import reference
     from hybridflow.evaluation.summary import summarise
     from hybridflow.model import Hybrid
@@ -36,6 +37,7 @@ __all__ = [
     "InstabilityError",
     "Prior",
     "Problem",
+    "Table",
     "Trajectory",
     "UnsupportedError",
     "echo",
@@ -50,6 +52,7 @@ _MODULES = {
     "Hybrid": "model",
     "Prior": "protocols",
     "Problem": "spaces.problem",
+    "Table": "equations.tables",
     "Trajectory": "trajectory",
     "plan": "planning.planner",
     "reference": "evaluation.references",

@@ -1,5 +1,6 @@
 """The errors and warnings that hybridflow raises on purpose."""
 
+import contextlib
 import difflib
 import itertools
 import math
@@ -7,7 +8,7 @@ import numbers
 import sys
 import traceback
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 
 class HybridflowError(Exception):
@@ -22,6 +23,10 @@ class UnsupportedError(InputError):
     """A valid request that this backend or installation cannot serve."""
 
 
+class PastTableError(InputError):
+    """A table is needed beyond its ends."""
+
+
 class InstabilityError(HybridflowError, ArithmeticError):
     """The prior produced values that are not finite."""
 
@@ -31,6 +36,16 @@ class HybridflowWarning(UserWarning):
 
 
 quiet = False  # on a rank whose warnings the first one gives too
+
+
+@contextlib.contextmanager
+def muted(on: bool) -> Iterator[None]:
+    global quiet
+    before, quiet = quiet, quiet or on
+    try:
+        yield
+    finally:
+        quiet = before
 
 
 def warn(message: str) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from hybridflow.core.prior import adapted
 from hybridflow.errors import InputError, count, warn
 from hybridflow.hybrid.assembly import Assembly
 from hybridflow.hybrid.records import Report
@@ -20,8 +21,8 @@ from hybridflow.settings import Settings
 from hybridflow.spaces.grid import label
 from hybridflow.storage.safe_writes import refuse_existing
 from hybridflow.support import blocks
-from hybridflow.support.abilities import exceeds_float32
 from hybridflow.support.channels import channel_count
+from hybridflow.support.stamps import stamped, time_of
 from hybridflow.training import model_files
 from hybridflow.training.fitting import Task
 from hybridflow.training.session import initial_states, train
@@ -57,6 +58,16 @@ class Hybrid:
         # Shared with our own commands and benchmarks. Not a part of the public interface.
         self.parts = parts = Assembly(prior, tau, device, dtype, corrector, projections, transfer)
         self.tau, self.device, self.dtype = parts.tau, parts.device, parts.dtype
+        own = adapted(prior)
+        if (
+            parts.problem.is_driven
+            and not (own.is_ours or "t" in own.keywords)
+            and parts.group.leads
+        ):
+            warn(
+                f"The equations hold t, but {type(prior).__name__}.step has no keyword t, so it "
+                "is not told the time. Write step(self, state, tau, t)."
+            )
 
     @property
     def prior(self) -> Prior:
@@ -66,7 +77,7 @@ class Hybrid:
     @property
     def problem(self) -> Posed:
         """The prior's problem."""
-        return self.parts.problem
+        return self.parts.prior.problem
 
     @property
     def report(self) -> Report:
@@ -96,8 +107,11 @@ class Hybrid:
             lines.append("mean residual: {:.1e}, and the prior's {:.1e}".format(*scores))
         return "\n  ".join(lines)
 
-    def step(self, state: Tensor) -> Tensor:
-        """One unguarded step of a state `(batch, channel, *space)` on the target grid."""
+    def step(self, state: Tensor, *, t: float | None = None) -> Tensor:
+        """One unguarded step of a state `(batch, channel, *space)` on the target grid.
+
+        `t` is the time of `state`. By default it is the one that a state from us remembers.
+        """
         shape = (channel_count(self.problem.state_fields), *self.problem.points)
         if (
             not isinstance(state, Tensor)
@@ -113,13 +127,18 @@ class Hybrid:
                 f"step takes a float tensor of shape (batch, *{shape}), on the target grid, not "
                 f"{given}. problem.state(values) makes one."
             )
+        parts, start = self.parts, time_of(state, t, self.parts.problem.is_driven)
+
+        def work() -> Tensor:
+            parts.problem.timeline.require(start, start + self.tau)
+            wide = state.double() if parts.problem.exceeds_float32 else state
+            after = parts.stepper(blocks.own(parts.layout, wide, state.ndim - 2), start)
+            if check := parts.problem.table_check:
+                check(after, start + self.tau)
+            return blocks.whole(parts.layout, after)
+
         with torch.set_grad_enabled(state.requires_grad):
-            wide = state.double() if exceeds_float32(self.problem) else state
-
-            def work() -> Tensor:
-                return blocks.whole(self.parts.stepper(blocks.own(wide, state.ndim - 2)))
-
-            return self.parts.team.run(work).to(state)
+            return stamped(parts.group.run(work).to(state), start + self.tau)
 
     def fit(
         self,
@@ -163,13 +182,13 @@ class Hybrid:
 
         def work() -> Report:
             if path is not None:
-                refuse_existing(path, overwrite or resume)
+                refuse_existing(path, overwrite or resume, parts.layout)
             draw = initial_states(parts, initial)
             prepare_for_shocks(parts, lambda: draw(np.random.default_rng(chosen.seed)), last)
             task = Task(parts.stepper, draw, window, last, chosen, parts.own, test_functions)
             return train(parts, task, path, resume, progress)
 
-        parts.report = parts.team.run(work)
+        parts.report = parts.group.run(work)
         return parts.report
 
     @steps_or_until
@@ -218,26 +237,26 @@ class Hybrid:
         name = progress if isinstance(progress, str) else self.kind if corrected else "prior"
 
         def write(path: Path) -> None:
-            refuse_existing(path, overwrite or resume)
+            refuse_existing(path, overwrite or resume, parts.layout)
             shown = name if progress else None
             if not self.report:
                 prepare_for_shocks(parts, lambda: parts.states(initial), steps)
             write_rollout(parts, steps, initial, options, path, resume, shown, out is not None)
 
-        trajectory = recorded(self.parts.team, write, out)
+        trajectory = recorded(self.parts.group, write, out)
         messages = list(doubts(trajectory, name))
         if plan and corrected:
             errors = trajectory.estimated_error
             messages += planned.doubts(
                 plan, covered, None if errors is None else errors[trajectory.steps]
             )
-        for message in messages if self.parts.team.leads else ():
+        for message in messages if self.parts.group.leads else ():
             warn(message)
         return trajectory
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Write the model, with its problem, initial state and report, to a safetensors file."""
-        self.parts.team.run(lambda: model_files.save(self.parts, Path(path), overwrite))
+        self.parts.group.run(lambda: model_files.save(self.parts, Path(path), overwrite))
 
     @classmethod
     def load(
@@ -255,6 +274,5 @@ class Hybrid:
         model = cls(prior, saved["identity"]["tau"] if tau is None else tau, **options)
         if model_files.needs_whole_fields(saved):
             model.parts.need_whole_fields()
-        model.parts.team.run(lambda: model_files.restore(model.parts, saved, path))
-        model.report = saved["report"]
+        model.report = model.parts.group.run(lambda: model_files.restore(model.parts, saved, path))
         return model

@@ -1,28 +1,26 @@
 """The small interfaces that the parts meet. A state is a tensor `(batch, channel, *space)`."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Protocol, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
 
-import numpy as np
 import torch
 from torch import Tensor
 
-if TYPE_CHECKING:
-    from hybridflow.support.padding import Padding
+from hybridflow.support.channels import Fields as Fields
+from hybridflow.support.channels import Operator as Operator
+from hybridflow.support.layout import WHOLE, Layout
+from hybridflow.support.layout import Array as Array
+from hybridflow.support.layout import Points as Points
+from hybridflow.support.layout import T as T
+from hybridflow.support.padding import Padding
 
-Array = np.ndarray[Any, np.dtype[Any]]
-Points = tuple[int, ...]
-Fields = Mapping[str, tuple[int, ...]]  # the shape of each field's components
-Operator = Callable[[Tensor], Tensor]
 Pair = Callable[[Tensor, Tensor], Tensor]
-T = TypeVar("T")
-Values = TypeVar("Values", Tensor, Array)
 
 
 class Prior(Protocol):
     """A cheap solver for `problem` on a grid of `points`. Any object with these three is one.
 
-    class Still:
+    class Identity:
         def __init__(self, problem):
             self.problem, self.points = problem, (16,)
 
@@ -37,7 +35,11 @@ class Prior(Protocol):
     def points(self) -> Points: ...
 
     def step(self, state: Tensor, tau: float) -> Tensor:
-        """The state `(batch, channel, *points)` one `tau` later. A pure function."""
+        """The state `(batch, channel, *points)` one `tau` later. A pure function.
+
+        If it also takes the keywords `t` or `parameters`, it is given the time of `state`, or the
+        problem's parameters by name.
+        """
 
 
 class Transfer(Protocol):
@@ -61,23 +63,35 @@ class TestFunctions(Protocol):
         """From residual fields `(batch, time, channel, *space)` to `(batch, channel, m)`."""
 
 
-class Team(Protocol):
+class ProcessGroup(Protocol):
     """The processes that share a prior. Some hold the state, and their leader prints."""
 
     @property
     def leads(self) -> bool: ...
 
+    @property
+    def layout(self) -> Layout:
+        """How those share out the state."""
+
     def run(self, work: Callable[[], T]) -> T:
         """Those do `work` while the others serve them. Every process gets the result."""
 
+    def first(self, work: Callable[[], T]) -> T:
+        """The leader does `work` alone. Every process gets the result."""
+
+
+Team = ProcessGroup  # its released name
+
 
 class Alone:
-    """The team of one process."""
+    """The group of one process."""
 
-    leads = True
+    leads, layout = True, WHOLE
 
     def run(self, work: Callable[[], T]) -> T:
         return work()
+
+    first = run
 
 
 class Grid(Protocol):
@@ -90,7 +104,7 @@ class Grid(Protocol):
     def state_fields(self) -> Fields: ...
 
     @property
-    def padding(self) -> "Padding": ...
+    def padding(self) -> Padding: ...
 
     def coordinates(self) -> dict[str, Array]: ...
 
@@ -130,7 +144,7 @@ class Learning(Protocol):
 
 
 class Space(Grid, Equations, Learning, Protocol):
-    """A problem discretised on a grid. `support/abilities.py` has what only some spaces can do."""
+    """A problem discretised on a grid. `core/space.py` builds one from a `System`."""
 
     def coarsened(self, points: Points) -> "Space":
         """The same equations on another grid."""

@@ -1,4 +1,4 @@
-"""A finished or interrupted rollout, read from its file on demand."""
+"""A rollout as its user gets it: to read, to compare, to draw and to keep."""
 
 import importlib
 import itertools
@@ -6,39 +6,25 @@ import shutil
 import tempfile
 import weakref
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from hybridflow.errors import InputError, UnsupportedError, suggest
-from hybridflow.protocols import Alone, Array, T, Team
+from hybridflow.protocols import Array, ProcessGroup
 from hybridflow.spaces.grid import label
 from hybridflow.storage.rollout_files import open_output, read_state
+from hybridflow.storage.rollout_reader import RolloutReader
 from hybridflow.storage.safe_writes import atomic, refuse_existing
-from hybridflow.support import blocks, ranks
+from hybridflow.support.layout import Layout
 from hybridflow.support.numbers import spelt
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-@dataclass(frozen=True)
-class _FirstOf:
-    """One rank reads for a whole team."""
-
-    team: Team
-
-    @property
-    def leads(self) -> bool:
-        return self.team.leads
-
-    def run(self, work: Callable[[], T]) -> T:
-        return self.team.run(lambda: ranks.first(work))
-
-
-class Trajectory:
+class Trajectory(RolloutReader):
     """A rollout in an HDF5 file, read on demand.
 
         run = Trajectory("run.h5")
@@ -56,35 +42,7 @@ class Trajectory:
         fallbacks: The steps on which the guard fell back to the prior.
     """
 
-    def __init__(self, path: str | Path, *, _team: Team | None = None) -> None:
-        self.path, self.team = Path(path), _FirstOf(_team or Alone())
-        self._cleanup: weakref.finalize[..., Any] | None = None
-        summary = self._read(_summary)
-        self.fields: list[str] = summary["fields"]
-        self.outputs: list[str] = summary["outputs"]
-        self.state_fields: list[str] = summary["state"]
-        self.dims: dict[str, list[str]] = summary["dims"]  # of each array that `[]` gives
-        self.series = [
-            n for n in self.outputs if not set(self.dims[n]) & set(summary["coordinates"])
-        ]
-        self.coordinates: dict[str, Array] = summary["coordinates"]
-        self.coordinate_system: str = summary["system"]
-        self.complex: list[str] = summary["complex"]  # the names of those that are
-        self.members: int = summary["members"]
-        self.tau: float = summary["tau"]
-        self.times: Array = summary["times"]
-        self.steps: Array = summary["steps"]
-        self.fallbacks: Array = summary["fallbacks"]
-        self.estimated_error: Array | None = summary["estimated_error"]
-        self.field_errors: Array | None = summary["field_error"]
-        self.field_sizes: Array | None = summary["field_size"]
-
-    def _read(self, reader: Callable[[Any], T]) -> T:
-        def work() -> T:
-            with open_output(self.path) as file:
-                return reader(file)
-
-        return self.team.run(work)
+    _cleanup: "weakref.finalize[..., Any] | None" = None
 
     def __repr__(self) -> str:
         grid = label([len(x) for x in self.coordinates.values()])
@@ -95,44 +53,6 @@ class Trajectory:
             if self.estimated_error is not None:
                 lines.append(f"estimated RMSE at the end: {spelt(self.estimated_error[-1].max())}")
         return "\n  ".join(lines)
-
-    def __len__(self) -> int:
-        return len(self.times)
-
-    def __getitem__(self, field: str) -> Array:
-        return self._read(lambda file: self._values(file, field, slice(len(self))))
-
-    def _values(self, file: Any, name: str, rows: int | slice) -> Array:
-        """Without the axes along which it is uniform."""
-        if name not in self.dims:
-            raise InputError(f"There is no field {name!r}. {suggest(name, self.dims)}")
-        task = file["tasks"][name]
-        uniform = np.flatnonzero(task.attrs["constant"]) - len(self.coordinates)
-        return np.asarray(task[rows]).squeeze(tuple(uniform))
-
-    @property
-    def fallback_steps(self) -> int:
-        """On how many steps the guard fell back to the prior."""
-        return len(self.fallbacks)
-
-    def field(self, name: str, write: int) -> Array:
-        """One field at one write, as `([member,] [component,] *space)`."""
-        row = range(len(self))[write]
-        return self._read(lambda file: self._values(file, name, row))
-
-    def part(self, name: str, write: int, *index: int | slice) -> Array:
-        """The same at an `index` of the grid's axes, and no more is read."""
-        place = (
-            range(len(self))[write],
-            ...,
-            *index,
-            *[slice(None)] * (len(self.coordinates) - len(index)),
-        )
-        return self._read(lambda file: np.asarray(file["tasks"][name][place]))
-
-    def slabs(self) -> list[slice]:
-        """Parts of the first axis, for `part`, that are small enough to hold."""
-        return blocks.slabs([len(x) for x in self.coordinates.values()])
 
     def plot(self, write: int = -1) -> "Figure":
         """A matplotlib figure of the fields at one write: `run.plot().savefig("last.png")`."""
@@ -192,11 +112,11 @@ class Trajectory:
 
     def rmse(self, reference: "Trajectory", field: str | None = None) -> Array:
         """The RMSE for each write, over all members and points, and all fields or one."""
-        return self.team.run(lambda: np.sqrt(self._mean_gaps(reference, field, 2)))
+        return self.group.first(lambda: np.sqrt(self._mean_gaps(reference, field, 2)))
 
     def mae(self, reference: "Trajectory", field: str | None = None) -> Array:
         """The mean absolute error, in the same way."""
-        return self.team.run(lambda: self._mean_gaps(reference, field, 1))
+        return self.group.first(lambda: self._mean_gaps(reference, field, 1))
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Copy the rollout to an HDF5 file of your own."""
@@ -211,7 +131,7 @@ class Trajectory:
                     self._cleanup.detach()
                 raise type(error)(f"{error} The rollout is kept in {self.path}.") from None
 
-        self.team.run(work)
+        self.group.first(work)
 
 
 def doubts(run: Trajectory, name: str) -> Iterator[str]:
@@ -238,53 +158,22 @@ def doubts(run: Trajectory, name: str) -> Iterator[str]:
         )
 
 
-def _scratch() -> Path:
+def _scratch(layout: Layout) -> Path:
     """Under TMPDIR, or here if the ranks' nodes do not share that."""
-    folder = Path(ranks.first(lambda: tempfile.mkdtemp(prefix="hybridflow-")))
-    if not ranks.everywhere(folder.exists()):
-        ranks.first(folder.rmdir)
-        folder = Path(ranks.first(lambda: tempfile.mkdtemp(prefix=".hybridflow-", dir=Path.cwd())))
+    folder = Path(layout.first(lambda: tempfile.mkdtemp(prefix="hybridflow-")))
+    if not layout.everywhere(folder.exists()):
+        layout.first(folder.rmdir)
+        folder = Path(layout.first(lambda: tempfile.mkdtemp(prefix=".hybridflow-", dir=Path.cwd())))
     return folder / "rollout.h5"
 
 
 def recorded(
-    team: Team, write: Callable[[Path], None], out: str | Path | None = None
+    group: ProcessGroup, write: Callable[[Path], None], out: str | Path | None = None
 ) -> Trajectory:
     """What `write` puts in `out`, or in a scratch file that goes with the result."""
-    path = Path(out or team.run(_scratch))
-    team.run(lambda: write(path))
-    trajectory = Trajectory(path, _team=team)
-    if out is None and team.leads:
+    path = Path(out or group.run(lambda: _scratch(group.layout)))
+    group.run(lambda: write(path))
+    trajectory = Trajectory(path, _group=group)
+    if out is None and group.leads:
         trajectory._cleanup = weakref.finalize(trajectory, shutil.rmtree, path.parent, True)
     return trajectory
-
-
-def _summary(file: Any) -> dict[str, Any]:
-    fields, done = list(file.attrs["fields"]), int(file["restart/position"][0, 0])
-    outputs, steps = list(file.attrs.get("outputs", [])), file["scales/iteration"][:]
-    tasks = {name: file["tasks"][name] for name in (*fields, *outputs)}
-    labels = {name: [dim.label for dim in task.dims] for name, task in tasks.items()}
-    if "axes" in file.attrs:
-        axes = list(file.attrs["axes"])
-    else:  # Version 1 has none.
-        axes = labels[fields[0]][-len(tasks[fields[0]].attrs["scales"]) :]
-    uniform = {f"constant_{axis}" for axis in axes}
-    times, diagnostics = file["scales/sim_time"][:], file["diagnostics"]
-    writes = min(len(times), int((steps <= done).sum()))
-    return {
-        "fields": fields,
-        "outputs": outputs,
-        "state": list(file.attrs.get("state", fields)),
-        "dims": {name: [x for x in own if x not in uniform] for name, own in labels.items()},
-        "coordinates": {axis: file["scales"][axis][:] for axis in axes},
-        "system": file.attrs.get("coordinate_system", ""),
-        "complex": [name for name, task in tasks.items() if task.dtype.kind == "c"],
-        "members": int(file.attrs["members"]),
-        "tau": float(file.attrs["tau"]),
-        "times": times[:writes],
-        "steps": steps[:writes],
-        "fallbacks": np.flatnonzero(file["diagnostics/fallback"][: done + 1]),
-    } | {
-        name: diagnostics[name][: done + 1] if name in diagnostics else None
-        for name in ("estimated_error", "field_error", "field_size")
-    }

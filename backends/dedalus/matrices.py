@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from hybridflow.backends.dedalus.values import fill, flat
+from hybridflow.core.linear import LinearPart
 from hybridflow.protocols import Array
 
 Map = Callable[[Array], Array]
@@ -57,11 +58,11 @@ class _Stack(NamedTuple):
         return lambda right: units * factors.solve(rows * right, "T")
 
 
-class Matrices:
+class Matrices(LinearPart):
     """`state` lists the variables whose coefficients `lift` takes and `lower` gives."""
 
     def __init__(self, solver: Any, state: Sequence[Any]) -> None:
-        self.solver, self.dtype = solver, np.dtype(solver.dtype)
+        self.own, self.dtype = solver, np.dtype(solver.dtype)
         parts = sorted((p for p in solver.subproblems if p.size), key=lambda part: part.shape[1])
 
         def places(fields: Sequence[Any], gather: str) -> tuple[Array, Array]:
@@ -94,8 +95,9 @@ class Matrices:
             balance = _balance(mass, linear, equations[rows][::columns], variables[rows][::columns])
             self._stacks.append(_Stack(rows, columns, mass, linear, *balance))
         self.time = float(np.median([stack.time for stack in self._stacks] or [1]))
-        self.mass = self._joined([stack.mass.dot for stack in self._stacks])
-        self.linear = self._joined([stack.linear.dot for stack in self._stacks])
+        self._mass = self._joined([stack.mass.dot for stack in self._stacks])
+        self._linear = self._joined([stack.linear.dot for stack in self._stacks])
+        super().__init__(sum(4 * stack.linear.nnz for stack in self._stacks))
         sizes = self._joined([abs(stack.mass).dot for stack in self._stacks])
         self.algebraic = sizes(np.ones((len(self._inputs), 1))) == 0  # the rows with no dt
 
@@ -110,8 +112,13 @@ class Matrices:
 
         return apply
 
-    def factorise(self, size: complex) -> Map:
-        """Solves `(M + size L) x = b`."""
+    def __call__(self, y: Array) -> Array:
+        return self._linear(y)
+
+    def mass(self, y: Array) -> Array:
+        return self._mass(y)
+
+    def _solver(self, size: complex) -> Map:
         return self._joined([stack.factorise(size) for stack in self._stacks])
 
     def lift(self, coefficients: Array) -> Array:
@@ -127,19 +134,19 @@ class Matrices:
 
     def read(self) -> Array:
         """One column, from the solver's own fields."""
-        self.solver.evaluator.require_coeff_space(self.solver.state)
-        modes: Array = flat(self.solver.state)[self._inputs]
+        self.own.evaluator.require_coeff_space(self.own.state)
+        modes: Array = flat(self.own.state)[self._inputs]
         return modes
 
     def write(self, column: Array) -> None:
         values = np.zeros(self._size, self.dtype)
         values[self._inputs] = column
-        fill(self.solver.state, values)
+        fill(self.own.state, values)
 
     def forcing(self, modes: Array) -> Array:
         found = np.empty_like(modes)
         for member, column in enumerate(modes.T):
             self.write(column)
-            self.solver.evaluator.evaluate_group("F")
-            found[:, member] = flat(self.solver.F)[self._outputs]
+            self.own.evaluator.evaluate_group("F")
+            found[:, member] = flat(self.own.F)[self._outputs]
         return found

@@ -1,6 +1,7 @@
 """Dedalus behind `Prior.step`."""
 
 import copy
+import dataclasses
 import functools
 import inspect
 import itertools
@@ -11,23 +12,26 @@ from typing import Any, Self
 from torch import Tensor
 
 from hybridflow.backends.base import SteppedPrior
+from hybridflow.backends.dedalus.group import MpiGroup, job_of
 from hybridflow.backends.dedalus.imports import MPI, numexpr
 from hybridflow.backends.dedalus.operations import Stepping
 from hybridflow.backends.dedalus.problem import DedalusProblem
 from hybridflow.backends.dedalus.rewriting import Built, understood
 from hybridflow.backends.dedalus.service import Builder, Service
-from hybridflow.backends.dedalus.team import MpiTeam, job_of
 from hybridflow.backends.dedalus.translation import build_ivp
 from hybridflow.backends.dedalus.values import THIN
+from hybridflow.core.control import Advance, Controller
+from hybridflow.equations.timeline import Piece
 from hybridflow.errors import InputError, choice, count, warn
-from hybridflow.protocols import Operator, Points
+from hybridflow.protocols import Operator, Points, T
 from hybridflow.settings import MULTISTEP, START_UP
 from hybridflow.spaces.discretisation import Blueprint
 from hybridflow.spaces.grid import grid_points
 from hybridflow.spaces.problem import Problem
-from hybridflow.support import blocks, ranks
-from hybridflow.support.abilities import Advance
+from hybridflow.support import blocks
 from hybridflow.support.launch import is_first_rank, require_one_job
+from hybridflow.support.layout import Layout
+from hybridflow.support.stamps import stamp_of
 
 SCHEMES = ("RK111", "RK222", "RK443")
 # These read earlier steps, or their pressure. Each has a stand-in of about its order.
@@ -105,11 +109,13 @@ class DedalusPrior(SteppedPrior):
         mesh: The process mesh. Default: as nearly square as the ranks allow.
         correcting: How many ranks share out the state and the corrector. Default: all. With one
             GPU for the whole job, give 1.
+        tolerance: With one, a substep is halved until its estimated RMS error is below that.
 
     No gradient passes through its `step`.
     """
 
     name = "dedalus"
+    group: MpiGroup
 
     def __init__(
         self,
@@ -122,22 +128,23 @@ class DedalusPrior(SteppedPrior):
         comm: Any = None,
         mesh: Sequence[int] | None = None,
         correcting: int | None = None,
+        tolerance: float | None = None,
     ) -> None:
         self.scheme = _scheme(scheme)
         if comm is None:
             require_one_job(MPI.COMM_WORLD.size)
         job = job_of(MPI.COMM_WORLD if comm is None else comm)
-        self.team, size = job.team(), job.comm.size
+        self.group = self.team = job.group()  # `team` is its released name.
+        size = job.comm.size
         holders = size if correcting is None else min(count("correcting", correcting), size)
         numexpr.set_num_threads(1)
-        self._plans: dict[ranks.Group, Callable[[Points], Blueprint]] = {}
+        self._plans: dict[Layout, Callable[[Points], Blueprint]] = {}
         if isinstance(problem, Problem):
             if target is not None:
                 raise InputError("A Problem's target grid is its domain. Leave `target` out.")
             self.problem, axes = problem.for_spectral_solvers(), len(problem.points)
             # On a coarse chebyshev axis, tau terms err in another way than our own polynomials.
-            if all(axis.spacing == "uniform" for axis in problem.axes):
-                self.accuracy = None
+            self.is_imitated = all(axis.spacing == "uniform" for axis in problem.axes)
         elif not callable(problem) or not isinstance(target, (list, tuple)):
             raise InputError(
                 "Give a Problem, or a function that builds a d3.IVP and the grid to correct "
@@ -146,14 +153,14 @@ class DedalusPrior(SteppedPrior):
         else:
             points, fine = _without_thin(points, target), _without_thin(target, target)
             fine, axes = grid_points(fine, len(fine), "target"), len(fine)
-        if axes == 1 and size > 1 and self.team.leads:
+        if axes == 1 and size > 1 and self.group.leads:
             warn("Dedalus cannot distribute a 1-D problem, so one rank runs it. Drop mpiexec.")
         if mesh is None:  # Ranks cannot share out an axis that has one mode.
             mesh = (1, size) if target and target[0] <= THIN < axes + 1 else _squarest(size, axes)
         else:
             mesh = _mesh(mesh, size, axes + (target is not None and axes == 2))
 
-        def team(count: int) -> MpiTeam:
+        def group(count: int) -> MpiGroup:
             """Our transforms want the last axis whole, and Dedalus's the first."""
             own = (
                 tuple(n for n in mesh if n > 1)
@@ -161,48 +168,40 @@ class DedalusPrior(SteppedPrior):
                 else _squarest(count, axes)
             )
             first = 0 if target is None else 2 if axes == 3 and own == mesh[1:] else 1
-            return job.team(own, tuple(range(first, first + len(own)))) if axes > 1 else self.team
+            return job.group(own, tuple(range(first, first + len(own)))) if axes > 1 else self.group
 
-        self._spread = team(holders)
+        self._spread = group(holders)
         if isinstance(problem, Problem):
-            self.service = Service(self._translator(team(size)), job, mesh, axes)
+            self.service = Service(self._translator(group(size)), job, mesh, axes)
         else:
             assert target is not None
             self.service = Service(_builder(problem, target), job, mesh, axes)
             self.problem = DedalusProblem(self.service, fine)
-        super().__init__(self.problem, points, substeps)
+        super().__init__(self.problem, points, substeps, tolerance)
         if isinstance(self.problem, DedalusProblem) and self.points != self.problem.points:
             self.problem.compare_with_grid(self.points)
 
-    def _translator(self, everyone: MpiTeam) -> Builder:
+    def _translator(self, everyone: MpiGroup) -> Builder:
         """Every rank needs the equations, and those can depend on the initial state."""
 
         def prepare() -> None:
-            self._blueprints()
+            self._blueprints(everyone.layout)
 
         def build(points: Points, comm: Any, mesh: Any) -> Built:
-            with ranks.among(everyone.group):
-                plan = self._blueprints()(points)
-            return build_ivp(plan, comm, mesh)
+            return build_ivp(self._blueprints(everyone.layout)(points), comm, mesh)
 
         everyone.run(prepare)
         return build
 
-    def _blueprints(self) -> Callable[[Points], Blueprint]:
-        """For the blocks of the ranks that ask."""
+    def _blueprints(self, layout: Layout) -> Callable[[Points], Blueprint]:
         assert isinstance(self.problem, Problem)
-        if ranks.current() not in self._plans:
-            self._plans[ranks.current()] = self.problem.space.blueprints()
-        return self._plans[ranks.current()]
+        if layout not in self._plans:
+            self._plans[layout] = self.problem.on(layout).space.blueprints()
+        return self._plans[layout]
 
-    @property
-    def _is_ours(self) -> bool:
+    def group_for_blocks(self) -> MpiGroup | None:
         """A subclass with a step of its own expects whole states on the grid."""
-        return type(self).step is DedalusPrior.step
-
-    def team_for_blocks(self) -> MpiTeam | None:
-        """The ranks that share out the state."""
-        return self._spread if self._is_ours else None
+        return None if self.has_own_step else self._spread
 
     def with_scheme(self, scheme: Any) -> Self:
         """The same prior with another of Dedalus's timesteppers."""
@@ -210,24 +209,30 @@ class DedalusPrior(SteppedPrior):
         other.scheme = _scheme(scheme)
         return other.configured(self.points, self._substeps)
 
-    def step(self, state: Tensor, tau: float) -> Tensor:
-        """The state `(batch, channel, *points)` one `tau` later, in float32 or float64."""
-        step = super().step
-        if self.team.size == 1 or self.team.job.running:
-            return step(state, tau)
-        self._check(state)
-        found = self._spread.run(lambda: blocks.whole(step(blocks.own(state, state.ndim - 2), tau)))
-        return found.to(state)
+    def _spread_out(self, work: Callable[[Self], T]) -> T:
+        """Outside a run, the ranks share out the work on a user's whole state."""
+        if self.group.size == 1 or self.group.job.running:
+            return work(self)
+        return self._spread.run(lambda: work(self.on(self._spread.layout)))
+
+    def _checked_step(self, state: Tensor, t: float, tau: float, substeps: int) -> Tensor:
+        def work(prior: Self) -> Tensor:
+            if prior is self:
+                return SteppedPrior._checked_step(self, state, t, tau, substeps)
+            own = blocks.own(prior.layout, state, state.ndim - 2)
+            return blocks.whole(prior.layout, prior._checked_step(own, t, tau, substeps))
+
+        return self._spread_out(work).to(state)
 
     def substeps(self, tau: float) -> int:
-        return self._spread.run(functools.partial(super().substeps, tau))
+        return self._spread_out(lambda prior: SteppedPrior.substeps(prior, tau))
 
-    def stepping(self, service: Service, tau: float) -> Stepping | None:
+    def stepping(self, service: Service, t: float, tau: float) -> Stepping | None:
         """How `service` can take this prior's step by itself, if it is ours."""
-        if service is not self.service or not self._is_ours:
+        if service is not self.service or self.has_own_step:
             return None
-        substeps = self.substeps(tau)
-        return self.points, self.scheme, tau / substeps, substeps
+        controller = Controller(tau / self.substeps(tau), self.tolerance)
+        return Stepping(self.points, self.scheme, self.problem.timeline.pieces(t, tau), controller)
 
     def march(self, state: Tensor, interval: float, scheme: str) -> Iterator[Tensor]:
         """The states after each `interval` by Dedalus's own timestepper, as a rival in comparisons.
@@ -236,11 +241,11 @@ class DedalusPrior(SteppedPrior):
         """
         substeps, first = self.substeps(interval), START_UP * (scheme in MULTISTEP)
         embed, extract = self._embedding()
-        self.service("start_march", self.points, [embed(state)], scheme, interval / substeps, first)
+        service, t = functools.partial(self.service, self.layout), stamp_of(state) or 0.0
+        service("start_march", self.points, [embed(state)], scheme, t, interval / substeps, first)
         counts = itertools.chain([substeps - first], itertools.repeat(substeps))
         return (
-            extract(self.service("march", self.points, [], interval / substeps, n)[0])
-            for n in counts
+            extract(service("march", self.points, [], interval / substeps, n)[0]) for n in counts
         )
 
     def settings(self, tau: float) -> dict[str, Any]:
@@ -250,16 +255,20 @@ class DedalusPrior(SteppedPrior):
         """To the grid values of Dedalus's problem, and back."""
         if not isinstance(self.problem, Problem):
             return (lambda state: state), (lambda state: state)
-        plan = self._blueprints()(self.points)
+        plan = self._blueprints(self.layout)(self.points)
         return plan.embed, plan.extract
 
     def _solver(self) -> Advance:
         self.service.grids.add(self.points)
 
-        def advance(state: Tensor, size: float, substeps: int) -> Tensor:
+        def advance(state: Tensor, pieces: Sequence[Piece], controller: Controller) -> Tensor:
             embed, extract = self._embedding()
+            # An observer would see only this rank's modes.
+            stepping = Stepping(
+                self.points, self.scheme, pieces, dataclasses.replace(controller, observe=None)
+            )
             return extract(
-                self.service("step", self.points, [embed(state)], self.scheme, size, substeps)[0]
+                self.service(self.layout, "step", self.points, [embed(state)], stepping)[0]
             )
 
         return advance

@@ -1,6 +1,6 @@
 """A user's own Dedalus problem: its checks, its initial state, its outputs and its description."""
 
-import hashlib
+import functools
 import itertools
 import math
 import re
@@ -13,39 +13,40 @@ from torch import Tensor
 
 from hybridflow.backends.dedalus.edges import kinds_of
 from hybridflow.backends.dedalus.imports import d3
-from hybridflow.backends.dedalus.level import Level
 from hybridflow.backends.dedalus.service import Service
 from hybridflow.backends.dedalus.space import DedalusSpace
+from hybridflow.backends.dedalus.system import DedalusSystem
 from hybridflow.backends.dedalus.values import components, grid_of
+from hybridflow.core.problem import BaseProblem
 from hybridflow.equations.syntax import is_name
 from hybridflow.errors import InputError, UnsupportedError, warn
 from hybridflow.protocols import Array, Fields, Points, T
-from hybridflow.spaces.discretisation import HasSpace
-from hybridflow.spaces.grid import check_memory, label
+from hybridflow.spaces.grid import check_memory, digest, label
 from hybridflow.spaces.snapshots import on_grid
 from hybridflow.spaces.state_reader import Reader
 from hybridflow.storage.state_files import Snapshot
-from hybridflow.support import blocks, ranks
-from hybridflow.support.channels import COMPLEX, ComplexShape, field_rms, phase_name
+from hybridflow.support import blocks
+from hybridflow.support.channels import ComplexShape, field_rms
 from hybridflow.support.launch import is_first_rank
+from hybridflow.support.stamps import stamp_of, stamped
 
 _SKETCH = 16  # points along each axis, at which coefficient fields are kept for comparisons
 
 
-def _transforms_hold(level: Level) -> bool:
+def _transforms_hold(system: DedalusSystem) -> bool:
     """Whether coefficients survive the trip to the grid. In a ball, some shapes lose them."""
     values, noise = (
-        level.values,
-        np.random.default_rng(0).standard_normal((1, *level.initial.shape)),
+        system.values,
+        np.random.default_rng(0).standard_normal((1, *system.initial.shape)),
     )
     once = values.encode(noise)
     miss = abs(values.encode(values.decode(once)) - once).max(initial=0)
-    return bool(level.frame.dist.comm.allreduce(miss) < 1e-8)
+    return bool(system.frame.dist.comm.allreduce(miss) < 1e-8)
 
 
-def _state_fields(level: Level, points: Points) -> Fields:
+def _state_fields(system: DedalusSystem, points: Points) -> Fields:
     """If the problem is one that we can correct."""
-    built, frame = level.built, level.frame
+    built, frame = system.built, system.frame
     for field in built.state:
         kinds_of(field.domain)
         sizes = [grid_of(field)[axis] for axis in frame.axes]
@@ -54,17 +55,17 @@ def _state_fields(level: Level, points: Points) -> Fields:
                 f"The variable {field.name} has a {label(grid_of(field))} grid, but "
                 f"{label(points)} was asked for. Size the bases by `points`."
             )
-    if "pole" in kinds_of(frame.domain) and not _transforms_hold(level):
+    if "pole" in kinds_of(frame.domain) and not _transforms_hold(system):
         raise UnsupportedError(
             f"On a {label(points)} grid, Dedalus's own transforms do not return a field as it was. "
             "Give the longitude twice as many points as the colatitude."
         )
-    own = built.state[: len(built.state) - 2 * len(built.frequencies)]
+    own = built.state
     shapes = {
         field.name or f"field{index}": ComplexShape((*components(field), 2))
         if is_complex
         else components(field)
-        for index, (field, is_complex) in enumerate(zip(own, level.values.complex))
+        for index, (field, is_complex) in enumerate(zip(own, system.values.complex))
     }
     if len(shapes) < len(own):
         raise InputError("Two variables of the Dedalus problem share a name. Rename one.")
@@ -74,7 +75,7 @@ def _state_fields(level: Level, points: Points) -> Fields:
                 f"{name!r} cannot name a task. Use letters, digits and '_', and leave out the "
                 "state's own fields, which are written anyway."
             )
-    return shapes | {phase_name(frequency): COMPLEX for frequency in built.frequencies}
+    return shapes
 
 
 def _printed(ivp: Any) -> list[str]:
@@ -110,25 +111,37 @@ def _norm(field: Any) -> float:
     return math.sqrt(squares / count)
 
 
-class DedalusProblem(HasSpace):
-    # In float32 a derivative near a Chebyshev wall would lose what Dedalus achieves.
-    precision = torch.float64
+class DedalusProblem(BaseProblem):
+    """Its states are in float64, or a derivative near a wall would lose what Dedalus achieves."""
 
     def __init__(self, service: Service, points: Points) -> None:
         check_memory(points, 1, service.job.comm.size)
         self.points, self._service = points, service
-        self.state_fields, self._equations, self._coordinates, self._sketches, self.outputs = (
-            self._everywhere(self._inspect)
+        found = self._everywhere(self._inspect)
+        self.state_fields, self._equations, self._coordinates, self._sketches, self.outputs = found
+        self._is_driven = self._everywhere(
+            lambda: self._service.operations.system(points).built.timeline.driven
         )
-        self.space = DedalusSpace(service, self.state_fields, points)
+        self._space = functools.cache(
+            lambda layout: DedalusSpace(service, layout, self.state_fields, points)
+        )
+        service.grids.add(points)
+
+    @property
+    def space(self) -> DedalusSpace:
+        return self._space(self.layout)
+
+    @property
+    def is_driven(self) -> bool:
+        return self._is_driven
 
     def _everywhere(self, work: Callable[[], T]) -> T:
         """On all ranks that Dedalus runs on."""
-        return work() if self._service.distributed else self._service.job.team().run(work)
+        return work() if self._service.distributed else self._service.job.group().run(work)
 
     def _inspect(self) -> tuple[Fields, list[str], dict[str, Array], list[Array], dict[str, Any]]:
-        level = self._service.operations.level(self.points)
-        fields, frame, ivp = _state_fields(level, self.points), level.frame, level.built.original
+        system = self._service.operations.system(self.points)
+        fields, frame, ivp = _state_fields(system, self.points), system.frame, system.built.original
         few = frame.scales(tuple(min(n, _SKETCH) for n in self.points))
         sketches = [_sampled(field, few).view(float) for field in _coefficients(ivp)]
         # A task's components, whether it is complex, and the axes along which it is uniform.
@@ -138,7 +151,7 @@ class DedalusProblem(HasSpace):
                 np.dtype(task.dtype).kind == "c",
                 [k for k, axis in enumerate(frame.axes) if grid_of(task)[axis] == 1],
             )
-            for name, task in level.built.tasks.items()
+            for name, task in system.built.tasks.items()
         }
         return fields, _printed(ivp), frame.coordinates(self.points), sketches, tasks
 
@@ -146,7 +159,7 @@ class DedalusProblem(HasSpace):
         return [torch.from_numpy(sketch) for sketch in self._sketches]
 
     def _differences(self, points: Points) -> list[str]:
-        coarse, fine = (self._service.operations.level(grid) for grid in (points, self.points))
+        coarse, fine = (self._service.operations.system(grid) for grid in (points, self.points))
         _state_fields(coarse, points)
         found = [
             f"'{theirs}' there is '{ours}' here"
@@ -156,7 +169,7 @@ class DedalusProblem(HasSpace):
             if theirs != ours
         ]
         common = tuple(min(n, max(4, n // 4 * 2), 4 * _SKETCH) for n in points)
-        pairs = zip(*(_coefficients(level.built.original) for level in (coarse, fine)))
+        pairs = zip(*(_coefficients(system.built.original) for system in (coarse, fine)))
         for there, here in () if found else pairs:
             theirs, ours = (
                 _sampled(there, coarse.frame.scales(common)),
@@ -179,12 +192,17 @@ class DedalusProblem(HasSpace):
 
     def outputs_at(self, state: Tensor, time: float) -> dict[str, Array]:
         """The analysis tasks, each as `(batch, *components, *points)` with size 1 where uniform."""
-        (channels,), found = self._service("tasks", self.points, [state.cpu().double()], time), {}
+        (channels,), found = (
+            self._service(self.layout, "tasks", self.points, [state.cpu().double()], time),
+            {},
+        )
         for name, (shape, is_complex, uniform) in self.outputs.items():
             count = math.prod(shape) * (1 + is_complex)
             own, channels = channels[:, :count], channels[:, count:]
             for axis in uniform:
-                own = blocks.take(own, axis, (self.points[axis], 1), lambda *_: np.zeros(1, int))
+                own = blocks.take(
+                    self.layout, own, axis, (self.points[axis], 1), lambda *_: np.zeros(1, int)
+                )
             values = (torch.complex(own[:, ::2], own[:, 1::2]) if is_complex else own).numpy()
             found[name] = values.reshape(len(state), *shape, *values.shape[2:])
         return found
@@ -193,17 +211,19 @@ class DedalusProblem(HasSpace):
         if not snapshot.on_grid or any(snapshot.on_grid):
             return on_grid(self.space, name, snapshot)
         index, shape = list(self.state_fields).index(name), self.state_fields[name]
-        field = self._service.operations.level(self.points).values.fields[index]
+        field = self._service.operations.system(self.points).values.fields[index]
         if snapshot.points != tuple(field.dist.coeff_layout.global_shape(field.domain, 1)):
             raise InputError(
                 f"{name} in {snapshot.path} holds the coefficients of another grid. Save it "
                 "with layout='g', which can be resampled."
             )
         place = snapshot.path, snapshot.task, snapshot.write
-        values = self._service("read_coefficients", self.points, [], index, *place)[0][0].numpy()
+        values = self._service(self.layout, "read_coefficients", self.points, [], index, *place)[0][
+            0
+        ].numpy()
         if isinstance(shape, ComplexShape):
             values, shape = values[::2] + 1j * values[1::2], shape[:-1]
-        return np.asarray(values.reshape(*shape, *ranks.shape(self.points)))
+        return np.asarray(values.reshape(*shape, *self.layout.shape(self.points)))
 
     def __repr__(self) -> str:
         head = f"Dedalus problem for {', '.join(self.state_fields)} on {label(self.points)} points"
@@ -214,23 +234,26 @@ class DedalusProblem(HasSpace):
 
     def describe(self) -> dict[str, Any]:
         grid = np.concatenate(list(self.coordinates().values())).astype("f4")
-        digest = hashlib.sha256(grid.tobytes()).hexdigest()[:16]
-        return {"equations": self._equations, "points": list(self.points), "grid": digest}
+        return {"equations": self._equations, "points": list(self.points), "grid": digest(grid)}
 
     def initial_state(self) -> Tensor:
-        run = self._service.job.team().run
-        state: Tensor = run(lambda: self._service("initial", self.points, [])[0])
-        return state
+        run = self._service.job.group().run
+        state: Tensor = run(lambda: self._service(self.layout, "initial", self.points, [])[0])
+        return stamped(state, 0.0)
 
     def state(self, values: Any) -> Tensor:
-        return self._service.job.team().run(lambda: self._read(values))
+        return self._service.job.group().run(lambda: self._read(values))
 
     def _read(self, values: Any) -> Tensor:
         periodic = [edge.kind == "periodic" for edge in self.space.padding.edges]
-        state = Reader(self.state_fields, self.coordinates(), periodic).read(values, self._on_grid)
+        reader = Reader(
+            self.layout, self.state_fields, self.coordinates(), periodic, timeline=self.timeline
+        )
+        state = reader.read(values, self._on_grid)
         (project,) = self.space.projections()
         miss, size = (
-            field_rms(x, self.state_fields) for x in (project(state, state) - state, state)
+            field_rms(self.layout, x, self.state_fields)
+            for x in (project(state, state, stamp_of(state) or 0.0) - state, state)
         )
         if ((miss > 1e-3 * size) & (size > 0)).any():
             warn("The initial state breaks a wall or a constraint. It will be projected.")

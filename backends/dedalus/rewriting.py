@@ -1,32 +1,33 @@
-"""What a user's function returns, brought to a form whose step depends on the state alone."""
+"""What a user's function returns, brought to a form whose step needs the state and the time alone."""
 
 import dataclasses
-import math
 import numbers
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import sympy
 
 from hybridflow.backends.dedalus.imports import arithmetic, d3, nonlinear_error, operators
+from hybridflow.equations.algebra import FUNCTIONS, TIME, Expr, Jet, coordinate
+from hybridflow.equations.tables import Table
+from hybridflow.equations.timeline import STEADY, Timeline
 from hybridflow.errors import InputError, UnsupportedError
-
-_TIME = (
-    "The problem depends on time through {}. The method needs an autonomous PDE, or one whose "
-    "forcing is periodic: write it with sin, cos or exp(1j*...) of a constant times t."
-)
+from hybridflow.protocols import Array
 
 
 @dataclass(frozen=True)
 class Built:
     ivp: Any
-    state: list[Any]  # the variables that a step reads, and then a cosine and a sine for each phase
-    frequencies: tuple[float, ...] = ()
+    state: list[Any]  # the variables that a step reads
     tasks: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     original: Any = None  # the IVP as the user wrote it
     # For fields that follow from the state. Each says if the IVP keeps its field current.
     solves: tuple[tuple[Callable[[], None], bool], ...] = ()
+    update: Callable[[float], None] = lambda t: None  # gives its coefficient fields their time
+    has_moving_walls: bool = False
+    timeline: Timeline = STEADY
 
 
 def mentions(expression: Any, *fields: Any) -> bool:
@@ -61,67 +62,58 @@ def velocities(built: Built) -> list[int]:
     return [k for k, field in vectors if any(mentions(factor, field) for factor in factors)]
 
 
-def _slope(argument: Any, time: Any) -> complex | None:
-    """By how much it grows in a unit of time, if that is the same everywhere and always."""
-    before, values = time["g"].copy(), []
-    for moment in (0, 1, math.e):
-        time["g"] = moment
-        field = argument.evaluate()
-        field.change_scales(1)
-        values.append(field["g"].ravel().copy())
-    time["g"] = before
-    slopes = np.concatenate([values[1] - values[0], (values[2] - values[0]) / math.e])
-    ends = [(slopes[0], abs(slopes - slopes[0]).max())] if slopes.size else []
-    (slope, _), *_ = found = [pair for own in time.dist.comm.allgather(ends) for pair in own]
-    if any(abs(other - slope) + spread > 1e-9 * abs(slope) for other, spread in found):
-        return None
-    return complex(*(float(f"{part:.12g}") for part in (slope.real, slope.imag)))
-
-
-class _Phases:
-    """A cosine and a sine for each frequency, as variables that stand in for the time."""
+class _Outline:
+    """A right side as an expression of ours, as far as its timeline needs it."""
 
     def __init__(self, ivp: Any) -> None:
-        self.ivp, self.pairs = ivp, dict[float, tuple[Any, Any]]()
+        self._ivp, self.samples = ivp, dict[Expr, Array]()
 
-    def _stand_in(self, node: Any) -> Any:
-        ivp, (argument,) = self.ivp, node.args
-        slope = None if mentions(argument, *ivp.variables) else _slope(argument, ivp.time)
-        rate = slope and {np.sin: slope, np.cos: slope, np.exp: slope / 1j}.get(node.func)
-        if not rate or rate.imag:
-            raise UnsupportedError(_TIME.format(node))
-        frequency, sign = abs(rate.real), math.copysign(1, rate.real)
-        if frequency not in self.pairs:
-            self.pairs[frequency] = tuple(ivp.dist.Field(dtype=ivp.dtype) for _ in range(2))
-            self.pairs[frequency][0]["g"] = 1
-        (cosine, sine), offset = self.pairs[frequency], argument.replace(ivp.time, 0)
+    def __call__(self, node: Any) -> Expr:
+        if isinstance(node, numbers.Complex):
+            return sympy.Float(node.real or node.imag)
+        if isinstance(node, d3.Field):
+            return self._field(node)
+        parts = [
+            self(part)
+            for part in node.args
+            if isinstance(part, numbers.Complex) or hasattr(part, "domain")
+        ]
+        if isinstance(node, operators.Power):
+            base, exponent = parts
+            return base ** (int(exponent) if float(exponent).is_integer() else exponent)
+        if isinstance(node, arithmetic.Product):
+            return sympy.Mul(*parts)
+        if isinstance(node, operators.UnaryGridFunction):
+            return self._function(node)(*parts)
+        return sympy.Add(*parts)
 
-        def of_offset(function: Any) -> Any:
-            value = function(offset)
-            return value.item() if isinstance(value, np.generic) else value
+    def _field(self, field: Any) -> Expr:
+        if field is self._ivp.time:
+            return TIME
+        if any(field is variable for variable in self._ivp.variables):
+            return Jet(0, ()).symbol
+        values, comm = field.copy()["g"].real, field.dist.comm
+        low = min(comm.allgather(values.min(initial=np.inf)))
+        high = max(comm.allgather(values.max(initial=-np.inf)))
+        if low == high:
+            return sympy.Float(low)
+        symbol = coordinate(len(self.samples))
+        self.samples[symbol] = np.linspace(low, high, 65)
+        return symbol
 
-        if node.func is np.exp:
-            return of_offset(np.exp) * (cosine + 1j * sign * sine)
-        if node.func is np.sin:
-            return sign * sine * of_offset(np.cos) + cosine * of_offset(np.sin)
-        return cosine * of_offset(np.cos) - sign * sine * of_offset(np.sin)
-
-    def without_time(self, side: Any) -> Any:
-        time = self.ivp.time
-        while mentions(side, time):
-            timed = [
-                n
-                for n in _nodes(side)
-                if isinstance(n, operators.UnaryGridFunction) and n.has(time)
-            ]
-            if not timed:
-                raise UnsupportedError(_TIME.format(side))
-            side = side.replace(timed[-1], self._stand_in(timed[-1]))
-        return side
+    @staticmethod
+    def _function(node: Any) -> Any:
+        if isinstance(node.func, Table):
+            return node.func.function("table")
+        if node.func is np.exp and any(np.imag(x) for x in _nodes(node) if isinstance(x, complex)):
+            return FUNCTIONS["cos"]
+        others = {np.absolute: FUNCTIONS["abs"], np.sqrt: sympy.sqrt, np.square: lambda x: x**2}
+        return others.get(node.func) or FUNCTIONS.get(node.func.__name__, sympy.Id)
 
 
-def _implicit(equation: Any, right: Any, variables: list[Any]) -> tuple[Any, Any]:
+def _implicit(equation: Any, ivp: Any) -> tuple[Any, Any]:
     """A constraint's linear terms go to its left. On the right they would lag by a stage."""
+    right, variables = equation["RHS"], ivp.variables
     if hasattr(equation["M"], "has") or not mentions(right, *variables):
         return equation["LHS"], right
     moved, rest = right.split(*variables)
@@ -129,7 +121,8 @@ def _implicit(equation: Any, right: Any, variables: list[Any]) -> tuple[Any, Any
         moved.require_linearity(*variables)
     except nonlinear_error:
         return equation["LHS"], right
-    if any(f.domain.bases and not any(f is v for v in variables) for f in moved.atoms(d3.Field)):
+    coefficients = (f for f in moved.atoms(d3.Field) if not any(f is v for v in variables))
+    if any(f.domain.bases or f is ivp.time for f in coefficients):
         return equation["LHS"], right  # Such a coefficient could couple the modes.
     return equation["LHS"] - moved, rest
 
@@ -146,16 +139,14 @@ def understood(returned: Any) -> Built:
         )
     if np.dtype(ivp.dtype) not in (np.float64, np.complex128):
         raise UnsupportedError("The dtype must be np.float64 or np.complex128.")
-    state, phases = state_variables(ivp), _Phases(ivp)
-    rights = [phases.without_time(equation["RHS"]) for equation in ivp.equations]
-    added = [field for pair in phases.pairs.values() for field in pair]
-    sides = [_implicit(e, right, ivp.variables) for e, right in zip(ivp.equations, rights)]
-    if all(pair[1] is e["RHS"] for pair, e in zip(sides, ivp.equations)):
-        return Built(ivp, state, (), tasks, ivp)
-    other = d3.IVP([*ivp.variables, *added], time=ivp.time)
-    for pair, equation in zip(sides, ivp.equations):
-        other.add_equation(pair, equation["condition"])["valid_modes"] = equation["valid_modes"]
-    for frequency, (cosine, sine) in phases.pairs.items():
-        other.add_equation((d3.dt(cosine) + frequency * sine, 0))
-        other.add_equation((d3.dt(sine) - frequency * cosine, 0))
-    return Built(other, [*state, *added], tuple(phases.pairs), tasks, ivp)
+    outline, sides = _Outline(ivp), [_implicit(equation, ivp) for equation in ivp.equations]
+    timed = [equation for equation in ivp.equations if mentions(equation["RHS"], ivp.time)]
+    timeline = Timeline([outline(equation["RHS"]) for equation in timed], outline.samples)
+    moving, other = any(not hasattr(equation["M"], "has") for equation in timed), ivp
+    if any(right is not equation["RHS"] for (_, right), equation in zip(sides, ivp.equations)):
+        other = d3.IVP(ivp.variables, time=ivp.time)
+        for pair, equation in zip(sides, ivp.equations):
+            other.add_equation(pair, equation["condition"])["valid_modes"] = equation["valid_modes"]
+    return Built(
+        other, state_variables(ivp), tasks, ivp, has_moving_walls=moving, timeline=timeline
+    )

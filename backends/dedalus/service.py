@@ -9,13 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybridflow.backends.dedalus.group import Job, MpiGroup, together
 from hybridflow.backends.dedalus.harmonics import stacked_transforms
 from hybridflow.backends.dedalus.imports import MPI, blas
 from hybridflow.backends.dedalus.operations import Operations
 from hybridflow.backends.dedalus.rewriting import Built
-from hybridflow.backends.dedalus.team import Job, MpiTeam, together
 from hybridflow.protocols import Points
-from hybridflow.support import blocks, ranks
+from hybridflow.support import blocks
+from hybridflow.support.layout import Layout
 
 Builder = Callable[[Points, Any, Any], Built]  # from points, a communicator and a mesh
 
@@ -42,6 +43,7 @@ class Service:
 
     def __call__(
         self,
+        layout: Layout,
         operation: str,
         grid: Points,
         states: Sequence[Tensor],
@@ -50,45 +52,51 @@ class Service:
         wanted: Points | None = None,
     ) -> Any:
         """Its states or its number. One transfer from the device and one back pass no gradient."""
-        team = self.job.running
-        call = functools.partial(self, operation, grid, given=given, wanted=wanted)
-        if self.distributed and team is None:  # Every rank has made this call, and gets the result.
-            return self.job.team().run(lambda: call(states, *arguments))
-        if team and len(team.holders) > 1 and not ranks.several():  # So has a user's sampler.
-            with ranks.among(team.group):
-                found = call([blocks.own(state, len(grid)) for state in states], *arguments)
-                return tuple(map(blocks.whole, found)) if isinstance(found, tuple) else found
+        group = self.job.running
+        call = functools.partial(self, given=given, wanted=wanted)
+        if (
+            self.distributed and group is None
+        ):  # Every rank has made this call, and gets the result.
+            return self.job.group().run(lambda: call(layout, operation, grid, states, *arguments))
+        if group and group.layout.several and not layout.several:  # So has a user's sampler.
+            own = [blocks.own(group.layout, state, len(grid)) for state in states]
+            found = call(group.layout, operation, grid, own, *arguments)
+            return (
+                tuple(blocks.whole(group.layout, x) for x in found)
+                if isinstance(found, tuple)
+                else found
+            )
         data = torch.stack(list(states)).detach().to("cpu", torch.float64) if states else None
         leading = () if data is None else tuple(data.shape[:3])
         request = _Request(operation, grid, arguments, leading, given, wanted)
         with together() if self.distributed else contextlib.nullcontext():
-            if self.distributed and team and team.served:
+            if self.distributed and group and group.served:
                 self.job.announce((self._index, request))
             result = self._serve(request, data)
         if not isinstance(result, Tensor):
             return result
         return (result.to(states[0]) if states else result).unbind()
 
-    def _find_route(self, team: MpiTeam, grid: Points, points: Points | None) -> blocks.Route:
+    def _find_route(self, group: MpiGroup, grid: Points, points: Points | None) -> blocks.Route:
         """From the blocks of the ranks that hold the state to Dedalus's."""
-        frame = self.operations.level(grid).frame
+        frame = self.operations.system(grid).frame
         theirs, points = frame.boxes(points or frame.points), points or frame.points
         ours = np.zeros_like(theirs)
-        ours[team.holders] = blocks.boxes(team.group, points, team.group.cuts)
+        ours[group.holders] = blocks.boxes(group.layout, points, group.layout.cuts)
         return blocks.Route(self.job.link, ours, theirs)
 
     def _serve(self, request: _Request, data: Tensor | None) -> Any:
         operation, grid, arguments, leading, given, wanted = request
-        team = self.job.running if self.distributed else None
+        group = self.job.running if self.distributed else None
         # A NaN is reported by whoever receives the result, with the step at which it arose.
-        with blas.limit(limits=1), np.errstate(all="ignore"), ranks.among(ranks.ALONE):
-            if team and leading:
+        with blas.limit(limits=1), np.errstate(all="ignore"):
+            if group and leading:
                 nothing = torch.zeros((*leading, *[0] * len(grid)), dtype=torch.float64)
-                data = self._route(team, grid, given)(nothing if data is None else data)
+                data = self._route(group, grid, given)(nothing if data is None else data)
             values = None if data is None else data.numpy()
             with contextlib.nullcontext() if "march" in operation else stacked_transforms():
                 result = getattr(self.operations, operation)(values, grid, *arguments)
             if not isinstance(result, list):
                 return result
             stacked = torch.from_numpy(np.stack(result))
-            return self._route(team, grid, wanted).back(stacked) if team else stacked
+            return self._route(group, grid, wanted).back(stacked) if group else stacked

@@ -1,19 +1,19 @@
 """Builds the Dedalus problem for equations that were given as text, with any tau terms."""
 
 import types
-from collections.abc import Container, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
 from scipy import special
 
-from hybridflow.backends.dedalus.imports import d3
+from hybridflow.backends.dedalus.imports import d3, operators
 from hybridflow.backends.dedalus.rewriting import Built
-from hybridflow.equations.algebra import FUNCTIONS, Expr, Order, coordinate, jets
-from hybridflow.equations.evaluation import Program, evaluate, hoist_static, on_mesh
+from hybridflow.equations.algebra import FUNCTIONS, TIME, Expr, Order, coordinate, jets
+from hybridflow.equations.evaluation import Coefficient, Program, evaluate
+from hybridflow.equations.pde import Condition, Linear, Stage, Term, split_linear
 from hybridflow.equations.stages import gauges
-from hybridflow.equations.system import Condition, Linear, Stage, Term, split_linear
 from hybridflow.protocols import Array
 from hybridflow.spaces.discretisation import Blueprint
 
@@ -23,21 +23,31 @@ def _where(test: Any, first: Any, second: Any) -> Any:
     return second + (first - second) * (sign * sign + sign) / 2
 
 
+def _on_grid(function: Callable[[Array], Array]) -> Callable[[Any], Any]:
+    def table(values: Array, out: Array) -> None:
+        out[...] = function(values)
+
+    return lambda operand: operators.UnaryGridFunction(table, operand)
+
+
 _LIBRARY = types.ModuleType("dedalus functions")
 vars(_LIBRARY).update(
-    {name: getattr(np, name, None) for name in FUNCTIONS}, erf=special.erf, where=_where
+    {name: getattr(np, name, None) for name in FUNCTIONS},
+    erf=special.erf,
+    where=_where,
+    on_grid=_on_grid,
 )
 
 
 class _Translation:
     def __init__(self, blueprint: Blueprint, comm: Any, mesh: Any) -> None:
-        self.system, self.axes = system, axes = blueprint.system, blueprint.axes
+        self.pde, self.axes = pde, axes = blueprint.pde, blueprint.axes
         # Dedalus needs the walled axis last.
         order = sorted(range(len(axes)), key=lambda axis: not axes[axis].periodic)
         self.order, self.normal = order, None if axes[order[-1]].periodic else order[-1]
         self.coordinates = d3.CartesianCoordinates(*"xyz"[: len(axes)])
         self.distributor = d3.Distributor(self.coordinates, comm=comm, mesh=mesh, dtype=np.float64)
-        self.dealias = (max(system.degree, 1) + 1) / 2
+        self.dealias = (max(pde.degree, 1) + 1) / 2
         self.bases = [
             (d3.RealFourier if axes[axis].periodic else d3.ChebyshevT)(
                 self.coordinates[place],
@@ -47,12 +57,12 @@ class _Translation:
             )
             for place, axis in enumerate(order)
         ]
-        self.profiles = blueprint.profiles
-        self.fields = [self.field(self.bases, name) for name in system.names]
+        self.profiles, self.moving = blueprint.profiles, list[tuple[Any, Coefficient]]()
+        self.fields = [self.field(self.bases, name) for name in pde.names]
         # One for each condition. A field's last goes into its own equation, and the others into
         # its first derivatives across the walls, as in a first-order form.
-        self.taus: list[list[Any]] = [[] for _ in system.names]
-        for condition in system.all_conditions:
+        self.taus: list[list[Any]] = [[] for _ in pde.names]
+        for condition in pde.all_conditions:
             self.taus[condition.owner].append(self.field(self.bases[:-1]))
 
     def field(self, bases: Sequence[Any] = (), name: str | None = None) -> Any:
@@ -71,8 +81,13 @@ class _Translation:
                     operand = operand + self.lifted(taus[done], done + 1)
         return operand
 
+    def update(self, t: float) -> None:
+        for field, coefficient in self.moving:
+            field.preset_scales(self.dealias)
+            field["g"] = coefficient.at(t)
+
     def static(self, expr: Expr, places: slice = slice(None), wall: float = 0.0) -> Any:
-        """A function of position on some of the bases. Without the last, it is that on a `wall`."""
+        """A coefficient on some of the bases. Without the last, it is that on a `wall`."""
         bases = self.bases[places]
         field = self.distributor.Field(bases=bases)
         mesh = [np.array([wall]) for _ in self.axes]
@@ -80,15 +95,17 @@ class _Translation:
             mesh[axis] = self.distributor.local_grid(basis, scale=self.dealias).ravel()
         field.preset_scales(self.dealias)
         if field["g"].size:
-            field["g"] = on_mesh(expr, mesh).transpose(self.order)
+            coefficient = Coefficient(expr, mesh, lambda values: values.transpose(self.order))
+            field["g"] = coefficient.at(0.0)
+            self.moving += [(field, coefficient)] * expr.has(TIME)
         return field
 
     def operands(self, exprs: Sequence[Expr]) -> list[Any]:
-        hoisted, statics = hoist_static(exprs)
-        inputs = {symbol: self.static(expr) for symbol, expr in statics.items()}
-        for symbol, jet in jets(sympy.Tuple(*hoisted)).items():
+        program = Program(exprs)
+        inputs = {symbol: self.static(expr) for symbol, expr in program.coefficients.items()}
+        for symbol, jet in program.jets.items():
             inputs[symbol] = self.derivative(self.fields[jet.channel], jet.order)
-        return Program(hoisted, _LIBRARY)(inputs)
+        return program(inputs, _LIBRARY)
 
     def mean(self, operand: Any, axes: Iterable[int]) -> Any:
         for axis in axes:
@@ -173,16 +190,16 @@ class _Translation:
         return block
 
     def evolution(self, variables: Container[int]) -> "_Block":
-        system, count = self.system, len(self.system.rates)
-        moved, terms = split_linear(system.terms, variables)
-        mass = system.whole_mass
-        equations = self.equations(range(count), [*system.linear, *moved], terms, mass)
-        equations += self.conditions(system.conditions, range(count))
+        pde, count = self.pde, len(self.pde.rates)
+        moved, terms = split_linear(pde.terms, variables)
+        mass = pde.whole_mass
+        equations = self.equations(range(count), [*pde.linear, *moved], terms, mass)
+        equations += self.conditions(pde.conditions, range(count))
         taus = [tau for own in self.taus[:count] for tau in own]
-        block, state = _Block(0, [*self.fields[:count], *taus], equations), range(system.size)
-        self.fix_gauges(block, state, gauges(state, mass, (), system.conditions), timed=True)
-        for index in range(system.size, count):
-            if all(any(term.order) for term in system.linear if term.column == index):
+        block, state = _Block(0, [*self.fields[:count], *taus], equations), range(pde.size)
+        self.fix_gauges(block, state, gauges(state, mass, (), pde.conditions), timed=True)
+        for index in range(pde.size, count):
+            if all(any(term.order) for term in pde.linear if term.column == index):
                 self.fix_gauges(block, [index], [np.ones((1, 1))] * 2)
         return block
 
@@ -205,9 +222,9 @@ def build_ivp(blueprint: Blueprint, comm: Any, mesh: Any) -> Built:
 
     Any other would lag behind there, so it is solved by itself before each right-hand side.
     """
-    system, parts = blueprint.system, _Translation(blueprint, comm, mesh)
-    implicit, blocks, solves = set(range(system.size)), [], []
-    for stage in system.stages:
+    pde, parts = blueprint.pde, _Translation(blueprint, comm, mesh)
+    implicit, blocks, solves = set(range(pde.size)), [], []
+    for stage in pde.stages:
         if stage.averaged:
             ((_, source),) = parts.equations(stage.channels, (), stage.terms)
             parts.fields[stage.channels[0]] = parts.mean(source, stage.averaged)
@@ -224,4 +241,5 @@ def build_ivp(blueprint: Blueprint, comm: Any, mesh: Any) -> Built:
             implicit |= set(stage.channels)
             blocks.append(parts.stage(stage, implicit))
     ivp = _posed(d3.IVP, [parts.evolution(implicit), *blocks])
-    return Built(ivp, parts.fields[: system.size], solves=tuple(solves))
+    moving = any(expr.has(TIME) for expr in pde.expressions[len(pde.nested) :])
+    return Built(ivp, parts.fields[: pde.size], {}, None, tuple(solves), parts.update, moving)

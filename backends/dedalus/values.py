@@ -73,15 +73,12 @@ class Frame:
 class Values:
     """Sets and reads `fields` as `(channel, *block)`. A complex one has two channels for each.
 
-    A field that lacks some of the axes is uniform along them. `real` counts the last fields, which
-    have no imaginary part in any problem.
+    A field that lacks some of the axes is uniform along them.
     """
 
-    def __init__(self, fields: Sequence[Any], frame: Frame, real: int = 0) -> None:
+    def __init__(self, fields: Sequence[Any], frame: Frame) -> None:
         self.fields, self.frame = fields, frame
-        self.complex = [
-            np.dtype(f.dtype).kind == "c" and k < len(fields) - real for k, f in enumerate(fields)
-        ]
+        self.complex = [np.dtype(f.dtype).kind == "c" for f in fields]
         self._full = [all(grid_of(f)[axis] > 1 for axis in frame.axes) for f in fields]
         self._thin = [axis not in frame.axes for axis in range(frame.dist.dim)]
 

@@ -41,17 +41,16 @@ class CoordinateMethod(Method):
 
     def __init__(self, task: Task, harmonics: int = 1) -> None:
         super().__init__(task)
-        self.harmonics, self.system = harmonics, task.problem.system
+        self.harmonics, self.pde = harmonics, task.problem.pde
         self.residual, self.walls = interior(task, self.title), at_walls(task)
         axes = task.problem.axes
         self.inputs = 1 + sum(2 * harmonics if axis.periodic else 1 for axis in axes)
-        self.outputs = len(self.system.names) - len(self.system.phases)
+        self.outputs = len(self.pde.names)
         scaled = (2 * (a.coordinates() - a.bounds[0]) / a.length - 1 for a in axes)
         grid = np.stack(np.meshgrid(-np.ones(1), *scaled, indexing="ij"), -1)
         self.grid = torch.from_numpy(grid.reshape(-1, 1 + len(axes))).to(task.device)
-        self._start = task.initial[0].flatten(1).T[:, : self.system.phases.start].to(task.device)
-        own = [c for c in range(len(self.system.names)) if c not in self.system.phases]
-        self.levels, self.scales = (x[own].to(task.device) for x in (task.levels, task.scales))
+        self._start = task.initial[0].flatten(1).T.to(task.device)
+        self.levels, self.scales = (x.to(task.device) for x in (task.levels, task.scales))
         self._is_fixed = False
         self.draw(self.count)
 
@@ -85,20 +84,9 @@ class CoordinateMethod(Method):
         values: Tensor = self.network(self.features(points))
         return values
 
-    def with_phases(self, values: Tensor, points: Tensor) -> Tensor:
-        """The phase of a forcing is known at any time, and is not learned."""
-        time, first = (
-            (points[:, :1].double() + 1) * self.task.duration / 2,
-            self.system.phases.start,
-        )
-        phases = [f(w * time) for w in self.system.frequencies for f in (torch.cos, torch.sin)]
-        return torch.cat([values[:, :first], *phases, values[:, first:]], 1)
-
     def values(self, points: Tensor) -> Tensor:
         """All channels `(point, channel)`, in the problem's own units."""
-        return self.with_phases(
-            self.levels + self.scales * self.scaled(points.to(self.like)), points
-        )
+        return self.levels + self.scales * self.scaled(points.to(self.like))
 
     def jets(self, points: Tensor) -> Jets:
         return Autograd(self.task, self.values, points.to(self.like))
@@ -142,4 +130,4 @@ class CoordinateMethod(Method):
             points = self.grid.clone()
             points[:, 0] = 2 * step / self.task.window - 1
             values = torch.cat([self.values(chunk) for chunk in points.split(_CHUNK)])
-            yield values.T[: self.system.size].reshape(self.task.initial.shape)
+            yield values.T[: self.pde.size].reshape(self.task.initial.shape)

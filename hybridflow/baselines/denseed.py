@@ -91,16 +91,17 @@ class ArDenseEd(GridMethod):
     def _advanced(self, history: Tensor) -> Tensor:
         return torch.cat([history[:, self.channels :], self.network(history)], 1)
 
-    def misfit(self, before: Tensor, after: Tensor) -> Tensor:
+    def misfit(self, before: Tensor, after: Tensor, step: int = 0) -> Tensor:
         """From the Crank-Nicolson target, through which gradients pass too."""
-        rates = self.change(torch.cat([before, after]))
+        rates = self.change(torch.cat([before, after]), (step, step + 1))
         return after - before - self.share * rates.mean(0, keepdim=True)
 
     def loss(self) -> Tensor:
         history, misfits = self._history, []
         for _ in range(min(UNROLL, self.task.window - self._step)):
             history = self._advanced(history)
-            misfits.append(self.misfit(*history.split(self.channels, 1)[-2:]))
+            *_, before, after = history.split(self.channels, 1)
+            misfits.append(self.misfit(before, after, self._step + len(misfits)))
         self._history, self._step = history.detach(), self._step + len(misfits)
         precision = self.network.log_precision
         return (precision.exp() * mean_square(torch.cat(misfits)) - precision) / 2

@@ -49,12 +49,12 @@ class GPinn(CoordinateMethod):
         self.points = torch.cat([self.points[:, :1], self.grid[indices, 1:]], 1)
 
     def _change(self, points: Tensor) -> Tensor:
-        first, scaled = self.system.phases.start, self.scaled(points.to(self.like))
+        first, scaled = self.pde.size, self.scaled(points.to(self.like))
         grown = (1 - torch.exp(-(points[:, :1] + 1) / 2)) * scaled[:, :first]
-        return self.with_phases(self.scales * torch.cat([grown, scaled[:, first:]], 1), points)
+        return self.scales * torch.cat([grown, scaled[:, first:]], 1)
 
     def _initial(self, jet: Jet, weights: list[Tensor]) -> Tensor | float:
-        if jet.time or jet.channel >= self.system.phases.start:
+        if jet.time or jet.channel >= self.pde.size:
             return 0.0
         values: Tensor = torch.tensordot(weights[0], self._on_grid(jet._replace(given=False)), 1)
         for matrix in weights[1:]:
@@ -90,6 +90,5 @@ class GPinn(CoordinateMethod):
         return self._change(points)
 
     def forecast(self, steps: Sequence[int]) -> Iterator[Tensor]:
-        start = self.task.initial.to(self.task.device, copy=True)
-        start[:, self.system.phases.start :] = 0
+        start = self.task.initial.to(self.task.device)
         return (start + change for change in super().forecast(steps))

@@ -2,8 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
-from typing import cast
+from collections.abc import Iterable, Iterator, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -11,9 +10,8 @@ from torch import Tensor, nn
 from hybridflow.baselines.method import Method
 from hybridflow.baselines.task import Task
 from hybridflow.protocols import Points
-from hybridflow.spaces.discretisation import Discretisation
+from hybridflow.support.layout import WHOLE
 from hybridflow.support.padding import Padding
-from hybridflow.support.tensors import rms
 
 _CONVOLUTIONS: dict[int, type[nn.Conv1d | nn.Conv2d | nn.Conv3d]] = {
     1: nn.Conv1d,
@@ -58,8 +56,8 @@ class GridMethod(Method):
 
     def __init__(self, task: Task, accuracy: int | None, points: Points | None = None) -> None:
         super().__init__(task)
-        target, self.channels = task.problem.space, task.problem.system.size
-        self.space = cast(Discretisation, target.coarsened(points or target.points))
+        target, self.channels = task.problem.space, task.problem.pde.size
+        self.space = target.coarsened(points or target.points)
         self._right_side, shape = self.space.right_side(accuracy), (-1, *[1] * task.dimension)
         self.level, self.scale = (
             x[: self.channels].view(shape).to(task.device) for x in (task.levels, task.scales)
@@ -72,9 +70,12 @@ class GridMethod(Method):
     def unscaled(self, values: Tensor) -> Tensor:
         return (self.level + self.scale * values).to(self._dtype)
 
-    def change(self, values: Tensor) -> Tensor:
-        """`tau*G`, for scaled states."""
-        return (self.task.tau * self._right_side(self.unscaled(values)) / self.scale).float()
+    def change(self, values: Tensor, steps: Iterable[float]) -> Tensor:
+        """`tau*G`, for scaled states at those `steps`."""
+        task, states = self.task, self.unscaled(values)
+        batches = states.split(1 if task.problem.is_driven else len(states))
+        rates = [self._right_side(x, task.start + n * task.tau) for x, n in zip(batches, steps)]
+        return (task.tau * torch.cat(rates) / self.scale).float()
 
     def states(self) -> Iterator[Tensor]:
         """The scaled states on the target grid, from step 0 on and without end."""
@@ -96,7 +97,14 @@ class GridMethod(Method):
             dict(zip(steps, self.forecast(steps))),
             task.problem.space.residual(task.tau),
         )
-        sizes = [float(rms(residual(states[n], states[n + 1]) / self.scale)) for n in starts]
-        total = float(rms((states[0] - task.initial.to(task.device)) / self.scale))
+        sizes = [
+            float(
+                WHOLE.rms(
+                    residual(states[n], states[n + 1], task.start + n * task.tau) / self.scale
+                )
+            )
+            for n in starts
+        ]
+        total = float(WHOLE.rms((states[0] - task.initial.to(task.device)) / self.scale))
         total += sizes[0] + (task.window - 1) * sum(sizes[1:]) / max(len(sizes) - 1, 1)
         return total if math.isfinite(total) else math.inf

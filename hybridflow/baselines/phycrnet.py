@@ -89,5 +89,5 @@ class PhyCrNet(GridMethod):
     def loss(self) -> Tensor:
         """Central differences in time, per window."""
         states = torch.cat(list(itertools.islice(self.states(), self.length + 1)))
-        residual = (states[2:] - states[:-2]) / 2 - self.change(states[1:-1])
+        residual = (states[2:] - states[:-2]) / 2 - self.change(states[1:-1], itertools.count(1))
         return mean_square(self.task.window * residual)

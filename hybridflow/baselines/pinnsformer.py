@@ -85,6 +85,6 @@ class PinnsFormer(CoordinateMethod):
         chosen = torch.arange(len(points), device=points.device) % TOKENS
 
         def values(moved: Tensor) -> Tensor:
-            return self.with_phases(self.levels + self.scales * self.scaled(moved, chosen), moved)
+            return self.levels + self.scales * self.scaled(moved, chosen)
 
         return Autograd(self.task, values, points.to(self.like))

@@ -1,5 +1,6 @@
 """PINO (Li et al., 2024): a Fourier neural operator from the initial state to the whole window."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 
 import torch
@@ -100,7 +101,8 @@ class Pino(GridMethod):
         frames = self.window_from(self._start)
         # Central differences in time. Both rates are per window.
         rate = (frames[2:] - frames[:-2]) * self.frames / 2
-        residual = rate - self.task.window * self.change(frames[1:-1])
+        steps = (self.task.window * k / self.frames for k in itertools.count(1))
+        residual = rate - self.task.window * self.change(frames[1:-1], steps)
         return (
             INITIAL_WEIGHT * mean_square(frames[:1] - self._start).sqrt()
             + mean_square(residual).sqrt()

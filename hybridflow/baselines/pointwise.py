@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 
 from hybridflow.baselines.task import Task
-from hybridflow.equations.algebra import Expr, Jet, coordinate, expand_derivative, jets
+from hybridflow.equations.algebra import TIME, Expr, Jet, coordinate, expand_derivative, jets
 from hybridflow.equations.counting import settle_conditions
-from hybridflow.equations.evaluation import Program, evaluate, hoist_static
-from hybridflow.equations.system import Condition, as_term
+from hybridflow.equations.evaluation import Program, evaluate
+from hybridflow.equations.pde import Condition, as_term
 from hybridflow.errors import UnsupportedError
 from hybridflow.protocols import Array
 from hybridflow.spaces.grid import walls_of
@@ -66,17 +66,18 @@ class Residual:
 
     def __init__(self, task: Task, exprs: Sequence[Expr], sizes: Sequence[float]) -> None:
         self.task, self.exprs, self.sizes = task, exprs, sizes
-        hoisted, self._statics = hoist_static([e / size for e, size in zip(exprs, sizes)])
-        self._program, self._jets = Program(hoisted, torch), jets(sympy.Tuple(*hoisted))
+        self._program = Program(expr / size for expr, size in zip(exprs, sizes))
 
     def __call__(self, values: Jets, points: Tensor) -> Tensor:
         """As `(point, expression)`."""
-        inputs = {symbol: values(jet) for symbol, jet in self._jets.items()}
+        inputs = {symbol: values(jet) for symbol, jet in self._program.jets.items()}
         places = {coordinate(k): x for k, x in enumerate(positions(self.task, points))}
-        for symbol, expr in self._statics.items():
+        shares = (points.detach().cpu().double().numpy()[:, 0] + 1) / 2
+        places[TIME] = self.task.start + self.task.duration * shares
+        for symbol, expr in self._program.coefficients.items():
             static = evaluate(expr, places) + np.zeros(len(points))
             inputs[symbol] = torch.from_numpy(static).to(points.device)
-        return torch.stack(self._program(inputs), 1)
+        return torch.stack(self._program(inputs, torch), 1)
 
 
 def typical_size(task: Task, expr: Expr) -> float:
@@ -84,6 +85,7 @@ def typical_size(task: Task, expr: Expr) -> float:
     random, values, sizes = np.random.default_rng(0), dict[Expr, Any](), {}
     for index, axis in enumerate(task.problem.axes):
         values[coordinate(index)] = random.uniform(*axis.bounds, 64)
+    values[TIME] = task.start + random.uniform(0, task.duration, 64)
     for symbol, jet in jets(expr).items():
         size = float(task.scales[jet.channel])
         sizes[symbol] = size * math.prod(k**n for k, n in zip(task.wavenumbers, jet.order))
@@ -94,24 +96,24 @@ def typical_size(task: Task, expr: Expr) -> float:
 
 def interior(task: Task, name: str) -> Residual:
     """Every row of the system. `name` is the method's, for its refusals."""
-    system, exprs = task.problem.system, []
-    if system.lossy:
+    pde, exprs = task.problem.pde, []
+    if pde.lossy:
         raise UnsupportedError(f"{name} has no residual at a coefficient that jumps.")
-    if any(stage.averaged for stage in system.stages):
+    if any(stage.averaged for stage in pde.stages):
         raise UnsupportedError(f"{name} works point by point, so it cannot take an integral.")
-    rows = [row for row in range(len(system.rates)) if row not in system.phases]
+    rows = range(len(pde.rates))
     for row in rows:
-        mass = [t for t in system.whole_mass if t.row == row]
+        mass = [t for t in pde.whole_mass if t.row == row]
         timed = (t.coefficient * Jet(t.column, t.order, 1).symbol for t in mass)
-        exprs.append(sympy.Add(*timed) - system.rates[row])
+        exprs.append(sympy.Add(*timed) - pde.rates[row])
     sizes = [
         typical_size(task, sympy.Add(*(s * e.diff(s) for s, j in jets(e).items() if j.time)))
         / task.duration
-        if row < system.size
+        if row < pde.size
         else typical_size(task, e)
         for row, e in zip(rows, exprs)
     ]
-    for stage in system.stages:
+    for stage in pde.stages:
         terms = [*stage.terms, *map(as_term, stage.linear)]
         for row in stage.channels:
             exprs.append(sympy.Add(*(expand_derivative(o, e) for r, o, e in terms if r == row)))
@@ -121,11 +123,11 @@ def interior(task: Task, name: str) -> Residual:
 
 def at_walls(task: Task) -> dict[tuple[int, int], Residual]:
     """By axis and side. The conditions that a mirror image implies are among them."""
-    problem, system = task.problem, task.problem.system
+    problem, pde = task.problem, task.problem.pde
     grid, state = list(problem.coordinates().values()), task.initial[0].numpy()
-    conditions: list[Condition] = [c for stage in system.stages for c in stage.conditions]
+    conditions: list[Condition] = [c for stage in pde.stages for c in stage.conditions]
     conditions += settle_conditions(
-        system, list(problem.domain), walls_of(problem.domain), state, grid
+        pde, list(problem.domain), walls_of(problem.domain), state, grid, task.start
     )
     found = {}
     for wall in sorted({condition[:2] for condition in conditions}):

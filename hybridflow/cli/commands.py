@@ -12,7 +12,7 @@ from hybridflow.cli.shared import (
     case_model,
     training_plan,
 )
-from hybridflow.equations.printing import describe_system
+from hybridflow.equations.printing import describe_pde
 from hybridflow.errors import InputError, warn
 from hybridflow.model import Hybrid
 from hybridflow.settings import BASELINES
@@ -43,30 +43,30 @@ def rollout(options: Namespace) -> None:
 def check(options: Namespace) -> None:
     case = cases.load(options.case)
     model = case_model(case, options)
-    problem = text_problem(model.prior) or case.problem
 
     def work() -> None:
+        problem = text_problem(model.parts.stepper.prior) or case.problem
         for name, axis in problem.domain.items():
             echo(f"{name}: {axis}")
-        echo(
-            "\n".join(
-                describe_system(problem.system, list(problem.domain), walls_of(problem.domain))
-            )
-        )
+        echo("\n".join(describe_pde(problem.pde, list(problem.domain), walls_of(problem.domain))))
         echo(f"Discretisation: {problem.space.name}, because {problem.reason}")
         echo(f"Conserved means: {', '.join(problem.space.conserved_quantities()) or 'none'}")
         echo("Prior:", ", ".join(f"{k} {v}" for k, v in model.parts.identity()["prior"].items()))
         echo(f"Time: tau {case.tau:g}, window {case.window}, steps {case.steps}")
-        stepper, state = model.parts.stepper, model.parts.states()
-        stepper = dataclasses.replace(stepper, field_scales=stepper.scales_for(state))
-        diagnosis = diagnose(stepper, state)
+        stepper, state = model.parts.stepper.starting(model.parts.states())
+        stepper = dataclasses.replace(stepper, field_scales=stepper.scales_for(state, case.steps))
+        steps = [0, *stepper.eventful_steps(case.steps)]
+        found = (
+            diagnose(stepper, stepper.project(state, state, t), t) for t in map(stepper.time, steps)
+        )
+        diagnosis = max(found, key=lambda each: each.error)
         error, floor = diagnosis.error, diagnosis.time_floor
         echo(f"The prior's one-step error (RMS of the residual): {error:.2e}")
         echo(f"The residual's own floor, with {diagnosis.time_points} points in time: {floor:.2e}")
         for message in diagnosis.warnings(case.steps):
             warn(message)
 
-    model.parts.team.run(work)
+    model.parts.group.run(work)
 
 
 def baselines(options: Namespace) -> None:

@@ -12,7 +12,6 @@ from hybridflow.errors import HybridflowError, UnsupportedError
 from hybridflow.settings import BACKENDS
 from hybridflow.spaces.grid import Axis
 from hybridflow.spaces.problem import Problem
-from hybridflow.support.abilities import team_of
 from hybridflow.support.launch import echo
 
 
@@ -34,8 +33,8 @@ def doctor(_: Namespace) -> None:
         echo(f"{name}: {verdict} (a step of the heat equation is off by {miss:.0e})")
         if not miss < 1e-4:
             faults.append(f"The {name} backend gives a wrong result. Reinstall it.")
-        if team_of(prior):
-            ranks = prior.team.size
+        if prior.group:
+            ranks = prior.group.size
             echo(f"MPI: {prior.team.library()}")
     if ranks is None:
         echo("MPI: not available. It comes with the dedalus backend.")

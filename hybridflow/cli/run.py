@@ -23,8 +23,7 @@ from hybridflow.evaluation.summary import summarise, summarise_plan
 from hybridflow.model import Hybrid
 from hybridflow.spaces.grid import label
 from hybridflow.storage.safe_writes import locked
-from hybridflow.support import ranks
-from hybridflow.support.channels import nearly_equal, without_phases
+from hybridflow.support.channels import nearly_equal
 from hybridflow.support.launch import echo, launched_ranks
 from hybridflow.support.numbers import finite_or_none
 from hybridflow.trajectory import Trajectory
@@ -41,7 +40,7 @@ class _Run:
         self.timings: dict[str, float] = {}
         if options.every < 1:
             raise InputError(f"--every must be at least 1, not {options.every}.")
-        known = [*without_phases(case.problem.state_fields), *case.problem.outputs]
+        known = [*case.problem.state_fields, *case.problem.outputs]
         for name in options.fields or ():  # Now, and not after the training.
             if name not in known:
                 raise InputError(f"There is no field or output {name!r}. {suggest(name, known)}")
@@ -69,12 +68,12 @@ class _Run:
                 path.unlink()
 
         def alone() -> None:
-            ranks.first(lambda: self._earlier(needed))
-            with locked(self.folder / "report.json"):
-                ranks.first(clear)
+            model.parts.layout.first(lambda: self._earlier(needed))
+            with locked(self.folder / "report.json", model.parts.layout):
+                model.parts.layout.first(clear)
                 work()
 
-        model.parts.team.run(alone)
+        model.parts.group.run(alone)
 
     def _rollout(self, model: Hybrid, name: str, **length: Any) -> Trajectory:
         started = time.perf_counter()
@@ -114,7 +113,7 @@ class _Run:
             "versions": versions(),
             "timings": self.timings,
         }
-        ranks.first(lambda: write_json(self.folder / "report.json", report))
+        model.parts.layout.first(lambda: write_json(self.folder / "report.json", report))
 
     def trained(self) -> None:
         case, folder = self.case, self.folder
@@ -159,15 +158,16 @@ class _Run:
         assert stored is not None
 
         def fits() -> bool:
-            first, second = ({**p.describe(), "discretisation": ""} for p in (stored, problem))
-            start = problem.initial_state()
+            then, now = (p.on(model.parts.layout) for p in (stored, problem))
+            first, second = ({**p.describe(), "discretisation": ""} for p in (then, now))
+            start = now.initial_state()
             return first == second and nearly_equal(
-                stored.initial_state(), start, 1e-3 * start.abs().max()
+                model.parts.layout, then.initial_state(), start, 1e-3 * start.abs().max()
             )
 
         asked = self.case.until, self.options.tolerance
         if not (
-            plan and (plan["until"], plan["tolerance"]) == asked and model.parts.team.run(fits)
+            plan and (plan["until"], plan["tolerance"]) == asked and model.parts.group.run(fits)
         ):
             raise InputError(
                 f"{path} is not a plan for this case and tolerance, so it cannot be resumed. Use "

@@ -28,8 +28,8 @@ TIME = sympy.Symbol("time")
 class Jet(NamedTuple):
     """The derivative of `channel` with the given order in space and in time.
 
-    It is `given` where an equation takes it as known, like a coefficient: the phase of a forcing,
-    an integral, or a field that another equation solves for.
+    It is `given` where an equation takes it as known, like a coefficient: an integral, or a field
+    that another equation solves for.
     """
 
     channel: int
@@ -60,7 +60,7 @@ def unknowns(expr: Expr) -> dict[Expr, Jet]:
 
 
 def is_linear(expr: Expr) -> bool:
-    """Whether the factor of each unknown depends on position at most."""
+    """Whether the factor of each unknown depends on position and time at most."""
     return not any(jets(expr.diff(symbol)) for symbol in unknowns(expr))
 
 
@@ -108,16 +108,29 @@ def _where_derivative(self: Expr, symbol: Expr) -> Expr:
     return first if first == second else where(self.args[0], first, second)
 
 
+def _decided(_: Any, test: Expr, first: Expr, second: Expr) -> Expr | None:
+    return (first if test > 0 else second) if test.is_Number else None
+
+
 # where(test, a, b) is a if test > 0, and else b.
-where: Any = type("where", (sympy.Function,), {"_eval_derivative": _where_derivative})
+where: Any = type(
+    "where",
+    (sympy.Function,),
+    {"_eval_derivative": _where_derivative, "eval": classmethod(_decided)},
+)
 # Derivative(expr, axis) is a derivative that is left as it was written.
 Derivative: Any = type("D", (sympy.Function,), {})
 
 
+def switches(expr: Expr) -> list[Expr]:
+    """The functions in `expr` that jump: switches, and data."""
+    found = expr.atoms(sympy.Function)
+    return [f for f in found if f.func in (where, FUNCTIONS["sign"]) or getattr(f, "jumps", False)]
+
+
 def has_jump(expr: Expr) -> bool:
-    """Whether `expr` holds a switch, or data that jumps."""
-    switches = (where, FUNCTIONS["sign"])
-    return any(f.func in switches or getattr(f, "jumps", False) for f in expr.atoms(sympy.Function))
+    """Whether `expr` can jump from one place to the next."""
+    return any(switch.args[0].free_symbols - {TIME} for switch in switches(expr))
 
 
 def written_out(nested: Expr) -> Expr:

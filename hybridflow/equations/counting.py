@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 import sympy
 
-from hybridflow.equations.algebra import Expr, Jet, coordinate, jets, unknowns
+from hybridflow.equations.algebra import TIME, Expr, Jet, coordinate, jets, unknowns
 from hybridflow.equations.evaluation import evaluate
+from hybridflow.equations.pde import Condition, Pde
 from hybridflow.equations.printing import spell
-from hybridflow.equations.system import Condition, System
 from hybridflow.equations.walls import Bounds, as_mirror, plain_form
 from hybridflow.errors import InputError, warn
 from hybridflow.protocols import Array
@@ -64,24 +64,25 @@ def _decaying(
 
 @dataclass
 class _Wall:
-    system: System
+    pde: Pde
     axes: Sequence[str]
     bounds: Bounds
     axis: int
     side: int
+    times: Sequence[float]  # one for each trial
 
     def __post_init__(self) -> None:
-        self.given = [c for c in self.system.conditions if c[:2] == (self.axis, self.side)]
+        self.given = [c for c in self.pde.conditions if c[:2] == (self.axis, self.side)]
         self.position = (self.bounds[self.axis] or (0, 0))[self.side]
         self.place = f"{self.axes[self.axis]}={self.position:.12g}"
         self.mass = [
             (row, column, sum(order), factor)
-            for row, column, order, factor in self.system.whole_mass
+            for row, column, order, factor in self.pde.whole_mass
             if sum(order) == order[self.axis]
         ]
         self.slopes = {
             (row, jet.channel, sum(jet.order)): rate.diff(symbol)
-            for row, rate in enumerate(self.system.rates)
+            for row, rate in enumerate(self.pde.rates)
             for symbol, jet in unknowns(rate).items()
             if sum(jet.order) == jet.order[self.axis]
         }
@@ -92,6 +93,7 @@ class _Wall:
         cells = [(np.roll(shares, k) * len(x)).astype(int) for k, x in enumerate(grid)]
         cells[self.axis] = np.full(_SAMPLES, -self.side)
         values = {coordinate(k): x[cell] for k, (x, cell) in enumerate(zip(grid, cells))}
+        values[TIME] = np.full(_SAMPLES, self.times[trial])
         if trial < _TRIALS:  # The last stays a cell inside, for coefficients that vanish here.
             values[coordinate(self.axis)] = np.full(_SAMPLES, self.position)
         forms = filter(None, map(plain_form, self.given))
@@ -126,7 +128,7 @@ class _Wall:
         )
 
     def settled(self, state: Array, grid: Sequence[Array]) -> Iterator[Condition]:
-        system, total = self.system, self.system.size + len(self.system.multipliers)
+        pde, total = self.pde, self.pde.size + len(self.pde.multipliers)
         pattern = sympy.zeros(total)
         for row, column, *_ in (*self.slopes, *self.mass):
             pattern[row, column] = 1
@@ -142,12 +144,12 @@ class _Wall:
         owned = self._with_owners({c: least for block, least, *_ in blocks for c in block})
         # The first release demanded a value or a zero slope for every field, and implied the rest.
         images = {image[0] for image in map(as_mirror, self.given) if image}
-        as_released = len(images) == system.phases.start
+        as_released = len(images) == pde.size
         for block, least, most, roots in blocks:
             own = [condition for condition in owned if condition.owner in block]
             if as_released:
                 own = self._as_released(own, least, most, roots)
-            self._check([c for c in block if c < system.size], own, least, most)
+            self._check([c for c in block if c < pde.size], own, least, most)
             yield from own
 
     def _with_owners(self, needs: dict[int, int]) -> list[Condition]:
@@ -179,7 +181,7 @@ class _Wall:
                 differentiated, is_value, is_zero = need(condition)
                 if differentiated and is_value and roots and (not most or not is_zero):
                     warn(
-                        f"The equations carry {self.system.channels[condition.owner]} to the wall "
+                        f"The equations carry {self.pde.channels[condition.owner]} to the wall "
                         f"{self.place}, so its value there cannot be set, and is ignored. Drop it."
                     )
             return own[:most]
@@ -195,9 +197,9 @@ class _Wall:
         return own
 
     def _check(self, channels: Sequence[int], own: list[Condition], least: int, most: int) -> None:
-        names = ", ".join(self.system.channels[c] for c in channels)
+        names = ", ".join(self.pde.channels[c] for c in channels)
         if len(own) > most:
-            listed = "; ".join(f"{spell(c.expr, self.system, self.axes)} = 0" for c in own)
+            listed = "; ".join(f"{spell(c.expr, self.pde, self.axes)} = 0" for c in own)
             raise InputError(
                 f"Too many conditions on {names} at the wall ({self.place}): the equations take "
                 f"{most}, and there are {len(own)} ({listed}). What the equations carry to a "
@@ -209,12 +211,12 @@ class _Wall:
                 least
                 and order >= 2
                 and not any(c.owner == channel for c in own)
-                and not self.system.multipliers
+                and not self.pde.multipliers
             ):
-                name, _, component = self.system.channels[channel].rstrip("]").partition("[")
+                name, _, component = self.pde.channels[channel].rstrip("]").partition("[")
                 what = f"(e{component}@{name})" if component else name
                 raise InputError(
-                    f"Too few conditions: {self.system.channels[channel]} has none at the wall "
+                    f"Too few conditions: {self.pde.channels[channel]} has none at the wall "
                     f"({self.place}). Add '{what}({self.place}) = 0' or another value, or a "
                     "condition on its flux."
                 )
@@ -227,14 +229,21 @@ class _Wall:
 
 
 def settle_conditions(
-    system: System, axes: Sequence[str], bounds: Bounds, state: Array, grid: Sequence[Array]
+    pde: Pde,
+    axes: Sequence[str],
+    bounds: Bounds,
+    state: Array,
+    grid: Sequence[Array],
+    t: float = 0.0,
 ) -> tuple[Condition, ...]:
     """The conditions that the mathematics needs, each with its owner. Raises if they are not.
 
-    `state` is the initial one, `(channel, *space)`, on the points `grid`.
+    `state` is the initial one, `(channel, *space)`, on the points `grid`, at the time `t`.
     """
+    # A wall may come to need a condition later, as an inflow that starts from rest does.
+    times = [t, *(t + 100.0**k * 0.7 for k in range(-1, _TRIALS - 1))]
     walls = [
-        _Wall(system, axes, bounds, a, side)
+        _Wall(pde, axes, bounds, a, side, times)
         for a, ends in enumerate(bounds)
         if ends
         for side in (0, 1)

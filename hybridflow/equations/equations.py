@@ -1,4 +1,4 @@
-"""From a problem's text to its `System`."""
+"""From a problem's text to its `Pde`."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -9,10 +9,10 @@ from hybridflow.equations.algebra import Jet, jets, unknowns
 from hybridflow.equations.draft import Draft, with_jets
 from hybridflow.equations.namespace import Namespace
 from hybridflow.equations.operators import Value
+from hybridflow.equations.pde import Condition, Pde
 from hybridflow.equations.splitting import Split, normalise, split_row
 from hybridflow.equations.stages import NONLINEAR, Group, build_stage, gauges, take_groups
 from hybridflow.equations.syntax import Source
-from hybridflow.equations.system import Condition, System
 from hybridflow.equations.walls import Bounds
 from hybridflow.errors import InputError
 from hybridflow.protocols import Fields
@@ -23,7 +23,7 @@ from hybridflow.support.channels import COMPLEX
 class Reading:
     """A system, and what the user's names mean in it."""
 
-    system: System
+    pde: Pde
     state_fields: Fields
     values: Mapping[str, Value]  # of each declared field, in the system's channels
     rates: Mapping[int, int]  # the channel that holds a channel's dt, at second order in time
@@ -45,10 +45,10 @@ def _not_a_gauge(text: Source, name: str) -> InputError:
     )
 
 
-def _check_gauges(draft: Draft, system: System, numbers: Mapping[int, int]) -> None:
-    free = set(range(system.size, system.size + len(system.multipliers)))
-    operators = [(s.channels, s.linear, s.terms, s.conditions) for s in system.stages]
-    operators.append((tuple(range(system.size)), system.whole_mass, (), system.conditions))
+def _check_gauges(draft: Draft, pde: Pde, numbers: Mapping[int, int]) -> None:
+    free = set(range(pde.size, pde.size + len(pde.multipliers)))
+    operators = [(s.channels, s.linear, s.terms, s.conditions) for s in pde.stages]
+    operators.append((tuple(range(pde.size)), pde.whole_mass, (), pde.conditions))
     for channels, *operator in operators:
         unseen, _ = gauges(channels, *operator)  # type: ignore[arg-type]
         free |= {channel for channel, own in zip(channels, unseen) if own.any()}
@@ -111,7 +111,7 @@ def _check_constraints(rows: Sequence[Split], names: Mapping[int, str], multipli
             raise InputError(f"The field {names[column]} is in no equation. {remedy}")
 
 
-def read_system(
+def read_pde(
     equations: Sequence[str], kinds: Mapping[str, str], bounds: Bounds, namespace: Namespace
 ) -> Reading:
     """`kinds` has one of `draft.KINDS` for each field."""
@@ -127,7 +127,6 @@ def read_system(
         )
     lowering.write_out_definitions(draft)
     rates = lowering.lower_time_order(draft)
-    frequencies = lowering.carry_phases(draft)
     lowering.divide_by_capacities(draft)
 
     evolving = draft.evolving()
@@ -148,7 +147,7 @@ def read_system(
     splits, names = [split_row(row, draft.names) for row in rows], tuple(draft.names.values())
     _check_constraints(splits, draft.names, range(size, first_derived))
     mass, linear, terms, nested = normalise(splits, names[:size], len(bounds))
-    system = System(
+    pde = Pde(
         channels=names[:size],
         multipliers=names[size:first_derived],
         mass=mass,
@@ -160,13 +159,12 @@ def read_system(
         dimension=len(bounds),
         derived=names[first_derived:],
         stages=tuple(stages),
-        frequencies=frequencies,
     )
     if draft.gauges:
-        _check_gauges(draft, system, numbers)
+        _check_gauges(draft, pde, numbers)
     shapes = {"scalar": (), "vector": (len(bounds),), "complex": COMPLEX}
     return Reading(
-        system,
+        pde,
         {name: shapes[draft.kinds[name]] for name in evolving},
         draft.values,
         {numbers[channel]: numbers[rate] for channel, rate in rates.items()},

@@ -1,79 +1,146 @@
-"""Evaluates pointwise expressions on arrays by walking their trees, with no generated code."""
+"""The one interpreter of expression trees. It builds closures over arrays, and generates no code."""
 
 import functools
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import sympy
 import torch
 
-from hybridflow.equations.algebra import Expr, coordinate, jets, where
+from hybridflow.equations.algebra import TIME, Expr, coordinate, jets, where
+from hybridflow.errors import InputError
+from hybridflow.support.layout import Array
+from hybridflow.support.tensors import CachedArray, Values, in_torch, library, multiply_add
 
-_Node = Callable[[Mapping[Expr, Any]], Any]
-
-
-def _numpy_erf(x: Any) -> Any:
-    return torch.erf(torch.as_tensor(np.array(x, dtype=float))).numpy()
-
+Node = Callable[[Any], Any]  # from the inputs to the value of one part of a tree
 
 _OWN: dict[tuple[Any, str], Callable[..., Any]] = {
-    (np, "erf"): _numpy_erf,
+    (np, "erf"): lambda x: in_torch(torch.erf, np.array(x)),
     (np, "where"): lambda test, first, second: np.where(test > 0, first, second),
     (torch, "where"): lambda test, first, second: torch.where(test > 0, first + 0 * test, second),
 }
 
 
-def function_of(expr: Expr, library: Any) -> Callable[..., Any]:
-    """What computes the function at the top of `expr`. Data brings its own."""
-    name = type(expr).__name__
-    found: Callable[..., Any] = (
-        getattr(expr, "sample", None) or _OWN.get((library, name)) or getattr(library, name)
-    )
-    return found
+def interpret(expr: Expr, arrays: Any, operand: Callable[[Expr], Node]) -> Node:
+    """The operation at the top of `expr`. `operand` gives those below it.
 
-
-def _fused_sum(expr: Expr, product: Expr) -> _Node:
-    """`rest + number*a*b` in one pass over the grid."""
-    number, factors = product.as_coeff_Mul()
-    first, *others = sympy.Mul.make_args(factors)
-    rest = _compile(sympy.Add(*(term for term in expr.args if term is not product)), torch)
-    a = _compile(first, torch)
-    b, weight = _compile(sympy.Mul(*others), torch), float(number)
-
-    def node(values: Mapping[Expr, Any]) -> Any:
-        x, y, z = rest(values), a(values), b(values)
-        if not (isinstance(x, torch.Tensor) and isinstance(y, torch.Tensor)):
-            return x + weight * y * z
-        if isinstance(z, torch.Tensor):
-            return torch.addcmul(x, y, z, value=weight)
-        return torch.add(x, y, alpha=weight * z)
-
-    return node
-
-
-def _compile(expr: Expr, library: Any) -> _Node:
+    `arrays` is numpy or torch, or a library like them with `on_grid` for the functions of data.
+    """
     if expr.is_Number:
         number = float(expr)
         return lambda _: number
+    if expr.is_Pow:
+        base = operand(expr.base)
+        exponent = int(expr.exp) if expr.exp.is_Integer else float(expr.exp)
+        if exponent == 3 and arrays is np:  # Its general power is many times slower.
+            return lambda inputs: (x := base(inputs)) * x * x
+        return lambda inputs: base(inputs) ** exponent
+    nodes = list(map(operand, expr.args))
+    if expr.is_Add or expr.is_Mul:
+        return joined(expr, nodes)
+    name = type(expr).__name__
+    function = getattr(expr, "sample", None) or _OWN.get((arrays, name)) or getattr(arrays, name)
+    if hasattr(expr, "sample") and arrays not in (np, torch):
+        function = arrays.on_grid(function)
+    return lambda inputs: function(*(node(inputs) for node in nodes))
+
+
+def joined(expr: Expr, nodes: Sequence[Node]) -> Node:
+    """Their sum or their product, whichever `expr` is."""
+    join = operator.add if expr.is_Add else operator.mul
+    return functools.reduce(lambda a, b: lambda inputs: join(a(inputs), b(inputs)), nodes)
+
+
+@functools.lru_cache(4096)
+def _pointwise(expr: Expr, arrays: Any) -> Node:
+    """For inputs that map symbols to values."""
     if expr.is_Symbol:
         return operator.itemgetter(expr)
-    if expr.is_Pow:
-        base = _compile(expr.base, library)
-        exponent = int(expr.exp) if expr.exp.is_Integer else float(expr.exp)
-        if exponent == 3 and library is np:  # Its general power is many times slower.
-            return lambda values: (x := base(values)) * x * x
-        return lambda values: base(values) ** exponent
     products = [term for term in expr.args if term.is_Mul and term.free_symbols]
-    if expr.is_Add and library is torch and products:
-        return _fused_sum(expr, products[0])
-    nodes = [_compile(argument, library) for argument in expr.args]
-    if expr.is_Add or expr.is_Mul:
-        join = operator.add if expr.is_Add else operator.mul
-        return functools.reduce(lambda a, b: lambda values: join(a(values), b(values)), nodes)
-    function = function_of(expr, library)
-    return lambda values: function(*(node(values) for node in nodes))
+    if expr.is_Add and arrays is torch and products:  # One pass adds a product.
+        rest = sympy.Add(*(term for term in expr.args if term is not products[0]))
+        total, second, first = (_pointwise(e, torch) for e in (rest, *products[0].as_two_terms()))
+        return lambda inputs: multiply_add(total(inputs), first(inputs), second(inputs))
+    return interpret(expr, arrays, lambda part: _pointwise(part, arrays))
+
+
+def evaluate(expr: Expr, values: Mapping[Expr, Any]) -> Any:
+    with np.errstate(all="ignore"):
+        return _pointwise(expr, np)(values)
+
+
+def places(lines: Sequence[Array]) -> dict[Expr, Any]:
+    """The coordinates on the grid that some 1-D `lines` span."""
+    mesh = np.meshgrid(*lines, indexing="ij", sparse=True)
+    return {coordinate(axis): points for axis, points in enumerate(mesh)}
+
+
+def on_mesh(expr: Expr, lines: Sequence[Array], t: float = 0.0) -> Any:
+    return evaluate(expr, places(lines) | {TIME: np.float64(t)}) + np.zeros(list(map(len, lines)))
+
+
+def hoist(
+    exprs: Iterable[Expr], varies: Callable[[Expr], Any] = jets
+) -> tuple[list[Expr], dict[Expr, Expr]]:
+    """Replaces by symbols the largest parts in which nothing `varies`: the coefficients."""
+    symbols: dict[Expr, Expr] = {}
+
+    def visit(expr: Expr, whole: bool = False) -> Expr:
+        if not varies(expr):
+            if expr.is_Number and not whole:
+                return expr
+            return symbols.setdefault(expr, sympy.Symbol(f"static_{len(symbols)}"))
+        if expr.is_Add or expr.is_Mul:
+            static = expr.func(*(part for part in expr.args if not varies(part)))
+            return expr.func(visit(static), *(visit(part) for part in expr.args if varies(part)))
+        if expr.func is where:  # Its test must be an array.
+            return where(visit(expr.args[0], whole=True), *map(visit, expr.args[1:]))
+        return expr.func(*map(visit, expr.args)) if expr.args else expr
+
+    hoisted = [visit(expr, whole=True) for expr in exprs]
+    return hoisted, {symbol: expr for expr, symbol in symbols.items()}
+
+
+class Coefficient:
+    """A function of position and time, on the grid that `lines` span, and then through `finish`.
+
+    It is computed in float64, and what does not hold the time only once. `finish` must commute
+    with a constant factor.
+    """
+
+    def __init__(
+        self, expr: Expr, lines: Sequence[Array], finish: Callable[[Array], Array] = np.asarray
+    ) -> None:
+        self._lines, self._finish, self._factor = lines, finish, None
+        if expr.has(TIME):
+            self._factor, expr = expr.as_independent(*expr.free_symbols - {TIME}, as_Add=False)
+            self._factor_at = functools.lru_cache(8)(self._number)
+        self._moves = expr.has(TIME)
+        (self._shape,), statics = hoist([expr], lambda part: part.has(TIME))
+        self._statics = {symbol: evaluate(part, places(lines)) for symbol, part in statics.items()}
+        self._shape_at = functools.lru_cache(3)(self._sampled)
+
+    def _number(self, t: float) -> float:
+        return float(evaluate(self._factor, {TIME: np.float64(t)}))
+
+    def _sampled(self, t: float) -> CachedArray:
+        values = evaluate(self._shape, self._statics | {TIME: np.float64(t)})
+        with np.errstate(all="ignore"):
+            return CachedArray(self._finish(values + np.zeros(list(map(len, self._lines)))))
+
+    def checked(self) -> "Coefficient":
+        if not (self._moves or np.isfinite(self._shape_at(0).array).all()):
+            raise InputError("A coefficient or forcing in the equations is not finite on the grid.")
+        return self
+
+    def at(self, t: float) -> Array:
+        return np.asarray(self.like(np.zeros(0), t))
+
+    def like(self, other: Values, t: float) -> Values:
+        values = self._shape_at(t if self._moves else 0).like(other)
+        return values if self._factor is None else values * self._factor_at(t)
 
 
 @functools.lru_cache(64)
@@ -82,47 +149,38 @@ def _with_shared_parts(exprs: tuple[Expr, ...]) -> Any:
 
 
 class Program:
-    """Several expressions that share their common parts. `library` is like numpy or torch."""
+    """Pointwise expressions that share their common parts, with their `coefficients` hoisted."""
 
-    def __init__(self, exprs: Sequence[Expr], library: Any) -> None:
-        shared, results = _with_shared_parts(tuple(exprs))
-        self._shared = [(symbol, _compile(expr, library)) for symbol, expr in shared]
-        self._results = [_compile(expr, library) for expr in results]
+    def __init__(self, exprs: Iterable[Expr]) -> None:
+        hoisted, self.coefficients = hoist(exprs)
+        self.jets = {symbol: jet for expr in hoisted for symbol, jet in jets(expr).items()}
+        shared, results = _with_shared_parts(tuple(hoisted))
+        self._compiled = functools.cache(
+            lambda arrays: (
+                [(symbol, _pointwise(expr, arrays)) for symbol, expr in shared],
+                [_pointwise(expr, arrays) for expr in results],
+            )
+        )
 
-    def __call__(self, inputs: Mapping[Expr, Any]) -> list[Any]:
-        values = dict(inputs)
-        for symbol, node in self._shared:
+    def __call__(self, values: dict[Expr, Any], arrays: Any) -> list[Any]:
+        """`values` has those of the jets and the coefficients, and gets those of shared parts."""
+        shared, results = self._compiled(arrays)
+        for symbol, node in shared:
             values[symbol] = node(values)
-        return [node(values) for node in self._results]
+        return [node(values) for node in results]
 
 
-def evaluate(expr: Expr, values: Mapping[Expr, Any]) -> Any:
-    with np.errstate(all="ignore"):
-        return _compile(expr, np)(values)
+class Pointwise:
+    """A `Program` on one grid, as a function of the values of its `jets` and of the time."""
 
+    def __init__(self, exprs: Iterable[Expr], sampled: Callable[[Expr], Coefficient]) -> None:
+        self._program = Program(exprs)
+        self.jets = self._program.jets
+        self._coefficients = {s: sampled(e) for s, e in self._program.coefficients.items()}
 
-def on_mesh(expr: Expr, coordinates: Sequence[Any]) -> Any:
-    """An expression of position on the grid spanned by 1-D `coordinates`."""
-    mesh = np.meshgrid(*coordinates, indexing="ij", sparse=True)
-    values = evaluate(expr, {coordinate(axis): points for axis, points in enumerate(mesh)})
-    return values + np.zeros([len(points) for points in coordinates])
-
-
-def hoist_static(exprs: Sequence[Expr]) -> tuple[list[Expr], dict[Expr, Expr]]:
-    """Replace parts that depend on position alone by symbols, so they are evaluated once."""
-    symbols: dict[Expr, Expr] = {}
-
-    def visit(expr: Expr, whole: bool = False) -> Expr:
-        if not jets(expr):
-            if expr.is_Number and not whole:
-                return expr
-            return symbols.setdefault(expr, sympy.Symbol(f"static_{len(symbols)}"))
-        if expr.is_Add or expr.is_Mul:
-            static = expr.func(*(part for part in expr.args if not jets(part)))
-            return expr.func(visit(static), *(visit(part) for part in expr.args if jets(part)))
-        if expr.func is where:  # Its test must be an array.
-            return where(visit(expr.args[0], whole=True), *map(visit, expr.args[1:]))
-        return expr.func(*map(visit, expr.args)) if expr.args else expr
-
-    hoisted = [visit(expr, whole=True) for expr in exprs]
-    return hoisted, {symbol: expr for expr, symbol in symbols.items()}
+    def __call__(self, jet_values: Iterable[Values], like: Values, t: float) -> list[Values]:
+        """A result that holds no jet has no batch axis."""
+        values = dict(zip(self.jets, jet_values))
+        for symbol, coefficient in self._coefficients.items():
+            values[symbol] = coefficient.like(like, t)
+        return self._program(values, library(like))

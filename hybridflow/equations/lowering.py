@@ -1,25 +1,16 @@
-"""Rewrites a draft until it is autonomous, of first order in time, and free of definitions."""
+"""Rewrites a draft until it is of first order in time, and free of definitions."""
 
-import math
 from collections.abc import Mapping, Sequence
 from functools import partial
 
 import numpy as np
 import sympy
 
-from hybridflow.equations.algebra import FUNCTIONS, TIME, Expr, Jet, Scalar, jets
+from hybridflow.equations.algebra import Jet, Scalar, jets
 from hybridflow.equations.draft import Draft, Row, with_jets
 from hybridflow.errors import InputError
-from hybridflow.support.channels import phase_name
 
-MAX_FREQUENCIES = 16
 MAX_TIME_ORDER = 4
-_SIN, _COS = FUNCTIONS["sin"], FUNCTIONS["cos"]
-_NOT_PERIODIC = (
-    "t may only stand in forcing that is periodic, as in sin(5*t + x) with a constant frequency. "
-    "The method needs an autonomous PDE: a step learned in the window must hold at any later "
-    "time. Add a field that makes the dependence, such as 'dt(a) = -a' for exp(-t)."
-)
 
 
 def matched(rows: Sequence[Row], channels: Sequence[int]) -> list[tuple[Row, int, int | None]]:
@@ -90,7 +81,7 @@ def lower_time_order(draft: Draft) -> dict[int, int]:
 
 
 def divide_by_capacities(draft: Draft) -> None:
-    """`C*dt(T) = f` becomes `dt(T) = f/C`, for a `C` that varies with position."""
+    """`C*dt(T) = f` becomes `dt(T) = f/C`, for a `C` that varies with position or time."""
     for row in filter(lambda row: row.has_dt, draft.rows):
         whole = row.whole
         (symbol, jet), *others = ((s, j) for s, j in jets(whole.nested).items() if j.time)
@@ -100,56 +91,3 @@ def divide_by_capacities(draft: Draft) -> None:
             rest = whole.nested.xreplace({symbol: sympy.S.Zero})
             row.left = Scalar.of(symbol, draft.dimension)
             row.right = Scalar.rebuilt(rest * (-factor) ** -1, draft.dimension)
-
-
-def _frequency(node: Expr) -> float | None:
-    """That of a sine or cosine of `w*t` plus anything else."""
-    if node.func not in (_SIN, _COS) or not node.has(TIME):
-        return None
-    (angle,) = node.args
-    if any(inner.has(TIME) for inner in angle.atoms(sympy.Function)):
-        return None
-    slope = angle.diff(TIME)
-    return float(slope) if slope.is_Number and not slope.is_zero else None
-
-
-def carry_phases(draft: Draft) -> tuple[float, ...]:
-    """Replaces `t` by fields that hold `cos(w*t)` and `sin(w*t)`. Returns each `w`."""
-    carried: dict[float, list[int]] = {}
-
-    def phase(frequency: float) -> list[Expr]:
-        known = next((w for w in carried if math.isclose(w, frequency, rel_tol=1e-11)), frequency)
-        if known not in carried:
-            if len(carried) == MAX_FREQUENCIES:
-                raise InputError(f"More than {MAX_FREQUENCIES} frequencies are past the limit.")
-            draft.add_field(phase_name(known), "complex")
-            carried[known] = draft.channels[phase_name(known)]
-            draft.names |= dict(zip(carried[known], (f"cos({known:g}*t)", f"sin({known:g}*t)")))
-        return [Jet(c, (0,) * draft.dimension, given=True).symbol for c in carried[known]]
-
-    def expanded(node: Expr) -> Expr:
-        frequency = _frequency(node) or 0.0
-        cos, sin = phase(abs(frequency))
-        sin *= 1 if frequency > 0 else -1
-        rest = Scalar.of(node.args[0].xreplace({TIME: sympy.S.Zero}), draft.dimension)
-        cos0, sin0 = (rest.apply(name).nested for name in ("cos", "sin"))
-        return sin * cos0 + cos * sin0 if node.func is _SIN else cos * cos0 - sin * sin0
-
-    def autonomous(scalar: Scalar) -> Scalar:
-        if not scalar.nested.has(TIME):
-            return scalar
-        nested = scalar.nested.replace(lambda node: bool(_frequency(node)), expanded)
-        return Scalar.rebuilt(nested, draft.dimension)
-
-    draft.change(autonomous)
-    for row in (*draft.rows, *draft.conditions):
-        if row.whole.nested.has(TIME):
-            raise row.text.error(_NOT_PERIODIC)
-    if any(scalar.nested.has(TIME) for scalar in draft.scalars()):
-        raise InputError(_NOT_PERIODIC)
-    text = draft.rows[0].text
-    for frequency, (cos, sin) in carried.items():
-        rate = Scalar.of(frequency, draft.dimension)
-        draft.rows.append(Row(text, draft.jet(cos, time=1), -rate * draft.jet(sin)))
-        draft.rows.append(Row(text, draft.jet(sin, time=1), rate * draft.jet(cos)))
-    return tuple(carried)

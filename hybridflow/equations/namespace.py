@@ -5,13 +5,14 @@ import functools
 import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from hybridflow.equations import operators as ops
 from hybridflow.equations.algebra import TIME, Expr, Jet, Scalar, coordinate
 from hybridflow.equations.complex_numbers import of_number, on_parts, parts
 from hybridflow.equations.operators import Value
 from hybridflow.equations.syntax import Source, canonical, is_name
+from hybridflow.equations.tables import lookups, require_within
 from hybridflow.errors import InputError, suggest
 
 _BINARY: dict[type[ast.operator], Callable[[Value, Value], Value]] = {
@@ -132,12 +133,12 @@ class Namespace:
             value = self._reduced(value, (axis,), place)
         return value
 
-    def define(self, name: str, role: str, value: Value | Source) -> None:
+    def define(self, name: str, role: str, value: Value | Source | None) -> None:
         """Add a name. Text is read on first use, so definitions may come in any order."""
         if not is_name(name):
             raise InputError(f"{name!r} cannot name {role}. Use letters, digits and '_'.")
         name = canonical(name)
-        if name in _YIELDING and name in self._operators:
+        if name in _YIELDING and self._roles.get(name) == "an operator":
             del self._operators[name], self._roles[name]
         if name in self._roles:
             raise InputError(
@@ -147,8 +148,22 @@ class Namespace:
         self._roles[name] = role
         if isinstance(value, Source):
             self._pending[name] = value
-        else:
+        elif value is not None:
             self._values[name] = value
+
+    def define_table(self, name: str, function: Any) -> None:
+        """`function` is that of `Table.function`."""
+
+        def look_up(argument: Value) -> Value:
+            scalar = ops.real_scalar(argument, f"The table {name}")
+            if scalar.number is None:
+                return ops.tensor(Scalar.combined(function, scalar))
+            if lookups([call := function(scalar.number)]):
+                require_within(call, scalar.number, scalar.number, 0, "")
+            return self.constant(float(function.table(scalar.number)))
+
+        self.define(name, "a table", None)
+        self._operators[canonical(name)] = 1, look_up
 
     def define_all(self, role: str, definitions: Mapping[str, object]) -> None:
         for name, text in definitions.items():
@@ -220,7 +235,10 @@ class Namespace:
     def _operator(self, name: str, given: int) -> Callable[..., Value]:
         if name not in self._operators:
             if name in self._roles:
-                raise InputError(f"'{name}' is {self._roles[name]}. To multiply, write '{name}*('.")
+                raise InputError(
+                    f"'{name}' is {self._roles[name]}. To multiply, write '{name}*('. To call it, "
+                    "make it a table."
+                )
             hint = _HINTS.get(name) or suggest(name, self._operators)
             raise InputError(f"Unknown operator '{name}'. {hint}")
         arity, function = self._operators[name]
@@ -242,7 +260,7 @@ class Namespace:
                 self._open.pop()
             return self._values[name]
         if name in self._operators:
-            raise InputError(f"'{name}' is an operator. Write '{name}(...)'.")
+            raise InputError(f"'{name}' is {self._roles[name]}. Write '{name}(...)'.")
         hint = _HINTS.get(name) or suggest(name, {*self._values, *self._pending} - {"t"})
         raise InputError(f"Unknown name '{name}'. {hint} Or define it as a parameter.")
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hybridflow.equations import complex_numbers
-from hybridflow.equations.algebra import FUNCTIONS, Scalar, jets
+from hybridflow.equations.algebra import FUNCTIONS, TIME, Scalar, jets, switches
 from hybridflow.equations.complex_numbers import Complex, Entry, joined, parts
 from hybridflow.errors import InputError
 
@@ -107,6 +107,8 @@ def derivative(value: Value, *, axis: int | None) -> Value:
 
 def _dt(value: Value) -> Value:
     for expr in (e for entry in real_entries(value, True) for e in entry.parts.values()):
+        if any(switch.args[0].has(TIME) for switch in switches(expr)):
+            raise InputError("dt of a jump in time is infinite. Make the jump a steep ramp.")
         if any(jets(expr.diff(symbol)) for symbol in jets(expr)):
             raise InputError(
                 "dt of a nonlinear function is not supported. Make that function the field: for "

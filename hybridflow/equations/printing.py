@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import sympy
 
-from hybridflow.equations.algebra import Derivative, Expr, Order, coordinate, jets, where
-from hybridflow.equations.system import System
+from hybridflow.equations.algebra import TIME, Derivative, Expr, Order, coordinate, jets, where
+from hybridflow.equations.pde import Pde
 from hybridflow.equations.walls import Bounds
 
 
@@ -15,11 +15,11 @@ def _derivative(order: Order, text: str, axes: Sequence[str]) -> str:
     return f"d{letters}({text})" if letters else text
 
 
-def spell(expr: Expr, system: System, axes: Sequence[str]) -> str:
+def spell(expr: Expr, pde: Pde, axes: Sequence[str]) -> str:
     """An expression in the user's own names."""
-    names = system.names
+    names = pde.names
     words = {s: _derivative(jet.order, names[jet.channel], axes) for s, jet in jets(expr).items()}
-    words |= {coordinate(index): axis for index, axis in enumerate(axes)}
+    words |= {coordinate(index): axis for index, axis in enumerate(axes)} | {TIME: "t"}
     numbers = {n: sympy.Float(n, 6) for n in expr.atoms(sympy.Float)}
     renamed = expr.xreplace(numbers | {s: sympy.Symbol(word) for s, word in words.items()})
     renamed = renamed.replace(Derivative, lambda e, axis: sympy.Function(f"d{axes[axis]}")(e))
@@ -29,29 +29,29 @@ def spell(expr: Expr, system: System, axes: Sequence[str]) -> str:
     return str(sympy.sstr(renamed, full_prec=False))
 
 
-def describe_system(system: System, axes: Sequence[str], bounds: Bounds) -> list[str]:
-    names = system.names[: len(system.rates)]
+def describe_pde(pde: Pde, axes: Sequence[str], bounds: Bounds) -> list[str]:
+    names = pde.names[: len(pde.rates)]
     derivative = functools.partial(_derivative, axes=axes)
-    spelt = functools.partial(spell, system=system, axes=axes)
+    spelt = functools.partial(spell, pde=pde, axes=axes)
     lines = ["Equations, with the stiff linear part on the left:"]
     for row, name in enumerate(names):
-        left = [f"dt({name})"] if row < system.size else []
-        for terms, form in ((system.mass, "dt({})"), (system.linear, "{}")):
+        left = [f"dt({name})"] if row < pde.size else []
+        for terms, form in ((pde.mass, "dt({})"), (pde.linear, "{}")):
             left += [
                 f"{t.coefficient:g}*" * (t.coefficient != 1)
                 + form.format(derivative(t.order, names[t.column]))
                 for t in terms
                 if t.row == row
             ]
-        right = [derivative(t.order, spelt(t.expr)) for t in system.terms if t.row == row]
+        right = [derivative(t.order, spelt(t.expr)) for t in pde.terms if t.row == row]
         lines.append(f"  {' + '.join(left)} = {' + '.join(right) or 0}".replace("+ -", "- "))
-    if system.lossy:  # The split form above would hide the derivative of a jump.
-        lines = ["Equations:", *(f"  dt({n}) = {spelt(e)}" for n, e in zip(names, system.nested))]
-    for stage in system.stages:
+    if pde.lossy:  # The split form above would hide the derivative of a jump.
+        lines = ["Equations:", *(f"  dt({n}) = {spelt(e)}" for n, e in zip(names, pde.nested))]
+    for stage in pde.stages:
         for channel, expr in zip(stage.channels, stage.nested):
-            name, over = system.names[channel], ", ".join(axes[a] for a in stage.averaged)
+            name, over = pde.names[channel], ", ".join(axes[a] for a in stage.averaged)
             form = f"{name} = ave({{}}, {over})" if over else f"{name} solves 0 = {{}}"
             lines.append("  " + form.format(spelt(expr)))
-    for axis, side, expr, _ in system.all_conditions:
+    for axis, side, expr, _ in pde.all_conditions:
         lines.append(f"  at {axes[axis]} = {(bounds[axis] or (0, 0))[side]:g}: {spelt(expr)} = 0")
     return lines

@@ -9,7 +9,7 @@ import sympy
 
 from hybridflow.equations.algebra import Expr, Jet, Order, jets, plus, pruned, unknowns
 from hybridflow.equations.draft import Row
-from hybridflow.equations.system import Linear, Term, merged
+from hybridflow.equations.pde import Linear, Term, merged
 from hybridflow.errors import InputError
 from hybridflow.protocols import Array
 
@@ -38,7 +38,7 @@ def split_row(row: Row, names: Mapping[int, str]) -> Split:
                     for timed in filter(lambda jet: jet.time, jets(body).values()):
                         raise row.text.error(
                             f"dt({names[timed.channel]}) may only have a constant factor, or one "
-                            "that varies with position alone. Divide through by it."
+                            "that varies with position or time alone. Divide through by it."
                         )
                     split.rest.append((outer, -sign * term))
                     continue
@@ -93,7 +93,7 @@ def normalise(
 ) -> tuple[tuple[Linear, ...], tuple[Linear, ...], tuple[Term, ...], tuple[Expr, ...]]:
     """Combines the rows so that row `i` starts with `dt` of the state's channel `names[i]`.
 
-    Returns a `System`'s mass, linear, terms and nested.
+    Returns a `Pde`'s mass, linear, terms and nested.
     """
     rows, size = sorted(rows, key=lambda row: not row.mass), len(names)
     timed = [row for row in rows if row.mass]

@@ -10,8 +10,8 @@ from sympy.utilities.iterables import strongly_connected_components
 from hybridflow.equations.algebra import is_linear, jets, unknowns
 from hybridflow.equations.draft import Draft, Row, with_jets
 from hybridflow.equations.lowering import matched
+from hybridflow.equations.pde import Condition, Linear, Stage, Term, merged
 from hybridflow.equations.splitting import split_row
-from hybridflow.equations.system import Condition, Linear, Stage, Term, merged
 from hybridflow.errors import InputError, UnsupportedError
 from hybridflow.protocols import Array
 

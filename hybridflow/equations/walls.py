@@ -8,11 +8,11 @@ import sympy
 
 from hybridflow.equations.algebra import Expr, jets, unknowns
 from hybridflow.equations.namespace import Namespace
-from hybridflow.equations.syntax import Source
-from hybridflow.equations.system import (
+from hybridflow.equations.pde import (
     Condition,
     Wall,
 )
+from hybridflow.equations.syntax import Source
 
 Bounds = Sequence[tuple[float, float] | None]  # None for a periodic axis
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import sympy
 
 from hybridflow.equations.algebra import Expr, Jet, raised, unknowns
-from hybridflow.equations.system import System
+from hybridflow.equations.pde import Pde
 
 
 def _at_rest(expr: Expr) -> Expr:
@@ -14,18 +14,18 @@ def _at_rest(expr: Expr) -> Expr:
     return sympy.S.Zero if rested.has(sympy.zoo, sympy.nan) else rested
 
 
-def diffusivities(system: System, row: int, axis: int) -> Iterator[tuple[int, Expr]]:
+def diffusivities(pde: Pde, row: int, axis: int) -> Iterator[tuple[int, Expr]]:
     """The order and the coefficient of each higher derivative of a channel in its own equation."""
-    for symbol, jet in unknowns(system.rates[row]).items():
+    for symbol, jet in unknowns(pde.rates[row]).items():
         if jet.channel == row and sum(jet.order) == jet.order[axis] > 1:
-            yield sum(jet.order), _at_rest(system.rates[row].diff(symbol))
+            yield sum(jet.order), _at_rest(pde.rates[row].diff(symbol))
 
 
-def flux_jacobian(system: System, axis: int, dimension: int) -> Expr:
+def flux_jacobian(pde: Pde, axis: int, dimension: int) -> Expr:
     """The matrix A of `dt(u) + A dx(u) = ...`."""
-    size = system.size
+    size = pde.size
     symbols = [Jet(c, raised((0,) * dimension, axis)).symbol for c in range(size)]
-    return sympy.Matrix(size, size, lambda i, j: -_at_rest(system.rates[i].diff(symbols[j])))
+    return sympy.Matrix(size, size, lambda i, j: -_at_rest(pde.rates[i].diff(symbols[j])))
 
 
 def speeds(jacobian: Expr) -> list[tuple[Expr, Expr]]:
@@ -42,14 +42,14 @@ def speeds(jacobian: Expr) -> list[tuple[Expr, Expr]]:
     return found
 
 
-def is_inviscid(system: System) -> bool:
+def is_inviscid(pde: Pde) -> bool:
     """Whether some channel moves in waves that nothing smooths, so that it can hold a jump."""
-    orders = [[sum(jet.order) for jet in unknowns(rate).values()] for rate in system.rates]
-    return not (system.multipliers or system.mass) and any(max(o, default=0) == 1 for o in orders)
+    orders = [[sum(jet.order) for jet in unknowns(rate).values()] for rate in pde.rates]
+    return not (pde.multipliers or pde.mass) and any(max(o, default=0) == 1 for o in orders)
 
 
-def can_steepen(system: System, dimension: int) -> bool:
+def can_steepen(pde: Pde, dimension: int) -> bool:
     """Whether a smooth solution can turn into a shock."""
-    return is_inviscid(system) and any(
-        unknowns(flux_jacobian(system, axis, dimension)) for axis in range(dimension)
+    return is_inviscid(pde) and any(
+        unknowns(flux_jacobian(pde, axis, dimension)) for axis in range(dimension)
     )

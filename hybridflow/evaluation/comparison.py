@@ -27,8 +27,8 @@ from hybridflow.running.planned import covers
 from hybridflow.running.rollout import Options, Rollout
 from hybridflow.settings import BACKENDS, MULTISTEP, START_UP
 from hybridflow.spaces.grid import label, refinements
-from hybridflow.support.abilities import suited
-from hybridflow.support.tensors import rms
+from hybridflow.support.layout import WHOLE
+from hybridflow.support.stamps import stamp_of, stamped
 from hybridflow.trajectory import Trajectory
 
 OUTPUTS = 10
@@ -92,7 +92,7 @@ class Comparison:
         steps_out = np.arange(self.stride, self.steps + 1, self.stride)
         rows = np.searchsorted(truth.times, steps_out * model.tau * (1 - 1e-9))
         self._truth = torch.cat([torch.from_numpy(truth.state(row)) for row in rows])
-        self._blown_up = 1.5 * float(rms(self._truth).max())
+        self._blown_up = 1.5 * float(WHOLE.rms(self._truth).max())
         self._repeat: dict[Run, Callable[[], float]] = {}
         self._coarse = model.prior.points
         if "plan" in model.report:  # Its grid is near the best, so a ladder must start below it.
@@ -111,17 +111,20 @@ class Comparison:
             next(states())  # Set-up and factorisations are not timed.
             outputs, found, started = states(), [], time.perf_counter()
             for state in outputs:
-                found.append(state.cpu()[:, : self._truth.shape[1]])  # A truth has no phases.
-                if time.perf_counter() - started > limit or not rms(found[-1]) < self._blown_up:
+                found.append(state.cpu())
+                if (
+                    time.perf_counter() - started > limit
+                    or not WHOLE.rms(found[-1]) < self._blown_up
+                ):
                     return math.inf, time.perf_counter() - started
         seconds = time.perf_counter() - started
-        return float(rms(torch.cat(found) - self._truth)[self.first :].mean()), seconds
+        return float(WHOLE.rms(torch.cat(found) - self._truth)[self.first :].mean()), seconds
 
     def time_hybrid(self, model: Hybrid, name: str) -> Run:
         """As `rollout` runs it. Its `tau` may be any that divides the time between outputs."""
         stride = round(self.stride * self.model.tau / model.tau)
         rehearsed = covers(model.report.get("plan"), True, self.steps * self.model.tau)
-        rollout = Rollout.of(model.parts, None, Options(rehearsed=rehearsed))
+        rollout = Rollout.of(model.parts, None, Options(rehearsed=rehearsed), self.steps)
 
         def states() -> Iterator[Tensor]:
             for position in rollout.positions(rollout.start(), self.steps // self.stride * stride):
@@ -157,8 +160,9 @@ class Comparison:
         prior = plain_solver(
             self.model.prior, points, substeps, backend, **{} if marches else scheme
         )
-        if marches:
-            start = start.double().cpu()
+        start = stamped(
+            start.double().cpu() if marches else start, stamp_of(self.model.parts.states()) or 0.0
+        )
 
         def stepped(state: Tensor) -> Iterator[Tensor]:
             while True:
@@ -180,7 +184,7 @@ class Comparison:
         limit, target = self.patience * self.hybrid.seconds, self.model.problem.points
         grids = [*refinements(self._coarse, target, _RATIOS).values(), target]
         space, coarse = self.model.parts.stepper.space, self.model.prior.points
-        grids = list(dict.fromkeys(suited(space, grid, coarse) for grid in grids))
+        grids = list(dict.fromkeys(space.suited(grid, coarse) for grid in grids))
 
         def stable(grid: int, substeps: int) -> tuple[Run, int, int]:
             words = [label(grids[grid]), *(f"{k} {v}" for k, v in scheme.items())]

@@ -16,15 +16,14 @@ from hybridflow.backends.registry import make_prior, plain_solver
 from hybridflow.errors import InputError, count
 from hybridflow.hybrid.assembly import Assembly
 from hybridflow.model import Hybrid
-from hybridflow.protocols import Alone
 from hybridflow.running.rollout import Options, Rollout, write_rollout
 from hybridflow.running.schedule import schedule, steps_or_until
 from hybridflow.spaces.grid import nested_points
 from hybridflow.spaces.problem import Problem
-from hybridflow.storage.rollout_layout import Layout, Restart
+from hybridflow.storage.rollout_contents import Contents, Restart
 from hybridflow.storage.rollout_writer import Writer
-from hybridflow.support.abilities import low_order, substepped, with_outputs
 from hybridflow.support.progress import progress_bar
+from hybridflow.support.stamps import stamp_of
 from hybridflow.trajectory import Trajectory, recorded
 
 
@@ -54,41 +53,52 @@ def reference(
     the cells along each axis, an odd number. The default is 3 for up to 10,000 cells. It is 1
     for more, in 3-D, and with `substeps`.
     """
-    problem, team = model.problem, model.parts.team
+    group = model.parts.group
     own, steps, every = schedule(model.parts, steps, until, every)
     model = copy.copy(model)
     model.tau, options = own.tau, Options(every)
 
     def write(path: Path) -> None:
+        problem = model.parts.problem
+        start = stamp_of(model.parts.states(initial)) or 0.0
         if isinstance(problem, Problem) and problem.exact and initial is None:
-            write_states(model, steps, every, path, lambda n: problem.exact_state(n * model.tau))
+            write_states(
+                model,
+                steps,
+                every,
+                path,
+                lambda n: problem.exact_state(start + n * model.tau),
+                start,
+            )
             return
-        coarse = low_order(model.parts.stepper.space) is not None
+        coarse = problem.space.error_ratio is not None
         small = len(problem.points) < 3 and math.prod(problem.points) <= 10_000
         usual = 3 if coarse and small and substeps is None else 1
         if (factor := usual if refine is None else count("refine", refine)) > 1:
             if not (isinstance(problem, Problem) and coarse and factor % 2):
                 raise InputError("refine must be odd, and is for problems in flux form.")
             states = _refined(model, problem, factor, initial, substeps, steps, progress)
-            write_states(model, steps, every, path, states)
+            write_states(model, steps, every, path, states, start)
             return
-        solver = plain_solver(model.prior, problem.points, substeps)
+        solver = plain_solver(model.parts.stepper.prior, problem.points, substeps)
         solver.adopt_substeps(
             model.tau, max(2 * solver.substeps(model.tau), _least_substeps(model))
         )
-        parts = Assembly(solver, model.tau, model.device, torch.float64, team=Alone())
+        parts = Assembly(solver, model.tau, model.device, torch.float64, group=model.parts.group)
         parts.initial = model.parts.initial
         write_rollout(parts, steps, initial, options, path, label="reference" if progress else None)
 
-    return recorded(team, write)
+    return recorded(group, write)
 
 
 def _least_substeps(model: Hybrid) -> int:
     """A plan's steps are as long as its tolerance allows, so stability alone says too little."""
     if "plan" not in model.report:
         return 1
-    prior = substepped(model.prior)
-    return 8 * (prior.substeps(model.tau) if prior and model.kind != "hybrid" else 1)
+    if model.kind == "hybrid":
+        return 8
+    prior = model.parts.stepper.prior
+    return 8 * prior.substeps(model.tau) * (32 if getattr(prior, "tolerance", None) else 1)
 
 
 def _refined(
@@ -104,12 +114,12 @@ def _refined(
     solver = make_prior(
         problem.refined(factor, initial), {"backend": problem.space.backend, "substeps": substeps}
     )
-    own: Any = solver
-    own.adopt_substeps(model.tau, max(own.substeps(model.tau), _least_substeps(model)))
+    solver.adopt_substeps(model.tau, max(solver.substeps(model.tau), _least_substeps(model)))
     run = Rollout.of(
-        Assembly(solver, model.tau, model.device, torch.float64, team=Alone()),
+        Assembly(solver, model.tau, model.device, torch.float64, group=model.parts.group),
         None,
         Options(),
+        steps,
     )
     positions = itertools.chain([run.start()], run.positions(run.start(), steps))
     bar = progress_bar("reference", steps, shown)
@@ -127,11 +137,17 @@ def _refined(
 
 
 def write_states(
-    model: Hybrid, steps: int, every: int, path: Path, state_at: Callable[[int], Tensor]
+    model: Hybrid,
+    steps: int,
+    every: int,
+    path: Path,
+    state_at: Callable[[int], Tensor],
+    t: float = 0.0,
 ) -> None:
-    """A file like one of the model's rollouts. `state_at` is asked for the steps in order."""
+    """A file like one of the model's rollouts. from the time `t`. `state_at` is asked for the steps in order."""
     space, start = model.parts.stepper.space, Restart(0, state_at(0), None, 0)
-    layout = Layout(
+    contents = Contents(
+        model.parts.layout,
         space.state_fields,
         space.coordinates(),
         start.state,
@@ -140,11 +156,12 @@ def write_states(
         every,
         "",
         False,
-        derived.outputs_at if (derived := with_outputs(model.problem)) else None,
+        model.parts.problem.outputs_at if model.parts.problem.outputs else None,
+        start=t,
     )
-    with contextlib.closing(Writer(path, layout, steps, start, keep=False)) as writer:
+    with contextlib.closing(Writer(path, contents, steps, start, keep=False)) as writer:
         state = start.state
-        for step in layout.written(steps).tolist()[1:]:
+        for step in contents.written(steps).tolist()[1:]:
             writer.write_state(step, state := state_at(step))
         writer.write_diagnostics(0, fallback=np.zeros(steps + 1))
         writer.commit(Restart(steps, state, None, 0))

@@ -113,7 +113,7 @@ def summarise(
             print(f"Figures are in {place}", flush=True)
         return means
 
-    return hybrid.team.run(work)
+    return hybrid.group.first(work)
 
 
 def summarise_plan(
@@ -136,4 +136,4 @@ def summarise_plan(
         print(f"The run is {run.path}, and its figures are beside it.", flush=True)
         return largest
 
-    return run.team.run(work)
+    return run.group.first(work)

@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -13,9 +13,7 @@ from hybridflow.errors import InputError
 from hybridflow.figures.planes import plane_of
 from hybridflow.protocols import Array
 from hybridflow.storage.rollout_files import as_real
-
-if TYPE_CHECKING:
-    from hybridflow.trajectory import Trajectory
+from hybridflow.storage.rollout_reader import RolloutReader
 
 COLOURS = {"prior": "tab:orange", "hybrid": "tab:blue", "plain solver": "tab:green"}
 
@@ -39,12 +37,12 @@ class _Content(NamedTuple):
     is_gap: bool
 
 
-def main_name(runs: Mapping[str, "Trajectory"]) -> str:
+def main_name(runs: Mapping[str, RolloutReader]) -> str:
     """Of the run that a figure is about."""
     return "hybrid" if "hybrid" in runs else next(iter(runs))
 
 
-def drawn(runs: Mapping[str, "Trajectory"]) -> list[tuple[str, str]]:
+def drawn(runs: Mapping[str, RolloutReader]) -> list[tuple[str, str]]:
     """The name and part of each panel. A complex field has its "real" and "imag" parts too."""
     hybrid, found = runs[main_name(runs)], []
     for name, dims in hybrid.dims.items():
@@ -54,7 +52,7 @@ def drawn(runs: Mapping[str, "Trajectory"]) -> list[tuple[str, str]]:
     return found
 
 
-def _field(run: "Trajectory", name: str, part: str, write: int) -> Array:
+def _field(run: RolloutReader, name: str, part: str, write: int) -> Array:
     """The first member's components as `(component, *space)`, on one plane if it is 3-D."""
     values, dimension = run.part(name, write, *plane_of(run).index), min(len(run.coordinates), 2)
     values = getattr(values, part) if part else as_real(values, dimension)
@@ -66,7 +64,7 @@ def _size(components: Array) -> Array:
     return size
 
 
-def first_field(run: "Trajectory", write: int) -> tuple[str, Array]:
+def first_field(run: RolloutReader, write: int) -> tuple[str, Array]:
     """Its title and its values, or their size if it has components."""
     values = _field(run, name := run.fields[0], "", write)
     return name if len(values) == 1 else f"|{name}|", _size(values)
@@ -75,7 +73,7 @@ def first_field(run: "Trajectory", write: int) -> tuple[str, Array]:
 class Panels:
     """A row for each field: the runs, then their differences from the last of `runs`."""
 
-    def __init__(self, runs: Mapping[str, "Trajectory"], rows: int | None = None) -> None:
+    def __init__(self, runs: Mapping[str, RolloutReader], rows: int | None = None) -> None:
         self.runs, self.main = runs, main_name(runs)
         self.hybrid = runs[self.main]
         *self.others, self.truth = runs

@@ -1,13 +1,11 @@
 """Which plane of a grid is drawn, and where its cells lie in true geometry."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from hybridflow.protocols import Array
-
-if TYPE_CHECKING:
-    from hybridflow.trajectory import Trajectory
+from hybridflow.storage.rollout_reader import RolloutReader
 
 
 class Plane(NamedTuple):
@@ -23,7 +21,7 @@ def _corners(centres: Array) -> Array:
     return np.convolve(ends, [0.5, 0.5], "valid")
 
 
-def plane_of(run: "Trajectory") -> Plane:
+def plane_of(run: RolloutReader) -> Plane:
     """A disk or an annulus as it is, a shell or a ball at its equator, and a sphere as a map."""
     names, lines = list(run.coordinates), list(run.coordinates.values())
     if run.coordinate_system == "sphere":  # Hammer's projection, which keeps areas

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -10,10 +9,8 @@ from matplotlib.figure import Figure
 from hybridflow.figures.panels import COLOURS, Panels, ShownFigure, drawn, main_name
 from hybridflow.protocols import Array
 from hybridflow.storage.rollout_files import as_real
+from hybridflow.storage.rollout_reader import RolloutReader
 from hybridflow.storage.safe_writes import atomic
-
-if TYPE_CHECKING:
-    from hybridflow.trajectory import Trajectory
 
 FRAMES = 30
 
@@ -24,7 +21,7 @@ def save(figure: Figure, path: Path) -> None:
 
 
 def _error_figure(
-    hybrid: "Trajectory", curves: Mapping[str, Array], window: int, tolerance: float
+    hybrid: RolloutReader, curves: Mapping[str, Array], window: int, tolerance: float
 ) -> Figure:
     figure = Figure((7, 4.2), layout="constrained")
     axis = figure.subplots()
@@ -53,7 +50,7 @@ def _error_figure(
     return figure
 
 
-def series_figure(runs: Mapping[str, "Trajectory"], names: Sequence[str]) -> Figure:
+def series_figure(runs: Mapping[str, RolloutReader], names: Sequence[str]) -> Figure:
     """A panel for each series, with a line for each run's first member and each component."""
     figure = ShownFigure((7, 0.6 + 2.2 * len(names)), layout="constrained")
     for name, (axis,) in zip(names, figure.subplots(len(names), sharex=True, squeeze=False)):
@@ -73,7 +70,7 @@ def series_figure(runs: Mapping[str, "Trajectory"], names: Sequence[str]) -> Fig
 
 def save_all(
     folder: Path,
-    runs: Mapping[str, "Trajectory"],
+    runs: Mapping[str, RolloutReader],
     curves: Mapping[str, Array],
     window: int = 0,
     tolerance: float = 0,

@@ -2,16 +2,14 @@
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from hybridflow.figures.panels import first_field
 from hybridflow.protocols import Array
-
-if TYPE_CHECKING:
-    from hybridflow.trajectory import Trajectory
+from hybridflow.storage.rollout_reader import RolloutReader
 
 _STYLES: dict[str, dict[str, Any]] = {
     "Hybrid": {"color": "k", "linewidth": 2.5},
@@ -44,7 +42,7 @@ def curves(panels: Mapping[str, tuple[Array, float, Mapping[str, Array]]]) -> Fi
     return figure
 
 
-def last_fields(runs: Mapping[str, "Trajectory"], write: int = -1) -> Figure:
+def last_fields(runs: Mapping[str, RolloutReader], write: int = -1) -> Figure:
     """The first field of each run, on the scale of the first run."""
     truth, columns = next(iter(runs.values())), min(len(runs), 5)
     (title, expected), mesh = first_field(truth, write), list(truth.coordinates.values())

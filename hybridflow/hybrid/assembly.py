@@ -6,30 +6,27 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from hybridflow.core.prior import adapted
+from hybridflow.core.problem import posed
 from hybridflow.errors import InputError, UnsupportedError, positive
 from hybridflow.hybrid.correctors import UserCorrector
 from hybridflow.hybrid.records import Identity, Report
+from hybridflow.hybrid.snapshots import Snapshot
 from hybridflow.hybrid.stepper import SpaceTransfer, Stepper
-from hybridflow.protocols import Alone, Prior, Projection, Team, Transfer
+from hybridflow.protocols import Alone, Prior, ProcessGroup, Projection, Transfer
 from hybridflow.spaces.grid import prior_points
-from hybridflow.support import blocks, ranks
-from hybridflow.support.abilities import (
-    exceeds_float32,
-    settings_of,
-    space_of,
-    substepped,
-    team_for_blocks,
-    team_of,
-)
+from hybridflow.support import blocks
 from hybridflow.support.launch import run_alone
+from hybridflow.support.layout import Layout
+from hybridflow.support.stamps import stamp_of, stamped
 
 
-def _device(name: str | torch.device | None, place: int = 0) -> torch.device:
-    """The ranks of a node take its GPUs in turn, by their `place` on it."""
+def _device(name: str | torch.device | None, layout: Layout) -> torch.device:
+    """The ranks of a node take its GPUs in turn, by their place on it."""
     try:
         device = torch.device(name or ("cuda" if torch.cuda.is_available() else "cpu"))
-        if ranks.several() and device == torch.device("cuda") and torch.cuda.device_count():
-            device = torch.device("cuda", place % torch.cuda.device_count())
+        if layout.several and device == torch.device("cuda") and torch.cuda.device_count():
+            device = torch.device("cuda", layout.place % torch.cuda.device_count())
         torch.zeros(1, dtype=torch.float64, device=device)
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
         raise UnsupportedError(
@@ -39,26 +36,29 @@ def _device(name: str | torch.device | None, place: int = 0) -> torch.device:
     return device
 
 
-def _all_have(device: str | torch.device | None) -> bool:
+def _all_have(device: str | torch.device | None, layout: Layout) -> bool:
     try:
-        _device(device)
+        _device(device, layout)
     except UnsupportedError:
-        return ranks.everywhere(False)
-    return ranks.everywhere(True)
+        return layout.everywhere(False)
+    return layout.everywhere(True)
 
 
-def _team(prior: Prior) -> Team:
-    team = team_of(prior)
-    if team is None and not run_alone():
+def _group(prior: Prior) -> ProcessGroup:
+    group = adapted(prior).group
+    if group is None and not run_alone():
         raise UnsupportedError(
             f"{type(prior).__name__} runs in one process, but several MPI ranks were "
             "started. Run it without mpiexec, or use the dedalus backend, which is distributed."
         )
-    return team or Alone()
+    return group or Alone()
 
 
 class Assembly:
-    """The arguments are those of `Hybrid`. A `team` is one that the caller is already in."""
+    """The arguments are those of `Hybrid`. A `group` is one that the caller is already in.
+
+    `prior` is as it was given. The `problem`, and the `stepper` with its prior, take this rank's blocks.
+    """
 
     def __init__(
         self,
@@ -69,73 +69,80 @@ class Assembly:
         corrector: nn.Module | None = None,
         projections: Sequence[Projection] = (),
         transfer: Transfer | None = None,
-        team: Team | None = None,
+        group: ProcessGroup | None = None,
     ) -> None:
-        self.prior, self.problem, self.tau = prior, prior.problem, positive("tau", tau)
+        self.prior, self.problem, self.tau = prior, posed(prior.problem), positive("tau", tau)
         if dtype not in (None, torch.float32, torch.float64):
             raise InputError(f"dtype must be torch.float32 or torch.float64, not {dtype!r}.")
         self.own = None if corrector is None else UserCorrector(corrector)
         self.report: Report = {}
         self.initial: Tensor | None = None  # a loaded model's, in place of the problem's
+        self.as_stored: Snapshot | None = None  # a loaded corrector, before it was upgraded
         self._transfer, self._projections, self._asked = transfer, tuple(projections), device
         # A user's own parts are written for whole fields.
-        spread = None if team or self.own or projections or transfer else team_for_blocks(prior)
-        fits = spread is not None and spread.run(lambda: _all_have(device))
-        self._join(spread if spread and fits else team or _team(prior))
-        self.dtype = self.team.run(
+        whole = group or self.own or projections or transfer
+        spread = None if whole else adapted(prior).group_for_blocks()
+        fits = spread is not None and spread.run(lambda: _all_have(device, spread.layout))
+        self._join(spread if spread and fits else group or _group(prior))
+        self.dtype = self.group.run(
             lambda: (
-                torch.float64 if exceeds_float32(self.problem) else dtype or self.problem.precision
+                torch.float64 if self.problem.exceeds_float32 else dtype or self.problem.precision
             )
         )
 
-    def _join(self, team: Team) -> None:
+    @property
+    def layout(self) -> Layout:
+        return self.group.layout
+
+    def _join(self, group: ProcessGroup) -> None:
         """Only the ranks that hold the state get a device and a `stepper`."""
-        self.team, self.device = team, torch.device("cpu")
+        self.group, self.device = group, torch.device("cpu")
 
         def set_up() -> None:
-            self.device = _device(self._asked, ranks.current().place)
+            self.device = _device(self._asked, self.layout)
             if self.own is not None:
                 self.own.to(self.device)
             self.use_prior(self.prior)
 
-        team.run(set_up)
+        group.run(set_up)
 
     def need_whole_fields(self) -> None:
         """Leaves the state to one rank, for a corrector that does not work on blocks."""
-        if (team := team_of(self.prior)) and team is not self.team:
-            self._join(team)
+        if (group := adapted(self.prior).group) and group is not self.group:
+            self._join(group)
 
     def use_prior(self, prior: Prior) -> None:
-        self.prior, self.problem = prior, prior.problem
-        space, coarse = space_of(self.problem), prior_points(prior.points, self.problem.points)
+        own = adapted(prior).on(self.layout)
+        self.prior, self.problem = prior, posed(own.problem)
+        space, coarse = self.problem.space, prior_points(prior.points, self.problem.points)
         transfer = self._transfer or SpaceTransfer(space, coarse)
         self.stepper = Stepper(
-            space, prior, self.tau, transfer, space.projections(), self._projections, self.own
+            space, own, self.tau, transfer, space.projections(), self._projections, self.own
         )
 
     def states(self, values: Any = None) -> Tensor:
-        """A user's states, or else the initial one, in the model's type and on its device."""
+        """A user's states, or else the initial one, stamped, in the model's type and on its device."""
         states = self.initial_state() if values is None else self.problem.state(values)
-        return states.to(self.device, self.dtype)
+        return stamped(states.to(self.device, self.dtype), stamp_of(states) or 0.0)
 
     def initial_state(self) -> Tensor:
         if self.initial is None:
             return self.problem.initial_state()
-        return blocks.own(self.initial, len(self.problem.points)).clone()
+        own = blocks.own(self.layout, self.initial, len(self.problem.points))
+        return stamped(own.clone(), stamp_of(self.initial) or 0.0)
 
     def identity(self) -> Identity:
         stepper = self.stepper
         return {
             "problem": self.problem.describe(),
             "tau": stepper.tau,
-            "prior": settings_of(stepper.prior, stepper.tau),
+            "prior": stepper.prior.settings(stepper.tau),
             "own projections": len(stepper.extra),
             "own transfer": self._transfer is not None,
         }
 
     def identity_beside(self, saved: Identity) -> Identity:
         """The identity once the prior has taken over the substeps that a file names."""
-        prior = substepped(self.stepper.prior)
-        if prior is not None and "substeps" in saved["prior"]:
-            prior.adopt_substeps(self.stepper.tau, saved["prior"]["substeps"])
+        if "substeps" in saved["prior"]:
+            self.stepper.prior.adopt_substeps(self.stepper.tau, saved["prior"]["substeps"])
         return self.identity()

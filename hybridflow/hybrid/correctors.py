@@ -2,31 +2,40 @@
 
 import copy
 import dataclasses
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 
+from hybridflow.core.prior import BasePrior
+from hybridflow.core.space import Modes, Needs, Prediction
+from hybridflow.equations.phases import expanded
 from hybridflow.errors import UnsupportedError
 from hybridflow.hybrid.networks import (
-    AnchoredCNN,
+    BalancedCNN,
     GatedCNN,
     Network,
+    QuasilinearCNN,
     ResidualCNN,
-    SteeredCNN,
     Tiled,
 )
-from hybridflow.protocols import Operator, Points, Prior, Space
-from hybridflow.support import ranks
-from hybridflow.support.abilities import UNKNOWN, FusedDefect, Known, fused_defect, modal, turning
-from hybridflow.support.channels import channel_count, own_channels
+from hybridflow.hybrid.phase_inputs import PhaseInputs
+from hybridflow.protocols import Operator, Points, Space
+from hybridflow.support.channels import channel_count
 from hybridflow.support.mode_matrices import apply_columns
 from hybridflow.support.padding import Padding, region
 from hybridflow.support.tensors import CachedArray
 
-_LATER = ("still", "anchored", "steered")
+# The keys under which files and reports have these. Each is left out unless it is set.
+_KEYS = {
+    "plain_midpoint": "still",
+    "balanced": "anchored",
+    "quasilinear": "steered",
+    "frequencies": "frequencies",
+}
 
 
 @dataclass(frozen=True)
@@ -41,17 +50,24 @@ class Design:
     defect: bool = False
     linear: bool = False
     damping: float = 0.0
-    still: bool = False  # whether the defect leaves waves unturned
-    anchored: bool = False  # whether the paper's corrector is an `AnchoredCorrector`
-    steered: bool = False  # whether the default's network is a `SteeredCNN`
+    plain_midpoint: bool = False  # whether the defect leaves waves unturned
+    balanced: bool = False  # whether the paper's corrector is a `BalancedCorrector`
+    quasilinear: bool = False  # whether the default's network is a `QuasilinearCNN`
+    frequencies: tuple[float, ...] = ()  # of its `PhaseInputs`
 
     def as_dict(self) -> dict[str, Any]:
-        """What the first release lacked is left out unless set, so that its files still fit."""
-        return {k: v for k, v in dataclasses.asdict(self).items() if k not in _LATER or v}
+        values = dataclasses.asdict(self).items()
+        return {
+            _KEYS.get(name, name): value for name, value in values if name not in _KEYS or value
+        }
 
     @classmethod
     def of(cls, values: dict[str, Any]) -> "Design":
-        return dataclasses.replace(cls(**values), points=tuple(values["points"]))
+        names = {key: name for name, key in _KEYS.items()}
+        fields: dict[str, Any] = {
+            names.get(key, key): tuple(x) if isinstance(x, list) else x for key, x in values.items()
+        }
+        return cls(**fields)
 
 
 class Corrector(nn.Module):
@@ -59,15 +75,14 @@ class Corrector(nn.Module):
 
     design: Design | None = None
     network_on = True
-    fused: FusedDefect | None = None
 
     def working_space(self) -> Space | None:
         """The grid that holds all that it produces, if that may be coarser than the target."""
         return None
 
-    def needs(self, space: Space) -> tuple[bool, bool]:
-        """Which parts of a `Known` it would use, for states of `space`."""
-        return False, False
+    def needs(self, space: Space) -> Needs:
+        """What it would use of a `Prediction`, for states of `space`."""
+        return Needs()
 
     def damped(self, predicted: Tensor, correction: Tensor) -> Tensor:
         """The correction with any deliberate damping."""
@@ -92,8 +107,8 @@ class UserCorrector(Corrector):
         self.module = module
         vars(self).update(state_dict=module.state_dict, load_state_dict=module.load_state_dict)
 
-    def forward(self, state: Tensor, predicted: Tensor, known: Known = UNKNOWN) -> Tensor:
-        correction: Tensor = self.module(state, predicted)
+    def forward(self, state: Tensor, predicted: Prediction, t: float) -> Tensor:
+        correction: Tensor = self.module(state, predicted.state)
         return correction
 
 
@@ -105,12 +120,17 @@ class NetworkCorrector(Corrector):
     level: Tensor
     input_scale: Tensor
 
-    def __init__(self, space: Space, design: Design, groups: int, dtype: torch.dtype) -> None:
+    def __init__(
+        self, space: Space, design: Design, groups: int, prior: BasePrior, tau: float
+    ) -> None:
         super().__init__()
-        self.space, self.design = space, design
+        self.space, self.design, dtype = space, design, prior.problem.precision
         self.channels, ones = channel_count(space.state_fields), (1,) * len(space.points)
         self._increments = space.padding.for_increments()
-        self.learnable = own_channels(space.state_fields, len(ones))  # A phase is left alone.
+        self.group_size = self.channels + 2 * len(design.frequencies)  # of each group of inputs
+        self.phases = (
+            PhaseInputs(design.frequencies, tau, groups, dtype) if design.frequencies else None
+        )
         self.register_buffer("level", torch.zeros(self.channels, *ones, dtype=dtype))
         self.register_buffer("input_scale", torch.ones(groups * self.channels, *ones, dtype=dtype))
 
@@ -122,32 +142,35 @@ class NetworkCorrector(Corrector):
         """A network's output, without the cells that filled up its patches."""
         box = [
             (part.start % self.network.fold, part.stop - part.start)
-            for part in ranks.box(self.space.points)
+            for part in self.space.layout.box(self.space.points)
         ]
-        return output[region(slice(start, start + size) for start, size in box)]
+        return output[region(slice(start, start + size) for start, size in box)][:, : self.channels]
 
-    def inputs(self, states: Sequence[Tensor], increments: Sequence[Tensor] = ()) -> Tensor:
+    def inputs(
+        self, t: float, states: Sequence[Tensor], increments: Sequence[Tensor] = ()
+    ) -> Tensor:
         padded = [self.padded(self.space.padding, x) - self.level for x in states]
         padded += [self.padded(self._increments, x) for x in increments]
-        return (torch.cat(padded, 1) / self.input_scale).float()
+        inputs = (torch.cat(padded, 1) / self.input_scale).float()
+        return inputs if self.phases is None else self.phases(inputs, t, len(states) > 1)
 
     def output(self, inputs: Tensor) -> Tensor:
-        return self.cropped(self.network(inputs)) * self.learnable.like(inputs)
+        return self.cropped(self.network(inputs))
 
 
 class PaperCorrector(NetworkCorrector):
     """The residual CNN on `(u, uP)`, on the target grid."""
 
-    def __init__(self, space: Space, design: Design, prior: Prior) -> None:
-        super().__init__(space, design, 2, prior.problem.precision)
-        shape = len(space.points), 2 * self.channels, self.channels
+    def __init__(self, space: Space, design: Design, prior: BasePrior, tau: float) -> None:
+        super().__init__(space, design, 2, prior, tau)
+        shape = len(space.points), 2 * self.group_size, self.group_size
         self.network = ResidualCNN(*shape, design.width, design.blocks, design.dilation)
 
     def calibrate(self, sizes: Tensor) -> None:
         self.input_scale.copy_(torch.cat([sizes, sizes]))
 
-    def forward(self, state: Tensor, predicted: Tensor, known: Known = UNKNOWN) -> Tensor:
-        return self.output(self.inputs([state, predicted])).to(state.dtype)
+    def forward(self, state: Tensor, predicted: Prediction, t: float) -> Tensor:
+        return self.output(self.inputs(t, [state, predicted.state])).to(state.dtype)
 
 
 class ScaledCorrector(NetworkCorrector):
@@ -155,76 +178,74 @@ class ScaledCorrector(NetworkCorrector):
 
     output_scale: Tensor
 
-    def __init__(self, space: Space, design: Design, groups: int, dtype: torch.dtype) -> None:
-        super().__init__(space, design, groups, dtype)
+    def __init__(
+        self, space: Space, design: Design, groups: int, prior: BasePrior, tau: float
+    ) -> None:
+        super().__init__(space, design, groups, prior, tau)
         self.register_buffer("output_scale", torch.ones_like(self.level))
 
-    def numerical(self, state: Tensor, predicted: Tensor, known: Known = UNKNOWN) -> Tensor:
+    def numerical(self, state: Tensor, predicted: Prediction, t: float) -> Tensor:
         """The part of the correction that needs no network."""
         return torch.zeros_like(state)
 
-    def increments(
-        self, state: Tensor, predicted: Tensor, numerical: Tensor, known: Known = UNKNOWN
-    ) -> list[Tensor]:
-        return [predicted - state]
+    def increments(self, state: Tensor, predicted: Prediction, numerical: Tensor) -> list[Tensor]:
+        return [predicted.state - state]
 
-    def features(
-        self, state: Tensor, predicted: Tensor, numerical: Tensor, known: Known = UNKNOWN
-    ) -> Tensor:
-        return self.inputs([state], self.increments(state, predicted, numerical, known))
+    def features(self, state: Tensor, predicted: Prediction, numerical: Tensor, t: float) -> Tensor:
+        return self.inputs(t, [state], self.increments(state, predicted, numerical))
 
     def learned(self, features: Tensor) -> Tensor:
         return self.output(features) * self.output_scale
 
 
-class AnchoredCorrector(ScaledCorrector):
-    """The paper's residual CNN, which gives no correction to the uniform state `level`.
+class BalancedCorrector(ScaledCorrector):
+    """The paper's residual CNN, well-balanced: it gives no correction to the uniform state `level`.
 
     It takes `(u, uP)` as `(u, uP - u)`, each at order one. That only changes the variables of its
     first convolution.
     """
 
-    def __init__(self, space: Space, design: Design, prior: Prior) -> None:
-        super().__init__(space, design, 2, prior.problem.precision)
-        shape = len(space.points), 2 * self.channels, self.channels
-        self.network = AnchoredCNN(*shape, design.width, design.blocks, design.dilation)
+    def __init__(self, space: Space, design: Design, prior: BasePrior, tau: float) -> None:
+        super().__init__(space, design, 2, prior, tau)
+        shape = len(space.points), 2 * self.group_size, self.group_size
+        self.network = BalancedCNN(*shape, design.width, design.blocks, design.dilation)
 
-    def forward(self, state: Tensor, predicted: Tensor, known: Known = UNKNOWN) -> Tensor:
-        return self.learned(self.features(state, predicted, state)).to(state.dtype)
+    def forward(self, state: Tensor, predicted: Prediction, t: float) -> Tensor:
+        return self.learned(self.features(state, predicted, state, t)).to(state.dtype)
 
 
 class DefaultCorrector(ScaledCorrector):
     """The gated CNN on a working grid, added to the defect or the linear path where they help.
 
     The network sees the state, the prior's increment, the part of the state that the prior's grid
-    drops, the defect, and the geometry.
+    drops, the defect, and the geometry. Those hold the effect of any forcing, and never the time.
     """
 
     matrices: Tensor
     offset: Tensor
 
-    def __init__(self, space: Space, design: Design, prior: Prior, tau: float) -> None:
+    def __init__(self, space: Space, design: Design, prior: BasePrior, tau: float) -> None:
         drops = prior.points != space.points
         groups = 2 + drops + design.defect
-        super().__init__(space, design, groups, prior.problem.precision)
+        super().__init__(space, design, groups, prior, tau)
         self._dropper = space.dropper(prior.points) if drops else None
-        waves = turning(space) if design.still else None
-        defect = waves.still_defect if waves else space.defect
-        self._defect = defect(prior, tau) if design.defect else None
-        self.fused = fused_defect(self._defect)
+        self._defect = space.defect(prior, tau, design.plain_midpoint) if design.defect else None
         self._dampers: dict[float, Operator] = {}
-        geometry = space.geometry()
-        shape = len(space.points), groups * self.channels + geometry.shape[1], self.channels
-        if design.steered:
-            steering = geometry.shape[1] + 2 * self.channels
-            self.network = SteeredCNN(*shape, design.width, design.blocks, steering)
+        known = {
+            "known": design.frequencies,
+            "first": self.channels,
+            "dimension": len(space.points),
+        }
+        geometry = space.geometry(functools.partial(expanded, **known) if self.phases else None)
+        shape = len(space.points), groups * self.group_size + geometry.shape[1], self.group_size
+        if design.quasilinear:
+            gated = geometry.shape[1] + 2 * self.group_size
+            self.network = QuasilinearCNN(*shape, design.width, design.blocks, gated)
         else:
             self.network = GatedCNN(*shape, design.width, design.blocks)
         self._geometry = CachedArray(self.padded(space.padding.for_scalars(), geometry).numpy())
         if design.linear:
-            linearised = modal(space)
-            assert linearised is not None
-            self._basis = linearised.modes()
+            self._basis = cast(Modes, space.modes())
             size = (self.channels, self.channels, *self._basis.shape, 2)
             self.register_buffer("matrices", self.level.new_zeros(size))
             self.register_buffer("offset", self.level.new_zeros(self.channels, *space.points))
@@ -232,46 +253,45 @@ class DefaultCorrector(ScaledCorrector):
     def working_space(self) -> Space:
         return self.space
 
-    def needs(self, space: Space) -> tuple[bool, bool]:
-        here = space.points == self.space.points
-        return here and self.network_on and self._dropper is not None, here and self.design.defect
+    def needs(self, space: Space) -> Needs:
+        if space.points != self.space.points:
+            return Needs()
+        dropped = self.network_on and self._dropper is not None
+        return Needs(dropped, self.design.defect, self.design.plain_midpoint)
 
     def tiled(self, tile: int) -> Corrector:
         other = copy.copy(self)
-        other._buffers = {name: buffer.cpu() for name, buffer in self.named_buffers()}
-        other._modules = {"network": Tiled(self.network, tile)}
+        other._buffers = {name: buffer.cpu() for name, buffer in self.named_buffers(recurse=False)}
+        other._modules = self._modules | {"network": Tiled(self.network, tile)}
         return other
 
     def set_damping(self, damping: float) -> None:
         self.design = dataclasses.replace(self.design, damping=damping)
 
-    def numerical(self, state: Tensor, predicted: Tensor, known: Known = UNKNOWN) -> Tensor:
+    def numerical(self, state: Tensor, predicted: Prediction, t: float) -> Tensor:
         if self._defect is not None:
-            return self._defect(state, predicted) if known.defect is None else known.defect
+            known = predicted.defect
+            return self._defect(state, predicted.state, t) if known is None else known
         if not self.design.linear:
             return torch.zeros_like(state)
         modes = self._basis.forward(state - self.level)
         matrices = torch.view_as_complex(self.matrices.to(state.dtype))
         return self._basis.backward(apply_columns(matrices.unbind(), modes)) + self.offset
 
-    def increments(
-        self, state: Tensor, predicted: Tensor, numerical: Tensor, known: Known = UNKNOWN
-    ) -> list[Tensor]:
-        found = [predicted - state]
+    def increments(self, state: Tensor, predicted: Prediction, numerical: Tensor) -> list[Tensor]:
+        found = [predicted.state - state]
         if self._dropper is not None:
-            dropped = self._dropper(state) if known.dropped is None else known.dropped
+            dropped = self._dropper(state) if predicted.dropped is None else predicted.dropped
             found = [found[0] + dropped, dropped]
         return [*found, numerical] if self.design.defect else found
 
-    def features(
-        self, state: Tensor, predicted: Tensor, numerical: Tensor, known: Known = UNKNOWN
-    ) -> Tensor:
-        inputs = super().features(state, predicted, numerical, known)
+    def features(self, state: Tensor, predicted: Prediction, numerical: Tensor, t: float) -> Tensor:
+        inputs = super().features(state, predicted, numerical, t)
         if not self._geometry.array.shape[1]:
             return inputs
         geometry = self._geometry.like(inputs)
         geometry = geometry.expand(len(inputs), *geometry.shape[1:])
-        return torch.cat([geometry, inputs] if self.design.steered else [inputs, geometry], 1)
+        return torch.cat([geometry, inputs] if self.design.quasilinear else [inputs, geometry], 1)
 
     def damped(self, predicted: Tensor, correction: Tensor) -> Tensor:
         """Damps the top modes, where one sweep or the network could feed an instability."""
@@ -282,24 +302,23 @@ class DefaultCorrector(ScaledCorrector):
             self._dampers[strength] = self.space.damper(strength)
         return correction + self._dampers[strength](predicted + correction)
 
-    def forward(self, state: Tensor, predicted: Tensor, known: Known = UNKNOWN) -> Tensor:
-        given = ranks.points(state)
-        if given != self.space.points:
-            state, predicted = (
-                self.space.resample(x, self.space.points) for x in (state, predicted)
-            )
-        correction = self.numerical(state, predicted, known)
+    def forward(self, state: Tensor, predicted: Prediction, t: float) -> Tensor:
+        given, points = self.space.layout.points(state), self.space.points
+        if given != points:
+            state = self.space.resample(state, points)
+            predicted = Prediction(self.space.resample(predicted.state, points))
+        correction = self.numerical(state, predicted, t)
         if self.network_on:
-            correction = correction + self.learned(
-                self.features(state, predicted, correction, known)
-            )
-        correction = self.damped(predicted, correction)
+            correction = correction + self.learned(self.features(state, predicted, correction, t))
+        correction = self.damped(predicted.state, correction)
         if given == self.space.points:
             return correction
         return self.space.resample(correction, given, increment=True)
 
 
-def build_corrector(target: Space, design: Design, prior: Prior, tau: float) -> Corrector:
+def build_corrector(target: Space, design: Design, prior: BasePrior, tau: float) -> Corrector:
     if design.recipe == "paper":
-        return (AnchoredCorrector if design.anchored else PaperCorrector)(target, design, prior)
+        return (BalancedCorrector if design.balanced else PaperCorrector)(
+            target, design, prior, tau
+        )
     return DefaultCorrector(target.coarsened(design.points), design, prior, tau)

@@ -78,7 +78,7 @@ class ResidualCNN(Network):
         return output
 
 
-class AnchoredCNN(ResidualCNN):
+class BalancedCNN(ResidualCNN):
     """The same, less its output for an input of zero. Each block starts as the identity."""
 
     def __init__(self, *shape: int) -> None:
@@ -123,23 +123,23 @@ class _FoldedCNN(Network):
         return rearrange(output, self._unfolding, **self._sizes)
 
 
-class SteeredCNN(_FoldedCNN):
-    """The default. Its gates see only the first `steering` inputs, so it is linear in the rest.
+class QuasilinearCNN(_FoldedCNN):
+    """The default. Its gates see only the first `gated` inputs, so it is linear in the rest.
 
     Those are the fine scales and the defect, which may grow far beyond their size in the window.
     """
 
     def __init__(
-        self, dimension: int, inputs: int, outputs: int, width: int, blocks: int, steering: int
+        self, dimension: int, inputs: int, outputs: int, width: int, blocks: int, gated: int
     ) -> None:
         super().__init__(dimension, blocks)
-        self._steering = steering * self.patch
+        self._gated = gated * self.patch
         values = [inputs * self.patch, *[width] * blocks]
         self.filters = nn.ModuleList(Convolution(dimension, n, width, 3) for n in values)
         self.gates = nn.ModuleList(
             Convolution(dimension, width, width, 1, bias=True) for _ in range(blocks)
         )
-        self.gates.insert(0, Convolution(dimension, self._steering, width, 3, bias=True))
+        self.gates.insert(0, Convolution(dimension, self._gated, width, 3, bias=True))
         with torch.no_grad():
             self.gates[0].get_parameter("weight").mul_(0.5)
             for gate in self.gates:
@@ -147,7 +147,7 @@ class SteeredCNN(_FoldedCNN):
         self.head = Convolution(dimension, width * (blocks + 1), outputs * self.patch, 1, zero=True)
 
     def layers(self, x: Tensor) -> Iterator[Tensor]:
-        gate = _channels_last(x[:, : self._steering])
+        gate = _channels_last(x[:, : self._gated])
         for values, gates in zip(self.filters, self.gates):
             gate = 2 * torch.sigmoid(2 * gates(gate)) - 1  # tanh, which is slower on some CPUs
             yield (x := values(x) * gate)

@@ -59,6 +59,7 @@ class Report(TypedDict, total=False):
     prior_residual: float  # the largest
     field_scales: list[float]  # for each channel. Residuals are in the units of the largest.
     halvings: int
+    growth: float  # of the prior's own run, from the window to the horizon
     warnings: list[str]
     probes: list[Probe]
     checkpoints: list[Mark]

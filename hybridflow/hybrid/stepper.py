@@ -3,21 +3,32 @@
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from hybridflow.core.prior import BasePrior
+from hybridflow.core.space import Needs, OfTwoStates, Prediction
 from hybridflow.hybrid.correctors import Corrector
 from hybridflow.hybrid.records import Report
-from hybridflow.protocols import Pair, Points, Prior, Projection, Space, Transfer
-from hybridflow.support.abilities import UNKNOWN, Known, fused, substepped
+from hybridflow.protocols import Points, Projection, Space, Transfer
 from hybridflow.support.channels import (
-    channel_count,
     field_scales,
     field_sizes,
+    own_scales,
     relative_rms,
-    without_phases,
 )
+from hybridflow.support.layout import Layout
+from hybridflow.support.stamps import stamp_of
+
+
+class Stages(NamedTuple):
+    """The states that one step passes through."""
+
+    predicted: Tensor
+    fused: Tensor
+    projected: Tensor
 
 
 @dataclass(frozen=True)
@@ -56,38 +67,101 @@ class _Regridded:
         return self.space.resample(state, self.space.points)
 
 
+def _scaled_sum(predicted: Tensor, scale: Tensor | None, correction: Tensor | None) -> Tensor:
+    if correction is None:
+        return predicted
+    return predicted + (correction if scale is None else scale * correction)
+
+
 @dataclass(frozen=True)
 class Stepper:
     """With no corrector, this is the projected prior (Eq. 11)."""
 
     space: Space
-    prior: Prior
+    prior: BasePrior
     tau: float
     transfer: Transfer
-    constraints: Sequence[Projection]
+    constraints: Sequence[OfTwoStates]
     extra: Sequence[Projection] = ()
     corrector: Corrector | None = None
     scale: Tensor | None = None
     halvings: int = 0  # of the residual's rule in time
     field_scales: Tensor | None = None  # what makes fields comparable; None counts them as they are
+    start: float = 0.0  # the time of step 0
+
+    def stages(self, state: Tensor, t: float) -> Stages:
+        predicted = self.predict(state, t)  # Eq. 8
+        correction = self.corrector(state, predicted, t) if self.corrector else None  # Eq. 9
+        fused = _scaled_sum(predicted.state, self.scale, correction)  # Eq. 12
+        projected = self.project(fused, state, t + self.tau)  # Eq. 13
+        return Stages(predicted.state, fused, projected)
+
+    def __call__(self, state: Tensor, t: float) -> Tensor:
+        return self.stages(state, t).projected
+
+    def predict(self, state: Tensor, t: float) -> Prediction:
+        if not isinstance(self.transfer, SpaceTransfer):
+            stepped = self.prior.advance(self.transfer.restrict(state), t, self.tau)
+            return Prediction(self.transfer.prolong(stepped))
+        needs = self.corrector.needs(self.space) if self.corrector else Needs()
+        return self.space.predict(self.prior, state, t, self.tau, needs)
+
+    def project(self, state: Tensor, previous: Tensor, t: float) -> Tensor:
+        """`t` is the time of `state`."""
+        for constraint in self.constraints:
+            state = constraint(state, previous, t)
+        for projection in self.extra:
+            state = projection(state, previous)
+        return state
+
+    @property
+    def layout(self) -> Layout:
+        return self.space.layout
+
+    def time(self, step: int) -> float:
+        return self.start + step * self.tau
+
+    def starting(self, states: Tensor) -> tuple["Stepper", Tensor]:
+        """For a run from some stamped states, and those states made admissible."""
+        t = stamp_of(states) or 0.0
+        return dataclasses.replace(self, start=t), self.project(states, states, t)
 
     def norm(self, states: Tensor) -> Tensor:
         """An RMS for each member in which no field vanishes beside another."""
-        own, scales = channel_count(without_phases(self.space.state_fields)), self.field_scales
-        return relative_rms(states[:, :own], None if scales is None else scales[:own])
+        return relative_rms(self.layout, states, self.field_scales)
 
     def sizes(self, states: Tensor) -> Tensor:
         """The RMS of each field, shaped to broadcast against a state."""
         assert self.field_scales is not None
-        return field_sizes(states, self.space.state_fields, self.field_scales.to(states.device))
+        return field_sizes(
+            self.layout, states, self.space.state_fields, self.field_scales.to(states.device)
+        )
 
-    def scales_for(self, states: Tensor) -> Tensor:
-        """Field scales from some states, and from how the prior couples their fields."""
+    def eventful_steps(self, steps: int) -> list[int]:
+        """If the equations hold the time: a few among so many, and the one with the briefest data."""
+        timeline = self.space.timeline
+        if not timeline.driven or steps < 2:
+            return []
+        briefest = max(range(steps), key=lambda n: len(timeline.pieces(self.time(n), self.tau)))
+        return sorted({briefest, *(round(k * (steps - 1) / 6) for k in range(1, 7))})
+
+    @torch.no_grad()
+    def scales_for(self, states: Tensor, steps: int = 1) -> Tensor:
+        """Field scales from some states, and from how the prior couples their fields.
+
+        A field at rest may be set in motion by the data at any of so many `steps`.
+        """
         coarse, fields = self.transfer.restrict(states), self.space.state_fields
         # A prior of the user's own may take the model's type alone.
-        dtype = torch.float64 if substepped(self.prior) else states.dtype
-        with torch.no_grad():
-            return field_scales(coarse, fields, lambda x: self.prior.step(x.to(dtype), self.tau))
+        dtype = torch.float64 if self.prior.is_ours else states.dtype
+
+        def step(state: Tensor, number: int = 0) -> Tensor:
+            return self.prior.advance(state.to(dtype), self.time(number), self.tau)
+
+        if self.space.timeline.driven and not own_scales(self.layout, coarse, fields).all():
+            driven = (step(coarse[:1], n).nan_to_num(0, 0, 0) for n in self.eventful_steps(steps))
+            coarse = torch.cat([coarse.to(dtype), *driven])
+        return field_scales(self.layout, coarse, fields, step)
 
     def with_report(self, report: Report, device: torch.device) -> "Stepper":
         """With the rule in time and the field scales that a training chose."""
@@ -97,42 +171,8 @@ class Stepper:
             scales = scales.view(-1, *[1] * len(self.space.points))
         return dataclasses.replace(self, halvings=report.get("halvings", 0), field_scales=scales)
 
-    def residual(self) -> Pair:
+    def residual(self) -> OfTwoStates:
         return self.space.residual(self.tau, self.halvings)
-
-    def __call__(self, state: Tensor) -> Tensor:
-        return self.finish(state, *self.look_ahead(state))
-
-    def predict(self, state: Tensor) -> Tensor:
-        return self.using(None).look_ahead(state)[0]
-
-    def look_ahead(self, state: Tensor) -> tuple[Tensor, Known]:
-        """The prior's prediction, and what the corrector needs if that comes with it."""
-        if isinstance(self.transfer, SpaceTransfer):
-            corrector, space = self.corrector, fused(self.space)
-            dropped, defect = corrector.needs(self.space) if corrector else (False, False)
-            if space and (found := space.predicted(self.prior, state, self.tau, dropped, defect)):
-                return found
-            if defect and corrector and corrector.fused:
-                return corrector.fused.with_prediction(
-                    lambda coarse: self.prior.step(coarse, self.tau), state, dropped
-                )
-        coarse = self.transfer.restrict(state)
-        return self.transfer.prolong(self.prior.step(coarse, self.tau)), UNKNOWN  # Eq. 8
-
-    def fuse(self, state: Tensor, predicted: Tensor, known: Known = UNKNOWN) -> Tensor:
-        if self.corrector is None:
-            return predicted
-        correction: Tensor = self.corrector(state, predicted, known)  # Eq. 9
-        return predicted + (correction if self.scale is None else self.scale * correction)  # Eq. 12
-
-    def finish(self, state: Tensor, predicted: Tensor, known: Known = UNKNOWN) -> Tensor:
-        return self.project(self.fuse(state, predicted, known), state)  # Eq. 13
-
-    def project(self, state: Tensor, previous: Tensor) -> Tensor:
-        for projection in (*self.constraints, *self.extra):
-            state = projection(state, previous)
-        return state
 
     def using(self, corrector: Corrector | None, scale: Tensor | None = None) -> "Stepper":
         return dataclasses.replace(self, corrector=corrector, scale=scale)

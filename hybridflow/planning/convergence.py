@@ -10,14 +10,12 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from hybridflow.errors import InstabilityError
 from hybridflow.planning.grids import first_believed, ladder
 from hybridflow.planning.trials import Setting, Trial, Trials
 from hybridflow.protocols import Array, Points
-from hybridflow.support.abilities import tunable
 from hybridflow.support.channels import variation
 
 # The shares of the tolerance for the errors in space and in time.
@@ -74,7 +72,12 @@ def _remainder(trials: Trials, runs: list[Trial], points: Points) -> Array:
 
 class Refinement:
     def __init__(self, trials: Trials, setting: Setting, tolerance: float) -> None:
-        self.trials, self.setting, self.tolerance = trials, setting, tolerance
+        self.trials, self.setting, self.tolerance, self.layout = (
+            trials,
+            setting,
+            tolerance,
+            trials.layout,
+        )
         self.grids = ladder(trials)
         self.top, self.believed = len(self.grids) - 1, first_believed(trials, self.grids, tolerance)
         self.level = min(max(1, self.believed - 2), self.top)
@@ -101,7 +104,7 @@ class Refinement:
                 if self.level < self.top:
                     self.setting = setting.taking(max(self.setting.steps, setting.steps / 4))
                     return None
-                time = trials.parts.tau * trials.judged[reached]
+                time = trials.time(trials.judged[reached])
                 raise InstabilityError(
                     f"No run gets as far as t = {time:g}, on any grid or with any time step. The "
                     "solution may blow up: check the signs in the equations, or stop sooner."
@@ -148,7 +151,9 @@ class Refinement:
         trials = self.trials
         points = trials.target.points if trials.is_low_order else fine.setting.points
         coarse = self._on_level(self.level - 1, fine)
-        size = max(trials.size(variation(state)) for state in (trials.initial, *coarse.states))
+        size = max(
+            trials.size(variation(self.layout, state)) for state in (trials.initial, *coarse.states)
+        )
         gap = trials.gaps(fine, coarse, points).max()
         if self.level < self.top - 1 and 10 * self.tolerance < LOST * size < gap:
             return None
@@ -173,11 +178,11 @@ class Refinement:
 
     def _finds_better_split(self, found: Convergence) -> bool:
         """Tries the centred split once on each level, before more steps are paid for."""
-        trials, space = self.trials, tunable(self.trials.target)
-        if self.setting.ratio or space is None or self.level in self._split_tried:
+        trials = self.trials
+        if self.setting.ratio or self.level in self._split_tried:
             return False
         self._split_tried.add(self.level)
-        if not (trials.can_tune and (split := space.split(torch.cat(found.coarse.states)))):
+        if not (trials.can_tune and (split := trials.split(found.coarse))):
             return False
         tuning = self.setting.tuning._replace(split=split)
         other = dataclasses.replace(self.setting, tuning=tuning).on(found.coarse.setting.points)

@@ -11,10 +11,9 @@ import torch
 
 from hybridflow.hybrid.assembly import Assembly
 from hybridflow.planning.trials import Setting, Trial, Trials
-from hybridflow.protocols import Alone, Array
+from hybridflow.protocols import Array
 from hybridflow.running.rollout import Options, Rollout
 from hybridflow.settings import DEFAULT_ITERATIONS, Settings
-from hybridflow.support import ranks
 from hybridflow.training.fitting import Fitting, Task
 
 LONGER = 2  # A network tends to take off a factor of 4, and the defect is of second order.
@@ -38,7 +37,7 @@ def _with_network(trials: Trials, setting: Setting) -> float:
 
 @torch.no_grad()
 def _estimated_errors(trials: Trials, parts: Assembly, stride: int) -> Array:
-    run = Rollout.of(parts, None, Options(estimate=True))
+    run = Rollout.of(parts, None, Options(estimate=True), stride * trials.writes)
     assert run.transport is not None
     found = []
     for at in run.positions(run.start(), stride * trials.writes):
@@ -69,9 +68,13 @@ def try_network(
     if runs * (rival - seconds) < training:
         needed = math.ceil(training / (rival - seconds))
         return None, f"No network: its training would need about {needed} runs to pay."
-    started, dtype = ranks.clock(), trials.start(longer).dtype
+    started, dtype = trials.layout.clock(), trials.start(longer).dtype
     parts = Assembly(
-        trials.prior(longer), trials.tau(longer), trials.parts.device, dtype, team=Alone()
+        trials.prior(longer),
+        trials.tau(longer),
+        trials.parts.device,
+        dtype,
+        group=trials.parts.group,
     )
     initial, design = parts.states(), trials.design(longer)
     task = Task(
@@ -83,7 +86,7 @@ def try_network(
         design=design,
     )
     parts.stepper, parts.report = Fitting(task, shown).run(None, lambda _: None)
-    spent = f"{ranks.clock() - started:.0f} s"
+    spent = f"{trials.layout.clock() - started:.0f} s"
     if parts.report["selected"] == "network":
         errors = _estimated_errors(trials, parts, longer.steps)
         if errors.max() <= tolerance:

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from hybridflow.backends.registry import make_prior, text_problem, tuned
+from hybridflow.core.prior import adapted
 from hybridflow.errors import HybridflowWarning, InputError, count, positive, warn
 from hybridflow.hybrid.assembly import Assembly
 from hybridflow.hybrid.records import Plan
@@ -21,7 +22,6 @@ from hybridflow.protocols import Posed, Prior
 from hybridflow.running.shocks import REMEDY
 from hybridflow.settings import WRITES, Settings
 from hybridflow.spaces.problem import Problem
-from hybridflow.support.abilities import substepped, takes_shocks
 from hybridflow.support.launch import echo, launched_ranks
 from hybridflow.support.progress import progress_bar
 
@@ -62,12 +62,12 @@ def _around(prior: Prior, until: float, writes: int, device: Any, request: Reque
         ):
             return search(Trials(parts, writes, bar.update), request)
 
-    return parts.team.run(work)
+    return parts.group.run(work)
 
 
 def _in_flux_form(prior: Prior, backend: str | Prior | None) -> Prior | None:
     problem = text_problem(prior)
-    if problem is not None and (backend is None or takes_shocks(prior)):
+    if problem is not None and (backend is None or adapted(prior).takes_shocks):
         with contextlib.suppress(InputError):
             if other := problem.for_shocks():
                 return make_prior(other, {"backend": other.space.backend})
@@ -75,10 +75,10 @@ def _in_flux_form(prior: Prior, backend: str | Prior | None) -> Prior | None:
 
 
 def _model(prior: Prior, outcome: Outcome, tau: float, device: Any) -> Hybrid:
-    if substepped(prior):
-        prior = tuned(prior, tuple(outcome.prior["points"]), outcome.setting.tuning)
-    if own := substepped(prior):
-        own.adopt_substeps(tau, outcome.prior["substeps"])
+    if adapted(prior).is_ours:
+        setting = outcome.setting
+        prior = tuned(prior, tuple(outcome.prior["points"]), setting.tuning, setting.tolerance)
+        prior.adopt_substeps(tau, outcome.prior["substeps"])
     dtype = torch.float64 if outcome.setting.wide else torch.float32
     model = Hybrid(prior, tau, device=device, dtype=dtype)
     parts = model.parts
@@ -88,7 +88,7 @@ def _model(prior: Prior, outcome: Outcome, tau: float, device: Any) -> Hybrid:
         base = parts.stepper.with_report(outcome.report, parts.device)
         parts.stepper = revive(base, outcome.corrector, None, like)
 
-    parts.team.run(restore)
+    parts.group.run(restore)
     return model
 
 
@@ -157,6 +157,6 @@ def plan(
     model.report = {"selected": selected, **outcome.report, "plan": record}
     if progress:
         echo("\n  ".join(record["lines"]))
-    if shortfall and model.parts.team.leads:
+    if shortfall and model.parts.group.leads:
         warn(shortfall)
     return model

@@ -4,14 +4,12 @@ import dataclasses
 import math
 from collections.abc import Callable, Iterator
 
-import torch
+import numpy as np
 
 from hybridflow.planning.convergence import Convergence
 from hybridflow.planning.grids import scaled
 from hybridflow.planning.trials import Setting, TooSlow, Trial
 from hybridflow.protocols import Points
-from hybridflow.support import ranks
-from hybridflow.support.abilities import exceeds_float32, tunable, turning
 
 Move = Callable[[Setting], Iterator[Setting]]  # what to try, until one is accepted
 
@@ -22,7 +20,8 @@ class Savings:
     def __init__(self, found: Convergence, tolerance: float, runs: int, deadline: float) -> None:
         self.found, self.trials, self.tolerance = found, found.trials, tolerance
         self._errors: dict[Setting, float] = {}
-        self._runs, self._deadline, self._started = runs, deadline, ranks.clock()
+        self.layout = found.trials.layout
+        self._runs, self._deadline, self._started = runs, deadline, self.layout.clock()
         self.best = found.fine
         for trial in list(self.trials.done.values()):
             if bool(trial.setting.ratio) == bool(found.fine.setting.ratio):
@@ -43,14 +42,14 @@ class Savings:
 
     def _has_time(self) -> bool:
         own = self._started + (1.5 + self._runs / 2) * self.best.seconds
-        return ranks.clock() < max(own, self._deadline)
+        return self.layout.clock() < max(own, self._deadline)
 
     def _try(self, move: Move) -> bool:
         now = self.best.setting
         for setting in move(now):
             if setting == now or not self._has_time():
                 continue
-            same_kind = setting.on(now.points).taking(now.steps) == now
+            same_kind = setting.on(now.points).taking(now.steps) == now and not now.tolerance
             lighter = same_kind and _work(setting) < _work(now)
             self.trials.limit = math.inf if lighter else 2 * self.best.seconds + 0.02
             try:
@@ -74,7 +73,7 @@ class Savings:
         return self._on(setting, scaled(self.trials, setting.points, factors))
 
     def _single_precision(self, now: Setting) -> Iterator[Setting]:
-        if not exceeds_float32(self.trials.parts.problem):
+        if not self.trials.parts.problem.exceeds_float32:
             yield dataclasses.replace(now, wide=False)
 
     def _coarser(self, now: Setting) -> Iterator[Setting]:
@@ -88,6 +87,9 @@ class Savings:
             yield self._scaled(now, [0.65 if other == axis else 1 for other in axes])
 
     def _longer_steps(self, now: Setting) -> Iterator[Setting]:
+        if now.tolerance:
+            yield dataclasses.replace(now, tolerance=3 * now.tolerance)
+            return
         # Past a Courant number of about one, a limiter lets a shock ring.
         least = 0.55 * self.trials.fewest_steps(now) if self.trials.is_low_order else 1
         for share in (0.5, 0.8) if self.error(self.best) < 0.6 * self.tolerance else (0.8,):
@@ -97,14 +99,30 @@ class Savings:
                 substeps = math.ceil(now.substeps * now.steps / longer.steps)
                 yield dataclasses.replace(longer, substeps=substeps)
 
-    def _tuned(self, now: Setting) -> Iterator[Setting]:
-        space = tunable(self.trials.target)
-        if space is None or not self.trials.can_tune or now.ratio:
+    def _controlled_steps(self, now: Setting) -> Iterator[Setting]:
+        """Steps that follow the integrator's own error, if that differs enough between them."""
+        trials = self.trials
+        if (
+            now.ratio
+            or not trials.is_ours
+            or now.steps < 4
+            or not (errors := trials.step_errors(now)).any()
+        ):
             return
-        if now.tuning.dealias and space.can_alias:
+        least = min(now.steps, trials.fewest_steps(now)) if trials.is_low_order else 1
+        for tolerance in errors.max() / 8.0 ** np.arange(8):
+            # The error is of third order, and halving wastes a third of each step on average.
+            shares = np.maximum(1.4 * np.cbrt(errors / tolerance), least / now.steps)
+            if shares.mean() < 0.6:
+                yield dataclasses.replace(now, steps=least, tolerance=float(tolerance))
+
+    def _tuned(self, now: Setting) -> Iterator[Setting]:
+        if not self.trials.can_tune or now.ratio:
+            return
+        if now.tuning.dealias and self.trials.target.can_alias:
             aliased = dataclasses.replace(now, tuning=now.tuning._replace(dealias=False))
             yield from (aliased, self._scaled(aliased, 1.12), self._scaled(aliased, 1.25))
-        if now.steps > 1 and (split := space.split(torch.cat(self.found.fine.states))):
+        if now.steps > 1 and (split := self.trials.split(self.found.fine)):
             centred = dataclasses.replace(now, tuning=now.tuning._replace(split=split))
             yield centred.taking(math.floor(0.7 * now.steps))
 
@@ -116,8 +134,8 @@ class Savings:
             yield dataclasses.replace(now, substeps=math.ceil(now.substeps / 2))
         longer = now.taking(math.floor(0.6 * now.steps))
         yield dataclasses.replace(longer, damping=2.0)
-        if turning(self.trials.target):
-            yield dataclasses.replace(longer, still=not now.still)
+        if self.trials.target.has_waves:
+            yield dataclasses.replace(longer, plain_midpoint=not now.plain_midpoint)
 
     def _alone(self, now: Setting) -> Iterator[Setting]:
         """The prior with no correction, on its own grid or on any up to the hybrid's finest."""
@@ -130,6 +148,7 @@ class Savings:
             yield from (finer, finer.taking(2 * finer.steps))
 
     def run(self) -> Trial:
+        self._try(self._controlled_steps)
         moves = [
             self._single_precision,
             self._alone,

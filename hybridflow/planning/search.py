@@ -19,8 +19,6 @@ from hybridflow.planning.savings import Savings
 from hybridflow.planning.trials import Setting, TooSlow, Trial, Trials
 from hybridflow.protocols import Array
 from hybridflow.running.shocks import ShockWatch
-from hybridflow.support import ranks
-from hybridflow.support.abilities import exceeds_float32, known_make, settings_of, steepening
 
 # So long after its start a plan may still look for savings, however short its run.
 FREE_SECONDS = 3.0
@@ -72,18 +70,20 @@ def _twin(found: Convergence, best: Trial, error: float) -> Twin:
     if best.setting.points == fine.points or gap < error / 2:
         other, gap = found.coarse.setting, trials.gaps(best, found.coarse, found.points).max()
     other = other.taking(max(fine.steps, 1.5 * best.setting.steps))
-    settings = settings_of(trials.prior(other), trials.tau(other))
+    if tolerance := best.setting.tolerance:
+        other = dataclasses.replace(other, steps=2 * best.setting.steps, tolerance=tolerance / 8)
+    settings = trials.prior(other).settings(trials.tau(other))
     return {"prior": settings, "factor": float(min(error / gap, 3)) if gap else 1.0}
 
 
 def _forms_shock(found: Convergence) -> bool:
     trials, fine = found.trials, found.fine
-    if not steepening(trials.target):
+    if not trials.target.can_steepen:
         return False
     stepper = trials.stepper(dataclasses.replace(fine.setting, ratio=0))
     stepper = dataclasses.replace(stepper, prior=trials.prior(fine.setting))
     start = trials.start(fine.setting)
-    watch = ShockWatch(stepper, start, stepper.scales_for(start))
+    watch = ShockWatch(stepper, start, stepper.scales_for(start, trials.writes))
     return any(map(watch.sees, fine.states))
 
 
@@ -93,7 +93,8 @@ def _quickest(trials: Trials, first: Setting, request: Request) -> tuple[Converg
     if found.errors(found.fine).max() > request.tolerance:
         return found, found.fine
     deadline = max(
-        ranks.shared(request.started) + FREE_SECONDS, ranks.clock() + request.around * FREE_SECONDS
+        trials.layout.shared(request.started) + FREE_SECONDS,
+        trials.layout.clock() + request.around * FREE_SECONDS,
     )
     return found, Savings(found, request.tolerance, request.runs, deadline).run()
 
@@ -102,12 +103,10 @@ def _quickest(trials: Trials, first: Setting, request: Request) -> tuple[Converg
 def search(trials: Trials, request: Request) -> Outcome:
     parts, tolerance = trials.parts, request.tolerance
     round_off = 300 * torch.finfo(torch.float32).eps * trials.size(trials.initial)
-    plain = Setting(
-        parts.prior.points, wide=exceeds_float32(parts.problem) or tolerance < round_off
-    )
-    make = known_make(parts.prior)
+    plain = Setting(parts.prior.points, wide=parts.problem.exceeds_float32 or tolerance < round_off)
+    prior = parts.stepper.prior
     # Here the defect is of a higher order than the prior, so a hybrid converges far sooner.
-    mends = not trials.is_ours or bool(make and make.accuracy and not trials.is_low_order)
+    mends = not trials.is_ours or bool(prior.accuracy and not trials.is_low_order)
     first_hybrid = dataclasses.replace(plain, ratio=1 if mends else 2)
     found, best = _quickest(trials, first_hybrid if mends else plain, request)
     errors, hybrid = found.errors(best), best if best.setting.ratio else None
@@ -136,7 +135,7 @@ def search(trials: Trials, request: Request) -> Outcome:
     setting, errors = best.setting, np.maximum(errors, 0)
     return Outcome(
         setting,
-        settings_of(trials.prior(setting), trials.tau(setting)),
+        trials.prior(setting).settings(trials.tau(setting)),
         trials.stride(setting),
         best.seconds,
         trials.judged,

@@ -11,14 +11,16 @@ import torch
 from torch import Tensor
 
 from hybridflow.backends.registry import takes_tuning, tuned
+from hybridflow.core.prior import BasePrior
+from hybridflow.core.space import OfTwoStates
+from hybridflow.equations.pde import Linear
 from hybridflow.hybrid.assembly import Assembly
 from hybridflow.hybrid.correctors import DefaultCorrector, Design
 from hybridflow.hybrid.stepper import SpaceTransfer, Stepper
-from hybridflow.protocols import Array, Points, Prior, Projection, Space
-from hybridflow.support import ranks
-from hybridflow.support.abilities import UNTUNED, Tuning, low_order, substepped, suited
-from hybridflow.support.channels import channel_count, medians, without_phases
-from hybridflow.support.tensors import is_finite, rms
+from hybridflow.protocols import Array, Points, Space
+from hybridflow.spaces.discretisation import UNTUNED, Tuning
+from hybridflow.support.channels import medians
+from hybridflow.support.stamps import stamp_of
 from hybridflow.training.probing import default_design
 
 MOST_JUDGED = 16  # writes
@@ -35,7 +37,10 @@ class Setting:
     ratio: float = 0  # of the working grid to the prior's
     substeps: int = 1  # of a hybrid's prior
     damping: float = 0
-    still: bool = False
+    plain_midpoint: bool = False
+    tolerance: float | None = (
+        None  # for each step of a plain solver, which then takes `steps` or more
+    )
 
     def on(self, points: Points) -> "Setting":
         return dataclasses.replace(self, points=points)
@@ -65,24 +70,33 @@ class Trials:
     def __init__(self, parts: Assembly, writes: int, tick: Callable[[], object]) -> None:
         self.parts, self.writes, self._tick = parts, writes, tick
         self.target = parts.stepper.space
-        start = parts.initial_state().to(parts.device)
-        self.initial = parts.stepper.project(start, start)
-        self.is_ours = substepped(parts.prior) is not None  # Only then is its grid ours to choose.
+        self.layout, initial = parts.layout, parts.initial_state()
+        self.began = stamp_of(initial) or 0.0
+        self.target.timeline.require(self.began, self.time(writes))
+        initial = initial.to(parts.device)
+        self.initial = parts.stepper.project(initial, initial, self.began)
+        self.is_ours = parts.stepper.prior.is_ours  # Only then is its grid ours to choose.
         self.can_tune = takes_tuning(parts.prior)
-        self.is_low_order = low_order(self.target) is not None
+        self.is_low_order = self.target.error_ratio is not None
         early = np.geomspace(1, writes, MOST_JUDGED // 2)
         self.judged = sorted({*map(round, early), *map(round, np.linspace(1, writes, 10))})
         self.limit = math.inf  # seconds
         self.done: dict[Setting, Trial] = {}
-        self._channels = channel_count(without_phases(self.target.state_fields))
         self._grid = functools.cache(self._new_grid)
 
-    def _new_grid(self, points: Points) -> tuple[Space, Sequence[Projection]]:
+    def _new_grid(self, points: Points) -> tuple[Space, Sequence[OfTwoStates]]:
         space = self.target.coarsened(points)
         return (
             space,
             self.parts.stepper.constraints if space is self.target else space.projections(),
         )
+
+    def time(self, write: int) -> float:
+        return self.began + write * self.parts.tau
+
+    def split(self, trial: Trial) -> tuple[Linear, ...]:
+        """One that is worth a trial, for a solution like that of `trial`."""
+        return self.target.split(torch.cat(trial.states), list(map(self.time, self.judged)))
 
     def tau(self, setting: Setting) -> float:
         return self.parts.tau / self.stride(setting)
@@ -97,36 +111,42 @@ class Trials:
         if setting.ratio <= 1:
             return setting.points
         points = (min(n, max(4, 2 * round(n / setting.ratio / 2))) for n in setting.points)
-        return suited(self.target, tuple(points), self.target.points)
+        return self.target.suited(tuple(points), self.target.points)
 
-    def prior(self, setting: Setting) -> Prior:
+    def prior(self, setting: Setting) -> BasePrior:
         if not self.is_ours:
-            return self.parts.prior
-        prior = tuned(self.parts.prior, self.prior_points(setting), setting.tuning)
-        own = substepped(prior)
-        assert own is not None
+            return self.parts.stepper.prior
+        prior = tuned(
+            self.parts.stepper.prior, self.prior_points(setting), setting.tuning, setting.tolerance
+        )
         substeps = setting.substeps if setting.ratio else setting.steps
         if self.is_low_order and setting.ratio:
-            substeps = own.substeps(self.tau(setting))
-        own.adopt_substeps(self.tau(setting), substeps)
+            substeps = prior.substeps(self.tau(setting))
+        prior.adopt_substeps(self.tau(setting), substeps)
         return prior
 
     def fewest_steps(self, setting: Setting) -> int:
         """That are stable on the initial state. In flux form that is known, and else it is dear."""
         if not self.is_ours:
             return setting.steps
-        own = substepped(tuned(self.parts.prior, setting.points, setting.tuning))
-        assert own is not None
+        own = tuned(self.parts.stepper.prior, setting.points, setting.tuning)
         if self.is_low_order:
             return own.substeps(self.parts.tau)
         return setting.steps * own.substeps(self.parts.tau / setting.steps)
+
+    def step_errors(self, setting: Setting) -> Array:
+        """Those that the integrator of a plain solver estimates, in each step of a run."""
+        stepper, errors = self.stepper(setting), list[float]()
+        prior = stepper.prior.observed(lambda step: errors.append(step.error))
+        self.timed(setting, dataclasses.replace(stepper, prior=prior), self.writes)
+        return np.array(errors)
 
     def design(self, setting: Setting) -> Design:
         return dataclasses.replace(
             default_design(setting.points),
             defect=True,
             damping=setting.damping,
-            still=setting.still,
+            plain_midpoint=setting.plain_midpoint,
         )
 
     def start(self, setting: Setting) -> Tensor:
@@ -137,13 +157,15 @@ class Trials:
         """On the setting's own grid."""
         (space, projections), prior = self._grid(setting.points), self.prior(setting)
         tau = self.tau(setting)
-        stepper = Stepper(space, prior, tau, SpaceTransfer(space, prior.points), projections)
+        stepper = Stepper(
+            space, prior, tau, SpaceTransfer(space, prior.points), projections, start=self.began
+        )
         if not setting.ratio:
             return stepper
         with torch.random.fork_rng([]):
             corrector = DefaultCorrector(space, self.design(setting), prior, tau)
         corrector.to(self.initial.device).network_on = False
-        corrector.level.copy_(medians(self.start(setting)))
+        corrector.level.copy_(medians(self.layout, self.start(setting)))
         return stepper.using(corrector)
 
     def run(self, setting: Setting) -> Trial:
@@ -154,20 +176,21 @@ class Trials:
 
     @torch.inference_mode()
     def timed(self, setting: Setting, stepper: Stepper, writes: int) -> Trial:
-        """The first step holds the set-up, so the others stand for it."""
+        """The first step holds the set-up, so the others stand for it, unless steps differ."""
         state, states, stride = self.start(setting), list[Tensor](), self.stride(setting)
-        began, pace = ranks.clock(), 0.0
+        first = 0 if setting.tolerance else 1  # A run that chooses its steps may spend most there.
+        began, pace = self.layout.clock(), 0.0
         for step in range(1, writes * stride + 1):
-            state = stepper(state)
-            if step == 1:
-                pace, began = ranks.clock() - began, ranks.clock()
+            state = stepper(state, stepper.time(step - 1))
+            if step == first:
+                pace, began = self.layout.clock() - began, self.layout.clock()
             if step % stride and step % 50:
                 continue
-            if not is_finite(state):
+            if not self.layout.is_finite(state):
                 return Trial(setting, states, math.inf)
-            if step > 1:
-                pace = (ranks.clock() - began) / (step - 1)
-                if pace * self.writes * stride > self.limit:
+            if step > first:
+                pace = (self.layout.clock() - began) / (step - first)
+                if pace * (self.writes * stride if first else step) > self.limit:
                     raise TooSlow
             if step % stride == 0 and step // stride in self.judged:
                 states.append(state)
@@ -177,10 +200,8 @@ class Trials:
         return (self.target.resample(state, points) for state in trial.states)
 
     def size(self, field: Tensor) -> float:
-        """The RMS over the user's own channels, as `Trajectory.rmse` takes it."""
-        return float(
-            np.nan_to_num(float(rms(field[:, : self._channels].double())), nan=1e150, posinf=1e150)
-        )
+        """The RMS, as `Trajectory.rmse` takes it."""
+        return float(np.nan_to_num(float(self.layout.rms(field.double())), nan=1e150, posinf=1e150))
 
     def gaps(self, first: Trial, second: Trial, points: Points) -> Array:
         """At each judged write, on a grid of `points`."""

@@ -10,6 +10,8 @@ def _solver(outcome: Outcome, until: float) -> list[str]:
     name = f"{prior['backend']} solver on {label(prior['points'])} points"
     steps = setting.steps * outcome.writes[-1]
     details = [f"{steps} steps of {until / steps:.3g}", "float64" if setting.wide else "float32"]
+    if setting.tolerance:
+        details[0] = f"steps of up to {until / steps:.3g} that follow their error"
     if setting.tuning.split:
         details.append("a centred split")
     if not setting.tuning.dealias:

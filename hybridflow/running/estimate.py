@@ -20,24 +20,26 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from hybridflow.core.prior import BasePrior
 from hybridflow.hybrid.stepper import Stepper
-from hybridflow.protocols import Prior, Space
-from hybridflow.support.abilities import low_order
+from hybridflow.protocols import Space
 from hybridflow.support.channels import field_rms
 from hybridflow.support.padding import crop
-from hybridflow.support.tensors import grid_mean, is_finite
 
 
 class Estimate(abc.ABC):
     """A tensor on the target grid that is carried beside a rollout, and gives its error."""
 
     def __init__(self, target: Space, initial: Tensor, scales: Tensor) -> None:
-        self.target, self._level = target, grid_mean(initial)
-        self._scales = field_rms(scales[None], target.state_fields)
+        self.layout = target.layout
+        self.target, self._level = target, self.layout.grid_mean(initial)
+        self._scales = field_rms(self.layout, scales[None], target.state_fields)
 
     def sizes(self, state: Tensor) -> Tensor:
         """What each field's error is to be compared with: its departure from a uniform state."""
-        return torch.maximum(field_rms(state - self._level, self.target.state_fields), self._scales)
+        return torch.maximum(
+            field_rms(self.layout, state - self._level, self.target.state_fields), self._scales
+        )
 
     @abc.abstractmethod
     def start(self, initial: Tensor) -> Tensor:
@@ -49,9 +51,15 @@ class Estimate(abc.ABC):
 
     @abc.abstractmethod
     def __call__(
-        self, error: Tensor, before: Tensor, after: Tensor, prior: Prior, fell_back: bool
+        self,
+        error: Tensor,
+        before: Tensor,
+        after: Tensor,
+        t: float,
+        prior: BasePrior,
+        fell_back: bool,
     ) -> Tensor:
-        """What is carried, one step on."""
+        """What is carried, one step on from the time `t`."""
 
 
 class ErrorTransport(Estimate):
@@ -61,11 +69,12 @@ class ErrorTransport(Estimate):
         super().__init__(target, initial, scales)
         self.carrier = carrier
         self._residual = target.residual(carrier.tau, carrier.halvings)
-        self._propagate = target.propagator(carrier.tau)
-        self._low = low_order(target)
-        if self._low is not None:
-            self._half, self._coarse_step = self._low.coarser_solver(carrier.tau)
-        self._initial_sizes = torch.maximum(field_rms(initial, target.state_fields), self._scales)
+        self._low = target.error_ratio
+        if coarser := target.coarser_solver(carrier.tau):
+            self._half, self._coarse_step = coarser
+        self._initial_sizes = torch.maximum(
+            field_rms(self.layout, initial, target.state_fields), self._scales
+        )
 
     def start(self, initial: Tensor) -> Tensor:
         if self._low is None:
@@ -82,32 +91,45 @@ class ErrorTransport(Estimate):
             return carried
         error, coarse = carried.chunk(2, 1)
         gap = crop(coarse, self._half) - self.target.resample(state() - error, self._half)
-        return error + self.target.resample(gap, self.target.points, True) / (
-            self._low.error_ratio - 1
-        )
+        return error + self.target.resample(gap, self.target.points, True) / (self._low - 1)
 
     def __call__(
-        self, error: Tensor, before: Tensor, after: Tensor, prior: Prior, fell_back: bool
+        self,
+        error: Tensor,
+        before: Tensor,
+        after: Tensor,
+        t: float,
+        prior: BasePrior,
+        fell_back: bool,
     ) -> Tensor:
         """The error of `after`, from that of `before`. Both states are on the target grid.
 
         An error far above the field itself shows that the estimate has broken down. It is NaN
         for that member from then on.
         """
-        fields, lost = self.target.state_fields, grid_mean(error).flatten(1).isnan().any(1)
+        fields, lost = (
+            self.target.state_fields,
+            self.layout.grid_mean(error).flatten(1).isnan().any(1),
+        )
         if lost.all():
             return error
         carrier = dataclasses.replace(self.carrier, prior=prior)
         own, coarse = error[:, : after.shape[1]].nan_to_num(), error[:, after.shape[1] :]
-        error = self._carried(carrier, own, before, after, fell_back)
-        limit = 2.5 * torch.maximum(field_rms(after, fields), self._initial_sizes)
-        lost |= ~(field_rms(error, fields) <= limit).all(1)
+        error = self._carried(carrier, own, before, after, t, fell_back)
+        limit = 2.5 * torch.maximum(field_rms(self.layout, after, fields), self._initial_sizes)
+        lost |= ~(field_rms(self.layout, error, fields) <= limit).all(1)
         if self._low is not None:
-            error = self._packed(error, self._coarse_step(crop(coarse, self._half)))
+            error = self._packed(error, self._coarse_step(crop(coarse, self._half), t))
         return error.masked_fill(lost.view(-1, *[1] * (error.ndim - 1)), torch.nan)
 
     def _carried(
-        self, carrier: Stepper, error: Tensor, before: Tensor, after: Tensor, fell_back: bool
+        self,
+        carrier: Stepper,
+        error: Tensor,
+        before: Tensor,
+        after: Tensor,
+        t: float,
+        fell_back: bool,
     ) -> Tensor:
         target = self.target
         held = carrier.prior.points if carrier.corrector is None else carrier.space.points
@@ -116,9 +138,9 @@ class ErrorTransport(Estimate):
             kept = target.resample(target.resample(error, held, True), target.points, True)
         guess = before - kept
         start = target.resample(guess, carrier.space.points)
-        stepped = None if fell_back else carrier(start)
-        if stepped is None or not is_finite(stepped):
-            stepped = carrier.using(None)(start)
+        stepped = None if fell_back else carrier(start, t)
+        if stepped is None or not self.layout.is_finite(stepped):
+            stepped = carrier.using(None)(start, t)
         stepped = target.resample(stepped, target.points)
-        moved = after - stepped + self._residual(guess, stepped)
-        return moved if kept is error else moved + self._propagate(error - kept)
+        moved = after - stepped + self._residual(guess, stepped, t)
+        return moved if kept is error else moved + target.propagator(carrier.tau, t)(error - kept)

@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from hybridflow.errors import InstabilityError
-from hybridflow.hybrid.stepper import Stepper
+from hybridflow.hybrid.stepper import Stages, Stepper
 from hybridflow.running.stability import Watch
-from hybridflow.support.tensors import is_finite
 
 # Steps are checked, and written, in blocks of this many.
 BLOCK = 20
@@ -25,60 +24,59 @@ class Guard:
     def __init__(self, watch: Watch, usual: float = math.inf, enabled: bool = False) -> None:
         self.watch, self.usual, stepper = watch, usual, watch.stepper
         self.enabled = enabled and stepper.corrector is not None
-        self._residual = stepper.residual() if self.enabled else None
 
     @property
     def stepper(self) -> Stepper:
         return self.watch.stepper
 
-    def _error(self, before: Tensor, after: Tensor) -> Tensor:
-        assert self._residual is not None
-        return self.stepper.norm(self._residual(before, after))
-
-    def harms(self, state: Tensor, predicted: Tensor, corrected: Tensor) -> Tensor:
+    def harms(self, state: Tensor, t: float, stages: Stages) -> Tensor:
         """For each member, whether the corrected step is worse than the prior's."""
-        stepper, error = self.stepper, self._error(state, corrected)
-        error = error - 8 * torch.finfo(state.dtype).eps * stepper.norm(state)
+        stepper, (predicted, _, corrected) = self.stepper, stages
+
+        def error_of(before: Tensor, after: Tensor) -> Tensor:
+            return stepper.norm(stepper.residual()(before, after, t))
+
+        error = error_of(state, corrected) - 8 * torch.finfo(state.dtype).eps * stepper.norm(state)
         if stepper.corrector is not None:
             # Damping shows in the residual, but it is meant: it keeps later steps stable.
             error = error - stepper.norm(
                 stepper.corrector.damped(predicted, torch.zeros_like(predicted))
             )
-        plain = stepper.project(predicted, state)
-        limit = self._error(state, plain)
+        plain = stepper.project(predicted, state, t + stepper.tau)
+        limit = error_of(state, plain)
         if (error > self.usual).any():
             # Beside a growing fine-scale mode, which the prior just drops, any step looks good.
             # So also compare with the prior's error on the state that it would have had itself.
             smooth = stepper.transfer.prolong(stepper.transfer.restrict(state))
-            limit = torch.minimum(limit, self._error(smooth, plain).clamp(min=self.usual))
+            limit = torch.minimum(limit, error_of(smooth, plain).clamp(min=self.usual))
         return ~(error <= limit)
 
     def block(self, state: Tensor, first: int, steps: int) -> Iterator[tuple[Tensor, bool]]:
         """The states after steps `first + 1` on, each with whether it fell back to the prior."""
-        states, predictions = [state], []
-        for _ in range(steps):
-            predicted, known = self.stepper.look_ahead(states[-1])
+        stepper, states, predictions = self.stepper, [state], []
+        for step in range(first, first + steps):
+            predicted, _, after = stepper.stages(states[-1], stepper.time(step))
             predictions.append(predicted)
-            states.append(self.stepper.finish(states[-1], predicted, known))
-        sizes = torch.stack(
-            [self.stepper.norm(a - b).max() for a, b in zip(states[1:], predictions)]
-        )
-        worst = int(sizes.argmax())
-        if self.watch.passes(states, predictions) and not (
-            self.enabled and self.harms(states[worst], predictions[worst], states[worst + 1]).any()
+            states.append(after)
+        sizes = [stepper.norm(after - x).max() for after, x in zip(states[1:], predictions)]
+        worst = int(torch.stack(sizes).argmax())
+        suspect = Stages(predictions[worst], states[worst + 1], states[worst + 1])
+        if self.watch.passes(states, predictions, first) and not (
+            self.enabled and self.harms(states[worst], stepper.time(first + worst), suspect).any()
         ):
             yield from ((after, False) for after in states[1:])
             return
-        for step in range(first + 1, first + steps + 1):
-            predicted = self.watch.predict(state, step)
-            after, fell_back = self.stepper.finish(state, predicted), False
+        for step in range(first, first + steps):
+            stages = self.watch.stages(state, step)
+            after, fell_back = stages.projected, False
             if self.enabled:
-                harms = self.harms(state, predicted, after)
-                fell_back, plain = bool(harms.any()), self.stepper.project(predicted, state)
+                harms = self.harms(state, stepper.time(step), stages)
+                plain = stepper.project(stages.predicted, state, stepper.time(step + 1))
                 after = torch.where(harms.view(-1, *[1] * (state.ndim - 1)), plain, after)
-            if not is_finite(after):
+                fell_back = bool(harms.any())
+            if not stepper.layout.is_finite(after):
                 raise InstabilityError(
-                    f"The correction is not finite at step {step}. Turn the guard on."
+                    f"The correction is not finite at step {step + 1}. Turn the guard on."
                 )
             state = after
             yield state, fell_back

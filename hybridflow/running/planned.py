@@ -7,11 +7,11 @@ import numpy as np
 from torch import Tensor
 
 from hybridflow.backends.registry import plain_solver
+from hybridflow.core.prior import BasePrior
 from hybridflow.hybrid.records import Plan, Twin
 from hybridflow.hybrid.stepper import SpaceTransfer, Stepper
-from hybridflow.protocols import Array, Prior
+from hybridflow.protocols import Array
 from hybridflow.running.estimate import Estimate
-from hybridflow.support.abilities import substepped
 
 
 class TwinEstimate(Estimate):
@@ -37,15 +37,20 @@ class TwinEstimate(Estimate):
         return self._factor * (state() - carried)
 
     def __call__(
-        self, error: Tensor, before: Tensor, after: Tensor, prior: Prior, fell_back: bool
+        self,
+        error: Tensor,
+        before: Tensor,
+        after: Tensor,
+        t: float,
+        prior: BasePrior,
+        fell_back: bool,
     ) -> Tensor:
         """`error` is what is carried: here the twin's state on the target grid."""
-        own, twin = substepped(prior), substepped(self._stepper.prior)
-        tau, points = self._stepper.tau, self._stepper.space.points
-        if own and twin and own.substeps(tau) >= twin.substeps(tau):  # The run has added some.
-            refined = twin.configured(points, 2 * own.substeps(tau))
+        twin, tau, points = self._stepper.prior, self._stepper.tau, self._stepper.space.points
+        if prior.substeps(tau) >= twin.substeps(tau):  # The run has added some.
+            refined = twin.configured(points, 2 * prior.substeps(tau))
             self._stepper = dataclasses.replace(self._stepper, prior=refined)
-        state = self._stepper(self.target.resample(error, points))
+        state = self._stepper(self.target.resample(error, points), t)
         return self.target.resample(state, self.target.points)
 
 

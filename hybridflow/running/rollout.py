@@ -1,8 +1,10 @@
 """The recursion of Eq. 18, guarded, with its error estimate, streamed to a file."""
 
 import contextlib
+import dataclasses
+import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,7 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.errors import InputError, InstabilityError, count, warn
+from hybridflow.core.integrators import Step
+from hybridflow.errors import InputError, InstabilityError, PastTableError, count, warn
 from hybridflow.hybrid.assembly import Assembly
 from hybridflow.hybrid.snapshots import snapshot
 from hybridflow.hybrid.stepper import Stepper
@@ -20,27 +23,17 @@ from hybridflow.running.guard import BLOCK, Guard
 from hybridflow.running.planned import TwinEstimate
 from hybridflow.running.shocks import ADVICE, ShockWatch
 from hybridflow.running.stability import MOST_CELLS, Watch, instability, too_long
+from hybridflow.storage import upgrade
+from hybridflow.storage.rollout_contents import Contents, Restart
 from hybridflow.storage.rollout_files import open_output, read_initial
-from hybridflow.storage.rollout_layout import Layout, Restart
 from hybridflow.storage.rollout_writer import Writer
 from hybridflow.storage.safe_writes import StorageError, locked
 from hybridflow.storage.tensor_files import fingerprint
-from hybridflow.support import blocks, ranks
-from hybridflow.support.abilities import (
-    advected,
-    coordinate_system,
-    survives_resampling,
-    with_outputs,
-)
-from hybridflow.support.channels import (
-    channel_count,
-    field_rms,
-    nearly_equal,
-    own_scales,
-    without_phases,
-)
+from hybridflow.support import blocks
+from hybridflow.support.channels import field_rms, nearly_equal, own_scales
+from hybridflow.support.layout import Layout
 from hybridflow.support.progress import progress_bar
-from hybridflow.support.tensors import is_finite, rms
+from hybridflow.support.stamps import stamp_of, stamped
 
 
 @dataclass(frozen=True)
@@ -67,6 +60,17 @@ class Position(NamedTuple):
         return Restart(self.step, self.state, self.error, self.substeps)
 
 
+def _now_and_then(check: Callable[[Tensor, float], None]) -> Callable[[Step], None]:
+    count = itertools.count()
+
+    def observe(step: Step) -> None:
+        if next(count) % 4 == 0:
+            t = step.piece.time(1)
+            check(torch.as_tensor(step.system.decode(step.state, t)), t)
+
+    return observe
+
+
 @dataclass(frozen=True)
 class Rollout:
     """The steps run on the guard's grid, which holds all their modes. Output is on the target."""
@@ -76,29 +80,43 @@ class Rollout:
     transport: Estimate | None
     initial: Tensor
     rehearsed: bool = False
+    check: Callable[[Tensor, float], None] | None = None  # the problem's, of its tables
+
+    @property
+    def layout(self) -> Layout:
+        return self.target.layout
 
     @classmethod
-    def of(cls, parts: Assembly, initial: Any, options: Options) -> "Rollout":
+    def of(cls, parts: Assembly, initial: Any, options: Options, steps: int = 1) -> "Rollout":
         stepper, states = parts.stepper, parts.states(initial)
         if options.tile is not None and stepper.corrector is not None:
             stepper = stepper.using(stepper.corrector.tiled(count("tile", options.tile)))
-            states = states.cpu()
-        states, working = stepper.project(states, states), stepper.on_working_grid()
-        plan = parts.report.get("plan")
+            states = stamped(states.cpu(), stamp_of(states) or 0.0)
+        stepper, states = stepper.starting(states)
+        stepper.space.timeline.require(stepper.start, stepper.time(steps))
+        plan, working, check = (
+            parts.report.get("plan"),
+            stepper.on_working_grid(),
+            parts.problem.table_check,
+        )
         if plan and stepper.corrector is None:
             working = stepper.on(stepper.space.coarsened(stepper.prior.points))
         # Finding the scales takes a few steps, and a plan's are long.
         needs_scales = options.estimate or not options.rehearsed
         scales = (
-            stepper.scales_for(states)
+            stepper.scales_for(states, steps)
             if needs_scales
-            else own_scales(states, stepper.space.state_fields)
+            else own_scales(parts.layout, states, stepper.space.state_fields)
         )
         transport: Estimate | None = None
         if options.estimate and plan and plan["twin"]:
             transport = TwinEstimate(stepper, plan["twin"], states, scales)
         elif options.estimate:
             transport = ErrorTransport(stepper.space, working, states, scales)
+        if check and options.rehearsed:  # Its steps are long, and a table may be left within one.
+            working = dataclasses.replace(
+                working, prior=working.prior.observed(_now_and_then(check))
+            )
         watch = Watch(working if options.corrected else working.using(None), scales)
         usual = parts.report.get("prior_residual", math.inf)
         return cls(
@@ -107,6 +125,7 @@ class Rollout:
             transport,
             states,
             options.rehearsed,
+            check,
         )
 
     def start(self) -> Position:
@@ -122,9 +141,10 @@ class Rollout:
         if state is position.state:
             return state
         # Interpolation need not keep a constraint, such as positivity, between the grid points.
-        for projection in (*self.target.constraints, *self.target.extra):
-            state = state if survives_resampling(projection) else projection(state, state)
-        return state
+        lost = [c for c in self.target.constraints if not getattr(c, "survives_resampling", False)]
+        return dataclasses.replace(self.target, constraints=lost).project(
+            state, state, self.target.time(position.step)
+        )
 
     def _block(self, now: Position, size: int) -> Iterator[tuple[Tensor, bool]]:
         if not self.rehearsed:
@@ -132,8 +152,8 @@ class Rollout:
             return
         state = now.state
         for step in range(now.step + 1, now.step + size + 1):
-            state = self.guard.stepper(state)
-            if not is_finite(state):
+            state = self.guard.stepper(state, self.target.time(step - 1))
+            if not self.layout.is_finite(state):
                 raise instability(self.guard.stepper, state, step)
             yield state, False
 
@@ -144,17 +164,19 @@ class Rollout:
         stepper, tau = self.guard.stepper, self.target.tau
         # A plain solver just takes substeps.
         plain = stepper.corrector is None and stepper.prior.points == stepper.space.points
-        flow = None if plain or self.rehearsed else advected(stepper.space)
+        flow = None if plain or self.rehearsed else stepper.space
         while now.step < steps:
             if flow and (cells := flow.cells_crossed(now.state, tau)) > MOST_CELLS:
                 warn(too_long(now.step, cells, tau))
                 flow = None
             size = min(BLOCK - now.step % BLOCK, steps - now.step)
             for state, fell_back in self._block(now, size):
+                if self.check:
+                    self.check(state, stepper.time(now.step + 1))
                 after = Position(now.step + 1, state, None, self.guard.watch.substeps, fell_back)
                 if self.transport is not None and now.error is not None:
-                    pair = self.on_target(now), self.on_target(after)
-                    error = self.transport(now.error, *pair, self.guard.stepper.prior, fell_back)
+                    step = self.on_target(now), self.on_target(after), stepper.time(now.step)
+                    error = self.transport(now.error, *step, self.guard.stepper.prior, fell_back)
                     after = after._replace(error=error)
                 now = after
                 yield now
@@ -169,20 +191,22 @@ class Rollout:
         writer.write_diagnostics(step, fallback=position.fell_back)
         if self.transport is not None and error is not None:
             error = self.transport.total(error, lambda: self.on_target(position))
-            fields = without_phases(self.target.space.state_fields)
+            fields = self.target.space.state_fields
             writer.write_diagnostics(
                 step,
-                estimated_error=rms(error[:, : channel_count(fields)].double()).cpu().numpy(),
-                field_error=field_rms(error, fields).cpu().numpy(),
-                field_size=self.transport.sizes(position.state)[:, : len(fields)].cpu().numpy(),
+                estimated_error=self.layout.rms(error.double()).cpu().numpy(),
+                field_error=field_rms(self.layout, error, fields).cpu().numpy(),
+                field_size=self.transport.sizes(position.state).cpu().numpy(),
             )
         if commit:
             writer.commit(position.restart())
 
     @torch.inference_mode()
-    def stream(self, path: Path, layout: Layout, steps: int, keep: bool, label: str | None) -> None:
+    def stream(
+        self, path: Path, contents: Contents, steps: int, keep: bool, label: str | None
+    ) -> None:
         now = self.start()
-        writer = Writer(path, layout, steps, now.restart(), keep)
+        writer = Writer(path, contents, steps, now.restart(), keep)
         with contextlib.closing(writer), progress_bar(label or "", steps, bool(label)) as bar:
             if writer.saved:
                 step, state, error, substeps = writer.saved
@@ -198,29 +222,34 @@ class Rollout:
                 for now in self.positions(now, steps):  # noqa: B020
                     self._record(writer, now, commit=now.step % BLOCK == 0 or now.step == steps)
                     bar.update()
-            except InstabilityError as failure:
+            except (InstabilityError, PastTableError) as failure:
                 self._record(writer, now, commit=True)
                 # End the file with the last good step, if there is room to.
                 with contextlib.suppress(StorageError):
                     writer.close()
-                    writer = Writer(path, layout, now.step, now.restart(), keep=True)
+                    writer = Writer(path, contents, now.step, now.restart(), keep=True)
                     self._record(writer, now, commit=True)
                     writer.close()
-                raise InstabilityError(f"{failure} Steps 0 to {now.step} are in {path}.") from None
+                raise type(failure)(f"{failure} Steps 0 to {now.step} are in {path}.") from None
 
 
-def _require_same_run(path: Path, run: Rollout, model: list[object], choices: list[object]) -> None:
+def _require_same_run(path: Path, run: Rollout, parts: Assembly, choices: list[object]) -> None:
     """The initial state is compared within round-off: its last bits can vary between processes."""
+    layout, corrector = run.layout, snapshot(parts.stepper)
     with open_output(path) as file:
-        if file.attrs["hybridflow_version"] == 1:  # Its fingerprint covers that state's bits.
-            same = file.attrs["fingerprint"] == fingerprint(
-                {"": [*model, blocks.whole(run.initial), *choices]}
+        stamped_parts = upgrade.fingerprinted(
+            file,
+            [parts.identity(), corrector],
+            choices,
+            parts.as_stored,
+            lambda: blocks.whole(layout, run.initial),
+        )
+        same = file.attrs["fingerprint"] == fingerprint({"": stamped_parts})
+        if same:
+            first = torch.from_numpy(
+                upgrade.restart(file, read_initial(layout, file), run.initial.shape[1])
             )
-        else:
-            same = file.attrs["fingerprint"] == fingerprint({"": [*model, *choices]})
-            if same:
-                first = torch.from_numpy(read_initial(file))
-                same = nearly_equal(first, run.initial, run.guard.watch.scales)
+            same = nearly_equal(layout, first, run.initial, run.guard.watch.scales)
     if not same:
         raise InputError(
             f"{path} comes from another model, initial state or options, so it cannot be resumed. "
@@ -239,13 +268,16 @@ def write_rollout(
     durable: bool = False,
 ) -> None:
     """Roll out to the file `path`. A `label` shows a progress bar. `durable` waits for the disk."""
-    run, space = Rollout.of(parts, initial, options), parts.stepper.space
+    run, space = Rollout.of(parts, initial, options, steps), parts.stepper.space
     model: list[object] = [parts.identity(), snapshot(parts.stepper)]
     choices: list[object] = [options.every, options.estimate, options.guard, options.corrected]
-    derived = with_outputs(parts.problem)
-    if derived or options.fields:
-        choices += [derived and derived.outputs, options.fields]
-    layout = Layout(
+    outputs = parts.problem.outputs or None
+    if outputs or options.fields:
+        choices += [outputs, options.fields]
+    if run.target.start:
+        choices.append(run.target.start)
+    contents = Contents(
+        parts.layout,
         space.state_fields,
         space.coordinates(),
         run.initial,
@@ -254,12 +286,13 @@ def write_rollout(
         options.every,
         fingerprint({"": [*model, *choices]}),
         durable,
-        derived.outputs_at if derived else None,
+        parts.problem.outputs_at if outputs else None,
         options.fields,
-        coordinate_system(space),
+        space.coordinate_system,
+        run.target.start,
     )
-    with locked(path):
-        keep = resume and ranks.first(path.exists)
+    with locked(path, parts.layout):
+        keep = resume and parts.layout.first(path.exists)
         if keep:
-            _require_same_run(path, run, model, choices)
-        run.stream(path, layout, steps, keep, label)
+            _require_same_run(path, run, parts, choices)
+        run.stream(path, contents, steps, keep, label)

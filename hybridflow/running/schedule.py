@@ -10,7 +10,6 @@ from typing import Any, TypeVar
 from hybridflow.errors import InputError, count, positive
 from hybridflow.hybrid.assembly import Assembly
 from hybridflow.hybrid.snapshots import revive, snapshot
-from hybridflow.support.abilities import substepped
 
 Result = TypeVar("Result")
 
@@ -39,12 +38,12 @@ def _with_shorter_steps(parts: Assembly, tau: float) -> Assembly:
     other.tau = tau
 
     def shorten() -> None:
-        if prior := substepped(parts.prior):
-            prior.adopt_substeps(tau, prior.substeps(parts.tau))
+        prior = parts.stepper.prior
+        prior.adopt_substeps(tau, prior.substeps(parts.tau))
         stepper = dataclasses.replace(parts.stepper, tau=tau)
         other.stepper = revive(stepper, snapshot(parts.stepper), None, parts.states())
 
-    parts.team.run(shorten)
+    parts.group.run(shorten)
     return other
 
 

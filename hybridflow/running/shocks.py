@@ -8,7 +8,6 @@ from torch import Tensor
 from hybridflow.backends.registry import for_shocks
 from hybridflow.hybrid.assembly import Assembly
 from hybridflow.hybrid.stepper import Stepper
-from hybridflow.support.abilities import steepening, takes_shocks
 
 REMEDY = (
     'Use the finite-difference backend with discretisation = "flux", and write the equations as '
@@ -24,14 +23,14 @@ class ShockWatch:
     """A quarter of the slopes have come to lie in the prior's short waves, from far fewer."""
 
     def __init__(self, stepper: Stepper, initial: Tensor, scales: Tensor) -> None:
-        self._space, self._stepper, self._scales = steepening(stepper.space), stepper, scales
+        self._stepper, self._scales = stepper, scales
         self._first = self._roughness(initial)
 
     def _roughness(self, state: Tensor) -> float:
-        if self._space is None:
+        if not (space := self._stepper.space).can_steepen:
             return 0.0
-        coarse = self._stepper.space.resample(state, self._stepper.prior.points)
-        return self._space.roughness(coarse.double(), self._scales)
+        coarse = space.resample(state, self._stepper.prior.points)
+        return space.roughness(coarse.double(), self._scales)
 
     def sees(self, state: Tensor) -> bool:
         return self._roughness(state) > max(5 * self._first, 0.25)
@@ -41,16 +40,14 @@ class ShockWatch:
 def prepare_for_shocks(parts: Assembly, initial: Callable[[], Tensor], steps: int) -> None:
     """Moves a prior to flux form if it can take one, and forms a shock within `steps` steps."""
     stepper = parts.stepper.using(None)
-    if not (takes_shocks(stepper.prior) and steepening(stepper.space)):
+    if not (stepper.prior.takes_shocks and stepper.space.can_steepen):
         return
-    states = initial()
-    watch, state = (
-        ShockWatch(stepper, states, stepper.scales_for(states)),
-        stepper.transfer.restrict(states),
-    )
-    for _ in range(steps):
-        state = stepper.prior.step(state, stepper.tau)
+    stepper, states = stepper.starting(initial())
+    watch = ShockWatch(stepper, states, stepper.scales_for(states, steps))
+    state = stepper.transfer.restrict(states)
+    for step in range(steps):
+        state = stepper.prior.advance(state, stepper.time(step), stepper.tau)
         if watch.sees(state):
-            if prior := for_shocks(stepper.prior):
+            if prior := for_shocks(parts.prior):
                 parts.use_prior(prior)
             return

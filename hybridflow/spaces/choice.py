@@ -1,6 +1,6 @@
 """Picks a problem's discretisation. No other module names one."""
 
-from hybridflow.equations.algebra import Derivative, has_jump, jets
+from hybridflow.equations.algebra import TIME, Derivative, has_jump, jets
 from hybridflow.equations.walls import as_mirror
 from hybridflow.equations.waves import is_inviscid
 from hybridflow.errors import InputError, UnsupportedError
@@ -11,7 +11,6 @@ from hybridflow.spaces.grid import holds_jump, walls_of
 from hybridflow.spaces.polynomial.space import PolynomialSpace
 from hybridflow.spaces.series.mirror import CHEBYSHEV, mirror
 from hybridflow.spaces.series.space import SeriesSpace
-from hybridflow.support import ranks
 
 DISCRETISATIONS = ("auto", "series", "flux", "polynomial")
 # What spectral solvers and the first release's models use on uniform axes, and what shocks need.
@@ -20,29 +19,29 @@ SMOOTH, FOR_SHOCKS = "series", "flux"
 
 def jumps(statement: Statement) -> str | None:
     """What jumps, if a series would ring at it or lose its derivative."""
-    system, axes = statement.system, list(statement.domain.values())
-    terms = (term for expr in system.all_nested for term in summands(expr))
+    pde, axes = statement.pde, list(statement.domain.values())
+    terms = (term for expr in pde.all_nested for term in summands(expr))
     if any(term.has(Derivative) and has_jump(term) for term in terms):
         return "a coefficient jumps"
-    if is_inviscid(system) and any(holds_jump(x, axes) for x in statement.initial[0].numpy()):
+    if is_inviscid(pde) and any(
+        holds_jump(statement.layout, x, axes) for x in statement.initial[0].numpy()
+    ):
         return "waves carry a jump in the initial state"
     return None
 
 
 def _series(statement: Statement) -> SeriesSpace:
-    system, domain, bounds = statement.system, statement.domain, walls_of(statement.domain)
-    images = {(image[0], *c[:2]) for c in system.conditions if (image := as_mirror(c))}
-    if len(images) < 2 * system.phases.start * sum(map(bool, bounds)) or len(images) < len(
-        system.conditions
-    ):
+    pde, domain, bounds = statement.pde, statement.domain, walls_of(statement.domain)
+    images = {(image[0], *c[:2]) for c in pde.conditions if (image := as_mirror(c))}
+    if len(images) < 2 * pde.size * sum(map(bool, bounds)) or len(images) < len(pde.conditions):
         statement.with_settled_conditions()  # It names what is missing or too much.
-    mirrored = mirror(system, list(domain), bounds)
-    return SeriesSpace(mirrored, domain, statement.fields, statement.initial, statement.positive)
+    mirrored = mirror(pde, list(domain), bounds)
+    return SeriesSpace(statement, mirrored)
 
 
 def discretise(statement: Statement, wanted: str) -> tuple[Discretisation, str]:
     """The space, and why it was chosen."""
-    system, asked = statement.system, "it was asked for"
+    pde, asked = statement.pde, "it was asked for"
     chebyshev = any(axis.spacing == "chebyshev" for axis in statement.domain.values())
     if wanted != "auto" and chebyshev != (wanted == "polynomial"):
         raise InputError(
@@ -50,18 +49,18 @@ def discretise(statement: Statement, wanted: str) -> tuple[Discretisation, str]:
         )
     if chebyshev:
         return PolynomialSpace(statement), "an axis has chebyshev points"
-    if wanted == FOR_SHOCKS and ranks.several():
+    if wanted == FOR_SHOCKS and statement.layout.several:
         raise UnsupportedError("The flux form runs in one process, with finite differences.")
     if wanted != "auto":
         return (_series if wanted == "series" else FluxSpace)(statement), asked
-    if system.multipliers or system.mass:
+    if pde.multipliers or pde.mass:
         try:
             series = _series(statement)
         except UnsupportedError as error:
             raise UnsupportedError(
                 f"{str(error).removesuffix(CHEBYSHEV).strip()} {CHEBYSHEV}"
             ) from None
-        if series.system.lossy:
+        if series.pde.lossy:
             raise UnsupportedError(
                 "Beside a constraint or a mixed time derivative, the derivative of a coefficient "
                 "that jumps would be dropped. Smooth it over a few cells, with tanh."
@@ -75,16 +74,19 @@ def discretise(statement: Statement, wanted: str) -> tuple[Discretisation, str]:
             reason = str(error).removesuffix(CHEBYSHEV).strip(" .")
             reason = reason[0].lower() + reason[1:]
         else:
-            if not series.system.unmirrored:
+            if not series.pde.unmirrored:
                 return series, "the problem is smooth, and periodic or symmetric in its walls"
-            reason = series.system.unmirrored[0]
+            reason = series.pde.unmirrored[0]
     return FluxSpace(statement), reason
 
 
 def flaw_of_series(statement: Statement) -> str | None:
     """Why a series gives this problem a wrong answer, if it does."""
-    mirrored = mirror(statement.system, list(statement.domain), walls_of(statement.domain))
-    split = [t for t in statement.system.terms if any(t.order) and t not in mirrored.terms]
-    if any(len(t.expr.free_symbols) > len(jets(t.expr)) for t in split) and mirrored.unmirrored:
+    mirrored = mirror(statement.pde, list(statement.domain), walls_of(statement.domain))
+    split = [t for t in statement.pde.terms if any(t.order) and t not in mirrored.terms]
+    if (
+        any(len(t.expr.free_symbols - {TIME}) > len(jets(t.expr)) for t in split)
+        and mirrored.unmirrored
+    ):
         return jumps(statement) or "a flux with a varying coefficient is not conserved"
     return jumps(statement)

@@ -10,12 +10,28 @@ import sympy
 from numpy.polynomial import chebyshev
 
 from hybridflow.equations.algebra import Expr, coordinate
-from hybridflow.errors import InputError
+from hybridflow.equations.tables import Table
+from hybridflow.errors import InputError, suggest
 from hybridflow.protocols import Array, Points
 from hybridflow.spaces.grid import Axis, holds_jump
 from hybridflow.spaces.state_reader import Reader
 from hybridflow.storage.state_files import read_fields
-from hybridflow.support import blocks, ranks
+from hybridflow.support import blocks
+from hybridflow.support.layout import WHOLE
+
+TABLE_KEYS = ("table", "beyond", "column")
+
+
+def table_of(name: str, value: object) -> Table | None:
+    """If the parameter is one."""
+    if not (isinstance(value, Mapping) and "table" in value):
+        return value if isinstance(value, Table) else None
+    for key in value.keys() - set(TABLE_KEYS):
+        raise InputError(f"Unknown key '{key}' in the parameter {name}. {suggest(key, TABLE_KEYS)}")
+    try:
+        return Table(**value)
+    except InputError as error:
+        raise InputError(f"In the parameter {name}: {error}") from None
 
 
 def is_data(value: object) -> bool:
@@ -30,14 +46,17 @@ def read_data(name: str, value: Any, domain: Mapping[str, Axis]) -> Array:
     """The values of a parameter on the target grid."""
     if isinstance(value, Mapping):
         if set(value) != {"file"} or not isinstance(value["file"], (str, Path)):
-            raise InputError(f'Give the parameter {name} from a file as {{ file = "{name}.npy" }}.')
+            raise InputError(
+                f'Give the parameter {name} from a file as {{ file = "{name}.npy" }}, '
+                f'or as a function of one argument by {{ table = "{name}.csv" }}.'
+            )
         value = Path(value["file"])
     if isinstance(value, Path):
-        value = read_fields(value, {name: ()})
+        value = read_fields(WHOLE, value, {name: ()})
     values = value if isinstance(value, Mapping) else {name: value}
     coordinates = {axis: own.coordinates() for axis, own in domain.items()}
     reader = Reader(
-        {name: ()}, coordinates, [a.periodic for a in domain.values()], role="parameter"
+        WHOLE, {name: ()}, coordinates, [a.periodic for a in domain.values()], role="parameter"
     )
     found = reader.read(values, lambda _, snapshot: snapshot.values)
     if len(found) > 1:
@@ -78,10 +97,11 @@ class Noise:
 
     seed: int
     points: Points
+    small: bool
 
-    def slabs(self, small: bool) -> Iterator[tuple[slice, Array]]:
+    def slabs(self) -> Iterator[tuple[slice, Array]]:
         random = np.random.default_rng(self.seed)
-        for rows in blocks.slabs(self.points) if small else [slice(0, self.points[0])]:
+        for rows in blocks.slabs(self.points) if self.small else [slice(0, self.points[0])]:
             yield rows, random.standard_normal((rows.stop - rows.start, *self.points[1:]))
 
 
@@ -98,16 +118,14 @@ def as_function(
     name: str, values: Array | Noise, axes: Sequence[Axis], order: Sequence[int] = ()
 ) -> Expr:
     """Smooth values are interpolated. Values that jump are constant in each cell."""
-    jumps = not order and not isinstance(values, Noise) and holds_jump(values, axes)
+    jumps = not order and not isinstance(values, Noise) and holds_jump(WHOLE, values, axes)
     order = list(order) or [0] * len(axes)
 
     def sample(*places: Any) -> Array:
         weights = [interpolation(a, np.ravel(x), n, jumps) for a, x, n in zip(axes, places, order)]
         shapes = [np.shape(x) for x in places]
         scattered = len(set(shapes)) == 1 and np.size(places[0]) > 0  # and not a mesh
-        slabs = (
-            values.slabs(ranks.several()) if isinstance(values, Noise) else [(slice(None), values)]
-        )
+        slabs = values.slabs() if isinstance(values, Noise) else [(slice(None), values)]
         first, *rest = weights
         result = sum(_contracted(slab, [first[:, rows], *rest], scattered) for rows, slab in slabs)
         return np.reshape(result, shapes[0]) if scattered else np.asarray(result)

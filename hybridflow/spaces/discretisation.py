@@ -1,20 +1,30 @@
 """What a discretisation of equations in text gives, beyond being a `Space`."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import NamedTuple
 
+import numpy as np
+import sympy
 import torch
 from torch import Tensor
 
-from hybridflow.equations.algebra import Expr, Jet
+from hybridflow.core.control import Advance
+from hybridflow.core.space import Rewrite
+from hybridflow.equations.algebra import TIME, Expr, Jet, Order, jets, plus
 from hybridflow.equations.counting import settle_conditions
-from hybridflow.equations.system import System, Term
+from hybridflow.equations.evaluation import evaluate, hoist, on_mesh, places
+from hybridflow.equations.freezing import Levels, frozen, profiles
+from hybridflow.equations.pde import Linear, Pde, Term
+from hybridflow.equations.timeline import Timeline
+from hybridflow.errors import UnsupportedError
 from hybridflow.protocols import Array, Fields, Operator, Points, Space
-from hybridflow.spaces.grid import Axis, walls_of
+from hybridflow.spaces.grid import Axis, resized, walls_of
 from hybridflow.support import blocks
-from hybridflow.support.abilities import Advance
+from hybridflow.support.layout import Layout
 
 
 @dataclass(frozen=True)
@@ -25,7 +35,7 @@ class Blueprint:
     values, with any walled axis last, and `extract` takes them back.
     """
 
-    system: System
+    pde: Pde
     axes: tuple[Axis, ...]
     embed: Operator
     extract: Operator
@@ -36,62 +46,133 @@ class Blueprint:
 class Statement:
     """A problem as a discretisation takes it."""
 
-    system: System
+    pde: Pde
     domain: Mapping[str, Axis]
     fields: Fields
+    layout: Layout
+    timeline: Timeline
     initial: Tensor
+    start: float  # its time
     positive: Sequence[bool]  # for each channel
     upwinding: str = "auto"
 
-    def with_settled_conditions(self) -> System:
-        sketch, grid = blocks.sketch(
-            self.initial, [axis.coordinates() for axis in self.domain.values()]
-        )
-        names, state = list(self.domain), sketch[0].numpy()
-        conditions = settle_conditions(self.system, names, walls_of(self.domain), state, grid)
-        return dataclasses.replace(self.system, conditions=conditions)
+    def with_settled_conditions(self) -> Pde:
+        lines = [axis.coordinates() for axis in self.domain.values()]
+        sketch, grid = blocks.sketch(self.layout, self.initial, lines)
+        names, bounds = list(self.domain), walls_of(self.domain)
+        conditions = settle_conditions(self.pde, names, bounds, sketch[0].numpy(), grid, self.start)
+        return dataclasses.replace(self.pde, conditions=conditions)
 
 
-class Discretisation(Space, Protocol):
+class Tuning(NamedTuple):
+    """How a spectral solver departs from the equations as they were written, to save time."""
+
+    split: tuple[Linear, ...] = ()  # added to both sides
+    dealias: bool = True
+
+
+UNTUNED = Tuning()
+
+
+class Discretisation(Space):
     """Each solver raises `UnsupportedError` where it would be wrong, and names one that is not."""
 
     name: str
-    precision: torch.dtype  # the default
+    backend: str  # the one that suits it best
+    precision = torch.float32  # the default
+    pde: Pde
 
-    @property
-    def backend(self) -> str:
-        """The name of the backend that suits it best."""
+    def __init__(self, statement: Statement) -> None:
+        self.statement, self.axes = statement, tuple(statement.domain.values())
+        self.state_fields, self.layout = statement.fields, statement.layout
+        self.timeline, self.points = statement.timeline, tuple(axis.points for axis in self.axes)
 
-    def right_side(self, accuracy: int | None) -> Operator:
-        """G of Eq. 1. A series takes it from stencils of `accuracy`, if that is given."""
-
-    def jet_values(self, state: Tensor, wanted: Sequence[Jet]) -> list[Tensor]:
+    @abstractmethod
+    def jet_values(self, state: Tensor, wanted: Sequence[Jet], t: float = 0.0) -> list[Tensor]:
         """Each as `(batch, *points)`. They may be of any channel, a pressure too."""
+
+    @abstractmethod
+    def conserved_quantities(self) -> list[str]: ...
+
+    @abstractmethod
+    def refusal(self, backend: str) -> UnsupportedError:
+        """Why it has no solver for a backend."""
+
+    def spectral_solver(self, points: Points, tuning: Tuning = UNTUNED) -> Advance:
+        raise self.refusal("spectral")
+
+    def difference_solver(self, points: Points, order: int) -> Advance:
+        raise self.refusal("fourth-order " * (order == 4) + "finite-difference")
+
+    def blueprints(self) -> Callable[[Points], Blueprint]:
+        raise self.refusal("dedalus")
+
+    def coordinates(self) -> dict[str, Array]:
+        domain = resized(self.statement.domain, self.points)
+        return {name: axis.coordinates() for name, axis in domain.items()}
+
+    def own_lines(self) -> list[Array]:
+        """The coordinates of this rank's block."""
+        return self.layout.own_lines(list(self.coordinates().values()))
+
+    def right_side(self, accuracy: int | None) -> Callable[[Tensor, float], Tensor]:
+        """G of Eq. 1. A series takes it from stencils of `accuracy`, if that is given."""
+        return self.tendency
 
     def weights(self, axis: int, integrand: Expr) -> Array:
         """For the mean of a pointwise expression along an axis."""
+        return self.axes[axis].weights()
 
-    def conserved_quantities(self) -> list[str]: ...
-
-    def breaches(self, state: Tensor) -> list[str]:
+    def breaches(self, state: Tensor, t: float) -> list[str]:
         """A sentence for each wall condition or constraint that an initial state breaks."""
+        return []
 
-    def spectral_solver(self, points: Points) -> Advance: ...
+    def data_at(self, t: float) -> list[Tensor]:
+        moving = (expr for expr in self.timeline.data if len(expr.free_symbols) > 1)
+        return [torch.from_numpy(np.nan_to_num(on_mesh(e, self.own_lines(), t))) for e in moving]
 
-    def difference_solver(self, points: Points, order: int) -> Advance: ...
+    def _geometry(self, fields: Iterable[Array]) -> Tensor:
+        """Those that vary with position, at order one."""
+        layout = self.layout
+        scaled = [x / layout.largest(abs(x)) for x in fields if layout.extent(x) > 0]
+        return torch.from_numpy(np.reshape(scaled, (1, len(scaled), *layout.shape(self.points))))
 
-    def blueprints(self) -> Callable[[Points], Blueprint]: ...
+    def _coefficients(self, terms: Iterable[Term], rewrite: Rewrite | None) -> list[Array]:
+        exprs = hoist(rewrite(term.expr) if rewrite else term.expr for term in terms)[1].values()
+        return [on_mesh(profile, self.own_lines()) for expr in exprs for profile in profiles(expr)]
+
+    def slopes(
+        self, terms: Sequence[Term], state: Tensor, t: float
+    ) -> Iterator[tuple[int, int, Order, Array]]:
+        """The Jacobian of each term: its row, a column, a derivative and that one's factor."""
+        wanted = {symbol: jet for term in terms for symbol, jet in jets(term.expr).items()}
+        found = self.jet_values(state, list(wanted.values()), t)
+        values = {symbol: value.numpy() for symbol, value in zip(wanted, found)}
+        values |= places(self.own_lines()) | {TIME: np.float64(t)}
+        for row, order, expr in terms:
+            for symbol, jet in jets(expr).items():
+                yield row, jet.channel, plus(order, jet.order), evaluate(expr.diff(symbol), values)
+
+    def diffusion_bounds(self, terms: Iterable[Term], levels: Levels) -> list[Linear]:
+        """For each variable diffusion in some terms, a linear one as strong as it gets at the start.
+
+        A quadrature of F amplifies whatever F damps within a step, unless L has such a bound.
+        """
+        terms = [term._replace(expr=frozen(levels)(term.expr)) for term in terms]
+        initial, found = self.resample(self.statement.initial, self.points), []
+        for row, column, order, slope in self.slopes(terms, initial, self.statement.start):
+            if row == column and any(order) and not any(n % 2 for n in order):
+                sign = (-1) ** (sum(order) // 2)
+                if 0 < (damping := float(self.layout.largest(-sign * slope))) < math.inf:
+                    found.append(Linear(row, row, order, sign * damping))
+        return found
 
 
-class HasSpace:
-    """Forwards the rest of the released protocol `Setup` to a problem's space."""
-
-    _FORWARDED = frozenset(
-        """padding resample dropper coarsened geometry projections residual defect propagator
-        damper metric""".split()  # noqa: SIM905
-    )
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in self._FORWARDED:
-            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-        return getattr(self.space, name)
+def stiff_parts(terms: Iterable[Term]) -> list[Term]:
+    """The summands that hold a derivative of second order or more."""
+    return [
+        term._replace(expr=part)
+        for term in terms
+        for part in sympy.Add.make_args(term.expr)
+        if any(sum(term.order) + sum(jet.order) > 1 for jet in jets(part).values())
+    ]

@@ -1,6 +1,7 @@
 """Axes, and the checks on a grid's size."""
 
 import dataclasses
+import hashlib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -9,10 +10,12 @@ from typing import Any
 import numpy as np
 import torch
 
+from hybridflow.equations.algebra import Expr, coordinate
 from hybridflow.equations.namespace import Namespace
 from hybridflow.errors import InputError, choice, count
 from hybridflow.protocols import Array, Points
-from hybridflow.support import blocks, ranks
+from hybridflow.support import blocks
+from hybridflow.support.layout import Layout
 from hybridflow.support.memory import available_bytes
 
 MAX_VALUES = 2**32
@@ -82,22 +85,36 @@ class Axis:
         )
 
 
+def sample_places(axes: Sequence[Axis]) -> dict[Expr, Array]:
+    """About a thousand of a grid's points, from end to end, as one row for each coordinate."""
+    most = round(1000 ** (1 / len(axes)))
+    counts = (min(most, max(9, axis.points // 4)) for axis in axes)
+    lines = [
+        a.coordinates()[np.linspace(0, a.points - 1, n).astype(int)] for a, n in zip(axes, counts)
+    ]
+    return {coordinate(k): x.ravel() for k, x in enumerate(np.meshgrid(*lines, indexing="ij"))}
+
+
+def digest(values: Array) -> str:
+    return hashlib.sha256(values.tobytes()).hexdigest()[:16]
+
+
 def walls_of(domain: Mapping[str, Axis]) -> list[tuple[float, float] | None]:
     return [None if axis.periodic else axis.bounds for axis in domain.values()]
 
 
-def holds_jump(values: Array, axes: Sequence[Axis]) -> bool:
+def holds_jump(layout: Layout, values: Array, axes: Sequence[Axis]) -> bool:
     """Whether values on a grid have a step that stands far above those beside it."""
-    least = 0.02 * ranks.extent(values) + 1e-9 * ranks.largest(abs(values))
+    least = 0.02 * layout.extent(values) + 1e-9 * layout.largest(abs(values))
     for index, axis in enumerate(axes):
         line = values
-        if ranks.several():
-            line = blocks.lines(torch.from_numpy(values)[None, None], index)[0, 0].numpy()
+        if layout.several:
+            line = blocks.lines(layout, torch.from_numpy(values)[None, None], index)[0, 0].numpy()
         line = np.moveaxis(line, index - len(axes), 0)
         widths = [(2, 2)] + [(0, 0)] * (line.ndim - 1)
         steps = abs(np.diff(np.pad(line, widths, "wrap" if axis.periodic else "reflect"), axis=0))
         isolated = steps[1:-1] > 2 * (steps[2:] + steps[:-2])
-        if ranks.anywhere((isolated & (steps[1:-1] > least)).any()):
+        if layout.anywhere((isolated & (steps[1:-1] > least)).any()):
             return True
     return False
 

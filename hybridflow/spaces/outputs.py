@@ -1,7 +1,7 @@
 """Expressions on the target grid: a problem's outputs, and its initial and exact states."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 import sympy
@@ -13,25 +13,28 @@ from hybridflow.equations.algebra import (
     Expr,
     Jet,
     Scalar,
-    coordinate,
     expand_derivative,
     has_jump,
     jets,
+    written_out,
 )
 from hybridflow.equations.draft import with_jets
 from hybridflow.equations.equations import Reading
-from hybridflow.equations.evaluation import evaluate
+from hybridflow.equations.evaluation import evaluate, places
 from hybridflow.equations.lowering import lowered_rate
 from hybridflow.equations.namespace import Namespace, Reduction, source
+from hybridflow.equations.pde import Pde, as_term
 from hybridflow.equations.stages import gauges
 from hybridflow.equations.syntax import is_name
-from hybridflow.equations.system import System, as_term
+from hybridflow.equations.tables import lookups, require_within
 from hybridflow.errors import InputError
 from hybridflow.protocols import Array
 from hybridflow.spaces.coefficients import interpolation
 from hybridflow.spaces.discretisation import Discretisation
 from hybridflow.spaces.grid import Axis
-from hybridflow.support import ranks
+from hybridflow.support.layout import Layout
+
+TABLE_SLACK = 5e-3  # The share of its span by which a numerical solution may overshoot a table.
 
 
 class Sampler:
@@ -39,24 +42,34 @@ class Sampler:
 
     def __init__(
         self,
+        layout: Layout,
         axes: Sequence[Axis],
         reductions: Mapping[int, Reduction],
         time: float,
-        fields: Callable[[Sequence[Jet]], list[Tensor]] | None = None,
+        fields: Callable[[Sequence[Jet], float], list[Tensor]] | None = None,
         weights: Callable[[int, Expr], Array] | None = None,
     ) -> None:
-        self._axes, self._reductions, self._fields = axes, reductions, fields
+        self.layout, self._axes, self._reductions = layout, axes, reductions
+        self._fields, self._time = fields, time
         self._weights = weights or (lambda axis, _: axes[axis].weights())
-        self._box = ranks.box([axis.points for axis in axes])
-        lines = ranks.own_lines([axis.coordinates() for axis in axes])
-        mesh = np.meshgrid(*lines, indexing="ij", sparse=True)
-        self._known = {TIME: np.float64(time), **{coordinate(k): x for k, x in enumerate(mesh)}}
+        self._box = layout.box([axis.points for axis in axes])
+        self._known = places(layout.own_lines([axis.coordinates() for axis in axes]))
+        self._known[TIME] = np.float64(time)
+
+    def require_within_tables(self, calls: Iterable[Expr], slack: float = 1e-9) -> None:
+        for call in calls:
+            values = self(written_out(call.args[0]))
+            ends = -self.layout.largest(-values), self.layout.largest(values)
+            if np.isfinite(ends).all():  # A blow-up is reported as one.
+                require_within(call, *ends, slack, f", at t = {self._time:g}")
 
     def __call__(self, expr: Expr) -> Array:
         new = {symbol: jet for symbol, jet in jets(expr).items() if symbol not in self._known}
         plain = {s: jet for s, jet in new.items() if jet.channel not in self._reductions}
         if plain and self._fields:
-            self._known |= zip(plain, (x.numpy() for x in self._fields(list(plain.values()))))
+            self._known |= zip(
+                plain, (x.numpy() for x in self._fields(list(plain.values()), self._time))
+            )
         for symbol in new.keys() - plain.keys():
             self._known[symbol] = self._reduced(new[symbol])
         return np.asarray(evaluate(expr, self._known) + np.zeros((1,) * len(self._axes)))
@@ -66,6 +79,7 @@ class Sampler:
         if any(jet.order[axis] for axis in axes):
             return np.zeros(())
         expr = expand_derivative(jet.order, operand.pointwise)
+        self.require_within_tables(lookups([expr]), TABLE_SLACK)
         values = self(expr)
         for axis in axes:
             if place is None:
@@ -74,13 +88,15 @@ class Sampler:
                 (weights,) = interpolation(self._axes[axis], np.array([place]))
             dim = axis - len(self._axes)
             weights = np.expand_dims(weights[self._box[axis]], tuple(range(1, -dim)))
-            values = ranks.total((values * weights).sum(dim, keepdims=True), [axis])
+            values = self.layout.total((values * weights).sum(dim, keepdims=True), [axis])
         return values
 
     def tensor(self, value: ops.Value, prepare: Callable[[Scalar], Scalar] = lambda x: x) -> Array:
         """As `([batch,] *components, *points)`, real or complex."""
         split, dimension = ops.is_complex(value), len(self._axes)
-        entries = [self(prepare(entry).pointwise) for entry in ops.real_entries(value, split)]
+        exprs = [prepare(entry).pointwise for entry in ops.real_entries(value, split)]
+        self.require_within_tables(lookups(exprs), TABLE_SLACK)
+        entries = list(map(self, exprs))
         if split:
             entries = [real + 1j * imag for real, imag in zip(entries[::2], entries[1::2])]
         stacked = np.stack(np.broadcast_arrays(*entries), -1 - dimension)
@@ -95,7 +111,7 @@ class Outputs:
         self._lowered = functools.partial(
             with_jets, change=functools.partial(lowered_rate, reading.rates)
         )
-        namespace.channels, namespace.takes_places = len(reading.system.names), True
+        namespace.channels, namespace.takes_places = len(reading.pde.names), True
         for name, value in reading.values.items():
             namespace.define(name, "a field", value)
         parsed = {name: source(text, f"the output '{name}'") for name, text in texts.items()}
@@ -129,7 +145,10 @@ class Outputs:
     ) -> dict[str, Array]:
         """Each as `(batch, *components, *points)`, with a size of 1 where it is uniform."""
         fields = functools.partial(space.jet_values, state.detach().cpu().double())
-        sampler, found = Sampler(axes, self._reductions, time, fields, space.weights), {}
+        sampler, found = (
+            Sampler(space.layout, axes, self._reductions, time, fields, space.weights),
+            {},
+        )
         for name, value in self._values.items():
             array = sampler.tensor(value, self._lowered)
             found[name] = np.broadcast_to(
@@ -139,15 +158,15 @@ class Outputs:
 
 
 def unsolvable(
-    system: System, space: Discretisation, axes: Sequence[Axis], state: Tensor
+    pde: Pde, space: Discretisation, axes: Sequence[Axis], state: Tensor, t: float
 ) -> list[str]:
     """A sentence for each field with no dt whose source has a mean that no solution can balance."""
     fields = functools.partial(space.jet_values, state)
-    sampler, found = Sampler(axes, {}, 0, fields), []
+    sampler, found = Sampler(space.layout, axes, {}, t, fields), []
     weights = functools.reduce(
-        np.multiply.outer, ranks.own_lines([axis.weights() for axis in axes])
+        np.multiply.outer, space.layout.own_lines([axis.weights() for axis in axes])
     )
-    for stage in system.stages:
+    for stage in pde.stages:
         _, unmade = gauges(stage.channels, stage.linear, stage.terms, stage.conditions)
         for factors in unmade.T:
             terms = [
@@ -155,10 +174,13 @@ def unsolvable(
                 for row, order, expr in (*stage.terms, *map(as_term, stage.linear))
                 for part in sympy.Add.make_args(expr)
             ]
-            mean = ranks.total((sum(terms) * weights).sum()) / len(state)
-            if abs(mean) > 0.02 * max(ranks.total((x**2 * weights).sum()) for x in terms) ** 0.5:
+            mean = space.layout.total((sum(terms) * weights).sum()) / len(state)
+            if (
+                abs(mean)
+                > 0.02 * max(space.layout.total((x**2 * weights).sum()) for x in terms) ** 0.5
+            ):
                 found.append(
-                    f"The equation of {system.names[stage.channels[0]]} has no solution, since the "
+                    f"The equation of {pde.names[stage.channels[0]]} has no solution, since the "
                     f"mean of its source is off by {abs(mean):.2g}. That mean is left out, as if "
                     "you had subtracted ave(...)."
                 )

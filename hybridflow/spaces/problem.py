@@ -3,9 +3,8 @@
 import contextlib
 import copy
 import functools
-import hashlib
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,23 +12,37 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybridflow.core.problem import BaseProblem
 from hybridflow.equations import operators
-from hybridflow.equations.algebra import Expr, Scalar
+from hybridflow.equations.algebra import Expr, Scalar, jets
 from hybridflow.equations.draft import KINDS
-from hybridflow.equations.equations import read_system
+from hybridflow.equations.equations import read_pde
 from hybridflow.equations.magnitudes import decades
 from hybridflow.equations.namespace import Namespace
+from hybridflow.equations.tables import lookups
+from hybridflow.equations.timeline import Timeline
 from hybridflow.errors import InputError, UnsupportedError, choice, suggest, warn
 from hybridflow.protocols import Array
 from hybridflow.spaces.choice import DISCRETISATIONS, FOR_SHOCKS, SMOOTH, discretise, flaw_of_series
-from hybridflow.spaces.coefficients import Noise, as_function, is_data, read_data
-from hybridflow.spaces.discretisation import Discretisation, HasSpace, Statement
-from hybridflow.spaces.grid import Axis, check_memory, label, nested_points, resized, walls_of
-from hybridflow.spaces.outputs import Outputs, Sampler, unsolvable
+from hybridflow.spaces.coefficients import Noise, as_function, is_data, read_data, table_of
+from hybridflow.spaces.discretisation import Discretisation, Statement
+from hybridflow.spaces.grid import (
+    Axis,
+    check_memory,
+    digest,
+    label,
+    nested_points,
+    resized,
+    sample_places,
+    walls_of,
+)
+from hybridflow.spaces.outputs import TABLE_SLACK, Outputs, Sampler, unsolvable
 from hybridflow.spaces.snapshots import on_grid
 from hybridflow.spaces.state_reader import Reader
-from hybridflow.support import blocks, ranks
+from hybridflow.support import blocks
 from hybridflow.support.launch import is_first_rank, launched_ranks
+from hybridflow.support.layout import WHOLE, Layout
+from hybridflow.support.stamps import stamp_of, stamped
 
 
 def _table(what: str, value: object) -> dict[str, Any]:
@@ -53,12 +66,13 @@ class _Prepared(NamedTuple):
     """What a problem has on the target grid, or on one rank's block of it."""
 
     initial: Tensor
+    start: float  # its time
     space: Discretisation
     reason: str
     exceeds_float32: bool
 
 
-class Problem(HasSpace):
+class Problem(BaseProblem):
     """A PDE on a box. docs/equations.md has the whole syntax.
 
         problem = Problem(
@@ -74,7 +88,7 @@ class Problem(HasSpace):
         domain: One to three named axes. Their points are the target grid.
         fields: The kind of each field: "scalar", "vector" or "complex".
         parameters: Named constants. One that varies is an array on the target grid, a function of
-            the coordinates, or `{"file": "depth.npy"}`.
+            the coordinates, or `{"file": "depth.npy"}`. A `Table` is called, as in "power(t)".
         initial: For each evolving field an expression, a function of the coordinates or an array
             `([component,] *points)`; a vector may list its components. Or the path of a file.
         substitutions: Named expressions.
@@ -86,8 +100,7 @@ class Problem(HasSpace):
 
     A state is a tensor `(batch, channel, *points)`. Its channels are the components of the fields
     in `state_fields`, which maps each evolving field to the shape of its components. A complex
-    field has a real and an imaginary channel, `dt(dt(u))` adds the field "dt(u)", and each
-    frequency of a forcing adds its phase.
+    field has a real and an imaginary channel, and `dt(dt(u))` adds the field "dt(u)".
     """
 
     def __init__(
@@ -127,25 +140,31 @@ class Problem(HasSpace):
         self.points = tuple(axis.points for axis in self.axes)
         check_memory(self.points, len(self.fields), launched_ranks())
         given = {name: value for name, value in self.parameters.items() if is_data(value)}
-        self.arrays = {name: read_data(name, value, self.domain) for name, value in given.items()}
+        self.tables = {n: table for n, value in given.items() if (table := table_of(n, value))}
+        self.arrays = {
+            n: read_data(n, v, self.domain) for n, v in given.items() if n not in self.tables
+        }
         self._data = {name: as_function(name, a, self.axes) for name, a in self.arrays.items()}
+        self._functions = {name: table.function(name) for name, table in self.tables.items()}
         self.parameters = {n: value for n, value in self.parameters.items() if n not in given}
         namespace = self._namespace()
         numbers = {n: namespace.complex_number(n, f"The parameter '{n}'") for n in self.parameters}
         self.parameters = {n: repr(z) if z.imag else z.real for n, z in numbers.items()}
-        reading = read_system(self.equations, self.fields, walls_of(self.domain), self._namespace())
-        system, self.state_fields = reading.system, dict(reading.state_fields)
+        self.all_parameters = {n: z if z.imag else z.real for n, z in numbers.items()}
+        self.all_parameters |= self.arrays | self.tables
+        reading = read_pde(self.equations, self.fields, walls_of(self.domain), self._namespace())
+        pde, self.state_fields = reading.pde, dict(reading.state_fields)
         self._outputs = Outputs(self.outputs, reading, self._namespace())
         for name in self.positive:
             if self.state_fields.get(name) != ():
                 hint = suggest(name, [n for n, shape in self.state_fields.items() if not shape])
                 raise InputError(f"positive takes evolving scalar fields, not '{name}'. {hint}")
-        self.system = system
+        self.pde, self.timeline = pde, Timeline(pde.expressions, sample_places(self.axes))
         if initial is None:
             raise InputError(f"Give initial values for {', '.join(self.state_fields)}.")
         self._given: Any = initial
         self._origin = uuid.uuid4()  # which its copies in other discretisations share
-        self._by_group: dict[ranks.Group, _Prepared] = {}
+        self._by_layout: dict[Layout, _Prepared] = {}  # shared with its views `on` other layouts
         self._ringing = "A series is wrong where {}. Leave the discretisation to us."
         if launched_ranks() == 1:
             self._prepare()
@@ -154,12 +173,12 @@ class Problem(HasSpace):
             self._given = copy.deepcopy(initial)
 
     def _prepare(self) -> _Prepared:
-        group, first = ranks.current(), not self._by_group
-        if group in self._by_group:
-            return self._by_group[group]
-        check_memory(self.points, self.system.size, group.size)
-        if whole := self._by_group.get(ranks.ALONE):
-            initial = blocks.own(whole.initial, len(self.points))
+        layout, first = self.layout, not self._by_layout
+        if layout in self._by_layout:
+            return self._by_layout[layout]
+        check_memory(self.points, self.pde.size, layout.size)
+        if whole := self._by_layout.get(WHOLE):
+            initial = stamped(blocks.own(layout, whole.initial, len(self.points)), whole.start)
         else:
             initial = self._assemble(self._given)
         if len(initial) != 1:
@@ -170,19 +189,21 @@ class Problem(HasSpace):
             if self.discretisation != "auto" and (flaw := self.flaw()):
                 warn(self._ringing.format(flaw))
             if self.exact:
-                self.exact_state(0.0)
-        return self._by_group[group]
+                self.exact_state(self._known.start)
+        return self._by_layout[layout]
 
     def _settle(self, initial: Tensor, name: str) -> None:
-        sizes = ranks.largest(initial[0].flatten(1).abs(), 1).tolist()
-        wide = decades(self.system, sizes, [axis.length / axis.points for axis in self.axes]) > 30
-        space, reason = discretise(self._statement(initial[:1]), name)
-        self._by_group[ranks.current()] = _Prepared(initial, space, reason, wide)
+        sizes = self.layout.largest(initial[0].flatten(1).abs(), 1).tolist()
+        wide = decades(self.pde, sizes, [axis.length / axis.points for axis in self.axes]) > 30
+        start = stamp_of(initial) or 0.0
+        self.timeline.require(start, start)
+        space, reason = discretise(self._statement(initial[:1], start), name)
+        self._by_layout[self.layout] = _Prepared(initial, start, space, reason, wide)
 
     @property
     def _known(self) -> _Prepared:
         """For what is the same on every block."""
-        return next(iter(self._by_group.values())) if self._by_group else self._prepare()
+        return next(iter(self._by_layout.values())) if self._by_layout else self._prepare()
 
     @property
     def _initial(self) -> Tensor:
@@ -206,14 +227,13 @@ class Problem(HasSpace):
 
     def _copy(self) -> "Problem":
         other = copy.copy(self)
-        other._by_group = {}
+        other._by_layout = {}
         return other
 
-    def _statement(self, initial: Tensor) -> Statement:
-        marked = [channel in self.positive for channel in self.system.channels]
-        return Statement(
-            self.system, self.domain, self.state_fields, initial, marked, self.upwinding
-        )
+    def _statement(self, initial: Tensor, start: float = 0.0) -> Statement:
+        marked = [channel in self.positive for channel in self.pde.channels]
+        posed = self.pde, self.domain, self.state_fields, self.layout, self.timeline
+        return Statement(*posed, initial, start, marked, self.upwinding)
 
     def shares_origin(self, other: "Problem") -> bool:
         """Whether both are one problem on one grid, perhaps in two discretisations."""
@@ -233,7 +253,7 @@ class Problem(HasSpace):
         ringing = "A series rings where {}. Use the finite-difference backend."
         if self.discretisation != "auto" or any(axis.spacing != "uniform" for axis in self.axes):
             return self
-        if not self._by_group:
+        if not self._by_layout:
             other = self._copy()
             other.discretisation, other._ringing = SMOOTH, ringing
             return other
@@ -255,7 +275,7 @@ class Problem(HasSpace):
 
     def flaw(self) -> str | None:
         """Why the discretisation gives this problem a wrong answer, if it does."""
-        return flaw_of_series(self._statement(self._initial)) if self.space.name == SMOOTH else None
+        return flaw_of_series(self.space.statement) if self.space.name == SMOOTH else None
 
     def refined(self, factor: int, initial: Any = None) -> "Problem":
         """The problem on a finer grid. Expressions and functions give the initial state anew."""
@@ -263,7 +283,7 @@ class Problem(HasSpace):
         other.points = tuple(factor * n for n in self.points)
         other.domain = resized(self.domain, other.points)
         other.axes = tuple(other.domain.values())
-        check_memory(other.points, self.system.size)
+        check_memory(other.points, self.pde.size)
         coarse = self._initial if initial is None else self.state(initial)
         fine = self.space.resample(coarse, other.points)
         with contextlib.suppress(InputError):
@@ -275,18 +295,18 @@ class Problem(HasSpace):
                 1e-9 * float(coarse.abs().max()),
             ):
                 fine = anew
-        other._settle(fine, self.space.name)
+        other._settle(stamped(fine, stamp_of(coarse) or 0.0), self.space.name)
         return other
 
     def __repr__(self) -> str:
         lines = [f"Problem for {', '.join(self.state_fields)} on {label(self.points)} points"]
         lines += [f"{name}: {axis}" for name, axis in self.domain.items()]
-        named = self.parameters | self.substitutions
+        named = self.parameters | self.tables | self.substitutions
         return "\n  ".join([*lines, *self.equations, *(f"{k} = {v}" for k, v in named.items())])
 
     def initial_state(self) -> Tensor:
         """The initial state on the target grid, `(1, channel, *points)` in float64."""
-        return self._initial.clone()
+        return stamped(self._initial.clone(), self._known.start)
 
     def _namespace(self) -> Namespace:
         namespace = Namespace(list(self.domain), [axis.bounds for axis in self.axes])
@@ -295,6 +315,8 @@ class Problem(HasSpace):
             namespace.define(
                 name, "a parameter", operators.tensor(Scalar.of(function, len(self.axes)))
             )
+        for name, function in self._functions.items():
+            namespace.define_table(name, function)
         namespace.define_all("substitution", self.substitutions)
         return namespace
 
@@ -303,7 +325,7 @@ class Problem(HasSpace):
         return {name: axis.coordinates() for name, axis in self.domain.items()}
 
     def _noise(self, seed: int) -> Expr:
-        return as_function(f"noise{seed}", Noise(seed, self.points), self.axes)
+        return as_function(f"noise{seed}", Noise(seed, self.points, self.layout.several), self.axes)
 
     def _assemble(self, values: Any, role: str = "initial", time: float = 0.0) -> Tensor:
         namespace = self._namespace()
@@ -311,20 +333,29 @@ class Problem(HasSpace):
 
         def evaluate(text: str, what: str) -> Array:
             value = namespace.expression(text, what)
-            array = Sampler(self.axes, namespace.reductions, time).tensor(value)
-            return array + np.zeros(ranks.shape(self.points))
+            array = Sampler(self.layout, self.axes, namespace.reductions, time).tensor(value)
+            return array + np.zeros(self.layout.shape(self.points))
 
         without_dt = set(self.fields) - set(self.state_fields)
         periodic = [axis.periodic for axis in self.axes]
 
         def grid() -> Discretisation:
-            if ranks.current() in self._by_group:
+            if self.layout in self._by_layout:
                 return self.space
-            ones = torch.ones(1, self.system.size, *ranks.shape(self.points), dtype=torch.float64)
+            ones = torch.ones(
+                1, self.pde.size, *self.layout.shape(self.points), dtype=torch.float64
+            )
             return discretise(self._statement(ones), self.discretisation)[0]
 
         reader = Reader(
-            self.state_fields, self.coordinates(), periodic, evaluate, role, without_dt, time
+            self.layout,
+            self.state_fields,
+            self.coordinates(),
+            periodic,
+            evaluate,
+            role,
+            without_dt,
+            self.timeline,
         )
         return reader.read(values, lambda name, snapshot: on_grid(grid(), name, snapshot))
 
@@ -346,18 +377,33 @@ class Problem(HasSpace):
         """The `outputs`, each as `(batch, [component,] *points)` with size 1 where uniform."""
         return self._outputs(self.space, self.axes, state, time)
 
+    @property
+    def table_check(self) -> Callable[[Tensor, float], None] | None:
+        calls = [call for call in lookups(self.pde.expressions) if jets(call)]
+
+        def check(state: Tensor, t: float) -> None:
+            space = self.space.coarsened(self.layout.points(state))
+            axes = list(resized(self.domain, space.points).values())
+            fields = functools.partial(space.jet_values, state.detach().cpu().double())
+            Sampler(self.layout, axes, {}, t, fields).require_within_tables(calls, TABLE_SLACK)
+
+        return check if calls else None
+
     def _warn_if_inadmissible(self, state: Tensor) -> None:
-        if not (is_first_rank() or ranks.several()):
+        t = stamp_of(state) or 0.0
+        if check := self.table_check:
+            check(state, t)
+        if not (is_first_rank() or self.layout.several):
             return
-        unsolved = unsolvable(self.system, self.space, self.axes, state[:1])
-        for message in (*self.space.breaches(state), *unsolved):
+        unsolved = unsolvable(self.pde, self.space, self.axes, state[:1], t)
+        for message in (*self.space.breaches(state, t), *unsolved):
             warn(message)
-        for channel, name in enumerate(self.system.channels):
-            if name in self.positive and ranks.anywhere((state[:, channel] < 0).any()):
+        for channel, name in enumerate(self.pde.channels):
+            if name in self.positive and self.layout.anywhere((state[:, channel] < 0).any()):
                 warn(f"The initial {name} is negative in places. It will be clipped.")
 
     def describe(self) -> dict[str, Any]:
-        """The arguments that build this problem again, but for `initial`, `outputs` and `arrays`.
+        """The arguments that build this problem again, but for `initial`, `outputs` and its data.
 
         What is as in the first release is left out, so that its files still fit.
         """
@@ -369,12 +415,13 @@ class Problem(HasSpace):
                 "periodic": axis.periodic,
             }
             domain[name] |= {} if axis.spacing == "uniform" else {"spacing": axis.spacing}
-        digests = {n: hashlib.sha256(a.tobytes()).hexdigest()[:16] for n, a in self.arrays.items()}
+        data = {n: f"array {digest(values)}" for n, values in self.arrays.items()}
+        data |= {n: f"table {digest(t.rows)}, beyond: {t.beyond}" for n, t in self.tables.items()}
         return {
             "equations": self.equations,
             "domain": domain,
             "fields": self.fields,
-            "parameters": self.parameters | {n: f"array {digest}" for n, digest in digests.items()},
+            "parameters": self.parameters | data,
             "substitutions": self.substitutions,
             "positive": self.positive,
             **({} if kind == SMOOTH else {"discretisation": kind}),

@@ -1,19 +1,13 @@
-"""The pointwise part of a pseudo-spectral right-hand side."""
+"""The pseudo-spectral evaluation of terms, in any basis."""
 
 import math
-from collections.abc import Iterable, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
-import numpy as np
-import torch
-from torch import Tensor
-
-from hybridflow.equations.algebra import jets
-from hybridflow.equations.evaluation import Program, hoist_static, on_mesh
-from hybridflow.equations.system import Term
-from hybridflow.errors import InputError
-from hybridflow.protocols import Array
-from hybridflow.support import ranks
-from hybridflow.support.tensors import CachedArray
+from hybridflow.equations.evaluation import Coefficient, Pointwise
+from hybridflow.equations.pde import Term
+from hybridflow.support.layout import Array
+from hybridflow.support.tensors import CachedArray, Values, picked, stacked, summed_into
 
 
 def fast_size(least: float) -> int:
@@ -24,36 +18,31 @@ def fast_size(least: float) -> int:
     return size
 
 
-class Pointwise:
-    """The expressions under the outer derivatives of some terms, as a function of their jets."""
+class Products(ABC):
+    """Jets to the grid that `lines` span, pointwise products, and back to a channel for each row."""
 
-    def __init__(self, terms: Iterable[Term], mesh: Sequence[Array]) -> None:
-        exprs, statics = hoist_static([term.expr for term in terms])
-        self.jets = {symbol: jet for expr in exprs for symbol, jet in jets(expr).items()}
-        self.statics = {s: CachedArray(on_mesh(e, mesh)) for s, e in statics.items()}
-        if not all(np.isfinite(static.array).all() for static in self.statics.values()):
-            raise InputError("A coefficient or forcing in the equations is not finite on the grid.")
-        self._program, self._in_numpy = Program(exprs, torch), Program(exprs, np)
-        self._points = tuple(map(len, mesh))
+    def __init__(
+        self, terms: Sequence[Term], rows: Sequence[int], lines: Sequence[Array], channels: int
+    ) -> None:
+        exprs = (term.expr for term in terms)
+        self._pointwise = Pointwise(exprs, lambda expr: Coefficient(expr, lines).checked())
+        self.jets, self._points = list(self._pointwise.jets.values()), tuple(map(len, lines))
+        self._channels = CachedArray([jet.channel for jet in self.jets]) if channels > 1 else None
+        places, self._count = [rows.index(term.row) for term in terms], len(rows)
+        self._rows = None if places == list(range(len(rows))) else CachedArray(places)
 
-    def __call__(self, jet_values: Iterable[Tensor], like: Tensor) -> list[Tensor]:
-        values = dict(zip(self.jets, jet_values))
-        values |= {symbol: static.like(like) for symbol, static in self.statics.items()}
-        return [value.expand(len(like), *self._points) for value in self._program(values)]
+    @abstractmethod
+    def _to_grid(self, modes: Values) -> Values:
+        """From each jet's channel to its values, as `(batch, jet, *space)`."""
 
-    def stacked(self, fields: Array) -> Array:
-        """The same in NumPy, from the jets `(batch, jet, *points)` to `(batch, term, *points)`."""
-        values = dict(zip(self.jets, fields.swapaxes(0, 1)))
-        for symbol, static in self.statics.items():
-            values[symbol] = static.beside(fields)
-        found = self._in_numpy(values)
-        result = np.empty((len(fields), len(found), *self._points), fields.dtype)
-        for place, value in enumerate(found):
-            result[:, place] = value
-        return result
+    @abstractmethod
+    def _to_modes(self, products: Values) -> Values:
+        """From each term's product to the modes of its derivative."""
 
-
-def varying(fields: Iterable[Array], points: Sequence[int]) -> Tensor:
-    """Those coefficients that vary with position, at order one, as `(1, n, *points)`."""
-    scaled = [field / ranks.largest(abs(field)) for field in fields if ranks.extent(field) > 0]
-    return torch.from_numpy(np.reshape(scaled, (1, len(scaled), *ranks.shape(points))))
+    def __call__(self, modes: Values, t: float) -> Values:
+        like = modes.real
+        if self.jets:
+            like = self._to_grid(modes if self._channels is None else picked(modes, self._channels))
+        found = self._pointwise(like.swapaxes(0, 1) if self.jets else (), like, t)
+        terms = self._to_modes(stacked(found, like, (len(modes), *self._points)))
+        return terms if self._rows is None else summed_into(terms, self._rows, self._count)

@@ -10,7 +10,6 @@ from hybridflow.errors import InputError
 from hybridflow.protocols import Array, Space
 from hybridflow.spaces.grid import MIN_POINTS
 from hybridflow.storage.state_files import Snapshot
-from hybridflow.support import ranks
 from hybridflow.support.channels import ComplexShape, channel_count, channel_slices
 
 
@@ -31,7 +30,7 @@ def on_grid(space: Space, name: str, snapshot: Snapshot) -> Array:
         raise InputError(f"{where} holds coefficients, not grid values. Save it with layout='g'.")
     points = snapshot.points
     if len(points) != len(space.points) or min(points) < MIN_POINTS:
-        if ranks.several():
+        if space.layout.several:
             raise misfit
         return values  # Its shape is checked as any array's is.
     if values.dtype.kind == "c" and isinstance(space.state_fields[name], ComplexShape):
@@ -61,12 +60,12 @@ def on_grid(space: Space, name: str, snapshot: Snapshot) -> Array:
         return values
     part = channel_slices(fields)[name]
     given = torch.from_numpy(values).reshape(
-        math.prod(lead) // math.prod(shape), math.prod(shape), *ranks.shape(points)
+        math.prod(lead) // math.prod(shape), math.prod(shape), *space.layout.shape(points)
     )
     state = torch.zeros(len(given), channel_count(fields), *given.shape[2:], dtype=torch.float64)
     state[:, part] = given
     return (
         space.resample(state, space.points)[:, part]
         .numpy()
-        .reshape(*lead, *ranks.shape(space.points))
+        .reshape(*lead, *space.layout.shape(space.points))
     )

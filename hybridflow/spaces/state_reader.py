@@ -9,11 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybridflow.equations.phases import frequencies
+from hybridflow.equations.timeline import STEADY, Timeline
 from hybridflow.errors import InputError, suggest, warn
 from hybridflow.protocols import Array, Fields
+from hybridflow.storage import upgrade
 from hybridflow.storage.state_files import Snapshot, read_fields
-from hybridflow.support import blocks, ranks
-from hybridflow.support.channels import ComplexShape, channel_count, phase_values, without_phases
+from hybridflow.support import blocks
+from hybridflow.support.channels import ComplexShape, channel_count
+from hybridflow.support.layout import Layout
+from hybridflow.support.stamps import stamp_of, stamped
 
 
 def _is_complex(values: Any) -> bool:
@@ -31,27 +36,41 @@ class Reader:
 
     def __init__(
         self,
+        layout: Layout,
         fields: Fields,
         coordinates: Mapping[str, Array],
         periodic: Sequence[bool],
         evaluate: Callable[[str, str], Array] | None = None,
         role: str = "initial",
         ignored: Collection[str] = (),
-        time: float = 0.0,
+        timeline: Timeline = STEADY,
     ) -> None:
         self.fields, self.coordinates, self.periodic = fields, coordinates, periodic
         self.evaluate, self.role, self.ignored = evaluate, role, ignored
-        self.time = time  # gives the phase of any forcing, unless a file has its own
+        self.layout, self.timeline = layout, timeline
         self.points = tuple(map(len, coordinates.values()))
-        self.block = ranks.shape(self.points)
+        self.block = self.layout.shape(self.points)
 
     def read(self, values: Any, convert: Callable[[str, Snapshot], Array]) -> Tensor:
-        """`convert` brings a field from an HDF5 file to the grid."""
-        fields, time = without_phases(self.fields), self.time
+        """`convert` brings a field from an HDF5 file to the grid.
+
+        Where the equations hold the time, the result is stamped with that of the values.
+        """
+        state, t = self._read(values, convert)
+        return stamped(torch.from_numpy(state), t if self.timeline.driven else 0.0)
+
+    def _read(self, values: Any, convert: Callable[[str, Snapshot], Array]) -> tuple[Array, float]:
+        fields, time = self.fields, stamp_of(values) or 0.0
         if isinstance(values, (list, tuple)) and values and not isinstance(values[0], (int, float)):
-            return torch.cat([self.read(member, convert) for member in values])
+            members, times = zip(*(self._read(member, convert) for member in values))
+            if self.timeline.driven and len(set(times)) > 1:
+                raise InputError(
+                    "The equations hold t, so a batch must start at one time, and not from "
+                    f"{min(times):g} to {max(times):g}. Run its members one by one."
+                )
+            return np.concatenate(members), times[0]
         if isinstance(values, (str, Path)):
-            values = read_fields(Path(values), fields)
+            values = read_fields(self.layout, Path(values), fields)
         if len(fields) == 1 and not isinstance(values, Mapping) and _is_complex(values):
             values = dict.fromkeys(fields, values)
         if not isinstance(values, Mapping):
@@ -59,9 +78,10 @@ class Reader:
             whole = self._numbers(values, label)
             if whole.ndim == len(self.points) and channel_count(fields) == 1:
                 whole = whole[None]
-            if whole.shape[-len(self.points) - 1 :][:1] != shape:
-                shape = (channel_count(fields),)
-            return self._with_phases(self._checked(whole, shape, label), time)
+            whole, phase_time = upgrade.state(
+                whole, *shape, len(self.points), frequencies(self.timeline)
+            )
+            return self._checked(whole, shape, label), time or phase_time
         values = {str(name).replace(" ", ""): value for name, value in values.items()}
         for name in values:
             if name not in fields and name not in self.ignored:
@@ -71,13 +91,7 @@ class Reader:
         time = next((v.time for v in values.values() if isinstance(v, Snapshot)), time)
         values |= {n: _Block(convert(n, v)) for n, v in values.items() if isinstance(v, Snapshot)}
         parts = [self._field(values[n], s, f"the {self.role} {n}") for n, s in fields.items()]
-        return self._with_phases(self._joined(parts), time)
-
-    def _with_phases(self, state: Array, time: float) -> Tensor:
-        if state.shape[1] < channel_count(self.fields):
-            phases = [np.full((1, 1, *self.block), x) for x in phase_values(self.fields, time)]
-            state = self._joined([state, *phases])
-        return torch.from_numpy(state)
+        return self._joined(parts), time
 
     def _joined(self, parts: list[Array]) -> Array:
         batch = max(len(part) for part in parts)
@@ -89,11 +103,10 @@ class Reader:
         """A function's values. Ranks call it on their blocks, if it works point by point."""
 
         def on(lines: Iterable[Array]) -> Any:
-            with ranks.among(ranks.ALONE):
-                return function(*np.meshgrid(*lines, indexing="ij"))
+            return function(*np.meshgrid(*lines, indexing="ij"))
 
-        if ranks.several():
-            lines = ranks.own_lines(list(self.coordinates.values()))
+        if self.layout.several:
+            lines = self.layout.own_lines(list(self.coordinates.values()))
             try:
                 values, fewer = on(lines), on(line[1:] for line in lines)
                 pointwise = _agree(values, fewer, len(lines))
@@ -102,8 +115,8 @@ class Reader:
                 )
             except (ValueError, IndexError):
                 pointwise = False
-            if ranks.everywhere(pointwise) and ranks.everywhere(
-                _agree(probe, ranks.shared(probe), 0)
+            if self.layout.everywhere(pointwise) and self.layout.everywhere(
+                _agree(probe, self.layout.shared(probe), 0)
             ):
                 return _Block(values)
             warn(
@@ -121,8 +134,8 @@ class Reader:
         if isinstance(value, str):
             if self.evaluate is None:
                 raise InputError(f"Give {label} as an array or a function, not as text.")
-            value, own = self.evaluate(ranks.shared(value), label), True
-            if not ranks.anywhere(value.any()):
+            value, own = self.evaluate(self.layout.shared(value), label), True
+            if not self.layout.anywhere(value.any()):
                 value = 0
         if isinstance(shape, ComplexShape) and not isinstance(value, (list, tuple)):
             array = self._numbers(value, label, complex)
@@ -167,30 +180,32 @@ class Reader:
             elif shape and array.shape == points:
                 hint = " A vector needs a list with one entry for each component."
             raise InputError(f"The shape of {label} is {array.shape}, not {wanted}.{hint}")
-        if not own and ranks.several():  # A script may have drawn other values on each rank.
+        if not own and self.layout.several:  # A script may have drawn other values on each rank.
             sample = blocks.part(array, (slice(None, None, 1 + n // 16) for n in points))
-            if not ranks.everywhere(_agree(sample, ranks.shared(sample), 0)):
-                array = ranks.shared(array)
-        block = (array if own else blocks.own(array, len(points))).astype(float)
-        if not ranks.everywhere(np.isfinite(block).all()):
+            if not self.layout.everywhere(_agree(sample, self.layout.shared(sample), 0)):
+                array = self.layout.shared(array)
+        block = (array if own else blocks.own(self.layout, array, len(points))).astype(float)
+        if not self.layout.everywhere(np.isfinite(block).all()):
             found = np.argwhere(~np.isfinite(block))[:1]
-            found[:, -len(points) :] += [part.start for part in ranks.box(self.points)]
+            found[:, -len(points) :] += [part.start for part in self.layout.box(self.points)]
             sizes = (*block.shape[: -len(points)], *self.points)
             index = np.array(
                 np.unravel_index(
-                    int(-ranks.largest(-np.ravel_multi_index(tuple(found.T), sizes))), sizes
+                    int(-self.layout.largest(-np.ravel_multi_index(tuple(found.T), sizes))), sizes
                 )
             )
             raise InputError(
                 f"There is NaN or infinity in {label}, first at index {tuple(index.tolist())}."
             )
-        if not (own and ranks.several()):
+        if not (own and self.layout.several):
             self._refuse_repeated_end(array, label)
         return block if array.shape != wanted else block[None]
 
     def _refuse_repeated_end(self, array: Array, label: str) -> None:
         for axis, periodic in enumerate(self.periodic, -len(self.points)):
-            strides = [1 + ranks.several() * (n // 16) for n in self.points]  # Some lines will do.
+            strides = [
+                1 + self.layout.several * (n // 16) for n in self.points
+            ]  # Some lines will do.
             strides[axis] = 1
             lines = blocks.part(array, (slice(None, None, n) for n in strides)).astype(float)
             if periodic and _repeats_end(np.moveaxis(lines, axis, 0)):

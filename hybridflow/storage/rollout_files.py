@@ -12,9 +12,9 @@ import numpy as np
 from hybridflow.errors import InputError
 from hybridflow.protocols import Array
 from hybridflow.storage.safe_writes import check_version
-from hybridflow.support import ranks
+from hybridflow.support.layout import WHOLE, Layout
 
-VERSION = 2
+VERSION = 3
 
 
 @contextlib.contextmanager
@@ -39,7 +39,11 @@ def as_real(values: Array, dimension: int) -> Array:
 
 
 def read_state(
-    file: Any, write: int, fields: Sequence[str] | None = None, rows: slice | None = None
+    file: Any,
+    write: int,
+    fields: Sequence[str] | None = None,
+    rows: slice | None = None,
+    layout: Layout = WHOLE,
 ) -> Array:
     """The state's fields that were written, or some of them, as `(batch, channel, *space)`.
 
@@ -49,7 +53,7 @@ def read_state(
     for name in file.attrs["fields"] if fields is None else fields:
         task = file["tasks"][name]
         points = task.shape[-len(task.attrs["scales"]) :]
-        box = ranks.box(points) if rows is None else (rows, *[slice(None)] * (len(points) - 1))
+        box = layout.box(points) if rows is None else (rows, *[slice(None)] * (len(points) - 1))
         values, members = as_real(task[(write, ..., *box)], len(points)), file.attrs["members"]
         count = math.prod(values.shape[: values.ndim - len(points)]) // members
         channels.append(values.reshape(members, count, *values.shape[-len(points) :]))
@@ -58,9 +62,9 @@ def read_state(
     return np.concatenate(channels, 1)
 
 
-def read_initial(file: Any) -> Array:
+def read_initial(layout: Layout, file: Any) -> Array:
     """All fields of step 0."""
     if "initial" not in file["restart"]:
-        return read_state(file, 0)
+        return read_state(file, 0, layout=layout)
     initial = file["restart/initial"]
-    return np.asarray(initial[(..., *ranks.box(initial.shape[2:]))])
+    return np.asarray(initial[(..., *layout.box(initial.shape[2:]))])

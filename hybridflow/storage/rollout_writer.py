@@ -18,37 +18,37 @@ from torch import Tensor
 
 from hybridflow.errors import InputError
 from hybridflow.protocols import Array, Points
+from hybridflow.storage import upgrade
 from hybridflow.storage.extents import Extent
+from hybridflow.storage.rollout_contents import Contents, Restart, create
 from hybridflow.storage.rollout_files import VERSION, open_output
-from hybridflow.storage.rollout_layout import Layout, Restart, create
 from hybridflow.storage.safe_writes import atomic, writing
 from hybridflow.storage.shared_files import checksum, open_shared, write_at, write_block
-from hybridflow.support import ranks
+from hybridflow.support.layout import Layout
 
 _CLOCKS = ("sim_time", "iteration", "write_number", "timestep")
 
 
-def _checksum(step: int, substeps: int, arrays: Iterable[Array]) -> int:
-    sums = [checksum(array, ranks.points(array)) for array in arrays]
+def _checksum(layout: Layout, step: int, substeps: int, arrays: Iterable[Array]) -> int:
+    sums = [checksum(layout, array, layout.points(array)) for array in arrays]
     return zlib.crc32(np.array([step, substeps, *sums], np.int64).tobytes())
 
 
-def _last_commit(file: Any, path: Path) -> tuple[Restart, int] | None:
+def _last_commit(
+    layout: Layout, file: Any, path: Path, like: Restart
+) -> tuple[Restart, int] | None:
     """The latest restart record that is whole, and its slot."""
-    step, latest = file["restart/position"][0].tolist()
-    if step < 0:
+    if not (commits := upgrade.commits(file)):
         return None
-    records = file["restart"].get("record")  # Version 1 has none.
-    for slot in (latest % 2, (latest + 1) % 2):
-        stored = [file["restart"][name] for name in ("state", "error") if name in file["restart"]]
-        arrays = [data[(slot, ..., *ranks.box(data.shape[3:]))] for data in stored]
-        substeps = 0
-        if records is not None:
-            step, substeps, recorded = records[slot].tolist()
-            if recorded != _checksum(step, substeps, arrays):
-                continue
-        state, *error = map(torch.from_numpy, arrays)
-        return Restart(step, state, error[0] if error else None, substeps), slot
+    stored = [file["restart"][name] for name in ("state", "error") if name in file["restart"]]
+    for slot, step, substeps, recorded in commits:
+        arrays = [data[(slot, ..., *layout.box(data.shape[3:]))] for data in stored]
+        if recorded in (None, _checksum(layout, step, substeps, arrays)):
+            wanted = (x.shape[1] for x in (like.state, like.error) if x is not None)
+            state, *error = (
+                torch.from_numpy(upgrade.restart(file, *pair)) for pair in zip(arrays, wanted)
+            )
+            return Restart(step, state, error[0] if error else None, substeps), slot
     raise InputError(
         f"The restart records of {path} are damaged, so it cannot be resumed. Its states can "
         "still be read: start a new rollout from the last with --initial."
@@ -61,15 +61,18 @@ class Writer:
     `saved` is then the last commit. The caller must have checked that the file is of this run.
     """
 
-    def __init__(self, path: Path, layout: Layout, steps: int, start: Restart, keep: bool) -> None:
-        self.path, self.layout, self._written = path, layout, layout.written(steps)
+    def __init__(
+        self, path: Path, contents: Contents, steps: int, start: Restart, keep: bool
+    ) -> None:
+        self.path, self.contents, self._written = path, contents, contents.written(steps)
+        self.layout = contents.layout
         self._rows = {int(step): row for row, step in enumerate(self._written)}
-        self._shapes = layout.shapes(steps, start)
+        self._shapes = contents.shapes(steps, start)
         self.saved: Restart | None = None
         self._slot, fits = 0, False
         if keep:
             with open_output(path) as old:
-                self.saved, self._slot = _last_commit(old, path) or (None, 0)
+                self.saved, self._slot = _last_commit(self.layout, old, path, start) or (None, 0)
                 if self.saved and self.saved.step > steps:
                     raise InputError(
                         f"{path} holds {self.saved.step} steps already, more than {steps}."
@@ -77,13 +80,13 @@ class Writer:
                 fits = len(old["diagnostics/fallback"]) == steps + 1
                 fits &= old.attrs["hybridflow_version"] == VERSION and self.saved is not None
         if not fits:
-            with atomic(path) as scratch:
-                ranks.first(lambda: create(scratch, layout, steps, self._shapes))
+            with atomic(path, self.layout) as scratch:
+                self.layout.first(lambda: create(scratch, contents, steps, self._shapes))
                 self._open(scratch)
                 with self._file:
-                    self.write_state(0, layout.initial)
+                    self.write_state(0, contents.initial)
                     if "restart/initial" in self._shapes:
-                        self._put_field("restart/initial", 0, layout.initial.cpu().numpy())
+                        self._put_field("restart/initial", 0, contents.initial.cpu().numpy())
                     self._show(0)
                     if self.saved:
                         self._carry_over(self.saved)
@@ -91,7 +94,7 @@ class Writer:
         self._open(path)
 
     def _open(self, path: Path) -> None:
-        self._file, self._extents = open_shared(path), list[Extent]()
+        self._file, self._extents = open_shared(self.layout, path), list[Extent]()
 
         def offsets() -> dict[str, int]:
             with open_output(path) as file:
@@ -99,7 +102,7 @@ class Writer:
                 self._extents = [Extent(self._file, dataset) for dataset in growing]
                 return {name: file[name].id.get_offset() for name in self._shapes}
 
-        self._offsets = ranks.first(offsets)
+        self._offsets = self.layout.first(offsets)
 
     def _show(self, step: int) -> None:
         """Make the writes up to `step` visible."""
@@ -108,13 +111,13 @@ class Writer:
                 extent.show(self._file, int(np.searchsorted(self._written, step, "right")))
 
     def _sync(self) -> None:
-        if self.layout.durable:
+        if self.contents.durable:
             with writing(self.path):
                 os.fsync(self._file.fileno())
 
     def _put(self, name: str, row: int, values: Any) -> None:
         """Values that every rank has."""
-        if ranks.leads():
+        if self.layout.leads:
             data = np.asarray(values, self._shapes[name][1])
             with writing(self.path):
                 write_at(self._file, self._offsets[name] + row * data.nbytes, data)
@@ -123,10 +126,10 @@ class Writer:
         shape, dtype = self._shapes[name]
         offset = self._offsets[name] + row * math.prod(shape[1:]) * np.dtype(dtype).itemsize
         with writing(self.path):
-            write_block(self._file, offset, np.asarray(block, dtype), self._axes(name))
+            write_block(self.layout, self._file, offset, np.asarray(block, dtype), self._axes(name))
 
     def _axes(self, name: str) -> Points:
-        return self._shapes[name][0][-len(self.layout.points) :]
+        return self._shapes[name][0][-len(self.contents.points) :]
 
     def _carry_over(self, saved: Restart) -> None:
         with open_output(self.path) as old:
@@ -139,7 +142,7 @@ class Writer:
                 if name.startswith("tasks"):
                     for source, row in writes:
                         self._put_field(
-                            name, row, old[name][(source, ..., *ranks.box(self._axes(name)))]
+                            name, row, old[name][(source, ..., *self.layout.box(self._axes(name)))]
                         )
                 elif name.startswith("scales"):
                     for source, row in writes:
@@ -153,9 +156,9 @@ class Writer:
 
     def write_state(self, step: int, state: Tensor) -> None:
         row = self._rows[step]
-        for name, values in self.layout.tasks(state, step).items():
+        for name, values in self.contents.tasks(state, step).items():
             self._put_field(f"tasks/{name}", row, values)
-        self._put("scales/sim_time", row, step * self.layout.tau)
+        self._put("scales/sim_time", row, self.contents.start + step * self.contents.tau)
 
     def write_diagnostics(self, step: int, **values: Any) -> None:
         for name, value in values.items():
@@ -166,12 +169,12 @@ class Writer:
         step, state, error, substeps = restart
         self._slot = 1 - self._slot
         parts = {"state": state} | ({} if error is None else {"error": error})
-        arrays = {name: x.cpu().numpy().astype(self.layout.dtype) for name, x in parts.items()}
+        arrays = {name: x.cpu().numpy().astype(self.contents.dtype) for name, x in parts.items()}
         for name, array in arrays.items():
             self._put_field(f"restart/{name}", self._slot, array)
         self._sync()
         # That sum waits for every rank, so the record is written after all that it stands for.
-        record = [step, substeps, _checksum(step, substeps, arrays.values())]
+        record = [step, substeps, _checksum(self.layout, step, substeps, arrays.values())]
         self._put("restart/record", self._slot, record)
         self._show(step)
         self._put("restart/position", 0, [step, self._slot])

@@ -7,17 +7,17 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from hybridflow.errors import HybridflowError, InputError
-from hybridflow.support import ranks
+from hybridflow.support.layout import WHOLE, Layout
 
 
 class StorageError(HybridflowError, OSError):
     """A file could not be written."""
 
 
-def refuse_existing(path: Path, overwrite: bool) -> None:
-    if ranks.first(path.is_dir):
+def refuse_existing(path: Path, overwrite: bool, layout: Layout = WHOLE) -> None:
+    if layout.first(path.is_dir):
         raise InputError(f"{path} is a folder. Give the name of a file.")
-    if ranks.first(path.exists) and not overwrite:
+    if layout.first(path.exists) and not overwrite:
         raise InputError(
             f"{path} exists. Choose another name, or pass --overwrite (overwrite=True in Python)."
         )
@@ -40,7 +40,7 @@ _held: set[Path] = set()
 
 
 @contextlib.contextmanager
-def locked(path: Path) -> Iterator[None]:
+def locked(path: Path, layout: Layout = WHOLE) -> Iterator[None]:
     """Keeps other processes from writing `path`. The lock goes with the process."""
     lock = path.absolute().with_name(f".{path.name}.lock")
 
@@ -59,7 +59,7 @@ def locked(path: Path) -> Iterator[None]:
                 cleanup.callback(lock.unlink, missing_ok=True)
 
     with contextlib.ExitStack() as cleanup:
-        ranks.first(acquire)
+        layout.first(acquire)
         yield
 
 
@@ -87,7 +87,7 @@ def _sync_folder(folder: Path) -> None:
 
 
 @contextlib.contextmanager
-def atomic(path: Path) -> Iterator[Path]:
+def atomic(path: Path, layout: Layout = WHOLE) -> Iterator[Path]:
     """A scratch name to write to. It replaces `path` only once it is whole and on the disk."""
     scratch = path.with_name(f".{path.name}.partial")
 
@@ -97,13 +97,13 @@ def atomic(path: Path) -> Iterator[Path]:
         scratch.replace(path)
         _sync_folder(path.parent)
 
-    with locked(path), writing(path):
+    with locked(path, layout), writing(path):
         try:
             yield scratch
-            ranks.total(0)  # Every rank has written its part.
-            ranks.first(publish)
+            layout.total(0)  # Every rank has written its part.
+            layout.first(publish)
         finally:
-            if ranks.leads():
+            if layout.leads:
                 scratch.unlink(missing_ok=True)
 
 

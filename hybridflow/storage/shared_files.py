@@ -10,12 +10,13 @@ import torch
 
 from hybridflow.errors import InputError
 from hybridflow.protocols import Array, Points
-from hybridflow.support import blocks, ranks
+from hybridflow.support import blocks
+from hybridflow.support.layout import Layout
 
 
-def open_shared(path: Path) -> FileIO:
+def open_shared(layout: Layout, path: Path) -> FileIO:
     """A file that the first rank has made."""
-    if not ranks.everywhere(path.exists()):
+    if not layout.everywhere(path.exists()):
         raise InputError(
             f"Not every rank can see {path.parent}. Write to a file system that all nodes share."
         )
@@ -29,39 +30,39 @@ def write_at(file: FileIO, offset: int, values: Array) -> None:
         data = data[file.write(data.data) :]
 
 
-def whole_axes(block: Array, points: Sequence[int]) -> Points:
+def whole_axes(layout: Layout, block: Array, points: Sequence[int]) -> Points:
     """The size of an array along each of the grid's axes, which is 1 where it is uniform."""
     sizes = block.shape[block.ndim - len(points) :]
-    varies = ranks.total(np.array([n != 1 for n in sizes], int))
-    thin = [ranks.shape(points)[k] == 1 for k in range(len(points))]
-    varies += ranks.total(np.array(thin, int)) == ranks.current().size
+    varies = layout.total(np.array([n != 1 for n in sizes], int))
+    thin = [layout.shape(points)[k] == 1 for k in range(len(points))]
+    varies += layout.total(np.array(thin, int)) == layout.size
     return tuple(n if full else 1 for n, full in zip(points, varies))
 
 
-def write_block(file: FileIO, offset: int, block: Array, points: Points) -> None:
+def write_block(layout: Layout, file: FileIO, offset: int, block: Array, points: Points) -> None:
     """An array `(..., *points)`. Ranks trade their blocks for slabs, which lie in long runs."""
-    if not ranks.several():
+    if not layout.several:
         write_at(file, offset, block)
         return
-    cuts, slabs = ranks.current().cuts, (0,) * len(ranks.current().mesh)
+    cuts, slabs = layout.cuts, (0,) * len(layout.mesh)
     block = blocks.part(
-        block, map(slice, ranks.shape(points))
+        block, map(slice, layout.shape(points))
     )  # Of a uniform axis, one rank's will do.
-    slab = blocks.recut(torch.from_numpy(np.array(block)), points, cuts, slabs).numpy()
-    start, plane = ranks.box(points, slabs)[0].start, math.prod(points[1:]) * block.itemsize
+    slab = blocks.recut(layout, torch.from_numpy(np.array(block)), points, cuts, slabs).numpy()
+    start, plane = layout.box(points, slabs)[0].start, math.prod(points[1:]) * block.itemsize
     for count, index in enumerate(np.ndindex(block.shape[: -len(points)])):
         write_at(file, offset + (count * points[0] + start) * plane, slab[index])
 
 
-def checksum(block: Array, points: Points) -> int:
+def checksum(layout: Layout, block: Array, points: Points) -> int:
     """Of a state `(batch, channel, *points)`, the same however it is shared out.
 
     Each 32-bit word has an odd weight, a product of one factor for each of its indices.
     """
     words = np.ascontiguousarray(block)[..., None].view(np.uint32)
     sizes = (*block.shape[:2], *points, words.shape[-1])
-    places = (slice(None), slice(None), *ranks.box(points), slice(None))
+    places = (slice(None), slice(None), *layout.box(points), slice(None))
     random, found = np.random.default_rng(0), words
     for size, place in reversed(list(zip(sizes, places))):
         found = found @ (random.integers(2**63, size=size, dtype=np.uint64) | np.uint64(1))[place]
-    return int(ranks.total(int(found) % 2**40)) % 2**40
+    return int(layout.total(int(found) % 2**40)) % 2**40

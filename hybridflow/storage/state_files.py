@@ -10,7 +10,7 @@ import numpy as np
 
 from hybridflow.errors import InputError
 from hybridflow.protocols import Array, Fields, Points
-from hybridflow.support import ranks
+from hybridflow.support.layout import Layout
 
 
 @dataclass(frozen=True)
@@ -27,25 +27,25 @@ class Snapshot:
     time: float
 
 
-def _snapshot(task: Any, write: int, path: Path) -> Snapshot:
+def _snapshot(layout: Layout, task: Any, write: int, path: Path) -> Snapshot:
     on_grid = [bool(flag) for flag in np.atleast_1d(task.attrs.get("grid_space", []))]
     axes = list(task.dims)[task.ndim - len(on_grid) :]
     places = [np.ravel(axis[0][()]) if len(axis) else None for axis in axes]
     points = task.shape[task.ndim - len(on_grid) :]
-    if ranks.several() and len(points) <= max(ranks.current().cuts):
+    if layout.several and len(points) <= max(layout.cuts):
         raise InputError(f"{task.name} in {path} does not say on which axes it lies.")
-    values, time = task[(write, ..., *ranks.box(points))], task.file["scales/sim_time"][write]
+    values, time = task[(write, ..., *layout.box(points))], task.file["scales/sim_time"][write]
     return Snapshot(path, task.name, write, points, values, on_grid, places, float(time))
 
 
-def read_fields(path: Path, fields: Fields) -> Any:
+def read_fields(layout: Layout, path: Path, fields: Fields) -> Any:
     """The array of a .npy file, or the fields of a .npz file or of an HDF5 file's last write."""
     try:
         if h5py.is_hdf5(path):
             with path.open("rb") as raw, h5py.File(raw, "r") as file:
                 last = int(np.isfinite(file["scales/sim_time"][:]).sum()) - 1
                 tasks = file["tasks"].items()
-                found = {n: _snapshot(task, last, path) for n, task in tasks if n in fields}
+                found = {n: _snapshot(layout, task, last, path) for n, task in tasks if n in fields}
         else:
             loaded = np.load(path, "r", allow_pickle=False)
             if isinstance(loaded, np.ndarray):

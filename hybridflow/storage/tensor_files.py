@@ -15,10 +15,10 @@ from torch import Tensor
 from hybridflow.errors import InputError
 from hybridflow.storage.safe_writes import atomic, check_version
 from hybridflow.storage.shared_files import open_shared, write_block
-from hybridflow.support import ranks
 from hybridflow.support.launch import launched_ranks
+from hybridflow.support.layout import Layout
 
-VERSION = 2
+VERSION = 3
 
 
 class Spread(NamedTuple):
@@ -56,7 +56,7 @@ def fingerprint(tree: Mapping[str, Any]) -> str:
     return hashlib.sha256(text.encode() + safetensors.torch.save(tensors)).hexdigest()
 
 
-def write(path: Path, kind: str, tree: Mapping[str, Any]) -> None:
+def write(layout: Layout, path: Path, kind: str, tree: Mapping[str, Any]) -> None:
     tensors, text = _serialised(tree)
     metadata = {"format": f"hybridflow {kind}", "version": str(VERSION), "tree": text}
     spread = {name: x.block.detach().cpu() for name, x in tensors.items() if isinstance(x, Spread)}
@@ -65,13 +65,13 @@ def write(path: Path, kind: str, tree: Mapping[str, Any]) -> None:
     header, size = json.loads(rest[8 : 8 + length]), 0
     # The states lead, the widest type first, which keeps every tensor aligned.
     for name, block in sorted(spread.items(), key=lambda item: -item[1].itemsize):
-        shape = [*block.shape[:2], *ranks.points(block)]
+        shape = [*block.shape[:2], *layout.points(block)]
         ends = [size, size := size + math.prod(shape) * block.itemsize]
         header[name] = {"dtype": f"F{8 * block.itemsize}", "shape": shape, "data_offsets": ends}
     for name in tensors.keys() - spread.keys():
         header[name]["data_offsets"] = [size + end for end in header[name]["data_offsets"]]
     head = json.dumps(header).encode()
-    head = ranks.shared(
+    head = layout.shared(
         struct.pack("<Q", len(head) + -len(head) % 8) + head + b" " * (-len(head) % 8)
     )
 
@@ -81,12 +81,12 @@ def write(path: Path, kind: str, tree: Mapping[str, Any]) -> None:
             file.seek(len(head) + size)
             file.write(rest[8 + length :])
 
-    with atomic(path) as scratch:
-        ranks.first(lambda: lay_out(scratch))
-        with open_shared(scratch) as file:
+    with atomic(path, layout) as scratch:
+        layout.first(lambda: lay_out(scratch))
+        with open_shared(layout, scratch) as file:
             for name, block in spread.items():
                 offset = len(head) + header[name]["data_offsets"][0]
-                write_block(file, offset, block.numpy(), tuple(header[name]["shape"][2:]))
+                write_block(layout, file, offset, block.numpy(), tuple(header[name]["shape"][2:]))
             os.fsync(file.fileno())
 
 

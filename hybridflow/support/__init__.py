@@ -1,3 +1,3 @@
 """Small tools that every part uses: tensors, channels, ghost cells, launchers, progress bars.
-May import `errors` and `protocols`.
+May import `errors`.
 """

@@ -4,16 +4,15 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.protocols import Array, Points
-from hybridflow.support import ranks
+from hybridflow.support.layout import Array, Layout, Link, Points, span
+from hybridflow.support.tensors import Values
 
-Values = TypeVar("Values", Tensor, Array)
 _SKETCH = 16  # points along each axis
 _SLAB = 2**16  # values
 
@@ -34,7 +33,7 @@ def _overlaps(own: Array, others: Array) -> list[tuple[int, tuple[Any, ...]]]:
 class Route:
     """From the boxes that ranks `have` to those that they `want`: `(rank, axis, 2)` each."""
 
-    def __init__(self, link: ranks.Link, have: Array, want: Array) -> None:
+    def __init__(self, link: Link, have: Array, want: Array) -> None:
         self._link, self._have, self._want = link, have, want
         self._same = np.array_equal(have, want)
         self._sends = _overlaps(have[link.rank], want)
@@ -79,39 +78,44 @@ class _Moved(torch.autograd.Function):
         return context.route.back.carry(gradients[0]), None
 
 
-def boxes(group: ranks.Group, shape: Sequence[int], cuts: Points) -> Array:
-    return np.array([group.spans(shape, cuts, rank) for rank in range(group.size)])
+def boxes(layout: Layout, shape: Sequence[int], cuts: Points) -> Array:
+    return np.array([layout.spans(shape, cuts, rank) for rank in range(layout.size)])
 
 
 @functools.cache
-def _route(group: ranks.Group, shape: Points, old: Points, new: Points) -> Route:
-    return Route(group.link, boxes(group, shape, old), boxes(group, shape, new))
+def _route(layout: Layout, shape: Points, old: Points, new: Points) -> Route:
+    return Route(layout.link, boxes(layout, shape, old), boxes(layout, shape, new))
 
 
-def recut(block: Tensor, shape: Sequence[int], old: Points, new: Points) -> Tensor:
+def recut(layout: Layout, block: Tensor, shape: Sequence[int], old: Points, new: Points) -> Tensor:
     """The block of an array of `shape`, once the mesh cuts its `new` axes and not the `old`."""
-    return block if old == new else _route(ranks.current(), tuple(shape), old, new)(block)
+    return block if old == new else _route(layout, tuple(shape), old, new)(block)
 
 
-def keeping(axis: int, dimension: int) -> Points:
+def keeping(layout: Layout, axis: int, dimension: int) -> Points:
     """Cuts that leave `axis` whole."""
-    cuts = ranks.current().cuts
+    cuts = layout.cuts
     return tuple(min(set(range(dimension)) - set(cuts)) if a == axis else a for a in cuts)
 
 
-def lines(state: Tensor, axis: int) -> Tensor:
+def lines(layout: Layout, state: Tensor, axis: int) -> Tensor:
     """A block of the state that holds whole lines along `axis`."""
-    return recut(state, ranks.points(state), ranks.current().cuts, keeping(axis, state.ndim - 2))
+    return recut(
+        layout, state, layout.points(state), layout.cuts, keeping(layout, axis, state.ndim - 2)
+    )
 
 
-def permuted(state: Tensor, order: Sequence[int]) -> Tensor:
+def permuted(layout: Layout, state: Tensor, order: Sequence[int]) -> Tensor:
     """The block of the state with its axes in another order."""
-    turned, cuts = state.permute(0, 1, *(axis + 2 for axis in order)), ranks.current().cuts
-    points = ranks.points(state)
-    return recut(turned, [points[axis] for axis in order], tuple(map(order.index, cuts)), cuts)
+    turned, cuts = state.permute(0, 1, *(axis + 2 for axis in order)), layout.cuts
+    points = layout.points(state)
+    return recut(
+        layout, turned, [points[axis] for axis in order], tuple(map(order.index, cuts)), cuts
+    )
 
 
 def take(
+    layout: Layout,
     state: Tensor,
     axis: int,
     sizes: tuple[int, int],
@@ -123,11 +127,11 @@ def take(
     The axis has `sizes[0]` rows. `wanted` gives the rows for a rank from the ends of its share of
     `sizes[1]`. Row -1 is zeros.
     """
-    group, dim = ranks.current(), axis + 2
-    peers = group.line(axis, group.cuts if cuts is None else cuts)
-    held = [ranks.span(sizes[0], len(peers), k) for k in range(len(peers))]
-    asked = [wanted(*ranks.span(sizes[1], len(peers), k)) for k in range(len(peers))]
-    (start, stop), own = held[peers.index(group.rank)], asked[peers.index(group.rank)]
+    dim = axis + 2
+    peers = layout.line(axis, layout.cuts if cuts is None else cuts)
+    held = [span(sizes[0], len(peers), k) for k in range(len(peers))]
+    asked = [wanted(*span(sizes[1], len(peers), k)) for k in range(len(peers))]
+    (start, stop), own = held[peers.index(layout.rank)], asked[peers.index(layout.rank)]
 
     def sized(rows: int) -> Points:
         return (*state.shape[:dim], rows, *state.shape[dim + 1 :])
@@ -136,7 +140,7 @@ def take(
     for peer, (low, high), rows in zip(peers, held, asked):
         given = torch.from_numpy(rows[(start <= rows) & (rows < stop)] - start)
         places = torch.from_numpy(np.flatnonzero((low <= own) & (own < high)))
-        if peer == group.rank:
+        if peer == layout.rank:
             arrivals.append((peer, places, state.index_select(dim, given.to(state.device))))
             continue
         if len(given):
@@ -144,58 +148,64 @@ def take(
         if len(places):
             arrivals.append((peer, places, torch.empty(sized(len(places)), dtype=state.dtype)))
     if len(peers) > 1:
-        group.link.exchange(sends, [(p, x.numpy()) for p, _, x in arrivals if p != group.rank])
+        layout.link.exchange(sends, [(p, x.numpy()) for p, _, x in arrivals if p != layout.rank])
     result = state.new_zeros(sized(len(own)))
     for _, places, part in arrivals:
         result.index_copy_(dim, places.to(state.device), part.to(state.device))
     return result
 
 
-def flipped(state: Tensor, axis: int, size: int) -> Tensor:
-    if axis not in ranks.current().cuts:
+def flipped(layout: Layout, state: Tensor, axis: int, size: int) -> Tensor:
+    if axis not in layout.cuts:
         return state.flip(axis + 2)
-    return take(state, axis, (size, size), lambda start, stop: size - 1 - np.arange(start, stop))
+    return take(
+        layout, state, axis, (size, size), lambda start, stop: size - 1 - np.arange(start, stop)
+    )
 
 
-def rolled(state: Tensor, axis: int, size: int, shift: int) -> Tensor:
-    if axis not in ranks.current().cuts:
+def rolled(layout: Layout, state: Tensor, axis: int, size: int, shift: int) -> Tensor:
+    if axis not in layout.cuts:
         return state.roll(shift, axis + 2)
-    return take(state, axis, (size, size), lambda a, b: (np.arange(a, b) - shift) % size)
+    return take(layout, state, axis, (size, size), lambda a, b: (np.arange(a, b) - shift) % size)
 
 
 def part(values: Values, box: Iterable[slice]) -> Values:
     """A view of a `box` along the last axes."""
-    index: Any = (..., *box)
-    view: Values = values[index]
-    return view
+    return values[(..., *box)]
 
 
-def own(values: Values, dimension: int) -> Values:
+def own(layout: Layout, values: Values, dimension: int) -> Values:
     """This rank's block of whole values, as a view."""
-    return part(values, ranks.box(values.shape[values.ndim - dimension :]))
+    return part(values, layout.box(values.shape[values.ndim - dimension :]))
 
 
-def whole(state: Tensor) -> Tensor:
+def whole(layout: Layout, state: Tensor) -> Tensor:
     """All of a state, on every rank. Only an explicit request may ask for that."""
-    if not ranks.several():
+    if not layout.several:
         return state
-    filled = state.new_zeros((*state.shape[:2], *ranks.points(state)))
-    own(filled, state.ndim - 2).copy_(state.detach())
-    return ranks.total(filled)
+    filled = state.new_zeros((*state.shape[:2], *layout.points(state)))
+    own(layout, filled, state.ndim - 2).copy_(state.detach())
+    return layout.total(filled)
 
 
-def sketch(state: Tensor, grid: Sequence[Array]) -> tuple[Tensor, Sequence[Array]]:
+def sketch(layout: Layout, state: Tensor, grid: Sequence[Array]) -> tuple[Tensor, Sequence[Array]]:
     """The state at a few points from end to end of each axis, on every rank, and those points."""
-    if not ranks.several():
+    if not layout.several:
         return state, grid
     chosen = [np.linspace(0, len(x) - 1, min(len(x), _SKETCH)).round().astype(int) for x in grid]
     for axis, (x, rows) in enumerate(zip(grid, chosen)):
-        state = take(state, axis, (len(x), len(rows)), functools.partial(_between, rows))
-    return whole(state), [x[rows] for x, rows in zip(grid, chosen)]
+        state = take(layout, state, axis, (len(x), len(rows)), functools.partial(_between, rows))
+    return whole(layout, state), [x[rows] for x, rows in zip(grid, chosen)]
 
 
 def _between(rows: Array, start: int, stop: int) -> Array:
     return rows[start:stop]
+
+
+def white_noise(layout: Layout, like: Tensor) -> Tensor:
+    """The same standard normal values on every call and device."""
+    values = normal(layout, np.random.default_rng(0), like.shape[:2], layout.points(like))
+    return torch.from_numpy(values).to(like)
 
 
 def slabs(points: Sequence[int]) -> list[slice]:
@@ -204,11 +214,13 @@ def slabs(points: Sequence[int]) -> list[slice]:
     return [slice(start, min(start + rows, points[0])) for start in range(0, points[0], rows)]
 
 
-def normal(random: np.random.Generator, leading: Sequence[int], points: Points) -> Array:
+def normal(
+    layout: Layout, random: np.random.Generator, leading: Sequence[int], points: Points
+) -> Array:
     """The block of `random.standard_normal((*leading, *points))`, the same for any ranks."""
-    if not ranks.several():
+    if not layout.several:
         return random.standard_normal((*leading, *points))
-    (first, *rest), result = ranks.box(points), np.empty((*leading, *ranks.shape(points)))
+    (first, *rest), result = layout.box(points), np.empty((*leading, *layout.shape(points)))
     for index, slab in itertools.product(np.ndindex(*leading), slabs(points)):
         drawn = random.standard_normal((slab.stop - slab.start, *points[1:]))
         rows = np.arange(max(slab.start, first.start), min(slab.stop, first.stop))

@@ -9,11 +9,9 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from hybridflow.protocols import Array, Values
-from hybridflow.support import ranks
-from hybridflow.support.tensors import CachedArray
+from hybridflow.support.layout import Array, Layout
+from hybridflow.support.tensors import CachedArray, Values, multiply_add
 
 SMALL_BLOCK = 8  # Up to this size, a loop over columns beats a matrix product.
 
@@ -21,25 +19,25 @@ SMALL_BLOCK = 8  # Up to this size, a loop over columns beats a matrix product.
 def compact(matrices: Array) -> Array:
     """Matrices `(*modes, n, n)` in block form."""
     diagonal = np.einsum("...ii->...i", matrices)
-    if ranks.everywhere(np.count_nonzero(diagonal) == np.count_nonzero(matrices)):
+    if np.count_nonzero(diagonal) == np.count_nonzero(matrices):
         return np.array(diagonal[..., None, None])
     return matrices[..., None, :, :]
 
 
-def largest(matrices: Array) -> Array:
+def largest(layout: Layout, matrices: Array) -> Array:
     """Each entry's largest size over the modes. Entries have their own units, so are not mixed."""
-    result: Array = ranks.largest(abs(matrices), tuple(range(matrices.ndim - 2)))
+    result: Array = layout.largest(abs(matrices), tuple(range(matrices.ndim - 2)))
     return result
 
 
-def pseudo_inverse(matrices: Array) -> Array:
+def pseudo_inverse(layout: Layout, matrices: Array) -> Array:
     """For each mode. What is singular there, as the mean is for a Laplacian, gives zero."""
     # A stencil's symbol vanishes only to round-off at the Nyquist modes.
-    matrices = np.where(abs(matrices) < 1e-24 * largest(matrices), 0, matrices)
+    matrices = np.where(abs(matrices) < 1e-24 * largest(layout, matrices), 0, matrices)
     if matrices.shape[-1] == 1:
         return np.asarray(np.divide(1, matrices, out=np.zeros_like(matrices), where=matrices != 0))
-    rows = largest(matrices).max(axis=1, keepdims=True).clip(min=1e-300)
-    columns = largest(matrices / rows).max(axis=0).clip(min=1e-300)
+    rows = largest(layout, matrices).max(axis=1, keepdims=True).clip(min=1e-300)
+    columns = largest(layout, matrices / rows).max(axis=0).clip(min=1e-300)
     return np.asarray(np.linalg.pinv(matrices / rows / columns) / columns[:, None] / rows.T)
 
 
@@ -65,7 +63,7 @@ def phi_functions(z: Array, highest: int) -> list[Array]:
     Scaling and doubling needs no eigenvectors, so it also serves defective matrices.
     """
     identity = np.eye(z.shape[-1])
-    doublings = max(0, math.ceil(math.log2(max(16 * ranks.largest(abs(z).sum(-1)), 1))))
+    doublings = max(0, math.ceil(math.log2(max(16 * abs(z).sum(-1).max(initial=0), 1))))
     # With the modes innermost in memory, the products run along long rows.
     z = np.asarray(
         z if z.imag.any() else z.real, order="F" if len(identity) <= SMALL_BLOCK else "C"
@@ -90,20 +88,17 @@ def phi_functions(z: Array, highest: int) -> list[Array]:
     return [growth, *(phis[k] for k in range(1, highest + 1))]
 
 
-def apply_columns(columns: Sequence[Tensor], modes: Tensor, plus: Tensor | None = None) -> Tensor:
+def apply_columns(columns: Sequence[Values], modes: Values, plus: Values = None) -> Values:
     """A matrix of columns `(row, *modes)` times coefficients. A single column is a diagonal."""
-    parts = modes.chunk(len(columns), 1) if len(columns) > 1 else (modes,)
-    total = columns[0] * parts[0] if plus is None else torch.addcmul(plus, columns[0], parts[0])
-    for column, part in zip(columns[1:], parts[1:]):
-        total.addcmul_(column, part)
-    return total
+    if len(columns) == 1:
+        return multiply_add(plus, columns[0], modes)
+    for place, column in enumerate(columns):
+        plus = multiply_add(plus, column, modes[:, place : place + 1])
+    return plus
 
 
 class ModeMatrix:
-    """A block-form array, as a function of coefficients `(batch, channel, *modes)`.
-
-    Small blocks also take the coefficients as a NumPy array.
-    """
+    """A block-form array, as a function of coefficients `(batch, channel, *modes)`."""
 
     def __init__(self, blocks: Array) -> None:
         rows = blocks.reshape(*blocks.shape[:-3], math.prod(blocks.shape[-3:-1]), blocks.shape[-1])
@@ -117,13 +112,7 @@ class ModeMatrix:
                 CachedArray(column[None] + 0j) for column in np.moveaxis(rows, (-1, -2), (0, 1))
             ]
 
-    def __call__(self, modes: Values, plus: Values | None = None) -> Values:
-        if isinstance(modes, np.ndarray):
-            columns = self._columns
-            total: Array = columns[0].beside(modes) * (modes[:, :1] if len(columns) > 1 else modes)
-            for place in range(1, len(columns)):
-                total += columns[place].beside(modes) * modes[:, place : place + 1]
-            return total if plus is None else total + plus
+    def __call__(self, modes: Values, plus: Values = None) -> Values:
         if self._dense is not None:
             result = torch.bmm(
                 modes.permute(2, 0, 1).contiguous(), self._dense.like(modes)

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.protocols import Array, Points
-from hybridflow.support import blocks, ranks
+from hybridflow.support import blocks
+from hybridflow.support.layout import WHOLE, Array, Layout, Points
 from hybridflow.support.tensors import CachedArray, by_channel
 
 
@@ -38,8 +38,8 @@ class Edge:
 
 
 class Padding:
-    def __init__(self, edges: Sequence[Edge]) -> None:
-        self.edges = tuple(edges)
+    def __init__(self, edges: Sequence[Edge], layout: Layout = WHOLE) -> None:
+        self.edges, self.layout = tuple(edges), layout
         self._signs, self._offsets = {}, {}
         self._rows: dict[Points, CachedArray] = {}
         for axis, edge in enumerate(edges):
@@ -52,21 +52,21 @@ class Padding:
                     self._offsets[axis, side] = by_channel(offsets, len(edges))
 
     def for_increments(self) -> "Padding":
-        return Padding([Edge(edge.kind, edge.signs) for edge in self.edges])
+        return Padding([Edge(edge.kind, edge.signs) for edge in self.edges], self.layout)
 
     def for_scalars(self) -> "Padding":
-        return Padding([Edge(edge.kind) for edge in self.edges])
+        return Padding([Edge(edge.kind) for edge in self.edges], self.layout)
 
     def without_turns(self) -> "Padding":
-        """Needs no axis but the one that is padded."""
+        """For whole lines: it needs no axis but the one that is padded."""
         return Padding([Edge("open") if e.kind in ("pole", "centre") else e for e in self.edges])
 
     def __call__(self, field: Tensor, widths: Sequence[tuple[int, int]], fold: int = 1) -> Tensor:
         """A block is first widened to multiples of `fold`. Its neighbours supply its halo."""
-        points = ranks.points(field)
+        points = self.layout.points(field)
         # Last axis first, so that a pole is crossed before its longitudes are padded.
         for axis, (low, high) in reversed(list(enumerate(widths))):
-            if axis in ranks.current().cuts:
+            if axis in self.layout.cuts:
                 field = self._with_halo(field, points, axis, (low, high), fold)
                 continue
             high += -points[axis] % fold
@@ -89,7 +89,7 @@ class Padding:
     def _with_halo(
         self, field: Tensor, points: Points, axis: int, widths: tuple[int, int], fold: int
     ) -> Tensor:
-        size, block = points[axis], ranks.box(points)[axis]
+        size, block = points[axis], self.layout.box(points)[axis]
 
         def places(start: int, stop: int) -> Array:
             start -= start % fold
@@ -97,7 +97,11 @@ class Padding:
             return np.arange(start - widths[0], stop + widths[1])
 
         field = blocks.take(
-            field, axis, (size, size), lambda *ends: self.edges[axis].sources(places(*ends), size)
+            self.layout,
+            field,
+            axis,
+            (size, size),
+            lambda *ends: self.edges[axis].sources(places(*ends), size),
         )
         if self.edges[axis].kind == "periodic":
             return field
@@ -111,8 +115,13 @@ class Padding:
         if kind == "pole" or (kind == "centre" and not side):
             longitude = axis - 1
             if self.edges[longitude].kind == "pole":  # A ball's centre has both angles before it.
-                ghosts, longitude = blocks.flipped(ghosts, axis - 1, points[axis - 1]), axis - 2
-            ghosts = blocks.rolled(ghosts, longitude, points[longitude], points[longitude] // 2)
+                ghosts, longitude = (
+                    blocks.flipped(self.layout, ghosts, axis - 1, points[axis - 1]),
+                    axis - 2,
+                )
+            ghosts = blocks.rolled(
+                self.layout, ghosts, longitude, points[longitude], points[longitude] // 2
+            )
         if (axis, side) in self._signs:
             ghosts = ghosts * self._signs[axis, side].like(ghosts)
         if (axis, side) in self._offsets:

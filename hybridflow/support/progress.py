@@ -5,7 +5,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from hybridflow.support import ranks
+from hybridflow import errors
 
 
 def progress_bar(label: str, total: int | None, shown: bool, unit: str = "step") -> Any:
@@ -13,7 +13,7 @@ def progress_bar(label: str, total: int | None, shown: bool, unit: str = "step")
         desc=label,
         total=total,
         unit=unit,
-        disable=not (shown and ranks.leads()),
+        disable=not (shown and not errors.quiet),
         mininterval=0.2 if sys.stderr.isatty() else 20,
         maxinterval=60,
         bar_format="{desc}: {n} {unit}, {elapsed}"

@@ -1,12 +1,15 @@
-"""Helpers for tensors."""
+"""Helpers for tensors. Most also take NumPy arrays, whose calls cost far less on a small grid."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.support import blocks, ranks
+from hybridflow.support.layout import Array
+
+Values = Any  # a tensor or a NumPy array
 
 
 class CachedArray:
@@ -14,27 +17,81 @@ class CachedArray:
 
     def __init__(self, array: Any) -> None:
         self.array = np.array(array, order="C")
-        self._copies: dict[tuple[torch.dtype, torch.device], Tensor] = {}
-        self._arrays: dict[Any, Any] = {}
+        self._copies: dict[Any, Values] = {}
 
-    def beside(self, other: Any) -> Any:
-        """As `like`, for a NumPy array or a tensor."""
-        if type(other) is not np.ndarray:
-            return self.like(other)
-        if (found := self._arrays.get(other.dtype)) is None:
-            like = torch.from_numpy(np.zeros(0, other.dtype))
-            found = self._arrays[other.dtype] = self.like(like).numpy()
+    def like(self, other: Values) -> Values:
+        key = other.dtype if type(other) is np.ndarray else (other.dtype, other.device)
+        if (found := self._copies.get(key)) is None:
+            found = self._copies[key] = in_torch(self._copy, other)
         return found
 
-    def like(self, other: Tensor) -> Tensor:
-        key = (other.dtype, other.device)
-        if key not in self._copies:
-            dtype = other.dtype.to_complex() if self.array.dtype.kind == "c" else other.dtype
-            if self.array.dtype.kind == "i":
-                dtype = torch.int64
-            with torch.inference_mode(False):  # The copy may serve a training later.
-                self._copies[key] = torch.from_numpy(self.array).to(other.device, dtype)
-        return self._copies[key]
+    def _copy(self, other: Tensor) -> Tensor:
+        dtype = other.dtype.to_complex() if self.array.dtype.kind == "c" else other.dtype
+        if self.array.dtype.kind == "i":
+            dtype = torch.int64
+        with torch.inference_mode(False):  # The copy may serve a training later.
+            return torch.from_numpy(self.array).to(other.device, dtype)
+
+
+def library(values: Values) -> Any:
+    return np if type(values) is np.ndarray else torch
+
+
+def in_torch(function: Callable[[Tensor], Tensor], values: Values) -> Values:
+    """A function of tensors, for either kind of values."""
+    if type(values) is np.ndarray:
+        return function(torch.from_numpy(values)).resolve_conj().numpy()
+    return function(values)
+
+
+def on_host(state: Tensor) -> Array | None:
+    """The state's own memory, unless it lies on a device or torch has to follow what is done."""
+    jit: Any = torch.jit
+    if jit.is_tracing() or torch.autograd.forward_ad.unpack_dual(state).tangent is not None:
+        return None
+    try:
+        return None if state.requires_grad or not state.is_cpu else state.numpy()
+    except RuntimeError:  # Inside torch.func, a tensor has no memory of its own.
+        return None
+
+
+def multiply_add(total: Values, first: Values, second: Values) -> Values:
+    """`total + first*second`, in one pass where torch can. A `total` of None is zero."""
+    if total is None:
+        return first * second
+    if not (isinstance(total, Tensor) and isinstance(first, Tensor)):
+        return total + first * second
+    if isinstance(second, Tensor):
+        return torch.addcmul(total, first, second)
+    return torch.add(total, first, alpha=second)
+
+
+def picked(values: Values, channels: CachedArray) -> Values:
+    if type(values) is np.ndarray:
+        return values.take(channels.array, 1)
+    return values.index_select(1, channels.like(values))
+
+
+def stacked(values: Sequence[Values], like: Values, shape: Sequence[int]) -> Values:
+    """As channels, each broadcast to `shape`, which is `(batch, *space)`."""
+    if type(like) is not np.ndarray:
+        whole = [value.expand(shape) for value in values]
+        return torch.stack(whole, 1) if len(whole) > 1 else whole[0][:, None]
+    result = np.empty((shape[0], len(values), *shape[1:]), like.dtype)
+    for place, value in enumerate(values):
+        result[:, place] = value
+    return result
+
+
+def summed_into(values: Values, channels: CachedArray, count: int) -> Values:
+    """So many channels, each the sum of the values that name it."""
+    shape = (len(values), count, *values.shape[2:])
+    if type(values) is not np.ndarray:
+        return values.new_zeros(shape).index_add_(1, channels.like(values), values)
+    result = np.zeros(shape, values.dtype)
+    for place, channel in enumerate(channels.array):
+        result[:, channel] += values[:, place]
+    return result
 
 
 def by_channel(values: Any, dimension: int) -> CachedArray:
@@ -42,36 +99,7 @@ def by_channel(values: Any, dimension: int) -> CachedArray:
     return CachedArray(np.asarray(values, dtype=float).reshape(-1, *[1] * dimension))
 
 
-def mean_from(values: Tensor, dim: int) -> Tensor:
-    """The mean over the dimensions from `dim` on, which end with the whole grid."""
-    rows = values.flatten(dim)
-    if not ranks.several():
-        return rows.mean(dim)
-    sums = rows.sum(dim).double()
-    both = ranks.total(torch.cat([sums.flatten(), sums.new_tensor([rows.shape[dim]])]))
-    return (both[:-1] / both[-1].detach()).view_as(sums).to(values.dtype)
-
-
-def grid_mean(state: Tensor) -> Tensor:
-    """Of each member and channel, shaped to broadcast against the state."""
-    return mean_from(state, 2).view(*state.shape[:2], *[1] * (state.ndim - 2))
-
-
-def rms(state: Tensor) -> Tensor:
-    """The root mean square over channels and points, for each member of the batch."""
-    return mean_from(state.square(), 1).sqrt()
-
-
-def is_finite(state: Tensor) -> bool:
-    return ranks.everywhere(state.isfinite().all())
-
-
-def white_noise(like: Tensor) -> Tensor:
-    """The same standard normal values on every call and device."""
-    values = blocks.normal(np.random.default_rng(0), like.shape[:2], ranks.points(like))
-    return torch.from_numpy(values).to(like)
-
-
 def along(matrix: CachedArray, field: Tensor, dim: int) -> Tensor:
     """A matrix applied along one dimension."""
-    return (field.movedim(dim, -1) @ matrix.like(field).mT).movedim(-1, dim)
+    result: Tensor = field.movedim(dim, -1) @ matrix.like(field).mT
+    return result.movedim(-1, dim)

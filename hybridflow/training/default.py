@@ -16,9 +16,7 @@ from torch import Tensor
 
 from hybridflow.hybrid.correctors import ScaledCorrector
 from hybridflow.hybrid.stepper import Stepper
-from hybridflow.support.abilities import fused
-from hybridflow.support.tensors import rms
-from hybridflow.training.perturbations import Perturbations, foreseen_growth
+from hybridflow.training.perturbations import Perturbations
 from hybridflow.training.probing import tune_damping
 from hybridflow.training.selection import MEMORY, Judge
 
@@ -30,8 +28,9 @@ COSTLY_REUSE = 6  # where a residual takes sparse solves
 class DefaultLearner:
     rate, chain, reuse, floor = 1e-2, CHAIN, REUSE, 0.5
 
-    def __init__(self, stepper: Stepper, judge: Judge) -> None:
-        self.stepper, self.judge = stepper, judge
+    def __init__(self, stepper: Stepper, judge: Judge, window: int, growth: float = 1.0) -> None:
+        self.stepper, self.judge, self.layout = stepper, judge, stepper.layout
+        self._window, self._growth = window, growth
         self.corrector = cast(ScaledCorrector, stepper.corrector)
         self.corrector.network_on = True
         space = stepper.space
@@ -41,8 +40,8 @@ class DefaultLearner:
         self._metric = space.metric(stepper.tau, MEMORY)
         self._batch = int(np.clip(POINTS_PER_BATCH // np.prod(space.points), 1, 8))
         self._together = 1  # how many states take their steps as one batch
-        if fused(space):
-            self._together, self.reuse = self._batch, COSTLY_REUSE
+        if space.is_costly:
+            self._together, self.reuse = 1 if space.timeline.driven else self._batch, COSTLY_REUSE
 
     def optimiser(self) -> torch.optim.Optimizer:
         from pytorch_optimizer import SOAP  # a slow import that a rollout has no use for
@@ -57,31 +56,38 @@ class DefaultLearner:
         return optimiser
 
     def use_window(self, states: Tensor, left: list[int]) -> None:
-        growth = 1.0
-        if self.corrector.design.steered:
-            growth = foreseen_growth(self.stepper, states, left, self.judge.horizon)
-        self._vary, self._left = Perturbations(self.stepper, states, growth), left
+        self._vary, self._left = Perturbations(self.stepper, states, self._growth), left
 
-    def _start(self, random: np.random.Generator) -> tuple[Tensor, int]:
-        """A perturbed state, and how many steps to take from it. None leaves the window."""
+    def _start(self, random: np.random.Generator) -> tuple[Tensor, int, int]:
+        """A perturbed state, the step that it is at, and how many to take. None leaves the window."""
         index = int(random.integers(len(self._left)))
-        state = self._vary(index, random)
-        return self.stepper.project(state, state), min(self.chain, self._left[index])
+        state, left = self._vary(index, random), self._left[index]
+        if self.stepper.space.timeline.driven and random.random() < 0.5:
+            left = self._left[int(random.integers(len(self._left)))]  # Another time's forcing.
+        return (
+            self._admissible(state, self._window - left),
+            self._window - left,
+            min(self.chain, left),
+        )
+
+    def _admissible(self, state: Tensor, step: int) -> Tensor:
+        return self.stepper.project(state, state, self.stepper.time(step))
 
     @torch.no_grad()
     def calibrate(self, random: np.random.Generator) -> None:
         """Scales the inputs to order one, and the output to the error that is left to correct."""
         stepper, corrector, sizes = self.stepper, self.corrector, []
         for _ in range(CALIBRATIONS):
-            state, steps = self._start(random)
-            state = stepper(state) if steps > 1 else state
-            predicted, known = stepper.look_ahead(state)
-            numerical = corrector.numerical(state, predicted, known)
-            error = self._residual(state, stepper.project(predicted + numerical, state))
+            state, step, steps = self._start(random)
+            if steps > 1:
+                state, step = stepper(state, stepper.time(step)), step + 1
+            predicted = stepper.predict(state, t := stepper.time(step))
+            numerical = corrector.numerical(state, predicted, t)
+            after = stepper.project(predicted.state + numerical, state, t + stepper.tau)
             groups = [
-                error,
+                self._residual(state, after, t),
                 state - corrector.level,
-                *corrector.increments(state, predicted, numerical, known),
+                *corrector.increments(state, predicted, numerical),
             ]
             sizes.append(torch.stack([stepper.sizes(x).flatten() for x in groups]))
         typical = torch.stack(sizes).nan_to_num(torch.nan, torch.nan).nanquantile(0.75, dim=0)
@@ -92,22 +98,25 @@ class DefaultLearner:
         corrector.input_scale.view(-1).copy_(2 * typical[1:].flatten())
 
     def _size(self, error: Tensor) -> Tensor:
-        learnable = self.corrector.learnable.like(error)
-        return rms(self._metric(error * learnable) * learnable / self.corrector.output_scale)
+        return self.layout.rms(self._metric(error) / self.corrector.output_scale)
 
     def _samples(self, random: np.random.Generator) -> Iterator[tuple[Tensor, ...] | None]:
         """Inputs, the output that would cancel the residual, and its size. None if unusable."""
         stepper, corrector = self.stepper, self.corrector
         while True:
-            starts, lengths = zip(*(self._start(random) for _ in range(self._together)))
+            starts, (first, *_), lengths = zip(
+                *(self._start(random) for _ in range(self._together))
+            )
             state = torch.cat(starts)
-            for _ in range(min(lengths)):
-                predicted, known = stepper.look_ahead(state)
-                numerical = corrector.numerical(state, predicted, known)
-                features = corrector.features(state, predicted, numerical, known)
+            for t in map(stepper.time, range(first, first + min(lengths))):
+                predicted = stepper.predict(state, t)
+                numerical = corrector.numerical(state, predicted, t)
+                features = corrector.features(state, predicted, numerical, t)
                 learned = corrector.learned(features)
-                after = stepper.project(predicted + numerical + learned, state)
-                wanted = (learned - self._residual(state, after)).to(learned.dtype)
+                after = stepper.project(
+                    predicted.state + numerical + learned, state, t + stepper.tau
+                )
+                wanted = (learned - self._residual(state, after, t)).to(learned.dtype)
                 size = self._size(wanted)
                 usable = size < 100
                 for sample, good in zip(
@@ -118,7 +127,9 @@ class DefaultLearner:
                     break
                 state = after = after[usable]
                 if corrector.design.damping:
-                    state = stepper.project(after + corrector.damped(after, 0 * after), after)
+                    state = stepper.project(
+                        after + corrector.damped(after, 0 * after), after, t + stepper.tau
+                    )
 
     def losses(self, random: np.random.Generator) -> Iterator[Tensor]:
         pool: collections.deque[tuple[Tensor, ...]] = collections.deque(maxlen=POOL)

@@ -8,8 +8,6 @@ from torch import Tensor
 
 from hybridflow.hybrid.stepper import Stepper
 from hybridflow.running.stability import instability
-from hybridflow.support.abilities import low_order
-from hybridflow.support.tensors import is_finite
 
 MAX_HALVINGS = 3
 
@@ -54,40 +52,40 @@ class Diagnosis:
         return found
 
 
-def diagnose(stepper: Stepper, state: Tensor) -> Diagnosis:
+def diagnose(stepper: Stepper, state: Tensor, t: float) -> Diagnosis:
     """Adds points in time while the residual's own error matters, and they lower it.
 
     No state that is computed here reaches training or a rollout.
     """
-    best = _measure(stepper, state)
+    best = _measure(stepper, state, t)
     for halvings in range(stepper.halvings + 1, MAX_HALVINGS + 1):
         if best.time_floor < max(0.02 * best.error, best.round_off):
             break
-        found = _measure(dataclasses.replace(stepper, halvings=halvings), state)
+        found = _measure(dataclasses.replace(stepper, halvings=halvings), state, t)
         if found.time_floor < 0.5 * best.time_floor:
             best = found
     return best
 
 
 @torch.no_grad()
-def _measure(stepper: Stepper, state: Tensor) -> Diagnosis:
+def _measure(stepper: Stepper, state: Tensor, t: float) -> Diagnosis:
     space, tau, epsilon = stepper.space, stepper.tau, torch.finfo(state.dtype).eps
     before = state[:1].double()
-    after = stepper.using(None)(before)
-    if not is_finite(after):
+    after = stepper.using(None)(before, t)
+    if not stepper.layout.is_finite(after):
         raise instability(stepper, after, 1)
     whole, half = stepper.residual(), space.residual(tau / 2, stepper.halvings)
-    error = whole(before, after)
+    error = whole(before, after, t)
     # The floor is what two half steps still find wrong with a step that has no residual left.
     end = after - error
     for _ in range(3):
-        end = end - whole(before, end)
+        end = end - whole(before, end, t)
     middle = (before + end) / 2
     for _ in range(4):
-        middle = middle - half(before, middle)
+        middle = middle - half(before, middle, t)
     lower = tuple(max(4, 4 * round(n * 3 / 16)) for n in space.points)
     smooth = space.resample(space.resample(error, lower, True), space.points, True)
-    sizes = (error, half(middle, end), error - smooth, 4 * epsilon * after)
+    sizes = (error, half(middle, end, t + tau / 2), error - smooth, 4 * epsilon * after)
     size, floor, top, round_off = (float(stepper.norm(x)) for x in sizes)
-    top *= low_order(space) is None  # There the error estimate counts the grid's own error.
+    top *= space.error_ratio is None  # There the error estimate counts the grid's own error.
     return Diagnosis(size, floor, top, round_off, stepper.halvings)

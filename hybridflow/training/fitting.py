@@ -16,9 +16,9 @@ from hybridflow.hybrid.snapshots import Snapshot, revive, snapshot
 from hybridflow.hybrid.stepper import Stepper
 from hybridflow.protocols import TestFunctions
 from hybridflow.settings import LEAST_GAIN, Settings
-from hybridflow.support import blocks, ranks
+from hybridflow.support import blocks
 from hybridflow.support.progress import progress_bar
-from hybridflow.training.anchored import AnchoredLearner
+from hybridflow.training.balanced import BalancedLearner
 from hybridflow.training.default import DefaultLearner
 from hybridflow.training.diagnosis import diagnose
 from hybridflow.training.loop import MARKS, Learner, Loop, Record
@@ -62,19 +62,22 @@ class Fitting:
         self.task, self._shown = task, shown
         self.base, self.settings = task.stepper.using(None), task.settings
         self._probes = task.module is None and task.settings.recipe == "default"
+        self.layout = task.stepper.layout
         self.initial = self._draw(0)
+        self.base.space.timeline.require(self.base.start, self.base.time(task.horizon))
         self.report: Report = {}
         self.best: Snapshot | None = None
 
     def _draw(self, round_: int) -> Tensor:
         states = self.task.draw(np.random.default_rng([self.settings.seed, round_, 0]))
-        return self.base.project(states, states)
+        self.base, states = self.base.starting(states)
+        return states
 
     def run(
         self, resumed: Progress | None, save: Callable[[Callable[[], Progress]], None]
     ) -> tuple[Stepper, Report]:
         """After each stretch `save` is offered the whole state. `resumed` is one such state."""
-        started = ranks.clock()
+        started = self.layout.clock()
         with torch.random.fork_rng([]), torch.enable_grad():
             torch.manual_seed(self.settings.seed)
             if resumed is None:
@@ -100,11 +103,12 @@ class Fitting:
 
     def _learner(self, stepper: Stepper) -> Learner:
         if self._probes:
-            return DefaultLearner(stepper.on_working_grid(), self.judge)
+            growth = self.report.get("growth", 1.0)
+            return DefaultLearner(stepper.on_working_grid(), self.judge, self.task.window, growth)
         design = stepper.corrector and stepper.corrector.design
-        if design and design.anchored:
-            return AnchoredLearner(stepper, self.judge, self.task.window, self.settings.unroll or 4)
-        return PaperLearner(stepper, self.settings.unroll or 2, self.task.tests)
+        if design and design.balanced:
+            return BalancedLearner(stepper, self.judge, self.task.window, self.settings.unroll or 4)
+        return PaperLearner(stepper, self.task.window, self.settings.unroll or 2, self.task.tests)
 
     def _sized(self, design: Design) -> Design:
         """With the sizes that the user has set."""
@@ -115,11 +119,19 @@ class Fitting:
     def _begin(self, started: float, advance: Callable[[], object]) -> None:
         horizon, settings = self.task.horizon, self.settings
         survey = Survey(self.base, self.initial[:2], self.task.window, horizon)
-        self.report = {"field_scales": survey.field_scales.flatten().tolist()}
+        self.report = {
+            "field_scales": survey.field_scales.flatten().tolist(),
+            "growth": survey.growth,
+        }
         self._follow_report()
-        diagnoses = [diagnose(self.base, x) for x in (self.initial, survey.window_end)]
+        ends = (
+            (self.initial, self.base.start),
+            (survey.window_end, self.base.time(self.task.window)),
+        )
+        diagnoses = [diagnose(self.base, *end) for end in ends]
         if horizon > self.task.window and all(d.error <= d.round_off for d in diagnoses):
-            diagnoses.append(diagnose(self.base, survey.samples[-1][1]))
+            last, _, t = survey.samples[-1][1]
+            diagnoses.append(diagnose(self.base, last, t))
         diagnosis = max(diagnoses, key=lambda found: found.error)
         self.report["halvings"] = diagnosis.halvings
         self._follow_report()
@@ -143,7 +155,7 @@ class Fitting:
                 self._keep(stepper, found, "numerical correction")
         elif self.task.module is None and not self.task.tests:
             design = self._sized(
-                Design(settings.recipe, base.space.points, 16, 2, 3, anchored=True)
+                Design(settings.recipe, base.space.points, 16, 2, 3, balanced=True)
             )
             corrector = build_corrector(base.space, design, base.prior, base.tau)
             stepper = base.using(corrector.to(self.initial.device))
@@ -167,15 +179,13 @@ class Fitting:
 
     def _resume(self, state: Progress) -> None:
         self.report, self.best = state["report"], state["best"]
-        if "field_scales" not in self.report:  # A checkpoint of version 1 has none.
-            self.report["field_scales"] = [1.0] * self.initial.shape[1]
         self._follow_report()
         stepper = revive(self.base, state["current"], self.task.module, self.initial)
         self.loop = Loop(self._learner(stepper), self.settings, 0.0)
         self.loop.resume(Record(**state["record"]), state["tensors"])
         if not self._probes:  # The paper's recipe holds out part of its first window.
             self._use_window(*window_states(self.base, self.initial, self.task.window))
-        states = blocks.own(state["window"]["states"], len(self.base.space.points))
+        states = blocks.own(self.layout, state["window"]["states"], len(self.base.space.points))
         self._use_window(states.to(self.initial, copy=True), state["window"]["left"])
 
     def _state(self) -> Progress:

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from hybridflow.hybrid.records import Mark
 from hybridflow.hybrid.stepper import Stepper
 from hybridflow.settings import Settings
-from hybridflow.support import ranks
+from hybridflow.support.layout import Layout
 from hybridflow.support.numbers import finite_or_none
 from hybridflow.support.progress import progress_bar
 
@@ -63,23 +63,25 @@ class Record:
 
 
 @torch.no_grad()
-def _combine(tensors: Sequence[Tensor], over_ranks: Callable[[Tensor], Tensor]) -> None:
+def _combine(
+    layout: Layout, tensors: Sequence[Tensor], over_ranks: Callable[[Tensor], Tensor]
+) -> None:
     """In place, and in one message."""
-    if ranks.several():
+    if layout.several:
         joined = over_ranks(torch.cat([tensor.flatten() for tensor in tensors]))
         for tensor, part in zip(tensors, joined.split([tensor.numel() for tensor in tensors])):
             tensor.copy_(part.view_as(tensor))
 
 
-def _of_first(values: Tensor) -> Tensor:
-    return ranks.total(values * ranks.leads())
+def _of_first(layout: Layout, values: Tensor) -> Tensor:
+    return layout.total(values * layout.leads)
 
 
 class Loop:
     def __init__(self, learner: Learner, settings: Settings, started: float) -> None:
         assert learner.stepper.corrector is not None
         self.learner, self.settings, self.corrector = learner, settings, learner.stepper.corrector
-        self.record, self._started = Record(), started
+        self.record, self._started, self.layout = Record(), started, learner.stepper.layout
 
     @functools.cached_property
     def optimiser(self) -> torch.optim.Optimizer:
@@ -97,12 +99,12 @@ class Loop:
         self.optimiser.load_state_dict(copy.deepcopy(tensors["optimiser"]))
 
     def resume(self, record: Record, tensors: dict[str, Any]) -> None:
-        self.record, self._started = record, ranks.clock() - record.seconds
+        self.record, self._started = record, self.layout.clock() - record.seconds
         self.restore(tensors)
 
     def _progress(self) -> float:
         record = self.record
-        record.seconds = ranks.clock() - self._started
+        record.seconds = self.layout.clock() - self._started
         # The last judging has to fit in the budget too.
         return self.settings.progress(record.iterations, record.seconds + record.judging_seconds)
 
@@ -117,7 +119,11 @@ class Loop:
             self.optimiser.zero_grad()
             if loss.isfinite():
                 loss.backward()
-                _combine([p.grad for p in parameters if p.grad is not None], ranks.total)
+                _combine(
+                    self.layout,
+                    [p.grad for p in parameters if p.grad is not None],
+                    self.layout.total,
+                )
             if not (loss.isfinite() and nn.utils.clip_grad_norm_(parameters, 1.0).isfinite()):
                 self.restore(good)
                 record.setbacks += 1
@@ -126,7 +132,9 @@ class Loop:
             for group in self.optimiser.param_groups:
                 group["lr"] = self.learner.rate * schedule * 0.7 ** min(record.setbacks, 6)
             self.optimiser.step()
-            _combine(parameters, _of_first)  # Devices need not round alike.
+            _combine(
+                self.layout, parameters, functools.partial(_of_first, self.layout)
+            )  # Devices need not round alike.
             show(done, float(loss.detach()))
             if done >= mark:
                 break
@@ -135,11 +143,11 @@ class Loop:
             record.setbacks += 1
 
     def _judge(self, judge: Callable[[bool], float], final: bool) -> None:
-        record, before = self.record, ranks.clock()
+        record, before = self.record, self.layout.clock()
         if record.iterations:
             score = finite_or_none(judge(final))
             record.checkpoints.append(Mark(iteration=record.iterations, score=score))
-        record.judging_seconds = ranks.clock() - before
+        record.judging_seconds = self.layout.clock() - before
 
     def run(
         self,

@@ -1,21 +1,25 @@
 """A trained model in a file, and the checks that it is loaded into what it was trained for."""
 
+import functools
 from pathlib import Path
-from typing import NotRequired, TypedDict, cast
+from typing import Any, NotRequired, TypedDict, cast
 
 import torch
 from torch import Tensor
 
 from hybridflow.backends.registry import as_stored, stored_prior, text_problem
+from hybridflow.equations.phases import frequencies
+from hybridflow.equations.tables import Table
 from hybridflow.errors import InputError, warn
 from hybridflow.hybrid.assembly import Assembly
 from hybridflow.hybrid.records import Identity, Report
 from hybridflow.hybrid.snapshots import Snapshot, revive, snapshot
 from hybridflow.protocols import Prior
-from hybridflow.storage import tensor_files
+from hybridflow.storage import tensor_files, upgrade
 from hybridflow.storage.safe_writes import refuse_existing
-from hybridflow.support import ranks
-from hybridflow.support.abilities import built_by_code
+from hybridflow.support.channels import channel_count
+from hybridflow.support.layout import Layout
+from hybridflow.support.stamps import stamp_of, stamped
 
 
 class Saved(TypedDict):
@@ -27,10 +31,12 @@ class Saved(TypedDict):
     coefficients: NotRequired[list[Tensor]]  # of a user's own Dedalus problem, from version 2
     arrays: NotRequired[dict[str, Tensor]]  # the parameters that are data, from version 2
     outputs: NotRequired[dict[str, str]]  # from version 2. A model does not depend on them.
+    tables: NotRequired[dict[str, dict[str, Any]]]  # the arguments of each `Table`, from version 3
+    start: NotRequired[float]  # the time of `initial`, from version 3
 
 
 def save(parts: Assembly, path: Path, overwrite: bool) -> None:
-    refuse_existing(path, overwrite)
+    refuse_existing(path, overwrite, parts.layout)
     saved: Saved = {
         "identity": parts.identity(),
         "dtype": str(parts.dtype).removeprefix("torch."),
@@ -38,12 +44,19 @@ def save(parts: Assembly, path: Path, overwrite: bool) -> None:
         "corrector": snapshot(parts.stepper),
         "report": parts.report,
     }
-    if built := built_by_code(parts.problem):
-        saved["coefficients"] = built.coefficients()
+    saved["start"] = stamp_of(saved["initial"]) or 0.0
+    if (coefficients := parts.problem.coefficients()) is not None:
+        saved["coefficients"] = coefficients
     if problem := text_problem(parts.stepper.prior):
         saved["arrays"] = {name: torch.from_numpy(a) for name, a in problem.arrays.items()}
-        saved["outputs"] = problem.outputs
-    tensor_files.write(path, "model", {**saved, "initial": tensor_files.Spread(saved["initial"])})
+        saved["tables"] = {
+            name: {"table": torch.from_numpy(table.rows), "beyond": table.beyond}
+            for name, table in problem.tables.items()
+        }
+        saved["outputs"] = dict(problem.outputs)
+    tensor_files.write(
+        parts.layout, path, "model", {**saved, "initial": tensor_files.Spread(saved["initial"])}
+    )
 
 
 def read(path: Path) -> Saved:
@@ -62,15 +75,21 @@ def prior_of(saved: Saved, path: Path, given: Prior | None) -> Prior:
     return stored_prior(
         identity["problem"] | {"outputs": saved.get("outputs")},
         identity["prior"],
-        saved["initial"],
-        saved.get("arrays", {}),
+        stamped(saved["initial"], saved.get("start", 0.0)),
+        saved.get("arrays", {}) | {name: Table(**x) for name, x in saved.get("tables", {}).items()},
     )
 
 
-def _differ(then: Tensor, now: Tensor) -> bool:
-    if ranks.anywhere(then.shape != now.shape):
+def _differ(layout: Layout, then: Tensor, now: Tensor) -> bool:
+    if layout.anywhere(then.shape != now.shape):
         return True
-    return bool(ranks.largest((then - now).abs()) > 1e-9 * ranks.largest(then.abs()))
+    return bool(layout.largest((then - now).abs()) > 1e-9 * layout.largest(then.abs()))
+
+
+def upgraded(parts: Assembly, saved: Any) -> Any:
+    """A model or a checkpoint, as this release would have stored it."""
+    problem = parts.problem
+    return upgrade.tree(saved, channel_count(problem.state_fields), frequencies(problem.timeline))
 
 
 def needs_whole_fields(saved: Saved) -> bool:
@@ -78,12 +97,13 @@ def needs_whole_fields(saved: Saved) -> bool:
     return bool(design and (design["recipe"] == "paper" or design["linear"]))
 
 
-def restore(parts: Assembly, saved: Saved, path: Path) -> None:
-    """Gives `parts` the saved corrector, if they are what it was trained for."""
+def restore(parts: Assembly, saved: Saved, path: Path) -> Report:
+    """Gives `parts` the saved corrector, if they are what it was trained for, and returns its report."""
     if saved["corrector"] and not saved["corrector"]["design"] and parts.own is None:
         raise InputError(f"{path} holds the weights of your own corrector. Pass corrector=.")
     identity, remedy = saved["identity"], "Train a model for this set-up."
     tensor_files.require_same(path, identity, parts.identity_beside(identity), remedy)
+    parts.as_stored, saved = saved["corrector"], upgraded(parts, saved)
     like = torch.zeros(0, dtype=parts.dtype, device=parts.device)
     base = parts.stepper.with_report(saved["report"], parts.device)
     parts.stepper = revive(base, saved["corrector"], parts.own, like)
@@ -92,17 +112,18 @@ def restore(parts: Assembly, saved: Saved, path: Path) -> None:
             f"The results of {path} are wrong: it uses a series, and {flaw}. It runs as it did. "
             "Train it again with the finite-difference backend, which takes the flux form."
         )
-    built = built_by_code(parts.problem)
-    if built is None:
-        return
-    if any(map(_differ, saved.get("coefficients", ()), built.coefficients())):
+    if (coefficients := parts.problem.coefficients()) is None:
+        return saved["report"]
+    differ = functools.partial(_differ, parts.layout)
+    if any(map(differ, saved.get("coefficients", ()), coefficients)):
         warn(
             f"A coefficient or forcing field of your Dedalus problem is not the one that {path} "
             "was trained with. Seed any noise in it, or train again."
         )
     parts.initial = saved["initial"]
-    if any(map(_differ, parts.initial_state()[0], parts.problem.initial_state()[0])):
+    if any(map(differ, parts.initial_state()[0], parts.problem.initial_state()[0])):
         warn(
             f"Your function sets another initial state than the one in {path}. The model starts "
             "from the saved one. For the other, pass initial=model.problem.initial_state()."
         )
+    return saved["report"]

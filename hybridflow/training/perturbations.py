@@ -10,11 +10,9 @@ from torch import Tensor
 
 from hybridflow.hybrid.stepper import Stepper
 from hybridflow.protocols import Space
-from hybridflow.support import blocks, ranks
+from hybridflow.support import blocks
 from hybridflow.support.channels import channel_slices, medians
-from hybridflow.support.tensors import grid_mean, rms
 
-MOST_GROWTH = 8
 Symmetry = Callable[[Tensor], Tensor]
 
 
@@ -26,7 +24,7 @@ def _candidates(space: Space) -> list[Symmetry]:
 
     def flip(axis: int) -> Symmetry:
         def apply(state: Tensor) -> Tensor:
-            state = blocks.flipped(state, axis, space.points[axis])
+            state = blocks.flipped(space.layout, state, axis, space.points[axis])
             state[:, [start + axis for start in vectors]] *= -1
             return state
 
@@ -38,7 +36,7 @@ def _candidates(space: Space) -> list[Symmetry]:
             for start in vectors:
                 order[start + first], order[start + second] = start + second, start + first
             axes = [{first: second, second: first}.get(axis, axis) for axis in range(dimension)]
-            return blocks.permuted(state[:, order], axes)
+            return blocks.permuted(space.layout, state[:, order], axes)
 
         return apply
 
@@ -47,27 +45,14 @@ def _candidates(space: Space) -> list[Symmetry]:
     return [*map(flip, range(dimension)), *swaps, torch.neg]
 
 
-def foreseen_growth(stepper: Stepper, states: Tensor, left: list[int], horizon: int) -> float:
-    """Of the largest amplitude by the horizon, at the rate of the window's second half."""
-    window, scales = max(left), stepper.field_scales
-    if scales is None or window < 4:
-        return 1
-    away = ((states - medians(states)) / scales).abs().flatten(1).cpu()
-    peaks, late = ranks.largest(away, 1), 2 * np.array(left) < window
-    if not late.any() or not peaks[~late].max() < peaks[late].max() / 1.2:
-        return 1
-    rate = math.log(peaks[late].max() / max(peaks[~late].max(), 1e-30)) / (window / 2)
-    return math.exp(min(rate * (horizon - window), math.log(MOST_GROWTH)))
-
-
 class Perturbations:
     """Random variations of `states`, which are on the grid of `stepper`, and may yet grow."""
 
     def __init__(self, stepper: Stepper, states: Tensor, growth: float = 1) -> None:
         space = self.space = stepper.space
-        self.states, self.growth = states, growth
+        self.states, self.growth, self.layout = states, growth, stepper.layout
         self.dims = tuple(range(2, states.ndim))
-        self.level = medians(states)
+        self.level = medians(self.layout, states)
         self.sizes = stepper.sizes(states - self.level)
         self.periodic = [a for a, edge in enumerate(space.padding.edges) if edge.kind == "periodic"]
         self.taper = states.new_ones(states.shape[2:])
@@ -81,11 +66,15 @@ class Perturbations:
         n = self.space.points[axis]
         cells = torch.arange(n, dtype=self.states.dtype, device=self.states.device)
         shares = ((cells + 0.5) / n).view(-1, *[1] * (len(self.dims) - 1 - axis))
-        return shares[ranks.box(self.space.points)[axis]]
+        return shares[self.layout.box(self.space.points)[axis]]
 
     def _true_symmetries(self, stepper: Stepper) -> list[Symmetry]:
         """The candidates that commute with the residual. Forcing and walls break some."""
-        residual, norm = self.space.residual(stepper.tau), stepper.norm
+        weak, norm = self.space.residual(stepper.tau), stepper.norm
+
+        def residual(before: Tensor, after: Tensor) -> Tensor:
+            return weak(before, after, stepper.start)
+
         state = (self.states[-1:] + 0.1 * self.sizes * self._noise(0.25)).double()
         rate = residual(state, state)
         return [
@@ -97,9 +86,11 @@ class Perturbations:
     def _noise(self, fraction: float) -> Tensor:
         """Unit noise in the lowest `fraction` of the modes along each axis."""
         points = tuple(min(n, max(4, 2 * round(n * fraction / 2))) for n in self.space.points)
-        white = torch.from_numpy(blocks.normal(self.random, (1, self.states.shape[1]), points))
+        white = torch.from_numpy(
+            blocks.normal(self.layout, self.random, (1, self.states.shape[1]), points)
+        )
         noise = self.space.resample(white.to(self.states), self.space.points, increment=True)
-        return noise * self.taper / rms(noise)
+        return noise * self.taper / self.layout.rms(noise)
 
     def _between(self, low: float, high: float) -> float:
         return math.exp(self.random.uniform(math.log(low), math.log(high)))
@@ -110,7 +101,7 @@ class Perturbations:
                 state = symmetry(state)
         for axis in self.periodic:
             size = self.space.points[axis]
-            state = blocks.rolled(state, axis, size, int(self.random.integers(size)))
+            state = blocks.rolled(self.layout, state, axis, size, int(self.random.integers(size)))
         return state
 
     def _warped(self, state: Tensor, axis: int) -> Tensor:
@@ -128,19 +119,22 @@ class Perturbations:
         shift = (shift * self.taper).clamp(-n / 2, n / 2)
         cells = (self._position(axis) * n).floor() + shift.floor()
         state, cells, fraction = (
-            blocks.lines(x, axis)
+            blocks.lines(self.layout, x, axis)
             for x in (state, cells[None, None], (shift - shift.floor())[None, None])
         )
         reach, result = n // 2 + 5, torch.zeros_like(state)
         widths = [(reach, reach) if other == axis else (0, 0) for other in range(len(self.dims))]
-        with ranks.among(ranks.ALONE):
-            padded = self._padding(state, widths)
+        padded = self._padding(state, widths)
         for node in range(-3, 5):
             weight = math.prod((fraction - j) / (node - j) for j in range(-3, 5) if j != node)
             rows = (cells + reach + node).long().expand_as(state)
             result += weight * padded.gather(axis + 2, rows)
         return blocks.recut(
-            result, self.space.points, blocks.keeping(axis, len(self.dims)), ranks.current().cuts
+            self.layout,
+            result,
+            self.space.points,
+            blocks.keeping(self.layout, axis, len(self.dims)),
+            self.layout.cuts,
         )
 
     def moved(self, index: int, random: np.random.Generator) -> Tensor:
@@ -156,7 +150,9 @@ class Perturbations:
                 state = self._warped(state, int(axis))
         if chance() < 0.2:
             other = self._moved(self.states[[int(self.random.integers(len(self.states)))]])
-            state = state + self._between(0.1, 1) * self.taper * (other - grid_mean(other))
+            state = state + self._between(0.1, 1) * self.taper * (
+                other - self.layout.grid_mean(other)
+            )
         if chance() < 0.3:
             state = state + (self._between(0.2, 1.5) - 1) * self.taper * (state - self.level)
         if self.growth > 1 and chance() < 0.6:

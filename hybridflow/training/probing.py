@@ -7,17 +7,16 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
+from hybridflow.core.space import Modes, Prediction
 from hybridflow.hybrid.correctors import DefaultCorrector, Design
 from hybridflow.hybrid.records import Probe
 from hybridflow.hybrid.stepper import Stepper
 from hybridflow.protocols import Points
 from hybridflow.settings import Settings
 from hybridflow.spaces.grid import refinements
-from hybridflow.support import ranks
-from hybridflow.support.abilities import fused, low_order, modal, suited, turning
+from hybridflow.support.blocks import white_noise
 from hybridflow.support.channels import medians
 from hybridflow.support.numbers import finite_or_none
-from hybridflow.support.tensors import rms, white_noise
 from hybridflow.training.selection import Judge, Verdict
 
 DAMPINGS = (0.0, 0.5, 2.0, 6.0, 20.0, 80.0, 320.0)
@@ -29,7 +28,7 @@ def default_design(points: Points, defect: bool = True) -> Design:
     """Beside the defect a narrow network will do. On a small grid a wide one costs little."""
     narrow = defect and math.prod(points) > 2**13
     width = (16 if len(points) < 3 else 24) if narrow else 32
-    return Design("default", points, width, 2, steered=True)
+    return Design("default", points, width, 2, quasilinear=True)
 
 
 def probing_seconds(budget: float) -> float:
@@ -57,15 +56,14 @@ def fit_linear_path(stepper: Stepper, corrector: DefaultCorrector, state: Tensor
 
     They perturb a uniform state, where the modes do not interact.
     """
-    space = modal(corrector.space)
-    assert space is not None
-    basis, base, residual = space.modes(), space.uniform(state), stepper.residual()
+    space, t, residual = corrector.space, stepper.start, stepper.residual()
+    basis, base = cast(Modes, space.modes()), space.uniform(state)
     noise = torch.randn(2 * state.shape[1] + 2, *state.shape[1:], dtype=base.dtype).to(base.device)
     unit = stepper.sizes(state.double())
     states = torch.cat([base, base + 1e-6 * unit * noise])
-    states = stepper.project(states, states)
-    stepped = stepper(states)
-    errors = residual(states, stepped)
+    states = stepper.project(states, states, t)
+    stepped = stepper(states, t)
+    errors = residual(states, stepped, t)
     inputs, outputs = (
         basis.forward((x[1:] - x[:1]) / unit).movedim((0, 1), (-2, -1)).cpu()
         for x in (states, -errors)
@@ -73,19 +71,26 @@ def fit_linear_path(stepper: Stepper, corrector: DefaultCorrector, state: Tensor
     matrices = torch.linalg.pinv(inputs, atol=1e-6 * float(inputs.abs().mean())) @ outputs
     matrices *= (unit.view(1, -1) / unit.view(-1, 1)).cpu()
     corrector.matrices.copy_(torch.view_as_real(matrices.movedim((-2, -1), (0, 1))))
-    corrector.offset.copy_(-(errors[0] + corrector.numerical(states[:1], stepped[:1])[0]))
+    corrector.offset.copy_(
+        -(errors[0] + corrector.numerical(states[:1], Prediction(stepped[:1]), t)[0])
+    )
 
 
-def contraction(stepper: Stepper, state: Tensor) -> float:
+def contraction(stepper: Stepper, state: Tensor, t: float) -> float:
     """How far the residual's derivative is from the identity, for noise on the stepper's grid."""
     stepper, residual = stepper.using(None), stepper.residual()
     state = stepper.space.resample(state[:1].double(), stepper.space.points)
-    after = stepper(state)
+    after = stepper(state, t)
     # Each field counts in units of its own change, whatever units the user chose.
     unit = stepper.sizes(after - state)
-    moved = stepper.project(after + 1e-4 * unit * white_noise(state), state)
-    change = residual(state, moved) - residual(state, after)
-    return float(rms((change - (moved - after)) / unit) / rms((moved - after) / unit))
+    moved = stepper.project(
+        after + 1e-4 * unit * white_noise(stepper.layout, state), state, t + stepper.tau
+    )
+    change = residual(state, moved, t) - residual(state, after, t)
+    return float(
+        stepper.layout.rms((change - (moved - after)) / unit)
+        / stepper.layout.rms((moved - after) / unit)
+    )
 
 
 class Prober:
@@ -96,10 +101,10 @@ class Prober:
     ) -> None:
         self.judge, self.design, self.prior_score = judge, design, prior_score
         self._settings = settings
-        self.target = judge.stepper
+        self.target, self.layout = judge.stepper, judge.stepper.layout
         space, coarse = self.target.space, self.target.prior.points
         self.grids = {
-            r: suited(space, p, coarse) for r, p in refinements(coarse, space.points).items()
+            r: space.suited(p, coarse) for r, p in refinements(coarse, space.points).items()
         }
         self.log: list[Probe] = []
 
@@ -110,7 +115,7 @@ class Prober:
         corrector = DefaultCorrector(space, design, self.target.prior, self.target.tau)
         corrector.to(initial.device).network_on = False
         stepper, state = self.target.on(space).using(None), space.resample(initial, points)
-        corrector.level.copy_(medians(state))
+        corrector.level.copy_(medians(self.layout, state))
         if design.linear:
             fit_linear_path(stepper, corrector, state)
         return stepper.using(corrector)
@@ -124,30 +129,29 @@ class Prober:
         self.log.append(Probe(points=points, defect=defect, linear=linear, score=score))
         return verdict, stepper
 
-    def _or_still(
+    def _or_plain_midpoint(
         self, points: Points, bound: float, found: Verdict, stepper: Stepper
     ) -> tuple[Verdict, Stepper]:
         """Tries the defect with its waves unturned, and keeps that if it is clearly better."""
-        still = self._build(points, defect=True, still=True)
-        cast(DefaultCorrector, still.corrector).set_damping(
-            cast(DefaultCorrector, stepper.corrector).design.damping
-        )
-        verdict = self.judge(still, 0.7 * bound)
+        other = self._build(points, defect=True, plain_midpoint=True)
+        damping = cast(DefaultCorrector, stepper.corrector).design.damping
+        cast(DefaultCorrector, other.corrector).set_damping(damping)
+        verdict = self.judge(other, 0.7 * bound)
         if verdict.steps_left:
             return found, stepper
-        self.design = dataclasses.replace(self.design, still=True)
+        self.design = dataclasses.replace(self.design, plain_midpoint=True)
         self.log.append(Probe(points=points, defect=True, linear=False, score=verdict.score))
-        return verdict, still
+        return verdict, other
 
     def _first_ratio(self) -> float:
         """Twice the prior's grid, unless the flow crosses too many of its cells in one step."""
         doubled = self.target.on(self.target.space.coarsened(self.grids[2]))
-        if contraction(doubled, self.judge.initial) <= _CONTRACTION:
+        if contraction(doubled, self.judge.initial, self.target.start) <= _CONTRACTION:
             return 2
         space, state = self.target.space, self.judge.initial
-        for _ in range(2):
-            before, state = state, self.target.using(None)(state)
-        error = self.target.residual()(before, state)
+        for t in map(self.target.time, range(2)):
+            before, state = state, self.target.using(None)(state, t)
+        error = self.target.residual()(before, state, t)
         resolved = space.resample(error, self.grids[1], increment=True)
         # On its own grid, a prior can only be helped with the modes that it keeps.
         norm = self.target.norm
@@ -164,14 +168,17 @@ class Prober:
         score, best = self.prior_score, None
         if score <= self.judge.round_off:
             return score, self._build(self.grids[first])
-        spectral = low_order(self.target.space) is None
+        space = self.target.space
+        spectral = space.error_ratio is None
         if use_defect:
-            if fused(self.target.space):  # Its defect keeps the prior's time error, so is 0 there.
+            if space.is_costly:  # Its defect keeps the prior's time error, so is 0 there.
                 first = max(first, 1.5)
             for points in dict.fromkeys(p for ratio, p in self.grids.items() if ratio >= first):
                 found, stepper = self._probe(points, score, defect=True)
-                if points == self.grids[first] and turning(self.target.space):
-                    found, stepper = self._or_still(points, min(score, found.score), found, stepper)
+                if points == self.grids[first] and space.has_waves:
+                    found, stepper = self._or_plain_midpoint(
+                        points, min(score, found.score), found, stepper
+                    )
                 improves = found.score < 0.9 * score
                 if improves:
                     score, best = found.score, stepper
@@ -184,9 +191,9 @@ class Prober:
                     enough &= points != self.grids[1]  # That one only mends the prior's time step.
                 else:  # So close to the prior's grid, a defect may have nothing to add yet.
                     enough = best is not None or points not in (self.grids[1], self.grids[1.5])
-                if enough or (best is not None and ranks.clock() > deadline):
+                if enough or (best is not None and self.layout.clock() > deadline):
                     break
-        if best is None and modal(self.target.space) and not ranks.several():
+        if best is None and space.modes() and not (self.layout.several or space.timeline.driven):
             found, stepper = self._probe(self.grids[first], 0.7 * score, linear=True)
             if not found.steps_left:
                 score, best = found.score, stepper

@@ -11,10 +11,9 @@ from hybridflow.errors import InstabilityError
 from hybridflow.hybrid.stepper import Stepper
 from hybridflow.running.guard import BLOCK, Guard
 from hybridflow.running.stability import Watch, instability
-from hybridflow.support.abilities import substepped
-from hybridflow.support.tensors import is_finite
+from hybridflow.support.channels import medians
 
-SAMPLES = 12
+SAMPLES, MOST_GROWTH = 12, 8
 # Errors that outlive this many steps count alike.
 MEMORY = 30
 
@@ -22,9 +21,9 @@ MEMORY = 30
 def trajectory(stepper: Stepper, initial: Tensor, steps: int) -> Iterator[Tensor]:
     """The states after each step, on the stepper's grid. They may become NaN."""
     state = stepper.space.resample(initial, stepper.space.points)
-    for _ in range(steps):
+    for step in range(steps):
         with torch.no_grad():
-            state = stepper(state)
+            state = stepper(state, stepper.time(step))
         yield state
 
 
@@ -33,7 +32,7 @@ def window_states(stepper: Stepper, initial: Tensor, window: int) -> tuple[Tenso
     stride = max(1, math.ceil(window * len(initial) / 48))
     states, left = [stepper.space.resample(initial, stepper.space.points)], [window]
     for step, state in enumerate(trajectory(stepper, initial, window - 1), 1):
-        if not is_finite(state):
+        if not stepper.layout.is_finite(state):
             break
         if step % stride == 0:
             states.append(state)
@@ -74,11 +73,11 @@ class Judge:
         """Weighted samples of the residual. Raises if the rollout stops being finite."""
         before = self.initial
         for step, after in enumerate(trajectory(stepper, self.initial, self.horizon)):
-            if not is_finite(after):
+            if not stepper.layout.is_finite(after):
                 raise instability(stepper, after, step + 1)
             if step in self._weights:
-                pair = (self.space.resample(x, self.space.points) for x in (before, after))
-                yield self._weights[step], self._residual(*pair)
+                start, end = (self.space.resample(x, self.space.points) for x in (before, after))
+                yield self._weights[step], self._residual(start, end, stepper.time(step))
             before = after
 
     def size(self, residual: Tensor) -> float:
@@ -102,7 +101,7 @@ class Judge:
 
     def prior_figures(self, survey: "Survey") -> tuple[float, float]:
         """The prior's score and its largest residual."""
-        found = [(weight, self._residual(*pair)) for weight, *pair in survey.samples]
+        found = [(weight, self._residual(*step)) for weight, step in survey.samples]
         score = sum(weight * self.size(residual) for weight, residual in found)
         return score, max(float(self.stepper.norm(residual).max()) for _, residual in found)
 
@@ -111,20 +110,30 @@ class Survey:
     """The prior's own rollout to the horizon. The prior keeps any substeps that it has to add."""
 
     def __init__(self, stepper: Stepper, initial: Tensor, window: int, horizon: int) -> None:
-        watch = Watch(stepper, stepper.scales_for(initial))
+        watch = Watch(stepper, stepper.scales_for(initial, horizon))
         guard, weights, before = Guard(watch), sample_weights(horizon), initial
-        self.samples: list[tuple[int, Tensor, Tensor]] = []  # a weight, and a step's two ends
+        # A weight, and a step's two ends and its time.
+        self.samples: list[tuple[int, tuple[Tensor, Tensor, float]]] = []
         early = [initial]
         for first in range(0, horizon, BLOCK):
             block = guard.block(before, first, min(BLOCK, horizon - first))
             for step, (after, _) in enumerate(block, first):
                 if step in weights:
-                    self.samples.append((weights[step], before, after))
+                    self.samples.append((weights[step], (before, after, stepper.time(step))))
                 if step + 1 in (window // 3, 2 * window // 3, window):
                     early.append(after)
                 before = after
         self.window_end = early[-1]
-        prior = substepped(stepper.prior)
-        if prior is not None and watch.substeps:
-            prior.adopt_substeps(stepper.tau, watch.substeps)
-        self.field_scales = stepper.scales_for(torch.cat(early))
+        if watch.substeps:
+            stepper.prior.adopt_substeps(stepper.tau, watch.substeps)
+        self.field_scales = stepper.scales_for(torch.cat(early), horizon)
+        level, later = medians(stepper.layout, torch.cat(early)), [s[1] for _, s in self.samples]
+        inside, whole = (
+            max(
+                float(stepper.layout.largest(((x - level) / self.field_scales).abs().cpu()))
+                for x in states
+            )
+            for states in (early, later)
+        )
+        # By how much the largest amplitude outgrows the window's.
+        self.growth = min(whole / (inside or whole), MOST_GROWTH) if whole > 1.2 * inside else 1.0

@@ -15,9 +15,10 @@ from hybridflow.hybrid.records import Report
 from hybridflow.storage import tensor_files
 from hybridflow.storage.safe_writes import locked
 from hybridflow.storage.tensor_files import Spread
-from hybridflow.support import blocks, ranks
+from hybridflow.support import blocks
 from hybridflow.support.channels import nearly_equal
 from hybridflow.training.fitting import Fitting, Progress, Task
+from hybridflow.training.model_files import upgraded
 
 SAMPLER_DRAWS = 6
 
@@ -26,9 +27,7 @@ def initial_states(parts: Assembly, initial: Any) -> Callable[[np.random.Generat
     """From one state, a list of them, or a sampler."""
 
     def draw(random: np.random.Generator) -> Tensor:
-        with ranks.among(ranks.ALONE):  # A user's function knows nothing of blocks.
-            drawn = [initial(random) for _ in range(SAMPLER_DRAWS)]
-        return parts.states(drawn)
+        return parts.states([initial(random) for _ in range(SAMPLER_DRAWS)])
 
     if callable(initial):
         return draw
@@ -41,9 +40,9 @@ def train(
 ) -> Report:
     """Gives `parts` the best corrector that is found."""
     saved = None
-    if checkpoint is not None and resume and ranks.first(checkpoint.exists):
-        saved = tensor_files.read(checkpoint, "checkpoint")
-        # The first release wrote out its defaults for these.
+    if checkpoint is not None and resume and parts.layout.first(checkpoint.exists):
+        saved = upgraded(parts, tensor_files.read(checkpoint, "checkpoint"))
+        # What is left unset is as the checkpoint has it.
         unset = [key for key in ("dilation", "unroll") if getattr(task.settings, key) is None]
         settings = dataclasses.replace(task.settings, **{k: saved["plan"][k] for k in unset})
         task = dataclasses.replace(task, settings=settings)
@@ -53,13 +52,17 @@ def train(
         remedy = "Resume with the same settings, or start again with --overwrite."
         identity = parts.identity_beside(saved["identity"])
         tensor_files.require_same(checkpoint, saved["identity"], identity, remedy)
-        stamp = saved["plan"].pop("initial state", None)  # Version 1 has this, not the state.
+        stamp = saved.get("initial stamp")  # in place of the state itself
         tensor_files.require_same(checkpoint, saved["plan"], plan, remedy)
         if not (
-            stamp == tensor_files.fingerprint({"": blocks.whole(fitting.initial).half()})[:12]
+            stamp
+            == tensor_files.fingerprint({"": blocks.whole(parts.layout, fitting.initial).half()})[
+                :12
+            ]
             if stamp
             else nearly_equal(
-                blocks.own(saved["initial"], len(parts.problem.points)),
+                parts.layout,
+                blocks.own(parts.layout, saved["initial"], len(parts.problem.points)),
                 fitting.initial,
                 parts.stepper.scales_for(fitting.initial),
             )
@@ -76,10 +79,13 @@ def train(
                 "identity": parts.identity(),
                 "plan": plan,
                 "initial": Spread(fitting.initial),
+                "start": fitting.base.start,
             }
-            tensor_files.write(checkpoint, "checkpoint", whole)
+            tensor_files.write(parts.layout, checkpoint, "checkpoint", whole)
 
-    with contextlib.nullcontext() if checkpoint is None else locked(checkpoint):
+    with contextlib.nullcontext() if checkpoint is None else locked(checkpoint, parts.layout):
         parts.stepper, report = fitting.run(resumed, save)
+    if saved is None:
+        parts.as_stored = None
     report["settings"] = plan
     return report

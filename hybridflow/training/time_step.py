@@ -12,6 +12,7 @@ from hybridflow.protocols import Prior
 from hybridflow.running.guard import Guard
 from hybridflow.running.stability import Watch
 from hybridflow.spaces.grid import refinements
+from hybridflow.support.stamps import stamp_of, stamped
 from hybridflow.training.diagnosis import diagnose
 from hybridflow.training.probing import contraction
 
@@ -22,7 +23,7 @@ _CONTRACTION = 0.15
 
 def _samples(stepper: Stepper, initial: Tensor) -> list[Tensor]:
     """Of the prior's own run, since a flow may start from rest."""
-    guard, found = Guard(Watch(stepper, stepper.scales_for(initial))), [initial]
+    guard, found = Guard(Watch(stepper, stepper.scales_for(initial, FEWEST_STEPS))), [initial]
     size = FEWEST_STEPS // SAMPLES
     for first in range(0, FEWEST_STEPS, size):
         *_, (state, _) = guard.block(found[-1], first, size)
@@ -30,8 +31,8 @@ def _samples(stepper: Stepper, initial: Tensor) -> list[Tensor]:
     return found
 
 
-def _residual_sees_error(stepper: Stepper, state: Tensor) -> bool:
-    found = diagnose(dataclasses.replace(stepper, field_scales=stepper.scales_for(state)), state)
+def _residual_sees_error(stepper: Stepper, state: Tensor, t: float) -> bool:
+    found = diagnose(dataclasses.replace(stepper, field_scales=stepper.scales_for(state)), state, t)
     return found.error <= found.round_off or found.time_floor < 0.1 * found.error
 
 
@@ -44,19 +45,26 @@ def default_steps(prior: Prior, until: float) -> int:
         stepper, steps = parts.stepper, FEWEST_STEPS
         working = refinements(prior.points, stepper.space.points)[2]
         stepper = stepper.on(stepper.space.coarsened(working))
-        initial = stepper.space.resample(parts.states(), working)
-        states = _samples(stepper, stepper.project(initial, initial))
+        initial = parts.states()
+        stepper, initial = stepper.starting(
+            stamped(stepper.space.resample(initial, working), stamp_of(initial) or 0.0)
+        )
+        stepper.space.timeline.require(stepper.start, stepper.start + until)
+        states = _samples(stepper, initial)
+        timed = [(x, stepper.start + until * k / SAMPLES) for k, x in enumerate(states)]
         while steps < MOST_STEPS:
             stepper = dataclasses.replace(stepper, tau=until / steps)
             stepper = dataclasses.replace(
                 stepper, field_scales=stepper.scales_for(torch.cat(states))
             )
-            excess = max(contraction(stepper, state) for state in states) / _CONTRACTION
-            if excess <= 1 and all(_residual_sees_error(stepper, x) for x in states[::SAMPLES]):
+            excess = max(contraction(stepper, *pair) for pair in timed) / _CONTRACTION
+            if excess <= 1 and all(
+                _residual_sees_error(stepper, *pair) for pair in timed[::SAMPLES]
+            ):
                 break
             steps = 50 * math.ceil(
                 steps * (min(max(excess, 1.5), 4) if excess < math.inf else 4) / 50
             )
         return min(steps, MOST_STEPS)
 
-    return parts.team.run(work)
+    return parts.group.run(work)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from hybridflow.equations.algebra import Expr, has_jump
-from hybridflow.equations.evaluation import on_mesh
+from hybridflow.equations.evaluation import Coefficient
 from hybridflow.protocols import Array, Points
 from hybridflow.spaces.grid import Axis
 from hybridflow.support.tensors import CachedArray, along
@@ -104,33 +104,39 @@ class Cells:
         self.spacing = [axis.length / n for axis, n in zip(axes, points)]
         self.centres = [axis.coordinates(n) for axis, n in zip(axes, points)]
 
-    def at_centres(self, expr: Expr) -> Array:
-        """Values on the target grid, and their means on a coarser one, so that totals agree."""
-        values = on_mesh(expr, [axis.coordinates() for axis in self.axes])
-        return remap(torch.from_numpy(values), self.points, self.axes).numpy()
+    def at_centres(self, expr: Expr) -> Coefficient:
+        """Values on the target grid, and their means on a coarser one, so that totals agree.
 
-    def at_wall(self, expr: Expr, axis: int, side: int) -> Array:
+        Like those of the next two, they are `(1, 1, *space)`.
+        """
+
+        def means(values: Array) -> Array:
+            return remap(torch.from_numpy(values), self.points, self.axes).numpy()[None, None]
+
+        return Coefficient(expr, [axis.coordinates() for axis in self.axes], means)
+
+    def at_wall(self, expr: Expr, axis: int, side: int) -> Coefficient:
         """A coefficient that jumps right at the wall has its value on the inside."""
-        own, mesh = self.axes[axis], list(self.centres)
+        own, lines = self.axes[axis], list(self.centres)
         inset = 1e-9 * own.length * (1 - 2 * side) * has_jump(expr)
-        mesh[axis] = np.array([own.bounds[side] + inset])
-        return np.asarray(on_mesh(expr, mesh))
+        lines[axis] = np.array([own.bounds[side] + inset])
+        return Coefficient(expr, lines, lambda values: values[None, None])
 
-    def at_faces(self, expr: Expr, axis: int, harmonic: bool) -> Array:
+    def at_faces(self, expr: Expr, axis: int, harmonic: bool) -> Coefficient:
         """The mean between each two centres. Conductances in a row add harmonically."""
-        own, mesh, h = self.axes[axis], list(self.centres), self.spacing[axis]
-        starts = mesh[axis] if own.periodic else mesh[axis][:-1]
-        places = (starts[:, None] + h * (np.arange(_PARTS) + 0.5) / _PARTS).ravel()
-        mesh[axis] = places
-        values = np.moveaxis(on_mesh(expr, mesh), axis, -1)
-        values = values.reshape(*values.shape[:-1], -1, _PARTS)
-        means = values.mean(axis=-1)
-        if harmonic:
-            one_sign = (values >= 0).all(axis=-1) | (values <= 0).all(axis=-1)
-            with np.errstate(all="ignore"):
-                means = np.where(
-                    one_sign, 1 / (1 / abs(values)).mean(axis=-1) * np.sign(means), means
-                )
-        if own.periodic:
-            means = np.concatenate([means[..., -1:], means], axis=-1)
-        return np.asarray(np.moveaxis(means, -1, axis))
+        own, lines, h = self.axes[axis], list(self.centres), self.spacing[axis]
+        starts = lines[axis] if own.periodic else lines[axis][:-1]
+        lines[axis] = (starts[:, None] + h * (np.arange(_PARTS) + 0.5) / _PARTS).ravel()
+
+        def means(values: Array) -> Array:
+            values = np.moveaxis(values, axis, -1)
+            values = values.reshape(*values.shape[:-1], -1, _PARTS)
+            found = values.mean(axis=-1)
+            if harmonic:
+                one_sign = (values >= 0).all(axis=-1) | (values <= 0).all(axis=-1)
+                found = np.where(one_sign, np.sign(found) / (1 / abs(values)).mean(axis=-1), found)
+            if own.periodic:
+                found = np.concatenate([found[..., -1:], found], axis=-1)
+            return np.asarray(np.moveaxis(found, -1, axis)[None, None])
+
+        return Coefficient(expr, lines, means)

@@ -4,8 +4,8 @@ Along the normal each channel is a polynomial through its first cells, with one 
 condition that it owns. A condition on a whole flux is not solved for: it sets that flux.
 """
 
+import functools
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import sympy
@@ -14,6 +14,7 @@ from numpy.polynomial import Polynomial
 from torch import Tensor
 
 from hybridflow.equations.algebra import (
+    TIME,
     Expr,
     Jet,
     coordinate,
@@ -22,9 +23,10 @@ from hybridflow.equations.algebra import (
     unknowns,
     written_out,
 )
-from hybridflow.equations.evaluation import Program, evaluate, hoist_static
+from hybridflow.equations.evaluation import Pointwise, evaluate
+from hybridflow.equations.freezing import at_any_time, factors
+from hybridflow.equations.pde import Condition, Pde
 from hybridflow.equations.printing import spell
-from hybridflow.equations.system import Condition, System
 from hybridflow.equations.walls import plain_form
 from hybridflow.errors import InputError, UnsupportedError
 from hybridflow.spaces.flux.cells import Cells, centred, inward, slope_at_wall
@@ -39,14 +41,15 @@ def _varies_with(expr: Expr, beside: Expr, symbols: Sequence[Expr], cells: Cells
     random = np.random.default_rng(0)
     values = {symbol: random.uniform(1, 2, 8) for symbol in (*jets(expr), *jets(beside))}
     values |= {coordinate(k): random.uniform(*a.bounds, 8) for k, a in enumerate(cells.axes)}
-    slopes = ((evaluate(e.diff(s), values) for e in (expr, beside)) for s in symbols)
+    values[TIME] = random.uniform(0, 2, 8)
+    slopes = ((evaluate(at_any_time(e.diff(s)), values) for e in (expr, beside)) for s in symbols)
     return any(np.any(abs(own) > 1e-10 * abs(other)) for own, other in slopes)
 
 
 class Closure:
     def __init__(
         self,
-        system: System,
+        pde: Pde,
         divergences: Sequence[Divergence],
         cells: Cells,
         names: Sequence[str],
@@ -55,22 +58,35 @@ class Closure:
     ) -> None:
         self.cells, self.axis, self.side, self.dim = cells, axis, side, axis + 2
         self.fluxes: dict[Divergence, Expr] = {}  # those that a condition sets
-        self._programs: dict[Expr, Any] = {}
-        given = [c for c in system.conditions if (c.axis, c.side) == (axis, side)]
+        self._pointwise = functools.cache(
+            lambda expr: Pointwise([written_out(expr)], lambda e: cells.at_wall(e, axis, side))
+        )
+        given = [c for c in pde.conditions if (c.axis, c.side) == (axis, side)]
         self._solved = [c for c in given if not self._sets_flux(c, divergences)]
         for condition in self._solved:
             if not is_linear(condition.expr):
                 raise UnsupportedError(
-                    f"The wall condition {spell(condition.expr, system, names)} = 0 is not linear. "
+                    f"The wall condition {spell(condition.expr, pde, names)} = 0 is not linear. "
                     "That is taken only if it gives the whole flux of an equation."
                 )
         forms = filter(None, map(plain_form, given))
         self.fixed = {channel for channel, order, _ in forms if not order}
-        found = [jet for e in (*system.rates, *(c.expr for c in given)) for jet in jets(e).values()]
+        found = [jet for e in (*pde.rates, *(c.expr for c in given)) for jet in jets(e).values()]
         self._orders = [
-            max([1, *(j.order[axis] for j in found if j.channel == c)]) for c in range(system.size)
+            max([1, *(j.order[axis] for j in found if j.channel == c)]) for c in range(pde.size)
         ]
-        self._set_up_polynomials(names)
+        self._set_up_polynomials()
+        self._name, self._moves = names[axis], bool(factors(c.expr for c in self._solved))
+        self._factors = [
+            (row, jet, cells.at_wall(condition.expr.diff(symbol), axis, side))
+            for row, condition in enumerate(self._solved)
+            for symbol, jet in jets(condition.expr).items()
+            # A given value may enter nonlinearly.
+            if sum(jet.order) == jet.order[axis] and not jets(condition.expr.diff(symbol))
+        ]
+        self._inverse = functools.lru_cache(3)(self._inverted)
+        if self._solved and not self._moves:
+            self._inverse(0.0)
 
     def _sets_flux(self, condition: Condition, divergences: Sequence[Divergence]) -> bool:
         """Records the fluxes that `condition` sets. True if that is all that it is needed for."""
@@ -96,7 +112,7 @@ class Closure:
                 self.fluxes[divergence] = rest.xreplace(dict.fromkeys(gradients, sympy.S.Zero))
         return whole
 
-    def _set_up_polynomials(self, names: Sequence[str]) -> None:
+    def _set_up_polynomials(self) -> None:
         step = self.cells.spacing[self.axis] * (1 - 2 * self.side)
 
         def derivatives(polynomial: Polynomial, channel: int) -> list[float]:
@@ -105,9 +121,8 @@ class Closure:
             ]
 
         self._weights: list[list[list[float]]] = []  # by channel, cell and order
-        self._modes: list[
-            tuple[int, list[float]]
-        ] = []  # a channel, and a free degree's derivatives
+        # A channel, and the derivatives of one of its free degrees.
+        self._modes: list[tuple[int, list[float]]] = []
         for channel, order in enumerate(self._orders):
             owned = sum(condition.owner == channel for condition in self._solved)
             nodes = np.arange(max(max(order, 2) - owned, 1)) + 0.5
@@ -118,23 +133,20 @@ class Closure:
                 (channel, derivatives(vanishing * Polynomial.basis(n), channel))
                 for n in range(owned)
             ]
-        if not self._solved:
-            return
-        shape = self.cells.at_wall(sympy.S.One, self.axis, self.side).shape
+
+    def _inverted(self, t: float) -> CachedArray:
+        """From the misses of the conditions to the amounts of the free degrees that cancel them."""
+        shape = [1 if k == self.axis else n for k, n in enumerate(self.cells.points)]
         matrix = np.zeros((*shape, len(self._solved), len(self._solved)))
-        for row, condition in enumerate(self._solved):
-            for symbol, jet in jets(condition.expr).items():
-                if jets(condition.expr.diff(symbol)):  # A given value that enters nonlinearly.
-                    continue
-                factor = self.cells.at_wall(condition.expr.diff(symbol), self.axis, self.side)
-                for column, (channel, values) in enumerate(self._modes):
-                    if channel == jet.channel and sum(jet.order) == jet.order[self.axis]:
-                        matrix[..., row, column] += factor * values[sum(jet.order)]
+        for row, jet, factor in self._factors:
+            for column, (channel, values) in enumerate(self._modes):
+                if channel == jet.channel:
+                    matrix[..., row, column] += factor.at(t)[0, 0] * values[sum(jet.order)]
         try:
-            self._inverse = CachedArray(np.moveaxis(np.linalg.inv(matrix), (-2, -1), (0, 1)))
+            return CachedArray(np.moveaxis(np.linalg.inv(matrix), (-2, -1), (0, 1)))
         except np.linalg.LinAlgError:
             raise InputError(
-                f"The conditions at the wall {names[self.axis]} = "
+                f"The conditions at the wall {self._name} = "
                 f"{self.cells.axes[self.axis].bounds[self.side]:g} do not fix the state there. One "
                 "of them repeats another, or has a factor of zero."
             ) from None
@@ -142,22 +154,26 @@ class Closure:
     def extrapolated(self, field: Tensor) -> Tensor:
         return inward(field, self.dim, self.side, 0) - slope_at_wall(field, self.dim, self.side) / 2
 
-    def normals(self, channels: Sequence[Tensor]) -> Normals:
+    def normals(self, channels: Sequence[Tensor], t: float) -> Normals:
         found: Normals = []
         for field, weights, order in zip(channels, self._weights, self._orders):
             first = inward(field, self.dim, self.side, 0)
             values = [first, *[torch.zeros_like(first)] * order]
-            for depth, factors in enumerate(weights[1:], 1):
+            for depth, own in enumerate(weights[1:], 1):
                 change = inward(field, self.dim, self.side, depth) - first
-                values = [value.add(change, alpha=f) for value, f in zip(values, factors)]
+                values = [value.add(change, alpha=f) for value, f in zip(values, own)]
             if order == 1 and len(weights) > 1:  # A wave may bring a shock to the wall.
                 values[0] = self.extrapolated(field)
             found.append(values)
         if self._solved:
-            misses = torch.cat([self.value(c.expr, found, channels) for c in self._solved], 1)
-            amounts = (self._inverse.like(misses) * misses[:, None]).sum(2).split(1, 1)
-            for amount, (channel, factors) in zip(amounts, self._modes):
-                found[channel] = [v.sub(amount, alpha=f) for v, f in zip(found[channel], factors)]
+            misses = torch.cat([self.value(c.expr, found, t, channels) for c in self._solved], 1)
+            amounts = (
+                (self._inverse(t if self._moves else 0.0).like(misses) * misses[:, None])
+                .sum(2)
+                .split(1, 1)
+            )
+            for amount, (channel, own) in zip(amounts, self._modes):
+                found[channel] = [v.sub(amount, alpha=f) for v, f in zip(found[channel], own)]
         return found
 
     def _along_wall(self, value: Tensor, jet: Jet) -> Tensor:
@@ -167,27 +183,20 @@ class Closure:
                 value = centred(value, axis + 2, times, periodic) / h**times
         return value
 
-    def value(self, expr: Expr, normals: Normals, unsolved: Sequence[Tensor] = ()) -> Tensor:
+    def value(
+        self, expr: Expr, normals: Normals, t: float, unsolved: Sequence[Tensor] = ()
+    ) -> Tensor:
         """An expression on the wall. Before the solve, slopes along it come from the cells."""
-        if expr not in self._programs:
-            (hoisted,), statics = hoist_static([written_out(expr)])
-            arrays = {
-                s: CachedArray(self.cells.at_wall(e, self.axis, self.side))
-                for s, e in statics.items()
-            }
-            self._programs[expr] = Program([hoisted], torch), jets(hoisted), arrays
-        program, wanted, arrays = self._programs[expr]
-        like = normals[0][0]
-        values = {symbol: array.like(like) for symbol, array in arrays.items()}
-        for symbol, jet in wanted.items():
+        pointwise, like, values = self._pointwise(expr), normals[0][0], []
+        for jet in pointwise.jets.values():
             value = normals[jet.channel][jet.order[self.axis]]
             if unsolved and sum(jet.order) > jet.order[self.axis] == 0:
                 first, second = (
                     inward(unsolved[jet.channel], self.dim, self.side, k) for k in (0, 1)
                 )
                 value = 1.5 * first - 0.5 * second
-            values[symbol] = self._along_wall(value, jet)
-        result: Tensor = program(values)[0].expand_as(like)
+            values.append(self._along_wall(value, jet))
+        result: Tensor = pointwise(values, like, t)[0].expand_as(like)
         return result
 
     def halfway(self, normals: Normals, channels: Sequence[Tensor]) -> Normals:

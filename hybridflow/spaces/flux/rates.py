@@ -7,13 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.equations.algebra import Derivative, Expr, jets, written_out
-from hybridflow.equations.system import System
+from hybridflow.equations.algebra import TIME, Derivative, Expr, jets, written_out
+from hybridflow.equations.evaluation import Node
+from hybridflow.equations.pde import Pde
 from hybridflow.protocols import Array
 from hybridflow.spaces.flux.cells import Cells, inward, mean, wrapped
 from hybridflow.spaces.flux.closure import Closure
-from hybridflow.spaces.flux.derived import Step, as_one
-from hybridflow.spaces.flux.staggered import Frame, Node, Staggered
+from hybridflow.spaces.flux.derived import StageSolver, as_one
+from hybridflow.spaces.flux.staggered import Frame, Staggered
 from hybridflow.spaces.flux.terms import Divergence, sort_terms
 from hybridflow.spaces.flux.upwind import Limiter, find_waves
 from hybridflow.support.tensors import CachedArray
@@ -36,9 +37,8 @@ class _Term:
         # A capacity, such as C or r**2, is what coarse cells must average.
         self.capacity: Array | None = None
         self.factor = grid.node(factor)
-        if factor.free_symbols and not jets(factor) and not factor.has(Derivative):
-            with np.errstate(all="ignore"):
-                capacity = grid.cells.at_centres(1 / factor)
+        if factor.free_symbols and not jets(factor) and not factor.has(Derivative, TIME):
+            capacity = grid.cells.at_centres(1 / factor).at(0)[0, 0]
             if np.isfinite(capacity).all() and capacity.min() * capacity.max() > 0:
                 self.capacity, inverse = abs(capacity), CachedArray(1 / capacity[None, None])
                 self.factor = lambda frame: inverse.like(frame.state)
@@ -88,7 +88,7 @@ class _Term:
         for closure in self.closures:
             if self.divergence in closure.fluxes:
                 given = closure.value(
-                    closure.fluxes[self.divergence], frame.normals[self.axis, closure.side]
+                    closure.fluxes[self.divergence], frame.normals[self.axis, closure.side], frame.t
                 )
                 inward(flux, dim, closure.side, 0).copy_(given)
         return rate + torch.diff(flux, dim=dim) * (self.factor(frame) / self.h), imbalance
@@ -108,13 +108,13 @@ def on_faces(field: Tensor, dim: int, periodic: bool) -> Tensor:
 
 
 class Rates:
-    """`dt(u)` as a function of the state."""
+    """`dt(u)` as a function of the state and the time."""
 
     def __init__(
-        self, system: System, cells: Cells, names: Sequence[str], upwinding: str, limiter: Limiter
+        self, pde: Pde, cells: Cells, names: Sequence[str], upwinding: str, limiter: Limiter
     ) -> None:
-        self.system, self.cells, self.limiter = system, cells, limiter
-        whole = as_one(system)
+        self.pde, self.cells, self.limiter = pde, cells, limiter
+        whole = as_one(pde)
         divergences, rest = sort_terms(whole.nested)
         self.closures = {
             (axis, side): Closure(whole, divergences, cells, names, axis, side)
@@ -125,9 +125,9 @@ class Rates:
         self.terms = [_Term(divergence, grid) for divergence in divergences]
         self._rest = [None if expr.is_zero else grid.node(expr) for expr in rest]
         self.has_source = [not expr.is_zero and not expr.has(Derivative) for expr in rest]
-        self._steps = [Step(s, self._rows, system.names[s.channels[0]]) for s in system.stages]
-        self.is_linear = not system.stages and all(map(_is_linear, system.nested))
-        conducting = [d for d in divergences if not d.conducted.is_zero and d.row < system.size]
+        self._steps = [StageSolver(s, self._rows, pde.names[s.channels[0]]) for s in pde.stages]
+        self.is_linear = not pde.stages and all(map(_is_linear, pde.nested))
+        conducting = [d for d in divergences if not d.conducted.is_zero and d.row < pde.size]
         self.conducts = bool(conducting)
         self.conducts_linearly = all(
             not jets(d.factor) and _is_linear(d.conducted) for d in conducting
@@ -138,7 +138,7 @@ class Rates:
             for d in divergences:
                 if d.axis == axis and not d.carried.is_zero:
                     carried[d.row] += [d.factor, d.carried]
-            self.waves += find_waves(system, grid, axis, carried, upwinding == "on")
+            self.waves += find_waves(pde, grid, axis, carried, upwinding == "on")
         # The upwind flux keeps the integral that the central one keeps.
         self._capacities = {
             (term.row, term.axis): CachedArray(1 / term.capacity[None, None])
@@ -146,26 +146,26 @@ class Rates:
             if term.capacity is not None and term.carried
         }
 
-    def frame(self, state: Tensor) -> Frame:
-        return Frame(self.completed(state), self.closures)
+    def frame(self, state: Tensor, t: float) -> Frame:
+        return Frame(self.completed(state, t), t, self.closures)
 
-    def completed(self, state: Tensor) -> Tensor:
+    def completed(self, state: Tensor, t: float) -> Tensor:
         """With the derived channels."""
         if self._steps:
-            zeros = state.new_zeros((len(state), len(self.system.derived), *state.shape[2:]))
+            zeros = state.new_zeros((len(state), len(self.pde.derived), *state.shape[2:]))
             state = torch.cat([state, zeros], 1)
         for step in self._steps:
-            state = step(state)
+            state = step(state, t)
         return state
 
-    def _rows(self, fields: Tensor, wanted: Sequence[int]) -> Tensor:
-        return torch.cat(self._central(Frame(fields, self.closures), False, wanted)[0], 1)
+    def _rows(self, fields: Tensor, t: float, wanted: Sequence[int]) -> Tensor:
+        return torch.cat(self._central(Frame(fields, t, self.closures), False, wanted)[0], 1)
 
     def _central(
         self, frame: Frame, stiff_only: bool, wanted: Sequence[int] = ()
     ) -> tuple[list[Tensor], _Imbalances]:
         """The `wanted` rows, which follow each other, or else the state's."""
-        zero, wanted = torch.zeros_like(frame.channels[0]), wanted or range(self.system.size)
+        zero, wanted = torch.zeros_like(frame.channels[0]), wanted or range(self.pde.size)
         rests = (self._rest[row] for row in wanted)
         rows = [zero if rest is None or stiff_only else zero + rest(frame) for rest in rests]
         imbalances: _Imbalances = {}
@@ -177,9 +177,11 @@ class Rates:
                 imbalances[key] = imbalances[key] + imbalance if key in imbalances else imbalance
         return rows, imbalances
 
-    def __call__(self, state: Tensor, upwind: bool = True, stiff_only: bool = False) -> Tensor:
+    def __call__(
+        self, state: Tensor, t: float, upwind: bool = True, stiff_only: bool = False
+    ) -> Tensor:
         """Without `upwind` the fluxes are central. `stiff_only` keeps the conducted ones alone."""
-        frame = self.frame(state)
+        frame = self.frame(state, t)
         rows, imbalances = self._central(frame, stiff_only)
         return self._upwinded(frame, rows, imbalances) if upwind else torch.cat(rows, 1)
 
@@ -217,9 +219,9 @@ class Rates:
                 rows[row] = rows[row] - change
         return torch.cat(rows, 1)
 
-    def with_wall_states(self, state: Tensor) -> list[Tensor]:
+    def with_wall_states(self, state: Tensor, t: float) -> list[Tensor]:
         """The state, and copies of it whose cells at one wall have that wall's values."""
-        frame, found = self.frame(state), [state]
+        frame, found = self.frame(state, t), [state]
         for (axis, side), normals in frame.normals.items():
             found.append(state.clone())
             for channel in self.closures[axis, side].fixed & set(range(state.shape[1])):
@@ -228,9 +230,9 @@ class Rates:
                 )
         return found
 
-    def crossings(self, state: Tensor) -> tuple[float, bool]:
+    def crossings(self, state: Tensor, t: float) -> tuple[float, bool]:
         """How many cells the waves cross in unit time, and whether they need upwinding."""
-        frame, upwinded = self.frame(torch.cat(self.with_wall_states(state))), False
+        frame, upwinded = self.frame(torch.cat(self.with_wall_states(state, t)), t), False
         fastest = [0.0] * len(self.cells.axes)
         for waves in self.waves:
             speed = waves.speed(frame).nan_to_num(0, 0)

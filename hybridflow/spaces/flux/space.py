@@ -1,59 +1,79 @@
 """The `Discretisation` in flux form."""
 
-import copy
+import dataclasses
+import functools
+import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
+import sympy
 import torch
 from torch import Tensor
 
-from hybridflow.equations.algebra import Expr, Jet, has_jump
-from hybridflow.equations.system import Wall
+from hybridflow.core.control import Advance, Controller, Solver
+from hybridflow.core.defect import TwoGrid
+from hybridflow.core.prior import BasePrior
+from hybridflow.core.space import OfTwoStates, Rewrite
+from hybridflow.equations.algebra import Jet, has_jump, jets, written_out
+from hybridflow.equations.freezing import Levels, StiffFactors, at_any_time, factors, frozen
+from hybridflow.equations.pde import Pde, Wall
+from hybridflow.equations.timeline import Piece, spanning
 from hybridflow.equations.walls import as_mirror
 from hybridflow.equations.waves import is_inviscid
 from hybridflow.errors import UnsupportedError
-from hybridflow.protocols import Array, Operator, Pair, Points, Prior, Projection
-from hybridflow.spaces.discretisation import Blueprint, Statement
+from hybridflow.protocols import Array, Operator, Points, T
+from hybridflow.spaces.discretisation import Discretisation, Statement
 from hybridflow.spaces.flux.balance import rest_profile
-from hybridflow.spaces.flux.cells import Cells, centred, remap
+from hybridflow.spaces.flux.cells import Cells, centred
 from hybridflow.spaces.flux.conservation import conserved_weights
-from hybridflow.spaces.flux.linear import Flow, Stiff
-from hybridflow.spaces.flux.midpoint import sharpening
+from hybridflow.spaces.flux.linear import Stiff
 from hybridflow.spaces.flux.rates import Rates
-from hybridflow.spaces.flux.solver import FluxSolver
+from hybridflow.spaces.flux.system import FluxSystem, NestedCells, third_order
 from hybridflow.spaces.flux.terms import coefficients, with_floors
+from hybridflow.spaces.flux.transfer import CellTransfer
 from hybridflow.spaces.flux.upwind import monotone, sharp
 from hybridflow.spaces.grid import holds_jump
-from hybridflow.spaces.products import varying
-from hybridflow.spaces.projections import ConservedMeans, Positivity, unit_phases, weighted_mean
-from hybridflow.spaces.residual import midpoint_defect, weak_residual
-from hybridflow.support.abilities import Advance, known_make
+from hybridflow.spaces.projections import ConservedMeans, Positivity
+from hybridflow.support.layout import WHOLE
 from hybridflow.support.padding import Edge, Padding
-from hybridflow.support.tensors import CachedArray
 
 
-class FluxSpace:
+def _set_up_once(make: Callable[..., T], kept: int | None = None) -> Callable[..., T]:
+    """What it gives may serve a training later."""
+    return functools.lru_cache(kept)(torch.inference_mode(False)(torch.no_grad()(make)))
+
+
+class FluxSpace(Discretisation):
     name, backend = "flux", "finite-difference"
-    precision = torch.float32
 
     def __init__(self, statement: Statement) -> None:
-        self.statement, self.axes = statement, tuple(statement.domain.values())
-        if statement.system.multipliers or statement.system.mass:
+        super().__init__(statement)
+        if statement.pde.multipliers or statement.pde.mass:
             raise UnsupportedError(
                 "The flux form takes no constraint and no mixed time derivative."
             )
-        self.system = with_floors(statement.with_settled_conditions(), statement)
-        self.state_fields = statement.fields
-        self.points: Points = tuple(axis.points for axis in self.axes)
-        self._target = self.points
+        self.pde = pde = with_floors(statement.with_settled_conditions(), statement)
         self.padding = Padding([self._edge(axis) for axis in range(len(self.axes))])
-        self._known: dict[Any, Any] = {}  # shared by all grids
-        rough = any(holds_jump(values, self.axes) for values in statement.initial[0].numpy())
+        rough = any(holds_jump(WHOLE, values, self.axes) for values in statement.initial[0].numpy())
         self._limiter = monotone if rough else sharp
-        # By how much the error falls when the cells are halved: at a jump, with conduction, and
-        # for smooth waves, whose fifth order is held back by walls and by the time steps.
-        self.error_ratio = 2.0 if rough and is_inviscid(self.system) else 4.0
+        terms = (term for row in pde.nested for term in sympy.Add.make_args(row))
+        stiff = [t for t in terms if any(sum(j.order) > 1 for j in jets(written_out(t)).values())]
+        stiff += [condition.expr for condition in pde.conditions]
+        self._factors = StiffFactors(stiff, self.own_lines(), WHOLE)
+        # These serve all grids.
+        self._rates = _set_up_once(lambda points: self._new_rates(pde, points))
+        self._frozen, self._stiff = (
+            _set_up_once(self._new_frozen, 32),
+            _set_up_once(self._new_stiff, 32),
+        )
+        self._system, self._transfer = (
+            _set_up_once(self._new_system, 64),
+            _set_up_once(self._new_transfer),
+        )
+        self._conserved = _set_up_once(self._conserved_weights)
+        # At a jump the error halves with the cells. Smooth waves have fifth order, which walls and
+        # the time steps hold back.
+        self.error_ratio = 2.0 if rough and is_inviscid(pde) else 4.0
         rates = self._rates(self.points)
         if rates.waves and not rough and not rates.conducts:
             self.error_ratio = 12.0
@@ -62,275 +82,163 @@ class FluxSpace:
         """A network sees a fixed constant as an odd mirror, and any other wall as an even one."""
         if self.axes[axis].periodic:
             return Edge("periodic")
-        walls = [[Wall(1), Wall(1)] for _ in self.system.channels]
-        for condition in self.system.conditions:
+        walls = [[Wall(1), Wall(1)] for _ in self.pde.channels]
+        for condition in self.pde.conditions:
             if condition.axis == axis and (image := as_mirror(condition)):
                 walls[image[0]][condition.side] = image[1]
         signs = tuple((low.sign, high.sign) for low, high in walls)
         return Edge("mirror", signs, tuple((low.value, high.value) for low, high in walls))
 
-    def _once(self, key: Any, make: Callable[[], Any]) -> Any:
-        if key not in self._known:
-            with torch.inference_mode(False), torch.no_grad():
-                self._known[key] = make()
-        return self._known[key]
-
-    def _rates(self, points: Points) -> Rates:
+    def _new_rates(self, pde: Pde, points: Points) -> Rates:
         names, upwinding = list(self.statement.domain), self.statement.upwinding
-        rates: Rates = self._once(
-            ("rates", points),
-            lambda: Rates(self.system, Cells(self.axes, points), names, upwinding, self._limiter),
+        return Rates(pde, Cells(self.axes, points), names, upwinding, self._limiter)
+
+    def _new_frozen(self, points: Points, levels: Levels) -> Rates:
+        """With no factor that holds the time, but in the equations of fields with no dt."""
+        if not factors(self.pde.expressions):
+            return self._rates(points)
+        pde = dataclasses.replace(self.pde.mapped(frozen(levels)), stages=self.pde.stages)
+        return self._new_rates(pde, points)
+
+    def _new_stiff(self, points: Points, levels: Levels) -> Stiff | None:
+        rates, t = self._frozen(points, levels), self.statement.start
+        if not rates.conducts:
+            return None
+        initial = self.resample(self.statement.initial, points)
+        whole = (
+            rates is self._rates(points) and rates.is_linear and not rates.crossings(initial, t)[1]
         )
-        return rates
+        return Stiff(rates, initial, t, whole)
 
-    def _initial(self, points: Points) -> Tensor:
-        return self.resample(self.statement.initial, points)
+    def _new_system(self, points: Points, levels: Levels, for_solver: bool) -> FluxSystem:
+        """A solver takes conduction out of F only where it is linear, and stiffer than the waves."""
+        rates, stiff, t = self._rates(points), self._stiff(points, levels), self.statement.start
+        initial = self.resample(self.statement.initial, points)
+        level = WHOLE.grid_mean(initial).expand_as(initial)
 
-    def _stiff(self, points: Points) -> Stiff | None:
-        rates = self._rates(points)
-        stiff: Stiff | None = self._once(
-            ("stiff", points),
-            lambda: Stiff(rates, self._initial(points)) if rates.conducts else None,
+        @functools.lru_cache(3)
+        def data(t: float) -> Tensor:
+            return self._frozen(points, levels)(level, t, upwind=False).nan_to_num(0, 0, 0)
+
+        crossings = rates.crossings(initial, t)[0] if for_solver else 0.0
+        own = stiff if stiff and stiff.has_flow else None
+        if for_solver and own and not (rates.conducts_linearly and own.radius > 4 * crossings):
+            own = None
+        system = FluxSystem(
+            rates, own, data if self.timeline.driven else None, self._positivity(points)
         )
-        return stiff
+        system.bound_steps(crossings, stiff.radius if stiff and not own else 0)
+        return system
 
-    def _flow(self, points: Points, tau: float) -> Flow:
-        stiff = self._stiff(points)
-        stiff = stiff if stiff and stiff.has_flow else None
-        flow: Flow = self._once(
-            ("flow", points, tau), lambda: Flow(self._rates(points), stiff, tau)
+    def system(
+        self, points: Points, pieces: Sequence[Piece], for_solver: bool = False
+    ) -> FluxSystem:
+        return self._system(points, self._factors.levels(pieces), for_solver)
+
+    def two_grid(self, prior: BasePrior, pieces: Sequence[Piece]) -> TwoGrid:
+        grids, stiff = (
+            (self.points, prior.points),
+            self._stiff(prior.points, self._factors.levels(pieces)),
         )
-        return flow
+        fine, coarse = (self.system(points, pieces) for points in grids)
+        return NestedCells(fine, coarse, grids, self.resample, stiff, spanning(pieces).size)
 
-    @property
-    def _conserved(self) -> list[Array | None]:
-        found: list[Array | None] = self._once(
-            "conserved",
-            lambda: conserved_weights(self._rates(self._target), self.statement.initial),
+    def _conserved_weights(self) -> list[Array | None]:
+        rates = self._rates(self.points)
+        if self.timeline.driven:
+            rates = self._new_rates(self.pde.mapped(at_any_time), self.points)
+        return conserved_weights(rates, self.statement.initial)
+
+    def _new_transfer(self) -> CellTransfer:
+        weights = np.stack([np.ones(self.points) if w is None else w for w in self._conserved()])
+        rest = rest_profile(self._rates(self.points), self.statement.initial, self.statement.start)
+        return CellTransfer(
+            self.axes, None if (weights == 1).all() else torch.from_numpy(weights[None]), rest
         )
-        return found
-
-    def _weights(self, points: Points) -> CachedArray | None:
-        def make() -> CachedArray | None:
-            weights = np.stack([np.ones(self._target) if w is None else w for w in self._conserved])
-            uniform = (weights == 1).all()
-            return (
-                None
-                if uniform
-                else CachedArray(remap(torch.from_numpy(weights), points, self.axes).numpy())
-            )
-
-        found: CachedArray | None = self._once(("weights", points), make)
-        return found
-
-    def coordinates(self) -> dict[str, Array]:
-        return dict(zip(self.statement.domain, Cells(self.axes, self.points).centres))
-
-    def coarsened(self, points: Points) -> "FluxSpace":
-        space = copy.copy(self)
-        space.points = points
-        return space
-
-    def _averaged(self, state: Tensor, points: Points, limited: bool) -> Tensor:
-        weights = self._weights(tuple(state.shape[2:]))
-        if weights is None:
-            return remap(state, points, self.axes, limited)
-        total, weight = (
-            remap(x, points, self.axes, False)
-            for x in (state * weights.like(state), weights.like(state))
-        )
-        return total / weight
 
     def resample(self, state: Tensor, points: Points, increment: bool = False) -> Tensor:
-        """Cell averages one way. The other way limited slopes, such that averaging undoes it."""
-        old, wide = tuple(state.shape[2:]), state.double()
-        if old == points:
-            return state
-        if (
-            increment
-            or (before := self._rest(old)) is None
-            or (after := self._rest(points)) is None
-        ):
-            return self._remapped(wide, points, not increment).to(state.dtype)
-        return (self._remapped(wide - before.like(wide), points, True) + after.like(wide)).to(
-            state.dtype
-        )
+        return state if state.shape[2:] == points else self._transfer()(state, points, increment)
 
-    def _rest(self, points: Points) -> CachedArray | None:
-        initial = self.statement.initial
-        profile = self._once("rest", lambda: rest_profile(self._rates(self._target), initial))
-        if profile is None:
-            return None
-        found: CachedArray = self._once(
-            ("rest", points), lambda: CachedArray(remap(profile, points, self.axes).numpy())
-        )
-        return found
-
-    def _remapped(self, wide: Tensor, points: Points, limited: bool) -> Tensor:
-        old = tuple(wide.shape[2:])
-        weighted = self._weights(old) is not None
-        if all(n <= m for n, m in zip(points, old)):
-            result = self._averaged(wide, points, limited)
-        else:
-            result = remap(wide, points, self.axes, limited)
-            nested = all(
-                n % m == 0 and (n // m % 2 or not a.periodic)
-                for n, m, a in zip(points, old, self.axes)
-            )
-            for _ in range(0 if nested and not weighted else 2):
-                result = result + remap(
-                    wide - self._averaged(result, old, limited), points, self.axes, limited
-                )
-        if weighted:
-            result = (
-                result
-                + weighted_mean(wide, self._weights(old))
-                - weighted_mean(result, self._weights(points))
-            )
-        return result
-
-    def dropper(self, points: Points) -> Operator:
-        return lambda state: state - self.resample(self.resample(state, points), self.points)
-
-    def geometry(self) -> Tensor:
+    def geometry(self, rewrite: Rewrite | None = None) -> Tensor:
         """The coefficients, and nearness to each wall."""
-        cells = Cells(self.axes, self.points)
-        exprs = sorted({c for expr in self.system.all_nested for c in coefficients(expr)}, key=str)
-        with np.errstate(all="ignore"):
-            fields = [np.nan_to_num(cells.at_centres(expr), posinf=0, neginf=0) for expr in exprs]
+        cells, rows = (
+            Cells(self.axes, self.points),
+            map(rewrite or (lambda x: x), self.pde.all_nested),
+        )
+        exprs = sorted({c for expr in rows for c in coefficients(expr)}, key=str)
+        fields = [np.nan_to_num(cells.at_centres(e).at(0)[0, 0], posinf=0, neginf=0) for e in exprs]
         for place, axis in zip(np.indices(self.points), self.axes):
-            fields += (
-                [] if axis.periodic else [np.exp(-place / 2) - np.exp((place - place.max()) / 2)]
-            )
-        return varying(fields, self.points)
+            if not axis.periodic:
+                fields.append(np.exp(-place / 2) - np.exp((place - place.max()) / 2))
+        return self._geometry(fields)
 
     def _positivity(self, points: Points) -> Positivity | None:
-        marked = self.statement.positive
-        return Positivity(marked, len(points), self._weights(points)) if any(marked) else None
+        if not any(marked := self.statement.positive):
+            return None
+        return Positivity(WHOLE, marked, len(points), self._transfer().weights(points))
 
-    def projections(self) -> list[Projection]:
-        kept, found = [weight is not None for weight in self._conserved], []
-        found += [ConservedMeans(kept, len(self.points), self._weights(self.points))] * any(kept)
-        return [*found, *filter(None, [self._positivity(self.points)]), *unit_phases(self.system)]
-
-    def residual(self, tau: float, halvings: int = 0) -> Pair:
-        flows = [self._flow(self.points, tau / 2**k) for k in range(halvings + 1)]
-        dtype = torch.float64 if flows[0].stiff else None  # The stiff part cancels in the forcing.
-
-        def residual(before: Tensor, after: Tensor) -> Tensor:
-            start, end, own = before.to(dtype), after.to(dtype), flows
-            if (stiff := flows[0].stiff) and stiff.adapts:
-                shares = stiff.shares([start, end])
-                own = [flow.turned_down(shares) for flow in flows]
-            return weak_residual(own, start, end - start).to(after.dtype)
-
-        return residual
-
-    def _midpoint_rule(self, points: Points, prior: Points, tau: float) -> Pair:
-        """Diffusion that depends on the state is integrated as the prior's grid has it."""
-        flow, coarse = self._flow(points, tau), self._stiff(prior)
-        dtype = torch.float64 if flow.stiff else None
-
-        def change(state: Tensor, halfway: Tensor) -> Tensor:
-            start, middle, own = state.to(dtype), halfway.to(dtype), flow
-            if flow.stiff and flow.stiff.adapts and coarse:
-                shares = coarse.shares([self.resample(middle, prior)])
-                own = flow.turned_down(remap(shares, points, self.axes).clamp(0, 1))
-            return own.end(start, [own.forcing(middle)]).to(state.dtype)
-
-        return change
-
-    def defect(self, prior: Prior, tau: float) -> Pair:
-        fine = self._midpoint_rule(self.points, prior.points, tau)
-        coarse = self._midpoint_rule(prior.points, prior.points, tau) if known_make(prior) else None
-        return midpoint_defect(
-            self, prior.points, fine, coarse, sharpening(self._rates(prior.points), tau)
+    def projections(self) -> list[OfTwoStates]:
+        kept, weights = (
+            [w is not None for w in self._conserved()],
+            self._transfer().weights(self.points),
         )
-
-    def propagator(self, tau: float) -> Operator:
-        flow = self._flow(self.points, tau)
-        return lambda error: error + flow.end(error.double(), [0 * error.double()]).to(error.dtype)
-
-    def damper(self, strength: float) -> Operator:
-        """A fourth difference that scales the shortest wave by about `1/(1 + strength)`."""
-        scalars, share = (
-            self.padding.for_scalars(),
-            strength / (1 + strength) / (16 * len(self.axes)),
-        )
-
-        def change(state: Tensor) -> Tensor:
-            total = torch.zeros_like(state)
-            for axis in range(len(self.axes)):
-                widths = [(2, 2) if other == axis else (0, 0) for other in range(len(self.axes))]
-                total = total - share * torch.diff(scalars(state, widths), n=4, dim=axis + 2)
-            return total
-
-        return change
+        means = ConservedMeans(WHOLE, kept, len(self.points), weights) if any(kept) else None
+        return [projection for projection in (means, self._positivity(self.points)) if projection]
 
     def metric(self, tau: float, steps: int) -> Operator:
         """What diffusion leaves of an error after one more step lasts. The rest counts once."""
-        if (
-            (stiff := self._flow(self.points, tau).stiff) is None
-            or stiff.adapts
-            or tau * stiff.radius < 1
-        ):
+        start = self.statement.start
+        stiff = self.system(self.points, [Piece(start, tau)]).stiff
+        if stiff is None or stiff.adapts or tau * stiff.radius < 1:
             return lambda error: error
-        propagate = self.propagator(tau)
+        propagate = self.propagator(tau, start)
         return lambda error: torch.lerp(propagate(error), error, steps**-0.5)
 
-    def right_side(self, accuracy: int | None) -> Operator:
-        return self._rates(self.points)
+    def tendency(self, state: Tensor, t: float = 0.0) -> Tensor:
+        return self._rates(self.points)(state, t)
 
-    def jet_values(self, state: Tensor, wanted: Sequence[Jet]) -> list[Tensor]:
+    def jet_values(self, state: Tensor, wanted: Sequence[Jet], t: float = 0.0) -> list[Tensor]:
         rates, found = self._rates(self.points), []
-        if any(jet.channel >= self.system.size for jet in wanted):
-            state = rates.completed(state)
+        if any(jet.channel >= self.pde.size for jet in wanted):
+            state = rates.completed(state, t)
         for jet in wanted:
             found.append(state[:, jet.channel])
             for axis, (times, h) in enumerate(zip(jet.order, rates.cells.spacing)):
                 found[-1] = centred(found[-1], axis + 1, times, self.axes[axis].periodic) / h**times
         return found
 
-    def weights(self, axis: int, integrand: Expr) -> Array:
-        return self.axes[axis].weights()
-
     def conserved_quantities(self) -> list[str]:
-        pairs = zip(self.system.channels, self._conserved)
+        pairs = zip(self.pde.channels, self._conserved())
         return [name + " (weighted)" * bool(np.ptp(w)) for name, w in pairs if w is not None]
 
-    def breaches(self, state: Tensor) -> list[str]:
-        """A state that starts with a jump at a wall is an ordinary problem here."""
-        return []
-
-    def _refusal(self, backend: str) -> UnsupportedError:
-        fix = (
-            ""
-            if any(map(has_jump, self.system.nested))
-            else ', or give the walled axis spacing = "chebyshev"'
+    def refusal(self, backend: str) -> UnsupportedError:
+        fix = ', or give the walled axis spacing = "chebyshev"' * (
+            not any(map(has_jump, self.pde.nested))
         )
         return UnsupportedError(
             f"The {backend} backend cannot solve this problem, which is in flux form. Use the "
             f"finite-difference backend of order 2{fix}."
         )
 
-    def spectral_solver(self, points: Points) -> Advance:
-        raise self._refusal("spectral")
-
-    def blueprints(self) -> Callable[[Points], Blueprint]:
-        raise self._refusal("dedalus")
-
-    def difference_solver(self, points: Points, order: int = 2) -> FluxSolver:
+    def difference_solver(self, points: Points, order: int = 2) -> Advance:
         if order != 2:
-            raise self._refusal("fourth-order finite-difference")
-        return FluxSolver(
-            self._rates(points),
-            self._stiff(points),
-            self._initial(points),
-            self._positivity(points),
-        )
+            return super().difference_solver(points, order)
+        return Solver(third_order, functools.partial(self.system, points, for_solver=True))
 
-    def coarser_solver(self, tau: float) -> tuple[Points, Operator]:
+    def coarser_solver(self, tau: float) -> tuple[Points, Callable[[Tensor, float], Tensor]]:
         points = tuple(max(4, n // 2) for n in self.points)
         solver = self.difference_solver(points)
-        substeps = 2 * solver.least_substeps(tau)
-        return points, lambda state: solver(state, tau / substeps, substeps)
+
+        def step(state: Tensor, t: float) -> Tensor:
+            pieces = self.timeline.pieces(t, tau)
+            system = self.system(points, pieces, for_solver=True)
+            substeps = 2 * math.ceil(tau / (system.longest_step or tau))
+            while (
+                self.timeline.driven
+                and substeps < 2**12
+                and system.outruns(t + tau, state, 2 * tau / substeps)
+            ):
+                substeps *= 2
+            return solver(state, pieces, Controller(tau / substeps)).to(state.dtype)
+
+        return points, step

@@ -1,18 +1,16 @@
 """Evaluates expressions on cells and faces, with each derivative taken where it was written."""
 
 import functools
-import operator
-from collections.abc import Callable, Mapping
+import itertools
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.equations.algebra import Derivative, Expr, jets
-from hybridflow.equations.evaluation import function_of
-from hybridflow.errors import InputError
-from hybridflow.protocols import Array
+from hybridflow.equations.algebra import TIME, Derivative, Expr, jets
+from hybridflow.equations.evaluation import Node, interpret, joined
 from hybridflow.spaces.flux.cells import Cells, inward, mean, wrapped
 from hybridflow.spaces.flux.closure import Closure
 from hybridflow.spaces.flux.terms import differentiates
@@ -21,27 +19,26 @@ from hybridflow.support.tensors import CachedArray
 Place = int | None  # the faces across that axis, but for walls; or the centres
 
 
+def _varies(expr: Expr) -> bool:
+    """Whether it is more than a coefficient."""
+    return bool(jets(expr) or expr.has(Derivative))
+
+
 class Frame:
-    """One state, with all that has been computed from it. Values are `(batch, 1, *space)`."""
+    """One state at one time, with all that has been computed from it, each `(batch, 1, *space)`."""
 
-    def __init__(self, state: Tensor, closures: Mapping[tuple[int, int], Closure]) -> None:
-        self.state, self.channels = state, state.split(1, 1)
+    def __init__(
+        self, state: Tensor, t: float, closures: Mapping[tuple[int, int], Closure]
+    ) -> None:
+        self.state, self.t, self.channels = state, t, state.split(1, 1)
         self.known: dict[Any, Any] = {}
-        self.normals = {wall: closure.normals(self.channels) for wall, closure in closures.items()}
-
-
-Node = Callable[[Frame], Any]
-
-
-def _constant(values: Array) -> Node:
-    if not np.isfinite(values).all():
-        raise InputError("A coefficient or forcing in the equations is not finite on the grid.")
-    array = CachedArray(values[None, None])
-    return lambda frame: array.like(frame.state)
+        self.normals = {
+            wall: closure.normals(self.channels, t) for wall, closure in closures.items()
+        }
 
 
 class Staggered:
-    """Compiles expressions to functions of a `Frame`."""
+    """Gives derivatives and coefficients their meaning on the cells, as functions of a `Frame`."""
 
     def __init__(self, cells: Cells, closures: Mapping[tuple[int, int], Closure]) -> None:
         self.cells, self.closures = cells, closures
@@ -65,9 +62,9 @@ class Staggered:
 
     def _static(self, expr: Expr, place: Place, harmonic: bool = False) -> Node:
         cells = self.cells
-        return _constant(
-            cells.at_centres(expr) if place is None else cells.at_faces(expr, place, harmonic)
-        )
+        found = cells.at_centres(expr) if place is None else cells.at_faces(expr, place, harmonic)
+        found.checked()
+        return lambda frame: found.like(frame.state, frame.t)
 
     def beside(self, field: Tensor, axis: int) -> Tensor:
         """The cells on both sides of the faces across `axis`."""
@@ -85,7 +82,7 @@ class Staggered:
                 closure, normals = self.closures[axis, side], frame.normals[axis, side]
                 if differentiates(expr):
                     normals = closure.halfway(normals, frame.channels)
-                ends.append(closure.value(expr, normals))
+                ends.append(closure.value(expr, normals, frame.t))
             middle = inner(frame)
             return torch.cat(
                 [ends[0], middle.expand(len(ends[0]), *middle.shape[1:]), ends[1]], axis + 2
@@ -94,10 +91,7 @@ class Staggered:
         return fluxes
 
     def _compile(self, expr: Expr, place: Place) -> Node:
-        if expr.is_Number:
-            number = float(expr)
-            return lambda _: number
-        if not jets(expr) and not expr.has(Derivative):
+        if not (expr.is_Number or _varies(expr)):
             return self._static(expr, place)
         if expr.is_Symbol and any((jet := jets(expr)[expr]).order):
             axis = int(np.flatnonzero(jet.order)[0])
@@ -119,12 +113,10 @@ class Staggered:
             return lambda frame: frame.channels[channel]
         if expr.is_Add or expr.is_Mul:
             return self._joined(expr, place)
-        nodes = [self.node(argument, place) for argument in expr.args]
-        function = operator.pow if expr.is_Pow else function_of(expr, torch)
-        return lambda frame: function(*(node(frame) for node in nodes))
+        return interpret(expr, torch, lambda part: self.node(part, place))
 
     def _joined(self, expr: Expr, place: Place) -> Node:
-        moving = [part for part in expr.args if jets(part) or part.has(Derivative)]
+        moving = list(filter(_varies, expr.args))
         static = expr.func(*(part for part in expr.args if part not in moving))
         nodes = [self.node(part, place) for part in moving]
         if static.free_symbols:
@@ -133,8 +125,19 @@ class Staggered:
             nodes.append(self._static(static, place, harmonic=expr.is_Mul and across))
         elif float(static) != expr.is_Mul:
             nodes.append(self.node(static))
-        join = operator.add if expr.is_Add else operator.mul
-        return lambda frame: functools.reduce(join, [node(frame) for node in nodes])
+        return joined(expr, nodes)
+
+    def _extrapolated(self, expr: Expr, axis: int, side: int) -> Node:
+        inside, on_wall = self.cells.at_centres(expr), self.cells.at_wall(expr, axis, side)
+
+        @functools.lru_cache(3)
+        def at(t: float) -> CachedArray:
+            vanishes = abs(on_wall.at(t)) <= 1e-12 * abs(inside.at(t)).max()
+            values = self.closures[axis, side].extrapolated(torch.from_numpy(inside.at(t)))
+            return CachedArray(np.where(vanishes, 0, values.numpy()))
+
+        is_timed = expr.has(TIME)
+        return lambda frame: at(frame.t if is_timed else 0.0).like(frame.state)
 
     def at_wall(self, expr: Expr, axis: int, side: int) -> Node:
         """An expression with no derivative of the state, on a wall.
@@ -147,19 +150,11 @@ class Staggered:
             return lambda frame: torch.full_like(
                 inward(frame.channels[0], dim, side, 0), float(expr)
             )
-        if not jets(expr) and not expr.has(Derivative):
-            values = torch.from_numpy(self.cells.at_centres(expr))[None, None]
-            vanishes = abs(self.cells.at_wall(expr, axis, side)) <= 1e-12 * float(
-                values.abs().max()
-            )
-            return _constant(np.where(vanishes, 0, closure.extrapolated(values)[0, 0].numpy()))
+        if not _varies(expr):
+            return self._extrapolated(expr, axis, side)
         if expr.is_Add or expr.is_Mul:
-            static = expr.func(
-                *(part for part in expr.args if not jets(part) and not part.has(Derivative))
-            )
-            parts = [static, *(part for part in expr.args if jets(part) or part.has(Derivative))]
-            if any(part.free_symbols - set(jets(part)) for part in parts):
-                nodes = [self.at_wall(part, axis, side) for part in parts]
-                join = operator.add if expr.is_Add else operator.mul
-                return lambda frame: functools.reduce(join, [node(frame) for node in nodes])
-        return lambda frame: closure.value(expr, frame.normals[axis, side])
+            static = expr.func(*itertools.filterfalse(_varies, expr.args))
+            parts = [static, *filter(_varies, expr.args)]
+            if any(part.free_symbols - {TIME, *jets(part)} for part in parts):
+                return joined(expr, [self.at_wall(part, axis, side) for part in parts])
+        return lambda frame: closure.value(expr, frame.normals[axis, side], frame.t)

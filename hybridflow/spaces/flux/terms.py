@@ -9,7 +9,8 @@ from typing import NamedTuple
 import sympy
 
 from hybridflow.equations.algebra import Derivative, Expr, jets, unknowns, where
-from hybridflow.equations.system import System
+from hybridflow.equations.freezing import profiles
+from hybridflow.equations.pde import Pde
 from hybridflow.spaces.discretisation import Statement
 
 
@@ -83,7 +84,7 @@ def sort_terms(nested: Sequence[Expr]) -> tuple[list[Divergence], list[Expr]]:
     ], rest
 
 
-def with_floors(system: System, statement: Statement) -> System:
+def with_floors(pde: Pde, statement: Statement) -> Pde:
     """A `positive` field that divides, as a depth does, counts as no less than 1e-4 of its peak."""
     peaks = statement.initial[0].flatten(1).amax(1).tolist()
 
@@ -101,14 +102,14 @@ def with_floors(system: System, statement: Statement) -> System:
                 powers[power] = where(power.base - floor, power.base, floor) ** power.exp
         return expr.xreplace(powers)
 
-    terms = tuple(term._replace(expr=floored(term.expr)) for term in system.terms)
-    return dataclasses.replace(system, nested=tuple(map(floored, system.nested)), terms=terms)
+    terms = tuple(term._replace(expr=floored(term.expr)) for term in pde.terms)
+    return dataclasses.replace(pde, nested=tuple(map(floored, pde.nested)), terms=terms)
 
 
 def coefficients(expr: Expr) -> Iterator[Expr]:
     """The largest parts of `expr` that depend on position alone."""
     if not jets(expr) and not expr.has(Derivative):
-        yield from [expr] * bool(expr.free_symbols)
+        yield from profiles(expr) * bool(expr.free_symbols)
     else:
         for part in expr.args:
             yield from coefficients(part)

@@ -13,8 +13,8 @@ import sympy
 import torch
 from torch import Tensor
 
-from hybridflow.equations.algebra import Expr, jets
-from hybridflow.equations.system import System
+from hybridflow.equations.algebra import TIME, Expr, jets
+from hybridflow.equations.pde import Pde
 from hybridflow.equations.waves import diffusivities, flux_jacobian, speeds
 from hybridflow.spaces.flux.cells import inward, lower, mean, minmod, upper, wrapped
 from hybridflow.spaces.flux.staggered import Frame, Staggered
@@ -50,7 +50,7 @@ class Waves:
 
     def __init__(
         self,
-        system: System,
+        pde: Pde,
         grid: Staggered,
         axis: int,
         channels: Sequence[int],
@@ -59,7 +59,7 @@ class Waves:
     ) -> None:
         self.grid, self.axis, self.channels, self.dim = grid, axis, channels, axis + 2
         self.periodic, self._varying = grid.cells.axes[axis].periodic, varying
-        jacobian = flux_jacobian(system, axis, len(grid.cells.axes))[list(channels), list(channels)]
+        jacobian = flux_jacobian(pde, axis, len(grid.cells.axes))[list(channels), list(channels)]
         self._entries = {key: grid.field(entry) for key, entry in jacobian.todok().items()}
         self._speeds = [
             (grid.field(m), None if r.is_zero else grid.field(r)) for m, r in speeds(jacobian)
@@ -68,7 +68,7 @@ class Waves:
         self._smoothing = [
             [
                 (2 / h ** (order - 1), grid.field(factor))
-                for order, factor in diffusivities(system, c, axis)
+                for order, factor in diffusivities(pde, c, axis)
             ]
             * (not always)
             for c in channels
@@ -159,13 +159,13 @@ class Waves:
 
 
 def find_waves(
-    system: System, grid: Staggered, axis: int, carried: dict[int, list[Expr]], always: bool
+    pde: Pde, grid: Staggered, axis: int, carried: dict[int, list[Expr]], always: bool
 ) -> list[Waves]:
     """`carried` has, for each row, the expressions of its first-order terms along `axis`."""
-    jacobian, found = flux_jacobian(system, axis, len(grid.cells.axes)), []
+    jacobian, found = flux_jacobian(pde, axis, len(grid.cells.axes)), []
     for channels in map(sorted, jacobian.connected_components()):
         if any(c in carried for c in channels) and not jacobian[channels, channels].is_zero_matrix:
             exprs = sympy.Tuple(*(expr for c in channels for expr in carried.get(c, ())))
-            varying = bool(exprs.free_symbols - set(jets(exprs)))
-            found.append(Waves(system, grid, axis, channels, varying, always))
+            varying = bool(exprs.free_symbols - {TIME, *jets(exprs)})
+            found.append(Waves(pde, grid, axis, channels, varying, always))
     return found

@@ -16,7 +16,8 @@ from torch import Tensor
 from hybridflow.equations.algebra import Jet, Order
 from hybridflow.protocols import Array, Points
 from hybridflow.spaces.grid import Axis
-from hybridflow.support import blocks, ranks
+from hybridflow.support import blocks
+from hybridflow.support.layout import Layout
 from hybridflow.support.tensors import CachedArray
 
 
@@ -57,23 +58,23 @@ class Rings:
         return found
 
 
-def _slabs(axis: int) -> Points:
-    return (axis,) * len(ranks.current().mesh)
+def _slabs(layout: Layout, axis: int) -> Points:
+    return (axis,) * len(layout.mesh)
 
 
 class SharedRings:
     """`Rings` from this rank's share of the nodes between the walls to its share of the modes."""
 
-    def __init__(self, numbers: Array, sizes: Points) -> None:
-        self.rings, self._several = Rings(numbers, sizes), ranks.several()
+    def __init__(self, layout: Layout, numbers: Array, sizes: Points) -> None:
+        self.layout, self.rings, self._several = layout, Rings(numbers, sizes), layout.several
         self.places: Array = np.arange(len(numbers))  # of our modes among all
         if self._several:
-            group = ranks.current()
-            shares = np.arange(1, 1 + group.size * math.ceil((len(numbers) - 1) / group.size))
+            shares = np.arange(1, 1 + layout.size * math.ceil((len(numbers) - 1) / layout.size))
             shares = np.pad(
-                np.where(shares < len(numbers), shares, 0).reshape(group.size, -1), [(0, 0), (1, 0)]
+                np.where(shares < len(numbers), shares, 0).reshape(layout.size, -1),
+                [(0, 0), (1, 0)],
             )
-            self.places, self._width = shares[group.rank], shares.size
+            self.places, self._width = shares[layout.rank], shares.size
             self._dealt = CachedArray(shares.ravel())
             self._collected = CachedArray(np.unique(shares, return_index=True)[1])
 
@@ -82,11 +83,19 @@ class SharedRings:
         if not self._several:
             return modes
         dealt = modes.index_select(-1, self._dealt.like(modes))
-        return blocks.recut(dealt, (nodes, self._width), _slabs(0), _slabs(1))
+        return blocks.recut(
+            self.layout, dealt, (nodes, self._width), _slabs(self.layout, 0), _slabs(self.layout, 1)
+        )
 
     def values(self, modes: Tensor) -> Tensor:
         if self._several:
-            modes = blocks.recut(modes, (modes.shape[-2], self._width), _slabs(1), _slabs(0))
+            modes = blocks.recut(
+                self.layout,
+                modes,
+                (modes.shape[-2], self._width),
+                _slabs(self.layout, 1),
+                _slabs(self.layout, 0),
+            )
             modes = modes.index_select(-1, self._collected.like(modes))
         return self.rings.values(modes)
 
@@ -103,11 +112,11 @@ def mode_numbers(sizes: Points) -> Array:
 
 
 class Basis:
-    def __init__(self, axes: Sequence[Axis], points: Points) -> None:
-        self.axes, self.points = axes, points
+    def __init__(self, layout: Layout, axes: Sequence[Axis], points: Points) -> None:
+        self.layout, self.axes, self.points = layout, axes, points
         self.normal = next(k for k, axis in enumerate(axes) if not axis.periodic)
         self.degrees, self.sizes = points[self.normal], self.along_walls(points)
-        self.rings = SharedRings(mode_numbers(self.sizes), self.sizes)
+        self.rings = SharedRings(layout, mode_numbers(self.sizes), self.sizes)
         self.numbers = mode_numbers(self.sizes)[self.rings.places]
         self.nodes = -np.cos(np.pi * (np.arange(self.degrees) + 0.5) / self.degrees)
         self.synthesis = CachedArray(self.values(self.nodes))
@@ -146,16 +155,20 @@ class Basis:
         return mesh
 
     def own_nodes(self, nodes: Array) -> Array:
-        return ranks.own_lines([nodes], _slabs(0))[0]
+        return self.layout.own_lines([nodes], _slabs(self.layout, 0))[0]
 
     def ring_modes(self, field: Tensor, rings: SharedRings) -> Tensor:
         """Fourier modes at each node."""
-        field = blocks.recut(field, self.points, ranks.current().cuts, _slabs(self.normal))
+        field = blocks.recut(
+            self.layout, field, self.points, self.layout.cuts, _slabs(self.layout, self.normal)
+        )
         return rings.modes(field.movedim(self.normal + 2, 2), self.degrees)
 
     def ring_values(self, modes: Tensor, rings: SharedRings) -> Tensor:
         field = rings.values(modes).movedim(2, self.normal + 2)
-        return blocks.recut(field, self.points, _slabs(self.normal), ranks.current().cuts)
+        return blocks.recut(
+            self.layout, field, self.points, _slabs(self.layout, self.normal), self.layout.cuts
+        )
 
     def forward(self, field: Tensor) -> Tensor:
         return times_real(self.analysis, self.ring_modes(field, self.rings))
@@ -175,7 +188,7 @@ class Transfer:
 
     def __init__(self, source: Basis, target: Basis) -> None:
         numbers = mode_numbers(tuple(map(min, source.sizes, target.sizes)))
-        self._rings = SharedRings(numbers, source.sizes), SharedRings(numbers, target.sizes)
+        self._rings = [SharedRings(source.layout, numbers, own.sizes) for own in (source, target)]
         common, self._source, self._target = min(source.degrees, target.degrees), source, target
         self._matrix = CachedArray(
             target.synthesis.array[:, :common] @ source.analysis.array[:common]

@@ -1,15 +1,24 @@
 """The fields with no dt, and the integrals, on polynomials."""
 
+import functools
+from typing import cast
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from hybridflow.equations.algebra import unknowns
+from hybridflow.equations.pde import Pde, Stage
 from hybridflow.equations.stages import gauges
-from hybridflow.equations.system import Stage, System
 from hybridflow.protocols import Array
 from hybridflow.spaces.polynomial.basis import Basis
-from hybridflow.spaces.polynomial.terms import Products, assemble, split_profiles, wall_rows
+from hybridflow.spaces.polynomial.terms import (
+    PolynomialProducts,
+    WallValues,
+    assemble,
+    split_profiles,
+    wall_rows,
+)
 from hybridflow.support.mode_matrices import ModeMatrix, chained
 from hybridflow.support.tensors import CachedArray
 
@@ -26,13 +35,13 @@ def balanced_inverse(matrices: Array, degrees: int) -> Array:
 class _Solve:
     """Lanczos's tau method: each wall condition takes the place of its owner's highest degree."""
 
-    def __init__(self, system: System, stage: Stage, basis: Basis) -> None:
+    def __init__(self, pde: Pde, stage: Stage, basis: Basis) -> None:
         n, first, count = basis.degrees, stage.channels[0], len(stage.channels)
         own, self.count = slice(first * n, (first + count) * n), count
         profiles, sources = split_profiles(stage.terms, basis.normal, stage.channels)
-        self._source = Products(sources, stage.channels, system.degree, basis) if sources else None
+        self._source = PolynomialProducts(sources, stage.channels, pde, basis) if sources else None
         matrices = assemble(basis, first + count, stage.linear, profiles)[:, own, own]
-        rows, values = wall_rows(basis, first + count, stage.conditions)
+        rows = wall_rows(basis, first + count, stage.conditions)
         owners = [condition.owner - first for condition in stage.conditions]
         places = [(c + 1) * n - 1 - owners[:k].count(c) for k, c in enumerate(owners)]
         matrices[:, places] = rows[..., own]
@@ -43,25 +52,28 @@ class _Solve:
         inverse = balanced_inverse(matrices, n)
         inverse[0] -= unseen @ unseen.T @ inverse[0]
         at_walls = inverse[..., places]
-        self._steady = CachedArray((at_walls @ values[..., None])[..., 0].T)
+        self._values = values = WallValues(basis, stage.conditions)
+        self._of_values = functools.lru_cache(3)(
+            lambda t: CachedArray((at_walls @ values(t)[..., None])[..., 0].T)
+        )
         self._from_walls = None
         if rows[..., : own.start].any():
             self._from_walls = ModeMatrix(-chained(at_walls, rows[..., : own.start])[:, None])
         inverse[..., places] = 0
         self._inverse = ModeMatrix(inverse[:, None])
 
-    def __call__(self, modes: Tensor) -> Tensor:
-        found = self._steady.like(modes).expand(len(modes), -1, -1)
+    def __call__(self, modes: Tensor, t: float) -> Tensor:
+        found = self._of_values(t * self._values.moves).like(modes).expand(len(modes), -1, -1)
         if self._source is not None:
-            found = self._inverse(self._source(modes).flatten(1, 2), found)
+            found = self._inverse(self._source(modes, t).flatten(1, 2), found)
         if self._from_walls is not None:
             found = self._from_walls(modes.flatten(1, 2), found)
         return torch.unflatten(found, 1, (self.count, -1))
 
 
 class _Mean:
-    def __init__(self, system: System, stage: Stage, basis: Basis) -> None:
-        self._source = Products(stage.terms, stage.channels, system.degree, basis)
+    def __init__(self, pde: Pde, stage: Stage, basis: Basis) -> None:
+        self._source = PolynomialProducts(stage.terms, stage.channels, pde, basis)
         averaged = [axis in stage.averaged for axis in range(len(basis.axes))]
         kept = np.outer(
             np.arange(basis.degrees) * averaged[basis.normal] == 0,
@@ -69,8 +81,8 @@ class _Mean:
         )
         self._kept = CachedArray(kept.astype(float))
 
-    def __call__(self, modes: Tensor) -> Tensor:
-        return self._source(modes) * self._kept.like(modes)
+    def __call__(self, modes: Tensor, t: float) -> Tensor:
+        return cast(Tensor, self._source(modes, t) * self._kept.like(modes))
 
 
 def fits(stage: Stage, normal: int) -> bool:
@@ -82,13 +94,13 @@ def fits(stage: Stage, normal: int) -> bool:
 class Derived:
     """From the state's coefficients to those of all channels. The multipliers are left at zero."""
 
-    def __init__(self, system: System, basis: Basis) -> None:
-        self._multipliers = len(system.multipliers)
-        self._steps = [(_Mean if s.averaged else _Solve)(system, s, basis) for s in system.stages]
+    def __init__(self, pde: Pde, basis: Basis) -> None:
+        self._multipliers = len(pde.multipliers)
+        self._steps = [(_Mean if s.averaged else _Solve)(pde, s, basis) for s in pde.stages]
 
-    def __call__(self, modes: Tensor) -> Tensor:
+    def __call__(self, modes: Tensor, t: float) -> Tensor:
         zeros = modes.new_zeros((len(modes), self._multipliers, *modes.shape[2:]))
         modes = torch.cat([modes, zeros], 1)
         for step in self._steps:
-            modes = torch.cat([modes, step(modes)], 1)
+            modes = torch.cat([modes, step(modes, t)], 1)
         return modes

@@ -1,4 +1,4 @@
-"""A system on one grid, in the polynomials that meet its wall conditions and constraints.
+"""The `System` in the polynomials that meet its wall conditions and constraints.
 
 For each Fourier mode those are the columns of a matrix V. Testing with the same V removes the
 pressure and needs no tau terms. In the eigenvectors of `V* L V` the linear part is diagonal.
@@ -9,28 +9,23 @@ import itertools
 from collections.abc import Callable, Sequence
 
 import numpy as np
-import sympy
 import torch
 from torch import Tensor
 
-from hybridflow.equations.system import System, Term
-from hybridflow.errors import InputError, UnsupportedError
+from hybridflow.core.linear import ModalLinear
+from hybridflow.core.system import System
+from hybridflow.equations.algebra import TIME
+from hybridflow.equations.freezing import sources
+from hybridflow.equations.pde import Pde, Term
+from hybridflow.errors import UnsupportedError
 from hybridflow.protocols import Array
-from hybridflow.spaces.polynomial.basis import Basis
+from hybridflow.spaces.polynomial.admissible import Admissible, for_each_mode, in_torch_linalg
 from hybridflow.spaces.polynomial.derived import Derived, balanced_inverse
-from hybridflow.spaces.polynomial.terms import Products, assemble, wall_rows
+from hybridflow.spaces.polynomial.terms import PolynomialProducts, WallValues, assemble
 from hybridflow.support.mode_matrices import ModeMatrix, chained
-from hybridflow.support.tensors import CachedArray
+from hybridflow.support.tensors import CachedArray, Values
 
 _CONDITION = 3000  # of eigenvectors, past which float32 would suffer
-
-
-def _in_torch(function: Callable[..., Tensor], matrices: Array, **options: float) -> Array:
-    return function(torch.from_numpy(matrices), **options).resolve_conj().numpy()
-
-
-def _dense(matrices: Array) -> ModeMatrix:
-    return ModeMatrix(matrices[:, None])
 
 
 def _units(rate: Array, groups: Array) -> Array:
@@ -49,135 +44,108 @@ def _units(rate: Array, groups: Array) -> Array:
     return units
 
 
-class Admissible:
-    """The states `lift + V y`, which meet the walls and the constraints."""
+class Galerkin(System):
+    """`y` has the shape `(batch, vector, mode)`.
 
-    def __init__(self, system: System, basis: Basis) -> None:
-        self.system, self.basis, n = system, basis, basis.degrees
-        size, modes = system.size * n, len(basis.numbers)
-        rows, values = wall_rows(basis, system.size, system.conditions)
-        constraints = assemble(basis, len(system.rates), system.linear)[:, size:, :size]
-        rows = np.concatenate([rows, constraints], axis=1)
-        values = np.concatenate([values, np.zeros(constraints.shape[:2])], axis=1)
-        # Channels that nothing ties together stay apart, since their units may differ.
-        used = abs(rows).reshape(modes, rows.shape[1], system.size, n).max(axis=(0, 3)) > 0
-        used = used[:, : system.phases.start]
-        # A phase is one number, which moves the wall values that hold it.
-        phases = np.zeros((modes, size, len(system.phases)), complex)
-        phases[0, n * np.array(system.phases, int), range(len(system.phases))] = 1
-        moved = phases.copy()
-        groups = sympy.Matrix(used.T.astype(int) @ used).connected_components()
-        smooth = np.tile((1.0 + np.arange(n)) ** -2, system.size)
-        self.lift, blocks = np.zeros((modes, size), complex), []
-        for group in groups:
-            columns = (np.array(sorted(group))[:, None] * n + np.arange(n)).ravel()
-            own = used[:, group].any(axis=1)
-            matrix, wanted = rows[:, own][:, :, columns], values[:, own]
-            norms = np.linalg.norm(matrix, axis=2)
-            norms[norms == 0] = 1
-            matrix, wanted = matrix / norms[..., None], (wanted / norms)[..., None]
-            _, singular, vectors = (
-                x.resolve_conj().numpy() for x in torch.linalg.svd(torch.from_numpy(matrix))
-            )
-            ranks = (singular > 1e-9).sum(axis=1)
-            free = np.arange(len(columns)) >= ranks[:, None]
-            block = np.zeros((modes, size, len(columns) - ranks.min()), complex)
-            block[:, columns] = (vectors.conj().swapaxes(1, 2) * free[:, None])[..., ranks.min() :]
-            blocks.append(block)
-            if (driven := rows[0, own] @ phases[0] / norms[0, :, None]).any():
-                moved[0, columns] = -np.linalg.pinv(matrix[0]) @ driven
-            if wanted.any():
-                lift = smooth[columns, None] * (
-                    _in_torch(torch.linalg.pinv, matrix * smooth[columns], rtol=1e-13) @ wanted
-                )
-                if abs(matrix @ lift - wanted).max() > 1e-6 * abs(wanted).max():
-                    raise InputError(
-                        "No state meets the wall conditions and the constraints together. With "
-                        "div(u) = 0, as much must flow out through the walls as flows in."
-                    )
-                self.lift[:, columns] = lift[..., 0]
-        self.tests = np.concatenate([*blocks, phases], axis=2).conj().swapaxes(1, 2)
-        blocks += [moved] * bool(system.frequencies)
-        self.vectors = np.concatenate(blocks, axis=2)  # Some modes have fewer: those columns are 0.
-        self.groups = np.repeat(np.arange(len(blocks)), [block.shape[2] for block in blocks])
-        self._lift = CachedArray(self.lift.T)
-        self._down, self._up = _dense(self.tests), _dense(self.vectors)
+    Wall values that move are lifted orthogonally to V, so their rate of change is never needed.
+    """
 
-    def __call__(self, state: Tensor, previous: Tensor, /) -> Tensor:
-        """The nearest admissible state. Only the small excess makes the round trip."""
-        modes = self.basis.forward(state)
-        free = modes.flatten(1, 2) - self._lift.like(modes)
-        excess = (free - self._up(self._down(free))).reshape(modes.shape)
-        return state - self.basis.backward(excess)
-
-
-class Dynamics:
-    """`dt(y) = -rate y + forcing(y)`, for `y` of shape `(batch, vector, mode)`."""
-
-    def __init__(self, system: System, profiles: Sequence[Term], admissible: Admissible) -> None:
+    def __init__(self, pde: Pde, profiles: Sequence[Term], admissible: Admissible) -> None:
         self.basis = basis = admissible.basis
-        vectors, size = admissible.vectors, system.size * basis.degrees
-        tests, self.system = admissible.tests, system
-        whole = assemble(basis, len(system.rates), system.linear, profiles)
+        self.pde, self.layout, self._admissible = pde, basis.layout, admissible
+        vectors, size, tests = admissible.vectors, pde.size * basis.degrees, admissible.tests
+        self.has_moving_walls = admissible.values.moves
+        self.has_constant_forcing = not (pde.terms or self.has_moving_walls)
+        whole = assemble(basis, len(pde.rates), pde.linear, profiles)
         force = whole[:, :size, size:]
         if abs(chained(tests, force)).max(initial=0) > 1e-7 * abs(force).max(initial=0):
             raise UnsupportedError(
-                f"{system.multipliers[0]} does work on the walls. Give the normal velocity there, "
+                f"{pde.multipliers[0]} does work on the walls. Give the normal velocity there, "
                 "or hand DedalusPrior a problem of your own."
             )
         linear = self._linear = whole[:, :size, :size]
-        self._force = force
-        if system.mass:
-            mass = chained(tests, assemble(basis, system.size, system.whole_mass), vectors)
-            tests = chained(_in_torch(torch.linalg.pinv, mass, rtol=1e-14), tests)
+        self._force, down = force, tests
+        self._mass = functools.cache(lambda: assemble(basis, pde.size, pde.whole_mass))
+        if pde.mass:
+            mass = chained(tests, self._mass(), vectors)
+            tests = chained(in_torch_linalg(torch.linalg.pinv, mass, rtol=1e-14), tests)
+            down = chained(tests, self._mass()) if self.has_moving_walls else down
+        self._first = admissible.met(admissible.start)
+        lift = admissible.lifting @ self._first
+        self._moving = admissible.lifting - chained(vectors, chained(down, admissible.lifting))
         rate = chained(tests, linear, vectors)
         units = _units(rate, admissible.groups)
-        down, tests = admissible.tests / units[:, None], tests / units[:, None]
+        down, tests = down / units[:, None], tests / units[:, None]
         rate, vectors = rate * units / units[:, None], vectors * units
         values, own = (x.numpy() for x in torch.linalg.eig(torch.from_numpy(rate)))
         balanced = own / np.linalg.norm(own, axis=2, keepdims=True).clip(min=1e-100)
-        if _in_torch(torch.linalg.cond, balanced).max() < _CONDITION:
-            inverse = _in_torch(torch.linalg.inv, own)
-            self.rate, vectors, tests, down = (
-                values[..., None, None],
+        if in_torch_linalg(torch.linalg.cond, balanced).max() < _CONDITION:
+            inverse = in_torch_linalg(torch.linalg.inv, own)
+            self.linear = ModalLinear(values[..., None, None])
+            vectors, tests, down = (
                 chained(vectors, own),
                 chained(inverse, tests),
                 chained(inverse, down),
             )
         else:
-            self.rate = rate[:, None]
-        self._up, self._down, self._test = _dense(vectors), _dense(down), _dense(tests)
-        self._lift = CachedArray(admissible.lift.T)
-        self._steady = CachedArray(
-            -chained(tests, chained(linear, admissible.lift[..., None]))[..., 0].T
+            self.linear = ModalLinear(rate[:, None])
+        self._up, self._down, self._test = map(for_each_mode, (vectors, down, tests))
+        self._lift = self._of_walls(lift, self._moving)
+        self._wall_forcing = self._of_walls(
+            *(-chained(tests, chained(linear, x)) for x in (lift, self._moving))
         )
-        self._derived = Derived(system, basis) if system.stages else None
-        self._products = None
-        if system.terms:
-            self._products = Products(system.terms, range(system.size), system.degree, basis)
+        self._derived = Derived(pde, basis) if pde.stages else None
+        self._products, self._sources = (
+            PolynomialProducts(terms, range(pde.size), pde, basis) if terms else None
+            for terms in (pde.terms, sources(pde.terms))
+        )
 
-    def encode(self, state: Tensor, increment: bool = False) -> Tensor:
+    def _of_walls(self, first: Array, response: Array) -> Callable[[float, Tensor], Tensor]:
+        """What is `first` at the start, and has that `response` to the wall values."""
+
+        @functools.lru_cache(4)
+        def at(t: float) -> CachedArray:
+            moved = (
+                response @ (self._admissible.met(t) - self._first) if self.has_moving_walls else 0
+            )
+            return CachedArray((first + moved)[..., 0].T)
+
+        return lambda t, like: at(t * self.has_moving_walls).like(like)
+
+    def encode(self, state: Tensor, t: float) -> Values:
         modes = self.basis.forward(state).flatten(1, 2)
-        return self._down(modes if increment else modes - self._lift.like(modes))
+        return self._down(modes - self._lift(t, modes))
 
-    def _coefficients(self, modes: Tensor, increment: bool = False) -> Tensor:
-        found = self._up(modes, None if increment else self._lift.like(modes))
-        return torch.unflatten(found, 1, (-1, self.basis.degrees))
+    def encode_change(self, change: Tensor) -> Values:
+        return self._down(self.basis.forward(change).flatten(1, 2))
 
-    def decode(self, modes: Tensor, increment: bool = False) -> Tensor:
-        return self.basis.backward(self._coefficients(modes, increment))
+    def _coefficients(self, y: Tensor, lift: Tensor | None) -> Tensor:
+        return torch.unflatten(self._up(y, lift), 1, (-1, self.basis.degrees))
 
-    def forcing(self, modes: Tensor) -> Tensor:
-        steady = self._steady.like(modes)
-        if self._products is None:
-            return steady.expand_as(modes)
-        return self._test(
-            self._products(self.completed(self._coefficients(modes))).flatten(1, 2), steady
+    def decode(self, y: Tensor, t: float) -> Tensor:
+        return self.basis.backward(self._coefficients(y, self._lift(t, y)))
+
+    def decode_change(self, change: Tensor) -> Tensor:
+        return self.basis.backward(self._coefficients(change, None))
+
+    def _terms(self, t: float, y: Tensor) -> Values:
+        assert self._products is not None
+        modes = self._coefficients(y, self._lift(t, y))
+        return self._products(
+            modes if self._derived is None else self._derived(modes, t), t
+        ).flatten(1, 2)
+
+    def forcing(self, t: float, y: Tensor) -> Values:
+        walls = self._wall_forcing(t, y)
+        return self._test(self._terms(t, y), walls) if self._products else walls.expand_as(y)
+
+    def source(self, t: float, like: Tensor) -> Values:
+        walls = self._wall_forcing(t, like)
+        return (
+            self._test(self._sources(like, t).flatten(1, 2), walls)
+            if self._sources
+            else walls.expand_as(like)
         )
-
-    def completed(self, coefficients: Tensor) -> Tensor:
-        """With the derived channels, if there are any."""
-        return coefficients if self._derived is None else self._derived(coefficients)
 
     @functools.cached_property
     def _for_multipliers(self) -> list[ModeMatrix]:
@@ -185,16 +153,16 @@ class Dynamics:
         n = self.basis.degrees
         rows, columns = (np.arange(size) % n < n - 2 for size in self._force.shape[1:])
         inverse = balanced_inverse(self._force * rows[:, None] * columns, n)
-        mass = assemble(self.basis, self.system.size, self.system.whole_mass)
-        return [_dense(inverse), _dense(self._linear), _dense(mass), ModeMatrix(self.rate)]
+        return list(map(for_each_mode, (inverse, self._linear, self._mass())))
 
-    def multipliers(self, state: Tensor) -> Tensor:
+    def multipliers(self, state: Tensor, t: float) -> Tensor:
         """Their coefficients: the force that the state's rate needs beside all the others."""
-        inverse, linear, mass, rate = self._for_multipliers
-        modes = self.encode(state)
-        change = self._up(self.forcing(modes) - rate(modes))
-        coefficients = self._coefficients(modes)
-        missing = -mass(change) - linear(coefficients.flatten(1, 2))
+        (inverse, linear, mass), y = self._for_multipliers, self.encode(state, t)
+        speeds = WallValues(
+            self.basis, [c._replace(expr=c.expr.diff(TIME)) for c in self.pde.conditions]
+        )
+        moved = CachedArray((self._moving @ speeds(t)[..., None])[..., 0].T).like(y)
+        missing = -mass(self._up(self.rate(t, y), moved)) - linear(self._up(y, self._lift(t, y)))
         if self._products is not None:
-            missing = missing + self._products(self.completed(coefficients)).flatten(1, 2)
+            missing = missing + self._terms(t, y)
         return torch.unflatten(inverse(missing), 1, (-1, self.basis.degrees))

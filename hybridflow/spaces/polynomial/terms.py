@@ -7,13 +7,13 @@ import sympy
 import torch
 from torch import Tensor
 
-from hybridflow.equations.algebra import coordinate, jets
-from hybridflow.equations.evaluation import on_mesh
-from hybridflow.equations.system import Condition, Linear, Term, merged
+from hybridflow.equations.algebra import TIME, coordinate, jets
+from hybridflow.equations.evaluation import Coefficient, on_mesh
+from hybridflow.equations.pde import Condition, Linear, Pde, Term, merged
 from hybridflow.protocols import Array
 from hybridflow.spaces.polynomial.basis import Basis, SharedRings, mode_numbers, times_real
-from hybridflow.spaces.products import Pointwise, fast_size
-from hybridflow.support.tensors import CachedArray
+from hybridflow.spaces.products import Products, fast_size
+from hybridflow.support.tensors import CachedArray, Values
 
 
 def split_profiles(
@@ -52,65 +52,61 @@ def assemble(
     return matrices.reshape(len(matrices), count * n, -1)
 
 
-def wall_rows(basis: Basis, count: int, conditions: Sequence[Condition]) -> tuple[Array, Array]:
-    """For each mode, a row over `count` channels and a value for each condition."""
+def wall_rows(basis: Basis, count: int, conditions: Sequence[Condition]) -> Array:
+    """For each mode and condition, a row over `count` channels and their degrees."""
     rows = np.zeros((len(basis.numbers), len(conditions), count, basis.degrees), complex)
-    values = np.zeros(rows.shape[:2], complex)
-    whole, places = basis.rings.rings, basis.rings.places
     for index, (_, side, expr, _) in enumerate(conditions):
         end = np.array([2.0 * side - 1])
-        mesh = basis.mesh(end, basis.sizes)
         for symbol, jet in jets(expr).items():
-            factor = on_mesh(expr.diff(symbol), mesh).flat[0]
+            factor = on_mesh(expr.diff(symbol), basis.mesh(end, basis.sizes)).flat[0]
             normal = basis.values(end, jet.order[basis.normal])
             rows[:, index, jet.channel] += factor * basis.symbol(jet.order)[:, None] * normal
-        given = -on_mesh(expr.xreplace(dict.fromkeys(jets(expr), sympy.S.Zero)), mesh)
-        along = torch.from_numpy(np.moveaxis(given, basis.normal, 0))
-        values[:, index] = whole.modes(along)[0].numpy()[places]
-    return rows.reshape(*rows.shape[:2], count * basis.degrees), values
+    return rows.reshape(*rows.shape[:2], count * basis.degrees)
 
 
-class Products:
-    """The terms of some `rows`: jets to a dealiased grid, pointwise products, and back."""
+class WallValues:
+    """What those rows must give at a time, as `(mode, condition)`."""
 
-    def __init__(
-        self, terms: Sequence[Term], rows: Sequence[int], degree: int, basis: Basis
-    ) -> None:
-        self.basis, self._count, normal = basis, len(rows), basis.normal
-        ratio = (max(degree, 1) + 1) / 2
+    def __init__(self, basis: Basis, conditions: Sequence[Condition]) -> None:
+        def along_wall(values: Array) -> Array:
+            modes = basis.rings.rings.modes(torch.from_numpy(np.moveaxis(values, basis.normal, 0)))
+            return np.asarray(modes[0].numpy()[basis.rings.places])
+
+        self.moves, self._modes = any(c.expr.has(TIME) for c in conditions), len(basis.numbers)
+        self._values = [
+            Coefficient(
+                -expr.xreplace(dict.fromkeys(jets(expr), sympy.S.Zero)),
+                basis.mesh(np.array([2.0 * side - 1]), basis.sizes),
+                along_wall,
+            )
+            for _, side, expr, _ in conditions
+        ]
+
+    def __call__(self, t: float) -> Array:
+        found = np.array([value.at(t) for value in self._values], complex)
+        return found.reshape(len(self._values), self._modes).T
+
+
+class PolynomialProducts(Products):
+    """The terms of some `rows`, on a dealiased grid."""
+
+    def __init__(self, terms: Sequence[Term], rows: Sequence[int], pde: Pde, basis: Basis) -> None:
+        ratio, normal = (max(pde.degree, 1) + 1) / 2, basis.normal
         nodes, analysis = basis.quadrature(int(np.ceil(ratio * basis.degrees)))
         sizes = tuple(fast_size(ratio * n) for n in basis.sizes)
-        self._rings = SharedRings(mode_numbers(basis.sizes), sizes)
-        self._nodes = len(nodes)
-        self._pointwise = Pointwise(terms, basis.mesh(basis.own_nodes(nodes), sizes))
-        wanted = list(self._pointwise.jets.values())
-        self._channels = CachedArray([jet.channel for jet in wanted])
-        self._inner = CachedArray([basis.values(nodes, jet.order[normal]) for jet in wanted])
-        self._inner_symbols = CachedArray([basis.symbol(jet.order)[None] for jet in wanted])
-        self._outer = CachedArray(
-            [
-                (basis.derivative(t.order[normal], len(nodes)) @ analysis)[: basis.degrees]
-                for t in terms
-            ]
-        )
+        super().__init__(terms, rows, basis.mesh(basis.own_nodes(nodes), sizes), len(pde.names))
+        self._rings = SharedRings(basis.layout, mode_numbers(basis.sizes), sizes)
+        self._nodes, self._dim = len(nodes), normal + 2
+        self._inner = CachedArray([basis.values(nodes, jet.order[normal]) for jet in self.jets])
+        self._inner_symbols = CachedArray([basis.symbol(jet.order)[None] for jet in self.jets])
+        outer = (basis.derivative(term.order[normal], len(nodes)) @ analysis for term in terms)
+        self._outer = CachedArray([matrix[: basis.degrees] for matrix in outer])
         self._outer_symbols = CachedArray([basis.symbol(term.order)[None] for term in terms])
-        plain = [t.row for t in terms] == list(rows) and not any(any(t.order) for t in terms)
-        self._rows = None if plain else CachedArray([rows.index(term.row) for term in terms])
 
-    def __call__(self, modes: Tensor) -> Tensor:
-        values: Iterable[Tensor] = ()
-        dim = self.basis.normal + 2
-        if self._pointwise.jets:
-            inner = modes.index_select(1, self._channels.like(modes)) * self._inner_symbols.like(
-                modes
-            )
-            values = self._rings.values(times_real(self._inner, inner)).movedim(2, dim).unbind(1)
-        products = torch.stack(
-            [p.movedim(dim - 1, 1) for p in self._pointwise(values, modes.real)], 1
-        )
-        terms = times_real(self._outer, self._rings.modes(products, self._nodes))
-        if self._rows is None:
-            return terms
-        terms = terms * self._outer_symbols.like(modes)
-        zeros = modes.new_zeros((len(modes), self._count, *modes.shape[2:]))
-        return zeros.index_add_(1, self._rows.like(modes), terms)
+    def _to_grid(self, modes: Tensor) -> Tensor:
+        across = times_real(self._inner, modes * self._inner_symbols.like(modes))
+        return self._rings.values(across).movedim(2, self._dim)
+
+    def _to_modes(self, products: Tensor) -> Values:
+        modes = self._rings.modes(products.movedim(self._dim, 2), self._nodes)
+        return times_real(self._outer, modes) * self._outer_symbols.like(modes)

@@ -1,42 +1,46 @@
-"""Fourier, sine and cosine series in one mechanism: the FFT of a field's mirror extension."""
+"""A state in the modes of a series: its derivatives, its wall values, and other grids."""
 
 import functools
 import itertools
 from collections.abc import Iterable, Sequence
+from typing import cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from hybridflow.equations.algebra import Jet, Order, raised
-from hybridflow.equations.system import Linear, Signs, System
+from hybridflow.equations.pde import Linear, Pde, Signs
 from hybridflow.protocols import Array, Points
 from hybridflow.spaces.grid import Axis
-from hybridflow.spaces.series import pencils
+from hybridflow.spaces.series.modes import Modes, Parity
 from hybridflow.spaces.series.stencils import Stencils, stencil_symbol
-from hybridflow.support import blocks, ranks
-from hybridflow.support.padding import Edge, Padding, crop, region
-from hybridflow.support.tensors import CachedArray, by_channel
+from hybridflow.spaces.series.transforms import Transform
+from hybridflow.support import blocks
+from hybridflow.support.layout import Layout
+from hybridflow.support.padding import Edge, Padding, region
+from hybridflow.support.tensors import CachedArray, Values
 
 
-def padding_for(axes: Sequence[Axis], signs: Sequence[Signs]) -> Padding:
+def padding_for(layout: Layout, axes: Sequence[Axis], signs: Sequence[Signs]) -> Padding:
     """Ghost cells for channels with the given parities and no wall values."""
     return Padding(
         [
             Edge("periodic") if axis.periodic else Edge("mirror", tuple(s[i] for s in signs))
             for i, axis in enumerate(axes)
-        ]
+        ],
+        layout,
     )
 
 
-def state_padding(system: System, derived: bool = False) -> Padding:
+def state_padding(layout: Layout, pde: Pde, derived: bool = False) -> Padding:
     """For the state, or for all of the system's channels."""
     edges = []
-    for pairs in zip(*system.walls[: None if derived else system.size]):
+    for pairs in zip(*pde.walls[: None if derived else pde.size]):
         signs = tuple((pair[0].sign, pair[1].sign) for pair in pairs if pair)
         values = tuple((pair[0].value, pair[1].value) for pair in pairs if pair)
         edges.append(Edge("mirror", signs, values) if signs else Edge("periodic"))
-    return Padding(edges)
+    return Padding(edges, layout)
 
 
 def mean_weight(axis: Axis, signs: tuple[int, int], x: Array) -> Array:
@@ -60,58 +64,17 @@ def _common_rows(top: int, period: int, size: int, start: int, stop: int) -> Arr
     return np.where(abs(numbers) <= top, numbers % size, -1)
 
 
-class Parity:
-    """The signs of a stack of channels in the mirror images that make up one period."""
+class Basis(Modes):
+    """The modes of some equations on one grid."""
 
-    def __init__(self, signs: Sequence[Signs], dimension: int) -> None:
-        self.once = [by_channel([s[a][1] for s in signs], dimension) for a in range(dimension)]
-        self.twice = [
-            by_channel([s[a][0] * s[a][1] for s in signs], dimension) for a in range(dimension)
-        ]
+    def __init__(self, layout: Layout, pde: Pde, axes: Sequence[Axis], points: Points) -> None:
+        signs = [pde.signs(channel) for channel in range(len(pde.names))]
+        super().__init__(layout, axes, points, signs)
+        self.pde, self.parity = pde, Parity(signs[: pde.size], len(points))
+        self.transform = Transform(self, self, self.parity)
 
-
-class Basis:
-    """The modes of a system on one grid. Coefficients do not depend on the grid's size."""
-
-    def __init__(self, system: System, axes: Sequence[Axis], points: Points) -> None:
-        self.system, self.axes, self.points = system, tuple(axes), points
-        dimension = len(points)
-        signs = [system.signs(channel) for channel in range(len(system.names))]
-        self.parity = Parity(signs[: system.size], dimension)
-        # The period is two boxes between walls of one kind, and four between unlike ones.
-        self.copies = tuple(
-            1 if axis.periodic else 2 if all(s[i][0] == s[i][1] for s in signs) else 4
-            for i, axis in enumerate(axes)
-        )
-        self.extended = tuple(n * copies for n, copies in zip(points, self.copies))
-        self.spacing = tuple(axis.length / n for axis, n in zip(axes, points))
-        self.whole_shape = (*self.extended[:-1], self.extended[-1] // 2 + 1)
-        self.cuts = tuple(axis + 1 for axis in ranks.current().cuts)  # of the modes, among ranks
-        self.shape, self.block = ranks.shape(self.whole_shape, self.cuts), ranks.shape(points)
-        self.dims = tuple(range(2, 2 + dimension))
-        frequencies = [np.fft.fftfreq(n, h) for n, h in zip(self.extended, self.spacing)]
-        frequencies[-1] = np.fft.rfftfreq(self.extended[-1], self.spacing[-1])
-        self.wavenumbers = [
-            2 * np.pi * f
-            for f in np.meshgrid(
-                *ranks.own_lines(frequencies, self.cuts), indexing="ij", sparse=True
-            )
-        ]
-        self._phases = self.phases(self.wavenumbers)
-
-    @functools.cached_property
-    def kept(self) -> CachedArray:
-        """1 for every mode but the Nyquist ones, which have no derivative and no position."""
-        masks = [abs(k) * h < np.pi * (1 - 1e-12) for k, h in zip(self.wavenumbers, self.spacing)]
-        return CachedArray(functools.reduce(np.logical_and, masks).astype(float))
-
-    def phases(self, wavenumbers: Sequence[Array]) -> tuple[CachedArray, CachedArray] | None:
-        """Shifts that refer cell-centred samples to the wall, and back."""
-        walled = zip(wavenumbers, self.spacing, self.axes)
-        angles = [k * h / 2 for k, h, axis in walled if not axis.periodic]
-        if not angles:
-            return None
-        return CachedArray(np.exp(-1j * sum(angles))), CachedArray(np.exp(1j * sum(angles)))
+    def on(self, points: Points) -> "Basis":
+        return self if points == self.points else Basis(self.layout, self.pde, self.axes, points)
 
     def symbol(self, order: Order, accuracy: int | None = None) -> Array:
         """What a derivative multiplies each mode by: exactly, or as a stencil of `accuracy`."""
@@ -120,54 +83,17 @@ class Basis:
             result *= (1j * k) ** n if accuracy is None else stencil_symbol(n, accuracy, k, h)
         return result
 
-    def extend_along(self, field: Tensor, axis: int, parity: Parity) -> Tensor:
-        dim, copies = axis + 2, self.copies[axis]
-        if copies > 1:
-            field = torch.cat([field, field.flip(dim) * parity.once[axis].like(field)], dim)
-        if copies > 2:
-            field = torch.cat([field, field * parity.twice[axis].like(field)], dim)
-        return field
-
-    def extend(self, field: Tensor, parity: Parity | None = None) -> Tensor:
-        shape, cuts = list(self.points), ranks.current().cuts
-        for axis in (axis for axis, copies in enumerate(self.copies) if copies > 1):
-            whole = blocks.keeping(axis, len(shape))
-            field = blocks.recut(field, shape, cuts, whole)
-            shape[axis] = self.extended[axis]
-            field = blocks.recut(
-                self.extend_along(field, axis, parity or self.parity), shape, whole, cuts
-            )
-        return field
-
-    def forward(self, field: Tensor, parity: Parity | None = None) -> Tensor:
+    def forward(self, field: Values) -> Values:
         """The coefficients of a field that is zero at fixed walls."""
-        if self.cuts:
-            modes = pencils.to_modes(field, parity or self.parity, self, self)
-        else:
-            modes = torch.fft.rfftn(self.extend(field, parity), dim=self.dims, norm="forward")
-        return modes * self._phases[0].like(modes) if self._phases else modes
+        return self.transform.modes(field)
 
-    def backward(self, modes: Tensor) -> Tensor:
-        if self._phases:
-            modes = modes * self._phases[1].like(modes)
-        if self.cuts:
-            return pencils.to_grid(modes, self, self)
-        return self.inside(torch.fft.irfftn(modes, self.extended, self.dims, "forward"))
+    def backward(self, modes: Values) -> Values:
+        return self.transform.values(modes)
 
-    def inside(self, field: Tensor) -> Tensor:
-        """The box without its mirror images."""
-        if self.extended == self.points:
-            return field
-        if not self.cuts:
-            return crop(field, self.points)
-        for axis, sizes in enumerate(zip(self.extended, self.points)):
-            field = blocks.take(field, axis, sizes, np.arange)
-        return field
-
-    def encode(self, state: Tensor) -> Tensor:
+    def encode(self, state: Values) -> Values:
         return self.forward(state if self.lift is None else state - self.lift.like(state))
 
-    def lifted(self, field: Tensor) -> Tensor:
+    def lifted(self, field: Values) -> Values:
         return field if self.lift is None else field + self.lift.like(field)
 
     def adopt(self, modes: Tensor, source: "Basis") -> Tensor:
@@ -178,7 +104,7 @@ class Basis:
         if self.cuts:
             for axis, sizes in enumerate(zip(source.whole_shape, self.whole_shape)):
                 rows = functools.partial(_common_rows, highest[axis], self.extended[axis], sizes[0])
-                modes = blocks.take(modes, axis, sizes, rows, self.cuts)
+                modes = blocks.take(self.layout, modes, axis, sizes, rows, self.cuts)
             return modes
         result = modes.new_zeros((*modes.shape[:2], *self.shape))
         halves = [(slice(m + 1), slice(-m, None)) for m in highest[:-1]]
@@ -189,12 +115,12 @@ class Basis:
     @functools.cached_property
     def lift(self) -> CachedArray | None:
         """The discretely harmonic field that takes the wall values, if any is not zero."""
-        walls = self.system.walls
+        walls = self.pde.walls
         if not any(wall.value for channel in walls for pair in channel for wall in pair or ()):
             return None
         dimension = len(self.points)
         orders = [raised(raised((0,) * dimension, axis), axis) for axis in range(dimension)]
-        zero = torch.zeros((1, self.system.size, *self.block), dtype=torch.float64)
+        zero = torch.zeros((1, self.pde.size, *self.block), dtype=torch.float64)
         source = torch.stack(self._stencils(orders)(zero)).sum(0)
         laplacian = np.sum([self.symbol(order, 2) for order in orders], axis=0)
         laplacian[laplacian == 0] = 1
@@ -204,10 +130,10 @@ class Basis:
 
     def lift_derivative(self, order: Order) -> Array:
         """For all of the system's channels, as `(1, channel, *points)`."""
-        found = np.zeros((1, len(self.system.names), *self.block))
+        found = np.zeros((1, len(self.pde.names), *self.block))
         if self.lift is not None:
             lift = torch.from_numpy(self.lift.array)
-            found[:, : self.system.size] = self._stencils([order])(lift)[0].numpy()
+            found[:, : self.pde.size] = self._stencils([order])(lift)[0].numpy()
         return found
 
     def assemble(self, terms: Iterable[Linear], size: int, accuracy: int | None = None) -> Array:
@@ -221,11 +147,8 @@ class Basis:
         """Its values `(batch, *points)`, from the modes of all of the system's channels."""
         own = modes[:, jet.channel, None] * CachedArray(self.symbol(jet.order)).like(modes)
         values = self.backward(own * self.kept.like(own) if any(jet.order) else own)[:, 0]
-        return values + CachedArray(self.lift_derivative(jet.order)[0, jet.channel]).like(values)
+        lift = CachedArray(self.lift_derivative(jet.order)[0, jet.channel])
+        return cast(Tensor, values + lift.like(values))
 
     def _stencils(self, orders: Sequence[Order]) -> Stencils:
-        return Stencils(orders, 2, self.spacing, state_padding(self.system))
-
-    def coordinates(self) -> list[Array]:
-        """Of this rank's block."""
-        return ranks.own_lines([axis.coordinates(n) for axis, n in zip(self.axes, self.points)])
+        return Stencils(orders, 2, self.spacing, state_padding(self.layout, self.pde))

@@ -4,16 +4,19 @@ import dataclasses
 import functools
 from collections.abc import Sequence
 
+import numpy as np
 import sympy
 from torch import Tensor
 
+from hybridflow.core.space import Space
 from hybridflow.equations.algebra import Expr, coordinate, expand_derivative, jets
-from hybridflow.equations.system import Stage, System, Term, as_term, merged
-from hybridflow.protocols import Grid, Points
+from hybridflow.equations.pde import Pde, Stage, Term, as_term, merged
+from hybridflow.protocols import Points
 from hybridflow.spaces.discretisation import Blueprint
 from hybridflow.spaces.grid import Axis
 from hybridflow.spaces.series.basis import Basis, mean_weight
 from hybridflow.spaces.series.mirror import affine_lift
+from hybridflow.support import blocks
 
 
 def _weight(axis: Axis, index: int, signs: tuple[int, int]) -> Expr:
@@ -24,10 +27,10 @@ def _weight(axis: Axis, index: int, signs: tuple[int, int]) -> Expr:
     return type(f"weight{index}", (sympy.Function,), {"sample": sample})(coordinate(index))
 
 
-def _on_rings(system: System, axes: Sequence[Axis]) -> System:
+def _on_rings(pde: Pde, axes: Sequence[Axis]) -> Pde:
     """The system for the state less its wall values, which is what the solver holds."""
     bounds = [None if axis.periodic else axis.bounds for axis in axes]
-    lifts = [affine_lift(system.walls, channel, bounds) for channel in range(len(system.names))]
+    lifts = [affine_lift(pde.walls, channel, bounds) for channel in range(len(pde.names))]
 
     def shifted(term: Term, keep: int = 1) -> Term:
         shifts = {
@@ -44,15 +47,27 @@ def _on_rings(system: System, axes: Sequence[Axis]) -> System:
             terms = (Term(stage.channels[0], (0,) * len(axes), sympy.Mul(total, *weights)),)
         return dataclasses.replace(stage, terms=terms, conditions=())
 
-    terms = merged([*map(shifted, system.terms), *(shifted(as_term(t), 0) for t in system.stiff)])
-    stages = tuple(map(staged, system.stages))
-    return dataclasses.replace(system, terms=terms, conditions=(), stages=stages)
+    terms = merged([*map(shifted, pde.terms), *(shifted(as_term(t), 0) for t in pde.stiff)])
+    stages = tuple(map(staged, pde.stages))
+    return dataclasses.replace(pde, terms=terms, conditions=(), stages=stages)
 
 
-def blueprint(grid: Grid, system: System, axes: Sequence[Axis], points: Points) -> Blueprint:
+def _with_images(basis: Basis, field: Tensor) -> Tensor:
+    layout, shape = basis.layout, list(basis.points)
+    for axis in (axis for axis, copies in enumerate(basis.copies) if copies > 1):
+        whole = blocks.keeping(layout, axis, len(shape))
+        field = basis.extend_along(
+            blocks.recut(layout, field, shape, layout.cuts, whole), axis, basis.parity
+        )
+        shape[axis] = basis.extended[axis]
+        field = blocks.recut(layout, field, shape, whole, layout.cuts)
+    return field
+
+
+def blueprint(grid: Space, pde: Pde, axes: Sequence[Axis], points: Points) -> Blueprint:
     # A real Fourier basis has an even size. The next one up holds an odd grid's modes.
     even = tuple(n + n % 2 * axis.periodic for n, axis in zip(points, axes))
-    basis = Basis(system, axes, even)
+    basis = Basis(grid.layout, pde, axes, even)
     starts = [float(axis.coordinates(n)[0]) for axis, n in zip(axes, even)]
     rings = [
         Axis((x, x + copies * axis.length), n)
@@ -61,10 +76,13 @@ def blueprint(grid: Grid, system: System, axes: Sequence[Axis], points: Points) 
 
     def embed(state: Tensor) -> Tensor:
         lift = 0 if basis.lift is None else basis.lift.like(state)
-        return basis.extend(grid.resample(state, even) - lift)
+        return _with_images(basis, grid.resample(state, even) - lift)
 
     def extract(values: Tensor) -> Tensor:
-        return grid.resample(basis.lifted(basis.inside(values)), points)
+        for axis, sizes in enumerate(zip(basis.extended, even)):
+            if basis.copies[axis] > 1:
+                values = blocks.take(grid.layout, values, axis, sizes, np.arange)
+        return grid.resample(basis.lifted(values), points)
 
     own = [dataclasses.replace(axis, points=n) for axis, n in zip(axes, even)]
-    return Blueprint(_on_rings(system, own), tuple(rings), embed, extract)
+    return Blueprint(_on_rings(pde, own), tuple(rings), embed, extract)

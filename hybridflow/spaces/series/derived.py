@@ -7,11 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.equations.system import Stage, System, split_linear
+from hybridflow.equations.pde import Pde, Stage, split_linear
 from hybridflow.protocols import Array
-from hybridflow.spaces.series.basis import Basis, Parity, mean_weight
-from hybridflow.spaces.series.products import Products
-from hybridflow.support import ranks
+from hybridflow.spaces.series.basis import Basis, mean_weight
+from hybridflow.spaces.series.modes import Parity
+from hybridflow.spaces.series.products import SeriesProducts
+from hybridflow.spaces.series.transforms import Transform
 from hybridflow.support.mode_matrices import ModeMatrix, compact, pseudo_inverse
 from hybridflow.support.tensors import CachedArray, along
 
@@ -21,24 +22,27 @@ class _Step:
 
     def __init__(self, stage: Stage, inverse: Array, basis: Basis, accuracy: int | None) -> None:
         self.basis, self.channels = basis, slice(stage.channels[0], stage.channels[-1] + 1)
-        self._source = Products(
+        self._source = SeriesProducts(
             stage.terms, dict(zip(stage.channels, stage.signs)), basis, accuracy
         )
         self._inverse = ModeMatrix(compact(inverse))
-        self._parity = Parity([basis.system.signs(stage.channels[0])], len(basis.points))
+        parity = Parity([basis.pde.signs(stage.channels[0])], len(basis.points))
+        self._transform = Transform(basis, basis, parity)
         self._means = {}
         for index in stage.averaged:
             axis = dataclasses.replace(basis.axes[index], points=basis.points[index])
             weights = mean_weight(axis, stage.signs[0][index], axis.coordinates()) / axis.points
-            self._means[index + 2] = CachedArray(weights[None, ranks.box(basis.points)[index]])
+            self._means[index + 2] = CachedArray(
+                weights[None, basis.layout.box(basis.points)[index]]
+            )
 
-    def __call__(self, modes: Tensor) -> Tensor:
-        found = self._source(modes)
+    def __call__(self, modes: Tensor, t: float) -> Tensor:
+        found = self._source(modes, t)
         if self._means:
             values = mean = self.basis.backward(found)
             for dim, weights in self._means.items():
-                mean = ranks.total(along(weights, mean, dim), [dim - 2])
-            found = self.basis.forward(mean.expand_as(values), self._parity)
+                mean = self.basis.layout.total(along(weights, mean, dim), [dim - 2])
+            found = self._transform.modes(mean.expand_as(values))
         else:
             found = self._inverse(found)
         return torch.cat(
@@ -52,14 +56,14 @@ class Derived:
     `response` gives the channels in `linear` as matrices `(*modes, channel, state's channel)`.
     """
 
-    def __init__(self, system: System, basis: Basis, accuracy: int | None) -> None:
-        size, total = system.size, len(system.names)
+    def __init__(self, pde: Pde, basis: Basis, accuracy: int | None) -> None:
+        size, total = pde.size, len(pde.names)
         assemble = functools.partial(basis.assemble, size=total, accuracy=accuracy)
         self.linear, self._steps = set(range(size)), []
         self.response: Array = np.eye(total, size) + np.zeros((*basis.shape, 1, 1), complex)
-        for stage in system.stages:
+        for stage in pde.stages:
             own = slice(stage.channels[0], stage.channels[-1] + 1)
-            inverse = pseudo_inverse(assemble(stage.linear)[..., own, own])
+            inverse = pseudo_inverse(basis.layout, assemble(stage.linear)[..., own, own])
             sources, rest = split_linear(stage.terms, self.linear)
             if stage.terms and (rest or stage.averaged or basis.lift is not None):
                 self._steps.append(_Step(stage, inverse, basis, accuracy))
@@ -70,9 +74,9 @@ class Derived:
                 self.linear |= set(stage.channels)
         self._direct = ModeMatrix(self.response[..., None, size:, :]) if total > size else None
 
-    def __call__(self, modes: Tensor) -> Tensor:
+    def __call__(self, modes: Tensor, t: float) -> Tensor:
         if self._direct is not None:
             modes = torch.cat([modes, self._direct(modes)], 1)
         for step in self._steps:
-            modes = step(modes)
+            modes = step(modes, t)
         return modes

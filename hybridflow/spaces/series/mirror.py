@@ -8,6 +8,7 @@ import numpy as np
 import sympy
 
 from hybridflow.equations.algebra import (
+    TIME,
     Expr,
     coordinate,
     expand_derivative,
@@ -15,19 +16,20 @@ from hybridflow.equations.algebra import (
     jets,
     unknowns,
 )
-from hybridflow.equations.evaluation import evaluate
-from hybridflow.equations.printing import spell
-from hybridflow.equations.system import (
+from hybridflow.equations.evaluation import evaluate, hoist
+from hybridflow.equations.freezing import at_any_time
+from hybridflow.equations.pde import (
     Condition,
     Linear,
+    Pde,
     Stage,
-    System,
     Term,
     Wall,
     Walls,
     as_term,
     merged,
 )
+from hybridflow.equations.printing import spell
 from hybridflow.equations.walls import Bounds, as_mirror
 from hybridflow.errors import UnsupportedError
 
@@ -63,18 +65,18 @@ def _stage_signs(stage: Stage, walls: Walls, bounds: Bounds, axis: int, side: in
     return [_parity(terms, walls, bounds, axis, side) for terms in rows]
 
 
-def _completed(system: System, found: _Found, bounds: Bounds, axis: int, side: int) -> _Found:
+def _completed(pde: Pde, found: _Found, bounds: Bounds, axis: int, side: int) -> _Found:
     """Gives each channel with no condition the mirror image that its equation implies."""
-    size, total = system.size, len(system.names)
-    means = [stage.channels[0] for stage in system.stages if axis in stage.averaged]
-    even = {*system.phases, *range(size, size + len(system.multipliers)), *means}
+    size, total = pde.size, len(pde.names)
+    means = [stage.channels[0] for stage in pde.stages if axis in stage.averaged]
+    even = {*range(size, size + len(pde.multipliers)), *means}
     missing = [(c, axis, side) for c in range(total) if c not in even]
     missing = [place for place in missing if place not in found]
-    terms = [*system.terms, *map(as_term, system.stiff)]
+    terms = [*pde.terms, *map(as_term, pde.stiff)]
     for images in itertools.product((Wall(1), Wall(-1)), repeat=min(len(missing), 6)):
         tried = found | dict(zip(missing, images))
         walls = _arranged(tried, total, bounds)
-        if all(all(_stage_signs(s, walls, bounds, axis, side)) for s in system.stages) and (
+        if all(all(_stage_signs(s, walls, bounds, axis, side)) for s in pde.stages) and (
             all(channel >= size for channel, *_ in missing)
             or all(
                 _has_parity(
@@ -89,24 +91,24 @@ def _completed(system: System, found: _Found, bounds: Bounds, axis: int, side: i
             )
         ):
             return tried
-    name = system.names[missing[0][0]] if missing else ", ".join(system.derived)
+    name = pde.names[missing[0][0]] if missing else ", ".join(pde.derived)
     raise UnsupportedError(f"No mirror image fits {name} at its wall.")
 
 
-def _walls(system: System, axes: Sequence[str], bounds: Bounds) -> Walls:
+def _walls(pde: Pde, axes: Sequence[str], bounds: Bounds) -> Walls:
     found: _Found = {}
     further = []
-    for condition in system.all_conditions:
+    for condition in pde.all_conditions:
         image = as_mirror(condition)
         if image is None or found.setdefault((image[0], *condition[:2]), image[1]) != image[1]:
             further.append(condition)
-        elif image[0] >= system.size and image[1].value:
-            raise UnsupportedError(f"The wall value of {system.names[image[0]]} is not zero.")
+        elif image[0] >= pde.size and image[1].value:
+            raise UnsupportedError(f"The wall value of {pde.names[image[0]]} is not zero.")
     given = set(found)
 
     def unmet(condition: Condition) -> UnsupportedError:
         return UnsupportedError(
-            f"The condition {spell(condition.expr, system, axes)} = 0 is neither a constant value "
+            f"The condition {spell(condition.expr, pde, axes)} = 0 is neither a constant value "
             "nor a slope of zero."
         )
 
@@ -116,27 +118,27 @@ def _walls(system: System, axes: Sequence[str], bounds: Bounds) -> Walls:
             raise unmet(condition)
     for axis, side in itertools.product(range(len(bounds)), (0, 1)):
         if bounds[axis]:
-            found = _completed(system, found, bounds, axis, side)
-    walls = _arranged(found, len(system.names), bounds)
+            found = _completed(pde, found, bounds, axis, side)
+    walls = _arranged(found, len(pde.names), bounds)
     for condition in further:
         if not _has_parity(condition.expr, -1, walls, bounds, *condition[:2]):
             raise unmet(condition)
     return walls
 
 
-def signs_of(expr: Expr, system: System, bounds: Bounds, axis: int) -> tuple[int, int]:
+def signs_of(expr: Expr, pde: Pde, bounds: Bounds, axis: int) -> tuple[int, int]:
     """The parity of a pointwise expression about both walls of an axis. It is 0 for none."""
     terms = [Term(0, (0,) * len(bounds), expr)]
-    low, high = (_parity(terms, system.walls, bounds, axis, side) for side in (0, 1))
+    low, high = (_parity(terms, pde.walls, bounds, axis, side) for side in (0, 1))
     return low, high
 
 
-def _with_signs(stage: Stage, system: System, bounds: Bounds) -> Stage:
+def _with_signs(stage: Stage, pde: Pde, bounds: Bounds) -> Stage:
     if any(unknowns(term.expr) for term in stage.terms):
-        name = system.names[stage.channels[0]]
+        name = pde.names[stage.channels[0]]
         raise UnsupportedError(f"The equation of {name} has a coefficient that varies.")
     by_axis = [
-        zip(*(_stage_signs(stage, system.walls, bounds, axis, side) for side in (0, 1)))
+        zip(*(_stage_signs(stage, pde.walls, bounds, axis, side) for side in (0, 1)))
         if ends
         else [(1, 1)] * len(stage.channels)
         for axis, ends in enumerate(bounds)
@@ -152,8 +154,16 @@ def _wall(walls: Walls, channel: int, axis: int, side: int) -> Wall:
 
 def _has_parity(expr: Expr, sign: int, walls: Walls, bounds: Bounds, axis: int, side: int) -> bool:
     """Whether reflection in a wall multiplies `expr` by `sign`, tried on random values."""
-    random = np.random.default_rng(0)
-    values, mirrored = {}, {}
+    random, expr = np.random.default_rng(0), at_any_time(expr)
+    moving = (e for e in hoist([expr])[1].values() if e.has(TIME))
+    if any(
+        f.has(TIME) and f.has(coordinate(axis))
+        for e in moving
+        for f in e.atoms(sympy.Function, sympy.Pow)
+    ):
+        return False
+    values = {TIME: 10 ** random.uniform(-6, 6, size=256)}
+    mirrored = dict(values)
     for index, ends in enumerate(bounds):
         low, high = ends or (0, 1)
         x = values[coordinate(index)] = random.uniform(low, high, size=256)
@@ -191,43 +201,42 @@ def affine_lift(walls: Walls, channel: int, bounds: Bounds) -> Expr | None:
     return low + (high - low) * (coordinate(axis) - start) / (stop - start)
 
 
-def mirror(system: System, axes: Sequence[str], bounds: Bounds) -> System:
+def mirror(pde: Pde, axes: Sequence[str], bounds: Bounds) -> Pde:
     """Turn the terms that break a wall's mirror symmetry into pointwise ones, and name them."""
-    system = dataclasses.replace(system, walls=_walls(system, axes, bounds))
-    lossy = system.lossy
+    pde = dataclasses.replace(pde, walls=_walls(pde, axes, bounds))
+    lossy = pde.lossy
     places = [(axis, side) for axis, ends in enumerate(bounds) if ends for side in (0, 1)]
     reasons = [
         f"the wall values of {name} differ at a corner"
-        for channel, name in enumerate(system.channels)
-        if affine_lift(system.walls, channel, bounds) is None
+        for channel, name in enumerate(pde.channels)
+        if affine_lift(pde.walls, channel, bounds) is None
     ]
 
     def broken(term: Term, walls: Walls) -> list[int]:
-        signs = system.signs(term.row, term.order)
+        signs = pde.signs(term.row, term.order)
         return [
             a for a, s in places if not _has_parity(term.expr, signs[a][s], walls, bounds, a, s)
         ]
 
     def note(term: Term, axis: int) -> None:
         reasons.append(
-            f"a term for dt({system.channels[term.row]}) is not symmetric about the "
-            f"{axes[axis]} walls"
+            f"a term for dt({pde.channels[term.row]}) is not symmetric about the {axes[axis]} walls"
         )
 
     unlifted = tuple(
         tuple(pair and (Wall(pair[0].sign), Wall(pair[1].sign)) for pair in channel)
-        for channel in system.walls
+        for channel in pde.walls
     )
-    if any(broken(as_term(term), unlifted) for term in system.mass):
+    if any(broken(as_term(term), unlifted) for term in pde.mass):
         raise UnsupportedError(f"A mixed time derivative does not fit the walls. {CHEBYSHEV}")
-    _check_constraint_parity(system, places, bounds)
-    moved = [term for term in system.stiff if broken(as_term(term), unlifted)]
-    for term in map(as_term, system.stiff):
-        for axis in broken(term, system.walls):
+    _check_constraint_parity(pde, places, bounds)
+    moved = [term for term in pde.stiff if broken(as_term(term), unlifted)]
+    for term in map(as_term, pde.stiff):
+        for axis in broken(term, pde.walls):
             note(term, axis)
     terms = []
-    for term in (*system.terms, *map(as_term, moved)):
-        for axis in broken(term, system.walls):
+    for term in (*pde.terms, *map(as_term, moved)):
+        for axis in broken(term, pde.walls):
             note(term, axis)
             lossy |= any(term.order) and has_jump(term.expr)
             expr = expand_derivative(term.order, term.expr)
@@ -236,28 +245,26 @@ def mirror(system: System, axes: Sequence[str], bounds: Bounds) -> System:
                 raise UnsupportedError(f"Here {reasons[-1]}, and is of high order. {CHEBYSHEV}")
         terms.append(term)
     return dataclasses.replace(
-        system,
-        linear=tuple(term for term in system.linear if term not in moved),
+        pde,
+        linear=tuple(term for term in pde.linear if term not in moved),
         terms=merged(terms),
-        stages=tuple(_with_signs(stage, system, bounds) for stage in system.stages),
+        stages=tuple(_with_signs(stage, pde, bounds) for stage in pde.stages),
         lossy=lossy,
         unmirrored=tuple(dict.fromkeys(reasons)),
     )
 
 
-def _check_constraint_parity(
-    system: System, places: Sequence[tuple[int, int]], bounds: Bounds
-) -> None:
+def _check_constraint_parity(pde: Pde, places: Sequence[tuple[int, int]], bounds: Bounds) -> None:
     """Each constraint and each multiplier must have one parity about each wall."""
-    size = system.size
+    size = pde.size
 
     def parity(term: Linear, axis: int, side: int) -> int:
-        return system.signs(min(term.row, term.column), term.order)[axis][side]
+        return pde.signs(min(term.row, term.column), term.order)[axis][side]
 
-    for index in range(size, size + len(system.multipliers)):
-        constraint = [term for term in system.linear if term.row == index]
-        force = [term for term in system.linear if term.column == index]
-        lifts = [(t, affine_lift(system.walls, t.column, bounds)) for t in constraint]
+    for index in range(size, size + len(pde.multipliers)):
+        constraint = [term for term in pde.linear if term.row == index]
+        force = [term for term in pde.linear if term.column == index]
+        lifts = [(t, affine_lift(pde.walls, t.column, bounds)) for t in constraint]
         if any(
             len({parity(term, *place) for term in group}) > 1
             for group in (constraint, force)

@@ -1,263 +1,300 @@
-"""The `Space` protocol for a system on a box."""
+"""The `Discretisation` in a series."""
 
+import collections
 import functools
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
+from typing import cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.equations.algebra import TIME, Expr, Jet, jets
-from hybridflow.equations.system import System
+from hybridflow.core.control import Advance, Solver
+from hybridflow.core.defect import Motion, TwoGrid
+from hybridflow.core.integrators import etdrk4, rk4
+from hybridflow.core.prior import BasePrior
+from hybridflow.core.space import Needs, OfTwoStates, Prediction, Rewrite
+from hybridflow.equations.algebra import Expr, Jet, Order, jets
+from hybridflow.equations.freezing import Levels, StiffFactors, factors
+from hybridflow.equations.pde import Linear, Pde
+from hybridflow.equations.timeline import Piece, spanning
 from hybridflow.equations.waves import can_steepen
 from hybridflow.errors import UnsupportedError
-from hybridflow.protocols import Array, Fields, Operator, Pair, Points, Prior, Projection
-from hybridflow.spaces.discretisation import Blueprint
-from hybridflow.spaces.grid import Axis, resized, walls_of
-from hybridflow.spaces.products import Pointwise, varying
-from hybridflow.spaces.projections import ConservedMeans, Positivity, unit_phases
+from hybridflow.protocols import Array, Operator, Points
+from hybridflow.spaces.discretisation import (
+    UNTUNED,
+    Blueprint,
+    Discretisation,
+    Statement,
+    Tuning,
+    stiff_parts,
+)
+from hybridflow.spaces.grid import walls_of
+from hybridflow.spaces.projections import ConservedMeans, Positivity
 from hybridflow.spaces.series.basis import Basis, mean_weight, state_padding
 from hybridflow.spaces.series.blueprint import blueprint
-from hybridflow.spaces.series.centring import centred_split
 from hybridflow.spaces.series.constraints import AdmissibleModes, breaches, conserved_channels
-from hybridflow.spaces.series.dynamics import Dynamics
-from hybridflow.spaces.series.flow import Defect, Residual, stabilised, waves_of
+from hybridflow.spaces.series.differences import Differences
 from hybridflow.spaces.series.mirror import signs_of
-from hybridflow.spaces.series.regrid import Regrid
-from hybridflow.spaces.series.solvers import DifferenceSolver, SpectralSolver
-from hybridflow.support import ranks
-from hybridflow.support.abilities import UNTUNED, Advance, Split, Tuning, known_make
+from hybridflow.spaces.series.system import SeriesSystem
+from hybridflow.spaces.series.transforms import Transform
 from hybridflow.support.channels import medians
-from hybridflow.support.mode_matrices import ModeMatrix, phi_functions
-from hybridflow.support.tensors import CachedArray, mean_from
+from hybridflow.support.tensors import CachedArray, Values
 
 
-class SeriesSpace:
-    name, precision = "series", torch.float32
+class _InModes(TwoGrid):
+    """Two grids that share their coefficients."""
 
-    def __init__(
-        self,
-        system: System,
-        domain: Mapping[str, Axis],
-        fields: Fields,
-        initial: Tensor,
-        positive: Sequence[bool],
-    ) -> None:
-        self.system, self.axes, self.state_fields = system, tuple(domain.values()), fields
-        self.domain = domain
-        self.backend = "finite-difference" if system.unmirrored else "spectral"
-        self.points: Points = tuple(axis.points for axis in self.axes)
-        self.padding = state_padding(system)
-        self._initial, self._positive = initial, positive
-        self._bases: dict[Points, Basis] = {}
-        self._regrids: dict[tuple[Points, Points], Regrid] = {}
-        self._residuals: dict[tuple[float, int], Residual] = {}
+    fine: SeriesSystem
+    coarse: SeriesSystem
 
-    def coordinates(self) -> dict[str, Array]:
-        return {name: axis.coordinates() for name, axis in self.domain.items()}
+    def prolong(self, change: Values) -> Values:
+        return self.fine.basis.adopt(change, self.coarse.basis)
 
-    def basis(self, points: Points) -> Basis:
-        if points not in self._bases:
-            self._bases[points] = Basis(self.system, self.axes, points)
-        return self._bases[points]
+    def restrict(self, y: Values) -> Values:
+        return self.coarse.basis.adopt(y, self.fine.basis)
 
-    @functools.cached_property
-    def dynamics(self) -> Dynamics:
-        return Dynamics(self.system, self.basis(self.points))
+    def motion(self, state: Values, predicted: Values, t: float, later: float) -> Motion:
+        start, change = self.fine.encode(state, t), self.fine.encode_change(predicted - state)
+        return Motion(start, change, self.restrict(start), self.restrict(change))
 
-    @functools.cached_property
-    def conserved(self) -> list[bool]:
-        return conserved_channels(self.dynamics, self._initial, self.state_fields)
 
-    def resample(self, state: Tensor, points: Points, increment: bool = False) -> Tensor:
-        if (old := ranks.points(state)) == points:
-            return state
-        source, target = self.basis(old), self.basis(points)
-        if (key := (source.points, points)) not in self._regrids:
-            self._regrids[key] = Regrid(source, target)
-        if increment:
-            return self._regrids[key].values(source.forward(state))
-        # A float32 FFT scales each mode by the same 1 + 1e-7 every time, which would add up.
-        return target.lifted(self._regrids[key].values(source.encode(state.double()))).to(
-            state.dtype
+class SeriesSpace(Discretisation):
+    name = "series"
+
+    def __init__(self, statement: Statement, mirrored: Pde) -> None:
+        super().__init__(statement)
+        self.pde, self.padding = mirrored, state_padding(self.layout, mirrored)
+        self.backend = "finite-difference" if mirrored.unmirrored else "spectral"
+        self.can_alias = mirrored.degree > 1
+        self.can_steepen = can_steepen(mirrored, len(self.points))
+        self._timed = [term for term in stiff_parts(mirrored.terms) if factors([term.expr])]
+        self._factors = StiffFactors((t.expr for t in self._timed), self.own_lines(), self.layout)
+        # These serve all grids.
+        self.basis = functools.cache(functools.partial(Basis, self.layout, mirrored, self.axes))
+        self._transform = functools.cache(
+            lambda old, new: Transform(self.basis(old), self.basis(new), self.basis(old).parity)
         )
-
-    def dropper(self, points: Points) -> Operator:
-        basis, coarse = self.basis(self.points), self.basis(points)
-        ones = torch.ones((1, 1, *coarse.shape), dtype=torch.float64)
-        beyond = CachedArray(1 - basis.adopt(ones, coarse).numpy())
-        return lambda state: basis.backward((modes := basis.encode(state)) * beyond.like(modes))
-
-    def coarsened(self, points: Points) -> "SeriesSpace":
-        if points == self.points:
-            return self
-        domain = resized(self.domain, points)
-        initial = self.resample(self._initial, points)
-        space = SeriesSpace(self.system, domain, self.state_fields, initial, self._positive)
-        space.conserved, space._bases = self.conserved, self._bases
-        return space
-
-    def geometry(self) -> Tensor:
-        statics = Pointwise(self.system.all_terms, self.modes().coordinates()).statics.values()
-        return varying((static.array for static in statics), self.points)
-
-    def projections(self) -> list[Projection]:
-        dimension = len(self.points)
-        projections: list[Projection] = []
-        if self.system.multipliers or not all(axis.periodic for axis in self.axes):
-            projections.append(AdmissibleModes(self.dynamics))
-        if any(self.conserved):
-            projections.append(ConservedMeans(self.conserved, dimension))
-        if any(self._positive):
-            projections.append(Positivity(self._positive, dimension))
-        return projections + unit_phases(self.system)
-
-    def _split(self, tau: float) -> System:
-        return stabilised(self.basis(self.points), self._initial, tau)
-
-    def residual(self, tau: float, halvings: int = 0) -> Pair:
-        if (tau, halvings) not in self._residuals:
-            dynamics = Dynamics(self._split(tau), self.basis(self.points))
-            self._residuals[tau, halvings] = Residual(dynamics, tau, halvings)
-        return self._residuals[tau, halvings]
-
-    def defect(self, prior: Prior, tau: float, turning: bool = True) -> Pair:
-        system, basis = self._split(tau), self.basis(prior.points)
-        make = known_make(prior)
-        coarse = Dynamics(system, basis, make.accuracy) if make else None
-        return Defect(Dynamics(system, self.basis(self.points)), basis, coarse, tau, turning)
-
-    def still_defect(self, prior: Prior, tau: float) -> Pair:
-        return self.defect(prior, tau, turning=False)
+        self._plain = functools.cache(
+            lambda grid, accuracy=None: SeriesSystem(self.basis(grid), accuracy)
+        )
+        self._bounds = functools.lru_cache(64)(
+            lambda grid, levels: self.coarsened(grid).diffusion_bounds(mirrored.terms, levels)
+        )
+        self._bounded = functools.lru_cache(32)(self._new_bounded)
+        self._conserved = functools.cache(
+            lambda: conserved_channels(
+                self._plain(self.points), statement.initial, self.state_fields
+            )
+        )
 
     @property
-    def has_waves(self) -> bool:
-        return bool(self.system.terms) and waves_of(self.dynamics.rate) is not None
+    def conserved(self) -> list[bool]:
+        return self._conserved()
 
-    def tendency(self, state: Tensor) -> Tensor:
-        basis, modes = self.dynamics.basis, self.dynamics.basis.encode(state)
-        modes = modes * basis.kept.like(modes)
-        return basis.backward(self.dynamics.forcing(modes) - self._rate(modes))
+    @property
+    def has_waves(self) -> bool:  # type: ignore[override]
+        return bool(self.pde.terms) and self._plain(self.points).waves is not None
 
-    @functools.cached_property
-    def _rate(self) -> ModeMatrix:
-        return ModeMatrix(self.dynamics.rate)
+    def _new_bounded(
+        self, points: Points, accuracy: int | None, fine: Points, tau: float, levels: Levels
+    ) -> SeriesSystem:
+        """With the bounds on the diffusion that is stiff on the `fine` grid."""
 
-    def stiffness_weights(self, tau: float) -> Operator:
-        basis = self.dynamics.basis
-        rate = abs(self.dynamics.rate).sum(axis=-1).max(axis=(-1, -2))
-        weight = CachedArray(1 / (1 + tau * rate / 2))
-        return lambda field: basis.backward(basis.forward(field) * weight.like(field))
+        def is_stiff(bound: Linear) -> bool:
+            symbol = self.layout.largest(abs(self.basis(fine).symbol(bound.order)))
+            return bool(tau * abs(bound.coefficient) * symbol > 0.5)
 
-    def propagator(self, tau: float) -> Operator:
-        basis = self.basis(self.points)
-        growth = ModeMatrix(phi_functions(-tau * Dynamics(self._split(tau), basis).rate, 1)[0])
-        return lambda increment: increment + basis.backward(growth(basis.forward(increment)))
+        system = self._plain(points) if accuracy is None else self._plain(points, accuracy)
+        return system.split(list(filter(is_stiff, self._bounds(fine, levels)))) if tau else system
+
+    def system(
+        self, points: Points, pieces: Sequence[Piece], accuracy: int | None = None
+    ) -> SeriesSystem:
+        tau, levels = spanning(pieces).size, self._factors.levels(pieces)
+        return self._bounded(points, accuracy, self.points, tau, levels)
+
+    def two_grid(self, prior: BasePrior, pieces: Sequence[Piece]) -> _InModes:
+        systems = (
+            self.system(self.points, pieces),
+            self.system(prior.points, pieces, prior.accuracy),
+        )
+        return _InModes(*systems, (self.points, prior.points), self.resample)
+
+    def predict(
+        self, prior: BasePrior, state: Tensor, t: float, tau: float, needs: Needs
+    ) -> Prediction:
+        if not needs.defect:
+            return super().predict(prior, state, t, tau, needs)
+        defect = self.defect_at(prior, t, tau, needs.plain_midpoint)
+        grids = cast(_InModes, defect.grids)
+        fine, coarse, same = grids.fine, grids.coarse, self.points == prior.points
+        coarse_start = grids.restrict(start := fine.encode(state, t))
+        before = state if same else coarse.decode(coarse_start, t)
+        drift = coarse.encode_change(prior.advance(before, t, tau) - before)
+        drift = drift if same else coarse.filtered(drift)
+        lost = start - grids.prolong(coarse_start)
+        change = grids.prolong(drift) - lost
+        return Prediction(
+            state + fine.decode_change(change),
+            fine.decode_change(lost) if needs.dropped else None,
+            defect.of(Motion(start, change, coarse_start, drift)),
+        )
+
+    def resample(self, state: Tensor, points: Points, increment: bool = False) -> Tensor:
+        if (old := self.layout.points(state)) == points:
+            return state
+        source, to_grid = self.basis(old), self._transform(old, points).values
+        if increment:
+            return cast(Tensor, to_grid(source.forward(state)))
+        # A float32 FFT scales each mode by the same 1 + 1e-7 every time, which would add up.
+        found: Tensor = self.basis(points).lifted(to_grid(source.encode(state.double())))
+        return found.to(state.dtype)
+
+    def _filter(self, weights: Array, encode: Operator) -> Operator:
+        basis, factors = self.modes(), CachedArray(weights)
+        return lambda state: basis.backward((modes := encode(state)) * factors.like(modes))
+
+    def dropper(self, points: Points) -> Operator:
+        basis, coarse = self.modes(), self.basis(points)
+        ones = torch.ones((1, 1, *coarse.shape), dtype=torch.float64)
+        return self._filter(1 - basis.adopt(ones, coarse).numpy(), basis.encode)
 
     def damper(self, strength: float) -> Operator:
-        basis = self.basis(self.points)
+        basis = self.modes()
         height = sum((k * h / np.pi) ** 12 for k, h in zip(basis.wavenumbers, basis.spacing))
-        change = CachedArray(np.expm1(-strength * height) + 0j)
-        return lambda state: basis.backward(basis.encode(state) * change.like(state))
+        return self._filter(np.expm1(-strength * height), basis.encode)
+
+    def stiffness_weights(self, tau: float) -> Operator:
+        rate = abs(self._plain(self.points).linear.rate).sum(axis=-1).max(axis=(-1, -2))
+        return self._filter(1 / (1 + tau * rate / 2), self.modes().forward)
 
     def metric(self, tau: float, steps: int) -> Operator:
-        dynamics = Dynamics(self._split(tau), self.basis(self.points))
-        basis, admissible = dynamics.basis, AdmissibleModes(dynamics)
-        damping = np.einsum("...ii->...i", dynamics.rate.real).reshape(
-            *basis.shape, self.system.size
+        system, basis = self.system(self.points, [Piece(self.statement.start, tau)]), self.modes()
+        damping = np.einsum("...ii->...i", system.linear.rate.real).reshape(
+            *basis.shape, self.pde.size
         )
         lifetime = 1 / (1 / steps - np.expm1(-tau * damping.clip(min=0)))
-        weight = CachedArray(np.moveaxis(np.sqrt(lifetime / steps), -1, 0))
+        weights = np.moveaxis(np.sqrt(lifetime / steps), -1, 0)
+        return self._filter(weights, lambda error: system.constrained(basis.forward(error)))
 
-        def weigh(error: Tensor) -> Tensor:
-            modes = basis.forward(error)
-            return basis.backward((modes - admissible.excess(modes)) * weight.like(modes))
+    def geometry(self, rewrite: Rewrite | None = None) -> Tensor:
+        return self._geometry(self._coefficients(self.pde.all_terms, rewrite))
 
-        return weigh
+    def projections(self) -> list[OfTwoStates]:
+        dimension, positive = len(self.points), self.statement.positive
+        projections: list[OfTwoStates] = []
+        if self.pde.multipliers or not all(axis.periodic for axis in self.axes):
+            projections.append(AdmissibleModes(self._plain(self.points)))
+        if any(self.conserved):
+            projections.append(ConservedMeans(self.layout, self.conserved, dimension))
+        if any(positive):
+            projections.append(Positivity(self.layout, positive, dimension))
+        return projections
 
     def modes(self) -> Basis:
         return self.basis(self.points)
 
     def uniform(self, state: Tensor) -> Tensor:
         basis, state = self.modes(), state.double()
-        lift = 0 if basis.lift is None else basis.lift.like(state)
-        level = medians(state - lift)
-        even = [min(map(min, self.system.signs(c))) > 0 for c in range(self.system.size)]
+        lift = state.new_zeros(()) if basis.lift is None else cast(Tensor, basis.lift.like(state))
+        level = medians(self.layout, state - lift)
+        even = [min(map(min, self.pde.signs(c))) > 0 for c in range(self.pde.size)]
         return (level * level.new_tensor(even).view_as(level) + lift).expand(1, *state.shape[1:])
 
-    @functools.cached_property
-    def can_steepen(self) -> bool:
-        return can_steepen(self.system, len(self.points))
-
     def roughness(self, state: Tensor, scales: Tensor) -> float:
-        basis = self.basis(ranks.points(state))
+        layout, basis = self.layout, self.basis(self.layout.points(state))
         heights = [abs(k) * h / np.pi for k, h in zip(basis.wavenumbers, basis.spacing)]
         slopes = basis.encode(state).abs().square().cpu().numpy() * sum(k**2 for k in heights)
         short = slopes[..., functools.reduce(np.maximum, heights) > 0.5].sum(axis=-1)
-        floor = 1e-10 * mean_from(state.square(), 2).cpu() + 1e-6 * scales.cpu().flatten() ** 2
+        floor = (
+            1e-10 * layout.mean_from(state.square(), 2).cpu() + 1e-6 * scales.cpu().flatten() ** 2
+        )
         return float(
-            (ranks.total(short) / (ranks.total(slopes.sum(basis.dims)) + floor.numpy())).max()
+            (layout.total(short) / (layout.total(slopes.sum(basis.dims)) + floor.numpy())).max()
         )
 
-    def right_side(self, accuracy: int | None) -> Operator:
-        if self.system.unmirrored:
-            accuracy = 2
-        return self.tendency if accuracy is None else DifferenceSolver(self.modes(), accuracy).rate
+    def right_side(self, accuracy: int | None) -> Callable[[Tensor, float], Tensor]:
+        if (accuracy := 2 if self.pde.unmirrored else accuracy) is None:
+            return self.tendency
+        system = Differences(self._plain(self.points, accuracy), accuracy)
+        return lambda state, t: system.rate(t, state)
 
-    def jet_values(self, state: Tensor, wanted: Sequence[Jet]) -> list[Tensor]:
-        basis, size = self.modes(), self.system.size
-        modes = basis.encode(state)
-        if any(jet.channel >= size for jet in wanted):
-            modes = self.dynamics.completed(modes, multipliers=True)
-        return [basis.jet(modes, jet) for jet in wanted]
+    def jet_values(self, state: Tensor, wanted: Sequence[Jet], t: float = 0.0) -> list[Tensor]:
+        modes = self.modes().encode(state)
+        if any(jet.channel >= self.pde.size for jet in wanted):
+            modes = self._plain(self.points).completed(modes, t)
+        return [self.modes().jet(modes, jet) for jet in wanted]
 
     def weights(self, axis: int, integrand: Expr) -> Array:
-        own, bounds = self.axes[axis], walls_of(self.domain)
-        known = all(jet.channel < len(self.system.names) for jet in jets(integrand).values())
-        if own.periodic or not known or integrand.has(TIME):
+        own, bounds = self.axes[axis], walls_of(self.statement.domain)
+        if own.periodic or any(j.channel >= len(self.pde.names) for j in jets(integrand).values()):
             return own.weights()
-        signs = signs_of(integrand, self.system, bounds, axis)
+        signs = signs_of(integrand, self.pde, bounds, axis)
         return mean_weight(own, signs if all(signs) else (1, 1), own.coordinates()) / own.points
 
     def conserved_quantities(self) -> list[str]:
-        return list(itertools.compress(self.system.channels, self.conserved))
+        return list(itertools.compress(self.pde.channels, self.conserved))
 
-    def breaches(self, state: Tensor) -> list[str]:
-        return list(breaches(self.modes(), state, self.state_fields, list(self.domain)))
+    def breaches(self, state: Tensor, t: float) -> list[str]:
+        names = list(self.statement.domain)
+        return list(breaches(self._plain(self.points), state, self.state_fields, names))
 
-    def spectral_solver(self, points: Points) -> Advance:
-        return self.tuned_solver(points, UNTUNED)
+    def split(self, states: Tensor, times: Sequence[float]) -> tuple[Linear, ...]:
+        """The middle of the range of each factor in F's Jacobian, where that is far from zero."""
+        space, split = self.coarsened(self.layout.points(states)), []
+        found: dict[tuple[int, int, Order], Array] = collections.defaultdict(
+            lambda: np.zeros((len(states), *states.shape[2:]))
+        )
+        for member, (state, t) in enumerate(zip(states.double().cpu().split(1), times)):
+            for row, column, order, slope in space.slopes(self.pde.terms, state, t):
+                found[row, column, order][member : member + 1] += slope
+        for (row, column, order), factor in found.items():
+            low, high = -float(self.layout.largest(-factor)), float(self.layout.largest(factor))
+            # A term of the wrong parity changes its sign in a wall's mirror, so its middle is zero.
+            fits = column < self.pde.size and self.pde.signs(row) == self.pde.signs(column, order)
+            if fits and np.isfinite(low + high) and abs(low + high) > 0.3 * (high - low):
+                split.append(Linear(row, column, order, -float(f"{(low + high) / 2:.3g}")))
+        return tuple(split)
 
-    def tuned_solver(self, points: Points, tuning: Tuning) -> Advance:
+    def spectral_solver(self, points: Points, tuning: Tuning = UNTUNED) -> Advance:
         self._require_mirrored("spectral")
-        return SpectralSolver(self.basis(points), tuning)
+        plain = (
+            self._plain(points) if tuning.dealias else SeriesSystem(self.basis(points), None, False)
+        )
 
-    @property
-    def can_alias(self) -> bool:
-        return self.system.degree > 1
+        @functools.lru_cache(32)
+        def split(levels: Levels) -> SeriesSystem:
+            """A diffusion that changes in time needs its bound, which then replaces a centred one."""
+            bounds = self.diffusion_bounds(self._timed, levels) if levels else []
+            rest = [term for term in tuning.split if term[:3] not in [b[:3] for b in bounds]]
+            return plain.split([*rest, *bounds], flows=4)
 
-    def split(self, states: Tensor) -> Split:
-        return centred_split(self.basis(ranks.points(states)), states.double().cpu())
+        return Solver(etdrk4, lambda pieces: split(self._factors.levels(pieces)))
 
     def difference_solver(self, points: Points, order: int) -> Advance:
         if order == 4:
             self._require_mirrored("fourth-order finite-difference")
-        return DifferenceSolver(self.basis(points), order)
+        system = Differences(self._plain(points, order), order)
+        return Solver(rk4, lambda _: system)
 
     def blueprints(self) -> Callable[[Points], Blueprint]:
         self._require_mirrored("dedalus")
-        return functools.cache(functools.partial(blueprint, self, self.system, self.axes))
+        return functools.cache(functools.partial(blueprint, self, self.pde, self.axes))
 
     def _require_mirrored(self, backend: str) -> None:
-        if self.system.lossy:
-            raise UnsupportedError(
+        if self.pde.lossy or self.pde.unmirrored:
+            raise self.refusal(backend)
+
+    def refusal(self, backend: str) -> UnsupportedError:
+        if self.pde.lossy:
+            return UnsupportedError(
                 f"The {backend} backend would drop the derivative of a coefficient that jumps. "
                 "The finite-difference backend keeps it."
             )
-        if reasons := self.system.unmirrored:
-            raise UnsupportedError(
-                f"The {backend} backend would lose its accuracy at the walls, because "
-                f"{reasons[0]}. The finite-difference backend of order 2 can solve this, and so "
-                'can the spectral and dedalus backends on an axis with spacing = "chebyshev".'
-            )
+        return UnsupportedError(
+            f"The {backend} backend would lose its accuracy at the walls, because "
+            f"{self.pde.unmirrored[0]}. The finite-difference backend of order 2 can solve this, and so "
+            'can the spectral and dedalus backends on an axis with spacing = "chebyshev".'
+        )

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from hybridflow.backends.dedalus.edges import kinds_of
-from hybridflow.backends.dedalus.team import MpiLink
+from hybridflow.backends.dedalus.group import MpiLink
 from hybridflow.backends.dedalus.values import grid_of
 from hybridflow.protocols import Array
 
@@ -40,7 +40,7 @@ def _labels(fields: Sequence[Any]) -> Array:
     return np.concatenate(found)
 
 
-class Passage:
+class ModeTransfer:
     def __init__(self, source: Sequence[Any], target: Sequence[Any]) -> None:
         comm = source[0].dist.comm
         self._link, have, want = MpiLink(comm), _labels(source), _labels(target)

@@ -12,10 +12,11 @@ import numpy as np
 import torch
 
 from hybridflow.backends.dedalus.imports import MPI, pkl5
-from hybridflow.errors import HybridflowError
+from hybridflow.errors import HybridflowError, muted
 from hybridflow.protocols import Array, Points, T
-from hybridflow.support import ranks
 from hybridflow.support.launch import explain, fail
+from hybridflow.support.layout import WHOLE, Layout, Messages
+from hybridflow.support.stamps import stamp_of, stamped
 
 _SPIN_SECONDS, _NAP_SECONDS = 2e-4, 1e-4
 _PATIENCE_SECONDS = 8  # for the other ranks to meet an error that one has met
@@ -54,7 +55,7 @@ class MpiLink:
             comm.Allreduce(MPI.IN_PLACE, result.reshape(-1), MPI.MAX if largest else MPI.SUM)
         return result
 
-    def exchange(self, sends: ranks.Messages, receives: ranks.Messages) -> None:
+    def exchange(self, sends: Messages, receives: Messages) -> None:
         requests = [self.comm.Irecv(values, peer) for peer, values in receives]
         MPI.Request.Waitall(requests + [self.comm.Isend(values, peer) for peer, values in sends])
 
@@ -62,18 +63,21 @@ class MpiLink:
         """Of any size. A tensor goes to the host, since a rank may lack a GPU."""
         is_tensor = isinstance(value, torch.Tensor)
         sent = value.detach().cpu().numpy() if is_tensor else value
-        is_tensor, received = pkl5.Intracomm(self.comm).bcast((is_tensor, sent))
-        return value if not self.rank else torch.from_numpy(received) if is_tensor else received
+        is_tensor, t, received = pkl5.Intracomm(self.comm).bcast((is_tensor, stamp_of(value), sent))
+        if not (self.rank and is_tensor):
+            return received if self.rank else value
+        return torch.from_numpy(received) if t is None else stamped(torch.from_numpy(received), t)
 
 
 class Job:
-    """What all teams on one communicator have in common."""
+    """What all groups on one communicator have in common."""
 
     def __init__(self, comm: Any) -> None:
         self.comm, self.link = comm, MpiLink(comm.Dup() if comm.size > 1 else comm)
-        self.running: MpiTeam | None = None
+        self.running: MpiGroup | None = None
+        self.is_alone = False  # whether the others wait for this rank, and so cannot join a sum
         self.servers: list[Callable[..., Any]] = []  # the same on every rank, in the same order
-        self._teams: dict[tuple[Points, Points], MpiTeam] = {}
+        self._groups: dict[tuple[Points, Points], MpiGroup] = {}
         self.own_cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set()
         self.neighbours = [(0, self.own_cores)]  # the ranks on this node, with their cores
         if comm.size > 1:
@@ -83,13 +87,13 @@ class Job:
             self.neighbours = node.allgather((comm.rank, self.own_cores))
             node.Free()
 
-    def team(self, mesh: Points = (), cuts: Points = ()) -> "MpiTeam":
+    def group(self, mesh: Points = (), cuts: Points = ()) -> "MpiGroup":
         """With as many ranks to hold the state as `mesh` has."""
         if math.prod(mesh) == 1:
             mesh = cuts = ()
-        if (mesh, cuts) not in self._teams:
-            self._teams[mesh, cuts] = MpiTeam(self, mesh, cuts)
-        return self._teams[mesh, cuts]
+        if (mesh, cuts) not in self._groups:
+            self._groups[mesh, cuts] = MpiGroup(self, mesh, cuts)
+        return self._groups[mesh, cuts]
 
     def announce(self, request: Any) -> Any:
         """From the first rank to all. The others may have long to wait for it."""
@@ -97,19 +101,19 @@ class Job:
         return self.comm.bcast(request)
 
 
-class MpiTeam:
+class MpiGroup:
     def __init__(self, job: Job, mesh: Points, cuts: Points) -> None:
         comm, count = job.comm, math.prod(mesh)
         self.job, self.comm, self.leads, self.size = job, comm, comm.rank == 0, comm.size
         self.holders = [k * comm.size // count for k in range(count)]  # spread over the nodes
         self.holds, self.served = comm.rank in self.holders, count < comm.size
         self._nearby = [rank for rank, _ in job.neighbours if rank in self.holders]
-        self.group = ranks.Group(mesh=mesh, cuts=cuts) if mesh else ranks.ALONE
+        self.layout = Layout(mesh=mesh, cuts=cuts) if mesh else WHOLE
         if mesh:
             own = comm.Split(0 if self.holds else MPI.UNDEFINED)
             if self.holds:
                 place, self._ending = self._nearby.index(comm.rank), own.Dup()
-                self.group = ranks.Group(MpiLink(own, mesh), mesh, cuts, place)
+                self.layout = Layout(MpiLink(own, mesh), mesh, cuts, place)
 
     def library(self) -> str:
         return str(MPI.Get_library_version()).splitlines()[0].split(",")[0].strip("\0 ")
@@ -142,8 +146,18 @@ class MpiTeam:
             raise outcome
         return cast(T, outcome)
 
+    def first(self, work: Callable[[], T]) -> T:
+        def alone() -> T:
+            self.job.is_alone = True
+            try:
+                return work()
+            finally:
+                self.job.is_alone = False
+
+        return work() if self.job.is_alone else self.run(lambda: self.layout.first(alone))
+
     def _work(self, work: Callable[[], Any]) -> Any:
-        with together(), ranks.among(self.group):
+        with together(), muted(not self.leads):
             try:
                 outcome = work()
             except HybridflowError as error:

@@ -18,8 +18,8 @@ from hybridflow.errors import InputError, suggest
 from hybridflow.protocols import Array, Fields, Points
 from hybridflow.storage.rollout_files import VERSION
 from hybridflow.storage.shared_files import whole_axes
-from hybridflow.support import ranks
-from hybridflow.support.channels import ComplexShape, channel_slices, without_phases
+from hybridflow.support.channels import ComplexShape, channel_slices
+from hybridflow.support.layout import Layout
 
 
 class Restart(NamedTuple):
@@ -32,7 +32,8 @@ class Restart(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Layout:
+class Contents:
+    layout: Layout
     fields: Fields
     coordinates: dict[str, Array]
     initial: Tensor  # the state of step 0
@@ -44,6 +45,7 @@ class Layout:
     outputs: Callable[[Tensor, float], dict[str, Array]] | None = None  # of a state and its time
     chosen: Sequence[str] | None = None  # the tasks to write, if not all
     coordinate_system: str = ""
+    start: float = 0.0  # the time of step 0
 
     @property
     def points(self) -> Points:
@@ -52,7 +54,7 @@ class Layout:
     def tasks(self, state: Tensor, step: int) -> dict[str, Array]:
         """Each as `(member, *components, *space)`."""
         values, found = state.cpu().numpy(), {}
-        for name, shape in without_phases(self.fields).items():
+        for name, shape in self.fields.items():
             own = values[:, channel_slices(self.fields)[name]].reshape(
                 len(values), *shape, *values.shape[2:]
             )
@@ -61,7 +63,7 @@ class Layout:
                 own = real + 1j * imag
             found[name] = own
         if self.outputs is not None and (self.chosen is None or set(self.chosen) - set(found)):
-            found |= self.outputs(state, step * self.tau)
+            found |= self.outputs(state, self.start + step * self.tau)
         for name in self.chosen or ():
             if name not in found:
                 raise InputError(f"There is no field or output {name!r}. {suggest(name, found)}")
@@ -72,7 +74,10 @@ class Layout:
         """Each task's components and axes, and its type."""
         return {
             name: (
-                (*values.shape[1 : -len(self.points)], *whole_axes(values, self.points)),
+                (
+                    *values.shape[1 : -len(self.points)],
+                    *whole_axes(self.layout, values, self.points),
+                ),
                 np.result_type(
                     self.dtype, np.complex64 if values.dtype.kind == "c" else np.float32
                 ),
@@ -98,7 +103,7 @@ class Layout:
         shapes["diagnostics/fallback"] = (steps + 1,), np.int8
         shapes["restart/position"] = (1, 2), np.int64
         shapes["restart/state"] = (
-            (2, *start.state.shape[:2], *ranks.points(start.state)),
+            (2, *start.state.shape[:2], *self.layout.points(start.state)),
             self.dtype,
         )
         if not self.fields.keys() <= self.kinds.keys():
@@ -109,14 +114,16 @@ class Layout:
             shapes["restart/error"] = (2, *start.error.shape[:2], *self.points), self.dtype
             for name in ("field_error", "field_size"):
                 shapes[f"diagnostics/{name}"] = (
-                    (steps + 1, *batch, len(without_phases(self.fields))),
+                    (steps + 1, *batch, len(self.fields)),
                     np.float64,
                 )
         return shapes
 
 
-def create(path: Path, layout: Layout, steps: int, shapes: dict[str, tuple[Points, Any]]) -> None:
-    written = layout.written(steps)
+def create(
+    path: Path, contents: Contents, steps: int, shapes: dict[str, tuple[Points, Any]]
+) -> None:
+    written = contents.written(steps)
     size = sum(math.prod(shape) * np.dtype(dtype).itemsize for shape, dtype in shapes.values())
     if shutil.disk_usage(path.parent).free < size + 2**20:
         raise OSError(errno.ENOSPC, f"it needs {size / 2**20:.0f} MiB, and the disk has less")
@@ -126,14 +133,14 @@ def create(path: Path, layout: Layout, steps: int, shapes: dict[str, tuple[Point
     # Through a Python file, a failed write is an OSError and not a crash inside HDF5.
     with path.open("wb+") as raw:
         with h5py.File(raw, "w") as file:
-            file.attrs.update(hybridflow_version=VERSION, fingerprint=layout.fingerprint)
-            file.attrs.update(members=layout.members, tau=layout.tau)
-            file.attrs["coordinate_system"] = layout.coordinate_system
+            file.attrs.update(hybridflow_version=VERSION, fingerprint=contents.fingerprint)
+            file.attrs.update(members=contents.members, tau=contents.tau)
+            file.attrs["coordinate_system"] = contents.coordinate_system
             lists = {
-                "fields": [name for name in layout.kinds if name in layout.fields],
-                "outputs": [name for name in layout.kinds if name not in layout.fields],
-                "state": list(without_phases(layout.fields)),
-                "axes": list(layout.coordinates),
+                "fields": [name for name in contents.kinds if name in contents.fields],
+                "outputs": [name for name in contents.kinds if name not in contents.fields],
+                "state": list(contents.fields),
+                "axes": list(contents.coordinates),
             }
             file.attrs.update({key: np.array(x, h5py.string_dtype()) for key, x in lists.items()})
             file.attrs.update(set_number=1, handler_name="hybridflow", writes=len(written))
@@ -144,28 +151,28 @@ def create(path: Path, layout: Layout, steps: int, shapes: dict[str, tuple[Point
                 file["restart"][name][:] = -1
             for name in {"field_error", "field_size"} & set(file["diagnostics"]):
                 file["diagnostics"][name][:] = np.nan
-            _attach_scales(file, layout, written)
+            _attach_scales(file, contents, written)
         if hasattr(os, "posix_fallocate"):
             raw.flush()
             os.posix_fallocate(raw.fileno(), 0, os.fstat(raw.fileno()).st_size)
 
 
-def _attach_scales(file: Any, layout: Layout, written: Array) -> None:
-    scales, dimension = file["scales"], len(layout.coordinates)
+def _attach_scales(file: Any, contents: Contents, written: Array) -> None:
+    scales, dimension = file["scales"], len(contents.coordinates)
     scales["iteration"], scales["write_number"] = written, np.arange(1, len(written) + 1)
-    scales["timestep"] = np.full(len(written), layout.tau)
+    scales["timestep"] = np.full(len(written), contents.tau)
     clocks = list(scales)
-    scales.update(layout.coordinates)
+    scales.update(contents.coordinates)
     for name in scales:
         scales[name].make_scale(name)
-    for name, (shape, _) in layout.kinds.items():
+    for name, (shape, _) in contents.kinds.items():
         task, constant = file["tasks"][name], [n == 1 for n in shape[-dimension:]]
         task.attrs.update(grid_space=[True] * dimension, constant=constant)
         task.attrs["scales"] = [1.0] * dimension
         components = ["component", "component2", "component3"][: len(shape) - dimension]
-        axes = [f"constant_{x}" if flat else x for x, flat in zip(layout.coordinates, constant)]
-        labels = ["t", *["member"] * (layout.members > 1), *components, *axes]
+        axes = [f"constant_{x}" if flat else x for x, flat in zip(contents.coordinates, constant)]
+        labels = ["t", *["member"] * (contents.members > 1), *components, *axes]
         for dim, label in zip(task.dims, labels):
             dim.label = label
-            for scale in clocks if label == "t" else {label} & set(layout.coordinates):
+            for scale in clocks if label == "t" else {label} & set(contents.coordinates):
                 dim.attach_scale(scales[scale])

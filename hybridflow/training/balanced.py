@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from hybridflow.hybrid.stepper import Stepper
-from hybridflow.support.abilities import modal
 from hybridflow.support.channels import medians
 from hybridflow.training.default import DefaultLearner
 from hybridflow.training.selection import Judge, trajectory
@@ -18,21 +17,21 @@ PERTURBED, FADED = 0.5, 0.25
 SHARES = (1.0, 0.97, 0.9, 0.75, 0.5)
 
 
-class AnchoredLearner(DefaultLearner):
+class BalancedLearner(DefaultLearner):
     """Sequences of `unroll` steps (Eq. 14) from the first four fifths of the window."""
 
     rate, reuse, floor = 5e-3, 3, 0.02
 
     def __init__(self, stepper: Stepper, judge: Judge, window: int, unroll: int) -> None:
         self._scale = judge.initial.new_ones(1) if stepper.scale is None else stepper.scale
-        super().__init__(stepper.using(stepper.corrector, self._scale), judge)
-        self.chain, self._window, self._held_out = unroll, window, math.ceil(window / 5)
+        super().__init__(stepper.using(stepper.corrector, self._scale), judge, window)
+        self.chain, self._held_out = unroll, math.ceil(window / 5)
 
     def use_window(self, states: Tensor, left: list[int]) -> None:
         kept = [k for k, steps in enumerate(left) if steps > self._held_out] or [0]
-        super().use_window(states[kept], [max(left[k] - self._held_out, 1) for k in kept])
+        super().use_window(states[kept], [left[k] for k in kept])
 
-    def _start(self, random: np.random.Generator) -> tuple[Tensor, int]:
+    def _start(self, random: np.random.Generator) -> tuple[Tensor, int, int]:
         index = int(random.integers(len(self._left)))
         state, level = self._vary.states[index : index + 1], self.corrector.level
         if random.random() < PERTURBED:
@@ -41,11 +40,14 @@ class AnchoredLearner(DefaultLearner):
             state = self._vary.moved(index, random)
         if random.random() < FADED:
             state = level + 10 ** random.uniform(-2, 0) * (state - level)
-        return self.stepper.project(state, state), min(self.chain, self._left[index])
+        step, left = self._window - self._left[index], max(self._left[index] - self._held_out, 1)
+        return self._admissible(state, step), step, min(self.chain, left)
 
     def calibrate(self, random: np.random.Generator) -> None:
-        initial, space = self.judge.initial, modal(self.stepper.space)
-        self.corrector.level.copy_(medians(space.uniform(initial) if space else initial))
+        initial, space = self.judge.initial, self.stepper.space
+        self.corrector.level.copy_(
+            medians(self.layout, space.uniform(initial) if space.modes() else initial)
+        )
         super().calibrate(random)
 
     def score(self, bound: float) -> float:
@@ -65,6 +67,7 @@ class AnchoredLearner(DefaultLearner):
         before, sizes = self.judge.initial, []
         for step, after in enumerate(trajectory(self.stepper, before, self._window)):
             if self._window - 1 - step in range(0, self._held_out, 1 + self._held_out // 6):
-                sizes.append(self.stepper.norm(self._metric(self._residual(before, after))).mean())
+                residual = self._residual(before, after, self.stepper.time(step))
+                sizes.append(self.stepper.norm(self._metric(residual)).mean())
             before = after
         return float(torch.stack(sizes).mean().nan_to_num(math.inf))

@@ -1,13 +1,14 @@
 """The equations as every backend and the residual read them."""
 
+import dataclasses
 import functools
-from collections.abc import Container, Iterable
+from collections.abc import Callable, Container, Iterable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import sympy
 
-from hybridflow.equations.algebra import Expr, Jet, Order, expand_derivative, jets, plus
+from hybridflow.equations.algebra import TIME, Expr, Jet, Order, expand_derivative, jets, plus
 
 Signs = tuple[tuple[int, int], ...]
 
@@ -37,7 +38,7 @@ class Wall(NamedTuple):
 
 
 class Condition(NamedTuple):
-    """`expr`, a pointwise function of jets and position, is zero at one wall."""
+    """`expr`, a pointwise function of jets, position and time, is zero at one wall."""
 
     axis: int
     side: int
@@ -66,12 +67,12 @@ class Stage:
 
 
 @dataclass(frozen=True)
-class System:
+class Pde:
     """`dt(X) + mass dt(X) + linear X = terms`, with one row for each channel of the state.
 
     Rows past the state's are constraints, and columns past it are their multipliers. After those
     come the `derived` channels, which `stages` compute in turn, and which only `terms` hold. The
-    state ends with the cosine and the sine of `t` times each of the `frequencies`.
+    time may stand in `terms` and in `conditions`.
     """
 
     channels: tuple[str, ...]
@@ -86,7 +87,6 @@ class System:
     dimension: int
     derived: tuple[str, ...] = ()
     stages: tuple[Stage, ...] = ()
-    frequencies: tuple[float, ...] = ()
     # The conditions as mirror images, which only a series fills in.
     walls: Walls = ()
     # What keeps the solution's mirror image in a wall from solving the equations too. Sine and
@@ -124,8 +124,29 @@ class System:
         return (*self.nested, *(expr for stage in self.stages for expr in stage.nested))
 
     @property
-    def phases(self) -> range:
-        return range(self.size - 2 * len(self.frequencies), self.size)
+    def expressions(self) -> tuple[Expr, ...]:
+        """Every row and every condition."""
+        return (*self.all_nested, *(condition.expr for condition in self.all_conditions))
+
+    def mapped(self, change: Callable[[Expr], Expr]) -> "Pde":
+        """With each expression changed, in all the forms that hold it."""
+
+        def changed(part: Any, **more: Any) -> Any:
+            return dataclasses.replace(
+                part,
+                terms=tuple(term._replace(expr=change(term.expr)) for term in part.terms),
+                conditions=tuple(c._replace(expr=change(c.expr)) for c in part.conditions),
+                nested=tuple(map(change, part.nested)),
+                **more,
+            )
+
+        return cast(Pde, changed(self, stages=tuple(map(changed, self.stages))))
+
+    def split(self, added: Sequence[Linear]) -> "Pde":
+        """The same equations, with some linear terms added to both sides."""
+        balance = [term._replace(expr=-term.expr) for term in map(as_term, added)]
+        terms = merged([*self.terms, *balance])
+        return dataclasses.replace(self, linear=(*self.linear, *added), terms=terms)
 
     @functools.cached_property
     def stiff(self) -> tuple[Linear, ...]:
@@ -156,7 +177,8 @@ class System:
 
 def _degree(expr: Expr) -> int:
     if not expr.args or not jets(expr):
-        return 0 if expr.is_Number else 1
+        in_space = bool(expr.free_symbols - {TIME})
+        return in_space + (in_space and expr.has(TIME))  # A source that changes is dealiased.
     if expr.is_Add or expr.is_Mul:
         degrees = [_degree(argument) for argument in expr.args]
         return max(degrees) if expr.is_Add else sum(degrees)

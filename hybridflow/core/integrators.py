@@ -1,0 +1,142 @@
+"""One step in time by each method: exponential, explicit, and implicit in the linear part."""
+
+import enum
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from hybridflow.core.system import System
+from hybridflow.equations.timeline import Piece
+from hybridflow.support.layout import Array
+from hybridflow.support.tensors import Values, multiply_add
+
+
+class Status(enum.Enum):
+    OK = enum.auto()
+    NOT_FINITE = enum.auto()
+    TOO_LONG = enum.auto()  # for the scheme's known limit of stability
+
+
+@dataclass
+class Step:
+    """The `state` after a step, as `y`. Its error and its status cost nothing until they are read."""
+
+    system: System
+    piece: Piece
+    state: Values
+    gap: Callable[[], Values]  # to the result of an embedded method of lower order
+
+    @functools.cached_property
+    def error(self) -> float:
+        """An RMS in the units of the state. It is the embedded method's, so it errs on the high side."""
+        return self.system.size(self.gap())
+
+    @property
+    def status(self) -> Status:
+        if not math.isfinite(self.error):
+            return Status.NOT_FINITE
+        too_long = self.system.outruns(self.piece.time(1), self.state, self.piece.size)
+        return Status.TOO_LONG if too_long else Status.OK
+
+
+Integrator = Callable[[System, Piece, Values], Step]
+
+
+def _simpson(system: System, piece: Piece, y: Values, forcing: Sequence[Values]) -> Step:
+    """The end of an exponential step. The trapezoidal rule is embedded."""
+    change = functools.partial(system.linear.change, piece.size)
+
+    def gap() -> Values:
+        bulge = forcing[len(forcing) // 2] - (forcing[0] + forcing[-1]) / 2
+        return change(None, [0 * bulge, bulge, 0 * bulge] if len(forcing) > 1 else [bulge])
+
+    return Step(system, piece, y + change(y, forcing), gap)
+
+
+def etdrk4(system: System, piece: Piece, y: Values) -> Step:
+    """The exponential scheme of Cox and Matthews."""
+    first = system.forcing(piece.time(0), y)
+    if system.has_constant_forcing:
+        return _simpson(system, piece, y, [first])
+    half, middle = functools.partial(system.linear.change, piece.size / 2), piece.time(0.5)
+    early = system.forcing(middle, a := y + half(y, [first]))
+    late = system.forcing(middle, a + half(None, [early - first]))
+    last = system.forcing(piece.time(1), a + half(a, [late + late - first]))
+    return _simpson(system, piece, y, [first, (early + late) * 0.5, last])
+
+
+def etdrk3(system: System, piece: Piece, y: Values) -> Step:
+    """Their scheme of third order."""
+    change, first = system.linear.change, system.forcing(piece.time(0), y)
+    if system.has_constant_forcing:
+        return _simpson(system, piece, y, [first])
+    middle = system.forcing(piece.time(0.5), y + change(piece.size / 2, y, [first]))
+    last = system.forcing(piece.time(1), y + change(piece.size, y, [2 * middle - first]))
+    return _simpson(system, piece, y, [first, middle, last])
+
+
+def _combined(
+    total: Values, values: Sequence[Values], weights: Sequence[float], size: float
+) -> Values:
+    for value, weight in zip(values, weights):
+        total = multiply_add(total, value, size * float(weight)) if weight else total
+    return total
+
+
+@dataclass(frozen=True)
+class RungeKutta:
+    """An explicit method, from the rows of Butcher's tableau. It needs M to be the identity."""
+
+    stages: Sequence[Sequence[float]]
+    weights: Sequence[float]
+    embedded: Sequence[float]
+
+    def __call__(self, system: System, piece: Piece, y: Values) -> Step:
+        rates: list[Values] = []
+        for row in self.stages:
+            rates.append(system.rate(piece.time(sum(row)), _combined(y, rates, row, piece.size)))
+        gaps = [weight - other for weight, other in zip(self.weights, self.embedded)]
+        end = y + _combined(None, rates, self.weights, piece.size)
+        return Step(system, piece, end, lambda: _combined(None, rates, gaps, piece.size))
+
+
+rk4 = RungeKutta([[], [0.5], [0, 0.5], [0, 0, 1]], [1 / 6, 1 / 3, 1 / 3, 1 / 6], [0.5, 0, 0, 0.5])
+# Shu and Osher's scheme, which keeps what a limiter keeps in a step of Euler's.
+ssprk3 = RungeKutta([[], [1], [0.25, 0.25]], [1 / 6, 1 / 6, 2 / 3], [0.5, 0.5, 0])
+
+
+@dataclass(frozen=True)
+class ImplicitExplicit:
+    """A stiffly accurate pair of tableaus, one for F and one for L, as in Ascher, Ruuth and Spiteri.
+
+    Its first stage must not read L, so that no pressure of an earlier step is needed.
+    """
+
+    explicit: Array
+    implicit: Array
+
+    def __call__(self, system: System, piece: Piece, y: Values) -> Step:
+        linear, size, times = (
+            system.linear,
+            piece.size,
+            list(map(piece.time, self.explicit.sum(1).tolist())),
+        )
+        # In the explicit tableau a wall value would lag behind its stage.
+        sources = [system.source(t, y) for t in times] if system.has_moving_walls else []
+        start, forcing, stiff = linear.mass(y), list[Values](), list[Values]()
+        for stage, (explicit, implicit) in enumerate(zip(self.explicit[1:], self.implicit[1:])):
+            forcing.append(system.forcing(times[stage], y))
+            right = _combined(start, forcing, explicit, size)
+            right = _combined(right, stiff, implicit[1:], -size)
+            right = _combined(right, sources, implicit - explicit, size)
+            solve = linear.solver(size * float(implicit[stage + 1]))
+            y = solve(right)
+            stiff.append(linear(y))
+
+        def gap() -> Values:
+            """Euler's method is embedded."""
+            rate = system.forcing(times[-1], y) - stiff[-1]
+            return solve(linear.mass(y) - start - size * rate)
+
+        return Step(system, piece, y, gap)

@@ -1,0 +1,151 @@
+"""A linear part that is a sparse matrix on grid values."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, cast
+
+import numpy as np
+import torch
+from numpy.polynomial import chebyshev
+from torch import Tensor
+
+from hybridflow.core.linear import Flow, LinearPart, Map, responses
+from hybridflow.support.layout import Array
+from hybridflow.support.tensors import CachedArray
+
+DENSE = 400  # unknowns, up to which functions of a matrix are dense
+_CONDITION = 1e3  # of eigenvectors, past which they lose too many digits
+
+
+class _Inverse(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, values: Tensor, factors: Any, transposed: bool) -> Tensor:
+        context.factors, context.transposed = factors, transposed
+        right = np.zeros((factors.shape[0], len(values)))
+        right[: values.shape[1]] = values.detach().cpu().numpy().T
+        found = factors.solve(right, "T" if transposed else "N")[: values.shape[1]]
+        return torch.from_numpy(found.T.copy()).to(values)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return _solve(gradient, context.factors, not context.transposed), None, None
+
+
+_solve: Callable[[Tensor, Any, bool], Tensor] = _Inverse.apply
+
+
+def inverse(matrix: Any) -> Callable[[Tensor], Tensor]:
+    """For each member of a batch, by a factorisation on the host. Further rows are given zero."""
+    from scipy.sparse.linalg import splu  # slow to import, and rarely needed
+
+    factors = splu(matrix.tocsc())
+    return lambda right: _solve(right.flatten(1), factors, False).view_as(right)
+
+
+class SparseLinear(LinearPart):
+    """From the `rows`, `columns` and `values` of L, for states that flatten to `size` values.
+
+    On a large grid its flow is a Chebyshev series in the matrix, whose length grows only with the
+    root of its stiffness. That needs the eigenvalues near the real axis, from 0 to `radius`.
+    """
+
+    radius: float
+
+    def __init__(self, size: int, rows: Array, columns: Array, values: Array) -> None:
+        self.is_small = size <= DENSE
+        super().__init__(size**2 if self.is_small else size)
+        # Each row has as many entries, so that a product is one gather.
+        order = np.argsort(rows, kind="stable")
+        rows = rows[order]
+        places = np.arange(len(rows)) - np.searchsorted(rows, rows)
+        table = np.zeros((size, places.max(initial=0) + 1))
+        where = np.zeros(table.shape, dtype=np.int64)
+        table[rows, places], where[rows, places] = values[order], columns[order]
+        self.values, self.columns = CachedArray(table), CachedArray(where)
+        self._series = functools.lru_cache(128)(self._chebyshev_series)
+
+    def _entries(self, like: Tensor) -> Tensor:
+        """`([batch,] row, entry)`."""
+        return cast(Tensor, self.values.like(like))
+
+    def __call__(self, y: Tensor) -> Tensor:
+        columns = self.columns.like(y)
+        picked = y.flatten(1).index_select(1, columns.flatten()).view(-1, *columns.shape)
+        return (picked * self._entries(y)).sum(2).view(y.shape)
+
+    @functools.cached_property
+    def _matrix(self) -> Any:
+        from scipy import sparse
+
+        size, width = self.values.array.shape
+        places = np.arange(size).repeat(width), self.columns.array.ravel()
+        return sparse.coo_matrix((self.values.array.ravel(), places), (size, size))
+
+    def _solver(self, size: complex) -> Map:
+        from scipy import sparse
+
+        return inverse(sparse.identity(self._matrix.shape[0]) + size * self._matrix)
+
+    @functools.cached_property
+    def _eigenbasis(self) -> tuple[Array, CachedArray, CachedArray] | None:
+        """In it a new step size costs next to nothing, and a table may bring thousands."""
+        values, vectors = torch.linalg.eig(torch.from_numpy(self._matrix.toarray()))
+        if not torch.linalg.cond(vectors) < _CONDITION:
+            return None
+        both = vectors.T.numpy(), torch.linalg.inv(vectors).T.numpy()
+        if values.imag.any():
+            return values.numpy(), CachedArray(both[1]), CachedArray(both[0])
+        return values.real.numpy(), CachedArray(both[1].real), CachedArray(both[0].real)
+
+    def _flow(self, size: float, count: int) -> Flow:
+        if not self.is_small:
+            return functools.partial(self._clenshaw, self._series(size, count))
+        if self._eigenbasis is None:
+            matrices = CachedArray(
+                np.swapaxes(responses(self._matrix.toarray(), size, count), 1, 2)
+            )
+            return _on_rows(lambda rows: (rows @ matrices.like(rows)).sum(0))
+        values, down, up = self._eigenbasis
+        factors = CachedArray(
+            np.array(responses(values[:, None, None], size, count))[:, None, :, 0, 0]
+        )
+
+        def diagonal(rows: Tensor) -> Tensor:
+            modes = rows.to(down.like(rows).dtype) @ down.like(rows)
+            return cast(Tensor, (modes * factors.like(rows)).sum(0) @ up.like(rows)).real
+
+        return _on_rows(diagonal)
+
+    def _chebyshev_series(self, size: float, count: int) -> CachedArray:
+        """`(degree, input)`, in the variable `1 - 2 L/radius`."""
+        from scipy.fft import dct
+
+        degree = math.ceil(math.sqrt(30 * size * self.radius)) + 8
+        nodes = np.r_[chebyshev.chebpts1(degree), 1]
+        values = np.array(responses((self.radius * (1 - nodes) / 2)[:, None, None], size, count))
+        *samples, at_zero = values[..., 0, 0].T
+        series = np.asarray(dct(samples[::-1], axis=0)) / degree
+        series[0] /= 2
+        needed = (abs(series) > 1e-11 * abs(series).max(axis=0)).any(axis=1)
+        series = series[: np.flatnonzero(needed)[-1] + 1]
+        series[0] += at_zero - series.sum(axis=0)  # That eigenvalue is a conserved integral's.
+        return CachedArray(series)
+
+    def _clenshaw(self, series: CachedArray, inputs: Sequence[Tensor | None]) -> Tensor:
+        stacked = _stacked(inputs)
+        later = now = torch.zeros_like(stacked[0])
+        for index, factors in reversed(list(enumerate(series.like(stacked)))):
+            moved = now.sub(self(now), alpha=2 / self.radius)
+            mixed = torch.tensordot(factors, stacked, 1)
+            later, now = now, mixed.add(moved, alpha=2 if index else 1) - later
+        return now
+
+
+def _stacked(inputs: Sequence[Any]) -> Tensor:
+    return torch.stack([torch.zeros_like(inputs[1]) if x is None else x for x in inputs])
+
+
+def _on_rows(combine: Callable[[Tensor], Tensor]) -> Flow:
+    """`combine` takes `(input, batch, value)` to `(batch, value)`."""
+    return lambda inputs: combine(_stacked(inputs).flatten(2)).reshape(inputs[-1].shape)

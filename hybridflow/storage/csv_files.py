@@ -1,0 +1,114 @@
+"""Reads columns of numbers from a text file, as loggers and spreadsheets save them."""
+
+import codecs
+import csv
+import re
+from pathlib import Path
+
+from hybridflow.errors import InputError, suggest
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?P<mark>[., '])\d{3}((?P=mark)\d{3})*([.,]\d*)?")
+_PLAIN = str.maketrans({"−": "-", "\xa0": " ", "\u202f": " ", "’": "'", "D": "e", "d": "e"})
+_GAPS = ("", "nan", "na", "n/a", "#n/a", "null", "-")
+
+
+def read_lines(path: Path) -> list[str]:
+    """In any of Unicode's encodings. A byte of another one becomes U+FFFD."""
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    encoding = "utf-8-sig"
+    if b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
+    return re.split(r"\r\n|\r|\n", data.decode(encoding, errors="replace").rstrip("\x1a\0"))
+
+
+def _number(cell: str, decimal: str) -> float | None:
+    text = cell.translate(_PLAIN)
+    if (grouped := _GROUPED.fullmatch(text)) and grouped["mark"] != decimal:
+        text = text.replace(grouped["mark"], "")
+    elif decimal == "," and "." in text:
+        return None
+    text = text.replace(decimal, ".")
+    return float(text) if _NUMBER.fullmatch(text) else None
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    line = re.sub(r"(^|\s)#(?!N/A).*", "", line)
+    if delimiter == " ":
+        line = " ".join(line.split())
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        return [line]
+    return [cell.strip() for cell in cells]
+
+
+def _dialect(lines: list[str]) -> tuple[str, str]:
+    """The delimiter and the decimal mark under which the most lines read as rows of numbers."""
+
+    def score(dialect: tuple[str, str]) -> int:
+        rows = (_cells(line, dialect[0]) for line in lines[:2000])
+        numbers = ([_number(cell, dialect[1]) is not None for cell in row] for row in rows)
+        return sum(any(row[:1]) and any(row[1:]) for row in numbers)
+
+    # A tie goes to the earlier one, so "1,250" beside a semicolon has a decimal comma.
+    dialects = [(";", ","), (";", "."), ("\t", ","), ("\t", "."), (" ", ","), (" ", ".")]
+    best = max([*dialects, (",", "."), (",", ","), ("|", ".")], key=score)
+    has_comma = any("," in line for line in lines if line.lstrip('" \t-+')[:1].isdigit())
+    return best if has_comma else (best[0], ".")
+
+
+def _value_column(path: Path, column: str | int | None, filled: list[int], head: list[str]) -> int:
+    names = {head[k] if k < len(head) and head[k] else str(k + 1): k for k in filled}
+    if column is None and len(filled) == 1:
+        return filled[0]
+    if column is None:
+        raise InputError(
+            f"{path} has {len(filled)} columns of values ({', '.join(names)}). Choose one, as in "
+            f'column = "{next(iter(names))}". If its commas are decimal, save it with semicolons.'
+        )
+    numbered = {str(k + 1): k for k in filled}
+    if str(column) not in numbered | names:
+        raise InputError(f"{path} has no column of values {column!r}. {suggest(column, names)}")
+    return (numbered | names)[str(column)]
+
+
+def read_rows(path: Path, column: str | int | None = None) -> list[tuple[float, float]]:
+    """The first column beside another. Titles, headings, empty rows and gaps are left out."""
+    lines = read_lines(path)
+    delimiter, decimal = _dialect(lines)
+    rows = {n: cells for n, line in enumerate(lines, 1) if any(cells := _cells(line, delimiter))}
+    while rows and not any(cells[0] for cells in rows.values()):
+        rows = {n: cells[1:] for n, cells in rows.items()}
+    numbers = {n: [_number(cell, decimal) for cell in cells] for n, cells in rows.items()}
+    data = [n for n, row in numbers.items() if row[0] is not None and set(row[1:]) - {None}]
+    if not data:
+        raise InputError(
+            f"{path} has no rows that start with two numbers. A table needs a column of arguments, "
+            "such as seconds and not dates, and one of values."
+        )
+    filled = sorted({k for n in data for k, x in enumerate(numbers[n]) if k and x is not None})
+    heads = [cells for n, cells in rows.items() if n < data[0] and len(cells) > filled[-1]]
+    head = next((cells for cells in heads if column in cells), heads[0] if heads else [])
+    place, found = _value_column(path, column, filled, head), []
+    for n, cells in rows.items():
+        argument, value = (numbers[n] + [None] * place)[: place + 1 : place]
+        is_gap = len(cells) > place and cells[place].lower() in _GAPS
+        if argument is not None and value is not None:
+            found.append((argument, value))
+        elif not is_gap and (data[0] < n < data[-1] or (n > data[-1] and cells[0][:1].isdigit())):
+            raise InputError(
+                f"{path}, line {n}: {lines[n - 1][:80]!r} is not a row of numbers like the others. "
+                "Correct it, or delete it."
+            )
+    return found
