@@ -84,7 +84,7 @@ def long_run(model, steps):
     result = {"fallbacks": run.fallback_steps, "largest": float(abs(states).max())}
     if means.size:
         result["drift"] = float(abs(means - means[0]).max())
-    if problem.system.multipliers:
+    if problem.pde.multipliers:
         basis = problem.space.basis(problem.points)
         modes = basis.forward(torch.from_numpy(states).double()).numpy()
         divergence = sum(1j * k * modes[:, i] for i, k in enumerate(basis.wavenumbers))

@@ -45,7 +45,7 @@ def with_corrector(model, working):
             build_corrector(stepper.space, design, stepper.prior, stepper.tau)
         )
 
-    model.parts.team.run(work)
+    model.parts.group.run(work)
     return model
 
 
@@ -107,9 +107,9 @@ def times():
         block = torch.zeros(1, 2)
         return least(lambda: [blocks.recut(block, (2, 2), (0,), (1,)) for _ in range(20)]) / 20
 
-    found = model.parts.team.run(work)
+    found = model.parts.group.run(work)
     if WORLD.size == 2:
-        found |= {"message": model.parts.team.run(message)}
+        found |= {"message": model.parts.group.run(message)}
     return found
 
 
@@ -162,8 +162,8 @@ def count():
         comm = WORLD.Split(0 if WORLD.rank < size else MPI.UNDEFINED)
         if WORLD.rank < size:
             model = with_corrector(fresh(comm=comm), WORKING)
-            own = model.parts.team.run(lambda model=model: counted(whole_step(model)[2]))
-            found[size] = {"mesh": model.parts.team.group.mesh, "ranks": comm.gather(own)}
+            own = model.parts.group.run(lambda model=model: counted(whole_step(model)[2]))
+            found[size] = {"mesh": model.parts.group.group.mesh, "ranks": comm.gather(own)}
         waiting = WORLD.Ibarrier()
         while not waiting.Test():
             time.sleep(0.05)

@@ -1,4 +1,4 @@
-"""What a user's function returns, brought to a form whose step needs the state and the time alone."""
+"""What a user's function returns, in a form whose step needs only the state and the time."""
 
 import dataclasses
 import numbers

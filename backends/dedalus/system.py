@@ -103,7 +103,7 @@ class DedalusSystem(System):
 
     @functools.cached_property
     def _steady_forcing(self) -> Array | None:
-        """F, if the rows without dt hold neither state nor time: then it serves every projection."""
+        """F, if the rows without dt hold neither state nor time. It serves all projections."""
         equations = [e for e in self.built.ivp.equations if not hasattr(e["M"], "has")]
         if self.has_moving_walls or any(mentions(e["F"], *self.built.state) for e in equations):
             return None

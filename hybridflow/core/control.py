@@ -19,10 +19,10 @@ _MOST_TRIES = 100_000  # in one piece, beside those that its longest steps would
 
 @dataclass(frozen=True)
 class Controller:
-    """Takes steps of at most `longest`, which are all equal in each piece if there is no `tolerance`.
+    """Takes steps of at most `longest`. Without a `tolerance`, they are equal in each piece.
 
     With one, a step is halved until its error is below that, and doubled again when it can be.
-    Few sizes occur so, and each keeps its matrices. Where no step is short enough, the result is NaN.
+    Few sizes occur so, and each keeps its matrices. If none is short enough, the result is NaN.
     """
 
     longest: float

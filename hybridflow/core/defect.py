@@ -1,4 +1,4 @@
-"""The defect: one evaluation of the equations at the midpoint of the prior's step, fine less coarse.
+"""The defect: one evaluation of the equations in the middle of the prior's step.
 
 With `E(y, m)` the change of the exponential midpoint rule from `y` with F taken at `m`, `R` and `P`
 the transfers, and `d` the prior's change on its own grid,
@@ -55,7 +55,7 @@ class TwoGrid:
         )
 
     def drift(self, state: Values, start: Values, end: Values, t: float) -> Values:
-        """How far the fine state is expected to move, if the coarse one goes from `start` to `end`."""
+        """How far the fine state should move, if the coarse one goes from `start` to `end`."""
         return self.resample(end - start, self.points[0], True)
 
     def near(self, system: System, t: float, y: Values) -> System:

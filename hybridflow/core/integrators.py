@@ -20,7 +20,7 @@ class Status(enum.Enum):
 
 @dataclass
 class Step:
-    """The `state` after a step, as `y`. Its error and its status cost nothing until they are read."""
+    """The `state` after a step, as `y`. Its error and its status are computed on demand."""
 
     system: System
     piece: Piece
@@ -29,7 +29,7 @@ class Step:
 
     @functools.cached_property
     def error(self) -> float:
-        """An RMS in the units of the state. It is the embedded method's, so it errs on the high side."""
+        """An RMS in the units of the state. It is the embedded method's, and so too high."""
         return self.system.size(self.gap())
 
     @property
@@ -108,7 +108,7 @@ ssprk3 = RungeKutta([[], [1], [0.25, 0.25]], [1 / 6, 1 / 6, 2 / 3], [0.5, 0.5, 0
 
 @dataclass(frozen=True)
 class ImplicitExplicit:
-    """A stiffly accurate pair of tableaus, one for F and one for L, as in Ascher, Ruuth and Spiteri.
+    """A stiffly accurate pair of tableaus, for F and for L, as in Ascher, Ruuth and Spiteri.
 
     Its first stage must not read L, so that no pressure of an earlier step is needed.
     """

@@ -22,14 +22,15 @@ _RADAU_NODES = np.array([(4 - _ROOT6) / 10, (4 + _ROOT6) / 10, 1])
 def responses(rate: Array, size: float, count: int) -> list[Array]:
     """The matrices by which a step multiplies its start, and each of `count` values of F."""
     growth, *phis = phi_functions(-size * rate, max(count, 1))
-    return [growth, *(size * sum(w * phi for w, phi in zip(row, phis)) for row in _WEIGHTS[count])]
+    mixes = (sum(w * phi for w, phi in zip(row, phis)) for row in _WEIGHTS[count])
+    return [growth, *(size * np.asarray(mix) for mix in mixes)]
 
 
 class LinearPart(ABC):
-    """The left side of `M dt(y) + L y = F`. It keeps what it sets up for the last few step sizes."""
+    """The left side of `M dt(y) + L y = F`. It keeps its set-up for the last few step sizes."""
 
     def __init__(self, entries: int, least: int = 16) -> None:
-        """A residual with all its halvings needs the `least` flows, and a small matrix keeps more."""
+        """A residual with all its halvings needs the `least` flows. A small matrix keeps more."""
         kept = min(2**21 // max(entries, 1), 128)
         self._flows: Callable[[float, int], Flow] = functools.lru_cache(max(kept, least))(
             self._flow

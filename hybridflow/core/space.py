@@ -147,11 +147,11 @@ class Space(ABC):
         return lambda state: state - self.resample(self.resample(state, points), self.points)
 
     def geometry(self, rewrite: Rewrite | None = None) -> Tensor:
-        """Fields `(1, n, *points)` that tell a network how the equations vary with position."""
+        """Fields `(1, n, *points)` that tell a network where the equations vary."""
         return torch.zeros((1, 0, *self.layout.shape(self.points)), dtype=torch.float64)
 
     def data_at(self, t: float) -> list[Tensor]:
-        """The values `(*points)` of the coefficients and sources that change their shape in time."""
+        """The values `(*points)` of each coefficient and source whose shape changes in time."""
         return []
 
     def damper(self, strength: float) -> Operator:

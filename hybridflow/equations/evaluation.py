@@ -1,4 +1,4 @@
-"""The one interpreter of expression trees. It builds closures over arrays, and generates no code."""
+"""The one interpreter of expression trees. It builds closures, and generates no code."""
 
 import functools
 import operator

@@ -131,7 +131,7 @@ def require_within(call: Expr, least: float, most: float, slack: float, when: st
     margin = slack * (high - low) + 1e-12 * max(abs(low), abs(high))
     if least < low - margin or most > high + margin:
         raise PastTableError(
-            f"The table {type(call).__name__} runs from {low:.12g} to {high:.12g}, but is needed at "
-            f"{least if least < low - margin else most:.8g}{when}. Extend it, or give it "
+            f"The table {type(call).__name__} runs from {low:.12g} to {high:.12g}, but is needed "
+            f"at {least if least < low - margin else most:.8g}{when}. Extend it, or give it "
             'beyond = "hold" or "repeat".'
         )

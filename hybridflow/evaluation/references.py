@@ -144,7 +144,7 @@ def write_states(
     state_at: Callable[[int], Tensor],
     t: float = 0.0,
 ) -> None:
-    """A file like one of the model's rollouts. from the time `t`. `state_at` is asked for the steps in order."""
+    """A file like a rollout's from the time `t`. `state_at` is asked for the steps in order."""
     space, start = model.parts.stepper.space, Restart(0, state_at(0), None, 0)
     contents = Contents(
         model.parts.layout,

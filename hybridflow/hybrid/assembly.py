@@ -57,7 +57,7 @@ def _group(prior: Prior) -> ProcessGroup:
 class Assembly:
     """The arguments are those of `Hybrid`. A `group` is one that the caller is already in.
 
-    `prior` is as it was given. The `problem`, and the `stepper` with its prior, take this rank's blocks.
+    `prior` is as it was given. The `problem` and the `stepper` take this rank's blocks.
     """
 
     def __init__(
@@ -121,7 +121,7 @@ class Assembly:
         )
 
     def states(self, values: Any = None) -> Tensor:
-        """A user's states, or else the initial one, stamped, in the model's type and on its device."""
+        """A user's states or the initial one, with their time, in the model's type and device."""
         states = self.initial_state() if values is None else self.problem.state(values)
         return stamped(states.to(self.device, self.dtype), stamp_of(states) or 0.0)
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from hybridflow.core.prior import BasePrior
-from hybridflow.core.space import Modes, Needs, Prediction
+from hybridflow.core.space import Modes, Needs, Prediction, Space
 from hybridflow.equations.phases import expanded
 from hybridflow.errors import UnsupportedError
 from hybridflow.hybrid.networks import (
@@ -23,7 +23,7 @@ from hybridflow.hybrid.networks import (
     Tiled,
 )
 from hybridflow.hybrid.phase_inputs import PhaseInputs
-from hybridflow.protocols import Operator, Points, Space
+from hybridflow.protocols import Operator, Points
 from hybridflow.support.channels import channel_count
 from hybridflow.support.mode_matrices import apply_columns
 from hybridflow.support.padding import Padding, region
@@ -231,12 +231,10 @@ class DefaultCorrector(ScaledCorrector):
         self._dropper = space.dropper(prior.points) if drops else None
         self._defect = space.defect(prior, tau, design.plain_midpoint) if design.defect else None
         self._dampers: dict[float, Operator] = {}
-        known = {
-            "known": design.frequencies,
-            "first": self.channels,
-            "dimension": len(space.points),
-        }
-        geometry = space.geometry(functools.partial(expanded, **known) if self.phases else None)
+        by_phases = functools.partial(
+            expanded, known=design.frequencies, first=self.channels, dimension=len(space.points)
+        )
+        geometry = space.geometry(by_phases if self.phases else None)
         shape = len(space.points), groups * self.group_size + geometry.shape[1], self.group_size
         if design.quasilinear:
             gated = geometry.shape[1] + 2 * self.group_size

@@ -1,4 +1,4 @@
-"""Inputs for a network of version 2, which saw the phases of a periodic forcing beside the fields."""
+"""Inputs for a network of version 2, which saw the phases of a periodic forcing."""
 
 import math
 from collections.abc import Sequence

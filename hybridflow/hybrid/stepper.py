@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from hybridflow.core.prior import BasePrior
-from hybridflow.core.space import Needs, OfTwoStates, Prediction
+from hybridflow.core.space import Needs, OfTwoStates, Prediction, Space
 from hybridflow.hybrid.correctors import Corrector
 from hybridflow.hybrid.records import Report
-from hybridflow.protocols import Points, Projection, Space, Transfer
+from hybridflow.protocols import Points, Projection, Transfer
 from hybridflow.support.channels import (
     field_scales,
     field_sizes,
@@ -138,7 +138,7 @@ class Stepper:
         )
 
     def eventful_steps(self, steps: int) -> list[int]:
-        """If the equations hold the time: a few among so many, and the one with the briefest data."""
+        """If the equations hold the time: a few among so many, and that of the briefest data."""
         timeline = self.space.timeline
         if not timeline.driven or steps < 2:
             return []

@@ -12,12 +12,12 @@ from torch import Tensor
 
 from hybridflow.backends.registry import takes_tuning, tuned
 from hybridflow.core.prior import BasePrior
-from hybridflow.core.space import OfTwoStates
+from hybridflow.core.space import OfTwoStates, Space
 from hybridflow.equations.pde import Linear
 from hybridflow.hybrid.assembly import Assembly
 from hybridflow.hybrid.correctors import DefaultCorrector, Design
 from hybridflow.hybrid.stepper import SpaceTransfer, Stepper
-from hybridflow.protocols import Array, Points, Space
+from hybridflow.protocols import Array, Points
 from hybridflow.spaces.discretisation import UNTUNED, Tuning
 from hybridflow.support.channels import medians
 from hybridflow.support.stamps import stamp_of

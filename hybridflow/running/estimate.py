@@ -21,8 +21,8 @@ import torch
 from torch import Tensor
 
 from hybridflow.core.prior import BasePrior
+from hybridflow.core.space import Space
 from hybridflow.hybrid.stepper import Stepper
-from hybridflow.protocols import Space
 from hybridflow.support.channels import field_rms
 from hybridflow.support.padding import crop
 

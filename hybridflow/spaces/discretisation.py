@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from hybridflow.core.control import Advance
-from hybridflow.core.space import Rewrite
+from hybridflow.core.space import Rewrite, Space
 from hybridflow.equations.algebra import TIME, Expr, Jet, Order, jets, plus
 from hybridflow.equations.counting import settle_conditions
 from hybridflow.equations.evaluation import evaluate, hoist, on_mesh, places
@@ -21,7 +21,7 @@ from hybridflow.equations.freezing import Levels, frozen, profiles
 from hybridflow.equations.pde import Linear, Pde, Term
 from hybridflow.equations.timeline import Timeline
 from hybridflow.errors import UnsupportedError
-from hybridflow.protocols import Array, Fields, Operator, Points, Space
+from hybridflow.protocols import Array, Fields, Operator, Points
 from hybridflow.spaces.grid import Axis, resized, walls_of
 from hybridflow.support import blocks
 from hybridflow.support.layout import Layout
@@ -154,7 +154,7 @@ class Discretisation(Space):
                 yield row, jet.channel, plus(order, jet.order), evaluate(expr.diff(symbol), values)
 
     def diffusion_bounds(self, terms: Iterable[Term], levels: Levels) -> list[Linear]:
-        """For each variable diffusion in some terms, a linear one as strong as it gets at the start.
+        """For each variable diffusion in some terms, a linear one as strong as it is at the start.
 
         A quadrature of F amplifies whatever F damps within a step, unless L has such a bound.
         """

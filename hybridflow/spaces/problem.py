@@ -150,8 +150,8 @@ class Problem(BaseProblem):
         namespace = self._namespace()
         numbers = {n: namespace.complex_number(n, f"The parameter '{n}'") for n in self.parameters}
         self.parameters = {n: repr(z) if z.imag else z.real for n, z in numbers.items()}
-        self.all_parameters = {n: z if z.imag else z.real for n, z in numbers.items()}
-        self.all_parameters |= self.arrays | self.tables
+        constants = {n: z if z.imag else z.real for n, z in numbers.items()}
+        self.all_parameters: dict[str, Any] = constants | self.arrays | self.tables
         reading = read_pde(self.equations, self.fields, walls_of(self.domain), self._namespace())
         pde, self.state_fields = reading.pde, dict(reading.state_fields)
         self._outputs = Outputs(self.outputs, reading, self._namespace())

@@ -19,7 +19,7 @@ def fast_size(least: float) -> int:
 
 
 class Products(ABC):
-    """Jets to the grid that `lines` span, pointwise products, and back to a channel for each row."""
+    """Jets to the grid that `lines` span, pointwise products, and back to modes for each row."""
 
     def __init__(
         self, terms: Sequence[Term], rows: Sequence[int], lines: Sequence[Array], channels: int

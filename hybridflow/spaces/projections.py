@@ -1,6 +1,7 @@
 """Projections (Eq. 13) that need nothing but the grid values. They compose in a sequence."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -32,7 +33,7 @@ class ConservedMeans(_OfMeans):
     survives_resampling = True
 
     def __call__(self, state: Tensor, previous: Tensor, t: float = 0.0, /) -> Tensor:
-        return state - self.mean(state - previous) * self._mask.like(state)
+        return state - self.mean(state - previous) * cast(Tensor, self._mask.like(state))
 
 
 class Positivity(_OfMeans):

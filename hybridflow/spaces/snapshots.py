@@ -6,8 +6,9 @@ import math
 import numpy as np
 import torch
 
+from hybridflow.core.space import Space
 from hybridflow.errors import InputError
-from hybridflow.protocols import Array, Space
+from hybridflow.protocols import Array
 from hybridflow.spaces.grid import MIN_POINTS
 from hybridflow.storage.state_files import Snapshot
 from hybridflow.support.channels import ComplexShape, channel_count, channel_slices

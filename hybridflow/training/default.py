@@ -59,7 +59,7 @@ class DefaultLearner:
         self._vary, self._left = Perturbations(self.stepper, states, self._growth), left
 
     def _start(self, random: np.random.Generator) -> tuple[Tensor, int, int]:
-        """A perturbed state, the step that it is at, and how many to take. None leaves the window."""
+        """A perturbed state, its step, and how many more to take. None leaves the window."""
         index = int(random.integers(len(self._left)))
         state, left = self._vary(index, random), self._left[index]
         if self.stepper.space.timeline.driven and random.random() < 0.5:

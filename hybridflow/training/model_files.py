@@ -98,12 +98,12 @@ def needs_whole_fields(saved: Saved) -> bool:
 
 
 def restore(parts: Assembly, saved: Saved, path: Path) -> Report:
-    """Gives `parts` the saved corrector, if they are what it was trained for, and returns its report."""
+    """Gives `parts` the saved corrector, if it was trained for them, and returns its report."""
     if saved["corrector"] and not saved["corrector"]["design"] and parts.own is None:
         raise InputError(f"{path} holds the weights of your own corrector. Pass corrector=.")
     identity, remedy = saved["identity"], "Train a model for this set-up."
     tensor_files.require_same(path, identity, parts.identity_beside(identity), remedy)
-    parts.as_stored, saved = saved["corrector"], upgraded(parts, saved)
+    parts.as_stored, saved = saved["corrector"], cast(Saved, upgraded(parts, saved))
     like = torch.zeros(0, dtype=parts.dtype, device=parts.device)
     base = parts.stepper.with_report(saved["report"], parts.device)
     parts.stepper = revive(base, saved["corrector"], parts.own, like)

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybridflow.core.space import Space
 from hybridflow.hybrid.stepper import Stepper
-from hybridflow.protocols import Space
 from hybridflow.support import blocks
 from hybridflow.support.channels import channel_slices, medians
 

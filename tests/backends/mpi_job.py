@@ -109,7 +109,7 @@ def exercise(name, out, serial=None, trains=True, **options):
         hf.Hybrid(PRIORS[name](**options), 0.02, dtype=torch.float64),
         {"progress": False},
     )
-    team, gradients, clip = model.parts.team, [], torch.nn.utils.clip_grad_norm_
+    team, gradients, clip = model.parts.group, [], torch.nn.utils.clip_grad_norm_
 
     def recording(parameters, limit):
         gradients.append(torch.cat([p.grad.flatten() for p in parameters]))
@@ -171,8 +171,8 @@ def agree():
             out, serial = Path(f"{name}-{size}"), Path("serial", name)
             with NoWholeField() if name == "box" else contextlib.nullcontext():
                 model = exercise(name, out, serial, not options, comm=comm, **options)
-            assert len(model.parts.team.holders) == options.get("correcting", size)
-            assert name != "box" or model.parts.team.group.mesh == (2, 2)
+            assert len(model.parts.group.holders) == options.get("correcting", size)
+            assert name != "box" or model.parts.group.group.mesh == (2, 2)
             # Explicit requests give whole states, on every rank.
             run = hf.Trajectory(serial / "long.h5")
             if name in ("box", "sphere"):
@@ -246,7 +246,7 @@ def released():
     with mock.patch("hybridflow.training.session.SAMPLER_DRAWS", 1):
         own.fit(1, 1, initial=sampler, iterations=0, progress=False)
     model.fit(2, 2, recipe="paper", iterations=1, width=4, blocks=0, progress=False)
-    assert model.parts.team.holders == [0]
+    assert model.parts.group.holders == [0]
     large = prior.team.run(lambda: np.zeros(2**31 + 8, np.uint8))
     assert large.shape == (2**31 + 8,)
     with RemoteDevice() if prior.team.leads else contextlib.nullcontext():

@@ -72,8 +72,8 @@ def test_case_files_as_editors_save_them(tmp_path, data):
     (tmp_path / "plain.toml").write_text(HEAT)
     (tmp_path / "other.toml").write_bytes(data)
     plain, other = (cases.load(tmp_path / name) for name in ("plain.toml", "other.toml"))
-    assert (other.problem.system, other.tau, other.prior) == (
-        plain.problem.system,
+    assert (other.problem.pde, other.tau, other.prior) == (
+        plain.problem.pde,
         plain.tau,
         plain.prior,
     )

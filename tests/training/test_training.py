@@ -11,7 +11,7 @@ from helpers import errors_after_window, line, size, small_case
 from hybridflow import cases
 from hybridflow.backends import FiniteDifferencePrior, SpectralPrior
 from hybridflow.training import loop, probing
-from hybridflow.training.anchored import AnchoredLearner
+from hybridflow.training.balanced import BalancedLearner
 from hybridflow.training.default import DefaultLearner
 from hybridflow.training.perturbations import Perturbations
 
@@ -169,7 +169,7 @@ def test_a_residual_that_cannot_see_the_error_warns(points, tau, message):
 
 
 @pytest.mark.parametrize(
-    ("learner", "recipe"), [(DefaultLearner, "default"), (AnchoredLearner, "paper")]
+    ("learner", "recipe"), [(DefaultLearner, "default"), (BalancedLearner, "paper")]
 )
 def test_a_nan_goes_back_to_the_last_good_weights(monkeypatch, learner, recipe):
     original, calls = learner.losses, []

@@ -35,7 +35,7 @@ def diffusion(rates: Rates, state: Tensor, t: float) -> Tensor:
 class Stiff(SparseLinear):
     """Minus the Jacobian of the conducted fluxes, or of all of `rates` if it is `whole`.
 
-    It is taken at a uniform state, with the values of the cell or wall where diffusion is strongest.
+    It is taken at a uniform state, with the values of the cell or wall that diffuses most.
     """
 
     _local: Tensor | None = None  # the entries for each member of a batch, once turned down

@@ -111,7 +111,7 @@ class FluxSpace(Discretisation):
         return Stiff(rates, initial, t, whole)
 
     def _new_system(self, points: Points, levels: Levels, for_solver: bool) -> FluxSystem:
-        """A solver takes conduction out of F only where it is linear, and stiffer than the waves."""
+        """A solver takes conduction out of F only if it is linear, and stiffer than the waves."""
         rates, stiff, t = self._rates(points), self._stiff(points, levels), self.statement.start
         initial = self.resample(self.statement.initial, points)
         level = WHOLE.grid_mean(initial).expand_as(initial)

@@ -80,8 +80,8 @@ class Admissible:
             size = self.basis.layout.largest(abs(wanted @ values))
             if self.basis.layout.largest(abs(misfit @ values)) > 1e-6 * size + 1e-300:
                 raise InputError(
-                    f"No state meets the wall conditions and the constraints together at t = {t:g}. "
-                    "With div(u) = 0, as much must flow out through the walls as flows in."
+                    "No state meets the wall conditions and the constraints together at t = "
+                    f"{t:g}. With div(u) = 0, as much must flow out through the walls as flows in."
                 )
         return values
 
@@ -94,7 +94,7 @@ class Admissible:
         return cast(Tensor, self._reading[0](self.basis.forward(state).flatten(1, 2)))
 
     def nearest(self, state: Tensor, values: Tensor | None, t: float = 0.0) -> Tensor:
-        """With those wall `values`, or else the time's. Only the small excess makes the round trip."""
+        """With those wall `values`, or else the time's. Only the excess is transformed back."""
         modes = self.basis.forward(state)
         t = t if self.values.moves else self.start
         free = modes.flatten(1, 2) - (

@@ -56,7 +56,7 @@ class _Sliced:
 
 
 class _Sparse:
-    """The same as two matrices, in float64, since they apply weights before they take differences."""
+    """The same as two matrices. They weigh values before subtracting, so need float64."""
 
     def __init__(self, sliced: _Sliced) -> None:
         pde, points = sliced.basis.pde, sliced.basis.points

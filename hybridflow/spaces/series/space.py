@@ -266,7 +266,7 @@ class SeriesSpace(Discretisation):
 
         @functools.lru_cache(32)
         def split(levels: Levels) -> SeriesSystem:
-            """A diffusion that changes in time needs its bound, which then replaces a centred one."""
+            """A diffusion that changes in time needs its bound, in place of a centred one."""
             bounds = self.diffusion_bounds(self._timed, levels) if levels else []
             rest = [term for term in tuning.split if term[:3] not in [b[:3] for b in bounds]]
             return plain.split([*rest, *bounds], flows=4)
@@ -295,6 +295,6 @@ class SeriesSpace(Discretisation):
             )
         return UnsupportedError(
             f"The {backend} backend would lose its accuracy at the walls, because "
-            f"{self.pde.unmirrored[0]}. The finite-difference backend of order 2 can solve this, and so "
-            'can the spectral and dedalus backends on an axis with spacing = "chebyshev".'
+            f"{self.pde.unmirrored[0]}. The finite-difference backend of order 2 can solve this, "
+            'and so can the spectral and dedalus backends on an axis with spacing = "chebyshev".'
         )

@@ -69,7 +69,7 @@ class SeriesSystem(System):
         self.linear = ModalLinear(self._rate())
 
     def split(self, added: Sequence[Linear], flows: int = 16) -> "SeriesSystem":
-        """The same equations, with some linear terms added to both sides, keeping so many `flows`."""
+        """The same equations with linear terms added to both sides. L keeps so many `flows`."""
         other = copy.copy(self)
         if added:
             matrices = self.basis.assemble(added, self.pde.size, self.accuracy)

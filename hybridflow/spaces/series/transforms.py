@@ -111,7 +111,7 @@ def _side_by_side(matrix: Array) -> Array:
 
 
 class _ByMatrices:
-    """For arrays on a small grid: one product for each axis, with the padding and the mirrors in it."""
+    """For arrays on a small grid: one product for each axis, which pads and mirrors too."""
 
     def __init__(self, series: Modes, grid: Modes, parity: Parity) -> None:
         self._shape, self._points = series.shape, grid.points
