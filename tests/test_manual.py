@@ -46,7 +46,7 @@ def test_links_lead_somewhere(page):
 def test_an_example_case_has_a_residual_that_sees_its_priors_error(path):
     case = cases.load(path)
     model = case.model()
-    start = model.parts.stepper.project(*[case.problem.initial_state()] * 2)
+    start = model.parts.stepper.project(*[case.problem.initial_state()] * 2, 0.0)
     truth = hf.reference(model, 1, substeps=4, progress=False).state(1)
     predicted = model.step(start)
     residual = case.problem.space.residual(case.tau)(start, predicted)

@@ -97,7 +97,7 @@ class ArDenseEd(GridMethod):
         return after - before - self.share * rates.mean(0, keepdim=True)
 
     def loss(self) -> Tensor:
-        history, misfits = self._history, []
+        history, misfits = self._history, list[Tensor]()
         for _ in range(min(UNROLL, self.task.window - self._step)):
             history = self._advanced(history)
             *_, before, after = history.split(self.channels, 1)

@@ -1,6 +1,7 @@
 """Scripts that test_mpi.py starts under mpiexec, and the models that it also runs in serial."""
 
 import contextlib
+import dataclasses
 import os
 import shutil
 import signal
@@ -17,9 +18,10 @@ from backends import scripts
 from helpers import TWO_PI, example, line
 from hybridflow.backends import DedalusPrior
 from hybridflow.backends.dedalus.imports import MPI
-from hybridflow.backends.dedalus.level import Level
+from hybridflow.backends.dedalus.operations import Operations
 from hybridflow.cli import main
-from hybridflow.hybrid.correctors import Design, build_corrector
+from hybridflow.hybrid.correctors import build_corrector
+from hybridflow.training.probing import default_design
 from remote_device import REMOTE, RemoteDevice
 
 
@@ -97,7 +99,9 @@ def arm(model):
     """A corrector with every part at work, whatever a short training would select."""
     stepper = model.parts.stepper
     torch.manual_seed(0)
-    design = Design("default", stepper.space.points, 4, 1, defect=True, damping=0.5)
+    design = dataclasses.replace(
+        default_design(stepper.space.points), width=4, blocks=1, defect=True, damping=0.5
+    )
     corrector = build_corrector(stepper.space, design, stepper.prior, stepper.tau)
     torch.nn.init.normal_(corrector.network.head.weight, std=1e-4)
     model.parts.stepper = stepper.using(corrector)
@@ -109,7 +113,7 @@ def exercise(name, out, serial=None, trains=True, **options):
         hf.Hybrid(PRIORS[name](**options), 0.02, dtype=torch.float64),
         {"progress": False},
     )
-    team, gradients, clip = model.parts.group, [], torch.nn.utils.clip_grad_norm_
+    group, gradients, clip = model.parts.group, [], torch.nn.utils.clip_grad_norm_
 
     def recording(parameters, limit):
         gradients.append(torch.cat([p.grad.flatten() for p in parameters]))
@@ -122,10 +126,10 @@ def exercise(name, out, serial=None, trains=True, **options):
             mock.patch("hybridflow.training.default.CALIBRATIONS", 4),
         ):
             model.fit(2, 2, iterations=2, width=4, blocks=1, checkpoint=out / "checkpoint", **quiet)
-        if team.leads:
+        if group.leads:
             np.save(out / "gradients", torch.stack(gradients))
         if serial:
-            if team.leads:
+            if group.leads:
                 shutil.copy(serial / "checkpoint", out / "resumed")
             model.fit(
                 2,
@@ -137,13 +141,13 @@ def exercise(name, out, serial=None, trains=True, **options):
                 resume=True,
                 **quiet,
             )
-    team.run(lambda: arm(model))
+    group.run(lambda: arm(model))
     model.save(out / "model")
     quiet |= {"estimate": True, "guard": False}
     model.rollout(1, out=out / "short.h5", **quiet)
     if serial:  # It goes on from the serial run's files.
         model = hf.Hybrid.load(serial / "model", model.prior)
-        if team.leads:
+        if group.leads:
             shutil.copy(serial / "short.h5", out / "long.h5")
     model.rollout(3, out=out / "long.h5", resume=True, **quiet)
     model.rollout(1, out=out / "restarted.h5", initial=out / "long.h5", progress=False)
@@ -172,7 +176,7 @@ def agree():
             with NoWholeField() if name == "box" else contextlib.nullcontext():
                 model = exercise(name, out, serial, not options, comm=comm, **options)
             assert len(model.parts.group.holders) == options.get("correcting", size)
-            assert name != "box" or model.parts.group.group.mesh == (2, 2)
+            assert name != "box" or model.parts.layout.mesh == (2, 2)
             # Explicit requests give whole states, on every rank.
             run = hf.Trajectory(serial / "long.h5")
             if name in ("box", "sphere"):
@@ -256,7 +260,7 @@ def released():
 
 
 def sabotage(kind, rank):
-    step = Level.step
+    step = Operations.step
 
     def failing(self, *arguments):
         result = step(self, *arguments)
@@ -266,9 +270,9 @@ def sabotage(kind, rank):
             os.kill(os.getpid(), getattr(signal, kind))
         if kind == "error":
             raise MemoryError("no room for this block")
-        return result * np.nan
+        return [result[0] * np.nan]
 
-    Level.step = failing
+    Operations.step = failing
     model = hf.Hybrid(chebyshev(), 0.02)
     model.fit(1, 1, iterations=0, checkpoint="checkpoint", progress=False)
     model.rollout(5, out="run.h5", progress=False)

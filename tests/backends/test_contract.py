@@ -192,7 +192,7 @@ def test_a_deliberate_split_gives_the_same_solution(backend):
         "dt(u) = lap(u^3 - u - 0.1*lap(u))",
     ]
     split, plain = (line([form], "0.5*sin(x)", 16) for form in forms)
-    assert len(split.system.linear) == 2 and split.system.linear != plain.system.linear
+    assert len(split.pde.linear) == 2 and split.pde.linear != plain.pde.linear
     first, second = (
         BACKENDS[backend](p, substeps=64).step(p.initial_state(), 0.05) for p in (split, plain)
     )

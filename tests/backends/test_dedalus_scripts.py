@@ -36,7 +36,7 @@ def test_in_curved_geometry_the_residual_is_the_error_and_the_defect_removes_it(
     build, (coarse, fine) = scripts.curved(name), CURVED[name]
     model = hf.Hybrid(DedalusPrior(build, coarse, 1, target=fine), 0.01)
     space, start = model.problem.space, model.parts.states()
-    start = model.parts.stepper.project(start, start)
+    start = model.parts.stepper.project(start, start, 0.0)
     predicted, truth = model.step(start), torch.from_numpy(plain(build, fine, 0.0025, 4)["u"])
     error = predicted - truth
     assert size(space.residual(0.01)(start, predicted) - error) < 0.1 * size(error)
@@ -154,10 +154,17 @@ def test_a_task_may_hold_the_pressure_and_a_long_step_is_named():
         hf.Hybrid(prior, 1.0).rollout(1, progress=False)
 
 
-@pytest.mark.parametrize("forcing", [lambda t: t, lambda t: np.sin(t * t), lambda t: np.exp(-t)])
-def test_any_other_use_of_time_is_refused(forcing):
-    build = vortices(
-        lambda w, psi, gauge, t: [(d3.dt(w), w * forcing(t)), (d3.lap(psi) + gauge, 0)]
-    )
-    with pytest.raises(hf.UnsupportedError, match="autonomous"):
-        DedalusPrior(build, target=(8, 8))
+@pytest.mark.parametrize(
+    ("rate", "integral"),
+    [
+        (lambda t: t, 0.5),
+        (lambda t: t * np.sin(t * t), (1 - np.cos(1)) / 2),
+        (lambda t: np.exp(-(((t - 0.37) / 0.003) ** 2)) * 100, 0.3 * np.pi**0.5),
+        (lambda t: d3.UnaryGridFunction(hf.Table([[0, 0], [0.33, 2], [0.34, 0], [1, 0]]), t), 0.34),
+    ],
+    ids=["ramp", "chirp", "pulse", "table"],
+)
+def test_time_may_stand_anywhere_on_the_right(rate, integral):
+    build = vortices(lambda w, psi, gauge, t: [(d3.dt(w), w * rate(t)), (d3.lap(psi) + gauge, 0)])
+    w = hf.Hybrid(DedalusPrior(build, substeps=2, target=(8, 8)), 0.1).rollout(10)["w"]
+    assert np.allclose(w[-1], w[0] * np.exp(integral), atol=2e-3)

@@ -80,14 +80,11 @@ def test_equations_may_come_in_any_order_and_mix_time_derivatives():
         ("dt(h) = real((h + 1j)^2000)", "limit of 1000"),
         ("dt(h) = real((h + 1j*x)^999)", "5000 operations"),
         ("dt(" * 5 + "h" + ")" * 5 + " = 0", "order above 4"),
-        ("dt(h) = " + " + ".join(f"sin({n}*t)" for n in range(1, 18)), "16 frequencies"),
+        ("dt(h) = 1/t", "infinite at t = 0"),
+        ("dt(h + (t > 1)) = 0", "jump in time"),
         ("h^2 + u@u = 1", "nonlinear constraint.*relax"),
         ("lap(h) - sinh(h) = div(u)", "linear in h"),
         ("h*dt(h) = 1", "constant factor"),
-        *(
-            (f"dt(h) = {text}", "periodic.*autonomous")
-            for text in ("exp(-t)", "sin(t^2)", "sin(x*t)", "t*sin(t)", "sin(h*t)", "(t > 1)")
-        ),
         ("dt(h) = 2h", "operator missing"),
         ("dt(h) = (h", "never closed"),
         ("dt(h) == h", "exactly one '='"),

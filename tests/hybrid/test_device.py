@@ -88,18 +88,18 @@ def test_step_and_loss_stay_on_the_device(name, parts, backend):
     model = small_case(name).model(backend=backend, substeps=1, device="cpu")
     problem, state = model.problem, model.parts.states()
     points = tuple(n // 2 for n in problem.points) if parts else problem.points
-    design = Design("default" if parts else "paper", points, 8, 1, **parts)
+    design = Design("default" if parts else "paper", points, 8, 1, quasilinear=bool(parts), **parts)
     corrector = build_corrector(problem.space, design, model.prior, model.tau)
     residual, metric = problem.space.residual(model.tau), problem.space.metric(model.tau, 30)
 
-    learner = PaperLearner(model.parts.stepper.using(corrector, torch.ones(())), 2, None)
+    learner = PaperLearner(model.parts.stepper.using(corrector, torch.ones(())), 2, 2, None)
 
     def loss(state):
         learner.scale = state.new_ones(state.shape[1], 1, 1)
         stepper = learner.stepper = model.parts.stepper.using(corrector, learner.scale)
         if parts:
-            return metric(residual(state, stepper(state))).square().mean()
-        return sum(learner._sequence(state, learner.tests))
+            return metric(residual(state, stepper(state, 0.0))).square().mean()
+        return sum(learner._sequence(state, 0.0, learner.tests))
 
     loss(state)  # Set-up is done once, on the host.
     with FakeTensorMode(allow_non_fake_inputs=True), WithoutDeviceGuards(), torch.no_grad():
@@ -162,8 +162,8 @@ def test_the_flux_form_and_the_polynomials_run_on_a_device(name):
     defect, residual = stepper.space.defect(model.prior, model.tau), stepper.residual()
 
     def work(x):
-        predicted = stepper.predict(x)
-        return residual(x, stepper.project(predicted + defect(x, predicted), x))
+        predicted = stepper.predict(x, 0.0).state
+        return residual(x, stepper.project(predicted + defect(x, predicted), x, model.tau))
 
     expected = work(state)
     with RemoteDevice():

@@ -146,8 +146,13 @@ def test_a_network_is_trained_only_if_the_runs_repay_it(monkeypatch):
     assert "cannot repay" in str(plan(prior.problem, 0.6, 1e-4, backend=prior, **options))
     monkeypatch.setattr(payback, "_with_network", lambda *_: 1e-6)  # as if it cost no time
     model = plan(prior.problem, 0.6, 1e-4, runs=10**6, backend=prior, **options)
-    assert "trained for" in str(model)
+    assert model.report["selected"] == "network" and "The network trained for" in str(model)
+    assert model.parts.stepper.corrector.network_on
     assert worst(model.rollout(until=0.6, progress=False)) < 2e-4
+    monkeypatch.setattr(payback, "_estimated_errors", lambda *_: np.ones(1))  # as if it missed
+    model = plan(prior.problem, 0.6, 1e-4, runs=10**6, backend=prior, **options)
+    assert model.report["selected"] == "numerical correction" and "but missed" in str(model)
+    assert not model.parts.stepper.corrector.network_on
 
 
 @pytest.mark.slow

@@ -6,7 +6,7 @@ import torch
 import hybridflow as hf
 from helpers import size, small_case
 from hybridflow.backends import FiniteDifferencePrior, SpectralPrior
-from hybridflow.hybrid.networks import SteeredCNN
+from hybridflow.hybrid.networks import QuasilinearCNN
 
 
 def mixed_walls():
@@ -51,16 +51,16 @@ def test_a_defect_gives_the_same_step_when_it_shares_the_transforms(name):
     model.fit(1, 1, iterations=0, progress=False)
     stepper = model.parts.stepper.on_working_grid()
     state = stepper.space.resample(problem.initial_state(), stepper.space.points)
-    predicted, known = stepper.look_ahead(state)
-    assert known.defect is not None
-    assert size(predicted - stepper.predict(state)) < 1e-13
-    assert size(known.defect - stepper.corrector.numerical(state, predicted)) < 1e-13
+    shared, plain = (each.predict(state, 0.0) for each in (stepper, stepper.using(None)))
+    assert shared.defect is not None and plain.defect is None
+    assert size(shared.state - plain.state) < 1e-13
+    assert size(shared.defect - stepper.corrector.numerical(state, plain, 0.0)) < 1e-13
 
 
 def test_a_split_changes_only_the_error_in_time():
     problem = small_case("two_droplets").problem
     state = problem.space.resample(problem.initial_state(), (24, 24))
-    split = problem.space.split(state)
+    split = problem.space.split(state, [0.0])
     assert split
     gaps = []
     for n in (16, 64):
@@ -69,10 +69,10 @@ def test_a_split_changes_only_the_error_in_time():
     assert 0 < gaps[1] < gaps[0] / 50
 
 
-def test_the_network_is_linear_in_what_does_not_steer_it():
+def test_the_network_is_linear_in_what_its_gates_do_not_see():
     torch.manual_seed(0)
-    network = SteeredCNN(2, 3, 1, 8, 2, steering=1)
+    network = QuasilinearCNN(2, 3, 1, 8, 2, gated=1)
     torch.nn.init.normal_(network.head.weight)
-    steering, rest = torch.randn(1, 3, 20, 20).split([1, 2], 1)
-    none, once, often = (network(torch.cat([steering, k * rest], 1)).detach() for k in (0, 1, 30))
+    gated, rest = torch.randn(1, 3, 20, 20).split([1, 2], 1)
+    none, once, often = (network(torch.cat([gated, k * rest], 1)).detach() for k in (0, 1, 30))
     assert size(often - none - 30 * (once - none)) < 1e-4 * size(often)

@@ -37,7 +37,7 @@ def test_a_long_tau_gets_more_points_in_time(tmp_path):
         assert model.fit(2, 4, iterations=0, defect=False, progress=False)["halvings"] > 0
     model.save(tmp_path / "model")
     start = problem.initial_state()
-    predicted = model.parts.stepper.predict(start)
+    predicted = model.parts.stepper.predict(start, 0.0).state
     error = predicted - SpectralPrior(problem, substeps=200).step(start, 0.1)
     seen = hf.Hybrid.load(tmp_path / "model").parts.stepper.residual()(start, predicted)
     assert size(seen - error) < 0.3 * size(error)
@@ -78,7 +78,7 @@ def test_untrained_model_is_exactly_the_projected_prior(name, recipe):
         problem.space, Design(recipe, problem.points, 8, 1), prior, model.tau
     )
     assert torch.equal(model.step(state), expected)
-    assert torch.equal(model.parts.stepper.using(corrector)(state), expected)
+    assert torch.equal(model.parts.stepper.using(corrector)(state, 0.0), expected)
 
 
 def test_defect_evaluates_the_fine_equations_once_and_removes_most_of_the_error(monkeypatch):
@@ -86,8 +86,9 @@ def test_defect_evaluates_the_fine_equations_once_and_removes_most_of_the_error(
     prior, start = FiniteDifferencePrior(problem, 16), problem.initial_state()
     predicted = hf.Hybrid(prior, 0.005, dtype=torch.float64).step(start)
     defect, calls = problem.space.defect(prior, 0.005), []
-    forcing = defect.fine._forcing
-    monkeypatch.setattr(defect.fine, "_forcing", lambda modes: calls.append(1) or forcing(modes))
+    fine = problem.space.defect_at(prior, 0.0, 0.005, False).grids.fine
+    forcing = fine.forcing
+    monkeypatch.setattr(fine, "forcing", lambda *given: calls.append(1) or forcing(*given))
     error = predicted - problem.exact_state(0.005)
     assert size(error + defect(start, predicted)) < 0.02 * size(error)
     assert len(calls) == 1

@@ -51,11 +51,11 @@ def test_restriction_drops_what_it_cannot_hold_without_aliasing():
 def test_projection_is_divergence_free_idempotent_and_keeps_the_means():
     case = small_case("double_shear_layer")
     project, previous = case.model().parts.stepper.project, case.problem.initial_state()
-    state = project(noise(case.problem), previous)
+    state = project(noise(case.problem), previous, 0.0)
     k = np.fft.fftfreq(48, 1 / 48)
     modes = np.fft.fft2(state[0].numpy(), norm="forward")
     assert abs(k[:, None] * modes[0] + k * modes[1]).max() < 1e-13
-    assert size(state) > 0.5 and size(project(state, previous) - state) < 1e-14
+    assert size(state) > 0.5 and size(project(state, previous, 0.0) - state) < 1e-14
     assert size((state - previous).mean((2, 3))) < 1e-15
 
 
@@ -83,7 +83,7 @@ def test_conserved_means_follow_from_the_equations(equations, conserved):
 def test_positivity_composes_with_a_conserved_mean():
     problem = line(["dt(u) = lap(u)"], "1 + sin(x)", positive=["u"])
     project = hf.Hybrid(SpectralPrior(problem, 8), 0.1).parts.stepper.project
-    state = project(3 * noise(problem), problem.initial_state())
+    state = project(3 * noise(problem), problem.initial_state(), 0.0)
     assert state.min() == 0 and float(state.mean()) == pytest.approx(1, abs=1e-14)
 
 

@@ -236,7 +236,7 @@ def test_a_switch_on_the_state_works_on_every_backend(prior):
 def test_the_names_of_new_functions_are_still_free():
     assert (
         line(["dt(u) = erf*where*lap(u)"], parameters={"erf": 2, "where": 3})
-        .system.linear[0]
+        .pde.linear[0]
         .coefficient
         == -6
     )

@@ -144,8 +144,8 @@ def test_the_papers_recipe_resumes_exactly(tmp_path, monkeypatch):
             .fit(10, recipe="paper", iterations=16, width=4, blocks=1, **options)
         )
 
-    def write_then_stop(path, kind, tree):
-        write(path, kind, tree)
+    def write_then_stop(layout, path, kind, tree):
+        write(layout, path, kind, tree)
         if tree["record"]["iterations"]:
             raise KeyboardInterrupt
 

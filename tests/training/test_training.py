@@ -1,6 +1,7 @@
 import dataclasses
 import json
 import warnings
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from hybridflow.backends import FiniteDifferencePrior, SpectralPrior
 from hybridflow.training import loop, probing
 from hybridflow.training.balanced import BalancedLearner
 from hybridflow.training.default import DefaultLearner
+from hybridflow.training.paper import PaperLearner
 from hybridflow.training.perturbations import Perturbations
 
 pytestmark = [
@@ -90,11 +92,42 @@ def test_the_papers_recipe_gains():
     assert prior.mean() > 2 * hybrid.mean()
 
 
+def test_a_users_test_functions_decide_what_is_learned():
+    def only(mode):
+        wave = torch.exp(-2j * torch.pi * mode * torch.arange(96) / 96)
+        return lambda residual: torch.view_as_real((residual * wave).mean((1, 3)))
+
+    def residual_modes(**settings):
+        model = burgers_model()
+        if settings:
+            model.fit(10, 10, recipe="paper", iterations=60, width=8, blocks=1, **settings)
+        learner, start = settings and trained[-1], model.parts.states()
+        stepper = learner.stepper if learner else model.parts.stepper
+        with torch.no_grad():
+            return torch.fft.rfft(stepper.residual()(start, stepper(start, 0.0))).abs()[0, 0]
+
+    trained, build = [], PaperLearner.__init__
+    with (
+        mock.patch.object(
+            PaperLearner,
+            "__init__",
+            lambda self, *given: trained.append(self) or build(self, *given),
+        ),
+        warnings.catch_warnings(action="ignore"),
+    ):
+        prior = residual_modes()
+        third, fourth = (residual_modes(test_functions=[only(k)]) / prior for k in (3, 4))
+    assert third[3] < 0.6 and fourth[4] < 0.6
+    assert third[3] < fourth[3] / 2 and fourth[4] < third[4] / 2
+    with pytest.raises(hf.InputError, match="recipe='paper'"):
+        burgers_model().fit(10, test_functions=[only(3)])
+
+
 @pytest.mark.parametrize(("backend", "passes"), [("spectral", True), ("dedalus", False)])
 def test_gradients_pass_through_a_torch_prior_and_stop_at_dedalus(backend, passes):
     model = small_case("taylor_green").model(backend=backend)
     state = model.parts.states().requires_grad_()
-    assert model.parts.stepper.predict(state).requires_grad == passes
+    assert model.parts.stepper.predict(state, 0.0).state.requires_grad == passes
 
 
 def test_no_exact_solution_reaches_the_model():
@@ -110,7 +143,9 @@ def test_gradients_come_from_the_window_alone(monkeypatch):
     def spy(self, states, left):
         seen.append(left)
         original(self, states, left)
-        assert all(self._start(np.random.default_rng(k))[1] <= 3 for k in range(20))
+        assert all(
+            self._start(np.random.default_rng(k))[1:] in [(0, 3), (1, 2), (2, 1)] for k in range(20)
+        )
 
     monkeypatch.setattr(DefaultLearner, "use_window", spy)
     burgers_model().fit(3, 40, iterations=6, progress=False)
@@ -246,6 +281,8 @@ def test_the_working_grid_does_not_depend_on_the_units_of_a_field():
         model = hf.Hybrid(SpectralPrior(problem, 16, 1), 0.05)
         torch.manual_seed(0)
         stepper = scaled(model)
-        return probing.contraction(stepper.on(stepper.space.coarsened((32,))), model.parts.states())
+        return probing.contraction(
+            stepper.on(stepper.space.coarsened((32,))), model.parts.states(), 0.0
+        )
 
     assert contraction(1e4) == pytest.approx(contraction(1), rel=1e-3)
