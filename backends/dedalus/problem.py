@@ -28,7 +28,7 @@ from hybridflow.storage.state_files import Snapshot
 from hybridflow.support import blocks
 from hybridflow.support.channels import ComplexShape, field_rms
 from hybridflow.support.launch import is_first_rank
-from hybridflow.support.stamps import stamp_of, stamped
+from hybridflow.support.stamps import checked_time, stamp_of, stamped
 
 _SKETCH = 16  # points along each axis, at which coefficient fields are kept for comparisons
 
@@ -241,15 +241,16 @@ class DedalusProblem(BaseProblem):
         state: Tensor = run(lambda: self._service(self.layout, "initial", self.points, [])[0])
         return stamped(state, 0.0)
 
-    def state(self, values: Any) -> Tensor:
-        return self._service.job.group().run(lambda: self._read(values))
+    def state(self, values: Any, *, t: float | None = None) -> Tensor:
+        return self._service.job.group().run(lambda: self._read(values, t))
 
-    def _read(self, values: Any) -> Tensor:
+    def _read(self, values: Any, t: float | None) -> Tensor:
         periodic = [edge.kind == "periodic" for edge in self.space.padding.edges]
         reader = Reader(
             self.layout, self.state_fields, self.coordinates(), periodic, timeline=self.timeline
         )
         state = reader.read(values, self._on_grid)
+        state = state if t is None else stamped(state, checked_time(t))
         (project,) = self.space.projections()
         miss, size = (
             field_rms(self.layout, x, self.state_fields)

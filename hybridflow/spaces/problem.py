@@ -42,7 +42,7 @@ from hybridflow.spaces.state_reader import Reader
 from hybridflow.support import blocks
 from hybridflow.support.launch import is_first_rank, launched_ranks
 from hybridflow.support.layout import WHOLE, Layout
-from hybridflow.support.stamps import stamp_of, stamped
+from hybridflow.support.stamps import checked_time, stamp_of, stamped
 
 
 def _table(what: str, value: object) -> dict[str, Any]:
@@ -359,9 +359,13 @@ class Problem(BaseProblem):
         )
         return reader.read(values, lambda name, snapshot: on_grid(grid(), name, snapshot))
 
-    def state(self, values: Any) -> Tensor:
-        """States `(batch, channel, *space)` from anything that `initial` takes, or a list of it."""
-        state = self._assemble(values)
+    def state(self, values: Any, *, t: float | None = None) -> Tensor:
+        """States `(batch, channel, *space)` from anything that `initial` takes, or a list of it.
+
+        A run from them starts at the time `t`. By default that is 0, or the time in their file.
+        """
+        state = self._assemble(values, time=0.0 if t is None else checked_time(t))
+        state = state if t is None else stamped(state, float(t))
         self._warn_if_inadmissible(state)
         return state
 

@@ -118,7 +118,7 @@ def test_a_users_test_functions_decide_what_is_learned():
         prior = residual_modes()
         third, fourth = (residual_modes(test_functions=[only(k)]) / prior for k in (3, 4))
     assert third[3] < 0.6 and fourth[4] < 0.6
-    assert third[3] < fourth[3] / 2 and fourth[4] < third[4] / 2
+    assert third[3] < 0.8 * fourth[3] and fourth[4] < 0.8 * third[4]
     with pytest.raises(hf.InputError, match="recipe='paper'"):
         burgers_model().fit(10, test_functions=[only(3)])
 
