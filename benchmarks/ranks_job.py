@@ -23,7 +23,7 @@ from hybridflow.backends.dedalus.group import MpiLink
 from hybridflow.backends.dedalus.imports import MPI
 from hybridflow.hybrid.correctors import Design, build_corrector
 from hybridflow.running.rollout import Options, Rollout
-from hybridflow.support import blocks, ranks
+from hybridflow.support import blocks
 from hybridflow.support.padding import Padding
 
 TARGET, PRIOR, WORKING = 128, 24, 48
@@ -40,7 +40,7 @@ def with_corrector(model, working):
 
     def work():
         stepper = model.parts.stepper
-        design = Design("default", (working,) * 3, 32, 2, defect=True)
+        design = Design("default", (working,) * 3, 32, 2, defect=True, quasilinear=True)
         model.parts.stepper = stepper.using(
             build_corrector(stepper.space, design, stepper.prior, stepper.tau)
         )
@@ -72,40 +72,40 @@ def whole_step(model):
     run = Rollout.of(model.parts, None, Options())
     now = run.start()._replace(step=1)
     stepper = run.guard.stepper
-    return stepper, now.state, lambda: run.on_target(now._replace(state=stepper(now.state)))
+    return stepper, now.state, lambda: run.on_target(now._replace(state=stepper(now.state, 0.0)))
 
 
-def least(work, repeats=5):
+def least(layout, work, repeats=5):
     work()
     found = []
     for _ in range(repeats):
-        started = ranks.clock()
+        started = layout.clock()
         work()
-        ranks.total(0)
-        found.append(ranks.clock() - started)
+        layout.total(0)
+        found.append(layout.clock() - started)
     return 1e3 * min(found)
 
 
 @torch.no_grad()
 def times():
     model = with_corrector(fresh(), WORKING)
-    tiny = with_corrector(fresh(8, 4), 8)
+    tiny, layout = with_corrector(fresh(8, 4), 8), model.parts.layout
 
     def work():
         stepper, state, step = whole_step(model)
-        predicted, corrector = stepper.predict(state), stepper.corrector
-        features = corrector.features(state, predicted, 0 * state)
+        predicted, corrector = stepper.predict(state, 0.0), stepper.corrector
+        features = corrector.features(state, predicted, 0 * state, 0.0)
         return {
-            "whole": least(step),
-            "working": least(lambda: stepper(state)),
-            "prior": least(lambda: stepper.predict(state)),
-            "network": least(lambda: corrector.learned(features)),
-            "fixed": least(whole_step(tiny)[2]),
+            "whole": least(layout, step),
+            "working": least(layout, lambda: stepper(state, 0.0)),
+            "prior": least(layout, lambda: stepper.predict(state, 0.0)),
+            "network": least(layout, lambda: corrector.learned(features)),
+            "fixed": least(layout, whole_step(tiny)[2]),
         }
 
     def message():
-        block = torch.zeros(1, 2)
-        return least(lambda: [blocks.recut(block, (2, 2), (0,), (1,)) for _ in range(20)]) / 20
+        route = layout, torch.zeros(1, 2), (2, 2), (0,), (1,)
+        return least(layout, lambda: [blocks.recut(*route) for _ in range(20)]) / 20
 
     found = model.parts.group.run(work)
     if WORLD.size == 2:
@@ -163,7 +163,7 @@ def count():
         if WORLD.rank < size:
             model = with_corrector(fresh(comm=comm), WORKING)
             own = model.parts.group.run(lambda model=model: counted(whole_step(model)[2]))
-            found[size] = {"mesh": model.parts.group.group.mesh, "ranks": comm.gather(own)}
+            found[size] = {"mesh": model.parts.layout.mesh, "ranks": comm.gather(own)}
         waiting = WORLD.Ibarrier()
         while not waiting.Test():
             time.sleep(0.05)

@@ -89,10 +89,8 @@ class Trajectory(RolloutReader):
         return self._read(lambda file: read_state(file, range(len(self))[write]))
 
     def _mean_gaps(self, other: "Trajectory", field: str | None, power: int) -> Array:
-        rows, names = (
-            {step: row for row, step in enumerate(other.steps)},
-            [field] if field else self.fields,
-        )
+        rows = {step: row for row, step in enumerate(other.steps)}
+        names = [field] if field else self.fields
         with open_output(self.path) as mine, open_output(other.path) as theirs:
             if field and field not in self.dims:
                 raise InputError(f"There is no field {field!r}. {suggest(field, self.dims)}")

@@ -112,11 +112,9 @@ class Operations:
         self, states: Array, grid: Points, stepping: Stepping, needs: Needs
     ) -> Sequence[Array]:
         """Eq. 8, and then what else is needed."""
-        values, coarse, pieces = (
-            self.system(grid).values,
-            self.system(stepping.grid),
-            stepping.pieces,
-        )
+        values = self.system(grid).values
+        coarse = self.system(stepping.grid)
+        pieces = stepping.pieces
         state = values.encode(states[0])
         held = self._moved(state, grid, stepping.grid)
         start = coarse.linear.lift(held)

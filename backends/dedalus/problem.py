@@ -35,10 +35,8 @@ _SKETCH = 16  # points along each axis, at which coefficient fields are kept for
 
 def _transforms_hold(system: DedalusSystem) -> bool:
     """Whether coefficients survive the trip to the grid. In a ball, some shapes lose them."""
-    values, noise = (
-        system.values,
-        np.random.default_rng(0).standard_normal((1, *system.initial.shape)),
-    )
+    values = system.values
+    noise = np.random.default_rng(0).standard_normal((1, *system.initial.shape))
     once = values.encode(noise)
     miss = abs(values.encode(values.decode(once)) - once).max(initial=0)
     return bool(system.frame.dist.comm.allreduce(miss) < 1e-8)
@@ -171,10 +169,8 @@ class DedalusProblem(BaseProblem):
         common = tuple(min(n, max(4, n // 4 * 2), 4 * _SKETCH) for n in points)
         pairs = zip(*(_coefficients(system.built.original) for system in (coarse, fine)))
         for there, here in () if found else pairs:
-            theirs, ours = (
-                _sampled(there, coarse.frame.scales(common)),
-                _sampled(here, fine.frame.scales(common)),
-            )
+            theirs = _sampled(there, coarse.frame.scales(common))
+            ours = _sampled(here, fine.frame.scales(common))
             # A coarse grid samples a field a little differently. A constant must be the same.
             limit = (0.1 if here.domain.bases else 1e-9) * _norm(here)
             if theirs.shape == ours.shape and np.sqrt(np.mean(abs(theirs - ours) ** 2)) > limit:
@@ -192,10 +188,8 @@ class DedalusProblem(BaseProblem):
 
     def outputs_at(self, state: Tensor, time: float) -> dict[str, Array]:
         """The analysis tasks, each as `(batch, *components, *points)` with size 1 where uniform."""
-        (channels,), found = (
-            self._service(self.layout, "tasks", self.points, [state.cpu().double()], time),
-            {},
-        )
+        (channels,) = self._service(self.layout, "tasks", self.points, [state.cpu().double()], time)
+        found = {}
         for name, (shape, is_complex, uniform) in self.outputs.items():
             count = math.prod(shape) * (1 + is_complex)
             own, channels = channels[:, :count], channels[:, count:]

@@ -32,10 +32,8 @@ class Normalised(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         if not self._measured:
             variance, mean = torch.var_mean(x.detach(), (0, *range(2, x.ndim)), keepdim=True)
-            self.mean, self.deviation = (
-                mean[0],
-                (variance[0] + 0.01 * variance.mean() + 1e-5).sqrt(),
-            )
+            self.mean = mean[0]
+            self.deviation = (variance[0] + 0.01 * variance.mean() + 1e-5).sqrt()
             self._measured = True
         factor = self.weight / self.deviation
         return functional.relu(torch.addcmul(self.bias - factor * self.mean, factor, x))

@@ -70,10 +70,8 @@ class GPinn(CoordinateMethod):
         return found
 
     def jets(self, points: Tensor) -> Jets:
-        change, weights = (
-            Autograd(self.task, self._change, points.to(self.like)),
-            self._weights(points),
-        )
+        change = Autograd(self.task, self._change, points.to(self.like))
+        weights = self._weights(points)
         return functools.cache(lambda jet: change(jet) + self._initial(jet, weights))
 
     def start_misfits(self) -> Tensor:

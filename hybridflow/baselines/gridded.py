@@ -93,10 +93,8 @@ class GridMethod(Method):
         task = self.task
         starts = sorted({0, task.window // 3, 2 * task.window // 3, task.window - 1})
         steps = sorted({*starts, *(step + 1 for step in starts)})
-        states, residual = (
-            dict(zip(steps, self.forecast(steps))),
-            task.problem.space.residual(task.tau),
-        )
+        states = dict(zip(steps, self.forecast(steps)))
+        residual = task.problem.space.residual(task.tau)
         sizes = [
             float(
                 WHOLE.rms(

@@ -19,7 +19,5 @@ class Pinn(CoordinateMethod):
         self, task: Task, width: int, depth: int, harmonics: int = 1, adam_share: float = 0.5
     ) -> None:
         super().__init__(task, harmonics)
-        self.network, self.adam_share = (
-            perceptron(self.inputs, width, depth, self.outputs),
-            adam_share,
-        )
+        self.network = perceptron(self.inputs, width, depth, self.outputs)
+        self.adam_share = adam_share

@@ -42,11 +42,9 @@ class Layer(nn.Module):
 class Transformer(nn.Module):
     def __init__(self, inputs: int, size: int, width: int, outputs: int) -> None:
         super().__init__()
-        self.embed, self.encoder, self.decoder = (
-            linear(inputs, size),
-            Layer(size, width),
-            Layer(size, width),
-        )
+        self.embed = linear(inputs, size)
+        self.encoder = Layer(size, width)
+        self.decoder = Layer(size, width)
         self.head = perceptron(size, 2 * width, 2, outputs, Wavelet)
 
     def forward(self, tokens: Tensor, chosen: Tensor) -> Tensor:

@@ -35,7 +35,7 @@ def doctor(_: Namespace) -> None:
             faults.append(f"The {name} backend gives a wrong result. Reinstall it.")
         if prior.group:
             ranks = prior.group.size
-            echo(f"MPI: {prior.team.library()}")
+            echo(f"MPI: {prior.group.library()}")
     if ranks is None:
         echo("MPI: not available. It comes with the dedalus backend.")
     elif ranks > 1:

@@ -117,11 +117,9 @@ class ImplicitExplicit:
     implicit: Array
 
     def __call__(self, system: System, piece: Piece, y: Values) -> Step:
-        linear, size, times = (
-            system.linear,
-            piece.size,
-            list(map(piece.time, self.explicit.sum(1).tolist())),
-        )
+        linear = system.linear
+        size = piece.size
+        times = list(map(piece.time, self.explicit.sum(1).tolist()))
         # In the explicit tableau a wall value would lag behind its stage.
         sources = [system.source(t, y) for t in times] if system.has_moving_walls else []
         start, forcing, stiff = linear.mass(y), list[Values](), list[Values]()

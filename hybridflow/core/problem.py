@@ -127,11 +127,9 @@ class _UsersSpace(Space):
 
 class _UsersProblem(BaseProblem):
     def __init__(self, problem: Any) -> None:
-        self._problem, self.points, self.state_fields = (
-            problem,
-            problem.points,
-            problem.state_fields,
-        )
+        self._problem = problem
+        self.points = problem.points
+        self.state_fields = problem.state_fields
         space = getattr(problem, "space", problem)
         self._space = space if isinstance(space, Space) else _UsersSpace(space)
         vars(self)["state"] = problem.state

@@ -95,11 +95,9 @@ def _counted(
         }
         for side, end in enumerate(ends or ()):
             here = [row.whole.pointwise for row in given if row.wall == (axis, side)]
-            have, need, place = (
-                len(here),
-                sum(orders.values()) // 2,
-                f"the wall {draft.space.axes[axis]}={end:.12g}",
-            )
+            have = len(here)
+            need = sum(orders.values()) // 2
+            place = f"the wall {draft.space.axes[axis]}={end:.12g}"
             if any(order % 2 for order in orders.values()):
                 have = sum(row.wall in ((axis, 0), (axis, 1)) for row in given)
                 need, place = sum(orders.values()), f"the {draft.space.axes[axis]} walls"

@@ -149,10 +149,8 @@ class Comparison:
         self, backend: str, scheme: dict[str, Any], points: Points, substeps: int
     ) -> _States:
         space, interval = self.model.parts.stepper.space, self.stride * self.model.tau
-        start, outputs = (
-            space.resample(self.model.parts.states(), points),
-            self.steps // self.stride,
-        )
+        start = space.resample(self.model.parts.states(), points)
+        outputs = self.steps // self.stride
         scheme = dict(scheme)
         if "dtype" in scheme:
             start = start.to(getattr(torch, scheme.pop("dtype")))

@@ -72,12 +72,10 @@ def _remainder(trials: Trials, runs: list[Trial], points: Points) -> Array:
 
 class Refinement:
     def __init__(self, trials: Trials, setting: Setting, tolerance: float) -> None:
-        self.trials, self.setting, self.tolerance, self.layout = (
-            trials,
-            setting,
-            tolerance,
-            trials.layout,
-        )
+        self.trials = trials
+        self.setting = setting
+        self.tolerance = tolerance
+        self.layout = trials.layout
         self.grids = ladder(trials)
         self.top, self.believed = len(self.grids) - 1, first_believed(trials, self.grids, tolerance)
         self.level = min(max(1, self.believed - 2), self.top)

@@ -69,9 +69,9 @@ class ErrorTransport(Estimate):
         super().__init__(target, initial, scales)
         self.carrier = carrier
         self._residual = target.residual(carrier.tau, carrier.halvings)
-        self._low = target.error_ratio
+        self._low = None
         if coarser := target.coarser_solver(carrier.tau):
-            self._half, self._coarse_step = coarser
+            self._low, (self._half, self._coarse_step) = target.error_ratio, coarser
         self._initial_sizes = torch.maximum(
             field_rms(self.layout, initial, target.state_fields), self._scales
         )
@@ -107,10 +107,8 @@ class ErrorTransport(Estimate):
         An error far above the field itself shows that the estimate has broken down. It is NaN
         for that member from then on.
         """
-        fields, lost = (
-            self.target.state_fields,
-            self.layout.grid_mean(error).flatten(1).isnan().any(1),
-        )
+        fields = self.target.state_fields
+        lost = self.layout.grid_mean(error).flatten(1).isnan().any(1)
         if lost.all():
             return error
         carrier = dataclasses.replace(self.carrier, prior=prior)
@@ -134,7 +132,7 @@ class ErrorTransport(Estimate):
         target = self.target
         held = carrier.prior.points if carrier.corrector is None else carrier.space.points
         kept = error  # At a low order, waves are not linear terms, so the residual must move them.
-        if self._low is None:
+        if target.error_ratio is None:
             kept = target.resample(target.resample(error, held, True), target.points, True)
         guess = before - kept
         start = target.resample(guess, carrier.space.points)

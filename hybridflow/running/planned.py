@@ -21,10 +21,8 @@ class TwinEstimate(Estimate):
         super().__init__(target.space, initial, scales)
         settings = dict(twin["prior"])
         points, substeps = tuple(settings.pop("points")), settings.pop("substeps")
-        prior, space = (
-            plain_solver(target.prior, points, substeps, **settings),
-            target.space.coarsened(points),
-        )
+        prior = plain_solver(target.prior, points, substeps, **settings)
+        space = target.space.coarsened(points)
         self._stepper = Stepper(
             space, prior, target.tau, SpaceTransfer(space, points), space.projections()
         )

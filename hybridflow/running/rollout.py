@@ -94,11 +94,9 @@ class Rollout:
             states = stamped(states.cpu(), stamp_of(states) or 0.0)
         stepper, states = stepper.starting(states)
         stepper.space.timeline.require(stepper.start, stepper.time(steps))
-        plan, working, check = (
-            parts.report.get("plan"),
-            stepper.on_working_grid(),
-            parts.problem.table_check,
-        )
+        plan = parts.report.get("plan")
+        working = stepper.on_working_grid()
+        check = parts.problem.table_check
         if plan and stepper.corrector is None:
             working = stepper.on(stepper.space.coarsened(stepper.prior.points))
         # Finding the scales takes a few steps, and a plan's are long.

@@ -145,10 +145,8 @@ class Outputs:
     ) -> dict[str, Array]:
         """Each as `(batch, *components, *points)`, with a size of 1 where it is uniform."""
         fields = functools.partial(space.jet_values, state.detach().cpu().double())
-        sampler, found = (
-            Sampler(space.layout, axes, self._reductions, time, fields, space.weights),
-            {},
-        )
+        sampler = Sampler(space.layout, axes, self._reductions, time, fields, space.weights)
+        found = {}
         for name, value in self._values.items():
             array = sampler.tensor(value, self._lowered)
             found[name] = np.broadcast_to(

@@ -51,10 +51,8 @@ class Route:
         return moved
 
     def carry(self, block: Tensor) -> Tensor:
-        rank, result = (
-            self._link.rank,
-            block.new_empty((*block.shape[: -len(self._shape)], *self._shape)),
-        )
+        rank = self._link.rank
+        result = block.new_empty((*block.shape[: -len(self._shape)], *self._shape))
         parts = {peer: result[place] for peer, place in self._receives}
         inbox = {
             peer: torch.empty(x.shape, dtype=x.dtype) for peer, x in parts.items() if peer != rank

@@ -115,10 +115,8 @@ class Padding:
         if kind == "pole" or (kind == "centre" and not side):
             longitude = axis - 1
             if self.edges[longitude].kind == "pole":  # A ball's centre has both angles before it.
-                ghosts, longitude = (
-                    blocks.flipped(self.layout, ghosts, axis - 1, points[axis - 1]),
-                    axis - 2,
-                )
+                ghosts = blocks.flipped(self.layout, ghosts, axis - 1, points[axis - 1])
+                longitude = axis - 2
             ghosts = blocks.rolled(
                 self.layout, ghosts, longitude, points[longitude], points[longitude] // 2
             )

@@ -112,6 +112,9 @@ class Prober:
         space, initial = self.target.space.coarsened(points), self.judge.initial
         width = self._settings.width or default_design(points, self._settings.defect).width
         design = dataclasses.replace(self.design, points=points, width=width, **choices)
+        # The linear path carries the dropped modes with a gain of one. A network that is linear in
+        # them adds to that gain, and the growth may show only long after the horizon.
+        design = dataclasses.replace(design, quasilinear=design.quasilinear and not design.linear)
         corrector = DefaultCorrector(space, design, self.target.prior, self.target.tau)
         corrector.to(initial.device).network_on = False
         stepper, state = self.target.on(space).using(None), space.resample(initial, points)

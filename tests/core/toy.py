@@ -38,6 +38,8 @@ class Burgers(System):
 
 
 class Ring(Space):
+    error_ratio = 4  # It is of second order.
+
     def __init__(self, n):
         self.points, self.state_fields, self.padding = (n,), {"u": ()}, Padding([Edge("periodic")])
         self._system = functools.cache(Burgers)

@@ -9,7 +9,7 @@ from hybridflow.backends.registry import make_prior
 
 pytestmark = [
     pytest.mark.slow,
-    pytest.mark.filterwarnings("ignore:The estimated error of the prior"),
+    pytest.mark.filterwarnings("ignore:The guard fell back to the prior on 1 of"),  # at the jump
 ]
 # A gentle ramp in the window, which ends at t = 0.4. Then a jump, a reversal and a brief spike.
 DRIVE = hf.Table(

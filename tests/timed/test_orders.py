@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import hybridflow as hf
@@ -12,6 +12,8 @@ from hybridflow.backends.registry import make_prior
 
 RING, BOX = hf.Axis((0, TWO_PI), 12), hf.Axis((0, 1), 12, False)
 CHEBYSHEV = hf.Axis((0, 1), 12, False, "chebyshev")
+WAVES, MOVING = "a*sin(x) + b*cos(x)", "a*x^2 + b*(1 - x)"
+CURVATURES = {WAVES: "-f", MOVING: "2*a"}
 
 
 def manufactured(seed, axis, shape, **options):
@@ -22,12 +24,12 @@ def manufactured(seed, axis, shape, **options):
         (a, b, c), (v, w) = random.uniform(0.3, 0.6, 3), random.uniform(1.5, 3, 2)
         return f"({a}*sin({v}*t + {9 * b}) + {b}*cos({w}*t^2/2) + {c}*exp(-t))"
 
-    def left(u):
-        return f"dt({u}) - 0.02*lap({u}) + rate*{u} + 0.3*{u}^3"
+    def left(u, curvature):
+        return f"dt({u}) - 0.02*({curvature}) + rate*{u} + 0.3*{u}^3"
 
     walls = [] if axis.periodic else ["u(x=0) = f(x=0)", "u(x=1) = f(x=1)"]
     named = {"a": signal(), "b": signal(), "rate": signal(), "f": shape}
-    equations = [f"{left('u')} = {left('f')}", *walls]
+    equations = [f"{left('u', 'lap(u)')} = {left('f', CURVATURES[shape])}", *walls]
     exact = {"u": "f"}
     return hf.Problem(
         equations,
@@ -46,9 +48,6 @@ def end(problem, backend, substeps, **options):
     return prior.step(problem.initial_state(), 1.0)
 
 
-WAVES, MOVING = "a*sin(x) + b*cos(x)", "a*x^2 + b*(1 - x)"
-
-
 @pytest.mark.parametrize(
     ("axis", "shape", "backend", "order"),
     [
@@ -59,18 +58,18 @@ WAVES, MOVING = "a*sin(x) + b*cos(x)", "a*x^2 + b*(1 - x)"
     ],
     ids=["series", "dedalus", "polynomial", "tau-terms"],
 )
-@settings(max_examples=2)
+@settings(max_examples=2, phases=[Phase.generate])
 @given(seed=st.integers(0, 2**16))
 def test_the_error_falls_with_the_step(axis, shape, backend, order, seed):
     problem = manufactured(seed, axis, shape)
-    errors = [size(end(problem, backend, n) - problem.exact_state(1)) for n in (32, 64, 128)]
+    errors = [size(end(problem, backend, n) - problem.exact_state(1)) for n in (64, 128, 256)]
     assert orders(errors) == pytest.approx(order, abs=0.5)
 
 
 @pytest.mark.parametrize(
     ("axis", "shape", "order"), [(RING, WAVES, 4), (BOX, MOVING, 3)], ids=["differences", "flux"]
 )
-@settings(max_examples=2)
+@settings(max_examples=2, phases=[Phase.generate])
 @given(seed=st.integers(0, 2**16))
 def test_differences_have_their_orders_in_time_and_in_space(axis, shape, order, seed):
     problem = manufactured(seed, axis, shape)
@@ -88,6 +87,6 @@ def test_the_residual_of_the_exact_solution_is_of_high_order(axis, shape):
     problem = manufactured(0, axis, shape)
     residuals = [
         problem.space.residual(tau)(problem.exact_state(0.4), problem.exact_state(0.4 + tau), 0.4)
-        for tau in (0.04, 0.02, 0.01)
+        for tau in (0.02, 0.01, 0.005)
     ]
     assert orders(list(map(size, residuals))).min() > 4

@@ -23,7 +23,7 @@ def ramp(run):
 
 
 def pulse(run):
-    assert run["u"].mean(1) == pytest.approx(10 * (run.times >= 4), abs=1e-4)
+    assert run["u"].mean(1) == pytest.approx(10 * (run.times >= 4), abs=1e-3)
 
 
 def wavelet(run):

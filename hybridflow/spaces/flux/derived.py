@@ -62,10 +62,8 @@ class StageSolver:
         base = fields.new_zeros((1, len(stage.channels), *fields.shape[2:]))
         function: Operator = lambda own: self._rows(self._with(fields, own), t, stage.channels)  # noqa: E731
         # The rows are affine, so a huge step is exact, and drowns the round-off of any source.
-        steps, reach = (
-            base.new_full(base.shape[1:2], 2.0**200),
-            reach_of(map(written_out, stage.nested)),
-        )
+        steps = base.new_full(base.shape[1:2], 2.0**200)
+        reach = reach_of(map(written_out, stage.nested))
         rows, columns, values = sparse_jacobian(function, base, steps, reach)
         matrix = sparse.coo_matrix((values, (rows, columns)), (base.numel(),) * 2)
         constants = gauges(stage.channels, stage.linear, stage.terms, stage.conditions)

@@ -41,11 +41,9 @@ class Stiff(SparseLinear):
     _local: Tensor | None = None  # the entries for each member of a batch, once turned down
 
     def __init__(self, rates: Rates, state: Tensor, t: float, whole: bool) -> None:
-        size, points, states = (
-            state.shape[1],
-            rates.cells.points,
-            torch.cat(rates.with_wall_states(state, t)),
-        )
+        size = state.shape[1]
+        points = rates.cells.points
+        states = torch.cat(rates.with_wall_states(state, t))
         rows, self.whole = states.transpose(0, 1).flatten(1), whole
         base = rows[:, diffusion(rates, states, t).sum(1).argmax()]
         base = base.view(1, -1, *[1] * len(points)).expand_as(state).clone()
@@ -60,10 +58,8 @@ class Stiff(SparseLinear):
         for _ in range(20):
             vector = self(self(vector / (vector.abs().max() or 1)))
         growth = 1.1 * float(vector.abs().max()) ** 0.5
-        self._strongest, has_waves = (
-            CachedArray(diffusion(rates, base, t).numpy()),
-            growth > 1.5 * bound,
-        )
+        self._strongest = CachedArray(diffusion(rates, base, t).numpy())
+        has_waves = growth > 1.5 * bound
         # Where diffusion depends on the state, the matrix can be turned down to follow it.
         self.adapts = not exact and reach == 2 and not has_waves
         self.has_flow = self.is_small or not has_waves

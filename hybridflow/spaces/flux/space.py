@@ -62,14 +62,10 @@ class FluxSpace(Discretisation):
         self._factors = StiffFactors(stiff, self.own_lines(), WHOLE)
         # These serve all grids.
         self._rates = _set_up_once(lambda points: self._new_rates(pde, points))
-        self._frozen, self._stiff = (
-            _set_up_once(self._new_frozen, 32),
-            _set_up_once(self._new_stiff, 32),
-        )
-        self._system, self._transfer = (
-            _set_up_once(self._new_system, 64),
-            _set_up_once(self._new_transfer),
-        )
+        self._frozen = _set_up_once(self._new_frozen, 32)
+        self._stiff = _set_up_once(self._new_stiff, 32)
+        self._system = _set_up_once(self._new_system, 64)
+        self._transfer = _set_up_once(self._new_transfer)
         self._conserved = _set_up_once(self._conserved_weights)
         # At a jump the error halves with the cells. Smooth waves have fifth order, which walls and
         # the time steps hold back.
@@ -136,10 +132,8 @@ class FluxSpace(Discretisation):
         return self._system(points, self._factors.levels(pieces), for_solver)
 
     def two_grid(self, prior: BasePrior, pieces: Sequence[Piece]) -> TwoGrid:
-        grids, stiff = (
-            (self.points, prior.points),
-            self._stiff(prior.points, self._factors.levels(pieces)),
-        )
+        grids = (self.points, prior.points)
+        stiff = self._stiff(prior.points, self._factors.levels(pieces))
         fine, coarse = (self.system(points, pieces) for points in grids)
         return NestedCells(fine, coarse, grids, self.resample, stiff, spanning(pieces).size)
 
@@ -161,10 +155,8 @@ class FluxSpace(Discretisation):
 
     def geometry(self, rewrite: Rewrite | None = None) -> Tensor:
         """The coefficients, and nearness to each wall."""
-        cells, rows = (
-            Cells(self.axes, self.points),
-            map(rewrite or (lambda x: x), self.pde.all_nested),
-        )
+        cells = Cells(self.axes, self.points)
+        rows = map(rewrite or (lambda x: x), self.pde.all_nested)
         exprs = sorted({c for expr in rows for c in coefficients(expr)}, key=str)
         fields = [np.nan_to_num(cells.at_centres(e).at(0)[0, 0], posinf=0, neginf=0) for e in exprs]
         for place, axis in zip(np.indices(self.points), self.axes):
@@ -178,10 +170,8 @@ class FluxSpace(Discretisation):
         return Positivity(WHOLE, marked, len(points), self._transfer().weights(points))
 
     def projections(self) -> list[OfTwoStates]:
-        kept, weights = (
-            [w is not None for w in self._conserved()],
-            self._transfer().weights(self.points),
-        )
+        kept = [w is not None for w in self._conserved()]
+        weights = self._transfer().weights(self.points)
         means = ConservedMeans(WHOLE, kept, len(self.points), weights) if any(kept) else None
         return [projection for projection in (means, self._positivity(self.points)) if projection]
 

@@ -32,10 +32,8 @@ class Admissible:
     def __init__(self, pde: Pde, basis: Basis, start: float) -> None:
         self.basis, n, count = basis, basis.degrees, len(pde.conditions)
         size, modes = pde.size * n, len(basis.numbers)
-        walls, self.values = (
-            wall_rows(basis, pde.size, pde.conditions),
-            WallValues(basis, pde.conditions),
-        )
+        walls = wall_rows(basis, pde.size, pde.conditions)
+        self.values = WallValues(basis, pde.conditions)
         constraints = assemble(basis, len(pde.rates), pde.linear)[:, size:, :size]
         rows = np.concatenate([walls, constraints], axis=1)
         # Channels that nothing ties together stay apart, since their units may differ.

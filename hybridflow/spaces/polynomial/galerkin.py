@@ -82,11 +82,9 @@ class Galerkin(System):
         if in_torch_linalg(torch.linalg.cond, balanced).max() < _CONDITION:
             inverse = in_torch_linalg(torch.linalg.inv, own)
             self.linear = ModalLinear(values[..., None, None])
-            vectors, tests, down = (
-                chained(vectors, own),
-                chained(inverse, tests),
-                chained(inverse, down),
-            )
+            vectors = chained(vectors, own)
+            tests = chained(inverse, tests)
+            down = chained(inverse, down)
         else:
             self.linear = ModalLinear(rate[:, None])
         self._up, self._down, self._test = map(for_each_mode, (vectors, down, tests))
