@@ -33,7 +33,7 @@ lowest: | system
 	$(PYTHON) -m venv --clear build-lowest
 	$(PYTHON) -c "import re; print(*(f'{n}=={v}' for n, v in set(re.findall(r'\"([\w-]+)>=([\d.]+)', \
 		open('pyproject.toml').read())) if n != 'setuptools'), sep='\n')" > build-lowest/pins.txt
-	CC=mpicc build-lowest/bin/pip install -c build-lowest/pins.txt ".[dedalus]" hypothesis pytest xarray
+	CC=mpicc build-lowest/bin/pip install -c build-lowest/pins.txt ".[dedalus]" hypothesis pytest
 	build-lowest/bin/pytest -m "not slow"
 
 .venv/base: pyproject.toml constraints.txt

@@ -1,15 +1,16 @@
 """What the priors share: checks on a step's arguments, and the choice of substeps."""
 
 import copy
+import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
-from hybridflow.core.control import Advance, Controller, Solver
+from hybridflow.core.control import Advance, Controller, Solver, StepTolerance
 from hybridflow.core.integrators import Step
 from hybridflow.core.prior import BasePrior
 from hybridflow.core.problem import BaseProblem
@@ -26,6 +27,13 @@ from hybridflow.support.memory import keep_freed_blocks
 from hybridflow.support.stamps import stamp_of, stamped, time_of
 
 MAX_SUBSTEPS = 4096
+
+
+def step_tolerance(given: Any) -> StepTolerance | None:
+    """From a user's number, or from what `settings` has stored."""
+    if isinstance(given, Mapping) and given.keys() == {"absolute", "relative"}:
+        return StepTolerance(tuple(given["absolute"]), given["relative"])
+    return None if given is None else StepTolerance((positive("tolerance", given),))
 
 
 class SteppedPrior(BasePrior):
@@ -48,7 +56,7 @@ class SteppedPrior(BasePrior):
     ) -> None:
         keep_freed_blocks()
         self.problem = problem
-        self.tolerance = None if tolerance is None else positive("tolerance", tolerance)
+        self.tolerance = step_tolerance(tolerance)
         self._configure(points, substeps)
 
     @property
@@ -128,8 +136,11 @@ class SteppedPrior(BasePrior):
 
     def _stepped(self, state: Tensor, t: float, tau: float, substeps: int) -> Tensor:
         wide = state.double() if self._needs_float64 else state
-        controller = Controller(tau / substeps, self.tolerance, self._observe)
-        return self._advance(wide, self.problem.timeline.pieces(t, tau), controller).to(state.dtype)
+        pieces = self.problem.timeline.pieces(t, tau)
+        return self._advance(wide, pieces, self.controller(tau, substeps)).to(state.dtype)
+
+    def controller(self, tau: float, substeps: int) -> Controller:
+        return Controller(tau / substeps, self.tolerance, self._observe, substeps)
 
     def substeps(self, tau: float) -> int:
         """How many substeps a step of `tau` takes."""
@@ -186,7 +197,9 @@ class SteppedPrior(BasePrior):
             "points": list(self.points),
             "substeps": self.substeps(tau),
         }
-        return settings | ({"tolerance": self.tolerance} if self.tolerance else {})
+        if self.tolerance:
+            return settings | {"tolerance": dataclasses.asdict(self.tolerance)}
+        return settings
 
     def _stable(self, state: Tensor, t: float, size: float) -> bool:
         """Stable means that noise on `state` decays, or grows as it does with half the substep."""

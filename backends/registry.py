@@ -5,13 +5,14 @@ import copy
 import importlib
 import inspect
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, cast
 
 from torch import Tensor
 
 from hybridflow.backends.base import SteppedPrior
 from hybridflow.backends.spectral import SpectralPrior
+from hybridflow.core.control import StepTolerance
 from hybridflow.core.prior import adapted
 from hybridflow.equations.tables import Table
 from hybridflow.errors import InputError, UnsupportedError, choice, suggest
@@ -53,7 +54,7 @@ def plain_solver(
     if backend not in (None, "dedalus"):
         raise UnsupportedError("Only Dedalus can solve a Dedalus problem.")
     own: Any = copy.copy(prior)
-    own.tolerance = scheme.pop("tolerance", None)
+    own.tolerance = None
     return (own.with_scheme(**scheme) if scheme else own).configured(points, substeps)
 
 
@@ -62,7 +63,7 @@ def takes_tuning(prior: Prior) -> bool:
 
 
 def tuned(
-    prior: Prior, points: Points, tuning: Tuning, tolerance: float | None = None
+    prior: Prior, points: Points, tuning: Tuning, tolerance: StepTolerance | None = None
 ) -> SteppedPrior:
     """One of our priors on another grid, with its substeps left to it."""
     other = cast(SteppedPrior, copy.copy(prior))
@@ -116,6 +117,22 @@ def for_shocks(prior: Prior) -> Prior | None:
         with contextlib.suppress(InputError):
             return for_problem(prior, other) if (other := problem.for_shocks()) else None
     return None
+
+
+def other_solvers(prior: Prior, shock: bool) -> Iterator[Prior]:
+    """Plain solvers that may succeed where a spectral series has failed.
+
+    A shock needs the flux form. Otherwise stencils are worth a try: unlike a transform, they do not
+    spread round-off over a region that is empty and unstable.
+    """
+    problem = text_problem(prior)
+    if problem is None or problem.space.name != SMOOTH:
+        return
+    with contextlib.suppress(InputError):
+        if not shock:
+            yield make_prior(problem, {"backend": "finite-difference", "order": 4})
+        elif other := problem.for_shocks():
+            yield make_prior(other, {"backend": other.space.backend})
 
 
 def text_problem(prior: Prior) -> Problem | None:

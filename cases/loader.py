@@ -21,6 +21,7 @@ from hybridflow.spaces.coefficients import TABLE_KEYS, is_data
 from hybridflow.spaces.grid import Axis
 from hybridflow.spaces.problem import Problem
 from hybridflow.storage.safe_writes import check_version
+from hybridflow.storage.state_files import FILE_KEYS
 from hybridflow.support.launch import launched_ranks
 from hybridflow.training.time_step import default_steps
 
@@ -128,6 +129,16 @@ def load(case: str | Path) -> Case:
         raise type(error)(f"{path}: {error}") from None
 
 
+def _locate_files(node: Any, folder: Path) -> None:
+    """The paths in a case file start from its folder."""
+    entries = node.values() if isinstance(node, dict) else node if isinstance(node, list) else ()
+    for entry in entries:
+        for key in ("file", "table") if isinstance(entry, dict) and isinstance(node, dict) else ():
+            if isinstance(entry.get(key), str):
+                entry[key] = folder / entry[key]
+        _locate_files(dict(enumerate(entry)) if isinstance(entry, list) else entry, folder)
+
+
 class _Reader:
     def __init__(self, lines: list[str]) -> None:
         self.lines = lines
@@ -181,12 +192,8 @@ class _Reader:
         constants.define_all("parameter", {n: v for n, v in parameters.items() if not is_data(v)})
         for name, value in parameters.items():
             if isinstance(value, dict):
-                self.table(value, f"the parameter {name}", (), ("file", *TABLE_KEYS))
-                value |= {
-                    k: path.parent / value[k]
-                    for k in ("file", "table")
-                    if isinstance(value.get(k), str)
-                }
+                self.table(value, f"the parameter {name}", (), (*FILE_KEYS, *TABLE_KEYS))
+        _locate_files([parameters, tables["initial"]], path.parent)
         domain = {}
         for name, axis in tables["domain"].items():
             self.table(axis, f"the axis {name}", ("bounds", "points"), ("periodic", "spacing"))

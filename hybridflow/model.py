@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from hybridflow.certifying.runs import PlannedRun, network_doubts, planned_run
 from hybridflow.core.prior import adapted
 from hybridflow.errors import InputError, count, warn
 from hybridflow.hybrid.assembly import Assembly
 from hybridflow.hybrid.records import Report
 from hybridflow.protocols import Posed, Prior, Projection, TestFunctions, Transfer
-from hybridflow.running import planned
 from hybridflow.running.rollout import Options, write_rollout
 from hybridflow.running.schedule import schedule, steps_or_until
 from hybridflow.running.shocks import prepare_for_shocks
@@ -131,8 +131,8 @@ class Hybrid:
 
         def work() -> Tensor:
             parts.problem.timeline.require(start, start + self.tau)
-            wide = state.double() if parts.problem.exceeds_float32 else state
-            after = parts.stepper(blocks.own(parts.layout, wide, state.ndim - 2), start)
+            own = blocks.own(parts.layout, state, state.ndim - 2).to(parts.device)
+            after = parts.stepper(own.double() if parts.problem.exceeds_float32 else own, start)
             if check := parts.problem.table_check:
                 check(after, start + self.tau)
             return blocks.whole(parts.layout, after)
@@ -208,6 +208,7 @@ class Hybrid:
         overwrite: bool = False,
         progress: bool | str = True,
         fields: Sequence[str] | None = None,
+        certify: bool = True,
     ) -> Trajectory:
         """Take `steps` steps (Eq. 18), or go on `until` a time.
 
@@ -225,15 +226,14 @@ class Hybrid:
             resume, overwrite: Whether to go on with `out`, or to replace it.
             progress: Whether to show a progress bar, or its label.
             fields: Which of the state's fields and the problem's outputs to write. Default: all.
+            certify: For a plan: check a run that it has not seen, and refine that if need be.
         """
         parts, steps, every = schedule(self.parts, steps, until, every)
-        plan = self.report.get("plan")
-        covered = planned.covers(plan, initial is None and corrected, steps * parts.tau)
+        plan = self.report.get("plan") if corrected else None
         chosen = None if fields is None else (fields,) if isinstance(fields, str) else tuple(fields)
         if chosen == ():
             raise InputError("fields names nothing to write. Leave it out to write all.")
-        rehearsed = covered and parts is self.parts  # Shorter steps are as good, but still watched.
-        options = Options(every, estimate, guard, corrected, tile, chosen, rehearsed)
+        options, messages = Options(every, estimate, guard, corrected, tile, chosen), list[str]()
         name = progress if isinstance(progress, str) else self.kind if corrected else "prior"
 
         def write(path: Path) -> None:
@@ -241,15 +241,17 @@ class Hybrid:
             shown = name if progress else None
             if not self.report:
                 prepare_for_shocks(parts, lambda: parts.states(initial), steps)
-            write_rollout(parts, steps, initial, options, path, resume, shown, out is not None)
+            run = PlannedRun(parts, steps, options, [])
+            if plan:
+                run = planned_run(parts, plan, steps, initial, options, certify, bool(progress))
+            messages.extend(run.warnings)
+            durable = out is not None
+            write_rollout(run.parts, run.steps, initial, run.options, path, resume, shown, durable)
 
         trajectory = recorded(self.parts.group, write, out)
-        messages = list(doubts(trajectory, name))
-        if plan and corrected:
-            errors = trajectory.estimated_error
-            messages += planned.doubts(
-                plan, covered, None if errors is None else errors[trajectory.steps]
-            )
+        if not plan or self.report["selected"] == "network":
+            messages += doubts(trajectory, name)
+            messages += network_doubts(parts, plan, trajectory) if plan else ()
         for message in messages if self.parts.group.leads else ():
             warn(message)
         return trajectory

@@ -27,7 +27,7 @@ BASELINE_BUDGET = 150.0
 RECIPES = ("default", "paper")
 DEFAULT_ITERATIONS = 2400
 DEFAULT_BUDGET = 240.0
-WRITES = 10  # of a plan
+WRITES, TIME_LIMIT = 10, 300.0  # of a plan, and the seconds that its search may take
 LEAST_GAIN = 1.5  # over the prior, below which the user is warned
 
 

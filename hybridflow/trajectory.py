@@ -1,6 +1,5 @@
 """A rollout as its user gets it: to read, to compare, to draw and to keep."""
 
-import importlib
 import itertools
 import shutil
 import tempfile
@@ -11,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hybridflow.errors import InputError, UnsupportedError, suggest
+from hybridflow.errors import InputError, suggest
 from hybridflow.protocols import Array, ProcessGroup
 from hybridflow.spaces.grid import label
 from hybridflow.storage.rollout_files import open_output, read_state
@@ -73,11 +72,23 @@ class Trajectory(RolloutReader):
 
     def to_xarray(self) -> Any:
         """The whole rollout in memory, as an `xarray.Dataset` over `t` and the grid."""
-        try:
-            xarray = importlib.import_module("xarray")
-        except ImportError:
-            raise UnsupportedError("This needs xarray. Run: pip install xarray") from None
-        variables = {name: (labels, self[name]) for name, labels in self.dims.items()}
+        import xarray  # slow to import
+
+        # A variable cannot have the name of a coordinate.
+        taken = {
+            "step",
+            "estimated_error",
+            *self.coordinates,
+            *itertools.chain(*self.dims.values()),
+        }
+        variables = {
+            f"{name} (output)" if name in taken else name: (labels, self[name])
+            for name, labels in self.dims.items()
+        }
+        if self.field_errors is not None:
+            labels = ["t", "member"][: self.field_errors.ndim - 1]
+            for name, errors in zip(self.state_fields, self.field_errors[self.steps].T):
+                variables[f"estimated error of {name}"] = (labels, errors.T)
         if self.estimated_error is not None:
             labels = ["t", "member"][: self.estimated_error.ndim]
             variables["estimated_error"] = (labels, self.estimated_error[self.steps])

@@ -34,8 +34,8 @@ finally:
     logging.root.handlers[:] = _handlers
     logging.disable(_disabled)
 
-# The BLAS of numpy and scipy. Torch brings its own, and keeps its threads.
-blas = ThreadpoolController().select(internal_api="openblas")
+# Any BLAS that numpy and scipy have, MKL too. Torch's own pool of threads is not one of them.
+blas = ThreadpoolController().select(user_api="blas")
 
 __all__ = [
     "MPI",

@@ -8,7 +8,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import h5py
 import numpy as np
 
 from hybridflow.backends.dedalus.imports import MPI, d3, timesteppers
@@ -24,6 +23,7 @@ from hybridflow.core.space import Needs
 from hybridflow.equations.timeline import Piece
 from hybridflow.protocols import Array, Points
 from hybridflow.settings import MULTISTEP
+from hybridflow.storage.state_files import open_hdf5
 
 Pieces = Sequence[Piece]
 
@@ -187,7 +187,7 @@ class Operations:
         system, (path, task, write) = self.system(grid), place
         field = system.values.fields[index]
         field.preset_layout("c")
-        with path.open("rb") as raw, h5py.File(raw, "r") as file:
+        with open_hdf5(path) as file:
             field.data[...] = file[task][(write, ..., *field.layout.slices(field.domain, 1))]
         return [Values([field], system.frame).take(system.frame.points)[None]]
 

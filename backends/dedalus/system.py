@@ -90,10 +90,8 @@ class DedalusSystem(System):
     def source(self, t: float, like: Array) -> Array:
         return np.broadcast_to(super().source(t, like[:, :1]), like.shape)
 
-    def size(self, change: Array) -> float:
-        values = self.decode_change(change).reshape(change.shape[1], -1)
-        *squares, count = self.frame.dist.comm.allreduce(np.r_[(values**2).sum(1), values.shape[1]])
-        return float(np.sqrt(np.max(squares) / count))
+    def summed(self, values: Array) -> Array:
+        return np.asarray(self.frame.dist.comm.allreduce(values))
 
     @functools.cached_property
     def _instant(self) -> Map:

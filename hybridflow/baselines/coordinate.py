@@ -113,7 +113,7 @@ class CoordinateMethod(Method):
         """The plain loss, on points that are the same each time and that training has not seen."""
         kept = self.points, self.start_indices, self.wall_points
         with torch.random.fork_rng([]):
-            torch.manual_seed(2**31)
+            torch.default_generator.manual_seed(2**31)
             CoordinateMethod.draw(self, 2048)
         inside = (
             sum(float(mean_square(self.residuals(x).detach())) for x in self.points.chunk(4)) / 4

@@ -116,7 +116,7 @@ def train(
 
     with torch.random.fork_rng([]), torch.enable_grad():
         for settings in kind.candidates:
-            torch.manual_seed(seed)
+            torch.default_generator.manual_seed(seed)
             trainings.append(Training(kind(task, **settings).to(task.device), budget.part(own)))
             trainings[-1].run(trial / own, report)
         scores = [training.score for training in trainings]

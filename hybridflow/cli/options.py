@@ -18,6 +18,7 @@ from hybridflow.settings import (
     DEFAULT_BUDGET,
     DEFAULT_ITERATIONS,
     RECIPES,
+    TIME_LIMIT,
     WRITES,
 )
 from hybridflow.support.launch import explain, fail, is_first_rank
@@ -67,7 +68,13 @@ def _parser() -> argparse.ArgumentParser:
     training.add_argument("--seed", type=int, metavar="N")
     planning = _Parser(add_help=False)
     planning.add_argument(
-        "--tolerance", type=float, metavar="E", help="find the quickest way to this RMSE"
+        "--tolerance", metavar="E", help="plan for this RMSE: 1e-4, 0.1%% or T=0.01,c=1e-12"
+    )
+    planning.add_argument(
+        "--time-limit", type=float, metavar="SECONDS", help=f"of planning (default: {TIME_LIMIT:g})"
+    )
+    planning.add_argument(
+        "--memory-limit", type=float, metavar="BYTES", help="of planning (default: half of all)"
     )
     planning.add_argument(
         "--runs", type=int, metavar="N", help="that are to come, and could repay a training"

@@ -8,6 +8,7 @@ from typing import Any
 
 from hybridflow import cases
 from hybridflow.backends.registry import text_problem
+from hybridflow.certifying.tolerance import Tolerance, understood
 from hybridflow.cli.shared import (
     MODEL,
     REPORT_VERSION,
@@ -97,6 +98,10 @@ class _Run:
             for name, run in runs.items()
             if run.estimated_error is not None
         }
+        run = runs["hybrid"]
+        if run.field_errors is not None:
+            columns = (list(map(finite_or_none, x)) for x in run.field_errors.T)
+            more["field_errors"] = dict(zip(run.state_fields, columns))
         report = {
             "version": REPORT_VERSION,
             "case": self.case.name,
@@ -165,7 +170,7 @@ class _Run:
                 model.parts.layout, then.initial_state(), start, 1e-3 * start.abs().max()
             )
 
-        asked = self.case.until, self.options.tolerance
+        asked = self.case.until, understood(self.options.tolerance, problem.state_fields)
         if not (
             plan and (plan["until"], plan["tolerance"]) == asked and model.parts.group.run(fits)
         ):
@@ -192,7 +197,8 @@ class _Run:
                 if case.problem.exact
                 else None
             )
-            largest = summarise_plan(run, exact, model.kind, plan["tolerance"], self.folder)
+            tolerance = Tolerance(plan["tolerance"], case.problem.state_fields)
+            largest = summarise_plan(run, exact, model.kind, tolerance, self.folder)
             errors = {name: finite_or_none(error) for name, error in largest.items()}
             self._report(model, {"hybrid": run}, largest_rmse=errors, plan=plan)
 

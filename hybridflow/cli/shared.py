@@ -17,6 +17,7 @@ from hybridflow.storage.safe_writes import atomic
 
 REPORT_VERSION = 1
 MODEL = "model.safetensors"
+_OF_PLANS = "runs", "writes", "time_limit", "memory_limit"
 
 
 def _given(**values: Any) -> dict[str, Any]:
@@ -24,9 +25,9 @@ def _given(**values: Any) -> dict[str, Any]:
 
 
 def case_model(case: cases.Case, options: Namespace) -> Hybrid:
-    for name in ("runs", "writes"):
+    for name in _OF_PLANS:
         if getattr(options, name, None) is not None:
-            raise InputError(f"--{name} is for a plan. Add --tolerance.")
+            raise InputError(f"--{name.replace('_', '-')} is for a plan. Add --tolerance.")
     prior = _given(
         backend=options.backend,
         points=options.prior_points,
@@ -50,7 +51,7 @@ def planned(case: cases.Case, options: Namespace) -> Hybrid:
         if getattr(options, name) is not None:
             flag = f"--{name.replace('_', '-')}"
             raise InputError(f"A plan chooses that itself. Drop {flag} or --tolerance.")
-    given = _given(runs=options.runs, writes=options.writes, device=options.device)
+    given = _given(**{name: getattr(options, name) for name in (*_OF_PLANS, "device")})
     settings = _settings(case, options) | given
     return plan(case.problem, case.until, options.tolerance, backend=options.backend, **settings)
 

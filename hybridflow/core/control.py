@@ -1,7 +1,7 @@
 """The choice of steps: they land on each break in the data, and follow the integrator's error."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,46 +13,69 @@ from hybridflow.core.system import System
 from hybridflow.equations.timeline import Piece
 from hybridflow.support.tensors import Values, on_host
 
-_MOST_HALVINGS = 30
-_MOST_TRIES = 100_000  # in one piece, beside those that its longest steps would take
+_MOST_HALVINGS = 60
+_SHORTEST = 1e-13  # of a step, as a share of its time
+_ROOM = 12  # Twice the step has eight times the error.
+
+
+@dataclass(frozen=True)
+class StepTolerance:
+    """The error that a step may have in each channel: a number, plus a share of its variation."""
+
+    absolute: Sequence[float]
+    relative: float = 0.0
+
+    def shares(self, step: Step) -> Iterator[float]:
+        """The step's error in tolerances: first an upper bound that is cheap, and then itself."""
+        yield float(np.sqrt(np.mean((step.errors / self.absolute) ** 2)))
+        if self.relative:
+            allowed = self.absolute + self.relative * step.system.variation(step.state)
+            yield float(np.sqrt(np.mean((step.errors / allowed) ** 2)))
+
+    def admits(self, step: Step, room: float = 1.0) -> bool:
+        return any(room * share <= 1 for share in self.shares(step))
 
 
 @dataclass(frozen=True)
 class Controller:
     """Takes steps of at most `longest`. Without a `tolerance`, they are equal in each piece.
 
-    With one, a step is halved until its error is below that, and doubled again when it can be.
-    Few sizes occur so, and each keeps its matrices. If none is short enough, the result is NaN.
+    With one, a piece has `fewest` steps or more. A step is halved until its error is admitted, and
+    doubled again when it can be. Few sizes occur so, and each keeps its matrices. If none is short
+    enough, the result is NaN.
     """
 
     longest: float
-    tolerance: float | None = None
+    tolerance: StepTolerance | None = None
     observe: Callable[[Step], None] | None = None  # each step that is taken
+    fewest: int = 1
 
     def __call__(
         self, integrator: Integrator, system: System, pieces: Sequence[Piece], y: Values
     ) -> Values:
+        tolerance = self.tolerance
         for start, length in pieces:
-            count = least = math.ceil(length / self.longest * (1 - 1e-9))
-            done = tries = 0
+            least = math.ceil(length / self.longest * (1 - 1e-9))
+            count = least = max(least, self.fewest) if tolerance else least
+            done = calm = 0  # `calm` counts the steps since their size last changed.
+            wait, doubled = 1, False
             while done < count:
-                piece = Piece(start + length * done / count, length / count)
-                step, tries = integrator(system, piece, y), tries + 1
-                if self.tolerance and (step.status is not Status.OK or step.error > self.tolerance):
-                    if count > least << _MOST_HALVINGS or tries > least + _MOST_TRIES:
+                piece = Piece(start + length * (done / count), length / count)
+                step = integrator(system, piece, y)
+                if tolerance and not (tolerance.admits(step) and step.status is Status.OK):
+                    if count > least << _MOST_HALVINGS or piece.size < _SHORTEST * abs(piece.start):
                         return y * math.nan
-                    done, count = 2 * done, 2 * count
+                    # At the limit of stability every doubling fails, so it is tried ever less.
+                    wait = min(4 * wait, 256) if doubled and calm < 16 else 1
+                    done, count, calm, doubled = 2 * done, 2 * count, 0, False
                     continue
-                y, done = system.limited(step.state), done + 1
+                y, done, calm = system.limited(step.state), done + 1, calm + 1
                 if self.observe:
                     self.observe(step)
-                if (
-                    self.tolerance
-                    and count > least
-                    and not done % 2
-                    and 12 * step.error < self.tolerance
-                ):
-                    done, count = done // 2, count // 2
+                may_double = count > least and calm >= wait and not done % 2
+                if tolerance and may_double and tolerance.admits(step, _ROOM):
+                    wait = 1 if doubled else wait
+                    done, count, calm, doubled = done // 2, count // 2, 0, True
         return y
 
 

@@ -6,6 +6,8 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from hybridflow.core.system import System
 from hybridflow.equations.timeline import Piece
 from hybridflow.support.layout import Array
@@ -28,9 +30,13 @@ class Step:
     gap: Callable[[], Values]  # to the result of an embedded method of lower order
 
     @functools.cached_property
+    def errors(self) -> Array:
+        """The RMS in each channel. It is the embedded method's, and so too high."""
+        return np.asarray(np.sqrt(self.system.moments(self.gap())[1].max(axis=0)))
+
+    @property
     def error(self) -> float:
-        """An RMS in the units of the state. It is the embedded method's, and so too high."""
-        return self.system.size(self.gap())
+        return float(np.sqrt(np.mean(self.errors**2)))
 
     @property
     def status(self) -> Status:

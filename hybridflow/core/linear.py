@@ -14,7 +14,7 @@ Map = Callable[[Values], Values]
 Flow = Callable[[Sequence[Values]], Values]  # from the start and the forcing's values to the change
 
 # Of phi_1, phi_2 and phi_3, for a forcing with so many values from end to end of the step.
-_WEIGHTS = {0: [], 1: [[1]], 2: [[1, -1], [0, 1]], 3: [[1, -3, 4], [0, 4, -8], [0, -1, 4]]}
+WEIGHTS = {0: [], 1: [[1]], 2: [[1, -1], [0, 1]], 3: [[1, -3, 4], [0, 4, -8], [0, -1, 4]]}
 _ROOT6 = 6**0.5
 _RADAU_NODES = np.array([(4 - _ROOT6) / 10, (4 + _ROOT6) / 10, 1])
 
@@ -22,7 +22,7 @@ _RADAU_NODES = np.array([(4 - _ROOT6) / 10, (4 + _ROOT6) / 10, 1])
 def responses(rate: Array, size: float, count: int) -> list[Array]:
     """The matrices by which a step multiplies its start, and each of `count` values of F."""
     growth, *phis = phi_functions(-size * rate, max(count, 1))
-    mixes = (sum(w * phi for w, phi in zip(row, phis)) for row in _WEIGHTS[count])
+    mixes = (sum(w * phi for w, phi in zip(row, phis)) for row in WEIGHTS[count])
     return [growth, *(size * np.asarray(mix) for mix in mixes)]
 
 
@@ -35,7 +35,7 @@ class LinearPart(ABC):
         self._flows: Callable[[float, int], Flow] = functools.lru_cache(max(kept, least))(
             self._flow
         )
-        self.solver: Callable[[complex], Map] = functools.lru_cache(max(kept // 8, 3))(self._solver)
+        self.solver: Callable[[complex], Map] = functools.lru_cache(max(kept // 4, 3))(self._solver)
 
     @abstractmethod
     def __call__(self, y: Values) -> Values:

@@ -204,6 +204,10 @@ class Space(ABC):
         """Linear terms worth adding to both sides, for a solution that passes through `states`."""
         return ()
 
+    def growing_waves(self, states: Tensor, times: Sequence[float], span: float) -> Points:
+        """The least grid that holds the short waves that would grow near `states` within `span`."""
+        return (0,) * len(self.points)
+
     def coarser_solver(self, tau: float) -> tuple[Points, Callable[[Tensor, float], Tensor]] | None:
         """With an `error_ratio`: a grid of half the cells, and a plain step on it from a time."""
         return None

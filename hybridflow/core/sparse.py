@@ -10,11 +10,13 @@ import torch
 from numpy.polynomial import chebyshev
 from torch import Tensor
 
-from hybridflow.core.linear import Flow, LinearPart, Map, responses
+from hybridflow.core.linear import WEIGHTS, Flow, LinearPart, Map, responses
 from hybridflow.support.layout import Array
 from hybridflow.support.tensors import CachedArray
 
 DENSE = 400  # unknowns, up to which functions of a matrix are dense
+_MOST_DEGREE = 300  # of a Chebyshev series, past which a few factorisations may be quicker
+_CONTOUR = 20  # points, for an error of 1e-11
 _CONDITION = 1e3  # of eigenvectors, past which they lose too many digits
 
 
@@ -22,9 +24,9 @@ class _Inverse(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, values: Tensor, factors: Any, transposed: bool) -> Tensor:
         context.factors, context.transposed = factors, transposed
-        right = np.zeros((factors.shape[0], len(values)))
-        right[: values.shape[1]] = values.detach().cpu().numpy().T
-        found = factors.solve(right, "T" if transposed else "N")[: values.shape[1]]
+        right = np.zeros((factors.shape[0], len(values)), complex if values.is_complex() else float)
+        right[: values.shape[1]] = values.detach().cpu().resolve_conj().numpy().T
+        found = factors.solve(right, "H" if transposed else "N")[: values.shape[1]]
         return torch.from_numpy(found.T.copy()).to(values)
 
     @staticmethod
@@ -35,11 +37,11 @@ class _Inverse(torch.autograd.Function):
 _solve: Callable[[Tensor, Any, bool], Tensor] = _Inverse.apply
 
 
-def inverse(matrix: Any) -> Callable[[Tensor], Tensor]:
+def inverse(matrix: Any, is_stencil: bool = False) -> Callable[[Tensor], Tensor]:
     """For each member of a batch, by a factorisation on the host. Further rows are given zero."""
     from scipy.sparse.linalg import splu  # slow to import, and rarely needed
 
-    factors = splu(matrix.tocsc())
+    factors = splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A" if is_stencil else "COLAMD")
     return lambda right: _solve(right.flatten(1), factors, False).view_as(right)
 
 
@@ -51,6 +53,7 @@ class SparseLinear(LinearPart):
     """
 
     radius: float
+    _local: Tensor | None = None  # other entries, for each member of a batch
 
     def __init__(self, size: int, rows: Array, columns: Array, values: Array) -> None:
         self.is_small = size <= DENSE
@@ -67,7 +70,7 @@ class SparseLinear(LinearPart):
 
     def _entries(self, like: Tensor) -> Tensor:
         """`([batch,] row, entry)`."""
-        return cast(Tensor, self.values.like(like))
+        return cast(Tensor, self.values.like(like)) if self._local is None else self._local
 
     def __call__(self, y: Tensor) -> Tensor:
         columns = self.columns.like(y)
@@ -85,7 +88,7 @@ class SparseLinear(LinearPart):
     def _solver(self, size: complex) -> Map:
         from scipy import sparse
 
-        return inverse(sparse.identity(self._matrix.shape[0]) + size * self._matrix)
+        return inverse(sparse.identity(self._matrix.shape[0]) + size * self._matrix, True)
 
     @functools.cached_property
     def _eigenbasis(self) -> tuple[Array, CachedArray, CachedArray] | None:
@@ -100,6 +103,10 @@ class SparseLinear(LinearPart):
 
     def _flow(self, size: float, count: int) -> Flow:
         if not self.is_small:
+            width = self.values.array.shape[1]  # It tells the dimension, and so the fill.
+            limit = _MOST_DEGREE * max(1, len(self.values.array) / 2000) ** (width // 2 - 1)
+            if self._local is None and 30 * size * self.radius > limit**2:
+                return self._contour(size, count)
             return functools.partial(self._clenshaw, self._series(size, count))
         if self._eigenbasis is None:
             matrices = CachedArray(
@@ -116,6 +123,29 @@ class SparseLinear(LinearPart):
             return cast(Tensor, (modes * factors.like(rows)).sum(0) @ up.like(rows)).real
 
         return _on_rows(diagonal)
+
+    def _contour(self, size: float, count: int) -> Flow:
+        """Cauchy's integral round the negative axis, on Weideman's cotangent contour.
+
+        Its cost does not grow with the stiffness. phi_k(A) is that of exp(z)/(z^k (z - A)).
+        """
+        angles = np.pi * np.arange(1, _CONTOUR, 2) / _CONTOUR
+        turned = 0.6407 * angles
+        nodes = _CONTOUR * (0.5017 * angles / np.tan(turned) - 0.6122 + 0.2645j * angles)
+        slopes = 0.5017 * (1 / np.tan(turned) - turned / np.sin(turned) ** 2) + 0.2645j
+        phis = -2j * slopes * np.exp(nodes) / nodes ** np.arange(2, 5)[:, None]
+        phis /= (phis.sum(1).real * [1, 2, 6])[:, None]  # So conserved integrals stay exact.
+        mixes = [-phis[0], *(np.dot(row, phis[: len(row)]) for row in WEIGHTS[count])]
+        weights = CachedArray(size * np.transpose(mixes))
+        solvers = [self.solver(complex(size / node)) for node in nodes]
+
+        def flow(inputs: Sequence[Tensor | None]) -> Tensor:
+            start, *forcing = inputs
+            rates = _stacked([None if start is None else self(start), *forcing])
+            sides = torch.tensordot(weights.like(rates), rates + 0j, 1)
+            return torch.stack([solve(x).real for solve, x in zip(solvers, sides)]).sum(0)
+
+        return flow
 
     def _chebyshev_series(self, size: float, count: int) -> CachedArray:
         """`(degree, input)`, in the variable `1 - 2 L/radius`."""

@@ -1,11 +1,13 @@
 """The semi-discrete equations `M dt(y) + L y = F(t, y)`: all that the core asks of a grid."""
 
+import math
 from abc import ABC, abstractmethod
 
-import torch
+import numpy as np
 from torch import Tensor
 
 from hybridflow.core.linear import NO_LINEAR_PART, LinearPart
+from hybridflow.protocols import Array
 from hybridflow.support.layout import WHOLE, Layout
 from hybridflow.support.tensors import Values, library
 
@@ -74,10 +76,23 @@ class System(ABC):
         """Whether a step of `size` from `y` is known to be too long."""
         return False
 
-    def size(self, change: Values) -> float:
-        """The largest RMS on the grid, among the members of a batch."""
-        values = torch.as_tensor(self.decode_change(change)).detach()
-        return float(self.layout.rms(values).max())
+    def moments(self, change: Values) -> Array:
+        """The mean and the mean square on the grid, as `(2, batch, channel)`."""
+        values = self.decode_change(change)
+        values = values.detach().cpu().numpy() if isinstance(values, Tensor) else values
+        rows = values.reshape(*values.shape[:2], math.prod(values.shape[2:])).astype(float)
+        count = np.full(rows.shape[:2], rows.shape[2])
+        sums = self.summed(np.stack([rows.sum(2), np.einsum("bcn,bcn->bc", rows, rows), count]))
+        return np.asarray(sums[:2] / sums[2])
+
+    def summed(self, values: Array) -> Array:
+        """Over the ranks that share the grid."""
+        return self.layout.total(values)
+
+    def variation(self, y: Values) -> Array:
+        """Of each channel. One that is nearly uniform counts with a thousandth of its size."""
+        mean, square = self.moments(y)
+        return np.asarray(np.sqrt(np.maximum(square - mean**2, 1e-6 * square).min(axis=0)))
 
     def takes_numpy(self, state: Tensor) -> bool:
         """Whether it also works on NumPy's arrays, and for this state is quicker with them."""

@@ -108,8 +108,8 @@ def _checked(given: Any, what: str) -> Array:
             f"{what} needs two or more rows, each of an argument and a value, such as "
             "[[0, 1], [10, 2.5]]. From two arrays, np.column_stack makes them."
         )
-    if not np.isfinite(rows).all():
-        raise InputError(f"{what} holds NaN or infinity. Drop those rows, or fill them in.")
+    if np.ma.is_masked(given) or not np.isfinite(rows).all():
+        raise InputError(f"{what} holds NaN, infinity or a mask. Drop those rows, or fill them in.")
     rows = rows[::-1].copy() if rows[0, 0] > rows[-1, 0] else rows
     if (wrong := np.flatnonzero(np.diff(rows[:, 0]) < 0)).size or rows[0, 0] == rows[-1, 0]:
         before, after = rows[wrong[0] if wrong.size else 0 :][:2, 0]

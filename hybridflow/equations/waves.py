@@ -50,6 +50,20 @@ def is_inviscid(pde: Pde) -> bool:
 
 def can_steepen(pde: Pde, dimension: int) -> bool:
     """Whether a smooth solution can turn into a shock."""
-    return is_inviscid(pde) and any(
-        unknowns(flux_jacobian(pde, axis, dimension)) for axis in range(dimension)
-    )
+    jacobians = (flux_jacobian(pde, axis, dimension) for axis in range(dimension))
+    return is_inviscid(pde) and (forms_kinks(pde) or any(map(unknowns, jacobians)))
+
+
+def kink_speeds(pde: Pde) -> Iterator[tuple[int, int, Expr]]:
+    """Each row and axis with a Hamiltonian that is not linear in its own slope, and its speed."""
+    for row, rate in enumerate(pde.rates[: pde.size]):
+        own = {s: jet for s, jet in unknowns(rate).items() if jet.channel == row and any(jet.order)}
+        if all(sum(jet.order) == 1 for jet in own.values()):
+            for symbol, jet in own.items():
+                if rate.diff(symbol).has(*own):
+                    yield row, jet.order.index(1), -rate.diff(symbol)
+
+
+def forms_kinks(pde: Pde) -> bool:
+    """Whether it is a Hamilton-Jacobi equation."""
+    return any(True for _ in kink_speeds(pde))

@@ -97,8 +97,10 @@ def _least_substeps(model: Hybrid) -> int:
         return 1
     if model.kind == "hybrid":
         return 8
-    prior = model.parts.stepper.prior
-    return 8 * prior.substeps(model.tau) * (32 if getattr(prior, "tolerance", None) else 1)
+    plan = model.report["plan"]
+    return 8 * max(
+        model.parts.stepper.prior.substeps(model.tau), plan.get("steps", 0) // len(plan["times"])
+    )
 
 
 def _refined(

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from hybridflow.certifying.tolerance import Tolerance
 from hybridflow.errors import warn
 from hybridflow.protocols import Array
 from hybridflow.settings import LEAST_GAIN
@@ -117,7 +118,7 @@ def summarise(
 
 
 def summarise_plan(
-    run: Trajectory, exact: Trajectory | None, kind: str, tolerance: float, folder: Path
+    run: Trajectory, exact: Trajectory | None, kind: str, tolerance: Tolerance, folder: Path
 ) -> dict[str, float]:
     """Prints and returns a planned run's largest errors, and saves its figures."""
 
@@ -126,13 +127,18 @@ def summarise_plan(
 
         curves = _curves({kind: run}, exact, None)
         largest = {name: float(curve.max()) for name, curve in curves.items()}
-        print(f"Largest RMSE of the {len(run) - 1} writes, for a tolerance of {tolerance:g}")
+        print(f"Largest RMSE of the {len(run) - 1} writes, for a tolerance of {tolerance}")
         for name, error in largest.items():
             print(f"  {name:<24} {spelt(error)}")
+        for field in run.fields if len(run.state_fields) > 1 else ():
+            own = _curves({kind: run}, exact, field).items()
+            print(f"  In {field}:", "; ".join(f"{name} {spelt(x.max())}" for name, x in own))
         for name in run.series:
             print(f"  {name} at the end: {np.ravel(run.field(name, -1))[0]:.6g}")
         runs = {kind: run} | ({"reference": exact} if exact else {})
-        plots.save_all(folder, runs, curves, tolerance=tolerance)
+        plots.save_all(
+            folder, runs, curves, tolerance=tolerance.allowed[0] if tolerance.is_joint else 0
+        )
         print(f"The run is {run.path}, and its figures are beside it.", flush=True)
         return largest
 

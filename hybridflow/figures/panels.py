@@ -89,7 +89,7 @@ class Panels:
         self._aspect = float(np.clip(shape, 0.35, 1.3))
         height = 0.8 + 0.6 * width * self._aspect
         self.figure = ShownFigure(
-            (width * self.columns, 0.3 + height * len(self.names)), layout="constrained"
+            (width * self.columns, 0.3 + height * len(self.names)), layout="compressed"
         )
         self.grid = self.figure.subplots(len(self.names), self.columns, squeeze=False)
         self._title = self.figure.suptitle("")
@@ -133,10 +133,11 @@ class Panels:
         # A short early peak may saturate, so that the other frames keep their contrast.
         low = np.quantile([part.values.min() for part in series], 0.2)
         high = np.quantile([part.values.max() for part in series], 0.8)
-        colours = "viridis" if not is_gap else "RdBu_r" if low < 0 else "magma"
-        if is_gap:
+        is_signed = low < 0 if is_gap else min(high, -low) > 0.05 * max(high, -low)
+        colours = "RdBu_r" if is_signed else "magma" if is_gap else "viridis"
+        if is_gap or is_signed:
             high = max(high, -low) or 1e-30
-            low = -high if low < 0 else 0
+            low = -high if is_signed else 0
         mesh = axis.pcolormesh(x, y, values.T, cmap=colours, vmin=low, vmax=high)
         ends = "both" if len(series) > 1 else "neither"
         bar: Any = self.figure.colorbar(mesh, shrink=0.85, extend=ends)

@@ -16,7 +16,7 @@ from hybridflow.hybrid.stepper import SpaceTransfer, Stepper
 from hybridflow.protocols import Alone, Prior, ProcessGroup, Projection, Transfer
 from hybridflow.spaces.grid import prior_points
 from hybridflow.support import blocks
-from hybridflow.support.launch import run_alone
+from hybridflow.support.launch import local_rank, run_alone
 from hybridflow.support.layout import Layout
 from hybridflow.support.stamps import stamp_of, stamped
 
@@ -25,8 +25,10 @@ def _device(name: str | torch.device | None, layout: Layout) -> torch.device:
     """The ranks of a node take its GPUs in turn, by their place on it."""
     try:
         device = torch.device(name or ("cuda" if torch.cuda.is_available() else "cpu"))
-        if layout.several and device == torch.device("cuda") and torch.cuda.device_count():
-            device = torch.device("cuda", layout.place % torch.cuda.device_count())
+        place = layout.place if layout.several else local_rank()
+        if place is not None and device == torch.device("cuda") and torch.cuda.device_count():
+            device = torch.device("cuda", place % torch.cuda.device_count())
+            torch.cuda.set_device(device)  # Or each would also make a context on the first.
         torch.zeros(1, dtype=torch.float64, device=device)
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
         raise UnsupportedError(

@@ -21,6 +21,7 @@ from hybridflow.hybrid.networks import (
     QuasilinearCNN,
     ResidualCNN,
     Tiled,
+    without_tf32,
 )
 from hybridflow.hybrid.phase_inputs import PhaseInputs
 from hybridflow.protocols import Operator, Points
@@ -108,7 +109,8 @@ class UserCorrector(Corrector):
         vars(self).update(state_dict=module.state_dict, load_state_dict=module.load_state_dict)
 
     def forward(self, state: Tensor, predicted: Prediction, t: float) -> Tensor:
-        correction: Tensor = self.module(state, predicted.state)
+        with without_tf32():
+            correction: Tensor = self.module(state, predicted.state)
         return correction
 
 

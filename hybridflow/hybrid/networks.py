@@ -1,8 +1,10 @@
 """The CNNs. Each takes its input padded by `halo` cells, and starts with an output of zero."""
 
+import contextlib
 import itertools
 import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import torch
 from einops import rearrange
@@ -13,6 +15,21 @@ from hybridflow.support.padding import region
 
 _CONVOLUTIONS = {1: functional.conv1d, 2: functional.conv2d, 3: functional.conv3d}
 _CHANNELS_LAST = {4: torch.channels_last, 5: torch.channels_last_3d}
+
+
+@contextlib.contextmanager
+def without_tf32() -> Iterator[None]:
+    """On a GPU, convolutions keep only 10 bits by default. The user's own setting comes back."""
+    cudnn: Any = torch.backends.cudnn
+    owner, name, off = cudnn, "allow_tf32", False
+    if hasattr(cudnn, "conv"):  # From torch 2.9, whose two ways of setting it must not be mixed.
+        owner, name, off = cudnn.conv, "fp32_precision", "ieee"  # type: ignore[assignment]
+    before = getattr(owner, name)
+    setattr(owner, name, off)
+    try:
+        yield
+    finally:
+        setattr(owner, name, before)
 
 
 class Convolution(nn.Module):
@@ -37,7 +54,8 @@ class Convolution(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         weight = self.weight.unflatten(1, (*self.kernel, -1)).movedim(-1, 1)
-        return _CONVOLUTIONS[len(self.kernel)](x, weight, self.bias, dilation=self.dilation)
+        with without_tf32():
+            return _CONVOLUTIONS[len(self.kernel)](x, weight, self.bias, dilation=self.dilation)
 
 
 def _trim(x: Tensor, cells: int) -> Tensor:

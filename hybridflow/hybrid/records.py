@@ -1,6 +1,6 @@
 """What is known of a model besides its weights. Users and files get these as plain dicts."""
 
-from typing import Any, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 # What a model was trained for.
 Identity = TypedDict(
@@ -28,15 +28,24 @@ class Mark(TypedDict):
 
 
 class Twin(TypedDict):
-    """A second plain solver. `factor` times the distance from it estimates the error."""
+    """In a plan of version 2, a second plain solver. `factor` times the gap to it is the error."""
 
     prior: dict[str, Any]
     factor: float
 
 
+class Certificate(TypedDict):
+    """The estimated errors of one run."""
+
+    field_errors: list[list[list[float]]]  # the RMSE, by write after the first, member and field
+    field_sizes: list[float]  # how much each field varies
+    shortfall: str  # why the tolerance is not met, or ""
+    warnings: list[str]  # that, and what else its user must be told
+
+
 class Plan(TypedDict):
     until: float
-    tolerance: float
+    tolerance: float | str | dict[str, float | str]
     runs: int
     stride: int  # the steps from one write to the next
     times: list[float]
@@ -45,7 +54,14 @@ class Plan(TypedDict):
     seconds: float  # of a run's steps
     planning_seconds: float
     lines: list[str]
-    twin: Twin | None
+    twin: NotRequired[Twin | None]
+    # From version 3:
+    steps: NotRequired[int]  # of the solver, in a whole run
+    field_errors: NotRequired[dict[str, list[float]]]  # the estimated RMSE of each field
+    certificate: NotRequired[Certificate]
+    free: NotRequired[bool]  # whether the backend was left to the plan
+    time_limit: NotRequired[float]
+    memory_limit: NotRequired[float | None]
 
 
 class Report(TypedDict, total=False):

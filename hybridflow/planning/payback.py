@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from hybridflow.certifying.certificate import ACCEPTED
+from hybridflow.certifying.convergence import Witness
+from hybridflow.certifying.trials import Setting, Trial, Trials
 from hybridflow.hybrid.assembly import Assembly
-from hybridflow.planning.trials import Setting, Trial, Trials
 from hybridflow.protocols import Array
 from hybridflow.running.rollout import Options, Rollout
 from hybridflow.settings import DEFAULT_ITERATIONS, Settings
@@ -24,7 +26,7 @@ _OPTIMISER, _STEPS_IN_AN_UPDATE = 0.015, 5
 class Trained(NamedTuple):
     parts: Assembly
     trial: Trial
-    errors: Array  # from residuals, at the judged writes
+    errors: Array  # from residuals, as `(write, member, field)`
 
 
 def _with_network(trials: Trials, setting: Setting) -> float:
@@ -39,24 +41,24 @@ def _with_network(trials: Trials, setting: Setting) -> float:
 def _estimated_errors(trials: Trials, parts: Assembly, stride: int) -> Array:
     run = Rollout.of(parts, None, Options(estimate=True), stride * trials.writes)
     assert run.transport is not None
-    found = []
-    for at in run.positions(run.start(), stride * trials.writes):
-        if at.error is not None and at.step / stride in trials.judged:
-            error = run.transport.total(at.error, functools.partial(run.on_target, at))
-            found.append(trials.size(error))
-    return np.array(found)
+    return trials.sizes(
+        run.transport.total(at.error, functools.partial(run.on_target, at))
+        for at in run.positions(run.start(), stride * trials.writes)
+        if at.error is not None and at.step % stride == 0
+    )
 
 
 def try_network(
-    trials: Trials,
+    found: Witness,
     hybrid: Setting,
     rival: float,
-    tolerance: float,
     runs: int,
     settings: Mapping[str, Any],
     shown: bool,
 ) -> tuple[Trained | None, str]:
     """The trained model if it meets the tolerance in under `rival` seconds, and what was found."""
+    trials = found.trials
+    trials.limits.seconds = math.inf  # A training has a budget of its own.
     if hybrid.steps < LONGER or runs * rival < DEFAULT_ITERATIONS * _OPTIMISER:
         return None, f"No network: {_runs(runs)} cannot repay a training."
     longer = hybrid.taking(hybrid.steps / LONGER)
@@ -89,7 +91,8 @@ def try_network(
     spent = f"{trials.layout.clock() - started:.0f} s"
     if parts.report["selected"] == "network":
         errors = _estimated_errors(trials, parts, longer.steps)
-        if errors.max() <= tolerance:
+        errors = np.hypot(errors, found.in_space)
+        if trials.worst(errors) <= ACCEPTED:
             trained = Trained(parts, Trial(longer, [], seconds), errors)
             return (
                 trained,

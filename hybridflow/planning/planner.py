@@ -1,6 +1,5 @@
 """`plan`, the front door: from an end time and a tolerance to a model that is ready to roll out."""
 
-import contextlib
 import time
 import warnings
 from typing import Any
@@ -8,7 +7,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from hybridflow.backends.registry import make_prior, text_problem, tuned
+from hybridflow.backends.registry import make_prior, tuned
+from hybridflow.certifying.limits import Limits
+from hybridflow.certifying.tolerance import Given, Tolerance
+from hybridflow.certifying.trials import Trials
 from hybridflow.core.prior import adapted
 from hybridflow.errors import HybridflowWarning, InputError, count, positive, warn
 from hybridflow.hybrid.assembly import Assembly
@@ -17,13 +19,17 @@ from hybridflow.hybrid.snapshots import revive
 from hybridflow.model import Hybrid
 from hybridflow.planning import wording
 from hybridflow.planning.search import Outcome, Request, search
-from hybridflow.planning.trials import Trials
 from hybridflow.protocols import Posed, Prior
-from hybridflow.running.shocks import REMEDY
-from hybridflow.settings import WRITES, Settings
+from hybridflow.settings import TIME_LIMIT, WRITES, Settings
 from hybridflow.spaces.problem import Problem
-from hybridflow.support.launch import echo, launched_ranks
-from hybridflow.support.progress import progress_bar
+from hybridflow.support.launch import echo, joined_by_mpi, launched_ranks, run_alone
+from hybridflow.support.memory import available_bytes
+from hybridflow.support.progress import status_line
+
+
+def _is_alone() -> bool:
+    """Whether no other rank shares this job. A launcher's tasks need not be MPI's."""
+    return launched_ranks() == 1 or (not joined_by_mpi() and run_alone())
 
 
 def _first_prior(problem: Posed, backend: str | Prior | None) -> Prior:
@@ -33,7 +39,7 @@ def _first_prior(problem: Posed, backend: str | Prior | None) -> Prior:
                 "plan takes a hybridflow.Problem. For your own Dedalus problem, make a "
                 "DedalusPrior and call plan(prior.problem, until, tolerance, backend=prior)."
             )
-        name = backend or (problem.space.backend if launched_ranks() == 1 else "dedalus")
+        name = backend or (problem.space.backend if _is_alone() else "dedalus")
         return make_prior(problem, {"backend": name})
     if isinstance(backend, type) or not all(
         hasattr(backend, a) for a in ("problem", "points", "step")
@@ -49,29 +55,6 @@ def _first_prior(problem: Posed, backend: str | Prior | None) -> Prior:
     ):
         raise InputError("The prior was made for another problem. Pass prior.problem.")
     return backend
-
-
-def _around(prior: Prior, until: float, writes: int, device: Any, request: Request) -> Outcome:
-    parts = Assembly(prior, until / writes, device)
-
-    def work() -> Outcome:
-        with (
-            progress_bar("planning", None, request.shown, unit="trials") as bar,
-            warnings.catch_warnings(action="ignore", category=HybridflowWarning),
-            np.errstate(all="ignore"),  # Some trials are meant to blow up.
-        ):
-            return search(Trials(parts, writes, bar.update), request)
-
-    return parts.group.run(work)
-
-
-def _in_flux_form(prior: Prior, backend: str | Prior | None) -> Prior | None:
-    problem = text_problem(prior)
-    if problem is not None and (backend is None or adapted(prior).takes_shocks):
-        with contextlib.suppress(InputError):
-            if other := problem.for_shocks():
-                return make_prior(other, {"backend": other.space.backend})
-    return None
 
 
 def _model(prior: Prior, outcome: Outcome, tau: float, device: Any) -> Hybrid:
@@ -95,13 +78,15 @@ def _model(prior: Prior, outcome: Outcome, tau: float, device: Any) -> Hybrid:
 def plan(
     problem: Posed,
     until: float,
-    tolerance: float,
+    tolerance: Given,
     runs: int = 1,
     backend: str | Prior | None = None,
     *,
     writes: int = WRITES,
     device: str | torch.device | None = None,
     progress: bool = True,
+    time_limit: float = TIME_LIMIT,
+    memory_limit: float | None = None,
     **settings: Any,
 ) -> Hybrid:
     """The quickest model that we find whose error stays within a tolerance. It needs no reference.
@@ -114,49 +99,68 @@ def plan(
 
     Args:
         until: The end time, and that of the last write.
-        tolerance: The RMSE, over all fields and the target grid, that no write may pass.
+        tolerance: The RMSE that no write may pass: one number over all fields, a share of each
+            field's variation such as "0.1%", or either for each field, as in `{"T": 0.01}`.
         runs: How many rollouts are to come. A network is trained only if they repay it.
         backend: The solver to build around: a backend's name, or a prior. One of your own keeps
             its grid. Default: any.
         writes: How many evenly spaced states a rollout writes after the initial one.
         device: Default: a GPU if there is one.
         progress: Whether to show progress, and to print the plan.
+        time_limit: The seconds that the search may take.
+        memory_limit: The bytes that it may take on each rank. Default: half of all.
         settings: Those of `Hybrid.fit`, for a network if one is trained.
     """
     started = time.perf_counter()
-    until, tolerance = positive("until", until), positive("tolerance", tolerance)
+    until, time_limit = positive("until", until), positive("time_limit", time_limit)
+    memory = (
+        available_bytes() / 2 if memory_limit is None else positive("memory_limit", memory_limit)
+    )
     runs, writes, training = count("runs", runs), count("writes", writes), Settings.of(settings)
     if training.recipe != "default" or not training.defect:
         raise InputError("A plan takes the default recipe, with the defect. Drop one or the other.")
     prior = _first_prior(problem, backend)
-    request = Request(tolerance, runs, backend is not None, settings, progress, started)
-    outcome = _around(prior, until, writes, device, request)
-    if outcome.shock and (other := _in_flux_form(prior, backend)):
-        found = _around(other, until, writes, device, request)
-        if outcome.limit or (not found.limit and found.seconds < outcome.seconds):
-            prior, outcome = other, found
-    model = _model(prior, outcome, until / writes / outcome.stride, device)
-    seconds = time.perf_counter() - started
-    shortfall = wording.shortfall(outcome, until, tolerance, problem.points)
-    if outcome.shock and shortfall:
-        shortfall += f" The solution may steepen into a shock. {REMEDY}"
+    asked, parts = (
+        Tolerance(tolerance, problem.state_fields),
+        Assembly(prior, until / writes, device),
+    )
+
+    def work() -> Outcome:
+        with (
+            status_line("planning", progress) as show,
+            warnings.catch_warnings(action="ignore", category=HybridflowWarning),
+            np.errstate(all="ignore"),  # Some trials are meant to blow up.
+        ):
+            limits = Limits(time_limit, memory, show)
+            trials = Trials(parts, parts.initial_state(), parts.tau, writes, asked, limits)
+            return search(trials, Request(runs, backend is not None, settings, progress))
+
+    outcome = parts.group.run(work)
+    model = _model(outcome.other or prior, outcome, until / writes / outcome.stride, device)
+    seconds, certificate = time.perf_counter() - started, outcome.certificate
+    errors = np.array(certificate["field_errors"])[:, 0]
     record = Plan(
         until=until,
-        tolerance=tolerance,
+        tolerance=asked.given,
         runs=runs,
         stride=outcome.stride,
-        times=[until * write / writes for write in outcome.writes],
-        errors=outcome.errors,
-        shortfall=shortfall,
+        steps=outcome.steps,
+        times=[until * write / writes for write in range(1, writes + 1)],
+        errors=asked.joint(errors).tolist(),
+        field_errors=dict(zip(asked.names, errors.T.tolist())),
+        shortfall=certificate["shortfall"],
         seconds=outcome.seconds,
         planning_seconds=seconds,
-        lines=wording.lines(outcome, until, tolerance, seconds),
-        twin=outcome.twin,
+        lines=wording.lines(outcome, until, asked, seconds),
+        certificate=certificate,
+        free=backend is None,
+        time_limit=time_limit,
+        memory_limit=memory_limit,
     )
     selected = "numerical correction" if outcome.corrector else "plain solver"
     model.report = {"selected": selected, **outcome.report, "plan": record}
     if progress:
         echo("\n  ".join(record["lines"]))
-    if shortfall and model.parts.group.leads:
-        warn(shortfall)
+    for message in certificate["warnings"] if model.parts.group.leads else ():
+        warn(message)
     return model

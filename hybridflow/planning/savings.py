@@ -4,11 +4,11 @@ import dataclasses
 import math
 from collections.abc import Callable, Iterator
 
-import numpy as np
-
-from hybridflow.planning.convergence import Convergence
-from hybridflow.planning.grids import scaled
-from hybridflow.planning.trials import Setting, TooSlow, Trial
+from hybridflow.certifying.certificate import ACCEPTED
+from hybridflow.certifying.convergence import Witness
+from hybridflow.certifying.grids import scaled
+from hybridflow.certifying.limits import OutOfTime, TooSlow
+from hybridflow.certifying.trials import Setting, Trial
 from hybridflow.protocols import Points
 
 Move = Callable[[Setting], Iterator[Setting]]  # what to try, until one is accepted
@@ -17,31 +17,33 @@ Move = Callable[[Setting], Iterator[Setting]]  # what to try, until one is accep
 class Savings:
     """Changes one thing at a time, for as long as a quicker run can repay the search."""
 
-    def __init__(self, found: Convergence, tolerance: float, runs: int, deadline: float) -> None:
-        self.found, self.trials, self.tolerance = found, found.trials, tolerance
+    def __init__(self, found: Witness, runs: int, deadline: float) -> None:
+        self.found, self.trials = found, found.trials
         self._errors: dict[Setting, float] = {}
         self.layout = found.trials.layout
         self._runs, self._deadline, self._started = runs, deadline, self.layout.clock()
+        self._first = found.fine.seconds
         self.best = found.fine
         for trial in list(self.trials.done.values()):
             if bool(trial.setting.ratio) == bool(found.fine.setting.ratio):
                 self._consider(trial)
 
     def error(self, trial: Trial) -> float:
+        """In tolerances."""
         if trial.setting not in self._errors:
-            self._errors[trial.setting] = float(self.found.errors(trial).max())
+            self._errors[trial.setting] = self.trials.worst(self.found.errors(trial))
         return self._errors[trial.setting]
 
     def _consider(self, trial: Trial, lighter: bool = False) -> bool:
         """A `lighter` run does less work for certain, whatever a short timing says."""
         quicker = lighter or trial.seconds < 0.95 * self.best.seconds
         fits = all(n <= m for n, m in zip(trial.setting.points, self.found.points))
-        if accepted := quicker and fits and self.error(trial) <= self.tolerance:
+        if accepted := quicker and fits and self.error(trial) <= ACCEPTED:
             self.best = trial
         return accepted
 
     def _has_time(self) -> bool:
-        own = self._started + (1.5 + self._runs / 2) * self.best.seconds
+        own = self._started + 2 * self._first + self._runs / 2 * self.best.seconds
         return self.layout.clock() < max(own, self._deadline)
 
     def _try(self, move: Move) -> bool:
@@ -57,6 +59,8 @@ class Savings:
                     return True
             except TooSlow:
                 continue
+            except OutOfTime:
+                self._deadline = self._started = -math.inf
             finally:
                 self.trials.limit = math.inf
         return False
@@ -64,7 +68,7 @@ class Savings:
     def _on(self, setting: Setting, points: Points) -> Setting:
         """In flux form the step follows the cells."""
         other = setting.on(points)
-        if not self.trials.is_low_order:
+        if setting.tolerance or not self.trials.is_low_order:
             return other
         share = setting.steps / self.trials.fewest_steps(setting)
         return other.taking(share * self.trials.fewest_steps(other))
@@ -77,7 +81,7 @@ class Savings:
             yield dataclasses.replace(now, wide=False)
 
     def _coarser(self, now: Setting) -> Iterator[Setting]:
-        if self.error(self.best) < 0.3 * self.tolerance:
+        if self.error(self.best) < 0.3:
             yield self._scaled(now, 0.7)
         yield self._scaled(now, 0.87)
 
@@ -88,33 +92,26 @@ class Savings:
 
     def _longer_steps(self, now: Setting) -> Iterator[Setting]:
         if now.tolerance:
-            yield dataclasses.replace(now, tolerance=3 * now.tolerance)
+            yield from (now.finer(0.5), now.finer(0.7))
             return
         # Past a Courant number of about one, a limiter lets a shock ring.
         least = 0.55 * self.trials.fewest_steps(now) if self.trials.is_low_order else 1
-        for share in (0.5, 0.8) if self.error(self.best) < 0.6 * self.tolerance else (0.8,):
+        for share in (0.5, 0.8) if self.error(self.best) < 0.6 else (0.8,):
             longer = now.taking(max(least, math.floor(share * now.steps)))
             yield longer
             if now.ratio and self.trials.is_ours and not self.trials.is_low_order:
                 substeps = math.ceil(now.substeps * now.steps / longer.steps)
                 yield dataclasses.replace(longer, substeps=substeps)
 
-    def _controlled_steps(self, now: Setting) -> Iterator[Setting]:
-        """Steps that follow the integrator's own error, if that differs enough between them."""
-        trials = self.trials
-        if (
-            now.ratio
-            or not trials.is_ours
-            or now.steps < 4
-            or not (errors := trials.step_errors(now)).any()
-        ):
-            return
-        least = min(now.steps, trials.fewest_steps(now)) if trials.is_low_order else 1
-        for tolerance in errors.max() / 8.0 ** np.arange(8):
-            # The error is of third order, and halving wastes a third of each step on average.
-            shares = np.maximum(1.4 * np.cbrt(errors / tolerance), least / now.steps)
-            if shares.mean() < 0.6:
-                yield dataclasses.replace(now, steps=least, tolerance=float(tolerance))
+    def _equal_steps(self, now: Setting) -> Iterator[Setting]:
+        """They save the estimate of each step's error, and need not be halves of each other."""
+        if now.tolerance:
+            equal, mean = dataclasses.replace(now, tolerance=None), self._mean_steps()
+            least = 0.55 * self.trials.fewest_steps(equal) if self.trials.is_low_order else 1
+            yield from (equal.taking(max(least, share * mean)) for share in (0.5, 0.8, 1.2))
+
+    def _mean_steps(self) -> float:
+        return max(self.best.taken / self.trials.writes, self.best.setting.steps)
 
     def _tuned(self, now: Setting) -> Iterator[Setting]:
         if not self.trials.can_tune or now.ratio:
@@ -122,7 +119,7 @@ class Savings:
         if now.tuning.dealias and self.trials.target.can_alias:
             aliased = dataclasses.replace(now, tuning=now.tuning._replace(dealias=False))
             yield from (aliased, self._scaled(aliased, 1.12), self._scaled(aliased, 1.25))
-        if now.steps > 1 and (split := self.trials.split(self.found.fine)):
+        if self._mean_steps() > 1 and (split := self.trials.split(self.found.fine)):
             centred = dataclasses.replace(now, tuning=now.tuning._replace(split=split))
             yield centred.taking(math.floor(0.7 * now.steps))
 
@@ -148,8 +145,8 @@ class Savings:
             yield from (finer, finer.taking(2 * finer.steps))
 
     def run(self) -> Trial:
-        self._try(self._controlled_steps)
         moves = [
+            self._equal_steps,
             self._single_precision,
             self._alone,
             self._tuned,

@@ -1,21 +1,22 @@
 """What a plan changes in a rollout: its estimate, and what its user must be told."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable
 
 import numpy as np
 from torch import Tensor
 
 from hybridflow.backends.registry import plain_solver
 from hybridflow.core.prior import BasePrior
-from hybridflow.hybrid.records import Plan, Twin
+from hybridflow.hybrid.records import Certificate, Plan, Twin
 from hybridflow.hybrid.stepper import SpaceTransfer, Stepper
-from hybridflow.protocols import Array
+from hybridflow.protocols import Array, Fields
 from hybridflow.running.estimate import Estimate
 
 
 class TwinEstimate(Estimate):
-    """A planned plain solver's steps are too long for a residual, so a second solver is carried."""
+    """That of a plan of version 2: a second solver is carried."""
 
     def __init__(self, target: Stepper, twin: Twin, initial: Tensor, scales: Tensor) -> None:
         super().__init__(target.space, initial, scales)
@@ -57,17 +58,16 @@ def covers(plan: Plan | None, own_state: bool, end: float) -> bool:
     return plan is not None and own_state and end <= plan["until"] * (1 + 1e-9)
 
 
-def doubts(plan: Plan, covered: bool, estimated: Array | None) -> Iterator[str]:
-    """`estimated` is the RMSE at the run's writes."""
-    if plan["shortfall"]:
-        yield plan["shortfall"]
-    elif estimated is not None and np.nan_to_num(estimated).max() > 2 * plan["tolerance"]:
-        yield (
-            f"The estimated error reaches {np.nanmax(estimated):.1e}, above the tolerance of "
-            f"{plan['tolerance']:g}. Plan again with this initial state and end time."
-        )
-    elif estimated is None and not covered:
-        yield (
-            f"The plan holds for its own initial state up to t = {plan['until']:g}, so this run's "
-            "error is unknown. Check it with estimate=True or --estimate."
-        )
+def diagnostics(
+    certificate: Certificate, fields: Fields, stride: int, steps: int
+) -> dict[str, Array]:
+    """As a rollout's file has them, for each step. Between two writes they are interpolated."""
+    known = np.pad(certificate["field_errors"], [(1, 1), (0, 0), (0, 0)])
+    write, rest = np.divmod(np.arange(steps + 1), stride)
+    errors = known[write] + (rest / stride)[:, None, None] * (known[write + 1] - known[write])
+    channels = [math.prod(shape) for shape in fields.values()]
+    return {
+        "estimated_error": np.sqrt(np.average(errors**2, 2, channels)),
+        "field_error": errors,
+        "field_size": np.broadcast_to(certificate["field_sizes"], errors.shape),
+    }

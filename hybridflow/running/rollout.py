@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,6 +18,7 @@ from hybridflow.errors import InputError, InstabilityError, PastTableError, coun
 from hybridflow.hybrid.assembly import Assembly
 from hybridflow.hybrid.snapshots import snapshot
 from hybridflow.hybrid.stepper import Stepper
+from hybridflow.protocols import Array
 from hybridflow.running.estimate import ErrorTransport, Estimate
 from hybridflow.running.guard import BLOCK, Guard
 from hybridflow.running.planned import TwinEstimate
@@ -46,7 +47,8 @@ class Options:
     corrected: bool = True
     tile: int | None = None
     fields: tuple[str, ...] | None = None
-    rehearsed: bool = False  # A plan has taken these very steps, so they need no watching.
+    rehearsed: bool = False  # A trial has taken these very steps, so they need no watching.
+    diagnostics: Mapping[str, Array] | None = None  # the errors that it has found in them
 
 
 class Position(NamedTuple):
@@ -107,8 +109,8 @@ class Rollout:
             else own_scales(parts.layout, states, stepper.space.state_fields)
         )
         transport: Estimate | None = None
-        if options.estimate and plan and plan["twin"]:
-            transport = TwinEstimate(stepper, plan["twin"], states, scales)
+        if options.estimate and plan and (twin := plan.get("twin")):
+            transport = TwinEstimate(stepper, twin, states, scales)
         elif options.estimate:
             transport = ErrorTransport(stepper.space, working, states, scales)
         if check and options.rehearsed:  # Its steps are long, and a table may be left within one.
@@ -215,6 +217,7 @@ class Rollout:
                 writer.commit(now.restart())
             else:
                 self._record(writer, now, commit=True)
+            writer.write_diagnostics(0, **(contents.diagnostics or {}))
             bar.update(now.step)
             try:
                 for now in self.positions(now, steps):  # noqa: B020
@@ -288,6 +291,7 @@ def write_rollout(
         options.fields,
         space.coordinate_system,
         run.target.start,
+        options.diagnostics,
     )
     with locked(path, parts.layout):
         keep = resume and parts.layout.first(path.exists)

@@ -4,7 +4,7 @@ from hybridflow.equations.algebra import TIME, Derivative, has_jump, jets
 from hybridflow.equations.walls import as_mirror
 from hybridflow.equations.waves import is_inviscid
 from hybridflow.errors import InputError, UnsupportedError
-from hybridflow.spaces.discretisation import Discretisation, Statement
+from hybridflow.spaces.discretisation import TWO_WALLED_AXES, Discretisation, Statement
 from hybridflow.spaces.flux.space import FluxSpace
 from hybridflow.spaces.flux.terms import summands
 from hybridflow.spaces.grid import holds_jump, walls_of
@@ -57,8 +57,10 @@ def discretise(statement: Statement, wanted: str) -> tuple[Discretisation, str]:
         try:
             series = _series(statement)
         except UnsupportedError as error:
+            walled = sum(not axis.periodic for axis in statement.domain.values())
+            cause = str(error).removesuffix(CHEBYSHEV).strip()
             raise UnsupportedError(
-                f"{str(error).removesuffix(CHEBYSHEV).strip()} {CHEBYSHEV}"
+                f"{cause} {TWO_WALLED_AXES if walled > 1 else CHEBYSHEV}"
             ) from None
         if series.pde.lossy:
             raise UnsupportedError(

@@ -7,15 +7,14 @@ from typing import Any
 
 import numpy as np
 import sympy
-from numpy.polynomial import chebyshev
 
 from hybridflow.equations.algebra import Expr, coordinate
 from hybridflow.equations.tables import Table
 from hybridflow.errors import InputError, suggest
 from hybridflow.protocols import Array, Points
 from hybridflow.spaces.grid import Axis, holds_jump
+from hybridflow.spaces.interpolation import dense, interpolation
 from hybridflow.spaces.state_reader import Reader
-from hybridflow.storage.state_files import read_fields
 from hybridflow.support import blocks
 from hybridflow.support.layout import WHOLE
 
@@ -44,16 +43,7 @@ def is_data(value: object) -> bool:
 
 def read_data(name: str, value: Any, domain: Mapping[str, Axis]) -> Array:
     """The values of a parameter on the target grid."""
-    if isinstance(value, Mapping):
-        if set(value) != {"file"} or not isinstance(value["file"], (str, Path)):
-            raise InputError(
-                f'Give the parameter {name} from a file as {{ file = "{name}.npy" }}, '
-                f'or as a function of one argument by {{ table = "{name}.csv" }}.'
-            )
-        value = Path(value["file"])
-    if isinstance(value, Path):
-        value = read_fields(WHOLE, value, {name: ()})
-    values = value if isinstance(value, Mapping) else {name: value}
+    values = {name: {"file": value} if isinstance(value, Path) else value}
     coordinates = {axis: own.coordinates() for axis, own in domain.items()}
     reader = Reader(
         WHOLE, {name: ()}, coordinates, [a.periodic for a in domain.values()], role="parameter"
@@ -62,33 +52,6 @@ def read_data(name: str, value: Any, domain: Mapping[str, Axis]) -> Array:
     if len(found) > 1:
         raise InputError(f"The parameter {name} must have the grid's shape, {reader.points}.")
     return found[0, 0].numpy()
-
-
-def interpolation(axis: Axis, x: Array, order: int = 0, jumps: bool = False) -> Array:
-    """The matrix from an axis's values to their derivative of `order` at the places `x`."""
-    n, share = axis.points, (x - axis.bounds[0]) / axis.length
-    if jumps:
-        cells = np.floor(share * n + axis.periodic / 2).astype(int)
-        chosen: Array = np.eye(n)[cells % n if axis.periodic else cells.clip(0, n - 1)]
-        return chosen * (order == 0)
-    if axis.periodic:
-        k = 2j * np.pi * np.fft.fftfreq(n, 1 / n)
-        waves = np.exp(np.outer(share, k)) * (k / axis.length) ** order
-        return np.asarray(np.fft.fft(waves, axis=1).real / n)
-    nodes = 2 * (axis.coordinates() - axis.bounds[0]) / axis.length - 1
-    if axis.spacing == "chebyshev":
-        series = chebyshev.chebder(np.linalg.inv(chebyshev.chebvander(nodes, n - 1)), order)
-        return np.asarray(chebyshev.chebval(2 * share - 1, series).T * (2 / axis.length) ** order)
-    # The cubic through the four nearest cells.
-    place = (share * n - 0.5).clip(-0.5, n - 0.5)
-    first = (np.floor(place).astype(int) - 1).clip(0, n - 4)
-    cubics = np.polynomial.polynomial.polyder(
-        np.linalg.inv(np.vander(np.arange(4), increasing=True)), order
-    )
-    weights = np.zeros((len(x), n))
-    local = np.polynomial.polynomial.polyval(place - first, cubics).T * (n / axis.length) ** order
-    np.put_along_axis(weights, first[:, None] + np.arange(4), local, axis=1)
-    return weights
 
 
 @dataclass(frozen=True)
@@ -105,12 +68,17 @@ class Noise:
             yield rows, random.standard_normal((rows.stop - rows.start, *self.points[1:]))
 
 
-def _contracted(values: Array, weights: Sequence[Array], scattered: bool) -> Array:
+def _contracted(values: Array, weights: Sequence[Any], scattered: bool) -> Array:
+    first, *rest = weights
     if scattered:
-        pairs = (item for axis, w in enumerate(weights) for item in (w, [9, axis]))
-        return np.asarray(np.einsum(values, range(len(weights)), *pairs, [9], optimize=True))
-    for matrix in reversed(weights):
-        values = np.tensordot(matrix, values, (1, -1))
+        values = (first @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
+        for matrix in rest:
+            values = np.einsum("pi...,pi->p...", values, dense(matrix))
+        return values
+    for axis, matrix in reversed(list(enumerate(weights))):
+        lines = np.moveaxis(values, axis, 0)
+        found = matrix @ lines.reshape(len(lines), -1)
+        values = np.moveaxis(found.reshape(matrix.shape[0], *lines.shape[1:]), 0, axis)
     return values
 
 
@@ -125,9 +93,13 @@ def as_function(
         weights = [interpolation(a, np.ravel(x), n, jumps) for a, x, n in zip(axes, places, order)]
         shapes = [np.shape(x) for x in places]
         scattered = len(set(shapes)) == 1 and np.size(places[0]) > 0  # and not a mesh
-        slabs = values.slabs() if isinstance(values, Noise) else [(slice(None), values)]
-        first, *rest = weights
-        result = sum(_contracted(slab, [first[:, rows], *rest], scattered) for rows, slab in slabs)
+        if isinstance(values, Noise) and values.small:
+            first, rest = dense(weights[0]), weights[1:]
+            parts = ((slab, [first[:, rows], *rest]) for rows, slab in values.slabs())
+            result = np.asarray(sum(_contracted(*part, scattered) for part in parts))
+        else:
+            whole = next(values.slabs())[1] if isinstance(values, Noise) else values
+            result = _contracted(whole, weights, scattered)
         return np.reshape(result, shapes[0]) if scattered else np.asarray(result)
 
     derivatives: dict[Expr, Expr] = {}

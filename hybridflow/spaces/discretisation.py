@@ -23,8 +23,14 @@ from hybridflow.equations.timeline import Timeline
 from hybridflow.errors import UnsupportedError
 from hybridflow.protocols import Array, Fields, Operator, Points
 from hybridflow.spaces.grid import Axis, resized, walls_of
+from hybridflow.spaces.growth import growing_points
 from hybridflow.support import blocks
 from hybridflow.support.layout import Layout
+
+TWO_WALLED_AXES = (
+    "With walls on two axes, a constraint or a mixed time derivative takes only uniform axes and "
+    "walls that are mirrors, such as free-slip ones. No-slip walls take one walled axis."
+)
 
 
 @dataclass(frozen=True)
@@ -152,6 +158,15 @@ class Discretisation(Space):
         for row, order, expr in terms:
             for symbol, jet in jets(expr).items():
                 yield row, jet.channel, plus(order, jet.order), evaluate(expr.diff(symbol), values)
+
+    def growing_waves(self, states: Tensor, times: Sequence[float], span: float) -> Points:
+        pde, space = self.statement.pde, self.coarsened(self.layout.points(states))
+        frozen = []
+        for state, t in zip(states.double().cpu().split(1), times):
+            slopes = space.slopes(pde.terms, state, t)
+            frozen.append([(*key, x + np.zeros(state[:, 0].shape)) for *key, x in slopes])
+        found = [growing_points(pde, self.axes, slopes, span) for slopes in frozen]
+        return tuple(map(int, self.layout.largest(found, 0)))
 
     def diffusion_bounds(self, terms: Iterable[Term], levels: Levels) -> list[Linear]:
         """For each variable diffusion in some terms, a linear one as strong as it is at the start.

@@ -113,8 +113,10 @@ def holds_jump(layout: Layout, values: Array, axes: Sequence[Axis]) -> bool:
         line = np.moveaxis(line, index - len(axes), 0)
         widths = [(2, 2)] + [(0, 0)] * (line.ndim - 1)
         steps = abs(np.diff(np.pad(line, widths, "wrap" if axis.periodic else "reflect"), axis=0))
-        isolated = steps[1:-1] > 2 * (steps[2:] + steps[:-2])
-        if layout.anywhere((isolated & (steps[1:-1] > least)).any()):
+        single = steps[1:-1] > np.maximum(2 * (steps[2:] + steps[:-2]), least)
+        # A jump that falls on a point leaves a value between its sides there.
+        double = steps[1:-2] + steps[2:-1] > np.maximum(8 * (steps[3:] + steps[:-3]), least)
+        if layout.anywhere(single.any() or double.any()):
             return True
     return False
 

@@ -29,9 +29,9 @@ from hybridflow.equations.syntax import is_name
 from hybridflow.equations.tables import lookups, require_within
 from hybridflow.errors import InputError
 from hybridflow.protocols import Array
-from hybridflow.spaces.coefficients import interpolation
 from hybridflow.spaces.discretisation import Discretisation
 from hybridflow.spaces.grid import Axis
+from hybridflow.spaces.interpolation import dense, interpolation
 from hybridflow.support.layout import Layout
 
 TABLE_SLACK = 5e-3  # The share of its span by which a numerical solution may overshoot a table.
@@ -85,7 +85,7 @@ class Sampler:
             if place is None:
                 weights = self._weights(axis, expr)
             else:
-                (weights,) = interpolation(self._axes[axis], np.array([place]))
+                (weights,) = dense(interpolation(self._axes[axis], np.array([place])))
             dim = axis - len(self._axes)
             weights = np.expand_dims(weights[self._box[axis]], tuple(range(1, -dim)))
             values = self.layout.total((values * weights).sum(dim, keepdims=True), [axis])

@@ -13,8 +13,9 @@ from hybridflow.equations.phases import frequencies
 from hybridflow.equations.timeline import STEADY, Timeline
 from hybridflow.errors import InputError, suggest, warn
 from hybridflow.protocols import Array, Fields
+from hybridflow.spaces.alignment import aligned, is_labelled
 from hybridflow.storage import upgrade
-from hybridflow.storage.state_files import Snapshot, read_fields
+from hybridflow.storage.state_files import Snapshot, read_field, read_fields
 from hybridflow.support import blocks
 from hybridflow.support.channels import ComplexShape, channel_count
 from hybridflow.support.layout import Layout
@@ -70,8 +71,14 @@ class Reader:
                 )
             return np.concatenate(members), times[0]
         if isinstance(values, (str, Path)):
-            values = read_fields(self.layout, Path(values), fields)
-        if len(fields) == 1 and not isinstance(values, Mapping) and _is_complex(values):
+            values = read_fields(self.layout, Path(values), fields, self.coordinates)
+        if hasattr(values, "data_vars"):
+            values = {name: values[name] for name in fields if name in values}
+        if (
+            len(fields) == 1
+            and not isinstance(values, Mapping)
+            and (_is_complex(values) or is_labelled(values))
+        ):
             values = dict.fromkeys(fields, values)
         if not isinstance(values, Mapping):
             label, shape = f"the {self.role} state", (channel_count(self.fields),)
@@ -88,6 +95,8 @@ class Reader:
                 raise InputError(f"{self.role} names no field '{name}'. {suggest(name, fields)}")
         if missing := [name for name in fields if name not in values]:
             raise InputError(f"The {self.role} values lack {', '.join(missing)}. Give 0 for rest.")
+        for name in (name for name in fields if isinstance(values[name], Mapping)):
+            values[name] = read_field(self.layout, name, values[name], self.coordinates)
         time = next((v.time for v in values.values() if isinstance(v, Snapshot)), time)
         values |= {n: _Block(convert(n, v)) for n, v in values.items() if isinstance(v, Snapshot)}
         parts = [self._field(values[n], s, f"the {self.role} {n}") for n, s in fields.items()]
@@ -129,6 +138,8 @@ class Reader:
         """The channels of one field, as `(batch, channel, *space)`. `own` marks a `_Block`."""
         if callable(value):
             value, own = self._called(value, label), False
+        if isinstance(value, Mapping):  # A component has a file of its own.
+            value = read_field(self.layout, "values", value, self.coordinates)
         if isinstance(value, _Block):
             value, own = value.values, True
         if isinstance(value, str):
@@ -152,6 +163,13 @@ class Reader:
         return array.reshape(len(array), math.prod(shape), *self.block)
 
     def _numbers(self, value: Any, label: str, kind: type = float) -> Array:
+        if is_labelled(value):
+            value = aligned(value, self.coordinates, self.periodic, label)
+        if np.ma.is_masked(value):
+            raise InputError(
+                f"There are {np.ma.count_masked(value)} masked values in {label}. Give them "
+                "numbers, as with .filled(0)."
+            )
         try:
             array = np.asarray(value.detach().cpu() if isinstance(value, Tensor) else value)
         except ValueError:
@@ -195,7 +213,8 @@ class Reader:
                 )
             )
             raise InputError(
-                f"There is NaN or infinity in {label}, first at index {tuple(index.tolist())}."
+                f"There is NaN or infinity in {label}, first at index {tuple(index.tolist())}. "
+                "Fill in any values that are masked or missing."
             )
         if not (own and self.layout.several):
             self._refuse_repeated_end(array, label)

@@ -5,7 +5,10 @@ import csv
 import re
 from pathlib import Path
 
+import numpy as np
+
 from hybridflow.errors import InputError, suggest
+from hybridflow.protocols import Array
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -112,3 +115,27 @@ def read_rows(path: Path, column: str | int | None = None) -> list[tuple[float, 
                 "Correct it, or delete it."
             )
     return found
+
+
+def read_matrix(path: Path) -> tuple[list[str], Array]:
+    """The first word of each heading, if there are any, and the rows of numbers. A gap is NaN."""
+    lines = read_lines(path)
+    delimiter, decimal = _dialect(lines)
+    rows = {n: cells for n, line in enumerate(lines, 1) if any(cells := _cells(line, delimiter))}
+    while rows and not any(cells[-1] for cells in rows.values()):
+        rows = {n: cells[:-1] for n, cells in rows.items()}
+    head, found = list[str](), list[list[float | None]]()
+    for n, cells in rows.items():
+        numbers = [_number(cell, decimal) for cell in cells]
+        is_data = all(x is not None or c.lower() in _GAPS for x, c in zip(numbers, cells))
+        if not (found or is_data):
+            head = [re.split(r"[\s(\[/]", cell)[0] for cell in cells]
+        elif is_data and len(cells) == len(found[0] if found else cells):
+            found.append(numbers)
+        else:
+            raise InputError(
+                f"{path}, line {n}: {lines[n - 1][:80]!r} is not a row of numbers like the others."
+            )
+    if not found:
+        raise ValueError("it has no rows of numbers")
+    return head, np.array(found, float)

@@ -5,7 +5,7 @@ import functools
 import math
 import os
 import shutil
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,6 +20,8 @@ from hybridflow.storage.rollout_files import VERSION
 from hybridflow.storage.shared_files import whole_axes
 from hybridflow.support.channels import ComplexShape, channel_slices
 from hybridflow.support.layout import Layout
+
+_PLACES = "/restart/places"
 
 
 class Restart(NamedTuple):
@@ -46,6 +48,7 @@ class Contents:
     chosen: Sequence[str] | None = None  # the tasks to write, if not all
     coordinate_system: str = ""
     start: float = 0.0  # the time of step 0
+    diagnostics: Mapping[str, Array] | None = None  # for each step, if they are known beforehand
 
     @property
     def points(self) -> Points:
@@ -110,8 +113,9 @@ class Contents:
             shapes["restart/initial"] = (*self.initial.shape[:2], *self.points), self.dtype
         shapes["restart/record"] = (2, 3), np.int64
         if start.error is not None:
-            shapes["diagnostics/estimated_error"] = (steps + 1, *batch), np.float64
             shapes["restart/error"] = (2, *start.error.shape[:2], *self.points), self.dtype
+        if start.error is not None or self.diagnostics:
+            shapes["diagnostics/estimated_error"] = (steps + 1, *batch), np.float64
             for name in ("field_error", "field_size"):
                 shapes[f"diagnostics/{name}"] = (
                     (steps + 1, *batch, len(self.fields)),
@@ -132,7 +136,8 @@ def create(
     early.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
     # Through a Python file, a failed write is an OSError and not a crash inside HDF5.
     with path.open("wb+") as raw:
-        with h5py.File(raw, "w") as file:
+        # Other options give headers of version 2, whose checksums `Extent` could not keep.
+        with h5py.File(raw, "w", libver="earliest", track_order=False) as file:
             file.attrs.update(hybridflow_version=VERSION, fingerprint=contents.fingerprint)
             file.attrs.update(members=contents.members, tau=contents.tau)
             file.attrs["coordinate_system"] = contents.coordinate_system
@@ -145,22 +150,51 @@ def create(
             file.attrs.update({key: np.array(x, h5py.string_dtype()) for key, x in lists.items()})
             file.attrs.update(set_number=1, handler_name="hybridflow", writes=len(written))
             for name, (shape, dtype) in shapes.items():
-                file.create_dataset(name, shape, dtype, dcpl=early.copy())
+                file.create_dataset(name, shape, dtype, dcpl=early.copy(), track_order=False)
             file["scales/sim_time"][:] = np.nan
             for name in ("position", "record"):
                 file["restart"][name][:] = -1
             for name in {"field_error", "field_size"} & set(file["diagnostics"]):
                 file["diagnostics"][name][:] = np.nan
             _attach_scales(file, contents, written)
+            marks = file.create_dataset(_PLACES, data=_places(file), track_order=False)
+            marks.attrs["own"] = marks.id.get_offset()
+        raw.flush()
+        _reserve(raw.fileno())
+
+
+def _reserve(descriptor: int) -> None:
+    """Where the file system cannot, a full disk shows later, and the last commit stays intact."""
+    try:
         if hasattr(os, "posix_fallocate"):
-            raw.flush()
-            os.posix_fallocate(raw.fileno(), 0, os.fstat(raw.fileno()).st_size)
+            os.posix_fallocate(descriptor, 0, os.fstat(descriptor).st_size)
+    except OSError as error:
+        if error.errno not in (errno.EOPNOTSUPP, errno.EINVAL, errno.ENOSYS, errno.ENODEV):
+            raise
+
+
+def _places(file: Any) -> Array:
+    """Where each dataset that a run writes to has its header and its values."""
+    groups = (file[name] for name in ("tasks", "scales", "diagnostics", "restart"))
+    datasets = (group[name] for group in groups for name in sorted(group))
+    ids = (dataset.id for dataset in datasets if dataset.name != _PLACES)
+    return np.array([(h5py.h5o.get_info(own).addr, own.get_offset() or 0) for own in ids], np.int64)
+
+
+def is_as_created(file: Any) -> bool:
+    """Whether it still has room for all of its rows. A tool that copies it keeps only the shown."""
+    if _PLACES not in file:
+        return False
+    marks = file[_PLACES]
+    return marks.attrs["own"] == marks.id.get_offset() and np.array_equal(marks[:], _places(file))
 
 
 def _attach_scales(file: Any, contents: Contents, written: Array) -> None:
     scales, dimension = file["scales"], len(contents.coordinates)
-    scales["iteration"], scales["write_number"] = written, np.arange(1, len(written) + 1)
-    scales["timestep"] = np.full(len(written), contents.tau)
+    add = functools.partial(scales.create_dataset, track_order=False)
+    add("iteration", data=written)
+    add("write_number", data=np.arange(1, len(written) + 1))
+    add("timestep", data=np.full(len(written), contents.tau))
     clocks = list(scales)
     scales.update(contents.coordinates)
     for name in scales:

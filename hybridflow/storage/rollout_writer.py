@@ -20,8 +20,8 @@ from hybridflow.errors import InputError
 from hybridflow.protocols import Array, Points
 from hybridflow.storage import upgrade
 from hybridflow.storage.extents import Extent
-from hybridflow.storage.rollout_contents import Contents, Restart, create
-from hybridflow.storage.rollout_files import VERSION, open_output
+from hybridflow.storage.rollout_contents import Contents, Restart, create, is_as_created
+from hybridflow.storage.rollout_files import open_output
 from hybridflow.storage.safe_writes import atomic, writing
 from hybridflow.storage.shared_files import checksum, open_shared, write_at, write_block
 from hybridflow.support.layout import Layout
@@ -78,7 +78,8 @@ class Writer:
                         f"{path} holds {self.saved.step} steps already, more than {steps}."
                     )
                 fits = len(old["diagnostics/fallback"]) == steps + 1
-                fits &= old.attrs["hybridflow_version"] == VERSION and self.saved is not None
+                fits &= self.saved is not None and is_as_created(old)
+                fits &= all(name in old for name in self._shapes)
         if not fits:
             with atomic(path, self.layout) as scratch:
                 self.layout.first(lambda: create(scratch, contents, steps, self._shapes))

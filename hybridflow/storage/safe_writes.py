@@ -42,7 +42,7 @@ _held: set[Path] = set()
 @contextlib.contextmanager
 def locked(path: Path, layout: Layout = WHOLE) -> Iterator[None]:
     """Keeps other processes from writing `path`. The lock goes with the process."""
-    lock = path.absolute().with_name(f".{path.name}.lock")
+    lock = path.parent.resolve() / f".{path.name}.lock"
 
     def acquire() -> None:
         with writing(path):
@@ -67,10 +67,10 @@ def _acquire(descriptor: int, lock: Path) -> bool:
     import fcntl  # Windows has none.
 
     try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)  # On GPFS, flock is local to a node.
         # Its last holder may have removed this file just now.
         return os.path.samestat(os.fstat(descriptor), lock.stat())
-    except (BlockingIOError, FileNotFoundError):
+    except (BlockingIOError, PermissionError, FileNotFoundError):
         return False
     except OSError:
         return True  # Some clusters mount their file systems without locks.

@@ -1,5 +1,6 @@
 """Lets every rank write its own part of an array, at a known place in one file."""
 
+import contextlib
 import math
 from collections.abc import Sequence
 from io import FileIO
@@ -14,13 +15,30 @@ from hybridflow.support import blocks
 from hybridflow.support.layout import Layout
 
 
-def open_shared(layout: Layout, path: Path) -> FileIO:
+class SharedFile(FileIO):
+    through_first = False  # whether the first rank writes for all
+
+
+def file_system(path: Path, mounts: Path = Path("/proc/self/mounts")) -> str:
+    """Its type, where the system tells."""
+    found, place = {Path(): ""}, path.resolve()
+    with contextlib.suppress(OSError):
+        for _, folder, kind, *_ in map(str.split, mounts.read_text().splitlines()):
+            if place.is_relative_to(folder := folder.replace("\\040", " ")):
+                found[Path(folder)] = kind
+    return found[max(found, key=lambda folder: len(folder.parts))]
+
+
+def open_shared(layout: Layout, path: Path) -> SharedFile:
     """A file that the first rank has made."""
     if not layout.everywhere(path.exists()):
         raise InputError(
             f"Not every rank can see {path.parent}. Write to a file system that all nodes share."
         )
-    return path.open("rb+", buffering=0)
+    file = SharedFile(path, "r+")
+    # NFS caches whole pages on each node, so two nodes' writes to one page can undo each other.
+    file.through_first = layout.several and layout.anywhere(file_system(path).startswith("nfs"))
+    return file
 
 
 def write_at(file: FileIO, offset: int, values: Array) -> None:
@@ -39,19 +57,28 @@ def whole_axes(layout: Layout, block: Array, points: Sequence[int]) -> Points:
     return tuple(n if full else 1 for n, full in zip(points, varies))
 
 
-def write_block(layout: Layout, file: FileIO, offset: int, block: Array, points: Points) -> None:
+def write_block(
+    layout: Layout, file: SharedFile, offset: int, block: Array, points: Points
+) -> None:
     """An array `(..., *points)`. Ranks trade their blocks for slabs, which lie in long runs."""
     if not layout.several:
         write_at(file, offset, block)
         return
     cuts, slabs = layout.cuts, (0,) * len(layout.mesh)
-    block = blocks.part(
-        block, map(slice, layout.shape(points))
-    )  # Of a uniform axis, one rank's will do.
+    # Of a uniform axis, one rank's values will do.
+    block = blocks.part(block, map(slice, layout.shape(points)))
     slab = blocks.recut(layout, torch.from_numpy(np.array(block)), points, cuts, slabs).numpy()
-    start, plane = layout.box(points, slabs)[0].start, math.prod(points[1:]) * block.itemsize
-    for count, index in enumerate(np.ndindex(block.shape[: -len(points)])):
-        write_at(file, offset + (count * points[0] + start) * plane, slab[index])
+    if file.through_first and not layout.leads:
+        layout.link.exchange([(0, np.ascontiguousarray(slab))], [])
+        return
+    leading, plane = block.shape[: -len(points)], math.prod(points[1:]) * block.itemsize
+    for rank in range(layout.size) if file.through_first else [layout.rank]:
+        start, stop = layout.spans(points, slabs, rank)[0]
+        if rank != layout.rank:
+            slab = np.empty((*leading, stop - start, *points[1:]), block.dtype)
+            layout.link.exchange([], [(rank, slab)])
+        for count, index in enumerate(np.ndindex(leading)):
+            write_at(file, offset + (count * points[0] + start) * plane, slab[index])
 
 
 def checksum(layout: Layout, block: Array, points: Points) -> int:
@@ -62,7 +89,8 @@ def checksum(layout: Layout, block: Array, points: Points) -> int:
     words = np.ascontiguousarray(block)[..., None].view(np.uint32)
     sizes = (*block.shape[:2], *points, words.shape[-1])
     places = (slice(None), slice(None), *layout.box(points), slice(None))
-    random, found = np.random.default_rng(0), words
+    # NumPy promises the raw stream of a bit generator, and not what a Generator makes of it.
+    stream, found, one = np.random.PCG64(0), words, np.uint64(1)
     for size, place in reversed(list(zip(sizes, places))):
-        found = found @ (random.integers(2**63, size=size, dtype=np.uint64) | np.uint64(1))[place]
+        found = found @ (stream.random_raw(size) >> one | one)[place]
     return int(layout.total(int(found) % 2**40)) % 2**40

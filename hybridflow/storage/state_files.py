@@ -1,6 +1,7 @@
-"""Reads the values of fields from .npy, .npz and HDF5 files."""
+"""Reads the values of fields from files: NumPy's, HDF5 rollouts and snapshots, and data sets."""
 
 import zipfile
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,9 +9,11 @@ from typing import Any
 import h5py
 import numpy as np
 
-from hybridflow.errors import InputError
-from hybridflow.protocols import Array, Fields, Points
-from hybridflow.support.layout import Layout
+from hybridflow.errors import InputError, suggest
+from hybridflow.storage import data_files
+from hybridflow.support.layout import Array, Layout, Points
+
+FILE_KEYS = ("file", "variable", "axes")
 
 
 @dataclass(frozen=True)
@@ -27,7 +30,21 @@ class Snapshot:
     time: float
 
 
+def open_hdf5(path: Path) -> Any:
+    """By its path, so that a virtual dataset finds its parts, and whoever else is writing it."""
+    try:
+        return h5py.File(path, "r", locking=False)
+    except OSError:  # HDF5 refuses a file that this process has open with other options.
+        try:
+            return h5py.File(path, "r")
+        except OSError:
+            return h5py.File(path.open("rb"), "r")
+
+
 def _snapshot(layout: Layout, task: Any, write: int, path: Path) -> Snapshot:
+    for part in task.virtual_sources() if task.is_virtual else ():
+        if part.file_name != "." and not (path.parent / part.file_name).exists():  # It reads as 0.
+            raise InputError(f"{path} needs {part.file_name}, which is missing. Copy that too.")
     on_grid = [bool(flag) for flag in np.atleast_1d(task.attrs.get("grid_space", []))]
     axes = list(task.dims)[task.ndim - len(on_grid) :]
     places = [np.ravel(axis[0][()]) if len(axis) else None for axis in axes]
@@ -38,25 +55,72 @@ def _snapshot(layout: Layout, task: Any, write: int, path: Path) -> Snapshot:
     return Snapshot(path, task.name, write, points, values, on_grid, places, float(time))
 
 
-def read_fields(layout: Layout, path: Path, fields: Fields) -> Any:
-    """The array of a .npy file, or the fields of a .npz file or of an HDF5 file's last write."""
-    try:
-        if h5py.is_hdf5(path):
-            with path.open("rb") as raw, h5py.File(raw, "r") as file:
+def _contents(layout: Layout, path: Path, names: Collection[str], axes: Collection[str]) -> Any:
+    """One array, or named ones. Of a rollout or a snapshot, only those of `names`."""
+    with path.open("rb") as raw:
+        head = raw.read(6)
+    if head == b"\x93NUMPY":
+        return np.load(path, "r", allow_pickle=False)
+    if head.startswith(b"PK"):
+        with np.load(path, allow_pickle=False) as loaded:
+            return dict(loaded)
+    if head == b"MATLAB" or path.suffix.lower() == ".mat":
+        return data_files.matlab(path, axes)
+    if h5py.is_hdf5(path):
+        with open_hdf5(path) as file:
+            if "tasks" in file:
                 last = int(np.isfinite(file["scales/sim_time"][:]).sum()) - 1
                 tasks = file["tasks"].items()
-                found = {n: _snapshot(layout, task, last, path) for n, task in tasks if n in fields}
-        else:
-            loaded = np.load(path, "r", allow_pickle=False)
-            if isinstance(loaded, np.ndarray):
-                return loaded
-            with loaded:
-                found = {name: loaded[name] for name in loaded.files if name in fields}
+                return {n: _snapshot(layout, task, last, path) for n, task in tasks if n in names}
+    elif path.suffix.lower() in (".npy", ".npz", ".h5", ".hdf5"):
+        raise ValueError("its contents are not what its name says")
+    elif not head.startswith(b"CDF"):
+        return data_files.text(path, axes)
+    return data_files.netcdf(path)
+
+
+def _read(layout: Layout, path: Path, names: Collection[str], axes: Collection[str]) -> Any:
+    try:
+        return _contents(layout, path, names, axes)
+    except InputError:
+        raise
     except FileNotFoundError:
         raise InputError(f"There is no file {path} to read values from.") from None
-    except (OSError, ValueError, KeyError, IndexError, EOFError, zipfile.BadZipFile) as error:
+    except (OSError, ValueError, TypeError, LookupError, EOFError, zipfile.BadZipFile) as error:
         raise InputError(
-            f"Cannot read values from {path} ({error}). It must be a .npy or .npz file of "
-            "numbers, or an HDF5 file with /tasks and /scales/sim_time."
+            f"Cannot read values from {path} ({error}). It must be a .npy, .npz, .mat, CSV or "
+            "NetCDF file of numbers, or an HDF5 file with /tasks and /scales/sim_time."
         ) from None
+
+
+def read_fields(layout: Layout, path: Path, fields: Collection[str], axes: Collection[str]) -> Any:
+    """The array of a file that has one, or else the fields that it names."""
+    found = _read(layout, path, fields, axes)
+    if not isinstance(found, Mapping):
+        return found
+    if len(found) == len(fields) == 1:
+        return dict(zip(fields, found.values()))
+    return {name: values for name, values in found.items() if name in fields}
+
+
+def read_field(layout: Layout, name: str, given: Mapping[str, Any], axes: Collection[str]) -> Any:
+    """From `{"file": ..., "variable": ..., "axes": {"x": "lon"}}`, which needs only the first."""
+    for key in given.keys() - set(FILE_KEYS):
+        raise InputError(f"Unknown key '{key}' for {name}. {suggest(key, FILE_KEYS)}")
+    theirs = given.get("axes", {})
+    if not (isinstance(given.get("file"), (str, Path)) and isinstance(theirs, Mapping)):
+        raise InputError(
+            f'Give {name} from a file as {{ file = "{name}.nc" }}. Beside it may stand variable = '
+            f'"z" and axes = {{ x = "lon" }}. A function of one argument is {{ table = "f.csv" }}.'
+        )
+    path, variable = Path(given["file"]), given.get("variable", name)
+    found = _read(layout, path, [variable], [theirs.get(axis, axis) for axis in axes])
+    if isinstance(found, Mapping):
+        if len(found) == 1 and "variable" not in given:
+            (variable,) = found
+        if variable not in found:
+            raise InputError(f"{path} has no variable {variable!r}. {suggest(variable, found)}")
+        found = found[variable]
+    if hasattr(found, "dims"):
+        return found.rename({old: new for new, old in theirs.items() if old in found.dims})
     return found

@@ -53,6 +53,11 @@ def run_alone() -> bool:
     return _alone or size == 1
 
 
+def joined_by_mpi() -> bool:
+    """Whether the launcher has set its tasks up as ranks, as `srun --mpi=none` does not."""
+    return any(name in os.environ for name in ("PMIX_RANK", "PMI_RANK", "OMPI_COMM_WORLD_RANK"))
+
+
 def require_one_job(ranks: int) -> None:
     """Refuses a launch whose processes MPI does not see as one job of `ranks`."""
     if launched_ranks() not in (1, ranks):
@@ -66,6 +71,12 @@ def require_one_job(ranks: int) -> None:
 
 def launched_ranks() -> int:
     return _place()[1]
+
+
+def local_rank() -> int | None:
+    """This task's place among those that Slurm has started on its node, if it has."""
+    shared = "SLURM_LOCALID" in os.environ and os.environ.get("SLURM_STEP_NUM_TASKS", "1") != "1"
+    return int(os.environ["SLURM_LOCALID"]) if shared else None
 
 
 def is_first_rank() -> bool:

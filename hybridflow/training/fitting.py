@@ -79,7 +79,7 @@ class Fitting:
         """After each stretch `save` is offered the whole state. `resumed` is one such state."""
         started = self.layout.clock()
         with torch.random.fork_rng([]), torch.enable_grad():
-            torch.manual_seed(self.settings.seed)
+            torch.default_generator.manual_seed(self.settings.seed)
             if resumed is None:
                 with progress_bar("probing", 2, self._shown) as bar:
                     self._begin(started, bar.update)

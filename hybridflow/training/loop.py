@@ -111,7 +111,7 @@ class Loop:
     def _stretch(self, mark: float, show: Callable[[float, float], None]) -> None:
         record, good = self.record, self.tensors()
         random = np.random.default_rng([self.settings.seed, record.iterations])
-        torch.manual_seed(int(random.integers(2**62)))
+        torch.default_generator.manual_seed(int(random.integers(2**62)))
         parameters = list(self.learner.trained.parameters())
         for loss in itertools.islice(self.learner.losses(random), STRETCH):
             record.iterations += 1

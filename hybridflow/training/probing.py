@@ -7,7 +7,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from hybridflow.core.space import Modes, Prediction
+from hybridflow.core.space import Modes, Prediction, Space
 from hybridflow.hybrid.correctors import DefaultCorrector, Design
 from hybridflow.hybrid.records import Probe
 from hybridflow.hybrid.stepper import Stepper
@@ -93,6 +93,12 @@ def contraction(stepper: Stepper, state: Tensor, t: float) -> float:
     )
 
 
+def _keeps_noise(space: Space, tau: float, like: Tensor) -> bool:
+    """Whether the linear part leaves waves undamped."""
+    noise = space.resample(white_noise(space.layout, like[:1]), space.points, increment=True)
+    return bool(space.layout.rms(space.propagator(tau)(noise)) > 0.995 * space.layout.rms(noise))
+
+
 class Prober:
     """Each probe is a rollout to the horizon with the network off."""
 
@@ -112,9 +118,10 @@ class Prober:
         space, initial = self.target.space.coarsened(points), self.judge.initial
         width = self._settings.width or default_design(points, self._settings.defect).width
         design = dataclasses.replace(self.design, points=points, width=width, **choices)
-        # The linear path carries the dropped modes with a gain of one. A network that is linear in
-        # them adds to that gain, and the growth may show only long after the horizon.
-        design = dataclasses.replace(design, quasilinear=design.quasilinear and not design.linear)
+        if design.linear and _keeps_noise(space, self.target.tau, initial):
+            # The linear path then has a gain of one. A network that is linear in the same modes
+            # adds to that gain, and the growth may show only long after the horizon.
+            design = dataclasses.replace(design, quasilinear=False)
         corrector = DefaultCorrector(space, design, self.target.prior, self.target.tau)
         corrector.to(initial.device).network_on = False
         stepper, state = self.target.on(space).using(None), space.resample(initial, points)

@@ -1,6 +1,7 @@
 """A grid of uniform cells: coefficients on it, and conservative transfers to other grids."""
 
 import functools
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,7 +12,7 @@ from hybridflow.equations.algebra import Expr, has_jump
 from hybridflow.equations.evaluation import Coefficient
 from hybridflow.protocols import Array, Points
 from hybridflow.spaces.grid import Axis
-from hybridflow.support.tensors import CachedArray, along
+from hybridflow.support.tensors import CachedArray
 
 _PARTS = 8  # samples between two centres, for a mean of a coefficient
 
@@ -76,15 +77,14 @@ def slopes(field: Tensor, dim: int, periodic: bool, limited: bool) -> Tensor:
 
 
 @functools.lru_cache(maxsize=64)
-def _overlaps(old: int, new: int, periodic: bool) -> CachedArray:
-    """Takes the old cells' means, followed by their slopes, to the new cells' means."""
+def _overlaps(old: int, new: int, periodic: bool) -> tuple[CachedArray, CachedArray]:
+    """For each new cell, the old cells' means and slopes that it takes, and their weights."""
     edges = (np.arange(new + 1) - periodic / 2) * old / new + periodic / 2
-    means, moments = np.zeros((2, new, old))
-    for shift in (-old, 0, old) if periodic else (0,):
-        ends = (edges[:, None] - (np.arange(old) + shift + 0.5)).clip(-0.5, 0.5)
-        means += np.diff(ends, axis=0)
-        moments += np.diff(ends**2, axis=0) / 2
-    return CachedArray(np.hstack([means, moments]) * new / old)
+    first = np.floor(edges[:-1] + 1e-9).astype(int)
+    cells = first[:, None] + np.arange(math.ceil((edges[1:] - first).max() - 1e-9))
+    low, high = ((x[:, None] - cells - 0.5).clip(-0.5, 0.5) for x in (edges[:-1], edges[1:]))
+    weights = np.hstack([high - low, (high**2 - low**2) / 2]) * new / old
+    return CachedArray(np.hstack([cells % old, old + cells % old])), CachedArray(weights)
 
 
 def remap(field: Tensor, points: Points, axes: Sequence[Axis], limited: bool = True) -> Tensor:
@@ -92,7 +92,9 @@ def remap(field: Tensor, points: Points, axes: Sequence[Axis], limited: bool = T
     for dim, (n, axis) in enumerate(zip(points, axes), -len(points)):
         if field.shape[dim] != n:
             both = torch.cat([field, slopes(field, dim, axis.periodic, limited)], dim)
-            field = along(_overlaps(field.shape[dim], n, axis.periodic), both, dim)
+            columns, weights = (x.like(both) for x in _overlaps(field.shape[dim], n, axis.periodic))
+            taken = both.index_select(dim, columns.flatten()).unflatten(dim, columns.shape)
+            field = (taken * weights.view(*weights.shape, *[1] * (-1 - dim))).sum(dim)
     return field
 
 

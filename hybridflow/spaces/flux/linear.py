@@ -38,8 +38,6 @@ class Stiff(SparseLinear):
     It is taken at a uniform state, with the values of the cell or wall that diffuses most.
     """
 
-    _local: Tensor | None = None  # the entries for each member of a batch, once turned down
-
     def __init__(self, rates: Rates, state: Tensor, t: float, whole: bool) -> None:
         size = state.shape[1]
         points = rates.cells.points
@@ -82,6 +80,3 @@ class Stiff(SparseLinear):
         other._local = scaled + (on_diagonal & (values != 0)) * missing[..., None]
         other._flows = other._flow
         return other
-
-    def _entries(self, like: Tensor) -> Tensor:
-        return super()._entries(like) if self._local is None else self._local

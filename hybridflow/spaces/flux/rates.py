@@ -10,10 +10,12 @@ from torch import Tensor
 from hybridflow.equations.algebra import TIME, Derivative, Expr, jets, written_out
 from hybridflow.equations.evaluation import Node
 from hybridflow.equations.pde import Pde
+from hybridflow.equations.waves import kink_speeds
 from hybridflow.protocols import Array
 from hybridflow.spaces.flux.cells import Cells, inward, mean, wrapped
 from hybridflow.spaces.flux.closure import Closure
 from hybridflow.spaces.flux.derived import StageSolver, as_one
+from hybridflow.spaces.flux.kinks import Kinks
 from hybridflow.spaces.flux.staggered import Frame, Staggered
 from hybridflow.spaces.flux.terms import Divergence, sort_terms
 from hybridflow.spaces.flux.upwind import Limiter, find_waves
@@ -139,6 +141,8 @@ class Rates:
                 if d.axis == axis and not d.carried.is_zero:
                     carried[d.row] += [d.factor, d.carried]
             self.waves += find_waves(pde, grid, axis, carried, upwinding == "on")
+        self._kinks = [Kinks(grid, *found) for found in kink_speeds(pde) if upwinding != "off"]
+        self.has_speeds = bool(self.waves or self._kinks)
         # The upwind flux keeps the integral that the central one keeps.
         self._capacities = {
             (term.row, term.axis): CachedArray(1 / term.capacity[None, None])
@@ -191,6 +195,8 @@ class Rates:
         return self._upwinded(frame, [0 * row for row in rows], imbalances)
 
     def _upwinded(self, frame: Frame, rows: list[Tensor], imbalances: _Imbalances) -> Tensor:
+        for kinks in self._kinks:
+            rows[kinks.row] = rows[kinks.row] + kinks(frame)
         for waves in self.waves:
             axis, dim, own = waves.axis, waves.dim, [frame.channels[c] for c in waves.channels]
             values = torch.cat(own, 1)
@@ -239,4 +245,6 @@ class Rates:
             share = waves.share(frame, speed)
             upwinded |= share is None or bool(share.max() > 0)
             fastest[waves.axis] = max(fastest[waves.axis], float(speed.max()))
+        for kinks in self._kinks:
+            fastest[kinks.axis] = max(fastest[kinks.axis], float(kinks.speed(frame).max()))
         return sum(speed / h for speed, h in zip(fastest, self.cells.spacing)), upwinded

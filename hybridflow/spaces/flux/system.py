@@ -60,7 +60,7 @@ class FluxSystem(System):
         return self._positivity(y, y) if self._positivity else y
 
     def outruns(self, t: float, y: Tensor, size: float) -> bool:
-        if self._is_exact or not self.rates.waves:
+        if self._is_exact or not self.rates.has_speeds:
             return False
         return size * self.rates.crossings(y, t)[0] > 2 * _COURANT
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -19,6 +20,7 @@ from hybridflow.equations.timeline import Piece
 from hybridflow.errors import UnsupportedError
 from hybridflow.protocols import Array, Operator, Points
 from hybridflow.spaces.discretisation import (
+    TWO_WALLED_AXES,
     UNTUNED,
     Blueprint,
     Discretisation,
@@ -35,10 +37,14 @@ from hybridflow.spaces.polynomial.terms import split_profiles
 from hybridflow.spaces.projections import Positivity
 from hybridflow.support import blocks
 from hybridflow.support.channels import field_rms
+from hybridflow.support.memory import available_bytes
 from hybridflow.support.padding import Edge, Padding
 from hybridflow.support.tensors import CachedArray
 
 _UNIFORM = 'Use spacing = "uniform" and the finite-difference backend.'
+
+
+_MATRICES, _MOST_DEGREES = 6, 4096  # for each mode; past which their set-up takes many minutes
 
 
 class PolynomialSpace(Discretisation):
@@ -82,8 +88,16 @@ class PolynomialSpace(Discretisation):
     def _refuse_what_does_not_fit(self) -> None:
         pde, names = self.statement.pde, list(self.statement.domain)
         if sum(not axis.periodic for axis in self.axes) > 1:
+            fix = TWO_WALLED_AXES if pde.multipliers or pde.mass else _UNIFORM
+            raise UnsupportedError(f"Beside a chebyshev axis, the others must be periodic. {fix}")
+        degrees = next(axis.points for axis in self.axes if not axis.periodic)
+        modes = max(1, math.prod(self.points) / degrees / 2 / self.layout.size)
+        needed = _MATRICES * 16 * modes * (len(pde.names) * degrees) ** 2
+        if needed > available_bytes() or degrees > _MOST_DEGREES:
             raise UnsupportedError(
-                f"Beside a chebyshev axis, the others must be periodic. {_UNIFORM}"
+                f"{degrees} chebyshev points are too many: their matrices are dense, and need "
+                f"about {needed / 2**30:.3g} GiB. A smooth solution takes a few hundred at most. "
+                f"For more: {_UNIFORM}"
             )
         if pde.lossy or any(any(t.order) and has_jump(t.expr) for t in pde.terms):
             raise UnsupportedError(

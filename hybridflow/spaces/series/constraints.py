@@ -8,7 +8,7 @@ import sympy
 import torch
 from torch import Tensor
 
-from hybridflow.equations.algebra import FUNCTIONS, TIME, where
+from hybridflow.equations.algebra import FUNCTIONS, TIME, jets, where
 from hybridflow.equations.freezing import at_any_time
 from hybridflow.protocols import Fields
 from hybridflow.spaces.series.basis import Basis
@@ -96,6 +96,10 @@ def breaches(
             size = basis.layout.largest(excess[:, part].abs())
             if size > 1e-3 * basis.layout.largest(state[:, part].abs()):
                 yield f"The initial state breaks a constraint by {size:.2g}. It will be projected."
+    # A mirror image is no condition on a field that is never differentiated.
+    found = [jet for rate in pde.rates for jet in jets(rate).values() if any(jet.order)]
+    conditioned = {(j.channel, a, s) for j in found for a in range(len(axes)) for s in (0, 1)}
+    conditioned |= {(j.channel, *c[:2]) for c in pde.conditions for j in jets(c.expr).values()}
     unlifted = state if basis.lift is None else state - basis.lift.like(state)
     for axis, label in enumerate(axes):
         extended = basis.extend_along(
@@ -111,6 +115,8 @@ def breaches(
         lines = blocks.lines(basis.layout, state, axis).unbind(1)
         for name, field, walls in zip(pde.channels, lines, pde.walls):
             for side, wall in enumerate(walls[axis] or ()):
+                if (pde.channels.index(name), axis, side) not in conditioned:
+                    continue
                 inward = (field.flip(axis + 1) if side else field).movedim(axis + 1, 0)
                 if _breaks(basis.layout, inward, wall.sign, wall.value):
                     place = f"{axes[axis]} = {basis.axes[axis].bounds[side]:g}"

@@ -19,7 +19,7 @@ from hybridflow.equations.algebra import Expr, Jet, Order, jets
 from hybridflow.equations.freezing import Levels, StiffFactors, factors
 from hybridflow.equations.pde import Linear, Pde
 from hybridflow.equations.timeline import Piece, spanning
-from hybridflow.equations.waves import can_steepen
+from hybridflow.equations.waves import can_steepen, forms_kinks
 from hybridflow.errors import UnsupportedError
 from hybridflow.protocols import Array, Operator, Points
 from hybridflow.spaces.discretisation import (
@@ -82,7 +82,9 @@ class SeriesSpace(Discretisation):
         self._bounds = functools.lru_cache(64)(
             lambda grid, levels: self.coarsened(grid).diffusion_bounds(mirrored.terms, levels)
         )
+        self._aliased = functools.cache(lambda grid: SeriesSystem(self.basis(grid), None, False))
         self._bounded = functools.lru_cache(32)(self._new_bounded)
+        self._tuned = functools.lru_cache(32 if self._factors else 4)(self._new_tuned)
         self._conserved = functools.cache(
             lambda: conserved_channels(
                 self._plain(self.points), statement.initial, self.state_fields
@@ -206,14 +208,15 @@ class SeriesSpace(Discretisation):
     def roughness(self, state: Tensor, scales: Tensor) -> float:
         layout, basis = self.layout, self.basis(self.layout.points(state))
         heights = [abs(k) * h / np.pi for k, h in zip(basis.wavenumbers, basis.spacing)]
-        slopes = basis.encode(state).abs().square().cpu().numpy() * sum(k**2 for k in heights)
+        order = 2 if forms_kinks(self.pde) else 1  # A kink is a shock in the slope.
+        slopes = basis.encode(state).abs().square().cpu().numpy()
+        slopes = slopes * sum(k**2 for k in heights) ** order
         short = slopes[..., functools.reduce(np.maximum, heights) > 0.5].sum(axis=-1)
         floor = (
             1e-10 * layout.mean_from(state.square(), 2).cpu() + 1e-6 * scales.cpu().flatten() ** 2
         )
-        return float(
-            (layout.total(short) / (layout.total(slopes.sum(basis.dims)) + floor.numpy())).max()
-        )
+        whole = layout.total(slopes.sum(basis.dims)) + floor.numpy() * 1e-4 ** (order - 1)
+        return float((layout.total(short) / whole).max())
 
     def right_side(self, accuracy: int | None) -> Callable[[Tensor, float], Tensor]:
         if (accuracy := 2 if self.pde.unmirrored else accuracy) is None:
@@ -260,18 +263,15 @@ class SeriesSpace(Discretisation):
 
     def spectral_solver(self, points: Points, tuning: Tuning = UNTUNED) -> Advance:
         self._require_mirrored("spectral")
-        plain = (
-            self._plain(points) if tuning.dealias else SeriesSystem(self.basis(points), None, False)
-        )
+        system = functools.partial(self._tuned, points, tuning)
+        return Solver(etdrk4, lambda pieces: system(self._factors.levels(pieces)))
 
-        @functools.lru_cache(32)
-        def split(levels: Levels) -> SeriesSystem:
-            """A diffusion that changes in time needs its bound, in place of a centred one."""
-            bounds = self.diffusion_bounds(self._timed, levels) if levels else []
-            rest = [term for term in tuning.split if term[:3] not in [b[:3] for b in bounds]]
-            return plain.split([*rest, *bounds], flows=4)
-
-        return Solver(etdrk4, lambda pieces: split(self._factors.levels(pieces)))
+    def _new_tuned(self, points: Points, tuning: Tuning, levels: Levels) -> SeriesSystem:
+        """A diffusion that changes in time needs its bound, in place of a centred one."""
+        plain = self._plain(points) if tuning.dealias else self._aliased(points)
+        bounds = self.diffusion_bounds(self._timed, levels) if levels else []
+        rest = [term for term in tuning.split if term[:3] not in [b[:3] for b in bounds]]
+        return plain.split([*rest, *bounds], flows=4)
 
     def difference_solver(self, points: Points, order: int) -> Advance:
         if order == 4:

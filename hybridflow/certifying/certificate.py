@@ -1,0 +1,133 @@
+"""A run's estimated errors as plain data, and in words why they pass a tolerance if they do."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+
+from hybridflow.backends.registry import other_solvers
+from hybridflow.certifying.beyond import looking_beyond
+from hybridflow.certifying.convergence import LOST, BlowUp, Refinement, Witness
+from hybridflow.certifying.limits import OutOfTime, TooSlow
+from hybridflow.certifying.trials import Setting, Trial, Trials
+from hybridflow.hybrid.assembly import Assembly
+from hybridflow.hybrid.records import Certificate
+from hybridflow.running.shocks import REMEDY
+from hybridflow.spaces.grid import label
+from hybridflow.support.layout import Array
+from hybridflow.support.stamps import stamped
+
+ACCEPTED = 0.9  # The share of the tolerance up to which an estimate is trusted to meet it.
+
+
+def _grows(found: Witness) -> bool:
+    """Whether the runs start close together, and end with nothing in common."""
+    errors, variation = found.errors(found.fine), found.trials.tolerance.variation
+    first, last = errors[0].max(axis=0), errors.max(axis=(0, 1))
+    return bool((last > np.maximum(LOST * variation, 100 * first)).any())
+
+
+def _others(trials: Trials, shock: bool) -> Iterator[Trials]:
+    for prior in other_solvers(trials.parts.prior, shock):
+        parts = Assembly(prior, trials.interval, trials.parts.device)
+        span = trials.interval, trials.writes, trials.tolerance, trials.limits
+        yield Trials(parts, stamped(trials.initial, trials.began), *span)
+
+
+@torch.no_grad()
+def witness(
+    trials: Trials, first: Setting, free: bool, initial: Any, near: bool = False
+) -> Witness:
+    """The best that is found. If we are `free` to, another solver is tried where this one fails."""
+    failure, found, layout = None, None, trials.layout
+    try:
+        found = Refinement(trials, first, near).run()
+    except BlowUp as error:
+        failure = error
+    shock = found.obstacle == "shock" if found else trials.target.can_steepen
+    if found and not shock and not _grows(found):
+        return looking_beyond(found, initial)
+    may_change = free or (shock and trials.parts.stepper.prior.takes_shocks)
+    for other in _others(trials, shock) if may_change and not layout.several else ():
+        if not shock:  # In chaos, no solver does better.
+            other.limit = max(5.0, layout.clock() - trials.limits.started)
+        variation = trials.tolerance.variation
+        try:
+            second = Refinement(other, Setting(first.points, wide=True)).run()
+            second = looking_beyond(second, initial)
+        except (BlowUp, OutOfTime, TooSlow):
+            second = None
+        other.limit = np.inf
+        if second and (shock or second.worst <= 1 or not found):
+            return second
+        trials.tolerance.variation = variation
+    if found is None:
+        raise failure or BlowUp()
+    return found
+
+
+def _cause(found: Witness, errors: Array) -> str:
+    trials, grid = found.trials, label(found.fine.setting.points)
+    size = trials.tolerance.variation + trials.sizes([trials.initial])[0].max(axis=0)
+    if found.obstacle == "shock":
+        return f"the solution steepens into a shock or a kink, which a series cannot hold. {REMEDY}"
+    if found.obstacle == "time":
+        seconds = trials.limits.seconds
+        return f"the limit of {seconds:g} s ended the search on {grid} points. Raise time_limit."
+    if found.obstacle == "memory":
+        return f"no finer grid than {grid} fits in memory. Raise memory_limit, or add MPI ranks."
+    if (errors.max(axis=(0, 1)) <= 1e-11 * size + 1e-13 * size.max()).all():
+        return "that is below the round-off of float64. Ask for less."
+    if _grows(found) and not trials.is_low_order:
+        return (
+            "small errors grow until runs share nothing but their statistics, as in chaos. Stop "
+            "sooner; more points only put that off."
+        )
+    if trials.worst(found.in_time) > max(0.5, 0.5 * trials.worst(found.errors(found.fine))):
+        return (
+            "shorter steps no longer lower the error. The solution may amplify round-off, or its "
+            "equations may switch on the state. Ask for less, or smooth the switch."
+        )
+    if trials.target.error_ratio == 2:
+        return (
+            f"a jump is always spread over a few of the {grid} cells, so half the RMSE takes up to "
+            "four times the points along each axis. Add points, or ask for less."
+        )
+    return f"the target grid of {grid} points is too coarse. Add points."
+
+
+def _shortfall(found: Witness, errors: Array) -> str:
+    trials, tolerance = found.trials, found.trials.tolerance
+    shares = tolerance.shares(errors)
+    if shares.max() <= 1 and found.obstacle not in ("time", "shock"):
+        return ""
+    if shares.max() <= 1:
+        return f"The tolerance of {tolerance} is not assured: {_cause(found, errors)}"
+    field = int((errors / tolerance.allowed).max(axis=(0, 1)).argmax())
+    best = f"{errors[..., field].max():.1e} in {tolerance.names[field]}"
+    best = f"{tolerance.joint(errors).max():.1e}" if tolerance.is_joint else best
+    held = int(np.argmax(shares > 1))
+    return (
+        f"The tolerance of {tolerance} cannot be met: {_cause(found, errors)} The best that was "
+        f"reached is an RMSE of about {best}, which this run gives."
+    ) + f" It holds up to t = {trials.time(held):g}." * bool(held)
+
+
+def certificate(found: Witness, trial: Trial, errors: Array | None = None) -> Certificate:
+    """Of `trial`. Its `errors` are those that the witness sees, unless they are known."""
+    errors, tolerance = found.errors(trial) if errors is None else errors, found.trials.tolerance
+    shortfall = _shortfall(found, errors)
+    return Certificate(
+        field_errors=errors.tolist(),
+        field_sizes=tolerance.variation.tolist(),
+        shortfall=shortfall,
+        warnings=[*filter(None, [shortfall]), *tolerance.doubts()],
+    )
+
+
+def as_plain(setting: Setting) -> Setting:
+    """The same kind of solver, as a witness's refinement starts with it."""
+    tuning = setting.tuning._replace(dealias=True)
+    return dataclasses.replace(setting, tuning=tuning, tolerance=None)

@@ -1,0 +1,302 @@
+"""Refines a solver's grid and time step in turn, until a run is well within the tolerance.
+
+That run is the *witness*: any other run's error is its distance from it, plus the witness's own.
+With `u(g, n)` a run on grid `g` with `n` steps, the changes from one grid to the next estimate the
+error in space, and `u(g, n) - u(g, n/2)` that in time. Errors are `(write, member, field)`.
+"""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from hybridflow.certifying.grids import first_believed, holding_growth, ladder, unresolved
+from hybridflow.certifying.limits import OutOfTime, TooSlow
+from hybridflow.certifying.trials import HUGE, Setting, Trial, Trials
+from hybridflow.core.control import StepTolerance
+from hybridflow.errors import InstabilityError
+from hybridflow.running.shocks import ShockWatch
+from hybridflow.support.layout import Array, Points
+
+# The shares of the tolerance for the witness's errors in space and in time.
+IN_SPACE, IN_TIME = 0.4, 0.3
+LOST = 0.1  # An error above this share of the solution's variation no longer converges.
+MOST_STEPS = 2**20
+_LEFT = 0.22  # of the gap between two runs with n and n/2 steps, once it has been extrapolated
+
+
+class BlowUp(InstabilityError):
+    """No run gets past some time."""
+
+
+@dataclass(frozen=True)
+class Witness:
+    trials: Trials
+    fine: Trial
+    rough: Trial  # with half the steps
+    in_space: Array
+    in_time: Array
+    obstacle: str = ""  # what ended the refinement early: "time", "memory" or "shock"
+    finer: list[Tensor] | None = None  # the states of a run beyond the target grid, at its points
+
+    @property
+    def points(self) -> Points:
+        """Where states are compared."""
+        return self.trials.target.points if self.trials.is_low_order else self.fine.setting.points
+
+    def states(self) -> Iterator[Tensor]:
+        """The fine run less its error in time, by Richardson's rule."""
+        share = 1 / (2 ** (0.85 * _order(self.fine.setting)) - 1)
+        runs = (self.trials.on_grid(trial, self.points) for trial in (self.fine, self.rough))
+        for write, (fine, rough) in enumerate(zip(*runs)):
+            yield (self.finer[write] if self.finer else fine) + share * (fine - rough)
+
+    def errors(self, trial: Trial) -> Array:
+        """The estimated RMSE of a run on a grid that is no finer."""
+        if not trial.finished:
+            return np.full_like(self.in_space, HUGE)
+        pairs = zip(self.trials.on_grid(trial, self.points), self.states())
+        gaps = np.hypot(self.trials.sizes(a - b for a, b in pairs), self.in_time)
+        # At a low order the errors of two grids look alike. A series' lie in different modes.
+        total: Array = (np.add if self.trials.is_low_order else np.hypot)(gaps, self.in_space)
+        return total
+
+    @property
+    def worst(self) -> float:
+        """The fine run's own error, in tolerances."""
+        return self.trials.worst(self.errors(self.fine))
+
+
+def _order(setting: Setting) -> float:
+    return 2.0 if setting.ratio else 3.5
+
+
+def _remainder(trials: Trials, runs: list[Trial], points: Points) -> Array:
+    """The sum of all further changes, if they fall and line up as the last two of `runs` did."""
+    space, found = trials.target, []
+    # In flux form, only a run on a coarser grid than the target has an error of interpolation.
+    averaged = trials.is_low_order and runs[-1].setting.points == space.points
+    for states in zip(*(trials.on_grid(run, run.setting.points) for run in runs)):
+        changes = []
+        for run, coarse, fine in zip(runs, states, states[1:]):
+            own = run.setting.points if averaged else points
+            change = space.resample(fine, own) - space.resample(coarse, own)
+            changes.append(space.resample(change, points, increment=True))
+        first, last, apart = trials.sizes([*changes, changes[0] - changes[1]]) + 1 / HUGE
+        cosine = (first**2 + last**2 - apart**2) / (2 * first * last)
+        ratio = np.clip(last / first, 0.1 if averaged else 0.25, 0.75)
+        alike = ratio * np.clip(cosine, 0, 1)
+        found.append(last * ratio * np.sqrt((1 + alike) / (1 - alike) / (1 - ratio**2)))
+    return np.array(found)
+
+
+class Refinement:
+    """From `setting`, which says what kind of solver it is. With `near`, from its grid too."""
+
+    def __init__(self, trials: Trials, setting: Setting, near: bool = False) -> None:
+        self.trials, self.setting, self.grids = trials, setting, ladder(trials)
+        self.top, self.believed = len(self.grids) - 1, first_believed(trials, self.grids)
+        self.level = min(2, self.top)
+        if near:
+            within = (all(n <= m for n, m in zip(setting.points, grid)) for grid in self.grids)
+            self.believed = max(
+                self.believed, next((k for k, x in enumerate(within) if x), self.top)
+            )
+            self.level = self.believed
+        self.found: Witness | None = None
+        self._failures: list[float] = []  # the times at which the last levels blew up
+        self._split_tried: set[int] = set()
+        self._units = trials.tolerance.variation = trials.variation()
+        self._effort = 1.0  # how many times the steps have been shortened
+        self._adaptive = trials.is_ours and not setting.ratio
+        if self._adaptive:
+            self._control_steps()
+
+    def _control_steps(self) -> None:
+        """A first tolerance for each step. Its error is of third order, and a run's of fourth."""
+        tolerance = self.trials.tolerance
+        allowed = np.minimum(tolerance.allowed, HUGE)
+        units = np.where(self._units > 0, self._units, allowed)
+        shares = np.where(self._units > 0, allowed / units, 1e-2)
+        relative = min(float(shares.min()) ** 0.75, 0.01)
+        absolute = tuple(np.repeat(relative * units, tolerance.channels).tolist())
+        first = dataclasses.replace(self.setting, tolerance=StepTolerance(absolute, relative))
+        self.setting = first.taking(1).finer(self._effort)
+
+    def _learn_units(self, fine: Trial, rough: Trial | None = None) -> bool:
+        """Whether they have changed much. A field that is all noise has none."""
+        trials, variation = self.trials, self.trials.variation(fine)
+        if rough:
+            noise = trials.gaps(fine, rough, fine.setting.points).max(axis=(0, 1))
+            variation *= (variation > 3 * noise) | (variation > 1e-9 * variation.max())
+        elif self.found:
+            variation *= trials.tolerance.variation > 0
+        trials.tolerance.variation = variation
+        stale = (variation > 30 * self._units) | (self._units > 30 * variation) & (variation > 0)
+        if rough or not (self._adaptive and stale.any()):
+            return False
+        self._units = np.where(variation > 1e-9 * variation.max(), variation, self._units)
+        before = self.setting
+        self._control_steps()
+        return self.setting != before
+
+    def _stable(self) -> Trial:
+        """A run on this level, with as many steps as that takes, unless more do not help."""
+        trials, setting = self.trials, self.setting.on(self.grids[self.level])
+        if self._adaptive:
+            return trials.run(setting)
+        if trials.is_low_order:
+            setting = setting.taking(max(setting.steps, trials.fewest_steps(setting)))
+        reached, failures, futile = -1, 0, 0
+        while not (trial := trials.run(setting)).finished:
+            futile = futile + 1 if len(trial.states) <= reached else 0
+            reached, failures = max(reached, len(trial.states)), failures + 1
+            steps = setting.steps * (1.5 if failures < 4 else 2)
+            if futile == 3 and not reached:  # It may just be stiff.
+                with contextlib.suppress(InstabilityError):
+                    if (fewest := trials.fewest_steps(setting)) > steps:
+                        steps, futile = fewest, 0
+            if futile > (7 if self.level == self.top else 3) or steps > MOST_STEPS:
+                self.setting = setting.taking(max(self.setting.steps, setting.steps / 4))
+                return trial
+            setting = setting.taking(steps)
+        self.setting = setting
+        return trial
+
+    def _on_level(self, level: int, fine: Trial) -> Trial:
+        """The run there. Where there is none, what that grid holds of the fine run stands in."""
+        if level >= 0 and (trial := self.trials.run(self.setting.on(self.grids[level]))).finished:
+            return trial
+        points = self.grids[max(level, 0)]
+        if level < 0:
+            points = tuple(max(4, 2 * round(n * 0.7**-level / 2)) for n in points)
+        return Trial(self.setting.on(points), list(self.trials.on_grid(fine, points)), np.inf)
+
+    def _finds_better_split(self, fine: Trial) -> bool:
+        """Tries the centred split once on each level, where many steps are taken."""
+        trials, own = self.trials, fine.setting
+        if self.level in self._split_tried or not (self._adaptive and trials.can_tune):
+            return False
+        if fine.taken < trials.writes * max(12, 3 * own.steps):
+            return False
+        self._split_tried.add(self.level)
+        other = dataclasses.replace(own, tuning=own.tuning._replace(split=trials.split(fine)))
+        limit, trials.limit = trials.limit, min(trials.limit, 1.5 * fine.seconds)
+        with contextlib.suppress(TooSlow):
+            if (run := trials.run(other)).finished and run.taken < 0.8 * fine.taken:
+                self.setting = other
+        trials.limit = limit
+        return self.setting.tuning != own.tuning
+
+    def _shorten(self, factor: float) -> None:
+        """Whole powers of two keep the steps of a run that chooses them nested in the last."""
+        factor = 2 ** round(math.log2(max(factor, 2))) if self._adaptive else factor
+        self.setting, self._effort = self.setting.finer(factor), self._effort * factor
+
+    def _excess_in_time(self, found: Witness) -> float:
+        """Steps are wasted far below the error in space.
+
+        Where runs part, as in chaos, writes count up to the first that misses the tolerance.
+        """
+        shares = self.trials.tolerance.shares
+        in_space, in_time = shares(found.in_space), shares(found.in_time)
+        lost = self.trials.worst(LOST * self.trials.tolerance.variation[None, None])
+        allowed = np.full_like(in_space, max(IN_TIME, 0.15 * in_space.max()))
+        if in_space.max() > max(lost, 1):
+            allowed = np.maximum(IN_TIME, 0.15 * in_space)
+            allowed[np.argmax(in_space > 1) + 1 :] = HUGE
+        return float((np.minimum(in_time, lost + 2 * allowed) / allowed).max())
+
+    def _has_shock(self, fine: Trial) -> bool:
+        trials, start = self.trials, self.trials.start(fine.setting)
+        if not trials.target.can_steepen:
+            return False
+        stepper = trials.stepper(dataclasses.replace(fine.setting, ratio=0))
+        scales = np.repeat(trials.tolerance.variation, trials.tolerance.channels)
+        stepper = dataclasses.replace(stepper, prior=trials.prior(fine.setting))
+        watch = ShockWatch(stepper, start, start.new_tensor(scales))
+        return any(watch.sees(state.to(start)) for state in fine.states)
+
+    def _blown_up(self, trial: Trial) -> None:
+        """Raises once finer grids do not put it off."""
+        self._failures.append(trial.reached - self.trials.began)
+        last = self._failures[-3:]
+        alike = len(last) == 3 and max(last) <= 1.01 * min(last) and self.level >= self.believed
+        if self.level == self.top or alike:
+            raise BlowUp(
+                f"No run gets past t = {trial.reached:.4g}, however short its steps. The solution "
+                "may blow up there, or leave the range in which the equations are defined. Check "
+                "their signs, or stop sooner."
+            )
+
+    def _measured(self, fine: Trial) -> Witness | None:
+        trials, points = self.trials, fine.setting.points
+        rough = trials.run(fine.setting.finer(0.5)) if fine.setting.steps > 1 else None
+        if not (rough and rough.finished):
+            return None
+        self._learn_units(fine, rough)
+        runs = [self._on_level(self.level - k, fine) for k in (2, 1)]
+        points = trials.target.points if trials.is_low_order else points
+        in_time = _LEFT * trials.gaps(fine, rough, points)
+        return Witness(trials, fine, rough, _remainder(trials, [*runs, fine], points), in_time)
+
+    def _is_far_too_coarse(self, fine: Trial) -> bool:
+        """Then its error in time is of no interest."""
+        if self.level >= self.top - 1:
+            return False
+        trials, coarse = self.trials, self._on_level(self.level - 1, fine)
+        gap = trials.gaps(fine, coarse, fine.setting.points)
+        return trials.worst(gap) > 30 and bool((gap > 0.02 * trials.tolerance.variation).any())
+
+    def _refined(self) -> Witness:
+        trials, last, stalls = self.trials, math.inf, 0
+        while True:
+            if self.setting.steps < 2:
+                self._shorten(2)
+            if not (fine := self._stable()).finished:
+                self._blown_up(fine)
+                self.level += 1
+                continue
+            if self._learn_units(fine) or self._finds_better_split(fine):
+                continue
+            if self.level < self.believed - 2:
+                self.level = min(self.level + 2, self.believed - 2)
+                continue
+            if self.level < self.believed or self._is_far_too_coarse(fine):
+                self.level += 1
+                continue
+            if not (found := self._measured(fine)):
+                self._shorten(2)
+                continue
+            self.found = found
+            if self.level == self.top and self._has_shock(fine):
+                return dataclasses.replace(found, obstacle="shock")
+            excess, in_time = self._excess_in_time(found), trials.worst(found.in_time)
+            stalls, last = (stalls + 1) * (in_time > 0.7 * last), in_time
+            if excess > 1 and stalls < 3 and self.setting.steps < MOST_STEPS:
+                self._shorten(np.clip((1.3 * excess) ** (1 / _order(self.setting)), 1.3, 4))
+                continue
+            if trials.worst(found.in_space) <= IN_SPACE and not self._has_shock(fine):
+                self.believed = max(self.believed, holding_growth(trials, self.grids, fine))
+                if self.level >= self.believed and not trials.is_low_order:
+                    in_space = np.maximum(found.in_space, unresolved(trials, fine))
+                    self.found = found = dataclasses.replace(found, in_space=in_space)
+                if self.level >= self.believed and trials.worst(found.in_space) <= IN_SPACE:
+                    return found
+            if self.level == self.top:
+                cut = self.grids[-1] != trials.target.points
+                return dataclasses.replace(found, obstacle="memory" * cut)
+            self.level, last, stalls = self.level + 1, math.inf, 0
+
+    def run(self) -> Witness:
+        """If time runs out, the last that was found. With none, it raises `OutOfTime`."""
+        try:
+            return self._refined()
+        except OutOfTime:
+            if self.found is None:
+                raise
+            return dataclasses.replace(self.found, obstacle="time")

@@ -1,0 +1,154 @@
+"""The grids that trials take, and what shows that one of them is too coarse.
+
+Runs that all lose the same ripple, source or harmonic agree with each other, and are all wrong. So
+a grid is judged by the data, by the waves that would grow, and by the equations on the target grid.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybridflow.certifying.trials import Trial, Trials
+from hybridflow.core.prior import BasePrior
+from hybridflow.spaces.grid import BYTES_PER_VALUE
+from hybridflow.spaces.products import fast_size
+from hybridflow.support.channels import variation
+from hybridflow.support.layout import Array, Points
+
+FEWEST_POINTS = 8
+MOST_LOST = 0.2  # of a field's variation, or a coefficient's
+_BETWEEN = 0.6180339887  # of the way from one write to the next, which no period divides
+_MOST_BETWEEN = 24
+
+
+def scaled(trials: Trials, points: Points, factors: float | Sequence[float]) -> Points:
+    """The nearest sizes that transform quickly, within the target and around a given prior."""
+    target = trials.target.points
+    lowest = [FEWEST_POINTS] * len(target) if trials.is_ours else trials.parts.prior.points
+    sizes = []
+    for axis, (n, low, high) in enumerate(zip(points, lowest, target)):
+        factor = factors[axis] if isinstance(factors, Sequence) else factors
+        size = math.ceil(n * factor) if trials.is_low_order else fast_size(0.96 * n * factor)
+        sizes.append(n if factor == 1 else min(high, max(low, size)))
+    return trials.target.suited(tuple(sizes), target)
+
+
+def fits(trials: Trials, points: Points) -> bool:
+    """Whether a run there stays within the limit on memory."""
+    values = math.prod((*trials.initial.shape[:2], *points)) / trials.layout.size
+    return BYTES_PER_VALUE * values <= trials.limits.memory
+
+
+def ladder(trials: Trials) -> list[Points]:
+    """From the coarsest grid to the target, or the finest that fits. In flux form they nest."""
+    target = trials.target.points
+    ratio = 0.5 if trials.is_low_order else 0.7 if len(target) < 3 else 0.78
+    first, *rest = reversed(dict.fromkeys(scaled(trials, target, ratio**k) for k in range(40)))
+    return [first, *(grid for grid in rest if fits(trials, grid))]
+
+
+def _lost(trials: Trials, field: Tensor, points: Points, increment: bool = False) -> Tensor:
+    space = trials.target
+    return field - space.resample(space.resample(field, points, increment), space.points, increment)
+
+
+def _coefficients(trials: Trials) -> list[Tensor]:
+    """Those that vary with position, as states with no mean."""
+    space, stepper = trials.target, trials.parts.stepper
+    count = min(trials.writes, _MOST_BETWEEN) if stepper.space.timeline.driven else 0
+    writes = np.linspace(0, trials.writes - 1, count).astype(int)
+    moving = [x for write in writes for x in space.data_at(_between(trials, write))]
+    fields = (x[None, None].to(trials.initial) for x in (*space.geometry()[0], *moving))
+    return [variation(trials.layout, x.expand_as(trials.initial[:1])) for x in fields]
+
+
+def first_believed(trials: Trials, grids: Sequence[Points]) -> int:
+    """The first level that holds most of the initial state and of each coefficient.
+
+    What it loses of the state must also be a tail, of which each finer grid loses less. A ripple
+    that stands apart may be a seed, however small.
+    """
+    initial, layout = trials.initial, trials.layout
+    (whole,), (noise,) = trials.sizes([variation(layout, initial)]), 1e-13 * trials.sizes([initial])
+    lost = trials.sizes(_lost(trials, initial, points) for points in grids)
+    holds = (lost <= MOST_LOST * whole + noise).all(axis=(1, 2))
+    apart = ((lost[1:] > 0.9 * lost[:-1]) & (lost[1:] > noise)).any(axis=(1, 2))
+    first = 2 + np.flatnonzero(apart).max(initial=-2)
+    coefficients = [(x, MOST_LOST * trials.sizes([x])) for x in _coefficients(trials)]
+    for level in range(first, len(grids) - 1):
+        misses = (
+            (trials.sizes([_lost(trials, x, grids[level], True)]), most) for x, most in coefficients
+        )
+        if holds[level] and all((miss <= most).any() for miss, most in misses):
+            return level
+    return len(grids) - 1
+
+
+def holding_growth(trials: Trials, grids: Sequence[Points], trial: Trial) -> int:
+    """The first level with the waves that would grow along `trial`."""
+    span = trials.writes * trials.interval
+    needed = trials.target.growing_waves(*trials.samples(trial, 4), span)
+    levels = (k for k, grid in enumerate(grids) if all(n >= m for n, m in zip(grid, needed)))
+    return next(levels, len(grids) - 1)
+
+
+def _between(trials: Trials, write: int) -> float:
+    """A time after that write: where the data change most briefly, if they do."""
+    pieces = trials.target.timeline.pieces(trials.time(write), trials.interval)
+    return min(pieces, key=lambda piece: piece.size).time(_BETWEEN)
+
+
+class _Exact(BasePrior):
+    """Stands for the equations on a grid, in a defect that has no step of a prior to keep."""
+
+    is_imitated = True
+
+    def __init__(self, points: Points) -> None:
+        self.points = points
+
+
+def _checkpoints(trials: Trials, trial: Trial) -> Iterator[list[tuple[Tensor, float]]]:
+    """For each interval, a state at its end and perhaps one within it, with their times."""
+    stepper, before = trials.stepper(trial.setting), trials.start(trial.setting)
+    stride, share = trials.stride(trial.setting), math.ceil(trials.writes / _MOST_BETWEEN)
+    for write, after in enumerate(trial.states):
+        state, t, found = before, trials.time(write), []
+        if write % share == 0 and trial.setting.ratio:
+            for _ in range(round(_BETWEEN * stride)):
+                state, t = stepper(state, t), t + stepper.tau
+            found.append((state, t))
+        elif write % share == 0:
+            size = float(f"{_between(trials, write) - t:.9g}")
+            stepper.prior.adopt_substeps(size, math.ceil(trial.setting.steps * size / stepper.tau))
+            found.append((stepper.prior.advance(state, t, size), t + size))
+        yield [*found, (before := after.to(before), trials.time(write + 1))]
+
+
+@torch.inference_mode()
+def unresolved(trials: Trials, trial: Trial) -> Array:
+    """The error `(write, member, field)` from all that the trial's grid does not hold.
+
+    At each write and between them, the equations on the target grid are compared with those on the
+    trial's. Their difference is a source of error, which the linear part carries forward.
+    """
+    space, points, half = trials.target, trial.setting.points, trials.interval / 2
+    error, found = _lost(trials, trials.initial, points), []
+    if points == space.points:
+        return np.repeat(0 * trials.sizes([error]), trials.writes, axis=0)
+    defect = space.defect(_Exact(points), half, plain_midpoint=True)
+    for write, states in enumerate(_checkpoints(trials, trial)):
+        sizes = []
+        for part, (state, _) in enumerate([states[0], states[-1]]):
+            t, state = (
+                trials.time(write) + part * half,
+                space.resample(state.double(), space.points),
+            )
+            kept = space.resample(space.resample(error, points, True), space.points, True)
+            # What the trial's grid does hold has gone into the run, whose error others measure.
+            error = space.propagator(half, t)(error - kept) + defect(state, state, t)
+            sizes.append(trials.sizes([error])[0])
+        found.append(np.max(sizes, axis=0))
+    return np.array(found)

@@ -1,0 +1,89 @@
+"""Certifies a planned run that its plan has not seen, and refines it if it falls short."""
+
+import copy
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import torch
+
+from hybridflow.certifying.certificate import as_plain, certificate, witness
+from hybridflow.certifying.convergence import BlowUp, Witness
+from hybridflow.certifying.limits import Limits, OutOfTime
+from hybridflow.certifying.tolerance import Tolerance
+from hybridflow.certifying.trials import Setting, Trial, Trials
+from hybridflow.hybrid.assembly import Assembly
+from hybridflow.hybrid.records import Certificate, Plan
+from hybridflow.hybrid.stepper import SpaceTransfer
+from hybridflow.settings import TIME_LIMIT
+from hybridflow.spaces.discretisation import UNTUNED
+from hybridflow.support.memory import available_bytes
+from hybridflow.support.progress import status_line
+
+
+class Checked(NamedTuple):
+    parts: Assembly  # what to run
+    stride: int  # its steps from one certified state to the next
+    certificate: Certificate
+    is_refined: bool
+
+
+def _setting(parts: Assembly, stride: int) -> Setting:
+    """That which `parts` runs."""
+    prior, wide = parts.stepper.prior, parts.dtype == torch.float64
+    tuning, substeps = getattr(prior, "tuning", UNTUNED), prior.substeps(parts.tau)
+    if design := parts.stepper.corrector and parts.stepper.corrector.design:
+        ratio = max(n / m for n, m in zip(design.points, prior.points))
+        rest = ratio, substeps, design.damping, design.plain_midpoint
+        return Setting(design.points, stride, wide, tuning, *rest)
+    steps = substeps if prior.is_ours else stride
+    return Setting(prior.points, steps, wide, tuning, tolerance=getattr(prior, "tolerance", None))
+
+
+def _running(found: Witness, trial: Trial) -> Assembly:
+    """Parts that take the steps of a trial."""
+    trials, setting = found.trials, trial.setting
+    parts, own = copy.copy(trials.parts), trials.stepper(setting)
+    parts.tau, parts.dtype = own.tau, torch.float64 if setting.wide else torch.float32
+    transfer = SpaceTransfer(trials.target, own.prior.points)
+    parts.stepper = dataclasses.replace(
+        parts.stepper, prior=own.prior, tau=own.tau, transfer=transfer, corrector=own.corrector
+    )
+    return parts
+
+
+@torch.no_grad()
+def recheck(
+    parts: Assembly, plan: Plan, initial: Any, stride: int, writes: int, shown: bool
+) -> Checked | None:
+    """None if no run gets to the end. The rollout then shows how far it gets."""
+    states = parts.initial_state() if initial is None else parts.problem.state(initial)
+    tolerance, own = (
+        Tolerance(plan["tolerance"], parts.problem.state_fields),
+        _setting(parts, stride),
+    )
+    longer = len(states) * max(1, writes * stride * parts.tau / plan["until"])
+    seconds = longer * plan.get("time_limit", TIME_LIMIT)
+    with status_line("checking", shown) as show:
+        limits = Limits(seconds, plan.get("memory_limit") or available_bytes() / 2, show)
+        trials = Trials(parts, states, stride * parts.tau, writes, tolerance, limits)
+        first = dataclasses.replace(as_plain(own), wide=trials.is_ours or own.wide)
+        try:
+            found = witness(trials, first, plan.get("free", False), initial, near=True)
+        except (BlowUp, OutOfTime):
+            return None
+        limits.seconds = math.inf
+        if found.trials is trials and all(n <= m for n, m in zip(own.points, found.points)):
+            trial = trials.timed(
+                own,
+                parts.stepper.on(trials.target.coarsened(own.points)).starting(states)[0],
+                writes,
+            )
+            if trials.worst(found.errors(trial)) <= max(1, 1.2 * found.worst):
+                limits.seconds = seconds
+                return Checked(parts, stride, certificate(found, trial), False)
+        limits.seconds = seconds
+    refined = _running(found, found.fine)
+    refined.report, refined.initial = parts.report, parts.initial
+    stride = found.trials.stride(found.fine.setting)
+    return Checked(refined, stride, certificate(found, found.fine), True)
