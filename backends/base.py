@@ -137,9 +137,9 @@ class SteppedPrior(BasePrior):
     def _stepped(self, state: Tensor, t: float, tau: float, substeps: int) -> Tensor:
         wide = state.double() if self._needs_float64 else state
         pieces = self.problem.timeline.pieces(t, tau)
-        return self._advance(wide, pieces, self.controller(tau, substeps)).to(state.dtype)
+        return self._advance(wide, pieces, self._controller(tau, substeps)).to(state.dtype)
 
-    def controller(self, tau: float, substeps: int) -> Controller:
+    def _controller(self, tau: float, substeps: int) -> Controller:
         return Controller(tau / substeps, self.tolerance, self._observe, substeps)
 
     def substeps(self, tau: float) -> int:

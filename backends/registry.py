@@ -5,7 +5,7 @@ import copy
 import importlib
 import inspect
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any, cast
 
 from torch import Tensor
@@ -119,20 +119,21 @@ def for_shocks(prior: Prior) -> Prior | None:
     return None
 
 
-def other_solvers(prior: Prior, shock: bool) -> Iterator[Prior]:
-    """Plain solvers that may succeed where a spectral series has failed.
+def other_solver(prior: Prior, shock: bool) -> Prior | None:
+    """A plain solver that may succeed where a spectral series has failed.
 
     A shock needs the flux form. Otherwise stencils are worth a try: unlike a transform, they do not
     spread round-off over a region that is empty and unstable.
     """
     problem = text_problem(prior)
     if problem is None or problem.space.name != SMOOTH:
-        return
+        return None
     with contextlib.suppress(InputError):
         if not shock:
-            yield make_prior(problem, {"backend": "finite-difference", "order": 4})
-        elif other := problem.for_shocks():
-            yield make_prior(other, {"backend": other.space.backend})
+            return make_prior(problem, {"backend": "finite-difference", "order": 4})
+        if other := problem.for_shocks():
+            return make_prior(other, {"backend": other.space.backend})
+    return None
 
 
 def text_problem(prior: Prior) -> Problem | None:

@@ -231,7 +231,7 @@ class DedalusPrior(SteppedPrior):
         """How `service` can take this prior's step by itself, if it is ours."""
         if service is not self.service or self.has_own_step:
             return None
-        controller = dataclasses.replace(self.controller(tau, self.substeps(tau)), observe=None)
+        controller = dataclasses.replace(self._controller(tau, self.substeps(tau)), observe=None)
         return Stepping(self.points, self.scheme, self.problem.timeline.pieces(t, tau), controller)
 
     def march(self, state: Tensor, interval: float, scheme: str) -> Iterator[Tensor]:

@@ -13,7 +13,7 @@ from hybridflow.baselines.pointwise import Autograd, Jets, Residual, half_widths
 from hybridflow.baselines.task import Task
 from hybridflow.equations.algebra import Jet, total_derivative
 from hybridflow.errors import InputError, UnsupportedError
-from hybridflow.spaces.coefficients import interpolation
+from hybridflow.spaces.interpolation import dense, interpolation
 
 
 class GPinn(CoordinateMethod):
@@ -66,7 +66,9 @@ class GPinn(CoordinateMethod):
         found = []
         for axis, x in zip(self.task.problem.axes, positions(self.task, points)):
             places, index = np.unique(x, return_inverse=True)
-            found.append(torch.from_numpy(interpolation(axis, places)[index]).to(points.device))
+            found.append(
+                torch.from_numpy(dense(interpolation(axis, places))[index]).to(points.device)
+            )
         return found
 
     def jets(self, points: Tensor) -> Jets:

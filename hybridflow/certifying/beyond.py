@@ -1,47 +1,48 @@
 """The error of the target grid itself, from a run of the same problem on a finer one."""
 
 import contextlib
-import dataclasses
+import math
+from typing import Any, NamedTuple
 
-import torch
+from torch import Tensor
 
 from hybridflow.backends.registry import for_problem, text_problem
-from hybridflow.certifying.convergence import IN_SPACE, Witness
 from hybridflow.certifying.grids import fits, scaled
 from hybridflow.certifying.limits import OutOfTime, TooSlow
-from hybridflow.certifying.trials import Trials
+from hybridflow.certifying.trials import Trial, Trials
 from hybridflow.errors import InputError
 from hybridflow.hybrid.assembly import Assembly
 from hybridflow.spaces.grid import nested_points
+from hybridflow.support.layout import Array
 
-_FACTOR = 3  # Its points include the target's, on any kind of axis.
+
+class Beyond(NamedTuple):
+    changes: list[Tensor]  # what the finer grid adds at each write, at the target's points
+    left: Array  # the error that remains with them
 
 
-def looking_beyond(found: Witness, initial: object) -> Witness:
+def looking_beyond(trials: Trials, fine: Trial, initial: Any) -> Beyond | None:
     """Coarser grids overstate the target's error. So before it is blamed, a finer one is asked.
 
     `initial` is as the user gave it, so that the finer grid samples it anew.
     """
-    trials, fine = found.trials, found.fine
     problem, parts = text_problem(trials.parts.prior), trials.parts
-    if found.obstacle or trials.worst(found.in_space) <= IN_SPACE or fine.setting.ratio:
-        return found
-    finest = tuple(_FACTOR * n for n in trials.target.points)
-    if problem is None or parts.stepper.prior.group or not fits(trials, finest):
-        return found
-    with contextlib.suppress(InputError, OutOfTime, TooSlow), torch.no_grad():
-        refined = problem.refined(_FACTOR, initial)
+    if fine.setting.ratio or parts.stepper.prior.group or not problem:
+        return None
+    factor = 2 if all(axis.periodic for axis in problem.axes) else 3  # So its points are nested.
+    if not fits(trials, finest := tuple(factor * n for n in trials.target.points)):
+        return None
+    with contextlib.suppress(InputError, OutOfTime, TooSlow):
+        refined = problem.refined(factor, initial)
         other = Assembly(for_problem(parts.prior, refined), trials.interval, parts.device)
         span = trials.interval, trials.writes, trials.tolerance, trials.limits
         finer = Trials(other, refined.initial_state(), *span)
         finer.limit = 30 * fine.seconds + 10
-        points = finest if trials.is_low_order else scaled(finer, finest, 0.5)
+        points = scaled(finer, finest, 1.5 / factor) if trials.can_tune else finest
         if not (run := finer.run(fine.setting.on(points))).finished:
-            return found
-        states = [
-            nested_points(x, problem.axes, _FACTOR).clone() for x in finer.on_grid(run, finest)
-        ]
-        gaps = trials.sizes(a - b for a, b in zip(states, trials.on_grid(fine, found.points)))
-        left = 1 / ((trials.target.error_ratio or 3) ** 1.6 - 1)
-        return dataclasses.replace(found, finer=states, in_space=left * gaps)
-    return found
+            return Beyond([], 0 * trials.sizes(fine.states) + trials.tolerance.variation)
+        pairs = zip(finer.on_grid(run, finest), trials.on_grid(fine, trials.target.points))
+        changes = [nested_points(x, problem.axes, factor) - own for x, own in pairs]
+        ratio = (trials.target.error_ratio or 6) ** math.log2(factor)
+        return Beyond(changes, trials.sizes(changes) / (ratio - 1))
+    return None

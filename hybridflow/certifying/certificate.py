@@ -1,15 +1,14 @@
 """A run's estimated errors as plain data, and in words why they pass a tolerance if they do."""
 
+import contextlib
 import dataclasses
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import torch
 
-from hybridflow.backends.registry import other_solvers
-from hybridflow.certifying.beyond import looking_beyond
-from hybridflow.certifying.convergence import LOST, BlowUp, Refinement, Witness
+from hybridflow.backends.registry import other_solver
+from hybridflow.certifying.convergence import BlowUp, Refinement, Witness
 from hybridflow.certifying.limits import OutOfTime, TooSlow
 from hybridflow.certifying.trials import Setting, Trial, Trials
 from hybridflow.hybrid.assembly import Assembly
@@ -22,18 +21,20 @@ from hybridflow.support.stamps import stamped
 ACCEPTED = 0.9  # The share of the tolerance up to which an estimate is trusted to meet it.
 
 
-def _grows(found: Witness) -> bool:
-    """Whether the runs start close together, and end with nothing in common."""
-    errors, variation = found.errors(found.fine), found.trials.tolerance.variation
-    first, last = errors[0].max(axis=0), errors.max(axis=(0, 1))
-    return bool((last > np.maximum(LOST * variation, 100 * first)).any())
-
-
-def _others(trials: Trials, shock: bool) -> Iterator[Trials]:
-    for prior in other_solvers(trials.parts.prior, shock):
-        parts = Assembly(prior, trials.interval, trials.parts.device)
-        span = trials.interval, trials.writes, trials.tolerance, trials.limits
-        yield Trials(parts, stamped(trials.initial, trials.began), *span)
+def _by_other_solver(trials: Trials, shock: bool, initial: Any) -> Witness | None:
+    """Against round-off, only a run on the target grid will do: a transfer brings it back."""
+    if trials.layout.several or not (prior := other_solver(trials.parts.prior, shock)):
+        return None
+    parts = Assembly(prior, trials.interval, trials.parts.device)
+    span = trials.interval, trials.writes, trials.tolerance, trials.limits
+    other = Trials(parts, stamped(trials.initial, trials.began), *span)
+    if not shock:  # In chaos, no solver does better.
+        other.limit = max(5.0, trials.layout.clock() - trials.limits.started)
+    with contextlib.suppress(BlowUp, OutOfTime, TooSlow):
+        found = Refinement(other, Setting(prior.points, wide=True), initial, not shock).run()
+        other.limit = np.inf
+        return found if shock or found.worst <= 1 else None
+    return None
 
 
 @torch.no_grad()
@@ -41,30 +42,23 @@ def witness(
     trials: Trials, first: Setting, free: bool, initial: Any, near: bool = False
 ) -> Witness:
     """The best that is found. If we are `free` to, another solver is tried where this one fails."""
-    failure, found, layout = None, None, trials.layout
+    refinement, failure, found = Refinement(trials, first, initial, near), None, None
     try:
-        found = Refinement(trials, first, near).run()
+        found = refinement.run()
     except BlowUp as error:
         failure = error
     shock = found.obstacle == "shock" if found else trials.target.can_steepen
-    if found and not shock and not _grows(found):
-        return looking_beyond(found, initial)
     may_change = free or (shock and trials.parts.stepper.prior.takes_shocks)
-    for other in _others(trials, shock) if may_change and not layout.several else ():
-        if not shock:  # In chaos, no solver does better.
-            other.limit = max(5.0, layout.clock() - trials.limits.started)
+    if may_change and (shock or not found or found.obstacle == "round-off"):
         variation = trials.tolerance.variation
-        try:
-            second = Refinement(other, Setting(first.points, wide=True)).run()
-            second = looking_beyond(second, initial)
-        except (BlowUp, OutOfTime, TooSlow):
-            second = None
-        other.limit = np.inf
-        if second and (shock or second.worst <= 1 or not found):
-            return second
+        if other := _by_other_solver(trials, shock, initial):
+            return other
         trials.tolerance.variation = variation
     if found is None:
         raise failure or BlowUp()
+    if found.obstacle == "round-off":
+        with contextlib.suppress(BlowUp):  # It may yet hold for longer.
+            found = refinement.run()
     return found
 
 
@@ -80,7 +74,7 @@ def _cause(found: Witness, errors: Array) -> str:
         return f"no finer grid than {grid} fits in memory. Raise memory_limit, or add MPI ranks."
     if (errors.max(axis=(0, 1)) <= 1e-11 * size + 1e-13 * size.max()).all():
         return "that is below the round-off of float64. Ask for less."
-    if _grows(found) and not trials.is_low_order:
+    if found.parts_ways and not trials.is_low_order:
         return (
             "small errors grow until runs share nothing but their statistics, as in chaos. Stop "
             "sooner; more points only put that off."

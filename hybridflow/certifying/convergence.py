@@ -7,19 +7,23 @@ error in space, and `u(g, n) - u(g, n/2)` that in time. Errors are `(write, memb
 
 import contextlib
 import dataclasses
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
+from hybridflow.certifying.beyond import looking_beyond
 from hybridflow.certifying.grids import first_believed, holding_growth, ladder, unresolved
 from hybridflow.certifying.limits import OutOfTime, TooSlow
 from hybridflow.certifying.trials import HUGE, Setting, Trial, Trials
 from hybridflow.core.control import StepTolerance
 from hybridflow.errors import InstabilityError
 from hybridflow.running.shocks import ShockWatch
+from hybridflow.support.blocks import white_noise
 from hybridflow.support.layout import Array, Points
 
 # The shares of the tolerance for the witness's errors in space and in time.
@@ -40,8 +44,8 @@ class Witness:
     rough: Trial  # with half the steps
     in_space: Array
     in_time: Array
-    obstacle: str = ""  # what ended the refinement early: "time", "memory" or "shock"
-    finer: list[Tensor] | None = None  # the states of a run beyond the target grid, at its points
+    obstacle: str = ""  # what ended the refinement: "time", "memory", "shock" or "round-off"
+    changes: Sequence[Tensor] = ()  # what a grid beyond the target adds at each write
 
     @property
     def points(self) -> Points:
@@ -53,7 +57,7 @@ class Witness:
         share = 1 / (2 ** (0.85 * _order(self.fine.setting)) - 1)
         runs = (self.trials.on_grid(trial, self.points) for trial in (self.fine, self.rough))
         for write, (fine, rough) in enumerate(zip(*runs)):
-            yield (self.finer[write] if self.finer else fine) + share * (fine - rough)
+            yield fine + share * (fine - rough) + (self.changes[write] if self.changes else 0)
 
     def errors(self, trial: Trial) -> Array:
         """The estimated RMSE of a run on a grid that is no finer."""
@@ -64,6 +68,13 @@ class Witness:
         # At a low order the errors of two grids look alike. A series' lie in different modes.
         total: Array = (np.add if self.trials.is_low_order else np.hypot)(gaps, self.in_space)
         return total
+
+    @property
+    def parts_ways(self) -> bool:
+        """Whether runs start close together, and end with nothing in common."""
+        errors, variation = self.errors(self.fine), self.trials.tolerance.variation
+        first, last = errors[0].max(axis=0), errors.max(axis=(0, 1))
+        return bool((last > np.maximum(LOST * variation, 100 * first)).any())
 
     @property
     def worst(self) -> float:
@@ -97,7 +108,10 @@ def _remainder(trials: Trials, runs: list[Trial], points: Points) -> Array:
 class Refinement:
     """From `setting`, which says what kind of solver it is. With `near`, from its grid too."""
 
-    def __init__(self, trials: Trials, setting: Setting, near: bool = False) -> None:
+    def __init__(
+        self, trials: Trials, setting: Setting, initial: Any = None, near: bool = False
+    ) -> None:
+        self._beyond = functools.cache(lambda: looking_beyond(trials, self._last.fine, initial))
         self.trials, self.setting, self.grids = trials, setting, ladder(trials)
         self.top, self.believed = len(self.grids) - 1, first_believed(trials, self.grids)
         self.level = min(2, self.top)
@@ -110,6 +124,8 @@ class Refinement:
         self.found: Witness | None = None
         self._failures: list[float] = []  # the times at which the last levels blew up
         self._split_tried: set[int] = set()
+        self._futile_splits = 0
+        self._round_off_tried = False
         self._units = trials.tolerance.variation = trials.variation()
         self._effort = 1.0  # how many times the steps have been shortened
         self._adaptive = trials.is_ours and not setting.ratio
@@ -181,7 +197,7 @@ class Refinement:
         trials, own = self.trials, fine.setting
         if self.level in self._split_tried or not (self._adaptive and trials.can_tune):
             return False
-        if fine.taken < trials.writes * max(12, 3 * own.steps):
+        if self._futile_splits > 1 or fine.taken < trials.writes * max(12, 3 * own.steps):
             return False
         self._split_tried.add(self.level)
         other = dataclasses.replace(own, tuning=own.tuning._replace(split=trials.split(fine)))
@@ -190,6 +206,7 @@ class Refinement:
             if (run := trials.run(other)).finished and run.taken < 0.8 * fine.taken:
                 self.setting = other
         trials.limit = limit
+        self._futile_splits += self.setting.tuning == own.tuning
         return self.setting.tuning != own.tuning
 
     def _shorten(self, factor: float) -> None:
@@ -203,9 +220,14 @@ class Refinement:
         Where runs part, as in chaos, writes count up to the first that misses the tolerance.
         """
         shares = self.trials.tolerance.shares
-        in_space, in_time = shares(found.in_space), shares(found.in_time)
+        beyond = self.trials.sizes(found.changes) if found.changes else 0
+        in_space, in_time = shares(found.in_space + beyond), shares(found.in_time)
+        if self.level < self.top and in_space.max() > max(10, 3 * in_time.max()):
+            return 0.0
         lost = self.trials.worst(LOST * self.trials.tolerance.variation[None, None])
         allowed = np.full_like(in_space, max(IN_TIME, 0.15 * in_space.max()))
+        if 1 > in_space.max() > 0.8:  # Only with very short steps does that meet the tolerance.
+            allowed /= 3
         if in_space.max() > max(lost, 1):
             allowed = np.maximum(IN_TIME, 0.15 * in_space)
             allowed[np.argmax(in_space > 1) + 1 :] = HUGE
@@ -225,7 +247,7 @@ class Refinement:
         """Raises once finer grids do not put it off."""
         self._failures.append(trial.reached - self.trials.began)
         last = self._failures[-3:]
-        alike = len(last) == 3 and max(last) <= 1.01 * min(last) and self.level >= self.believed
+        alike = len(last) == 3 and np.ptp(last) <= 0.01 * min(last) and self.level >= self.believed
         if self.level == self.top or alike:
             raise BlowUp(
                 f"No run gets past t = {trial.reached:.4g}, however short its steps. The solution "
@@ -241,8 +263,36 @@ class Refinement:
         self._learn_units(fine, rough)
         runs = [self._on_level(self.level - k, fine) for k in (2, 1)]
         points = trials.target.points if trials.is_low_order else points
+        in_space = _remainder(trials, [*runs, fine], points)
         in_time = _LEFT * trials.gaps(fine, rough, points)
-        return Witness(trials, fine, rough, _remainder(trials, [*runs, fine], points), in_time)
+        self.found = self._last = Witness(trials, fine, rough, in_space, in_time)
+        is_alone = not runs[1].finished  # Its stand-in confirms nothing.
+        if fine.setting.points != trials.target.points:
+            return dataclasses.replace(
+                self._last, in_space=in_space + is_alone * trials.tolerance.variation
+            )
+        if self._has_shock(fine):
+            return dataclasses.replace(self._last, obstacle="shock")
+        in_doubt = is_alone or trials.worst(in_space) > IN_SPACE * (1 + trials.is_low_order)
+        is_settled = trials.worst(in_time) <= max(1, trials.worst(in_space))
+        if in_doubt and is_settled and (beyond := self._beyond()):
+            return dataclasses.replace(self._last, in_space=beyond.left, changes=beyond.changes)
+        return self._last
+
+    def _grows_round_off(self, found: Witness) -> bool:
+        """Asked once: whether noise in the last digit of the initial state passes the tolerance."""
+        shares = self.trials.tolerance.shares(found.in_time)
+        if (
+            self._round_off_tried
+            or not self.trials.can_tune
+            or shares[-1] < max(1, 100 * shares[0])
+        ):
+            return False
+        self._round_off_tried, trials, fine = True, self.trials, found.fine
+        start = trials.start(fine.setting)
+        start = start + 1e-16 * start.abs().max() * white_noise(trials.layout, start)
+        other = trials.timed(fine.setting, trials.stepper(fine.setting), trials.writes, start)
+        return not other.finished or trials.worst(trials.gaps(fine, other, found.points)) > 1
 
     def _is_far_too_coarse(self, fine: Trial) -> bool:
         """Then its error in time is of no interest."""
@@ -273,8 +323,10 @@ class Refinement:
                 self._shorten(2)
                 continue
             self.found = found
-            if self.level == self.top and self._has_shock(fine):
-                return dataclasses.replace(found, obstacle="shock")
+            if found.obstacle:
+                return found
+            if self._grows_round_off(found):
+                return dataclasses.replace(found, obstacle="round-off")
             excess, in_time = self._excess_in_time(found), trials.worst(found.in_time)
             stalls, last = (stalls + 1) * (in_time > 0.7 * last), in_time
             if excess > 1 and stalls < 3 and self.setting.steps < MOST_STEPS:
@@ -293,7 +345,10 @@ class Refinement:
             self.level, last, stalls = self.level + 1, math.inf, 0
 
     def run(self) -> Witness:
-        """If time runs out, the last that was found. With none, it raises `OutOfTime`."""
+        """If time runs out, the last that was found. With none, it raises `OutOfTime`.
+
+        After the obstacle "round-off", a second call goes on.
+        """
         try:
             return self._refined()
         except OutOfTime:

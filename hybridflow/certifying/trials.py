@@ -66,11 +66,15 @@ class Trial:
     states: list[Tensor]  # at the writes, on its own grid; fewer if it blew up
     seconds: float  # for the whole run, without set-up; infinite if it blew up
     taken: int = 0  # steps, as far as they could be counted
-    reached: float = 0.0  # the time
+    reached: float = 0.0  # the time; NaN if it was given up before it blew up
 
     @property
     def finished(self) -> bool:
         return self.seconds < math.inf
+
+
+class _Swollen(Exception):
+    pass
 
 
 class _Pace:
@@ -80,11 +84,22 @@ class _Pace:
         self.trials, self._setting, self.taken = trials, setting, 0
         self.reached = self._checked = trials.began
         self.started = self._last = trials.layout.clock()
+        self._calm = 0.0, 0.0  # the longest step that was looked at, and the variation then
 
     def observe(self, step: Step) -> None:
         self.taken, self.reached = self.taken + 1, sum(step.piece)
+        if self.taken % 64 == 0 and self._setting.points != self.trials.target.points:
+            self._watch_growth(step)
         if not self.trials.layout.several:
             self.check()
+
+    def _watch_growth(self, step: Step) -> None:
+        """A grid with no room for dissipation lets a solution swell, and its steps shrink."""
+        size, variation = step.piece.size, step.system.variation(step.state).max()
+        if size >= self._calm[0]:
+            self._calm = size, variation
+        elif size < self._calm[0] / 30 and variation > 30 * self._calm[1] > 0:
+            raise _Swollen
 
     def check(self) -> None:
         trials, now = self.trials, self.trials.layout.clock()
@@ -212,15 +227,21 @@ class Trials:
         return self.done[setting]
 
     @torch.inference_mode()
-    def timed(self, setting: Setting, stepper: Stepper, writes: int) -> Trial:
+    def timed(
+        self, setting: Setting, stepper: Stepper, writes: int, start: Tensor | None = None
+    ) -> Trial:
         """The first step holds the set-up, so the others stand for it, unless steps differ."""
-        state, states, stride = self.start(setting), list[Tensor](), self.stride(setting)
+        state = self.start(setting) if start is None else start
+        states, stride = list[Tensor](), self.stride(setting)
         steps, pace = writes * stride, _Pace(self, setting)
         stepper = dataclasses.replace(stepper, prior=stepper.prior.observed(pace.observe))
         uneven = setting.tolerance or self.target.timeline.driven or steps == 1
         first, began, seconds = 0 if uneven else 1, pace.started, 0.0
         for step in range(1, steps + 1):
-            state = stepper(state, stepper.time(step - 1))
+            try:
+                state = stepper(state, stepper.time(step - 1))
+            except _Swollen:
+                return Trial(setting, states, math.inf, pace.taken, math.nan)
             if step == first:
                 began = self.layout.clock()
             if step % stride and step % 20:

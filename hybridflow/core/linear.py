@@ -35,7 +35,7 @@ class LinearPart(ABC):
         self._flows: Callable[[float, int], Flow] = functools.lru_cache(max(kept, least))(
             self._flow
         )
-        self.solver: Callable[[complex], Map] = functools.lru_cache(max(kept // 4, 3))(self._solver)
+        self.solver: Callable[[complex], Map] = functools.lru_cache(max(kept // 8, 3))(self._solver)
 
     @abstractmethod
     def __call__(self, y: Values) -> Values:

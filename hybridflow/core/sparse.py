@@ -15,8 +15,11 @@ from hybridflow.support.layout import Array
 from hybridflow.support.tensors import CachedArray
 
 DENSE = 400  # unknowns, up to which functions of a matrix are dense
-_MOST_DEGREE = 300  # of a Chebyshev series, past which a few factorisations may be quicker
-_CONTOUR = 20  # points, for an error of 1e-11
+_MOST_DEGREES = {1: 30, 2: 250}  # by dimension: past that, factorisations beat a Chebyshev series
+# The upper half of a contour of 20 points, which gives an error of 1e-11.
+_ANGLES = np.pi * np.arange(1, 20, 2) / 20
+_TURNED = 0.6407 * _ANGLES
+_NODES = 20 * (0.5017 * _ANGLES / np.tan(_TURNED) - 0.6122 + 0.2645j * _ANGLES)
 _CONDITION = 1e3  # of eigenvectors, past which they lose too many digits
 
 
@@ -53,6 +56,7 @@ class SparseLinear(LinearPart):
     """
 
     radius: float
+    dimension = 1  # of its grid
     _local: Tensor | None = None  # other entries, for each member of a batch
 
     def __init__(self, size: int, rows: Array, columns: Array, values: Array) -> None:
@@ -66,6 +70,7 @@ class SparseLinear(LinearPart):
         where = np.zeros(table.shape, dtype=np.int64)
         table[rows, places], where[rows, places] = values[order], columns[order]
         self.values, self.columns = CachedArray(table), CachedArray(where)
+        self._shifts = functools.lru_cache(2)(self._shifted)
         self._series = functools.lru_cache(128)(self._chebyshev_series)
 
     def _entries(self, like: Tensor) -> Tensor:
@@ -88,7 +93,9 @@ class SparseLinear(LinearPart):
     def _solver(self, size: complex) -> Map:
         from scipy import sparse
 
-        return inverse(sparse.identity(self._matrix.shape[0]) + size * self._matrix, True)
+        return inverse(
+            sparse.identity(self._matrix.shape[0]) + size * self._matrix, is_stencil=True
+        )
 
     @functools.cached_property
     def _eigenbasis(self) -> tuple[Array, CachedArray, CachedArray] | None:
@@ -103,9 +110,8 @@ class SparseLinear(LinearPart):
 
     def _flow(self, size: float, count: int) -> Flow:
         if not self.is_small:
-            width = self.values.array.shape[1]  # It tells the dimension, and so the fill.
-            limit = _MOST_DEGREE * max(1, len(self.values.array) / 2000) ** (width // 2 - 1)
-            if self._local is None and 30 * size * self.radius > limit**2:
+            is_long = 30 * size * self.radius > _MOST_DEGREES.get(self.dimension, math.inf) ** 2
+            if is_long and self._local is None and size * self._off_axis < 0.5:
                 return self._contour(size, count)
             return functools.partial(self._clenshaw, self._series(size, count))
         if self._eigenbasis is None:
@@ -124,26 +130,38 @@ class SparseLinear(LinearPart):
 
         return _on_rows(diagonal)
 
+    @functools.cached_property
+    def _off_axis(self) -> float:
+        """The rate at which growth or drift takes the spectrum off the negative real axis."""
+        matrix = self._matrix.tocsr()
+        drift = np.median(np.asarray(abs(matrix - matrix.T).sum(axis=1)))
+        return float(max(-matrix.sum(axis=1).min(), drift**2 / self.radius))
+
+    def _shifted(self, size: float) -> Map:
+        """Solves with all the contour's shifts at once, along the second dimension."""
+        from scipy import sparse
+
+        identity = sparse.identity(self._matrix.shape[0])
+        blocks = [identity + size / node * self._matrix for node in _NODES]
+        return inverse(sparse.block_diag(blocks), True)
+
     def _contour(self, size: float, count: int) -> Flow:
         """Cauchy's integral round the negative axis, on Weideman's cotangent contour.
 
         Its cost does not grow with the stiffness. phi_k(A) is that of exp(z)/(z^k (z - A)).
         """
-        angles = np.pi * np.arange(1, _CONTOUR, 2) / _CONTOUR
-        turned = 0.6407 * angles
-        nodes = _CONTOUR * (0.5017 * angles / np.tan(turned) - 0.6122 + 0.2645j * angles)
-        slopes = 0.5017 * (1 / np.tan(turned) - turned / np.sin(turned) ** 2) + 0.2645j
-        phis = -2j * slopes * np.exp(nodes) / nodes ** np.arange(2, 5)[:, None]
+        slopes = 0.5017 * (1 / np.tan(_TURNED) - _TURNED / np.sin(_TURNED) ** 2) + 0.2645j
+        phis = -2j * slopes * np.exp(_NODES) / _NODES ** np.arange(2, 5)[:, None]
         phis /= (phis.sum(1).real * [1, 2, 6])[:, None]  # So conserved integrals stay exact.
         mixes = [-phis[0], *(np.dot(row, phis[: len(row)]) for row in WEIGHTS[count])]
         weights = CachedArray(size * np.transpose(mixes))
-        solvers = [self.solver(complex(size / node)) for node in nodes]
+        solve = self._shifts(size)
 
         def flow(inputs: Sequence[Tensor | None]) -> Tensor:
             start, *forcing = inputs
             rates = _stacked([None if start is None else self(start), *forcing])
             sides = torch.tensordot(weights.like(rates), rates + 0j, 1)
-            return torch.stack([solve(x).real for solve, x in zip(solvers, sides)]).sum(0)
+            return cast(Tensor, solve(sides.transpose(0, 1).contiguous())).real.sum(1)
 
         return flow
 

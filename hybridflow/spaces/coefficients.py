@@ -68,7 +68,7 @@ class Noise:
             yield rows, random.standard_normal((rows.stop - rows.start, *self.points[1:]))
 
 
-def _contracted(values: Array, weights: Sequence[Any], scattered: bool) -> Array:
+def _contracted(values: Any, weights: Sequence[Any], scattered: bool) -> Any:
     first, *rest = weights
     if scattered:
         values = (first @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])

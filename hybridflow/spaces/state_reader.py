@@ -167,7 +167,7 @@ class Reader:
             value = aligned(value, self.coordinates, self.periodic, label)
         if np.ma.is_masked(value):
             raise InputError(
-                f"There are {np.ma.count_masked(value)} masked values in {label}. Give them "
+                f"There are {value.mask.sum()} masked values in {label}. Give them "
                 "numbers, as with .filled(0)."
             )
         try:

@@ -11,7 +11,7 @@ import hybridflow as hf
 from core.toy import Burgers, Toy, ToyPrior
 from helpers import orders, size
 from hybridflow.core import integrators
-from hybridflow.core.control import Controller
+from hybridflow.core.control import Controller, StepTolerance
 from hybridflow.core.integrators import ImplicitExplicit, Status
 from hybridflow.equations.timeline import Piece
 
@@ -65,7 +65,9 @@ def test_steps_follow_their_error_and_land_on_each_end(name):
     (start, end), pieces, counts = solved(16, [0, 2]), [Piece(0, 0.7), Piece(0.7, 1.3)], []
     for tolerance in (1e-3, 1e-5):
         steps = []
-        found = Controller(2, tolerance, steps.append)(METHODS[name][0], Burgers(16), pieces, start)
+        found = Controller(2, StepTolerance([tolerance]), steps.append)(
+            METHODS[name][0], Burgers(16), pieces, start
+        )
         assert size(found - end) < 3 * tolerance and max(s.error for s in steps) <= tolerance
         assert {0.7, 2} <= {round(sum(step.piece), 12) for step in steps}
         counts.append(len(steps))

@@ -61,9 +61,13 @@ def test_a_plan_is_stored_and_knows_what_it_covers(tmp_path):
     assert np.array_equal(first, second)
     assert loaded.rollout(until=0.33, progress=False).times[-1] == pytest.approx(0.33)
     with pytest.warns(hf.HybridflowWarning, match="error is unknown"):
-        loaded.rollout(until=0.6, progress=False)
-    with pytest.warns(hf.HybridflowWarning, match="above the tolerance"):
-        loaded.rollout(until=0.5, initial={"u": "2*sin(x)"}, estimate=True, progress=False)
+        loaded.rollout(until=0.6, progress=False, certify=False)
+    assert worst(loaded.rollout(until=2, progress=False)) < 1e-4 < worst(unchecked(loaded, 2))
+
+
+def unchecked(model, until):
+    with pytest.warns(hf.HybridflowWarning, match="error is unknown"):
+        return model.rollout(until=until, progress=False, certify=False)
 
 
 def test_a_target_grid_that_is_too_coarse_is_named_with_the_best_error():
@@ -149,7 +153,9 @@ def test_a_network_is_trained_only_if_the_runs_repay_it(monkeypatch):
     assert model.report["selected"] == "network" and "The network trained for" in str(model)
     assert model.parts.stepper.corrector.network_on
     assert worst(model.rollout(until=0.6, progress=False)) < 2e-4
-    monkeypatch.setattr(payback, "_estimated_errors", lambda *_: np.ones(1))  # as if it missed
+    monkeypatch.setattr(
+        payback, "_estimated_errors", lambda *_: np.ones((10, 1, 1))
+    )  # as if it missed
     model = plan(prior.problem, 0.6, 1e-4, runs=10**6, backend=prior, **options)
     assert model.report["selected"] == "numerical correction" and "but missed" in str(model)
     assert not model.parts.stepper.corrector.network_on

@@ -28,9 +28,9 @@ def stirred():
     )
 
 
-def rod(spacing):
+def rod(spacing, slope="drive(t)"):
     return hf.Problem(
-        ["dt(u) - 0.05*lap(u) = -u*dx(u)", "u(x=0) = t^2/4", "dx(u)(x=1) = drive(t)"],
+        ["dt(u) - 0.05*lap(u) = -u*dx(u)", "u(x=0) = t^2/4", f"dx(u)(x=1) = {slope}"],
         {"x": hf.Axis((0, 1), 48, False, spacing)},
         {"u": "scalar"},
         {"drive": DRIVE},
@@ -45,7 +45,7 @@ def rod(spacing):
         (stirred, "spectral", 12, 10),
         (stirred, "dedalus", 12, 10),
         (lambda: rod("uniform"), "finite-difference", 12, 4),
-        (lambda: rod("chebyshev"), "spectral", 10, 10),
+        (lambda: rod("chebyshev", "t - 3*exp(-((t - 1.2)/0.15)^2)"), "spectral", 10, 10),
     ],
     ids=["differences", "series", "dedalus", "flux", "polynomial"],
 )

@@ -50,6 +50,7 @@ class Stiff(SparseLinear):
         reach, cells = reach_of(rates.pde.rates), math.prod(points)
         central = functools.partial(rates, t=t, upwind=False, stiff_only=not whole)
         super().__init__(size * cells, *sparse_jacobian(lambda x: -central(x), base, steps, reach))
+        self.dimension = len(points)
         own = self.columns.array // cells == np.arange(size * cells)[:, None] // cells
         bound = float((abs(self.values.array) * own).sum(1).max())
         vector = blocks.white_noise(WHOLE, state) * steps.view(-1, *[1] * len(points))

@@ -18,18 +18,21 @@ from hybridflow.support.tensors import CachedArray, Values, in_torch
 _MOST_WORK = 2**18
 
 
-def transformed(transform: Callable[..., Tensor], values: Tensor, size: int) -> Tensor:
-    """An FFT of length `size` along the last axis. An empty block stays in the graph."""
+def transformed(
+    transform: Callable[..., Tensor], values: Tensor, size: int, dim: int = -1
+) -> Tensor:
+    """An FFT of length `size`. An empty block stays in the graph."""
     if values.numel():
-        return transform(values, size, -1, "forward")
-    like = transform(values.new_zeros(size), size)
-    return values.sum().real.to(like.dtype).expand(*values.shape[:-1], len(like))
+        return transform(values, size, dim, "forward")
+    like, shape = transform(values.new_zeros(size), size), list(values.shape)
+    shape[dim] = len(like)
+    return values.sum().real.to(like.dtype).expand(shape)
 
 
-def _resized(modes: Tensor, top: int, size: int) -> Tensor:
-    """The modes up to `top`, of both signs, among `size` along the last axis."""
-    zeros = modes.new_zeros((*modes.shape[:-1], size - 2 * top - 1))
-    return torch.cat([modes.narrow(-1, 0, top + 1), zeros, modes.narrow(-1, -top, top)], -1)
+def _resized(modes: Tensor, top: int, size: int, dim: int) -> Tensor:
+    """The modes up to `top`, of both signs, among `size`."""
+    zeros = modes.new_zeros((*modes.shape[:dim], size - 2 * top - 1, *modes.shape[dim + 1 :]))
+    return torch.cat([modes.narrow(dim, 0, top + 1), zeros, modes.narrow(dim, -top, top)], dim)
 
 
 class Transform:
@@ -45,6 +48,11 @@ class Transform:
         self._tops = [(min(pair) - 1) // 2 for pair in zip(series.extended, grid.extended)]
         work = math.prod(grid.points) * max(*series.extended, *grid.points)
         self.is_small = not series.cuts and work <= _MOST_WORK
+        self._kept_rows = [
+            (axis + 2, CachedArray(np.fft.fftfreq(n, 1 / n).round().astype(int) % m))
+            for axis, (n, m) in enumerate(zip(series.extended[:-1], grid.extended))
+            if n != m
+        ]
         # Shifts that refer cell-centred samples to the wall, and back.
         walled = zip(series.wavenumbers, grid.spacing, grid.axes)
         angles = [k * h / 2 for k, h, axis in walled if not axis.periodic]
@@ -64,15 +72,17 @@ class Transform:
             return crop(torch.fft.irfftn(modes, grid.extended, grid.dims, "forward"), grid.points)
         shape, cuts = list(series.whole_shape), series.cuts
         for axis, (size, top) in enumerate(zip(grid.extended, self._tops)):
-            old, cuts = cuts, tuple(a - (a == axis) for a in cuts)
-            lines = blocks.recut(grid.layout, modes, shape, old, cuts).transpose(axis + 2, -1)
-            if not self._same:
-                lines = lines[..., : top + 1] if axis == self._last else _resized(lines, top, size)
-            lines = transformed(
-                torch.fft.irfft if axis == self._last else torch.fft.ifft, lines, size
-            )
-            shape[axis] = grid.points[axis]
-            modes = lines.narrow(-1, 0, shape[axis]).transpose(axis + 2, -1)
+            if cuts:
+                old, cuts = cuts, tuple(a - (a == axis) for a in cuts)
+                modes = blocks.recut(grid.layout, modes, shape, old, cuts)
+            dim, shape[axis] = axis + 2, grid.points[axis]
+            if axis == self._last:
+                modes = modes if self._same else modes[..., : top + 1]
+                modes = transformed(torch.fft.irfft, modes, size)
+            else:
+                modes = modes if self._same else _resized(modes, top, size, dim)
+                modes = transformed(torch.fft.ifft, modes, size, dim)
+            modes = modes if size == shape[axis] else modes.narrow(dim, 0, shape[axis])
         return modes
 
     def modes(self, field: Values) -> Values:
@@ -80,27 +90,26 @@ class Transform:
         if type(field) is np.ndarray:
             return self._matrices.modes(field) if self.is_small else in_torch(self.modes, field)
         series, grid = self._series, self._grid
-        if self._same and not series.cuts:
+        if not series.cuts:
             for axis in range(len(grid.points)):
                 field = grid.extend_along(field, axis, self._parity)
             field = torch.fft.rfftn(field, dim=grid.dims, norm="forward")
+            for dim, rows in self._kept_rows:
+                field = field.index_select(dim, rows.like(field))
+            field = field if self._same else field[..., : series.shape[-1]]
         else:
             shape, cuts = list(grid.points), grid.layout.cuts
             for axis in range(self._last, -1, -1):
                 old, cuts = cuts, tuple(a + (a == axis) for a in cuts)
                 field = blocks.recut(grid.layout, field, shape, old, cuts)
-                lines = grid.extend_along(field, axis, self._parity).transpose(axis + 2, -1)
+                field, dim = grid.extend_along(field, axis, self._parity), axis + 2
                 size, shape[axis] = grid.extended[axis], series.whole_shape[axis]
                 if axis == self._last:
-                    lines = transformed(torch.fft.rfft, lines, size).narrow(-1, 0, shape[axis])
+                    field = transformed(torch.fft.rfft, field, size).narrow(dim, 0, shape[axis])
                 else:
-                    lines = transformed(torch.fft.fft, lines, size)
-                    lines = (
-                        lines
-                        if size == shape[axis]
-                        else _resized(lines, self._tops[axis], shape[axis])
-                    )
-                field = lines.transpose(axis + 2, -1)
+                    field = transformed(torch.fft.fft, field, size, dim)
+                    if size != shape[axis]:
+                        field = _resized(field, self._tops[axis], shape[axis], dim)
             field = field.contiguous()
         return field * self._phases[0].like(field) if self._phases else field
 
