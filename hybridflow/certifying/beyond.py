@@ -21,17 +21,35 @@ class Beyond(NamedTuple):
     left: Array  # the error that remains with them
 
 
+def _factor(trials: Trials) -> int | None:
+    """By which the target grid can be refined so that it keeps its points, if it can be."""
+    if not (problem := text_problem(trials.parts.prior)) or trials.parts.stepper.prior.group:
+        return None
+    factor = 2 if all(axis.periodic for axis in problem.axes) else 3
+    return factor if fits(trials, tuple(factor * n for n in trials.target.points)) else None
+
+
+def is_aliased(trials: Trials, initial: Any) -> bool:
+    """Whether the initial state holds short waves that the target's points take for long ones."""
+    problem, factor = text_problem(trials.parts.prior), _factor(trials)
+    if not (problem and factor) or trials.is_low_order:
+        return False
+    with contextlib.suppress(InputError):
+        state = problem.refined(factor, initial).initial_state()
+        seen = trials.target.resample(nested_points(state, problem.axes, factor), state.shape[2:])
+        return trials.worst(trials.sizes([state - seen])) > 1
+    return False
+
+
 def looking_beyond(trials: Trials, fine: Trial, initial: Any) -> Beyond | None:
     """Coarser grids overstate the target's error. So before it is blamed, a finer one is asked.
 
     `initial` is as the user gave it, so that the finer grid samples it anew.
     """
-    problem, parts = text_problem(trials.parts.prior), trials.parts
-    if fine.setting.ratio or parts.stepper.prior.group or not problem:
+    problem, parts, factor = text_problem(trials.parts.prior), trials.parts, _factor(trials)
+    if not (problem and factor) or fine.setting.ratio:
         return None
-    factor = 2 if all(axis.periodic for axis in problem.axes) else 3  # So its points are nested.
-    if not fits(trials, finest := tuple(factor * n for n in trials.target.points)):
-        return None
+    finest = tuple(factor * n for n in trials.target.points)
     with contextlib.suppress(InputError, OutOfTime, TooSlow):
         refined = problem.refined(factor, initial)
         other = Assembly(for_problem(parts.prior, refined), trials.interval, parts.device)

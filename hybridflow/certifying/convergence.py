@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from hybridflow.certifying.beyond import looking_beyond
+from hybridflow.certifying.beyond import is_aliased, looking_beyond
 from hybridflow.certifying.grids import first_believed, holding_growth, ladder, unresolved
 from hybridflow.certifying.limits import OutOfTime, TooSlow
 from hybridflow.certifying.trials import HUGE, Setting, Trial, Trials
@@ -30,7 +30,9 @@ from hybridflow.support.layout import Array, Points
 IN_SPACE, IN_TIME = 0.4, 0.3
 LOST = 0.1  # An error above this share of the solution's variation no longer converges.
 MOST_STEPS = 2**20
-_LEFT = 0.22  # of the gap between two runs with n and n/2 steps, once it has been extrapolated
+# Of the gap between runs with n and n/2 steps: what extrapolation adds, and what it may leave. The
+# prior's error in space gives a hybrid a term of first order in time.
+_OF_PLAIN, _OF_HYBRIDS = (0.15, 0.22), (0.65, 0.35)
 
 
 class BlowUp(InstabilityError):
@@ -54,7 +56,7 @@ class Witness:
 
     def states(self) -> Iterator[Tensor]:
         """The fine run less its error in time, by Richardson's rule."""
-        share = 1 / (2 ** (0.85 * _order(self.fine.setting)) - 1)
+        share, _ = _OF_HYBRIDS if self.fine.setting.ratio else _OF_PLAIN
         runs = (self.trials.on_grid(trial, self.points) for trial in (self.fine, self.rough))
         for write, (fine, rough) in enumerate(zip(*runs)):
             yield fine + share * (fine - rough) + (self.changes[write] if self.changes else 0)
@@ -115,6 +117,7 @@ class Refinement:
         self.trials, self.setting, self.grids = trials, setting, ladder(trials)
         self.top, self.believed = len(self.grids) - 1, first_believed(trials, self.grids)
         self.level = min(2, self.top)
+        self._is_aliased = functools.cache(lambda: is_aliased(trials, initial))
         if near:
             within = (all(n <= m for n, m in zip(setting.points, grid)) for grid in self.grids)
             self.believed = max(
@@ -125,7 +128,8 @@ class Refinement:
         self._failures: list[float] = []  # the times at which the last levels blew up
         self._split_tried: set[int] = set()
         self._futile_splits = 0
-        self._round_off_tried = False
+        self._resolved: dict[int, Array] = {}  # errors in space that shorter steps need not revise
+        self._round_off_tried = self._is_alone = False  # The next coarser run may have blown up.
         self._units = trials.tolerance.variation = trials.variation()
         self._effort = 1.0  # how many times the steps have been shortened
         self._adaptive = trials.is_ours and not setting.ratio
@@ -222,7 +226,8 @@ class Refinement:
         shares = self.trials.tolerance.shares
         beyond = self.trials.sizes(found.changes) if found.changes else 0
         in_space, in_time = shares(found.in_space + beyond), shares(found.in_time)
-        if self.level < self.top and in_space.max() > max(10, 3 * in_time.max()):
+        is_too_coarse = self.level < self.believed or in_space.max() > max(1, in_time.max())
+        if self.level < self.top and is_too_coarse:
             return 0.0
         lost = self.trials.worst(LOST * self.trials.tolerance.variation[None, None])
         allowed = np.full_like(in_space, max(IN_TIME, 0.15 * in_space.max()))
@@ -261,23 +266,42 @@ class Refinement:
         if not (rough and rough.finished):
             return None
         self._learn_units(fine, rough)
-        runs = [self._on_level(self.level - k, fine) for k in (2, 1)]
         points = trials.target.points if trials.is_low_order else points
-        in_space = _remainder(trials, [*runs, fine], points)
-        in_time = _LEFT * trials.gaps(fine, rough, points)
-        self.found = self._last = Witness(trials, fine, rough, in_space, in_time)
-        is_alone = not runs[1].finished  # Its stand-in confirms nothing.
-        if fine.setting.points != trials.target.points:
-            return dataclasses.replace(
-                self._last, in_space=in_space + is_alone * trials.tolerance.variation
-            )
+        found = Witness(trials, fine, rough, *self._errors(fine, rough, points))
+        self.found = self._last = found
         if self._has_shock(fine):
-            return dataclasses.replace(self._last, obstacle="shock")
-        in_doubt = is_alone or trials.worst(in_space) > IN_SPACE * (1 + trials.is_low_order)
-        is_settled = trials.worst(in_time) <= max(1, trials.worst(in_space))
-        if in_doubt and is_settled and (beyond := self._beyond()):
-            return dataclasses.replace(self._last, in_space=beyond.left, changes=beyond.changes)
-        return self._last
+            if self.level == self.top:
+                return dataclasses.replace(found, obstacle="shock")
+            self.believed = max(self.believed, self.level + 1)
+        if fine.setting.points != trials.target.points:
+            return found
+        in_space, in_time = trials.worst(found.in_space), trials.worst(found.in_time)
+        in_doubt = (
+            self._is_alone or in_space > IN_SPACE * (1 + trials.is_low_order) or self._is_aliased()
+        )
+        if in_doubt and in_time <= max(1, in_space) and (beyond := self._beyond()):
+            return dataclasses.replace(found, in_space=beyond.left, changes=beyond.changes)
+        return found
+
+    def _errors(self, fine: Trial, rough: Trial, points: Points) -> tuple[Array, Array]:
+        """In space and in time. A level that seems to do must pass the further checks."""
+        trials = self.trials
+        _, left = _OF_HYBRIDS if fine.setting.ratio else _OF_PLAIN
+        in_time = left * trials.gaps(fine, rough, points)
+        if self.level in self._resolved:
+            return self._resolved[self.level], in_time
+        runs = [self._on_level(self.level - k, fine) for k in (2, 1)]
+        in_space, self._is_alone = _remainder(trials, [*runs, fine], points), not runs[1].finished
+        if self._is_alone and fine.setting.points != trials.target.points:
+            in_space = in_space + trials.tolerance.variation  # A stand-in confirms nothing.
+        if trials.worst(in_space) <= IN_SPACE:
+            needed = self.top if self._is_aliased() else holding_growth(trials, self.grids, fine)
+            self.believed = max(self.believed, needed)
+            if self.level >= self.believed and not trials.is_low_order:
+                in_space = np.maximum(in_space, unresolved(trials, fine))
+        if trials.worst(in_space) <= IN_SPACE:
+            self._resolved[self.level] = in_space
+        return in_space, in_time
 
     def _grows_round_off(self, found: Witness) -> bool:
         """Asked once: whether noise in the last digit of the initial state passes the tolerance."""
@@ -332,13 +356,8 @@ class Refinement:
             if excess > 1 and stalls < 3 and self.setting.steps < MOST_STEPS:
                 self._shorten(np.clip((1.3 * excess) ** (1 / _order(self.setting)), 1.3, 4))
                 continue
-            if trials.worst(found.in_space) <= IN_SPACE and not self._has_shock(fine):
-                self.believed = max(self.believed, holding_growth(trials, self.grids, fine))
-                if self.level >= self.believed and not trials.is_low_order:
-                    in_space = np.maximum(found.in_space, unresolved(trials, fine))
-                    self.found = found = dataclasses.replace(found, in_space=in_space)
-                if self.level >= self.believed and trials.worst(found.in_space) <= IN_SPACE:
-                    return found
+            if self.level >= self.believed and trials.worst(found.in_space) <= IN_SPACE:
+                return found
             if self.level == self.top:
                 cut = self.grids[-1] != trials.target.points
                 return dataclasses.replace(found, obstacle="memory" * cut)

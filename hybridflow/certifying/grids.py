@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybridflow.backends.registry import text_problem
 from hybridflow.certifying.trials import Trial, Trials
 from hybridflow.core.prior import BasePrior
 from hybridflow.spaces.grid import BYTES_PER_VALUE
@@ -132,10 +133,14 @@ def unresolved(trials: Trials, trial: Trial) -> Array:
     """The error `(write, member, field)` from all that the trial's grid does not hold.
 
     At each write and between them, the equations on the target grid are compared with those on the
-    trial's. Their difference is a source of error, which the linear part carries forward.
+    trial's. Their difference is a source of error, which the linear part carries forward. The
+    target grid itself is compared with a finer one, where that can be had.
     """
     space, points, half = trials.target, trial.setting.points, trials.interval / 2
     error, found = _lost(trials, trials.initial, points), []
+    finer = tuple(max(n, fast_size(1.5 * m)) for n, m in zip(space.points, points))
+    if text_problem(trials.parts.prior) and fits(trials, finer):
+        space, error = space.coarsened(finer), space.resample(error, finer, increment=True)
     if points == space.points:
         return np.repeat(0 * trials.sizes([error]), trials.writes, axis=0)
     defect = space.defect(_Exact(points), half, plain_midpoint=True)

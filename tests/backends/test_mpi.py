@@ -106,6 +106,27 @@ def test_a_plan_under_mpiexec(tmp_path):
     assert max(report["largest_rmse"].values()) < 2e-4
 
 
+ON_NFS = """
+import numpy as np, hybridflow as hf
+from hybridflow.backends import DedalusPrior
+from hybridflow.storage import shared_files
+
+shared_files.file_system, write = lambda _: "nfs4", shared_files.write_at
+shared_files.write_at = lambda *all: write(*all) if prior.group.leads else 1 / 0
+ring = hf.Axis((0, "2*pi"), 10)
+domain = {"x": ring, "y": ring}
+problem = hf.Problem(["dt(u) = -u"], domain, {"u": "scalar"}, {}, {"u": "sin(x + y)"})
+run = hf.Hybrid(prior := DedalusPrior(problem), 0.01).rollout(2, out="run.h5")
+x = ring.coordinates()
+assert abs(run["u"][-1] - np.exp(-0.02) * np.sin(x[:, None] + x)).max() < 1e-5
+"""
+
+
+def test_on_nfs_the_first_rank_writes_for_all(tmp_path):
+    done = mpiexec(3, "-c", ON_NFS, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+
+
 def test_the_cluster_example_runs_at_a_small_size(tmp_path):
     small = ["--points", "16", "--steps", "4", "--iterations", "1"]
     done = mpiexec(2, ROOT / "examples" / "turbulence.py", *small, cwd=tmp_path)
