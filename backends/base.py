@@ -68,6 +68,7 @@ class SteppedPrior(BasePrior):
         self._chosen: dict[float, int] = {}
         self.points = prior_points(points, self.problem.points)
         self._advance = self._solver()
+        self.chooses_steps = getattr(self._advance, "chooses_steps", False)
 
     @functools.cached_property
     def _needs_float64(self) -> bool:
@@ -147,12 +148,16 @@ class SteppedPrior(BasePrior):
         if type(tau) is not float or not 0 < tau < math.inf:
             tau = positive("tau", tau)
         if self._substeps is None and tau not in self._chosen:
-            self._chosen[tau] = 1 if self.tolerance else self._fewest_stable(tau)
+            self._chosen[tau] = (
+                1 if self.tolerance or self.chooses_steps else self._fewest_stable(tau)
+            )
         return self._substeps or self._chosen[tau]
 
     def can_refine(self, tau: float) -> bool:
         """Whether the number of substeps was left to us, and can still be doubled."""
-        return self._substeps is None and self.substeps(tau) < MAX_SUBSTEPS
+        return (
+            self._substeps is None and self.substeps(tau) < MAX_SUBSTEPS and not self.chooses_steps
+        )
 
     def _with_known_limit(self, t: float, tau: float) -> System | None:
         """The system of a step, if it knows how long a stable substep may be."""
@@ -167,6 +172,8 @@ class SteppedPrior(BasePrior):
         Some dependence is only time error, unless noise grows too. But an explicit scheme can also
         settle on a false state, where noise decays. Then most of the step is in doubt.
         """
+        if self.chooses_steps:
+            return False
         substeps, fields = self.substeps(tau), self.problem.state_fields
         usual, finer = (self._stepped(state, t, tau, n) for n in (substeps, 2 * substeps))
         floor = field_rms(

@@ -90,7 +90,7 @@ def stored_prior(
     data: Mapping[str, Tensor | Table],
 ) -> Prior:
     """One of our priors again, from its problem's `describe` and its own `settings`."""
-    arguments = {"discretisation": SMOOTH, **description}
+    arguments = {"discretisation": SMOOTH, "scheme": "lines", **description}
     arguments["domain"] = {name: Axis(**axis) for name, axis in description["domain"].items()}
     arguments["parameters"] = {**description["parameters"], **data}
     with warnings.catch_warnings():  # Loading says what is wrong with a model, in its own words.
@@ -102,11 +102,13 @@ def stored_prior(
 def as_stored(prior: Prior, description: Mapping[str, Any]) -> Prior:
     """A prior in the discretisation that a file names, where that was our choice and can be."""
     problem = prior.problem
-    if isinstance(problem, Problem) and problem.discretisation == "auto":
-        with contextlib.suppress(InputError):
-            return for_problem(
-                prior, problem.discretised(description.get("discretisation", SMOOTH))
-            )
+    if isinstance(problem, Problem) and problem.scheme == "auto":
+        name = description.get("discretisation", SMOOTH)
+        if problem.discretisation in ("auto", name):
+            with contextlib.suppress(InputError):
+                return for_problem(
+                    prior, problem.discretised(name, description.get("scheme", "lines"))
+                )
     return prior
 
 

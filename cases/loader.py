@@ -40,6 +40,7 @@ _OPTIONAL = (
     "dtype",
     "discretisation",
     "upwinding",
+    "scheme",
 )
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 _PRIOR = ("backend", "points", "substeps", "order", "scheme", "mesh", "correcting", "tolerance")
@@ -216,6 +217,7 @@ class _Reader:
             positive=tables.get("positive", ()),
             discretisation=tables.get("discretisation", "auto"),
             upwinding=tables.get("upwinding", "auto"),
+            scheme=tables.get("scheme", "auto"),
         )
         alone = launched_ranks() == 1  # Under MPI, the problem is not yet on its grid.
         if alone:

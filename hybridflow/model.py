@@ -209,6 +209,7 @@ class Hybrid:
         progress: bool | str = True,
         fields: Sequence[str] | None = None,
         certify: bool = True,
+        samples: int = 0,
     ) -> Trajectory:
         """Take `steps` steps (Eq. 18), or go on `until` a time.
 
@@ -226,6 +227,7 @@ class Hybrid:
             resume, overwrite: Whether to go on with `out`, or to replace it.
             progress: Whether to show a progress bar, or its label.
             fields: Which of the state's fields and the problem's outputs to write. Default: all.
+            samples: How often in each step to record the series, for `Trajectory.history`.
             certify: For a plan: check a run that it has not seen, and refine that if need be.
         """
         parts, steps, every = schedule(self.parts, steps, until, every)
@@ -233,7 +235,8 @@ class Hybrid:
         chosen = None if fields is None else (fields,) if isinstance(fields, str) else tuple(fields)
         if chosen == ():
             raise InputError("fields names nothing to write. Leave it out to write all.")
-        options, messages = Options(every, estimate, guard, corrected, tile, chosen), list[str]()
+        samples, messages = count("samples", samples, 0), list[str]()
+        options = Options(every, estimate, guard, corrected, tile, chosen, samples=samples)
         name = progress if isinstance(progress, str) else self.kind if corrected else "prior"
 
         def write(path: Path) -> None:

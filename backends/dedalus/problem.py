@@ -186,7 +186,9 @@ class DedalusProblem(BaseProblem):
                 "coefficients and noise to the target grid, not to `points`."
             )
 
-    def outputs_at(self, state: Tensor, time: float) -> dict[str, Array]:
+    def outputs_at(
+        self, state: Tensor, time: float, peaks: Tensor | None = None
+    ) -> dict[str, Array]:
         """The analysis tasks, each as `(batch, *components, *points)` with size 1 where uniform."""
         (channels,) = self._service(self.layout, "tasks", self.points, [state.cpu().double()], time)
         found = {}

@@ -15,6 +15,8 @@ from hybridflow.hybrid.assembly import Assembly
 from hybridflow.spaces.grid import nested_points
 from hybridflow.support.layout import Array
 
+_LOW_ORDER_SECONDS = 6.0  # There, coarser grids say nearly as much.
+
 
 class Beyond(NamedTuple):
     changes: list[Tensor]  # what the finer grid adds at each write, at the target's points
@@ -50,6 +52,8 @@ def looking_beyond(trials: Trials, fine: Trial, initial: Any) -> Beyond | None:
     if not (problem and factor) or fine.setting.ratio:
         return None
     finest = tuple(factor * n for n in trials.target.points)
+    if trials.is_low_order and fine.seconds * factor ** (len(finest) + 1) > _LOW_ORDER_SECONDS:
+        return None
     with contextlib.suppress(InputError, OutOfTime, TooSlow):
         refined = problem.refined(factor, initial)
         other = Assembly(for_problem(parts.prior, refined), trials.interval, parts.device)

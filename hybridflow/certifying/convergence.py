@@ -138,6 +138,8 @@ class Refinement:
 
     def _control_steps(self) -> None:
         """A first tolerance for each step. Its error is of third order, and a run's of fourth."""
+        if self.trials.chooses_steps:
+            return
         tolerance = self.trials.tolerance
         allowed = np.minimum(tolerance.allowed, HUGE)
         units = np.where(self._units > 0, self._units, allowed)
@@ -262,7 +264,16 @@ class Refinement:
 
     def _measured(self, fine: Trial) -> Witness | None:
         trials, points = self.trials, fine.setting.points
-        rough = trials.run(fine.setting.finer(0.5)) if fine.setting.steps > 1 else None
+        if (
+            trials.chooses_steps
+            and self._adaptive
+            and fine.taken > 3 * fine.setting.steps * trials.writes
+        ):
+            rough: Trial | None = (
+                fine  # Its steps fall with the cells, so the grids show both errors.
+            )
+        else:
+            rough = trials.run(fine.setting.finer(0.5)) if fine.setting.steps > 1 else None
         if not (rough and rough.finished):
             return None
         self._learn_units(fine, rough)
@@ -287,6 +298,8 @@ class Refinement:
         """In space and in time. A level that seems to do must pass the further checks."""
         trials = self.trials
         _, left = _OF_HYBRIDS if fine.setting.ratio else _OF_PLAIN
+        if max(fine.taken, fine.setting.steps * trials.writes) < 5 * trials.writes:
+            left *= 2  # So few steps need not show their order yet.
         in_time = left * trials.gaps(fine, rough, points)
         if self.level in self._resolved:
             return self._resolved[self.level], in_time

@@ -84,11 +84,12 @@ class _Pace:
         self.trials, self._setting, self.taken = trials, setting, 0
         self.reached = self._checked = trials.began
         self.started = self._last = trials.layout.clock()
+        self._may_swell = setting.points != trials.target.points and not trials.is_low_order
         self._calm = 0.0, 0.0  # the longest step that was looked at, and the variation then
 
     def observe(self, step: Step) -> None:
         self.taken, self.reached = self.taken + 1, sum(step.piece)
-        if self.taken % 64 == 0 and self._setting.points != self.trials.target.points:
+        if self.taken % 64 == 0 and self._may_swell:
             self._watch_growth(step)
         if not self.trials.layout.several:
             self.check()
@@ -138,7 +139,10 @@ class Trials:
         initial = initial.to(parts.device, torch.float64)
         self.initial = parts.stepper.project(initial, initial, self.began)
         self.is_ours = parts.stepper.prior.is_ours  # Only then is its grid ours to choose.
-        self.can_tune = takes_tuning(parts.prior)
+        self.can_tune, self.chooses_steps = (
+            takes_tuning(parts.prior),
+            parts.stepper.prior.chooses_steps,
+        )
         self.is_low_order = self.target.error_ratio is not None
         self.limit = math.inf  # seconds of one run
         self.done: dict[Setting, Trial] = {}
@@ -195,6 +199,8 @@ class Trials:
         """That are stable on the initial state. In flux form that is known, and else it is dear."""
         if not self.is_ours:
             return setting.steps
+        if self.chooses_steps and setting.ratio:  # A hybrid's step may cross under a cell.
+            return self.run(Setting(setting.points)).taken // self.writes * 2
         own = tuned(self.parts.stepper.prior, setting.points, setting.tuning)
         if self.is_low_order:
             return own.substeps(self.interval)

@@ -24,7 +24,17 @@ from hybridflow.training.diagnosis import diagnose
 
 def rollout(options: Namespace) -> None:
     path = options.model / MODEL if options.model.is_dir() else options.model
-    names = ("initial", "out", "every", "fields", "estimate", "tile", "resume", "overwrite")
+    names = (
+        "initial",
+        "out",
+        "every",
+        "fields",
+        "estimate",
+        "tile",
+        "resume",
+        "overwrite",
+        "samples",
+    )
     model = Hybrid.load(path, device=options.device)
     until, plan = options.until, model.report.get("plan")
     if options.steps is None and until is None:

@@ -89,6 +89,10 @@ def _parser() -> argparse.ArgumentParser:
         "--fields", nargs="+", metavar="NAME", help="the fields and outputs to write (default: all)"
     )
 
+    output.add_argument(
+        "--samples", type=int, default=0, metavar="N", help="record series N times in each step"
+    )
+
     parser = _Parser(prog="hybridflow", description="A hybrid PDE solver that needs no reference.")
     parser.add_argument("--version", action="version", version=__version__)
     subparsers = parser.add_subparsers(dest="command", required=True)

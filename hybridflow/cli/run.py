@@ -83,6 +83,7 @@ class _Run:
             out=self.folder / f"{name}.h5",
             every=self.options.every,
             fields=self.options.fields,
+            samples=self.options.samples,
             estimate=True,
             corrected=name == "hybrid",
             resume=True,
@@ -164,7 +165,9 @@ class _Run:
 
         def fits() -> bool:
             then, now = (p.on(model.parts.layout) for p in (stored, problem))
-            first, second = ({**p.describe(), "discretisation": ""} for p in (then, now))
+            first, second = (
+                {**p.describe(), "discretisation": "", "scheme": ""} for p in (then, now)
+            )
             start = now.initial_state()
             return first == second and nearly_equal(
                 model.parts.layout, then.initial_state(), start, 1e-3 * start.abs().max()

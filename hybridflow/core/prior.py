@@ -23,6 +23,7 @@ class BasePrior:
     is_imitated = False  # whether a defect may take its derivatives as those of `accuracy`
     accuracy: int | None = None  # the order of its stencils, or None if it is spectral
     takes_shocks = False
+    chooses_steps = False  # Its substeps follow its waves, so are stable, and fall with its cells.
     group: ProcessGroup | None = None  # if it runs on several processes
 
     def advance(self, state: Tensor, t: float, tau: float) -> Tensor:

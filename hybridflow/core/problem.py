@@ -66,7 +66,13 @@ class BaseProblem(ABC):
         other.layout = layout
         return other
 
-    def outputs_at(self, state: Tensor, time: float) -> dict[str, Array]:
+    def peaks_at(self, state: Tensor, time: float, peaks: Tensor | None = None) -> Tensor | None:
+        """If its outputs hold any: the `peaks` of earlier steps, raised by those of this state."""
+        return None
+
+    def outputs_at(
+        self, state: Tensor, time: float, peaks: Tensor | None = None
+    ) -> dict[str, Array]:
         """The `outputs`, each as `(batch, *components, *points)` with size 1 where uniform."""
         return {}
 

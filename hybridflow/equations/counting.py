@@ -7,7 +7,8 @@ counted in exact arithmetic, so units do not matter.
 """
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
@@ -110,6 +111,8 @@ class _Wall:
             else:
                 own = field[tuple(cells)] + change
                 values[symbol] = fixed.get(jet.channel, own) + np.zeros(_SAMPLES)
+                if trial == 1:  # A wave may enter between the wall's value and the one inside.
+                    values[symbol] = (values[symbol] + field[tuple(cells)]) / 2
         return values
 
     def _entries(self, state: Array, grid: Sequence[Array], trial: int) -> _Entries:
@@ -141,7 +144,7 @@ class _Wall:
                 _decaying(t, block, self.mass, k, self.side) for t in trials[1:] for k in (0, 3)
             ]
             blocks.append((block, max(first)[0], max(first + others)[0], max(first)[1]))
-        owned = self._with_owners({c: least for block, least, *_ in blocks for c in block})
+        owned = self.with_owners({c: least for block, least, *_ in blocks for c in block})
         # The first release demanded a value or a zero slope for every field, and implied the rest.
         images = {image[0] for image in map(as_mirror, self.given) if image}
         as_released = len(images) == pde.size
@@ -152,7 +155,7 @@ class _Wall:
             self._check([c for c in block if c < pde.size], own, least, most)
             yield from own
 
-    def _with_owners(self, needs: dict[int, int]) -> list[Condition]:
+    def with_owners(self, needs: dict[int, int]) -> list[Condition]:
         owned: list[Condition] = []
         for condition in sorted(self.given, key=lambda c: len(unknowns(c.expr))):
 
@@ -235,10 +238,12 @@ def settle_conditions(
     state: Array,
     grid: Sequence[Array],
     t: float = 0.0,
+    uncounted: Container[tuple[int, int]] = (),
 ) -> tuple[Condition, ...]:
     """The conditions that the mathematics needs, each with its owner. Raises if they are not.
 
-    `state` is the initial one, `(channel, *space)`, on the points `grid`, at the time `t`.
+    `state` is the initial one, `(channel, *space)`, on the points `grid`, at the time `t`. At the
+    walls that are `uncounted`, any conditions will do.
     """
     # A wall may come to need a condition later, as an inflow that starts from rest does.
     times = [t, *(t + 100.0**k * 0.7 for k in range(-1, _TRIALS - 1))]
@@ -248,4 +253,10 @@ def settle_conditions(
         if ends
         for side in (0, 1)
     ]
-    return tuple(condition for wall in walls for condition in wall.settled(state, grid))
+    found = (
+        wall.with_owners(defaultdict(lambda: 1))
+        if (wall.axis, wall.side) in uncounted
+        else wall.settled(state, grid)
+        for wall in walls
+    )
+    return tuple(itertools.chain(*found))

@@ -1,6 +1,7 @@
 """The equations as they were written, one real row for each component, before they are lowered."""
 
 import ast
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -16,6 +17,7 @@ from hybridflow.equations.walls import Bounds, is_wall, place_of
 from hybridflow.errors import InputError
 
 KINDS = ("scalar", "vector", "complex")
+_OPEN = re.compile(r"\s*open\s*\([^=]*=[^=]*\)\s*")
 
 
 @dataclass(eq=False)
@@ -69,8 +71,14 @@ class Draft:
         self.rows: list[Row] = []
         self.conditions: list[Row] = []
         self.gauges: list[tuple[Source, str, float]] = []
+        self.open_ends: list[tuple[int, int]] = []
         for number, equation in enumerate(equations, 1):
-            self._read(Source(equation, f"equation {number}", equation=True))
+            if _OPEN.fullmatch(equation):
+                self.open_ends.append(
+                    place_of(Source(equation, f"equation {number}"), space, bounds)
+                )
+            else:
+                self._read(Source(equation, f"equation {number}", equation=True))
 
     def add_field(self, name: str, kind: str) -> ops.Value:
         names = {

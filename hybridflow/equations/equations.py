@@ -1,5 +1,6 @@
 """From a problem's text to its `Pde`."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -13,7 +14,7 @@ from hybridflow.equations.pde import Condition, Pde
 from hybridflow.equations.splitting import Split, normalise, split_row
 from hybridflow.equations.stages import NONLINEAR, Group, build_stage, gauges, take_groups
 from hybridflow.equations.syntax import Source
-from hybridflow.equations.walls import Bounds
+from hybridflow.equations.walls import Bounds, open_conditions
 from hybridflow.errors import InputError
 from hybridflow.protocols import Fields
 from hybridflow.support.channels import COMPLEX
@@ -160,6 +161,13 @@ def read_pde(
         derived=names[first_derived:],
         stages=tuple(stages),
     )
+    rates = {numbers[channel]: numbers[rate] for channel, rate in rates.items()}
+    for end in draft.open_ends:
+        if any((c.axis, c.side) == end for c in pde.conditions):
+            raise InputError(f"An open end of {namespace.axes[end[0]]} takes no other condition.")
+        pde = dataclasses.replace(
+            pde, conditions=(*pde.conditions, *open_conditions(pde, *end, rates))
+        )
     if draft.gauges:
         _check_gauges(draft, pde, numbers)
     shapes = {"scalar": (), "vector": (len(bounds),), "complex": COMPLEX}
@@ -167,5 +175,5 @@ def read_pde(
         pde,
         {name: shapes[draft.kinds[name]] for name in evolving},
         draft.values,
-        {numbers[channel]: numbers[rate] for channel, rate in rates.items()},
+        rates,
     )

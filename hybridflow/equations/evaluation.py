@@ -54,21 +54,21 @@ def joined(expr: Expr, nodes: Sequence[Node]) -> Node:
 
 
 @functools.lru_cache(4096)
-def _pointwise(expr: Expr, arrays: Any) -> Node:
+def pointwise(expr: Expr, arrays: Any) -> Node:
     """For inputs that map symbols to values."""
     if expr.is_Symbol:
         return operator.itemgetter(expr)
     products = [term for term in expr.args if term.is_Mul and term.free_symbols]
     if expr.is_Add and arrays is torch and products:  # One pass adds a product.
         rest = sympy.Add(*(term for term in expr.args if term is not products[0]))
-        total, second, first = (_pointwise(e, torch) for e in (rest, *products[0].as_two_terms()))
+        total, second, first = (pointwise(e, torch) for e in (rest, *products[0].as_two_terms()))
         return lambda inputs: multiply_add(total(inputs), first(inputs), second(inputs))
-    return interpret(expr, arrays, lambda part: _pointwise(part, arrays))
+    return interpret(expr, arrays, lambda part: pointwise(part, arrays))
 
 
 def evaluate(expr: Expr, values: Mapping[Expr, Any]) -> Any:
     with np.errstate(all="ignore"):
-        return _pointwise(expr, np)(values)
+        return pointwise(expr, np)(values)
 
 
 def places(lines: Sequence[Array]) -> dict[Expr, Any]:
@@ -157,8 +157,8 @@ class Program:
         shared, results = _with_shared_parts(tuple(hoisted))
         self._compiled = functools.cache(
             lambda arrays: (
-                [(symbol, _pointwise(expr, arrays)) for symbol, expr in shared],
-                [_pointwise(expr, arrays) for expr in results],
+                [(symbol, pointwise(expr, arrays)) for symbol, expr in shared],
+                [pointwise(expr, arrays) for expr in results],
             )
         )
 

@@ -30,7 +30,8 @@ _COMPARISONS: dict[type[ast.cmpop], Callable[[Value, Value], Value]] = {
     ast.LtE: lambda left, right: ops.opposite(ops.above(left, right)),
 }
 # These came after the first release, whose users were free to take their names.
-_YIELDING = ("where", "heaviside", "erf", "conj", "real", "imag", "angle", "integ", "ave", "noise")
+_YIELDING = {"where", "heaviside", "erf", "conj", "real", "imag", "angle", "integ", "ave", "noise"}
+_YIELDING |= {"peak"}
 _NOISE = "For seeded noise in an initial state, write noise(1)."
 _HINTS = dict.fromkeys(("rand", "randn", "random", "normal", "uniform"), _NOISE)
 _HINTS |= dict.fromkeys(("i", "j", "I"), "The imaginary unit is 1j.")
@@ -38,7 +39,7 @@ _HINTS |= dict.fromkeys(("mean", "average", "integral", "int"), "Write ave(f) or
 
 
 class Reduction(NamedTuple):
-    """The mean of `operand` over some axes, or its value at a `place` on one."""
+    """The mean of `operand` over some axes, its value at a `place` on one, or with none its peak."""
 
     operand: Scalar
     axes: tuple[int, ...]
@@ -68,6 +69,7 @@ class Namespace:
             "integ": (None, functools.partial(self._mean, summed=True)),
             "ave": (None, self._mean),
             "noise": (1, self._noise),
+            "peak": (1, self._peak),
         }
         self._values: dict[str, Value] = {}
         self._roles = dict.fromkeys(self._operators, "an operator") | {"t": "time"}
@@ -108,6 +110,12 @@ class Namespace:
         axes = tuple(sorted({known[symbol] for symbol in along or known}))
         size = math.prod(self.bounds[a][1] - self.bounds[a][0] for a in axes) if summed else 1
         return ops.multiply(self.constant(size), self._reduced(arguments[0], axes))
+
+    def _peak(self, value: Value) -> Value:
+        if not self.takes_places:
+            raise InputError("peak belongs in an output.")
+        ops.real_scalar(value, "peak")
+        return self._reduced(value, ())
 
     def _noise(self, seed: Value) -> Value:
         if self.noise is None:

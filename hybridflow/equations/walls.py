@@ -2,17 +2,19 @@
 
 import ast
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import sympy
 
-from hybridflow.equations.algebra import Expr, jets, unknowns
+from hybridflow.equations.algebra import Expr, Jet, jets, raised, unknowns
 from hybridflow.equations.namespace import Namespace
 from hybridflow.equations.pde import (
     Condition,
+    Pde,
     Wall,
 )
 from hybridflow.equations.syntax import Source
+from hybridflow.errors import UnsupportedError
 
 Bounds = Sequence[tuple[float, float] | None]  # None for a periodic axis
 
@@ -72,3 +74,30 @@ def as_mirror(condition: Condition) -> tuple[int, Wall] | None:
     if order > 1 or not value.is_Number or (order and not value.is_zero):
         return None
     return channel, Wall(1) if order else Wall(-1, float(value))
+
+
+def is_open(pde: Pde, axis: int, side: int) -> bool:
+    """Whether every field has a slope of zero at that end, and nothing else is asked."""
+    images = [as_mirror(c) for c in pde.conditions if (c.axis, c.side) == (axis, side)]
+    return set(images) == {(channel, Wall(1)) for channel in range(pde.size)}
+
+
+def open_conditions(pde: Pde, axis: int, side: int, rates: Mapping[int, int]) -> list[Condition]:
+    """What `open(x=...)` stands for. `rates` gives the channel that holds a channel's dt.
+
+    That is a slope of zero for every field, but for Sommerfeld's condition at second order in time.
+    """
+    zero, found = (0,) * pde.dimension, []
+    for channel in (c for c in range(pde.size) if c not in rates.values()):
+        slope = Jet(channel, raised(zero, axis))
+        expr = slope.symbol
+        if channel in rates:
+            square = pde.rates[rates[channel]].diff(Jet(channel, raised(slope.order, axis)).symbol)
+            if jets(square) or square.is_zero or square.is_negative:
+                raise UnsupportedError(
+                    f"An open end needs one known speed for {pde.channels[channel]}. Write its "
+                    "condition out, or write the equations as a system of first order."
+                )
+            expr = Jet(rates[channel], zero).symbol + (2 * side - 1) * square**0.5 * expr
+        found.append(Condition(axis, side, expr))
+    return found

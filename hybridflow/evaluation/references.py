@@ -162,8 +162,10 @@ def write_states(
         start=t,
     )
     with contextlib.closing(Writer(path, contents, steps, start, keep=False)) as writer:
-        state = start.state
+        state, peaks_at = start.state, model.parts.problem.peaks_at
+        peaks = peaks_at(state, t)
         for step in contents.written(steps).tolist()[1:]:
-            writer.write_state(step, state := state_at(step))
+            peaks = peaks_at(state := state_at(step), t + step * model.tau, peaks)
+            writer.write_state(step, state, peaks)
         writer.write_diagnostics(0, fallback=np.zeros(steps + 1))
         writer.commit(Restart(steps, state, None, 0))

@@ -56,11 +56,11 @@ def series_figure(runs: Mapping[str, RolloutReader], names: Sequence[str]) -> Fi
     for name, (axis,) in zip(names, figure.subplots(len(names), sharex=True, squeeze=False)):
         for label, run in runs.items():
             if name in run.series:
-                values = as_real(run[name].reshape(len(run), run.members, -1)[:, 0], 0)
+                times, values = run.history(name)
+                values = as_real(values.reshape(len(times), run.members, -1)[:, 0], 0)
                 style, colour = "-" if label in COLOURS else ":", COLOURS.get(label, "k")
-                axis.plot(run.times, values.reshape(len(run), -1), style, color=colour)[
-                    0
-                ].set_label(label)
+                first, *_ = axis.plot(times, values.reshape(len(times), -1), style, color=colour)
+                first.set_label(label)
         axis.set_ylabel(name)
         axis.grid(alpha=0.3)
     figure.axes[0].legend()

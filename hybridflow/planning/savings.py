@@ -68,7 +68,7 @@ class Savings:
     def _on(self, setting: Setting, points: Points) -> Setting:
         """In flux form the step follows the cells."""
         other = setting.on(points)
-        if setting.tolerance or not self.trials.is_low_order:
+        if setting.tolerance or self.trials.chooses_steps or not self.trials.is_low_order:
             return other
         share = setting.steps / self.trials.fewest_steps(setting)
         return other.taking(share * self.trials.fewest_steps(other))
@@ -91,6 +91,8 @@ class Savings:
             yield self._scaled(now, [0.65 if other == axis else 1 for other in axes])
 
     def _longer_steps(self, now: Setting) -> Iterator[Setting]:
+        if self.trials.chooses_steps and now.steps * self.trials.writes < self.best.taken / 2:
+            return
         if now.tolerance:
             yield from (now.finer(0.5), now.finer(0.7))
             return

@@ -64,7 +64,7 @@ def _first_setting(trials: Trials) -> Setting:
     """Our own solvers find the witness in float64. A user's gets float32 if that will do."""
     size = trials.sizes([trials.initial])
     trials.tolerance.variation = trials.variation()
-    wide = trials.is_ours or trials.parts.problem.exceeds_float32
+    wide = (trials.is_ours and not trials.chooses_steps) or trials.parts.problem.exceeds_float32
     wide |= trials.worst(1000 * torch.finfo(torch.float32).eps * size) > 1
     return Setting(trials.parts.prior.points, wide=wide)
 
@@ -86,7 +86,8 @@ def search(trials: Trials, request: Request) -> Outcome:
     hybrid, meets = best if best.setting.ratio else None, found.worst <= 1 and not found.obstacle
     total = request.runs * best.seconds
     repays = request.runs >= _SECOND_SEARCH_RUNS and total > _SECOND_SEARCH_SECONDS
-    if meets and not mends and (request.around or repays) and found.trials is trials:
+    is_worth = (request.around or repays) and not trials.chooses_steps
+    if meets and not mends and is_worth and found.trials is trials:
         trials.limit = 2.5 * best.seconds
         with contextlib.suppress(TooSlow, OutOfTime, InstabilityError, InputError):
             other, quickest = _quickest(

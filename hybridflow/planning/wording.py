@@ -11,6 +11,8 @@ def _solver(outcome: Outcome, until: float) -> list[str]:
     setting, prior, steps = outcome.setting, outcome.prior, outcome.steps
     name = f"{prior['backend']} solver on {label(prior['points'])} points"
     details = [f"{steps} steps of {until / steps:.3g}", "float64" if setting.wide else "float32"]
+    if steps > 1.5 * setting.steps * len(outcome.certificate["field_errors"]):
+        details[0] = f"about {steps} steps"
     if setting.tolerance:
         details[0] = "steps that follow their error"
     if setting.tuning.split:

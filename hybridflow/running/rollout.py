@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping
@@ -22,6 +23,7 @@ from hybridflow.protocols import Array
 from hybridflow.running.estimate import ErrorTransport, Estimate
 from hybridflow.running.guard import BLOCK, Guard
 from hybridflow.running.planned import TwinEstimate
+from hybridflow.running.recording import Recorder
 from hybridflow.running.shocks import ADVICE, ShockWatch
 from hybridflow.running.stability import MOST_CELLS, Watch, instability, too_long
 from hybridflow.storage import upgrade
@@ -49,6 +51,7 @@ class Options:
     fields: tuple[str, ...] | None = None
     rehearsed: bool = False  # A trial has taken these very steps, so they need no watching.
     diagnostics: Mapping[str, Array] | None = None  # the errors that it has found in them
+    samples: int = 0
 
 
 class Position(NamedTuple):
@@ -57,20 +60,47 @@ class Position(NamedTuple):
     error: Tensor | None  # on the target grid
     substeps: int = 0  # of the prior, if the rollout has had to add some
     fell_back: bool = False
+    peaks: Tensor | None = None
 
     def restart(self) -> Restart:
-        return Restart(self.step, self.state, self.error, self.substeps)
+        return Restart(self.step, self.state, self.error, self.substeps, self.peaks)
 
 
-def _now_and_then(check: Callable[[Tensor, float], None]) -> Callable[[Step], None]:
-    count = itertools.count()
+def _on_target(target: Stepper, state: Tensor, t: float) -> Tensor:
+    found = target.space.resample(state, target.space.points)
+    if found is state:
+        return found
+    # Interpolation need not keep a constraint, such as positivity, between the grid points.
+    lost = [c for c in target.constraints if not getattr(c, "survives_resampling", False)]
+    return dataclasses.replace(target, constraints=lost).project(found, found, t)
+
+
+def _observed(
+    working: Stepper,
+    target: Stepper,
+    recorder: Recorder,
+    check: Callable[[Tensor, float], None] | None,
+    is_single: bool,
+    steps: int,
+) -> Stepper:
+    """A plain solver that shows its substeps to the check of the tables and to the recorder."""
+    prior, count = working.prior, itertools.count()
+    # Members of a batch that choose their own steps do not meet between the rollout's.
+    records = recorder.is_needed and (is_single or not prior.chooses_steps)
+    record = recorder.observer(functools.partial(_on_target, target))
 
     def observe(step: Step) -> None:
-        if next(count) % 4 == 0:
+        if records:
+            record(step)
+        if check and next(count) % 4 == 0:
             t = step.piece.time(1)
             check(torch.as_tensor(step.system.decode(step.state, t)), t)
 
-    return observe
+    if records and recorder.substeps(steps) > prior.substeps(working.tau):
+        prior = prior.configured(prior.points, recorder.substeps(steps))
+    return (
+        dataclasses.replace(working, prior=prior.observed(observe)) if records or check else working
+    )
 
 
 @dataclass(frozen=True)
@@ -81,6 +111,7 @@ class Rollout:
     guard: Guard
     transport: Estimate | None
     initial: Tensor
+    recorder: Recorder
     rehearsed: bool = False
     check: Callable[[Tensor, float], None] | None = None  # the problem's, of its tables
 
@@ -113,38 +144,25 @@ class Rollout:
             transport = TwinEstimate(stepper, twin, states, scales)
         elif options.estimate:
             transport = ErrorTransport(stepper.space, working, states, scales)
-        if check and options.rehearsed:  # Its steps are long, and a table may be left within one.
-            working = dataclasses.replace(
-                working, prior=working.prior.observed(_now_and_then(check))
-            )
-        watch = Watch(working if options.corrected else working.using(None), scales)
+        working = working if options.corrected else working.using(None)
+        recorder = Recorder(parts.problem, stepper, states, options.samples)
+        is_plain = working.corrector is None and working.prior.is_ours
+        rehearsed = options.rehearsed or (is_plain and working.prior.chooses_steps)
+        if is_plain and rehearsed:  # Its steps are long, and much can happen within one.
+            working = _observed(working, stepper, recorder, check, len(states) == 1, steps)
         usual = parts.report.get("prior_residual", math.inf)
-        return cls(
-            stepper,
-            Guard(watch, usual, options.guard and not options.rehearsed),
-            transport,
-            states,
-            options.rehearsed,
-            check,
-        )
+        guard = Guard(Watch(working, scales), usual, options.guard and not rehearsed)
+        return cls(stepper, guard, transport, states, recorder, rehearsed, check)
 
     def start(self) -> Position:
         state = self.target.space.resample(self.initial, self.guard.stepper.space.points)
-        return Position(
-            0, state, None if self.transport is None else self.transport.start(self.initial)
-        )
+        error = None if self.transport is None else self.transport.start(self.initial)
+        return Position(0, state, error, peaks=self.recorder.peaks)
 
     def on_target(self, position: Position) -> Tensor:
         if not position.step:
             return self.initial
-        state = self.target.space.resample(position.state, self.target.space.points)
-        if state is position.state:
-            return state
-        # Interpolation need not keep a constraint, such as positivity, between the grid points.
-        lost = [c for c in self.target.constraints if not getattr(c, "survives_resampling", False)]
-        return dataclasses.replace(self.target, constraints=lost).project(
-            state, state, self.target.time(position.step)
-        )
+        return _on_target(self.target, position.state, self.target.time(position.step))
 
     def _block(self, now: Position, size: int) -> Iterator[tuple[Tensor, bool]]:
         if not self.rehearsed:
@@ -174,6 +192,9 @@ class Rollout:
                 if self.check:
                     self.check(state, stepper.time(now.step + 1))
                 after = Position(now.step + 1, state, None, self.guard.watch.substeps, fell_back)
+                if self.recorder.is_needed:
+                    self.recorder.see(self.on_target(after), stepper.time(after.step))
+                    after = after._replace(peaks=self.recorder.peaks)
                 if self.transport is not None and now.error is not None:
                     step = self.on_target(now), self.on_target(after), stepper.time(now.step)
                     error = self.transport(now.error, *step, self.guard.stepper.prior, fell_back)
@@ -187,7 +208,8 @@ class Rollout:
     def _record(self, writer: Writer, position: Position, commit: bool) -> None:
         step, error = position.step, position.error
         if writer.wants(step):
-            writer.write_state(step, self.on_target(position))
+            writer.write_state(step, self.on_target(position), position.peaks)
+        writer.write_samples(step, self.recorder.drained(writer.contents.sampled))
         writer.write_diagnostics(step, fallback=position.fell_back)
         if self.transport is not None and error is not None:
             error = self.transport.total(error, lambda: self.on_target(position))
@@ -209,11 +231,12 @@ class Rollout:
         writer = Writer(path, contents, steps, now.restart(), keep)
         with contextlib.closing(writer), progress_bar(label or "", steps, bool(label)) as bar:
             if writer.saved:
-                step, state, error, substeps = writer.saved
+                step, state, error, substeps, peaks = writer.saved
                 error = None if error is None else error.to(now.state)
-                now = Position(step, state.to(now.state), error, substeps)
+                now = Position(step, state.to(now.state), error, substeps, peaks=peaks)
+                self.recorder.resume(step, self.on_target(now), peaks)
                 if step == steps:
-                    writer.write_state(step, self.on_target(now))
+                    writer.write_state(step, self.on_target(now), peaks)
                 writer.commit(now.restart())
             else:
                 self._record(writer, now, commit=True)
@@ -275,6 +298,8 @@ def write_rollout(
     outputs = parts.problem.outputs or None
     if outputs or options.fields:
         choices += [outputs, options.fields]
+    if options.samples:
+        choices.append({"samples": options.samples})
     if run.target.start:
         choices.append(run.target.start)
     contents = Contents(
@@ -292,6 +317,7 @@ def write_rollout(
         space.coordinate_system,
         run.target.start,
         options.diagnostics,
+        options.samples,
     )
     with locked(path, parts.layout):
         keep = resume and parts.layout.first(path.exists)

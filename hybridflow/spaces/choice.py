@@ -1,5 +1,7 @@
 """Picks a problem's discretisation. No other module names one."""
 
+import contextlib
+
 from hybridflow.equations.algebra import TIME, Derivative, has_jump, jets
 from hybridflow.equations.walls import as_mirror
 from hybridflow.equations.waves import is_inviscid
@@ -7,12 +9,15 @@ from hybridflow.errors import InputError, UnsupportedError
 from hybridflow.spaces.discretisation import TWO_WALLED_AXES, Discretisation, Statement
 from hybridflow.spaces.flux.space import FluxSpace
 from hybridflow.spaces.flux.terms import summands
+from hybridflow.spaces.godunov.problem import is_called_for, is_nearly_dry
+from hybridflow.spaces.godunov.space import GodunovSpace
 from hybridflow.spaces.grid import holds_jump, walls_of
 from hybridflow.spaces.polynomial.space import PolynomialSpace
 from hybridflow.spaces.series.mirror import CHEBYSHEV, mirror
 from hybridflow.spaces.series.space import SeriesSpace
 
 DISCRETISATIONS = ("auto", "series", "flux", "polynomial")
+SCHEMES = ("auto", "godunov", "lines")  # of the flux form
 # What spectral solvers and the first release's models use on uniform axes, and what shocks need.
 SMOOTH, FOR_SHOCKS = "series", "flux"
 
@@ -28,6 +33,15 @@ def jumps(statement: Statement) -> str | None:
     ):
         return "waves carry a jump in the initial state"
     return None
+
+
+def _flux(statement: Statement) -> Discretisation:
+    if statement.scheme == "godunov":
+        return GodunovSpace(statement)
+    if statement.scheme == "auto" and is_called_for(statement):
+        with contextlib.suppress(UnsupportedError):
+            return GodunovSpace(statement)
+    return FluxSpace(statement)
 
 
 def _series(statement: Statement) -> SeriesSpace:
@@ -52,7 +66,7 @@ def discretise(statement: Statement, wanted: str) -> tuple[Discretisation, str]:
     if wanted == FOR_SHOCKS and statement.layout.several:
         raise UnsupportedError("The flux form runs in one process, with finite differences.")
     if wanted != "auto":
-        return (_series if wanted == "series" else FluxSpace)(statement), asked
+        return (_series if wanted == "series" else _flux)(statement), asked
     if pde.multipliers or pde.mass:
         try:
             series = _series(statement)
@@ -69,6 +83,10 @@ def discretise(statement: Statement, wanted: str) -> tuple[Discretisation, str]:
             )
         return series, "there is a constraint or a mixed time derivative"
     reason = "upwinding is on" if statement.upwinding == "on" else jumps(statement)
+    if reason is None and statement.scheme != "auto":
+        reason = "its scheme was asked for"
+    if pde.terms and is_inviscid(pde) and is_nearly_dry(statement):
+        reason = "the water has a shore"
     if reason is None:
         try:
             series = _series(statement)
@@ -79,7 +97,7 @@ def discretise(statement: Statement, wanted: str) -> tuple[Discretisation, str]:
             if not series.pde.unmirrored:
                 return series, "the problem is smooth, and periodic or symmetric in its walls"
             reason = series.pde.unmirrored[0]
-    return FluxSpace(statement), reason
+    return _flux(statement), reason
 
 
 def flaw_of_series(statement: Statement) -> str | None:

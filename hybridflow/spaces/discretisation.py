@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -61,12 +61,15 @@ class Statement:
     start: float  # its time
     positive: Sequence[bool]  # for each channel
     upwinding: str = "auto"
+    scheme: str = "auto"
 
-    def with_settled_conditions(self) -> Pde:
+    def with_settled_conditions(self, uncounted: Container[tuple[int, int]] = ()) -> Pde:
         lines = [axis.coordinates() for axis in self.domain.values()]
         sketch, grid = blocks.sketch(self.layout, self.initial, lines)
         names, bounds = list(self.domain), walls_of(self.domain)
-        conditions = settle_conditions(self.pde, names, bounds, sketch[0].numpy(), grid, self.start)
+        conditions = settle_conditions(
+            self.pde, names, bounds, sketch[0].numpy(), grid, self.start, uncounted
+        )
         return dataclasses.replace(self.pde, conditions=conditions)
 
 
@@ -84,6 +87,7 @@ class Discretisation(Space):
     """Each solver raises `UnsupportedError` where it would be wrong, and names one that is not."""
 
     name: str
+    scheme = "auto"  # in time and space, where it has more than one
     backend: str  # the one that suits it best
     precision = torch.float32  # the default
     pde: Pde

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 import sympy
+import torch
 from torch import Tensor
 
 from hybridflow.equations import operators as ops
@@ -55,6 +56,7 @@ class Sampler:
         self._box = layout.box([axis.points for axis in axes])
         self._known = places(layout.own_lines([axis.coordinates() for axis in axes]))
         self._known[TIME] = np.float64(time)
+        self.peaks: dict[int, Array] = {}  # of earlier steps, by the channels of their reductions
 
     def require_within_tables(self, calls: Iterable[Expr], slack: float = 1e-9) -> None:
         for call in calls:
@@ -76,11 +78,15 @@ class Sampler:
 
     def _reduced(self, jet: Jet) -> Array:
         operand, axes, place = self._reductions[jet.channel]
+        if not axes and any(jet.order):
+            raise InputError("A peak has no derivative. Take the peak of the derivative.")
         if any(jet.order[axis] for axis in axes):
             return np.zeros(())
         expr = expand_derivative(jet.order, operand.pointwise)
         self.require_within_tables(lookups([expr]), TABLE_SLACK)
         values = self(expr)
+        if jet.channel in self.peaks:
+            return np.asarray(np.maximum(values, self.peaks[jet.channel]))
         for axis in axes:
             if place is None:
                 weights = self._weights(axis, expr)
@@ -140,13 +146,30 @@ class Outputs:
             for channel, found in namespace.reductions.items()
         }
 
+        self.peaks = [channel for channel, found in self._reductions.items() if not found.axes]
+
+    def _sampler(
+        self, space: Discretisation, state: Tensor, t: float, peaks: Tensor | None
+    ) -> Sampler:
+        fields = functools.partial(space.jet_values, state.detach().cpu().double())
+        sampler = Sampler(space.layout, space.axes, self._reductions, t, fields, space.weights)
+        if peaks is not None:
+            sampler.peaks = dict(zip(self.peaks, peaks.transpose(0, 1).numpy()))
+        return sampler
+
+    def raised(
+        self, space: Discretisation, state: Tensor, t: float, peaks: Tensor | None
+    ) -> Tensor:
+        """The `peaks` of earlier steps with this one's, as `(batch, peak, *points)`."""
+        sampler, zero = self._sampler(space, state, t, peaks), (0,) * len(space.axes)
+        found = (sampler(Jet(channel, zero).symbol) for channel in self.peaks)
+        return torch.from_numpy(np.stack([np.broadcast_to(x, state[:, 0].shape) for x in found], 1))
+
     def __call__(
-        self, space: Discretisation, axes: Sequence[Axis], state: Tensor, time: float
+        self, space: Discretisation, state: Tensor, time: float, peaks: Tensor | None
     ) -> dict[str, Array]:
         """Each as `(batch, *components, *points)`, with a size of 1 where it is uniform."""
-        fields = functools.partial(space.jet_values, state.detach().cpu().double())
-        sampler = Sampler(space.layout, axes, self._reductions, time, fields, space.weights)
-        found = {}
+        sampler, found, axes = self._sampler(space, state, time, peaks), {}, space.axes
         for name, value in self._values.items():
             array = sampler.tensor(value, self._lowered)
             found[name] = np.broadcast_to(

@@ -23,7 +23,14 @@ from hybridflow.equations.tables import lookups
 from hybridflow.equations.timeline import Timeline
 from hybridflow.errors import InputError, UnsupportedError, choice, suggest, warn
 from hybridflow.protocols import Array
-from hybridflow.spaces.choice import DISCRETISATIONS, FOR_SHOCKS, SMOOTH, discretise, flaw_of_series
+from hybridflow.spaces.choice import (
+    DISCRETISATIONS,
+    FOR_SHOCKS,
+    SCHEMES,
+    SMOOTH,
+    discretise,
+    flaw_of_series,
+)
 from hybridflow.spaces.coefficients import Noise, as_function, is_data, read_data, table_of
 from hybridflow.spaces.discretisation import Discretisation, Statement
 from hybridflow.spaces.grid import (
@@ -96,6 +103,7 @@ class Problem(BaseProblem):
         outputs: Named expressions that a rollout writes beside the state, such as "curl(u)".
         positive: The scalar fields that must not fall below zero.
         discretisation: "series", "flux" or "polynomial", in place of our choice.
+        scheme: "godunov" or "lines" for the flux form, in place of our choice.
         upwinding: "on" or "off" for the flux form, in place of a choice for each cell and step.
 
     A state is a tensor `(batch, channel, *points)`. Its channels are the components of the fields
@@ -117,6 +125,7 @@ class Problem(BaseProblem):
         discretisation: str = "auto",
         upwinding: str | bool = "auto",
         outputs: Mapping[str, str] | None = None,
+        scheme: str = "auto",
     ) -> None:
         self.equations = _strings("equations", equations)
         self.domain: dict[str, Axis] = _table("domain", domain)
@@ -134,6 +143,7 @@ class Problem(BaseProblem):
             {True: "on", False: "off"}[upwinding] if isinstance(upwinding, bool) else upwinding
         )
         self.upwinding = choice("upwinding", upwinding, ("auto", "on", "off"))
+        self.scheme = choice("scheme", scheme, SCHEMES)
         self.exact = _table("exact", exact or {})
         self.outputs = _table("outputs", outputs or {})
         self.axes = tuple(self.domain.values())
@@ -233,17 +243,19 @@ class Problem(BaseProblem):
     def _statement(self, initial: Tensor, start: float = 0.0) -> Statement:
         marked = [channel in self.positive for channel in self.pde.channels]
         posed = self.pde, self.domain, self.state_fields, self.layout, self.timeline
-        return Statement(*posed, initial, start, marked, self.upwinding)
+        return Statement(*posed, initial, start, marked, self.upwinding, self.scheme)
 
     def shares_origin(self, other: "Problem") -> bool:
         """Whether both are one problem on one grid, perhaps in two discretisations."""
         return self._origin == other._origin and self.points == other.points
 
-    def discretised(self, name: str) -> "Problem":
+    def discretised(self, name: str, scheme: str = "auto") -> "Problem":
         """The same problem in another discretisation."""
-        if name == self._known.space.name:
+        own = self._known.space
+        if name == own.name and (name != FOR_SHOCKS or scheme in ("auto", own.scheme)):
             return self
         other = self._copy()
+        other.scheme = scheme
         other._settle(self._initial, name)
         other.discretisation = name
         return other
@@ -280,7 +292,7 @@ class Problem(BaseProblem):
     def refined(self, factor: int, initial: Any = None) -> "Problem":
         """The problem on a finer grid. Expressions and functions give the initial state anew."""
         other, values = self._copy(), self._given if initial is None else initial
-        other.points = tuple(factor * n for n in self.points)
+        other.points, other.scheme = tuple(factor * n for n in self.points), self.space.scheme
         other.domain = resized(self.domain, other.points)
         other.axes = tuple(other.domain.values())
         check_memory(other.points, self.pde.size)
@@ -377,9 +389,14 @@ class Problem(BaseProblem):
                 exact.setdefault(name, _rate_of(exact[name[3:-1]]))
         return self._assemble(exact, "exact", time)
 
-    def outputs_at(self, state: Tensor, time: float) -> dict[str, Array]:
+    def outputs_at(
+        self, state: Tensor, time: float, peaks: Tensor | None = None
+    ) -> dict[str, Array]:
         """The `outputs`, each as `(batch, [component,] *points)` with size 1 where uniform."""
-        return self._outputs(self.space, self.axes, state, time)
+        return self._outputs(self.space, state, time, peaks)
+
+    def peaks_at(self, state: Tensor, time: float, peaks: Tensor | None = None) -> Tensor | None:
+        return self._outputs.raised(self.space, state, time, peaks) if self._outputs.peaks else None
 
     @property
     def table_check(self) -> Callable[[Tensor, float], None] | None:
@@ -429,5 +446,6 @@ class Problem(BaseProblem):
             "substitutions": self.substitutions,
             "positive": self.positive,
             **({} if kind == SMOOTH else {"discretisation": kind}),
+            **({"scheme": "godunov"} if self._known.space.scheme == "godunov" else {}),
             **({} if self.upwinding == "auto" else {"upwinding": self.upwinding}),
         }

@@ -31,6 +31,12 @@ class Restart(NamedTuple):
     state: Tensor
     error: Tensor | None
     substeps: int  # of the prior, if the rollout has had to add some; else 0
+    peaks: Tensor | None = None
+
+    @property
+    def arrays(self) -> dict[str, Tensor]:
+        found = {"state": self.state, "error": self.error, "peaks": self.peaks}
+        return {name: x for name, x in found.items() if x is not None}
 
 
 @dataclass(frozen=True)
@@ -44,17 +50,24 @@ class Contents:
     every: int
     fingerprint: str
     durable: bool = True  # whether a commit waits for the disk
-    outputs: Callable[[Tensor, float], dict[str, Array]] | None = None  # of a state and its time
+    outputs: Callable[..., dict[str, Array]] | None = None  # of a state, its time and the peaks
     chosen: Sequence[str] | None = None  # the tasks to write, if not all
     coordinate_system: str = ""
     start: float = 0.0  # the time of step 0
     diagnostics: Mapping[str, Array] | None = None  # for each step, if they are known beforehand
+    samples: int = 0  # of each series, in each step
 
     @property
     def points(self) -> Points:
         return tuple(map(len, self.coordinates.values()))
 
-    def tasks(self, state: Tensor, step: int) -> dict[str, Array]:
+    @property
+    def sampled(self) -> list[str]:
+        """The series, if they are sampled."""
+        flat = (n for n, (shape, _) in self.kinds.items() if max(shape[-len(self.points) :]) == 1)
+        return list(flat) if self.samples else []
+
+    def tasks(self, state: Tensor, step: int, peaks: Tensor | None = None) -> dict[str, Array]:
         """Each as `(member, *components, *space)`."""
         values, found = state.cpu().numpy(), {}
         for name, shape in self.fields.items():
@@ -66,7 +79,7 @@ class Contents:
                 own = real + 1j * imag
             found[name] = own
         if self.outputs is not None and (self.chosen is None or set(self.chosen) - set(found)):
-            found |= self.outputs(state, self.start + step * self.tau)
+            found |= self.outputs(state, self.start + step * self.tau, peaks)
         for name in self.chosen or ():
             if name not in found:
                 raise InputError(f"There is no field or output {name!r}. {suggest(name, found)}")
@@ -102,18 +115,22 @@ class Contents:
             f"tasks/{name}": ((writes, *batch, *shape), dtype)
             for name, (shape, dtype) in self.kinds.items()
         }
+        for name in self.sampled:
+            shape, dtype = self.kinds[name]
+            rows = steps * self.samples + 1
+            shapes[f"diagnostics/sampled {name}"] = (
+                (rows, *batch, *shape[: -len(self.points)]),
+                dtype,
+            )
         shapes["scales/sim_time"] = (writes,), np.float64
         shapes["diagnostics/fallback"] = (steps + 1,), np.int8
         shapes["restart/position"] = (1, 2), np.int64
-        shapes["restart/state"] = (
-            (2, *start.state.shape[:2], *self.layout.points(start.state)),
-            self.dtype,
-        )
+        for name, array in start.arrays.items():
+            shape = (2, *array.shape[:2], *self.layout.points(array))
+            shapes[f"restart/{name}"] = shape, self.dtype
         if not self.fields.keys() <= self.kinds.keys():
             shapes["restart/initial"] = (*self.initial.shape[:2], *self.points), self.dtype
         shapes["restart/record"] = (2, 3), np.int64
-        if start.error is not None:
-            shapes["restart/error"] = (2, *start.error.shape[:2], *self.points), self.dtype
         if start.error is not None or self.diagnostics:
             shapes["diagnostics/estimated_error"] = (steps + 1, *batch), np.float64
             for name in ("field_error", "field_size"):
@@ -139,7 +156,7 @@ def create(
         # Other options give headers of version 2, whose checksums `Extent` could not keep.
         with h5py.File(raw, "w", libver="earliest", track_order=False) as file:
             file.attrs.update(hybridflow_version=VERSION, fingerprint=contents.fingerprint)
-            file.attrs.update(members=contents.members, tau=contents.tau)
+            file.attrs.update(members=contents.members, tau=contents.tau, samples=contents.samples)
             file.attrs["coordinate_system"] = contents.coordinate_system
             lists = {
                 "fields": [name for name in contents.kinds if name in contents.fields],

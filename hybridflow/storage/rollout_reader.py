@@ -69,6 +69,18 @@ class RolloutReader:
         row = range(len(self))[write]
         return self._read(lambda file: self._values(file, name, row))
 
+    def history(self, name: str) -> tuple[Array, Array]:
+        """The times and the values of a series: all its samples, or else those at the writes."""
+
+        def read(file: Any) -> tuple[Array, Array]:
+            if (key := f"diagnostics/sampled {name}") not in file:
+                return self.times, self._values(file, name, slice(len(self)))
+            samples = int(file.attrs["samples"])
+            values = file[key][: self.steps[-1] * samples + 1]
+            return self.times[0] + self.tau / samples * np.arange(len(values)), values
+
+        return self._read(read)
+
     def part(self, name: str, write: int, *index: int | slice) -> Array:
         """The same at an `index` of the grid's axes, and no more is read."""
         place = (

@@ -8,7 +8,7 @@ moment, and its last row is one that was written. Each rank writes its own part 
 import math
 import os
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -40,15 +40,19 @@ def _last_commit(
     """The latest restart record that is whole, and its slot."""
     if not (commits := upgrade.commits(file)):
         return None
-    stored = [file["restart"][name] for name in ("state", "error") if name in file["restart"]]
+    names = [name for name in ("state", "error", "peaks") if name in file["restart"]]
+    stored = [file["restart"][name] for name in names]
     for slot, step, substeps, recorded in commits:
         arrays = [data[(slot, ..., *layout.box(data.shape[3:]))] for data in stored]
         if recorded in (None, _checksum(layout, step, substeps, arrays)):
-            wanted = (x.shape[1] for x in (like.state, like.error) if x is not None)
-            state, *error = (
-                torch.from_numpy(upgrade.restart(file, *pair)) for pair in zip(arrays, wanted)
-            )
-            return Restart(step, state, error[0] if error else None, substeps), slot
+            found = {
+                name: torch.from_numpy(upgrade.restart(file, x, like.arrays[name].shape[1]))
+                for name, x in zip(names, arrays)
+                if name in like.arrays
+            }
+            return Restart(
+                step, found["state"], found.get("error"), substeps, found.get("peaks")
+            ), slot
     raise InputError(
         f"The restart records of {path} are damaged, so it cannot be resumed. Its states can "
         "still be read: start a new rollout from the last with --initial."
@@ -88,6 +92,8 @@ class Writer:
                     self.write_state(0, contents.initial)
                     if "restart/initial" in self._shapes:
                         self._put_field("restart/initial", 0, contents.initial.cpu().numpy())
+                    first = contents.tasks(contents.initial, 0) if contents.sampled else {}
+                    self.write_samples(0, {name: first[name][None] for name in contents.sampled})
                     self._show(0)
                     if self.saved:
                         self._carry_over(self.saved)
@@ -149,15 +155,22 @@ class Writer:
                     for source, row in writes:
                         self._put(name, row, old[name][source])
                 elif name.startswith("diagnostics") and name in old:
-                    self._put(name, 0, old[name][: saved.step + 1])
+                    each = self.contents.samples if " " in name else 1
+                    self._put(name, 0, old[name][: saved.step * each + 1])
         self.commit(saved)
 
     def wants(self, step: int) -> bool:
         return step in self._rows
 
-    def write_state(self, step: int, state: Tensor) -> None:
+    def write_samples(self, step: int, samples: Mapping[str, Array]) -> None:
+        """The last of which is at the end of `step`."""
+        for name, values in samples.items():
+            for row, sample in enumerate(values, step * self.contents.samples + 1 - len(values)):
+                self._put(f"diagnostics/sampled {name}", row, sample)
+
+    def write_state(self, step: int, state: Tensor, peaks: Tensor | None = None) -> None:
         row = self._rows[step]
-        for name, values in self.contents.tasks(state, step).items():
+        for name, values in self.contents.tasks(state, step, peaks).items():
             self._put_field(f"tasks/{name}", row, values)
         self._put("scales/sim_time", row, self.contents.start + step * self.contents.tau)
 
@@ -167,9 +180,8 @@ class Writer:
 
     def commit(self, restart: Restart) -> None:
         """Two slots take turns, so a kill or a power cut in here leaves the earlier one whole."""
-        step, state, error, substeps = restart
+        step, substeps, parts = restart.step, restart.substeps, restart.arrays
         self._slot = 1 - self._slot
-        parts = {"state": state} | ({} if error is None else {"error": error})
         arrays = {name: x.cpu().numpy().astype(self.contents.dtype) for name, x in parts.items()}
         for name, array in arrays.items():
             self._put_field(f"restart/{name}", self._slot, array)

@@ -75,6 +75,7 @@ class Closure:
         self._orders = [
             max([1, *(j.order[axis] for j in found if j.channel == c)]) for c in range(pde.size)
         ]
+        self._rates = {c for c, name in enumerate(pde.channels) if name.startswith("dt(")}
         self._set_up_polynomials()
         self._name, self._moves = names[axis], bool(factors(c.expr for c in self._solved))
         self._factors = [
@@ -162,7 +163,9 @@ class Closure:
             for depth, own in enumerate(weights[1:], 1):
                 change = inward(field, self.dim, self.side, depth) - first
                 values = [value.add(change, alpha=f) for value, f in zip(values, own)]
-            if order == 1 and len(weights) > 1:  # A wave may bring a shock to the wall.
+            # A wave may bring a shock to the wall. But a string's velocity must stay the rate of
+            # its displacement there, or an absorbing end would leave an offset.
+            if order == 1 and len(weights) > 1 and len(found) not in self._rates:
                 values[0] = self.extrapolated(field)
             found.append(values)
         if self._solved:

@@ -1,4 +1,4 @@
-"""The `Discretisation` in flux form."""
+"""The flux form by the method of lines: any walls, stiff diffusion, and fields with no dt."""
 
 import dataclasses
 import functools
@@ -13,77 +13,53 @@ from torch import Tensor
 from hybridflow.core.control import Advance, Controller, Solver
 from hybridflow.core.defect import TwoGrid
 from hybridflow.core.prior import BasePrior
-from hybridflow.core.space import OfTwoStates, Rewrite
-from hybridflow.equations.algebra import Jet, has_jump, jets, written_out
+from hybridflow.equations.algebra import Jet, jets, written_out
 from hybridflow.equations.freezing import Levels, StiffFactors, at_any_time, factors, frozen
-from hybridflow.equations.pde import Pde, Wall
+from hybridflow.equations.pde import Pde
 from hybridflow.equations.timeline import Piece, spanning
-from hybridflow.equations.walls import as_mirror
 from hybridflow.equations.waves import is_inviscid
 from hybridflow.errors import UnsupportedError
-from hybridflow.protocols import Array, Operator, Points, T
-from hybridflow.spaces.discretisation import Discretisation, Statement
+from hybridflow.protocols import Array, Operator, Points
+from hybridflow.spaces.discretisation import Statement
 from hybridflow.spaces.flux.balance import rest_profile
-from hybridflow.spaces.flux.cells import Cells, centred
+from hybridflow.spaces.flux.cell_space import CellSpace, set_up_once
+from hybridflow.spaces.flux.cells import Cells, remap
 from hybridflow.spaces.flux.conservation import conserved_weights
 from hybridflow.spaces.flux.linear import Stiff
 from hybridflow.spaces.flux.rates import Rates
 from hybridflow.spaces.flux.system import FluxSystem, NestedCells, third_order
-from hybridflow.spaces.flux.terms import coefficients, with_floors
+from hybridflow.spaces.flux.terms import with_floors
 from hybridflow.spaces.flux.transfer import CellTransfer
 from hybridflow.spaces.flux.upwind import monotone, sharp
-from hybridflow.spaces.grid import holds_jump
-from hybridflow.spaces.projections import ConservedMeans, Positivity
 from hybridflow.support.layout import WHOLE
-from hybridflow.support.padding import Edge, Padding
 
 
-def _set_up_once(make: Callable[..., T], kept: int | None = None) -> Callable[..., T]:
-    """What it gives may serve a training later."""
-    return functools.lru_cache(kept)(torch.inference_mode(False)(torch.no_grad()(make)))
-
-
-class FluxSpace(Discretisation):
-    name, backend = "flux", "finite-difference"
+class FluxSpace(CellSpace):
+    scheme = "lines"
 
     def __init__(self, statement: Statement) -> None:
-        super().__init__(statement)
         if statement.pde.multipliers or statement.pde.mass:
             raise UnsupportedError(
                 "The flux form takes no constraint and no mixed time derivative."
             )
-        self.pde = pde = with_floors(statement.with_settled_conditions(), statement)
-        self.padding = Padding([self._edge(axis) for axis in range(len(self.axes))])
-        rough = any(holds_jump(WHOLE, values, self.axes) for values in statement.initial[0].numpy())
+        super().__init__(statement, with_floors(statement.with_settled_conditions(), statement))
+        pde, rough = self.pde, self.is_rough
         self._limiter = monotone if rough else sharp
         terms = (term for row in pde.nested for term in sympy.Add.make_args(row))
         stiff = [t for t in terms if any(sum(j.order) > 1 for j in jets(written_out(t)).values())]
         stiff += [condition.expr for condition in pde.conditions]
         self._factors = StiffFactors(stiff, self.own_lines(), WHOLE)
         # These serve all grids.
-        self._rates = _set_up_once(lambda points: self._new_rates(pde, points))
-        self._frozen = _set_up_once(self._new_frozen, 32)
-        self._stiff = _set_up_once(self._new_stiff, 32)
-        self._system = _set_up_once(self._new_system, 64)
-        self._transfer = _set_up_once(self._new_transfer)
-        self._conserved = _set_up_once(self._conserved_weights)
+        self._rates = set_up_once(lambda points: self._new_rates(pde, points))
+        self._frozen = set_up_once(self._new_frozen, 32)
+        self._stiff = set_up_once(self._new_stiff, 32)
+        self._system = set_up_once(self._new_system, 64)
         # At a jump the error halves with the cells. Smooth waves have fifth order, which walls and
         # the time steps hold back.
         self.error_ratio = 2.0 if rough and is_inviscid(pde) else 4.0
         rates = self._rates(self.points)
         if rates.waves and not rough and not rates.conducts:
             self.error_ratio = 12.0
-
-    def _edge(self, axis: int) -> Edge:
-        """A network sees a fixed constant as an odd mirror, and any other wall as an even one."""
-        if self.axes[axis].periodic:
-            return Edge("periodic")
-        walls = [[Wall(1), Wall(1)] for _ in self.pde.channels]
-        for condition in self.pde.conditions:
-            if condition.axis == axis and (image := as_mirror(condition)):
-                walls[image[0]][condition.side] = image[1]
-        signs = tuple((low.sign, high.sign) for low, high in walls)
-        return Edge("mirror", signs, tuple((low.value, high.value) for low, high in walls))
 
     def _new_rates(self, pde: Pde, points: Points) -> Rates:
         names, upwinding = list(self.statement.domain), self.statement.upwinding
@@ -146,34 +122,15 @@ class FluxSpace(Discretisation):
     def _new_transfer(self) -> CellTransfer:
         weights = np.stack([np.ones(self.points) if w is None else w for w in self._conserved()])
         rest = rest_profile(self._rates(self.points), self.statement.initial, self.statement.start)
+        weighted = None if (weights == 1).all() else torch.from_numpy(weights[None])
         return CellTransfer(
-            self.axes, None if (weights == 1).all() else torch.from_numpy(weights[None]), rest
+            self.axes, weighted, lambda grid: None if rest is None else remap(rest, grid, self.axes)
         )
 
-    def resample(self, state: Tensor, points: Points, increment: bool = False) -> Tensor:
-        return state if state.shape[2:] == points else self._transfer()(state, points, increment)
-
-    def geometry(self, rewrite: Rewrite | None = None) -> Tensor:
-        """The coefficients, and nearness to each wall."""
-        cells = Cells(self.axes, self.points)
-        rows = map(rewrite or (lambda x: x), self.pde.all_nested)
-        exprs = sorted({c for expr in rows for c in coefficients(expr)}, key=str)
-        fields = [np.nan_to_num(cells.at_centres(e).at(0)[0, 0], posinf=0, neginf=0) for e in exprs]
-        for place, axis in zip(np.indices(self.points), self.axes):
-            if not axis.periodic:
-                fields.append(np.exp(-place / 2) - np.exp((place - place.max()) / 2))
-        return self._geometry(fields)
-
-    def _positivity(self, points: Points) -> Positivity | None:
-        if not any(marked := self.statement.positive):
-            return None
-        return Positivity(WHOLE, marked, len(points), self._transfer().weights(points))
-
-    def projections(self) -> list[OfTwoStates]:
-        kept = [w is not None for w in self._conserved()]
-        weights = self._transfer().weights(self.points)
-        means = ConservedMeans(WHOLE, kept, len(self.points), weights) if any(kept) else None
-        return [projection for projection in (means, self._positivity(self.points)) if projection]
+    def jet_values(self, state: Tensor, wanted: Sequence[Jet], t: float = 0.0) -> list[Tensor]:
+        if any(jet.channel >= self.pde.size for jet in wanted):
+            state = self._rates(self.points).completed(state, t)
+        return super().jet_values(state, wanted, t)
 
     def metric(self, tau: float, steps: int) -> Operator:
         """What diffusion leaves of an error after one more step lasts. The rest counts once."""
@@ -186,29 +143,6 @@ class FluxSpace(Discretisation):
 
     def tendency(self, state: Tensor, t: float = 0.0) -> Tensor:
         return self._rates(self.points)(state, t)
-
-    def jet_values(self, state: Tensor, wanted: Sequence[Jet], t: float = 0.0) -> list[Tensor]:
-        rates, found = self._rates(self.points), []
-        if any(jet.channel >= self.pde.size for jet in wanted):
-            state = rates.completed(state, t)
-        for jet in wanted:
-            found.append(state[:, jet.channel])
-            for axis, (times, h) in enumerate(zip(jet.order, rates.cells.spacing)):
-                found[-1] = centred(found[-1], axis + 1, times, self.axes[axis].periodic) / h**times
-        return found
-
-    def conserved_quantities(self) -> list[str]:
-        pairs = zip(self.pde.channels, self._conserved())
-        return [name + " (weighted)" * bool(np.ptp(w)) for name, w in pairs if w is not None]
-
-    def refusal(self, backend: str) -> UnsupportedError:
-        fix = ', or give the walled axis spacing = "chebyshev"' * (
-            not any(map(has_jump, self.pde.nested))
-        )
-        return UnsupportedError(
-            f"The {backend} backend cannot solve this problem, which is in flux form. Use the "
-            f"finite-difference backend of order 2{fix}."
-        )
 
     def difference_solver(self, points: Points, order: int = 2) -> Advance:
         if order != 2:

@@ -1,7 +1,7 @@
 """Conservative transfers between the grids of a flux form."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from torch import Tensor
 
@@ -15,17 +15,21 @@ from hybridflow.support.tensors import CachedArray
 class CellTransfer:
     """Cell averages one way. The other way limited slopes, such that averaging undoes it.
 
-    They keep each channel's integral with its `weights`, and leave a state of `rest` at rest. Both
-    are given on the target grid, as `(1, channel, *points)`.
+    They keep each channel's integral with its `weights`, which are `(1, channel, *points)` on the
+    target grid. `rest` gives a state at rest on any grid, if there is one, and they leave it so.
     """
 
-    def __init__(self, axes: Sequence[Axis], weights: Tensor | None, rest: Tensor | None) -> None:
-        def on_grid(values: Tensor | None, points: Points) -> CachedArray | None:
-            return None if values is None else CachedArray(remap(values, points, axes).numpy())
+    def __init__(
+        self, axes: Sequence[Axis], weights: Tensor | None, rest: Callable[[Points], Tensor | None]
+    ) -> None:
+        def kept(values: Tensor | None) -> CachedArray | None:
+            return None if values is None else CachedArray(values.numpy())
 
         self._axes = axes
-        self.weights = functools.cache(functools.partial(on_grid, weights))
-        self._rest = functools.cache(functools.partial(on_grid, rest))
+        self.weights = functools.cache(
+            lambda points: None if weights is None else kept(remap(weights, points, axes))
+        )
+        self._rest = functools.cache(lambda points: kept(rest(points)))
 
     def __call__(self, state: Tensor, points: Points, increment: bool) -> Tensor:
         wide, before, after = state.double(), self._rest(tuple(state.shape[2:])), self._rest(points)

@@ -1,0 +1,185 @@
+"""The `System` of the Godunov scheme on one grid, which also takes that scheme's own steps."""
+
+import functools
+import math
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybridflow.core.control import Controller
+from hybridflow.core.integrators import Step
+from hybridflow.core.system import System
+from hybridflow.equations.algebra import TIME, Expr
+from hybridflow.equations.evaluation import Coefficient, evaluate
+from hybridflow.equations.timeline import Piece
+from hybridflow.kernels.compiled import CompiledEngine
+from hybridflow.kernels.engine import GHOSTS, Engine
+from hybridflow.spaces.flux.cells import Cells
+from hybridflow.spaces.godunov.ends import end
+from hybridflow.spaces.godunov.problem import Waves
+from hybridflow.support.layout import Array
+from hybridflow.support.tensors import on_host
+
+COURANT = 0.9
+_TOO_FAST = 1.3  # A step that ends with such a Courant number is taken again.
+
+
+class _LazyStep(Step):
+    """Its state is fetched only if an observer asks for it."""
+
+    def __init__(self, system: System, piece: Piece, fetch: Callable[[], Tensor]) -> None:
+        self.system, self.piece, self._fetch = system, piece, fetch
+        self.gap = lambda: 0 * fetch()
+
+    @property
+    def state(self) -> Tensor:
+        return self._fetch()
+
+
+class GodunovSystem(System):
+    """`y` is the state, but that it has the depth of shallow water in place of a level."""
+
+    chooses_steps = True
+
+    def __init__(self, waves: Waves, cells: Cells) -> None:
+        self.posed, self.cells, law = waves, cells, waves.law
+        self._ends = tuple(
+            end(waves.scheme, axis, side, cells.points[axis], waves.boundaries.get((axis, side)))
+            for axis in reversed(range(law.dimension))
+            for side in (0, 1)
+        )
+        self._offset = None if waves.offset.is_zero else cells.at_centres(waves.offset)
+        self._fields = {s: self._sampled(s) for s in law.coefficients if law.is_field(s)}
+        self._timed = [s for s, expr in law.coefficients.items() if expr.has(TIME)]
+        self._compiled = functools.lru_cache(2)(
+            lambda dtype, _: self._new(CompiledEngine, torch.zeros(0, dtype=dtype))
+        )
+
+    def _sampled(self, symbol: Expr) -> Coefficient:
+        expr = self.posed.law.coefficients[symbol]
+        if symbol in self.posed.at_ends:
+            return self.cells.at_wall(expr, *self.posed.at_ends[symbol]).checked()
+        return self.cells.at_centres(expr).checked()
+
+    def _padded(self, values: Array) -> Array:
+        for axis, own in enumerate(self.cells.axes):
+            for side in (0, 1) if values.shape[axis] > 1 and not own.periodic else ():
+                widths = [
+                    (GHOSTS * (k == axis and not side), GHOSTS * (k == axis and side))
+                    for k in range(values.ndim)
+                ]
+                is_wall = self.posed.boundaries[axis, side].signs
+                values = (
+                    np.pad(values, widths, "symmetric")
+                    if is_wall
+                    else np.pad(values, widths, "edge")
+                )
+            if own.periodic:
+                values = np.pad(
+                    values, [(GHOSTS * (k == axis),) * 2 for k in range(values.ndim)], "wrap"
+                )
+        return values
+
+    def _set(self, engine: Engine, symbols: Sequence[Expr], t: float) -> None:
+        for symbol in symbols:
+            if symbol in self._fields:
+                engine.set_field("field", symbol, self._padded(self._fields[symbol].at(t)[0, 0]))
+            else:
+                expr = self.posed.law.coefficients[symbol]
+                engine.set_number(symbol, float(evaluate(expr, {TIME: np.float64(t)})))
+
+    def _new(self, kind: type[Engine], like: Tensor) -> Engine:
+        engine, law = kind(self.cells.points, self.posed.law.size, like), self.posed.law
+        self._set(engine, [symbol for symbol in law.coefficients if symbol not in self._timed], 0)
+        for axis, spacing in enumerate(self.cells.spacing):
+            engine.set_number(("per cell", axis), 1 / spacing)
+        return engine
+
+    def _engine(self, y: Tensor) -> Engine:
+        """Machine code, unless the state lies on a device or torch has to follow what is done."""
+        if on_host(y) is None:
+            return self._new(Engine, y)
+        return self._compiled(y.dtype, threading.get_ident())
+
+    def _shifted(self, state: Tensor, t: float, sign: int) -> Tensor:
+        if self._offset is None:
+            return state
+        own = torch.arange(state.shape[1], device=state.device).eq(self.posed.mass or 0)
+        found: Tensor = state + sign * own.view(-1, *[1] * (state.ndim - 2)) * self._offset.like(
+            state, t
+        )
+        return found
+
+    def encode(self, state: Tensor, t: float) -> Tensor:
+        return self._shifted(state, t, 1)
+
+    def decode(self, y: Tensor, t: float) -> Tensor:
+        return self._shifted(y, t, -1)
+
+    def _use_step(self, engine: Engine, size: float, t: float) -> None:
+        self._set(engine, self._timed, t)
+        engine.set_number("step", size)
+        for axis, spacing in enumerate(self.cells.spacing):
+            engine.set_number(("ratio", axis), size / spacing)
+
+    def forcing(self, t: float, y: Tensor) -> Tensor:
+        engine, rates = self._engine(y), []
+        self._use_step(engine, 1.0, t)
+        for member in self.limited(y):
+            state = engine.fill(self._ends, engine.load(member))
+            parts = [engine.unload(engine.run(own, state)) for own in self.posed.passes(True)]
+            rates.append(torch.stack(parts).sum(0))
+        return torch.stack(rates)
+
+    def limited(self, y: Tensor) -> Tensor:
+        if (mass := self.posed.mass) is None:
+            return y
+        return torch.cat([y[:, :mass], y[:, mass : mass + 1].clamp(min=0), y[:, mass + 1 :]], 1)
+
+    def pace(self, t: float, y: Tensor) -> float:
+        """The inverse of the longest stable step."""
+        engine = self._engine(y)
+        self._set(engine, self._timed, t)
+        states = (engine.fill(self._ends, engine.load(member)) for member in self.limited(y))
+        return max(engine.largest(self.posed.pace, state) for state in states)
+
+    def _march(
+        self, engine: Engine, y: Tensor, pieces: Sequence[Piece], controller: Controller
+    ) -> Tensor:
+        """Each step takes the passes in the other order, which makes the splitting second order."""
+        passes, state = self.posed.passes(False), engine.load(y)
+        for start, length in pieces:
+            self._set(engine, self._timed, Piece(start, length).time(0))
+            state, left = engine.fill(self._ends, state), length
+            pace = engine.largest(self.posed.pace, state)
+            while left > 0:
+                if not pace * length < 1e12:
+                    return y * math.nan
+                count = math.ceil(left * max(pace / COURANT, 1 / controller.longest) * (1 - 1e-9))
+                piece = Piece(start + length - left, left / max(count, 1))
+                self._use_step(engine, piece.size, piece.time(0.5))
+                after: Any = engine.fill(self._ends, state) if self._timed else state
+                for own in passes:
+                    after = engine.fill(self._ends, engine.run(own, after, [state]))
+                later = engine.largest(self.posed.pace, after)
+                if not later * piece.size <= _TOO_FAST:
+                    pace = min(later, 8 / piece.size)
+                    continue
+                state, pace, passes = after, later, passes[::-1]
+                left = left - piece.size if count > 1 else 0
+                if controller.observe:
+                    controller.observe(_LazyStep(self, piece, lambda: engine.unload(state)[None]))  # noqa: B023
+        return engine.unload(state)
+
+    def __call__(self, state: Tensor, pieces: Sequence[Piece], controller: Controller) -> Tensor:
+        """An `Advance`. Each member of a batch has steps of its own."""
+        y = self.limited(self.encode(state, pieces[0].time(0)))
+        engine = self._engine(y)
+        found = [self._march(engine, member, pieces, controller) for member in y]
+        return self.decode(
+            found[0][None] if len(y) == 1 else torch.stack(found), pieces[-1].time(1)
+        )
