@@ -2,7 +2,7 @@ import gc
 
 import pytest
 import torch
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 from helpers import small_case
 
@@ -12,6 +12,7 @@ settings.register_profile(
     derandomize=True,
     deadline=None,
     database=None,
+    phases=[Phase.explicit, Phase.generate],  # Shrinking a failure of a whole solve takes minutes.
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")

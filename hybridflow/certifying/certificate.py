@@ -86,8 +86,8 @@ def _cause(found: Witness, errors: Array) -> str:
         )
     if trials.target.error_ratio == 2:
         return (
-            f"a jump is always spread over a few of the {grid} cells, so half the RMSE takes up to "
-            "four times the points along each axis. Add points, or ask for less."
+            f"a jump or a shore is always spread over a few of the {grid} cells, so half the RMSE "
+            "takes up to four times the points along each axis. Add points, or ask for less."
         )
     return f"the target grid of {grid} points is too coarse. Add points."
 

@@ -154,7 +154,8 @@ class Refinement:
         trials, variation = self.trials, self.trials.variation(fine)
         if rough:
             noise = trials.gaps(fine, rough, fine.setting.points).max(axis=(0, 1))
-            variation *= (variation > 3 * noise) | (variation > 1e-9 * variation.max())
+            least = (1e-9 if fine.setting.wide else 1e-6) * variation.max()
+            variation *= (variation > 3 * noise) | (variation > least)
         elif self.found:
             variation *= trials.tolerance.variation > 0
         trials.tolerance.variation = variation
@@ -276,7 +277,7 @@ class Refinement:
             rough = trials.run(fine.setting.finer(0.5)) if fine.setting.steps > 1 else None
         if not (rough and rough.finished):
             return None
-        self._learn_units(fine, rough)
+        self._learn_units(fine, self._on_level(self.level - 1, fine) if rough is fine else rough)
         points = trials.target.points if trials.is_low_order else points
         found = Witness(trials, fine, rough, *self._errors(fine, rough, points))
         self.found = self._last = found

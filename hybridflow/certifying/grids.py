@@ -72,6 +72,8 @@ def first_believed(trials: Trials, grids: Sequence[Points]) -> int:
     What it loses of the state must also be a tail, of which each finer grid loses less. A ripple
     that stands apart may be a seed, however small.
     """
+    if trials.target.has_shore:
+        return len(grids) - 1
     initial, layout = trials.initial, trials.layout
     (whole,), (noise,) = trials.sizes([variation(layout, initial)]), 1e-13 * trials.sizes([initial])
     lost = trials.sizes(_lost(trials, initial, points) for points in grids)

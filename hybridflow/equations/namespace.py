@@ -39,7 +39,7 @@ _HINTS |= dict.fromkeys(("mean", "average", "integral", "int"), "Write ave(f) or
 
 
 class Reduction(NamedTuple):
-    """The mean of `operand` over some axes, its value at a `place` on one, or with none its peak."""
+    """The mean of `operand` over some axes, its value at a `place` on one, or else its peak."""
 
     operand: Scalar
     axes: tuple[int, ...]

@@ -38,6 +38,8 @@ class Savings:
         """A `lighter` run does less work for certain, whatever a short timing says."""
         quicker = lighter or trial.seconds < 0.95 * self.best.seconds
         fits = all(n <= m for n, m in zip(trial.setting.points, self.found.points))
+        if self.trials.target.has_shore:
+            fits = trial.setting.points == self.found.fine.setting.points
         if accepted := quicker and fits and self.error(trial) <= ACCEPTED:
             self.best = trial
         return accepted
@@ -74,6 +76,8 @@ class Savings:
         return other.taking(share * self.trials.fewest_steps(other))
 
     def _scaled(self, setting: Setting, factors: float | list[float]) -> Setting:
+        if self.trials.target.has_shore:
+            return setting
         return self._on(setting, scaled(self.trials, setting.points, factors))
 
     def _single_precision(self, now: Setting) -> Iterator[Setting]:

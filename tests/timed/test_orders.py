@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from hypothesis import Phase, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hybridflow as hf
@@ -58,7 +58,7 @@ def end(problem, backend, substeps, **options):
     ],
     ids=["series", "dedalus", "polynomial", "tau-terms"],
 )
-@settings(max_examples=2, phases=[Phase.generate])
+@settings(max_examples=2)
 @given(seed=st.integers(0, 2**16))
 def test_the_error_falls_with_the_step(axis, shape, backend, order, seed):
     problem = manufactured(seed, axis, shape)
@@ -69,7 +69,7 @@ def test_the_error_falls_with_the_step(axis, shape, backend, order, seed):
 @pytest.mark.parametrize(
     ("axis", "shape", "order"), [(RING, WAVES, 4), (BOX, MOVING, 3)], ids=["differences", "flux"]
 )
-@settings(max_examples=2, phases=[Phase.generate])
+@settings(max_examples=2)
 @given(seed=st.integers(0, 2**16))
 def test_differences_have_their_orders_in_time_and_in_space(axis, shape, order, seed):
     problem = manufactured(seed, axis, shape)

@@ -102,9 +102,20 @@ class Shores(Hancock):
         momentum = ql * ul + weight * (fastest * (qr - ql) - (qr * ur - ql * ul + pressure))
         upwind = {c: choose(mass, 0, left[c], right[c]) for c in self._carried}
         outputs = {Place("upwind", c): x for c, x in upwind.items()} | {Place("flux", "mass"): mass}
+        # Downhill, limited slopes can leave a step that holds a film back. It would only speed up.
+        falls = (
+            graph.read("low", "surface") - left["surface"],
+            graph.read("high", "surface", ahead) - right["surface"],
+        )
+        sides = zip((left["depth"], right["depth"]), (hl, hr), (ul, -ur), falls)
+        stopped = [
+            choose(fall, 0, h * (1 - passing / larger(h, TINY)) ** 4 * larger(0, speed) ** 2, 0)
+            for h, passing, speed, fall in sides
+        ]
         # The momentum that leaves the left cell, but for its own pressure and what the mass takes.
-        outputs[Place("flux", "rest")] = momentum - mass * upwind[normal]
-        return Kernel.of(graph, outputs | {Place("flux", "pressure"): pressure})
+        outputs[Place("flux", "rest")] = momentum - mass * upwind[normal] + stopped[0]
+        outputs[Place("flux", "pressure")] = pressure + stopped[0] - stopped[1]
+        return Kernel.of(graph, outputs)
 
     def _shares(self, axis: int, as_rate: bool) -> Kernel:
         """How much of its outflow each cell can supply."""

@@ -21,7 +21,7 @@ from hybridflow.spaces.discretisation import Statement
 from hybridflow.spaces.flux.cell_space import CellSpace, set_up_once
 from hybridflow.spaces.flux.cells import Cells, remap, slopes
 from hybridflow.spaces.flux.transfer import CellTransfer
-from hybridflow.spaces.godunov.problem import Waves, at_start, plain_law
+from hybridflow.spaces.godunov.problem import Waves, at_start, is_nearly_dry, plain_law
 from hybridflow.spaces.godunov.system import GodunovSystem
 from hybridflow.spaces.projections import Positivity
 from hybridflow.support.layout import Array, Points
@@ -77,6 +77,9 @@ class GodunovSpace(CellSpace):
             lambda points: GodunovSystem(self.waves, Cells(self.axes, points)), 16
         )
         self.jacobian = functools.cache(self._jacobian)
+        self.has_shore = is_nearly_dry(statement) and bool(
+            self.waves.water and self.waves.water.bed.free_symbols
+        )
         self.error_ratio = 2.0 if self.is_rough or self.waves.water else 3.0
 
     def system(self, points: Points, pieces: Sequence[Piece]) -> GodunovSystem:
@@ -144,7 +147,7 @@ class GodunovSpace(CellSpace):
         positivity = Positivity(self.layout, marked, len(self.points))
 
         def non_negative(state: Tensor, previous: Tensor, t: float = 0.0, /) -> Tensor:
-            return system.decode(positivity(system.encode(state, t), previous), t)
+            return system.decode(system.limited(positivity(system.encode(state, t), previous)), t)
 
         return [*super().projections(), non_negative]
 

@@ -25,6 +25,7 @@ from hybridflow.support.layout import Array
 from hybridflow.support.tensors import on_host
 
 COURANT = 0.9
+_FILM = 1e-2  # of the largest depth
 _TOO_FAST = 1.3  # A step that ends with such a Courant number is taken again.
 
 
@@ -136,9 +137,20 @@ class GodunovSystem(System):
         return torch.stack(rates)
 
     def limited(self, y: Tensor) -> Tensor:
-        if (mass := self.posed.mass) is None:
+        """No depth is negative, and no film is faster than the deep water could make it.
+
+        A transfer or a correction can leave a discharge where there is next to no water.
+        """
+        if not (water := self.posed.water):
             return y
-        return torch.cat([y[:, :mass], y[:, mass : mass + 1].clamp(min=0), y[:, mass + 1 :]], 1)
+        rows, grid = list(y.unbind(1)), tuple(range(1, y.ndim - 1))
+        h = rows[water.mass] = rows[water.mass].clamp(min=0)
+        if (is_film := h <= _FILM * (deepest := h.amax(grid, True))).any():
+            speeds = sum(rows[c].abs() for c in water.momenta) / torch.where(is_film, math.inf, h)
+            most = (speeds.amax(grid, True) + 2 * (water.gravity * deepest).sqrt()).detach() * h
+            for c in water.momenta:
+                rows[c] = rows[c].clamp(-most, most)
+        return torch.stack(rows, 1)
 
     def pace(self, t: float, y: Tensor) -> float:
         """The inverse of the longest stable step."""

@@ -82,7 +82,7 @@ def _parts(trial: _Trial, mass: int, momentum: int, axis: int) -> tuple[float, E
     gravity = trial((trial.slope(axis, momentum, h) + u**2) / depth)
     if not (trial.same(gravity, gravity[0]) and gravity[0] > 0):
         return None
-    g, bed = float(f"{gravity[0]:.12g}"), sympy.S.Zero
+    g, bed = float(f"{np.median(gravity):.13g}"), sympy.S.Zero
     for symbol in (*law.channels, *filter(law.is_field, law.coefficients)):
         for row, carried in enumerate(law.channels):
             found = trial(trial.slope(axis, row, symbol))
@@ -95,7 +95,7 @@ def _parts(trial: _Trial, mass: int, momentum: int, axis: int) -> tuple[float, E
                     return None
                 if symbol in law.channels and abs(share[0] - (symbol == h)) > 1e-7:
                     return None
-                bed += 0 if symbol in law.channels else float(f"{share[0]:.12g}") * symbol
+                bed += 0 if symbol in law.channels else float(f"{np.median(share):.13g}") * symbol
     return g, offset.xreplace(law.coefficients), (bed - offset).xreplace(law.coefficients)
 
 
