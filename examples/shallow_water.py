@@ -1,4 +1,4 @@
-"""Shallow water: a mound collapses into a ring wave, or a round dam breaks over a bed.
+"""Shallow water: a mound collapses, a round dam breaks over a bed, or a tsunami floods a coast.
 
     mound:      dt(h) + div((1 + h) u) = 0,    dt(u) + u . grad(u) + g grad(h) = 0
     dam-break:  dt(h) + div(q) = 0,    dt(q) + div(q q / h) + grad(g h^2 / 2) = -g h grad(b)
@@ -9,9 +9,15 @@ and the model then runs several times as far. Each takes about 3 minutes on two 
     python examples/shallow_water.py [--backend finite-difference]
     python examples/shallow_water.py --case dam-break
     mpiexec -n 2 python examples/shallow_water.py --backend dedalus
+
+The coast is in coast.py. It needs no training, and takes under a minute:
+
+    python examples/shallow_water.py --case coast [--bed depth.nc --wave level.csv]
 """
 
 import argparse
+
+import coast
 
 import hybridflow as hf
 from hybridflow import backends
@@ -58,13 +64,25 @@ CASES = {
 }
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-parser.add_argument("--case", choices=CASES, default="mound", type=str.lower)
+parser.add_argument("--case", choices=[*CASES, "coast"], default="mound", type=str.lower)
 parser.add_argument("--backend", choices=PRIORS, type=str.lower)
 parser.add_argument("--points", type=int, help="of the target grid, along each axis")
 parser.add_argument("--steps", type=int)
 parser.add_argument("--budget", type=float, help="seconds of training")
 parser.add_argument("--out", default="runs/shallow_water", help="the folder for the figures")
+shore = parser.add_argument_group("for the coast")
+shore.add_argument("--bed", help="NetCDF of heights or depths, with the sea at the low end of x")
+shore.add_argument("--wave", help="a table of the time and the level at that end")
+shore.add_argument("--gauge", type=float, nargs=2, action="append", metavar=("X", "Y"))
+shore.add_argument("--until", type=float, help="default: the end of the wave's table")
+shore.add_argument("--manning", type=float, default=0.02, help="the bed's roughness")
 options = parser.parse_args()
+
+if options.case == "coast":
+    coast.main(options)
+    raise SystemExit
+if options.bed or options.wave:
+    parser.error("--bed and --wave are for --case coast.")
 
 make, backend, points, tau, steps, budget = CASES[options.case]
 points, steps = options.points or points, options.steps or steps

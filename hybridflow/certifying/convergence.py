@@ -155,7 +155,10 @@ class Refinement:
         if rough:
             noise = trials.gaps(fine, rough, fine.setting.points).max(axis=(0, 1))
             least = (1e-9 if fine.setting.wide else 1e-6) * variation.max()
-            variation *= (variation > 3 * noise) | (variation > least)
+            is_noise = variation <= 3 * noise
+            if trials.target.has_shore:  # A lake at rest stirs by round-off, on each grid anew.
+                is_noise |= ~trials.sizes([trials.initial]).any(axis=(0, 1))
+            variation *= ~is_noise | (variation > least)
         elif self.found:
             variation *= trials.tolerance.variation > 0
         trials.tolerance.variation = variation

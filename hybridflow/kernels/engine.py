@@ -64,11 +64,12 @@ class Engine:
         return found[::-1]
 
     def set_number(self, key: Any, number: float) -> None:
-        self._fixed[UNIFORM, key] = self._like.new_tensor(number)
+        self._fixed[UNIFORM, key] = self._like.new_full((), number)
 
     def set_field(self, name: str, key: Any, values: Array) -> None:
         """`values` broadcast to the grid with its ghost cells."""
-        self._fixed[name, key] = self._like.new_tensor(np.broadcast_to(values, self.shape).ravel())
+        flat = np.broadcast_to(values, self.shape).flatten()
+        self._fixed[name, key] = torch.from_numpy(flat).to(self._like)
 
     def load(self, state: Tensor) -> Any:
         """From `(channel, *points)`."""

@@ -103,18 +103,25 @@ def test_stokers_dam_break(solve):
     assert errors[0] < 0.003 * 0.004 and orders(errors)[0] > 0.7
 
 
-def test_sods_tube(solve):
-    _, x, (rho, _, _) = solve("shock_tube")
+def with_scheme(scheme):
+    return {"equations =": f'scheme = "{scheme}"\nequations ='}
+
+
+@pytest.mark.parametrize(("scheme", "ripples"), [("lines", 0.03), ("godunov", 0.05)])
+def test_sods_tube(solve, scheme, ripples):
+    _, x, (rho, _, _) = solve("shock_tube", edits=with_scheme(scheme))
     assert abs(rho[(x > 0.52) & (x < 0.65)] - 0.42632).max() < 0.004
     assert abs(rho[(x > 0.72) & (x < 0.83)] - 0.26557).max() < 0.004
     assert x[rho > 0.195].max() == pytest.approx(0.850, abs=0.005)
-    assert abs(np.diff(rho)).sum() < 1.03 * 0.875
+    assert abs(np.diff(rho)).sum() < (1 + ripples) * 0.875
 
 
-def test_a_round_dam_break_keeps_its_water_and_its_symmetries(solve):
-    case, _, (h, qx, qy) = solve("dam_break_round", 0.25)
+@pytest.mark.parametrize(("scheme", "splitting"), [("lines", 1e-9), ("godunov", 2e-3)])
+def test_a_round_dam_break_keeps_its_water_and_its_symmetries(solve, scheme, splitting):
+    case, _, (h, qx, qy) = solve("dam_break_round", 0.25, edits=with_scheme(scheme))
     assert h.mean() == pytest.approx(float(case.problem.initial_state()[0, 0].mean()), abs=1e-13)
-    assert h.min() > 0.5 and max(size(h - h.T), size(h - h[::-1]), size(qx - qy.T)) < 1e-9
+    assert h.min() > 0.5 and size(h - h[::-1]) < 1e-9
+    assert max(size(h - h.T), size(qx - qy.T)) < splitting
 
 
 @pytest.mark.parametrize(("backend", "tolerance"), [("spectral", 1e-11), ("dedalus", 1e-5)])

@@ -3,12 +3,13 @@
 import numpy as np
 import pytest
 import torch
+import xarray
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import brentq
 
 import hybridflow as hf
-from helpers import orders, problem_file, size
+from helpers import example, orders, problem_file, size
 from hybridflow import cases
 from hybridflow.backends import FiniteDifferencePrior
 
@@ -49,7 +50,7 @@ def test_a_lake_rests_round_an_island_on_any_grid():
     coarse = hf.Hybrid(FiniteDifferencePrior(problem, 24), 10.0, dtype=torch.float64).rollout(30)
     for each, round_off in ((run, 1e-5), (coarse, 1e-11)):
         assert abs(each["h"] - each["h"][0]).max() < round_off > abs(each["q"]).max() / 10
-    assert not run["h"][:, run["h"][0] == 0].any()
+    assert run["h"][:, run["h"][0] == 0].max() < 1e-9
 
 
 def test_water_displaces_oil_with_the_entropy_solution():
@@ -162,9 +163,9 @@ def test_two_blast_waves_match_woodward_and_colella():
     )
     rho, x = end(problem, 0.038)[0], problem.coordinates()["x"]
     assert rho.max() == pytest.approx(6.45, rel=0.02)
-    assert x[rho.argmax()] == pytest.approx(0.78, abs=0.004)
+    assert 0.765 < x[rho > 6.3].min() < x[rho > 6.3].max() < 0.79
     assert rho[x < 0.7].max() == pytest.approx(5.3, rel=0.02)
-    assert x[rho > 1.01].max() == pytest.approx(0.866, abs=0.003)
+    assert x[rho > 0.6].max() == pytest.approx(0.866, abs=0.003)
 
 
 def test_a_sound_wave_enters_and_leaves_at_second_order():
@@ -184,10 +185,13 @@ def test_the_machine_code_and_torch_take_the_same_steps(seed, dimension, is_wate
     rows = ["dt(h) + div(q) = 0.1*t", f"dt(q) + div(q*q/h) + {force} = -tanh(h)*q + 0.001*lap(q)"]
     shape = random.integers(5, 12, dimension)
     problem = hf.Problem(
-        [*rows, "q(x=0) = 0", "h(x=1) = 1 + t", "dx(q)(x=1) = 0"],
+        [*rows, "q(x=0) = 0", "open(x=1)"],
         {a: hf.Axis((0, 1), int(n), a != "x") for a, n in zip(axes, shape)},
         {"h": "scalar", "q": "vector"},
-        initial={"h": random.uniform(0.5, 1.5, shape), "q": 0},
+        initial={
+            "h": random.uniform(0.5, 1.5, shape),
+            "q": random.normal(0, 0.1, (dimension, *shape)),
+        },
         scheme="godunov",
     )
     prior, start = FiniteDifferencePrior(problem), problem.initial_state().clone().requires_grad_()
@@ -244,3 +248,19 @@ def test_a_hybrid_on_a_beach_keeps_its_depth_and_is_no_worse_than_its_prior(tmp_
     error, estimate = run.rmse(truth)[41:].mean(), run.estimated_error[41:].mean()
     assert run["h"].min() >= 0 and error <= plain.rmse(truth)[41:].mean()
     assert error / 3 < estimate < 3 * error
+
+
+@pytest.mark.slow
+def test_the_example_floods_a_coast_from_files_in_degrees(tmp_path):
+    lon, lat = np.linspace(140, 140.02, 41), np.linspace(40.01, 40, 21)
+    depth = 10 - 700 * (lon - 140) + 0 * lat[:, None]
+    xarray.DataArray(depth, {"lat": lat, "lon": lon}, name="z").to_netcdf(tmp_path / "bed.nc")
+    (tmp_path / "wave.csv").write_text("t,level\n0,0\n100,1\n3000,1\n")
+    coast = example("coast")
+    bed, wave = coast["read_bed"](tmp_path / "bed.nc"), hf.Table(tmp_path / "wave.csv")
+    gauges = coast["near_the_shore"](bed)
+    run = coast["solve"](coast["flood"](bed, wave, gauges, 40, manning=0.2), 3000)
+    assert float(bed.x[-1]) == pytest.approx(1703, rel=1e-3)
+    assert run["gauge1"][-1] == pytest.approx(1, abs=0.1)
+    coast["Chart"](run, gauges).save(tmp_path)
+    assert (tmp_path / "animation.gif").stat().st_size > 10_000

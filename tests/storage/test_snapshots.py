@@ -53,7 +53,9 @@ def model():
 
 def test_dedalus_restarts_from_the_last_commit_of_a_killed_rollout(model, tmp_path, monkeypatch):
     write, path = Writer.write_state, tmp_path / "run.h5"
-    monkeypatch.setattr(Writer, "write_state", lambda w, n, x: write(w, n, x) if n < 30 else 1 / 0)
+    monkeypatch.setattr(
+        Writer, "write_state", lambda w, n, *x: write(w, n, *x) if n < 30 else 1 / 0
+    )
     with pytest.raises(ZeroDivisionError):
         model.rollout(50, every=2, out=path, progress=False)
     solver = heat((16,)).build_solver(d3.RK222)

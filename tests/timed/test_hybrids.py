@@ -45,7 +45,7 @@ def rod(spacing, slope="drive(t)"):
         (stirred, "spectral", 12, 10),
         (stirred, "dedalus", 12, 10),
         (lambda: rod("uniform"), "finite-difference", 12, 4),
-        (lambda: rod("chebyshev", "t - 3*exp(-((t - 1.2)/0.15)^2)"), "spectral", 10, 10),
+        (lambda: rod("chebyshev", "t - 3*exp(-((t - 1.2)/0.15)^2)"), "spectral", 10, 3),
     ],
     ids=["differences", "series", "dedalus", "flux", "polynomial"],
 )

@@ -21,8 +21,6 @@ from hybridflow.spaces.godunov.hancock import TINY, Hancock, along, flushed, hal
 from hybridflow.spaces.godunov.law import Cell, Law, value
 from hybridflow.spaces.godunov.water import Water
 
-DRY = "dry"  # the number for the depth below which water does not move
-
 
 class Shores(Hancock):
     """The bed is the law's first extra expression."""
@@ -109,7 +107,7 @@ class Shores(Hancock):
         )
         sides = zip((left["depth"], right["depth"]), (hl, hr), (ul, -ur), falls)
         stopped = [
-            choose(fall, 0, h * (1 - passing / larger(h, TINY)) ** 4 * larger(0, speed) ** 2, 0)
+            choose(fall, 0, h * (1 - passing / larger(h, TINY)) ** 16 * larger(0, speed) ** 2, 0)
             for h, passing, speed, fall in sides
         ]
         # The momentum that leaves the left cell, but for its own pressure and what the mass takes.

@@ -108,9 +108,8 @@ class GodunovSpace(CellSpace):
         """A channel with no source or product, and whose flux is odd at every wall."""
         law, found = self.waves.law, list[Array | None]()
         for row in range(law.size):
-            kept = law.sources[row].is_zero and not any(
-                t[0] == row for own in law.products for t in own
-            )
+            kept = bool(law.sources[row].is_zero)
+            kept &= all(product[0] != row for own in law.products for product in own)
             kept &= all(own.signs and own.signs[row] > 0 for own in self.waves.boundaries.values())
             kept &= all(factor.is_Number for own, _, factor, _ in law.conducted if own == row)
             if water := self.waves.water:
