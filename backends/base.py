@@ -16,7 +16,14 @@ from hybridflow.core.prior import BasePrior
 from hybridflow.core.problem import BaseProblem
 from hybridflow.core.system import System
 from hybridflow.equations.timeline import Piece
-from hybridflow.errors import InputError, InstabilityError, UnsupportedError, count, positive
+from hybridflow.errors import (
+    NO_SOLUTION,
+    InputError,
+    InstabilityError,
+    UnsupportedError,
+    count,
+    positive,
+)
 from hybridflow.protocols import Points
 from hybridflow.spaces.grid import label, prior_points
 from hybridflow.spaces.problem import Problem
@@ -69,6 +76,16 @@ class SteppedPrior(BasePrior):
         self.points = prior_points(points, self.problem.points)
         self._advance = self._solver()
         self.chooses_steps = getattr(self._advance, "chooses_steps", False)
+        self.is_implicit = getattr(self._advance, "is_implicit", False)
+
+    @property
+    def failure(self) -> str:
+        return str(getattr(self._advance, "failure", ""))
+
+    @property
+    def _is_stable(self) -> bool:
+        """Whatever the number of substeps that it is asked for."""
+        return self.chooses_steps or self.is_implicit
 
     @functools.cached_property
     def _needs_float64(self) -> bool:
@@ -115,7 +132,10 @@ class SteppedPrior(BasePrior):
 
     def _checked_step(self, state: Tensor, t: float, tau: float, substeps: int) -> Tensor:
         self.problem.timeline.require(t, t + tau)
-        return self._stepped(state, t, tau, substeps)
+        found = self._stepped(state, t, tau, substeps)
+        if self.failure:
+            raise InstabilityError(f"{self.failure}. {NO_SOLUTION}")
+        return found
 
     @property
     def has_own_step(self) -> bool:
@@ -148,16 +168,12 @@ class SteppedPrior(BasePrior):
         if type(tau) is not float or not 0 < tau < math.inf:
             tau = positive("tau", tau)
         if self._substeps is None and tau not in self._chosen:
-            self._chosen[tau] = (
-                1 if self.tolerance or self.chooses_steps else self._fewest_stable(tau)
-            )
+            self._chosen[tau] = 1 if self.tolerance or self._is_stable else self._fewest_stable(tau)
         return self._substeps or self._chosen[tau]
 
     def can_refine(self, tau: float) -> bool:
         """Whether the number of substeps was left to us, and can still be doubled."""
-        return (
-            self._substeps is None and self.substeps(tau) < MAX_SUBSTEPS and not self.chooses_steps
-        )
+        return self._substeps is None and self.substeps(tau) < MAX_SUBSTEPS and not self._is_stable
 
     def _with_known_limit(self, t: float, tau: float) -> System | None:
         """The system of a step, if it knows how long a stable substep may be."""
@@ -172,7 +188,7 @@ class SteppedPrior(BasePrior):
         Some dependence is only time error, unless noise grows too. But an explicit scheme can also
         settle on a false state, where noise decays. Then most of the step is in doubt.
         """
-        if self.chooses_steps:
+        if self._is_stable:
             return False
         substeps, fields = self.substeps(tau), self.problem.state_fields
         usual, finer = (self._stepped(state, t, tau, n) for n in (substeps, 2 * substeps))
@@ -247,7 +263,8 @@ class SteppedPrior(BasePrior):
                 raise InstabilityError(
                     f"The {self.name} prior is not stable with {MAX_SUBSTEPS} substeps of tau = "
                     f"{tau:g}. Check the signs of the diffusion terms and that the equations are "
-                    "finite on the initial state, or lower tau, or use the spectral backend."
+                    "finite on the initial state, or lower tau, or use the spectral backend. If "
+                    'the problem is stiff, give it scheme = "implicit".'
                 )
         too_few = enough // 2
         while enough - too_few > max(1, enough // 16):

@@ -138,5 +138,16 @@ def other_solver(prior: Prior, shock: bool) -> Prior | None:
     return None
 
 
+def implicit_solver(prior: Prior) -> SteppedPrior | None:
+    """For the same problem and on the same grid, if it can be had and the choice is ours."""
+    problem = text_problem(prior)
+    if problem is None or not isinstance(prior, SteppedPrior) or prior.has_own_step:
+        return None
+    with contextlib.suppress(InputError):
+        if not (prior.chooses_steps or prior.is_implicit) and (other := problem.for_stiffness()):
+            return make_prior(other, {"backend": other.space.backend, "points": prior.points})
+    return None
+
+
 def text_problem(prior: Prior) -> Problem | None:
     return prior.problem if isinstance(prior.problem, Problem) else None

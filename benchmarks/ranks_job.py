@@ -23,6 +23,7 @@ from hybridflow.backends.dedalus.group import MpiLink
 from hybridflow.backends.dedalus.imports import MPI
 from hybridflow.hybrid.correctors import Design, build_corrector
 from hybridflow.running.rollout import Options, Rollout
+from hybridflow.running.schedule import Schedule
 from hybridflow.support import blocks
 from hybridflow.support.padding import Padding
 
@@ -69,7 +70,7 @@ def rollout():
 
 def whole_step(model):
     """Takes a step, and brings its result to the target grid."""
-    run = Rollout.of(model.parts, None, Options())
+    run = Rollout.of(Schedule(model.parts, 1), None, Options())
     now = run.start()._replace(step=1)
     stepper = run.guard.stepper
     return stepper, now.state, lambda: run.on_target(now._replace(state=stepper(now.state, 0.0)))

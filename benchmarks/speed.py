@@ -37,6 +37,7 @@ from hybridflow.evaluation.comparison import Comparison, Run, frontier, seconds_
 from hybridflow.evaluation.work_precision import work_precision
 from hybridflow.figures import plots
 from hybridflow.running.rollout import Options, Rollout
+from hybridflow.running.schedule import Schedule
 
 PAGE = "performance.md"
 # The three nonlinear cases of the paper, and the tolerances of their plans.
@@ -53,7 +54,7 @@ def script(name, *arguments, launcher=()):
 
 
 def guard_cost(name):
-    rollout = Rollout.of(trained(name, "default").parts, None, Options())
+    rollout = Rollout.of(Schedule(trained(name, "default").parts, 1), None, Options())
     check, spent = rollout.guard.harms, []
 
     def timed(*states):

@@ -1,29 +1,34 @@
 """Case files: a `Problem`, its time stepping, its prior and its training settings in TOML."""
 
+import functools
 import math
 import re
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 
-from hybridflow.backends.registry import make_prior
+from hybridflow.backends.registry import implicit_solver, make_prior
 from hybridflow.cases.text import read_toml
+from hybridflow.certifying.stiffness import proves_stiff
 from hybridflow.equations.namespace import Namespace
 from hybridflow.errors import InputError, choice, count, positive, suggest
 from hybridflow.model import Hybrid
+from hybridflow.planning.horizon import before_stop
 from hybridflow.protocols import Prior
 from hybridflow.running.schedule import steps_to
+from hybridflow.running.stops import STEADY, understood_stop
 from hybridflow.settings import BACKENDS, Settings
 from hybridflow.spaces.coefficients import TABLE_KEYS, is_data
 from hybridflow.spaces.grid import Axis
 from hybridflow.spaces.problem import Problem
 from hybridflow.storage.safe_writes import check_version
 from hybridflow.storage.state_files import FILE_KEYS
+from hybridflow.support.clock import Writes, understood_writes
 from hybridflow.support.launch import launched_ranks
-from hybridflow.training.time_step import default_steps
+from hybridflow.training.time_step import FEWEST_STEPS, default_steps
 
 VERSION = 1
 _FOLDER = Path(__file__).parent
@@ -62,10 +67,12 @@ class Case:
     prior: dict[str, Any]
     training: dict[str, Any]
     dtype: torch.dtype | None  # None leaves it to the problem
+    stop: str | None = None
+    writes: Writes | None = None
 
     @property
-    def until(self) -> float:
-        """The end time."""
+    def until(self) -> float | None:
+        """The end time. With a `stop` it is a limit, or None."""
         return float(f"{self.tau * self.steps:.15g}")
 
     def model(self, *, device: str | None = None, **prior: Any) -> Hybrid:
@@ -94,14 +101,26 @@ class _OpenCase(Case):
         vars(self).update(values)
 
     @property
-    def until(self) -> float:
-        return float(vars(self)["until"])
+    def until(self) -> float | None:
+        return cast(float | None, vars(self)["until"])
+
+    @functools.cached_property
+    def _length(self) -> tuple[float, bool]:
+        """The time that a run lasts, and whether its prior has to be implicit."""
+        prior, is_free = super()._prior({}), vars(self)["is_free"]
+        end = before_stop(prior, self.until, self.stop, is_free) if self.stop else self.until or 0.0
+        return end, is_free and proves_stiff(prior, end, FEWEST_STEPS)
+
+    def _prior(self, prior: dict[str, Any]) -> Prior:
+        own = super()._prior(dict(prior))
+        is_free = not prior.keys() & {"backend", "substeps"}
+        return (is_free and self._length[1] and implicit_solver(own)) or own
 
     def __getattr__(self, name: str) -> Any:
         if name not in ("tau", "window", "steps"):
             raise AttributeError(name)
-        steps = default_steps(self._prior({}), self.until)
-        vars(self).update(tau=self.until / steps, window=_default_window(steps), steps=steps)
+        steps = default_steps(self._prior({}), end := self._length[0])
+        vars(self).update(tau=end / steps, window=_default_window(steps), steps=steps)
         return vars(self)[name]
 
 
@@ -114,8 +133,11 @@ def names() -> list[str]:
     return sorted(path.stem for path in _FOLDER.glob("*.toml"))
 
 
-def load(case: str | Path) -> Case:
-    """A case from the path of a file, or from the name of a built-in one: `load("heat")`."""
+def load(case: str | Path, **time: Any) -> Case:
+    """A case from the path of a file, or from the name of a built-in one: `load("heat")`.
+
+    Keywords such as `stop` and `writes` replace those of its `[time]`.
+    """
     path = Path(case)
     if not path.is_file():
         if str(case).lower() not in names():
@@ -124,6 +146,8 @@ def load(case: str | Path) -> Case:
         path = _FOLDER / f"{str(case).lower()}.toml"
     tables, lines = read_toml(path)
     check_version(path, tables.get("version", VERSION), VERSION)
+    if isinstance(tables.get("time"), dict):
+        tables["time"] |= time
     try:
         return _Reader(lines).case(path, tables)
     except InputError as error:
@@ -161,8 +185,18 @@ class _Reader:
         return value
 
     def time(self, table: Any, constants: Namespace) -> dict[str, Any]:
+        given = dict(
+            self.table(table, "[time]", (), ("until", "tau", "window", "steps", "stop", "writes"))
+        )
+        stop = understood_stop(given.pop("stop")) if "stop" in given else None
+        writes = understood_writes(given.pop("writes")) if "writes" in given else None
+        if isinstance(writes, list) and not given.keys() & {"until", "steps"} and not stop:
+            given["until"] = writes[-1]
+        length = {"until": None} if stop and not given else self.length(given, constants)
+        return length | {"stop": stop, "writes": writes}
+
+    def length(self, given: dict[str, Any], constants: Namespace) -> dict[str, Any]:
         """An end time alone, or else `tau`, `window` and `steps`."""
-        given = self.table(table, "[time]", (), ("until", "tau", "window", "steps"))
         until, tau = (
             positive(key, constants.number(given[key], key)) if key in given else None
             for key in ("until", "tau")
@@ -220,6 +254,10 @@ class _Reader:
             scheme=tables.get("scheme", "auto"),
         )
         alone = launched_ranks() == 1  # Under MPI, the problem is not yet on its grid.
+        if "until" in time:
+            time["is_free"] = alone and not prior.keys() & {"backend", "substeps", "order"}
+        if time["stop"] not in (None, STEADY):
+            problem.margin(time["stop"])  # It refuses what it cannot read.
         if alone:
             prior.setdefault("backend", problem.space.backend)
         if "backend" in prior:

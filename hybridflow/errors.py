@@ -10,6 +10,11 @@ import traceback
 import warnings
 from collections.abc import Iterable, Iterator
 
+NO_SOLUTION = (
+    "The solution may blow up there, or leave the range in which the equations are defined. Check "
+    "their signs, or stop sooner."
+)
+
 
 class HybridflowError(Exception):
     """Base of all our errors. The message names the cause and the fix."""

@@ -8,20 +8,22 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from hybridflow.certifying.runs import PlannedRun, network_doubts, planned_run
+from hybridflow.certifying.runs import network_doubts, prepared_run
 from hybridflow.core.prior import adapted
 from hybridflow.errors import InputError, count, warn
 from hybridflow.hybrid.assembly import Assembly
 from hybridflow.hybrid.records import Report
 from hybridflow.protocols import Posed, Prior, Projection, TestFunctions, Transfer
 from hybridflow.running.rollout import Options, write_rollout
-from hybridflow.running.schedule import schedule, steps_or_until
+from hybridflow.running.schedule import schedule, steps_or_until, towards_stop
 from hybridflow.running.shocks import prepare_for_shocks
+from hybridflow.running.stops import understood_stop
 from hybridflow.settings import Settings
 from hybridflow.spaces.grid import label
 from hybridflow.storage.safe_writes import refuse_existing
 from hybridflow.support import blocks
 from hybridflow.support.channels import channel_count
+from hybridflow.support.clock import Writes
 from hybridflow.support.stamps import stamped, time_of
 from hybridflow.training import model_files
 from hybridflow.training.fitting import Task
@@ -210,6 +212,8 @@ class Hybrid:
         fields: Sequence[str] | None = None,
         certify: bool = True,
         samples: int = 0,
+        writes: Writes | None = None,
+        stop: str | None = None,
     ) -> Trajectory:
         """Take `steps` steps (Eq. 18), or go on `until` a time.
 
@@ -229,27 +233,32 @@ class Hybrid:
             fields: Which of the state's fields and the problem's outputs to write. Default: all.
             samples: How often in each step to record the series, for `Trajectory.history`.
             certify: For a plan: check a run that it has not seen, and refine that if need be.
+            writes: When to write: a list of times, a count, or "log:30" for 30 by logarithm.
+            stop: End sooner, on a condition such as "ave(T) < 600" or at a "steady" state.
+                Default: that of the model's plan.
         """
-        parts, steps, every = schedule(self.parts, steps, until, every)
         plan = self.report.get("plan") if corrected else None
+        stop = (plan.get("stop", "") if plan else "") if stop is None else understood_stop(stop)
+        if stop and steps is None:
+            whole = towards_stop(self.parts, until, every, writes)
+        else:
+            whole = schedule(self.parts, steps, until, every, writes)
+        parts = whole.parts
         chosen = None if fields is None else (fields,) if isinstance(fields, str) else tuple(fields)
         if chosen == ():
             raise InputError("fields names nothing to write. Leave it out to write all.")
         samples, messages = count("samples", samples, 0), list[str]()
-        options = Options(every, estimate, guard, corrected, tile, chosen, samples=samples)
+        options = Options(estimate, guard, corrected, tile, chosen, samples=samples)
         name = progress if isinstance(progress, str) else self.kind if corrected else "prior"
 
         def write(path: Path) -> None:
             refuse_existing(path, overwrite or resume, parts.layout)
             shown = name if progress else None
             if not self.report:
-                prepare_for_shocks(parts, lambda: parts.states(initial), steps)
-            run = PlannedRun(parts, steps, options, [])
-            if plan:
-                run = planned_run(parts, plan, steps, initial, options, certify, bool(progress))
+                prepare_for_shocks(parts, lambda: parts.states(initial), whole.steps)
+            run = prepared_run(whole, initial, options, plan, stop, certify, bool(progress))
             messages.extend(run.warnings)
-            durable = out is not None
-            write_rollout(run.parts, run.steps, initial, run.options, path, resume, shown, durable)
+            write_rollout(run.schedule, initial, run.options, path, resume, shown, out is not None)
 
         trajectory = recorded(self.parts.group, write, out)
         if not plan or self.report["selected"] == "network":

@@ -31,8 +31,10 @@ class Trajectory(RolloutReader):
 
     Attributes:
         times, steps: Of each write.
+        step_times: Of each step.
+        stopped: The stop that ended the run, or "" if none did.
         fields, outputs: The names of the state's fields and of the outputs that were written.
-        series: Those outputs that are one number for each write, as `run["energy"]` is.
+        series: Those of both that are one number for each write, as `run["energy"]` is.
         coordinates, members, tau: The grid, the batch's size and the step.
         estimated_error: The estimated RMSE `(step, [member])` from step 0, or None. It is NaN
             from where the estimate broke down.
@@ -48,6 +50,7 @@ class Trajectory(RolloutReader):
         lines = [f"Trajectory of {', '.join(self.dims)} on {grid} points, in {self.path}"]
         if len(self):
             lines.append(f"{len(self)} writes, to step {self.steps[-1]} (t = {self.times[-1]:g})")
+            lines += [f"stopped by: {self.stopped}"] * bool(self.stopped)
             lines.append(f"{self.members} member(s), {self.fallback_steps} fallbacks to the prior")
             if self.estimated_error is not None:
                 lines.append(f"estimated RMSE at the end: {spelt(self.estimated_error[-1].max())}")
@@ -110,8 +113,17 @@ class Trajectory(RolloutReader):
                 or any(mine["tasks"][n].shape[1:] != theirs["tasks"][n].shape[1:] for n in names)
                 or self.tau != other.tau
                 or set(self.steps) - set(rows)
+                or not np.allclose(
+                    self.times - self.times[0],
+                    other.step_times[self.steps] - other.times[0],
+                    1e-7,
+                    0,
+                )
             ):
-                raise InputError("The reference must have the same grid, fields, tau and steps.")
+                raise InputError(
+                    "The reference must have the same grid, fields, tau and steps. Make it with "
+                    "reference(model, like=run)."
+                )
             sums = np.zeros((len(self), 2))
             for (row, step), slab in itertools.product(enumerate(self.steps), self.slabs()):
                 gap = read_state(mine, row, names, slab).astype(float)

@@ -25,6 +25,7 @@ from hybridflow.baselines.vpinn import HpVpinn
 from hybridflow.errors import InputError, UnsupportedError, choice, count, positive
 from hybridflow.evaluation.references import reference, write_states
 from hybridflow.model import Hybrid
+from hybridflow.running.schedule import Schedule
 from hybridflow.settings import BASELINE_BUDGET, BASELINES
 from hybridflow.spaces.problem import Problem
 from hybridflow.storage.safe_writes import atomic, check_version, locked
@@ -87,7 +88,9 @@ class _Study:
     def write(self, name: str, forecast: Callable[[Sequence[int]], Iterator[Tensor]]) -> None:
         states = forecast(sorted({*range(0, self.steps, self.every), self.steps}))
         write_states(
-            self.model, self.steps, self.every, self.file(name), lambda _: next(states).double()
+            Schedule(self.model.parts, self.steps, self.every),
+            self.file(name),
+            lambda _: next(states).double(),
         )
 
     def baseline(self, name: str) -> dict[str, Any]:

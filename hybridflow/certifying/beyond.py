@@ -57,7 +57,7 @@ def looking_beyond(trials: Trials, fine: Trial, initial: Any) -> Beyond | None:
     with contextlib.suppress(InputError, OutOfTime, TooSlow):
         refined = problem.refined(factor, initial)
         other = Assembly(for_problem(parts.prior, refined), trials.interval, parts.device)
-        span = trials.interval, trials.writes, trials.tolerance, trials.limits
+        span = trials.clock, trials.writes, trials.tolerance, trials.limits
         finer = Trials(other, refined.initial_state(), *span)
         finer.limit = 30 * fine.seconds + 10
         points = scaled(finer, finest, 1.5 / factor) if trials.can_tune else finest

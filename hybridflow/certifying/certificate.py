@@ -9,25 +9,52 @@ import torch
 
 from hybridflow.backends.registry import other_solver
 from hybridflow.certifying.convergence import BlowUp, Refinement, Witness
+from hybridflow.certifying.grids import IMPLICIT_BYTES
 from hybridflow.certifying.limits import OutOfTime, TooSlow
+from hybridflow.certifying.stiffness import Rival, Stiff
 from hybridflow.certifying.trials import Setting, Trial, Trials
+from hybridflow.errors import UnsupportedError
 from hybridflow.hybrid.assembly import Assembly
 from hybridflow.hybrid.records import Certificate
+from hybridflow.protocols import Prior
 from hybridflow.running.shocks import REMEDY
 from hybridflow.spaces.grid import label
 from hybridflow.support.layout import Array
 from hybridflow.support.stamps import stamped
 
 ACCEPTED = 0.9  # The share of the tolerance up to which an estimate is trusted to meet it.
+_RUNS_OF_A_SEARCH = 20
+
+
+def around(trials: Trials, prior: Prior) -> Trials:
+    """The same task for another solver."""
+    parts = Assembly(prior, trials.interval, trials.parts.device)
+    span = trials.clock, trials.writes, trials.tolerance, trials.limits
+    return Trials(parts, stamped(trials.initial, trials.began), *span)
+
+
+def rival_of(trials: Trials, free: bool) -> Rival | None:
+    """Finite differences that were asked for may still change their scheme."""
+    is_allowed = (free or trials.parts.stepper.prior.takes_shocks) and not trials.layout.several
+    fits = IMPLICIT_BYTES * trials.initial.numel() <= trials.limits.memory * len(trials.initial)
+    if not (is_allowed and fits) or trials.is_implicit:
+        return None
+    return Rival(trials.parts.prior)
+
+
+def _implicitly(trials: Trials, rival: Rival | None, initial: Any) -> Witness | None:
+    if not (rival and (prior := rival.prior)):
+        return None
+    with contextlib.suppress(UnsupportedError):
+        return Refinement(around(trials, prior), Setting(prior.points, wide=True), initial).run()
+    return None
 
 
 def _by_other_solver(trials: Trials, shock: bool, initial: Any) -> Witness | None:
     """Against round-off, only a run on the target grid will do: a transfer brings it back."""
     if trials.layout.several or not (prior := other_solver(trials.parts.prior, shock)):
         return None
-    parts = Assembly(prior, trials.interval, trials.parts.device)
-    span = trials.interval, trials.writes, trials.tolerance, trials.limits
-    other = Trials(parts, stamped(trials.initial, trials.began), *span)
+    other = around(trials, prior)
     if not shock:  # In chaos, no solver does better.
         other.limit = max(5.0, trials.layout.clock() - trials.limits.started)
     with contextlib.suppress(BlowUp, OutOfTime, TooSlow):
@@ -42,6 +69,30 @@ def witness(
     trials: Trials, first: Setting, free: bool, initial: Any, near: bool = False
 ) -> Witness:
     """The best that is found. If we are `free` to, another solver is tried where this one fails."""
+    trials.rival = rival = rival_of(trials, free)
+    try:
+        return _as_given(trials, first, free, initial, near)
+    except Stiff as stiff:
+        found, seconds = _implicitly(trials, rival, initial), stiff.args[0]
+    except BlowUp:
+        with contextlib.suppress(OutOfTime):
+            if found := _implicitly(trials, rival, initial):
+                return found
+        raise
+    finally:
+        trials.rival = None
+    # A series may hold a tolerance that stencils on the same points cannot.
+    left = trials.limits.started + trials.limits.seconds - trials.layout.clock()
+    if found is None:
+        return _as_given(trials, first, free, initial, near)
+    if found.worst > 1 and not trials.is_low_order and _RUNS_OF_A_SEARCH * seconds < left:
+        with contextlib.suppress(BlowUp, OutOfTime):
+            other = _as_given(trials, first, free, initial, near)
+            return min(found, other, key=lambda own: own.worst)
+    return found
+
+
+def _as_given(trials: Trials, first: Setting, free: bool, initial: Any, near: bool) -> Witness:
     refinement, failure, found = Refinement(trials, first, initial, near), None, None
     try:
         found = refinement.run()

@@ -21,7 +21,7 @@ from hybridflow.certifying.grids import first_believed, holding_growth, ladder, 
 from hybridflow.certifying.limits import OutOfTime, TooSlow
 from hybridflow.certifying.trials import HUGE, Setting, Trial, Trials
 from hybridflow.core.control import StepTolerance
-from hybridflow.errors import InstabilityError
+from hybridflow.errors import NO_SOLUTION, InstabilityError
 from hybridflow.running.shocks import ShockWatch
 from hybridflow.support.blocks import white_noise
 from hybridflow.support.layout import Array, Points
@@ -146,6 +146,9 @@ class Refinement:
         shares = np.where(self._units > 0, allowed / units, 1e-2)
         relative = min(float(shares.min()) ** 0.75, 0.01)
         absolute = tuple(np.repeat(relative * units, tolerance.channels).tolist())
+        if self.trials.is_implicit:  # Its error is of fourth order, as a run's is.
+            relative = min(float(shares.min()), 1e-3)
+            absolute = tuple(np.repeat(relative * units, tolerance.channels).tolist())
         first = dataclasses.replace(self.setting, tolerance=StepTolerance(absolute, relative))
         self.setting = first.taking(1).finer(self._effort)
 
@@ -260,10 +263,10 @@ class Refinement:
         last = self._failures[-3:]
         alike = len(last) == 3 and np.ptp(last) <= 0.01 * min(last) and self.level >= self.believed
         if self.level == self.top or alike:
+            cause = f" {trial.failure}." * bool(trial.failure)
             raise BlowUp(
-                f"No run gets past t = {trial.reached:.4g}, however short its steps. The solution "
-                "may blow up there, or leave the range in which the equations are defined. Check "
-                "their signs, or stop sooner."
+                f"No run gets past t = {trial.reached:.4g}, however short its steps.{cause} "
+                + NO_SOLUTION
             )
 
     def _measured(self, fine: Trial) -> Witness | None:

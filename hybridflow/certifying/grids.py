@@ -4,6 +4,7 @@ Runs that all lose the same ripple, source or harmonic agree with each other, an
 a grid is judged by the data, by the waves that would grow, and by the equations on the target grid.
 """
 
+import functools
 import math
 from collections.abc import Iterator, Sequence
 
@@ -20,6 +21,7 @@ from hybridflow.support.channels import variation
 from hybridflow.support.layout import Array, Points
 
 FEWEST_POINTS = 8
+IMPLICIT_BYTES = 3000  # for each unknown, with its share of the matrices
 MOST_LOST = 0.2  # of a field's variation, or a coefficient's
 _BETWEEN = 0.6180339887  # of the way from one write to the next, which no period divides
 _MOST_BETWEEN = 24
@@ -40,7 +42,9 @@ def scaled(trials: Trials, points: Points, factors: float | Sequence[float]) -> 
 def fits(trials: Trials, points: Points) -> bool:
     """Whether a run there stays within the limit on memory."""
     values = math.prod((*trials.initial.shape[:2], *points)) / trials.layout.size
-    return BYTES_PER_VALUE * values <= trials.limits.memory
+    return (
+        IMPLICIT_BYTES if trials.is_implicit else BYTES_PER_VALUE
+    ) * values <= trials.limits.memory
 
 
 def ladder(trials: Trials) -> list[Points]:
@@ -92,7 +96,7 @@ def first_believed(trials: Trials, grids: Sequence[Points]) -> int:
 
 def holding_growth(trials: Trials, grids: Sequence[Points], trial: Trial) -> int:
     """The first level with the waves that would grow along `trial`."""
-    span = trials.writes * trials.interval
+    span = trials.clock.time(trials.writes)
     needed = trials.target.growing_waves(*trials.samples(trial, 4), span)
     levels = (k for k, grid in enumerate(grids) if all(n >= m for n, m in zip(grid, needed)))
     return next(levels, len(grids) - 1)
@@ -100,7 +104,7 @@ def holding_growth(trials: Trials, grids: Sequence[Points], trial: Trial) -> int
 
 def _between(trials: Trials, write: int) -> float:
     """A time after that write: where the data change most briefly, if they do."""
-    pieces = trials.target.timeline.pieces(trials.time(write), trials.interval)
+    pieces = trials.target.timeline.pieces(trials.time(write), trials.clock.size(write))
     return min(pieces, key=lambda piece: piece.size).time(_BETWEEN)
 
 
@@ -121,7 +125,7 @@ def _checkpoints(trials: Trials, trial: Trial) -> Iterator[list[tuple[Tensor, fl
         state, t, found = before, trials.time(write), []
         if write % share == 0 and trial.setting.ratio:
             for _ in range(round(_BETWEEN * stride)):
-                state, t = stepper(state, t), t + stepper.tau
+                state, t = stepper(state, t), t + stepper.at(t).tau
             found.append((state, t))
         elif write % share == 0:
             size = float(f"{_between(trials, write) - t:.9g}")
@@ -138,16 +142,16 @@ def unresolved(trials: Trials, trial: Trial) -> Array:
     trial's. Their difference is a source of error, which the linear part carries forward. The
     target grid itself is compared with a finer one, where that can be had.
     """
-    space, points, half = trials.target, trial.setting.points, trials.interval / 2
+    space, points = trials.target, trial.setting.points
     error, found = _lost(trials, trials.initial, points), []
     finer = tuple(max(n, fast_size(1.5 * m)) for n, m in zip(space.points, points))
     if text_problem(trials.parts.prior) and fits(trials, finer):
         space, error = space.coarsened(finer), space.resample(error, finer, increment=True)
     if points == space.points:
         return np.repeat(0 * trials.sizes([error]), trials.writes, axis=0)
-    defect = space.defect(_Exact(points), half, plain_midpoint=True)
+    defects = functools.cache(lambda size: space.defect(_Exact(points), size, plain_midpoint=True))
     for write, states in enumerate(_checkpoints(trials, trial)):
-        sizes = []
+        sizes, half = [], trials.clock.size(write) / 2
         for part, (state, _) in enumerate([states[0], states[-1]]):
             t, state = (
                 trials.time(write) + part * half,
@@ -155,7 +159,7 @@ def unresolved(trials: Trials, trial: Trial) -> Array:
             )
             kept = space.resample(space.resample(error, points, True), space.points, True)
             # What the trial's grid does hold has gone into the run, whose error others measure.
-            error = space.propagator(half, t)(error - kept) + defect(state, state, t)
+            error = space.propagator(half, t)(error - kept) + defects(half)(state, state, t)
             sizes.append(trials.sizes([error])[0])
         found.append(np.max(sizes, axis=0))
     return np.array(found)

@@ -17,6 +17,7 @@ from hybridflow.hybrid.records import Certificate, Plan
 from hybridflow.hybrid.stepper import SpaceTransfer
 from hybridflow.settings import TIME_LIMIT
 from hybridflow.spaces.discretisation import UNTUNED
+from hybridflow.support.clock import Clock
 from hybridflow.support.memory import available_bytes
 from hybridflow.support.progress import status_line
 
@@ -45,9 +46,15 @@ def _running(found: Witness, trial: Trial) -> Assembly:
     trials, setting = found.trials, trial.setting
     parts, own = copy.copy(trials.parts), trials.stepper(setting)
     parts.tau, parts.dtype = own.tau, torch.float64 if setting.wide else torch.float32
+    parts.ends = own.ends
     transfer = SpaceTransfer(trials.target, own.prior.points)
     parts.stepper = dataclasses.replace(
-        parts.stepper, prior=own.prior, tau=own.tau, transfer=transfer, corrector=own.corrector
+        parts.stepper,
+        prior=own.prior,
+        tau=own.tau,
+        transfer=transfer,
+        corrector=own.corrector,
+        ends=own.ends,
     )
     return parts
 
@@ -62,11 +69,12 @@ def recheck(
         Tolerance(plan["tolerance"], parts.problem.state_fields),
         _setting(parts, stride),
     )
-    longer = len(states) * max(1, writes * stride * parts.tau / plan["until"])
+    clock = Clock(stride * parts.tau, parts.ends[stride - 1 :: stride])
+    longer = len(states) * max(1, clock.time(writes) / plan["until"])
     seconds = longer * plan.get("time_limit", TIME_LIMIT)
     with status_line("checking", shown) as show:
         limits = Limits(seconds, plan.get("memory_limit") or available_bytes() / 2, show)
-        trials = Trials(parts, states, stride * parts.tau, writes, tolerance, limits)
+        trials = Trials(parts, states, clock, writes, tolerance, limits)
         first = dataclasses.replace(as_plain(own), wide=trials.is_ours or own.wide)
         try:
             found = witness(trials, first, plan.get("free", False), initial, near=True)

@@ -1,5 +1,6 @@
-"""What a plan changes in a rollout: what is run, what its errors are, and what its user is told."""
+"""What a plan and a stop change in a rollout: what is run, its errors, and its warnings."""
 
+import contextlib
 import dataclasses
 import math
 import warnings
@@ -11,58 +12,143 @@ import numpy as np
 
 from hybridflow.certifying.recheck import recheck
 from hybridflow.certifying.tolerance import Tolerance
-from hybridflow.errors import HybridflowWarning
+from hybridflow.errors import HybridflowWarning, InstabilityError, PastTableError
 from hybridflow.hybrid.assembly import Assembly
-from hybridflow.hybrid.records import Plan
-from hybridflow.running.planned import covers, diagnostics
+from hybridflow.hybrid.records import Certificate, Plan
+from hybridflow.protocols import Array
+from hybridflow.running.planned import diagnostics
 from hybridflow.running.rollout import Options
+from hybridflow.running.schedule import Schedule
+from hybridflow.running.stops import STEADY, Pilot, unmet
 from hybridflow.storage.rollout_reader import RolloutReader
+
+_NEARLY = 1.01  # A plan's certificate holds for a stop that comes so much later than it foresaw.
 
 
 @dataclass(frozen=True)
-class PlannedRun:
-    parts: Assembly
-    steps: int
+class Run:
+    schedule: Schedule
     options: Options
-    warnings: list[str]
+    warnings: tuple[str, ...] = ()
+    certificate: Certificate | None = None
+    certified: tuple[float, ...] = ()  # its times
+
+    def with_diagnostics(self) -> "Run":
+        if self.certificate is None:
+            return self
+        own = self.schedule
+        fields, times = own.parts.problem.state_fields, own.clock.times(own.steps)
+        known = diagnostics(self.certificate, fields, self.certified, times)
+        options = dataclasses.replace(self.options, estimate=False, diagnostics=known)
+        return dataclasses.replace(self, options=options)
 
 
-def planned_run(
-    parts: Assembly,
-    plan: Plan,
-    steps: int,
-    initial: Any,
-    options: Options,
-    certify: bool,
-    shown: bool,
-) -> PlannedRun:
+def _is_covered(schedule: Schedule, plan: Plan) -> bool:
+    """Whether the plan has taken these very steps. A stop may cut the last one short."""
+    stride, whole = plan["stride"], schedule.steps - bool(schedule.stop)
+    if schedule.end > plan["until"] * (_NEARLY if schedule.stop else 1 + 1e-9):
+        return False
+    own = [schedule.clock.time(step) for step in range(stride, whole + 1, stride)]
+    first = math.isclose(stride * schedule.clock.size(0), plan["times"][0]) or not whole
+    return (
+        first
+        and len(own) <= len(plan["times"])
+        and np.allclose(own, plan["times"][: len(own)], 1e-9, 0)
+    )
+
+
+def _certified(run: Run, plan: Plan, initial: Any, certify: bool, shown: bool) -> Run:
     """The run that the plan has taken has its certificate. Any other is checked anew."""
-    stride, fields = plan["stride"], parts.problem.state_fields
-    as_planned = math.isclose(stride * parts.tau * len(plan["times"]), plan["until"])
-    if "certificate" in plan and as_planned and covers(plan, initial is None, steps * parts.tau):
-        known = diagnostics(plan["certificate"], fields, stride, steps)
-        options = dataclasses.replace(options, estimate=False, rehearsed=True, diagnostics=known)
-        return PlannedRun(parts, steps, options, plan["certificate"]["warnings"])
+    schedule, options, parts = run.schedule, run.options, run.schedule.parts
+    rehearsed = dataclasses.replace(options, rehearsed=True)
+    if "certificate" in plan and initial is None and _is_covered(schedule, plan):
+        known = plan["certificate"]
+        return Run(schedule, rehearsed, tuple(known["warnings"]), known, tuple(plan["times"]))
     if not (certify or options.estimate):
         unknown = "The plan has not seen this run, so its error is unknown. Leave certify on."
-        return PlannedRun(parts, steps, options, [unknown])
-    if parts.report["selected"] == "network" or not steps:  # Residuals judge it as it goes.
-        return PlannedRun(parts, steps, dataclasses.replace(options, estimate=True), [])
-    stride = math.gcd(steps, options.every) if stride > 1 else 1
+        return Run(schedule, options, (unknown,))
+    if (
+        parts.report["selected"] == "network" or not schedule.steps
+    ):  # Residuals judge it as it goes.
+        return Run(schedule, dataclasses.replace(options, estimate=True))
+    stride = math.gcd(*schedule.written) if plan["stride"] > 1 else 1
     with (
         warnings.catch_warnings(action="ignore", category=HybridflowWarning),
         np.errstate(all="ignore"),
     ):
-        checked = recheck(parts, plan, initial, stride, steps // stride, shown)
+        checked = recheck(parts, plan, initial, stride, schedule.steps // stride, shown)
     if checked is None:
         unknown = "No finer run got to the end of this one, so its error is unknown."
-        return PlannedRun(parts, steps, dataclasses.replace(options, estimate=False), [unknown])
-    steps, every = (n // stride * checked.stride for n in (steps, options.every))
-    options = dataclasses.replace(options, every=every, rehearsed=True)
-    if checked.is_refined or not (options.estimate and "certificate" not in plan):
-        known = diagnostics(checked.certificate, fields, checked.stride, steps)
-        options = dataclasses.replace(options, estimate=False, diagnostics=known)
-    return PlannedRun(checked.parts, steps, options, checked.certificate["warnings"])
+        return Run(schedule, dataclasses.replace(options, estimate=False), (unknown,))
+    certified = tuple(schedule.clock.times(schedule.steps)[stride::stride])
+    steps, every = (n // stride * checked.stride for n in (schedule.steps, schedule.every))
+    chosen = schedule.chosen and [n // stride * checked.stride for n in schedule.chosen]
+    schedule = Schedule(checked.parts, steps, max(every, 1), chosen, schedule.stop)
+    is_carried = options.estimate and "certificate" not in plan and not checked.is_refined
+    known = checked.certificate
+    return Run(
+        schedule, rehearsed, tuple(known["warnings"]), None if is_carried else known, certified
+    )
+
+
+def stopped(
+    pilot: Pilot, stop: str, tolerance: Tolerance | None, end: float, exactly: bool = True
+) -> Schedule:
+    """`end` is the latest time that was given, or 0."""
+    if stop != STEADY:
+        return pilot.until(stop, exactly)
+    if tolerance is None:
+        return pilot.until_steady(least_time=end)
+
+    def judge(changes: Array, variation: Array) -> float:
+        tolerance.variation = variation
+        return float(tolerance.shares(changes[None, None])[0])
+
+    return pilot.until_steady(judge, end)
+
+
+def _stopping(
+    schedule: Schedule, initial: Any, options: Options, plan: Plan | None, stop: str
+) -> Schedule:
+    """If the run fails before its stop, it is left whole, to write what it can."""
+    if plan and stop == STEADY == plan.get("stop") and initial is None:
+        step = round(plan["stride"] * len(plan["times"]))
+        if step <= schedule.steps and math.isclose(schedule.clock.time(step), plan["until"]):
+            return dataclasses.replace(schedule, steps=step, stop=stop)
+    tolerance = Tolerance(plan["tolerance"], schedule.parts.problem.state_fields) if plan else None
+    options = dataclasses.replace(options, rehearsed=bool(plan))
+    with contextlib.suppress(InstabilityError, PastTableError):
+        return stopped(Pilot(schedule, initial, options), stop, tolerance, schedule.end)
+    return schedule
+
+
+def prepared_run(
+    whole: Schedule,
+    initial: Any,
+    options: Options,
+    plan: Plan | None,
+    stop: str,
+    certify: bool,
+    shown: bool,
+) -> Run:
+    run = Run(_stopping(whole, initial, options, plan, stop) if stop else whole, options)
+    if plan:
+        own = run.schedule.parts
+        run = _certified(run, plan, initial, certify, shown)
+        if run.schedule.stop not in ("", STEADY) and run.schedule.parts is not own:
+            run = dataclasses.replace(run, schedule=_stopping_again(run, whole.end, initial, plan))
+    if stop and not run.schedule.stop:
+        run = dataclasses.replace(run, warnings=(*run.warnings, unmet(stop, whole.end)))
+    return run.with_diagnostics()
+
+
+def _stopping_again(run: Run, latest: float, initial: Any, plan: Plan) -> Schedule:
+    """A refined run meets its stop at a slightly different time."""
+    own = run.schedule
+    later = np.linspace(own.end, min(latest, 1.5 * own.end), own.steps + 1)[1:]
+    ends = (*own.parts.ends, *later[later > own.end].tolist())
+    longer = Schedule(own.parts.with_ends(ends), len(ends), 1, own.written[:-1])
+    return _stopping(longer, initial, run.options, plan, own.stop)
 
 
 def network_doubts(parts: Assembly, plan: Plan, run: RolloutReader) -> Iterator[str]:

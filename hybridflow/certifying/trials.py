@@ -12,6 +12,7 @@ from torch import Tensor
 
 from hybridflow.backends.registry import takes_tuning, tuned
 from hybridflow.certifying.limits import Limits, OutOfTime, TooSlow
+from hybridflow.certifying.stiffness import Race, Rival
 from hybridflow.certifying.tolerance import Tolerance
 from hybridflow.core.control import StepTolerance
 from hybridflow.core.integrators import Step
@@ -24,6 +25,7 @@ from hybridflow.hybrid.stepper import SpaceTransfer, Stepper
 from hybridflow.spaces.discretisation import UNTUNED, Tuning
 from hybridflow.spaces.grid import label
 from hybridflow.support.channels import field_rms, medians
+from hybridflow.support.clock import Clock
 from hybridflow.support.layout import Array, Points
 from hybridflow.support.stamps import stamp_of
 from hybridflow.training.probing import default_design
@@ -67,6 +69,7 @@ class Trial:
     seconds: float  # for the whole run, without set-up; infinite if it blew up
     taken: int = 0  # steps, as far as they could be counted
     reached: float = 0.0  # the time; NaN if it was given up before it blew up
+    failure: str = ""  # why, when and where it blew up, if its solver knows
 
     @property
     def finished(self) -> bool:
@@ -77,20 +80,29 @@ class _Swollen(Exception):
     pass
 
 
-class _Pace:
+class Pace:
     """Follows a trial step by step, and ends it if it takes too long."""
 
-    def __init__(self, trials: "Trials", setting: Setting) -> None:
+    def __init__(self, trials: "Trials", setting: Setting, is_open_ended: bool = False) -> None:
+        """One that `is_open_ended` may stop at any time, so its pace says nothing."""
         self.trials, self._setting, self.taken = trials, setting, 0
+        self._is_open_ended = is_open_ended
         self.reached = self._checked = trials.began
         self.started = self._last = trials.layout.clock()
-        self._may_swell = setting.points != trials.target.points and not trials.is_low_order
+        self._may_swell = setting.points != trials.target.points and not (
+            trials.is_low_order or is_open_ended
+        )
         self._calm = 0.0, 0.0  # the longest step that was looked at, and the variation then
+        self._race = trials.rival and Race(
+            trials.rival, setting.tolerance, trials.time(trials.writes)
+        )
 
     def observe(self, step: Step) -> None:
         self.taken, self.reached = self.taken + 1, sum(step.piece)
         if self.taken % 64 == 0 and self._may_swell:
             self._watch_growth(step)
+        if self._race and self.taken % 32 == 0:
+            self.started += self._race.see(step, self.taken)
         if not self.trials.layout.several:
             self.check()
 
@@ -111,7 +123,10 @@ class _Pace:
         grid, end = label(self._setting.points), trials.time(trials.writes)
         needed = (end - self.reached) * (now - self._last) / (self.reached - self._checked or 1e-99)
         trials.limits.show(f"{grid} points, t = {self.reached:.3g}")
-        if trials.limits.forbids(now, now - self.started, needed):
+        if self._is_open_ended:
+            if trials.limits.forbids(now, 0, 0):
+                raise OutOfTime(f"A run on {grid} points got to t = {self.reached:.3g}.")
+        elif trials.limits.forbids(now, now - self.started, needed):
             raise OutOfTime(
                 f"A run on {grid} points got to t = {self.reached:.3g} of {end:g}, and would have "
                 f"needed about {needed:.2g} s more."
@@ -120,18 +135,21 @@ class _Pace:
 
 
 class Trials:
-    """Runs settings around the prior of `parts`, from `initial` through `writes` intervals."""
+    """Runs settings around the prior of `parts`, from `initial` through `writes` intervals.
+
+    `clock` has the times of the writes.
+    """
 
     def __init__(
         self,
         parts: Assembly,
         initial: Tensor,
-        interval: float,
+        clock: Clock,
         writes: int,
         tolerance: Tolerance,
         limits: Limits,
     ) -> None:
-        self.parts, self.interval, self.writes = parts, interval, writes
+        self.parts, self.clock, self.interval, self.writes = parts, clock, clock.tau, writes
         self.tolerance, self.limits = tolerance, limits
         self.target, self.layout = parts.stepper.space, parts.layout
         self.began = stamp_of(initial) or 0.0
@@ -143,6 +161,8 @@ class Trials:
             takes_tuning(parts.prior),
             parts.stepper.prior.chooses_steps,
         )
+        self.is_implicit = parts.stepper.prior.is_implicit
+        self.rival: Rival | None = None  # With one, a run that proves stiff raises `Stiff`.
         self.is_low_order = self.target.error_ratio is not None
         self.limit = math.inf  # seconds of one run
         self.done: dict[Setting, Trial] = {}
@@ -156,7 +176,7 @@ class Trials:
         return space, space.projections()
 
     def time(self, write: int) -> float:
-        return self.began + write * self.interval
+        return self.began + self.clock.time(write)
 
     def samples(self, trial: Trial, most: int) -> tuple[Tensor, list[float]]:
         """Some of its states as one batch, and their times."""
@@ -218,7 +238,8 @@ class Trials:
         """On the setting's own grid."""
         (space, projections), prior = self._grid(setting.points), self.prior(setting)
         tau, transfer = self.tau(setting), SpaceTransfer(space, prior.points)
-        stepper = Stepper(space, prior, tau, transfer, projections, start=self.began)
+        ends = self.clock.divided(self.stride(setting)).ends
+        stepper = Stepper(space, prior, tau, transfer, projections, start=self.began, ends=ends)
         if not setting.ratio:
             return stepper
         with torch.random.fork_rng([]):
@@ -239,9 +260,9 @@ class Trials:
         """The first step holds the set-up, so the others stand for it, unless steps differ."""
         state = self.start(setting) if start is None else start
         states, stride = list[Tensor](), self.stride(setting)
-        steps, pace = writes * stride, _Pace(self, setting)
+        steps, pace = writes * stride, Pace(self, setting)
         stepper = dataclasses.replace(stepper, prior=stepper.prior.observed(pace.observe))
-        uneven = setting.tolerance or self.target.timeline.driven or steps == 1
+        uneven = setting.tolerance or self.clock.ends or self.target.timeline.driven or steps == 1
         first, began, seconds = 0 if uneven else 1, pace.started, 0.0
         for step in range(1, steps + 1):
             try:
@@ -253,7 +274,9 @@ class Trials:
             if step % stride and step % 20:
                 continue
             if not self.layout.is_finite(state):
-                return Trial(setting, states, math.inf, pace.taken, pace.reached)
+                return Trial(
+                    setting, states, math.inf, pace.taken, pace.reached, stepper.prior.failure
+                )
             pace.reached = stepper.time(step)
             pace.check()
             if step > first:

@@ -17,6 +17,7 @@ from hybridflow.errors import InputError, warn
 from hybridflow.model import Hybrid
 from hybridflow.settings import BASELINES
 from hybridflow.spaces.grid import walls_of
+from hybridflow.support.clock import end_time
 from hybridflow.support.launch import echo
 from hybridflow.support.numbers import spelt
 from hybridflow.training.diagnosis import diagnose
@@ -34,18 +35,22 @@ def rollout(options: Namespace) -> None:
         "resume",
         "overwrite",
         "samples",
+        "writes",
+        "stop",
     )
     model = Hybrid.load(path, device=options.device)
     until, plan = options.until, model.report.get("plan")
-    if options.steps is None and until is None:
+    if options.steps is None and end_time(until, options.writes) is None:
         if plan is None:
             raise InputError("Say how far to go, with --steps or --until.")
-        until = plan["until"]
+        until = plan.get("latest") if plan.get("stop") else plan["until"]
     given = {name: getattr(options, name) for name in names}
     result = model.rollout(options.steps, until=until, **given)
     if model.report.get("selected", "prior") == "prior":
         echo("This model is its prior: training found nothing better.")
     echo(f"Wrote {len(result)} states to {options.out}, with {result.fallback_steps} fallbacks.")
+    if result.stopped:
+        echo(f"Stopped at t = {result.times[-1]:.7g}: {result.stopped}")
     if result.estimated_error is not None:
         echo(f"Estimated RMSE at the last step: {spelt(result.estimated_error[-1].max())}")
 

@@ -11,6 +11,7 @@ from hybridflow import cases
 from hybridflow.cli.shared import (
     REPORT_VERSION,
     case_model,
+    loaded_case,
     planned,
     training_plan,
     write_json,
@@ -28,7 +29,9 @@ def _contender(case: cases.Case, options: Namespace) -> tuple[Hybrid, int, int]:
         if options.model:
             raise InputError("Give either --model or --tolerance.")
         model = planned(case, options)
-        return model, 0, round(case.until / model.tau)
+        if model.report["plan"]["uneven"]:
+            raise InputError("compare needs evenly spaced writes. Give --writes a count.")
+        return model, 0, round(model.report["plan"]["until"] / model.tau)
     model, plan = case_model(case, options), training_plan(case, options)
     if options.model:
         model = Hybrid.load(options.model, model.prior, case.tau, device=options.device)
@@ -44,7 +47,7 @@ def compare(options: Namespace) -> None:
 
     if not run_alone():
         raise UnsupportedError("compare gives every solver one process. Run it without mpiexec.")
-    case = cases.load(options.case)
+    case = loaded_case(options)
     folder = options.out or Path("runs") / f"{case.name}-compare"
     refuse_existing(folder / "compare.json", options.overwrite)
     torch.set_num_threads(count("--threads", options.threads))

@@ -79,7 +79,11 @@ def _parser() -> argparse.ArgumentParser:
     planning.add_argument(
         "--runs", type=int, metavar="N", help="that are to come, and could repay a training"
     )
-    planning.add_argument("--writes", type=int, metavar="N", help=f"of a plan (default: {WRITES})")
+    timing = _Parser(add_help=False)
+    timing.add_argument(
+        "--writes", metavar="WHEN", help=f"a count (a plan's default: {WRITES}), 0.1,2,5 or log:30"
+    )
+    timing.add_argument("--stop", metavar="WHEN", help='steady, or a condition: "ave(T) < 600"')
     output = _Parser(add_help=False)
     either = output.add_mutually_exclusive_group()
     either.add_argument("--resume", action="store_true", help="go on with an interrupted run")
@@ -102,9 +106,9 @@ def _parser() -> argparse.ArgumentParser:
             name, parents=parents, help=_ABOUT[name], description=_ABOUT[name]
         )
 
-    run = add("run", case, planning, training, output)
+    run = add("run", case, planning, timing, training, output)
     run.add_argument("--out", type=Path, metavar="DIR", help="default: runs/<case>")
-    rollout = add("rollout", device, output)
+    rollout = add("rollout", device, timing, output)
     rollout.add_argument(
         "model", type=Path, metavar="MODEL", help="a model file, or a run's folder"
     )
@@ -120,7 +124,7 @@ def _parser() -> argparse.ArgumentParser:
         "--tile", type=int, metavar="N", help="run the network in tiles of N cells"
     )
     add("check", case)
-    compare = add("compare", case, planning, training)
+    compare = add("compare", case, planning, timing, training)
     compare.add_argument("--out", type=Path, metavar="DIR", help="default: runs/<case>-compare")
     compare.add_argument("--overwrite", action="store_true", help="replace earlier results")
     compare.add_argument(

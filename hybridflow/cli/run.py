@@ -1,5 +1,6 @@
 """The command `run`."""
 
+import math
 import time
 from argparse import Namespace
 from collections.abc import Callable
@@ -13,6 +14,7 @@ from hybridflow.cli.shared import (
     MODEL,
     REPORT_VERSION,
     case_model,
+    loaded_case,
     planned,
     training_plan,
     versions,
@@ -81,7 +83,6 @@ class _Run:
         run = model.rollout(
             **length,
             out=self.folder / f"{name}.h5",
-            every=self.options.every,
             fields=self.options.fields,
             samples=self.options.samples,
             estimate=True,
@@ -107,7 +108,8 @@ class _Run:
             "version": REPORT_VERSION,
             "case": self.case.name,
             **estimates,
-            "fallback_steps": runs["hybrid"].fallback_steps,
+            "fallback_steps": run.fallback_steps,
+            **({"stopped": {"by": run.stopped, "time": run.times[-1]}} if run.stopped else {}),
             **more,
             "settings": {
                 **model.parts.identity(),
@@ -136,14 +138,17 @@ class _Run:
             echo(f"Selected: {training['selected']}")
             model.save(folder / MODEL, overwrite=True)
             self.timings["training"] = training["seconds"]
-            runs = {
-                name: self._rollout(model, name, steps=case.steps) for name in ("hybrid", "prior")
-            }
-            exact = (
-                reference(model, case.steps, every=self.options.every)
-                if case.problem.exact
-                else None
-            )
+            length: dict[str, Any] = {"steps": case.steps, "every": self.options.every}
+            if case.stop:
+                length |= {
+                    "steps": None,
+                    "until": min(case.until or math.inf, 4 * case.steps * case.tau),
+                }
+            run = self._rollout(model, "hybrid", **length, stop=case.stop, writes=case.writes)
+            if case.stop or case.writes:  # The prior is compared at the hybrid's times.
+                length = {"writes": run.times[1:] - run.times[0]}
+            runs = {"hybrid": run, "prior": self._rollout(model, "prior", **length)}
+            exact = reference(model, like=run) if case.problem.exact else None
             means = summarise(
                 runs["hybrid"],
                 runs["prior"],
@@ -173,9 +178,12 @@ class _Run:
                 model.parts.layout, then.initial_state(), start, 1e-3 * start.abs().max()
             )
 
-        asked = self.case.until, understood(self.options.tolerance, problem.state_fields)
+        case, tolerance = self.case, understood(self.options.tolerance, problem.state_fields)
         if not (
-            plan and (plan["until"], plan["tolerance"]) == asked and model.parts.group.run(fits)
+            plan
+            and (plan.get("latest", plan["until"]), plan["tolerance"]) == (case.until, tolerance)
+            and plan.get("stop", "") == (case.stop or "")
+            and model.parts.group.run(fits)
         ):
             raise InputError(
                 f"{path} is not a plan for this case and tolerance, so it cannot be resumed. Use "
@@ -194,12 +202,8 @@ class _Run:
         def work() -> None:
             model.save(self.folder / MODEL, overwrite=True)
             self.timings["planning"] = plan["planning_seconds"]
-            run = self._rollout(model, "hybrid", until=case.until)
-            exact = (
-                reference(model, until=case.until, every=options.every)
-                if case.problem.exact
-                else None
-            )
+            run = self._rollout(model, "hybrid", until=case.until, every=options.every)
+            exact = reference(model, like=run) if case.problem.exact else None
             tolerance = Tolerance(plan["tolerance"], case.problem.state_fields)
             largest = summarise_plan(run, exact, model.kind, tolerance, self.folder)
             errors = {name: finite_or_none(error) for name, error in largest.items()}
@@ -209,7 +213,7 @@ class _Run:
 
 
 def run(options: Namespace) -> None:
-    work = _Run(cases.load(options.case), options)
+    work = _Run(loaded_case(options), options)
     if options.tolerance is None:
         work.trained()
     else:

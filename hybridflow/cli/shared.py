@@ -17,11 +17,15 @@ from hybridflow.storage.safe_writes import atomic
 
 REPORT_VERSION = 1
 MODEL = "model.safetensors"
-_OF_PLANS = "runs", "writes", "time_limit", "memory_limit"
+_OF_PLANS = "runs", "time_limit", "memory_limit"
 
 
 def _given(**values: Any) -> dict[str, Any]:
     return {name: value for name, value in values.items() if value is not None}
+
+
+def loaded_case(options: Namespace) -> cases.Case:
+    return cases.load(options.case, **_given(stop=options.stop, writes=options.writes))
 
 
 def case_model(case: cases.Case, options: Namespace) -> Hybrid:
@@ -52,7 +56,7 @@ def planned(case: cases.Case, options: Namespace) -> Hybrid:
             flag = f"--{name.replace('_', '-')}"
             raise InputError(f"A plan chooses that itself. Drop {flag} or --tolerance.")
     given = _given(**{name: getattr(options, name) for name in (*_OF_PLANS, "device")})
-    settings = _settings(case, options) | given
+    settings = _settings(case, options) | given | _given(stop=case.stop, writes=case.writes)
     return plan(case.problem, case.until, options.tolerance, backend=options.backend, **settings)
 
 

@@ -13,9 +13,8 @@ from hybridflow.core.system import System
 from hybridflow.equations.timeline import Piece
 from hybridflow.support.tensors import Values, on_host
 
-_MOST_HALVINGS = 60
+_MOST_HALVINGS = 100
 _SHORTEST = 1e-13  # of a step, as a share of its time
-_ROOM = 12  # Twice the step has eight times the error.
 
 
 @dataclass(frozen=True)
@@ -31,6 +30,13 @@ class StepTolerance:
         if self.relative:
             allowed = self.absolute + self.relative * step.system.variation(step.state)
             yield float(np.sqrt(np.mean((step.errors / allowed) ** 2)))
+
+    @classmethod
+    def for_state(cls, state: Tensor, relative: float) -> "StepTolerance":
+        """A share of each channel's variation. One that is zero gets a floor from the others."""
+        sizes = state.abs().transpose(0, 1).flatten(1).amax(1).double().cpu().numpy()
+        floors = 1e-4 * np.where(sizes > 0, sizes, 1e-4 * (sizes.max() or 1))
+        return cls(tuple((relative * floors).tolist()), relative)
 
     def admits(self, step: Step, room: float = 1.0) -> bool:
         return any(room * share <= 1 for share in self.shares(step))
@@ -67,13 +73,14 @@ class Controller:
                         return y * math.nan
                     # At the limit of stability every doubling fails, so it is tried ever less.
                     wait = min(4 * wait, 256) if doubled and calm < 16 else 1
-                    done, count, calm, doubled = 2 * done, 2 * count, 0, False
+                    done, count = done << step.halvings, count << step.halvings
+                    calm, doubled = 0, False
                     continue
                 y, done, calm = system.limited(step.state), done + 1, calm + 1
                 if self.observe:
                     self.observe(step)
                 may_double = count > least and calm >= wait and not done % 2
-                if tolerance and may_double and tolerance.admits(step, _ROOM):
+                if tolerance and may_double and tolerance.admits(step, step.room):
                     wait = 1 if doubled else wait
                     done, count, calm, doubled = done // 2, count // 2, 0, True
         return y

@@ -28,6 +28,8 @@ class Step:
     piece: Piece
     state: Values
     gap: Callable[[], Values]  # to the result of an embedded method of lower order
+    halvings: int = 1  # of its size, should it be refused
+    room: float = 12  # how far within the tolerance it must be, to be doubled
 
     @functools.cached_property
     def errors(self) -> Array:

@@ -24,6 +24,7 @@ class BasePrior:
     accuracy: int | None = None  # the order of its stencils, or None if it is spectral
     takes_shocks = False
     chooses_steps = False  # Its substeps follow its waves, so are stable, and fall with its cells.
+    is_implicit = False  # Its substeps are stable at any length, and follow their error.
     group: ProcessGroup | None = None  # if it runs on several processes
 
     def advance(self, state: Tensor, t: float, tau: float) -> Tensor:
@@ -39,6 +40,11 @@ class BasePrior:
         except ValueError:
             return []
         return [name for name in ("t", "parameters") if name in list(parameters)[2:]]
+
+    @property
+    def failure(self) -> str:
+        """If its last step was not finite, and it knows: why, when and where."""
+        return ""
 
     def observed(self, observe: Callable[[Step], None]) -> Self:
         """The same prior, which shows each of its substeps to `observe` if it can."""

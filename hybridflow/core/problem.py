@@ -11,6 +11,7 @@ from torch import Tensor
 from hybridflow.core.space import OfTwoStates, Rewrite, Space
 from hybridflow.core.system import System
 from hybridflow.equations.timeline import Piece
+from hybridflow.errors import UnsupportedError
 from hybridflow.protocols import Array, Fields, Operator, Pair, Points, Prior
 from hybridflow.support.layout import WHOLE, Layout
 
@@ -75,6 +76,10 @@ class BaseProblem(ABC):
     ) -> dict[str, Array]:
         """The `outputs`, each as `(batch, *components, *points)` with size 1 where uniform."""
         return {}
+
+    def margin(self, stop: str) -> Callable[[Tensor, float], float]:
+        """A function of a state and its time that is above zero once a condition holds anywhere."""
+        raise UnsupportedError('Only a hybridflow.Problem can stop on a condition. "steady" works.')
 
     def coefficients(self) -> list[Tensor] | None:
         """If a user's function builds it anew in each process: the values of the fields in it."""

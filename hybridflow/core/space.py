@@ -112,7 +112,7 @@ class Space(ABC):
             found: Tensor = weak_residual(
                 self.system(self.points, pieces), pieces, halvings, before, after
             )
-            return found.to(after.dtype)
+            return found.to(after)
 
         return residual
 
@@ -132,7 +132,7 @@ class Space(ABC):
 
         def defect(state: Tensor, predicted: Tensor, t: float = 0.0) -> Tensor:
             found: Tensor = self.defect_at(own, t, tau, plain_midpoint)(state, predicted)
-            return found.to(state.dtype)
+            return found.to(state)
 
         return defect
 
@@ -140,7 +140,7 @@ class Space(ABC):
         """Moves an increment over one step by the linear part of the equations alone."""
         system = self.system(self.points, self.timeline.pieces(t, tau))
         return lambda x: system.decode_change(propagated(system, tau, system.encode_change(x))).to(
-            x.dtype
+            x
         )
 
     def dropper(self, points: Points) -> Operator:

@@ -120,6 +120,10 @@ where: Any = type(
 )
 # Derivative(expr, axis) is a derivative that is left as it was written.
 Derivative: Any = type("D", (sympy.Function,), {})
+# Rate(f, expanded) is dt of a nonlinear f, beside what the chain rule makes of it.
+Rate: Any = type("dt", (sympy.Function,), {})
+# Primitive(capacity, jet) is the integral of a function of that jet alone.
+Primitive: Any = type("integral", (sympy.Function,), {})
 
 
 def switches(expr: Expr) -> list[Expr]:

@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -12,11 +13,12 @@ from hybridflow.equations import operators as ops
 from hybridflow.equations.algebra import Expr, Jet, Scalar, jets
 from hybridflow.equations.complex_numbers import Complex, on_parts
 from hybridflow.equations.namespace import Namespace
+from hybridflow.equations.roles import pinned_name, placed_equations
 from hybridflow.equations.syntax import Source
-from hybridflow.equations.walls import Bounds, is_wall, place_of
+from hybridflow.equations.walls import Bounds, place_of
 from hybridflow.errors import InputError
 
-KINDS = ("scalar", "vector", "complex")
+KINDS = ("scalar", "vector", "complex", "uniform")
 _OPEN = re.compile(r"\s*open\s*\([^=]*=[^=]*\)\s*")
 
 
@@ -28,6 +30,7 @@ class Row:
     left: Scalar
     right: Scalar
     wall: tuple[int, int] | None = None
+    fixes: int | None = None  # the channel of a uniform field, which it need not hold
 
     @property
     def whole(self) -> Scalar:
@@ -40,6 +43,14 @@ class Row:
     @property
     def has_dt(self) -> bool:
         return any(jet.time for jet in jets(self.whole.nested).values())
+
+
+class Pin(NamedTuple):
+    """A field's value at one point, which fixes its free constant."""
+
+    text: Source
+    places: Mapping[int, float]
+    value: float
 
 
 def _gauge(text: Source, space: Namespace) -> tuple[str, float] | None:
@@ -65,6 +76,7 @@ class Draft:
         self.kinds: dict[str, str] = {}
         self.channels: dict[str, list[int]] = {}  # of each field
         self.names: dict[int, str] = {}  # of each channel
+        self.uniform: set[int] = set()  # the channels of lumped fields
         self.values = {name: self.add_field(name, kind) for name, kind in kinds.items()}
         for name, value in self.values.items():
             space.define(name, "a field", value)
@@ -72,23 +84,43 @@ class Draft:
         self.conditions: list[Row] = []
         self.gauges: list[tuple[Source, str, float]] = []
         self.open_ends: list[tuple[int, int]] = []
-        for number, equation in enumerate(equations, 1):
-            if _OPEN.fullmatch(equation):
-                self.open_ends.append(
-                    place_of(Source(equation, f"equation {number}"), space, bounds)
-                )
+        self.pins: dict[str, Pin] = {}
+        self.storage: dict[int, Scalar] = {}  # what stands under each channel's dt, if nonlinear
+        texts = [
+            Source(equation, f"equation {number}", equation=not _OPEN.fullmatch(equation))
+            for number, equation in enumerate(equations, 1)
+        ]
+        self._placed = placed_equations([text for text in texts if len(text.sides) > 1], kinds)
+        for text in texts:
+            if len(text.sides) == 1:
+                self.open_ends.append(place_of(text, space, bounds))
             else:
-                self._read(Source(equation, f"equation {number}", equation=True))
+                self._read(text)
+
+    def pin(self, text: Source) -> bool:
+        """Records a line as a pin, if it gives a scalar field a constant value at one point."""
+        name, call = pinned_name(text, self.dimension), text.sides[0]
+        if not (name and self.kinds.get(name) == "scalar" and len(text.calls()) == 1):
+            return False
+        value = self.space.evaluate(text.sides[1], text)
+        if value.ndim or ops.is_complex(value) or value.item().number is None:
+            return False
+        self.pins[name] = Pin(
+            text, self.space.places(cast(ast.Call, call), text), value.item().number
+        )
+        return True
 
     def add_field(self, name: str, kind: str) -> ops.Value:
         names = {
             "scalar": [name],
+            "uniform": [name],
             "vector": [f"{name}[{axis}]" for axis in self.space.axes],
             "complex": [f"real({name})", f"imag({name})"],
         }[kind]
         self.kinds[name] = kind
         self.channels[name] = list(range(self.space.channels, self.space.channels + len(names)))
         self.names |= dict(zip(self.channels[name], names))
+        self.uniform |= set(self.channels[name] if kind == "uniform" else ())
         entries = [self.space.new_channel() for _ in names]
         if kind == "complex":
             return ops.tensor(Complex(*entries))
@@ -99,8 +131,15 @@ class Draft:
 
     def _read(self, text: Source) -> None:
         wall = None
-        if is_wall(text):
-            wall, text.at_wall = place_of(text, self.space, self.bounds), True
+        if text in self._placed:
+            text.takes_places = True
+        elif text.calls():
+            try:
+                wall = place_of(text, self.space, self.bounds)
+            except InputError:
+                if self.pin(text):
+                    return
+                raise
         elif gauge := _gauge(text, self.space):
             self.gauges.append((text, *gauge))
             return
@@ -122,6 +161,8 @@ class Draft:
                 'This is complex, but its field is real. Give the field the kind "complex", or '
                 "take real(...)."
             )
+        if name := self._placed.get(text):
+            (rows[0].fixes,) = self.channels[name]
         (self.conditions if wall else self.rows).extend(rows)
 
     def scalars(self) -> Iterator[Scalar]:
@@ -135,6 +176,7 @@ class Draft:
             row.left, row.right = function(row.left), function(row.right)
         for channel, reduction in self.space.reductions.items():
             self.space.reductions[channel] = reduction._replace(operand=function(reduction.operand))
+        self.storage = {channel: function(stored) for channel, stored in self.storage.items()}
         for name, value in self.values.items():
             self.values[name] = ops.each(partial(on_parts, function), value)
 

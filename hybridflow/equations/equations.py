@@ -7,17 +7,19 @@ from functools import partial
 
 from hybridflow.equations import lowering
 from hybridflow.equations.algebra import Jet, jets, unknowns
-from hybridflow.equations.draft import Draft, with_jets
+from hybridflow.equations.capacities import take_storage
+from hybridflow.equations.draft import Draft, Pin, with_jets
+from hybridflow.equations.lumps import apply_pins, check_uniform
 from hybridflow.equations.namespace import Namespace
 from hybridflow.equations.operators import Value
 from hybridflow.equations.pde import Condition, Pde
 from hybridflow.equations.splitting import Split, normalise, split_row
-from hybridflow.equations.stages import NONLINEAR, Group, build_stage, gauges, take_groups
+from hybridflow.equations.stages import build_stage, gauges, take_groups
 from hybridflow.equations.syntax import Source
 from hybridflow.equations.walls import Bounds, open_conditions
 from hybridflow.errors import InputError
 from hybridflow.protocols import Fields
-from hybridflow.support.channels import COMPLEX
+from hybridflow.support.channels import COMPLEX, UNIFORM
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,7 @@ class Reading:
     state_fields: Fields
     values: Mapping[str, Value]  # of each declared field, in the system's channels
     rates: Mapping[int, int]  # the channel that holds a channel's dt, at second order in time
+    pins: Mapping[str, Pin]
 
 
 def _apply_gauges(draft: Draft, evolving: Sequence[str]) -> None:
@@ -41,8 +44,9 @@ def _apply_gauges(draft: Draft, evolving: Sequence[str]) -> None:
 
 def _not_a_gauge(text: Source, name: str) -> InputError:
     return text.error(
-        "A constant integral can only fix the gauge of a multiplier or a potential, as in "
-        f"'integ(p) = 0'. That of {name} follows from its equation: drop this line."
+        "A constant integral, or a value at one point, can only fix the gauge of a multiplier or "
+        f"a potential, as in 'integ(p) = 0'. That of {name} follows from its equation: drop "
+        "this line."
     )
 
 
@@ -66,8 +70,10 @@ def _renumber(draft: Draft, order: Sequence[int], first_derived: int) -> dict[in
         return jet._replace(channel=new, given=jet.given or new >= first_derived)
 
     draft.change(partial(with_jets, change=renumbered))
+    draft.storage = {numbers[old]: stored for old, stored in draft.storage.items()}
     reductions = draft.space.reductions
     labels = {old: f"mean{count}" for count, old in enumerate(reductions, 1)}
+    draft.uniform = {numbers[old] for old in draft.uniform if old in numbers}
     draft.names = {new: (draft.names | labels)[old] for old, new in numbers.items()}
     draft.space.reductions = {numbers[old]: found for old, found in reductions.items()}
     return numbers
@@ -101,7 +107,9 @@ def _check_constraints(rows: Sequence[Split], names: Mapping[int, str], multipli
     for split in rows:
         if not split.mass and (split.rest or not split.linear):
             raise split.row.text.error(
-                f"This has no dt, and is not a linear constraint such as 'div(u) = 0'. {NONLINEAR}"
+                "This has no dt, and is not a linear constraint such as 'div(u) = 0'. A nonlinear "
+                "constraint must hold a field with no dt that it can be solved for. Or relax it in "
+                "time, as in 'eps*dt(p) = 1 - u@u'."
             )
     for split in rows:
         for jet in (jet for _, expr in split.rest for jet in jets(expr).values()):
@@ -119,6 +127,7 @@ def read_pde(
     draft = Draft(equations, kinds, bounds, namespace)
     if not draft.evolving():
         raise InputError("No equation has a time derivative. Write one such as 'dt(u) = lap(u)'.")
+    apply_pins(draft)
     _apply_gauges(draft, draft.evolving())
     if len(draft.rows) != len(draft.names):
         raise InputError(
@@ -128,7 +137,9 @@ def read_pde(
         )
     lowering.write_out_definitions(draft)
     rates = lowering.lower_time_order(draft)
+    take_storage(draft)
     lowering.divide_by_capacities(draft)
+    check_uniform(draft)
 
     evolving = draft.evolving()
     state = [channel for name in evolving for channel in draft.channels[name]]
@@ -142,8 +153,8 @@ def read_pde(
     rows, draft.rows = draft.rows, [*draft.rows, *(row for group in groups for row in group.rows)]
     numbers = _renumber(draft, [*state, *multipliers, *derived], first_derived)
     stages = [
-        build_stage(draft, Group([numbers[c] for c in channels], own), size)
-        for channels, own in groups
+        build_stage(draft, group._replace(channels=[numbers[c] for c in group.channels]), size)
+        for group in groups
     ]
     splits, names = [split_row(row, draft.names) for row in rows], tuple(draft.names.values())
     _check_constraints(splits, draft.names, range(size, first_derived))
@@ -160,6 +171,8 @@ def read_pde(
         dimension=len(bounds),
         derived=names[first_derived:],
         stages=tuple(stages),
+        storage=tuple(stored.pointwise for _, stored in sorted(draft.storage.items())),
+        uniform=frozenset(draft.uniform),
     )
     rates = {numbers[channel]: numbers[rate] for channel, rate in rates.items()}
     for end in draft.open_ends:
@@ -170,10 +183,11 @@ def read_pde(
         )
     if draft.gauges:
         _check_gauges(draft, pde, numbers)
-    shapes = {"scalar": (), "vector": (len(bounds),), "complex": COMPLEX}
+    shapes = {"scalar": (), "vector": (len(bounds),), "complex": COMPLEX, "uniform": UNIFORM}
     return Reading(
         pde,
         {name: shapes[draft.kinds[name]] for name in evolving},
         draft.values,
         rates,
+        draft.pins,
     )

@@ -32,6 +32,7 @@ _COMPARISONS: dict[type[ast.cmpop], Callable[[Value, Value], Value]] = {
 # These came after the first release, whose users were free to take their names.
 _YIELDING = {"where", "heaviside", "erf", "conj", "real", "imag", "angle", "integ", "ave", "noise"}
 _YIELDING |= {"peak"}
+_EXTREMES = {"max": math.inf, "min": -math.inf}
 _NOISE = "For seeded noise in an initial state, write noise(1)."
 _HINTS = dict.fromkeys(("rand", "randn", "random", "normal", "uniform"), _NOISE)
 _HINTS |= dict.fromkeys(("i", "j", "I"), "The imaginary unit is 1j.")
@@ -39,7 +40,10 @@ _HINTS |= dict.fromkeys(("mean", "average", "integral", "int"), "Write ave(f) or
 
 
 class Reduction(NamedTuple):
-    """The mean of `operand` over some axes, its value at a `place` on one, or else its peak."""
+    """The mean of `operand` over some axes, its value at a `place` on one, or else its peak.
+
+    An infinite `place` stands for its largest or smallest value over the axes.
+    """
 
     operand: Scalar
     axes: tuple[int, ...]
@@ -54,11 +58,11 @@ class Namespace:
     """Operators, coordinates and unit vectors, then whatever the user defines.
 
     An integral becomes the jet of a new channel, which `reductions` describes. Where `noise` is
-    set, it gives the function of position for a seed. With `takes_places`, `f(x=0.3)` is a value.
+    set, it gives the function of position for a seed. Outputs may take more reductions.
     """
 
     noise: Callable[[int], Expr] | None = None
-    takes_places = False
+    is_for_outputs = False
 
     def __init__(self, axes: Sequence[str] = (), bounds: Sequence[Sequence[float]] = ()) -> None:
         self.axes, self.bounds = [canonical(name) for name in axes], bounds
@@ -112,10 +116,45 @@ class Namespace:
         return ops.multiply(self.constant(size), self._reduced(arguments[0], axes))
 
     def _peak(self, value: Value) -> Value:
-        if not self.takes_places:
+        if not self.is_for_outputs:
             raise InputError("peak belongs in an output.")
         ops.real_scalar(value, "peak")
         return self._reduced(value, ())
+
+    def _extreme(self, value: Value, place: float) -> Value:
+        ops.real_scalar(value, "min or max")
+        return self._reduced(value, tuple(range(len(self.axes))), place)
+
+    def at(self, value: Value, places: Mapping[int, float]) -> Value:
+        """`places` has a position for some axes."""
+        for axis, place in places.items():
+            value = self._reduced(value, (axis,), place)
+        return value
+
+    def margin(self, node: ast.expr, text: Source) -> Value:
+        """A number that is above zero where a condition holds, and passes zero as it comes to."""
+        match node:
+            case ast.Compare(left=left, ops=signs, comparators=others) if all(
+                type(sign) in _COMPARISONS for sign in signs
+            ):
+                values = [self.evaluate(side, text) for side in (left, *others)]
+                join, margins = (
+                    "min",
+                    [
+                        ops.subtract(a, b)
+                        if isinstance(sign, (ast.Gt, ast.GtE))
+                        else ops.subtract(b, a)
+                        for sign, a, b in zip(signs, values, values[1:])
+                    ],
+                )
+            case ast.BoolOp(op=sign, values=operands):
+                join = "min" if isinstance(sign, ast.And) else "max"
+                margins = [self.margin(operand, text) for operand in operands]
+            case _:
+                raise text.error(
+                    'A stop is "steady", or a comparison such as "ave(T) < 600".', node
+                )
+        return functools.reduce(self._operators[join][1], margins)
 
     def _noise(self, seed: Value) -> Value:
         if self.noise is None:
@@ -128,8 +167,9 @@ class Namespace:
             raise InputError("The seed of noise must be a whole number from 0, as in noise(1).")
         return ops.tensor(Scalar.of(self.noise(int(number)), len(self.axes)))
 
-    def _at_place(self, call: ast.Call, text: Source) -> Value:
-        value = self.evaluate(call.func, text)
+    def places(self, call: ast.Call, text: Source) -> dict[int, float]:
+        """Those that `f(x=0.3, y=1)` names, by their axes."""
+        found = {}
         for keyword in call.keywords:
             name = text.name(keyword.arg) if keyword.arg else None
             place = ops.real_scalar(self.evaluate(keyword.value, text), "A place").number
@@ -138,8 +178,8 @@ class Namespace:
             low, high = self.bounds[axis := self.axes.index(name)]
             if not -1e-9 <= (place - low) / (high - low) <= 1 + 1e-9:
                 raise InputError(f"{name} runs from {low:.12g} to {high:.12g}.")
-            value = self._reduced(value, (axis,), place)
-        return value
+            found[axis] = place
+        return found
 
     def define(self, name: str, role: str, value: Value | Source | None) -> None:
         """Add a name. Text is read on first use, so definitions may come in any order."""
@@ -230,11 +270,15 @@ class Namespace:
                     return functools.reduce(ops.multiply, truths)
                 return ops.opposite(functools.reduce(ops.multiply, map(ops.opposite, truths)))
             case ast.Call(func=inner, keywords=[_, *_]):
-                if self.takes_places:
-                    return self._at_place(node, text)
-                if not text.at_wall:
+                if node in text.at_wall:
+                    return self.evaluate(inner, text)
+                if not (self.is_for_outputs or text.takes_places or text.at_wall):
                     raise InputError("A wall value belongs in a wall condition, like 'T(x=0) = 1'.")
-                return self.evaluate(inner, text)
+                return self.at(self.evaluate(inner, text), self.places(node, text))
+            case ast.Call(func=ast.Name(id=name), args=[only]) if (
+                self.is_for_outputs and text.name(name) in _EXTREMES
+            ):
+                return self._extreme(self.evaluate(only, text), _EXTREMES[text.name(name)])
             case ast.Call(func=ast.Name(id=identifier), args=arguments):
                 function = self._operator(text.name(identifier), len(arguments))
                 return function(*(self.evaluate(argument, text) for argument in arguments))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hybridflow.equations import complex_numbers
-from hybridflow.equations.algebra import FUNCTIONS, TIME, Scalar, jets, switches
+from hybridflow.equations.algebra import FUNCTIONS, TIME, Rate, Scalar, jets, switches
 from hybridflow.equations.complex_numbers import Complex, Entry, joined, parts
 from hybridflow.errors import InputError
 
@@ -105,16 +105,24 @@ def derivative(value: Value, *, axis: int | None) -> Value:
     return each(lambda entry: entry.derivative(axis), value)
 
 
+def _rate(entry: Scalar) -> Scalar:
+    exprs = entry.parts.values()
+    if any(expr.has(Rate) for expr in exprs):
+        raise InputError("A nonlinear function takes one dt. Make its rate a field.")
+    jumps = [switch for expr in exprs for switch in switches(expr)]
+    if any(switch.args[0].has(TIME) for switch in jumps):
+        raise InputError("dt of a jump in time is infinite. Make the jump a steep ramp.")
+    moving = [switch for switch in jumps if jets(switch.args[0])]
+    if any(not any(map(jets, switch.args[1:])) for switch in moving):
+        raise InputError("dt of a jump is infinite. Spread it over a narrow range, as tanh does.")
+    rate = entry.derivative(None)
+    if moving or any(jets(expr.diff(symbol)) for expr in exprs for symbol in jets(expr)):
+        return Scalar.of(Rate(entry.pointwise, rate.pointwise), entry.dimension)
+    return rate
+
+
 def _dt(value: Value) -> Value:
-    for expr in (e for entry in real_entries(value, True) for e in entry.parts.values()):
-        if any(switch.args[0].has(TIME) for switch in switches(expr)):
-            raise InputError("dt of a jump in time is infinite. Make the jump a steep ramp.")
-        if any(jets(expr.diff(symbol)) for symbol in jets(expr)):
-            raise InputError(
-                "dt of a nonlinear function is not supported. Make that function the field: for "
-                "dt(h*u), write dt(m) and add the equation 'u = m/h'."
-            )
-    return derivative(value, axis=None)
+    return each(partial(complex_numbers.on_parts, _rate), value)
 
 
 def grad(value: Value) -> Value:

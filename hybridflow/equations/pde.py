@@ -64,6 +64,8 @@ class Stage:
     conditions: tuple[Condition, ...] = ()  # with their owners
     averaged: tuple[int, ...] = ()
     signs: tuple[Signs, ...] = ()  # the parity of each row, which only a series fills in
+    place: float | None = None  # where on the one averaged axis it is taken, if it is no mean
+    is_direct: bool = True  # whether one linear solve, with a matrix of no field, gives it
 
 
 @dataclass(frozen=True)
@@ -92,6 +94,22 @@ class Pde:
     # What keeps the solution's mirror image in a wall from solving the equations too. Sine and
     # cosine series then converge at second order only.
     unmirrored: tuple[str, ...] = ()
+    # With a nonlinear capacity: the function of jets whose dt each row gives, in place of X's.
+    storage: tuple[Expr, ...] = ()
+    uniform: frozenset[int] = frozenset()  # the channels of lumped fields
+
+    @property
+    def needs_newton(self) -> str | None:
+        """What in it only the implicit scheme can solve."""
+        reasons = {
+            "a capacity is nonlinear": self.storage,
+            "there is a uniform field": self.uniform,
+            "an equation holds a value at a place": any(s.place is not None for s in self.stages),
+            "a field with no dt has a nonlinear equation": not all(
+                s.is_direct for s in self.stages
+            ),
+        }
+        return next((reason for reason, holds in reasons.items() if holds), None)
 
     @property
     def size(self) -> int:
@@ -126,7 +144,11 @@ class Pde:
     @property
     def expressions(self) -> tuple[Expr, ...]:
         """Every row and every condition."""
-        return (*self.all_nested, *(condition.expr for condition in self.all_conditions))
+        return (
+            *self.all_nested,
+            *self.storage,
+            *(condition.expr for condition in self.all_conditions),
+        )
 
     def mapped(self, change: Callable[[Expr], Expr]) -> "Pde":
         """With each expression changed, in all the forms that hold it."""

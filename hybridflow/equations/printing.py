@@ -47,10 +47,15 @@ def describe_pde(pde: Pde, axes: Sequence[str], bounds: Bounds) -> list[str]:
         lines.append(f"  {' + '.join(left)} = {' + '.join(right) or 0}".replace("+ -", "- "))
     if pde.lossy:  # The split form above would hide the derivative of a jump.
         lines = ["Equations:", *(f"  dt({n}) = {spelt(e)}" for n, e in zip(names, pde.nested))]
+    if pde.storage:
+        rows = zip(pde.storage, pde.nested)
+        lines = ["Equations:", *(f"  dt({spelt(m)}) = {spelt(e)}" for m, e in rows)]
     for stage in pde.stages:
         for channel, expr in zip(stage.channels, stage.nested):
             name, over = pde.names[channel], ", ".join(axes[a] for a in stage.averaged)
             form = f"{name} = ave({{}}, {over})" if over else f"{name} solves 0 = {{}}"
+            if stage.place is not None:
+                form = f"{name} = ({{}})({over}={stage.place:g})"
             lines.append("  " + form.format(spelt(expr)))
     for axis, side, expr, _ in pde.all_conditions:
         lines.append(f"  at {axes[axis]} = {(bounds[axis] or (0, 0))[side]:g}: {spelt(expr)} = 0")

@@ -15,21 +15,20 @@ from hybridflow.equations.splitting import split_row
 from hybridflow.errors import InputError, UnsupportedError
 from hybridflow.protocols import Array
 
-NONLINEAR = (
-    "A nonlinear constraint is not supported. If it can be solved for a field, write that, as in "
-    "'v = sqrt(1 - u^2)'. Or relax it in time, as in 'eps*dt(phi) = lap(phi) - sinh(phi)'."
-)
-
 
 class Group(NamedTuple):
     """Channels that are solved for together, each with its row. An integral has no row."""
 
     channels: list[int]
     rows: list[Row]
+    is_coupled: bool = False  # whether they also depend on an integral of themselves
 
 
 def take_groups(draft: Draft, free: Sequence[int]) -> list[Group]:
     """Takes the rows that hold `free` channels and no dt out of the draft, in solving order."""
+    fixing = {row.fixes: row for row in draft.rows if row.fixes is not None and row.fixes in free}
+    free = [channel for channel in free if channel not in fixing]
+    draft.rows = [row for row in draft.rows if row not in fixing.values()]
     rows = [r for r in draft.rows if not r.has_dt and any(j.channel in free for j in r.jets)]
     channels = sorted({jet.channel for row in rows for jet in row.jets} & set(free))
     if len(rows) != len(channels):
@@ -37,7 +36,7 @@ def take_groups(draft: Draft, free: Sequence[int]) -> list[Group]:
             f"There are {len(rows)} equations with no dt for {len(channels)} unknowns "
             f"({', '.join(draft.names[c] for c in channels)}). Each needs one."
         )
-    own = {channel: row for row, channel, _ in matched(rows, channels)}
+    own = {channel: row for row, channel, _ in matched(rows, channels)} | fixing
     draft.rows = [row for row in draft.rows if row not in rows]
     needs = {channel: row.whole for channel, row in own.items()}
     needs |= {channel: found.operand for channel, found in draft.space.reductions.items()}
@@ -49,12 +48,10 @@ def take_groups(draft: Draft, free: Sequence[int]) -> list[Group]:
     ]
     groups = []
     for group in map(sorted, strongly_connected_components((sorted(needs), edges))):
-        if len(group) > 1 and not set(group) <= set(own):
-            raise own[group[0]].text.error(
-                "A field with no dt cannot stand in an integral in its own equation. To fix its "
-                "mean, leave that term out: the mean is then 0."
-            )
-        groups.append(Group(group, [own[channel] for channel in group if channel in own]))
+        fields = [channel for channel in group if channel in own and channel not in draft.uniform]
+        if fields:
+            groups.append(Group(fields, [own[c] for c in fields], len(fields) < len(group)))
+        groups += [Group([c], [own[c]] if c in own else []) for c in group if c not in fields]
     return groups
 
 
@@ -68,14 +65,21 @@ def _as_unknown(row: Row, channels: Sequence[int]) -> Row:
 
 
 def _take_conditions(draft: Draft, channels: Sequence[int], size: int) -> list[Row]:
-    """A condition is the stage's if it is linear in it, and holds no slope of the state."""
+    """A condition is the stage's if it holds no slope of the state.
+
+    One that is nonlinear in the stage and holds the state is only its own if it has its slope.
+    """
     taken = []
     for row in draft.conditions[:]:
-        own, inside = _as_unknown(row, channels), row.jets
+        lumped = {*draft.uniform, *draft.space.reductions}
+        own, inside = _as_unknown(row, channels), [j for j in row.jets if j.channel not in lumped]
+        of_state = [jet for jet in inside if jet.channel < size]
         if (
             max((jet.channel for jet in inside), default=-1) in channels
-            and is_linear(own.whole.pointwise)
-            and not any(jet.channel < size and any(jet.order) for jet in inside)
+            and not any(any(jet.order) for jet in of_state)
+            and (
+                is_linear(own.whole.pointwise) or not of_state or any(any(j.order) for j in inside)
+            )
         ):
             draft.conditions.remove(row)
             taken.append(own)
@@ -125,7 +129,7 @@ def build_stage(draft: Draft, group: Group, size: int) -> Stage:
     channels = tuple(group.channels)
     if not group.rows:
         (channel,) = channels
-        operand, axes, _ = draft.space.reductions[channel]
+        operand, axes, place = draft.space.reductions[channel]
         if any(jet.time for jet in jets(operand.nested).values()):
             raise InputError("An integral cannot hold dt of a field. Write that field's rate out.")
         if any(size <= j.channel and not j.given for j in jets(operand.nested).values()):
@@ -133,21 +137,22 @@ def build_stage(draft: Draft, group: Group, size: int) -> Stage:
         operand = with_jets(operand, lambda jet: jet._replace(given=True))
         terms = merged(Term(channel, order, expr) for order, expr in operand.parts.items())
         identity = Linear(channel, channel, (0,) * draft.dimension, 1.0)
-        return Stage(channels, (identity,), terms, (operand.nested,), averaged=axes)
+        return Stage(channels, (identity,), terms, (operand.nested,), averaged=axes, place=place)
     rows = [_as_unknown(row, channels) for row in group.rows]
     linear, sources = [], []
     for channel, row in zip(channels, rows):
-        if not is_linear(row.whole.pointwise):
-            raise row.text.error(
-                f"This must be linear in {draft.names[channel]}, with factors that depend on "
-                f"position at most. {NONLINEAR}"
-            )
         split = split_row(row, draft.names)
         linear += [Linear(channel, *key, value) for key, value in split.linear.items() if value]
         sources += [Term(channel, order, expr) for order, expr in split.rest]
-    conditions = _counted(draft, channels, rows, _take_conditions(draft, channels, size))
+    conditions = []
+    if channels[0] not in draft.uniform:
+        conditions = _counted(draft, channels, rows, _take_conditions(draft, channels, size))
+    exprs = (*(row.whole.pointwise for row in rows), *(c.expr for c in conditions))
+    is_direct = all(map(is_linear, exprs)) and not group.is_coupled
     nested = tuple(row.whole.nested for row in rows)
-    return Stage(channels, tuple(linear), merged(sources), nested, tuple(conditions))
+    return Stage(
+        channels, tuple(linear), merged(sources), nested, tuple(conditions), is_direct=is_direct
+    )
 
 
 def gauges(

@@ -41,7 +41,8 @@ class Source:
             )
         self.text, self.label = text, label
         self.names: list[str] = []
-        self.at_wall = False  # whether it has been found to be a wall condition
+        self.takes_places = False  # whether `f(x=0.3)` is a value in it
+        self.at_wall: list[ast.Call] = []  # in a wall condition, the calls that name that wall
         self._places: dict[ast.AST, int] = {}
         cuts = self._equals_signs()
         if equation and len(cuts) != 1:
@@ -55,6 +56,20 @@ class Source:
     def name(self, identifier: str) -> str:
         """The user's name behind an identifier of the tree."""
         return self.names[int(identifier[1:])]
+
+    def calls(self, *names: str, within: ast.AST | None = None) -> list[ast.Call]:
+        """Those of the functions with some `names`. With none, those that name a place."""
+
+        def fits(call: ast.Call) -> bool:
+            if not names:
+                return bool(call.keywords)
+            return isinstance(call.func, ast.Name) and self.name(call.func.id) in names
+
+        nodes = (node for root in ([within] if within else self.sides) for node in ast.walk(root))
+        return [node for node in nodes if isinstance(node, ast.Call) and fits(node)]
+
+    def words(self, within: ast.AST) -> set[str]:
+        return {self.name(node.id) for node in ast.walk(within) if isinstance(node, ast.Name)}
 
     def error(self, message: str, place: ast.AST | int | None = None) -> InputError:
         """An error that shows the text, with a caret under `place`."""

@@ -14,18 +14,9 @@ from hybridflow.equations.pde import (
     Wall,
 )
 from hybridflow.equations.syntax import Source
-from hybridflow.errors import UnsupportedError
+from hybridflow.errors import InputError, UnsupportedError
 
 Bounds = Sequence[tuple[float, float] | None]  # None for a periodic axis
-
-
-def _wall_values(text: Source) -> list[ast.Call]:
-    nodes = (node for side in text.sides for node in ast.walk(side))
-    return [node for node in nodes if isinstance(node, ast.Call) and node.keywords]
-
-
-def is_wall(text: Source) -> bool:
-    return bool(_wall_values(text))
 
 
 def _place(call: ast.Call, text: Source, space: Namespace, bounds: Bounds) -> tuple[int, int]:
@@ -44,19 +35,33 @@ def _place(call: ast.Call, text: Source, space: Namespace, bounds: Bounds) -> tu
     raise text.error(f"The walls are at {name} = {ends[0]:.12g} and {ends[1]:.12g}.", keyword.value)
 
 
+def integrates_wall(text: Source) -> ast.Call | None:
+    """An integral of a value at a place, if there is one."""
+    return next((call for call in text.calls("integ", "ave") if text.calls(within=call)), None)
+
+
 def place_of(text: Source, space: Namespace, bounds: Bounds) -> tuple[int, int]:
-    """The axis and the side of a wall condition."""
-    for node in (node for side in text.sides for node in ast.walk(side)):
-        match node:
-            case ast.Call(func=ast.Name(id=name), args=[inner, *_]) if text.name(name) in (
-                "integ",
-                "ave",
-            ) and any(call in _wall_values(text) for call in ast.walk(inner)):
-                raise text.error("Only an output can integrate along a wall.", node)
-    places = {_place(call, text, space, bounds) for call in _wall_values(text)}
-    if len(places) > 1:
-        raise text.error("A condition holds at one wall. To join two, make the axis periodic.")
-    return places.pop()
+    """The axis and the side of a wall condition. Other places in it are sensors inside."""
+    if integral := integrates_wall(text):
+        raise text.error(
+            "Only an output, or the equation of a uniform field, can integrate along a wall.",
+            integral,
+        )
+    places, errors = {}, []
+    for call in text.calls():
+        try:
+            places[call] = _place(call, text, space, bounds)
+        except InputError as error:
+            errors.append(error)
+    if not places:
+        raise errors[0]
+    if len(set(places.values())) > 1:
+        raise text.error(
+            "A condition holds at one wall. To join two, make the axis periodic, or pass the "
+            "value on through a uniform field."
+        )
+    text.at_wall = list(places)
+    return places[text.at_wall[0]]
 
 
 def plain_form(condition: Condition) -> tuple[int, int, Expr] | None:

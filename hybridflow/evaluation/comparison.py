@@ -23,8 +23,8 @@ from hybridflow.errors import UnsupportedError
 from hybridflow.evaluation.references import reference
 from hybridflow.model import Hybrid
 from hybridflow.protocols import Points
-from hybridflow.running.planned import covers
 from hybridflow.running.rollout import Options, Rollout
+from hybridflow.running.schedule import Schedule
 from hybridflow.settings import BACKENDS, MULTISTEP, START_UP
 from hybridflow.spaces.grid import label, refinements
 from hybridflow.support.layout import WHOLE
@@ -123,8 +123,9 @@ class Comparison:
     def time_hybrid(self, model: Hybrid, name: str) -> Run:
         """As `rollout` runs it. Its `tau` may be any that divides the time between outputs."""
         stride = round(self.stride * self.model.tau / model.tau)
-        rehearsed = covers(model.report.get("plan"), True, self.steps * self.model.tau)
-        rollout = Rollout.of(model.parts, None, Options(rehearsed=rehearsed), self.steps)
+        plan, run = model.report.get("plan"), Schedule(model.parts, self.steps)
+        rehearsed = plan is not None and run.end <= plan["until"] * (1 + 1e-9)
+        rollout = Rollout.of(run, None, Options(rehearsed=rehearsed))
 
         def states() -> Iterator[Tensor]:
             for position in rollout.positions(rollout.start(), self.steps // self.stride * stride):

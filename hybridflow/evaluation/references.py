@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import dataclasses
 import itertools
 import math
 from collections.abc import Callable
@@ -17,7 +18,7 @@ from hybridflow.errors import InputError, count
 from hybridflow.hybrid.assembly import Assembly
 from hybridflow.model import Hybrid
 from hybridflow.running.rollout import Options, Rollout, write_rollout
-from hybridflow.running.schedule import schedule, steps_or_until
+from hybridflow.running.schedule import Schedule, schedule, steps_or_until
 from hybridflow.spaces.grid import nested_points
 from hybridflow.spaces.problem import Problem
 from hybridflow.storage.rollout_contents import Contents, Restart
@@ -38,6 +39,7 @@ def reference(
     substeps: int | None = None,
     progress: bool = True,
     refine: int | None = None,
+    like: Trajectory | None = None,
 ) -> Trajectory:
     """The problem's exact solution if it has one, or else a float64 solve on the target grid.
 
@@ -47,29 +49,28 @@ def reference(
     `steps`, `until`, `initial`, `every` and `progress` are those of `Hybrid.rollout`. Unless
     `substeps` is given, the solve takes twice as many as are stable at the start, at least eight
     for each of a plan, and more if it turns unstable. It has converged only if more substeps,
-    and more points, do not change it.
+    and more points, do not change it. For a run with a stop or with given writes, pass that run as
+    `like`, in place of `steps`.
 
     In flux form that grid's own error is as large as a hybrid's, so the solve has `refine` times
     the cells along each axis, an odd number. The default is 3 for up to 10,000 cells. It is 1
     for more, in 3-D, and with `substeps`.
     """
     group = model.parts.group
-    own, steps, every = schedule(model.parts, steps, until, every)
+    if like is None:
+        own = schedule(model.parts, steps, until, every)
+    else:
+        parts = model.parts.with_ends(tuple((like.step_times[1:] - like.times[0]).tolist()))
+        parts.tau = like.tau
+        own = Schedule(parts, int(like.steps[-1]), 1, like.steps.tolist())
     model = copy.copy(model)
-    model.tau, options = own.tau, Options(every)
+    model.tau = own.parts.tau
 
     def write(path: Path) -> None:
         problem = model.parts.problem
         start = stamp_of(model.parts.states(initial)) or 0.0
         if isinstance(problem, Problem) and problem.exact and initial is None:
-            write_states(
-                model,
-                steps,
-                every,
-                path,
-                lambda n: problem.exact_state(start + n * model.tau),
-                start,
-            )
+            write_states(own, path, lambda n: problem.exact_state(start + own.clock.time(n)), start)
             return
         coarse = problem.space.error_ratio is not None
         small = len(problem.points) < 3 and math.prod(problem.points) <= 10_000
@@ -77,8 +78,8 @@ def reference(
         if (factor := usual if refine is None else count("refine", refine)) > 1:
             if not (isinstance(problem, Problem) and coarse and factor % 2):
                 raise InputError("refine must be odd, and is for problems in flux form.")
-            states = _refined(model, problem, factor, initial, substeps, steps, progress)
-            write_states(model, steps, every, path, states, start)
+            states = _refined(model, problem, factor, initial, substeps, own, progress)
+            write_states(own, path, states, start)
             return
         solver = plain_solver(model.parts.stepper.prior, problem.points, substeps)
         solver.adopt_substeps(
@@ -86,7 +87,8 @@ def reference(
         )
         parts = Assembly(solver, model.tau, model.device, torch.float64, group=model.parts.group)
         parts.initial = model.parts.initial
-        write_rollout(parts, steps, initial, options, path, label="reference" if progress else None)
+        own_steps = dataclasses.replace(own, parts=parts.with_ends(own.parts.ends))
+        write_rollout(own_steps, initial, Options(), path, label="reference" if progress else None)
 
     return recorded(group, write)
 
@@ -109,7 +111,7 @@ def _refined(
     factor: int,
     initial: Any,
     substeps: int | None,
-    steps: int,
+    own: Schedule,
     shown: bool,
 ) -> Callable[[int], Tensor]:
     """From a step to a finer solve's values at the target's points. Ask for the steps in order."""
@@ -117,12 +119,9 @@ def _refined(
         problem.refined(factor, initial), {"backend": problem.space.backend, "substeps": substeps}
     )
     solver.adopt_substeps(model.tau, max(solver.substeps(model.tau), _least_substeps(model)))
-    run = Rollout.of(
-        Assembly(solver, model.tau, model.device, torch.float64, group=model.parts.group),
-        None,
-        Options(),
-        steps,
-    )
+    parts = Assembly(solver, model.tau, model.device, torch.float64, group=model.parts.group)
+    steps = own.steps
+    run = Rollout.of(Schedule(parts.with_ends(own.parts.ends), steps), None, Options())
     positions = itertools.chain([run.start()], run.positions(run.start(), steps))
     bar = progress_bar("reference", steps, shown)
 
@@ -139,33 +138,30 @@ def _refined(
 
 
 def write_states(
-    model: Hybrid,
-    steps: int,
-    every: int,
-    path: Path,
-    state_at: Callable[[int], Tensor],
-    t: float = 0.0,
+    schedule: Schedule, path: Path, state_at: Callable[[int], Tensor], t: float = 0.0
 ) -> None:
     """A file like a rollout's from the time `t`. `state_at` is asked for the steps in order."""
-    space, start = model.parts.stepper.space, Restart(0, state_at(0), None, 0)
+    parts, steps = schedule.parts, schedule.steps
+    space, start = parts.stepper.space, Restart(0, state_at(0), None, 0)
     contents = Contents(
-        model.parts.layout,
+        parts.layout,
         space.state_fields,
         space.coordinates(),
         start.state,
         np.float64,
-        model.tau,
-        every,
+        parts.tau,
+        schedule.written,
         "",
         False,
-        model.parts.problem.outputs_at if model.parts.problem.outputs else None,
+        parts.problem.outputs_at if parts.problem.outputs else None,
         start=t,
+        ends=parts.ends,
     )
     with contextlib.closing(Writer(path, contents, steps, start, keep=False)) as writer:
-        state, peaks_at = start.state, model.parts.problem.peaks_at
+        state, peaks_at = start.state, parts.problem.peaks_at
         peaks = peaks_at(state, t)
         for step in contents.written(steps).tolist()[1:]:
-            peaks = peaks_at(state := state_at(step), t + step * model.tau, peaks)
+            peaks = peaks_at(state := state_at(step), contents.time(step), peaks)
             writer.write_state(step, state, peaks)
         writer.write_diagnostics(0, fallback=np.zeros(steps + 1))
         writer.commit(Restart(steps, state, None, 0))

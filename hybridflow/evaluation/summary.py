@@ -34,9 +34,16 @@ def _curves(
 
 
 def _size(run: Trajectory, field: str, write: int) -> float:
+    if field in run.series:
+        return float(abs(run.field(field, write)).max())
     parts = (abs(run.part(field, write, rows)).astype(float) for rows in run.slabs())
     squares, count = np.sum([((part**2).sum(), part.size) for part in parts], axis=0)
     return math.sqrt(squares / count)
+
+
+def _say_stop(run: Trajectory) -> None:
+    if run.stopped:
+        print(f"Stopped at t = {run.times[-1]:.7g}: {run.stopped}")
 
 
 def summarise(
@@ -70,6 +77,7 @@ def summarise(
 
         curves = _curves(runs, reference, None)
         means = averaged(curves)
+        _say_stop(hybrid)
         print(f"Mean RMSE over steps {first} to {last}")
         for name, mean in means.items():
             print(f"  {name:<18} {spelt(mean)}")
@@ -127,6 +135,7 @@ def summarise_plan(
 
         curves = _curves({kind: run}, exact, None)
         largest = {name: float(curve.max()) for name, curve in curves.items()}
+        _say_stop(run)
         print(f"Largest RMSE of the {len(run) - 1} writes, for a tolerance of {tolerance}")
         for name, error in largest.items():
             print(f"  {name:<24} {spelt(error)}")

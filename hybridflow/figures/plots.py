@@ -37,12 +37,15 @@ def _error_figure(
         )
     if window:
         axis.axvline(
-            window * hybrid.tau, color="gray", linestyle=":", label="end of training window"
+            hybrid.step_times[: window + 1][-1],
+            color="gray",
+            linestyle=":",
+            label="end of training window",
         )
     if tolerance:
         axis.axhline(tolerance, color="gray", linestyle=":", label="tolerance")
     if hybrid.fallback_steps:
-        times, edge = hybrid.fallbacks * hybrid.tau, axis.get_xaxis_transform()
+        times, edge = hybrid.step_times[hybrid.fallbacks], axis.get_xaxis_transform()
         axis.plot(times, 0 * times + 0.02, "r|", transform=edge, label="fell back to the prior")
     axis.set(xlabel="t", ylabel="RMSE", yscale="log")
     axis.grid(alpha=0.3)

@@ -1,5 +1,7 @@
 """The parts of one model: what training, rollouts, files and evaluation share."""
 
+import copy
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -78,6 +80,7 @@ class Assembly:
             raise InputError(f"dtype must be torch.float32 or torch.float64, not {dtype!r}.")
         self.own = None if corrector is None else UserCorrector(corrector)
         self.report: Report = {}
+        self.ends: Sequence[float] = ()  # those of the stepper, on every rank
         self.initial: Tensor | None = None  # a loaded model's, in place of the problem's
         self.as_stored: Snapshot | None = None  # a loaded corrector, before it was upgraded
         self._transfer, self._projections, self._asked = transfer, tuple(projections), device
@@ -119,8 +122,23 @@ class Assembly:
         space, coarse = self.problem.space, prior_points(prior.points, self.problem.points)
         transfer = self._transfer or SpaceTransfer(space, coarse)
         self.stepper = Stepper(
-            space, own, self.tau, transfer, space.projections(), self._projections, self.own
+            space,
+            own,
+            self.tau,
+            transfer,
+            space.projections(),
+            self._projections,
+            self.own,
+            ends=self.ends,
         )
+
+    def with_ends(self, ends: Sequence[float]) -> "Assembly":
+        """For a run whose steps end at those times from its start."""
+        other = copy.copy(self)
+        other.ends = ends
+        if hasattr(self, "stepper"):
+            other.stepper = dataclasses.replace(self.stepper, ends=ends)
+        return other
 
     def states(self, values: Any = None) -> Tensor:
         """A user's states or the initial one, with their time, in the model's type and device."""

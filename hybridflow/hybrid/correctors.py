@@ -92,6 +92,10 @@ class Corrector(nn.Module):
     def calibrate(self, sizes: Tensor) -> None:
         """Learn the size of each channel of a state."""
 
+    def lasting(self, prior: BasePrior, size: float) -> "Corrector":
+        """Its defect alone, for a step of another length."""
+        raise NotImplementedError
+
     def tiled(self, tile: int) -> "Corrector":
         """The same for states on the host, with the network run in tiles on its device."""
         raise UnsupportedError(
@@ -263,6 +267,12 @@ class DefaultCorrector(ScaledCorrector):
         other = copy.copy(self)
         other._buffers = {name: buffer.cpu() for name, buffer in self.named_buffers(recurse=False)}
         other._modules = self._modules | {"network": Tiled(self.network, tile)}
+        return other
+
+    def lasting(self, prior: BasePrior, size: float) -> Corrector:
+        other = copy.copy(self)
+        other._defect = self.space.defect(prior, size, self.design.plain_midpoint)
+        other.network_on = False
         return other
 
     def set_damping(self, damping: float) -> None:

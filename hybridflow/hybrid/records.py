@@ -62,6 +62,9 @@ class Plan(TypedDict):
     free: NotRequired[bool]  # whether the backend was left to the plan
     time_limit: NotRequired[float]
     memory_limit: NotRequired[float | None]
+    uneven: NotRequired[bool]  # whether the `times` were given, or spaced by logarithm
+    stop: NotRequired[str]  # With one, `until` is about when it is met,
+    latest: NotRequired[float | None]  # and this is the end time that was given.
 
 
 class Report(TypedDict, total=False):

@@ -1,6 +1,7 @@
 """The hybrid's one-step operator (Eq. 6)."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -19,6 +20,7 @@ from hybridflow.support.channels import (
     own_scales,
     relative_rms,
 )
+from hybridflow.support.clock import Clock
 from hybridflow.support.layout import Layout
 from hybridflow.support.stamps import stamp_of
 
@@ -88,8 +90,11 @@ class Stepper:
     halvings: int = 0  # of the residual's rule in time
     field_scales: Tensor | None = None  # what makes fields comparable; None counts them as they are
     start: float = 0.0  # the time of step 0
+    ends: Sequence[float] = ()  # of the first steps, from `start`, if they are uneven
 
     def stages(self, state: Tensor, t: float) -> Stages:
+        if self.ends:
+            return self.at(t).stages(state, t)
         predicted = self.predict(state, t)  # Eq. 8
         correction = self.corrector(state, predicted, t) if self.corrector else None  # Eq. 9
         fused = _scaled_sum(predicted.state, self.scale, correction)  # Eq. 12
@@ -118,8 +123,32 @@ class Stepper:
     def layout(self) -> Layout:
         return self.space.layout
 
+    @property
+    def clock(self) -> Clock:
+        return Clock(self.tau, self.ends)
+
     def time(self, step: int) -> float:
-        return self.start + step * self.tau
+        return self.start + self.clock.time(step)
+
+    def at(self, t: float) -> "Stepper":
+        """With the length of the step that starts at `t` as its `tau`."""
+        return (
+            self.lasting(self.clock.size(self.clock.nearest(t - self.start))) if self.ends else self
+        )
+
+    @property
+    def takes_any_step(self) -> bool:
+        """A network knows only `tau`, so another length needs the defect."""
+        return not self.corrector or bool(self.corrector.design and self.corrector.design.defect)
+
+    def lasting(self, size: float) -> "Stepper":
+        """With even steps of `size`. They have no fewer substeps, and no longer ones."""
+        if size == self.tau:
+            return dataclasses.replace(self, ends=())
+        longer = max(1, size / self.tau * (1 - 1e-9))
+        self.prior.adopt_substeps(size, math.ceil(longer * self.prior.substeps(self.tau)))
+        corrector = self.corrector and self.corrector.lasting(self.prior, size)
+        return dataclasses.replace(self, tau=size, ends=(), corrector=corrector)
 
     def starting(self, states: Tensor) -> tuple["Stepper", Tensor]:
         """For a run from some stamped states, and those states made admissible."""
@@ -142,7 +171,8 @@ class Stepper:
         timeline = self.space.timeline
         if not timeline.driven or steps < 2:
             return []
-        briefest = max(range(steps), key=lambda n: len(timeline.pieces(self.time(n), self.tau)))
+        size = self.clock.size
+        briefest = max(range(steps), key=lambda n: len(timeline.pieces(self.time(n), size(n))))
         return sorted({briefest, *(round(k * (steps - 1) / 6) for k in range(1, 7))})
 
     @torch.no_grad()
@@ -156,7 +186,8 @@ class Stepper:
         dtype = torch.float64 if self.prior.is_ours else states.dtype
 
         def step(state: Tensor, number: int = 0) -> Tensor:
-            return self.prior.advance(state.to(dtype), self.time(number), self.tau)
+            size = self.at(t := self.time(number)).tau
+            return self.prior.advance(state.to(dtype), t, size)
 
         if self.space.timeline.driven and not own_scales(self.layout, coarse, fields).all():
             driven = (step(coarse[:1], n).nan_to_num(0, 0, 0) for n in self.eventful_steps(steps))

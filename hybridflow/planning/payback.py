@@ -15,6 +15,7 @@ from hybridflow.certifying.trials import Setting, Trial, Trials
 from hybridflow.hybrid.assembly import Assembly
 from hybridflow.protocols import Array
 from hybridflow.running.rollout import Options, Rollout
+from hybridflow.running.schedule import Schedule
 from hybridflow.settings import DEFAULT_ITERATIONS, Settings
 from hybridflow.training.fitting import Fitting, Task
 
@@ -39,7 +40,7 @@ def _with_network(trials: Trials, setting: Setting) -> float:
 
 @torch.no_grad()
 def _estimated_errors(trials: Trials, parts: Assembly, stride: int) -> Array:
-    run = Rollout.of(parts, None, Options(estimate=True), stride * trials.writes)
+    run = Rollout.of(Schedule(parts, stride * trials.writes), None, Options(estimate=True))
     assert run.transport is not None
     return trials.sizes(
         run.transport.total(at.error, functools.partial(run.on_target, at))

@@ -1,5 +1,6 @@
 """`plan`, the front door: from an end time and a tolerance to a model that is ready to roll out."""
 
+import dataclasses
 import time
 import warnings
 from typing import Any
@@ -18,10 +19,13 @@ from hybridflow.hybrid.records import Plan
 from hybridflow.hybrid.snapshots import revive
 from hybridflow.model import Hybrid
 from hybridflow.planning import wording
+from hybridflow.planning.horizon import horizon
 from hybridflow.planning.search import Outcome, Request, search
 from hybridflow.protocols import Posed, Prior
+from hybridflow.running.stops import understood_stop
 from hybridflow.settings import TIME_LIMIT, WRITES, Settings
 from hybridflow.spaces.problem import Problem
+from hybridflow.support.clock import Clock, Writes, end_time, understood_writes, write_times
 from hybridflow.support.launch import echo, joined_by_mpi, launched_ranks, run_alone
 from hybridflow.support.memory import available_bytes
 from hybridflow.support.progress import status_line
@@ -77,12 +81,13 @@ def _model(prior: Prior, outcome: Outcome, tau: float, device: Any) -> Hybrid:
 
 def plan(
     problem: Posed,
-    until: float,
+    until: float | None,
     tolerance: Given,
     runs: int = 1,
     backend: str | Prior | None = None,
     *,
-    writes: int = WRITES,
+    writes: Writes = WRITES,
+    stop: str | None = None,
     device: str | torch.device | None = None,
     progress: bool = True,
     time_limit: float = TIME_LIMIT,
@@ -98,13 +103,14 @@ def plan(
     the model. If the tolerance cannot be met, it warns and gives the best that can.
 
     Args:
-        until: The end time, and that of the last write.
+        until: The end time, and that of the last write. With a `stop` it is a limit, or None.
         tolerance: The RMSE that no write may pass: one number over all fields, a share of each
             field's variation such as "0.1%", or either for each field, as in `{"T": 0.01}`.
         runs: How many rollouts are to come. A network is trained only if they repay it.
         backend: The solver to build around: a backend's name, or a prior. One of your own keeps
             its grid. Default: any.
-        writes: How many evenly spaced states a rollout writes after the initial one.
+        writes: When a rollout writes: a count, a list of times, or "log:30" for 30 by logarithm.
+        stop: A condition that ends a rollout, such as "ave(T) < 600", or "steady".
         device: Default: a GPU if there is one.
         progress: Whether to show progress, and to print the plan.
         time_limit: The seconds that the search may take.
@@ -112,31 +118,40 @@ def plan(
         settings: Those of `Hybrid.fit`, for a network if one is trained.
     """
     started = time.perf_counter()
-    until, time_limit = positive("until", until), positive("time_limit", time_limit)
+    stop, writes = "" if stop is None else understood_stop(stop), understood_writes(writes)
+    latest = (
+        until if stop and until is None else end_time(until, writes) or positive("until", until)
+    )
+    time_limit = positive("time_limit", time_limit)
     memory = (
         available_bytes() / 2 if memory_limit is None else positive("memory_limit", memory_limit)
     )
-    runs, writes, training = count("runs", runs), count("writes", writes), Settings.of(settings)
+    runs, training = count("runs", runs), Settings.of(settings)
     if training.recipe != "default" or not training.defect:
         raise InputError("A plan takes the default recipe, with the defect. Drop one or the other.")
     prior = _first_prior(problem, backend)
-    asked, parts = (
-        Tolerance(tolerance, problem.state_fields),
-        Assembly(prior, until / writes, device),
-    )
+    asked, free = Tolerance(tolerance, problem.state_fields), backend is None
+    parts = Assembly(prior, latest or 1.0, device)
 
-    def work() -> Outcome:
+    def work() -> tuple[Outcome, list[float]]:
         with (
             status_line("planning", progress) as show,
             warnings.catch_warnings(action="ignore", category=HybridflowWarning),
             np.errstate(all="ignore"),  # Some trials are meant to blow up.
         ):
-            limits = Limits(time_limit, memory, show)
-            trials = Trials(parts, parts.initial_state(), parts.tau, writes, asked, limits)
-            return search(trials, Request(runs, backend is not None, settings, progress))
+            limits, end, other = Limits(time_limit, memory, show), latest or 0.0, None
+            if stop:
+                end, other = horizon(parts, latest, stop, asked, limits, free)
+            times = write_times(writes, end)
+            clock = Clock(end / len(times), () if isinstance(writes, int) else tuple(times))
+            own = Assembly(other or prior, clock.tau, device, group=None if other else parts.group)
+            trials = Trials(own, own.initial_state(), clock, len(times), asked, limits)
+            found = search(trials, Request(runs, not free, settings, progress))
+            return dataclasses.replace(found, other=found.other or other), times
 
-    outcome = parts.group.run(work)
-    model = _model(outcome.other or prior, outcome, until / writes / outcome.stride, device)
+    outcome, times = parts.group.run(work)
+    until = times[-1]
+    model = _model(outcome.other or prior, outcome, until / len(times) / outcome.stride, device)
     seconds, certificate = time.perf_counter() - started, outcome.certificate
     errors = np.array(certificate["field_errors"])[:, 0]
     record = Plan(
@@ -145,17 +160,20 @@ def plan(
         runs=runs,
         stride=outcome.stride,
         steps=outcome.steps,
-        times=[until * write / writes for write in range(1, writes + 1)],
+        times=times,
         errors=asked.joint(errors).tolist(),
         field_errors=dict(zip(asked.names, errors.T.tolist())),
         shortfall=certificate["shortfall"],
         seconds=outcome.seconds,
         planning_seconds=seconds,
-        lines=wording.lines(outcome, until, asked, seconds),
+        lines=wording.lines(outcome, until, asked, seconds, stop),
         certificate=certificate,
-        free=backend is None,
+        free=free,
         time_limit=time_limit,
         memory_limit=memory_limit,
+        uneven=not isinstance(writes, int),
+        stop=stop,
+        latest=latest,
     )
     selected = "numerical correction" if outcome.corrector else "plain solver"
     model.report = {"selected": selected, **outcome.report, "plan": record}

@@ -81,7 +81,7 @@ class Savings:
         return self._on(setting, scaled(self.trials, setting.points, factors))
 
     def _single_precision(self, now: Setting) -> Iterator[Setting]:
-        if not self.trials.parts.problem.exceeds_float32:
+        if not (self.trials.parts.problem.exceeds_float32 or self.trials.is_implicit):
             yield dataclasses.replace(now, wide=False)
 
     def _coarser(self, now: Setting) -> Iterator[Setting]:
@@ -111,7 +111,7 @@ class Savings:
 
     def _equal_steps(self, now: Setting) -> Iterator[Setting]:
         """They save the estimate of each step's error, and need not be halves of each other."""
-        if now.tolerance:
+        if now.tolerance and not self.trials.is_implicit:
             equal, mean = dataclasses.replace(now, tolerance=None), self._mean_steps()
             least = 0.55 * self.trials.fewest_steps(equal) if self.trials.is_low_order else 1
             yield from (equal.taking(max(least, share * mean)) for share in (0.5, 0.8, 1.2))

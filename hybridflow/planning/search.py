@@ -39,6 +39,7 @@ class Outcome:
     """All that it takes to build the model, on any rank."""
 
     setting: Setting
+    is_implicit: bool
     prior: dict[str, Any]
     other: Prior | None  # in place of the first prior, which only happens in one process
     stride: int
@@ -86,7 +87,7 @@ def search(trials: Trials, request: Request) -> Outcome:
     hybrid, meets = best if best.setting.ratio else None, found.worst <= 1 and not found.obstacle
     total = request.runs * best.seconds
     repays = request.runs >= _SECOND_SEARCH_RUNS and total > _SECOND_SEARCH_SECONDS
-    is_worth = (request.around or repays) and not trials.chooses_steps
+    is_worth = (request.around or repays) and not (trials.chooses_steps or trials.is_implicit)
     if meets and not mends and is_worth and found.trials is trials:
         trials.limit = 2.5 * best.seconds
         with contextlib.suppress(TooSlow, OutOfTime, InstabilityError, InputError):
@@ -98,7 +99,7 @@ def search(trials: Trials, request: Request) -> Outcome:
                 found, best = (other, hybrid) if hybrid.seconds < best.seconds else (found, best)
         trials.limit = math.inf
     trained, note = None, "No network: it could not make up for its cost here."
-    if hybrid and meets:
+    if hybrid and meets and not trials.clock.ends:  # A network needs even steps.
         rest = request.runs, request.training, request.shown
         trained, note = try_network(found, hybrid.setting, best.seconds, *rest)
     own, corrector, report = found.trials, None, Report()
@@ -113,6 +114,7 @@ def search(trials: Trials, request: Request) -> Outcome:
     setting = best.setting
     return Outcome(
         setting,
+        own.is_implicit,
         own.prior(setting).settings(own.tau(setting)),
         None if own is trials else own.parts.prior,
         own.stride(setting),

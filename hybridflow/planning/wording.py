@@ -9,7 +9,8 @@ from hybridflow.spaces.grid import label
 
 def _solver(outcome: Outcome, until: float) -> list[str]:
     setting, prior, steps = outcome.setting, outcome.prior, outcome.steps
-    name = f"{prior['backend']} solver on {label(prior['points'])} points"
+    name = "implicit " * outcome.is_implicit
+    name += f"{prior['backend']} solver on {label(prior['points'])} points"
     details = [f"{steps} steps of {until / steps:.3g}", "float64" if setting.wide else "float32"]
     if steps > 1.5 * setting.steps * len(outcome.certificate["field_errors"]):
         details[0] = f"about {steps} steps"
@@ -28,13 +29,16 @@ def _solver(outcome: Outcome, until: float) -> list[str]:
     ]
 
 
-def lines(outcome: Outcome, until: float, tolerance: Tolerance, seconds: float) -> list[str]:
+def lines(
+    outcome: Outcome, until: float, tolerance: Tolerance, seconds: float, stop: str
+) -> list[str]:
     errors = np.array(outcome.certificate["field_errors"])
     each = [f"{x:.1e} in {name}" for name, x in zip(tolerance.names, errors.max(axis=(0, 1)))]
     largest = f"{tolerance.joint(errors).max():.1e}" if tolerance.is_joint else ", ".join(each)
     verdict = ", and the tolerance is NOT assured." if outcome.certificate["shortfall"] else "."
     return [
-        f"Plan for an RMSE of {tolerance} at {len(errors)} writes up to t = {until:g}",
+        f"Plan for an RMSE of {tolerance} at {len(errors)} writes up to t = {until:g}"
+        + f", about where it stops: {stop}" * bool(stop),
         *_solver(outcome, until),
         outcome.note,
         f"Estimated RMSE: at most {largest}{verdict}",

@@ -15,6 +15,7 @@ its distance to `w`. It is kept in further channels of the carried tensor.
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import torch
@@ -68,10 +69,9 @@ class ErrorTransport(Estimate):
     def __init__(self, target: Space, carrier: Stepper, initial: Tensor, scales: Tensor) -> None:
         super().__init__(target, initial, scales)
         self.carrier = carrier
-        self._residual = target.residual(carrier.tau, carrier.halvings)
-        self._low = None
-        if coarser := target.coarser_solver(carrier.tau):
-            self._low, (self._half, self._coarse_step) = target.error_ratio, coarser
+        self._coarser, self._low = functools.lru_cache(2)(target.coarser_solver), None
+        if coarser := self._coarser(carrier.tau):
+            self._low, self._half = target.error_ratio, coarser[0]
         self._initial_sizes = torch.maximum(
             field_rms(self.layout, initial, target.state_fields), self._scales
         )
@@ -111,13 +111,13 @@ class ErrorTransport(Estimate):
         lost = self.layout.grid_mean(error).flatten(1).isnan().any(1)
         if lost.all():
             return error
-        carrier = dataclasses.replace(self.carrier, prior=prior)
+        carrier = dataclasses.replace(self.carrier, prior=prior).at(t)
         own, coarse = error[:, : after.shape[1]].nan_to_num(), error[:, after.shape[1] :]
         error = self._carried(carrier, own, before, after, t, fell_back)
         limit = 2.5 * torch.maximum(field_rms(self.layout, after, fields), self._initial_sizes)
         lost |= ~(field_rms(self.layout, error, fields) <= limit).all(1)
-        if self._low is not None:
-            error = self._packed(error, self._coarse_step(crop(coarse, self._half), t))
+        if coarser := self._coarser(carrier.tau):
+            error = self._packed(error, coarser[1](crop(coarse, self._half), t))
         return error.masked_fill(lost.view(-1, *[1] * (error.ndim - 1)), torch.nan)
 
     def _carried(
@@ -140,5 +140,5 @@ class ErrorTransport(Estimate):
         if stepped is None or not self.layout.is_finite(stepped):
             stepped = carrier.using(None)(start, t)
         stepped = target.resample(stepped, target.points)
-        moved = after - stepped + self._residual(guess, stepped, t)
+        moved = after - stepped + target.residual(carrier.tau, carrier.halvings)(guess, stepped, t)
         return moved if kept is error else moved + target.propagator(carrier.tau, t)(error - kept)

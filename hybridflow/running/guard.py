@@ -31,7 +31,7 @@ class Guard:
 
     def harms(self, state: Tensor, t: float, stages: Stages) -> Tensor:
         """For each member, whether the corrected step is worse than the prior's."""
-        stepper, (predicted, _, corrected) = self.stepper, stages
+        stepper, (predicted, _, corrected) = self.stepper.at(t), stages
 
         def error_of(before: Tensor, after: Tensor) -> Tensor:
             return stepper.norm(stepper.residual()(before, after, t))

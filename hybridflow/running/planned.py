@@ -2,14 +2,14 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from torch import Tensor
 
 from hybridflow.backends.registry import plain_solver
 from hybridflow.core.prior import BasePrior
-from hybridflow.hybrid.records import Certificate, Plan, Twin
+from hybridflow.hybrid.records import Certificate, Twin
 from hybridflow.hybrid.stepper import SpaceTransfer, Stepper
 from hybridflow.protocols import Array, Fields
 from hybridflow.running.estimate import Estimate
@@ -25,7 +25,13 @@ class TwinEstimate(Estimate):
         prior = plain_solver(target.prior, points, substeps, **settings)
         space = target.space.coarsened(points)
         self._stepper = Stepper(
-            space, prior, target.tau, SpaceTransfer(space, points), space.projections()
+            space,
+            prior,
+            target.tau,
+            SpaceTransfer(space, points),
+            space.projections(),
+            start=target.start,
+            ends=target.ends,
         )
         self._factor = twin["factor"]
 
@@ -53,18 +59,12 @@ class TwinEstimate(Estimate):
         return self.target.resample(state, self.target.points)
 
 
-def covers(plan: Plan | None, own_state: bool, end: float) -> bool:
-    """Whether the plan has already run from this state to this time."""
-    return plan is not None and own_state and end <= plan["until"] * (1 + 1e-9)
-
-
 def diagnostics(
-    certificate: Certificate, fields: Fields, stride: int, steps: int
+    certificate: Certificate, fields: Fields, certified: Sequence[float], times: Sequence[float]
 ) -> dict[str, Array]:
-    """As a rollout's file has them, for each step. Between two writes they are interpolated."""
-    known = np.pad(certificate["field_errors"], [(1, 1), (0, 0), (0, 0)])
-    write, rest = np.divmod(np.arange(steps + 1), stride)
-    errors = known[write] + (rest / stride)[:, None, None] * (known[write + 1] - known[write])
+    """As a rollout's file has them, at the `times` of its steps. Those interpolate `certified`."""
+    known = np.pad(certificate["field_errors"], [(1, 0), (0, 0), (0, 0)])
+    errors = np.apply_along_axis(lambda own: np.interp(times, [0, *certified], own), 0, known)
     channels = [math.prod(shape) for shape in fields.values()]
     return {
         "estimated_error": np.sqrt(np.average(errors**2, 2, channels)),

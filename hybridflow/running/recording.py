@@ -45,14 +45,15 @@ class Recorder:
     def see(self, state: Tensor, t: float) -> None:
         """`state` is on the target grid."""
         (before, earlier), self._last = self._last, (t, state)
-        while self.samples and (time := self._time(self._next)) <= t + 1e-9 * self._target.tau:
+        while self.samples and (time := self._time(self._next)) <= t + 1e-6 * (t - before):
             between = earlier.lerp(state, min(1.0, (time - before) / (t - before)))
             self._taken.append(self._problem.outputs_at(between, time, self.peaks))
             self._next += 1
         self.peaks = self._problem.peaks_at(state, t, self.peaks)
 
     def _time(self, sample: int) -> float:
-        return self._target.start + sample / self.samples * self._target.tau
+        step, part = divmod(sample, self.samples)
+        return self._target.time(step) + part / self.samples * self._target.clock.size(step)
 
     def observer(self, to_target: Callable[[Tensor, float], Tensor]) -> Callable[[Step], None]:
         def observe(step: Step) -> None:

@@ -24,6 +24,7 @@ from hybridflow.running.estimate import ErrorTransport, Estimate
 from hybridflow.running.guard import BLOCK, Guard
 from hybridflow.running.planned import TwinEstimate
 from hybridflow.running.recording import Recorder
+from hybridflow.running.schedule import Schedule
 from hybridflow.running.shocks import ADVICE, ShockWatch
 from hybridflow.running.stability import MOST_CELLS, Watch, instability, too_long
 from hybridflow.storage import upgrade
@@ -33,7 +34,7 @@ from hybridflow.storage.rollout_writer import Writer
 from hybridflow.storage.safe_writes import StorageError, locked
 from hybridflow.storage.tensor_files import fingerprint
 from hybridflow.support import blocks
-from hybridflow.support.channels import field_rms, nearly_equal, own_scales
+from hybridflow.support.channels import field_rms, largest_values, nearly_equal
 from hybridflow.support.layout import Layout
 from hybridflow.support.progress import progress_bar
 from hybridflow.support.stamps import stamp_of, stamped
@@ -43,7 +44,6 @@ from hybridflow.support.stamps import stamp_of, stamped
 class Options:
     """Those of `Hybrid.rollout` that decide what is computed and written."""
 
-    every: int = 1
     estimate: bool = False
     guard: bool = True
     corrected: bool = True
@@ -66,7 +66,7 @@ class Position(NamedTuple):
         return Restart(self.step, self.state, self.error, self.substeps, self.peaks)
 
 
-def _on_target(target: Stepper, state: Tensor, t: float) -> Tensor:
+def on_target(target: Stepper, state: Tensor, t: float) -> Tensor:
     found = target.space.resample(state, target.space.points)
     if found is state:
         return found
@@ -82,14 +82,17 @@ def _observed(
     check: Callable[[Tensor, float], None] | None,
     is_single: bool,
     steps: int,
+    pilot: Callable[[Step], None] | None,
 ) -> Stepper:
     """A plain solver that shows its substeps to the check of the tables and to the recorder."""
     prior, count = working.prior, itertools.count()
     # Members of a batch that choose their own steps do not meet between the rollout's.
     records = recorder.is_needed and (is_single or not prior.chooses_steps)
-    record = recorder.observer(functools.partial(_on_target, target))
+    record = recorder.observer(functools.partial(on_target, target))
 
     def observe(step: Step) -> None:
+        if pilot:
+            pilot(step)
         if records:
             record(step)
         if check and next(count) % 4 == 0:
@@ -99,7 +102,9 @@ def _observed(
     if records and recorder.substeps(steps) > prior.substeps(working.tau):
         prior = prior.configured(prior.points, recorder.substeps(steps))
     return (
-        dataclasses.replace(working, prior=prior.observed(observe)) if records or check else working
+        dataclasses.replace(working, prior=prior.observed(observe))
+        if records or check or pilot
+        else working
     )
 
 
@@ -120,7 +125,15 @@ class Rollout:
         return self.target.layout
 
     @classmethod
-    def of(cls, parts: Assembly, initial: Any, options: Options, steps: int = 1) -> "Rollout":
+    def of(
+        cls,
+        schedule: Schedule,
+        initial: Any,
+        options: Options,
+        pilot: Callable[[Step], None] | None = None,
+    ) -> "Rollout":
+        """`pilot` is shown the substeps of a plain solver whose steps are long."""
+        parts, steps = schedule.parts, schedule.steps
         stepper, states = parts.stepper, parts.states(initial)
         if options.tile is not None and stepper.corrector is not None:
             stepper = stepper.using(stepper.corrector.tiled(count("tile", options.tile)))
@@ -130,15 +143,14 @@ class Rollout:
         plan = parts.report.get("plan")
         working = stepper.on_working_grid()
         check = parts.problem.table_check
-        if plan and stepper.corrector is None:
+        if (plan or options.rehearsed) and stepper.corrector is None:
             working = stepper.on(stepper.space.coarsened(stepper.prior.points))
         # Finding the scales takes a few steps, and a plan's are long.
-        needs_scales = options.estimate or not options.rehearsed
-        scales = (
-            stepper.scales_for(states, steps)
-            if needs_scales
-            else own_scales(parts.layout, states, stepper.space.state_fields)
-        )
+        is_rehearsed = options.rehearsed or (stepper.prior.chooses_steps and not stepper.corrector)
+        if options.estimate or not is_rehearsed:
+            scales = stepper.scales_for(states, steps)
+        else:
+            scales = 1e-3 * largest_values(parts.layout, states)
         transport: Estimate | None = None
         if options.estimate and plan and (twin := plan.get("twin")):
             transport = TwinEstimate(stepper, twin, states, scales)
@@ -149,7 +161,7 @@ class Rollout:
         is_plain = working.corrector is None and working.prior.is_ours
         rehearsed = options.rehearsed or (is_plain and working.prior.chooses_steps)
         if is_plain and rehearsed:  # Its steps are long, and much can happen within one.
-            working = _observed(working, stepper, recorder, check, len(states) == 1, steps)
+            working = _observed(working, stepper, recorder, check, len(states) == 1, steps, pilot)
         usual = parts.report.get("prior_residual", math.inf)
         guard = Guard(Watch(working, scales), usual, options.guard and not rehearsed)
         return cls(stepper, guard, transport, states, recorder, rehearsed, check)
@@ -162,7 +174,7 @@ class Rollout:
     def on_target(self, position: Position) -> Tensor:
         if not position.step:
             return self.initial
-        return _on_target(self.target, position.state, self.target.time(position.step))
+        return on_target(self.target, position.state, self.target.time(position.step))
 
     def _block(self, now: Position, size: int) -> Iterator[tuple[Tensor, bool]]:
         if not self.rehearsed:
@@ -251,6 +263,7 @@ class Rollout:
                 # End the file with the last good step, if there is room to.
                 with contextlib.suppress(StorageError):
                     writer.close()
+                    contents = dataclasses.replace(contents, stop="")
                     writer = Writer(path, contents, now.step, now.restart(), keep=True)
                     self._record(writer, now, commit=True)
                     writer.close()
@@ -282,8 +295,7 @@ def _require_same_run(path: Path, run: Rollout, parts: Assembly, choices: list[o
 
 
 def write_rollout(
-    parts: Assembly,
-    steps: int,
+    schedule: Schedule,
     initial: Any,
     options: Options,
     path: Path,
@@ -292,9 +304,10 @@ def write_rollout(
     durable: bool = False,
 ) -> None:
     """Roll out to the file `path`. A `label` shows a progress bar. `durable` waits for the disk."""
-    run, space = Rollout.of(parts, initial, options, steps), parts.stepper.space
+    parts, steps = schedule.parts, schedule.steps
+    run, space = Rollout.of(schedule, initial, options), parts.stepper.space
     model: list[object] = [parts.identity(), snapshot(parts.stepper)]
-    choices: list[object] = [options.every, options.estimate, options.guard, options.corrected]
+    choices: list[object] = [schedule.every, options.estimate, options.guard, options.corrected]
     outputs = parts.problem.outputs or None
     if outputs or options.fields:
         choices += [outputs, options.fields]
@@ -302,6 +315,8 @@ def write_rollout(
         choices.append({"samples": options.samples})
     if run.target.start:
         choices.append(run.target.start)
+    if parts.ends:  # The last digits of a stop's time can vary between processes.
+        choices.append([f"{schedule.clock.time(step):.6g}" for step in schedule.written])
     contents = Contents(
         parts.layout,
         space.state_fields,
@@ -309,7 +324,7 @@ def write_rollout(
         run.initial,
         np.float32 if parts.dtype == torch.float32 else np.float64,
         parts.stepper.tau,
-        options.every,
+        schedule.written,
         fingerprint({"": [*model, *choices]}),
         durable,
         parts.problem.outputs_at if outputs else None,
@@ -318,6 +333,8 @@ def write_rollout(
         run.target.start,
         options.diagnostics,
         options.samples,
+        parts.ends,
+        schedule.stop,
     )
     with locked(path, parts.layout):
         keep = resume and parts.layout.first(path.exists)

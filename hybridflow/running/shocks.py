@@ -46,7 +46,8 @@ def prepare_for_shocks(parts: Assembly, initial: Callable[[], Tensor], steps: in
     watch = ShockWatch(stepper, states, stepper.scales_for(states, steps))
     state = stepper.transfer.restrict(states)
     for step in range(steps):
-        state = stepper.prior.advance(state, stepper.time(step), stepper.tau)
+        t = stepper.time(step)
+        state = stepper.prior.advance(state, t, stepper.at(t).tau)
         if watch.sees(state):
             if prior := for_shocks(parts.prior):
                 parts.use_prior(prior)

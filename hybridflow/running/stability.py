@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from hybridflow.errors import InstabilityError
+from hybridflow.errors import NO_SOLUTION, InstabilityError
 from hybridflow.hybrid.stepper import Stages, Stepper
 from hybridflow.support.channels import channel_slices, relative_rms
 
@@ -26,13 +26,16 @@ def too_long(step: int, cells: float, tau: float) -> str:
 
 
 def instability(stepper: Stepper, state: Tensor, step: int) -> InstabilityError:
+    if stepper.prior.failure:
+        return InstabilityError(f"{stepper.prior.failure}. {NO_SOLUTION}")
     fields = channel_slices(stepper.space.state_fields)
     names = [name for name, part in fields.items() if not stepper.layout.is_finite(state[:, part])]
     what = "stopped being finite" if names else "went astray"
     return InstabilityError(
         f"The prior is unstable: {', '.join(names or fields)} {what} at step {step} "
         f"(t = {stepper.time(step):g}). Give the prior more substeps, or lower tau. If that does "
-        "not help, its grid is too coarse for this solution, or the PDE itself blows up."
+        "not help, its grid is too coarse for this solution, or the PDE itself blows up. A "
+        'stiff problem needs scheme = "implicit".'
     )
 
 
@@ -50,7 +53,7 @@ class Watch:
             self.stepper, self.substeps = dataclasses.replace(self.stepper, prior=prior), substeps
 
     def _unstable(self, state: Tensor, predicted: Tensor, step: int) -> bool:
-        stepper, t = self.stepper, self.stepper.time(step)
+        stepper = self.stepper.at(t := self.stepper.time(step))
         if not self.layout.is_finite(predicted):
             return True
         if stepper.prior.is_ours:

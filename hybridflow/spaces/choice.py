@@ -2,7 +2,7 @@
 
 import contextlib
 
-from hybridflow.equations.algebra import TIME, Derivative, has_jump, jets
+from hybridflow.equations.algebra import TIME, Derivative, has_jump, is_linear, jets
 from hybridflow.equations.walls import as_mirror
 from hybridflow.equations.waves import is_inviscid
 from hybridflow.errors import InputError, UnsupportedError
@@ -17,7 +17,7 @@ from hybridflow.spaces.series.mirror import CHEBYSHEV, mirror
 from hybridflow.spaces.series.space import SeriesSpace
 
 DISCRETISATIONS = ("auto", "series", "flux", "polynomial")
-SCHEMES = ("auto", "godunov", "lines")  # of the flux form
+SCHEMES = ("auto", "godunov", "lines", "implicit")  # of the flux form
 # What spectral solvers and the first release's models use on uniform axes, and what shocks need.
 SMOOTH, FOR_SHOCKS = "series", "flux"
 
@@ -53,8 +53,34 @@ def _series(statement: Statement) -> SeriesSpace:
     return SeriesSpace(statement, mirrored)
 
 
+def _implicit(statement: Statement) -> Discretisation:
+    from hybridflow.spaces.implicit.space import (
+        ImplicitSpace,  # SciPy's solvers are slow to import.
+    )
+
+    return ImplicitSpace(statement)
+
+
 def discretise(statement: Statement, wanted: str) -> tuple[Discretisation, str]:
     """The space, and why it was chosen."""
+    pde, reason = statement.pde, statement.pde.needs_newton
+    is_free = wanted in ("auto", FOR_SHOCKS) and statement.scheme in ("auto", "implicit")
+    if reason and not is_free:
+        raise UnsupportedError(
+            f"Only the implicit scheme takes this problem, since {reason}. Leave the "
+            "discretisation and the scheme to us."
+        )
+    if is_free and (reason or statement.scheme == "implicit"):
+        return _implicit(statement), reason or "its scheme was asked for"
+    try:
+        return _without_newton(statement, wanted)
+    except UnsupportedError:
+        if not is_free or pde.multipliers or all(is_linear(c.expr) for c in pde.conditions):
+            raise
+        return _implicit(statement), "a wall condition is nonlinear"
+
+
+def _without_newton(statement: Statement, wanted: str) -> tuple[Discretisation, str]:
     pde, asked = statement.pde, "it was asked for"
     chebyshev = any(axis.spacing == "chebyshev" for axis in statement.domain.values())
     if wanted != "auto" and chebyshev != (wanted == "polynomial"):

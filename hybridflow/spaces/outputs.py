@@ -87,6 +87,10 @@ class Sampler:
         values = self(expr)
         if jet.channel in self.peaks:
             return np.asarray(np.maximum(values, self.peaks[jet.channel]))
+        if place is not None and np.isinf(place):
+            rows = np.sign(place) * values.reshape(*values.shape[: -len(axes)], -1)
+            most = np.asarray(self.layout.largest(rows, -1))
+            return np.asarray(np.sign(place) * most.reshape(*rows.shape[:-1], *[1] * len(axes)))
         for axis in axes:
             if place is None:
                 weights = self._weights(axis, expr)
@@ -111,14 +115,22 @@ class Sampler:
 
 
 class Outputs:
-    """Named expressions in all fields, pressures included, and in `t`."""
+    """Named expressions in all fields, pressures included, and in `t`.
 
-    def __init__(self, texts: Mapping[str, object], reading: Reading, namespace: Namespace) -> None:
+    With a `stop`, there is only that condition's margin, under the condition's text.
+    """
+
+    def __init__(
+        self, texts: Mapping[str, object], reading: Reading, namespace: Namespace, stop: str = ""
+    ) -> None:
         self._lowered = functools.partial(
             with_jets, change=functools.partial(lowered_rate, reading.rates)
         )
-        namespace.channels, namespace.takes_places = len(reading.pde.names), True
+        namespace.channels, namespace.is_for_outputs = len(reading.pde.names), True
         for name, value in reading.values.items():
+            if pin := reading.pins.get(name):
+                shift = ops.subtract(namespace.constant(pin.value), namespace.at(value, pin.places))
+                value = ops.add(value, shift)
             namespace.define(name, "a field", value)
         parsed = {name: source(text, f"the output '{name}'") for name, text in texts.items()}
         for name, text in parsed.items():
@@ -130,8 +142,10 @@ class Outputs:
             elif not namespace.is_taken(name):
                 namespace.define(name, "an output", text)
         self._values = {}
-        for name in (name for name in parsed if name not in reading.state_fields):
-            value = self._values[name] = namespace.evaluate(parsed[name].sides[0], parsed[name])
+        parsed = {stop: source(stop, "the stop")} if stop else parsed
+        read = namespace.margin if stop else namespace.evaluate
+        for name in (name for name in parsed if stop or name not in reading.state_fields):
+            value = self._values[name] = read(parsed[name].sides[0], parsed[name])
             operands = [reduction.operand for reduction in namespace.reductions.values()]
             for scalar in map(self._lowered, (*ops.real_entries(value, True), *operands)):
                 if any(jet.time for jet in jets(scalar.nested).values()):

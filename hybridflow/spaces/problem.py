@@ -93,7 +93,7 @@ class Problem(BaseProblem):
     Args:
         equations: One for each field, and the wall conditions.
         domain: One to three named axes. Their points are the target grid.
-        fields: The kind of each field: "scalar", "vector" or "complex".
+        fields: The kind of each field: "scalar", "vector", "complex", or "uniform" for one number.
         parameters: Named constants. One that varies is an array on the target grid, a function of
             the coordinates, or `{"file": "depth.npy"}`. A `Table` is called, as in "power(t)".
         initial: For each evolving field an expression, a function of the coordinates or an array
@@ -103,7 +103,7 @@ class Problem(BaseProblem):
         outputs: Named expressions that a rollout writes beside the state, such as "curl(u)".
         positive: The scalar fields that must not fall below zero.
         discretisation: "series", "flux" or "polynomial", in place of our choice.
-        scheme: "godunov" or "lines" for the flux form, in place of our choice.
+        scheme: "godunov", "lines" or "implicit" for the flux form, in place of our choice.
         upwinding: "on" or "off" for the flux form, in place of a choice for each cell and step.
 
     A state is a tensor `(batch, channel, *points)`. Its channels are the components of the fields
@@ -164,7 +164,7 @@ class Problem(BaseProblem):
         self.all_parameters: dict[str, Any] = constants | self.arrays | self.tables
         reading = read_pde(self.equations, self.fields, walls_of(self.domain), self._namespace())
         pde, self.state_fields = reading.pde, dict(reading.state_fields)
-        self._outputs = Outputs(self.outputs, reading, self._namespace())
+        self._reading, self._outputs = reading, Outputs(self.outputs, reading, self._namespace())
         for name in self.positive:
             if self.state_fields.get(name) != ():
                 hint = suggest(name, [n for n, shape in self.state_fields.items() if not shape])
@@ -269,7 +269,7 @@ class Problem(BaseProblem):
             other = self._copy()
             other.discretisation, other._ringing = SMOOTH, ringing
             return other
-        if self._known.space.name != FOR_SHOCKS:
+        if self._known.space.name != FOR_SHOCKS or self._known.space.scheme == "implicit":
             return self
         try:
             other = self.discretised(SMOOTH)
@@ -284,6 +284,11 @@ class Problem(BaseProblem):
         """In flux form, if a series was our own choice."""
         chosen = self.discretisation == "auto" and self.upwinding == "auto"
         return self.discretised(FOR_SHOCKS) if chosen else None
+
+    def for_stiffness(self) -> "Problem | None":
+        """With the implicit scheme, if the scheme was left to us."""
+        is_free = self.scheme == "auto" and self.discretisation in ("auto", FOR_SHOCKS)
+        return self.discretised(FOR_SHOCKS, "implicit") if is_free else None
 
     def flaw(self) -> str | None:
         """Why the discretisation gives this problem a wrong answer, if it does."""
@@ -395,6 +400,12 @@ class Problem(BaseProblem):
         """The `outputs`, each as `(batch, [component,] *points)` with size 1 where uniform."""
         return self._outputs(self.space, state, time, peaks)
 
+    def margin(self, stop: str) -> Callable[[Tensor, float], float]:
+        condition = Outputs(self.outputs, self._reading, self._namespace(), stop)
+        return lambda state, t: float(
+            self.layout.largest(condition(self.space, state, t, None)[stop])
+        )
+
     def peaks_at(self, state: Tensor, time: float, peaks: Tensor | None = None) -> Tensor | None:
         return self._outputs.raised(self.space, state, time, peaks) if self._outputs.peaks else None
 
@@ -428,7 +439,7 @@ class Problem(BaseProblem):
 
         What is as in the first release is left out, so that its files still fit.
         """
-        domain, kind = {}, self._known.space.name
+        domain, kind, scheme = {}, self._known.space.name, self._known.space.scheme
         for name, axis in self.domain.items():
             domain[name] = {
                 "bounds": list(axis.bounds),
@@ -446,6 +457,6 @@ class Problem(BaseProblem):
             "substitutions": self.substitutions,
             "positive": self.positive,
             **({} if kind == SMOOTH else {"discretisation": kind}),
-            **({"scheme": "godunov"} if self._known.space.scheme == "godunov" else {}),
+            **({} if scheme in ("auto", "lines") else {"scheme": scheme}),
             **({} if self.upwinding == "auto" else {"upwinding": self.upwinding}),
         }

@@ -11,7 +11,7 @@ from hybridflow.errors import InputError
 from hybridflow.protocols import Array
 from hybridflow.spaces.grid import MIN_POINTS
 from hybridflow.storage.state_files import Snapshot
-from hybridflow.support.channels import ComplexShape, channel_count, channel_slices
+from hybridflow.support.channels import ComplexShape, UniformShape, channel_count, channel_slices
 
 
 def _described(x: Array) -> str:
@@ -30,6 +30,8 @@ def on_grid(space: Space, name: str, snapshot: Snapshot) -> Array:
     if not all(snapshot.on_grid):
         raise InputError(f"{where} holds coefficients, not grid values. Save it with layout='g'.")
     points = snapshot.points
+    if isinstance(space.state_fields[name], UniformShape) and set(points) == {1}:
+        return values + np.zeros(space.points)
     if len(points) != len(space.points) or min(points) < MIN_POINTS:
         if space.layout.several:
             raise misfit

@@ -18,7 +18,8 @@ from hybridflow.errors import InputError, suggest
 from hybridflow.protocols import Array, Fields, Points
 from hybridflow.storage.rollout_files import VERSION
 from hybridflow.storage.shared_files import whole_axes
-from hybridflow.support.channels import ComplexShape, channel_slices
+from hybridflow.support.channels import ComplexShape, UniformShape, channel_slices
+from hybridflow.support.clock import Clock
 from hybridflow.support.layout import Layout
 
 _PLACES = "/restart/places"
@@ -47,7 +48,7 @@ class Contents:
     initial: Tensor  # the state of step 0
     dtype: Any
     tau: float
-    every: int
+    writes: Sequence[int]  # the steps
     fingerprint: str
     durable: bool = True  # whether a commit waits for the disk
     outputs: Callable[..., dict[str, Array]] | None = None  # of a state, its time and the peaks
@@ -56,6 +57,11 @@ class Contents:
     start: float = 0.0  # the time of step 0
     diagnostics: Mapping[str, Array] | None = None  # for each step, if they are known beforehand
     samples: int = 0  # of each series, in each step
+    ends: Sequence[float] = ()  # of the steps, from `start`, if they are uneven
+    stop: str = ""  # the condition that holds at the last step
+
+    def time(self, step: int) -> float:
+        return self.start + Clock(self.tau, self.ends).time(step)
 
     @property
     def points(self) -> Points:
@@ -77,9 +83,11 @@ class Contents:
             if isinstance(shape, ComplexShape):
                 real, imag = np.moveaxis(own, len(shape), 0)
                 own = real + 1j * imag
+            if isinstance(shape, UniformShape):
+                own = own[(..., *[slice(1)] * len(self.points))]
             found[name] = own
         if self.outputs is not None and (self.chosen is None or set(self.chosen) - set(found)):
-            found |= self.outputs(state, self.start + step * self.tau, peaks)
+            found |= self.outputs(state, self.time(step), peaks)
         for name in self.chosen or ():
             if name not in found:
                 raise InputError(f"There is no field or output {name!r}. {suggest(name, found)}")
@@ -106,8 +114,8 @@ class Contents:
         return len(self.initial)
 
     def written(self, steps: int) -> Array:
-        """Every `every`-th step, and the last."""
-        return np.unique([*range(0, steps, self.every), steps])
+        """In a run that ends after so many steps."""
+        return np.unique([*(step for step in self.writes if step < steps), steps])
 
     def shapes(self, steps: int, start: Restart) -> dict[str, tuple[tuple[int, ...], Any]]:
         writes, batch = len(self.written(steps)), (self.members,) * (self.members > 1)
@@ -157,7 +165,11 @@ def create(
         with h5py.File(raw, "w", libver="earliest", track_order=False) as file:
             file.attrs.update(hybridflow_version=VERSION, fingerprint=contents.fingerprint)
             file.attrs.update(members=contents.members, tau=contents.tau, samples=contents.samples)
-            file.attrs["coordinate_system"] = contents.coordinate_system
+            file.attrs.update(coordinate_system=contents.coordinate_system, stop=contents.stop)
+            if contents.ends:
+                file.create_dataset(
+                    "step_times", data=list(map(contents.time, range(steps + 1))), track_order=False
+                )
             lists = {
                 "fields": [name for name in contents.kinds if name in contents.fields],
                 "outputs": [name for name in contents.kinds if name not in contents.fields],
@@ -211,7 +223,7 @@ def _attach_scales(file: Any, contents: Contents, written: Array) -> None:
     add = functools.partial(scales.create_dataset, track_order=False)
     add("iteration", data=written)
     add("write_number", data=np.arange(1, len(written) + 1))
-    add("timestep", data=np.full(len(written), contents.tau))
+    add("timestep", data=[Clock(contents.tau, contents.ends).size(max(n - 1, 0)) for n in written])
     clocks = list(scales)
     scales.update(contents.coordinates)
     for name in scales:

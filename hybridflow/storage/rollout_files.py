@@ -11,6 +11,7 @@ import numpy as np
 
 from hybridflow.errors import InputError
 from hybridflow.protocols import Array
+from hybridflow.storage import upgrade
 from hybridflow.storage.safe_writes import check_version
 from hybridflow.support.layout import WHOLE, Layout
 
@@ -49,14 +50,18 @@ def read_state(
 
     It is this rank's block, or some `rows` of the first axis.
     """
-    channels = []
+    channels, grid = [], [len(file["scales"][axis]) for axis in upgrade.axes(file)]
+    box = layout.box(grid) if rows is None else (rows, *[slice(None)] * (len(grid) - 1))
     for name in file.attrs["fields"] if fields is None else fields:
         task = file["tasks"][name]
-        points = task.shape[-len(task.attrs["scales"]) :]
-        box = layout.box(points) if rows is None else (rows, *[slice(None)] * (len(points) - 1))
-        values, members = as_real(task[(write, ..., *box)], len(points)), file.attrs["members"]
-        count = math.prod(values.shape[: values.ndim - len(points)]) // members
-        channels.append(values.reshape(members, count, *values.shape[-len(points) :]))
+        points = task.shape[-len(grid) :]
+        if name in file.attrs["fields"] and max(points) == 1:  # a lumped field
+            values = np.broadcast_to(task[write], (*task.shape[1 : -len(grid)], *grid))[(..., *box)]
+        else:
+            values = as_real(task[(write, ..., *box)], len(grid))
+        members = file.attrs["members"]
+        count = math.prod(values.shape[: values.ndim - len(grid)]) // members
+        channels.append(values.reshape(members, count, *values.shape[-len(grid) :]))
     if not channels:
         raise InputError("This rollout holds outputs alone, and no field of the state.")
     return np.concatenate(channels, 1)

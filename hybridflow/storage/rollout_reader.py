@@ -23,9 +23,7 @@ class RolloutReader:
         self.outputs: list[str] = summary["outputs"]
         self.state_fields: list[str] = summary["state"]
         self.dims: dict[str, list[str]] = summary["dims"]  # of each array that `[]` gives
-        self.series = [
-            n for n in self.outputs if not set(self.dims[n]) & set(summary["coordinates"])
-        ]
+        self.series = [n for n in self.dims if not set(self.dims[n]) & set(summary["coordinates"])]
         self.coordinates: dict[str, Array] = summary["coordinates"]
         self.coordinate_system: str = summary["system"]
         self.complex: list[str] = summary["complex"]  # the names of those that are
@@ -33,6 +31,8 @@ class RolloutReader:
         self.tau: float = summary["tau"]
         self.times: Array = summary["times"]
         self.steps: Array = summary["steps"]
+        self.step_times: Array = summary["step_times"]
+        self.stopped: str = summary["stop"]
         self.fallbacks: Array = summary["fallbacks"]
         self.estimated_error: Array | None = summary["estimated_error"]
         self.field_errors: Array | None = summary["field_error"]
@@ -77,7 +77,8 @@ class RolloutReader:
                 return self.times, self._values(file, name, slice(len(self)))
             samples = int(file.attrs["samples"])
             values = file[key][: self.steps[-1] * samples + 1]
-            return self.times[0] + self.tau / samples * np.arange(len(values)), values
+            steps = np.arange(len(values)) / samples
+            return np.interp(steps, np.arange(len(self.step_times)), self.step_times), values
 
         return self._read(read)
 
@@ -105,7 +106,11 @@ def _summary(file: Any) -> dict[str, Any]:
     uniform = {f"constant_{axis}" for axis in axes}
     times, diagnostics = file["scales/sim_time"][:], file["diagnostics"]
     writes = min(len(times), int((steps <= done).sum()))
+    even = times[:1].sum() + float(file.attrs["tau"]) * np.arange(done + 1)
+    is_finished = done + 1 == len(diagnostics["fallback"])
     return {
+        "step_times": file["step_times"][: done + 1] if "step_times" in file else even,
+        "stop": file.attrs.get("stop", "") if is_finished else "",
         "fields": fields,
         "outputs": outputs,
         "state": list(file.attrs.get("state", fields)),

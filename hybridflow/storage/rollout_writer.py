@@ -172,7 +172,7 @@ class Writer:
         row = self._rows[step]
         for name, values in self.contents.tasks(state, step, peaks).items():
             self._put_field(f"tasks/{name}", row, values)
-        self._put("scales/sim_time", row, self.contents.start + step * self.contents.tau)
+        self._put("scales/sim_time", row, self.contents.time(step))
 
     def write_diagnostics(self, step: int, **values: Any) -> None:
         for name, value in values.items():

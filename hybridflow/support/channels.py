@@ -18,7 +18,11 @@ class ComplexShape(tuple[int, ...]):
     """The shape of a field's components, where the last axis holds real and imaginary parts."""
 
 
-COMPLEX = ComplexShape((2,))
+class UniformShape(tuple[int, ...]):
+    """That of a lumped field: one number, which fills its channel."""
+
+
+COMPLEX, UNIFORM = ComplexShape((2,)), UniformShape()
 
 
 def channel_slices(fields: Fields) -> dict[str, slice]:
@@ -66,6 +70,12 @@ def own_scales(layout: Layout, states: Tensor, fields: Fields) -> Tensor:
     return torch.maximum(
         _sizes(layout, variation(layout, states), fields), 1e-3 * _sizes(layout, states, fields)
     )
+
+
+def largest_values(layout: Layout, states: Tensor) -> Tensor:
+    """Each channel's largest magnitude, shaped to broadcast against a state. It copies nothing."""
+    rows = torch.linalg.vector_norm(states.flatten(2), math.inf, (0, 2))[:, None]
+    return torch.as_tensor(layout.largest(rows, 1)).double().view(-1, *[1] * (states.ndim - 2))
 
 
 def field_scales(layout: Layout, states: Tensor, fields: Fields, step: Operator) -> Tensor:

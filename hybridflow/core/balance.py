@@ -1,0 +1,58 @@
+"""Equations of the form `dt(m(y)) = F(t, y)`, with their Jacobians: what an implicit step needs."""
+
+from abc import abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from hybridflow.core.factorisations import Pattern
+from hybridflow.core.system import System
+from hybridflow.support.layout import Array
+
+
+class Slopes(NamedTuple):
+    """The entries of the Jacobians of m and of F."""
+
+    mass: Array
+    forcing: Array
+
+
+class Balance(System):
+    """`y` is a flat array for one member. Only its first `evolving` rows have an m.
+
+    The others are algebraic: values on walls, fields with no dt, and integrals.
+    """
+
+    pattern: Pattern
+    evolving: int
+    is_linear: bool  # whether its Jacobians are constant
+    has_capacity: bool  # whether m is nonlinear
+    latent: Array  # marks the rows whose m is a nonlinear function of their own unknown alone
+
+    @abstractmethod
+    def stored(self, t: float, y: Array) -> Array:
+        """m."""
+
+    @abstractmethod
+    def slopes(self, t: float, y: Array) -> Slopes: ...
+
+    @abstractmethod
+    def spread(self, values: Array, others: float) -> Array:
+        """From a number for each channel of the state to one for each unknown."""
+
+    @abstractmethod
+    def ranges(self, y: Array) -> Array:
+        """From the least to the largest, in each channel of the state."""
+
+    @abstractmethod
+    def local_growth(self, slopes: Slopes) -> complex:
+        """The rate of the wave that would grow fastest, were the coefficients frozen somewhere."""
+
+    @abstractmethod
+    def where(self, sizes: Array) -> str:
+        """The field and the place of the unknown with the largest size, or of one with none."""
+
+    def times(self, values: Array, y: Array) -> Array:
+        """The product of a Jacobian and `y`."""
+        products = values * y[self.pattern.columns]
+        return np.bincount(self.pattern.rows, products, self.pattern.size)

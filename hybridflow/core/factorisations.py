@@ -1,0 +1,118 @@
+"""Solves with sparse matrices of one pattern: in a band, by a sparse LU, or by iteration."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import get_lapack_funcs
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import LinearOperator, bicgstab, splu
+
+from hybridflow.support.layout import Array
+
+Solve = Callable[[Array], Array]  # It gives NaN if the matrix is singular.
+
+_WIDEST_BAND, _ALWAYS_BANDED = 40, 600
+_MOST_DIRECT = {2: 500_000, 3: 8_000}  # unknowns, by dimension
+
+
+def _singular(right: Array) -> Array:
+    return right * np.nan
+
+
+class Pattern:
+    """The places of a square matrix's entries, sorted by row. Each row has its diagonal.
+
+    For each unknown, `fields` and `cells` number its field and its place on the grid.
+    """
+
+    def __init__(
+        self, rows: Array, columns: Array, fields: Array, cells: Array, dimension: int
+    ) -> None:
+        self.rows, self.columns, self.size = rows, columns, len(fields)
+        self.diagonal, self._fields, self._cells = np.flatnonzero(rows == columns), fields, cells
+        self._starts = np.searchsorted(rows, np.arange(self.size + 1))
+        graph = self.matrix(np.ones(len(rows)))
+        graph = (graph + graph.T).tocsr()
+        self._has_dense = np.diff(graph.indptr).max() > 10 * self.size**0.5
+        self._order = reverse_cuthill_mckee(graph, symmetric_mode=True).astype(int)
+        self._back = np.argsort(self._order)
+        below = self._back[rows] - self._back[columns]
+        self._band = band = max(1, int(abs(below).max()))
+        self._is_banded = band <= _WIDEST_BAND or self.size <= _ALWAYS_BANDED
+        self._in_band = self._back[columns] * (3 * band + 1) + 2 * band + below
+        self._is_large = self.size > _MOST_DIRECT.get(dimension, np.inf)
+
+    def matrix(self, values: Array) -> Any:
+        return sparse.csr_matrix((values, self.columns, self._starts), (self.size, self.size))
+
+    def solver(self, values: Array, accuracy: float = 1e-9) -> Solve:
+        """An iteration lowers the residual by `accuracy`. Each row is scaled by its largest."""
+        scales = 1 / np.maximum.reduceat(abs(values), self._starts[:-1])
+        scales = np.where(values[self.diagonal].real < 0, -scales, scales)
+        if not np.isfinite(values := values * scales[self.rows]).all():
+            return _singular
+        try:
+            if self._is_banded:
+                solve = self._banded(values)
+            else:
+                solve = self._iterated(values, accuracy) if self._is_large else self._direct(values)
+        except RuntimeError:
+            return _singular
+        return lambda right: solve(scales * right)
+
+    def _banded(self, values: Array) -> Solve:
+        band, order, back = self._band, self._order, self._back
+        stored = np.zeros((self.size, 3 * band + 1), values.dtype)
+        stored.ravel()[self._in_band] = values
+        if band == 1 and self.size > 2:
+            factorise, substitute = get_lapack_funcs(("gttrf", "gttrs"), (stored,))
+            *factors, failed = factorise(stored[:-1, 3], stored[:, 2], stored[1:, 1])
+            solve = functools.partial(substitute, *factors)
+        else:
+            factorise, substitute = get_lapack_funcs(("gbtrf", "gbtrs"), (stored,))
+            factors, pivots, failed = factorise(stored.T, band, band, overwrite_ab=True)
+            solve = functools.partial(substitute, factors, band, band, ipiv=pivots)
+        return _singular if failed else lambda right: solve(right[order])[0][back]
+
+    def _direct(self, values: Array) -> Solve:
+        matrix = self.matrix(values).tocsc()
+        matrix.eliminate_zeros()
+        ordering = "COLAMD" if self._has_dense else "MMD_AT_PLUS_A"
+        solve: Solve = splu(matrix, ordering, 0.01, options={"SymmetricMode": True}).solve
+        return solve
+
+    def _iterated(self, values: Array, accuracy: float) -> Solve:
+        """BiCGStab. Multigrid takes each field's transport, and a solve in each cell the rest."""
+        import pyamg  # slow to import, and rarely needed
+
+        def part(groups: Array) -> Any:
+            own = values.real * (groups[self.rows] == groups[self.columns])
+            own[self.diagonal[own[self.diagonal] == 0]] = 1
+            found = self.matrix(own).copy()
+            found.eliminate_zeros()
+            return found
+
+        matrix, real = self.matrix(values), self.matrix(values.real.copy())
+        cycle = pyamg.ruge_stuben_solver(
+            part(self._fields), coarse_solver="splu"
+        ).aspreconditioner()
+        local = splu(part(self._cells).tocsc(), "NATURAL").solve
+
+        def precondition(right: Array) -> Array:
+            if np.iscomplexobj(right):
+                return precondition(right.real.copy()) + 1j * precondition(right.imag.copy())
+            found = cycle @ right
+            return np.asarray(found + local(right - real @ found))
+
+        operator = LinearOperator(matrix.shape, precondition, dtype=matrix.dtype)
+
+        def solve(right: Array) -> Array:
+            if not 0 < (size := abs(right).max()) < np.inf:
+                return right
+            found, failed = bicgstab(matrix, right / size, rtol=accuracy, maxiter=300, M=operator)
+            return _singular(right) if failed > 0 else np.asarray(size * found)
+
+        return solve

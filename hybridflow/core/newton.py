@@ -1,0 +1,94 @@
+"""Newton's method for the stages of an implicit step. It keeps its matrix while that converges."""
+
+import math
+
+import numpy as np
+
+from hybridflow.core.balance import Balance, Slopes
+from hybridflow.core.factorisations import Solve
+from hybridflow.support.layout import Array
+
+_SETTLED = 0.01  # of the step's tolerance
+_SLOW = 0.3  # The ratio of two changes past which the matrix is made anew.
+_ITERATED = 1e-3  # the accuracy of an iterative linear solve
+_MOST_BISECTIONS = 60
+
+
+class NotConverged(Exception):
+    """Its argument has a size for each unknown, which is largest where the trouble is."""
+
+
+class Newton:
+    """Solves `m(y) - weight F(t, y) = base`. `allowed` and `relative` measure a change."""
+
+    slopes: Slopes
+    solve: Solve
+    allowed: Array
+
+    def __init__(self, system: Balance, relative: float) -> None:
+        self.system, self.relative = system, relative
+        self.weight, self.remainder = math.nan, 1.0  # What is left of an error, over its change.
+
+    def linearise(self, t: float, y: Array, weight: float) -> None:
+        system = self.system
+        self.slopes, self.weight = system.slopes(t, y), weight
+        values = self.slopes.mass - weight * self.slopes.forcing
+        self.solve, self.remainder = system.pattern.solver(values, _ITERATED), 1.0
+        self.capacity = self.slopes.mass[system.pattern.diagonal]
+        self._diagonal = values[system.pattern.diagonal]
+
+    def _limited(self, t: float, y: Array, stored: Array, change: Array) -> Array | None:
+        """None, unless a change jumps over a latent heat.
+
+        Each such unknown then moves only as far as its own row asks, with its true m.
+        """
+        expected = self._diagonal * change
+        noise = 1e-10 * abs(stored) + 1e-3 * abs(self._diagonal) * self.allowed
+
+        def excess(moved: Array) -> Array:
+            heat = self.system.stored(t, y + moved) - stored
+            return np.asarray(abs(heat + (self._diagonal - self.capacity) * moved) - abs(expected))
+
+        slack = abs(expected) / 2 + 1e-10 * abs(stored) + 1e-300
+        searching = self.system.latent & ~(excess(change) <= slack + noise)
+        if not searching.any():
+            return None
+        share, step = np.ones(len(y)), 0.5
+        share[searching] = step
+        for _ in range(_MOST_BISECTIONS):
+            found, step = excess(share * change), step / 2
+            if not (searching := searching & ~(abs(found) <= slack)).any():
+                break
+            share += searching * np.where(found < 0, step, -step)
+        return np.asarray(share * change)
+
+    def __call__(self, t: float, base: Array, y: Array, start: Array) -> Array:
+        """From the guess `y`. `start` is the state at the start of the step."""
+        system, last, units = self.system, math.inf, None
+        renewals = 12 if system.has_capacity else 2
+        for _ in range(4 + 3 * renewals):
+            stored = system.stored(t, y)
+            misfit = base + self.weight * system.forcing(t, y) - stored
+            change = self.solve(misfit)
+            if units is None:
+                units = 1 / (self.allowed + self.relative * abs(y + change - start))
+            scaled = change * units
+            size = math.sqrt(scaled @ scaled / system.evolving)
+            if not math.isfinite(size):
+                raise NotConverged(misfit)
+            limited = self._limited(t, y, stored, change) if system.has_capacity else None
+            if last < math.inf:
+                self.remainder = size / (last - size) if size < last / 2 else 1.0
+            elif system.has_capacity:  # How it converged elsewhere says nothing of this.
+                self.remainder = 1.0
+            if size < 2 * last or system.has_capacity:
+                y = y + (change if limited is None else limited)
+            if self.remainder * size <= _SETTLED and limited is None:
+                return y
+            if size > _SLOW * last or limited is not None:
+                if (renewals := renewals - 1) < 0:
+                    break
+                self.linearise(t, y, self.weight)
+                size = math.inf
+            last = size
+        raise NotConverged(scaled)

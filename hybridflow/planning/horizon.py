@@ -1,0 +1,102 @@
+"""When a problem meets its stop. A plan needs to know that roughly before its search."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from hybridflow.backends.registry import tuned
+from hybridflow.certifying.certificate import around, rival_of
+from hybridflow.certifying.grids import first_believed, ladder
+from hybridflow.certifying.limits import Limits, OutOfTime
+from hybridflow.certifying.runs import stopped
+from hybridflow.certifying.stiffness import Stiff
+from hybridflow.certifying.tolerance import Tolerance
+from hybridflow.certifying.trials import Pace, Setting, Trials
+from hybridflow.core.control import StepTolerance
+from hybridflow.errors import HybridflowError, InputError, InstabilityError
+from hybridflow.hybrid.assembly import Assembly
+from hybridflow.protocols import Prior
+from hybridflow.running.rollout import Options
+from hybridflow.running.schedule import Schedule
+from hybridflow.running.stops import STEADY, Pilot, unmet
+from hybridflow.settings import TIME_LIMIT
+from hybridflow.spaces.discretisation import UNTUNED
+from hybridflow.support.clock import Clock
+from hybridflow.support.memory import available_bytes
+
+_MOST_POINTS = 20_000  # of a pilot, unless the data need more
+_RELATIVE = 1e-5  # the tolerance of its steps
+
+
+class Horizon(NamedTuple):
+    time: float
+    other: Prior | None  # the implicit solver, if the problem has proved stiff
+
+
+def _piloted(trials: Trials, stop: str, until: float | None) -> Schedule:
+    parts, points = trials.parts, trials.parts.prior.points
+    if trials.is_ours:
+        grids = ladder(trials)
+        small = [k for k, grid in enumerate(grids) if math.prod(grid) <= _MOST_POINTS]
+        points = grids[max([first_believed(trials, grids), *small])]
+        tolerance = (
+            None if trials.chooses_steps else StepTolerance.for_state(trials.initial, _RELATIVE)
+        )
+        prior = tuned(parts.stepper.prior, points, UNTUNED, tolerance)
+        parts = Assembly(prior, trials.interval, parts.device, torch.float64, group=parts.group)
+    whole = Schedule(parts.with_ends(trials.clock.ends), trials.writes)
+    pace = Pace(trials, Setting(points), is_open_ended=True)
+    pilot = Pilot(whole, None, Options(rehearsed=True), pace.observe)
+    return stopped(pilot, stop, trials.tolerance, until or 0, exactly=False)
+
+
+def horizon(
+    parts: Assembly,
+    until: float | None,
+    stop: str,
+    tolerance: Tolerance,
+    limits: Limits,
+    free: bool,
+) -> Horizon:
+    """The time is unknown even roughly, so the pilot's steps double."""
+    is_ours = parts.stepper.prior.is_ours
+    if until is None and (parts.problem.is_driven or not is_ours):
+        raise InputError("Give the stop an end time, until, as its limit.")
+    ends = (
+        tuple(until * 0.5**k for k in range(30, -1, -1))
+        if until
+        else tuple(2.0**k for k in range(-50, 60))
+    )
+    clock = Clock(ends[-1], ends) if is_ours else Clock(ends[-1] / 1000)
+    parts = Assembly(parts.prior, clock.tau, parts.device, group=parts.group)
+    trials = Trials(parts, parts.initial_state(), clock, len(clock.ends) or 1000, tolerance, limits)
+    trials.rival, other = rival_of(trials, free), None
+    try:
+        try:
+            found = _piloted(trials, stop, until)
+        except (Stiff, InstabilityError):
+            if not (other := trials.rival and trials.rival.prior):
+                raise
+            found = _piloted(around(trials, other), stop, until)
+    except OutOfTime as error:
+        what = "No steady state was found" if stop == STEADY else f'"{stop}" was not met'
+        raise HybridflowError(
+            f"{what} within the time limit of {limits.seconds:g} s. {error} The solution may never "
+            "get there. Give an earlier until, or raise time_limit (--time-limit)."
+        ) from None
+    if not (found.stop or until):
+        raise HybridflowError(
+            f"{unmet(stop, found.end)} Give an end time, until, to see how it goes."
+        )
+    return Horizon(float(f"{found.end:.7g}") if found.stop else found.end, other)
+
+
+def before_stop(prior: Prior, until: float | None, stop: str, free: bool) -> float:
+    """A round time a little before it, from which a hybrid's step is chosen."""
+    parts, tolerance = Assembly(prior, 1.0, "cpu"), Tolerance("0.1%", prior.problem.state_fields)
+    limits = Limits(TIME_LIMIT, available_bytes() / 2, str)
+    with np.errstate(all="ignore"):
+        end, _ = parts.group.run(lambda: horizon(parts, until, stop, tolerance, limits, free))
+    return end if end == until else float(f"{0.95 * end:.2g}")

@@ -1,0 +1,126 @@
+"""The sum of some terms on a mesh, and its exact Jacobian."""
+
+import functools
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from hybridflow.equations.algebra import TIME, Expr, jets
+from hybridflow.equations.evaluation import Program
+from hybridflow.errors import UnsupportedError
+from hybridflow.spaces.implicit.mesh import Mesh
+from hybridflow.spaces.implicit.terms import Site, Term
+from hybridflow.support.layout import Array
+
+_MOST_PRODUCTS = 10**8
+
+
+@functools.lru_cache(256)
+def _program(exprs: tuple[Expr, ...]) -> Program:
+    return Program(exprs)
+
+
+@functools.lru_cache(1024)
+def _partials(body: Expr) -> dict[Expr, Expr]:
+    return {symbol: body.diff(symbol) for symbol in jets(body)}
+
+
+class _Values:
+    """Some expressions, each on a site, as one array. All their jets come from one product."""
+
+    def __init__(self, mesh: Mesh, exprs: Sequence[tuple[Site, Expr]]) -> None:
+        sizes = [np.prod([len(x) for x in mesh.coordinates(site)]) for site, _ in exprs]
+        self.ends = np.cumsum([0, *sizes])
+        self._sites, operands, count = [], [], 0
+        for site in dict.fromkeys(site for site, _ in exprs):
+            own = [k for k, (other, _) in enumerate(exprs) if other == site]
+            program, places = _program(tuple(exprs[k][1] for k in own)), {}
+            for symbol, jet in program.jets.items():
+                operands.append(mesh.operand(site, jet))
+                places[symbol] = slice(count, count := count + operands[-1].shape[0])
+            coefficients = {s: mesh.coefficient(site, e) for s, e in program.coefficients.items()}
+            moving = {s: c for s, c in coefficients.items() if program.coefficients[s].has(TIME)}
+            fixed = {s: c.at(0) for s, c in coefficients.items() if s not in moving}
+            results = [slice(self.ends[k], self.ends[k + 1]) for k in own]
+            self._sites.append((program, places, fixed, moving, results))
+        self._operands = sparse.vstack([*operands, sparse.csr_matrix((0, mesh.size))], "csr")
+
+    def __call__(self, t: float, y: Array) -> Array:
+        operands, found = self._operands @ y, np.empty(self.ends[-1])
+        for program, places, fixed, moving, results in self._sites:
+            values = {symbol: operands[place] for symbol, place in places.items()} | fixed
+            for symbol, coefficient in moving.items():
+                values[symbol] = coefficient.at(t)
+            for place, result in zip(results, program(values, np)):
+                found[place] = result
+        return found
+
+
+def _products(scatter: Any, operand: Any) -> tuple[Array, Array, Array, Array]:
+    """The row, the column, the point and the weight of each summand in `scatter D operand`."""
+    scatter = scatter.tocoo()
+    counts = np.diff(operand.indptr)[scatter.col]
+    if counts.sum() > _MOST_PRODUCTS:
+        raise UnsupportedError(
+            "The implicit scheme's Jacobian is too large on this grid. Use fewer points, or "
+            "uniform ones in place of a chebyshev axis."
+        )
+    own = np.arange(len(counts)).repeat(counts)
+    theirs = (operand.indptr[scatter.col] - counts.cumsum() + counts)[own] + np.arange(len(own))
+    weights = scatter.data[own] * operand.data[theirs]
+    return scatter.row[own], operand.indices[theirs], scatter.col[own], weights
+
+
+class Assembly:
+    """All that is linear with fixed coefficients is in one matrix, which may start as `linear`."""
+
+    def __init__(self, mesh: Mesh, terms: Iterable[Term], linear: Any = None) -> None:
+        size, scatters = mesh.size, dict[tuple[Site, Expr], Any]()
+        linear = sparse.csr_matrix((size, size)) if linear is None else linear
+        self._constant = np.zeros(size)
+        for term in terms:
+            if (
+                term.needs is not None
+                and not (mesh.coefficient(term.site, term.needs).at(0)[1:-1] > 1e-9).any()
+            ):
+                continue
+            scatter, key = mesh.scatter(term).tocsr(), (term.site, term.body)
+            if jet := jets(term.body).get(term.body):
+                linear = linear + scatter @ mesh.operand(term.site, jet)
+            elif term.body == 1:
+                self._constant += scatter @ np.ones(scatter.shape[1])
+            else:
+                scatters[key] = scatters[key] + scatter if key in scatters else scatter
+        self._linear, self._values = linear.tocsr(), _Values(mesh, list(scatters))
+        self._scatter = sparse.hstack([self._linear, *scatters.values()], "csr")
+        self._set_up_jacobian(mesh, scatters)
+
+    def _set_up_jacobian(self, mesh: Mesh, scatters: dict[tuple[Site, Expr], Any]) -> None:
+        """Its entries are one fixed matrix times the partial derivatives of the bodies."""
+        pairs = [(key, s, partial) for key in scatters for s, partial in _partials(key[1]).items()]
+        self._partials = _Values(mesh, [(site, partial) for (site, _), _, partial in pairs])
+        self.is_linear = not any(jets(partial) or partial.has(TIME) for *_, partial in pairs)
+        linear, last = self._linear.tocoo(), self._partials.ends[-1]
+        parts = [(linear.row, linear.col, np.full(linear.nnz, last), linear.data)]
+        for (key, symbol, _), first in zip(pairs, self._partials.ends):
+            operand = mesh.operand(key[0], jets(symbol)[symbol])
+            rows, columns, points, weights = _products(scatters[key], operand)
+            parts.append((rows, columns, first + points, weights))
+        rows, columns, points, weights = map(np.concatenate, zip(*parts))
+        # Each entry is numbered as `row * size + column`.
+        self.entries, slots = np.unique(rows.astype(int) * mesh.size + columns, return_inverse=True)
+        self._to_entries = sparse.csr_matrix(
+            (weights, (slots, points)), (len(self.entries), last + 1)
+        )
+
+    def __call__(self, t: float, y: Array) -> Array:
+        found: Array = self._scatter @ np.concatenate([y, self._values(t, y)]) + self._constant
+        return found
+
+    def jacobian(self, t: float, y: Array) -> Array:
+        """The values of its `entries`. An infinite slope, as of a root at 0, is left out."""
+        partials = np.append(self._partials(t, y), 1.0)
+        partials[~np.isfinite(partials)] = 0
+        return np.asarray(self._to_entries @ partials)

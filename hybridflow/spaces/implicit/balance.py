@@ -1,0 +1,250 @@
+"""The implicit scheme's equations on one grid."""
+
+import functools
+import math
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from hybridflow.core.balance import Balance, Slopes
+from hybridflow.core.factorisations import Pattern
+from hybridflow.core.newton import NotConverged
+from hybridflow.errors import UnsupportedError
+from hybridflow.spaces.implicit.assembly import Assembly
+from hybridflow.spaces.implicit.equations import Equations
+from hybridflow.spaces.implicit.mesh import Mesh
+from hybridflow.spaces.implicit.terms import CENTRES, Slot
+from hybridflow.support.layout import Array, Points
+
+_MOST_ITERATIONS, _MOST_DAMPINGS = 200, 40
+_SAMPLES = 6  # of the cells, for the local growth
+
+
+def on_host(state: Tensor) -> Array:
+    if state.requires_grad and torch.is_grad_enabled():
+        raise UnsupportedError(
+            "No gradient passes through the implicit scheme. Detach the state, and train with "
+            "the default recipe."
+        )
+    return state.detach().cpu().double().numpy()
+
+
+class GridBalance(Balance):
+    """`order` is that along periodic axes. Newton's matrix may have a lower one, and less fill."""
+
+    def __init__(
+        self, equations: Equations, names: list[str], points: Points, order: int, matrix_order: int
+    ) -> None:
+        self.mesh = mesh = Mesh(equations, points, order)
+        self._axes, self._channels = names, equations.pde.size
+        self._rates = self._linearised = Assembly(mesh, equations.terms, mesh.extrapolations())
+        if matrix_order != order:
+            lower = Mesh(equations, points, matrix_order)
+            self._linearised = Assembly(lower, equations.terms, lower.extrapolations())
+        self._stored, self.has_capacity = (
+            Assembly(mesh, equations.stored),
+            bool(equations.pde.storage),
+        )
+        self.is_linear = self._rates.is_linear and self._stored.is_linear
+        own = [mesh.numbers[Slot(channel)] for channel in range(self._channels)]
+        self._starts, self._counts = np.array([(x.flat[0], x.size) for x in own]).T
+        self.evolving = int(self._counts.sum())
+        self._places = np.array([np.broadcast_to(x, points) for x in own])
+        self._evolves = 1.0 * (np.arange(mesh.size) < self.evolving)
+        self._number_unknowns()
+        self.latent = (self.spread(np.array(equations.latent), 0) * self._evolves).astype(bool)
+        diagonal = np.arange(mesh.size) * (mesh.size + 1)
+        self._entries = np.unique(np.r_[self._linearised.entries, self._stored.entries, diagonal])
+        self.pattern = self.pattern_of(self._entries, 0, mesh.size)
+        self._slots = [
+            self._entries.searchsorted(x.entries) for x in (self._stored, self._linearised)
+        ]
+
+    @functools.cached_property
+    def has_mass(self) -> Array:
+        """Marks the entries that m can have, and the diagonal."""
+        return np.isin(self._entries, self._stored.entries) | (
+            self.pattern.rows == self.pattern.columns
+        )
+
+    def _number_unknowns(self) -> None:
+        """For each: its channel, the nearest cell, and the state's channel whose units it has."""
+        mesh, points = self.mesh, self.mesh.points
+        self._fields, self._cells, self._units = np.zeros((3, mesh.size), int)
+        for (channel, (axis, side), level), numbers in mesh.numbers.items():
+            cells = np.indices(numbers.shape)
+            if axis is not None:
+                cells[axis] = (side or 0) * (points[axis] - 1)
+            self._fields[numbers], self._cells[numbers] = (
+                channel,
+                np.ravel_multi_index(tuple(cells), points),
+            )
+            self._units[numbers] = self._channels if level else min(channel, self._channels)
+
+    def pattern_of(self, entries: Array, first: int, last: int) -> Pattern:
+        """For the unknowns from `first` up to `last`."""
+        rows, columns = np.divmod(entries, self.mesh.size)
+        groups = self._fields[first:last], self._cells[first:last]
+        return Pattern(rows - first, columns - first, *groups, len(self.mesh.points))
+
+    def forcing(self, t: float, y: Array) -> Array:
+        return self._rates(t, y)
+
+    def stored(self, t: float, y: Array) -> Array:
+        return self._stored(t, y) if self.has_capacity else self._evolves * y
+
+    def masses(self, t: float, y: Array) -> Array:
+        """The Jacobian of m alone."""
+        found = np.zeros(len(self._entries))
+        found[self._slots[0]] = self._stored.jacobian(t, y)
+        return found
+
+    def slopes(self, t: float, y: Array) -> Slopes:
+        forcing = np.zeros(len(self._entries))
+        forcing[self._slots[1]] = self._linearised.jacobian(t, y)
+        return Slopes(self.masses(t, y), forcing)
+
+    def spread(self, values: Array, others: float) -> Array:
+        return np.append(values, others)[self._units]
+
+    def ranges(self, y: Array) -> Array:
+        own = y[: self.evolving]
+        return np.asarray(
+            np.maximum.reduceat(own, self._starts) - np.minimum.reduceat(own, self._starts)
+        )
+
+    def moments(self, change: Array) -> Array:
+        own = change[: self.evolving]
+        return np.asarray(
+            np.add.reduceat([own, own * own], self._starts, 1)[:, None] / self._counts
+        )
+
+    def gathered(self, states: Array) -> Array:
+        """From `(..., channel, *points)` to the evolving unknowns."""
+        rows = states.reshape(*states.shape[: -len(self.mesh.points)], -1)
+        return np.concatenate([rows[..., c, :n] for c, n in enumerate(self._counts)], -1)
+
+    def on_grid(self, y: Array) -> Tensor:
+        """The reverse."""
+        return torch.from_numpy(y[..., self._places])
+
+    def decode(self, y: Array, t: float) -> Tensor:
+        return self.on_grid(y[None])
+
+    def channels(self, y: Array) -> Tensor:
+        """With the fields that have no dt, as `(channel, *points)`."""
+        numbers = (self.mesh.numbers[Slot(c)] for c in range(len(self.mesh.equations.pde.names)))
+        return torch.from_numpy(
+            y[np.array([np.broadcast_to(x, self.mesh.points) for x in numbers])]
+        )
+
+    @functools.cached_property
+    def _algebraic(self) -> tuple[Assembly, Pattern, Array, Array]:
+        """Those rows alone, their pattern, and where in it which of their entries go."""
+        mesh, first, size = self.mesh, self.evolving, self.mesh.size
+        terms = [
+            x
+            for x in mesh.equations.terms
+            if x.row.site != CENTRES or x.row.channel >= self._channels
+        ]
+        rows = Assembly(mesh, terms, mesh.extrapolations())
+        kept = rows.entries % size >= first
+        entries = np.union1d(rows.entries[kept], np.arange(first, size) * (size + 1))
+        return (
+            rows,
+            self.pattern_of(entries, first, size),
+            kept,
+            entries.searchsorted(rows.entries[kept]),
+        )
+
+    def completed(self, evolving: Array, t: float) -> Array:
+        """With the algebraic unknowns. A field with no dt is sought from 0, and failing that, 1."""
+        if self.evolving == self.mesh.size:
+            return evolving
+        cells = self._places.reshape(self._channels, -1)
+        nearest = evolving[cells[self._units.clip(max=self._channels - 1), self._cells]]
+        first, second = (np.where(self._units < self._channels, nearest, x) for x in (0.0, 1.0))
+        try:
+            return self._solved(first, t)
+        except NotConverged:
+            return self._solved(second, t)
+
+    def _solved(self, y: Array, t: float) -> Array:
+        """Newton's method, damped until its next change is smaller (Deuflhard's test)."""
+        (rows, pattern, kept, slots), first = self._algebraic, self.evolving
+        misfit, values = rows(t, y), np.zeros(len(pattern.rows))
+        for _ in range(_MOST_ITERATIONS):
+            values[slots] = rows.jacobian(t, y)[kept]
+            solve = pattern.solver(values)
+            change = -solve(misfit[first:])
+            if not np.isfinite(change).all():  # As where nothing conducts. Any value will do there.
+                largest = np.zeros(pattern.size)
+                np.maximum.at(largest, pattern.rows, abs(values))
+                values[pattern.diagonal] += largest == 0
+                solve = pattern.solver(values)
+                if not np.isfinite(change := -solve(misfit[first:])).all():
+                    break
+            moved = np.r_[np.zeros(first), change]
+            sizes = np.zeros(self._fields.max() + 1)
+            np.maximum.at(sizes, self._fields, abs(y) + abs(moved))
+            units = 1 / (sizes[self._fields[first:]] + 1e-14 * sizes.max() + 1e-300)
+            size = np.linalg.norm(change * units)
+            if size < 1e-8 or (rows.is_linear and not np.isnan(size)):
+                return y + moved
+            for damping in 0.5 ** np.arange(_MOST_DAMPINGS):
+                later = rows(t, y + damping * moved)
+                if np.linalg.norm(solve(later[first:]) * units) < (1 - damping / 4) * size:
+                    break
+            else:
+                if size < 1e-5:  # That is round-off.
+                    return y
+                break
+            y, misfit = y + damping * moved, later
+        raise NotConverged(misfit)
+
+    @functools.cached_property
+    def _symbols(self) -> sparse.csr_matrix:
+        """From entries to `(cell, wavenumber, row, column)`, for waves along the first axis."""
+        points, size, pattern = self.mesh.points, self._channels, self.pattern
+        shares = (np.arange(_SAMPLES) + 0.5) / _SAMPLES
+        chosen = [(np.roll(shares, k) * n).astype(int) for k, n in enumerate(points)]
+        number = np.full(math.prod(points), -1)
+        number[np.ravel_multi_index(chosen, points)] = range(_SAMPLES)
+        inside = (pattern.rows < self.evolving) & (pattern.columns < self.evolving)
+        (kept,) = np.nonzero(inside & (number[self._cells[pattern.rows]] >= 0))
+        rows, columns = pattern.rows[kept], pattern.columns[kept]
+        along = self._cells // math.prod(points[1:])
+        apart = (along[columns] - along[rows] + points[0] // 2) % points[0] - points[0] // 2
+        angles = np.r_[0, np.pi * 0.5 ** np.arange(0, math.log2(points[0]), 0.5)][:, None]
+        shape = _SAMPLES, len(angles), size, size
+        places = (
+            number[self._cells[rows]],
+            np.arange(len(angles))[:, None],
+            self._fields[rows],
+            self._fields[columns],
+        )
+        slots = np.ravel_multi_index(np.broadcast_arrays(*places), shape).ravel()
+        entries = np.cos(angles * apart).ravel(), (slots, np.tile(kept, len(angles)))
+        return sparse.csr_matrix(entries, (math.prod(shape), len(pattern.rows)))
+
+    def local_growth(self, slopes: Slopes) -> complex:
+        mass, forcing = (
+            (self._symbols @ x).reshape(-1, self._channels, self._channels) for x in slopes
+        )
+        blocks = np.nan_to_num(forcing / mass.diagonal(0, 1, 2)[..., None], posinf=0, neginf=0)
+        rates = (blocks if self._channels == 1 else np.linalg.eigvals(blocks)).ravel()
+        return complex(rates[rates.real.argmax()])
+
+    def where(self, sizes: Array) -> str:
+        unknown = int(np.nan_to_num(abs(sizes), nan=np.inf).argmax())
+        slot, numbers = next(item for item in self.mesh.numbers.items() if unknown in item[1])
+        equations, cell = self.mesh.equations, np.argwhere(numbers == unknown)[0]
+        lines = zip(self._axes, self.mesh.coordinates(slot.site), cell)
+        places = [
+            f"{name} = {x[k]:.4g}"
+            for axis, (name, x, k) in enumerate(lines)
+            if axis not in equations.flat[slot.channel]
+        ]
+        return equations.names[slot.channel] + f" near {', '.join(places)}" * bool(places)

@@ -1,0 +1,95 @@
+"""Finds the totals that the equations keep, and restores them after a step."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from scipy.linalg import null_space
+from torch import Tensor
+
+from hybridflow.spaces.implicit.system import ReducedSystem
+from hybridflow.support.layout import Array
+
+
+def _totals(system: ReducedSystem) -> Array:
+    """From the evolving rows to each channel's weighted mean, as `(channel, row)`."""
+    mesh = system.balance.mesh
+    volumes = np.prod(np.meshgrid(*(x.own.weights() for x in mesh.lines), indexing="ij"), 0)
+    weights = [volumes * mesh.weight(w).reshape(mesh.points) for w in mesh.equations.weights]
+    for channel in mesh.equations.pde.uniform & set(range(len(weights))):
+        weights[channel] = np.ones(mesh.points)
+    alone = np.eye(len(weights)).reshape(len(weights), -1, *[1] * len(mesh.points))
+    return system.balance.gathered(alone * weights)
+
+
+def conserved_mixes(system: ReducedSystem, initial: Tensor) -> Array:
+    """The sums of the channels' means that no state changes, as `(sum, channel)`.
+
+    They are tried on random states.
+    """
+    balance, totals, values = system.balance, _totals(system), initial[0].numpy()
+    sizes = abs(values).max(tuple(range(1, values.ndim)), keepdims=True)
+    sizes, random, trials = (
+        np.where(sizes > 0, sizes, sizes.max() or 1),
+        np.random.default_rng(0),
+        [],
+    )
+    for share in np.geomspace(1e-3, 1, 4 + 2 * len(values)):
+        shifts = random.uniform(size=sizes.shape) * (1 + 0.1 * random.uniform(size=values.shape))
+        y = system.completed(0.0, balance.gathered(values + share * sizes * shifts))
+        rates = balance.forcing(0.0, y)[: balance.evolving]
+        trials.append([totals @ rates, abs(totals) @ abs(rates)])
+    trials = [trial for trial in trials if np.isfinite(trial).all()]
+    if len(trials) <= len(values):
+        return np.zeros((0, len(values)))
+    changes, bounds = np.swapaxes(trials, 0, 1)
+    units = bounds.max(0) + 1e-300
+    scaled = changes / units / ((bounds / units).max(1, keepdims=True) + 1e-300)
+    mixes = null_space(scaled, 1e-13 / (np.linalg.norm(scaled, 2) + 1e-300)).T
+    return np.asarray(np.where(abs(mixes) > 1e-9, mixes, 0) / np.where(bounds.any(0), units, 1))
+
+
+class ConservedTotals:
+    """Shifts each channel, in proportion to its size, until the totals are as a step earlier."""
+
+    survives_resampling = True
+
+    def __init__(self, system: Callable[[], ReducedSystem], mixes: Array) -> None:
+        """The matrices wait for the first step."""
+        self._system, self._mixes = system, mixes
+
+    @functools.cached_property
+    def _totals(self) -> Array:
+        return np.asarray(self._mixes @ _totals(self._system()))
+
+    @np.errstate(all="ignore")
+    def __call__(self, state: Tensor, previous: Tensor, t: float = 0.0, /) -> Tensor:
+        if state is previous:
+            return state
+        pairs = zip(*map(self._system().encode_change, (state.detach(), previous.detach())))
+        shifts = np.array([self._shifts(*pair, t) for pair in pairs])
+        return state + torch.from_numpy(shifts).to(state).view(
+            *shifts.shape, *[1] * (state.ndim - 2)
+        )
+
+    def _shifts(self, y: Array, before: Array, t: float) -> Array:
+        balance = self._system().balance
+        rest = 0, balance.pattern.size - len(y)
+        y, shifts = np.pad(y, rest), np.zeros(self._mixes.shape[1])
+        wanted = self._totals @ balance.stored(t, np.pad(before, rest))[: len(before)]
+        directions = self._mixes * balance.moments(y)[1]
+        spread = [balance.spread(direction, 0) for direction in directions]
+        for _ in range(3 if balance.has_capacity else 1):
+            moved = y + balance.spread(shifts, 0)
+            misfit = wanted - self._totals @ balance.stored(t, moved)[: len(before)]
+            masses = balance.masses(t, moved)
+            matrix = self._totals @ np.transpose(
+                [balance.times(masses, x)[: len(before)] for x in spread]
+            )
+            if not (np.isfinite(matrix).all() and np.isfinite(misfit).all()):
+                break
+            units = abs(matrix.diagonal()) ** 0.5 + 1e-150
+            scaled = np.linalg.lstsq(matrix / units / units[:, None], misfit / units, 1e-12)[0]
+            shifts = shifts + (scaled / units) @ directions
+        return shifts

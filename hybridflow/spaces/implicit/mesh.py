@@ -1,0 +1,176 @@
+"""The unknowns on one grid, and the matrices from them to the sites and back to the rows."""
+
+import functools
+import itertools
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import sympy
+from scipy import sparse
+
+from hybridflow.equations.algebra import Expr, Jet, has_jump, jets
+from hybridflow.equations.evaluation import Coefficient
+from hybridflow.errors import InputError
+from hybridflow.spaces.flux.cells import Cells
+from hybridflow.spaces.implicit.equations import Equations
+from hybridflow.spaces.implicit.lines import Line, picking
+from hybridflow.spaces.implicit.terms import CENTRES, Site, Slot, Term, has_slope, spacing
+from hybridflow.spaces.interpolation import dense, interpolation
+from hybridflow.support.layout import Array, Points
+
+
+def _product(matrices: Iterable[Any]) -> Any:
+    """One matrix along each axis."""
+    return functools.reduce(lambda a, b: sparse.kron(a, b, "csr"), matrices).tocsr()
+
+
+class Mesh:
+    """The unknowns are the cells of each channel in turn, and then the values on the walls."""
+
+    def __init__(self, equations: Equations, points: Points, order: int) -> None:
+        self.equations, self.points = equations, points
+        self.lines = [Line(axis, n, order) for axis, n in zip(equations.axes, points)]
+        self._cells = Cells(equations.axes, points)
+        self._spacings = {spacing(k): sympy.Float(x.spacing) for k, x in enumerate(self.lines)}
+        slots = [Slot(channel) for channel in range(len(equations.names))]
+        for (channel, axis), levels in equations.levels.items():
+            slots += [Slot(channel, Site(axis, side), k) for k in range(levels) for side in (0, 1)]
+        self.numbers: dict[Slot, Array] = {}  # of each slot's unknowns, in its shape
+        self.size = 0
+        for slot in slots:
+            flat = equations.flat[slot.channel] | {slot.site.axis}
+            shape = [1 if axis in flat else n for axis, n in enumerate(points)]
+            self.numbers[slot] = self.size + np.arange(math.prod(shape)).reshape(shape)
+            self.size += math.prod(shape)
+        self.operand = functools.cache(self._operand)
+        self._extension = functools.cache(self._extended)
+
+    def _extended(self, channel: int) -> Any:
+        """To the cells with the walls' levels after them along each axis, and corners filled in."""
+        inner, found = self.numbers[Slot(channel)], []
+        levels = [self.equations.levels.get((channel, axis), 0) for axis in range(inner.ndim)]
+        shape = [n + 2 * k for n, k in zip(inner.shape, levels)]
+        places = np.arange(math.prod(shape)).reshape(shape)
+        for walls in itertools.product(*([None, *range(2 * k)] for k in levels)):
+            block = tuple(
+                slice(n) if w is None else slice(n + w, n + w + 1)
+                for n, w in zip(inner.shape, walls)
+            )
+            nearest = tuple(
+                slice(None) if w is None else slice(-1, None) if w % 2 else slice(1) for w in walls
+            )
+            slots = [
+                Slot(channel, Site(a, w % 2), w // 2) for a, w in enumerate(walls) if w is not None
+            ]
+            weights = dict.fromkeys(slots, 1.0) | {Slot(channel): 1.0 - len(slots)}
+            if higher := [slot for slot in slots if slot.level]:
+                weights = {higher[0]: 1.0}
+            for slot, weight in weights.items():
+                rows = places[block].ravel()
+                if weight:
+                    found.append(
+                        (np.full(len(rows), weight), rows, self.numbers[slot][nearest].ravel())
+                    )
+        values, rows, columns = map(np.concatenate, zip(*found))
+        return sparse.csr_matrix((values, (rows, columns)), (places.size, self.size))
+
+    def _along(self, axis: int, site: Site, jet: Jet) -> Any:
+        line, equations = self.lines[axis], self.equations
+        levels = equations.levels.get((jet.channel, axis), 0)
+        if axis in equations.flat[jet.channel]:
+            found = sparse.csr_matrix(
+                np.full((line.points + (axis == site.axis), 1), 1.0 * (not jet.order[axis]))
+            )
+        elif axis != site.axis:
+            found = line.at_centres(jet.order[axis], levels)
+        elif jet.time:
+            low, high = ((jet.channel, Site(axis, side)) in equations.fixed for side in (0, 1))
+            found = line.beside_faces(jet.time, levels, (low, high))
+        else:
+            found = line.at_faces(jet.order[axis], levels)
+        return found[[-site.side]] if axis == site.axis and site.side is not None else found
+
+    def _operand(self, site: Site, jet: Jet) -> Any:
+        """The matrix from the unknowns to a jet on a site."""
+        along = (self._along(axis, site, jet) for axis in range(len(self.lines)))
+        return _product(along) @ self._extension(jet.channel)
+
+    def coordinates(self, site: Site) -> list[Array]:
+        found = [line.centres for line in self.lines]
+        if site.axis is not None:
+            faces = self.lines[site.axis].faces
+            found[site.axis] = faces if site.side is None else faces[[-site.side]]
+        return found
+
+    def coefficient(self, site: Site, expr: Expr) -> Coefficient:
+        """One that jumps right at a wall has its value on the inside."""
+        lines = self.coordinates(site)
+        if site.axis is not None and has_jump(expr):
+            lines[site.axis] = lines[site.axis] + 1e-9 * (
+                self.lines[site.axis].centres.mean() - lines[site.axis]
+            )
+        return Coefficient(expr.xreplace(self._spacings), lines, np.ravel)
+
+    def _sampled(self, term: Term) -> Array:
+        """Its coefficient. Sources, layers and conductances are means, so that totals agree."""
+        expr, site, axis = term.coefficient, term.site, term.site.axis
+        values = self.coefficient(site, expr).at(0).copy()
+        if expr.free_symbols and all(line.is_plain for line in self.lines):
+            if axis is None and (has_jump(expr) or not jets(term.body)):
+                values = self._cells.at_centres(expr).at(0).ravel()
+            elif axis is not None and site.side is None:
+                inner = slice(None) if self.lines[axis].axis.periodic else slice(1, -1)
+                grid = values.reshape([len(x) for x in self.coordinates(site)])
+                means = self._cells.at_faces(expr, axis, has_slope(term.body, axis)).at(0)[0, 0]
+                grid[(*[slice(None)] * axis, inner)] = means
+        if axis is None and not np.isfinite(values).all():
+            raise InputError("A coefficient or forcing in the equations is not finite on the grid.")
+        return np.nan_to_num(values, posinf=0, neginf=0)
+
+    def weight(self, expr: Expr) -> Array:
+        """One over the factor of a divergence, in each cell."""
+        if has_jump(expr) and all(line.is_plain for line in self.lines):
+            return self._cells.at_centres(expr).at(0).ravel()
+        return self.coefficient(CENTRES, expr).at(0)
+
+    def scatter(self, term: Term) -> Any:
+        """The matrix from a term's body to the rows."""
+        channel, site, along = term.row.channel, term.site, []
+        found = sparse.diags(self._sampled(term))
+        if site.axis is not None and site.side is None:
+            parts = (
+                x.divergence if k == site.axis else sparse.eye(x.points)
+                for k, x in enumerate(self.lines)
+            )
+            found = sparse.diags(1 / self.weight(1 / term.factor)) @ _product(parts) @ found
+        for axis, line in enumerate(self.lines):
+            if axis == site.axis and site.side is not None:
+                along.append(sparse.eye(1))
+            elif term.place and axis == term.place[0]:
+                along.append(
+                    sparse.csr_matrix(dense(interpolation(line.own, np.array(term.place[1:]))))
+                )
+            else:
+                along.append(
+                    line.weights
+                    if axis in self.equations.flat[channel]
+                    else sparse.eye(line.points)
+                )
+        return picking(self.numbers[term.row], self.size).T @ _product(along) @ found
+
+    def extrapolations(self) -> Any:
+        """The rows of the values on walls that no condition gives."""
+        found = sparse.csr_matrix((self.size, self.size))
+        for (channel, site, level), numbers in self.numbers.items():
+            if site.axis is not None and level >= self.equations.given[channel, site]:
+                along = [
+                    sparse.eye(n, n + 2 * self.equations.levels.get((channel, k), 0))
+                    for k, n in enumerate(self.numbers[Slot(channel)].shape)
+                ]
+                line, levels = self.lines[site.axis], self.equations.levels[channel, site.axis]
+                along[site.axis] = line.to_walls[[site.side]] @ line.at_centres(2 * level, levels)
+                own = picking(numbers, self.size)
+                found = found + own.T @ (_product(along) @ self._extension(channel) - own)
+        return found

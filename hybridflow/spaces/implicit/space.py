@@ -1,0 +1,168 @@
+"""The flux form with the implicit scheme: stiff, nonlinear and coupled problems."""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybridflow.core.control import Advance, Controller
+from hybridflow.core.defect import TwoGrid
+from hybridflow.core.prior import BasePrior
+from hybridflow.core.space import OfTwoStates
+from hybridflow.core.system import System
+from hybridflow.equations.algebra import Jet, has_jump
+from hybridflow.equations.timeline import Piece
+from hybridflow.equations.waves import can_steepen, is_inviscid
+from hybridflow.errors import UnsupportedError
+from hybridflow.spaces.discretisation import Statement
+from hybridflow.spaces.flux.cell_space import CellSpace
+from hybridflow.spaces.flux.cells import Cells
+from hybridflow.spaces.flux.transfer import CellTransfer
+from hybridflow.spaces.grid import Axis
+from hybridflow.spaces.implicit.balance import GridBalance
+from hybridflow.spaces.implicit.equations import Equations
+from hybridflow.spaces.implicit.invariants import ConservedTotals, conserved_mixes
+from hybridflow.spaces.implicit.solver import ImplicitSolver
+from hybridflow.spaces.implicit.system import ReducedSystem
+from hybridflow.spaces.interpolation import dense, interpolation
+from hybridflow.support.layout import Array, Points
+from hybridflow.support.tensors import CachedArray, along, by_channel
+
+
+class _Linearised(TwoGrid):
+    def near(self, system: System, t: float, y: Array) -> System:
+        return system.near(t, y)
+
+
+@functools.lru_cache(64)
+def _interpolation(axis: Axis, old: int, new: int, order: int) -> CachedArray:
+    own = Axis(axis.bounds, old, axis.periodic, axis.spacing)
+    return CachedArray(dense(interpolation(own, axis.coordinates(new), order)))
+
+
+class ImplicitSpace(CellSpace):
+    """It is of second order. A smooth problem on periodic or chebyshev axes has point values
+    instead, with stencils of fourth order along the former and polynomials along the latter.
+    """
+
+    scheme, precision, is_costly = "implicit", torch.float64, True
+
+    def __init__(self, statement: Statement) -> None:
+        if statement.pde.multipliers or statement.pde.mass or statement.layout.several:
+            raise UnsupportedError(
+                "The implicit scheme runs in one process, and takes no constraint on the state and "
+                "no mixed time derivative."
+            )
+        super().__init__(statement, statement.with_settled_conditions())
+        pde, axes = self.pde, self.axes
+        is_smooth = not (
+            self.is_rough or can_steepen(pde, len(axes)) or any(map(has_jump, pde.nested))
+        )
+        has_room = all(axis.points <= 2048 for axis in axes)  # Their transfers are dense.
+        self._has_points = any(axis.spacing != "uniform" for axis in axes) or (
+            is_smooth and has_room and all(axis.periodic for axis in axes) and not any(pde.storage)
+        )
+        order = 4 if self._has_points else 2
+        plain = [a.spacing == "uniform" and (order == 2 or not a.periodic) for a in axes]
+        self._equations = Equations(
+            pde, axes, statement.initial, plain, statement.upwinding != "off"
+        )
+        orders = order, order if len(axes) == 1 else 2
+        self._system = functools.lru_cache(8)(
+            lambda points: ReducedSystem(
+                GridBalance(self._equations, list(statement.domain), points, *orders)
+            )
+        )
+        self._mixes = functools.cache(self._conserved_mixes)
+        self.error_ratio = (
+            12.0 if not any(plain) else 2.0 if self.is_rough and is_inviscid(pde) else 4.0
+        )
+
+    def system(self, points: Points, pieces: Sequence[Piece]) -> System:
+        return self._system(points)
+
+    def two_grid(self, prior: BasePrior, pieces: Sequence[Piece]) -> TwoGrid:
+        grids = self.points, prior.points
+        return _Linearised(self._system(grids[0]), self._system(grids[1]), grids, self.resample)
+
+    @np.errstate(all="ignore")
+    def _conserved_mixes(self) -> Array:
+        if self.timeline.driven:  # Trials cannot cover all times.
+            return np.zeros((0, self.pde.size))
+        points = tuple(min(axis.points, 64 if len(self.axes) == 1 else 12) for axis in self.axes)
+        return conserved_mixes(self._system(points), self.resample(self.statement.initial, points))
+
+    def _conserved_weights(self) -> list[Array | None]:
+        """Only a transfer needs them, and only where they jump."""
+        cells = Cells(self.axes, points := tuple(axis.points for axis in self.axes))
+        return [
+            abs(cells.at_centres(w).at(0)[0, 0]) if has_jump(w) else np.ones(points)
+            for w in self._equations.weights
+        ]
+
+    def conserved_quantities(self) -> list[str]:
+        mixes = self._mixes()
+        return [", ".join(np.array(self.pde.channels)[mixes.any(0)])] if len(mixes) else []
+
+    def _new_transfer(self) -> CellTransfer:
+        weights = np.array([w / np.mean(w) for w in self._conserved()])
+        weighted = None if (weights == 1).all() else torch.from_numpy(weights[None])
+        return CellTransfer(self.axes, weighted, lambda _: None)
+
+    def resample(self, state: Tensor, points: Points, increment: bool = False) -> Tensor:
+        if not self._has_points:
+            return super().resample(state, points, increment)
+        for dim, (axis, n) in enumerate(zip(self.axes, points), 2):
+            if n != state.shape[dim]:
+                state = along(_interpolation(axis, state.shape[dim], n, 0), state, dim)
+        return state
+
+    def projections(self) -> list[OfTwoStates]:
+        lumps = by_channel([c in self.pde.uniform for c in range(self.pde.size)], len(self.points))
+
+        def levelled(state: Tensor, previous: Tensor, t: float = 0.0, /) -> Tensor:
+            return torch.where(lumps.like(state) > 0, self.layout.grid_mean(state), state)
+
+        found: list[OfTwoStates | None] = [levelled if lumps.array.any() else None]
+        if len(self._mixes()):
+            found.append(ConservedTotals(lambda: self._system(self.points), self._mixes()))
+        return list(filter(None, (*found, self._positivity(self.points))))
+
+    @np.errstate(all="ignore")
+    def jet_values(self, state: Tensor, wanted: Sequence[Jet], t: float = 0.0) -> list[Tensor]:
+        if any(jet.channel >= self.pde.size for jet in wanted):
+            system = self._system(self.points)
+            rows = (system.completed(t, row) for row in system.encode_change(state.detach()))
+            state = torch.stack(list(map(system.balance.channels, rows)))
+        if not self._has_points:
+            return super().jet_values(state, wanted, t)
+        found = [state[:, jet.channel] for jet in wanted]
+        for number, jet in enumerate(wanted):
+            for dim, (axis, n, order) in enumerate(zip(self.axes, self.points, jet.order), 1):
+                if order:
+                    found[number] = along(_interpolation(axis, n, n, order), found[number], dim)
+        return found
+
+    def growing_waves(self, states: Tensor, times: Sequence[float], span: float) -> Points:
+        return (
+            (0,) * len(self.points)
+            if self.pde.storage
+            else super().growing_waves(states, times, span)
+        )
+
+    def difference_solver(self, points: Points, order: int = 2) -> Advance:
+        return ImplicitSolver(lambda: self._system(points).balance)
+
+    def coarser_solver(self, tau: float) -> tuple[Points, Callable[[Tensor, float], Tensor]]:
+        solver = self.difference_solver(points := tuple(max(4, n // 2) for n in self.points))
+        return points, lambda state, t: solver(
+            state, self.timeline.pieces(t, tau), Controller(tau, fewest=2)
+        )
+
+    def refusal(self, backend: str) -> UnsupportedError:
+        return UnsupportedError(
+            f"The {backend} backend cannot solve this problem, which needs the implicit scheme. "
+            "Use the finite-difference backend."
+        )

@@ -1,0 +1,125 @@
+"""The implicit scheme's equations in the state alone, as the residual and the defect take them.
+
+Near a state their whole Jacobian is the linear part, so no stiffness is left in F.
+"""
+
+import copy
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+from torch import Tensor
+
+from hybridflow.core.balance import Slopes
+from hybridflow.core.factorisations import Pattern, Solve
+from hybridflow.core.linear import LinearPart, Map
+from hybridflow.core.newton import NotConverged
+from hybridflow.core.system import System
+from hybridflow.spaces.implicit.balance import GridBalance, on_host
+from hybridflow.support.layout import Array
+
+
+def _each(maps: Sequence[Solve]) -> Map:
+    return lambda rows: np.array([own(row) for own, row in zip(maps, rows)])
+
+
+class _Tangent(LinearPart):
+    """For each member, its Jacobians at one state. The algebraic unknowns follow a change."""
+
+    def __init__(self, system: "ReducedSystem", slopes: Sequence[Slopes]) -> None:
+        super().__init__(2**21)
+        self._balance, self.slopes = system.balance, slopes
+        self._products = [system.eliminated(own.forcing) for own in slopes]
+
+    def _padded(self, evolving: Array) -> Array:
+        return np.pad(evolving, (0, self._balance.pattern.size - len(evolving)))
+
+    def __call__(self, y: Array) -> Array:
+        return np.asarray(-_each(self._products)(y))
+
+    def _solver(self, size: complex) -> Map:
+        def solver(own: Slopes) -> Solve:
+            solve = self._balance.pattern.solver(own.mass - size * own.forcing)
+            return lambda right: solve(self._padded(right))[: len(right)]
+
+        return _each(list(map(solver, self.slopes)))
+
+
+class ReducedSystem(System):
+    """`y` is `(batch, evolving unknown)`, on the host."""
+
+    def __init__(self, balance: GridBalance) -> None:
+        self.balance, self._centre = balance, np.zeros(0)
+
+    def encode_change(self, change: Tensor) -> Array:
+        return self.balance.gathered(on_host(change))
+
+    def decode_change(self, change: Array) -> Tensor:
+        return self.balance.on_grid(change)
+
+    @functools.cached_property
+    def _blocks(self) -> list[tuple[Array, Pattern]]:
+        """The entries among the evolving unknowns with a mass, and among the others."""
+        pattern, first = self.balance.pattern, self.balance.evolving
+        rows, columns = pattern.rows, pattern.columns
+        local = (rows < first) & (columns < first) & self.balance.has_mass
+        parts = [(local, 0, first), ((rows >= first) & (columns >= first), first, pattern.size)]
+        return [
+            (kept, self.balance.pattern_of((rows * pattern.size + columns)[kept], *ends))
+            for kept, *ends in parts
+            if kept.any()
+        ]
+
+    def eliminated(self, values: Array) -> Solve:
+        """The product with a Jacobian's Schur complement."""
+        matrix, first = self.balance.pattern.matrix(values), self.balance.evolving
+        solves = [pattern.solver(values[kept]) for kept, pattern in self._blocks[1:]]
+
+        def product(change: Array) -> Array:
+            whole = np.pad(change, (0, matrix.shape[0] - first))
+            for solve in solves:
+                whole[first:] = -np.nan_to_num(solve((matrix @ whole)[first:]))
+            return np.asarray(matrix @ whole)[:first]
+
+        return product
+
+    def completed(self, t: float, row: Array) -> Array:
+        try:
+            return self.balance.completed(row, t)
+        except NotConverged:
+            return np.full(self.balance.pattern.size, np.nan)
+
+    @np.errstate(all="ignore")
+    def forcing(self, t: float, y: Array) -> Array:
+        """Beside a linear part, it has the mass of that."""
+        balance, rates = self.balance, []
+        for member, row in enumerate(y):
+            rate = balance.forcing(t, whole := self.completed(t, row))[: len(row)]
+            if balance.has_capacity:
+                rate = self._with_mass(rate, balance.masses(t, whole), member)
+            rates.append(rate)
+        return np.asarray(np.array(rates) + self.linear(y))
+
+    def _with_mass(self, rate: Array, own: Array, member: int) -> Array:
+        """A row that stores nothing, as in saturated soil, stays as it is."""
+        kept, pattern = self._blocks[0]
+        own, tiny = own[kept], np.zeros(len(pattern.rows))
+        tiny[pattern.diagonal] = 1e-12 * abs(own[pattern.diagonal]).max() + 1e-300
+        found = pattern.solver(own + tiny)(rate)
+        if not isinstance(self.linear, _Tangent):
+            return found
+        return np.asarray(pattern.matrix(self.linear.slopes[member].mass[kept] + tiny) @ found)
+
+    def source(self, t: float, like: Array) -> Array:
+        """Of a uniform state, at the level of that which it is near."""
+        states = self.balance.on_grid(self._centre if self._centre.size else like)
+        level = states.mean(tuple(range(2, states.ndim)), keepdim=True).expand_as(states)
+        return np.nan_to_num(self.forcing(t, self.encode_change(level)), posinf=0, neginf=0)
+
+    @np.errstate(all="ignore")
+    def near(self, t: float, *states: Array) -> System:
+        other, centre = copy.copy(self), np.mean(states, axis=0)
+        slopes = [self.balance.slopes(t, self.completed(t, row)) for row in centre]
+        other.linear, other._centre = _Tangent(self, slopes), centre
+        other._blocks = self._blocks
+        return other
