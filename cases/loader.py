@@ -133,10 +133,10 @@ def names() -> list[str]:
     return sorted(path.stem for path in _FOLDER.glob("*.toml"))
 
 
-def load(case: str | Path, **time: Any) -> Case:
+def load(case: str | Path, *, stop: str | None = None, writes: Writes | None = None) -> Case:
     """A case from the path of a file, or from the name of a built-in one: `load("heat")`.
 
-    Keywords such as `stop` and `writes` replace those of its `[time]`.
+    `stop` and `writes` replace those of its `[time]`.
     """
     path = Path(case)
     if not path.is_file():
@@ -147,7 +147,8 @@ def load(case: str | Path, **time: Any) -> Case:
     tables, lines = read_toml(path)
     check_version(path, tables.get("version", VERSION), VERSION)
     if isinstance(tables.get("time"), dict):
-        tables["time"] |= time
+        given = {"stop": stop, "writes": writes}
+        tables["time"] |= {key: value for key, value in given.items() if value is not None}
     try:
         return _Reader(lines).case(path, tables)
     except InputError as error:

@@ -91,20 +91,17 @@ def _certified(run: Run, plan: Plan, initial: Any, certify: bool, shown: bool) -
     )
 
 
-def stopped(
-    pilot: Pilot, stop: str, tolerance: Tolerance | None, end: float, exactly: bool = True
-) -> Schedule:
-    """`end` is the latest time that was given, or 0."""
+def stopped(pilot: Pilot, stop: str, tolerance: Tolerance | None, exactly: bool = True) -> Schedule:
     if stop != STEADY:
         return pilot.until(stop, exactly)
     if tolerance is None:
-        return pilot.until_steady(least_time=end)
+        return pilot.until_steady()
 
     def judge(changes: Array, variation: Array) -> float:
         tolerance.variation = variation
         return float(tolerance.shares(changes[None, None])[0])
 
-    return pilot.until_steady(judge, end)
+    return pilot.until_steady(judge)
 
 
 def _stopping(
@@ -114,11 +111,14 @@ def _stopping(
     if plan and stop == STEADY == plan.get("stop") and initial is None:
         step = round(plan["stride"] * len(plan["times"]))
         if step <= schedule.steps and math.isclose(schedule.clock.time(step), plan["until"]):
-            return dataclasses.replace(schedule, steps=step, stop=stop)
+            if plan["is_met"]:
+                return dataclasses.replace(schedule, steps=step, stop=stop)
+            if step == schedule.steps:
+                return schedule
     tolerance = Tolerance(plan["tolerance"], schedule.parts.problem.state_fields) if plan else None
     options = dataclasses.replace(options, rehearsed=bool(plan))
     with contextlib.suppress(InstabilityError, PastTableError):
-        return stopped(Pilot(schedule, initial, options), stop, tolerance, schedule.end)
+        return stopped(Pilot(schedule, initial, options), stop, tolerance)
     return schedule
 
 

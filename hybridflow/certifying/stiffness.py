@@ -20,7 +20,7 @@ from hybridflow.support.stamps import stamp_of
 _LEAD = 6  # by which the implicit solver must win
 _FIRST_RACE = 0.25  # seconds into a run. The next is after four times as long.
 _FEWEST_STEPS = 1000  # that an explicit run must still need, in 1-D
-_MOST_SUBSTEPS = 100  # in each step of a hybrid's explicit prior
+_MOST_SUBSTEPS = 30  # in each step of a hybrid's explicit prior
 
 
 class Stiff(Exception):
@@ -106,7 +106,7 @@ def proves_stiff(explicit: Prior, until: float, steps: int) -> bool:
         size, left = step.piece.size, start + until - sum(step.piece)
         if (number := next(taken)) in (256, 1024) and left > _MOST_SUBSTEPS * steps * size:
             own = itertools.count()
-            won.append(rival.covers(step, 3000 * size, tolerance, lambda: next(own) > 30))
+            won.append(rival.covers(step, 1000 * size, tolerance, lambda: next(own) > 30))
         if any(won) or number == 1024:
             raise _Ended
 

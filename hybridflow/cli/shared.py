@@ -25,7 +25,7 @@ def _given(**values: Any) -> dict[str, Any]:
 
 
 def loaded_case(options: Namespace) -> cases.Case:
-    return cases.load(options.case, **_given(stop=options.stop, writes=options.writes))
+    return cases.load(options.case, stop=options.stop, writes=options.writes)
 
 
 def case_model(case: cases.Case, options: Namespace) -> Hybrid:

@@ -78,18 +78,16 @@ class Esdirk:
         cause, t, sizes = self._trouble
         return f"{cause} at t = {t:.6g}, in {self._newton.system.where(sizes)}"
 
-    def _measure(self, system: Balance, t: float, y: Array) -> Array:
-        """Sets what Newton's method may leave. Returns how much more a stored error counts."""
-        tolerance, newton, weights = self._tolerance, self._newton, np.ones(())
+    def _measure(self, system: Balance, t: float, y: Array) -> None:
+        """Sets what Newton's method may leave."""
+        tolerance, newton = self._tolerance, self._newton
         allowed = tolerance.absolute + tolerance.relative * system.variation(y)
-        if system.has_capacity:  # In a latent heat, a small error of y hides a large one of m.
+        if system.has_capacity:
+            stored = system.ranges(system.stored(t, y))
             means = abs(system.moments(newton.capacity)[0, 0])
-            usual = (system.ranges(system.stored(t, y)) + means * allowed) / (
-                system.ranges(y) + allowed
-            )
-            weights = np.fmax(1, system.latent * newton.capacity / system.spread(usual, 1))
-        newton.allowed = system.spread(allowed, math.inf) / weights + 1e-12 * abs(y)
-        return weights
+            usual = (stored + means * allowed) / (system.ranges(y) + allowed)
+            newton.usual_capacity = system.spread(usual + 1e-300, 1)
+        newton.allowed = system.spread(allowed, math.inf) + 1e-12 * abs(y)
 
     def _fastest_growth(self, system: Balance, size: float) -> float:
         """Long implicit steps damp a growing wave, and no error shows while it is small.
@@ -125,11 +123,11 @@ class Esdirk:
             t, base = piece.time(_NODES[stage]), stored + row @ changes[:stage]
             guess = guess if stage == 1 else _GUESSES[stage - 1] @ stages[:stage]
             try:
-                stages[stage] = self._newton(t, base, guess, y)
+                stages[stage], own = self._newton(t, base, guess, y)
             except NotConverged:  # A guess can overshoot to where the equations are not defined.
                 self._newton.linearise(t, y, self._newton.weight)
-                stages[stage] = self._newton(t, base, y, y)
-            changes[stage] = (system.stored(t, stages[stage]) - base) / _DIAGONAL
+                stages[stage], own = self._newton(t, base, y, y)
+            changes[stage] = (own - base) / _DIAGONAL
         return stages, changes
 
     def __call__(self, system: System, piece: Piece, y: Array) -> Step:
@@ -140,7 +138,7 @@ class Esdirk:
         newton.remainder = (
             newton.remainder if system.is_linear else max(newton.remainder, 1e-3) ** 0.7
         )
-        weights = self._measure(system, piece.time(0), y)
+        self._measure(system, piece.time(0), y)
         if is_longer:
             self._growth = self._fastest_growth(system, size)
         most = min(0.7, 4 * (self._tolerance.relative or 1e-4) ** 0.25)
@@ -151,7 +149,9 @@ class Esdirk:
         except NotConverged as error:
             self._trouble = "Newton's method fails", t, error.args[0]
             return Step(system, piece, y, lambda: y * np.nan, 2 if self._taken else 3)
-        gap = weights * newton.solve(_GAPS @ changes)
+        gap = newton.solve(_GAPS @ changes)
+        if system.has_capacity:
+            gap *= np.fmax(1, system.latent * newton.capacity / newton.usual_capacity)
         step = Step(system, piece, stages[-1], lambda: gap, room=_ROOM)
         self._taken.append(_Taken(size, stages, step.state))
         if (share := min(self._tolerance.shares(step))) > 1:

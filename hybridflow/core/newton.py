@@ -24,6 +24,7 @@ class Newton:
     slopes: Slopes
     solve: Solve
     allowed: Array
+    usual_capacity: Array  # A change of m counts as that of y which it would make with this one.
 
     def __init__(self, system: Balance, relative: float) -> None:
         self.system, self.relative = system, relative
@@ -37,54 +38,62 @@ class Newton:
         self.capacity = self.slopes.mass[system.pattern.diagonal]
         self._diagonal = values[system.pattern.diagonal]
 
-    def _limited(self, t: float, y: Array, stored: Array, change: Array) -> Array | None:
-        """None, unless a change jumps over a latent heat.
+    def _limited(
+        self, t: float, y: Array, stored: Array, change: Array, heat: Array
+    ) -> Array | None:
+        """None, unless a change jumps over a latent heat. `heat` is what it adds to m.
 
         Each such unknown then moves only as far as its own row asks, with its true m.
         """
         expected = self._diagonal * change
         noise = 1e-10 * abs(stored) + 1e-3 * abs(self._diagonal) * self.allowed
 
-        def excess(moved: Array) -> Array:
-            heat = self.system.stored(t, y + moved) - stored
+        def excess(moved: Array, heat: Array) -> Array:
             return np.asarray(abs(heat + (self._diagonal - self.capacity) * moved) - abs(expected))
 
         slack = abs(expected) / 2 + 1e-10 * abs(stored) + 1e-300
-        searching = self.system.latent & ~(excess(change) <= slack + noise)
+        searching = self.system.latent & ~(excess(change, heat) <= slack + noise)
         if not searching.any():
             return None
         share, step = np.ones(len(y)), 0.5
         share[searching] = step
         for _ in range(_MOST_BISECTIONS):
-            found, step = excess(share * change), step / 2
+            moved, step = share * change, step / 2
+            found = excess(moved, self.system.stored(t, y + moved) - stored)
             if not (searching := searching & ~(abs(found) <= slack)).any():
                 break
             share += searching * np.where(found < 0, step, -step)
         return np.asarray(share * change)
 
-    def __call__(self, t: float, base: Array, y: Array, start: Array) -> Array:
-        """From the guess `y`. `start` is the state at the start of the step."""
+    def __call__(self, t: float, base: Array, y: Array, start: Array) -> tuple[Array, Array]:
+        """The solution and its m, from the guess `y`. `start` is the state at the start of the step."""
         system, last, units = self.system, math.inf, None
         renewals = 12 if system.has_capacity else 2
+        stored, limited = system.stored(t, y), None
         for _ in range(4 + 3 * renewals):
-            stored = system.stored(t, y)
             misfit = base + self.weight * system.forcing(t, y) - stored
             change = self.solve(misfit)
             if units is None:
                 units = 1 / (self.allowed + self.relative * abs(y + change - start))
-            scaled = change * units
+            scaled, later = change * units, system.stored(t, y + change)
+            if system.has_capacity:  # In a latent heat, a small change of y hides much heat.
+                heat = np.fmax(abs(later - stored), abs(self.capacity * change))
+                heat -= 1e-14 * (abs(stored) + abs(self.capacity * y))
+                scaled = np.maximum(abs(scaled), system.latent * heat / self.usual_capacity * units)
+                limited = self._limited(t, y, stored, change, later - stored)
             size = math.sqrt(scaled @ scaled / system.evolving)
             if not math.isfinite(size):
                 raise NotConverged(misfit)
-            limited = self._limited(t, y, stored, change) if system.has_capacity else None
             if last < math.inf:
                 self.remainder = size / (last - size) if size < last / 2 else 1.0
             elif system.has_capacity:  # How it converged elsewhere says nothing of this.
                 self.remainder = 1.0
-            if size < 2 * last or system.has_capacity:
-                y = y + (change if limited is None else limited)
+            if limited is not None:
+                stored = system.stored(t, y := y + limited)
+            elif size < 2 * last or system.has_capacity:
+                y, stored = y + change, later
             if self.remainder * size <= _SETTLED and limited is None:
-                return y
+                return y, stored
             if size > _SLOW * last or limited is not None:
                 if (renewals := renewals - 1) < 0:
                     break

@@ -177,7 +177,9 @@ class Namespace:
                 raise InputError(f"Name an axis and a number, as in 'T({self.axes[0]}=0)'.")
             low, high = self.bounds[axis := self.axes.index(name)]
             if not -1e-9 <= (place - low) / (high - low) <= 1 + 1e-9:
-                raise InputError(f"{name} runs from {low:.12g} to {high:.12g}.")
+                raise InputError(
+                    f"That is outside. The walls are at {name} = {low:.12g} and {high:.12g}."
+                )
             found[axis] = place
         return found
 

@@ -7,14 +7,13 @@ from typing import Any
 
 import numpy as np
 import sympy
-import torch
 from torch import Tensor
 
 from hybridflow.equations.algebra import Expr
 from hybridflow.errors import InputError, PastTableError, choice
 from hybridflow.storage.csv_files import read_rows
 from hybridflow.support.layout import Array
-from hybridflow.support.tensors import CachedArray, in_torch
+from hybridflow.support.tensors import CachedArray, library
 
 
 class Table:
@@ -61,18 +60,18 @@ class Table:
         return values
 
     def _sample(self, argument: Any, slope: bool) -> Any:
-        def look_up(x: Tensor) -> Tensor:
-            if self.beyond == "repeat":
-                x = self.ends[0] + (x - self.ends[0]) % (self.ends[1] - self.ends[0])
-            index = torch.searchsorted(self._knots.like(x), x.detach().contiguous(), right=True)
-            start, value, rate = (piece.like(x)[index] for piece in self._pieces)
-            found: Tensor = rate if slope else value + rate * (x - start)
-            return found
-
         if isinstance(argument, Tensor):
-            return look_up(argument if argument.is_floating_point() else argument.double())
-        array = np.array(np.real(argument))
-        return in_torch(look_up, array if array.dtype.kind == "f" else array.astype(float))[()]
+            x: Any = argument if argument.is_floating_point() else argument.double()
+        else:
+            x = np.asarray(np.real(argument))
+            x = x if x.dtype.kind == "f" else x.astype(float)
+        like = x
+        if self.beyond == "repeat":
+            x = self.ends[0] + (x - self.ends[0]) % (self.ends[1] - self.ends[0])
+        sought = x.detach().contiguous() if isinstance(x, Tensor) else x
+        index = library(like).searchsorted(self._knots.like(like), sought, side="right")
+        start, value, rate = (piece.like(like)[index] for piece in self._pieces)
+        return rate if slope else value + rate * (x - start)
 
     def breaks(self, low: float, high: float) -> Array:
         """The arguments at which it bends or jumps: at least all from `low` to `high`."""

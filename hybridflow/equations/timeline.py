@@ -178,6 +178,7 @@ class Timeline:
             inset = np.minimum(4 * _ROUND_OFF * abs(low), size / 8)
             at = low + np.clip(np.outer(_SHARES, size), inset, size - inset)
             values = np.nan_to_num(self._values(expr, at[..., None]), posinf=0, neginf=0)
+            values = values.clip(-1e300, 1e300)  # as a cosh is, just before it overflows
             least, most = values.min(initial=least), values.max(initial=most)
             misfit = abs(values[3:] - np.tensordot(_TO_PROBES, values[:3], 1)).max(axis=(0, 2))
             rough = misfit > _MISFIT * (most - least) + 1e-13 * max(most, -least) + 1e-300

@@ -65,6 +65,7 @@ class Plan(TypedDict):
     uneven: NotRequired[bool]  # whether the `times` were given, or spaced by logarithm
     stop: NotRequired[str]  # With one, `until` is about when it is met,
     latest: NotRequired[float | None]  # and this is the end time that was given.
+    is_met: NotRequired[bool]  # whether the stop comes by then
 
 
 class Report(TypedDict, total=False):

@@ -32,10 +32,11 @@ _RELATIVE = 1e-5  # the tolerance of its steps
 
 class Horizon(NamedTuple):
     time: float
+    is_met: bool
     other: Prior | None  # the implicit solver, if the problem has proved stiff
 
 
-def _piloted(trials: Trials, stop: str, until: float | None) -> Schedule:
+def _piloted(trials: Trials, stop: str) -> Schedule:
     parts, points = trials.parts, trials.parts.prior.points
     if trials.is_ours:
         grids = ladder(trials)
@@ -49,7 +50,7 @@ def _piloted(trials: Trials, stop: str, until: float | None) -> Schedule:
     whole = Schedule(parts.with_ends(trials.clock.ends), trials.writes)
     pace = Pace(trials, Setting(points), is_open_ended=True)
     pilot = Pilot(whole, None, Options(rehearsed=True), pace.observe)
-    return stopped(pilot, stop, trials.tolerance, until or 0, exactly=False)
+    return stopped(pilot, stop, trials.tolerance, exactly=False)
 
 
 def horizon(
@@ -75,11 +76,11 @@ def horizon(
     trials.rival, other = rival_of(trials, free), None
     try:
         try:
-            found = _piloted(trials, stop, until)
+            found = _piloted(trials, stop)
         except (Stiff, InstabilityError):
-            if not (other := trials.rival and trials.rival.prior):
+            if not (other := trials.rival.prior if trials.rival else None):
                 raise
-            found = _piloted(around(trials, other), stop, until)
+            found = _piloted(around(trials, other), stop)
     except OutOfTime as error:
         what = "No steady state was found" if stop == STEADY else f'"{stop}" was not met'
         raise HybridflowError(
@@ -90,7 +91,8 @@ def horizon(
         raise HybridflowError(
             f"{unmet(stop, found.end)} Give an end time, until, to see how it goes."
         )
-    return Horizon(float(f"{found.end:.7g}") if found.stop else found.end, other)
+    end = min(float(f"{found.end:.7g}"), until or math.inf) if found.stop else found.end
+    return Horizon(end, bool(found.stop), other)
 
 
 def before_stop(prior: Prior, until: float | None, stop: str, free: bool) -> float:
@@ -98,5 +100,5 @@ def before_stop(prior: Prior, until: float | None, stop: str, free: bool) -> flo
     parts, tolerance = Assembly(prior, 1.0, "cpu"), Tolerance("0.1%", prior.problem.state_fields)
     limits = Limits(TIME_LIMIT, available_bytes() / 2, str)
     with np.errstate(all="ignore"):
-        end, _ = parts.group.run(lambda: horizon(parts, until, stop, tolerance, limits, free))
+        end, *_ = parts.group.run(lambda: horizon(parts, until, stop, tolerance, limits, free))
     return end if end == until else float(f"{0.95 * end:.2g}")

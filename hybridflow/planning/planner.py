@@ -19,7 +19,7 @@ from hybridflow.hybrid.records import Plan
 from hybridflow.hybrid.snapshots import revive
 from hybridflow.model import Hybrid
 from hybridflow.planning import wording
-from hybridflow.planning.horizon import horizon
+from hybridflow.planning.horizon import Horizon, horizon
 from hybridflow.planning.search import Outcome, Request, search
 from hybridflow.protocols import Posed, Prior
 from hybridflow.running.stops import understood_stop
@@ -133,23 +133,24 @@ def plan(
     asked, free = Tolerance(tolerance, problem.state_fields), backend is None
     parts = Assembly(prior, latest or 1.0, device)
 
-    def work() -> tuple[Outcome, list[float]]:
+    def work() -> tuple[Outcome, list[float], bool]:
         with (
             status_line("planning", progress) as show,
             warnings.catch_warnings(action="ignore", category=HybridflowWarning),
             np.errstate(all="ignore"),  # Some trials are meant to blow up.
         ):
-            limits, end, other = Limits(time_limit, memory, show), latest or 0.0, None
-            if stop:
-                end, other = horizon(parts, latest, stop, asked, limits, free)
+            limits, unstopped = Limits(time_limit, memory, show), Horizon(latest or 0, False, None)
+            end, is_met, other = (
+                horizon(parts, latest, stop, asked, limits, free) if stop else unstopped
+            )
             times = write_times(writes, end)
             clock = Clock(end / len(times), () if isinstance(writes, int) else tuple(times))
             own = Assembly(other or prior, clock.tau, device, group=None if other else parts.group)
             trials = Trials(own, own.initial_state(), clock, len(times), asked, limits)
             found = search(trials, Request(runs, not free, settings, progress))
-            return dataclasses.replace(found, other=found.other or other), times
+            return dataclasses.replace(found, other=found.other or other), times, is_met
 
-    outcome, times = parts.group.run(work)
+    outcome, times, is_met = parts.group.run(work)
     until = times[-1]
     model = _model(outcome.other or prior, outcome, until / len(times) / outcome.stride, device)
     seconds, certificate = time.perf_counter() - started, outcome.certificate
@@ -166,7 +167,7 @@ def plan(
         shortfall=certificate["shortfall"],
         seconds=outcome.seconds,
         planning_seconds=seconds,
-        lines=wording.lines(outcome, until, asked, seconds, stop),
+        lines=wording.lines(outcome, until, asked, seconds, stop * is_met),
         certificate=certificate,
         free=free,
         time_limit=time_limit,
@@ -174,6 +175,7 @@ def plan(
         uneven=not isinstance(writes, int),
         stop=stop,
         latest=latest,
+        is_met=is_met,
     )
     selected = "numerical correction" if outcome.corrector else "plain solver"
     model.report = {"selected": selected, **outcome.report, "plan": record}

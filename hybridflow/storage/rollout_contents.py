@@ -84,7 +84,7 @@ class Contents:
                 real, imag = np.moveaxis(own, len(shape), 0)
                 own = real + 1j * imag
             if isinstance(shape, UniformShape):
-                own = own[(..., *[slice(1)] * len(self.points))]
+                own = own.reshape(len(own), -1)[:, :1].reshape(-1, *[1] * len(self.points))
             found[name] = own
         if self.outputs is not None and (self.chosen is None or set(self.chosen) - set(found)):
             found |= self.outputs(state, self.time(step), peaks)

@@ -65,9 +65,8 @@ class GridBalance(Balance):
     @functools.cached_property
     def has_mass(self) -> Array:
         """Marks the entries that m can have, and the diagonal."""
-        return np.isin(self._entries, self._stored.entries) | (
-            self.pattern.rows == self.pattern.columns
-        )
+        is_diagonal = self.pattern.rows == self.pattern.columns
+        return np.asarray(np.isin(self._entries, self._stored.entries) | is_diagonal)
 
     def _number_unknowns(self) -> None:
         """For each: its channel, the nearest cell, and the state's channel whose units it has."""
@@ -192,7 +191,7 @@ class GridBalance(Balance):
             units = 1 / (sizes[self._fields[first:]] + 1e-14 * sizes.max() + 1e-300)
             size = np.linalg.norm(change * units)
             if size < 1e-8 or (rows.is_linear and not np.isnan(size)):
-                return y + moved
+                return np.asarray(y + moved)
             for damping in 0.5 ** np.arange(_MOST_DAMPINGS):
                 later = rows(t, y + damping * moved)
                 if np.linalg.norm(solve(later[first:]) * units) < (1 - damping / 4) * size:

@@ -68,7 +68,7 @@ class ConservedTotals:
         if state is previous:
             return state
         pairs = zip(*map(self._system().encode_change, (state.detach(), previous.detach())))
-        shifts = np.array([self._shifts(*pair, t) for pair in pairs])
+        shifts = np.array([self._shifts(y, before, t) for y, before in pairs])
         return state + torch.from_numpy(shifts).to(state).view(
             *shifts.shape, *[1] * (state.ndim - 2)
         )

@@ -16,7 +16,7 @@ from hybridflow.support.layout import Array
 
 # From the cells before and after a face, by the order of accuracy.
 _MEANS = {2: [1 / 2, 1 / 2], 4: [-1 / 16, 9 / 16, 9 / 16, -1 / 16]}
-_STEPS = {2: [-1, 1], 4: [1 / 24, -9 / 8, 9 / 8, -1 / 24]}
+_STEPS = {2: [-1.0, 1.0], 4: [1 / 24, -9 / 8, 9 / 8, -1 / 24]}
 
 
 def picking(columns: Any, size: int) -> Any:

@@ -107,7 +107,7 @@ class ImplicitSpace(CellSpace):
         return [", ".join(np.array(self.pde.channels)[mixes.any(0)])] if len(mixes) else []
 
     def _new_transfer(self) -> CellTransfer:
-        weights = np.array([w / np.mean(w) for w in self._conserved()])
+        weights = np.array([w / np.mean(w) for w in self._conserved() if w is not None])
         weighted = None if (weights == 1).all() else torch.from_numpy(weights[None])
         return CellTransfer(self.axes, weighted, lambda _: None)
 
