@@ -3,8 +3,8 @@
     pip install clawpack    # it needs gfortran
     python benchmarks/against_pyclaw.py
 
-Keep the machine idle. Errors are the RMSE of the first field's cell averages, against ours on eight
-times the cells or more. Neither side's set-up is timed.
+Keep the machine idle. Errors are in the L1 norm of the first field's cell averages, against ours on
+four times the cells or more. Neither side's set-up is timed.
 """
 
 import functools
@@ -154,7 +154,7 @@ def contest(name):
         seconds, field = run
         blocks = [k for n, m in zip(field.shape, truth.shape) for k in (n, m // n)]
         means = truth.reshape(blocks).mean(tuple(range(1, len(blocks), 2)))
-        return seconds, float(np.sqrt(np.mean((field - means) ** 2)))
+        return seconds, float(np.mean(abs(field - means)))
 
     ladder = [scored(ours(name, n)) for n in (sizes[0] // 2, *sizes, 2 * sizes[-1])]
     found = {}
@@ -168,13 +168,12 @@ def contest(name):
 
 
 def threads():
-    """The time on one thread over that on two."""
-    seconds = []
-    for count in (1, 2):
+    """The time on one thread over that on two. They take turns, and each keeps its best."""
+    seconds = {2: [], 1: []}
+    for count in [*seconds] * 3:
         torch.set_num_threads(count)
-        seconds.append(ours("Round dam break", 512)[0])
-    torch.set_num_threads(1)
-    return seconds[0] / seconds[1]
+        seconds[count].append(ours("Round dam break", 512)[0])
+    return min(seconds[1]) / min(seconds[2])
 
 
 def main():
@@ -184,7 +183,7 @@ def main():
         [
             "Problem",
             "PyClaw's best",
-            "RMSE",
+            "L1 error",
             "Its seconds",
             "Ours at that error",
             "Ours is faster by",
@@ -193,6 +192,8 @@ def main():
     for name in CASES:
         found = stored(f"pyclaw/{name}", functools.partial(contest, name))
         seconds, errors = np.log(found["ours"][::-1]).T
+        # Where refining does not help us, a grid counts with the worst error of any finer one.
+        errors = np.maximum.accumulate(errors)
         for size in range(len(CASES[name][-1])):
             entries = []
             for rival, runs in found["theirs"].items():

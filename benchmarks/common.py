@@ -99,6 +99,20 @@ def spread(run: hf.Trajectory) -> float:
     return float(np.sqrt(states.swapaxes(0, 1).reshape(states.shape[1], -1).var(axis=1).mean()))
 
 
+GAINS = ["Prior alone", "Hybrid", "Gain", "Estimate within 3x"]
+
+
+def gains(model: hf.Hybrid, window: int, steps: int) -> list[str]:
+    """The cells under `GAINS`, from the steps after the window."""
+    truth, run = hf.reference(model, steps), model.rollout(steps, estimate=True)
+    prior, error = (
+        x.rmse(truth)[window + 1 :] for x in (model.rollout(steps, corrected=False), run)
+    )
+    within = np.mean(abs(np.log(run.estimated_error[window + 1 :] / error)) < np.log(3))
+    means = prior.mean(), error.mean()
+    return [*map(short, means), times(means[0] / means[1]), f"{within:.0%}"]
+
+
 def stored(key: str, compute: Callable[[], Any] | None = None) -> Any:
     """A result that is computed once, which is what makes a benchmark resumable."""
     path = STORE / f"{key}.json"

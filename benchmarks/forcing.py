@@ -3,9 +3,8 @@
 python benchmarks/forcing.py
 """
 
-import numpy as np
 import torch
-from common import publish, short, times
+from common import GAINS, gains, publish
 
 import hybridflow as hf
 from hybridflow.backends import FiniteDifferencePrior
@@ -25,17 +24,11 @@ def main():
         {"drive": hf.Table(DRIVE)},
         {"u": "0.5*sin(x)*cos(y) + 0.2*cos(2*y + x)"},
     )
-    rows = [["Model", "Prior alone", "Hybrid", "Gain", "Estimate within 3x"]]
+    rows = [["Model", *GAINS]]
     for name, settings in {"Network off": {"iterations": 0}, "Default": {}}.items():
         model = hf.Hybrid(FiniteDifferencePrior(problem, 24), 0.01)
         model.fit(WINDOW, STEPS, progress=False, **settings)
-        truth, run = hf.reference(model, STEPS), model.rollout(STEPS, estimate=True)
-        prior, error = (
-            x.rmse(truth)[WINDOW + 1 :] for x in (model.rollout(STEPS, corrected=False), run)
-        )
-        within = np.mean(abs(np.log(run.estimated_error[WINDOW + 1 :] / error)) < np.log(3))
-        means = prior.mean(), error.mean()
-        rows.append([name, *map(short, means), times(means[0] / means[1]), f"{within:.0%}"])
+        rows.append([name, *gains(model, WINDOW, STEPS)])
     publish("results.md", "forcing", rows)
 
 

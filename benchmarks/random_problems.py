@@ -1,16 +1,16 @@
 """Seeded random problems that tend to fool a planner, each written twice: as text, and in NumPy."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import independent
 import numpy as np
+import random_stiff
 
 import hybridflow as hf
 
 
-@dataclass
-class Drawn:
+class Drawn(NamedTuple):
     problem: hf.Problem
     until: float
     solve: Callable[[float], np.ndarray]  # from an accuracy to the truth `(write, field, *points)`
@@ -230,11 +230,13 @@ def walls(draw):
 
 
 KINDS = [reactions, drift, dispersion, forcing, tiny_seeds, narrow_sources, mixed_sizes, walls]
+FIRST_STIFF, COUNT = 200, 230  # seeds
 
 
 def drawn(seed):
     """The kind's name, the problem, and its tolerance as a share of each field's variation."""
-    draw, kind = Draw(seed), KINDS[seed % len(KINDS)]
-    found = kind(draw)
+    draw, kinds = Draw(seed), KINDS if seed < FIRST_STIFF else random_stiff.KINDS
+    kind = kinds[seed % len(kinds)]
+    found = Drawn(*kind(draw))
     tightest = 2e-4 if found.problem.space.name == "flux" or not draw.flat else 1e-5
     return kind.__name__, found, draw.between(tightest, 1e-2)

@@ -14,11 +14,9 @@ import warnings
 import numpy as np
 import torch
 from common import publish, stored, times
-from random_problems import KINDS, drawn
+from random_problems import COUNT, drawn
 
 import hybridflow as hf
-
-COUNT = 200
 
 
 def measure(seed):
@@ -60,7 +58,7 @@ def job(seed):
 def table(results):
     rows = [["Kind", "Problems", "Within the tolerance", "Worst with no warning"]]
     rows[0] += ["Missed, and warned", "Warned falsely", "Planning (s): median, longest"]
-    for kind in (*(kind.__name__ for kind in KINDS), "all"):
+    for kind in (*dict.fromkeys(found["kind"] for found in results), "all"):
         own = [found for found in results if kind in (found["kind"], "all")]
         error, seconds = (np.array([x[key] for x in own]) for key in ("error", "seconds"))
         warned = np.array([bool(x["warnings"]) for x in own])

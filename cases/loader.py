@@ -111,6 +111,10 @@ class _OpenCase(Case):
         end = before_stop(prior, self.until, self.stop, is_free) if self.stop else self.until or 0.0
         return end, is_free and proves_stiff(prior, end, FEWEST_STEPS)
 
+    def model(self, *, device: str | None = None, **prior: Any) -> Hybrid:
+        dtype = self.dtype if vars(self)["has_dtype"] else None  # The prior's scheme decides.
+        return Hybrid(self._prior(prior), self.tau, device=device, dtype=dtype)
+
     def _prior(self, prior: dict[str, Any]) -> Prior:
         own = super()._prior(dict(prior))
         is_free = not prior.keys() & {"backend", "substeps"}
@@ -257,6 +261,7 @@ class _Reader:
         alone = launched_ranks() == 1  # Under MPI, the problem is not yet on its grid.
         if "until" in time:
             time["is_free"] = alone and not prior.keys() & {"backend", "substeps", "order"}
+            time["has_dtype"] = "dtype" in tables
         if time["stop"] not in (None, STEADY):
             problem.margin(time["stop"])  # It refuses what it cannot read.
         if alone:

@@ -25,6 +25,8 @@ KINDS = {
     "selection": "An integral in the equation",
     "stripes": "Noise in the initial state",
     "tide": "Periodic forcing",
+    "melting": "A latent heat",
+    "reactor": "A reactor with a lumped jacket",
 }
 
 

@@ -194,7 +194,10 @@ class GridBalance(Balance):
                 return np.asarray(y + moved)
             for damping in 0.5 ** np.arange(_MOST_DAMPINGS):
                 later = rows(t, y + damping * moved)
-                if np.linalg.norm(solve(later[first:]) * units) < (1 - damping / 4) * size:
+                left = np.linalg.norm((further := solve(later[first:])) * units)
+                if damping == 1 and left < size and left**2 < 1e-11 * size:
+                    return np.asarray(y + moved - np.r_[np.zeros(first), further])
+                if left < (1 - damping / 4) * size:
                     break
             else:
                 if size < 1e-5:  # That is round-off.

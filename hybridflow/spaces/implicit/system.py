@@ -50,6 +50,7 @@ class ReducedSystem(System):
 
     def __init__(self, balance: GridBalance) -> None:
         self.balance, self._centre = balance, np.zeros(0)
+        self._completed = functools.lru_cache(4)(self._solved)
 
     def encode_change(self, change: Tensor) -> Array:
         return self.balance.gathered(on_host(change))
@@ -84,8 +85,11 @@ class ReducedSystem(System):
         return product
 
     def completed(self, t: float, row: Array) -> Array:
+        return self._completed(t, row.tobytes())
+
+    def _solved(self, t: float, row: bytes) -> Array:
         try:
-            return self.balance.completed(row, t)
+            return self.balance.completed(np.frombuffer(row).copy(), t)
         except NotConverged:
             return np.full(self.balance.pattern.size, np.nan)
 

@@ -1,0 +1,242 @@
+"""Stiff problems as users of SciPy and FiPy write them: finite volumes on a uniform grid.
+
+Each is `dt(m(u)) = div(k(u) grad(u)) + s(u)`, where `u` is `(*cells, field)`. Walls are in `s`.
+"""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.integrate import solve_ivp
+
+
+@dataclass
+class Volumes:
+    points: tuple[int, ...]
+    lengths = (1.0,)
+    fields = 1
+
+    def __post_init__(self):
+        self.widths = [length / n for length, n in zip(self.lengths, self.points)]
+        self.centres = [h * (np.arange(n) + 0.5) for h, n in zip(self.widths, self.points)]
+
+    def stored(self, u):
+        return u
+
+    def capacity(self, u):
+        return np.ones_like(u)
+
+    def conductivity(self, u):
+        return np.ones_like(u)
+
+    def source(self, u):
+        return np.zeros_like(u)
+
+    def source_slopes(self, u):
+        """`(*cells, row, column)`."""
+        return np.zeros((*u.shape, self.fields))
+
+    def rate(self, t, flat):
+        u = flat.reshape(*self.points, self.fields)
+        total = self.source(u)
+        for axis, h in enumerate(self.widths):
+            own, into = u.swapaxes(0, axis), total.swapaxes(0, axis)
+            flux = self.conductivity((own[1:] + own[:-1]) / 2) * (own[1:] - own[:-1]) / h**2
+            into[:-1] += flux
+            into[1:] -= flux
+        return (total / self.capacity(u)).ravel()
+
+
+class FastReactions(Volumes):
+    """On the half between two planes of symmetry, which spares the band its corners."""
+
+    lengths, fields, until = (0.5,), 3, 40
+
+    def start(self):
+        return np.outer(1 + 0.5 * np.cos(2 * np.pi * self.centres[0]), [1, 0, 0])
+
+    def conductivity(self, u):
+        return 0.001 + 0 * u
+
+    def source(self, u):
+        a, b, c = u.T
+        first, second = 0.04 * a - 1e4 * b * c, 3e7 * b * b
+        return np.stack([-first, first - second, second], 1)
+
+    def source_slopes(self, u):
+        a, b, c = u.T
+        first, second = np.c_[0.04 + 0 * a, -1e4 * c, -1e4 * b], np.outer(6e7 * b, [0, 1, 0])
+        return np.stack([-first, first - second, second], 1)
+
+
+class HotElectrons(Volumes):
+    lengths, until = (5e7,), 20
+
+    def start(self):
+        return 1e5 + 2.4e6 * np.exp(-((self.centres[0][:, None] / 5e6) ** 2))
+
+    def conductivity(self, u):
+        return 2.5e-4 * abs(u) ** 2.5
+
+
+class Melting(Volumes):
+    until = 0.3
+
+    def start(self):
+        return np.full((*self.points, 1), -0.5)
+
+    def stored(self, u):
+        return u + 2 * np.tanh(u / 0.02)
+
+    def capacity(self, u):
+        return 101 - 100 * np.tanh(u / 0.02) ** 2
+
+    def source(self, u):
+        found = np.zeros_like(u)
+        found[0] = 2 * (1 - u[0]) / self.widths[0] ** 2
+        return found
+
+    def source_slopes(self, u):
+        found = np.zeros((*u.shape, 1))
+        found[0] = -2 / self.widths[0] ** 2
+        return found
+
+
+class RadiatingPlate(Volumes):
+    lengths, until = (0.05,), 7200
+
+    def start(self):
+        return np.full((*self.points, 1), 1200.0)
+
+    def stored(self, u):
+        return 4.5e6 * u
+
+    def capacity(self, u):
+        return 4.5e6 + 0 * u
+
+    def conductivity(self, u):
+        return np.interp(u, [300, 700, 1100, 1300], [52, 40, 27, 28])
+
+    def _losses(self, u):
+        """For each axis: its last cells, their loss of heat, and its slope."""
+        for axis, h in enumerate(self.widths):
+            last = (*[slice(None)] * axis, -1)
+            resistance, glow = h / 2 / self.conductivity(u[last]), 4 * 4.536e-8 * u[last] ** 3
+            share = 1 / (h + h * resistance * glow)
+            yield last, 4.536e-8 * (u[last] ** 4 - 300**4) * share, glow * share
+
+    def source(self, u):
+        found = np.zeros_like(u)
+        for last, loss, _ in self._losses(u):
+            found[last] -= loss
+        return found
+
+    def source_slopes(self, u):
+        found = np.zeros_like(u)
+        for last, _, slope in self._losses(u):
+            found[last] -= slope
+        return found[..., None]
+
+
+class RadiatingSquare(RadiatingPlate):
+    lengths, until = (0.2, 0.15), 3000
+
+    def start(self):
+        x, y = self.centres
+        return 1000 + 250 * np.outer(np.cos(np.pi * x / 0.3), np.cos(np.pi * y / 0.25))[..., None]
+
+    def stored(self, u):
+        return 3e6 * u + 750 * u**2
+
+    def capacity(self, u):
+        return 3e6 + 1500 * u
+
+    def conductivity(self, u):
+        return 60 - 0.027 * u
+
+
+def by_scipy(own, times, method, tolerance, scales):
+    """`(write, *cells, field)`. LSODA is given the Jacobian's band, and the others its pattern."""
+    size, band = own.fields * math.prod(own.points), own.fields * math.prod(own.points[1:])
+    if method == "LSODA":
+        options = {"lband": band, "uband": band}
+    else:
+        offsets = sorted({*range(-own.fields, own.fields + 1), band, -band})
+        options = {"jac_sparsity": sparse.diags([1.0] * len(offsets), offsets, (size, size))}
+    options |= {"rtol": max(tolerance / 100, 1e-12)}
+    options |= {"atol": tolerance * np.tile(scales, size // own.fields)}
+    found = solve_ivp(own.rate, (0, times[-1]), own.start().ravel(), method, times, **options)
+    if not found.success:
+        return np.full((len(times), *own.points, own.fields), np.nan)
+    return found.y.T.reshape(-1, *own.points, own.fields)
+
+
+@functools.cache
+def _fipy_equations(points, widths, fields):
+    """FiPy's own implicit sources turn explicit by their sign, so transient terms stand in."""
+    import fipy
+
+    sizes = {f"n{a}": n for a, n in zip("xy", points[::-1])}
+    sizes |= {f"d{a}": h for a, h in zip("xy", widths[::-1])}
+    mesh = (fipy.Grid1D if len(points) == 1 else fipy.Grid2D)(**sizes)
+    unknowns = [fipy.CellVariable(mesh, value=0.0, hasOld=True) for _ in range(fields)]
+    rights = [fipy.CellVariable(mesh, value=0.0) for _ in unknowns]
+    slopes = [[fipy.CellVariable(mesh, value=1.0) for _ in unknowns] for _ in unknowns]
+    faces = [fipy.FaceVariable(mesh, value=1.0) for _ in unknowns]
+    equations = [
+        sum(fipy.TransientTerm(slope, var=other) for slope, other in zip(row, unknowns))
+        == fipy.DiffusionTerm(face, var=unknown) + right
+        for row, face, unknown, right in zip(slopes, faces, unknowns, rights)
+    ]
+    equation = functools.reduce(lambda a, b: a & b, equations)
+    solver = fipy.LinearLUSolver(tolerance=1e-10, iterations=1, criterion="initial")
+    return equation, solver, unknowns, rights, slopes, faces
+
+
+def by_fipy(own, times, steps, sweeps, grading):
+    """BDF2 from an extrapolated guess, with Newton's sweeps in all but the conductivity.
+
+    The steps are even in `t^(1/grading)`, and about `steps` in all. The latent heat has Voller and
+    Swaminathan's correction: each sweep moves `u` only as far as the heat that it has added.
+    """
+    key = own.points, tuple(own.widths), own.fields
+    equation, solver, unknowns, rights, slopes, faces = _fipy_equations(*key)
+
+    def swept(u, size, base):
+        capacity, identity = own.capacity(u), np.eye(own.fields)
+        matrix = capacity[..., None] * identity / size - own.source_slopes(u)
+        right = (base - own.stored(u)) / size + own.source(u) + (matrix @ u[..., None])[..., 0]
+        for row, unknown in enumerate(unknowns):
+            unknown.value, rights[row].value = u[..., row].ravel(), right[..., row].ravel()
+            faces[row].value = own.conductivity(unknown.faceValue.value)
+            for column, slope in enumerate(slopes[row]):
+                slope.value = matrix[..., row, column].ravel()
+        equation.solve(dt=1.0, solver=solver)
+        found = np.stack([x.value for x in unknowns], -1).reshape(u.shape)
+        return _inverse(own, own.stored(u) + capacity * (found - u), found)
+
+    marks = (np.r_[0, times] / times[-1]) ** (1 / grading)
+    u = before = own.start()
+    t, last, written = 0.0, math.inf, []
+    for low, high in zip(marks, marks[1:]):
+        for mark in np.linspace(low, high, math.ceil(steps * (high - low)) + 1)[1:]:
+            size = times[-1] * mark**grading - t
+            ratio, now, earlier = size / last, own.stored(u), own.stored(before)
+            base = now + ratio**2 / (1 + 2 * ratio) * (now - earlier)
+            guess = _inverse(own, now + ratio * (now - earlier), u + ratio * (u - before))
+            for _ in range(sweeps):
+                guess = swept(guess, size * (1 + ratio) / (1 + 2 * ratio), base)
+            before, u, t, last = u, guess, t + size, size
+        written.append(u)
+    return np.array(written)
+
+
+_LEVELS = np.r_[-9, np.linspace(-0.3, 0.3, 6001), 9]
+
+
+def _inverse(own, heat, otherwise):
+    if not isinstance(own, Melting):
+        return otherwise
+    return np.interp(heat, own.stored(_LEVELS), _LEVELS)
