@@ -1,4 +1,4 @@
-"""Seeded random stiff problems between walls, each written twice: as text, and as finite volumes."""
+"""Seeded random stiff problems between walls, each written as text and as finite volumes."""
 
 import numpy as np
 from independent import WRITES

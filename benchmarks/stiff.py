@@ -71,7 +71,9 @@ class Contest:
         self.problem, self.times = problem_on(name, points), self.form.until * np.arange(1, 11) / 10
         self.places = list(self.problem.coordinates().values())
         self.points = (points[0] // 2,) if self.form is rivals.FastReactions else points
-        self.scales = np.array([1, 1e-5, 1])[: self.form.fields] * self.form(points).start().max()
+        self.scales = (
+            np.array([1, 1e-5, 1])[: self.form.fields] * abs(self.form(points).start()).max()
+        )
         # Richardson's rule, on two grids.
         coarse, fine = (
             moved(own, rivals.by_scipy(own, self.times, "BDF", 1e-8, self.scales), self.places)
@@ -85,7 +87,7 @@ class Contest:
         return float(np.nan_to_num(np.sqrt((gaps**2).mean(1)).max(), nan=math.inf))
 
     def planned(self):
-        model = hf.plan(self.problem, self.times[-1], f"{100 * self.tolerance}%")
+        model = hf.plan(self.problem, self.times[-1], f"{100 * self.tolerance}%", progress=False)
         plan = model.report["plan"]
         run = Rollout.of(Schedule(model.parts, plan["steps"]), None, Options(rehearsed=True))
 
@@ -115,13 +117,14 @@ class Contest:
             for method in ("LSODA", "BDF", "Radau"):
                 tolerances = self.tolerance * 3.0 ** np.arange(2, -7, -1)
                 yield method, rivals.by_scipy, [(method, x, self.scales) for x in tolerances]
-        for sweeps, grading in itertools.product((2, 1), (2, 4)) if rival == "fipy" else ():
-            settings = [(round(10 * 1.6**k), sweeps, grading) for k in range(13)]
+        onsets = [1e-5] if self.form is rivals.FastReactions else [0.1, 1e-3]
+        counts = (2, 4) if self.form is rivals.Melting else (1, 2)
+        for sweeps, onset in itertools.product(counts, onsets) if rival == "fipy" else ():
+            settings = [(round(12 * 1.7**k), sweeps, onset) for k in range(12)]
             yield f"{sweeps} sweep{'s' * (sweeps > 1)}", rivals.by_fipy, settings
 
-    def quickest(self, rival, points, error):
-        """The seconds and the setting by which it reaches an error on a grid, if it does."""
-        best = (math.inf, "")
+    def quickest(self, rival, points, error, best=(math.inf, "")):
+        """The seconds and the setting by which it reaches an error on a grid, or else `best`."""
         for name, solve, settings in self.ladders(rival):
             before = math.inf, 0
             for setting in settings:
@@ -139,19 +142,12 @@ class Contest:
 
     def against(self, rival):
         error, seconds, points = self.planned()
-        # It has only to reach the larger of our error and the least that its target grid allows.
-        own = self.quickest(rival, self.points, error)
-        while own[0] == math.inf and error < self.tolerance:
-            own = self.quickest(rival, self.points, error := min(2 * error, self.tolerance))
-        best, finer = own, [2, 4] if own[0] == math.inf else []
-        for factor in finer or 0.6 ** np.arange(1, 12):
-            found = self.quickest(
-                rival, tuple(max(4, round(n * factor)) for n in self.points), error
-            )
-            if (found[0] == math.inf) != bool(finer):
-                best = min(best, found)
+        error = max(error, self.tolerance / 2)  # It need not match what we give in excess.
+        best = own = self.quickest(rival, self.points, error)
+        for factor in [2, 4] if own[0] == math.inf else 0.6 ** np.arange(1, 12):
+            grid, before = tuple(max(4, round(n * factor)) for n in self.points), best
+            if (best := self.quickest(rival, grid, error, best)) == before != (math.inf, ""):
                 break
-            best = min(best, found)
         return {"error": error, "seconds": seconds, "points": points, "own": own, "best": best}
 
 

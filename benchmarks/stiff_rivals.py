@@ -195,11 +195,11 @@ def _fipy_equations(points, widths, fields):
     return equation, solver, unknowns, rights, slopes, faces
 
 
-def by_fipy(own, times, steps, sweeps, grading):
+def by_fipy(own, times, steps, sweeps, onset):
     """BDF2 from an extrapolated guess, with Newton's sweeps in all but the conductivity.
 
-    The steps are even in `t^(1/grading)`, and about `steps` in all. The latent heat has Voller and
-    Swaminathan's correction: each sweep moves `u` only as far as the heat that it has added.
+    About `steps` steps are even up to the share `onset` of the run, and then grow geometrically.
+    With a latent heat, each sweep moves `u` only as far as the heat that it has added.
     """
     key = own.points, tuple(own.widths), own.fields
     equation, solver, unknowns, rights, slopes, faces = _fipy_equations(*key)
@@ -217,12 +217,12 @@ def by_fipy(own, times, steps, sweeps, grading):
         found = np.stack([x.value for x in unknowns], -1).reshape(u.shape)
         return _inverse(own, own.stored(u) + capacity * (found - u), found)
 
-    marks = (np.r_[0, times] / times[-1]) ** (1 / grading)
+    marks = np.log1p(np.r_[0, times] / times[-1] / onset)
     u = before = own.start()
     t, last, written = 0.0, math.inf, []
     for low, high in zip(marks, marks[1:]):
-        for mark in np.linspace(low, high, math.ceil(steps * (high - low)) + 1)[1:]:
-            size = times[-1] * mark**grading - t
+        for mark in np.linspace(low, high, math.ceil(steps * (high - low) / marks[-1]) + 1)[1:]:
+            size = times[-1] * onset * np.expm1(mark) - t
             ratio, now, earlier = size / last, own.stored(u), own.stored(before)
             base = now + ratio**2 / (1 + 2 * ratio) * (now - earlier)
             guess = _inverse(own, now + ratio * (now - earlier), u + ratio * (u - before))

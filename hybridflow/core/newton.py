@@ -66,7 +66,7 @@ class Newton:
         return np.asarray(share * change)
 
     def __call__(self, t: float, base: Array, y: Array, start: Array) -> tuple[Array, Array]:
-        """The solution and its m, from the guess `y`. `start` is the state at the start of the step."""
+        """The solution and its m, from the guess `y`. `start` is where the step began."""
         system, last, units = self.system, math.inf, None
         renewals = 12 if system.has_capacity else 2
         stored, limited = system.stored(t, y), None

@@ -121,9 +121,7 @@ def test_bad_writes(writes):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The hybrid gains little")
-@pytest.mark.parametrize(
-    "flags", [["--tolerance", "0.1"], ["--iterations", "3", "--prior-points", "32"]]
-)
+@pytest.mark.parametrize("flags", [["--tolerance", "0.1"], ["--iterations", "3"]])
 def test_the_command_line_stops(flags, tmp_path):
     main(["run", str(problem_file("stiff/radiating_plate")), "--out", str(tmp_path), *flags])
     stopped = json.loads((tmp_path / "report.json").read_text())["stopped"]
