@@ -85,7 +85,7 @@ class SteppedPrior(BasePrior):
     @property
     def _is_stable(self) -> bool:
         """Whatever the number of substeps that it is asked for."""
-        return self.chooses_steps or self.is_implicit
+        return self.chooses_steps or self.is_implicit or getattr(self._advance, "is_stable", False)
 
     @functools.cached_property
     def _needs_float64(self) -> bool:

@@ -46,6 +46,7 @@ _OPTIONAL = (
     "discretisation",
     "upwinding",
     "scheme",
+    "solids",
 )
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 _PRIOR = ("backend", "points", "substeps", "order", "scheme", "mesh", "correcting", "tolerance")
@@ -224,7 +225,7 @@ class _Reader:
 
     def case(self, path: Path, tables: dict[str, Any]) -> Case:
         self.table(tables, "the case", _REQUIRED, _OPTIONAL)
-        for name in ("domain", "parameters", "training"):
+        for name in ("domain", "parameters", "training", "solids"):
             if not isinstance(tables.get(name, {}), dict):
                 raise InputError(f"{name} must be a table, headed [{name}].")
         constants = Namespace()
@@ -233,7 +234,11 @@ class _Reader:
         for name, value in parameters.items():
             if isinstance(value, dict):
                 self.table(value, f"the parameter {name}", (), (*FILE_KEYS, *TABLE_KEYS))
-        _locate_files([parameters, tables["initial"]], path.parent)
+        solids = {
+            name: {"file": shape} if str(shape).lower().endswith(".png") else shape
+            for name, shape in tables.get("solids", {}).items()
+        }
+        _locate_files([parameters, tables["initial"], solids], path.parent)
         domain = {}
         for name, axis in tables["domain"].items():
             self.table(axis, f"the axis {name}", ("bounds", "points"), ("periodic", "spacing"))
@@ -257,6 +262,7 @@ class _Reader:
             discretisation=tables.get("discretisation", "auto"),
             upwinding=tables.get("upwinding", "auto"),
             scheme=tables.get("scheme", "auto"),
+            solids=solids,
         )
         alone = launched_ranks() == 1  # Under MPI, the problem is not yet on its grid.
         if "until" in time:

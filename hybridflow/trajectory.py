@@ -127,7 +127,8 @@ class Trajectory(RolloutReader):
             sums = np.zeros((len(self), 2))
             for (row, step), slab in itertools.product(enumerate(self.steps), self.slabs()):
                 gap = read_state(mine, row, names, slab).astype(float)
-                gap -= read_state(theirs, rows[step], names, slab)
+                truth = read_state(theirs, rows[step], names, slab)
+                gap = (gap - truth)[~(np.isnan(gap) & np.isnan(truth))]  # Those are in solids.
                 sums[row] += (abs(gap) ** power).sum(), gap.size
         return sums[:, 0] / sums[:, 1]
 

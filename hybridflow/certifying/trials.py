@@ -293,7 +293,9 @@ class Trials:
     def sizes(self, fields: Iterable[Tensor]) -> Array:
         """The RMS of each, as `(write, member, field)`."""
         found = [field_rms(self.layout, x, self.target.state_fields).cpu().numpy() for x in fields]
-        return np.asarray(np.nan_to_num(found, nan=HUGE).clip(max=HUGE))
+        return np.asarray(
+            np.nan_to_num(found, nan=HUGE).clip(max=HUGE) / self.target.fluid_share**0.5
+        )
 
     def gaps(self, first: Trial, second: Trial, points: Points) -> Array:
         pairs = zip(self.on_grid(first, points), self.on_grid(second, points))

@@ -14,8 +14,9 @@ from hybridflow.support.layout import Array
 
 Solve = Callable[[Array], Array]  # It gives NaN if the matrix is singular.
 
+_PENALTY = 1e-9
 _WIDEST_BAND, _ALWAYS_BANDED = 40, 600
-_MOST_DIRECT = {2: 500_000, 3: 8_000}  # unknowns, by dimension
+MOST_DIRECT = {2: 500_000, 3: 8_000}  # unknowns, by dimension
 
 
 def _singular(right: Array) -> Array:
@@ -27,6 +28,8 @@ class Pattern:
 
     For each unknown, `fields` and `cells` number its field and its place on the grid.
     """
+
+    multipliers: Array = np.zeros(0, int)  # the rows of a constraint, whose diagonal is 0
 
     def __init__(
         self, rows: Array, columns: Array, fields: Array, cells: Array, dimension: int
@@ -43,13 +46,15 @@ class Pattern:
         self._band = band = max(1, int(abs(below).max()))
         self._is_banded = band <= _WIDEST_BAND or self.size <= _ALWAYS_BANDED
         self._in_band = self._back[columns] * (3 * band + 1) + 2 * band + below
-        self._is_large = self.size > _MOST_DIRECT.get(dimension, np.inf)
+        self._is_large = self.size > MOST_DIRECT.get(dimension, np.inf)
 
     def matrix(self, values: Array) -> Any:
         return sparse.csr_matrix((values, self.columns, self._starts), (self.size, self.size))
 
     def solver(self, values: Array, accuracy: float = 1e-9) -> Solve:
         """An iteration lowers the residual by `accuracy`. Each row is scaled by its largest."""
+        if len(self.multipliers):
+            values = self._penalised(values)
         scales = 1 / np.maximum.reduceat(abs(values), self._starts[:-1])
         scales = np.where(values[self.diagonal].real < 0, -scales, scales)
         if not np.isfinite(values := values * scales[self.rows]).all():
@@ -62,6 +67,15 @@ class Pattern:
         except RuntimeError:
             return _singular
         return lambda right: solve(scales * right)
+
+    def _penalised(self, values: Array) -> Array:
+        """With a trace of the Schur complement, no pivoting is needed, and no pressure is free."""
+        matrix, places = self.matrix(values), self.diagonal[self.multipliers]
+        diagonal = matrix.diagonal()
+        loops = matrix[self.multipliers].multiply(matrix.T.tocsr()[self.multipliers])
+        values = values.copy()
+        values[places] -= _PENALTY * (loops @ (1 / np.where(diagonal, diagonal, np.inf)))
+        return values
 
     def _banded(self, values: Array) -> Solve:
         band, order, back = self._band, self._order, self._back
@@ -81,7 +95,8 @@ class Pattern:
         matrix = self.matrix(values).tocsc()
         matrix.eliminate_zeros()
         ordering = "COLAMD" if self._has_dense else "MMD_AT_PLUS_A"
-        solve: Solve = splu(matrix, ordering, 0.01, options={"SymmetricMode": True}).solve
+        pivoting = 0.0 if len(self.multipliers) else 0.01
+        solve: Solve = splu(matrix, ordering, pivoting, options={"SymmetricMode": True}).solve
         return solve
 
     def _iterated(self, values: Array, accuracy: float) -> Solve:

@@ -59,6 +59,11 @@ class BaseProblem(ABC):
         """Whether the equations hold the time."""
         return bool(self.timeline.driven)
 
+    @property
+    def in_solids(self) -> Array | None:
+        """Marks the points of the target grid that solids hold, if there are any."""
+        return None
+
     def on(self, layout: Layout) -> Self:
         """The same problem, with its states in the blocks of `layout`."""
         if layout is self.layout:

@@ -68,6 +68,11 @@ def coordinate(axis: int) -> Expr:
     return sympy.Symbol(f"coordinate_{axis}")
 
 
+def normal(axis: int) -> Expr:
+    """A component of the unit normal on a solid's surface. It points into the solid."""
+    return sympy.Symbol(f"normal_{axis}")
+
+
 def plus(first: Order, second: Order) -> Order:
     return tuple(a + b for a, b in zip(first, second))
 

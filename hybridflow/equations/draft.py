@@ -10,12 +10,12 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from hybridflow.equations import operators as ops
-from hybridflow.equations.algebra import Expr, Jet, Scalar, jets
+from hybridflow.equations.algebra import Expr, Jet, Scalar, jets, normal
 from hybridflow.equations.complex_numbers import Complex, on_parts
 from hybridflow.equations.namespace import Namespace
 from hybridflow.equations.roles import pinned_name, placed_equations
 from hybridflow.equations.syntax import Source
-from hybridflow.equations.walls import Bounds, place_of
+from hybridflow.equations.walls import Bounds, place_of, solid_of
 from hybridflow.errors import InputError
 
 KINDS = ("scalar", "vector", "complex", "uniform")
@@ -31,6 +31,7 @@ class Row:
     right: Scalar
     wall: tuple[int, int] | None = None
     fixes: int | None = None  # the channel of a uniform field, which it need not hold
+    solid: int | None = None  # on whose surface it holds
 
     @property
     def whole(self) -> Scalar:
@@ -82,6 +83,7 @@ class Draft:
             space.define(name, "a field", value)
         self.rows: list[Row] = []
         self.conditions: list[Row] = []
+        self.surfaces: list[Row] = []
         self.gauges: list[tuple[Source, str, float]] = []
         self.open_ends: list[tuple[int, int]] = []
         self.pins: dict[str, Pin] = {}
@@ -130,8 +132,10 @@ class Draft:
         return Scalar.of(Jet(channel, (0,) * self.dimension, time).symbol, self.dimension)
 
     def _read(self, text: Source) -> None:
-        wall = None
-        if text in self._placed:
+        wall, solid = None, solid_of(text, self.space)
+        if solid is not None:
+            pass
+        elif text in self._placed:
             text.takes_places = True
         elif text.calls():
             try:
@@ -147,7 +151,7 @@ class Draft:
         try:
             shape = ops.add(left, right).shape
         except InputError:
-            if wall is None or (left.ndim and right.ndim):
+            if (wall is None and solid is None) or (left.ndim and right.ndim):
                 raise text.error(
                     f"The left side is {ops.kind(left)} and the right is {ops.kind(right)}. Give "
                     "the scalar a direction, as in 'f*ex', or take a component, as in 'ex@u'."
@@ -155,7 +159,7 @@ class Draft:
             shape = left.shape or right.shape  # One wall value serves all components.
         split = ops.is_complex(left) or ops.is_complex(right)
         sides = (ops.real_entries(np.broadcast_to(side, shape), split) for side in (left, right))
-        rows = [Row(text, first, second, wall) for first, second in zip(*sides)]
+        rows = [Row(text, first, second, wall, solid=solid) for first, second in zip(*sides)]
         if split and any(row.has_dt for row in rows) and not all(row.has_dt for row in rows):
             raise text.error(
                 'This is complex, but its field is real. Give the field the kind "complex", or '
@@ -163,16 +167,19 @@ class Draft:
             )
         if name := self._placed.get(text):
             (rows[0].fixes,) = self.channels[name]
-        (self.conditions if wall else self.rows).extend(rows)
+        (self.conditions if wall else self.rows if solid is None else self.surfaces).extend(rows)
+        normals = [normal(axis) for axis in range(self.dimension)]
+        if solid is None and any(row.whole.nested.has(*normals) for row in rows):
+            raise text.error("dn and normal belong on a solid. At a wall, write dx or ex.")
 
     def scalars(self) -> Iterator[Scalar]:
-        for row in (*self.rows, *self.conditions):
+        for row in (*self.rows, *self.conditions, *self.surfaces):
             yield from (row.left, row.right)
         yield from (reduction.operand for reduction in self.space.reductions.values())
 
     def change(self, function: Callable[[Scalar], Scalar]) -> None:
         """Applies `function` to every expression."""
-        for row in (*self.rows, *self.conditions):
+        for row in (*self.rows, *self.conditions, *self.surfaces):
             row.left, row.right = function(row.left), function(row.right)
         for channel, reduction in self.space.reductions.items():
             self.space.reductions[channel] = reduction._replace(operand=function(reduction.operand))

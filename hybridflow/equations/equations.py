@@ -12,7 +12,7 @@ from hybridflow.equations.draft import Draft, Pin, with_jets
 from hybridflow.equations.lumps import apply_pins, check_uniform
 from hybridflow.equations.namespace import Namespace
 from hybridflow.equations.operators import Value
-from hybridflow.equations.pde import Condition, Pde
+from hybridflow.equations.pde import Condition, Pde, Surface
 from hybridflow.equations.splitting import Split, normalise, split_row
 from hybridflow.equations.stages import build_stage, gauges, take_groups
 from hybridflow.equations.syntax import Source
@@ -99,6 +99,18 @@ def _conditions(draft: Draft, size: int) -> tuple[Condition, ...]:
     return tuple(dict.fromkeys(found))
 
 
+def _surfaces(draft: Draft, multipliers: range) -> tuple[Surface, ...]:
+    found = []
+    for row in draft.surfaces:
+        if not row.jets or any(jet.time or jet.channel in multipliers for jet in row.jets):
+            raise row.text.error(
+                "A condition on a solid holds fields and their slopes, but no dt and no pressure."
+            )
+        assert row.solid is not None
+        found.append(Surface(row.solid, (row.left - row.right).pointwise))
+    return tuple(dict.fromkeys(found))
+
+
 def _check_constraints(rows: Sequence[Split], names: Mapping[int, str], multipliers: range) -> None:
     remedy = (
         "A field without dt needs an equation of its own, like 'lap(psi) = w', or must be the "
@@ -173,6 +185,7 @@ def read_pde(
         stages=tuple(stages),
         storage=tuple(stored.pointwise for _, stored in sorted(draft.storage.items())),
         uniform=frozenset(draft.uniform),
+        surfaces=_surfaces(draft, range(size, first_derived)),
     )
     rates = {numbers[channel]: numbers[rate] for channel, rate in rates.items()}
     for end in draft.open_ends:

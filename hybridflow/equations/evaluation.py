@@ -107,11 +107,15 @@ class Coefficient:
     """A function of position and time, on the grid that `lines` span, and then through `finish`.
 
     It is computed in float64, and what does not hold the time only once. `finish` must commute
-    with a constant factor.
+    with a constant factor. For scattered points, `known` has the coordinates, and one line counts.
     """
 
     def __init__(
-        self, expr: Expr, lines: Sequence[Array], finish: Callable[[Array], Array] = np.asarray
+        self,
+        expr: Expr,
+        lines: Sequence[Array],
+        finish: Callable[[Array], Array] = np.asarray,
+        known: Mapping[Expr, Array] | None = None,
     ) -> None:
         self._lines, self._finish, self._factor = lines, finish, None
         if expr.has(TIME):
@@ -119,7 +123,9 @@ class Coefficient:
             self._factor_at = functools.lru_cache(8)(self._number)
         self._moves = expr.has(TIME)
         (self._shape,), statics = hoist([expr], lambda part: part.has(TIME))
-        self._statics = {symbol: evaluate(part, places(lines)) for symbol, part in statics.items()}
+        self._statics = {
+            symbol: evaluate(part, known or places(lines)) for symbol, part in statics.items()
+        }
         self._shape_at = functools.lru_cache(3)(self._sampled)
 
     def _number(self, t: float) -> float:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from hybridflow.equations import operators as ops
-from hybridflow.equations.algebra import TIME, Expr, Jet, Scalar, coordinate
+from hybridflow.equations.algebra import TIME, Expr, Jet, Scalar, coordinate, normal
 from hybridflow.equations.complex_numbers import of_number, on_parts, parts
 from hybridflow.equations.operators import Value
 from hybridflow.equations.syntax import Source, canonical, is_name
@@ -31,9 +31,14 @@ _COMPARISONS: dict[type[ast.cmpop], Callable[[Value, Value], Value]] = {
 }
 # These came after the first release, whose users were free to take their names.
 _YIELDING = {"where", "heaviside", "erf", "conj", "real", "imag", "angle", "integ", "ave", "noise"}
-_YIELDING |= {"peak"}
+_YIELDING |= {"peak", "dn", "normal"}
 _EXTREMES = {"max": math.inf, "min": -math.inf}
 _NOISE = "For seeded noise in an initial state, write noise(1)."
+_OF_STOPS = 'A stop is "steady", or a comparison such as "ave(T) < 600".'
+_OF_SOLIDS = (
+    "A solid's name belongs in a condition, like 'T({0}) = 0', or in an output, like "
+    "'integ(dn(T), {0})' or 'ave(T, {0})'."
+)
 _HINTS = dict.fromkeys(("rand", "randn", "random", "normal", "uniform"), _NOISE)
 _HINTS |= dict.fromkeys(("i", "j", "I"), "The imaginary unit is 1j.")
 _HINTS |= dict.fromkeys(("mean", "average", "integral", "int"), "Write ave(f) or integ(f).")
@@ -48,6 +53,8 @@ class Reduction(NamedTuple):
     operand: Scalar
     axes: tuple[int, ...]
     place: float | None = None
+    solid: int | None = None  # It is then taken over that one's surface.
+    is_summed: bool = False  # Beside solids, which then count as 0. On one, it is an integral.
 
 
 class _PlacedError(InputError):
@@ -63,6 +70,8 @@ class Namespace:
 
     noise: Callable[[int], Expr] | None = None
     is_for_outputs = False
+    solids: Sequence[str] = ()
+    fluid_share = 1.0  # of the box, which the solids leave
 
     def __init__(self, axes: Sequence[str] = (), bounds: Sequence[Sequence[float]] = ()) -> None:
         self.axes, self.bounds = [canonical(name) for name in axes], bounds
@@ -97,14 +106,41 @@ class Namespace:
     def is_taken(self, name: str) -> bool:
         return canonical(name) in self._roles
 
-    def _reduced(self, value: Value, axes: tuple[int, ...], place: float | None = None) -> Value:
+    def define_solids(self, names: Sequence[str], fluid_share: float) -> None:
+        self.solids, self.fluid_share = [canonical(name) for name in names], fluid_share
+        unit = ops.tensor([Scalar.of(normal(a), len(self.axes)) for a in range(len(self.axes))])
+        if names and not self.is_taken("normal"):
+            self.define("normal", "an operator", unit)
+        if names and not self.is_taken("dn"):
+            self.define("dn", "an operator", None)
+            self._operators["dn"] = 1, lambda value: ops.dot(unit, ops.grad(value))
+        for name in names:
+            self.define(name, "a solid", None)
+
+    def solid_in(self, call: ast.AST, text: Source) -> int | None:
+        """The number of the solid that is the last argument of a call, if one is."""
+        match call:
+            case ast.Call(args=[*_, ast.Name(id=name)]) if text.name(name) in self.solids:
+                return self.solids.index(text.name(name))
+        return None
+
+    def _reduced(self, value: Value, axes: tuple[int, ...], *how: Any) -> Value:
         def reduce(operand: Scalar) -> Scalar:
-            if operand.number is not None:
+            found = Reduction(operand, axes, *how)
+            if operand.number is not None and not found.is_summed:
                 return operand
-            self.reductions[self.channels] = Reduction(operand, axes, place)
+            self.reductions[self.channels] = found
             return self.new_channel()
 
         return ops.each(functools.partial(on_parts, reduce), value)
+
+    def _on_solid(self, call: ast.Call, solid: int, text: Source) -> Value:
+        if call in text.at_wall:
+            return self.evaluate(call.func, text)
+        if self.is_for_outputs and call in text.calls("integ", "ave") and len(call.args) == 2:
+            axes, is_summed = tuple(range(len(self.axes))), call in text.calls("integ")
+            return self._reduced(self.evaluate(call.args[0], text), axes, None, solid, is_summed)
+        raise InputError(_OF_SOLIDS.format(self.solids[solid]))
 
     def _mean(self, *arguments: Value, summed: bool = False) -> Value:
         known = {coordinate(axis): axis for axis in range(len(self.axes))}
@@ -113,7 +149,12 @@ class Namespace:
             raise InputError("Give an expression, then any axes: 'integ(f)' or 'ave(f, x)'.")
         axes = tuple(sorted({known[symbol] for symbol in along or known}))
         size = math.prod(self.bounds[a][1] - self.bounds[a][0] for a in axes) if summed else 1
-        return ops.multiply(self.constant(size), self._reduced(arguments[0], axes))
+        if self.solids and not self.is_for_outputs:
+            if len(axes) < len(self.axes):
+                raise InputError("Beside solids, only an output can integrate along some axes.")
+            size, summed = size * self.fluid_share**summed, False
+        mean = self._reduced(arguments[0], axes, None, None, summed and bool(self.solids))
+        return ops.multiply(self.constant(size), mean)
 
     def _peak(self, value: Value) -> Value:
         if not self.is_for_outputs:
@@ -131,7 +172,7 @@ class Namespace:
             value = self._reduced(value, (axis,), place)
         return value
 
-    def margin(self, node: ast.expr, text: Source) -> Value:
+    def margin(self, node: ast.expr, text: Source, hint: str = _OF_STOPS) -> Value:
         """A number that is above zero where a condition holds, and passes zero as it comes to."""
         match node:
             case ast.Compare(left=left, ops=signs, comparators=others) if all(
@@ -149,11 +190,12 @@ class Namespace:
                 )
             case ast.BoolOp(op=sign, values=operands):
                 join = "min" if isinstance(sign, ast.And) else "max"
-                margins = [self.margin(operand, text) for operand in operands]
+                margins = [self.margin(operand, text, hint) for operand in operands]
+            case ast.Name(id=name) if own := self._pending.get(text.name(name)):
+                self.evaluate(node, text)  # It refuses one that is defined by itself.
+                return self.margin(own.sides[0], own, hint)
             case _:
-                raise text.error(
-                    'A stop is "steady", or a comparison such as "ave(T) < 600".', node
-                )
+                raise text.error(hint, node)
         return functools.reduce(self._operators[join][1], margins)
 
     def _noise(self, seed: Value) -> Value:
@@ -189,7 +231,8 @@ class Namespace:
             raise InputError(f"{name!r} cannot name {role}. Use letters, digits and '_'.")
         name = canonical(name)
         if name in _YIELDING and self._roles.get(name) == "an operator":
-            del self._operators[name], self._roles[name]
+            for table in (self._operators, self._values, self._roles):
+                table.pop(name, None)
         if name in self._roles:
             raise InputError(
                 f"'{name}' is {self._roles[name]}, so it cannot also name {role}. "
@@ -271,6 +314,8 @@ class Namespace:
                 if isinstance(join, ast.And):
                     return functools.reduce(ops.multiply, truths)
                 return ops.opposite(functools.reduce(ops.multiply, map(ops.opposite, truths)))
+            case ast.Call() if (solid := self.solid_in(node, text)) is not None:
+                return self._on_solid(node, solid, text)
             case ast.Call(func=inner, keywords=[_, *_]):
                 if node in text.at_wall:
                     return self.evaluate(inner, text)
@@ -313,6 +358,8 @@ class Namespace:
             finally:
                 self._open.pop()
             return self._values[name]
+        if name in self.solids:
+            raise InputError(_OF_SOLIDS.format(name))
         if name in self._operators:
             raise InputError(f"'{name}' is {self._roles[name]}. Write '{name}(...)'.")
         hint = _HINTS.get(name) or suggest(name, {*self._values, *self._pending} - {"t"})

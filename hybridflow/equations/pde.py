@@ -8,7 +8,16 @@ from typing import Any, NamedTuple, cast
 
 import sympy
 
-from hybridflow.equations.algebra import TIME, Expr, Jet, Order, expand_derivative, jets, plus
+from hybridflow.equations.algebra import (
+    TIME,
+    Expr,
+    Jet,
+    Order,
+    expand_derivative,
+    jets,
+    normal,
+    plus,
+)
 
 Signs = tuple[tuple[int, int], ...]
 
@@ -46,6 +55,13 @@ class Condition(NamedTuple):
     owner: int = -1  # the channel whose freedom at that wall it takes, once that is settled
 
 
+class Surface(NamedTuple):
+    """`expr` is zero on a solid. It may also hold the normal."""
+
+    solid: int
+    expr: Expr
+
+
 Walls = tuple[tuple[tuple[Wall, Wall] | None, ...], ...]  # by channel, then by axis
 
 
@@ -66,6 +82,15 @@ class Stage:
     signs: tuple[Signs, ...] = ()  # the parity of each row, which only a series fills in
     place: float | None = None  # where on the one averaged axis it is taken, if it is no mean
     is_direct: bool = True  # whether one linear solve, with a matrix of no field, gives it
+
+    @property
+    def is_clamped(self) -> bool:
+        """Whether it has a second condition at a wall, in place of one on the state."""
+        orders = [sum(term.order) for term in self.linear]
+        walls = [condition[:2] for condition in self.conditions]
+        return (
+            len(self.channels) == 1 and max(orders, default=0) == 2 and len(set(walls)) < len(walls)
+        )
 
 
 @dataclass(frozen=True)
@@ -97,6 +122,7 @@ class Pde:
     # With a nonlinear capacity: the function of jets whose dt each row gives, in place of X's.
     storage: tuple[Expr, ...] = ()
     uniform: frozenset[int] = frozenset()  # the channels of lumped fields
+    surfaces: tuple[Surface, ...] = ()
 
     @property
     def needs_newton(self) -> str | None:
@@ -105,6 +131,7 @@ class Pde:
             "a capacity is nonlinear": self.storage,
             "there is a uniform field": self.uniform,
             "an equation holds a value at a place": any(s.place is not None for s in self.stages),
+            "a stream function has no-slip walls": any(s.is_clamped for s in self.stages),
             "a field with no dt has a nonlinear equation": not all(
                 s.is_direct for s in self.stages
             ),
@@ -143,11 +170,13 @@ class Pde:
 
     @property
     def expressions(self) -> tuple[Expr, ...]:
-        """Every row and every condition."""
+        """Every row and every condition. A number stands for the normal."""
+        numbers = {normal(axis): sympy.Float(0.5 + axis / 7) for axis in range(self.dimension)}
         return (
             *self.all_nested,
             *self.storage,
             *(condition.expr for condition in self.all_conditions),
+            *(surface.expr.xreplace(numbers) for surface in self.surfaces),
         )
 
     def mapped(self, change: Callable[[Expr], Expr]) -> "Pde":

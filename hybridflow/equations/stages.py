@@ -7,12 +7,12 @@ import numpy as np
 import sympy
 from sympy.utilities.iterables import strongly_connected_components
 
-from hybridflow.equations.algebra import is_linear, jets, unknowns
+from hybridflow.equations.algebra import Expr, is_linear, jets, unknowns
 from hybridflow.equations.draft import Draft, Row, with_jets
 from hybridflow.equations.lowering import matched
 from hybridflow.equations.pde import Condition, Linear, Stage, Term, merged
 from hybridflow.equations.splitting import split_row
-from hybridflow.errors import InputError, UnsupportedError
+from hybridflow.errors import InputError
 from hybridflow.protocols import Array
 
 
@@ -86,10 +86,20 @@ def _take_conditions(draft: Draft, channels: Sequence[int], size: int) -> list[R
     return taken
 
 
+def _is_no_slip(conditions: Sequence[Expr], rows: Sequence[Row], size: int) -> bool:
+    """Whether they give a value and a slope to one field, whose source is in the state."""
+    orders = [max(sum(jet.order) for jet in unknowns(expr).values()) for expr in conditions]
+    has_source = any(jet.channel < size and not any(jet.order) for jet in rows[0].jets)
+    return len(rows) == 1 and sorted(orders) == [0, 1] and has_source
+
+
 def _counted(
-    draft: Draft, channels: Sequence[int], rows: Sequence[Row], given: Sequence[Row]
+    draft: Draft, channels: Sequence[int], rows: Sequence[Row], given: Sequence[Row], size: int
 ) -> list[Condition]:
-    """The conditions with their owners. An equation of order n takes n along each axis."""
+    """The conditions with their owners. An equation of order n takes n along each axis.
+
+    A stream function may take one more. Its equation on that wall then gives the vorticity there.
+    """
     found: list[Condition] = []
     names = ", ".join(draft.names[channel] for channel in channels)
     for axis, ends in enumerate(draft.bounds):
@@ -110,11 +120,15 @@ def _counted(
                     f"Too few conditions on {names} at {place}: {need} needed, {have} given. Give "
                     "a value or a slope."
                 )
-            if have > need:
-                raise UnsupportedError(
-                    f"Too many conditions on {names} at {place}: {need} needed, {have} given. For "
-                    "a no-slip wall, write the flow in its velocity, or in dt(lap(psi)) alone, on "
-                    'an axis with spacing = "chebyshev".'
+            if have == 2 * need == 2 and _is_no_slip(here, rows, size):
+                left, right = (
+                    with_jets(x, lambda jet: jet._replace(given=jet.channel >= size))
+                    for x in (rows[0].left, rows[0].right)
+                )
+                draft.conditions.append(Row(rows[0].text, left, right, (axis, side)))
+            elif have > need:
+                raise InputError(
+                    f"Too many conditions on {names} at {place}: {need} needed, {have} given."
                 )
             for expr in here:
                 owners = [c.owner for c in found if c[:2] == (axis, side)]
@@ -129,7 +143,7 @@ def build_stage(draft: Draft, group: Group, size: int) -> Stage:
     channels = tuple(group.channels)
     if not group.rows:
         (channel,) = channels
-        operand, axes, place = draft.space.reductions[channel]
+        operand, axes, place, *_ = draft.space.reductions[channel]
         if any(jet.time for jet in jets(operand.nested).values()):
             raise InputError("An integral cannot hold dt of a field. Write that field's rate out.")
         if any(size <= j.channel and not j.given for j in jets(operand.nested).values()):
@@ -146,7 +160,7 @@ def build_stage(draft: Draft, group: Group, size: int) -> Stage:
         sources += [Term(channel, order, expr) for order, expr in split.rest]
     conditions = []
     if channels[0] not in draft.uniform:
-        conditions = _counted(draft, channels, rows, _take_conditions(draft, channels, size))
+        conditions = _counted(draft, channels, rows, _take_conditions(draft, channels, size), size)
     exprs = (*(row.whole.pointwise for row in rows), *(c.expr for c in conditions))
     is_direct = all(map(is_linear, exprs)) and not group.is_coupled
     nested = tuple(row.whole.nested for row in rows)

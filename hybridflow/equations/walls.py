@@ -64,6 +64,17 @@ def place_of(text: Source, space: Namespace, bounds: Bounds) -> tuple[int, int]:
     return places[text.at_wall[0]]
 
 
+def solid_of(text: Source, space: Namespace) -> int | None:
+    """The solid that a condition such as `T(hole) = 0` holds on, if the line is one."""
+    calls = (x for side in text.sides for x in ast.walk(side) if isinstance(x, ast.Call))
+    named = {call: space.solid_in(call, text) for call in calls if len(call.args) == 1}
+    text.at_wall = [call for call, solid in named.items() if solid is not None]
+    solids = {named[call] for call in text.at_wall}
+    if len(solids) > 1 or (solids and text.calls()):
+        raise text.error("A condition holds on one solid, and names no other place.")
+    return solids.pop() if solids else None
+
+
 def plain_form(condition: Condition) -> tuple[int, int, Expr] | None:
     """The channel, the order and the value, if a condition just sets one normal derivative."""
     (symbol, jet), *others = unknowns(condition.expr).items()

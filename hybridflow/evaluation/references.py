@@ -156,6 +156,7 @@ def write_states(
         parts.problem.outputs_at if parts.problem.outputs else None,
         start=t,
         ends=parts.ends,
+        in_solids=parts.problem.in_solids,
     )
     with contextlib.closing(Writer(path, contents, steps, start, keep=False)) as writer:
         state, peaks_at = start.state, parts.problem.peaks_at

@@ -225,7 +225,10 @@ class Rollout:
         writer.write_diagnostics(step, fallback=position.fell_back)
         if self.transport is not None and error is not None:
             error = self.transport.total(error, lambda: self.on_target(position))
-            fields = self.target.space.state_fields
+            fields, error = (
+                self.target.space.state_fields,
+                error / self.target.space.fluid_share**0.5,
+            )
             writer.write_diagnostics(
                 step,
                 estimated_error=self.layout.rms(error.double()).cpu().numpy(),
@@ -335,6 +338,7 @@ def write_rollout(
         options.samples,
         parts.ends,
         schedule.stop,
+        parts.problem.in_solids,
     )
     with locked(path, parts.layout):
         keep = resume and parts.layout.first(path.exists)

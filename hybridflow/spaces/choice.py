@@ -61,8 +61,41 @@ def _implicit(statement: Statement) -> Discretisation:
     return ImplicitSpace(statement)
 
 
+def _cut(statement: Statement) -> Discretisation:
+    from hybridflow.spaces.cut.space import CutSpace
+
+    if statement.pde.terms and is_inviscid(statement.pde) and is_nearly_dry(statement):
+        raise UnsupportedError(
+            "Water with a shore takes no solids. Raise the bed there, or keep the water deep."
+        )
+    return CutSpace(statement)
+
+
 def discretise(statement: Statement, wanted: str) -> tuple[Discretisation, str]:
     """The space, and why it was chosen."""
+    pde, is_uniform = statement.pde, all(a.spacing == "uniform" for a in statement.domain.values())
+    may_cut = wanted in ("auto", FOR_SHOCKS) and statement.scheme != "godunov" and is_uniform
+    if statement.solids and not may_cut:
+        raise UnsupportedError(
+            "Solids need the flux form, and not its Godunov scheme. Leave those choices to us."
+        )
+    if statement.solids:
+        return _cut(statement), "there are solids"
+    if not (may_cut and pde.multipliers and not statement.layout.several and _is_flow(statement)):
+        return _in_box(statement, wanted)
+    if wanted == "auto" == statement.scheme:
+        with contextlib.suppress(InputError):
+            return _in_box(statement, wanted)
+    return _cut(statement), "the flow is enclosed by walls that are no mirrors"
+
+
+def _is_flow(statement: Statement) -> bool:
+    from hybridflow.spaces.cut.flow import flow_of
+
+    return flow_of(statement.pde) is not None
+
+
+def _in_box(statement: Statement, wanted: str) -> tuple[Discretisation, str]:
     pde, reason = statement.pde, statement.pde.needs_newton
     is_free = wanted in ("auto", FOR_SHOCKS) and statement.scheme in ("auto", "implicit")
     if reason and not is_free:

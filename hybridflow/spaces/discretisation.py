@@ -24,12 +24,13 @@ from hybridflow.errors import UnsupportedError
 from hybridflow.protocols import Array, Fields, Operator, Points
 from hybridflow.spaces.grid import Axis, resized, walls_of
 from hybridflow.spaces.growth import growing_points
+from hybridflow.spaces.solids import Solids
 from hybridflow.support import blocks
 from hybridflow.support.layout import Layout
 
 TWO_WALLED_AXES = (
-    "With walls on two axes, a constraint or a mixed time derivative takes only uniform axes and "
-    "walls that are mirrors, such as free-slip ones. No-slip walls take one walled axis."
+    "With walls on two axes, a mixed time derivative, or any constraint but 'div(u) = 0', takes only "
+    "uniform axes and walls that are mirrors. No-slip walls there need a flow on uniform axes."
 )
 
 
@@ -60,6 +61,7 @@ class Statement:
     initial: Tensor
     start: float  # its time
     positive: Sequence[bool]  # for each channel
+    solids: Solids
     upwinding: str = "auto"
     scheme: str = "auto"
 
@@ -71,6 +73,13 @@ class Statement:
             self.pde, names, bounds, sketch[0].numpy(), grid, self.start, uncounted
         )
         return dataclasses.replace(self.pde, conditions=conditions)
+
+
+class Surface(NamedTuple):
+    """For each piece of a solid's surface: the values of some symbols, and its area."""
+
+    values: dict[Expr, Array]
+    areas: Array
 
 
 class Tuning(NamedTuple):
@@ -132,6 +141,14 @@ class Discretisation(Space):
     def weights(self, axis: int, integrand: Expr) -> Array:
         """For the mean of a pointwise expression along an axis."""
         return self.axes[axis].weights()
+
+    def fluid_volumes(self) -> Array | None:
+        """If there are solids, the share of each cell that they leave."""
+        return None
+
+    def surface(self, solid: int, state: Tensor, wanted: dict[Expr, Jet], t: float) -> Surface:
+        """With the coordinates and the normal, and each of some jets as `(batch, piece)`."""
+        raise NotImplementedError
 
     def breaches(self, state: Tensor, t: float) -> list[str]:
         """A sentence for each wall condition or constraint that an initial state breaks."""

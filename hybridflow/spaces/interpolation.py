@@ -67,9 +67,15 @@ def interpolation(axis: Axis, x: Array, order: int = 0, jumps: bool = False) -> 
         nodes = 2 * (axis.coordinates() - axis.bounds[0]) / axis.length - 1
         series = chebyshev.chebder(np.linalg.inv(chebyshev.chebvander(nodes, n - 1)), order)
         return chebyshev.chebval(2 * share - 1, series).T * (2 / axis.length) ** order
-    # The cubic through the four nearest cells.
-    place = (share * n - 0.5).clip(-0.5, n - 0.5)
-    first = (np.floor(place).astype(int) - 1).clip(0, n - 4)
+    return local_cubics(axis, x, order)
+
+
+def local_cubics(axis: Axis, x: Array, order: int = 0) -> Any:
+    """The same by the cubic through the four nearest points of a uniform axis."""
+    n, share = axis.points, (x - axis.bounds[0]) / axis.length
+    place = share * n if axis.periodic else (share * n - 0.5).clip(-0.5, n - 0.5)
+    first = np.floor(place).astype(int) - 1
+    first = first if axis.periodic else first.clip(0, n - 4)
     cubics = polynomial.polyder(np.linalg.inv(np.vander(np.arange(4), increasing=True)), order)
     weights = polynomial.polyval(place - first, cubics).T * (n / axis.length) ** order
-    return _banded(weights, first[:, None] + np.arange(4), n)
+    return _banded(weights, (first[:, None] + np.arange(4)) % n, n)

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import cast
 
 import numpy as np
 import sympy
@@ -17,6 +18,7 @@ from hybridflow.equations.algebra import (
     expand_derivative,
     has_jump,
     jets,
+    normal,
     written_out,
 )
 from hybridflow.equations.draft import with_jets
@@ -30,9 +32,9 @@ from hybridflow.equations.syntax import is_name
 from hybridflow.equations.tables import lookups, require_within
 from hybridflow.errors import InputError
 from hybridflow.protocols import Array
-from hybridflow.spaces.discretisation import Discretisation
+from hybridflow.spaces.discretisation import Discretisation, Surface
 from hybridflow.spaces.grid import Axis
-from hybridflow.spaces.interpolation import dense, interpolation
+from hybridflow.spaces.interpolation import dense, interpolation, local_cubics
 from hybridflow.support.layout import Layout
 
 TABLE_SLACK = 5e-3  # The share of its span by which a numerical solution may overshoot a table.
@@ -56,6 +58,9 @@ class Sampler:
         self._box = layout.box([axis.points for axis in axes])
         self._known = places(layout.own_lines([axis.coordinates() for axis in axes]))
         self._known[TIME] = np.float64(time)
+        self.volumes: Array | None = None  # the share of each cell that solids leave, if any
+        self.surface: Callable[[int, dict[Expr, Jet]], Surface] | None = None
+        self._shares: dict[int, Array] = {}  # the same, for the reductions that are known
         self.peaks: dict[int, Array] = {}  # of earlier steps, by the channels of their reductions
 
     def require_within_tables(self, calls: Iterable[Expr], slack: float = 1e-9) -> None:
@@ -77,20 +82,27 @@ class Sampler:
         return np.asarray(evaluate(expr, self._known) + np.zeros((1,) * len(self._axes)))
 
     def _reduced(self, jet: Jet) -> Array:
-        operand, axes, place = self._reductions[jet.channel]
+        operand, axes, place, solid, is_summed = self._reductions[jet.channel]
         if not axes and any(jet.order):
             raise InputError("A peak has no derivative. Take the peak of the derivative.")
         if any(jet.order[axis] for axis in axes):
             return np.zeros(())
         expr = expand_derivative(jet.order, operand.pointwise)
+        if solid is not None:
+            return self._over_surface(expr, solid, is_summed)
         self.require_within_tables(lookups([expr]), TABLE_SLACK)
         values = self(expr)
+        share = None if self.volumes is None else self.fluid_share(expr)
         if jet.channel in self.peaks:
             return np.asarray(np.maximum(values, self.peaks[jet.channel]))
         if place is not None and np.isinf(place):
-            rows = np.sign(place) * values.reshape(*values.shape[: -len(axes)], -1)
+            signed = np.sign(place) * values
+            signed = signed if share is None else np.where(share >= 0.5, signed, -np.inf)
+            rows = signed.reshape(*signed.shape[: -len(axes)], -1)
             most = np.asarray(self.layout.largest(rows, -1))
             return np.asarray(np.sign(place) * most.reshape(*rows.shape[:-1], *[1] * len(axes)))
+        if share is not None:
+            return self._beside_solids(jet.channel, values, share)
         for axis in axes:
             if place is None:
                 weights = self._weights(axis, expr)
@@ -101,12 +113,54 @@ class Sampler:
             values = self.layout.total((values * weights).sum(dim, keepdims=True), [axis])
         return values
 
+    def fluid_share(self, expr: Expr) -> Array:
+        """How much of each of its values' cells is fluid. It must have been evaluated."""
+        found, volumes = np.ones((1,) * len(self._axes)), cast(Array, self.volumes)
+        reduced = {s: j.channel for s, j in jets(expr).items() if j.channel in self._reductions}
+        for channel in reduced.values():
+            own = self._shares.get(channel, found) if self._reductions[channel].axes else volumes
+            found = np.minimum(found, own)
+        is_local = not reduced or expr.free_symbols - reduced.keys() - {TIME}
+        return np.minimum(found, volumes) if is_local else found
+
+    def _beside_solids(self, channel: int, values: Array, share: Array) -> Array:
+        """A mean is over the fluid. A value at a place needs fluid in a cell beside it."""
+        _, axes, place, _, is_summed = self._reductions[channel]
+        dims = tuple(axis - len(self._axes) for axis in axes)
+        if place is None:
+            total = (np.where(share > 0, values, 0) * share).mean(dims, keepdims=True)
+            mean = share.mean(dims, keepdims=True)
+            self._shares[channel] = 1.0 * (is_summed | (mean > 0))
+            return np.asarray(total if is_summed else total / np.where(mean > 0, mean, 1))
+        weights = local_cubics(self._axes[axes[0]], np.array([place])).toarray()[0]
+        weights = np.expand_dims(weights, tuple(range(1, -dims[0])))
+        nearest = share * (weights > 0.2)
+        self._shares[channel] = nearest.max(dims, keepdims=True)
+        return np.asarray((np.where(weights, values, 0) * weights).sum(dims, keepdims=True))
+
+    def _over_surface(self, expr: Expr, solid: int, is_summed: bool) -> Array:
+        assert self.surface
+        plain = {s: jet for s, jet in jets(expr).items() if jet.channel not in self._reductions}
+        values, areas = self.surface(solid, plain)
+        for symbol in jets(expr).keys() - plain.keys():
+            if max((found := self(symbol)).shape[-len(self._axes) :]) > 1:
+                raise InputError("An integral over a solid holds fields and single numbers alone.")
+            values[symbol] = found.reshape(-1, 1)
+        total = (evaluate(expr, values | {TIME: self._known[TIME]}) * areas).sum(-1)
+        total = total if is_summed else total / areas.sum()
+        return np.reshape(total, (*np.shape(total), *[1] * len(self._axes)))
+
     def tensor(self, value: ops.Value, prepare: Callable[[Scalar], Scalar] = lambda x: x) -> Array:
         """As `([batch,] *components, *points)`, real or complex."""
         split, dimension = ops.is_complex(value), len(self._axes)
         exprs = [prepare(entry).pointwise for entry in ops.real_entries(value, split)]
         self.require_within_tables(lookups(exprs), TABLE_SLACK)
         entries = list(map(self, exprs))
+        if self.volumes is not None:
+            pairs = zip(entries, exprs)
+            entries = [
+                np.where(self.fluid_share(e) > 0, x, np.nan) if jets(e) else x for x, e in pairs
+            ]
         if split:
             entries = [real + 1j * imag for real, imag in zip(entries[::2], entries[1::2])]
         stacked = np.stack(np.broadcast_arrays(*entries), -1 - dimension)
@@ -146,6 +200,10 @@ class Outputs:
         read = namespace.margin if stop else namespace.evaluate
         for name in (name for name in parsed if stop or name not in reading.state_fields):
             value = self._values[name] = read(parsed[name].sides[0], parsed[name])
+            in_volume = [x.operand for x in namespace.reductions.values() if x.solid is None]
+            own = ops.real_entries(value, True)
+            if any(x.nested.has(*map(normal, range(x.dimension))) for x in (*own, *in_volume)):
+                raise parsed[name].error("dn and normal belong in an integral over a solid.")
             operands = [reduction.operand for reduction in namespace.reductions.values()]
             for scalar in map(self._lowered, (*ops.real_entries(value, True), *operands)):
                 if any(jet.time for jet in jets(scalar.nested).values()):
@@ -167,6 +225,8 @@ class Outputs:
     ) -> Sampler:
         fields = functools.partial(space.jet_values, state.detach().cpu().double())
         sampler = Sampler(space.layout, space.axes, self._reductions, t, fields, space.weights)
+        sampler.volumes, wide = space.fluid_volumes(), state.detach().cpu().double()
+        sampler.surface = lambda solid, wanted: space.surface(solid, wide, wanted, t)
         if peaks is not None:
             sampler.peaks = dict(zip(self.peaks, peaks.transpose(0, 1).numpy()))
         return sampler
@@ -186,6 +246,8 @@ class Outputs:
         sampler, found, axes = self._sampler(space, state, time, peaks), {}, space.axes
         for name, value in self._values.items():
             array = sampler.tensor(value, self._lowered)
+            if space.statement.solids and array.shape[-len(axes) :] == space.points:
+                array = np.where(space.statement.solids.at_centres(space.points) < 0, array, np.nan)
             found[name] = np.broadcast_to(
                 array, (len(state), *array.shape[-value.ndim - len(axes) :])
             )
@@ -201,7 +263,7 @@ def unsolvable(
     weights = functools.reduce(
         np.multiply.outer, space.layout.own_lines([axis.weights() for axis in axes])
     )
-    for stage in pde.stages:
+    for stage in () if pde.surfaces else pde.stages:
         _, unmade = gauges(stage.channels, stage.linear, stage.terms, stage.conditions)
         for factors in unmade.T:
             terms = [

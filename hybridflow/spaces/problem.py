@@ -45,6 +45,7 @@ from hybridflow.spaces.grid import (
 )
 from hybridflow.spaces.outputs import TABLE_SLACK, Outputs, Sampler, unsolvable
 from hybridflow.spaces.snapshots import on_grid
+from hybridflow.spaces.solids import Solids
 from hybridflow.spaces.state_reader import Reader
 from hybridflow.support import blocks
 from hybridflow.support.launch import is_first_rank, launched_ranks
@@ -101,6 +102,7 @@ class Problem(BaseProblem):
         substitutions: Named expressions.
         exact: Expressions in the coordinates and `t`. They only ever serve to report errors.
         outputs: Named expressions that a rollout writes beside the state, such as "curl(u)".
+        solids: Named shapes: a condition such as "x^2 + y^2 < 1", a mask, or `{"file": "a.png"}`.
         positive: The scalar fields that must not fall below zero.
         discretisation: "series", "flux" or "polynomial", in place of our choice.
         scheme: "godunov", "lines" or "implicit" for the flux form, in place of our choice.
@@ -126,6 +128,7 @@ class Problem(BaseProblem):
         upwinding: str | bool = "auto",
         outputs: Mapping[str, str] | None = None,
         scheme: str = "auto",
+        solids: Mapping[str, Any] | None = None,
     ) -> None:
         self.equations = _strings("equations", equations)
         self.domain: dict[str, Axis] = _table("domain", domain)
@@ -157,11 +160,14 @@ class Problem(BaseProblem):
         self._data = {name: as_function(name, a, self.axes) for name, a in self.arrays.items()}
         self._functions = {name: table.function(name) for name, table in self.tables.items()}
         self.parameters = {n: value for n, value in self.parameters.items() if n not in given}
+        self.solids, self._fluid_share = Solids({}, self.domain, Namespace()), 1.0
         namespace = self._namespace()
         numbers = {n: namespace.complex_number(n, f"The parameter '{n}'") for n in self.parameters}
         self.parameters = {n: repr(z) if z.imag else z.real for n, z in numbers.items()}
         constants = {n: z if z.imag else z.real for n, z in numbers.items()}
         self.all_parameters: dict[str, Any] = constants | self.arrays | self.tables
+        if solids:
+            self._add_solids(Solids(_table("solids", solids), self.domain, self._namespace()))
         reading = read_pde(self.equations, self.fields, walls_of(self.domain), self._namespace())
         pde, self.state_fields = reading.pde, dict(reading.state_fields)
         self._reading, self._outputs = reading, Outputs(self.outputs, reading, self._namespace())
@@ -181,6 +187,12 @@ class Problem(BaseProblem):
         elif isinstance(initial, (Mapping, np.ndarray)):
             # Under MPI the grid waits for the prior, which says what each rank's block is.
             self._given = copy.deepcopy(initial)
+
+    def _add_solids(self, solids: Solids) -> None:
+        solids.check()
+        self.solids, self._fluid_share = solids, solids.fluid_share()
+        for message in solids.thin_parts(self.points, list(self.domain)):
+            warn(message)
 
     def _prepare(self) -> _Prepared:
         layout, first = self.layout, not self._by_layout
@@ -243,7 +255,7 @@ class Problem(BaseProblem):
     def _statement(self, initial: Tensor, start: float = 0.0) -> Statement:
         marked = [channel in self.positive for channel in self.pde.channels]
         posed = self.pde, self.domain, self.state_fields, self.layout, self.timeline
-        return Statement(*posed, initial, start, marked, self.upwinding, self.scheme)
+        return Statement(*posed, initial, start, marked, self.solids, self.upwinding, self.scheme)
 
     def shares_origin(self, other: "Problem") -> bool:
         """Whether both are one problem on one grid, perhaps in two discretisations."""
@@ -269,7 +281,11 @@ class Problem(BaseProblem):
             other = self._copy()
             other.discretisation, other._ringing = SMOOTH, ringing
             return other
-        if self._known.space.name != FOR_SHOCKS or self._known.space.scheme == "implicit":
+        if (
+            self._known.space.name != FOR_SHOCKS
+            or self._known.space.scheme == "implicit"
+            or self.solids
+        ):
             return self
         try:
             other = self.discretised(SMOOTH)
@@ -299,7 +315,7 @@ class Problem(BaseProblem):
         other, values = self._copy(), self._given if initial is None else initial
         other.points, other.scheme = tuple(factor * n for n in self.points), self.space.scheme
         other.domain = resized(self.domain, other.points)
-        other.axes = tuple(other.domain.values())
+        other.axes, other.solids = tuple(other.domain.values()), self.solids.on(other.points)
         check_memory(other.points, self.pde.size)
         coarse = self._initial if initial is None else self.state(initial)
         fine = self.space.resample(coarse, other.points)
@@ -318,7 +334,7 @@ class Problem(BaseProblem):
     def __repr__(self) -> str:
         lines = [f"Problem for {', '.join(self.state_fields)} on {label(self.points)} points"]
         lines += [f"{name}: {axis}" for name, axis in self.domain.items()]
-        named = self.parameters | self.tables | self.substitutions
+        named = self.parameters | self.tables | self.substitutions | self.solids.describe()
         return "\n  ".join([*lines, *self.equations, *(f"{k} = {v}" for k, v in named.items())])
 
     def initial_state(self) -> Tensor:
@@ -327,6 +343,7 @@ class Problem(BaseProblem):
 
     def _namespace(self) -> Namespace:
         namespace = Namespace(list(self.domain), [axis.bounds for axis in self.axes])
+        namespace.define_solids(self.solids.names, self._fluid_share)
         namespace.define_all("parameter", self.parameters)
         for name, function in self._data.items():
             namespace.define(
@@ -373,6 +390,7 @@ class Problem(BaseProblem):
             role,
             without_dt,
             self.timeline,
+            self.solids.filled,
         )
         return reader.read(values, lambda name, snapshot: on_grid(grid(), name, snapshot))
 
@@ -400,10 +418,14 @@ class Problem(BaseProblem):
         """The `outputs`, each as `(batch, [component,] *points)` with size 1 where uniform."""
         return self._outputs(self.space, state, time, peaks)
 
+    @property
+    def in_solids(self) -> Array | None:
+        return self.solids.inside if self.solids else None
+
     def margin(self, stop: str) -> Callable[[Tensor, float], float]:
         condition = Outputs(self.outputs, self._reading, self._namespace(), stop)
         return lambda state, t: float(
-            self.layout.largest(condition(self.space, state, t, None)[stop])
+            self.layout.largest(np.fmax(condition(self.space, state, t, None)[stop], -np.inf))
         )
 
     def peaks_at(self, state: Tensor, time: float, peaks: Tensor | None = None) -> Tensor | None:
@@ -456,6 +478,7 @@ class Problem(BaseProblem):
             "parameters": self.parameters | data,
             "substitutions": self.substitutions,
             "positive": self.positive,
+            **({"solids": self.solids.describe()} if self.solids else {}),
             **({} if kind == SMOOTH else {"discretisation": kind}),
             **({} if scheme in ("auto", "lines") else {"scheme": scheme}),
             **({} if self.upwinding == "auto" else {"upwinding": self.upwinding}),

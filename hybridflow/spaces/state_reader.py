@@ -45,7 +45,10 @@ class Reader:
         role: str = "initial",
         ignored: Collection[str] = (),
         timeline: Timeline = STEADY,
+        filled: Callable[[Array], Array] = np.asarray,
     ) -> None:
+        """`filled` replaces what is not finite in solids."""
+        self.filled = filled
         self.fields, self.coordinates, self.periodic = fields, coordinates, periodic
         self.evaluate, self.role, self.ignored = evaluate, role, ignored
         self.layout, self.timeline = layout, timeline
@@ -203,6 +206,7 @@ class Reader:
             if not self.layout.everywhere(_agree(sample, self.layout.shared(sample), 0)):
                 array = self.layout.shared(array)
         block = (array if own else blocks.own(self.layout, array, len(points))).astype(float)
+        block = self.filled(block)
         if not self.layout.everywhere(np.isfinite(block).all()):
             found = np.argwhere(~np.isfinite(block))[:1]
             found[:, -len(points) :] += [part.start for part in self.layout.box(self.points)]

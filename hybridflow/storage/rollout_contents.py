@@ -59,6 +59,7 @@ class Contents:
     samples: int = 0  # of each series, in each step
     ends: Sequence[float] = ()  # of the steps, from `start`, if they are uneven
     stop: str = ""  # the condition that holds at the last step
+    in_solids: Array | None = None  # marks the points at which the fields are written as NaN
 
     def time(self, step: int) -> float:
         return self.start + Clock(self.tau, self.ends).time(step)
@@ -85,6 +86,8 @@ class Contents:
                 own = real + 1j * imag
             if isinstance(shape, UniformShape):
                 own = own.reshape(len(own), -1)[:, :1].reshape(-1, *[1] * len(self.points))
+            elif self.in_solids is not None:
+                own = np.where(self.in_solids, np.nan, own)
             found[name] = own
         if self.outputs is not None and (self.chosen is None or set(self.chosen) - set(found)):
             found |= self.outputs(state, self.time(step), peaks)
@@ -136,7 +139,7 @@ class Contents:
         for name, array in start.arrays.items():
             shape = (2, *array.shape[:2], *self.layout.points(array))
             shapes[f"restart/{name}"] = shape, self.dtype
-        if not self.fields.keys() <= self.kinds.keys():
+        if not self.fields.keys() <= self.kinds.keys() or self.in_solids is not None:
             shapes["restart/initial"] = (*self.initial.shape[:2], *self.points), self.dtype
         shapes["restart/record"] = (2, 3), np.int64
         if start.error is not None or self.diagnostics:

@@ -32,6 +32,7 @@ class Saved(TypedDict):
     arrays: NotRequired[dict[str, Tensor]]  # the parameters that are data, from version 2
     outputs: NotRequired[dict[str, str]]  # from version 2. A model does not depend on them.
     tables: NotRequired[dict[str, dict[str, Any]]]  # the arguments of each `Table`, from version 3
+    masks: NotRequired[dict[str, Tensor]]  # of solids, from version 3
     start: NotRequired[float]  # the time of `initial`, from version 3
 
 
@@ -53,6 +54,7 @@ def save(parts: Assembly, path: Path, overwrite: bool) -> None:
             name: {"table": torch.from_numpy(table.rows), "beyond": table.beyond}
             for name, table in problem.tables.items()
         }
+        saved["masks"] = {name: torch.from_numpy(a) for name, a in problem.solids.masks.items()}
         saved["outputs"] = dict(problem.outputs)
     tensor_files.write(
         parts.layout, path, "model", {**saved, "initial": tensor_files.Spread(saved["initial"])}
@@ -72,8 +74,9 @@ def prior_of(saved: Saved, path: Path, given: Prior | None) -> Prior:
             f"{path} was trained with your own Dedalus problem or prior, and code is never "
             "stored. Load it in Python, with Hybrid.load(path, prior)."
         )
+    solids = identity["problem"].get("solids", {}) | saved.get("masks", {})
     return stored_prior(
-        identity["problem"] | {"outputs": saved.get("outputs")},
+        identity["problem"] | {"outputs": saved.get("outputs"), "solids": solids},
         identity["prior"],
         stamped(saved["initial"], saved.get("start", 0.0)),
         saved.get("arrays", {}) | {name: Table(**x) for name, x in saved.get("tables", {}).items()},

@@ -10,7 +10,7 @@ from scipy import sparse
 from hybridflow.equations.algebra import TIME, Expr, jets
 from hybridflow.equations.evaluation import Program
 from hybridflow.errors import UnsupportedError
-from hybridflow.spaces.implicit.mesh import Mesh
+from hybridflow.spaces.implicit.numbering import Operators
 from hybridflow.spaces.implicit.terms import Site, Term
 from hybridflow.support.layout import Array
 
@@ -30,8 +30,8 @@ def _partials(body: Expr) -> dict[Expr, Expr]:
 class _Values:
     """Some expressions, each on a site, as one array. All their jets come from one product."""
 
-    def __init__(self, mesh: Mesh, exprs: Sequence[tuple[Site, Expr]]) -> None:
-        sizes = [np.prod([len(x) for x in mesh.coordinates(site)]) for site, _ in exprs]
+    def __init__(self, mesh: Operators, exprs: Sequence[tuple[Site, Expr]]) -> None:
+        sizes = [mesh.count(site) for site, _ in exprs]
         self.ends = np.cumsum([0, *sizes])
         self._sites, operands, count = [], [], 0
         for site in dict.fromkeys(site for site, _ in exprs):
@@ -76,12 +76,12 @@ def _products(scatter: Any, operand: Any) -> tuple[Array, Array, Array, Array]:
 class Assembly:
     """All that is linear with fixed coefficients is in one matrix, which may start as `linear`."""
 
-    def __init__(self, mesh: Mesh, terms: Iterable[Term], linear: Any = None) -> None:
+    def __init__(self, mesh: Operators, terms: Iterable[Term], linear: Any = None) -> None:
         size, scatters = mesh.size, dict[tuple[Site, Expr], Any]()
         linear = sparse.csr_matrix((size, size)) if linear is None else linear
         self._constant = np.zeros(size)
         for term in terms:
-            if (
+            if not mesh.count(term.site) or (
                 term.needs is not None
                 and not (mesh.coefficient(term.site, term.needs).at(0)[1:-1] > 1e-9).any()
             ):
@@ -93,27 +93,34 @@ class Assembly:
                 self._constant += scatter @ np.ones(scatter.shape[1])
             else:
                 scatters[key] = scatters[key] + scatter if key in scatters else scatter
-        self._linear, self._values = linear.tocsr(), _Values(mesh, list(scatters))
-        self._scatter = sparse.hstack([self._linear, *scatters.values()], "csr")
-        self._set_up_jacobian(mesh, scatters)
+        self.linear, self._values = linear.tocsr(), _Values(mesh, list(scatters))
+        self._scatter = sparse.hstack([self.linear, *scatters.values()], "csr")
+        self._scatter.eliminate_zeros()  # A body need not be finite where it is not used.
+        self._mesh, self._scatters = mesh, scatters
+        self._pairs = [(key, *partial) for key in scatters for partial in _partials(key[1]).items()]
+        self.is_linear = not any(jets(partial) or partial.has(TIME) for *_, partial in self._pairs)
 
-    def _set_up_jacobian(self, mesh: Mesh, scatters: dict[tuple[Site, Expr], Any]) -> None:
-        """Its entries are one fixed matrix times the partial derivatives of the bodies."""
-        pairs = [(key, s, partial) for key in scatters for s, partial in _partials(key[1]).items()]
-        self._partials = _Values(mesh, [(site, partial) for (site, _), _, partial in pairs])
-        self.is_linear = not any(jets(partial) or partial.has(TIME) for *_, partial in pairs)
-        linear, last = self._linear.tocoo(), self._partials.ends[-1]
+    @functools.cached_property
+    def _partials(self) -> _Values:
+        return _Values(self._mesh, [(site, partial) for (site, _), _, partial in self._pairs])
+
+    @functools.cached_property
+    def _structure(self) -> tuple[Array, Any]:
+        """The Jacobian's entries are one fixed matrix times the partial derivatives of the bodies."""
+        mesh, linear, last = self._mesh, self.linear.tocoo(), self._partials.ends[-1]
         parts = [(linear.row, linear.col, np.full(linear.nnz, last), linear.data)]
-        for (key, symbol, _), first in zip(pairs, self._partials.ends):
-            operand = mesh.operand(key[0], jets(symbol)[symbol])
-            rows, columns, points, weights = _products(scatters[key], operand)
+        for (key, symbol, _), first in zip(self._pairs, self._partials.ends):
+            operand = mesh.operand(key[0], jets(symbol)[symbol]).tocsr()
+            rows, columns, points, weights = _products(self._scatters[key], operand)
             parts.append((rows, columns, first + points, weights))
         rows, columns, points, weights = map(np.concatenate, zip(*parts))
-        # Each entry is numbered as `row * size + column`.
-        self.entries, slots = np.unique(rows.astype(int) * mesh.size + columns, return_inverse=True)
-        self._to_entries = sparse.csr_matrix(
-            (weights, (slots, points)), (len(self.entries), last + 1)
-        )
+        entries, slots = np.unique(rows.astype(int) * mesh.size + columns, return_inverse=True)
+        return entries, sparse.csr_matrix((weights, (slots, points)), (len(entries), last + 1))
+
+    @property
+    def entries(self) -> Array:
+        """Those of the Jacobian, each numbered as `row * size + column`."""
+        return self._structure[0]
 
     def __call__(self, t: float, y: Array) -> Array:
         found: Array = self._scatter @ np.concatenate([y, self._values(t, y)]) + self._constant
@@ -123,4 +130,4 @@ class Assembly:
         """The values of its `entries`. An infinite slope, as of a root at 0, is left out."""
         partials = np.append(self._partials(t, y), 1.0)
         partials[~np.isfinite(partials)] = 0
-        return np.asarray(self._to_entries @ partials)
+        return np.asarray(self._structure[1] @ partials)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,14 +10,13 @@ from scipy import sparse
 from torch import Tensor
 
 from hybridflow.core.balance import Balance, Slopes
-from hybridflow.core.factorisations import Pattern
+from hybridflow.core.factorisations import Pattern, Solve
 from hybridflow.core.newton import NotConverged
 from hybridflow.errors import UnsupportedError
 from hybridflow.spaces.implicit.assembly import Assembly
-from hybridflow.spaces.implicit.equations import Equations
-from hybridflow.spaces.implicit.mesh import Mesh
-from hybridflow.spaces.implicit.terms import CENTRES, Slot
-from hybridflow.support.layout import Array, Points
+from hybridflow.spaces.implicit.numbering import Numbering, Operators
+from hybridflow.spaces.implicit.terms import CENTRES
+from hybridflow.support.layout import Array
 
 _MOST_ITERATIONS, _MOST_DAMPINGS = 200, 40
 _SAMPLES = 6  # of the cells, for the local growth
@@ -25,62 +25,60 @@ _SAMPLES = 6  # of the cells, for the local growth
 def on_host(state: Tensor) -> Array:
     if state.requires_grad and torch.is_grad_enabled():
         raise UnsupportedError(
-            "No gradient passes through the implicit scheme. Detach the state, and train with "
-            "the default recipe."
+            "No gradient passes through the implicit scheme, solids or enclosed flow. Detach the "
+            "state, and train with the default recipe."
         )
     return state.detach().cpu().double().numpy()
 
 
 class GridBalance(Balance):
-    """`order` is that along periodic axes. Newton's matrix may have a lower one, and less fill."""
+    """Newton's matrix may come from a `lower` order, and so have less fill. It is set up late."""
 
     def __init__(
-        self, equations: Equations, names: list[str], points: Points, order: int, matrix_order: int
+        self,
+        mesh: Operators,
+        numbering: Numbering,
+        names: list[str],
+        lower: Operators | None = None,
     ) -> None:
-        self.mesh = mesh = Mesh(equations, points, order)
+        equations, self.mesh, self.numbering = mesh.equations, mesh, numbering
         self._axes, self._channels = names, equations.pde.size
-        self._rates = self._linearised = Assembly(mesh, equations.terms, mesh.extrapolations())
-        if matrix_order != order:
-            lower = Mesh(equations, points, matrix_order)
+        self._rates = self._linearised = Assembly(mesh, equations.terms, self._linear_rows())
+        if lower:
             self._linearised = Assembly(lower, equations.terms, lower.extrapolations())
-        self._stored, self.has_capacity = (
-            Assembly(mesh, equations.stored),
-            bool(equations.pde.storage),
-        )
+        self._stored = Assembly(mesh, equations.stored)
+        self.has_capacity = bool(equations.pde.storage)
         self.is_linear = self._rates.is_linear and self._stored.is_linear
-        own = [mesh.numbers[Slot(channel)] for channel in range(self._channels)]
-        self._starts, self._counts = np.array([(x.flat[0], x.size) for x in own]).T
-        self.evolving = int(self._counts.sum())
-        self._places = np.array([np.broadcast_to(x, points) for x in own])
+        self._fields, self._cells, self._units = numbering.fields, numbering.cells, numbering.units
+        self._counts, self.evolving = numbering.counts, int(numbering.counts.sum())
+        self._starts, self.gathered = self._counts.cumsum() - self._counts, numbering.gathered
         self._evolves = 1.0 * (np.arange(mesh.size) < self.evolving)
-        self._number_unknowns()
         self.latent = (self.spread(np.array(equations.latent), 0) * self._evolves).astype(bool)
-        diagonal = np.arange(mesh.size) * (mesh.size + 1)
-        self._entries = np.unique(np.r_[self._linearised.entries, self._stored.entries, diagonal])
-        self.pattern = self.pattern_of(self._entries, 0, mesh.size)
-        self._slots = [
-            self._entries.searchsorted(x.entries) for x in (self._stored, self._linearised)
-        ]
+        self.multipliers = np.zeros(mesh.size, bool)
+
+    def _linear_rows(self) -> Any:
+        return self.mesh.extrapolations()
+
+    @functools.cached_property
+    def _entries(self) -> Array:
+        diagonal = np.arange(self.mesh.size) * (self.mesh.size + 1)
+        return np.unique(np.r_[self._linearised.entries, self._stored.entries, diagonal])
+
+    @functools.cached_property
+    def pattern(self) -> Pattern:  # type: ignore[override]
+        found = self.pattern_of(self._entries, 0, self.mesh.size)
+        found.multipliers = np.flatnonzero(self.multipliers)
+        return found
+
+    @functools.cached_property
+    def _slots(self) -> list[Array]:
+        return [self._entries.searchsorted(x.entries) for x in (self._stored, self._linearised)]
 
     @functools.cached_property
     def has_mass(self) -> Array:
         """Marks the entries that m can have, and the diagonal."""
         is_diagonal = self.pattern.rows == self.pattern.columns
         return np.asarray(np.isin(self._entries, self._stored.entries) | is_diagonal)
-
-    def _number_unknowns(self) -> None:
-        """For each: its channel, the nearest cell, and the state's channel whose units it has."""
-        mesh, points = self.mesh, self.mesh.points
-        self._fields, self._cells, self._units = np.zeros((3, mesh.size), int)
-        for (channel, (axis, side), level), numbers in mesh.numbers.items():
-            cells = np.indices(numbers.shape)
-            if axis is not None:
-                cells[axis] = (side or 0) * (points[axis] - 1)
-            self._fields[numbers], self._cells[numbers] = (
-                channel,
-                np.ravel_multi_index(tuple(cells), points),
-            )
-            self._units[numbers] = self._channels if level else min(channel, self._channels)
 
     def pattern_of(self, entries: Array, first: int, last: int) -> Pattern:
         """For the unknowns from `first` up to `last`."""
@@ -120,24 +118,11 @@ class GridBalance(Balance):
             np.add.reduceat([own, own * own], self._starts, 1)[:, None] / self._counts
         )
 
-    def gathered(self, states: Array) -> Array:
-        """From `(..., channel, *points)` to the evolving unknowns."""
-        rows = states.reshape(*states.shape[: -len(self.mesh.points)], -1)
-        return np.concatenate([rows[..., c, :n] for c, n in enumerate(self._counts)], -1)
-
     def on_grid(self, y: Array) -> Tensor:
-        """The reverse."""
-        return torch.from_numpy(y[..., self._places])
+        return torch.from_numpy(self.numbering.on_grid(y))
 
     def decode(self, y: Array, t: float) -> Tensor:
         return self.on_grid(y[None])
-
-    def channels(self, y: Array) -> Tensor:
-        """With the fields that have no dt, as `(channel, *points)`."""
-        numbers = (self.mesh.numbers[Slot(c)] for c in range(len(self.mesh.equations.pde.names)))
-        return torch.from_numpy(
-            y[np.array([np.broadcast_to(x, self.mesh.points) for x in numbers])]
-        )
 
     @functools.cached_property
     def _algebraic(self) -> tuple[Assembly, Pattern, Array, Array]:
@@ -158,12 +143,28 @@ class GridBalance(Balance):
             entries.searchsorted(rows.entries[kept]),
         )
 
+    @functools.cached_property
+    def _elimination(self) -> Solve | None:
+        """Of the algebraic unknowns, if their rows are linear and regular."""
+        rows, pattern, kept, slots = self._algebraic
+        if not rows.is_linear:
+            return None
+        values = np.zeros(len(pattern.rows))
+        values[slots] = rows.jacobian(0.0, np.zeros(self.mesh.size))[kept]
+        solve = pattern.solver(values)
+        return solve if np.isfinite(solve(np.ones(pattern.size))).all() else None
+
     def completed(self, evolving: Array, t: float) -> Array:
         """With the algebraic unknowns. A field with no dt is sought from 0, and failing that, 1."""
         if self.evolving == self.mesh.size:
             return evolving
-        cells = self._places.reshape(self._channels, -1)
-        nearest = evolving[cells[self._units.clip(max=self._channels - 1), self._cells]]
+        if solve := self._elimination:
+            y = np.concatenate([evolving, np.zeros(self.mesh.size - self.evolving)])
+            y[self.evolving :] = -solve(self._algebraic[0](t, y)[self.evolving :])
+            return y
+        cells = self.numbering.on_grid(evolving).reshape(self._channels, -1)
+        nearest = cells[self._units.clip(max=self._channels - 1), self._cells]
+        nearest[: self.evolving] = evolving
         first, second = (np.where(self._units < self._channels, nearest, x) for x in (0.0, 1.0))
         try:
             return self._solved(first, t)
@@ -241,12 +242,10 @@ class GridBalance(Balance):
 
     def where(self, sizes: Array) -> str:
         unknown = int(np.nan_to_num(abs(sizes), nan=np.inf).argmax())
-        slot, numbers = next(item for item in self.mesh.numbers.items() if unknown in item[1])
-        equations, cell = self.mesh.equations, np.argwhere(numbers == unknown)[0]
-        lines = zip(self._axes, self.mesh.coordinates(slot.site), cell)
+        equations, channel = self.mesh.equations, self._fields[unknown]
         places = [
-            f"{name} = {x[k]:.4g}"
-            for axis, (name, x, k) in enumerate(lines)
-            if axis not in equations.flat[slot.channel]
+            f"{name} = {x:.4g}"
+            for axis, (name, x) in enumerate(zip(self._axes, self.numbering.places[unknown]))
+            if axis not in equations.flat[channel]
         ]
-        return equations.names[slot.channel] + f" near {', '.join(places)}" * bool(places)
+        return str(equations.names[channel]) + f" near {', '.join(places)}" * bool(places)

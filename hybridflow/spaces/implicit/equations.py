@@ -1,7 +1,7 @@
 """From a `Pde` to its terms, with a slot for each unknown and each row."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import sympy
 from torch import Tensor
@@ -35,7 +35,7 @@ from hybridflow.spaces.implicit.terms import (
 )
 
 
-def _unknown(expr: Expr) -> Expr:
+def as_unknown(expr: Expr) -> Expr:
     """All fields are solved for together. A root of one is zero where it dips below zero."""
     expr = expr.xreplace({s: jet._replace(given=False).symbol for s, jet in jets(expr).items()})
     roots = (p for p in expr.atoms(sympy.Pow) if p.base in jets(p) and p.exp > 0 and p.exp % 1)
@@ -45,6 +45,8 @@ def _unknown(expr: Expr) -> Expr:
 class Equations:
     """`dt(stored) = terms` in the rows of the state's cells, and `0 = terms` in all others."""
 
+    staggered: Mapping[int, int] = {}  # for a channel that lies on faces, their axis
+
     def __init__(
         self, pde: Pde, axes: Sequence[Axis], initial: Tensor, plain: Sequence[bool], upwinds: bool
     ) -> None:
@@ -53,10 +55,11 @@ class Equations:
         self._plain, self._upwinds, self._all_axes = plain, upwinds, frozenset(range(len(axes)))
         self._integrals = {stage.channels[0]: stage for stage in pde.stages if stage.averaged}
         self.flat = [self._flat_axes(channel) for channel in range(len(pde.names))]
+        self.divergences: dict[int, int] = {}  # the channels that hold one, and its row's
         self.weights = [sympy.S.One] * pde.size  # of each row, in the integral that it conserves
         self.terms: list[Term] = []
         for channel, expr in enumerate(pde.nested):
-            self._add_row(channel, _unknown(expr))
+            self._add_row(channel, as_unknown(expr))
         for stage in pde.stages:
             self._add_integral(stage) if stage.averaged else self._add_stage(stage)
         self.given: dict[tuple[int, Site], int] = defaultdict(int)  # conditions, by their owners
@@ -64,7 +67,7 @@ class Equations:
         self._add_conditions()
         stored = pde.storage or [self._value(channel) for channel in range(pde.size)]
         self.stored = [
-            term
+            term._replace(role="stored")
             for channel, expr in enumerate(stored)
             for term in self._terms(Slot(channel), CENTRES, self._tabulated(expr, initial))
         ]
@@ -79,11 +82,19 @@ class Equations:
     def _value(self, channel: int) -> Expr:
         return Jet(channel, (0,) * len(self.axes)).symbol
 
+    def stagger(self, channel: int) -> int | None:
+        return self.staggered.get(self.divergences.get(channel, channel))
+
+    def _is_pointwise(self, flux: Expr) -> bool:
+        """Whether its divergence may be written out."""
+        is_varying = flux.has(Derivative) and split(flux)[1].func is not Derivative
+        return not (has_jump(flux) or is_varying)
+
     def _tabulated(self, expr: Expr, initial: Tensor) -> Expr:
         def table(capacity: Expr, value: Expr) -> Expr:
             return tabulated(capacity, value, initial[0, jets(value)[value].channel].numpy())
 
-        return _unknown(expr.replace(Primitive, table))
+        return as_unknown(expr.replace(Primitive, table))
 
     def _flat_axes(self, channel: int) -> frozenset[int]:
         """Those along which it is uniform."""
@@ -100,10 +111,11 @@ class Equations:
         return len(self.names) - 1
 
     def _terms(self, row: Slot, site: Site, expr: Expr, **more: Expr) -> Iterator[Term]:
+        site = site._replace(stagger=self.stagger(row.channel))
         for summand in sympy.Add.make_args(written_out(expr)) if not expr.is_zero else ():
             coefficient, body = split(summand)
-            if site.axis is not None and self._plain[site.axis]:
-                body = across_face(body, site.axis, self.pde.uniform)
+            if site.axis is not None and self._plain[site.axis] and site.stagger is None:
+                body = across_face(body, site.axis, {*self.pde.uniform, *self.staggered})
             yield Term(row, site, coefficient, body, **more)
 
     def _add_row(self, channel: int, expr: Expr) -> None:
@@ -115,12 +127,11 @@ class Equations:
             (static, varying), flux = split(factor), carried + conducted
             if not varying.free_symbols - {TIME}:
                 self.terms += self._terms(row, Site(axis), varying * flux, factor=static)
-            elif not (
-                has_jump(flux) or (flux.has(Derivative) and split(flux)[1].func is not Derivative)
-            ):
+            elif self._is_pointwise(flux):
                 rest += factor * Derivative(flux, axis)
             else:  # The divergence becomes an unknown, so that it is taken as it was written.
                 own = self._new_channel(self.names[channel], frozenset())
+                self.divergences[own] = channel
                 self.terms += self._terms(Slot(own), Site(axis), flux)
                 self.terms += self._terms(Slot(own), CENTRES, -self._value(own))
                 rest += factor * self._value(own)
@@ -155,13 +166,18 @@ class Equations:
         flux, excess = upwinding(value, speed, diffusivity, axis)
         needs = excess if split(excess)[1] == 1 else None
         self.terms.append(
-            Term(Slot(channel), Site(axis), -sympy.S.One, flux, 1 / weight, None, needs)
+            Term(
+                Slot(channel), Site(axis), -sympy.S.One, flux, 1 / weight, None, needs, "upwinding"
+            )
         )
 
     def _add_stage(self, stage: Stage) -> None:
         """A free constant gets a mean of zero, and the source loses a mean with no solution."""
-        rows = list(map(_unknown, stage.nested))
-        unseen, unmade = gauges(stage.channels, stage.linear, stage.terms, stage.conditions)
+        rows = list(map(as_unknown, stage.nested))
+        held = [Condition(0, 0, as_unknown(x.expr)) for x in self.pde.surfaces]
+        unseen, unmade = gauges(
+            stage.channels, stage.linear, stage.terms, (*stage.conditions, *held)
+        )
         for free, lost in zip(unseen.T, unmade.T) if not self.flat[stage.channels[0]] else ():
             own = self._new_channel(self.names[stage.channels[0]], self._all_axes)
             mean = sum(float(w) * self._value(c) for w, c in zip(free, stage.channels))
@@ -182,7 +198,7 @@ class Equations:
                 site = Site(number, sides[0])
             else:
                 place = number, stage.place
-        self.terms += self._terms(row, site, _unknown(stage.nested[0]), place=place)
+        self.terms += self._terms(row, site, as_unknown(stage.nested[0]), place=place)
         self.terms += self._terms(row, CENTRES, -self._value(row.channel))
 
     def _add_conditions(self) -> None:
@@ -191,7 +207,9 @@ class Equations:
 
         for condition in sorted(self.pde.all_conditions, key=order):
             key = condition.owner, Site(condition.axis, condition.side)
-            self.terms += self._terms(Slot(*key, self.given[key]), key[1], _unknown(condition.expr))
+            self.terms += self._terms(
+                Slot(*key, self.given[key]), key[1], as_unknown(condition.expr)
+            )
             self.given[key] += 1
             if not order(condition):
                 self.fixed.add(key)
@@ -208,7 +226,8 @@ class Equations:
         for term in self.terms:
             for jet in jets(term.body).values():
                 for axis, order in enumerate(jet.order):
-                    wanted.append((jet.channel, axis, (order + 1 + (term.site == Site(axis))) // 2))
+                    across = term.site[:2] == (axis, None)
+                    wanted.append((jet.channel, axis, (order + 1 + across) // 2))
         for channel, along, count in wanted:
             if along is not None and (channel, along) in found:
                 found[channel, along] = max(found[channel, along], count)

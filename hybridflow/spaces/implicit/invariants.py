@@ -8,19 +8,9 @@ import torch
 from scipy.linalg import null_space
 from torch import Tensor
 
+from hybridflow.spaces.implicit.balance import on_host
 from hybridflow.spaces.implicit.system import ReducedSystem
 from hybridflow.support.layout import Array
-
-
-def _totals(system: ReducedSystem) -> Array:
-    """From the evolving rows to each channel's weighted mean, as `(channel, row)`."""
-    mesh = system.balance.mesh
-    volumes = np.prod(np.meshgrid(*(x.own.weights() for x in mesh.lines), indexing="ij"), 0)
-    weights = [volumes * mesh.weight(w).reshape(mesh.points) for w in mesh.equations.weights]
-    for channel in mesh.equations.pde.uniform & set(range(len(weights))):
-        weights[channel] = np.ones(mesh.points)
-    alone = np.eye(len(weights)).reshape(len(weights), -1, *[1] * len(mesh.points))
-    return system.balance.gathered(alone * weights)
 
 
 def conserved_mixes(system: ReducedSystem, initial: Tensor) -> Array:
@@ -28,7 +18,7 @@ def conserved_mixes(system: ReducedSystem, initial: Tensor) -> Array:
 
     They are tried on random states.
     """
-    balance, totals, values = system.balance, _totals(system), initial[0].numpy()
+    balance, totals, values = system.balance, system.balance.mesh.totals(), initial[0].numpy()
     sizes = abs(values).max(tuple(range(1, values.ndim)), keepdims=True)
     sizes, random, trials = (
         np.where(sizes > 0, sizes, sizes.max() or 1),
@@ -47,7 +37,8 @@ def conserved_mixes(system: ReducedSystem, initial: Tensor) -> Array:
     units = bounds.max(0) + 1e-300
     scaled = changes / units / ((bounds / units).max(1, keepdims=True) + 1e-300)
     mixes = null_space(scaled, 1e-13 / (np.linalg.norm(scaled, 2) + 1e-300)).T
-    return np.asarray(np.where(abs(mixes) > 1e-9, mixes, 0) / np.where(bounds.any(0), units, 1))
+    mixes = np.where((abs(mixes) > 1e-9) & totals.any(1), mixes, 0)
+    return np.asarray(mixes[mixes.any(1)] / np.where(bounds.any(0), units, 1))
 
 
 class ConservedTotals:
@@ -61,13 +52,14 @@ class ConservedTotals:
 
     @functools.cached_property
     def _totals(self) -> Array:
-        return np.asarray(self._mixes @ _totals(self._system()))
+        return np.asarray(self._mixes @ self._system().balance.mesh.totals())
 
     @np.errstate(all="ignore")
     def __call__(self, state: Tensor, previous: Tensor, t: float = 0.0, /) -> Tensor:
         if state is previous:
             return state
-        pairs = zip(*map(self._system().encode_change, (state.detach(), previous.detach())))
+        gathered = self._system().balance.gathered
+        pairs = zip(*(gathered(on_host(x.detach())) for x in (state, previous)))
         shifts = np.array([self._shifts(y, before, t) for y, before in pairs])
         return state + torch.from_numpy(shifts).to(state).view(
             *shifts.shape, *[1] * (state.ndim - 2)
@@ -75,7 +67,7 @@ class ConservedTotals:
 
     def _shifts(self, y: Array, before: Array, t: float) -> Array:
         balance = self._system().balance
-        rest = 0, balance.pattern.size - len(y)
+        rest = 0, balance.mesh.size - len(y)
         y, shifts = np.pad(y, rest), np.zeros(self._mixes.shape[1])
         wanted = self._totals @ balance.stored(t, np.pad(before, rest))[: len(before)]
         directions = self._mixes * balance.moments(y)[1]
@@ -83,10 +75,9 @@ class ConservedTotals:
         for _ in range(3 if balance.has_capacity else 1):
             moved = y + balance.spread(shifts, 0)
             misfit = wanted - self._totals @ balance.stored(t, moved)[: len(before)]
-            masses = balance.masses(t, moved)
-            matrix = self._totals @ np.transpose(
-                [balance.times(masses, x)[: len(before)] for x in spread]
-            )
+            masses = balance.masses(t, moved) if balance.has_capacity else None
+            added = [x if masses is None else balance.times(masses, x) for x in spread]
+            matrix = self._totals @ np.transpose(added)[: len(before)]
             if not (np.isfinite(matrix).all() and np.isfinite(misfit).all()):
                 break
             units = abs(matrix.diagonal()) ** 0.5 + 1e-150

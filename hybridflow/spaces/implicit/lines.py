@@ -109,6 +109,23 @@ class Line:
             return self.divergence @ self.at_faces(order - 1, levels)
         return sparse.eye(self.points, self.points + 2 * levels, format="csr")
 
+    @property
+    def inner(self) -> slice:
+        """The faces that are not on a wall, each once."""
+        return slice(0 if self.axis.periodic else 1, -1)
+
+    def from_faces(self, order: int, levels: int, to_faces: bool) -> Any:
+        """A derivative of values that lie on the inner faces, and then on the walls."""
+        n = self.points
+        if self.axis.periodic:
+            values = picking(np.arange(n + 1) % n, n)
+        else:
+            values = picking(np.r_[n - 1, 0 : n - 1, n], n + 1)[:, : n - 1 + 2 * levels]
+        if order:
+            rest = (self.at_faces if to_faces else self.at_centres)(order - 1, 0)
+            return rest @ self.divergence @ values
+        return values if to_faces else (values[1:] + values[:-1]) / 2
+
     def beside_faces(self, cells: int, levels: int, is_fixed: tuple[bool, bool]) -> Any:
         """The values so many cells after each face, or before it.
 

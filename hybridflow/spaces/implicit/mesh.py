@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import sympy
 from scipy import sparse
+from scipy.linalg import block_diag
 
 from hybridflow.equations.algebra import Expr, Jet, has_jump, jets
 from hybridflow.equations.evaluation import Coefficient
@@ -16,7 +17,7 @@ from hybridflow.errors import InputError
 from hybridflow.spaces.flux.cells import Cells
 from hybridflow.spaces.implicit.equations import Equations
 from hybridflow.spaces.implicit.lines import Line, picking
-from hybridflow.spaces.implicit.terms import CENTRES, Site, Slot, Term, has_slope, spacing
+from hybridflow.spaces.implicit.terms import Site, Slot, Term, has_slope, spacing
 from hybridflow.spaces.interpolation import dense, interpolation
 from hybridflow.support.layout import Array, Points
 
@@ -26,6 +27,13 @@ def _product(matrices: Iterable[Any]) -> Any:
     return functools.reduce(lambda a, b: sparse.kron(a, b, "csr"), matrices).tocsr()
 
 
+def finite(coefficient: Array, site: Site) -> Array:
+    """One that is infinite on a face, as 1/r is at the axis, meets no flux there."""
+    if site.axis is None and not np.isfinite(coefficient).all():
+        raise InputError("A coefficient or forcing in the equations is not finite on the grid.")
+    return np.nan_to_num(coefficient, posinf=0, neginf=0)
+
+
 class Mesh:
     """The unknowns are the cells of each channel in turn, and then the values on the walls."""
 
@@ -33,7 +41,7 @@ class Mesh:
         self.equations, self.points = equations, points
         self.lines = [Line(axis, n, order) for axis, n in zip(equations.axes, points)]
         self._cells = Cells(equations.axes, points)
-        self._spacings = {spacing(k): sympy.Float(x.spacing) for k, x in enumerate(self.lines)}
+        self.spacings = {spacing(k): sympy.Float(x.spacing) for k, x in enumerate(self.lines)}
         slots = [Slot(channel) for channel in range(len(equations.names))]
         for (channel, axis), levels in equations.levels.items():
             slots += [Slot(channel, Site(axis, side), k) for k in range(levels) for side in (0, 1)]
@@ -41,7 +49,8 @@ class Mesh:
         self.size = 0
         for slot in slots:
             flat = equations.flat[slot.channel] | {slot.site.axis}
-            shape = [1 if axis in flat else n for axis, n in enumerate(points)]
+            lines = self.coordinates(Site(stagger=equations.stagger(slot.channel)))
+            shape = [1 if axis in flat else len(line) for axis, line in enumerate(lines)]
             self.numbers[slot] = self.size + np.arange(math.prod(shape)).reshape(shape)
             self.size += math.prod(shape)
         self.operand = functools.cache(self._operand)
@@ -79,18 +88,24 @@ class Mesh:
     def _along(self, axis: int, site: Site, jet: Jet) -> Any:
         line, equations = self.lines[axis], self.equations
         levels = equations.levels.get((jet.channel, axis), 0)
+        is_wall = axis == site.axis and site.side is not None
+        on_faces = is_wall or (axis == site.axis) != (axis == site.stagger)
         if axis in equations.flat[jet.channel]:
             found = sparse.csr_matrix(
-                np.full((line.points + (axis == site.axis), 1), 1.0 * (not jet.order[axis]))
+                np.full((line.points + on_faces, 1), 1.0 * (not jet.order[axis]))
             )
-        elif axis != site.axis:
+        elif axis == equations.stagger(jet.channel):
+            found = line.from_faces(jet.order[axis], levels, on_faces)
+        elif not on_faces:
             found = line.at_centres(jet.order[axis], levels)
         elif jet.time:
             low, high = ((jet.channel, Site(axis, side)) in equations.fixed for side in (0, 1))
             found = line.beside_faces(jet.time, levels, (low, high))
         else:
             found = line.at_faces(jet.order[axis], levels)
-        return found[[-site.side]] if axis == site.axis and site.side is not None else found
+        if axis == site.axis and site.side is not None:
+            return found[[-site.side]]
+        return found[line.inner] if on_faces and axis == site.stagger else found
 
     def _operand(self, site: Site, jet: Jet) -> Any:
         """The matrix from the unknowns to a jet on a site."""
@@ -99,10 +114,17 @@ class Mesh:
 
     def coordinates(self, site: Site) -> list[Array]:
         found = [line.centres for line in self.lines]
-        if site.axis is not None:
-            faces = self.lines[site.axis].faces
-            found[site.axis] = faces if site.side is None else faces[[-site.side]]
+        if site.stagger not in (None, site.axis):
+            line = self.lines[site.stagger]
+            found[site.stagger] = line.faces[line.inner]
+        if site.axis is not None and site.side is not None:
+            found[site.axis] = self.lines[site.axis].faces[[-site.side]]
+        elif site.axis not in (None, site.stagger):
+            found[site.axis] = self.lines[site.axis].faces
         return found
+
+    def count(self, site: Site) -> int:
+        return math.prod(map(len, self.coordinates(site)))
 
     def coefficient(self, site: Site, expr: Expr) -> Coefficient:
         """One that jumps right at a wall has its value on the inside."""
@@ -111,13 +133,13 @@ class Mesh:
             lines[site.axis] = lines[site.axis] + 1e-9 * (
                 self.lines[site.axis].centres.mean() - lines[site.axis]
             )
-        return Coefficient(expr.xreplace(self._spacings), lines, np.ravel)
+        return Coefficient(expr.xreplace(self.spacings), lines, np.ravel)
 
-    def _sampled(self, term: Term) -> Array:
+    def sampled(self, term: Term) -> Array:
         """Its coefficient. Sources, layers and conductances are means, so that totals agree."""
         expr, site, axis = term.coefficient, term.site, term.site.axis
         values = self.coefficient(site, expr).at(0).copy()
-        if expr.free_symbols and all(line.is_plain for line in self.lines):
+        if expr.free_symbols and all(line.is_plain for line in self.lines) and site.stagger is None:
             if axis is None and (has_jump(expr) or not jets(term.body)):
                 values = self._cells.at_centres(expr).at(0).ravel()
             elif axis is not None and site.side is None:
@@ -125,40 +147,47 @@ class Mesh:
                 grid = values.reshape([len(x) for x in self.coordinates(site)])
                 means = self._cells.at_faces(expr, axis, has_slope(term.body, axis)).at(0)[0, 0]
                 grid[(*[slice(None)] * axis, inner)] = means
-        if axis is None and not np.isfinite(values).all():
-            raise InputError("A coefficient or forcing in the equations is not finite on the grid.")
-        return np.nan_to_num(values, posinf=0, neginf=0)
+        return values
 
-    def weight(self, expr: Expr) -> Array:
+    def weight(self, expr: Expr, stagger: int | None = None) -> Array:
         """One over the factor of a divergence, in each cell."""
-        if has_jump(expr) and all(line.is_plain for line in self.lines):
+        if has_jump(expr) and all(line.is_plain for line in self.lines) and stagger is None:
             return self._cells.at_centres(expr).at(0).ravel()
-        return self.coefficient(CENTRES, expr).at(0)
+        return self.coefficient(Site(stagger=stagger), expr).at(0)
+
+    def divergence(self, site: Site) -> Any:
+        """From some faces to the cells between them."""
+        parts = [sparse.eye(len(line)) for line in self.coordinates(site)]
+        line = self.lines[axis := site.axis or 0]
+        parts[axis] = line.at_faces(1, 0)[line.inner] if axis == site.stagger else line.divergence
+        return _product(parts)
 
     def scatter(self, term: Term) -> Any:
         """The matrix from a term's body to the rows."""
-        channel, site, along = term.row.channel, term.site, []
-        found = sparse.diags(self._sampled(term))
+        site, found = term.site, sparse.diags(finite(self.sampled(term), term.site))
         if site.axis is not None and site.side is None:
-            parts = (
-                x.divergence if k == site.axis else sparse.eye(x.points)
-                for k, x in enumerate(self.lines)
-            )
-            found = sparse.diags(1 / self.weight(1 / term.factor)) @ _product(parts) @ found
+            factors = 1 / self.weight(1 / term.factor, site.stagger)
+            found = sparse.diags(factors) @ self.divergence(site) @ found
+        along = [sparse.eye(n) for n in self.numbers[term.row].shape]
         for axis, line in enumerate(self.lines):
-            if axis == site.axis and site.side is not None:
-                along.append(sparse.eye(1))
-            elif term.place and axis == term.place[0]:
-                along.append(
-                    sparse.csr_matrix(dense(interpolation(line.own, np.array(term.place[1:]))))
+            if term.place and axis == term.place[0]:
+                along[axis] = sparse.csr_matrix(
+                    dense(interpolation(line.own, np.array(term.place[1:])))
                 )
-            else:
-                along.append(
-                    line.weights
-                    if axis in self.equations.flat[channel]
-                    else sparse.eye(line.points)
+            elif axis in self.equations.flat[term.row.channel]:
+                along[axis] = (
+                    along[axis] if axis == site.axis and site.side is not None else line.weights
                 )
         return picking(self.numbers[term.row], self.size).T @ _product(along) @ found
+
+    def totals(self) -> Array:
+        """From the evolving rows to each channel's weighted mean, as `(channel, row)`."""
+        volumes = np.prod(np.meshgrid(*(x.own.weights() for x in self.lines), indexing="ij"), 0)
+        rows = [
+            np.ones(1) if self.equations.flat[c] else volumes.ravel() * self.weight(expr)
+            for c, expr in enumerate(self.equations.weights)
+        ]
+        return np.asarray(block_diag(*rows))
 
     def extrapolations(self) -> Any:
         """The rows of the values on walls that no condition gives."""

@@ -13,6 +13,7 @@ from hybridflow.core.prior import BasePrior
 from hybridflow.core.space import OfTwoStates
 from hybridflow.core.system import System
 from hybridflow.equations.algebra import Jet, has_jump
+from hybridflow.equations.pde import Pde
 from hybridflow.equations.timeline import Piece
 from hybridflow.equations.waves import can_steepen, is_inviscid
 from hybridflow.errors import UnsupportedError
@@ -24,6 +25,8 @@ from hybridflow.spaces.grid import Axis
 from hybridflow.spaces.implicit.balance import GridBalance
 from hybridflow.spaces.implicit.equations import Equations
 from hybridflow.spaces.implicit.invariants import ConservedTotals, conserved_mixes
+from hybridflow.spaces.implicit.mesh import Mesh
+from hybridflow.spaces.implicit.numbering import Numbering
 from hybridflow.spaces.implicit.solver import ImplicitSolver
 from hybridflow.spaces.implicit.system import ReducedSystem
 from hybridflow.spaces.interpolation import dense, interpolation
@@ -50,13 +53,20 @@ class ImplicitSpace(CellSpace):
     scheme, precision, is_costly = "implicit", torch.float64, True
 
     def __init__(self, statement: Statement) -> None:
+        super().__init__(statement, self._settled(statement))
+        self._set_up()
+        self._mixes = functools.cache(self._conserved_mixes)
+
+    def _settled(self, statement: Statement) -> Pde:
         if statement.pde.multipliers or statement.pde.mass or statement.layout.several:
             raise UnsupportedError(
                 "The implicit scheme runs in one process, and takes no constraint on the state and "
                 "no mixed time derivative."
             )
-        super().__init__(statement, statement.with_settled_conditions())
-        pde, axes = self.pde, self.axes
+        return statement.with_settled_conditions()
+
+    def _set_up(self) -> None:
+        pde, axes, statement = self.pde, self.axes, self.statement
         is_smooth = not (
             self.is_rough or can_steepen(pde, len(axes)) or any(map(has_jump, pde.nested))
         )
@@ -69,16 +79,17 @@ class ImplicitSpace(CellSpace):
         self._equations = Equations(
             pde, axes, statement.initial, plain, statement.upwinding != "off"
         )
-        orders = order, order if len(axes) == 1 else 2
-        self._system = functools.lru_cache(8)(
-            lambda points: ReducedSystem(
-                GridBalance(self._equations, list(statement.domain), points, *orders)
-            )
+        self._system: Callable[[Points], ReducedSystem] = functools.lru_cache(8)(
+            functools.partial(self._new_system, order)
         )
-        self._mixes = functools.cache(self._conserved_mixes)
         self.error_ratio = (
             12.0 if not any(plain) else 2.0 if self.is_rough and is_inviscid(pde) else 4.0
         )
+
+    def _new_system(self, order: int, points: Points) -> ReducedSystem:
+        mesh, names = Mesh(self._equations, points, order), list(self.statement.domain)
+        lower = Mesh(self._equations, points, 2) if order > 2 and len(points) > 1 else None
+        return ReducedSystem(GridBalance(mesh, Numbering(mesh), names, lower))
 
     def system(self, points: Points, pieces: Sequence[Piece]) -> System:
         return self._system(points)
@@ -135,7 +146,7 @@ class ImplicitSpace(CellSpace):
         if any(jet.channel >= self.pde.size for jet in wanted):
             system = self._system(self.points)
             rows = (system.completed(t, row) for row in system.encode_change(state.detach()))
-            state = torch.stack(list(map(system.balance.channels, rows)))
+            state = torch.from_numpy(system.balance.numbering.channels(np.array(list(rows))))
         if not self._has_points:
             return super().jet_values(state, wanted, t)
         found = [state[:, jet.channel] for jet in wanted]

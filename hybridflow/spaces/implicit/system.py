@@ -5,7 +5,7 @@ Near a state their whole Jacobian is the linear part, so no stiffness is left in
 
 import copy
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from torch import Tensor
@@ -50,6 +50,7 @@ class ReducedSystem(System):
 
     def __init__(self, balance: GridBalance) -> None:
         self.balance, self._centre = balance, np.zeros(0)
+        self._complete: Callable[[Array, float], Array] = balance.completed
         self._completed = functools.lru_cache(4)(self._solved)
 
     def encode_change(self, change: Tensor) -> Array:
@@ -73,7 +74,10 @@ class ReducedSystem(System):
 
     def eliminated(self, values: Array) -> Solve:
         """The product with a Jacobian's Schur complement."""
-        matrix, first = self.balance.pattern.matrix(values), self.balance.evolving
+        whole, first = self.balance.pattern, self.balance.evolving
+        # A pressure is left at 0, since each solve takes up its gradient.
+        values = np.where(self.balance.multipliers[whole.rows], whole.rows == whole.columns, values)
+        matrix = whole.matrix(values)
         solves = [pattern.solver(values[kept]) for kept, pattern in self._blocks[1:]]
 
         def product(change: Array) -> Array:
@@ -89,9 +93,9 @@ class ReducedSystem(System):
 
     def _solved(self, t: float, row: bytes) -> Array:
         try:
-            return self.balance.completed(np.frombuffer(row).copy(), t)
+            return self._complete(np.frombuffer(row).copy(), t)
         except NotConverged:
-            return np.full(self.balance.pattern.size, np.nan)
+            return np.full(self.balance.mesh.size, np.nan)
 
     @np.errstate(all="ignore")
     def forcing(self, t: float, y: Array) -> Array:

@@ -1,7 +1,7 @@
 """A system as pointwise terms on cells, faces and walls. They are the same on every grid."""
 
 from collections.abc import Container
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import sympy
 
@@ -13,9 +13,16 @@ class Site(NamedTuple):
 
     axis: int | None = None
     side: int | None = None
+    stagger: int | None = None  # the axis along which those cells are centred on the grid's faces
+    solid: int | None = None  # With one, the site is on its surface,
+    owner: int | None = None  # at the points that this channel has there.
 
 
 CENTRES = Site()
+
+
+def is_face(site: Site) -> bool:
+    return site.axis is not None and site.side is None and site.solid is None
 
 
 class Slot(NamedTuple):
@@ -39,6 +46,7 @@ class Term(NamedTuple):
     factor: Expr = sympy.S.One
     place: tuple[int, float] | None = None
     needs: Expr | None = None  # A grid on which this is nowhere positive drops the term.
+    role: Literal["", "upwinding", "stored"] = ""
 
 
 def spacing(axis: int) -> Expr:

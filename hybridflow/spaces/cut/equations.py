@@ -1,0 +1,166 @@
+"""The implicit scheme's terms, with a staggered velocity and with conditions on solids."""
+
+from collections.abc import Iterator, Sequence
+from typing import Literal, NamedTuple
+
+import sympy
+
+from hybridflow.equations.algebra import Derivative, Expr, Jet, jets, normal, where
+from hybridflow.equations.pde import Pde, Surface
+from hybridflow.equations.waves import can_steepen, flux_jacobian, speeds
+from hybridflow.errors import InputError, UnsupportedError
+from hybridflow.spaces.cut.flow import Flow, as_divergence
+from hybridflow.spaces.discretisation import Statement
+from hybridflow.spaces.flux.terms import Divergence
+from hybridflow.spaces.implicit.equations import Equations, as_unknown
+from hybridflow.spaces.implicit.terms import Site, Slot, Term, abs_of, beside, is_face
+
+
+class Closure(NamedTuple):
+    """What a solid's condition solves for. Its rows belong to the `owner`.
+
+    That is a channel's "value" or its "slope". For waves it is a "shift" from the value in the
+    cell, which for a vector is along the normal. This channel has that `share` of it.
+    """
+
+    kind: Literal["value", "slope", "shift"]
+    owner: int
+    share: Expr = sympy.S.One
+
+
+def _sloped(expr: Expr) -> set[int]:
+    return {jet.channel for jet in jets(expr).values() if any(jet.order)}
+
+
+def _jump(jet: Jet, limited: bool) -> Expr:
+    """Across a face, between the lines through the cells on both sides."""
+    total = sympy.S.Zero
+    for sign in (1, -1):
+        far, near, other = (beside(jet, sign * k) for k in (2, 1, -1))
+        back, ahead = near - far, other - near
+        slope = (
+            where(back * ahead, back * ahead / (back + ahead), 0) if limited else (back + ahead) / 4
+        )
+        total += sign * (near + slope)
+    return total
+
+
+class CutEquations(Equations):
+    """`valued` has, for each channel, the solids where its fluxes end at a given value."""
+
+    def __init__(self, pde: Pde, statement: Statement, flow: Flow | None, is_rough: bool) -> None:
+        axes, self.flow, self.solids = list(statement.domain.values()), flow, statement.solids
+        self.staggered = {c: axis for axis, c in enumerate(flow.velocity)} if flow else {}
+        self._is_limited = is_rough or can_steepen(pde, len(axes))
+        super().__init__(
+            pde, axes, statement.initial, [True] * len(axes), statement.upwinding != "off"
+        )
+        bare = {*self.divergences, flow and flow.pressure}
+        self.levels = {key: count for key, count in self.levels.items() if key[0] not in bare}
+        self.closures: dict[tuple[int, int], Closure] = {}  # by channel and solid
+        self.valued = [frozenset[int]()] * len(self.names)
+        if self.solids:
+            self._add_surfaces()
+
+    def is_carried(self, term: Term) -> bool:
+        """Whether it is a flux with the flow, which passes whole faces."""
+        if not (self.flow and is_face(term.site)):
+            return False
+        speed = self._value(self.flow.velocity[term.site.axis or 0])
+        return term.role == "upwinding" or (term.body.has(speed) and not _sloped(term.body))
+
+    def _is_pointwise(self, flux: Expr) -> bool:
+        return super()._is_pointwise(flux) and not (self.solids and flux.has(Derivative))
+
+    def _add_row(self, channel: int, expr: Expr) -> None:
+        super()._add_row(channel, as_divergence(expr, self.flow) if self.flow else expr)
+
+    def _add_upwinding(
+        self, channel: int, axis: int, divergences: Sequence[Divergence], weight: Expr
+    ) -> None:
+        """A velocity gets none. Waves among several channels get Rusanov's."""
+        if channel in self.staggered:
+            return
+        jacobian = (
+            sympy.zeros(0)
+            if self.flow
+            else as_unknown(flux_jacobian(self.pde, axis, len(self.axes)))
+        )
+        for block, (mean, square) in zip(
+            jacobian.strongly_connected_components(), speeds(jacobian)
+        ):
+            if channel in block and len(block) > 1:
+                speed = abs_of(mean) + where(square, square, 0) ** 0.5
+                flux = speed * _jump(Jet(channel, (0,) * len(self.axes)), self._is_limited) / 2
+                self.terms.append(
+                    Term(Slot(channel), Site(axis), sympy.S.One, flux, role="upwinding")
+                )
+                return
+        super()._add_upwinding(channel, axis, divergences, weight)
+
+    def _add_surfaces(self) -> None:
+        fluxes = [term for term in self.terms if is_face(term.site) and not term.role]
+        for term in (term for term in self.terms if term.site.side is None):
+            if any(sum(jet.order) > 1 for jet in jets(term.body).values()):
+                raise UnsupportedError(
+                    f"Beside solids, the equation of {self.names[term.row.channel]} may be of "
+                    "second order at most, with that as a divergence or a Laplacian."
+                )
+        conducted = {channel for term in fluxes for channel in _sloped(term.body)}
+        for solid, name in enumerate(self.solids.names):
+            own = [surface for surface in self.pde.surfaces if surface.solid == solid]
+            for surface in sorted(
+                own, key=lambda x: len({j.channel for j in jets(x.expr).values()})
+            ):
+                self._add_closure(surface, conducted)
+            needed = sorted({*conducted, *self.staggered})
+            missing = [self.names[c] for c in needed if (c, solid) not in self.closures]
+            if missing or not own:
+                first = (missing or self.names)[0].partition("[")[0]
+                raise InputError(
+                    f"The solid {name} has no condition{' on ' * bool(missing)}{', '.join(missing)}. "
+                    f"Give a value, as in '{first}({name}) = 0', a slope, as in "
+                    f"'dn({first})({name}) = 0', or for waves '(normal@u)({name}) = 0'."
+                )
+        for (channel, solid), closure in self.closures.items():
+            rows = [term.row.channel for term in fluxes if channel in _sloped(term.body)]
+            for row in [channel, *rows] if closure.kind == "value" else ():
+                self.valued[row] |= {solid}
+        self.terms += self._surface_fluxes(fluxes)
+
+    def _surface_fluxes(self, fluxes: Sequence[Term]) -> Iterator[Term]:
+        for term in (term for term in fluxes if not self.is_carried(term)):
+            for solid in set(range(len(self.solids))) - self.valued[row := term.row.channel]:
+                yield term._replace(site=term.site._replace(solid=solid, owner=row))
+
+    def _add_closure(self, surface: Surface, conducted: set[int]) -> None:
+        solid, expr = surface.solid, as_unknown(surface.expr)
+        held, name = list(jets(expr).values()), self.solids.names[solid]
+        order = max(sum(jet.order) for jet in held)
+        highest = list(dict.fromkeys(jet.channel for jet in held if sum(jet.order) == order))
+        free = [c for c in highest if (c, solid) not in self.closures and not self.flat[c]]
+        moving = [c for c in free if c in conducted or c in self.staggered]
+        vector = [c for c in free if self.names[c].endswith("]")]
+        is_normal = not order and len(vector) == len(self.axes) > 1 and expr.has(normal(0))
+        if order > 1 or not free or (order and not moving):
+            raise InputError(
+                f"Too many conditions on {self.names[highest[0]]} at the solid {name}, or too high a "
+                "derivative. A field that diffuses takes one, on its value or on its slope."
+            )
+        if (order and moving[0] in self.staggered) or (is_normal and moving):
+            raise UnsupportedError(
+                f"A viscous or incompressible flow cannot slip on the solid {name}. Give its whole "
+                f"velocity there, as in '{self.names[moving[0]].partition('[')[0]}({name}) = 0'."
+            )
+        owner = (moving or vector * is_normal or free)[0]
+        if is_normal:
+            self.closures |= {
+                (c, solid): Closure("shift", owner, normal(a)) for a, c in enumerate(vector)
+            }
+        else:
+            self.closures[owner, solid] = Closure(
+                "slope" if order else "value" if moving else "shift", owner
+            )
+        self.terms += self._terms(
+            Slot(owner, Site(solid=solid)), Site(solid=solid, owner=owner), expr
+        )

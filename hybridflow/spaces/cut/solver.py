@@ -1,0 +1,94 @@
+"""Explicit steps on a cut mesh: classical Runge-Kutta, near its limit of stability."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from torch import Tensor
+
+from hybridflow.core.control import Controller, StepTolerance
+from hybridflow.core.integrators import rk4
+from hybridflow.equations.algebra import jets
+from hybridflow.equations.timeline import Piece
+from hybridflow.spaces.cut.system import CutBalance, CutSystem
+from hybridflow.spaces.implicit.assembly import Assembly
+from hybridflow.spaces.implicit.terms import CENTRES
+from hybridflow.support.layout import Array
+
+_REACH = 2.6  # the radius of the half disc in which the method is stable
+_RELATIVE = 1e-2  # the default tolerance of the embedded method, which is two orders lower
+_AT_A_TIME = 16  # steps between two looks at the limit
+_STALLED = 1e-10  # of the time to cover
+
+
+def _perron_root(matrix: Any) -> float:
+    """A bound on the eigenvalues that no choice of units changes. A wave has a period of two."""
+    matrix, vector, growth = abs(matrix), np.ones(matrix.shape[0]), 0.0
+    for _ in range(12):
+        vector = matrix @ (matrix @ vector)
+        vector /= (growth := vector.max()) or 1
+    return math.sqrt(growth)
+
+
+class _Limit:
+    """The flow's speed bounds its transport, and the Jacobian all the rest."""
+
+    def __init__(self, balance: CutBalance) -> None:
+        self._balance, equations, first = balance, balance.mesh.own, balance.evolving
+        rest = [term for term in equations.terms if not equations.is_carried(term)]
+        inner = [x.body for x in rest if x.row.site == CENTRES and x.body.free_symbols]
+        is_fixed = all(body in jets(body) or not jets(body) for body in inner)
+        self._rest = None if is_fixed else Assembly(balance.mesh, rest)
+        self._root = _perron_root(balance.linear_terms[:first, :first])
+        is_upwinded = any(term.role == "upwinding" for term in equations.terms)
+        self._factors = (1.5 if is_upwinded else 1.0) / balance.mesh.widths
+
+    def __call__(self, t: float, y: Array) -> float:
+        """The largest rate."""
+        balance, root = self._balance, self._root
+        if self._rest:
+            places = np.divmod(self._rest.entries, balance.mesh.size)
+            values = self._rest.jacobian(t, balance.closed(y, t))
+            matrix = sparse.csr_matrix((values, places), (balance.mesh.size,) * 2)
+            root = _perron_root(matrix[: len(y), : len(y)])
+        if not (flow := balance.mesh.own.flow):
+            return root
+        speeds = abs(balance.numbering.on_grid(y)[list(flow.velocity)])
+        return math.hypot(root, np.tensordot(self._factors, speeds, 1).max())
+
+
+class ExplicitSolver:
+    """An `Advance`. Its steps also follow their error, which catches a flow that speeds up."""
+
+    is_stable = True
+
+    def __init__(self, system: Callable[[], CutSystem]) -> None:
+        self._system = system
+
+    @functools.cached_property
+    def _limit(self) -> _Limit:
+        return _Limit(self._system().balance)
+
+    @np.errstate(all="ignore")
+    def __call__(self, state: Tensor, pieces: Sequence[Piece], controller: Controller) -> Tensor:
+        system = self._system()
+        y = system.encode(state, pieces[0].time(0))
+        tolerance = controller.tolerance or StepTolerance.for_state(state, _RELATIVE)
+        for start, length in pieces:
+            left, longest = length, min(controller.longest, length / controller.fewest)
+            while left > 0:
+                t = start + (length - left)
+                rate = max(self._limit(t, row) for row in y) if np.isfinite(y).all() else math.inf
+                if not rate * length * _STALLED < 1:
+                    return state * math.nan
+                count = math.ceil(left * max(rate / _REACH, 1 / longest) * (1 - 1e-9))
+                span = left * (min(count, _AT_A_TIME) / count)
+                own = dataclasses.replace(
+                    controller, longest=left / count, tolerance=tolerance, fewest=1
+                )
+                y, left = own(rk4, system, [Piece(t, span)], y), left - span
+        return system.decode(y, pieces[-1].time(1)).to(state)

@@ -1,0 +1,179 @@
+"""The flux form with solids, or with an enclosed flow."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from scipy.ndimage import distance_transform_edt
+from torch import Tensor
+
+from hybridflow.core.control import Advance
+from hybridflow.core.factorisations import MOST_DIRECT
+from hybridflow.core.space import OfTwoStates, Rewrite
+from hybridflow.equations.algebra import Expr, Jet
+from hybridflow.equations.pde import Pde
+from hybridflow.equations.waves import is_inviscid
+from hybridflow.errors import UnsupportedError
+from hybridflow.protocols import Array, Operator, Points
+from hybridflow.spaces.cut.equations import CutEquations
+from hybridflow.spaces.cut.flow import diffusing, flow_of, with_owners
+from hybridflow.spaces.cut.mesh import CutMesh, known_on
+from hybridflow.spaces.cut.sampling import Sampling
+from hybridflow.spaces.cut.solver import ExplicitSolver
+from hybridflow.spaces.cut.states import States
+from hybridflow.spaces.cut.system import CutBalance, CutSystem
+from hybridflow.spaces.discretisation import Statement, Surface
+from hybridflow.spaces.grid import walls_of
+from hybridflow.spaces.implicit.balance import on_host
+from hybridflow.spaces.implicit.invariants import conserved_mixes
+from hybridflow.spaces.implicit.space import ImplicitSpace
+
+
+class CutSpace(ImplicitSpace):
+    """Flows and waves take explicit steps, unless they prove stiff. All else is implicit."""
+
+    def __init__(self, statement: Statement) -> None:
+        pde, self._solids, self._flow = statement.pde, statement.solids, flow_of(statement.pde)
+        if pde.mass or (pde.multipliers and not self._flow) or statement.layout.several:
+            raise UnsupportedError(
+                "Solids and enclosed flow run in one process. They take no mixed time derivative, "
+                "and no constraint but 'div(u) = 0' with 'grad(p)'."
+            )
+        moves = self._flow or not any(diffusing(pde, axis) for axis in range(pde.dimension))
+        is_explicit = moves and not (pde.needs_newton or pde.stages)
+        is_explicit = statement.scheme == "lines" or (statement.scheme == "auto" and is_explicit)
+        unknowns = (pde.size + 1) * math.prod(axis.points for axis in statement.domain.values())
+        if self._flow and pde.dimension > 2 and unknowns > MOST_DIRECT[3]:
+            if statement.scheme == "implicit":
+                raise UnsupportedError(
+                    "A flow in 3-D takes explicit steps. Leave the scheme to us."
+                )
+            is_explicit = True
+        self.scheme, self.is_costly = "lines" if is_explicit else "implicit", not is_explicit
+        super().__init__(statement)
+        self.fluid_share = 1 - float(self._solids.inside.mean())
+
+    def _settled(self, statement: Statement) -> Pde:
+        if self._flow:
+            return with_owners(
+                statement.pde, self._flow, list(statement.domain), walls_of(statement.domain)
+            )
+        return statement.with_settled_conditions()
+
+    def _set_up(self) -> None:
+        equations = CutEquations(self.pde, self.statement, self._flow, self.is_rough)
+        rest = self.pde.size, equations.staggered, self.pde.uniform
+        self._states = functools.lru_cache(16)(lambda points: States(self._solids, points, *rest))
+        target, self._has_points = self.points, True
+
+        def system(points: Points) -> CutSystem:
+            mesh, is_fine = CutMesh(equations, self._states(points)), points >= target
+            return CutSystem(CutBalance(mesh, list(self.statement.domain), is_fine), self.is_costly)
+
+        self._system = self._cut = functools.lru_cache(8)(system)
+        self._sampling = functools.lru_cache(2)(lambda points: Sampling(self._mesh(points)))
+        self.error_ratio = 2.0 if self.is_rough and is_inviscid(self.pde) else 4.0
+
+    def _mesh(self, points: Points) -> CutMesh:
+        return self._cut(points).balance.mesh
+
+    @np.errstate(all="ignore")
+    def _conserved_mixes(self) -> Array:
+        """A coarser grid might miss a solid."""
+        if self.timeline.driven or (self._flow and self.pde.size == len(self.points)):
+            return np.zeros((0, self.pde.size))
+        return conserved_mixes(self._system(self.points), self.statement.initial)
+
+    def resample(self, state: Tensor, points: Points, increment: bool = False) -> Tensor:
+        if state.shape[2:] == points:
+            return state
+        found = self._states(points).taken_from(
+            self._states(tuple(state.shape[2:])), on_host(state)
+        )
+        return torch.from_numpy(found).to(state)
+
+    def _positivity(self, points: Points) -> None:
+        return None
+
+    def projections(self) -> list[OfTwoStates]:
+        floors = torch.tensor([0 if x else -math.inf for x in self.statement.positive])
+        floors = floors.view(-1, *[1] * len(self.points))
+
+        @np.errstate(all="ignore")
+        def admissible(state: Tensor, previous: Tensor, t: float = 0.0, /) -> Tensor:
+            system, clipped = self._system(self.points), state.maximum(floors.to(state))
+            found: Tensor = system.decode(system.encode(clipped, t), t)
+            return found.to(state)
+
+        return [admissible, *super().projections()]
+
+    def damper(self, strength: float) -> Operator:
+        plain, states = super().damper(strength), self._states(self.points)
+        return lambda state: plain(torch.from_numpy(states.extended(on_host(state))).to(state))
+
+    def geometry(self, rewrite: Rewrite | None = None) -> Tensor:
+        """With the solids' share of each cell, the cells that they hold, and nearness to each."""
+        which, plain = self._solids.at_centres(self.points), super().geometry(rewrite)
+        if not self._solids:
+            return plain
+        fields = [1 - self._mesh(self.points).fluid_volumes, 1.0 * (which >= 0)]
+        fields += [
+            np.exp(-distance_transform_edt(which != k) / 2) for k in range(len(self._solids))
+        ]
+        return torch.cat([plain, self._geometry(fields)], 1)
+
+    @np.errstate(all="ignore")
+    def _solved(self, state: Tensor, wanted: Sequence[Jet], t: float) -> Array:
+        """`(unknown, batch)`."""
+        balance = self._cut(self.points).balance
+        rows = [balance.completed(row, t) for row in balance.gathered(on_host(state.detach()))]
+        if self._flow and any(jet.channel == self._flow.pressure for jet in wanted):
+            rows = [balance.with_pressure(row, t) for row in rows]
+        return np.transpose(rows)
+
+    def jet_values(self, state: Tensor, wanted: Sequence[Jet], t: float = 0.0) -> list[Tensor]:
+        y, sampling = self._solved(state, wanted, t), self._sampling(self.points)
+        found = ((sampling.in_cells(jet) @ y).T.reshape(-1, *self.points) for jet in wanted)
+        return list(map(torch.from_numpy, found))
+
+    def fluid_volumes(self) -> Array | None:
+        return self._mesh(self.points).fluid_volumes if self._solids else None
+
+    def surface(self, solid: int, state: Tensor, wanted: dict[Expr, Jet], t: float) -> Surface:
+        y, sampling = self._solved(state, list(wanted.values()), t), self._sampling(self.points)
+        patch = sampling.patch(solid)
+        values = {s: (sampling.on_surface(solid, jet) @ y).T for s, jet in wanted.items()}
+        return Surface(values | known_on(patch), patch.areas)
+
+    def breaches(self, state: Tensor, t: float) -> list[str]:
+        """It refuses a flow with no way out."""
+        names, balance = list(self.statement.domain), self._cut(self.points).balance
+        self._solved(state, [], t)
+        if not (balance.projection and balance.mesh.outlets):
+            return []
+        sizes = np.bincount(balance.projection.parts)
+        return [
+            f"The fluid around {balance.projection.place(int(part), names)} is sealed off from the "
+            "outlet, so nothing flows through it. A gap needs a cell or two."
+            for part in np.flatnonzero(balance.projection.is_sealed & (sizes > 8))[:3]
+        ]
+
+    def growing_waves(self, states: Tensor, times: Sequence[float], span: float) -> Points:
+        return (
+            (0,) * len(self.points)
+            if self._flow or self._solids
+            else super().growing_waves(states, times, span)
+        )
+
+    def difference_solver(self, points: Points, order: int = 2) -> Advance:
+        if self.scheme == "implicit":
+            return super().difference_solver(points)
+        return ExplicitSolver(lambda: self._cut(points))
+
+    def refusal(self, backend: str) -> UnsupportedError:
+        return UnsupportedError(
+            f"The {backend} backend takes no solids, and no-slip walls only on one axis with "
+            'spacing = "chebyshev". Use the finite-difference backend of order 2.'
+        )

@@ -1,0 +1,73 @@
+"""What a balance asks of a mesh: its operators, and what each of its unknowns is."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+
+from hybridflow.equations.algebra import Expr, Jet
+from hybridflow.equations.evaluation import Coefficient
+from hybridflow.spaces.implicit.equations import Equations
+from hybridflow.spaces.implicit.mesh import Mesh
+from hybridflow.spaces.implicit.terms import Site, Slot, Term
+from hybridflow.support.layout import Array, Points
+
+
+class Operators(Protocol):
+    """As `Mesh` describes them."""
+
+    equations: Equations
+    points: Points
+    size: int
+
+    @property
+    def operand(self) -> Callable[[Site, Jet], Any]: ...
+
+    def count(self, site: Site) -> int: ...
+
+    def coefficient(self, site: Site, expr: Expr) -> Coefficient: ...
+
+    def scatter(self, term: Term) -> Any: ...
+
+    def extrapolations(self) -> Any: ...
+
+    def totals(self) -> Array: ...
+
+
+class Numbering:
+    """For each unknown: its `fields` or channel, the nearest of the `cells`, and its `places`.
+
+    `units` has the channel of the state that it is measured as, or else the number of those. The
+    evolving unknowns come first, with so many `counts` in each channel.
+    """
+
+    def __init__(self, mesh: Mesh) -> None:
+        equations, points, size = mesh.equations, mesh.points, mesh.equations.pde.size
+        self.fields, self.cells, self.units = np.zeros((3, mesh.size), int)
+        self.places = np.zeros((mesh.size, len(points)))
+        for (channel, site, level), numbers in mesh.numbers.items():
+            cells = np.indices(numbers.shape)
+            if site.axis is not None:
+                cells[site.axis] = (site.side or 0) * (points[site.axis] - 1)
+            self.fields[numbers] = channel
+            self.cells[numbers] = np.ravel_multi_index(tuple(cells), points)
+            self.units[numbers] = size if level else min(channel, size)
+            lines = mesh.coordinates(site._replace(stagger=equations.stagger(channel)))
+            lines = [line[:n] for line, n in zip(lines, numbers.shape)]
+            self.places[numbers] = np.stack(np.meshgrid(*lines, indexing="ij"), -1)
+        self._numbers = [mesh.numbers[Slot(c)] for c in range(len(equations.pde.names))]
+        self.counts = np.array([own.size for own in self._numbers[:size]])
+        self.points = points
+
+    def gathered(self, states: Array) -> Array:
+        """From `(..., channel, *points)` to the evolving unknowns."""
+        rows = states.reshape(*states.shape[: -len(self.points)], -1)
+        return np.concatenate([rows[..., c, :n] for c, n in enumerate(self.counts)], -1)
+
+    def on_grid(self, y: Array) -> Array:
+        """The reverse."""
+        return self.channels(y, len(self.counts))
+
+    def channels(self, y: Array, count: int | None = None) -> Array:
+        """The first so many, or all with the fields that have no dt."""
+        return y[..., np.array([np.broadcast_to(x, self.points) for x in self._numbers[:count]])]
