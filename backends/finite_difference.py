@@ -5,7 +5,7 @@ from typing import Any
 
 from hybridflow.backends.base import SteppedPrior, torch_problem
 from hybridflow.core.control import Advance
-from hybridflow.errors import InputError
+from hybridflow.errors import InputError, warn
 from hybridflow.spaces.problem import Problem
 
 
@@ -42,6 +42,9 @@ class FiniteDifferencePrior(SteppedPrior):
         super().__init__(
             problem if order == 2 else problem.for_spectral_solvers(), points, substeps, tolerance
         )
+        if self.points != problem.points:
+            for message in problem.solids.thin_parts(self.points, list(problem.domain)):
+                warn(message)
 
     def _solver(self) -> Advance:
         space = torch_problem(self.problem, self.name).space

@@ -15,6 +15,7 @@ from hybridflow.protocols import Array
 from hybridflow.storage.rollout_files import as_real
 from hybridflow.storage.rollout_reader import RolloutReader
 
+SOLID = "0.6"
 COLOURS = {"prior": "tab:orange", "hybrid": "tab:blue", "plain solver": "tab:green"}
 
 
@@ -35,6 +36,16 @@ class _Content(NamedTuple):
     label: str
     values: Array
     is_gap: bool
+    flow: Array | None = None  # the components of a vector in the plane
+
+
+def streamlines(axis: Any, x: Array, y: Array, flow: Array) -> None:
+    """They need a uniform grid."""
+    if all(np.allclose(np.diff(line), line[1] - line[0]) for line in (x, y)):
+        u, v = np.ma.masked_invalid(flow.swapaxes(1, 2))
+        limits = {"xlim": axis.get_xlim(), "ylim": axis.get_ylim()}
+        axis.streamplot(x, y, u, v, density=0.7, color="w", linewidth=0.5, arrowsize=0.6)
+        axis.set(**limits)
 
 
 def main_name(runs: Mapping[str, RolloutReader]) -> str:
@@ -86,7 +97,7 @@ class Panels:
             self.columns += len(self.others) - (self.truth != self.main)
         width = 5.0 if len(self.axes) == 1 else 4.0
         shape = 0.6 if len(self.axes) == 1 else np.ptp(self._plane.y) / np.ptp(self._plane.x)
-        self._aspect = float(np.clip(shape, 0.35, 1.3))
+        self._aspect = float(np.clip(shape, 0.15, 1.3))
         height = 0.8 + 0.6 * width * self._aspect
         self.figure = ShownFigure(
             (width * self.columns, 0.3 + height * len(self.names)), layout="compressed"
@@ -112,15 +123,21 @@ class Panels:
                 found += [_Content(row[1], name, k, v, True) for k, v in gaps.items()]
                 continue
             shown = [self.main, "prior"][: self.columns - len(gaps)]
-            panels = [(title, label, fields[label], False) for label in shown]
+            panels: list[tuple[Any, ...]] = [
+                (title, label, fields[label], False) for label in shown
+            ]
+            if len(values[self.main]) == len(self.axes) and not self.hybrid.coordinate_system:
+                panels = [(*panel, values[panel[1]][:2]) for panel in panels]
             panels += [(name, label, gap, True) for label, gap in gaps.items()]
             found += [_Content(axis, *panel) for axis, panel in zip(row, panels)]
         return found
 
     def _line(self, series: Sequence[_Content]) -> Any:
-        axis, name, label, values, is_gap = series[-1]
+        axis, name, label, values, is_gap, _ = series[-1]
         (x_name, x), colour = self.axes[0], COLOURS.get(label.partition(" − ")[0])
-        axis.update_datalim([(x[0], f(part.values)) for part in series for f in (np.min, np.max)])
+        axis.update_datalim(
+            [(x[0], f(part.values)) for part in series for f in (np.nanmin, np.nanmax)]
+        )
         (line,) = axis.plot(x, values, "-" if colour else ":", color=colour or "k", label=label)
         axis.set(title=f"difference in {name}" if is_gap else name, xlabel=x_name)
         if self.others:
@@ -128,17 +145,20 @@ class Panels:
         return line
 
     def _image(self, series: Sequence[_Content]) -> Any:
-        axis, name, label, values, is_gap = series[-1]
+        axis, name, label, values, is_gap, flow = series[-1]
         _, x, y, (x_name, y_name), _ = self._plane
         # A short early peak may saturate, so that the other frames keep their contrast.
-        low = np.quantile([part.values.min() for part in series], 0.2)
-        high = np.quantile([part.values.max() for part in series], 0.8)
+        low = np.quantile([np.nanmin(part.values) for part in series], 0.2)
+        high = np.quantile([np.nanmax(part.values) for part in series], 0.8)
         is_signed = low < 0 if is_gap else min(high, -low) > 0.05 * max(high, -low)
         colours = "RdBu_r" if is_signed else "magma" if is_gap else "viridis"
         if is_gap or is_signed:
             high = max(high, -low) or 1e-30
             low = -high if is_signed else 0
         mesh = axis.pcolormesh(x, y, values.T, cmap=colours, vmin=low, vmax=high)
+        axis.set_facecolor(SOLID)  # It shows where the values are NaN.
+        if flow is not None and len(series) == 1:
+            streamlines(axis, x, y, flow)
         ends = "both" if len(series) > 1 else "neither"
         bar: Any = self.figure.colorbar(mesh, shrink=0.85, extend=ends)
         bar.formatter.set_powerlimits((-2, 3))

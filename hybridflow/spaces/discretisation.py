@@ -29,8 +29,8 @@ from hybridflow.support import blocks
 from hybridflow.support.layout import Layout
 
 TWO_WALLED_AXES = (
-    "With walls on two axes, a mixed time derivative, or any constraint but 'div(u) = 0', takes only "
-    "uniform axes and walls that are mirrors. No-slip walls there need a flow on uniform axes."
+    "With walls on two axes, a mixed time derivative, or any constraint but 'div(u) = 0', takes "
+    "only uniform axes and walls that are mirrors. No-slip walls there need a flow on uniform axes."
 )
 
 

@@ -180,3 +180,10 @@ def test_what_the_implicit_scheme_cannot_do_is_refused():
         hf.backends.SpectralPrior(problem)
     with pytest.raises(hf.UnsupportedError, match="No gradient"):
         FiniteDifferencePrior(problem).step(problem.initial_state().requires_grad_(), 0.1)
+
+
+def test_fourth_order_between_walls():
+    walls = [f"{f}(x={x}) = 0" for f in ("u", "dx(u)") for x in (0, 1)]
+    problem = line(["dt(u) = 24 - lap(lap(u))", *walls], 0, 64, True, scheme="implicit")
+    x = problem.coordinates()["x"]
+    assert solved(problem, 1)["u"][-1] == pytest.approx(x**2 * (1 - x) ** 2, abs=2e-4)

@@ -118,7 +118,7 @@ class CutEquations(Equations):
             if missing or not own:
                 first = (missing or self.names)[0].partition("[")[0]
                 raise InputError(
-                    f"The solid {name} has no condition{' on ' * bool(missing)}{', '.join(missing)}. "
+                    f"The solid {name} has no condition{f' on {first}' * bool(missing)}. "
                     f"Give a value, as in '{first}({name}) = 0', a slope, as in "
                     f"'dn({first})({name}) = 0', or for waves '(normal@u)({name}) = 0'."
                 )
@@ -144,8 +144,8 @@ class CutEquations(Equations):
         is_normal = not order and len(vector) == len(self.axes) > 1 and expr.has(normal(0))
         if order > 1 or not free or (order and not moving):
             raise InputError(
-                f"Too many conditions on {self.names[highest[0]]} at the solid {name}, or too high a "
-                "derivative. A field that diffuses takes one, on its value or on its slope."
+                f"Too many conditions on {self.names[highest[0]]} at the solid {name}, or too high "
+                "a derivative. A field that diffuses takes one, on its value or on its slope."
             )
         if (order and moving[0] in self.staggered) or (is_normal and moving):
             raise UnsupportedError(

@@ -74,7 +74,8 @@ def with_owners(pde: Pde, flow: Flow, names: Sequence[str], bounds: Bounds) -> P
     for (axis, ends), side in itertools.product(enumerate(bounds), (0, 1)):
         if not ends:
             continue
-        place, owners = f"the wall {names[axis]}={ends[side]:.12g}", []
+        end = f"{names[axis]}={ends[side]:.12g}"
+        place, owners = f"the wall {end}", []
         own = [c for c in pde.conditions if c[:2] == (axis, side)]
         for condition in sorted(own, key=lambda c: len({j.channel for j in jets(c.expr).values()})):
             held = sorted(unknowns(condition.expr).values(), key=lambda jet: -jet.order[axis])
@@ -88,7 +89,7 @@ def with_owners(pde: Pde, flow: Flow, names: Sequence[str], bounds: Bounds) -> P
             if channel not in owners:
                 raise InputError(
                     f"Too few conditions at {place}: {pde.channels[channel]} has none. Give a "
-                    f"value or a slope, or make it an outlet with 'open({names[axis]}={ends[side]:.12g})'."
+                    f"value or a slope, or make it an outlet with 'open({end})'."
                 )
     if any(
         sum(jet.order) > 2

@@ -125,7 +125,7 @@ class Projection:
         )
 
     def potential(self, change: Array, walls: Array | None = None) -> Array:
-        """That whose gradient takes the divergence from the evolving unknowns, beside some `walls`."""
+        """Its gradient takes the divergence from the evolving unknowns, beside some `walls`."""
         right = self._inner @ change + (0 if walls is None else self._walls @ walls)
         return self._solve(self.level(right) - right)
 
@@ -146,6 +146,6 @@ class Projection:
             cause = "is sealed off from its outlet" if self._mesh.outlets else "has no outlet"
             raise InputError(
                 f"The fluid around {self.place(part, names)} {cause}, but at t = {t:g} its walls "
-                f"let a net {-net[part] * self._mesh.widths.prod():.3g} in. Open a way to an outlet, "
-                "such as 'open(x=...)', or balance the flows. A gap needs a cell or two."
+                f"let a net {-net[part] * self._mesh.widths.prod():.3g} in. Open a way to an "
+                "outlet, such as 'open(x=...)', or balance the flows. A gap needs a cell or two."
             )

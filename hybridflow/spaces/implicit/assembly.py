@@ -106,7 +106,7 @@ class Assembly:
 
     @functools.cached_property
     def _structure(self) -> tuple[Array, Any]:
-        """The Jacobian's entries are one fixed matrix times the partial derivatives of the bodies."""
+        """The Jacobian's entries are one fixed matrix times the bodies' partial derivatives."""
         mesh, linear, last = self._mesh, self.linear.tocoo(), self._partials.ends[-1]
         parts = [(linear.row, linear.col, np.full(linear.nnz, last), linear.data)]
         for (key, symbol, _), first in zip(self._pairs, self._partials.ends):

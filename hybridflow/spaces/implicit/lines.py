@@ -100,8 +100,9 @@ class Line:
             return self._mean @ self._padded(level, levels)
         found = self._slope @ self._padded(level, levels)
         if level + 1 < levels and self.is_plain:  # The slope was that of a quarter cell inside.
-            shifts = np.r_[-1, np.zeros(n - 1), 1] * self.spacing / 4
-            found = found + sparse.diags(shifts) @ self.at_faces(order + 1, levels)
+            places = [0, n], n + 2 * (level + 1) + np.arange(2)
+            shifts = np.array([-1, 1]) * self.spacing / 4
+            found = found + sparse.csr_matrix((shifts, places), found.shape)
         return found
 
     def at_centres(self, order: int, levels: int) -> Any:
