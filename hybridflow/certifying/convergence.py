@@ -173,6 +173,14 @@ class Refinement:
         self._control_steps()
         return self.setting != before
 
+    def _guesses_units(self) -> bool:
+        """A field that starts at zero has none, and its unwatched error may have blown a run up."""
+        if not (self._adaptive and self._units.any()) or self._units.all():
+            return False
+        self._units = np.where(self._units > 0, self._units, 1e-7 * self._units.max())
+        self._control_steps()
+        return True
+
     def _stable(self) -> Trial:
         """A run on this level, with as many steps as that takes, unless more do not help."""
         trials, setting = self.trials, self.setting.on(self.grids[self.level])
@@ -352,8 +360,9 @@ class Refinement:
             if self.setting.steps < 2:
                 self._shorten(2)
             if not (fine := self._stable()).finished:
-                self._blown_up(fine)
-                self.level += 1
+                if not self._guesses_units():
+                    self._blown_up(fine)
+                    self.level += 1
                 continue
             if self._learn_units(fine) or self._finds_better_split(fine):
                 continue

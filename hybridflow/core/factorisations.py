@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
@@ -94,6 +94,9 @@ class Pattern:
     def _direct(self, values: Array) -> Solve:
         matrix = self.matrix(values).tocsc()
         matrix.eliminate_zeros()
+        # Pivots off the diagonal would undo a symmetric ordering.
+        if not len(self.multipliers) and abs(values[self.diagonal]).min() < 0.01:
+            return cast(Solve, splu(matrix).solve)
         ordering = "COLAMD" if self._has_dense else "MMD_AT_PLUS_A"
         pivoting = 0.0 if len(self.multipliers) else 0.01
         solve: Solve = splu(matrix, ordering, pivoting, options={"SymmetricMode": True}).solve

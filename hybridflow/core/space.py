@@ -67,6 +67,7 @@ class Space(ABC):
     error_ratio: float | None = None
     coordinate_system = ""  # "polar", "sphere" or "spherical", if it is not drawn as it is
     fluid_share = 1.0  # of the cells. The others are in solids, and an RMS must not count them.
+    has_lossy_transfers = False  # whether going up and down again changes a coarse state
     has_shore = False  # whether it starts with dry land, whose edge a coarser grid would move
     is_costly = False  # whether a residual costs far more than an update of the network
     has_waves = False  # whether a defect's `plain_midpoint` makes a difference

@@ -74,6 +74,8 @@ def horizon(
     parts = Assembly(parts.prior, clock.tau, parts.device, group=parts.group)
     trials = Trials(parts, parts.initial_state(), clock, len(clock.ends) or 1000, tolerance, limits)
     trials.rival, other = rival_of(trials, free), None
+    if stop == STEADY and trials.is_low_order and trials.rival and (other := trials.rival.prior):
+        trials = around(trials, other)  # It is as accurate in space, and its steps grow.
     try:
         try:
             found = _piloted(trials, stop)

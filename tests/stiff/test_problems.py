@@ -24,6 +24,13 @@ def test_fast_reactions():
     assert means == pytest.approx([0.716748, 9.2094e-6, 0.283243], 3e-5)
 
 
+def test_a_radical_that_starts_at_zero_is_watched_on_any_grid(tmp_path):
+    text = problem_file("stiff/fast_reactions").read_text()
+    (tmp_path / "fine.toml").write_text(text.replace("points = 64", "points = 10000"))
+    run = planned(cases.load(tmp_path / "fine.toml").problem, 40, "0.1%")
+    assert run["b"][-1].mean() == pytest.approx(9.2094e-6, 1e-3)
+
+
 def test_hot_electrons():
     heat = from_file("hot_electrons", "0.3%")["T"]
     assert heat.mean(1) == pytest.approx(3.12694e5, 1e-5)

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 import torch
@@ -11,12 +12,15 @@ from torch import Tensor
 
 from hybridflow.core.control import Advance
 from hybridflow.core.factorisations import MOST_DIRECT
-from hybridflow.core.space import OfTwoStates, Rewrite
+from hybridflow.core.prior import BasePrior
+from hybridflow.core.space import Needs, OfTwoStates, Prediction, Rewrite
 from hybridflow.equations.algebra import Expr, Jet
 from hybridflow.equations.pde import Pde
+from hybridflow.equations.timeline import Piece, spanning
 from hybridflow.equations.waves import is_inviscid
 from hybridflow.errors import UnsupportedError
 from hybridflow.protocols import Array, Operator, Points
+from hybridflow.spaces.cut.defect import CutGrids
 from hybridflow.spaces.cut.equations import CutEquations
 from hybridflow.spaces.cut.flow import diffusing, flow_of, with_owners
 from hybridflow.spaces.cut.mesh import CutMesh, known_on
@@ -33,6 +37,8 @@ from hybridflow.spaces.implicit.space import ImplicitSpace
 
 class CutSpace(ImplicitSpace):
     """Flows and waves take explicit steps, unless they prove stiff. All else is implicit."""
+
+    has_lossy_transfers = True
 
     def __init__(self, statement: Statement) -> None:
         pde, self._solids, self._flow = statement.pde, statement.solids, flow_of(statement.pde)
@@ -93,6 +99,21 @@ class CutSpace(ImplicitSpace):
             self._states(tuple(state.shape[2:])), on_host(state)
         )
         return torch.from_numpy(found).to(state)
+
+    def two_grid(self, prior: BasePrior, pieces: Sequence[Piece]) -> CutGrids:
+        grids, tau = (self.points, prior.points), float(f"{spanning(pieces).size:.15g}")
+        return CutGrids(self._cut(grids[0]), self._cut(grids[1]), grids, self.resample, prior, tau)
+
+    def predict(
+        self, prior: BasePrior, state: Tensor, t: float, tau: float, needs: Needs
+    ) -> Prediction:
+        end = prior.advance(start := self.resample(state, prior.points), t, tau)
+        predicted = self.resample(end, self.points)
+        if not needs.defect:
+            return Prediction(predicted)
+        defect = self.defect_at(prior, t, tau, needs.plain_midpoint)
+        motion = cast(CutGrids, defect.grids).known(state, predicted, start, end, t)
+        return Prediction(predicted, defect=defect.of(motion).to(state))
 
     def _positivity(self, points: Points) -> None:
         return None
