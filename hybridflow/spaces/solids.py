@@ -86,7 +86,7 @@ def _of_text(name: str, text: str, namespace: Namespace) -> Level:
 
     def level(places: Array) -> Array:
         known = {coordinate(axis): places[..., axis] for axis in range(places.shape[-1])}
-        return np.nan_to_num(evaluate(expr, known) + 0 * places[..., 0], nan=-1)
+        return np.asarray(np.nan_to_num(evaluate(expr, known) + 0 * places[..., 0], nan=-1))
 
     return level
 

@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 from PIL import Image
-from solids.shapes import FLOW, OF_FLOW, RING, from_file, mesh, rms, round_problem, solved
 
 import hybridflow as hf
 from hybridflow import cases
 from hybridflow.backends import FiniteDifferencePrior, SpectralPrior
 from hybridflow.cli import main
+from solids.shapes import FLOW, OF_FLOW, RING, from_file, mesh, rms, round_problem, solved
 
 CASE = """
 equations = ["dt(T) = lap(T)", "T(x=0)=0", "T(x=2)=0", "T(y=0)=0", "T(y=1)=0", "T(pipe) = 1"]
@@ -117,11 +117,16 @@ def test_a_plan_holds_its_tolerance(tmp_path):
 
 @pytest.mark.slow
 def test_a_hybrid_gains_and_knows_its_error(tmp_path):
-    problem = from_file("cylinder", tmp_path, (176, 32), "auto")[1].problem
-    model = hf.Hybrid(FiniteDifferencePrior(problem, (66, 12)), 0.01)
+    equations = [*FLOW, "dt(c) + u@grad(c) = nu*lap(c)", "dn(c)(rim) = 0", "c(core) = 1"]
+    equations += ["u(rim) = 0", "u(core) = 0"]
+    start = {"u": "curl(20*(r - 0.4)^2*(1 - r)^2*(2 + x))", "c": "cos(pi*(r - 0.4)/1.2)^2"}
+    fields = OF_FLOW | {"c": "scalar"}
+    problem = round_problem(equations, start, 48, RING, fields, parameters={"nu": 0.02})
+    model = hf.Hybrid(FiniteDifferencePrior(problem, 16), 0.005)
     model.fit(10, 40, iterations=4, progress=False)
-    run, truth = model.rollout(40, estimate=True), hf.reference(model, 40, refine=1)
+    run, truth = model.rollout(40, estimate=True), hf.reference(model, 40)
     errors, prior = (x.rmse(truth)[11:] for x in (run, model.rollout(40, corrected=False)))
-    assert 3 * errors.mean() < prior.mean() and run.estimated_error[-1] > errors[-1] / 3
+    assert 5 * errors.mean() < prior.mean()
+    assert 1 / 3 < run.estimated_error[-1] / errors[-1] < 3
     model.save(tmp_path / "model")
     assert hf.Hybrid.load(tmp_path / "model").rollout(3).rmse(run).max() < 1e-12

@@ -62,10 +62,10 @@ class CutMesh:
             if equations.staggered.get(c.owner) == c.axis and _is_outlet(c)
         ]
         self.exits = np.full(self.points, -1)  # For each cell along one, the unknown on its face.
-        for axis, side in self.outlets if equations.flow else ():
-            faces = self.box.numbers[Slot(equations.flow.velocity[axis], Site(axis, side))]
+        for axis, side in self.outlets:
+            faces = self.box.numbers[Slot(list(equations.staggered)[axis], Site(axis, side))]
             numbers = np.where(self.nodes.is_kept[faces], self.nodes.numbers[faces], -1)
-            layer = (*[slice(None)] * axis, [-side])
+            layer: Any = (*[slice(None)] * axis, [-side])
             self.exits[layer] = np.where(self.exits[layer] < 0, numbers, self.exits[layer])
         self.exits = np.where(self.nodes.wet, self.exits.ravel(), -1)
 
@@ -223,7 +223,7 @@ class CutMesh:
         if smooth and self.own.is_carried(term):
             return sparse.diags(1.0 * self.nodes.wet) @ found
         return (
-            found @ sparse.diags(self.nodes.cut(smooth).apertures[site.axis].ravel())
+            found @ sparse.diags(self.nodes.cut(smooth).apertures[site.axis or 0].ravel())
             if smooth
             else found
         )

@@ -145,7 +145,7 @@ class Projection:
         for part in np.flatnonzero(self.is_sealed & (abs(net) > _IMBALANCE * gross + round_off)):
             cause = "is sealed off from its outlet" if self._mesh.outlets else "has no outlet"
             raise InputError(
-                f"The fluid around {self.place(part, names)} {cause}, but at t = {t:g} its walls "
-                f"let a net {-net[part] * self._mesh.widths.prod():.3g} in. Open a way to an "
+                f"The fluid around {self.place(int(part), names)} {cause}, but at t = {t:g} its "
+                f"walls let a net {-net[part] * self._mesh.widths.prod():.3g} in. Open a way to an "
                 "outlet, such as 'open(x=...)', or balance the flows. A gap needs a cell or two."
             )

@@ -39,18 +39,17 @@ class Sampling:
     def _in_cells(self, jet: Jet) -> Any:
         """It reaches two cells into a solid, for a gauge on its surface."""
         mesh, inside = self._mesh, self._solids.at_centres(self._mesh.points) >= 0
-        plain = mesh.box.operand(CENTRES, jet) @ mesh.nodes.extension
+        plain = (stencils := mesh.box.operand(CENTRES, jet)) @ mesh.nodes.extension
         if not inside.any() or mesh.own.flat[jet.channel]:
             return plain
         axis, is_fitted = mesh.own.stagger(jet.channel), inside
         # The parts of a velocity's divergence stay as they are.
         if axis is None or jet.order != mesh.slope_orders[axis]:
-            is_own = axis is None and not any(jet.order)
-            is_fitted = inside if is_own else widened(inside, self._solids, 1)
+            is_fitted = inside | (abs(stencils) @ (mesh.nodes.which >= 0) > 0).reshape(inside.shape)
         else:
             plain = sparse.diags(1.0 * mesh.nodes.wet) @ plain
         if mesh.own.flow and jet.channel == mesh.own.flow.pressure:
-            is_fitted = is_fitted | ~mesh.nodes.wet.reshape(mesh.points)
+            is_fitted = (abs(stencils) @ ~mesh.nodes.is_kept > 0).reshape(inside.shape) | inside
         cells = np.flatnonzero(is_fitted & widened(~inside, self._solids, 3))
         places = mesh_of(mesh.box.coordinates(CENTRES)).reshape(-1, len(mesh.points))[cells]
         (fits,) = self._cloud(jet.channel).fit(places, _DEGREE, [jet.order])

@@ -77,7 +77,8 @@ class CutBalance(GridBalance):
         if len(mesh.outlets) == 1:  # Its 0 was half a cell inside.
             ((axis, side),) = mesh.outlets
             is_exit = (mesh.exits >= 0).reshape(mesh.points).take(-side, axis)
-            values += values.take(-2 if side else 1, axis)[is_exit].sum() / (2 * is_exit.sum() or 1)
+            before = np.moveaxis(values, axis, 0)[-2 if side else 1]
+            values += before[is_exit].sum() / (2 * is_exit.sum() or 1)
         wet = np.flatnonzero(mesh.nodes.wet)
         return np.asarray(
             whole + mesh.pressures(wet).T @ values.ravel()[wet] / mesh.own.flow.factor
@@ -92,8 +93,10 @@ class CutSystem(ReducedSystem):
     def __init__(self, balance: CutBalance, is_stiff: bool) -> None:
         super().__init__(balance)
         self._is_stiff, equations = is_stiff, balance.mesh.own
-        given = (*equations.pde.conditions, *equations.pde.surfaces)
-        if not any(x.expr.has(TIME) for x in given):
+        given = [x.expr for x in equations.pde.conditions] + [
+            x.expr for x in equations.pde.surfaces
+        ]
+        if not any(expr.has(TIME) for expr in given):
             self._complete = balance.closed
 
     def _projected(self, changes: Array) -> Array:

@@ -33,6 +33,7 @@ from hybridflow.spaces.implicit.terms import (
     split,
     upwinding,
 )
+from hybridflow.spaces.implicit.vorticity import with_wall_vorticity
 
 
 def as_unknown(expr: Expr) -> Expr:
@@ -205,7 +206,7 @@ class Equations:
         def order(condition: Condition) -> int:
             return max(jet.order[condition.axis] for jet in jets(condition.expr).values())
 
-        for condition in sorted(self.pde.all_conditions, key=order):
+        for condition in sorted(with_wall_vorticity(self.pde, self.axes), key=order):
             key = condition.owner, Site(condition.axis, condition.side)
             self.terms += self._terms(
                 Slot(*key, self.given[key]), key[1], as_unknown(condition.expr)
