@@ -194,6 +194,7 @@ def main():
         seconds, errors = np.log(found["ours"][::-1]).T
         # Where refining does not help us, a grid counts with the worst error of any finer one.
         errors = np.maximum.accumulate(errors)
+        last = np.inf
         for size in range(len(CASES[name][-1])):
             entries = []
             for rival, runs in found["theirs"].items():
@@ -201,7 +202,10 @@ def main():
                 own = np.exp(np.interp(np.log(error), errors, seconds, left=np.nan))
                 entries.append((spent / own, f"{rival}, {n}", error, spent, own))
             ratio, setting, error, spent, own = min(entries)
-            rows.append([name, setting, short(error), f"{spent:.2g}", f"{own:.2g}", times(ratio)])
+            cells = [f"{own:.2g}", times(ratio)]
+            if size and error > 0.9 * last:
+                cells = ["", "none: its error has not fallen"]
+            rows.append([name, setting, short(last := error), f"{spent:.2g}", *cells])
     rows.append(["Two threads over one, 512²", "", "", "", "", times(threads())])
     publish("performance.md", "pyclaw", rows)
 

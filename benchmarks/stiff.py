@@ -114,7 +114,7 @@ class Contest:
     def ladders(self, rival):
         """The name, the solver and its ever finer settings."""
         if rival == "scipy":
-            for method in ("LSODA", "BDF", "Radau"):
+            for method in ("LSODA", "BDF", "Radau")[len(self.points) - 1 :]:
                 tolerances = self.tolerance * 3.0 ** np.arange(2, -7, -1)
                 yield method, rivals.by_scipy, [(method, x, self.scales) for x in tolerances]
         onsets = [1e-5] if self.form is rivals.FastReactions else [0.1, 1e-3]
@@ -135,7 +135,7 @@ class Contest:
                         seconds = min(seconds, np.exp(np.interp(np.log(error), *logs)))
                     best = min(best, (seconds, f"{name} on {' x '.join(map(str, points))}"))
                 is_stuck = 0.9 * before[0] < found < min(before[0] / 0.9, 30 * error)
-                if found <= error or seconds > min(best[0], PATIENCE) or is_stuck:
+                if found <= error or 1.5 * seconds > min(best[0], PATIENCE) or is_stuck:
                     break
                 before = found, seconds
         return best
@@ -144,7 +144,8 @@ class Contest:
         error, seconds, points = self.planned()
         error = max(error, self.tolerance / 2)  # It need not match what we give in excess.
         best = own = self.quickest(rival, self.points, error)
-        for factor in [2, 4] if own[0] == math.inf else 0.6 ** np.arange(1, 12):
+        is_too_coarse = own[0] == math.inf and len(self.points) == 1
+        for factor in [2, 4] if is_too_coarse else 0.6 ** np.arange(1, 12):
             grid, before = tuple(max(4, round(n * factor)) for n in self.points), best
             if (best := self.quickest(rival, grid, error, best)) == before != (math.inf, ""):
                 break
@@ -159,8 +160,17 @@ def table(rival, grids):
         found = stored(f"stiff/{rival} {name} {grid}", lambda: Contest(name, points).against(rival))  # noqa: B023
         own, best = (found[key][0] / found["seconds"] for key in ("own", "best"))
         row = [name, grid, short(found["error"]), " x ".join(map(str, found["points"]))]
-        row += [f"{found['seconds']:.2g}", *(times(own) if own < math.inf else "not reached",)]
-        rows.append([*row, found["best"][1], times(best) if best < math.inf else "not reached"])
+        row += [
+            f"{found['seconds']:.2g}",
+            *(times(own) if own < math.inf else f"not reached in {PATIENCE} s",),
+        ]
+        rows.append(
+            [
+                *row,
+                found["best"][1],
+                times(best) if best < math.inf else f"not reached in {PATIENCE} s",
+            ]
+        )
         print(rows[-1], flush=True)
     publish("stiff.md", rival, rows)
 

@@ -27,6 +27,7 @@ KINDS = {
     "tide": "Periodic forcing",
     "melting": "A latent heat",
     "reactor": "A reactor with a lumped jacket",
+    "pins": "Solids in a flow",
 }
 
 
@@ -39,11 +40,13 @@ def picture(name):
     figure = Figure((4.4 * (1 + bool(hybrid.series)), 2.9), layout="constrained")
     panels = figure.subplots(1, 1 + bool(hybrid.series), squeeze=False)[0]
     title, values, axes = hybrid.fields[0], hybrid[hybrid.fields[0]], hybrid.coordinates
+    if values.ndim > len(axes) + 1:
+        title, values = f"|{title}|", np.linalg.norm(values, axis=1)
     if np.iscomplexobj(values):
         title, values = f"|{title}|", abs(values)
     values, axes = (values, {**axes, "t": hybrid.times}) if len(axes) == 1 else (values[-1].T, axes)
     figure.colorbar(panels[0].pcolormesh(*axes.values(), values))
-    panels[0].set(title=title, **dict(zip(("xlabel", "ylabel"), axes)))
+    panels[0].set(facecolor="0.6", title=title, **dict(zip(("xlabel", "ylabel"), axes)))
     for series in hybrid.series[:1]:
         panels[1].plot(prior.times, prior[series], "tab:orange", label="prior alone")
         panels[1].plot(hybrid.times, hybrid[series], "tab:blue", label="hybrid")

@@ -222,6 +222,15 @@ class Stepper:
             extra=[seen] if self.extra else (),
         )
 
+    def alone(self) -> "Stepper":
+        """With no corrector. Where going up and down would change it, it stays on its own grid."""
+        own = self.using(None)
+        return (
+            own.on(self.space.coarsened(self.prior.points))
+            if self.space.has_lossy_transfers
+            else own
+        )
+
     def on_working_grid(self) -> "Stepper":
         space = None if self.corrector is None else self.corrector.working_space()
         return self if space is None else self.on(space)

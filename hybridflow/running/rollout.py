@@ -143,10 +143,9 @@ class Rollout:
         plan = parts.report.get("plan")
         working = stepper.on_working_grid()
         check = parts.problem.table_check
-        alone = stepper.using(None)
-        if plan or options.rehearsed or stepper.space.has_lossy_transfers:
-            alone = alone.on(stepper.space.coarsened(stepper.prior.points))
-        working = alone if stepper.corrector is None else working
+        if (plan or options.rehearsed) and stepper.corrector is None:
+            working = stepper.on(stepper.space.coarsened(stepper.prior.points))
+        working = working if working.corrector else working.alone()
         # Finding the scales takes a few steps, and a plan's are long.
         is_rehearsed = options.rehearsed or (stepper.prior.chooses_steps and not stepper.corrector)
         if options.estimate or not is_rehearsed:
@@ -158,8 +157,7 @@ class Rollout:
             transport = TwinEstimate(stepper, twin, states, scales)
         elif options.estimate:
             transport = ErrorTransport(stepper.space, working, states, scales)
-        if not options.corrected:
-            working = alone if stepper.space.has_lossy_transfers else working.using(None)
+        working = working if options.corrected else working.alone()
         recorder = Recorder(parts.problem, stepper, states, options.samples)
         is_plain = working.corrector is None and working.prior.is_ours
         rehearsed = options.rehearsed or (is_plain and working.prior.chooses_steps)

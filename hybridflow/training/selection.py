@@ -1,5 +1,6 @@
 """Judges a model by the residuals along its own rollout. Fitting the window proves nothing."""
 
+import functools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -110,8 +111,10 @@ class Survey:
     """The prior's own rollout to the horizon. The prior keeps any substeps that it has to add."""
 
     def __init__(self, stepper: Stepper, initial: Tensor, window: int, horizon: int) -> None:
-        watch = Watch(stepper, stepper.scales_for(initial, horizon))
+        watch = Watch(alone := stepper.alone(), stepper.scales_for(initial, horizon))
+        up = functools.partial(stepper.space.resample, points=stepper.space.points)
         guard, weights, before = Guard(watch), sample_weights(horizon), initial
+        before = stepper.space.resample(before, alone.space.points)
         # A weight, and a step's two ends and its time.
         self.samples: list[tuple[int, tuple[Tensor, Tensor, float]]] = []
         early = [initial]
@@ -119,9 +122,11 @@ class Survey:
             block = guard.block(before, first, min(BLOCK, horizon - first))
             for step, (after, _) in enumerate(block, first):
                 if step in weights:
-                    self.samples.append((weights[step], (before, after, stepper.time(step))))
+                    self.samples.append(
+                        (weights[step], (up(before), up(after), stepper.time(step)))
+                    )
                 if step + 1 in (window // 3, 2 * window // 3, window):
-                    early.append(after)
+                    early.append(up(after))
                 before = after
         self.window_end = early[-1]
         if watch.substeps:

@@ -23,11 +23,12 @@ _CONTRACTION = 0.15
 
 def _samples(stepper: Stepper, initial: Tensor) -> list[Tensor]:
     """Of the prior's own run, since a flow may start from rest."""
-    guard, found = Guard(Watch(stepper, stepper.scales_for(initial, FEWEST_STEPS))), [initial]
+    guard = Guard(Watch(alone := stepper.alone(), stepper.scales_for(initial, FEWEST_STEPS)))
+    found, state = [initial], stepper.space.resample(initial, alone.space.points)
     size = FEWEST_STEPS // SAMPLES
     for first in range(0, FEWEST_STEPS, size):
-        *_, (state, _) = guard.block(found[-1], first, size)
-        found.append(state)
+        *_, (state, _) = guard.block(state, first, size)
+        found.append(stepper.space.resample(state, stepper.space.points))
     return found
 
 
