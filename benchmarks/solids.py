@@ -1,7 +1,7 @@
 """Solids and enclosed flow, for docs/solids.md.
 
     pip install phiflow jax
-    taskset -c 0 python benchmarks/solids.py [published] [phiflow] [scaling] [hybrids]
+    taskset -c 0 python benchmarks/solids.py [published] [phiflow] [scaling] [train] [hybrids]
 
 Keep the machine idle. No set-up is timed.
 """
@@ -17,7 +17,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from common import ROOT, publish, short, stored, times
+from common import ROOT, STORE, publish, short, stored, times
 
 import hybridflow as hf
 from hybridflow import cases
@@ -129,7 +129,7 @@ def phiflow():
             "Ours is faster by",
         ]
     ]
-    ours, (end,) = solved(problem_of("cavity", Re=1000), 200)
+    ours, _ = solved(problem_of("cavity", Re=1000), 200)
     setting = _quickest(functools.partial(rival.cavity, 128))
     for t, seconds, parts in rival.cavity(128, *setting):  # noqa: B007
         error = abs(extremes(*parts) / EXTREMES[1000] - 1).max()
@@ -180,50 +180,65 @@ def scaling():
     publish("solids.md", "scaling", rows)
 
 
+TRAININGS = {"Network off": {"iterations": 0}, "Trained": {"budget": 300}}
+
+
+def _on_grid(name, share):
+    if name == "cylinder":
+        return EXAMPLE["channel"](round(330 * share))
+    return problem_of(name, (round(128 * share), round(64 * share)), "auto", "examples/gallery")
+
+
+def _set_up(name):
+    """The untrained model, its window, its steps and its start."""
+    if name == "cylinder":
+        model, steps = EXAMPLE["hybrid"](problem := _on_grid(name, 1), 3)
+        return model, steps // 2, 5 * steps // 2, EXAMPLE["shedding"](problem)
+    case = cases.load(ROOT / "examples/gallery/pins.toml")
+    return case.model(), case.window, case.steps, case.problem.initial_state()
+
+
+def _trained(name, kind):
+    if not (path := STORE / f"solids/{name} {kind}.safetensors").exists():
+        model, window, steps, start = _set_up(name)
+        model.fit(window, steps, initial=start, progress=False, **TRAININGS[kind])
+        path.parent.mkdir(parents=True, exist_ok=True)
+        model.save(path)
+    return hf.Hybrid.load(path)
+
+
+def train():
+    """The only part that may run beside other work."""
+    for name, kind in itertools.product(("cylinder", "pins"), TRAININGS):
+        print(name, kind, _trained(name, kind).report["score"], flush=True)
+
+
 def _contest(name):
     """Errors are at eight times after the window, against a plain solve on twice the cells."""
-    if name == "cylinder":
-        on = lambda share: EXAMPLE["channel"](round(330 * share))  # noqa: E731
-        start, (model, steps) = shedding(330)[0], EXAMPLE["hybrid"](on(1), 3)
-        window, steps = steps // 2, 5 * steps // 2
-    else:
-        case = cases.load(ROOT / "examples/gallery/pins.toml")
-        on = lambda share: problem_of(
-            name, [round(share * n) for n in case.problem.points], "auto", "examples/gallery"
-        )  # noqa: E731
-        model, window, steps, start = (
-            case.model(),
-            case.window,
-            case.steps,
-            case.problem.initial_state(),
-        )
+    model, _, steps, start = _set_up(name)
     space, inside = model.problem.space, model.problem.in_solids
 
     def plain(share):
-        problem = on(share)
-        seconds, states = solved(
-            problem, steps * model.tau, space.resample(start, problem.points), 10
-        )
+        problem = _on_grid(name, share)
+        own = space.resample(start, problem.points)
+        seconds, states = solved(problem, steps * model.tau, own, 10)
         return seconds, np.array([space.resample(x, space.points)[0].numpy() for x in states])
 
     def error(states):
         return float(np.sqrt(((states - truth)[2:, :, ~inside] ** 2).mean()))
 
-    def rolled(**options):
-        began = time.perf_counter()
-        run = model.rollout(steps, every=steps // 10, initial=start, progress=False, **options)
-        return time.perf_counter() - began, error(
-            np.concatenate([run.state(k) for k in range(1, 11)])
-        )
+    def rolled(model):
+        options = {"initial": start, "progress": False, "fields": list(space.state_fields)}
+        model.rollout(1, **options)
+        began, run = time.perf_counter(), model.rollout(steps, every=steps // 10, **options)
+        seconds = time.perf_counter() - began
+        states = np.concatenate([run.state(k) for k in range(1, 11)])
+        return seconds, error(states), model.report.get("selected")
 
     truth = plain(2)[1]
     found = {"plain": [(seconds, error(x)) for seconds, x in map(plain, (1, 0.8, 0.6, 0.45))]}
-    found["prior"] = rolled(corrected=False)[1]
-    for kind, settings in {"Network off": {"iterations": 0}, "Trained": {"budget": 300}}.items():
-        model = hf.Hybrid(model.prior, model.tau)
-        report = model.fit(window, steps, initial=start, progress=False, **settings)
-        found[kind] = *rolled(), report["selected"]
-    return found
+    found["prior"] = rolled(model)[1]
+    return found | {kind: rolled(_trained(name, kind)) for kind in TRAININGS}
 
 
 def hybrids():
@@ -241,7 +256,7 @@ def hybrids():
     for name in ("cylinder", "pins"):
         found = stored(f"solids/{name}", functools.partial(_contest, name))
         spent, errors = np.log(found["plain"]).T
-        for kind in ("Network off", "Trained"):
+        for kind in TRAININGS:
             seconds, error, selected = found[kind]
             own = np.exp(np.interp(np.log(error), np.maximum.accumulate(errors), spent))
             cells = (
@@ -256,6 +271,6 @@ def hybrids():
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    jobs = {job.__name__: job for job in (published, phiflow, scaling, hybrids)}
+    jobs = {job.__name__: job for job in (published, phiflow, scaling, train, hybrids)}
     for chosen in sys.argv[1:] or jobs:
         jobs[chosen]()

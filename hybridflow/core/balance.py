@@ -49,6 +49,10 @@ class Balance(System):
         """The rate of the wave that would grow fastest, were the coefficients frozen somewhere."""
 
     @abstractmethod
+    def branches(self, t: float, y: Array) -> Array:
+        """Which smooth piece of its table or switch each wall and each lump is on."""
+
+    @abstractmethod
     def where(self, sizes: Array) -> str:
         """The field and the place of the unknown with the largest size, or of one with none."""
 

@@ -38,6 +38,7 @@ _EMBEDDED = [4586570599 / 29645900160, 0, 178811875 / 945068544, 814220225 / 115
 _EMBEDDED += [-3700637 / 11593932, 61727 / 225920]
 _GAPS = np.r_[_ROWS[-1], _DIAGONAL] - _EMBEDDED
 _NODES = np.array([0, *(row.sum() + _DIAGONAL for row in _ROWS)])
+_AT_A_KINK = 100  # There the method is of no higher order than the embedded one.
 _ROOM = 20  # Twice the step has sixteen times the error.
 
 
@@ -152,6 +153,8 @@ class Esdirk:
         gap = newton.solve(_GAPS @ changes)
         if system.has_capacity:
             gap *= np.fmax(1, system.latent * newton.capacity / newton.usual_capacity)
+        if (system.branches(piece.time(0), y) != system.branches(piece.time(1), stages[-1])).any():
+            gap *= _AT_A_KINK
         step = Step(system, piece, stages[-1], lambda: gap, room=_ROOM)
         self._taken.append(_Taken(size, stages, step.state))
         if (share := min(self._tolerance.shares(step))) > 1:

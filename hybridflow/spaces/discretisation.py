@@ -20,6 +20,8 @@ from hybridflow.equations.evaluation import evaluate, hoist, on_mesh, places
 from hybridflow.equations.freezing import Levels, frozen, profiles
 from hybridflow.equations.pde import Linear, Pde, Term
 from hybridflow.equations.timeline import Timeline
+from hybridflow.equations.walls import is_open
+from hybridflow.equations.waves import is_inviscid
 from hybridflow.errors import UnsupportedError
 from hybridflow.protocols import Array, Fields, Operator, Points
 from hybridflow.spaces.grid import Axis, resized, walls_of
@@ -73,6 +75,12 @@ class Statement:
             self.pde, names, bounds, sketch[0].numpy(), grid, self.start, uncounted
         )
         return dataclasses.replace(self.pde, conditions=conditions)
+
+    def with_open_ends(self) -> Pde:
+        """The same, but every field of a wave keeps its slope of zero there, or it is reflected."""
+        pde = self.pde
+        walls = {c[:2] for c in pde.conditions} if is_inviscid(pde) and pde.size > 1 else set()
+        return self.with_settled_conditions({wall for wall in walls if is_open(pde, *wall)})
 
 
 class Surface(NamedTuple):

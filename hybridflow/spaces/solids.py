@@ -60,12 +60,14 @@ def _mask(name: str, value: Any, domain: Mapping[str, Axis]) -> Array:
 
 
 def _of_mask(mask: Array, axes: Sequence[Axis]) -> Level:
-    from scipy.ndimage import map_coordinates  # slow to import, and rarely needed
+    """Pixels that are finer than the grid are blurred, so that their steps add no area."""
+    from scipy.ndimage import gaussian_filter, map_coordinates  # slow to import, and rarely needed
 
-    padded = mask
+    widths = [min(1.2, 0.3 * n / axis.points) for n, axis in zip(mask.shape, axes)]
+    padded = gaussian_filter(mask, widths, mode=["wrap" if a.periodic else "nearest" for a in axes])
     for number, axis in enumerate(axes):
-        widths = [(1, 1) if other == number else (0, 0) for other in range(len(axes))]
-        padded = np.pad(padded, widths, "wrap" if axis.periodic else "edge")
+        margins = [(1, 1) if other == number else (0, 0) for other in range(len(axes))]
+        padded = np.pad(padded, margins, "wrap" if axis.periodic else "edge")
     firsts = np.array([axis.coordinates(n)[0] for axis, n in zip(axes, mask.shape)])
     widths_of_pixels = np.array([axis.length for axis in axes]) / mask.shape
 

@@ -245,7 +245,7 @@ def test_a_source_that_no_potential_can_balance_warns():
     ("conditions", "message"),
     [
         (["psi(x=0) = 0"], "Too few conditions on psi at the wall x=1"),
-        (["psi(x=0) = 0", "psi(x=1) = 0", "dx(psi)(x=1) = 0"], "Too many.*no-slip"),
+        (["psi(x=0) = 0", "psi(x=1) = 0", "dx(psi)(x=1) = 0"], "Too many conditions"),
         (["psi(x=0) = 0", "psi(x=1) = 0", "integ(psi) = 0"], "drop this line"),
     ],
 )

@@ -125,7 +125,7 @@ def test_bad_equations_are_pointed_at(equation, message):
         ({"initial": {"h": "noise(0.5)", "u": 0}}, "whole number"),
         ({"outputs": {"h": "2*h"}}, "name of a field"),
         ({"outputs": {"rate": "dt(h)"}}, "right side instead"),
-        ({"outputs": {"probe": "h(x=7)"}}, "runs from 0 to 6.28"),
+        ({"outputs": {"probe": "h(x=7)"}}, "walls are at x = 0 and 6.28"),
         ({"outputs": {"a": "b", "b": "a"}}, "defined by itself"),
         ({"positive": ["u"]}, "scalar fields"),
     ],
@@ -154,11 +154,13 @@ def test_bad_walls(walls, message):
         line(["dt(u) = lap(u)", *walls], walls=True)
 
 
-def test_no_slip_with_a_pressure_is_sent_to_a_chebyshev_axis():
+def test_a_spectral_solver_needs_a_chebyshev_axis_for_no_slip():
     domain = {"x": PLANE["x"], "y": hf.Axis((0, 1), 8, False)}
     equations = ["dt(u) + grad(p) = lap(u)", "div(u) = 0", "u(y=0) = 0", "u(y=1) = 0"]
-    with pytest.raises(hf.UnsupportedError, match=r"free-slip.*chebyshev"):
-        hf.Problem(equations, domain, {"u": "vector", "p": "scalar"}, initial={"u": 0})
+    with pytest.raises(hf.UnsupportedError, match=r"no-slip.*chebyshev"):
+        SpectralPrior(
+            hf.Problem(equations, domain, {"u": "vector", "p": "scalar"}, initial={"u": 0})
+        )
 
 
 def test_bad_sizes_and_steps():

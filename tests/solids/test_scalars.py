@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 from scipy.special import j0, j1, jn_zeros, jnp_zeros, jv, jvp
-from solids.shapes import RING, from_file, mesh, order, radii, rms, round_problem, solved
 
 import hybridflow as hf
+from solids.shapes import RING, from_file, mesh, order, radii, rms, round_problem, solved
 
 GRIDS = 24, 48, 96
 
@@ -138,3 +138,19 @@ def test_a_bore_meets_a_pier():
     assert 0.5 < np.nanmin(run["h"]) < np.nanmax(run["h"]) < 2.3
     assert run["push"][:, 0].max() > 0.1 and abs(run["push"][:, 1]).max() < 1e-3
     assert rms(solved(problem, 1, initial={"h": 1, "q": 0})["q"][-1]) < 1e-7
+
+
+@pytest.mark.parametrize("scheme", ["auto", "implicit", "lines"])
+def test_waves_leave_by_an_open_end(scheme):
+    solids = {"bank": "y > 0.63"} if scheme == "auto" else {}
+    equations = ["dt(h) + div(u) = 0", "dt(u) + grad(h) = 0", "open(x=-1)", "open(x=1)"]
+    equations += ["(ey@u)(y=0) = 0", "(ey@u)(y=1) = 0", *(f"(normal@u)({s}) = 0" for s in solids)]
+    problem = hf.Problem(
+        equations,
+        {"x": hf.Axis((-1, 1), 96, False), "y": hf.Axis((0, 1), 8, False)},
+        {"h": "scalar", "u": "vector"},
+        initial={"h": "exp(-30*x^2)", "u": 0},
+        solids=solids,
+        scheme=scheme,
+    )
+    assert np.nanmax(abs(solved(problem, 2)["h"][-1])) < 5e-3

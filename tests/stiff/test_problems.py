@@ -8,7 +8,7 @@ from scipy.special import erf, erfc
 import hybridflow as hf
 from helpers import line, problem_file
 from hybridflow import cases
-from stiff.common import by_scipy, centres, planned, thinned, worst
+from stiff.common import by_scipy, centres, planned, solved, thinned, worst
 
 pytestmark = pytest.mark.slow
 
@@ -162,3 +162,24 @@ def test_a_tubular_reactor_ignites():
     for own, name in zip(truth.transpose(2, 0, 1), "cu"):
         assert worst(run[name] - own) < 5e-3 * own.std()
     assert run["u"].max() > 8
+
+
+def test_a_quench_does_not_step_over_its_boiling_curve():
+    curve = [[20, 500], [100, 1500], [180, 12000], [350, 2500], [500, 400], [900, 350]]
+    problem = hf.Problem(
+        ["4e6*dt(T) = 25*lap(T)", "dx(T)(x=0) = 0", "(25*dx(T) + h(T)*(T - 20))(x=0.01) = 0"],
+        {"x": hf.Axis((0, 0.01), 100, False)},
+        {"T": "scalar"},
+        {"h": hf.Table(curve)},
+        {"T": 850},
+    )
+
+    def rate(t, heat):
+        flux = np.r_[
+            0, 25e5 * np.diff(heat), -np.interp(heat[-1], *np.transpose(curve)) * (heat[-1] - 20)
+        ]
+        return np.diff(flux) / np.r_[0.5, np.ones(999), 0.5] / 40
+
+    ends = np.linspace(80, 90, 6)
+    for end, truth in zip(ends, by_scipy(rate, np.full(1001, 850.0), ends, 1)):
+        assert worst(solved(problem, end, tolerance=0.5)["T"][-1:] - truth[5::10]) < 1

@@ -75,6 +75,7 @@ def test_periodic_stencils_are_of_fourth_order():
 
 @settings(max_examples=5, deadline=None, derandomize=True)
 @given(st.integers(0, 1000))
+@np.errstate(all="ignore")
 def test_the_jacobian_is_exact(seed):
     problem = hf.Problem(
         [
@@ -158,7 +159,7 @@ def test_an_iterative_solve_agrees_with_a_direct_one(monkeypatch):
         return solved(problem, 0.2, tolerance=1e-4)["u"][-1]
 
     direct = cube()
-    monkeypatch.setitem(factorisations._MOST_DIRECT, 3, 0)
+    monkeypatch.setitem(factorisations.MOST_DIRECT, 3, 0)
     assert 0 < size(cube() - direct) < 1e-5 and direct.mean() < 0.9
 
 

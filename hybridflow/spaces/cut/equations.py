@@ -5,15 +5,14 @@ from typing import Literal, NamedTuple
 
 import sympy
 
-from hybridflow.equations.algebra import Derivative, Expr, Jet, jets, normal, where
+from hybridflow.equations.algebra import Derivative, Expr, jets, normal
 from hybridflow.equations.pde import Pde, Surface
-from hybridflow.equations.waves import can_steepen, flux_jacobian, speeds
 from hybridflow.errors import InputError, UnsupportedError
 from hybridflow.spaces.cut.flow import Flow, as_divergence
 from hybridflow.spaces.discretisation import Statement
 from hybridflow.spaces.flux.terms import Divergence
 from hybridflow.spaces.implicit.equations import Equations, as_unknown
-from hybridflow.spaces.implicit.terms import Site, Slot, Term, abs_of, beside, is_face
+from hybridflow.spaces.implicit.terms import Site, Slot, Term, is_face
 
 
 class Closure(NamedTuple):
@@ -32,29 +31,13 @@ def _sloped(expr: Expr) -> set[int]:
     return {jet.channel for jet in jets(expr).values() if any(jet.order)}
 
 
-def _jump(jet: Jet, limited: bool) -> Expr:
-    """Across a face, between the lines through the cells on both sides."""
-    total = sympy.S.Zero
-    for sign in (1, -1):
-        far, near, other = (beside(jet, sign * k) for k in (2, 1, -1))
-        back, ahead = near - far, other - near
-        slope = (
-            where(back * ahead, back * ahead / (back + ahead), 0) if limited else (back + ahead) / 4
-        )
-        total += sign * (near + slope)
-    return total
-
-
 class CutEquations(Equations):
     """`valued` has, for each channel, the solids where its fluxes end at a given value."""
 
     def __init__(self, pde: Pde, statement: Statement, flow: Flow | None, is_rough: bool) -> None:
-        axes, self.flow, self.solids = list(statement.domain.values()), flow, statement.solids
+        self.flow, self.solids = flow, statement.solids
         self.staggered = {c: axis for axis, c in enumerate(flow.velocity)} if flow else {}
-        self._is_limited = is_rough or can_steepen(pde, len(axes))
-        super().__init__(
-            pde, axes, statement.initial, [True] * len(axes), statement.upwinding != "off"
-        )
+        super().__init__(pde, statement, [True] * pde.dimension, is_rough)
         bare = {*self.divergences, flow and flow.pressure}
         self.levels = {key: count for key, count in self.levels.items() if key[0] not in bare}
         self.closures: dict[tuple[int, int], Closure] = {}  # by channel and solid
@@ -78,25 +61,8 @@ class CutEquations(Equations):
     def _add_upwinding(
         self, channel: int, axis: int, divergences: Sequence[Divergence], weight: Expr
     ) -> None:
-        """A velocity gets none. Waves among several channels get Rusanov's."""
-        if channel in self.staggered:
-            return
-        jacobian = (
-            sympy.zeros(0)
-            if self.flow
-            else as_unknown(flux_jacobian(self.pde, axis, len(self.axes)))
-        )
-        for block, (mean, square) in zip(
-            jacobian.strongly_connected_components(), speeds(jacobian)
-        ):
-            if channel in block and len(block) > 1:
-                speed = abs_of(mean) + where(square, square, 0) ** 0.5
-                flux = speed * _jump(Jet(channel, (0,) * len(self.axes)), self._is_limited) / 2
-                self.terms.append(
-                    Term(Slot(channel), Site(axis), sympy.S.One, flux, role="upwinding")
-                )
-                return
-        super()._add_upwinding(channel, axis, divergences, weight)
+        if channel not in self.staggered:
+            super()._add_upwinding(channel, axis, divergences, weight)
 
     def _add_surfaces(self) -> None:
         fluxes = [term for term in self.terms if is_face(term.site) and not term.role]

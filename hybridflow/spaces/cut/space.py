@@ -66,7 +66,7 @@ class CutSpace(ImplicitSpace):
             return with_owners(
                 statement.pde, self._flow, list(statement.domain), walls_of(statement.domain)
             )
-        return statement.with_settled_conditions()
+        return statement.with_open_ends()
 
     def _set_up(self) -> None:
         equations = CutEquations(self.pde, self.statement, self._flow, self.is_rough)

@@ -42,7 +42,7 @@ class FluxSpace(CellSpace):
             raise UnsupportedError(
                 "The flux form takes no constraint and no mixed time derivative."
             )
-        super().__init__(statement, with_floors(statement.with_settled_conditions(), statement))
+        super().__init__(statement, with_floors(statement.with_open_ends(), statement))
         pde, rough = self.pde, self.is_rough
         self._limiter = monotone if rough else sharp
         terms = (term for row in pde.nested for term in sympy.Add.make_args(row))

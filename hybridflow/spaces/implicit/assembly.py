@@ -5,13 +5,14 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
+import sympy
 from scipy import sparse
 
-from hybridflow.equations.algebra import TIME, Expr, jets
+from hybridflow.equations.algebra import FUNCTIONS, TIME, Expr, jets, where
 from hybridflow.equations.evaluation import Program
 from hybridflow.errors import UnsupportedError
 from hybridflow.spaces.implicit.numbering import Operators
-from hybridflow.spaces.implicit.terms import Site, Term
+from hybridflow.spaces.implicit.terms import CENTRES, Site, Term
 from hybridflow.support.layout import Array
 
 _MOST_PRODUCTS = 10**8
@@ -56,6 +57,30 @@ class _Values:
             for place, result in zip(results, program(values, np)):
                 found[place] = result
         return found
+
+
+class Kinks:
+    """The tables and switches in the state on walls and in lumps, where no mean smooths them."""
+
+    def __init__(self, mesh: Operators) -> None:
+        found: dict[tuple[Site, Expr], Array] = {}
+        for term in mesh.equations.terms:
+            if not term.role and (
+                term.row.site != CENTRES or mesh.equations.flat[term.row.channel]
+            ):
+                for call in (c for c in term.body.atoms(sympy.Function) if jets(c.args[0])):
+                    key, table = (term.site, call.args[0]), getattr(call, "table", None)
+                    if table or call.func in (where, FUNCTIONS["abs"], FUNCTIONS["sign"]):
+                        found[key] = np.union1d(
+                            found.get(key, []), table.rows[:, 0] if table else 0
+                        )
+        self._arguments, self._knots = _Values(mesh, list(found)), list(found.values())
+
+    def __call__(self, t: float, y: Array) -> Array:
+        if not self._knots:
+            return np.zeros(0)
+        parts = np.split(self._arguments(t, y), self._arguments.ends[1:-1])
+        return np.concatenate([knots.searchsorted(x) for knots, x in zip(self._knots, parts)])
 
 
 def _products(scatter: Any, operand: Any) -> tuple[Array, Array, Array, Array]:

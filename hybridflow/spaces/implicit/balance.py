@@ -13,7 +13,7 @@ from hybridflow.core.balance import Balance, Slopes
 from hybridflow.core.factorisations import Pattern, Solve
 from hybridflow.core.newton import NotConverged
 from hybridflow.errors import UnsupportedError
-from hybridflow.spaces.implicit.assembly import Assembly
+from hybridflow.spaces.implicit.assembly import Assembly, Kinks
 from hybridflow.spaces.implicit.numbering import Numbering, Operators
 from hybridflow.spaces.implicit.terms import CENTRES
 from hybridflow.support.layout import Array
@@ -239,6 +239,13 @@ class GridBalance(Balance):
         blocks = np.nan_to_num(forcing / mass.diagonal(0, 1, 2)[..., None], posinf=0, neginf=0)
         rates = (blocks if self._channels == 1 else np.linalg.eigvals(blocks)).ravel()
         return complex(rates[rates.real.argmax()])
+
+    @functools.cached_property
+    def _kinks(self) -> Kinks:
+        return Kinks(self.mesh)
+
+    def branches(self, t: float, y: Array) -> Array:
+        return self._kinks(t, y)
 
     def where(self, sizes: Array) -> str:
         unknown = int(np.nan_to_num(abs(sizes), nan=np.inf).argmax())

@@ -21,15 +21,18 @@ from hybridflow.equations.algebra import (
 )
 from hybridflow.equations.pde import Condition, Pde, Stage
 from hybridflow.equations.stages import gauges
+from hybridflow.equations.waves import can_steepen, flux_jacobian, is_inviscid, speeds
+from hybridflow.spaces.discretisation import Statement
 from hybridflow.spaces.flux.terms import Divergence, sort_terms
-from hybridflow.spaces.grid import Axis
 from hybridflow.spaces.implicit.primitives import tabulated
 from hybridflow.spaces.implicit.terms import (
     CENTRES,
     Site,
     Slot,
     Term,
+    abs_of,
     across_face,
+    jump,
     split,
     upwinding,
 )
@@ -49,9 +52,14 @@ class Equations:
     staggered: Mapping[int, int] = {}  # for a channel that lies on faces, their axis
 
     def __init__(
-        self, pde: Pde, axes: Sequence[Axis], initial: Tensor, plain: Sequence[bool], upwinds: bool
+        self, pde: Pde, statement: Statement, plain: Sequence[bool], is_rough: bool
     ) -> None:
         """`plain` marks the axes of second order."""
+        axes, initial = list(statement.domain.values()), statement.initial
+        upwinds, self._is_limited = (
+            statement.upwinding != "off",
+            is_rough or can_steepen(pde, len(axes)),
+        )
         self.pde, self.axes, self.names = pde, axes, list(pde.names)
         self._plain, self._upwinds, self._all_axes = plain, upwinds, frozenset(range(len(axes)))
         self._integrals = {stage.channels[0]: stage for stage in pde.stages if stage.averaged}
@@ -140,8 +148,26 @@ class Equations:
         if channel < self.pde.size:
             self.weights[channel] = weight
         for axis in self._all_axes - self.flat[channel] if self._upwinds else ():
-            if self._plain[axis]:
+            if self._plain[axis] and not self._adds_dissipation(channel, axis, weight):
                 self._add_upwinding(channel, axis, divergences, weight)
+
+    def _adds_dissipation(self, channel: int, axis: int, weight: Expr) -> bool:
+        """Rusanov's, if the channel moves with others in a wave that nothing else smooths."""
+        if not is_inviscid(self.pde):
+            return False
+        jacobian = as_unknown(flux_jacobian(self.pde, axis, len(self.axes)))
+        for block, (mean, square) in zip(
+            jacobian.strongly_connected_components(), speeds(jacobian)
+        ):
+            if channel in block and len(block) > 1:
+                speed = abs_of(mean) + where(square, square, 0) ** 0.5
+                flux = (
+                    weight * speed * jump(Jet(channel, (0,) * len(self.axes)), self._is_limited) / 2
+                )
+                row, site = Slot(channel), Site(axis)
+                self.terms.append(Term(row, site, sympy.S.One, flux, 1 / weight, role="upwinding"))
+                return True
+        return False
 
     def _add_upwinding(
         self, channel: int, axis: int, divergences: Sequence[Divergence], weight: Expr

@@ -63,7 +63,7 @@ class ImplicitSpace(CellSpace):
                 "The implicit scheme runs in one process, and takes no constraint on the state and "
                 "no mixed time derivative."
             )
-        return statement.with_settled_conditions()
+        return statement.with_open_ends()
 
     def _set_up(self) -> None:
         pde, axes, statement = self.pde, self.axes, self.statement
@@ -76,9 +76,7 @@ class ImplicitSpace(CellSpace):
         )
         order = 4 if self._has_points else 2
         plain = [a.spacing == "uniform" and (order == 2 or not a.periodic) for a in axes]
-        self._equations = Equations(
-            pde, axes, statement.initial, plain, statement.upwinding != "off"
-        )
+        self._equations = Equations(pde, statement, plain, self.is_rough)
         self._system: Callable[[Points], ReducedSystem] = functools.lru_cache(8)(
             functools.partial(self._new_system, order)
         )

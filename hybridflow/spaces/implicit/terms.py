@@ -106,5 +106,16 @@ def upwinding(jet: Jet, speed: Expr, diffusivity: Expr, axis: int) -> tuple[Expr
     return flux, abs_of(speed) - held
 
 
+def jump(jet: Jet, is_limited: bool) -> Expr:
+    """Across a face, between the lines through the cells on both sides."""
+    total = sympy.S.Zero
+    for sign in (1, -1):
+        far, near, other = (beside(jet, sign * k) for k in (2, 1, -1))
+        back, ahead = near - far, other - near
+        limited = where(back * ahead, back * ahead / (back + ahead), 0)
+        total += sign * (near + (limited if is_limited else (back + ahead) / 4))
+    return total
+
+
 def abs_of(expr: Expr) -> Expr:
     return where(expr, expr, -expr)
