@@ -97,6 +97,13 @@ class Savings:
     def _longer_steps(self, now: Setting) -> Iterator[Setting]:
         if self.trials.chooses_steps and now.steps * self.trials.writes < self.best.taken / 2:
             return
+        # An implicit step could grow until its error is luck, which a stop then changes.
+        if (
+            now.tolerance
+            and self.trials.is_implicit
+            and now.steps <= self.found.rough.setting.steps
+        ):
+            return
         if now.tolerance:
             yield from (now.finer(0.5), now.finer(0.7))
             return

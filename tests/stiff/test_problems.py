@@ -164,7 +164,8 @@ def test_a_tubular_reactor_ignites():
     assert run["u"].max() > 8
 
 
-def test_a_quench_does_not_step_over_its_boiling_curve():
+@pytest.mark.parametrize(("scheme", "tolerance"), [("implicit", 0.5), ("lines", 1e-3)])
+def test_a_quench_does_not_step_over_its_boiling_curve(scheme, tolerance):
     curve = [[20, 500], [100, 1500], [180, 12000], [350, 2500], [500, 400], [900, 350]]
     problem = hf.Problem(
         ["4e6*dt(T) = 25*lap(T)", "dx(T)(x=0) = 0", "(25*dx(T) + h(T)*(T - 20))(x=0.01) = 0"],
@@ -172,6 +173,7 @@ def test_a_quench_does_not_step_over_its_boiling_curve():
         {"T": "scalar"},
         {"h": hf.Table(curve)},
         {"T": 850},
+        scheme=scheme,
     )
 
     def rate(t, heat):
@@ -182,4 +184,4 @@ def test_a_quench_does_not_step_over_its_boiling_curve():
 
     ends = np.linspace(80, 90, 6)
     for end, truth in zip(ends, by_scipy(rate, np.full(1001, 850.0), ends, 1)):
-        assert worst(solved(problem, end, tolerance=0.5)["T"][-1:] - truth[5::10]) < 1
+        assert worst(solved(problem, end, tolerance=tolerance)["T"][-1:] - truth[5::10]) < 1

@@ -128,7 +128,7 @@ class Rates:
         self._rest = [None if expr.is_zero else grid.node(expr) for expr in rest]
         self.has_source = [not expr.is_zero and not expr.has(Derivative) for expr in rest]
         self._steps = [StageSolver(s, self._rows, pde.names[s.channels[0]]) for s in pde.stages]
-        self.is_linear = not pde.stages and all(map(_is_linear, pde.nested))
+        self.is_linear = not pde.stages and all(map(_is_linear, pde.expressions))
         conducting = [d for d in divergences if not d.conducted.is_zero and d.row < pde.size]
         self.conducts = bool(conducting)
         self.conducts_linearly = all(
