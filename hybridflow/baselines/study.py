@@ -170,6 +170,8 @@ def compare(
         raise UnsupportedError(
             "The baselines are assembled from equations as text. Give a Problem."
         )
+    if reason := "there are solids" if problem.solids else problem.pde.needs_newton:
+        raise UnsupportedError(f"The baselines cannot take this problem, since {reason}.")
     if not run_alone():
         raise UnsupportedError("The baselines run in one process. Run them without mpiexec.")
     if folder.is_file():

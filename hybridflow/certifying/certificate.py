@@ -8,11 +8,12 @@ import numpy as np
 import torch
 
 from hybridflow.backends.registry import other_solver
-from hybridflow.certifying.convergence import BlowUp, Refinement, Witness
+from hybridflow.certifying.convergence import BlowUp, Refinement
 from hybridflow.certifying.grids import IMPLICIT_BYTES
 from hybridflow.certifying.limits import OutOfTime, TooSlow
 from hybridflow.certifying.stiffness import Rival, Stiff
 from hybridflow.certifying.trials import Setting, Trial, Trials
+from hybridflow.certifying.witness import Witness
 from hybridflow.errors import UnsupportedError
 from hybridflow.hybrid.assembly import Assembly
 from hybridflow.hybrid.records import Certificate

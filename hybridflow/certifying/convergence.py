@@ -9,17 +9,15 @@ import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
 from hybridflow.certifying.beyond import is_aliased, looking_beyond
 from hybridflow.certifying.grids import first_believed, holding_growth, ladder, unresolved
 from hybridflow.certifying.limits import OutOfTime, TooSlow
 from hybridflow.certifying.trials import HUGE, Setting, Trial, Trials
+from hybridflow.certifying.witness import LOST, OF_HYBRIDS, OF_PLAIN, Witness, remainder
 from hybridflow.core.control import StepTolerance
 from hybridflow.errors import NO_SOLUTION, InstabilityError
 from hybridflow.running.shocks import ShockWatch
@@ -28,83 +26,15 @@ from hybridflow.support.layout import Array, Points
 
 # The shares of the tolerance for the witness's errors in space and in time.
 IN_SPACE, IN_TIME = 0.4, 0.3
-LOST = 0.1  # An error above this share of the solution's variation no longer converges.
 MOST_STEPS = 2**20
-# Of the gap between runs with n and n/2 steps: what extrapolation adds, and what it may leave. The
-# prior's error in space gives a hybrid a term of first order in time.
-_OF_PLAIN, _OF_HYBRIDS = (0.15, 0.22), (0.65, 0.35)
 
 
 class BlowUp(InstabilityError):
     """No run gets past some time."""
 
 
-@dataclass(frozen=True)
-class Witness:
-    trials: Trials
-    fine: Trial
-    rough: Trial  # with half the steps
-    in_space: Array
-    in_time: Array
-    obstacle: str = ""  # what ended the refinement: "time", "memory", "shock" or "round-off"
-    changes: Sequence[Tensor] = ()  # what a grid beyond the target adds at each write
-
-    @property
-    def points(self) -> Points:
-        """Where states are compared."""
-        return self.trials.target.points if self.trials.is_low_order else self.fine.setting.points
-
-    def states(self) -> Iterator[Tensor]:
-        """The fine run less its error in time, by Richardson's rule."""
-        share, _ = _OF_HYBRIDS if self.fine.setting.ratio else _OF_PLAIN
-        runs = (self.trials.on_grid(trial, self.points) for trial in (self.fine, self.rough))
-        for write, (fine, rough) in enumerate(zip(*runs)):
-            yield fine + share * (fine - rough) + (self.changes[write] if self.changes else 0)
-
-    def errors(self, trial: Trial) -> Array:
-        """The estimated RMSE of a run on a grid that is no finer."""
-        if not trial.finished:
-            return np.full_like(self.in_space, HUGE)
-        pairs = zip(self.trials.on_grid(trial, self.points), self.states())
-        gaps = np.hypot(self.trials.sizes(a - b for a, b in pairs), self.in_time)
-        # At a low order the errors of two grids look alike. A series' lie in different modes.
-        total: Array = (np.add if self.trials.is_low_order else np.hypot)(gaps, self.in_space)
-        return total
-
-    @property
-    def parts_ways(self) -> bool:
-        """Whether runs start close together, and end with nothing in common."""
-        errors, variation = self.errors(self.fine), self.trials.tolerance.variation
-        first, last = errors[0].max(axis=0), errors.max(axis=(0, 1))
-        return bool((last > np.maximum(LOST * variation, 100 * first)).any())
-
-    @property
-    def worst(self) -> float:
-        """The fine run's own error, in tolerances."""
-        return self.trials.worst(self.errors(self.fine))
-
-
 def _order(setting: Setting) -> float:
     return 2.0 if setting.ratio else 3.5
-
-
-def _remainder(trials: Trials, runs: list[Trial], points: Points) -> Array:
-    """The sum of all further changes, if they fall and line up as the last two of `runs` did."""
-    space, found = trials.target, []
-    # In flux form, only a run on a coarser grid than the target has an error of interpolation.
-    averaged = trials.is_low_order and runs[-1].setting.points == space.points
-    for states in zip(*(trials.on_grid(run, run.setting.points) for run in runs)):
-        changes = []
-        for run, coarse, fine in zip(runs, states, states[1:]):
-            own = run.setting.points if averaged else points
-            change = space.resample(fine, own) - space.resample(coarse, own)
-            changes.append(space.resample(change, points, increment=True))
-        first, last, apart = trials.sizes([*changes, changes[0] - changes[1]]) + 1 / HUGE
-        cosine = (first**2 + last**2 - apart**2) / (2 * first * last)
-        ratio = np.clip(last / first, 0.1 if averaged else 0.25, 0.75)
-        alike = ratio * np.clip(cosine, 0, 1)
-        found.append(last * ratio * np.sqrt((1 + alike) / (1 - alike) / (1 - ratio**2)))
-    return np.array(found)
 
 
 class Refinement:
@@ -312,14 +242,14 @@ class Refinement:
     def _errors(self, fine: Trial, rough: Trial, points: Points) -> tuple[Array, Array]:
         """In space and in time. A level that seems to do must pass the further checks."""
         trials = self.trials
-        _, left = _OF_HYBRIDS if fine.setting.ratio else _OF_PLAIN
+        _, left = OF_HYBRIDS if fine.setting.ratio else OF_PLAIN
         if max(fine.taken, fine.setting.steps * trials.writes) < 5 * trials.writes:
             left *= 2  # So few steps need not show their order yet.
         in_time = left * trials.gaps(fine, rough, points)
         if self.level in self._resolved:
             return self._resolved[self.level], in_time
         runs = [self._on_level(self.level - k, fine) for k in (2, 1)]
-        in_space, self._is_alone = _remainder(trials, [*runs, fine], points), not runs[1].finished
+        in_space, self._is_alone = remainder(trials, [*runs, fine], points), not runs[1].finished
         if self._is_alone and fine.setting.points != trials.target.points:
             in_space = in_space + trials.tolerance.variation  # A stand-in confirms nothing.
         if trials.worst(in_space) <= IN_SPACE:

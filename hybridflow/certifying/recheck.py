@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import torch
 
 from hybridflow.certifying.certificate import as_plain, certificate, witness
-from hybridflow.certifying.convergence import BlowUp, Witness
+from hybridflow.certifying.convergence import BlowUp
 from hybridflow.certifying.limits import Limits, OutOfTime
 from hybridflow.certifying.tolerance import Tolerance
 from hybridflow.certifying.trials import Setting, Trial, Trials
+from hybridflow.certifying.witness import Witness
 from hybridflow.hybrid.assembly import Assembly
 from hybridflow.hybrid.records import Certificate, Plan
 from hybridflow.hybrid.stepper import SpaceTransfer

@@ -63,7 +63,8 @@ def check(options: Namespace) -> None:
         problem = text_problem(model.parts.stepper.prior) or case.problem
         for name, axis in problem.domain.items():
             echo(f"{name}: {axis}")
-        echo("\n".join(describe_pde(problem.pde, list(problem.domain), walls_of(problem.domain))))
+        places = list(problem.domain), walls_of(problem.domain), problem.solids.names
+        echo("\n".join(describe_pde(problem.pde, *places)))
         echo(f"Discretisation: {problem.space.name}, because {problem.reason}")
         echo(f"Conserved means: {', '.join(problem.space.conserved_quantities()) or 'none'}")
         echo("Prior:", ", ".join(f"{k} {v}" for k, v in model.parts.identity()["prior"].items()))

@@ -23,7 +23,7 @@ _BINARY: dict[type[ast.operator], Callable[[Value, Value], Value]] = {
     ast.Pow: ops.power,
     ast.MatMult: ops.dot,
 }
-_COMPARISONS: dict[type[ast.cmpop], Callable[[Value, Value], Value]] = {
+COMPARISONS: dict[type[ast.cmpop], Callable[[Value, Value], Value]] = {
     ast.Gt: ops.above,
     ast.Lt: lambda left, right: ops.above(right, left),
     ast.GtE: lambda left, right: ops.opposite(ops.above(right, left)),
@@ -34,7 +34,6 @@ _YIELDING = {"where", "heaviside", "erf", "conj", "real", "imag", "angle", "inte
 _YIELDING |= {"peak", "dn", "normal"}
 _EXTREMES = {"max": math.inf, "min": -math.inf}
 _NOISE = "For seeded noise in an initial state, write noise(1)."
-_OF_STOPS = 'A stop is "steady", or a comparison such as "ave(T) < 600".'
 _OF_SOLIDS = (
     "A solid's name belongs in a condition, like 'T({0}) = 0', or in an output, like "
     "'integ(dn(T), {0})' or 'ave(T, {0})'."
@@ -172,31 +171,9 @@ class Namespace:
             value = self._reduced(value, (axis,), place)
         return value
 
-    def margin(self, node: ast.expr, text: Source, hint: str = _OF_STOPS) -> Value:
-        """A number that is above zero where a condition holds, and passes zero as it comes to."""
-        match node:
-            case ast.Compare(left=left, ops=signs, comparators=others) if all(
-                type(sign) in _COMPARISONS for sign in signs
-            ):
-                values = [self.evaluate(side, text) for side in (left, *others)]
-                join, margins = (
-                    "min",
-                    [
-                        ops.subtract(a, b)
-                        if isinstance(sign, (ast.Gt, ast.GtE))
-                        else ops.subtract(b, a)
-                        for sign, a, b in zip(signs, values, values[1:])
-                    ],
-                )
-            case ast.BoolOp(op=sign, values=operands):
-                join = "min" if isinstance(sign, ast.And) else "max"
-                margins = [self.margin(operand, text, hint) for operand in operands]
-            case ast.Name(id=name) if own := self._pending.get(text.name(name)):
-                self.evaluate(node, text)  # It refuses one that is defined by itself.
-                return self.margin(own.sides[0], own, hint)
-            case _:
-                raise text.error(hint, node)
-        return functools.reduce(self._operators[join][1], margins)
+    def text_of(self, name: str) -> Source | None:
+        """If the name was defined by one."""
+        return self._pending.get(name)
 
     def _noise(self, seed: Value) -> Value:
         if self.noise is None:
@@ -300,12 +277,12 @@ class Namespace:
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _BINARY:
                 return _BINARY[type(op)](self.evaluate(left, text), self.evaluate(right, text))
             case ast.Compare(left=left, ops=signs, comparators=others) if all(
-                type(sign) in _COMPARISONS for sign in signs
+                type(sign) in COMPARISONS for sign in signs
             ):
                 values = [self.evaluate(side, text) for side in (left, *others)]
                 pairs = zip(signs, values, values[1:])
                 return functools.reduce(
-                    ops.multiply, (_COMPARISONS[type(s)](a, b) for s, a, b in pairs)
+                    ops.multiply, (COMPARISONS[type(s)](a, b) for s, a, b in pairs)
                 )
             case ast.BoolOp(op=join, values=operands):
                 truths = [

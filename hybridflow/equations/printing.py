@@ -5,7 +5,16 @@ from collections.abc import Sequence
 
 import sympy
 
-from hybridflow.equations.algebra import TIME, Derivative, Expr, Order, coordinate, jets, where
+from hybridflow.equations.algebra import (
+    TIME,
+    Derivative,
+    Expr,
+    Order,
+    coordinate,
+    jets,
+    normal,
+    where,
+)
 from hybridflow.equations.pde import Pde
 from hybridflow.equations.walls import Bounds
 
@@ -20,6 +29,7 @@ def spell(expr: Expr, pde: Pde, axes: Sequence[str]) -> str:
     names = pde.names
     words = {s: _derivative(jet.order, names[jet.channel], axes) for s, jet in jets(expr).items()}
     words |= {coordinate(index): axis for index, axis in enumerate(axes)} | {TIME: "t"}
+    words |= {normal(index): f"normal[{axis}]" for index, axis in enumerate(axes)}
     numbers = {n: sympy.Float(n, 6) for n in expr.atoms(sympy.Float)}
     renamed = expr.xreplace(numbers | {s: sympy.Symbol(word) for s, word in words.items()})
     renamed = renamed.replace(Derivative, lambda e, axis: sympy.Function(f"d{axes[axis]}")(e))
@@ -29,7 +39,9 @@ def spell(expr: Expr, pde: Pde, axes: Sequence[str]) -> str:
     return str(sympy.sstr(renamed, full_prec=False))
 
 
-def describe_pde(pde: Pde, axes: Sequence[str], bounds: Bounds) -> list[str]:
+def describe_pde(
+    pde: Pde, axes: Sequence[str], bounds: Bounds, solids: Sequence[str] = ()
+) -> list[str]:
     names = pde.names[: len(pde.rates)]
     derivative = functools.partial(_derivative, axes=axes)
     spelt = functools.partial(spell, pde=pde, axes=axes)
@@ -59,4 +71,4 @@ def describe_pde(pde: Pde, axes: Sequence[str], bounds: Bounds) -> list[str]:
             lines.append("  " + form.format(spelt(expr)))
     for axis, side, expr, _ in pde.all_conditions:
         lines.append(f"  at {axes[axis]} = {(bounds[axis] or (0, 0))[side]:g}: {spelt(expr)} = 0")
-    return lines
+    return [*lines, *(f"  on {solids[solid]}: {spelt(expr)} = 0" for solid, expr in pde.surfaces)]

@@ -92,7 +92,8 @@ class Comparison:
         steps_out = np.arange(self.stride, self.steps + 1, self.stride)
         rows = np.searchsorted(truth.times, steps_out * model.tau * (1 - 1e-9))
         self._truth = torch.cat([torch.from_numpy(truth.state(row)) for row in rows])
-        self._blown_up = 1.5 * float(WHOLE.rms(self._truth).max())
+        self._fluid = ~self._truth[0, 0].isnan()
+        self._blown_up = 1.5 * float(WHOLE.rms(self._truth[:, :, self._fluid]).max())
         self._repeat: dict[Run, Callable[[], float]] = {}
         self._coarse = model.prior.points
         if "plan" in model.report:  # Its grid is near the best, so a ladder must start below it.
@@ -114,11 +115,12 @@ class Comparison:
                 found.append(state.cpu())
                 if (
                     time.perf_counter() - started > limit
-                    or not WHOLE.rms(found[-1]) < self._blown_up
+                    or not WHOLE.rms(found[-1][:, :, self._fluid]) < self._blown_up
                 ):
                     return math.inf, time.perf_counter() - started
         seconds = time.perf_counter() - started
-        return float(WHOLE.rms(torch.cat(found) - self._truth)[self.first :].mean()), seconds
+        gaps = (torch.cat(found) - self._truth)[:, :, self._fluid]
+        return float(WHOLE.rms(gaps)[self.first :].mean()), seconds
 
     def time_hybrid(self, model: Hybrid, name: str) -> Run:
         """As `rollout` runs it. Its `tau` may be any that divides the time between outputs."""

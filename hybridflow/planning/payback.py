@@ -10,8 +10,8 @@ import numpy as np
 import torch
 
 from hybridflow.certifying.certificate import ACCEPTED
-from hybridflow.certifying.convergence import Witness
 from hybridflow.certifying.trials import Setting, Trial, Trials
+from hybridflow.certifying.witness import Witness
 from hybridflow.hybrid.assembly import Assembly
 from hybridflow.protocols import Array
 from hybridflow.running.rollout import Options, Rollout

@@ -5,10 +5,10 @@ import math
 from collections.abc import Callable, Iterator
 
 from hybridflow.certifying.certificate import ACCEPTED
-from hybridflow.certifying.convergence import Witness
 from hybridflow.certifying.grids import scaled
 from hybridflow.certifying.limits import OutOfTime, TooSlow
 from hybridflow.certifying.trials import Setting, Trial
+from hybridflow.certifying.witness import Witness
 from hybridflow.protocols import Points
 
 Move = Callable[[Setting], Iterator[Setting]]  # what to try, until one is accepted

@@ -10,9 +10,9 @@ from typing import Any
 import torch
 
 from hybridflow.certifying.certificate import certificate, witness
-from hybridflow.certifying.convergence import Witness
 from hybridflow.certifying.limits import OutOfTime, TooSlow
 from hybridflow.certifying.trials import Setting, Trial, Trials
+from hybridflow.certifying.witness import Witness
 from hybridflow.errors import HybridflowError, InputError, InstabilityError
 from hybridflow.hybrid.records import Certificate, Report
 from hybridflow.hybrid.snapshots import Snapshot, snapshot

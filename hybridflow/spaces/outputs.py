@@ -25,6 +25,7 @@ from hybridflow.equations.draft import with_jets
 from hybridflow.equations.equations import Reading
 from hybridflow.equations.evaluation import evaluate, places
 from hybridflow.equations.lowering import lowered_rate
+from hybridflow.equations.margins import margin
 from hybridflow.equations.namespace import Namespace, Reduction, source
 from hybridflow.equations.pde import Pde, as_term
 from hybridflow.equations.stages import gauges
@@ -197,7 +198,8 @@ class Outputs:
                 namespace.define(name, "an output", text)
         self._values = {}
         parsed = {stop: source(stop, "the stop")} if stop else parsed
-        read = namespace.margin if stop else namespace.evaluate
+        hint = 'A stop is "steady", or a comparison such as "ave(T) < 600".'
+        read = functools.partial(margin, namespace, hint=hint) if stop else namespace.evaluate
         for name in (name for name in parsed if stop or name not in reading.state_fields):
             value = self._values[name] = read(parsed[name].sides[0], parsed[name])
             in_volume = [x.operand for x in namespace.reductions.values() if x.solid is None]

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 
 from hybridflow.equations.algebra import TIME, coordinate
 from hybridflow.equations.evaluation import evaluate
+from hybridflow.equations.margins import margin
 from hybridflow.equations.namespace import Namespace, source
 from hybridflow.errors import InputError
 from hybridflow.spaces.coefficients import read_data
@@ -81,7 +83,7 @@ def _of_mask(mask: Array, axes: Sequence[Axis]) -> Level:
 
 def _of_text(name: str, text: str, namespace: Namespace) -> Level:
     parsed = source(text, f"the solid '{name}'")
-    value = namespace.margin(parsed.sides[0], parsed, 'A solid is a comparison, like "x < y^2".')
+    value = margin(namespace, parsed.sides[0], parsed, 'A solid is a comparison, like "x < y^2".')
     expr = getattr(value.flat[0], "pointwise", None)
     if value.ndim or expr is None or expr.has(TIME):
         raise parsed.error("A solid's shape is a real condition on the coordinates, without t.")
@@ -160,6 +162,16 @@ class Solids:
     def inside(self) -> Array:
         """Marks the points of the target grid."""
         return np.asarray(self.at_centres(self.points) >= 0)
+
+    def covered_walls(self) -> set[tuple[int, int]]:
+        """The axis and the side of each that no fluid touches."""
+        found = set()
+        for number, side in itertools.product(range(len(self.axes)), (0, 1)):
+            lines = [axis.coordinates() for axis in self.axes]
+            lines[number] = np.array([self.axes[number].bounds[side]])
+            if not self.axes[number].periodic and (self.which(mesh_of(lines)) >= 0).all():
+                found.add((number, side))
+        return found
 
     def crossings(self, fluid: Array, solid: Array, among: Sequence[int] | None = None) -> Array:
         """How far along each line, from a place in the fluid to one in a solid, the surface is."""

@@ -56,6 +56,31 @@ def test_insulated_solids_keep_the_total():
     assert run["top"][-1] == pytest.approx(run["mean"][0], 1e-3)
 
 
+def test_walls_that_a_solid_covers_need_no_conditions():
+    problem = hf.Problem(
+        ["dt(u) = lap(u) + 4", "u(rim) = 0"],
+        dict.fromkeys("xy", hf.Axis((-1, 1), 32, False)),
+        {"u": "scalar"},
+        initial={"u": 0},
+        solids={"rim": "x^2 + y^2 > 1"},
+    )
+    x, y = mesh(problem)
+    assert rms(solved(problem, 5)["u"][-1] - 1 + x**2 + y**2) < 2e-3
+
+
+def test_a_lump_beside_a_solid_on_a_line():
+    problem = hf.Problem(
+        ["dt(u) = lap(u)", "dt(v) = integ(u) - v", "u(x=0) = 1", "(dn(u) + u)(end) = 0"],
+        {"x": hf.Axis((0, 1.3), 100, False)},
+        {"u": "scalar", "v": "uniform"},
+        initial={"u": 0, "v": 0},
+        solids={"end": "x > 1"},
+    )
+    run = solved(problem, 30)
+    assert rms(run["u"][-1] - 1 + mesh(problem)[0] / 2) < 1e-5
+    assert run["v"][-1] == pytest.approx(0.75, 1e-3)
+
+
 def test_a_conductivity_outside_its_divergence():
     equations = ["dt(u) = (1 + u^2)*lap(u)", "u(rim) = 1", "dn(u)(core) = 1"]
     problem = round_problem(equations, {"u": 1}, 48, RING)

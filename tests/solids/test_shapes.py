@@ -1,5 +1,7 @@
 """Masks and pictures, messages, files and figures."""
 
+import warnings
+
 import numpy as np
 import pytest
 from PIL import Image
@@ -78,6 +80,15 @@ def test_thin_parts_are_warned_of():
         FiniteDifferencePrior(problem, 6)
     with pytest.raises(hf.UnsupportedError, match="finite-difference"):
         SpectralPrior(problem)
+
+
+def test_commands_show_or_refuse_solids(tmp_path, capsys):
+    (path := tmp_path / "case.toml").write_text(CASE.format('"(x - 1)^2 + (y - 0.5)^2 < 0.1"'))
+    with warnings.catch_warnings(action="ignore"):
+        main(["check", str(path)])
+    assert "on pipe: T - 1.0 = 0" in capsys.readouterr().out
+    with pytest.raises(hf.UnsupportedError, match="there are solids"):
+        hf.baselines.compare(cases.load(path).model(), 2, 4, tmp_path / "out")
 
 
 def test_a_flow_needs_a_way_out():

@@ -46,11 +46,8 @@ class CutMesh:
 
     def __init__(self, equations: CutEquations, states: States) -> None:
         self.equations: Equations = equations
-        self.own, self.points, self.box = (
-            equations,
-            states.points,
-            Mesh(equations, states.points, 2),
-        )
+        self.own, self.points = equations, states.points
+        self.box = Mesh(equations, self.points, 2)
         self.nodes = Nodes(self.box, equations, states)
         self.size, self._zero = self.nodes.size, (0,) * len(self.points)
         self.widths = np.array([line.spacing for line in self.box.lines])
@@ -114,9 +111,8 @@ class CutMesh:
         own, unknowns = self.nodes.patch(owner, solid), self.nodes.on_solids[owner, solid]
         if np.array_equal(own.places, patch.places):
             return picking(unknowns, self.size)
-        return Cloud(self.own.solids, self.points, own.places, unknowns, self.size).picking(
-            patch.places
-        )
+        cloud = Cloud(self.own.solids, self.points, own.places, unknowns, self.size)
+        return cloud.picking(patch.places)
 
     def with_normal_slope(self, slopes: list[Any], patch: Patch, along: Any) -> list[Any]:
         """A gradient, with `along` as its normal part."""
@@ -191,24 +187,17 @@ class CutMesh:
             volumes = self.volumes(channel)
             rows = sparse.diags(1 / np.where(volumes, volumes, np.inf)) @ self._sharing(channel)
             weights = self.box.weight(1 / term.factor, site.stagger)
-            return (
-                rows
-                @ sparse.diags(np.nan_to_num(1 / weights, posinf=0, neginf=0))
-                @ self._outflow(term)
-            )
+            factors = np.nan_to_num(1 / weights, posinf=0, neginf=0)
+            return rows @ sparse.diags(factors) @ self._outflow(term)
         rows = self._selecting(term.row)
         values = finite(np.where(rows.getnnz(0), self.box.sampled(term), 0), site)
         if site.axis is not None:
-            return (
-                sparse.diags(1.0 * ~np.isin(np.arange(self.size), self.exits))
-                @ rows
-                @ sparse.diags(values)
-            )
+            is_given = ~np.isin(np.arange(self.size), self.exits)
+            return sparse.diags(1.0 * is_given) @ rows @ sparse.diags(values)
         # A field with no flux of its own, as in dt(u) = v, keeps its pace.
         has_flux = any(x.row == term.row and is_face(x.site) for x in self.own.terms)
-        return rows @ sparse.diags(
-            values / (self.inertia(channel) if has_flux and term.role != "stored" else 1)
-        )
+        inertia = self.inertia(channel) if has_flux and term.role != "stored" else 1
+        return rows @ sparse.diags(values / inertia)
 
     def _outflow(self, term: Term) -> Any:
         """From a flux to its divergence in the box's cells."""
@@ -216,17 +205,14 @@ class CutMesh:
         if site.solid is not None:
             patch, values = self._patch(site), self.coefficient(site, term.coefficient).at(0)
             values = values * patch.areas * patch.normals[:, site.axis] / self.widths.prod()
-            return picking(patch.cells, math.prod(self.points)).T @ sparse.diags(
-                finite(values, site)
-            )
+            cells = picking(patch.cells, math.prod(self.points)).T
+            return cells @ sparse.diags(finite(values, site))
         found = self.box.divergence(site) @ sparse.diags(finite(self.box.sampled(term), site))
-        if smooth and self.own.is_carried(term):
+        if not smooth:
+            return found
+        if self.own.is_carried(term):
             return sparse.diags(1.0 * self.nodes.wet) @ found
-        return (
-            found @ sparse.diags(self.nodes.cut(smooth).apertures[site.axis or 0].ravel())
-            if smooth
-            else found
-        )
+        return found @ sparse.diags(self.nodes.cut(smooth).apertures[site.axis or 0].ravel())
 
     @functools.cached_property
     def fluid_volumes(self) -> Array:
@@ -240,24 +226,23 @@ class CutMesh:
         return found @ sparse.diags(self.fluid_volumes.ravel() / self.fluid_volumes.mean())
 
     def totals(self) -> Array:
-        rows = [
-            np.ravel(self._selecting(Slot(c)).sum(1))
-            if self.own.flat[c]
-            else self.volumes(c)
-            * (self._selecting(Slot(c)) @ self.box.weight(weight, self.own.stagger(c)))
-            * (c not in self.own.staggered)
-            / self.nodes.counts[c]
-            for c, weight in enumerate(self.own.weights)
-        ]
-        return np.array(rows)[:, : self.nodes.counts.sum()]
+        """Walls and solids push on a velocity, so it has none."""
+        rows = np.zeros((len(self.own.weights), self.size))
+        for channel, expr in enumerate(self.own.weights):
+            own = self._selecting(Slot(channel))
+            if self.own.flat[channel]:
+                rows[channel] = own @ np.ones(1)
+            elif channel not in self.own.staggered:
+                weights = own @ np.nan_to_num(self.box.weight(expr), posinf=0, neginf=0)
+                rows[channel] = self.volumes(channel) * weights / math.prod(self.points)
+        return rows[:, : self.nodes.counts.sum()]
 
     @functools.cached_property
     def divergence(self) -> Any:
         """From the unknowns to that of the velocity in the box's cells."""
         slopes = (Jet(c, raised(self._zero, axis)) for c, axis in self.own.staggered.items())
-        return (
-            sum(self.box.operand(CENTRES, jet) for jet in slopes) @ self.nodes.extension
-        ).tocsr()
+        in_box = sum(self.box.operand(CENTRES, jet) for jet in slopes)
+        return (in_box @ self.nodes.extension).tocsr()
 
     def pressures(self, cells: Array) -> Any:
         """From the unknowns to the pressure in some cells."""
@@ -269,12 +254,7 @@ class CutMesh:
         found = self.nodes.selection.T @ self.box.extrapolations() @ self.nodes.extension
         if not self.own.flow:
             return found
-        cells, pressures = (
-            np.flatnonzero(self.exits >= 0),
-            self.pressures(np.flatnonzero(self.nodes.wet)),
-        )
-        return (
-            found
-            + pressures.T @ pressures
-            + picking(self.exits[cells], self.size).T @ self.divergence[cells]
-        )
+        cells = np.flatnonzero(self.exits >= 0)
+        outflows = picking(self.exits[cells], self.size).T @ self.divergence[cells]
+        pressures = self.pressures(np.flatnonzero(self.nodes.wet))
+        return found + outflows + pressures.T @ pressures

@@ -1,5 +1,6 @@
 """The flux form with solids, or with an enclosed flow."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Sequence
@@ -14,8 +15,8 @@ from hybridflow.core.control import Advance
 from hybridflow.core.factorisations import MOST_DIRECT
 from hybridflow.core.prior import BasePrior
 from hybridflow.core.space import Needs, OfTwoStates, Prediction, Rewrite
-from hybridflow.equations.algebra import Expr, Jet
-from hybridflow.equations.pde import Pde
+from hybridflow.equations.algebra import Expr, Jet, raised
+from hybridflow.equations.pde import Condition, Pde
 from hybridflow.equations.timeline import Piece, spanning
 from hybridflow.equations.waves import is_inviscid
 from hybridflow.errors import UnsupportedError
@@ -62,6 +63,16 @@ class CutSpace(ImplicitSpace):
         self.fluid_share = 1 - float(self._solids.inside.mean())
 
     def _settled(self, statement: Statement) -> Pde:
+        """A wall that solids cover needs no conditions, and is given some that do no harm."""
+        pde, zero = statement.pde, (0,) * statement.pde.dimension
+        covered = self._solids.covered_walls() - {c[:2] for c in pde.conditions}
+        added = (
+            Condition(axis, side, Jet(c, zero if self._flow else raised(zero, axis)).symbol)
+            for axis, side in sorted(covered)
+            for c in range(pde.size)
+        )
+        pde = dataclasses.replace(pde, conditions=(*pde.conditions, *added))
+        statement = dataclasses.replace(statement, pde=pde)
         if self._flow:
             return with_owners(
                 statement.pde, self._flow, list(statement.domain), walls_of(statement.domain)

@@ -38,17 +38,14 @@ class _OnFaces:
     """
 
     def __init__(self, is_open: Array, points: Points, axis: int, periodic: bool) -> None:
-        numbers = np.moveaxis(
-            np.where(is_open, is_open.cumsum().reshape(is_open.shape) - 1, -1), axis, -1
-        )
+        numbers = np.where(is_open, is_open.cumsum().reshape(is_open.shape) - 1, -1)
+        numbers = np.moveaxis(numbers, axis, -1)  # of the unknowns, with -1 on a closed face
         if not periodic:
             numbers = np.pad(numbers, [(0, 0)] * (len(points) - 1) + [(1, 0)], constant_values=-1)
         cells = np.moveaxis(np.arange(np.prod(points)).reshape(points), axis, -1)
         lower, upper = numbers, np.roll(numbers, -1, -1)
-        below, above = (
-            _runs(lower >= 0, periodic),
-            _runs((upper >= 0)[..., ::-1], periodic)[..., ::-1],
-        )
+        below = _runs(lower >= 0, periodic)
+        above = _runs((upper >= 0)[..., ::-1], periodic)[..., ::-1]
         self.held = np.moveaxis(below + above > 0, -1, axis)
         size, count = cells.size, int(is_open.sum())
         upward = (below < above) | (below == points[axis])
@@ -58,11 +55,7 @@ class _OnFaces:
             entries = (values + 0.0 * where)[where], (cells[where], columns[where])
             return sparse.csr_matrix(entries, (size, width))
 
-        of_cells = sparse.diags(
-            np.where(
-                np.moveaxis(below == above, -1, axis) & ~np.moveaxis(upward, -1, axis), 4.0, 3.0
-            ).ravel()
-        )
+        of_cells = matrix(below >= 0, cells, 3 + is_middle, size)
         of_faces = matrix(is_middle, lower, 2) + matrix(is_middle, upper, 2)
         chosen = sparse.csr_matrix((size, count))
         for own, step, ahead, behind, run in (
@@ -102,7 +95,7 @@ class States:
         staggered: Mapping[int, int],
         uniform: Container[int],
     ) -> None:
-        self._solids, self.points, self._uniform = solids, points, uniform
+        self._solids, self.points = solids, points
         self.fluid, self._faces = solids.at_centres(points) < 0, {}
         self._lines = [axis.coordinates(n) for axis, n in zip(solids.axes, points)]
         self.held, self.counts = np.array([self.fluid] * size), np.full(size, self.fluid.sum())
