@@ -27,7 +27,7 @@ from hybridflow.spaces.grid import label
 EXAMPLE = runpy.run_path(str(ROOT / "examples" / "cylinder.py"))
 EXTREMES = {100: [-0.21404, -0.25380, 0.17957], 1000: [-0.38857, -0.52708, 0.37694]}
 STROUHAL = 0.3018  # John's, from finite elements
-PATIENCE = 8  # times our own seconds, after which a rival is stopped
+PATIENCE = 6  # times our own seconds, after which a rival is stopped
 
 
 def problem_of(name, points=None, scheme="implicit", folder="tests/problems/solids", **parameters):
@@ -145,7 +145,7 @@ def phiflow():
     rows.append(["Steady cavity, to 2%", "{}, 128², CG to {}".format(*setting), *cells])
     ladder = [(abs(shedding(n)[2] / STROUHAL - 1), shedding(n)[1]) for n in (440, 330, 220, 165)]
     errors, spent = np.log(ladder).T
-    for n in (220, 330):
+    for n in (220,):
         start = shedding(n)[0][0].numpy()
         setting = _quickest(functools.partial(rival.cylinder, start))
         found = list(itertools.takewhile(lambda x: x[0] < 1.5, rival.cylinder(start, *setting)))

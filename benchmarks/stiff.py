@@ -37,7 +37,7 @@ PROBLEMS = {
     "radiating_plate": (rivals.RadiatingPlate, 1e-4, (64,), 512),
     "radiating_square": (rivals.RadiatingSquare, 1e-4, (256, 256), 64),
 }
-PATIENCE = 15  # seconds for one run of a rival
+PATIENCE = 12  # seconds for one run of a rival
 
 
 def problem_on(name, points, scheme=None):
@@ -116,7 +116,11 @@ class Contest:
         if rival == "scipy":
             for method in ("LSODA", "BDF", "Radau")[len(self.points) - 1 :]:
                 tolerances = self.tolerance * 3.0 ** np.arange(2, -7, -1)
-                yield method, rivals.by_scipy, [(method, x, self.scales) for x in tolerances]
+                yield (
+                    method,
+                    rivals.by_scipy,
+                    [(method, x, self.scales, PATIENCE) for x in tolerances],
+                )
         onsets = [1e-5] if self.form is rivals.FastReactions else [0.1, 1e-3]
         counts = (2, 4) if self.form is rivals.Melting else (1, 2)
         for sweeps, onset in itertools.product(counts, onsets) if rival == "fipy" else ():

@@ -5,6 +5,7 @@ Each is `dt(m(u)) = div(k(u) grad(u)) + s(u)`, where `u` is `(*cells, field)`. W
 
 import functools
 import math
+import time
 from dataclasses import dataclass
 
 import numpy as np
@@ -157,7 +158,7 @@ class RadiatingSquare(RadiatingPlate):
         return 60 - 0.027 * u
 
 
-def by_scipy(own, times, method, tolerance, scales):
+def by_scipy(own, times, method, tolerance, scales, patience=math.inf):
     """`(write, *cells, field)`. LSODA is given the Jacobian's band, and the others its pattern."""
     size, band = own.fields * math.prod(own.points), own.fields * math.prod(own.points[1:])
     if method == "LSODA":
@@ -167,8 +168,18 @@ def by_scipy(own, times, method, tolerance, scales):
         options = {"jac_sparsity": sparse.diags([1.0] * len(offsets), offsets, (size, size))}
     options |= {"rtol": max(tolerance / 100, 1e-12)}
     options |= {"atol": tolerance * np.tile(scales, size // own.fields)}
-    found = solve_ivp(own.rate, (0, times[-1]), own.start().ravel(), method, times, **options)
-    if not found.success:
+    deadline = time.perf_counter() + patience
+
+    def rate(t, flat):
+        if time.perf_counter() > deadline:
+            raise TimeoutError
+        return own.rate(t, flat)
+
+    try:
+        found = solve_ivp(rate, (0, times[-1]), own.start().ravel(), method, times, **options)
+    except TimeoutError:
+        found = None
+    if not (found and found.success):
         return np.full((len(times), *own.points, own.fields), np.nan)
     return found.y.T.reshape(-1, *own.points, own.fields)
 
