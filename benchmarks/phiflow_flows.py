@@ -5,7 +5,7 @@ import time
 import numpy as np
 from phi.jax import flow as phi
 
-COURANT = {"Euler": 0.4, "RK4": 2.0}  # near the limits of stability on these flows
+COURANT = {"Euler": 0.4, "RK4": 1.6}  # near the limits of stability on these flows
 VISCOSITY = 1e-3
 
 
@@ -37,18 +37,21 @@ def _marched(velocity, projected, scheme, size, every):
         for _ in range(count := max(1, round(every / size))):
             velocity, pressure = step(velocity, pressure)
         parts = [velocity.vector[axis].values.numpy("x,y") for axis in "xy"]
+        assert np.isfinite(parts[0]).all(), f"It has blown up by t = {t}. Lower its Courant number."
         t, seconds = t + count * size, seconds + time.perf_counter() - began
         yield t, seconds, parts
 
 
-def _solve(pressure, accuracy):
+def _solve(pressure, accuracy, **more):
     """Conjugate gradients, from the last pressure."""
-    return phi.Solve("CG", accuracy, accuracy, x0=pressure, suppress=[phi.NotConverged])
+    return phi.Solve("CG", accuracy, accuracy, x0=pressure, suppress=[phi.NotConverged], **more)
 
 
 def cavity(cells, scheme, accuracy):
     def projected(velocity, pressure):
-        return phi.fluid.make_incompressible(velocity, (), _solve(pressure, accuracy))
+        return phi.fluid.make_incompressible(
+            velocity, (), _solve(pressure, accuracy, rank_deficiency=1)
+        )
 
     lid = {"x": 0, "y-": 0, "y+": phi.vec(x=1, y=0)}
     velocity = phi.StaggeredGrid(0, lid, phi.Box(x=1, y=1), x=cells, y=cells)

@@ -27,6 +27,7 @@ from hybridflow.spaces.grid import label
 EXAMPLE = runpy.run_path(str(ROOT / "examples" / "cylinder.py"))
 EXTREMES = {100: [-0.21404, -0.25380, 0.17957], 1000: [-0.38857, -0.52708, 0.37694]}
 STROUHAL = 0.3018  # John's, from finite elements
+ACCURACIES = 1e-2, 1e-3  # of PhiFlow's pressure
 PATIENCE = 6  # times our own seconds, after which a rival is stopped
 
 
@@ -111,7 +112,7 @@ def published():
 
 def _quickest(start):
     """PhiFlow's scheme and the accuracy of its pressure, from the pace of a short run."""
-    settings = list(itertools.product(("Euler", "RK4"), (1e-2, 1e-3)))
+    settings = list(itertools.product(("Euler", "RK4"), ACCURACIES))
     paces = (list(itertools.islice(start(*setting), 2)) for setting in settings)
     return min(zip(((b[1] - a[1]) / (b[0] - a[0]) for a, b in paces), settings))[1]
 
@@ -143,11 +144,12 @@ def phiflow():
         over + times(seconds / ours),
     )
     rows.append(["Steady cavity, to 2%", "{}, 128², CG to {}".format(*setting), *cells])
-    ladder = [(abs(shedding(n)[2] / STROUHAL - 1), shedding(n)[1]) for n in (440, 330, 220, 165)]
+    ladder = [(abs(shedding(n)[2] / STROUHAL - 1), shedding(n)[1]) for n in (330, 220, 165)]
     errors, spent = np.log(ladder).T
-    for n in (220,):
-        start = shedding(n)[0][0].numpy()
-        setting = _quickest(functools.partial(rival.cylinder, start))
+    start = shedding(220)[0][0].numpy()
+    for setting in itertools.product(
+        _quickest(functools.partial(rival.cylinder, start))[:1], ACCURACIES
+    ):
         found = list(itertools.takewhile(lambda x: x[0] < 1.5, rival.cylinder(start, *setting)))
         number = strouhal(np.array([x[0] for x in found]), [probe(x[2][1]) for x in found])
         error, seconds = abs(number / STROUHAL - 1), found[-1][1] / found[-1][0] * 10 / 3

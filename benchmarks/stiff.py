@@ -123,6 +123,8 @@ class Contest:
                 )
         onsets = [1e-5] if self.form is rivals.FastReactions else [0.1, 1e-3]
         counts = (2, 4) if self.form is rivals.Melting else (1, 2)
+        if len(self.points) > 1:  # There its runs are dear, and these do best on 48 x 48.
+            counts, onsets = [1], [0.1]
         for sweeps, onset in itertools.product(counts, onsets) if rival == "fipy" else ():
             settings = [(round(12 * 1.7**k), sweeps, onset) for k in range(12)]
             yield f"{sweeps} sweep{'s' * (sweeps > 1)}", rivals.by_fipy, settings
@@ -148,10 +150,12 @@ class Contest:
         error, seconds, points = self.planned()
         error = max(error, self.tolerance / 2)  # It need not match what we give in excess.
         best = own = self.quickest(rival, self.points, error)
-        is_too_coarse = own[0] == math.inf and len(self.points) == 1
+        is_too_coarse, futile = own[0] == math.inf and len(self.points) == 1, 0
         for factor in [2, 4] if is_too_coarse else 0.6 ** np.arange(1, 12):
             grid, before = tuple(max(4, round(n * factor)) for n in self.points), best
-            if (best := self.quickest(rival, grid, error, best)) == before != (math.inf, ""):
+            best = self.quickest(rival, grid, error, best)
+            futile = (futile + 1) * (best == before != (math.inf, ""))
+            if futile > (rival == "scipy"):  # Its times are short, and so noisy.
                 break
         return {"error": error, "seconds": seconds, "points": points, "own": own, "best": best}
 
