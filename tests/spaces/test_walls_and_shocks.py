@@ -123,7 +123,7 @@ WAVES = {"fields": {"h": "scalar", "u": "scalar"}, "initial": {"h": "1 + x^2", "
             r"on h, u at the wall \(x=1",
         ),
         (["dt(u) = lap(u)", "u(x=0) = u(x=1)"], {}, "periodic"),
-        (["dt(u) = lap(u)", "u(x=0) = 0", "(u^2)(x=1) = 1"], {}, "not linear"),
+        (["dt(u) = lap(u)", "u(x=0) = 0", "(u^2)(x=1) = 1"], {"scheme": "lines"}, "not linear"),
     ],
 )
 def test_wrong_conditions_are_named(equations, more, message):

@@ -55,7 +55,8 @@ def test_it_gains_estimates_its_error_and_is_saved_with_its_table(
     model = hf.Hybrid(make_prior(problem(), {"backend": backend, "points": points}), 0.02)
     model.fit(20, 100, iterations=40, progress=False)
     model.save(tmp_path / "model")
-    model, truth = hf.Hybrid.load(tmp_path / "model"), hf.reference(model, 100, progress=False)
+    truth = hf.reference(model, 100, substeps=16 if backend == "spectral" else None, progress=False)
+    model = hf.Hybrid.load(tmp_path / "model")
     run = model.rollout(100, estimate=True, progress=False)
     error, estimate = run.rmse(truth)[21:], run.estimated_error[21:]
     assert model.rollout(100, corrected=False).rmse(truth)[21:].mean() > gain * error.mean()
