@@ -37,9 +37,10 @@ def _marched(velocity, projected, scheme, size, every):
         for _ in range(count := max(1, round(every / size))):
             velocity, pressure = step(velocity, pressure)
         parts = [velocity.vector[axis].values.numpy("x,y") for axis in "xy"]
-        assert np.isfinite(parts[0]).all(), f"It has blown up by t = {t}. Lower its Courant number."
         t, seconds = t + count * size, seconds + time.perf_counter() - began
         yield t, seconds, parts
+        if not np.isfinite(parts[0]).all():
+            return
 
 
 def _solve(pressure, accuracy, **more):

@@ -134,8 +134,9 @@ def phiflow():
     setting = _quickest(functools.partial(rival.cavity, 128))
     for t, seconds, parts in rival.cavity(128, *setting):  # noqa: B007
         error = abs(extremes(*parts) / EXTREMES[1000] - 1).max()
-        if error < 0.02 or seconds > PATIENCE * ours:
+        if not error >= 0.02 or seconds > PATIENCE * ours:
             break
+    assert np.isfinite(error), "PhiFlow has blown up. Lower its Courant number."
     over = "over " * bool(error >= 0.02)
     cells = (
         f"{error:.1%} at t = {t:.0f}",
@@ -144,6 +145,7 @@ def phiflow():
         over + times(seconds / ours),
     )
     rows.append(["Steady cavity, to 2%", "{}, 128², CG to {}".format(*setting), *cells])
+    print(rows[-1], flush=True)
     ladder = [(abs(shedding(n)[2] / STROUHAL - 1), shedding(n)[1]) for n in (330, 220, 165)]
     errors, spent = np.log(ladder).T
     start = shedding(220)[0][0].numpy()
@@ -151,17 +153,15 @@ def phiflow():
         _quickest(functools.partial(rival.cylinder, start))[:1], ACCURACIES
     ):
         found = list(itertools.takewhile(lambda x: x[0] < 1.5, rival.cylinder(start, *setting)))
+        name = f"{setting[0]}, {label(start.shape[1:])}, CG to {setting[1]}"
+        if not np.isfinite(found[-1][2][0]).all():
+            rows.append(["Ten periods, by Strouhal number", name, "blows up", "", "", ""])
+            continue
         number = strouhal(np.array([x[0] for x in found]), [probe(x[2][1]) for x in found])
         error, seconds = abs(number / STROUHAL - 1), found[-1][1] / found[-1][0] * 10 / 3
         own = np.exp(np.interp(np.log(error), np.maximum.accumulate(errors), spent))
         cells = f"{error:.1%}", f"{seconds:.0f}", f"{own:.2g}", times(seconds / own)
-        rows.append(
-            [
-                "Ten periods, by Strouhal number",
-                f"{setting[0]}, {label(start.shape[1:])}, CG to {setting[1]}",
-                *cells,
-            ]
-        )
+        rows.append(["Ten periods, by Strouhal number", name, *cells])
     publish("solids.md", "phiflow", rows)
 
 

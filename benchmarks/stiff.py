@@ -10,6 +10,7 @@ truth is SciPy's. Each rival searches its own settings and grids, and no set-up 
 import functools
 import itertools
 import math
+import multiprocessing
 import re
 import sys
 import tempfile
@@ -206,15 +207,22 @@ def scaling():
     publish("stiff.md", "scaling", rows)
 
 
+def _hybrid_rows(name):
+    torch.set_num_threads(1)
+    case, rows = cases.load(ROOT / f"tests/problems/stiff/{name}.toml"), []
+    for label, settings in {"Network off": {"iterations": 0}, "Default": {}}.items():
+        model = case.model()
+        selected = model.fit(case.window, case.steps, progress=False, **settings)["selected"]
+        rows.append([name, label, selected, *gains(model, case.window, case.steps)])
+    return rows
+
+
 def hybrids():
-    rows = [["Problem", "Model", *GAINS]]
-    for name in ("stiff_patterns", "radiating_square"):
-        case = cases.load(ROOT / f"tests/problems/stiff/{name}.toml")
-        for label, settings in {"Network off": {"iterations": 0}, "Default": {}}.items():
-            model = case.model()
-            model.fit(case.window, case.steps, progress=False, **settings)
-            rows.append([name, label, *gains(model, case.window, case.steps)])
-    publish("stiff.md", "hybrids", rows)
+    with multiprocessing.get_context("spawn").Pool(2) as pool:
+        found = pool.map(_hybrid_rows, ["stiff_patterns", "radiating_square"])
+    publish(
+        "stiff.md", "hybrids", [["Problem", "Model", "Selected", *GAINS], *itertools.chain(*found)]
+    )
 
 
 if __name__ == "__main__":
