@@ -27,7 +27,7 @@ from hybridflow.spaces.grid import label
 EXAMPLE = runpy.run_path(str(ROOT / "examples" / "cylinder.py"))
 EXTREMES = {100: [-0.21404, -0.25380, 0.17957], 1000: [-0.38857, -0.52708, 0.37694]}
 STROUHAL = 0.3018  # John's, from finite elements
-ACCURACIES = 1e-2, 1e-3  # of PhiFlow's pressure
+SETTING = "RK4", 1e-2  # PhiFlow's quickest scheme, and the accuracy of its pressure
 PATIENCE = 6  # times our own seconds, after which a rival is stopped
 
 
@@ -110,58 +110,33 @@ def published():
     publish("solids.md", "published", rows)
 
 
-def _quickest(start):
-    """PhiFlow's scheme and the accuracy of its pressure, from the pace of a short run."""
-    settings = list(itertools.product(("Euler", "RK4"), ACCURACIES))
-    paces = (list(itertools.islice(start(*setting), 2)) for setting in settings)
-    return min(zip(((b[1] - a[1]) / (b[0] - a[0]) for a, b in paces), settings))[1]
-
-
 def phiflow():
     import phiflow_flows as rival
 
-    rows = [
-        [
-            "Problem",
-            "PhiFlow's setting",
-            "Its error",
-            "Its seconds",
-            "Ours at that error",
-            "Ours is faster by",
-        ]
-    ]
+    rows = [["Problem", "Its error", "Its seconds", "Ours at that error", "Ours is faster by"]]
     ours, _ = solved(problem_of("cavity", Re=1000), 200)
-    setting = _quickest(functools.partial(rival.cavity, 128))
-    for t, seconds, parts in rival.cavity(128, *setting):  # noqa: B007
-        error = abs(extremes(*parts) / EXTREMES[1000] - 1).max()
-        if not error >= 0.02 or seconds > PATIENCE * ours:
+    last, verdict = None, "over "
+    for t, seconds, parts in rival.cavity(128, *SETTING):
+        if not np.isfinite(error := abs(extremes(*parts) / EXTREMES[1000] - 1).max()):
+            last = f"{last[0]}, then it blows up", last[1]
             break
-    assert np.isfinite(error), "PhiFlow has blown up. Lower its Courant number."
-    over = "over " * bool(error >= 0.02)
-    cells = (
-        f"{error:.1%} at t = {t:.0f}",
-        f"{over}{seconds:.0f}",
-        f"{ours:.0f}",
-        over + times(seconds / ours),
-    )
-    rows.append(["Steady cavity, to 2%", "{}, 128², CG to {}".format(*setting), *cells])
+        last, verdict = (f"{error:.1%} at t = {t:.0f}", seconds), "over " * bool(error >= 0.02)
+        if error < 0.02 or seconds > PATIENCE * ours:
+            break
+    cells = f"{verdict}{last[1]:.0f}", f"{ours:.0f}", verdict + times(last[1] / ours)
+    rows.append(["Steady cavity on 128², to 2%", last[0], *cells])
     print(rows[-1], flush=True)
-    ladder = [(abs(shedding(n)[2] / STROUHAL - 1), shedding(n)[1]) for n in (330, 220, 165)]
+    ladder = [(abs(shedding(n)[2] / STROUHAL - 1), shedding(n)[1]) for n in (220, 165)]
     errors, spent = np.log(ladder).T
-    start = shedding(220)[0][0].numpy()
-    for setting in itertools.product(
-        _quickest(functools.partial(rival.cylinder, start))[:1], ACCURACIES
-    ):
-        found = list(itertools.takewhile(lambda x: x[0] < 1.5, rival.cylinder(start, *setting)))
-        name = f"{setting[0]}, {label(start.shape[1:])}, CG to {setting[1]}"
-        if not np.isfinite(found[-1][2][0]).all():
-            rows.append(["Ten periods, by Strouhal number", name, "blows up", "", "", ""])
-            continue
+    steps = rival.cylinder(shedding(220)[0][0].numpy(), *SETTING)
+    found = list(itertools.takewhile(lambda x: x[0] < 1.5, steps))
+    cells = ["blows up", "", "", ""]
+    if np.isfinite(found[-1][2][0]).all():
         number = strouhal(np.array([x[0] for x in found]), [probe(x[2][1]) for x in found])
         error, seconds = abs(number / STROUHAL - 1), found[-1][1] / found[-1][0] * 10 / 3
         own = np.exp(np.interp(np.log(error), np.maximum.accumulate(errors), spent))
-        cells = f"{error:.1%}", f"{seconds:.0f}", f"{own:.2g}", times(seconds / own)
-        rows.append(["Ten periods, by Strouhal number", name, *cells])
+        cells = [f"{error:.1%}", f"{seconds:.0f}", f"{own:.2g}", times(seconds / own)]
+    rows.append(["Ten periods on 220 x 41, by Strouhal number", *cells])
     publish("solids.md", "phiflow", rows)
 
 
