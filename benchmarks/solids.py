@@ -27,7 +27,6 @@ from hybridflow.spaces.grid import label
 EXAMPLE = runpy.run_path(str(ROOT / "examples" / "cylinder.py"))
 EXTREMES = {100: [-0.21404, -0.25380, 0.17957], 1000: [-0.38857, -0.52708, 0.37694]}
 STROUHAL = 0.3018  # John's, from finite elements
-SETTING = "RK4", 1e-2  # PhiFlow's quickest scheme, and the accuracy of its pressure
 PATIENCE = 6  # times our own seconds, after which a rival is stopped
 
 
@@ -116,19 +115,21 @@ def phiflow():
     rows = [["Problem", "Its error", "Its seconds", "Ours at that error", "Ours is faster by"]]
     ours, _ = solved(problem_of("cavity", Re=1000), 200)
     last, verdict = None, "over "
-    for t, seconds, parts in rival.cavity(128, *SETTING):
+    for t, seconds, parts in rival.cavity(128, "RK4", 1e-3):
         if not np.isfinite(error := abs(extremes(*parts) / EXTREMES[1000] - 1).max()):
-            last = f"{last[0]}, then it blows up", last[1]
+            last = None
             break
         last, verdict = (f"{error:.1%} at t = {t:.0f}", seconds), "over " * bool(error >= 0.02)
         if error < 0.02 or seconds > PATIENCE * ours:
             break
-    cells = f"{verdict}{last[1]:.0f}", f"{ours:.0f}", verdict + times(last[1] / ours)
-    rows.append(["Steady cavity on 128², to 2%", last[0], *cells])
+    cells = ["blows up, so there is no ratio", "", f"{ours:.0f}", ""]
+    if last:
+        cells = [last[0], f"{verdict}{last[1]:.0f}", f"{ours:.0f}", verdict + times(last[1] / ours)]
+    rows.append(["Steady cavity on 128², to 2%", *cells])
     print(rows[-1], flush=True)
     ladder = [(abs(shedding(n)[2] / STROUHAL - 1), shedding(n)[1]) for n in (220, 165)]
     errors, spent = np.log(ladder).T
-    steps = rival.cylinder(shedding(220)[0][0].numpy(), *SETTING)
+    steps = rival.cylinder(shedding(220)[0][0].numpy(), "RK4", 1e-2)
     found = list(itertools.takewhile(lambda x: x[0] < 1.5, steps))
     cells = ["blows up", "", "", ""]
     if np.isfinite(found[-1][2][0]).all():
