@@ -4,21 +4,17 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from hybridflow.core.defect import Motion, TwoGrid
+from hybridflow.core.defect import Motion
 from hybridflow.core.prior import BasePrior
-from hybridflow.core.system import System
-from hybridflow.support.layout import Array
+from hybridflow.spaces.implicit.space import Linearised
 
 
 @dataclass
-class CutGrids(TwoGrid):
+class CutGrids(Linearised):
     """So it takes that step again, unless it is given it."""
 
     prior: BasePrior
     tau: float
-
-    def near(self, system: System, t: float, y: Array) -> System:
-        return system.near(t, y)
 
     def motion(self, state: Tensor, predicted: Tensor, t: float, later: float) -> Motion:
         start = self.resample(state, self.points[1])

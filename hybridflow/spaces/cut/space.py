@@ -83,7 +83,7 @@ class CutSpace(ImplicitSpace):
         equations = CutEquations(self.pde, self.statement, self._flow, self.is_rough)
         rest = self.pde.size, equations.staggered, self.pde.uniform
         self._states = functools.lru_cache(16)(lambda points: States(self._solids, points, *rest))
-        target, self._has_points = self.points, True
+        target = self.points
 
         def system(points: Points) -> CutSystem:
             mesh, is_fine = CutMesh(equations, self._states(points)), points >= target
@@ -193,11 +193,7 @@ class CutSpace(ImplicitSpace):
         ]
 
     def growing_waves(self, states: Tensor, times: Sequence[float], span: float) -> Points:
-        return (
-            (0,) * len(self.points)
-            if self._flow or self._solids
-            else super().growing_waves(states, times, span)
-        )
+        return (0,) * len(self.points)
 
     def difference_solver(self, points: Points, order: int = 2) -> Advance:
         if self.scheme == "implicit":

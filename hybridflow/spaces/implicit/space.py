@@ -34,7 +34,7 @@ from hybridflow.support.layout import Array, Points
 from hybridflow.support.tensors import CachedArray, along, by_channel
 
 
-class _Linearised(TwoGrid):
+class Linearised(TwoGrid):
     def near(self, system: System, t: float, y: Array) -> System:
         return system.near(t, y)
 
@@ -94,7 +94,7 @@ class ImplicitSpace(CellSpace):
 
     def two_grid(self, prior: BasePrior, pieces: Sequence[Piece]) -> TwoGrid:
         grids = self.points, prior.points
-        return _Linearised(self._system(grids[0]), self._system(grids[1]), grids, self.resample)
+        return Linearised(self._system(grids[0]), self._system(grids[1]), grids, self.resample)
 
     @np.errstate(all="ignore")
     def _conserved_mixes(self) -> Array:
