@@ -27,6 +27,7 @@ from hybridflow.support.layout import Array, Points
 # The shares of the tolerance for the witness's errors in space and in time.
 IN_SPACE, IN_TIME = 0.4, 0.3
 MOST_STEPS = 2**20
+_MANY_STEPS = 100  # from write to write. If stability asks for so many, their error is slight.
 
 
 class BlowUp(InstabilityError):
@@ -207,6 +208,12 @@ class Refinement:
                 + NO_SOLUTION
             )
 
+    def _took_same_steps(self, fine: Trial, rough: Trial) -> bool:
+        """Where stability and not the tolerance has set them, their gap hides their error."""
+        is_few = fine.setting.steps < fine.taken / self.trials.writes < _MANY_STEPS
+        is_explicit = self._adaptive and self.trials.can_tune
+        return is_explicit and is_few and rough.taken > 0.8 * fine.taken
+
     def _measured(self, fine: Trial) -> Witness | None:
         trials, points = self.trials, fine.setting.points
         if (
@@ -220,6 +227,9 @@ class Refinement:
         else:
             rough = trials.run(fine.setting.finer(0.5)) if fine.setting.steps > 1 else None
         if not (rough and rough.finished):
+            return None
+        if rough is not fine and self._took_same_steps(fine, rough):
+            self.setting = self.setting.taking(fine.taken / trials.writes)
             return None
         self._learn_units(fine, self._on_level(self.level - 1, fine) if rough is fine else rough)
         points = trials.target.points if trials.is_low_order else points
