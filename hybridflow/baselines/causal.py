@@ -7,7 +7,7 @@ from hybridflow.baselines.coordinate import CoordinateMethod, linear
 from hybridflow.baselines.method import mean_square
 from hybridflow.baselines.task import Task
 
-TIMES, STEEPNESS = 16, (1e-2, 1e-1, 1.0, 10.0, 100.0)
+TIMES, STEEPNESS = 32, (1e-2, 1e-1, 1.0, 10.0, 100.0)
 
 
 class GatedPerceptron(nn.Module):
@@ -39,7 +39,7 @@ class CausalPinn(CoordinateMethod):
     )
     candidates = (
         {"width": 32, "depth": 3, "weight": 3.0},
-        {"width": 32, "depth": 3, "weight": 100.0},
+        {"width": 32, "depth": 4, "weight": 1e3, "harmonics": 5},  # as published, but narrower
         {"width": 64, "depth": 3, "weight": 10.0, "harmonics": 8},
     )
 
@@ -57,9 +57,9 @@ class CausalPinn(CoordinateMethod):
         self.points[:, 0] = times.repeat_interleave(count // TIMES).to(self.points)
 
     def prepare(self, progress: float, fixed: bool) -> None:
-        """A stage ends once every weight is near 1, or after half of the budget that was left."""
+        """A stage ends once every weight is near 1, or after its equal share of the budget."""
         super().prepare(progress, fixed)
-        if self._lowest > 0.99 or progress > 1 - 0.5 ** (self.stage + 1):
+        if self._lowest > 0.99 or progress > (self.stage + 1) / len(STEEPNESS):
             self.stage, self._lowest = min(self.stage + 1, len(STEEPNESS) - 1), 0.0
 
     def loss(self) -> Tensor:

@@ -22,6 +22,15 @@ def linear(inputs: int, outputs: int) -> nn.Linear:
     return layer
 
 
+def with_uniform_weights(network: nn.Module) -> nn.Module:
+    """As PINNsFormer and RoPINN start."""
+    for layer in network.modules():
+        if isinstance(layer, nn.Linear):
+            nn.init.xavier_uniform_(layer.weight)
+            nn.init.constant_(layer.bias, 0.01)
+    return network
+
+
 def perceptron(
     inputs: int, width: int, depth: int, outputs: int, activation: Callable[[], nn.Module] = nn.Tanh
 ) -> nn.Sequential:

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from hybridflow.baselines.method import Method
 from hybridflow.baselines.task import Task
+from hybridflow.hybrid.networks import channels_last
 from hybridflow.protocols import Points
 from hybridflow.support.layout import WHOLE
 from hybridflow.support.padding import Padding
@@ -41,7 +42,7 @@ class Convolution(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         low = (self.size - 1) // 2
         widths = [(low, self.size - 1 - low - (n - 1) % self.stride) for n in x.shape[2:]]
-        result: Tensor = self.layer(self.padding(x, widths))
+        result: Tensor = self.layer(channels_last(self.padding(x, widths)))
         return result
 
 
@@ -83,6 +84,7 @@ class GridMethod(Method):
 
     @torch.no_grad()
     def forecast(self, steps: Sequence[int]) -> Iterator[Tensor]:
+        self.eval()
         for step, values in enumerate(itertools.islice(self.states(), steps[-1] + 1)):
             if step in steps:
                 yield self.unscaled(values)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from hybridflow.baselines.method import Method
 from hybridflow.baselines.task import Task
+from hybridflow.support.numbers import finite_or_none
 
 TRIALS = 0.3  # the share of the budget in which the candidates compete
 CHECKS = (0.5, 0.75, 0.9, 1.0)  # the shares of a training after which it is scored
@@ -37,6 +38,9 @@ class Training:
         self.best = copy.deepcopy(method.state_dict())
         self._scoring, self._setbacks = 0.0, 0
         self._optimiser: torch.optim.Optimizer | None = None
+        # On one core, other work on the machine must not take a method's time.
+        is_serial = torch.get_num_threads() == 1 and method.task.device.type == "cpu"
+        self._clock = time.thread_time if is_serial else time.perf_counter
 
     @property
     def progress(self) -> float:
@@ -64,7 +68,7 @@ class Training:
         return self._optimiser
 
     def _evaluate(self) -> Tensor:
-        self.method.zero_grad()
+        self.method.train().zero_grad()
         loss = self.method.loss()
         loss.backward()
         self.method.observe()
@@ -89,14 +93,14 @@ class Training:
     def run(self, until: float, show: Callable[[], object]) -> None:
         """Trains to that share of the budget, then scores."""
         while self.progress < until or not self.iterations:
-            started = time.perf_counter()
+            started = self._clock()
             self.update()
-            self.seconds += time.perf_counter() - started
+            self.seconds += self._clock() - started
             show()
-        started = time.perf_counter()
+        started = self._clock()
         if (score := self.method.score()) < self.score:
             self.score, self.best = score, copy.deepcopy(self.method.state_dict())
-        self._scoring = time.perf_counter() - started
+        self._scoring = self._clock() - started
         self.seconds += self._scoring
 
 
@@ -109,7 +113,7 @@ def train(
 ) -> tuple[Method, dict[str, Any]]:
     """Each candidate starts, and the one of lowest residual goes on. Returns it and a record."""
     trial = TRIALS / len(kind.candidates)
-    own, trainings = 1 - TRIALS + trial, list[Training]()
+    own, trainings, untrained = 1 - TRIALS + trial, list[Training](), list[float]()
 
     def report() -> None:
         show(own * sum(training.progress for training in trainings))
@@ -118,6 +122,7 @@ def train(
         for settings in kind.candidates:
             torch.default_generator.manual_seed(seed)
             trainings.append(Training(kind(task, **settings).to(task.device), budget.part(own)))
+            untrained.append(trainings[-1].method.score())
             trainings[-1].run(trial / own, report)
         scores = [training.score for training in trainings]
         chosen = trainings[index := scores.index(min(scores))]
@@ -127,6 +132,7 @@ def train(
     chosen.method.load_state_dict(chosen.best)
     return chosen.method.eval(), {
         "settings": kind.candidates[index],
+        "first residual": finite_or_none(untrained[index]),
         "residual": chosen.score,
         "iterations": chosen.iterations,
         "seconds": sum(training.seconds for training in trainings),

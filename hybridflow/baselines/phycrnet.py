@@ -49,9 +49,13 @@ class RecurrentNetwork(nn.Module):
         )
         self.decoder = Convolution(padding, groups, channels, 5)
         nn.init.uniform_(self.decoder.layer.get_parameter("weight"), -0.019, 0.019)
+        if (
+            groups == channels
+        ):  # The walls are hard, so a rate is padded as the state's changes are.
+            self.decoder.padding = padding.for_increments()
         nn.init.zeros_(self.decoder.layer.get_parameter("bias"))
         coarse = [math.ceil(n / SHUFFLE) for n in points]
-        self.register_buffer("first_memory", torch.randn(2, 1, width, *coarse))
+        self.register_buffer("first_memory", torch.zeros(2, 1, width, *coarse))
 
     def forward(self, state: Tensor, hidden: Tensor, cell: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The state's rate, and the next hidden and cell states."""
@@ -66,8 +70,8 @@ class RecurrentNetwork(nn.Module):
 class PhyCrNet(GridMethod):
     """The initial state and the padding are hard, so the residual is all of its loss."""
 
-    title, rate = "PhyCRNet", 2e-3
-    candidates = ({"width": 32}, {"width": 128})
+    title, rate = "PhyCRNet", 1e-3
+    candidates = ({"width": 128},)
     network: RecurrentNetwork
 
     def __init__(self, task: Task, width: int) -> None:

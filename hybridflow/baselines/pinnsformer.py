@@ -3,7 +3,12 @@
 import torch
 from torch import Tensor, nn
 
-from hybridflow.baselines.coordinate import CoordinateMethod, linear, perceptron
+from hybridflow.baselines.coordinate import (
+    CoordinateMethod,
+    linear,
+    perceptron,
+    with_uniform_weights,
+)
 from hybridflow.baselines.pointwise import Autograd, Jets
 from hybridflow.baselines.task import Task
 
@@ -64,7 +69,7 @@ class PinnsFormer(CoordinateMethod):
 
     def __init__(self, task: Task, size: int, width: int, harmonics: int = 1) -> None:
         super().__init__(task, harmonics)
-        self.network = Transformer(self.inputs, size, width, self.outputs)
+        self.network = with_uniform_weights(Transformer(self.inputs, size, width, self.outputs))
 
     def scaled(self, points: Tensor, chosen: Tensor | None = None) -> Tensor:
         """The `chosen` token of each point's sequence lies at that point."""

@@ -5,6 +5,7 @@ import collections
 import torch
 from torch import Tensor
 
+from hybridflow.baselines.coordinate import with_uniform_weights
 from hybridflow.baselines.method import mean_square
 from hybridflow.baselines.pinn import Pinn
 from hybridflow.baselines.task import Task
@@ -16,7 +17,9 @@ class RoPinn(Pinn):
     """The region shrinks as the gradients of the last updates disagree."""
 
     title = "RoPINN"
+    fixed_factor = 2
     candidates = (
+        {"width": 64, "depth": 3, "adam_share": 0.0},  # as published, but narrower
         {"width": 32, "depth": 4, "adam_share": 0.5},
         {"width": 64, "depth": 3, "harmonics": 8, "adam_share": 0.7},
     )
@@ -25,11 +28,13 @@ class RoPinn(Pinn):
         self, task: Task, width: int, depth: int, harmonics: int = 1, adam_share: float = 0.5
     ) -> None:
         super().__init__(task, width, depth, harmonics, adam_share)
+        with_uniform_weights(self.network)
         self.history: collections.deque[Tensor] = collections.deque(maxlen=MEMORY)
         self.region, self._gradients = FIRST, list[Tensor]()
 
     def prepare(self, progress: float, fixed: bool) -> None:
-        super().prepare(progress, fixed)
+        """The points stay where they are, for Adam too. Only their regions are sampled anew."""
+        super().prepare(progress, fixed=True)
         if self._gradients:
             self.history.append(torch.stack(self._gradients).mean(0).float())
             self._gradients.clear()

@@ -62,7 +62,7 @@ def _trim(x: Tensor, cells: int) -> Tensor:
     return x[region([slice(cells, -cells)] * (x.ndim - 2))]
 
 
-def _channels_last(x: Tensor) -> Tensor:
+def channels_last(x: Tensor) -> Tensor:
     return x.contiguous(memory_format=_CHANNELS_LAST.get(x.ndim, torch.contiguous_format))
 
 
@@ -89,7 +89,7 @@ class ResidualCNN(Network):
         self.head = Convolution(dimension, width, outputs, 3, bias=True, zero=True)
 
     def forward(self, x: Tensor) -> Tensor:
-        x = self.stem(_channels_last(x))
+        x = self.stem(channels_last(x))
         for block in self.blocks:
             x = _trim(x, 2 * self.dilation) + block(x)
         output: Tensor = self.head(x)
@@ -135,7 +135,7 @@ class _FoldedCNN(Network):
     def forward(self, x: Tensor) -> Tensor:
         # These two copies are 7 times faster than one straight to channels-last.
         layers: list[Tensor] = []
-        for layer in self.layers(_channels_last(rearrange(x, self._folding, **self._sizes))):
+        for layer in self.layers(channels_last(rearrange(x, self._folding, **self._sizes))):
             layers = [*(_trim(earlier, 1) for earlier in layers), layer]
         output: Tensor = self.head(torch.cat(layers, 1))
         return rearrange(output, self._unfolding, **self._sizes)
@@ -165,7 +165,7 @@ class QuasilinearCNN(_FoldedCNN):
         self.head = Convolution(dimension, width * (blocks + 1), outputs * self.patch, 1, zero=True)
 
     def layers(self, x: Tensor) -> Iterator[Tensor]:
-        gate = _channels_last(x[:, : self._gated])
+        gate = channels_last(x[:, : self._gated])
         for values, gates in zip(self.filters, self.gates):
             gate = 2 * torch.sigmoid(2 * gates(gate)) - 1  # tanh, which is slower on some CPUs
             yield (x := values(x) * gate)

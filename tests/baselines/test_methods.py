@@ -157,6 +157,30 @@ def test_denseeds_target_is_crank_nicolson_on_three_points():
     assert method.misfit(before, before * (1 - z)).abs().max() > 1e-3
 
 
+def test_denseed_normalises_by_each_batch_and_forecasts_with_running_statistics():
+    method = built("ar-denseed")
+    norm = next(m for m in method.modules() if isinstance(m, torch.nn.BatchNorm1d))
+    seen = []
+    norm.register_forward_hook(lambda _, given, found: seen.append(found.detach()))
+    training = Training(method, Budget(iterations=100))
+    for _ in range(30):
+        weights = norm.weight.detach().clone()
+        training.update()
+    assert len(seen[-1]) > 1
+    assert torch.allclose(seen[-1].std((0, 2), correction=0), weights.abs(), rtol=1e-2)
+    before = norm.running_mean.clone()
+    next(method.forecast([2]))
+    assert torch.equal(norm.running_mean, before)
+
+
+def test_phycrnet_starts_with_no_memory_and_so_knows_no_place():
+    method = built("phycrnet")
+    state, memory = method.scaled(method.task.initial), method.network.first_memory
+    rate, shifted = (method.network(x, *memory)[0] for x in (state, state.roll(8, -1)))
+    assert not memory.any()
+    torch.testing.assert_close(shifted, rate.roll(8, -1))
+
+
 def test_phycrnet_has_central_differences_of_fourth_order_and_a_memory():
     method, h = built("phycrnet", line(["dt(u) = dx(u)"], points=16)), TWO_PI / 16
     states = torch.cat(list(itertools.islice(method.states(), 3))).detach()
