@@ -53,6 +53,7 @@ class SteppedPrior(BasePrior):
     problem: BaseProblem
     is_ours = is_imitated = True
     _observe: Callable[[Step], None] | None = None
+    _is_exact = False
 
     def __init__(
         self,
@@ -105,6 +106,11 @@ class SteppedPrior(BasePrior):
         other._observe = observe
         return other
 
+    def smooth(self) -> Self:
+        other = copy.copy(self)
+        other._is_exact = True
+        return other
+
     def on(self, layout: Layout) -> Self:
         if layout is self.layout:
             return self
@@ -117,6 +123,10 @@ class SteppedPrior(BasePrior):
         other = copy.copy(self)
         other.problem = problem
         return other.configured(self.points, self._substeps)
+
+    def with_problem(self, problem: BaseProblem) -> "SteppedPrior":
+        """The same prior for other values of the parameters."""
+        return self.for_problem(problem)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__} on {label(self.points)} points"
@@ -161,14 +171,16 @@ class SteppedPrior(BasePrior):
         return self._advance(wide, pieces, self._controller(tau, substeps)).to(state.dtype)
 
     def _controller(self, tau: float, substeps: int) -> Controller:
-        return Controller(tau / substeps, self.tolerance, self._observe, substeps)
+        return Controller(tau / substeps, self.tolerance, self._observe, substeps, self._is_exact)
 
     def substeps(self, tau: float) -> int:
         """How many substeps a step of `tau` takes."""
         if type(tau) is not float or not 0 < tau < math.inf:
             tau = positive("tau", tau)
         if self._substeps is None and tau not in self._chosen:
-            self._chosen[tau] = 1 if self.tolerance or self._is_stable else self._fewest_stable(tau)
+            with self.problem.inputs.having({}):
+                is_free = self.tolerance or self._is_stable
+                self._chosen[tau] = 1 if is_free else self._fewest_stable(tau)
         return self._substeps or self._chosen[tau]
 
     def can_refine(self, tau: float) -> bool:
@@ -207,6 +219,8 @@ class SteppedPrior(BasePrior):
                 t + tau, finer if self.problem.is_driven else state, tau / substeps
             )
         doubtful = (shares.amax(1) > 0.05).nonzero().flatten().tolist()
+        if doubtful and self.problem.inputs.is_batch:  # No member can be stepped by itself.
+            return True
         return any(not self._stable(state[k : k + 1].double(), t, tau / substeps) for k in doubtful)
 
     def adopt_substeps(self, tau: float, substeps: int) -> None:

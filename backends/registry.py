@@ -83,6 +83,21 @@ def for_problem(prior: Prior, problem: Problem) -> Prior:
     return other
 
 
+def with_problem(prior: Any, problem: Problem) -> Prior:
+    """The prior for other values of the parameters."""
+    if isinstance(prior, SteppedPrior):
+        return prior.with_problem(problem)
+    if (
+        problem.describe() != prior.problem.describe()
+        and "parameters" not in adapted(prior).keywords
+    ):
+        raise UnsupportedError(
+            f"{type(prior).__name__}.step has no keyword parameters, so it cannot be told other "
+            "values. Write step(self, state, tau, parameters)."
+        )
+    return for_problem(prior, problem)
+
+
 def stored_prior(
     description: Mapping[str, Any],
     settings: Mapping[str, Any],

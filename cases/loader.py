@@ -3,7 +3,7 @@
 import functools
 import math
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, cast
@@ -20,6 +20,7 @@ from hybridflow.planning.horizon import before_stop
 from hybridflow.protocols import Prior
 from hybridflow.running.schedule import steps_to
 from hybridflow.running.stops import STEADY, understood_stop
+from hybridflow.running.variants import understood_ranges
 from hybridflow.settings import BACKENDS, Settings
 from hybridflow.spaces.coefficients import TABLE_KEYS, is_data
 from hybridflow.spaces.grid import Axis
@@ -28,6 +29,7 @@ from hybridflow.storage.safe_writes import check_version
 from hybridflow.storage.state_files import FILE_KEYS
 from hybridflow.support.clock import Writes, understood_writes
 from hybridflow.support.launch import launched_ranks
+from hybridflow.support.ranges import Ranges
 from hybridflow.training.time_step import FEWEST_STEPS, default_steps
 
 VERSION = 1
@@ -47,6 +49,7 @@ _OPTIONAL = (
     "upwinding",
     "scheme",
     "solids",
+    "ranges",
 )
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 _PRIOR = ("backend", "points", "substeps", "order", "scheme", "mesh", "correcting", "tolerance")
@@ -70,6 +73,9 @@ class Case:
     dtype: torch.dtype | None  # None leaves it to the problem
     stop: str | None = None
     writes: Writes | None = None
+    ranges: Ranges | None = None
+    # The parameters that its domain or its times are written in, so that a sweep cannot vary them.
+    sizing: frozenset[str] = frozenset()
 
     @property
     def until(self) -> float | None:
@@ -138,10 +144,16 @@ def names() -> list[str]:
     return sorted(path.stem for path in _FOLDER.glob("*.toml"))
 
 
-def load(case: str | Path, *, stop: str | None = None, writes: Writes | None = None) -> Case:
+def load(
+    case: str | Path,
+    *,
+    stop: str | None = None,
+    writes: Writes | None = None,
+    parameters: Mapping[str, Any] | None = None,
+) -> Case:
     """A case from the path of a file, or from the name of a built-in one: `load("heat")`.
 
-    `stop` and `writes` replace those of its `[time]`.
+    `stop` and `writes` replace those of its `[time]`, and `parameters` some of its own.
     """
     path = Path(case)
     if not path.is_file():
@@ -154,6 +166,11 @@ def load(case: str | Path, *, stop: str | None = None, writes: Writes | None = N
     if isinstance(tables.get("time"), dict):
         given = {"stop": stop, "writes": writes}
         tables["time"] |= {key: value for key, value in given.items() if value is not None}
+    for name, value in (parameters or {}).items():
+        if name not in (known := tables.get("parameters", {})):
+            hint = suggest(name, known) if known else "It has none."
+            raise InputError(f"{path} has no parameter {name!r}. {hint}")
+        known[name] = value
     try:
         return _Reader(lines).case(path, tables)
     except InputError as error:
@@ -225,7 +242,7 @@ class _Reader:
 
     def case(self, path: Path, tables: dict[str, Any]) -> Case:
         self.table(tables, "the case", _REQUIRED, _OPTIONAL)
-        for name in ("domain", "parameters", "training", "solids"):
+        for name in ("domain", "parameters", "training", "solids", "ranges"):
             if not isinstance(tables.get(name, {}), dict):
                 raise InputError(f"{name} must be a table, headed [{name}].")
         constants = Namespace()
@@ -246,6 +263,7 @@ class _Reader:
                 axis["bounds"] = [constants.number(b, f"a bound of {name}") for b in axis["bounds"]]
             domain[name] = Axis(**axis)
         time = self.time(tables["time"], constants)
+        sizing = frozenset(name for name in parameters if constants.was_read(name))
         prior = self.table(tables.get("prior", {}), "[prior]", (), _PRIOR)
         Settings.of(tables.get("training", {}))
         initial = tables["initial"]
@@ -279,5 +297,9 @@ class _Reader:
         if "dtype" in tables:
             dtype = _DTYPES[choice("dtype", tables["dtype"], _DTYPES)]
         rest = {"prior": prior, "training": tables.get("training", {}), "dtype": dtype}
+        ranges = understood_ranges(problem, tables["ranges"]) if tables.get("ranges") else None
+        for name in sizing.intersection(ranges or ()):
+            raise InputError(f"{name} sets the domain or the time, so it cannot have a range.")
+        rest |= {"ranges": ranges, "sizing": sizing}
         kind: Callable[..., Case] = _OpenCase if "until" in time else Case
         return kind(name=path.stem, problem=problem, **time, **rest)

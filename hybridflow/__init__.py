@@ -17,6 +17,7 @@ from hybridflow.errors import (
 from hybridflow.support.launch import echo
 
 if TYPE_CHECKING:
+    from hybridflow.calibration.calibrating import calibrate
     from hybridflow.equations.tables import Table
     from hybridflow.evaluation.references import reference
     from hybridflow.evaluation.summary import summarise
@@ -40,6 +41,7 @@ __all__ = [
     "Table",
     "Trajectory",
     "UnsupportedError",
+    "calibrate",
     "echo",
     "plan",
     "reference",
@@ -54,6 +56,7 @@ _MODULES = {
     "Problem": "spaces.problem",
     "Table": "equations.tables",
     "Trajectory": "trajectory",
+    "calibrate": "calibration.calibrating",
     "plan": "planning.planner",
     "reference": "evaluation.references",
     "summarise": "evaluation.summary",

@@ -44,9 +44,10 @@ quiet = False  # on a rank whose warnings the first one gives too
 
 
 @contextlib.contextmanager
-def muted(on: bool) -> Iterator[None]:
+def muted(on: bool, strictly: bool = False) -> Iterator[None]:
+    """If it is muted already, only `strictly` turns that off."""
     global quiet
-    before, quiet = quiet, quiet or on
+    before, quiet = quiet, (quiet and not strictly) or on
     try:
         yield
     finally:

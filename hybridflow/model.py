@@ -1,6 +1,8 @@
 """`Hybrid`, the front door: a prior with a corrector, to train, roll out, save and load."""
 
-from collections.abc import Sequence
+import dataclasses
+import functools
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,18 +10,26 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from hybridflow.certifying.runs import network_doubts, prepared_run
 from hybridflow.core.prior import adapted
 from hybridflow.errors import InputError, count, warn
 from hybridflow.hybrid.assembly import Assembly
 from hybridflow.hybrid.records import Report
 from hybridflow.protocols import Posed, Prior, Projection, TestFunctions, Transfer
-from hybridflow.running.rollout import Options, write_rollout
-from hybridflow.running.schedule import schedule, steps_or_until, towards_stop
+from hybridflow.rolling import Order
+from hybridflow.running.rollout import Options
+from hybridflow.running.schedule import steps_or_until
 from hybridflow.running.shocks import prepare_for_shocks
 from hybridflow.running.stops import understood_stop
+from hybridflow.running.variants import (
+    parametrised,
+    untrained_for,
+    variant,
+    varied_problem,
+    varies_on_blocks,
+)
 from hybridflow.settings import Settings
 from hybridflow.spaces.grid import label
+from hybridflow.spaces.parameters import asks_for_gradients
 from hybridflow.storage.safe_writes import refuse_existing
 from hybridflow.support import blocks
 from hybridflow.support.channels import channel_count
@@ -27,8 +37,11 @@ from hybridflow.support.clock import Writes
 from hybridflow.support.stamps import stamped, time_of
 from hybridflow.training import model_files
 from hybridflow.training.fitting import Task
-from hybridflow.training.session import initial_states, train
-from hybridflow.trajectory import Trajectory, doubts, recorded
+from hybridflow.training.session import for_ranges, initial_states, train
+from hybridflow.trajectory import Trajectory, recorded
+from hybridflow.varying.members import columns, members_of
+from hybridflow.varying.simulation import Request, Simulator
+from hybridflow.varying.sweeps import write_sweep
 
 
 class Hybrid:
@@ -153,6 +166,7 @@ class Hybrid:
         overwrite: bool = False,
         progress: bool = True,
         test_functions: Sequence[TestFunctions] | None = None,
+        ranges: Mapping[str, Sequence[float]] | None = None,
         **settings: Any,
     ) -> Report:
         """Train from the residual of the equations, and return the report.
@@ -168,6 +182,7 @@ class Hybrid:
             resume, overwrite: Whether to go on from that file, or to replace it.
             progress: Whether to show progress bars.
             test_functions: Your own, for the `paper` recipe.
+            ranges: Of parameters, as `{"nu": (0.01, 0.05)}`. The one model then serves all of them.
             settings: `iterations`, `budget` (seconds), `seed`, `recipe` ("default" or "paper"),
                 `defect`, `width`, `blocks`, `dilation` and `unroll`; see docs/interface.md.
         """
@@ -188,6 +203,7 @@ class Hybrid:
             draw = initial_states(parts, initial)
             prepare_for_shocks(parts, lambda: draw(np.random.default_rng(chosen.seed)), last)
             task = Task(parts.stepper, draw, window, last, chosen, parts.own, test_functions)
+            task = for_ranges(parts, task, initial, ranges) if ranges else task
             return train(parts, task, path, resume, progress)
 
         parts.report = parts.group.run(work)
@@ -214,6 +230,7 @@ class Hybrid:
         samples: int = 0,
         writes: Writes | None = None,
         stop: str | None = None,
+        parameters: Any = None,
     ) -> Trajectory:
         """Take `steps` steps (Eq. 18), or go on `until` a time.
 
@@ -236,37 +253,73 @@ class Hybrid:
             writes: When to write: a list of times, a count, or "log:30" for 30 by logarithm.
             stop: End sooner, on a condition such as "ave(T) < 600" or at a "steady" state.
                 Default: that of the model's plan.
+            parameters: Other values, as `{"nu": 0.02}`. Lists make a sweep, with a member for each
+                entry, and so does a list of dicts.
         """
         plan = self.report.get("plan") if corrected else None
         stop = (plan.get("stop", "") if plan else "") if stop is None else understood_stop(stop)
-        if stop and steps is None:
-            whole = towards_stop(self.parts, until, every, writes)
-        else:
-            whole = schedule(self.parts, steps, until, every, writes)
-        parts = whole.parts
         chosen = None if fields is None else (fields,) if isinstance(fields, str) else tuple(fields)
         if chosen == ():
             raise InputError("fields names nothing to write. Leave it out to write all.")
-        samples, messages = count("samples", samples, 0), list[str]()
-        options = Options(estimate, guard, corrected, tile, chosen, samples=samples)
+        options = Options(
+            estimate, guard, corrected, tile, chosen, samples=count("samples", samples, 0)
+        )
         name = progress if isinstance(progress, str) else self.kind if corrected else "prior"
+        rest = certify, resume, out is not None, name, bool(progress)
+        order = Order(steps, until, initial, every, writes, stop, options, *rest)
+        if asks_for_gradients([parameters, initial]):
+            warn("A rollout passes no gradients. model.simulate does.")
+        members, is_list = (
+            members_of(parametrised(self.parts), parameters) if parameters else ([{}], False)
+        )
+        whole = order.schedule(self.parts)  # It refuses what it cannot read.
+        messages = list(untrained_for(self.parts, members)) if corrected else []
 
         def write(path: Path) -> None:
-            refuse_existing(path, overwrite or resume, parts.layout)
-            shown = name if progress else None
-            if not self.report:
-                prepare_for_shocks(parts, lambda: parts.states(initial), whole.steps)
-            run = prepared_run(whole, initial, options, plan, stop, certify, bool(progress))
-            messages.extend(run.warnings)
-            write_rollout(run.schedule, initial, run.options, path, resume, shown, out is not None)
+            refuse_existing(path, overwrite or resume, self.parts.layout)
+            if is_list or (parameters and not varies_on_blocks(self.parts)):
+                messages.extend(write_sweep(self.parts, members, order, path))
+                return
+            own = whole
+            if parameters:
+                own = order.schedule(variant(self.parts, varied_problem(self.parts, members[0])))
+            messages.extend((run := order.prepared(own)).warnings)
+            options = dataclasses.replace(run.options, parameters=columns(members))
+            order.write(dataclasses.replace(run, options=options), path)
 
         trajectory = recorded(self.parts.group, write, out)
-        if not plan or self.report["selected"] == "network":
-            messages += doubts(trajectory, name)
-            messages += network_doubts(parts, plan, trajectory) if plan else ()
+        messages += () if is_list else order.doubts(whole.parts, trajectory)
         for message in messages if self.parts.group.leads else ():
             warn(message)
         return trajectory
+
+    def simulate(
+        self,
+        steps: int | None = None,
+        *,
+        until: float | None = None,
+        parameters: Any = None,
+        initial: Any = None,
+        every: int = 1,
+        writes: Writes | None = None,
+        fields: Sequence[str] | None = None,
+    ) -> dict[str, Tensor]:
+        """A run in float64 that passes gradients to any parameter or initial state that asks.
+
+            nu = torch.tensor(0.02, dtype=torch.float64, requires_grad=True)
+            model.simulate(until=1.0, parameters={"nu": nu})["u"][-1].square().mean().backward()
+
+        It gives the fields and the outputs, each as `(write, ...)`, and their times as "t". The
+        arguments are those of `rollout`. A parameter may be a number, a field on the target grid,
+        or a table's rows or values. Unlike a rollout, it is neither guarded nor certified.
+        """
+        chosen = (fields,) if isinstance(fields, str) else fields
+        request = Request(steps, until, initial, every, writes, chosen)
+        return self.parts.group.run(lambda: self._simulator(parameters, request))
+
+    @functools.cached_property
+    def _simulator(self) -> Simulator:
+        return Simulator(self.parts)
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Write the model, with its problem, initial state and report, to a safetensors file."""

@@ -1,6 +1,7 @@
 """A rollout as its user gets it: to read, to compare, to draw and to keep."""
 
 import itertools
+import math
 import shutil
 import tempfile
 import weakref
@@ -41,6 +42,9 @@ class Trajectory(RolloutReader):
         field_errors, field_sizes: That estimate and what to compare it with, for each of
             `state_fields`, written or not: `(step, [member,] field)`, or None.
         fallbacks: The steps on which the guard fell back to the prior.
+        parameters: For each that was set to numbers, its value in each member.
+        failures: Of a sweep, why each member that failed did. Its values are NaN from there on.
+        stop_times: Of a sweep with a stop, each member's. Its last write is its state then.
     """
 
     _cleanup: "weakref.finalize[..., Any] | None" = None
@@ -56,10 +60,17 @@ class Trajectory(RolloutReader):
                 lines.append(f"estimated RMSE at the end: {spelt(self.estimated_error[-1].max())}")
         return "\n  ".join(lines)
 
-    def plot(self, write: int = -1) -> "Figure":
-        """A matplotlib figure of the fields at one write: `run.plot().savefig("last.png")`."""
-        from hybridflow.figures.panels import Panels
+    def plot(self, write: int | str = -1, *outputs: str) -> "Figure":
+        """A matplotlib figure of the fields at one write: `run.plot().savefig("last.png")`.
 
+        For a sweep it draws the series against the parameter, or those named: `run.plot("drag")`.
+        """
+        from hybridflow.figures.panels import Panels
+        from hybridflow.figures.sweeps import sweep_figure
+
+        write, outputs = (-1, (write, *outputs)) if isinstance(write, str) else (write, outputs)
+        if outputs or any(np.ptp(values) for values in self.parameters.values()):
+            return sweep_figure(self, outputs or self.series or list(self.dims), write)
         return Panels({"hybrid": self}).at(range(len(self))[write])
 
     def plot_series(self, *names: str, **others: "Trajectory") -> "Figure":
@@ -74,7 +85,10 @@ class Trajectory(RolloutReader):
         return series_figure({**others, "hybrid": self}, names or self.series)
 
     def to_xarray(self) -> Any:
-        """The whole rollout in memory, as an `xarray.Dataset` over `t` and the grid."""
+        """The whole rollout in memory, as an `xarray.Dataset` over `t` and the grid.
+
+        Swept parameters are dimensions, or coordinates of "member" if they do not form a grid.
+        """
         import xarray  # slow to import
 
         # A variable cannot have the name of a coordinate.
@@ -96,7 +110,25 @@ class Trajectory(RolloutReader):
             labels = ["t", "member"][: self.estimated_error.ndim]
             variables["estimated_error"] = (labels, self.estimated_error[self.steps])
         places = {"t": self.times, "step": ("t", self.steps), **self.coordinates}
-        return xarray.Dataset(variables, places, {"tau": self.tau})
+        swept = {name: x for name, x in self.parameters.items() if np.ptp(x)}
+        called = {
+            name: f"{name} (parameter)" if name in variables else name for name in self.parameters
+        }
+        places |= {
+            called[n]: ("member", x) if n in swept else x[0] for n, x in self.parameters.items()
+        }
+        if self.stop_times is not None and self.members > 1:
+            variables["stop time"] = (["member"], self.stop_times)
+        found, names = (
+            xarray.Dataset(variables, places, {"tau": self.tau}),
+            [called[n] for n in swept],
+        )
+        grid = math.prod(len(set(x)) for x in swept.values())
+        if not swept or not grid == len(set(zip(*swept.values()))) == self.members:
+            return found
+        if len(names) == 1:
+            return found.swap_dims(member=names[0])
+        return found.set_index(member=names).unstack("member").transpose("t", *names, ...)
 
     def state(self, write: int) -> Array:
         """The `fields` at one write, as `(batch, channel, *space)`."""

@@ -21,6 +21,7 @@ from hybridflow.backends.dedalus.service import Builder, Service
 from hybridflow.backends.dedalus.translation import build_ivp
 from hybridflow.backends.dedalus.values import THIN
 from hybridflow.core.control import Advance, Controller
+from hybridflow.core.problem import BaseProblem
 from hybridflow.equations.timeline import Piece
 from hybridflow.errors import InputError, choice, count, warn
 from hybridflow.protocols import Operator, Points, T
@@ -114,7 +115,7 @@ class DedalusPrior(SteppedPrior):
     No gradient passes through its `step`.
     """
 
-    name = "dedalus"
+    name, passes_gradients = "dedalus", False
     group: MpiGroup
 
     def __init__(
@@ -202,6 +203,13 @@ class DedalusPrior(SteppedPrior):
     def group_for_blocks(self) -> MpiGroup | None:
         """A subclass with a step of its own expects whole states on the grid."""
         return None if self.has_own_step else self._spread
+
+    def with_problem(self, problem: BaseProblem) -> "DedalusPrior":
+        """Dedalus has to build it anew, and does so on this rank alone."""
+        assert isinstance(problem, Problem)
+        other = DedalusPrior(problem, self.points, self._substeps, self.scheme, comm=MPI.COMM_SELF)
+        other.tolerance = self.tolerance
+        return other
 
     def with_scheme(self, scheme: Any) -> Self:
         """The same prior with another of Dedalus's timesteppers."""

@@ -30,7 +30,7 @@ class Checked(NamedTuple):
     is_refined: bool
 
 
-def _setting(parts: Assembly, stride: int) -> Setting:
+def setting_of(parts: Assembly, stride: int) -> Setting:
     """That which `parts` runs."""
     prior, wide = parts.stepper.prior, parts.dtype == torch.float64
     tuning, substeps = getattr(prior, "tuning", UNTUNED), prior.substeps(parts.tau)
@@ -68,7 +68,7 @@ def recheck(
     states = parts.initial_state() if initial is None else parts.problem.state(initial)
     tolerance, own = (
         Tolerance(plan["tolerance"], parts.problem.state_fields),
-        _setting(parts, stride),
+        setting_of(parts, stride),
     )
     clock = Clock(stride * parts.tau, parts.ends[stride - 1 :: stride])
     longer = len(states) * max(1, clock.time(writes) / plan["until"])
@@ -93,6 +93,6 @@ def recheck(
                 return Checked(parts, stride, certificate(found, trial), False)
         limits.seconds = seconds
     refined = _running(found, found.fine)
-    refined.report, refined.initial = parts.report, parts.initial
+    refined.report, refined.initial, refined.varied = parts.report, parts.initial, parts.varied
     stride = found.trials.stride(found.fine.setting)
     return Checked(refined, stride, certificate(found, found.fine), True)

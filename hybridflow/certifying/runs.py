@@ -57,11 +57,24 @@ def _is_covered(schedule: Schedule, plan: Plan) -> bool:
     )
 
 
+def _is_in_range(parts: Assembly) -> bool:
+    """Whether only parameters with a range differ from the plan's, and they lie in it."""
+    ranges, own = parts.report.get("ranges", {}), parts.problem.describe()["parameters"]
+    return (
+        bool(ranges)
+        and parts.varied <= ranges.keys()
+        and all(low <= own[n] <= high for n, (low, high) in ranges.items())
+    )
+
+
 def _certified(run: Run, plan: Plan, initial: Any, certify: bool, shown: bool) -> Run:
     """The run that the plan has taken has its certificate. Any other is checked anew."""
     schedule, options, parts = run.schedule, run.options, run.schedule.parts
     rehearsed = dataclasses.replace(options, rehearsed=True)
-    if "certificate" in plan and initial is None and _is_covered(schedule, plan):
+    is_seen = "certificate" in plan and initial is None and _is_covered(schedule, plan)
+    if is_seen and parts.varied and not certify and _is_in_range(parts):
+        return Run(schedule, rehearsed)
+    if is_seen and _is_own(parts, plan):
         known = plan["certificate"]
         return Run(schedule, rehearsed, tuple(known["warnings"]), known, tuple(plan["times"]))
     if not (certify or options.estimate):
@@ -104,11 +117,21 @@ def stopped(pilot: Pilot, stop: str, tolerance: Tolerance | None, exactly: bool 
     return pilot.until_steady(judge)
 
 
+def _is_own(parts: Assembly, plan: Plan) -> bool:
+    """Whether the plan has run with these parameters."""
+    return not parts.varied and plan.get("is_rehearsed", True)
+
+
 def _stopping(
     schedule: Schedule, initial: Any, options: Options, plan: Plan | None, stop: str
 ) -> Schedule:
     """If the run fails before its stop, it is left whole, to write what it can."""
-    if plan and stop == STEADY == plan.get("stop") and initial is None:
+    if (
+        plan
+        and stop == STEADY == plan.get("stop")
+        and initial is None
+        and _is_own(schedule.parts, plan)
+    ):
         step = round(plan["stride"] * len(plan["times"]))
         if step <= schedule.steps and math.isclose(schedule.clock.time(step), plan["until"]):
             if plan["is_met"]:

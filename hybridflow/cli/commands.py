@@ -4,12 +4,15 @@ import dataclasses
 from argparse import Namespace
 from pathlib import Path
 
-from hybridflow import cases
+import numpy as np
+
 from hybridflow.backends.registry import text_problem
 from hybridflow.baselines import compare as compare_baselines
 from hybridflow.cli.shared import (
     MODEL,
     case_model,
+    loaded_case,
+    set_values,
     training_plan,
 )
 from hybridflow.equations.printing import describe_pde
@@ -45,6 +48,8 @@ def rollout(options: Namespace) -> None:
             raise InputError("Say how far to go, with --steps or --until.")
         until = plan.get("latest") if plan.get("stop") else plan["until"]
     given = {name: getattr(options, name) for name in names}
+    single, swept = set_values(options)
+    given["parameters"] = [single | member for member in swept] or single
     result = model.rollout(options.steps, until=until, **given)
     if model.report.get("selected", "prior") == "prior":
         echo("This model is its prior: training found nothing better.")
@@ -52,11 +57,12 @@ def rollout(options: Namespace) -> None:
     if result.stopped:
         echo(f"Stopped at t = {result.times[-1]:.7g}: {result.stopped}")
     if result.estimated_error is not None:
-        echo(f"Estimated RMSE at the last step: {spelt(result.estimated_error[-1].max())}")
+        largest = np.fmax.reduce(result.estimated_error[-1], None)
+        echo(f"Estimated RMSE at the last step: {spelt(largest)}")
 
 
 def check(options: Namespace) -> None:
-    case = cases.load(options.case)
+    case, _ = loaded_case(options)
     model = case_model(case, options)
 
     def work() -> None:
@@ -86,7 +92,7 @@ def check(options: Namespace) -> None:
 
 
 def baselines(options: Namespace) -> None:
-    case = cases.load(options.case)
+    case, _ = loaded_case(options)
     model = case_model(case, options)
     shared = ("budget", "iterations", "seed")
     compare_baselines(

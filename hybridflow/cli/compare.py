@@ -47,7 +47,7 @@ def compare(options: Namespace) -> None:
 
     if not run_alone():
         raise UnsupportedError("compare gives every solver one process. Run it without mpiexec.")
-    case = loaded_case(options)
+    case = loaded_case(options)[0]
     folder = options.out or Path("runs") / f"{case.name}-compare"
     refuse_existing(folder / "compare.json", options.overwrite)
     torch.set_num_threads(count("--threads", options.threads))

@@ -27,11 +27,12 @@ _ABOUT = {
     "run": "Train on a case or plan it for a tolerance, roll it out, estimate the error and plot.",
     "rollout": "Roll out a saved model.",
     "check": "Print a case as it is understood, and the prior's one-step error.",
+    "calibrate": "Fit parameters to measured outputs, with standard errors and a figure.",
     "compare": "Draw error against wall time for the hybrid and for each backend alone.",
     "baselines": "Train the paper's ten baselines and the hybrid alike, and compare their errors.",
     "doctor": "Say which backends, MPI and devices work here, and how to get the others.",
 }
-_OWN_MODULES = ("run", "compare", "doctor")
+_OWN_MODULES = ("run", "calibrate", "compare", "doctor")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -42,7 +43,15 @@ class _Parser(argparse.ArgumentParser):
 def _parser() -> argparse.ArgumentParser:
     device = _Parser(add_help=False)
     device.add_argument("--device", help="cpu, cuda, cuda:1, ... (default: a GPU if there is one)")
-    case = _Parser(add_help=False, parents=[device])
+    values = _Parser(add_help=False)
+    values.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="NAME=VALUES",
+        help="another value of a parameter, or a sweep: nu=0.01,0.02,0.04",
+    )
+    case = _Parser(add_help=False, parents=[device, values])
     case.add_argument("case", metavar="CASE", help="a case file, or the name of a built-in case")
     case.add_argument("--backend", metavar="|".join(BACKENDS), help="default: the case's")
     case.add_argument("--prior-points", type=int, nargs="+", metavar="N", help="the prior's grid")
@@ -108,7 +117,7 @@ def _parser() -> argparse.ArgumentParser:
 
     run = add("run", case, planning, timing, training, output)
     run.add_argument("--out", type=Path, metavar="DIR", help="default: runs/<case>")
-    rollout = add("rollout", device, timing, output)
+    rollout = add("rollout", device, values, timing, output)
     rollout.add_argument(
         "model", type=Path, metavar="MODEL", help="a model file, or a run's folder"
     )
@@ -123,6 +132,24 @@ def _parser() -> argparse.ArgumentParser:
     rollout.add_argument(
         "--tile", type=int, metavar="N", help="run the network in tiles of N cells"
     )
+    calibrate = add("calibrate", values)
+    calibrate.add_argument("case", metavar="CASE", help="a case file with outputs and first values")
+    calibrate.add_argument(
+        "--data",
+        type=Path,
+        required=True,
+        metavar="CSV",
+        help="times, and a column for each output",
+    )
+    calibrate.add_argument("--fit", nargs="+", required=True, metavar="NAMES", help="such as k,h")
+    calibrate.add_argument("--noise", type=float, help="of the measurements (default: estimated)")
+    calibrate.add_argument("--tolerance", metavar="E", help="of the solver (default: 0.1%%)")
+    calibrate.add_argument("--backend", metavar="|".join(BACKENDS), help="default: any")
+    calibrate.add_argument(
+        "--out", type=Path, metavar="DIR", help="default: runs/<case>-calibration"
+    )
+    calibrate.add_argument("--overwrite", action="store_true", help="replace earlier results")
+
     add("check", case)
     compare = add("compare", case, planning, timing, training)
     compare.add_argument("--out", type=Path, metavar="DIR", help="default: runs/<case>-compare")

@@ -1,11 +1,14 @@
 """The command `run`."""
 
+import copy
 import math
 import time
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from hybridflow import cases
 from hybridflow.backends.registry import text_problem
@@ -23,6 +26,7 @@ from hybridflow.cli.shared import (
 from hybridflow.errors import InputError, suggest
 from hybridflow.evaluation.references import reference
 from hybridflow.evaluation.summary import summarise, summarise_plan
+from hybridflow.figures import plots
 from hybridflow.model import Hybrid
 from hybridflow.spaces.grid import label
 from hybridflow.storage.safe_writes import locked
@@ -30,15 +34,21 @@ from hybridflow.support.channels import nearly_equal
 from hybridflow.support.launch import echo, launched_ranks
 from hybridflow.support.numbers import finite_or_none
 from hybridflow.trajectory import Trajectory
+from hybridflow.varying.members import Member
 
 _CHECKPOINT = "checkpoint.safetensors"
 _RESULTS = (MODEL, _CHECKPOINT, "hybrid.h5", "prior.h5", "report.json")
-_FIGURES = ("fields.png", "error.png", "series.png", "animation.gif")
+_FIGURES = ("fields.png", "error.png", "series.png", "animation.gif", "sweep.png")
 
 
 class _Run:
-    def __init__(self, case: cases.Case, options: Namespace) -> None:
-        self.case, self.options = case, options
+    def __init__(self, case: cases.Case, swept: list[Member], options: Namespace) -> None:
+        if swept and not case.ranges and options.tolerance is None:
+            columns = {name: [member[name] for member in swept] for name in swept[0]}
+            ranges = {n: (min(x), max(x)) for n, x in columns.items() if min(x) < max(x)}
+            case = copy.copy(case)
+            object.__setattr__(case, "ranges", ranges)  # One hybrid is trained for all members.
+        self.case, self.swept, self.options = case, swept, options
         self.folder: Path = options.out or Path("runs") / case.name
         self.timings: dict[str, float] = {}
         if options.every < 1:
@@ -88,9 +98,26 @@ class _Run:
             estimate=True,
             corrected=name == "hybrid",
             resume=True,
+            parameters=self.swept,
         )
         self.timings[f"{name} rollout with estimate"] = time.perf_counter() - started
         return run
+
+    def _sweep_report(self, model: Hybrid, run: Trajectory) -> None:
+        """Each member's estimated error, and its series at the last write."""
+        errors = np.zeros(0) if run.estimated_error is None else run.estimated_error.max(axis=0)
+        table = {**run.parameters, "estimated RMSE": errors}
+        table |= {} if run.stop_times is None else {"stop time": run.stop_times}
+        table |= {name: run.field(name, -1) for name in run.series if name not in run.complex}
+        table = {name: x for name, x in table.items() if x.shape == (run.members,)}
+        for row in (table, *zip(*(map("{:.6g}".format, x) for x in table.values()))):
+            echo(*(f"{cell:>15}" for cell in row))
+        sweep = {name: list(map(finite_or_none, x)) for name, x in table.items()}
+        self._report(
+            model, {}, sweep=sweep, failures=run.failures, fallback_steps=run.fallback_steps
+        )
+        model.parts.group.first(lambda: plots.save(run.plot(), self.folder / "sweep.png"))
+        echo(f"The members are in {run.path}, and a figure in {self.folder / 'sweep.png'}")
 
     def _report(self, model: Hybrid, runs: dict[str, Trajectory], **more: Any) -> None:
         estimates = {
@@ -100,16 +127,16 @@ class _Run:
             for name, run in runs.items()
             if run.estimated_error is not None
         }
-        run = runs["hybrid"]
-        if run.field_errors is not None:
-            columns = (list(map(finite_or_none, x)) for x in run.field_errors.T)
-            more["field_errors"] = dict(zip(run.state_fields, columns))
+        if (run := runs.get("hybrid")) is not None:
+            more["fallback_steps"] = run.fallback_steps
+            more |= {"stopped": {"by": run.stopped, "time": run.times[-1]}} if run.stopped else {}
+            if run.field_errors is not None:
+                columns = (list(map(finite_or_none, x)) for x in run.field_errors.T)
+                more["field_errors"] = dict(zip(run.state_fields, columns))
         report = {
             "version": REPORT_VERSION,
             "case": self.case.name,
             **estimates,
-            "fallback_steps": run.fallback_steps,
-            **({"stopped": {"by": run.stopped, "time": run.times[-1]}} if run.stopped else {}),
             **more,
             "settings": {
                 **model.parts.identity(),
@@ -145,6 +172,8 @@ class _Run:
                     "until": min(case.until or math.inf, 4 * case.steps * case.tau),
                 }
             run = self._rollout(model, "hybrid", **length, stop=case.stop, writes=case.writes)
+            if self.swept:
+                return self._sweep_report(model, run)
             if case.stop or case.writes:  # The prior is compared at the hybrid's times.
                 length = {"writes": run.times[1:] - run.times[0]}
             runs = {"hybrid": run, "prior": self._rollout(model, "prior", **length)}
@@ -203,6 +232,8 @@ class _Run:
             model.save(self.folder / MODEL, overwrite=True)
             self.timings["planning"] = plan["planning_seconds"]
             run = self._rollout(model, "hybrid", until=case.until, every=options.every)
+            if self.swept:
+                return self._sweep_report(model, run)
             exact = reference(model, like=run) if case.problem.exact else None
             tolerance = Tolerance(plan["tolerance"], case.problem.state_fields)
             largest = summarise_plan(run, exact, model.kind, tolerance, self.folder)
@@ -213,7 +244,7 @@ class _Run:
 
 
 def run(options: Namespace) -> None:
-    work = _Run(loaded_case(options), options)
+    work = _Run(*loaded_case(options), options)
     if options.tolerance is None:
         work.trained()
     else:

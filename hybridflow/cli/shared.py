@@ -1,6 +1,7 @@
 """What the commands share: a case with its options, and reports."""
 
 import dataclasses
+import itertools
 import json
 import platform
 from argparse import Namespace
@@ -9,11 +10,13 @@ from pathlib import Path
 from typing import Any
 
 from hybridflow import cases
+from hybridflow.equations import namespace
 from hybridflow.errors import InputError
 from hybridflow.model import Hybrid
 from hybridflow.planning.planner import plan
 from hybridflow.settings import Settings
 from hybridflow.storage.safe_writes import atomic
+from hybridflow.varying.members import Member
 
 REPORT_VERSION = 1
 MODEL = "model.safetensors"
@@ -24,8 +27,40 @@ def _given(**values: Any) -> dict[str, Any]:
     return {name: value for name, value in values.items() if value is not None}
 
 
-def loaded_case(options: Namespace) -> cases.Case:
-    return cases.load(options.case, stop=options.stop, writes=options.writes)
+def set_values(options: Namespace) -> tuple[dict[str, Any], list[Member]]:
+    """The single values of --set, and a member for each combination of those that have several."""
+    given: dict[str, list[Any]] = {}
+    for entry in options.set:
+        name = ""
+        for word in entry.split(","):  # "a=1,2,b=3" sets two.
+            if "=" in word:
+                name, word = (part.strip() for part in word.split("=", 1))
+                if name in given:
+                    raise InputError(f"--set names {name} twice. For a sweep, write {name}=1,2,3.")
+            if not name or not word.strip():
+                raise InputError(f"Cannot read --set {entry!r}. Write nu=0.02 or nu=0.01,0.02.")
+            given.setdefault(name, []).append(
+                namespace.Namespace().number(word, f"A value of {name}")
+            )
+    lists = {name: values for name, values in given.items() if len(values) > 1}
+    members = [dict(zip(lists, values)) for values in itertools.product(*lists.values()) if lists]
+    return {name: values[0] for name, values in given.items() if name not in lists}, members
+
+
+def loaded_case(options: Namespace) -> tuple[cases.Case, list[Member]]:
+    """With the values of --set, and the members of its sweep. Those of `run` alone may be any."""
+    single, swept = set_values(options)
+    timing = {name: getattr(options, name, None) for name in ("stop", "writes")}
+    case = cases.load(options.case, parameters=single, **timing)
+    if swept and options.command != "run":
+        raise InputError(f"{options.command} takes one value of each parameter. Only run sweeps.")
+    case.problem.named.require_known(swept[0] if swept else ())
+    for name in case.sizing.intersection(swept[0] if swept else ()):
+        raise InputError(
+            f"{name} sets the domain or the time, so its members would share no grid. Give it one "
+            "value in each run."
+        )
+    return case, swept
 
 
 def case_model(case: cases.Case, options: Namespace) -> Hybrid:
@@ -56,7 +91,11 @@ def planned(case: cases.Case, options: Namespace) -> Hybrid:
             flag = f"--{name.replace('_', '-')}"
             raise InputError(f"A plan chooses that itself. Drop {flag} or --tolerance.")
     given = _given(**{name: getattr(options, name) for name in (*_OF_PLANS, "device")})
-    settings = _settings(case, options) | given | _given(stop=case.stop, writes=case.writes)
+    settings = (
+        _settings(case, options)
+        | given
+        | _given(stop=case.stop, writes=case.writes, ranges=case.ranges)
+    )
     return plan(case.problem, case.until, options.tolerance, backend=options.backend, **settings)
 
 
@@ -66,7 +105,7 @@ def training_plan(case: cases.Case, options: Namespace) -> dict[str, Any]:
     window = case.window if options.window is None else options.window
     if not 1 <= window <= case.steps:
         raise InputError(f"--window must be from 1 to the case's {case.steps} steps, not {window}.")
-    return {"window": window, "horizon": case.steps, **settings}
+    return {"window": window, "horizon": case.steps, **settings, **_given(ranges=case.ranges)}
 
 
 def versions() -> dict[str, str]:

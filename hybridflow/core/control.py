@@ -55,6 +55,7 @@ class Controller:
     tolerance: StepTolerance | None = None
     observe: Callable[[Step], None] | None = None  # each step that is taken
     fewest: int = 1
+    is_exact: bool = False  # whether implicit stages are solved to round-off, for a gradient's sake
 
     def __call__(
         self, integrator: Integrator, system: System, pieces: Sequence[Piece], y: Values

@@ -38,6 +38,7 @@ _EMBEDDED = [4586570599 / 29645900160, 0, 178811875 / 945068544, 814220225 / 115
 _EMBEDDED += [-3700637 / 11593932, 61727 / 225920]
 _GAPS = np.r_[_ROWS[-1], _DIAGONAL] - _EMBEDDED
 _NODES = np.array([0, *(row.sum() + _DIAGONAL for row in _ROWS)])
+TABLEAU = np.array([np.zeros(6), *(np.r_[row, _DIAGONAL, np.zeros(5 - len(row))] for row in _ROWS)])
 _AT_A_KINK = 100  # There the method is of no higher order than the embedded one.
 _ROOM = 20  # Twice the step has sixteen times the error.
 
@@ -67,8 +68,9 @@ class _Taken(NamedTuple):
 class Esdirk:
     """An `Integrator` for one run of steps, between which it keeps Newton's matrix."""
 
-    def __init__(self, system: Balance, tolerance: StepTolerance) -> None:
-        self._tolerance, self._newton = tolerance, Newton(system, tolerance.relative)
+    def __init__(self, system: Balance, tolerance: StepTolerance, is_exact: bool = False) -> None:
+        """If it `is_exact`, Newton's method leaves next to nothing, as an adjoint assumes."""
+        self._tolerance, self._newton = tolerance, Newton(system, tolerance.relative, is_exact)
         self._taken: list[_Taken] = []  # the last step that was kept, and any tried since
         self._growth, self._noise = 0.0, np.random.default_rng(0)
         self._trouble = "", 0.0, np.zeros(0)
@@ -78,6 +80,11 @@ class Esdirk:
         """Why the last step failed, when and where."""
         cause, t, sizes = self._trouble
         return f"{cause} at t = {t:.6g}, in {self._newton.system.where(sizes)}"
+
+    @property
+    def stages(self) -> Array:
+        """Of the last step that was tried."""
+        return self._taken[-1].stages
 
     def _measure(self, system: Balance, t: float, y: Array) -> None:
         """Sets what Newton's method may leave."""

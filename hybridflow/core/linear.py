@@ -19,11 +19,11 @@ _ROOT6 = 6**0.5
 _RADAU_NODES = np.array([(4 - _ROOT6) / 10, (4 + _ROOT6) / 10, 1])
 
 
-def responses(rate: Array, size: float, count: int) -> list[Array]:
+def responses(rate: Values, size: float, count: int) -> list[Values]:
     """The matrices by which a step multiplies its start, and each of `count` values of F."""
     growth, *phis = phi_functions(-size * rate, max(count, 1))
     mixes = (sum(w * phi for w, phi in zip(row, phis)) for row in WEIGHTS[count])
-    return [growth, *(size * np.asarray(mix) for mix in mixes)]
+    return [growth, *(size * mix for mix in mixes)]
 
 
 class LinearPart(ABC):
@@ -102,12 +102,25 @@ class _Zero(LinearPart):
 NO_LINEAR_PART = _Zero(1)
 
 
+def summed_products(matrices: Sequence[Callable[[Values, Values], Values]]) -> Flow:
+    """Each matrix adds its product with an input to a total."""
+
+    def flow(inputs: Sequence[Values]) -> Values:
+        total = None
+        for matrix, value in zip(matrices, inputs):
+            total = total if value is None else matrix(value, total)
+        return total
+
+    return flow
+
+
 class ModalLinear(LinearPart):
     """One small matrix for each mode, or a diagonal. `rate` is L in block form."""
 
     def __init__(self, rate: Array, least: int = 16) -> None:
         super().__init__(rate.size, least)
-        self.rate, self._matrix = rate, functools.cache(lambda: ModeMatrix(rate))
+        self.rate = rate
+        self._matrix: Callable[[], Map] = functools.cache(lambda: ModeMatrix(rate))
 
     def __call__(self, y: Values) -> Values:
         return self._matrix()(y)
@@ -116,12 +129,4 @@ class ModalLinear(LinearPart):
         return ModeMatrix(np.linalg.inv(np.eye(self.rate.shape[-1]) + size * self.rate))
 
     def _flow(self, size: float, count: int) -> Flow:
-        matrices = list(map(ModeMatrix, responses(self.rate, size, count)))
-
-        def flow(inputs: Sequence[Values]) -> Values:
-            total = None
-            for matrix, value in zip(matrices, inputs):
-                total = total if value is None else matrix(value, total)
-            return total
-
-        return flow
+        return summed_products(list(map(ModeMatrix, responses(self.rate, size, count))))

@@ -8,7 +8,7 @@ from hybridflow.core.balance import Balance, Slopes
 from hybridflow.core.factorisations import Solve
 from hybridflow.support.layout import Array
 
-_SETTLED = 0.01  # of the step's tolerance
+_SETTLED, _EXACT = 0.01, 1e-6  # of the step's tolerance
 _SLOW = 0.3  # The ratio of two changes past which the matrix is made anew.
 _ITERATED = 1e-3  # the accuracy of an iterative linear solve
 _MOST_BISECTIONS = 60
@@ -26,8 +26,8 @@ class Newton:
     allowed: Array
     usual_capacity: Array  # A change of m counts as that of y which it would make with this one.
 
-    def __init__(self, system: Balance, relative: float) -> None:
-        self.system, self.relative = system, relative
+    def __init__(self, system: Balance, relative: float, is_exact: bool = False) -> None:
+        self.system, self.relative, self._is_exact = system, relative, is_exact
         self.weight, self.remainder = math.nan, 1.0  # What is left of an error, over its change.
 
     def linearise(self, t: float, y: Array, weight: float) -> None:
@@ -70,7 +70,7 @@ class Newton:
         system, last, units = self.system, math.inf, None
         renewals = 12 if system.has_capacity else 2
         stored, limited = system.stored(t, y), None
-        for _ in range(4 + 3 * renewals):
+        for _ in range(4 + 3 * renewals + 8 * self._is_exact):
             misfit = base + self.weight * system.forcing(t, y) - stored
             change = self.solve(misfit)
             if units is None:
@@ -93,8 +93,9 @@ class Newton:
             elif size < 2 * last or system.has_capacity:
                 y, stored = y + change, later
             if self.remainder * size <= _SETTLED and limited is None:
-                return y, stored
-            if size > _SLOW * last or limited is not None:
+                if not self._is_exact or size <= _EXACT or size > 2 * _SLOW * last:
+                    return y, stored
+            elif size > _SLOW * last or limited is not None:
                 if (renewals := renewals - 1) < 0:
                     break
                 self.linearise(t, y, self.weight)

@@ -25,6 +25,7 @@ class BasePrior:
     takes_shocks = False
     chooses_steps = False  # Its substeps follow its waves, so are stable, and fall with its cells.
     is_implicit = False  # Its substeps are stable at any length, and follow their error.
+    passes_gradients = True  # as far as we know
     group: ProcessGroup | None = None  # if it runs on several processes
 
     def advance(self, state: Tensor, t: float, tau: float) -> Tensor:
@@ -48,6 +49,10 @@ class BasePrior:
 
     def observed(self, observe: Callable[[Step], None]) -> Self:
         """The same prior, which shows each of its substeps to `observe` if it can."""
+        return self
+
+    def smooth(self) -> Self:
+        """The same prior, with no iteration that stops short enough to show in a gradient."""
         return self
 
     def on(self, layout: Layout) -> Self:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from hybridflow.core.space import OfTwoStates, Rewrite, Space
 from hybridflow.core.system import System
+from hybridflow.equations.inputs import NO_INPUTS
 from hybridflow.equations.timeline import Piece
 from hybridflow.errors import UnsupportedError
 from hybridflow.protocols import Array, Fields, Operator, Pair, Points, Prior
@@ -27,6 +28,7 @@ class BaseProblem(ABC):
     points: Points
     state_fields: Fields
     layout: Layout = WHOLE
+    inputs = NO_INPUTS
     outputs: Mapping[str, Any] = {}  # named expressions to write beside the state
 
     @property
@@ -81,6 +83,16 @@ class BaseProblem(ABC):
     ) -> dict[str, Array]:
         """The `outputs`, each as `(batch, *components, *points)` with size 1 where uniform."""
         return {}
+
+    def followed_outputs(
+        self, state: Tensor, time: float, peaks: Tensor | None
+    ) -> dict[str, Tensor]:
+        """The same as tensors, which have gradients if they can."""
+        return {name: torch.tensor(x) for name, x in self.outputs_at(state, time, peaks).items()}
+
+    def followed_state(self, values: Any = None) -> Tensor:
+        """A user's states or the initial one, with gradients if they can have any."""
+        return self.initial_state() if values is None else self.state(values)
 
     def margin(self, stop: str) -> Callable[[Tensor, float], float]:
         """A function of a state and its time that is above zero once a condition holds anywhere."""

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy
 
+from hybridflow.equations.inputs import has_inputs, require_fixed
 from hybridflow.errors import InputError
 
 Expr = Any  # sympy ships no type information
@@ -264,11 +265,22 @@ class Scalar:
         return bounded(sympy.Add(*(expand_derivative(*part) for part in self.parts.items())))
 
     @property
+    def is_constant(self) -> bool:
+        return not any(expr.free_symbols for expr in (*self.parts.values(), self.nested))
+
+    @property
     def number(self) -> float | None:
-        """The value, if it is a constant."""
-        if any(expr.free_symbols for expr in (*self.parts.values(), self.nested)):
+        """The value, if it is a constant that holds no input."""
+        if not self.is_constant or has_inputs(self.pointwise):
             return None
         return float(self.pointwise)
+
+    @property
+    def fixed_number(self) -> float | None:
+        """The same, for a use that cannot follow an input."""
+        if self.is_constant:
+            require_fixed(self.pointwise)
+        return self.number
 
     def derivative(self, axis: int | None) -> "Scalar":
         nested = sympy.S.Zero
@@ -277,7 +289,7 @@ class Scalar:
             nested = pruned(_in_time(self.nested))
         else:
             parts = {
-                raised(order, axis): expr.as_coeff_Add()[1] for order, expr in self.parts.items()
+                raised(order, axis): _without_constants(expr) for order, expr in self.parts.items()
             }
             if jets(self.nested) or coordinate(axis) in self.nested.free_symbols:
                 nested = Derivative(self.nested, axis)
@@ -301,7 +313,7 @@ class Scalar:
         return Scalar.combined(where, self, first, second)
 
     def power(self, exponent: "Scalar") -> "Scalar":
-        base, number = self.number, exponent.number
+        base, number = self.number, exponent.fixed_number
         if base is not None and number is not None:
             with np.errstate(all="ignore"):
                 return Scalar.of(float(np.float64(base) ** number), self.dimension)
@@ -319,9 +331,14 @@ class Scalar:
         parts = {order: self.parts.get(order, 0) + other.parts.get(order, 0) for order in orders}
         return Scalar(parts, self.dimension, self.nested + other.nested, self.lossy or other.lossy)
 
-    def _times(self, factor: float) -> "Scalar":
-        parts = {order: factor * expr for order, expr in self.parts.items()}
-        return Scalar(parts, self.dimension, factor * self.nested, self.lossy and bool(factor))
+    def _times(self, factor: Expr | float) -> "Scalar":
+        def scaled(expr: Expr) -> Expr:
+            if isinstance(factor, (int, float)):  # sympy spreads a number over a sum by itself.
+                return factor * expr
+            return sympy.Add(*(factor * term for term in sympy.Add.make_args(expr)))
+
+        parts = {order: scaled(expr) for order, expr in self.parts.items()}
+        return Scalar(parts, self.dimension, scaled(self.nested), self.lossy and bool(factor))
 
     def __neg__(self) -> "Scalar":
         return self._times(-1)
@@ -335,7 +352,14 @@ class Scalar:
         for constant, rest in ((self.number, other), (other.number, self)):
             if constant is not None:
                 return rest._times(int(constant) if abs(constant) == 1 else constant)
+        for factor, rest in ((self, other), (other, self)):
+            if factor.is_constant:
+                return rest._times(factor.pointwise)
         return Scalar.combined(operator.mul, self, other)
+
+
+def _without_constants(expr: Expr) -> Expr:
+    return sympy.Add(*(term for term in sympy.Add.make_args(expr) if term.free_symbols))
 
 
 def _is_zero(expr: Expr) -> bool:

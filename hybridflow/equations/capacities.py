@@ -16,6 +16,8 @@ from hybridflow.equations.algebra import (
     where,
 )
 from hybridflow.equations.draft import Draft, Row
+from hybridflow.equations.evaluation import evaluate
+from hybridflow.equations.inputs import constant_factor, require_fixed
 
 
 class _Balance(NamedTuple):
@@ -49,7 +51,7 @@ def _balance(row: Row) -> _Balance:
         )
     # Whichever side the dt was written on, it goes to the left with a plus.
     first = next(term for term in sympy.Add.make_args(whole) if term.has(*symbols))
-    sign = 1 if first.as_coeff_Mul()[0] > 0 else -1
+    sign = 1 if evaluate(constant_factor(first)[0], {}) > 0 else -1
     factors = {rate: sign * whole.diff(symbol) for rate, symbol in stand_ins.items()}
     return _Balance(factors, -sign * whole.xreplace(dict.fromkeys(symbols, sympy.S.Zero)))
 
@@ -66,12 +68,10 @@ def _integral(factor: Expr, value: Expr) -> Expr | None:
     if not value.is_Symbol or factor.has(TIME) or len(jets(factor)) > factor.has(value):
         return None
     if factor.free_symbols == {value}:
-        is_plain = factor.is_polynomial(value) and sympy.degree(factor, value) < 3
-        return (
-            sympy.Poly(factor, value).integrate().as_expr()
-            if is_plain
-            else Primitive(factor, value)
-        )
+        if factor.is_polynomial(value) and sympy.degree(factor, value) < 3:
+            return sympy.Poly(factor, value).integrate().as_expr()
+        require_fixed(factor)
+        return Primitive(factor, value)
     outside, inside = factor.as_independent(value, as_Add=False)
     if outside != 1:
         return None if (found := _integral(inside, value)) is None else outside * found

@@ -61,7 +61,11 @@ def _gauge(text: Source, space: Namespace) -> tuple[str, float] | None:
             operator
         ) in ("integ", "ave"):
             value = space.evaluate(text.sides[1], text)
-            if not value.ndim and not ops.is_complex(value) and value.item().number is not None:
+            if (
+                not value.ndim
+                and not ops.is_complex(value)
+                and value.item().fixed_number is not None
+            ):
                 one = space.expression(f"{text.name(operator)}(1)", text.label).item().number
                 return text.name(field), value.item().number / one
     return None
@@ -105,7 +109,7 @@ class Draft:
         if not (name and self.kinds.get(name) == "scalar" and len(text.calls()) == 1):
             return False
         value = self.space.evaluate(text.sides[1], text)
-        if value.ndim or ops.is_complex(value) or value.item().number is None:
+        if value.ndim or ops.is_complex(value) or value.item().fixed_number is None:
             return False
         self.pins[name] = Pin(
             text, self.space.places(cast(ast.Call, call), text), value.item().number

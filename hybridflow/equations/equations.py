@@ -9,6 +9,7 @@ from hybridflow.equations import lowering
 from hybridflow.equations.algebra import Jet, jets, unknowns
 from hybridflow.equations.capacities import take_storage
 from hybridflow.equations.draft import Draft, Pin, with_jets
+from hybridflow.equations.inputs import require_fixed
 from hybridflow.equations.lumps import apply_pins, check_uniform
 from hybridflow.equations.namespace import Namespace
 from hybridflow.equations.operators import Value
@@ -117,6 +118,9 @@ def _check_constraints(rows: Sequence[Split], names: Mapping[int, str], multipli
         "multiplier of a constraint, like p for 'div(u) = 0'."
     )
     for split in rows:
+        for _, expr in split.rest:
+            if not split.mass or any(jet.channel in multipliers for jet in jets(expr).values()):
+                require_fixed(expr)
         if not split.mass and (split.rest or not split.linear):
             raise split.row.text.error(
                 "This has no dt, and is not a linear constraint such as 'div(u) = 0'. A nonlinear "

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 import sympy
 import torch
+from torch import Tensor
 
 from hybridflow.equations.algebra import TIME, Expr, coordinate, jets, where
+from hybridflow.equations.inputs import Input, has_inputs, inputs_of
 from hybridflow.errors import InputError
 from hybridflow.support.layout import Array
-from hybridflow.support.tensors import CachedArray, Values, in_torch, library, multiply_add
+from hybridflow.support.tensors import CachedArray, Values, in_torch, library, multiply_add, power
 
 Node = Callable[[Any], Any]  # from the inputs to the value of one part of a tree
 
@@ -36,13 +38,17 @@ def interpret(expr: Expr, arrays: Any, operand: Callable[[Expr], Node]) -> Node:
         exponent = int(expr.exp) if expr.exp.is_Integer else float(expr.exp)
         if exponent == 3 and arrays is np:  # Its general power is many times slower.
             return lambda inputs: (x := base(inputs)) * x * x
+        if exponent % 1 and arrays is torch:
+            return lambda inputs: power(base(inputs), exponent)
         return lambda inputs: base(inputs) ** exponent
     nodes = list(map(operand, expr.args))
     if expr.is_Add or expr.is_Mul:
         return joined(expr, nodes)
     name = type(expr).__name__
     function = getattr(expr, "sample", None) or _OWN.get((arrays, name)) or getattr(arrays, name)
-    if hasattr(expr, "sample") and arrays not in (np, torch):
+    if isinstance(expr, Input) and arrays is torch:
+        function = expr.present
+    elif hasattr(expr, "sample") and arrays not in (np, torch):
         function = arrays.on_grid(function)
     return lambda inputs: function(*(node(inputs) for node in nodes))
 
@@ -82,7 +88,7 @@ def on_mesh(expr: Expr, lines: Sequence[Array], t: float = 0.0) -> Any:
 
 
 def hoist(
-    exprs: Iterable[Expr], varies: Callable[[Expr], Any] = jets
+    exprs: Iterable[Expr], varies: Callable[[Expr], Any] = jets, name: str = "static"
 ) -> tuple[list[Expr], dict[Expr, Expr]]:
     """Replaces by symbols the largest parts in which nothing `varies`: the coefficients."""
     symbols: dict[Expr, Expr] = {}
@@ -91,7 +97,7 @@ def hoist(
         if not varies(expr):
             if expr.is_Number and not whole:
                 return expr
-            return symbols.setdefault(expr, sympy.Symbol(f"static_{len(symbols)}"))
+            return symbols.setdefault(expr, sympy.Symbol(f"{name}_{len(symbols)}"))
         if expr.is_Add or expr.is_Mul:
             static = expr.func(*(part for part in expr.args if not varies(part)))
             return expr.func(visit(static), *(visit(part) for part in expr.args if varies(part)))
@@ -103,21 +109,38 @@ def hoist(
     return hoisted, {symbol: expr for expr, symbol in symbols.items()}
 
 
+@functools.lru_cache(1024)
+def _beside_tensors(expr: Expr, tensors: frozenset[Expr]) -> tuple[list[Expr], dict[Expr, Expr]]:
+    return hoist([expr], lambda part: has_inputs(part) or part.free_symbols & tensors, "plain")
+
+
+def follow(expr: Expr, values: Mapping[Expr, Any]) -> Tensor:
+    """As `evaluate`, but in torch, with the inputs' present values. Some `values` are tensors."""
+    tensors = {s: values[s] for s in expr.free_symbols if isinstance(values[s], Tensor)}
+    (tree,), parts = _beside_tensors(expr, frozenset(tensors))
+    for symbol, part in parts.items():
+        tensors[symbol] = torch.from_numpy(np.array(evaluate(part, values), float))
+    found: Tensor = pointwise(tree, torch)(tensors)
+    return found
+
+
 class Coefficient:
     """A function of position and time, on the grid that `lines` span, and then through `finish`.
 
     It is computed in float64, and what does not hold the time only once. `finish` must commute
-    with a constant factor. For scattered points, `known` has the coordinates, and one line counts.
+    with a constant factor, and take tensors too. For scattered points, `known` has the coordinates,
+    and one line counts. With inputs, its values as a tensor are the present ones, for a batch.
     """
 
     def __init__(
         self,
         expr: Expr,
         lines: Sequence[Array],
-        finish: Callable[[Array], Array] = np.asarray,
+        finish: Callable[[Values], Values] | None = None,
         known: Mapping[Expr, Array] | None = None,
     ) -> None:
         self._lines, self._finish, self._factor = lines, finish, None
+        self._present = self._following(expr, known or places(lines)) if has_inputs(expr) else None
         if expr.has(TIME):
             self._factor, expr = expr.as_independent(*expr.free_symbols - {TIME}, as_Add=False)
             self._factor_at = functools.lru_cache(8)(self._number)
@@ -128,13 +151,30 @@ class Coefficient:
         }
         self._shape_at = functools.lru_cache(3)(self._sampled)
 
+    def _following(self, expr: Expr, known: Mapping[Expr, Array]) -> Callable[..., Tensor]:
+        inputs, moves = inputs_of(expr), expr.has(TIME)
+        (shape,), parts = hoist([expr], lambda part: part.has(TIME))
+        statics = inputs.cached(lambda: {s: follow(part, known) for s, part in parts.items()})
+
+        def at(t: float, dtype: torch.dtype, device: torch.device) -> Tensor:
+            values, grid = follow(shape, statics() | {TIME: np.float64(t)}), map(len, self._lines)
+            if self._finish:
+                members = (values + torch.zeros(1, *grid, dtype=values.dtype)).unbind()
+                found = list(map(self._finish, members))
+                values = torch.cat(found) if found[0].ndim > members[0].ndim else found[0]
+            return values.to(device, dtype.to_complex() if values.is_complex() else dtype)
+
+        kept = inputs.cached(at)
+        return lambda t, like: kept(t if moves else 0.0, like.dtype.to_real(), like.device)
+
     def _number(self, t: float) -> float:
         return float(evaluate(self._factor, {TIME: np.float64(t)}))
 
     def _sampled(self, t: float) -> CachedArray:
         values = evaluate(self._shape, self._statics | {TIME: np.float64(t)})
         with np.errstate(all="ignore"):
-            return CachedArray(self._finish(values + np.zeros(list(map(len, self._lines)))))
+            values = values + np.zeros(list(map(len, self._lines)))
+            return CachedArray(self._finish(values) if self._finish else values)
 
     def checked(self) -> "Coefficient":
         if not (self._moves or np.isfinite(self._shape_at(0).array).all()):
@@ -144,7 +184,14 @@ class Coefficient:
     def at(self, t: float) -> Array:
         return np.asarray(self.like(np.zeros(0), t))
 
+    def now(self, t: float) -> Tensor:
+        """In float64 on the host."""
+        found: Tensor = self.like(torch.zeros(0, dtype=torch.float64), t)
+        return found
+
     def like(self, other: Values, t: float) -> Values:
+        if self._present and isinstance(other, Tensor):
+            return self._present(t, other)
         values = self._shape_at(t if self._moves else 0).like(other)
         return values if self._factor is None else values * self._factor_at(t)
 

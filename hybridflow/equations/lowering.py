@@ -8,6 +8,7 @@ import sympy
 
 from hybridflow.equations.algebra import Jet, Scalar, jets
 from hybridflow.equations.draft import Draft, Row, with_jets
+from hybridflow.equations.inputs import has_inputs
 from hybridflow.errors import InputError
 
 MAX_TIME_ORDER = 4
@@ -80,6 +81,11 @@ def lower_time_order(draft: Draft) -> dict[int, int]:
     return rates
 
 
+def _without_dt(side: Scalar) -> Scalar:
+    rates = [symbol for symbol, jet in jets(side.nested).items() if jet.time]
+    return side.mapped(lambda expr: expr.xreplace(dict.fromkeys(rates, sympy.S.Zero)))
+
+
 def divide_by_capacities(draft: Draft) -> None:
     """`C*dt(T) = f` becomes `dt(T) = f/C`, for a `C` that varies with position or time."""
     for row in filter(lambda row: row.has_dt, draft.rows):
@@ -87,7 +93,11 @@ def divide_by_capacities(draft: Draft) -> None:
         (symbol, jet), *others = ((s, j) for s, j in jets(whole.nested).items() if j.time)
         factor = whole.pointwise.diff(symbol)
         plain = [j for j in row.jets if j.time] == [jet]
-        if plain and not others and factor.free_symbols and not jets(factor):
+        if plain and not others and not factor.free_symbols and has_inputs(factor):
+            inverse = Scalar.of((-factor) ** -1, draft.dimension)
+            left, right = (_without_dt(side) * inverse for side in (row.left, row.right))
+            row.left, row.right = Scalar.of(symbol, draft.dimension) + left, right
+        elif plain and not others and factor.free_symbols and not jets(factor):
             rest = whole.nested.xreplace({symbol: sympy.S.Zero})
             row.left = Scalar.of(symbol, draft.dimension)
             row.right = Scalar.rebuilt(rest * (-factor) ** -1, draft.dimension)

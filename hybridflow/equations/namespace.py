@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from hybridflow.equations import operators as ops
 from hybridflow.equations.algebra import TIME, Expr, Jet, Scalar, coordinate, normal
 from hybridflow.equations.complex_numbers import of_number, on_parts, parts
+from hybridflow.equations.inputs import Input
 from hybridflow.equations.operators import Value
 from hybridflow.equations.syntax import Source, canonical, is_name
 from hybridflow.equations.tables import lookups, require_within
@@ -126,7 +127,7 @@ class Namespace:
     def _reduced(self, value: Value, axes: tuple[int, ...], *how: Any) -> Value:
         def reduce(operand: Scalar) -> Scalar:
             found = Reduction(operand, axes, *how)
-            if operand.number is not None and not found.is_summed:
+            if operand.is_constant and not found.is_summed:
                 return operand
             self.reductions[self.channels] = found
             return self.new_channel()
@@ -171,6 +172,10 @@ class Namespace:
             value = self._reduced(value, (axis,), place)
         return value
 
+    def was_read(self, name: str) -> bool:
+        """Whether a name that is defined by text has been used."""
+        return canonical(name) in self._values
+
     def text_of(self, name: str) -> Source | None:
         """If the name was defined by one."""
         return self._pending.get(name)
@@ -181,7 +186,7 @@ class Namespace:
                 "noise belongs in an initial state. For a random coefficient, give a parameter "
                 "as an array."
             )
-        number = ops.real_scalar(seed, "noise").number
+        number = ops.real_scalar(seed, "noise").fixed_number
         if number is None or not (number.is_integer() and 0 <= number < 2**53):
             raise InputError("The seed of noise must be a whole number from 0, as in noise(1).")
         return ops.tensor(Scalar.of(self.noise(int(number)), len(self.axes)))
@@ -191,7 +196,7 @@ class Namespace:
         found = {}
         for keyword in call.keywords:
             name = text.name(keyword.arg) if keyword.arg else None
-            place = ops.real_scalar(self.evaluate(keyword.value, text), "A place").number
+            place = ops.real_scalar(self.evaluate(keyword.value, text), "A place").fixed_number
             if call.args or name not in self.axes or place is None:
                 raise InputError(f"Name an axis and a number, as in 'T({self.axes[0]}=0)'.")
             low, high = self.bounds[axis := self.axes.index(name)]
@@ -226,7 +231,7 @@ class Namespace:
 
         def look_up(argument: Value) -> Value:
             scalar = ops.real_scalar(argument, f"The table {name}")
-            if scalar.number is None:
+            if scalar.number is None or issubclass(function, Input):
                 return ops.tensor(Scalar.combined(function, scalar))
             if lookups([call := function(scalar.number)]):
                 require_within(call, scalar.number, scalar.number, 0, "")

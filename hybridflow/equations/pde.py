@@ -17,7 +17,9 @@ from hybridflow.equations.algebra import (
     jets,
     normal,
     plus,
+    unknowns,
 )
+from hybridflow.equations.inputs import Inputs, constant_factor, inputs_of, require_fixed
 
 Signs = tuple[tuple[int, int], ...]
 
@@ -178,6 +180,20 @@ class Pde:
             *(condition.expr for condition in self.all_conditions),
             *(surface.expr.xreplace(numbers) for surface in self.surfaces),
         )
+
+    @functools.cached_property
+    def inputs(self) -> Inputs:
+        return inputs_of(*self.expressions)
+
+    def require_fixed_operators(self) -> None:
+        """For a discretisation that inverts the stages' operators once, or moves them into L."""
+        require_fixed(*(condition.expr for stage in self.stages for condition in stage.conditions))
+        for term in self.all_terms:
+            for factor, body in map(constant_factor, sympy.Add.make_args(term.expr)):
+                if (jet := jets(body).get(body)) and jet.channel >= self.size:
+                    require_fixed(factor)
+        for term in (term for stage in self.stages for term in stage.terms):
+            require_fixed(*(term.expr.diff(symbol) for symbol in unknowns(term.expr)))
 
     def mapped(self, change: Callable[[Expr], Expr]) -> "Pde":
         """With each expression changed, in all the forms that hold it."""

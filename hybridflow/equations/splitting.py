@@ -9,6 +9,8 @@ import sympy
 
 from hybridflow.equations.algebra import Expr, Jet, Order, jets, plus, pruned, unknowns
 from hybridflow.equations.draft import Row
+from hybridflow.equations.evaluation import evaluate
+from hybridflow.equations.inputs import constant_factor, has_inputs, require_fixed
 from hybridflow.equations.pde import Linear, Term, merged
 from hybridflow.errors import InputError
 from hybridflow.protocols import Array
@@ -27,12 +29,23 @@ class Split:
 
 
 def split_row(row: Row, names: Mapping[int, str]) -> Split:
+    """A linear term has its inputs at their reference. What they add to that is in the rest."""
     split = Split(row)
-    on_right: list[tuple[Order, Expr, Jet, float]] = []
+    on_right: list[tuple[Order, Expr, Jet, Expr]] = []
+    deviations: list[tuple[Order, Expr]] = []
+
+    def add_linear(jet: Jet, factor: Expr) -> None:
+        reference = float(evaluate(factor, {}))
+        (split.mass if jet.time else split.linear)[jet.channel, jet.order] += reference
+        if jet.time:
+            require_fixed(factor)
+        elif has_inputs(factor):
+            deviations.append(((0,) * len(jet.order), (reference - factor) * jet.symbol))
+
     for side, sign in ((row.left, 1), (row.right, -1)):
         for outer, expr in side.parts.items():
             for term in sympy.Add.make_args(expr):
-                factor, body = term.as_coeff_Mul()
+                factor, body = constant_factor(term)
                 jet = unknowns(body).get(body)
                 if jet is None:
                     for timed in filter(lambda jet: jet.time, jets(body).values()):
@@ -44,10 +57,9 @@ def split_row(row: Row, names: Mapping[int, str]) -> Split:
                     continue
                 jet = jet._replace(order=plus(jet.order, outer))
                 if jet.time or sign > 0:
-                    entries = split.mass if jet.time else split.linear
-                    entries[jet.channel, jet.order] += sign * float(factor)
+                    add_linear(jet, sign * factor)
                 else:
-                    on_right.append((outer, term, jet, float(factor)))
+                    on_right.append((outer, term, jet, factor))
 
     # A linear term on the right stays there only as part of a split made on purpose: the left has
     # a stiffer term in that field, and a nonlinear term of its order is there for it to balance.
@@ -63,7 +75,8 @@ def split_row(row: Row, names: Mapping[int, str]) -> Split:
         if split.mass and outranked and balances:
             split.rest.append((outer, term))
         else:
-            split.linear[jet.channel, jet.order] -= factor
+            add_linear(jet, -factor)
+    split.rest += deviations
     return split
 
 

@@ -1,15 +1,20 @@
 """Piecewise linear functions from data, and their place in expressions."""
 
+import copy
 import functools
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import sympy
+import torch
 from torch import Tensor
+from torch.nn import functional
 
 from hybridflow.equations.algebra import Expr
+from hybridflow.equations.inputs import NO_INPUTS, Inputs
 from hybridflow.errors import InputError, PastTableError, choice
 from hybridflow.storage.csv_files import read_rows
 from hybridflow.support.layout import Array
@@ -37,15 +42,14 @@ class Table:
             raise InputError("column is for a table from a file. Give rows of two numbers.")
         rows = read_rows(Path(table), column) if is_file else table
         self.rows = _checked(rows, f"The table in {table}" if is_file else "A table")
+        self.tensor = table if isinstance(table, Tensor) else None  # which may ask for gradients
         self.__name__ = "table"  # Dedalus prints it.
         x, y = self.rows.T
         self.ends = float(x[0]), float(x[-1])
         widths, rises = np.diff(x), np.diff(y)
         self.jumps = bool(rises[widths == 0].any() or (self.beyond == "repeat" and y[0] != y[-1]))
-        slopes = np.divide(rises, widths, out=np.zeros_like(rises), where=widths > 0)
-        # One piece for each interval, and a level one beyond each end.
-        pieces = np.r_[x[0], x], np.r_[y[0], y], np.r_[0, slopes, 0]
-        self._knots, self._pieces = CachedArray(x), list(map(CachedArray, pieces))
+        pieces = _pieces(torch.from_numpy(self.rows))
+        self._pieces, slopes = [CachedArray(x.numpy()) for x in pieces], pieces[2][1:-1].numpy()
         bends = np.r_[True, ~np.isclose(slopes[1:], slopes[:-1], 1e-12, 0), True]
         self._breaks = np.unique(np.r_[x[bends], x[1:][widths == 0]])
 
@@ -59,19 +63,20 @@ class Table:
             out[...] = values
         return values
 
-    def _sample(self, argument: Any, slope: bool) -> Any:
+    def _sample(self, argument: Any, slope: bool, pieces: Sequence[Tensor] = ()) -> Any:
+        """Other `pieces` than its own pass gradients."""
         if isinstance(argument, Tensor):
             x: Any = argument if argument.is_floating_point() else argument.double()
         else:
             x = np.asarray(np.real(argument))
             x = x if x.dtype.kind == "f" else x.astype(float)
+        starts, values, rates = [own.to(x) for own in pieces] or (p.like(x) for p in self._pieces)
         like = x
         if self.beyond == "repeat":
-            x = self.ends[0] + (x - self.ends[0]) % (self.ends[1] - self.ends[0])
+            x = starts[0] + (x - starts[0]) % (starts[-1] - starts[0])
         sought = x.detach().contiguous() if isinstance(x, Tensor) else x
-        index = library(like).searchsorted(self._knots.like(like), sought, side="right")
-        start, value, rate = (piece.like(like)[index] for piece in self._pieces)
-        return rate if slope else value + rate * (x - start)
+        index = library(like).searchsorted(starts[1:], sought, side="right")
+        return rates[index] if slope else values[index] + rates[index] * (x - starts[index])
 
     def breaks(self, low: float, high: float) -> Array:
         """The arguments at which it bends or jumps: at least all from `low` to `high`."""
@@ -81,20 +86,40 @@ class Table:
         rounds = np.arange((low - first) // period, (high - first) // period + 1)
         return np.unique(np.add.outer(period * rounds, self._breaks[:-1]))
 
-    def function(self, name: str) -> Any:
+    def function(self, name: str, inputs: Inputs = NO_INPUTS) -> Any:
         """As a function for expressions, whose `table` is this one."""
-        slope = _function(f"{name}'", self, lambda _: sympy.S.Zero, slope=True)
-        return _function(name, self, slope, slope=False)
+        table = self
+        if name in inputs.reference:  # Its present rows may bend where these do not.
+            table = copy.copy(self)
+            table._breaks = np.unique(self.rows[:, 0])
+        slope = _function(name, table, lambda _: sympy.S.Zero, True, inputs)
+        return _function(name, table, slope, False, inputs)
 
 
-def _function(name: str, table: Table, derivative: Any, slope: bool) -> Any:
+def _pieces(rows: Tensor) -> list[Tensor]:
+    """The start, the value there and the slope of each interval, and of a level one at each end."""
+    (widths, rises), starts = rows.diff(dim=0).T, torch.cat([rows[:1], rows]).T.contiguous()
+    slopes = torch.where(widths > 0, rises / torch.where(widths > 0, widths, 1), 0)
+    return [*starts, functional.pad(slopes, (1, 1))]
+
+
+def _as_tensor(value: Any) -> Tensor:
+    return value if isinstance(value, Tensor) else torch.tensor(value, dtype=torch.float64)
+
+
+def _function(name: str, table: Table, derivative: Any, slope: bool, inputs: Inputs) -> Any:
     members = {
         "table": table,
         "jumps": slope or table.jumps,
         "sample": staticmethod(functools.partial(table._sample, slope=slope)),
         "fdiff": lambda self, _=1: derivative(self.args[0]),
     }
-    return type(name, (sympy.Function,), members)
+    fixed = type(name + "'" * slope, (sympy.Function,), members)
+    if name not in inputs.reference:
+        return fixed
+    pieces = inputs.cached(lambda: _pieces(inputs.values[name]))
+    present = staticmethod(lambda x: table._sample(_as_tensor(x), slope, pieces()))
+    return inputs.function(fixed.__name__, name, **members, present=present, fixed=fixed)
 
 
 def _checked(given: Any, what: str) -> Array:

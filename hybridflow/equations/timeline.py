@@ -17,6 +17,7 @@ import sympy
 
 from hybridflow.equations.algebra import FUNCTIONS, TIME, Derivative, Expr, jets, where, written_out
 from hybridflow.equations.evaluation import evaluate, hoist
+from hybridflow.equations.inputs import has_inputs, require_fixed
 from hybridflow.equations.tables import Table, lookups, require_within
 from hybridflow.errors import InputError
 from hybridflow.support.layout import Array
@@ -74,6 +75,10 @@ class Timeline:
             for node in nodes
             if (node.is_Function or node.is_Pow) and node.func is not Derivative and node.has(TIME)
         ]
+        # Steps land on the breaks that the reference has.
+        switches = (node.args[0] for node in nodes if _has_breaks(node))
+        require_fixed(*(x for x in switches if x.free_symbols == {TIME}))
+        self.holds_inputs = any(map(has_inputs, self._functions))
         self._chunk = functools.lru_cache(64)(self._survey)
         self.pieces = functools.lru_cache(64)(self._pieces)
 

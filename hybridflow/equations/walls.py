@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 import sympy
 
 from hybridflow.equations.algebra import Expr, Jet, jets, raised, unknowns
+from hybridflow.equations.evaluation import evaluate
 from hybridflow.equations.namespace import Namespace
 from hybridflow.equations.pde import (
     Condition,
@@ -28,7 +29,7 @@ def _place(call: ast.Call, text: Source, space: Namespace, bounds: Bounds) -> tu
     axis = space.axes.index(name)
     if (ends := bounds[axis]) is None:
         raise text.error(f"The axis {name} is periodic. Set periodic = false on it.", keyword.value)
-    position = getattr(space.evaluate(keyword.value, text).flat[0], "number", None)
+    position = getattr(space.evaluate(keyword.value, text).flat[0], "fixed_number", None)
     for side, end in enumerate(ends):
         if position is not None and math.isclose(position, end, abs_tol=1e-9 * (ends[1] - ends[0])):
             return axis, side
@@ -87,9 +88,9 @@ def plain_form(condition: Condition) -> tuple[int, int, Expr] | None:
 def as_mirror(condition: Condition) -> tuple[int, Wall] | None:
     """The channel and its mirror image, for a constant value or a slope of zero."""
     channel, order, value = plain_form(condition) or (0, 2, sympy.S.Zero)
-    if order > 1 or not value.is_Number or (order and not value.is_zero):
+    if order > 1 or value.free_symbols or (order and not value.is_zero):
         return None
-    return channel, Wall(1) if order else Wall(-1, float(value))
+    return channel, Wall(1) if order else Wall(-1, float(evaluate(value, {})))
 
 
 def is_open(pde: Pde, axis: int, side: int) -> bool:

@@ -80,6 +80,7 @@ class Assembly:
             raise InputError(f"dtype must be torch.float32 or torch.float64, not {dtype!r}.")
         self.own = None if corrector is None else UserCorrector(corrector)
         self.report: Report = {}
+        self.varied: frozenset[str] = frozenset()  # the parameters that are not as in its report
         self.ends: Sequence[float] = ()  # those of the stepper, on every rank
         self.initial: Tensor | None = None  # a loaded model's, in place of the problem's
         self.as_stored: Snapshot | None = None  # a loaded corrector, before it was upgraded
@@ -131,6 +132,13 @@ class Assembly:
             self.own,
             ends=self.ends,
         )
+
+    def around(self, prior: Prior, dtype: torch.dtype | None, group: ProcessGroup) -> "Assembly":
+        """The same step and report, but no corrector, with another prior."""
+        own = self._projections, self._transfer
+        other = Assembly(prior, self.tau, self.device, dtype or self.dtype, None, *own, group)
+        other.report, other.own, other.varied = self.report, self.own, self.varied
+        return other.with_ends(self.ends)
 
     def with_ends(self, ends: Sequence[float]) -> "Assembly":
         """For a run whose steps end at those times from its start."""

@@ -28,6 +28,7 @@ from hybridflow.protocols import Operator, Points
 from hybridflow.support.channels import channel_count
 from hybridflow.support.mode_matrices import apply_columns
 from hybridflow.support.padding import Padding, region
+from hybridflow.support.ranges import share_of
 from hybridflow.support.tensors import CachedArray
 
 # The keys under which files and reports have these. Each is left out unless it is set.
@@ -36,6 +37,7 @@ _KEYS = {
     "balanced": "anchored",
     "quasilinear": "steered",
     "frequencies": "frequencies",
+    "ranges": "ranges",
 }
 
 
@@ -55,6 +57,7 @@ class Design:
     balanced: bool = False  # whether the paper's corrector is a `BalancedCorrector`
     quasilinear: bool = False  # whether the default's network is a `QuasilinearCNN`
     frequencies: tuple[float, ...] = ()  # of its `PhaseInputs`
+    ranges: tuple[tuple[str, float, float], ...] = ()  # of the parameters that it is given
 
     def as_dict(self) -> dict[str, Any]:
         values = dataclasses.asdict(self).items()
@@ -157,7 +160,7 @@ class NetworkCorrector(Corrector):
     ) -> Tensor:
         padded = [self.padded(self.space.padding, x) - self.level for x in states]
         padded += [self.padded(self._increments, x) for x in increments]
-        inputs = (torch.cat(padded, 1) / self.input_scale).float()
+        inputs = (torch.cat(padded, 1) / self.input_scale).to(next(self.network.parameters()).dtype)
         return inputs if self.phases is None else self.phases(inputs, t, len(states) > 1)
 
     def output(self, inputs: Tensor) -> Tensor:
@@ -224,7 +227,8 @@ class DefaultCorrector(ScaledCorrector):
     """The gated CNN on a working grid, added to the defect or the linear path where they help.
 
     The network sees the state, the prior's increment, the part of the state that the prior's grid
-    drops, the defect, and the geometry. Those hold the effect of any forcing, and never the time.
+    drops, the defect, the geometry, and any parameters that have a range. Those hold the effect of
+    any forcing, and never the time.
     """
 
     matrices: Tensor
@@ -241,9 +245,11 @@ class DefaultCorrector(ScaledCorrector):
             expanded, known=design.frequencies, first=self.channels, dimension=len(space.points)
         )
         geometry = space.geometry(by_phases if self.phases else None)
-        shape = len(space.points), groups * self.group_size + geometry.shape[1], self.group_size
+        self._values = [prior.problem.present_value(name) for name, *_ in design.ranges]
+        known = geometry.shape[1] + len(design.ranges)
+        shape = len(space.points), groups * self.group_size + known, self.group_size
         if design.quasilinear:
-            gated = geometry.shape[1] + 2 * self.group_size
+            gated = known + 2 * self.group_size
             self.network = QuasilinearCNN(*shape, design.width, design.blocks, gated)
         else:
             self.network = GatedCNN(*shape, design.width, design.blocks)
@@ -297,11 +303,14 @@ class DefaultCorrector(ScaledCorrector):
 
     def features(self, state: Tensor, predicted: Prediction, numerical: Tensor, t: float) -> Tensor:
         inputs = super().features(state, predicted, numerical, t)
-        if not self._geometry.array.shape[1]:
+        known = [self._geometry.like(inputs)] * bool(self._geometry.array.shape[1])
+        for value, (_, low, high) in zip(self._values, self.design.ranges):
+            place = 2 * share_of(value(), low, high).clamp(0, 1) - 1
+            known.append(place.to(inputs).view(-1, *[1] * (inputs.ndim - 1)))
+        if not known:
             return inputs
-        geometry = self._geometry.like(inputs)
-        geometry = geometry.expand(len(inputs), *geometry.shape[1:])
-        return torch.cat([geometry, inputs] if self.design.quasilinear else [inputs, geometry], 1)
+        known = [x.expand(len(inputs), -1, *inputs.shape[2:]) for x in known]
+        return torch.cat([*known, inputs] if self.design.quasilinear else [inputs, *known], 1)
 
     def damped(self, predicted: Tensor, correction: Tensor) -> Tensor:
         """Damps the top modes, where one sweep or the network could feed an instability."""

@@ -65,6 +65,7 @@ class Plan(TypedDict):
     uneven: NotRequired[bool]  # whether the `times` were given, or spaced by logarithm
     stop: NotRequired[str]  # With one, `until` is about when it is met,
     latest: NotRequired[float | None]  # and this is the end time that was given.
+    is_rehearsed: NotRequired[bool]  # False if it has ranges, and has not seen its own values
     is_met: NotRequired[bool]  # whether the stop comes by then
 
 
@@ -90,3 +91,4 @@ class Report(TypedDict, total=False):
     setbacks: int
     settings: dict[str, Any]
     plan: Plan
+    ranges: dict[str, tuple[float, float]]  # of the parameters that it was made for

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from hybridflow.core.prior import BasePrior
 from hybridflow.core.space import Needs, OfTwoStates, Prediction, Space
+from hybridflow.equations.inputs import NO_INPUTS
 from hybridflow.hybrid.correctors import Corrector
 from hybridflow.hybrid.records import Report
 from hybridflow.protocols import Points, Projection, Transfer
@@ -189,10 +190,11 @@ class Stepper:
             size = self.at(t := self.time(number)).tau
             return self.prior.advance(state.to(dtype), t, size)
 
-        if self.space.timeline.driven and not own_scales(self.layout, coarse, fields).all():
-            driven = (step(coarse[:1], n).nan_to_num(0, 0, 0) for n in self.eventful_steps(steps))
-            coarse = torch.cat([coarse.to(dtype), *driven])
-        return field_scales(self.layout, coarse, fields, step)
+        with getattr(self.prior.problem, "inputs", NO_INPUTS).having({}):
+            if self.space.timeline.driven and not own_scales(self.layout, coarse, fields).all():
+                later = (step(coarse[:1], n) for n in self.eventful_steps(steps))
+                coarse = torch.cat([coarse.to(dtype), *(x.nan_to_num(0, 0, 0) for x in later)])
+            return field_scales(self.layout, coarse, fields, step)
 
     def with_report(self, report: Report, device: torch.device) -> "Stepper":
         """With the rule in time and the field scales that a training chose."""

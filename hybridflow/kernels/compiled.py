@@ -15,6 +15,7 @@ from hybridflow.kernels import machine
 from hybridflow.kernels.engine import End, Engine, Pass
 from hybridflow.kernels.tracing import UNIFORM, Kernel, Place
 from hybridflow.support.layout import Array, Points
+from hybridflow.support.tensors import Values
 
 _STRETCH = 2048  # cells that go through a whole pass together, while they are in the cache
 _LEAST_SHARE = 30_000  # cells that repay a thread
@@ -52,13 +53,13 @@ class CompiledEngine(Engine):
         self._jobs: dict[tuple[Any, ...], list[_Job]] = {}
         self._scratch: dict[tuple[int, int, int], Array] = {}
 
-    def set_number(self, key: Any, number: float) -> None:
-        self._numbers[self._slots.setdefault(key, len(self._slots))] = number
+    def set_number(self, key: Any, number: float | Tensor) -> None:
+        self._numbers[self._slots.setdefault(key, len(self._slots))] = float(number)
 
-    def set_field(self, name: str, key: Any, values: Array) -> None:
+    def set_field(self, name: str, key: Any, values: Values) -> None:
         if (name, key) not in self._fixed:
             self._fixed[name, key] = np.empty(self.shape, self._dtype)
-        self._fixed[name, key][...] = values
+        self._fixed[name, key][...] = values.detach() if isinstance(values, Tensor) else values
 
     def load(self, state: Tensor) -> int:
         self._states[0].reshape(-1, *self.shape)[self.inside] = state.numpy()

@@ -15,10 +15,11 @@ from torch.nn import functional
 
 from hybridflow.kernels.tracing import UNIFORM, Kernel, Place
 from hybridflow.support.layout import Array, Points
+from hybridflow.support.tensors import Values, power
 
 GHOSTS = 3
 Pass = tuple[Kernel, ...]
-_TORCH: dict[str, Callable[..., Tensor]] = {"select": torch.where}
+_TORCH: dict[str, Callable[..., Tensor]] = {"select": torch.where, "sqrt": lambda x: power(x, 0.5)}
 
 
 class End(NamedTuple):
@@ -63,13 +64,14 @@ class Engine:
                 )
         return found[::-1]
 
-    def set_number(self, key: Any, number: float) -> None:
-        self._fixed[UNIFORM, key] = self._like.new_full((), number)
+    def set_number(self, key: Any, number: float | Tensor) -> None:
+        self._fixed[UNIFORM, key] = self._like.new_zeros(()) + (
+            number.to(self._like) if isinstance(number, Tensor) else number
+        )
 
-    def set_field(self, name: str, key: Any, values: Array) -> None:
+    def set_field(self, name: str, key: Any, values: Values) -> None:
         """`values` broadcast to the grid with its ghost cells."""
-        flat = np.broadcast_to(values, self.shape).flatten()
-        self._fixed[name, key] = torch.from_numpy(flat).to(self._like)
+        self._fixed[name, key] = torch.as_tensor(values).expand(self.shape).flatten().to(self._like)
 
     def load(self, state: Tensor) -> Any:
         """From `(channel, *points)`."""
@@ -133,5 +135,6 @@ class Engine:
 
     def largest(self, kernels: Pass, state: Any) -> float:
         """Of a pass with one output."""
-        (values,) = self._run(kernels, state.detach()).values()
+        with torch.no_grad():
+            (values,) = self._run(kernels, state).values()
         return float(values.max())

@@ -3,12 +3,13 @@
 import dataclasses
 import time
 import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 
-from hybridflow.backends.registry import make_prior, tuned
+from hybridflow.backends.registry import make_prior, tuned, with_problem
 from hybridflow.certifying.limits import Limits
 from hybridflow.certifying.tolerance import Given, Tolerance
 from hybridflow.certifying.trials import Trials
@@ -20,6 +21,7 @@ from hybridflow.hybrid.snapshots import revive
 from hybridflow.model import Hybrid
 from hybridflow.planning import wording
 from hybridflow.planning.horizon import Horizon, horizon
+from hybridflow.planning.ranges import plan_for_ranges
 from hybridflow.planning.search import Outcome, Request, search
 from hybridflow.protocols import Posed, Prior
 from hybridflow.running.stops import understood_stop
@@ -88,6 +90,7 @@ def plan(
     *,
     writes: Writes = WRITES,
     stop: str | None = None,
+    ranges: Mapping[str, Sequence[float]] | None = None,
     device: str | torch.device | None = None,
     progress: bool = True,
     time_limit: float = TIME_LIMIT,
@@ -111,6 +114,7 @@ def plan(
             its grid. Default: any.
         writes: When a rollout writes: a count, a list of times, or "log:30" for 30 by logarithm.
         stop: A condition that ends a rollout, such as "ave(T) < 600", or "steady".
+        ranges: Of parameters, as `{"nu": (0.01, 0.05)}`. The tolerance then holds for all of them.
         device: Default: a GPU if there is one.
         progress: Whether to show progress, and to print the plan.
         time_limit: The seconds that the search may take.
@@ -131,6 +135,29 @@ def plan(
         raise InputError("A plan takes the default recipe, with the defect. Drop one or the other.")
     prior = _first_prior(problem, backend)
     asked, free = Tolerance(tolerance, problem.state_fields), backend is None
+    if ranges:
+
+        def plan_at(own: Problem) -> Hybrid:
+            solver = (
+                backend if backend is None or isinstance(backend, str) else with_problem(prior, own)
+            )
+            return plan(
+                own,
+                until,
+                tolerance,
+                1,
+                solver,
+                writes=writes,
+                stop=stop or None,
+                device=device,
+                progress=False,
+                time_limit=time_limit,
+                memory_limit=memory_limit,
+            )
+
+        model = plan_for_ranges(problem, ranges, plan_at)
+        model.report["plan"]["planning_seconds"] = time.perf_counter() - started
+        return _announced(model, progress)
     parts = Assembly(prior, latest or 1.0, device)
 
     def work() -> tuple[Outcome, list[float], bool]:
@@ -179,8 +206,14 @@ def plan(
     )
     selected = "numerical correction" if outcome.corrector else "plain solver"
     model.report = {"selected": selected, **outcome.report, "plan": record}
+    return _announced(model, progress)
+
+
+def _announced(model: Hybrid, progress: bool) -> Hybrid:
     if progress:
-        echo("\n  ".join(record["lines"]))
-    for message in certificate["warnings"] if model.parts.group.leads else ():
+        echo(model)
+    for message in (
+        model.report["plan"]["certificate"]["warnings"] if model.parts.group.leads else ()
+    ):
         warn(message)
     return model

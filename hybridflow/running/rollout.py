@@ -52,6 +52,7 @@ class Options:
     rehearsed: bool = False  # A trial has taken these very steps, so they need no watching.
     diagnostics: Mapping[str, Array] | None = None  # the errors that it has found in them
     samples: int = 0
+    parameters: Mapping[str, Array] | None = None  # to record, for each member
 
 
 class Position(NamedTuple):
@@ -340,6 +341,7 @@ def write_rollout(
         parts.ends,
         schedule.stop,
         parts.problem.in_solids,
+        options.parameters,
     )
     with locked(path, parts.layout):
         keep = resume and parts.layout.first(path.exists)

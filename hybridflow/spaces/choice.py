@@ -3,6 +3,7 @@
 import contextlib
 
 from hybridflow.equations.algebra import TIME, Derivative, has_jump, is_linear, jets
+from hybridflow.equations.inputs import MustBeFixed, at_reference, require_fixed
 from hybridflow.equations.walls import as_mirror
 from hybridflow.equations.waves import is_inviscid
 from hybridflow.errors import InputError, UnsupportedError
@@ -46,6 +47,10 @@ def _flux(statement: Statement) -> Discretisation:
 
 def _series(statement: Statement) -> SeriesSpace:
     pde, domain, bounds = statement.pde, statement.domain, walls_of(statement.domain)
+    pde.require_fixed_operators()
+    require_fixed(*(condition.expr for condition in pde.conditions))
+    if pde.conditions and (zero := [n for n, x in pde.inputs.reference.items() if not x.any()]):
+        raise MustBeFixed(*zero)  # Their terms may break a wall's symmetry, and do not show it.
     images = {(image[0], *c[:2]) for c in pde.conditions if (image := as_mirror(c))}
     if len(images) < 2 * pde.size * sum(map(bool, bounds)) or len(images) < len(pde.conditions):
         statement.with_settled_conditions()  # It names what is missing or too much.
@@ -64,6 +69,7 @@ def _implicit(statement: Statement) -> Discretisation:
 def _cut(statement: Statement) -> Discretisation:
     from hybridflow.spaces.cut.space import CutSpace
 
+    require_fixed(*statement.pde.expressions)
     if statement.pde.terms and is_inviscid(statement.pde) and is_nearly_dry(statement):
         raise UnsupportedError(
             "Water with a shore takes no solids. Raise the bed there, or keep the water deep."
@@ -92,7 +98,7 @@ def discretise(statement: Statement, wanted: str) -> tuple[Discretisation, str]:
 def _is_flow(statement: Statement) -> bool:
     from hybridflow.spaces.cut.flow import flow_of
 
-    return flow_of(statement.pde) is not None
+    return flow_of(statement.pde.mapped(at_reference)) is not None
 
 
 def _in_box(statement: Statement, wanted: str) -> tuple[Discretisation, str]:

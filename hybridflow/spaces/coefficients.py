@@ -1,5 +1,6 @@
 """Parameters that are arrays, functions or files, as functions of position in expressions."""
 
+import functools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,6 +10,7 @@ import numpy as np
 import sympy
 
 from hybridflow.equations.algebra import Expr, coordinate
+from hybridflow.equations.inputs import NO_INPUTS, Input, Inputs
 from hybridflow.equations.tables import Table
 from hybridflow.errors import InputError, suggest
 from hybridflow.protocols import Array, Points
@@ -17,6 +19,7 @@ from hybridflow.spaces.interpolation import dense, interpolation
 from hybridflow.spaces.state_reader import Reader
 from hybridflow.support import blocks
 from hybridflow.support.layout import WHOLE
+from hybridflow.support.tensors import library, times
 
 TABLE_KEYS = ("table", "beyond", "column")
 
@@ -71,48 +74,60 @@ class Noise:
 def _contracted(values: Any, weights: Sequence[Any], scattered: bool) -> Any:
     first, *rest = weights
     if scattered:
-        values = (first @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
+        values = times(first, values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
         for matrix in rest:
-            values = np.einsum("pi...,pi->p...", values, dense(matrix))
+            weight = library(values).asarray(dense(matrix))
+            values = library(values).einsum("pi...,pi->p...", values, weight)
         return values
     for axis, matrix in reversed(list(enumerate(weights))):
-        lines = np.moveaxis(values, axis, 0)
-        found = matrix @ lines.reshape(len(lines), -1)
-        values = np.moveaxis(found.reshape(matrix.shape[0], *lines.shape[1:]), 0, axis)
+        lines = values.swapaxes(axis, 0)
+        found = times(matrix, lines.reshape(len(lines), -1))
+        values = found.reshape(matrix.shape[0], *lines.shape[1:]).swapaxes(0, axis)
     return values
 
 
 def as_function(
-    name: str, values: Array | Noise, axes: Sequence[Axis], order: Sequence[int] = ()
+    name: str,
+    values: Array | Noise,
+    axes: Sequence[Axis],
+    order: Sequence[int] = (),
+    inputs: Inputs = NO_INPUTS,
 ) -> Expr:
     """Smooth values are interpolated. Values that jump are constant in each cell."""
     jumps = not order and not isinstance(values, Noise) and holds_jump(WHOLE, values, axes)
+    label = name + "".join(f"_{axis}" * n for axis, n in enumerate(order))
     order = list(order) or [0] * len(axes)
 
-    def sample(*places: Any) -> Array:
-        weights = [interpolation(a, np.ravel(x), n, jumps) for a, x, n in zip(axes, places, order)]
-        shapes = [np.shape(x) for x in places]
-        scattered = len(set(shapes)) == 1 and np.size(places[0]) > 0  # and not a mesh
-        if isinstance(values, Noise) and values.small:
+    def interpolated(data: Any, *places: Any) -> Any:
+        places = tuple(map(np.asarray, places))
+        weights = [interpolation(a, x.ravel(), n, jumps) for a, x, n in zip(axes, places, order)]
+        shapes = [x.shape for x in places]
+        scattered = len(set(shapes)) == 1 and places[0].size > 0  # and not a mesh
+        if isinstance(data, Noise) and data.small:
             first, rest = dense(weights[0]), weights[1:]
-            parts = ((slab, [first[:, rows], *rest]) for rows, slab in values.slabs())
+            parts = ((slab, [first[:, rows], *rest]) for rows, slab in data.slabs())
             result = np.asarray(sum(_contracted(*part, scattered) for part in parts))
         else:
-            whole = next(values.slabs())[1] if isinstance(values, Noise) else values
+            whole = next(data.slabs())[1] if isinstance(data, Noise) else data
             result = _contracted(whole, weights, scattered)
-        return np.reshape(result, shapes[0]) if scattered else np.asarray(result)
+        return result.reshape(shapes[0]) if scattered else result
 
-    derivatives: dict[Expr, Expr] = {}
+    derivatives: dict[tuple[Expr, bool], Expr] = {}
 
     def derivative(self: Expr, symbol: Expr) -> Expr:
         if symbol not in self.args or jumps:
             return sympy.S.Zero
         higher = [n + (place == symbol) for n, place in zip(order, self.args)]
-        if symbol not in derivatives:
-            derivatives[symbol] = as_function(
-                f"{name}_{self.args.index(symbol)}", values, axes, higher
+        if (key := (symbol, isinstance(self, Input))) not in derivatives:
+            derivatives[key] = as_function(
+                name, values, axes, higher, inputs if key[1] else NO_INPUTS
             )
-        return derivatives[symbol]
+        return derivatives[key]
 
-    members = {"sample": staticmethod(sample), "jumps": jumps, "_eval_derivative": derivative}
-    return type(name, (sympy.Function,), members)(*map(coordinate, range(len(axes))))
+    sample = staticmethod(functools.partial(interpolated, values))
+    members = {"sample": sample, "jumps": jumps, "_eval_derivative": derivative}
+    function = type(label, (sympy.Function,), members)
+    if name in inputs.reference:
+        present = staticmethod(lambda *places: interpolated(inputs.values[name], *places))
+        function = inputs.function(label, name, **members, present=present, fixed=function)
+    return function(*map(coordinate, range(len(axes))))

@@ -48,7 +48,12 @@ def _trigonometric(axis: Axis, share: Array, order: int) -> Any:
         modes = factors[:, None] * np.fft.rfft(values.reshape(n, -1), axis=0, norm="forward")
         return np.asarray(local @ np.fft.irfft(modes, n * _FINER, axis=0, norm="forward"))
 
-    return LinearOperator((len(share), n), apply, matmat=apply, dtype=float)
+    def transposed(values: Array) -> Array:
+        modes = np.fft.rfft(local.T @ values.reshape(len(share), -1), axis=0)[: n // 2 + 1]
+        modes[-1] *= 2 - n % 2
+        return np.fft.irfft(factors.conj()[:, None] * modes, n, axis=0)
+
+    return LinearOperator((len(share), n), apply, transposed, apply, float, transposed)
 
 
 def interpolation(axis: Axis, x: Array, order: int = 0, jumps: bool = False) -> Any:

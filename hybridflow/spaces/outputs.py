@@ -1,8 +1,9 @@
 """Expressions on the target grid: a problem's outputs, and its initial and exact states."""
 
 import functools
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import sympy
@@ -23,7 +24,8 @@ from hybridflow.equations.algebra import (
 )
 from hybridflow.equations.draft import with_jets
 from hybridflow.equations.equations import Reading
-from hybridflow.equations.evaluation import evaluate, places
+from hybridflow.equations.evaluation import evaluate, follow, places
+from hybridflow.equations.inputs import inputs_of
 from hybridflow.equations.lowering import lowered_rate
 from hybridflow.equations.margins import margin
 from hybridflow.equations.namespace import Namespace, Reduction, source
@@ -37,12 +39,18 @@ from hybridflow.spaces.discretisation import Discretisation, Surface
 from hybridflow.spaces.grid import Axis
 from hybridflow.spaces.interpolation import dense, interpolation, local_cubics
 from hybridflow.support.layout import Layout
+from hybridflow.support.tensors import Values, library
 
 TABLE_SLACK = 5e-3  # The share of its span by which a numerical solution may overshoot a table.
 
 
 class Sampler:
-    """Values at one time, as arrays `([batch,] *points)` with a size of 1 where uniform."""
+    """Values at one time, as arrays `([batch,] *points)` with a size of 1 where uniform.
+
+    If it `follows` the inputs and the gradients, they are tensors, and always have a batch.
+    """
+
+    follows = False
 
     def __init__(
         self,
@@ -62,27 +70,29 @@ class Sampler:
         self.volumes: Array | None = None  # the share of each cell that solids leave, if any
         self.surface: Callable[[int, dict[Expr, Jet]], Surface] | None = None
         self._shares: dict[int, Array] = {}  # the same, for the reductions that are known
-        self.peaks: dict[int, Array] = {}  # of earlier steps, by the channels of their reductions
+        self.peaks: dict[int, Values] = {}  # of earlier steps, by the channels of their reductions
 
     def require_within_tables(self, calls: Iterable[Expr], slack: float = 1e-9) -> None:
         for call in calls:
             values = self(written_out(call.args[0]))
+            values = values.detach().numpy() if self.follows else values
             ends = -self.layout.largest(-values), self.layout.largest(values)
             if np.isfinite(ends).all():  # A blow-up is reported as one.
                 require_within(call, *ends, slack, f", at t = {self._time:g}")
 
-    def __call__(self, expr: Expr) -> Array:
+    def __call__(self, expr: Expr) -> Values:
         new = {symbol: jet for symbol, jet in jets(expr).items() if symbol not in self._known}
         plain = {s: jet for s, jet in new.items() if jet.channel not in self._reductions}
         if plain and self._fields:
-            self._known |= zip(
-                plain, (x.numpy() for x in self._fields(list(plain.values()), self._time))
-            )
+            found = self._fields(list(plain.values()), self._time)
+            self._known |= zip(plain, (x if self.follows else x.numpy() for x in found))
         for symbol in new.keys() - plain.keys():
             self._known[symbol] = self._reduced(new[symbol])
+        if self.follows:
+            return follow(expr, self._known) + torch.zeros((1,) * (1 + len(self._axes)))
         return np.asarray(evaluate(expr, self._known) + np.zeros((1,) * len(self._axes)))
 
-    def _reduced(self, jet: Jet) -> Array:
+    def _reduced(self, jet: Jet) -> Values:
         operand, axes, place, solid, is_summed = self._reductions[jet.channel]
         if not axes and any(jet.order):
             raise InputError("A peak has no derivative. Take the peak of the derivative.")
@@ -95,13 +105,13 @@ class Sampler:
         values = self(expr)
         share = None if self.volumes is None else self.fluid_share(expr)
         if jet.channel in self.peaks:
-            return np.asarray(np.maximum(values, self.peaks[jet.channel]))
+            return library(values).maximum(values, self.peaks[jet.channel])
         if place is not None and np.isinf(place):
-            signed = np.sign(place) * values
+            signed = values * (sign := math.copysign(1, place))
             signed = signed if share is None else np.where(share >= 0.5, signed, -np.inf)
-            rows = signed.reshape(*signed.shape[: -len(axes)], -1)
-            most = np.asarray(self.layout.largest(rows, -1))
-            return np.asarray(np.sign(place) * most.reshape(*rows.shape[:-1], *[1] * len(axes)))
+            rows: Any = signed.reshape(*signed.shape[: -len(axes)], -1)
+            most = rows.amax(-1) if self.follows else np.asarray(self.layout.largest(rows, -1))
+            return sign * most.reshape(*rows.shape[:-1], *[1] * len(axes))
         if share is not None:
             return self._beside_solids(jet.channel, values, share)
         for axis in axes:
@@ -111,7 +121,8 @@ class Sampler:
                 (weights,) = dense(interpolation(self._axes[axis], np.array([place])))
             dim = axis - len(self._axes)
             weights = np.expand_dims(weights[self._box[axis]], tuple(range(1, -dim)))
-            values = self.layout.total((values * weights).sum(dim, keepdims=True), [axis])
+            factor: Any = torch.tensor(weights) if self.follows else weights
+            values = self.layout.total((values * factor).sum(dim, keepdims=True), [axis])
         return values
 
     def fluid_share(self, expr: Expr) -> Array:
@@ -151,7 +162,7 @@ class Sampler:
         total = total if is_summed else total / areas.sum()
         return np.reshape(total, (*np.shape(total), *[1] * len(self._axes)))
 
-    def tensor(self, value: ops.Value, prepare: Callable[[Scalar], Scalar] = lambda x: x) -> Array:
+    def tensor(self, value: ops.Value, prepare: Callable[[Scalar], Scalar] = lambda x: x) -> Values:
         """As `([batch,] *components, *points)`, real or complex."""
         split, dimension = ops.is_complex(value), len(self._axes)
         exprs = [prepare(entry).pointwise for entry in ops.real_entries(value, split)]
@@ -164,7 +175,8 @@ class Sampler:
             ]
         if split:
             entries = [real + 1j * imag for real, imag in zip(entries[::2], entries[1::2])]
-        stacked = np.stack(np.broadcast_arrays(*entries), -1 - dimension)
+        alike = (torch.broadcast_tensors if self.follows else np.broadcast_arrays)(*entries)
+        stacked = library(alike[0]).stack(alike, -1 - dimension)
         lead, points = stacked.shape[: -1 - dimension], stacked.shape[-dimension:]
         return stacked.reshape(*lead, *value.shape, *points)
 
@@ -220,17 +232,25 @@ class Outputs:
             for channel, found in namespace.reductions.items()
         }
 
+        entries = (x for value in self._values.values() for x in ops.real_entries(value, True))
+        operands = [found.operand for found in self._reductions.values()]
+        self.expressions = [scalar.nested for scalar in (*entries, *operands)]
+        self._inputs = inputs_of(*self.expressions, *reading.pde.expressions)
         self.peaks = [channel for channel, found in self._reductions.items() if not found.axes]
 
     def _sampler(
         self, space: Discretisation, state: Tensor, t: float, peaks: Tensor | None
     ) -> Sampler:
-        fields = functools.partial(space.jet_values, state.detach().cpu().double())
+        follows = bool(self._inputs.reference) or (state.requires_grad and torch.is_grad_enabled())
+        wide = (state if follows else state.detach()).cpu().double()
+        fields = functools.partial(space.jet_values, wide)
         sampler = Sampler(space.layout, space.axes, self._reductions, t, fields, space.weights)
-        sampler.volumes, wide = space.fluid_volumes(), state.detach().cpu().double()
+        sampler.volumes, sampler.follows = space.fluid_volumes(), follows
         sampler.surface = lambda solid, wanted: space.surface(solid, wide, wanted, t)
         if peaks is not None:
-            sampler.peaks = dict(zip(self.peaks, peaks.transpose(0, 1).numpy()))
+            sampler.peaks = dict(
+                zip(self.peaks, (x if follows else x.numpy() for x in peaks.unbind(1)))
+            )
         return sampler
 
     def raised(
@@ -238,21 +258,20 @@ class Outputs:
     ) -> Tensor:
         """The `peaks` of earlier steps with this one's, as `(batch, peak, *points)`."""
         sampler, zero = self._sampler(space, state, t, peaks), (0,) * len(space.axes)
-        found = (sampler(Jet(channel, zero).symbol) for channel in self.peaks)
-        return torch.from_numpy(np.stack([np.broadcast_to(x, state[:, 0].shape) for x in found], 1))
+        found = (torch.as_tensor(sampler(Jet(channel, zero).symbol)) for channel in self.peaks)
+        return torch.stack([x.expand(state[:, 0].shape) for x in found], 1)
 
     def __call__(
         self, space: Discretisation, state: Tensor, time: float, peaks: Tensor | None
-    ) -> dict[str, Array]:
+    ) -> dict[str, Tensor]:
         """Each as `(batch, *components, *points)`, with a size of 1 where it is uniform."""
         sampler, found, axes = self._sampler(space, state, time, peaks), {}, space.axes
         for name, value in self._values.items():
             array = sampler.tensor(value, self._lowered)
             if space.statement.solids and array.shape[-len(axes) :] == space.points:
                 array = np.where(space.statement.solids.at_centres(space.points) < 0, array, np.nan)
-            found[name] = np.broadcast_to(
-                array, (len(state), *array.shape[-value.ndim - len(axes) :])
-            )
+            shape = array.shape[-value.ndim - len(axes) :]
+            found[name] = torch.as_tensor(array).expand(len(state), *shape)
         return found
 
 

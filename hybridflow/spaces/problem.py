@@ -4,7 +4,7 @@ import contextlib
 import copy
 import functools
 import uuid
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,9 +14,11 @@ from torch import Tensor
 
 from hybridflow.core.problem import BaseProblem
 from hybridflow.equations import operators
-from hybridflow.equations.algebra import Expr, Scalar, jets
+from hybridflow.equations.algebra import Expr, jets
 from hybridflow.equations.draft import KINDS
 from hybridflow.equations.equations import read_pde
+from hybridflow.equations.evaluation import follow
+from hybridflow.equations.inputs import MustBeFixed
 from hybridflow.equations.magnitudes import decades
 from hybridflow.equations.namespace import Namespace
 from hybridflow.equations.tables import lookups
@@ -31,7 +33,7 @@ from hybridflow.spaces.choice import (
     discretise,
     flaw_of_series,
 )
-from hybridflow.spaces.coefficients import Noise, as_function, is_data, read_data, table_of
+from hybridflow.spaces.coefficients import Noise, as_function
 from hybridflow.spaces.discretisation import Discretisation, Statement
 from hybridflow.spaces.grid import (
     Axis,
@@ -43,7 +45,9 @@ from hybridflow.spaces.grid import (
     sample_places,
     walls_of,
 )
+from hybridflow.spaces.initial_values import Texts, overwritten, texts_in
 from hybridflow.spaces.outputs import TABLE_SLACK, Outputs, Sampler, unsolvable
+from hybridflow.spaces.parameters import Parameters, asks_for_gradients
 from hybridflow.spaces.snapshots import on_grid
 from hybridflow.spaces.solids import Solids
 from hybridflow.spaces.state_reader import Reader
@@ -51,6 +55,11 @@ from hybridflow.support import blocks
 from hybridflow.support.launch import is_first_rank, launched_ranks
 from hybridflow.support.layout import WHOLE, Layout
 from hybridflow.support.stamps import checked_time, stamp_of, stamped
+
+_NO_TEXTS = (
+    "This model's file is too old to say whether its initial state or other parameters follow from "
+    "these. They keep their values. If they should not, give them too."
+)
 
 
 def _table(what: str, value: object) -> dict[str, Any]:
@@ -139,7 +148,10 @@ class Problem(BaseProblem):
             for name, kind in _table("fields", fields).items()
         }
         self.substitutions = _table("substitutions", substitutions or {})
-        self.parameters = _table("parameters", parameters or {})
+        parameters, self._shapes = (
+            _table("parameters", parameters or {}),
+            _table("solids", solids or {}),
+        )
         self.positive = _strings("positive", positive)
         self.discretisation = choice("discretisation", discretisation, DISCRETISATIONS)
         upwinding = (
@@ -152,33 +164,17 @@ class Problem(BaseProblem):
         self.axes = tuple(self.domain.values())
         self.points = tuple(axis.points for axis in self.axes)
         check_memory(self.points, len(self.fields), launched_ranks())
-        given = {name: value for name, value in self.parameters.items() if is_data(value)}
-        self.tables = {n: table for n, value in given.items() if (table := table_of(n, value))}
-        self.arrays = {
-            n: read_data(n, v, self.domain) for n, v in given.items() if n not in self.tables
-        }
-        self._data = {name: as_function(name, a, self.axes) for name, a in self.arrays.items()}
-        self._functions = {name: table.function(name) for name, table in self.tables.items()}
-        self.parameters = {n: value for n, value in self.parameters.items() if n not in given}
-        self.solids, self._fluid_share = Solids({}, self.domain, Namespace()), 1.0
-        namespace = self._namespace()
-        numbers = {n: namespace.complex_number(n, f"The parameter '{n}'") for n in self.parameters}
-        self.parameters = {n: repr(z) if z.imag else z.real for n, z in numbers.items()}
-        constants = {n: z if z.imag else z.real for n, z in numbers.items()}
-        self.all_parameters: dict[str, Any] = constants | self.arrays | self.tables
-        if solids:
-            self._add_solids(Solids(_table("solids", solids), self.domain, self._namespace()))
-        reading = read_pde(self.equations, self.fields, walls_of(self.domain), self._namespace())
-        pde, self.state_fields = reading.pde, dict(reading.state_fields)
-        self._reading, self._outputs = reading, Outputs(self.outputs, reading, self._namespace())
-        for name in self.positive:
-            if self.state_fields.get(name) != ():
-                hint = suggest(name, [n for n, shape in self.state_fields.items() if not shape])
-                raise InputError(f"positive takes evolving scalar fields, not '{name}'. {hint}")
-        self.pde, self.timeline = pde, Timeline(pde.expressions, sample_places(self.axes))
+        if asks_for_gradients([parameters, initial]):
+            warn(
+                "A Problem keeps only the values of its parameters and its initial state. For "
+                "their gradients, give the tensors to model.simulate(parameters=..., initial=...)."
+            )
+        self._read(Parameters(parameters, self.domain))
         if initial is None:
             raise InputError(f"Give initial values for {', '.join(self.state_fields)}.")
         self._given: Any = initial
+        # None for a model from a file that does not say.
+        self.initial_texts: Texts | None = texts_in(initial, self.state_fields)
         self._origin = uuid.uuid4()  # which its copies in other discretisations share
         self._by_layout: dict[Layout, _Prepared] = {}  # shared with its views `on` other layouts
         self._ringing = "A series is wrong where {}. Leave the discretisation to us."
@@ -187,6 +183,32 @@ class Problem(BaseProblem):
         elif isinstance(initial, (Mapping, np.ndarray)):
             # Under MPI the grid waits for the prior, which says what each rank's block is.
             self._given = copy.deepcopy(initial)
+
+    def _read(self, parameters: Parameters) -> None:
+        self.named, self.inputs = parameters, parameters.inputs
+        self.tables, self.arrays = parameters.tables, parameters.arrays
+        self.solids, self._fluid_share = Solids({}, self.domain, Namespace()), 1.0
+        namespace = self._namespace(fixed=True)
+        numbers = {
+            n: namespace.complex_number(n, f"The parameter '{n}'") for n in parameters.written
+        }
+        self.parameters: dict[str, Any] = {
+            n: repr(z) if z.imag else z.real for n, z in numbers.items()
+        }
+        constants = {n: z if z.imag else z.real for n, z in numbers.items()}
+        self.all_parameters: dict[str, Any] = constants | self.arrays | self.tables
+        if self._shapes and self.inputs.reference:
+            raise MustBeFixed(*self.inputs.reference)
+        if self._shapes:
+            self._add_solids(Solids(self._shapes, self.domain, self._namespace()))
+        reading = read_pde(self.equations, self.fields, walls_of(self.domain), self._namespace())
+        pde, self.state_fields = reading.pde, dict(reading.state_fields)
+        self._reading, self._outputs = reading, Outputs(self.outputs, reading, self._namespace())
+        for name in self.positive:
+            if self.state_fields.get(name) != ():
+                hint = suggest(name, [n for n, shape in self.state_fields.items() if not shape])
+                raise InputError(f"positive takes evolving scalar fields, not '{name}'. {hint}")
+        self.pde, self.timeline = pde, Timeline(pde.expressions, sample_places(self.axes))
 
     def _add_solids(self, solids: Solids) -> None:
         solids.check()
@@ -272,6 +294,72 @@ class Problem(BaseProblem):
         other.discretisation = name
         return other
 
+    def with_parameters(
+        self, values: Mapping[str, Any], symbolic: Collection[str] = (), alike: bool = True
+    ) -> "Problem":
+        """With other values. It keeps its discretisation if it is to be `alike`.
+
+        The `symbolic` ones become its `inputs`, as far as that discretisation can follow them.
+        """
+        other = self._copy()
+        other._origin = uuid.uuid4()
+        if self.initial_texts is None:
+            warn(_NO_TEXTS)
+        try:
+            other._read(self.named.replaced(values, symbolic))
+            start = stamp_of(initial := self.initial_state()) or 0.0
+            initial = other._overwritten(initial, self.initial_texts)
+            other.scheme = self.space.scheme if alike else self.scheme
+            name = self.space.name if alike else self.discretisation
+            other._settle(stamped(other._finite(initial), start), name)
+        except MustBeFixed as error:
+            return self.with_parameters(values, [n for n in symbolic if n not in error.args], alike)
+        other.scheme = self.scheme
+        return other
+
+    def _finite(self, state: Tensor) -> Tensor:
+        state = torch.from_numpy(self.solids.filled(state.numpy()))
+        if not self.layout.is_finite(state):
+            raise InputError("There is NaN or infinity in the initial state with these parameters.")
+        return state
+
+    def _overwritten(self, state: Tensor, values: Any) -> Tensor:
+        namespace = self._namespace()
+        namespace.noise = functools.cache(self._noise)
+
+        def evaluate(text: str) -> Tensor:
+            value = namespace.expression(text, "the initial state")
+            sampler = Sampler(self.layout, self.axes, namespace.reductions, 0.0)
+            sampler.follows = True
+            found: Tensor = sampler.tensor(value)
+            return found
+
+        return overwritten(state, values, self.state_fields, evaluate)
+
+    @property
+    def expressions(self) -> list[Expr]:
+        """Those of the equations, the outputs and the initial state."""
+        namespace, texts = self._namespace(), list((self.initial_texts or {}).values())
+        namespace.noise = functools.cache(self._noise)
+        texts = [part for x in texts for part in ([x] if isinstance(x, str) else x) if part]
+        values = (namespace.expression(text, "the initial state") for text in texts)
+        initial = [x.nested for value in values for x in operators.real_entries(value, True)]
+        return [*self.pde.expressions, *self._outputs.expressions, *initial]
+
+    def present_value(self, name: str) -> Callable[[], Tensor]:
+        """That of a real number, as `(batch,)`."""
+        expr = self._namespace().lookup(name).item().pointwise
+        return self.inputs.cached(lambda: follow(expr, {}).reshape(-1))
+
+    def followed_state(self, values: Any = None) -> Tensor:
+        """As `state`, or the initial one, with the inputs' present values and with gradients."""
+        with self.inputs.having({}):
+            state = self.initial_state() if values is None else self.state(values)
+        if self.solids or not (self.inputs.reference or asks_for_gradients(values)):
+            return state
+        found = self._overwritten(state, self.initial_texts if values is None else values)
+        return stamped(found, stamp_of(state) or 0.0)
+
     def for_spectral_solvers(self) -> "Problem":
         """As a series, where the flux form was our own choice. It warns if that will ring."""
         ringing = "A series rings where {}. Use the finite-difference backend."
@@ -341,16 +429,10 @@ class Problem(BaseProblem):
         """The initial state on the target grid, `(1, channel, *points)` in float64."""
         return stamped(self._initial.clone(), self._known.start)
 
-    def _namespace(self) -> Namespace:
+    def _namespace(self, fixed: bool = False) -> Namespace:
         namespace = Namespace(list(self.domain), [axis.bounds for axis in self.axes])
         namespace.define_solids(self.solids.names, self._fluid_share)
-        namespace.define_all("parameter", self.parameters)
-        for name, function in self._data.items():
-            namespace.define(
-                name, "a parameter", operators.tensor(Scalar.of(function, len(self.axes)))
-            )
-        for name, function in self._functions.items():
-            namespace.define_table(name, function)
+        self.named.define(namespace, fixed)
         namespace.define_all("substitution", self.substitutions)
         return namespace
 
@@ -362,12 +444,12 @@ class Problem(BaseProblem):
         return as_function(f"noise{seed}", Noise(seed, self.points, self.layout.several), self.axes)
 
     def _assemble(self, values: Any, role: str = "initial", time: float = 0.0) -> Tensor:
-        namespace = self._namespace()
+        namespace = self._namespace(fixed=True)
         namespace.noise = functools.cache(self._noise)
 
         def evaluate(text: str, what: str) -> Array:
             value = namespace.expression(text, what)
-            array = Sampler(self.layout, self.axes, namespace.reductions, time).tensor(value)
+            array: Array = Sampler(self.layout, self.axes, namespace.reductions, time).tensor(value)
             return array + np.zeros(self.layout.shape(self.points))
 
         without_dt = set(self.fields) - set(self.state_fields)
@@ -416,6 +498,14 @@ class Problem(BaseProblem):
         self, state: Tensor, time: float, peaks: Tensor | None = None
     ) -> dict[str, Array]:
         """The `outputs`, each as `(batch, [component,] *points)` with size 1 where uniform."""
+        return {
+            name: x.detach().numpy()
+            for name, x in self.followed_outputs(state, time, peaks).items()
+        }
+
+    def followed_outputs(
+        self, state: Tensor, time: float, peaks: Tensor | None
+    ) -> dict[str, Tensor]:
         return self._outputs(self.space, state, time, peaks)
 
     @property
@@ -425,7 +515,9 @@ class Problem(BaseProblem):
     def margin(self, stop: str) -> Callable[[Tensor, float], float]:
         condition = Outputs(self.outputs, self._reading, self._namespace(), stop)
         return lambda state, t: float(
-            self.layout.largest(np.fmax(condition(self.space, state, t, None)[stop], -np.inf))
+            self.layout.largest(
+                np.fmax(condition(self.space, state, t, None)[stop].numpy(), -np.inf)
+            )
         )
 
     def peaks_at(self, state: Tensor, time: float, peaks: Tensor | None = None) -> Tensor | None:
@@ -449,7 +541,8 @@ class Problem(BaseProblem):
             check(state, t)
         if not (is_first_rank() or self.layout.several):
             return
-        unsolved = unsolvable(self.pde, self.space, self.axes, state[:1], t)
+        with self.inputs.having({}):
+            unsolved = unsolvable(self.pde, self.space, self.axes, state[:1], t)
         for message in (*self.space.breaches(state, t), *unsolved):
             warn(message)
         for channel, name in enumerate(self.pde.channels):

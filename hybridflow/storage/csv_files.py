@@ -139,3 +139,37 @@ def read_matrix(path: Path) -> tuple[list[str], Array]:
     if not found:
         raise ValueError("it has no rows of numbers")
     return head, np.array(found, float)
+
+
+def read_columns(path: Path) -> list[tuple[str, list[float]]]:
+    """Each with its heading. A gap is NaN, and a short row ends in gaps."""
+    lines = read_lines(path)
+    delimiter, decimal = _dialect(lines)
+    commented = (re.sub(r"^\s*#\s*", "", line) for line in lines)
+    heads, found = list[list[str]](), list[list[float]]()
+    for n, (line, bare) in enumerate(zip(lines, commented), 1):
+        cells = _cells(line, delimiter)
+        numbers = [_number(cell, decimal) for cell in cells]
+        is_data = all(x is not None or c.lower() in _GAPS for x, c in zip(numbers, cells))
+        if is_data and set(numbers) - {None}:
+            found.append([np.nan if x is None else x for x in numbers])
+        elif not found:
+            heads.append(_cells(bare, delimiter))
+        elif not is_data and (set(numbers) - {None} or any(_NUMBER.match(x) for x in cells[:1])):
+            raise InputError(
+                f"{path}, line {n}: {line[:80]!r} is not a row of numbers like the others. "
+                "Correct it, or delete it."
+            )
+    width = max((k + 1 for row in found for k, x in enumerate(row) if not np.isnan(x)), default=0)
+    # A row of units, or a title, has fewer plain names than the row of headings.
+    named = [cells for cells in heads if len(cells) >= width > 1]
+    if not named:
+        raise InputError(
+            f"{path} needs a row of headings, and then rows of numbers: the time in the "
+            "problem's own units, and a column for each output."
+        )
+    head = max(named, key=lambda cells: sum(cell[:1].isalpha() for cell in cells))
+    return [
+        (name, [(row + [np.nan] * width)[k] for row in found])
+        for k, name in enumerate(head[:width])
+    ]

@@ -60,6 +60,7 @@ class Contents:
     ends: Sequence[float] = ()  # of the steps, from `start`, if they are uneven
     stop: str = ""  # the condition that holds at the last step
     in_solids: Array | None = None  # marks the points at which the fields are written as NaN
+    parameters: Mapping[str, Array] | None = None  # that were set, for each member
 
     def time(self, step: int) -> float:
         return self.start + Clock(self.tau, self.ends).time(step)
@@ -173,6 +174,10 @@ def create(
                 file.create_dataset(
                     "step_times", data=list(map(contents.time, range(steps + 1))), track_order=False
                 )
+            file.attrs["set"] = np.array(list(contents.parameters or {}), h5py.string_dtype())
+            for name, values in (contents.parameters or {}).items():
+                values = np.broadcast_to(values, contents.members)
+                file.create_dataset(f"parameters/{name}", data=values, track_order=False)
             lists = {
                 "fields": [name for name in contents.kinds if name in contents.fields],
                 "outputs": [name for name in contents.kinds if name not in contents.fields],

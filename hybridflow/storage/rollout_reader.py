@@ -33,6 +33,9 @@ class RolloutReader:
         self.steps: Array = summary["steps"]
         self.step_times: Array = summary["step_times"]
         self.stopped: str = summary["stop"]
+        self.parameters: dict[str, Array] = summary["parameters"]
+        self.failures: dict[int, str] = summary["failures"]
+        self.stop_times: Array | None = summary["stop_times"]
         self.fallbacks: Array = summary["fallbacks"]
         self.estimated_error: Array | None = summary["estimated_error"]
         self.field_errors: Array | None = summary["field_error"]
@@ -111,6 +114,9 @@ def _summary(file: Any) -> dict[str, Any]:
     return {
         "step_times": file["step_times"][: done + 1] if "step_times" in file else even,
         "stop": file.attrs.get("stop", "") if is_finished else "",
+        "parameters": {name: file["parameters"][name][:] for name in file.attrs.get("set", ())},
+        "failures": {k: x.decode() for k, x in enumerate(file.get("failures", ())) if x},
+        "stop_times": file["stop_times"][:] if "stop_times" in file else None,
         "fields": fields,
         "outputs": outputs,
         "state": list(file.attrs.get("state", fields)),

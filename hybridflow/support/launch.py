@@ -1,10 +1,12 @@
 """Printing and failing once for a whole MPI job. Nothing here starts MPI."""
 
+import contextlib
 import math
 import os
 import sys
 import time
 import traceback
+from collections.abc import Iterator
 from typing import Any, NoReturn
 
 from hybridflow.errors import HybridflowError, InputError
@@ -51,6 +53,17 @@ def run_alone() -> bool:
     )
     _alone = _alone or (size > 1 and by_slurm and not (_mpi() and _mpi().COMM_WORLD.size > 1))
     return _alone or size == 1
+
+
+@contextlib.contextmanager
+def on_its_own() -> Iterator[None]:
+    """For work that a rank does by itself, as if it were a job of one process."""
+    global _alone
+    before, _alone = _alone, True
+    try:
+        yield
+    finally:
+        _alone = before
 
 
 def joined_by_mpi() -> bool:

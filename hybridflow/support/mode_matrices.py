@@ -6,12 +6,13 @@ Arrays have the shape `(*modes, blocks, n, n)`: one full block, or `n = 1` for a
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
 
 from hybridflow.support.layout import Array, Layout
-from hybridflow.support.tensors import CachedArray, Values, multiply_add
+from hybridflow.support.tensors import CachedArray, Values, library, multiply_add
 
 SMALL_BLOCK = 8  # Up to this size, a loop over columns beats a matrix product.
 
@@ -48,28 +49,28 @@ def chained(*matrices: Array) -> Array:
     return functools.reduce(torch.matmul, tensors).numpy()
 
 
-def product(left: Array, right: Array) -> Array:
+def product(left: Values, right: Values) -> Values:
     if left.shape[-1] > SMALL_BLOCK:
-        return chained(left, right)
-    result: Array = left[..., :1] * right[..., :1, :]
+        return left @ right if isinstance(left, torch.Tensor) else chained(left, right)
+    result = left[..., :1] * right[..., :1, :]
     for k in range(1, left.shape[-1]):
         result += left[..., k, None] * right[..., None, k, :]
     return result
 
 
-def phi_functions(z: Array, highest: int) -> list[Array]:
+def phi_functions(z: Values, highest: int) -> list[Values]:
     """`exp(z) - 1` and `phi_k(z) = sum_j z^j/(j + k)!` for k = 1 to `highest`.
 
     Scaling and doubling needs no eigenvectors, so it also serves defective matrices.
     """
-    identity = np.eye(z.shape[-1])
-    doublings = max(0, math.ceil(math.log2(max(16 * abs(z).sum(-1).max(initial=0), 1))))
-    # With the modes innermost in memory, the products run along long rows.
-    z = np.asarray(
-        z if z.imag.any() else z.real, order="F" if len(identity) <= SMALL_BLOCK else "C"
-    )
+    arrays, values = library(z), z.detach().numpy() if isinstance(z, torch.Tensor) else z
+    identity = arrays.asarray(np.eye(z.shape[-1]))
+    doublings = max(0, math.ceil(math.log2(max(16 * abs(values).sum(-1).max(initial=0), 1))))
+    if arrays is np:  # With the modes innermost in memory, the products run along long rows.
+        order: Any = "F" if len(identity) <= SMALL_BLOCK else "C"
+        z = np.asarray(z if z.imag.any() else z.real, order=order)
     z = z / 2**doublings
-    series = np.zeros_like(z) + identity / math.factorial(highest + 9)
+    series = arrays.zeros_like(z) + identity / math.factorial(highest + 9)
     phis = {}
     for k in range(highest + 8, 0, -1):
         series = phis[k] = identity / math.factorial(k) + product(z, series)

@@ -66,6 +66,31 @@ def multiply_add(total: Values, first: Values, second: Values) -> Values:
     return torch.add(total, first, alpha=second)
 
 
+def power(base: Values, exponent: float) -> Values:
+    """A root has no gradient where it is zero, in place of an infinite one."""
+    if not (isinstance(base, Tensor) and base.requires_grad) or exponent < 0:
+        return base**exponent
+    return torch.where(base == 0, 0, torch.where(base == 0, 1, base) ** exponent)
+
+
+class _Product(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, columns: Tensor, matrix: Any) -> Tensor:
+        context.matrix = matrix
+        return torch.from_numpy(np.asarray(matrix @ columns.detach().numpy()))
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return times(context.matrix.T, gradient), None
+
+
+def times(matrix: Any, columns: Values) -> Values:
+    """The product of an array, a sparse matrix or an operator, with either kind of values."""
+    if isinstance(columns, Tensor):
+        return _Product.apply(columns, matrix)  # type: ignore[no-untyped-call]
+    return matrix @ columns
+
+
 def picked(values: Values, channels: CachedArray) -> Values:
     if type(values) is np.ndarray:
         return values.take(channels.array, 1)

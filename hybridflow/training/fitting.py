@@ -18,12 +18,14 @@ from hybridflow.protocols import TestFunctions
 from hybridflow.settings import LEAST_GAIN, Settings
 from hybridflow.support import blocks
 from hybridflow.support.progress import progress_bar
+from hybridflow.support.ranges import Ranges
 from hybridflow.training.balanced import BalancedLearner
 from hybridflow.training.default import DefaultLearner
 from hybridflow.training.diagnosis import diagnose
 from hybridflow.training.loop import MARKS, Learner, Loop, Record
 from hybridflow.training.paper import PaperLearner
 from hybridflow.training.probing import Prober, default_design, probing_seconds
+from hybridflow.training.ranges import Pool, RangeJudge, RangeLearner
 from hybridflow.training.selection import Judge, Survey, window_states
 
 
@@ -55,6 +57,8 @@ class Task:
     module: Corrector | None = None
     tests: Sequence[TestFunctions] | None = None
     design: Design | None = None  # in place of the probes' choice
+    ranges: Ranges | None = None
+    pool: Pool | None = None  # for those. Its leading member is the `stepper`.
 
 
 class Fitting:
@@ -99,11 +103,14 @@ class Fitting:
 
     def _follow_report(self) -> None:
         self.base = self.base.with_report(self.report, self.initial.device)
-        self.judge = Judge(self.base, self.initial[:2], self.task.horizon)
+        own = self.base, self.initial[:2], self.task.horizon
+        self.judge = RangeJudge(*own, self.task.pool) if self.task.pool else Judge(*own)
 
     def _learner(self, stepper: Stepper) -> Learner:
         if self._probes:
             growth = self.report.get("growth", 1.0)
+            if isinstance(self.judge, RangeJudge):
+                return RangeLearner(stepper.on_working_grid(), self.judge, self.task.window, growth)
             return DefaultLearner(stepper.on_working_grid(), self.judge, self.task.window, growth)
         design = stepper.corrector and stepper.corrector.design
         if design and design.balanced:
@@ -147,6 +154,11 @@ class Fitting:
         if self._probes:
             given = self.task.design
             design = self._sized(given or default_design(base.space.points, settings.defect))
+            if (pool := self.task.pool) and (ranges := self.task.ranges):
+                design = dataclasses.replace(
+                    design, ranges=tuple((n, *x) for n, x in ranges.items())
+                )
+                self.report |= {"ranges": ranges, "prior_residual": largest * pool.largest}
             prober = Prober(self.judge, design, score, settings)
             deadline = started + probing_seconds(settings.limits()[1])
             found, stepper = prober.take() if given else prober.choose(settings.defect, deadline)

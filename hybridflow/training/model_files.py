@@ -15,6 +15,7 @@ from hybridflow.hybrid.assembly import Assembly
 from hybridflow.hybrid.records import Identity, Report
 from hybridflow.hybrid.snapshots import Snapshot, revive, snapshot
 from hybridflow.protocols import Prior
+from hybridflow.spaces.problem import Problem
 from hybridflow.storage import tensor_files, upgrade
 from hybridflow.storage.safe_writes import refuse_existing
 from hybridflow.support.channels import channel_count
@@ -33,6 +34,7 @@ class Saved(TypedDict):
     outputs: NotRequired[dict[str, str]]  # from version 2. A model does not depend on them.
     tables: NotRequired[dict[str, dict[str, Any]]]  # the arguments of each `Table`, from version 3
     masks: NotRequired[dict[str, Tensor]]  # of solids, from version 3
+    texts: NotRequired[dict[str, Any]]  # of the initial state and the parameters, from version 3
     start: NotRequired[float]  # the time of `initial`, from version 3
 
 
@@ -56,6 +58,9 @@ def save(parts: Assembly, path: Path, overwrite: bool) -> None:
         }
         saved["masks"] = {name: torch.from_numpy(a) for name, a in problem.solids.masks.items()}
         saved["outputs"] = dict(problem.outputs)
+        if problem.initial_texts is not None:
+            written = {n: x for n, x in problem.named.written.items() if isinstance(x, str)}
+            saved["texts"] = {"initial": problem.initial_texts, "parameters": written}
     tensor_files.write(
         parts.layout, path, "model", {**saved, "initial": tensor_files.Spread(saved["initial"])}
     )
@@ -75,12 +80,17 @@ def prior_of(saved: Saved, path: Path, given: Prior | None) -> Prior:
             "stored. Load it in Python, with Hybrid.load(path, prior)."
         )
     solids = identity["problem"].get("solids", {}) | saved.get("masks", {})
-    return stored_prior(
-        identity["problem"] | {"outputs": saved.get("outputs"), "solids": solids},
+    texts: dict[str, Any] = saved.get("texts", {"initial": None, "parameters": {}})
+    parameters = identity["problem"]["parameters"] | texts["parameters"]
+    prior = stored_prior(
+        identity["problem"]
+        | {"outputs": saved.get("outputs"), "solids": solids, "parameters": parameters},
         identity["prior"],
         stamped(saved["initial"], saved.get("start", 0.0)),
         saved.get("arrays", {}) | {name: Table(**x) for name, x in saved.get("tables", {}).items()},
     )
+    cast(Problem, prior.problem).initial_texts = texts["initial"]
+    return prior
 
 
 def _differ(layout: Layout, then: Tensor, now: Tensor) -> bool:

@@ -203,7 +203,8 @@ class Prober:
                     enough = best is not None or points not in (self.grids[1], self.grids[1.5])
                 if enough or (best is not None and self.layout.clock() > deadline):
                     break
-        if best is None and space.modes() and not (self.layout.several or space.timeline.driven):
+        is_one_map = not (self.layout.several or space.timeline.driven or self.design.ranges)
+        if best is None and space.modes() and is_one_map:
             found, stepper = self._probe(self.grids[first], 0.7 * score, linear=True)
             if not found.steps_left:
                 score, best = found.score, stepper

@@ -9,18 +9,29 @@ from typing import Any, cast
 import numpy as np
 from torch import Tensor
 
-from hybridflow.errors import InputError
+from hybridflow.errors import InputError, UnsupportedError
 from hybridflow.hybrid.assembly import Assembly
 from hybridflow.hybrid.records import Report
+from hybridflow.hybrid.snapshots import revive, snapshot
+from hybridflow.running.variants import (
+    parametrised,
+    understood_ranges,
+    variant,
+    varied_problem,
+    varies_on_blocks,
+)
 from hybridflow.storage import tensor_files
 from hybridflow.storage.safe_writes import locked
 from hybridflow.storage.tensor_files import Spread
 from hybridflow.support import blocks
 from hybridflow.support.channels import nearly_equal
+from hybridflow.support.ranges import corners, inside, placed
 from hybridflow.training.fitting import Fitting, Progress, Task
 from hybridflow.training.model_files import upgraded
+from hybridflow.training.ranges import Member, Pool
 
 SAMPLER_DRAWS = 6
+_POOL = 8  # values inside the ranges, for each parameter
 
 
 def initial_states(parts: Assembly, initial: Any) -> Callable[[np.random.Generator], Tensor]:
@@ -33,6 +44,31 @@ def initial_states(parts: Assembly, initial: Any) -> Callable[[np.random.Generat
         return draw
     fixed = parts.states(initial)
     return lambda _: fixed
+
+
+def for_ranges(parts: Assembly, task: Task, initial: Any, given: Any) -> Task:
+    """With a pool of members. Unless it has limits of its own, it gets twice the training."""
+    ranges, settings = understood_ranges(parametrised(parts), given), task.settings
+    if settings.recipe != "default" or task.module:
+        raise UnsupportedError("Only the default recipe and its corrector take ranges.")
+    if parts.layout.several and not varies_on_blocks(parts):
+        raise UnsupportedError("Around Dedalus, ranges are trained in one process. Drop mpiexec.")
+    if settings.iterations is None and settings.budget is None:
+        iterations, budget = settings.limits()
+        settings = dataclasses.replace(settings, iterations=2 * int(iterations), budget=2 * budget)
+
+    def member(values: dict[str, float]) -> Member:
+        own = variant(parts, varied_problem(parts, values))
+        return Member(own.stepper.using(None), initial_states(own, initial))
+
+    judged = list(map(member, [*corners(ranges), placed(ranges, [0.5] * len(ranges))]))
+    others = list(map(member, inside(ranges, _POOL * len(ranges), settings.seed)))
+    pool = Pool.of(judged, others, task.window, task.horizon, settings.seed)
+    stepper, draw = pool.judged[0]
+    parts.stepper.prior.adopt_substeps(parts.tau, stepper.prior.substeps(parts.tau))
+    return dataclasses.replace(
+        task, stepper=stepper, draw=draw, settings=settings, ranges=ranges, pool=pool
+    )
 
 
 def train(
@@ -48,6 +84,7 @@ def train(
         task = dataclasses.replace(task, settings=settings)
     fitting, resumed = Fitting(task, shown), None
     plan = {"window": task.window, "horizon": task.horizon, **dataclasses.asdict(task.settings)}
+    plan |= {"ranges": task.ranges} if task.ranges else {}
     if checkpoint is not None and saved is not None:
         remedy = "Resume with the same settings, or start again with --overwrite."
         identity = parts.identity_beside(saved["identity"])
@@ -84,7 +121,12 @@ def train(
             tensor_files.write(parts.layout, checkpoint, "checkpoint", whole)
 
     with contextlib.nullcontext() if checkpoint is None else locked(checkpoint, parts.layout):
-        parts.stepper, report = fitting.run(resumed, save)
+        stepper, report = fitting.run(resumed, save)
+    if task.pool:  # It was trained around the hardest member.
+        own = parts.stepper.with_report(report, parts.device)
+        own.prior.adopt_substeps(own.tau, stepper.prior.substeps(own.tau))
+        stepper = revive(own, snapshot(stepper), None, fitting.initial)
+    parts.stepper = stepper
     if saved is None:
         parts.as_stored = None
     report["settings"] = plan

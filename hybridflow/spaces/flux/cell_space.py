@@ -3,6 +3,7 @@
 import functools
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -24,11 +25,6 @@ from hybridflow.support.layout import WHOLE
 from hybridflow.support.padding import Edge, Padding
 
 
-def set_up_once(make: Callable[..., T], kept: int | None = None) -> Callable[..., T]:
-    """What it gives may serve a training later."""
-    return functools.lru_cache(kept)(torch.inference_mode(False)(torch.no_grad()(make)))
-
-
 class CellSpace(Discretisation):
     name, backend = "flux", "finite-difference"
 
@@ -38,8 +34,18 @@ class CellSpace(Discretisation):
         self.padding = Padding([self._edge(axis) for axis in range(len(self.axes))])
         self.is_rough = any(holds_jump(WHOLE, x, self.axes) for x in statement.initial[0].numpy())
         # These serve all grids.
-        self._transfer = set_up_once(self._new_transfer)
-        self._conserved = set_up_once(self._conserved_weights)
+        self._transfer = self.set_up_once(self._new_transfer)
+        self._conserved = self.set_up_once(self._conserved_weights)
+
+    def set_up_once(self, make: Callable[..., T], kept: int | None = None) -> Callable[..., T]:
+        """What it gives may serve a training later, and other values of the inputs."""
+
+        @functools.lru_cache(kept)
+        def made(*arguments: Any) -> T:
+            with torch.inference_mode(False), torch.no_grad(), self.pde.inputs.having({}):
+                return make(*arguments)
+
+        return made
 
     @abstractmethod
     def _new_transfer(self) -> CellTransfer: ...

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from hybridflow.equations.algebra import Expr, has_jump
 from hybridflow.equations.evaluation import Coefficient
-from hybridflow.protocols import Array, Points
+from hybridflow.protocols import Points
 from hybridflow.spaces.grid import Axis
-from hybridflow.support.tensors import CachedArray
+from hybridflow.support.tensors import CachedArray, in_torch
 
 _PARTS = 8  # samples between two centres, for a mean of a coefficient
 
@@ -112,10 +112,11 @@ class Cells:
         Like those of the next two, they are `(1, 1, *space)`.
         """
 
-        def means(values: Array) -> Array:
-            return remap(torch.from_numpy(values), self.points, self.axes).numpy()[None, None]
+        def means(values: Tensor) -> Tensor:
+            return remap(values, self.points, self.axes)[None, None]
 
-        return Coefficient(expr, [axis.coordinates() for axis in self.axes], means)
+        lines = [axis.coordinates() for axis in self.axes]
+        return Coefficient(expr, lines, functools.partial(in_torch, means))
 
     def at_wall(self, expr: Expr, axis: int, side: int) -> Coefficient:
         """A coefficient that jumps right at the wall has its value on the inside."""
@@ -130,15 +131,15 @@ class Cells:
         starts = lines[axis] if own.periodic else lines[axis][:-1]
         lines[axis] = (starts[:, None] + h * (np.arange(_PARTS) + 0.5) / _PARTS).ravel()
 
-        def means(values: Array) -> Array:
-            values = np.moveaxis(values, axis, -1)
-            values = values.reshape(*values.shape[:-1], -1, _PARTS)
-            found = values.mean(axis=-1)
+        def means(values: Tensor) -> Tensor:
+            values = values.movedim(axis, -1).unflatten(-1, (-1, _PARTS))
+            found = values.mean(-1)
             if harmonic:
-                one_sign = (values >= 0).all(axis=-1) | (values <= 0).all(axis=-1)
-                found = np.where(one_sign, np.sign(found) / (1 / abs(values)).mean(axis=-1), found)
+                one_sign = (values >= 0).all(-1) | (values <= 0).all(-1)
+                in_series = found.sign() / (1 / torch.where(values == 0, 1, values.abs())).mean(-1)
+                found = torch.where(one_sign, in_series * (values != 0).all(-1), found)
             if own.periodic:
-                found = np.concatenate([found[..., -1:], found], axis=-1)
-            return np.asarray(np.moveaxis(found, -1, axis)[None, None])
+                found = torch.cat([found[..., -1:], found], -1)
+            return found.movedim(-1, axis)[None, None]
 
-        return Coefficient(expr, lines, means)
+        return Coefficient(expr, lines, functools.partial(in_torch, means))

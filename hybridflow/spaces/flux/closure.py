@@ -25,13 +25,13 @@ from hybridflow.equations.algebra import (
 )
 from hybridflow.equations.evaluation import Pointwise, evaluate
 from hybridflow.equations.freezing import at_any_time, factors
+from hybridflow.equations.inputs import inputs_of
 from hybridflow.equations.pde import Condition, Pde
 from hybridflow.equations.printing import spell
 from hybridflow.equations.walls import plain_form
 from hybridflow.errors import InputError, UnsupportedError
 from hybridflow.spaces.flux.cells import Cells, centred, inward, slope_at_wall
 from hybridflow.spaces.flux.terms import Divergence
-from hybridflow.support.tensors import CachedArray
 
 Normals = list[list[Tensor]]  # by channel, then by the order of the normal derivative
 
@@ -85,7 +85,7 @@ class Closure:
             # A given value may enter nonlinearly.
             if sum(jet.order) == jet.order[axis] and not jets(condition.expr.diff(symbol))
         ]
-        self._inverse = functools.lru_cache(3)(self._inverted)
+        self._inverse = inputs_of(*(c.expr for c in self._solved)).cached(self._inverted)
         if self._solved and not self._moves:
             self._inverse(0.0)
 
@@ -135,17 +135,17 @@ class Closure:
                 for n in range(owned)
             ]
 
-    def _inverted(self, t: float) -> CachedArray:
+    def _inverted(self, t: float) -> Tensor:
         """From the misses of the conditions to the amounts of the free degrees that cancel them."""
         shape = [1 if k == self.axis else n for k, n in enumerate(self.cells.points)]
-        matrix = np.zeros((*shape, len(self._solved), len(self._solved)))
+        matrix = torch.zeros((*shape, len(self._solved), len(self._solved)), dtype=torch.float64)
         for row, jet, factor in self._factors:
             for column, (channel, values) in enumerate(self._modes):
                 if channel == jet.channel:
-                    matrix[..., row, column] += factor.at(t)[0, 0] * values[sum(jet.order)]
+                    matrix[..., row, column] += factor.now(t)[0, 0] * values[sum(jet.order)]
         try:
-            return CachedArray(np.moveaxis(np.linalg.inv(matrix), (-2, -1), (0, 1)))
-        except np.linalg.LinAlgError:
+            return torch.movedim(torch.linalg.inv(matrix), (-2, -1), (0, 1))
+        except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
             raise InputError(
                 f"The conditions at the wall {self._name} = "
                 f"{self.cells.axes[self.axis].bounds[self.side]:g} do not fix the state there. One "
@@ -171,7 +171,7 @@ class Closure:
         if self._solved:
             misses = torch.cat([self.value(c.expr, found, t, channels) for c in self._solved], 1)
             amounts = (
-                (self._inverse(t if self._moves else 0.0).like(misses) * misses[:, None])
+                (self._inverse(t if self._moves else 0.0).to(misses) * misses[:, None])
                 .sum(2)
                 .split(1, 1)
             )

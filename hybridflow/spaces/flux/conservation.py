@@ -18,7 +18,8 @@ def conserved_weights(rates: Rates, initial: Tensor) -> list[Array | None]:
     amplitudes = initial.new_tensor([1e-3, 0.1, 0.1, 1]).view(-1, *[1] * (initial.ndim - 1))
     noise = amplitudes * noise * torch.where(sizes > 0, sizes, float(sizes.max()) or 1.0)
     noise[1] *= sizes[0] > 0  # The size of a field at rest is a guess.
-    trials = rates(initial + noise, 0.0).numpy()
+    with rates.pde.inputs.jittered():
+        trials = rates(initial + noise, 0.0).numpy()
     trials = trials[np.isfinite(trials).reshape(4, -1).all(axis=1)]
     found: list[Array | None] = []
     for row in range(rates.pde.size):

@@ -11,12 +11,14 @@ from torch import Tensor
 from hybridflow.core.sparse import inverse
 from hybridflow.equations.algebra import unknowns, written_out
 from hybridflow.equations.freezing import factors
+from hybridflow.equations.inputs import inputs_of
 from hybridflow.equations.pde import Pde, Stage
 from hybridflow.equations.stages import gauges
 from hybridflow.errors import InputError, UnsupportedError
 from hybridflow.protocols import Operator
 from hybridflow.spaces.flux.probing import reach_of, sparse_jacobian
 
+_REFINEMENTS = 8  # of a solve whose matrix has the inputs at their reference
 Rows = Callable[[Tensor, float, tuple[int, ...]], Tensor]  # all channels and t, to some rows
 
 
@@ -48,6 +50,8 @@ class StageSolver:
     def __init__(self, stage: Stage, rows: Rows, name: str) -> None:
         self._stage, self._rows, self._name = stage, rows, name
         self._moves = bool(factors([*stage.nested, *(c.expr for c in stage.conditions)]))
+        exprs = [*map(written_out, stage.nested), *(c.expr for c in stage.conditions)]
+        self._inputs = inputs_of(*(e.diff(symbol) for e in exprs for symbol in unknowns(e)))
         self._inverses: dict[float, Operator] = {}  # the last one, by its time
 
     def _with(self, fields: Tensor, own: Tensor) -> Tensor:
@@ -83,5 +87,12 @@ class StageSolver:
             mean = found.mean([axis + 2 for axis in self._stage.averaged], keepdim=True)
             return self._with(fields, mean.expand_as(found))
         if (key := t * self._moves) not in self._inverses:
-            self._inverses = {key: self._inverse(fields[:1].detach().cpu().double(), t)}
-        return self._with(fields, -self._inverses[key](found))
+            with self._inputs.having({}), torch.no_grad():
+                self._inverses = {key: self._inverse(fields[:1].detach().cpu().double(), t)}
+        own = -self._inverses[key](found)
+        for _ in range(_REFINEMENTS * bool(self._inputs.reference)):
+            misfit = self._rows(self._with(fields, own), t, self._stage.channels)
+            own = own - (change := self._inverses[key](misfit))
+            if change.abs().max() <= 1e-10 * own.abs().max():
+                break
+        return self._with(fields, own)

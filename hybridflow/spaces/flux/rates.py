@@ -19,7 +19,6 @@ from hybridflow.spaces.flux.kinks import Kinks
 from hybridflow.spaces.flux.staggered import Frame, Staggered
 from hybridflow.spaces.flux.terms import Divergence, sort_terms
 from hybridflow.spaces.flux.upwind import Limiter, find_waves
-from hybridflow.support.tensors import CachedArray
 
 _Imbalances = dict[tuple[int, int], Tensor]  # by row and axis
 
@@ -40,10 +39,11 @@ class _Term:
         self.capacity: Array | None = None
         self.factor = grid.node(factor)
         if factor.free_symbols and not jets(factor) and not factor.has(Derivative, TIME):
-            capacity = grid.cells.at_centres(1 / factor).at(0)[0, 0]
+            means = grid.cells.at_centres(1 / factor)
+            capacity = means.at(0)[0, 0]
             if np.isfinite(capacity).all() and capacity.min() * capacity.max() > 0:
-                self.capacity, inverse = abs(capacity), CachedArray(1 / capacity[None, None])
-                self.factor = lambda frame: inverse.like(frame.state)
+                self.capacity = abs(capacity)
+                self.factor = lambda frame: 1 / means.like(frame.state, 0)
         self.conducted = None if conducted.is_zero else grid.with_walls(conducted, self.axis)
         self.carried = None if carried.is_zero else self._with_walls(carried, grid)
         self.product = self._with_walls(factor, grid) if jets(factor) and self.carried else None
@@ -145,7 +145,7 @@ class Rates:
         self.has_speeds = bool(self.waves or self._kinks)
         # The upwind flux keeps the integral that the central one keeps.
         self._capacities = {
-            (term.row, term.axis): CachedArray(1 / term.capacity[None, None])
+            (term.row, term.axis): term.factor
             for term in self.terms
             if term.capacity is not None and term.carried
         }
@@ -216,7 +216,7 @@ class Rates:
             )
             for row, flux in zip(waves.channels, fluxes.split(1, 1)):
                 if (row, axis) in self._capacities:
-                    weight = self._capacities[row, axis].like(frame.state)
+                    weight = self._capacities[row, axis](frame).abs()
                     change = weight * torch.diff(
                         flux / on_faces(weight, dim, waves.periodic), dim=dim
                     )
@@ -236,6 +236,7 @@ class Rates:
                 )
         return found
 
+    @torch.no_grad()
     def crossings(self, state: Tensor, t: float) -> tuple[float, bool]:
         """How many cells the waves cross in unit time, and whether they need upwinding."""
         frame, upwinded = self.frame(torch.cat(self.with_wall_states(state, t)), t), False

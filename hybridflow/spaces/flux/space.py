@@ -22,7 +22,7 @@ from hybridflow.errors import UnsupportedError
 from hybridflow.protocols import Array, Operator, Points
 from hybridflow.spaces.discretisation import Statement
 from hybridflow.spaces.flux.balance import rest_profile
-from hybridflow.spaces.flux.cell_space import CellSpace, set_up_once
+from hybridflow.spaces.flux.cell_space import CellSpace
 from hybridflow.spaces.flux.cells import Cells, remap
 from hybridflow.spaces.flux.conservation import conserved_weights
 from hybridflow.spaces.flux.linear import Stiff
@@ -50,10 +50,10 @@ class FluxSpace(CellSpace):
         stiff += [condition.expr for condition in pde.conditions]
         self._factors = StiffFactors(stiff, self.own_lines(), WHOLE)
         # These serve all grids.
-        self._rates = set_up_once(lambda points: self._new_rates(pde, points))
-        self._frozen = set_up_once(self._new_frozen, 32)
-        self._stiff = set_up_once(self._new_stiff, 32)
-        self._system = set_up_once(self._new_system, 64)
+        self._rates = self.set_up_once(lambda points: self._new_rates(pde, points))
+        self._frozen = self.set_up_once(self._new_frozen, 32)
+        self._stiff = self.set_up_once(self._new_stiff, 32)
+        self._system = self.set_up_once(self._new_system, 64)
         # At a jump the error halves with the cells. Smooth waves have fifth order, which walls and
         # the time steps hold back.
         self.error_ratio = 2.0 if rough and is_inviscid(pde) else 4.0
@@ -88,7 +88,7 @@ class FluxSpace(CellSpace):
         initial = self.resample(self.statement.initial, points)
         level = WHOLE.grid_mean(initial).expand_as(initial)
 
-        @functools.lru_cache(3)
+        @self.pde.inputs.cached
         def data(t: float) -> Tensor:
             return self._frozen(points, levels)(level, t, upwind=False).nan_to_num(0, 0, 0)
 

@@ -1,6 +1,5 @@
 """Evaluates expressions on cells and faces, with each derivative taken where it was written."""
 
-import functools
 import itertools
 from collections.abc import Mapping
 from typing import Any
@@ -11,10 +10,10 @@ from torch import Tensor
 
 from hybridflow.equations.algebra import TIME, Derivative, Expr, jets
 from hybridflow.equations.evaluation import Node, interpret, joined
+from hybridflow.equations.inputs import has_inputs, inputs_of
 from hybridflow.spaces.flux.cells import Cells, inward, mean, wrapped
 from hybridflow.spaces.flux.closure import Closure
 from hybridflow.spaces.flux.terms import differentiates
-from hybridflow.support.tensors import CachedArray
 
 Place = int | None  # the faces across that axis, but for walls; or the centres
 
@@ -119,7 +118,7 @@ class Staggered:
         moving = list(filter(_varies, expr.args))
         static = expr.func(*(part for part in expr.args if part not in moving))
         nodes = [self.node(part, place) for part in moving]
-        if static.free_symbols:
+        if static.free_symbols or has_inputs(static):
             # A coefficient of a slope across the face is a conductance.
             across = any(d.args[1] == place for d in expr.atoms(Derivative) if jets(d))
             nodes.append(self._static(static, place, harmonic=expr.is_Mul and across))
@@ -130,14 +129,14 @@ class Staggered:
     def _extrapolated(self, expr: Expr, axis: int, side: int) -> Node:
         inside, on_wall = self.cells.at_centres(expr), self.cells.at_wall(expr, axis, side)
 
-        @functools.lru_cache(3)
-        def at(t: float) -> CachedArray:
-            vanishes = abs(on_wall.at(t)) <= 1e-12 * abs(inside.at(t)).max()
-            values = self.closures[axis, side].extrapolated(torch.from_numpy(inside.at(t)))
-            return CachedArray(np.where(vanishes, 0, values.numpy()))
+        @inputs_of(expr).cached
+        def at(t: float, dtype: torch.dtype, device: torch.device) -> Tensor:
+            vanishes = abs(on_wall.at(t)) < 1e-12 * abs(inside.at(t)).max()
+            values = self.closures[axis, side].extrapolated(inside.now(t))
+            return torch.where(torch.from_numpy(vanishes), 0, values).to(device, dtype)
 
         is_timed = expr.has(TIME)
-        return lambda frame: at(frame.t if is_timed else 0.0).like(frame.state)
+        return lambda frame: at(frame.t * is_timed, frame.state.dtype, frame.state.device)
 
     def at_wall(self, expr: Expr, axis: int, side: int) -> Node:
         """An expression with no derivative of the state, on a wall.

@@ -35,7 +35,7 @@ class FluxSystem(System):
     ) -> None:
         self.rates, self.stiff, self._data, self._positivity = rates, stiff, data, positivity
         self.linear, self._is_exact = stiff or NO_LINEAR_PART, bool(stiff and stiff.whole)
-        self.has_constant_forcing = self._is_exact and data is None
+        self.has_constant_forcing = self._is_exact and not (data or rates.pde.inputs.reference)
         self.has_moving_walls = data is not None
 
     def bound_steps(self, crossings: float, explicit: float) -> None:

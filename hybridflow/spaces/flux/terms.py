@@ -10,6 +10,7 @@ import sympy
 
 from hybridflow.equations.algebra import Derivative, Expr, jets, unknowns, where
 from hybridflow.equations.freezing import profiles
+from hybridflow.equations.inputs import constant_factor
 from hybridflow.equations.pde import Pde
 from hybridflow.spaces.discretisation import Statement
 
@@ -56,7 +57,7 @@ def sort_terms(nested: Sequence[Expr]) -> tuple[list[Divergence], list[Expr]]:
     rest = [sympy.S.Zero] * len(nested)
     for row, expr in enumerate(nested):
         for term in summands(expr):
-            number, body = term.as_coeff_Mul()
+            number, body = constant_factor(term)
             parts = sympy.Mul.make_args(body)
             outer = max(
                 parts, key=lambda p: (p.func is Derivative, bool(unknowns(p)), bool(jets(p)))

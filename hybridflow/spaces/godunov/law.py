@@ -10,6 +10,7 @@ import sympy
 
 from hybridflow.equations.algebra import TIME, Derivative, Expr, Jet, jets, raised, written_out
 from hybridflow.equations.evaluation import evaluate, hoist, pointwise
+from hybridflow.equations.inputs import Input
 from hybridflow.equations.waves import speeds
 from hybridflow.errors import UnsupportedError
 from hybridflow.kernels import tracing
@@ -68,17 +69,19 @@ class Law:
         self.extra = list(map(self.hoisted, extra))
 
     def hoisted(self, expr: Expr) -> Expr:
+        """A number that is an input has a symbol of its own, so that its algebra can cancel."""
         (result,), parts = hoist([expr])
         known = {
             part: symbol
             for symbol, part in self.coefficients.items()
             if symbol not in self.reserved
         }
-        for part in parts.values():
-            if part.free_symbols and part not in known:
-                known[part] = sympy.Symbol(f"known_{len(self.coefficients)}")
-                self.coefficients[known[part]] = part
-        return result.xreplace({symbol: known.get(part, part) for symbol, part in parts.items()})
+        for whole in parts.values():
+            for part in [whole] if whole.free_symbols else sorted(whole.atoms(Input), key=str):
+                if part not in known:
+                    known[part] = sympy.Symbol(f"known_{len(self.coefficients)}")
+                    self.coefficients[known[part]] = part
+        return result.xreplace({symbol: part.xreplace(known) for symbol, part in parts.items()})
 
     def is_field(self, symbol: Expr) -> bool:
         return bool(self.coefficients[symbol].free_symbols - {TIME})

@@ -1,6 +1,7 @@
 """What the Godunov scheme makes of a problem, for all of its grids."""
 
 import functools
+import itertools
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -10,6 +11,7 @@ import sympy
 
 from hybridflow.equations.algebra import TIME, Expr, has_jump, jets
 from hybridflow.equations.evaluation import evaluate, places
+from hybridflow.equations.inputs import require_fixed
 from hybridflow.equations.pde import Pde
 from hybridflow.equations.walls import is_open
 from hybridflow.equations.waves import can_steepen, forms_kinks, is_inviscid
@@ -109,6 +111,12 @@ class Waves:
         law, self.water = plain_law(statement)
         self.offset, self.mass = sympy.S.Zero, None
         if water := self.water:
+            waves = sympy.Tuple(*itertools.chain(*law.fluxes, *law.products))
+            held = waves.free_symbols & law.coefficients.keys()
+            # Gravity is a number in the kernels.
+            require_fixed(
+                *(law.coefficients[symbol] for symbol in held if not law.is_field(symbol))
+            )
             self.offset, self.mass = water.offset, water.mass
             law = Law(standard_rows(water, pde.nested, pde.dimension), pde.dimension, [water.bed])
             values = at_start(statement)
@@ -120,6 +128,7 @@ class Waves:
             )
         else:
             self.scheme = Hancock(law, _positive(law, statement))
+        self.inputs = pde.inputs
         self.law, self.at_ends = law, dict[Expr, tuple[int, int]]()
         self.boundaries = {
             (axis, side): self._boundary(pde, axis, side)

@@ -18,7 +18,7 @@ from hybridflow.equations.pde import Pde
 from hybridflow.equations.timeline import Piece, spanning
 from hybridflow.equations.walls import is_open
 from hybridflow.spaces.discretisation import Statement
-from hybridflow.spaces.flux.cell_space import CellSpace, set_up_once
+from hybridflow.spaces.flux.cell_space import CellSpace
 from hybridflow.spaces.flux.cells import Cells, remap, slopes
 from hybridflow.spaces.flux.transfer import CellTransfer
 from hybridflow.spaces.godunov.problem import Waves, at_start, is_nearly_dry, plain_law
@@ -73,7 +73,7 @@ class GodunovSpace(CellSpace):
     def __init__(self, statement: Statement) -> None:
         super().__init__(statement, _settled(statement))
         self.waves = Waves(statement, self.pde)
-        self._system = set_up_once(
+        self._system = self.set_up_once(
             lambda points: GodunovSystem(self.waves, Cells(self.axes, points)), 16
         )
         self.jacobian = functools.cache(self._jacobian)

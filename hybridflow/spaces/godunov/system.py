@@ -14,15 +14,15 @@ from hybridflow.core.control import Controller
 from hybridflow.core.integrators import Step
 from hybridflow.core.system import System
 from hybridflow.equations.algebra import TIME, Expr
-from hybridflow.equations.evaluation import Coefficient, evaluate
+from hybridflow.equations.evaluation import Coefficient, evaluate, follow
+from hybridflow.equations.inputs import has_inputs
 from hybridflow.equations.timeline import Piece
 from hybridflow.kernels.compiled import CompiledEngine
 from hybridflow.kernels.engine import GHOSTS, Engine
 from hybridflow.spaces.flux.cells import Cells
 from hybridflow.spaces.godunov.ends import end
 from hybridflow.spaces.godunov.problem import Waves
-from hybridflow.support.layout import Array
-from hybridflow.support.tensors import on_host
+from hybridflow.support.tensors import Values, on_host
 
 COURANT = 0.9
 _FILM = 1e-2  # of the largest depth
@@ -56,6 +56,7 @@ class GodunovSystem(System):
         self._offset = None if waves.offset.is_zero else cells.at_centres(waves.offset)
         self._fields = {s: self._sampled(s) for s in law.coefficients if law.is_field(s)}
         self._timed = [s for s, expr in law.coefficients.items() if expr.has(TIME)]
+        self._inputs = [s for s, expr in law.coefficients.items() if has_inputs(expr)]
         self._compiled = functools.lru_cache(2)(
             lambda dtype, _: self._new(CompiledEngine, torch.zeros(0, dtype=dtype))
         )
@@ -66,32 +67,27 @@ class GodunovSystem(System):
             return self.cells.at_wall(expr, *self.posed.at_ends[symbol]).checked()
         return self.cells.at_centres(expr).checked()
 
-    def _padded(self, values: Array) -> Array:
+    def _padded(self, values: Values) -> Values:
         for axis, own in enumerate(self.cells.axes):
-            for side in (0, 1) if values.shape[axis] > 1 and not own.periodic else ():
-                widths = [
-                    (GHOSTS * (k == axis and not side), GHOSTS * (k == axis and side))
-                    for k in range(values.ndim)
-                ]
-                is_wall = self.posed.boundaries[axis, side].signs
-                values = (
-                    np.pad(values, widths, "symmetric")
-                    if is_wall
-                    else np.pad(values, widths, "edge")
-                )
-            if own.periodic:
-                values = np.pad(
-                    values, [(GHOSTS * (k == axis),) * 2 for k in range(values.ndim)], "wrap"
-                )
+            if (size := values.shape[axis]) > 1:
+                places = np.arange(-GHOSTS, size + GHOSTS)
+                cells = places % size if own.periodic else places.clip(0, size - 1)
+                for side, ghosts in enumerate((places < 0, places >= size)):
+                    if not own.periodic and self.posed.boundaries[axis, side].signs:
+                        cells[ghosts] = 2 * side * size - 1 - places[ghosts]
+                values = values[(*[slice(None)] * axis, cells)]
         return values
 
     def _set(self, engine: Engine, symbols: Sequence[Expr], t: float) -> None:
         for symbol in symbols:
-            if symbol in self._fields:
-                engine.set_field("field", symbol, self._padded(self._fields[symbol].at(t)[0, 0]))
+            is_input = symbol in self._inputs
+            if field := self._fields.get(symbol):
+                values = field.now(t) if is_input else field.at(t)
+                engine.set_field("field", symbol, self._padded(values[0, 0]))
             else:
-                expr = self.posed.law.coefficients[symbol]
-                engine.set_number(symbol, float(evaluate(expr, {TIME: np.float64(t)})))
+                expr, time = self.posed.law.coefficients[symbol], {TIME: np.float64(t)}
+                number = follow(expr, time).squeeze() if is_input else float(evaluate(expr, time))
+                engine.set_number(symbol, number)
 
     def _new(self, kind: type[Engine], like: Tensor) -> Engine:
         engine, law = kind(self.cells.points, self.posed.law.size, like), self.posed.law
@@ -102,9 +98,11 @@ class GodunovSystem(System):
 
     def _engine(self, y: Tensor) -> Engine:
         """Machine code, unless the state lies on a device or torch has to follow what is done."""
-        if on_host(y) is None:
+        if on_host(y) is None or self.posed.inputs.need_gradients:
             return self._new(Engine, y)
-        return self._compiled(y.dtype, threading.get_ident())
+        engine = self._compiled(y.dtype, threading.get_ident())
+        self._set(engine, [symbol for symbol in self._inputs if symbol not in self._timed], 0)
+        return engine
 
     def _shifted(self, state: Tensor, t: float, sign: int) -> Tensor:
         if self._offset is None:
@@ -147,7 +145,7 @@ class GodunovSystem(System):
         h = rows[water.mass] = rows[water.mass].clamp(min=0)
         if (is_film := h <= _FILM * (deepest := h.amax(grid, True))).any():
             speeds = sum(rows[c].abs() for c in water.momenta) / torch.where(is_film, math.inf, h)
-            most = (speeds.amax(grid, True) + 2 * (water.gravity * deepest).sqrt()).detach() * h
+            most = (speeds.amax(grid, True) + 2 * (water.gravity * deepest).sqrt()) * h
             for c in water.momenta:
                 rows[c] = rows[c].clamp(-most, most)
         return torch.stack(rows, 1)

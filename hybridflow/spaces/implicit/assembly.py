@@ -98,6 +98,12 @@ def _products(scatter: Any, operand: Any) -> tuple[Array, Array, Array, Array]:
     return scatter.row[own], operand.indices[theirs], scatter.col[own], weights
 
 
+def is_needed(mesh: Operators, term: Term) -> bool:
+    return bool(mesh.count(term.site)) and bool(
+        term.needs is None or (mesh.coefficient(term.site, term.needs).at(0)[1:-1] > 1e-9).any()
+    )
+
+
 class Assembly:
     """All that is linear with fixed coefficients is in one matrix, which may start as `linear`."""
 
@@ -106,10 +112,7 @@ class Assembly:
         linear = sparse.csr_matrix((size, size)) if linear is None else linear
         self._constant = np.zeros(size)
         for term in terms:
-            if not mesh.count(term.site) or (
-                term.needs is not None
-                and not (mesh.coefficient(term.site, term.needs).at(0)[1:-1] > 1e-9).any()
-            ):
+            if not is_needed(mesh, term):
                 continue
             scatter, key = mesh.scatter(term).tocsr(), (term.site, term.body)
             if jet := jets(term.body).get(term.body):

@@ -19,15 +19,17 @@ from hybridflow.spaces.implicit.terms import CENTRES
 from hybridflow.support.layout import Array
 
 _MOST_ITERATIONS, _MOST_DAMPINGS = 200, 40
+NO_GRADIENT = (
+    "No gradient of a state, a field or a long table passes through solids, enclosed flow, or the "
+    "defect of the implicit scheme. Ask for those of numbers alone, and train with the default "
+    "recipe."
+)
 _SAMPLES = 6  # of the cells, for the local growth
 
 
 def on_host(state: Tensor) -> Array:
     if state.requires_grad and torch.is_grad_enabled():
-        raise UnsupportedError(
-            "No gradient passes through the implicit scheme, solids or enclosed flow. Detach the "
-            "state, and train with the default recipe."
-        )
+        raise UnsupportedError(NO_GRADIENT)
     return state.detach().cpu().double().numpy()
 
 
@@ -55,6 +57,11 @@ class GridBalance(Balance):
         self._evolves = 1.0 * (np.arange(mesh.size) < self.evolving)
         self.latent = (self.spread(np.array(equations.latent), 0) * self._evolves).astype(bool)
         self.multipliers = np.zeros(mesh.size, bool)
+
+    @property
+    def assemblies(self) -> tuple[Assembly, Assembly]:
+        """Of m and of F."""
+        return self._stored, self._rates
 
     def _linear_rows(self) -> Any:
         return self.mesh.extrapolations()

@@ -20,6 +20,7 @@ from hybridflow.spaces.implicit.lines import Line, picking
 from hybridflow.spaces.implicit.terms import Site, Slot, Term, has_slope, spacing
 from hybridflow.spaces.interpolation import dense, interpolation
 from hybridflow.support.layout import Array, Points
+from hybridflow.support.tensors import Values
 
 
 def _product(matrices: Iterable[Any]) -> Any:
@@ -32,6 +33,10 @@ def finite(coefficient: Array, site: Site) -> Array:
     if site.axis is None and not np.isfinite(coefficient).all():
         raise InputError("A coefficient or forcing in the equations is not finite on the grid.")
     return np.nan_to_num(coefficient, posinf=0, neginf=0)
+
+
+def _taken(coefficient: Coefficient, present: bool) -> Values:
+    return coefficient.now(0) if present else coefficient.at(0)
 
 
 class Mesh:
@@ -126,34 +131,42 @@ class Mesh:
     def count(self, site: Site) -> int:
         return math.prod(map(len, self.coordinates(site)))
 
-    def coefficient(self, site: Site, expr: Expr) -> Coefficient:
-        """One that jumps right at a wall has its value on the inside."""
+    def inside(self, site: Site, expr: Expr) -> list[Array]:
+        """Where to take an expression. One that jumps right at a wall has its value from inside."""
         lines = self.coordinates(site)
         if site.axis is not None and has_jump(expr):
             lines[site.axis] = lines[site.axis] + 1e-9 * (
                 self.lines[site.axis].centres.mean() - lines[site.axis]
             )
-        return Coefficient(expr.xreplace(self.spacings), lines, np.ravel)
+        return lines
 
-    def sampled(self, term: Term) -> Array:
-        """Its coefficient. Sources, layers and conductances are means, so that totals agree."""
+    def coefficient(self, site: Site, expr: Expr) -> Coefficient:
+        return Coefficient(
+            expr.xreplace(self.spacings), self.inside(site, expr), lambda x: x.ravel()
+        )
+
+    def sampled(self, term: Term, present: bool = False) -> Values:
+        """Its coefficient. Sources, layers and conductances are means, so that totals agree.
+
+        With the `present` values of the inputs, it is a tensor.
+        """
         expr, site, axis = term.coefficient, term.site, term.site.axis
-        values = self.coefficient(site, expr).at(0).copy()
+        values = 1 * _taken(self.coefficient(site, expr), present)
         if expr.free_symbols and all(line.is_plain for line in self.lines) and site.stagger is None:
             if axis is None and (has_jump(expr) or not jets(term.body)):
-                values = self._cells.at_centres(expr).at(0).ravel()
+                values = _taken(self._cells.at_centres(expr), present).ravel()
             elif axis is not None and site.side is None:
                 inner = slice(None) if self.lines[axis].axis.periodic else slice(1, -1)
                 grid = values.reshape([len(x) for x in self.coordinates(site)])
-                means = self._cells.at_faces(expr, axis, has_slope(term.body, axis)).at(0)[0, 0]
-                grid[(*[slice(None)] * axis, inner)] = means
+                means = self._cells.at_faces(expr, axis, has_slope(term.body, axis))
+                grid[(*[slice(None)] * axis, inner)] = _taken(means, present)[0, 0]
         return values
 
-    def weight(self, expr: Expr, stagger: int | None = None) -> Array:
+    def weight(self, expr: Expr, stagger: int | None = None, present: bool = False) -> Values:
         """One over the factor of a divergence, in each cell."""
         if has_jump(expr) and all(line.is_plain for line in self.lines) and stagger is None:
-            return self._cells.at_centres(expr).at(0).ravel()
-        return self.coefficient(Site(stagger=stagger), expr).at(0)
+            return _taken(self._cells.at_centres(expr), present).ravel()
+        return _taken(self.coefficient(Site(stagger=stagger), expr), present)
 
     def divergence(self, site: Site) -> Any:
         """From some faces to the cells between them."""

@@ -10,9 +10,12 @@ from torch import Tensor
 
 from hybridflow.core.control import Controller, StepTolerance
 from hybridflow.core.implicit import Esdirk
+from hybridflow.core.integrators import Step
 from hybridflow.core.newton import NotConverged
 from hybridflow.equations.timeline import Piece
+from hybridflow.spaces.implicit.adjoint import Stages, differentiable, needs_adjoint
 from hybridflow.spaces.implicit.balance import GridBalance, on_host
+from hybridflow.support.layout import Array
 
 _RELATIVE = 3e-5  # the default tolerance of a step, as a share of each field's variation
 
@@ -35,19 +38,32 @@ class ImplicitSolver:
 
     def _march(self, state: Tensor, pieces: Sequence[Piece], controller: Controller) -> Tensor:
         """Without a tolerance, asking for more substeps tightens the default one."""
-        balance, t, values = self._balance(), pieces[0].time(0), on_host(state)
-        if not np.isfinite(values).all():
-            return torch.from_numpy(values * math.nan)
+        balance, t = self._balance(), pieces[0].time(0)
+        if not state.isfinite().all():
+            return state.cpu().double() * math.nan
         relative = max(_RELATIVE / controller.fewest**3, 1e-9)
-        tolerance = controller.tolerance or StepTolerance.for_state(state, relative)
+        tolerance = controller.tolerance or StepTolerance.for_state(state.detach(), relative)
+        integrator = Esdirk(balance, tolerance, controller.is_exact)
+
+        def solve(evolving: Array, steps: list[Stages] | None = None) -> tuple[Array, Array]:
+            def observe(step: Step) -> None:
+                if steps is not None:
+                    steps.append((step.piece, integrator.stages))
+                if controller.observe:
+                    controller.observe(step)
+
+            start = balance.completed(evolving, t)
+            own = dataclasses.replace(controller, tolerance=tolerance, observe=observe)
+            end = own(integrator, balance, pieces, start)
+            self.failure = integrator.failure if np.isnan(end[0]) else self.failure
+            return start, end
+
         try:
-            y = balance.completed(balance.gathered(values[0]), t)
+            if needs_adjoint(balance, state):
+                return differentiable(balance, state, t, solve, state.shape[1])
+            return balance.decode(solve(balance.gathered(on_host(state)[0]))[1], t)
         except NotConverged as error:
             self.failure = (
                 f"Newton's method fails at t = {t:.6g}, in {balance.where(error.args[0])}"
             )
-            return torch.from_numpy(values * math.nan)
-        integrator = Esdirk(balance, tolerance)
-        y = dataclasses.replace(controller, tolerance=tolerance)(integrator, balance, pieces, y)
-        self.failure = integrator.failure if np.isnan(y[0]) else self.failure
-        return balance.decode(y, t)
+            return state.cpu().double() * math.nan

@@ -22,6 +22,7 @@ from hybridflow.spaces.flux.cell_space import CellSpace
 from hybridflow.spaces.flux.cells import Cells
 from hybridflow.spaces.flux.transfer import CellTransfer
 from hybridflow.spaces.grid import Axis
+from hybridflow.spaces.implicit.adjoint import differentiable, needs_adjoint
 from hybridflow.spaces.implicit.balance import GridBalance
 from hybridflow.spaces.implicit.equations import Equations
 from hybridflow.spaces.implicit.invariants import ConservedTotals, conserved_mixes
@@ -50,7 +51,7 @@ class ImplicitSpace(CellSpace):
     instead, with stencils of fourth order along the former and polynomials along the latter.
     """
 
-    scheme, precision, is_costly = "implicit", torch.float64, True
+    scheme, precision, is_costly, follows_inputs = "implicit", torch.float64, True, False
 
     def __init__(self, statement: Statement) -> None:
         super().__init__(statement, self._settled(statement))
@@ -139,12 +140,20 @@ class ImplicitSpace(CellSpace):
             found.append(ConservedTotals(lambda: self._system(self.points), self._mixes()))
         return list(filter(None, (*found, self._positivity(self.points))))
 
+    def _completed(self, state: Tensor, t: float) -> Tensor:
+        """With the fields that have no dt, for a batch of one."""
+        system = self._system(self.points)
+        if needs_adjoint(system.balance, state):
+            return differentiable(
+                system.balance, state, t, lambda y, _: (system.completed(t, y),) * 2
+            )
+        y = system.completed(t, system.encode_change(state)[0])
+        return torch.from_numpy(system.balance.numbering.channels(y[None]))
+
     @np.errstate(all="ignore")
     def jet_values(self, state: Tensor, wanted: Sequence[Jet], t: float = 0.0) -> list[Tensor]:
         if any(jet.channel >= self.pde.size for jet in wanted):
-            system = self._system(self.points)
-            rows = (system.completed(t, row) for row in system.encode_change(state.detach()))
-            state = torch.from_numpy(system.balance.numbering.channels(np.array(list(rows))))
+            state = torch.cat([self._completed(member, t) for member in state.split(1)])
         if not self._has_points:
             return super().jet_values(state, wanted, t)
         found = [state[:, jet.channel] for jet in wanted]

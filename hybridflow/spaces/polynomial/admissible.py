@@ -96,7 +96,9 @@ class Admissible:
         modes = self.basis.forward(state)
         t = t if self.values.moves else self.start
         free = modes.flatten(1, 2) - (
-            self._lift(t).like(modes) if values is None else self._reading[1](values)
+            self.values.followed(self._lift(t).like(modes), self.lifting, t)
+            if values is None
+            else self._reading[1](values)
         )
         return state - self.basis.backward((free - self._up(self._down(free))).reshape(modes.shape))
 

@@ -108,7 +108,8 @@ class Galerkin(System):
             )
             return CachedArray((first + moved)[..., 0].T)
 
-        return lambda t, like: at(t * self.has_moving_walls).like(like)
+        followed = self._admissible.values.followed
+        return lambda t, like: followed(at(t * self.has_moving_walls).like(like), response, t)
 
     def encode(self, state: Tensor, t: float) -> Values:
         modes = self.basis.forward(state).flatten(1, 2)

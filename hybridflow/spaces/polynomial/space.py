@@ -14,6 +14,7 @@ from hybridflow.core.integrators import etdrk4
 from hybridflow.core.space import OfTwoStates, Rewrite
 from hybridflow.equations.algebra import Jet, coordinate, has_jump, jets
 from hybridflow.equations.freezing import StiffFactors
+from hybridflow.equations.inputs import require_fixed
 from hybridflow.equations.pde import Pde
 from hybridflow.equations.printing import spell
 from hybridflow.equations.timeline import Piece
@@ -55,6 +56,8 @@ class PolynomialSpace(Discretisation):
         super().__init__(statement)
         edges = [Edge("periodic" if axis.periodic else "open") for axis in self.axes]
         self.padding = Padding(edges, self.layout)
+        statement.pde.require_fixed_operators()
+        require_fixed(*(c.expr.diff(s) for c in statement.pde.conditions for s in jets(c.expr)))
         self._refuse_what_does_not_fit()
         # These serve all grids.
         self._basis = functools.cache(functools.partial(Basis, self.layout, self.axes))

@@ -1,5 +1,6 @@
 """Terms and wall conditions on polynomials: as a matrix for each mode, or through the grid."""
 
+import functools
 from collections.abc import Container, Iterable, Sequence
 
 import numpy as np
@@ -9,11 +10,12 @@ from torch import Tensor
 
 from hybridflow.equations.algebra import TIME, coordinate, jets
 from hybridflow.equations.evaluation import Coefficient, on_mesh
+from hybridflow.equations.inputs import at_reference, has_inputs
 from hybridflow.equations.pde import Condition, Linear, Pde, Term, merged
 from hybridflow.protocols import Array
 from hybridflow.spaces.polynomial.basis import Basis, SharedRings, mode_numbers, times_real
 from hybridflow.spaces.products import Products, fast_size
-from hybridflow.support.tensors import CachedArray, Values
+from hybridflow.support.tensors import CachedArray, Values, in_torch
 
 
 def split_profiles(
@@ -25,9 +27,12 @@ def split_profiles(
         for part in sympy.Add.make_args(term.expr):
             slopes = {symbol: part.diff(symbol) for symbol in jets(part)}
             plain = all(slope.free_symbols <= {coordinate(normal)} for slope in slopes.values())
+            plain &= not any(has_inputs(x) and at_reference(x).is_zero for x in slopes.values())
             if slopes and plain and all(jet.channel in columns for jet in jets(part).values()):
-                profiles += [term._replace(expr=slope * symbol) for symbol, slope in slopes.items()]
                 part = part.xreplace(dict.fromkeys(slopes, sympy.S.Zero))
+                for symbol, slope in slopes.items():
+                    profiles.append(term._replace(expr=at_reference(slope) * symbol))
+                    part += (slope - at_reference(slope)) * symbol
             rest.append(term._replace(expr=part))
     return tuple(profiles), merged(rest)
 
@@ -68,16 +73,17 @@ class WallValues:
     """What those rows must give at a time, as `(mode, condition)`."""
 
     def __init__(self, basis: Basis, conditions: Sequence[Condition]) -> None:
-        def along_wall(values: Array) -> Array:
-            modes = basis.rings.rings.modes(torch.from_numpy(np.moveaxis(values, basis.normal, 0)))
-            return np.asarray(modes[0].numpy()[basis.rings.places])
+        def along_wall(values: Tensor) -> Tensor:
+            return basis.rings.rings.modes(values.movedim(basis.normal, 0))[0, basis.rings.places]
 
-        self.moves, self._modes = any(c.expr.has(TIME) for c in conditions), len(basis.numbers)
+        self._varies = any(has_inputs(c.expr) for c in conditions)
+        self.moves = self._varies or any(c.expr.has(TIME) for c in conditions)
+        self._modes = len(basis.numbers)
         self._values = [
             Coefficient(
                 -expr.xreplace(dict.fromkeys(jets(expr), sympy.S.Zero)),
                 basis.mesh(np.array([2.0 * side - 1]), basis.sizes),
-                along_wall,
+                functools.partial(in_torch, along_wall),
             )
             for _, side, expr, _ in conditions
         ]
@@ -85,6 +91,13 @@ class WallValues:
     def __call__(self, t: float) -> Array:
         found = np.array([value.at(t) for value in self._values], complex)
         return found.reshape(len(self._values), self._modes).T
+
+    def followed(self, known: Tensor, response: Array, t: float) -> Tensor:
+        """Adds the `response` `(mode, row, condition)` to how far inputs have moved the values."""
+        if not self._varies:
+            return known
+        moved = torch.stack([value.now(t) for value in self._values], 1) - torch.tensor(self(t))
+        return known + (torch.from_numpy(response) @ moved[..., None])[..., 0].T.to(known)
 
 
 class PolynomialProducts(Products):

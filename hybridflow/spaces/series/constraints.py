@@ -57,7 +57,8 @@ def conserved_channels(system: SeriesSystem, state: Tensor, fields: Fields) -> l
     for size in trials:
         noise = torch.from_numpy(blocks.normal(layout, random, (1, pde.size), lowest.points))
         modes = basis.encode(level) + size * basis.adopt(lowest.forward(noise), lowest)
-        rate = basis.backward(system.rate(1.0, system.constrained(modes)))[0]
+        with pde.inputs.jittered():
+            rate = basis.backward(system.rate(1.0, system.constrained(modes)))[0]
         if layout.is_finite(rate):
             tried = True
             peaks = torch.from_numpy(layout.largest(rate.flatten(1).abs(), 1))

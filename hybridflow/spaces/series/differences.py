@@ -111,7 +111,7 @@ class Differences(System):
         return (
             small
             and bool(self._pointwise.jets)
-            and not self.layout.several
+            and not (self.layout.several or self._modal.pde.inputs.reference)
             and state.shape[1] <= SMALL_BLOCK
         )
 

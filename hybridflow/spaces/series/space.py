@@ -61,7 +61,7 @@ class _InModes(TwoGrid):
 
 
 class SeriesSpace(Discretisation):
-    name = "series"
+    name, takes_batches = "series", True
 
     def __init__(self, statement: Statement, mirrored: Pde) -> None:
         super().__init__(statement)

@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from hybridflow.core.linear import ModalLinear
 from hybridflow.core.system import System
-from hybridflow.equations.algebra import TIME, jets
+from hybridflow.equations.algebra import TIME, Expr, jets
 from hybridflow.equations.freezing import sources
 from hybridflow.equations.pde import Linear, split_linear
 from hybridflow.errors import InputError
@@ -18,6 +18,7 @@ from hybridflow.protocols import Array
 from hybridflow.spaces.series.basis import Basis
 from hybridflow.spaces.series.derived import Derived
 from hybridflow.spaces.series.products import SeriesProducts
+from hybridflow.spaces.series.varying import VaryingLinear, split_deviations
 from hybridflow.support.layout import WHOLE
 from hybridflow.support.mode_matrices import (
     SMALL_BLOCK,
@@ -27,6 +28,10 @@ from hybridflow.support.mode_matrices import (
     pseudo_inverse,
 )
 from hybridflow.support.tensors import CachedArray, Values
+
+
+def _linear(rate: Array, added: Mapping[Expr, Array], flows: int = 16) -> ModalLinear:
+    return VaryingLinear(rate, added, flows) if added else ModalLinear(rate, flows)
 
 
 class SeriesSystem(System):
@@ -48,6 +53,10 @@ class SeriesSystem(System):
             moved, self._terms = split_linear(pde.terms, self.derived.linear)
             matrices = basis.assemble(moved, len(pde.names), accuracy)[..., :size, :]
             self._stiff = self._stiff + matrices @ self.derived.response
+        self._deviations: dict[Expr, Array] = {}  # what each factor of the inputs adds to L
+        if pde.inputs.reference:
+            added, self._terms = split_deviations(self._terms)
+            self._deviations = {f: basis.assemble(own, size, accuracy) for f, own in added.items()}
         self._balance: ModeMatrix | None = None
         self.has_constant_forcing = not any(jets(t.expr) or t.expr.has(TIME) for t in self._terms)
         # Takes a right-hand side to the time derivative that it causes.
@@ -66,7 +75,8 @@ class SeriesSystem(System):
             self._response = self.admissible @ inverse
         self.respond = None if self._response is None else ModeMatrix(compact(self._response))
         self._products = functools.cache(self._new_products)
-        self.linear = ModalLinear(self._rate())
+        self._added = {factor: self._rate(own) for factor, own in self._deviations.items()}
+        self.linear = _linear(self._rate(self._stiff), self._added)
 
     def split(self, added: Sequence[Linear], flows: int = 16) -> "SeriesSystem":
         """The same equations with linear terms added to both sides. L keeps so many `flows`."""
@@ -75,16 +85,19 @@ class SeriesSystem(System):
             matrices = self.basis.assemble(added, self.pde.size, self.accuracy)
             other._stiff, other._balance = self._stiff + matrices, ModeMatrix(compact(matrices))
             other.has_constant_forcing = False
-        other.linear = ModalLinear(other._rate() if added else self.linear.rate, flows)
+        rate = self._rate(other._stiff) if added else self.linear.rate
+        other.linear = _linear(rate, self._added, flows)
         vars(other).pop("waves", None)
         return other
 
     @functools.cached_property
     def waves(self) -> ModalLinear | None:  # type: ignore[override]
-        rate = self.linear.rate
-        waves = rate - rate.real * np.eye(rate.shape[-1])
-        turns = self.layout.anywhere((largest(WHOLE, waves) > 1e-12 * largest(WHOLE, rate)).any())
-        return ModalLinear(waves) if turns else None
+        rates = [self.linear.rate, *self._added.values()]
+        waves = [rate - rate.real * np.eye(rate.shape[-1]) for rate in rates]
+        turns = self.layout.anywhere(
+            any((largest(WHOLE, w) > 1e-12 * largest(WHOLE, r)).any() for w, r in zip(waves, rates))
+        )
+        return _linear(waves[0], dict(zip(self._added, waves[1:]))) if turns else None
 
     def _schur_inverse(self, force: Array) -> Array:
         inverse = pseudo_inverse(self.layout, self._constraint @ force)
@@ -95,19 +108,17 @@ class SeriesSystem(System):
             )
         return inverse
 
-    def _rate(self) -> Array:
+    def _rate(self, stiff: Array) -> Array:
         """In block form."""
         if self._response is None:
-            return compact(self._stiff)
-        rate = self._response @ self._stiff
+            return compact(stiff)
+        rate = self._response @ stiff
         if self.admissible is not None and self.accuracy is None:
             # Where L keeps the constraints by itself, it stays as sparse as it was written.
-            change = (rate - self._stiff) @ self.admissible
-            bound = (abs(self._response) @ abs(self._stiff) + abs(self._stiff)) @ abs(
-                self.admissible
-            )
+            change = (rate - stiff) @ self.admissible
+            bound = (abs(self._response) @ abs(stiff) + abs(stiff)) @ abs(self.admissible)
             if (largest(self.layout, change) <= 1e-13 * largest(self.layout, bound)).all():
-                return compact(self._stiff)
+                return compact(stiff)
         return compact(rate)
 
     def _new_products(self, only_sources: bool) -> SeriesProducts | None:
@@ -163,14 +174,15 @@ class SeriesSystem(System):
         size, count = self.pde.size, len(self.pde.multipliers)
         parts = [modes]
         if count:
-            stiff = ModeMatrix(compact(self._stiff))
+            added = {factor: compact(own) for factor, own in self._deviations.items()}
+            stiff = _linear(compact(self._stiff), added)
             parts.append(self._to_multipliers(self._right_side(t, modes) - stiff(modes)))
         if self.derived is not None:
             parts.append(self.derived(modes, t)[:, size + count :])
         return torch.cat(parts, 1)
 
     def takes_numpy(self, state: Tensor) -> bool:
-        if self.derived is not None or self.pde.size > SMALL_BLOCK:
+        if self.derived is not None or self.pde.size > SMALL_BLOCK or self.pde.inputs.reference:
             return False
         return (self._products(False) or self.basis).transform.is_small
 

@@ -1,0 +1,71 @@
+"""Gradients through many steps, in memory that grows as the root of their number."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+# From some steps, what they carry and the parameters, to what they carry and what they write.
+March = Callable[[range, Sequence[Tensor], Sequence[Tensor]], Sequence[Tensor]]
+MOST_BYTES = 2**28  # of one graph
+_NODE = 700  # bytes that a graph takes beside each tensor that it saves
+
+
+class _Recomputed(torch.autograd.Function):
+    """As torch's checkpoint, but it builds no graph at first, and so runs the quick paths."""
+
+    @staticmethod
+    def forward(context: Any, function: Callable[..., Sequence[Tensor]], *given: Tensor) -> Any:
+        context.function = function
+        context.save_for_backward(*given)
+        return tuple(function(*(x.detach() for x in given)))
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(context: Any, *gradients: Tensor) -> Any:
+        needs = context.needs_input_grad[1:]
+        leaves = [x.detach().requires_grad_(need) for x, need in zip(context.saved_tensors, needs)]
+        with torch.enable_grad():
+            pairs = [
+                pair for pair in zip(context.function(*leaves), gradients) if pair[0].requires_grad
+            ]
+        if not pairs:
+            return (None,) * (1 + len(needs))
+        results, weights = zip(*pairs)
+        wanted = [leaf for leaf in leaves if leaf.requires_grad]
+        found = iter(torch.autograd.grad(results, wanted, weights, allow_unused=True))
+        return None, *(next(found) if need else None for need in needs)
+
+
+def graph_bytes(work: Callable[[], object]) -> int:
+    """What the graph of some work holds. That graph is not kept."""
+    total = 0
+
+    def count(tensor: Tensor) -> None:
+        nonlocal total
+        total += _NODE + tensor.numel() * tensor.element_size()
+
+    with torch.autograd.graph.saved_tensors_hooks(count, lambda _: torch.zeros(0)):
+        work()
+    return total
+
+
+def checkpointed(
+    march: March, steps: range, carried: Sequence[Tensor], given: Sequence[Tensor], most: int
+) -> list[Tensor]:
+    """`march`, with at most so many steps in a graph. Others are taken again on the way back."""
+    if len(steps) <= most or not torch.is_grad_enabled():
+        return list(march(steps, carried, given))
+    size, count, written = max(most, math.isqrt(len(steps))), len(carried), list[Tensor]()
+
+    def stretch(own: range, *tensors: Tensor) -> list[Tensor]:
+        return checkpointed(march, own, tensors[:count], tensors[count:], most)
+
+    for first in range(0, len(steps), size):
+        function = functools.partial(stretch, steps[first : first + size])
+        found = _Recomputed.apply(function, *carried, *given)  # type: ignore[no-untyped-call]
+        carried, written = found[:count], [*written, *found[count:]]
+    return [*carried, *written]
