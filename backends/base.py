@@ -75,13 +75,20 @@ class SteppedPrior(BasePrior):
         self._substeps = None if substeps is None else count("substeps", substeps)
         self._chosen: dict[float, int] = {}
         self.points = prior_points(points, self.problem.points)
-        self._advance = self._solver()
+        vars(self).pop("_advance", None)
+        self._set_up()
+
+    @functools.cached_property
+    def _advance(self) -> Advance:
+        return self._solver()
+
+    def _set_up(self) -> None:
         self.chooses_steps = getattr(self._advance, "chooses_steps", False)
         self.is_implicit = getattr(self._advance, "is_implicit", False)
 
     @property
     def failure(self) -> str:
-        return str(getattr(self._advance, "failure", ""))
+        return str(getattr(vars(self).get("_advance"), "failure", ""))
 
     @property
     def _is_stable(self) -> bool:

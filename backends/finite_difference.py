@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from typing import Any
 
-from hybridflow.backends.base import SteppedPrior, torch_problem
+from hybridflow.backends.base import torch_problem
+from hybridflow.backends.shared import TorchPrior
 from hybridflow.core.control import Advance
 from hybridflow.errors import InputError, warn
 from hybridflow.spaces.problem import Problem
 
 
-class FiniteDifferencePrior(SteppedPrior):
+class FiniteDifferencePrior(TorchPrior):
     """Finite differences, in flux form where the problem needs it. Batched and differentiable.
 
         prior = FiniteDifferencePrior(problem, points=(32, 32))
@@ -21,6 +22,7 @@ class FiniteDifferencePrior(SteppedPrior):
         substeps: For each `tau`. Default: the fewest that are stable.
         order: Of the stencils, 2 or 4.
         tolerance: With one, a substep is halved until its estimated RMS error is below that.
+        comm: The mpi4py communicator whose ranks share it out. Default: all ranks.
     """
 
     name = "finite-difference"
@@ -34,21 +36,25 @@ class FiniteDifferencePrior(SteppedPrior):
         order: int = 2,
         *,
         tolerance: float | None = None,
+        comm: Any = None,
     ) -> None:
         if order not in (2, 4):
             raise InputError(f"The order of the finite differences must be 2 or 4, not {order!r}.")
         self.accuracy = order
         problem = torch_problem(problem, self.name)
         super().__init__(
-            problem if order == 2 else problem.for_spectral_solvers(), points, substeps, tolerance
+            problem if order == 2 else problem.for_spectral_solvers(),
+            points,
+            substeps,
+            tolerance,
+            comm,
         )
         if self.points != problem.points:
             for message in problem.solids.thin_parts(self.points, list(problem.domain)):
                 warn(message)
 
     def _solver(self) -> Advance:
-        space = torch_problem(self.problem, self.name).space
-        return space.difference_solver(self.points, self.accuracy or 2)
+        return self.problem.space.difference_solver(self.points, self.accuracy or 2)
 
     def settings(self, tau: float) -> dict[str, Any]:
         return super().settings(tau) | {"order": self.accuracy}

@@ -11,6 +11,7 @@ from typing import Any, cast
 from torch import Tensor
 
 from hybridflow.backends.base import SteppedPrior
+from hybridflow.backends.ranks import natural_backend
 from hybridflow.backends.spectral import SpectralPrior
 from hybridflow.core.control import StepTolerance
 from hybridflow.core.prior import adapted
@@ -22,6 +23,7 @@ from hybridflow.spaces.choice import SMOOTH
 from hybridflow.spaces.discretisation import Tuning
 from hybridflow.spaces.grid import Axis
 from hybridflow.spaces.problem import Problem
+from hybridflow.support.layout import Layout
 
 _CLASSES = dict(zip(BACKENDS, ("SpectralPrior", "FiniteDifferencePrior", "DedalusPrior")))
 
@@ -49,7 +51,7 @@ def plain_solver(
     """A solver for the problem of `prior`, by default with the backend that suits it best."""
     problem = prior.problem
     if isinstance(problem, Problem):
-        settings = {"backend": backend or problem.space.backend, "points": points}
+        settings = {"backend": backend or natural_backend(problem), "points": points}
         return make_prior(problem, settings | {"substeps": substeps} | scheme)
     if backend not in (None, "dedalus"):
         raise UnsupportedError("Only Dedalus can solve a Dedalus problem.")
@@ -121,35 +123,39 @@ def as_stored(prior: Prior, description: Mapping[str, Any]) -> Prior:
         name = description.get("discretisation", SMOOTH)
         if problem.discretisation in ("auto", name):
             with contextlib.suppress(InputError):
-                return for_problem(
-                    prior, problem.discretised(name, description.get("scheme", "lines"))
+                spread = (
+                    adapted(prior).group_for_blocks() if adapted(prior).passes_gradients else None
                 )
+                own = problem.on(spread.layout) if spread else problem
+                other = own.discretised(name, description.get("scheme", "lines"))
+                return prior if other is own else for_problem(prior, other.on(problem.layout))
     return prior
 
 
-def for_shocks(prior: Prior) -> Prior | None:
-    """The prior in flux form, if it can be, and the choice is ours."""
+def for_shocks(prior: Prior, layout: Layout) -> Prior | None:
+    """The prior in flux form, if it can be on those blocks, and the choice is ours."""
     problem = text_problem(prior)
     if problem is not None and adapted(prior).takes_shocks:
         with contextlib.suppress(InputError):
-            return for_problem(prior, other) if (other := problem.for_shocks()) else None
+            other = problem.on(layout).for_shocks()
+            return other and for_problem(prior, other.on(problem.layout))
     return None
 
 
-def other_solver(prior: Prior, shock: bool) -> Prior | None:
+def other_solver(prior: Prior, shock: bool, layout: Layout) -> Prior | None:
     """A plain solver that may succeed where a spectral series has failed.
 
     A shock needs the flux form. Otherwise stencils are worth a try: unlike a transform, they do not
     spread round-off over a region that is empty and unstable.
     """
     problem = text_problem(prior)
-    if problem is None or problem.space.name != SMOOTH:
+    if problem is None or problem.on(layout).space.name != SMOOTH:
         return None
     with contextlib.suppress(InputError):
         if not shock:
             return make_prior(problem, {"backend": "finite-difference", "order": 4})
-        if other := problem.for_shocks():
-            return make_prior(other, {"backend": other.space.backend})
+        if other := problem.on(layout).for_shocks():
+            return make_prior(other.on(problem.layout), {"backend": other.space.backend})
     return None
 
 
@@ -157,6 +163,8 @@ def implicit_solver(prior: Prior) -> SteppedPrior | None:
     """For the same problem and on the same grid, if it can be had and the choice is ours."""
     problem = text_problem(prior)
     if problem is None or not isinstance(prior, SteppedPrior) or prior.has_own_step:
+        return None
+    if (spread := prior.group_for_blocks()) and spread.layout.several:
         return None
     with contextlib.suppress(InputError):
         if not (prior.chooses_steps or prior.is_implicit) and (other := problem.for_stiffness()):

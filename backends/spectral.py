@@ -3,14 +3,15 @@
 from collections.abc import Sequence
 from typing import Any
 
-from hybridflow.backends.base import SteppedPrior, torch_problem
+from hybridflow.backends.base import torch_problem
+from hybridflow.backends.shared import TorchPrior
 from hybridflow.core.control import Advance
 from hybridflow.equations.pde import Linear
 from hybridflow.spaces.discretisation import Tuning
 from hybridflow.spaces.problem import Problem
 
 
-class SpectralPrior(SteppedPrior):
+class SpectralPrior(TorchPrior):
     """Fourier modes, and sines, cosines or polynomials between walls. Batched, differentiable.
 
         prior = SpectralPrior(problem, points=(32, 32))
@@ -23,6 +24,7 @@ class SpectralPrior(SteppedPrior):
         dealias: False takes a series' products on the grid itself, which is quicker.
         split: Linear terms to add to both sides of a series' equations, as `plan` finds them.
         tolerance: With one, a substep is halved until its estimated RMS error is below that.
+        comm: The mpi4py communicator whose ranks share it out. Default: all ranks.
     """
 
     name = "spectral"
@@ -36,19 +38,22 @@ class SpectralPrior(SteppedPrior):
         dealias: bool = True,
         split: Sequence[Sequence[Any]] = (),
         tolerance: float | None = None,
+        comm: Any = None,
     ) -> None:
         terms = tuple(
             Linear(row, column, tuple(order), factor) for row, column, order, factor in split
         )
         self.tuning = Tuning(terms, bool(dealias))
         super().__init__(
-            torch_problem(problem, self.name).for_spectral_solvers(), points, substeps, tolerance
+            torch_problem(problem, self.name).for_spectral_solvers(),
+            points,
+            substeps,
+            tolerance,
+            comm,
         )
 
     def _solver(self) -> Advance:
-        return torch_problem(self.problem, self.name).space.spectral_solver(
-            self.points, self.tuning
-        )
+        return self.problem.space.spectral_solver(self.points, self.tuning)
 
     def settings(self, tau: float) -> dict[str, Any]:
         """What the first release lacked is left out unless set, so that its files still fit."""

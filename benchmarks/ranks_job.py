@@ -19,8 +19,8 @@ from common import ROOT
 
 import hybridflow as hf
 from hybridflow.backends import DedalusPrior
-from hybridflow.backends.dedalus.group import MpiLink
 from hybridflow.backends.dedalus.imports import MPI
+from hybridflow.backends.group import MpiLink
 from hybridflow.hybrid.correctors import Design, build_corrector
 from hybridflow.running.rollout import Options, Rollout
 from hybridflow.running.schedule import Schedule

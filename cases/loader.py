@@ -10,6 +10,7 @@ from typing import Any, cast
 
 import torch
 
+from hybridflow.backends.ranks import natural_backend
 from hybridflow.backends.registry import implicit_solver, make_prior
 from hybridflow.cases.text import read_toml
 from hybridflow.certifying.stiffness import proves_stiff
@@ -90,7 +91,7 @@ class Case:
         settings = dict(self.prior)
         own = settings.get("backend")
         backend = choice(
-            "backend", prior.pop("backend", None) or own or self.problem.space.backend, BACKENDS
+            "backend", prior.pop("backend", None) or own or natural_backend(self.problem), BACKENDS
         )
         settings["backend"] = backend
         if own not in (None, backend):

@@ -28,6 +28,13 @@ class UnsupportedError(InputError):
     """A valid request that this backend or installation cannot serve."""
 
 
+class NotDistributedError(UnsupportedError):
+    """A discretisation that only one process can hold. It is given the reason."""
+
+    def __str__(self) -> str:
+        return f"Ranks cannot share out this problem, since {self.args[0]}."
+
+
 class PastTableError(InputError):
     """A table is needed beyond its ends."""
 

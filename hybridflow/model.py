@@ -21,6 +21,7 @@ from hybridflow.running.schedule import steps_or_until
 from hybridflow.running.shocks import prepare_for_shocks
 from hybridflow.running.stops import understood_stop
 from hybridflow.running.variants import (
+    among_ranks,
     parametrised,
     untrained_for,
     variant,
@@ -275,10 +276,12 @@ class Hybrid:
         whole = order.schedule(self.parts)  # It refuses what it cannot read.
         messages = list(untrained_for(self.parts, members)) if corrected else []
 
+        parts, group = among_ranks(self.parts) if is_list else (self.parts, self.parts.group)
+
         def write(path: Path) -> None:
-            refuse_existing(path, overwrite or resume, self.parts.layout)
+            refuse_existing(path, overwrite or resume, group.layout)
             if is_list or (parameters and not varies_on_blocks(self.parts)):
-                messages.extend(write_sweep(self.parts, members, order, path))
+                messages.extend(write_sweep(parts, members, order, path, group.layout))
                 return
             own = whole
             if parameters:
@@ -287,7 +290,7 @@ class Hybrid:
             options = dataclasses.replace(run.options, parameters=columns(members))
             order.write(dataclasses.replace(run, options=options), path)
 
-        trajectory = recorded(self.parts.group, write, out)
+        trajectory = recorded(group, write, out)
         messages += () if is_list else order.doubts(whole.parts, trajectory)
         for message in messages if self.parts.group.leads else ():
             warn(message)

@@ -11,8 +11,6 @@ from typing import Any, Self
 
 from torch import Tensor
 
-from hybridflow.backends.base import SteppedPrior
-from hybridflow.backends.dedalus.group import MpiGroup, job_of
 from hybridflow.backends.dedalus.imports import MPI, numexpr
 from hybridflow.backends.dedalus.operations import Stepping
 from hybridflow.backends.dedalus.problem import DedalusProblem
@@ -20,16 +18,17 @@ from hybridflow.backends.dedalus.rewriting import Built, understood
 from hybridflow.backends.dedalus.service import Builder, Service
 from hybridflow.backends.dedalus.translation import build_ivp
 from hybridflow.backends.dedalus.values import THIN
+from hybridflow.backends.group import MpiGroup, job_of, squarest
+from hybridflow.backends.shared import SharedPrior
 from hybridflow.core.control import Advance, Controller
 from hybridflow.core.problem import BaseProblem
 from hybridflow.equations.timeline import Piece
 from hybridflow.errors import InputError, choice, count, warn
-from hybridflow.protocols import Operator, Points, T
+from hybridflow.protocols import Operator, Points
 from hybridflow.settings import MULTISTEP, START_UP
 from hybridflow.spaces.discretisation import Blueprint
 from hybridflow.spaces.grid import grid_points
 from hybridflow.spaces.problem import Problem
-from hybridflow.support import blocks
 from hybridflow.support.launch import is_first_rank, require_one_job
 from hybridflow.support.layout import Layout
 from hybridflow.support.stamps import stamp_of
@@ -54,8 +53,7 @@ def _scheme(scheme: Any) -> str:
 
 
 def _squarest(ranks: int, dimension: int) -> Points:
-    rows = max(n for n in range(1, math.isqrt(ranks) + 1) if ranks % n == 0)
-    return (ranks // rows, rows) if dimension == 3 and rows > 1 else (ranks,)
+    return squarest(ranks) if dimension == 3 else (ranks,)
 
 
 def _mesh(mesh: Sequence[int], ranks: int, dimension: int) -> Points:
@@ -93,7 +91,7 @@ def _builder(build: Callable[..., Any], target: Sequence[int]) -> Builder:
     return call
 
 
-class DedalusPrior(SteppedPrior):
+class DedalusPrior(SharedPrior):
     """Dedalus on a grid of `points`, spread over the ranks of `comm` (default: all of them).
 
         prior = DedalusPrior(problem, points=(32, 32))
@@ -200,10 +198,6 @@ class DedalusPrior(SteppedPrior):
             self._plans[layout] = self.problem.on(layout).space.blueprints()
         return self._plans[layout]
 
-    def group_for_blocks(self) -> MpiGroup | None:
-        """A subclass with a step of its own expects whole states on the grid."""
-        return None if self.has_own_step else self._spread
-
     def with_problem(self, problem: BaseProblem) -> "DedalusPrior":
         """Dedalus has to build it anew, and does so on this rank alone."""
         assert isinstance(problem, Problem)
@@ -216,24 +210,6 @@ class DedalusPrior(SteppedPrior):
         other = copy.copy(self)
         other.scheme = _scheme(scheme)
         return other.configured(self.points, self._substeps)
-
-    def _spread_out(self, work: Callable[[Self], T]) -> T:
-        """Outside a run, the ranks share out the work on a user's whole state."""
-        if self.group.size == 1 or self.group.job.running:
-            return work(self)
-        return self._spread.run(lambda: work(self.on(self._spread.layout)))
-
-    def _checked_step(self, state: Tensor, t: float, tau: float, substeps: int) -> Tensor:
-        def work(prior: Self) -> Tensor:
-            if prior is self:
-                return SteppedPrior._checked_step(self, state, t, tau, substeps)
-            own = blocks.own(prior.layout, state, state.ndim - 2)
-            return blocks.whole(prior.layout, prior._checked_step(own, t, tau, substeps))
-
-        return self._spread_out(work).to(state)
-
-    def substeps(self, tau: float) -> int:
-        return self._spread_out(lambda prior: SteppedPrior.substeps(prior, tau))
 
     def stepping(self, service: Service, t: float, tau: float) -> Stepping | None:
         """How `service` can take this prior's step by itself, if it is ours."""

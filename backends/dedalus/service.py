@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.backends.dedalus.group import Job, MpiGroup, together
 from hybridflow.backends.dedalus.harmonics import stacked_transforms
 from hybridflow.backends.dedalus.imports import MPI, blas
 from hybridflow.backends.dedalus.operations import Operations
 from hybridflow.backends.dedalus.rewriting import Built
+from hybridflow.backends.group import Job, MpiGroup, together
 from hybridflow.protocols import Points
 from hybridflow.support import blocks
 from hybridflow.support.layout import Layout

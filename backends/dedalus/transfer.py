@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from hybridflow.backends.dedalus.edges import kinds_of
-from hybridflow.backends.dedalus.group import MpiLink
 from hybridflow.backends.dedalus.values import grid_of
+from hybridflow.backends.group import MpiLink
 from hybridflow.protocols import Array
 
 _BITS = 17  # for an axis: a mode's signed number, and whether it is the cosine or the sine

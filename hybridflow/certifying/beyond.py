@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from hybridflow.backends.registry import for_problem, text_problem
+from hybridflow.backends.shared import TorchPrior
 from hybridflow.certifying.grids import fits, scaled
 from hybridflow.certifying.limits import OutOfTime, TooSlow
 from hybridflow.certifying.trials import Trial, Trials
@@ -23,9 +24,15 @@ class Beyond(NamedTuple):
     left: Array  # the error that remains with them
 
 
+def _is_refinable(trials: Trials) -> bool:
+    """Dedalus would have to build another problem."""
+    prior = trials.parts.stepper.prior
+    return prior.group is None or isinstance(prior, TorchPrior)
+
+
 def _factor(trials: Trials) -> int | None:
     """By which the target grid can be refined so that it keeps its points, if it can be."""
-    if not (problem := text_problem(trials.parts.prior)) or trials.parts.stepper.prior.group:
+    if not (problem := text_problem(trials.parts.prior)) or not _is_refinable(trials):
         return None
     factor = 2 if all(axis.periodic for axis in problem.axes) else 3
     return factor if fits(trials, tuple(factor * n for n in trials.target.points)) else None
@@ -37,8 +44,11 @@ def is_aliased(trials: Trials, initial: Any) -> bool:
     if not (problem and factor) or trials.is_low_order:
         return False
     with contextlib.suppress(InputError):
-        state = problem.refined(factor, initial).initial_state()
-        seen = trials.target.resample(nested_points(state, problem.axes, factor), state.shape[2:])
+        refined = problem.on(trials.layout).refined(factor, initial)
+        state = refined.initial_state()
+        seen = trials.target.resample(
+            nested_points(state, problem.axes, factor, trials.layout), refined.points
+        )
         return trials.worst(trials.sizes([state - seen])) > 1
     return False
 
@@ -55,8 +65,9 @@ def looking_beyond(trials: Trials, fine: Trial, initial: Any) -> Beyond | None:
     if trials.is_low_order and fine.seconds * factor ** (len(finest) + 1) > _LOW_ORDER_SECONDS:
         return None
     with contextlib.suppress(InputError, OutOfTime, TooSlow):
-        refined = problem.refined(factor, initial)
-        other = Assembly(for_problem(parts.prior, refined), trials.interval, parts.device)
+        refined = problem.on(trials.layout).refined(factor, initial)
+        prior = for_problem(parts.prior, refined)
+        other = Assembly(prior, trials.interval, parts.device, group=parts.group)
         span = trials.clock, trials.writes, trials.tolerance, trials.limits
         finer = Trials(other, refined.initial_state(), *span)
         finer.limit = 30 * fine.seconds + 10
@@ -64,7 +75,7 @@ def looking_beyond(trials: Trials, fine: Trial, initial: Any) -> Beyond | None:
         if not (run := finer.run(fine.setting.on(points))).finished:
             return Beyond([], 0 * trials.sizes(fine.states) + trials.tolerance.variation)
         pairs = zip(finer.on_grid(run, finest), trials.on_grid(fine, trials.target.points))
-        changes = [nested_points(x, problem.axes, factor) - own for x, own in pairs]
+        changes = [nested_points(x, problem.axes, factor, trials.layout) - own for x, own in pairs]
         ratio = (trials.target.error_ratio or 6) ** math.log2(factor)
         return Beyond(changes, trials.sizes(changes) / (ratio - 1))
     return None

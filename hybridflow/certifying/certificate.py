@@ -53,7 +53,9 @@ def _implicitly(trials: Trials, rival: Rival | None, initial: Any) -> Witness | 
 
 def _by_other_solver(trials: Trials, shock: bool, initial: Any) -> Witness | None:
     """Against round-off, only a run on the target grid will do: a transfer brings it back."""
-    if trials.layout.several or not (prior := other_solver(trials.parts.prior, shock)):
+    parts = trials.parts
+    is_shared = parts.layout.several and not parts.stepper.prior.passes_gradients  # by Dedalus
+    if is_shared or not (prior := other_solver(parts.prior, shock, parts.layout)):
         return None
     other = around(trials, prior)
     if not shock:  # In chaos, no solver does better.

@@ -37,7 +37,7 @@ def doctor(_: Namespace) -> None:
             ranks = prior.group.size
             echo(f"MPI: {prior.group.library()}")
     if ranks is None:
-        echo("MPI: not available. It comes with the dedalus backend.")
+        echo("MPI: not available. It comes with the dedalus backend. The others need only mpi4py.")
     elif ranks > 1:
         echo(f"MPI: that Dedalus step used a transform distributed over {ranks} ranks")
     else:

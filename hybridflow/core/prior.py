@@ -63,6 +63,10 @@ class BasePrior:
         """The ranks that can share out the state."""
         return None
 
+    def group_for_members(self) -> ProcessGroup | None:
+        """The ranks that can share out the members of a sweep."""
+        return None
+
     def settings(self, tau: float) -> dict[str, Any]:
         """The backend's name and the arguments that build this prior again."""
         raise NotImplementedError

@@ -11,8 +11,10 @@ from numpy.polynomial import chebyshev
 from torch import Tensor
 
 from hybridflow.core.linear import WEIGHTS, Flow, LinearPart, Map, responses
+from hybridflow.support import blocks
 from hybridflow.support.layout import Array
 from hybridflow.support.tensors import CachedArray
+from hybridflow.support.windows import Window, numbers
 
 DENSE = 400  # unknowns, up to which functions of a matrix are dense
 _MOST_DEGREES = {1: 30, 2: 250}  # by dimension: past that, factorisations beat a Chebyshev series
@@ -49,19 +51,26 @@ def inverse(matrix: Any, is_stencil: bool = False) -> Callable[[Tensor], Tensor]
 
 
 class SparseLinear(LinearPart):
-    """From the `rows`, `columns` and `values` of L, for states that flatten to `size` values.
+    """From the `rows`, `columns` and `values` of L, for some `channels` on a rank's window.
 
     On a large grid its flow is a Chebyshev series in the matrix, whose length grows only with the
     root of its stiffness. That needs the eigenvalues near the real axis, from 0 to `radius`.
     """
 
     radius: float
-    dimension = 1  # of its grid
     _local: Tensor | None = None  # other entries, for each member of a batch
 
-    def __init__(self, size: int, rows: Array, columns: Array, values: Array) -> None:
-        self.is_small = size <= DENSE
-        super().__init__(size**2 if self.is_small else size)
+    def __init__(
+        self, window: Window, channels: int, rows: Array, columns: Array, values: Array
+    ) -> None:
+        self.window, self._channels = window, channels
+        unknowns, size = (channels * math.prod(x) for x in (window.points, window.shape))
+        self.is_small = unknowns <= DENSE
+        super().__init__(unknowns**2 if self.is_small else unknowns)
+        # The rows of the rank's block, among those of its window.
+        self.own = CachedArray(
+            own := window.crop(torch.arange(size).view(-1, *window.shape)).flatten().numpy()
+        )
         # Each row has as many entries, so that a product is one gather.
         order = np.argsort(rows, kind="stable")
         rows = rows[order]
@@ -69,7 +78,7 @@ class SparseLinear(LinearPart):
         table = np.zeros((size, places.max(initial=0) + 1))
         where = np.zeros(table.shape, dtype=np.int64)
         table[rows, places], where[rows, places] = values[order], columns[order]
-        self.values, self.columns = CachedArray(table), CachedArray(where)
+        self.values, self.columns = CachedArray(table[own]), CachedArray(where[own])
         self._shifts = functools.lru_cache(2)(self._shifted)
         self._series = functools.lru_cache(128)(self._chebyshev_series)
 
@@ -79,16 +88,43 @@ class SparseLinear(LinearPart):
 
     def __call__(self, y: Tensor) -> Tensor:
         columns = self.columns.like(y)
-        picked = y.flatten(1).index_select(1, columns.flatten()).view(-1, *columns.shape)
+        picked = (
+            self.window.widen(y)
+            .flatten(1)
+            .index_select(1, columns.flatten())
+            .view(len(y), *columns.shape)
+        )
         return (picked * self._entries(y)).sum(2).view(y.shape)
 
     @functools.cached_property
     def _matrix(self) -> Any:
+        """The rows of this rank, numbered as on the whole grid."""
         from scipy import sparse
 
-        size, width = self.values.array.shape
-        places = np.arange(size).repeat(width), self.columns.array.ravel()
+        shape = self._channels, *self.window.points
+        lines = map(numbers, [range(self._channels), *self.window.rows], shape)
+        cells, size = np.ravel_multi_index(np.ix_(*lines), shape).ravel(), math.prod(shape)
+        rows, columns = self.own.array.repeat(self.values.array.shape[1]), self.columns.array
+        places = cells[rows], cells[columns.ravel()]
         return sparse.coo_matrix((self.values.array.ravel(), places), (size, size))
+
+    @functools.cached_property
+    def _dense(self) -> Array:
+        return cast(Array, self.window.layout.total(self._matrix.toarray()))
+
+    def _on_rows(self, combine: Callable[[Tensor], Tensor]) -> Flow:
+        """`combine` takes `(input, batch, value)` to `(batch, value)`, for a whole small grid."""
+        layout, points = self.window.layout, self.window.points
+
+        def flow(inputs: Sequence[Tensor | None]) -> Tensor:
+            stacked = _stacked(inputs)
+            whole = blocks.gathered(layout, stacked.flatten(0, 1), points)
+            found = combine(whole.reshape(*stacked.shape[:2], -1))
+            return cast(
+                Tensor, blocks.own(layout, found.view(len(found), -1, *points), len(points))
+            )
+
+        return flow
 
     def _solver(self, size: complex) -> Map:
         from scipy import sparse
@@ -100,7 +136,7 @@ class SparseLinear(LinearPart):
     @functools.cached_property
     def _eigenbasis(self) -> tuple[Array, CachedArray, CachedArray] | None:
         """In it a new step size costs next to nothing, and a table may bring thousands."""
-        values, vectors = torch.linalg.eig(torch.from_numpy(self._matrix.toarray()))
+        values, vectors = torch.linalg.eig(torch.from_numpy(self._dense))
         if not torch.linalg.cond(vectors) < _CONDITION:
             return None
         both = vectors.T.numpy(), torch.linalg.inv(vectors).T.numpy()
@@ -110,15 +146,18 @@ class SparseLinear(LinearPart):
 
     def _flow(self, size: float, count: int) -> Flow:
         if not self.is_small:
-            is_long = 30 * size * self.radius > _MOST_DEGREES.get(self.dimension, math.inf) ** 2
+            most = (
+                math.inf
+                if self.window.layout.several
+                else _MOST_DEGREES.get(len(self.window.points), math.inf)
+            )
+            is_long = 30 * size * self.radius > most**2
             if is_long and self._local is None and size * self._off_axis < 0.5:
                 return self._contour(size, count)
             return functools.partial(self._clenshaw, self._series(size, count))
         if self._eigenbasis is None:
-            matrices = CachedArray(
-                np.swapaxes(responses(self._matrix.toarray(), size, count), 1, 2)
-            )
-            return _on_rows(lambda rows: (rows @ matrices.like(rows)).sum(0))
+            matrices = CachedArray(np.swapaxes(responses(self._dense, size, count), 1, 2))
+            return self._on_rows(lambda rows: (rows @ matrices.like(rows)).sum(0))
         values, down, up = self._eigenbasis
         factors = CachedArray(
             np.array(responses(values[:, None, None], size, count))[:, None, :, 0, 0]
@@ -128,7 +167,7 @@ class SparseLinear(LinearPart):
             modes = rows.to(down.like(rows).dtype) @ down.like(rows)
             return cast(Tensor, (modes * factors.like(rows)).sum(0) @ up.like(rows)).real
 
-        return _on_rows(diagonal)
+        return self._on_rows(diagonal)
 
     @functools.cached_property
     def _off_axis(self) -> float:
@@ -192,8 +231,3 @@ class SparseLinear(LinearPart):
 
 def _stacked(inputs: Sequence[Any]) -> Tensor:
     return torch.stack([torch.zeros_like(inputs[1]) if x is None else x for x in inputs])
-
-
-def _on_rows(combine: Callable[[Tensor], Tensor]) -> Flow:
-    """`combine` takes `(input, batch, value)` to `(batch, value)`."""
-    return lambda inputs: combine(_stacked(inputs).flatten(2)).reshape(inputs[-1].shape)

@@ -131,7 +131,7 @@ def _refined(
         bar.update(step - bar.n)
         if step == steps:
             bar.close()
-        values: Tensor = nested_points(found.state, problem.axes, factor)
+        values: Tensor = nested_points(found.state, problem.axes, factor, parts.layout)
         return values
 
     return state

@@ -53,7 +53,7 @@ def _group(prior: Prior) -> ProcessGroup:
     if group is None and not run_alone():
         raise UnsupportedError(
             f"{type(prior).__name__} runs in one process, but several MPI ranks were "
-            "started. Run it without mpiexec, or use the dedalus backend, which is distributed."
+            "started. Run it without mpiexec, or use one of our backends, which are distributed."
         )
     return group or Alone()
 

@@ -68,6 +68,10 @@ class CompiledEngine(Engine):
     def unload(self, state: int) -> Tensor:
         return torch.from_numpy(self._states[state].reshape(-1, *self.shape)[self.inside].copy())
 
+    def rewrite(self, state: int, write: Callable[[Tensor], None]) -> int:
+        write(torch.from_numpy(self._states[state].reshape(-1, *self.shape)))
+        return state
+
     def _table(self, kernel: Kernel, rows: dict[tuple[str, Any], int], first: int) -> list[int]:
         """`rows` has the address that cell 0 has, or would have, in each array."""
 

@@ -82,6 +82,11 @@ class Engine:
         found: Tensor = state.view(-1, *self.shape)[self.inside]
         return found
 
+    def rewrite(self, state: Any, write: Callable[[Tensor], None]) -> Any:
+        """`write` changes `(channel, *shape)`, the state with its ghost cells, in place."""
+        write((state := state.clone()).view(-1, *self.shape))
+        return state
+
     def _evaluate(self, kernel: Kernel, read: Callable[[Place], Tensor]) -> dict[Place, Tensor]:
         values: dict[int, Tensor] = {}
         last_use = {x: k for k, node in kernel.nodes.items() for x in node if isinstance(x, int)}

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from hybridflow.backends.ranks import natural_backend
 from hybridflow.backends.registry import make_prior, tuned, with_problem
 from hybridflow.certifying.limits import Limits
 from hybridflow.certifying.tolerance import Given, Tolerance
@@ -28,14 +29,9 @@ from hybridflow.running.stops import understood_stop
 from hybridflow.settings import TIME_LIMIT, WRITES, Settings
 from hybridflow.spaces.problem import Problem
 from hybridflow.support.clock import Clock, Writes, end_time, understood_writes, write_times
-from hybridflow.support.launch import echo, joined_by_mpi, launched_ranks, run_alone
+from hybridflow.support.launch import echo
 from hybridflow.support.memory import available_bytes
 from hybridflow.support.progress import status_line
-
-
-def _is_alone() -> bool:
-    """Whether no other rank shares this job. A launcher's tasks need not be MPI's."""
-    return launched_ranks() == 1 or (not joined_by_mpi() and run_alone())
 
 
 def _first_prior(problem: Posed, backend: str | Prior | None) -> Prior:
@@ -45,8 +41,7 @@ def _first_prior(problem: Posed, backend: str | Prior | None) -> Prior:
                 "plan takes a hybridflow.Problem. For your own Dedalus problem, make a "
                 "DedalusPrior and call plan(prior.problem, until, tolerance, backend=prior)."
             )
-        name = backend or (problem.space.backend if _is_alone() else "dedalus")
-        return make_prior(problem, {"backend": name})
+        return make_prior(problem, {"backend": backend or natural_backend(problem)})
     if isinstance(backend, type) or not all(
         hasattr(backend, a) for a in ("problem", "points", "step")
     ):

@@ -24,8 +24,8 @@ from torch import Tensor
 from hybridflow.core.prior import BasePrior
 from hybridflow.core.space import Space
 from hybridflow.hybrid.stepper import Stepper
+from hybridflow.support.blocks import corner
 from hybridflow.support.channels import field_rms
-from hybridflow.support.padding import crop
 
 
 class Estimate(abc.ABC):
@@ -82,15 +82,15 @@ class ErrorTransport(Estimate):
         return self._packed(torch.zeros_like(initial), self.target.resample(initial, self._half))
 
     def _packed(self, error: Tensor, coarse: Tensor) -> Tensor:
-        both = torch.cat([error, torch.zeros_like(error)], 1)
-        crop(both[:, error.shape[1] :], self._half).copy_(coarse)
-        return both
+        return torch.cat([error, corner(self.layout, coarse, self.target.points)], 1)
 
     def total(self, carried: Tensor, state: Callable[[], Tensor]) -> Tensor:
         if self._low is None:
             return carried
         error, coarse = carried.chunk(2, 1)
-        gap = crop(coarse, self._half) - self.target.resample(state() - error, self._half)
+        gap = corner(self.layout, coarse, self._half) - self.target.resample(
+            state() - error, self._half
+        )
         return error + self.target.resample(gap, self.target.points, True) / (self._low - 1)
 
     def __call__(
@@ -117,7 +117,7 @@ class ErrorTransport(Estimate):
         limit = 2.5 * torch.maximum(field_rms(self.layout, after, fields), self._initial_sizes)
         lost |= ~(field_rms(self.layout, error, fields) <= limit).all(1)
         if coarser := self._coarser(carrier.tau):
-            error = self._packed(error, coarser[1](crop(coarse, self._half), t))
+            error = self._packed(error, coarser[1](corner(self.layout, coarse, self._half), t))
         return error.masked_fill(lost.view(-1, *[1] * (error.ndim - 1)), torch.nan)
 
     def _carried(

@@ -49,6 +49,6 @@ def prepare_for_shocks(parts: Assembly, initial: Callable[[], Tensor], steps: in
         t = stepper.time(step)
         state = stepper.prior.advance(state, t, stepper.at(t).tau)
         if watch.sees(state):
-            if prior := for_shocks(parts.prior):
+            if prior := for_shocks(parts.prior, parts.layout):
                 parts.use_prior(prior)
             return

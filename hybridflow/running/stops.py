@@ -184,7 +184,7 @@ def _root(function: Callable[[float], float], low: float, high: float) -> float:
         elif finite(high) <= 0:
             high = 2 * high - low
         else:
-            return float(brentq(finite, low, high, xtol=1e-9 * high, maxiter=12, disp=False))
+            return float(brentq(finite, low, high, xtol=1e-9 * high, maxiter=80, disp=False))
     return guess
 
 

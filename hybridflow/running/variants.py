@@ -8,9 +8,10 @@ from typing import Any
 import torch
 
 from hybridflow.backends.registry import text_problem, with_problem
+from hybridflow.core.prior import adapted
 from hybridflow.errors import InputError, UnsupportedError, warn
 from hybridflow.hybrid.assembly import Assembly
-from hybridflow.hybrid.snapshots import revive, snapshot
+from hybridflow.hybrid.snapshots import Snapshot, revive, snapshot
 from hybridflow.protocols import Alone, ProcessGroup
 from hybridflow.spaces.parameters import is_number
 from hybridflow.spaces.problem import Problem
@@ -54,10 +55,14 @@ def _rebuilt(
     if not ("plan" in parts.report or parts.stepper.corrector):
         substeps = max(substeps, prior.substeps(parts.tau))
     prior.adopt_substeps(parts.tau, substeps)
-    like = torch.zeros(0, dtype=other.dtype, device=other.device)
-    base = other.stepper.with_report(parts.report, other.device)
-    other.stepper = revive(base, snapshot(parts.stepper), copy.deepcopy(parts.own), like)
-    return other
+    return _corrected(other, snapshot(parts.stepper))
+
+
+def _corrected(parts: Assembly, saved: Snapshot | None) -> Assembly:
+    like = torch.zeros(0, dtype=parts.dtype, device=parts.device)
+    base = parts.stepper.with_report(parts.report, parts.device)
+    parts.stepper = revive(base, saved, copy.deepcopy(parts.own), like)
+    return parts
 
 
 def variant(parts: Assembly, problem: Problem, dtype: torch.dtype | None = None) -> Assembly:
@@ -82,6 +87,19 @@ def alone(parts: Assembly) -> Assembly:
     if isinstance(parts.group, Alone):
         return parts
     return _rebuilt(parts, parametrised(parts).on(WHOLE), None, Alone())
+
+
+def among_ranks(parts: Assembly) -> tuple[Assembly, ProcessGroup]:
+    """The ranks that share out a sweep, and a model that each of them has."""
+    group = adapted(parts.prior).group_for_members()
+    if group is None or parts.group is not adapted(parts.prior).group or not group.layout.several:
+        return parts, parts.group
+    saved, substeps = parts.group.run(
+        lambda: (snapshot(parts.stepper), parts.stepper.prior.substeps(parts.tau))
+    )
+    other = parts.around(parts.prior, None, Alone())
+    other.stepper.prior.adopt_substeps(parts.tau, substeps)
+    return _corrected(other, saved), group
 
 
 def varies_on_blocks(parts: Assembly) -> bool:

@@ -6,7 +6,7 @@ from hybridflow.equations.algebra import TIME, Derivative, has_jump, is_linear, 
 from hybridflow.equations.inputs import MustBeFixed, at_reference, require_fixed
 from hybridflow.equations.walls import as_mirror
 from hybridflow.equations.waves import is_inviscid
-from hybridflow.errors import InputError, UnsupportedError
+from hybridflow.errors import InputError, NotDistributedError, UnsupportedError
 from hybridflow.spaces.discretisation import TWO_WALLED_AXES, Discretisation, Statement
 from hybridflow.spaces.flux.space import FluxSpace
 from hybridflow.spaces.flux.terms import summands
@@ -47,6 +47,8 @@ def _flux(statement: Statement) -> Discretisation:
 
 def _series(statement: Statement) -> SeriesSpace:
     pde, domain, bounds = statement.pde, statement.domain, walls_of(statement.domain)
+    if len(statement.layout.cuts) == len(domain):
+        raise NotDistributedError("a series needs an axis that is not cut")
     pde.require_fixed_operators()
     require_fixed(*(condition.expr for condition in pde.conditions))
     if pde.conditions and (zero := [n for n, x in pde.inputs.reference.items() if not x.any()]):
@@ -63,12 +65,16 @@ def _implicit(statement: Statement) -> Discretisation:
         ImplicitSpace,  # SciPy's solvers are slow to import.
     )
 
+    if statement.layout.several:
+        raise NotDistributedError("its steps are implicit")
     return ImplicitSpace(statement)
 
 
 def _cut(statement: Statement) -> Discretisation:
     from hybridflow.spaces.cut.space import CutSpace
 
+    if statement.layout.several:
+        raise NotDistributedError("it has solids or an enclosed flow")
     require_fixed(*statement.pde.expressions)
     if statement.pde.terms and is_inviscid(statement.pde) and is_nearly_dry(statement):
         raise UnsupportedError(
@@ -87,7 +93,7 @@ def discretise(statement: Statement, wanted: str) -> tuple[Discretisation, str]:
         )
     if statement.solids:
         return _cut(statement), "there are solids"
-    if not (may_cut and pde.multipliers and not statement.layout.several and _is_flow(statement)):
+    if not (may_cut and pde.multipliers and _is_flow(statement)):
         return _in_box(statement, wanted)
     if wanted == "auto" == statement.scheme:
         with contextlib.suppress(InputError):
@@ -128,8 +134,6 @@ def _without_newton(statement: Statement, wanted: str) -> tuple[Discretisation, 
         )
     if chebyshev:
         return PolynomialSpace(statement), "an axis has chebyshev points"
-    if wanted == FOR_SHOCKS and statement.layout.several:
-        raise UnsupportedError("The flux form runs in one process, with finite differences.")
     if wanted != "auto":
         return (_series if wanted == "series" else _flux)(statement), asked
     if pde.multipliers or pde.mass:

@@ -107,6 +107,7 @@ class Discretisation(Space):
     scheme = "auto"  # in time and space, where it has more than one
     backend: str  # the one that suits it best
     precision = torch.float32  # the default
+    chooses_steps = False  # whether its solver's substeps follow its waves
     takes_batches = False  # whether each member of a batch may have its own values of the inputs
     follows_inputs = True  # If not, it runs at their reference, and has their gradients there.
     pde: Pde

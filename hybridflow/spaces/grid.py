@@ -15,7 +15,7 @@ from hybridflow.equations.namespace import Namespace
 from hybridflow.errors import InputError, choice, count
 from hybridflow.protocols import Array, Points
 from hybridflow.support import blocks
-from hybridflow.support.layout import Layout
+from hybridflow.support.layout import WHOLE, Layout
 from hybridflow.support.memory import available_bytes
 
 MAX_VALUES = 2**32
@@ -121,9 +121,12 @@ def holds_jump(layout: Layout, values: Array, axes: Sequence[Axis]) -> bool:
     return False
 
 
-def nested_points(fine: Any, axes: Sequence[Axis], factor: int) -> Any:
+def nested_points(fine: Any, axes: Sequence[Axis], factor: int, layout: Layout = WHOLE) -> Any:
     """The values at a grid's points, from one with an odd `factor` times as many."""
-    return fine[(..., *(slice(0 if axis.periodic else factor // 2, None, factor) for axis in axes))]
+    firsts = [0 if axis.periodic else factor // 2 for axis in axes]
+    if layout.several:
+        return blocks.nested(layout, fine, factor, firsts)
+    return fine[(..., *(slice(first, None, factor) for first in firsts))]
 
 
 def resized(domain: Mapping[str, Axis], points: Points) -> dict[str, Axis]:

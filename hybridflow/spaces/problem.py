@@ -258,6 +258,10 @@ class Problem(BaseProblem):
         return self._prepare().space
 
     @property
+    def chooses_steps(self) -> bool:
+        return self._known.space.chooses_steps
+
+    @property
     def reason(self) -> str:
         return self._known.reason
 
@@ -404,17 +408,16 @@ class Problem(BaseProblem):
         other.points, other.scheme = tuple(factor * n for n in self.points), self.space.scheme
         other.domain = resized(self.domain, other.points)
         other.axes, other.solids = tuple(other.domain.values()), self.solids.on(other.points)
-        check_memory(other.points, self.pde.size)
+        check_memory(other.points, self.pde.size, self.layout.size)
         coarse = self._initial if initial is None else self.state(initial)
         fine = self.space.resample(coarse, other.points)
         with contextlib.suppress(InputError):
             anew = other._assemble(values)
-            if torch.allclose(
-                nested_points(anew, self.axes, factor),
-                coarse,
-                1e-6,
-                1e-9 * float(coarse.abs().max()),
-            ):
+            seen, top = (
+                nested_points(anew, self.axes, factor, self.layout),
+                self.layout.largest(coarse.abs()),
+            )
+            if self.layout.everywhere(torch.allclose(seen, coarse, 1e-6, 1e-9 * float(top))):
                 fine = anew
         other._settle(stamped(fine, stamp_of(coarse) or 0.0), self.space.name)
         return other

@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -13,6 +13,7 @@ from torch import Tensor
 from hybridflow.support.layout import Array, Layout, Link, Points, span
 from hybridflow.support.tensors import Values
 
+_Indices = list[tuple[int, Tensor]]  # rows, by the rank at the other end
 _SKETCH = 16  # points along each axis
 _SLAB = 2**16  # values
 
@@ -45,10 +46,10 @@ class Route:
         return Route(self._link, self._want, self._have)
 
     def __call__(self, block: Tensor) -> Tensor:
-        if self._same:
-            return block
-        moved: Tensor = _Moved.apply(block, self)  # type: ignore[no-untyped-call]
-        return moved
+        return block if self._same else _moved(block, self)
+
+    def carry_back(self, gradient: Tensor) -> Tensor:
+        return self.back.carry(gradient)
 
     def carry(self, block: Tensor) -> Tensor:
         rank = self._link.rank
@@ -65,15 +66,81 @@ class Route:
         return result
 
 
+class Rows:
+    """Brings rows along one axis, which has `size`, from whichever ranks have them.
+
+    `wanted` gives the rows for a rank from the length of its line of ranks and its place there.
+    Row -1 is zeros.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        axis: int,
+        size: int,
+        wanted: Callable[[int, int], Array],
+        cuts: Points | None = None,
+    ) -> None:
+        peers = layout.line(axis, layout.cuts if cuts is None else cuts)
+        count, place = len(peers), peers.index(layout.rank)
+        (start, stop), own = span(size, count, place), wanted(count, place)
+        self._layout, self._dim, self._sizes = layout, axis + 2, (stop - start, len(own))
+        self._given: _Indices = []
+        self._taken: _Indices = []
+        for k, peer in enumerate(peers):
+            (low, high), rows = span(size, count, k), wanted(count, k)
+            if len(given := rows[(start <= rows) & (rows < stop)] - start):
+                self._given.append((peer, _index(given)))
+            if len(places := np.flatnonzero((low <= own) & (own < high))):
+                self._taken.append((peer, _index(places)))
+
+    def __call__(self, state: Tensor) -> Tensor:
+        return _moved(state, self)
+
+    def carry(self, state: Tensor) -> Tensor:
+        return self._summed(state, self._given, self._taken, self._sizes[1])
+
+    def carry_back(self, gradient: Tensor) -> Tensor:
+        return self._summed(gradient, self._taken, self._given, self._sizes[0])
+
+    def _summed(self, state: Tensor, given: _Indices, taken: _Indices, rows: int) -> Tensor:
+        dim, rank, device = self._dim, self._layout.rank, state.device
+
+        def sized(rows: int) -> Points:
+            return (*state.shape[:dim], rows, *state.shape[dim + 1 :])
+
+        parts = {peer: state.index_select(dim, index.to(device)) for peer, index in given}
+        inbox = {p: torch.empty(sized(len(x)), dtype=state.dtype) for p, x in taken if p != rank}
+        sends = [(peer, _host(x)) for peer, x in parts.items() if peer != rank]
+        if sends or inbox:
+            self._layout.link.exchange(sends, [(peer, x.numpy()) for peer, x in inbox.items()])
+        result = state.new_zeros(sized(rows))
+        for peer, index in taken:
+            arrived = parts[rank] if peer == rank else inbox[peer].to(device)
+            result.index_add_(dim, index.to(device), arrived)
+        return result
+
+
+def _index(rows: Array) -> Tensor:
+    with torch.inference_mode(False):
+        return torch.from_numpy(rows)
+
+
 class _Moved(torch.autograd.Function):
     @staticmethod
-    def forward(context: Any, block: Tensor, route: Route) -> Tensor:
+    def forward(context: Any, block: Tensor, route: Route | Rows) -> Tensor:
         context.route = route
         return route.carry(block)
 
     @staticmethod
     def backward(context: Any, *gradients: Tensor) -> tuple[Tensor, None]:
-        return context.route.back.carry(gradients[0]), None
+        return context.route.carry_back(gradients[0]), None
+
+
+def _moved(block: Tensor, route: Route | Rows) -> Tensor:
+    if not block.requires_grad:
+        return route.carry(block)
+    return cast(Tensor, _Moved.apply(block, route))  # type: ignore[no-untyped-call]
 
 
 def boxes(layout: Layout, shape: Sequence[int], cuts: Points) -> Array:
@@ -93,7 +160,8 @@ def recut(layout: Layout, block: Tensor, shape: Sequence[int], old: Points, new:
 def keeping(layout: Layout, axis: int, dimension: int) -> Points:
     """Cuts that leave `axis` whole."""
     cuts = layout.cuts
-    return tuple(min(set(range(dimension)) - set(cuts)) if a == axis else a for a in cuts)
+    spare = set(range(dimension)) - set(cuts) or set(cuts) - {axis}
+    return tuple(min(spare) if a == axis else a for a in cuts)
 
 
 def lines(layout: Layout, state: Tensor, axis: int) -> Tensor:
@@ -120,37 +188,32 @@ def take(
     wanted: Callable[[int, int], Array],
     cuts: Points | None = None,
 ) -> Tensor:
-    """Rows along `axis` from whichever ranks have them. No gradient passes between ranks.
+    """`Rows`, once. `wanted` gives a rank's from the ends of its share of `sizes[1]`."""
+    return Rows(layout, axis, sizes[0], lambda *place: wanted(*span(sizes[1], *place)), cuts)(state)
 
-    The axis has `sizes[0]` rows. `wanted` gives the rows for a rank from the ends of its share of
-    `sizes[1]`. Row -1 is zeros.
-    """
-    dim = axis + 2
-    peers = layout.line(axis, layout.cuts if cuts is None else cuts)
-    held = [span(sizes[0], len(peers), k) for k in range(len(peers))]
-    asked = [wanted(*span(sizes[1], len(peers), k)) for k in range(len(peers))]
-    (start, stop), own = held[peers.index(layout.rank)], asked[peers.index(layout.rank)]
 
-    def sized(rows: int) -> Points:
-        return (*state.shape[:dim], rows, *state.shape[dim + 1 :])
+def corner(layout: Layout, state: Tensor, points: Points) -> Tensor:
+    """The state cut off at so many `points`, or filled up to them with zeros."""
+    for axis, sizes in enumerate(zip(layout.points(state), points)):
+        state = take(layout, state, axis, sizes, np.arange)
+    return state
 
-    sends, arrivals = [], []
-    for peer, (low, high), rows in zip(peers, held, asked):
-        given = torch.from_numpy(rows[(start <= rows) & (rows < stop)] - start)
-        places = torch.from_numpy(np.flatnonzero((low <= own) & (own < high)))
-        if peer == layout.rank:
-            arrivals.append((peer, places, state.index_select(dim, given.to(state.device))))
-            continue
-        if len(given):
-            sends.append((peer, _host(state.index_select(dim, given.to(state.device)))))
-        if len(places):
-            arrivals.append((peer, places, torch.empty(sized(len(places)), dtype=state.dtype)))
-    if len(peers) > 1:
-        layout.link.exchange(sends, [(p, x.numpy()) for p, _, x in arrivals if p != layout.rank])
-    result = state.new_zeros(sized(len(own)))
-    for _, places, part in arrivals:
-        result.index_copy_(dim, places.to(state.device), part.to(state.device))
-    return result
+
+def nested(layout: Layout, fine: Tensor, factor: int, firsts: Sequence[int]) -> Tensor:
+    """Every `factor`-th point of each axis, from the first that is given."""
+    for axis, (size, first) in enumerate(zip(layout.points(fine), firsts)):
+        rows = np.arange(first, size, factor)
+        fine = take(layout, fine, axis, (size, len(rows)), functools.partial(_between, rows))
+    return fine
+
+
+def at_largest(layout: Layout, scores: Tensor, states: Tensor) -> Tensor:
+    """The channels of `states` where `scores`, `(batch, *space)`, first take their maximum."""
+    points = layout.points(states)
+    lines = layout.own_lines(list(map(np.arange, points)))
+    numbers = np.ravel_multi_index(np.ix_(np.arange(len(scores)), *lines), (len(scores), *points))
+    first = layout.least(numbers[scores.numpy() == layout.largest(scores)])
+    return layout.total(states.movedim(1, -1)[torch.from_numpy(numbers == first)].sum(0))
 
 
 def flipped(layout: Layout, state: Tensor, axis: int, size: int) -> Tensor:
@@ -184,6 +247,18 @@ def whole(layout: Layout, state: Tensor) -> Tensor:
     filled = state.new_zeros((*state.shape[:2], *layout.points(state)))
     own(layout, filled, state.ndim - 2).copy_(state.detach())
     return layout.total(filled)
+
+
+def gathered(layout: Layout, state: Tensor, points: Points) -> Tensor:
+    """As `whole`, for a small grid, and with gradients."""
+    for axis in layout.cuts:
+        state = _all_rows(layout, axis, points[axis])(state)
+    return state
+
+
+@functools.lru_cache(64)
+def _all_rows(layout: Layout, axis: int, size: int) -> Rows:
+    return Rows(layout, axis, size, lambda *_: np.arange(size))
 
 
 def sketch(layout: Layout, state: Tensor, grid: Sequence[Array]) -> tuple[Tensor, Sequence[Array]]:

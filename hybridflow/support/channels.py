@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from hybridflow.support.blocks import white_noise
-from hybridflow.support.layout import Layout
+from hybridflow.support.layout import Array, Layout
 
 Fields = Mapping[str, tuple[int, ...]]  # the shape of each field's components
 Operator = Callable[[Tensor], Tensor]
@@ -113,6 +113,13 @@ def medians(layout: Layout, states: Tensor) -> Tensor:
     rows = states.transpose(0, 1).flatten(1).contiguous()  # torch misreads an expanded one
     found = _shared_medians(layout, rows) if layout.several else rows.median(1).values
     return found.view(-1, *[1] * (states.ndim - 2))
+
+
+def median(layout: Layout, values: Array) -> float:
+    """Of any values. With an even number, it lies between the middle two."""
+    rows = torch.from_numpy(np.stack([values, -values]))[None]
+    low, high = medians(layout, rows).flatten().tolist()
+    return float(low - high) / 2
 
 
 def _shared_medians(layout: Layout, rows: Tensor) -> Tensor:

@@ -41,7 +41,7 @@ def _place() -> tuple[int, int]:
     return int(pmix), max(int(pmix) + 1, _mpi().COMM_WORLD.size if _mpi() else 1)
 
 
-def run_alone() -> bool:
+def run_alone(even_with_mpi: bool = False) -> bool:
     """Become a job of one process, unless this one was started as a rank of an MPI job.
 
     Slurm's tasks need not be ranks: each may have a case of its own.
@@ -51,7 +51,8 @@ def run_alone() -> bool:
     by_slurm = os.environ.get("SLURM_PROCID") == str(rank) and not any(
         name in os.environ for name in ("OMPI_COMM_WORLD_RANK", "MPI_LOCALRANKID")
     )
-    _alone = _alone or (size > 1 and by_slurm and not (_mpi() and _mpi().COMM_WORLD.size > 1))
+    is_joined = _mpi() and _mpi().COMM_WORLD.size > 1 and not even_with_mpi
+    _alone = _alone or (size > 1 and by_slurm and not is_joined)
     return _alone or size == 1
 
 

@@ -14,6 +14,7 @@ from typing import Any, Protocol, TypeVar, cast
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from hybridflow.errors import HybridflowError
 
@@ -133,6 +134,21 @@ class Layout:
         if not self.mesh:
             return found
         return self.link.reduce(np.where(np.isnan(found), np.inf, found), True)[()]
+
+    def highest(self, number: float) -> float:
+        """`largest` for one number, which costs one process nothing."""
+        return float(self.largest(number)) if self.mesh else number
+
+    def least(self, values: Any, axis: int | tuple[int, ...] | None = None) -> Any:
+        return -self.largest(-values, axis)
+
+    def grid_max(self, values: Tensor, dimension: int) -> Tensor:
+        """Over the last dimensions, which it keeps. A gradient reaches the rank that holds it."""
+        if not self.mesh:
+            return values.amax(tuple(range(-dimension, 0)), True)
+        own = functional.pad(values.flatten(-dimension), (0, 1), value=-math.inf).amax(-1)
+        found = torch.from_numpy(self.link.reduce(own.detach().cpu().numpy(), True)).to(own)
+        return torch.where(own == found, own, found).view(*own.shape, *[1] * dimension)
 
     def extent(self, values: Any) -> float:
         """From the least value to the largest."""

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from hybridflow.support import blocks
-from hybridflow.support.layout import WHOLE, Array, Layout, Points
+from hybridflow.support.layout import WHOLE, Array, Layout, Points, span
 from hybridflow.support.tensors import CachedArray, by_channel
 
 
@@ -42,6 +42,7 @@ class Padding:
         self.edges, self.layout = tuple(edges), layout
         self._signs, self._offsets = {}, {}
         self._rows: dict[Points, CachedArray] = {}
+        self._halos: dict[Points, blocks.Rows] = {}
         for axis, edge in enumerate(edges):
             for side in (0, 1):
                 signs = [pair[side] for pair in edge.signs]
@@ -96,13 +97,12 @@ class Padding:
             stop = max(stop + -stop % fold, start + fold * (fold > 1))  # A network needs one patch.
             return np.arange(start - widths[0], stop + widths[1])
 
-        field = blocks.take(
-            self.layout,
-            field,
-            axis,
-            (size, size),
-            lambda *ends: self.edges[axis].sources(places(*ends), size),
-        )
+        def sources(*place: int) -> Array:
+            return self.edges[axis].sources(places(*span(size, *place)), size)
+
+        if (key := (axis, size, *widths, fold)) not in self._halos:
+            self._halos[key] = blocks.Rows(self.layout, axis, size, sources)
+        field = self._halos[key](field)
         if self.edges[axis].kind == "periodic":
             return field
         walls = np.searchsorted(places(block.start, block.stop), [0, size]).tolist()

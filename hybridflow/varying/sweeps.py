@@ -36,6 +36,7 @@ from hybridflow.storage.safe_writes import StorageError, locked
 from hybridflow.storage.sweep_files import Part, Sweep, merge
 from hybridflow.storage.tensor_files import fingerprint
 from hybridflow.support.launch import on_its_own
+from hybridflow.support.layout import Layout
 from hybridflow.support.progress import progress_bar
 from hybridflow.support.stamps import stamp_of, stamped
 from hybridflow.trajectory import Trajectory
@@ -249,16 +250,18 @@ def _messages(parts: Sequence[Part], members: Sequence[Member]) -> list[str]:
     return found
 
 
-def write_sweep(model: Assembly, members: Sequence[Member], order: Order, path: Path) -> list[str]:
-    """Returns what the user must be told."""
-    layout, folder = model.layout, path.with_name(f"{path.name}.members")
+def write_sweep(
+    model: Assembly, members: Sequence[Member], order: Order, path: Path, layout: Layout
+) -> list[str]:
+    """The ranks of `layout` take the members in turn. Returns what the user must be told."""
+    folder = path.with_name(f"{path.name}.members")
     choices = dataclasses.replace(order, initial=None, resume=False, shown=False, name="")
     start = (
         model.problem.initial_state()
         if order.initial is None
         else model.problem.state(order.initial)
     )
-    sizes = [f"{x:.6g}" for x in layout.rms(start).tolist()]
+    sizes = [f"{x:.6g}" for x in model.layout.rms(start).tolist()]
     mark = fingerprint(
         {
             "": [

@@ -108,18 +108,20 @@ def arm(model):
 
 
 def exercise(name, out, serial=None, trains=True, **options):
+    model = hf.Hybrid(PRIORS[name](**options), 0.02, dtype=torch.float64)
+    return corrected(model, out, serial, trains and name in TRAINED)
+
+
+def corrected(model, out, serial, trains):
     """Leaves a rollout, a model and the first training gradient in `out`."""
-    model, quiet = (
-        hf.Hybrid(PRIORS[name](**options), 0.02, dtype=torch.float64),
-        {"progress": False},
-    )
+    quiet = {"progress": False}
     group, gradients, clip = model.parts.group, [], torch.nn.utils.clip_grad_norm_
 
     def recording(parameters, limit):
         gradients.append(torch.cat([p.grad.flatten() for p in parameters]))
         return clip(parameters, limit)
 
-    if trains and name in TRAINED:
+    if trains:
         with (
             mock.patch("torch.nn.utils.clip_grad_norm_", recording),
             mock.patch("hybridflow.training.default.FIRST_FILL", 3),

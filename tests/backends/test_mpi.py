@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import hybridflow as hf
-from backends import mpi_job
+from backends import mpi_job, torch_job
 from helpers import ENVIRONMENT, ROOT, small_case_text
 from hybridflow.storage import tensor_files
 
@@ -63,6 +63,38 @@ def test_rollouts_gradients_and_files_agree_on_up_to_five_ranks(tmp_path):
     assert post.load_tasks_to_xarray(tmp_path / "box-4" / "long.h5")["u"].shape == (4, 3, 10, 10, 9)
 
 
+@pytest.mark.filterwarnings("ignore::hybridflow.HybridflowWarning")
+def test_each_of_our_discretisations_agrees_on_up_to_five_ranks(tmp_path):
+    for name in torch_job.PRIORS:
+        torch_job.exercise(name, tmp_path / "serial" / name)
+    done = mpiexec(5, torch_job.__file__, "agree", cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    for name, size in itertools.chain(*torch_job.ROUNDS):
+        serial, shared = tmp_path / "serial" / name, tmp_path / f"{name}-{size}"
+        for file in ("plain.h5", "short.h5", "long.h5", "restarted.h5"):
+            assert_same(shared / file, serial / file)
+        if name in torch_job.TRAINED:
+            ours, theirs = (np.load(folder / "gradients.npy") for folder in (shared, serial))
+            assert abs(ours[0] - theirs[0]).max() < 1e-4 * abs(theirs[0]).max(), name
+
+
+def test_plans_stops_and_sweeps_of_our_solvers_under_mpiexec(tmp_path):
+    done = mpiexec(2, torch_job.__file__, "plans", cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    for reason in ("it has one axis", "its steps are implicit"):
+        assert done.stderr.count(reason) == 1
+    coast = hf.Trajectory(tmp_path / "coast.h5")
+    assert coast.stopped and 0 < coast.times[-1] < 0.3
+    for name, rate in {"plane": 2, "rod": 1}.items():
+        u = hf.Trajectory(tmp_path / f"{name}.h5")["u"].reshape(-1, 3, 48 * 9 if rate > 1 else 32)
+        assert np.allclose(u[-1], u[0] * np.exp(-rate * np.array([[0.5], [1], [2]])), atol=2e-5)
+    u = hf.Trajectory(tmp_path / "implicit.h5")["u"]
+    assert np.allclose(u[-1], u[0] / np.e, atol=1e-2)
+    # Along a characteristic, u = sin(x - u t). The shock stands at pi.
+    u, x = hf.Trajectory(tmp_path / "burgers.h5")["u"][-1, :20, 0], np.arange(20) * np.pi / 24
+    assert np.allclose(u, np.sin(x - 2 * u), atol=0.06)
+
+
 @pytest.mark.parametrize(
     ("kind", "rank", "message"),
     [
@@ -92,8 +124,6 @@ def test_run_under_mpiexec(tmp_path):
     )
     run = ["-m", "hybridflow", "run", "case.toml", "--iterations", "0"]
     done = mpiexec(2, *run, cwd=tmp_path)
-    assert done.returncode == 2 and done.stderr.count("without mpiexec") == 1
-    done = mpiexec(2, *run, "--backend", "dedalus", cwd=tmp_path)
     assert done.returncode == 0 and done.stdout.count("Mean RMSE") == 1, done.stderr
     assert len(hf.Trajectory(tmp_path / "runs" / "case" / "hybrid.h5")) == 13
 
@@ -101,7 +131,7 @@ def test_run_under_mpiexec(tmp_path):
 def test_a_plan_under_mpiexec(tmp_path):
     (tmp_path / "case.toml").write_text(small_case_text("heat"))
     done = mpiexec(2, "-m", "hybridflow", "run", "case.toml", "--tolerance", "1e-4", cwd=tmp_path)
-    assert done.returncode == 0 and done.stdout.count("A plain dedalus") == 1, done.stderr
+    assert done.returncode == 0 and done.stdout.count("A plain spectral") == 1, done.stderr
     report = json.loads((tmp_path / "runs" / "case" / "report.json").read_text())
     assert max(report["largest_rmse"].values()) < 2e-4
 

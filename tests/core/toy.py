@@ -16,7 +16,9 @@ from hybridflow.core.problem import BaseProblem
 from hybridflow.core.space import Space
 from hybridflow.core.sparse import SparseLinear
 from hybridflow.core.system import System
+from hybridflow.support.layout import WHOLE
 from hybridflow.support.padding import Edge, Padding
+from hybridflow.support.windows import window
 
 VISCOSITY = 0.1
 
@@ -29,7 +31,13 @@ class Burgers(System):
     def __init__(self, n):
         self.x, self.h, rows = ring(n), 2 * math.pi / n, np.arange(n).repeat(3)
         stencil = VISCOSITY / self.h**2 * np.tile([-1, 2, -1], n)
-        self.linear = SparseLinear(n, rows, (rows + np.tile([-1, 0, 1], n)) % n, stencil)
+        self.linear = SparseLinear(
+            window(WHOLE, (n,), (True,), 0, 0),
+            1,
+            rows,
+            (rows + np.tile([-1, 0, 1], n)) % n,
+            stencil,
+        )
 
     def forcing(self, t, y):
         flux = y**2 / 2

@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 
 import hybridflow as hf
 from helpers import line, orders, size
-from hybridflow.backends import FiniteDifferencePrior
 from hybridflow.core import factorisations
 from hybridflow.core.control import StepTolerance
 from hybridflow.core.implicit import Esdirk
@@ -179,8 +178,6 @@ def test_what_the_implicit_scheme_cannot_do_is_refused():
     problem = line(["dt(u^3) = lap(u)", *INSULATED], "2 + x", walls=True)
     with pytest.raises(hf.UnsupportedError, match="finite-difference"):
         hf.backends.SpectralPrior(problem)
-    with pytest.raises(hf.UnsupportedError, match="No gradient"):
-        FiniteDifferencePrior(problem).step(problem.initial_state().requires_grad_(), 0.1)
 
 
 def test_fourth_order_between_walls():

@@ -41,7 +41,7 @@ def test_a_rank_that_only_pmix_names_is_known(launched, capsys):
     launched({"PMIX_RANK": "1", "SLURM_PROCID": "0", "SLURM_STEP_NUM_TASKS": "1"})
     hf.echo("once")
     assert not capsys.readouterr().out
-    with pytest.raises(hf.UnsupportedError, match="without mpiexec"):
+    with pytest.raises(hf.InputError, match="MPI sees 1"):
         hf.Hybrid(SpectralPrior(line(HEAT)), 0.1)
 
 

@@ -201,7 +201,7 @@ def diffusing(prior=SpectralPrior):
 def slope_in_k(model, steps):
     k = torch.tensor(0.1, dtype=torch.float64, requires_grad=True)
     run = model.simulate(steps, parameters={"k": k})
-    return float(torch.autograd.grad(run["u"][0, -1].square().mean(), k)[0])
+    return float(torch.autograd.grad(run["u"][-1].square().mean(), k)[0])
 
 
 @pytest.mark.parametrize("most", [checkpoints.MOST_BYTES, 1])

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from hybridflow.spaces.flux.rates import Rates
 from hybridflow.spaces.flux.terms import coefficients
+from hybridflow.support.layout import Layout
 
 
 def rest_profile(rates: Rates, initial: Tensor, t: float) -> Tensor | None:
@@ -16,24 +17,36 @@ def rest_profile(rates: Rates, initial: Tensor, t: float) -> Tensor | None:
     exprs = sorted({c for expr in rates.pde.nested for c in coefficients(expr)}, key=str)
     if not (exprs and rates.waves) or rates.conducts:
         return None
-    with np.errstate(all="ignore"):
-        fields = [x - x.mean() for x in (rates.cells.at_centres(e).at(t)[0, 0] for e in exprs)]
+    layout, cells = rates.cells.layout, rates.cells
+    fields = [cells.window.crop(torch.tensor(cells.at_centres(e).at(t))) for e in exprs]
+    fields = [(x - layout.grid_mean(x))[0, 0] for x in fields]
+    fields = [x / extent for x in fields if 0 < (extent := layout.extent(x)) < np.inf]
     # A channel of one sign, such as a depth, has a level. The others are taken to rest at zero.
     level, shapes = torch.zeros_like(initial), []
     for channel, values in enumerate(initial[0]):
-        if values.min() >= 0 and values.max() > 0:
-            level[0, channel] = values.max()
-            for field in (field for field in fields if 0 < np.ptp(field) < np.inf):
+        if layout.least(values) >= 0 and (top := float(layout.largest(values))) > 0:
+            level[0, channel] = top
+            for field in fields:
                 shapes.append(torch.zeros_like(initial))
-                shapes[-1][0, channel] = values.max() * torch.from_numpy(field / np.ptp(field))
-    profile, first = torch.zeros_like(initial), rates(level, t, upwind=False).norm()
+                shapes[-1][0, channel] = top * field
+    profile, first = torch.zeros_like(initial), layout.rms(rates(level, t, upwind=False))
     for _ in range(8 if shapes and first > 0 else 0):  # Gauss-Newton
         trials = level + profile + 1e-6 * torch.cat([0 * level, *shapes])
         miss, *moved = rates(trials, t, upwind=False).flatten(1)
         slopes = (torch.stack(moved, 1) - miss[:, None]) / 1e-6
-        if not slopes.isfinite().all():
+        if not layout.is_finite(slopes):
             break
-        if miss.norm() < 1e-12 * first:
+        if layout.rms(miss[None]) < 1e-12 * first:
             return profile
-        profile -= torch.tensordot(torch.linalg.pinv(slopes) @ miss, torch.stack(shapes), 1)
+        profile -= torch.tensordot(_least_squares(layout, slopes, miss), torch.stack(shapes), 1)
     return None
+
+
+def _least_squares(layout: Layout, matrix: Tensor, right: Tensor) -> Tensor:
+    """Each rank's rows are reduced to a triangle, so that none sees the others'."""
+    own, width = torch.linalg.qr(torch.column_stack([matrix, right]), "r").R, matrix.shape[1] + 1
+    triangles = own.new_zeros((layout.size, width, width))
+    triangles[layout.rank, : len(own)] = own
+    rows, cut = layout.total(triangles).flatten(0, 1), 2.0**-52 * layout.total(len(right))
+    found: Tensor = torch.linalg.pinv(rows[:, :-1], rtol=float(cut)) @ rows[:, -1]
+    return found

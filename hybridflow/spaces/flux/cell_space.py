@@ -21,7 +21,6 @@ from hybridflow.spaces.flux.terms import coefficients
 from hybridflow.spaces.flux.transfer import CellTransfer
 from hybridflow.spaces.grid import holds_jump
 from hybridflow.spaces.projections import ConservedMeans, Positivity
-from hybridflow.support.layout import WHOLE
 from hybridflow.support.padding import Edge, Padding
 
 
@@ -31,8 +30,10 @@ class CellSpace(Discretisation):
     def __init__(self, statement: Statement, pde: Pde) -> None:
         super().__init__(statement)
         self.pde = pde
-        self.padding = Padding([self._edge(axis) for axis in range(len(self.axes))])
-        self.is_rough = any(holds_jump(WHOLE, x, self.axes) for x in statement.initial[0].numpy())
+        self.padding = Padding([self._edge(axis) for axis in range(len(self.axes))], self.layout)
+        self.is_rough = any(
+            holds_jump(self.layout, x, self.axes) for x in statement.initial[0].numpy()
+        )
         # These serve all grids.
         self._transfer = self.set_up_once(self._new_transfer)
         self._conserved = self.set_up_once(self._conserved_weights)
@@ -46,6 +47,9 @@ class CellSpace(Discretisation):
                 return make(*arguments)
 
         return made
+
+    def cells(self, points: Points, margin: int = 0) -> Cells:
+        return Cells(self.axes, points, self.layout, margin)
 
     @abstractmethod
     def _new_transfer(self) -> CellTransfer: ...
@@ -66,41 +70,50 @@ class CellSpace(Discretisation):
         return Edge("mirror", signs, tuple((low.value, high.value) for low, high in walls))
 
     def resample(self, state: Tensor, points: Points, increment: bool = False) -> Tensor:
-        return state if state.shape[2:] == points else self._transfer()(state, points, increment)
+        return (
+            state
+            if self.layout.points(state) == points
+            else self._transfer()(state, points, increment)
+        )
 
     def geometry(self, rewrite: Rewrite | None = None) -> Tensor:
         """The coefficients, and nearness to each wall."""
-        cells = Cells(self.axes, self.points)
+        cells = self.cells(self.points)
         rows = map(rewrite or (lambda x: x), self.pde.all_nested)
         exprs = sorted({c for expr in rows for c in coefficients(expr)}, key=str)
         fields = [np.nan_to_num(cells.at_centres(e).at(0)[0, 0], posinf=0, neginf=0) for e in exprs]
-        for place, axis in zip(np.indices(self.points), self.axes):
+        places = np.meshgrid(*cells.window.rows, indexing="ij")
+        for place, size, axis in zip(places, self.points, self.axes):
             if not axis.periodic:
-                fields.append(np.exp(-place / 2) - np.exp((place - place.max()) / 2))
+                fields.append(np.exp(-place / 2) - np.exp((place + 1 - size) / 2))
         return self._geometry(fields)
 
     def _positivity(self, points: Points) -> Positivity | None:
         if not any(marked := self.statement.positive):
             return None
-        return Positivity(WHOLE, marked, len(points), self._transfer().weights(points))
+        return Positivity(self.layout, marked, len(points), self._transfer().weights(points))
 
     def projections(self) -> list[OfTwoStates]:
         kept = [w is not None for w in self._conserved()]
         weights = self._transfer().weights(self.points)
-        means = ConservedMeans(WHOLE, kept, len(self.points), weights) if any(kept) else None
+        means = ConservedMeans(self.layout, kept, len(self.points), weights) if any(kept) else None
         return [projection for projection in (means, self._positivity(self.points)) if projection]
 
     def jet_values(self, state: Tensor, wanted: Sequence[Jet], t: float = 0.0) -> list[Tensor]:
-        spacing, found = Cells(self.axes, self.points).spacing, []
+        reach = max((n for jet in wanted for n in jet.order), default=0)
+        cells = self.cells(self.points, reach and max(reach, 4))
+        state, found = cells.window.widen(state), []
         for jet in wanted:
             found.append(state[:, jet.channel])
-            for axis, (times, h) in enumerate(zip(jet.order, spacing)):
+            for axis, (times, h) in enumerate(zip(jet.order, cells.spacing)):
                 found[-1] = centred(found[-1], axis + 1, times, self.axes[axis].periodic) / h**times
-        return found
+        return list(map(cells.window.crop, found))
 
     def conserved_quantities(self) -> list[str]:
         pairs = zip(self.pde.channels, self._conserved())
-        return [name + " (weighted)" * bool(np.ptp(w)) for name, w in pairs if w is not None]
+        return [
+            name + " (weighted)" * bool(self.layout.extent(w)) for name, w in pairs if w is not None
+        ]
 
     def refusal(self, backend: str) -> UnsupportedError:
         fix = ', or give the walled axis spacing = "chebyshev"' * (

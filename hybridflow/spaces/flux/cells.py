@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,7 +13,10 @@ from hybridflow.equations.algebra import Expr, has_jump
 from hybridflow.equations.evaluation import Coefficient
 from hybridflow.protocols import Points
 from hybridflow.spaces.grid import Axis
+from hybridflow.support.blocks import Rows
+from hybridflow.support.layout import WHOLE, Array, Layout
 from hybridflow.support.tensors import CachedArray, in_torch
+from hybridflow.support.windows import Window, numbers, widened, window
 
 _PARTS = 8  # samples between two centres, for a mean of a coefficient
 
@@ -76,47 +80,112 @@ def slopes(field: Tensor, dim: int, periodic: bool, limited: bool) -> Tensor:
     return torch.cat([ends[0], inner, ends[1]], dim)
 
 
-@functools.lru_cache(maxsize=64)
-def _overlaps(old: int, new: int, periodic: bool) -> tuple[CachedArray, CachedArray]:
-    """For each new cell, the old cells' means and slopes that it takes, and their weights."""
-    edges = (np.arange(new + 1) - periodic / 2) * old / new + periodic / 2
+def _covered(old: int, new: int, periodic: bool, rows: range) -> tuple[Array, Array]:
+    """The edges of some new cells in units of the old, and the old cells that each may meet."""
+    edges = (np.arange(rows.start, rows.stop + 1) - periodic / 2) * old / new + periodic / 2
     first = np.floor(edges[:-1] + 1e-9).astype(int)
-    cells = first[:, None] + np.arange(math.ceil((edges[1:] - first).max() - 1e-9))
+    return edges, first[:, None] + np.arange(math.ceil((edges[1:] - first).max(initial=1) - 1e-9))
+
+
+@functools.lru_cache(maxsize=256)
+def _sources(old: int, new: int, periodic: bool, rows: range) -> range:
+    """The old cells that some new ones depend on."""
+    if old == new or rows == range(new):
+        return rows if old == new else range(old)
+    cells = _covered(old, new, periodic, rows)[1]
+    ends = (int(cells.min()), int(cells.max()) + 1) if rows else (0, 0)
+    return widened(ends, old, periodic, 1, 3)
+
+
+@functools.lru_cache(maxsize=256)
+def _overlaps(old: int, new: int, periodic: bool, rows: range) -> tuple[CachedArray, CachedArray]:
+    """For each new cell, the means and slopes of `_sources` that it takes, and their weights."""
+    (edges, cells), held = _covered(old, new, periodic, rows), _sources(old, new, periodic, rows)
     low, high = ((x[:, None] - cells - 0.5).clip(-0.5, 0.5) for x in (edges[:-1], edges[1:]))
     weights = np.hstack([high - low, (high**2 - low**2) / 2]) * new / old
-    return CachedArray(np.hstack([cells % old, old + cells % old])), CachedArray(weights)
+    cells = (cells - held.start) % len(held)
+    return CachedArray(np.hstack([cells, len(held) + cells])), CachedArray(weights)
 
 
-def remap(field: Tensor, points: Points, axes: Sequence[Axis], limited: bool = True) -> Tensor:
-    """The means over other cells of a piecewise linear field. The integral is kept."""
-    for dim, (n, axis) in enumerate(zip(points, axes), -len(points)):
-        if field.shape[dim] != n:
-            both = torch.cat([field, slopes(field, dim, axis.periodic, limited)], dim)
-            columns, weights = (x.like(both) for x in _overlaps(field.shape[dim], n, axis.periodic))
-            taken = both.index_select(dim, columns.flatten()).unflatten(dim, columns.shape)
-            field = (taken * weights.view(*weights.shape, *[1] * (-1 - dim))).sum(dim)
+def _means(field: Tensor, dim: int, limited: bool, *line: Any) -> Tensor:
+    """Along one axis, from its `_sources`. `line` has that function's arguments."""
+    old, new, periodic, _ = line
+    if old == new:
+        return field
+    both = torch.cat([field, slopes(field, dim, periodic, limited)], dim)
+    columns, weights = (x.like(both) for x in _overlaps(*line))
+    taken = both.index_select(dim, columns.flatten()).unflatten(dim, columns.shape)
+    return (taken * weights.view(*weights.shape, *[1] * (-1 - dim))).sum(dim)
+
+
+@functools.lru_cache(maxsize=64)
+def _gatherer(own: Window, axis: int, old: int) -> Rows:
+    line = old, own.points[axis], own.periodic[axis]
+    return own.gatherer(axis, old, lambda rows: numbers(_sources(*line, rows), old))
+
+
+def remap(
+    field: Tensor,
+    points: Points,
+    axes: Sequence[Axis],
+    limited: bool = True,
+    layout: Layout = WHOLE,
+) -> Tensor:
+    """The means over other cells of a piecewise linear state. The integral is kept."""
+    own = window(layout, tuple(points), tuple(axis.periodic for axis in axes), 0, 0)
+    for axis, (old, new) in enumerate(zip(layout.points(field), points)):
+        if old != new:
+            field = _gatherer(own, axis, old)(field) if axis in layout.cuts else field
+            line = old, new, own.periodic[axis], own.rows[axis]
+            field = _means(field, axis - len(points), limited, *line)
     return field
 
 
-class Cells:
-    """`points` cells on `axes`, whose own points are those of the target grid."""
+def changes(
+    state: Tensor, axis: int, axes: Sequence[Axis], limited: bool, layout: Layout
+) -> Tensor:
+    """The `slopes` of a state, in its own units over those of length."""
+    cells = Cells(axes, layout.points(state), layout, 3)
+    along = functools.partial(slopes, dim=axis + 2, periodic=axes[axis].periodic, limited=limited)
+    found: Tensor = cells.window.around(along, state) / cells.spacing[axis]
+    return found
 
-    def __init__(self, axes: Sequence[Axis], points: Points) -> None:
-        self.axes, self.points = axes, points
+
+class Cells:
+    """`points` cells on `axes`, whose own points are those of the target grid.
+
+    All values are those of a rank's `window`, which has a `margin` round its block.
+    """
+
+    def __init__(
+        self, axes: Sequence[Axis], points: Points, layout: Layout = WHOLE, margin: int = 0
+    ) -> None:
+        self.axes, self.points, self.layout = axes, points, layout
+        self.window = window(layout, tuple(points), tuple(a.periodic for a in axes), margin, margin)
         self.spacing = [axis.length / n for axis, n in zip(axes, points)]
-        self.centres = [axis.coordinates(n) for axis, n in zip(axes, points)]
+        self.centres = [
+            axis.coordinates(n)[numbers(rows, n)]
+            for axis, n, rows in zip(axes, points, self.window.rows)
+        ]
 
     def at_centres(self, expr: Expr) -> Coefficient:
         """Values on the target grid, and their means on a coarser one, so that totals agree.
 
         Like those of the next two, they are `(1, 1, *space)`.
         """
+        own = zip(self.axes, self.points, self.window.rows)
+        lines = [(axis.points, n, axis.periodic, rows) for axis, n, rows in own]
 
         def means(values: Tensor) -> Tensor:
-            return remap(values, self.points, self.axes)[None, None]
+            for dim, line in enumerate(lines, -len(lines)):
+                values = _means(values, dim, True, *line)
+            return values[None, None]
 
-        lines = [axis.coordinates() for axis in self.axes]
-        return Coefficient(expr, lines, functools.partial(in_torch, means))
+        places = [
+            axis.coordinates()[numbers(_sources(*line), axis.points)]
+            for axis, line in zip(self.axes, lines)
+        ]
+        return Coefficient(expr, places, functools.partial(in_torch, means))
 
     def at_wall(self, expr: Expr, axis: int, side: int) -> Coefficient:
         """A coefficient that jumps right at the wall has its value on the inside."""

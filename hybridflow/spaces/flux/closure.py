@@ -137,7 +137,7 @@ class Closure:
 
     def _inverted(self, t: float) -> Tensor:
         """From the misses of the conditions to the amounts of the free degrees that cancel them."""
-        shape = [1 if k == self.axis else n for k, n in enumerate(self.cells.points)]
+        shape = [1 if k == self.axis else n for k, n in enumerate(self.cells.window.shape)]
         matrix = torch.zeros((*shape, len(self._solved), len(self._solved)), dtype=torch.float64)
         for row, jet, factor in self._factors:
             for column, (channel, values) in enumerate(self._modes):

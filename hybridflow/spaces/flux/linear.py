@@ -7,7 +7,6 @@ import math
 from collections.abc import Sequence
 from typing import cast
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,7 +15,6 @@ from hybridflow.equations.waves import diffusivities
 from hybridflow.spaces.flux.probing import reach_of, sparse_jacobian
 from hybridflow.spaces.flux.rates import Rates
 from hybridflow.support import blocks
-from hybridflow.support.layout import WHOLE
 from hybridflow.support.tensors import CachedArray
 
 
@@ -29,7 +27,7 @@ def diffusion(rates: Rates, state: Tensor, t: float) -> Tensor:
             rows[row] = (
                 rows[row] + rates.grid.field(factor)(frame).abs().nan_to_num(0, 0) / h**order
             )
-    return torch.cat(rows, 1)
+    return rates.window.crop(torch.cat(rows, 1))
 
 
 class Stiff(SparseLinear):
@@ -39,25 +37,24 @@ class Stiff(SparseLinear):
     """
 
     def __init__(self, rates: Rates, state: Tensor, t: float, whole: bool) -> None:
-        size = state.shape[1]
-        points = rates.cells.points
+        size, layout, self.whole = state.shape[1], rates.cells.layout, whole
+        points, window = rates.cells.points, rates.window
         states = torch.cat(rates.with_wall_states(state, t))
-        rows, self.whole = states.transpose(0, 1).flatten(1), whole
-        base = rows[:, diffusion(rates, states, t).sum(1).argmax()]
-        base = base.view(1, -1, *[1] * len(points)).expand_as(state).clone()
-        exact, sizes = whole or rates.conducts_linearly, rows.abs().amax(1)
+        base = blocks.at_largest(layout, diffusion(rates, states, t).sum(1), states)
+        base = base.view(1, -1, *[1] * len(points)).expand(1, size, *window.shape).clone()
+        exact = whole or rates.conducts_linearly
+        sizes = torch.from_numpy(layout.largest(states.transpose(0, 1).flatten(1).abs(), 1))
         steps = torch.where(sizes > 0, sizes, 1.0) * (1 if exact else 1e-5)
-        reach, cells = reach_of(rates.pde.rates), math.prod(points)
-        central = functools.partial(rates, t=t, upwind=False, stiff_only=not whole)
-        super().__init__(size * cells, *sparse_jacobian(lambda x: -central(x), base, steps, reach))
-        self.dimension = len(points)
-        own = self.columns.array // cells == np.arange(size * cells)[:, None] // cells
-        bound = float((abs(self.values.array) * own).sum(1).max())
-        vector = blocks.white_noise(WHOLE, state) * steps.view(-1, *[1] * len(points))
+        reach, cells = reach_of(rates.pde.rates), math.prod(window.shape)
+        central = functools.partial(rates.on_window, t=t, upwind=False, stiff_only=not whole)
+        super().__init__(window, size, *sparse_jacobian(lambda x: -central(x), base, steps, reach))
+        own = self.columns.array // cells == self.own.array[:, None] // cells
+        bound = float(layout.largest((abs(self.values.array) * own).sum(1)))
+        vector = blocks.white_noise(layout, state) * steps.view(-1, *[1] * len(points))
         for _ in range(20):
-            vector = self(self(vector / (vector.abs().max() or 1)))
-        growth = 1.1 * float(vector.abs().max()) ** 0.5
-        self._strongest = CachedArray(diffusion(rates, base, t).numpy())
+            vector = self(self(vector / (float(layout.largest(vector.abs())) or 1)))
+        growth = 1.1 * float(layout.largest(vector.abs())) ** 0.5
+        self._strongest = CachedArray(diffusion(rates, window.crop(base), t).numpy())
         has_waves = growth > 1.5 * bound
         # Where diffusion depends on the state, the matrix can be turned down to follow it.
         self.adapts = not exact and reach == 2 and not has_waves
@@ -74,8 +71,8 @@ class Stiff(SparseLinear):
         """For one batch: each exchange between two cells is scaled by their mean share."""
         flat, other = shares.flatten(1), copy.copy(self)
         columns, values = self.columns.like(flat), self.values.like(flat)
-        scaled = values * (flat[:, columns] + flat[..., None]) / 2
-        on_diagonal = columns == torch.arange(len(columns), device=flat.device)[:, None]
+        scaled = values * (self.window.widen(shares).flatten(1)[:, columns] + flat[..., None]) / 2
+        on_diagonal = columns == self.own.like(flat)[:, None]
         # What a row does not pass to another cell, it loses to a wall.
         missing = values.sum(1) * (1 + flat) / 2 - scaled.sum(2)
         other._local = scaled + (on_diagonal & (values != 0)) * missing[..., None]

@@ -40,8 +40,11 @@ class _Term:
         self.factor = grid.node(factor)
         if factor.free_symbols and not jets(factor) and not factor.has(Derivative, TIME):
             means = grid.cells.at_centres(1 / factor)
-            capacity = means.at(0)[0, 0]
-            if np.isfinite(capacity).all() and capacity.min() * capacity.max() > 0:
+            capacity, layout = (
+                grid.cells.window.crop(torch.tensor(means.at(0)))[0, 0].numpy(),
+                grid.cells.layout,
+            )
+            if 0 < layout.least(capacity) * layout.largest(capacity) < np.inf:
                 self.capacity = abs(capacity)
                 self.factor = lambda frame: 1 / means.like(frame.state, 0)
         self.conducted = None if conducted.is_zero else grid.with_walls(conducted, self.axis)
@@ -110,12 +113,12 @@ def on_faces(field: Tensor, dim: int, periodic: bool) -> Tensor:
 
 
 class Rates:
-    """`dt(u)` as a function of the state and the time."""
+    """`dt(u)` as a function of the state and the time. A frame lies on the cells' window."""
 
     def __init__(
         self, pde: Pde, cells: Cells, names: Sequence[str], upwinding: str, limiter: Limiter
     ) -> None:
-        self.pde, self.cells, self.limiter = pde, cells, limiter
+        self.pde, self.cells, self.limiter, self.window = pde, cells, limiter, cells.window
         whole = as_one(pde)
         divergences, rest = sort_terms(whole.nested)
         self.closures = {
@@ -151,7 +154,7 @@ class Rates:
         }
 
     def frame(self, state: Tensor, t: float) -> Frame:
-        return Frame(self.completed(state, t), t, self.closures)
+        return Frame(self.completed(self.window.widen(state), t), t, self.closures)
 
     def completed(self, state: Tensor, t: float) -> Tensor:
         """With the derived channels."""
@@ -185,14 +188,17 @@ class Rates:
         self, state: Tensor, t: float, upwind: bool = True, stiff_only: bool = False
     ) -> Tensor:
         """Without `upwind` the fluxes are central. `stiff_only` keeps the conducted ones alone."""
-        frame = self.frame(state, t)
+        return self.window.crop(self.on_window(self.window.widen(state), t, upwind, stiff_only))
+
+    def on_window(self, state: Tensor, t: float, upwind: bool, stiff_only: bool) -> Tensor:
+        frame = Frame(self.completed(state, t), t, self.closures)
         rows, imbalances = self._central(frame, stiff_only)
         return self._upwinded(frame, rows, imbalances) if upwind else torch.cat(rows, 1)
 
     def upwinding(self, frame: Frame) -> Tensor:
         """What upwinding adds to the central rates."""
         rows, imbalances = self._central(frame, False)
-        return self._upwinded(frame, [0 * row for row in rows], imbalances)
+        return self.window.crop(self._upwinded(frame, [0 * row for row in rows], imbalances))
 
     def _upwinded(self, frame: Frame, rows: list[Tensor], imbalances: _Imbalances) -> Tensor:
         for kinks in self._kinks:
@@ -227,25 +233,30 @@ class Rates:
 
     def with_wall_states(self, state: Tensor, t: float) -> list[Tensor]:
         """The state, and copies of it whose cells at one wall have that wall's values."""
-        frame, found = self.frame(state, t), [state]
+        frame = self.frame(state, t)
+        found = [state := frame.state[:, : state.shape[1]]]
         for (axis, side), normals in frame.normals.items():
             found.append(state.clone())
             for channel in self.closures[axis, side].fixed & set(range(state.shape[1])):
                 inward(found[-1][:, channel : channel + 1], axis + 2, side, 0).copy_(
                     normals[channel][0]
                 )
-        return found
+        return list(map(self.window.crop, found))
 
     @torch.no_grad()
     def crossings(self, state: Tensor, t: float) -> tuple[float, bool]:
         """How many cells the waves cross in unit time, and whether they need upwinding."""
         frame, upwinded = self.frame(torch.cat(self.with_wall_states(state, t)), t), False
         fastest = [0.0] * len(self.cells.axes)
+
+        def largest(field: Tensor) -> float:
+            return float(self.cells.layout.grid_max(self.window.crop(field), field.ndim))
+
         for waves in self.waves:
             speed = waves.speed(frame).nan_to_num(0, 0)
             share = waves.share(frame, speed)
-            upwinded |= share is None or bool(share.max() > 0)
-            fastest[waves.axis] = max(fastest[waves.axis], float(speed.max()))
+            upwinded |= share is None or largest(share) > 0
+            fastest[waves.axis] = max(fastest[waves.axis], largest(speed))
         for kinks in self._kinks:
-            fastest[kinks.axis] = max(fastest[kinks.axis], float(kinks.speed(frame).max()))
+            fastest[kinks.axis] = max(fastest[kinks.axis], largest(kinks.speed(frame)))
         return sum(speed / h for speed, h in zip(fastest, self.cells.spacing)), upwinded

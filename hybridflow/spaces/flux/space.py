@@ -18,20 +18,20 @@ from hybridflow.equations.freezing import Levels, StiffFactors, at_any_time, fac
 from hybridflow.equations.pde import Pde
 from hybridflow.equations.timeline import Piece, spanning
 from hybridflow.equations.waves import is_inviscid
-from hybridflow.errors import UnsupportedError
+from hybridflow.errors import NotDistributedError, UnsupportedError
 from hybridflow.protocols import Array, Operator, Points
 from hybridflow.spaces.discretisation import Statement
 from hybridflow.spaces.flux.balance import rest_profile
 from hybridflow.spaces.flux.cell_space import CellSpace
-from hybridflow.spaces.flux.cells import Cells, remap
+from hybridflow.spaces.flux.cells import remap
 from hybridflow.spaces.flux.conservation import conserved_weights
 from hybridflow.spaces.flux.linear import Stiff
+from hybridflow.spaces.flux.probing import reach_of
 from hybridflow.spaces.flux.rates import Rates
 from hybridflow.spaces.flux.system import FluxSystem, NestedCells, third_order
 from hybridflow.spaces.flux.terms import with_floors
 from hybridflow.spaces.flux.transfer import CellTransfer
 from hybridflow.spaces.flux.upwind import monotone, sharp
-from hybridflow.support.layout import WHOLE
 
 
 class FluxSpace(CellSpace):
@@ -42,13 +42,15 @@ class FluxSpace(CellSpace):
             raise UnsupportedError(
                 "The flux form takes no constraint and no mixed time derivative."
             )
+        if statement.pde.stages and statement.layout.several:
+            raise NotDistributedError("a field with no dt needs a sparse solve")
         super().__init__(statement, with_floors(statement.with_open_ends(), statement))
         pde, rough = self.pde, self.is_rough
         self._limiter = monotone if rough else sharp
         terms = (term for row in pde.nested for term in sympy.Add.make_args(row))
         stiff = [t for t in terms if any(sum(j.order) > 1 for j in jets(written_out(t)).values())]
         stiff += [condition.expr for condition in pde.conditions]
-        self._factors = StiffFactors(stiff, self.own_lines(), WHOLE)
+        self._factors = StiffFactors(stiff, self.own_lines(), self.layout)
         # These serve all grids.
         self._rates = self.set_up_once(lambda points: self._new_rates(pde, points))
         self._frozen = self.set_up_once(self._new_frozen, 32)
@@ -63,7 +65,9 @@ class FluxSpace(CellSpace):
 
     def _new_rates(self, pde: Pde, points: Points) -> Rates:
         names, upwinding = list(self.statement.domain), self.statement.upwinding
-        return Rates(pde, Cells(self.axes, points), names, upwinding, self._limiter)
+        return Rates(
+            pde, self.cells(points, reach_of(pde.rates) + 3), names, upwinding, self._limiter
+        )
 
     def _new_frozen(self, points: Points, levels: Levels) -> Rates:
         """With no factor that holds the time, but in the equations of fields with no dt."""
@@ -86,7 +90,7 @@ class FluxSpace(CellSpace):
         """A solver takes conduction out of F only if it is linear, and stiffer than the waves."""
         rates, stiff, t = self._rates(points), self._stiff(points, levels), self.statement.start
         initial = self.resample(self.statement.initial, points)
-        level = WHOLE.grid_mean(initial).expand_as(initial)
+        level = self.layout.grid_mean(initial).expand_as(initial)
 
         @self.pde.inputs.cached
         def data(t: float) -> Tensor:
@@ -120,11 +124,20 @@ class FluxSpace(CellSpace):
         return conserved_weights(rates, self.statement.initial)
 
     def _new_transfer(self) -> CellTransfer:
-        weights = np.stack([np.ones(self.points) if w is None else w for w in self._conserved()])
+        weights = np.stack(
+            [np.ones(self.layout.shape(self.points)) if w is None else w for w in self._conserved()]
+        )
         rest = rest_profile(self._rates(self.points), self.statement.initial, self.statement.start)
-        weighted = None if (weights == 1).all() else torch.from_numpy(weights[None])
+        weighted = (
+            None
+            if self.layout.everywhere((weights == 1).all())
+            else torch.from_numpy(weights[None])
+        )
         return CellTransfer(
-            self.axes, weighted, lambda grid: None if rest is None else remap(rest, grid, self.axes)
+            self.axes,
+            self.layout,
+            weighted,
+            lambda grid: None if rest is None else remap(rest, grid, self.axes, True, self.layout),
         )
 
     def jet_values(self, state: Tensor, wanted: Sequence[Jet], t: float = 0.0) -> list[Tensor]:

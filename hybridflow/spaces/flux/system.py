@@ -13,7 +13,7 @@ from hybridflow.core.integrators import Step, etdrk3, ssprk3
 from hybridflow.core.linear import NO_LINEAR_PART
 from hybridflow.core.system import System
 from hybridflow.equations.timeline import Piece
-from hybridflow.spaces.flux.cells import remap, slopes
+from hybridflow.spaces.flux.cells import changes, remap
 from hybridflow.spaces.flux.linear import Stiff
 from hybridflow.spaces.flux.rates import Rates
 from hybridflow.spaces.flux.upwind import monotone
@@ -36,7 +36,7 @@ class FluxSystem(System):
         self.rates, self.stiff, self._data, self._positivity = rates, stiff, data, positivity
         self.linear, self._is_exact = stiff or NO_LINEAR_PART, bool(stiff and stiff.whole)
         self.has_constant_forcing = self._is_exact and not (data or rates.pde.inputs.reference)
-        self.has_moving_walls = data is not None
+        self.has_moving_walls, self.layout = data is not None, rates.cells.layout
 
     def bound_steps(self, crossings: float, explicit: float) -> None:
         """From the cells that waves cross in unit time, and the radius of what diffuses in F."""
@@ -94,7 +94,8 @@ class NestedCells(TwoGrid):
         if not (own.stiff and own.stiff.adapts and self.coarse_stiff):
             return own
         shares = self.coarse_stiff.shares(rates, [self.resample(y, self.points[1])], t)
-        return own.turned_down(remap(shares, tuple(y.shape[2:]), rates.cells.axes).clamp(0, 1))
+        shares = remap(shares, own.layout.points(y), rates.cells.axes, True, own.layout)
+        return own.turned_down(shares.clamp(0, 1))
 
     def drift(self, state: Tensor, start: Tensor, end: Tensor, t: float) -> Tensor:
         """What waves do in the prior's step is replaced by what they do to the fine grid's slopes.
@@ -103,20 +104,21 @@ class NestedCells(TwoGrid):
         """
         drift: Tensor = super().drift(state, start, end, t)
         rates, axes, points = self.coarse.rates, self.coarse.rates.cells.axes, self.points[0]
+        layout = self.fine.layout
         if not rates.waves:
             return drift
 
         def change(field: Tensor, axis: int, limited: bool) -> Tensor:
-            per_cell = self.tau * field.shape[axis + 2] / axes[axis].length
-            return slopes(field, axis + 2, axes[axis].periodic, limited) * per_cell
+            return self.tau * changes(field, axis, axes, limited, layout)
 
         frame, rough = rates.frame(start, t), rates.limiter is monotone
         theirs, ours = -self.tau * rates.upwinding(frame), torch.zeros_like(state)
         for waves in rates.waves:
-            rows, columns, entries = zip(*waves.jacobian(frame))
-            speeds = remap(torch.cat(entries, 1), points, axes).split(1, 1)
+            rows, columns, wide_entries = zip(*waves.jacobian(frame))
+            entries = list(map(rates.window.crop, wide_entries))
+            speeds = remap(torch.cat(entries, 1), points, axes, True, layout).split(1, 1)
             wide, narrow = change(start, waves.axis, False), change(state, waves.axis, rough)
             for row, column, entry, speed in zip(rows, columns, entries, speeds):
                 theirs[:, row] += entry[:, 0] * wide[:, column]
                 ours[:, row] -= speed[:, 0] * narrow[:, column]
-        return drift + (ours + remap(theirs, points, axes, limited=False))
+        return drift + (ours + remap(theirs, points, axes, False, layout))

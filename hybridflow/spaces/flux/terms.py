@@ -87,7 +87,7 @@ def sort_terms(nested: Sequence[Expr]) -> tuple[list[Divergence], list[Expr]]:
 
 def with_floors(pde: Pde, statement: Statement) -> Pde:
     """A `positive` field that divides, as a depth does, counts as no less than 1e-4 of its peak."""
-    peaks = statement.initial[0].flatten(1).amax(1).tolist()
+    peaks = statement.layout.largest(statement.initial[0].flatten(1), 1).tolist()
 
     def floored(expr: Expr) -> Expr:
         powers = {}

@@ -8,7 +8,7 @@ from torch import Tensor
 from hybridflow.protocols import Points
 from hybridflow.spaces.flux.cells import remap
 from hybridflow.spaces.grid import Axis
-from hybridflow.support.layout import WHOLE
+from hybridflow.support.layout import Layout
 from hybridflow.support.tensors import CachedArray
 
 
@@ -20,46 +20,57 @@ class CellTransfer:
     """
 
     def __init__(
-        self, axes: Sequence[Axis], weights: Tensor | None, rest: Callable[[Points], Tensor | None]
+        self,
+        axes: Sequence[Axis],
+        layout: Layout,
+        weights: Tensor | None,
+        rest: Callable[[Points], Tensor | None],
     ) -> None:
         def kept(values: Tensor | None) -> CachedArray | None:
             return None if values is None else CachedArray(values.numpy())
 
-        self._axes = axes
+        self._axes, self._layout = axes, layout
         self.weights = functools.cache(
-            lambda points: None if weights is None else kept(remap(weights, points, axes))
+            lambda points: None if weights is None else kept(self._remap(weights, points, True))
         )
         self._rest = functools.cache(lambda points: kept(rest(points)))
 
+    def _remap(self, state: Tensor, points: Points, limited: bool) -> Tensor:
+        return remap(state, points, self._axes, limited, self._layout)
+
     def __call__(self, state: Tensor, points: Points, increment: bool) -> Tensor:
-        wide, before, after = state.double(), self._rest(tuple(state.shape[2:])), self._rest(points)
+        wide, before, after = (
+            state.double(),
+            self._rest(self._layout.points(state)),
+            self._rest(points),
+        )
         if increment or before is None or after is None:
             return self._remapped(wide, points, not increment).to(state.dtype)
         found: Tensor = self._remapped(wide - before.like(wide), points, True) + after.like(wide)
         return found.to(state.dtype)
 
     def _averaged(self, state: Tensor, points: Points, limited: bool) -> Tensor:
-        if (weights := self.weights(tuple(state.shape[2:]))) is None:
-            return remap(state, points, self._axes, limited)
-        total = remap(state * weights.like(state), points, self._axes, False)
-        return total / remap(weights.like(state), points, self._axes, False)
+        if (weights := self.weights(self._layout.points(state))) is None:
+            return self._remap(state, points, limited)
+        total = self._remap(state * weights.like(state), points, False)
+        return total / self._remap(weights.like(state), points, False)
 
     def _remapped(self, wide: Tensor, points: Points, limited: bool) -> Tensor:
-        old, axes = tuple(wide.shape[2:]), self._axes
+        old, axes = self._layout.points(wide), self._axes
         before, after = self.weights(old), self.weights(points)
         if all(n <= m for n, m in zip(points, old)):
             result = self._averaged(wide, points, limited)
         else:
-            result = remap(wide, points, axes, limited)
+            result = self._remap(wide, points, limited)
             sizes = zip(points, old, axes)
             nested = all(n % m == 0 and (n // m % 2 or not a.periodic) for n, m, a in sizes)
             for _ in range(0 if nested and before is None else 2):
                 missed = wide - self._averaged(result, old, limited)
-                result = result + remap(missed, points, axes, limited)
+                result = result + self._remap(missed, points, limited)
         if before is None or after is None:
             return result
         means = (
-            WHOLE.grid_mean(wide * before.like(wide)),
-            WHOLE.grid_mean(result * after.like(wide)),
+            self._layout.grid_mean(wide * before.like(wide)),
+            self._layout.grid_mean(result * after.like(wide)),
         )
         return result + means[0] - means[1]

@@ -25,7 +25,7 @@ from hybridflow.spaces.godunov.shores import Shores
 from hybridflow.spaces.godunov.sources import pace_pass, source_pass
 from hybridflow.spaces.godunov.water import Water, find_water, refuse_velocity_form, standard_rows
 from hybridflow.spaces.grid import Axis, holds_jump
-from hybridflow.support.layout import WHOLE
+from hybridflow.support.layout import Layout
 
 _DRY = 1e-6  # of the largest depth, or of the bed's relief
 
@@ -33,10 +33,8 @@ _DRY = 1e-6  # of the largest depth, or of the bed's relief
 def plain_law(statement: Statement) -> tuple[Law, Water | None]:
     """The law as it was written. Raises `UnsupportedError` if the scheme cannot take it."""
     pde = statement.pde
-    if pde.multipliers or pde.mass or pde.stages or statement.layout.several or forms_kinks(pde):
-        raise UnsupportedError(
-            "The Godunov scheme needs a plain dt of every field, in one process."
-        )
+    if pde.multipliers or pde.mass or pde.stages or forms_kinks(pde):
+        raise UnsupportedError("The Godunov scheme needs a plain dt of every field.")
     law = Law(pde.nested, pde.dimension)
     return law, find_water(law, list(statement.domain.values()))
 
@@ -49,7 +47,7 @@ def is_called_for(statement: Statement) -> bool:
     except UnsupportedError:
         return False
     values = at_start(statement)
-    if statement.upwinding == "off" or not _waves_dominate(law, axes, values):
+    if statement.upwinding == "off" or not _waves_dominate(law, axes, values, statement.layout):
         return False
     if water or (
         is_inviscid(pde) and pde.size > 1 and any(is_open(pde, *c[:2]) for c in pde.conditions)
@@ -60,18 +58,22 @@ def is_called_for(statement: Statement) -> bool:
     weighted = any(not jets(factor) for own in law.products for _, factor, _ in own)
     if weighted or any(has_jump(law.coefficients[symbol]) for symbol in held):
         return False
-    is_rough = any(holds_jump(WHOLE, x, axes) for x in statement.initial[0].numpy())
+    is_rough = any(holds_jump(statement.layout, x, axes) for x in statement.initial[0].numpy())
     return is_inviscid(pde) and (is_rough or can_steepen(pde, len(axes)))
 
 
-def _waves_dominate(law: Law, axes: Sequence[Axis], values: dict[Expr, Any]) -> bool:
+def _waves_dominate(
+    law: Law, axes: Sequence[Axis], values: dict[Expr, Any], layout: Layout
+) -> bool:
     """Whether any diffusion leaves the steps as long as the waves do."""
 
     def largest(exprs: Iterable[Expr]) -> float:
         own = (
             evaluate(expr.xreplace(law.coefficients), defaultdict(float, values)) for expr in exprs
         )
-        return max((float(np.nan_to_num(abs(x), posinf=0).max()) for x in own), default=0.0)
+        return max(
+            (float(layout.largest(np.nan_to_num(abs(x), posinf=0))) for x in own), default=0.0
+        )
 
     for axis, own in enumerate(axes):
         if diffusivity := law.diffusivity(axis):
@@ -89,15 +91,15 @@ def is_nearly_dry(statement: Statement) -> bool:
     except UnsupportedError:
         return False
     if not water:
-        refuse_velocity_form(law, at_start(statement))
+        refuse_velocity_form(law, at_start(statement), statement.layout)
         return False
     depth = evaluate(law.channels[water.mass] + water.offset, at_start(statement))
-    return bool(depth.min() <= 0.1 * depth.max())
+    return bool(statement.layout.least(depth) <= 0.1 * statement.layout.largest(depth))
 
 
 def at_start(statement: Statement) -> dict[Expr, Any]:
     """The values of the channels, the coordinates and the time."""
-    lines = [axis.coordinates() for axis in statement.domain.values()]
+    lines = statement.layout.own_lines([axis.coordinates() for axis in statement.domain.values()])
     channels = Law([sympy.S.Zero] * statement.pde.size, len(lines)).channels
     return (
         places(lines) | dict(zip(channels, statement.initial[0].numpy())) | {TIME: statement.start}
@@ -124,7 +126,14 @@ class Waves:
                 evaluate(e, values) for e in (law.channels[water.mass] + water.offset, water.bed)
             )
             self.scheme: Hancock = Shores(
-                law, water, _DRY * float(np.max(depth) or 0.01 * np.ptp(bed) or 1)
+                law,
+                water,
+                _DRY
+                * float(
+                    statement.layout.largest(depth)
+                    or 0.01 * statement.layout.extent(np.asarray(bed))
+                    or 1
+                ),
             )
         else:
             self.scheme = Hancock(law, _positive(law, statement))
@@ -168,4 +177,7 @@ def _positive(law: Law, statement: Statement) -> list[bool]:
     powers = sympy.Tuple(*(flux for own in law.fluxes for flux in own)).atoms(sympy.Pow)
     dividing = {power.base for power in powers if power.exp.is_negative}
     pairs = zip(law.channels, statement.positive, statement.initial[0])
-    return [marked or (symbol in dividing and bool(x.min() > 0)) for symbol, marked, x in pairs]
+    return [
+        marked or (symbol in dividing and bool(statement.layout.least(x) > 0))
+        for symbol, marked, x in pairs
+    ]

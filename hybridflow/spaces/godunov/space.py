@@ -19,11 +19,12 @@ from hybridflow.equations.timeline import Piece, spanning
 from hybridflow.equations.walls import is_open
 from hybridflow.spaces.discretisation import Statement
 from hybridflow.spaces.flux.cell_space import CellSpace
-from hybridflow.spaces.flux.cells import Cells, remap, slopes
+from hybridflow.spaces.flux.cells import changes, remap
 from hybridflow.spaces.flux.transfer import CellTransfer
 from hybridflow.spaces.godunov.problem import Waves, at_start, is_nearly_dry, plain_law
 from hybridflow.spaces.godunov.system import GodunovSystem
 from hybridflow.spaces.projections import Positivity
+from hybridflow.support.channels import median
 from hybridflow.support.layout import Array, Points
 
 
@@ -34,9 +35,11 @@ def _settled(statement: Statement) -> Pde:
     uncounted = {wall for wall in walls if is_open(pde, *wall)}
     if water:
         depth = evaluate(law.channels[water.mass] + water.offset, at_start(statement))
-        uncounted |= {
-            (a, side) for a, side in walls if depth.take(-side, a).min() <= 1e-3 * depth.max()
-        }
+        layout, sizes = statement.layout, [axis.points for axis in statement.domain.values()]
+        cells, dry = layout.own_lines(list(map(np.arange, sizes))), 1e-3 * layout.largest(depth)
+        for axis, side in sorted(walls):
+            if layout.least(depth.compress(cells[axis] == side * (sizes[axis] - 1), axis)) <= dry:
+                uncounted.add((axis, side))
     return statement.with_settled_conditions(uncounted)
 
 
@@ -57,24 +60,24 @@ class _FrozenSpeeds(TwoGrid):
             super().drift(state, start, end, t),
         )
         y = self.coarse.limited(self.coarse.encode(start, t))
-        for axis, own in enumerate(axes):
+        for axis in range(len(axes)):
             entries = space.jacobian(self.points[1], axis)(y, t)
-            matrix = remap(entries, self.points[0], axes).unflatten(1, (law.size, law.size))
-            change = slopes(rest, axis + 2, own.periodic, True) * (
-                rest.shape[axis + 2] / own.length
+            matrix = remap(entries, self.points[0], axes, True, space.layout).unflatten(
+                1, (law.size, law.size)
             )
+            change = changes(rest, axis, axes, True, space.layout)
             found = found - self.tau * (matrix * change[:, None]).sum(2)
         return torch.as_tensor(found)
 
 
 class GodunovSpace(CellSpace):
-    scheme = "godunov"
+    scheme, chooses_steps = "godunov", True
 
     def __init__(self, statement: Statement) -> None:
         super().__init__(statement, _settled(statement))
         self.waves = Waves(statement, self.pde)
         self._system = self.set_up_once(
-            lambda points: GodunovSystem(self.waves, Cells(self.axes, points)), 16
+            lambda points: GodunovSystem(self.waves, self.cells(points)), 16
         )
         self.jacobian = functools.cache(self._jacobian)
         self.has_shore = is_nearly_dry(statement) and bool(
@@ -86,7 +89,7 @@ class GodunovSpace(CellSpace):
         return self._system(points)
 
     def _jacobian(self, points: Points, axis: int) -> Callable[[Tensor, float], Tensor]:
-        law, cells = self.waves.law, Cells(self.axes, points)
+        law, cells = self.waves.law, self.cells(points)
         exprs = [entry.xreplace(law.coefficients) for entry in law.jacobian(axis)]
         pointwise = Pointwise(exprs, cells.at_centres)
 
@@ -95,7 +98,7 @@ class GodunovSpace(CellSpace):
             matrix = torch.cat([x.expand_as(y[:, :1]) for x in found], 1).nan_to_num(0, 0, 0)
             if (mass := self.waves.mass) is None:
                 return matrix
-            return matrix * (y[:, mass, None] > 1e-3 * y[:, mass].max())
+            return matrix * (y[:, mass, None] > 1e-3 * self.layout.grid_max(y[:, mass], y.ndim - 1))
 
         return entries
 
@@ -115,7 +118,7 @@ class GodunovSpace(CellSpace):
             if water := self.waves.water:
                 kept &= row not in water.momenta or not water.bed.free_symbols
                 kept &= row != water.mass or not water.offset.has(TIME)
-            found.append(np.ones(self.points) if kept else None)
+            found.append(np.ones(self.layout.shape(self.points)) if kept else None)
         return found
 
     def _still_water(self, points: Points) -> Tensor | None:
@@ -129,15 +132,18 @@ class GodunovSpace(CellSpace):
         )
         depth = target.encode(initial, t)[0, water.mass].numpy()
         levels = (depth + target.cells.at_centres(water.bed).at(t)[0, 0])[depth > 0]
-        if not levels.size:
+        if not self.layout.anywhere(levels.size):
             return None
-        y, system = initial.new_zeros((*initial.shape[:2], *points)), self._system(points)
+        y, system = (
+            initial.new_zeros((*initial.shape[:2], *self.layout.shape(points))),
+            self._system(points),
+        )
         bed = system.cells.at_centres(water.bed).at(t)[0, 0]
-        y[0, water.mass] = torch.from_numpy(np.maximum(np.median(levels) - bed, 0))
+        y[0, water.mass] = torch.from_numpy(np.maximum(median(self.layout, levels) - bed, 0))
         return system.decode(y, t)
 
     def _new_transfer(self) -> CellTransfer:
-        return CellTransfer(self.axes, None, self._still_water)
+        return CellTransfer(self.axes, self.layout, None, self._still_water)
 
     def projections(self) -> list[OfTwoStates]:
         if (mass := self.waves.mass) is None:

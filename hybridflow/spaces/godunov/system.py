@@ -18,11 +18,11 @@ from hybridflow.equations.evaluation import Coefficient, evaluate, follow
 from hybridflow.equations.inputs import has_inputs
 from hybridflow.equations.timeline import Piece
 from hybridflow.kernels.compiled import CompiledEngine
-from hybridflow.kernels.engine import GHOSTS, Engine
+from hybridflow.kernels.engine import Engine
 from hybridflow.spaces.flux.cells import Cells
-from hybridflow.spaces.godunov.ends import end
+from hybridflow.spaces.godunov.ghosts import Ghosts
 from hybridflow.spaces.godunov.problem import Waves
-from hybridflow.support.tensors import Values, on_host
+from hybridflow.support.tensors import on_host
 
 COURANT = 0.9
 _FILM = 1e-2  # of the largest depth
@@ -48,11 +48,8 @@ class GodunovSystem(System):
 
     def __init__(self, waves: Waves, cells: Cells) -> None:
         self.posed, self.cells, law = waves, cells, waves.law
-        self._ends = tuple(
-            end(waves.scheme, axis, side, cells.points[axis], waves.boundaries.get((axis, side)))
-            for axis in reversed(range(law.dimension))
-            for side in (0, 1)
-        )
+        self.layout, self._ghosts = cells.layout, Ghosts(waves, cells)
+        self._window = self._ghosts.window
         self._offset = None if waves.offset.is_zero else cells.at_centres(waves.offset)
         self._fields = {s: self._sampled(s) for s in law.coefficients if law.is_field(s)}
         self._timed = [s for s, expr in law.coefficients.items() if expr.has(TIME)]
@@ -64,33 +61,22 @@ class GodunovSystem(System):
     def _sampled(self, symbol: Expr) -> Coefficient:
         expr = self.posed.law.coefficients[symbol]
         if symbol in self.posed.at_ends:
-            return self.cells.at_wall(expr, *self.posed.at_ends[symbol]).checked()
-        return self.cells.at_centres(expr).checked()
-
-    def _padded(self, values: Values) -> Values:
-        for axis, own in enumerate(self.cells.axes):
-            if (size := values.shape[axis]) > 1:
-                places = np.arange(-GHOSTS, size + GHOSTS)
-                cells = places % size if own.periodic else places.clip(0, size - 1)
-                for side, ghosts in enumerate((places < 0, places >= size)):
-                    if not own.periodic and self.posed.boundaries[axis, side].signs:
-                        cells[ghosts] = 2 * side * size - 1 - places[ghosts]
-                values = values[(*[slice(None)] * axis, cells)]
-        return values
+            return self._ghosts.cells.at_wall(expr, *self.posed.at_ends[symbol]).checked()
+        return self._ghosts.cells.at_centres(expr).checked()
 
     def _set(self, engine: Engine, symbols: Sequence[Expr], t: float) -> None:
         for symbol in symbols:
             is_input = symbol in self._inputs
             if field := self._fields.get(symbol):
                 values = field.now(t) if is_input else field.at(t)
-                engine.set_field("field", symbol, self._padded(values[0, 0]))
+                engine.set_field("field", symbol, self._ghosts.padded(values[0, 0]))
             else:
                 expr, time = self.posed.law.coefficients[symbol], {TIME: np.float64(t)}
                 number = follow(expr, time).squeeze() if is_input else float(evaluate(expr, time))
                 engine.set_number(symbol, number)
 
     def _new(self, kind: type[Engine], like: Tensor) -> Engine:
-        engine, law = kind(self.cells.points, self.posed.law.size, like), self.posed.law
+        engine, law = kind(self._window.shape, self.posed.law.size, like), self.posed.law
         self._set(engine, [symbol for symbol in law.coefficients if symbol not in self._timed], 0)
         for axis, spacing in enumerate(self.cells.spacing):
             engine.set_number(("per cell", axis), 1 / spacing)
@@ -128,11 +114,11 @@ class GodunovSystem(System):
     def forcing(self, t: float, y: Tensor) -> Tensor:
         engine, rates = self._engine(y), []
         self._use_step(engine, 1.0, t)
-        for member in self.limited(y):
-            state = engine.fill(self._ends, engine.load(member))
+        for member in self._window.widen(self.limited(y)):
+            state = self._ghosts.fill(engine, engine.load(member))
             parts = [engine.unload(engine.run(own, state)) for own in self.posed.passes(True)]
             rates.append(torch.stack(parts).sum(0))
-        return torch.stack(rates)
+        return self._window.crop(torch.stack(rates))
 
     def limited(self, y: Tensor) -> Tensor:
         """No depth is negative, and no film is faster than the deep water could make it.
@@ -141,11 +127,14 @@ class GodunovSystem(System):
         """
         if not (water := self.posed.water):
             return y
-        rows, grid = list(y.unbind(1)), tuple(range(1, y.ndim - 1))
+        rows, largest = (
+            list(y.unbind(1)),
+            functools.partial(self.layout.grid_max, dimension=y.ndim - 2),
+        )
         h = rows[water.mass] = rows[water.mass].clamp(min=0)
-        if (is_film := h <= _FILM * (deepest := h.amax(grid, True))).any():
+        if self.layout.anywhere((is_film := h <= _FILM * (deepest := largest(h))).any()):
             speeds = sum(rows[c].abs() for c in water.momenta) / torch.where(is_film, math.inf, h)
-            most = (speeds.amax(grid, True) + 2 * (water.gravity * deepest).sqrt()) * h
+            most = (largest(speeds) + 2 * (water.gravity * deepest).sqrt()) * h
             for c in water.momenta:
                 rows[c] = rows[c].clamp(-most, most)
         return torch.stack(rows, 1)
@@ -154,42 +143,52 @@ class GodunovSystem(System):
         """The inverse of the longest stable step."""
         engine = self._engine(y)
         self._set(engine, self._timed, t)
-        states = (engine.fill(self._ends, engine.load(member)) for member in self.limited(y))
-        return max(engine.largest(self.posed.pace, state) for state in states)
+        states = map(engine.load, self._window.widen(self.limited(y)))
+        return max(self._pace(engine, self._ghosts.fill(engine, state)) for state in states)
+
+    def _pace(self, engine: Engine, state: Any) -> float:
+        return self.layout.highest(engine.largest(self.posed.pace, state))
 
     def _march(
         self, engine: Engine, y: Tensor, pieces: Sequence[Piece], controller: Controller
     ) -> Tensor:
         """Each step takes the passes in the other order, which makes the splitting second order."""
         passes, state = self.posed.passes(False), engine.load(y)
+        fill, crop = functools.partial(self._ghosts.fill, engine), self._window.crop
+
+        def present() -> Tensor:
+            return crop(engine.unload(state))
+
         for start, length in pieces:
             self._set(engine, self._timed, Piece(start, length).time(0))
-            state, left = engine.fill(self._ends, state), length
-            pace = engine.largest(self.posed.pace, state)
+            state, left = fill(state), length
+            pace = self._pace(engine, state)
             while left > 0:
                 if not pace * length < 1e12:
-                    return y * math.nan
+                    return crop(y) * math.nan
                 count = math.ceil(left * max(pace / COURANT, 1 / controller.longest) * (1 - 1e-9))
                 piece = Piece(start + length - left, left / max(count, 1))
                 self._use_step(engine, piece.size, piece.time(0.5))
-                after: Any = engine.fill(self._ends, state) if self._timed else state
+                after: Any = fill(state) if self._timed else state
                 for own in passes:
-                    after = engine.fill(self._ends, engine.run(own, after, [state]))
-                later = engine.largest(self.posed.pace, after)
+                    after = fill(engine.run(own, after, [state]))
+                later = self._pace(engine, after)
                 if not later * piece.size <= _TOO_FAST:
                     pace = min(later, 8 / piece.size)
                     continue
                 state, pace, passes = after, later, passes[::-1]
                 left = left - piece.size if count > 1 else 0
                 if controller.observe:
-                    controller.observe(_LazyStep(self, piece, lambda: engine.unload(state)[None]))  # noqa: B023
-        return engine.unload(state)
+                    controller.observe(_LazyStep(self, piece, lambda: present()[None]))
+        return present()
 
     def __call__(self, state: Tensor, pieces: Sequence[Piece], controller: Controller) -> Tensor:
         """An `Advance`. Each member of a batch has steps of its own."""
         y = self.limited(self.encode(state, pieces[0].time(0)))
         engine = self._engine(y)
-        found = [self._march(engine, member, pieces, controller) for member in y]
+        found = [
+            self._march(engine, member, pieces, controller) for member in self._window.widen(y)
+        ]
         return self.decode(
             found[0][None] if len(y) == 1 else torch.stack(found), pieces[-1].time(1)
         )

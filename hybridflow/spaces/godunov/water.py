@@ -12,6 +12,7 @@ from hybridflow.equations.evaluation import evaluate
 from hybridflow.errors import UnsupportedError
 from hybridflow.spaces.godunov.law import Law
 from hybridflow.spaces.grid import Axis, sample_places
+from hybridflow.support.layout import Layout
 
 
 @dataclasses.dataclass(frozen=True)
@@ -134,7 +135,7 @@ def standard_rows(water: Water, rows: Sequence[Expr], dimension: int) -> list[Ex
     return found
 
 
-def refuse_velocity_form(law: Law, values: dict[Expr, Any]) -> None:
+def refuse_velocity_form(law: Law, values: dict[Expr, Any], layout: Layout) -> None:
     """With a depth and a velocity, a bore has the wrong speed, and dry land flows downhill.
 
     `values` are those of the channels, the coordinates and the time at the start.
@@ -152,7 +153,7 @@ def refuse_velocity_form(law: Law, values: dict[Expr, Any]) -> None:
                 and has_gravity
             ):
                 found = np.asarray(evaluate(depth.xreplace(law.coefficients), values))
-                if found.max() > 0 and found.min() <= 1e-9 * found.max():
+                if (top := layout.largest(found)) > 0 and layout.least(found) <= 1e-9 * top:
                     raise UnsupportedError(
                         "The depth is zero in places, and equations in a velocity cannot hold a "
                         "shore. Write them in the depth h and the discharge q = h*u: "

@@ -119,7 +119,7 @@ class ImplicitSpace(CellSpace):
     def _new_transfer(self) -> CellTransfer:
         weights = np.array([w / np.mean(w) for w in self._conserved() if w is not None])
         weighted = None if (weights == 1).all() else torch.from_numpy(weights[None])
-        return CellTransfer(self.axes, weighted, lambda _: None)
+        return CellTransfer(self.axes, self.layout, weighted, lambda _: None)
 
     def resample(self, state: Tensor, points: Points, increment: bool = False) -> Tensor:
         if not self._has_points:

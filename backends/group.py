@@ -10,8 +10,9 @@ from typing import Any, cast
 
 import numpy as np
 import torch
+from mpi4py import MPI
+from mpi4py.util import pkl5
 
-from hybridflow.backends.dedalus.imports import MPI, pkl5
 from hybridflow.errors import HybridflowError, muted
 from hybridflow.protocols import Array, Points, T
 from hybridflow.support.launch import explain, fail
@@ -95,6 +96,15 @@ class Job:
             self._groups[mesh, cuts] = MpiGroup(self, mesh, cuts)
         return self._groups[mesh, cuts]
 
+    @property
+    def shared_run(self) -> "MpiGroup | None":
+        """The group whose ranks are all at the same work, if any is."""
+        return (
+            None
+            if self.is_alone or not (self.running and self.running.layout.several)
+            else self.running
+        )
+
     def announce(self, request: Any) -> Any:
         """From the first rank to all. The others may have long to wait for it."""
         _finishes(self.comm.Ibcast(np.zeros(1)))
@@ -127,9 +137,14 @@ class MpiGroup:
 
     def run(self, work: Callable[[], T]) -> T:
         """Within another run, that one's ranks do the work."""
+        at_work.append(self.job)
+        try:
+            return work() if self.job.running or self.size == 1 else self._run(work)
+        finally:
+            at_work.pop()
+
+    def _run(self, work: Callable[[], T]) -> T:
         job = self.job
-        if job.running or self.size == 1:
-            return work()
         self._share_cores()
         job.running = self
         try:
@@ -178,7 +193,14 @@ class MpiGroup:
                 self.job.servers[request[0]](request[1], None)
 
 
+def squarest(ranks: int) -> Points:
+    """A mesh of two axes, or of one if the number is prime."""
+    rows = max(n for n in range(1, math.isqrt(ranks) + 1) if ranks % n == 0)
+    return (ranks // rows, rows) if rows > 1 else (ranks,)
+
+
 _jobs: list[Job] = []
+at_work: list[Job] = []  # A prior that is made within a run belongs to the last.
 
 
 def job_of(comm: Any) -> Job:

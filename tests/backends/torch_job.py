@@ -1,0 +1,178 @@
+"""Our own solvers on blocks. test_mpi.py starts this under mpiexec, and runs the same in serial."""
+
+import contextlib
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import torch
+from mpi4py import MPI
+from torch.overrides import TorchFunctionMode
+
+import hybridflow as hf
+from backends import mpi_job
+from helpers import TWO_PI, line
+from hybridflow.backends import FiniteDifferencePrior, SpectralPrior
+
+TIDE = hf.Table([[0, 0], [0.03, 0.05], [9, 0.05]])
+
+
+def axes(nx, ny, periodic=(False, False)):
+    return {"x": hf.Axis((0, 1), nx, periodic[0]), "y": hf.Axis((0, 1), ny, periodic[1])}
+
+
+def coast():
+    """A shore, a bed from data, a tide from a table, an open end, friction, a gauge and a peak."""
+    x, y = np.meshgrid(np.linspace(0, 1, 23), np.linspace(0, 1, 14), indexing="ij")
+    return hf.Problem(
+        [
+            "dt(h) + div(q) = 0",
+            "dt(q) + div(q*q/h) + 9.8*h*grad(h + bed) = -0.1*q",
+            "(h + bed)(x=0) = 0.6 + tide(t)",
+            "(q@ex)(x=1) = 0",
+            "(q@ey)(y=0) = 0",
+            "dy(h)(y=1) = 0",
+        ],
+        axes(23, 14),
+        {"h": "scalar", "q": "vector"},
+        {"bed": 0.8 * x + 0.05 * np.sin(5 * y), "tide": TIDE},
+        {"h": "max(0.6 + 0.1*exp(-50*((x - 0.3)^2 + (y - 0.4)^2)) - bed, 0)", "q": [0, 0]},
+        outputs={"gauge": "h(x=0.41, y=0.5)", "flood": "peak(h)", "slope": "dx(h)"},
+    )
+
+
+def shock():
+    return hf.Problem(
+        ["dt(u) + dx(u^2/2) + dy(u^2/2) = 0.1*sin(2*pi*x)"],
+        axes(17, 11, (True, True)),
+        {"u": "scalar"},
+        initial={"u": "(x < 0.52)*(y < 0.4) + 0.2*sin(2*pi*y)"},
+    )
+
+
+def plume():
+    """Stiff conduction through layers, a current, and walls that are no mirrors."""
+    return hf.Problem(
+        [
+            "(1 + x)*dt(c) + dx(c) + dy(0.5*c) = div((0.2 + 0.3*(x > 0.55))*grad(c))",
+            "c(x=0) = 1 + sin(2*pi*y)/2",
+            "(dx(c) + 2*c)(x=1) = 0",
+        ],
+        axes(26, 19, (False, True)),
+        {"c": "scalar"},
+        initial={"c": "(1 - x)^2*(1 + sin(2*pi*y)/2)"},
+        positive=["c"],
+        scheme="lines",
+    )
+
+
+def porous():
+    """Diffusion that depends on the state, with a conserved mean."""
+    return hf.Problem(
+        ["dt(c) = div(0.3*c*grad(c))", "dy(c)(y=0) = 0", "dy(c)(y=1) = 0"],
+        axes(22, 21, (True, False)),
+        {"c": "scalar"},
+        initial={"c": "1 + 0.5*sin(2*pi*x + 0.3)*cos(pi*y) + 0.2*cos(2*pi*x)"},
+        scheme="lines",
+    )
+
+
+def lake():
+    """A state at rest that follows a step in the bed, in three dimensions."""
+    return hf.Problem(
+        ["dt(h) + div(q) = 0", "dt(q) + h*grad(h + 0.2*(abs(x - 0.5) < 0.2)) = 0"],
+        {name: hf.Axis((0, 1), n) for name, n in zip("xyz", (10, 9, 5))},
+        {"h": "scalar", "q": "vector"},
+        initial={"h": "1 - 0.2*(abs(x - 0.5) < 0.2) + 0.05*sin(2*pi*(y + z))", "q": [0, 0, 0]},
+        scheme="lines",
+    )
+
+
+def made(kind, problem, points):
+    return lambda **options: kind(problem(), points, 2, **options)
+
+
+def of_dedalus(prior):
+    return lambda: prior(comm=MPI.COMM_SELF).problem
+
+
+PRIORS = {
+    "coast": made(FiniteDifferencePrior, coast, (9, 6)),
+    "shock": made(FiniteDifferencePrior, shock, (8, 5)),
+    "plume": made(FiniteDifferencePrior, plume, (9, 8)),
+    "porous": made(FiniteDifferencePrior, porous, (11, 7)),
+    "lake": made(FiniteDifferencePrior, lake, (6, 5, 4)),
+    "series": made(SpectralPrior, of_dedalus(mpi_job.box), 6),
+    "stencils": made(FiniteDifferencePrior, of_dedalus(mpi_job.walled), (8, 6)),
+    "polynomials": made(SpectralPrior, of_dedalus(mpi_job.chebyshev), (8, 6)),
+}
+TRAINED = ("coast", "plume", "porous", "series")
+ROUNDS = [
+    [("coast", 4), ("shock", 1)],
+    [("coast", 3), ("plume", 2)],
+    [("shock", 5)],
+    [("plume", 4)],
+    [("porous", 5)],
+    [("lake", 4)],
+    [("series", 3), ("stencils", 2)],
+    [("polynomials", 3), ("shock", 2)],
+]
+
+
+def exercise(name, out, serial=None, **options):
+    prior = PRIORS[name](**options)
+    model = hf.Hybrid(prior, 0.02, dtype=torch.float64)
+    model.rollout(2, out=out / "plain.h5", progress=False)
+    return mpi_job.corrected(model, out, serial, name in TRAINED)
+
+
+class NoWholeField(TorchFunctionMode):
+    def __init__(self, points):
+        super().__init__()
+        self.points = points
+
+    def __torch_function__(self, function, types, arguments=(), options=None):
+        result = function(*arguments, **options or {})
+        is_mapped = getattr(function, "__name__", "") in ("view", "reshape")
+        is_whole = isinstance(result, torch.Tensor) and result.shape[-2:] == self.points
+        assert is_mapped or not is_whole, function
+        return result
+
+
+def agree(*only):
+    world = MPI.COMM_WORLD
+    for runs in ROUNDS:
+        index = int(np.searchsorted(np.cumsum([run[1] for run in runs]), world.rank, "right"))
+        comm = world.Split(index)
+        if index < len(runs) and (not only or runs[index][0] in only):
+            name, size = runs[index]
+            is_watched = (name, size) == ("plume", 4)
+            with NoWholeField((26, 19)) if is_watched else contextlib.nullcontext():
+                model = exercise(name, Path(f"{name}-{size}"), Path("serial", name), comm=comm)
+            assert model.parts.layout.size == size
+            assert size != 4 or model.parts.layout.mesh == (2, 2)
+
+
+def plans(out="."):
+    """A shore with a stop, a series that steepens, and sweeps with and without blocks."""
+    out, quiet = Path(out), {"progress": False}
+    model = hf.plan(coast(), 0.3, 0.03, stop="h(x=0.1, y=0.5) > 0.56", **quiet)
+    model.rollout(None, out=out / "coast.h5", **quiet)
+    waves = {name: hf.Axis((0, TWO_PI), n) for name, n in zip("xy", (48, 9))}
+    burgers = hf.Problem(["dt(u) = -u*dx(u)"], waves, {"u": "scalar"}, initial={"u": "sin(x)"})
+    hf.plan(burgers, 2, 0.05, **quiet).rollout(until=2, out=out / "burgers.h5", **quiet)
+    heat = hf.Problem(["dt(u) = k*lap(u)"], waves, {"u": "scalar"}, {"k": 1}, {"u": "sin(x + y)"})
+    rod = line(["dt(u) = k*lap(u)"], parameters={"k": 1})
+    for name, problem in {"plane": heat, "rod": rod}.items():
+        model, values = hf.plan(problem, 1, 1e-5, **quiet), {"k": [0.5, 1, 2]}
+        model.rollout(until=1, parameters=values, out=out / f"{name}.h5", **quiet)
+    stiff = hf.Problem(
+        ["dt(u) = lap(u)"], waves, {"u": "scalar"}, initial={"u": "sin(x)"}, scheme="implicit"
+    )
+    hf.plan(stiff, 1, 1e-2, **quiet).rollout(until=1, out=out / "implicit.h5", **quiet)
+
+
+if __name__ == "__main__":
+    warnings.filterwarnings("ignore", "The initial")
+    globals()[sys.argv[1]](*sys.argv[2:])
