@@ -4,10 +4,14 @@ BIN := .venv/bin
 PIP := $(BIN)/python -m pip --disable-pip-version-check
 SYSTEM := libopenmpi-dev openmpi-bin libfftw3-dev libfftw3-mpi-dev
 
-.PHONY: demo check test lowest lint system
+.PHONY: demo figures check test lowest lint system
 
 demo: .venv/base
 	$(BIN)/python examples/shallow_water.py $(ARGS)
+
+# Every table and picture of the manual, or those in ONLY. It takes hours, and needs gfortran.
+figures: .venv/rivals
+	$(BIN)/python benchmarks/figures.py $(ONLY) $(if $(RESUME),--resume)
 
 # Lint, types and the quick tests: under 2 minutes.
 check: lint
@@ -45,6 +49,10 @@ lowest: | system
 .venv/full: .venv/base | system
 	@echo "Installing Dedalus (GPL-3.0), mpi4py and the development tools into .venv"
 	CC=mpicc $(PIP) install -c constraints.txt -e ".[dedalus,py-pde,dev]"
+	touch $@
+
+.venv/rivals: .venv/full
+	$(PIP) install -c constraints.txt -e ".[benchmarks]"
 	touch $@
 
 system:

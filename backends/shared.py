@@ -11,6 +11,7 @@ from hybridflow.errors import NotDistributedError, warn
 from hybridflow.protocols import T
 from hybridflow.spaces.problem import Problem
 from hybridflow.support import blocks
+from hybridflow.support.launch import is_on_its_own
 
 if TYPE_CHECKING:
     from hybridflow.backends.group import MpiGroup
@@ -31,7 +32,8 @@ class SharedPrior(SteppedPrior):
 
     def _spread_out(self, work: Callable[[Self], T]) -> T:
         """Outside a run, the ranks share out the work on a user's whole state."""
-        if not (spread := self._spread) or spread.size == 1 or spread.job.running:
+        spread = self._spread
+        if not spread or spread.size == 1 or spread.job.running or is_on_its_own():
             return work(self)
         return spread.run(lambda: work(self.on(spread.layout)))
 

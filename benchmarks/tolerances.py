@@ -2,18 +2,15 @@
 
     python benchmarks/tolerances.py [SEED ...]
 
-It writes the table of docs/planning.md. Finished problems are kept in runs/benchmarks/tolerances.
+With no seeds, it runs all and writes the table.
 """
 
-import concurrent.futures
 import functools
-import multiprocessing
 import sys
 import warnings
 
 import numpy as np
-import torch
-from common import publish, stored, times
+from common import publish, side_by_side, stored, times
 from random_problems import COUNT, drawn
 
 import hybridflow as hf
@@ -46,7 +43,6 @@ def measure(seed):
 
 
 def job(seed):
-    torch.set_num_threads(1)
     found = stored(f"tolerances/{seed}", functools.partial(measure, seed))
     figures = (f"{key} {found.get(key, np.nan):.2g}" for key in ("error", "estimate", "seconds"))
     print(
@@ -66,12 +62,11 @@ def table(results):
         cells += [sum(warned & (error > 1)), sum(warned & (error <= 1))]
         cells += [f"{np.nanmedian(seconds):.1f}, {np.nanmax(seconds):.0f}"]
         rows.append([kind.replace("_", " "), *cells])
-    publish("planning.md", "tolerances", rows)
+    publish("tolerances", "tolerances", rows)
 
 
 if __name__ == "__main__":
     seeds = list(map(int, sys.argv[1:]))
-    with concurrent.futures.ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        results = list(pool.map(job, seeds or range(COUNT)))
+    side_by_side(job, seeds or range(COUNT))
     if not seeds:
-        table(results)
+        table([stored(f"tolerances/{seed}") for seed in range(COUNT)])

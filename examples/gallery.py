@@ -1,8 +1,6 @@
-"""Runs each case file in examples/gallery, and makes the manual's gallery from them.
+"""Runs each case file in examples/gallery with a plain solver, and draws them side by side.
 
-    python examples/gallery.py [NAME ...]
-
-Each hybrid trains for 15 seconds. The whole takes about 5 minutes.
+python examples/gallery.py [PICTURE]
 """
 
 import sys
@@ -14,12 +12,11 @@ from matplotlib.figure import Figure
 from hybridflow import cases
 
 HERE = Path(__file__).resolve().parent
-DOCS = HERE.parent / "docs"
 KINDS = {
     "wall": "Layers, and a Robin wall",
     "traffic": "A shock",
     "convection": "No-slip walls with a pressure",
-    "two_layers": "Fields with no `dt`",
+    "two_layers": "Fields with no dt",
     "breather": "A complex field",
     "drum": "A second time derivative",
     "selection": "An integral in the equation",
@@ -31,44 +28,27 @@ KINDS = {
 }
 
 
-def picture(name):
-    """The first field, against time in 1-D and at the end in 2-D, and the first series."""
+def draw(name, axis):
+    """The first field: against time in 1-D, and at the end in 2-D."""
     case = cases.load(HERE / "gallery" / f"{name}.toml")
-    model = case.model()
-    model.fit(case.window, case.steps, budget=15)
-    hybrid, prior = (model.rollout(case.steps, every=2, corrected=c) for c in (True, False))
-    figure = Figure((4.4 * (1 + bool(hybrid.series)), 2.9), layout="constrained")
-    panels = figure.subplots(1, 1 + bool(hybrid.series), squeeze=False)[0]
-    title, values, axes = hybrid.fields[0], hybrid[hybrid.fields[0]], hybrid.coordinates
+    run = case.model(points=case.problem.points).rollout(case.steps, every=2, progress=name)
+    values, axes = run[run.fields[0]], run.coordinates
     if values.ndim > len(axes) + 1:
-        title, values = f"|{title}|", np.linalg.norm(values, axis=1)
-    if np.iscomplexobj(values):
-        title, values = f"|{title}|", abs(values)
-    values, axes = (values, {**axes, "t": hybrid.times}) if len(axes) == 1 else (values[-1].T, axes)
-    figure.colorbar(panels[0].pcolormesh(*axes.values(), values))
-    panels[0].set(facecolor="0.6", title=title, **dict(zip(("xlabel", "ylabel"), axes)))
-    for series in hybrid.series[:1]:
-        panels[1].plot(prior.times, prior[series], "tab:orange", label="prior alone")
-        panels[1].plot(hybrid.times, hybrid[series], "tab:blue", label="hybrid")
-        panels[1].set(title=series, xlabel="t")
-        panels[1].legend()
-    figure.savefig(DOCS / "figures" / f"gallery_{name}.png", dpi=80)
+        values = np.linalg.norm(values, axis=1)
+    values = abs(values) if np.iscomplexobj(values) else values
+    values, axes = (values, {**axes, "t": run.times}) if len(axes) == 1 else (values[-1].T, axes)
+    axis.pcolormesh(*axes.values(), values)
+    axis.set(facecolor="0.6", xticks=[], yticks=[], **dict(zip(("xlabel", "ylabel"), axes)))
+    axis.set_title(f"{KINDS[name]}\n{name}.toml", fontsize="medium")
 
 
-def page():
-    lines = [
-        "# Gallery\n",
-        "One case file for each kind of problem. Run one with `hybridflow run FILE`.",
-        "`python examples/gallery.py` makes this page and its pictures.",
-    ]
-    for name, kind in KINDS.items():
-        path = f"examples/gallery/{name}.toml"
-        lines += [f"\n## {kind}\n", f"![{kind}](figures/gallery_{name}.png)\n"]
-        lines += [f"[{path}](../{path})\n", f"```toml\n{(HERE.parent / path).read_text()}```"]
-    return "\n".join(lines) + "\n"
+def main(path):
+    figure = Figure((13, 8), layout="constrained")
+    for name, axis in zip(KINDS, figure.subplots(3, 4).flat):
+        draw(name, axis)
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, dpi=80)
 
 
 if __name__ == "__main__":
-    for chosen in sys.argv[1:] or KINDS:
-        picture(chosen)
-    (DOCS / "gallery.md").write_text(page())
+    main(*sys.argv[1:] or ["runs/gallery.png"])

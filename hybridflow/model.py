@@ -185,7 +185,8 @@ class Hybrid:
             test_functions: Your own, for the `paper` recipe.
             ranges: Of parameters, as `{"nu": (0.01, 0.05)}`. The one model then serves all of them.
             settings: `iterations`, `budget` (seconds), `seed`, `recipe` ("default" or "paper"),
-                `defect`, `width`, `blocks`, `dilation` and `unroll`; see docs/interface.md.
+                `defect`, `width`, `blocks`, `dilation`, `unroll` and `regularisers`;
+                see docs/interface.md.
         """
         parts, window, chosen = self.parts, count("window", window), Settings.of(settings)
         last = 10 * window if horizon is None else count("horizon", horizon, window)
@@ -195,6 +196,8 @@ class Hybrid:
         if test_functions and chosen.recipe != "paper" and parts.own is None:
             raise InputError("The default recipe makes its own test functions. Use recipe='paper'.")
 
+        if chosen.regularisers and chosen.recipe != "paper" and parts.own is None:
+            raise InputError("The default recipe has no regularisers. Use recipe='paper'.")
         if chosen.recipe == "paper":  # Its GroupNorm takes statistics over the whole field.
             parts.need_whole_fields()
 
@@ -318,7 +321,7 @@ class Hybrid:
         """
         chosen = (fields,) if isinstance(fields, str) else fields
         request = Request(steps, until, initial, every, writes, chosen)
-        return self.parts.group.run(lambda: self._simulator(parameters, request))
+        return self._simulator(parameters, request)
 
     @functools.cached_property
     def _simulator(self) -> Simulator:

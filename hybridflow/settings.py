@@ -44,6 +44,7 @@ class Settings:
     blocks: int | None = None
     dilation: int | None = None
     unroll: int | None = None
+    regularisers: bool | None = None
 
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {"recipe": choice("recipe", self.recipe, RECIPES)}
@@ -53,8 +54,12 @@ class Settings:
                 checked[name] = count(name, getattr(self, name), bound)
         if self.budget is not None:
             checked["budget"] = positive("budget", self.budget)
-        if not isinstance(self.defect, bool):
-            raise InputError(f"defect must be true or false, not {self.defect!r}.")
+        for name, value in {
+            "defect": self.defect,
+            "regularisers": self.regularisers or False,
+        }.items():
+            if not isinstance(value, bool):
+                raise InputError(f"{name} must be true or false, not {value!r}.")
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 

@@ -78,6 +78,8 @@ class PhyCrNet(GridMethod):
         super().__init__(task, accuracy=4)
         self.network = RecurrentNetwork(self.space.padding, self.space.points, self.channels, width)
         self._start, self.length = self.scaled(task.initial), 2
+        # Stiff diffusion magnifies the seams between its blocks of cells, and so shuts its gates.
+        self._weigh = self.space.stiffness_weights(task.tau) or (lambda x: x)
 
     def prepare(self, progress: float, fixed: bool) -> None:
         share = STAGES[min(int(progress * len(STAGES)), len(STAGES) - 1)]
@@ -94,4 +96,4 @@ class PhyCrNet(GridMethod):
         """Central differences in time, per window."""
         states = torch.cat(list(itertools.islice(self.states(), self.length + 1)))
         residual = (states[2:] - states[:-2]) / 2 - self.change(states[1:-1], itertools.count(1))
-        return mean_square(self.task.window * residual)
+        return mean_square(self.task.window * self._weigh(residual))

@@ -81,9 +81,7 @@ class Fit:
             values = self.values(x)
             self._show(", ".join(f"{name} = {value:.5g}" for name, value in values.items()))
             with torch.no_grad():
-                run = self.model.parts.group.run(
-                    lambda: self._simulate(values, self._request, False)
-                )
+                run = self._simulate(values, self._request, False)
             self._known[key] = {n: run[n].cpu().numpy()[self._rows[1:]] for n in self.measured}
         return self._known[key]
 

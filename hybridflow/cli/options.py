@@ -66,6 +66,11 @@ def _parser() -> argparse.ArgumentParser:
         const=False,
         help="never evaluate the equations on the fine grid for a step's result",
     )
+    training.add_argument(
+        "--regularisers",
+        action=argparse.BooleanOptionalAction,
+        help="the paper recipe's, of Eq. 17",
+    )
     training.add_argument("--window", type=int, metavar="N", help="train on steps 0 to N")
     training.add_argument(
         "--iterations",

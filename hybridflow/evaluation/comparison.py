@@ -6,6 +6,7 @@ no file. A plain solver stays on its own grid in between, and picks its time ste
 
 import contextlib
 import dataclasses
+import functools
 import itertools
 import math
 import time
@@ -178,9 +179,24 @@ class Comparison:
     def _ladder(
         self, backend: str, scheme: dict[str, Any], goal: float, higher: Sequence[Run]
     ) -> Iterator[Run]:
+        words = ", ".join(f"{key} {value}" for key, value in scheme.items())
+        states = functools.partial(self._solver_states, backend, scheme)
+        first = START_UP if scheme.get("scheme") in MULTISTEP else 1
+        return self.climb(backend, words, states, goal, higher, first)
+
+    def climb(
+        self,
+        solver: str,
+        scheme: str,
+        states: Callable[[Points, int], _States],
+        goal: float,
+        higher: Sequence[Run] = (),
+        first: int = 1,
+    ) -> Iterator[Run]:
         """Tries a finer grid and a shorter step, and goes on from the better, down to `goal`.
 
-        It also ends once it is well behind `higher`, the runs of schemes of higher order.
+        `states` takes a grid and the steps for each output, from the `first` number on. The ladder
+        also ends once it is well behind `higher`, the runs of schemes of higher order.
         """
         limit, target = self.patience * self.hybrid.seconds, self.model.problem.points
         grids = [*refinements(self._coarse, target, _RATIOS).values(), target]
@@ -188,15 +204,13 @@ class Comparison:
         grids = list(dict.fromkeys(space.suited(grid, coarse) for grid in grids))
 
         def stable(grid: int, substeps: int) -> tuple[Run, int, int]:
-            words = [label(grids[grid]), *(f"{k} {v}" for k, v in scheme.items())]
-            words.append(f"dt = {self.stride / substeps:.2g} tau")
-            states = self._solver_states(backend, scheme, grids[grid], substeps)
-            run = self.timed(backend, ", ".join(words), states, limit)
+            setting = f"{label(grids[grid])}, {scheme}, dt = {self.stride / substeps:.2g} tau"
+            run = self.timed(solver, setting, states(grids[grid], substeps), limit)
             if run.error == math.inf and run.seconds < limit / 2 and substeps < 2**14:
                 return stable(grid, 2 * substeps)
             return run, grid, substeps
 
-        moves = [(0, START_UP if scheme.get("scheme") in MULTISTEP else 1)]
+        moves = [(0, first)]
         while True:
             tried = [stable(*move) for move in moves if move[0] < len(grids)]
             yield from (run for run, *_ in tried if run.error < math.inf)

@@ -19,6 +19,7 @@ _VARIABLES = (
     ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
 )
 _alone = False
+_apart = False  # from the other ranks, for a while
 
 
 def _mpi() -> Any:
@@ -29,7 +30,7 @@ def _mpi() -> Any:
 
 def _place() -> tuple[int, int]:
     """This process's rank and the number of processes, as their launcher tells them."""
-    if _alone:
+    if _alone or _apart:
         return 0, 1
     pmix = os.environ.get("PMIX_RANK")
     for rank, size in _VARIABLES:
@@ -59,12 +60,16 @@ def run_alone(even_with_mpi: bool = False) -> bool:
 @contextlib.contextmanager
 def on_its_own() -> Iterator[None]:
     """For work that a rank does by itself, as if it were a job of one process."""
-    global _alone
-    before, _alone = _alone, True
+    global _apart
+    before, _apart = _apart, True
     try:
         yield
     finally:
-        _alone = before
+        _apart = before
+
+
+def is_on_its_own() -> bool:
+    return _apart
 
 
 def joined_by_mpi() -> bool:

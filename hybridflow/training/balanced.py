@@ -9,6 +9,7 @@ from torch import Tensor
 from hybridflow.hybrid.stepper import Stepper
 from hybridflow.support.channels import medians
 from hybridflow.training.default import DefaultLearner
+from hybridflow.training.paper import regularisers
 from hybridflow.training.selection import Judge, trajectory
 
 # The shares of the sequences that start from a perturbed state, and from a faded one.
@@ -22,10 +23,13 @@ class BalancedLearner(DefaultLearner):
 
     rate, reuse, floor = 5e-3, 3, 0.02
 
-    def __init__(self, stepper: Stepper, judge: Judge, window: int, unroll: int) -> None:
+    def __init__(
+        self, stepper: Stepper, judge: Judge, window: int, unroll: int, is_regularised: bool
+    ) -> None:
         self._scale = judge.initial.new_ones(1) if stepper.scale is None else stepper.scale
         super().__init__(stepper.using(stepper.corrector, self._scale), judge, window)
         self.chain, self._held_out = unroll, math.ceil(window / 5)
+        self._is_regularised = is_regularised
 
     def use_window(self, states: Tensor, left: list[int]) -> None:
         kept = [k for k, steps in enumerate(left) if steps > self._held_out] or [0]
@@ -42,6 +46,18 @@ class BalancedLearner(DefaultLearner):
             state = level + 10 ** random.uniform(-2, 0) * (state - level)
         step, left = self._window - self._left[index], max(self._left[index] - self._held_out, 1)
         return self._admissible(state, step), step, min(self.chain, left)
+
+    def _penalty(self, correction: Tensor) -> Tensor | float:
+        """The network leaves a state at rest alone, so that needs no term."""
+        if not self._is_regularised:
+            return 0.0
+        stepper, scale = self.stepper, self.corrector.output_scale
+        state = self.judge.initial[:1].double().expand_as(correction)
+        without, fused = (
+            stepper.project(x, state, stepper.start) for x in (state, state + correction)
+        )
+        removed = (correction - (fused - without)).to(correction.dtype)
+        return regularisers(self.layout, correction / scale, removed / scale)
 
     def calibrate(self, random: np.random.Generator) -> None:
         initial, space = self.judge.initial, self.stepper.space

@@ -100,6 +100,9 @@ class DefaultLearner:
     def _size(self, error: Tensor) -> Tensor:
         return self.layout.rms(self._metric(error) / self.corrector.output_scale)
 
+    def _penalty(self, correction: Tensor) -> Tensor | float:
+        return 0.0
+
     def _samples(self, random: np.random.Generator) -> Iterator[tuple[Tensor, ...] | None]:
         """Inputs, the output that would cancel the residual, and its size. None if unusable."""
         stepper, corrector = self.stepper, self.corrector
@@ -148,7 +151,9 @@ class DefaultLearner:
                     self.corrector.cropped(self.trained(features)) * self.corrector.output_scale
                 )
                 # Relative, so that no one state dominates, but for states with nothing to correct.
-                yield (self._size(output - wanted) / (size + self.floor)).mean()
+                yield (self._size(output - wanted) / (size + self.floor)).mean() + self._penalty(
+                    output
+                )
                 with torch.no_grad():
                     for mean, now in zip(
                         self.corrector.network.parameters(), self.trained.parameters()

@@ -113,9 +113,10 @@ class Fitting:
                 return RangeLearner(stepper.on_working_grid(), self.judge, self.task.window, growth)
             return DefaultLearner(stepper.on_working_grid(), self.judge, self.task.window, growth)
         design = stepper.corrector and stepper.corrector.design
+        window, unroll, asked = self.task.window, self.settings.unroll, self.settings.regularisers
         if design and design.balanced:
-            return BalancedLearner(stepper, self.judge, self.task.window, self.settings.unroll or 4)
-        return PaperLearner(stepper, self.task.window, self.settings.unroll or 2, self.task.tests)
+            return BalancedLearner(stepper, self.judge, window, unroll or 4, bool(asked))
+        return PaperLearner(stepper, window, unroll or 2, self.task.tests, asked is not False)
 
     def _sized(self, design: Design) -> Design:
         """With the sizes that the user has set."""

@@ -13,21 +13,42 @@ from torch import Tensor
 from hybridflow.core.space import Prediction
 from hybridflow.hybrid.stepper import Stepper
 from hybridflow.protocols import TestFunctions
+from hybridflow.support.layout import Layout
 from hybridflow.training.weak_forms import FourierModes, LocalLegendre
 
 # The lambdas of Eq. 17. Every term is measured in units of the prior's one-step error.
 DIVERGENCE, CONSERVATION, EQUILIBRIUM, MAGNITUDE = 1e-2, 1e-1, 1e-1, 1e-4
 
 
+def regularisers(layout: Layout, correction: Tensor, removed: Tensor) -> Tensor:
+    """Those of Eq. 17, from a scaled correction and the part that the projection takes off it."""
+    drift = layout.grid_mean(removed)
+    parts = (
+        (CONSERVATION, drift.expand_as(removed)),
+        (DIVERGENCE, removed - drift),
+        (MAGNITUDE, correction),
+    )
+    return torch.stack([weight * layout.mean_from(x.square(), 0) for weight, x in parts]).sum()
+
+
 class PaperLearner:
     rate = 2e-3
 
     def __init__(
-        self, stepper: Stepper, window: int, unroll: int, tests: Sequence[TestFunctions] | None
+        self,
+        stepper: Stepper,
+        window: int,
+        unroll: int,
+        tests: Sequence[TestFunctions] | None,
+        is_regularised: bool = True,
     ) -> None:
         assert stepper.corrector is not None and stepper.scale is not None
         self.stepper, self.trained, self.scale = stepper, stepper.corrector, stepper.scale
-        self.unroll, self._residual = unroll, stepper.residual()
+        self.unroll, self._residual, self._is_regularised = (
+            unroll,
+            stepper.residual(),
+            is_regularised,
+        )
         self._window, self._weigh = window, stepper.space.stiffness_weights(stepper.tau)
         band = tuple(min(n, 2 * m) for n, m in zip(stepper.space.points, stepper.prior.points))
         self.tests = tests or [FourierModes(band), LocalLegendre(8, 2)]
@@ -78,14 +99,10 @@ class PaperLearner:
     ) -> tuple[Tensor, Tensor]:
         """The weak loss (Eq. 16) and the regularisers of one predicted sequence (Eq. 14)."""
         stepper, residuals, penalty = self.stepper, [], state.new_zeros(())
-        space = tuple(range(2, state.ndim))
         for step in range(self.unroll):
             predicted, fused, after = stepper.stages(state, t := start + step * stepper.tau)
-            removed = (fused - after) / self.scale
-            drift = removed.mean(space, keepdim=True)
-            penalty = penalty + CONSERVATION * drift.square().mean()
-            penalty = penalty + DIVERGENCE * (removed - drift).square().mean()
-            penalty = penalty + MAGNITUDE * ((fused - predicted) / self.scale).square().mean()
+            added, removed = (fused - predicted) / self.scale, (fused - after) / self.scale
+            penalty = penalty + regularisers(stepper.layout, added, removed)
             residuals.append(self._integrated(state, after, t) / self.scale)
             state = after
         stacked = torch.stack(residuals, 1)
@@ -99,7 +116,7 @@ class PaperLearner:
             if self._rests and random.random() < 0.25:
                 correction = self.trained(self._rest, Prediction(self._rest), 0.0)
                 penalty = penalty + 4 * EQUILIBRIUM * correction.square().mean()
-            yield weak + penalty  # Eq. 17
+            yield weak + penalty if self._is_regularised else weak  # Eq. 17
 
     @torch.no_grad()
     def score(self, bound: float) -> float:

@@ -9,16 +9,20 @@ import sympy
 import torch
 from torch import Tensor
 
+from hybridflow.core.prior import adapted
 from hybridflow.equations.algebra import TIME, switches
 from hybridflow.equations.inputs import names_in
 from hybridflow.equations.tables import Table
 from hybridflow.errors import InputError, InstabilityError, UnsupportedError, suggest, warn
 from hybridflow.hybrid.assembly import Assembly
+from hybridflow.hybrid.records import Report
 from hybridflow.hybrid.stepper import Stepper
 from hybridflow.running.rollout import on_target
 from hybridflow.running.schedule import Schedule, schedule
 from hybridflow.running.stability import instability
 from hybridflow.running.variants import (
+    alone,
+    among_ranks,
     outside,
     parametrised,
     takes_inputs,
@@ -30,6 +34,7 @@ from hybridflow.spaces.parameters import asks_for_gradients, is_number
 from hybridflow.spaces.problem import Problem
 from hybridflow.support.channels import ComplexShape, UniformShape, channel_slices
 from hybridflow.support.clock import Writes, end_time, write_times
+from hybridflow.support.launch import on_its_own
 from hybridflow.support.stamps import stamp_of, stamped
 from hybridflow.varying import checkpoints
 from hybridflow.varying.members import Member, members_of
@@ -114,13 +119,29 @@ def _plain(problem: Problem, name: str, tensor: Tensor, given: Any) -> Any:
 
 
 class Simulator:
-    """It keeps its last set-up, so that an optimiser's nearby values need no other."""
+    """It keeps its last set-up, so that an optimiser's nearby values need no other.
+
+    Under MPI each rank takes the whole run by itself.
+    """
 
     def __init__(self, model: Assembly) -> None:
-        self.model, self._stepper = model, model.stepper
+        self._shared = self.model = model
+        self._stepper: Stepper | None = None
+        self._report: Report | None = None  # of the training that the ranks' copies have
         self._last: _SetUp | None = None
 
     def __call__(self, parameters: Any, request: Request, warns: bool = True) -> Results:
+        shared = self._shared
+        if not ((ranks := adapted(shared.prior).group_for_members()) and ranks.layout.several):
+            return shared.group.run(lambda: self._results(parameters, request, warns))
+        if self._report is not shared.report:
+            own = among_ranks(shared)[0]
+            with on_its_own():
+                self.model, self._report = alone(own), shared.report
+        with on_its_own():
+            return self._results(parameters, request, warns and ranks.leads)
+
+    def _results(self, parameters: Any, request: Request, warns: bool) -> Results:
         wanted = asks_for_gradients([parameters, request.initial]) and torch.is_grad_enabled()
         if wanted and not self.model.stepper.prior.passes_gradients:
             raise UnsupportedError(

@@ -167,6 +167,12 @@ def plans(out="."):
     for name, problem in {"plane": heat, "rod": rod}.items():
         model, values = hf.plan(problem, 1, 1e-5, **quiet), {"k": [0.5, 1, 2]}
         model.rollout(until=1, parameters=values, out=out / f"{name}.h5", **quiet)
+        k = torch.tensor(0.5, dtype=torch.float64, requires_grad=True)
+        start, end = model.simulate(until=1, parameters={"k": k})["u"][[0, -1]].square().flatten(1)
+        end.sum().backward()
+        rate = 2 * len(problem.points)
+        assert len(end) == np.prod(problem.points)
+        assert np.isclose(k.grad, -rate * np.exp(-rate / 2) * start.sum().item(), 1e-4)
     stiff = hf.Problem(
         ["dt(u) = lap(u)"], waves, {"u": "scalar"}, initial={"u": "sin(x)"}, scheme="implicit"
     )
