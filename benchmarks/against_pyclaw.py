@@ -1,23 +1,17 @@
-"""The Godunov scheme beside PyClaw at equal error, for docs/performance.md.
+"""The Godunov scheme beside PyClaw, which works in float64 with the MC limiter.
 
-    pip install clawpack    # it needs gfortran
-    python benchmarks/against_pyclaw.py
-
-Keep the machine idle. Errors are in the L1 norm of the first field's cell averages, against ours on
-four times the cells or more. Neither side's set-up is timed.
+Errors are in the L1 norm of the first field's cell averages, against ours on 1536² cells.
 """
 
-import functools
 import logging
 import time
 
 import numpy as np
-import torch
 from clawpack import pyclaw, riemann
-from common import publish, short, stored, times
 
 import hybridflow as hf
 from hybridflow.backends import FiniteDifferencePrior
+from hybridflow.evaluation.comparison import Run
 
 GAS = {"p": "0.4*(E - m@m/(2*rho))"}
 EULER = [
@@ -44,29 +38,12 @@ def column(x, y):
     return [1 + inside, 0 * x, 0 * x]
 
 
-def sod(x):
-    return [np.where(x < 0.5, 1, 0.125), 0 * x, np.where(x < 0.5, 2.5, 0.25)]
-
-
-def dam(x):
-    return [np.where(x < 0, 3.0, 1), 0 * x]
-
-
-# The equations, bounds, whether it has walls, initial state, end time, PyClaw's solver and grids.
+# The equations, bounds, whether it has walls, initial state, end time and PyClaw's solver.
 CASES = {
-    "Round dam break": (
-        WATER,
-        (-2.5, 2.5),
-        True,
-        column,
-        2.4,
-        "shallow_roe_with_efix_2D",
-        (256, 512),
-    ),
-    "Euler, four shocks": (EULER, (0, 1), False, quadrants, 0.4, "euler_4wave_2D", (256, 512)),
-    "Sod's tube": (EULER, (0, 1), True, sod, 0.2, "euler_with_efix_1D", (2000,)),
-    "Dam break": (WATER, (-5, 5), True, dam, 2.0, "shallow_roe_with_efix_1D", (2000,)),
+    "Round dam break": (WATER, (-2.5, 2.5), True, column, 2.4, "shallow_roe_with_efix_2D"),
+    "Four shocks": (EULER, (0, 1), False, quadrants, 0.4, "euler_4wave_2D"),
 }
+GRIDS, FINEST = (64, 128, 192, 256), 1536
 RIVALS = {
     "classic, split": {"dimensional_split": True},
     "classic": {
@@ -80,7 +57,7 @@ RIVALS = {
 
 
 def prior_for(name, n):
-    equations, bounds, has_walls, initial, _, solver, _ = CASES[name]
+    equations, bounds, has_walls, initial, _, solver = CASES[name]
     axes, is_gas = "xy"[: int(solver[-2])], equations is EULER
     flow = "m" if is_gas else "q"
     ends = [
@@ -101,28 +78,16 @@ def prior_for(name, n):
     return FiniteDifferencePrior(problem)
 
 
-def best_of(work):
-    """Up to three runs, while they are short."""
-    found = []
-    while len(found) < 3 and sum(seconds for seconds, _ in found) < 3:
-        found.append(work())
-    return min(found, key=lambda run: run[0])
-
-
 def ours(name, n):
     prior = prior_for(name, n)
     start, until = prior.problem.initial_state().float(), CASES[name][4]
     prior.step(start, until / n)
-
-    def work():
-        began, end = time.perf_counter(), prior.step(start, until)
-        return time.perf_counter() - began, end[0, 0].double().numpy()
-
-    return best_of(work)
+    began, end = time.perf_counter(), prior.step(start, until)
+    return time.perf_counter() - began, end[0, 0].double().numpy()
 
 
 def theirs(name, n, options):
-    _, bounds, has_walls, initial, until, kind, _ = CASES[name]
+    _, bounds, has_walls, initial, until, kind = CASES[name]
     dimension = int(kind[-2])
     solver = getattr(pyclaw, f"{'Claw' if options else 'SharpClaw'}Solver{dimension}D")(
         getattr(riemann, kind)
@@ -147,68 +112,16 @@ def theirs(name, n, options):
 
 
 def contest(name):
-    sizes = CASES[name][-1]
-    truth = ours(name, 2048 if len(sizes) > 1 else 32_000)[1]
-
-    def scored(run):
-        seconds, field = run
-        blocks = [k for n, m in zip(field.shape, truth.shape) for k in (n, m // n)]
-        means = truth.reshape(blocks).mean(tuple(range(1, len(blocks), 2)))
-        return seconds, float(np.mean(abs(field - means)))
-
-    ladder = [scored(ours(name, n)) for n in (sizes[0] // 2, *sizes, 2 * sizes[-1])]
-    found = {}
-    for rival, options in RIVALS.items():
-        if rival != "classic, split" or len(sizes) > 1:
-            own = sizes if options or len(sizes) == 1 else [n // 2 for n in sizes]
-            found[rival] = [
-                (n, *scored(best_of(functools.partial(theirs, name, n, options)))) for n in own
-            ]
-    return {"ours": ladder, "theirs": found}
-
-
-def threads():
-    """The time on one thread over that on two. They take turns, and each keeps its best."""
-    seconds = {2: [], 1: []}
-    for count in [*seconds] * 3:
-        torch.set_num_threads(count)
-        seconds[count].append(ours("Round dam break", 512)[0])
-    return min(seconds[1]) / min(seconds[2])
-
-
-def main():
     logging.disable(logging.INFO)
-    torch.set_num_threads(1)
-    rows = [
-        [
-            "Problem",
-            "PyClaw's best",
-            "L1 error",
-            "Its seconds",
-            "Ours at that error",
-            "Ours is faster by",
-        ]
-    ]
-    for name in CASES:
-        found = stored(f"pyclaw/{name}", functools.partial(contest, name))
-        seconds, errors = np.log(found["ours"][::-1]).T
-        # Where refining does not help us, a grid counts with the worst error of any finer one.
-        errors = np.maximum.accumulate(errors)
-        last = np.inf
-        for size in range(len(CASES[name][-1])):
-            entries = []
-            for rival, runs in found["theirs"].items():
-                n, spent, error = runs[size]
-                own = np.exp(np.interp(np.log(error), errors, seconds, left=np.nan))
-                entries.append((spent / own, f"{rival}, {n}", error, spent, own))
-            ratio, setting, error, spent, own = min(entries)
-            cells = [f"{own:.2g}", times(ratio)]
-            if size and error > 0.9 * last:
-                cells = ["", "none: its error has not fallen"]
-            rows.append([name, setting, short(last := error), f"{spent:.2g}", *cells])
-    rows.append(["Two threads over one, 512²", "", "", "", "", times(threads())])
-    publish("performance.md", "pyclaw", rows)
+    truth = ours(name, FINEST)[1]
 
+    def scored(solver, setting, solve, n, *options):
+        seconds, field = min((solve(name, n, *options) for _ in range(3)), key=lambda run: run[0])
+        means = truth.reshape(n, FINEST // n, n, -1).mean((1, 3))
+        return Run(solver, f"{setting}, {n}²", float(np.mean(abs(field - means))), seconds)
 
-if __name__ == "__main__":
-    main()
+    runs = [scored("Godunov", "split", ours, n) for n in GRIDS[:-1]]
+    for setting, options in RIVALS.items():
+        grids = GRIDS if setting == "classic, split" else GRIDS[:2]
+        runs += [scored("PyClaw", setting, theirs, n, options) for n in grids]
+    return runs

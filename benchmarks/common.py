@@ -113,7 +113,7 @@ def times(ratio):
 
 def publish(name, part, rows):
     """Print a table, and put it between its markers in the manual, with where it came from."""
-    lines = ["|" + "|".join(map(str, row)) + "|" for row in rows]
+    lines = ["| " + " | ".join(map(str, row)) + " |" for row in rows]
     table = "\n".join([lines[0], "|" + "---|" * len(rows[0]), *lines[1:]])
     source = f"`make figures ONLY={part}` at {', '.join(sorted(_commits))}, on {hardware()}."
     _commits.clear()

@@ -1,182 +1,159 @@
-"""One measurement on the ranks that it is started with. ranks.py runs it, and reads its JSON.
-
-python benchmarks/ranks_job.py train|rollout|time|count
-"""
+"""One measurement on the ranks that it is started with. scaling.py runs it, and reads its JSON."""
 
 import collections
 import json
 import resource
 import runpy
 import sys
-import time
 import warnings
 from unittest import mock
 
-import numpy as np
 import pytorch_optimizer  # noqa: F401  Its memory counts among the imports.
 import torch
 from common import ROOT
+from mpi4py import MPI
 
 import hybridflow as hf
-from hybridflow.backends import DedalusPrior
-from hybridflow.backends.dedalus.imports import MPI
+from hybridflow.backends import DedalusPrior, FiniteDifferencePrior, SpectralPrior
 from hybridflow.backends.group import MpiLink
 from hybridflow.hybrid.correctors import Design, build_corrector
-from hybridflow.running.rollout import Options, Rollout
-from hybridflow.running.schedule import Schedule
-from hybridflow.support import blocks
-from hybridflow.support.padding import Padding
+from hybridflow.support.blocks import Rows
 
-TARGET, PRIOR, WORKING = 128, 24, 48
-WORLD = MPI.COMM_WORLD
+WORLD, QUIET = MPI.COMM_WORLD, {"progress": False}
+box = runpy.run_path(str(ROOT / "examples" / "turbulence.py"))["box"]
 
 
-def fresh(target=TARGET, prior=PRIOR, **options):
-    problem = runpy.run_path(str(ROOT / "examples" / "turbulence.py"))["box"](target)
-    return hf.Hybrid(DedalusPrior(problem, prior, 1, **options), 0.04)
+def dam(points, scheme="godunov"):
+    return hf.Problem(
+        ["dt(h) + div(q) = 0", "dt(q) + div(q*q/h) + grad(h^2/2) = 0"]
+        + [f"(e{a}@q)({a}={x}) = 0" for a in "xy" for x in (-2.5, 2.5)],
+        dict.fromkeys("xy", hf.Axis((-2.5, 2.5), points, False)),
+        {"h": "scalar", "q": "vector"},
+        initial={"h": "1 + (x^2 + y^2 < 0.25)", "q": [0, 0]},
+        scheme=scheme,
+    )
 
 
-def with_corrector(model, working):
-    """Untrained, which changes neither its messages nor its time."""
-
-    def work():
-        stepper = model.parts.stepper
-        design = Design("default", (working,) * 3, 32, 2, defect=True, quasilinear=True)
-        model.parts.stepper = stepper.using(
-            build_corrector(stepper.space, design, stepper.prior, stepper.tau)
-        )
-
-    model.parts.group.run(work)
-    return model
+def solver(backend, points):
+    """A plain solver whose step is one of its scheme's."""
+    if backend in ("godunov", "lines"):
+        return hf.Hybrid(FiniteDifferencePrior(dam(points, backend), substeps=1), 0.5 / points)
+    kind = SpectralPrior if backend == "spectral" else DedalusPrior
+    return hf.Hybrid(kind(box(points), substeps=1), 1 / points)
 
 
-def peak():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-
-
-def train():
-    """From a state with small eddies, so that the prior errs at once."""
-    eddies = {
-        "u": ["sin(y) + cos(6*y + 5*z)/5", "sin(z) + cos(7*z - 6*x)/5", "cos(x) + sin(7*x + y)/5"]
-    }
-    report = fresh(TARGET // 2, 16).fit(2, 2, initial=eddies, iterations=20, progress=False)
-    return {key: report[key] for key in ("design", "iterations", "selected")}
-
-
-def rollout():
-    with_corrector(fresh(), WORKING).rollout(1, estimate=True, progress=False)
-    return {}
-
-
-def whole_step(model):
-    """Takes a step, and brings its result to the target grid."""
-    run = Rollout.of(Schedule(model.parts, 1), None, Options())
-    now = run.start()._replace(step=1)
-    stepper = run.guard.stepper
-    return stepper, now.state, lambda: run.on_target(now._replace(state=stepper(now.state, 0.0)))
-
-
-def least(layout, work, repeats=5):
+def least(work, repeats=3):
     work()
     found = []
     for _ in range(repeats):
-        started = layout.clock()
+        WORLD.Barrier()
+        started = MPI.Wtime()
         work()
-        layout.total(0)
-        found.append(layout.clock() - started)
-    return 1e3 * min(found)
+        found.append(WORLD.allreduce(MPI.Wtime() - started, MPI.MAX))
+    return min(found)
 
 
-@torch.no_grad()
-def times():
-    model = with_corrector(fresh(), WORKING)
-    tiny, layout = with_corrector(fresh(8, 4), 8), model.parts.layout
+def stepping(model, steps=1):
+    """Takes so many substeps in one step, as a rollout does between two writes."""
+    prior, state = model.parts.stepper.prior, model.parts.states()
+    prior = prior.configured(prior.points, steps)
+    return lambda: model.parts.group.run(lambda: prior.advance(state, 0.0, steps * model.tau).shape)
+
+
+def run_dam():
+    model = hf.Hybrid(FiniteDifferencePrior(dam(1024)), 0.24)
+    return least(lambda: model.rollout(10, guard=False, **QUIET), 1)
+
+
+def run_box():
+    model = hf.Hybrid(SpectralPrior(box(128), substeps=5), 5 / 128)
+    return least(lambda: model.rollout(1, guard=False, **QUIET), 1)
+
+
+@torch.inference_mode()
+def step(backend, points, steps):
+    return least(stepping(solver(backend, int(points)), int(steps)), 2) / int(steps)
+
+
+def step_of_dedalus(points):
+    """By SBDF3, which takes one right side in a step."""
+    model = solver("dedalus", int(points))
+    prior, state = model.parts.stepper.prior, model.parts.states()
 
     def work():
-        stepper, state, step = whole_step(model)
-        predicted, corrector = stepper.predict(state, 0.0), stepper.corrector
-        features = corrector.features(state, predicted, 0 * state, 0.0)
-        return {
-            "whole": least(layout, step),
-            "working": least(layout, lambda: stepper(state, 0.0)),
-            "prior": least(layout, lambda: stepper.predict(state, 0.0)),
-            "network": least(layout, lambda: corrector.learned(features)),
-            "fixed": least(layout, whole_step(tiny)[2]),
-        }
+        states = prior.configured(prior.points, 5).march(state, 5 * model.tau, "SBDF3")
+        return least(lambda: next(states), 1) / 5
 
-    def message():
-        route = layout, torch.zeros(1, 2), (2, 2), (0,), (1,)
-        return least(layout, lambda: [blocks.recut(*route) for _ in range(20)]) / 20
-
-    found = model.parts.group.run(work)
-    if WORLD.size == 2:
-        found |= {"message": model.parts.group.run(message)}
-    return found
+    return model.parts.group.run(work)
 
 
-@torch.no_grad()
-def counted(step):
-    """The messages and bytes that this rank sends, by their kind."""
-    counts, kinds = collections.Counter(), ["transforms"]
-    transpose = sys.modules["dedalus.core.distributor"].Transpose
+def message():
+    """What it costs to pack, send and unpack one, beside its bytes."""
+    layout = solver("godunov", 16).parts.layout
+    swap = Rows(layout, 0, 2, lambda _, place: torch.tensor([1 - place]).numpy())
+    block = torch.zeros(1, 3, 1, 8)
+    return least(lambda: [swap(block) for _ in range(500)]) / 500
+
+
+@torch.inference_mode()
+def count(backend, points, steps):
+    """The messages, bytes and sums of a step, on the busiest rank."""
+    work, counts = stepping(solver(backend, int(points)), int(steps)), collections.Counter()
 
     def spy(owner, name, note):
         original = getattr(owner, name)
 
         def call(self, *arguments):
-            if sent := note(self, *arguments):
-                counts.update({f"{sent[0]} messages": sent[1], f"{sent[0]} bytes": sent[2]})
-            kinds.append("halo" if name == "_with_halo" else kinds[-1])
-            result = original(self, *arguments)
-            kinds.pop()
-            return result
+            counts.update(note(self, *arguments))
+            return original(self, *arguments)
 
         return mock.patch.object(owner, name, call)
 
+    def sent(_, sends, __):
+        return {"messages": len(sends), "bytes": sum(x.nbytes for _, x in sends)}
+
     def transposed(path, fields):
         moved = [f for f in fields if not all(f.domain.constant[path.axis : path.axis + 2])]
-        peers, groups = (
-            path.comm_sub.size - 1,
-            len(moved) if "increment_group" in vars(path) else bool(moved),
-        )
-        return "Dedalus", peers * groups, sum(f.data.nbytes for f in moved) * peers // (peers + 1)
+        peers, size = path.comm_sub.size - 1, sum(f.data.nbytes for f in moved)
+        groups = len(moved) if "increment_group" in vars(path) else bool(moved)
+        return {"messages": peers * groups, "bytes": size * peers // (peers + 1)}
 
-    step()
+    work()
+    transpose = sys.modules["dedalus.core.distributor"].Transpose
     with (
-        spy(
-            MpiLink,
-            "exchange",
-            lambda _, sends, __: (kinds[-1], len(sends), sum(x.nbytes for _, x in sends)),
-        ),
-        spy(MpiLink, "reduce", lambda _, values, *__: ("sums", 1, values.nbytes)),
-        spy(Padding, "_with_halo", lambda *_: None),
+        spy(MpiLink, "exchange", sent),
+        spy(MpiLink, "reduce", lambda *_: {"sums": 1}),
         spy(transpose, "increment", transposed),
         spy(transpose, "decrement", transposed),
     ):
-        step()
-    return counts
+        work()
+    return {
+        n: WORLD.allreduce(counts[n], MPI.MAX) / int(steps) for n in ("messages", "bytes", "sums")
+    }
 
 
-def count():
-    found = {}
-    for size in (2, 4, 8, 16):
-        comm = WORLD.Split(0 if WORLD.rank < size else MPI.UNDEFINED)
-        if WORLD.rank < size:
-            model = with_corrector(fresh(comm=comm), WORKING)
-            own = model.parts.group.run(lambda model=model: counted(whole_step(model)[2]))
-            found[size] = {"mesh": model.parts.layout.mesh, "ranks": comm.gather(own)}
-        waiting = WORLD.Ibarrier()
-        while not waiting.Test():
-            time.sleep(0.05)
-    return found
+def memory(task):
+    """MiB above the imports, for a hybrid of 128³ points with a prior of 24³."""
+
+    def peak():
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+    def correct():  # Weights that are untrained take as much.
+        stepper = model.parts.stepper
+        design = Design("default", (48,) * 3, 32, 2, defect=True, quasilinear=True)
+        corrector = build_corrector(stepper.space, design, stepper.prior, stepper.tau)
+        model.parts.stepper = stepper.using(corrector)
+
+    imports, model = peak(), hf.Hybrid(SpectralPrior(box(128), 24, 1), 0.02)
+    if task == "rollout":
+        model.parts.group.run(correct)
+        model.rollout(1, estimate=True, **QUIET)
+    else:  # From a state with small eddies, so that the prior errs at once.
+        eddies = ["sin(y) + cos(9*y + 8*z)/5", "sin(z) + cos(10*z - 9*x)/5", "sin(10*x + y)/5"]
+        model.fit(2, 2, initial={"u": eddies}, iterations=2, **QUIET)
+    return WORLD.allreduce(peak() - imports, MPI.MAX)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", hf.HybridflowWarning)
-    imports = peak()
-    result = {"train": train, "rollout": rollout, "time": times, "count": count}[sys.argv[1]]()
-    hf.echo(
-        json.dumps(
-            result | {"MiB": WORLD.allreduce(peak() - imports, MPI.MAX)}, default=np.ndarray.tolist
-        )
-    )
+    hf.echo(json.dumps(globals()[sys.argv[1]](*sys.argv[2:])))

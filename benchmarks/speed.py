@@ -1,190 +1,142 @@
-"""Measures most tables of docs/performance.md. Keep the machine idle.
+"""Error against wall time, on one core, beside Dedalus, exponax, py-pde, PyClaw, FiPy and SciPy.
 
-    python benchmarks/speed.py [dedalus | around | default | exponax | overheads ...]
+    python benchmarks/speed.py [PROBLEM ...]
 
-`default` and `overheads` need the models of accuracy.py, and `exponax` needs
-`pip install '.[benchmarks]'`. Finished parts are kept in runs/benchmarks/speed.
+Each rival climbs its own ladder of grids, schemes and steps. No set-up or compiling is timed.
 """
 
 import dataclasses
 import functools
-import json
 import os
-import subprocess
+import runpy
 import sys
-import time
-import warnings
 
-import torch
+if hasattr(os, "sched_setaffinity"):  # JAX has no setting for its number of threads.
+    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+
+import against_exponax
+import against_fipy
+import against_py_pde
+import against_pyclaw
 from accuracy import trained
-from common import (
-    FIGURES,
-    ROOT,
-    largest_gap,
-    publish,
-    reference,
-    short,
-    stored,
-    subject,
-    times,
-    truth_at_writes,
-)
-from plans import FILES
+from common import FIGURES, ROOT, on_one_thread, publish, short, stored, times, truth_at_writes
 
 import hybridflow as hf
 from hybridflow import cases
+from hybridflow.backends import DedalusPrior
 from hybridflow.evaluation.comparison import Comparison, Run, frontier, seconds_to_reach
 from hybridflow.evaluation.work_precision import work_precision
 from hybridflow.figures import plots
-from hybridflow.running.rollout import Options, Rollout
-from hybridflow.running.schedule import Schedule
 
-PAGE = "performance.md"
-# The three nonlinear cases of the paper, and the tolerances of their plans.
-CASES = {"gaussian_mound": 1e-5, "two_droplets": 1e-3, "double_shear_layer": 1e-3}
-SMOOTH = ["gaussian_mound", "fitzhugh_nagumo"]
-ROUGH = ["layers_insulated", "dam_break", "shock_tube"]
+PATIENCE = 5  # seconds, at which a rival's ladder ends
+EXAMPLES = ROOT / "examples" / "cases"
 
 
-def script(name, *arguments, launcher=()):
-    command = [*launcher, sys.executable, ROOT / "benchmarks" / name, *arguments]
-    clean = {k: v for k, v in os.environ.items() if not k.startswith(("OMPI_", "PMIX_"))}
-    done = subprocess.run(list(map(str, command)), stdout=subprocess.PIPE, env=clean, check=True)
-    return json.loads(done.stdout)
+def planned(name, path, tolerance):
+    case = cases.load(path)
+    model = hf.plan(case.problem, case.until, tolerance, progress=False)
+    steps, truth = round(case.until / model.tau), truth_at_writes(name, case)
+    comparison = Comparison(model, 0, steps, truth=truth)
+    comparison.patience = max(3, PATIENCE / comparison.hybrid.seconds)
+    return case, comparison
 
 
-def guard_cost(name):
-    rollout = Rollout.of(Schedule(trained(name, "default").parts, 1), None, Options())
-    check, spent = rollout.guard.harms, []
-
-    def timed(*states):
-        started, harms = time.perf_counter(), check(*states)
-        spent.append(time.perf_counter() - started)
-        return harms
-
-    with torch.inference_mode():
-        list(rollout.positions(rollout.start(), 1))
-        rollout.guard.harms, started = timed, time.perf_counter()
-        list(rollout.positions(rollout.start(), 60))
-    return sum(spent) / (time.perf_counter() - started - sum(spent))
+def with_defect(case, **prior):
+    model = case.model(**prior)
+    model.fit(case.window, case.steps, iterations=0, progress=False)
+    return model
 
 
-def overheads():
-    def measure():
-        sizes = ((256, 40), (256, 400), (1024, 40))
-        guards = {name: guard_cost(name) for name in CASES}
-        return {"guard": guards, "runs": [script("footprint.py", *size) for size in sizes]}
-
-    found = stored("speed/overheads", measure)
-    base, longer, larger = found["runs"]
-    rows = [["What", "Measured"]]
-    rows += [
-        [f"The guard's extra time, {name}", f"{cost:.0%}"] for name, cost in found["guard"].items()
-    ]
-    rows += [
-        [
-            "Memory of a 256² rollout: 40 steps, 400 steps",
-            f"{base['MiB']:.0f} MiB, {longer['MiB']:.0f} MiB",
-        ],
-        [
-            "16 times the points (1024²): time of a step",
-            f"{times(larger['ms'] / base['ms'])} times",
-        ],
-        ["16 times the points: memory", f"{times(larger['MiB'] / base['MiB'])} times"],
-    ]
-    publish(PAGE, "overheads", rows)
+def shear_layer():
+    case, contest = planned(name := "double_shear_layer", name, 1e-3)
+    ours = [contest.hybrid, contest.time_hybrid(trained(name), "hybrid")]
+    rivals = [*contest.rivals(["dedalus"]), *against_exponax.flow(contest, case)]
+    return contest.retimed(ours, [*rivals, *contest.rivals(["finite-difference"])])
 
 
-def exponax():
-    found = stored(
-        "speed/exponax", lambda: script("exponax_step.py", launcher=["taskset", "-c", 0])
+def droplets():
+    case, contest = planned(name := "two_droplets", name, 3e-3)
+    ours = [contest.hybrid, contest.time_hybrid(trained(name), "hybrid")]
+    rivals = [*contest.rivals(["dedalus"]), *against_exponax.phases(contest, case)]
+    return contest.retimed(ours, [*rivals, *against_py_pde.droplets(contest)])
+
+
+def excitable():
+    case, contest = planned(name := "fitzhugh_nagumo", EXAMPLES / f"{name}.toml", 3e-3)
+    around = hf.plan(
+        case.problem, case.until, 3e-3, backend=against_py_pde.prior(case.problem), progress=False
     )
-    rows = [
-        [
-            "Equation, grid of the products",
-            "Ours (ms)",
-            "exponax (ms)",
-            "Ours is faster by",
-            "The results differ by",
-        ]
-    ]
-    for name, ms in found.items():
-        cells = [f"{ms['ours']:.3g}", f"{ms['exponax']:.3g}", f"{ms['exponax'] / ms['ours']:.2f}"]
-        rows.append([name, *cells, short(ms["gap"])])
-    publish(PAGE, "exponax", rows)
+    ours = [contest.hybrid, contest.time_hybrid(around, "hybrid around py-pde")]
+    rivals = [*contest.rivals(["finite-difference"]), *against_py_pde.excitable(contest)]
+    return contest.retimed(ours, rivals)
 
 
-def contest(comparison, backend, **options):
-    """The comparison's own run, and then those of a plain solver."""
-    rivals = list(comparison.rivals([backend], **options))
-    return [dataclasses.asdict(run) for run in comparison.retimed([comparison.hybrid], rivals)]
+def burgers():
+    case, contest = planned(name := "kdv_burgers", EXAMPLES / f"{name}.toml", 1e-4)
+    rivals = [*contest.rivals(["dedalus"]), *against_exponax.solitons(contest, case)]
+    return contest.retimed([contest.hybrid], rivals)
 
 
-def contests(part, names, measure):
-    found = {
-        name: stored(f"speed/{part}-{name}", functools.partial(measure, name)) for name in names
-    }
-    return {name: [Run(**run) for run in runs] for name, runs in found.items()}
+def convection():
+    """Dedalus runs the script in vector form, as its own users would."""
+    case, contest = planned(name := "convection", ROOT / f"tests/problems/{name}.toml", 1e-3)
+    build = runpy.run_path(str(ROOT / "examples" / "rayleigh_benard.py"))["build"]
+    script = DedalusPrior(build, case.prior["points"], target=case.problem.points)
+    own = hf.Hybrid(script, case.tau)
+    own.fit(case.window, case.steps, iterations=0, progress=False)
+    theirs = Comparison(own, 0, case.steps, 1.5, truth_at_writes(name, case))
+    around = contest.time_hybrid(with_defect(case, backend="dedalus"), "hybrid around Dedalus")
+    goal = min(run.error for run in (contest.hybrid, around, theirs.hybrid))
+    rivals = list(theirs.rivals(["dedalus"], goal, ["SBDF3", "SBDF4"]))
+    mine, *rivals = theirs.retimed([theirs.hybrid], rivals)
+    mine = dataclasses.replace(mine, solver="hybrid around its script")
+    return [*contest.retimed([contest.hybrid, around], []), mine, *rivals]
 
 
-def publish_contests(part, panels, ours, rival):
-    rows = [
-        ["Problem", ours, "RMSE", "Seconds", f"{rival} (s)", "Its setting", "Its time over ours"]
-    ]
-    for name, (own, *rivals) in panels.items():
-        best, reached = frontier(rivals), seconds_to_reach(rivals, own.error)
-        other = next((run for run in best if run.error <= own.error), best[-1])
-        seconds, over = reached or other.seconds, "" if reached else "over "
-        cells = [own.setting, short(own.error), f"{own.seconds:.2g}", f"{over}{seconds:.2g}"]
-        setting = other.setting.partition(", dt")[0]
-        rows.append([name, *cells, setting, over + times(seconds / own.seconds)])
-    publish(PAGE, part, rows)
+CONTESTS = {
+    "Shear layer": shear_layer,
+    "Droplets": droplets,
+    "Excitable medium": excitable,
+    "KdV-Burgers": burgers,
+    "Convection": convection,
+    "Round dam break": functools.partial(against_pyclaw.contest, "Round dam break"),
+    "Four shocks": functools.partial(against_pyclaw.contest, "Four shocks"),
+    "Hot electrons": functools.partial(against_fipy.contest, "hot_electrons"),
+    "Radiating plate": functools.partial(against_fipy.contest, "radiating_plate"),
+}
 
 
-def planned(name, tolerance, patience, backend=None):
-    case = cases.load(FILES[name])
-    model = hf.plan(case.problem, case.until, tolerance, backend=backend)
-    truth = truth_at_writes(name, case)
-    return Comparison(model, 0, round(case.until / model.tau), patience, truth)
+def runs_of(name):
+    found = stored(f"speed/{name}", lambda: list(map(dataclasses.asdict, CONTESTS[name]())))
+    return [Run(**run) for run in found]
 
 
-def dedalus():
-    panels = contests("dedalus", CASES, lambda n: contest(planned(n, CASES[n], 60), "dedalus"))
-    publish_contests("dedalus", panels, "The plan's grid", "Dedalus")
-    plots.save(work_precision(panels), FIGURES / "work_precision.png")
+def is_ours(run):
+    return run.solver.startswith(("plan", "hybrid", "Godunov"))
 
 
-def around_differences(name):
-    """A smooth problem is planned for the error that the differences reach on the target grid."""
-    case = cases.load(FILES[name])
-    truth = truth_at_writes(name, case)
-    if name in ROUGH:  # Here a plan would take the plain solver.
-        model = case.model()
-        model.fit(case.window, case.steps, iterations=0, progress=False)
-        return contest(Comparison(model, 0, case.steps, 5, truth), "finite-difference")
-    fine = hf.backends.FiniteDifferencePrior(case.problem)
-    run = hf.Hybrid(fine, case.until / 10).rollout(10, progress=False)
-    error = largest_gap(run, truth)
-    comparison = planned(name, error, 300, "finite-difference")
-    return contest(comparison, "finite-difference", schemes=[2])
+def ratio(own, runs):
+    """The rival's time over ours. If its ladder ended short of our error, that is a lower bound."""
+    if seconds := seconds_to_reach(runs, own.error):
+        return times(seconds / own.seconds)
+    return ">" + times(frontier(runs)[-1].seconds / own.seconds)
 
 
-def around():
-    panels = contests("around", SMOOTH + ROUGH, around_differences)
-    publish_contests("around", panels, "The prior's grid", "Differences alone")
-
-
-def default():
-    def measure(name):
-        found, model = subject(name), trained(name, "default")
-        return contest(Comparison(model, found.window, found.steps, 2, reference(name)), "spectral")
-
-    publish_contests("default", contests("default", CASES, measure), "Prior", "Spectral alone")
+def table(panels):
+    rows = [["Problem", "Ours", "Error", "Seconds", "Rival's time over ours"]]
+    for name, runs in panels.items():
+        rivals = dict.fromkeys(run.solver for run in runs if not is_ours(run))
+        for own in {run.solver: run for run in runs if is_ours(run)}.values():
+            ratios = (f"{x} {ratio(own, [r for r in runs if r.solver == x])}" for x in rivals)
+            rows.append(
+                [name, own.solver, short(own.error), f"{own.seconds:.2g}", ", ".join(ratios)]
+            )
+    publish("speed", "speed", rows)
 
 
 if __name__ == "__main__":
-    torch.set_num_threads(1)
-    warnings.simplefilter("ignore", hf.HybridflowWarning)
-    parts = {part.__name__: part for part in (dedalus, around, default, exponax, overheads)}
-    for name in sys.argv[1:] or parts:
-        parts[name]()
+    on_one_thread()
+    panels = {name: runs_of(name) for name in sys.argv[1:] or CONTESTS}
+    if not sys.argv[1:]:
+        plots.save(work_precision(panels, "error"), FIGURES / "speed.png")
+        table(panels)

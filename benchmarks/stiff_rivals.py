@@ -50,28 +50,6 @@ class Volumes:
         return (total / self.capacity(u)).ravel()
 
 
-class FastReactions(Volumes):
-    """On the half between two planes of symmetry, which spares the band its corners."""
-
-    lengths, fields, until = (0.5,), 3, 40
-
-    def start(self):
-        return np.outer(1 + 0.5 * np.cos(2 * np.pi * self.centres[0]), [1, 0, 0])
-
-    def conductivity(self, u):
-        return 0.001 + 0 * u
-
-    def source(self, u):
-        a, b, c = u.T
-        first, second = 0.04 * a - 1e4 * b * c, 3e7 * b * b
-        return np.stack([-first, first - second, second], 1)
-
-    def source_slopes(self, u):
-        a, b, c = u.T
-        first, second = np.c_[0.04 + 0 * a, -1e4 * c, -1e4 * b], np.outer(6e7 * b, [0, 1, 0])
-        return np.stack([-first, first - second, second], 1)
-
-
 class HotElectrons(Volumes):
     lengths, until = (5e7,), 20
 
@@ -80,29 +58,6 @@ class HotElectrons(Volumes):
 
     def conductivity(self, u):
         return 2.5e-4 * abs(u) ** 2.5
-
-
-class Melting(Volumes):
-    until = 0.3
-
-    def start(self):
-        return np.full((*self.points, 1), -0.5)
-
-    def stored(self, u):
-        return u + 2 * np.tanh(u / 0.02)
-
-    def capacity(self, u):
-        return 101 - 100 * np.tanh(u / 0.02) ** 2
-
-    def source(self, u):
-        found = np.zeros_like(u)
-        found[0] = 2 * (1 - u[0]) / self.widths[0] ** 2
-        return found
-
-    def source_slopes(self, u):
-        found = np.zeros((*u.shape, 1))
-        found[0] = -2 / self.widths[0] ** 2
-        return found
 
 
 class RadiatingPlate(Volumes):
@@ -139,23 +94,6 @@ class RadiatingPlate(Volumes):
         for last, _, slope in self._losses(u):
             found[last] -= slope
         return found[..., None]
-
-
-class RadiatingSquare(RadiatingPlate):
-    lengths, until = (0.2, 0.15), 3000
-
-    def start(self):
-        x, y = self.centres
-        return 1000 + 250 * np.outer(np.cos(np.pi * x / 0.3), np.cos(np.pi * y / 0.25))[..., None]
-
-    def stored(self, u):
-        return 3e6 * u + 750 * u**2
-
-    def capacity(self, u):
-        return 3e6 + 1500 * u
-
-    def conductivity(self, u):
-        return 60 - 0.027 * u
 
 
 def by_scipy(own, times, method, tolerance, scales, patience=math.inf):
@@ -210,7 +148,6 @@ def by_fipy(own, times, steps, sweeps, onset):
     """BDF2 from an extrapolated guess, with Newton's sweeps in all but the conductivity.
 
     About `steps` steps are even up to the share `onset` of the run, and then grow geometrically.
-    With a latent heat, each sweep moves `u` only as far as the heat that it has added.
     """
     key = own.points, tuple(own.widths), own.fields
     equation, solver, unknowns, rights, slopes, faces = _fipy_equations(*key)
@@ -225,8 +162,7 @@ def by_fipy(own, times, steps, sweeps, onset):
             for column, slope in enumerate(slopes[row]):
                 slope.value = matrix[..., row, column].ravel()
         equation.solve(dt=1.0, solver=solver)
-        found = np.stack([x.value for x in unknowns], -1).reshape(u.shape)
-        return _inverse(own, own.stored(u) + capacity * (found - u), found)
+        return np.stack([x.value for x in unknowns], -1).reshape(u.shape)
 
     marks = np.log1p(np.r_[0, times] / times[-1] / onset)
     u = before = own.start()
@@ -236,18 +172,9 @@ def by_fipy(own, times, steps, sweeps, onset):
             size = times[-1] * onset * np.expm1(mark) - t
             ratio, now, earlier = size / last, own.stored(u), own.stored(before)
             base = now + ratio**2 / (1 + 2 * ratio) * (now - earlier)
-            guess = _inverse(own, now + ratio * (now - earlier), u + ratio * (u - before))
+            guess = u + ratio * (u - before)
             for _ in range(sweeps):
                 guess = swept(guess, size * (1 + ratio) / (1 + 2 * ratio), base)
             before, u, t, last = u, guess, t + size, size
         written.append(u)
     return np.array(written)
-
-
-_LEVELS = np.r_[-9, np.linspace(-0.3, 0.3, 6001), 9]
-
-
-def _inverse(own, heat, otherwise):
-    if not isinstance(own, Melting):
-        return otherwise
-    return np.interp(heat, own.stored(_LEVELS), _LEVELS)

@@ -2,7 +2,7 @@
 
     python examples/sea_bed.py [--iterations 60] [--out runs/sea_bed]
 
-A wave crosses a channel between two walls. The records are made on three times the points, with
+A wave runs both ways round a periodic channel. The records are made on three times the points, with
 noise of 1% of the wave's height. The search starts from a flat bed.
 """
 
@@ -17,9 +17,9 @@ from scipy.optimize import minimize
 import hybridflow as hf
 from hybridflow.backends import SpectralPrior
 
-LENGTH, DEEP, HEIGHT, UNTIL, WRITES = 4000, 40, 0.5, 360, 90  # metres and seconds
+LENGTH, DEEP, HEIGHT, UNTIL, WRITES = 4000, 40, 0.5, 240, 60  # metres and seconds
 GAUGES = {f"gauge{k}": f"h(x={x})" for k, x in enumerate(range(300, LENGTH, 680), 1)}
-MODES, NOISE = 24, 0.01 * HEIGHT
+MODES, NOISE = 12, 0.01 * HEIGHT
 
 
 def true_depth(x):
@@ -28,19 +28,14 @@ def true_depth(x):
 
 def channel(points, depth):
     problem = hf.Problem(
-        equations=[
-            "dt(h) + dx((depth + h)*u) = 0",
-            "dt(u) + g*dx(h) = -u*dx(u)",
-            *(f"{end}(x={x}) = 0" for end in ("u", "dx(h)") for x in (0, LENGTH)),
-        ],
-        domain={"x": hf.Axis((0, LENGTH), points, periodic=False)},
+        equations=["dt(h) + dx((depth + h)*u) = 0", "dt(u) + g*dx(h) = -u*dx(u)"],
+        domain={"x": hf.Axis((0, LENGTH), points)},
         fields={"h": "scalar", "u": "scalar"},
         parameters={"g": 9.81, "depth": depth},
-        initial={"h": f"{2 * HEIGHT}*exp(-(x/200)^2)", "u": 0},
+        initial={"h": f"{2 * HEIGHT}*exp(-((x - 700)/150)^2)", "u": 0},
         outputs=GAUGES,
-        discretisation="series",
     )
-    return hf.Hybrid(SpectralPrior(problem, substeps=points // 32), UNTIL / WRITES)
+    return hf.Hybrid(SpectralPrior(problem, substeps=points // 16), UNTIL / WRITES)
 
 
 def records(model, **parameters):
@@ -49,10 +44,11 @@ def records(model, **parameters):
 
 
 def recover(measured, iterations, points=96):
-    """The depth is a cosine series. A prior that its short waves are small keeps the noise out."""
-    model = channel(points, lambda x: DEEP - 0.1 * np.cos(np.pi * x / LENGTH))
-    x, k = model.problem.coordinates()["x"], np.arange(MODES)
-    waves = torch.tensor(np.cos(np.pi * np.outer(x, k) / LENGTH) * 0.1 / (1 + (k / 8) ** 2))
+    """The depth is a Fourier series. A prior that its short waves are small keeps the noise out."""
+    model = channel(points, lambda x: DEEP + 0 * x)
+    x, k = model.problem.coordinates()["x"], np.arange(-MODES, MODES + 1)
+    phases = 2 * np.pi * np.outer(x, k) / LENGTH + np.pi / 4
+    waves = torch.tensor(np.sin(phases) * 0.1 / (1 + (k / 4) ** 2))
 
     def misfit(amounts, writes):
         amounts = torch.tensor(amounts, requires_grad=True)
@@ -62,11 +58,11 @@ def recover(measured, iterations, points=96):
         return loss.item(), amounts.grad.numpy()
 
     # Early records come first. Later ones would match the wrong crest while the bed is far off.
-    amounts = np.zeros(MODES)
+    amounts = np.zeros(len(k))
     for writes in (WRITES // 3, 2 * WRITES // 3, WRITES + 1):
         options = {
             "jac": True,
-            "bounds": [(-3, 3)] * MODES,
+            "bounds": [(-3, 3)] * len(k),
             "options": {"maxiter": iterations // 3},
         }
         found = minimize(misfit, amounts, writes, "L-BFGS-B", **options)

@@ -1,6 +1,9 @@
 """The manual's code runs, and the examples are what they say."""
 
 import re
+import shlex
+import subprocess
+import tomllib
 
 import numpy as np
 import pytest
@@ -9,6 +12,7 @@ from scipy import special
 import hybridflow as hf
 from helpers import ROOT, errors_after_window, example, size
 from hybridflow import cases
+from hybridflow.cli import main
 from hybridflow.figures import plots
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:The guard fell back")]
@@ -26,12 +30,44 @@ def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
     code = "\n".join(blocks(page, "python"))
     if page.stem == "README":
         code += "assert len(hf.Trajectory('mound.h5')) == 11"
+    if page.stem == "tutorial":  # By the slab's exact series, its core reaches 400 K at 522 s.
+        code += "assert 518 < sweep.stop_times[1] < run.times[-1] < sweep.stop_times[0] < 526"
     exec(compile(code, str(page), "exec"), {})
 
 
-def test_the_manuals_case_file_loads(tmp_path):
-    (tmp_path / "case.toml").write_text(*blocks(ROOT / "docs" / "interface.md", "toml"))
-    assert cases.load(tmp_path / "case.toml").model().prior.points == (32,)
+def test_the_manuals_case_file_runs(tmp_path):
+    (text,) = (text for page in PAGES for text in blocks(page, "toml"))
+    (tmp_path / "case.toml").write_text(text)
+    main(["run", str(tmp_path / "case.toml"), "--iterations", "0", "--out", str(tmp_path)])
+    assert hf.Trajectory(tmp_path / "hybrid.h5").times[-1] == pytest.approx(2)
+
+
+COMMANDS = [line for page in PAGES for text in blocks(page, "sh") for line in text.splitlines()]
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_a_command_of_the_manual_works(command, tmp_path, monkeypatch):
+    """Ours run, here without their launcher. An installer's must name what exists."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(plots, "FRAMES", 3)
+    words = shlex.split(command, comments=True)
+    if "hybridflow" in words:
+        main(words[words.index("hybridflow") + 1 :])
+    elif words[0] == "make":
+        subprocess.run([*words, "--dry-run"], cwd=ROOT, check=True, capture_output=True)
+    elif words[0] == "apt-get":
+        assert " ".join(words[2:]) in (ROOT / "Makefile").read_text()
+    else:
+        project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+        assert "pip" in words
+        assert set(re.findall(r"\[(.*)]", command)) <= project["optional-dependencies"].keys()
+
+
+def test_the_manual_is_short_and_its_tables_say_where_they_come_from():
+    text = "\n".join(page.read_text() for page in PAGES)
+    tables = re.findall(r"<!-- (?!end)\w+ -->(.*?)<!-- end -->", text, flags=re.S)
+    assert len(text.split()) <= 14_000 and tables
+    assert all(re.search(r"`make figures ONLY=\w+` at \w{7}.*, on .* cores", x) for x in tables)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
@@ -76,3 +112,11 @@ def test_the_sampled_mounds_gain():
     model.fit(1, 1, initial=script["mounds"], iterations=0, progress=False)
     prior, hybrid = errors_after_window(model, 1, 3, initial=script["unseen"](model.problem))
     assert prior.mean() > 10 * hybrid.mean()
+
+
+def test_gradients_move_a_flat_bed_towards_the_true_one():
+    script = example("sea_bed")
+    measured = script["records"](script["channel"](96, script["true_depth"]))
+    x, depth, _ = script["recover"](measured, 6)
+    truth = script["true_depth"](x)
+    assert size(depth - truth) < 0.7 * size(script["DEEP"] - truth)

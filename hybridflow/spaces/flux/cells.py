@@ -115,7 +115,7 @@ def _means(field: Tensor, dim: int, limited: bool, *line: Any) -> Tensor:
     both = torch.cat([field, slopes(field, dim, periodic, limited)], dim)
     columns, weights = (x.like(both) for x in _overlaps(*line))
     taken = both.index_select(dim, columns.flatten()).unflatten(dim, columns.shape)
-    return (taken * weights.view(*weights.shape, *[1] * (-1 - dim))).sum(dim)
+    return torch.sum(taken * weights.view(*weights.shape, *[1] * (-1 - dim)), dim)
 
 
 @functools.lru_cache(maxsize=64)
