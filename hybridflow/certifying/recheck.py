@@ -85,7 +85,7 @@ def recheck(
         if found.trials is trials and all(n <= m for n, m in zip(own.points, found.points)):
             trial = trials.timed(
                 own,
-                parts.stepper.on(trials.target.coarsened(own.points)).starting(states)[0],
+                parts.stepper.starting(states)[0].on(trials.target.coarsened(own.points)),
                 writes,
             )
             if trials.worst(found.errors(trial)) <= max(1, 1.2 * found.worst):

@@ -145,3 +145,13 @@ def test_an_interrupted_sweep_resumes(tmp_path):
 def test_what_cannot_be_swept_is_named(given, message):
     with pytest.raises(hf.InputError, match=message):
         plain(burgers()).rollout(1, parameters=given, progress=False)
+
+
+def test_a_coarse_plan_on_a_chebyshev_axis_is_checked_for_other_values():
+    equations = ["dt(u) = k*lap(u)", "u(x=0) = 0", "u(x=1) = 0"]
+    domain = {"x": hf.Axis((0, 1), 48, False, "chebyshev")}
+    problem = hf.Problem(equations, domain, {"u": "scalar"}, {"k": 0.1}, {"u": "sin(pi*x)"})
+    model = hf.plan(problem, 1, 1e-3, progress=False)
+    u = model.rollout(until=1, parameters={"k": 0.12}, progress=False)["u"]
+    assert model.prior.points < (48,)
+    assert np.allclose(u[-1], u[0] * np.exp(-0.12 * np.pi**2), 0, 1e-3)
