@@ -14,7 +14,7 @@ from common import ROOT
 from hybridflow.evaluation.comparison import OUTPUTS, seconds_to_reach
 
 EXAMPLE = runpy.run_path(str(ROOT / "examples" / "py_pde_prior.py"))
-GRIDS, LONGEST = (96, 128, 192, 256, 384, 512, 768), 15
+GRIDS, LONGEST = (96, 128, 192, 256, 384, 512, 768), 12
 # A scheme, and its step times the largest rate of decay. Euler is stable up to 2, RK4 to 2.78.
 # The implicit ones iterate to a fixed point, which converges below 1 and 2.
 SCHEMES = {
@@ -63,7 +63,10 @@ def ladder(contest, equation, decay):
             advance(0, dt)
             return outputs()
 
-        return contest.timed("py-pde", f"{scheme}, {points}², dt = {dt:.2g}", states, LONGEST)
+        limit = min(
+            [LONGEST, *(20 * run.seconds + 1 for run in found if f" {points}²" in run.setting)]
+        )
+        return contest.timed("py-pde", f"{scheme}, {points}², dt = {dt:.2g}", states, limit)
 
     for scheme in sorted(SCHEMES, key=lambda own: (own[0] != "euler", -own[1])):
         with contextlib.suppress(pde.solvers.base.ConvergenceError):

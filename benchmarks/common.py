@@ -95,7 +95,8 @@ def truth_at_writes(name, case):
             before, truth = truth, solved(every * 2**halvings)
             states = np.concatenate([truth.state(row) for row in range(len(truth))])
             variation = states.swapaxes(0, 1).reshape(states.shape[1], -1).var(axis=1).mean() ** 0.5
-            if before.rmse(truth).max() < 1e-5 * variation:
+            gaps = (before.state(row) - truth.state(row) for row in range(len(truth)))
+            if max(np.sqrt(np.mean(gap**2)) for gap in gaps) < 1e-5 * variation:
                 break
         truth.save(path)
     return hf.Trajectory(path)

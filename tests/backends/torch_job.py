@@ -113,7 +113,7 @@ ROUNDS = [
     [("coast", 3), ("plume", 2)],
     [("shock", 5)],
     [("plume", 4)],
-    [("porous", 5)],
+    [("porous", 3)],
     [("lake", 4)],
     [("series", 3), ("stencils", 2)],
     [("polynomials", 3), ("shock", 2)],
