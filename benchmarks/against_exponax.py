@@ -34,7 +34,7 @@ def ladder(contest, case, stepper, encode=lambda x: x, decode=lambda x: x):
 
 
 def flow(contest, case):
-    """In the vorticity, which is half the work of the velocity."""
+    """In the vorticity, which is half the work of the velocity. Its sign is not the usual one."""
 
     def waves(size):
         k = 2j * np.pi * np.fft.fftfreq(size, 1 / size)
@@ -42,12 +42,12 @@ def flow(contest, case):
 
     def vorticity(velocity):
         (kx, ky), (u, v) = waves(velocity.shape[1]), np.fft.rfft2(velocity)
-        return np.fft.irfft2(kx * v - ky * u)[None]
+        return np.fft.irfft2(ky * u - kx * v)[None]
 
     def velocity(vorticity):
         kx, ky = waves(vorticity.shape[1])
         stream = np.fft.rfft2(vorticity[0]) / np.maximum(abs(kx) ** 2 + abs(ky) ** 2, 1e-9)
-        return mean + np.fft.irfft2(np.stack([ky * stream, -kx * stream]))
+        return mean + np.fft.irfft2(np.stack([-ky * stream, kx * stream]))
 
     def stepper(size, dt, order):
         kind, nu = exponax.stepper.NavierStokesVorticity, case.problem.parameters["nu"]

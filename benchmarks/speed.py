@@ -29,6 +29,7 @@ from hybridflow.evaluation.work_precision import work_precision
 from hybridflow.figures import plots
 
 PATIENCE = 5  # seconds, at which a rival's ladder ends
+SCHEMES = ("SBDF2", "SBDF4", "RK443")  # of Dedalus's, those that win on some problem
 EXAMPLES = ROOT / "examples" / "cases"
 
 
@@ -50,14 +51,14 @@ def with_defect(case, **prior):
 def shear_layer():
     case, contest = planned(name := "double_shear_layer", name, 1e-3)
     ours = [contest.hybrid, contest.time_hybrid(trained(name), "hybrid")]
-    rivals = [*contest.rivals(["dedalus"]), *against_exponax.flow(contest, case)]
+    rivals = [*contest.rivals(["dedalus"], schemes=SCHEMES), *against_exponax.flow(contest, case)]
     return contest.retimed(ours, [*rivals, *contest.rivals(["finite-difference"])])
 
 
 def droplets():
     case, contest = planned(name := "two_droplets", name, 3e-3)
     ours = [contest.hybrid, contest.time_hybrid(trained(name), "hybrid")]
-    rivals = [*contest.rivals(["dedalus"]), *against_exponax.phases(contest, case)]
+    rivals = [*contest.rivals(["dedalus"], schemes=SCHEMES), *against_exponax.phases(contest, case)]
     return contest.retimed(ours, [*rivals, *against_py_pde.droplets(contest)])
 
 
@@ -73,7 +74,10 @@ def excitable():
 
 def burgers():
     case, contest = planned(name := "kdv_burgers", EXAMPLES / f"{name}.toml", 1e-4)
-    rivals = [*contest.rivals(["dedalus"]), *against_exponax.solitons(contest, case)]
+    rivals = [
+        *contest.rivals(["dedalus"], schemes=SCHEMES),
+        *against_exponax.solitons(contest, case),
+    ]
     return contest.retimed([contest.hybrid], rivals)
 
 

@@ -66,14 +66,14 @@ def test_rollouts_gradients_and_files_agree_on_up_to_five_ranks(tmp_path):
 @pytest.mark.filterwarnings("ignore::hybridflow.HybridflowWarning")
 def test_each_of_our_discretisations_agrees_on_up_to_five_ranks(tmp_path):
     for name in torch_job.PRIORS:
-        torch_job.exercise(name, tmp_path / "serial" / name)
+        torch_job.exercise(name, tmp_path / "serial" / name, name in dict(torch_job.TRAINED))
     done = mpiexec(5, torch_job.__file__, "agree", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     for name, size in itertools.chain(*torch_job.ROUNDS):
         serial, shared = tmp_path / "serial" / name, tmp_path / f"{name}-{size}"
         for file in ("plain.h5", "short.h5", "long.h5", "restarted.h5"):
             assert_same(shared / file, serial / file)
-        if name in torch_job.TRAINED:
+        if (name, size) in torch_job.TRAINED:
             ours, theirs = (np.load(folder / "gradients.npy") for folder in (shared, serial))
             assert abs(ours[0] - theirs[0]).max() < 1e-4 * abs(theirs[0]).max(), name
 

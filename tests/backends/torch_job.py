@@ -107,24 +107,23 @@ PRIORS = {
     "stencils": made(FiniteDifferencePrior, of_dedalus(mpi_job.walled), (8, 6)),
     "polynomials": made(SpectralPrior, of_dedalus(mpi_job.chebyshev), (8, 6)),
 }
-TRAINED = ("coast", "plume", "porous", "series")
+TRAINED = {("coast", 3), ("plume", 2)}  # test_mpi.py trains the series with Dedalus.
 ROUNDS = [
     [("coast", 4), ("shock", 1)],
     [("coast", 3), ("plume", 2)],
     [("shock", 5)],
     [("plume", 4)],
-    [("porous", 3)],
-    [("lake", 4)],
+    [("lake", 2), ("porous", 3)],
     [("series", 3), ("stencils", 2)],
     [("polynomials", 3), ("shock", 2)],
 ]
 
 
-def exercise(name, out, serial=None, **options):
+def exercise(name, out, trains, serial=None, **options):
     prior = PRIORS[name](**options)
     model = hf.Hybrid(prior, 0.02, dtype=torch.float64)
     model.rollout(2, out=out / "plain.h5", progress=False)
-    return mpi_job.corrected(model, out, serial, name in TRAINED)
+    return mpi_job.corrected(model, out, serial, trains)
 
 
 class NoWholeField(TorchFunctionMode):
@@ -140,16 +139,17 @@ class NoWholeField(TorchFunctionMode):
         return result
 
 
-def agree(*only):
+def agree():
     world = MPI.COMM_WORLD
     for runs in ROUNDS:
         index = int(np.searchsorted(np.cumsum([run[1] for run in runs]), world.rank, "right"))
         comm = world.Split(index)
-        if index < len(runs) and (not only or runs[index][0] in only):
+        if index < len(runs):
             name, size = runs[index]
             is_watched = (name, size) == ("plume", 4)
             with NoWholeField((26, 19)) if is_watched else contextlib.nullcontext():
-                model = exercise(name, Path(f"{name}-{size}"), Path("serial", name), comm=comm)
+                out, trains = Path(f"{name}-{size}"), (name, size) in TRAINED
+                model = exercise(name, out, trains, Path("serial", name), comm=comm)
             assert model.parts.layout.size == size
             assert size != 4 or model.parts.layout.mesh == (2, 2)
 

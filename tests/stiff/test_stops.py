@@ -104,7 +104,7 @@ def test_a_plan_certifies_other_writes():
 
 
 def test_a_trained_hybrid_writes_and_stops_between_its_steps():
-    model = hf.Hybrid(FiniteDifferencePrior(decay(), 8), 0.05)
+    model = hf.Hybrid(FiniteDifferencePrior(decay(), 8), 0.05, dtype=torch.float64)
     model.fit(5, 20, iterations=5, progress=False)
     options = {"estimate": True, "progress": False}
     run = model.rollout(until=2, writes=[0.013, 0.5, 0.9], stop="top < 0.5", **options)
