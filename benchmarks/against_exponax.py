@@ -66,13 +66,3 @@ def phases(contest, case):
         )
 
     return ladder(contest, case, stepper)
-
-
-def solitons(contest, case):
-    def stepper(size, dt, order):
-        values, length = case.problem.parameters, case.problem.axes[0].length
-        linear = {"linear_coefficients": (0, 0, values["nu"], -values["b"])}
-        kind = exponax.stepper.generic.GeneralConvectionStepper
-        return kind(1, length, size, dt, conservative=True, order=order, **linear)
-
-    return ladder(contest, case, stepper)

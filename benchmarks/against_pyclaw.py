@@ -3,7 +3,6 @@
 Errors are in the L1 norm of the first field's cell averages, against ours on 1536² cells.
 """
 
-import logging
 import time
 
 import numpy as np
@@ -112,7 +111,6 @@ def theirs(name, n, options):
 
 
 def contest(name):
-    logging.disable(logging.INFO)
     truth = ours(name, FINEST)[1]
 
     def scored(solver, setting, solve, n, *options):

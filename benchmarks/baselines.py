@@ -13,13 +13,15 @@ from hybridflow.baselines.study import TITLES
 from hybridflow.figures import plots, rivals
 
 BUDGET, EVERY, UPDATES = 150, 10, 1600
-# Those with a constraint that the regularisers could act on.
-RECIPE_CASES = ["double_shear_layer", "taylor_green"]
+RECIPE_CASES = ["double_shear_layer"]  # where it gains least
 
 
-def study(name):
+def study(name, methods=baselines.METHODS):
     def compare():
-        case, options = cases.load(name), {"budget": BUDGET, "every": EVERY, "progress": False}
+        case, options = (
+            cases.load(name),
+            {"budget": BUDGET, "every": EVERY, "methods": methods, "progress": False},
+        )
         folder = STORE / "baselines" / name
         return baselines.compare(trained(name), case.window, case.steps, folder, **options)
 
@@ -42,20 +44,22 @@ def recipe_errors(job):
 
 
 def cell(record):
+    if record is None:
+        return "not run"
     inside, after = (short(record["errors"][f"RMSE {part}"]) for part in ("inside", "after"))
     has_stalled = "residual" in record and not record["residual"] < record["first residual"]
     return f"{inside}/{after}" + "\N{DAGGER}" * has_stalled
 
 
 def publish_studies():
-    found = {name: study(name) for name in PAPER_CASES}
-    rows = [[title, *(cell(runs[m]) for runs in found.values())] for m, title in TITLES.items()]
+    found = {name: own for name in PAPER_CASES if (own := stored(f"baselines/{name}"))}
+    rows = [[title, *(cell(runs.get(m)) for runs in found.values())] for m, title in TITLES.items()]
     publish("baselines", "baselines", [["Method", *found], *rows])
     panels = {}
-    for name in PAPER_CASES:
+    for name in found:
         folder, case = STORE / "baselines" / name, cases.load(name)
         truth = hf.Trajectory(folder / "reference.h5")
-        errors = {TITLES[m]: hf.Trajectory(folder / f"{m}.h5").rmse(truth) for m in TITLES}
+        errors = {TITLES[m]: hf.Trajectory(folder / f"{m}.h5").rmse(truth) for m in found[name]}
         panels[name] = truth.times, case.window * case.tau, errors
     plots.save(rivals.curves(panels), FIGURES / "baselines.png")
 

@@ -7,6 +7,7 @@ Each rival climbs its own ladder of grids, schemes and steps. No set-up or compi
 
 import dataclasses
 import functools
+import logging
 import os
 import runpy
 import sys
@@ -18,6 +19,7 @@ import against_exponax
 import against_fipy
 import against_py_pde
 import against_pyclaw
+import jax
 from accuracy import trained
 from common import FIGURES, ROOT, on_one_thread, publish, short, stored, times, truth_at_writes
 
@@ -28,6 +30,7 @@ from hybridflow.evaluation.comparison import Comparison, Run, frontier, seconds_
 from hybridflow.evaluation.work_precision import work_precision
 from hybridflow.figures import plots
 
+logging.disable(logging.INFO)  # PyClaw turns on every library's log.
 PATIENCE = 5  # seconds, at which a rival's ladder ends
 SCHEMES = ("SBDF2", "SBDF4", "RK443")  # of Dedalus's, those that win on some problem
 EXAMPLES = ROOT / "examples" / "cases"
@@ -62,6 +65,7 @@ def droplets():
     return contest.retimed(ours, [*rivals, *against_py_pde.droplets(contest)])
 
 
+@jax.enable_x64()  # py-pde has float64 both alone and as a prior.
 def excitable():
     case, contest = planned(name := "fitzhugh_nagumo", EXAMPLES / f"{name}.toml", 3e-3)
     around = hf.plan(
@@ -70,15 +74,6 @@ def excitable():
     ours = [contest.hybrid, contest.time_hybrid(around, "hybrid around py-pde")]
     rivals = [*contest.rivals(["finite-difference"]), *against_py_pde.excitable(contest)]
     return contest.retimed(ours, rivals)
-
-
-def burgers():
-    case, contest = planned(name := "kdv_burgers", EXAMPLES / f"{name}.toml", 1e-4)
-    rivals = [
-        *contest.rivals(["dedalus"], schemes=SCHEMES),
-        *against_exponax.solitons(contest, case),
-    ]
-    return contest.retimed([contest.hybrid], rivals)
 
 
 def convection():
@@ -101,7 +96,6 @@ CONTESTS = {
     "Shear layer": shear_layer,
     "Droplets": droplets,
     "Excitable medium": excitable,
-    "KdV-Burgers": burgers,
     "Convection": convection,
     "Round dam break": functools.partial(against_pyclaw.contest, "Round dam break"),
     "Four shocks": functools.partial(against_pyclaw.contest, "Four shocks"),
