@@ -30,15 +30,15 @@ def job(ranks, *arguments):
 
 
 def timing():
-    rows = []
-    for title, name in (("Dam break, 1024²", "run_dam"), ("Spectral flow, 128³", "run_box")):
-        one, two = (job(ranks, name) for ranks in (1, 2))
-        rows.append(
-            [f"{title}, with writes", f"{one:.3g} s", f"{two:.3g} s on 2", f"{one / two:.2f}x"]
-        )
-    ours, theirs = job(2, "step", "spectral", 128, 2) / 4, job(2, "step_of_dedalus", 128)
+    rows, runs = [], {"Dam break, 1024², with writes": ["run_dam"]}
+    for title, run in (
+        runs | {"A step of a spectral flow, 128³": ["step", "spectral", 128, 1]}
+    ).items():
+        one, two = (job(ranks, *run) for ranks in (1, 2))
+        rows.append([title, f"{one:.3g} s", f"{two:.3g} s on 2", f"{one / two:.2f}x"])
+    ours, theirs = job(2, "step", "spectral", 36, 4) / 4, job(2, "step_of_dedalus", 36)
     cells = [f"Dedalus {theirs:.2g} s, ours {ours:.2g} s, on 2", f"{times(theirs / ours)}x"]
-    return [*rows, ["One right side of that flow", "", *cells]]
+    return [*rows, ["One right side of that flow, 36³", "", *cells]]
 
 
 def memory():
@@ -58,10 +58,10 @@ def modelled(backend):
         work, ideal = job(1, "step", backend, 128, steps), job(1, "step", backend, 512, steps) / 16
         messages, size = counts["messages"], counts["bytes"]
     else:  # A transpose sends to each other rank of its row, and moves all but its own share.
-        counts, share = job(COUNTED**2, "count", backend, 36, 1), (512 / 48) ** 3 / SIDE**2
-        work = ideal = job(1, "step", backend, 48, 1) * share * math.log(512, 48)
+        counts, share = job(COUNTED**2, "count", backend, 18, 1), (512 / 36) ** 3 / SIDE**2
+        work = ideal = job(1, "step", backend, 36, 1) * share * math.log(512, 36)
         messages = counts["messages"] * (SIDE - 1) / (COUNTED - 1)
-        size = counts["bytes"] * (512 / 36) ** 3 * (SIDE - 1) / SIDE**3 * COUNTED**3 / (COUNTED - 1)
+        size = counts["bytes"] * (512 / 18) ** 3 * (SIDE - 1) / SIDE**3 * COUNTED**3 / (COUNTED - 1)
     talk = messages * (job(2, "message") + LATENCY) + counts["sums"] * 2 * math.log2(SIDE) * LATENCY
     parts = work, talk, size / BYTES_PER_SECOND
     cells = [f"{messages:.0f}, {size / 1e6:.2g} MB", *(times(1e3 * x) for x in parts)]

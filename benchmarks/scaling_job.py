@@ -65,11 +65,6 @@ def run_dam():
     return least(lambda: model.rollout(10, guard=False, **QUIET), 1)
 
 
-def run_box():
-    model = hf.Hybrid(SpectralPrior(box(128), substeps=5), 5 / 128)
-    return least(lambda: model.rollout(1, guard=False, **QUIET), 1)
-
-
 @torch.inference_mode()
 def step(backend, points, steps):
     return least(stepping(solver(backend, int(points)), int(steps)), 2) / int(steps)
