@@ -157,12 +157,16 @@ def corrected(model, out, serial, trains):
 
 
 class NoWholeField(TorchFunctionMode):
+    def __init__(self, points):
+        super().__init__()
+        self.points = points
+
     def __torch_function__(self, function, types, arguments=(), options=None):
         result = function(*arguments, **options or {})
         # A model file is mapped, not read.
         mapped = getattr(function, "__name__", "") in ("view", "reshape")
         assert mapped or not (
-            isinstance(result, torch.Tensor) and result.shape[-3:] == (10, 10, 9)
+            isinstance(result, torch.Tensor) and result.shape[-len(self.points) :] == self.points
         ), function
         return result
 
@@ -175,7 +179,7 @@ def agree():
         if index < len(runs):
             name, size, options = runs[index]
             out, serial = Path(f"{name}-{size}"), Path("serial", name)
-            with NoWholeField() if name == "box" else contextlib.nullcontext():
+            with NoWholeField((10, 10, 9)) if name == "box" else contextlib.nullcontext():
                 model = exercise(name, out, serial, not options, comm=comm, **options)
             assert len(model.parts.group.holders) == options.get("correcting", size)
             assert name != "box" or model.parts.layout.mesh == (2, 2)

@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 import torch
 from mpi4py import MPI
-from torch.overrides import TorchFunctionMode
 
 import hybridflow as hf
 from backends import mpi_job
@@ -126,19 +125,6 @@ def exercise(name, out, trains, serial=None, **options):
     return mpi_job.corrected(model, out, serial, trains)
 
 
-class NoWholeField(TorchFunctionMode):
-    def __init__(self, points):
-        super().__init__()
-        self.points = points
-
-    def __torch_function__(self, function, types, arguments=(), options=None):
-        result = function(*arguments, **options or {})
-        is_mapped = getattr(function, "__name__", "") in ("view", "reshape")
-        is_whole = isinstance(result, torch.Tensor) and result.shape[-2:] == self.points
-        assert is_mapped or not is_whole, function
-        return result
-
-
 def agree():
     world = MPI.COMM_WORLD
     for runs in ROUNDS:
@@ -147,7 +133,7 @@ def agree():
         if index < len(runs):
             name, size = runs[index]
             is_watched = (name, size) == ("plume", 4)
-            with NoWholeField((26, 19)) if is_watched else contextlib.nullcontext():
+            with mpi_job.NoWholeField((26, 19)) if is_watched else contextlib.nullcontext():
                 out, trains = Path(f"{name}-{size}"), (name, size) in TRAINED
                 model = exercise(name, out, trains, Path("serial", name), comm=comm)
             assert model.parts.layout.size == size

@@ -11,7 +11,8 @@ import hybridflow as hf
 from helpers import errors_after_window, line, size, small_case
 from hybridflow import cases
 from hybridflow.backends import FiniteDifferencePrior, SpectralPrior
-from hybridflow.training import loop, probing
+from hybridflow.support.layout import WHOLE
+from hybridflow.training import loop, paper, probing
 from hybridflow.training.balanced import BalancedLearner
 from hybridflow.training.default import DefaultLearner
 from hybridflow.training.paper import PaperLearner
@@ -286,3 +287,29 @@ def test_the_working_grid_does_not_depend_on_the_units_of_a_field():
         )
 
     assert contraction(1e4) == pytest.approx(contraction(1), rel=1e-3)
+
+
+def test_the_regularisers_of_eq_17_weigh_what_the_projection_removes():
+    removed = 2 + torch.sin(torch.arange(8) * np.pi / 4).view(1, 1, 8)
+    found = paper.regularisers(WHOLE, torch.full((1, 1, 8), 3.0), removed)
+    expected = 4 * paper.CONSERVATION + paper.DIVERGENCE / 2 + 9 * paper.MAGNITUDE
+    assert float(found) == pytest.approx(expected)
+
+
+def test_the_regularisers_are_a_setting_of_the_paper_recipe(monkeypatch):
+    penalties = []
+
+    def recorded(*arguments):
+        penalties.append(paper.regularisers(*arguments))
+        return penalties[-1]
+
+    monkeypatch.setattr("hybridflow.training.balanced.regularisers", recorded)
+    model = hf.Hybrid(hf.backends.FiniteDifferencePrior(line(["dt(u) = lap(u)"]), 8), 0.05)
+    settings = {"recipe": "paper", "iterations": 3, "width": 4, "blocks": 0, "progress": False}
+    with warnings.catch_warnings(action="ignore"):
+        model.fit(5, 5, **settings)
+        assert not penalties
+        model.fit(5, 5, regularisers=True, **settings)
+    assert penalties[-1] > 0 and penalties[-1].requires_grad
+    with pytest.raises(hf.InputError, match="recipe='paper'"):
+        model.fit(5, 5, regularisers=True)
