@@ -6,7 +6,7 @@ from typing import Any
 from hybridflow.backends.base import torch_problem
 from hybridflow.backends.shared import TorchPrior
 from hybridflow.core.control import Advance
-from hybridflow.errors import InputError, warn
+from hybridflow.errors import InputError
 from hybridflow.spaces.problem import Problem
 
 
@@ -49,9 +49,8 @@ class FiniteDifferencePrior(TorchPrior):
             tolerance,
             comm,
         )
-        if self.points != problem.points:
-            for message in problem.solids.thin_parts(self.points, list(problem.domain)):
-                warn(message)
+        if problem.solids and self.points != problem.points:
+            self._spread_out(lambda prior: prior.problem.warn_if_thin(self.points))
 
     def _solver(self) -> Advance:
         return self.problem.space.difference_solver(self.points, self.accuracy or 2)

@@ -1,11 +1,12 @@
 """The ranks that share a prior. Some hold the state and do the work, and the rest serve them."""
 
 import contextlib
+import importlib.util
 import math
 import os
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -13,7 +14,7 @@ import torch
 from mpi4py import MPI
 from mpi4py.util import pkl5
 
-from hybridflow.errors import HybridflowError, muted
+from hybridflow.errors import HybridflowError, UnsupportedError, muted
 from hybridflow.protocols import Array, Points, T
 from hybridflow.support.launch import explain, fail
 from hybridflow.support.layout import WHOLE, Layout, Messages
@@ -68,6 +69,24 @@ class MpiLink:
         if not (self.rank and is_tensor):
             return received if self.rank else value
         return torch.from_numpy(received) if t is None else stamped(torch.from_numpy(received), t)
+
+    def traded(self, parcels: Mapping[int, Any]) -> dict[int, Any]:
+        arrived = self.comm.alltoall([parcels.get(peer) for peer in range(self.comm.size)])
+        return {peer: parcel for peer, parcel in enumerate(arrived) if parcel is not None}
+
+    def require_solver(self) -> None:
+        if importlib.util.find_spec("petsc4py") is None:
+            raise UnsupportedError(
+                "On several MPI ranks, implicit steps and the pressure beside solids need PETSc, "
+                "but petsc4py is missing. Run without mpiexec, or add the extra [petsc] as in "
+                "docs/install.md."
+            )
+
+    def solver(self, rows: Any, accuracy: float | None) -> Callable[[Array], Array]:
+        self.require_solver()
+        from hybridflow.backends import petsc
+
+        return petsc.solver(self.comm, rows, accuracy)
 
 
 class Job:

@@ -77,7 +77,9 @@ def blocks_for(job: "Job", problem: Problem) -> "MpiGroup":
         return prepared(group.layout.mesh)[0]
     # A transform needs an axis that is whole. Stencils do best with the least surface.
     group, name = prepared(squarest(size) if dimension == 3 else (size,))
-    return prepared(squarest(size))[0] if name == FOR_SHOCKS else group
+    with contextlib.suppress(NotDistributedError):
+        return prepared(squarest(size))[0] if name == FOR_SHOCKS else group
+    return group
 
 
 def natural_backend(problem: Problem) -> str:

@@ -159,16 +159,17 @@ def other_solver(prior: Prior, shock: bool, layout: Layout) -> Prior | None:
     return None
 
 
-def implicit_solver(prior: Prior) -> SteppedPrior | None:
-    """For the same problem and on the same grid, if it can be had and the choice is ours."""
+def implicit_solver(prior: Prior, layout: Layout) -> SteppedPrior | None:
+    """For the same problem and grid, if it can be had on those blocks, and the choice is ours."""
     problem = text_problem(prior)
     if problem is None or not isinstance(prior, SteppedPrior) or prior.has_own_step:
         return None
-    if (spread := prior.group_for_blocks()) and spread.layout.several:
+    if prior.chooses_steps or prior.is_implicit:
         return None
     with contextlib.suppress(InputError):
-        if not (prior.chooses_steps or prior.is_implicit) and (other := problem.for_stiffness()):
-            return make_prior(other, {"backend": other.space.backend, "points": prior.points})
+        if other := problem.on(layout).for_stiffness():
+            settings = {"backend": other.space.backend, "points": prior.points}
+            return make_prior(other.on(problem.layout), settings)
     return None
 
 

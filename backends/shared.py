@@ -77,6 +77,9 @@ class TorchPrior(SharedPrior):
     def _set_up(self) -> None:
         """A solver for whole states waits until one is stepped, so that no rank holds one."""
         if self._spread and not self.layout.several:
-            self.chooses_steps = self.problem.chooses_steps
+            self.chooses_steps, self.is_implicit = (
+                self.problem.chooses_steps,
+                self.problem.is_implicit,
+            )
         else:
             super()._set_up()

@@ -16,6 +16,7 @@ from hybridflow.cases.text import read_toml
 from hybridflow.certifying.stiffness import proves_stiff
 from hybridflow.equations.namespace import Namespace
 from hybridflow.errors import InputError, choice, count, positive, suggest
+from hybridflow.hybrid.assembly import Assembly
 from hybridflow.model import Hybrid
 from hybridflow.planning.horizon import before_stop
 from hybridflow.protocols import Prior
@@ -117,7 +118,10 @@ class _OpenCase(Case):
         """The time that a run lasts, and whether its prior has to be implicit."""
         prior, is_free = super()._prior({}), vars(self)["is_free"]
         end = before_stop(prior, self.until, self.stop, is_free) if self.stop else self.until or 0.0
-        return end, is_free and proves_stiff(prior, end, FEWEST_STEPS)
+        if not is_free:
+            return end, False
+        parts = Assembly(prior, 1.0, "cpu")
+        return end, parts.group.run(lambda: proves_stiff(parts, end, FEWEST_STEPS))
 
     def model(self, *, device: str | None = None, **prior: Any) -> Hybrid:
         dtype = self.dtype if vars(self)["has_dtype"] else None  # The prior's scheme decides.
@@ -126,7 +130,10 @@ class _OpenCase(Case):
     def _prior(self, prior: dict[str, Any]) -> Prior:
         own = super()._prior(dict(prior))
         is_free = not prior.keys() & {"backend", "substeps"}
-        return (is_free and self._length[1] and implicit_solver(own)) or own
+        if not (is_free and self._length[1]):
+            return own
+        group = Assembly(own, 1.0, "cpu").group
+        return group.run(lambda: implicit_solver(own, group.layout)) or own
 
     def __getattr__(self, name: str) -> Any:
         if name not in ("tau", "window", "steps"):

@@ -36,11 +36,12 @@ def around(trials: Trials, prior: Prior) -> Trials:
 
 def rival_of(trials: Trials, free: bool) -> Rival | None:
     """Finite differences that were asked for may still change their scheme."""
-    is_allowed = (free or trials.parts.stepper.prior.takes_shocks) and not trials.layout.several
-    fits = IMPLICIT_BYTES * trials.initial.numel() <= trials.limits.memory * len(trials.initial)
+    is_allowed = free or trials.parts.stepper.prior.takes_shocks
+    needed = IMPLICIT_BYTES * trials.initial[0].numel()
+    fits = trials.layout.everywhere(needed <= trials.limits.memory)
     if not (is_allowed and fits) or trials.is_implicit:
         return None
-    return Rival(trials.parts.prior)
+    return Rival(trials.parts.prior, trials.layout)
 
 
 def _implicitly(trials: Trials, rival: Rival | None, initial: Any) -> Witness | None:

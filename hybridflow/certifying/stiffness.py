@@ -4,17 +4,19 @@ import contextlib
 import functools
 import itertools
 import math
-import time
 from collections.abc import Callable
 
 import torch
 
+from hybridflow.backends.base import SteppedPrior
 from hybridflow.backends.registry import implicit_solver, tuned
 from hybridflow.core.control import StepTolerance
 from hybridflow.core.integrators import Step
 from hybridflow.errors import InputError
+from hybridflow.hybrid.assembly import Assembly
 from hybridflow.protocols import Prior
 from hybridflow.spaces.discretisation import UNTUNED
+from hybridflow.support.layout import Layout
 from hybridflow.support.stamps import stamp_of
 
 _LEAD = 6  # by which the implicit solver must win
@@ -34,13 +36,13 @@ class _Ended(Exception):
 class Rival:
     """The implicit solver for the problem of an explicit one. It is made when first needed."""
 
-    def __init__(self, explicit: Prior) -> None:
-        self._explicit = explicit
+    def __init__(self, explicit: Prior, layout: Layout) -> None:
+        self._explicit, self.layout = explicit, layout
         self.fewest_steps = _FEWEST_STEPS * 3.0 ** (len(explicit.points) - 1)
 
     @functools.cached_property
-    def prior(self) -> Prior | None:
-        return implicit_solver(self._explicit)
+    def prior(self) -> SteppedPrior | None:
+        return implicit_solver(self._explicit, self.layout)
 
     def covers(
         self, step: Step, span: float, tolerance: StepTolerance | None, is_spent: Callable[[], bool]
@@ -55,8 +57,9 @@ class Rival:
 
         with contextlib.suppress(_Ended, InputError):
             if self.prior:
-                own = tuned(self.prior, tuple(state.shape[2:]), UNTUNED, tolerance)
-                return bool(own.observed(observe).advance(state, t, span).isfinite().all())
+                points = self.layout.points(state)
+                own = tuned(self.prior.on(self.layout), points, UNTUNED, tolerance)
+                return self.layout.is_finite(own.observed(observe).advance(state, t, span))
         return False
 
 
@@ -65,12 +68,13 @@ class Race:
 
     def __init__(self, rival: Rival, tolerance: StepTolerance | None, end: float) -> None:
         self._rival, self._tolerance, self._end = rival, tolerance, end
-        self._began, self._due = time.perf_counter(), _FIRST_RACE
+        self._clock = rival.layout.clock
+        self._began, self._due = self._clock(), _FIRST_RACE
         self._seen = self._began, 0.0, 0
 
     def see(self, step: Step, taken: int) -> float:
         """Raises `Stiff`, or returns the seconds that it has cost."""
-        now, t = time.perf_counter(), sum(step.piece)
+        now, t = self._clock(), sum(step.piece)
         (before, earlier, counted), self._seen = self._seen, (now, t, taken)
         if (spent := now - self._began) < self._due or taken < 100:
             return 0.0
@@ -82,25 +86,26 @@ class Race:
 
         def is_spent() -> bool:
             """The first step holds the set-up, and is free."""
-            deadlines.append(time.perf_counter() + budget)
-            return time.perf_counter() > deadlines[0]
+            deadlines.append(self._clock() + budget)
+            return self._clock() > deadlines[0]
 
         span = (self._end - t) * _LEAD * budget / needed
         if span and self._rival.covers(step, span, self._tolerance, is_spent):
             raise Stiff(spent + needed)
         self._due, self._rival.fewest_steps = 4 * spent, 3 * self._rival.fewest_steps
-        self._seen = time.perf_counter(), t, taken
+        self._seen = self._clock(), t, taken
         self._began += (lost := self._seen[0] - now)
         return lost
 
 
 @torch.no_grad()
-def proves_stiff(explicit: Prior, until: float, steps: int) -> bool:
+def proves_stiff(parts: Assembly, until: float, steps: int) -> bool:
     """For a hybrid of so many steps. It counts steps, not seconds, so its answer never varies."""
-    problem, rival, taken, won = explicit.problem, Rival(explicit), itertools.count(1), list[bool]()
+    problem, explicit, rival = parts.problem, parts.stepper.prior, Rival(parts.prior, parts.layout)
+    taken, won = itertools.count(1), list[bool]()
     start = stamp_of(initial := problem.initial_state()) or 0.0
     state = problem.space.resample(initial, explicit.points)
-    tolerance = StepTolerance.for_state(state, 1e-3)
+    tolerance = StepTolerance.for_state(parts.layout, state, 1e-3)
 
     def observe(step: Step) -> None:
         size, left = step.piece.size, start + until - sum(step.piece)

@@ -8,6 +8,7 @@ import numpy as np
 from hybridflow.core.factorisations import Pattern
 from hybridflow.core.system import System
 from hybridflow.support.layout import Array
+from hybridflow.support.overlap import Overlap
 
 
 class Slopes(NamedTuple):
@@ -24,7 +25,9 @@ class Balance(System):
     """
 
     pattern: Pattern
+    overlap: Overlap
     evolving: int
+    evolving_overlap: Overlap  # of those rows alone
     is_linear: bool  # whether its Jacobians are constant
     has_capacity: bool  # whether m is nonlinear
     latent: Array  # marks the rows whose m is a nonlinear function of their own unknown alone
@@ -49,6 +52,10 @@ class Balance(System):
         """The rate of the wave that would grow fastest, were the coefficients frozen somewhere."""
 
     @abstractmethod
+    def noise(self, random: np.random.Generator) -> Array:
+        """A random `y`, which is the same for any ranks."""
+
+    @abstractmethod
     def branches(self, t: float, y: Array) -> Array:
         """Which smooth piece of its table or switch each wall and each lump is on."""
 
@@ -59,4 +66,6 @@ class Balance(System):
     def times(self, values: Array, y: Array) -> Array:
         """The product of a Jacobian and `y`."""
         products = values * y[self.pattern.columns]
-        return np.bincount(self.pattern.rows, products, self.pattern.size)
+        return self.overlap.refreshed(
+            1.0 * np.bincount(self.pattern.rows, products, self.pattern.size)
+        )

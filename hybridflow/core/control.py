@@ -11,6 +11,7 @@ from torch import Tensor
 from hybridflow.core.integrators import Integrator, Status, Step
 from hybridflow.core.system import System
 from hybridflow.equations.timeline import Piece
+from hybridflow.support.layout import Layout
 from hybridflow.support.tensors import Values, on_host
 
 _MOST_HALVINGS = 100
@@ -32,9 +33,9 @@ class StepTolerance:
             yield float(np.sqrt(np.mean((step.errors / allowed) ** 2)))
 
     @classmethod
-    def for_state(cls, state: Tensor, relative: float) -> "StepTolerance":
+    def for_state(cls, layout: Layout, state: Tensor, relative: float) -> "StepTolerance":
         """A share of each channel's variation. One that is zero gets a floor from the others."""
-        sizes = state.abs().transpose(0, 1).flatten(1).amax(1).double().cpu().numpy()
+        sizes = layout.largest(state.detach().abs().cpu().transpose(0, 1).flatten(1), 1)
         floors = 1e-4 * np.where(sizes > 0, sizes, 1e-4 * (sizes.max() or 1))
         return cls(tuple((relative * floors).tolist()), relative)
 

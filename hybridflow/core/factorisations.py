@@ -1,6 +1,7 @@
-"""Solves with sparse matrices of one pattern: in a band, by a sparse LU, or by iteration."""
+"""Solves with sparse matrices of one pattern: in a band, by LU, by iteration, or across ranks."""
 
 import functools
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -11,6 +12,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import LinearOperator, bicgstab, splu
 
 from hybridflow.support.layout import Array
+from hybridflow.support.overlap import Overlap
 
 Solve = Callable[[Array], Array]  # It gives NaN if the matrix is singular.
 
@@ -23,20 +25,50 @@ def _singular(right: Array) -> Array:
     return right * np.nan
 
 
-class Pattern:
-    """The places of a square matrix's entries, sorted by row. Each row has its diagonal.
-
-    For each unknown, `fields` and `cells` number its field and its place on the grid.
-    """
+class Pattern(ABC):
+    """The places of a square matrix's entries, sorted by row. Each row has its diagonal."""
 
     multipliers: Array = np.zeros(0, int)  # the rows of a constraint, whose diagonal is 0
+
+    def __init__(self, rows: Array, columns: Array, size: int) -> None:
+        self.rows, self.columns, self.size = rows, columns, size
+        self.diagonal = np.flatnonzero(rows == columns)
+        self._starts = np.searchsorted(rows, np.arange(size + 1))
+
+    def matrix(self, values: Array) -> Any:
+        return sparse.csr_matrix((values, self.columns, self._starts), (self.size, self.size))
+
+    def solver(self, values: Array, accuracy: float = 1e-9) -> Solve:
+        """An iteration lowers the residual by `accuracy`. Each row is scaled by its largest."""
+        if len(self.multipliers):
+            values = self._penalised(values)
+        largest = np.maximum.reduceat(abs(values), self._starts[:-1])
+        scales = 1 / np.where(largest > 0, largest, np.nan)
+        scales = np.where(values[self.diagonal].real < 0, -scales, scales)
+        solve = self._factorised(values * scales[self.rows], accuracy)
+        return lambda right: solve(scales * right)
+
+    @abstractmethod
+    def _factorised(self, values: Array, accuracy: float) -> Solve: ...
+
+    def _penalised(self, values: Array) -> Array:
+        """With a trace of the Schur complement, no pivoting is needed, and no pressure is free."""
+        matrix, places = self.matrix(values), self.diagonal[self.multipliers]
+        diagonal = matrix.diagonal()
+        loops = matrix[self.multipliers].multiply(matrix.T.tocsr()[self.multipliers])
+        values = values.copy()
+        values[places] -= _PENALTY * (loops @ (1 / np.where(diagonal, diagonal, np.inf)))
+        return values
+
+
+class _Local(Pattern):
+    """For each unknown, `fields` and `cells` number its field and its place on the grid."""
 
     def __init__(
         self, rows: Array, columns: Array, fields: Array, cells: Array, dimension: int
     ) -> None:
-        self.rows, self.columns, self.size = rows, columns, len(fields)
-        self.diagonal, self._fields, self._cells = np.flatnonzero(rows == columns), fields, cells
-        self._starts = np.searchsorted(rows, np.arange(self.size + 1))
+        super().__init__(rows, columns, len(fields))
+        self._fields, self._cells = fields, cells
         graph = self.matrix(np.ones(len(rows)))
         graph = (graph + graph.T).tocsr()
         self._has_dense = np.diff(graph.indptr).max() > 10 * self.size**0.5
@@ -48,34 +80,15 @@ class Pattern:
         self._in_band = self._back[columns] * (3 * band + 1) + 2 * band + below
         self._is_large = self.size > MOST_DIRECT.get(dimension, np.inf)
 
-    def matrix(self, values: Array) -> Any:
-        return sparse.csr_matrix((values, self.columns, self._starts), (self.size, self.size))
-
-    def solver(self, values: Array, accuracy: float = 1e-9) -> Solve:
-        """An iteration lowers the residual by `accuracy`. Each row is scaled by its largest."""
-        if len(self.multipliers):
-            values = self._penalised(values)
-        scales = 1 / np.maximum.reduceat(abs(values), self._starts[:-1])
-        scales = np.where(values[self.diagonal].real < 0, -scales, scales)
-        if not np.isfinite(values := values * scales[self.rows]).all():
+    def _factorised(self, values: Array, accuracy: float) -> Solve:
+        if not np.isfinite(values).all():
             return _singular
         try:
             if self._is_banded:
-                solve = self._banded(values)
-            else:
-                solve = self._iterated(values, accuracy) if self._is_large else self._direct(values)
+                return self._banded(values)
+            return self._iterated(values, accuracy) if self._is_large else self._direct(values)
         except RuntimeError:
             return _singular
-        return lambda right: solve(scales * right)
-
-    def _penalised(self, values: Array) -> Array:
-        """With a trace of the Schur complement, no pivoting is needed, and no pressure is free."""
-        matrix, places = self.matrix(values), self.diagonal[self.multipliers]
-        diagonal = matrix.diagonal()
-        loops = matrix[self.multipliers].multiply(matrix.T.tocsr()[self.multipliers])
-        values = values.copy()
-        values[places] -= _PENALTY * (loops @ (1 / np.where(diagonal, diagonal, np.inf)))
-        return values
 
     def _banded(self, values: Array) -> Solve:
         band, order, back = self._band, self._order, self._back
@@ -134,3 +147,40 @@ class Pattern:
             return _singular(right) if failed > 0 else np.asarray(size * found)
 
         return solve
+
+
+class _Shared(Pattern):
+    """On several ranks. Each solves by itself if it can, as for the values on most walls."""
+
+    def __init__(
+        self, rows: Array, columns: Array, fields: Array, cells: Array, overlap: Overlap
+    ) -> None:
+        super().__init__(rows, columns, len(fields))
+        self._overlap, self._kept = overlap, overlap.is_own[rows]
+        dimension, own = len(overlap.window.points), overlap.own
+        self._is_large = overlap.count > MOST_DIRECT[dimension]
+        self._is_coupled, self._local = overlap.couples(rows, columns), None
+        if self._kept.any() and not self._is_coupled:
+            numbers = overlap.is_own.cumsum() - 1
+            places = numbers[rows[self._kept]], numbers[columns[self._kept]]
+            self._local = _Local(*places, fields[own], cells[own], dimension)
+
+    def _factorised(self, values: Array, accuracy: float) -> Solve:
+        overlap, own = self._overlap, values[self._kept]
+        if not overlap.layout.everywhere(np.isfinite(own).all()):
+            return _singular
+        if not self._is_coupled:
+            return overlap.joined(
+                self._local._factorised(own, accuracy) if self._local else np.asarray
+            )
+        is_iterated = self._is_large and not overlap.layout.anywhere(len(self.multipliers))
+        return overlap.solver(self.matrix(values), accuracy if is_iterated else None)
+
+
+def pattern_of(
+    rows: Array, columns: Array, fields: Array, cells: Array, overlap: Overlap
+) -> Pattern:
+    """For some unknowns on a rank's window, with the number of each one's field and cell."""
+    if overlap.layout.several:
+        return _Shared(rows, columns, fields, cells, overlap)
+    return _Local(rows, columns, fields, cells, len(overlap.window.points))

@@ -108,12 +108,12 @@ class Esdirk:
             return 0.0
         weight, factor = 0.5 / abs(local), 1.0
         solve = system.pattern.solver(slopes.mass - weight * slopes.forcing, 1e-3)
-        wave = np.where(units > 0, self._noise.normal(size=len(units)) / units, 0)
+        wave = np.where(units > 0, system.noise(self._noise) / units, 0)
         wave = solve(system.times(slopes.mass, wave))
         for _ in range(10):
-            wave = wave / np.linalg.norm(wave * units)
+            wave = wave / np.float64(system.overlap.norm(wave * units))
             wave = 2 * solve(system.times(slopes.mass, wave)) - wave
-            factor = float(np.linalg.norm(wave * units))
+            factor = system.overlap.norm(wave * units)
         rate = (factor - 1) / (factor + 1) / weight
         return abs(local) if rate > 0.3 * local.real else rate if factor > 1.05 else 0.0
 
@@ -160,7 +160,11 @@ class Esdirk:
         gap = newton.solve(_GAPS @ changes)
         if system.has_capacity:
             gap *= np.fmax(1, system.latent * newton.capacity / newton.usual_capacity)
-        if (system.branches(piece.time(0), y) != system.branches(piece.time(1), stages[-1])).any():
+        before, after = (
+            system.branches(piece.time(0), y),
+            system.branches(piece.time(1), stages[-1]),
+        )
+        if system.layout.anywhere((before != after).any()):
             gap *= _AT_A_KINK
         step = Step(system, piece, stages[-1], lambda: gap, room=_ROOM)
         self._taken.append(_Taken(size, stages, step.state))

@@ -35,8 +35,8 @@ class Newton:
         self.slopes, self.weight = system.slopes(t, y), weight
         values = self.slopes.mass - weight * self.slopes.forcing
         self.solve, self.remainder = system.pattern.solver(values, _ITERATED), 1.0
-        self.capacity = self.slopes.mass[system.pattern.diagonal]
-        self._diagonal = values[system.pattern.diagonal]
+        self.capacity = system.overlap.refreshed(self.slopes.mass[system.pattern.diagonal])
+        self._diagonal = system.overlap.refreshed(values[system.pattern.diagonal])
 
     def _limited(
         self, t: float, y: Array, stored: Array, change: Array, heat: Array
@@ -53,14 +53,14 @@ class Newton:
 
         slack = abs(expected) / 2 + 1e-10 * abs(stored) + 1e-300
         searching = self.system.latent & ~(excess(change, heat) <= slack + noise)
-        if not searching.any():
+        if not self.system.overlap.anywhere(searching):
             return None
         share, step = np.ones(len(y)), 0.5
         share[searching] = step
         for _ in range(_MOST_BISECTIONS):
             moved, step = share * change, step / 2
             found = excess(moved, self.system.stored(t, y + moved) - stored)
-            if not (searching := searching & ~(abs(found) <= slack)).any():
+            if not self.system.overlap.anywhere(searching := searching & ~(abs(found) <= slack)):
                 break
             share += searching * np.where(found < 0, step, -step)
         return np.asarray(share * change)
@@ -81,7 +81,7 @@ class Newton:
                 heat -= 1e-14 * (abs(stored) + abs(self.capacity * y))
                 scaled = np.maximum(abs(scaled), system.latent * heat / self.usual_capacity * units)
                 limited = self._limited(t, y, stored, change, later - stored)
-            size = math.sqrt(scaled @ scaled / system.evolving)
+            size = system.overlap.norm(scaled) / math.sqrt(system.evolving_overlap.count)
             if not math.isfinite(size):
                 raise NotConverged(misfit)
             if last < math.inf:

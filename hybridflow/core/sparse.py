@@ -14,7 +14,7 @@ from hybridflow.core.linear import WEIGHTS, Flow, LinearPart, Map, responses
 from hybridflow.support import blocks
 from hybridflow.support.layout import Array
 from hybridflow.support.tensors import CachedArray
-from hybridflow.support.windows import Window, numbers
+from hybridflow.support.windows import Window
 
 DENSE = 400  # unknowns, up to which functions of a matrix are dense
 _MOST_DEGREES = {1: 30, 2: 250}  # by dimension: past that, factorisations beat a Chebyshev series
@@ -101,9 +101,8 @@ class SparseLinear(LinearPart):
         """The rows of this rank, numbered as on the whole grid."""
         from scipy import sparse
 
-        shape = self._channels, *self.window.points
-        lines = map(numbers, [range(self._channels), *self.window.rows], shape)
-        cells, size = np.ravel_multi_index(np.ix_(*lines), shape).ravel(), math.prod(shape)
+        size = self._channels * (each := math.prod(self.window.points))
+        cells = np.add.outer(range(0, size, each), self.window.cell_numbers).ravel()
         rows, columns = self.own.array.repeat(self.values.array.shape[1]), self.columns.array
         places = cells[rows], cells[columns.ravel()]
         return sparse.coo_matrix((self.values.array.ravel(), places), (size, size))

@@ -43,7 +43,9 @@ def _piloted(trials: Trials, stop: str) -> Schedule:
         small = [k for k, grid in enumerate(grids) if math.prod(grid) <= _MOST_POINTS]
         points = grids[max([first_believed(trials, grids), *small])]
         tolerance = (
-            None if trials.chooses_steps else StepTolerance.for_state(trials.initial, _RELATIVE)
+            None
+            if trials.chooses_steps
+            else StepTolerance.for_state(trials.layout, trials.initial, _RELATIVE)
         )
         prior = tuned(parts.stepper.prior, points, UNTUNED, tolerance)
         parts = Assembly(prior, trials.interval, parts.device, torch.float64, group=parts.group)

@@ -65,16 +65,12 @@ def _implicit(statement: Statement) -> Discretisation:
         ImplicitSpace,  # SciPy's solvers are slow to import.
     )
 
-    if statement.layout.several:
-        raise NotDistributedError("its steps are implicit")
     return ImplicitSpace(statement)
 
 
 def _cut(statement: Statement) -> Discretisation:
     from hybridflow.spaces.cut.space import CutSpace
 
-    if statement.layout.several:
-        raise NotDistributedError("it has solids or an enclosed flow")
     require_fixed(*statement.pde.expressions)
     if statement.pde.terms and is_inviscid(statement.pde) and is_nearly_dry(statement):
         raise UnsupportedError(

@@ -119,11 +119,18 @@ class Sampler:
                 weights = self._weights(axis, expr)
             else:
                 (weights,) = dense(interpolation(self._axes[axis], np.array([place])))
-            dim = axis - len(self._axes)
-            weights = np.expand_dims(weights[self._box[axis]], tuple(range(1, -dim)))
-            factor: Any = torch.tensor(weights) if self.follows else weights
-            values = self.layout.total((values * factor).sum(dim, keepdims=True), [axis])
+            values = self._summed(values, axis, self._along(axis, weights))
         return values
+
+    def _along(self, axis: int, weights: Array) -> Array:
+        """This rank's part of some weights for an axis, shaped to broadcast."""
+        return np.expand_dims(weights[self._box[axis]], tuple(range(1, len(self._axes) - axis)))
+
+    def _summed(self, values: Values, axis: int, weights: Array) -> Values:
+        factor: Any = torch.tensor(weights) if isinstance(values, Tensor) else weights
+        return self.layout.total(
+            (values * factor).sum(axis - len(self._axes), keepdims=True), [axis]
+        )
 
     def fluid_share(self, expr: Expr) -> Array:
         """How much of each of its values' cells is fluid. It must have been evaluated."""
@@ -138,17 +145,18 @@ class Sampler:
     def _beside_solids(self, channel: int, values: Array, share: Array) -> Array:
         """A mean is over the fluid. A value at a place needs fluid in a cell beside it."""
         _, axes, place, _, is_summed = self._reductions[channel]
-        dims = tuple(axis - len(self._axes) for axis in axes)
         if place is None:
-            total = (np.where(share > 0, values, 0) * share).mean(dims, keepdims=True)
-            mean = share.mean(dims, keepdims=True)
+            total, mean = np.where(share > 0, values, 0) * share, share
+            for axis in axes:
+                weights = self._along(axis, self._axes[axis].weights())
+                total, mean = (self._summed(x, axis, weights) for x in (total, mean))
             self._shares[channel] = 1.0 * (is_summed | (mean > 0))
             return np.asarray(total if is_summed else total / np.where(mean > 0, mean, 1))
-        weights = local_cubics(self._axes[axes[0]], np.array([place])).toarray()[0]
-        weights = np.expand_dims(weights, tuple(range(1, -dims[0])))
-        nearest = share * (weights > 0.2)
-        self._shares[channel] = nearest.max(dims, keepdims=True)
-        return np.asarray((np.where(weights, values, 0) * weights).sum(dims, keepdims=True))
+        (axis,) = axes
+        weights = self._along(axis, local_cubics(self._axes[axis], np.array([place])).toarray()[0])
+        nearest = (share * (weights > 0.2)).max(axis - len(self._axes), keepdims=True, initial=0)
+        self._shares[channel] = self.layout.most_along(nearest, axes)
+        return np.asarray(self._summed(np.where(weights, values, 0), axis, weights))
 
     def _over_surface(self, expr: Expr, solid: int, is_summed: bool) -> Array:
         assert self.surface
@@ -159,7 +167,7 @@ class Sampler:
                 raise InputError("An integral over a solid holds fields and single numbers alone.")
             values[symbol] = found.reshape(-1, 1)
         total = (evaluate(expr, values | {TIME: self._known[TIME]}) * areas).sum(-1)
-        total = total if is_summed else total / areas.sum()
+        total = self.layout.total(total) / (1 if is_summed else self.layout.total(areas.sum()))
         return np.reshape(total, (*np.shape(total), *[1] * len(self._axes)))
 
     def tensor(self, value: ops.Value, prepare: Callable[[Scalar], Scalar] = lambda x: x) -> Values:
@@ -268,8 +276,10 @@ class Outputs:
         sampler, found, axes = self._sampler(space, state, time, peaks), {}, space.axes
         for name, value in self._values.items():
             array = sampler.tensor(value, self._lowered)
-            if space.statement.solids and array.shape[-len(axes) :] == space.points:
-                array = np.where(space.statement.solids.at_centres(space.points) < 0, array, np.nan)
+            if solids := space.statement.solids:
+                inside = solids.inside(space.layout, space.points)
+                if space.layout.everywhere(array.shape[-len(axes) :] == inside.shape):
+                    array = np.where(inside, np.nan, array)
             shape = array.shape[-value.ndim - len(axes) :]
             found[name] = torch.as_tensor(array).expand(len(state), *shape)
         return found

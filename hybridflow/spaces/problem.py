@@ -24,7 +24,7 @@ from hybridflow.equations.namespace import Namespace
 from hybridflow.equations.tables import lookups
 from hybridflow.equations.timeline import Timeline
 from hybridflow.errors import InputError, UnsupportedError, choice, suggest, warn
-from hybridflow.protocols import Array
+from hybridflow.protocols import Array, Points
 from hybridflow.spaces.choice import (
     DISCRETISATIONS,
     FOR_SHOCKS,
@@ -213,7 +213,10 @@ class Problem(BaseProblem):
     def _add_solids(self, solids: Solids) -> None:
         solids.check()
         self.solids, self._fluid_share = solids, solids.fluid_share()
-        for message in solids.thin_parts(self.points, list(self.domain)):
+
+    def warn_if_thin(self, points: Points) -> None:
+        """Of each solid that is thinner than a cell of that grid."""
+        for message in self.solids.thin_parts(self.layout, points, list(self.domain)):
             warn(message)
 
     def _prepare(self) -> _Prepared:
@@ -221,6 +224,8 @@ class Problem(BaseProblem):
         if layout in self._by_layout:
             return self._by_layout[layout]
         check_memory(self.points, self.pde.size, layout.size)
+        if first:
+            self.warn_if_thin(self.points)
         if whole := self._by_layout.get(WHOLE):
             initial = stamped(blocks.own(layout, whole.initial, len(self.points)), whole.start)
         else:
@@ -260,6 +265,10 @@ class Problem(BaseProblem):
     @property
     def chooses_steps(self) -> bool:
         return self._known.space.chooses_steps
+
+    @property
+    def is_implicit(self) -> bool:
+        return self._known.space.scheme == "implicit"
 
     @property
     def reason(self) -> str:
@@ -311,6 +320,7 @@ class Problem(BaseProblem):
             warn(_NO_TEXTS)
         try:
             other._read(self.named.replaced(values, symbolic))
+            other.warn_if_thin(self.points)
             start = stamp_of(initial := self.initial_state()) or 0.0
             initial = other._overwritten(initial, self.initial_texts)
             other.scheme = self.space.scheme if alike else self.scheme
@@ -322,7 +332,7 @@ class Problem(BaseProblem):
         return other
 
     def _finite(self, state: Tensor) -> Tensor:
-        state = torch.from_numpy(self.solids.filled(state.numpy()))
+        state = torch.from_numpy(self.solids.filled(self.layout, state.numpy()))
         if not self.layout.is_finite(state):
             raise InputError("There is NaN or infinity in the initial state with these parameters.")
         return state
@@ -373,11 +383,7 @@ class Problem(BaseProblem):
             other = self._copy()
             other.discretisation, other._ringing = SMOOTH, ringing
             return other
-        if (
-            self._known.space.name != FOR_SHOCKS
-            or self._known.space.scheme == "implicit"
-            or self.solids
-        ):
+        if self._known.space.name != FOR_SHOCKS or self.is_implicit or self.solids:
             return self
         try:
             other = self.discretised(SMOOTH)
@@ -475,7 +481,7 @@ class Problem(BaseProblem):
             role,
             without_dt,
             self.timeline,
-            self.solids.filled,
+            functools.partial(self.solids.filled, self.layout),
         )
         return reader.read(values, lambda name, snapshot: on_grid(grid(), name, snapshot))
 
@@ -513,7 +519,7 @@ class Problem(BaseProblem):
 
     @property
     def in_solids(self) -> Array | None:
-        return self.solids.inside if self.solids else None
+        return self.solids.inside(self.layout) if self.solids else None
 
     def margin(self, stop: str) -> Callable[[Tensor, float], float]:
         condition = Outputs(self.outputs, self._reading, self._namespace(), stop)

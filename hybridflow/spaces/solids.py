@@ -3,6 +3,7 @@
 import copy
 import functools
 import itertools
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -16,16 +17,33 @@ from hybridflow.equations.namespace import Namespace, source
 from hybridflow.errors import InputError
 from hybridflow.spaces.coefficients import read_data
 from hybridflow.spaces.grid import Axis, digest
-from hybridflow.support.layout import Array, Points
+from hybridflow.support import blocks
+from hybridflow.support.layout import Array, Layout, Points
+from hybridflow.support.windows import Window, window
 
 Level = Callable[[Array], Array]  # of places `(..., axis)`. It is above zero in the solid.
 _BISECTIONS = 40
+_MOST_SAMPLES = 2**24
+_FAR = 8  # cells, past which distances are not told apart
 _THIN = 3  # cells, for which a tip may go on past the last that the solid fills
 
 
 def mesh_of(lines: Sequence[Array]) -> Array:
     """`(*points, axis)`."""
     return np.stack(np.meshgrid(*lines, indexing="ij"), -1)
+
+
+def nearest(marks: Array, own: Window) -> tuple[Array, Array]:
+    """For each cell of a window: how far the nearest marked one is, and its number, or its own."""
+    from scipy.ndimage import distance_transform_edt
+
+    numbers = np.arange(marks.size).reshape(marks.shape)
+    if not marks.any():
+        return np.full(marks.shape, float(_FAR)), numbers
+    widths = [(_FAR * wraps,) * 2 for wraps in own.wraps]
+    inner = tuple(slice(width, width + n) for (width, _), n in zip(widths, marks.shape))
+    distances, found = distance_transform_edt(~np.pad(marks, widths, "wrap"), return_indices=True)
+    return distances[inner].clip(max=_FAR), np.pad(numbers, widths, "wrap")[tuple(found)][inner]
 
 
 def _picture(name: str, path: Path, axes: Sequence[Axis]) -> Array:
@@ -116,7 +134,7 @@ class Solids:
         self._lengths = np.array([axis.length for axis in self.axes])
         self._periodic = np.array([axis.periodic for axis in self.axes])
         self.points = tuple(axis.points for axis in self.axes)
-        self.at_centres = functools.lru_cache(16)(self._at_centres)
+        self.on_window = functools.lru_cache(16)(self._on_window)
         if given and any(axis.spacing != "uniform" for axis in self.axes):
             raise InputError("Solids need uniform axes. Drop the chebyshev spacing.")
 
@@ -131,9 +149,15 @@ class Solids:
 
     def fluid_share(self) -> float:
         """Of the box."""
-        parts = (99, 7, 3)[len(self.axes) - 1]
-        places = mesh_of([axis.coordinates(parts * axis.points) for axis in self.axes])
-        return float((self.which(places) < 0).mean())
+        most = int((_MOST_SAMPLES / math.prod(self.points)) ** (1 / len(self.axes)))
+        points = tuple(max(1, min(most, (99, 7, 3)[len(self.axes) - 1])) * n for n in self.points)
+        return 1 - self._count(points) / math.prod(points)
+
+    def _count(self, points: Points, among: Sequence[int] | None = None) -> int:
+        """The points of a grid that solids hold. It never has all of them at once."""
+        first, *rest = self.centres(points)
+        slabs = (mesh_of([first[rows], *rest]) for rows in blocks.slabs(points))
+        return sum(int((self.which(places, among) >= 0).sum()) for places in slabs)
 
     def describe(self) -> dict[str, str]:
         return {n: self.texts.get(n) or f"mask {digest(self.masks[n])}" for n in self.names}
@@ -155,13 +179,19 @@ class Solids:
             found[level >= 0] = solid
         return found
 
-    def _at_centres(self, points: Points) -> Array:
-        return self.which(mesh_of([axis.coordinates(n) for axis, n in zip(self.axes, points)]))
+    def centres(self, points: Points) -> list[Array]:
+        return [axis.coordinates(n) for axis, n in zip(self.axes, points)]
 
-    @property
-    def inside(self) -> Array:
-        """Marks the points of the target grid."""
-        return np.asarray(self.at_centres(self.points) >= 0)
+    def _window(self, layout: Layout, points: Points, margin: int) -> Window:
+        return window(layout, points, tuple(axis.periodic for axis in self.axes), margin, margin)
+
+    def _on_window(self, own: Window) -> Array:
+        """`which`, at the centres of its cells."""
+        return self.which(mesh_of(own.own_lines(self.centres(own.points))))
+
+    def inside(self, layout: Layout, points: Points | None = None) -> Array:
+        """Marks the points of a rank's block, by default of the target grid."""
+        return np.asarray(self.on_window(self._window(layout, points or self.points, 0)) >= 0)
 
     def covered_walls(self) -> set[tuple[int, int]]:
         """The axis and the side of each that no fluid touches."""
@@ -188,39 +218,46 @@ class Solids:
         return np.asarray(slopes / (np.linalg.norm(slopes, axis=-1, keepdims=True) + 1e-300))
 
     def check(self) -> None:
-        if self.inside.all():
+        if self._count(self.points) == math.prod(self.points):
             raise InputError("The solids fill the whole box. Check the direction of each '<'.")
         for solid, name in enumerate(self.names):
-            if not (self.which(mesh_of([a.coordinates() for a in self.axes]), [solid]) >= 0).any():
+            if not self._count(self.points, [solid]):
                 raise InputError(
                     f"The solid {name} holds no point of the grid: it is thinner than a cell, or "
                     "outside the box. Thicken it, or add points."
                 )
 
-    def thin_parts(self, points: Points, names: Sequence[str]) -> Iterator[str]:
+    def thin_parts(self, layout: Layout, points: Points, names: Sequence[str]) -> Iterator[str]:
         """A sentence for each solid that a grid cannot hold all of. `names` are the axes'."""
+        if not self.names:
+            return
         from scipy import ndimage
 
         parts = 5 if len(points) < 3 else 3  # of a cell, along each axis
-        places = mesh_of([axis.coordinates(parts * n) for axis, n in zip(self.axes, points)])
-        which = self.which(places) if self.names else np.zeros(0)
+        own = self._window(layout, tuple(parts * n for n in points), (_THIN + 1) * parts)
+        which, lines = self._on_window(own), layout.own_lines(self.centres(own.points))
         modes = ["wrap" if axis.periodic else "nearest" for axis in self.axes]
         for solid, name in enumerate(self.names):
             core = ndimage.minimum_filter(which >= 0, parts, mode=modes)
             near = ndimage.maximum_filter(core, (2 * _THIN + 1) * parts, mode=modes)
-            if (thin := (which == solid) & ~near).any():
-                place = ", ".join(f"{n} = {x:.3g}" for n, x in zip(names, places[thin][0]))
+            thin = np.argwhere(own.crop((which == solid) & ~near))
+            if layout.anywhere(len(thin)):
+                first = [x[k] for x, k in zip(lines, thin[0])] if len(thin) else [0] * len(lines)
+                found = layout.of_best(min(len(thin), 1), first)
+                place = ", ".join(f"{n} = {x:.3g}" for n, x in zip(names, found))
                 yield (
                     f"The solid {name} is thinner than a cell near {place}, on "
                     f"{' x '.join(map(str, points))} points, so it may leak there. Thicken it, or "
                     "add points."
                 )
 
-    def filled(self, values: Array) -> Array:
-        """With the nearest value outside, wherever `(..., *points)` is not finite in a solid."""
-        if not self.names or np.isfinite(values).all():
+    def filled(self, layout: Layout, values: Array) -> Array:
+        """With the nearest value outside, wherever `(..., *block)` is not finite in a solid."""
+        if not self.names or layout.everywhere(np.isfinite(values).all()):
             return values
-        from scipy.ndimage import distance_transform_edt
-
-        nearest = distance_transform_edt(self.inside, return_distances=False, return_indices=True)
-        return np.where(self.inside & ~np.isfinite(values), values[(..., *nearest)], values)
+        own = self._window(layout, self.points, _FAR)
+        inside, rows = self.on_window(own) >= 0, own.widen(values)
+        found = rows.reshape(*values.shape[: -inside.ndim], -1)[..., nearest(~inside, own)[1]]
+        return np.where(
+            self.inside(layout) & ~np.isfinite(values), np.nan_to_num(own.crop(found)), values
+        )

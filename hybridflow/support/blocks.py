@@ -152,9 +152,12 @@ def _route(layout: Layout, shape: Points, old: Points, new: Points) -> Route:
     return Route(layout.link, boxes(layout, shape, old), boxes(layout, shape, new))
 
 
-def recut(layout: Layout, block: Tensor, shape: Sequence[int], old: Points, new: Points) -> Tensor:
+def recut(layout: Layout, block: Values, shape: Sequence[int], old: Points, new: Points) -> Values:
     """The block of an array of `shape`, once the mesh cuts its `new` axes and not the `old`."""
-    return block if old == new else _route(layout, tuple(shape), old, new)(block)
+    if old == new:
+        return block
+    route = _route(layout, tuple(shape), old, new)
+    return route(block) if isinstance(block, Tensor) else route(torch.tensor(block)).numpy()
 
 
 def keeping(layout: Layout, axis: int, dimension: int) -> Points:
@@ -169,6 +172,21 @@ def lines(layout: Layout, state: Tensor, axis: int) -> Tensor:
     return recut(
         layout, state, layout.points(state), layout.cuts, keeping(layout, axis, state.ndim - 2)
     )
+
+
+def by_lines(
+    layout: Layout,
+    work: Callable[[Values], Values],
+    block: Values,
+    points: Points,
+    axis: int,
+    size: int = 0,
+) -> Values:
+    """`work` is given whole lines along an `axis` of a grid. It may give them another `size`."""
+    cuts, after = keeping(layout, axis, len(points)), list(points)
+    after[axis] = size or points[axis]
+    found = work(recut(layout, block, points, layout.cuts, cuts))
+    return recut(layout, found, after, cuts, layout.cuts)
 
 
 def permuted(layout: Layout, state: Tensor, order: Sequence[int]) -> Tensor:

@@ -7,7 +7,7 @@ layout of one process, the block is the grid and the sums do nothing.
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar, cast
 
@@ -36,6 +36,18 @@ class Link(Protocol):
 
     def share(self, value: Any) -> Any:
         """The first rank's."""
+
+    def traded(self, parcels: Mapping[int, Any]) -> dict[int, Any]:
+        """Sends each to its rank, and gives those that came. It is for set-up, and is slow."""
+
+    def require_solver(self) -> None:
+        """Refuses to go on if `solver` is not installed."""
+
+    def solver(self, rows: Any, accuracy: float | None) -> Callable[[Array], Array]:
+        """For a sparse matrix, of which each rank in turn has some `rows` and their unknowns.
+
+        With an `accuracy` it iterates until the residual has fallen by that. It fails with NaN.
+        """
 
 
 def span(size: int, parts: int, part: int) -> tuple[int, int]:
@@ -150,15 +162,29 @@ class Layout:
         found = torch.from_numpy(self.link.reduce(own.detach().cpu().numpy(), True)).to(own)
         return torch.where(own == found, own, found).view(*own.shape, *[1] * dimension)
 
+    def most_along(self, values: Array, axes: Sequence[int]) -> Array:
+        """The maximum over the ranks that share out some `axes` of the grid."""
+        along = [k for k, axis in enumerate(self.cuts) if axis in axes]
+        return self.link.reduce(values, True, along) if self.mesh else values
+
+    def of_best(self, score: float, numbers: Sequence[float]) -> Array:
+        """The `numbers` of the first rank with the highest `score`."""
+        best = self.least(self.rank if score == self.highest(score) else self.size)
+        return self.total(np.where(self.rank == best, numbers, 0.0))
+
+    def require_solver(self) -> None:
+        if self.mesh:
+            self.link.require_solver()
+
     def extent(self, values: Any) -> float:
         """From the least value to the largest."""
         return float(self.largest(values) + self.largest(-values))
 
     def everywhere(self, flag: Any) -> bool:
-        return not self.total(int(not flag))
+        return not self.anywhere(not flag)
 
     def anywhere(self, flag: Any) -> bool:
-        return bool(self.total(int(bool(flag))))
+        return bool(self.total(int(bool(flag))) if self.mesh else flag)
 
     def is_finite(self, state: Tensor) -> bool:
         return self.everywhere(state.isfinite().all())

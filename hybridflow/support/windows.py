@@ -5,13 +5,16 @@ the grid, and nothing is copied.
 """
 
 import functools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from hybridflow.support.blocks import Rows
 from hybridflow.support.layout import Array, Layout, Points, span
+from hybridflow.support.tensors import Values
 
 
 def widened(block: tuple[int, int], size: int, periodic: bool, margin: int, least: int) -> range:
@@ -30,24 +33,55 @@ def numbers(rows: range, size: int) -> Array:
 
 
 class Window:
-    """A block with a `margin` along each axis that is cut, and at `least` so many cells."""
+    """A block with a `margin` along each axis that is cut, and at `least` so many cells.
+
+    If it has each cell only `once`, it takes a periodic axis whole where it would lap itself.
+    """
 
     def __init__(
-        self, layout: Layout, points: Points, periodic: tuple[bool, ...], margin: int, least: int
+        self,
+        layout: Layout,
+        points: Points,
+        periodic: tuple[bool, ...],
+        margin: int,
+        least: int,
+        once: bool = False,
     ) -> None:
+        self._once = once
         self.layout, self.points, self.periodic = layout, points, periodic
         self.margin, self._least, self.box = margin, least, layout.box(points)
         self.rows = [
             self.rows_for(axis, (own.start, own.stop)) for axis, own in enumerate(self.box)
         ]
         self.shape = tuple(map(len, self.rows))
+        self.wraps = [ring and n == m for ring, n, m in zip(periodic, points, self.shape)]
         self._cuts = layout.cuts if margin or least else ()
 
     def rows_for(self, axis: int, block: tuple[int, int]) -> range:
         """Those of the rank with that block."""
         if axis not in self.layout.cuts:
             return range(self.points[axis])
-        return widened(block, self.points[axis], self.periodic[axis], self.margin, self._least)
+        size = self.points[axis]
+        rows = widened(block, size, self.periodic[axis], self.margin, self._least)
+        return range(size) if self._once and len(rows) >= size else rows
+
+    def own_lines(self, lines: Sequence[Array]) -> list[Array]:
+        """The window's part of one array for each axis, such as its coordinates."""
+        return [line[numbers(rows, len(line))] for line, rows in zip(lines, self.rows)]
+
+    @functools.cached_property
+    def cell_numbers(self) -> Array:
+        """On the whole grid, for each of its cells in turn."""
+        lines = map(numbers, self.rows, self.points)
+        return np.asarray(np.ravel_multi_index(np.ix_(*lines), self.points).ravel())
+
+    @functools.cached_property
+    def holders(self) -> Array:
+        """The rank whose block has each of those."""
+        lines, found = np.ix_(*map(numbers, self.rows, self.points)), np.zeros(self.shape, int)
+        for axis, count in zip(self.layout.cuts, self.layout.mesh):
+            found = found * count + lines[axis] // span(self.points[axis], count, 0)[1]
+        return found.ravel()
 
     def gatherer(self, axis: int, size: int, needs: Callable[[range], Array]) -> Rows:
         """For each rank, the rows of an axis of `size` that its window's rows need."""
@@ -63,20 +97,26 @@ class Window:
         sizes = ((axis, self.points[axis]) for axis in self._cuts)
         return [self.gatherer(a, n, functools.partial(numbers, size=n)) for a, n in sizes]
 
-    def widen(self, block: Tensor) -> Tensor:
-        """From `(batch, channel, *block)`."""
+    def widen(self, block: Values) -> Values:
+        """From a tensor `(batch, channel, *block)`, or an array `(..., *block)`."""
+        if self._cuts and isinstance(block, np.ndarray):
+            lead, space = block.shape[: -len(self.shape)], block.shape[-len(self.shape) :]
+            rows = torch.from_numpy(block.copy()).view(1, math.prod(lead), *space)
+            return self.widen(rows).numpy().reshape(*lead, *self.shape)
         for gather in self._gatherers:
             block = gather(block)
         return block
 
-    def crop(self, field: Tensor) -> Tensor:
+    def crop(self, field: Values) -> Values:
         for axis in self._cuts:
-            own, dim = self.box[axis], axis - len(self.points)
-            field = field.narrow(dim, own.start - self.rows[axis].start, own.stop - own.start)
+            own, first = self.box[axis], self.rows[axis].start
+            after = [slice(None)] * (len(self.points) - 1 - axis)
+            field = field[(..., slice(own.start - first, own.stop - first), *after)]
         return field
 
     def around(self, stencil: Callable[[Tensor], Tensor], block: Tensor) -> Tensor:
-        return self.crop(stencil(self.widen(block)))
+        found: Tensor = self.crop(stencil(self.widen(block)))
+        return found
 
 
 window = functools.lru_cache(256)(Window)

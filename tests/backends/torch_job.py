@@ -10,7 +10,7 @@ import torch
 from mpi4py import MPI
 
 import hybridflow as hf
-from backends import mpi_job
+from backends import mpi_job, sparse_problems
 from helpers import TWO_PI, line
 from hybridflow.backends import FiniteDifferencePrior, SpectralPrior
 
@@ -102,6 +102,11 @@ PRIORS = {
     "plume": made(FiniteDifferencePrior, plume, (9, 8)),
     "porous": made(FiniteDifferencePrior, porous, (11, 7)),
     "lake": made(FiniteDifferencePrior, lake, (6, 5, 4)),
+    "melting": made(FiniteDifferencePrior, sparse_problems.melting, (11, 8)),
+    "reactor": made(FiniteDifferencePrior, sparse_problems.reactor, (12, 4)),
+    "cylinder": made(FiniteDifferencePrior, sparse_problems.cylinder, (40, 10)),
+    "cavity": made(FiniteDifferencePrior, sparse_problems.cavity, (10, 9)),
+    "harbour": made(FiniteDifferencePrior, sparse_problems.harbour, (64, 8)),
     "series": made(SpectralPrior, of_dedalus(mpi_job.box), 6),
     "stencils": made(FiniteDifferencePrior, of_dedalus(mpi_job.walled), (8, 6)),
     "polynomials": made(SpectralPrior, of_dedalus(mpi_job.chebyshev), (8, 6)),

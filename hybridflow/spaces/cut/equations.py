@@ -1,5 +1,6 @@
 """The implicit scheme's terms, with a staggered velocity and with conditions on solids."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Literal, NamedTuple
 
@@ -44,6 +45,11 @@ class CutEquations(Equations):
         self.valued = [frozenset[int]()] * len(self.names)
         if self.solids:
             self._add_surfaces()
+
+    @functools.cached_property
+    def reach(self) -> int:
+        """A row beside a solid takes fits of fits."""
+        return max(super().reach, 12 if self.solids else 0)
 
     def is_carried(self, term: Term) -> bool:
         """Whether it is a flux with the flow, which passes whole faces."""

@@ -14,6 +14,8 @@ from hybridflow.support.layout import Array, Points
 
 # How many values a fit takes, by its degree and then the dimension.
 _NEIGHBOURS = {1: (3, 8, 20), 2: (4, 18, 48), 3: (6, 30, 90)}
+_FURTHEST = 4  # cells past the nearest value, for each degree
+_NUDGE = 1e-8 * np.sqrt([1, 2, 5])  # in cells
 
 
 class Cloud:
@@ -33,7 +35,12 @@ class Cloud:
 
     def nearest(self, places: Array) -> Array:
         """Its number in the cloud."""
-        return np.asarray(self._tree.query(self._in_cells(places))[1])
+        return self._neighbours(places, 1)[:, 0]
+
+    def _neighbours(self, places: Array, count: int) -> Array:
+        """A nudge settles ties, which the tree would settle by what else it holds."""
+        nudged = self._in_cells(places + _NUDGE[: len(self._widths)] * self._widths)
+        return np.asarray(self._tree.query(nudged, list(range(1, count + 1)))[1])
 
     def picking(self, places: Array) -> Any:
         """The matrix that gives each place the nearest value."""
@@ -48,10 +55,12 @@ class Cloud:
         if not (len(places) and len(self.columns)):
             return [sparse.csr_matrix(shape) for _ in orders]
         count = min(_NEIGHBOURS[degree][dimension - 1] if degree else 1, len(self.columns))
-        distances, found = self._tree.query(self._in_cells(places), list(range(1, count + 1)))
+        found = self._neighbours(places, count)
         gaps = self._solids.shortest(self._places[found] - places[:, None])
+        distances = np.linalg.norm(gaps / self._widths, axis=-1)
         # Equally far values count alike, so a symmetric problem stays so.
-        weights = (1 + 1e-9 - (distances / (distances[:, -1:] + 1e-9)) ** 2) ** 2
+        radius = np.minimum(distances.max(1), distances[:, 0] + _FURTHEST * max(degree, 1))
+        weights = (1 + 1e-9 - (distances / (radius[:, None] + 1e-9)) ** 2).clip(0) ** 2
         weights /= distances**2 + 0.25
         near = self._places[found[:, :1]]
         halfway = near + self._solids.shortest(self._places[found] - near) / 2

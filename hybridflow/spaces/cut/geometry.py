@@ -7,16 +7,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from hybridflow.spaces.implicit.lines import Line
 from hybridflow.spaces.solids import Solids, mesh_of
-from hybridflow.support.layout import Array, Points
+from hybridflow.support.layout import Array
+from hybridflow.support.windows import Window
 
 _STRIPS = 8  # of a cell, along each axis but one
 _STRETCHES = 4  # of a line across a cell. The surface is sought in each.
 
 
-def widened(marks: Array, solids: Solids, layers: int) -> Array:
-    """With all cells that are within so many of a marked one."""
-    modes = ["wrap" if axis.periodic else "nearest" for axis in solids.axes]
+def widened(marks: Array, window: Window, layers: int) -> Array:
+    """With all cells of a window that are within so many of a marked one."""
+    modes = ["wrap" if wraps else "nearest" for wraps in window.wraps]
     return np.asarray(ndimage.maximum_filter(marks, 2 * layers + 1, mode=modes))
 
 
@@ -35,12 +37,12 @@ class Cut:
     A piece's area and normal are what closes its cell, so a uniform flux has no divergence.
     """
 
-    def __init__(self, solids: Solids, points: Points, among: Sequence[int]) -> None:
+    def __init__(self, solids: Solids, lines: Sequence[Line], among: Sequence[int]) -> None:
+        points, centres = tuple(line.points for line in lines), [line.centres for line in lines]
         self._solids, self._among, self._dimension = solids, among, len(points)
-        self.widths = np.array([axis.length / n for axis, n in zip(solids.axes, points)])
-        centres = [axis.coordinates(n) for axis, n in zip(solids.axes, points)]
+        self.widths = np.array([line.spacing for line in lines])
         halves = [
-            x[0] + h * (np.arange(2 * len(x) + 1) - 1) / 2 for x, h in zip(centres, self.widths)
+            np.r_[np.c_[x - h / 2, x].ravel(), x[-1] + h / 2] for x, h in zip(centres, self.widths)
         ]
         is_solid = solids.which(mesh_of(halves), among) >= 0
         middles = (slice(1, None, 2),) * len(points)

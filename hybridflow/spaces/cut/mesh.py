@@ -48,7 +48,7 @@ class CutMesh:
         self.equations: Equations = equations
         self.own, self.points = equations, states.points
         self.box = Mesh(equations, self.points, 2)
-        self.nodes = Nodes(self.box, equations, states)
+        self.nodes, self.window = Nodes(self.box, equations, states), self.box.window
         self.size, self._zero = self.nodes.size, (0,) * len(self.points)
         self.widths = np.array([line.spacing for line in self.box.lines])
         self.operand = functools.cache(self._operand)
@@ -58,7 +58,9 @@ class CutMesh:
             for c in equations.pde.conditions
             if equations.staggered.get(c.owner) == c.axis and _is_outlet(c)
         ]
-        self.exits = np.full(self.points, -1)  # For each cell along one, the unknown on its face.
+        self.exits = np.full(
+            self.window.shape, -1
+        )  # For each cell along one, the unknown on its face.
         for axis, side in self.outlets:
             faces = self.box.numbers[Slot(list(equations.staggered)[axis], Site(axis, side))]
             numbers = np.where(self.nodes.is_kept[faces], self.nodes.numbers[faces], -1)
@@ -71,6 +73,9 @@ class CutMesh:
 
     def count(self, site: Site) -> int:
         return self.box.count(site) if site.solid is None else len(self._patch(site).places)
+
+    def is_cut(self, site: Site) -> bool:
+        return self.box.is_cut(site)
 
     def coefficient(self, site: Site, expr: Expr) -> Coefficient:
         if site.solid is None:
@@ -205,7 +210,7 @@ class CutMesh:
         if site.solid is not None:
             patch, values = self._patch(site), self.coefficient(site, term.coefficient).at(0)
             values = values * patch.areas * patch.normals[:, site.axis] / self.widths.prod()
-            cells = picking(patch.cells, math.prod(self.points)).T
+            cells = picking(patch.cells, math.prod(self.window.shape)).T
             return cells @ sparse.diags(finite(values, site))
         found = self.box.divergence(site) @ sparse.diags(finite(self.box.sampled(term), site))
         if not smooth:

@@ -47,9 +47,14 @@ class Nodes(Numbering):
 
     def __init__(self, box: Mesh, equations: CutEquations, states: States) -> None:
         self.box, self.whole, self._equations = box, Numbering(box), equations
-        self.points, self.counts, self._states = box.points, states.counts, states
+        self.points, self.window, self.counts, self._states = (
+            box.points,
+            box.window,
+            states.counts,
+            states,
+        )
         solids, whole = equations.solids, self.whole
-        self.cut = functools.cache(lambda among: Cut(solids, box.points, among))
+        self.cut = functools.cache(lambda among: Cut(solids, box.lines, among))
         self.links, self.inner_cloud = functools.cache(self._links), functools.cache(self._cloud)
         self.which = solids.which(whole.places)
         self.which[np.array([bool(flat) for flat in equations.flat])[whole.fields]] = -1
@@ -62,8 +67,8 @@ class Nodes(Numbering):
             np.cumsum(self.is_kept) - 1,
             len(kept),
         )  # of the nodes that are kept
-        self.fields, self.cells, self.units, self.places = (
-            x[kept] for x in (whole.fields, whole.cells, whole.units, whole.places)
+        self.fields, self.cells, self.units, self.kinds, self.places = (
+            x[kept] for x in (whole.fields, whole.cells, whole.units, whole.kinds, whole.places)
         )
         self.on_solids: dict[tuple[int, int], Array] = {}  # the unknowns, by owner and solid
         self.patch = functools.cache(self._patch)
@@ -85,7 +90,7 @@ class Nodes(Numbering):
         return self._states.on_grid(y)
 
     def _wet_cells(self) -> Array:
-        wet = np.zeros(np.prod(self.points), bool)
+        wet = np.zeros(np.prod(self.window.shape), bool)
         for channel, axis in self._equations.staggered.items():
             is_open = self.which[self.box.numbers[Slot(channel)].ravel()] < 0
             wet |= abs(self.box.divergence(Site(axis, stagger=axis))).T @ is_open > 0
@@ -96,14 +101,14 @@ class Nodes(Numbering):
         inner = self.box.numbers[Slot(slot.channel)]
         is_fluid, near = (
             self.which[numbers] < 0,
-            widened(self.which[inner] < 0, equations.solids, 2),
+            widened(self.which[inner] < 0, self.window, 2),
         )
         if slot.site.axis is not None:
             is_given = np.isin(self.which[numbers], self._given_on(slot.channel))
             near, is_fluid = near.take([-(slot.site.side or 0)], slot.site.axis), ~is_given
         self._is_inner[numbers] = slot.site.axis is None
         if equations.flow and slot.channel == equations.flow.pressure:
-            self.is_kept[numbers] = self.wet.reshape(self.points)
+            self.is_kept[numbers] = self.wet.reshape(self.window.shape)
         else:
             self.is_kept[numbers], self._is_ghost[numbers] = near & is_fluid, near & ~is_fluid
 
@@ -163,17 +168,35 @@ class Nodes(Numbering):
         places = np.concatenate([crossings, ghosts])
         return Patch(places, solids.normals(solid, places))
 
+    def _anchors(self, channel: int, solid: int) -> tuple[Array, Array]:
+        """For each place of its patch, a cell and a number that no other of that cell has."""
+        if solid not in self._given_on(channel):
+            return (cells := self.patch(channel, solid).cells), 0 * cells
+        links, ghosts, whole = (
+            self.links(channel, solid),
+            self._ghosts(channel, [solid]),
+            self.whole,
+        )
+        gaps = self._equations.solids.shortest(
+            whole.places[links.solid] - whole.places[links.fluid]
+        )
+        directions = np.c_[gaps, -gaps].argmax(1)
+        return whole.cells[np.r_[links.fluid, ghosts]], np.r_[
+            directions, 2 * len(self.points) + whole.kinds[ghosts]
+        ]
+
     def _add_unknowns(self, channel: int, solid: int) -> None:
         places, equations = self.patch(channel, solid).places, self._equations
         self.on_solids[channel, solid] = self.size + np.arange(len(places))
         self.size += len(places)
-        lines = zip(self.box.lines, places.T)
-        cells = [np.round((x - line.centres[0]) / line.spacing).astype(int) for line, x in lines]
+        cells, kinds = self._anchors(channel, solid)
+        each = len(self.box.numbers) + 2 * len(self.points)  # kinds, at most, for one condition
+        self.kinds = np.r_[self.kinds, each * len(self.on_solids) + kinds]
         is_value = equations.closures[channel, solid].kind == "value"
         unit = min(channel, equations.pde.size) if is_value else equations.pde.size
         self.fields = np.r_[self.fields, np.full(len(places), channel)]
         self.units = np.r_[self.units, np.full(len(places), unit)]
-        self.cells = np.r_[self.cells, np.ravel_multi_index(cells, self.points, "clip")]
+        self.cells = np.r_[self.cells, cells]
         self.places = np.r_[self.places, places]
 
     def _extrapolated(self, channel: int) -> Any:

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from scipy import fft, sparse
-from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
 from hybridflow.core.factorisations import Solve
@@ -14,10 +13,13 @@ from hybridflow.equations.algebra import Jet
 from hybridflow.errors import InputError
 from hybridflow.spaces.cut.mesh import CutMesh
 from hybridflow.spaces.implicit.terms import Site, Slot
-from hybridflow.support.layout import Array
+from hybridflow.support import blocks
+from hybridflow.support.layout import Array, Points
+from hybridflow.support.overlap import Overlap
 
 Transform = Callable[[Array], Array]
 _IMBALANCE = 0.01  # of all that crosses its walls. Less is an error of quadrature.
+_ACCURACY = 1e-12
 
 
 def _hartley(values: Array, axis: int) -> Array:
@@ -49,22 +51,26 @@ def _modes(
 
 def _in_empty_box(mesh: CutMesh, cells: Array) -> Solve:
     """With minus the Laplacian, by transforms. The right side is given in some cells."""
+    window, layout, points = mesh.window, mesh.window.layout, mesh.points
     parts = [
-        _modes(line.points, axis, line.axis.periodic, [s for a, s in mesh.outlets if a == axis])
-        for axis, line in enumerate(mesh.box.lines)
+        _modes(n, axis, line.axis.periodic, [s for a, s in mesh.outlets if a == axis])
+        for axis, (n, line) in enumerate(zip(points, mesh.box.lines))
     ]
-    total = functools.reduce(np.add.outer, (x[0] / h**2 for x, h in zip(parts, mesh.widths)))
+    rates = [x[0] / h**2 for x, h in zip(parts, mesh.widths)]
+    total, sizes = functools.reduce(np.add.outer, layout.own_lines(rates)), tuple(map(len, rates))
     factors = 1 / np.where(total > 0, total, np.inf)
 
+    def transformed(values: Array, way: int, old: Points, new: Points) -> Array:
+        for axis, part in enumerate(parts):
+            shape = new[:axis] + old[axis:]
+            values = blocks.by_lines(layout, part[1:][way], values, shape, axis, new[axis])
+        return values
+
     def solve(right: Array) -> Array:
-        values = np.zeros(mesh.points)
+        values = np.zeros(window.shape)
         values.ravel()[cells] = right
-        for _, down, _ in parts:
-            values = down(values)
-        values = values * factors
-        for _, _, up in parts:
-            values = up(values)
-        return np.asarray(values.ravel()[cells])
+        modes = factors * transformed(window.crop(values), 0, points, sizes)
+        return np.asarray(window.widen(transformed(modes, 1, sizes, points)).ravel()[cells])
 
     return solve
 
@@ -75,7 +81,7 @@ def _iterated(matrix: Any, precondition: Solve) -> Solve:
     def solve(right: Array) -> Array:
         if not np.isfinite(right).all():
             return right
-        found, failed = cg(matrix, right, rtol=1e-12, maxiter=2000, M=operator)
+        found, failed = cg(matrix, right, rtol=_ACCURACY, maxiter=2000, M=operator)
         return np.asarray(found * (np.nan if failed else 1))
 
     return solve
@@ -86,7 +92,7 @@ class Projection:
 
     def __init__(self, mesh: CutMesh, evolving: int) -> None:
         assert mesh.own.flow
-        self._mesh, self._evolving, flow = mesh, evolving, mesh.own.flow
+        self._mesh, self._layout, flow = mesh, mesh.window.layout, mesh.own.flow
         self.cells = np.flatnonzero(mesh.nodes.wet & (mesh.exits < 0))
         self.divergence, gradient = mesh.divergence[self.cells], 0
         for channel, order in zip(flow.velocity, mesh.slope_orders):
@@ -96,33 +102,39 @@ class Projection:
         self._gradient = (gradient @ mesh.pressures(self.cells).T).tocsr()[:evolving]
         self._inner, self._walls = self.divergence[:, :evolving], self.divergence[:, evolving:]
         self._matrix = -(self._inner @ self._gradient).tocsr()
-        _, self.parts = connected_components(self._matrix)
-        self._sizes = np.bincount(self.parts)
-        leaks = np.bincount(self.parts, np.ravel(self._matrix.sum(1)))
-        self.is_sealed = leaks < 1e-7 / mesh.widths.max() ** 2
+        self._overlap = Overlap(mesh.window, self.cells, 0 * self.cells)
+        self._refreshed = mesh.nodes.overlap.part(slice(evolving)).refreshed
+        self.parts, self._is_first, self._count = self._overlap.components(self._matrix)
+        self.sizes = self._sums(np.ones(len(self.cells)))
+        self.is_sealed = self._sums(np.ravel(self._matrix.sum(1))) < 1e-7 / mesh.widths.max() ** 2
+
+    def _sums(self, values: Array) -> Array:
+        """Over each body of fluid."""
+        return self._overlap.sums(self.parts, values, self._count)
 
     @functools.cached_property
     def _solve(self) -> Solve:
-        mesh = self._mesh
-        if not mesh.own.solids and len(self.cells) + (mesh.exits >= 0).sum() == len(mesh.exits):
+        mesh, is_large = self._mesh, len(self._mesh.points) > 2
+        if not mesh.own.solids:
             return _in_empty_box(mesh, self.cells)
-        if len(mesh.points) > 2:
+        pins = (self._is_first & self.is_sealed[self.parts]) / mesh.widths[0] ** 2
+        pinned = self._matrix + sparse.diags(pins, shape=self._matrix.shape)
+        if self._layout.several:
+            return self._overlap.solver(pinned, _ACCURACY if is_large else None)
+        if is_large:
             return _iterated(self._matrix, _in_empty_box(mesh, self.cells))
-        pins = np.zeros(len(self.cells))
-        pins[np.unique(self.parts, return_index=True)[1][self.is_sealed]] = mesh.widths[0] ** -2
-        matrix = (self._matrix + sparse.diags(pins)).tocsc()
-        solve: Solve = splu(matrix, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).solve
+        solve: Solve = splu(
+            pinned.tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}
+        ).solve
         return solve
 
     def level(self, values: Array) -> Array:
         """Their mean in each body of fluid that has no outlet."""
         if not self.is_sealed.any():
             return np.zeros(())
-        if len(self._sizes) == 1:
-            return np.asarray(values.mean())
-        return np.asarray(
-            (np.bincount(self.parts, values) / self._sizes * self.is_sealed)[self.parts]
-        )
+        if self._count == 1:
+            return np.asarray(self._layout.total(values[self._overlap.own].sum()) / self.sizes[0])
+        return np.asarray((self._sums(values) / self.sizes * self.is_sealed)[self.parts])
 
     def potential(self, change: Array, walls: Array | None = None) -> Array:
         """Its gradient takes the divergence from the evolving unknowns, beside some `walls`."""
@@ -130,18 +142,21 @@ class Projection:
         return self._solve(self.level(right) - right)
 
     def __call__(self, change: Array, walls: Array | None = None) -> Array:
-        return np.asarray(change - self._gradient @ self.potential(change, walls))
+        return self._refreshed(change - self._gradient @ self.potential(change, walls))
 
     def place(self, part: int, names: list[str]) -> str:
-        cells = self.cells[self.parts == part]
-        middle = np.unravel_index(cells[len(cells) // 2], self._mesh.points)
-        lines = zip(names, self._mesh.box.lines, middle)
-        return ", ".join(f"{name} = {line.centres[k]:.3g}" for name, line, k in lines)
+        cells = self.cells[(self.parts == part) & self._overlap.is_own]
+        middle = np.unravel_index(
+            cells[len(cells) // 2] if len(cells) else 0, self._mesh.window.shape
+        )
+        own = [line.centres[k] for line, k in zip(self._mesh.box.lines, middle)]
+        place = self._layout.of_best(len(cells), own)
+        return ", ".join(f"{name} = {x:.3g}" for name, x in zip(names, place))
 
     def require_balance(self, walls: Array, names: list[str], t: float) -> None:
         inflows = self._walls @ walls
-        net, gross = (np.bincount(self.parts, x) for x in (inflows, abs(self._walls) @ abs(walls)))
-        round_off = 1e-9 * abs(walls).max(initial=0) / self._mesh.widths.min()
+        net, gross = map(self._sums, (inflows, abs(self._walls) @ abs(walls)))
+        round_off = 1e-9 * self._layout.highest(abs(walls).max(initial=0)) / self._mesh.widths.min()
         for part in np.flatnonzero(self.is_sealed & (abs(net) > _IMBALANCE * gross + round_off)):
             cause = "is sealed off from its outlet" if self._mesh.outlets else "has no outlet"
             raise InputError(

@@ -38,7 +38,7 @@ class Sampling:
 
     def _in_cells(self, jet: Jet) -> Any:
         """It reaches two cells into a solid, for a gauge on its surface."""
-        mesh, inside = self._mesh, self._solids.at_centres(self._mesh.points) >= 0
+        mesh, inside = self._mesh, self._solids.on_window(self._mesh.window) >= 0
         plain = (stencils := mesh.box.operand(CENTRES, jet)) @ mesh.nodes.extension
         if not inside.any() or mesh.own.flat[jet.channel]:
             return plain
@@ -50,7 +50,7 @@ class Sampling:
             plain = sparse.diags(1.0 * mesh.nodes.wet) @ plain
         if mesh.own.flow and jet.channel == mesh.own.flow.pressure:
             is_fitted = (abs(stencils) @ ~mesh.nodes.is_kept > 0).reshape(inside.shape) | inside
-        cells = np.flatnonzero(is_fitted & widened(~inside, self._solids, 3))
+        cells = np.flatnonzero(is_fitted & widened(~inside, mesh.window, 3))
         places = mesh_of(mesh.box.coordinates(CENTRES)).reshape(-1, len(mesh.points))[cells]
         (fits,) = self._cloud(jet.channel).fit(places, _DEGREE, [jet.order])
         return sparse.diags(1.0 * ~is_fitted.ravel()) @ plain + picking(cells, inside.size).T @ fits

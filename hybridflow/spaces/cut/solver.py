@@ -18,6 +18,7 @@ from hybridflow.spaces.cut.system import CutBalance, CutSystem
 from hybridflow.spaces.implicit.assembly import Assembly
 from hybridflow.spaces.implicit.terms import CENTRES
 from hybridflow.support.layout import Array
+from hybridflow.support.overlap import Overlap
 
 _REACH = 2.6  # the radius of the half disc in which the method is stable
 _RELATIVE = 1e-2  # the default tolerance of the embedded method, which is two orders lower
@@ -25,12 +26,12 @@ _AT_A_TIME = 16  # steps between two looks at the limit
 _STALLED = 1e-10  # of the time to cover
 
 
-def _perron_root(matrix: Any) -> float:
+def _perron_root(matrix: Any, overlap: Overlap) -> float:
     """A bound on the eigenvalues that no choice of units changes. A wave has a period of two."""
     matrix, vector, growth = abs(matrix), np.ones(matrix.shape[0]), 0.0
     for _ in range(12):
-        vector = matrix @ (matrix @ vector)
-        vector /= (growth := vector.max()) or 1
+        vector = overlap.refreshed(matrix @ overlap.refreshed(matrix @ vector))
+        vector /= (growth := overlap.largest(vector)) or 1
     return math.sqrt(growth)
 
 
@@ -43,7 +44,7 @@ class _Limit:
         inner = [x.body for x in rest if x.row.site == CENTRES and x.body.free_symbols]
         is_fixed = all(body in jets(body) or not jets(body) for body in inner)
         self._rest = None if is_fixed else Assembly(balance.mesh, rest)
-        self._root = _perron_root(balance.linear_terms[:first, :first])
+        self._root = _perron_root(balance.linear_terms[:first, :first], balance.evolving_overlap)
         is_upwinded = any(term.role == "upwinding" for term in equations.terms)
         self._factors = (1.5 if is_upwinded else 1.0) / balance.mesh.widths
 
@@ -54,11 +55,11 @@ class _Limit:
             places = np.divmod(self._rest.entries, balance.mesh.size)
             values = self._rest.jacobian(t, balance.closed(y, t))
             matrix = sparse.csr_matrix((values, places), (balance.mesh.size,) * 2)
-            root = _perron_root(matrix[: len(y), : len(y)])
+            root = _perron_root(matrix[: len(y), : len(y)], balance.evolving_overlap)
         if not (flow := balance.mesh.own.flow):
             return root
         speeds = abs(balance.numbering.on_grid(y)[list(flow.velocity)])
-        return math.hypot(root, np.tensordot(self._factors, speeds, 1).max())
+        return math.hypot(root, balance.layout.largest(np.tensordot(self._factors, speeds, 1)))
 
 
 class ExplicitSolver:
@@ -77,12 +78,13 @@ class ExplicitSolver:
     def __call__(self, state: Tensor, pieces: Sequence[Piece], controller: Controller) -> Tensor:
         system = self._system()
         y = system.encode(state, pieces[0].time(0))
-        tolerance = controller.tolerance or StepTolerance.for_state(state, _RELATIVE)
+        tolerance = controller.tolerance or StepTolerance.for_state(system.layout, state, _RELATIVE)
         for start, length in pieces:
             left, longest = length, min(controller.longest, length / controller.fewest)
             while left > 0:
                 t = start + (length - left)
-                rate = max(self._limit(t, row) for row in y) if np.isfinite(y).all() else math.inf
+                is_finite = system.layout.everywhere(np.isfinite(y).all())
+                rate = max(self._limit(t, row) for row in y) if is_finite else math.inf
                 if not rate * length * _STALLED < 1:
                     return state * math.nan
                 count = math.ceil(left * max(rate / _REACH, 1 / longest) * (1 - 1e-9))

@@ -8,7 +8,6 @@ from typing import cast
 
 import numpy as np
 import torch
-from scipy.ndimage import distance_transform_edt
 from torch import Tensor
 
 from hybridflow.core.control import Advance
@@ -34,6 +33,7 @@ from hybridflow.spaces.grid import walls_of
 from hybridflow.spaces.implicit.balance import on_host
 from hybridflow.spaces.implicit.invariants import conserved_mixes
 from hybridflow.spaces.implicit.space import ImplicitSpace
+from hybridflow.spaces.solids import nearest
 
 
 class CutSpace(ImplicitSpace):
@@ -43,10 +43,10 @@ class CutSpace(ImplicitSpace):
 
     def __init__(self, statement: Statement) -> None:
         pde, self._solids, self._flow = statement.pde, statement.solids, flow_of(statement.pde)
-        if pde.mass or (pde.multipliers and not self._flow) or statement.layout.several:
+        if pde.mass or (pde.multipliers and not self._flow):
             raise UnsupportedError(
-                "Solids and enclosed flow run in one process. They take no mixed time derivative, "
-                "and no constraint but 'div(u) = 0' with 'grad(p)'."
+                "Solids and enclosed flow take no mixed time derivative, and no constraint but "
+                "'div(u) = 0' with 'grad(p)'."
             )
         moves = self._flow or not any(diffusing(pde, axis) for axis in range(pde.dimension))
         is_explicit = moves and not (pde.needs_newton or pde.stages)
@@ -60,7 +60,13 @@ class CutSpace(ImplicitSpace):
             is_explicit = True
         self.scheme, self.is_costly = "lines" if is_explicit else "implicit", not is_explicit
         super().__init__(statement)
-        self.fluid_share = 1 - float(self._solids.inside.mean())
+        in_solids = self.layout.total(self._solids.inside(self.layout).sum())
+        self.fluid_share = 1 - float(in_solids) / math.prod(self.points)
+
+    def _require_blocks(self) -> None:
+        super()._require_blocks()
+        if self._flow and self._solids:
+            self.layout.require_solver()
 
     def _settled(self, statement: Statement) -> Pde:
         """A wall that solids cover needs no conditions, and is given some that do no harm."""
@@ -80,9 +86,13 @@ class CutSpace(ImplicitSpace):
         return statement.with_open_ends()
 
     def _set_up(self) -> None:
-        equations = CutEquations(self.pde, self.statement, self._flow, self.is_rough)
+        self._equations = equations = CutEquations(
+            self.pde, self.statement, self._flow, self.is_rough
+        )
         rest = self.pde.size, equations.staggered, self.pde.uniform
-        self._states = functools.lru_cache(16)(lambda points: States(self._solids, points, *rest))
+        self._states = functools.lru_cache(16)(
+            lambda points: States(self._solids, equations.cells(points).window, *rest)
+        )
         target = self.points
 
         def system(points: Points) -> CutSystem:
@@ -104,11 +114,9 @@ class CutSpace(ImplicitSpace):
         return conserved_mixes(self._system(self.points), self.statement.initial)
 
     def resample(self, state: Tensor, points: Points, increment: bool = False) -> Tensor:
-        if state.shape[2:] == points:
+        if (own := self.layout.points(state)) == points:
             return state
-        found = self._states(points).taken_from(
-            self._states(tuple(state.shape[2:])), on_host(state)
-        )
+        found = self._states(points).taken_from(self._states(own), on_host(state))
         return torch.from_numpy(found).to(state)
 
     def two_grid(self, prior: BasePrior, pieces: Sequence[Piece]) -> CutGrids:
@@ -147,14 +155,16 @@ class CutSpace(ImplicitSpace):
 
     def geometry(self, rewrite: Rewrite | None = None) -> Tensor:
         """With the solids' share of each cell, the cells that they hold, and nearness to each."""
-        which, plain = self._solids.at_centres(self.points), super().geometry(rewrite)
+        plain = super().geometry(rewrite)
         if not self._solids:
             return plain
-        fields = [1 - self._mesh(self.points).fluid_volumes, 1.0 * (which >= 0)]
+        mesh = self._mesh(self.points)
+        which = self._solids.on_window(mesh.window)
+        fields = [1 - mesh.fluid_volumes, 1.0 * (which >= 0)]
         fields += [
-            np.exp(-distance_transform_edt(which != k) / 2) for k in range(len(self._solids))
+            np.exp(-nearest(which == k, mesh.window)[0] / 2) for k in range(len(self._solids))
         ]
-        return torch.cat([plain, self._geometry(fields)], 1)
+        return torch.cat([plain, self._geometry(map(mesh.window.crop, fields))], 1)
 
     @np.errstate(all="ignore")
     def _solved(self, state: Tensor, wanted: Sequence[Jet], t: float) -> Array:
@@ -167,17 +177,23 @@ class CutSpace(ImplicitSpace):
 
     def jet_values(self, state: Tensor, wanted: Sequence[Jet], t: float = 0.0) -> list[Tensor]:
         y, sampling = self._solved(state, wanted, t), self._sampling(self.points)
-        found = ((sampling.in_cells(jet) @ y).T.reshape(-1, *self.points) for jet in wanted)
-        return list(map(torch.from_numpy, found))
+        window = self._mesh(self.points).window
+        found = ((sampling.in_cells(jet) @ y).T.reshape(-1, *window.shape) for jet in wanted)
+        return [torch.from_numpy(window.crop(values)) for values in found]
 
     def fluid_volumes(self) -> Array | None:
-        return self._mesh(self.points).fluid_volumes if self._solids else None
+        if not self._solids:
+            return None
+        mesh = self._mesh(self.points)
+        return np.asarray(mesh.window.crop(mesh.fluid_volumes))
 
     def surface(self, solid: int, state: Tensor, wanted: dict[Expr, Jet], t: float) -> Surface:
         y, sampling = self._solved(state, list(wanted.values()), t), self._sampling(self.points)
         patch = sampling.patch(solid)
         values = {s: (sampling.on_surface(solid, jet) @ y).T for s, jet in wanted.items()}
-        return Surface(values | known_on(patch), patch.areas)
+        own = self._mesh(self.points).window.holders[patch.cells] == self.layout.rank
+        values = {symbol: x[..., own] for symbol, x in (values | known_on(patch)).items()}
+        return Surface(values, patch.areas[own])
 
     def breaches(self, state: Tensor, t: float) -> list[str]:
         """It refuses a flow with no way out."""
@@ -185,7 +201,7 @@ class CutSpace(ImplicitSpace):
         self._solved(state, [], t)
         if not (balance.projection and balance.mesh.outlets):
             return []
-        sizes = np.bincount(balance.projection.parts)
+        sizes = balance.projection.sizes
         return [
             f"The fluid around {balance.projection.place(int(part), names)} is sealed off from the "
             "outlet, so nothing flows through it. A gap needs a cell or two."

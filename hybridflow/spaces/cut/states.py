@@ -4,11 +4,12 @@ Each channel *holds* some cells. In the others, which are in solids, it has its 
 """
 
 import functools
-from collections.abc import Container, Mapping
+import math
+from collections.abc import Callable, Container, Mapping
 from typing import Any
 
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from hybridflow.spaces.cut.fits import Cloud
@@ -16,8 +17,10 @@ from hybridflow.spaces.cut.geometry import widened
 from hybridflow.spaces.grid import Axis
 from hybridflow.spaces.implicit.lines import Line, picking
 from hybridflow.spaces.interpolation import local_cubics
-from hybridflow.spaces.solids import Solids, mesh_of
+from hybridflow.spaces.solids import Solids, mesh_of, nearest
+from hybridflow.support import blocks
 from hybridflow.support.layout import Array, Points
+from hybridflow.support.windows import Window
 
 
 def _runs(is_open: Array, periodic: bool) -> Array:
@@ -27,6 +30,17 @@ def _runs(is_open: Array, periodic: bool) -> Array:
     places = np.arange(both.shape[-1])
     found = places - np.maximum.accumulate(np.where(both, -1, places), -1)
     return np.asarray(found[..., -n:].clip(max=n))
+
+
+def _in_cells(is_open: Array, shape: Points) -> Array:
+    """Between walls there is one inner face less than cells, so the last cell has none."""
+    return np.pad(is_open, [(0, n - m) for n, m in zip(shape, is_open.shape)])
+
+
+def _placed(rows: Array, marks: Array) -> Array:
+    found = np.zeros((len(rows), *marks.shape))
+    found[:, marks] = rows
+    return found
 
 
 class _OnFaces:
@@ -47,7 +61,7 @@ class _OnFaces:
         below = _runs(lower >= 0, periodic)
         above = _runs((upper >= 0)[..., ::-1], periodic)[..., ::-1]
         self.held = np.moveaxis(below + above > 0, -1, axis)
-        size, count = cells.size, int(is_open.sum())
+        size, count, self._marks = cells.size, int(is_open.sum()), _in_cells(is_open, points)
         upward = (below < above) | (below == points[axis])
         is_middle = (below == above) & (below > 0) & ~upward
 
@@ -69,14 +83,18 @@ class _OnFaces:
             of_faces = of_faces + matrix(is_end & (run > 1), np.roll(ahead, step, -1), -1)
             chosen = chosen + matrix(own, ahead, 1)
         self._down, self._up = (chosen.T @ of_cells).tocsr(), of_faces.tocsr()
-        self._to_cells = splu(of_cells.tocsc()).solve
+        self._to_cells = splu(of_cells.tocsc()).solve if size else np.asarray
         self._to_faces = splu((chosen.T @ of_faces).tocsc()).solve if count else np.asarray
 
-    def gathered(self, rows: Array) -> Array:
-        return np.asarray(self._to_faces(self._down @ rows.T).T)
+    def to_faces(self, values: Array) -> Array:
+        """Both take and give `(batch, *points)`."""
+        rows = values.reshape(len(values), self.held.size)
+        return _placed(self._to_faces(self._down @ rows.T).T, self._marks)
 
-    def spread(self, rows: Array) -> Array:
-        return np.asarray(self._to_cells(self._up @ rows.T).T)
+    def to_cells(self, values: Array) -> Array:
+        return np.asarray(self._to_cells(self._up @ values[:, self._marks].T).T).reshape(
+            values.shape
+        )
 
 
 @functools.lru_cache(64)
@@ -84,89 +102,125 @@ def _cubics(axis: Axis, old: int, new: int) -> Any:
     return local_cubics(Axis(axis.bounds, old, axis.periodic), axis.coordinates(new))
 
 
+def _along(matrix: Any, dim: int, values: Array) -> Array:
+    lines = np.moveaxis(values, dim, 0)
+    found = matrix @ lines.reshape(len(lines), math.prod(lines.shape[1:]))
+    return np.moveaxis(found.reshape(len(found), *lines.shape[1:]), 0, dim)
+
+
 class States:
-    """On one grid. `staggered` gives the axis of each channel that is a velocity."""
+    """On one grid. `staggered` gives the axis of each channel that is a velocity.
+
+    The unknowns are those of a rank's `window`, and states are its blocks.
+    """
 
     def __init__(
         self,
         solids: Solids,
-        points: Points,
+        window: Window,
         size: int,
         staggered: Mapping[int, int],
         uniform: Container[int],
     ) -> None:
-        self._solids, self.points = solids, points
-        self.fluid, self._faces = solids.at_centres(points) < 0, {}
-        self._lines = [axis.coordinates(n) for axis, n in zip(solids.axes, points)]
-        self.held, self.counts = np.array([self.fluid] * size), np.full(size, self.fluid.sum())
+        self._solids, self.window, self.points = solids, window, window.points
+        self._layout, self._staggered = window.layout, staggered
+        self._held = np.array([solids.on_window(window) < 0] * size)
+        self._marks, self._faces = self._held.copy(), {}  # the cells with an unknown
         for channel, axis in staggered.items():
-            line = Line(solids.axes[axis], points[axis], 2)
-            lines = [*self._lines[:axis], line.faces[line.inner], *self._lines[axis + 1 :]]
-            is_open = solids.which(mesh_of(lines)) < 0
-            self._faces[channel] = _OnFaces(is_open, points, axis, line.axis.periodic)
-            self.held[channel] |= self._faces[channel].held
-            self.counts[channel] = is_open.sum()
-        self.counts[[c for c in range(size) if c in uniform]] = 1
+            self._faces[channel], self._marks[channel] = self._on_faces(axis)
+            self._held[channel] |= self._held_by_faces(channel)
+        self.counts = np.array([1 if c in uniform else x.sum() for c, x in enumerate(self._marks)])
+
+    def _on_faces(self, axis: int) -> tuple[_OnFaces, Array]:
+        """The former needs whole lines. The latter marks the window's open faces."""
+        own, n, window = self._solids.axes[axis], self.points[axis], self.window
+
+        def is_open(lines: list[Array], line: Line) -> Array:
+            lines[axis] = line.faces[line.inner]
+            return self._solids.which(mesh_of(lines)) < 0
+
+        centres, cuts = (
+            self._solids.centres(self.points),
+            blocks.keeping(self._layout, axis, len(self.points)),
+        )
+        in_lines = is_open(self._layout.own_lines(centres, cuts), Line(own, n, 2))
+        in_window = is_open(window.own_lines(centres), Line(own, n, 2, window.rows[axis]))
+        shape = self._layout.shape(self.points, cuts)
+        return _OnFaces(in_lines, shape, axis, own.periodic), _in_cells(in_window, window.shape)
+
+    def _held_by_faces(self, channel: int) -> Array:
+        block = np.zeros(self._layout.shape(self.points))
+        held = self._by_lines(channel, lambda _: 1.0 * self._faces[channel].held, block)
+        return np.asarray(self.window.widen(held) > 0)
+
+    def _by_lines(self, channel: int, work: Callable[[Array], Array], block: Array) -> Array:
+        return np.asarray(
+            blocks.by_lines(self._layout, work, block, self.points, self._staggered[channel])
+        )
 
     def gathered(self, states: Array) -> Array:
-        """From `(..., channel, *points)` to the evolving unknowns."""
-        rows, found = states.reshape(-1, len(self.held), self.fluid.size), []
-        for channel, count in enumerate(self.counts):
-            own, faces = rows[:, channel], self._faces.get(channel)
-            found.append(faces.gathered(own) if faces else own[:, self.fluid.ravel()][:, :count])
-        return np.concatenate(found, 1).reshape(*states.shape[: -self.held.ndim], -1)
+        """From `(..., channel, *block)` to the evolving unknowns."""
+        lead = states.shape[: -self._held.ndim]
+        states = states.reshape(math.prod(lead), *states.shape[len(lead) :]).copy()
+        for channel, faces in self._faces.items():
+            states[:, channel] = self._by_lines(channel, faces.to_faces, states[:, channel])
+        parts = zip(self.window.widen(states).swapaxes(0, 1), self._marks, self.counts)
+        found = np.concatenate([own[:, marks][:, :count] for own, marks, count in parts], 1)
+        return found.reshape(*lead, self.counts.sum())
 
     def on_grid(self, y: Array) -> Array:
         """The reverse."""
-        rows, ends = y.reshape(-1, y.shape[-1]), self.counts.cumsum()
-        found = np.zeros((len(rows), len(self.held), self.fluid.size))
-        for channel, own in enumerate(np.split(rows[:, : ends[-1]], ends[:-1], 1)):
-            if faces := self._faces.get(channel):
-                found[:, channel] = faces.spread(own)
-            else:
-                found[:, channel, self.fluid.ravel()] = own
-        return self.filled(found.reshape(*y.shape[:-1], *self.held.shape))
+        rows, ends = y.reshape(math.prod(y.shape[:-1]), y.shape[-1]), self.counts.cumsum()
+        parts = map(_placed, np.split(rows[:, : ends[-1]], ends[:-1], 1), self._marks)
+        found = self.window.crop(np.stack(list(parts), 1))
+        for channel, faces in self._faces.items():
+            found[:, channel] = self._by_lines(channel, faces.to_cells, found[:, channel])
+        return self.filled(found.reshape(*y.shape[:-1], *found.shape[1:]))
+
+    @functools.cached_property
+    def _sizes(self) -> Array:
+        """How many cells each channel holds, shaped to broadcast against a state."""
+        held = self.window.crop(self._held)
+        return np.asarray(
+            self._layout.total(held.sum(tuple(range(1, held.ndim)), keepdims=True)).clip(1)
+        )
 
     def filled(self, states: Array) -> Array:
-        if self.fluid.all():
+        if not self._solids:
             return states
-        axes = tuple(range(-len(self.points), 0))
-        totals = np.where(self.held, states, 0).sum(axes, keepdims=True)
-        return np.where(self.held, states, totals / self.held.sum(axes, keepdims=True).clip(1))
+        held, axes = self.window.crop(self._held), tuple(range(-len(self.points), 0))
+        totals = self._layout.total(np.where(held, states, 0).sum(axes, keepdims=True))
+        return np.where(held, states, totals / self._sizes)
 
     @functools.cached_property
     def _extension(self) -> Any:
         """Linear for two cells into a solid, and constant from there on."""
-        places, size, blocks = mesh_of(self._lines), self.fluid.size, []
-        for held in self.held:
-            near, cells = widened(held, self._solids, 2), np.flatnonzero(held)
+        places = mesh_of(self.window.own_lines(self._solids.centres(self.points)))
+        size, parts = math.prod(self.window.shape), []
+        for held in self._held:
+            near, cells = widened(held, self.window, 2), np.flatnonzero(held)
             cloud = Cloud(self._solids, self.points, places[held], cells, size)
             (fits,) = cloud.fit(places[near & ~held], 1, [(0,) * len(self.points)])
             own = (
                 sparse.diags(1.0 * held.ravel())
                 + picking(np.flatnonzero(near & ~held), size).T @ fits
             )
-            nearest = ndimage.distance_transform_edt(
-                ~near, return_distances=False, return_indices=True
-            )
-            blocks.append(own.tocsr()[np.ravel_multi_index(tuple(nearest), self.points).ravel()])
-        return sparse.block_diag(blocks, "csr")
+            parts.append(own.tocsr()[nearest(near, self.window)[1].ravel()])
+        return sparse.block_diag(parts, "csr")
 
     def extended(self, states: Array) -> Array:
         """Continued into the solids, so that a stencil may reach there."""
-        if self.fluid.all():
+        if not self._solids:
             return states
-        return np.asarray(self._extension @ states.reshape(len(states), -1).T).T.reshape(
-            states.shape
-        )
+        wide = self.window.widen(states)
+        found = (self._extension @ wide.reshape(len(wide), -1).T).T
+        return np.asarray(self.window.crop(found.reshape(wide.shape)))
 
     def taken_from(self, other: "States", states: Array) -> Array:
         """`(batch, channel, *space)` on this grid."""
         states = other.extended(states)
-        for dim, (axis, old, new) in enumerate(
-            zip(self._solids.axes, other.points, self.points), 2
-        ):
-            lines = np.moveaxis(states, dim, 0)
-            found = _cubics(axis, old, new) @ lines.reshape(old, -1)
-            states = np.moveaxis(found.reshape(new, *lines.shape[1:]), 0, dim)
+        for axis, (old, new) in enumerate(zip(other.points, self.points)):
+            work = functools.partial(_along, _cubics(self._solids.axes[axis], old, new), axis + 2)
+            points = self.points[:axis] + other.points[axis:]
+            states = blocks.by_lines(self._layout, work, states, points, axis, new)
         return self.filled(np.ascontiguousarray(states))

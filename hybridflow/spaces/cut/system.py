@@ -71,14 +71,16 @@ class CutBalance(GridBalance):
         walls = (self.closed(whole[:first], t + instant) - whole)[first:] / instant
         found, values = (
             project.potential(self.forcing(t, whole)[:first], walls),
-            np.zeros(mesh.points),
+            np.zeros(mesh.window.shape),
         )
         values.ravel()[project.cells] = found - project.level(found)
         if len(mesh.outlets) == 1:  # Its 0 was half a cell inside.
             ((axis, side),) = mesh.outlets
-            is_exit = (mesh.exits >= 0).reshape(mesh.points).take(-side, axis)
+            is_own = mesh.window.holders == self.layout.rank
+            is_exit = ((mesh.exits >= 0) & is_own).reshape(values.shape).take(-side, axis)
             before = np.moveaxis(values, axis, 0)[-2 if side else 1]
-            values += before[is_exit].sum() / (2 * is_exit.sum() or 1)
+            total, count = self.summed(np.array([before[is_exit].sum(), is_exit.sum()]))
+            values += total / (2 * count or 1)
         wet = np.flatnonzero(mesh.nodes.wet)
         return np.asarray(
             whole + mesh.pressures(wet).T @ values.ravel()[wet] / mesh.own.flow.factor

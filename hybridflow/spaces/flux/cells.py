@@ -158,15 +158,19 @@ class Cells:
     """
 
     def __init__(
-        self, axes: Sequence[Axis], points: Points, layout: Layout = WHOLE, margin: int = 0
+        self,
+        axes: Sequence[Axis],
+        points: Points,
+        layout: Layout = WHOLE,
+        margin: int = 0,
+        once: bool = False,
     ) -> None:
         self.axes, self.points, self.layout = axes, points, layout
-        self.window = window(layout, tuple(points), tuple(a.periodic for a in axes), margin, margin)
+        self.window = window(
+            layout, tuple(points), tuple(a.periodic for a in axes), margin, margin, once
+        )
         self.spacing = [axis.length / n for axis, n in zip(axes, points)]
-        self.centres = [
-            axis.coordinates(n)[numbers(rows, n)]
-            for axis, n, rows in zip(axes, points, self.window.rows)
-        ]
+        self.centres = self.window.own_lines([a.coordinates(n) for a, n in zip(axes, points)])
 
     def at_centres(self, expr: Expr) -> Coefficient:
         """Values on the target grid, and their means on a coarser one, so that totals agree.

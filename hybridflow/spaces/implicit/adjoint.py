@@ -189,7 +189,7 @@ def needs_adjoint(balance: GridBalance, state: Tensor) -> bool:
 
 @functools.lru_cache(4)
 def _adjoint(balance: GridBalance) -> Adjoint:
-    if not isinstance(balance.mesh, Mesh) or balance.multipliers.any():
+    if not isinstance(balance.mesh, Mesh) or balance.multipliers.any() or balance.layout.several:
         raise UnsupportedError(NO_GRADIENT)
     return Adjoint(balance)
 

@@ -65,7 +65,7 @@ class Kinks:
     def __init__(self, mesh: Operators) -> None:
         found: dict[tuple[Site, Expr], Array] = {}
         for term in mesh.equations.terms:
-            if not term.role and (
+            if not (term.role or mesh.is_cut(term.site)) and (
                 term.row.site != CENTRES or mesh.equations.flat[term.row.channel]
             ):
                 for call in (c for c in term.body.atoms(sympy.Function) if jets(c.args[0])):
@@ -99,13 +99,20 @@ def _products(scatter: Any, operand: Any) -> tuple[Array, Array, Array, Array]:
 
 
 def is_needed(mesh: Operators, term: Term) -> bool:
-    return bool(mesh.count(term.site)) and bool(
-        term.needs is None or (mesh.coefficient(term.site, term.needs).at(0)[1:-1] > 1e-9).any()
+    return (
+        bool(mesh.count(term.site))
+        and not mesh.is_cut(term.site)
+        and bool(
+            term.needs is None or (mesh.coefficient(term.site, term.needs).at(0)[1:-1] > 1e-9).any()
+        )
     )
 
 
 class Assembly:
-    """All that is linear with fixed coefficients is in one matrix, which may start as `linear`."""
+    """All that is linear with fixed coefficients is in one matrix, which may start as `linear`.
+
+    Its rows are right for a rank's own unknowns, and for those near them.
+    """
 
     def __init__(self, mesh: Operators, terms: Iterable[Term], linear: Any = None) -> None:
         size, scatters = mesh.size, dict[tuple[Site, Expr], Any]()
@@ -126,7 +133,8 @@ class Assembly:
         self._scatter.eliminate_zeros()  # A body need not be finite where it is not used.
         self._mesh, self._scatters = mesh, scatters
         self._pairs = [(key, *partial) for key in scatters for partial in _partials(key[1]).items()]
-        self.is_linear = not any(jets(partial) or partial.has(TIME) for *_, partial in self._pairs)
+        varies = any(jets(partial) or partial.has(TIME) for *_, partial in self._pairs)
+        self.is_linear = not mesh.window.layout.anywhere(varies)
 
     @functools.cached_property
     def _partials(self) -> _Values:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,15 @@ from scipy import sparse
 from torch import Tensor
 
 from hybridflow.core.balance import Balance, Slopes
-from hybridflow.core.factorisations import Pattern, Solve
+from hybridflow.core.factorisations import Pattern, Solve, pattern_of
 from hybridflow.core.newton import NotConverged
 from hybridflow.errors import UnsupportedError
 from hybridflow.spaces.implicit.assembly import Assembly, Kinks
 from hybridflow.spaces.implicit.numbering import Numbering, Operators
 from hybridflow.spaces.implicit.terms import CENTRES
+from hybridflow.support import blocks
 from hybridflow.support.layout import Array
+from hybridflow.support.overlap import Overlap
 
 _MOST_ITERATIONS, _MOST_DAMPINGS = 200, 40
 NO_GRADIENT = (
@@ -52,8 +55,18 @@ class GridBalance(Balance):
         self.has_capacity = bool(equations.pde.storage)
         self.is_linear = self._rates.is_linear and self._stored.is_linear
         self._fields, self._cells, self._units = numbering.fields, numbering.cells, numbering.units
-        self._counts, self.evolving = numbering.counts, int(numbering.counts.sum())
-        self._starts, self.gathered = self._counts.cumsum() - self._counts, numbering.gathered
+        self.evolving = int(numbering.counts.sum())
+        self.gathered, self.layout, self.overlap = (
+            numbering.gathered,
+            mesh.window.layout,
+            numbering.overlap,
+        )
+        self.evolving_overlap = self.overlap.part(slice(self.evolving))
+        self.has_algebraic = self.layout.anywhere(self.evolving < mesh.size)
+        # Where each channel ends, among this rank's own evolving unknowns.
+        own = self._fields[: self.evolving][self.evolving_overlap.own]
+        self._ends = own.searchsorted(range(self._channels + 1))
+        self._sizes = self.layout.total(np.diff(self._ends))
         self._evolves = 1.0 * (np.arange(mesh.size) < self.evolving)
         self.latent = (self.spread(np.array(equations.latent), 0) * self._evolves).astype(bool)
         self.multipliers = np.zeros(mesh.size, bool)
@@ -91,13 +104,17 @@ class GridBalance(Balance):
         """For the unknowns from `first` up to `last`."""
         rows, columns = np.divmod(entries, self.mesh.size)
         groups = self._fields[first:last], self._cells[first:last]
-        return Pattern(rows - first, columns - first, *groups, len(self.mesh.points))
+        return pattern_of(
+            rows - first, columns - first, *groups, self.overlap.part(slice(first, last))
+        )
 
     def forcing(self, t: float, y: Array) -> Array:
-        return self._rates(t, y)
+        return self.overlap.refreshed(self._rates(t, y))
 
     def stored(self, t: float, y: Array) -> Array:
-        return self._stored(t, y) if self.has_capacity else self._evolves * y
+        return (
+            self.overlap.refreshed(self._stored(t, y)) if self.has_capacity else self._evolves * y
+        )
 
     def masses(self, t: float, y: Array) -> Array:
         """The Jacobian of m alone."""
@@ -113,17 +130,26 @@ class GridBalance(Balance):
     def spread(self, values: Array, others: float) -> Array:
         return np.append(values, others)[self._units]
 
+    def _by_channel(self, y: Array) -> Iterator[Array]:
+        own = y[: self.evolving][self.evolving_overlap.own]
+        return (own[start:stop] for start, stop in zip(self._ends, self._ends[1:]))
+
     def ranges(self, y: Array) -> Array:
-        own = y[: self.evolving]
-        return np.asarray(
-            np.maximum.reduceat(own, self._starts) - np.minimum.reduceat(own, self._starts)
-        )
+        ends = [[x.max(initial=-np.inf), -x.min(initial=np.inf)] for x in self._by_channel(y)]
+        return np.asarray(self.layout.largest([ends], 0).sum(1))
 
     def moments(self, change: Array) -> Array:
-        own = change[: self.evolving]
-        return np.asarray(
-            np.add.reduceat([own, own * own], self._starts, 1)[:, None] / self._counts
-        )
+        sums = self.summed(np.array([[x.sum(), x @ x] for x in self._by_channel(change)]))
+        return np.asarray(sums.T[:, None] / self._sizes)
+
+    @functools.cached_property
+    def totals(self) -> Array:
+        """This rank's part of the mesh's."""
+        return np.where(self.evolving_overlap.is_own, self.mesh.totals(), 0)
+
+    def noise(self, random: np.random.Generator) -> Array:
+        state = blocks.normal(self.layout, random, [self._channels], self.mesh.points)
+        return np.pad(self.gathered(state), (0, self.mesh.size - self.evolving))
 
     def on_grid(self, y: Array) -> Tensor:
         return torch.from_numpy(self.numbering.on_grid(y))
@@ -151,6 +177,10 @@ class GridBalance(Balance):
         )
 
     @functools.cached_property
+    def _algebraic_overlap(self) -> Overlap:
+        return self.overlap.part(slice(self.evolving, None))
+
+    @functools.cached_property
     def _elimination(self) -> Solve | None:
         """Of the algebraic unknowns, if their rows are linear and regular."""
         rows, pattern, kept, slots = self._algebraic
@@ -159,17 +189,21 @@ class GridBalance(Balance):
         values = np.zeros(len(pattern.rows))
         values[slots] = rows.jacobian(0.0, np.zeros(self.mesh.size))[kept]
         solve = pattern.solver(values)
-        return solve if np.isfinite(solve(np.ones(pattern.size))).all() else None
+        return (
+            solve
+            if self.layout.everywhere(np.isfinite(solve(np.ones(pattern.size))).all())
+            else None
+        )
 
     def completed(self, evolving: Array, t: float) -> Array:
         """With the algebraic unknowns. A field with no dt is sought from 0, and failing that, 1."""
-        if self.evolving == self.mesh.size:
+        if not self.has_algebraic:
             return evolving
         if solve := self._elimination:
             y = np.concatenate([evolving, np.zeros(self.mesh.size - self.evolving)])
             y[self.evolving :] = -solve(self._algebraic[0](t, y)[self.evolving :])
             return y
-        cells = self.numbering.on_grid(evolving).reshape(self._channels, -1)
+        cells = self.mesh.window.widen(self.numbering.on_grid(evolving)).reshape(self._channels, -1)
         nearest = cells[self._units.clip(max=self._channels - 1), self._cells]
         nearest[: self.evolving] = evolving
         first, second = (np.where(self._units < self._channels, nearest, x) for x in (0.0, 1.0))
@@ -181,28 +215,29 @@ class GridBalance(Balance):
     def _solved(self, y: Array, t: float) -> Array:
         """Newton's method, damped until its next change is smaller (Deuflhard's test)."""
         (rows, pattern, kept, slots), first = self._algebraic, self.evolving
-        misfit, values = rows(t, y), np.zeros(len(pattern.rows))
+        misfit, values, overlap = rows(t, y), np.zeros(len(pattern.rows)), self._algebraic_overlap
         for _ in range(_MOST_ITERATIONS):
             values[slots] = rows.jacobian(t, y)[kept]
             solve = pattern.solver(values)
             change = -solve(misfit[first:])
-            if not np.isfinite(change).all():  # As where nothing conducts. Any value will do there.
+            if not overlap.is_finite(change):  # As where nothing conducts. Any value will do there.
                 largest = np.zeros(pattern.size)
                 np.maximum.at(largest, pattern.rows, abs(values))
                 values[pattern.diagonal] += largest == 0
                 solve = pattern.solver(values)
-                if not np.isfinite(change := -solve(misfit[first:])).all():
+                if not overlap.is_finite(change := -solve(misfit[first:])):
                     break
             moved = np.r_[np.zeros(first), change]
-            sizes = np.zeros(self._fields.max() + 1)
-            np.maximum.at(sizes, self._fields, abs(y) + abs(moved))
+            sizes, own = np.zeros((1, len(self.mesh.equations.names))), self.overlap.own
+            np.maximum.at(sizes[0], self._fields[own], (abs(y) + abs(moved))[own])
+            sizes = self.layout.largest(sizes, 0)
             units = 1 / (sizes[self._fields[first:]] + 1e-14 * sizes.max() + 1e-300)
-            size = np.linalg.norm(change * units)
+            size = overlap.norm(change * units)
             if size < 1e-8 or (rows.is_linear and not np.isnan(size)):
                 return np.asarray(y + moved)
             for damping in 0.5 ** np.arange(_MOST_DAMPINGS):
                 later = rows(t, y + damping * moved)
-                left = np.linalg.norm((further := solve(later[first:])) * units)
+                left = overlap.norm((further := solve(later[first:])) * units)
                 if damping == 1 and left < size and left**2 < 1e-11 * size:
                     return np.asarray(y + moved - np.r_[np.zeros(first), further])
                 if left < (1 - damping / 4) * size:
@@ -220,17 +255,20 @@ class GridBalance(Balance):
         points, size, pattern = self.mesh.points, self._channels, self.pattern
         shares = (np.arange(_SAMPLES) + 0.5) / _SAMPLES
         chosen = [(np.roll(shares, k) * n).astype(int) for k, n in enumerate(points)]
-        number = np.full(math.prod(points), -1)
-        number[np.ravel_multi_index(chosen, points)] = range(_SAMPLES)
+        cells, number = self.mesh.window.cell_numbers[self._cells], np.full(self.mesh.size, -1)
+        for sample, cell in enumerate(np.ravel_multi_index(chosen, points)):
+            number[cells == cell] = sample
         inside = (pattern.rows < self.evolving) & (pattern.columns < self.evolving)
-        (kept,) = np.nonzero(inside & (number[self._cells[pattern.rows]] >= 0))
+        (kept,) = np.nonzero(
+            inside & self.overlap.is_own[pattern.rows] & (number[pattern.rows] >= 0)
+        )
         rows, columns = pattern.rows[kept], pattern.columns[kept]
-        along = self._cells // math.prod(points[1:])
+        along = cells // math.prod(points[1:])
         apart = (along[columns] - along[rows] + points[0] // 2) % points[0] - points[0] // 2
         angles = np.r_[0, np.pi * 0.5 ** np.arange(0, math.log2(points[0]), 0.5)][:, None]
         shape = _SAMPLES, len(angles), size, size
         places = (
-            number[self._cells[rows]],
+            number[rows],
             np.arange(len(angles))[:, None],
             self._fields[rows],
             self._fields[columns],
@@ -241,7 +279,8 @@ class GridBalance(Balance):
 
     def local_growth(self, slopes: Slopes) -> complex:
         mass, forcing = (
-            (self._symbols @ x).reshape(-1, self._channels, self._channels) for x in slopes
+            self.layout.total(self._symbols @ x).reshape(-1, self._channels, self._channels)
+            for x in slopes
         )
         blocks = np.nan_to_num(forcing / mass.diagonal(0, 1, 2)[..., None], posinf=0, neginf=0)
         rates = (blocks if self._channels == 1 else np.linalg.eigvals(blocks)).ravel()
@@ -255,11 +294,18 @@ class GridBalance(Balance):
         return self._kinks(t, y)
 
     def where(self, sizes: Array) -> str:
-        unknown = int(np.nan_to_num(abs(sizes), nan=np.inf).argmax())
-        equations, channel = self.mesh.equations, self._fields[unknown]
+        sizes = np.where(self.overlap.is_own, np.nan_to_num(abs(sizes), nan=np.inf), -1)
+        best = int(sizes.argmax()) if len(sizes) else None
+        found = (
+            np.zeros(len(self._axes) + 1)
+            if best is None
+            else np.r_[self._fields[best], self.numbering.places[best]]
+        )
+        number, *place = self.layout.of_best(sizes.max(initial=-1), found.tolist())
+        equations, channel = self.mesh.equations, int(number)
         places = [
             f"{name} = {x:.4g}"
-            for axis, (name, x) in enumerate(zip(self._axes, self.numbering.places[unknown]))
+            for axis, (name, x) in enumerate(zip(self._axes, place))
             if axis not in equations.flat[channel]
         ]
         return str(equations.names[channel]) + f" near {', '.join(places)}" * bool(places)

@@ -1,5 +1,6 @@
 """From a `Pde` to its terms, with a slot for each unknown and each row."""
 
+import functools
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -23,6 +24,7 @@ from hybridflow.equations.pde import Condition, Pde, Stage
 from hybridflow.equations.stages import gauges
 from hybridflow.equations.waves import can_steepen, flux_jacobian, is_inviscid, speeds
 from hybridflow.spaces.discretisation import Statement
+from hybridflow.spaces.flux.cells import Cells
 from hybridflow.spaces.flux.terms import Divergence, sort_terms
 from hybridflow.spaces.implicit.primitives import tabulated
 from hybridflow.spaces.implicit.terms import (
@@ -37,6 +39,8 @@ from hybridflow.spaces.implicit.terms import (
     upwinding,
 )
 from hybridflow.spaces.implicit.vorticity import with_wall_vorticity
+from hybridflow.support.channels import median
+from hybridflow.support.layout import Points
 
 
 def as_unknown(expr: Expr) -> Expr:
@@ -60,7 +64,7 @@ class Equations:
             statement.upwinding != "off",
             is_rough or can_steepen(pde, len(axes)),
         )
-        self.pde, self.axes, self.names = pde, axes, list(pde.names)
+        self.pde, self.axes, self.names, self.layout = pde, axes, list(pde.names), statement.layout
         self._plain, self._upwinds, self._all_axes = plain, upwinds, frozenset(range(len(axes)))
         self._integrals = {stage.channels[0]: stage for stage in pde.stages if stage.averaged}
         self.flat = [self._flat_axes(channel) for channel in range(len(pde.names))]
@@ -88,6 +92,15 @@ class Equations:
         ]
         self.levels = self._levels()
 
+    @functools.cached_property
+    def reach(self) -> int:
+        """In cells, at most, from a row to the unknowns in it."""
+        orders = (n for x in self.terms for jet in jets(x.body).values() for n in jet.order)
+        return 2 * max(orders, default=0) + 4
+
+    def cells(self, points: Points) -> Cells:
+        return Cells(self.axes, points, self.layout, self.reach, once=True)
+
     def _value(self, channel: int) -> Expr:
         return Jet(channel, (0,) * len(self.axes)).symbol
 
@@ -101,7 +114,9 @@ class Equations:
 
     def _tabulated(self, expr: Expr, initial: Tensor) -> Expr:
         def table(capacity: Expr, value: Expr) -> Expr:
-            return tabulated(capacity, value, initial[0, jets(value)[value].channel].numpy())
+            own = initial[:, [jets(value)[value].channel]]
+            size = float(self.layout.largest(own.abs())) or 1.0
+            return tabulated(capacity, value, median(self.layout, own.numpy().ravel()), size)
 
         return as_unknown(expr.replace(Primitive, table))
 

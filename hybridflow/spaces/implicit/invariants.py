@@ -10,6 +10,7 @@ from torch import Tensor
 
 from hybridflow.spaces.implicit.balance import on_host
 from hybridflow.spaces.implicit.system import ReducedSystem
+from hybridflow.support import blocks
 from hybridflow.support.layout import Array
 
 
@@ -18,18 +19,22 @@ def conserved_mixes(system: ReducedSystem, initial: Tensor) -> Array:
 
     They are tried on random states.
     """
-    balance, totals, values = system.balance, system.balance.mesh.totals(), initial[0].numpy()
-    sizes = abs(values).max(tuple(range(1, values.ndim)), keepdims=True)
+    balance, totals, values = system.balance, system.balance.totals, initial[0].numpy()
+    layout, points = balance.layout, balance.mesh.points
+    sizes = layout.largest(abs(values), tuple(range(1, values.ndim))).reshape(
+        -1, *[1] * len(points)
+    )
     sizes, random, trials = (
         np.where(sizes > 0, sizes, sizes.max() or 1),
         np.random.default_rng(0),
         [],
     )
     for share in np.geomspace(1e-3, 1, 4 + 2 * len(values)):
-        shifts = random.uniform(size=sizes.shape) * (1 + 0.1 * random.uniform(size=values.shape))
+        ripples = np.tanh(blocks.normal(layout, random, [len(values)], points)) / 20
+        shifts = random.uniform(size=sizes.shape) * (1 + ripples)
         y = system.completed(0.0, balance.gathered(values + share * sizes * shifts))
         rates = balance.forcing(0.0, y)[: balance.evolving]
-        trials.append([totals @ rates, abs(totals) @ abs(rates)])
+        trials.append(layout.total(np.array([totals @ rates, abs(totals) @ abs(rates)])))
     trials = [trial for trial in trials if np.isfinite(trial).all()]
     if len(trials) <= len(values):
         return np.zeros((0, len(values)))
@@ -37,7 +42,7 @@ def conserved_mixes(system: ReducedSystem, initial: Tensor) -> Array:
     units = bounds.max(0) + 1e-300
     scaled = changes / units / ((bounds / units).max(1, keepdims=True) + 1e-300)
     mixes = null_space(scaled, 1e-13 / (np.linalg.norm(scaled, 2) + 1e-300)).T
-    mixes = np.where((abs(mixes) > 1e-9) & totals.any(1), mixes, 0)
+    mixes = np.where((abs(mixes) > 1e-9) & (layout.total(abs(totals).sum(1)) > 0), mixes, 0)
     return np.asarray(mixes[mixes.any(1)] / np.where(bounds.any(0), units, 1))
 
 
@@ -52,7 +57,10 @@ class ConservedTotals:
 
     @functools.cached_property
     def _totals(self) -> Array:
-        return np.asarray(self._mixes @ self._system().balance.mesh.totals())
+        return np.asarray(self._mixes @ self._system().balance.totals)
+
+    def _of(self, stored: Array) -> Array:
+        return self._system().summed(self._totals @ stored[: self._totals.shape[1]])
 
     @np.errstate(all="ignore")
     def __call__(self, state: Tensor, previous: Tensor, t: float = 0.0, /) -> Tensor:
@@ -69,15 +77,15 @@ class ConservedTotals:
         balance = self._system().balance
         rest = 0, balance.mesh.size - len(y)
         y, shifts = np.pad(y, rest), np.zeros(self._mixes.shape[1])
-        wanted = self._totals @ balance.stored(t, np.pad(before, rest))[: len(before)]
+        wanted = self._of(balance.stored(t, np.pad(before, rest)))
         directions = self._mixes * balance.moments(y)[1]
         spread = [balance.spread(direction, 0) for direction in directions]
         for _ in range(3 if balance.has_capacity else 1):
             moved = y + balance.spread(shifts, 0)
-            misfit = wanted - self._totals @ balance.stored(t, moved)[: len(before)]
+            misfit = wanted - self._of(balance.stored(t, moved))
             masses = balance.masses(t, moved) if balance.has_capacity else None
             added = [x if masses is None else balance.times(masses, x) for x in spread]
-            matrix = self._totals @ np.transpose(added)[: len(before)]
+            matrix = self._of(np.transpose(added))
             if not (np.isfinite(matrix).all() and np.isfinite(misfit).all()):
                 break
             units = abs(matrix.diagonal()) ** 0.5 + 1e-150

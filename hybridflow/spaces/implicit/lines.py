@@ -13,6 +13,7 @@ from scipy import sparse
 
 from hybridflow.spaces.grid import Axis
 from hybridflow.support.layout import Array
+from hybridflow.support.windows import numbers
 
 # From the cells before and after a face, by the order of accuracy.
 _MEANS = {2: [1 / 2, 1 / 2], 4: [-1 / 16, 9 / 16, 9 / 16, -1 / 16]}
@@ -40,14 +41,21 @@ def _polynomial(nodes: Array, places: Array, order: int, axis: Axis) -> Any:
 
 
 class Line:
-    """There is one more face than cells. `order` is the accuracy along a periodic axis."""
+    """Some `rows` of an axis with so many `points`, by default all, as if there were no others.
 
-    def __init__(self, axis: Axis, points: int, order: int) -> None:
-        self.axis, self.points, self.spacing = axis, points, axis.length / points
-        self.centres = axis.coordinates(points)
-        self.faces = self.centres[0] + self.spacing * (np.arange(points + 1) - 0.5)
+    There is one more face than cells. `order` is the accuracy along a periodic axis.
+    """
+
+    def __init__(self, axis: Axis, points: int, order: int, rows: range | None = None) -> None:
+        rows, whole = rows or range(points), axis.coordinates(points)
+        self.axis, self.points, self.spacing = axis, len(rows), axis.length / points
+        self.centres, self.middle = whole[numbers(rows, points)], whole.mean()
+        self.has_walls = rows.start == 0, rows.stop == points  # and not a cut end
+        edges = np.arange(rows.start, rows.stop + 1)
+        edges = (edges - 1) % points + 1 if axis.periodic else edges
+        self.faces = whole[0] + self.spacing * (edges - 0.5)
         self.is_plain = axis.spacing == "uniform" and (order == 2 or not axis.periodic)
-        self.own = Axis(axis.bounds, points, axis.periodic, axis.spacing)
+        self.own, points = Axis(axis.bounds, points, axis.periodic, axis.spacing), len(rows)
         cells, faces, h = np.arange(points), np.arange(points + 1), self.spacing
         # These three take the cells, with a wall's value before and after them unless periodic.
         if axis.periodic:
@@ -74,7 +82,7 @@ class Line:
             self._slope = _polynomial(nodes, self.faces, 1, axis)
             self.divergence = _polynomial(self.faces, self.centres, 1, axis)
             self.to_walls = _polynomial(self.centres, walls, 0, axis)
-        self.faces[[0, -1]] = walls
+        self.faces[[0, -1]] = np.where(self.has_walls, walls, self.faces[[0, -1]])
 
     @functools.cached_property
     def weights(self) -> Any:

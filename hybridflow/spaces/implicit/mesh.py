@@ -14,7 +14,6 @@ from scipy.linalg import block_diag
 from hybridflow.equations.algebra import Expr, Jet, has_jump, jets
 from hybridflow.equations.evaluation import Coefficient
 from hybridflow.errors import InputError
-from hybridflow.spaces.flux.cells import Cells
 from hybridflow.spaces.implicit.equations import Equations
 from hybridflow.spaces.implicit.lines import Line, picking
 from hybridflow.spaces.implicit.terms import Site, Slot, Term, has_slope, spacing
@@ -40,12 +39,17 @@ def _taken(coefficient: Coefficient, present: bool) -> Values:
 
 
 class Mesh:
-    """The unknowns are the cells of each channel in turn, and then the values on the walls."""
+    """The unknowns are the cells of each channel in turn, and then the values on the walls.
+
+    They are those of a rank's `window`, whose cut ends count as walls.
+    """
 
     def __init__(self, equations: Equations, points: Points, order: int) -> None:
-        self.equations, self.points = equations, points
-        self.lines = [Line(axis, n, order) for axis, n in zip(equations.axes, points)]
-        self._cells = Cells(equations.axes, points)
+        self.equations, self.points, self._cells = equations, points, equations.cells(points)
+        self.window = self._cells.window
+        self.lines = list(
+            map(Line, equations.axes, points, [order] * len(points), self.window.rows)
+        )
         self.spacings = {spacing(k): sympy.Float(x.spacing) for k, x in enumerate(self.lines)}
         slots = [Slot(channel) for channel in range(len(equations.names))]
         for (channel, axis), levels in equations.levels.items():
@@ -131,12 +135,20 @@ class Mesh:
     def count(self, site: Site) -> int:
         return math.prod(map(len, self.coordinates(site)))
 
+    def is_cut(self, site: Site) -> bool:
+        """Whether it is an end of the window that is no wall."""
+        return (
+            site.axis is not None
+            and site.side is not None
+            and not self.lines[site.axis].has_walls[site.side]
+        )
+
     def inside(self, site: Site, expr: Expr) -> list[Array]:
         """Where to take an expression. One that jumps right at a wall has its value from inside."""
         lines = self.coordinates(site)
         if site.axis is not None and has_jump(expr):
             lines[site.axis] = lines[site.axis] + 1e-9 * (
-                self.lines[site.axis].centres.mean() - lines[site.axis]
+                self.lines[site.axis].middle - lines[site.axis]
             )
         return lines
 
@@ -195,7 +207,8 @@ class Mesh:
 
     def totals(self) -> Array:
         """From the evolving rows to each channel's weighted mean, as `(channel, row)`."""
-        volumes = np.prod(np.meshgrid(*(x.own.weights() for x in self.lines), indexing="ij"), 0)
+        weights = self.window.own_lines([line.own.weights() for line in self.lines])
+        volumes = np.prod(np.meshgrid(*weights, indexing="ij"), 0)
         rows = [
             np.ones(1) if self.equations.flat[c] else volumes.ravel() * self.weight(expr)
             for c, expr in enumerate(self.equations.weights)

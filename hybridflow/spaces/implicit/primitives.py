@@ -77,18 +77,16 @@ class _Integral:
         self._table.c[-1] = np.r_[below, 0, above]
 
     def __call__(self, values: Array) -> Array:
-        if not self._table.x[0] < values.min() <= values.max() < self._table.x[-1]:
+        low, high = self._table.x[[0, -1]]
+        if values.size and not low < values.min() <= values.max() < high:
             self._extend(values)
         return np.asarray(self._table(values))
 
 
-def tabulated(capacity: Expr, value: Expr, initial: Array) -> Any:
-    """The integral over `value` as an expression. `initial` has some values that it takes."""
-    origin = float(np.median(initial))
+def tabulated(capacity: Expr, value: Expr, origin: float, size: float) -> Any:
+    """The integral over `value` as an expression. That starts near `origin`, with some `size`."""
     members = {
-        "sample": staticmethod(
-            _Integral(capacity.xreplace({value: TIME}), origin, float(abs(initial).max()) or 1.0)
-        ),
+        "sample": staticmethod(_Integral(capacity.xreplace({value: TIME}), origin, size)),
         "fdiff": lambda self, _=1: capacity.xreplace({value: self.args[0]}),
     }
     return type("stored", (sympy.Function,), members)(value)

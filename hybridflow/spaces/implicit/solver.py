@@ -39,10 +39,10 @@ class ImplicitSolver:
     def _march(self, state: Tensor, pieces: Sequence[Piece], controller: Controller) -> Tensor:
         """Without a tolerance, asking for more substeps tightens the default one."""
         balance, t = self._balance(), pieces[0].time(0)
-        if not state.isfinite().all():
+        if not balance.layout.is_finite(state):
             return state.cpu().double() * math.nan
         relative = max(_RELATIVE / controller.fewest**3, 1e-9)
-        tolerance = controller.tolerance or StepTolerance.for_state(state.detach(), relative)
+        tolerance = controller.tolerance or StepTolerance.for_state(balance.layout, state, relative)
         integrator = Esdirk(balance, tolerance, controller.is_exact)
 
         def solve(evolving: Array, steps: list[Stages] | None = None) -> tuple[Array, Array]:
@@ -55,7 +55,8 @@ class ImplicitSolver:
             start = balance.completed(evolving, t)
             own = dataclasses.replace(controller, tolerance=tolerance, observe=observe)
             end = own(integrator, balance, pieces, start)
-            self.failure = integrator.failure if np.isnan(end[0]) else self.failure
+            if balance.overlap.anywhere(np.isnan(end)):
+                self.failure = integrator.failure
             return start, end
 
         try:

@@ -16,10 +16,9 @@ from hybridflow.equations.algebra import Jet, has_jump
 from hybridflow.equations.pde import Pde
 from hybridflow.equations.timeline import Piece
 from hybridflow.equations.waves import can_steepen, is_inviscid
-from hybridflow.errors import UnsupportedError
+from hybridflow.errors import NotDistributedError, UnsupportedError
 from hybridflow.spaces.discretisation import Statement
 from hybridflow.spaces.flux.cell_space import CellSpace
-from hybridflow.spaces.flux.cells import Cells
 from hybridflow.spaces.flux.transfer import CellTransfer
 from hybridflow.spaces.grid import Axis
 from hybridflow.spaces.implicit.adjoint import differentiable, needs_adjoint
@@ -31,6 +30,7 @@ from hybridflow.spaces.implicit.numbering import Numbering
 from hybridflow.spaces.implicit.solver import ImplicitSolver
 from hybridflow.spaces.implicit.system import ReducedSystem
 from hybridflow.spaces.interpolation import dense, interpolation
+from hybridflow.support import blocks
 from hybridflow.support.layout import Array, Points
 from hybridflow.support.tensors import CachedArray, along, by_channel
 
@@ -56,15 +56,24 @@ class ImplicitSpace(CellSpace):
     def __init__(self, statement: Statement) -> None:
         super().__init__(statement, self._settled(statement))
         self._set_up()
+        self._require_blocks()
         self._mixes = functools.cache(self._conserved_mixes)
 
     def _settled(self, statement: Statement) -> Pde:
-        if statement.pde.multipliers or statement.pde.mass or statement.layout.several:
+        if statement.pde.multipliers or statement.pde.mass:
             raise UnsupportedError(
-                "The implicit scheme runs in one process, and takes no constraint on the state and "
-                "no mixed time derivative."
+                "The implicit scheme takes no constraint on the state and no mixed time derivative."
             )
         return statement.with_open_ends()
+
+    def _require_blocks(self) -> None:
+        """That a rank's window holds all that its rows need."""
+        if self.layout.several and any(self._equations.flat):
+            raise NotDistributedError("a lump, an integral or a free constant joins all its cells")
+        if any(self.axes[axis].spacing != "uniform" for axis in self.layout.cuts):
+            raise NotDistributedError("its implicit steps join all points of a chebyshev axis")
+        if self.scheme == "implicit":
+            self.layout.require_solver()
 
     def _set_up(self) -> None:
         pde, axes, statement = self.pde, self.axes, self.statement
@@ -106,9 +115,9 @@ class ImplicitSpace(CellSpace):
 
     def _conserved_weights(self) -> list[Array | None]:
         """Only a transfer needs them, and only where they jump."""
-        cells = Cells(self.axes, points := tuple(axis.points for axis in self.axes))
+        cells = self.cells(tuple(axis.points for axis in self.axes))
         return [
-            abs(cells.at_centres(w).at(0)[0, 0]) if has_jump(w) else np.ones(points)
+            abs(cells.at_centres(w).at(0)[0, 0]) if has_jump(w) else np.ones(cells.window.shape)
             for w in self._equations.weights
         ]
 
@@ -117,17 +126,32 @@ class ImplicitSpace(CellSpace):
         return [", ".join(np.array(self.pde.channels)[mixes.any(0)])] if len(mixes) else []
 
     def _new_transfer(self) -> CellTransfer:
-        weights = np.array([w / np.mean(w) for w in self._conserved() if w is not None])
-        weighted = None if (weights == 1).all() else torch.from_numpy(weights[None])
+        weights = torch.from_numpy(np.array([[w for w in self._conserved() if w is not None]]))
+        weights = weights / self.layout.grid_mean(weights)
+        weighted = None if self.layout.everywhere((weights == 1).all()) else weights
         return CellTransfer(self.axes, self.layout, weighted, lambda _: None)
 
     def resample(self, state: Tensor, points: Points, increment: bool = False) -> Tensor:
         if not self._has_points:
             return super().resample(state, points, increment)
-        for dim, (axis, n) in enumerate(zip(self.axes, points), 2):
-            if n != state.shape[dim]:
-                state = along(_interpolation(axis, state.shape[dim], n, 0), state, dim)
+        own = self.layout.points(state)
+        for axis, n in enumerate(points):
+            if n != own[axis]:
+                state = self._interpolated(state, points[:axis] + own[axis:], axis, n, 0)
         return state
+
+    def _interpolated(
+        self, state: Tensor, points: Points, axis: int, size: int, order: int
+    ) -> Tensor:
+        """A derivative along one axis of a grid, at `size` points."""
+        matrix, dim = (
+            _interpolation(self.axes[axis], points[axis], size, order),
+            state.ndim - len(points) + axis,
+        )
+        found: Tensor = blocks.by_lines(
+            self.layout, lambda x: along(matrix, x, dim), state, points, axis, size
+        )
+        return found
 
     def projections(self) -> list[OfTwoStates]:
         lumps = by_channel([c in self.pde.uniform for c in range(self.pde.size)], len(self.points))
@@ -158,9 +182,9 @@ class ImplicitSpace(CellSpace):
             return super().jet_values(state, wanted, t)
         found = [state[:, jet.channel] for jet in wanted]
         for number, jet in enumerate(wanted):
-            for dim, (axis, n, order) in enumerate(zip(self.axes, self.points, jet.order), 1):
+            for axis, (n, order) in enumerate(zip(self.points, jet.order)):
                 if order:
-                    found[number] = along(_interpolation(axis, n, n, order), found[number], dim)
+                    found[number] = self._interpolated(found[number], self.points, axis, n, order)
         return found
 
     def growing_waves(self, states: Tensor, times: Sequence[float], span: float) -> Points:

@@ -49,7 +49,8 @@ class ReducedSystem(System):
     """`y` is `(batch, evolving unknown)`, on the host."""
 
     def __init__(self, balance: GridBalance) -> None:
-        self.balance, self._centre = balance, np.zeros(0)
+        self.balance, self.layout = balance, balance.layout
+        self._centre: Array | None = None
         self._complete: Callable[[Array, float], Array] = balance.completed
         self._completed = functools.lru_cache(4)(self._solved)
 
@@ -69,7 +70,7 @@ class ReducedSystem(System):
         return [
             (kept, self.balance.pattern_of((rows * pattern.size + columns)[kept], *ends))
             for kept, *ends in parts
-            if kept.any()
+            if self.layout.anywhere(kept.any())
         ]
 
     def eliminated(self, values: Array) -> Solve:
@@ -84,14 +85,17 @@ class ReducedSystem(System):
             whole = np.pad(change, (0, matrix.shape[0] - first))
             for solve in solves:
                 whole[first:] = -np.nan_to_num(solve((matrix @ whole)[first:]))
-            return np.asarray(matrix @ whole)[:first]
+            return self.balance.evolving_overlap.refreshed((matrix @ whole)[:first])
 
         return product
 
     def completed(self, t: float, row: Array) -> Array:
-        return self._completed(t, row.tobytes())
+        data = (
+            row.tobytes()
+        )  # All ranks must find it cached, or none. So the key has all of theirs.
+        return self._completed(t, data, int(self.layout.total(hash(data) % 2**40)))
 
-    def _solved(self, t: float, row: bytes) -> Array:
+    def _solved(self, t: float, row: bytes, _: int) -> Array:
         try:
             return self._complete(np.frombuffer(row).copy(), t)
         except NotConverged:
@@ -112,16 +116,19 @@ class ReducedSystem(System):
         """A row that stores nothing, as in saturated soil, stays as it is."""
         kept, pattern = self._blocks[0]
         own, tiny = own[kept], np.zeros(len(pattern.rows))
-        tiny[pattern.diagonal] = 1e-12 * abs(own[pattern.diagonal]).max() + 1e-300
+        overlap = self.balance.evolving_overlap
+        tiny[pattern.diagonal] = 1e-12 * overlap.largest(abs(own[pattern.diagonal])) + 1e-300
         found = pattern.solver(own + tiny)(rate)
         if not isinstance(self.linear, _Tangent):
             return found
-        return np.asarray(pattern.matrix(self.linear.slopes[member].mass[kept] + tiny) @ found)
+        return overlap.refreshed(
+            pattern.matrix(self.linear.slopes[member].mass[kept] + tiny) @ found
+        )
 
     def source(self, t: float, like: Array) -> Array:
         """Of a uniform state, at the level of that which it is near."""
-        states = self.balance.on_grid(self._centre if self._centre.size else like)
-        level = states.mean(tuple(range(2, states.ndim)), keepdim=True).expand_as(states)
+        states = self.balance.on_grid(like if self._centre is None else self._centre)
+        level = self.layout.grid_mean(states).expand_as(states)
         return np.nan_to_num(self.forcing(t, self.encode_change(level)), posinf=0, neginf=0)
 
     @np.errstate(all="ignore")
