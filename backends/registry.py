@@ -24,6 +24,7 @@ from hybridflow.spaces.discretisation import Tuning
 from hybridflow.spaces.grid import Axis
 from hybridflow.spaces.problem import Problem
 from hybridflow.support.layout import Layout
+from hybridflow.support.lazy import LazyArray
 
 _CLASSES = dict(zip(BACKENDS, ("SpectralPrior", "FiniteDifferencePrior", "DedalusPrior")))
 
@@ -104,7 +105,7 @@ def stored_prior(
     description: Mapping[str, Any],
     settings: Mapping[str, Any],
     initial: Tensor,
-    data: Mapping[str, Tensor | Table],
+    data: Mapping[str, LazyArray | Table],
 ) -> Prior:
     """One of our priors again, from its problem's `describe` and its own `settings`."""
     arguments = {"discretisation": SMOOTH, "scheme": "lines", **description}

@@ -38,7 +38,7 @@ from hybridflow.support.clock import Writes
 from hybridflow.support.stamps import stamped, time_of
 from hybridflow.training import model_files
 from hybridflow.training.fitting import Task
-from hybridflow.training.session import for_ranges, initial_states, train
+from hybridflow.training.session import for_ranges, has_test_functions, initial_states, train
 from hybridflow.trajectory import Trajectory, recorded
 from hybridflow.varying.members import columns, members_of
 from hybridflow.varying.simulation import Request, Simulator
@@ -198,7 +198,7 @@ class Hybrid:
 
         if chosen.regularisers and chosen.recipe != "paper" and parts.own is None:
             raise InputError("The default recipe has no regularisers. Use recipe='paper'.")
-        if chosen.recipe == "paper":  # Its GroupNorm takes statistics over the whole field.
+        if test_functions or (resume and path and has_test_functions(parts, path)):
             parts.need_whole_fields()
 
         def work() -> Report:

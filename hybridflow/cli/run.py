@@ -153,8 +153,6 @@ class _Run:
     def trained(self) -> None:
         case, folder = self.case, self.folder
         model, plan = case_model(case, self.options), training_plan(case, self.options)
-        if plan.get("recipe") == "paper":
-            model.parts.need_whole_fields()
 
         def work() -> None:
             echo(

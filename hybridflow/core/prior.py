@@ -5,11 +5,13 @@ import inspect
 from collections.abc import Callable
 from typing import Any, Self
 
+import numpy as np
 from torch import Tensor
 
 from hybridflow.core.integrators import Step
 from hybridflow.protocols import Points, Prior, ProcessGroup
 from hybridflow.support.layout import Layout
+from hybridflow.support.lazy import LazyArray
 from hybridflow.support.stamps import stamped
 
 
@@ -30,7 +32,9 @@ class BasePrior:
 
     def advance(self, state: Tensor, t: float, tau: float) -> Tensor:
         """`step` from the time `t`, with the keywords that it takes."""
-        given = {"t": t, "parameters": getattr(self.problem, "all_parameters", {})}
+        own = getattr(self.problem, "all_parameters", {}) if "parameters" in self.keywords else {}
+        parameters = {n: np.asarray(x) if isinstance(x, LazyArray) else x for n, x in own.items()}
+        given = {"t": t, "parameters": parameters}
         # A step that hands its state on to one of ours passes the time on with it.
         return self.step(stamped(state, t), tau, **{name: given[name] for name in self.keywords})
 

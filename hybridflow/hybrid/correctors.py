@@ -173,7 +173,9 @@ class PaperCorrector(NetworkCorrector):
     def __init__(self, space: Space, design: Design, prior: BasePrior, tau: float) -> None:
         super().__init__(space, design, 2, prior, tau)
         shape = len(space.points), 2 * self.group_size, self.group_size
-        self.network = ResidualCNN(*shape, design.width, design.blocks, design.dilation)
+        self.network = ResidualCNN(
+            *shape, design.width, design.blocks, design.dilation, space.layout, space.points
+        )
 
     def calibrate(self, sizes: Tensor) -> None:
         self.input_scale.copy_(torch.cat([sizes, sizes]))
@@ -217,7 +219,9 @@ class BalancedCorrector(ScaledCorrector):
     def __init__(self, space: Space, design: Design, prior: BasePrior, tau: float) -> None:
         super().__init__(space, design, 2, prior, tau)
         shape = len(space.points), 2 * self.group_size, self.group_size
-        self.network = BalancedCNN(*shape, design.width, design.blocks, design.dilation)
+        self.network = BalancedCNN(
+            *shape, design.width, design.blocks, design.dilation, space.layout, space.points
+        )
 
     def forward(self, state: Tensor, predicted: Prediction, t: float) -> Tensor:
         return self.learned(self.features(state, predicted, state, t)).to(state.dtype)

@@ -11,6 +11,7 @@ from einops import rearrange
 from torch import Tensor, nn
 from torch.nn import functional
 
+from hybridflow.support.layout import WHOLE, Layout, Points
 from hybridflow.support.padding import region
 
 _CONVOLUTIONS = {1: functional.conv1d, 2: functional.conv2d, 3: functional.conv3d}
@@ -71,13 +72,42 @@ class Network(nn.Module):
     fold = 1  # the sizes of an input must be multiples of this
 
 
+def _normalised(norm: nn.GroupNorm, layout: Layout, points: Points, x: Tensor) -> Tensor:
+    """With the whole padded grid's statistics. A rank counts its block, and the ghosts by it."""
+    counted = []
+    for own, total, size in zip(layout.box(points), points, x.shape[2:]):
+        cells = own.stop - own.start
+        halo = (size - max(cells, 1)) // 2
+        counted.append(
+            slice(halo * (own.start > 0), size if cells and own.stop == total else halo + cells)
+        )
+    groups, ones = x.unflatten(1, (norm.num_groups, -1)), [1] * (x.ndim - 2)
+
+    def mean(values: Tensor) -> Tensor:
+        return layout.mean_from(values[(..., *counted)], 2).view(len(x), -1, 1, *ones)
+
+    centred = groups - mean(groups)
+    found = (centred * (mean(centred.square()) + norm.eps).rsqrt()).flatten(1, 2)
+    return found * norm.weight.view(-1, *ones) + norm.bias.view(-1, *ones)
+
+
 class ResidualCNN(Network):
     """The paper's network (Eq. 10 and 11). GroupNorm sees the whole field, so it cannot tile."""
 
     def __init__(
-        self, dimension: int, inputs: int, outputs: int, width: int, blocks: int, dilation: int
+        self,
+        dimension: int,
+        inputs: int,
+        outputs: int,
+        width: int,
+        blocks: int,
+        dilation: int,
+        layout: Layout = WHOLE,
+        points: Points = (),
     ) -> None:
+        """It takes the blocks of a `layout`, on a grid of `points`."""
         super().__init__()
+        self._layout, self._points = layout, points
         self.dilation, self.halo = dilation, 2 + 2 * blocks * dilation
 
         def layer() -> list[nn.Module]:
@@ -89,9 +119,18 @@ class ResidualCNN(Network):
         self.head = Convolution(dimension, width, outputs, 3, bias=True, zero=True)
 
     def forward(self, x: Tensor) -> Tensor:
+        return self._on(self._layout, x)
+
+    def _on(self, layout: Layout, x: Tensor) -> Tensor:
         x = self.stem(channels_last(x))
         for block in self.blocks:
-            x = _trim(x, 2 * self.dilation) + block(x)
+            change = x
+            for layer in block.children():
+                if isinstance(layer, nn.GroupNorm) and layout.several:
+                    change = _normalised(layer, layout, self._points, change)
+                else:
+                    change = layer(change)
+            x = _trim(x, 2 * self.dilation) + change
         output: Tensor = self.head(x)
         return output
 
@@ -99,14 +138,14 @@ class ResidualCNN(Network):
 class BalancedCNN(ResidualCNN):
     """The same, less its output for an input of zero. Each block starts as the identity."""
 
-    def __init__(self, *shape: int) -> None:
-        super().__init__(*shape)
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
         for block in self.blocks:
             nn.init.zeros_(list(block.children())[-1].get_parameter("weight"))
 
     def forward(self, x: Tensor) -> Tensor:
         zero = x.new_zeros((1, x.shape[1], *[2 * self.halo + 1] * (x.ndim - 2)))
-        return super().forward(x) - super().forward(zero)
+        return super().forward(x) - self._on(WHOLE, zero)
 
 
 class _FoldedCNN(Network):

@@ -1,13 +1,19 @@
 """Brings an array that carries its own axes, as xarray's do, to the points of a grid."""
 
+import functools
+import math
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hybridflow.errors import InputError
 from hybridflow.support.layout import Array
+from hybridflow.support.lazy import LazyArray
+
+_REACH = 30  # rows, past which a spline feels the data only as round-off
+_SLAB = 2**17  # values
 
 
 def is_labelled(value: Any) -> bool:
@@ -16,25 +22,41 @@ def is_labelled(value: Any) -> bool:
     return any(not re.fullmatch(r"(phony_)?dim_\d+", str(dim)) for dim in dims)
 
 
-def _interpolated(x: Array, values: Array, wanted: Array) -> Array:
-    """Along the first axis: by a cubic spline, or with no overshoot if the data are rough."""
+def _interpolated(x: Array, values: Array, wanted: Array, is_smooth: bool) -> Array:
+    """Along the first axis: by a cubic spline, or else with no overshoot."""
     from scipy.interpolate import CubicSpline, PchipInterpolator  # slow to import
 
     if values.dtype.kind == "c":
-        return _interpolated(x, values.real, wanted) + 1j * _interpolated(x, values.imag, wanted)
+        real, imag = (_interpolated(x, v, wanted, is_smooth) for v in (values.real, values.imag))
+        return real + 1j * imag
     gaps, right = ~np.isfinite(values), x.searchsorted(wanted).clip(1, len(x) - 1)
     # A gap takes the nearest value along the line. That reaches only points which stay gaps.
     rows = np.arange(len(x)).reshape(-1, *[1] * (values.ndim - 1))
     before = np.maximum.accumulate(np.where(gaps, gaps.argmin(axis=0), rows), axis=0)
-    values = np.nan_to_num(np.take_along_axis(values, before, 0), posinf=0, neginf=0)
-    smooth, safe = (kind(x, values)(wanted) for kind in (CubicSpline, PchipInterpolator))
-    found = smooth if abs(smooth - safe).max() <= 0.02 * np.ptp(values) else safe
+    values = np.nan_to_num(np.take_along_axis(values + 0.0, before, 0), posinf=0, neginf=0)
+    found = (CubicSpline if is_smooth else PchipInterpolator)(x, values)(wanted)
     return np.where(gaps[right - 1] | gaps[right], np.nan, found)
 
 
-def _along(x: Array, values: Array, wanted: Array, periodic: bool, where: str) -> Array:
+class _Line(NamedTuple):
+    """Some `rows` of the data lie at `x`, and the grid at `wanted`. With no `x`, they agree."""
+
+    rows: Array
+    x: Array | None = None
+    wanted: Array = np.zeros(0)
+
+    def part(self, chosen: Array | slice) -> "_Line":
+        """For some of the grid's points."""
+        if self.x is None:
+            return _Line(self.rows[chosen])
+        nearest = np.bincount(self.x.searchsorted(self.wanted[chosen]), minlength=len(self.x) + 1)
+        is_near = np.convolve(nearest, np.ones(2 * _REACH + 1))[_REACH : _REACH + len(self.x)] > 0
+        return _Line(self.rows[is_near], self.x[is_near], self.wanted[chosen])
+
+
+def _line(x: Array, wanted: Array, periodic: bool, where: str) -> _Line:
     order = np.argsort(x)
-    x, values, cell = x[order].astype(float), values[order], np.diff(wanted).min()
+    x, cell = x[order].astype(float), np.diff(wanted).min()
     if not (np.diff(x) > 0).all():
         raise InputError(f"{where} has a coordinate twice, or one that is NaN.")
     ends = np.diff(x)[[0, -1]]
@@ -43,10 +65,7 @@ def _along(x: Array, values: Array, wanted: Array, periodic: bool, where: str) -
         once = x < x[0] + period - 1e-3 * ends.min()
         if not (x[0] <= wanted[0] and wanted[-1] <= x[-1]):
             rows = np.arange(-4, once.sum() + 4)
-            x, values = (
-                x[rows % once.sum()] + rows // once.sum() * period,
-                values[rows % once.sum()],
-            )
+            x, order = x[rows % once.sum()] + rows // once.sum() * period, order[rows % once.sum()]
             wanted = x[4] + (wanted - x[4]) % period
     if wanted.min() < x[0] - 1.01 * ends[0] or wanted.max() > x[-1] + 1.01 * ends[1]:
         raise InputError(
@@ -55,11 +74,63 @@ def _along(x: Array, values: Array, wanted: Array, periodic: bool, where: str) -
         )
     nearest = ((x[1:] + x[:-1]) / 2).searchsorted(wanted)
     if abs(x[nearest] - wanted).max() < 1e-4 * cell:
-        return np.asarray(values[nearest])
-    return _interpolated(x, values + 0.0, wanted)
+        return _Line(order[nearest])
+    return _Line(order, x, wanted)
 
 
-def aligned(data: Any, grid: Mapping[str, Array], periodic: Sequence[bool], label: str) -> Array:
+class _Aligned(LazyArray):
+    def __init__(self, data: Any, lines: Mapping[str, _Line]) -> None:
+        self._data, self._dims, self._lines = data, list(lines), list(lines.values())
+        self.shape = tuple(len(x.rows if x.x is None else x.wanted) for x in self._lines)
+        is_exact = all(line.x is None for line in self._lines)
+        self.dtype = data.dtype if is_exact else np.result_type(data.dtype, float)
+        self._is_smooth = functools.cache(self._has_smooth_lines)
+
+    def _source(self, rows: Sequence[Array]) -> Array:
+        """A file gives its rows in order, and each once."""
+        unique, places = zip(*(np.unique(own, return_inverse=True) for own in rows))
+        spans = (slice(x[0], x[-1] + 1) if x[-1] - x[0] < len(x) else x for x in unique)
+        part = self._data.isel(dict(zip(self._dims, spans)), missing_dims="ignore").load()
+        part = part.expand_dims([dim for dim in self._dims if dim not in part.dims])
+        return np.asarray(np.asarray(part.transpose(*self._dims))[np.ix_(*places)])
+
+    def _has_smooth_lines(self, axis: int) -> bool:
+        """Whether a spline along an axis stays near the interpolant that cannot overshoot."""
+        lines = [line.part(slice(None)) for line in self._lines]
+        (_, x, wanted), rows = lines[axis], [line.rows for line in lines]
+        assert x is not None
+        across = max(set(range(self.ndim)) - {axis}, key=lambda k: len(rows[k]), default=None)
+        parts, gap, low, high = [rows], 0.0, np.inf, -np.inf
+        if across is not None:
+            count = min(len(rows[across]), 1 + math.prod(map(len, rows)) // _SLAB)
+            parts = [
+                [*rows[:across], own, *rows[across + 1 :]]
+                for own in np.array_split(rows[across], count)
+            ]
+        for own in parts:
+            values = np.moveaxis(self._source(own), axis, 0)
+            smooth, safe = (_interpolated(x, values, wanted, kind) for kind in (True, False))
+            gap = max(gap, np.nan_to_num(abs(smooth - safe)).max())
+            finite = np.r_[values.real, values.imag] if np.iscomplexobj(values) else values + 0.0
+            finite = finite[np.isfinite(finite)]
+            low, high = finite.min(initial=low), finite.max(initial=high)
+        return bool(gap <= 0.02 * (high - low))
+
+    def read(self, lines: Sequence[Array]) -> Array:
+        parts = [line.part(chosen) for line, chosen in zip(self._lines, lines)]
+        values = self._source([part.rows for part in parts])
+        for axis, (_, x, wanted) in enumerate(parts):
+            if x is not None:
+                found = _interpolated(
+                    x, np.moveaxis(values, axis, 0), wanted, self._is_smooth(axis)
+                )
+                values = np.moveaxis(found, 0, axis)
+        return values
+
+
+def aligned(
+    data: Any, grid: Mapping[str, Array], periodic: Sequence[bool], label: str
+) -> LazyArray:
     """With the grid's axes last and in order. It is uniform along those that it lacks."""
     spelt = {axis.lower(): axis for axis in grid}
     data = data.squeeze([dim for dim in data.dims if data.sizes[dim] == 1])
@@ -78,14 +149,14 @@ def aligned(data: Any, grid: Mapping[str, Array], periodic: Sequence[bool], labe
             f"There are several times in {label}. Choose one: .isel({timed.pop()}=-1)."
         )
     others.sort(key=lambda dim: dim != "member")
-    data = data.expand_dims(missing).transpose(*others, *grid)
-    values = np.asarray(data)
-    for dim, ((axis, wanted), ring) in enumerate(zip(grid.items(), periodic), len(others)):
+    lines = {dim: _Line(np.arange(data.sizes[dim])) for dim in others}
+    for (axis, wanted), ring in zip(grid.items(), periodic):
         if axis in missing:
-            values = values.repeat(len(wanted), dim)
-        elif axis in data.coords:
-            x, lines = np.asarray(data.coords[axis]), np.moveaxis(values, dim, 0)
-            if x.dtype.kind not in "iuf":
-                raise InputError(f"The {axis} of {label} must be numbers, not {x.dtype}.")
-            values = np.moveaxis(_along(x, lines, wanted, ring, f"Along {axis}, {label}"), 0, dim)
-    return values
+            lines[axis] = _Line(np.zeros(len(wanted), int))
+        elif axis not in data.coords:
+            lines[axis] = _Line(np.arange(data.sizes[axis]))
+        elif (x := np.asarray(data.coords[axis])).dtype.kind in "iuf":
+            lines[axis] = _line(x, wanted, ring, f"Along {axis}, {label}")
+        else:
+            raise InputError(f"The {axis} of {label} must be numbers, not {x.dtype}.")
+    return _Aligned(data, lines)

@@ -1,7 +1,8 @@
 """Parameters that are arrays, functions or files, as functions of position in expressions."""
 
 import functools
-from collections.abc import Iterator, Mapping, Sequence
+import operator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,10 +15,12 @@ from hybridflow.equations.inputs import NO_INPUTS, Input, Inputs
 from hybridflow.equations.tables import Table
 from hybridflow.errors import InputError, suggest
 from hybridflow.protocols import Array, Points
+from hybridflow.spaces.file_fields import FileField, in_file
 from hybridflow.spaces.grid import Axis, holds_jump
 from hybridflow.spaces.interpolation import dense, interpolation
 from hybridflow.spaces.state_reader import Reader
 from hybridflow.support import blocks
+from hybridflow.support.launch import launched_ranks
 from hybridflow.support.layout import WHOLE
 from hybridflow.support.tensors import library, times
 
@@ -57,6 +60,12 @@ def read_data(name: str, value: Any, domain: Mapping[str, Axis]) -> Array:
     return found[0, 0].numpy()
 
 
+def open_data(name: str, value: Any, domain: Mapping[str, Axis]) -> Array | FileField:
+    """The same, but that under MPI a file's stay in it."""
+    found = in_file(name, value, domain) if launched_ranks() > 1 and len(domain) > 1 else None
+    return found or read_data(name, value, domain)
+
+
 @dataclass(frozen=True)
 class Noise:
     """Standard normal values on a grid. Ranks draw them in slabs, so that none holds them all."""
@@ -64,11 +73,18 @@ class Noise:
     seed: int
     points: Points
     small: bool
+    jumps = False
 
-    def slabs(self) -> Iterator[tuple[slice, Array]]:
+    def parts(self, weights: Sequence[Any]) -> Iterator[tuple[Array, list[Any]]]:
+        """As a `FileField`'s."""
         random = np.random.default_rng(self.seed)
-        for rows in blocks.slabs(self.points) if self.small else [slice(0, self.points[0])]:
-            yield rows, random.standard_normal((rows.stop - rows.start, *self.points[1:]))
+        if not self.small:
+            yield random.standard_normal(self.points), list(weights)
+            return
+        first, rest = dense(weights[0]), weights[1:]
+        for rows in blocks.slabs(self.points):
+            slab = random.standard_normal((rows.stop - rows.start, *self.points[1:]))
+            yield slab, [first[:, rows], *rest]
 
 
 def _contracted(values: Any, weights: Sequence[Any], scattered: bool) -> Any:
@@ -86,15 +102,27 @@ def _contracted(values: Any, weights: Sequence[Any], scattered: bool) -> Any:
     return values
 
 
+def _remembering(sample: Callable[..., Array]) -> Callable[..., Array]:
+    """Its last result, so that an output does not read the file anew at each write."""
+
+    @functools.lru_cache(1)
+    def kept(*places: tuple[Points, bytes]) -> Array:
+        return sample(*(np.frombuffer(data).reshape(shape) for shape, data in places))
+
+    return lambda *places: kept(*((np.shape(x), np.asarray(x, float).tobytes()) for x in places))
+
+
 def as_function(
     name: str,
-    values: Array | Noise,
+    values: Array | Noise | FileField,
     axes: Sequence[Axis],
     order: Sequence[int] = (),
     inputs: Inputs = NO_INPUTS,
 ) -> Expr:
     """Smooth values are interpolated. Values that jump are constant in each cell."""
-    jumps = not order and not isinstance(values, Noise) and holds_jump(WHOLE, values, axes)
+    jumps = not order and (
+        holds_jump(WHOLE, values, axes) if isinstance(values, np.ndarray) else values.jumps
+    )
     label = name + "".join(f"_{axis}" * n for axis, n in enumerate(order))
     order = list(order) or [0] * len(axes)
 
@@ -103,13 +131,8 @@ def as_function(
         weights = [interpolation(a, x.ravel(), n, jumps) for a, x, n in zip(axes, places, order)]
         shapes = [x.shape for x in places]
         scattered = len(set(shapes)) == 1 and places[0].size > 0  # and not a mesh
-        if isinstance(data, Noise) and data.small:
-            first, rest = dense(weights[0]), weights[1:]
-            parts = ((slab, [first[:, rows], *rest]) for rows, slab in data.slabs())
-            result = np.asarray(sum(_contracted(*part, scattered) for part in parts))
-        else:
-            whole = next(data.slabs())[1] if isinstance(data, Noise) else data
-            result = _contracted(whole, weights, scattered)
+        parts = data.parts(weights) if isinstance(data, (Noise, FileField)) else [(data, weights)]
+        result = functools.reduce(operator.add, (_contracted(*part, scattered) for part in parts))
         return result.reshape(shapes[0]) if scattered else result
 
     derivatives: dict[tuple[Expr, bool], Expr] = {}
@@ -124,7 +147,8 @@ def as_function(
             )
         return derivatives[key]
 
-    sample = staticmethod(functools.partial(interpolated, values))
+    sampled: Callable[..., Any] = functools.partial(interpolated, values)
+    sample = staticmethod(_remembering(sampled) if isinstance(values, FileField) else sampled)
     members = {"sample": sample, "jumps": jumps, "_eval_derivative": derivative}
     function = type(label, (sympy.Function,), members)
     if name in inputs.reference:

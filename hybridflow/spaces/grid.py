@@ -21,6 +21,7 @@ from hybridflow.support.memory import available_bytes
 MAX_VALUES = 2**32
 BYTES_PER_VALUE = 400
 MIN_POINTS = 4
+DIGITS = 16  # of a digest
 
 
 @dataclass(frozen=True, init=False)
@@ -96,27 +97,41 @@ def sample_places(axes: Sequence[Axis]) -> dict[Expr, Array]:
 
 
 def digest(values: Array) -> str:
-    return hashlib.sha256(values.tobytes()).hexdigest()[:16]
+    return hashlib.sha256(values.tobytes()).hexdigest()[:DIGITS]
 
 
 def walls_of(domain: Mapping[str, Axis]) -> list[tuple[float, float] | None]:
     return [None if axis.periodic else axis.bounds for axis in domain.values()]
 
 
+def least_jump(low: float, high: float) -> float:
+    """For values between those."""
+    return 0.02 * (high - low) + 1e-9 * max(high, -low)
+
+
+def past_ends(axis: Axis, size: int) -> Array:
+    """The rows of an axis, with two more at each end, as `has_jump_along` takes them."""
+    return np.pad(np.arange(size), 2, "wrap" if axis.periodic else "reflect")
+
+
+def has_jump_along(lines: Array, least: float) -> bool:
+    """Whether a step along the first axis stands far above those beside it."""
+    steps = abs(np.diff(lines, axis=0))
+    single = steps[1:-1] > np.maximum(2 * (steps[2:] + steps[:-2]), least)
+    # A jump that falls on a point leaves a value between its sides there.
+    double = steps[1:-2] + steps[2:-1] > np.maximum(8 * (steps[3:] + steps[:-3]), least)
+    return bool(single.any() or double.any())
+
+
 def holds_jump(layout: Layout, values: Array, axes: Sequence[Axis]) -> bool:
-    """Whether values on a grid have a step that stands far above those beside it."""
-    least = 0.02 * layout.extent(values) + 1e-9 * layout.largest(abs(values))
+    """Whether values on a grid have one along any axis."""
+    least = least_jump(layout.least(values), layout.largest(values))
     for index, axis in enumerate(axes):
         line = values
         if layout.several:
             line = blocks.lines(layout, torch.from_numpy(values)[None, None], index)[0, 0].numpy()
         line = np.moveaxis(line, index - len(axes), 0)
-        widths = [(2, 2)] + [(0, 0)] * (line.ndim - 1)
-        steps = abs(np.diff(np.pad(line, widths, "wrap" if axis.periodic else "reflect"), axis=0))
-        single = steps[1:-1] > np.maximum(2 * (steps[2:] + steps[:-2]), least)
-        # A jump that falls on a point leaves a value between its sides there.
-        double = steps[1:-2] + steps[2:-1] > np.maximum(8 * (steps[3:] + steps[:-3]), least)
-        if layout.anywhere(single.any() or double.any()):
+        if layout.anywhere(has_jump_along(line[past_ends(axis, len(line))], least)):
             return True
     return False
 

@@ -62,7 +62,8 @@ def interpolation(axis: Axis, x: Array, order: int = 0, jumps: bool = False) -> 
     It is an array, a sparse array or an operator. Values that jump are constant in each cell.
     """
     n, share = axis.points, (x - axis.bounds[0]) / axis.length
-    if jumps:
+    is_on_grid = axis.periodic and not order and (abs((share * n + 0.5) % 1 - 0.5) < 1e-10).all()
+    if jumps or is_on_grid:
         cells = np.floor(share * n + axis.periodic / 2).astype(int)[:, None]
         cells = cells % n if axis.periodic else cells.clip(0, n - 1)
         return _banded(np.full(cells.shape, float(order == 0)), cells, n)

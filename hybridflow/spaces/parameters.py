@@ -14,8 +14,8 @@ from hybridflow.equations.inputs import NO_INPUTS, Inputs
 from hybridflow.equations.namespace import Namespace
 from hybridflow.equations.tables import Table
 from hybridflow.errors import InputError, suggest
-from hybridflow.spaces.coefficients import as_function, is_data, read_data, table_of
-from hybridflow.spaces.grid import Axis
+from hybridflow.spaces.coefficients import as_function, is_data, open_data, table_of
+from hybridflow.spaces.grid import Axis, digest
 
 
 def asks_for_gradients(value: Any) -> bool:
@@ -47,7 +47,7 @@ class Parameters:
         data = {name: value for name, value in given.items() if is_data(value)}
         self.written = {name: _plain(value) for name, value in given.items() if name not in data}
         self.tables = {n: table for n, value in data.items() if (table := table_of(n, value))}
-        self.arrays = {n: read_data(n, v, domain) for n, v in data.items() if n not in self.tables}
+        self.arrays = {n: open_data(n, v, domain) for n, v in data.items() if n not in self.tables}
         self._domain, self.inputs = domain, NO_INPUTS
         if symbolic:
             self.inputs = Inputs({name: self.tensor(name) for name in symbolic}, self.tables)
@@ -66,11 +66,21 @@ class Parameters:
     def names(self) -> list[str]:
         return [*self.written, *self.arrays, *self.tables]
 
+    def digests(self) -> dict[str, str]:
+        """What tells its fields and tables from others."""
+        fields = {
+            n: digest(x) if isinstance(x, np.ndarray) else x.digest for n, x in self.arrays.items()
+        }
+        tables = {n: f"table {digest(t.rows)}, beyond: {t.beyond}" for n, t in self.tables.items()}
+        return {name: f"array {own}" for name, own in fields.items()} | tables
+
     def tensor(self, name: str) -> Tensor:
         """A value in the shape that it has as an input."""
         if name in self.written:
             return torch.tensor([self.written[name]], dtype=torch.float64)
-        return torch.tensor(self.arrays[name] if name in self.arrays else self.tables[name].rows)
+        return torch.tensor(
+            np.asarray(self.arrays[name]) if name in self.arrays else self.tables[name].rows
+        )
 
     def require_known(self, names: Collection[str]) -> None:
         for name in names:

@@ -38,7 +38,6 @@ from hybridflow.spaces.discretisation import Discretisation, Statement
 from hybridflow.spaces.grid import (
     Axis,
     check_memory,
-    digest,
     label,
     nested_points,
     resized,
@@ -571,13 +570,11 @@ class Problem(BaseProblem):
                 "periodic": axis.periodic,
             }
             domain[name] |= {} if axis.spacing == "uniform" else {"spacing": axis.spacing}
-        data = {n: f"array {digest(values)}" for n, values in self.arrays.items()}
-        data |= {n: f"table {digest(t.rows)}, beyond: {t.beyond}" for n, t in self.tables.items()}
         return {
             "equations": self.equations,
             "domain": domain,
             "fields": self.fields,
-            "parameters": self.parameters | data,
+            "parameters": self.parameters | self.named.digests(),
             "substitutions": self.substitutions,
             "positive": self.positive,
             **({"solids": self.solids.describe()} if self.solids else {}),

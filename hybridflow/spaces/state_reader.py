@@ -19,6 +19,7 @@ from hybridflow.storage.state_files import Snapshot, read_field, read_fields
 from hybridflow.support import blocks
 from hybridflow.support.channels import ComplexShape, channel_count
 from hybridflow.support.layout import Layout
+from hybridflow.support.lazy import LazyArray
 from hybridflow.support.stamps import stamp_of, stamped
 
 
@@ -85,7 +86,7 @@ class Reader:
             values = dict.fromkeys(fields, values)
         if not isinstance(values, Mapping):
             label, shape = f"the {self.role} state", (channel_count(self.fields),)
-            whole = self._numbers(values, label)
+            whole = np.asarray(self._numbers(values, label))
             if whole.ndim == len(self.points) and channel_count(fields) == 1:
                 whole = whole[None]
             whole, phase_time = upgrade.state(
@@ -165,9 +166,13 @@ class Reader:
         array = self._checked(array, shape, label, own)
         return array.reshape(len(array), math.prod(shape), *self.block)
 
-    def _numbers(self, value: Any, label: str, kind: type = float) -> Array:
+    def _numbers(self, value: Any, label: str, kind: type = float) -> Any:
+        """An array. Real values in a file may stay there."""
         if is_labelled(value):
             value = aligned(value, self.coordinates, self.periodic, label)
+        is_real = isinstance(value, LazyArray) and kind is float and value.dtype.kind in "biuf"
+        if is_real and self.layout.several:
+            return value
         if np.ma.is_masked(value):
             raise InputError(
                 f"There are {value.mask.sum()} masked values in {label}. Give them "
@@ -221,22 +226,25 @@ class Reader:
                 "Fill in any values that are masked or missing."
             )
         if not (own and self.layout.several):
-            self._refuse_repeated_end(array, label)
+            refuse_repeated_end(
+                array, dict(zip(self.coordinates, self.periodic)), label, self.layout.several
+            )
         return block if array.shape != wanted else block[None]
 
-    def _refuse_repeated_end(self, array: Array, label: str) -> None:
-        for axis, periodic in enumerate(self.periodic, -len(self.points)):
-            strides = [
-                1 + self.layout.several * (n // 16) for n in self.points
-            ]  # Some lines will do.
-            strides[axis] = 1
-            lines = blocks.part(array, (slice(None, None, n) for n in strides)).astype(float)
-            if periodic and _repeats_end(np.moveaxis(lines, axis, 0)):
-                name = list(self.coordinates)[axis]
-                raise InputError(
-                    f"The end point of the periodic axis {name} is repeated in {label}. "
-                    "Sample it with np.linspace(..., endpoint=False)."
-                )
+
+def refuse_repeated_end(
+    array: Any, periodic: Mapping[str, bool], label: str, is_large: bool
+) -> None:
+    """`periodic` has the names of its last axes. If it `is_large`, some lines will do."""
+    for axis, (name, is_ring) in enumerate(periodic.items(), -len(periodic)):
+        strides = [1 + is_large * (n // 16) for n in array.shape[-len(periodic) :]]
+        strides[axis] = 1
+        box = [slice(None, None, n) for n in strides]
+        if is_ring and _repeats_end(np.moveaxis(blocks.part(array, box).astype(float), axis, 0)):
+            raise InputError(
+                f"The end point of the periodic axis {name} is repeated in {label}. "
+                "Sample it with np.linspace(..., endpoint=False)."
+            )
 
 
 def _agree(values: Any, others: Any, trimmed: int) -> bool:

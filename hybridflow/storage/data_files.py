@@ -9,6 +9,7 @@ import numpy as np
 
 from hybridflow.errors import InputError
 from hybridflow.storage.csv_files import read_matrix
+from hybridflow.support.launch import launched_ranks
 from hybridflow.support.layout import Array
 
 
@@ -19,14 +20,15 @@ def _labelled(values: Array, coordinates: dict[str, Array]) -> Any:
 
 
 def netcdf(path: Path) -> dict[str, Any]:
-    """Scaled as the file says, with NaN for its fill value."""
+    """Scaled as the file says, with NaN for its fill value. Ranks read their parts later."""
     import xarray
 
     options = (
         {"engine": "h5netcdf", "phony_dims": "sort"} if h5py.is_hdf5(path) else {"engine": "scipy"}
     )
     with xarray.open_dataset(path, decode_times=False, decode_timedelta=False, **options) as data:
-        return {str(name): x.load() for name, x in data.data_vars.items() if x.ndim}
+        found = {str(name): x for name, x in data.data_vars.items() if x.ndim}
+        return found if launched_ranks() > 1 else {name: x.load() for name, x in found.items()}
 
 
 def matlab(path: Path, axes: Collection[str]) -> dict[str, Any]:

@@ -10,7 +10,8 @@ import h5py
 import numpy as np
 
 from hybridflow.errors import InputError, suggest
-from hybridflow.storage import data_files
+from hybridflow.storage import data_files, npz_files
+from hybridflow.support.launch import launched_ranks
 from hybridflow.support.layout import Array, Layout, Points
 
 FILE_KEYS = ("file", "variable", "axes")
@@ -61,6 +62,8 @@ def _contents(layout: Layout, path: Path, names: Collection[str], axes: Collecti
         head = raw.read(6)
     if head == b"\x93NUMPY":
         return np.load(path, "r", allow_pickle=False)
+    if head.startswith(b"PK") and launched_ranks() > 1:
+        return npz_files.members(path)
     if head.startswith(b"PK"):
         with np.load(path, allow_pickle=False) as loaded:
             return dict(loaded)

@@ -56,6 +56,18 @@ def span(size: int, parts: int, part: int) -> tuple[int, int]:
     return min(part * width, size), min((part + 1) * width, size)
 
 
+class _Sum(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, values: Tensor, link: Link, along: Sequence[int] | None) -> Tensor:
+        context.ranks = link, along
+        found = link.reduce(values.detach().cpu().numpy(), False, along)
+        return torch.from_numpy(found).to(values.device)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return _Sum.forward(context, gradient, *context.ranks), None, None
+
+
 _NOBODY = cast(Link, None)
 
 
@@ -129,16 +141,14 @@ class Layout:
     def total(self, values: T, axes: Sequence[int] | None = None) -> T:
         """The sum over all ranks, or over those that share out some `axes` of the grid.
 
-        A gradient reaches this rank's own part.
+        Its gradient is a sum too. So a loss that all ranks have counts once for each of them.
         """
         if not self.mesh:
             return values
         along = None if axes is None else [k for k, axis in enumerate(self.cuts) if axis in axes]
         if not isinstance(values, Tensor):
             return cast(T, self.link.reduce(np.asarray(values), False, along)[()])
-        found = self.link.reduce(values.detach().cpu().numpy(), False, along)
-        summed = torch.from_numpy(found).to(values.device)
-        return cast(T, summed + (values - values.detach()) if values.requires_grad else summed)
+        return cast(T, _Sum.apply(values, self.link, along))  # type: ignore[no-untyped-call]
 
     def largest(self, values: Any, axis: int | tuple[int, ...] | None = None) -> Any:
         """The maximum of an array or a tensor on the host, over its `axis` and all ranks."""
@@ -155,12 +165,14 @@ class Layout:
         return -self.largest(-values, axis)
 
     def grid_max(self, values: Tensor, dimension: int) -> Tensor:
-        """Over the last dimensions, which it keeps. A gradient reaches the rank that holds it."""
+        """Over the last dimensions, which it keeps."""
         if not self.mesh:
             return values.amax(tuple(range(-dimension, 0)), True)
         own = functional.pad(values.flatten(-dimension), (0, 1), value=-math.inf).amax(-1)
         found = torch.from_numpy(self.link.reduce(own.detach().cpu().numpy(), True)).to(own)
-        return torch.where(own == found, own, found).view(*own.shape, *[1] * dimension)
+        if own.requires_grad:
+            found = found + self.total(torch.where(own == found, own - own.detach(), 0))
+        return found.view(*own.shape, *[1] * dimension)
 
     def most_along(self, values: Array, axes: Sequence[int]) -> Array:
         """The maximum over the ranks that share out some `axes` of the grid."""

@@ -62,15 +62,15 @@ class Padding:
         """For whole lines: it needs no axis but the one that is padded."""
         return Padding([Edge("open") if e.kind in ("pole", "centre") else e for e in self.edges])
 
-    def __call__(self, field: Tensor, widths: Sequence[tuple[int, int]], fold: int = 1) -> Tensor:
-        """A block is first widened to multiples of `fold`. Its neighbours supply its halo."""
+    def __call__(self, field: Tensor, widths: Sequence[tuple[int, int]], fold: int = 0) -> Tensor:
+        """Neighbours supply a block's halo. For a network it first grows to patches of `fold`."""
         points = self.layout.points(field)
         # Last axis first, so that a pole is crossed before its longitudes are padded.
         for axis, (low, high) in reversed(list(enumerate(widths))):
             if axis in self.layout.cuts:
                 field = self._with_halo(field, points, axis, (low, high), fold)
                 continue
-            high += -points[axis] % fold
+            high += -points[axis] % (fold or 1)
             if low or high:
                 before = self._turned(self._ghosts(field, axis, 0, low), points, axis, 0)
                 after = self._turned(self._ghosts(field, axis, 1, high), points, axis, 1)
@@ -93,8 +93,9 @@ class Padding:
         size, block = points[axis], self.layout.box(points)[axis]
 
         def places(start: int, stop: int) -> Array:
-            start -= start % fold
-            stop = max(stop + -stop % fold, start + fold * (fold > 1))  # A network needs one patch.
+            if fold:  # A network needs one patch.
+                start -= start % fold
+                stop = max(stop + -stop % fold, start + fold)
             return np.arange(start - widths[0], stop + widths[1])
 
         def sources(*place: int) -> Array:

@@ -118,7 +118,7 @@ class Loop:
             done = self._progress()
             self.optimiser.zero_grad()
             if loss.isfinite():
-                loss.backward()
+                (loss / self.layout.size).backward()  # Each rank has the whole loss.
                 _combine(
                     self.layout,
                     [p.grad for p in parameters if p.grad is not None],

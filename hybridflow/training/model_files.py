@@ -18,8 +18,10 @@ from hybridflow.protocols import Prior
 from hybridflow.spaces.problem import Problem
 from hybridflow.storage import tensor_files, upgrade
 from hybridflow.storage.safe_writes import refuse_existing
+from hybridflow.support import blocks
 from hybridflow.support.channels import channel_count
 from hybridflow.support.layout import Layout
+from hybridflow.support.lazy import Mapped
 from hybridflow.support.stamps import stamp_of, stamped
 
 
@@ -30,7 +32,8 @@ class Saved(TypedDict):
     corrector: Snapshot | None
     report: Report
     coefficients: NotRequired[list[Tensor]]  # of a user's own Dedalus problem, from version 2
-    arrays: NotRequired[dict[str, Tensor]]  # the parameters that are data, from version 2
+    # The parameters that are data, from version 2. From version 3 they are shaped as states.
+    arrays: NotRequired[dict[str, Any]]
     outputs: NotRequired[dict[str, str]]  # from version 2. A model does not depend on them.
     tables: NotRequired[dict[str, dict[str, Any]]]  # the arguments of each `Table`, from version 3
     masks: NotRequired[dict[str, Tensor]]  # of solids, from version 3
@@ -51,7 +54,10 @@ def save(parts: Assembly, path: Path, overwrite: bool) -> None:
     if (coefficients := parts.problem.coefficients()) is not None:
         saved["coefficients"] = coefficients
     if problem := text_problem(parts.stepper.prior):
-        saved["arrays"] = {name: torch.from_numpy(a) for name, a in problem.arrays.items()}
+        own = {n: blocks.own(parts.layout, x, x.ndim) for n, x in problem.arrays.items()}
+        saved["arrays"] = {
+            n: tensor_files.Spread(torch.tensor(x)[None, None]) for n, x in own.items()
+        }
         saved["tables"] = {
             name: {"table": torch.from_numpy(table.rows), "beyond": table.beyond}
             for name, table in problem.tables.items()
@@ -82,12 +88,16 @@ def prior_of(saved: Saved, path: Path, given: Prior | None) -> Prior:
     solids = identity["problem"].get("solids", {}) | saved.get("masks", {})
     texts: dict[str, Any] = saved.get("texts", {"initial": None, "parameters": {}})
     parameters = identity["problem"]["parameters"] | texts["parameters"]
+    dimension = len(identity["problem"]["domain"])
+    arrays = {
+        n: Mapped(x.view(x.shape[-dimension:]).numpy()) for n, x in saved.get("arrays", {}).items()
+    }
     prior = stored_prior(
         identity["problem"]
         | {"outputs": saved.get("outputs"), "solids": solids, "parameters": parameters},
         identity["prior"],
         stamped(saved["initial"], saved.get("start", 0.0)),
-        saved.get("arrays", {}) | {name: Table(**x) for name, x in saved.get("tables", {}).items()},
+        arrays | {name: Table(**x) for name, x in saved.get("tables", {}).items()},
     )
     cast(Problem, prior.problem).initial_texts = texts["initial"]
     return prior
@@ -107,7 +117,7 @@ def upgraded(parts: Assembly, saved: Any) -> Any:
 
 def needs_whole_fields(saved: Saved) -> bool:
     design = saved["corrector"] and saved["corrector"]["design"]
-    return bool(design and (design["recipe"] == "paper" or design["linear"]))
+    return bool(design and design["linear"])
 
 
 def restore(parts: Assembly, saved: Saved, path: Path) -> Report:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from hybridflow.errors import InputError, UnsupportedError
 from hybridflow.hybrid.assembly import Assembly
+from hybridflow.hybrid.correctors import Design
 from hybridflow.hybrid.records import Report
 from hybridflow.hybrid.snapshots import revive, snapshot
 from hybridflow.running.variants import (
@@ -69,6 +70,15 @@ def for_ranges(parts: Assembly, task: Task, initial: Any, given: Any) -> Task:
     return dataclasses.replace(
         task, stepper=stepper, draw=draw, settings=settings, ranges=ranges, pool=pool
     )
+
+
+def has_test_functions(parts: Assembly, checkpoint: Path) -> bool:
+    """Whether a training that it holds has explicit ones, which are written for whole fields."""
+    if parts.group.size == 1 or not parts.group.first(checkpoint.exists):
+        return False
+    current = tensor_files.read(checkpoint, "checkpoint")["current"]
+    design = current and current["design"] and Design.of(current["design"])
+    return bool(design and design.recipe == "paper" and not design.balanced)
 
 
 def train(

@@ -112,24 +112,32 @@ def exercise(name, out, serial=None, trains=True, **options):
     return corrected(model, out, serial, trains and name in TRAINED)
 
 
-def corrected(model, out, serial, trains):
-    """Leaves a rollout, a model and the first training gradient in `out`."""
-    quiet = {"progress": False}
-    group, gradients, clip = model.parts.group, [], torch.nn.utils.clip_grad_norm_
+@contextlib.contextmanager
+def recorded_gradients(model, out):
+    """Of a short training, which leaves them in `out`."""
+    gradients, clip = [], torch.nn.utils.clip_grad_norm_
 
     def recording(parameters, limit):
         gradients.append(torch.cat([p.grad.flatten() for p in parameters]))
         return clip(parameters, limit)
 
+    with (
+        mock.patch("torch.nn.utils.clip_grad_norm_", recording),
+        mock.patch("hybridflow.training.default.FIRST_FILL", 3),
+        mock.patch("hybridflow.training.default.CALIBRATIONS", 4),
+    ):
+        yield
+    if model.parts.group.leads:
+        out.mkdir(parents=True, exist_ok=True)
+        np.save(out / "gradients", torch.stack(gradients))
+
+
+def corrected(model, out, serial, trains):
+    """Leaves a rollout, a model and the first training gradient in `out`."""
+    group, quiet = model.parts.group, {"progress": False}
     if trains:
-        with (
-            mock.patch("torch.nn.utils.clip_grad_norm_", recording),
-            mock.patch("hybridflow.training.default.FIRST_FILL", 3),
-            mock.patch("hybridflow.training.default.CALIBRATIONS", 4),
-        ):
+        with recorded_gradients(model, out):
             model.fit(2, 2, iterations=2, width=4, blocks=1, checkpoint=out / "checkpoint", **quiet)
-        if group.leads:
-            np.save(out / "gradients", torch.stack(gradients))
         if serial:
             if group.leads:
                 shutil.copy(serial / "checkpoint", out / "resumed")
@@ -255,7 +263,8 @@ def released():
 
     with mock.patch("hybridflow.training.session.SAMPLER_DRAWS", 1):
         own.fit(1, 1, initial=sampler, iterations=0, progress=False)
-    model.fit(2, 2, recipe="paper", iterations=1, width=4, blocks=0, progress=False)
+    small = {"iterations": 1, "width": 4, "blocks": 0, "progress": False}
+    model.fit(2, 2, recipe="paper", test_functions=[lambda x: x.flatten(2)], **small)
     assert model.parts.group.holders == [0]
     large = prior.team.run(lambda: np.zeros(2**31 + 8, np.uint8))
     assert large.shape == (2**31 + 8,)

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import hybridflow as hf
-from backends import mpi_job, torch_job
+from backends import mpi_job, parts_job, torch_job
 from helpers import ENVIRONMENT, ROOT, small_case_text
 from hybridflow.storage import tensor_files
 
@@ -76,6 +76,24 @@ def test_each_of_our_discretisations_agrees_on_up_to_five_ranks(tmp_path):
         if (name, size) in torch_job.TRAINED:
             ours, theirs = (np.load(folder / "gradients.npy") for folder in (shared, serial))
             assert abs(ours[0] - theirs[0]).max() < 1e-4 * abs(theirs[0]).max(), name
+
+
+@pytest.mark.filterwarnings("ignore::hybridflow.HybridflowWarning")
+def test_data_and_the_papers_recipe_are_whole_on_no_rank(tmp_path):
+    serial, shared = tmp_path / "serial", tmp_path / "shared"
+    parts_job.write_files(tmp_path)
+    parts_job.by_the_paper(serial)
+    description = parts_job.from_files(tmp_path, serial)
+    done = mpiexec(3, parts_job.__file__, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert description["parameters"]["k"] in done.stdout
+    for file in ("files.h5", "fine.h5"):
+        assert_same(shared / file, serial / file)
+    hf.Hybrid.load(shared / "model").rollout(2, out=shared / "again.h5", progress=False)
+    assert_same(shared / "again.h5", serial / "files.h5")
+    ours, theirs = (np.load(folder / "gradients.npy") for folder in (shared, serial))
+    for part in (slice(None), slice(100)):  # The first layer's are far smaller than the last's.
+        assert abs(ours - theirs)[:, part].max() < 1e-3 * abs(theirs[:, part]).max()
 
 
 def test_plans_stops_and_sweeps_of_our_solvers_under_mpiexec(tmp_path):
