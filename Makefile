@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip --disable-pip-version-check
-SYSTEM := libopenmpi-dev openmpi-bin libfftw3-dev libfftw3-mpi-dev
+SYSTEM := libopenmpi-dev openmpi-bin libfftw3-dev libfftw3-mpi-dev libpetsc-real-dev pkg-config
 
 .PHONY: demo figures check test lowest lint system
 
@@ -18,7 +18,7 @@ check: lint
 	$(BIN)/pytest -n 2 --dist worksteal -m "not slow"
 
 # The MPI tests run by themselves: ranks that wait for each other crawl on busy cores.
-test: lint
+test: lint .venv/petsc
 	$(BIN)/pytest -n 2 --dist worksteal --ignore tests/backends/test_mpi.py
 	$(BIN)/pytest tests/backends/test_mpi.py
 
@@ -51,18 +51,27 @@ lowest: | system
 	CC=mpicc $(PIP) install -c constraints.txt -e ".[dedalus,py-pde,dev]"
 	touch $@
 
-.venv/rivals: .venv/full
+# petsc4py must have the version of the system's PETSc. Older ones need an older setuptools.
+.venv/petsc: .venv/full | system
+	$(PYTHON) -m venv --clear .venv/building
+	.venv/building/bin/pip install --quiet "setuptools<70" wheel cython numpy
+	PETSC_DIR=$${PETSC_DIR:-/usr/lib/petsc} CFLAGS="-O0 -g0" .venv/building/bin/pip wheel --no-deps \
+		--no-build-isolation -w .venv/building petsc4py==$$(pkg-config --modversion PETSc)
+	$(PIP) install --no-deps .venv/building/petsc4py-*.whl
+	touch $@
+
+.venv/rivals: .venv/petsc
 	$(PIP) install -c constraints.txt -e ".[benchmarks]"
 	touch $@
 
 system:
-	@if ! command -v mpiexec >/dev/null || \
+	@if ! command -v mpiexec >/dev/null || ! pkg-config --exists PETSc || \
 	    ! echo '#include <fftw3-mpi.h>' | mpicc -E -x c - >/dev/null 2>&1; then \
 	  if ! command -v apt-get >/dev/null; then \
-	    echo "Install an MPI and FFTW with MPI support, then run this again: see docs/install.md"; \
+	    echo "Install an MPI, and FFTW and PETSc for it, then run this again: see docs/install.md"; \
 	    exit 1; \
 	  fi; \
-	  echo "Installing MPI and FFTW with apt-get: $(SYSTEM)"; \
+	  echo "Installing MPI, FFTW and PETSc with apt-get: $(SYSTEM)"; \
 	  sudo=$$([ "$$(id -u)" = 0 ] || echo sudo); \
 	  $$sudo apt-get update -qq && \
 	  $$sudo env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq $(SYSTEM); \

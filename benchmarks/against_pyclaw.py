@@ -7,6 +7,7 @@ import time
 
 import numpy as np
 from clawpack import pyclaw, riemann
+from clawpack.pyclaw.limiters import tvd
 
 import hybridflow as hf
 from hybridflow.backends import FiniteDifferencePrior
@@ -85,14 +86,15 @@ def ours(name, n):
     return time.perf_counter() - began, end[0, 0].double().numpy()
 
 
-def theirs(name, n, options):
+def theirs(name, n, options, pyclaw=pyclaw, share=1):
+    """For a `share` of the case's time. `pyclaw` may be its parallel form, PetClaw."""
     _, bounds, has_walls, initial, until, kind = CASES[name]
     dimension = int(kind[-2])
     solver = getattr(pyclaw, f"{'Claw' if options else 'SharpClaw'}Solver{dimension}D")(
         getattr(riemann, kind)
     )
     if options:
-        solver.limiters = pyclaw.limiters.tvd.MC
+        solver.limiters = tvd.MC
         for key, value in options.items() if dimension > 1 else ():
             setattr(solver, key, value)
     solver.all_bcs, solver.max_steps = pyclaw.BC.wall if has_walls else pyclaw.BC.extrap, 10**6
@@ -106,7 +108,7 @@ def theirs(name, n, options):
     solver.setup(solution)
     solver.dt = solver.dt_initial = 0.2 * (bounds[1] - bounds[0]) / n
     began = time.perf_counter()
-    solver.evolve_to_time(solution, until)
+    solver.evolve_to_time(solution, share * until)
     return time.perf_counter() - began, np.array(solution.state.q[0])
 
 

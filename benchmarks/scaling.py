@@ -9,7 +9,9 @@ import os
 import subprocess
 import sys
 
-from common import ROOT, publish, stored, times
+from common import ROOT, STORE, publish, stored, times
+
+from hybridflow.evaluation.comparison import Run, frontier, seconds_to_reach
 
 SIDE, COUNTED = 32, 3  # of the modelled mesh of ranks, and of the one whose messages are counted
 # Assumed of a cluster's network: a latency, and 200 Gbit/s for each node of 64 ranks.
@@ -23,6 +25,7 @@ def job(ranks, *arguments):
     command = map(str, [*launcher, sys.executable, ROOT / "benchmarks/scaling_job.py", *arguments])
     clean = {k: v for k, v in os.environ.items() if not k.startswith(("OMPI_", "PMIX_"))}
     options = {"stdout": subprocess.PIPE, "env": clean | {"OMP_NUM_THREADS": "1"}, "check": True}
+    (STORE / "scaling").mkdir(parents=True, exist_ok=True)
     key = " ".join(map(str, (*arguments, "on", ranks)))
     return stored(
         f"scaling/{key}", lambda: json.loads(subprocess.run(list(command), **options).stdout)
@@ -30,15 +33,27 @@ def job(ranks, *arguments):
 
 
 def timing():
-    rows, runs = [], {"Dam break, 1024², with writes": ["run_dam"]}
-    for title, run in (
-        runs | {"A step of a spectral flow, 128³": ["step", "spectral", 128, 1]}
-    ).items():
+    grids = {name: " x ".join(map(str, job(2, "plan", name))) for name in ("dam", "flow")}
+    runs = {
+        f"Dam break, 1024², planned on {grids['dam']}": ["run", "dam"],
+        "PyClaw's parallel form, 1024²": ["run_of_pyclaw"],
+        f"Spectral flow, 128³, planned on {grids['flow']}": ["run", "flow"],
+        "One step of it on all 128³": ["step", "spectral", 128, 1],
+        "Implicit steps, 256²": ["sparse", "plate"],
+        "Flow round a cylinder, 768 x 192": ["sparse", "cylinder"],
+    }
+    rows = []
+    for title, run in runs.items():
         one, two = (job(ranks, *run) for ranks in (1, 2))
         rows.append([title, f"{one:.3g} s", f"{two:.3g} s on 2", f"{one / two:.2f}x"])
-    ours, theirs = job(2, "step", "spectral", 36, 4) / 4, job(2, "step_of_dedalus", 36)
-    cells = [f"Dedalus {theirs:.2g} s, ours {ours:.2g} s, on 2", f"{times(theirs / ours)}x"]
-    return [*rows, ["One right side of that flow, 36³", "", *cells]]
+    ours, *theirs = (Run(*run) for run in job(2, "beside_dedalus"))
+    seconds = seconds_to_reach(theirs, 1.1 * ours.error)
+    bound, seconds = ("", seconds) if seconds else (">", frontier(theirs)[-1].seconds)
+    cells = [
+        f"{ours.seconds:.2g} s on 2, Dedalus {bound}{seconds:.2g} s",
+        f"{bound}{times(seconds / ours.seconds)}x",
+    ]
+    return [*rows, ["The planned flow's steps, at equal error", "", *cells]]
 
 
 def memory():

@@ -2,15 +2,17 @@
 
 import collections
 import json
+import logging
 import resource
 import runpy
 import sys
 import warnings
 from unittest import mock
 
+import numpy as np
 import pytorch_optimizer  # noqa: F401  Its memory counts among the imports.
 import torch
-from common import ROOT
+from common import ROOT, STORE
 from mpi4py import MPI
 
 import hybridflow as hf
@@ -60,26 +62,101 @@ def stepping(model, steps=1):
     return lambda: model.parts.group.run(lambda: prior.advance(state, 0.0, steps * model.tau).shape)
 
 
-def run_dam():
-    model = hf.Hybrid(FiniteDifferencePrior(dam(1024)), 0.24)
-    return least(lambda: model.rollout(10, guard=False, **QUIET), 1)
+PLANNED = {"dam": (lambda: dam(1024), 2.4, 2e-3), "flow": (lambda: box(128), 2, 1e-4)}
+
+
+def plan(name):
+    """The grid that it chooses. All numbers of ranks then run the same plan."""
+    problem, until, tolerance = PLANNED[name]
+    model = hf.plan(problem(), until, tolerance, time_limit=240, **QUIET)
+    model.save(STORE / "scaling" / f"{name}.safetensors", overwrite=True)
+    return model.prior.points
+
+
+def planned(name):
+    return hf.Hybrid.load(STORE / "scaling" / f"{name}.safetensors")
+
+
+def run(name):
+    """With its writes to a file."""
+    model = planned(name)
+    return least(lambda: model.rollout(until=PLANNED[name][1], **QUIET), 1)
+
+
+def run_of_pyclaw():
+    """A fiftieth of the dam break, scaled up. Its steps hardly change in cost or length."""
+    import against_pyclaw
+    from clawpack import petclaw
+
+    logging.disable(logging.INFO)
+    setting = against_pyclaw.RIVALS["classic, split"]
+    seconds, _ = against_pyclaw.theirs("Round dam break", 1024, setting, petclaw, 1 / 50)
+    return 50 * WORLD.allreduce(seconds, MPI.MAX)
+
+
+@torch.inference_mode()
+def beside_dedalus():
+    """The flow's error at its end, and the seconds of its steps: the plan's, and then Dedalus's.
+
+    Dedalus takes the plan's grid, and more steps of each scheme until it is as accurate.
+    """
+    model, until = planned("flow"), PLANNED["flow"][1]
+    points, problem = model.prior.points, model.prior.problem
+    finer = tuple(min(128, 4 * n // 3) for n in points)
+    priors = SpectralPrior(problem, finer), DedalusPrior(problem, points)
+    layout, steps = model.parts.layout, model.report["plan"]["steps"]
+
+    def work():
+        space, state, own = model.problem.space, model.parts.states(), model.parts.stepper.prior
+        fine, rival = priors[0].on(layout).configured(finer, 2 * steps), priors[1].on(layout)
+        truth = fine.advance(space.resample(state, finer), 0.0, until).double()
+        start = space.resample(state, points)
+
+        def scored(solver, setting, states):
+            """The first half holds the set-up, so the second counts twice."""
+            next(states)
+            began, end = layout.clock(), next(states)
+            seconds, gap = 2 * (layout.clock() - began), space.resample(end, finer) - truth
+            return [solver, setting, float(layout.rms(gap)), seconds]
+
+        def halves(state):
+            for step in range(10):
+                state = own.advance(state, step * model.tau, model.tau)
+                if step % 5 == 4:
+                    yield state
+
+        runs = [scored("plan", "", halves(start))]
+        for scheme, fewest in {"SBDF4": max(steps, 10), "RK443": steps // 2}.items():
+            for count in fewest * 2 ** np.arange(4):
+                states = rival.configured(points, count).march(start.double(), until / 2, scheme)
+                runs.append(scored("dedalus", f"{scheme}, {2 * count} steps", states))
+                if runs[-1][2] < 1.1 * runs[0][2]:
+                    break
+        return runs
+
+    return model.parts.group.run(work)
+
+
+def sparse(name):
+    """The seconds of a short run, once it is set up."""
+    walls = ["u(x=0) = 4*y*(1 - y)*ex", "open(x=4)", "u(y=0) = 0", "u(y=1) = 0", "u(rod) = 0"]
+    flow = ["dt(u) + u@grad(u) + grad(p) = 0.003*lap(u)", "div(u) = 0", *walls]
+    heat = ["dt(T) = div((1 + T^2)*grad(T))", "(dx(T) + T^4)(x=1) = 0", "dx(T)(x=0) = 0"]
+    if name == "cylinder":
+        domain = {"x": hf.Axis((0, 4), 768, False), "y": hf.Axis((0, 1), 192, False)}
+        posed = flow, domain, {"u": "vector", "p": "scalar"}, {}, {"u": ["4*y*(1 - y)", 0]}
+        problem = hf.Problem(*posed, solids={"rod": "(x - 1)^2 + (y - 0.5)^2 < 0.02"})
+    else:
+        domain = {"x": hf.Axis((0, 1), 256, False), "y": hf.Axis((0, 1), 256)}
+        problem = hf.Problem(
+            heat, domain, {"T": "scalar"}, {}, {"T": "1 + sin(2*pi*y)*(1 - x^2)^2/2"}
+        )
+    return least(stepping(hf.Hybrid(FiniteDifferencePrior(problem), 0.01)), 1)
 
 
 @torch.inference_mode()
 def step(backend, points, steps):
     return least(stepping(solver(backend, int(points)), int(steps)), 2) / int(steps)
-
-
-def step_of_dedalus(points):
-    """By SBDF3, which takes one right side in a step."""
-    model = solver("dedalus", int(points))
-    prior, state = model.parts.stepper.prior, model.parts.states()
-
-    def work():
-        states = prior.configured(prior.points, 5).march(state, 5 * model.tau, "SBDF3")
-        return least(lambda: next(states), 1) / 5
-
-    return model.parts.group.run(work)
 
 
 def message():

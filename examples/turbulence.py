@@ -6,7 +6,7 @@ The force is an Arnold-Beltrami-Childress flow. The viscosity falls as the grid 
 the smallest eddies resolved. The first command takes about 2 minutes on two cores:
 
     mpiexec -n 2 python examples/turbulence.py
-    srun --mpi=pmix python examples/turbulence.py --points 512 --steps 4000 --iterations 2000
+    srun --mpi=pmix python examples/turbulence.py --spectral --points 512 --steps 4000
 
 Run the same command again to go on from where it was stopped.
 """
@@ -15,7 +15,7 @@ import argparse
 from pathlib import Path
 
 import hybridflow as hf
-from hybridflow.backends import DedalusPrior
+from hybridflow import backends
 
 
 def box(points):
@@ -43,12 +43,16 @@ if __name__ == "__main__":
     parser.add_argument("--points", type=int, default=32, help="of the target, along each axis")
     parser.add_argument("--steps", type=int, default=80)
     parser.add_argument("--iterations", type=int, default=100, help="of the training")
+    parser.add_argument("--spectral", action="store_true", help="a faster prior than Dedalus")
     parser.add_argument("--correcting", type=int, help="ranks that hold the state; default: all")
     parser.add_argument("--out", type=Path, default=Path("runs/turbulence"))
     options = parser.parse_args()
 
     points, steps, folder = options.points, options.steps, options.out
-    prior = DedalusPrior(box(points), points * 3 // 8, correcting=options.correcting)
+    if options.spectral:
+        prior = backends.SpectralPrior(box(points), points * 3 // 8)
+    else:
+        prior = backends.DedalusPrior(box(points), points * 3 // 8, correcting=options.correcting)
     model, window = hf.Hybrid(prior, tau=2 / points), max(1, steps // 4)
     saved = {"checkpoint": folder / "checkpoint.safetensors", "resume": True}
     model.fit(window, steps, iterations=options.iterations, **saved)

@@ -1,5 +1,6 @@
 """The `doctor` command: tries each backend on a problem with a known answer."""
 
+import importlib.util
 import math
 from argparse import Namespace
 from typing import Any
@@ -42,6 +43,8 @@ def doctor(_: Namespace) -> None:
         echo(f"MPI: that Dedalus step used a transform distributed over {ranks} ranks")
     else:
         echo("MPI: 1 rank. Try a distributed transform with `mpiexec -n 2 hybridflow doctor`.")
+    has_petsc = importlib.util.find_spec("petsc4py")
+    echo(f"PETSc, for implicit steps on several ranks: {'found' if has_petsc else 'not available'}")
     echo(f"cpu: {torch.get_num_threads()} threads")
     for index in range(torch.cuda.device_count()):
         echo(f"cuda:{index}: {torch.cuda.get_device_name(index)}")

@@ -11,6 +11,7 @@ from einops import rearrange
 from torch import Tensor, nn
 from torch.nn import functional
 
+from hybridflow.support.blocks import part
 from hybridflow.support.layout import WHOLE, Layout, Points
 from hybridflow.support.padding import region
 
@@ -84,10 +85,10 @@ def _normalised(norm: nn.GroupNorm, layout: Layout, points: Points, x: Tensor) -
     groups, ones = x.unflatten(1, (norm.num_groups, -1)), [1] * (x.ndim - 2)
 
     def mean(values: Tensor) -> Tensor:
-        return layout.mean_from(values[(..., *counted)], 2).view(len(x), -1, 1, *ones)
+        return layout.mean_from(part(values, counted), 2).view(len(x), -1, 1, *ones)
 
     centred = groups - mean(groups)
-    found = (centred * (mean(centred.square()) + norm.eps).rsqrt()).flatten(1, 2)
+    found: Tensor = (centred * (mean(centred.square()) + norm.eps).rsqrt()).flatten(1, 2)
     return found * norm.weight.view(-1, *ones) + norm.bias.view(-1, *ones)
 
 

@@ -132,7 +132,9 @@ def as_function(
         shapes = [x.shape for x in places]
         scattered = len(set(shapes)) == 1 and places[0].size > 0  # and not a mesh
         parts = data.parts(weights) if isinstance(data, (Noise, FileField)) else [(data, weights)]
-        result = functools.reduce(operator.add, (_contracted(*part, scattered) for part in parts))
+        result = functools.reduce(
+            operator.add, (_contracted(x, own, scattered) for x, own in parts)
+        )
         return result.reshape(shapes[0]) if scattered else result
 
     derivatives: dict[tuple[Expr, bool], Expr] = {}

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from hybridflow.support.layout import Array, Layout, Link, Points, span
-from hybridflow.support.tensors import Values
+from hybridflow.support.tensors import Block, Values
 
 _Indices = list[tuple[int, Tensor]]  # rows, by the rank at the other end
 _SKETCH = 16  # points along each axis
@@ -152,7 +152,7 @@ def _route(layout: Layout, shape: Points, old: Points, new: Points) -> Route:
     return Route(layout.link, boxes(layout, shape, old), boxes(layout, shape, new))
 
 
-def recut(layout: Layout, block: Values, shape: Sequence[int], old: Points, new: Points) -> Values:
+def recut(layout: Layout, block: Block, shape: Sequence[int], old: Points, new: Points) -> Block:
     """The block of an array of `shape`, once the mesh cuts its `new` axes and not the `old`."""
     if old == new:
         return block

@@ -1,7 +1,7 @@
 """Helpers for tensors. Most also take NumPy arrays, whose calls cost far less on a small grid."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from hybridflow.support.layout import Array
 
+Block = TypeVar("Block", Tensor, Array)  # A function gives the kind that it is given.
 Values = Any  # a tensor or a NumPy array
 
 

@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.support.blocks import Rows
+from hybridflow.support.blocks import Rows, part
 from hybridflow.support.layout import Array, Layout, Points, span
-from hybridflow.support.tensors import Values
+from hybridflow.support.tensors import Block
 
 
 def widened(block: tuple[int, int], size: int, periodic: bool, margin: int, least: int) -> range:
@@ -97,9 +97,11 @@ class Window:
         sizes = ((axis, self.points[axis]) for axis in self._cuts)
         return [self.gatherer(a, n, functools.partial(numbers, size=n)) for a, n in sizes]
 
-    def widen(self, block: Values) -> Values:
+    def widen(self, block: Block) -> Block:
         """From a tensor `(batch, channel, *block)`, or an array `(..., *block)`."""
-        if self._cuts and isinstance(block, np.ndarray):
+        if not self._cuts:
+            return block
+        if isinstance(block, np.ndarray):
             lead, space = block.shape[: -len(self.shape)], block.shape[-len(self.shape) :]
             rows = torch.from_numpy(block.copy()).view(1, math.prod(lead), *space)
             return self.widen(rows).numpy().reshape(*lead, *self.shape)
@@ -107,16 +109,15 @@ class Window:
             block = gather(block)
         return block
 
-    def crop(self, field: Values) -> Values:
+    def crop(self, field: Block) -> Block:
         for axis in self._cuts:
             own, first = self.box[axis], self.rows[axis].start
-            after = [slice(None)] * (len(self.points) - 1 - axis)
-            field = field[(..., slice(own.start - first, own.stop - first), *after)]
+            box = [slice(own.start - first, own.stop - first)]
+            field = part(field, box + [slice(None)] * (len(self.points) - 1 - axis))
         return field
 
     def around(self, stencil: Callable[[Tensor], Tensor], block: Tensor) -> Tensor:
-        found: Tensor = self.crop(stencil(self.widen(block)))
-        return found
+        return self.crop(stencil(self.widen(block)))
 
 
 window = functools.lru_cache(256)(Window)

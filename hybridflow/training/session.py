@@ -74,7 +74,7 @@ def for_ranges(parts: Assembly, task: Task, initial: Any, given: Any) -> Task:
 
 def has_test_functions(parts: Assembly, checkpoint: Path) -> bool:
     """Whether a training that it holds has explicit ones, which are written for whole fields."""
-    if parts.group.size == 1 or not parts.group.first(checkpoint.exists):
+    if not parts.layout.several or not parts.group.first(checkpoint.exists):
         return False
     current = tensor_files.read(checkpoint, "checkpoint")["current"]
     design = current and current["design"] and Design.of(current["design"])

@@ -99,15 +99,15 @@ def test_data_and_the_papers_recipe_are_whole_on_no_rank(tmp_path):
 def test_plans_stops_and_sweeps_of_our_solvers_under_mpiexec(tmp_path):
     done = mpiexec(2, torch_job.__file__, "plans", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
-    for reason in ("it has one axis", "its steps are implicit"):
-        assert done.stderr.count(reason) == 1
+    assert done.stderr.count("it has one axis") == done.stderr.count("cannot share out") == 1
     coast = hf.Trajectory(tmp_path / "coast.h5")
     assert coast.stopped and 0 < coast.times[-1] < 0.3
     for name, rate in {"plane": 2, "rod": 1}.items():
         u = hf.Trajectory(tmp_path / f"{name}.h5")["u"].reshape(-1, 3, 48 * 9 if rate > 1 else 32)
         assert np.allclose(u[-1], u[0] * np.exp(-rate * np.array([[0.5], [1], [2]])), atol=2e-5)
-    u = hf.Trajectory(tmp_path / "implicit.h5")["u"]
-    assert np.allclose(u[-1], u[0] / np.e, atol=1e-2)
+    # In equilibrium, the two diffuse together at half the rate.
+    b = hf.Trajectory(tmp_path / "stiff.h5")["b"] - 1
+    assert np.allclose(b[-1], b[0] * np.exp(-0.04 * np.pi**2), atol=1e-2)
     # Along a characteristic, u = sin(x - u t). The shock stands at pi.
     u, x = hf.Trajectory(tmp_path / "burgers.h5")["u"][-1, :20, 0], np.arange(20) * np.pi / 24
     assert np.allclose(u, np.sin(x - 2 * u), atol=0.06)

@@ -4,8 +4,10 @@ import contextlib
 import sys
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
+import pytest
 import torch
 from mpi4py import MPI
 
@@ -119,7 +121,10 @@ ROUNDS = [
     [("plume", 4)],
     [("lake", 2), ("porous", 3)],
     [("series", 3), ("stencils", 2)],
-    [("polynomials", 3), ("shock", 2)],
+    [("polynomials", 3), ("melting", 2)],
+    [("cylinder", 4)],
+    [("reactor", 2), ("cavity", 3)],
+    [("harbour", 5)],
 ]
 
 
@@ -164,10 +169,20 @@ def plans(out="."):
         rate = 2 * len(problem.points)
         assert len(end) == np.prod(problem.points)
         assert np.isclose(k.grad, -rate * np.exp(-rate / 2) * start.sum().item(), 1e-4)
-    stiff = hf.Problem(
-        ["dt(u) = lap(u)"], waves, {"u": "scalar"}, initial={"u": "sin(x)"}, scheme="implicit"
+    plate = axes(12, 10, (True, True))
+    fields, start = (
+        dict.fromkeys("ab", "scalar"),
+        {"a": "1 + sin(2*pi*x)/2", "b": "1 + sin(2*pi*x)/2"},
     )
-    hf.plan(stiff, 1, 1e-2, **quiet).rollout(until=1, out=out / "implicit.h5", **quiet)
+    exchange = ["dt(a) = 0.02*lap(a) - 1e6*(a^2 - b^2)", "dt(b) = 1e6*(a^2 - b^2)"]
+    model = hf.plan(hf.Problem(exchange, plate, fields, initial=start), 1, 1e-2, **quiet)
+    assert model.prior.is_implicit and model.parts.layout.size == 2
+    model.rollout(until=1, out=out / "stiff.h5", **quiet)
+    with mock.patch.dict(sys.modules, petsc4py=None):
+        with pytest.raises(hf.UnsupportedError, match="need PETSc"):
+            FiniteDifferencePrior(sparse_problems.melting())
+        for problem in (sparse_problems.cavity(), sparse_problems.harbour()):
+            hf.Hybrid(FiniteDifferencePrior(problem), 0.01).rollout(1, **quiet)
 
 
 if __name__ == "__main__":

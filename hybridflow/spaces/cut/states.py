@@ -105,7 +105,7 @@ def _cubics(axis: Axis, old: int, new: int) -> Any:
 def _along(matrix: Any, dim: int, values: Array) -> Array:
     lines = np.moveaxis(values, dim, 0)
     found = matrix @ lines.reshape(len(lines), math.prod(lines.shape[1:]))
-    return np.moveaxis(found.reshape(len(found), *lines.shape[1:]), 0, dim)
+    return np.moveaxis(np.reshape(found, (len(found), *lines.shape[1:])), 0, dim)
 
 
 class States:
