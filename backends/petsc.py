@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 import petsc4py
+from mpi4py import MPI
 from scipy import sparse
 
 from hybridflow.support.layout import Array
 
-petsc4py.init([])
-from petsc4py import PETSc  # noqa: E402  It must not read the script's arguments.
+# It must not read the script's arguments, nor wait for ranks that have other work.
+petsc4py.init([], comm=MPI.COMM_SELF)
+from petsc4py import PETSc  # noqa: E402
 
 _MOST_ITERATIONS = 300
 _LAST_RESORT = 1e-12  # the accuracy of an iteration that stands in for a factorisation

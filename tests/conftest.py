@@ -5,8 +5,10 @@ import torch
 from hypothesis import HealthCheck, Phase, settings
 
 from helpers import small_case
+from hybridflow.figures import plots
 
 torch.set_num_threads(1)
+plots.FRAMES = 12
 settings.register_profile(
     "seeded",
     derandomize=True,

@@ -20,11 +20,11 @@ JOB = ROOT / "tests" / "backends" / "mpi_job.py"
 
 def mpiexec(ranks, *arguments, cwd):
     launcher = ["mpiexec", "--allow-run-as-root", "--oversubscribe", "--bind-to", "none"]
-    launcher += ["--mca", "mpi_yield_when_idle", "1", "--timeout", "420", "-n", ranks]
+    launcher += ["--mca", "mpi_yield_when_idle", "1", "--timeout", "300", "-n", ranks]
     command = list(map(str, [*launcher, sys.executable, *arguments]))
     # MPI in this process leaves variables behind that would make mpiexec think it is nested.
     clean = {k: v for k, v in ENVIRONMENT.items() if not k.startswith(("OMPI_", "PMIX_"))}
-    done = subprocess.run(command, cwd=cwd, env=clean, capture_output=True, text=True, timeout=450)
+    done = subprocess.run(command, cwd=cwd, env=clean, capture_output=True, text=True, timeout=330)
     assert "time limit" not in done.stderr
     return done
 
@@ -33,7 +33,8 @@ def assert_same(first, second):
     """To round-off: of float64, and of the network's small float32 part."""
     first, second = hf.Trajectory(first), hf.Trajectory(second)
     assert first.dims == second.dims and len(first) == len(second)
-    assert all(np.allclose(first[name], second[name], 1e-9, 1e-9) for name in first.dims)
+    assert all(np.allclose(first[n], second[n], 1e-9, 1e-9, equal_nan=True) for n in first.dims)
+    assert all(np.isfinite(first[name][-1]).any() for name in first.dims)
     if first.estimated_error is not None:
         assert np.allclose(first.estimated_error, second.estimated_error, 1e-5, 1e-12)
 

@@ -113,17 +113,17 @@ PRIORS = {
     "stencils": made(FiniteDifferencePrior, of_dedalus(mpi_job.walled), (8, 6)),
     "polynomials": made(SpectralPrior, of_dedalus(mpi_job.chebyshev), (8, 6)),
 }
-TRAINED = {("coast", 3), ("plume", 2)}  # test_mpi.py trains the series with Dedalus.
+TRAINED = {("plume", 2), ("cavity", 3)}  # test_mpi.py trains the series with Dedalus.
 ROUNDS = [
     [("coast", 4), ("shock", 1)],
-    [("coast", 3), ("plume", 2)],
+    [("porous", 3), ("plume", 2)],
     [("shock", 5)],
     [("plume", 4)],
-    [("lake", 2), ("porous", 3)],
-    [("series", 3), ("stencils", 2)],
-    [("polynomials", 3), ("melting", 2)],
+    [("series", 3), ("lake", 2)],
+    [("polynomials", 3), ("stencils", 2)],
     [("cylinder", 4)],
-    [("reactor", 2), ("cavity", 3)],
+    [("cavity", 3), ("melting", 2)],
+    [("reactor", 3)],
     [("harbour", 5)],
 ]
 

@@ -162,6 +162,7 @@ def test_a_bore_meets_a_pier():
     assert run["water"] == pytest.approx(run["water"][0], 2e-3)
     assert 0.5 < np.nanmin(run["h"]) < np.nanmax(run["h"]) < 2.3
     assert run["push"][:, 0].max() > 0.1 and abs(run["push"][:, 1]).max() < 1e-3
+    assert np.nanmax(abs(run["h"] - run["h"][..., ::-1])) < 1e-7
     assert rms(solved(problem, 1, initial={"h": 1, "q": 0})["q"][-1]) < 1e-7
 
 

@@ -9,6 +9,7 @@ import torch
 import hybridflow as hf
 from helpers import line, problem_file
 from hybridflow.backends import FiniteDifferencePrior, SpectralPrior
+from hybridflow.cases import loader
 from hybridflow.cli import main
 from stiff.common import planned, worst
 
@@ -122,7 +123,8 @@ def test_bad_writes(writes):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The hybrid gains little")
 @pytest.mark.parametrize("flags", [["--tolerance", "0.1"], ["--iterations", "3"]])
-def test_the_command_line_stops(flags, tmp_path):
+def test_the_command_line_stops(flags, tmp_path, monkeypatch):
+    monkeypatch.setattr(loader, "FEWEST_STEPS", 50)
     main(["run", str(problem_file("stiff/radiating_plate")), "--out", str(tmp_path), *flags])
     stopped = json.loads((tmp_path / "report.json").read_text())["stopped"]
     assert stopped["time"] == pytest.approx(7212.5, abs=5)

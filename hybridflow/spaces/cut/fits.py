@@ -15,7 +15,8 @@ from hybridflow.support.layout import Array, Points
 # How many values a fit takes, by its degree and then the dimension.
 _NEIGHBOURS = {1: (3, 8, 20), 2: (4, 18, 48), 3: (6, 30, 90)}
 _FURTHEST = 4  # cells past the nearest value, for each degree
-_NUDGE = 1e-8 * np.sqrt([1, 2, 5])  # in cells
+# These settle ties, which a tree would settle by what else it holds. The first keeps mirror images.
+_STRETCH, _NUDGE = 1 + 1e-6 * np.sqrt([0, 2, 5]), 1e-9 * np.sqrt([1, 2, 5])
 
 
 class Cloud:
@@ -27,18 +28,19 @@ class Cloud:
         self._solids, self._places, self.columns, self._size = solids, places, columns, size
         axes = solids.axes
         self._widths = np.array([axis.length / n for axis, n in zip(axes, points)])
-        self._periods = np.array([n if a.periodic else 4 * n + 99 for a, n in zip(axes, points)])
+        stretch = _STRETCH[: len(axes)]
+        self._periods = stretch * [n if a.periodic else 4 * n + 99 for a, n in zip(axes, points)]
+        self._units = self._widths / stretch
         self._tree = cKDTree(self._in_cells(places), boxsize=self._periods)
 
     def _in_cells(self, places: Array) -> Array:
-        return np.asarray(places / self._widths % self._periods % self._periods)
+        return np.asarray(places / self._units % self._periods % self._periods)
 
     def nearest(self, places: Array) -> Array:
         """Its number in the cloud."""
         return self._neighbours(places, 1)[:, 0]
 
     def _neighbours(self, places: Array, count: int) -> Array:
-        """A nudge settles ties, which the tree would settle by what else it holds."""
         nudged = self._in_cells(places + _NUDGE[: len(self._widths)] * self._widths)
         return np.asarray(self._tree.query(nudged, list(range(1, count + 1)))[1])
 
