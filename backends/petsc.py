@@ -15,7 +15,11 @@ from hybridflow.support.layout import Array
 petsc4py.init([], comm=MPI.COMM_SELF)
 from petsc4py import PETSc  # noqa: E402
 
+PETSc.Options().insertString("-telescope_ksp_type preonly -telescope_pc_type lu")
+PETSc.Options().insertString("-mat_mumps_icntl_14 1000")  # A constraint delays many pivots.
+
 _MOST_ITERATIONS = 300
+_LEAST_PIVOT = 0.01  # of its row's largest entry
 _LAST_RESORT = 1e-12  # the accuracy of an iteration that stands in for a factorisation
 
 
@@ -32,16 +36,24 @@ class _Solver:
         csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
         self._comm, self._package = comm, _first_of("mumps", "superlu_dist")
         self._matrix = PETSc.Mat().createAIJ([rows.shape] * 2, csr=csr, comm=comm)
+        largest = abs(rows).max(1).toarray().ravel() if rows.nnz else 0
+        is_safe = (abs(self._matrix.getDiagonal().array) >= _LEAST_PIVOT * largest).all()
+        self._needs_pivoting = not comm.allreduce(is_safe, MPI.LAND)
         self._found, self._right = self._matrix.createVecs()
-        self._choose(accuracy if self._package else accuracy or _LAST_RESORT)
+        self._choose(accuracy, is_small=not accuracy)
 
-    def _choose(self, accuracy: float | None) -> None:
+    def _choose(self, accuracy: float | None, is_small: bool) -> None:
         self._ksp = ksp = PETSc.KSP().create(self._comm)
         self._may_factorise = bool(accuracy and self._package)
         ksp.setOperators(self._matrix)
-        if accuracy:
+        if is_small and not self._needs_pivoting:
+            # Shared out, such a factorisation is no faster, and its solves are many times slower.
+            ksp.setType("preonly")
+            ksp.getPC().setType("telescope")
+            PETSc.Options()["pc_telescope_reduction_factor"] = self._comm.size
+        elif accuracy or not self._package:
             ksp.setType("bcgs")
-            ksp.setTolerances(accuracy, 0.0, max_it=_MOST_ITERATIONS)
+            ksp.setTolerances(accuracy or _LAST_RESORT, 0.0, max_it=_MOST_ITERATIONS)
             ksp.getPC().setType(_first_of("hypre") or "gamg")
         else:
             ksp.setType("preonly")
@@ -58,7 +70,7 @@ class _Solver:
             return np.array(self._found.array_r.real)
         if not self._may_factorise:
             return right * np.nan
-        self._choose(None)
+        self._choose(None, is_small=False)
         return self(right)
 
 

@@ -148,9 +148,8 @@ def sparse(name):
         problem = hf.Problem(*posed, solids={"rod": "(x - 1)^2 + (y - 0.5)^2 < 0.02"})
     else:
         domain = {"x": hf.Axis((0, 1), 256, False), "y": hf.Axis((0, 1), 256)}
-        problem = hf.Problem(
-            heat, domain, {"T": "scalar"}, {}, {"T": "1 + sin(2*pi*y)*(1 - x^2)^2/2"}
-        )
+        start = {"T": "1 + sin(2*pi*y)*(1 - x^2)^2/2"}
+        problem = hf.Problem(heat, domain, {"T": "scalar"}, {}, start, scheme="implicit")
     return least(stepping(hf.Hybrid(FiniteDifferencePrior(problem), 0.01)), 1)
 
 

@@ -67,7 +67,7 @@ def cylinder():
     )
 
 
-def cavity():
+def cavity(scheme="auto"):
     walls = ["u(x=0) = 0", "u(x=1) = 0", "u(y=0) = 0", "u(y=1) = sin(pi*x)^2*ex"]
     return hf.Problem(
         ["dt(u) + u@grad(u) + grad(p) = 0.05*lap(u)", "div(u) = 0", *walls],
@@ -75,6 +75,7 @@ def cavity():
         {"u": "vector", "p": "scalar"},
         initial={"u": [0, 0]},
         outputs={"spin": "curl(u)"},
+        scheme=scheme,
     )
 
 

@@ -15,6 +15,7 @@ import hybridflow as hf
 from backends import mpi_job, sparse_problems
 from helpers import TWO_PI, line
 from hybridflow.backends import FiniteDifferencePrior, SpectralPrior
+from hybridflow.core.factorisations import MOST_DIRECT
 
 TIDE = hf.Table([[0, 0], [0.03, 0.05], [9, 0.05]])
 
@@ -108,6 +109,7 @@ PRIORS = {
     "reactor": made(FiniteDifferencePrior, sparse_problems.reactor, (12, 4)),
     "cylinder": made(FiniteDifferencePrior, sparse_problems.cylinder, (40, 10)),
     "cavity": made(FiniteDifferencePrior, sparse_problems.cavity, (10, 9)),
+    "creeping": made(FiniteDifferencePrior, lambda: sparse_problems.cavity("implicit"), (10, 9)),
     "harbour": made(FiniteDifferencePrior, sparse_problems.harbour, (64, 8)),
     "series": made(SpectralPrior, of_dedalus(mpi_job.box), 6),
     "stencils": made(FiniteDifferencePrior, of_dedalus(mpi_job.walled), (8, 6)),
@@ -123,7 +125,7 @@ ROUNDS = [
     [("polynomials", 3), ("stencils", 2)],
     [("cylinder", 4)],
     [("cavity", 3), ("melting", 2)],
-    [("reactor", 3)],
+    [("reactor", 3), ("creeping", 2)],
     [("harbour", 5)],
 ]
 
@@ -169,6 +171,11 @@ def plans(out="."):
         rate = 2 * len(problem.points)
         assert len(end) == np.prod(problem.points)
         assert np.isclose(k.grad, -rate * np.exp(-rate / 2) * start.sum().item(), 1e-4)
+    sparse_solves(out, quiet)
+
+
+def sparse_solves(out, quiet):
+    """A plan that finds stiffness, large systems, and what runs with no PETSc."""
     plate = axes(12, 10, (True, True))
     fields, start = (
         dict.fromkeys("ab", "scalar"),
@@ -178,6 +185,11 @@ def plans(out="."):
     model = hf.plan(hf.Problem(exchange, plate, fields, initial=start), 1, 1e-2, **quiet)
     assert model.prior.is_implicit and model.parts.layout.size == 2
     model.rollout(until=1, out=out / "stiff.h5", **quiet)
+    for name in ("melting", "cylinder"):  # PETSc's iteration, against its factorisation
+        models = [hf.Hybrid(PRIORS[name](), 0.02) for _ in range(2)]
+        with mock.patch.dict(MOST_DIRECT, {2: 10}):
+            iterated = models[0].rollout(1, **quiet).state(1)
+        assert 0 < np.nanmax(abs(iterated - models[1].rollout(1, **quiet).state(1))) < 1e-5
     with mock.patch.dict(sys.modules, petsc4py=None):
         with pytest.raises(hf.UnsupportedError, match="need PETSc"):
             FiniteDifferencePrior(sparse_problems.melting())

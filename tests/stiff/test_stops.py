@@ -9,8 +9,8 @@ import torch
 import hybridflow as hf
 from helpers import line, problem_file
 from hybridflow.backends import FiniteDifferencePrior, SpectralPrior
-from hybridflow.cases import loader
 from hybridflow.cli import main
+from hybridflow.training import time_step
 from stiff.common import planned, worst
 
 DECAY = {"exact": {"u": "exp(-t)*sin(x)"}, "outputs": {"top": "u(x=pi/2)"}}
@@ -124,7 +124,7 @@ def test_bad_writes(writes):
 @pytest.mark.filterwarnings("ignore:The hybrid gains little")
 @pytest.mark.parametrize("flags", [["--tolerance", "0.1"], ["--iterations", "3"]])
 def test_the_command_line_stops(flags, tmp_path, monkeypatch):
-    monkeypatch.setattr(loader, "FEWEST_STEPS", 50)
+    monkeypatch.setattr(time_step, "MOST_STEPS", 60)
     main(["run", str(problem_file("stiff/radiating_plate")), "--out", str(tmp_path), *flags])
     stopped = json.loads((tmp_path / "report.json").read_text())["stopped"]
     assert stopped["time"] == pytest.approx(7212.5, abs=5)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import fft, sparse
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
-from hybridflow.core.factorisations import Solve
+from hybridflow.core.factorisations import MOST_DIRECT, Solve
 from hybridflow.equations.algebra import Jet
 from hybridflow.errors import InputError
 from hybridflow.spaces.cut.mesh import CutMesh
@@ -114,14 +114,15 @@ class Projection:
 
     @functools.cached_property
     def _solve(self) -> Solve:
-        mesh, is_large = self._mesh, len(self._mesh.points) > 2
+        mesh, is_flat = self._mesh, len(self._mesh.points) == 2
         if not mesh.own.solids:
             return _in_empty_box(mesh, self.cells)
         pins = (self._is_first & self.is_sealed[self.parts]) / mesh.widths[0] ** 2
         pinned = self._matrix + sparse.diags(pins, shape=self._matrix.shape)
         if self._layout.several:
+            is_large = self._overlap.count > MOST_DIRECT[len(mesh.points)]
             return self._overlap.solver(pinned, _ACCURACY if is_large else None)
-        if is_large:
+        if not is_flat:
             return _iterated(self._matrix, _in_empty_box(mesh, self.cells))
         solve: Solve = splu(
             pinned.tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}
