@@ -133,7 +133,8 @@ class _OpenCase(Case):
         if not (is_free and self._length[1]):
             return own
         group = Assembly(own, 1.0, "cpu").group
-        return group.run(lambda: implicit_solver(own, group.layout)) or own
+        find = functools.partial(implicit_solver, own, group.layout)
+        return (group.run(find) if group.layout.several else find()) or own
 
     def __getattr__(self, name: str) -> Any:
         if name not in ("tau", "window", "steps"):

@@ -3,7 +3,7 @@
 import functools
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from hybridflow.support.layout import Array
 from hybridflow.support.lazy import LazyArray
 
 _REACH = 30  # rows, past which a spline feels the data only as round-off
+_TILE = 32  # rows
 _SLAB = 2**17  # values
 
 
@@ -45,13 +46,32 @@ class _Line(NamedTuple):
     x: Array | None = None
     wanted: Array = np.zeros(0)
 
-    def part(self, chosen: Array | slice) -> "_Line":
-        """For some of the grid's points."""
+    def tiles(self, chosen: Array) -> Iterator[tuple[Array, Array]]:
+        """For each that holds some chosen points of the grid: marks on those, and its own rows.
+
+        A point's value comes from its tile alone, so it has the same bits whatever else is read.
+        """
+        assert self.x is not None
+        tiles = self.x.searchsorted(self.wanted[chosen]) // _TILE
+        for tile in np.unique(tiles):
+            start, stop = tile * _TILE - _REACH, (tile + 1) * _TILE + _REACH
+            yield tiles == tile, np.arange(max(start, 0), min(stop, len(self.x)))
+
+    def needed(self, chosen: Array) -> Array:
+        """Which of its rows some points of the grid need."""
         if self.x is None:
-            return _Line(self.rows[chosen])
-        nearest = np.bincount(self.x.searchsorted(self.wanted[chosen]), minlength=len(self.x) + 1)
-        is_near = np.convolve(nearest, np.ones(2 * _REACH + 1))[_REACH : _REACH + len(self.x)] > 0
-        return _Line(self.rows[is_near], self.x[is_near], self.wanted[chosen])
+            return chosen
+        return np.unique(np.concatenate([rows for _, rows in self.tiles(chosen)]))
+
+    def resampled(self, values: Array, chosen: Array, is_smooth: bool) -> Array:
+        """From the `needed` rows, along the first axis."""
+        assert self.x is not None
+        found = np.zeros((len(chosen), *values.shape[1:]), np.result_type(values, float))
+        held = self.needed(chosen)
+        for marks, rows in self.tiles(chosen):
+            own = values[held.searchsorted(rows)]
+            found[marks] = _interpolated(self.x[rows], own, self.wanted[chosen[marks]], is_smooth)
+        return found
 
 
 def _line(x: Array, wanted: Array, periodic: bool, where: str) -> _Line:
@@ -86,6 +106,9 @@ class _Aligned(LazyArray):
         self.dtype = data.dtype if is_exact else np.result_type(data.dtype, float)
         self._is_smooth = functools.cache(self._has_smooth_lines)
 
+    def _rows(self, chosen: Sequence[Array]) -> list[Array]:
+        return [line.rows[line.needed(own)] for line, own in zip(self._lines, chosen)]
+
     def _source(self, rows: Sequence[Array]) -> Array:
         """A file gives its rows in order, and each once."""
         unique, places = zip(*(np.unique(own, return_inverse=True) for own in rows))
@@ -96,9 +119,8 @@ class _Aligned(LazyArray):
 
     def _has_smooth_lines(self, axis: int) -> bool:
         """Whether a spline along an axis stays near the interpolant that cannot overshoot."""
-        lines = [line.part(slice(None)) for line in self._lines]
-        (_, x, wanted), rows = lines[axis], [line.rows for line in lines]
-        assert x is not None
+        everywhere = list(map(np.arange, self.shape))
+        line, rows = self._lines[axis], self._rows(everywhere)
         across = max(set(range(self.ndim)) - {axis}, key=lambda k: len(rows[k]), default=None)
         parts, gap, low, high = [rows], 0.0, np.inf, -np.inf
         if across is not None:
@@ -109,7 +131,7 @@ class _Aligned(LazyArray):
             ]
         for own in parts:
             values = np.moveaxis(self._source(own), axis, 0)
-            smooth, safe = (_interpolated(x, values, wanted, kind) for kind in (True, False))
+            smooth, safe = (line.resampled(values, everywhere[axis], x) for x in (True, False))
             gap = max(gap, np.nan_to_num(abs(smooth - safe)).max())
             finite = np.r_[values.real, values.imag] if np.iscomplexobj(values) else values + 0.0
             finite = finite[np.isfinite(finite)]
@@ -117,13 +139,10 @@ class _Aligned(LazyArray):
         return bool(gap <= 0.02 * (high - low))
 
     def read(self, lines: Sequence[Array]) -> Array:
-        parts = [line.part(chosen) for line, chosen in zip(self._lines, lines)]
-        values = self._source([part.rows for part in parts])
-        for axis, (_, x, wanted) in enumerate(parts):
-            if x is not None:
-                found = _interpolated(
-                    x, np.moveaxis(values, axis, 0), wanted, self._is_smooth(axis)
-                )
+        values = self._source(self._rows(lines))
+        for axis, (line, chosen) in enumerate(zip(self._lines, lines)):
+            if line.x is not None:
+                found = line.resampled(np.moveaxis(values, axis, 0), chosen, self._is_smooth(axis))
                 values = np.moveaxis(found, 0, axis)
         return values
 

@@ -206,7 +206,8 @@ class Reader:
             elif shape and array.shape == points:
                 hint = " A vector needs a list with one entry for each component."
             raise InputError(f"The shape of {label} is {array.shape}, not {wanted}.{hint}")
-        if not own and self.layout.several:  # A script may have drawn other values on each rank.
+        # A script may have drawn other values on each rank.
+        if not own and self.layout.several and not isinstance(array, LazyArray):
             sample = blocks.part(array, (slice(None, None, 1 + n // 16) for n in points))
             if not self.layout.everywhere(_agree(sample, self.layout.shared(sample), 0)):
                 array = self.layout.shared(array)
