@@ -98,7 +98,7 @@ def theirs(name, n, options, pyclaw=pyclaw, share=1):
         for key, value in options.items() if dimension > 1 else ():
             setattr(solver, key, value)
     solver.all_bcs, solver.max_steps = pyclaw.BC.wall if has_walls else pyclaw.BC.extrap, 10**6
-    domain = pyclaw.Domain([bounds[0]] * dimension, [bounds[1]] * dimension, [n] * dimension)
+    domain = pyclaw.Domain([pyclaw.Dimension(*bounds, n, name=x) for x in "xy"[:dimension]])
     state = pyclaw.State(domain, solver.num_eqn)
     state.problem_data.update(
         grav=1.0, gamma=1.4, gamma1=0.4, efix=True, dry_tolerance=1e-3, sea_level=0.0

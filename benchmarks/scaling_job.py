@@ -62,13 +62,13 @@ def stepping(model, steps=1):
     return lambda: model.parts.group.run(lambda: prior.advance(state, 0.0, steps * model.tau).shape)
 
 
-PLANNED = {"dam": (lambda: dam(1024), 2.4, 2e-3), "flow": (lambda: box(128), 2, 1e-4)}
+PLANNED = {"dam": (lambda: dam(1024), 2.4, 2e-3), "flow": (lambda: box(128), 1, 1e-3)}
 
 
 def plan(name):
     """The grid that it chooses. All numbers of ranks then run the same plan."""
     problem, until, tolerance = PLANNED[name]
-    model = hf.plan(problem(), until, tolerance, time_limit=240, **QUIET)
+    model = hf.plan(problem(), until, tolerance, **QUIET)
     model.save(STORE / "scaling" / f"{name}.safetensors", overwrite=True)
     return model.prior.points
 
@@ -102,12 +102,16 @@ def beside_dedalus():
     """
     model, until = planned("flow"), PLANNED["flow"][1]
     points, problem = model.prior.points, model.prior.problem
-    finer = tuple(min(128, 4 * n // 3) for n in points)
+    finer = tuple(min(128, 2 * n) for n in points)
     priors = SpectralPrior(problem, finer), DedalusPrior(problem, points)
     layout, steps = model.parts.layout, model.report["plan"]["steps"]
 
     def work():
-        space, state, own = model.problem.space, model.parts.states(), model.parts.stepper.prior
+        space, state, own = (
+            model.parts.stepper.space,
+            model.parts.states(),
+            model.parts.stepper.prior,
+        )
         fine, rival = priors[0].on(layout).configured(finer, 2 * steps), priors[1].on(layout)
         truth = fine.advance(space.resample(state, finer), 0.0, until).double()
         start = space.resample(state, points)
