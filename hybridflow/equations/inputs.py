@@ -21,7 +21,15 @@ Expr = Any
 _JITTER = 1e-2
 
 
-class Input(sympy.Function):  # type: ignore[misc]
+class Data(sympy.Function):  # type: ignore[misc]
+    """Each problem makes subclasses of its own, for its fields and its tables."""
+
+    def __hash__(self) -> int:
+        """SymPy goes by the name. So a long optimisation would fill each cache with collisions."""
+        return hash((super().__hash__(), id(type(self))))
+
+
+class Input(Data):
     """A subclass has the `inputs` that it belongs to, and the name of its `parameter`.
 
     `sample` and `present` take its arguments to its two values. `fixed` is it as no input.

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from hybridflow.equations.algebra import Expr
-from hybridflow.equations.inputs import NO_INPUTS, Inputs
+from hybridflow.equations.inputs import NO_INPUTS, Data, Inputs
 from hybridflow.errors import InputError, PastTableError, choice
 from hybridflow.storage.csv_files import read_rows
 from hybridflow.support.layout import Array
@@ -114,7 +114,7 @@ def _function(name: str, table: Table, derivative: Any, slope: bool, inputs: Inp
         "sample": staticmethod(functools.partial(table._sample, slope=slope)),
         "fdiff": lambda self, _=1: derivative(self.args[0]),
     }
-    fixed = type(name + "'" * slope, (sympy.Function,), members)
+    fixed = type(name + "'" * slope, (Data,), members)
     if name not in inputs.reference:
         return fixed
     pieces = inputs.cached(lambda: _pieces(inputs.values[name]))

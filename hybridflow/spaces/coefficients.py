@@ -11,7 +11,7 @@ import numpy as np
 import sympy
 
 from hybridflow.equations.algebra import Expr, coordinate
-from hybridflow.equations.inputs import NO_INPUTS, Input, Inputs
+from hybridflow.equations.inputs import NO_INPUTS, Data, Input, Inputs
 from hybridflow.equations.tables import Table
 from hybridflow.errors import InputError, suggest
 from hybridflow.protocols import Array, Points
@@ -152,7 +152,7 @@ def as_function(
     sampled: Callable[..., Any] = functools.partial(interpolated, values)
     sample = staticmethod(_remembering(sampled) if isinstance(values, FileField) else sampled)
     members = {"sample": sample, "jumps": jumps, "_eval_derivative": derivative}
-    function = type(label, (sympy.Function,), members)
+    function = type(label, (Data,), members)
     if name in inputs.reference:
         present = staticmethod(lambda *places: interpolated(inputs.values[name], *places))
         function = inputs.function(label, name, **members, present=present, fixed=function)

@@ -210,6 +210,14 @@ def test_the_gradient_is_the_exact_sensitivity_with_and_without_checkpoints(most
     assert slope_in_k(diffusing(), 40) == pytest.approx(-8 * np.exp(-1.6), rel=1e-9)
 
 
+def test_the_equations_of_many_set_ups_do_not_collide_in_caches():
+    given = {"k": 0.1, "w": np.ones(16), "f": hf.Table([[0, 0], [9, 1]])}
+    problem = line(["dt(u) = k*lap(u) + w*f(t)"], {"u": "sin(x)"}, 16, parameters=given)
+    for symbolic in ((), ["k"]):
+        others = [problem.with_parameters({}, symbolic) for _ in range(3)]
+        assert len({hash(other.pde.nested[0]) for other in others}) == 3
+
+
 def test_checkpoints_hold_few_steps_in_a_graph():
     longest = []
 

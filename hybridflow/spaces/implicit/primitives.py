@@ -3,12 +3,12 @@
 from typing import Any
 
 import numpy as np
-import sympy
 from numpy.polynomial import polynomial
 from scipy.interpolate import PPoly
 
 from hybridflow.equations.algebra import TIME, Expr
 from hybridflow.equations.evaluation import evaluate
+from hybridflow.equations.inputs import Data
 from hybridflow.equations.timeline import Timeline
 from hybridflow.support.layout import Array
 
@@ -89,4 +89,4 @@ def tabulated(capacity: Expr, value: Expr, origin: float, size: float) -> Any:
         "sample": staticmethod(_Integral(capacity.xreplace({value: TIME}), origin, size)),
         "fdiff": lambda self, _=1: capacity.xreplace({value: self.args[0]}),
     }
-    return type("stored", (sympy.Function,), members)(value)
+    return type("stored", (Data,), members)(value)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from hybridflow.core.space import Space
 from hybridflow.equations.algebra import Expr, coordinate, expand_derivative, jets
+from hybridflow.equations.inputs import Data
 from hybridflow.equations.pde import Pde, Stage, Term, as_term, merged
 from hybridflow.protocols import Points
 from hybridflow.spaces.discretisation import Blueprint
@@ -24,7 +25,7 @@ def _weight(axis: Axis, index: int, signs: tuple[int, int]) -> Expr:
     if signs == (1, 1):
         return sympy.S.One
     sample = staticmethod(functools.partial(mean_weight, axis, signs))
-    return type(f"weight{index}", (sympy.Function,), {"sample": sample})(coordinate(index))
+    return type(f"weight{index}", (Data,), {"sample": sample})(coordinate(index))
 
 
 def _on_rings(pde: Pde, axes: Sequence[Axis]) -> Pde:
