@@ -33,11 +33,13 @@ lint: .venv/full
 	cd build/typed && ../../$(BIN)/lint-imports --config ../../pyproject.toml --no-cache
 
 # The quick tests, with the oldest version of each dependency that we allow.
+# Optimised, an old mpi4py takes ten minutes to compile.
 lowest: | system
 	$(PYTHON) -m venv --clear build-lowest
 	$(PYTHON) -c "import re; print(*(f'{n}=={v}' for n, v in set(re.findall(r'\"([\w-]+)>=([\d.]+)', \
 		open('pyproject.toml').read())) if n != 'setuptools'), sep='\n')" > build-lowest/pins.txt
-	CC=mpicc build-lowest/bin/pip install -c build-lowest/pins.txt ".[dedalus]" hypothesis pytest
+	CC=mpicc CFLAGS="-O0 -g0" build-lowest/bin/pip install -c build-lowest/pins.txt ".[dedalus]" \
+		hypothesis pytest
 	build-lowest/bin/pytest -m "not slow"
 
 .venv/base: pyproject.toml constraints.txt
