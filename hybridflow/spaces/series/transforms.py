@@ -18,12 +18,17 @@ from hybridflow.support.tensors import CachedArray, Values, in_torch
 _MOST_WORK = 2**18
 
 
+def _unexpanded(values: Tensor) -> Tensor:
+    """The FFT of torch 2.6 refuses a stride of zero."""
+    return values.contiguous() if 0 in values.stride() else values
+
+
 def transformed(
     transform: Callable[..., Tensor], values: Tensor, size: int, dim: int = -1
 ) -> Tensor:
     """An FFT of length `size`. An empty block stays in the graph."""
     if values.numel():
-        return transform(values, size, dim, "forward")
+        return transform(_unexpanded(values), size, dim, "forward")
     like, shape = transform(values.new_zeros(size), size), list(values.shape)
     shape[dim] = len(like)
     return values.sum().real.to(like.dtype).expand(shape)
@@ -93,7 +98,7 @@ class Transform:
         if not series.cuts:
             for axis in range(len(grid.points)):
                 field = grid.extend_along(field, axis, self._parity)
-            field = torch.fft.rfftn(field, dim=grid.dims, norm="forward")
+            field = torch.fft.rfftn(_unexpanded(field), dim=grid.dims, norm="forward")
             for dim, rows in self._kept_rows:
                 field = field.index_select(dim, rows.like(field))
             field = field if self._same else field[..., : series.shape[-1]]
