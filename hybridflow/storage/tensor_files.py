@@ -60,7 +60,7 @@ def write(layout: Layout, path: Path, kind: str, tree: Mapping[str, Any]) -> Non
     tensors, text = _serialised(tree)
     metadata = {"format": f"hybridflow {kind}", "version": str(VERSION), "tree": text}
     spread = {name: x.block.detach().cpu() for name, x in tensors.items() if isinstance(x, Spread)}
-    rest = safetensors.torch.save({n: x for n, x in tensors.items() if n not in spread}, metadata)
+    rest = safetensors.torch.save({n: x for n, x in tensors.items() if n not in spread})
     (length,) = struct.unpack("<Q", rest[:8])
     header, size = json.loads(rest[8 : 8 + length]), 0
     # The states lead, the widest type first, which keeps every tensor aligned.
@@ -70,7 +70,7 @@ def write(layout: Layout, path: Path, kind: str, tree: Mapping[str, Any]) -> Non
         header[name] = {"dtype": f"F{8 * block.itemsize}", "shape": shape, "data_offsets": ends}
     for name in tensors.keys() - spread.keys():
         header[name]["data_offsets"] = [size + end for end in header[name]["data_offsets"]]
-    head = json.dumps(header).encode()
+    head = json.dumps({"__metadata__": metadata} | header).encode()
     head = layout.shared(
         struct.pack("<Q", len(head) + -len(head) % 8) + head + b" " * (-len(head) % 8)
     )

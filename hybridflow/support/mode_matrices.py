@@ -69,7 +69,7 @@ def phi_functions(z: Values, highest: int) -> list[Values]:
     if arrays is np:  # With the modes innermost in memory, the products run along long rows.
         order: Any = "F" if len(identity) <= SMALL_BLOCK else "C"
         z = np.asarray(z if z.imag.any() else z.real, order=order)
-    z = z / 2**doublings
+    z = z / 2.0**doublings
     series = arrays.zeros_like(z) + identity / math.factorial(highest + 9)
     phis = {}
     for k in range(highest + 8, 0, -1):

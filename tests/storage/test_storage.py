@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import safetensors
 import safetensors.torch
+import torch
 
 import hybridflow as hf
 from helpers import ENVIRONMENT, small_case
@@ -54,7 +55,7 @@ def test_a_model_that_does_not_fit_is_refused_with_the_difference(trained, saved
 def test_damaged_and_newer_files_are_refused(saved):
     whole = saved.read_bytes()
     with safetensors.safe_open(saved, "pt") as file:
-        newer = safetensors.torch.save({}, file.metadata() | {"version": "99"})
+        newer = safetensors.torch.save({"x": torch.ones(1)}, file.metadata() | {"version": "99"})
     for data, message in [
         (whole[:-10], "truncated"),
         (whole[:40], "truncated"),
