@@ -16,11 +16,11 @@ BUDGET, EVERY, UPDATES = 150, 10, 1600
 RECIPE_CASES = ["double_shear_layer"]  # where it gains least
 
 
-def study(name, methods=baselines.METHODS):
+def study(name):
     def compare():
         case, options = (
             cases.load(name),
-            {"budget": BUDGET, "every": EVERY, "methods": methods, "progress": False},
+            {"budget": BUDGET, "every": EVERY, "progress": False},
         )
         folder = STORE / "baselines" / name
         return baselines.compare(trained(name), case.window, case.steps, folder, **options)
@@ -44,8 +44,6 @@ def recipe_errors(job):
 
 
 def cell(record):
-    if record is None:
-        return "not run"
     inside, after = (short(record["errors"][f"RMSE {part}"]) for part in ("inside", "after"))
     has_stalled = "residual" in record and not record["residual"] < record["first residual"]
     return f"{inside}/{after}" + "\N{DAGGER}" * has_stalled
@@ -53,7 +51,7 @@ def cell(record):
 
 def publish_studies():
     found = {name: own for name in PAPER_CASES if (own := stored(f"baselines/{name}"))}
-    rows = [[title, *(cell(runs.get(m)) for runs in found.values())] for m, title in TITLES.items()]
+    rows = [[title, *(cell(runs[m]) for runs in found.values())] for m, title in TITLES.items()]
     publish("baselines", "baselines", [["Method", *found], *rows])
     panels = {}
     for name in found:
