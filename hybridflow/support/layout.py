@@ -138,6 +138,10 @@ class Layout:
         copies[list(self.cuts)] //= self.mesh
         return tuple((self.total(np.array(state.shape[2:])) // copies).tolist())
 
+    def _cutting(self, axes: Sequence[int]) -> list[int]:
+        """The axes of the mesh that cut some `axes` of the grid."""
+        return [k for k, axis in enumerate(self.cuts) if axis in axes]
+
     def total(self, values: T, axes: Sequence[int] | None = None) -> T:
         """The sum over all ranks, or over those that share out some `axes` of the grid.
 
@@ -145,7 +149,7 @@ class Layout:
         """
         if not self.mesh:
             return values
-        along = None if axes is None else [k for k, axis in enumerate(self.cuts) if axis in axes]
+        along = None if axes is None else self._cutting(axes)
         if not isinstance(values, Tensor):
             return cast(T, self.link.reduce(np.asarray(values), False, along)[()])
         return cast(T, _Sum.apply(values, self.link, along))  # type: ignore[no-untyped-call]
@@ -176,8 +180,7 @@ class Layout:
 
     def most_along(self, values: Array, axes: Sequence[int]) -> Array:
         """The maximum over the ranks that share out some `axes` of the grid."""
-        along = [k for k, axis in enumerate(self.cuts) if axis in axes]
-        return self.link.reduce(values, True, along) if self.mesh else values
+        return self.link.reduce(values, True, self._cutting(axes)) if self.mesh else values
 
     def of_best(self, score: float, numbers: Sequence[float]) -> Array:
         """The `numbers` of the first rank with the highest `score`."""

@@ -58,9 +58,8 @@ class CutMesh:
             for c in equations.pde.conditions
             if equations.staggered.get(c.owner) == c.axis and _is_outlet(c)
         ]
-        self.exits = np.full(
-            self.window.shape, -1
-        )  # For each cell along one, the unknown on its face.
+        # For each cell along one, the unknown on its face.
+        self.exits = np.full(self.window.shape, -1)
         for axis, side in self.outlets:
             faces = self.box.numbers[Slot(list(equations.staggered)[axis], Site(axis, side))]
             numbers = np.where(self.nodes.is_kept[faces], self.nodes.numbers[faces], -1)

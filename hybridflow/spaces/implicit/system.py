@@ -90,9 +90,8 @@ class ReducedSystem(System):
         return product
 
     def completed(self, t: float, row: Array) -> Array:
-        data = (
-            row.tobytes()
-        )  # All ranks must find it cached, or none. So the key has all of theirs.
+        # All ranks must find it cached, or none. So the key has all of theirs.
+        data = row.tobytes()
         return self._completed(t, data, int(self.layout.total(hash(data) % 2**40)))
 
     def _solved(self, t: float, row: bytes, _: int) -> Array:
