@@ -10,6 +10,7 @@ from scipy import special
 import hybridflow as hf
 from helpers import example, line, own_line, size, small_case_text
 from hybridflow import cases
+from hybridflow.certifying import convergence
 from hybridflow.cli import main
 from hybridflow.evaluation.comparison import Comparison
 from hybridflow.planning import payback, search
@@ -47,7 +48,9 @@ def test_a_plan_meets_its_tolerance_without_much_to_spare(tolerance):
     run = model.rollout(until=1.5, estimate=True, progress=False)
     assert run.times == pytest.approx(np.linspace(0, 1.5, 11))
     assert tolerance / 300 < worst(run) < 2 * tolerance
-    assert worst(run) / 4 < run.estimated_error.max() < 4 * worst(run)
+    # Timings decide how near the witness a plan stays. Near it, the witness's own doubt dominates.
+    doubt = convergence.IN_TIME * tolerance
+    assert worst(run) / 1.5 < run.estimated_error.max() < 2 * worst(run) + doubt
     assert model.report["selected"] == "plain solver"
     assert model.dtype == torch.float64 or tolerance > 1e-6
 
