@@ -45,7 +45,7 @@ def recipe_errors(job):
 
 def cell(record):
     inside, after = (short(record["errors"][f"RMSE {part}"]) for part in ("inside", "after"))
-    has_stalled = "residual" in record and not record["residual"] < record["first residual"]
+    has_stalled = "loss" in record and not (record["loss"] or np.inf) < record["first loss"]
     return f"{inside}/{after}" + "\N{DAGGER}" * has_stalled
 
 

@@ -1,5 +1,6 @@
 """AR-DenseED (Geneva and Zabaras, 2020): a CNN whose target is a Crank-Nicolson step of itself."""
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 
@@ -74,19 +75,25 @@ class ArDenseEd(GridMethod):
     def _advanced(self, history: Tensor) -> Tensor:
         return torch.cat([history[:, self.channels :], self.network(history)], 1)
 
-    def misfit(self, before: Tensor, after: Tensor, steps: Sequence[int] = (0,)) -> Tensor:
+    def misfit(self, before: Tensor, after: Tensor, steps: Sequence[int], share: float) -> Tensor:
         """From the Crank-Nicolson target, through which gradients pass too."""
         rates = self.change(before, steps) + self.change(after, [step + 1 for step in steps])
-        return after - before - self.share * rates / 2
+        return after - before - share * rates / 2
 
     def loss(self) -> Tensor:
         history = self._advanced(torch.cat(self._histories))
         *_, before, after = history.split(self.channels, 1)
-        misfit = self.misfit(before, after, self._steps)
+        misfit = self.misfit(before, after, self._steps, self.share)
         self._histories = list(history.detach().split(1))
         self._steps = [step + 1 for step in self._steps]
         precision = self.network.log_precision
         return (precision.exp() * mean_square(misfit) - precision) / 2
+
+    @torch.no_grad()
+    def plain_loss(self) -> float:
+        steps = zip(range(self.task.window), itertools.pairwise(self.eval().states()))
+        total = sum(float(mean_square(self.misfit(a, b, [n], 1.0))) for n, (a, b) in steps)
+        return total / self.task.window
 
     def states(self) -> Iterator[Tensor]:
         history = self._first

@@ -35,7 +35,7 @@ class Training:
     def __init__(self, method: Method, budget: Budget) -> None:
         self.method, self.budget = method, budget
         self.seconds, self.iterations, self.score = 0.0, 0, math.inf
-        self.best = copy.deepcopy(method.state_dict())
+        self.first = self.best = copy.deepcopy(method.state_dict())
         self._scoring, self._setbacks = 0.0, 0
         self._optimiser: torch.optim.Optimizer | None = None
         # On one core, other work on the machine must not take a method's time.
@@ -113,7 +113,7 @@ def train(
 ) -> tuple[Method, dict[str, Any]]:
     """Each candidate starts, and the one of lowest residual goes on. Returns it and a record."""
     trial = TRIALS / len(kind.candidates)
-    own, trainings, untrained = 1 - TRIALS + trial, list[Training](), list[float]()
+    own, trainings = 1 - TRIALS + trial, list[Training]()
 
     def report() -> None:
         show(own * sum(training.progress for training in trainings))
@@ -122,17 +122,19 @@ def train(
         for settings in kind.candidates:
             torch.default_generator.manual_seed(seed)
             trainings.append(Training(kind(task, **settings).to(task.device), budget.part(own)))
-            untrained.append(trainings[-1].method.score())
             trainings[-1].run(trial / own, report)
         scores = [training.score for training in trainings]
         chosen = trainings[index := scores.index(min(scores))]
         for share in CHECKS:
             if chosen.progress < share:
                 chosen.run(share, report)
-    chosen.method.load_state_dict(chosen.best)
+        losses = {}
+        for key, weights in (("first loss", chosen.first), ("loss", chosen.best)):
+            chosen.method.load_state_dict(weights)
+            losses[key] = finite_or_none(chosen.method.plain_loss())
     return chosen.method.eval(), {
         "settings": kind.candidates[index],
-        "first residual": finite_or_none(untrained[index]),
+        **losses,
         "residual": chosen.score,
         "iterations": chosen.iterations,
         "seconds": sum(training.seconds for training in trainings),

@@ -47,6 +47,10 @@ class Method(nn.Module):
         """A plain residual over the window, to choose among candidates and checkpoints."""
         raise NotImplementedError
 
+    def plain_loss(self) -> float:
+        """Its own loss over the whole window, with no curriculum and no weights that adapt."""
+        return self.score()
+
     def forecast(self, steps: Sequence[int]) -> Iterator[Tensor]:
         """The states `(1, channel, *points)` at increasing `steps`, in one run from step 0."""
         raise NotImplementedError

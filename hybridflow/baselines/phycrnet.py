@@ -93,7 +93,14 @@ class PhyCrNet(GridMethod):
             state = state + rate / self.task.window
 
     def loss(self) -> Tensor:
+        return self._unrolled_loss(self.length)
+
+    @torch.no_grad()
+    def plain_loss(self) -> float:
+        return float(self._unrolled_loss(max(2, self.task.window)))
+
+    def _unrolled_loss(self, length: int) -> Tensor:
         """Central differences in time, per window."""
-        states = torch.cat(list(itertools.islice(self.states(), self.length + 1)))
+        states = torch.cat(list(itertools.islice(self.states(), length + 1)))
         residual = (states[2:] - states[:-2]) / 2 - self.change(states[1:-1], itertools.count(1))
         return mean_square(self.task.window * self._weigh(residual))

@@ -108,6 +108,10 @@ class Pino(GridMethod):
             + mean_square(residual).sqrt()
         )
 
+    @torch.no_grad()
+    def plain_loss(self) -> float:
+        return float(self.loss())
+
     def states(self) -> Iterator[Tensor]:
         """The last frame of each window starts the next. Steps between frames are interpolated."""
         frames = self.window_from(self.scaled(self.task.initial))

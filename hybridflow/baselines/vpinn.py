@@ -69,3 +69,6 @@ class HpVpinn(CoordinateMethod):
     def loss(self) -> Tensor:
         residuals = self.residuals(self.nodes.flatten(0, -2)).view(*self.nodes.shape[:-1], -1)
         return mean_square(self.integrals(residuals)) + CONDITION_WEIGHT * self.condition_loss()
+
+    def plain_loss(self) -> float:
+        return float(self.loss().detach())

@@ -153,8 +153,8 @@ def test_pinos_layer_is_a_truncated_fourier_multiplier():
 def test_denseeds_target_is_crank_nicolson_on_three_points():
     method, h = built("ar-denseed", line(["dt(u) = lap(u)"], points=16)), TWO_PI / 16
     z, before = 0.1 * 4 * np.sin(h / 2) ** 2 / h**2, method.scaled(method.task.initial)
-    assert method.misfit(before, before * (1 - z / 2) / (1 + z / 2)).abs().max() < 1e-6
-    assert method.misfit(before, before * (1 - z)).abs().max() > 1e-3
+    assert method.misfit(before, before * (1 - z / 2) / (1 + z / 2), [0], 1).abs().max() < 1e-6
+    assert method.misfit(before, before * (1 - z), [0], 1).abs().max() > 1e-3
 
 
 def test_denseed_normalises_by_each_batch_and_forecasts_with_running_statistics():
@@ -202,8 +202,9 @@ def test_phycrnet_has_central_differences_of_fourth_order_and_a_memory():
 )  # fmt: skip
 def test_a_method_learns_a_damped_wave(name, iterations, few_points):
     method = built(name, **{"depth": 2} if "depth" in KINDS[name].candidates[0] else {})
-    training = Training(method, Budget(iterations=iterations))
-    training.run(1, lambda: None)
+    untrained = method.plain_loss()
+    Training(method, Budget(iterations=iterations)).run(1, lambda: None)
+    assert method.plain_loss() < untrained / 4
     x = method.task.problem.coordinates()["x"]
     exact = np.sin(x - 0.5) * np.exp(-0.25)
     error, held = size(next(method.forecast([5])).numpy() - exact), size(np.sin(x) - exact)
