@@ -13,7 +13,6 @@ from hybridflow.baselines.study import TITLES
 from hybridflow.figures import plots, rivals
 
 BUDGET, EVERY, UPDATES = 150, 10, 1600
-RECIPE_CASES = ["double_shear_layer"]  # where it gains least
 
 
 def study(name):
@@ -64,7 +63,7 @@ def publish_studies():
 
 def publish_recipe():
     rows = [["Case", "Eq. 17", "Prior alone", "Recipe", "Mean gain", "Least gain"]]
-    for name, is_on in itertools.product(RECIPE_CASES, (False, True)):
+    for name, is_on in itertools.product(PAPER_CASES, (False, True)):
         prior, hybrid = map(np.array, recipe_errors((name, is_on)))
         gains = map(times, (prior.mean() / hybrid.mean(), (prior / hybrid).min()))
         rows.append(
@@ -76,5 +75,5 @@ def publish_recipe():
 if __name__ == "__main__":
     side_by_side(study, PAPER_CASES)
     publish_studies()
-    side_by_side(recipe_errors, itertools.product(RECIPE_CASES, (False, True)))
+    side_by_side(recipe_errors, itertools.product(PAPER_CASES, (False, True)))
     publish_recipe()

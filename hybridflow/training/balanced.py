@@ -14,7 +14,9 @@ from hybridflow.training.selection import Judge, trajectory
 
 # The shares of the sequences that start from a perturbed state, and from a faded one.
 PERTURBED, FADED = 0.5, 0.25
-# The network must carry the modes that the prior drops. At full strength it may let them grow.
+# The share of the inputs with noise, and its range in powers of ten of the correction's size.
+NOISY, NOISE = 0.5, (-0.5, 1.0)
+# The values of s in Eq. 12. At full strength, a network may let some modes grow.
 SHARES = (1.0, 0.97, 0.9, 0.75, 0.5)
 
 
@@ -30,6 +32,8 @@ class BalancedLearner(DefaultLearner):
         super().__init__(stepper.using(stepper.corrector, self._scale), judge, window)
         self.chain, self._held_out = unroll, math.ceil(window / 5)
         self._is_regularised = is_regularised
+        space, coarse = stepper.space, stepper.prior.points
+        self._dropper = None if coarse == space.points else space.dropper(coarse)
 
     def use_window(self, states: Tensor, left: list[int]) -> None:
         kept = [k for k, steps in enumerate(left) if steps > self._held_out] or [0]
@@ -46,6 +50,16 @@ class BalancedLearner(DefaultLearner):
             state = level + 10 ** random.uniform(-2, 0) * (state - level)
         step, left = self._window - self._left[index], max(self._left[index] - self._held_out, 1)
         return self._admissible(state, step), step, min(self.chain, left)
+
+    def _seen(self, state: Tensor, random: np.random.Generator) -> Tensor:
+        """At times with noise in the modes that the prior drops, which the residual does not see.
+
+        The network must carry those modes. So it learns a gain below one where they hold nothing.
+        """
+        if self._dropper is None or random.random() > NOISY:
+            return state
+        size = 10 ** random.uniform(*NOISE) * self.corrector.output_scale
+        return state + size * self._dropper(self._vary.noise(1))
 
     def _penalty(self, correction: Tensor) -> Tensor | float:
         """The network leaves a state at rest alone, so that needs no term."""

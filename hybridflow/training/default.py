@@ -103,6 +103,10 @@ class DefaultLearner:
     def _penalty(self, correction: Tensor) -> Tensor | float:
         return 0.0
 
+    def _seen(self, state: Tensor, random: np.random.Generator) -> Tensor:
+        """What the network is shown of a state."""
+        return state
+
     def _samples(self, random: np.random.Generator) -> Iterator[tuple[Tensor, ...] | None]:
         """Inputs, the output that would cancel the residual, and its size. None if unusable."""
         stepper, corrector = self.stepper, self.corrector
@@ -114,7 +118,7 @@ class DefaultLearner:
             for t in map(stepper.time, range(first, first + min(lengths))):
                 predicted = stepper.predict(state, t)
                 numerical = corrector.numerical(state, predicted, t)
-                features = corrector.features(state, predicted, numerical, t)
+                features = corrector.features(self._seen(state, random), predicted, numerical, t)
                 learned = corrector.learned(features)
                 after = stepper.project(
                     predicted.state + numerical + learned, state, t + stepper.tau

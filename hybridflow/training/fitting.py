@@ -167,8 +167,11 @@ class Fitting:
             if found < score:
                 self._keep(stepper, found, "numerical correction")
         elif self.task.module is None and not self.task.tests:
+            # It must see the prior's stencil, but a wide dilation cannot tell high modes from low.
+            ratio = max(n // m for n, m in zip(base.space.points, base.prior.points))
+            dilation = min(max(ratio - 1, 1), 3)
             design = self._sized(
-                Design(settings.recipe, base.space.points, 16, 2, 3, balanced=True)
+                Design(settings.recipe, base.space.points, 16, 2, dilation, balanced=True)
             )
             corrector = build_corrector(base.space, design, base.prior, base.tau)
             stepper = base.using(corrector.to(self.initial.device))

@@ -75,7 +75,7 @@ class Perturbations:
         def residual(before: Tensor, after: Tensor) -> Tensor:
             return weak(before, after, stepper.start)
 
-        state = (self.states[-1:] + 0.1 * self.sizes * self._noise(0.25)).double()
+        state = (self.states[-1:] + 0.1 * self.sizes * self.noise(0.25)).double()
         rate = residual(state, state)
         return [
             symmetry
@@ -83,7 +83,7 @@ class Perturbations:
             if norm(residual(symmetry(state), symmetry(state)) - symmetry(rate)) < 1e-4 * norm(rate)
         ]
 
-    def _noise(self, fraction: float) -> Tensor:
+    def noise(self, fraction: float) -> Tensor:
         """Unit noise in the lowest `fraction` of the modes along each axis."""
         points = tuple(min(n, max(4, 2 * round(n * fraction / 2))) for n in self.space.points)
         white = torch.from_numpy(
@@ -161,5 +161,5 @@ class Perturbations:
             if chance() < 0.5:
                 octave = int(self.random.integers(0, 6))
                 amplitude = self._between(0.01, 1) * 0.02 * 2**octave
-                state = state + amplitude * self.sizes * self._noise(2**-octave)
+                state = state + amplitude * self.sizes * self.noise(2**-octave)
         return state
