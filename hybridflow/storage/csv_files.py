@@ -59,16 +59,27 @@ def _cells(line: str, delimiter: str) -> list[str]:
 def _dialect(lines: list[str]) -> tuple[str, str]:
     """The delimiter and the decimal mark under which the most lines read as rows of numbers."""
 
-    def score(dialect: tuple[str, str]) -> int:
+    def score(dialect: tuple[str, str]) -> tuple[int, int]:
+        """Rows that start with text only break a tie."""
         rows = (_cells(line, dialect[0]) for line in lines[:2000])
-        numbers = ([_number(cell, dialect[1]) is not None for cell in row] for row in rows)
-        return sum(any(row[:1]) and any(row[1:]) for row in numbers)
+        numbers = [[_number(cell, dialect[1]) is not None for cell in row] for row in rows]
+        return (
+            sum(any(row[:1]) and any(row[1:]) for row in numbers),
+            sum(len(row) > 1 and any(row) for row in numbers),
+        )
 
     # A tie goes to the earlier one, so "1,250" beside a semicolon has a decimal comma.
     dialects = [(";", ","), (";", "."), ("\t", ","), ("\t", "."), (" ", ","), (" ", ".")]
     best = max([*dialects, (",", "."), (",", ","), ("|", ".")], key=score)
     has_comma = any("," in line for line in lines if line.lstrip('" \t-+')[:1].isdigit())
     return best if has_comma else (best[0], ".")
+
+
+def _bad_row(path: Path, lines: list[str], n: int) -> InputError:
+    return InputError(
+        f"{path}, line {n}: {lines[n - 1][:80]!r} is not a row of numbers like the others. "
+        "Correct it, or delete it."
+    )
 
 
 def _value_column(path: Path, column: str | int | None, filled: list[int], head: list[str]) -> int:
@@ -104,16 +115,15 @@ def read_rows(path: Path, column: str | int | None = None) -> list[tuple[float, 
     heads = [cells for n, cells in rows.items() if n < data[0] and len(cells) > filled[-1]]
     head = next((cells for cells in heads if column in cells), heads[0] if heads else [])
     place, found = _value_column(path, column, filled, head), []
+    # Titles and headings end where all further rows start with a digit.
+    last_title = max((n for n in rows if n < data[0] and not _NUMBER.match(rows[n][0])), default=0)
     for n, cells in rows.items():
         argument, value = (numbers[n] + [None] * place)[: place + 1 : place]
         is_gap = len(cells) > place and cells[place].lower() in _GAPS
         if argument is not None and value is not None:
             found.append((argument, value))
-        elif not is_gap and (data[0] < n < data[-1] or (n > data[-1] and cells[0][:1].isdigit())):
-            raise InputError(
-                f"{path}, line {n}: {lines[n - 1][:80]!r} is not a row of numbers like the others. "
-                "Correct it, or delete it."
-            )
+        elif not is_gap and n > last_title and (n < data[-1] or _NUMBER.match(cells[0])):
+            raise _bad_row(path, lines, n)
     return found
 
 
@@ -128,48 +138,51 @@ def read_matrix(path: Path) -> tuple[list[str], Array]:
     for n, cells in rows.items():
         numbers = [_number(cell, decimal) for cell in cells]
         is_data = all(x is not None or c.lower() in _GAPS for x, c in zip(numbers, cells))
-        if not (found or is_data):
+        if not (found or is_data or (head and numbers[0] is not None)):
             head = [re.split(r"[\s(\[/]", cell)[0] for cell in cells]
         elif is_data and len(cells) == len(found[0] if found else cells):
             found.append(numbers)
         else:
-            raise InputError(
-                f"{path}, line {n}: {lines[n - 1][:80]!r} is not a row of numbers like the others."
-            )
+            raise _bad_row(path, lines, n)
     if not found:
         raise ValueError("it has no rows of numbers")
     return head, np.array(found, float)
 
 
-def read_columns(path: Path) -> list[tuple[str, list[float]]]:
-    """Each with its heading. A gap is NaN, and a short row ends in gaps."""
+def read_columns(path: Path) -> list[tuple[str, list[float] | None]]:
+    """Each with its heading. A gap is NaN, a short row ends in gaps, and one of text is None."""
     lines = read_lines(path)
     delimiter, decimal = _dialect(lines)
-    commented = (re.sub(r"^\s*#\s*", "", line) for line in lines)
-    heads, found = list[list[str]](), list[list[float]]()
-    for n, (line, bare) in enumerate(zip(lines, commented), 1):
-        cells = _cells(line, delimiter)
-        numbers = [_number(cell, decimal) for cell in cells]
-        is_data = all(x is not None or c.lower() in _GAPS for x, c in zip(numbers, cells))
-        if is_data and set(numbers) - {None}:
-            found.append([np.nan if x is None else x for x in numbers])
-        elif not found:
-            heads.append(_cells(bare, delimiter))
-        elif not is_data and (set(numbers) - {None} or any(_NUMBER.match(x) for x in cells[:1])):
-            raise InputError(
-                f"{path}, line {n}: {line[:80]!r} is not a row of numbers like the others. "
-                "Correct it, or delete it."
-            )
-    width = max((k + 1 for row in found for k, x in enumerate(row) if not np.isnan(x)), default=0)
-    # A row of units, or a title, has fewer plain names than the row of headings.
-    named = [cells for cells in heads if len(cells) >= width > 1]
+    rows = {n: _cells(line, delimiter) for n, line in enumerate(lines, 1)}
+    numbers = {n: [_number(cell, decimal) for cell in cells] for n, cells in rows.items()}
+    numeric = {k for row in numbers.values() for k, x in enumerate(row) if x is not None}
+
+    def words(n: int) -> set[int]:
+        pairs = enumerate(zip(rows[n], numbers[n]))
+        return {k for k, (cell, x) in pairs if x is None and cell.lower() not in _GAPS}
+
+    with_numbers = dict.fromkeys(n for n in rows if set(numbers[n]) - {None})
+    clean = [n for n in with_numbers if not words(n) & numeric]
+    width = max(
+        (k + 1 for n in clean for k, x in enumerate(numbers[n]) if x is not None), default=0
+    )
+    others = (n for n in rows if n not in with_numbers)
+    heads = {n: _cells(re.sub(r"^\s*#\s*", "", lines[n - 1]), delimiter) for n in others}
+    wide = [n for n, cells in heads.items() if len(cells) >= max(width, 2) and any(cells)]
+    data = dict.fromkeys(n for n in clean if wide and n > wide[0])
+    named = [n for n in wide if n < next(iter(data), 0)]
     if not named:
         raise InputError(
             f"{path} needs a row of headings, and then rows of numbers: the time in the "
             "problem's own units, and a column for each output."
         )
-    head = max(named, key=lambda cells: sum(cell[:1].isalpha() for cell in cells))
+    # A row of units, or a title, has fewer plain names than the row of headings.
+    head = max(named, key=lambda n: sum(cell[:1].isalpha() for cell in heads[n]))
+    for n in range(head + 1, len(lines) + 1):
+        if n not in data and (n in with_numbers or any(map(_NUMBER.match, rows[n][:1]))):
+            raise _bad_row(path, lines, n)
+    size, text = len(heads[head]), {k for n in data for k in words(n)}
+    table = np.array([(numbers[n] + [None] * size)[:size] for n in data], float)
     return [
-        (name, [(row + [np.nan] * width)[k] for row in found])
-        for k, name in enumerate(head[:width])
+        (name, None if k in text else table[:, k].tolist()) for k, name in enumerate(heads[head])
     ]

@@ -22,10 +22,25 @@ def _name(heading: str, known: Collection[str]) -> str:
     return word if word in known or len(alike) != 1 else alike[0]
 
 
+def _of_numbers(path: Path, known: Collection[str]) -> list[tuple[str, list[float]]]:
+    """A file's columns, without remarks and dates. Those that a fit needs must have no text."""
+    columns = read_columns(path)
+    names = [_name(heading, known) for heading, _ in columns]
+    clocks = [k for k, name in enumerate(names) if name.lower() in _TIMES] or [0]
+    has_clock = any(columns[k][1] is not None for k in clocks)
+    for k, (heading, values) in enumerate(columns):
+        if values is None and (names[k] in known or (k in clocks and not has_clock)):
+            raise InputError(
+                f"The column {heading!r} of {path} holds text. It needs plain numbers in the "
+                "problem's own units, with no dates and no units beside them."
+            )
+    return [(heading, values) for heading, values in columns if values is not None]
+
+
 def read_measurements(data: Any, known: Collection[str]) -> tuple[Array, dict[str, Array]]:
     """The times, and the values at them of some of the `known` series. A gap is NaN."""
     if isinstance(data, (str, os.PathLike)):
-        where, given = str(data), read_columns(Path(data))
+        where, given = str(data), _of_numbers(Path(data), known)
     elif isinstance(data, Mapping) or hasattr(data, "columns"):
         where, given = "the data", [(str(name), data[name]) for name in data]
     else:

@@ -10,6 +10,7 @@ import hybridflow as hf
 from helpers import line
 from hybridflow.backends import SpectralPrior
 from hybridflow.cli import main
+from hybridflow.storage.measurements import read_measurements
 
 SLAB = """
 equations = ["dt(T) = k*lap(T)", "dx(T)(x=0) = 0", "(k*dx(T) + h*T)(x=L) = 0"]
@@ -58,6 +59,28 @@ def test_the_command_recovers_a_conductivity_and_a_transfer_coefficient(tmp_path
         assert low < truth < high < low + 0.1 * truth
     assert "38 measurements" in capsys.readouterr().out and (tmp_path / "fit.png").exists()
     assert not found["warnings"] and found["noise"]["core"] == pytest.approx(0.005, 0.3)
+
+
+def test_remarks_and_dates_beside_the_measurements_are_left_out(tmp_path):
+    text = "Logger,42\nTime,t,core,Remarks\n12:00,0,5,door open\n12:01,60,,\n12:02,120,3.5,\n"
+    (tmp_path / "log.csv").write_text(text)
+    times, values = read_measurements(tmp_path / "log.csv", ["core"])
+    assert times.tolist() == [0, 120] and values["core"].tolist() == [5, 3.5]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("t,core\n0,about 5\n1,4\n2,3\n", "line 2"),
+        ("t,core\n0,5\n1,#DIV/0!\n2,3\n", "line 3"),
+        ("t,core\n0,5.5 K\n1,4.5 K\n", "'core' of .* holds text"),
+        ("Date,run,core\n2026-01-01,1,5\n2026-01-02,2,4\n", "'Date' of .* holds text"),
+    ],
+)
+def test_a_measurement_that_is_no_number_is_named(text, message, tmp_path):
+    (tmp_path / "log.csv").write_text(text)
+    with pytest.raises(hf.InputError, match=message):
+        read_measurements(tmp_path / "log.csv", ["core"])
 
 
 def test_the_standard_error_is_that_of_linear_least_squares():
