@@ -266,6 +266,7 @@ class Refinement:
             needed = self.top if self._is_aliased() else holding_growth(trials, self.grids, fine)
             self.believed = max(self.believed, needed)
             if self.level >= self.believed and not trials.is_low_order:
+                self.found = Witness(trials, fine, rough, in_space, in_time)  # if time runs out
                 in_space = np.maximum(in_space, unresolved(trials, fine))
         if trials.worst(in_space) <= IN_SPACE:
             self._resolved[self.level] = in_space

@@ -13,9 +13,10 @@ import torch
 from torch import Tensor
 
 from hybridflow.backends.registry import text_problem
+from hybridflow.certifying.limits import OutOfTime
 from hybridflow.certifying.trials import Trial, Trials
 from hybridflow.core.prior import BasePrior
-from hybridflow.spaces.grid import BYTES_PER_VALUE
+from hybridflow.spaces.grid import BYTES_PER_VALUE, label
 from hybridflow.spaces.products import fast_size
 from hybridflow.support.channels import variation
 from hybridflow.support.layout import Array, Points
@@ -134,6 +135,23 @@ def _checkpoints(trials: Trials, trial: Trial) -> Iterator[list[tuple[Tensor, fl
         yield [*found, (before := after.to(before), trials.time(write + 1))]
 
 
+def _judging_grid(trials: Trials, points: Points) -> Points:
+    """The target grid, or a finer one if a run on `points` is close to it and that can be had.
+
+    A coarser one will do if it holds the initial state and all harmonics that such a run can make.
+    """
+    target, initial = trials.target.points, trials.initial
+    if not text_problem(trials.parts.prior):
+        return target
+    enough = target
+    if trials.target.has_few_harmonics and not _coefficients(trials):
+        tripled = tuple(min(n, fast_size(3 * m)) for n, m in zip(target, points))
+        lost, whole = trials.sizes([_lost(trials, initial, tripled), initial])
+        enough = tripled if lost.max() <= 1e-13 * whole[whole > 0].min(initial=np.inf) else target
+    finer = tuple(max(n, fast_size(1.5 * m)) for n, m in zip(enough, points))
+    return finer if fits(trials, finer) else enough
+
+
 @torch.inference_mode()
 def unresolved(trials: Trials, trial: Trial) -> Array:
     """The error `(write, member, field)` from all that the trial's grid does not hold.
@@ -144,15 +162,17 @@ def unresolved(trials: Trials, trial: Trial) -> Array:
     """
     space, points = trials.target, trial.setting.points
     error, found = _lost(trials, trials.initial, points), []
-    finer = tuple(max(n, fast_size(1.5 * m)) for n, m in zip(space.points, points))
-    if text_problem(trials.parts.prior) and fits(trials, finer):
-        space, error = space.coarsened(finer), space.resample(error, finer, increment=True)
+    if (grid := _judging_grid(trials, points)) != space.points:
+        space, error = space.coarsened(grid), space.resample(error, grid, increment=True)
     if points == space.points:
         return np.repeat(0 * trials.sizes([error]), trials.writes, axis=0)
     defects = functools.cache(lambda size: space.defect(_Exact(points), size, plain_midpoint=True))
     for write, states in enumerate(_checkpoints(trials, trial)):
         sizes, half = [], trials.clock.size(write) / 2
         for part, (state, _) in enumerate([states[0], states[-1]]):
+            trials.limits.show(f"checking {label(points)} points on {label(space.points)}")
+            if trials.limits.forbids(trials.layout.clock(), 0, 0):
+                raise OutOfTime(f"A run on {label(points)} points was being checked.")
             t, state = (
                 trials.time(write) + part * half,
                 space.resample(state.double(), space.points),

@@ -73,6 +73,7 @@ class Space(ABC):
     has_waves = False  # whether a defect's `plain_midpoint` makes a difference
     can_steepen = False  # whether the equations can make a shock that it cannot hold
     can_alias = False  # whether its spectral solver can save the dealiasing
+    has_few_harmonics = False  # whether it is periodic, and its terms are at most quadratic
 
     @abstractmethod
     def coordinates(self) -> dict[str, Array]: ...

@@ -1,12 +1,14 @@
 """What a plan promises of runs that it has not seen, and what it says when it cannot."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import torch
 
 import hybridflow as hf
 from helpers import line, size
-from hybridflow.certifying import limits
+from hybridflow.certifying import convergence, grids, limits
 from hybridflow.certifying.tolerance import understood
 from hybridflow.planning import search
 
@@ -105,6 +107,32 @@ def test_a_limit_on_time_gives_what_was_reached(monkeypatch):
     monkeypatch.setattr(limits.Limits, "forbids", lambda *_: True)
     with pytest.raises(hf.HybridflowError, match="No plan was found within the time limit"):
         plan(drift(), 1, 1e-7)
+
+
+def test_the_check_on_the_target_grid_keeps_to_the_time_limit(monkeypatch):
+    shown = []
+    monkeypatch.setattr(limits.Limits, "forbids", lambda *_: "checking" in "".join(shown))
+    monkeypatch.setattr(limits.Limits, "start", lambda self, _: setattr(self, "show", shown.append))
+    with pytest.warns(hf.HybridflowWarning, match="not assured: the limit of 7 s"):
+        plan(line(["dt(u) - lap(u) = -u*dx(u)"], points=256), 1, 1e-3, time_limit=7)
+    assert sum("checking" in text for text in shown) == 1
+
+
+def test_quadratic_terms_are_judged_on_a_coarser_grid_with_the_same_result(monkeypatch):
+    found = []
+
+    def both(trials, trial):
+        space, points = trials.target, trial.setting.points
+        own = grids.unresolved(trials, trial), grids._judging_grid(trials, points)
+        with mock.patch.object(space, "has_few_harmonics", False):
+            found.append((*own, grids.unresolved(trials, trial)))
+        return own[0]
+
+    monkeypatch.setattr(convergence, "unresolved", both)
+    plan(line(["dt(u) - 0.2*lap(u) = -u*dx(u)"], points=1024), 1, 1e-4)
+    cheap, grid, whole = found[-1]
+    assert grid < (256,) and whole.max() > 1e-9
+    assert cheap == pytest.approx(whole, rel=1e-3, abs=1e-14)
 
 
 def test_states_that_would_crowd_the_memory_lie_in_a_file():

@@ -68,6 +68,7 @@ class SeriesSpace(Discretisation):
         self.pde, self.padding = mirrored, state_padding(self.layout, mirrored)
         self.backend = "finite-difference" if mirrored.unmirrored else "spectral"
         self.can_alias = mirrored.degree > 1
+        self.has_few_harmonics = mirrored.degree <= 2 and all(a.periodic for a in self.axes)
         self.can_steepen = can_steepen(mirrored, len(self.points))
         self._timed = [term for term in stiff_parts(mirrored.terms) if factors([term.expr])]
         self._factors = StiffFactors((t.expr for t in self._timed), self.own_lines(), self.layout)
