@@ -62,7 +62,11 @@ def _lost(trials: Trials, field: Tensor, points: Points, increment: bool = False
 
 
 def _coefficients(trials: Trials) -> list[Tensor]:
-    """Those that vary with position, as states with no mean."""
+    """Those that vary with position, as states with no mean.
+
+    In flux form the nearness to a wall is one. Only a grid close to the target holds it, and so no
+    witness misses a thin layer there.
+    """
     space, stepper = trials.target, trials.parts.stepper
     count = min(trials.writes, _MOST_BETWEEN) if stepper.space.timeline.driven else 0
     writes = np.linspace(0, trials.writes - 1, count).astype(int)
