@@ -1,7 +1,6 @@
 """The paper's ten rivals on its five cases, and its own recipe with and without Eq. 17."""
 
 import functools
-import itertools
 
 import numpy as np
 from accuracy import reference, trained
@@ -13,6 +12,10 @@ from hybridflow.baselines.study import TITLES
 from hybridflow.figures import plots, rivals
 
 BUDGET, EVERY, UPDATES = 150, 10, 1600
+# Cases and seeds for the paper's recipe. On the shear layer its gain depends on the seed.
+RECIPE_RUNS = sorted(
+    [*((name, 0) for name in PAPER_CASES), *(("double_shear_layer", k) for k in (1, 2))]
+)
 
 
 def study(name):
@@ -27,10 +30,15 @@ def study(name):
     return stored(f"baselines/{name}", compare)
 
 
-def recipe(name, regularisers):
+def recipe(name, seed, regularisers):
     case, truth = cases.load(name), reference(name)
     model, quiet = case.model(), {"progress": False}
-    settings = {"recipe": "paper", "iterations": UPDATES, "regularisers": regularisers}
+    settings = {
+        "recipe": "paper",
+        "iterations": UPDATES,
+        "regularisers": regularisers,
+        "seed": seed,
+    }
     model.fit(case.window, case.steps, **settings, **quiet)
     runs = (
         model.rollout(case.steps, every=2, guard=False, corrected=c, **quiet) for c in (False, True)
@@ -39,7 +47,7 @@ def recipe(name, regularisers):
 
 
 def recipe_errors(job):
-    return stored("baselines/recipe {} {}".format(*job), functools.partial(recipe, *job))
+    return stored("baselines/recipe {} {} {}".format(*job), functools.partial(recipe, *job))
 
 
 def cell(record):
@@ -62,18 +70,17 @@ def publish_studies():
 
 
 def publish_recipe():
-    rows = [["Case", "Eq. 17", "Prior alone", "Recipe", "Mean gain", "Least gain"]]
-    for name, is_on in itertools.product(PAPER_CASES, (False, True)):
-        prior, hybrid = map(np.array, recipe_errors((name, is_on)))
-        gains = map(times, (prior.mean() / hybrid.mean(), (prior / hybrid).min()))
-        rows.append(
-            [name, "on" if is_on else "off", *map(short, (prior.mean(), hybrid.mean())), *gains]
-        )
+    rows = [["Case", "Seed", "Mean gain", "Least gain", "Mean with Eq. 17", "Least with Eq. 17"]]
+    for run in RECIPE_RUNS:
+        rows.append(list(run))
+        for is_on in (False, True):
+            prior, hybrid = map(np.array, recipe_errors((*run, is_on)))
+            rows[-1] += map(times, (prior.mean() / hybrid.mean(), (prior / hybrid).min()))
     publish("recipe", "baselines", rows)
 
 
 if __name__ == "__main__":
     side_by_side(study, PAPER_CASES)
     publish_studies()
-    side_by_side(recipe_errors, itertools.product(PAPER_CASES, (False, True)))
+    side_by_side(recipe_errors, [(*run, is_on) for run in RECIPE_RUNS for is_on in (False, True)])
     publish_recipe()

@@ -66,7 +66,6 @@ def test_a_command_of_the_manual_works(command, tmp_path, monkeypatch):
 def test_the_manual_is_short_and_its_tables_say_where_they_come_from():
     text = "\n".join(page.read_text() for page in PAGES)
     tables = re.findall(r"<!-- (?!end)\w+ -->(.*?)<!-- end -->", text, flags=re.S)
-    tables = list(filter(str.strip, tables))
     assert len(text.split()) <= 14_000 and tables
     assert all(re.search(r"`make figures ONLY=\w+` at \w{7}.*, on .* cores", x) for x in tables)
 

@@ -13,7 +13,7 @@ from hybridflow.training.paper import regularisers
 from hybridflow.training.selection import Judge, trajectory
 
 # The shares of the sequences that start from a perturbed state, and from a faded one.
-PERTURBED, FADED = 0.5, 0.25
+PERTURBED, FADED = 0.75, 0.25
 # The share of the inputs with noise, and its range in powers of ten of the correction's size.
 NOISY, NOISE = 0.5, (-0.5, 1.0)
 # The values of s in Eq. 12. At full strength, a network may let some modes grow.
