@@ -93,6 +93,17 @@ def test_the_papers_recipe_gains():
     assert prior.mean() > 2 * hybrid.mean()
 
 
+def test_the_papers_recipe_damps_ripples_that_its_prior_drops():
+    problem = line(["dt(u) = -dx(u)"], "sin(x) + 0.3*cos(2*x)", 64)
+    model = hf.Hybrid(FiniteDifferencePrior(problem, 32), 0.05)
+    report = model.fit(20, 20, recipe="paper", iterations=200, progress=False)
+    state = problem.initial_state()
+    for mode in range(18, 32, 3):
+        ripple = 1e-4 * torch.sin(mode * torch.from_numpy(problem.coordinates()["x"]))
+        assert size(model.step(state + ripple) - model.step(state)) < 0.2 * size(ripple)
+    assert report["selected"] == "network"
+
+
 def test_a_users_test_functions_decide_what_is_learned():
     def only(mode):
         wave = torch.exp(-2j * torch.pi * mode * torch.arange(96) / 96)
