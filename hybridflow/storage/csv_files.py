@@ -168,7 +168,7 @@ def read_columns(path: Path) -> list[tuple[str, list[float] | None]]:
     )
     others = (n for n in rows if n not in with_numbers)
     heads = {n: _cells(re.sub(r"^\s*#\s*", "", lines[n - 1]), delimiter) for n in others}
-    wide = [n for n, cells in heads.items() if len(cells) >= max(width, 2) and any(cells)]
+    wide = [n for n, cells in heads.items() if any(cells[max(width, 2) - 1 :])]
     data = dict.fromkeys(n for n in clean if wide and n > wide[0])
     named = [n for n in wide if n < next(iter(data), 0)]
     if not named:

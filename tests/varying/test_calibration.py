@@ -62,7 +62,8 @@ def test_the_command_recovers_a_conductivity_and_a_transfer_coefficient(tmp_path
 
 
 def test_remarks_and_dates_beside_the_measurements_are_left_out(tmp_path):
-    text = "Logger,42\nTime,t,core,Remarks\n12:00,0,5,door open\n12:01,60,,\n12:02,120,3.5,\n"
+    text = "Run,A,,\nLogger,42,,\nTime,t,core,Remarks\n"
+    text += "12:00,0,5,door open\n12:01,60,,\n12:02,120,3.5,\n"
     (tmp_path / "log.csv").write_text(text)
     times, values = read_measurements(tmp_path / "log.csv", ["core"])
     assert times.tolist() == [0, 120] and values["core"].tolist() == [5, 3.5]
