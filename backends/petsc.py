@@ -9,6 +9,7 @@ import petsc4py
 from mpi4py import MPI
 from scipy import sparse
 
+from hybridflow.core.factorisations import LEAST_PIVOT
 from hybridflow.support.layout import Array
 
 # It must not read the script's arguments, nor wait for ranks that have other work.
@@ -19,7 +20,6 @@ PETSc.Options().insertString("-telescope_ksp_type preonly -telescope_pc_type lu"
 PETSc.Options().insertString("-mat_mumps_icntl_14 1000")  # A constraint delays many pivots.
 
 _MOST_ITERATIONS = 300
-_LEAST_PIVOT = 0.01  # of its row's largest entry
 _LAST_RESORT = 1e-12  # the accuracy of an iteration that stands in for a factorisation
 
 
@@ -37,7 +37,7 @@ class _Solver:
         self._comm, self._package = comm, _first_of("mumps", "superlu_dist")
         self._matrix = PETSc.Mat().createAIJ([rows.shape] * 2, csr=csr, comm=comm)
         largest = abs(rows).max(1).toarray().ravel() if rows.nnz else 0
-        is_safe = (abs(self._matrix.getDiagonal().array) >= _LEAST_PIVOT * largest).all()
+        is_safe = (abs(self._matrix.getDiagonal().array) >= LEAST_PIVOT * largest).all()
         self._needs_pivoting = not comm.allreduce(is_safe, MPI.LAND)
         self._found, self._right = self._matrix.createVecs()
         self._choose(accuracy, is_small=not accuracy)

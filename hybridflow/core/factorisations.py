@@ -17,6 +17,7 @@ from hybridflow.support.overlap import Overlap
 Solve = Callable[[Array], Array]  # It gives NaN if the matrix is singular.
 
 _PENALTY = 1e-9
+LEAST_PIVOT = 0.01  # of its row's largest entry
 _WIDEST_BAND, _ALWAYS_BANDED = 40, 600
 MOST_DIRECT = {2: 500_000, 3: 8_000}  # unknowns, by dimension
 
@@ -108,10 +109,10 @@ class _Local(Pattern):
         matrix = self.matrix(values).tocsc()
         matrix.eliminate_zeros()
         # Pivots off the diagonal would undo a symmetric ordering.
-        if not len(self.multipliers) and abs(values[self.diagonal]).min() < 0.01:
+        if not len(self.multipliers) and abs(values[self.diagonal]).min() < LEAST_PIVOT:
             return cast(Solve, splu(matrix).solve)
         ordering = "COLAMD" if self._has_dense else "MMD_AT_PLUS_A"
-        pivoting = 0.0 if len(self.multipliers) else 0.01
+        pivoting = 0.0 if len(self.multipliers) else LEAST_PIVOT
         solve: Solve = splu(matrix, ordering, pivoting, options={"SymmetricMode": True}).solve
         return solve
 

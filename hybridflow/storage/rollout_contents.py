@@ -165,6 +165,9 @@ def create(
     early.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
     # Through a Python file, a failed write is an OSError and not a crash inside HDF5.
     with path.open("wb+") as raw:
+        # Meet a limit on its size here: if closing fails, the HDF5 of h5py 3.10 crashes at exit.
+        raw.truncate(size)
+        raw.truncate(0)
         # Other options give headers of version 2, whose checksums `Extent` could not keep.
         with h5py.File(raw, "w", libver="earliest", track_order=False) as file:
             file.attrs.update(hybridflow_version=VERSION, fingerprint=contents.fingerprint)
