@@ -61,6 +61,7 @@ def on_one_thread():
 
 def side_by_side(function, jobs):
     """For work that is not timed against other work: one process for each core, up to four."""
+    os.environ["OMP_NUM_THREADS"] = "1"  # Idle BLAS threads would spin on the others' cores.
     workers, context = int(os.environ.get("JOBS", min(4, os.cpu_count()))), "spawn"
     with concurrent.futures.ProcessPoolExecutor(
         workers, multiprocessing.get_context(context), on_one_thread

@@ -15,7 +15,7 @@ import numpy as np
 
 from hybridflow.certifying.beyond import is_aliased, looking_beyond
 from hybridflow.certifying.grids import first_believed, holding_growth, ladder, unresolved
-from hybridflow.certifying.limits import OutOfTime, TooSlow
+from hybridflow.certifying.limits import OutOfTime
 from hybridflow.certifying.trials import HUGE, Setting, Trial, Trials
 from hybridflow.certifying.witness import LOST, OF_HYBRIDS, OF_PLAIN, Witness, remainder
 from hybridflow.core.control import StepTolerance
@@ -153,11 +153,9 @@ class Refinement:
             return False
         self._split_tried.add(self.level)
         other = dataclasses.replace(own, tuning=own.tuning._replace(split=trials.split(fine)))
-        limit, trials.limit = trials.limit, min(trials.limit, 1.5 * fine.seconds)
-        with contextlib.suppress(TooSlow):
+        with trials.limited(1.5 * fine.seconds):
             if (run := trials.run(other)).finished and run.taken < 0.8 * fine.taken:
                 self.setting = other
-        trials.limit = limit
         self._futile_splits += self.setting.tuning == own.tuning
         return self.setting.tuning != own.tuning
 

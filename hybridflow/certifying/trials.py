@@ -1,5 +1,6 @@
 """Candidate solvers, and timed runs of them to the end time."""
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -247,6 +248,16 @@ class Trials:
         corrector.to(self.initial.device).network_on = False
         corrector.level.copy_(medians(self.layout, self.start(setting)))
         return stepper.using(corrector)
+
+    @contextlib.contextmanager
+    def limited(self, seconds: float) -> Iterator[None]:
+        """A run that takes longer raises `TooSlow`, which ends the block and no more."""
+        before, self.limit = self.limit, min(self.limit, seconds)
+        try:
+            with contextlib.suppress(TooSlow):
+                yield
+        finally:
+            self.limit = before
 
     def run(self, setting: Setting) -> Trial:
         if setting not in self.done:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 
 from hybridflow.certifying.certificate import ACCEPTED
 from hybridflow.certifying.grids import scaled
-from hybridflow.certifying.limits import OutOfTime, TooSlow
+from hybridflow.certifying.limits import OutOfTime
 from hybridflow.certifying.trials import Setting, Trial
 from hybridflow.certifying.witness import Witness
 from hybridflow.protocols import Points
@@ -55,16 +55,12 @@ class Savings:
                 continue
             same_kind = setting.on(now.points).taking(now.steps) == now and not now.tolerance
             lighter = same_kind and _work(setting) < _work(now)
-            self.trials.limit = math.inf if lighter else 2 * self.best.seconds + 0.02
             try:
-                if self._consider(self.trials.run(setting), lighter):
-                    return True
-            except TooSlow:
-                continue
+                with self.trials.limited(math.inf if lighter else 2 * self.best.seconds + 0.02):
+                    if self._consider(self.trials.run(setting), lighter):
+                        return True
             except OutOfTime:
                 self._deadline = self._started = -math.inf
-            finally:
-                self.trials.limit = math.inf
         return False
 
     def _on(self, setting: Setting, points: Points) -> Setting:

@@ -8,7 +8,7 @@ import torch
 
 import hybridflow as hf
 from helpers import line, size
-from hybridflow.certifying import convergence, grids, limits
+from hybridflow.certifying import certificate, convergence, grids, limits, stiffness, trials
 from hybridflow.certifying.tolerance import understood
 from hybridflow.planning import search
 
@@ -121,11 +121,11 @@ def test_the_check_on_the_target_grid_keeps_to_the_time_limit(monkeypatch):
 def test_quadratic_terms_are_judged_on_a_coarser_grid_with_the_same_result(monkeypatch):
     found = []
 
-    def both(trials, trial):
-        space, points = trials.target, trial.setting.points
-        own = grids.unresolved(trials, trial), grids._judging_grid(trials, points)
+    def both(tried, trial):
+        space, points = tried.target, trial.setting.points
+        own = grids.unresolved(tried, trial), grids._judging_grid(tried, points)
         with mock.patch.object(space, "has_few_harmonics", False):
-            found.append((*own, grids.unresolved(trials, trial)))
+            found.append((*own, grids.unresolved(tried, trial)))
         return own[0]
 
     monkeypatch.setattr(convergence, "unresolved", both)
@@ -133,6 +133,24 @@ def test_quadratic_terms_are_judged_on_a_coarser_grid_with_the_same_result(monke
     cheap, grid, whole = found[-1]
     assert grid < (256,) and whole.max() > 1e-9
     assert cheap == pytest.approx(whole, rel=1e-3, abs=1e-14)
+
+
+def test_a_trial_that_proves_stiff_leaves_no_limit_on_later_ones(monkeypatch):
+    run, raised = trials.Trials.run, []
+
+    def stiff_once(self, setting):
+        if self.limit < np.inf and not raised:
+            raised.append(self)
+            raise stiffness.Stiff(1.0)
+        return run(self, setting)
+
+    def not_implicitly(own, *_):
+        assert raised == [own] and own.limit == np.inf
+
+    monkeypatch.setattr(trials.Trials, "run", stiff_once)
+    monkeypatch.setattr(certificate, "_implicitly", not_implicitly)
+    model = plan(line(["dt(u) = lap(u) - 60*(u^3 - u)"], "1 + sin(x)/2", 64), 5, 1e-7)
+    assert raised and size(model.rollout(until=5, progress=False)["u"][-1] - 1) < 1e-7
 
 
 def test_states_that_would_crowd_the_memory_lie_in_a_file():
