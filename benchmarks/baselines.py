@@ -1,6 +1,7 @@
 """The paper's ten rivals on its five cases, and its own recipe with and without Eq. 17."""
 
 import functools
+import operator
 
 import numpy as np
 from accuracy import reference, trained
@@ -80,7 +81,9 @@ def publish_recipe():
 
 
 if __name__ == "__main__":
-    side_by_side(study, PAPER_CASES)
+    # In one pool, the recipe's short runs fill the core that the last long study leaves idle.
+    recipes = [(*run, is_on) for run in RECIPE_RUNS for is_on in (False, True)]
+    jobs = [functools.partial(study, name) for name in PAPER_CASES]
+    side_by_side(operator.call, jobs + [functools.partial(recipe_errors, job) for job in recipes])
     publish_studies()
-    side_by_side(recipe_errors, [(*run, is_on) for run in RECIPE_RUNS for is_on in (False, True)])
     publish_recipe()
