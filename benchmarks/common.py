@@ -7,6 +7,7 @@ import multiprocessing
 import os
 import platform
 import re
+import runpy
 import subprocess
 import time
 import warnings
@@ -52,6 +53,10 @@ def stored(key, compute=None):
     found = json.loads(path.read_text())
     _commits.add(found["commit"])
     return found["result"]
+
+
+def example(name):
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
 
 
 def on_one_thread():

@@ -1,6 +1,6 @@
 """Makes every table and picture of the manual anew. Keep the machine idle.
 
-    make figures [ONLY="speed scaling"] [RESUME=1]
+    make figures [ONLY="speed scaling"] [RESUME=1] [MONAI=FOLDER]
 
 Results are kept in runs/benchmarks. With --resume, those that are there are not measured again.
 """
@@ -13,7 +13,16 @@ import sys
 from common import ROOT, STORE
 
 # `baselines`, `speed` and `pictures` use the models that `accuracy` has trained.
-PARTS = ("accuracy", "baselines", "tolerances", "parameters", "speed", "scaling", "pictures")
+PARTS = (
+    "accuracy",
+    "baselines",
+    "tolerances",
+    "parameters",
+    "speed",
+    "scaling",
+    "monai",
+    "pictures",
+)
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])

@@ -1,19 +1,13 @@
 """The README's picture, and the gallery."""
 
-import runpy
-
 import numpy as np
 from accuracy import reference, trained
-from common import FIGURES, ROOT, on_one_thread
+from common import FIGURES, example, on_one_thread
 from matplotlib.figure import Figure
 
 import hybridflow as hf
 from hybridflow import cases
 from hybridflow.figures import plots
-
-
-def example(name):
-    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
 
 
 def coast(axis):
