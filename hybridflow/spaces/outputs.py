@@ -105,7 +105,10 @@ class Sampler:
         values = self(expr)
         share = None if self.volumes is None else self.fluid_share(expr)
         if jet.channel in self.peaks:
-            return library(values).maximum(values, self.peaks[jet.channel])
+            # Peaks are carried on the whole grid, but that of a gauge or a mean stays one number.
+            sizes = values.shape[-len(self._axes) :]
+            earlier = self.peaks[jet.channel][(..., *map(slice, sizes))]
+            return library(values).maximum(values, earlier)
         if place is not None and np.isinf(place):
             signed = values * (sign := math.copysign(1, place))
             signed = signed if share is None else np.where(share >= 0.5, signed, -np.inf)

@@ -23,7 +23,7 @@ from hybridflow.storage.extents import Extent
 from hybridflow.storage.rollout_contents import Contents, Restart, create, is_as_created
 from hybridflow.storage.rollout_files import open_output
 from hybridflow.storage.safe_writes import atomic, writing
-from hybridflow.storage.shared_files import checksum, open_shared, write_at, write_block
+from hybridflow.storage.shared_files import checksum, open_shared, whole_axes, write_at, write_block
 from hybridflow.support.layout import Layout
 
 _CLOCKS = ("sim_time", "iteration", "write_number", "timestep")
@@ -127,13 +127,22 @@ class Writer:
         if self.layout.leads:
             data = np.asarray(values, self._shapes[name][1])
             with writing(self.path):
-                write_at(self._file, self._offsets[name] + row * data.nbytes, data)
+                write_at(self._file, self._offset(name, row, data.size), data)
 
     def _put_field(self, name: str, row: int, block: Array) -> None:
-        shape, dtype = self._shapes[name]
-        offset = self._offsets[name] + row * math.prod(shape[1:]) * np.dtype(dtype).itemsize
+        dtype, axes = self._shapes[name][1], self._axes(name)
+        grid = whole_axes(self.layout, block, self.contents.points) if "tasks/" in name else axes
+        offset = self._offset(name, row, math.prod((*block.shape[: -len(axes)], *grid)))
         with writing(self.path):
             write_block(self.layout, self._file, offset, np.asarray(block, dtype), self._axes(name))
+
+    def _offset(self, name: str, row: int, count: int) -> int:
+        """The file offset of a row, once `count` values are known to fill whole rows from it."""
+        (rows, *rest), dtype = self._shapes[name]
+        size = math.prod(rest)
+        if count % size or not 0 <= row <= rows - count // size:
+            raise ValueError(f"{count} values from row {row} do not fit {name}, {(rows, *rest)}.")
+        return self._offsets[name] + row * size * np.dtype(dtype).itemsize
 
     def _axes(self, name: str) -> Points:
         return self._shapes[name][0][-len(self.contents.points) :]

@@ -120,3 +120,25 @@ def test_a_parameter_file_is_never_unpickled_and_its_faults_are_named(tmp_path, 
         with pytest.raises(hf.InputError, match=message):
             line(["dt(u) = k*u"], parameters={"k": {"file": name}})
     assert not (tmp_path / "unpickled").exists()
+
+
+@pytest.mark.parametrize(
+    ("output", "exact"), [("peak(u(x=1))", 1), ("peak(ave(u^2))", 0.5), ("2*peak(-u(x=1))", 2)]
+)
+def test_the_peak_of_a_series_is_a_series(output, exact):
+    problem = line(["dt(u) + dx(u) = 0"], "sin(x - 2)", outputs={"most": output, "top": "peak(u)"})
+    run = hf.Hybrid(SpectralPrior(problem), 0.02).rollout(350, every=50, samples=2)
+    assert run.series == ["most"] and run["most"][-1] == pytest.approx(exact, abs=1e-3)
+    assert np.allclose(run["top"][-1], 1, atol=1e-3)
+    assert np.allclose(run["u"][-1], np.sin(run.coordinates["x"] - 9), atol=1e-4)
+
+
+def test_an_output_that_changes_its_shape_is_never_written(monkeypatch, tmp_path):
+    def outputs_at(self, state, time, peaks=None):
+        return {"mean": np.ones((1, 32 if time else 1))}
+
+    monkeypatch.setattr(hf.Problem, "outputs_at", outputs_at)
+    model = hf.Hybrid(SpectralPrior(line(["dt(u) = -u"], outputs={"mean": "ave(u)"})), 0.1)
+    with pytest.raises(ValueError, match="do not fit tasks/mean"):
+        model.rollout(2, out=tmp_path / "run.h5")
+    assert hf.Trajectory(tmp_path / "run.h5")["mean"].tolist() == [1]
