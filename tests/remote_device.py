@@ -1,4 +1,7 @@
-"""A pretend accelerator. Its tensors hold real values, and refuse what a GPU's would refuse."""
+"""A stand-in for a GPU. Its tensors hold real values, and refuse what CUDA's tensors refuse."""
+
+import contextlib
+from unittest import mock
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -6,7 +9,12 @@ from torch.utils._pytree import tree_leaves, tree_map
 
 REMOTE = "meta"  # The one other device that every build of torch can name.
 aten = torch.ops.aten
-_MAY_MIX = (aten._to_copy.default, aten.copy_.default, aten.index.Tensor, aten.index_put_.default)
+_COPIES = (aten._to_copy, aten.copy_)
+_INDEXING = (aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_)
+# CUDA takes a host tensor with no axes for a number, except in these.
+_NO_HOST_SCALARS = (aten.cat, aten.stack)
+# CUDA has no kernels of these for integers.
+_PRODUCTS = (aten.mm, aten.bmm, aten.addmm, aten.mv, aten.dot)
 
 
 class Remote(torch.Tensor):
@@ -28,6 +36,17 @@ class Remote(torch.Tensor):
     def __torch_dispatch__(cls, function, types, arguments=(), keywords=None):
         return _run(function, arguments, keywords or {})
 
+    def numpy(self, *, force=False):
+        if not force:
+            raise TypeError("can't convert a device tensor to numpy. Use Tensor.cpu() first.")
+        return self.held.numpy(force=True).copy()
+
+    def __array__(self, *_, **__):
+        return self.numpy()
+
+    def __dlpack__(self, *_, **__):
+        return self.numpy()
+
     def tolist(self):
         return self.held.tolist()
 
@@ -35,14 +54,34 @@ class Remote(torch.Tensor):
         return format(self.held, specification)
 
 
-def _run(function, arguments, keywords):
-    tensors = [x for x in tree_leaves((arguments, keywords)) if isinstance(x, torch.Tensor)]
-    remote = any(isinstance(x, Remote) for x in tensors)
-    if remote and function not in _MAY_MIX and any(x.is_cpu and x.ndim for x in tensors):
+def _tensors(values):
+    return [x for x in tree_leaves(values) if isinstance(x, torch.Tensor)]
+
+
+def _refuse_as_cuda_would(function, arguments, keywords):
+    """For a call with at least one tensor on the device."""
+    kind, tensors = function.overloadpacket, _tensors((arguments, keywords))
+    if kind in _COPIES:
+        return
+    if kind in _INDEXING:  # A tensor on the device may have its indices on the host.
+        tensors = _tensors([arguments[0], *arguments[2:]])
+    is_first_special = kind in _INDEXING or kind.__name__.endswith("_")
+    on_host = [x for x in tensors if x.is_cpu and (x.ndim or kind in _NO_HOST_SCALARS)]
+    if on_host or (is_first_special and tensors[0].is_cpu):
         raise RuntimeError(f"{function} got tensors on two devices")
+    if kind in _PRODUCTS and not (tensors[0].is_floating_point() or tensors[0].is_complex()):
+        raise RuntimeError(f"{function} is not implemented for integers on the device")
+
+
+def _run(function, arguments, keywords):
+    remote = any(isinstance(x, Remote) for x in _tensors((arguments, keywords)))
+    if remote:
+        _refuse_as_cuda_would(function, arguments, keywords)
     if keywords.get("device") is not None:
         remote = torch.device(keywords["device"]).type == REMOTE
         keywords = keywords | {"device": torch.device("cpu")}
+    if remote and keywords.get("generator") is not None:
+        raise RuntimeError(f"{function} got a generator of the host for the device")
     inner = tree_map(lambda x: x.held if isinstance(x, Remote) else x, (arguments, keywords))
     result = function(*inner[0], **inner[1])
     if inner[0] and result is inner[0][0] and isinstance(result, torch.Tensor):
@@ -52,6 +91,14 @@ def _run(function, arguments, keywords):
     return tree_map(lambda x: Remote(x) if isinstance(x, torch.Tensor) else x, result)
 
 
-class RemoteDevice(TorchDispatchMode):
+class _Dispatch(TorchDispatchMode):
     def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
         return _run(function, arguments, keywords or {})
+
+
+@contextlib.contextmanager
+def remote_device():
+    """Within it, the device `REMOTE` computes."""
+    # A tensor subclass cannot have views in inference mode.
+    with mock.patch.object(torch._C, "_InferenceMode", lambda _: torch.no_grad()), _Dispatch():
+        yield

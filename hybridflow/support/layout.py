@@ -155,7 +155,9 @@ class Layout:
         return cast(T, _Sum.apply(values, self.link, along))  # type: ignore[no-untyped-call]
 
     def largest(self, values: Any, axis: int | tuple[int, ...] | None = None) -> Any:
-        """The maximum of an array or a tensor on the host, over its `axis` and all ranks."""
+        """The maximum of an array or a tensor on any device, over its `axis` and all ranks."""
+        if isinstance(values, Tensor):
+            values = values.detach().cpu()
         found = np.max(np.asarray(values, float), axis, initial=-np.inf)
         if not self.mesh:
             return found

@@ -22,7 +22,7 @@ from hybridflow.backends.dedalus.operations import Operations
 from hybridflow.cli import main
 from hybridflow.hybrid.correctors import build_corrector
 from hybridflow.training.probing import default_design
-from remote_device import REMOTE, RemoteDevice
+from remote_device import REMOTE, remote_device
 
 
 def walled(**options):
@@ -268,7 +268,7 @@ def released():
     assert model.parts.group.holders == [0]
     large = prior.team.run(lambda: np.zeros(2**31 + 8, np.uint8))
     assert large.shape == (2**31 + 8,)
-    with RemoteDevice() if prior.team.leads else contextlib.nullcontext():
+    with remote_device() if prior.team.leads else contextlib.nullcontext():
         tensor = prior.team.run(lambda: torch.arange(3.0).to(REMOTE))
         assert tensor.device.type == (REMOTE if prior.team.leads else "cpu")
         assert tensor.cpu().tolist() == [0, 1, 2]

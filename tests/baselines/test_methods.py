@@ -17,7 +17,7 @@ from hybridflow.baselines.study import KINDS
 from hybridflow.baselines.task import Task
 from hybridflow.cli import main
 from hybridflow.equations.algebra import Jet
-from remote_device import REMOTE, RemoteDevice
+from remote_device import REMOTE, remote_device
 
 HEAT = "dt(u) + dx(u) = 0.5*lap(u)"
 
@@ -232,7 +232,7 @@ def kinds_of_problem():
 )
 def test_every_method_takes_other_kinds_of_problem(problem, device, few_points):
     for kind in KINDS.values():
-        with contextlib.nullcontext() if device == "cpu" else RemoteDevice():
+        with contextlib.nullcontext() if device == "cpu" else remote_device():
             task = task_of(problem, 0.01, 2, device)
             method = kind(task, **kind.candidates[0]).to(device)
             method.loss().backward()

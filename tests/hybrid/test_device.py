@@ -16,7 +16,7 @@ from hybridflow.backends.dedalus import DedalusPrior, d3
 from hybridflow.figures import plots
 from hybridflow.hybrid.correctors import Design, build_corrector
 from hybridflow.training.paper import PaperLearner
-from remote_device import REMOTE, RemoteDevice
+from remote_device import REMOTE, remote_device
 
 aten = torch.ops.aten
 
@@ -132,8 +132,6 @@ def test_a_dedalus_step_is_one_transfer_each_way(monkeypatch):
 @pytest.mark.filterwarnings("ignore")
 def test_a_users_own_problem_goes_from_fit_to_summary_on_a_device(tmp_path, monkeypatch):
     monkeypatch.setattr(plots, "FRAMES", 2)
-    # A tensor subclass cannot have views in inference mode.
-    monkeypatch.setattr(torch._C, "_InferenceMode", lambda _: torch.no_grad())
     build = own_line(lambda c, _: (d3.dt(c) - 0.05 * d3.lap(c), -d3.div(d3.grad(c) * c) / 30))
 
     def errors(device):
@@ -147,7 +145,7 @@ def test_a_users_own_problem_goes_from_fit_to_summary_on_a_device(tmp_path, monk
         return hf.summarise(*runs, hf.reference(model, 3), folder=tmp_path / device)
 
     expected = errors("cpu")
-    with RemoteDevice():
+    with remote_device():
         with pytest.raises(RuntimeError, match="two devices"):
             torch.ones(2, device=REMOTE) + torch.ones(2)
         assert errors(REMOTE) == pytest.approx(expected, rel=1e-3)
@@ -166,7 +164,7 @@ def test_the_flux_form_and_the_polynomials_run_on_a_device(name):
         return residual(x, stepper.project(predicted + defect(x, predicted), x, model.tau))
 
     expected = work(state)
-    with RemoteDevice():
+    with remote_device():
         found = work(state.to(REMOTE))
         assert found.device.type == REMOTE and torch.allclose(found.cpu(), expected, atol=1e-6)
 

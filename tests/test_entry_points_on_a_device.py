@@ -1,0 +1,146 @@
+"""Every public entry point gives on the stand-in for a GPU what it gives on the CPU."""
+
+import numpy as np
+import pytest
+import torch
+
+import hybridflow as hf
+from hybridflow import backends
+from hybridflow.cli import main
+from hybridflow.figures import plots
+from released import recipes_2, recipes_3
+from released.recipes_3 import burgers
+from remote_device import REMOTE, remote_device
+
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::hybridflow.HybridflowWarning")]
+TRAINING = {"iterations": 2, "width": 4, "blocks": 1}
+CASE = """
+equations = ["dt(u) - nu*lap(u) = -u*dx(u)"]
+domain.x = { bounds = [0, "2*pi"], points = 16 }
+fields.u = "scalar"
+parameters.nu = 0.5
+initial.u = "0.5*sin(x)"
+outputs.energy = "ave(u^2)"
+time = { tau = 0.05, window = 2, steps = 4 }
+prior.points = [8]
+"""
+
+
+def assert_agrees(work, tolerance=1e-4):
+    """`work` takes a device, and returns arrays."""
+    expected = work("cpu")
+    with remote_device():
+        results = work(REMOTE)
+    for result, truth in zip(results, expected, strict=True):
+        np.testing.assert_allclose(result, truth, rtol=0, atol=tolerance)
+
+
+@pytest.mark.parametrize(
+    "refused",
+    [
+        np.asarray,
+        np.sin,
+        lambda x: x.numpy(),
+        lambda x: x + torch.ones(2),
+        lambda x: torch.ones(2)[x.long()],
+        lambda x: torch.ones(()).add_(x.sum()),
+        lambda x: torch.stack([x[0], torch.ones(())]),
+        lambda x: x.long() @ x.long(),
+        lambda x: x.normal_(generator=torch.Generator()),
+    ],
+)
+def test_the_stand_in_refuses_what_cuda_refuses(refused):
+    refused(torch.ones(2))
+    with remote_device(), pytest.raises((TypeError, RuntimeError), match="device"):
+        refused(torch.ones(2, device=REMOTE))
+
+
+@pytest.mark.parametrize("name", [*recipes_3.PLANS, "plan-flux", "plan-forced"])
+def test_a_plan_and_its_rollouts(name):
+    usual = recipes_2.PLANS.get(name), {"until": 0.1, "tolerance": 0.02}, {"until": 0.1}
+    problem, planned, asked = recipes_3.PLANS.get(name, usual)
+
+    def work(device):
+        model = hf.plan(problem(), **planned | {"tolerance": 0.02, "writes": 2}, device=device)
+        other = 0.99 * model.problem.initial_state().to(device)
+        runs = model.rollout(**asked), model.rollout(1, initial=other, estimate=True)
+        return runs[0].state(-1), runs[1].state(0)
+
+    assert_agrees(work, 0.1)  # Trials are timed, so the two plans may differ within the tolerance.
+
+
+@pytest.mark.parametrize("name", recipes_3.MODELS)
+def test_a_hybrid_from_fit_to_resume(name, tmp_path):
+    make_prior, settings = recipes_3.MODELS[name]
+
+    def work(device):
+        model, stem = hf.Hybrid(make_prior(), 0.01, device=device), tmp_path / device
+        for _ in range(2):
+            model.fit(1, 2, checkpoint=f"{stem}.c", resume=True, **TRAINING, **settings)
+        model.save(f"{stem}.model")
+        model = hf.Hybrid.load(f"{stem}.model", make_prior(), device=device)
+        for steps in (1, 2):
+            run = model.rollout(steps, out=f"{stem}.h5", resume=True, estimate=True)
+        state = model.problem.initial_state().to(device, model.dtype)
+        coarse = model.problem.space.resample(state, model.prior.points)
+        stepped = model.step(state, t=0), model.prior.step(coarse, 0.01, t=0)
+        assert all(x.device.type == device for x in stepped)
+        truth = hf.reference(model, 2, substeps=1)
+        return run.state(-1), run.rmse(truth), *(x.cpu() for x in stepped)
+
+    assert_agrees(work, 2e-3)
+
+
+def test_stops_sweeps_and_tiles():
+    def work(device):
+        model = hf.Hybrid(backends.SpectralPrior(burgers(), 12), 0.1, device=device)
+        runs = [
+            model.rollout(until=5, stop="ave(u^2) < 0.4", samples=2),
+            model.rollout(until=3, stop="steady", parameters={"nu": 9}),
+            model.rollout(3, parameters={"nu": [0.2, 0.4]}),
+        ]
+        model.fit(2, 2, **TRAINING)
+        return [run["u"] for run in (*runs, model.rollout(2, tile=16))]
+
+    assert_agrees(work, 1e-3)
+
+
+@pytest.mark.parametrize("make", [burgers, recipes_3.beach, recipes_3.slab, recipes_2.rod])
+def test_gradients(make):
+    def work(device):
+        model = hf.Hybrid(backends.FiniteDifferencePrior(make()), 0.01, device=device)
+        initial = model.problem.initial_state().to(device).requires_grad_()
+        nu = torch.tensor(0.3, device=device, requires_grad=True)
+        parameters = {"nu": nu} if make is burgers else None
+        results = model.simulate(2, initial=initial, parameters=parameters)
+        sum(x.square().sum() for x in results.values()).backward()
+        return [x.grad.cpu() for x in (initial, nu) if x.grad is not None]
+
+    assert_agrees(work)
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "check",
+        "run --iterations 2 --out out",
+        "run --tolerance 1% --set nu=0.4,0.6 --out out",
+        "compare --iterations 2 --out out",
+        "baselines --iterations 1 --out out",
+        "calibrate --data log.csv --fit nu --out out",
+    ],
+)
+def test_the_commands(command, tmp_path, monkeypatch, capsys):
+    """They call `summarise`, `calibrate`, `baselines.compare` and a case's `model` too."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(plots, "FRAMES", 2)
+    (tmp_path / "case.toml").write_text(CASE)
+    rows = (f"{t},{np.exp(-t) / 8:.4f}" for t in (0.05, 0.1, 0.15, 0.2))
+    (tmp_path / "log.csv").write_text("\n".join(["t,energy", *rows]))
+    name, *options = command.split()
+    with remote_device():
+        main([name, "case.toml", *options, "--device", REMOTE])
+        if "--iterations" in options and name == "run":
+            main(f"rollout out/model.safetensors --steps 2 --out more.h5 --device {REMOTE}".split())
+            assert len(hf.Trajectory("more.h5")) == 3
+    assert "one-step error" in capsys.readouterr().out or list((tmp_path / "out").glob("*.png"))
