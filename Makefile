@@ -19,8 +19,8 @@ check: lint
 
 # The MPI tests run by themselves: ranks that wait for each other crawl on busy cores.
 test: lint .venv/petsc
-	$(BIN)/pytest -n 2 --dist worksteal --ignore tests/backends/test_mpi.py
-	$(BIN)/pytest tests/backends/test_mpi.py
+	$(BIN)/pytest -n 2 --dist worksteal --ignore tests/parallel/test_mpi.py
+	$(BIN)/pytest tests/parallel/test_mpi.py
 
 # mypy and import-linter do not follow an editable install's folder mapping, so they check an installed copy.
 lint: .venv/full

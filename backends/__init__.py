@@ -5,7 +5,7 @@ May import `spaces` and what that may, but no one discretisation.
 from typing import TYPE_CHECKING, Any
 
 from hybridflow.backends.finite_difference import FiniteDifferencePrior
-from hybridflow.backends.spectral import SpectralPrior
+from hybridflow.backends.spectral.prior import SpectralPrior
 
 if TYPE_CHECKING:
     from hybridflow.backends.dedalus import DedalusPrior as DedalusPrior

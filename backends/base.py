@@ -10,12 +10,6 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from hybridflow.core.control import Advance, Controller, Solver, StepTolerance
-from hybridflow.core.integrators import Step
-from hybridflow.core.prior import BasePrior
-from hybridflow.core.problem import BaseProblem
-from hybridflow.core.system import System
-from hybridflow.equations.timeline import Piece
 from hybridflow.errors import (
     NO_SOLUTION,
     InputError,
@@ -24,14 +18,21 @@ from hybridflow.errors import (
     count,
     positive,
 )
-from hybridflow.protocols import Points
-from hybridflow.spaces.grid import label, prior_points
-from hybridflow.spaces.problem import Problem
-from hybridflow.support.blocks import white_noise
-from hybridflow.support.channels import channel_count, field_rms, field_scales, relative_rms
-from hybridflow.support.layout import Layout
+from hybridflow.method.norms import field_rms, field_scales, relative_rms
+from hybridflow.method.prior import BasePrior
+from hybridflow.parallel.blocks import white_noise
+from hybridflow.parallel.decomposition import Decomposition
+from hybridflow.problem.base import BaseProblem
+from hybridflow.problem.grid import label, prior_points
+from hybridflow.problem.problem import Problem
+from hybridflow.support.channels import channel_count
 from hybridflow.support.memory import keep_freed_blocks
-from hybridflow.support.stamps import stamp_of, stamped, time_of
+from hybridflow.support.types import Points
+from hybridflow.timestepping.control import Advance, Controller, Solver, StepTolerance
+from hybridflow.timestepping.integrators import Step
+from hybridflow.timestepping.intervals import Interval
+from hybridflow.timestepping.system import System
+from hybridflow.timestepping.timed_state import stamp_of, stamped, time_of
 
 MAX_SUBSTEPS = 4096
 
@@ -68,8 +69,8 @@ class SteppedPrior(BasePrior):
         self._configure(points, substeps)
 
     @property
-    def layout(self) -> Layout:
-        return self.problem.layout
+    def decomp(self) -> Decomposition:
+        return self.problem.decomp
 
     def _configure(self, points: int | Sequence[int] | None, substeps: int | None) -> None:
         self._substeps = None if substeps is None else count("substeps", substeps)
@@ -118,10 +119,10 @@ class SteppedPrior(BasePrior):
         other._is_exact = True
         return other
 
-    def on(self, layout: Layout) -> Self:
-        if layout is self.layout:
+    def on(self, decomp: Decomposition) -> Self:
+        if decomp is self.decomp:
             return self
-        other = self.for_problem(self.problem.on(layout))
+        other = self.for_problem(self.problem.on(decomp))
         other._chosen = self._chosen
         return other
 
@@ -165,7 +166,7 @@ class SteppedPrior(BasePrior):
         return self._stepped(state, t, tau, self.substeps(tau))
 
     def _check(self, state: Tensor) -> None:
-        shape = (channel_count(self.problem.state_fields), *self.layout.shape(self.points))
+        shape = (channel_count(self.problem.state_fields), *self.decomp.shape(self.points))
         if state.shape[1:] != shape or state.dtype not in (torch.float32, torch.float64):
             raise InputError(
                 f"This prior steps float32 or float64 states of shape (batch, *{shape}), not "
@@ -174,8 +175,8 @@ class SteppedPrior(BasePrior):
 
     def _stepped(self, state: Tensor, t: float, tau: float, substeps: int) -> Tensor:
         wide = state.double() if self._needs_float64 else state
-        pieces = self.problem.timeline.pieces(t, tau)
-        return self._advance(wide, pieces, self._controller(tau, substeps)).to(state.dtype)
+        intervals = self.problem.timeline.intervals(t, tau)
+        return self._advance(wide, intervals, self._controller(tau, substeps)).to(state.dtype)
 
     def _controller(self, tau: float, substeps: int) -> Controller:
         return Controller(tau / substeps, self.tolerance, self._observe, substeps, self._is_exact)
@@ -198,7 +199,7 @@ class SteppedPrior(BasePrior):
         """The system of a step, if it knows how long a stable substep may be."""
         if not isinstance(self._advance, Solver):
             return None
-        system = self._advance.system(self.problem.timeline.pieces(t, tau))
+        system = self._advance.system(self.problem.timeline.intervals(t, tau))
         return system if system.longest_step else None
 
     def is_unstable(self, state: Tensor, t: float, tau: float, scales: Tensor) -> bool:
@@ -212,10 +213,10 @@ class SteppedPrior(BasePrior):
         substeps, fields = self.substeps(tau), self.problem.state_fields
         usual, finer = (self._stepped(state, t, tau, n) for n in (substeps, 2 * substeps))
         floor = field_rms(
-            self.layout, 1000 * torch.finfo(state.dtype).eps * (state.abs() + scales), fields
+            self.decomp, 1000 * torch.finfo(state.dtype).eps * (state.abs() + scales), fields
         )
-        shares = field_rms(self.layout, usual - finer, fields) / (
-            field_rms(self.layout, finer - state, fields) + floor
+        shares = field_rms(self.decomp, usual - finer, fields) / (
+            field_rms(self.decomp, finer - state, fields) + floor
         )
         if not shares.max() < 0.5:
             return True
@@ -249,16 +250,16 @@ class SteppedPrior(BasePrior):
         """Stable means that noise on `state` decays, or grows as it does with half the substep."""
 
         def advance(state: Tensor, size: float, substeps: int) -> Tensor:
-            return self._advance(state, [Piece(t, size * substeps)], Controller(size))
+            return self._advance(state, [Interval(t, size * substeps)], Controller(size))
 
         fields = self.problem.state_fields
-        scales = field_scales(self.layout, state, fields, lambda x: advance(x, size, 1))
-        pair = torch.cat([state, state + 1e-7 * scales * white_noise(self.layout, state)])
+        scales = field_scales(self.decomp, state, fields, lambda x: advance(x, size, 1))
+        pair = torch.cat([state, state + 1e-7 * scales * white_noise(self.decomp, state)])
 
         def spread(size: float, substeps: int) -> float:
             moved = advance(pair, size, substeps)
             before, after = (
-                relative_rms(self.layout, x[1:] - x[:1], scales) for x in (pair, moved)
+                relative_rms(self.decomp, x[1:] - x[:1], scales) for x in (pair, moved)
             )
             return float(after / before)
 

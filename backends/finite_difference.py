@@ -5,9 +5,9 @@ from typing import Any
 
 from hybridflow.backends.base import torch_problem
 from hybridflow.backends.shared import TorchPrior
-from hybridflow.core.control import Advance
 from hybridflow.errors import InputError
-from hybridflow.spaces.problem import Problem
+from hybridflow.problem.problem import Problem
+from hybridflow.timestepping.control import Advance
 
 
 class FiniteDifferencePrior(TorchPrior):

@@ -6,18 +6,18 @@ import sys
 from typing import TYPE_CHECKING, Any
 
 from hybridflow.errors import NotDistributedError, UnsupportedError
-from hybridflow.spaces.choice import FOR_SHOCKS
-from hybridflow.spaces.problem import Problem
-from hybridflow.support import launch
+from hybridflow.parallel import launch
+from hybridflow.problem.choice import FOR_SHOCKS
+from hybridflow.problem.problem import Problem
 
 if TYPE_CHECKING:
-    from hybridflow.backends.group import Job, MpiGroup
+    from hybridflow.parallel.mpi import Job, MpiGroup
 
 
 def _world(mark: str) -> "Job | None":
     from mpi4py import MPI
 
-    from hybridflow.backends.group import job_of
+    from hybridflow.parallel.mpi import job_of
 
     world = MPI.COMM_WORLD
     is_same = len(set(world.allgather(mark))) == 1
@@ -38,7 +38,7 @@ _joined: list["Job"] = []
 def job_for(problem: Problem, comm: Any = None) -> "Job | None":
     """None in one process, and for Slurm's tasks if each has a case of its own."""
     if comm is not None:
-        from hybridflow.backends.group import job_of
+        from hybridflow.parallel.mpi import job_of
 
         return job_of(comm)
     if launch.launched_ranks() == 1 or (not launch.joined_by_mpi() and launch.run_alone()):
@@ -50,7 +50,7 @@ def job_for(problem: Problem, comm: Any = None) -> "Job | None":
             "Several MPI ranks were started, but mpi4py is missing. Run without mpiexec, or in the "
             "hybridflow checkout: pip install '.[mpi]'"
         )
-    from hybridflow.backends.group import at_work
+    from hybridflow.parallel.mpi import at_work
 
     if at_work:
         return at_work[-1]
@@ -62,11 +62,11 @@ def job_for(problem: Problem, comm: Any = None) -> "Job | None":
 
 def blocks_for(job: "Job", problem: Problem) -> "MpiGroup":
     """All ranks, with the problem on their blocks. Raises `NotDistributedError` if it cannot be."""
-    from hybridflow.backends.group import squarest
+    from hybridflow.parallel.mpi import squarest
 
     def prepared(mesh: tuple[int, ...]) -> tuple["MpiGroup", str]:
         group = job.group(mesh, tuple(range(len(mesh))))
-        return group, group.run(lambda: problem.on(group.layout).space.name)
+        return group, group.run(lambda: problem.on(group.decomp).space.name)
 
     size, dimension = job.comm.size, len(problem.points)
     if dimension == 1:
@@ -74,7 +74,7 @@ def blocks_for(job: "Job", problem: Problem) -> "MpiGroup":
     if job.running:
         if not (group := job.shared_run):
             raise NotDistributedError("one rank holds its state")
-        return prepared(group.layout.mesh)[0]
+        return prepared(group.decomp.mesh)[0]
     # A transform needs an axis that is whole. Stencils do best with the least surface.
     group, name = prepared(squarest(size) if dimension == 3 else (size,))
     with contextlib.suppress(NotDistributedError):
@@ -86,5 +86,5 @@ def natural_backend(problem: Problem) -> str:
     """The one that suits it best. Under MPI, no rank makes a whole state to find that."""
     if (job := job_for(problem)) and job.comm.size > 1:
         with contextlib.suppress(NotDistributedError):
-            problem = problem.on(blocks_for(job, problem).layout)
+            problem = problem.on(blocks_for(job, problem).decomp)
     return problem.space.backend

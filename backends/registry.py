@@ -12,19 +12,20 @@ from torch import Tensor
 
 from hybridflow.backends.base import SteppedPrior
 from hybridflow.backends.ranks import natural_backend
-from hybridflow.backends.spectral import SpectralPrior
-from hybridflow.core.control import StepTolerance
-from hybridflow.core.prior import adapted
-from hybridflow.equations.tables import Table
+from hybridflow.backends.spectral.prior import SpectralPrior
 from hybridflow.errors import InputError, UnsupportedError, choice, suggest
-from hybridflow.protocols import Points, Prior
+from hybridflow.method.prior import adapted
+from hybridflow.parallel.decomposition import Decomposition
+from hybridflow.problem.choice import SMOOTH
+from hybridflow.problem.discretisation import Tuning
+from hybridflow.problem.equations.tables import Table
+from hybridflow.problem.grid import Axis
+from hybridflow.problem.problem import Problem
+from hybridflow.protocols import Prior
 from hybridflow.settings import BACKENDS
-from hybridflow.spaces.choice import SMOOTH
-from hybridflow.spaces.discretisation import Tuning
-from hybridflow.spaces.grid import Axis
-from hybridflow.spaces.problem import Problem
-from hybridflow.support.layout import Layout
 from hybridflow.support.lazy import LazyArray
+from hybridflow.support.types import Points
+from hybridflow.timestepping.control import StepTolerance
 
 _CLASSES = dict(zip(BACKENDS, ("SpectralPrior", "FiniteDifferencePrior", "DedalusPrior")))
 
@@ -127,40 +128,40 @@ def as_stored(prior: Prior, description: Mapping[str, Any]) -> Prior:
                 spread = (
                     adapted(prior).group_for_blocks() if adapted(prior).passes_gradients else None
                 )
-                own = problem.on(spread.layout) if spread else problem
+                own = problem.on(spread.decomp) if spread else problem
                 other = own.discretised(name, description.get("scheme", "lines"))
-                return prior if other is own else for_problem(prior, other.on(problem.layout))
+                return prior if other is own else for_problem(prior, other.on(problem.decomp))
     return prior
 
 
-def for_shocks(prior: Prior, layout: Layout) -> Prior | None:
+def for_shocks(prior: Prior, decomp: Decomposition) -> Prior | None:
     """The prior in flux form, if it can be on those blocks, and the choice is ours."""
     problem = text_problem(prior)
     if problem is not None and adapted(prior).takes_shocks:
         with contextlib.suppress(InputError):
-            other = problem.on(layout).for_shocks()
-            return other and for_problem(prior, other.on(problem.layout))
+            other = problem.on(decomp).for_shocks()
+            return for_problem(prior, other.on(problem.decomp)) if other else None
     return None
 
 
-def other_solver(prior: Prior, shock: bool, layout: Layout) -> Prior | None:
+def other_solver(prior: Prior, shock: bool, decomp: Decomposition) -> Prior | None:
     """A plain solver that may succeed where a spectral series has failed.
 
     A shock needs the flux form. Otherwise stencils are worth a try: unlike a transform, they do not
     spread round-off over a region that is empty and unstable.
     """
     problem = text_problem(prior)
-    if problem is None or problem.on(layout).space.name != SMOOTH:
+    if problem is None or problem.on(decomp).space.name != SMOOTH:
         return None
     with contextlib.suppress(InputError):
         if not shock:
             return make_prior(problem, {"backend": "finite-difference", "order": 4})
-        if other := problem.on(layout).for_shocks():
-            return make_prior(other.on(problem.layout), {"backend": other.space.backend})
+        if other := problem.on(decomp).for_shocks():
+            return make_prior(other.on(problem.decomp), {"backend": other.space.backend})
     return None
 
 
-def implicit_solver(prior: Prior, layout: Layout) -> SteppedPrior | None:
+def implicit_solver(prior: Prior, decomp: Decomposition) -> SteppedPrior | None:
     """For the same problem and grid, if it can be had on those blocks, and the choice is ours."""
     problem = text_problem(prior)
     if problem is None or not isinstance(prior, SteppedPrior) or prior.has_own_step:
@@ -168,9 +169,9 @@ def implicit_solver(prior: Prior, layout: Layout) -> SteppedPrior | None:
     if prior.chooses_steps or prior.is_implicit:
         return None
     with contextlib.suppress(InputError):
-        if other := problem.on(layout).for_stiffness():
+        if other := problem.on(decomp).for_stiffness():
             settings = {"backend": other.space.backend, "points": prior.points}
-            return make_prior(other.on(problem.layout), settings)
+            return make_prior(other.on(problem.decomp), settings)
     return None
 
 

@@ -8,13 +8,13 @@ from torch import Tensor
 from hybridflow.backends import ranks
 from hybridflow.backends.base import SteppedPrior
 from hybridflow.errors import NotDistributedError, warn
-from hybridflow.protocols import T
-from hybridflow.spaces.problem import Problem
-from hybridflow.support import blocks
-from hybridflow.support.launch import is_on_its_own
+from hybridflow.parallel import blocks
+from hybridflow.parallel.launch import is_on_its_own
+from hybridflow.problem.problem import Problem
+from hybridflow.support.types import T
 
 if TYPE_CHECKING:
-    from hybridflow.backends.group import MpiGroup
+    from hybridflow.parallel.mpi import MpiGroup
 
 
 class SharedPrior(SteppedPrior):
@@ -35,14 +35,14 @@ class SharedPrior(SteppedPrior):
         spread = self._spread
         if not spread or spread.size == 1 or spread.job.running or is_on_its_own():
             return work(self)
-        return spread.run(lambda: work(self.on(spread.layout)))
+        return spread.run(lambda: work(self.on(spread.decomp)))
 
     def _checked_step(self, state: Tensor, t: float, tau: float, substeps: int) -> Tensor:
         def work(prior: Self) -> Tensor:
             if prior is self:
                 return SteppedPrior._checked_step(self, state, t, tau, substeps)
-            own = blocks.own(prior.layout, state, state.ndim - 2)
-            return blocks.whole(prior.layout, prior._checked_step(own, t, tau, substeps))
+            own = blocks.own(prior.decomp, state, state.ndim - 2)
+            return blocks.whole(prior.decomp, prior._checked_step(own, t, tau, substeps))
 
         # No gradient comes back from a whole state that the ranks have put together.
         is_followed = state.requires_grad and self.passes_gradients
@@ -76,7 +76,7 @@ class TorchPrior(SharedPrior):
 
     def _set_up(self) -> None:
         """A solver for whole states waits until one is stepped, so that no rank holds one."""
-        if self._spread and not self.layout.several:
+        if self._spread and not self.decomp.distributed:
             self.chooses_steps, self.is_implicit = (
                 self.problem.chooses_steps,
                 self.problem.is_implicit,

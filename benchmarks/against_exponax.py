@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import torch
 
-from hybridflow.evaluation.comparison import OUTPUTS
+from hybridflow.analysis.comparison import OUTPUTS
 
 
 def ladder(contest, case, stepper, encode=lambda x: x, decode=lambda x: x):

@@ -14,9 +14,9 @@ from scipy.interpolate import CubicSpline
 
 import hybridflow as hf
 from hybridflow import cases
-from hybridflow.evaluation.comparison import Run
-from hybridflow.running.rollout import Options, Rollout
-from hybridflow.running.schedule import Schedule
+from hybridflow.analysis.comparison import TimedRun
+from hybridflow.simulation.rollout import Options, Rollout
+from hybridflow.simulation.schedule import Schedule
 
 # The rival's form, the tolerance, and the cells of the truth.
 PROBLEMS = {
@@ -65,7 +65,7 @@ class Contest:
         work()
         seconds, states = best_of(work)
         error = self.error(torch.cat(states).movedim(1, -1).numpy())
-        return Run("plan", str(model.prior.points[0]), error, seconds)
+        return TimedRun("plan", str(model.prior.points[0]), error, seconds)
 
     def ladder(self, rival, cells, solve, settings, goal):
         """Ever finer settings on one grid, until they reach the goal or no longer help."""
@@ -78,7 +78,7 @@ class Contest:
             with np.errstate(all="ignore"):
                 seconds, values = best_of(work)
             if (error := self.error(values)) < 1:
-                yield Run(rival, f"{cells}, {setting[:2]}", error, seconds)
+                yield TimedRun(rival, f"{cells}, {setting[:2]}", error, seconds)
             if error <= goal or seconds > PATIENCE or 0.9 * before < error < min(1.1 * before, 0.1):
                 return
             before = error

@@ -11,7 +11,7 @@ import pde
 import torch
 from common import ROOT
 
-from hybridflow.evaluation.comparison import OUTPUTS, seconds_to_reach
+from hybridflow.analysis.comparison import OUTPUTS, seconds_to_reach
 
 EXAMPLE = runpy.run_path(str(ROOT / "examples" / "py_pde_prior.py"))
 GRIDS, LONGEST = (96, 128, 192, 256, 384, 512, 768), 12

@@ -10,8 +10,8 @@ from clawpack import pyclaw, riemann
 from clawpack.pyclaw.limiters import tvd
 
 import hybridflow as hf
+from hybridflow.analysis.comparison import TimedRun
 from hybridflow.backends import FiniteDifferencePrior
-from hybridflow.evaluation.comparison import Run
 
 GAS = {"p": "0.4*(E - m@m/(2*rho))"}
 EULER = [
@@ -118,7 +118,7 @@ def contest(name):
     def scored(solver, setting, solve, n, *options):
         seconds, field = min((solve(name, n, *options) for _ in range(3)), key=lambda run: run[0])
         means = truth.reshape(n, FINEST // n, n, -1).mean((1, 3))
-        return Run(solver, f"{setting}, {n}²", float(np.mean(abs(field - means))), seconds)
+        return TimedRun(solver, f"{setting}, {n}²", float(np.mean(abs(field - means))), seconds)
 
     runs = [scored("Godunov", "split", ours, n) for n in GRIDS[:-1]]
     for setting, options in RIVALS.items():

@@ -9,8 +9,8 @@ from common import FIGURES, PAPER_CASES, STORE, publish, short, side_by_side, st
 
 import hybridflow as hf
 from hybridflow import baselines, cases
-from hybridflow.baselines.study import TITLES
-from hybridflow.figures import plots, rivals
+from hybridflow.analysis.baseline_study import TITLES
+from hybridflow.analysis.figures import plots, rivals
 
 BUDGET, EVERY, UPDATES = 150, 10, 1600
 # Cases and seeds for the paper's recipe. On the shear layer its gain depends on the seed.

@@ -15,7 +15,7 @@ from common import FIGURES, example, publish, stored
 from matplotlib.figure import Figure
 
 import hybridflow as hf
-from hybridflow.figures import plots
+from hybridflow.analysis.figures import plots
 
 GAUGES = [(4.521, y) for y in (1.196, 1.696, 2.196)]
 UNTIL = 22.5

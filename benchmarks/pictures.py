@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 import hybridflow as hf
 from hybridflow import cases
-from hybridflow.figures import plots
+from hybridflow.analysis.figures import plots
 
 
 def coast(axis):

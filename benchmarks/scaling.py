@@ -11,7 +11,7 @@ import sys
 
 from common import ROOT, STORE, publish, stored, times
 
-from hybridflow.evaluation.comparison import Run, frontier, seconds_to_reach
+from hybridflow.analysis.comparison import TimedRun, frontier, seconds_to_reach
 
 SIDE, COUNTED = 32, 3  # of the modelled mesh of ranks, and of the one whose messages are counted
 # Assumed of a cluster's network: a latency, and 200 Gbit/s for each node of 64 ranks.
@@ -46,7 +46,7 @@ def timing():
     for title, run in runs.items():
         one, two = (job(ranks, *run) for ranks in (1, 2))
         rows.append([title, f"{one:.3g} s", f"{two:.3g} s on 2", f"{one / two:.2f}x"])
-    ours, *theirs = (Run(*run) for run in job(2, "beside_dedalus"))
+    ours, *theirs = (TimedRun(*run) for run in job(2, "beside_dedalus"))
     seconds = seconds_to_reach(theirs, 1.1 * ours.error)
     bound, seconds = ("", seconds) if seconds else (">", frontier(theirs)[-1].seconds)
     cells = [

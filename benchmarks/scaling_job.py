@@ -17,9 +17,9 @@ from mpi4py import MPI
 
 import hybridflow as hf
 from hybridflow.backends import DedalusPrior, FiniteDifferencePrior, SpectralPrior
-from hybridflow.backends.group import MpiLink
-from hybridflow.hybrid.correctors import Design, build_corrector
-from hybridflow.support.blocks import Rows
+from hybridflow.method.corrector import Design, build_corrector
+from hybridflow.parallel.blocks import Rows
+from hybridflow.parallel.mpi import MpiLink
 
 WORLD, QUIET = MPI.COMM_WORLD, {"progress": False}
 box = runpy.run_path(str(ROOT / "examples" / "turbulence.py"))["box"]
@@ -104,7 +104,7 @@ def beside_dedalus():
     points, problem = model.prior.points, model.prior.problem
     finer = tuple(min(128, 2 * n) for n in points)
     priors = SpectralPrior(problem, finer), DedalusPrior(problem, points)
-    layout, steps = model.parts.layout, model.report["plan"]["steps"]
+    decomp, steps = model.parts.decomp, model.report["plan"]["steps"]
 
     def work():
         space, state, own = (
@@ -112,16 +112,16 @@ def beside_dedalus():
             model.parts.states(),
             model.parts.stepper.prior,
         )
-        fine, rival = priors[0].on(layout).configured(finer, 2 * steps), priors[1].on(layout)
+        fine, rival = priors[0].on(decomp).configured(finer, 2 * steps), priors[1].on(decomp)
         truth = fine.advance(space.resample(state, finer), 0.0, until).double()
         start = space.resample(state, points)
 
         def scored(solver, setting, states):
             """The first half holds the set-up, so the second counts twice."""
             next(states)
-            began, end = layout.clock(), next(states)
-            seconds, gap = 2 * (layout.clock() - began), space.resample(end, finer) - truth
-            return [solver, setting, float(layout.rms(gap)), seconds]
+            began, end = decomp.clock(), next(states)
+            seconds, gap = 2 * (decomp.clock() - began), space.resample(end, finer) - truth
+            return [solver, setting, float(decomp.rms(gap)), seconds]
 
         def halves(state):
             for step in range(10):
@@ -164,8 +164,8 @@ def step(backend, points, steps):
 
 def message():
     """What it costs to pack, send and unpack one, beside its bytes."""
-    layout = solver("godunov", 16).parts.layout
-    swap = Rows(layout, 0, 2, lambda _, place: torch.tensor([1 - place]).numpy())
+    decomp = solver("godunov", 16).parts.decomp
+    swap = Rows(decomp, 0, 2, lambda _, place: torch.tensor([1 - place]).numpy())
     block = torch.zeros(1, 3, 1, 8)
     return least(lambda: [swap(block) for _ in range(500)]) / 500
 

@@ -25,10 +25,10 @@ from common import FIGURES, ROOT, on_one_thread, publish, short, stored, times, 
 
 import hybridflow as hf
 from hybridflow import cases
+from hybridflow.analysis.comparison import Comparison, TimedRun, frontier, seconds_to_reach
+from hybridflow.analysis.figures import plots
+from hybridflow.analysis.figures.work_precision import work_precision
 from hybridflow.backends import DedalusPrior
-from hybridflow.evaluation.comparison import Comparison, Run, frontier, seconds_to_reach
-from hybridflow.evaluation.work_precision import work_precision
-from hybridflow.figures import plots
 
 logging.disable(logging.INFO)  # PyClaw turns on every library's log.
 PATIENCE = 5  # seconds, at which a rival's ladder ends
@@ -106,7 +106,7 @@ CONTESTS = {
 
 def runs_of(name):
     found = stored(f"speed/{name}", lambda: list(map(dataclasses.asdict, CONTESTS[name]())))
-    return [Run(**run) for run in found]
+    return [TimedRun(**run) for run in found]
 
 
 def is_ours(run):

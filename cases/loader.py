@@ -10,28 +10,28 @@ from typing import Any, cast
 
 import torch
 
+from hybridflow.accuracy.planning.horizon import before_stop
+from hybridflow.accuracy.stiffness import proves_stiff
 from hybridflow.backends.ranks import natural_backend
 from hybridflow.backends.registry import implicit_solver, make_prior
 from hybridflow.cases.text import read_toml
-from hybridflow.certifying.stiffness import proves_stiff
-from hybridflow.equations.namespace import Namespace
 from hybridflow.errors import InputError, choice, count, positive, suggest
-from hybridflow.hybrid.assembly import Assembly
+from hybridflow.io.safe_writes import check_version
+from hybridflow.io.state_files import FILE_KEYS
 from hybridflow.model import Hybrid
-from hybridflow.planning.horizon import before_stop
+from hybridflow.parallel.launch import launched_ranks
+from hybridflow.problem.data.coefficients import TABLE_KEYS, is_data
+from hybridflow.problem.equations.namespace import Namespace
+from hybridflow.problem.grid import Axis
+from hybridflow.problem.problem import Problem
 from hybridflow.protocols import Prior
-from hybridflow.running.schedule import steps_to
-from hybridflow.running.stops import STEADY, understood_stop
-from hybridflow.running.variants import understood_ranges
 from hybridflow.settings import BACKENDS, Settings
-from hybridflow.spaces.coefficients import TABLE_KEYS, is_data
-from hybridflow.spaces.grid import Axis
-from hybridflow.spaces.problem import Problem
-from hybridflow.storage.safe_writes import check_version
-from hybridflow.storage.state_files import FILE_KEYS
-from hybridflow.support.clock import Writes, understood_writes
-from hybridflow.support.launch import launched_ranks
+from hybridflow.simulation.parts import ModelParts
+from hybridflow.simulation.schedule import steps_to
+from hybridflow.simulation.stops import STEADY, understood_stop
+from hybridflow.simulation.variants import understood_ranges
 from hybridflow.support.ranges import Ranges
+from hybridflow.timestepping.clock import Writes, understood_writes
 from hybridflow.training.time_step import FEWEST_STEPS, default_steps
 
 VERSION = 1
@@ -120,7 +120,7 @@ class _OpenCase(Case):
         end = before_stop(prior, self.until, self.stop, is_free) if self.stop else self.until or 0.0
         if not is_free:
             return end, False
-        parts = Assembly(prior, 1.0, "cpu")
+        parts = ModelParts(prior, 1.0, "cpu")
         return end, parts.group.run(lambda: proves_stiff(parts, end, FEWEST_STEPS))
 
     def model(self, *, device: str | None = None, **prior: Any) -> Hybrid:
@@ -132,9 +132,9 @@ class _OpenCase(Case):
         is_free = not prior.keys() & {"backend", "substeps"}
         if not (is_free and self._length[1]):
             return own
-        group = Assembly(own, 1.0, "cpu").group
-        find = functools.partial(implicit_solver, own, group.layout)
-        return (group.run(find) if group.layout.several else find()) or own
+        group = ModelParts(own, 1.0, "cpu").group
+        find = functools.partial(implicit_solver, own, group.decomp)
+        return (group.run(find) if group.decomp.distributed else find()) or own
 
     def __getattr__(self, name: str) -> Any:
         if name not in ("tau", "window", "steps"):

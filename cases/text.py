@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from hybridflow.errors import InputError
-from hybridflow.storage.csv_files import read_lines
+from hybridflow.io.csv_files import read_lines
 
 _STRING = r'''"""[\s\S]*?"""|\'\'\'[\s\S]*?\'\'\'|"(?:\\.|[^"\\\n])*"|'[^'\n]*\''''
 # What TOML does not take outside strings: a comment's legacy bytes, names such as a Greek

@@ -14,19 +14,19 @@ from hybridflow.errors import (
     InstabilityError,
     UnsupportedError,
 )
-from hybridflow.support.launch import echo
+from hybridflow.parallel.launch import echo
 
 if TYPE_CHECKING:
-    from hybridflow.calibration.calibrating import calibrate
-    from hybridflow.equations.tables import Table
-    from hybridflow.evaluation.references import reference
-    from hybridflow.evaluation.summary import summarise
+    from hybridflow.accuracy.planning.planner import plan
+    from hybridflow.analysis.calibration.calibrating import calibrate
+    from hybridflow.analysis.references import reference
+    from hybridflow.analysis.summary import summarise
     from hybridflow.model import Hybrid
-    from hybridflow.planning.planner import plan
+    from hybridflow.problem.equations.tables import Table
+    from hybridflow.problem.grid import Axis
+    from hybridflow.problem.problem import Problem
     from hybridflow.protocols import Prior
-    from hybridflow.spaces.grid import Axis
-    from hybridflow.spaces.problem import Problem
-    from hybridflow.trajectory import Trajectory
+    from hybridflow.simulation.trajectory import Trajectory
 
 __version__ = "0.1.0"
 __all__ = [
@@ -50,16 +50,16 @@ __all__ = [
 
 # These need torch, which takes seconds to import. So each is imported on first use.
 _MODULES = {
-    "Axis": "spaces.grid",
+    "Axis": "problem.grid",
     "Hybrid": "model",
     "Prior": "protocols",
-    "Problem": "spaces.problem",
-    "Table": "equations.tables",
-    "Trajectory": "trajectory",
-    "calibrate": "calibration.calibrating",
-    "plan": "planning.planner",
-    "reference": "evaluation.references",
-    "summarise": "evaluation.summary",
+    "Problem": "problem.problem",
+    "Table": "problem.equations.tables",
+    "Trajectory": "simulation.trajectory",
+    "calibrate": "analysis.calibration.calibrating",
+    "plan": "accuracy.planning.planner",
+    "reference": "analysis.references",
+    "summarise": "analysis.summary",
 }
 
 

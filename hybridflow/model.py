@@ -4,23 +4,33 @@ import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from hybridflow.core.prior import adapted
 from hybridflow.errors import InputError, count, warn
-from hybridflow.hybrid.assembly import Assembly
-from hybridflow.hybrid.records import Report
-from hybridflow.protocols import Posed, Prior, Projection, TestFunctions, Transfer
-from hybridflow.rolling import Order
-from hybridflow.running.rollout import Options
-from hybridflow.running.schedule import steps_or_until
-from hybridflow.running.shocks import prepare_for_shocks
-from hybridflow.running.stops import understood_stop
-from hybridflow.running.variants import (
+from hybridflow.io.safe_writes import refuse_existing
+from hybridflow.method.prior import adapted
+from hybridflow.parallel import blocks
+from hybridflow.problem.base import BaseProblem
+from hybridflow.problem.grid import label
+from hybridflow.problem.parameters import asks_for_gradients
+from hybridflow.protocols import Prior, Projection, TestFunctions, Transfer
+from hybridflow.settings import Settings
+from hybridflow.simulation.differentiable import Request, Simulator
+from hybridflow.simulation.members import columns, members_of
+from hybridflow.simulation.parts import ModelParts
+from hybridflow.simulation.records import Report
+from hybridflow.simulation.request import Order
+from hybridflow.simulation.rollout import Options
+from hybridflow.simulation.schedule import steps_or_until
+from hybridflow.simulation.shocks import prepare_for_shocks
+from hybridflow.simulation.stops import understood_stop
+from hybridflow.simulation.sweeps import write_sweep
+from hybridflow.simulation.trajectory import Trajectory, recorded
+from hybridflow.simulation.variants import (
     among_ranks,
     parametrised,
     untrained_for,
@@ -28,21 +38,12 @@ from hybridflow.running.variants import (
     varied_problem,
     varies_on_blocks,
 )
-from hybridflow.settings import Settings
-from hybridflow.spaces.grid import label
-from hybridflow.spaces.parameters import asks_for_gradients
-from hybridflow.storage.safe_writes import refuse_existing
-from hybridflow.support import blocks
 from hybridflow.support.channels import channel_count
-from hybridflow.support.clock import Writes
-from hybridflow.support.stamps import stamped, time_of
+from hybridflow.timestepping.clock import Writes
+from hybridflow.timestepping.timed_state import stamped, time_of
 from hybridflow.training import model_files
-from hybridflow.training.fitting import Task
+from hybridflow.training.fitting import TrainingTask
 from hybridflow.training.session import for_ranges, has_test_functions, initial_states, train
-from hybridflow.trajectory import Trajectory, recorded
-from hybridflow.varying.members import columns, members_of
-from hybridflow.varying.simulation import Request, Simulator
-from hybridflow.varying.sweeps import write_sweep
 
 
 class Hybrid:
@@ -72,7 +73,7 @@ class Hybrid:
         transfer: Transfer | None = None,
     ) -> None:
         # Shared with our own commands and benchmarks. Not a part of the public interface.
-        self.parts = parts = Assembly(prior, tau, device, dtype, corrector, projections, transfer)
+        self.parts = parts = ModelParts(prior, tau, device, dtype, corrector, projections, transfer)
         self.tau, self.device, self.dtype = parts.tau, parts.device, parts.dtype
         own = adapted(prior)
         if (
@@ -91,9 +92,9 @@ class Hybrid:
         return self.parts.prior
 
     @property
-    def problem(self) -> Posed:
+    def problem(self) -> BaseProblem:
         """The prior's problem."""
-        return self.parts.prior.problem
+        return cast(BaseProblem, self.parts.prior.problem)
 
     @property
     def report(self) -> Report:
@@ -147,11 +148,11 @@ class Hybrid:
 
         def work() -> Tensor:
             parts.problem.timeline.require(start, start + self.tau)
-            own = blocks.own(parts.layout, state, state.ndim - 2).to(parts.device)
+            own = blocks.own(parts.decomp, state, state.ndim - 2).to(parts.device)
             after = parts.stepper(own.double() if parts.problem.exceeds_float32 else own, start)
             if check := parts.problem.table_check:
                 check(after, start + self.tau)
-            return blocks.whole(parts.layout, after)
+            return blocks.whole(parts.decomp, after)
 
         with torch.set_grad_enabled(state.requires_grad):
             return stamped(parts.group.run(work).to(state), start + self.tau)
@@ -203,10 +204,12 @@ class Hybrid:
 
         def work() -> Report:
             if path is not None:
-                refuse_existing(path, overwrite or resume, parts.layout)
+                refuse_existing(path, overwrite or resume, parts.decomp)
             draw = initial_states(parts, initial)
             prepare_for_shocks(parts, lambda: draw(np.random.default_rng(chosen.seed)), last)
-            task = Task(parts.stepper, draw, window, last, chosen, parts.own, test_functions)
+            task = TrainingTask(
+                parts.stepper, draw, window, last, chosen, parts.own, test_functions
+            )
             task = for_ranges(parts, task, initial, ranges) if ranges else task
             return train(parts, task, path, resume, progress)
 
@@ -282,9 +285,9 @@ class Hybrid:
         parts, group = among_ranks(self.parts) if is_list else (self.parts, self.parts.group)
 
         def write(path: Path) -> None:
-            refuse_existing(path, overwrite or resume, group.layout)
+            refuse_existing(path, overwrite or resume, group.decomp)
             if is_list or (parameters and not varies_on_blocks(self.parts)):
-                messages.extend(write_sweep(parts, members, order, path, group.layout))
+                messages.extend(write_sweep(parts, members, order, path, group.decomp))
                 return
             own = whole
             if parameters:

@@ -5,7 +5,7 @@ import torch
 from hypothesis import HealthCheck, Phase, settings
 
 from helpers import small_case
-from hybridflow.figures import plots
+from hybridflow.analysis.figures import plots
 
 torch.set_num_threads(1)
 plots.FRAMES = 12

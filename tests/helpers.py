@@ -121,3 +121,14 @@ def own_line(equation, start=np.sin, basis="RealFourier"):
 
 def problem_file(name):
     return ROOT / "tests" / "problems" / f"{name}.toml"
+
+
+SMALL_CASE_FILE = """
+equations = ["dt(u) - 0.05*lap(u) = -u*dx(u)"]
+domain.x = { bounds = [0, "2*pi"], points = 96 }
+fields.u = "scalar"
+initial.u = "0.5*sin(x) + 0.3*cos(2*x)"
+time = { tau = 0.01, window = 10, steps = 80 }
+prior = { backend = "finite-difference", points = [24] }
+training = { iterations = 40, defect = false, width = 8 }
+"""

@@ -6,8 +6,8 @@ import torch
 
 import hybridflow as hf
 from hybridflow import backends
+from hybridflow.analysis.figures import plots
 from hybridflow.cli import main
-from hybridflow.figures import plots
 from released import recipes_2, recipes_3
 from released.recipes_3 import burgers
 from remote_device import REMOTE, remote_device

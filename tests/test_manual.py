@@ -12,8 +12,8 @@ from scipy import special
 import hybridflow as hf
 from helpers import ROOT, errors_after_window, example, size
 from hybridflow import cases
+from hybridflow.analysis.figures import plots
 from hybridflow.cli import main
-from hybridflow.figures import plots
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:The guard fell back")]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -10,9 +10,9 @@ import pytest
 import hybridflow as hf
 from helpers import line, problem_file
 from hybridflow import backends
+from hybridflow.analysis.figures import plots
 from hybridflow.backends.dedalus import d3
 from hybridflow.cli import main
-from hybridflow.figures import plots
 
 PRIORS = ["SpectralPrior", "FiniteDifferencePrior", "DedalusPrior"]
 

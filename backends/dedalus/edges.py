@@ -8,7 +8,7 @@ from typing import Any
 from hybridflow.backends.dedalus.imports import bases
 from hybridflow.backends.dedalus.values import Values
 from hybridflow.errors import UnsupportedError
-from hybridflow.support.padding import Edge, Padding
+from hybridflow.parallel.padding import Edge, Padding
 
 _KINDS: dict[Any, Sequence[Any]] = {
     bases.FourierBase: ["periodic"],

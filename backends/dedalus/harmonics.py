@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hybridflow.backends.dedalus.imports import transforms
-from hybridflow.protocols import Array
+from hybridflow.support.types import Array
 
 _HIGHEST_DEGREE = 100  # Beyond it, the zeros that pad the matrices cost more than the loop.
 _PLAN = transforms.SWSHColatitudeTransform

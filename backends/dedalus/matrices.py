@@ -11,8 +11,8 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from hybridflow.backends.dedalus.values import fill, flat
-from hybridflow.core.linear import LinearPart
-from hybridflow.protocols import Array
+from hybridflow.support.types import Array
+from hybridflow.timestepping.linear import LinearPart
 
 Map = Callable[[Array], Array]
 

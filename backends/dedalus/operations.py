@@ -14,18 +14,18 @@ from hybridflow.backends.dedalus.imports import MPI, d3, timesteppers
 from hybridflow.backends.dedalus.rewriting import Built, velocities
 from hybridflow.backends.dedalus.system import DedalusSystem
 from hybridflow.backends.dedalus.transfer import ModeTransfer, mode_numbers
-from hybridflow.backends.dedalus.values import Frame, Values, components
-from hybridflow.core.control import Controller, Solver
-from hybridflow.core.defect import Defect, Motion, TwoGrid
-from hybridflow.core.integrators import ImplicitExplicit, Integrator
-from hybridflow.core.residual import propagated, weak_residual
-from hybridflow.core.space import Needs
-from hybridflow.equations.timeline import Piece
-from hybridflow.protocols import Array, Points
+from hybridflow.backends.dedalus.values import ComponentFrame, Values, components
+from hybridflow.io.state_files import open_hdf5
+from hybridflow.method.defect import Defect, Motion, TwoGrid
+from hybridflow.method.residual import propagated, weak_residual
+from hybridflow.method.space import Needs
 from hybridflow.settings import MULTISTEP
-from hybridflow.storage.state_files import open_hdf5
+from hybridflow.support.types import Array, Points
+from hybridflow.timestepping.control import Controller, Solver
+from hybridflow.timestepping.integrators import ImplicitExplicit, Integrator
+from hybridflow.timestepping.intervals import Interval
 
-Pieces = Sequence[Piece]
+Pieces = Sequence[Interval]
 
 
 class Stepping(NamedTuple):
@@ -33,7 +33,7 @@ class Stepping(NamedTuple):
 
     grid: Points
     scheme: str
-    pieces: Pieces
+    intervals: Pieces
     controller: Controller
 
     @property
@@ -62,7 +62,7 @@ class _InModes(TwoGrid):
         return Motion(start, change, self.restrict(start), self.restrict(change))
 
 
-def _crossing_rates(velocity: Any, frame: Frame) -> Array:
+def _crossing_rates(velocity: Any, frame: ComponentFrame) -> Array:
     system, dist = velocity.tensorsig[0], frame.dist
     if velocity.domain.bases != frame.domain.bases:
         return np.zeros(0)
@@ -102,11 +102,11 @@ class Operations:
 
     def step(self, states: Array, grid: Points, stepping: Stepping) -> Sequence[Array]:
         solver = Solver(stepping.integrator, lambda _: self.system(grid))
-        return [solver(states[0], stepping.pieces, stepping.controller)]
+        return [solver(states[0], stepping.intervals, stepping.controller)]
 
-    def _defect(self, grid: Points, coarse: Points, pieces: Pieces) -> Defect:
+    def _defect(self, grid: Points, coarse: Points, intervals: Pieces) -> Defect:
         grids = _InModes(self.system(grid), self.system(coarse), (grid, coarse), self._moved)
-        return Defect(grids, pieces, grids.fine.built.timeline.driven, imitates=True)
+        return Defect(grids, intervals, grids.fine.built.timeline.driven, imitates=True)
 
     def predict(
         self, states: Array, grid: Points, stepping: Stepping, needs: Needs
@@ -114,11 +114,13 @@ class Operations:
         """Eq. 8, and then what else is needed."""
         values = self.system(grid).values
         coarse = self.system(stepping.grid)
-        pieces = stepping.pieces
+        intervals = stepping.intervals
         state = values.encode(states[0])
         held = self._moved(state, grid, stepping.grid)
         start = coarse.linear.lift(held)
-        end = coarse.linear.lower(stepping.controller(stepping.integrator, coarse, pieces, start))
+        end = coarse.linear.lower(
+            stepping.controller(stepping.integrator, coarse, intervals, start)
+        )
         found = [values.decode(predicted := self._moved(end, stepping.grid, grid))]
         if needs.dropped:
             found.append(values.decode(state - self._moved(held, stepping.grid, grid)))
@@ -127,21 +129,21 @@ class Operations:
             motion = Motion(
                 lift(state), lift(predicted - state), start, coarse.linear.lift(end - held)
             )
-            found.append(self._defect(grid, stepping.grid, pieces).of(motion))
+            found.append(self._defect(grid, stepping.grid, intervals).of(motion))
         return found
 
     def defect(
-        self, states: Array, grid: Points, coarse: Points, pieces: Pieces
+        self, states: Array, grid: Points, coarse: Points, intervals: Pieces
     ) -> Sequence[Array]:
-        return [self._defect(grid, coarse, pieces)(*states)]
+        return [self._defect(grid, coarse, intervals)(*states)]
 
     def project(self, states: Array, grid: Points, t: float) -> Sequence[Array]:
         return [self.system(grid).projected(states[0], t)]
 
     def residual(
-        self, states: Array, grid: Points, pieces: Pieces, halvings: int
+        self, states: Array, grid: Points, intervals: Pieces, halvings: int
     ) -> Sequence[Array]:
-        return [weak_residual(self.system(grid), pieces, halvings, *states)]
+        return [weak_residual(self.system(grid), intervals, halvings, *states)]
 
     def propagate(self, states: Array, grid: Points, tau: float) -> Sequence[Array]:
         system = self.system(grid)

@@ -18,20 +18,21 @@ from hybridflow.backends.dedalus.rewriting import Built, understood
 from hybridflow.backends.dedalus.service import Builder, Service
 from hybridflow.backends.dedalus.translation import build_ivp
 from hybridflow.backends.dedalus.values import THIN
-from hybridflow.backends.group import MpiGroup, job_of, squarest
 from hybridflow.backends.shared import SharedPrior
-from hybridflow.core.control import Advance, Controller
-from hybridflow.core.problem import BaseProblem
-from hybridflow.equations.timeline import Piece
 from hybridflow.errors import InputError, choice, count, warn
-from hybridflow.protocols import Operator, Points
+from hybridflow.parallel.decomposition import Decomposition
+from hybridflow.parallel.launch import is_first_rank, require_one_job
+from hybridflow.parallel.mpi import MpiGroup, job_of, squarest
+from hybridflow.problem.base import BaseProblem
+from hybridflow.problem.discretisation import Blueprint
+from hybridflow.problem.grid import grid_points
+from hybridflow.problem.problem import Problem
 from hybridflow.settings import MULTISTEP, START_UP
-from hybridflow.spaces.discretisation import Blueprint
-from hybridflow.spaces.grid import grid_points
-from hybridflow.spaces.problem import Problem
-from hybridflow.support.launch import is_first_rank, require_one_job
-from hybridflow.support.layout import Layout
-from hybridflow.support.stamps import stamp_of
+from hybridflow.support.channels import Operator
+from hybridflow.support.types import Points
+from hybridflow.timestepping.control import Advance, Controller
+from hybridflow.timestepping.intervals import Interval
+from hybridflow.timestepping.timed_state import stamp_of
 
 SCHEMES = ("RK111", "RK222", "RK443")
 # These read earlier steps, or their pressure. Each has a stand-in of about its order.
@@ -133,11 +134,11 @@ class DedalusPrior(SharedPrior):
         if comm is None:
             require_one_job(MPI.COMM_WORLD.size)
         job = job_of(MPI.COMM_WORLD if comm is None else comm)
-        self.group = self.team = job.group()  # `team` is its released name.
+        self.group = job.group()
         size = job.comm.size
         holders = size if correcting is None else min(count("correcting", correcting), size)
         numexpr.set_num_threads(1)
-        self._plans: dict[Layout, Callable[[Points], Blueprint]] = {}
+        self._plans: dict[Decomposition, Callable[[Points], Blueprint]] = {}
         if isinstance(problem, Problem):
             if target is not None:
                 raise InputError("A Problem's target grid is its domain. Leave `target` out.")
@@ -184,19 +185,19 @@ class DedalusPrior(SharedPrior):
         """Every rank needs the equations, and those can depend on the initial state."""
 
         def prepare() -> None:
-            self._blueprints(everyone.layout)
+            self._blueprints(everyone.decomp)
 
         def build(points: Points, comm: Any, mesh: Any) -> Built:
-            return build_ivp(self._blueprints(everyone.layout)(points), comm, mesh)
+            return build_ivp(self._blueprints(everyone.decomp)(points), comm, mesh)
 
         everyone.run(prepare)
         return build
 
-    def _blueprints(self, layout: Layout) -> Callable[[Points], Blueprint]:
+    def _blueprints(self, decomp: Decomposition) -> Callable[[Points], Blueprint]:
         assert isinstance(self.problem, Problem)
-        if layout not in self._plans:
-            self._plans[layout] = self.problem.on(layout).space.blueprints()
-        return self._plans[layout]
+        if decomp not in self._plans:
+            self._plans[decomp] = self.problem.on(decomp).space.blueprints()
+        return self._plans[decomp]
 
     def with_problem(self, problem: BaseProblem) -> "DedalusPrior":
         """Dedalus has to build it anew, and does so on this rank alone."""
@@ -216,7 +217,9 @@ class DedalusPrior(SharedPrior):
         if service is not self.service or self.has_own_step:
             return None
         controller = dataclasses.replace(self._controller(tau, self.substeps(tau)), observe=None)
-        return Stepping(self.points, self.scheme, self.problem.timeline.pieces(t, tau), controller)
+        return Stepping(
+            self.points, self.scheme, self.problem.timeline.intervals(t, tau), controller
+        )
 
     def march(self, state: Tensor, interval: float, scheme: str) -> Iterator[Tensor]:
         """The states after each `interval` by Dedalus's own timestepper, as a rival in comparisons.
@@ -225,7 +228,7 @@ class DedalusPrior(SharedPrior):
         """
         substeps, first = self.substeps(interval), START_UP * (scheme in MULTISTEP)
         embed, extract = self._embedding()
-        service, t = functools.partial(self.service, self.layout), stamp_of(state) or 0.0
+        service, t = functools.partial(self.service, self.decomp), stamp_of(state) or 0.0
         service("start_march", self.points, [embed(state)], scheme, t, interval / substeps, first)
         counts = itertools.chain([substeps - first], itertools.repeat(substeps))
         return (
@@ -239,20 +242,20 @@ class DedalusPrior(SharedPrior):
         """To the grid values of Dedalus's problem, and back."""
         if not isinstance(self.problem, Problem):
             return (lambda state: state), (lambda state: state)
-        plan = self._blueprints(self.layout)(self.points)
+        plan = self._blueprints(self.decomp)(self.points)
         return plan.embed, plan.extract
 
     def _solver(self) -> Advance:
         self.service.grids.add(self.points)
 
-        def advance(state: Tensor, pieces: Sequence[Piece], controller: Controller) -> Tensor:
+        def advance(state: Tensor, intervals: Sequence[Interval], controller: Controller) -> Tensor:
             embed, extract = self._embedding()
             # An observer would see only this rank's modes.
             stepping = Stepping(
-                self.points, self.scheme, pieces, dataclasses.replace(controller, observe=None)
+                self.points, self.scheme, intervals, dataclasses.replace(controller, observe=None)
             )
             return extract(
-                self.service(self.layout, "step", self.points, [embed(state)], stepping)[0]
+                self.service(self.decomp, "step", self.points, [embed(state)], stepping)[0]
             )
 
         return advance

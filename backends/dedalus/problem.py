@@ -17,18 +17,19 @@ from hybridflow.backends.dedalus.service import Service
 from hybridflow.backends.dedalus.space import DedalusSpace
 from hybridflow.backends.dedalus.system import DedalusSystem
 from hybridflow.backends.dedalus.values import components, grid_of
-from hybridflow.core.problem import BaseProblem
-from hybridflow.equations.syntax import is_name
 from hybridflow.errors import InputError, UnsupportedError, warn
-from hybridflow.protocols import Array, Fields, Points, T
-from hybridflow.spaces.grid import check_memory, digest, label
-from hybridflow.spaces.snapshots import on_grid
-from hybridflow.spaces.state_reader import Reader
-from hybridflow.storage.state_files import Snapshot
-from hybridflow.support import blocks
-from hybridflow.support.channels import ComplexShape, field_rms
-from hybridflow.support.launch import is_first_rank
-from hybridflow.support.stamps import checked_time, stamp_of, stamped
+from hybridflow.io.state_files import StoredField
+from hybridflow.method.norms import field_rms
+from hybridflow.parallel import blocks
+from hybridflow.parallel.launch import is_first_rank
+from hybridflow.problem.base import BaseProblem
+from hybridflow.problem.data.snapshots import on_grid
+from hybridflow.problem.data.state_reader import Reader
+from hybridflow.problem.equations.syntax import is_name
+from hybridflow.problem.grid import check_memory, digest, label
+from hybridflow.support.channels import ComplexShape, Fields
+from hybridflow.support.types import Array, Points, T
+from hybridflow.timestepping.timed_state import checked_time, stamp_of, stamped
 
 _SKETCH = 16  # points along each axis, at which coefficient fields are kept for comparisons
 
@@ -121,13 +122,13 @@ class DedalusProblem(BaseProblem):
             lambda: self._service.operations.system(points).built.timeline.driven
         )
         self._space = functools.cache(
-            lambda layout: DedalusSpace(service, layout, self.state_fields, points)
+            lambda decomp: DedalusSpace(service, decomp, self.state_fields, points)
         )
         service.grids.add(points)
 
     @property
     def space(self) -> DedalusSpace:
-        return self._space(self.layout)
+        return self._space(self.decomp)
 
     @property
     def is_driven(self) -> bool:
@@ -190,20 +191,20 @@ class DedalusProblem(BaseProblem):
         self, state: Tensor, time: float, peaks: Tensor | None = None
     ) -> dict[str, Array]:
         """The analysis tasks, each as `(batch, *components, *points)` with size 1 where uniform."""
-        (channels,) = self._service(self.layout, "tasks", self.points, [state.cpu().double()], time)
+        (channels,) = self._service(self.decomp, "tasks", self.points, [state.cpu().double()], time)
         found = {}
         for name, (shape, is_complex, uniform) in self.outputs.items():
             count = math.prod(shape) * (1 + is_complex)
             own, channels = channels[:, :count], channels[:, count:]
             for axis in uniform:
                 own = blocks.take(
-                    self.layout, own, axis, (self.points[axis], 1), lambda *_: np.zeros(1, int)
+                    self.decomp, own, axis, (self.points[axis], 1), lambda *_: np.zeros(1, int)
                 )
             values = (torch.complex(own[:, ::2], own[:, 1::2]) if is_complex else own).numpy()
             found[name] = values.reshape(len(state), *shape, *values.shape[2:])
         return found
 
-    def _on_grid(self, name: str, snapshot: Snapshot) -> Array:
+    def _on_grid(self, name: str, snapshot: StoredField) -> Array:
         if not snapshot.on_grid or any(snapshot.on_grid):
             return on_grid(self.space, name, snapshot)
         index, shape = list(self.state_fields).index(name), self.state_fields[name]
@@ -214,12 +215,12 @@ class DedalusProblem(BaseProblem):
                 "with layout='g', which can be resampled."
             )
         place = snapshot.path, snapshot.task, snapshot.write
-        values = self._service(self.layout, "read_coefficients", self.points, [], index, *place)[0][
+        values = self._service(self.decomp, "read_coefficients", self.points, [], index, *place)[0][
             0
         ].numpy()
         if isinstance(shape, ComplexShape):
             values, shape = values[::2] + 1j * values[1::2], shape[:-1]
-        return np.asarray(values.reshape(*shape, *self.layout.shape(self.points)))
+        return np.asarray(values.reshape(*shape, *self.decomp.shape(self.points)))
 
     def __repr__(self) -> str:
         head = f"Dedalus problem for {', '.join(self.state_fields)} on {label(self.points)} points"
@@ -234,7 +235,7 @@ class DedalusProblem(BaseProblem):
 
     def initial_state(self) -> Tensor:
         run = self._service.job.group().run
-        state: Tensor = run(lambda: self._service(self.layout, "initial", self.points, [])[0])
+        state: Tensor = run(lambda: self._service(self.decomp, "initial", self.points, [])[0])
         return stamped(state, 0.0)
 
     def state(self, values: Any, *, t: float | None = None) -> Tensor:
@@ -243,13 +244,13 @@ class DedalusProblem(BaseProblem):
     def _read(self, values: Any, t: float | None) -> Tensor:
         periodic = [edge.kind == "periodic" for edge in self.space.padding.edges]
         reader = Reader(
-            self.layout, self.state_fields, self.coordinates(), periodic, timeline=self.timeline
+            self.decomp, self.state_fields, self.coordinates(), periodic, timeline=self.timeline
         )
         state = reader.read(values, self._on_grid)
         state = state if t is None else stamped(state, checked_time(t))
         (project,) = self.space.projections()
         miss, size = (
-            field_rms(self.layout, x, self.state_fields)
+            field_rms(self.decomp, x, self.state_fields)
             for x in (project(state, state, stamp_of(state) or 0.0) - state, state)
         )
         if ((miss > 1e-3 * size) & (size > 0)).any():

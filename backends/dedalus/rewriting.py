@@ -10,11 +10,12 @@ import numpy as np
 import sympy
 
 from hybridflow.backends.dedalus.imports import arithmetic, d3, nonlinear_error, operators
-from hybridflow.equations.algebra import FUNCTIONS, TIME, Expr, Jet, coordinate
-from hybridflow.equations.tables import Table
-from hybridflow.equations.timeline import STEADY, Timeline
 from hybridflow.errors import InputError, UnsupportedError
-from hybridflow.protocols import Array
+from hybridflow.problem.equations.algebra import FUNCTIONS, TIME, Expr, Jet, coordinate
+from hybridflow.problem.equations.tables import Table
+from hybridflow.problem.equations.timeline import DataTimeline
+from hybridflow.support.types import Array
+from hybridflow.timestepping.intervals import AUTONOMOUS, Timeline
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class Built:
     solves: tuple[tuple[Callable[[], None], bool], ...] = ()
     update: Callable[[float], None] = lambda t: None  # gives its coefficient fields their time
     has_moving_walls: bool = False
-    timeline: Timeline = STEADY
+    timeline: Timeline = AUTONOMOUS
 
 
 def mentions(expression: Any, *fields: Any) -> bool:
@@ -141,7 +142,7 @@ def understood(returned: Any) -> Built:
         raise UnsupportedError("The dtype must be np.float64 or np.complex128.")
     outline, sides = _Outline(ivp), [_implicit(equation, ivp) for equation in ivp.equations]
     timed = [equation for equation in ivp.equations if mentions(equation["RHS"], ivp.time)]
-    timeline = Timeline([outline(equation["RHS"]) for equation in timed], outline.samples)
+    timeline = DataTimeline([outline(equation["RHS"]) for equation in timed], outline.samples)
     moving, other = any(not hasattr(equation["M"], "has") for equation in timed), ivp
     if any(right is not equation["RHS"] for (_, right), equation in zip(sides, ivp.equations)):
         other = d3.IVP(ivp.variables, time=ivp.time)

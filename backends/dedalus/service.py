@@ -13,10 +13,10 @@ from hybridflow.backends.dedalus.harmonics import stacked_transforms
 from hybridflow.backends.dedalus.imports import MPI, blas
 from hybridflow.backends.dedalus.operations import Operations
 from hybridflow.backends.dedalus.rewriting import Built
-from hybridflow.backends.group import Job, MpiGroup, together
-from hybridflow.protocols import Points
-from hybridflow.support import blocks
-from hybridflow.support.layout import Layout
+from hybridflow.parallel import blocks
+from hybridflow.parallel.decomposition import Decomposition
+from hybridflow.parallel.mpi import Job, MpiGroup, together
+from hybridflow.support.types import Points
 
 Builder = Callable[[Points, Any, Any], Built]  # from points, a communicator and a mesh
 
@@ -43,7 +43,7 @@ class Service:
 
     def __call__(
         self,
-        layout: Layout,
+        decomp: Decomposition,
         operation: str,
         grid: Points,
         states: Sequence[Tensor],
@@ -57,12 +57,14 @@ class Service:
         if (
             self.distributed and group is None
         ):  # Every rank has made this call, and gets the result.
-            return self.job.group().run(lambda: call(layout, operation, grid, states, *arguments))
-        if group and group.layout.several and not layout.several:  # So has a user's sampler.
-            own = [blocks.own(group.layout, state, len(grid)) for state in states]
-            found = call(group.layout, operation, grid, own, *arguments)
+            return self.job.group().run(lambda: call(decomp, operation, grid, states, *arguments))
+        if (
+            group and group.decomp.distributed and not decomp.distributed
+        ):  # So has a user's sampler.
+            own = [blocks.own(group.decomp, state, len(grid)) for state in states]
+            found = call(group.decomp, operation, grid, own, *arguments)
             return (
-                tuple(blocks.whole(group.layout, x) for x in found)
+                tuple(blocks.whole(group.decomp, x) for x in found)
                 if isinstance(found, tuple)
                 else found
             )
@@ -82,7 +84,7 @@ class Service:
         frame = self.operations.system(grid).frame
         theirs, points = frame.boxes(points or frame.points), points or frame.points
         ours = np.zeros_like(theirs)
-        ours[group.holders] = blocks.boxes(group.layout, points, group.layout.cuts)
+        ours[group.holders] = blocks.boxes(group.decomp, points, group.decomp.cuts)
         return blocks.Route(self.job.link, ours, theirs)
 
     def _serve(self, request: _Request, data: Tensor | None) -> Any:

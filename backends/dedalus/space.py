@@ -11,13 +11,15 @@ from torch import Tensor
 from hybridflow.backends.dedalus.edges import padding_of, system_of
 from hybridflow.backends.dedalus.service import Service
 from hybridflow.backends.dedalus.values import Values
-from hybridflow.core.prior import BasePrior
-from hybridflow.core.space import Needs, OfTwoStates, Prediction, Rewrite, Space
-from hybridflow.core.system import System
-from hybridflow.equations.timeline import Piece
-from hybridflow.protocols import Array, Fields, Operator, Points, Prior
-from hybridflow.support.layout import Layout
-from hybridflow.support.padding import Padding
+from hybridflow.method.prior import BasePrior
+from hybridflow.method.space import Needs, OfTwoStates, Prediction, Rewrite, Space
+from hybridflow.parallel.decomposition import Decomposition
+from hybridflow.parallel.padding import Padding
+from hybridflow.protocols import Prior
+from hybridflow.support.channels import Fields, Operator
+from hybridflow.support.types import Array, Points
+from hybridflow.timestepping.intervals import Interval
+from hybridflow.timestepping.system import System
 
 
 class DedalusSpace(Space):
@@ -25,19 +27,21 @@ class DedalusSpace(Space):
 
     is_costly = True
 
-    def __init__(self, service: Service, layout: Layout, fields: Fields, points: Points) -> None:
+    def __init__(
+        self, service: Service, decomp: Decomposition, fields: Fields, points: Points
+    ) -> None:
         self.points = self._target = points
-        self._service, self.layout, self.state_fields = service, layout, fields
-        self._call = functools.partial(service, layout)
+        self._service, self.decomp, self.state_fields = service, decomp, fields
+        self._call = functools.partial(service, decomp)
         self.timeline = service.operations.system(points).built.timeline
-        self.padding = Padding(padding_of(self._values).edges, layout)
+        self.padding = Padding(padding_of(self._values).edges, decomp)
         self.coordinate_system = system_of(self._values)
 
     @property
     def _values(self) -> Values:
         return self._service.operations.system(self._target).values
 
-    def system(self, points: Points, pieces: Sequence[Piece]) -> System:
+    def system(self, points: Points, intervals: Sequence[Interval]) -> System:
         return self._service.operations.system(points)
 
     def _apply(self, operation: str, *states: Tensor, using: tuple[Any, ...] = ()) -> Tensor:
@@ -55,7 +59,7 @@ class DedalusSpace(Space):
         return self._values.frame.coordinates(self.points)
 
     def resample(self, state: Tensor, points: Points, increment: bool = False) -> Tensor:
-        if (old := self.layout.points(state)) == points:
+        if (old := self.decomp.points(state)) == points:
             return state
         if {old, points} <= self._service.grids:
             found = self._call("resample", old, [state], points, wanted=points)
@@ -73,12 +77,12 @@ class DedalusSpace(Space):
 
     def geometry(self, rewrite: Rewrite | None = None) -> Tensor:
         """Position and local spacing along each axis that is not periodic."""
-        fields, block = [], self.layout.shape(self.points)
+        fields, block = [], self.decomp.shape(self.points)
         for axis, (x, edge) in enumerate(zip(self.coordinates().values(), self.padding.edges)):
             if edge.kind != "periodic":
                 spacing = np.sin(x) if edge.kind == "pole" else abs(np.gradient(x))
                 for line in (2 * (x - x.mean()) / np.ptp(x), spacing / spacing.max()):
-                    fields.append(line[self.layout.box(self.points)[axis]][np.indices(block)[axis]])
+                    fields.append(line[self.decomp.box(self.points)[axis]][np.indices(block)[axis]])
         return torch.from_numpy(np.reshape(fields, (1, len(fields), *block)))
 
     def _project(self, state: Tensor, previous: Tensor, t: float = 0.0, /) -> Tensor:
@@ -92,7 +96,7 @@ class DedalusSpace(Space):
     def residual(self, tau: float, halvings: int = 0) -> OfTwoStates:
         def residual(before: Tensor, after: Tensor, t: float = 0.0) -> Tensor:
             value = self._apply(
-                "residual", before, after, using=(self.timeline.pieces(t, tau), halvings)
+                "residual", before, after, using=(self.timeline.intervals(t, tau), halvings)
             )
             # Dedalus has no adjoint. The derivative with respect to `after` is nearly the identity.
             return value + (after - after.detach()) if after.requires_grad else value
@@ -110,7 +114,7 @@ class DedalusSpace(Space):
 
     def defect(self, prior: Prior, tau: float, plain_midpoint: bool = False) -> OfTwoStates:
         return lambda state, predicted, t=0.0, /: self._apply(
-            "defect", state, predicted, using=(prior.points, self.timeline.pieces(t, tau))
+            "defect", state, predicted, using=(prior.points, self.timeline.intervals(t, tau))
         )
 
     def propagator(self, tau: float, t: float = 0.0) -> Operator:

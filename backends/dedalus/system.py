@@ -12,9 +12,9 @@ import numpy as np
 
 from hybridflow.backends.dedalus.matrices import Map, Matrices
 from hybridflow.backends.dedalus.rewriting import Built, mentions
-from hybridflow.backends.dedalus.values import Frame, Values
-from hybridflow.core.system import System
-from hybridflow.protocols import Array
+from hybridflow.backends.dedalus.values import ComponentFrame, Values
+from hybridflow.support.types import Array
+from hybridflow.timestepping.system import System
 
 _LONG_MESSAGE = 4096  # values of one field, from one rank to another
 
@@ -36,7 +36,7 @@ def _tune_transposes(distributor: Any, points: int) -> None:
 
 class DedalusSystem(System):
     def __init__(self, built: Built) -> None:
-        self.built, self.frame = built, Frame(built.state)
+        self.built, self.frame = built, ComponentFrame(built.state)
         # The solver keeps views of its fields' buffers at the dealias scales. On a rank with an
         # uneven share, scale 1 can need another buffer. So grid values pass through copies.
         copies = [field.copy() for field in built.state]

@@ -10,8 +10,8 @@ import numpy as np
 
 from hybridflow.backends.dedalus.edges import kinds_of
 from hybridflow.backends.dedalus.values import grid_of
-from hybridflow.backends.group import MpiLink
-from hybridflow.protocols import Array
+from hybridflow.parallel.mpi import MpiLink
+from hybridflow.support.types import Array
 
 _BITS = 17  # for an axis: a mode's signed number, and whether it is the cosine or the sine
 

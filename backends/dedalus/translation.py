@@ -10,12 +10,12 @@ from scipy import special
 
 from hybridflow.backends.dedalus.imports import d3, operators
 from hybridflow.backends.dedalus.rewriting import Built
-from hybridflow.equations.algebra import FUNCTIONS, TIME, Expr, Order, coordinate, jets
-from hybridflow.equations.evaluation import Coefficient, Program, evaluate
-from hybridflow.equations.pde import Condition, Linear, Stage, Term, split_linear
-from hybridflow.equations.stages import gauges
-from hybridflow.protocols import Array
-from hybridflow.spaces.discretisation import Blueprint
+from hybridflow.problem.discretisation import Blueprint
+from hybridflow.problem.equations.algebra import FUNCTIONS, TIME, Expr, Order, coordinate, jets
+from hybridflow.problem.equations.evaluation import Coefficient, Program, evaluate
+from hybridflow.problem.equations.pde import Condition, Linear, Stage, Term, split_linear
+from hybridflow.problem.equations.stages import gauges
+from hybridflow.support.types import Array
 
 
 def _where(test: Any, first: Any, second: Any) -> Any:

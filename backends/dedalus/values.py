@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hybridflow.backends.dedalus.imports import MPI
-from hybridflow.protocols import Array, Points
+from hybridflow.support.types import Array, Points
 
 THIN = 2  # An axis with so few points holds one mode, as in a 2.5-D problem, and a state omits it.
 
@@ -34,7 +34,7 @@ def fill(fields: Sequence[Any], coefficients: Array) -> None:
         start += data.size
 
 
-class Frame:
+class ComponentFrame:
     """The axes of a state, which are those of its fullest field."""
 
     def __init__(self, fields: Sequence[Any]) -> None:
@@ -76,7 +76,7 @@ class Values:
     A field that lacks some of the axes is uniform along them.
     """
 
-    def __init__(self, fields: Sequence[Any], frame: Frame) -> None:
+    def __init__(self, fields: Sequence[Any], frame: ComponentFrame) -> None:
         self.fields, self.frame = fields, frame
         self.complex = [np.dtype(f.dtype).kind == "c" for f in fields]
         self._full = [all(grid_of(f)[axis] > 1 for axis in frame.axes) for f in fields]

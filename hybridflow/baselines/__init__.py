@@ -1,9 +1,13 @@
-"""The paper's ten baselines, assembled from a problem's equations, and the study that runs them.
+"""The paper's ten baselines, assembled from a problem's equations.
 
-May import `evaluation`, the front doors and all below them. Only `cli` imports it.
+`compare` trains them beside a hybrid. It belongs to `hybridflow.analysis`, and is imported on use.
 """
 
-from hybridflow.baselines.study import compare
-from hybridflow.settings import BASELINES as METHODS
+import importlib
+from typing import Any
 
-__all__ = ["METHODS", "compare"]
+
+def __getattr__(name: str) -> Any:
+    if name != "compare":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return importlib.import_module("hybridflow.analysis.baseline_study").compare

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from hybridflow.baselines.coordinate import CoordinateMethod, linear
 from hybridflow.baselines.method import mean_square
-from hybridflow.baselines.task import Task
+from hybridflow.baselines.task import BaselineTask
 
 TIMES, STEEPNESS = 32, (1e-2, 1e-1, 1.0, 10.0, 100.0)
 
@@ -44,7 +44,7 @@ class CausalPinn(CoordinateMethod):
     )
 
     def __init__(
-        self, task: Task, width: int, depth: int, weight: float, harmonics: int = 1
+        self, task: BaselineTask, width: int, depth: int, weight: float, harmonics: int = 1
     ) -> None:
         super().__init__(task, harmonics)
         self.initial_weight = weight

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from hybridflow.baselines.method import Method, mean_square
 from hybridflow.baselines.pointwise import Autograd, Jets, at_walls, interior
-from hybridflow.baselines.task import Task
+from hybridflow.baselines.task import BaselineTask
 
 _CHUNK = 8192  # points in one pass of a forecast
 
@@ -48,7 +48,7 @@ class CoordinateMethod(Method):
 
     count, fixed_factor, initial_weight = 1024, 4, 1.0
 
-    def __init__(self, task: Task, harmonics: int = 1) -> None:
+    def __init__(self, task: BaselineTask, harmonics: int = 1) -> None:
         super().__init__(task)
         self.harmonics, self.pde = harmonics, task.problem.pde
         self.residual, self.walls = interior(task, self.title), at_walls(task)

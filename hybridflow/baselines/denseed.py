@@ -8,10 +8,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from hybridflow.baselines.gridded import Convolution, GridMethod
+from hybridflow.baselines.gridded import GridMethod, PaddedConvolution
 from hybridflow.baselines.method import mean_square
-from hybridflow.baselines.task import Task
-from hybridflow.support.padding import Padding, crop
+from hybridflow.baselines.task import BaselineTask
+from hybridflow.parallel.padding import Padding, crop
 
 HISTORY, WALKERS, DENSE_LAYERS, GROWTH = 3, 3, 4, 4
 
@@ -24,11 +24,11 @@ class DenseEncoderDecoder(nn.Module):
         super().__init__()
 
         def layer(inputs: int, outputs: int, size: int, stride: int = 1) -> nn.Module:
-            convolution = Convolution(padding, inputs, outputs, size, stride, bias=False)
+            convolution = PaddedConvolution(padding, inputs, outputs, size, stride, bias=False)
             return nn.Sequential(_BATCH_NORMS[len(padding.edges)](inputs), nn.ReLU(), convolution)
 
         half, widths = width // 2, [width // 2 + k * GROWTH for k in range(DENSE_LAYERS + 1)]
-        first = Convolution(padding, HISTORY * channels, width, 5, bias=False)
+        first = PaddedConvolution(padding, HISTORY * channels, width, 5, bias=False)
         self.encoder = nn.Sequential(first, layer(width, half, 3, 2))
         self.dense = nn.ModuleList(layer(inputs, GROWTH, 3) for inputs in widths[:-1])
         self.narrow = layer(widths[-1], widths[-1] // 2, 1)
@@ -55,7 +55,7 @@ class ArDenseEd(GridMethod):
     candidates = ({"width": 16}, {"width": 32})
     network: DenseEncoderDecoder
 
-    def __init__(self, task: Task, width: int) -> None:
+    def __init__(self, task: BaselineTask, width: int) -> None:
         super().__init__(task, accuracy=2)
         self.network = DenseEncoderDecoder(self.space.padding, self.channels, width)
         self._first = self.scaled(task.initial).repeat(1, HISTORY, *[1] * task.dimension)

@@ -10,10 +10,10 @@ from torch import Tensor
 from hybridflow.baselines.coordinate import CoordinateMethod, perceptron
 from hybridflow.baselines.method import mean_square
 from hybridflow.baselines.pointwise import Autograd, Jets, Residual, half_widths, positions
-from hybridflow.baselines.task import Task
-from hybridflow.equations.algebra import Jet, total_derivative
+from hybridflow.baselines.task import BaselineTask
 from hybridflow.errors import InputError, UnsupportedError
-from hybridflow.spaces.interpolation import dense, interpolation
+from hybridflow.problem.equations.algebra import Jet, total_derivative
+from hybridflow.problem.interpolation import dense, interpolation
 
 
 class GPinn(CoordinateMethod):
@@ -27,7 +27,7 @@ class GPinn(CoordinateMethod):
     )
 
     def __init__(
-        self, task: Task, width: int, depth: int, weight: float, harmonics: int = 1
+        self, task: BaselineTask, width: int, depth: int, weight: float, harmonics: int = 1
     ) -> None:
         super().__init__(task, harmonics)
         self.network, self.weight = perceptron(self.inputs, width, depth, self.outputs), weight

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from hybridflow.baselines.method import Method
-from hybridflow.baselines.task import Task
-from hybridflow.hybrid.networks import channels_last
-from hybridflow.protocols import Points
-from hybridflow.support.layout import WHOLE
-from hybridflow.support.padding import Padding
+from hybridflow.baselines.task import BaselineTask
+from hybridflow.method.networks import channels_last
+from hybridflow.parallel.decomposition import SERIAL
+from hybridflow.parallel.padding import Padding
+from hybridflow.support.types import Points
 
 _CONVOLUTIONS: dict[int, type[nn.Conv1d | nn.Conv2d | nn.Conv3d]] = {
     1: nn.Conv1d,
@@ -21,7 +21,7 @@ _CONVOLUTIONS: dict[int, type[nn.Conv1d | nn.Conv2d | nn.Conv3d]] = {
 }
 
 
-class Convolution(nn.Module):
+class PaddedConvolution(nn.Module):
     """Padded round a periodic axis, and by its mirror image at a wall. A stride rounds sizes up."""
 
     def __init__(
@@ -55,7 +55,9 @@ class GridMethod(Method):
     level: Tensor
     scale: Tensor
 
-    def __init__(self, task: Task, accuracy: int | None, points: Points | None = None) -> None:
+    def __init__(
+        self, task: BaselineTask, accuracy: int | None, points: Points | None = None
+    ) -> None:
         super().__init__(task)
         target, self.channels = task.problem.space, task.problem.pde.size
         self.space = target.coarsened(points or target.points)
@@ -99,12 +101,12 @@ class GridMethod(Method):
         residual = task.problem.space.residual(task.tau)
         sizes = [
             float(
-                WHOLE.rms(
+                SERIAL.rms(
                     residual(states[n], states[n + 1], task.start + n * task.tau) / self.scale
                 )
             )
             for n in starts
         ]
-        total = float(WHOLE.rms((states[0] - task.initial.to(task.device)) / self.scale))
+        total = float(SERIAL.rms((states[0] - task.initial.to(task.device)) / self.scale))
         total += sizes[0] + (task.window - 1) * sum(sizes[1:]) / max(len(sizes) - 1, 1)
         return total if math.isfinite(total) else math.inf

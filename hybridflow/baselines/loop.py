@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from hybridflow.baselines.method import Method
-from hybridflow.baselines.task import Task
+from hybridflow.baselines.task import BaselineTask
 from hybridflow.support.numbers import finite_or_none
 
 TRIALS = 0.3  # the share of the budget in which the candidates compete
@@ -106,7 +106,7 @@ class Training:
 
 def train(
     kind: type[Method],
-    task: Task,
+    task: BaselineTask,
     budget: Budget,
     seed: int = 0,
     show: Callable[[float], object] = lambda _: None,

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from hybridflow.baselines.task import Task
+from hybridflow.baselines.task import BaselineTask
 
 
 class Method(nn.Module):
@@ -21,7 +21,7 @@ class Method(nn.Module):
     rate, betas, adam_share = 1e-3, (0.9, 0.999), 1.0
     network: nn.Module
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: BaselineTask) -> None:
         super().__init__()
         self.task = task
 

@@ -9,10 +9,10 @@ from einops import rearrange
 from torch import Tensor, nn
 from torch.nn.utils.parametrizations import weight_norm
 
-from hybridflow.baselines.gridded import Convolution, GridMethod
+from hybridflow.baselines.gridded import GridMethod, PaddedConvolution
 from hybridflow.baselines.method import mean_square
-from hybridflow.baselines.task import Task
-from hybridflow.support.padding import Padding, crop
+from hybridflow.baselines.task import BaselineTask
+from hybridflow.parallel.padding import Padding, crop
 
 SHUFFLE = 8  # three halvings
 STAGES = (0.1, 0.2, 0.5, 1.0)  # the shares of the window that are unrolled, in turn
@@ -35,19 +35,19 @@ class RecurrentNetwork(nn.Module):
         super().__init__()
         layers: list[nn.Module] = []
         for pair in itertools.pairwise([channels, 8, 32, width]):
-            layers += [halving := Convolution(padding, *pair, 4, 2), nn.ReLU()]
+            layers += [halving := PaddedConvolution(padding, *pair, 4, 2), nn.ReLU()]
             halving.layer = weight_norm(halving.layer)
         self.encoder = nn.Sequential(*layers)
-        self.gates = Convolution(padding, 2 * width, 4 * width, 3)
+        self.gates = PaddedConvolution(padding, 2 * width, 4 * width, 3)
         nn.init.ones_(self.gates.layer.get_parameter("bias")[3 * width :])
         block = SHUFFLE ** len(points)
         groups = max(channels, width // block)
         self.widen = (
             nn.Identity()
             if groups * block == width
-            else Convolution(padding, width, groups * block, 1)
+            else PaddedConvolution(padding, width, groups * block, 1)
         )
-        self.decoder = Convolution(padding, groups, channels, 5)
+        self.decoder = PaddedConvolution(padding, groups, channels, 5)
         nn.init.uniform_(self.decoder.layer.get_parameter("weight"), -0.019, 0.019)
         if (
             groups == channels
@@ -74,7 +74,7 @@ class PhyCrNet(GridMethod):
     candidates = ({"width": 128},)
     network: RecurrentNetwork
 
-    def __init__(self, task: Task, width: int) -> None:
+    def __init__(self, task: BaselineTask, width: int) -> None:
         super().__init__(task, accuracy=4)
         self.network = RecurrentNetwork(self.space.padding, self.space.points, self.channels, width)
         self._start, self.length = self.scaled(task.initial), 2

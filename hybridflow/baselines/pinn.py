@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any, ClassVar
 
 from hybridflow.baselines.coordinate import CoordinateMethod, perceptron
-from hybridflow.baselines.task import Task
+from hybridflow.baselines.task import BaselineTask
 
 
 class Pinn(CoordinateMethod):
@@ -16,7 +16,12 @@ class Pinn(CoordinateMethod):
     )
 
     def __init__(
-        self, task: Task, width: int, depth: int, harmonics: int = 1, adam_share: float = 0.5
+        self,
+        task: BaselineTask,
+        width: int,
+        depth: int,
+        harmonics: int = 1,
+        adam_share: float = 0.5,
     ) -> None:
         super().__init__(task, harmonics)
         self.network = perceptron(self.inputs, width, depth, self.outputs)

@@ -10,7 +10,7 @@ from hybridflow.baselines.coordinate import (
     with_uniform_weights,
 )
 from hybridflow.baselines.pointwise import Autograd, Jets
-from hybridflow.baselines.task import Task
+from hybridflow.baselines.task import BaselineTask
 
 TOKENS, STEP = 5, 2e-4  # The step is 1e-4 of the window.
 
@@ -67,7 +67,7 @@ class PinnsFormer(CoordinateMethod):
     title, adam_share, count, fixed_factor = "PINNsFormer", 0.7, 256, 4
     candidates = ({"size": 16, "width": 16}, {"size": 32, "width": 32, "harmonics": 4})
 
-    def __init__(self, task: Task, size: int, width: int, harmonics: int = 1) -> None:
+    def __init__(self, task: BaselineTask, size: int, width: int, harmonics: int = 1) -> None:
         super().__init__(task, harmonics)
         self.network = with_uniform_weights(Transformer(self.inputs, size, width, self.outputs))
 

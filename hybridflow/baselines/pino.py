@@ -9,7 +9,7 @@ from torch.nn import functional
 
 from hybridflow.baselines.gridded import GridMethod
 from hybridflow.baselines.method import mean_square
-from hybridflow.baselines.task import Task
+from hybridflow.baselines.task import BaselineTask
 
 INITIAL_WEIGHT, PADDING, LAYERS, FRAMES = 5.0, 5, 4, 20
 
@@ -70,7 +70,7 @@ class Pino(GridMethod):
         {"width": 12, "modes": 12, "cells": 4096},
     )
 
-    def __init__(self, task: Task, width: int, modes: int, cells: int) -> None:
+    def __init__(self, task: BaselineTask, width: int, modes: int, cells: int) -> None:
         target, side = task.problem.points, max(8, 2 * round(cells ** (1 / task.dimension) / 2))
         super().__init__(task, None, points := tuple(min(n, side) for n in target))
         self.frames = max(2, min(task.window, FRAMES))  # after the first

@@ -12,32 +12,41 @@ import sympy
 import torch
 from torch import Tensor
 
-from hybridflow.baselines.task import Task
-from hybridflow.equations.algebra import TIME, Expr, Jet, coordinate, expand_derivative, jets
-from hybridflow.equations.counting import settle_conditions
-from hybridflow.equations.evaluation import Program, evaluate
-from hybridflow.equations.pde import Condition, as_term
+from hybridflow.baselines.task import BaselineTask
 from hybridflow.errors import UnsupportedError
-from hybridflow.protocols import Array
-from hybridflow.spaces.grid import walls_of
+from hybridflow.problem.equations.algebra import (
+    TIME,
+    Expr,
+    Jet,
+    coordinate,
+    expand_derivative,
+    jets,
+)
+from hybridflow.problem.equations.counting import settle_conditions
+from hybridflow.problem.equations.evaluation import Program, evaluate
+from hybridflow.problem.equations.pde import Condition, as_term
+from hybridflow.problem.grid import walls_of
+from hybridflow.support.types import Array
 
 Jets = Callable[[Jet], Tensor]  # the values `(point,)` of any jet, in the problem's own units
 
 
-def positions(task: Task, points: Tensor) -> list[Array]:
+def positions(task: BaselineTask, points: Tensor) -> list[Array]:
     """Along each axis, in the problem's own units."""
     shares = (points.detach().cpu().double().numpy()[:, 1:].T + 1) / 2
     return [axis.bounds[0] + axis.length * x for axis, x in zip(task.problem.axes, shares)]
 
 
-def half_widths(task: Task) -> list[float]:
+def half_widths(task: BaselineTask) -> list[float]:
     return [task.duration / 2, *(axis.length / 2 for axis in task.problem.axes)]
 
 
 class Autograd:
     """The `Jets` of a function from points to all channels. Each pass is made only once."""
 
-    def __init__(self, task: Task, function: Callable[[Tensor], Tensor], points: Tensor) -> None:
+    def __init__(
+        self, task: BaselineTask, function: Callable[[Tensor], Tensor], points: Tensor
+    ) -> None:
         self._points, self._widths = points.detach().requires_grad_(), half_widths(task)
         values, zero = function(self._points), (0,) * points.shape[1]
         self._known = {(c, zero): value for c, value in enumerate(values.unbind(1))}
@@ -64,7 +73,7 @@ class Autograd:
 class Residual:
     """Some expressions that should vanish, each divided by its size."""
 
-    def __init__(self, task: Task, exprs: Sequence[Expr], sizes: Sequence[float]) -> None:
+    def __init__(self, task: BaselineTask, exprs: Sequence[Expr], sizes: Sequence[float]) -> None:
         self.task, self.exprs, self.sizes = task, exprs, sizes
         self._program = Program(expr / size for expr, size in zip(exprs, sizes))
 
@@ -80,7 +89,7 @@ class Residual:
         return torch.stack(self._program(inputs, torch), 1)
 
 
-def typical_size(task: Task, expr: Expr) -> float:
+def typical_size(task: BaselineTask, expr: Expr) -> float:
     """The size of an expression's terms, where each channel varies by its scale."""
     random, values, sizes = np.random.default_rng(0), dict[Expr, Any](), {}
     for index, axis in enumerate(task.problem.axes):
@@ -94,7 +103,7 @@ def typical_size(task: Task, expr: Expr) -> float:
     return float(max(terms)) or 1.0
 
 
-def interior(task: Task, name: str) -> Residual:
+def interior(task: BaselineTask, name: str) -> Residual:
     """Every row of the system. `name` is the method's, for its refusals."""
     pde, exprs = task.problem.pde, []
     if pde.lossy:
@@ -121,7 +130,7 @@ def interior(task: Task, name: str) -> Residual:
     return Residual(task, exprs, sizes)
 
 
-def at_walls(task: Task) -> dict[tuple[int, int], Residual]:
+def at_walls(task: BaselineTask) -> dict[tuple[int, int], Residual]:
     """By axis and side. The conditions that a mirror image implies are among them."""
     problem, pde = task.problem, task.problem.pde
     grid, state = list(problem.coordinates().values()), task.initial[0].numpy()

@@ -8,7 +8,7 @@ from torch import Tensor
 from hybridflow.baselines.coordinate import with_uniform_weights
 from hybridflow.baselines.method import mean_square
 from hybridflow.baselines.pinn import Pinn
-from hybridflow.baselines.task import Task
+from hybridflow.baselines.task import BaselineTask
 
 FIRST, LARGEST, MEMORY = 2e-4, 2e-2, 10  # The regions are 1e-4 and 1e-2 of each axis.
 
@@ -25,7 +25,12 @@ class RoPinn(Pinn):
     )
 
     def __init__(
-        self, task: Task, width: int, depth: int, harmonics: int = 1, adam_share: float = 0.5
+        self,
+        task: BaselineTask,
+        width: int,
+        depth: int,
+        harmonics: int = 1,
+        adam_share: float = 0.5,
     ) -> None:
         super().__init__(task, width, depth, harmonics, adam_share)
         with_uniform_weights(self.network)

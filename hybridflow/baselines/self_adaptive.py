@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from hybridflow.baselines.coordinate import CoordinateMethod, perceptron
 from hybridflow.baselines.method import mean_square
-from hybridflow.baselines.task import Task
+from hybridflow.baselines.task import BaselineTask
 
 
 class SelfAdaptivePinn(CoordinateMethod):
@@ -19,7 +19,7 @@ class SelfAdaptivePinn(CoordinateMethod):
     )
 
     def __init__(
-        self, task: Task, width: int, depth: int, start: float, harmonics: int = 1
+        self, task: BaselineTask, width: int, depth: int, start: float, harmonics: int = 1
     ) -> None:
         super().__init__(task, harmonics)
         self.network = perceptron(self.inputs, width, depth, self.outputs)

@@ -7,14 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.equations.algebra import Jet, raised
-from hybridflow.spaces.problem import Problem
-from hybridflow.support.channels import channel_slices, variation
-from hybridflow.support.layout import WHOLE
+from hybridflow.method.norms import variation
+from hybridflow.parallel.decomposition import SERIAL
+from hybridflow.problem.equations.algebra import Jet, raised
+from hybridflow.problem.problem import Problem
+from hybridflow.support.channels import channel_slices
 
 
 @dataclass(frozen=True)
-class Task:
+class BaselineTask:
     """No prior, defect or reference is in here. Sizes come from the initial state and its rate."""
 
     problem: Problem
@@ -57,7 +58,7 @@ class Task:
     def scales(self) -> Tensor:
         """How far each of them departs from its level. A vector's components share one scale."""
         problem, state = self.problem, self.initial
-        scales = variation(WHOLE, self._all_channels)[0].flatten(1).square().mean(1)
+        scales = variation(SERIAL, self._all_channels)[0].flatten(1).square().mean(1)
         # A field at rest gets what its first rate would give it over part of the window.
         times = self.start + self.duration * np.arange(4 if problem.is_driven else 1) / 4
         changes = [problem.space.residual(self.tau)(state, state, t)[0] for t in times.tolist()]

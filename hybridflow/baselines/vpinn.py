@@ -9,8 +9,8 @@ from torch import Tensor, nn
 
 from hybridflow.baselines.coordinate import CoordinateMethod, perceptron
 from hybridflow.baselines.method import mean_square
-from hybridflow.baselines.task import Task
-from hybridflow.protocols import Array
+from hybridflow.baselines.task import BaselineTask
+from hybridflow.support.types import Array
 
 CONDITION_WEIGHT, NODES = 10.0, 8
 
@@ -43,7 +43,7 @@ class HpVpinn(CoordinateMethod):
 
     def __init__(
         self,
-        task: Task,
+        task: BaselineTask,
         width: int,
         depth: int,
         points: int,

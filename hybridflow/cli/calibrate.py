@@ -3,11 +3,11 @@
 from argparse import Namespace
 from pathlib import Path
 
-from hybridflow.calibration import calibrating
+from hybridflow.analysis.calibration import calibrating
+from hybridflow.analysis.figures.plots import save
 from hybridflow.cli.shared import REPORT_VERSION, loaded_case, versions, write_json
-from hybridflow.figures.plots import save
-from hybridflow.storage.safe_writes import refuse_existing
-from hybridflow.support.launch import echo, is_first_rank
+from hybridflow.io.safe_writes import refuse_existing
+from hybridflow.parallel.launch import echo, is_first_rank
 from hybridflow.support.numbers import finite_or_none
 
 

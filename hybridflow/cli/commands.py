@@ -15,14 +15,14 @@ from hybridflow.cli.shared import (
     set_values,
     training_plan,
 )
-from hybridflow.equations.printing import describe_pde
 from hybridflow.errors import InputError, warn
 from hybridflow.model import Hybrid
+from hybridflow.parallel.launch import echo
+from hybridflow.problem.equations.printing import describe_pde
+from hybridflow.problem.grid import walls_of
 from hybridflow.settings import BASELINES
-from hybridflow.spaces.grid import walls_of
-from hybridflow.support.clock import end_time
-from hybridflow.support.launch import echo
 from hybridflow.support.numbers import spelt
+from hybridflow.timestepping.clock import end_time
 from hybridflow.training.diagnosis import diagnose
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 import torch
 
 from hybridflow import cases
+from hybridflow.analysis.comparison import Comparison, verdict
 from hybridflow.cli.shared import (
     REPORT_VERSION,
     case_model,
@@ -17,10 +18,9 @@ from hybridflow.cli.shared import (
     write_json,
 )
 from hybridflow.errors import InputError, UnsupportedError, count
-from hybridflow.evaluation.comparison import Comparison, verdict
+from hybridflow.io.safe_writes import refuse_existing
 from hybridflow.model import Hybrid
-from hybridflow.storage.safe_writes import refuse_existing
-from hybridflow.support.launch import echo, run_alone
+from hybridflow.parallel.launch import echo, run_alone
 
 
 def _contender(case: cases.Case, options: Namespace) -> tuple[Hybrid, int, int]:
@@ -42,8 +42,8 @@ def _contender(case: cases.Case, options: Namespace) -> tuple[Hybrid, int, int]:
 
 def compare(options: Namespace) -> None:
     # matplotlib is slow to import.
-    from hybridflow.evaluation.work_precision import work_precision
-    from hybridflow.figures import plots
+    from hybridflow.analysis.figures import plots
+    from hybridflow.analysis.figures.work_precision import work_precision
 
     if not run_alone():
         raise UnsupportedError("compare gives every solver one process. Run it without mpiexec.")

@@ -10,10 +10,10 @@ import torch
 from hybridflow.backends.registry import make_prior
 from hybridflow.cli.shared import versions
 from hybridflow.errors import HybridflowError, UnsupportedError
+from hybridflow.parallel.launch import echo
+from hybridflow.problem.grid import Axis
+from hybridflow.problem.problem import Problem
 from hybridflow.settings import BACKENDS
-from hybridflow.spaces.grid import Axis
-from hybridflow.spaces.problem import Problem
-from hybridflow.support.launch import echo
 
 
 def doctor(_: Namespace) -> None:

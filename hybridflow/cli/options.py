@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 
 from hybridflow import __version__
 from hybridflow.errors import HybridflowWarning
+from hybridflow.parallel.launch import explain, fail, is_first_rank
 from hybridflow.settings import (
     BACKENDS,
     BASELINE_BUDGET,
@@ -21,7 +22,6 @@ from hybridflow.settings import (
     TIME_LIMIT,
     WRITES,
 )
-from hybridflow.support.launch import explain, fail, is_first_rank
 
 _ABOUT = {
     "run": "Train on a case or plan it for a tolerance, roll it out, estimate the error and plot.",

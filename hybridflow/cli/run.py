@@ -11,8 +11,11 @@ from typing import Any
 import numpy as np
 
 from hybridflow import cases
+from hybridflow.accuracy.tolerance import Tolerance, understood
+from hybridflow.analysis.figures import plots
+from hybridflow.analysis.references import reference
+from hybridflow.analysis.summary import summarise, summarise_plan
 from hybridflow.backends.registry import text_problem
-from hybridflow.certifying.tolerance import Tolerance, understood
 from hybridflow.cli.shared import (
     MODEL,
     REPORT_VERSION,
@@ -24,17 +27,14 @@ from hybridflow.cli.shared import (
     write_json,
 )
 from hybridflow.errors import InputError, suggest
-from hybridflow.evaluation.references import reference
-from hybridflow.evaluation.summary import summarise, summarise_plan
-from hybridflow.figures import plots
+from hybridflow.io.safe_writes import locked
+from hybridflow.method.norms import nearly_equal
 from hybridflow.model import Hybrid
-from hybridflow.spaces.grid import label
-from hybridflow.storage.safe_writes import locked
-from hybridflow.support.channels import nearly_equal
-from hybridflow.support.launch import echo, launched_ranks
+from hybridflow.parallel.launch import echo, launched_ranks
+from hybridflow.problem.grid import label
+from hybridflow.simulation.members import Member
+from hybridflow.simulation.trajectory import Trajectory
 from hybridflow.support.numbers import finite_or_none
-from hybridflow.trajectory import Trajectory
-from hybridflow.varying.members import Member
 
 _CHECKPOINT = "checkpoint.safetensors"
 _RESULTS = (MODEL, _CHECKPOINT, "hybrid.h5", "prior.h5", "report.json")
@@ -81,9 +81,9 @@ class _Run:
                 path.unlink()
 
         def alone() -> None:
-            model.parts.layout.first(lambda: self._earlier(needed))
-            with locked(self.folder / "report.json", model.parts.layout):
-                model.parts.layout.first(clear)
+            model.parts.decomp.first(lambda: self._earlier(needed))
+            with locked(self.folder / "report.json", model.parts.decomp):
+                model.parts.decomp.first(clear)
                 work()
 
         model.parts.group.run(alone)
@@ -148,7 +148,7 @@ class _Run:
             "versions": versions(),
             "timings": self.timings,
         }
-        model.parts.layout.first(lambda: write_json(self.folder / "report.json", report))
+        model.parts.decomp.first(lambda: write_json(self.folder / "report.json", report))
 
     def trained(self) -> None:
         case, folder = self.case, self.folder
@@ -196,13 +196,13 @@ class _Run:
         assert stored is not None
 
         def fits() -> bool:
-            then, now = (p.on(model.parts.layout) for p in (stored, problem))
+            then, now = (p.on(model.parts.decomp) for p in (stored, problem))
             first, second = (
                 {**p.describe(), "discretisation": "", "scheme": ""} for p in (then, now)
             )
             start = now.initial_state()
             return first == second and nearly_equal(
-                model.parts.layout, then.initial_state(), start, 1e-3 * start.abs().max()
+                model.parts.decomp, then.initial_state(), start, 1e-3 * start.abs().max()
             )
 
         case, tolerance = self.case, understood(self.options.tolerance, problem.state_fields)

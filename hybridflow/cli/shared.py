@@ -10,13 +10,13 @@ from pathlib import Path
 from typing import Any
 
 from hybridflow import cases
-from hybridflow.equations import namespace
+from hybridflow.accuracy.planning.planner import plan
 from hybridflow.errors import InputError
+from hybridflow.io.safe_writes import atomic
 from hybridflow.model import Hybrid
-from hybridflow.planning.planner import plan
+from hybridflow.problem.equations import namespace
 from hybridflow.settings import Settings
-from hybridflow.storage.safe_writes import atomic
-from hybridflow.varying.members import Member
+from hybridflow.simulation.members import Member
 
 REPORT_VERSION = 1
 MODEL = "model.safetensors"

@@ -1,3 +1,1 @@
-"""Small tools that every part uses: tensors, channels, ghost cells, launchers, progress bars.
-May import `errors`.
-"""
+"""Type aliases and helpers for tensors, which know nothing of PDEs or MPI."""

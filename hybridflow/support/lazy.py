@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hybridflow.support.layout import Array, Points
+from hybridflow.support.types import Array, Points
 
 
 class LazyArray(ABC):

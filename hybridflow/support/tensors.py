@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.support.layout import Array
+from hybridflow.support.types import Array
 
 Block = TypeVar("Block", Tensor, Array)  # A function gives the kind that it is given.
 Values = Any  # a tensor or a NumPy array

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.hybrid.stepper import Stepper
-from hybridflow.support.channels import medians
+from hybridflow.method.norms import medians
+from hybridflow.method.step import Stepper
 from hybridflow.training.default import DefaultLearner
 from hybridflow.training.paper import regularisers
-from hybridflow.training.selection import Judge, trajectory
+from hybridflow.training.selection import Validator, trajectory
 
 # The shares of the sequences that start from a perturbed state, and from a faded one.
 PERTURBED, FADED = 0.75, 0.25
@@ -26,14 +26,14 @@ class BalancedLearner(DefaultLearner):
     rate, reuse, floor = 5e-3, 3, 0.02
 
     def __init__(
-        self, stepper: Stepper, judge: Judge, window: int, unroll: int, is_regularised: bool
+        self, stepper: Stepper, judge: Validator, window: int, unroll: int, is_regularised: bool
     ) -> None:
         self._scale = judge.initial.new_ones(1) if stepper.scale is None else stepper.scale
         super().__init__(stepper.using(stepper.corrector, self._scale), judge, window)
         self.chain, self._held_out = unroll, math.ceil(window / 5)
         self._is_regularised = is_regularised
         space, coarse = stepper.space, stepper.prior.points
-        self._dropper = None if coarse == space.points else space.dropper(coarse)
+        self._dropper = None if coarse == space.points else space.high_pass_filter(coarse)
 
     def use_window(self, states: Tensor, left: list[int]) -> None:
         kept = [k for k, steps in enumerate(left) if steps > self._held_out] or [0]
@@ -71,12 +71,12 @@ class BalancedLearner(DefaultLearner):
             stepper.project(x, state, stepper.start) for x in (state, state + correction)
         )
         removed = (correction - (fused - without)).to(correction.dtype)
-        return regularisers(self.layout, correction / scale, removed / scale)
+        return regularisers(self.decomp, correction / scale, removed / scale)
 
     def calibrate(self, random: np.random.Generator) -> None:
         initial, space = self.judge.initial, self.stepper.space
         self.corrector.level.copy_(
-            medians(self.layout, space.uniform(initial) if space.modes() else initial)
+            medians(self.decomp, space.uniform(initial) if space.modes() else initial)
         )
         super().calibrate(random)
 

@@ -14,11 +14,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.hybrid.correctors import ScaledCorrector
-from hybridflow.hybrid.stepper import Stepper
+from hybridflow.method.corrector import ScaledCorrector
+from hybridflow.method.step import Stepper
 from hybridflow.training.perturbations import Perturbations
 from hybridflow.training.probing import tune_damping
-from hybridflow.training.selection import MEMORY, Judge
+from hybridflow.training.selection import MEMORY, Validator
 
 POOL, FIRST_FILL, REUSE, CHAIN = 48, 12, 2, 6
 POINTS_PER_BATCH, CALIBRATIONS = 8192, 24
@@ -28,8 +28,10 @@ COSTLY_REUSE = 6  # where a residual takes sparse solves
 class DefaultLearner:
     rate, chain, reuse, floor = 1e-2, CHAIN, REUSE, 0.5
 
-    def __init__(self, stepper: Stepper, judge: Judge, window: int, growth: float = 1.0) -> None:
-        self.stepper, self.judge, self.layout = stepper, judge, stepper.layout
+    def __init__(
+        self, stepper: Stepper, judge: Validator, window: int, growth: float = 1.0
+    ) -> None:
+        self.stepper, self.judge, self.decomp = stepper, judge, stepper.decomp
         self._window, self._growth = window, growth
         self.corrector = cast(ScaledCorrector, stepper.corrector)
         self.corrector.network_on = True
@@ -98,7 +100,7 @@ class DefaultLearner:
         corrector.input_scale.view(-1).copy_(2 * typical[1:].flatten())
 
     def _size(self, error: Tensor) -> Tensor:
-        return self.layout.rms(self._metric(error) / self.corrector.output_scale)
+        return self.decomp.rms(self._metric(error) / self.corrector.output_scale)
 
     def _penalty(self, correction: Tensor) -> Tensor | float:
         return 0.0

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from hybridflow.hybrid.stepper import Stepper
-from hybridflow.running.stability import instability
+from hybridflow.method.step import Stepper
+from hybridflow.simulation.stability import instability
 
 MAX_HALVINGS = 3
 
@@ -72,7 +72,7 @@ def _measure(stepper: Stepper, state: Tensor, t: float) -> Diagnosis:
     space, tau, epsilon = stepper.space, stepper.tau, torch.finfo(state.dtype).eps
     before = state[:1].double()
     after = stepper.using(None)(before, t)
-    if not stepper.layout.is_finite(after):
+    if not stepper.decomp.is_finite(after):
         raise instability(stepper, after, 1)
     whole, half = stepper.residual(), space.residual(tau / 2, stepper.halvings)
     error = whole(before, after, t)

@@ -10,14 +10,14 @@ import torch
 from torch import Tensor
 
 from hybridflow.errors import warn
-from hybridflow.hybrid.correctors import Corrector, Design, build_corrector
-from hybridflow.hybrid.records import Report
-from hybridflow.hybrid.snapshots import Snapshot, revive, snapshot
-from hybridflow.hybrid.stepper import Stepper
+from hybridflow.method.corrector import Corrector, Design, build_corrector
+from hybridflow.method.snapshots import Snapshot, revive, snapshot
+from hybridflow.method.step import Stepper
+from hybridflow.parallel import blocks
+from hybridflow.parallel.progress import progress_bar
 from hybridflow.protocols import TestFunctions
 from hybridflow.settings import LEAST_GAIN, Settings
-from hybridflow.support import blocks
-from hybridflow.support.progress import progress_bar
+from hybridflow.simulation.records import Report
 from hybridflow.support.ranges import Ranges
 from hybridflow.training.balanced import BalancedLearner
 from hybridflow.training.default import DefaultLearner
@@ -25,8 +25,8 @@ from hybridflow.training.diagnosis import diagnose
 from hybridflow.training.loop import MARKS, Learner, Loop, Record
 from hybridflow.training.paper import PaperLearner
 from hybridflow.training.probing import Prober, default_design, probing_seconds
-from hybridflow.training.ranges import Pool, RangeJudge, RangeLearner
-from hybridflow.training.selection import Judge, Survey, window_states
+from hybridflow.training.ranges import Pool, RangeLearner, RangeValidator
+from hybridflow.training.selection import PriorRollout, Validator, window_states
 
 
 class Window(TypedDict):
@@ -46,7 +46,7 @@ class Progress(TypedDict):
 
 
 @dataclass(frozen=True)
-class Task:
+class TrainingTask:
     """What to train on. `draw` gives initial states; the first draw also serves selection."""
 
     stepper: Stepper
@@ -62,11 +62,11 @@ class Task:
 
 
 class Fitting:
-    def __init__(self, task: Task, shown: bool) -> None:
+    def __init__(self, task: TrainingTask, shown: bool) -> None:
         self.task, self._shown = task, shown
         self.base, self.settings = task.stepper.using(None), task.settings
         self._probes = task.module is None and task.settings.recipe == "default"
-        self.layout = task.stepper.layout
+        self.decomp = task.stepper.decomp
         self.initial = self._draw(0)
         self.base.space.timeline.require(self.base.start, self.base.time(task.horizon))
         self.report: Report = {}
@@ -81,7 +81,7 @@ class Fitting:
         self, resumed: Progress | None, save: Callable[[Callable[[], Progress]], None]
     ) -> tuple[Stepper, Report]:
         """After each stretch `save` is offered the whole state. `resumed` is one such state."""
-        started = self.layout.clock()
+        started = self.decomp.clock()
         with torch.random.fork_rng([]), torch.enable_grad():
             torch.default_generator.manual_seed(self.settings.seed)
             if resumed is None:
@@ -104,12 +104,12 @@ class Fitting:
     def _follow_report(self) -> None:
         self.base = self.base.with_report(self.report, self.initial.device)
         own = self.base, self.initial[:2], self.task.horizon
-        self.judge = RangeJudge(*own, self.task.pool) if self.task.pool else Judge(*own)
+        self.judge = RangeValidator(*own, self.task.pool) if self.task.pool else Validator(*own)
 
     def _learner(self, stepper: Stepper) -> Learner:
         if self._probes:
             growth = self.report.get("growth", 1.0)
-            if isinstance(self.judge, RangeJudge):
+            if isinstance(self.judge, RangeValidator):
                 return RangeLearner(stepper.on_working_grid(), self.judge, self.task.window, growth)
             return DefaultLearner(stepper.on_working_grid(), self.judge, self.task.window, growth)
         design = stepper.corrector and stepper.corrector.design
@@ -126,7 +126,7 @@ class Fitting:
     @torch.no_grad()
     def _begin(self, started: float, advance: Callable[[], object]) -> None:
         horizon, settings = self.task.horizon, self.settings
-        survey = Survey(self.base, self.initial[:2], self.task.window, horizon)
+        survey = PriorRollout(self.base, self.initial[:2], self.task.window, horizon)
         self.report = {
             "field_scales": survey.field_scales.flatten().tolist(),
             "growth": survey.growth,
@@ -201,7 +201,7 @@ class Fitting:
         self.loop.resume(Record(**state["record"]), state["tensors"])
         if not self._probes:  # The paper's recipe holds out part of its first window.
             self._use_window(*window_states(self.base, self.initial, self.task.window))
-        states = blocks.own(self.layout, state["window"]["states"], len(self.base.space.points))
+        states = blocks.own(self.decomp, state["window"]["states"], len(self.base.space.points))
         self._use_window(states.to(self.initial, copy=True), state["window"]["left"])
 
     def _state(self) -> Progress:

@@ -11,12 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from hybridflow.hybrid.records import Mark
-from hybridflow.hybrid.stepper import Stepper
+from hybridflow.method.step import Stepper
+from hybridflow.parallel.decomposition import Decomposition
+from hybridflow.parallel.progress import progress_bar
 from hybridflow.settings import Settings
-from hybridflow.support.layout import Layout
+from hybridflow.simulation.records import Mark
 from hybridflow.support.numbers import finite_or_none
-from hybridflow.support.progress import progress_bar
 
 STRETCH = 250
 # The shares of the training after which the model is judged.
@@ -64,24 +64,24 @@ class Record:
 
 @torch.no_grad()
 def _combine(
-    layout: Layout, tensors: Sequence[Tensor], over_ranks: Callable[[Tensor], Tensor]
+    decomp: Decomposition, tensors: Sequence[Tensor], over_ranks: Callable[[Tensor], Tensor]
 ) -> None:
     """In place, and in one message."""
-    if layout.several:
+    if decomp.distributed:
         joined = over_ranks(torch.cat([tensor.flatten() for tensor in tensors]))
         for tensor, part in zip(tensors, joined.split([tensor.numel() for tensor in tensors])):
             tensor.copy_(part.view_as(tensor))
 
 
-def _of_first(layout: Layout, values: Tensor) -> Tensor:
-    return layout.total(values * layout.leads)
+def _of_first(decomp: Decomposition, values: Tensor) -> Tensor:
+    return decomp.total(values * decomp.leads)
 
 
 class Loop:
     def __init__(self, learner: Learner, settings: Settings, started: float) -> None:
         assert learner.stepper.corrector is not None
         self.learner, self.settings, self.corrector = learner, settings, learner.stepper.corrector
-        self.record, self._started, self.layout = Record(), started, learner.stepper.layout
+        self.record, self._started, self.decomp = Record(), started, learner.stepper.decomp
 
     @functools.cached_property
     def optimiser(self) -> torch.optim.Optimizer:
@@ -99,12 +99,12 @@ class Loop:
         self.optimiser.load_state_dict(copy.deepcopy(tensors["optimiser"]))
 
     def resume(self, record: Record, tensors: dict[str, Any]) -> None:
-        self.record, self._started = record, self.layout.clock() - record.seconds
+        self.record, self._started = record, self.decomp.clock() - record.seconds
         self.restore(tensors)
 
     def _progress(self) -> float:
         record = self.record
-        record.seconds = self.layout.clock() - self._started
+        record.seconds = self.decomp.clock() - self._started
         # The last judging has to fit in the budget too.
         return self.settings.progress(record.iterations, record.seconds + record.judging_seconds)
 
@@ -118,11 +118,11 @@ class Loop:
             done = self._progress()
             self.optimiser.zero_grad()
             if loss.isfinite():
-                (loss / self.layout.size).backward()  # Each rank has the whole loss.
+                (loss / self.decomp.size).backward()  # Each rank has the whole loss.
                 _combine(
-                    self.layout,
+                    self.decomp,
                     [p.grad for p in parameters if p.grad is not None],
-                    self.layout.total,
+                    self.decomp.total,
                 )
             if not (loss.isfinite() and nn.utils.clip_grad_norm_(parameters, 1.0).isfinite()):
                 self.restore(good)
@@ -133,7 +133,7 @@ class Loop:
                 group["lr"] = self.learner.rate * schedule * 0.7 ** min(record.setbacks, 6)
             self.optimiser.step()
             _combine(
-                self.layout, parameters, functools.partial(_of_first, self.layout)
+                self.decomp, parameters, functools.partial(_of_first, self.decomp)
             )  # Devices need not round alike.
             show(done, float(loss.detach()))
             if done >= mark:
@@ -143,11 +143,11 @@ class Loop:
             record.setbacks += 1
 
     def _judge(self, judge: Callable[[bool], float], final: bool) -> None:
-        record, before = self.record, self.layout.clock()
+        record, before = self.record, self.decomp.clock()
         if record.iterations:
             score = finite_or_none(judge(final))
             record.checkpoints.append(Mark(iteration=record.iterations, score=score))
-        record.judging_seconds = self.layout.clock() - before
+        record.judging_seconds = self.decomp.clock() - before
 
     def run(
         self,

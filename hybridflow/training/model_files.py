@@ -8,21 +8,22 @@ import torch
 from torch import Tensor
 
 from hybridflow.backends.registry import as_stored, stored_prior, text_problem
-from hybridflow.equations.phases import frequencies
-from hybridflow.equations.tables import Table
 from hybridflow.errors import InputError, warn
-from hybridflow.hybrid.assembly import Assembly
-from hybridflow.hybrid.records import Identity, Report
-from hybridflow.hybrid.snapshots import Snapshot, revive, snapshot
+from hybridflow.io import tensor_files
+from hybridflow.io.migrations import upgrade
+from hybridflow.io.safe_writes import refuse_existing
+from hybridflow.method.snapshots import Snapshot, revive, snapshot
+from hybridflow.parallel import blocks
+from hybridflow.parallel.decomposition import Decomposition
+from hybridflow.problem.equations.phases import frequencies
+from hybridflow.problem.equations.tables import Table
+from hybridflow.problem.problem import Problem
 from hybridflow.protocols import Prior
-from hybridflow.spaces.problem import Problem
-from hybridflow.storage import tensor_files, upgrade
-from hybridflow.storage.safe_writes import refuse_existing
-from hybridflow.support import blocks
+from hybridflow.simulation.parts import ModelParts
+from hybridflow.simulation.records import Identity, Report
 from hybridflow.support.channels import channel_count
-from hybridflow.support.layout import Layout
 from hybridflow.support.lazy import Mapped
-from hybridflow.support.stamps import stamp_of, stamped
+from hybridflow.timestepping.timed_state import stamp_of, stamped
 
 
 class Saved(TypedDict):
@@ -41,8 +42,8 @@ class Saved(TypedDict):
     start: NotRequired[float]  # the time of `initial`, from version 3
 
 
-def save(parts: Assembly, path: Path, overwrite: bool) -> None:
-    refuse_existing(path, overwrite, parts.layout)
+def save(parts: ModelParts, path: Path, overwrite: bool) -> None:
+    refuse_existing(path, overwrite, parts.decomp)
     saved: Saved = {
         "identity": parts.identity(),
         "dtype": str(parts.dtype).removeprefix("torch."),
@@ -54,7 +55,7 @@ def save(parts: Assembly, path: Path, overwrite: bool) -> None:
     if (coefficients := parts.problem.coefficients()) is not None:
         saved["coefficients"] = coefficients
     if problem := text_problem(parts.stepper.prior):
-        own = {n: blocks.own(parts.layout, x, x.ndim) for n, x in problem.arrays.items()}
+        own = {n: blocks.own(parts.decomp, x, x.ndim) for n, x in problem.arrays.items()}
         saved["arrays"] = {
             n: tensor_files.Spread(torch.tensor(x)[None, None]) for n, x in own.items()
         }
@@ -68,7 +69,7 @@ def save(parts: Assembly, path: Path, overwrite: bool) -> None:
             written = {n: x for n, x in problem.named.written.items() if isinstance(x, str)}
             saved["texts"] = {"initial": problem.initial_texts, "parameters": written}
     tensor_files.write(
-        parts.layout, path, "model", {**saved, "initial": tensor_files.Spread(saved["initial"])}
+        parts.decomp, path, "model", {**saved, "initial": tensor_files.Spread(saved["initial"])}
     )
 
 
@@ -103,13 +104,13 @@ def prior_of(saved: Saved, path: Path, given: Prior | None) -> Prior:
     return prior
 
 
-def _differ(layout: Layout, then: Tensor, now: Tensor) -> bool:
-    if layout.anywhere(then.shape != now.shape):
+def _differ(decomp: Decomposition, then: Tensor, now: Tensor) -> bool:
+    if decomp.anywhere(then.shape != now.shape):
         return True
-    return bool(layout.largest((then - now).abs()) > 1e-9 * layout.largest(then.abs()))
+    return bool(decomp.largest((then - now).abs()) > 1e-9 * decomp.largest(then.abs()))
 
 
-def upgraded(parts: Assembly, saved: Any) -> Any:
+def upgraded(parts: ModelParts, saved: Any) -> Any:
     """A model or a checkpoint, as this release would have stored it."""
     problem = parts.problem
     return upgrade.tree(saved, channel_count(problem.state_fields), frequencies(problem.timeline))
@@ -120,7 +121,7 @@ def needs_whole_fields(saved: Saved) -> bool:
     return bool(design and design["linear"])
 
 
-def restore(parts: Assembly, saved: Saved, path: Path) -> Report:
+def restore(parts: ModelParts, saved: Saved, path: Path) -> Report:
     """Gives `parts` the saved corrector, if it was trained for them, and returns its report."""
     if saved["corrector"] and not saved["corrector"]["design"] and parts.own is None:
         raise InputError(f"{path} holds the weights of your own corrector. Pass corrector=.")
@@ -137,7 +138,7 @@ def restore(parts: Assembly, saved: Saved, path: Path) -> Report:
         )
     if (coefficients := parts.problem.coefficients()) is None:
         return saved["report"]
-    differ = functools.partial(_differ, parts.layout)
+    differ = functools.partial(_differ, parts.decomp)
     if any(map(differ, saved.get("coefficients", ()), coefficients)):
         warn(
             f"A coefficient or forcing field of your Dedalus problem is not the one that {path} "

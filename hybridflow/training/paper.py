@@ -10,25 +10,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.core.space import Prediction
-from hybridflow.hybrid.stepper import Stepper
+from hybridflow.method.space import Prediction
+from hybridflow.method.step import Stepper
+from hybridflow.parallel.decomposition import Decomposition
 from hybridflow.protocols import TestFunctions
-from hybridflow.support.layout import Layout
 from hybridflow.training.weak_forms import FourierModes, LocalLegendre
 
 # The lambdas of Eq. 17. Every term is measured in units of the prior's one-step error.
 DIVERGENCE, CONSERVATION, EQUILIBRIUM, MAGNITUDE = 1e-2, 1e-1, 1e-1, 1e-4
 
 
-def regularisers(layout: Layout, correction: Tensor, removed: Tensor) -> Tensor:
+def regularisers(decomp: Decomposition, correction: Tensor, removed: Tensor) -> Tensor:
     """Those of Eq. 17, from a scaled correction and the part that the projection takes off it."""
-    drift = layout.grid_mean(removed)
+    drift = decomp.grid_mean(removed)
     parts = (
         (CONSERVATION, drift.expand_as(removed)),
         (DIVERGENCE, removed - drift),
         (MAGNITUDE, correction),
     )
-    return torch.stack([weight * layout.mean_from(x.square(), 0) for weight, x in parts]).sum()
+    return torch.stack([weight * decomp.mean_from(x.square(), 0) for weight, x in parts]).sum()
 
 
 class PaperLearner:
@@ -88,7 +88,7 @@ class PaperLearner:
     def _integrated(self, before: Tensor, after: Tensor, t: float) -> Tensor:
         """Eq. 15 integrated over a step of the piecewise linear trajectory, by Gauss's rule."""
         space, tau = self.stepper.space, self.stepper.tau
-        if self._weigh is None or len(space.timeline.pieces(t, tau)) > 1:
+        if self._weigh is None or len(space.timeline.intervals(t, tau)) > 1:
             return self._residual(before, after, t)
         shares = (0.5 + side * 12**-0.5 for side in (-1, 1))
         early, late = (space.tendency(before.lerp(after, s), t + s * tau) for s in shares)
@@ -102,7 +102,7 @@ class PaperLearner:
         for step in range(self.unroll):
             predicted, fused, after = stepper.stages(state, t := start + step * stepper.tau)
             added, removed = (fused - predicted) / self.scale, (fused - after) / self.scale
-            penalty = penalty + regularisers(stepper.layout, added, removed)
+            penalty = penalty + regularisers(stepper.decomp, added, removed)
             residuals.append(self._integrated(state, after, t) / self.scale)
             state = after
         stacked = torch.stack(residuals, 1)

@@ -8,10 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.core.space import Space
-from hybridflow.hybrid.stepper import Stepper
-from hybridflow.support import blocks
-from hybridflow.support.channels import channel_slices, medians
+from hybridflow.method.norms import medians
+from hybridflow.method.space import Space
+from hybridflow.method.step import Stepper
+from hybridflow.parallel import blocks
+from hybridflow.support.channels import channel_slices
 
 Symmetry = Callable[[Tensor], Tensor]
 
@@ -24,7 +25,7 @@ def _candidates(space: Space) -> list[Symmetry]:
 
     def flip(axis: int) -> Symmetry:
         def apply(state: Tensor) -> Tensor:
-            state = blocks.flipped(space.layout, state, axis, space.points[axis])
+            state = blocks.flipped(space.decomp, state, axis, space.points[axis])
             state[:, [start + axis for start in vectors]] *= -1
             return state
 
@@ -36,7 +37,7 @@ def _candidates(space: Space) -> list[Symmetry]:
             for start in vectors:
                 order[start + first], order[start + second] = start + second, start + first
             axes = [{first: second, second: first}.get(axis, axis) for axis in range(dimension)]
-            return blocks.permuted(space.layout, state[:, order], axes)
+            return blocks.permuted(space.decomp, state[:, order], axes)
 
         return apply
 
@@ -50,9 +51,9 @@ class Perturbations:
 
     def __init__(self, stepper: Stepper, states: Tensor, growth: float = 1) -> None:
         space = self.space = stepper.space
-        self.states, self.growth, self.layout = states, growth, stepper.layout
+        self.states, self.growth, self.decomp = states, growth, stepper.decomp
         self.dims = tuple(range(2, states.ndim))
-        self.level = medians(self.layout, states)
+        self.level = medians(self.decomp, states)
         self.sizes = stepper.sizes(states - self.level)
         self.periodic = [a for a, edge in enumerate(space.padding.edges) if edge.kind == "periodic"]
         self.taper = states.new_ones(states.shape[2:])
@@ -66,7 +67,7 @@ class Perturbations:
         n = self.space.points[axis]
         cells = torch.arange(n, dtype=self.states.dtype, device=self.states.device)
         shares = ((cells + 0.5) / n).view(-1, *[1] * (len(self.dims) - 1 - axis))
-        return shares[self.layout.box(self.space.points)[axis]]
+        return shares[self.decomp.box(self.space.points)[axis]]
 
     def _true_symmetries(self, stepper: Stepper) -> list[Symmetry]:
         """The candidates that commute with the residual. Forcing and walls break some."""
@@ -87,10 +88,10 @@ class Perturbations:
         """Unit noise in the lowest `fraction` of the modes along each axis."""
         points = tuple(min(n, max(4, 2 * round(n * fraction / 2))) for n in self.space.points)
         white = torch.from_numpy(
-            blocks.normal(self.layout, self.random, (1, self.states.shape[1]), points)
+            blocks.normal(self.decomp, self.random, (1, self.states.shape[1]), points)
         )
         noise = self.space.resample(white.to(self.states), self.space.points, increment=True)
-        return noise * self.taper / self.layout.rms(noise)
+        return noise * self.taper / self.decomp.rms(noise)
 
     def _between(self, low: float, high: float) -> float:
         return math.exp(self.random.uniform(math.log(low), math.log(high)))
@@ -101,7 +102,7 @@ class Perturbations:
                 state = symmetry(state)
         for axis in self.periodic:
             size = self.space.points[axis]
-            state = blocks.rolled(self.layout, state, axis, size, int(self.random.integers(size)))
+            state = blocks.rolled(self.decomp, state, axis, size, int(self.random.integers(size)))
         return state
 
     def _warped(self, state: Tensor, axis: int) -> Tensor:
@@ -119,7 +120,7 @@ class Perturbations:
         shift = (shift * self.taper).clamp(-n / 2, n / 2)
         cells = (self._position(axis) * n).floor() + shift.floor()
         state, cells, fraction = (
-            blocks.lines(self.layout, x, axis)
+            blocks.lines(self.decomp, x, axis)
             for x in (state, cells[None, None], (shift - shift.floor())[None, None])
         )
         reach, result = n // 2 + 5, torch.zeros_like(state)
@@ -130,11 +131,11 @@ class Perturbations:
             rows = (cells + reach + node).long().expand_as(state)
             result += weight * padded.gather(axis + 2, rows)
         return blocks.recut(
-            self.layout,
+            self.decomp,
             result,
             self.space.points,
-            blocks.keeping(self.layout, axis, len(self.dims)),
-            self.layout.cuts,
+            blocks.keeping(self.decomp, axis, len(self.dims)),
+            self.decomp.cuts,
         )
 
     def moved(self, index: int, random: np.random.Generator) -> Tensor:
@@ -151,7 +152,7 @@ class Perturbations:
         if chance() < 0.2:
             other = self._moved(self.states[[int(self.random.integers(len(self.states)))]])
             state = state + self._between(0.1, 1) * self.taper * (
-                other - self.layout.grid_mean(other)
+                other - self.decomp.grid_mean(other)
             )
         if chance() < 0.3:
             state = state + (self._between(0.2, 1.5) - 1) * self.taper * (state - self.level)

@@ -7,17 +7,17 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from hybridflow.core.space import Modes, Prediction, Space
-from hybridflow.hybrid.correctors import DefaultCorrector, Design
-from hybridflow.hybrid.records import Probe
-from hybridflow.hybrid.stepper import Stepper
-from hybridflow.protocols import Points
+from hybridflow.method.corrector import DefaultCorrector, Design
+from hybridflow.method.norms import medians
+from hybridflow.method.space import Modes, Prediction, Space
+from hybridflow.method.step import Stepper
+from hybridflow.parallel.blocks import white_noise
+from hybridflow.problem.grid import refinements
 from hybridflow.settings import Settings
-from hybridflow.spaces.grid import refinements
-from hybridflow.support.blocks import white_noise
-from hybridflow.support.channels import medians
+from hybridflow.simulation.records import Probe
 from hybridflow.support.numbers import finite_or_none
-from hybridflow.training.selection import Judge, Verdict
+from hybridflow.support.types import Points
+from hybridflow.training.selection import Validator, Verdict
 
 DAMPINGS = (0.0, 0.5, 2.0, 6.0, 20.0, 80.0, 320.0)
 # The largest share of a grid-scale error that one pass of the residual may get wrong.
@@ -36,7 +36,7 @@ def probing_seconds(budget: float) -> float:
     return max(0.3 * budget, min(2 / 3 * budget, 40))
 
 
-def tune_damping(judge: Judge, stepper: Stepper, bound: float) -> Verdict:
+def tune_damping(judge: Validator, stepper: Stepper, bound: float) -> Verdict:
     """Walks the corrector's damping up if its rollout is far worse than `bound`, or else down."""
     corrector = cast(DefaultCorrector, stepper.corrector)
     chosen = DAMPINGS.index(corrector.design.damping)
@@ -84,30 +84,30 @@ def contraction(stepper: Stepper, state: Tensor, t: float) -> float:
     # Each field counts in units of its own change, whatever units the user chose.
     unit = stepper.sizes(after - state)
     moved = stepper.project(
-        after + 1e-4 * unit * white_noise(stepper.layout, state), state, t + stepper.tau
+        after + 1e-4 * unit * white_noise(stepper.decomp, state), state, t + stepper.tau
     )
     change = residual(state, moved, t) - residual(state, after, t)
     return float(
-        stepper.layout.rms((change - (moved - after)) / unit)
-        / stepper.layout.rms((moved - after) / unit)
+        stepper.decomp.rms((change - (moved - after)) / unit)
+        / stepper.decomp.rms((moved - after) / unit)
     )
 
 
 def _keeps_noise(space: Space, tau: float, like: Tensor) -> bool:
     """Whether the linear part leaves waves undamped."""
-    noise = space.resample(white_noise(space.layout, like[:1]), space.points, increment=True)
-    return bool(space.layout.rms(space.propagator(tau)(noise)) > 0.995 * space.layout.rms(noise))
+    noise = space.resample(white_noise(space.decomp, like[:1]), space.points, increment=True)
+    return bool(space.decomp.rms(space.propagator(tau)(noise)) > 0.995 * space.decomp.rms(noise))
 
 
 class Prober:
     """Each probe is a rollout to the horizon with the network off."""
 
     def __init__(
-        self, judge: Judge, design: Design, prior_score: float, settings: Settings
+        self, judge: Validator, design: Design, prior_score: float, settings: Settings
     ) -> None:
         self.judge, self.design, self.prior_score = judge, design, prior_score
         self._settings = settings
-        self.target, self.layout = judge.stepper, judge.stepper.layout
+        self.target, self.decomp = judge.stepper, judge.stepper.decomp
         space, coarse = self.target.space, self.target.prior.points
         self.grids = {
             r: space.suited(p, coarse) for r, p in refinements(coarse, space.points).items()
@@ -125,7 +125,7 @@ class Prober:
         corrector = DefaultCorrector(space, design, self.target.prior, self.target.tau)
         corrector.to(initial.device).network_on = False
         stepper, state = self.target.on(space).using(None), space.resample(initial, points)
-        corrector.level.copy_(medians(self.layout, state))
+        corrector.level.copy_(medians(self.decomp, state))
         if design.linear:
             fit_linear_path(stepper, corrector, state)
         return stepper.using(corrector)
@@ -201,9 +201,9 @@ class Prober:
                     enough &= points != self.grids[1]  # That one only mends the prior's time step.
                 else:  # So close to the prior's grid, a defect may have nothing to add yet.
                     enough = best is not None or points not in (self.grids[1], self.grids[1.5])
-                if enough or (best is not None and self.layout.clock() > deadline):
+                if enough or (best is not None and self.decomp.clock() > deadline):
                     break
-        is_one_map = not (self.layout.several or space.timeline.driven or self.design.ranges)
+        is_one_map = not (self.decomp.distributed or space.timeline.driven or self.design.ranges)
         if best is None and space.modes() and is_one_map:
             found, stepper = self._probe(self.grids[first], 0.7 * score, linear=True)
             if not found.steps_left:

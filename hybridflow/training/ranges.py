@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.hybrid.correctors import DefaultCorrector
-from hybridflow.hybrid.stepper import Stepper
+from hybridflow.method.corrector import DefaultCorrector
+from hybridflow.method.step import Stepper
 from hybridflow.training.default import DefaultLearner
-from hybridflow.training.selection import Judge, Survey, Verdict, window_states
+from hybridflow.training.selection import PriorRollout, Validator, Verdict, window_states
 
 _LEAST_SHARE = 0.05  # of the hardest member's residual. A smaller one does not count as smaller.
 
@@ -56,10 +56,10 @@ class Pool:
         figures, scales = [], None
         for member in judged:
             stepper, initial = member.started(member.stepper, seed)
-            survey = Survey(stepper, initial[:2], window, horizon)
+            survey = PriorRollout(stepper, initial[:2], window, horizon)
             scales = survey.field_scales if scales is None else scales
             stepper = dataclasses.replace(stepper, field_scales=scales)
-            figures.append(Judge(stepper, initial[:2], horizon).prior_figures(survey))
+            figures.append(Validator(stepper, initial[:2], horizon).prior_figures(survey))
         steppers = [member.stepper for member in (*judged, *others)]
         substeps = max(own.prior.substeps(own.tau) for own in steppers[: len(judged)])
         for own in steppers:
@@ -91,7 +91,7 @@ class _Sibling:
         return self._made[theirs]
 
 
-class RangeJudge(Judge):
+class RangeValidator(Validator):
     """The mean over the judged members. Each counts as if its prior were as wrong as the first."""
 
     def __init__(self, stepper: Stepper, initial: Tensor, horizon: int, pool: Pool) -> None:
@@ -100,7 +100,7 @@ class RangeJudge(Judge):
         self._others = [
             (
                 own,
-                Judge(own.base, own.initial[:2], horizon),
+                Validator(own.base, own.initial[:2], horizon),
                 1 / max(score / (pool.scores[0] or 1), _LEAST_SHARE),
             )
             for own, score in zip(self.siblings, pool.scores[1:])
@@ -122,7 +122,7 @@ class RangeLearner(DefaultLearner):
 
     floor = 0.15
 
-    def __init__(self, stepper: Stepper, judge: RangeJudge, window: int, growth: float) -> None:
+    def __init__(self, stepper: Stepper, judge: RangeValidator, window: int, growth: float) -> None:
         super().__init__(stepper, judge, window, growth)
         self._siblings = judge.siblings
         self._learners = [

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from hybridflow.errors import InstabilityError
-from hybridflow.hybrid.stepper import Stepper
-from hybridflow.running.guard import BLOCK, Guard
-from hybridflow.running.stability import Watch, instability
-from hybridflow.support.channels import medians
+from hybridflow.method.norms import medians
+from hybridflow.method.step import Stepper
+from hybridflow.simulation.guard import BLOCK, Guard
+from hybridflow.simulation.stability import Watch, instability
 
 SAMPLES, MOST_GROWTH = 12, 8
 # Errors that outlive this many steps count alike.
@@ -33,7 +33,7 @@ def window_states(stepper: Stepper, initial: Tensor, window: int) -> tuple[Tenso
     stride = max(1, math.ceil(window * len(initial) / 48))
     states, left = [stepper.space.resample(initial, stepper.space.points)], [window]
     for step, state in enumerate(trajectory(stepper, initial, window - 1), 1):
-        if not stepper.layout.is_finite(state):
+        if not stepper.decomp.is_finite(state):
             break
         if step % stride == 0:
             states.append(state)
@@ -59,7 +59,7 @@ class Verdict(NamedTuple):
         return math.inf if self.steps_left else self.total
 
 
-class Judge:
+class Validator:
     """Sums the target grid's residual norms over `horizon` steps: Eq. 5 with L = 1."""
 
     def __init__(self, stepper: Stepper, initial: Tensor, horizon: int) -> None:
@@ -74,7 +74,7 @@ class Judge:
         """Weighted samples of the residual. Raises if the rollout stops being finite."""
         before = self.initial
         for step, after in enumerate(trajectory(stepper, self.initial, self.horizon)):
-            if not stepper.layout.is_finite(after):
+            if not stepper.decomp.is_finite(after):
                 raise instability(stepper, after, step + 1)
             if step in self._weights:
                 start, end = (self.space.resample(x, self.space.points) for x in (before, after))
@@ -100,14 +100,14 @@ class Judge:
             return Verdict(left, math.inf, beyond)
         return Verdict(0, total, beyond)
 
-    def prior_figures(self, survey: "Survey") -> tuple[float, float]:
+    def prior_figures(self, survey: "PriorRollout") -> tuple[float, float]:
         """The prior's score and its largest residual."""
         found = [(weight, self._residual(*step)) for weight, step in survey.samples]
         score = sum(weight * self.size(residual) for weight, residual in found)
         return score, max(float(self.stepper.norm(residual).max()) for _, residual in found)
 
 
-class Survey:
+class PriorRollout:
     """The prior's own rollout to the horizon. The prior keeps any substeps that it has to add."""
 
     def __init__(self, stepper: Stepper, initial: Tensor, window: int, horizon: int) -> None:
@@ -132,10 +132,10 @@ class Survey:
         if watch.substeps:
             stepper.prior.adopt_substeps(stepper.tau, watch.substeps)
         self.field_scales = stepper.scales_for(torch.cat(early), horizon)
-        level, later = medians(stepper.layout, torch.cat(early)), [s[1] for _, s in self.samples]
+        level, later = medians(stepper.decomp, torch.cat(early)), [s[1] for _, s in self.samples]
         inside, whole = (
             max(
-                float(stepper.layout.largest(((x - level) / self.field_scales).abs().cpu()))
+                float(stepper.decomp.largest(((x - level) / self.field_scales).abs().cpu()))
                 for x in states
             )
             for states in (early, later)

@@ -10,24 +10,24 @@ import numpy as np
 from torch import Tensor
 
 from hybridflow.errors import InputError, UnsupportedError
-from hybridflow.hybrid.assembly import Assembly
-from hybridflow.hybrid.correctors import Design
-from hybridflow.hybrid.records import Report
-from hybridflow.hybrid.snapshots import revive, snapshot
-from hybridflow.running.variants import (
+from hybridflow.io import tensor_files
+from hybridflow.io.safe_writes import locked
+from hybridflow.io.tensor_files import Spread
+from hybridflow.method.corrector import Design
+from hybridflow.method.norms import nearly_equal
+from hybridflow.method.snapshots import revive, snapshot
+from hybridflow.parallel import blocks
+from hybridflow.simulation.parts import ModelParts
+from hybridflow.simulation.records import Report
+from hybridflow.simulation.variants import (
     parametrised,
     understood_ranges,
     variant,
     varied_problem,
     varies_on_blocks,
 )
-from hybridflow.storage import tensor_files
-from hybridflow.storage.safe_writes import locked
-from hybridflow.storage.tensor_files import Spread
-from hybridflow.support import blocks
-from hybridflow.support.channels import nearly_equal
 from hybridflow.support.ranges import corners, inside, placed
-from hybridflow.training.fitting import Fitting, Progress, Task
+from hybridflow.training.fitting import Fitting, Progress, TrainingTask
 from hybridflow.training.model_files import upgraded
 from hybridflow.training.ranges import Member, Pool
 
@@ -35,7 +35,7 @@ SAMPLER_DRAWS = 6
 _POOL = 8  # values inside the ranges, for each parameter
 
 
-def initial_states(parts: Assembly, initial: Any) -> Callable[[np.random.Generator], Tensor]:
+def initial_states(parts: ModelParts, initial: Any) -> Callable[[np.random.Generator], Tensor]:
     """From one state, a list of them, or a sampler."""
 
     def draw(random: np.random.Generator) -> Tensor:
@@ -47,12 +47,12 @@ def initial_states(parts: Assembly, initial: Any) -> Callable[[np.random.Generat
     return lambda _: fixed
 
 
-def for_ranges(parts: Assembly, task: Task, initial: Any, given: Any) -> Task:
+def for_ranges(parts: ModelParts, task: TrainingTask, initial: Any, given: Any) -> TrainingTask:
     """With a pool of members. Unless it has limits of its own, it gets twice the training."""
     ranges, settings = understood_ranges(parametrised(parts), given), task.settings
     if settings.recipe != "default" or task.module:
         raise UnsupportedError("Only the default recipe and its corrector take ranges.")
-    if parts.layout.several and not varies_on_blocks(parts):
+    if parts.decomp.distributed and not varies_on_blocks(parts):
         raise UnsupportedError("Around Dedalus, ranges are trained in one process. Drop mpiexec.")
     if settings.iterations is None and settings.budget is None:
         iterations, budget = settings.limits()
@@ -72,9 +72,9 @@ def for_ranges(parts: Assembly, task: Task, initial: Any, given: Any) -> Task:
     )
 
 
-def has_test_functions(parts: Assembly, checkpoint: Path) -> bool:
+def has_test_functions(parts: ModelParts, checkpoint: Path) -> bool:
     """Whether a training that it holds has explicit ones, which are written for whole fields."""
-    if not parts.layout.several or not parts.group.first(checkpoint.exists):
+    if not parts.decomp.distributed or not parts.group.first(checkpoint.exists):
         return False
     current = tensor_files.read(checkpoint, "checkpoint")["current"]
     design = current and current["design"] and Design.of(current["design"])
@@ -82,11 +82,11 @@ def has_test_functions(parts: Assembly, checkpoint: Path) -> bool:
 
 
 def train(
-    parts: Assembly, task: Task, checkpoint: Path | None, resume: bool, shown: bool
+    parts: ModelParts, task: TrainingTask, checkpoint: Path | None, resume: bool, shown: bool
 ) -> Report:
     """Gives `parts` the best corrector that is found."""
     saved = None
-    if checkpoint is not None and resume and parts.layout.first(checkpoint.exists):
+    if checkpoint is not None and resume and parts.decomp.first(checkpoint.exists):
         saved = upgraded(parts, tensor_files.read(checkpoint, "checkpoint"))
         # What is left unset is as the checkpoint has it.
         unset = [key for key in ("dilation", "unroll") if getattr(task.settings, key) is None]
@@ -103,13 +103,13 @@ def train(
         tensor_files.require_same(checkpoint, saved["plan"], plan, remedy)
         if not (
             stamp
-            == tensor_files.fingerprint({"": blocks.whole(parts.layout, fitting.initial).half()})[
+            == tensor_files.fingerprint({"": blocks.whole(parts.decomp, fitting.initial).half()})[
                 :12
             ]
             if stamp
             else nearly_equal(
-                parts.layout,
-                blocks.own(parts.layout, saved["initial"], len(parts.problem.points)),
+                parts.decomp,
+                blocks.own(parts.decomp, saved["initial"], len(parts.problem.points)),
                 fitting.initial,
                 parts.stepper.scales_for(fitting.initial),
             )
@@ -128,9 +128,9 @@ def train(
                 "initial": Spread(fitting.initial),
                 "start": fitting.base.start,
             }
-            tensor_files.write(parts.layout, checkpoint, "checkpoint", whole)
+            tensor_files.write(parts.decomp, checkpoint, "checkpoint", whole)
 
-    with contextlib.nullcontext() if checkpoint is None else locked(checkpoint, parts.layout):
+    with contextlib.nullcontext() if checkpoint is None else locked(checkpoint, parts.decomp):
         stepper, report = fitting.run(resumed, save)
     if task.pool:  # It was trained around the hardest member.
         own = parts.stepper.with_report(report, parts.device)

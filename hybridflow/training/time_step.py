@@ -6,13 +6,13 @@ import math
 import torch
 from torch import Tensor
 
-from hybridflow.hybrid.assembly import Assembly
-from hybridflow.hybrid.stepper import Stepper
+from hybridflow.method.step import Stepper
+from hybridflow.problem.grid import refinements
 from hybridflow.protocols import Prior
-from hybridflow.running.guard import Guard
-from hybridflow.running.stability import Watch
-from hybridflow.spaces.grid import refinements
-from hybridflow.support.stamps import stamp_of, stamped
+from hybridflow.simulation.guard import Guard
+from hybridflow.simulation.parts import ModelParts
+from hybridflow.simulation.stability import Watch
+from hybridflow.timestepping.timed_state import stamp_of, stamped
 from hybridflow.training.diagnosis import diagnose
 from hybridflow.training.probing import contraction
 
@@ -39,7 +39,7 @@ def _residual_sees_error(stepper: Stepper, state: Tensor, t: float) -> bool:
 
 def default_steps(prior: Prior, until: float) -> int:
     """So many that the flow crosses under a working cell in each, and the residual holds."""
-    parts = Assembly(prior, until / FEWEST_STEPS, "cpu")
+    parts = ModelParts(prior, until / FEWEST_STEPS, "cpu")
 
     @torch.no_grad()
     def work() -> int:

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.protocols import Points
 from hybridflow.support.tensors import CachedArray
+from hybridflow.support.types import Points
 
 
 @functools.cache

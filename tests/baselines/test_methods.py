@@ -11,12 +11,12 @@ import torch
 import hybridflow as hf
 from helpers import TWO_PI, line, problem_file, size
 from hybridflow import cases
+from hybridflow.analysis.baseline_study import KINDS
 from hybridflow.baselines import causal, pinnsformer, pino, pointwise, ropinn, vpinn
 from hybridflow.baselines.loop import Budget, Training
-from hybridflow.baselines.study import KINDS
-from hybridflow.baselines.task import Task
+from hybridflow.baselines.task import BaselineTask
 from hybridflow.cli import main
-from hybridflow.equations.algebra import Jet
+from hybridflow.problem.equations.algebra import Jet
 from remote_device import REMOTE, remote_device
 
 HEAT = "dt(u) + dx(u) = 0.5*lap(u)"
@@ -30,7 +30,7 @@ def few_points(monkeypatch):
 
 
 def task_of(problem, tau=0.1, window=5, device="cpu"):
-    return Task(problem, tau, window, torch.device(device))
+    return BaselineTask(problem, tau, window, torch.device(device))
 
 
 def built(name, problem=None, **settings):

@@ -11,7 +11,7 @@ import hybridflow as hf
 from helpers import errors_after_window, line, size, small_case
 from hybridflow import cases
 from hybridflow.backends import FiniteDifferencePrior, SpectralPrior
-from hybridflow.support.layout import WHOLE
+from hybridflow.parallel.decomposition import SERIAL
 from hybridflow.training import loop, paper, probing
 from hybridflow.training.balanced import BalancedLearner
 from hybridflow.training.default import DefaultLearner
@@ -302,7 +302,7 @@ def test_the_working_grid_does_not_depend_on_the_units_of_a_field():
 
 def test_the_regularisers_of_eq_17_weigh_what_the_projection_removes():
     removed = 2 + torch.sin(torch.arange(8) * np.pi / 4).view(1, 1, 8)
-    found = paper.regularisers(WHOLE, torch.full((1, 1, 8), 3.0), removed)
+    found = paper.regularisers(SERIAL, torch.full((1, 1, 8), 3.0), removed)
     expected = 4 * paper.CONSERVATION + paper.DIVERGENCE / 2 + 9 * paper.MAGNITUDE
     assert float(found) == pytest.approx(expected)
 

@@ -1,0 +1,1 @@
+"""Cut cells round solids, and enclosed incompressible flow."""

@@ -1,0 +1,1 @@
+"""The MUSCL-Hancock scheme, for shocks and shores."""

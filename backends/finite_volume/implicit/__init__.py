@@ -1,0 +1,1 @@
+"""The implicit scheme, for stiff and coupled problems."""

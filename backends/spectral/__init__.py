@@ -1,0 +1,1 @@
+"""Spectral discretisations, and the prior that steps them."""

@@ -1,0 +1,1 @@
+"""Fourier, sine and cosine series, and finite differences on their grids."""

@@ -1,0 +1,89 @@
+"""Central finite differences: on the grid, as sparse matrices and as Fourier symbols."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import sympy
+from scipy import sparse
+from torch import Tensor
+
+from hybridflow.parallel.padding import Padding
+from hybridflow.problem.equations.algebra import Order
+from hybridflow.support.types import Array, Points
+
+
+@functools.cache
+def weights(derivative: int, accuracy: int) -> tuple[float, ...]:
+    """The weights at offsets 1, 2, ... The rest follow from symmetry and a sum of zero."""
+    if not derivative:
+        return ()
+    reach = (derivative - 1) // 2 + accuracy // 2
+    table = sympy.finite_diff_weights(derivative, list(range(-reach, reach + 1)), 0)
+    return tuple(map(float, table[-1][-1][reach + 1 :]))
+
+
+def stencil_symbol(derivative: int, accuracy: int, wavenumber: Array, spacing: float) -> Array:
+    result: Array = np.full(wavenumber.shape, 0.0 if derivative else 1.0, dtype=complex)
+    for offset, weight in enumerate(weights(derivative, accuracy), 1):
+        angle = offset * wavenumber * spacing
+        result += weight * (2j * np.sin(angle) if derivative % 2 else -4 * np.sin(angle / 2) ** 2)
+    result /= spacing**derivative
+    return result
+
+
+class Stencils:
+    """Several derivatives of all the channels of a field, which is padded once."""
+
+    def __init__(
+        self, orders: Sequence[Order], accuracy: int, spacing: Sequence[float], padding: Padding
+    ) -> None:
+        self.orders, self.accuracy, self.spacing, self.padding = orders, accuracy, spacing, padding
+        self.reach = [
+            max((len(weights(order[axis], accuracy)) for order in orders), default=0)
+            for axis in range(len(spacing))
+        ]
+
+    def __call__(self, field: Tensor) -> list[Tensor]:
+        padded = self.padding(field, [(reach, reach) for reach in self.reach])
+        results = []
+        for order in self.orders:
+            result = padded
+            for axis in sorted(range(len(order)), key=order.__getitem__):
+                result = self._along(result, axis, order[axis])
+            results.append(result)
+        return results
+
+    def matrix(self, order: Order, channel: int, points: Points) -> Any:
+        """One derivative of one flattened channel, without what its wall values add."""
+        factors = []
+        for size, derivative, spacing, edge in zip(points, order, self.spacing, self.padding.edges):
+            right = np.array(weights(derivative, self.accuracy)) / spacing**derivative
+            centre = 0 if derivative % 2 else -2 * right.sum() if derivative else 1
+            stencil = np.r_[(-1) ** derivative * right[::-1], centre, right]
+            places = np.arange(size)[:, None] + np.arange(-len(right), len(right) + 1)
+            low, high = edge.signs[channel] if edge.signs else (1, 1)
+            values = stencil * np.where(places < 0, low, np.where(places < size, 1, high))
+            columns = edge.sources(places, size).ravel()
+            rows = np.arange(size).repeat(len(stencil))
+            factors.append(sparse.csr_array((values.ravel(), (rows, columns)), (size, size)))
+            factors[-1].eliminate_zeros()
+        return functools.reduce(functools.partial(sparse.kron, format="csr"), factors)
+
+    def _along(self, padded: Tensor, axis: int, derivative: int) -> Tensor:
+        reach = self.reach[axis]
+
+        def shifted(offset: int) -> Tensor:
+            return padded.narrow(axis + 2, reach + offset, padded.shape[axis + 2] - 2 * reach)
+
+        total = centre = shifted(0)
+        for offset, weight in enumerate(weights(derivative, self.accuracy), 1):
+            # Differences come before weights, so that a constant gives exactly 0 in float32.
+            if derivative % 2:
+                difference = shifted(offset) - shifted(-offset)
+            else:
+                difference = (shifted(offset) + shifted(-offset)).sub(centre, alpha=2)
+            factor = weight / self.spacing[axis] ** derivative
+            total = difference * factor if offset == 1 else total.add(difference, alpha=factor)
+        return total

@@ -1,0 +1,1 @@
+"""Legendre polynomials between two walls, with Fourier modes along them."""

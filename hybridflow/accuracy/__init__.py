@@ -1,0 +1,1 @@
+"""Error estimates of planned runs."""

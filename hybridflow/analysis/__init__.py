@@ -1,0 +1,1 @@
+"""Reference solutions, comparisons, plots and calibration."""

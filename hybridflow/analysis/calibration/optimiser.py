@@ -1,0 +1,136 @@
+"""The least-squares problem of a calibration, for SciPy's trust-region method."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.optimize import least_squares
+
+from hybridflow.errors import (
+    HybridflowError,
+    InputError,
+)
+from hybridflow.io.measurements import read_measurements
+from hybridflow.model import Hybrid
+from hybridflow.problem.problem import Problem
+from hybridflow.simulation.differentiable import Request, Simulator
+from hybridflow.support.types import Array
+from hybridflow.timestepping.timed_state import stamp_of
+
+_STEP = 1e-4  # of a value, for the Jacobian. It is far above what a solver's iterations leave.
+_MOST_ROUNDS = 5
+
+
+class Fit:
+    """The unknowns are the logarithms of values that keep their sign, and any other's own size."""
+
+    def __init__(
+        self, problem: Problem, data: Any, names: list[str], bounds: Any, show: Any
+    ) -> None:
+        initial = problem.initial_state()
+        start, shapes = (
+            stamp_of(initial) or 0.0,
+            problem.outputs_at(initial, stamp_of(initial) or 0.0),
+        )
+        series = [n for n, x in shapes.items() if x.size == 1 and x.dtype.kind == "f"]
+        series += [
+            n
+            for n, kind in problem.fields.items()
+            if kind == "uniform" and n in problem.state_fields
+        ]
+        self.times, self.measured = read_measurements(data, series)
+        if self.times[0] < start or self.times[-1] <= start:
+            raise InputError(
+                f"The run starts at t = {start:g}, and the measurements must lie after that."
+            )
+        writes, self._rows = np.unique(np.r_[0, self.times - start], return_inverse=True)
+        self.until, self.names, self._show = float(writes[-1]), names, show
+        self._request = Request(
+            until=self.until, writes=writes[1:].tolist(), fields=list(self.measured)
+        )
+        self.present = {name: np.isfinite(values) for name, values in self.measured.items()}
+        first = np.array([problem.parameters[name] for name in names])
+        ends = np.array([bounds.get(name, (-np.inf, np.inf)) for name in names]).T
+        first = first.clip(*ends)
+        self.is_log = (first != 0) & (np.isinf(ends[0]) | (ends[0] * ends[1] > 0))
+        self.units = np.where(
+            first != 0, first, np.where(np.isfinite(ends[1]), ends[1] - ends[0], 1)
+        )
+        self.x = np.where(self.is_log, 0.0, first / self.units)
+        with np.errstate(all="ignore"):
+            ends = np.where(
+                self.is_log & np.isfinite(ends), np.log(ends / self.units), ends / self.units
+            )
+        self.bounds = np.sort(ends, 0)
+        self._known: dict[bytes, dict[str, Array]] = {}
+
+    @property
+    def count(self) -> int:
+        """Of the measurements."""
+        return sum(int(x.sum()) for x in self.present.values())
+
+    def use(self, model: Hybrid) -> None:
+        self.model, self._simulate, self._known = model, Simulator(model.parts), {}
+
+    def values(self, x: Array) -> dict[str, float]:
+        return dict(zip(self.names, (self.units * np.where(self.is_log, np.exp(x), x)).tolist()))
+
+    def outputs(self, x: Array) -> dict[str, Array]:
+        if (key := x.tobytes()) not in self._known:
+            values = self.values(x)
+            self._show(", ".join(f"{name} = {value:.5g}" for name, value in values.items()))
+            with torch.no_grad():
+                run = self._simulate(values, self._request, False)
+            self._known[key] = {n: run[n].cpu().numpy()[self._rows[1:]] for n in self.measured}
+        return self._known[key]
+
+    def misfits(self, x: Array) -> dict[str, Array]:
+        found = self.outputs(x)
+        return {n: (found[n] - values)[self.present[n]] for n, values in self.measured.items()}
+
+    def weighted(self, x: Array, noise: Mapping[str, float]) -> Array:
+        """Values at which a run fails are infinitely wrong, so that the optimiser steps back."""
+        try:
+            return np.concatenate([own / noise[name] for name, own in self.misfits(x).items()])
+        except HybridflowError:
+            return np.full(self.count, np.inf)
+
+    def jacobian(self, x: Array, noise: Mapping[str, float]) -> Array:
+        middle, columns = self.weighted(x, noise), []
+        for unit in np.eye(len(x)):
+            step = _STEP if (x + _STEP * unit <= self.bounds[1]).all() else -_STEP
+            columns.append((self.weighted(x + step * unit, noise) - middle) / step)
+        return np.asarray(np.nan_to_num(np.transpose(columns), posinf=0, neginf=0))
+
+    def noise(self, given: Mapping[str, float]) -> dict[str, float]:
+        """From what each output has left, less its share of the degrees of freedom."""
+        misfits = self.misfits(self.x)
+        share = 1 - len(self.names) / sum(map(len, misfits.values()))
+        floors = {n: 1e-9 * np.nanmax(abs(x)) + 1e-300 for n, x in self.measured.items()}
+        return {
+            n: given.get(n) or max(float(np.sqrt(np.mean(x**2) / share)), floors[n])
+            for n, x in misfits.items()
+        }
+
+    def solve(self, given: Mapping[str, float]) -> tuple[dict[str, float], bool]:
+        """Outputs are weighted by their noise, which is estimated anew until it settles."""
+        noise = self.noise(given)
+        for _ in range(_MOST_ROUNDS):
+            # The optimiser's first radius is the length of its start, so it starts from ones.
+            shift = self.x - 1
+            found = least_squares(
+                lambda y, noise=noise, shift=shift: self.weighted(y + shift, noise),
+                np.ones(len(shift)),
+                lambda y, noise=noise, shift=shift: self.jacobian(y + shift, noise),
+                self.bounds - shift,
+                ftol=1e-5,
+                xtol=1e-6,
+                max_nfev=60,
+            )
+            self.x, before = found.x + shift, noise
+            noise = self.noise(given)
+            ratios = [noise[name] / before[name] for name in noise]
+            if max(ratios) < 1.1 * min(ratios):
+                break
+        return noise, found.status > 0

@@ -1,0 +1,270 @@
+"""Error against wall time: a hybrid beside plain solvers that are tuned over a ladder of settings.
+
+Every contender gives the target grid's state at the same few steps after the window, and writes
+no file. A plain solver stays on its own grid in between, and picks its time step freely.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import itertools
+import math
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybridflow.analysis.references import reference
+from hybridflow.backends.registry import plain_solver
+from hybridflow.errors import UnsupportedError
+from hybridflow.model import Hybrid
+from hybridflow.parallel.decomposition import SERIAL
+from hybridflow.problem.grid import label, refinements
+from hybridflow.settings import BACKENDS, MULTISTEP, START_UP
+from hybridflow.simulation.rollout import Options, Rollout
+from hybridflow.simulation.schedule import Schedule
+from hybridflow.simulation.trajectory import Trajectory
+from hybridflow.support.types import Points
+from hybridflow.timestepping.timed_state import stamp_of, stamped
+
+OUTPUTS = 10
+_RATIOS = (0.75, 1, 1.25, 1.5, 2, 2.5, 3, 4, 6, 8)  # of a plain solver's grid to the prior's
+_States = Callable[[], Iterator[Tensor]]
+_SCHEMES: dict[str, list[dict[str, Any]]] = {
+    "spectral": [{"dtype": "float32"}, {"dtype": "float64"}],
+    "finite-difference": [{"order": 4}, {"order": 2}],
+    "dedalus": [{"scheme": name} for name in ("SBDF3", "SBDF4", "RK443", "SBDF2", "RK222")],
+}
+
+
+@dataclass(frozen=True)
+class TimedRun:
+    solver: str
+    setting: str
+    error: float
+    seconds: float
+
+
+def frontier(runs: Sequence[TimedRun]) -> list[TimedRun]:
+    """The runs that no other beats in both time and error, fastest first.
+
+    But for the last, each must take a tenth off the error. A run that only wastes time, as with a
+    needlessly short step, would otherwise count against its solver in an interpolation.
+    """
+    finished = sorted((r for r in runs if r.error < math.inf), key=lambda run: run.seconds)
+    least = min(finished, key=lambda run: run.error, default=None)
+    best: list[TimedRun] = []
+    for run in finished:
+        if not best or run is least or run.error < 0.9 * best[-1].error:
+            best.append(run)
+    return best
+
+
+def seconds_to_reach(runs: Sequence[TimedRun], error: float) -> float | None:
+    """Interpolated between settings, so that a gap in the ladder does not count against them."""
+    best = frontier(runs)[::-1]
+    if not best or best[0].error > error:
+        return None
+    errors, seconds = np.log([[max(run.error, 1e-300), run.seconds] for run in best]).T
+    return float(np.exp(np.interp(math.log(max(error, 1e-300)), errors, seconds)))
+
+
+class Comparison:
+    """A plain solver's ladder ends at runs that take `patience` times as long as the hybrid."""
+
+    def __init__(
+        self,
+        model: Hybrid,
+        window: int,
+        steps: int,
+        patience: float = 5,
+        truth: Trajectory | None = None,
+    ) -> None:
+        self.model, self.patience = model, patience
+        self.stride = max(1, steps // OUTPUTS)
+        self.steps = steps - steps % self.stride
+        self.first = min(window // self.stride, self.steps // self.stride - 1)
+        truth = truth or reference(model, self.steps, every=self.stride, progress=False)
+        steps_out = np.arange(self.stride, self.steps + 1, self.stride)
+        rows = np.searchsorted(truth.times, steps_out * model.tau * (1 - 1e-9))
+        self._truth = torch.cat([torch.from_numpy(truth.state(row)) for row in rows])
+        self._fluid = ~self._truth[0, 0].isnan()
+        self._blown_up = 1.5 * float(SERIAL.rms(self._truth[:, :, self._fluid]).max())
+        self._repeat: dict[TimedRun, Callable[[], float]] = {}
+        self._coarse = model.prior.points
+        if "plan" in model.report:  # Its grid is near the best, so a ladder must start below it.
+            self._coarse = tuple(max(4, 2 * round(n / 3)) for n in self._coarse)
+        self.hybrid = self.time_hybrid(model, "plan" if "plan" in model.report else "hybrid")
+
+    def timed(
+        self, solver: str, setting: str, states: _States, limit: float = math.inf
+    ) -> TimedRun:
+        """Any solver. `states` starts a run, which yields each output on the target grid."""
+        run = TimedRun(solver, setting, *self._measure(states, limit))
+        self._repeat[run] = lambda: self._measure(states, math.inf)[1]
+        return run
+
+    def _measure(self, states: _States, limit: float) -> tuple[float, float]:
+        """The mean error and the time. A run that blows up or passes `limit` has no error."""
+        with torch.inference_mode():
+            next(states())  # Set-up and factorisations are not timed.
+            outputs, found, started = states(), [], time.perf_counter()
+            for state in outputs:
+                found.append(state.cpu())
+                if (
+                    time.perf_counter() - started > limit
+                    or not SERIAL.rms(found[-1][:, :, self._fluid]) < self._blown_up
+                ):
+                    return math.inf, time.perf_counter() - started
+        seconds = time.perf_counter() - started
+        gaps = (torch.cat(found) - self._truth)[:, :, self._fluid]
+        return float(SERIAL.rms(gaps)[self.first :].mean()), seconds
+
+    def time_hybrid(self, model: Hybrid, name: str) -> TimedRun:
+        """As `rollout` runs it. Its `tau` may be any that divides the time between outputs."""
+        stride = round(self.stride * self.model.tau / model.tau)
+        plan, run = model.report.get("plan"), Schedule(model.parts, self.steps)
+        rehearsed = plan is not None and run.end <= plan["until"] * (1 + 1e-9)
+        rollout = Rollout.of(run, None, Options(rehearsed=rehearsed))
+
+        def states() -> Iterator[Tensor]:
+            for position in rollout.positions(rollout.start(), self.steps // self.stride * stride):
+                if position.step % stride == 0:
+                    yield rollout.on_target(position)
+
+        setting = label(model.prior.points)
+        if "plan" in model.report and model.kind == "hybrid":
+            setting += f", corrected on {label(rollout.guard.stepper.space.points)}"
+        return self.timed(name, setting, states)
+
+    def time_dedalus(self, scheme: str, points: Points, steps_per_tau: int) -> TimedRun:
+        """One setting, in place of a whole ladder."""
+        states = self._solver_states(
+            "dedalus", {"scheme": scheme}, points, steps_per_tau * self.stride
+        )
+        return self.timed(
+            "dedalus", f"{label(points)}, {scheme}, dt = {1 / steps_per_tau:.2g} tau", states
+        )
+
+    def _solver_states(
+        self, backend: str, scheme: dict[str, Any], points: Points, substeps: int
+    ) -> _States:
+        space, interval = self.model.parts.stepper.space, self.stride * self.model.tau
+        start = space.resample(self.model.parts.states(), points)
+        outputs = self.steps // self.stride
+        scheme = dict(scheme)
+        if "dtype" in scheme:
+            start = start.to(getattr(torch, scheme.pop("dtype")))
+        marches = backend == "dedalus"  # with its own timesteppers, as its users run it
+        prior = plain_solver(
+            self.model.prior, points, substeps, backend, **{} if marches else scheme
+        )
+        start = stamped(
+            start.double().cpu() if marches else start, stamp_of(self.model.parts.states()) or 0.0
+        )
+
+        def stepped(state: Tensor) -> Iterator[Tensor]:
+            while True:
+                yield (state := prior.step(state, interval))
+
+        def states() -> Iterator[Tensor]:
+            found = prior.march(start, interval, scheme["scheme"]) if marches else stepped(start)
+            return (space.resample(x, space.points) for x in itertools.islice(found, outputs))
+
+        return states
+
+    def _ladder(
+        self, backend: str, scheme: dict[str, Any], goal: float, higher: Sequence[TimedRun]
+    ) -> Iterator[TimedRun]:
+        words = ", ".join(f"{key} {value}" for key, value in scheme.items())
+        states = functools.partial(self._solver_states, backend, scheme)
+        first = START_UP if scheme.get("scheme") in MULTISTEP else 1
+        return self.climb(backend, words, states, goal, higher, first)
+
+    def climb(
+        self,
+        solver: str,
+        scheme: str,
+        states: Callable[[Points, int], _States],
+        goal: float,
+        higher: Sequence[TimedRun] = (),
+        first: int = 1,
+    ) -> Iterator[TimedRun]:
+        """Tries a finer grid and a shorter step, and goes on from the better, down to `goal`.
+
+        `states` takes a grid and the steps for each output, from the `first` number on. The ladder
+        also ends once it is well behind `higher`, the runs of schemes of higher order.
+        """
+        limit, target = self.patience * self.hybrid.seconds, self.model.problem.points
+        grids = [*refinements(self._coarse, target, _RATIOS).values(), target]
+        space, coarse = self.model.parts.stepper.space, self.model.prior.points
+        grids = list(dict.fromkeys(space.suited(grid, coarse) for grid in grids))
+
+        def stable(grid: int, substeps: int) -> tuple[TimedRun, int, int]:
+            setting = f"{label(grids[grid])}, {scheme}, dt = {self.stride / substeps:.2g} tau"
+            run = self.timed(solver, setting, states(grids[grid], substeps), limit)
+            if run.error == math.inf and run.seconds < limit / 2 and substeps < 2**14:
+                return stable(grid, 2 * substeps)
+            return run, grid, substeps
+
+        moves = [(0, first)]
+        while True:
+            tried = [stable(*move) for move in moves if move[0] < len(grids)]
+            yield from (run for run, *_ in tried if run.error < math.inf)
+            run, grid, substeps = min(tried, key=lambda found: found[0].error)
+            enough = min(limit / 1.5, 2 * (seconds_to_reach(higher, run.error) or math.inf))
+            if not goal < run.error < math.inf or run.seconds > enough:
+                return
+            moves = [(grid + 1, substeps), (grid, 2 * substeps)]
+
+    def rivals(
+        self,
+        backends: Sequence[str] = BACKENDS,
+        goal: float | None = None,
+        schemes: Sequence[str | int] = (),
+    ) -> Iterator[TimedRun]:
+        """`schemes` limits those of Dedalus, or the orders of the differences."""
+        for backend in backends:
+            found: list[TimedRun] = []
+            for scheme in _SCHEMES[backend]:
+                if scheme.get("dtype") == "float64" and self.model.dtype == torch.float32:
+                    continue
+                if schemes and backend != "spectral" and not {*scheme.values()} & {*schemes}:
+                    continue
+                with (
+                    contextlib.suppress(UnsupportedError),
+                    warnings.catch_warnings(action="ignore"),
+                ):
+                    for run in self._ladder(backend, scheme, goal or self.hybrid.error, found[:]):
+                        found.append(run)
+                        yield run
+
+    def retimed(self, hybrids: Sequence[TimedRun], runs: Sequence[TimedRun]) -> list[TimedRun]:
+        """All runs. Those that decide a ratio are repeated in turn, and keep their best time."""
+        best = {run: run.seconds for run in hybrids}
+        for hybrid, solver in itertools.product(hybrids, {run.solver for run in runs}):
+            front = frontier([run for run in runs if run.solver == solver])
+            place = sum(run.error > hybrid.error for run in front)
+            best |= {run: run.seconds for run in front[max(place - 1, 0) : place + 1]}
+        for run in [*best] * 2:
+            best[run] = min(best[run], self._repeat[run]())
+        return [dataclasses.replace(r, seconds=best.get(r, r.seconds)) for r in (*hybrids, *runs)]
+
+
+def verdict(hybrid: TimedRun, runs: Sequence[TimedRun], training: float) -> dict[str, Any]:
+    """How one solver's runs compare. `ratio` is its time over the hybrid's, at equal error."""
+    seconds = seconds_to_reach(runs, hybrid.error)
+    best = frontier(runs)[-1]
+    saved = None if seconds is None else seconds - hybrid.seconds
+    return {
+        "seconds": seconds,
+        "ratio": None if seconds is None else seconds / hybrid.seconds,
+        "rollouts_to_pay_back": math.ceil(training / saved) if saved and saved > 0 else None,
+        "best_error": best.error,
+        "best_seconds": best.seconds,
+    }

@@ -1,4 +1,0 @@
-"""Parameters from measured outputs, by least squares, with their standard errors.
-
-May import `planning` and all below it.
-"""

@@ -1,3 +1,0 @@
-"""Pictures of stored rollouts. matplotlib is slow to import, so import these on demand.
-May import `storage` and `support`.
-"""

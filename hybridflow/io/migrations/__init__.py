@@ -1,0 +1,1 @@
+"""All that the files of earlier releases need."""

@@ -1,0 +1,130 @@
+"""All that is known about the files of earlier releases. It is applied as they are loaded.
+
+Version 1 lacks some entries. In version 2 a state ends with two uniform channels for each
+frequency of a periodic forcing: its phase, as a cosine and a sine. A network saw them too.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from hybridflow.support.types import Array
+from hybridflow.timestepping.timed_state import stamped
+
+Tree = dict[str, Any]
+
+
+def state(
+    values: Array, channels: int, dimension: int, frequencies: Sequence[float]
+) -> tuple[Array, float]:
+    """States `([batch,] channel, *space)` without any phases, and the first time that has them."""
+    axis = values.ndim - dimension - 1
+    if axis < 0 or not frequencies or values.shape[axis] != channels + 2 * len(frequencies):
+        return values, 0.0
+    own, phases = np.split(values, [channels], axis)
+    cos, sin = np.moveaxis(phases, axis, 0).reshape(len(frequencies), 2, -1)[..., 0].T
+    angles, rates = np.arctan2(sin, cos) % (2 * np.pi), np.array(frequencies)
+    times = np.sort(np.outer(angles[0] + 2 * np.pi * np.arange(1000), 1 / rates).ravel())
+    misses = abs(np.exp(1j * np.outer(times, rates))[..., None] - np.exp(1j * angles))
+    misses = misses.min(axis=1).sum(axis=1)
+    return own, float(times[np.argmax(misses < misses.min() + 1e-5)])
+
+
+def _weights(weights: Tree, channels: int, extra: int) -> Tree:
+    """A corrector's, with the scales of the phases set apart."""
+    if "input_scale" not in weights:  # It is the user's own.
+        return weights
+    level, scales = weights["level"], weights["input_scale"].unflatten(0, (-1, channels + extra))
+    found = weights | {
+        name: weights[name][:channels]
+        for name in {"level", "output_scale", "offset"} & set(weights)
+    }
+    if "matrices" in weights:
+        found["matrices"] = weights["matrices"][:channels, :channels]
+    return found | {
+        "input_scale": scales[:, :channels].flatten(0, 1),
+        "phases.level": level[channels:].flatten(),
+        "phases.input_scale": scales[:, channels:].flatten(1),
+    }
+
+
+def _snapshot(saved: Tree | None, channels: int, frequencies: Sequence[float]) -> Tree | None:
+    if saved is None or saved["design"] is None:
+        return saved
+    weights = _weights(saved["weights"], channels, 2 * len(frequencies))
+    # The order of the frequencies was not stored, but a faster phase changes more in a step.
+    places = weights["phases.input_scale"][1, ::2].argsort(stable=True).argsort().tolist()
+    ordered = sorted(frequencies)
+    design = saved["design"] | {"frequencies": [ordered[place] for place in places]}
+    scale = None if saved["scale"] is None else saved["scale"][:channels]
+    return saved | {"design": design, "weights": weights, "scale": scale}
+
+
+def tree(saved: Tree, channels: int, frequencies: Sequence[float]) -> Tree:
+    """A model or a checkpoint, for a problem with so many channels and those frequencies."""
+    saved = saved | {"report": dict(saved["report"])}
+    if "plan" in saved and "initial state" in saved["plan"]:  # A checkpoint of version 1.
+        saved["initial stamp"] = saved["plan"].pop("initial state")
+        saved["report"]["field_scales"] = [1.0] * channels
+        return saved
+    initial, t = saved["initial"], saved.get("start", 0.0)
+    if frequencies and initial.shape[1] == channels + 2 * len(frequencies):
+        t = state(initial.numpy(), channels, initial.ndim - 2, frequencies)[1]
+        initial = initial[:, :channels]
+        for name in {"corrector", "best", "current"} & set(saved):
+            saved[name] = _snapshot(saved[name], channels, frequencies)
+        if "field_scales" in saved["report"]:
+            saved["report"]["field_scales"] = saved["report"]["field_scales"][:channels]
+        if "window" in saved:
+            saved["window"]["states"] = saved["window"]["states"][:, :channels]
+            saved["tensors"]["corrector"] = _weights(
+                saved["tensors"]["corrector"], channels, 2 * len(frequencies)
+            )
+    return saved | {"initial": stamped(initial, t)}
+
+
+def axes(file: Any) -> list[str]:
+    """Those of a rollout."""
+    if "axes" in file.attrs:
+        return list(file.attrs["axes"])
+    task = file["tasks"][file.attrs["fields"][0]]
+    return [dim.label for dim in task.dims][-len(task.attrs["scales"]) :]
+
+
+def fingerprinted(
+    file: Any,
+    model: list[object],
+    choices: list[object],
+    as_stored: object,
+    initial: Callable[[], Tensor],
+) -> list[object]:
+    """What a rollout's fingerprint covers. `as_stored` is the corrector before any upgrade."""
+    version = file.attrs["hybridflow_version"]
+    if version == 1:
+        return [*model, initial(), *choices]
+    return [model[0], as_stored if version == 2 and as_stored else model[1], *choices]
+
+
+def restart(file: Any, values: Array, channels: int) -> Array:
+    """One or more states that a rollout has stored side by side, as so many channels."""
+    if file.attrs["hybridflow_version"] != 2 or values.shape[1] <= channels:
+        return values
+    stored = file["restart/state"].shape[2]
+    states = values.reshape(len(values), -1, stored, *values.shape[2:])
+    return states[:, :, : channels // states.shape[1]].reshape(
+        len(values), channels, *values.shape[2:]
+    )
+
+
+def commits(file: Any) -> list[tuple[int, int, int, int | None]]:
+    """A rollout's restart slots, the latest first, each with its step, substeps and checksum."""
+    step, latest = file["restart/position"][0].tolist()
+    if step < 0:
+        return []
+    if "record" not in file["restart"]:
+        return [(latest % 2, step, 0, None)]
+    return [
+        (slot, *file["restart/record"][slot].tolist()) for slot in (latest % 2, (latest + 1) % 2)
+    ]

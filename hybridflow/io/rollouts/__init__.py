@@ -1,0 +1,1 @@
+"""The HDF5 file of a rollout, in Dedalus's layout."""

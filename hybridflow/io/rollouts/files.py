@@ -1,0 +1,77 @@
+"""Opens and reads a rollout's HDF5 file, which has Dedalus's layout."""
+
+import contextlib
+import math
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from hybridflow.errors import InputError
+from hybridflow.io.migrations import upgrade
+from hybridflow.io.safe_writes import check_version
+from hybridflow.parallel.decomposition import SERIAL, Decomposition
+from hybridflow.support.types import Array
+
+VERSION = 3
+
+
+@contextlib.contextmanager
+def open_output(path: Path) -> Iterator[Any]:
+    """Through a Python file, so that it does not matter who else has it open, or how."""
+    with contextlib.ExitStack() as stack:
+        try:
+            file = stack.enter_context(h5py.File(stack.enter_context(path.open("rb")), "r"))
+        except OSError as error:
+            raise InputError(f"Cannot read the rollout {path}: {error}") from None
+        if "hybridflow_version" not in file.attrs:
+            raise InputError(f"{path} is not a rollout of hybridflow.")
+        check_version(path, file.attrs["hybridflow_version"], VERSION)
+        yield file
+
+
+def as_real(values: Array, dimension: int) -> Array:
+    """Complex values get an axis for their two parts, before the last `dimension` axes."""
+    if values.dtype.kind != "c":
+        return values
+    return np.stack([values.real, values.imag], -1 - dimension)
+
+
+def read_state(
+    file: Any,
+    write: int,
+    fields: Sequence[str] | None = None,
+    rows: slice | None = None,
+    decomp: Decomposition = SERIAL,
+) -> Array:
+    """The state's fields that were written, or some of them, as `(batch, channel, *space)`.
+
+    It is this rank's block, or some `rows` of the first axis.
+    """
+    channels, grid = [], [len(file["scales"][axis]) for axis in upgrade.axes(file)]
+    box = decomp.box(grid) if rows is None else (rows, *[slice(None)] * (len(grid) - 1))
+    for name in file.attrs["fields"] if fields is None else fields:
+        task = file["tasks"][name]
+        points = task.shape[-len(grid) :]
+        if name in file.attrs["fields"] and max(points) == 1:  # a lumped field
+            values = task[write] + np.zeros(
+                [len(range(n)[part]) for n, part in zip(grid, box)], task.dtype
+            )
+        else:
+            values = as_real(task[(write, ..., *box)], len(grid))
+        members = file.attrs["members"]
+        count = math.prod(values.shape[: values.ndim - len(grid)]) // members
+        channels.append(values.reshape(members, count, *values.shape[-len(grid) :]))
+    if not channels:
+        raise InputError("This rollout holds outputs alone, and no field of the state.")
+    return np.concatenate(channels, 1)
+
+
+def read_initial(decomp: Decomposition, file: Any) -> Array:
+    """All fields of step 0."""
+    if "initial" not in file["restart"]:
+        return read_state(file, 0, decomp=decomp)
+    initial = file["restart/initial"]
+    return np.asarray(initial[(..., *decomp.box(initial.shape[2:]))])

@@ -1,0 +1,1 @@
+"""The paper's method, in the order of its equations."""

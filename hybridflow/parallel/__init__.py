@@ -1,0 +1,1 @@
+"""All of MPI: the decomposition of a grid, and data exchange between ranks."""

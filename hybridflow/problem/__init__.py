@@ -1,0 +1,1 @@
+"""From text and data to a PDE."""

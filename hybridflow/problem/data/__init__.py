@@ -1,0 +1,1 @@
+"""Initial states and coefficients from expressions, arrays and files."""

@@ -1,0 +1,1 @@
+"""From the text of the equations to a `Pde`."""

@@ -1,0 +1,161 @@
+"""Piecewise linear functions from data, and their place in expressions."""
+
+import copy
+import functools
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import sympy
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from hybridflow.errors import InputError, PastTableError, choice
+from hybridflow.io.csv_files import read_rows
+from hybridflow.problem.equations.algebra import Expr
+from hybridflow.problem.equations.inputs import NO_INPUTS, Data, Inputs
+from hybridflow.support.tensors import CachedArray, library
+from hybridflow.support.types import Array
+
+
+class Table:
+    """A piecewise linear function, for a parameter that is used as `power(t)` or `k(T)`.
+
+        Table([[300, 52], [700, 40]])
+        Table("heater.csv", beyond="hold")
+
+    Args:
+        table: Rows of an argument and a value, or a CSV file of them. The arguments rise or fall
+            throughout. One that stands in two rows makes a jump.
+        beyond: What happens past its ends: "error", "hold" the last value, or "repeat" the table.
+        column: The heading or the number, from 1, of the file's column with the values, if it has
+            more than two. The first column has the arguments.
+    """
+
+    def __init__(self, table: Any, beyond: str = "error", *, column: str | int | None = None):
+        self.beyond = choice("value for beyond", beyond, ("error", "hold", "repeat"))
+        is_file = isinstance(table, (str, os.PathLike))
+        if column is not None and not is_file:
+            raise InputError("column is for a table from a file. Give rows of two numbers.")
+        rows = read_rows(Path(table), column) if is_file else table
+        self.rows = _checked(rows, f"The table in {table}" if is_file else "A table")
+        self.tensor = table if isinstance(table, Tensor) else None  # which may ask for gradients
+        self.__name__ = "table"  # Dedalus prints it.
+        x, y = self.rows.T
+        self.ends = float(x[0]), float(x[-1])
+        widths, rises = np.diff(x), np.diff(y)
+        self.jumps = bool(rises[widths == 0].any() or (self.beyond == "repeat" and y[0] != y[-1]))
+        pieces = _pieces(torch.from_numpy(self.rows))
+        self._pieces, slopes = [CachedArray(x.numpy()) for x in pieces], pieces[2][1:-1].numpy()
+        bends = np.r_[True, ~np.isclose(slopes[1:], slopes[:-1], 1e-12, 0), True]
+        self._breaks = np.unique(np.r_[x[bends], x[1:][widths == 0]])
+
+    def __repr__(self) -> str:
+        return "Table of {} rows from {:g} to {:g}".format(len(self.rows), *self.ends)
+
+    def __call__(self, argument: Any, out: Array | None = None) -> Any:
+        """Its values for a number, an array or a tensor. Past its ends it holds or repeats."""
+        values = self._sample(argument, slope=False)
+        if out is not None:
+            out[...] = values
+        return values
+
+    def _sample(self, argument: Any, slope: bool, pieces: Sequence[Tensor] = ()) -> Any:
+        """Other `pieces` than its own pass gradients."""
+        if isinstance(argument, Tensor):
+            x: Any = argument if argument.is_floating_point() else argument.double()
+        else:
+            x = np.asarray(np.real(argument))
+            x = x if x.dtype.kind == "f" else x.astype(float)
+        starts, values, rates = [own.to(x) for own in pieces] or (p.like(x) for p in self._pieces)
+        like = x
+        if self.beyond == "repeat":
+            x = starts[0] + (x - starts[0]) % (starts[-1] - starts[0])
+        sought = x.detach().contiguous() if isinstance(x, Tensor) else x
+        index = library(like).searchsorted(starts[1:], sought, side="right")
+        return rates[index] if slope else values[index] + rates[index] * (x - starts[index])
+
+    def breaks(self, low: float, high: float) -> Array:
+        """The arguments at which it bends or jumps: at least all from `low` to `high`."""
+        if self.beyond != "repeat":
+            return self._breaks
+        first, period = self.ends[0], self.ends[1] - self.ends[0]
+        rounds = np.arange((low - first) // period, (high - first) // period + 1)
+        return np.unique(np.add.outer(period * rounds, self._breaks[:-1]))
+
+    def function(self, name: str, inputs: Inputs = NO_INPUTS) -> Any:
+        """As a function for expressions, whose `table` is this one."""
+        table = self
+        if name in inputs.reference:  # Its present rows may bend where these do not.
+            table = copy.copy(self)
+            table._breaks = np.unique(self.rows[:, 0])
+        slope = _function(name, table, lambda _: sympy.S.Zero, True, inputs)
+        return _function(name, table, slope, False, inputs)
+
+
+def _pieces(rows: Tensor) -> list[Tensor]:
+    """The start, the value there and the slope of each interval, and of a level one at each end."""
+    (widths, rises), starts = rows.diff(dim=0).T, torch.cat([rows[:1], rows]).T.contiguous()
+    slopes = torch.where(widths > 0, rises / torch.where(widths > 0, widths, 1), 0)
+    return [*starts, functional.pad(slopes, (1, 1))]
+
+
+def _as_tensor(value: Any) -> Tensor:
+    return value if isinstance(value, Tensor) else torch.tensor(value, dtype=torch.float64)
+
+
+def _function(name: str, table: Table, derivative: Any, slope: bool, inputs: Inputs) -> Any:
+    members = {
+        "table": table,
+        "jumps": slope or table.jumps,
+        "sample": staticmethod(functools.partial(table._sample, slope=slope)),
+        "fdiff": lambda self, _=1: derivative(self.args[0]),
+    }
+    fixed = type(name + "'" * slope, (Data,), members)
+    if name not in inputs.reference:
+        return fixed
+    pieces = inputs.cached(lambda: _pieces(inputs.values[name]))
+    present = staticmethod(lambda x: table._sample(_as_tensor(x), slope, pieces()))
+    return inputs.function(fixed.__name__, name, **members, present=present, fixed=fixed)
+
+
+def _checked(given: Any, what: str) -> Array:
+    try:
+        rows = np.array(given.detach().cpu().numpy() if isinstance(given, Tensor) else given, float)
+    except (TypeError, ValueError):
+        rows = np.zeros(0)
+    if rows.ndim != 2 or rows.shape[1] != 2 or len(rows) < 2:
+        raise InputError(
+            f"{what} needs two or more rows, each of an argument and a value, such as "
+            "[[0, 1], [10, 2.5]]. From two arrays, np.column_stack makes them."
+        )
+    if np.ma.is_masked(given) or not np.isfinite(rows).all():
+        raise InputError(f"{what} holds NaN, infinity or a mask. Drop those rows, or fill them in.")
+    rows = rows[::-1].copy() if rows[0, 0] > rows[-1, 0] else rows
+    if (wrong := np.flatnonzero(np.diff(rows[:, 0]) < 0)).size or rows[0, 0] == rows[-1, 0]:
+        before, after = rows[wrong[0] if wrong.size else 0 :][:2, 0]
+        raise InputError(
+            f"{what} must have its arguments in order, but {before:g} stands beside {after:g}."
+        )
+    return rows
+
+
+def lookups(exprs: Any) -> list[Expr]:
+    """The calls in some expressions of tables that must not be read past their ends."""
+    calls = sympy.Tuple(*exprs).atoms(sympy.Function)
+    return sorted((c for c in calls if hasattr(c, "table") and c.table.beyond == "error"), key=str)
+
+
+def require_within(call: Expr, least: float, most: float, slack: float, when: str) -> None:
+    """Refuses arguments past the ends of a table by more than a share `slack` of its span."""
+    low, high = call.table.ends
+    margin = slack * (high - low) + 1e-12 * max(abs(low), abs(high))
+    if least < low - margin or most > high + margin:
+        raise PastTableError(
+            f"The table {type(call).__name__} runs from {low:.12g} to {high:.12g}, but is needed "
+            f"at {least if least < low - margin else most:.8g}{when}. Extend it, or give it "
+            'beyond = "hold" or "repeat".'
+        )

@@ -1,0 +1,87 @@
+"""From the values along an axis to their derivatives at any places, at a cost linear in both."""
+
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import chebyshev, polynomial
+from scipy import sparse
+
+from hybridflow.problem.grid import Axis
+from hybridflow.support.types import Array
+
+_MOST_DENSE = 2**21  # entries of a matrix, unless it has few rows
+_FINER, _NEAREST = 8, 16  # A long series is summed on a finer grid, then interpolated locally.
+
+
+def dense(matrix: Any) -> Array:
+    if isinstance(matrix, np.ndarray):
+        return matrix
+    return np.asarray(
+        matrix.toarray() if sparse.issparse(matrix) else matrix @ np.eye(matrix.shape[1])
+    )
+
+
+def _banded(weights: Array, columns: Array, size: int) -> Any:
+    """Both are `(row, entry)`."""
+    starts = np.arange(len(weights) + 1) * weights.shape[1]
+    return sparse.csr_array((weights.ravel(), columns.ravel(), starts), (len(weights), size))
+
+
+def _trigonometric(axis: Axis, share: Array, order: int) -> Any:
+    n, k = axis.points, 2j * np.pi * np.fft.fftfreq(axis.points, 1 / axis.points)
+    if len(share) <= _NEAREST or len(share) * n <= _MOST_DENSE:
+        waves = np.exp(np.outer(share, k)) * (k / axis.length) ** order
+        return np.fft.fft(waves, axis=1).real / n
+    from scipy.sparse.linalg import LinearOperator  # slow to import, and rarely needed
+
+    nodes, place = np.arange(_NEAREST) - (_NEAREST // 2 - 1), share * n * _FINER
+    weights = np.ones((len(share), _NEAREST))
+    for node in nodes:  # Lagrange's
+        others = nodes != node
+        weights[:, others] *= (place[:, None] % 1 - node) / (nodes[others] - node)
+    columns = (np.floor(place).astype(int)[:, None] + nodes) % (n * _FINER)
+    local = _banded(weights, columns, n * _FINER)
+    factors = (abs(k[: n // 2 + 1]) * 1j / axis.length) ** order
+    factors[-1] /= 2 - n % 2  # On the finer grid, the Nyquist mode has a conjugate too.
+
+    def apply(values: Array) -> Array:
+        modes = factors[:, None] * np.fft.rfft(values.reshape(n, -1), axis=0, norm="forward")
+        return np.asarray(local @ np.fft.irfft(modes, n * _FINER, axis=0, norm="forward"))
+
+    def transposed(values: Array) -> Array:
+        modes = np.fft.rfft(local.T @ values.reshape(len(share), -1), axis=0)[: n // 2 + 1]
+        modes[-1] *= 2 - n % 2
+        return np.fft.irfft(factors.conj()[:, None] * modes, n, axis=0)
+
+    return LinearOperator((len(share), n), apply, transposed, apply, float, transposed)
+
+
+def interpolation(axis: Axis, x: Array, order: int = 0, jumps: bool = False) -> Any:
+    """The matrix from an axis's values to their derivative of `order` at the places `x`.
+
+    It is an array, a sparse array or an operator. Values that jump are constant in each cell.
+    """
+    n, share = axis.points, (x - axis.bounds[0]) / axis.length
+    is_on_grid = axis.periodic and not order and (abs((share * n + 0.5) % 1 - 0.5) < 1e-10).all()
+    if jumps or is_on_grid:
+        cells = np.floor(share * n + axis.periodic / 2).astype(int)[:, None]
+        cells = cells % n if axis.periodic else cells.clip(0, n - 1)
+        return _banded(np.full(cells.shape, float(order == 0)), cells, n)
+    if axis.periodic:
+        return _trigonometric(axis, share, order)
+    if axis.spacing == "chebyshev":
+        nodes = 2 * (axis.coordinates() - axis.bounds[0]) / axis.length - 1
+        series = chebyshev.chebder(np.linalg.inv(chebyshev.chebvander(nodes, n - 1)), order)
+        return chebyshev.chebval(2 * share - 1, series).T * (2 / axis.length) ** order
+    return local_cubics(axis, x, order)
+
+
+def local_cubics(axis: Axis, x: Array, order: int = 0) -> Any:
+    """The same by the cubic through the four nearest points of a uniform axis."""
+    n, share = axis.points, (x - axis.bounds[0]) / axis.length
+    place = share * n if axis.periodic else (share * n - 0.5).clip(-0.5, n - 0.5)
+    first = np.floor(place).astype(int) - 1
+    first = first if axis.periodic else first.clip(0, n - 4)
+    cubics = polynomial.polyder(np.linalg.inv(np.vander(np.arange(4), increasing=True)), order)
+    weights = polynomial.polyval(place - first, cubics).T * (n / axis.length) ** order
+    return _banded(weights, (first[:, None] + np.arange(4)) % n, n)

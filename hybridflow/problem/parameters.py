@@ -1,0 +1,117 @@
+"""A problem's parameters: numbers, fields and tables, of which some may be inputs."""
+
+import numbers
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybridflow.errors import InputError, suggest
+from hybridflow.problem.data.coefficients import as_function, is_data, open_data, table_of
+from hybridflow.problem.equations import operators
+from hybridflow.problem.equations.algebra import Scalar
+from hybridflow.problem.equations.inputs import NO_INPUTS, Inputs
+from hybridflow.problem.equations.namespace import Namespace
+from hybridflow.problem.equations.tables import Table
+from hybridflow.problem.grid import Axis, digest
+
+
+def asks_for_gradients(value: Any) -> bool:
+    """Whether any tensor in it does."""
+    if isinstance(value, (Mapping, list, tuple)):
+        return any(map(asks_for_gradients, value.values() if isinstance(value, Mapping) else value))
+    value = value.tensor if isinstance(value, Table) else value
+    return isinstance(value, Tensor) and value.requires_grad
+
+
+def is_number(value: Any) -> bool:
+    """A real one, perhaps as an array or a tensor."""
+    if getattr(value, "ndim", None) == 0:
+        value = value.item()
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def _plain(value: Any) -> Any:
+    """An array of no dimensions as a number."""
+    return value.item() if isinstance(value, (Tensor, np.ndarray)) and not value.ndim else value
+
+
+class Parameters:
+    """`written` has the numbers as they were given, so that "1/Re" follows another Re."""
+
+    def __init__(
+        self, given: Mapping[str, Any], domain: Mapping[str, Axis], symbolic: Collection[str] = ()
+    ) -> None:
+        data = {name: value for name, value in given.items() if is_data(value)}
+        self.written = {name: _plain(value) for name, value in given.items() if name not in data}
+        self.tables = {n: table for n, value in data.items() if (table := table_of(n, value))}
+        self.arrays = {n: open_data(n, v, domain) for n, v in data.items() if n not in self.tables}
+        self._domain, self.inputs = domain, NO_INPUTS
+        if symbolic:
+            self.inputs = Inputs({name: self.tensor(name) for name in symbolic}, self.tables)
+        self._symbols = self._defined(self.inputs)
+        self._fixed = self._defined(NO_INPUTS) if symbolic else self._symbols
+
+    def _defined(self, inputs: Inputs) -> dict[str, Any]:
+        axes = tuple(self._domain.values())
+        return (
+            {n: inputs.number(n, len(axes)) for n in self.written if n in inputs.reference}
+            | {n: as_function(n, values, axes, (), inputs) for n, values in self.arrays.items()}
+            | {n: table.function(n, inputs) for n, table in self.tables.items()}
+        )
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.written, *self.arrays, *self.tables]
+
+    def digests(self) -> dict[str, str]:
+        """What tells its fields and tables from others."""
+        fields = {
+            n: digest(x) if isinstance(x, np.ndarray) else x.digest for n, x in self.arrays.items()
+        }
+        tables = {n: f"table {digest(t.rows)}, beyond: {t.beyond}" for n, t in self.tables.items()}
+        return {name: f"array {own}" for name, own in fields.items()} | tables
+
+    def tensor(self, name: str) -> Tensor:
+        """A value in the shape that it has as an input."""
+        if name in self.written:
+            return torch.tensor([self.written[name]], dtype=torch.float64)
+        return torch.tensor(
+            np.asarray(self.arrays[name]) if name in self.arrays else self.tables[name].rows
+        )
+
+    def require_known(self, names: Collection[str]) -> None:
+        for name in names:
+            if name not in self.names:
+                hint = suggest(name, self.names) if self.names else "This problem has none."
+                raise InputError(f"There is no parameter {name!r}. {hint}")
+
+    def replaced(self, values: Mapping[str, Any], symbolic: Collection[str] = ()) -> "Parameters":
+        """A table may be given as its rows, or as a value for each of them."""
+        self.require_known(values)
+        given = self.written | self.arrays | self.tables | dict(values)
+        for name in values.keys() & self.tables.keys():
+            if not isinstance(values[name], (Table, Mapping)):
+                given[name] = Table(self.rows(name, values[name]), self.tables[name].beyond)
+        return Parameters(given, self._domain, symbolic)
+
+    def rows(self, name: str, value: Any) -> Any:
+        knots = self.tables[name].rows[:, 0]
+        if getattr(value, "shape", None) != knots.shape:
+            return value
+        return torch.stack([torch.tensor(knots), torch.as_tensor(value).cpu().double()], 1)
+
+    def define(self, namespace: Namespace, fixed: bool = False) -> None:
+        """If they are `fixed`, the inputs are their reference values."""
+        symbols = self._fixed if fixed else self._symbols
+        namespace.define_all(
+            "parameter", {n: x for n, x in self.written.items() if n not in symbols}
+        )
+        for name, symbol in symbols.items():
+            if name in self.tables:
+                namespace.define_table(name, symbol)
+            else:
+                value = operators.tensor(Scalar.of(symbol, len(self._domain)))
+                namespace.define(name, "a parameter", value)

@@ -1,0 +1,1 @@
+"""The time loop and its callbacks: rollouts, sweeps and gradients."""

@@ -1,0 +1,82 @@
+"""From what a user gives as `parameters` to the values of each member of a sweep."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from hybridflow.errors import InputError
+from hybridflow.problem.equations.tables import Table
+from hybridflow.problem.grid import digest
+from hybridflow.problem.parameters import is_number
+from hybridflow.problem.problem import Problem
+
+Member = dict[str, Any]
+
+
+def _is_list(problem: Problem, name: str, value: Any) -> bool:
+    """For a number, any row of values is one, even if it happens to be as long as the grid."""
+    if not isinstance(value, (list, tuple, range)) and not getattr(value, "ndim", 0):
+        return False
+    if name in problem.tables:
+        return len(value) > 0 and isinstance(value[0], (Table, Mapping))
+    dimensions = value.ndim if hasattr(value, "ndim") else 1 + _depth(value[0] if value else 0)
+    if name in problem.arrays:
+        is_field = dimensions == 1 and tuple(problem.points) == (len(value),)
+        return dimensions > len(problem.points) or (dimensions == 1 and not is_field)
+    return dimensions in (1, len(problem.points) + 1)
+
+
+def _depth(value: Any) -> int:
+    return 1 + _depth(value[0]) if isinstance(value, (list, tuple)) else getattr(value, "ndim", 0)
+
+
+def members_of(problem: Problem, given: Any) -> tuple[list[Member], bool]:
+    """The members, and whether they were given as a list. Lists go together, entry by entry."""
+    if isinstance(given, (list, tuple)) and given and all(isinstance(x, Mapping) for x in given):
+        names = dict.fromkeys(name for member in given for name in member)
+        problem.named.require_known(names)
+        own = problem.all_parameters
+        return [{name: member.get(name, own[name]) for name in names} for member in given], True
+    if not isinstance(given, Mapping):
+        raise InputError(
+            f'parameters must map names to values, as in {{"nu": [0.01, 0.02]}}, not {given!r}.'
+        )
+    problem.named.require_known(given)
+    lists = {name: value for name, value in given.items() if _is_list(problem, name, value)}
+    lengths = {len(value) for value in lists.values()} or {1}
+    if len(lengths) > 1 or 0 in lengths:
+        counts = ", ".join(f"{name} has {len(value)}" for name, value in lists.items())
+        raise InputError(
+            f"Each list of parameters needs one value for each member, but {counts}. For all "
+            "combinations, give a list of dicts."
+        )
+    members = [dict(given) | {n: x[k] for n, x in lists.items()} for k in range(lengths.pop())]
+    return members, bool(lists)
+
+
+def columns(members: Sequence[Member]) -> dict[str, np.ndarray[Any, Any]]:
+    """The values of each parameter that is a number in all of them."""
+    return {
+        name: np.array([float(member[name]) for member in members])
+        for name in members[0]
+        if all(is_number(member[name]) for member in members)
+    }
+
+
+def spelt(member: Member) -> str:
+    return ", ".join(
+        f"{n} = {float(x):g}" if is_number(x) else f"its {n}" for n, x in member.items()
+    )
+
+
+def described(member: Member) -> dict[str, str]:
+    """As text that tells it from another."""
+
+    def text(value: Any) -> str:
+        value = value.rows if isinstance(value, Table) else value
+        if hasattr(value, "ndim"):
+            return digest(np.asarray(value.detach().cpu() if hasattr(value, "detach") else value))
+        return getattr(value, "__qualname__", None) or repr(value)
+
+    return {name: text(value) for name, value in member.items()}

@@ -1,0 +1,234 @@
+"""A rollout as its user gets it: to read, to compare, to draw and to keep."""
+
+import itertools
+import math
+import shutil
+import tempfile
+import weakref
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hybridflow.errors import InputError, suggest
+from hybridflow.io.rollouts.files import open_output, read_state
+from hybridflow.io.rollouts.reader import RolloutReader
+from hybridflow.io.safe_writes import atomic, refuse_existing
+from hybridflow.parallel.decomposition import Decomposition
+from hybridflow.parallel.groups import ProcessGroup
+from hybridflow.problem.grid import label
+from hybridflow.support.numbers import spelt
+from hybridflow.support.types import Array
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Trajectory(RolloutReader):
+    """A rollout in an HDF5 file, read on demand.
+
+        run = Trajectory("run.h5")
+        last = run["h"][-1]  # run["h"] is an array (write, [member,] [component,] *space)
+
+    Attributes:
+        times, steps: Of each write.
+        step_times: Of each step.
+        stopped: The stop that ended the run, or "" if none did.
+        fields, outputs: The names of the state's fields and of the outputs that were written.
+        series: Those of both that are one number for each write, as `run["energy"]` is.
+        coordinates, members, tau: The grid, the batch's size and the step.
+        estimated_error: The estimated RMSE `(step, [member])` from step 0, or None. It is NaN
+            from where the estimate broke down.
+        field_errors, field_sizes: That estimate and what to compare it with, for each of
+            `state_fields`, written or not: `(step, [member,] field)`, or None.
+        fallbacks: The steps on which the guard fell back to the prior.
+        parameters: For each that was set to numbers, its value in each member.
+        failures: Of a sweep, why each member that failed did. Its values are NaN from there on.
+        stop_times: Of a sweep with a stop, each member's. Its last write is its state then.
+    """
+
+    _cleanup: "weakref.finalize[..., Any] | None" = None
+
+    def __repr__(self) -> str:
+        grid = label([len(x) for x in self.coordinates.values()])
+        lines = [f"Trajectory of {', '.join(self.dims)} on {grid} points, in {self.path}"]
+        if len(self):
+            lines.append(f"{len(self)} writes, to step {self.steps[-1]} (t = {self.times[-1]:g})")
+            lines += [f"stopped by: {self.stopped}"] * bool(self.stopped)
+            lines.append(f"{self.members} member(s), {self.fallback_steps} fallbacks to the prior")
+            if self.estimated_error is not None:
+                lines.append(f"estimated RMSE at the end: {spelt(self.estimated_error[-1].max())}")
+        return "\n  ".join(lines)
+
+    def plot(self, write: int | str = -1, *outputs: str) -> "Figure":
+        """A matplotlib figure of the fields at one write: `run.plot().savefig("last.png")`.
+
+        For a sweep it draws the series against the parameter, or those named: `run.plot("drag")`.
+        """
+        from hybridflow.analysis.figures.panels import Panels
+        from hybridflow.analysis.figures.sweeps import sweep_figure
+
+        write, outputs = (-1, (write, *outputs)) if isinstance(write, str) else (write, outputs)
+        if outputs or any(np.ptp(values) for values in self.parameters.values()):
+            return sweep_figure(self, outputs or self.series or list(self.dims), write)
+        return Panels({"hybrid": self}).at(range(len(self))[write])
+
+    def plot_series(self, *names: str, **others: "Trajectory") -> "Figure":
+        """Some or all `series` against time: `run.plot_series("energy", prior=prior_run)`."""
+        from hybridflow.analysis.figures.plots import series_figure
+
+        for name in names:
+            if name not in self.series:
+                raise InputError(f"There is no series {name!r}. {suggest(name, self.series)}")
+        if not self.series:
+            raise InputError('This rollout has no series. Add an output such as "integ(u^2)".')
+        return series_figure({**others, "hybrid": self}, names or self.series)
+
+    def to_xarray(self) -> Any:
+        """The whole rollout in memory, as an `xarray.Dataset` over `t` and the grid.
+
+        Swept parameters are dimensions, or coordinates of "member" if they do not form a grid.
+        """
+        import xarray  # slow to import
+
+        # A variable cannot have the name of a coordinate.
+        taken = {
+            "step",
+            "estimated_error",
+            *self.coordinates,
+            *itertools.chain(*self.dims.values()),
+        }
+        variables = {
+            f"{name} (output)" if name in taken else name: (labels, self[name])
+            for name, labels in self.dims.items()
+        }
+        if self.field_errors is not None:
+            labels = ["t", "member"][: self.field_errors.ndim - 1]
+            for name, errors in zip(self.state_fields, self.field_errors[self.steps].T):
+                variables[f"estimated error of {name}"] = (labels, errors.T)
+        if self.estimated_error is not None:
+            labels = ["t", "member"][: self.estimated_error.ndim]
+            variables["estimated_error"] = (labels, self.estimated_error[self.steps])
+        places = {"t": self.times, "step": ("t", self.steps), **self.coordinates}
+        swept = {name: x for name, x in self.parameters.items() if np.ptp(x)}
+        called = {
+            name: f"{name} (parameter)" if name in variables else name for name in self.parameters
+        }
+        places |= {
+            called[n]: ("member", x) if n in swept else x[0] for n, x in self.parameters.items()
+        }
+        if self.stop_times is not None and self.members > 1:
+            variables["stop time"] = (["member"], self.stop_times)
+        found, names = (
+            xarray.Dataset(variables, places, {"tau": self.tau}),
+            [called[n] for n in swept],
+        )
+        grid = math.prod(len(set(x)) for x in swept.values())
+        if not swept or not grid == len(set(zip(*swept.values()))) == self.members:
+            return found
+        if len(names) == 1:
+            return found.swap_dims(member=names[0])
+        return found.set_index(member=names).unstack("member").transpose("t", *names, ...)
+
+    def state(self, write: int) -> Array:
+        """The `fields` at one write, as `(batch, channel, *space)`."""
+        return self._read(lambda file: read_state(file, range(len(self))[write]))
+
+    def _mean_gaps(self, other: "Trajectory", field: str | None, power: int) -> Array:
+        rows = {step: row for row, step in enumerate(other.steps)}
+        names = [field] if field else self.fields
+        with open_output(self.path) as mine, open_output(other.path) as theirs:
+            if field and field not in self.dims:
+                raise InputError(f"There is no field {field!r}. {suggest(field, self.dims)}")
+            if (
+                not set(names) <= set(other.dims)
+                or any(mine["tasks"][n].shape[1:] != theirs["tasks"][n].shape[1:] for n in names)
+                or self.tau != other.tau
+                or set(self.steps) - set(rows)
+                or not np.allclose(
+                    self.times - self.times[0],
+                    other.step_times[self.steps] - other.times[0],
+                    1e-7,
+                    0,
+                )
+            ):
+                raise InputError(
+                    "The reference must have the same grid, fields, tau and steps. Make it with "
+                    "reference(model, like=run)."
+                )
+            sums = np.zeros((len(self), 2))
+            for (row, step), slab in itertools.product(enumerate(self.steps), self.slabs()):
+                gap = read_state(mine, row, names, slab).astype(float)
+                truth = read_state(theirs, rows[step], names, slab)
+                gap = (gap - truth)[~(np.isnan(gap) & np.isnan(truth))]  # Those are in solids.
+                sums[row] += (abs(gap) ** power).sum(), gap.size
+        return sums[:, 0] / sums[:, 1]
+
+    def rmse(self, reference: "Trajectory", field: str | None = None) -> Array:
+        """The RMSE for each write, over all members and points, and all fields or one."""
+        return self.group.first(lambda: np.sqrt(self._mean_gaps(reference, field, 2)))
+
+    def mae(self, reference: "Trajectory", field: str | None = None) -> Array:
+        """The mean absolute error, in the same way."""
+        return self.group.first(lambda: self._mean_gaps(reference, field, 1))
+
+    def save(self, path: str | Path, *, overwrite: bool = False) -> None:
+        """Copy the rollout to an HDF5 file of your own."""
+
+        def work() -> None:
+            try:
+                refuse_existing(Path(path), overwrite)
+                with atomic(Path(path)) as scratch:
+                    shutil.copyfile(self.path, scratch)
+            except (InputError, OSError) as error:
+                if self._cleanup is not None:
+                    self._cleanup.detach()
+                raise type(error)(f"{error} The rollout is kept in {self.path}.") from None
+
+        self.group.first(work)
+
+
+def doubts(run: Trajectory, name: str) -> Iterator[str]:
+    """A sentence for each thing in a run that its user must know. `name` says whose it is."""
+    if run.fallback_steps:
+        yield (
+            f"The guard fell back to the prior on {run.fallback_steps} of {run.steps[-1]} steps, "
+            f"first at step {run.fallbacks[0]}. Train on states like these."
+        )
+    if run.estimated_error is None or run.field_errors is None or run.field_sizes is None:
+        return
+    unknown = np.isnan(run.estimated_error).reshape(len(run.estimated_error), -1).any(axis=1)
+    shares = np.nan_to_num(run.field_errors / np.fmax.reduce(run.field_sizes))
+    if unknown.any():
+        yield (
+            f"The error of the {name} is unknown from step {unknown.argmax()} on: its estimate "
+            "grew past the solution itself. Lower tau, or refine the prior, and compare the runs."
+        )
+    elif shares.max() > 0.1:
+        step, *_, field = np.argwhere(shares > 0.1)[0]
+        yield (
+            f"The estimated error of the {name} passes 10% of {run.state_fields[field]} at step "
+            f"{step}, and reaches {shares[..., field].max():.0%}. Refine the prior, or stop sooner."
+        )
+
+
+def _scratch(decomp: Decomposition) -> Path:
+    """Under TMPDIR, or here if the ranks' nodes do not share that."""
+    folder = Path(decomp.first(lambda: tempfile.mkdtemp(prefix="hybridflow-")))
+    if not decomp.everywhere(folder.exists()):
+        decomp.first(folder.rmdir)
+        folder = Path(decomp.first(lambda: tempfile.mkdtemp(prefix=".hybridflow-", dir=Path.cwd())))
+    return folder / "rollout.h5"
+
+
+def recorded(
+    group: ProcessGroup, write: Callable[[Path], None], out: str | Path | None = None
+) -> Trajectory:
+    """What `write` puts in `out`, or in a scratch file that goes with the result."""
+    path = Path(out or group.run(lambda: _scratch(group.decomp)))
+    group.run(lambda: write(path))
+    trajectory = Trajectory(path, _group=group)
+    if out is None and group.leads:
+        trajectory._cleanup = weakref.finalize(trajectory, shutil.rmtree, path.parent, True)
+    return trajectory

@@ -1,0 +1,1 @@
+"""Semi-discrete systems, their integrators, step control, and linear and Newton solves."""

@@ -1,0 +1,69 @@
+"""States with their time.
+
+Inside the package, time is an argument, or the `time` of a `TimedState`. Only the public methods
+(`step`, `state` and `initial_state`) hand out tensors that remember their time, so that a user's
+loop over `step(state)` need not count it.
+"""
+
+import contextlib
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from hybridflow.errors import InputError, warn
+
+_ATTRIBUTE = "_hybridflow_time"
+
+
+@dataclass(frozen=True)
+class TimedState:
+    """States `(batch, channel, *space)` at one time."""
+
+    values: Tensor
+    time: float = 0.0
+
+    @classmethod
+    def from_user(cls, state: Tensor, t: Any = None, is_driven: bool = False) -> "TimedState":
+        """A user's tensor at the time `t`, or else at the time that it remembers, or else at 0.
+
+        The last case warns if the equations depend on time (`is_driven`).
+        """
+        if t is not None:
+            return cls(state, checked_time(t))
+        if is_driven and not hasattr(state, _ATTRIBUTE):
+            warn(
+                "The equations hold t, and this state has no time, so it is taken as t = 0. "
+                "Pass t=."
+            )
+        return cls(state, getattr(state, _ATTRIBUTE, 0.0))
+
+    def for_user(self) -> Tensor:
+        """A view of the values that remembers the time. What is computed from it does not."""
+        view = self.values.view(self.values.shape)
+        setattr(view, _ATTRIBUTE, self.time)
+        return view
+
+    def to(self, *arguments: Any) -> "TimedState":
+        """The same states on another device or in another type, as by `Tensor.to`."""
+        return TimedState(self.values.to(*arguments), self.time)
+
+
+def checked_time(t: Any) -> float:
+    """`t` as a float. Raises `InputError` unless it is one finite number."""
+    with contextlib.suppress(TypeError, ValueError, RuntimeError):
+        if abs(t) < 1e300:
+            return float(t)
+    raise InputError(f"A time must be one finite number, not {t!r}.")
+
+
+def stamped(state: Tensor, t: float) -> Tensor:
+    return TimedState(state, t).for_user()
+
+
+def stamp_of(state: Any) -> float | None:
+    return getattr(state, _ATTRIBUTE, None)
+
+
+def time_of(state: Tensor, t: float | None, driven: bool) -> float:
+    return TimedState.from_user(state, t, driven).time

@@ -1,0 +1,185 @@
+"""What a plan promises of runs that it has not seen, and what it says when it cannot."""
+
+from unittest import mock
+
+import numpy as np
+import pytest
+import torch
+
+import hybridflow as hf
+from helpers import line, size
+from hybridflow.accuracy import certificate, convergence, grids, limits, stiffness, trials
+from hybridflow.accuracy.planning import search
+from hybridflow.accuracy.tolerance import understood
+
+FIELDS = {"T": (), "c": ()}
+
+
+@pytest.fixture(autouse=True)
+def short_search(monkeypatch):
+    monkeypatch.setattr(search, "FREE_SECONDS", 0.3)
+
+
+def plan(problem, until, tolerance, **options):
+    return hf.plan(problem, until, tolerance, progress=False, **options)
+
+
+@pytest.mark.parametrize(
+    ("given", "meant"),
+    [
+        ("1e-3", 1e-3),
+        (" 0.10 %", "0.1%"),
+        ("c=1e-12, T=1%", {"T": "1%", "c": 1e-12}),
+        ({"T": "0.01"}, {"T": 0.01}),
+    ],
+)
+def test_a_tolerance_has_one_spelling(given, meant):
+    assert understood(given, FIELDS) == meant
+
+
+@pytest.mark.parametrize(
+    "given", ["", "%", "-1%", "T=", "T=1,T=2", "T=1,2", "C=1", {}, None, "nan"]
+)
+def test_a_doubtful_tolerance_is_refused(given):
+    with pytest.raises(hf.InputError, match="tolerance"):
+        understood(given, FIELDS)
+
+
+def drift(points=128):
+    return line(["dt(u) = -dx(u) - u^2"], "1 + sin(x)/2", points)
+
+
+def drifted(start, run):
+    t = run.times[:, None]
+    u = start(run.coordinates["x"] - t)
+    return u / (1 + t * u)
+
+
+@pytest.mark.parametrize("backend", [None, "finite-difference"])
+def test_a_run_from_a_finer_state_is_refined(backend, tmp_path):
+    plan(drift(), 1, 1e-3, backend=backend).save(tmp_path / "plan")
+    model, starts = hf.Hybrid.load(tmp_path / "plan"), [np.sin, lambda x: np.sin(6 * x)]
+    assert model.prior.points[0] < 32
+    states = [{"u": lambda x, f=f: 2 + f(x)} for f in starts]
+    run = model.rollout(until=1.2, initial=states, out=tmp_path / "run.h5")
+    assert run.times == pytest.approx(np.arange(13) / 10)
+    for member, f in enumerate(starts):
+        errors = np.array(
+            list(map(size, run["u"][:, member] - drifted(lambda x, f=f: 2 + f(x), run)))
+        )
+        assert errors.max() < 1e-3 and errors.max() < 3 * run.field_errors[:, member].max() + 1e-6
+    again = model.rollout(until=1.2, initial=states, out=tmp_path / "run.h5", resume=True)
+    assert len(again) == 13
+
+
+@pytest.mark.parametrize("start", ["2 + 2*sin(9*x)", "2 + sin(31*x)/10"])
+def test_a_run_that_no_grid_resolves_says_so(start):
+    model = plan(drift(32), 1, 1e-3)
+    with pytest.warns(hf.HybridflowWarning, match="32 points is too coarse"):
+        model.rollout(until=1, initial={"u": start})
+
+
+def test_every_write_is_judged():
+    model = plan(drift(), 1, 1e-4, writes=60)
+    run = model.rollout(until=1)
+    errors = np.array(list(map(size, run["u"] - drifted(lambda x: 1 + np.sin(x) / 2, run))))
+    assert len(model.report["plan"]["field_errors"]["u"]) == 60
+    assert errors.max() < 1e-4 and (errors < 2 * run.field_errors[:, 0] + 1e-6).all()
+    assert "estimated error of u" in run.to_xarray()
+
+
+def test_a_limit_on_memory_gives_the_best_grid_within_it():
+    with pytest.warns(hf.HybridflowWarning, match="no finer grid than 16 fits in memory"):
+        model = plan(drift(), 1, 1e-9, memory_limit=7000)
+    assert model.prior.points == (16,)
+
+
+def test_a_limit_on_time_gives_what_was_reached(monkeypatch):
+    def forbids(self, *_):
+        return bool(shown) and shown[-1].startswith("24 ")
+
+    shown, ticks = [], iter(range(10**9))
+    monkeypatch.setattr(hf.support.layout.Layout, "clock", lambda _: next(ticks) / 8)
+    monkeypatch.setattr(limits.Limits, "forbids", forbids)
+    monkeypatch.setattr(limits.Limits, "start", lambda self, _: setattr(self, "show", shown.append))
+    with pytest.warns(hf.HybridflowWarning, match="limit of 7 s ended the search on 16 points"):
+        plan(drift(), 1, 1e-7, time_limit=7)
+    monkeypatch.setattr(limits.Limits, "forbids", lambda *_: True)
+    with pytest.raises(hf.HybridflowError, match="No plan was found within the time limit"):
+        plan(drift(), 1, 1e-7)
+
+
+def test_the_check_on_the_target_grid_keeps_to_the_time_limit(monkeypatch):
+    shown = []
+    monkeypatch.setattr(limits.Limits, "forbids", lambda *_: "checking" in "".join(shown))
+    monkeypatch.setattr(limits.Limits, "start", lambda self, _: setattr(self, "show", shown.append))
+    with pytest.warns(hf.HybridflowWarning, match="not assured: the limit of 7 s"):
+        plan(line(["dt(u) - lap(u) = -u*dx(u)"], points=256), 1, 1e-3, time_limit=7)
+    assert sum("checking" in text for text in shown) == 1
+
+
+def test_quadratic_terms_are_judged_on_a_coarser_grid_with_the_same_result(monkeypatch):
+    found = []
+
+    def both(tried, trial):
+        space, points = tried.target, trial.setting.points
+        own = grids.unresolved(tried, trial), grids._judging_grid(tried, points)
+        with mock.patch.object(space, "has_few_harmonics", False):
+            found.append((*own, grids.unresolved(tried, trial)))
+        return own[0]
+
+    monkeypatch.setattr(convergence, "unresolved", both)
+    plan(line(["dt(u) - 0.2*lap(u) = -u*dx(u)"], points=1024), 1, 1e-4)
+    cheap, grid, whole = found[-1]
+    assert grid < (256,) and whole.max() > 1e-9
+    assert cheap == pytest.approx(whole, rel=1e-3, abs=1e-14)
+
+
+def test_a_trial_that_proves_stiff_leaves_no_limit_on_later_ones(monkeypatch):
+    run, raised = trials.Trials.run, []
+
+    def stiff_once(self, setting):
+        if self.limit < np.inf and not raised:
+            raised.append(self)
+            raise stiffness.Stiff(1.0)
+        return run(self, setting)
+
+    def not_implicitly(own, *_):
+        assert raised == [own] and own.limit == np.inf
+
+    monkeypatch.setattr(trials.Trials, "run", stiff_once)
+    monkeypatch.setattr(certificate, "_implicitly", not_implicitly)
+    model = plan(line(["dt(u) = lap(u) - 60*(u^3 - u)"], "1 + sin(x)/2", 64), 5, 1e-7)
+    assert raised and size(model.rollout(until=5, progress=False)["u"][-1] - 1) < 1e-7
+
+
+def test_states_that_would_crowd_the_memory_lie_in_a_file():
+    state = torch.rand(1, 1, 100)
+    kept = limits.Limits(1, 1000, print).kept(state, 10)
+    assert torch.equal(kept, state) and kept.data_ptr() != state.data_ptr()
+
+
+def test_a_very_long_run_is_no_blow_up():
+    run = plan(line(["dt(u) = lap(u) - u^3"], "sin(x)", 32), 1e9, 1e-3).rollout(until=1e9)
+    assert abs(run["u"][-1]).max() < 1e-3
+
+
+def test_a_blow_up_is_given_its_time():
+    with pytest.raises(hf.InstabilityError, match=r"past t = 0\.5\b"):
+        plan(line(["dt(u) = u^2"], "2 + 0*x", 64), 2, 1e-3)
+
+
+def test_a_field_that_nothing_differentiates_has_no_wall_to_break():
+    equations = ["dt(u) = lap(u) - k*u", "dt(k) = 0", "u(x=0) = 0", "u(x=1) = 0"]
+    fields = dict.fromkeys("uk", "scalar")
+    problem = line(equations, {"u": "sin(pi*x)", "k": "1 + x"}, walls=True, fields=fields)
+    assert size(np.ptp(plan(problem, 0.1, 1e-3).rollout(until=0.1)["k"], axis=0)) < 1.5e-3
+
+
+def test_a_plan_in_a_task_that_is_no_rank(monkeypatch):
+    monkeypatch.setattr(hf.support.launch, "_alone", False)
+    for name in ("PMIX_RANK", "PMI_RANK", "OMPI_COMM_WORLD_RANK"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv("SLURM_PROCID", "3")
+    monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "16")
+    assert plan(drift(), 1, 1e-3).prior.name == "spectral"

@@ -1,0 +1,297 @@
+"""Scripts that test_mpi.py starts under mpiexec, and the models that it also runs in serial."""
+
+import contextlib
+import dataclasses
+import os
+import shutil
+import signal
+import sys
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import torch
+from torch.overrides import TorchFunctionMode
+
+import hybridflow as hf
+from backends.dedalus import scripts
+from helpers import TWO_PI, example, line
+from hybridflow.backends import DedalusPrior
+from hybridflow.backends.dedalus.imports import MPI
+from hybridflow.backends.dedalus.operations import Operations
+from hybridflow.cli import main
+from hybridflow.method.corrector import build_corrector
+from hybridflow.training.probing import default_design
+from remote_device import REMOTE, remote_device
+
+
+def walled(**options):
+    """Wall values, a potential, an integral, a forcing, noise, a function and outputs."""
+    problem = hf.Problem(
+        [
+            "dt(c) - 0.05*lap(c) = curl(psi)@grad(c) + 0.1*sin(3*t)*sin(pi*y)*ave(w^2)",
+            "dt(w) - 0.05*lap(w) = curl(psi)@grad(w) + (1 + cos(x)/2)*dx(c)",
+            "lap(psi) = w",
+            "c(y=0) = 1",
+            *(
+                f"{name}(y={y}) = 0"
+                for name, y in [("c", 1), ("w", 0), ("w", 1), ("psi", 0), ("psi", 1)]
+            ),
+        ],
+        {"x": hf.Axis((0, TWO_PI), 22), "y": hf.Axis((0, 1), 13, False)},
+        dict.fromkeys(("c", "w", "psi"), "scalar"),
+        initial={
+            "c": "1 - y + 1e-4*noise(1)*sin(pi*y)",
+            "w": lambda x, y: 9 * np.sin(np.pi * y) * np.exp(np.sin(x)),
+        },
+        outputs={"u": "curl(psi)", "mean": "ave(c*w, x)", "energy": "integ(w^2)"},
+    )
+    return DedalusPrior(problem, (8, 6), 1, **options)
+
+
+def box(**options):
+    problem = hf.Problem(
+        ["dt(u) + grad(p) - 0.1*lap(u) = -u@grad(u)", "div(u) = 0"],
+        {name: hf.Axis((0, TWO_PI), n) for name, n in zip("xyz", (10, 10, 9))},
+        {"u": "vector", "p": "scalar"},
+        initial={"u": ["sin(y) + cos(2*z)", "cos(z)", "sin(x + y)"]},
+    )
+    return DedalusPrior(problem, 6, 1, **options)
+
+
+def chebyshev(**options):
+    problem = hf.Problem(
+        ["dt(c) - 0.05*lap(c) = -c*dx(c) - c*dz(c)", "c(z=0) = 1 + sin(x)/2", "c(z=1) = 0"],
+        {"z": hf.Axis((0, 1), 14, False, "chebyshev"), "x": hf.Axis((0, TWO_PI), 12)},
+        {"c": "scalar"},
+        initial={"c": "(1 - z)^2*(1 + sin(x)/2) + sin(pi*z)^2*cos(2*x)"},
+        positive=["c"],
+    )
+    return DedalusPrior(problem, (8, 6), 1, **options)
+
+
+def own(build, points, target):
+    return lambda **options: DedalusPrior(build, points, 1, target=target, **options)
+
+
+PRIORS = {
+    "walled": walled,
+    "box": box,
+    "chebyshev": chebyshev,
+    "channel": own(scripts.channel, (6, 8), (12, 14)),
+    "sphere": own(example("sphere")["build"], (8, 4), (16, 8)),
+    "ball": own(scripts.curved("BallBasis"), (8, 4, 4), (12, 6, 6)),
+    "slab": own(scripts.slab, (2, 6, 6), (2, 10, 10)),
+}
+TRAINED = ("walled", "box", "chebyshev", "channel")
+# Each round gives its ranks to these runs: a problem, a number of ranks and options.
+ROUNDS = [
+    [("walled", 2, {}), ("chebyshev", 3, {})],
+    [("box", 4, {})],
+    [("ball", 4, {})],
+    [("sphere", 3, {"correcting": 2}), ("channel", 2, {})],
+    [("walled", 5, {"correcting": 5})],
+    [("slab", 2, {}), ("channel", 3, {"correcting": 1})],
+]
+
+
+def arm(model):
+    """A corrector with every part at work, whatever a short training would select."""
+    stepper = model.parts.stepper
+    torch.manual_seed(0)
+    design = dataclasses.replace(
+        default_design(stepper.space.points), width=4, blocks=1, defect=True, damping=0.5
+    )
+    corrector = build_corrector(stepper.space, design, stepper.prior, stepper.tau)
+    torch.nn.init.normal_(corrector.network.head.weight, std=1e-4)
+    model.parts.stepper = stepper.using(corrector)
+
+
+def exercise(name, out, serial=None, trains=True, **options):
+    model = hf.Hybrid(PRIORS[name](**options), 0.02, dtype=torch.float64)
+    return corrected(model, out, serial, trains and name in TRAINED)
+
+
+@contextlib.contextmanager
+def recorded_gradients(model, out):
+    """Of a short training, which leaves them in `out`."""
+    gradients, clip = [], torch.nn.utils.clip_grad_norm_
+
+    def recording(parameters, limit):
+        gradients.append(torch.cat([p.grad.flatten() for p in parameters]))
+        return clip(parameters, limit)
+
+    with (
+        mock.patch("torch.nn.utils.clip_grad_norm_", recording),
+        mock.patch("hybridflow.training.default.FIRST_FILL", 3),
+        mock.patch("hybridflow.training.default.CALIBRATIONS", 4),
+    ):
+        yield
+    if model.parts.group.leads:
+        out.mkdir(parents=True, exist_ok=True)
+        np.save(out / "gradients", torch.stack(gradients))
+
+
+def corrected(model, out, serial, trains):
+    """Leaves a rollout, a model and the first training gradient in `out`."""
+    group, quiet = model.parts.group, {"progress": False}
+    if trains:
+        with recorded_gradients(model, out):
+            model.fit(2, 2, iterations=2, width=4, blocks=1, checkpoint=out / "checkpoint", **quiet)
+        if serial:
+            if group.leads:
+                shutil.copy(serial / "checkpoint", out / "resumed")
+            model.fit(
+                2,
+                2,
+                iterations=2,
+                width=4,
+                blocks=1,
+                checkpoint=out / "resumed",
+                resume=True,
+                **quiet,
+            )
+    group.run(lambda: arm(model))
+    model.save(out / "model")
+    quiet |= {"estimate": True, "guard": False}
+    model.rollout(1, out=out / "short.h5", **quiet)
+    if serial:  # It goes on from the serial run's files.
+        model = hf.Hybrid.load(serial / "model", model.prior)
+        if group.leads:
+            shutil.copy(serial / "short.h5", out / "long.h5")
+    model.rollout(3, out=out / "long.h5", resume=True, **quiet)
+    model.rollout(1, out=out / "restarted.h5", initial=out / "long.h5", progress=False)
+    return model
+
+
+class NoWholeField(TorchFunctionMode):
+    def __init__(self, points):
+        super().__init__()
+        self.points = points
+
+    def __torch_function__(self, function, types, arguments=(), options=None):
+        result = function(*arguments, **options or {})
+        # A model file is mapped, not read.
+        mapped = getattr(function, "__name__", "") in ("view", "reshape")
+        assert mapped or not (
+            isinstance(result, torch.Tensor) and result.shape[-len(self.points) :] == self.points
+        ), function
+        return result
+
+
+def agree():
+    world = MPI.COMM_WORLD
+    for runs in ROUNDS:
+        index = int(np.searchsorted(np.cumsum([run[1] for run in runs]), world.rank, "right"))
+        comm = world.Split(index)
+        if index < len(runs):
+            name, size, options = runs[index]
+            out, serial = Path(f"{name}-{size}"), Path("serial", name)
+            with NoWholeField((10, 10, 9)) if name == "box" else contextlib.nullcontext():
+                model = exercise(name, out, serial, not options, comm=comm, **options)
+            assert len(model.parts.group.holders) == options.get("correcting", size)
+            assert name != "box" or model.parts.decomp.mesh == (2, 2)
+            # Explicit requests give whole states, on every rank.
+            run = hf.Trajectory(serial / "long.h5")
+            if name in ("box", "sphere"):
+                assert np.allclose(
+                    model.step(torch.from_numpy(run.state(1))), run.state(2), atol=1e-9
+                )
+
+
+def sweep():
+    """Seeded grids, on each number of the ranks. Most leave them uneven shares, or none."""
+    world, random = MPI.COMM_WORLD, np.random.default_rng(0)
+    trials = [(4, (28, 4)), (5, (36, 6)), (2, (128, 128)), (4, (4, 16))]
+    trials += [
+        (int(random.integers(3, 6)), tuple((2 * random.integers(2, 20, 2)).tolist()))
+        for _ in range(2)
+    ]
+    for ranks, points in trials:
+        comm = world.Split(0 if world.rank < ranks else MPI.UNDEFINED)
+        if world.rank >= ranks:
+            continue
+        problem = hf.Problem(
+            ["dt(u) - 0.01*lap(u) = -u*dx(u)"],
+            {name: hf.Axis((0, TWO_PI), n) for name, n in zip("xy", points)},
+            {"u": "scalar"},
+            initial={"u": f"sin(x)*cos(y) + 0.3*cos({points[0] // 2 - 1}*x)"},
+        )
+        priors = [DedalusPrior(problem, points, 1, comm=c) for c in (comm, MPI.COMM_SELF)]
+        ends = [p.step(p.step(problem.initial_state(), 0.01), 0.01) for p in priors]
+        assert (ends[0] - ends[1]).abs().max() < 1e-12, (ranks, points)
+
+
+def on_five():
+    agree()
+    sweep()
+
+
+def released():
+    """What programs could do when rank 0 held the whole state."""
+    main(["doctor"])
+    one = DedalusPrior(line(["dt(u) = lap(u) - u*dx(u)"]), 16, 1)
+    assert len(hf.Hybrid(one, 0.01).rollout(2, progress=False)["u"]) == 3
+
+    def centred(state, previous):
+        assert state.shape[2:] == (10, 10, 9)
+        return state - state.mean((2, 3, 4), keepdim=True)
+
+    prior = box()
+    hf.Hybrid(prior, 0.02, projections=[centred]).rollout(1, progress=False)
+    model = hf.Hybrid(prior, 0.02)
+    with contextlib.suppress(hf.InputError):  # Only one rank's block holds the NaN.
+        model.rollout(
+            1, initial=np.where(np.arange(10)[:, None, None] > 8, np.nan, np.zeros((3, 10, 10, 9)))
+        )
+        raise AssertionError
+    across = model.problem.coordinates()["x"].mean()
+    starts = [
+        {"u": [0, lambda x, y, z: np.cos(x - x.mean()), 0]},
+        {"u": [0, f"cos(x - {across})", 0]},
+    ]
+    first, second = model.rollout(0, initial=starts, progress=False)["u"][0]
+    assert np.allclose(first, second, atol=1e-6)
+    drawn = np.full((3, 10, 10, 9), MPI.COMM_WORLD.rank + 1.0)
+    assert np.allclose(model.rollout(0, initial=drawn, progress=False)["u"], 1)
+    own = hf.Hybrid(PRIORS["slab"](), 0.02)
+
+    def sampler(random):
+        state = own.problem.initial_state()
+        assert state.shape == (1, 3, 10, 10)
+        return random.uniform(0.5, 1) * state
+
+    with mock.patch("hybridflow.training.session.SAMPLER_DRAWS", 1):
+        own.fit(1, 1, initial=sampler, iterations=0, progress=False)
+    small = {"iterations": 1, "width": 4, "blocks": 0, "progress": False}
+    model.fit(2, 2, recipe="paper", test_functions=[lambda x: x.flatten(2)], **small)
+    assert model.parts.group.holders == [0]
+    large = prior.group.run(lambda: np.zeros(2**31 + 8, np.uint8))
+    assert large.shape == (2**31 + 8,)
+    with remote_device() if prior.group.leads else contextlib.nullcontext():
+        tensor = prior.group.run(lambda: torch.arange(3.0).to(REMOTE))
+        assert tensor.device.type == (REMOTE if prior.group.leads else "cpu")
+        assert tensor.cpu().tolist() == [0, 1, 2]
+
+
+def sabotage(kind, rank):
+    step = Operations.step
+
+    def failing(self, *arguments):
+        result = step(self, *arguments)
+        if MPI.COMM_WORLD.rank != int(rank) or not os.path.exists("checkpoint"):
+            return result
+        if kind.startswith("SIG"):
+            os.kill(os.getpid(), getattr(signal, kind))
+        if kind == "error":
+            raise MemoryError("no room for this block")
+        return [result[0] * np.nan]
+
+    Operations.step = failing
+    model = hf.Hybrid(chebyshev(), 0.02)
+    model.fit(1, 1, iterations=0, checkpoint="checkpoint", progress=False)
+    model.rollout(5, out="run.h5", progress=False)
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]](*sys.argv[2:])
