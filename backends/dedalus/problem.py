@@ -29,7 +29,7 @@ from hybridflow.problem.equations.syntax import is_name
 from hybridflow.problem.grid import check_memory, digest, label
 from hybridflow.support.channels import ComplexShape, Fields
 from hybridflow.support.types import Array, Points, T
-from hybridflow.timestepping.timed_state import checked_time, stamp_of, stamped
+from hybridflow.timestepping.timed_state import TimedState
 
 _SKETCH = 16  # points along each axis, at which coefficient fields are kept for comparisons
 
@@ -236,23 +236,23 @@ class DedalusProblem(BaseProblem):
     def initial_state(self) -> Tensor:
         run = self._service.job.group().run
         state: Tensor = run(lambda: self._service(self.decomp, "initial", self.points, [])[0])
-        return stamped(state, 0.0)
+        return TimedState(state).for_user()
 
     def state(self, values: Any, *, t: float | None = None) -> Tensor:
-        return self._service.job.group().run(lambda: self._read(values, t))
+        return self._service.job.group().run(lambda: self._read(values, t)).for_user()
 
-    def _read(self, values: Any, t: float | None) -> Tensor:
+    def _read(self, values: Any, t: float | None) -> TimedState:
         periodic = [edge.kind == "periodic" for edge in self.space.padding.edges]
         reader = Reader(
             self.decomp, self.state_fields, self.coordinates(), periodic, timeline=self.timeline
         )
-        state = reader.read(values, self._on_grid)
-        state = state if t is None else stamped(state, checked_time(t))
+        timed = TimedState.from_user(reader.read(values, self._on_grid), t)
+        state = timed.values
         (project,) = self.space.projections()
         miss, size = (
             field_rms(self.decomp, x, self.state_fields)
-            for x in (project(state, state, stamp_of(state) or 0.0) - state, state)
+            for x in (project(state, state, timed.time) - state, state)
         )
         if ((miss > 1e-3 * size) & (size > 0)).any():
             warn("The initial state breaks a wall or a constraint. It will be projected.")
-        return state
+        return timed

@@ -20,6 +20,9 @@ from hybridflow.errors import HybridflowError
 from hybridflow.support.types import Array, Points, T
 
 Messages = Sequence[tuple[int, Array]]  # each with the rank at its other end
+# A diagonal entry is a safe pivot if it is at least this share of its row's largest entry. One
+# step of elimination then magnifies an entry by about 100 at most.
+LEAST_PIVOT = 0.01
 
 
 class Link(Protocol):

@@ -18,7 +18,6 @@ from hybridflow.errors import HybridflowError, UnsupportedError, muted
 from hybridflow.parallel.decomposition import SERIAL, Decomposition, Messages
 from hybridflow.parallel.launch import explain, fail
 from hybridflow.support.types import Array, Points, T
-from hybridflow.timestepping.timed_state import stamp_of, stamped
 
 _SPIN_SECONDS, _NAP_SECONDS = 2e-4, 1e-4
 _PATIENCE_SECONDS = 8  # for the other ranks to meet an error that one has met
@@ -65,10 +64,10 @@ class MpiLink:
         """Of any size. A tensor goes to the host, since a rank may lack a GPU."""
         is_tensor = isinstance(value, torch.Tensor)
         sent = value.detach().cpu().numpy() if is_tensor else value
-        is_tensor, t, received = pkl5.Intracomm(self.comm).bcast((is_tensor, stamp_of(value), sent))
-        if not (self.rank and is_tensor):
-            return received if self.rank else value
-        return torch.from_numpy(received) if t is None else stamped(torch.from_numpy(received), t)
+        is_tensor, received = pkl5.Intracomm(self.comm).bcast((is_tensor, sent))
+        if self.rank == 0:
+            return value
+        return torch.from_numpy(received) if is_tensor else received
 
     def traded(self, parcels: Mapping[int, Any]) -> dict[int, Any]:
         arrived = self.comm.alltoall([parcels.get(peer) for peer in range(self.comm.size)])

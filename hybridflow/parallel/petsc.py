@@ -9,8 +9,8 @@ import petsc4py
 from mpi4py import MPI
 from scipy import sparse
 
+from hybridflow.parallel.decomposition import LEAST_PIVOT
 from hybridflow.support.types import Array
-from hybridflow.timestepping.factorisations import LEAST_PIVOT
 
 # It must not read the script's arguments, nor wait for ranks that have other work.
 petsc4py.init([], comm=MPI.COMM_SELF)
