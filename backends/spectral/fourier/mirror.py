@@ -1,16 +1,25 @@
-"""Turns wall conditions into mirror images, and finds which terms keep their form in them."""
+"""The wall treatment of a Fourier series: each wall condition is a mirror image.
+
+A channel with a constant value at a wall is continued oddly about that value, and a channel with a
+slope of zero is continued evenly. The continued state is periodic. It solves the equations too if
+each term has the parity of its row, and only then is the series spectrally accurate.
+"""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Sequence
+from typing import NamedTuple, cast
 
 import numpy as np
 import sympy
 
-from hybridflow.errors import UnsupportedError
+from hybridflow.errors import NotDistributedError, UnsupportedError
+from hybridflow.problem.discretisation import Statement
 from hybridflow.problem.equations.algebra import (
     TIME,
     Expr,
+    Order,
     coordinate,
     expand_derivative,
     has_jump,
@@ -19,126 +28,164 @@ from hybridflow.problem.equations.algebra import (
 )
 from hybridflow.problem.equations.evaluation import evaluate, hoist
 from hybridflow.problem.equations.freezing import at_any_time
-from hybridflow.problem.equations.pde import (
-    Condition,
-    Linear,
-    Pde,
-    Stage,
-    Term,
-    Wall,
-    Walls,
-    as_term,
-    merged,
-)
+from hybridflow.problem.equations.inputs import MustBeFixed, require_fixed
+from hybridflow.problem.equations.pde import Pde, Stage, Term, Wall, Walls, as_term, merged
 from hybridflow.problem.equations.printing import spell
 from hybridflow.problem.equations.walls import Bounds, as_mirror
+from hybridflow.problem.grid import walls_of
 
 CHEBYSHEV = 'Give the walled axis spacing = "chebyshev".'
-_Found = dict[tuple[int, int, int], Wall]  # by channel, axis and side
+_EVERY_AXIS_CUT = "a series needs an axis that is not cut"
+_EVEN, _ODD = Wall(1), Wall(-1)
+_MOST_FREE_CHANNELS = 6  # All 2^n choices of their parities are tried. Further ones are even.
+_SAMPLES = 256  # random points at which a parity is tested
+_PARITY_TOLERANCE = 1e-8  # relative to the summands of an expression: far above their round-off
+_MOST_FAILURES = 0.01  # Near a zero, round-off in a coefficient can fail a sample or two.
 
 
-def _arranged(found: _Found, size: int, bounds: Bounds) -> Walls:
-    def pair(channel: int, axis: int) -> tuple[Wall, Wall]:
-        return found.get((channel, axis, 0), Wall(1)), found.get((channel, axis, 1), Wall(1))
+class _Reflection(NamedTuple):
+    """The reflection in the wall at `side` of `axis`, with the mirror image of each channel."""
 
-    return tuple(
-        tuple(pair(channel, axis) if ends else None for axis, ends in enumerate(bounds))
-        for channel in range(size)
-    )
+    bounds: Bounds
+    axis: int
+    side: int
+    images: Sequence[Wall]
 
+    def sign(self, channel: int, order: Order) -> int:
+        """The factor by which the reflection multiplies a derivative of a channel."""
+        return self.images[channel].sign * (-1 if order[self.axis] % 2 else 1)
 
-def _parity(terms: Sequence[Term], walls: Walls, bounds: Bounds, axis: int, side: int) -> int:
-    """The sign that reflection in a wall gives a sum of terms, or 0 if it has none."""
-    for sign in (1, -1):
-        if all(
-            _has_parity(expr, sign * (-1) ** order[axis], walls, bounds, axis, side)
-            for _, order, expr in terms
-        ):
-            return sign
-    return 0
-
-
-def _stage_signs(stage: Stage, walls: Walls, bounds: Bounds, axis: int, side: int) -> list[int]:
-    """The parity of each row. A mean along this axis is even, whatever it is a mean of."""
-    own = [] if axis in stage.averaged else [*map(as_term, stage.linear)]
-    rows = ([t for t in (*own, *stage.terms) if t.row == row] for row in stage.channels)
-    return [_parity(terms, walls, bounds, axis, side) for terms in rows]
-
-
-def _completed(pde: Pde, found: _Found, bounds: Bounds, axis: int, side: int) -> _Found:
-    """Gives each channel with no condition the mirror image that its equation implies."""
-    size, total = pde.size, len(pde.names)
-    means = [stage.channels[0] for stage in pde.stages if axis in stage.averaged]
-    even = {*range(size, size + len(pde.multipliers)), *means}
-    missing = [(c, axis, side) for c in range(total) if c not in even]
-    missing = [place for place in missing if place not in found]
-    terms = [*pde.terms, *map(as_term, pde.stiff)]
-    for images in itertools.product((Wall(1), Wall(-1)), repeat=min(len(missing), 6)):
-        tried = found | dict(zip(missing, images))
-        walls = _arranged(tried, total, bounds)
-        if all(all(_stage_signs(s, walls, bounds, axis, side)) for s in pde.stages) and (
-            all(channel >= size for channel, *_ in missing)
-            or all(
-                _has_parity(
-                    e,
-                    _wall(walls, row, axis, side).sign * (-1) ** o[axis],
-                    walls,
-                    bounds,
-                    axis,
-                    side,
-                )
-                for row, o, e in terms
+    def multiplies(self, expr: Expr, sign: int) -> bool:
+        """Whether the reflection multiplies a pointwise `expr` by `sign`, at random samples."""
+        random, expr = np.random.default_rng(0), at_any_time(expr)
+        factors = sympy.Tuple(*hoist([expr])[1].values()).atoms(sympy.Function, sympy.Pow)
+        if any(f.has(TIME) and f.has(coordinate(self.axis)) for f in factors):
+            return False  # Samples could miss a pulse that moves along the axis.
+        values = {TIME: 10 ** random.uniform(-6, 6, size=_SAMPLES)}
+        reflected = dict(values)
+        for axis, ends in enumerate(self.bounds):
+            low, high = ends or (0, 1)
+            x = values[coordinate(axis)] = random.uniform(low, high, size=_SAMPLES)
+            reflected[coordinate(axis)] = 2 * (low, high)[self.side] - x if axis == self.axis else x
+        for symbol, jet in jets(expr).items():
+            level = 0 if any(jet.order) else self.images[jet.channel].value
+            # Half of the samples span 60 decades, so that no term hides behind another.
+            sizes = level / 2 or 10 ** (
+                random.uniform(-30, 30, _SAMPLES) * (np.arange(_SAMPLES) % 2)
             )
-        ):
-            return tried
-    name = pde.names[missing[0][0]] if missing else ", ".join(pde.derived)
-    raise UnsupportedError(f"No mirror image fits {name} at its wall.")
+            deviation = sizes * random.normal(size=_SAMPLES)
+            values[symbol] = level + deviation
+            reflected[symbol] = level + self.sign(jet.channel, jet.order) * deviation
+        here, there = evaluate(expr, values), sign * evaluate(expr, reflected)
+        slack = _PARITY_TOLERANCE * sum(abs(evaluate(x, values)) for x in sympy.Add.make_args(expr))
+        with np.errstate(all="ignore"):
+            differs = (abs(here - there) > slack) | (np.isnan(here) != np.isnan(there))
+        return bool(np.mean(differs) < _MOST_FAILURES)
+
+    def preserves(self, term: Term) -> bool:
+        """Whether a term has the parity of the channel in whose equation it stands."""
+        return self.multiplies(term.expr, self.sign(term.row, term.order))
+
+    def parity(self, terms: Sequence[Term]) -> int:
+        """The factor, 1 or -1, by which the reflection multiplies all `terms`, or else 0."""
+        for sign in (1, -1):
+            if all(self.multiplies(t.expr, sign * (-1) ** t.order[self.axis]) for t in terms):
+                return sign
+        return 0
+
+    def row_parities(self, stage: Stage) -> list[int]:
+        """The parity of each equation of a stage. For a mean, it is that of the integrand."""
+        terms = [*map(as_term, () if self.axis in stage.averaged else stage.linear), *stage.terms]
+        return [self.parity([t for t in terms if t.row == row]) for row in stage.channels]
 
 
-def _walls(pde: Pde, axes: Sequence[str], bounds: Bounds) -> Walls:
-    found: _Found = {}
-    further = []
-    for condition in pde.all_conditions:
-        image = as_mirror(condition)
-        if image is None or found.setdefault((image[0], *condition[:2]), image[1]) != image[1]:
-            further.append(condition)
-        elif image[0] >= pde.size and image[1].value:
-            raise UnsupportedError(f"The wall value of {pde.names[image[0]]} is not zero.")
-    given = set(found)
-
-    def unmet(condition: Condition) -> UnsupportedError:
-        return UnsupportedError(
-            f"The condition {spell(condition.expr, pde, axes)} = 0 is neither a constant value "
-            "nor a slope of zero."
-        )
-
-    # A higher-order equation's further conditions are met if the mirror image implies them.
-    for condition in further:
-        if not all((j.channel, *condition[:2]) in given for j in jets(condition.expr).values()):
-            raise unmet(condition)
-    for axis, side in itertools.product(range(len(bounds)), (0, 1)):
-        if bounds[axis]:
-            found = _completed(pde, found, bounds, axis, side)
-    walls = _arranged(found, len(pde.names), bounds)
-    for condition in further:
-        if not _has_parity(condition.expr, -1, walls, bounds, *condition[:2]):
-            raise unmet(condition)
-    return walls
+def _reflections(pde: Pde, bounds: Bounds, axis: int) -> list[_Reflection]:
+    """The reflections in the two walls of an axis. A periodic axis has none."""
+    by_side = zip(*(channel[axis] or () for channel in pde.walls))
+    return [_Reflection(bounds, axis, side, images) for side, images in enumerate(by_side)]
 
 
-def signs_of(expr: Expr, pde: Pde, bounds: Bounds, axis: int) -> tuple[int, int]:
-    """The parity of a pointwise expression about both walls of an axis. It is 0 for none."""
-    terms = [Term(0, (0,) * len(bounds), expr)]
-    low, high = (_parity(terms, pde.walls, bounds, axis, side) for side in (0, 1))
+def parity_of(expr: Expr, pde: Pde, bounds: Bounds, axis: int) -> tuple[int, int]:
+    """The parity of a pointwise expression about both walls of an axis: 1, -1, or 0 for none."""
+    term = Term(0, (0,) * len(bounds), expr)
+    low, high = (wall.parity([term]) for wall in _reflections(pde, bounds, axis))
     return low, high
 
 
-def _with_signs(stage: Stage, pde: Pde, bounds: Bounds) -> Stage:
-    if any(unknowns(term.expr) for term in stage.terms):
-        name = pde.names[stage.channels[0]]
-        raise UnsupportedError(f"The equation of {name} has a coefficient that varies.")
+def affine_lift(walls: Walls, channel: int, bounds: Bounds) -> Expr | None:
+    """The affine function that takes a channel's wall values, or None if they clash at a corner."""
+    fixed = [
+        (axis, wall.value)
+        for axis, pair in enumerate(walls[channel])
+        for wall in pair or ()
+        if wall.sign < 0
+    ]
+    if len({value for _, value in fixed}) <= 1:
+        return sympy.Float(fixed[0][1] if fixed else 0)
+    if len({axis for axis, _ in fixed}) > 1:
+        return None
+    (axis, low), (_, high) = fixed
+    start, stop = bounds[axis] or (0, 1)
+    return low + (high - low) * (coordinate(axis) - start) / (stop - start)
+
+
+def _reflection_in(
+    pde: Pde, names: Sequence[str], bounds: Bounds, axis: int, side: int
+) -> _Reflection | str:
+    """The reflection that meets the conditions at one wall, or the reason why none does.
+
+    A channel with no condition there takes the image that its equation implies. The further
+    conditions of an equation of high order must follow from the images.
+    """
+    given: dict[int, Wall] = {}
+    further = []
+    for condition in (c for c in pde.all_conditions if (c.axis, c.side) == (axis, side)):
+        image = as_mirror(condition)
+        if image is None or given.setdefault(*image) != image[1]:
+            further.append(condition.expr)
+        elif image[0] >= pde.size and image[1].value:
+            return f"The wall value of {pde.names[image[0]]} is not zero."
+    unmet = "The condition {} = 0 is neither a constant value nor a slope of zero."
+    for expr in further:
+        if any(jet.channel not in given for jet in jets(expr).values()):
+            return unmet.format(spell(expr, pde, names))
+    channels = range(len(pde.names))
+    means = [stage.channels[0] for stage in pde.stages if axis in stage.averaged]
+    multipliers = range(pde.size, pde.size + len(pde.multipliers))
+    free = [c for c in channels if c not in (*given, *means, *multipliers)]
+    terms = [*pde.terms, *map(as_term, pde.stiff)] if free and free[0] < pde.size else []
+    for choice in itertools.product((_EVEN, _ODD), repeat=min(len(free), _MOST_FREE_CHANNELS)):
+        images = given | dict(zip(free, choice))
+        wall = _Reflection(bounds, axis, side, [images.get(c, _EVEN) for c in channels])
+        if all(all(wall.row_parities(s)) for s in pde.stages) and all(map(wall.preserves, terms)):
+            broken = [expr for expr in further if not wall.multiplies(expr, -1)]
+            return unmet.format(spell(broken[0], pde, names)) if broken else wall
+    name = pde.names[free[0]] if free else ", ".join(pde.derived)
+    return f"No mirror image fits {name} at its wall."
+
+
+def _constraints_fit(pde: Pde, bounds: Bounds, walls: Sequence[_Reflection]) -> bool:
+    """Whether each constraint and each multiplier's force has one parity about each wall.
+
+    The affine lift of the wall values must meet the constraints too.
+    """
+    for index in range(pde.size, pde.size + len(pde.multipliers)):
+        constraint = [(t.column, t.order) for t in pde.linear if t.row == index]
+        force = [(t.row, t.order) for t in pde.linear if t.column == index]
+        for wall, derivatives in itertools.product(walls, (constraint, force)):
+            if len(set(itertools.starmap(wall.sign, derivatives))) > 1:
+                return False
+        for channel, order in constraint:
+            lift = affine_lift(pde.walls, channel, bounds)
+            if lift is None or not expand_derivative(order, lift).is_zero:
+                return False
+    return True
+
+
+def _with_row_signs(stage: Stage, pde: Pde, bounds: Bounds) -> Stage:
+    """A copy of a stage with the parity of each of its equations about each wall."""
     by_axis = [
-        zip(*(_stage_signs(stage, pde.walls, bounds, axis, side) for side in (0, 1)))
+        zip(*(wall.row_parities(stage) for wall in _reflections(pde, bounds, axis)))
         if ends
         else [(1, 1)] * len(stage.channels)
         for axis, ends in enumerate(bounds)
@@ -146,131 +193,101 @@ def _with_signs(stage: Stage, pde: Pde, bounds: Bounds) -> Stage:
     return dataclasses.replace(stage, signs=tuple(zip(*by_axis)))
 
 
-def _wall(walls: Walls, channel: int, axis: int, side: int) -> Wall:
-    pair = walls[channel][axis]
-    assert pair is not None
-    return pair[side]
-
-
-def _has_parity(expr: Expr, sign: int, walls: Walls, bounds: Bounds, axis: int, side: int) -> bool:
-    """Whether reflection in a wall multiplies `expr` by `sign`, tried on random values."""
-    random, expr = np.random.default_rng(0), at_any_time(expr)
-    moving = (e for e in hoist([expr])[1].values() if e.has(TIME))
-    if any(
-        f.has(TIME) and f.has(coordinate(axis))
-        for e in moving
-        for f in e.atoms(sympy.Function, sympy.Pow)
-    ):
-        return False
-    values = {TIME: 10 ** random.uniform(-6, 6, size=256)}
-    mirrored = dict(values)
-    for index, ends in enumerate(bounds):
-        low, high = ends or (0, 1)
-        x = values[coordinate(index)] = random.uniform(low, high, size=256)
-        mirrored[coordinate(index)] = 2 * ends[side] - x if ends and index == axis else x
-    for symbol, jet in jets(expr).items():
-        wall = _wall(walls, jet.channel, axis, side)
-        level = 0 if any(jet.order) else wall.value
-        # Of all sizes, so that no term hides behind another in any units.
-        sizes = level / 2 or 10 ** (random.uniform(-30, 30, size=256) * (np.arange(256) % 2))
-        deviation = sizes * random.normal(size=256)
-        values[symbol] = level + deviation
-        mirrored[symbol] = level + wall.sign * (-1) ** jet.order[axis] * deviation
-    here, there = evaluate(expr, values), sign * evaluate(expr, mirrored)
-    scale = sum(abs(evaluate(term, values)) for term in sympy.Add.make_args(expr))
-    with np.errstate(all="ignore"):
-        differs = (abs(here - there) > 1e-8 * scale) | (np.isnan(here) != np.isnan(there))
-    # Where the expression is near zero, round-off in a coefficient can fail a sample or two.
-    return bool(np.mean(differs) < 0.01)
-
-
-def affine_lift(walls: Walls, channel: int, bounds: Bounds) -> Expr | None:
-    """The affine function that takes a channel's wall values, unless they clash at a corner."""
-    fixed = [
-        (axis, side, wall.value)
-        for axis, pair in enumerate(walls[channel])
-        for side, wall in enumerate(pair or ())
-        if wall.sign < 0
+@functools.lru_cache(1)  # `series_obstacle` asks first, and then `mirrored`.
+def _analysed(pde: Pde, names: Sequence[str], bounds: Bounds) -> Pde | str:
+    """The equations as `mirrored` returns them, or the reason why there are none."""
+    walls = []
+    for axis, side in itertools.product(range(len(bounds)), (0, 1)):
+        if bounds[axis]:
+            if isinstance(wall := _reflection_in(pde, names, bounds, axis, side), str):
+                return wall
+            walls.append(wall)
+    images = [
+        tuple(tuple(w.images[c] for w in walls if w.axis == a) or None for a in range(len(bounds)))
+        for c in range(len(pde.names))
     ]
-    if len({value for *_, value in fixed}) <= 1:
-        return sympy.Float(fixed[0][2] if fixed else 0)
-    if len({axis for axis, *_ in fixed}) > 1:
-        return None
-    (axis, _, low), (_, _, high) = fixed
-    start, stop = bounds[axis] or (0, 1)
-    return low + (high - low) * (coordinate(axis) - start) / (stop - start)
-
-
-def mirror(pde: Pde, axes: Sequence[str], bounds: Bounds) -> Pde:
-    """Turn the terms that break a wall's mirror symmetry into pointwise ones, and name them."""
-    pde = dataclasses.replace(pde, walls=_walls(pde, axes, bounds))
-    lossy = pde.lossy
-    places = [(axis, side) for axis, ends in enumerate(bounds) if ends for side in (0, 1)]
-    reasons = [
+    pde = dataclasses.replace(pde, walls=cast(Walls, tuple(images)))
+    # L and M act on the state less its wall values.
+    homogeneous = [w._replace(images=[Wall(image.sign) for image in w.images]) for w in walls]
+    if not all(w.preserves(as_term(term)) for term in pde.mass for w in homogeneous):
+        return "A mixed time derivative does not fit the walls."
+    if not _constraints_fit(pde, bounds, walls):
+        return (
+            "On a uniform axis, a constraint such as div(u) = 0 takes free-slip walls only: "
+            "zero normal velocity and zero slope of the tangential one."
+        )
+    flaws = [
         f"the wall values of {name} differ at a corner"
         for channel, name in enumerate(pde.channels)
         if affine_lift(pde.walls, channel, bounds) is None
     ]
 
-    def broken(term: Term, walls: Walls) -> list[int]:
-        signs = pde.signs(term.row, term.order)
-        return [
-            a for a, s in places if not _has_parity(term.expr, signs[a][s], walls, bounds, a, s)
-        ]
+    def broken_by(term: Term) -> list[tuple[int, str]]:
+        """The axis of each wall about which a term is not symmetric, and a clause that says so."""
+        subject = f"a term for dt({pde.channels[term.row]})"
+        axes = (wall.axis for wall in walls if not wall.preserves(term))
+        return [(a, f"{subject} is not symmetric about the {names[a]} walls") for a in axes]
 
-    def note(term: Term, axis: int) -> None:
-        reasons.append(
-            f"a term for dt({pde.channels[term.row]}) is not symmetric about the {axes[axis]} walls"
-        )
-
-    unlifted = tuple(
-        tuple(pair and (Wall(pair[0].sign), Wall(pair[1].sign)) for pair in channel)
-        for channel in pde.walls
-    )
-    if any(broken(as_term(term), unlifted) for term in pde.mass):
-        raise UnsupportedError(f"A mixed time derivative does not fit the walls. {CHEBYSHEV}")
-    _check_constraint_parity(pde, places, bounds)
-    moved = [term for term in pde.stiff if broken(as_term(term), unlifted)]
-    for term in map(as_term, pde.stiff):
-        for axis in broken(term, pde.walls):
-            note(term, axis)
-    terms = []
+    flaws += [flaw for term in pde.stiff for _, flaw in broken_by(as_term(term))]
+    moved = [t for t in pde.stiff if not all(w.preserves(as_term(t)) for w in homogeneous)]
+    terms, lossy = [], pde.lossy
     for term in (*pde.terms, *map(as_term, moved)):
-        for axis in broken(term, pde.walls):
-            note(term, axis)
+        for axis, flaw in broken_by(term):
+            flaws.append(flaw)
             lossy |= any(term.order) and has_jump(term.expr)
-            expr = expand_derivative(term.order, term.expr)
-            term = Term(term.row, (0,) * len(bounds), expr)
-            if any(jet.order[axis] > 2 for jet in jets(expr).values()):
-                raise UnsupportedError(f"Here {reasons[-1]}, and is of high order. {CHEBYSHEV}")
+            term = Term(term.row, (0,) * len(bounds), expand_derivative(term.order, term.expr))
+            if any(jet.order[axis] > 2 for jet in jets(term.expr).values()):
+                return f"Here {flaw}, and is of high order."
         terms.append(term)
+    for stage in pde.stages:
+        if any(unknowns(term.expr) for term in stage.terms):
+            return f"The equation of {pde.names[stage.channels[0]]} has a coefficient that varies."
     return dataclasses.replace(
         pde,
         linear=tuple(term for term in pde.linear if term not in moved),
         terms=merged(terms),
-        stages=tuple(_with_signs(stage, pde, bounds) for stage in pde.stages),
+        stages=tuple(_with_row_signs(stage, pde, bounds) for stage in pde.stages),
         lossy=lossy,
-        unmirrored=tuple(dict.fromkeys(reasons)),
+        unmirrored=tuple(dict.fromkeys(flaws)),
     )
 
 
-def _check_constraint_parity(pde: Pde, places: Sequence[tuple[int, int]], bounds: Bounds) -> None:
-    """Each constraint and each multiplier must have one parity about each wall."""
-    size = pde.size
+def series_obstacle(statement: Statement) -> str | None:
+    """A sentence that says why a Fourier series cannot take a problem, or None if it can.
 
-    def parity(term: Linear, axis: int, side: int) -> int:
-        return pde.signs(min(term.row, term.column), term.order)[axis][side]
+    Raises `MustBeFixed` for parameters that the series needs as numbers, and `InputError` if a
+    wall has too few or too many conditions.
+    """
+    pde, bounds = statement.pde, tuple(walls_of(statement.domain))
+    if len(statement.decomp.cuts) == len(bounds):
+        return str(NotDistributedError(_EVERY_AXIS_CUT))
+    pde.require_fixed_operators()
+    require_fixed(*(condition.expr for condition in pde.conditions))
+    if pde.conditions and (zero := [n for n, x in pde.inputs.reference.items() if not x.any()]):
+        raise MustBeFixed(*zero)  # Their terms may break a wall's symmetry, and do not show it.
+    images = {(image[0], c.axis, c.side) for c in pde.conditions if (image := as_mirror(c))}
+    if len(images) < max(2 * pde.size * sum(map(bool, bounds)), len(pde.conditions)):
+        statement.with_settled_conditions()  # It names what is missing or too much.
+    outcome = _analysed(pde, tuple(statement.domain), bounds)
+    return outcome if isinstance(outcome, str) else None
 
-    for index in range(size, size + len(pde.multipliers)):
-        constraint = [term for term in pde.linear if term.row == index]
-        force = [term for term in pde.linear if term.column == index]
-        lifts = [(t, affine_lift(pde.walls, t.column, bounds)) for t in constraint]
-        if any(
-            len({parity(term, *place) for term in group}) > 1
-            for group in (constraint, force)
-            for place in places
-        ) or any(e is None or not expand_derivative(t.order, e).is_zero for t, e in lifts):
-            raise UnsupportedError(
-                "On a uniform axis, a constraint such as div(u) = 0 takes free-slip walls only: "
-                f"zero normal velocity and zero slope of the tangential one. {CHEBYSHEV}"
-            )
+
+def mirrored(statement: Statement) -> Pde:
+    """The equations of a problem, with their wall conditions as mirror images in `walls`.
+
+    A term that is not symmetric about a wall is expanded into a pointwise one, and `unmirrored`
+    names it. Raises `UnsupportedError` where `series_obstacle` gives a reason.
+    """
+    if len(statement.decomp.cuts) == len(statement.domain):
+        raise NotDistributedError(_EVERY_AXIS_CUT)
+    outcome = _analysed(statement.pde, tuple(statement.domain), tuple(walls_of(statement.domain)))
+    if isinstance(outcome, str):
+        raise UnsupportedError(outcome)
+    return outcome
+
+
+def mirror(pde: Pde, axes: Sequence[str], bounds: Bounds) -> Pde:
+    """The equations as `mirrored` returns them. Its error advises a Chebyshev axis."""
+    if isinstance(outcome := _analysed(pde, tuple(axes), tuple(bounds)), str):
+        raise UnsupportedError(f"{outcome} {CHEBYSHEV}")
+    return outcome

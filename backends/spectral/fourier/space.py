@@ -18,7 +18,8 @@ from hybridflow.backends.spectral.fourier.constraints import (
     conserved_channels,
 )
 from hybridflow.backends.spectral.fourier.differences import Differences
-from hybridflow.backends.spectral.fourier.mirror import signs_of
+from hybridflow.backends.spectral.fourier.mirror import mirrored as mirror_images
+from hybridflow.backends.spectral.fourier.mirror import parity_of
 from hybridflow.backends.spectral.fourier.system import SeriesSystem
 from hybridflow.backends.spectral.fourier.transforms import Transform
 from hybridflow.errors import UnsupportedError
@@ -68,8 +69,9 @@ class _InModes(TwoGrid):
 class SeriesSpace(Discretisation):
     name, takes_batches = "series", True
 
-    def __init__(self, statement: Statement, mirrored: Pde) -> None:
+    def __init__(self, statement: Statement, mirrored: Pde | None = None) -> None:
         super().__init__(statement)
+        mirrored = mirrored or mirror_images(statement)
         self.pde, self.padding = mirrored, state_padding(self.decomp, mirrored)
         self.backend = "finite-difference" if mirrored.unmirrored else "spectral"
         self.can_alias = mirrored.degree > 1
@@ -245,7 +247,7 @@ class SeriesSpace(Discretisation):
         own, bounds = self.axes[axis], walls_of(self.statement.domain)
         if own.periodic or any(j.channel >= len(self.pde.names) for j in jets(integrand).values()):
             return own.weights()
-        signs = signs_of(integrand, self.pde, bounds, axis)
+        signs = parity_of(integrand, self.pde, bounds, axis)
         return mean_weight(own, signs if all(signs) else (1, 1), own.coordinates()) / own.points
 
     def conserved_quantities(self) -> list[str]:
