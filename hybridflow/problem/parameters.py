@@ -16,12 +16,14 @@ from hybridflow.problem.equations.inputs import NO_INPUTS, Inputs
 from hybridflow.problem.equations.namespace import Namespace
 from hybridflow.problem.equations.tables import Table
 from hybridflow.problem.grid import Axis, digest
+from hybridflow.timestepping.timed_state import TimedState
 
 
 def asks_for_gradients(value: Any) -> bool:
     """Whether any tensor in it does."""
     if isinstance(value, (Mapping, list, tuple)):
         return any(map(asks_for_gradients, value.values() if isinstance(value, Mapping) else value))
+    value = value.values if isinstance(value, TimedState) else value
     value = value.tensor if isinstance(value, Table) else value
     return isinstance(value, Tensor) and value.requires_grad
 

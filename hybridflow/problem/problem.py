@@ -53,7 +53,7 @@ from hybridflow.problem.outputs import TABLE_SLACK, Outputs, Sampler, unsolvable
 from hybridflow.problem.parameters import Parameters, asks_for_gradients
 from hybridflow.problem.solids import Solids
 from hybridflow.support.types import Array, Points
-from hybridflow.timestepping.timed_state import checked_time, stamp_of, stamped
+from hybridflow.timestepping.timed_state import TimedState, checked_time
 
 _NO_TEXTS = (
     "This model's file is too old to say whether its initial state or other parameters follow from "
@@ -81,8 +81,7 @@ def _rate_of(value: Any) -> Any:
 class _Prepared(NamedTuple):
     """What a problem has on the target grid, or on one rank's block of it."""
 
-    initial: Tensor
-    start: float  # its time
+    initial: TimedState
     space: Discretisation
     reason: str
     exceeds_float32: bool
@@ -127,7 +126,7 @@ class Problem(BaseProblem):
         domain: Mapping[str, Axis],
         fields: Mapping[str, str],
         parameters: Mapping[str, Any] | None = None,
-        initial: Mapping[str, Any] | Array | Tensor | str | Path | None = None,
+        initial: Mapping[str, Any] | Array | Tensor | TimedState | str | Path | None = None,
         *,
         substitutions: Mapping[str, str] | None = None,
         exact: Mapping[str, Any] | None = None,
@@ -232,10 +231,11 @@ class Problem(BaseProblem):
         if first:
             self.warn_if_thin(self.points)
         if whole := self._by_decomp.get(SERIAL):
-            initial = stamped(blocks.own(decomp, whole.initial, len(self.points)), whole.start)
+            block = blocks.own(decomp, whole.initial.values, len(self.points))
+            initial = TimedState(block, whole.initial.time)
         else:
             initial = self._assemble(self._given)
-        if len(initial) != 1:
+        if len(initial.values) != 1:
             raise InputError("A problem has one initial state. Give a batch to fit or rollout.")
         self._settle(initial, self.discretisation if first else self._known.space.name)
         if first:
@@ -243,16 +243,16 @@ class Problem(BaseProblem):
             if self.discretisation != "auto" and (flaw := self.flaw()):
                 warn(self._ringing.format(flaw))
             if self.exact:
-                self.exact_state(self._known.start)
+                self.exact_state(initial.time)
         return self._by_decomp[decomp]
 
-    def _settle(self, initial: Tensor, name: str) -> None:
-        sizes = self.decomp.largest(initial[0].flatten(1).abs(), 1).tolist()
+    def _settle(self, initial: TimedState, name: str) -> None:
+        sizes = self.decomp.largest(initial.values[0].flatten(1).abs(), 1).tolist()
         wide = decades(self.pde, sizes, [axis.length / axis.points for axis in self.axes]) > 30
-        start = stamp_of(initial) or 0.0
+        start = initial.time
         self.timeline.require(start, start)
-        space, reason = discretise(self._statement(initial[:1], start), name)
-        self._by_decomp[self.decomp] = _Prepared(initial, start, space, reason, wide)
+        space, reason = discretise(self._statement(initial.values[:1], start), name)
+        self._by_decomp[self.decomp] = _Prepared(initial, space, reason, wide)
 
     @property
     def _known(self) -> _Prepared:
@@ -260,7 +260,7 @@ class Problem(BaseProblem):
         return next(iter(self._by_decomp.values())) if self._by_decomp else self._prepare()
 
     @property
-    def _initial(self) -> Tensor:
+    def _initial(self) -> TimedState:
         return self._prepare().initial
 
     @property
@@ -326,11 +326,11 @@ class Problem(BaseProblem):
         try:
             other._read(self.named.replaced(values, symbolic))
             other.warn_if_thin(self.points)
-            start = stamp_of(initial := self.initial_state()) or 0.0
-            initial = other._overwritten(initial, self.initial_texts)
+            start = self.timed_state()
+            initial = other._overwritten(start.values, self.initial_texts)
             other.scheme = self.space.scheme if alike else self.scheme
             name = self.space.name if alike else self.discretisation
-            other._settle(stamped(other._finite(initial), start), name)
+            other._settle(TimedState(other._finite(initial), start.time), name)
         except MustBeFixed as error:
             return self.with_parameters(values, [n for n in symbolic if n not in error.args], alike)
         other.scheme = self.scheme
@@ -373,11 +373,11 @@ class Problem(BaseProblem):
     def followed_state(self, values: Any = None) -> Tensor:
         """As `state`, or the initial one, with the inputs' present values and with gradients."""
         with self.inputs.having({}):
-            state = self.initial_state() if values is None else self.state(values)
+            state = self.timed_state(values)
         if self.solids or not (self.inputs.reference or asks_for_gradients(values)):
-            return state
-        found = self._overwritten(state, self.initial_texts if values is None else values)
-        return stamped(found, stamp_of(state) or 0.0)
+            return state.for_user()
+        followed = self._overwritten(state.values, self.initial_texts if values is None else values)
+        return TimedState(followed, state.time).for_user()
 
     def for_spectral_solvers(self) -> "Problem":
         """As a series, where the flux form was our own choice. It warns if that will ring."""
@@ -420,17 +420,18 @@ class Problem(BaseProblem):
         other.domain = resized(self.domain, other.points)
         other.axes, other.solids = tuple(other.domain.values()), self.solids.on(other.points)
         check_memory(other.points, self.pde.size, self.decomp.size)
-        coarse = self._initial if initial is None else self.state(initial)
+        start = self.timed_state(initial)
+        coarse = start.values
         fine = self.space.resample(coarse, other.points)
         with contextlib.suppress(InputError):
-            anew = other._assemble(values)
+            anew = other._assemble(values).values
             seen, top = (
                 nested_points(anew, self.axes, factor, self.decomp),
                 self.decomp.largest(coarse.abs()),
             )
             if self.decomp.everywhere(torch.allclose(seen, coarse, 1e-6, 1e-9 * float(top))):
                 fine = anew
-        other._settle(stamped(fine, stamp_of(coarse) or 0.0), self.space.name)
+        other._settle(TimedState(fine, start.time), self.space.name)
         return other
 
     def __repr__(self) -> str:
@@ -441,7 +442,7 @@ class Problem(BaseProblem):
 
     def initial_state(self) -> Tensor:
         """The initial state on the target grid, `(1, channel, *points)` in float64."""
-        return stamped(self._initial.clone(), self._known.start)
+        return self.timed_state().for_user()
 
     def _namespace(self, fixed: bool = False) -> Namespace:
         namespace = Namespace(list(self.domain), [axis.bounds for axis in self.axes])
@@ -459,7 +460,7 @@ class Problem(BaseProblem):
             f"noise{seed}", Noise(seed, self.points, self.decomp.distributed), self.axes
         )
 
-    def _assemble(self, values: Any, role: str = "initial", time: float = 0.0) -> Tensor:
+    def _assemble(self, values: Any, role: str = "initial", time: float = 0.0) -> TimedState:
         namespace = self._namespace(fixed=True)
         namespace.noise = functools.cache(self._noise)
 
@@ -490,15 +491,20 @@ class Problem(BaseProblem):
             self.timeline,
             functools.partial(self.solids.filled, self.decomp),
         )
-        return reader.read(values, lambda name, snapshot: on_grid(grid(), name, snapshot))
+        return reader.read_timed(values, lambda name, snapshot: on_grid(grid(), name, snapshot))
 
     def state(self, values: Any, *, t: float | None = None) -> Tensor:
         """States `(batch, channel, *space)` from anything that `initial` takes, or a list of it.
 
         A run from them starts at the time `t`. By default that is 0, or the time in their file.
         """
+        return self.timed_state(values, t).for_user()
+
+    def timed_state(self, values: Any = None, t: float | None = None) -> TimedState:
+        if values is None:
+            return TimedState(self._initial.values.clone(), self._initial.time)
         state = self._assemble(values, time=0.0 if t is None else checked_time(t))
-        state = state if t is None else stamped(state, float(t))
+        state = state if t is None else TimedState(state.values, float(t))
         self._warn_if_inadmissible(state)
         return state
 
@@ -508,7 +514,7 @@ class Problem(BaseProblem):
         for name in self.state_fields:
             if name.startswith("dt(") and name[3:-1] in exact:
                 exact.setdefault(name, _rate_of(exact[name[3:-1]]))
-        return self._assemble(exact, "exact", time)
+        return self._assemble(exact, "exact", time).values
 
     def outputs_at(
         self, state: Tensor, time: float, peaks: Tensor | None = None
@@ -551,8 +557,8 @@ class Problem(BaseProblem):
 
         return check if calls else None
 
-    def _warn_if_inadmissible(self, state: Tensor) -> None:
-        t = stamp_of(state) or 0.0
+    def _warn_if_inadmissible(self, timed: TimedState) -> None:
+        state, t = timed.values, timed.time
         if check := self.table_check:
             check(state, t)
         if not (is_first_rank() or self.decomp.distributed):

@@ -54,7 +54,7 @@ def read_data(name: str, value: Any, domain: Mapping[str, Axis]) -> Array:
     reader = Reader(
         SERIAL, {name: ()}, coordinates, [a.periodic for a in domain.values()], role="parameter"
     )
-    found = reader.read(values, lambda _, snapshot: snapshot.values)
+    found = reader.read_timed(values, lambda _, snapshot: snapshot.values).values
     if len(found) > 1:
         raise InputError(f"The parameter {name} must have the grid's shape, {reader.points}.")
     return found[0, 0].numpy()

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from hybridflow.support.channels import ComplexShape, Fields, channel_slices
+from hybridflow.timestepping.timed_state import TimedState
 
 Texts = dict[str, str | list[str | None]]  # of a field, or of each of its components
 
@@ -38,6 +39,7 @@ def overwritten(
     again, space = functools.partial(overwritten, fields=fields, evaluate=evaluate), state.shape[2:]
     if isinstance(values, (list, tuple)) and len(values) == len(state):
         return torch.cat([again(*member) for member in zip(state.split(1), values)])
+    values = values.values if isinstance(values, TimedState) else values
     if isinstance(values, Tensor):
         if not values.is_complex():
             return values.to(state).reshape(state.shape)

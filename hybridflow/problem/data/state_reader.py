@@ -20,7 +20,7 @@ from hybridflow.support.channels import ComplexShape, Fields, channel_count
 from hybridflow.support.lazy import LazyArray
 from hybridflow.support.types import Array
 from hybridflow.timestepping.intervals import AUTONOMOUS, Timeline
-from hybridflow.timestepping.timed_state import stamp_of, stamped
+from hybridflow.timestepping.timed_state import TimedState
 
 
 def _is_complex(values: Any) -> bool:
@@ -57,17 +57,23 @@ class Reader:
         self.block = self.decomp.shape(self.points)
 
     def read(self, values: Any, convert: Callable[[str, StoredField], Array]) -> Tensor:
+        """The states that `values` describe, as a tensor that remembers its time."""
+        return self.read_timed(values, convert).for_user()
+
+    def read_timed(self, values: Any, convert: Callable[[str, StoredField], Array]) -> TimedState:
         """`convert` brings a field from an HDF5 file to the grid.
 
         Where the equations hold the time, the result is stamped with that of the values.
         """
         state, t = self._read(values, convert)
-        return stamped(torch.from_numpy(state), t if self.timeline.driven else 0.0)
+        return TimedState(torch.from_numpy(state), t if self.timeline.driven else 0.0)
 
     def _read(
         self, values: Any, convert: Callable[[str, StoredField], Array]
     ) -> tuple[Array, float]:
-        fields, time = self.fields, stamp_of(values) or 0.0
+        fields = self.fields
+        given = values if isinstance(values, TimedState) else TimedState.from_user(values)
+        values, time = given.values, given.time
         if isinstance(values, (list, tuple)) and values and not isinstance(values[0], (int, float)):
             members, times = zip(*(self._read(member, convert) for member in values))
             if self.timeline.driven and len(set(times)) > 1:
