@@ -1,39 +1,55 @@
-"""The training settings, shared by `Hybrid.fit`, a case file's [training] table and the CLI."""
+"""The training settings and the defaults that Python, case files and the command line share.
 
-import dataclasses
+This module imports nothing heavy, so that `hybridflow --help` can show them.
+"""
+
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 from hybridflow.errors import InputError, choice, count, positive, suggest
 
 BACKENDS = ("spectral", "finite-difference", "dedalus")
-# Dedalus's schemes with a memory. They serve as rivals only, and start in so many steps.
+# Dedalus's multistep schemes, which serve only as rivals, and the steps that they need to start.
 MULTISTEP, START_UP = ("SBDF2", "SBDF3", "SBDF4"), 4
-BASELINES = (
-    "pinn",
-    "pinnsformer",
-    "ropinn",
-    "gpinn",
-    "causal-pinn",
-    "hp-vpinn",
-    "sa-pinn",
-    "pino",
-    "ar-denseed",
-    "phycrnet",
-)
-BASELINE_BUDGET = 150.0
+# Each baseline's name, and its module and class in `hybridflow.baselines`.
+BASELINES = {
+    "pinn": "pinn:Pinn",
+    "pinnsformer": "pinnsformer:PinnsFormer",
+    "ropinn": "ropinn:RoPinn",
+    "gpinn": "gpinn:GPinn",
+    "causal-pinn": "causal:CausalPinn",
+    "hp-vpinn": "vpinn:HpVpinn",
+    "sa-pinn": "self_adaptive:SelfAdaptivePinn",
+    "pino": "pino:Pino",
+    "ar-denseed": "denseed:ArDenseEd",
+    "phycrnet": "phycrnet:PhyCrNet",
+}
+BASELINE_BUDGET = 150.0  # the default seconds of training for each baseline
 RECIPES = ("default", "paper")
-DEFAULT_ITERATIONS = 2400
-DEFAULT_BUDGET = 240.0
-WRITES, TIME_LIMIT = 10, 300.0  # of a plan, and the seconds that its search may take
-LEAST_GAIN = 1.5  # over the prior, below which the user is warned
+DEFAULT_ITERATIONS, DEFAULT_BUDGET = 2400, 240.0  # the updates and seconds that end a training
+WRITES = 10  # the default number of times at which a planned run is written
+TIME_LIMIT = 300.0  # the default seconds that the search for a plan may take
+LEAST_GAIN = 1.5  # The user is warned if a hybrid's error is not this many times below its prior's.
 
 
 @dataclass(frozen=True)
 class Settings:
-    """docs/interface.md describes each of these."""
+    """How a hybrid is trained: the keywords of `Hybrid.fit`, or a case file's [training] table.
+
+    None leaves a value to the recipe. docs/interface.md gives the defaults.
+
+    Attributes:
+        recipe: "default", or "paper" for the training as it was published.
+        defect: Whether the default recipe may add the numerical defect to each step.
+        iterations, budget: The most updates and the most seconds.
+        seed: The seed of the initial weights and of all random draws.
+        width, blocks: The network's number of channels and of blocks.
+        dilation: The dilation of the paper recipe's convolutions.
+        unroll: The number of steps in the paper recipe's loss, K of Eq. 14.
+        regularisers: Whether the paper recipe adds the terms of Eq. 17.
+    """
 
     recipe: str = "default"
     defect: bool = True
@@ -54,10 +70,7 @@ class Settings:
                 checked[name] = count(name, getattr(self, name), bound)
         if self.budget is not None:
             checked["budget"] = positive("budget", self.budget)
-        for name, value in {
-            "defect": self.defect,
-            "regularisers": self.regularisers or False,
-        }.items():
+        for name, value in (("defect", self.defect), ("regularisers", self.regularisers or False)):
             if not isinstance(value, bool):
                 raise InputError(f"{name} must be true or false, not {value!r}.")
         for name, value in checked.items():
@@ -65,18 +78,20 @@ class Settings:
 
     @classmethod
     def of(cls, values: Mapping[str, Any]) -> "Settings":
-        known = [field.name for field in dataclasses.fields(cls)]
+        """Build the settings from a mapping. An unknown name is refused, with the nearest one."""
+        known = [field.name for field in fields(cls)]
         for name in values:
             if name not in known:
                 raise InputError(f"Unknown training setting '{name}'. {suggest(name, known)}")
         return cls(**values)
 
     def limits(self) -> tuple[float, float]:
-        """The most iterations and seconds. Whichever comes first ends the training."""
+        """The most updates and the most seconds of a training. Either may be infinite."""
         if self.iterations is None and self.budget is None:
             return DEFAULT_ITERATIONS, DEFAULT_BUDGET
         return math.inf if self.iterations is None else self.iterations, self.budget or math.inf
 
     def progress(self, iterations: int, seconds: float) -> float:
+        """The share of a training, from 0 to 1, that is done after so many updates and seconds."""
         limit, budget = self.limits()
         return min(1.0, max(iterations / limit, seconds / budget)) if limit else 1.0

@@ -1,28 +1,21 @@
-"""Runs baselines beside a hybrid under one protocol, and keeps each result as it is finished."""
+"""Trains the baselines and a hybrid under one protocol, and compares their errors.
+
+Each result is saved as soon as it is finished, so that an interrupted study can go on.
+"""
 
 import json
 import math
+import pkgutil
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
-from hybridflow.analysis import baseline_report
 from hybridflow.analysis.references import reference, write_states
-from hybridflow.baselines.causal import CausalPinn
-from hybridflow.baselines.denseed import ArDenseEd
-from hybridflow.baselines.gpinn import GPinn
+from hybridflow.baselines.base import BaselineTask
 from hybridflow.baselines.loop import Budget, train
-from hybridflow.baselines.method import Method
-from hybridflow.baselines.phycrnet import PhyCrNet
-from hybridflow.baselines.pinn import Pinn
-from hybridflow.baselines.pinnsformer import PinnsFormer
-from hybridflow.baselines.pino import Pino
-from hybridflow.baselines.ropinn import RoPinn
-from hybridflow.baselines.self_adaptive import SelfAdaptivePinn
-from hybridflow.baselines.task import BaselineTask
-from hybridflow.baselines.vpinn import HpVpinn
 from hybridflow.errors import InputError, UnsupportedError, choice, count, positive
 from hybridflow.io.safe_writes import atomic, check_version, locked
 from hybridflow.io.tensor_files import fingerprint, require_same
@@ -32,106 +25,132 @@ from hybridflow.parallel.progress import progress_bar
 from hybridflow.problem.problem import Problem
 from hybridflow.settings import BASELINE_BUDGET, BASELINES
 from hybridflow.simulation.schedule import Schedule
+from hybridflow.simulation.trajectory import Trajectory
 from hybridflow.support.numbers import finite_or_none
 
-VERSION = 1
-_CLASSES = (
-    Pinn,
-    PinnsFormer,
-    RoPinn,
-    GPinn,
-    CausalPinn,
-    HpVpinn,
-    SelfAdaptivePinn,
-    Pino,
-    ArDenseEd,
-    PhyCrNet,
-)
-KINDS: dict[str, type[Method]] = dict(zip(BASELINES, _CLASSES))
-TITLES = {name: kind.title for name, kind in KINDS.items()}
+VERSION = 1  # of baselines.json
+COLUMNS = ("RMSE inside", "MAE inside", "RMSE after", "MAE after")
+KINDS = {name: pkgutil.resolve_name(f"hybridflow.baselines.{x}") for name, x in BASELINES.items()}
+TITLES: dict[str, str] = {name: kind.title for name, kind in KINDS.items()}
 TITLES |= {"zero": "Zero", "held": "Initial state held", "prior": "Prior alone", "hybrid": "Hybrid"}
 
 
-class _Study:
-    """The folder of one study. `runs` has a record for each file in it that is finished."""
+class _BaselineStudy:
+    """The folder of one study, with a rollout NAME.h5 for each method and an index in JSON.
 
-    def __init__(
-        self, model: Hybrid, task: BaselineTask, plan: dict[str, Any], folder: Path, shown: bool
-    ) -> None:
-        self.model, self.task, self.plan, self.folder, self.shown = model, task, plan, folder, shown
-        self.path, self.runs = folder / "baselines.json", dict[str, dict[str, Any]]()
-        self.steps, self.every = plan["steps"], plan["every"]
+    `plan` holds the settings that all its results share, and `runs` a record of each finished one.
+    """
 
-    def resume(self) -> None:
-        try:
-            saved = json.loads(self.path.read_text())
-            version, plan, runs = saved["version"], saved["plan"], saved["runs"]
-        except (ValueError, KeyError, TypeError) as error:
-            raise InputError(f"{self.path} is damaged ({error}). Use --overwrite.") from None
-        check_version(self.path, version, VERSION)
-        require_same(self.path, plan, self.plan, "Use --overwrite, or another --out.")
-        self.runs = {n: run for n, run in runs.items() if "refused" in run or self.file(n).exists()}
+    def __init__(self, model: Hybrid, task: BaselineTask, plan: dict[str, Any], folder: Path):
+        self.model, self.task, self.plan, self.folder = model, task, plan, folder
+        self.index = folder / "baselines.json"
+        self.runs: dict[str, dict[str, Any]] = {}
 
     def file(self, name: str) -> Path:
+        """The path of one method's rollout."""
         return self.folder / f"{name}.h5"
 
+    def resume(self) -> None:
+        """Take over the finished results in the folder. Refuse those of another plan."""
+        advice = "Use --overwrite, or another --out."
+        if not self.index.exists():
+            if any(self.file(name).exists() for name in (*TITLES, "reference")):
+                raise InputError(f"{self.folder} holds other results. {advice}")
+            return
+        try:
+            saved = json.loads(self.index.read_text())
+            version, plan, runs = saved["version"], saved["plan"], saved["runs"]
+        except (ValueError, KeyError, TypeError) as error:
+            raise InputError(f"{self.index} is damaged ({error}). Use --overwrite.") from None
+        check_version(self.index, version, VERSION)
+        require_same(self.index, plan, self.plan, advice)
+        self.runs = {n: run for n, run in runs.items() if "refused" in run or self.file(n).exists()}
+
     def save(self) -> None:
-        with atomic(self.path) as scratch:
+        """Write the plan and the records to baselines.json."""
+        with atomic(self.index) as scratch:
             content = {"version": VERSION, "plan": self.plan, "runs": self.runs}
             scratch.write_text(json.dumps(content, indent=1) + "\n")
 
-    def once(self, name: str, make: Callable[[str], dict[str, Any] | None]) -> None:
-        if name not in self.runs:
-            self.runs[name] = make(name) or {}
-            self.save()
+    def make(self, name: str, progress: bool) -> dict[str, Any]:
+        """Write the rollout of a method, of a trivial forecast or of the reference.
 
-    def write(self, name: str, forecast: Callable[[Sequence[int]], Iterator[Tensor]]) -> None:
-        states = forecast(sorted({*range(0, self.steps, self.every), self.steps}))
-        write_states(
-            Schedule(self.model.parts, self.steps, self.every),
-            self.file(name),
-            lambda _: next(states).double(),
-        )
+        Returns the record of its training, which is empty if it has none.
+        """
+        model, plan, steps = self.model, self.plan, self.plan["steps"]
+        options = {"every": plan["every"], "progress": progress}
+        if name in KINDS:
+            return self._train_baseline(name, progress)
+        if name in ("zero", "held"):
+            state = self.task.initial * (name == "held")
+            self._write(name, lambda written: (state for _ in written))
+        elif name == "reference":
+            reference(model, steps, **options).save(self.file(name), overwrite=True)
+        else:
+            if name == "hybrid" and not model.report:
+                limits = {key: plan[key] for key in ("budget", "iterations", "seed")}
+                model.fit(self.task.window, steps, progress=progress, **plan["training"] | limits)
+            options |= {"out": self.file(name), "overwrite": True}
+            model.rollout(steps, corrected=name == "hybrid", **options)
+        keys = ("seconds", "iterations", "selected") if name == "hybrid" else ()
+        return {key: model.report.get(key) for key in keys}
 
-    def baseline(self, name: str) -> dict[str, Any]:
+    def _write(self, name: str, forecast: Callable[[Sequence[int]], Iterator[Tensor]]) -> None:
+        """Save the states that `forecast` yields for the written steps, as a rollout."""
+        steps, every = self.plan["steps"], self.plan["every"]
+        states = forecast(sorted({*range(0, steps, every), steps}))
+        schedule = Schedule(self.model.parts, steps, every)
+        write_states(schedule, self.file(name), lambda _: next(states).double())
+
+    def _train_baseline(self, name: str, progress: bool) -> dict[str, Any]:
         kind, plan = KINDS[name], self.plan
         if kind.notice:
             print(kind.notice, flush=True)
         budget = Budget(plan["budget"] or math.inf, plan["iterations"] or math.inf)
-        with progress_bar(kind.title, 100, self.shown, unit="%") as bar:
+        with progress_bar(kind.title, 100, progress, unit="%") as bar:
+
+            def show(share: float) -> None:
+                bar.update(min(int(100 * share), 100) - bar.n)
+
             try:
-                method, record = train(
-                    kind,
-                    self.task,
-                    budget,
-                    plan["seed"],
-                    lambda x: bar.update(min(int(100 * x), 100) - bar.n),
-                )
+                method, record = train(kind, self.task, budget, plan["seed"], show)
             except UnsupportedError as error:
                 return {"refused": str(error)}
-            self.write(name, method.forecast)
-            bar.update(100 - bar.n)
-        return record | {"residual": finite_or_none(record["residual"])}
+            self._write(name, method.forecast)
+            show(1)
+        return record
 
-    def trivial(self, name: str) -> None:
-        state = self.task.initial * (name == "held")
-        self.write(name, lambda steps: (state for _ in steps))
+    def measure(self) -> dict[str, dict[str, Any]]:
+        """Add the mean "errors" to each method's record, print and draw them, and return those.
 
-    def ours(self, name: str) -> dict[str, Any] | None:
-        model, plan = self.model, self.plan
-        if name == "hybrid" and not model.report:
-            limits = {key: plan[key] for key in ("budget", "iterations", "seed")}
-            model.fit(
-                self.task.window, self.steps, progress=self.shown, **plan["training"] | limits
-            )
-        options = {"every": self.every, "out": self.file(name), "overwrite": True}
-        model.rollout(self.steps, corrected=name == "hybrid", progress=self.shown, **options)
-        keys = ("seconds", "iterations", "selected")
-        return {key: model.report.get(key) for key in keys} if name == "hybrid" else None
+        The errors are against the reference, inside the window and after it. None is a blow-up.
+        """
+        from hybridflow.analysis.figures import plots, rivals  # matplotlib is slow to import.
 
-    def truth(self, name: str) -> None:
-        found = reference(self.model, self.steps, every=self.every, progress=self.shown)
-        found.save(self.file(name), overwrite=True)
+        results = {name: self.runs[name] for name in TITLES if name in self.runs}
+        truth, window = Trajectory(self.file("reference")), self.task.window
+        rmse, shown = {}, {"Reference": truth}
+        print(f"{'Mean error, by the window':<26}", *(f"{column:>12}" for column in COLUMNS))
+        for name, record in results.items():
+            title = TITLES[name]
+            if "refused" in record:
+                print(f"{title:<26} {record['refused']}")
+                continue
+            run = Trajectory(self.file(name))
+            with np.errstate(all="ignore"):
+                rmse[title], mae = run.rmse(truth), run.mae(truth)
+            parts = (truth.steps <= window, truth.steps > window)
+            means = [finite_or_none(x[part].mean()) for part in parts for x in (rmse[title], mae)]
+            record["errors"] = dict(zip(COLUMNS, means))
+            cells = ("blows up" if mean is None else f"{mean:.1e}" for mean in means)
+            print(f"{title:<26}", *(f"{cell:>12}" for cell in cells))
+            if name not in ("zero", "held"):
+                shown[title] = run
+        curves = rivals.curves({"": (truth.times, window * truth.tau, rmse)})
+        plots.save(curves, self.folder / "errors.png")
+        plots.save(rivals.last_fields(shown), self.folder / "fields.png")
+        print(f"Figures are in {self.folder}", flush=True)
+        return results
 
 
 def compare(
@@ -140,7 +159,7 @@ def compare(
     steps: int,
     out: str | Path,
     *,
-    methods: Sequence[str] = BASELINES,
+    methods: Sequence[str] = tuple(BASELINES),
     budget: float | None = None,
     iterations: int | None = None,
     every: int = 1,
@@ -162,7 +181,7 @@ def compare(
         model: Gives the problem, `tau` and the device. If it is untrained, it is trained as the
             others are, with any further `training` settings.
         window: Each method trains on steps 0 to `window`.
-        budget, iterations: Seconds and updates for each. Default: 150 seconds.
+        budget, iterations: The seconds and the updates for each method. Default: 150 seconds.
         every: Write and compare every `every`-th step.
     """
     problem, folder = model.problem, Path(out)
@@ -176,9 +195,8 @@ def compare(
         raise UnsupportedError("The baselines run in one process. Run them without mpiexec.")
     if folder.is_file():
         raise InputError(f"{folder} is a file. Give the name of a folder.")
-    chosen = [
-        choice("method", n, BASELINES) for n in ([methods] if isinstance(methods, str) else methods)
-    ]
+    methods = [methods] if isinstance(methods, str) else methods
+    chosen = [choice("method", name, BASELINES) for name in methods]
     task = BaselineTask(problem, model.tau, count("window", window), model.device)
     if budget is None and iterations is None:
         budget = BASELINE_BUDGET
@@ -195,25 +213,16 @@ def compare(
         "seed": count("seed", seed, 0),
         "training": training or {},
     }
-    study = _Study(model, task, plan, folder, progress)
-    with locked(study.path):
-        if study.path.exists() and not overwrite:
+    study = _BaselineStudy(model, task, plan, folder)
+    with locked(study.index):
+        if not overwrite:
             study.resume()
-        elif not overwrite and any(study.file(name).exists() for name in (*TITLES, "reference")):
-            raise InputError(f"{folder} holds other results. Use --overwrite, or another --out.")
         study.save()
-        for name in chosen:
-            study.once(name, study.baseline)
-        # The reference comes last, and only the table reads it.
-        others = {
-            "hybrid": study.ours,
-            "prior": study.ours,
-            "zero": study.trivial,
-            "held": study.trivial,
-        }
-        for name, make in (others | {"reference": study.truth}).items():
-            study.once(name, make)
-        results = {name: study.runs[name] for name in TITLES if name in study.runs}
-        baseline_report.measure(folder, results, task.window, TITLES)
+        # The reference comes last, so that no training can have seen it.
+        for name in (*chosen, "hybrid", "prior", "zero", "held", "reference"):
+            if name not in study.runs:
+                study.runs[name] = study.make(name, progress)
+                study.save()
+        results = study.measure()
         study.save()
     return results

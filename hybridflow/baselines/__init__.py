@@ -1,4 +1,7 @@
-"""The paper's ten baselines, assembled from a problem's equations.
+"""The ten neural solvers that the paper compares with, assembled from a problem's equations.
+
+Each has a module that names its source and its loss. Seven are networks of the coordinates, built
+on `pinn.Pinn`, and three are networks on the grid, built on `gridded.GridBaseline`.
 
 `compare` trains them beside a hybrid. It belongs to `hybridflow.analysis`, and is imported on use.
 """

@@ -1,4 +1,9 @@
-"""AR-DenseED (Geneva and Zabaras, 2020): a CNN whose target is a Crank-Nicolson step of itself."""
+"""AR-DenseED (Geneva and Zabaras, 2020): an autoregressive dense encoder-decoder CNN.
+
+The network predicts the next state v from the last few, the latest of which is u. The loss is
+`(beta mean(r^2) - log(beta)) / 2`, with the Crank-Nicolson residual
+`r = v - u - tau (G(u) + G(v)) / 2` and a trainable precision beta.
+"""
 
 import itertools
 import math
@@ -6,26 +11,29 @@ from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
-from hybridflow.baselines.gridded import GridMethod, PaddedConvolution
-from hybridflow.baselines.method import mean_square
-from hybridflow.baselines.task import BaselineTask
+from hybridflow.baselines.base import BaselineTask, mean_square
+from hybridflow.baselines.gridded import GridBaseline, PaddedConvolution
 from hybridflow.parallel.padding import Padding, crop
 
-HISTORY, WALKERS, DENSE_LAYERS, GROWTH = 3, 3, 4, 4
-
-
-_BATCH_NORMS = {1: nn.BatchNorm1d, 2: nn.BatchNorm2d, 3: nn.BatchNorm3d}
+HISTORY = 3  # the number of past states that the network sees
+WALKERS = 3  # the number of rollouts in a batch
+DENSE_LAYERS, GROWTH = 4, 4  # the layers of the dense block, and the channels that each adds
 
 
 class DenseEncoderDecoder(nn.Module):
+    """A CNN that halves the grid, applies one dense block, and doubles the grid again.
+
+    It maps `(batch, HISTORY*channel, *points)` to `(batch, channel, *points)`.
+    """
+
     def __init__(self, padding: Padding, channels: int, width: int) -> None:
         super().__init__()
+        norm = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d)[len(padding.edges) - 1]
 
         def layer(inputs: int, outputs: int, size: int, stride: int = 1) -> nn.Module:
             convolution = PaddedConvolution(padding, inputs, outputs, size, stride, bias=False)
-            return nn.Sequential(_BATCH_NORMS[len(padding.edges)](inputs), nn.ReLU(), convolution)
+            return nn.Sequential(norm(inputs), nn.ReLU(), convolution)
 
         half, widths = width // 2, [width // 2 + k * GROWTH for k in range(DENSE_LAYERS + 1)]
         first = PaddedConvolution(padding, HISTORY * channels, width, 5, bias=False)
@@ -39,19 +47,21 @@ class DenseEncoderDecoder(nn.Module):
         x = self.encoder(history)
         for layer in self.dense:
             x = torch.cat([x, layer(x)], 1)
-        x = crop(functional.interpolate(self.narrow(x), scale_factor=2.0), history.shape[2:])
+        x = crop(nn.functional.interpolate(self.narrow(x), scale_factor=2.0), history.shape[2:])
         output: Tensor = self.decoder(x)
         return output
 
 
-class ArDenseEd(GridMethod):
-    """A batch of walkers goes along its own rollout, with an update after each step.
+class ArDenseEd(GridBaseline):
+    """An autoregressive CNN, trained along its own rollout with an update after each step.
 
-    They start at different steps, so their statistics are those of the whole rollout. That rollout
-    grows to the window, and the time step from a tenth of `tau` to all of it.
+    A batch is `WALKERS` rollouts that restart after different numbers of steps, so that its batch
+    statistics cover the whole window. As the training goes on, the longest rollout grows to the
+    window, and the time step in the loss grows from a tenth of `tau` to all of it.
     """
 
-    title, rate = "AR-DenseED", 1e-2
+    title = "AR-DenseED"
+    rate = 1e-2
     candidates = ({"width": 16}, {"width": 32})
     network: DenseEncoderDecoder
 
@@ -62,21 +72,23 @@ class ArDenseEd(GridMethod):
         self._histories, self._steps, self.share = [self._first] * WALKERS, [0] * WALKERS, 1.0
 
     def prepare(self, progress: float, fixed: bool) -> None:
-        """The first walker stays at the start, which is all that ties the rollout to the data."""
+        """Lengthen the time step, and restart each walker that has reached its end or blown up.
+
+        The first walker restarts after every step, which ties the rollout to the initial state.
+        """
         self.share = 0.1 ** max(0, 1 - progress / 0.25)
         length = math.ceil(self.task.window * min(1, 0.1 + 1.2 * progress))
         for walker, (history, step) in enumerate(zip(self._histories, self._steps)):
-            if (
-                step >= max(1, length * (walker / (WALKERS - 1)) ** 2)
-                or not history.isfinite().all()
-            ):
+            end = max(1, length * (walker / (WALKERS - 1)) ** 2)
+            if step >= end or not history.isfinite().all():
                 self._histories[walker], self._steps[walker] = self._first, 0
 
     def _advanced(self, history: Tensor) -> Tensor:
+        """The history one step later: without its oldest state, and with the predicted one."""
         return torch.cat([history[:, self.channels :], self.network(history)], 1)
 
     def misfit(self, before: Tensor, after: Tensor, steps: Sequence[int], share: float) -> Tensor:
-        """From the Crank-Nicolson target, through which gradients pass too."""
+        """The Crank-Nicolson residual between two scaled states, for a step of `share*tau`."""
         rates = self.change(before, steps) + self.change(after, [step + 1 for step in steps])
         return after - before - share * rates / 2
 

@@ -1,43 +1,32 @@
-"""What the three methods with a network on the grid share."""
+"""The base of the three baselines whose network maps whole fields on a grid."""
 
 import itertools
-import math
 from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from hybridflow.baselines.method import Method
-from hybridflow.baselines.task import BaselineTask
+from hybridflow.baselines.base import Baseline, BaselineTask
 from hybridflow.method.networks import channels_last
 from hybridflow.parallel.decomposition import SERIAL
 from hybridflow.parallel.padding import Padding
 from hybridflow.support.types import Points
 
-_CONVOLUTIONS: dict[int, type[nn.Conv1d | nn.Conv2d | nn.Conv3d]] = {
-    1: nn.Conv1d,
-    2: nn.Conv2d,
-    3: nn.Conv3d,
-}
-
 
 class PaddedConvolution(nn.Module):
-    """Padded round a periodic axis, and by its mirror image at a wall. A stride rounds sizes up."""
+    """A convolution in 1 to 3 dimensions that wraps round periodic axes and mirrors at walls.
+
+    An axis of n cells gives `ceil(n / stride)` cells. Keywords such as `bias` go to torch.
+    """
 
     def __init__(
-        self,
-        padding: Padding,
-        inputs: int,
-        outputs: int,
-        size: int,
-        stride: int = 1,
-        bias: bool = True,
+        self, padding: Padding, inputs: int, outputs: int, size: int, stride: int = 1, **more: Any
     ) -> None:
         super().__init__()
         self.padding, self.size, self.stride = padding.for_scalars(), size, stride
-        self.layer: nn.Module = _CONVOLUTIONS[len(padding.edges)](
-            inputs, outputs, size, stride, bias=bias
-        )
+        convolution = (nn.Conv1d, nn.Conv2d, nn.Conv3d)[len(padding.edges) - 1]
+        self.layer: nn.Module = convolution(inputs, outputs, size, stride, **more)
 
     def forward(self, x: Tensor) -> Tensor:
         low = (self.size - 1) // 2
@@ -46,14 +35,13 @@ class PaddedConvolution(nn.Module):
         return result
 
 
-class GridMethod(Method):
-    """Networks see states of order one. `change` is G of Eq. 1 for those, per step.
+class GridBaseline(Baseline):
+    """A baseline whose network sees states `(batch, channel, *points)`, scaled to order one.
 
-    G comes from stencils of `accuracy` where the problem is a series, and is spectral without one.
+    Its loss evaluates G of `dt(u) = G(u)` (Eq. 1) on a grid of `points`, by default the problem's.
+    If the problem has a spectral basis, G uses finite differences of order `accuracy`, or spectral
+    derivatives if that is None.
     """
-
-    level: Tensor
-    scale: Tensor
 
     def __init__(
         self, task: BaselineTask, accuracy: int | None, points: Points | None = None
@@ -65,23 +53,24 @@ class GridMethod(Method):
         self.level, self.scale = (
             x[: self.channels].view(shape).to(task.device) for x in (task.levels, task.scales)
         )
-        self._dtype = task.problem.precision
 
     def scaled(self, state: Tensor) -> Tensor:
+        """A state as the network sees it: `(state - level) / scale`, in float32."""
         return ((state.to(self.task.device) - self.level) / self.scale).float()
 
     def unscaled(self, values: Tensor) -> Tensor:
-        return (self.level + self.scale * values).to(self._dtype)
+        """A scaled state in the problem's units and precision: `level + scale*values`."""
+        return (self.level + self.scale * values).to(self.task.problem.precision)
 
     def change(self, values: Tensor, steps: Iterable[float]) -> Tensor:
-        """`tau*G`, for scaled states at those `steps`."""
+        """The scaled change in one step, `tau*G(u)/scale`, of scaled states at those `steps`."""
         task, states = self.task, self.unscaled(values)
         batches = states.split(1 if task.problem.is_driven else len(states))
         rates = [self._right_side(x, task.start + n * task.tau) for x, n in zip(batches, steps)]
         return (task.tau * torch.cat(rates) / self.scale).float()
 
     def states(self) -> Iterator[Tensor]:
-        """The scaled states on the target grid, from step 0 on and without end."""
+        """Yield the scaled states `(1, channel, *points)` on the problem's grid, from step 0 on."""
         raise NotImplementedError
 
     @torch.no_grad()
@@ -93,20 +82,16 @@ class GridMethod(Method):
 
     @torch.no_grad()
     def score(self) -> float:
-        """Eq. 5 from the weak residual of a few steps of the window, and the misfit at step 0."""
+        """The initial misfit plus the sum of the weak residuals over the window (Eq. 5), as RMS.
+
+        The sum is estimated from the first step and up to three later ones.
+        """
         task = self.task
         starts = sorted({0, task.window // 3, 2 * task.window // 3, task.window - 1})
         steps = sorted({*starts, *(step + 1 for step in starts)})
         states = dict(zip(steps, self.forecast(steps)))
         residual = task.problem.space.residual(task.tau)
-        sizes = [
-            float(
-                SERIAL.rms(
-                    residual(states[n], states[n + 1], task.start + n * task.tau) / self.scale
-                )
-            )
-            for n in starts
-        ]
-        total = float(SERIAL.rms((states[0] - task.initial.to(task.device)) / self.scale))
-        total += sizes[0] + (task.window - 1) * sum(sizes[1:]) / max(len(sizes) - 1, 1)
-        return total if math.isfinite(total) else math.inf
+        misfits = [states[0] - task.initial.to(task.device)]
+        misfits += [residual(states[n], states[n + 1], task.start + n * task.tau) for n in starts]
+        initial, first, *later = (float(SERIAL.rms(misfit / self.scale)) for misfit in misfits)
+        return initial + (first + (task.window - 1) * sum(later) / max(len(later), 1))

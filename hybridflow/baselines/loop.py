@@ -1,4 +1,4 @@
-"""The one training loop of all baselines, and the choice among a method's candidates."""
+"""The training loop of all baselines, and the choice among a baseline's candidate settings."""
 
 import copy
 import math
@@ -8,10 +8,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from hybridflow.baselines.method import Method
-from hybridflow.baselines.task import BaselineTask
+from hybridflow.baselines.base import Baseline, BaselineTask
 from hybridflow.support.numbers import finite_or_none
 
 TRIALS = 0.3  # the share of the budget in which the candidates compete
@@ -20,23 +18,24 @@ CHECKS = (0.5, 0.75, 0.9, 1.0)  # the shares of a training after which it is sco
 
 @dataclass(frozen=True)
 class Budget:
-    """Seconds, updates or both. Whichever is used up first ends the training."""
+    """Limits on the seconds and the updates of a training. The first one reached ends it."""
 
     seconds: float = math.inf
     iterations: float = math.inf
 
-    def part(self, share: float) -> "Budget":
-        return Budget(share * self.seconds, share * self.iterations)
 
+class BaselineTraining:
+    """The training of one candidate within `budget`, by Adam and then by L-BFGS.
 
-class Training:
-    """One candidate on its way through `budget`. It remembers its best weights."""
+    `first` holds the initial weights, and `best` the weights with the lowest `score` so far.
+    """
 
-    def __init__(self, method: Method, budget: Budget) -> None:
+    def __init__(self, method: Baseline, budget: Budget) -> None:
         self.method, self.budget = method, budget
         self.seconds, self.iterations, self.score = 0.0, 0, math.inf
         self.first = self.best = copy.deepcopy(method.state_dict())
-        self._scoring, self._setbacks = 0.0, 0
+        self._scoring_seconds = 0.0
+        self._setbacks = 0
         self._optimiser: torch.optim.Optimizer | None = None
         # On one core, other work on the machine must not take a method's time.
         is_serial = torch.get_num_threads() == 1 and method.task.device.type == "cpu"
@@ -44,8 +43,8 @@ class Training:
 
     @property
     def progress(self) -> float:
-        # The last scoring has to fit in the budget too.
-        spent = (self.seconds + self._scoring) / self.budget.seconds
+        """The share of the budget that is used, with time set aside for the last scoring."""
+        spent = (self.seconds + self._scoring_seconds) / self.budget.seconds
         return min(1.0, max(spent, self.iterations / self.budget.iterations))
 
     def _optimiser_for(self, quasi_newton: bool) -> torch.optim.Optimizer:
@@ -62,80 +61,87 @@ class Training:
                 line_search_fn="strong_wolfe",
             )
         if self._optimiser is None:
-            groups = [{"params": list(method.network.parameters())}]
-            groups += [{"params": own, "maximize": True} for own in [method.ascending()] if own]  # type: ignore[dict-item]
-            self._optimiser = torch.optim.Adam(groups, betas=method.betas)
+            self._optimiser = torch.optim.Adam(method.network.parameters(), betas=method.betas)
+            self._optimiser.add_param_group({"params": method.ascending(), "maximize": True})
         return self._optimiser
 
-    def _evaluate(self) -> Tensor:
+    def _evaluate(self) -> float:
         self.method.train().zero_grad()
         loss = self.method.loss()
         loss.backward()
         self.method.observe()
-        return loss.detach()
+        return loss.item()
 
     def update(self) -> None:
+        """Take one step of the optimiser.
+
+        A loss that is not finite restores the best weights, and halves Adam's learning rate.
+        """
         method, progress = self.method, self.progress
         quasi_newton = progress >= method.adam_share
         optimiser = self._optimiser_for(quasi_newton)
         method.prepare(progress, fixed=quasi_newton)
         if not quasi_newton:
-            # The authors' long decays, pressed into the budget: by 30 times over its second half.
+            # Ten updates of warm-up. The authors' long decays are pressed into the budget: the rate
+            # falls 30-fold over the second half of Adam's share.
             decay = min(1, 30 ** (1 - 2 * progress / method.adam_share), (self.iterations + 1) / 10)
             for group in optimiser.param_groups:
                 group["lr"] = method.rate * decay * 0.5**self._setbacks
-        loss = optimiser.step(self._evaluate)  # type: ignore[arg-type]
-        self.iterations += 1
-        if not (loss is not None and math.isfinite(loss)):
+        if not math.isfinite(optimiser.step(self._evaluate)):
             method.load_state_dict(self.best)
-            self._optimiser, self._setbacks = None, self._setbacks + 1
+            self._optimiser = None
+            self._setbacks += 1
+        self.iterations += 1
 
     def run(self, until: float, show: Callable[[], object]) -> None:
-        """Trains to that share of the budget, then scores."""
+        """Train up to the share `until` of the budget, then score. `show` follows each update."""
         while self.progress < until or not self.iterations:
             started = self._clock()
             self.update()
             self.seconds += self._clock() - started
             show()
         started = self._clock()
-        if (score := self.method.score()) < self.score:
+        if (score := self.method.score()) < self.score:  # false for NaN
             self.score, self.best = score, copy.deepcopy(self.method.state_dict())
-        self._scoring = self._clock() - started
-        self.seconds += self._scoring
+        self._scoring_seconds = self._clock() - started
+        self.seconds += self._scoring_seconds
 
 
 def train(
-    kind: type[Method],
+    kind: type[Baseline],
     task: BaselineTask,
     budget: Budget,
-    seed: int = 0,
-    show: Callable[[float], object] = lambda _: None,
-) -> tuple[Method, dict[str, Any]]:
-    """Each candidate starts, and the one of lowest residual goes on. Returns it and a record."""
-    trial = TRIALS / len(kind.candidates)
-    own, trainings = 1 - TRIALS + trial, list[Training]()
+    seed: int,
+    show: Callable[[float], Any],
+) -> tuple[Baseline, dict[str, Any]]:
+    """Train each of a baseline's candidates briefly, and the one of lowest residual to the end.
+
+    Returns the baseline with its best weights, and a record of the training for a JSON file.
+    `show` is told the share of the whole `budget` that is used.
+    """
+    trial_share = TRIALS / len(kind.candidates)
+    winner_share = 1 - TRIALS + trial_share
+    each = Budget(winner_share * budget.seconds, winner_share * budget.iterations)
+    trainings: list[BaselineTraining] = []
 
     def report() -> None:
-        show(own * sum(training.progress for training in trainings))
+        show(winner_share * sum(training.progress for training in trainings))
 
     with torch.random.fork_rng([]), torch.enable_grad():
         for settings in kind.candidates:
             torch.default_generator.manual_seed(seed)
-            trainings.append(Training(kind(task, **settings).to(task.device), budget.part(own)))
-            trainings[-1].run(trial / own, report)
-        scores = [training.score for training in trainings]
-        chosen = trainings[index := scores.index(min(scores))]
+            trainings.append(BaselineTraining(kind(task, **settings).to(task.device), each))
+            trainings[-1].run(trial_share / winner_share, report)
+        winner = min(trainings, key=lambda training: training.score)
         for share in CHECKS:
-            if chosen.progress < share:
-                chosen.run(share, report)
-        losses = {}
-        for key, weights in (("first loss", chosen.first), ("loss", chosen.best)):
-            chosen.method.load_state_dict(weights)
-            losses[key] = finite_or_none(chosen.method.plain_loss())
-    return chosen.method.eval(), {
-        "settings": kind.candidates[index],
-        **losses,
-        "residual": chosen.score,
-        "iterations": chosen.iterations,
+            if winner.progress < share:
+                winner.run(share, report)
+        record: dict[str, Any] = {"settings": kind.candidates[trainings.index(winner)]}
+        for key, weights in (("first loss", winner.first), ("loss", winner.best)):
+            winner.method.load_state_dict(weights)
+            record[key] = finite_or_none(winner.method.plain_loss())
+    return winner.method.eval(), record | {
+        "residual": finite_or_none(winner.score),
+        "iterations": winner.iterations,
         "seconds": sum(training.seconds for training in trainings),
     }

@@ -1,4 +1,8 @@
-"""PhyCRNet (Ren, Rao, Liu, Wang and Sun, 2022): a convolutional LSTM that adds to the state."""
+"""PhyCRNet (Ren, Rao, Liu, Wang and Sun, 2022): a convolutional LSTM that steps the state.
+
+The loss is the mean square of `(u[n+1] - u[n-1]) / (2 tau) - G(u[n])` along the network's own
+rollout, with finite differences of fourth order in G.
+"""
 
 import itertools
 import math
@@ -9,17 +13,17 @@ from einops import rearrange
 from torch import Tensor, nn
 from torch.nn.utils.parametrizations import weight_norm
 
-from hybridflow.baselines.gridded import GridMethod, PaddedConvolution
-from hybridflow.baselines.method import mean_square
-from hybridflow.baselines.task import BaselineTask
+from hybridflow.baselines.base import BaselineTask, mean_square
+from hybridflow.baselines.gridded import GridBaseline, PaddedConvolution
 from hybridflow.parallel.padding import Padding, crop
+from hybridflow.support.types import Points
 
-SHUFFLE = 8  # three halvings
+SHUFFLE = 8  # The decoder undoes the three halvings of the encoder at once.
 STAGES = (0.1, 0.2, 0.5, 1.0)  # the shares of the window that are unrolled, in turn
 
 
 def pixel_shuffle(x: Tensor) -> Tensor:
-    """Spreads channels over blocks of cells, in any dimension."""
+    """Spread groups of channels over blocks of `SHUFFLE` cells a side, in 1 to 3 dimensions."""
     cells, places = "xyz"[: x.ndim - 2], "ijk"[: x.ndim - 2]
     spread = " ".join(f"({cell} {place})" for cell, place in zip(cells, places))
     pattern = f"b (c {' '.join(places)}) {' '.join(cells)} -> b c {spread}"
@@ -27,11 +31,14 @@ def pixel_shuffle(x: Tensor) -> Tensor:
 
 
 class RecurrentNetwork(nn.Module):
+    """Three strided convolutions, a ConvLSTM cell of `width` channels, and a pixel-shuffle decoder.
+
+    `first_memory` holds the hidden and the cell state at the start, which are zero.
+    """
+
     first_memory: Tensor
 
-    def __init__(
-        self, padding: Padding, points: tuple[int, ...], channels: int, width: int
-    ) -> None:
+    def __init__(self, padding: Padding, points: Points, channels: int, width: int) -> None:
         super().__init__()
         layers: list[nn.Module] = []
         for pair in itertools.pairwise([channels, 8, 32, width]):
@@ -42,35 +49,33 @@ class RecurrentNetwork(nn.Module):
         nn.init.ones_(self.gates.layer.get_parameter("bias")[3 * width :])
         block = SHUFFLE ** len(points)
         groups = max(channels, width // block)
-        self.widen = (
-            nn.Identity()
-            if groups * block == width
-            else PaddedConvolution(padding, width, groups * block, 1)
-        )
+        self.widen: nn.Module = nn.Identity()
+        if groups * block != width:
+            self.widen = PaddedConvolution(padding, width, groups * block, 1)
         self.decoder = PaddedConvolution(padding, groups, channels, 5)
         nn.init.uniform_(self.decoder.layer.get_parameter("weight"), -0.019, 0.019)
-        if (
-            groups == channels
-        ):  # The walls are hard, so a rate is padded as the state's changes are.
+        if groups == channels:  # The walls are hard, so a rate is padded as a state's change is.
             self.decoder.padding = padding.for_increments()
         nn.init.zeros_(self.decoder.layer.get_parameter("bias"))
         coarse = [math.ceil(n / SHUFFLE) for n in points]
         self.register_buffer("first_memory", torch.zeros(2, 1, width, *coarse))
 
     def forward(self, state: Tensor, hidden: Tensor, cell: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The state's rate, and the next hidden and cell states."""
-        enter, keep, new, leave = self.gates(torch.cat([self.encoder(state), hidden], 1)).chunk(
-            4, 1
-        )
+        """Return the state's rate of change per window, and the next hidden and cell states."""
+        gates = self.gates(torch.cat([self.encoder(state), hidden], 1))
+        enter, keep, new, leave = gates.chunk(4, 1)
         cell = keep.sigmoid() * cell + enter.sigmoid() * new.tanh()
         hidden = leave.sigmoid() * cell.tanh()
         return self.decoder(crop(pixel_shuffle(self.widen(hidden)), state.shape[2:])), hidden, cell
 
 
-class PhyCrNet(GridMethod):
-    """The initial state and the padding are hard, so the residual is all of its loss."""
+class PhyCrNet(GridBaseline):
+    """A recurrent CNN that takes forward Euler steps, trained on ever longer parts of the window.
 
-    title, rate = "PhyCRNet", 1e-3
+    The initial state and the boundary conditions are hard, so the residual is its whole loss.
+    """
+
+    title = "PhyCRNet"
     candidates = ({"width": 128},)
     network: RecurrentNetwork
 
@@ -78,7 +83,8 @@ class PhyCrNet(GridMethod):
         super().__init__(task, accuracy=4)
         self.network = RecurrentNetwork(self.space.padding, self.space.points, self.channels, width)
         self._start, self.length = self.scaled(task.initial), 2
-        # Stiff diffusion magnifies the seams between its blocks of cells, and so shuts its gates.
+        # Stiff diffusion magnifies the seams between the decoder's blocks of cells, which drives
+        # the gates shut. So the stiff modes of the residual are weighted down.
         self._weigh = self.space.stiffness_weights(task.tau) or (lambda x: x)
 
     def prepare(self, progress: float, fixed: bool) -> None:
@@ -100,7 +106,7 @@ class PhyCrNet(GridMethod):
         return float(self._unrolled_loss(max(2, self.task.window)))
 
     def _unrolled_loss(self, length: int) -> Tensor:
-        """Central differences in time, per window."""
+        """The mean squared residual of a rollout of `length` steps, as a rate per window."""
         states = torch.cat(list(itertools.islice(self.states(), length + 1)))
         residual = (states[2:] - states[:-2]) / 2 - self.change(states[1:-1], itertools.count(1))
         return mean_square(self.task.window * self._weigh(residual))

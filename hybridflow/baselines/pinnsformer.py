@@ -1,22 +1,23 @@
-"""PINNsFormer (Zhao, Ding and Prakash, 2024): attention over a short sequence of times."""
+"""PINNsFormer (Zhao, Ding and Prakash, 2024): a transformer over a short sequence of times.
+
+The loss is that of a PINN, with the residual taken at every position of the sequence.
+"""
+
+import functools
 
 import torch
 from torch import Tensor, nn
 
-from hybridflow.baselines.coordinate import (
-    CoordinateMethod,
-    linear,
-    perceptron,
-    with_uniform_weights,
-)
-from hybridflow.baselines.pointwise import Autograd, Jets
-from hybridflow.baselines.task import BaselineTask
+from hybridflow.baselines.base import BaselineTask
+from hybridflow.baselines.pinn import Pinn, initialise_uniformly, linear, perceptron
+from hybridflow.baselines.pointwise import AutogradJets, Jets
 
-TOKENS, STEP = 5, 2e-4  # The step is 1e-4 of the window.
+TOKENS = 5  # the number of times in a sequence
+STEP = 2e-4  # between those times: 1e-4 of the window, which is [-1, 1]
 
 
 class Wavelet(nn.Module):
-    """`a sin(z) + b cos(z)`, with its own `a` and `b`."""
+    """The activation `a sin(z) + b cos(z)`, with trainable `a` and `b`."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -26,16 +27,17 @@ class Wavelet(nn.Module):
         return self.a * z.sin() + self.b * z.cos()
 
 
-class Layer(nn.Module):
+class AttentionLayer(nn.Module):
     """Attention, then a perceptron, each added to its input. A wavelet replaces the layer norm."""
 
-    def __init__(self, size: int, width: int) -> None:
+    def __init__(self, size: int, width: int, depth: int) -> None:
         super().__init__()
         self.attention = nn.MultiheadAttention(size, 2, batch_first=True)
         self.before, self.after = Wavelet(), Wavelet()
-        self.feed = nn.Sequential(Wavelet(), perceptron(size, width, 2, size, Wavelet))
+        self.feed = nn.Sequential(Wavelet(), perceptron(size, width, depth, size, Wavelet))
 
     def forward(self, x: Tensor, memory: Tensor | None = None) -> Tensor:
+        """Let the tokens `x`, as `(point, token, size)`, attend to `memory` or to each other."""
         query = self.before(x)
         keys = query if memory is None else memory
         # Asking for the weights avoids the fused kernel, which has no second derivative.
@@ -45,15 +47,17 @@ class Layer(nn.Module):
 
 
 class Transformer(nn.Module):
-    def __init__(self, inputs: int, size: int, width: int, outputs: int) -> None:
+    """An embedding in `size` features, one encoder layer, one decoder layer and a perceptron."""
+
+    def __init__(self, inputs: int, width: int, depth: int, outputs: int, size: int) -> None:
         super().__init__()
         self.embed = linear(inputs, size)
-        self.encoder = Layer(size, width)
-        self.decoder = Layer(size, width)
-        self.head = perceptron(size, 2 * width, 2, outputs, Wavelet)
+        self.encoder = AttentionLayer(size, width, depth)
+        self.decoder = AttentionLayer(size, width, depth)
+        self.head = perceptron(size, 2 * width, depth, outputs, Wavelet)
 
     def forward(self, tokens: Tensor, chosen: Tensor) -> Tensor:
-        """From `(point, token, feature)` to the output of one `chosen` token of each point."""
+        """Map `(point, token, feature)` to the output `(point, channel)` of the `chosen` tokens."""
         embedded = self.embed(tokens)
         # The decoder's tokens do not see each other, so only the chosen one is decoded.
         query = embedded[torch.arange(len(tokens), device=tokens.device), chosen, None]
@@ -61,33 +65,36 @@ class Transformer(nn.Module):
         return output
 
 
-class PinnsFormer(CoordinateMethod):
-    """The residual's points take turns among the tokens. Token 0 is the prediction."""
+class PinnsFormer(Pinn):
+    """A PINN whose network sees each point as a sequence of `TOKENS` nearby times.
 
-    title, adam_share, count, fixed_factor = "PINNsFormer", 0.7, 256, 4
+    The first token is the prediction. The collocation points take turns among all the tokens.
+    """
+
+    title = "PINNsFormer"
+    rate = 1e-3
+    count = 256
     candidates = ({"size": 16, "width": 16}, {"size": 32, "width": 32, "harmonics": 4})
 
-    def __init__(self, task: BaselineTask, size: int, width: int, harmonics: int = 1) -> None:
-        super().__init__(task, harmonics)
-        self.network = with_uniform_weights(Transformer(self.inputs, size, width, self.outputs))
+    def __init__(self, task: BaselineTask, size: int, **sizes: int) -> None:
+        architecture = functools.partial(Transformer, size=size)
+        super().__init__(task, depth=2, adam_share=0.7, architecture=architecture, **sizes)
+        initialise_uniformly(self.network)
 
     def scaled(self, points: Tensor, chosen: Tensor | None = None) -> Tensor:
-        """The `chosen` token of each point's sequence lies at that point."""
-        chosen = (
-            torch.zeros(len(points), dtype=torch.int64, device=points.device)
-            if chosen is None
-            else chosen
-        )
+        """The output `(point, channel)` of sequences whose `chosen` token lies at each point."""
+        if chosen is None:
+            chosen = points.new_zeros(len(points), dtype=torch.int64)
         shifts = points.new_zeros((len(points), TOKENS, points.shape[1]))
         shifts[..., 0] = STEP * (torch.arange(TOKENS, device=points.device) - chosen[:, None])
         values: Tensor = self.network(self.features(points[:, None] + shifts), chosen)
         return values
 
     def jets(self, points: Tensor) -> Jets:
-        """All tokens of a sequence move together, so this is each token's own derivative."""
+        """The derivatives of one token at each point, as its whole sequence is shifted."""
         chosen = torch.arange(len(points), device=points.device) % TOKENS
 
         def values(moved: Tensor) -> Tensor:
             return self.levels + self.scales * self.scaled(moved, chosen)
 
-        return Autograd(self.task, values, points.to(self.like))
+        return AutogradJets(self.task, values, points.to(self.like))

@@ -1,21 +1,28 @@
-"""PINO (Li et al., 2024): a Fourier neural operator from the initial state to the whole window."""
+"""PINO (Li et al., 2024): a Fourier neural operator from the initial state to the whole window.
+
+The loss is the RMS of the residual, with central differences in time and spectral derivatives in
+space, plus `INITIAL_WEIGHT` times the RMS misfit of the initial state.
+"""
 
 import itertools
 from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
-from hybridflow.baselines.gridded import GridMethod
-from hybridflow.baselines.method import mean_square
-from hybridflow.baselines.task import BaselineTask
+from hybridflow.baselines.base import BaselineTask, mean_square
+from hybridflow.baselines.gridded import GridBaseline
 
-INITIAL_WEIGHT, PADDING, LAYERS, FRAMES = 5.0, 5, 4, 20
+INITIAL_WEIGHT = 5.0
+LAYERS = 4
+FRAMES, PADDING = 20, 5  # the most frames after the first, and the frames of zeros that follow
 
 
 class SpectralConvolution(nn.Module):
-    """Mixes the channels of the lowest `modes` of each sign, and drops the rest."""
+    """A Fourier layer on `(*points, channel)`: a matrix mixes the channels of each low mode.
+
+    Along each axis it keeps the wavenumbers below `modes` in size, and drops the rest.
+    """
 
     def __init__(self, width: int, modes: Sequence[int]) -> None:
         super().__init__()
@@ -24,7 +31,7 @@ class SpectralConvolution(nn.Module):
         self.weight = nn.Parameter(torch.rand(shape) / width**2)
 
     def forward(self, x: Tensor) -> Tensor:
-        """With so few modes, a matrix for each axis is cheaper than an FFT."""
+        # With so few modes, a matrix for each axis is cheaper than an FFT.
         waves = []
         for n, numbers in zip(x.shape, self.numbers):
             angles = 2 * torch.pi * torch.outer(numbers, torch.arange(n) / n).to(x)
@@ -40,30 +47,34 @@ class SpectralConvolution(nn.Module):
 
 
 class FourierOperator(nn.Module):
+    """A Fourier neural operator over time and space, on arrays `(frame, *points, channel)`."""
+
     def __init__(self, inputs: int, width: int, modes: Sequence[int], outputs: int) -> None:
         super().__init__()
         self.lift = nn.Linear(inputs, width)
         self.spectral = nn.ModuleList(SpectralConvolution(width, modes) for _ in range(LAYERS))
         self.pointwise = nn.ModuleList(nn.Linear(width, width) for _ in range(LAYERS))
-        self.head = nn.Sequential(
-            nn.Linear(width, 2 * width), nn.GELU(), nn.Linear(2 * width, outputs)
-        )
+        hidden = 2 * width
+        self.head = nn.Sequential(nn.Linear(width, hidden), nn.GELU(), nn.Linear(hidden, outputs))
 
     def forward(self, x: Tensor) -> Tensor:
-        """On `(frame, *points, channel)`. Time is not periodic, so it is padded with zeros."""
         frames, x = len(x), self.lift(x)
-        x = torch.cat([x, x.new_zeros((PADDING, *x.shape[1:]))])
+        x = torch.cat([x, x.new_zeros((PADDING, *x.shape[1:]))])  # Time is not periodic.
         for index, (spectral, pointwise) in enumerate(zip(self.spectral, self.pointwise), 1):
             x = spectral(x) + pointwise(x)
-            x = functional.gelu(x) if index < LAYERS else x
+            x = nn.functional.gelu(x) if index < LAYERS else x
         output: Tensor = self.head(x[:frames])
         return output
 
 
-class Pino(GridMethod):
-    """An operator does not depend on its grid, so it may train on one of about `cells` cells."""
+class Pino(GridBaseline):
+    """A physics-informed Fourier neural operator, which predicts one window of states at a time.
 
-    title, rate = "PINO", 5e-3
+    An operator does not depend on its grid, so it trains on a coarser one of about `cells` cells.
+    """
+
+    title = "PINO"
+    rate = 5e-3
     candidates = (
         {"width": 8, "modes": 4, "cells": 256},
         {"width": 12, "modes": 8, "cells": 1024},
@@ -81,19 +92,16 @@ class Pino(GridMethod):
         self._start = self.scaled(task.problem.space.resample(task.initial, points))
 
     def window_from(self, start: Tensor) -> Tensor:
-        """From a state `(1, channel, *points)` to the frames `(frame, channel, *points)`."""
-        points = start.shape[2:]
+        """Predict a window `(frame, channel, *points)` from its start `(1, channel, *points)`."""
         places = [torch.linspace(0, 1, self.frames + 1)]
-        for axis, n in zip(self.task.problem.axes, points):
-            places.append(
-                torch.from_numpy((axis.coordinates(n) - axis.bounds[0]) / axis.length).float()
-            )
+        for axis, n in zip(self.task.problem.axes, start.shape[2:]):
+            shares = (axis.coordinates(n) - axis.bounds[0]) / axis.length
+            places.append(torch.from_numpy(shares).float())
         time, *mesh = (x.to(start) for x in torch.meshgrid(*places, indexing="ij"))
         features = [*start[0, :, None].expand(-1, *time.shape), time]
         for axis, x in zip(self.task.problem.axes, mesh):
-            features += (
-                [(2 * torch.pi * x).sin(), (2 * torch.pi * x).cos()] if axis.periodic else [x]
-            )
+            angle = 2 * torch.pi * x
+            features += [angle.sin(), angle.cos()] if axis.periodic else [x]
         output: Tensor = self.network(torch.stack(features, -1)).movedim(-1, 1)
         return output
 
@@ -103,17 +111,11 @@ class Pino(GridMethod):
         rate = (frames[2:] - frames[:-2]) * self.frames / 2
         steps = (self.task.window * k / self.frames for k in itertools.count(1))
         residual = rate - self.task.window * self.change(frames[1:-1], steps)
-        return (
-            INITIAL_WEIGHT * mean_square(frames[:1] - self._start).sqrt()
-            + mean_square(residual).sqrt()
-        )
-
-    @torch.no_grad()
-    def plain_loss(self) -> float:
-        return float(self.loss())
+        misfit = frames[:1] - self._start
+        return INITIAL_WEIGHT * mean_square(misfit).sqrt() + mean_square(residual).sqrt()
 
     def states(self) -> Iterator[Tensor]:
-        """The last frame of each window starts the next. Steps between frames are interpolated."""
+        """Yield each step's state, linear between frames. A window's last frame starts the next."""
         frames = self.window_from(self.scaled(self.task.initial))
         yield frames[:1]
         while True:

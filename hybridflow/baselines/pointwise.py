@@ -12,7 +12,7 @@ import sympy
 import torch
 from torch import Tensor
 
-from hybridflow.baselines.task import BaselineTask
+from hybridflow.baselines.base import BaselineTask
 from hybridflow.errors import UnsupportedError
 from hybridflow.problem.equations.algebra import (
     TIME,
@@ -24,25 +24,32 @@ from hybridflow.problem.equations.algebra import (
 )
 from hybridflow.problem.equations.counting import settle_conditions
 from hybridflow.problem.equations.evaluation import Program, evaluate
-from hybridflow.problem.equations.pde import Condition, as_term
+from hybridflow.problem.equations.pde import as_term
 from hybridflow.problem.grid import walls_of
 from hybridflow.support.types import Array
 
-Jets = Callable[[Jet], Tensor]  # the values `(point,)` of any jet, in the problem's own units
+# From a jet, which is a channel and the orders of a partial derivative, to its values `(point,)` in
+# the problem's units.
+Jets = Callable[[Jet], Tensor]
 
 
 def positions(task: BaselineTask, points: Tensor) -> list[Array]:
-    """Along each axis, in the problem's own units."""
+    """The coordinates `(point,)` of scaled points along each axis, in the problem's units."""
     shares = (points.detach().cpu().double().numpy()[:, 1:].T + 1) / 2
     return [axis.bounds[0] + axis.length * x for axis, x in zip(task.problem.axes, shares)]
 
 
 def half_widths(task: BaselineTask) -> list[float]:
+    """Half the length of the window and of each axis: the units of the scaled coordinates."""
     return [task.duration / 2, *(axis.length / 2 for axis in task.problem.axes)]
 
 
-class Autograd:
-    """The `Jets` of a function from points to all channels. Each pass is made only once."""
+class AutogradJets:
+    """The partial derivatives of a function from points to `(point, channel)`, by autograd.
+
+    Call it with a `Jet` for that derivative's values `(point,)`, in the problem's units. A backward
+    pass gives the derivatives along all axes, and each pass is made once.
+    """
 
     def __init__(
         self, task: BaselineTask, function: Callable[[Tensor], Tensor], points: Tensor
@@ -52,6 +59,7 @@ class Autograd:
         self._known = {(c, zero): value for c, value in enumerate(values.unbind(1))}
 
     def _scaled(self, channel: int, order: tuple[int, ...]) -> Tensor:
+        """One channel's derivative of the given `order` in the scaled time and coordinates."""
         if (channel, order) not in self._known:
             last = max(axis for axis, n in enumerate(order) if n)
             lower = tuple(n - (axis == last) for axis, n in enumerate(order))
@@ -70,15 +78,15 @@ class Autograd:
         return self._scaled(jet.channel, order).double() / unit
 
 
-class Residual:
-    """Some expressions that should vanish, each divided by its size."""
+class PointResidual:
+    """Evaluates symbolic expressions that should vanish at points, each divided by its size."""
 
     def __init__(self, task: BaselineTask, exprs: Sequence[Expr], sizes: Sequence[float]) -> None:
         self.task, self.exprs, self.sizes = task, exprs, sizes
         self._program = Program(expr / size for expr, size in zip(exprs, sizes))
 
     def __call__(self, values: Jets, points: Tensor) -> Tensor:
-        """As `(point, expression)`."""
+        """The scaled residuals `(point, expression)`, from the derivatives `values` at `points`."""
         inputs = {symbol: values(jet) for symbol, jet in self._program.jets.items()}
         places = {coordinate(k): x for k, x in enumerate(positions(self.task, points))}
         shares = (points.detach().cpu().double().numpy()[:, 0] + 1) / 2
@@ -90,10 +98,14 @@ class Residual:
 
 
 def typical_size(task: BaselineTask, expr: Expr) -> float:
-    """The size of an expression's terms, where each channel varies by its scale."""
-    random, values, sizes = np.random.default_rng(0), dict[Expr, Any](), {}
-    for index, axis in enumerate(task.problem.axes):
-        values[coordinate(index)] = random.uniform(*axis.bounds, 64)
+    """The size of an expression's largest term: the largest `|d expr / d j| size(j)` over jets j.
+
+    A jet's size is its channel's scale, times the typical wavenumber for each derivative. The slope
+    is averaged over random places and times.
+    """
+    random, sizes = np.random.default_rng(0), {}
+    bounds = {coordinate(k): axis.bounds for k, axis in enumerate(task.problem.axes)}
+    values: dict[Expr, Any] = {x: random.uniform(*ends, 64) for x, ends in bounds.items()}
     values[TIME] = task.start + random.uniform(0, task.duration, 64)
     for symbol, jet in jets(expr).items():
         size = float(task.scales[jet.channel])
@@ -103,43 +115,47 @@ def typical_size(task: BaselineTask, expr: Expr) -> float:
     return float(max(terms)) or 1.0
 
 
-def interior(task: BaselineTask, name: str) -> Residual:
-    """Every row of the system. `name` is the method's, for its refusals."""
-    pde, exprs = task.problem.pde, []
+def interior(task: BaselineTask, name: str) -> PointResidual:
+    """The residual of every equation and constraint. `name` is the baseline's, for a refusal.
+
+    An evolution equation is scaled by the rate that changes its field by its scale in one window.
+    Any other is scaled by its largest term.
+    """
+    pde, exprs, sizes = task.problem.pde, [], []
     if pde.lossy:
         raise UnsupportedError(f"{name} has no residual at a coefficient that jumps.")
     if any(stage.averaged for stage in pde.stages):
         raise UnsupportedError(f"{name} works point by point, so it cannot take an integral.")
-    rows = range(len(pde.rates))
-    for row in rows:
+    for row, rate in enumerate(pde.rates):
         mass = [t for t in pde.whole_mass if t.row == row]
         timed = (t.coefficient * Jet(t.column, t.order, 1).symbol for t in mass)
-        exprs.append(sympy.Add(*timed) - pde.rates[row])
-    sizes = [
-        typical_size(task, sympy.Add(*(s * e.diff(s) for s, j in jets(e).items() if j.time)))
-        / task.duration
-        if row < pde.size
-        else typical_size(task, e)
-        for row, e in zip(rows, exprs)
-    ]
+        exprs.append(expr := sympy.Add(*timed) - rate)
+        if row < pde.size:
+            inertia = sympy.Add(*(s * expr.diff(s) for s, jet in jets(expr).items() if jet.time))
+            sizes.append(typical_size(task, inertia) / task.duration)
+        else:
+            sizes.append(typical_size(task, expr))
     for stage in pde.stages:
         terms = [*stage.terms, *map(as_term, stage.linear)]
         for row in stage.channels:
             exprs.append(sympy.Add(*(expand_derivative(o, e) for r, o, e in terms if r == row)))
             sizes.append(typical_size(task, exprs[-1]))
-    return Residual(task, exprs, sizes)
+    return PointResidual(task, exprs, sizes)
 
 
-def at_walls(task: BaselineTask) -> dict[tuple[int, int], Residual]:
-    """By axis and side. The conditions that a mirror image implies are among them."""
+def at_walls(task: BaselineTask) -> dict[tuple[int, int], PointResidual]:
+    """The residual of the boundary conditions on each wall, by its axis and its side (0 or 1).
+
+    This includes the higher conditions that a sine or cosine basis implies.
+    """
     problem, pde = task.problem, task.problem.pde
     grid, state = list(problem.coordinates().values()), task.initial[0].numpy()
-    conditions: list[Condition] = [c for stage in pde.stages for c in stage.conditions]
+    conditions = [c for stage in pde.stages for c in stage.conditions]
     conditions += settle_conditions(
         pde, list(problem.domain), walls_of(problem.domain), state, grid, task.start
     )
-    found = {}
+    residuals = {}
     for wall in sorted({condition[:2] for condition in conditions}):
         exprs = [condition.expr for condition in conditions if condition[:2] == wall]
-        found[wall] = Residual(task, exprs, [typical_size(task, expr) for expr in exprs])
-    return found
+        residuals[wall] = PointResidual(task, exprs, [typical_size(task, expr) for expr in exprs])
+    return residuals

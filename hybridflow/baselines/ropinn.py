@@ -1,20 +1,27 @@
-"""RoPINN (Wu, Luo, Ma, Wang and Long, 2024): the loss over a small region beside each point."""
+"""RoPINN (Wu, Luo, Ma, Wang and Long, 2024): the residual over a small region beside each point.
+
+The loss is that of a PINN, with each interior point moved to a random place in its region.
+"""
 
 import collections
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from hybridflow.baselines.coordinate import with_uniform_weights
-from hybridflow.baselines.method import mean_square
-from hybridflow.baselines.pinn import Pinn
-from hybridflow.baselines.task import BaselineTask
+from hybridflow.baselines.base import BaselineTask, mean_square
+from hybridflow.baselines.pinn import Pinn, initialise_uniformly
 
-FIRST, LARGEST, MEMORY = 2e-4, 2e-2, 10  # The regions are 1e-4 and 1e-2 of each axis.
+FIRST, LARGEST = 2e-4, 2e-2  # the sizes of a region: 1e-4 and 1e-2 of each axis, which is [-1, 1]
+MEMORY = 10  # the number of past updates whose gradients set the size
 
 
 class RoPinn(Pinn):
-    """The region shrinks as the gradients of the last updates disagree."""
+    """A PINN with region optimisation. The regions shrink as recent gradients disagree.
+
+    Their size is `FIRST / spread`, where `spread` is the mean over the weights of the gradient's
+    standard deviation divided by its mean size.
+    """
 
     title = "RoPINN"
     fixed_factor = 2
@@ -24,26 +31,18 @@ class RoPinn(Pinn):
         {"width": 64, "depth": 3, "harmonics": 8, "adam_share": 0.7},
     )
 
-    def __init__(
-        self,
-        task: BaselineTask,
-        width: int,
-        depth: int,
-        harmonics: int = 1,
-        adam_share: float = 0.5,
-    ) -> None:
-        super().__init__(task, width, depth, harmonics, adam_share)
-        with_uniform_weights(self.network)
+    def __init__(self, task: BaselineTask, **settings: Any) -> None:
+        super().__init__(task, **settings)
+        initialise_uniformly(self.network)
         self.history: collections.deque[Tensor] = collections.deque(maxlen=MEMORY)
         self.region, self._gradients = FIRST, list[Tensor]()
 
     def prepare(self, progress: float, fixed: bool) -> None:
-        """The points stay where they are, for Adam too. Only their regions are sampled anew."""
+        """Resize the regions from the last gradients. The points stay fixed, for Adam too."""
         super().prepare(progress, fixed=True)
         if self._gradients:
             self.history.append(torch.stack(self._gradients).mean(0).float())
             self._gradients.clear()
-        if self.history:
             past = torch.stack(list(self.history))
             spread = float((past.std(0, correction=0) / (past.abs().mean(0) + 1e-6)).mean())
             self.region = min(FIRST / spread, LARGEST) if spread > 0 else FIRST
@@ -53,6 +52,7 @@ class RoPinn(Pinn):
         self._gradients.append(torch.cat(slopes))
 
     def moved(self) -> Tensor:
+        """The collocation points, each moved to a uniformly random place in its region."""
         return self.points + self.region * torch.rand(self.points.shape).to(self.points)
 
     def loss(self) -> Tensor:

@@ -1,33 +1,40 @@
-"""SA-PINN (McClenny and Braga-Neto, 2023): each point has a weight that climbs the loss."""
+"""SA-PINN (McClenny and Braga-Neto, 2023): each collocation point has a trainable weight.
+
+The loss is that of a PINN, with each residual and initial misfit multiplied by its point's weight
+before it is squared. The network minimises it while the weights maximise it.
+"""
+
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from hybridflow.baselines.coordinate import CoordinateMethod, perceptron
-from hybridflow.baselines.method import mean_square
-from hybridflow.baselines.task import BaselineTask
+from hybridflow.baselines.base import BaselineTask, mean_square
+from hybridflow.baselines.pinn import Pinn
 
 
-class SelfAdaptivePinn(CoordinateMethod):
-    """The points stay fixed. The weights are frozen once L-BFGS takes over."""
+class SelfAdaptivePinn(Pinn):
+    """A PINN on fixed points, whose weights rise by gradient ascent until L-BFGS takes over.
 
-    title, rate, betas, adam_share, count = "SA-PINN", 5e-3, (0.99, 0.999), 0.5, 2048
+    The weights start uniform: in [0, 1] inside, and in [0, `start`] on the initial state.
+    """
+
+    title = "SA-PINN"
+    rate, betas = 5e-3, (0.99, 0.999)
+    count = 2048
     candidates = (
         {"width": 32, "depth": 4, "start": 3.0},
         {"width": 32, "depth": 4, "start": 100.0},  # the published start
         {"width": 64, "depth": 3, "start": 10.0, "harmonics": 8},
     )
 
-    def __init__(
-        self, task: BaselineTask, width: int, depth: int, start: float, harmonics: int = 1
-    ) -> None:
-        super().__init__(task, harmonics)
-        self.network = perceptron(self.inputs, width, depth, self.outputs)
+    def __init__(self, task: BaselineTask, start: float, **sizes: Any) -> None:
+        super().__init__(task, **sizes)
         self.inside = nn.Parameter(torch.rand(len(self.points), 1))
         self.at_start = nn.Parameter(start * torch.rand(len(self.start_indices), 1))
 
     def prepare(self, progress: float, fixed: bool) -> None:
-        """A weight belongs to its point, so none is drawn anew."""
+        """Keep the collocation points, since each weight belongs to its point."""
 
     def ascending(self) -> list[nn.Parameter]:
         return [self.inside, self.at_start]

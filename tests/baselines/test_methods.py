@@ -13,8 +13,8 @@ from helpers import TWO_PI, line, problem_file, size
 from hybridflow import cases
 from hybridflow.analysis.baseline_study import KINDS
 from hybridflow.baselines import causal, pinnsformer, pino, pointwise, ropinn, vpinn
-from hybridflow.baselines.loop import Budget, Training
-from hybridflow.baselines.task import BaselineTask
+from hybridflow.baselines.base import BaselineTask
+from hybridflow.baselines.loop import BaselineTraining, Budget
 from hybridflow.cli import main
 from hybridflow.problem.equations.algebra import Jet
 from remote_device import REMOTE, remote_device
@@ -44,7 +44,7 @@ def exact_jets(task, function, points):
         half = torch.tensor(pointwise.half_widths(task), dtype=torch.float64)
         return torch.stack(function(*((scaled + 1) * half).T), 1)
 
-    return pointwise.Autograd(task, values, points)
+    return pointwise.AutogradJets(task, values, points)
 
 
 def test_the_residual_vanishes_on_a_vortex_with_its_pressure_and_not_without():
@@ -69,10 +69,10 @@ def test_the_residual_vanishes_on_a_vortex_with_its_pressure_and_not_without():
 
 def test_a_mirror_images_condition_is_in_the_loss():
     walls = ["u(x=0) = 0", "u(x=1) = 0"]
-    found = pointwise.at_walls(
+    residuals = pointwise.at_walls(
         task_of(line(["dt(u) = -lap(lap(u))", *walls], "sin(pi*x)", walls=True))
     )
-    assert {Jet(0, (2,)).symbol} < set(found[0, 1].exprs)
+    assert {Jet(0, (2,)).symbol} < set(residuals[0, 1].exprs)
 
 
 def test_pinn_adds_its_three_misfits():
@@ -127,7 +127,7 @@ def test_causal_weights_see_only_earlier_times_and_carry_no_gradient():
 
 
 def test_vpinn_integrates_against_differences_of_legendre_polynomials():
-    places, matrix = vpinn.tested(2, 8)
+    places, matrix = vpinn.quadrature(2, 8)
     # On each element x = centre + z/2, and only P2 - P0 and P3 - P1 see 1 and z.
     expected = [[-2 * centre, -1 / 3, 0, 0, 0, 0] for centre in (-0.5, 0.5)]
     assert np.allclose(matrix @ places, np.ravel(expected))
@@ -136,7 +136,7 @@ def test_vpinn_integrates_against_differences_of_legendre_polynomials():
 def test_the_self_adaptive_weights_climb():
     method = built("sa-pinn")
     before = [weights.detach().clone() for weights in method.ascending()]
-    Training(method, Budget(iterations=100)).update()
+    BaselineTraining(method, Budget(iterations=100)).update()
     assert all(
         (new >= old).all() and new.sum() > old.sum() for new, old in zip(method.ascending(), before)
     )
@@ -161,8 +161,8 @@ def test_denseed_normalises_by_each_batch_and_forecasts_with_running_statistics(
     method = built("ar-denseed")
     norm = next(m for m in method.modules() if isinstance(m, torch.nn.BatchNorm1d))
     seen = []
-    norm.register_forward_hook(lambda _, given, found: seen.append(found.detach()))
-    training = Training(method, Budget(iterations=100))
+    norm.register_forward_hook(lambda _, given, output: seen.append(output.detach()))
+    training = BaselineTraining(method, Budget(iterations=100))
     for _ in range(30):
         weights = norm.weight.detach().clone()
         training.update()
@@ -203,7 +203,7 @@ def test_phycrnet_has_central_differences_of_fourth_order_and_a_memory():
 def test_a_method_learns_a_damped_wave(name, iterations, few_points):
     method = built(name, **{"depth": 2} if "depth" in KINDS[name].candidates[0] else {})
     untrained = method.plain_loss()
-    Training(method, Budget(iterations=iterations)).run(1, lambda: None)
+    BaselineTraining(method, Budget(iterations=iterations)).run(1, lambda: None)
     assert method.plain_loss() < untrained / 4
     x = method.task.problem.coordinates()["x"]
     exact = np.sin(x - 0.5) * np.exp(-0.25)
@@ -263,7 +263,7 @@ def test_the_command_compares_refuses_by_name_and_resumes(tmp_path, capsys):
 @pytest.mark.slow
 def test_phycrnet_learns_stiff_diffusion(few_points):
     method = built("phycrnet", line(["dt(u) = lap(u)"], points=256), width=32)
-    Training(method, Budget(iterations=120)).run(1, lambda: None)
+    BaselineTraining(method, Budget(iterations=120)).run(1, lambda: None)
     start = np.sin(method.task.problem.coordinates()["x"])
     exact = start * np.exp(-0.5)
     assert size(next(method.forecast([5])).numpy() - exact) < size(start - exact) / 3
