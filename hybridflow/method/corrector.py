@@ -1,10 +1,12 @@
-"""The correctors of Eq. 9: modules from `(state, predicted)` to a correction that starts at 0."""
+"""The correctors of Eq. 9: modules that map a state and the prior's prediction to a correction.
+
+Each is called as `corrector(state, predicted, t)`, where `t` is the time of `state`, and returns a
+tensor shaped as the state, `(batch, channel, *space)`. An untrained network adds zero (Eq. 11).
+"""
 
 import copy
 import dataclasses
 import functools
-from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any, cast
 
 import torch
@@ -12,95 +14,79 @@ from torch import Tensor, nn
 
 from hybridflow.errors import UnsupportedError
 from hybridflow.io.migrations.phase_inputs import PhaseInputs
-from hybridflow.method.networks import (
-    BalancedCNN,
-    GatedCNN,
-    Network,
-    QuasilinearCNN,
-    ResidualCNN,
-    Tiled,
-    without_tf32,
-)
+from hybridflow.method import networks
 from hybridflow.method.prior import BasePrior
+from hybridflow.method.scaled_network import ScaledNetwork
 from hybridflow.method.space import Modes, Needs, Prediction, Space
-from hybridflow.parallel.padding import Padding, region
-from hybridflow.problem.equations.phases import expanded
-from hybridflow.support.channels import Operator, channel_count
 from hybridflow.support.ranges import share_of
 from hybridflow.support.tensors import CachedArray
 from hybridflow.support.types import Points
 from hybridflow.timestepping.mode_matrices import apply_columns
 
-# The keys under which files and reports have these. Each is left out unless it is set.
-_KEYS = {
-    "plain_midpoint": "still",
-    "balanced": "anchored",
-    "quasilinear": "steered",
-    "frequencies": "frequencies",
-    "ranges": "ranges",
-}
+# The fields of a `Design` that have other names in files and reports.
+_STORED_AS = {"plain_midpoint": "still", "balanced": "anchored", "quasilinear": "steered"}
+# The fields that are stored only if they are set, so that older models keep their fingerprints.
+_OPTIONAL = (*_STORED_AS, "frequencies", "ranges")
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class Design:
-    """All that it takes to build a corrector again, but for its tensors."""
+    """The architecture of a corrector: all that it takes to build it again, but for its tensors."""
 
-    recipe: str
-    points: Points  # the working grid
-    width: int
-    blocks: int
-    dilation: int = 1
-    defect: bool = False
-    linear: bool = False
-    damping: float = 0.0
-    plain_midpoint: bool = False  # whether the defect leaves waves unturned
-    balanced: bool = False  # whether the paper's corrector is a `BalancedCorrector`
-    quasilinear: bool = False  # whether the default's network is a `QuasilinearCNN`
-    frequencies: tuple[float, ...] = ()  # of its `PhaseInputs`
-    ranges: tuple[tuple[str, float, float], ...] = ()  # of the parameters that it is given
+    recipe: str  # "default" or "paper"
+    points: Points  # the working grid, on which the correction is computed
+    width: int  # the network's hidden channels
+    blocks: int  # the network's depth
+    dilation: int = 1  # of the convolutions in the paper's residual blocks
+    defect: bool = False  # whether the numerical defect is added
+    linear: bool = False  # whether the linear path is added: one fitted matrix for each mode
+    damping: float = 0.0  # the strength of `Space.damper`
+    plain_midpoint: bool = False  # see `Defect`
+    balanced: bool = False  # whether the paper's network is a `BalancedCNN`
+    quasilinear: bool = False  # whether the default network is a `QuasilinearCNN`
+    frequencies: tuple[float, ...] = ()  # of the `PhaseInputs`, in models of version 2
+    ranges: tuple[tuple[str, float, float], ...] = ()  # name, low and high of each parameter input
 
     def as_dict(self) -> dict[str, Any]:
-        values = dataclasses.asdict(self).items()
-        return {
-            _KEYS.get(name, name): value for name, value in values if name not in _KEYS or value
-        }
+        """Return the fields under the keys that model files and reports use."""
+        items = dataclasses.asdict(self).items()
+        return {_STORED_AS.get(name, name): x for name, x in items if x or name not in _OPTIONAL}
 
     @classmethod
-    def of(cls, values: dict[str, Any]) -> "Design":
-        names = {key: name for name, key in _KEYS.items()}
-        fields: dict[str, Any] = {
-            names.get(key, key): tuple(x) if isinstance(x, list) else x for key, x in values.items()
-        }
-        return cls(**fields)
+    def of(cls, stored: dict[str, Any]) -> "Design":
+        """Return the design that `as_dict` has stored. JSON has turned its tuples into lists."""
+        names = {key: name for name, key in _STORED_AS.items()}
+        values: list[Any] = [tuple(x) if isinstance(x, list) else x for x in stored.values()]
+        return cls(**{names.get(key, key): x for key, x in zip(stored, values)})
 
 
 class Corrector(nn.Module):
-    """What training and rollouts ask of any corrector."""
+    """The interface of any corrector, as steps, rollouts and training use it."""
 
-    design: Design | None = None
-    network_on = True
+    design: Design | None = None  # None for a user's module
+    network_on = True  # If False, only the numerical part of the correction is added.
 
     def working_space(self) -> Space | None:
-        """The grid that holds all that it produces, if that may be coarser than the target."""
+        """Return the grid on which the correction is computed, or None for the target grid."""
         return None
 
     def needs(self, space: Space) -> Needs:
-        """What it would use of a `Prediction`, for states of `space`."""
+        """Return which optional parts of a `Prediction` on the grid of `space` would be used."""
         return Needs()
 
     def damped(self, predicted: Tensor, correction: Tensor) -> Tensor:
-        """The correction with any deliberate damping."""
+        """Return `correction` plus any damping of the short waves of `predicted + correction`."""
         return correction
 
     def calibrate(self, sizes: Tensor) -> None:
-        """Learn the size of each channel of a state."""
+        """Scale the inputs by `sizes`, the typical size of each channel, `(channel, 1, ...)`."""
 
     def with_dt(self, prior: BasePrior, size: float) -> "Corrector":
-        """Its defect alone, for a step of another length."""
+        """Return a copy for steps of length `size`, which adds the defect and no network."""
         raise NotImplementedError
 
     def tiled(self, tile: int) -> "Corrector":
-        """The same for states on the host, with the network run in tiles on its device."""
+        """Return a copy for states on the host, whose network runs on its device in tiles."""
         raise UnsupportedError(
             "Only the default corrector runs in tiles. The paper's GroupNorm takes "
             "statistics over the whole field, so tiles would change its result."
@@ -108,7 +94,7 @@ class Corrector(nn.Module):
 
 
 class UserCorrector(Corrector):
-    """A user's module. Its weights are stored under their own names."""
+    """A user's module `(state, predicted) -> correction`. Its weights keep their own names."""
 
     def __init__(self, module: nn.Module) -> None:
         super().__init__()
@@ -116,147 +102,87 @@ class UserCorrector(Corrector):
         vars(self).update(state_dict=module.state_dict, load_state_dict=module.load_state_dict)
 
     def forward(self, state: Tensor, predicted: Prediction, t: float) -> Tensor:
-        with without_tf32():
-            correction: Tensor = self.module(state, predicted.state)
-        return correction
+        with networks.without_tf32():
+            return cast(Tensor, self.module(state, predicted.state))
 
 
-class NetworkCorrector(Corrector):
-    """A network whose inputs are padded as the boundaries require and scaled to order one."""
+class NetworkCorrector(ScaledNetwork, Corrector):
+    """A corrector built from a `Design`: a numerical part, plus a CNN's output for `features`."""
 
     design: Design
-    network: Network
-    level: Tensor
-    input_scale: Tensor
 
-    def __init__(
-        self, space: Space, design: Design, groups: int, prior: BasePrior, tau: float
-    ) -> None:
-        super().__init__()
-        self.space, self.design, dtype = space, design, prior.problem.precision
-        self.channels, ones = channel_count(space.state_fields), (1,) * len(space.points)
-        self._increments = space.padding.for_increments()
-        self.group_size = self.channels + 2 * len(design.frequencies)  # of each group of inputs
-        self.phases = (
-            PhaseInputs(design.frequencies, tau, groups, dtype) if design.frequencies else None
-        )
-        self.register_buffer("level", torch.zeros(self.channels, *ones, dtype=dtype))
-        self.register_buffer("input_scale", torch.ones(groups * self.channels, *ones, dtype=dtype))
+    def __init__(self, space: Space, design: Design, groups: int, prior: BasePrior, tau: float):
+        dtype = prior.problem.precision
+        super().__init__(space, groups, dtype, PhaseInputs(design.frequencies, tau, groups, dtype))
+        self.design = design
+        # The paper's plain network is scaled by the `s` of Eq. 12 alone, and stores no scale.
+        is_stored = design.recipe != "paper" or design.balanced
+        self.register_buffer("output_scale", torch.ones_like(self.level), persistent=is_stored)
 
-    def padded(self, padding: Padding, field: Tensor) -> Tensor:
-        widths = [(self.network.halo,) * 2] * len(self.space.points)
-        return padding(field, widths, self.network.fold)
+    def numerical(self, state: Tensor, predicted: Prediction, t: float) -> Tensor:
+        """Return the part of the correction that needs no network."""
+        return torch.zeros_like(state)
 
-    def cropped(self, output: Tensor) -> Tensor:
-        """A network's output, without the cells that filled up its patches."""
-        box = [
-            (part.start % self.network.fold, part.stop - part.start)
-            for part in self.space.decomp.box(self.space.points)
-        ]
-        return output[region(slice(start, start + size) for start, size in box)][:, : self.channels]
+    def increments(self, state: Tensor, predicted: Prediction, numerical: Tensor) -> list[Tensor]:
+        """Return the small fields, each shaped as the state, that the network sees beside it."""
+        return [predicted.state - state]
 
-    def inputs(
-        self, t: float, states: Sequence[Tensor], increments: Sequence[Tensor] = ()
-    ) -> Tensor:
-        padded = [self.padded(self.space.padding, x) - self.level for x in states]
-        padded += [self.padded(self._increments, x) for x in increments]
-        inputs = (torch.cat(padded, 1) / self.input_scale).to(next(self.network.parameters()).dtype)
-        return inputs if self.phases is None else self.phases(inputs, t, len(states) > 1)
-
-    def output(self, inputs: Tensor) -> Tensor:
-        return self.cropped(self.network(inputs))
+    def features(self, state: Tensor, predicted: Prediction, numerical: Tensor, t: float) -> Tensor:
+        """Return the network's input for one step, `(batch, feature, *padded space)`."""
+        return self.inputs(t, [state], self.increments(state, predicted, numerical))
 
 
 class PaperCorrector(NetworkCorrector):
-    """The residual CNN on `(u, uP)`, on the target grid."""
+    """The paper's corrector (Eq. 9): its residual CNN on the target grid, with input `(u, uP)`.
+
+    A balanced one adds nothing to the uniform state `level`. It takes `(u, uP - u)`, each at order
+    one, which only changes the variables of its first convolution.
+    """
 
     def __init__(self, space: Space, design: Design, prior: BasePrior, tau: float) -> None:
         super().__init__(space, design, 2, prior, tau)
-        shape = len(space.points), 2 * self.group_size, self.group_size
-        self.network = ResidualCNN(
-            *shape, design.width, design.blocks, design.dilation, space.decomp, space.points
-        )
+        kind = networks.BalancedCNN if design.balanced else networks.ResidualCNN
+        self.network = kind(space, self.group_size, design.width, design.blocks, design.dilation)
 
     def calibrate(self, sizes: Tensor) -> None:
         self.input_scale.copy_(torch.cat([sizes, sizes]))
 
     def forward(self, state: Tensor, predicted: Prediction, t: float) -> Tensor:
-        return self.output(self.inputs(t, [state, predicted.state])).to(state.dtype)
+        if self.design.balanced:
+            inputs = self.inputs(t, [state], [predicted.state - state])
+        else:
+            inputs = self.inputs(t, [state, predicted.state], [])
+        return self.correction(self.network(inputs)).to(state.dtype)
 
 
-class ScaledCorrector(NetworkCorrector):
-    """A numerical part, plus `output_scale` times the network's output for some features."""
-
-    output_scale: Tensor
-
-    def __init__(
-        self, space: Space, design: Design, groups: int, prior: BasePrior, tau: float
-    ) -> None:
-        super().__init__(space, design, groups, prior, tau)
-        self.register_buffer("output_scale", torch.ones_like(self.level))
-
-    def numerical(self, state: Tensor, predicted: Prediction, t: float) -> Tensor:
-        """The part of the correction that needs no network."""
-        return torch.zeros_like(state)
-
-    def increments(self, state: Tensor, predicted: Prediction, numerical: Tensor) -> list[Tensor]:
-        return [predicted.state - state]
-
-    def features(self, state: Tensor, predicted: Prediction, numerical: Tensor, t: float) -> Tensor:
-        return self.inputs(t, [state], self.increments(state, predicted, numerical))
-
-    def learned(self, features: Tensor) -> Tensor:
-        return self.output(features) * self.output_scale
-
-
-class BalancedCorrector(ScaledCorrector):
-    """The paper's residual CNN, well-balanced: it gives no correction to the uniform state `level`.
-
-    It takes `(u, uP)` as `(u, uP - u)`, each at order one. That only changes the variables of its
-    first convolution.
-    """
-
-    def __init__(self, space: Space, design: Design, prior: BasePrior, tau: float) -> None:
-        super().__init__(space, design, 2, prior, tau)
-        shape = len(space.points), 2 * self.group_size, self.group_size
-        self.network = BalancedCNN(
-            *shape, design.width, design.blocks, design.dilation, space.decomp, space.points
-        )
-
-    def forward(self, state: Tensor, predicted: Prediction, t: float) -> Tensor:
-        return self.learned(self.features(state, predicted, state, t)).to(state.dtype)
-
-
-class DefaultCorrector(ScaledCorrector):
-    """The gated CNN on a working grid, added to the defect or the linear path where they help.
+class DefaultCorrector(NetworkCorrector):
+    """Our corrector: the defect or the linear path, plus a gated CNN, on a working grid.
 
     The network sees the state, the prior's increment, the part of the state that the prior's grid
-    drops, the defect, the geometry, and any parameters that have a range. Those hold the effect of
-    any forcing, and never the time.
+    drops, the defect, the geometry, and any parameters that have a range. It never sees the time,
+    only the effect of any forcing on those inputs.
     """
 
-    matrices: Tensor
-    offset: Tensor
+    # The linear path is `matrices` times each mode of `state - level`, plus `offset`.
+    matrices: Tensor  # `(input channel, output channel, *modes, 2)`: real and imaginary parts
+    offset: Tensor  # `(channel, *space)`
 
     def __init__(self, space: Space, design: Design, prior: BasePrior, tau: float) -> None:
-        drops = prior.points != space.points
-        groups = 2 + drops + design.defect
+        drops_modes = prior.points != space.points
+        groups = 2 + drops_modes + design.defect
         super().__init__(space, design, groups, prior, tau)
-        self._dropper = space.high_pass_filter(prior.points) if drops else None
+        self._high_pass = space.high_pass_filter(prior.points) if drops_modes else None
         self._defect = space.defect(prior, tau, design.plain_midpoint) if design.defect else None
-        self._dampers: dict[float, Operator] = {}
-        by_phases = functools.partial(
-            expanded, known=design.frequencies, first=self.channels, dimension=len(space.points)
-        )
-        geometry = space.geometry(by_phases if self.phases else None)
+        self._damper = functools.cache(space.damper)
         self._values = [prior.problem.present_value(name) for name, *_ in design.ranges]
-        known = geometry.shape[1] + len(design.ranges)
-        shape = len(space.points), groups * self.group_size + known, self.group_size
+        geometry = space.geometry(self.phases.rewrite(self.channels, len(space.points)))
+        fixed_inputs = geometry.shape[1] + len(design.ranges)
+        shape = len(space.points), groups * self.group_size + fixed_inputs, self.group_size
         if design.quasilinear:
-            gated = known + 2 * self.group_size
-            self.network = QuasilinearCNN(*shape, design.width, design.blocks, gated)
+            gated = fixed_inputs + 2 * self.group_size  # with the state and the prior's increment
+            self.network = networks.QuasilinearCNN(*shape, design.width, design.blocks, gated)
         else:
-            self.network = GatedCNN(*shape, design.width, design.blocks)
+            self.network = networks.GatedCNN(*shape, design.width, design.blocks)
         self._geometry = CachedArray(self.padded(space.padding.for_scalars(), geometry).numpy())
         if design.linear:
             self._basis = cast(Modes, space.modes())
@@ -264,29 +190,17 @@ class DefaultCorrector(ScaledCorrector):
             self.register_buffer("matrices", self.level.new_zeros(size))
             self.register_buffer("offset", self.level.new_zeros(self.channels, *space.points))
 
-    def working_space(self) -> Space:
-        return self.space
-
-    def needs(self, space: Space) -> Needs:
-        if space.points != self.space.points:
-            return Needs()
-        dropped = self.network_on and self._dropper is not None
-        return Needs(dropped, self.design.defect, self.design.plain_midpoint)
-
-    def tiled(self, tile: int) -> Corrector:
-        other = copy.copy(self)
-        other._buffers = {name: buffer.cpu() for name, buffer in self.named_buffers(recurse=False)}
-        other._modules = self._modules | {"network": Tiled(self.network, tile)}
-        return other
-
-    def with_dt(self, prior: BasePrior, size: float) -> Corrector:
-        other = copy.copy(self)
-        other._defect = self.space.defect(prior, size, self.design.plain_midpoint)
-        other.network_on = False
-        return other
-
-    def set_damping(self, damping: float) -> None:
-        self.design = dataclasses.replace(self.design, damping=damping)
+    def forward(self, state: Tensor, predicted: Prediction, t: float) -> Tensor:
+        given, working = self.space.decomp.points(state), self.space.points
+        if given != working:
+            resampled = Prediction(self.space.resample(predicted.state, working))
+            correction = self.forward(self.space.resample(state, working), resampled, t)
+            return self.space.resample(correction, given, increment=True)
+        correction = self.numerical(state, predicted, t)
+        if self.network_on:
+            features = self.features(state, predicted, correction, t)
+            correction = correction + self.correction(self.network(features))
+        return self.damped(predicted.state, correction)
 
     def numerical(self, state: Tensor, predicted: Prediction, t: float) -> Tensor:
         if self._defect is not None:
@@ -299,49 +213,56 @@ class DefaultCorrector(ScaledCorrector):
         return self._basis.backward(apply_columns(matrices.unbind(), modes)) + self.offset
 
     def increments(self, state: Tensor, predicted: Prediction, numerical: Tensor) -> list[Tensor]:
-        found = [predicted.state - state]
-        if self._dropper is not None:
-            dropped = self._dropper(state) if predicted.dropped is None else predicted.dropped
-            found = [found[0] + dropped, dropped]
-        return [*found, numerical] if self.design.defect else found
+        increments = [predicted.state - state]
+        if self._high_pass is not None:
+            dropped = self._high_pass(state) if predicted.dropped is None else predicted.dropped
+            increments = [increments[0] + dropped, dropped]
+        return [*increments, numerical] if self.design.defect else increments
 
     def features(self, state: Tensor, predicted: Prediction, numerical: Tensor, t: float) -> Tensor:
         inputs = super().features(state, predicted, numerical, t)
-        known = [self._geometry.like(inputs)] * bool(self._geometry.array.shape[1])
+        fixed = [self._geometry.like(inputs)] if self._geometry.array.shape[1] else []
         for value, (_, low, high) in zip(self._values, self.design.ranges):
             place = 2 * share_of(value(), low, high).clamp(0, 1) - 1
-            known.append(place.to(inputs).view(-1, *[1] * (inputs.ndim - 1)))
-        if not known:
+            fixed.append(place.to(inputs).view(-1, *[1] * (inputs.ndim - 1)))
+        if not fixed:
             return inputs
-        known = [x.expand(len(inputs), -1, *inputs.shape[2:]) for x in known]
-        return torch.cat([*known, inputs] if self.design.quasilinear else [inputs, *known], 1)
+        fixed = [x.expand(len(inputs), -1, *inputs.shape[2:]) for x in fixed]
+        return torch.cat([*fixed, inputs] if self.design.quasilinear else [inputs, *fixed], 1)
 
     def damped(self, predicted: Tensor, correction: Tensor) -> Tensor:
-        """Damps the top modes, where one sweep or the network could feed an instability."""
-        strength = self.design.damping
-        if not strength:
+        if not self.design.damping:
             return correction
-        if strength not in self._dampers:
-            self._dampers[strength] = self.space.damper(strength)
-        return correction + self._dampers[strength](predicted + correction)
+        return correction + self._damper(self.design.damping)(predicted + correction)
 
-    def forward(self, state: Tensor, predicted: Prediction, t: float) -> Tensor:
-        given, points = self.space.decomp.points(state), self.space.points
-        if given != points:
-            state = self.space.resample(state, points)
-            predicted = Prediction(self.space.resample(predicted.state, points))
-        correction = self.numerical(state, predicted, t)
-        if self.network_on:
-            correction = correction + self.learned(self.features(state, predicted, correction, t))
-        correction = self.damped(predicted.state, correction)
-        if given == self.space.points:
-            return correction
-        return self.space.resample(correction, given, increment=True)
+    def set_damping(self, damping: float) -> None:
+        """Set how strongly short waves are damped, in which the correction could feed a growth."""
+        self.design = dataclasses.replace(self.design, damping=damping)
+
+    def working_space(self) -> Space:
+        return self.space
+
+    def needs(self, space: Space) -> Needs:
+        if space.points != self.space.points:
+            return Needs()
+        dropped = self.network_on and self._high_pass is not None
+        return Needs(dropped, self.design.defect, self.design.plain_midpoint)
+
+    def tiled(self, tile: int) -> Corrector:
+        tiled = copy.copy(self)
+        tiled._buffers = {name: buffer.cpu() for name, buffer in self.named_buffers(recurse=False)}
+        tiled._modules = self._modules | {"network": networks.Tiled(self.network, tile)}
+        return tiled
+
+    def with_dt(self, prior: BasePrior, size: float) -> Corrector:
+        resized = copy.copy(self)
+        resized._defect = self.space.defect(prior, size, self.design.plain_midpoint)
+        resized.network_on = False
+        return resized
 
 
 def build_corrector(target: Space, design: Design, prior: BasePrior, tau: float) -> Corrector:
+    """Return an untrained corrector for steps of `tau`, whose states lie on the `target` grid."""
     if design.recipe == "paper":
-        return (BalancedCorrector if design.balanced else PaperCorrector)(
-            target, design, prior, tau
-        )
+        return PaperCorrector(target, design, prior, tau)
     return DefaultCorrector(target.coarsened(design.points), design, prior, tau)

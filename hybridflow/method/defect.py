@@ -1,12 +1,13 @@
-"""The defect: one evaluation of the equations in the middle of the prior's step.
+"""The defect: a numerical correction of the prior's step, from one evaluation of the equations.
 
-With `E(y, m)` the change of the exponential midpoint rule from `y` with F taken at `m`, `R` and `P`
-the transfers, and `d` the prior's change on its own grid,
+It is ours, and not the paper's. Let `E(y, m)` be the change of the exponential midpoint rule from
+`y` with F taken at `m`, `R` and `P` the transfers, and `d` the prior's change on its own grid. Then
 
     u + E_fine(u, u + P d/2) + P (d - E_coarse(R u, R u + d/2))
 
 is the corrected step, and the defect is that less the prediction. So the prior's step is kept for
-all that the midpoint rule misses. A prior of unknown make has no `E_coarse`, and gives only `d`.
+all that the midpoint rule misses. If the prior's derivatives are unknown, there is no `E_coarse`:
+the last term is left out, and the prior only supplies the midpoint.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,7 +21,7 @@ from hybridflow.timestepping.system import System
 
 
 class Motion(NamedTuple):
-    """A state and the prior's change to it, as `y` on both grids."""
+    """A state and the prior's change to it over one step, encoded on the fine and coarse grids."""
 
     start: Values
     change: Values
@@ -31,18 +32,23 @@ class Motion(NamedTuple):
 
 @dataclass
 class TwoGrid:
-    """The equations on a fine grid and on the prior's, which a subclass may join more directly."""
+    """The equations on a fine grid and on the prior's coarse one, with the transfers between them.
+
+    The transfers pass through values on the grids. A subclass may have a more direct way.
+    """
 
     fine: System
     coarse: System
     points: tuple[Points, Points]  # of the fine grid, and of the coarse one
-    resample: Callable[..., Values]  # as a space's
+    resample: Callable[..., Values]  # `Space.resample`
 
     def prolong(self, change: Values) -> Values:
-        found = self.resample(self.coarse.decode_change(change), self.points[0], True)
-        return self.fine.encode_change(found)
+        """Return an encoded change of the coarse system as one of the fine system."""
+        values = self.resample(self.coarse.decode_change(change), self.points[0], True)
+        return self.fine.encode_change(values)
 
     def motion(self, state: Values, predicted: Values, t: float, later: float) -> Motion:
+        """Encode a fine `state` at `t`, and the prior's prediction at `later`, on both grids."""
         fine, coarse = self.fine, self.coarse
         both = self.resample(library(state).concatenate([state, predicted]), self.points[1])
         start, end = both[: len(state)], both[len(state) :]
@@ -55,41 +61,47 @@ class TwoGrid:
         )
 
     def drift(self, state: Values, start: Values, end: Values, t: float) -> Values:
-        """How far the fine state should move, if the coarse one goes from `start` to `end`."""
+        """Return the fine state's change over a step, if the coarse one goes from `start` to `end`.
+
+        It only places the midpoint, whose time is `t`. All four are values on their grids.
+        """
         return self.resample(end - start, self.points[0], True)
 
     def near(self, system: System, t: float, y: Values) -> System:
-        """One of the two, with an L that suits `y`."""
+        """Return the fine or the coarse `system`, with a linear part L that suits the state `y`."""
         return system
 
 
 @dataclass
 class Defect:
-    """For one step. `imitates` says that `grids.coarse` has the prior's own derivatives.
+    """The numerical correction to the prior's prediction, for one step.
 
-    Linear waves turn on the way to the midpoint, unless it is a `plain_midpoint`, which suits short
-    waves that F holds in place, as in a soliton. Damping is left out there, because F sustains the
-    strongly damped modes.
+    It is an exponential midpoint step on the fine grid, less the prediction. The midpoint is
+    advanced with the exact propagator of the undamped linear terms. The damping is left out of
+    that propagator, because F sustains the strongly damped modes. A `plain_midpoint` is just the
+    state plus half of the prior's change, which suits short waves that F holds in place, as in a
+    soliton.
     """
 
     grids: TwoGrid
-    intervals: Sequence[Interval]
-    driven: bool
-    imitates: bool
+    intervals: Sequence[Interval]  # the parts of the step within which the data are smooth
+    driven: bool  # whether sources or wall values depend on time
+    imitates: bool  # whether `grids.coarse` has the prior's own derivatives
     plain_midpoint: bool = False
 
     def __post_init__(self) -> None:
-        self._whole = spanning(self.intervals)
+        self._step = spanning(self.intervals)
 
     def __call__(self, state: Values, predicted: Values) -> Values:
-        return self.of(
-            self.grids.motion(state, predicted, self._whole.time(0), self._whole.time(1))
-        )
+        """Return the defect of a fine `state` and its prediction, `(batch, channel, *space)`."""
+        return self.of(self.grids.motion(state, predicted, self._step.time(0), self._step.time(1)))
 
     def of(self, motion: Motion) -> Values:
-        fine, coarse, drift = self.grids.fine, self.grids.coarse, motion.coarse_change
+        """Return the defect on the fine grid, for a state and a prediction that are encoded."""
+        fine, coarse = self.grids.fine, self.grids.coarse
+        drift = motion.coarse_change
         if coarse.waves is not None and not self.plain_midpoint:
-            drift = drift - coarse.waves.change(self._whole.size, motion.coarse_start)
+            drift = drift - coarse.waves.change(self._step.size, motion.coarse_start)
         fine_drift = self.grids.prolong(drift) if motion.drift is None else motion.drift
         defect = self._midpoint_rule(fine, motion.start, fine_drift) - motion.change
         if self.imitates:
@@ -98,7 +110,9 @@ class Defect:
         return fine.decode_change(fine.filtered(defect))
 
     def _midpoint_rule(self, system: System, start: Values, drift: Values) -> Values:
-        tau, t, middle = self._whole.size, self._whole.time(0.5), start + drift / 2
+        """Return `exp(-L tau) y - y + tau phi_1(-L tau) F(middle)`, where `y` is `start`."""
+        tau, t = self._step.size, self._step.time(0.5)
+        middle = start + drift / 2
         if system.waves is not None and not self.plain_midpoint:
             middle = middle + system.waves.change(tau / 2, start)
         system = self.grids.near(system, t, middle)
@@ -106,8 +120,9 @@ class Defect:
         return change + self._driven(system, t, start) if self.driven else change
 
     def _driven(self, system: System, middle: float, like: Values) -> Values:
-        """The response to how sources and wall values depart from those at the midpoint."""
-        level, y = system.source(middle, like), None
+        """Return the change due to how sources and wall values vary about the time `middle`."""
+        level = system.source(middle, like)
+        y = None
         for interval in self.intervals:
             times = map(interval.time, (0, 0.5, 1))
             forcing = [0 * level if t == middle else system.source(t, level) - level for t in times]

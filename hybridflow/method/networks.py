@@ -1,28 +1,30 @@
-"""The CNNs. Each takes its input padded by `halo` cells, and starts with an output of zero."""
+"""The CNNs: the paper's (Eq. 10 and 11), and ours, which are gated.
+
+Each maps `(batch, input, *space)`, padded by `halo` cells at each end of each axis, to
+`(batch, output, *space)`. Its last layer starts at zero.
+"""
 
 import contextlib
-import itertools
 import math
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, cast
 
 import torch
 from einops import rearrange
 from torch import Tensor, nn
-from torch.nn import functional
 
+from hybridflow.method.space import Space
 from hybridflow.parallel.blocks import part
-from hybridflow.parallel.decomposition import SERIAL, Decomposition
 from hybridflow.parallel.padding import region
 from hybridflow.support.types import Points
 
-_CONVOLUTIONS = {1: functional.conv1d, 2: functional.conv2d, 3: functional.conv3d}
+_CONVOLUTIONS = {1: torch.conv1d, 2: torch.conv2d, 3: torch.conv3d}
 _CHANNELS_LAST = {4: torch.channels_last, 5: torch.channels_last_3d}
 
 
 @contextlib.contextmanager
 def without_tf32() -> Iterator[None]:
-    """On a GPU, convolutions keep only 10 bits by default. The user's own setting comes back."""
+    """Run GPU convolutions in full float32 within the block. By default they keep only 10 bits."""
     cudnn: Any = torch.backends.cudnn
     owner, name, off = cudnn, "allow_tf32", False
     if hasattr(cudnn, "conv"):  # From torch 2.9, whose two ways of setting it must not be mixed.
@@ -36,23 +38,19 @@ def without_tf32() -> Iterator[None]:
 
 
 class Convolution(nn.Module):
-    """Unpadded. Its weight is a matrix, so an optimiser can whiten offsets and channels jointly."""
+    """An unpadded convolution with a stencil of shape `kernel`, in one to three dimensions.
+
+    Its weight is a matrix `(output, offset * input)`, so that the optimiser SOAP can whiten
+    offsets and channels jointly. It starts with a variance of one over the fan-in.
+    """
 
     def __init__(
-        self,
-        dimension: int,
-        inputs: int,
-        outputs: int,
-        size: int,
-        *,
-        bias: bool = False,
-        zero: bool = False,
-        dilation: int = 1,
+        self, kernel: Points, inputs: int, outputs: int, bias: bool = False, dilation: int = 1
     ) -> None:
         super().__init__()
-        self.kernel, self.dilation = (size,) * dimension, dilation
-        fan_in = inputs * size**dimension
-        self.weight = nn.Parameter(torch.randn(outputs, fan_in) * (0 if zero else fan_in**-0.5))
+        self.kernel, self.dilation = kernel, dilation
+        fan_in = inputs * math.prod(kernel)
+        self.weight = nn.Parameter(torch.randn(outputs, fan_in) * fan_in**-0.5)
         self.bias = nn.Parameter(torch.zeros(outputs)) if bias else None
 
     def forward(self, x: Tensor) -> Tensor:
@@ -62,99 +60,104 @@ class Convolution(nn.Module):
 
 
 def _trim(x: Tensor, cells: int) -> Tensor:
+    """Return `x` less so many cells at each end of each axis in space."""
     return x[region([slice(cells, -cells)] * (x.ndim - 2))]
 
 
 def channels_last(x: Tensor) -> Tensor:
+    """Return `x` with its channels adjacent in memory, where convolutions are fastest."""
     return x.contiguous(memory_format=_CHANNELS_LAST.get(x.ndim, torch.contiguous_format))
 
 
 class Network(nn.Module):
-    halo: int
-    fold = 1  # the sizes of an input must be multiples of this
+    """A CNN without padding, with what its caller must know to pad an input."""
+
+    halo: int  # how many cells it consumes at each end of each axis
+    fold = 1  # The sizes of an input must be multiples of this.
 
 
-def _normalised(norm: nn.GroupNorm, decomp: Decomposition, points: Points, x: Tensor) -> Tensor:
-    """With the whole padded grid's statistics. A rank counts its block, and the ghosts by it."""
+def _distributed_group_norm(norm: nn.GroupNorm, space: Space, x: Tensor) -> Tensor:
+    """Return `norm(x)` for one rank's padded block, with the statistics of the whole padded grid.
+
+    A rank counts its block, and those of its ghost cells that lie outside the grid.
+    """
     counted = []
-    for own, total, size in zip(decomp.box(points), points, x.shape[2:]):
-        cells = own.stop - own.start
+    for span, total, size in zip(space.decomp.box(space.points), space.points, x.shape[2:]):
+        cells = span.stop - span.start
         halo = (size - max(cells, 1)) // 2
-        counted.append(
-            slice(halo * (own.start > 0), size if cells and own.stop == total else halo + cells)
-        )
-    groups, ones = x.unflatten(1, (norm.num_groups, -1)), [1] * (x.ndim - 2)
+        stop = size if cells and span.stop == total else halo + cells
+        counted.append(slice(halo if span.start else 0, stop))
+    groups = x.unflatten(1, (norm.num_groups, -1))
+    ones = [1] * (x.ndim - 2)
 
     def mean(values: Tensor) -> Tensor:
-        return decomp.mean_from(part(values, counted), 2).view(len(x), -1, 1, *ones)
+        return space.decomp.mean_from(part(values, counted), 2).view(len(x), -1, 1, *ones)
 
     centred = groups - mean(groups)
-    found: Tensor = (centred * (mean(centred.square()) + norm.eps).rsqrt()).flatten(1, 2)
-    return found * norm.weight.view(-1, *ones) + norm.bias.view(-1, *ones)
+    normalised: Tensor = (centred * (mean(centred.square()) + norm.eps).rsqrt()).flatten(1, 2)
+    return normalised * norm.weight.view(-1, *ones) + norm.bias.view(-1, *ones)
 
 
 class ResidualCNN(Network):
-    """The paper's network (Eq. 10 and 11). GroupNorm sees the whole field, so it cannot tile."""
+    """The paper's network, from two states of so many `channels` to a correction.
 
-    def __init__(
-        self,
-        dimension: int,
-        inputs: int,
-        outputs: int,
-        width: int,
-        blocks: int,
-        dilation: int,
-        decomp: Decomposition = SERIAL,
-        points: Points = (),
-    ) -> None:
-        """It takes the blocks of a `decomp`, on a grid of `points`."""
+    A convolution leads to `width` hidden channels. Each of the `blocks` then adds two layers of
+    GroupNorm, SiLU and a convolution to them (Eq. 10), and the last convolution starts at zero
+    (Eq. 11). GroupNorm sees the whole grid of `space`, so the network cannot run in tiles.
+    """
+
+    def __init__(self, space: Space, channels: int, width: int, blocks: int, dilation: int) -> None:
         super().__init__()
-        self._layout, self._points = decomp, points
-        self.dilation, self.halo = dilation, 2 + 2 * blocks * dilation
+        self._space, self.dilation = space, dilation
+        self.halo = 2 + 2 * blocks * dilation
+        stencil = (3,) * len(space.points)
 
         def layer() -> list[nn.Module]:
-            convolution = Convolution(dimension, width, width, 3, bias=True, dilation=dilation)
+            convolution = Convolution(stencil, width, width, bias=True, dilation=dilation)
             return [nn.GroupNorm(math.gcd(width, 4), width), nn.SiLU(), convolution]
 
-        self.stem = Convolution(dimension, inputs, width, 3, bias=True)
+        self.stem = Convolution(stencil, 2 * channels, width, bias=True)
         self.blocks = nn.ModuleList(nn.Sequential(*layer(), *layer()) for _ in range(blocks))
-        self.head = Convolution(dimension, width, outputs, 3, bias=True, zero=True)
+        self.head = Convolution(stencil, width, channels, bias=True)
+        nn.init.zeros_(self.head.weight)
 
-    def forward(self, x: Tensor) -> Tensor:
-        return self._on(self._layout, x)
-
-    def _on(self, decomp: Decomposition, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor, is_whole: bool = False) -> Tensor:
+        """Return the output for this rank's block `x`, or for a whole field if `is_whole`."""
+        is_block = self._space.decomp.distributed and not is_whole
         x = self.stem(channels_last(x))
         for block in self.blocks:
             change = x
             for layer in block.children():
-                if isinstance(layer, nn.GroupNorm) and decomp.distributed:
-                    change = _normalised(layer, decomp, self._points, change)
+                if is_block and isinstance(layer, nn.GroupNorm):
+                    change = _distributed_group_norm(layer, self._space, change)
                 else:
                     change = layer(change)
             x = _trim(x, 2 * self.dilation) + change
-        output: Tensor = self.head(x)
-        return output
+        return cast(Tensor, self.head(x))
 
 
 class BalancedCNN(ResidualCNN):
-    """The same, less its output for an input of zero. Each block starts as the identity."""
+    """The paper's network `f`, made `f(x) - f(0)`, whose blocks each start as the identity.
+
+    An input of zero then gets no correction, so the biases cannot swamp a decaying solution.
+    """
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         for block in self.blocks:
             nn.init.zeros_(list(block.children())[-1].get_parameter("weight"))
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor, is_whole: bool = False) -> Tensor:
         zero = x.new_zeros((1, x.shape[1], *[2 * self.halo + 1] * (x.ndim - 2)))
-        return super().forward(x) - self._on(SERIAL, zero)
+        return super().forward(x, is_whole) - super().forward(zero, is_whole=True)
 
 
 class _FoldedCNN(Network):
-    """Patches folded into channels, then layers that multiply a filtered field by a gate.
+    """A CNN that folds patches of two cells a side into channels, and then has gated layers.
 
-    Truncation errors are sums of such products. With no normalisation and no bias but the gates',
-    the output keeps the amplitude of the input, and grows no faster than it.
+    Each layer multiplies a filtered field by a gate, since truncation errors are sums of such
+    products. The `head` combines all layers. With no normalisation and no bias but the gates', the
+    output keeps the amplitude of the input, and grows no faster than it.
     """
 
     fold = 2
@@ -162,7 +165,8 @@ class _FoldedCNN(Network):
 
     def __init__(self, dimension: int, blocks: int) -> None:
         super().__init__()
-        self.halo, self.patch = self.fold * (blocks + 1), self.fold**dimension
+        self.halo = self.fold * (blocks + 1)
+        self.patch = self.fold**dimension  # how many cells are folded into one
         cells, places = "xyz"[:dimension], "ijk"[:dimension]
         spread = "b c " + " ".join(f"({x} {i})" for x, i in zip(cells, places))
         folded = f"b (c {' '.join(places)}) {' '.join(cells)}"
@@ -170,7 +174,7 @@ class _FoldedCNN(Network):
         self._sizes = dict.fromkeys(places, self.fold)
 
     def layers(self, x: Tensor) -> Iterator[Tensor]:
-        """Each is one cell smaller all round than the one before."""
+        """Yield the hidden layers for a folded input, each a cell smaller all round."""
         raise NotImplementedError
 
     def forward(self, x: Tensor) -> Tensor:
@@ -183,27 +187,28 @@ class _FoldedCNN(Network):
 
 
 class QuasilinearCNN(_FoldedCNN):
-    """The default. Its gates see only the first `gated` inputs, so it is linear in the rest.
+    """The default network, whose gates see only the first `gated` input channels.
 
-    Those are the fine scales and the defect, which may grow far beyond their size in the window.
+    It is linear in the other inputs. These are the fine scales and the defect, which may grow far
+    beyond their size in training, and would saturate a gate.
     """
 
     def __init__(
         self, dimension: int, inputs: int, outputs: int, width: int, blocks: int, gated: int
     ) -> None:
         super().__init__(dimension, blocks)
+        stencil, point = (3,) * dimension, (1,) * dimension
         self._gated = gated * self.patch
-        values = [inputs * self.patch, *[width] * blocks]
-        self.filters = nn.ModuleList(Convolution(dimension, n, width, 3) for n in values)
-        self.gates = nn.ModuleList(
-            Convolution(dimension, width, width, 1, bias=True) for _ in range(blocks)
-        )
-        self.gates.insert(0, Convolution(dimension, self._gated, width, 3, bias=True))
-        with torch.no_grad():
-            self.gates[0].get_parameter("weight").mul_(0.5)
-            for gate in self.gates:
-                gate.get_parameter("bias").normal_(std=0.5)
-        self.head = Convolution(dimension, width * (blocks + 1), outputs * self.patch, 1, zero=True)
+        channels = [inputs * self.patch, *[width] * blocks]
+        self.filters = nn.ModuleList(Convolution(stencil, n, width) for n in channels)
+        later_gates = [Convolution(point, width, width, bias=True) for _ in range(blocks)]
+        first_gate = Convolution(stencil, self._gated, width, bias=True)
+        first_gate.weight.data.mul_(0.5)
+        self.gates = nn.ModuleList([first_gate, *later_gates])
+        for gate in self.gates:
+            nn.init.normal_(gate.get_parameter("bias"), std=0.5)
+        self.head = Convolution(point, width * (blocks + 1), outputs * self.patch)
+        nn.init.zeros_(self.head.weight)
 
     def layers(self, x: Tensor) -> Iterator[Tensor]:
         gate = channels_last(x[:, : self._gated])
@@ -214,16 +219,19 @@ class QuasilinearCNN(_FoldedCNN):
 
 
 class GatedCNN(_FoldedCNN):
-    """That of the first release's models. Its gates see all that its values see."""
+    """A gated network whose gates see all inputs. Each layer is `value * tanh(bias + gate/2)`.
+
+    It serves beside a linear path with undamped waves, and in the models of version 1.
+    """
 
     def __init__(self, dimension: int, inputs: int, outputs: int, width: int, blocks: int) -> None:
         super().__init__(dimension, blocks)
-        self.stem = Convolution(dimension, inputs * self.patch, 2 * width, 3)
-        self.filters = nn.ModuleList(
-            Convolution(dimension, width, 2 * width, 3) for _ in range(blocks)
-        )
-        self.gate_bias = nn.Parameter(0.5 * torch.randn(blocks + 1, width, *[1] * dimension))
-        self.head = Convolution(dimension, width * (blocks + 1), outputs * self.patch, 1, zero=True)
+        stencil, point = (3,) * dimension, (1,) * dimension
+        self.stem = Convolution(stencil, inputs * self.patch, 2 * width)
+        self.filters = nn.ModuleList(Convolution(stencil, width, 2 * width) for _ in range(blocks))
+        self.gate_bias = nn.Parameter(0.5 * torch.randn(blocks + 1, width, *point))
+        self.head = Convolution(point, width * (blocks + 1), outputs * self.patch)
+        nn.init.zeros_(self.head.weight)
 
     def layers(self, x: Tensor) -> Iterator[Tensor]:
         for convolution, bias in zip([self.stem, *self.filters], self.gate_bias):
@@ -232,25 +240,22 @@ class GatedCNN(_FoldedCNN):
 
 
 class Tiled(Network):
-    """Runs a network on its own device in overlapping tiles, for a field that stays on the host."""
+    """A network that runs on its device in overlapping tiles, for a field that stays on the host.
+
+    A tile yields `tile` cells a side, rounded up to whole patches.
+    """
 
     def __init__(self, network: Network, tile: int) -> None:
         super().__init__()
-        self.network, self.halo, self.fold = network, network.halo, network.fold
+        self.network = network
+        self.halo, self.fold = network.halo, network.fold
         self.tile = tile + -tile % self.fold
 
-    def forward(self, padded: Tensor) -> Tensor:
-        device = next(self.network.parameters()).device
-        sizes = [n - 2 * self.halo for n in padded.shape[2:]]
-        output = None
-        for corner in itertools.product(*(range(0, n, self.tile) for n in sizes)):
-            part = self.network(padded[_window(corner, self.tile + 2 * self.halo)].to(device))
-            if output is None:
-                output = padded.new_empty((*part.shape[:2], *sizes))
-            output[_window(corner, self.tile)] = part
-        assert output is not None
-        return output
-
-
-def _window(corner: Sequence[int], size: int) -> tuple[slice, ...]:
-    return region(slice(start, start + size) for start in corner)
+    def forward(self, x: Tensor, dim: int = 2) -> Tensor:
+        """Return the output for a padded field, which is cut up along `dim` and each later one."""
+        if dim == x.ndim:
+            return cast(Tensor, self.network(x.to(next(self.parameters()).device)).to(x.device))
+        size = self.tile + 2 * self.halo
+        starts = range(0, x.shape[dim] - 2 * self.halo, self.tile)
+        slabs = (x.narrow(dim, start, min(size, x.shape[dim] - start)) for start in starts)
+        return torch.cat([self.forward(slab, dim + 1) for slab in slabs], dim)

@@ -1,6 +1,11 @@
-"""Projections (Eq. 13) that need nothing but the grid values. They compose in a sequence."""
+"""Factors of the projection (Eq. 13) that need nothing but the values on the grid.
+
+Each maps the new state and the one before, both `(batch, channel, *space)`, to the new state with
+one constraint imposed. The factors that need a basis, such as incompressibility, are the backends'.
+"""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import cast
 
 import torch
@@ -10,34 +15,35 @@ from hybridflow.parallel.decomposition import Decomposition
 from hybridflow.support.tensors import CachedArray, by_channel
 
 
-class _OfMeans:
-    """For the marked channels. `weights` have a mean of 1 in each."""
+@dataclass(eq=False)
+class _MeanProjection:
+    """A projection of some channels that is written in terms of their means over the domain."""
 
-    def __init__(
-        self,
-        decomp: Decomposition,
-        marked: Sequence[bool],
-        dimension: int,
-        weights: CachedArray | None = None,
-    ) -> None:
-        self._layout, self._mask, self._weights = decomp, by_channel(marked, dimension), weights
+    decomp: Decomposition
+    marked: Sequence[bool]  # for each channel, whether it is projected
+    dimension: int
+    weights: CachedArray | None = None  # of the quadrature, with a mean of 1 in each channel
+
+    def __post_init__(self) -> None:
+        self._mask = by_channel(self.marked, self.dimension)
 
     def mean(self, state: Tensor) -> Tensor:
-        weighted = state if self._weights is None else state * self._weights.like(state)
-        return self._layout.grid_mean(weighted)
+        """Return the weighted mean of each member and channel, `(batch, channel, 1, ...)`."""
+        weighted = state if self.weights is None else state * self.weights.like(state)
+        return self.decomp.grid_mean(weighted)
 
 
-class ConservedMeans(_OfMeans):
-    """Gives each the mean that it had one step earlier."""
+class ConservedMeans(_MeanProjection):
+    """Shifts each marked channel by a constant, to the mean that it had one step earlier."""
 
-    survives_resampling = True
+    survives_resampling = True  # The constraint still holds after a transfer to another grid.
 
     def __call__(self, state: Tensor, previous: Tensor, t: float = 0.0, /) -> Tensor:
         return state - self.mean(state - previous) * cast(Tensor, self._mask.like(state))
 
 
-class Positivity(_OfMeans):
-    """Clips each at zero, then rescales it so that its mean is unchanged."""
+class Positivity(_MeanProjection):
+    """Clips each marked channel at zero, and then rescales it so that its mean is unchanged."""
 
     def __call__(self, state: Tensor, previous: Tensor, t: float = 0.0, /) -> Tensor:
         clipped = state.clamp(min=0)

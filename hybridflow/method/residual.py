@@ -15,37 +15,47 @@ from hybridflow.support.tensors import Values
 from hybridflow.timestepping.intervals import Interval, spanning
 from hybridflow.timestepping.system import System
 
+_Pair = tuple[Values, Values]
+
 
 def weak_residual(
     system: System, intervals: Sequence[Interval], halvings: int, before: Values, after: Values
 ) -> Values:
-    """By an exponential Simpson rule in each piece, whose intervals are halved so many times.
+    """Return the weak residual (Eq. 16) of a step from `before` to `after`: its local error.
 
-    It is differentiable in both states.
+    All three are `(batch, channel, *space)`, and the residual is differentiable in both states.
+    The data are smooth within each of the step's `intervals`. Each of these is halved `halvings`
+    times, and F is integrated over each part by an exponential Simpson rule.
     """
-    whole = system.encode(before, intervals[0].time(0))
-    start, change = system.filtered(whole), system.encode_change(after - before)
-    if start is not whole:  # All that `after` has of the other modes is error.
-        change = change + (whole - start)
-    system, total = system.near(intervals[0].time(0.5), start, start + change), None
-    moved = _at_ends(system, intervals, start, change)
+    unfiltered = system.encode(before, intervals[0].time(0))
+    start = system.filtered(unfiltered)
+    change = system.encode_change(after - before)
+    if start is not unfiltered:  # All that `after` has of the filtered modes is error.
+        change = change + (unfiltered - start)
+    system = system.near(intervals[0].time(0.5), start, start + change)
+    moved = _changes_by_ends(system, intervals, start, change)
+    total = None
     for interval, early, late in zip(intervals, [None, *moved], moved):
         y, part = (start, late) if early is None else (start + early, late - early)
         ends = system.forcing(interval.time(0), y), system.forcing(interval.time(1), y + part)
-        own = _between(system, interval, halvings, y, part, *ends)
-        total = own if total is None else own + propagated(system, interval.size, total)
+        local = _simpson_residual(system, interval, halvings, y, part, ends)
+        total = local if total is None else local + propagated(system, interval.size, total)
     return system.decode_change(total)
 
 
 def propagated(system: System, size: float, change: Values) -> Values:
-    """A change, moved by the linear part alone."""
+    """Return `exp(-L size) change`: an encoded change, moved by the linear part alone."""
     return change + system.linear.change(size, change)
 
 
-def _at_ends(
+def _changes_by_ends(
     system: System, intervals: Sequence[Interval], start: Values, change: Values
 ) -> list[Values]:
-    """How far `v` has moved by the end of each piece: F along the chord, with the misfit spread."""
+    """Return `v - start` at the end of each interval, for a step that ends at `start + change`.
+
+    The equations are integrated with F taken on the chord between the two states. What that misses
+    of `change` is then spread evenly in time.
+    """
     if len(intervals) == 1:
         return [change]
     t, tau = spanning(intervals)
@@ -58,14 +68,17 @@ def _at_ends(
     return [x + (sum(interval) - t) / tau * misfit for x, interval in zip(moved[1:], intervals)]
 
 
-def _in_halves(
-    system: System, size: float, start: Values, forcing: list[Values]
-) -> tuple[Values, Values]:
-    """The linear problem's change by the middle and by the end, for a forcing of 2 or 3 values."""
+def _in_halves(system: System, size: float, start: Values, forcing: list[Values]) -> _Pair:
+    """Return the change of `dt(y) + L y = f` from `start`, after half of `size` and after all.
+
+    `f` is the line or the parabola through 2 or 3 evenly spaced values of `forcing`.
+    """
     first, last = forcing[0], forcing[-1]
     if len(forcing) == 2:
-        early, late = [first, middle := (first + last) / 2], [middle, last]
+        middle = (first + last) / 2
+        early, late = [first, middle], [middle, last]
     else:
+        # At a quarter and at three quarters, the parabola is `level - slope` and `level + slope`.
         middle, slope = forcing[1], (last - first) / 4
         level = (first + last) / 8 + 0.75 * middle
         early, late = [first, level - slope, middle], [middle, level + slope, last]
@@ -73,23 +86,25 @@ def _in_halves(
     return halfway, halfway + system.linear.change(size / 2, start + halfway, late)
 
 
-def _between(
-    system: System,
-    interval: Interval,
-    halvings: int,
-    start: Values,
-    change: Values,
-    first: Values,
-    last: Values,
+def _simpson_residual(
+    system: System, interval: Interval, halvings: int, start: Values, change: Values, ends: _Pair
 ) -> Values:
+    """Return the residual of one smooth interval, from `start` to `start + change`.
+
+    `ends` are F at those two states. The state in the middle is predicted with F linear in time,
+    and moved by half of what that prediction misses at the end.
+    """
+    first, last = ends
     t = interval.time(0.5)
     halfway, whole = _in_halves(system, interval.size, start, [first, last])
     middle = system.forcing(t, start + halfway + (change - whole) / 2)
     halfway, whole = _in_halves(system, interval.size, start, [first, middle, last])
     if not halvings:
         return change - whole
-    part, halves = halfway + (change - whole) / 2, interval.halves()
-    middle = system.forcing(t, start + part)
-    early = _between(system, halves[0], halvings - 1, start, part, first, middle)
-    late = _between(system, halves[1], halvings - 1, start + part, change - part, middle, last)
+    part = halfway + (change - whole) / 2
+    centre = start + part
+    middle = system.forcing(t, centre)
+    left, right = interval.halves()
+    early = _simpson_residual(system, left, halvings - 1, start, part, (first, middle))
+    late = _simpson_residual(system, right, halvings - 1, centre, change - part, (middle, last))
     return late + propagated(system, interval.size / 2, early)

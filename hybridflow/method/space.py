@@ -1,9 +1,13 @@
-"""A problem on one grid. From its `system` and its transfers follows all that a hybrid needs."""
+"""All that the method asks of a discretisation: a problem's equations on one grid.
+
+The prediction (Eq. 8), the residual (Eq. 16) and the defect all follow from a space's `system` and
+`resample`. A state is `(batch, channel, *points)`, or under MPI this rank's block of that.
+"""
 
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self, cast
 
 import torch
 from torch import Tensor
@@ -14,155 +18,189 @@ from hybridflow.method.prior import BasePrior, adapted
 from hybridflow.method.residual import propagated, weak_residual
 from hybridflow.parallel.decomposition import SERIAL, Decomposition
 from hybridflow.parallel.padding import Padding
-from hybridflow.problem.equations.algebra import Expr
-from hybridflow.problem.equations.pde import Linear
 from hybridflow.protocols import Prior
 from hybridflow.support.channels import Fields, Operator
 from hybridflow.support.types import Array, Points
 from hybridflow.timestepping.intervals import AUTONOMOUS, Interval, Timeline
 from hybridflow.timestepping.system import System
 
-Rewrite = Callable[[Expr], Expr]
+Rewrite = Callable[[Any], Any]  # from one SymPy expression to another
 
 
 class OfTwoStates(Protocol):
-    def __call__(self, first: Tensor, second: Tensor, t: float = ..., /) -> Tensor:
-        """For a projection, `t` is the time of the first. For a step, it is that of its start."""
+    """A function of two states and a time: a projection, a residual or a defect.
+
+    A projection takes the new state, the one before, and the time of the new one. A residual or a
+    defect takes the states at the start and at the end of a step, and the time of its start.
+    """
+
+    def __call__(self, first: Tensor, second: Tensor, t: float = ..., /) -> Tensor: ...
 
 
 class Prediction(NamedTuple):
-    """The result of Eq. 8, with what a corrector would compute from it, where that was at hand."""
+    """The prior's next state on the fine grid (Eq. 8), and by-products that a corrector can use."""
 
     state: Tensor
-    dropped: Tensor | None = None  # the part of the state that the prior's grid does not hold
+    dropped: Tensor | None = None  # the part of the old state that the prior's grid does not hold
     defect: Tensor | None = None
 
 
 class Needs(NamedTuple):
-    """Which of those a corrector would use, and how its defect takes the midpoint."""
+    """The by-products of a `Prediction` that a corrector would use. A space may leave them out."""
 
     dropped: bool = False
     defect: bool = False
-    plain_midpoint: bool = False
+    plain_midpoint: bool = False  # how that defect takes its midpoint: see `Defect`
 
 
 class Modes(Protocol):
-    """A transform to coefficients `(batch, channel, *shape)`."""
+    """A spectral transform between fields and their complex coefficients."""
 
     @property
-    def shape(self) -> Points: ...
+    def shape(self) -> Points:
+        """The number of coefficients along each axis."""
 
-    def forward(self, field: Tensor) -> Tensor: ...
+    def forward(self, field: Tensor) -> Tensor:
+        """Return the coefficients `(batch, channel, *shape)` of a field on the grid."""
 
-    def backward(self, modes: Tensor) -> Tensor: ...
+    def backward(self, modes: Tensor) -> Tensor:
+        """Return the values on the grid, `(batch, channel, *points)`, of some coefficients."""
 
 
 class Space(ABC):
-    """A discretisation gives the first three attributes and the abstract methods."""
+    """A problem's equations, discretised on one grid.
 
-    points: Points
-    state_fields: Fields
-    padding: Padding
-    decomp: Decomposition = SERIAL
-    timeline: Timeline = AUTONOMOUS
-    # By how much its error falls when the cells are halved, if even the target grid's counts.
+    A subclass sets the first three attributes and implements the three abstract methods. All else
+    has a default, which it overrides where it knows better or has a faster way.
+    """
+
+    points: Points  # the size of the whole grid along each axis
+    state_fields: Fields  # the name and the shape of each field, in the order of the channels
+    padding: Padding  # how a field continues into ghost cells beyond each edge
+    decomp: Decomposition = SERIAL  # how the grid is shared out among ranks
+    timeline: Timeline = AUTONOMOUS  # whether the data depend on time, and when they jump or kink
+    # The factor by which the error in space falls when the cells are halved: 2 to the power of the
+    # order. It is None for a spectral basis, whose error on the target grid is taken as zero.
     error_ratio: float | None = None
-    coordinate_system = ""  # "polar", "sphere" or "spherical", if it is not drawn as it is
-    fluid_share = 1.0  # of the cells. The others are in solids, and an RMS must not count them.
-    has_lossy_transfers = False  # whether going up and down again changes a coarse state
-    has_shore = False  # whether it starts with dry land, whose edge a coarser grid would move
-    is_costly = False  # whether a residual costs far more than an update of the network
-    has_waves = False  # whether a defect's `plain_midpoint` makes a difference
-    can_steepen = False  # whether the equations can make a shock that it cannot hold
-    can_alias = False  # whether its spectral solver can save the dealiasing
-    has_few_harmonics = False  # whether it is periodic, and its terms are at most quadratic
+    # "polar", "sphere" or "spherical" if the axes are curvilinear, and "" if they are Cartesian.
+    coordinate_system = ""
+    # The share of the cells that lie outside solids. A mean square is divided by it.
+    fluid_share = 1.0
+    # True if prolonging a coarse state and restricting it again changes it, as with cut cells.
+    has_lossy_transfers = False
+    # True if shallow water starts with dry land, whose edge a coarser grid would move.
+    has_shore = False
+    # True if a residual takes sparse solves, and so costs far more than an update of a network.
+    is_costly = False
+    # True if L carries waves, so that the two kinds of midpoint of a `Defect` differ.
+    has_waves = False
+    # True if the solution can steepen into a shock or a kink, which the basis cannot hold.
+    can_steepen = False
+    # True if the equations multiply fields on a spectral grid, so that dealiasing costs time.
+    can_alias = False
+    # True if all axes are periodic and no term is above quadratic. One evaluation of F then at
+    # most doubles the highest wavenumber of a state.
+    has_few_harmonics = False
+
+    # What a discretisation must give.
 
     @abstractmethod
-    def coordinates(self) -> dict[str, Array]: ...
+    def coordinates(self) -> dict[str, Array]:
+        """Return the positions of the whole grid's points along each axis, by the axis's name."""
 
     @abstractmethod
     def resample(self, state: Tensor, points: Points, increment: bool = False) -> Tensor:
-        """A state on another grid. An `increment` is a difference of states: 0 at fixed walls."""
+        """Return a state on any grid of this domain, transferred to the grid of `points`.
+
+        An `increment` is a difference of two states, so it is zero at fixed walls.
+        """
 
     @abstractmethod
     def system(self, points: Points, intervals: Sequence[Interval]) -> System:
-        """The equations on a grid, with all in L that is stiff during one step of those pieces."""
+        """Return the equations on the grid of `points`, for a step that spans `intervals`.
+
+        Their linear part L holds all that is stiff during such a step.
+        """
+
+    # Other grids.
 
     def coarsened(self, points: Points) -> Self:
-        """The same equations on another grid."""
+        """Return the space of the same equations on the grid of `points`."""
         space = copy.copy(self)
         space.points = points
         return space
 
     def suited(self, points: Points, coarse: Points) -> Points:
-        """A grid near `points` whose angles are in the proportion of those of `coarse`."""
+        """Return a grid near `points`. On a sphere, it keeps the aspect ratio of `coarse`."""
         return points
 
-    def projections(self) -> list[OfTwoStates]:
-        """The factors of Eq. 13, each a function of the new state, the one before and the time."""
-        return []
+    def high_pass_filter(self, points: Points) -> Operator:
+        """Return the map from a state to the part of it that the grid of `points` cannot hold."""
+        return lambda state: state - self.resample(self.resample(state, points), self.points)
+
+    # The parts of a step, in the order of the paper's equations.
+
+    def tendency(self, state: Tensor, t: float = 0.0) -> Tensor:
+        """Return the time derivative of a state at the time `t`: G of Eq. 1."""
+        system = self.system(self.points, [Interval(t, 0)])
+        rate = system.rate(t, system.filtered(system.encode(state, t)))
+        return cast(Tensor, system.decode_change(rate).to(state.dtype))
 
     def predict(
         self, prior: BasePrior, state: Tensor, t: float, tau: float, needs: Needs
     ) -> Prediction:
-        """Eq. 8. A discretisation may share its transforms with what else is needed."""
+        """Restrict a state, advance it by `tau` with the prior, and prolong the result (Eq. 8).
+
+        A subclass may also return what a corrector `needs`, if that saves transforms.
+        """
         stepped = prior.advance(self.resample(state, prior.points), t, tau)
         return Prediction(self.resample(stepped, self.points))
 
+    def projections(self) -> list[OfTwoStates]:
+        """Return the factors of the projection (Eq. 13), in the order in which they are applied."""
+        return []
+
     def residual(self, tau: float, halvings: int = 0) -> OfTwoStates:
-        """Eq. 16 from the states at both ends of a step, with `2**halvings` Simpson rules in it."""
+        """Return the function `(before, after, t)` that gives a step's weak residual (Eq. 16).
+
+        The step has the length `tau`, and is integrated by `2**halvings` Simpson rules.
+        """
 
         def residual(before: Tensor, after: Tensor, t: float = 0.0) -> Tensor:
             intervals = self.timeline.intervals(t, tau)
-            found: Tensor = weak_residual(
-                self.system(self.points, intervals), intervals, halvings, before, after
-            )
-            return found.to(after)
+            system = self.system(self.points, intervals)
+            return cast(Tensor, weak_residual(system, intervals, halvings, before, after).to(after))
 
         return residual
 
     def two_grid(self, prior: BasePrior, intervals: Sequence[Interval]) -> TwoGrid:
+        """Return the equations on this grid and on the prior's, for a step over `intervals`."""
         fine, coarse = (self.system(points, intervals) for points in (self.points, prior.points))
         return TwoGrid(fine, coarse, (self.points, prior.points), self.resample)
 
     def defect_at(self, prior: BasePrior, t: float, tau: float, plain_midpoint: bool) -> Defect:
-        intervals, driven = self.timeline.intervals(t, tau), self.timeline.driven
-        return Defect(
-            self.two_grid(prior, intervals), intervals, driven, prior.is_imitated, plain_midpoint
-        )
+        """Return the numerical correction to the prior's step from `t` to `t + tau`."""
+        intervals = self.timeline.intervals(t, tau)
+        grids = self.two_grid(prior, intervals)
+        return Defect(grids, intervals, self.timeline.driven, prior.is_imitated, plain_midpoint)
 
     def defect(self, prior: Prior, tau: float, plain_midpoint: bool = False) -> OfTwoStates:
-        """From a state and the prior's prediction to their defect."""
-        own = adapted(prior)
+        """Return the function `(state, predicted, t)` that gives the defect of a step of `tau`."""
+        coarse_solver = adapted(prior)
 
         def defect(state: Tensor, predicted: Tensor, t: float = 0.0) -> Tensor:
-            found: Tensor = self.defect_at(own, t, tau, plain_midpoint)(state, predicted)
-            return found.to(state)
+            correct = self.defect_at(coarse_solver, t, tau, plain_midpoint)
+            return cast(Tensor, correct(state, predicted).to(state))
 
         return defect
 
-    def propagator(self, tau: float, t: float = 0.0) -> Operator:
-        """Moves an increment over one step by the linear part of the equations alone."""
-        system = self.system(self.points, self.timeline.intervals(t, tau))
-        return lambda x: system.decode_change(propagated(system, tau, system.encode_change(x))).to(
-            x
-        )
-
-    def high_pass_filter(self, points: Points) -> Operator:
-        """The part of a state that a coarser grid does not hold."""
-        return lambda state: state - self.resample(self.resample(state, points), self.points)
-
-    def geometry(self, rewrite: Rewrite | None = None) -> Tensor:
-        """Fields `(1, n, *points)` that tell a network where the equations vary."""
-        return torch.zeros((1, 0, *self.decomp.shape(self.points)), dtype=torch.float64)
-
-    def data_at(self, t: float) -> list[Tensor]:
-        """The values `(*points)` of each coefficient and source whose shape changes in time."""
-        return []
-
     def damper(self, strength: float) -> Operator:
-        """The change to a state that scales its shortest wave by about `1/(1 + strength)`."""
-        scalars, axes = self.padding.for_scalars(), range(len(self.points))
+        """Return the map from a state to the change that damps its short waves.
+
+        By default it is a fourth difference that scales the shortest by `1/(1 + strength)`.
+        """
+        scalars = self.padding.for_scalars()
+        axes = range(len(self.points))
         share = strength / (1 + strength) / (16 * len(axes))
 
         def change(state: Tensor) -> Tensor:
@@ -174,46 +212,82 @@ class Space(ABC):
 
         return change
 
+    # What training asks.
+
+    def geometry(self, rewrite: Rewrite | None = None) -> Tensor:
+        """Return fixed fields `(1, n, *points)` that tell a network where the equations vary.
+
+        Only models of version 2 `rewrite` the terms before their coefficients are collected.
+        """
+        return torch.zeros((1, 0, *self.decomp.shape(self.points)), dtype=torch.float64)
+
     def metric(self, tau: float, steps: int) -> Operator:
-        """Weights a one-step error by how much of it is left over `steps` further steps."""
+        """Return the map that weights one step's error by how much of it lasts `steps` steps."""
         return lambda error: error
 
+    def stiffness_weights(self, tau: float) -> Operator | None:
+        """Return the map that divides each mode by `1 + tau |L|/2`, or None if there are no modes.
+
+        That is the factor by which the plain residual of Eq. 15 magnifies an error in the mode.
+        """
+        return None
+
     def modes(self) -> Modes | None:
-        """Those that do not interact near a `uniform` state, if there are such."""
+        """Return a basis whose modes do not interact near a `uniform` state, if there is one."""
         return None
 
     def uniform(self, state: Tensor) -> Tensor:
-        """A uniform state near `state`, as a batch of one in float64."""
+        """Return a state near `state` that is as uniform as the walls allow, in float64.
+
+        It is a batch of one.
+        """
         return medians(self.decomp, state.double()).expand(1, *state.shape[1:])
 
-    def stiffness_weights(self, tau: float) -> Operator | None:
-        """Undoes the factor by which a plain residual magnifies an error in each stiff mode."""
-        return None
+    # What error estimates, warnings and plans ask.
 
-    def tendency(self, state: Tensor, t: float = 0.0) -> Tensor:
-        """G of Eq. 1."""
-        system = self.system(self.points, [Interval(t, 0)])
-        found: Tensor = system.decode_change(
-            system.rate(t, system.filtered(system.encode(state, t)))
-        )
-        return found.to(state.dtype)
+    def propagator(self, tau: float, t: float = 0.0) -> Operator:
+        """Return the map `exp(-L tau)` on increments, for the step that starts at `t`."""
+        system = self.system(self.points, self.timeline.intervals(t, tau))
+
+        def propagate(increment: Tensor) -> Tensor:
+            moved = propagated(system, tau, system.encode_change(increment))
+            return cast(Tensor, system.decode_change(moved).to(increment))
+
+        return propagate
+
+    def data_at(self, t: float) -> list[Tensor]:
+        """Return the values `(*points)` of each coefficient and source that varies in x and t."""
+        return []
 
     def cells_crossed(self, state: Tensor, tau: float) -> float:
-        """The Courant number of a step, where nothing else watches it."""
+        """Return the Courant number of a step of `tau`, or 0 if the solver itself keeps it safe."""
         return 0.0
 
     def roughness(self, state: Tensor, scales: Tensor) -> float:
-        """If it `can_steepen`, the largest share of a channel's squared slopes in short waves."""
+        """Return how near a state is to a shock, from 0 to 1, if the solution `can_steepen`.
+
+        It is the largest share of any channel's squared slopes that lies in short waves. A channel
+        that is negligible beside its entry in `scales` does not count.
+        """
         return 0.0
 
-    def split(self, states: Tensor, times: Sequence[float]) -> tuple[Linear, ...]:
-        """Linear terms worth adding to both sides, for a solution that passes through `states`."""
+    def split(self, states: Tensor, times: Sequence[float]) -> tuple[Any, ...]:
+        """Return the `Linear` terms that are worth moving from F into L, for longer steps.
+
+        They suit a solution that passes through the batch of `states`, each at one of `times`.
+        """
         return ()
 
     def growing_waves(self, states: Tensor, times: Sequence[float], span: float) -> Points:
-        """The least grid that holds the short waves that would grow near `states` within `span`."""
+        """Return the least grid that holds the short waves that would grow within the time `span`.
+
+        The equations are linearised about each of the batch of `states`, at its entry of `times`.
+        """
         return (0,) * len(self.points)
 
     def coarser_solver(self, tau: float) -> tuple[Points, Callable[[Tensor, float], Tensor]] | None:
-        """With an `error_ratio`: a grid of half the cells, and a plain step on it from a time."""
+        """Return a grid of half the cells, and a plain step `(state, t)` of `tau` on that grid.
+
+        Richardson's extrapolation with it gives this grid's own error. None if no `error_ratio`.
+        """
         return None

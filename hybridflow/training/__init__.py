@@ -1,3 +1,17 @@
-"""Probes, recipes and selection, which never see a reference; checkpoints and saved models.
-May import `running`, `backends` and what those may.
+"""Trains a corrector from the residual of the equations (Eq. 14 to 17), with no reference solution.
+
+`fitting` is one whole training, and the place to start. In the order in which it uses them:
+
+| Module | Job |
+|---|---|
+| `diagnosis` | Checks that the residual can see the prior's error |
+| `probing` | Chooses the default corrector's working grid, defect and damping |
+| `default`, `balanced`, `paper` | The recipes, each of which yields a stream of losses |
+| `perturbations`, `weak_forms` | The recipes' training states, and the paper's test functions |
+| `ranges` | Extends the default recipe to a range of parameters |
+| `loop` | Runs the optimiser on a recipe's losses |
+| `selection` | Scores a model by the residuals along its own rollout |
+
+`session` adds checkpoints on disk, `model_files` saves and loads the result, and `time_step`
+chooses `tau` for a user who gives none.
 """

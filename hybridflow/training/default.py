@@ -1,12 +1,13 @@
 """The default recipe: the network descends on the residual of single steps from perturbed states.
 
 The residual's derivative with respect to the step's result is close to the identity. So with F
-detached, a step's loss is `|output - (output at the time - residual)|`, and can be kept for a few
-more updates at the cost of the network alone. No gradient passes through the prior.
+detached, the network should have given its output less the residual. That target can be kept for a
+few more updates, at the cost of the network alone. No gradient passes through the prior.
 """
 
 import collections
 import copy
+import itertools
 from collections.abc import Iterator
 from typing import cast
 
@@ -14,71 +15,87 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.method.corrector import ScaledCorrector
+from hybridflow.method.corrector import NetworkCorrector
 from hybridflow.method.step import Stepper
+from hybridflow.training.loop import Learner
 from hybridflow.training.perturbations import Perturbations
 from hybridflow.training.probing import tune_damping
 from hybridflow.training.selection import MEMORY, Validator
 
-POOL, FIRST_FILL, REUSE, CHAIN = 48, 12, 2, 6
-POINTS_PER_BATCH, CALIBRATIONS = 8192, 24
-COSTLY_REUSE = 6  # where a residual takes sparse solves
+POOL = 48  # Batches are drawn from so many of the latest samples.
+FIRST_FILL = 12  # how many samples are made before the first update of a stretch
+POINTS_PER_BATCH, LARGEST_BATCH = 8192, 8  # A small grid gets a larger batch at the same cost.
+CALIBRATIONS = 24  # how many steps are measured to set the network's scales
+COSTLY_REUSE = 6  # the updates between new samples, where a residual takes sparse solves
+_BLOWN_UP = 100  # A sample whose target is so many times the typical one is dropped.
+_AVERAGING = 0.05  # the weight of each update in the running average of the weights
+_SOAP = {"betas": (0.95, 0.99), "weight_decay": 0, "precondition_frequency": 20, "eps": 1e-12}
 
 
-class DefaultLearner:
-    rate, chain, reuse, floor = 1e-2, CHAIN, REUSE, 0.5
+class DefaultLearner(Learner):
+    """The default recipe, for a `stepper` whose corrector is a `NetworkCorrector`.
 
-    def __init__(
-        self, stepper: Stepper, judge: Validator, window: int, growth: float = 1.0
-    ) -> None:
-        self.stepper, self.judge, self.decomp = stepper, judge, stepper.decomp
+    It trains within the first `window` steps, on states that may be scaled up by as much as
+    `growth`. The optimiser moves a copy of the network. The corrector holds its running average.
+    """
+
+    rate = 1e-2
+    chain = 6  # the most steps that are taken from one perturbed state
+    reuse = 2  # the updates between new samples
+    floor = 0.5  # A loss is relative to its target plus this, so that tiny targets do not dominate.
+    retimed = 0.5  # the share of the states that meet the forcing of another step
+    held_out = 0  # the steps at the end of the window that training leaves to selection
+
+    def __init__(self, stepper: Stepper, validator: Validator, window: int, growth: float = 1.0):
+        self.stepper, self.validator = stepper, validator
         self._window, self._growth = window, growth
-        self.corrector = cast(ScaledCorrector, stepper.corrector)
+        self.corrector = cast(NetworkCorrector, stepper.corrector)
         self.corrector.network_on = True
-        space = stepper.space
-        # The corrector holds a running average of the weights that the optimiser moves.
         self.trained = copy.deepcopy(self.corrector.network)
+        space = stepper.space
         self._residual = stepper.residual()
         self._metric = space.metric(stepper.tau, MEMORY)
-        self._batch = int(np.clip(POINTS_PER_BATCH // np.prod(space.points), 1, 8))
-        self._together = 1  # how many states take their steps as one batch
-        if space.is_costly:
-            self._together, self.reuse = 1 if space.timeline.driven else self._batch, COSTLY_REUSE
+        self._batch = int(np.clip(POINTS_PER_BATCH // np.prod(space.points), 1, LARGEST_BATCH))
+        self.reuse = COSTLY_REUSE if space.is_costly else self.reuse
+        # How many states take their steps as one batch, and so share their sparse solves.
+        self._together = self._batch if space.is_costly and not space.timeline.driven else 1
 
     def optimiser(self) -> torch.optim.Optimizer:
         from pytorch_optimizer import SOAP  # a slow import that a rollout has no use for
 
-        optimiser: torch.optim.Optimizer = SOAP(
-            self.trained.parameters(),
-            betas=(0.95, 0.99),
-            weight_decay=0,
-            precondition_frequency=20,
-            eps=1e-12,
-        )
-        return optimiser
+        return cast(torch.optim.Optimizer, SOAP(self.trained.parameters(), **_SOAP))
 
     def use_window(self, states: Tensor, left: list[int]) -> None:
-        self._vary, self._left = Perturbations(self.stepper, states, self._growth), left
+        self._perturbations = Perturbations(self.stepper, states, self._growth)
+        self._left = left
+
+    def _varied(self, index: int, random: np.random.Generator) -> Tensor:
+        """Return a random variation of one of the window's states, as a batch of one."""
+        return self._perturbations(index, random)
+
+    def _seen(self, state: Tensor, random: np.random.Generator) -> Tensor:
+        """Return what the network is shown of a training state."""
+        return state
+
+    def _penalty(self, correction: Tensor) -> Tensor | float:
+        """Return the regularisers (Eq. 17) of a batch of the network's corrections."""
+        return 0.0
 
     def _start(self, random: np.random.Generator) -> tuple[Tensor, int, int]:
-        """A perturbed state, its step, and how many more to take. None leaves the window."""
+        """Return a training state, the number of its step, and how many to take in the window."""
         index = int(random.integers(len(self._left)))
-        state, left = self._vary(index, random), self._left[index]
-        if self.stepper.space.timeline.driven and random.random() < 0.5:
-            left = self._left[int(random.integers(len(self._left)))]  # Another time's forcing.
-        return (
-            self._admissible(state, self._window - left),
-            self._window - left,
-            min(self.chain, left),
-        )
-
-    def _admissible(self, state: Tensor, step: int) -> Tensor:
-        return self.stepper.project(state, state, self.stepper.time(step))
+        state = self._varied(index, random)
+        if self.retimed and self.stepper.space.timeline.driven and random.random() < self.retimed:
+            index = int(random.integers(len(self._left)))
+        step = self._window - self._left[index]
+        steps = min(self.chain, max(self._left[index] - self.held_out, 1))
+        return self.stepper.project(state, state, self.stepper.time(step)), step, steps
 
     @torch.no_grad()
     def calibrate(self, random: np.random.Generator) -> None:
-        """Scales the inputs to order one, and the output to the error that is left to correct."""
-        stepper, corrector, sizes = self.stepper, self.corrector, []
+        """Scale the inputs to order one, and the output to the error that is left to correct."""
+        stepper, corrector = self.stepper, self.corrector
+        sizes = []
         for _ in range(CALIBRATIONS):
             state, step, steps = self._start(random)
             if steps > 1:
@@ -86,85 +103,69 @@ class DefaultLearner:
             predicted = stepper.predict(state, t := stepper.time(step))
             numerical = corrector.numerical(state, predicted, t)
             after = stepper.project(predicted.state + numerical, state, t + stepper.tau)
-            groups = [
-                self._residual(state, after, t),
-                state - corrector.level,
-                *corrector.increments(state, predicted, numerical),
-            ]
-            sizes.append(torch.stack([stepper.sizes(x).flatten() for x in groups]))
+            inputs = [state - corrector.level, *corrector.increments(state, predicted, numerical)]
+            fields = [self._residual(state, after, t), *inputs]
+            sizes.append(torch.stack([stepper.sizes(x).flatten() for x in fields]))
+        # The upper quartile of the finite sizes, as `(residual and inputs, channel)`.
         typical = torch.stack(sizes).nan_to_num(torch.nan, torch.nan).nanquantile(0.75, dim=0)
-        typical = torch.where(typical.isnan(), stepper.sizes(self._vary.states).flatten(), typical)
+        fallback = stepper.sizes(self._perturbations.states).flatten()
+        typical = torch.where(typical.isnan(), fallback, typical)
         corrector.output_scale.view(-1).copy_(typical[0])
-        # An input that is empty now will hold what the network has added, a few steps on.
+        # An increment that is zero at first will hold what the network adds in a few steps.
         typical[2:] = torch.maximum(typical[2:], 2.5 * typical[0])
         corrector.input_scale.view(-1).copy_(2 * typical[1:].flatten())
 
     def _size(self, error: Tensor) -> Tensor:
-        return self.decomp.rms(self._metric(error) / self.corrector.output_scale)
+        """Return each member's RMS over the output's scale, weighted by how long errors last."""
+        return self.stepper.decomp.rms(self._metric(error) / self.corrector.output_scale)
 
-    def _penalty(self, correction: Tensor) -> Tensor | float:
-        return 0.0
-
-    def _seen(self, state: Tensor, random: np.random.Generator) -> Tensor:
-        """What the network is shown of a state."""
-        return state
-
+    @torch.no_grad()
     def _samples(self, random: np.random.Generator) -> Iterator[tuple[Tensor, ...] | None]:
-        """Inputs, the output that would cancel the residual, and its size. None if unusable."""
+        """Yield a step's features, the output that would cancel its residual, and that one's size.
+
+        Each is a batch of one. A step that has blown up yields None, and ends its chain.
+        """
         stepper, corrector = self.stepper, self.corrector
         while True:
-            starts, (first, *_), lengths = zip(
-                *(self._start(random) for _ in range(self._together))
-            )
+            starts, steps, lengths = zip(*(self._start(random) for _ in range(self._together)))
             state = torch.cat(starts)
-            for t in map(stepper.time, range(first, first + min(lengths))):
+            for t in map(stepper.time, range(steps[0], steps[0] + min(lengths))):
+                end = t + stepper.tau
                 predicted = stepper.predict(state, t)
                 numerical = corrector.numerical(state, predicted, t)
                 features = corrector.features(self._seen(state, random), predicted, numerical, t)
-                learned = corrector.learned(features)
-                after = stepper.project(
-                    predicted.state + numerical + learned, state, t + stepper.tau
-                )
-                wanted = (learned - self._residual(state, after, t)).to(learned.dtype)
-                size = self._size(wanted)
-                usable = size < 100
-                for sample, good in zip(
-                    zip(*(x.split(1) for x in (features, wanted, size))), usable
-                ):
-                    yield sample if good else None
+                learned = corrector.correction(corrector.network(features))
+                after = stepper.project(predicted.state + numerical + learned, state, end)
+                target = (learned - self._residual(state, after, t)).to(learned.dtype)
+                size = self._size(target)
+                usable = size < _BLOWN_UP
+                for k, is_usable in enumerate(usable):
+                    yield (
+                        tuple(x[k : k + 1] for x in (features, target, size)) if is_usable else None
+                    )
                 if not usable.any():
                     break
-                state = after = after[usable]
+                state = after[usable]
                 if corrector.design.damping:
-                    state = stepper.project(
-                        after + corrector.damped(after, 0 * after), after, t + stepper.tau
-                    )
+                    state = stepper.project(state + corrector.damped(state, 0 * state), state, end)
 
     def losses(self, random: np.random.Generator) -> Iterator[Tensor]:
-        pool: collections.deque[tuple[Tensor, ...]] = collections.deque(maxlen=POOL)
-        samples, fresh = self._samples(random), FIRST_FILL
+        samples = self._samples(random)
+        averaged = self.corrector.network
+        pool = collections.deque(filter(None, itertools.islice(samples, FIRST_FILL)), POOL)
         while True:
-            with torch.no_grad():
-                pool.extend(filter(None, (next(samples) for _ in range(fresh))))
-            fresh = 1 + self._batch // 4
             for _ in range(self.reuse):
                 if not pool:
                     yield torch.tensor(torch.nan)
                     continue
                 chosen = [pool[i] for i in random.integers(len(pool), size=self._batch)]
-                features, wanted, size = map(torch.cat, zip(*chosen))
-                output = (
-                    self.corrector.cropped(self.trained(features)) * self.corrector.output_scale
-                )
-                # Relative, so that no one state dominates, but for states with nothing to correct.
-                yield (self._size(output - wanted) / (size + self.floor)).mean() + self._penalty(
-                    output
-                )
-                with torch.no_grad():
-                    for mean, now in zip(
-                        self.corrector.network.parameters(), self.trained.parameters()
-                    ):
-                        mean.lerp_(now, 0.05)
+                features, target, size = map(torch.cat, zip(*chosen))
+                output = self.corrector.correction(self.trained(features))
+                relative = self._size(output - target) / (size + self.floor)
+                yield relative.mean() + self._penalty(output)
+                for mean, now in zip(averaged.parameters(), self.trained.parameters()):
+                    mean.data.lerp_(now.data, _AVERAGING)
+            pool.extend(filter(None, itertools.islice(samples, 1 + self._batch // 4)))
 
     def score(self, bound: float) -> float:
-        return tune_damping(self.judge, self.stepper, bound).score
+        return tune_damping(self.validator, self.stepper, bound).score

@@ -26,28 +26,26 @@ PATIENCE = 500
 
 
 class Learner(Protocol):
-    """A recipe. It optimises `trained`, and `stepper` runs the result."""
+    """A training recipe: a stream of losses for the optimiser, and a score for the result."""
 
-    @property
-    def rate(self) -> float: ...
+    rate: float  # the peak learning rate
+    stepper: Stepper  # the step with the corrector that is being trained
+    trained: nn.Module  # the module whose parameters the optimiser moves
 
-    @property
-    def stepper(self) -> Stepper: ...
+    def optimiser(self) -> torch.optim.Optimizer:
+        """Return a new optimiser for `trained`. The loop sets its learning rate."""
 
-    @property
-    def trained(self) -> nn.Module: ...
+    def use_window(self, states: Tensor, left: list[int]) -> None:
+        """Train on `states`, `(state, channel, *space)`, each with `left` steps of the window."""
 
-    def optimiser(self) -> torch.optim.Optimizer: ...
-
-    def use_window(self, states: Tensor, left: list[int]) -> None: ...
-
-    def calibrate(self, random: np.random.Generator) -> None: ...
+    def calibrate(self, random: np.random.Generator) -> None:
+        """Set the corrector's scales from the window's states, before the first update."""
 
     def losses(self, random: np.random.Generator) -> Iterator[Tensor]:
-        """Each loss is followed by an update."""
+        """Yield scalar losses without end. The optimiser makes an update after each."""
 
     def score(self, bound: float) -> float:
-        """Lower is better. Anything above `bound` may be given as infinity."""
+        """Return the residual by which a model is selected. Above `bound` it may be infinite."""
 
 
 @dataclass

@@ -1,4 +1,8 @@
-"""Explicit space-time test functions for Eq. 16, as in the paper."""
+"""Explicit space-time test functions for Eq. 16, as in the paper.
+
+Each maps residuals `(batch, time, channel, *space)` to `sqrt(w_m) r_m`, as `(batch, channel, m)`.
+In time, all test against the polynomials up to degree 2.
+"""
 
 import functools
 
@@ -12,20 +16,26 @@ from hybridflow.support.types import Points
 
 @functools.cache
 def _legendre(cells: int, degree: int) -> CachedArray:
-    """Legendre polynomials at the centres of equal cells, as rows that take weighted means."""
+    """Return the matrix `(polynomial, cell)` that takes means against orthonormal polynomials.
+
+    They are Legendre's up to `degree`, made orthonormal on the centres of so many equal `cells`.
+    """
     centres = (2 * np.arange(cells) + 1) / cells - 1
     values = np.polynomial.legendre.legvander(centres, min(degree, cells - 1))
     return CachedArray(np.linalg.qr(values)[0].T / cells**0.5)
 
 
 def _in_time(residual: Tensor) -> Tensor:
-    """Tests against polynomials over the steps. Gives `(batch, channel, polynomial, *space)`."""
+    """Test residuals against polynomials in time, for `(batch, channel, polynomial, *space)`."""
     rows = _legendre(residual.shape[1], 2).like(residual)
     return torch.einsum("pt,btc...->bcp...", rows, residual)
 
 
 class FourierModes:
-    """The modes of a grid of `points`, with weights that fall off as in the norm of H^-1."""
+    """Test functions that are the Fourier modes of a grid of `points`, weighted as in H^-1.
+
+    The weight of mode `k` is `1/(1 + sum((4 k/n)^2))`, summed over the axes, of `n` points each.
+    """
 
     def __init__(self, points: Points) -> None:
         self.points = points
@@ -42,7 +52,11 @@ class FourierModes:
 
 
 class LocalLegendre:
-    """Polynomials up to `degree` on elements of `cells` a side, which start at `offset`."""
+    """Test functions that are orthonormal polynomials on the square elements that tile a grid.
+
+    An element has `cells` a side, and the first starts at the cell `offset`. The polynomials go up
+    to `degree` along each axis.
+    """
 
     def __init__(self, cells: int, degree: int, offset: int = 0) -> None:
         self.cells, self.degree, self.offset = cells, degree, offset

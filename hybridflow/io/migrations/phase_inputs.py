@@ -1,39 +1,52 @@
 """Inputs for a network of version 2, which saw the phases of a periodic forcing."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from hybridflow.problem.equations.phases import expanded
+
 
 class PhaseInputs(nn.Module):
-    """They followed the fields in each of some `groups` of inputs. No later network has them."""
+    """Uniform channels `cos(w t)` and `sin(w t)` that end each of a network's `groups` of inputs.
+
+    Later networks have no `frequencies`. For them this module changes nothing and stores nothing.
+    """
 
     level: Tensor
     input_scale: Tensor
 
-    def __init__(
-        self, frequencies: Sequence[float], tau: float, groups: int, dtype: torch.dtype
-    ) -> None:
+    def __init__(self, frequencies: Sequence[float], tau: float, groups: int, dtype: torch.dtype):
         super().__init__()
         self.frequencies, self.tau = frequencies, tau
-        self.register_buffer("level", torch.zeros(2 * len(frequencies), dtype=dtype))
-        self.register_buffer("input_scale", torch.ones(groups, 2 * len(frequencies), dtype=dtype))
+        self.channels = 2 * len(frequencies)
+        if frequencies:
+            self.register_buffer("level", torch.zeros(self.channels, dtype=dtype))
+            self.register_buffer("input_scale", torch.ones(groups, self.channels, dtype=dtype))
+
+    def rewrite(self, first: int, dimension: int) -> Callable[[Any], Any] | None:
+        """Return the map for `Space.geometry` that writes the phases as channels from `first`."""
+        known = self.frequencies
+        return (lambda expr: expanded(expr, known, first, dimension)) if known else None
 
     def _at(self, t: float) -> Tensor:
-        return self.level.new_tensor(
-            [f(w * t) for w in self.frequencies for f in (math.cos, math.sin)]
-        )
+        phases = [f(w * t) for w in self.frequencies for f in (math.cos, math.sin)]
+        return self.level.new_tensor(phases)
 
-    def forward(self, inputs: Tensor, t: float, second_is_state: bool) -> Tensor:
-        """The first group is the state, and the second the prediction or the prior's change."""
+    def inserted(self, inputs: Tensor, t: float, second_is_state: bool) -> Tensor:
+        """Return `inputs`, `(batch, feature, *space)`, with the phases after each group.
+
+        The first group is the state at `t`. The second is the prediction if `second_is_state`, and
+        else the prior's increment. The phases of any later group are zero.
+        """
+        if not self.frequencies:
+            return inputs
         values = torch.zeros_like(self.input_scale)
         values[0] = self._at(t) - self.level
         values[1] = self._at(t + self.tau) - (self.level if second_is_state else self._at(t))
-        groups = inputs.unflatten(1, (len(values), -1))
-        uniform = (
-            (values / self.input_scale).to(inputs).view(1, *values.shape, *[1] * (inputs.ndim - 2))
-        )
+        uniform = (values / self.input_scale).to(inputs)[(..., *[None] * (inputs.ndim - 2))]
         uniform = uniform.expand(len(inputs), *values.shape, *inputs.shape[2:])
-        return torch.cat([groups, uniform], 2).flatten(1, 2)
+        return torch.cat([inputs.unflatten(1, (len(values), -1)), uniform], 2).flatten(1, 2)
