@@ -9,16 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybridflow.backends.finite_volume.mesh import Mesh
 from hybridflow.parallel.blocks import Rows
 from hybridflow.parallel.decomposition import SERIAL, Decomposition
 from hybridflow.parallel.halo import HaloRegion, numbers, widened, window
-from hybridflow.problem.equations.algebra import Expr, has_jump
-from hybridflow.problem.equations.evaluation import Coefficient
 from hybridflow.problem.grid import Axis
-from hybridflow.support.tensors import CachedArray, in_torch
+from hybridflow.support.tensors import CachedArray
 from hybridflow.support.types import Array, Points
-
-_PARTS = 8  # samples between two centres, for a mean of a coefficient
 
 
 def minmod(first: Tensor, second: Tensor) -> Tensor:
@@ -151,68 +148,4 @@ def changes(
     return found
 
 
-class Cells:
-    """`points` cells on `axes`, whose own points are those of the target grid.
-
-    All values are those of a rank's `window`, which has a `margin` round its block.
-    """
-
-    def __init__(
-        self,
-        axes: Sequence[Axis],
-        points: Points,
-        decomp: Decomposition = SERIAL,
-        margin: int = 0,
-        once: bool = False,
-    ) -> None:
-        self.axes, self.points, self.decomp = axes, points, decomp
-        self.window = window(
-            decomp, tuple(points), tuple(a.periodic for a in axes), margin, margin, once
-        )
-        self.spacing = [axis.length / n for axis, n in zip(axes, points)]
-        self.centres = self.window.own_lines([a.coordinates(n) for a, n in zip(axes, points)])
-
-    def at_centres(self, expr: Expr) -> Coefficient:
-        """Values on the target grid, and their means on a coarser one, so that totals agree.
-
-        Like those of the next two, they are `(1, 1, *space)`.
-        """
-        own = zip(self.axes, self.points, self.window.rows)
-        lines = [(axis.points, n, axis.periodic, rows) for axis, n, rows in own]
-
-        def means(values: Tensor) -> Tensor:
-            for dim, line in enumerate(lines, -len(lines)):
-                values = _means(values, dim, True, *line)
-            return values[None, None]
-
-        places = [
-            axis.coordinates()[numbers(_sources(*line), axis.points)]
-            for axis, line in zip(self.axes, lines)
-        ]
-        return Coefficient(expr, places, functools.partial(in_torch, means))
-
-    def at_wall(self, expr: Expr, axis: int, side: int) -> Coefficient:
-        """A coefficient that jumps right at the wall has its value on the inside."""
-        own, lines = self.axes[axis], list(self.centres)
-        inset = 1e-9 * own.length * (1 - 2 * side) * has_jump(expr)
-        lines[axis] = np.array([own.bounds[side] + inset])
-        return Coefficient(expr, lines, lambda values: values[None, None])
-
-    def at_faces(self, expr: Expr, axis: int, harmonic: bool) -> Coefficient:
-        """The mean between each two centres. Conductances in a row add harmonically."""
-        own, lines, h = self.axes[axis], list(self.centres), self.spacing[axis]
-        starts = lines[axis] if own.periodic else lines[axis][:-1]
-        lines[axis] = (starts[:, None] + h * (np.arange(_PARTS) + 0.5) / _PARTS).ravel()
-
-        def means(values: Tensor) -> Tensor:
-            values = values.movedim(axis, -1).unflatten(-1, (-1, _PARTS))
-            found = values.mean(-1)
-            if harmonic:
-                one_sign = (values >= 0).all(-1) | (values <= 0).all(-1)
-                in_series = found.sign() / (1 / torch.where(values == 0, 1, values.abs())).mean(-1)
-                found = torch.where(one_sign, in_series * (values != 0).all(-1), found)
-            if own.periodic:
-                found = torch.cat([found[..., -1:], found], -1)
-            return found.movedim(-1, axis)[None, None]
-
-        return Coefficient(expr, lines, functools.partial(in_torch, means))
+Cells = Mesh

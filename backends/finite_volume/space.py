@@ -1,4 +1,4 @@
-"""What both schemes in flux form share: cells, transfers and projections."""
+"""The base class of the finite-volume discretisations: their mesh, transfer and projections."""
 
 import functools
 from abc import abstractmethod
@@ -9,37 +9,57 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.backends.finite_volume.cells import Cells, centred
+from hybridflow.backends.finite_volume.mesh import Mesh
 from hybridflow.backends.finite_volume.terms import coefficients
-from hybridflow.backends.finite_volume.transfer import CellTransfer
+from hybridflow.backends.finite_volume.transfer import SLOPE_CELLS, CellTransfer, slopes
+from hybridflow.backends.finite_volume.walls import CUBIC_TO_GHOST, mirror_edge
 from hybridflow.errors import UnsupportedError
 from hybridflow.method.projection import ConservedMeans, Positivity
 from hybridflow.method.space import OfTwoStates, Rewrite
 from hybridflow.parallel.padding import Edge, Padding
 from hybridflow.problem.discretisation import Discretisation, Statement
 from hybridflow.problem.equations.algebra import Jet, has_jump
-from hybridflow.problem.equations.pde import Pde, Wall
-from hybridflow.problem.equations.walls import as_mirror
-from hybridflow.problem.grid import holds_jump
+from hybridflow.problem.equations.pde import Pde
+from hybridflow.problem.equations.waves import is_inviscid
+from hybridflow.problem.grid import MIN_POINTS, holds_jump
 from hybridflow.support.types import Array, Points, T
+from hybridflow.timestepping.control import Controller
+
+
+def starts_rough(statement: Statement) -> bool:
+    """Whether any channel of a problem's initial state has a jump."""
+    axes = list(statement.domain.values())
+    return any(holds_jump(statement.decomp, x, axes) for x in statement.initial[0].numpy())
 
 
 class CellSpace(Discretisation):
+    """A discretisation by finite volumes. `pde` has the wall conditions that the scheme imposes.
+
+    A scheme adds its `system`, its `difference_solver` and its `_conserved_weights`.
+    """
+
     name, backend = "flux", "finite-difference"
 
     def __init__(self, statement: Statement, pde: Pde) -> None:
         super().__init__(statement)
         self.pde = pde
-        self.padding = Padding([self._edge(axis) for axis in range(len(self.axes))], self.decomp)
-        self.is_rough = any(
-            holds_jump(self.decomp, x, self.axes) for x in statement.initial[0].numpy()
-        )
-        # These serve all grids.
+        edges = [
+            Edge("periodic") if axis.periodic else mirror_edge(pde, k)
+            for k, axis in enumerate(self.axes)
+        ]
+        self.padding = Padding(edges, self.decomp)
+        self.is_rough = starts_rough(statement)
+        # The schemes are of second order, and of first where waves carry a jump.
+        self.error_ratio = 2.0 if self.is_rough and is_inviscid(pde) else 4.0
         self._transfer = self.set_up_once(self._new_transfer)
         self._conserved = self.set_up_once(self._conserved_weights)
 
     def set_up_once(self, make: Callable[..., T], kept: int | None = None) -> Callable[..., T]:
-        """What it gives may serve a training later, and other values of the inputs."""
+        """Cache the last `kept` results of `make`, for this space and its coarsened copies.
+
+        They are made with no autograd and with the inputs at their reference values, so that they
+        can serve any later training or sweep.
+        """
 
         @functools.lru_cache(kept)
         def made(*arguments: Any) -> T:
@@ -48,47 +68,54 @@ class CellSpace(Discretisation):
 
         return made
 
-    def cells(self, points: Points, margin: int = 0) -> Cells:
-        return Cells(self.axes, points, self.decomp, margin)
+    def mesh(self, points: Points, margin: int = 0) -> Mesh:
+        """The mesh of `points` cells, with a `margin` of other ranks' cells round this rank's."""
+        return Mesh(self.axes, points, self.decomp, margin)
 
-    @abstractmethod
-    def _new_transfer(self) -> CellTransfer: ...
+    cells = mesh
 
     @abstractmethod
     def _conserved_weights(self) -> list[Array | None]:
-        """Each channel's weight in a conserved integral, if it has one."""
+        """Each channel's weight `(*space)` in an integral that is conserved, or None for none."""
 
-    def _edge(self, axis: int) -> Edge:
-        """A network sees a fixed constant as an odd mirror, and any other wall as an even one."""
-        if self.axes[axis].periodic:
-            return Edge("periodic")
-        walls = [[Wall(1), Wall(1)] for _ in self.pde.channels]
-        for condition in self.pde.conditions:
-            if condition.axis == axis and (image := as_mirror(condition)):
-                walls[image[0]][condition.side] = image[1]
-        signs = tuple((low.sign, high.sign) for low, high in walls)
-        return Edge("mirror", signs, tuple((low.value, high.value) for low, high in walls))
+    def _rest_state(self, points: Points) -> Tensor | None:
+        """A steady state `(1, channel, *space)` that transfers must not disturb, or None."""
+        return None
+
+    def _new_transfer(self) -> CellTransfer:
+        ones = np.ones(self.decomp.shape(self.points))
+        weights = torch.from_numpy(
+            np.array([[ones if w is None else w for w in self._conserved()]])
+        )
+        weights = weights / self.decomp.grid_mean(weights)
+        is_plain = self.decomp.everywhere((weights == 1).all())
+        return CellTransfer(self.axes, self.decomp, None if is_plain else weights, self._rest_state)
 
     def resample(self, state: Tensor, points: Points, increment: bool = False) -> Tensor:
-        return (
-            state
-            if self.decomp.points(state) == points
-            else self._transfer()(state, points, increment)
-        )
+        if self.decomp.points(state) == points:
+            return state
+        return self._transfer()(state, points, increment)
+
+    def cell_slopes(self, state: Tensor, axis: int, limited: bool) -> Tensor:
+        """The slope along `axis` in each cell of a state on any grid, as transfers take it."""
+        mesh = self.mesh(self.decomp.points(state), SLOPE_CELLS)
+        changes = slopes(mesh.window.widen(state), axis, mesh.periodic[axis], limited)
+        return mesh.window.crop(changes) / mesh.spacing[axis]
 
     def geometry(self, rewrite: Rewrite | None = None) -> Tensor:
-        """The coefficients, and nearness to each wall."""
-        cells = self.cells(self.points)
+        """A network's inputs `(1, n, *space)`: the coefficients, and nearness to the walls."""
+        mesh = self.mesh(self.points)
         rows = map(rewrite or (lambda x: x), self.pde.all_nested)
         exprs = sorted({c for expr in rows for c in coefficients(expr)}, key=str)
-        fields = [np.nan_to_num(cells.at_centres(e).at(0)[0, 0], posinf=0, neginf=0) for e in exprs]
-        places = np.meshgrid(*cells.window.rows, indexing="ij")
+        fields = [np.nan_to_num(mesh.at_centres(e).at(0)[0, 0], posinf=0, neginf=0) for e in exprs]
+        places = np.meshgrid(*mesh.window.rows, indexing="ij")
         for place, size, axis in zip(places, self.points, self.axes):
             if not axis.periodic:
                 fields.append(np.exp(-place / 2) - np.exp((place + 1 - size) / 2))
         return self._geometry(fields)
 
     def _positivity(self, points: Points) -> Positivity | None:
+        """The projection that keeps the `positive` fields so on a grid, if there are any."""
         if not any(marked := self.statement.positive):
             return None
         return Positivity(self.decomp, marked, len(points), self._transfer().weights(points))
@@ -99,15 +126,22 @@ class CellSpace(Discretisation):
         means = ConservedMeans(self.decomp, kept, len(self.points), weights) if any(kept) else None
         return [projection for projection in (means, self._positivity(self.points)) if projection]
 
-    def jet_values(self, state: Tensor, wanted: Sequence[Jet], t: float = 0.0) -> list[Tensor]:
+    def _with_derived(self, state: Tensor, t: float) -> Tensor:
+        """`state` followed by the channels of the fields that have no time derivative."""
+        return state
+
+    def _derivatives(self, state: Tensor, wanted: Sequence[Jet]) -> list[Tensor]:
+        """The `wanted` derivatives of channels of `state`, each as `(batch, *space)`."""
         reach = max((n for jet in wanted for n in jet.order), default=0)
-        cells = self.cells(self.points, reach and max(reach, 4))
-        state, found = cells.window.widen(state), []
-        for jet in wanted:
-            found.append(state[:, jet.channel])
-            for axis, (times, h) in enumerate(zip(jet.order, cells.spacing)):
-                found[-1] = centred(found[-1], axis + 1, times, self.axes[axis].periodic) / h**times
-        return list(map(cells.window.crop, found))
+        mesh = self.mesh(self.points, reach and max(reach, len(CUBIC_TO_GHOST)))
+        state = mesh.window.widen(state)
+        values = (mesh.derivative(state[:, jet.channel, None], jet.order) for jet in wanted)
+        return [mesh.window.crop(value[:, 0]) for value in values]
+
+    def jet_values(self, state: Tensor, wanted: Sequence[Jet], t: float = 0.0) -> list[Tensor]:
+        if any(jet.channel >= self.pde.size for jet in wanted):
+            state = self._with_derived(state, t)
+        return self._derivatives(state, wanted)
 
     def conserved_quantities(self) -> list[str]:
         pairs = zip(self.pde.channels, self._conserved())
@@ -115,10 +149,23 @@ class CellSpace(Discretisation):
             name + " (weighted)" * bool(self.decomp.extent(w)) for name, w in pairs if w is not None
         ]
 
+    def _plain_controller(self, points: Points, state: Tensor, t: float, tau: float) -> Controller:
+        """A controller whose steps are stable from `state` at `t` over `tau`, on a given grid."""
+        return Controller(tau, fewest=2)
+
+    def coarser_solver(self, tau: float) -> tuple[Points, Callable[[Tensor, float], Tensor]]:
+        points = tuple(max(MIN_POINTS, n // 2) for n in self.points)
+        solver = self.difference_solver(points, 2)
+
+        def step(state: Tensor, t: float) -> Tensor:
+            controller = self._plain_controller(points, state, t, tau)
+            return solver(state, self.timeline.intervals(t, tau), controller).to(state.dtype)
+
+        return points, step
+
     def refusal(self, backend: str) -> UnsupportedError:
-        fix = ', or give the walled axis spacing = "chebyshev"' * (
-            not any(map(has_jump, self.pde.nested))
-        )
+        is_smooth = not any(map(has_jump, self.pde.nested))
+        fix = ', or give the walled axis spacing = "chebyshev"' if is_smooth else ""
         return UnsupportedError(
             f"The {backend} backend cannot solve this problem, which is in flux form. Use the "
             f"finite-difference backend of order 2{fix}."

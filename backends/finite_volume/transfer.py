@@ -1,22 +1,168 @@
-"""Conservative transfers between the grids of a flux form."""
+"""Moves a state between grids: cell averages by conservative remapping, point values by matrices.
+
+States are `(batch, channel, *space)`, and hold a rank's block of the grid.
+"""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
+import numpy as np
+import torch
 from torch import Tensor
 
-from hybridflow.backends.finite_volume.cells import remap
+from hybridflow.backends.finite_volume.stencils import inward, lower, mean, upper, wrapped
+from hybridflow.backends.finite_volume.upwinding import monotonised_central
+from hybridflow.backends.finite_volume.walls import Boundary
+from hybridflow.parallel.blocks import Rows, by_lines
 from hybridflow.parallel.decomposition import Decomposition
+from hybridflow.parallel.halo import HaloRegion, numbers, widened, window
 from hybridflow.problem.grid import Axis
-from hybridflow.support.tensors import CachedArray
-from hybridflow.support.types import Points
+from hybridflow.support.tensors import CachedArray, Values, along
+from hybridflow.support.types import Array, Points
+
+SLOPE_CELLS = 3  # The limited slope at a wall reads so many cells.
+_SLIVER = 1e-9  # An overlap of less than this share of a cell is round-off.
+_CORRECTIONS = 2  # of a prolongation, after which averaging undoes it to well below its error
+
+
+def slopes(field: Tensor, axis: int, periodic: bool, limited: bool) -> Tensor:
+    """The change of a state across each cell along `axis`: central, or by the MC limiter."""
+    dim = axis + 2
+    jumps = torch.diff(wrapped(field, dim, periodic), dim=dim)
+    inner: Tensor = (
+        2 * monotonised_central(lower(jumps, dim), upper(jumps, dim))
+        if limited
+        else mean(jumps, dim)
+    )
+    if periodic:
+        return inner
+    low, high = (
+        -wall.outward * wall.limited_slope(field) if limited else inward(jumps, dim, wall.side)
+        for wall in (Boundary(axis, 0), Boundary(axis, 1))
+    )
+    return torch.cat([low, inner, high], dim)
+
+
+class Regridding(NamedTuple):
+    """The conservative map from `old` uniform cells on one axis to some `rows` of `new` cells.
+
+    The cells of a periodic axis are centred on its grid points, so its first cells share a centre.
+    """
+
+    old: int
+    new: int
+    periodic: bool
+    rows: range
+
+    def _covered(self) -> tuple[Array, Array]:
+        """The new cells' edges in units of the old cells, and the old cells that each may meet."""
+        shift = self.periodic / 2
+        edges = (np.arange(self.rows.start, self.rows.stop + 1) - shift) * self.old / self.new
+        edges += shift
+        first = np.floor(edges[:-1] + _SLIVER).astype(int)
+        most = math.ceil((edges[1:] - first).max(initial=1) - _SLIVER)
+        return edges, first[:, None] + np.arange(most)
+
+    @functools.lru_cache(256)  # noqa: B019
+    def sources(self) -> Array:
+        """The numbers of the consecutive old cells whose means and slopes the new ones need."""
+        rows = self.rows if self.old == self.new else range(self.old)
+        if self.old != self.new and self.rows != range(self.new):
+            cells = self._covered()[1]
+            ends = (int(cells.min()), int(cells.max()) + 1) if self.rows else (0, 0)
+            rows = widened(ends, self.old, self.periodic, 1, SLOPE_CELLS)
+        return numbers(rows, self.old)
+
+    @functools.lru_cache(256)  # noqa: B019
+    def _overlaps(self) -> tuple[CachedArray, CachedArray]:
+        """For each new cell, its places among the sources' means and slopes, and their weights."""
+        edges, cells = self._covered()
+        low, high = ((x[:, None] - cells - 0.5).clip(-0.5, 0.5) for x in (edges[:-1], edges[1:]))
+        weights = np.hstack([high - low, (high**2 - low**2) / 2]) * self.new / self.old
+        count = len(self.sources())
+        cells = (cells - self.sources()[0]) % count
+        return CachedArray(np.hstack([cells, count + cells])), CachedArray(weights)
+
+    def __call__(self, field: Tensor, axis: int, limited: bool) -> Tensor:
+        """The new cells' means of a piecewise linear state, given on `sources` along `axis`."""
+        if self.old == self.new:
+            return field
+        dim = axis + 2
+        both = torch.cat([field, slopes(field, axis, self.periodic, limited)], dim)
+        columns, weights = (x.like(both) for x in self._overlaps())
+        taken = both.index_select(dim, columns.flatten()).unflatten(dim, columns.shape)
+        return torch.sum(
+            taken * weights.view(*weights.shape, *[1] * (field.ndim - 1 - dim)), dim + 1
+        )
+
+
+@functools.lru_cache(64)
+def _gatherer(target: HaloRegion, axis: int, old: int) -> Rows:
+    """Fetches from other ranks the `old` cells along `axis` that the `target` block needs."""
+    new, periodic = target.points[axis], target.periodic[axis]
+    return target.gatherer(axis, old, lambda rows: Regridding(old, new, periodic, rows).sources())
+
+
+def remap(
+    state: Tensor, points: Points, axes: Sequence[Axis], decomp: Decomposition, limited: bool = True
+) -> Tensor:
+    """The means over a grid of `points` cells of a state that is linear in each of its own cells.
+
+    The integral is kept. With `limited` slopes there are no new extrema away from the walls, and
+    without them the map is linear.
+    """
+    target = window(decomp, tuple(points), tuple(axis.periodic for axis in axes), 0, 0)
+    for axis, (old, new) in enumerate(zip(decomp.points(state), points)):
+        if old != new:
+            state = _gatherer(target, axis, old)(state) if axis in decomp.cuts else state
+            regrid = Regridding(old, new, target.periodic[axis], target.rows[axis])
+            state = regrid(state, axis, limited)
+    return state
+
+
+def apply_along(
+    matrix: Any, values: Values, axis: int, points: Points, decomp: Decomposition
+) -> Values:
+    """Multiply each line along `axis` of `values`, `(..., *space)` on `points`, by a matrix.
+
+    The matrix is `(new, old)`: a `CachedArray` for a tensor, and a sparse one for a NumPy array.
+    """
+    dim, is_tensor = values.ndim - len(points) + axis, isinstance(values, Tensor)
+    size = (matrix.array if is_tensor else matrix).shape[0]
+
+    def multiplied(lines: Values) -> Values:
+        if is_tensor:
+            return along(matrix, lines, dim)
+        lines = np.moveaxis(lines, dim, 0)
+        product = matrix @ lines.reshape(len(lines), math.prod(lines.shape[1:]))
+        return np.moveaxis(product.reshape(size, *lines.shape[1:]), 0, dim)
+
+    return by_lines(decomp, multiplied, values, points, axis, size)
+
+
+def interpolate(
+    state: Values, points: Points, decomp: Decomposition, matrix: Callable[[int, int, int], Any]
+) -> Values:
+    """Interpolate point values to a grid of `points`, along one axis after another.
+
+    `matrix(axis, old, new)` takes `old` points on that axis to `new`, as `apply_along` needs it.
+    """
+    before = decomp.points(state)
+    for axis, (old, new) in enumerate(zip(before, points)):
+        if old != new:
+            grid = points[:axis] + before[axis:]
+            state = apply_along(matrix(axis, old, new), state, axis, grid, decomp)
+    return state
 
 
 class CellTransfer:
-    """Cell averages one way. The other way limited slopes, such that averaging undoes it.
+    """Restricts a state by cell averages, and prolongs it by slopes such that averaging undoes it.
 
-    They keep each channel's integral with its `weights`, which are `(1, channel, *points)` on the
-    target grid. `rest` gives a state at rest on any grid, if there is one, and they leave it so.
+    Both keep each channel's integral times `weights`, which are `(1, channel, *space)` on the
+    target grid, or None for ones. `rest_state(points)` is a steady state on any grid, or None.
+    Only the departure from it is moved, so that a lake at rest stays at rest.
     """
 
     def __init__(
@@ -24,53 +170,48 @@ class CellTransfer:
         axes: Sequence[Axis],
         decomp: Decomposition,
         weights: Tensor | None,
-        rest: Callable[[Points], Tensor | None],
+        rest_state: Callable[[Points], Tensor | None],
     ) -> None:
-        def kept(values: Tensor | None) -> CachedArray | None:
+        def cached(values: Tensor | None) -> CachedArray | None:
             return None if values is None else CachedArray(values.numpy())
 
-        self._axes, self._layout = axes, decomp
+        self._axes, self._decomp = axes, decomp
+        self._remap = functools.partial(remap, axes=axes, decomp=decomp)
         self.weights = functools.cache(
-            lambda points: None if weights is None else kept(self._remap(weights, points, True))
+            lambda points: None if weights is None else cached(self._remap(weights, points))
         )
-        self._rest = functools.cache(lambda points: kept(rest(points)))
-
-    def _remap(self, state: Tensor, points: Points, limited: bool) -> Tensor:
-        return remap(state, points, self._axes, limited, self._layout)
+        self._rest_state = functools.cache(lambda points: cached(rest_state(points)))
 
     def __call__(self, state: Tensor, points: Points, increment: bool) -> Tensor:
-        wide, before, after = (
-            state.double(),
-            self._rest(self._layout.points(state)),
-            self._rest(points),
-        )
+        """`state` on a grid of `points`. An `increment`, a difference of states, moves linearly."""
+        before, after = map(self._rest_state, (self._decomp.points(state), points))
+        values = state.double()
         if increment or before is None or after is None:
-            return self._remapped(wide, points, not increment).to(state.dtype)
-        found: Tensor = self._remapped(wide - before.like(wide), points, True) + after.like(wide)
-        return found.to(state.dtype)
+            return self._moved(values, points, not increment).to(state.dtype)
+        moved: Tensor = self._moved(values - before.like(values), points, True) + after.like(values)
+        return moved.to(state.dtype)
 
     def _averaged(self, state: Tensor, points: Points, limited: bool) -> Tensor:
-        if (weights := self.weights(self._layout.points(state))) is None:
-            return self._remap(state, points, limited)
-        total = self._remap(state * weights.like(state), points, False)
-        return total / self._remap(weights.like(state), points, False)
+        """The weighted means of `state` over coarser cells."""
+        if (weights := self.weights(self._decomp.points(state))) is None:
+            return self._remap(state, points, limited=limited)
+        total = self._remap(state * weights.like(state), points, limited=False)
+        return total / self._remap(weights.like(state), points, limited=False)
 
-    def _remapped(self, wide: Tensor, points: Points, limited: bool) -> Tensor:
-        old, axes = self._layout.points(wide), self._axes
+    def _moved(self, state: Tensor, points: Points, limited: bool) -> Tensor:
+        """`state` restricted or prolonged to `points`, with its weighted integral restored."""
+        old, grid_mean = self._decomp.points(state), self._decomp.grid_mean
         before, after = self.weights(old), self.weights(points)
         if all(n <= m for n, m in zip(points, old)):
-            result = self._averaged(wide, points, limited)
+            result = self._averaged(state, points, limited)
         else:
-            result = self._remap(wide, points, limited)
-            sizes = zip(points, old, axes)
-            nested = all(n % m == 0 and (n // m % 2 or not a.periodic) for n, m, a in sizes)
-            for _ in range(0 if nested and before is None else 2):
-                missed = wide - self._averaged(result, old, limited)
-                result = result + self._remap(missed, points, limited)
+            result = self._remap(state, points, limited=limited)
+            sizes = zip(points, old, self._axes)
+            is_nested = all(n % m == 0 and (n // m % 2 or not a.periodic) for n, m, a in sizes)
+            for _ in range(0 if is_nested and before is None else _CORRECTIONS):
+                missed = state - self._averaged(result, old, limited)
+                result = result + self._remap(missed, points, limited=limited)
         if before is None or after is None:
             return result
-        means = (
-            self._layout.grid_mean(wide * before.like(wide)),
-            self._layout.grid_mean(result * after.like(wide)),
-        )
-        return result + means[0] - means[1]
+        total: Tensor = grid_mean(state * before.like(state))
+        return result + total - grid_mean(result * after.like(state))

@@ -1,6 +1,7 @@
-"""The choice of steps: they land on each break in the data, and follow the integrator's error."""
+"""The one step controller. Steps land on each break in the data, and are stable and accurate."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -14,19 +15,32 @@ from hybridflow.timestepping.integrators import Integrator, Status, Step
 from hybridflow.timestepping.intervals import Interval
 from hybridflow.timestepping.system import System
 
-_MOST_HALVINGS = 100
-_SHORTEST = 1e-13  # of a step, as a share of its time
+_MOST_HALVINGS = 100  # A step that fails after so many will fail at any size.
+_SHORTEST = 1e-13  # of a step, as a share of its time: a shorter one is lost in round-off
+_WHOLE = 1 - 1e-9  # times a number of steps, so that round-off does not add one to it
+_FLOOR = 1e-4  # of a channel's size: the variation that is assumed of a uniform channel
+# At the limit of stability every doubling of the step fails, so it is tried ever less often:
+_SOON = 16  # A doubled step that fails within so many steps was at that limit.
+_BACKOFF = 4  # The wait for the next doubling then grows by this factor,
+_LONGEST_WAIT = 256  # up to so many steps.
 
 
 @dataclass(frozen=True)
 class StepTolerance:
-    """The error that a step may have in each channel: a number, plus a share of its variation."""
+    """The RMS error that one step may have in each channel: `absolute + relative * variation`.
+
+    `absolute` has one number for each channel, or one for all. The variation is the channel's
+    standard deviation over the grid.
+    """
 
     absolute: Sequence[float]
     relative: float = 0.0
 
     def shares(self, step: Step) -> Iterator[float]:
-        """The step's error in tolerances: first an upper bound that is cheap, and then itself."""
+        """Yield the ratio of a step's error to this tolerance, as an RMS over the channels.
+
+        The first value ignores `relative`, so it is a cheap upper bound. The last is exact.
+        """
         yield float(np.sqrt(np.mean((step.errors / self.absolute) ** 2)))
         if self.relative:
             allowed = self.absolute + self.relative * step.system.variation(step.state)
@@ -34,68 +48,129 @@ class StepTolerance:
 
     @classmethod
     def for_state(cls, decomp: Decomposition, state: Tensor, relative: float) -> "StepTolerance":
-        """A share of each channel's variation. One that is zero gets a floor from the others."""
+        """A `relative` tolerance, with absolute floors from the size of each channel of `state`.
+
+        The state is `(batch, channel, *space)`. A channel of zeros takes its floor from the others.
+        """
         sizes = decomp.largest(state.detach().abs().cpu().transpose(0, 1).flatten(1), 1)
-        floors = 1e-4 * np.where(sizes > 0, sizes, 1e-4 * (sizes.max() or 1))
+        floors = _FLOOR * np.where(sizes > 0, sizes, _FLOOR * (sizes.max() or 1))
         return cls(tuple((relative * floors).tolist()), relative)
 
     def admits(self, step: Step, room: float = 1.0) -> bool:
+        """Whether a step's error would be within this tolerance if it were `room` times larger."""
         return any(room * share <= 1 for share in self.shares(step))
+
+
+class Marcher(ABC):
+    """A state and the scheme that moves it, as a `Controller` drives them."""
+
+    steps_per_limit: float = math.inf  # how many steps one answer of `stable_rate` serves
+    most_steps = 1e12  # If an interval would need more, the state has blown up.
+
+    def stable_rate(self, t: float) -> float:
+        """The inverse of the longest stable step from the state at time `t`, or 0 if unknown."""
+        return 0.0
+
+    @abstractmethod
+    def attempt(self, interval: Interval) -> Step | None:
+        """Compute a step from the state, and leave the state as it is.
+
+        None says that the step proved unstable, and that `stable_rate` has been raised.
+        """
+
+    @abstractmethod
+    def accept(self, step: Step) -> None:
+        """Move the state to the end of the step that was last attempted."""
+
+
+@dataclass
+class Integration(Marcher):
+    """The `Marcher` that moves the encoded state `y` of a `system` by an `integrator`."""
+
+    integrator: Integrator
+    system: System
+    y: Values
+
+    def attempt(self, interval: Interval) -> Step:
+        return self.integrator(self.system, interval, self.y)
+
+    def accept(self, step: Step) -> None:
+        self.y = self.system.limited(step.state)
 
 
 @dataclass(frozen=True)
 class Controller:
-    """Takes steps of at most `longest`. Without a `tolerance`, they are equal in each piece.
+    """Chooses the time steps of every solver.
 
-    With one, a piece has `fewest` steps or more. A step is halved until its error is admitted, and
-    doubled again when it can be. Few sizes occur so, and each keeps its matrices. If none is short
-    enough, the result is NaN.
+    It divides what is left of an interval into equal steps, which are no longer than `longest` or
+    than the scheme's limit of stability. With a `tolerance`, a step is then halved until its error
+    is admitted, and doubled again when it can be. So few sizes occur, and each keeps its matrices.
     """
 
     longest: float
     tolerance: StepTolerance | None = None
-    observe: Callable[[Step], None] | None = None  # each step that is taken
-    fewest: int = 1
+    observe: Callable[[Step], None] | None = None  # is called with each accepted step
+    fewest: int = 1  # steps in each interval, if there is a tolerance
     is_exact: bool = False  # whether implicit stages are solved to round-off, for a gradient's sake
 
     def __call__(
         self, integrator: Integrator, system: System, intervals: Sequence[Interval], y: Values
     ) -> Values:
-        tolerance = self.tolerance
-        for start, length in intervals:
-            least = math.ceil(length / self.longest * (1 - 1e-9))
-            count = least = max(least, self.fewest) if tolerance else least
+        """Integrate a system's `y` over consecutive intervals. NaN if no step is short enough."""
+        marcher = Integration(integrator, system, y)
+        is_done = all(self.march(marcher, interval) for interval in intervals)
+        return marcher.y if is_done else marcher.y * math.nan
+
+    def march(self, marcher: Marcher, interval: Interval) -> bool:
+        """Step a marcher to the end of `interval`. False if no step is short enough for that."""
+        start, length = interval
+        tolerance, left = self.tolerance, length
+        longest = min(self.longest, length / self.fewest) if tolerance else self.longest
+        while left > 0:
+            t = start + (length - left)
+            rate = marcher.stable_rate(t)
+            if not rate * length < marcher.most_steps:
+                return False
+            needed = math.ceil(left * max(rate, 1 / longest) * _WHOLE) or 1
+            # This limit serves for a `span` of time, in `count` steps of which some are `done`.
+            count = least = int(min(needed, marcher.steps_per_limit))
+            span = left if count == needed else left / needed * count
             done = calm = 0  # `calm` counts the steps since their size last changed.
             wait, doubled = 1, False
             while done < count:
-                interval = Interval(start + length * (done / count), length / count)
-                step = integrator(system, interval, y)
+                size = span / count
+                if not (step := marcher.attempt(Interval(now := t + span * (done / count), size))):
+                    break
                 if tolerance and not (tolerance.admits(step) and step.status is Status.OK):
-                    if count > least << _MOST_HALVINGS or interval.size < _SHORTEST * abs(
-                        interval.start
-                    ):
-                        return y * math.nan
-                    # At the limit of stability every doubling fails, so it is tried ever less.
-                    wait = min(4 * wait, 256) if doubled and calm < 16 else 1
+                    if count > least << _MOST_HALVINGS or size < _SHORTEST * abs(now):
+                        return False
+                    wait = min(_BACKOFF * wait, _LONGEST_WAIT) if doubled and calm < _SOON else 1
                     done, count = done << step.halvings, count << step.halvings
                     calm, doubled = 0, False
                     continue
-                y, done, calm = system.limited(step.state), done + 1, calm + 1
+                marcher.accept(step)
+                done, calm = done + 1, calm + 1
                 if self.observe:
                     self.observe(step)
                 may_double = count > least and calm >= wait and not done % 2
                 if tolerance and may_double and tolerance.admits(step, step.room):
                     wait = 1 if doubled else wait
-                    done, count, calm, doubled = done // 2, count // 2, 0, True
-        return y
+                    done, count = done // 2, count // 2
+                    calm, doubled = 0, True
+            left -= span * (done / count)
+        return True
 
 
-Advance = Callable[[Tensor, Sequence[Interval], Controller], Tensor]  # a state, through some pieces
+# Takes a state `(batch, channel, *space)` through consecutive intervals, in a controller's steps.
+Advance = Callable[[Tensor, Sequence[Interval], Controller], Tensor]
 
 
 @dataclass(frozen=True)
 class Solver:
-    """The `Advance` of an integrator. `system` gives the equations for some pieces of time."""
+    """The `Advance` that encodes a state, steps it with an `integrator`, and decodes it.
+
+    `system(intervals)` gives the semi-discrete equations that hold during those intervals.
+    """
 
     integrator: Integrator
     system: Callable[[Sequence[Interval]], System]
@@ -104,10 +179,10 @@ class Solver:
         self, state: Values, intervals: Sequence[Interval], controller: Controller
     ) -> Values:
         system = self.system(intervals)
-        small = on_host(state) if isinstance(state, Tensor) and system.takes_numpy(state) else None
-        values = state if small is None else small
+        array = on_host(state) if isinstance(state, Tensor) and system.takes_numpy(state) else None
+        values = state if array is None else array
         with np.errstate(all="ignore"):
             start = system.encode(values, intervals[0].time(0))
             y = controller(self.integrator, system, intervals, system.constrained(start))
             values = system.updated(values, start, y, intervals[-1].time(1))
-        return values if small is None else torch.from_numpy(values)
+        return values if array is None else torch.from_numpy(values)

@@ -1,0 +1,92 @@
+"""The conditions on the walls of a box, as all finite-volume schemes read them.
+
+A wall is named by `(axis, side)`, where side 0 is the low end of the axis and 1 the high end.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from torch import Tensor
+
+from hybridflow.backends.finite_volume.stencils import inward
+from hybridflow.backends.finite_volume.upwinding import minmod
+from hybridflow.parallel.padding import Edge
+from hybridflow.problem.equations.algebra import Expr, jets
+from hybridflow.problem.equations.pde import Condition, Pde, Wall
+from hybridflow.problem.equations.walls import as_mirror, plain_form
+from hybridflow.problem.grid import Axis
+from hybridflow.support.tensors import Values
+
+# Weights of the cells nearest to a wall, from the first inwards, that extrapolate a field:
+LINEAR_TO_WALL = (1.5, -0.5)  # along a straight line to the wall,
+CUBIC_TO_GHOST = (4, -6, 4, -1)  # and along a cubic to the centre of a cell beyond it.
+
+
+def normal_order(condition: Condition) -> int:
+    """The order of the highest derivative across its wall that a condition holds."""
+    return max(jet.order[condition.axis] for jet in jets(condition.expr).values())
+
+
+class Boundary(NamedTuple):
+    """One wall and the conditions on it. Its methods take fields as `(batch, channel, *space)`."""
+
+    axis: int
+    side: int
+    conditions: Sequence[Condition] = ()
+
+    @property
+    def outward(self) -> int:
+        """The sign of the outward normal along the axis: -1 at the low wall, 1 at the high one."""
+        return 2 * self.side - 1
+
+    def given(self, order: int) -> dict[int, Expr]:
+        """The value of each channel (`order` 0) or normal derivative that a condition sets alone.
+
+        Conditions that tie several unknowns together, such as Robin's, are left out.
+        """
+        forms = filter(None, map(plain_form, self.conditions))
+        return {channel: value for channel, times, value in forms if times == order}
+
+    def without_zero_slopes(self) -> "Boundary":
+        """This wall without its homogeneous Neumann conditions."""
+        kept = [c for c in self.conditions if not ((x := as_mirror(c)) and x[1].sign > 0)]
+        return self._replace(conditions=kept)
+
+    def layer(self, field: Tensor, depth: int = 0) -> Tensor:
+        """A view of the layer of `field` that lies `depth` places inside this wall."""
+        return inward(field, self.axis + 2, self.side, depth)
+
+    def extrapolated(self, field: Tensor, weights: Sequence[float]) -> Values:
+        """The sum of the first layers of `field` times `weights`, such as `LINEAR_TO_WALL`."""
+        return sum(weight * self.layer(field, depth) for depth, weight in enumerate(weights))
+
+    def limited_slope(self, field: Tensor) -> Values:
+        """The inward change per cell of `field` at this wall: the minmod of its first two."""
+        first, second, third = (self.layer(field, depth) for depth in range(3))
+        return minmod(second - first, third - second)
+
+    def limited_value(self, field: Tensor) -> Values:
+        """`field` extrapolated linearly to this wall, without overshoot beside a shock."""
+        return self.layer(field) - self.limited_slope(field) / 2
+
+
+def boundaries(
+    conditions: Iterable[Condition], axes: Sequence[Axis]
+) -> dict[tuple[int, int], Boundary]:
+    """Group `conditions` by `(axis, side)`. Every wall has an entry, even with no condition."""
+    conditions = list(conditions)
+    walls = [(k, side) for k, axis in enumerate(axes) if not axis.periodic for side in (0, 1)]
+    return {wall: Boundary(*wall, [c for c in conditions if c[:2] == wall]) for wall in walls}
+
+
+def mirror_edge(pde: Pde, axis: int) -> Edge:
+    """How a convolution pads a state past the two walls of `axis`.
+
+    A channel with a constant value on a wall is mirrored oddly about it, and any other evenly.
+    """
+    walls = [[Wall(1), Wall(1)] for _ in pde.channels]
+    for condition in pde.conditions:
+        if condition.axis == axis and (image := as_mirror(condition)):
+            walls[image[0]][condition.side] = image[1]
+    signs = tuple((low.sign, high.sign) for low, high in walls)
+    return Edge("mirror", signs, tuple((low.value, high.value) for low, high in walls))
