@@ -63,7 +63,8 @@ class Settings:
     regularisers: bool | None = None
 
     def __post_init__(self) -> None:
-        checked: dict[str, Any] = {"recipe": choice("recipe", self.recipe, RECIPES)}
+        checked = vars(self)  # The class is frozen, so the checked values go in through this.
+        checked["recipe"] = choice("recipe", self.recipe, RECIPES)
         least = {"iterations": 0, "seed": 0, "width": 1, "blocks": 0, "dilation": 1, "unroll": 1}
         for name, bound in least.items():
             if getattr(self, name) is not None:
@@ -73,8 +74,6 @@ class Settings:
         for name, value in (("defect", self.defect), ("regularisers", self.regularisers or False)):
             if not isinstance(value, bool):
                 raise InputError(f"{name} must be true or false, not {value!r}.")
-        for name, value in checked.items():
-            object.__setattr__(self, name, value)
 
     @classmethod
     def of(cls, values: Mapping[str, Any]) -> "Settings":

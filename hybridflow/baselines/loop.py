@@ -108,20 +108,16 @@ class BaselineTraining:
 
 
 def train(
-    kind: type[Baseline],
-    task: BaselineTask,
-    budget: Budget,
-    seed: int,
-    show: Callable[[float], Any],
+    kind: type[Baseline], task: BaselineTask, total: Budget, seed: int, show: Callable[[float], Any]
 ) -> tuple[Baseline, dict[str, Any]]:
     """Train each of a baseline's candidates briefly, and the one of lowest residual to the end.
 
     Returns the baseline with its best weights, and a record of the training for a JSON file.
-    `show` is told the share of the whole `budget` that is used.
+    `show` is told the share of the `total` budget that is used.
     """
     trial_share = TRIALS / len(kind.candidates)
     winner_share = 1 - TRIALS + trial_share
-    each = Budget(winner_share * budget.seconds, winner_share * budget.iterations)
+    each = Budget(winner_share * total.seconds, winner_share * total.iterations)
     trainings: list[BaselineTraining] = []
 
     def report() -> None:

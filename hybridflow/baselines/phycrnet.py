@@ -98,15 +98,12 @@ class PhyCrNet(GridBaseline):
             rate, hidden, cell = self.network(state, hidden, cell)
             state = state + rate / self.task.window
 
-    def loss(self) -> Tensor:
-        return self._unrolled_loss(self.length)
-
     @torch.no_grad()
     def plain_loss(self) -> float:
-        return float(self._unrolled_loss(max(2, self.task.window)))
+        return float(self.loss(max(2, self.task.window)))
 
-    def _unrolled_loss(self, length: int) -> Tensor:
-        """The mean squared residual of a rollout of `length` steps, as a rate per window."""
-        states = torch.cat(list(itertools.islice(self.states(), length + 1)))
+    def loss(self, length: int | None = None) -> Tensor:
+        """The mean squared residual, as a rate per window, over `length` steps or the stage's."""
+        states = torch.cat(list(itertools.islice(self.states(), (length or self.length) + 1)))
         residual = (states[2:] - states[:-2]) / 2 - self.change(states[1:-1], itertools.count(1))
         return mean_square(self.task.window * self._weigh(residual))

@@ -14,14 +14,8 @@ from torch import Tensor
 
 from hybridflow.baselines.base import BaselineTask
 from hybridflow.errors import UnsupportedError
-from hybridflow.problem.equations.algebra import (
-    TIME,
-    Expr,
-    Jet,
-    coordinate,
-    expand_derivative,
-    jets,
-)
+from hybridflow.problem.equations import algebra
+from hybridflow.problem.equations.algebra import TIME, Expr, Jet, coordinate, expand_derivative
 from hybridflow.problem.equations.counting import settle_conditions
 from hybridflow.problem.equations.evaluation import Program, evaluate
 from hybridflow.problem.equations.pde import as_term
@@ -107,7 +101,7 @@ def typical_size(task: BaselineTask, expr: Expr) -> float:
     bounds = {coordinate(k): axis.bounds for k, axis in enumerate(task.problem.axes)}
     values: dict[Expr, Any] = {x: random.uniform(*ends, 64) for x, ends in bounds.items()}
     values[TIME] = task.start + random.uniform(0, task.duration, 64)
-    for symbol, jet in jets(expr).items():
+    for symbol, jet in algebra.jets(expr).items():
         size = float(task.scales[jet.channel])
         sizes[symbol] = size * math.prod(k**n for k, n in zip(task.wavenumbers, jet.order))
         values[symbol] = float(task.levels[jet.channel]) * (not any(jet.order)) + sizes[symbol] / 2
@@ -131,8 +125,8 @@ def interior(task: BaselineTask, name: str) -> PointResidual:
         timed = (t.coefficient * Jet(t.column, t.order, 1).symbol for t in mass)
         exprs.append(expr := sympy.Add(*timed) - rate)
         if row < pde.size:
-            inertia = sympy.Add(*(s * expr.diff(s) for s, jet in jets(expr).items() if jet.time))
-            sizes.append(typical_size(task, inertia) / task.duration)
+            inertia = (s * expr.diff(s) for s, jet in algebra.jets(expr).items() if jet.time)
+            sizes.append(typical_size(task, sympy.Add(*inertia)) / task.duration)
         else:
             sizes.append(typical_size(task, expr))
     for stage in pde.stages:
