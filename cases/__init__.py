@@ -1,5 +1,6 @@
 """The built-in cases, and the loader of case files.
-May import the front doors and all below them.
+
+May import `model`, `accuracy` and all below them.
 """
 
 from hybridflow.cases.loader import Case, load, names

@@ -1,4 +1,4 @@
-"""Reads a TOML file however an editor saved it."""
+"""Reads a TOML file in any common encoding, and with the Unicode signs that editors put in."""
 
 import re
 import tomllib
@@ -15,6 +15,7 @@ _PIECE = re.compile(rf"(?P<string>{_STRING})|(?P<comment>#.*)|(?P<key>\w+(?=[ \t
 
 
 def _plain(piece: re.Match[str]) -> str:
+    """Rewrite one match of `_PIECE` as valid TOML. A string stays as it is."""
     text = piece.group()
     if piece.lastgroup == "key":
         return text if text.isascii() else f'"{text}"'
@@ -22,7 +23,7 @@ def _plain(piece: re.Match[str]) -> str:
 
 
 def read_toml(path: Path) -> tuple[dict[str, Any], list[str]]:
-    """The file's tables, and its lines."""
+    """Return the tables of a TOML file, and its lines of text for use in error messages."""
     lines = read_lines(path)
     text = _PIECE.sub(_plain, "\n".join(lines))
     if "\ufffd" in text:
