@@ -1,4 +1,4 @@
-"""Prints a rollout's errors beside the prior's, and saves its figures."""
+"""Prints the errors of a finished rollout, and saves its figures."""
 
 import itertools
 import math
@@ -14,26 +14,31 @@ from hybridflow.simulation.trajectory import Trajectory
 from hybridflow.support.numbers import spelt
 from hybridflow.support.types import Array
 
+_EXACT = 1e-5  # A prior with a smaller relative error leaves a hybrid little to gain in float32.
 
-def _curves(
-    runs: Mapping[str, Trajectory], reference: Trajectory | None, field: str | None
-) -> dict[str, Array]:
-    """Each run's measured and estimated RMSE at each write, of one field or of all."""
+
+def _error_curves(runs: Mapping[str, Trajectory], field: str | None = None) -> dict[str, Array]:
+    """The RMSE `(write,)` of each run, in one field or in all.
+
+    A run's name has its error against `runs["reference"]`, if there is one. "<name>, estimated"
+    has the estimate that the run carries, if any.
+    """
     curves = {}
     for name, run in runs.items():
-        if reference is not None and run.fields:
-            curves[name] = run.rmse(reference, field)
-        estimate = run.estimated_error
-        if field is not None:
-            errors = run.field_errors
-            estimate = None if errors is None else errors[..., run.state_fields.index(field)]
+        if name == "reference":
+            continue
+        if "reference" in runs and run.fields:
+            curves[name] = run.rmse(runs["reference"], field)
+        estimate = run.estimated_error if field is None else run.field_errors
         if estimate is not None:
+            estimate = estimate[..., run.state_fields.index(field)] if field else estimate
             squares = estimate[run.steps].reshape(len(run), -1) ** 2
             curves[f"{name}, estimated"] = squares.mean(axis=1) ** 0.5
     return curves
 
 
-def _size(run: Trajectory, field: str, write: int) -> float:
+def _rms(run: Trajectory, field: str, write: int) -> float:
+    """The RMS of a field at one write, read in slabs. A time series gives its largest size."""
     if field in run.series:
         return float(abs(run.field(field, write)).max())
     parts = (abs(run.part(field, write, rows)).astype(float) for rows in run.slabs())
@@ -41,9 +46,13 @@ def _size(run: Trajectory, field: str, write: int) -> float:
     return math.sqrt(squares / count)
 
 
-def _say_stop(run: Trajectory) -> None:
+def _print_errors(run: Trajectory, heading: str, errors: Mapping[str, float], width: int) -> None:
+    """Print why `run` stopped, if it did, and a table of `errors` with names `width` wide."""
     if run.stopped:
         print(f"Stopped at t = {run.times[-1]:.7g}: {run.stopped}")
+    print(heading)
+    for name, error in errors.items():
+        print(f"  {name:<{width}} {spelt(error)}")
 
 
 def summarise(
@@ -55,70 +64,53 @@ def summarise(
     folder: str | Path | None = None,
     overwrite: bool = False,
 ) -> dict[str, float]:
-    """Mean errors after the `window`: measured against `reference`, and estimated if carried.
+    """Print and return the mean RMSE of a hybrid's and its prior's rollouts after the `window`.
 
         runs = model.rollout(200), model.rollout(200, corrected=False)
         errors = summarise(*runs, reference(model, 200), window=20, folder="figures")
 
-    Prints them, also for each field, and warns if the hybrid gains little. Returns them under
-    "hybrid", "prior", "hybrid, estimated" and "prior, estimated"; NaN stands for unknown. With
-    `folder`, saves fields.png, error.png, animation.gif and any series.png there. If it has
+    The errors against `reference` are under "hybrid" and "prior". Estimates that the runs carry are
+    under "hybrid, estimated" and "prior, estimated". NaN stands for unknown. Each field's errors
+    are printed too, and there is a warning if the hybrid gains little.
+
+    With `folder`, saves fields.png, error.png, animation.gif and any series.png there. If it has
     figures already, they go to a numbered folder beside it, unless `overwrite` is set.
     """
+    runs = {"prior": prior, "hybrid": hybrid} | ({"reference": reference} if reference else {})
+    first = min(window + 1, hybrid.steps[-1])
+
+    def averaged(curves: Mapping[str, Array]) -> dict[str, float]:
+        return {name: float(x[hybrid.steps >= first].mean()) for name, x in curves.items()}
 
     def work() -> dict[str, float]:
-        runs, last = {"prior": prior, "hybrid": hybrid}, int(hybrid.steps[-1])
-        first = min(window + 1, last)
-
-        def averaged(curves: Mapping[str, Array]) -> dict[str, float]:
-            return {
-                name: float(curve[hybrid.steps >= first].mean()) for name, curve in curves.items()
-            }
-
-        curves = _curves(runs, reference, None)
-        means = averaged(curves)
-        _say_stop(hybrid)
-        print(f"Mean RMSE over steps {first} to {last}")
-        for name, mean in means.items():
-            print(f"  {name:<18} {spelt(mean)}")
+        means = averaged(curves := _error_curves(runs))
+        _print_errors(hybrid, f"Mean RMSE over steps {first} to {hybrid.steps[-1]}", means, 18)
         if means.get("hybrid"):
             print(f"  {'gain':<18} {means['prior'] / means['hybrid']:.1f} times")
-        poor = []
+        poor, has_several = [], len(hybrid.state_fields) > 1
         for field in hybrid.fields:
-            own = (
-                means
-                if len(hybrid.state_fields) == 1
-                else averaged(_curves(runs, reference, field))
-            )
-            size = max(_size(hybrid, field, write) for write in (0, -1))
-            if own and len(hybrid.state_fields) > 1:
-                errors = "; ".join(f"{name} {spelt(mean)}" for name, mean in own.items())
-                print(f"  In {field}, of RMS {size:.2e}: {errors}")
-            plain, corrected = (own.get(n, own.get(f"{n}, estimated", math.nan)) for n in runs)
-            if 1e-5 * size < plain < LEAST_GAIN * corrected:
+            errors = averaged(_error_curves(runs, field)) if has_several else means
+            size = max(_rms(hybrid, field, write) for write in (0, -1))
+            if errors and has_several:
+                listed = "; ".join(f"{name} {spelt(mean)}" for name, mean in errors.items())
+                print(f"  In {field}, of RMS {size:.2e}: {listed}")
+            plain = errors.get("prior", errors.get("prior, estimated", math.nan))
+            corrected = errors.get("hybrid", errors.get("hybrid, estimated", math.nan))
+            if _EXACT * size < plain < LEAST_GAIN * corrected:
                 poor.append(f"{plain / corrected:.2f} times in {field}")
         for name in hybrid.series:
-            shown = {
-                **runs,
-                **({"reference": reference} if reference and name in reference.series else {}),
-            }
-            ends = (f"{k} {np.ravel(run.field(name, -1))[0]:.6g}" for k, run in shown.items())
-            print(f"  {name} at the end: {'; '.join(ends)}")
+            ends = {k: np.ravel(x.field(name, -1))[0] for k, x in runs.items() if name in x.series}
+            print(f"  {name} at the end:", "; ".join(f"{k} {end:.6g}" for k, end in ends.items()))
         if poor:
             warn(f"The hybrid gains little over its prior: {', '.join(poor)}. Refine the prior.")
         print(f"The guard fell back to the prior on {hybrid.fallback_steps} steps.")
         if folder is not None:
-            from hybridflow.analysis.figures import plots
+            from hybridflow.analysis.figures import plots  # matplotlib is slow to import.
 
-            names = (Path(f"{Path(folder)}-{n}" if n > 1 else folder) for n in itertools.count(1))
-            place = next(
-                name
-                for name in names
-                if overwrite or not any((name / f).exists() for f in ("fields.png", "series.png"))
-            )
-            plots.save_all(
-                place, runs | ({"reference": reference} if reference else {}), curves, window
-            )
+            place, numbers = Path(folder), itertools.count(2)
+            while not overwrite and any((place / f).exists() for f in ("fields.png", "series.png")):
+                place = Path(f"{Path(folder)}-{next(numbers)}")
+            plots.save_all(place, runs, curves, window)
             print(f"Figures are in {place}", flush=True)
         return means
 
@@ -128,26 +120,25 @@ def summarise(
 def summarise_plan(
     run: Trajectory, exact: Trajectory | None, kind: str, tolerance: Tolerance, folder: Path
 ) -> dict[str, float]:
-    """Prints and returns a planned run's largest errors, and saves its figures."""
+    """Print and return the largest RMSE of a planned run, and save its figures in `folder`.
+
+    The error against `exact` is under the key `kind`, and the estimate under "<kind>, estimated".
+    """
+    from hybridflow.analysis.figures import plots  # matplotlib is slow to import.
 
     def work() -> dict[str, float]:
-        from hybridflow.analysis.figures import plots
-
-        curves = _curves({kind: run}, exact, None)
+        runs = {kind: run} | ({"reference": exact} if exact else {})
+        curves = _error_curves(runs)
         largest = {name: float(curve.max()) for name, curve in curves.items()}
-        _say_stop(run)
-        print(f"Largest RMSE of the {len(run) - 1} writes, for a tolerance of {tolerance}")
-        for name, error in largest.items():
-            print(f"  {name:<24} {spelt(error)}")
+        heading = f"Largest RMSE of the {len(run) - 1} writes, for a tolerance of {tolerance}"
+        _print_errors(run, heading, largest, 24)
         for field in run.fields if len(run.state_fields) > 1 else ():
-            own = _curves({kind: run}, exact, field).items()
-            print(f"  In {field}:", "; ".join(f"{name} {spelt(x.max())}" for name, x in own))
+            errors = _error_curves(runs, field).items()
+            print(f"  In {field}:", "; ".join(f"{name} {spelt(x.max())}" for name, x in errors))
         for name in run.series:
             print(f"  {name} at the end: {np.ravel(run.field(name, -1))[0]:.6g}")
-        runs = {kind: run} | ({"reference": exact} if exact else {})
-        plots.save_all(
-            folder, runs, curves, tolerance=tolerance.allowed[0] if tolerance.is_joint else 0
-        )
+        allowed = tolerance.allowed[0] if tolerance.is_joint else 0
+        plots.save_all(folder, runs, curves, tolerance=allowed)
         print(f"The run is {run.path}, and its figures are beside it.", flush=True)
         return largest
 

@@ -1,4 +1,5 @@
 """The command line: its options, and what each command does.
+
 May import anything, but `options` must answer `--help` without torch.
 """
 

@@ -1,191 +1,148 @@
-"""The command line: its options, and how errors and signals end it."""
+"""The table of commands and their options, and `main`, which turns errors into exit statuses."""
 
-import argparse
-import importlib
+import pkgutil
 import signal
 import sys
 import warnings
+from argparse import ArgumentParser, BooleanOptionalAction
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from hybridflow import __version__
-from hybridflow.errors import HybridflowWarning
+from hybridflow import HybridflowWarning, __version__, settings
 from hybridflow.parallel.launch import explain, fail, is_first_rank
-from hybridflow.settings import (
-    BACKENDS,
-    BASELINE_BUDGET,
-    BASELINES,
-    DEFAULT_BUDGET,
-    DEFAULT_ITERATIONS,
-    RECIPES,
-    TIME_LIMIT,
-    WRITES,
+
+_Option = tuple[str, dict[str, Any]]  # a flag, and its keywords for `add_argument`
+# The type of an option's value, by the placeholder that `--help` shows for it. Any other is text.
+_TYPES = {"N": int, "K": int, "T": float, "SECONDS": float, "BYTES": float, "DIR": Path}
+
+
+def _value(flag: str, placeholder: str, text: str | None = None, **more: Any) -> _Option:
+    """An option or a positional argument that takes a value."""
+    return flag, {"metavar": placeholder, "type": _TYPES.get(placeholder), "help": text} | more
+
+
+def _switch(flag: str, text: str, **more: Any) -> _Option:
+    """An option that takes no value."""
+    return flag, {"action": "store_true", "help": text} | more
+
+
+_BACKENDS = "|".join(settings.BACKENDS)
+_METHOD_HELP = "default: " + " ".join(settings.BASELINES)
+_LIMITS = f"{settings.DEFAULT_ITERATIONS}, within {settings.DEFAULT_BUDGET:g} seconds"
+_DEVICE = _value("--device", "DEVICE", "cpu, cuda, cuda:1, ... (default: a GPU if there is one)")
+_SET_HELP = "another value of a parameter, or a sweep: nu=0.01,0.02,0.04"
+_SET = _value("--set", "NAME=VALUES", _SET_HELP, action="append", default=[])
+_WINDOW = _value("--window", "N", "train on steps 0 to N")
+_EVERY = _value("--every", "K", "write every K-th step", default=1)
+_OVERWRITE = _switch("--overwrite", "replace earlier results")
+_CASE = (
+    _DEVICE,
+    _SET,
+    _value("case", "CASE", "a case file, or the name of a built-in case"),
+    _value("--backend", _BACKENDS, "default: the case's"),
+    _value("--prior-points", "N", "the prior's grid", nargs="+"),
+    _value("--substeps", "N", "of the prior, for each tau"),
+    _value("--correcting", "N", "MPI ranks that hold the state"),
 )
-
-_ABOUT = {
-    "run": "Train on a case or plan it for a tolerance, roll it out, estimate the error and plot.",
-    "rollout": "Roll out a saved model.",
-    "check": "Print a case as it is understood, and the prior's one-step error.",
-    "calibrate": "Fit parameters to measured outputs, with standard errors and a figure.",
-    "compare": "Draw error against wall time for the hybrid and for each backend alone.",
-    "baselines": "Train the paper's ten baselines and the hybrid alike, and compare their errors.",
-    "doctor": "Say which backends, MPI and devices work here, and how to get the others.",
+_PLANNING = (
+    _value("--tolerance", "E", "plan for this RMSE: 1e-4, 0.1%% or T=0.01,c=1e-12"),
+    _value("--time-limit", "SECONDS", f"of planning (default: {settings.TIME_LIMIT:g})"),
+    _value("--memory-limit", "BYTES", "of planning (default: half of all)"),
+    _value("--runs", "N", "that are to come, and could repay a training"),
+)
+_TIMING = (
+    _value("--writes", "WHEN", f"a count (a plan's default: {settings.WRITES}), 0.1,2,5 or log:30"),
+    _value("--stop", "WHEN", 'steady, or a condition: "ave(T) < 600"'),
+)
+_DEFECT_HELP = "never evaluate the equations on the fine grid for a step's result"
+_TRAINING = (
+    _value("--recipe", "|".join(settings.RECIPES)),
+    _switch("--no-defect", _DEFECT_HELP, dest="defect", action="store_false", default=None),
+    _switch("--regularisers", "the paper recipe's, of Eq. 17", action=BooleanOptionalAction),
+    _WINDOW,
+    _value("--iterations", "N", f"with no --budget either: {_LIMITS}"),
+    _value("--budget", "SECONDS", "of training"),
+    _value("--seed", "N"),
+)
+_OUTPUT = (
+    [_switch("--resume", "go on with an interrupted run"), _OVERWRITE],
+    _EVERY,
+    _value("--fields", "NAME", "the fields and outputs to write (default: all)", nargs="+"),
+    _value("--samples", "N", "record series N times in each step", default=0),
+)
+# Each command's description, then its options. The options in a list exclude each other.
+_COMMANDS: dict[str, tuple[Any, ...]] = {
+    "run": (
+        "Train on a case or plan it for a tolerance, roll it out, estimate the error and plot.",
+        *(_CASE + _PLANNING + _TIMING + _TRAINING + _OUTPUT),
+        _value("--out", "DIR", "default: runs/<case>"),
+    ),
+    "rollout": (
+        "Roll out a saved model.",
+        *(_DEVICE, _SET, *_TIMING, *_OUTPUT),
+        _value("model", "MODEL", "a model file, or a run's folder", type=Path),
+        [_value("--steps", "N"), _value("--until", "T", "default: the end of its plan")],
+        _value("--out", "FILE", type=Path, required=True),
+        _value("--initial", "FILE", ".npy, .npz or HDF5; several make a batch", nargs="+"),
+        _switch("--estimate", "carry the error estimate"),
+        _value("--tile", "N", "run the network in tiles of N cells"),
+    ),
+    "calibrate": (
+        "Fit parameters to measured outputs, with standard errors and a figure.",
+        _SET,
+        _value("case", "CASE", "a case file with outputs and first values"),
+        _value("--data", "CSV", "times, and a column for each output", type=Path, required=True),
+        _value("--fit", "NAMES", "such as k,h", nargs="+", required=True),
+        _value("--noise", "NOISE", "of the measurements (default: estimated)", type=float),
+        _value("--tolerance", "E", "of the solver (default: 0.1%%)"),
+        _value("--backend", _BACKENDS, "default: any"),
+        _value("--out", "DIR", "default: runs/<case>-calibration"),
+        _OVERWRITE,
+    ),
+    "check": ("Print a case as it is understood, and the prior's one-step error.", *_CASE),
+    "compare": (
+        "Draw error against wall time for the hybrid and for each backend alone.",
+        *(_CASE + _PLANNING + _TIMING + _TRAINING),
+        _value("--out", "DIR", "default: runs/<case>-compare"),
+        _OVERWRITE,
+        _value("--model", "MODEL", "a trained model of this case, to skip training", type=Path),
+        _value("--threads", "THREADS", "of torch; Dedalus has 1 (default)", type=int, default=1),
+    ),
+    "baselines": (
+        "Train the paper's ten baselines and the hybrid alike, and compare their errors.",
+        *_CASE,
+        _value("--method", "NAME", _METHOD_HELP, nargs="+", action="extend", dest="methods"),
+        _value("--budget", "SECONDS", f"for each (default: {settings.BASELINE_BUDGET:g})"),
+        _value("--iterations", "N", "updates for each"),
+        _WINDOW,
+        _value("--seed", "N", default=0),
+        _EVERY,
+        _value("--out", "DIR", "default: runs/<case>-baselines"),
+        [_switch("--resume", "keep finished methods (the default)"), _OVERWRITE],
+    ),
+    "doctor": ("Say which backends, MPI and devices work here, and how to get the others.",),
 }
-_OWN_MODULES = ("run", "calibrate", "compare", "doctor")
+_LONG_COMMANDS = ("run", "compare")  # Each has a module. The others are in commands.py.
 
 
-class _Parser(argparse.ArgumentParser):
+class _Parser(ArgumentParser):
+    """A parser whose errors end every rank of an MPI job, with one message."""
+
     def error(self, message: str) -> NoReturn:
         fail(f"{self.format_usage()}error: {message}", 2)
 
 
-def _parser() -> argparse.ArgumentParser:
-    device = _Parser(add_help=False)
-    device.add_argument("--device", help="cpu, cuda, cuda:1, ... (default: a GPU if there is one)")
-    values = _Parser(add_help=False)
-    values.add_argument(
-        "--set",
-        action="append",
-        default=[],
-        metavar="NAME=VALUES",
-        help="another value of a parameter, or a sweep: nu=0.01,0.02,0.04",
-    )
-    case = _Parser(add_help=False, parents=[device, values])
-    case.add_argument("case", metavar="CASE", help="a case file, or the name of a built-in case")
-    case.add_argument("--backend", metavar="|".join(BACKENDS), help="default: the case's")
-    case.add_argument("--prior-points", type=int, nargs="+", metavar="N", help="the prior's grid")
-    case.add_argument("--substeps", type=int, metavar="N", help="of the prior, for each tau")
-    case.add_argument("--correcting", type=int, metavar="N", help="MPI ranks that hold the state")
-    training = _Parser(add_help=False)
-    training.add_argument("--recipe", metavar="|".join(RECIPES))
-    training.add_argument(
-        "--no-defect",
-        dest="defect",
-        action="store_const",
-        const=False,
-        help="never evaluate the equations on the fine grid for a step's result",
-    )
-    training.add_argument(
-        "--regularisers",
-        action=argparse.BooleanOptionalAction,
-        help="the paper recipe's, of Eq. 17",
-    )
-    training.add_argument("--window", type=int, metavar="N", help="train on steps 0 to N")
-    training.add_argument(
-        "--iterations",
-        type=int,
-        metavar="N",
-        help=f"with no --budget either: {DEFAULT_ITERATIONS}, within {DEFAULT_BUDGET:g} seconds",
-    )
-    training.add_argument("--budget", type=float, metavar="SECONDS", help="of training")
-    training.add_argument("--seed", type=int, metavar="N")
-    planning = _Parser(add_help=False)
-    planning.add_argument(
-        "--tolerance", metavar="E", help="plan for this RMSE: 1e-4, 0.1%% or T=0.01,c=1e-12"
-    )
-    planning.add_argument(
-        "--time-limit", type=float, metavar="SECONDS", help=f"of planning (default: {TIME_LIMIT:g})"
-    )
-    planning.add_argument(
-        "--memory-limit", type=float, metavar="BYTES", help="of planning (default: half of all)"
-    )
-    planning.add_argument(
-        "--runs", type=int, metavar="N", help="that are to come, and could repay a training"
-    )
-    timing = _Parser(add_help=False)
-    timing.add_argument(
-        "--writes", metavar="WHEN", help=f"a count (a plan's default: {WRITES}), 0.1,2,5 or log:30"
-    )
-    timing.add_argument("--stop", metavar="WHEN", help='steady, or a condition: "ave(T) < 600"')
-    output = _Parser(add_help=False)
-    either = output.add_mutually_exclusive_group()
-    either.add_argument("--resume", action="store_true", help="go on with an interrupted run")
-    either.add_argument("--overwrite", action="store_true", help="replace earlier results")
-    output.add_argument("--every", type=int, default=1, metavar="K", help="write every K-th step")
-    output.add_argument(
-        "--fields", nargs="+", metavar="NAME", help="the fields and outputs to write (default: all)"
-    )
-
-    output.add_argument(
-        "--samples", type=int, default=0, metavar="N", help="record series N times in each step"
-    )
-
+def _parser() -> ArgumentParser:
     parser = _Parser(prog="hybridflow", description="A hybrid PDE solver that needs no reference.")
     parser.add_argument("--version", action="version", version=__version__)
     subparsers = parser.add_subparsers(dest="command", required=True)
-
-    def add(name: str, *parents: _Parser) -> argparse.ArgumentParser:
-        return subparsers.add_parser(
-            name, parents=parents, help=_ABOUT[name], description=_ABOUT[name]
-        )
-
-    run = add("run", case, planning, timing, training, output)
-    run.add_argument("--out", type=Path, metavar="DIR", help="default: runs/<case>")
-    rollout = add("rollout", device, values, timing, output)
-    rollout.add_argument(
-        "model", type=Path, metavar="MODEL", help="a model file, or a run's folder"
-    )
-    length = rollout.add_mutually_exclusive_group()
-    length.add_argument("--steps", type=int, metavar="N")
-    length.add_argument("--until", type=float, metavar="T", help="default: the end of its plan")
-    rollout.add_argument("--out", type=Path, required=True, metavar="FILE")
-    rollout.add_argument(
-        "--initial", nargs="+", metavar="FILE", help=".npy, .npz or HDF5; several make a batch"
-    )
-    rollout.add_argument("--estimate", action="store_true", help="carry the error estimate")
-    rollout.add_argument(
-        "--tile", type=int, metavar="N", help="run the network in tiles of N cells"
-    )
-    calibrate = add("calibrate", values)
-    calibrate.add_argument("case", metavar="CASE", help="a case file with outputs and first values")
-    calibrate.add_argument(
-        "--data",
-        type=Path,
-        required=True,
-        metavar="CSV",
-        help="times, and a column for each output",
-    )
-    calibrate.add_argument("--fit", nargs="+", required=True, metavar="NAMES", help="such as k,h")
-    calibrate.add_argument("--noise", type=float, help="of the measurements (default: estimated)")
-    calibrate.add_argument("--tolerance", metavar="E", help="of the solver (default: 0.1%%)")
-    calibrate.add_argument("--backend", metavar="|".join(BACKENDS), help="default: any")
-    calibrate.add_argument(
-        "--out", type=Path, metavar="DIR", help="default: runs/<case>-calibration"
-    )
-    calibrate.add_argument("--overwrite", action="store_true", help="replace earlier results")
-
-    add("check", case)
-    compare = add("compare", case, planning, timing, training)
-    compare.add_argument("--out", type=Path, metavar="DIR", help="default: runs/<case>-compare")
-    compare.add_argument("--overwrite", action="store_true", help="replace earlier results")
-    compare.add_argument(
-        "--model", type=Path, help="a trained model of this case, to skip training"
-    )
-    compare.add_argument("--threads", type=int, default=1, help="of torch; Dedalus has 1 (default)")
-
-    baselines = add("baselines", case)
-    baselines.add_argument(
-        "--method",
-        nargs="+",
-        action="extend",
-        metavar="NAME",
-        help=f"default: {' '.join(BASELINES)}",
-    )
-    baselines.add_argument(
-        "--budget", type=float, metavar="SECONDS", help=f"for each (default: {BASELINE_BUDGET:g})"
-    )
-    baselines.add_argument("--iterations", type=int, metavar="N", help="updates for each")
-    baselines.add_argument("--window", type=int, metavar="N", help="train on steps 0 to N")
-    baselines.add_argument("--seed", type=int, default=0, metavar="N")
-    baselines.add_argument(
-        "--every", type=int, default=1, metavar="K", help="write every K-th step"
-    )
-    baselines.add_argument("--out", type=Path, metavar="DIR", help="default: runs/<case>-baselines")
-    either = baselines.add_mutually_exclusive_group()
-    either.add_argument("--resume", action="store_true", help="keep finished methods (the default)")
-    either.add_argument("--overwrite", action="store_true", help="replace earlier results")
-    add("doctor")
+    for name, (about, *options) in _COMMANDS.items():
+        command = subparsers.add_parser(name, help=about, description=about)
+        for entry in options:
+            group = command.add_mutually_exclusive_group() if isinstance(entry, list) else command
+            for flag, keywords in entry if isinstance(entry, list) else [entry]:
+                group.add_argument(flag, **keywords)
     return parser
 
 
@@ -194,22 +151,26 @@ def _terminated(*_: object) -> NoReturn:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command in `arguments`, by default those of the process.
+
+    A failure prints one message, and exits with the status that docs/interface.md lists for it.
+    """
     options = _parser().parse_args(arguments)
     before = signal.signal(signal.SIGTERM, _terminated)
     with warnings.catch_warnings():
         usual = warnings.showwarning
 
-        def show(message: Any, category: type[Warning], *rest: Any, **more: Any) -> None:
+        def show(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
             if not issubclass(category, HybridflowWarning):
-                usual(message, category, *rest, **more)
+                usual(message, category, *place, **more)
             elif is_first_rank():
                 print(f"warning: {message}", file=sys.stderr)
 
         warnings.showwarning = show
         try:
-            # Only now, so that --help and --version need not wait for torch.
-            module = options.command if options.command in _OWN_MODULES else "commands"
-            getattr(importlib.import_module(f"hybridflow.cli.{module}"), options.command)(options)
+            # A command is imported only here, so that --help and --version need no torch.
+            module = options.command if options.command in _LONG_COMMANDS else "commands"
+            pkgutil.resolve_name(f"hybridflow.cli.{module}:{options.command}")(options)
         except (Exception, KeyboardInterrupt) as error:
             fail(*explain(error))
         finally:

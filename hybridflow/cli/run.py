@@ -1,6 +1,6 @@
-"""The command `run`."""
+"""The command `run`: train or plan a model for a case, roll it out, and report on its errors."""
 
-import copy
+import dataclasses
 import math
 import time
 from argparse import Namespace
@@ -10,101 +10,93 @@ from typing import Any
 
 import numpy as np
 
-from hybridflow import cases
+import hybridflow as hf
 from hybridflow.accuracy.tolerance import Tolerance, understood
 from hybridflow.analysis.figures import plots
-from hybridflow.analysis.references import reference
-from hybridflow.analysis.summary import summarise, summarise_plan
+from hybridflow.analysis.summary import summarise_plan
 from hybridflow.backends.registry import text_problem
-from hybridflow.cli.shared import (
-    MODEL,
-    REPORT_VERSION,
-    case_model,
-    loaded_case,
-    planned,
-    training_plan,
-    versions,
-    write_json,
-)
+from hybridflow.cli import shared
 from hybridflow.errors import InputError, suggest
 from hybridflow.io.safe_writes import locked
 from hybridflow.method.norms import nearly_equal
-from hybridflow.model import Hybrid
 from hybridflow.parallel.launch import echo, launched_ranks
 from hybridflow.problem.grid import label
-from hybridflow.simulation.members import Member
-from hybridflow.simulation.trajectory import Trajectory
 from hybridflow.support.numbers import finite_or_none
 
 _CHECKPOINT = "checkpoint.safetensors"
-_RESULTS = (MODEL, _CHECKPOINT, "hybrid.h5", "prior.h5", "report.json")
+_RESULTS = (shared.MODEL, _CHECKPOINT, "hybrid.h5", "prior.h5", "report.json")
 _FIGURES = ("fields.png", "error.png", "series.png", "animation.gif", "sweep.png")
+_SAME_START = 1e-3  # A stored plan serves an initial state that differs by this share of its peak.
+_LONGEST = 4  # A hybrid that waits for its stop runs at most this many times the case's steps.
 
 
-class _Run:
-    def __init__(self, case: cases.Case, swept: list[Member], options: Namespace) -> None:
-        if swept and not case.ranges and options.tolerance is None:
-            columns = {name: [member[name] for member in swept] for name in swept[0]}
+class _RunCommand:
+    """One call of `run`: its case, the members of its sweep, and its folder of results."""
+
+    def __init__(self, options: Namespace) -> None:
+        case, members = shared.load_case(options)
+        if members and not case.ranges and options.tolerance is None:
+            columns = {name: [member[name] for member in members] for name in members[0]}
             ranges = {n: (min(x), max(x)) for n, x in columns.items() if min(x) < max(x)}
-            case = copy.copy(case)
-            object.__setattr__(case, "ranges", ranges)  # One hybrid is trained for all members.
-        self.case, self.swept, self.options = case, swept, options
+            case = dataclasses.replace(case, ranges=ranges)  # One hybrid serves all members.
+        self.case, self.members, self.options = case, members, options
         self.folder: Path = options.out or Path("runs") / case.name
         self.timings: dict[str, float] = {}
         if options.every < 1:
             raise InputError(f"--every must be at least 1, not {options.every}.")
         known = [*case.problem.state_fields, *case.problem.outputs]
-        for name in options.fields or ():  # Now, and not after the training.
+        for name in options.fields or ():  # A mistake must not wait until the training is over.
             if name not in known:
                 raise InputError(f"There is no field or output {name!r}. {suggest(name, known)}")
 
-    def _earlier(self, needed: str) -> list[Path]:
-        """The results in the folder, if they may be resumed from the file `needed`, or replaced."""
+    def _earlier_results(self) -> list[Path]:
+        """The results in the folder. Raises unless the options allow to resume or replace them."""
         folder, options = self.folder, self.options
         if folder.is_file():
             raise InputError(f"{folder} is a file. Give --out the name of a folder.")
-        found = [folder / name for name in (*_RESULTS, *_FIGURES) if (folder / name).exists()]
-        if found and not (options.resume or options.overwrite):
+        results = [folder / name for name in (*_RESULTS, *_FIGURES) if (folder / name).exists()]
+        if results and not (options.resume or options.overwrite):
             raise InputError(
                 f"{folder} holds results already. Use --resume to go on with them, --overwrite "
                 "to replace them, or another --out."
             )
-        if options.resume and found and folder / needed not in found:
-            raise InputError(
-                f"{folder} has results but no {Path(needed).stem}, so it cannot be resumed."
-            )
-        return found
+        needed = folder / (_CHECKPOINT if options.tolerance is None else shared.MODEL)
+        if options.resume and results and needed not in results:
+            raise InputError(f"{folder} has results but no {needed.stem}, so it cannot be resumed.")
+        return results
 
-    def _in_folder(self, model: Hybrid, needed: str, work: Callable[[], None]) -> None:
+    def _in_folder(self, model: hf.Hybrid, work: Callable[[], None]) -> None:
+        """Lock the folder, remove earlier results unless they are resumed, and call `work`."""
+
         def clear() -> None:
-            for path in self._earlier(needed) if not self.options.resume else ():
+            for path in () if self.options.resume else self._earlier_results():
                 path.unlink()
 
-        def alone() -> None:
-            model.parts.decomp.first(lambda: self._earlier(needed))
+        def locked_work() -> None:
+            model.parts.decomp.first(self._earlier_results)
             with locked(self.folder / "report.json", model.parts.decomp):
                 model.parts.decomp.first(clear)
                 work()
 
-        model.parts.group.run(alone)
+        model.parts.group.run(locked_work)
 
-    def _rollout(self, model: Hybrid, name: str, **length: Any) -> Trajectory:
+    def _rollout(self, model: hf.Hybrid, name: str, **length: Any) -> hf.Trajectory:
+        """Roll out the "hybrid" or the "prior" into NAME.h5, with an error estimate."""
         started = time.perf_counter()
         run = model.rollout(
             **length,
+            **shared.given(self.options, "fields", "samples"),
             out=self.folder / f"{name}.h5",
-            fields=self.options.fields,
-            samples=self.options.samples,
             estimate=True,
             corrected=name == "hybrid",
             resume=True,
-            parameters=self.swept,
+            parameters=self.members,
         )
         self.timings[f"{name} rollout with estimate"] = time.perf_counter() - started
         return run
 
-    def _sweep_report(self, model: Hybrid, run: Trajectory) -> None:
-        """Each member's estimated error, and its series at the last write."""
+    def _report_sweep(self, model: hf.Hybrid, run: hf.Trajectory) -> None:
+        """Print, report and draw each member's estimated error, and its series at the end."""
         errors = np.zeros(0) if run.estimated_error is None else run.estimated_error.max(axis=0)
         table = {**run.parameters, "estimated RMSE": errors}
         table |= {} if run.stop_times is None else {"stop time": run.stop_times}
@@ -113,104 +105,75 @@ class _Run:
         for row in (table, *zip(*(map("{:.6g}".format, x) for x in table.values()))):
             echo(*(f"{cell:>15}" for cell in row))
         sweep = {name: list(map(finite_or_none, x)) for name, x in table.items()}
-        self._report(
-            model, {}, sweep=sweep, failures=run.failures, fallback_steps=run.fallback_steps
-        )
+        self._report(model, sweep=sweep, failures=run.failures, fallback_steps=run.fallback_steps)
         model.parts.group.first(lambda: plots.save(run.plot(), self.folder / "sweep.png"))
         echo(f"The members are in {run.path}, and a figure in {self.folder / 'sweep.png'}")
 
-    def _report(self, model: Hybrid, runs: dict[str, Trajectory], **more: Any) -> None:
-        estimates = {
-            "estimated_error" if name == "hybrid" else f"{name}_estimated_error": list(
-                map(finite_or_none, run.estimated_error)
-            )
-            for name, run in runs.items()
-            if run.estimated_error is not None
-        }
-        if (run := runs.get("hybrid")) is not None:
-            more["fallback_steps"] = run.fallback_steps
-            more |= {"stopped": {"by": run.stopped, "time": run.times[-1]}} if run.stopped else {}
-            if run.field_errors is not None:
-                columns = (list(map(finite_or_none, x)) for x in run.field_errors.T)
-                more["field_errors"] = dict(zip(run.state_fields, columns))
+    def _report(self, model: hf.Hybrid, **results: Any) -> None:
+        """Write report.json: the `results`, then the model's settings and its training."""
+        machine = {"device": str(model.device), "ranks": launched_ranks()}
         report = {
-            "version": REPORT_VERSION,
             "case": self.case.name,
-            **estimates,
-            **more,
-            "settings": {
-                **model.parts.identity(),
-                **model.report.get("settings", {}),
-                "device": str(model.device),
-                "ranks": launched_ranks(),
-            },
+            **results,
+            "settings": model.parts.identity() | model.report.get("settings", {}) | machine,
             "training": {key: value for key, value in model.report.items() if key != "plan"},
-            "versions": versions(),
+            "versions": shared.versions(),
             "timings": self.timings,
         }
-        model.parts.decomp.first(lambda: write_json(self.folder / "report.json", report))
+        model.parts.decomp.first(lambda: shared.write_report(self.folder / "report.json", report))
 
-    def trained(self) -> None:
+    def train(self) -> None:
+        """Train the case's hybrid, and compare its rollout with that of its prior."""
         case, folder = self.case, self.folder
-        model, plan = case_model(case, self.options), training_plan(case, self.options)
+        model = shared.untrained_model(case, self.options)
+        arguments = shared.fit_arguments(case, self.options)
 
         def work() -> None:
-            echo(
-                f"{case.name}: {label(model.prior.points)} prior, "
-                f"{label(case.problem.points)} target"
-            )
-            training = model.fit(**plan, checkpoint=folder / _CHECKPOINT, resume=True)
+            grids = f"{label(model.prior.points)} prior, {label(case.problem.points)} target"
+            echo(f"{case.name}: {grids}")
+            training = model.fit(**arguments, checkpoint=folder / _CHECKPOINT, resume=True)
             echo(f"Selected: {training['selected']}")
-            model.save(folder / MODEL, overwrite=True)
+            model.save(folder / shared.MODEL, overwrite=True)
             self.timings["training"] = training["seconds"]
             length: dict[str, Any] = {"steps": case.steps, "every": self.options.every}
             if case.stop:
-                length |= {
-                    "steps": None,
-                    "until": min(case.until or math.inf, 4 * case.steps * case.tau),
-                }
+                until = min(case.until or math.inf, _LONGEST * case.steps * case.tau)
+                length |= {"steps": None, "until": until}
             run = self._rollout(model, "hybrid", **length, stop=case.stop, writes=case.writes)
-            if self.swept:
-                return self._sweep_report(model, run)
+            if self.members:
+                return self._report_sweep(model, run)
             if case.stop or case.writes:  # The prior is compared at the hybrid's times.
                 length = {"writes": run.times[1:] - run.times[0]}
-            runs = {"hybrid": run, "prior": self._rollout(model, "prior", **length)}
-            exact = reference(model, like=run) if case.problem.exact else None
-            means = summarise(
-                runs["hybrid"],
-                runs["prior"],
-                exact,
-                window=plan["window"],
-                folder=folder,
-                overwrite=True,
-            )
-            after = {name: finite_or_none(mean) for name, mean in means.items()}
-            self._report(model, runs, mean_rmse_after_window=after)
+            prior = self._rollout(model, "prior", **length)
+            exact = hf.reference(model, like=run) if case.problem.exact else None
+            window = arguments["window"]
+            means = hf.summarise(run, prior, exact, window=window, folder=folder, overwrite=True)
+            means_or_none = {name: finite_or_none(mean) for name, mean in means.items()}
+            self._report(model, **_diagnostics(run, prior), mean_rmse_after_window=means_or_none)
 
-        self._in_folder(model, _CHECKPOINT, work)
+        self._in_folder(model, work)
 
-    def _stored_plan(self) -> Hybrid:
-        path, problem = self.folder / MODEL, self.case.problem
-        model = Hybrid.load(path, device=self.options.device)
+    def _stored_plan(self) -> hf.Hybrid:
+        """Load the folder's planned model. Raises if it was made for another case or tolerance."""
+        path, case = self.folder / shared.MODEL, self.case
+        model = hf.Hybrid.load(path, device=self.options.device)
         plan, stored = model.report.get("plan"), text_problem(model.prior)
         assert stored is not None
 
-        def fits() -> bool:
-            then, now = (p.on(model.parts.decomp) for p in (stored, problem))
-            first, second = (
-                {**p.describe(), "discretisation": "", "scheme": ""} for p in (then, now)
-            )
-            start = now.initial_state()
-            return first == second and nearly_equal(
-                model.parts.decomp, then.initial_state(), start, 1e-3 * start.abs().max()
-            )
+        def is_same_problem() -> bool:
+            decomp, chosen_by_plan = model.parts.decomp, {"discretisation": "", "scheme": ""}
+            old, new = stored.on(decomp), case.problem.on(decomp)
+            if old.describe() | chosen_by_plan != new.describe() | chosen_by_plan:
+                return False
+            start = new.initial_state()
+            return nearly_equal(decomp, old.initial_state(), start, _SAME_START * start.abs().max())
 
-        case, tolerance = self.case, understood(self.options.tolerance, problem.state_fields)
+        tolerance = understood(self.options.tolerance, case.problem.state_fields)
         if not (
             plan
             and (plan.get("latest", plan["until"]), plan["tolerance"]) == (case.until, tolerance)
             and plan.get("stop", "") == (case.stop or "")
-            and model.parts.group.run(fits)
+            and model.parts.group.run(is_same_problem)
         ):
             raise InputError(
                 f"{path} is not a plan for this case and tolerance, so it cannot be resumed. Use "
@@ -219,31 +182,44 @@ class _Run:
         echo(model)
         return model
 
-    def planned(self) -> None:
-        """Earlier results go only once there is a plan."""
+    def plan(self) -> None:
+        """Plan the case for --tolerance and run it. Earlier results stay until there is a plan."""
         case, options = self.case, self.options
-        resumes = self._earlier(MODEL) and options.resume
-        model = self._stored_plan() if resumes else planned(case, options)
+        resumes = self._earlier_results() and options.resume
+        model = self._stored_plan() if resumes else shared.planned_model(case, options)
         plan = model.report["plan"]
 
         def work() -> None:
-            model.save(self.folder / MODEL, overwrite=True)
+            model.save(self.folder / shared.MODEL, overwrite=True)
             self.timings["planning"] = plan["planning_seconds"]
             run = self._rollout(model, "hybrid", until=case.until, every=options.every)
-            if self.swept:
-                return self._sweep_report(model, run)
-            exact = reference(model, like=run) if case.problem.exact else None
+            if self.members:
+                return self._report_sweep(model, run)
+            exact = hf.reference(model, like=run) if case.problem.exact else None
             tolerance = Tolerance(plan["tolerance"], case.problem.state_fields)
             largest = summarise_plan(run, exact, model.kind, tolerance, self.folder)
             errors = {name: finite_or_none(error) for name, error in largest.items()}
-            self._report(model, {"hybrid": run}, largest_rmse=errors, plan=plan)
+            self._report(model, **_diagnostics(run), largest_rmse=errors, plan=plan)
 
-        self._in_folder(model, MODEL, work)
+        self._in_folder(model, work)
+
+
+def _diagnostics(run: hf.Trajectory, prior: hf.Trajectory | None = None) -> dict[str, Any]:
+    """The entries of report.json for a run's error estimates, its fallbacks and its stop."""
+    entries: dict[str, Any] = {}
+    for key, source in (("estimated_error", run), ("prior_estimated_error", prior)):
+        if source is not None and source.estimated_error is not None:
+            entries[key] = list(map(finite_or_none, source.estimated_error))
+    entries["fallback_steps"] = run.fallback_steps
+    if run.stopped:
+        entries["stopped"] = {"by": run.stopped, "time": run.times[-1]}
+    if run.field_errors is not None:
+        columns = (list(map(finite_or_none, x)) for x in run.field_errors.T)
+        entries["field_errors"] = dict(zip(run.state_fields, columns))
+    return entries
 
 
 def run(options: Namespace) -> None:
-    work = _Run(*loaded_case(options), options)
-    if options.tolerance is None:
-        work.trained()
-    else:
-        work.planned()
+    """Solve a case into a folder: with a plan if --tolerance is given, or else with a hybrid."""
+    command = _RunCommand(options)
+    return command.train() if options.tolerance is None else command.plan()

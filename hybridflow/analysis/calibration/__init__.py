@@ -1,1 +1,1 @@
-"""Fits parameters to measured outputs."""
+"""Calibration: fits a problem's parameters to measured outputs, with standard errors."""

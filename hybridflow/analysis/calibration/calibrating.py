@@ -1,6 +1,5 @@
-"""`calibrate`, the front door."""
+"""`calibrate`: a least-squares fit of a problem's parameters to measured outputs."""
 
-import dataclasses
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,25 +7,20 @@ from typing import Any
 from hybridflow.accuracy.planning.planner import plan
 from hybridflow.accuracy.tolerance import Given
 from hybridflow.analysis.calibration.optimiser import Fit
-from hybridflow.analysis.calibration.result import Calibration, summarised
-from hybridflow.errors import (
-    HybridflowWarning,
-    InputError,
-    positive,
-    suggest,
-    warn,
-)
+from hybridflow.analysis.calibration.result import Calibration, assess
+from hybridflow.errors import HybridflowWarning, InputError, positive, suggest, warn
 from hybridflow.model import Hybrid
 from hybridflow.parallel.launch import echo
 from hybridflow.parallel.progress import status_line
 from hybridflow.problem.problem import Problem
 from hybridflow.simulation.variants import parametrised, understood_ranges
 
-TOLERANCE = "0.1%"
-_MOST_PLANS = 4
+_MOST_PLANS = 4  # Each plan is followed by a fit, which may move the values away from it.
+_SETTLED = 0.05  # A plan still serves for values that differ from its own by less than this share.
 
 
 def _names(problem: Problem, fit: str | Sequence[str]) -> list[str]:
+    """The distinct names in `fit`, each checked to be a real parameter of the problem."""
     names = list(dict.fromkeys(fit.replace(",", " ").split() if isinstance(fit, str) else fit))
     if not names:
         raise InputError('fit names no parameter. Give some, as in fit=["k", "h"].')
@@ -46,21 +40,21 @@ def calibrate(
     *,
     ranges: Mapping[str, Sequence[float]] | None = None,
     noise: float | Mapping[str, float] | None = None,
-    tolerance: Given = TOLERANCE,
+    tolerance: Given = "0.1%",
     progress: bool = True,
     **planning: Any,
 ) -> Calibration:
     """Fit some parameters to measured outputs, starting from the problem's own values.
 
-        found = calibrate(problem, "gauges.csv", fit=["k", "h"])
-        found.values["k"], found.errors["k"], found.plot()
+        result = calibrate(problem, "gauges.csv", fit=["k", "h"])
+        result.values["k"], result.errors["k"], result.plot()
 
     Args:
         model: A `Problem`, which is planned anew as the values move, or a model to use as it is.
         data: A CSV file, or a dict of its columns: the times, and outputs that are one number.
         ranges: Bounds for some of the values. Any other keeps its sign, unless it starts at 0.
         noise: The standard deviation of the measurements, or of each output's. Default: estimated.
-        tolerance, planning: Those of `plan`, for a `Problem`.
+        tolerance, planning: The arguments of `plan`, if `model` is a `Problem`.
     """
     problem = model if isinstance(model, Problem) else parametrised(model.parts)
     names, bounds = _names(problem, fit), understood_ranges(problem, ranges) if ranges else {}
@@ -68,41 +62,34 @@ def calibrate(
         work = Fit(problem, data, names, bounds, show)
         if work.count <= len(names):
             raise InputError(f"{len(names)} parameters need more measurements than that.")
-        each = (
-            noise
-            if isinstance(noise, Mapping)
-            else dict.fromkeys(work.measured if noise else (), noise)
-        )
-        for name in each.keys() - work.measured.keys():
-            raise InputError(
-                f"noise names no measured output {name!r}. {suggest(name, work.measured)}"
-            )
-        given, doubts = {name: positive("noise", x) for name, x in each.items()}, list[str]()
-        for _ in range(_MOST_PLANS):
-            before = work.x
-            with warnings.catch_warnings(action="ignore", category=HybridflowWarning):
+        if not isinstance(noise, Mapping):
+            noise = dict.fromkeys(work.measured, noise) if noise else {}
+        for name in noise.keys() - work.measured.keys():
+            hint = suggest(name, work.measured)
+            raise InputError(f"noise names no measured output {name!r}. {hint}")
+        given = {name: positive("noise", x) for name, x in noise.items()}
+        with warnings.catch_warnings(action="ignore", category=HybridflowWarning):
+            for _ in range(_MOST_PLANS):
+                before = work.x
                 if isinstance(model, Problem):
-                    own = model.with_parameters(work.values(work.x), alike=False)
-                    work.use(plan(own, work.until, tolerance, progress=False, **planning))
-                    doubts = work.model.report["plan"]["certificate"]["warnings"]
+                    current = model.with_parameters(work.values(work.x), alike=False)
+                    work.use(plan(current, work.until, tolerance, progress=False, **planning))
                 else:
                     work.use(model)
                 estimated, has_converged = work.solve(given)
-            if is_settled := not isinstance(model, Problem) or abs(work.x - before).max() < 0.05:
-                break
-        with warnings.catch_warnings(action="ignore", category=HybridflowWarning):
-            found = summarised(work, estimated, given)
-    unsettled = ["The fit has not settled. Start nearer, or give the parameters ranges."]
-    found = dataclasses.replace(
-        found,
-        warnings=[
-            *found.warnings,
-            *doubts,
-            *unsettled * (not (has_converged and (is_settled or found.warnings))),
-        ],
-    )
+                if is_settled := isinstance(model, Hybrid) or abs(work.x - before).max() < _SETTLED:
+                    break
+            result = assess(work, estimated, given)
+    # A fit that wanders because the data do not determine it has a warning of its own.
+    is_settled = has_converged and (is_settled or bool(result.warnings))
+    if isinstance(model, Problem):
+        result.warnings.extend(work.model.report["plan"]["certificate"]["warnings"])
+    if not is_settled:
+        result.warnings.append(
+            "The fit has not settled. Start nearer, or give the parameters ranges."
+        )
     if progress:
-        echo(found)
-    for message in found.warnings:
+        echo(result)
+    for message in result.warnings:
         warn(message)
-    return found
+    return result

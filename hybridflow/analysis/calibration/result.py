@@ -1,6 +1,5 @@
-"""What a fit has found: its standard errors, and what they must not be trusted for."""
+"""The result of a calibration: standard errors, and warnings where they cannot be trusted."""
 
-import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -15,22 +14,30 @@ from hybridflow.support.types import Array
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_CONFOUNDED = 0.995  # the correlation from which two parameters count as one
-_SINGULAR = 1e-3  # of the Jacobian's largest singular value, with its columns at length 1
+_CONFOUNDED = 0.995  # Two parameters with a higher correlation count as one.
+_NO_EFFECT = 1e-7  # A column of the Jacobian below this share of the outputs' size is round-off.
+_SINGULAR = 1e-3  # A singular value below this share of the largest marks a free direction.
+_INVOLVED = 0.05  # A parameter takes part in a free direction from this component on.
+_AT_BOUND = 1e-4  # An unknown this near to a bound, in its own scale, has been stopped by it.
+_VAGUE = 0.5  # Above this standard error of its logarithm, a value is hardly determined.
+_VISIBLE = 1e-3  # A misfit below this share of the data's spread may be the solver's own error.
+_SIGNIFICANCE = 1e-4  # of the chi-squared test of a given noise, so that false alarms are rare
+_CORRELATED = 0.4  # the least lag-one autocorrelation of a misfit that is worth a warning
 _REMEDY = "Fix one of them, or measure another output."
 
 
 @dataclass(frozen=True)
 class Calibration:
-    """What `calibrate` found. Printing it gives a table.
+    """The fitted parameters that `calibrate` returns, with their uncertainty. It prints as a table.
 
     Attributes:
-        values, errors: Of each fitted parameter. A standard error is infinite if the data leave
-            that parameter free. `intervals` are those of 95%.
-        correlation: Between the parameters, in their order.
+        values, errors, intervals: Each parameter's value, standard error and 95% confidence
+            interval. The error is infinite if the data leave that parameter free.
+        correlation: The correlation matrix of the parameters, in the order of `values`.
         noise: The standard deviation of each output's measurements, as it was given or estimated.
         times, measured, fitted: The data, with NaN in its gaps, and the outputs at the `values`.
-        model: For `model.rollout(..., parameters=values)`.
+        warnings: The reasons, if any, to distrust the fit or its errors.
+        model: The model that was fitted, for `model.rollout(..., parameters=values)`.
     """
 
     values: dict[str, float]
@@ -49,10 +56,8 @@ class Calibration:
         lines = [f"Calibration to {count} measurements, with standard errors"]
         for name, (low, high) in self.intervals.items():
             spread = f"± {self.errors[name]:.2g}  (95%: {low:.5g} to {high:.5g})"
-            lines.append(
-                f"{name} = {self.values[name]:.6g} "
-                + (spread if math.isfinite(self.errors[name]) else "is not determined")
-            )
+            spread = spread if np.isfinite(self.errors[name]) else "is not determined"
+            lines.append(f"{name} = {self.values[name]:.6g} {spread}")
         lines.append("noise: " + ", ".join(f"{x:.2g} in {name}" for name, x in self.noise.items()))
         return "\n  ".join(lines)
 
@@ -64,13 +69,15 @@ class Calibration:
 
 
 def _covariance(fit: Fit, noise: Mapping[str, float]) -> tuple[Array, Array]:
-    """Of the unknowns, and the directions in which the data leave them free, as rows."""
+    """The covariance of the unknowns, and as rows the directions that the data leave free.
+
+    The covariance is the pseudo-inverse of `J^T J`, for the Jacobian J of the misfits over their
+    noise. It comes from the SVD of J with its columns scaled to length 1.
+    """
     jacobian, outputs = fit.jacobian(fit.x, noise), fit.outputs(fit.x)
-    size = np.linalg.norm(
-        np.concatenate([outputs[n][x] / noise[n] for n, x in fit.present.items()])
-    )
+    weighted = np.concatenate([outputs[n][rows] / noise[n] for n, rows in fit.present.items()])
     lengths = np.linalg.norm(jacobian, axis=0)
-    lengths = np.where(lengths > 1e-7 * size, lengths, np.inf)
+    lengths = np.where(lengths > _NO_EFFECT * np.linalg.norm(weighted), lengths, np.inf)
     _, singular, directions = np.linalg.svd(jacobian / lengths, full_matrices=False)
     seen = singular > _SINGULAR * singular.max()
     inverse = directions[seen] / singular[seen, None] / lengths
@@ -78,8 +85,9 @@ def _covariance(fit: Fit, noise: Mapping[str, float]) -> tuple[Array, Array]:
 
 
 def _undetermined(fit: Fit, free: Array, deviations: Array, correlation: Array) -> Iterator[str]:
+    """Yield a warning for each parameter, or combination of them, that the data do not fix."""
     for row in free:
-        first, *others = (name for name, x in zip(fit.names, row) if abs(x) > 0.05)
+        first, *others = (name for name, x in zip(fit.names, row) if abs(x) > _INVOLVED)
         if others:
             names = " and ".join([first, *others])
             yield f"The data cannot tell {names} apart: only a combination shows. {_REMEDY}"
@@ -91,22 +99,24 @@ def _undetermined(fit: Fit, free: Array, deviations: Array, correlation: Array) 
             f"correlation is {correlation[i, j]:.4f}. {_REMEDY}"
         )
     for k, name in enumerate(fit.names):
-        if abs(fit.x[k] - fit.bounds[:, k]).min() < 1e-4:
+        if abs(fit.x[k] - fit.bounds[:, k]).min() < _AT_BOUND:
             yield f"{name} has ended at a bound of its range, so its error is not what it seems."
-        elif fit.is_log[k] and 0.5 < deviations[k] < np.inf:
+        elif fit.is_log[k] and _VAGUE < deviations[k] < np.inf:
             yield f"The data hardly determine {name}. If it may change its sign, give it a range."
 
 
-def _poor(fit: Fit, given: Mapping[str, float]) -> Iterator[str]:
-    for name, own in fit.misfits(fit.x).items():
-        size, lag = np.sqrt(np.mean(own**2)), own[1:] @ own[:-1] / (own @ own or 1)
-        is_visible = size > 1e-3 * np.nanstd(fit.measured[name])
-        if name in given and stats.chi2.sf(own @ own / given[name] ** 2, len(own)) < 1e-4:
+def _poor_fits(fit: Fit, given: Mapping[str, float]) -> Iterator[str]:
+    """Yield a warning for each output whose misfit exceeds its `given` noise, or is correlated."""
+    for name, misfit in fit.misfits(fit.x).items():
+        squares, count = misfit @ misfit, len(misfit)
+        size, lag = np.sqrt(squares / count), misfit[1:] @ misfit[:-1] / (squares or 1)
+        is_visible = size > _VISIBLE * np.nanstd(fit.measured[name])
+        if name in given and stats.chi2.sf(squares / given[name] ** 2, count) < _SIGNIFICANCE:
             yield (
                 f"The fit misses {name} by {size:.2g}, far more than its noise. So the standard "
                 "errors are too small."
             )
-        elif is_visible and lag > max(0.4, 2.7 / len(own) ** 0.5):
+        elif is_visible and lag > max(_CORRELATED, 2.7 / count**0.5):  # 2.7 standard deviations
             yield (
                 f"What the fit leaves of {name} is not noise: it runs in stretches. The equations "
                 "or the start may be wrong, or the noise correlated. So the standard errors are "
@@ -114,10 +124,14 @@ def _poor(fit: Fit, given: Mapping[str, float]) -> Iterator[str]:
             )
 
 
-def summarised(fit: Fit, noise: dict[str, float], given: Mapping[str, float]) -> Calibration:
-    """`given` has the noise that was not estimated."""
+def assess(fit: Fit, noise: dict[str, float], given: Mapping[str, float]) -> Calibration:
+    """Build the `Calibration` of a solved fit, from its linearisation at the optimum.
+
+    `noise` has each output's standard deviation, and `given` those that the user gave. The
+    intervals use Student's t distribution if any noise was estimated, and the normal one if not.
+    """
     covariance, free = _covariance(fit, noise)
-    deviations = np.where((abs(free) > 0.05).any(0), np.inf, np.sqrt(covariance.diagonal()))
+    deviations = np.where((abs(free) > _INVOLVED).any(0), np.inf, np.sqrt(covariance.diagonal()))
     freedom = np.inf if given.keys() == noise.keys() else fit.count - len(fit.x)
     width, values = stats.t.ppf(0.975, freedom) * deviations, fit.values(fit.x)
     with np.errstate(all="ignore"):
@@ -126,6 +140,6 @@ def summarised(fit: Fit, noise: dict[str, float], given: Mapping[str, float]) ->
     slopes = np.where(fit.is_log, list(values.values()), fit.units)
     errors = dict(zip(fit.names, (abs(slopes) * deviations).tolist()))
     intervals = {n: (min(low[n], high[n]), max(low[n], high[n])) for n in fit.names}
-    doubts = [*_undetermined(fit, free, deviations, correlation), *_poor(fit, given)]
-    rest = fit.times, fit.measured, fit.outputs(fit.x), doubts, fit.model
-    return Calibration(values, errors, intervals, correlation, noise, *rest)
+    warnings = [*_undetermined(fit, free, deviations, correlation), *_poor_fits(fit, given)]
+    data = fit.times, fit.measured, fit.outputs(fit.x)
+    return Calibration(values, errors, intervals, correlation, noise, *data, warnings, fit.model)

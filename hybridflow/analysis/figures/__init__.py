@@ -1,1 +1,1 @@
-"""Matplotlib figures of runs and comparisons."""
+"""Matplotlib figures of runs and comparisons. None uses pyplot, so its state is left alone."""

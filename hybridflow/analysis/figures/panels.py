@@ -1,4 +1,4 @@
-"""The fields of several runs side by side: at the last step, or as the frames of an animation."""
+"""The fields of several runs side by side: at one write, or as the frames of an animation."""
 
 import io
 from collections.abc import Iterator, Mapping, Sequence
@@ -15,12 +15,12 @@ from hybridflow.io.rollouts.files import as_real
 from hybridflow.io.rollouts.reader import RolloutReader
 from hybridflow.support.types import Array
 
-SOLID = "0.6"
 COLOURS = {"prior": "tab:orange", "hybrid": "tab:blue", "plain solver": "tab:green"}
+_SIGNED = 0.05  # Colours centre on 0 once the extreme of one sign is this share of the other's.
 
 
 class ShownFigure(Figure):
-    """A figure that a notebook shows, though pyplot does not know it."""
+    """A figure that a notebook displays, although pyplot does not know it."""
 
     def _repr_png_(self) -> bytes:
         picture = io.BytesIO()
@@ -28,19 +28,19 @@ class ShownFigure(Figure):
         return picture.getvalue()
 
 
-class _Content(NamedTuple):
-    """One line or image."""
+class _PanelData(NamedTuple):
+    """The data of one line in 1-D, or of one image, at one write."""
 
     axis: Any
-    name: str
-    label: str
+    name: str  # the name of the field
+    label: str  # the name of the run, or of a difference between two runs
     values: Array
-    is_gap: bool
-    flow: Array | None = None  # the components of a vector in the plane
+    is_difference: bool = False
+    flow: Array | None = None  # the components of a vector in the plane, for streamlines
 
 
 def streamlines(axis: Any, x: Array, y: Array, flow: Array) -> None:
-    """They need a uniform grid."""
+    """Draw the streamlines of `flow`, as `(2, x, y)`. On a grid that is not uniform, draw none."""
     if all(np.allclose(np.diff(line), line[1] - line[0]) for line in (x, y)):
         u, v = np.ma.masked_invalid(flow.swapaxes(1, 2))
         limits = {"xlim": axis.get_xlim(), "ylim": axis.get_ylim()}
@@ -49,145 +49,144 @@ def streamlines(axis: Any, x: Array, y: Array, flow: Array) -> None:
 
 
 def main_name(runs: Mapping[str, RolloutReader]) -> str:
-    """Of the run that a figure is about."""
+    """The name of the run that a figure is about: "hybrid" if there is one, or else the first."""
     return "hybrid" if "hybrid" in runs else next(iter(runs))
 
 
-def drawn(runs: Mapping[str, RolloutReader]) -> list[tuple[str, str]]:
-    """The name and part of each panel. A complex field has its "real" and "imag" parts too."""
-    hybrid, found = runs[main_name(runs)], []
-    for name, dims in hybrid.dims.items():
-        if set(hybrid.coordinates) <= set(dims) and all(name in run.dims for run in runs.values()):
-            parts = ("", "real", "imag") if name in hybrid.complex else ("",)
-            found += [(name, part) for part in parts]
-    return found
+def drawable(runs: Mapping[str, RolloutReader]) -> list[tuple[str, str]]:
+    """The name and part of each field that all `runs` hold on the whole grid.
+
+    The part is "" for the field itself. A complex field is also listed as "real" and "imag".
+    """
+    main, fields = runs[main_name(runs)], []
+    for name, dims in main.dims.items():
+        if set(main.coordinates) <= set(dims) and all(name in run.dims for run in runs.values()):
+            parts = ("", "real", "imag") if name in main.complex else ("",)
+            fields += [(name, part) for part in parts]
+    return fields
 
 
-def _field(run: RolloutReader, name: str, part: str, write: int) -> Array:
-    """The first member's components as `(component, *space)`, on one plane if it is 3-D."""
-    values, dimension = run.part(name, write, *plane_of(run).index), min(len(run.coordinates), 2)
+def components(run: RolloutReader, name: str, write: int, part: str = "") -> Array:
+    """A field of the first member as `(component, *space)`, on the drawn plane if it is 3-D."""
+    values, dimension = (
+        run.part(name, write, *plane_of(run).selection),
+        min(len(run.coordinates), 2),
+    )
     values = getattr(values, part) if part else as_real(values, dimension)
     return np.asarray(values.astype(float).reshape(run.members, -1, *values.shape[-dimension:])[0])
 
 
-def _size(components: Array) -> Array:
-    size: Array = components[0] if len(components) == 1 else np.linalg.norm(components, axis=0)
-    return size
-
-
-def first_field(run: RolloutReader, write: int) -> tuple[str, Array]:
-    """Its title and its values, or their size if it has components."""
-    values = _field(run, name := run.fields[0], "", write)
-    return name if len(values) == 1 else f"|{name}|", _size(values)
+def as_scalar(field: Array) -> Array:
+    """Reduce `(component, *space)` to its only component, or else to the Euclidean norm."""
+    return np.asarray(field[0] if len(field) == 1 else np.linalg.norm(field, axis=0))
 
 
 class Panels:
-    """A row for each field: the runs, then their differences from the last of `runs`."""
+    """A figure with a row for each field: the runs, then their differences from the last run.
+
+    In 1-D all runs share one panel, and all differences another. `rows` limits the fields.
+    """
 
     def __init__(self, runs: Mapping[str, RolloutReader], rows: int | None = None) -> None:
         self.runs, self.main = runs, main_name(runs)
-        self.hybrid = runs[self.main]
-        *self.others, self.truth = runs
-        self.names = drawn(runs)[:rows]
-        if not self.names:
+        self.run = runs[self.main]
+        *self.compared, self.truth = runs
+        self.fields = drawable(runs)[:rows]
+        if not self.fields:
             raise InputError("This rollout holds no field on the grid. Try plot_series().")
-        self.axes, self._plane = list(self.hybrid.coordinates.items()), plane_of(self.hybrid)
-        self.columns = 1 + bool(self.others)
-        if len(self.axes) > 1 and self.others:
-            self.columns += len(self.others) - (self.truth != self.main)
-        width = 5.0 if len(self.axes) == 1 else 4.0
-        shape = 0.6 if len(self.axes) == 1 else np.ptp(self._plane.y) / np.ptp(self._plane.x)
-        self._aspect = float(np.clip(shape, 0.15, 1.3))
-        height = 0.8 + 0.6 * width * self._aspect
-        self.figure = ShownFigure(
-            (width * self.columns, 0.3 + height * len(self.names)), layout="compressed"
-        )
-        self.grid = self.figure.subplots(len(self.names), self.columns, squeeze=False)
+        self._plane = plane_of(self.run)
+        self._is_line = len(self.run.coordinates) == 1
+        if self._is_line:
+            self._shown, self._aspect = list(runs), 0.6
+            columns, width = 1 + bool(self.compared), 5.0
+        else:
+            self._shown = [self.main, *self.compared] if self.truth == self.main else [self.main]
+            self._aspect = float(np.clip(np.ptp(self._plane.y) / np.ptp(self._plane.x), 0.15, 1.3))
+            columns, width = len(self._shown) + len(self.compared), 4.0
+        height = 0.3 + (0.8 + 0.6 * width * self._aspect) * len(self.fields)
+        self._draw = self._line if self._is_line else self._image
+        self.figure = ShownFigure((width * columns, height), layout="compressed")
+        self.grid = self.figure.subplots(len(self.fields), columns, squeeze=False)
         self._title = self.figure.suptitle("")
 
-    def _contents(self, write: int) -> list[_Content]:
-        step, found = self.hybrid.steps[write], []
-        for (name, part), row in zip(self.names, self.grid):
+    def _contents(self, write: int) -> Iterator[_PanelData]:
+        """Yield the data of each line or image at one write of the main run."""
+        step = self.run.steps[write]
+        for (name, part), row in zip(self.fields, self.grid):
             values = {
-                label: _field(run, name, part, int(np.searchsorted(run.steps, step)))
+                label: components(run, name, int(np.searchsorted(run.steps, step)), part)
                 for label, run in self.runs.items()
             }
-            name = f"{part}({name})" if part else name
-            title = name if len(values[self.main]) == 1 else f"|{name}|"
-            gaps = {
-                f"{k} − {self.truth}": _size(values[k] - values[self.truth]) for k in self.others
-            }
-            fields = {label: _size(value) for label, value in values.items()}
-            if len(self.axes) == 1:
-                found += [_Content(row[0], title, k, v, False) for k, v in fields.items()]
-                found += [_Content(row[1], name, k, v, True) for k, v in gaps.items()]
-                continue
-            shown = [self.main, "prior"][: self.columns - len(gaps)]
-            panels: list[tuple[Any, ...]] = [
-                (title, label, fields[label], False) for label in shown
-            ]
-            if len(values[self.main]) == len(self.axes) and not self.hybrid.coordinate_system:
-                panels = [(*panel, values[panel[1]][:2]) for panel in panels]
-            panels += [(name, label, gap, True) for label, gap in gaps.items()]
-            found += [_Content(axis, *panel) for axis, panel in zip(row, panels)]
-        return found
+            name, count = f"{part}({name})" if part else name, len(values[self.main])
+            title = name if count == 1 else f"|{name}|"
+            is_flow = count == len(self.run.coordinates) and not self.run.coordinate_system
+            for column, label in enumerate(self._shown):
+                axis = row[0 if self._is_line else column]
+                flow = values[label][:2] if is_flow else None
+                yield _PanelData(axis, title, label, as_scalar(values[label]), flow=flow)
+            for column, label in enumerate(self.compared, len(self._shown)):
+                axis = row[1 if self._is_line else column]
+                difference = as_scalar(values[label] - values[self.truth])
+                yield _PanelData(axis, name, f"{label} − {self.truth}", difference, True)
 
-    def _line(self, series: Sequence[_Content]) -> Any:
-        axis, name, label, values, is_gap, _ = series[-1]
-        (x_name, x), colour = self.axes[0], COLOURS.get(label.partition(" − ")[0])
-        axis.update_datalim(
-            [(x[0], f(part.values)) for part in series for f in (np.nanmin, np.nanmax)]
-        )
+    def _line(self, frames: Sequence[_PanelData]) -> Any:
+        """Draw the last of one line's `frames`, within limits that suit them all."""
+        axis, name, label, values, is_difference, _ = frames[-1]
+        x, colour = self._plane.x, COLOURS.get(label.partition(" − ")[0])
+        axis.update_datalim([(x[0], f(y.values)) for y in frames for f in (np.nanmin, np.nanmax)])
         (line,) = axis.plot(x, values, "-" if colour else ":", color=colour or "k", label=label)
-        axis.set(title=f"difference in {name}" if is_gap else name, xlabel=x_name)
-        if self.others:
+        title = f"difference in {name}" if is_difference else name
+        axis.set(title=title, xlabel=self._plane.labels[0])
+        if self.compared:
             axis.legend(loc="upper right", fontsize="small")
         return line
 
-    def _image(self, series: Sequence[_Content]) -> Any:
-        axis, name, label, values, is_gap, flow = series[-1]
+    def _image(self, frames: Sequence[_PanelData]) -> Any:
+        """Draw the last of one image's `frames`, on a colour scale that suits them all."""
+        axis, name, label, values, is_difference, flow = frames[-1]
         _, x, y, (x_name, y_name), _ = self._plane
         # A short early peak may saturate, so that the other frames keep their contrast.
-        low = np.quantile([np.nanmin(part.values) for part in series], 0.2)
-        high = np.quantile([np.nanmax(part.values) for part in series], 0.8)
-        is_signed = low < 0 if is_gap else min(high, -low) > 0.05 * max(high, -low)
-        colours = "RdBu_r" if is_signed else "magma" if is_gap else "viridis"
-        if is_gap or is_signed:
+        low = np.quantile([np.nanmin(frame.values) for frame in frames], 0.2)
+        high = np.quantile([np.nanmax(frame.values) for frame in frames], 0.8)
+        is_signed = low < 0 if is_difference else min(high, -low) > _SIGNED * max(high, -low)
+        colours = "RdBu_r" if is_signed else "magma" if is_difference else "viridis"
+        if is_difference or is_signed:
             high = max(high, -low) or 1e-30
             low = -high if is_signed else 0
         mesh = axis.pcolormesh(x, y, values.T, cmap=colours, vmin=low, vmax=high)
-        axis.set_facecolor(SOLID)  # It shows where the values are NaN.
-        if flow is not None and len(series) == 1:
+        axis.set_facecolor("0.6")  # This grey shows in solids, where the values are NaN.
+        if flow is not None and len(frames) == 1:
             streamlines(axis, x, y, flow)
-        ends = "both" if len(series) > 1 else "neither"
+        ends = "both" if len(frames) > 1 else "neither"
         bar: Any = self.figure.colorbar(mesh, shrink=0.85, extend=ends)
         bar.formatter.set_powerlimits((-2, 3))
-        title = f"{name}, {label}" if self.others else name
+        title = f"{name}, {label}" if self.compared else name
         axis.set(title=title, xlabel=x_name, ylabel=y_name, box_aspect=self._aspect)
-        if self.hybrid.coordinate_system == "sphere":
+        if self.run.coordinate_system == "sphere":
             axis.set_axis_off()
         return mesh
 
-    def _heading(self, write: int) -> str:
-        words = [f"step {self.hybrid.steps[write]}", f"t = {self.hybrid.times[write]:.4g}"]
-        return ", ".join([*words, *self._plane.note])
-
-    def _draw(self, frames: Sequence[list[_Content]]) -> list[Any]:
-        """Draws the last frame, on scales that suit them all."""
-        add = self._line if len(self.axes) == 1 else self._image
-        return [add(series) for series in zip(*frames)]
+    def _set_title(self, write: int) -> None:
+        words = [f"step {self.run.steps[write]}", f"t = {self.run.times[write]:.4g}"]
+        self._title.set_text(", ".join([*words, *self._plane.note]))
 
     def at(self, write: int) -> Figure:
-        self._title.set_text(self._heading(write))
-        self._draw([self._contents(write)])
+        """Draw the fields at one write, and return the figure."""
+        self._set_title(write)
+        for data in self._contents(write):
+            self._draw([data])
         return self.figure
 
     def frames(self, count: int) -> Iterator[Image.Image]:
-        """Axes and scales are drawn once, which is most of a frame's cost."""
-        writes = np.unique(np.linspace(0, len(self.hybrid) - 1, count).round().astype(int))
-        frames = [self._contents(write) for write in writes]
-        self._title.set_text(self._heading(-1))
-        artists, canvas = self._draw(frames), FigureCanvasAgg(self.figure)
+        """Yield pictures of up to `count` evenly spaced writes, all on the same scales.
+
+        The axes and colour bars, which are most of a picture's cost, are drawn only once.
+        """
+        writes = np.unique(np.linspace(0, len(self.run) - 1, count).round().astype(int))
+        frames = [list(self._contents(write)) for write in writes]
+        self._set_title(-1)
+        artists = [self._draw(history) for history in zip(*frames)]
+        canvas = FigureCanvasAgg(self.figure)
         self.figure.set_dpi(70)
         for artist in (*artists, self._title):
             artist.set_animated(True)
@@ -195,9 +194,9 @@ class Panels:
         background = canvas.copy_from_bbox(self.figure.bbox)
         for write, contents in zip(writes, frames):
             canvas.restore_region(background)
-            self._title.set_text(self._heading(write))
+            self._set_title(write)
             self.figure.draw_artist(self._title)
-            for artist, content in zip(artists, contents):
-                (artist.set_ydata if len(self.axes) == 1 else artist.set_array)(content.values.T)
+            for artist, data in zip(artists, contents):
+                (artist.set_ydata if self._is_line else artist.set_array)(data.values.T)
                 self.figure.draw_artist(artist)
             yield Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB")

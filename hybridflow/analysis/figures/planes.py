@@ -9,20 +9,27 @@ from hybridflow.support.types import Array
 
 
 class Plane(NamedTuple):
-    index: tuple[int | slice, ...]  # type: ignore[assignment]
+    """The part of a grid that a figure shows, and where its cells are drawn."""
+
+    selection: tuple[int | slice, ...]  # the index of the plane in a 3-D grid, or else empty
     x: Array  # the centres along each axis, or the corners of curved cells
     y: Array
-    labels: tuple[str, str]
-    note: list[str]
+    labels: tuple[str, str]  # the names of x and y
+    note: list[str]  # where the plane cuts a 3-D grid, for the title
 
 
 def _corners(centres: Array) -> Array:
+    """The n + 1 edges of n cells: midway between their centres, and extrapolated at the ends."""
     ends = [2 * centres[0] - centres[1], *centres, 2 * centres[-1] - centres[-2]]
     return np.convolve(ends, [0.5, 0.5], "valid")
 
 
 def plane_of(run: RolloutReader) -> Plane:
-    """A disk or an annulus as it is, a shell or a ball at its equator, and a sphere as a map."""
+    """Choose the plane on which a run's fields are drawn.
+
+    A disk or an annulus is drawn as it is, a sphere as a map, and a shell or a ball at its equator.
+    A box in 3-D is cut an eighth of the way along its last axis.
+    """
     names, lines = list(run.coordinates), list(run.coordinates.values())
     if run.coordinate_system == "sphere":  # Hammer's projection, which keeps areas
         east, south = np.meshgrid(_corners(lines[0]) - np.pi, _corners(lines[1]).clip(0, np.pi))

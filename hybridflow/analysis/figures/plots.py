@@ -1,4 +1,4 @@
-"""Figures of a rollout. Only `Figure` objects are used, so pyplot's state is left alone."""
+"""The figures that are saved beside a rollout: its fields, its error and its time series."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -6,46 +6,40 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from hybridflow.analysis.figures.panels import COLOURS, Panels, ShownFigure, drawn, main_name
+from hybridflow.analysis.figures.panels import COLOURS, Panels, ShownFigure, drawable, main_name
 from hybridflow.io.rollouts.files import as_real
 from hybridflow.io.rollouts.reader import RolloutReader
 from hybridflow.io.safe_writes import atomic
 from hybridflow.support.types import Array
 
-FRAMES = 30
+FRAMES = 30  # in an animation
 
 
 def save(figure: Figure, path: Path) -> None:
+    """Write a figure to a PNG file, which appears only once it is complete."""
     with atomic(path) as scratch:
         figure.savefig(scratch, format="png", dpi=100)
 
 
 def _error_figure(
-    hybrid: RolloutReader, curves: Mapping[str, Array], window: int, tolerance: float
+    run: RolloutReader, curves: Mapping[str, Array], window: int, tolerance: float
 ) -> Figure:
+    """Draw each RMSE in `curves` against time, with the window, the tolerance and the fallbacks."""
     figure = Figure((7, 4.2), layout="constrained")
     axis = figure.subplots()
     for label, curve in curves.items():
         name, _, estimated = label.partition(",")
         style = "--" if estimated else "-"
-        axis.plot(
-            hybrid.times[1:],
-            np.where(curve > 0, curve, np.nan)[1:],
-            style,
-            color=COLOURS[name],
-            label=label + ", until unknown" * bool(np.isnan(curve[-1])),
-        )
+        label += ", until unknown" if np.isnan(curve[-1]) else ""
+        shown = np.where(curve > 0, curve, np.nan)
+        axis.plot(run.times[1:], shown[1:], style, color=COLOURS[name], label=label)
     if window:
-        axis.axvline(
-            hybrid.step_times[: window + 1][-1],
-            color="gray",
-            linestyle=":",
-            label="end of training window",
-        )
+        end = run.step_times[: window + 1][-1]
+        axis.axvline(end, color="gray", linestyle=":", label="end of training window")
     if tolerance:
         axis.axhline(tolerance, color="gray", linestyle=":", label="tolerance")
-    if hybrid.fallback_steps:
-        times, edge = hybrid.step_times[hybrid.fallbacks], axis.get_xaxis_transform()
+    if run.fallback_steps:
+        times, edge = run.step_times[run.fallbacks], axis.get_xaxis_transform()
         axis.plot(times, 0 * times + 0.02, "r|", transform=edge, label="fell back to the prior")
     axis.set(xlabel="t", ylabel="RMSE", yscale="log")
     axis.grid(alpha=0.3)
@@ -54,7 +48,7 @@ def _error_figure(
 
 
 def series_figure(runs: Mapping[str, RolloutReader], names: Sequence[str]) -> Figure:
-    """A panel for each series, with a line for each run's first member and each component."""
+    """Draw the time series `names`, a panel each, with lines for the first member of each run."""
     figure = ShownFigure((7, 0.6 + 2.2 * len(names)), layout="constrained")
     for name, (axis,) in zip(names, figure.subplots(len(names), sharex=True, squeeze=False)):
         for label, run in runs.items():
@@ -78,14 +72,19 @@ def save_all(
     window: int = 0,
     tolerance: float = 0,
 ) -> None:
-    hybrid = runs[main_name(runs)]
-    if hybrid.series:
-        save(series_figure(runs, hybrid.series), folder / "series.png")
+    """Save series.png, error.png, fields.png and animation.gif, each if there are data for it.
+
+    `curves` has the RMSE at each write, under a run's name or "<name>, estimated". The end of the
+    training `window` and the `tolerance` are marked in error.png, unless they are 0.
+    """
+    main = runs[main_name(runs)]
+    if main.series:
+        save(series_figure(runs, main.series), folder / "series.png")
     if any((curve[1:] > 0).any() for curve in curves.values()):
-        save(_error_figure(hybrid, curves, window, tolerance), folder / "error.png")
-    if not drawn(runs):
+        save(_error_figure(main, curves, window, tolerance), folder / "error.png")
+    if not drawable(runs):
         return
-    save(Panels(runs, rows=6).at(len(hybrid) - 1), folder / "fields.png")
-    first, *rest = Panels(runs, rows=1).frames(FRAMES)
+    save(Panels(runs, rows=6).at(len(main) - 1), folder / "fields.png")
+    first, *later = Panels(runs, rows=1).frames(FRAMES)
     with atomic(folder / "animation.gif") as scratch:
-        first.save(scratch, "GIF", save_all=True, append_images=rest, duration=150, loop=0)
+        first.save(scratch, "GIF", save_all=True, append_images=later, duration=150, loop=0)

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from hybridflow.analysis.figures.panels import first_field
+from hybridflow.analysis.figures.panels import as_scalar, components
 from hybridflow.io.rollouts.reader import RolloutReader
 from hybridflow.support.types import Array
 
+Inches = tuple[float, float]  # a width and a height
 _STYLES: dict[str, dict[str, Any]] = {
     "Hybrid": {"color": "k", "linewidth": 2.5},
     "Prior alone": {"color": "k", "linestyle": "--"},
@@ -19,38 +20,49 @@ _STYLES: dict[str, dict[str, Any]] = {
 }
 
 
+def tiled(count: int, columns: int, size: Inches, margin: Inches) -> tuple[Figure, list[Any]]:
+    """An empty figure and its `count` axes, in rows of up to `columns`.
+
+    Each panel has the given `size`, and `margin` is added to the size of the figure.
+    """
+    columns = min(count, columns)
+    rows = math.ceil(count / columns)
+    inches = margin[0] + size[0] * columns, margin[1] + size[1] * rows
+    figure = Figure(inches, layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
+
+
 def curves(panels: Mapping[str, tuple[Array, float, Mapping[str, Array]]]) -> Figure:
-    """Each panel has its times, the end of its window, and each method's RMSE."""
-    columns = min(len(panels), 3)
-    rows = math.ceil(len(panels) / columns)
-    figure, lines = Figure((2 + 4.8 * columns, 4.2 * rows), layout="constrained"), {}
-    for index, (title, (times, window, errors)) in enumerate(panels.items(), 1):
-        axis = figure.add_subplot(rows, columns, index)
+    """Draw the RMSE of several methods against time, in a panel for each problem.
+
+    `panels` maps a title to the times, the end of the training window, and each method's RMSE.
+    """
+    figure, axes = tiled(len(panels), 3, (4.8, 4.2), (2, 0))
+    lines = {}
+    for axis, (title, (times, window, errors)) in zip(axes, panels.items()):
         trivial = [errors[name].max() for name in ("Zero", "Initial state held") if name in errors]
         ceiling = 100 * max(trivial, default=0) or np.inf  # A blow-up must not squash the rest.
         for name, error in errors.items():
             shown = np.where((error > 0) & (error < ceiling), error, np.nan)
-            (lines[name],) = axis.plot(
-                times[1:], shown[1:], **_STYLES.get(name, {"linewidth": 1.2})
-            )
+            style = _STYLES.get(name, {"linewidth": 1.2})
+            (lines[name],) = axis.plot(times[1:], shown[1:], **style)
         axis.axvspan(0, window, color="0.92")
-        axis.set(
-            title=title, xlabel="t (the training window is shaded)", ylabel="RMSE", yscale="log"
-        )
+        xlabel = "t (the training window is shaded)"
+        axis.set(title=title, xlabel=xlabel, ylabel="RMSE", yscale="log")
         axis.grid(alpha=0.3)
     figure.legend(lines.values(), lines, loc="outside right center")
     return figure
 
 
-def last_fields(runs: Mapping[str, RolloutReader], write: int = -1) -> Figure:
-    """The first field of each run, on the scale of the first run."""
-    truth, columns = next(iter(runs.values())), min(len(runs), 5)
-    (title, expected), mesh = first_field(truth, write), list(truth.coordinates.values())
-    rows = math.ceil(len(runs) / columns)
-    figure = Figure((2.5 * columns + 0.8, 2.5 * rows + 0.3), layout="constrained")
+def last_fields(runs: Mapping[str, RolloutReader]) -> Figure:
+    """Draw the first field of each run at its last write, all on the scale of the first run."""
+    truth = next(iter(runs.values()))
+    field, mesh = truth.fields[0], list(truth.coordinates.values())
+    expected = as_scalar(exact := components(truth, field, -1))
     low, high = expected.min(), expected.max()
-    for index, (name, run) in enumerate(runs.items(), 1):
-        axis, values = figure.add_subplot(rows, columns, index), first_field(run, write)[1]
+    figure, axes = tiled(len(runs), 5, (2.5, 2.5), (0.8, 0.3))
+    for axis, (name, run) in zip(axes, runs.items()):
+        values = as_scalar(components(run, field, -1))
         axis.set_title(name + ", blown up" * (not np.isfinite(values).all()), fontsize="medium")
         if len(mesh) == 1:
             axis.plot(mesh[0], expected, ":", color="gray")
@@ -62,5 +74,6 @@ def last_fields(runs: Mapping[str, RolloutReader], write: int = -1) -> Figure:
             axis.set(xticks=[], yticks=[], box_aspect=1)
     if len(mesh) > 1:
         figure.colorbar(image, ax=figure.axes, shrink=0.6, extend="both")
-    figure.suptitle(f"{title} at t = {truth.times[write]:.4g}")
+    title = field if len(exact) == 1 else f"|{field}|"
+    figure.suptitle(f"{title} at t = {truth.times[-1]:.4g}")
     return figure

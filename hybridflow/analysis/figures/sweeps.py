@@ -1,4 +1,4 @@
-"""Figures of a sweep, and of a calibration."""
+"""Figures of a parameter sweep, and of a calibration."""
 
 from collections.abc import Mapping, Sequence
 
@@ -12,7 +12,7 @@ from hybridflow.support.types import Array
 
 
 def _numbers(run: RolloutReader, name: str, write: int) -> tuple[str, Array]:
-    """A label, and `(member, component)`."""
+    """A label and the values `(member, component)` of a time series, or of a field's RMS."""
     values = run.field(name, write).reshape(run.members, -1)
     if name in run.series:
         return name, as_real(values, 0).reshape(run.members, -1)
@@ -21,23 +21,25 @@ def _numbers(run: RolloutReader, name: str, write: int) -> tuple[str, Array]:
 
 
 def sweep_figure(run: RolloutReader, names: Sequence[str], write: int) -> Figure:
-    """Against the parameter with the most values, with a line for each value of the others."""
+    """Draw the outputs `names` at one write against the swept parameter with the most values.
+
+    Each combination of the other parameters has its own line, unless most would be single points.
+    """
     varying = {name: x for name, x in run.parameters.items() if np.ptp(x)}
     varying = varying or {"member": np.arange(run.members)}
     along = max(varying, key=lambda name: len(set(varying[name])))
-    x, others = varying[along], {name: own for name, own in varying.items() if name != along}
-    labels = [", ".join(f"{n} = {own[k]:g}" for n, own in others.items()) for k in range(len(x))]
-    labels = np.array(labels if len(set(labels)) <= len(x) / 2 else [""] * len(x)).tolist()
+    x = varying.pop(along)
+    labels = [", ".join(f"{n} = {v[k]:g}" for n, v in varying.items()) for k in range(len(x))]
+    labels = labels if len(set(labels)) <= len(x) / 2 else [""] * len(x)
     curves = [_numbers(run, name, write) for name in names]
     if run.stop_times is not None:
         curves.append((f"time of {run.stopped}", run.stop_times[:, None]))
     figure = ShownFigure((7, 0.9 + 2.2 * len(curves)), layout="constrained")
-    for (name, values), (axis,) in zip(
-        curves, figure.subplots(len(curves), sharex=True, squeeze=False)
-    ):
+    axes = figure.subplots(len(curves), sharex=True, squeeze=False)
+    for (name, values), (axis,) in zip(curves, axes):
         for label in dict.fromkeys(labels):
-            own = [k for k in np.argsort(x) if labels[k] == label]
-            axis.plot(x[own], values[own], "o-", markersize=3)[0].set_label(label)
+            members = [k for k in np.argsort(x) if labels[k] == label]
+            axis.plot(x[members], values[members], "o-", markersize=3)[0].set_label(label)
         if failed := list(run.failures):
             edge = axis.get_xaxis_transform()
             axis.plot(x[failed], [0.03] * len(failed), "rx", transform=edge, label="failed")
@@ -51,7 +53,7 @@ def sweep_figure(run: RolloutReader, names: Sequence[str], write: int) -> Figure
 
 
 def fit_figure(times: Array, measured: Mapping[str, Array], fitted: Mapping[str, Array]) -> Figure:
-    """For each output, the fit over its data, and beside that what is left."""
+    """Draw each output's fitted values over its measurements, and their difference beside that."""
     figure = ShownFigure((9, 0.7 + 2.3 * len(measured)), layout="constrained")
     axes = figure.subplots(len(measured), 2, sharex=True, squeeze=False, width_ratios=(3, 2))
     for (name, values), (left, right) in zip(measured.items(), axes):
