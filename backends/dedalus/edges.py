@@ -1,68 +1,61 @@
-"""What lies at the ends of each axis of Dedalus's bases."""
+"""The geometry of Dedalus's bases: what lies at the ends of each axis, and how a state is drawn."""
 
 import itertools
-import math
-from collections.abc import Sequence
 from typing import Any
 
-from hybridflow.backends.dedalus.imports import bases
-from hybridflow.backends.dedalus.values import Values
-from hybridflow.errors import UnsupportedError
-from hybridflow.parallel.padding import Edge, Padding
+from dedalus.core import basis as bases
 
-_KINDS: dict[Any, Sequence[Any]] = {
+from hybridflow.backends.dedalus.values import Values, is_complex
+from hybridflow.errors import UnsupportedError
+from hybridflow.parallel.padding import Edge
+
+_KINDS: dict[Any, list[str]] = {
     bases.FourierBase: ["periodic"],
     bases.Jacobi: ["open"],
     bases.SphereBasis: ["periodic", "pole"],
     bases.DiskBasis: ["periodic", "centre"],
     bases.AnnulusBasis: ["periodic", "open"],
-    bases.ShellBasis: ["periodic", "pole", "open"],
-    bases.BallBasis: ["periodic", "pole", "centre"],
-    bases.ShellRadialBasis: ["periodic", "pole", "open"],
-    bases.BallRadialBasis: ["periodic", "pole", "centre"],
+    (bases.ShellBasis, bases.ShellRadialBasis): ["periodic", "pole", "open"],
+    (bases.BallBasis, bases.BallRadialBasis): ["periodic", "pole", "centre"],
 }
 
 
 def kinds_of(domain: Any) -> list[Any]:
-    """The kind of `Edge` for each of Dedalus's axes, or None where there is no basis."""
-    found: list[Any] = [None] * domain.dist.dim
+    """The kind of `Edge` along each axis of a Dedalus domain, or None where it has no basis."""
+    by_axis: list[Any] = [None] * domain.dist.dim
     for basis in domain.bases:
-        kinds = next((own for kind, own in _KINDS.items() if isinstance(basis, kind)), None)
+        kinds = next((kinds for base, kinds in _KINDS.items() if isinstance(basis, base)), None)
         if kinds is None:
             raise UnsupportedError(f"{type(basis).__name__} is not supported.")
         first = domain.dist.first_axis(basis)
-        found[first : first + len(kinds)] = kinds
-    return found
+        by_axis[first : first + len(kinds)] = kinds
+    return by_axis
 
 
-def padding_of(values: Values) -> Padding:
-    frame, edges = values.frame, []
-    kinds = kinds_of(frame.domain)
-    for axis in frame.axes:
-        kind = kinds[axis]
-        if kind in ("periodic", "open"):
-            edges.append(Edge(kind))
-            continue
-        # The unit vectors of the longitude and of this axis turn round, and a ball's third stays.
-        longitude = axis - 1 - (kinds[axis - 1] == "pole")
-        turning = [frame.dist.coords[k] for k in (longitude, axis)]
-        signs = [
-            math.prod(-1 if any(c is other for other in turning) else 1 for c in component)
-            for field, is_complex in zip(values.fields, values.complex)
-            for component in itertools.product(*(system.coords for system in field.tensorsig))
-            for _ in range(1 + is_complex)
-        ]
-        if not set(range(longitude, axis)) <= set(frame.axes):  # symmetric about its axis
-            edges.append(Edge("open"))
-        else:
-            edges.append(Edge(kind, tuple((sign, sign if kind == "pole" else 1) for sign in signs)))
-    return Padding(edges)
+def edge_of(values: Values, axis: int) -> Edge:
+    """The rule for the ghost cells of a state's channels along one of Dedalus's axes."""
+    frame, kinds = values.frame, kinds_of(values.frame.domain)
+    kind = kinds[axis]
+    if kind in ("periodic", "open"):
+        return Edge(kind)
+    longitude = axis - 1 - (kinds[axis - 1] == "pole")
+    if not set(range(longitude, axis)) <= set(frame.axes):  # The problem is axisymmetric.
+        return Edge("open")
+    # The unit vectors of the longitude and of this axis turn round, and a ball's third stays.
+    turning = [frame.dist.coords[k] for k in (longitude, axis)]
+    signs = [
+        (-1) ** sum(coordinate is turned for coordinate in component for turned in turning)
+        for field in values.fields
+        for component in itertools.product(*(system.coords for system in field.tensorsig))
+        for _ in range(1 + is_complex(field))
+    ]
+    return Edge(kind, tuple((sign, sign if kind == "pole" else 1) for sign in signs))
 
 
 def system_of(values: Values) -> str:
-    """How a state is drawn."""
+    """The coordinates to draw a state in: "polar", "sphere", "spherical", or "" for a box."""
     frame = values.frame
-    if len(frame.domain.bases) > 1 or len(frame.axes) < frame.domain.bases[0].dim:
+    if not frame.has_one_whole_basis:
         return ""
     kinds = [kinds_of(frame.domain)[axis] for axis in frame.axes]
     return {1: "", 2: "sphere" if "pole" in kinds else "polar", 3: "spherical"}[len(kinds)]

@@ -21,11 +21,7 @@ logging.disable(logging.WARNING)
 try:
     import dedalus.public as d3
     import numexpr
-    from dedalus.core import arithmetic, operators, timesteppers, transforms
-    from dedalus.core import basis as bases
-    from dedalus.tools.exceptions import NonlinearOperatorError as nonlinear_error
     from mpi4py import MPI
-    from mpi4py.util import pkl5
     from threadpoolctl import ThreadpoolController
 except (ImportError, RuntimeError) as error:
     raise MissingDedalusError(f"The dedalus backend is missing ({error}). {INSTALL}") from error
@@ -34,19 +30,7 @@ finally:
     logging.root.handlers[:] = _handlers
     logging.disable(_disabled)
 
-# Any BLAS that numpy and scipy have, MKL too. Torch's own pool of threads is not one of them.
+# Controls the threads of any BLAS behind NumPy and SciPy, MKL too, but not torch's own pool.
 blas = ThreadpoolController().select(user_api="blas")
 
-__all__ = [
-    "MPI",
-    "arithmetic",
-    "bases",
-    "blas",
-    "d3",
-    "nonlinear_error",
-    "numexpr",
-    "operators",
-    "pkl5",
-    "timesteppers",
-    "transforms",
-]
+__all__ = ["MPI", "blas", "d3", "numexpr"]

@@ -1,10 +1,10 @@
-"""A Dedalus solver's own `M`, `L` and `F`, on this rank's modes as arrays `(mode, batch)`.
+"""A Dedalus solver's `M`, `L` and `F`, on this rank's modes as arrays `(mode, batch)`.
 
 This is the only module that reads Dedalus's subproblems, which are not public API.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -16,38 +16,49 @@ from hybridflow.timestepping.linear import LinearPart
 
 Map = Callable[[Array], Array]
 
+_FILL = 4  # about the entries of the LU factors for each of L's, which sets how many are cached
 
-def _balance(mass: Any, linear: Any, equations: Array, variables: Array) -> tuple[Array, float]:
+
+def _units(mass: Any, linear: Any, equations: Array, variables: Array) -> tuple[Array, float]:
     """A unit for each column and one of time, in which the blocks of M and L are of order one.
 
-    `equations` and `variables` say whose each row and column is. The fit is by least squares on
-    logarithms, so a change of the user's units changes the result by just that.
+    `equations` numbers the equation of each row, and `variables` the variable of each column. The
+    fit is by least squares on logarithms, so the result follows any change of the user's units.
     """
-    first, unknowns = equations.max() + 1, equations.max() + variables.max() + 3
+    first = (
+        equations.max() + 1
+    )  # The unknowns are the equations' units, the variables', and time's.
     design, sizes = [], []
     for timed, matrix in enumerate((mass.tocoo(), linear.tocoo())):
         largest = np.zeros((first, variables.max() + 1))
         np.maximum.at(largest, (equations[matrix.row], variables[matrix.col]), abs(matrix.data))
         for equation, variable in np.argwhere(largest):
-            design.append(np.zeros(unknowns))
+            design.append(np.zeros(sum(largest.shape) + 1))
             design[-1][[equation, first + variable, -1]] = 1, 1, timed
             sizes.append(-np.log2(largest[equation, variable]))
     units = 2 ** np.linalg.lstsq(np.array(design), np.array(sizes), rcond=None)[0].round()
     return units[first:-1][variables], float(units[-1])
 
 
-class _Stack(NamedTuple):
-    """The subproblems that have so many `columns`, as the orders of a degree are in a shell."""
+class _Subproblems:
+    """The block diagonal M and L of all subproblems with one number of right sides, `columns`.
 
-    rows: slice  # of all modes
-    columns: int
-    mass: Any
-    linear: Any
-    units: Array
-    time: float
+    In a shell, for example, all orders of a degree share a matrix. The modes of these `parts` lie
+    from `start` on, and `equations` and `variables` number the owner of each of all modes.
+    """
+
+    def __init__(self, parts: list[Any], start: int, equations: Array, variables: Array) -> None:
+        self.columns = parts[0].shape[1]
+        self.mass = sparse.block_diag([part.M_min for part in parts], "csr")
+        self.linear = sparse.block_diag([part.L_min for part in parts], "csr")
+        self.mass.eliminate_zeros()
+        self.linear.eliminate_zeros()
+        self.rows = slice(start, start + self.mass.shape[0] * self.columns)
+        owners = (x[self.rows][:: self.columns] for x in (equations, variables))
+        self.units, self.time = _units(self.mass, self.linear, *owners)
 
     def factorise(self, size: complex) -> Map:
-        """With the rows and the columns brought to one scale."""
+        """The solver of `(M + size L) y = b`, by a sparse LU with equilibrated rows and columns."""
         matrix = (self.mass + size * self.linear) @ sparse.diags(self.units)
         rows = 1 / abs(matrix).max(axis=1).toarray()
         matrix = sparse.diags(rows.ravel()) @ matrix
@@ -59,17 +70,21 @@ class _Stack(NamedTuple):
 
 
 class Matrices(LinearPart):
-    """`state` lists the variables whose coefficients `lift` takes and `lower` gives."""
+    """The left side of a Dedalus IVP solver, on the modes `(mode, batch)` of all its variables.
+
+    `state` lists the variables that make up our state. The others are pressures and tau terms.
+    """
 
     def __init__(self, solver: Any, state: Sequence[Any]) -> None:
-        self.own, self.dtype = solver, np.dtype(solver.dtype)
+        self.ivp_solver, self.dtype = solver, np.dtype(solver.dtype)
         parts = sorted((p for p in solver.subproblems if p.size), key=lambda part: part.shape[1])
 
         def places(fields: Sequence[Any], gather: str) -> tuple[Array, Array]:
-            """The gathers only select and reorder, so passing indices through them maps them."""
+            """Where each mode lies in `flat(fields)`, and the number of its field."""
+            # Dedalus's gathers only select and reorder, so passing indices through them maps them.
             fill(fields, np.arange(flat(fields).size, dtype=float))
-            found = [getattr(part, gather)(fields).real.flatten() for part in parts]
-            chosen = np.concatenate([np.zeros(0), *found]).astype(np.intp)
+            gathered = [getattr(part, gather)(fields).real.flatten() for part in parts]
+            chosen = np.concatenate([np.zeros(0), *gathered]).astype(np.intp)
             return chosen, np.repeat(np.arange(len(fields)), [f.data.size for f in fields])[chosen]
 
         solver.evaluator.evaluate_group("F")
@@ -81,72 +96,65 @@ class Matrices(LinearPart):
         fill(state, np.arange(self._count, dtype=float))
         positions = self.read().real.astype(np.intp)
         self._in_state, self._positions = np.flatnonzero(positions >= 0), positions[positions >= 0]
-        self._stacks: list[_Stack] = []
+        self._stacks: list[_Subproblems] = []
         for columns in sorted({part.shape[1] for part in parts}):
-            own = [part for part in parts if part.shape[1] == columns]
-            mass, linear = (
-                sparse.block_diag([getattr(p, name) for p in own], "csr")
-                for name in ("M_min", "L_min")
-            )
-            mass.eliminate_zeros()
-            linear.eliminate_zeros()
+            alike = [part for part in parts if part.shape[1] == columns]
             start = self._stacks[-1].rows.stop if self._stacks else 0
-            rows = slice(start, start + mass.shape[0] * columns)
-            balance = _balance(mass, linear, equations[rows][::columns], variables[rows][::columns])
-            self._stacks.append(_Stack(rows, columns, mass, linear, *balance))
-        self.time = float(np.median([stack.time for stack in self._stacks] or [1]))
-        self._mass = self._joined([stack.mass.dot for stack in self._stacks])
-        self._linear = self._joined([stack.linear.dot for stack in self._stacks])
-        super().__init__(sum(4 * stack.linear.nnz for stack in self._stacks))
-        sizes = self._joined([abs(stack.mass).dot for stack in self._stacks])
-        self.algebraic = sizes(np.ones((len(self._inputs), 1))) == 0  # the rows with no dt
+            self._stacks.append(_Subproblems(alike, start, equations, variables))
+        self.time = float(np.median([stack.time for stack in self._stacks] or [1]))  # its scale
+        super().__init__(sum(_FILL * stack.linear.nnz for stack in self._stacks))
+        ones = np.ones((len(self._inputs), 1))
+        sizes = self._by_stack([abs(stack.mass).dot for stack in self._stacks], ones)
+        self.algebraic = sizes == 0  # the rows with no dt
 
-    def _joined(self, maps: Sequence[Map]) -> Map:
-        def apply(modes: Array) -> Array:
-            batch = modes.shape[1]
-            parts = [
-                own(modes[stack.rows].reshape(-1, stack.columns * batch)).reshape(-1, batch)
-                for stack, own in zip(self._stacks, maps)
-            ]
-            return parts[0] if len(parts) == 1 else np.concatenate([modes[:0], *parts])
-
-        return apply
+    def _by_stack(self, maps: Sequence[Map], modes: Array) -> Array:
+        """Applies one map to each stack's modes, as a matrix with its right sides as columns."""
+        batch = modes.shape[1]
+        parts = [
+            apply(modes[stack.rows].reshape(-1, stack.columns * batch)).reshape(-1, batch)
+            for stack, apply in zip(self._stacks, maps)
+        ]
+        return parts[0] if len(parts) == 1 else np.concatenate([modes[:0], *parts])
 
     def __call__(self, y: Array) -> Array:
-        return self._linear(y)
+        return self._by_stack([stack.linear.dot for stack in self._stacks], y)
 
     def mass(self, y: Array) -> Array:
-        return self._mass(y)
+        return self._by_stack([stack.mass.dot for stack in self._stacks], y)
 
     def _solver(self, size: complex) -> Map:
-        return self._joined([stack.factorise(size) for stack in self._stacks])
+        solvers = [stack.factorise(size) for stack in self._stacks]
+        return lambda right: self._by_stack(solvers, right)
 
     def lift(self, coefficients: Array) -> Array:
-        """Pressures and tau terms are zero, so that nothing of an earlier call reaches this one."""
+        """The solver's modes from the state's `(coefficient, batch)`. Other variables are zero."""
         modes = np.zeros((len(self._inputs), coefficients.shape[1]), self.dtype)
         modes[self._in_state] = coefficients[self._positions]
         return modes
 
     def lower(self, modes: Array) -> Array:
+        """The state's `(coefficient, batch)` from the solver's modes `(mode, batch)`."""
         coefficients = np.zeros((self._count, modes.shape[1]), self.dtype)
         coefficients[self._positions] = modes[self._in_state]
         return coefficients
 
     def read(self) -> Array:
-        """One column, from the solver's own fields."""
-        self.own.evaluator.require_coeff_space(self.own.state)
-        modes: Array = flat(self.own.state)[self._inputs]
-        return modes
+        """The modes `(mode,)` that the solver's fields hold at present."""
+        self.ivp_solver.evaluator.require_coeff_space(self.ivp_solver.state)
+        return np.take(flat(self.ivp_solver.state), self._inputs)
 
     def write(self, column: Array) -> None:
+        """Sets the solver's fields from the modes `(mode,)` of one member of a batch."""
         values = np.zeros(self._size, self.dtype)
         values[self._inputs] = column
-        fill(self.own.state, values)
+        fill(self.ivp_solver.state, values)
 
-    def forcing(self, modes: Array) -> Array:
-        found = np.empty_like(modes)
+    def forcing(self, t: float, modes: Array) -> Array:
+        """The right side `F(t, y)` as `(mode, batch)`. Dedalus evaluates one member at a time."""
+        self.ivp_solver.sim_time = t
+        result = np.empty_like(modes)
         for member, column in enumerate(modes.T):
             self.write(column)
-            self.own.evaluator.evaluate_group("F")
-            found[:, member] = flat(self.own.F)[self._outputs]
-        return found
+            self.ivp_solver.evaluator.evaluate_group("F")
+            result[:, member] = flat(self.ivp_solver.F)[self._outputs]
+        return result

@@ -1,20 +1,22 @@
-"""What a space asks of Dedalus. Every rank runs each operation, on its own block and its own modes.
+"""The computations that priors and spaces ask of a Dedalus problem, through the `Service`.
 
-Grid values come and go as `(state, batch, channel, *block)`. The numerics are those of `core`.
+Every rank runs each operation, on its own block and its own modes. An operation takes `states`,
+`(state, batch, channel, *block)`, and returns a list of arrays `(batch, channel, *block)`. The
+numerics are those of the packages `timestepping` and `method`.
 """
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from dedalus.core.timesteppers import schemes
 
-from hybridflow.backends.dedalus.imports import MPI, d3, timesteppers
+from hybridflow.backends.dedalus.imports import d3
 from hybridflow.backends.dedalus.rewriting import Built, velocities
 from hybridflow.backends.dedalus.system import DedalusSystem
-from hybridflow.backends.dedalus.transfer import ModeTransfer, mode_numbers
-from hybridflow.backends.dedalus.values import ComponentFrame, Values, components
+from hybridflow.backends.dedalus.transfer import filter_profile, mode_transfer
+from hybridflow.backends.dedalus.values import ComponentFrame, Values
 from hybridflow.io.state_files import open_hdf5
 from hybridflow.method.defect import Defect, Motion, TwoGrid
 from hybridflow.method.residual import propagated, weak_residual
@@ -25,44 +27,44 @@ from hybridflow.timestepping.control import Controller, Solver
 from hybridflow.timestepping.integrators import ImplicitExplicit, Integrator
 from hybridflow.timestepping.intervals import Interval
 
-Pieces = Sequence[Interval]
+# A multistep scheme begins at first order, so it takes its first step in these growing parts.
+_START_UP_PARTS = (1 / 32, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2)
 
 
 class Stepping(NamedTuple):
-    """A prior's step."""
+    """The instructions for one step of a prior, in a form that can be sent to other ranks."""
 
     grid: Points
     scheme: str
-    intervals: Pieces
+    intervals: Sequence[Interval]
     controller: Controller
 
     @property
     def integrator(self) -> Integrator:
-        scheme = timesteppers.schemes[self.scheme]
-        return ImplicitExplicit(scheme.A, scheme.H)
+        """Our implicit-explicit Runge-Kutta integrator, with the tableaux of Dedalus's scheme."""
+        return ImplicitExplicit(schemes[self.scheme].A, schemes[self.scheme].H)
 
 
-@dataclass
-class _InModes(TwoGrid):
-    """`resample` takes the state's own coefficients from one grid to the other."""
+class _DedalusTwoGrid(TwoGrid):
+    """Two resolutions whose transfers copy modes, by `resample(coefficients, old, new)`."""
 
     fine: DedalusSystem
     coarse: DedalusSystem
 
     def prolong(self, change: Array) -> Array:
-        return self.fine.linear.lift(
-            self.resample(self.coarse.linear.lower(change), *self.points[::-1])
-        )
+        coefficients = self.coarse.linear.lower(change)
+        return self.fine.linear.lift(self.resample(coefficients, *self.points[::-1]))
 
-    def restrict(self, y: Array) -> Array:
+    def _restrict(self, y: Array) -> Array:
         return self.coarse.linear.lift(self.resample(self.fine.linear.lower(y), *self.points))
 
     def motion(self, state: Array, predicted: Array, t: float, later: float) -> Motion:
         start, change = self.fine.encode(state, t), self.fine.encode_change(predicted - state)
-        return Motion(start, change, self.restrict(start), self.restrict(change))
+        return Motion(start, change, self._restrict(start), self._restrict(change))
 
 
 def _crossing_rates(velocity: Any, frame: ComponentFrame) -> Array:
+    """The sum over the axes of `|u|/spacing` on this rank's block, or nothing if it is unknown."""
     system, dist = velocity.tensorsig[0], frame.dist
     if velocity.domain.bases != frame.domain.bases:
         return np.zeros(0)
@@ -71,146 +73,127 @@ def _crossing_rates(velocity: Any, frame: ComponentFrame) -> Array:
         for speed, coordinate in zip(abs(velocity["g"]), system.coords):
             if coordinate.name in lines:
                 axis = dist.get_axis(coordinate)
-                own = velocity.layout.slices(velocity.domain, 1)[axis]
-                spacing = np.gradient(lines[coordinate.name])[own]
+                rows = velocity.layout.slices(velocity.domain, 1)[axis]
+                spacing = np.gradient(lines[coordinate.name])[rows]
                 rates += speed / np.expand_dims(spacing, tuple(range(1, dist.dim - axis)))
         return rates
-    if len(frame.domain.bases) > 1 or len(frame.axes) < frame.domain.bases[0].dim:
+    if not frame.has_one_whole_basis:
         return np.zeros(0)  # Dedalus has no CFL for products of curved bases.
     return np.asarray(abs(d3.AdvectiveCFL(velocity, system).evaluate()["g"]))
 
 
 class Operations:
-    """Builds the problem at each resolution on first use, and keeps it."""
+    """The operations of a problem that is `built` on `grid`. `at` gives those on another grid."""
 
-    def __init__(self, build: Callable[[Points], Built]) -> None:
-        self.system: Callable[[Points], DedalusSystem] = functools.cache(
-            lambda grid: DedalusSystem(build(grid))
-        )
-        self._transfer = functools.cache(
-            lambda *grids: ModeTransfer(*(self.system(g).values.fields for g in grids))
-        )
-        self._heights = functools.cache(self._mode_heights)
+    def __init__(self, built: Built, grid: Points, at: Callable[[Points], "Operations"]) -> None:
+        self.system = DedalusSystem(built)
+        self.values = self.system.values
+        self._grid, self._at = grid, at
+        self._transfer = functools.cache(lambda new: mode_transfer(self.values, at(new).values))
+        self._filter_profile = functools.cache(lambda: filter_profile(self.values))
 
     def _moved(self, coefficients: Array, old: Points, new: Points) -> Array:
-        if old == new:
-            return coefficients
-        return self._transfer(*sorted([old, new]))(coefficients, back=old > new)
+        """A state's `(coefficient, batch)` on the grid `old`, as those on the grid `new`."""
+        return coefficients if old == new else self._at(old)._transfer(new)(coefficients)
 
-    def initial(self, _: Array, grid: Points) -> Sequence[Array]:
-        return [self.system(grid).initial[None]]
+    def initial(self, _: None) -> list[Array]:
+        """The state that the problem's fields held when it was built."""
+        return [self.system.initial[None]]
 
-    def step(self, states: Array, grid: Points, stepping: Stepping) -> Sequence[Array]:
-        solver = Solver(stepping.integrator, lambda _: self.system(grid))
+    def step(self, states: Array, stepping: Stepping) -> list[Array]:
+        """A state after one step of the prior on this grid."""
+        solver = Solver(stepping.integrator, lambda _: self.system)
         return [solver(states[0], stepping.intervals, stepping.controller)]
 
-    def _defect(self, grid: Points, coarse: Points, intervals: Pieces) -> Defect:
-        grids = _InModes(self.system(grid), self.system(coarse), (grid, coarse), self._moved)
-        return Defect(grids, intervals, grids.fine.built.timeline.driven, imitates=True)
+    def _defect(self, coarse: Points, intervals: Sequence[Interval]) -> Defect:
+        systems = self.system, self._at(coarse).system
+        grids = _DedalusTwoGrid(*systems, (self._grid, coarse), self._moved)
+        return Defect(grids, intervals, self.system.built.timeline.driven, imitates=True)
 
-    def predict(
-        self, states: Array, grid: Points, stepping: Stepping, needs: Needs
-    ) -> Sequence[Array]:
-        """Eq. 8, and then what else is needed."""
-        values = self.system(grid).values
-        coarse = self.system(stepping.grid)
-        intervals = stepping.intervals
-        state = values.encode(states[0])
-        held = self._moved(state, grid, stepping.grid)
+    def predict(self, states: Array, stepping: Stepping, needs: Needs) -> list[Array]:
+        """The prior's prediction (Eq. 8), then the dropped part and the defect if they are needed.
+
+        All three share one transform of the state, and none visits the coarse grid's points.
+        """
+        coarse, grids = self._at(stepping.grid).system, (self._grid, stepping.grid)
+        state = self.values.encode(states[0])
+        held = self._moved(state, *grids)
         start = coarse.linear.lift(held)
-        end = coarse.linear.lower(
-            stepping.controller(stepping.integrator, coarse, intervals, start)
-        )
-        found = [values.decode(predicted := self._moved(end, stepping.grid, grid))]
+        y = stepping.controller(stepping.integrator, coarse, stepping.intervals, start)
+        end = coarse.linear.lower(y)
+        predicted = self._moved(end, *grids[::-1])
+        results = [self.values.decode(predicted)]
         if needs.dropped:
-            found.append(values.decode(state - self._moved(held, stepping.grid, grid)))
+            results.append(self.values.decode(state - self._moved(held, *grids[::-1])))
         if needs.defect:
-            lift = self.system(grid).linear.lift
-            motion = Motion(
-                lift(state), lift(predicted - state), start, coarse.linear.lift(end - held)
-            )
-            found.append(self._defect(grid, stepping.grid, intervals).of(motion))
-        return found
+            lift, coarse_change = self.system.linear.lift, coarse.linear.lift(end - held)
+            motion = Motion(lift(state), lift(predicted - state), start, coarse_change)
+            results.append(self._defect(stepping.grid, stepping.intervals).of(motion))
+        return results
 
-    def defect(
-        self, states: Array, grid: Points, coarse: Points, intervals: Pieces
-    ) -> Sequence[Array]:
-        return [self._defect(grid, coarse, intervals)(*states)]
+    def defect(self, states: Array, coarse: Points, intervals: Sequence[Interval]) -> list[Array]:
+        """The defect of a step from a state to its prediction by a prior on the grid `coarse`."""
+        return [self._defect(coarse, intervals)(*states)]
 
-    def project(self, states: Array, grid: Points, t: float) -> Sequence[Array]:
-        return [self.system(grid).projected(states[0], t)]
+    def project(self, states: Array, t: float) -> list[Array]:
+        """A state with the wall conditions and constraints of the time `t` imposed."""
+        return [self.system.projected(states[0], t)]
 
-    def residual(
-        self, states: Array, grid: Points, intervals: Pieces, halvings: int
-    ) -> Sequence[Array]:
-        return [weak_residual(self.system(grid), intervals, halvings, *states)]
+    def residual(self, states: Array, intervals: Sequence[Interval], halvings: int) -> list[Array]:
+        """The weak residual (Eq. 16) between the states at both ends of a step."""
+        return [weak_residual(self.system, intervals, halvings, *states)]
 
-    def propagate(self, states: Array, grid: Points, tau: float) -> Sequence[Array]:
-        system = self.system(grid)
+    def propagate(self, states: Array, tau: float) -> list[Array]:
+        """An increment after a time `tau` under the linear terms alone."""
+        system = self.system
         return [system.decode_change(propagated(system, tau, system.encode_change(states[0])))]
 
-    def resample(self, states: Array, grid: Points, new: Points) -> Sequence[Array]:
-        coefficients = self._moved(self.system(grid).values.encode(states[0]), grid, new)
-        return [self.system(new).values.decode(coefficients)]
+    def resample(self, states: Array, old: Points, new: Points) -> list[Array]:
+        """A state on this grid, `old`, moved to the grid `new`, where the problem is built too."""
+        return [self._at(new).values.decode(self._moved(self.values.encode(states[0]), old, new))]
 
-    def rescale(self, states: Array, grid: Points, old: Points, new: Points) -> Sequence[Array]:
-        """By Dedalus's change of scales, which needs no problem on either grid."""
-        values = self.system(grid).values
-        return [values.decode(values.encode(states[0], old), new)]
+    def rescale(self, states: Array, old: Points, new: Points) -> list[Array]:
+        """A state moved from the grid `old` to `new` by changes of scale, with no new problem."""
+        return [self.values.decode(self.values.encode(states[0], old), new)]
 
-    def _mode_heights(self, grid: Points) -> Array:
-        system, found = self.system(grid), []
-        numbers = [abs(np.ma.filled(mode_numbers(field), 0)) for field in system.values.fields]
-        own = np.max([n.reshape(len(n), n[0].size).max(axis=1, initial=1) for n in numbers], axis=0)
-        tops = np.max(system.frame.dist.comm.allgather(own), axis=0)
-        for field, number in zip(system.values.fields, numbers):
-            height = sum((k / top) ** 12 for k, top in zip(number, tops))
-            found.append(np.broadcast_to(height, (*components(field), *number.shape[1:])).ravel())
-        return np.concatenate(found)[:, None]
+    def damp(self, states: Array, strength: float) -> list[Array]:
+        """The change that scales a state's modes by `exp(-strength * sum((|k|/k_max)**12))`."""
+        factors = np.expm1(-strength * self._filter_profile())
+        return [self.values.decode(self.values.encode(states[0]) * factors)]
 
-    def damp(self, states: Array, grid: Points, strength: float) -> Sequence[Array]:
-        values = self.system(grid).values
-        return [values.decode(values.encode(states[0]) * np.expm1(-strength * self._heights(grid)))]
+    def tasks(self, states: Array, t: float) -> list[Array]:
+        """The values of the analysis tasks for a state at the time `t`, as channels."""
+        return [self.system.tasks(states[0], t)]
 
-    def tasks(self, states: Array, grid: Points, time: float) -> Sequence[Array]:
-        return [self.system(grid).tasks(states[0], time)]
-
-    def crossing_rate(self, states: Array, grid: Points) -> float:
-        """Cells in a unit of time, as Dedalus's CFL counts them."""
-        system, rate = self.system(grid), 0.0
+    def crossing_rate(self, states: Array) -> float:
+        """The most cells that the flow crosses in a unit of time, as Dedalus's CFL counts them."""
+        frame, rate = self.values.frame, 0.0
         for state in states[0]:
-            system.values.put(state, system.frame.points)
-            for field in (system.values.fields[k] for k in velocities(system.built)):
-                rate = max(rate, np.nan_to_num(_crossing_rates(field, system.frame)).max(initial=0))
-        return float(system.frame.dist.comm.allreduce(rate, MPI.MAX))
+            self.values.put(state, frame.points)
+            for field in (self.values.fields[k] for k in velocities(self.system.built)):
+                rate = max(rate, np.nan_to_num(_crossing_rates(field, frame)).max(initial=0))
+        return float(frame.ranks.highest(rate))
 
-    def read_coefficients(self, _: Array, grid: Points, index: int, *place: Any) -> Sequence[Array]:
-        """One field from a file's `place`: its path, dataset and write."""
-        system, (path, task, write) = self.system(grid), place
-        field = system.values.fields[index]
-        field.preset_layout("c")
+    def read_coefficients(self, _: None, index: int, *place: Any) -> list[Array]:
+        """The state's field `index`, from coefficients at `place`: a file, dataset and write."""
+        path, task, write = place
+        field, frame = self.values.fields[index], self.values.frame
         with open_hdf5(path) as file:
-            field.data[...] = file[task][(write, ..., *field.layout.slices(field.domain, 1))]
-        return [Values([field], system.frame).take(system.frame.points)[None]]
+            field["c"] = file[task][write, ..., *frame.dist.coeff_layout.slices(field.domain, 1)]
+        return [Values([field], frame).take(frame.points)[None]]
 
-    def start_march(
-        self, states: Array, grid: Points, scheme: str, t: float, size: float, steps: int
-    ) -> None:
-        """Hands a state to Dedalus's own timestepper, and takes its first `steps`.
-
-        A multistep scheme begins at first order, so with a far shorter step.
-        """
-        system = self.system(grid)
-        solver, kind = system.linear.own, timesteppers.schemes[scheme]
-        system.linear.write(system.encode(states[0], t)[:, 0])
+    def start_march(self, states: Array, scheme: str, t: float, size: float, steps: int) -> None:
+        """Hands a state at `t` to Dedalus's own timestepper, and takes `steps` steps of `size`."""
+        solver = self.system.linear.ivp_solver
+        self.system.linear.write(self.system.encode(states[0], t)[:, 0])
         solver.sim_time = t
-        if scheme in MULTISTEP or type(solver.timestepper) is not kind:
-            solver.timestepper = kind(solver)
-        for part in [1, 1, 2, 4, 8, 16, *[32] * (steps - 1)] if steps else ():
-            solver.step(size * part / 32)
+        if scheme in MULTISTEP or type(solver.timestepper) is not schemes[scheme]:
+            solver.timestepper = schemes[scheme](solver)
+        for part in [*_START_UP_PARTS, *[1] * (steps - 1)] if steps else ():
+            solver.step(size * part)
 
-    def march(self, _: Array, grid: Points, size: float, steps: int) -> Sequence[Array]:
-        system = self.system(grid)
+    def march(self, _: None, size: float, steps: int) -> list[Array]:
+        """The state after `steps` further steps of `size` by the timestepper of `start_march`."""
         for _step in range(steps):
-            system.linear.own.step(size)
-        return [system.decode_change(system.linear.read()[:, None])]
+            self.system.linear.ivp_solver.step(size)
+        return [self.system.decode_change(self.system.linear.read()[:, None])]

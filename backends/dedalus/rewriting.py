@@ -1,70 +1,95 @@
-"""What a user's function returns, in a form whose step needs only the state and the time."""
+"""Checks the IVP that a user's function returns, and rewrites it to step from its state alone."""
 
 import dataclasses
 import numbers
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import sympy
+from dedalus.core import arithmetic, operators
+from dedalus.core.field import Operand
+from dedalus.tools.exceptions import NonlinearOperatorError
 
-from hybridflow.backends.dedalus.imports import arithmetic, d3, nonlinear_error, operators
+from hybridflow.backends.dedalus.imports import d3
 from hybridflow.errors import InputError, UnsupportedError
+from hybridflow.parallel.mpi import all_ranks
 from hybridflow.problem.equations.algebra import FUNCTIONS, TIME, Expr, Jet, coordinate
 from hybridflow.problem.equations.tables import Table
 from hybridflow.problem.equations.timeline import DataTimeline
 from hybridflow.support.types import Array
 from hybridflow.timestepping.intervals import AUTONOMOUS, Timeline
 
+_FIELD_SAMPLES = (
+    65  # levels between a coefficient's extremes, at which its timeline looks for events
+)
 
-@dataclass(frozen=True)
+
+@dataclasses.dataclass(frozen=True)
 class Built:
+    """A Dedalus IVP at one resolution, with all that is needed to step it from a state."""
+
     ivp: Any
     state: list[Any]  # the variables that a step reads
     tasks: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     original: Any = None  # the IVP as the user wrote it
-    # For fields that follow from the state. Each says if the IVP keeps its field current.
-    solves: tuple[tuple[Callable[[], None], bool], ...] = ()
+    # Solves for fields that follow from the state. The IVP keeps the implicit ones' fields current
+    # once they have been set, and the explicit ones must run before each evaluation of F.
+    implicit_solves: Sequence[Callable[[], None]] = ()
+    explicit_solves: Sequence[Callable[[], None]] = ()
     update: Callable[[float], None] = lambda t: None  # gives its coefficient fields their time
     has_moving_walls: bool = False
     timeline: Timeline = AUTONOMOUS
 
 
 def mentions(expression: Any, *fields: Any) -> bool:
+    """True if a Dedalus expression holds any of `fields`. A plain number holds none."""
     return hasattr(expression, "has") and bool(expression.has(*fields))
 
 
+def is_constraint(equation: Any) -> bool:
+    """True if an equation of an IVP has no time derivative, as a wall condition has none."""
+    return not hasattr(equation["M"], "has")
+
+
+def coefficient_fields(ivp: Any, *expressions: Any) -> list[Any]:
+    """The fields in `expressions` that are not variables of `ivp`, once each, in order."""
+    nodes = (node for x in expressions for node in _nodes(x) if isinstance(node, d3.Field))
+    return [field for field in dict.fromkeys(nodes) if field not in ivp.variables]
+
+
 def state_variables(ivp: Any) -> list[Any]:
-    """Those under dt or on a right-hand side."""
+    """The variables of an IVP that make up its state: those under dt or on a right side."""
     sides = [equation[side] for equation in ivp.equations for side in ("M", "F")]
     return [field for field in ivp.variables if any(mentions(side, field) for side in sides)]
 
 
 def _nodes(expression: Any) -> Iterator[Any]:
+    """A Dedalus expression and all of its subexpressions, depth first."""
     yield expression
     for argument in getattr(expression, "args", ()):
         yield from _nodes(argument)
 
 
 def velocities(built: Built) -> list[int]:
-    """Which of the state's vectors stand bare in a dot or a cross product on the right."""
+    """The positions in the state of the vectors that advect, as `u` does in `u@grad(c)`.
+
+    These are the vectors that stand in a dot or a cross product on a right side, under no operator.
+    """
     products = (arithmetic.DotProduct, arithmetic.CrossProduct)
     plain = (arithmetic.Multiply, d3.Field, numbers.Number)
-    factors = [
-        factor
-        for equation in built.ivp.equations
-        for node in _nodes(equation["RHS"])
-        if isinstance(node, products)
-        for factor in node.args
-        if all(isinstance(part, plain) for part in _nodes(factor))
-    ]
+    nodes = (node for equation in built.ivp.equations for node in _nodes(equation["RHS"]))
+    factors = (factor for node in nodes if isinstance(node, products) for factor in node.args)
+    bare = [x for x in factors if all(isinstance(part, plain) for part in _nodes(x))]
     vectors = [(k, field) for k, field in enumerate(built.state) if len(field.tensorsig) == 1]
-    return [k for k, field in vectors if any(mentions(factor, field) for factor in factors)]
+    return [k for k, field in vectors if any(mentions(factor, field) for factor in bare)]
 
 
 class _Outline:
-    """A right side as an expression of ours, as far as its timeline needs it."""
+    """Turns a right side into a SymPy expression that is faithful only in how it depends on time.
+
+    Linear operators are dropped. A coefficient field becomes a symbol, with `samples` of its range.
+    """
 
     def __init__(self, ivp: Any) -> None:
         self._ivp, self.samples = ivp, dict[Expr, Array]()
@@ -74,36 +99,32 @@ class _Outline:
             return sympy.Float(node.real or node.imag)
         if isinstance(node, d3.Field):
             return self._field(node)
-        parts = [
-            self(part)
-            for part in node.args
-            if isinstance(part, numbers.Complex) or hasattr(part, "domain")
-        ]
+        parts = [self(part) for part in node.args if isinstance(part, numbers.Complex | Operand)]
         if isinstance(node, operators.Power):
             base, exponent = parts
             return base ** (int(exponent) if float(exponent).is_integer() else exponent)
         if isinstance(node, arithmetic.Product):
             return sympy.Mul(*parts)
-        if isinstance(node, operators.UnaryGridFunction):
+        if isinstance(node, d3.UnaryGridFunction):
             return self._function(node)(*parts)
         return sympy.Add(*parts)
 
     def _field(self, field: Any) -> Expr:
         if field is self._ivp.time:
             return TIME
-        if any(field is variable for variable in self._ivp.variables):
+        if field in self._ivp.variables:
             return Jet(0, ()).symbol
-        values, comm = field.copy()["g"].real, field.dist.comm
-        low = min(comm.allgather(values.min(initial=np.inf)))
-        high = max(comm.allgather(values.max(initial=-np.inf)))
+        values, ranks = field.copy()["g"].real, all_ranks(field.dist.comm)
+        low, high = ranks.least(values), ranks.largest(values)
         if low == high:
             return sympy.Float(low)
         symbol = coordinate(len(self.samples))
-        self.samples[symbol] = np.linspace(low, high, 65)
+        self.samples[symbol] = np.linspace(low, high, _FIELD_SAMPLES)
         return symbol
 
     @staticmethod
     def _function(node: Any) -> Any:
+        """Our function for a pointwise one of Dedalus's. A complex exponential counts as a wave."""
         if isinstance(node.func, Table):
             return node.func.function("table")
         if node.func is np.exp and any(np.imag(x) for x in _nodes(node) if isinstance(x, complex)):
@@ -113,28 +134,29 @@ class _Outline:
 
 
 def _implicit(equation: Any, ivp: Any) -> tuple[Any, Any]:
-    """A constraint's linear terms go to its left. On the right they would lag by a stage."""
+    """Both sides of an equation, with a constraint's linear terms moved from its right to its left.
+
+    On the right they would lag by a stage.
+    """
     right, variables = equation["RHS"], ivp.variables
-    if hasattr(equation["M"], "has") or not mentions(right, *variables):
+    if not is_constraint(equation) or not mentions(right, *variables):
         return equation["LHS"], right
-    moved, rest = right.split(*variables)
+    moved, remainder = right.split(*variables)
     try:
         moved.require_linearity(*variables)
-    except nonlinear_error:
+    except NonlinearOperatorError:
         return equation["LHS"], right
-    coefficients = (f for f in moved.atoms(d3.Field) if not any(f is v for v in variables))
-    if any(f.domain.bases or f is ivp.time for f in coefficients):
+    if any(f.domain.bases or f is ivp.time for f in coefficient_fields(ivp, moved)):
         return equation["LHS"], right  # Such a coefficient could couple the modes.
-    return equation["LHS"] - moved, rest
+    return equation["LHS"] - moved, remainder
 
 
 def understood(returned: Any) -> Built:
+    """Checks and rewrites what a user's function has returned: an IVP, or `(ivp, tasks)`."""
     ivp, tasks = returned if isinstance(returned, tuple) and len(returned) == 2 else (returned, {})
     if not isinstance(ivp, d3.IVP):
         raise InputError(f"The function must return a d3.IVP, not {type(ivp).__name__}.")
-    if not isinstance(tasks, Mapping) or not all(
-        hasattr(task, "domain") for task in tasks.values()
-    ):
+    if not isinstance(tasks, Mapping) or not all(isinstance(x, Operand) for x in tasks.values()):
         raise InputError(
             'Return analysis tasks as a dict of Dedalus expressions: ivp, {"w": d3.curl(u)}.'
         )
@@ -143,11 +165,11 @@ def understood(returned: Any) -> Built:
     outline, sides = _Outline(ivp), [_implicit(equation, ivp) for equation in ivp.equations]
     timed = [equation for equation in ivp.equations if mentions(equation["RHS"], ivp.time)]
     timeline = DataTimeline([outline(equation["RHS"]) for equation in timed], outline.samples)
-    moving, other = any(not hasattr(equation["M"], "has") for equation in timed), ivp
+    rewritten = ivp
     if any(right is not equation["RHS"] for (_, right), equation in zip(sides, ivp.equations)):
-        other = d3.IVP(ivp.variables, time=ivp.time)
+        rewritten = d3.IVP(ivp.variables, time=ivp.time)
         for pair, equation in zip(sides, ivp.equations):
-            other.add_equation(pair, equation["condition"])["valid_modes"] = equation["valid_modes"]
-    return Built(
-        other, state_variables(ivp), tasks, ivp, has_moving_walls=moving, timeline=timeline
-    )
+            added = rewritten.add_equation(pair, equation["condition"])
+            added["valid_modes"] = equation["valid_modes"]
+    state, moving = state_variables(ivp), any(map(is_constraint, timed))
+    return Built(rewritten, state, tasks, ivp, has_moving_walls=moving, timeline=timeline)

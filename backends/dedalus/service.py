@@ -1,4 +1,4 @@
-"""Runs `Operations` on all of a job's ranks, for those of them that hold the state."""
+"""Runs `Operations` on all of a job's ranks, on behalf of those that hold the state."""
 
 import contextlib
 import functools
@@ -15,6 +15,7 @@ from hybridflow.backends.dedalus.operations import Operations
 from hybridflow.backends.dedalus.rewriting import Built
 from hybridflow.parallel import blocks
 from hybridflow.parallel.decomposition import Decomposition
+from hybridflow.parallel.exchange import between_boxes
 from hybridflow.parallel.mpi import Job, MpiGroup, together
 from hybridflow.support.types import Points
 
@@ -22,23 +23,34 @@ Builder = Callable[[Points, Any, Any], Built]  # from points, a communicator and
 
 
 class _Request(NamedTuple):
-    operation: str
+    """All that a rank which holds no state must know to take part in an operation."""
+
+    operation: str  # the name of a method of `Operations`
     grid: Points  # of the problem that serves it
     arguments: tuple[Any, ...]
-    leading: Points  # the sizes of the states before their axes
-    given: Points | None  # their axes, and the result's; None stands for the problem's own
-    wanted: Points | None
+    leading: Points  # the sizes `(state, batch, channel)`, or nothing if there are no states
+    between: tuple[Points | None, Points | None]  # the grids of the states and of the results
 
 
 class Service:
+    """Builds a Dedalus problem once for each resolution, and runs its operations on all ranks.
+
+    `operations(grid)` gives the problem on one grid. Dedalus has a decomposition of its own, so
+    each call transposes the states from their holders' blocks to Dedalus's, and the results back.
+    """
+
     def __init__(self, build: Builder, job: Job, mesh: Points | None, dimension: int) -> None:
+        self.job = job
         # Dedalus cannot split a 1-D problem, so the leader solves it alone.
-        self.job, self.distributed = job, job.comm.size > 1 and dimension > 1
-        parallel = (job.comm, mesh) if self.distributed else (MPI.COMM_SELF, None)
-        self.operations = Operations(lambda points: build(points, *parallel))
+        self._is_spread = job.comm.size > 1 and dimension > 1
+        parallel = (job.comm, mesh) if self._is_spread else (MPI.COMM_SELF, None)
+        self.operations: Callable[[Points], Operations] = functools.cache(
+            lambda grid: Operations(build(grid, *parallel), grid, self.operations)
+        )
         self.grids: set[Points] = set()  # those that have a problem of their own, or will have
-        self._route, self._index = functools.cache(self._find_route), len(job.servers)
-        if self.distributed:
+        self._transposes = functools.cache(self._find_transposes)
+        self._index = len(job.servers)
+        if self._is_spread:
             job.servers.append(self._serve)
 
     def __call__(
@@ -48,57 +60,58 @@ class Service:
         grid: Points,
         states: Sequence[Tensor],
         *arguments: Any,
-        given: Points | None = None,
-        wanted: Points | None = None,
+        between: tuple[Points | None, Points | None] = (None, None),
     ) -> Any:
-        """Its states or its number. One transfer from the device and one back pass no gradient."""
+        """Runs an `operation` of the problem on `grid`, and returns a tuple of states or a number.
+
+        `states` are blocks `(batch, channel, *block)` under `decomp`. They cross from their device
+        once, and no gradient passes. `between` gives their grid and the results', where None
+        stands for the problem's own.
+        """
         group = self.job.running
-        call = functools.partial(self, given=given, wanted=wanted)
-        if (
-            self.distributed and group is None
-        ):  # Every rank has made this call, and gets the result.
-            return self.job.group().run(lambda: call(decomp, operation, grid, states, *arguments))
-        if (
-            group and group.decomp.distributed and not decomp.distributed
-        ):  # So has a user's sampler.
-            own = [blocks.own(group.decomp, state, len(grid)) for state in states]
-            found = call(group.decomp, operation, grid, own, *arguments)
-            return (
-                tuple(blocks.whole(group.decomp, x) for x in found)
-                if isinstance(found, tuple)
-                else found
-            )
+        again = functools.partial(self, between=between)
+        if self._is_spread and group is None:  # Every rank has called, and gets the result.
+            return self.job.group().run(lambda: again(decomp, operation, grid, states, *arguments))
+        if group and group.decomp.distributed and not decomp.distributed:
+            # A user's sampler works on whole states, on every rank of the run.
+            local = [blocks.own(group.decomp, state, len(grid)) for state in states]
+            result = again(group.decomp, operation, grid, local, *arguments)
+            whole = functools.partial(blocks.whole, group.decomp)
+            return tuple(map(whole, result)) if isinstance(result, tuple) else result
         data = torch.stack(list(states)).detach().to("cpu", torch.float64) if states else None
         leading = () if data is None else tuple(data.shape[:3])
-        request = _Request(operation, grid, arguments, leading, given, wanted)
-        with together() if self.distributed else contextlib.nullcontext():
-            if self.distributed and group and group.served:
+        request = _Request(operation, grid, arguments, leading, between)
+        with together() if self._is_spread else contextlib.nullcontext():
+            if self._is_spread and group and group.served:
                 self.job.announce((self._index, request))
             result = self._serve(request, data)
         if not isinstance(result, Tensor):
             return result
         return (result.to(states[0]) if states else result).unbind()
 
-    def _find_route(self, group: MpiGroup, grid: Points, points: Points | None) -> blocks.Route:
-        """From the blocks of the ranks that hold the state to Dedalus's."""
-        frame = self.operations.system(grid).frame
-        theirs, points = frame.boxes(points or frame.points), points or frame.points
+    def _find_transposes(self, group: MpiGroup, grid: Points, points: Points | None) -> Any:
+        """The exchanges from the holders' blocks of a grid of `points` to Dedalus's, and back."""
+        frame, ranks = self.operations(grid).values.frame, self.job.ranks
+        points = points or frame.points
+        theirs = np.array(self.job.comm.allgather(frame.box(points)))
         ours = np.zeros_like(theirs)
         ours[group.holders] = blocks.boxes(group.decomp, points, group.decomp.cuts)
-        return blocks.Route(self.job.link, ours, theirs)
+        return between_boxes(ranks, ours, theirs), between_boxes(ranks, theirs, ours)
 
     def _serve(self, request: _Request, data: Tensor | None) -> Any:
-        operation, grid, arguments, leading, given, wanted = request
-        group = self.job.running if self.distributed else None
+        """This rank's part in an operation. `data` are its stacked states, if it holds any."""
+        operation, grid, arguments, leading, (given, wanted) = request
+        group = self.job.running if self._is_spread else None
         # A NaN is reported by whoever receives the result, with the step at which it arose.
         with blas.limit(limits=1), np.errstate(all="ignore"):
             if group and leading:
                 nothing = torch.zeros((*leading, *[0] * len(grid)), dtype=torch.float64)
-                data = self._route(group, grid, given)(nothing if data is None else data)
+                data = self._transposes(group, grid, given)[0](nothing if data is None else data)
             values = None if data is None else data.numpy()
+            # A march is the rival in comparisons, so it runs Dedalus as it is.
             with contextlib.nullcontext() if "march" in operation else stacked_transforms():
-                result = getattr(self.operations, operation)(values, grid, *arguments)
+                result = getattr(self.operations(grid), operation)(values, *arguments)
             if not isinstance(result, list):
                 return result
             stacked = torch.from_numpy(np.stack(result))
-            return self._route(group, grid, wanted).back(stacked) if group else stacked
+            return self._transposes(group, grid, wanted)[1](stacked) if group else stacked

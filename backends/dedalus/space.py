@@ -1,4 +1,4 @@
-"""The `Space` protocol for a user's own Dedalus problem. All of it comes from that problem."""
+"""The `Space` of a user's own Dedalus problem, whose computations all go through the `Service`."""
 
 import functools
 from collections.abc import Sequence
@@ -8,9 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.backends.dedalus.edges import padding_of, system_of
+from hybridflow.backends.dedalus.edges import edge_of, system_of
 from hybridflow.backends.dedalus.service import Service
-from hybridflow.backends.dedalus.values import Values
 from hybridflow.method.prior import BasePrior
 from hybridflow.method.space import Needs, OfTwoStates, Prediction, Rewrite, Space
 from hybridflow.parallel.decomposition import Decomposition
@@ -22,8 +21,17 @@ from hybridflow.timestepping.intervals import Interval
 from hybridflow.timestepping.system import System
 
 
+def _with_identity_gradient(value: Tensor, state: Tensor) -> Tensor:
+    """`value`, whose gradient goes to `state` as if they were equal. Dedalus has no adjoint."""
+    return value + (state - state.detach()) if state.requires_grad else value
+
+
 class DedalusSpace(Space):
-    """Its systems live on all ranks, so it asks the service for what others compute themselves."""
+    """The discretisation of a user's Dedalus problem on a grid of `points`.
+
+    Its systems live on all of Dedalus's ranks. So where another space computes with a system
+    itself, this one sends the states to the `service`.
+    """
 
     is_costly = True
 
@@ -33,20 +41,17 @@ class DedalusSpace(Space):
         self.points = self._target = points
         self._service, self.decomp, self.state_fields = service, decomp, fields
         self._call = functools.partial(service, decomp)
-        self.timeline = service.operations.system(points).built.timeline
-        self.padding = Padding(padding_of(self._values).edges, decomp)
-        self.coordinate_system = system_of(self._values)
-
-    @property
-    def _values(self) -> Values:
-        return self._service.operations.system(self._target).values
+        system = service.operations(points).system
+        self._frame, self.timeline = system.frame, system.built.timeline
+        self.padding = Padding([edge_of(system.values, k) for k in system.frame.axes], decomp)
+        self.coordinate_system = system_of(system.values)
 
     def system(self, points: Points, intervals: Sequence[Interval]) -> System:
-        return self._service.operations.system(points)
+        return self._service.operations(points).system
 
-    def _apply(self, operation: str, *states: Tensor, using: tuple[Any, ...] = ()) -> Tensor:
-        result: Tensor = self._call(operation, self.points, states, *using)[0]
-        return result
+    def _apply(self, operation: str, states: Sequence[Tensor], *arguments: Any) -> Any:
+        """The one state that an operation of the problem on this grid returns."""
+        return self._call(operation, self.points, states, *arguments)[0]
 
     def suited(self, points: Points, coarse: Points) -> Points:
         sizes = list(points)
@@ -56,19 +61,17 @@ class DedalusSpace(Space):
         return tuple(sizes)
 
     def coordinates(self) -> dict[str, Array]:
-        return self._values.frame.coordinates(self.points)
+        return self._frame.coordinates(self.points)
 
-    def resample(self, state: Tensor, points: Points, increment: bool = False) -> Tensor:
-        if (old := self.decomp.points(state)) == points:
+    def resample(self, state: Tensor, points: Points, increment: bool = False) -> Any:
+        grids = self.decomp.points(state), points
+        if grids[0] == points:
             return state
-        if {old, points} <= self._service.grids:
-            found = self._call("resample", old, [state], points, wanted=points)
-        else:
-            fits = all(max(pair) <= n for n, *pair in zip(self.points, old, points))
-            grid = self.points if fits else self._target
-            found = self._call("rescale", grid, [state], old, points, given=old, wanted=points)
-        result: Tensor = found[0]
-        return result
+        if set(grids) <= self._service.grids:
+            return self._call("resample", grids[0], [state], *grids, between=(None, points))[0]
+        fits = all(max(pair) <= n for n, *pair in zip(self.points, *grids))
+        grid = self.points if fits else self._target
+        return self._call("rescale", grid, [state], *grids, between=grids)[0]
 
     def coarsened(self, points: Points) -> Self:
         if all(n <= limit for n, limit in zip(points, self._target)):
@@ -76,7 +79,7 @@ class DedalusSpace(Space):
         return super().coarsened(points)
 
     def geometry(self, rewrite: Rewrite | None = None) -> Tensor:
-        """Position and local spacing along each axis that is not periodic."""
+        """The position and the local spacing along each non-periodic axis, as `(1, n, *block)`."""
         fields, block = [], self.decomp.shape(self.points)
         for axis, (x, edge) in enumerate(zip(self.coordinates().values(), self.padding.edges)):
             if edge.kind != "periodic":
@@ -86,20 +89,18 @@ class DedalusSpace(Space):
         return torch.from_numpy(np.reshape(fields, (1, len(fields), *block)))
 
     def _project(self, state: Tensor, previous: Tensor, t: float = 0.0, /) -> Tensor:
-        projected = self._apply("project", state, using=(t,))
-        # The gradient passes as if this were the identity, which it is on admissible states.
-        return projected + (state - state.detach()) if state.requires_grad else projected
+        # On admissible states the projection is the identity.
+        return _with_identity_gradient(self._apply("project", [state], t), state)
 
     def projections(self) -> list[OfTwoStates]:
         return [self._project]
 
     def residual(self, tau: float, halvings: int = 0) -> OfTwoStates:
         def residual(before: Tensor, after: Tensor, t: float = 0.0) -> Tensor:
-            value = self._apply(
-                "residual", before, after, using=(self.timeline.intervals(t, tau), halvings)
-            )
-            # Dedalus has no adjoint. The derivative with respect to `after` is nearly the identity.
-            return value + (after - after.detach()) if after.requires_grad else value
+            intervals = self.timeline.intervals(t, tau)
+            value = self._apply("residual", [before, after], intervals, halvings)
+            # The residual's derivative with respect to `after` is nearly the identity.
+            return _with_identity_gradient(value, after)
 
         return residual
 
@@ -109,19 +110,19 @@ class DedalusSpace(Space):
         stepping = getattr(prior, "stepping", lambda *_: None)(self._service, t, tau)
         if stepping is None:
             return super().predict(prior, state, t, tau, needs)
-        found = iter(self._call("predict", self.points, [state], stepping, needs))
-        return Prediction(next(found), *(next(found) if asked else None for asked in needs[:2]))
+        results = iter(self._call("predict", self.points, [state], stepping, needs))
+        return Prediction(next(results), *(next(results) if asked else None for asked in needs[:2]))
 
     def defect(self, prior: Prior, tau: float, plain_midpoint: bool = False) -> OfTwoStates:
         return lambda state, predicted, t=0.0, /: self._apply(
-            "defect", state, predicted, using=(prior.points, self.timeline.intervals(t, tau))
+            "defect", [state, predicted], prior.points, self.timeline.intervals(t, tau)
         )
 
     def propagator(self, tau: float, t: float = 0.0) -> Operator:
-        return functools.partial(self._apply, "propagate", using=(tau,))
+        return lambda increment: self._apply("propagate", [increment], tau)
 
     def damper(self, strength: float) -> Operator:
-        return functools.partial(self._apply, "damp", using=(strength,))
+        return lambda state: self._apply("damp", [state], strength)
 
     def cells_crossed(self, state: Tensor, tau: float) -> float:
         return tau * float(self._call("crossing_rate", self.points, [state]))

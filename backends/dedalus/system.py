@@ -5,26 +5,26 @@ States are arrays `(batch, channel, *block)`, and `y` is all of the solver's mod
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from hybridflow.backends.dedalus.matrices import Map, Matrices
-from hybridflow.backends.dedalus.rewriting import Built, mentions
+from hybridflow.backends.dedalus.rewriting import Built, is_constraint, mentions
 from hybridflow.backends.dedalus.values import ComponentFrame, Values
 from hybridflow.support.types import Array
 from hybridflow.timestepping.system import System
 
-_LONG_MESSAGE = 4096  # values of one field, from one rank to another
+_LONG_MESSAGE = 4096  # values of one field between two ranks, from which copies outweigh latency
+_INSTANT = 1e-14  # of the problem's time scale: a step in which the state changes by round-off
 
 
 def _tune_transposes(distributor: Any, points: int) -> None:
-    """Dedalus joins fields to save messages. For long messages its copies cost more than that."""
+    """Makes Dedalus transpose large fields one by one. It joins them, which suits small ones."""
     if points < _LONG_MESSAGE * distributor.comm.size**2:
         return
 
-    def singly(transpose: Callable[[Any], None], fields: list[Any]) -> None:
+    def singly(transpose: Any, fields: list[Any]) -> None:
         for field in fields:
             transpose(field)
 
@@ -35,47 +35,45 @@ def _tune_transposes(distributor: Any, points: int) -> None:
 
 
 class DedalusSystem(System):
+    """The equations `M dt(y) + L y = F` of a Dedalus IVP, with its own matrices and right side."""
+
     def __init__(self, built: Built) -> None:
         self.built, self.frame = built, ComponentFrame(built.state)
         # The solver keeps views of its fields' buffers at the dealias scales. On a rank with an
         # uneven share, scale 1 can need another buffer. So grid values pass through copies.
-        copies = [field.copy() for field in built.state]
-        self.values = Values(copies, self.frame)
+        self.values = Values([field.copy() for field in built.state], self.frame)
         self.initial = self.values.take(self.frame.points)
         _tune_transposes(self.frame.dist, math.prod(self.frame.points))
         self.has_moving_walls = built.has_moving_walls
 
     @functools.cached_property
     def linear(self) -> Matrices:  # type: ignore[override]
+        """The matrices of a Dedalus solver, which is built on first use."""
         solver = self.built.ivp.build_solver("RK111", enforce_real_cadence=None, entry_cutoff=0)
         for field in solver.state:
             field.preset_scales(field.domain.dealias)
         evaluate = solver.evaluator.evaluate_handlers
-        solves = [solve for solve, kept in self.built.solves if not kept]
 
         def after_solves(*arguments: Any, **options: Any) -> None:
             self.built.update(solver.sim_time)
-            for solve in solves:
+            for solve in self.built.explicit_solves:
                 solve()
             evaluate(*arguments, **options)
 
         solver.evaluator.evaluate_handlers = after_solves
         return Matrices(solver, self.built.state)
 
-    def lift(self, coefficients: Array, t: float) -> Array:
-        """From the state's own coefficients to `y`, with the fields that follow from them."""
-        modes = self.linear.lift(coefficients)
-        if solves := [solve for solve, kept in self.built.solves if kept]:
+    def encode(self, state: Array, t: float) -> Array:
+        """The modes `(mode, batch)` of a state, and of the variables that are solved from it."""
+        modes = self.encode_change(state)
+        if self.built.implicit_solves:
             self.built.update(t)
             for column in modes.T:
                 self.linear.write(column)
-                for solve in solves:
+                for solve in self.built.implicit_solves:
                     solve()
                 column[:] = self.linear.read()
         return modes
-
-    def encode(self, state: Array, t: float) -> Array:
-        return self.lift(self.values.encode(state), t)
 
     def encode_change(self, change: Array) -> Array:
         return self.linear.lift(self.values.encode(change))
@@ -84,43 +82,48 @@ class DedalusSystem(System):
         return self.values.decode(self.linear.lower(change))
 
     def forcing(self, t: float, y: Array) -> Array:
-        self.linear.own.sim_time = t
-        return self.linear.forcing(y)
+        return self.linear.forcing(t, y)
 
     def source(self, t: float, like: Array) -> Array:
         return np.broadcast_to(super().source(t, like[:, :1]), like.shape)
 
     def summed(self, values: Array) -> Array:
-        return np.asarray(self.frame.dist.comm.allreduce(values))
+        return self.frame.ranks.total(values)
 
     @functools.cached_property
     def _instant(self) -> Map:
-        """A backward Euler step of nearly no length, which only imposes walls and constraints."""
-        solve = self.linear.solver(size := 1e-14 * self.linear.time)
-        return lambda miss: solve(size * miss)
+        """The map from a rate `F - L y` to the change in a backward Euler step of nearly no length.
+
+        Such a step only imposes the wall conditions and constraints.
+        """
+        solve = self.linear.solver(size := _INSTANT * self.linear.time)
+        return lambda rate: solve(size * rate)
 
     @functools.cached_property
     def _steady_forcing(self) -> Array | None:
-        """F, if the rows without dt hold neither state nor time. It serves all projections."""
-        equations = [e for e in self.built.ivp.equations if not hasattr(e["M"], "has")]
+        """One F for all projections, or None if a row without dt depends on state or time."""
+        equations = filter(is_constraint, self.built.ivp.equations)
         if self.has_moving_walls or any(mentions(e["F"], *self.built.state) for e in equations):
             return None
         return self.source(0.0, np.zeros(self.linear.algebraic.shape, self.linear.dtype))
 
     def projected(self, state: Array, t: float) -> Array:
+        """A state `(batch, channel, *block)` with the walls and constraints at `t` imposed."""
         y, steady = self.encode(state, t), self._steady_forcing
-        miss = self.rate(t, y) if steady is None else steady - self.linear(y)
-        return self.decode_change(y + self._instant(self.linear.algebraic * miss))
+        rate = self.rate(t, y) if steady is None else steady - self.linear(y)
+        return self.decode_change(y + self._instant(self.linear.algebraic * rate))
 
     def tasks(self, state: Array, t: float) -> Array:
-        """The analysis tasks on the grid, `(batch, channel, *block)`."""
-        y, tasks, found = self.encode(state, t), self.built.tasks.values(), []
-        others = [v for v in self.built.ivp.variables if not any(v is f for f in self.built.state)]
-        if any(mentions(task, *others) for task in tasks):  # They keep the state admissible.
+        """The values of the analysis tasks for a state at `t`, as `(batch, channel, *block)`."""
+        y, tasks = self.encode(state, t), self.built.tasks.values()
+        others = [v for v in self.built.ivp.variables if v not in self.built.state]
+        if any(mentions(task, *others) for task in tasks):
+            # A pressure or a tau term takes the value that keeps the state admissible.
             y = y + self._instant(~self.linear.algebraic * self.rate(t, y))
         self.built.ivp.time["g"] = t
+        members = []
         for column in y.T:
             self.linear.write(column)
             fields = [task.evaluate().copy() for task in tasks]
-            found.append(Values(fields, self.frame).take(self.frame.points))
-        return np.stack(found)
+            members.append(Values(fields, self.frame).take(self.frame.points))
+        return np.stack(members)

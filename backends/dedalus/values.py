@@ -1,31 +1,41 @@
-"""Between Dedalus's fields and the channels of a state, on this rank's block of the grid."""
+"""Conversions between Dedalus's fields and the channels of a state, on this rank's block."""
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from hybridflow.backends.dedalus.imports import MPI
+from hybridflow.parallel.blocks import part
+from hybridflow.parallel.mpi import all_ranks
 from hybridflow.support.types import Array, Points
 
 THIN = 2  # An axis with so few points holds one mode, as in a 2.5-D problem, and a state omits it.
 
 
 def grid_of(field: Any, scales: Any = 1) -> Points:
+    """The shape of a field's whole grid at `scales`, with 1 along each axis without a basis."""
     return tuple(map(int, field.dist.grid_layout.global_shape(field.domain, scales)))
 
 
 def components(field: Any) -> Points:
+    """The shape of a field's tensor indices: `()` for a scalar, and `(2,)` for a vector in 2-D."""
     return tuple(system.dim for system in field.tensorsig)
 
 
+def is_complex(field: Any) -> bool:
+    """True if a field or an expression has complex values."""
+    return bool(np.dtype(field.dtype).kind == "c")
+
+
 def flat(fields: Sequence[Any]) -> Array:
+    """This rank's data of all `fields`, in their present layouts, as one vector."""
     return np.concatenate([field.data.ravel() for field in fields])
 
 
 def fill(fields: Sequence[Any], coefficients: Array) -> None:
+    """Sets this rank's coefficients of all `fields` from one vector, in the order of `flat`."""
     start = 0
     for field in fields:
         field.preset_layout("c")
@@ -34,34 +44,57 @@ def fill(fields: Sequence[Any], coefficients: Array) -> None:
         start += data.size
 
 
+def by_field(fields: Iterable[Any], states: Array) -> Iterator[Array]:
+    """Splits states `(batch, channel, *block)` into each field's `(batch, component, *block)`.
+
+    Each pair of channels of a complex field becomes one complex component.
+    """
+    for field in fields:
+        count = math.prod(components(field)) * (1 + is_complex(field))
+        channels, states = states[:, :count], states[:, count:]
+        yield channels[:, ::2] + 1j * channels[:, 1::2] if is_complex(field) else channels
+
+
 class ComponentFrame:
-    """The axes of a state, which are those of its fullest field."""
+    """The grid of a state made of Dedalus `fields`, which is that of the field with most points.
+
+    `axes` are those of Dedalus's axes that the state has, and `points` are their sizes.
+    """
 
     def __init__(self, fields: Sequence[Any]) -> None:
         fullest = max(fields, key=lambda field: math.prod(grid_of(field)))
-        self.dist, self.domain, shape = fullest.dist, fullest.domain, grid_of(fullest)
-        self.axes = [axis for axis, size in enumerate(shape) if size > THIN]
-        self.points = tuple(shape[axis] for axis in self.axes)
+        self.dist, self.domain = fullest.dist, fullest.domain
+        self.ranks = all_ranks(self.dist.comm)
+        self.axes = [axis for axis, size in enumerate(grid_of(fullest)) if size > THIN]
+        self.points = self.shape_of(fullest)
+        self.has_one_whole_basis = [basis.dim for basis in self.domain.bases] == [len(self.axes)]
         self.scales, self.box = functools.cache(self._scales), functools.cache(self._box)
-        self.boxes = functools.cache(
-            lambda grid: np.array(self.dist.comm.allgather(self.box(grid)))
-        )
+
+    def shape_of(self, field: Any, scales: Any = 1) -> Points:
+        """The size of a field's grid along each axis of the state, which is 1 if it lacks that."""
+        return tuple(grid_of(field, scales)[axis] for axis in self.axes)
+
+    def axes_lacked_by(self, field: Any) -> list[int]:
+        """The axes of the state along which a field has no basis, and so is uniform."""
+        return [axis for axis, size in enumerate(self.shape_of(field)) if size == 1]
 
     def _scales(self, points: Points) -> tuple[float, ...]:
+        """The scales at which Dedalus's grid has so many `points` along the state's axes."""
         scales = [1.0] * self.dist.dim
         for axis, n, size in zip(self.axes, points, self.points):
+            scale = n / size
             # Dedalus takes the ceiling of `scale*size`, which rounding can push one too high.
-            scales[axis] = (
-                n / size if math.ceil(n / size * size) == n else math.nextafter(n / size, 0)
-            )
+            scales[axis] = scale if math.ceil(scale * size) == n else math.nextafter(scale, 0)
         return tuple(scales)
 
     def _box(self, points: Points) -> Array:
+        """The start and stop `(axis, 2)` of this rank's block of `points`, or zeros if empty."""
         slices = self.dist.grid_layout.slices(self.domain, self.scales(points))
-        ends = np.array([(part.start, part.stop) for part in slices], dtype=np.int64)
+        ends = np.array([(rows.start, rows.stop) for rows in slices], dtype=np.int64)
         return np.asarray(ends[self.axes] * np.diff(ends).all())
 
     def coordinates(self, points: Points) -> dict[str, Array]:
+        """The coordinates along each axis of a whole grid of `points`, by the axis's name."""
         lines: dict[int, Array] = {}
         for basis in self.domain.bases:
             first = self.dist.first_axis(basis)
@@ -71,76 +104,57 @@ class ComponentFrame:
 
 
 class Values:
-    """Sets and reads `fields` as `(channel, *block)`. A complex one has two channels for each.
+    """Sets and reads Dedalus `fields` as the channels `(channel, *block)` of a state on `frame`.
 
-    A field that lacks some of the axes is uniform along them.
+    A complex component is two channels. A field that lacks some axes is uniform along them.
     """
 
     def __init__(self, fields: Sequence[Any], frame: ComponentFrame) -> None:
         self.fields, self.frame = fields, frame
-        self.complex = [np.dtype(f.dtype).kind == "c" for f in fields]
-        self._full = [all(grid_of(f)[axis] > 1 for axis in frame.axes) for f in fields]
-        self._thin = [axis not in frame.axes for axis in range(frame.dist.dim)]
+        self._is_full = [not frame.axes_lacked_by(field) for field in fields]
+        self._thin = tuple(k - frame.dist.dim for k in range(frame.dist.dim) if k not in frame.axes)
 
-    def put(self, values: Array, points: Points) -> None:
-        start, scales = 0, self.frame.scales(points)
-        for field, is_complex, full in zip(self.fields, self.complex, self._full):
-            lead = components(field)
-            own = values[start : (start := start + math.prod(lead) * (1 + is_complex))]
-            own = own[::2] + 1j * own[1::2] if is_complex else own
-            field.preset_scales(scales)
+    def put(self, state: Array, points: Points) -> None:
+        """Sets the fields from a state `(channel, *block)` on a grid of `points`."""
+        parts = by_field(self.fields, state[None])
+        for field, (values,), is_full in zip(self.fields, parts, self._is_full):
+            field.preset_scales(self.frame.scales(points))
             field.preset_layout("g")
-            own = own if full else self._averaged(field, own, points)
+            values = values if is_full else self._averaged(field, values, points)
             if field.data.size:
-                sizes = (
-                    1 if thin else n for thin, n in zip(self._thin, field.data.shape[len(lead) :])
-                )
-                field.data[...] = own.reshape(*lead, *sizes)
-
-    def take(self, points: Points) -> Array:
-        parts, block = [], np.diff(self.frame.box(points)).ravel()
-        for field, is_complex, full in zip(self.fields, self.complex, self._full):
-            field.change_scales(self.frame.scales(points))
-            count, data = math.prod(components(field)), field["g"]
-            if not full:
-                data = self._everywhere(field, points)
-            if block.all():
-                data = data[(..., *(0 if thin else slice(None) for thin in self._thin))]
-                data = data.reshape(count, *data.shape[-len(block) :])
-            data = np.broadcast_to(data if block.all() else 0.0, (count, *block))
-            if is_complex:
-                data = np.stack([data.real, data.imag], 1).reshape(2 * count, *block)
-            parts.append(data.real)
-        return np.concatenate(parts)
-
-    def _place(self, sizes: Sequence[int], points: Points) -> tuple[Any, ...]:
-        """Where the block lies in an array that has a size of 1 along some of the axes."""
-        ends = zip(sizes, self.frame.box(points))
-        return (..., *(slice(*pair) if size > 1 else slice(None) for size, pair in ends))
+                values = np.expand_dims(values, self._thin)
+                field.data[...] = values.reshape(*components(field), *values.shape[1:])
 
     def _averaged(self, field: Any, values: Array, points: Points) -> Array:
-        """The field's own share of the mean over the axes that it lacks."""
-        sizes = [grid_of(field, field.scales)[axis] for axis in self.frame.axes]
+        """This rank's share of the mean of `values` over the axes that `field` lacks."""
+        sizes = self.frame.shape_of(field, field.scales)
         lacking = tuple(axis for axis, size in enumerate(sizes, 1) if size == 1)
-        sums = np.zeros((len(values) + 1, *sizes), values.dtype)
+        box = (slice(*x) if n > 1 else slice(None) for n, x in zip(sizes, self.frame.box(points)))
         counted = np.concatenate([values, np.ones_like(values[:1])])
-        sums[self._place(sizes, points)] = counted.sum(lacking, keepdims=True)
-        field.dist.comm.Allreduce(MPI.IN_PLACE, sums)
+        sums = np.zeros((len(counted), *sizes), values.dtype)
+        sums[:, *box] = counted.sum(lacking, keepdims=True)
+        sums = self.frame.ranks.total(sums)
         slices = field.layout.slices(field.domain, field.scales)
-        return np.asarray(
-            (sums[:-1] / sums[-1])[(..., *(slices[axis] for axis in self.frame.axes))]
-        )
+        return np.asarray((sums[:-1] / sums[-1])[:, *(slices[axis] for axis in self.frame.axes)])
 
-    def _everywhere(self, field: Any, points: Points) -> Array:
-        """Such a field's values on the block, with a size of 1 along the axes that it lacks."""
-        whole, index = field.allgather_data(), [slice(None)] * field.dist.dim
-        sizes = [whole.shape[axis - field.dist.dim] for axis in self.frame.axes]
-        for axis, part in zip(self.frame.axes, self._place(sizes, points)[1:]):
-            index[axis] = part
-        return np.asarray(whole[(..., *index)])
+    def take(self, points: Points) -> Array:
+        """The fields' values as a state `(channel, *block)` on a grid of `points`."""
+        box, channels = self.frame.box(points), []
+        block = np.diff(box).ravel()
+        thin = [0 if k in self._thin else slice(None) for k in range(-self.frame.dist.dim, 0)]
+        for field, is_full in zip(self.fields, self._is_full):
+            field.change_scales(self.frame.scales(points))
+            # A field that lacks an axis is small, and some ranks have none of it.
+            data = field["g"] if is_full else field.allgather_data("g")
+            data = data[..., *thin] if block.all() else np.zeros((*components(field), *block))
+            if block.all() and not is_full:
+                data = part(np.broadcast_to(data, components(field) + points), map(slice, *box.T))
+            for values in data.reshape(math.prod(components(field)), *block):
+                channels += [values.real, values.imag] if is_complex(field) else [values]
+        return np.stack(channels)
 
     def encode(self, states: Array, points: Points | None = None) -> Array:
-        """From `(batch, channel, *block)` to this rank's coefficients, `(coefficient, batch)`."""
+        """This rank's coefficients `(coefficient, batch)` of states `(batch, channel, *block)`."""
         columns = []
         for state in states:
             self.put(state, points or self.frame.points)
@@ -150,6 +164,7 @@ class Values:
         return np.stack(columns, 1)
 
     def decode(self, coefficients: Array, points: Points | None = None) -> Array:
+        """The states `(batch, channel, *block)` of this rank's `(coefficient, batch)`."""
         points, states = points or self.frame.points, []
         for column in coefficients.T:
             for field in self.fields:

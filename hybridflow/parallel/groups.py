@@ -8,24 +8,20 @@ from hybridflow.support.types import T
 
 
 class ProcessGroup(Protocol):
-    """The processes that share a prior. Some hold the state, and their leader prints."""
+    """The processes that share a prior. Some of them hold the state, and the others serve those."""
 
-    @property
-    def leads(self) -> bool: ...
-
-    @property
-    def decomp(self) -> Decomposition:
-        """How those share out the state."""
+    leads: bool  # whether this process is the first, which prints
+    decomp: Decomposition  # of the state, among the processes that hold it
 
     def run(self, work: Callable[[], T]) -> T:
-        """Those do `work` while the others serve them. Every process gets the result."""
+        """Calls `work` on the processes that hold the state. Every process gets the result."""
 
     def first(self, work: Callable[[], T]) -> T:
-        """The leader does `work` alone. Every process gets the result."""
+        """Calls `work` on the first process alone. Every process gets the result."""
 
 
 class Alone:
-    """The group of one process."""
+    """The `ProcessGroup` of one process, which does all work itself."""
 
     leads, decomp = True, SERIAL
 

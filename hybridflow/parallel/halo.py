@@ -1,7 +1,7 @@
-"""The cells that a rank computes on, so that a stencil for whole grids is right on its block.
+"""Halo regions: a rank's block with a margin, on which a stencil for whole grids can be applied.
 
-What is computed near a cut end of the window is wrong, and is cropped. In one process the window is
-the grid, and nothing is copied.
+The stencil's results are wrong near a cut end of the region, and are cropped away. In one process
+the region is the whole grid, and nothing is copied.
 """
 
 import functools
@@ -9,17 +9,21 @@ import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from hybridflow.parallel.blocks import Rows, part
+from hybridflow.parallel.blocks import part
 from hybridflow.parallel.decomposition import Decomposition, span
+from hybridflow.parallel.exchange import Rows
 from hybridflow.support.tensors import Block
 from hybridflow.support.types import Array, Points
 
 
 def widened(block: tuple[int, int], size: int, periodic: bool, margin: int, least: int) -> range:
-    """On a periodic axis it may pass the ends. Else it reaches a wall, or is `least` from it."""
+    """The rows from `block[0]` to `block[1]` with a `margin` on each side, and at `least` so many.
+
+    On a periodic axis of `size` cells the range may pass the ends. On another, each end of the
+    range either lies on the wall or is at least `least` cells away from it.
+    """
     start, stop = block[0] - margin, block[1] + margin
     if periodic:
         return range(start, max(stop, start + least))
@@ -29,14 +33,15 @@ def widened(block: tuple[int, int], size: int, periodic: bool, margin: int, leas
 
 
 def numbers(rows: range, size: int) -> Array:
-    """Those of the cells on the grid."""
+    """The cell numbers of `rows`, wrapped round an axis of `size` cells."""
     return np.arange(rows.start, rows.stop) % size
 
 
 class HaloRegion:
-    """A block with a `margin` along each axis that is cut, and at `least` so many cells.
+    """This rank's block of a grid of `points`, with `margin` more cells at both cut ends.
 
-    If it has each cell only `once`, it takes a periodic axis whole where it would lap itself.
+    Along each cut axis it has at `least` so many cells. With `once` it holds no cell twice: it
+    takes a periodic axis whole where it would otherwise overlap itself.
     """
 
     def __init__(
@@ -48,50 +53,51 @@ class HaloRegion:
         least: int,
         once: bool = False,
     ) -> None:
-        self._once = once
         self.decomp, self.points, self.periodic = decomp, points, periodic
-        self.margin, self._least, self.box = margin, least, decomp.box(points)
-        self.rows = [
-            self.rows_for(axis, (own.start, own.stop)) for axis, own in enumerate(self.box)
-        ]
+        self.margin, self._least, self._once = margin, least, once
+        self.box = decomp.box(points)
+        self.rows = [self._rows_for(k, (x.start, x.stop)) for k, x in enumerate(self.box)]
         self.shape = tuple(map(len, self.rows))
+        # For each axis, whether it is periodic and the region has all of it.
         self.wraps = [ring and n == m for ring, n, m in zip(periodic, points, self.shape)]
         self._cuts = decomp.cuts if margin or least else ()
 
-    def rows_for(self, axis: int, block: tuple[int, int]) -> range:
-        """Those of the rank with that block."""
-        if axis not in self.decomp.cuts:
-            return range(self.points[axis])
+    def _rows_for(self, axis: int, block: tuple[int, int]) -> range:
+        """The rows along `axis` of the region of the rank whose block has those ends."""
         size = self.points[axis]
         rows = widened(block, size, self.periodic[axis], self.margin, self._least)
-        return range(size) if self._once and len(rows) >= size else rows
+        is_whole = axis not in self.decomp.cuts or (self._once and len(rows) >= size)
+        return range(size) if is_whole else rows
 
     def own_lines(self, lines: Sequence[Array]) -> list[Array]:
-        """The window's part of one array for each axis, such as its coordinates."""
+        """The region's part of each of `lines`, which are 1-D arrays along the grid's axes."""
         return [line[numbers(rows, len(line))] for line, rows in zip(lines, self.rows)]
 
     @functools.cached_property
     def cell_numbers(self) -> Array:
-        """On the whole grid, for each of its cells in turn."""
+        """The flat index on the whole grid of each of the region's cells, in row-major order."""
         lines = map(numbers, self.rows, self.points)
         return np.asarray(np.ravel_multi_index(np.ix_(*lines), self.points).ravel())
 
     @functools.cached_property
     def holders(self) -> Array:
-        """The rank whose block has each of those."""
-        lines, found = np.ix_(*map(numbers, self.rows, self.points)), np.zeros(self.shape, int)
+        """The rank whose block holds each of the region's cells, in row-major order."""
+        indices = np.unravel_index(self.cell_numbers, self.points)
+        ranks = np.zeros_like(self.cell_numbers)
         for axis, count in zip(self.decomp.cuts, self.decomp.mesh):
-            found = found * count + lines[axis] // span(self.points[axis], count, 0)[1]
-        return found.ravel()
+            ranks = ranks * count + indices[axis] // span(self.points[axis], count, 0)[1]
+        return ranks
 
     def gatherer(self, axis: int, size: int, needs: Callable[[range], Array]) -> Rows:
-        """For each rank, the rows of an axis of `size` that its window's rows need."""
-        return Rows(
-            self.decomp,
-            axis,
-            size,
-            lambda *place: needs(self.rows_for(axis, span(self.points[axis], *place))),
-        )
+        """The exchange that brings each rank the rows `needs(rows)`, given its region's `rows`.
+
+        They come from a state that has `size` points along `axis`, so from any grid.
+        """
+
+        def wanted(count: int, place: int) -> Array:
+            return needs(self._rows_for(axis, span(self.points[axis], count, place)))
+
+        return Rows(self.decomp, axis, size, wanted)
 
     @functools.cached_property
     def _gatherers(self) -> list[Rows]:
@@ -99,25 +105,25 @@ class HaloRegion:
         return [self.gatherer(a, n, functools.partial(numbers, size=n)) for a, n in sizes]
 
     def widen(self, block: Block) -> Block:
-        """From a tensor `(batch, channel, *block)`, or an array `(..., *block)`."""
+        """The values `(..., *region)` on the region, from every rank's values `(..., *block)`."""
         if not self._cuts:
             return block
-        if isinstance(block, np.ndarray):
-            lead, space = block.shape[: -len(self.shape)], block.shape[-len(self.shape) :]
-            rows = torch.from_numpy(block.copy()).view(1, math.prod(lead), *space)
-            return self.widen(rows).numpy().reshape(*lead, *self.shape)
+        leading, space = block.shape[: -len(self.shape)], block.shape[-len(self.shape) :]
+        state = block.reshape(1, math.prod(leading), *space)
         for gather in self._gatherers:
-            block = gather(block)
-        return block
+            state = gather(state)
+        return state.reshape(*leading, *self.shape)
 
     def crop(self, field: Block) -> Block:
+        """A view of this rank's block `(..., *block)` of the values `(..., *region)`."""
         for axis in self._cuts:
-            own, first = self.box[axis], self.rows[axis].start
-            box = [slice(own.start - first, own.stop - first)]
+            block, first = self.box[axis], self.rows[axis].start
+            box = [slice(block.start - first, block.stop - first)]
             field = part(field, box + [slice(None)] * (len(self.points) - 1 - axis))
         return field
 
     def around(self, stencil: Callable[[Tensor], Tensor], block: Tensor) -> Tensor:
+        """This rank's block of the result of a `stencil` that reaches no further than `margin`."""
         return self.crop(stencil(self.widen(block)))
 
 

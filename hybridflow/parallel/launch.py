@@ -1,36 +1,41 @@
-"""Printing and failing once for a whole MPI job. Nothing here starts MPI."""
+"""What the launcher says about this process, and printing and failing once for a whole job.
 
-import contextlib
+Nothing here starts MPI.
+"""
+
 import math
 import os
 import sys
 import time
 import traceback
-from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from types import SimpleNamespace
 from typing import Any, NoReturn
 
 from hybridflow.errors import HybridflowError, InputError
+from hybridflow.support.scoped import assigned
 
-GRACE_SECONDS = 3
+GRACE_SECONDS = 3  # that a failing rank leaves for the first one to report the same error
 
+# The environment variables with the rank and the job's size, for Open MPI, MPICH and Slurm.
 _VARIABLES = (
     ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
     ("PMI_RANK", "PMI_SIZE"),
     ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
 )
-_alone = False
-_apart = False  # from the other ranks, for a while
+_alone = False  # whether `run_alone` has made this process a job of its own
+_work = SimpleNamespace(is_apart=False)  # whether this rank is inside `on_its_own`
 
 
 def _mpi() -> Any:
-    """mpi4py's module, if the program has started MPI."""
+    """The module `mpi4py.MPI` if the program has started MPI, or else None."""
     mpi = sys.modules.get("mpi4py.MPI")
     return mpi if mpi is not None and mpi.Is_initialized() and not mpi.Is_finalized() else None
 
 
 def _place() -> tuple[int, int]:
     """This process's rank and the number of processes, as their launcher tells them."""
-    if _alone or _apart:
+    if _alone or _work.is_apart:
         return 0, 1
     pmix = os.environ.get("PMIX_RANK")
     for rank, size in _VARIABLES:
@@ -43,9 +48,10 @@ def _place() -> tuple[int, int]:
 
 
 def run_alone(even_with_mpi: bool = False) -> bool:
-    """Become a job of one process, unless this one was started as a rank of an MPI job.
+    """Makes a Slurm task a job of one process, and returns whether this process is such a job.
 
-    Slurm's tasks need not be ranks: each may have a case of its own.
+    Each of Slurm's tasks may have a case of its own. A rank that mpiexec has started stays a rank,
+    and so does a task that MPI has joined to others, unless `even_with_mpi`.
     """
     global _alone
     rank, size = _place()
@@ -57,28 +63,23 @@ def run_alone(even_with_mpi: bool = False) -> bool:
     return _alone or size == 1
 
 
-@contextlib.contextmanager
-def on_its_own() -> Iterator[None]:
-    """For work that a rank does by itself, as if it were a job of one process."""
-    global _apart
-    before, _apart = _apart, True
-    try:
-        yield
-    finally:
-        _apart = before
+def on_its_own() -> AbstractContextManager[None]:
+    """A context in which this rank works by itself, as if it were a job of one process."""
+    return assigned(_work, is_apart=True)
 
 
 def is_on_its_own() -> bool:
-    return _apart
+    """True inside the context `on_its_own`."""
+    return bool(_work.is_apart)
 
 
 def joined_by_mpi() -> bool:
-    """Whether the launcher has set its tasks up as ranks, as `srun --mpi=none` does not."""
+    """True if the launcher has set up its tasks as MPI ranks. `srun --mpi=none` does not."""
     return any(name in os.environ for name in ("PMIX_RANK", "PMI_RANK", "OMPI_COMM_WORLD_RANK"))
 
 
 def require_one_job(ranks: int) -> None:
-    """Refuses a launch whose processes MPI does not see as one job of `ranks`."""
+    """Raises `InputError` if several tasks were launched, and MPI sees another number, `ranks`."""
     if launched_ranks() not in (1, ranks):
         raise InputError(
             f"The launcher started {launched_ranks()} or more tasks, but MPI sees {ranks}, so each "
@@ -89,27 +90,29 @@ def require_one_job(ranks: int) -> None:
 
 
 def launched_ranks() -> int:
+    """The number of processes that the launcher has started for this job."""
     return _place()[1]
 
 
 def local_rank() -> int | None:
-    """This task's place among those that Slurm has started on its node, if it has."""
+    """This task's index among Slurm's tasks on its node, or None unless Slurm started several."""
     shared = "SLURM_LOCALID" in os.environ and os.environ.get("SLURM_STEP_NUM_TASKS", "1") != "1"
     return int(os.environ["SLURM_LOCALID"]) if shared else None
 
 
 def is_first_rank() -> bool:
+    """True on the launcher's rank 0, and in a job of one process."""
     return _place()[0] == 0
 
 
 def echo(*values: object) -> None:
-    """`print`, but once, however many MPI ranks run the script."""
+    """Prints the values once, however many MPI ranks run the script."""
     if is_first_rank():
         print(*values, flush=True)
 
 
 def fail(message: str, status: int) -> NoReturn:
-    """Print one message and end the job: all of its ranks, if there are several."""
+    """Prints one message, and ends all ranks of the job with the exit `status`."""
     rank, size = _place()
     if rank:
         # Most faults strike every rank. The first one reports them, and ends this one's wait.

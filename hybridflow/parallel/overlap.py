@@ -1,8 +1,8 @@
-"""The unknowns of a sparse scheme on a rank's window: its own, and copies of other ranks'.
+"""The unknowns of a sparse scheme on a rank's halo region: those it owns, and copies of others.
 
-A rank sets up its window as if that were the whole box, so its rows are right only for its own
-unknowns. A vector is *refreshed* after each stencil, and sums leave the copies out. In one process
-all unknowns are its own, and nothing is copied.
+A rank assembles its region as if that were the whole domain, so a matrix's rows are right only for
+the unknowns that it owns. The copies in a vector are refreshed after each stencil, and sums leave
+them out. One process owns all unknowns, and copies nothing.
 """
 
 import functools
@@ -14,86 +14,68 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from hybridflow.parallel.exchange import by_keys
 from hybridflow.parallel.halo import HaloRegion
 from hybridflow.support.types import Array
 
 
-def _places(keys: Array, wanted: Array) -> Array:
-    """Where each wanted key is among the keys, or else -1."""
-    if not len(keys):
-        return np.full(len(wanted), -1)
-    order = np.argsort(keys)
-    found = order[keys.searchsorted(wanted, sorter=order).clip(max=len(keys) - 1)]
-    return np.where(keys[found] == wanted, found, -1)
-
-
 class Overlap:
-    """Each unknown belongs to one of the window's `cells`, where `kinds` tells it from the others.
+    """The ownership of a vector's unknowns on a halo region, with norms and solves across ranks.
 
-    An unknown that its cell's rank does not have, as on a window's cut end, is kept at 0.
+    Unknown `i` lies in the region's cell `cells[i]`, and `kinds[i]`, a number from 0, tells it from
+    the others in that cell. The rank whose block has the cell owns it. An unknown that this owner
+    lacks, as on a cut end of the region, is kept at 0.
     """
 
     def __init__(self, window: HaloRegion, cells: Array, kinds: Array) -> None:
-        self.window, self.decomp, self._cells, self._kinds = window, window.decomp, cells, kinds
+        self.window, self.decomp = window, window.decomp
+        self._cells, self._kinds = cells, kinds
         self.is_own = window.holders[cells] == self.decomp.rank
         self.own = slice(None) if self.is_own.all() else np.flatnonzero(self.is_own)
-        self._sends: dict[int, Array] = {}
-        self._receives: dict[int, Array] = {}
-        self._unheld = np.zeros(0, int)
         if self.decomp.distributed:
-            self._match()
-
-    def _match(self) -> None:
-        window, own = self.window, np.flatnonzero(self.is_own)
-        keys = self._kinds * math.prod(window.points) + window.cell_numbers[self._cells]
-        holders, link = window.holders[self._cells], self.decomp.link
-        peers = np.unique(holders[~self.is_own]).tolist()
-        copies = {peer: np.flatnonzero(holders == peer) for peer in peers}
-        asked = link.traded({peer: keys[places] for peer, places in copies.items()})
-        found = {peer: _places(keys[own], wanted) for peer, wanted in asked.items()}
-        is_held = link.traded({peer: places >= 0 for peer, places in found.items()})
-        self._sends = {p: own[x[x >= 0]] for p, x in found.items() if (x >= 0).any()}
-        self._receives = {p: x[is_held[p]] for p, x in copies.items() if is_held[p].any()}
-        self._unheld = np.concatenate([self._unheld, *(x[~is_held[p]] for p, x in copies.items())])
+            self._copies = np.flatnonzero(~self.is_own)
+            keys = kinds * math.prod(window.points) + window.cell_numbers[cells]
+            owned, copied = np.where(self.is_own, keys, -1), np.where(self.is_own, -1, keys)
+            self._halo = by_keys(self.decomp, owned, copied)
 
     def part(self, chosen: slice) -> "Overlap":
+        """The overlap of the shorter vectors `values[chosen]`."""
         return Overlap(self.window, self._cells[chosen], self._kinds[chosen])
 
     def refreshed(self, values: Array) -> Array:
-        """The same vector, whose copies now have their owners' values."""
-        if not self.decomp.distributed:
-            return values
-        inbox = [(peer, np.empty(len(x), values.dtype)) for peer, x in self._receives.items()]
-        self.decomp.link.exchange([(peer, values[x]) for peer, x in self._sends.items()], inbox)
-        for peer, arrived in inbox:
-            values[self._receives[peer]] = arrived
-        values[self._unheld] = 0
+        """Overwrites the copies in a vector with their owners' values, and returns the vector."""
+        if self.decomp.distributed:
+            values[self._copies] = 0
+            self.decomp.move(values, self._halo.source.places, values, self._halo.target.places)
         return values
 
     def norm(self, values: Array) -> float:
-        own = values[self.own]
-        return math.sqrt(self.decomp.total(own @ own))
+        """The Euclidean norm of a real vector over all ranks."""
+        owned = values[self.own]
+        return math.sqrt(self.decomp.total(owned @ owned))
 
     def largest(self, values: Array) -> float:
+        """The largest entry of a vector over all ranks."""
         return float(self.decomp.largest(values[self.own]))
 
     def anywhere(self, marks: Array) -> bool:
+        """True if any rank has marked an unknown that it owns."""
         return self.decomp.anywhere(marks[self.own].any())
 
     def is_finite(self, values: Array) -> bool:
+        """True if every unknown is finite on the rank that owns it."""
         return not self.anywhere(~np.isfinite(values))
 
     def sums(self, groups: Array, values: Array, count: int) -> Array:
-        """Over each of so many groups."""
+        """The sum of a vector within each of `count` groups. Unknown `i` is in `groups[i]`."""
         return self.decomp.total(1.0 * np.bincount(groups[self.own], values[self.own], count))
 
     def _numbered(self, marks: Array) -> tuple[Array, int]:
-        """Numbers for the marked ones, rank after rank, with -1 for the others. And their count."""
-        counts, marks = np.zeros(self.decomp.size, int), marks & self.is_own
-        counts[self.decomp.rank] = marks.sum()
-        counts = self.decomp.total(counts)
-        found = np.where(marks, counts[: self.decomp.rank].sum() + marks.cumsum(), 0)
-        return self.refreshed(found) - 1, int(counts.sum())
+        """Global numbers for the marked unknowns, rank by rank, or else -1, and their count."""
+        marks = marks & self.is_own
+        counts = self.decomp.total((np.arange(self.decomp.size) == self.decomp.rank) * marks.sum())
+        from_one = np.where(marks, counts[: self.decomp.rank].sum() + marks.cumsum(), 0)
+        return self.refreshed(from_one) - 1, int(counts.sum())
 
     @functools.cached_property
     def _numbering(self) -> tuple[Array, int]:
@@ -101,15 +83,18 @@ class Overlap:
 
     @property
     def count(self) -> int:
-        """On all ranks."""
+        """The number of unknowns on all ranks, without the copies."""
         return self._numbering[1]
 
     def components(self, graph: Any) -> tuple[Array, Array, int]:
-        """Of a symmetric matrix: each unknown's, a mark on one unknown of each, and their count."""
+        """The connected components of a symmetric sparse matrix's graph, across all ranks.
+
+        Returns each unknown's component, a mask of the first unknown of each, and their count.
+        """
         count, local = connected_components(sparse.diags(1.0 * self.is_own) @ graph)
 
         def spread(labels: Array) -> Array:
-            """Each gets the largest that is joined to it."""
+            """Gives each unknown the largest label in its component."""
             while True:
                 most = np.full(count, -1)
                 np.maximum.at(most, local, labels)
@@ -117,30 +102,41 @@ class Overlap:
                     return labels
                 labels = self.refreshed(most[local])
 
-        numbers = self._numbering[0]
-        is_first = self.is_own & (spread(self.count - numbers) == self.count - numbers)
+        descending = self.count - self._numbering[0]
+        is_first = self.is_own & (spread(descending) == descending)
         firsts, total = self._numbered(is_first)
         return spread(firsts).clip(0), is_first, total
 
     def couples(self, rows: Array, columns: Array) -> bool:
-        """Whether a matrix with those entries joins the unknowns of different ranks."""
+        """True if a matrix with entries at `(rows, columns)` joins unknowns of different ranks."""
         return self.decomp.anywhere((self.is_own[rows] & ~self.is_own[columns]).any())
 
     def solver(self, matrix: Any, accuracy: float | None) -> Callable[[Array], Array]:
-        """As the link's, which is given this rank's rows."""
-        (numbers, count), own = self._numbering, matrix.tocsr()[self.own].tocoo()
-        kept = numbers[own.col] >= 0
-        entries = own.data[kept], (own.row[kept], numbers[own.col[kept]])
-        rows = sparse.csr_matrix(entries, (own.shape[0], count))
-        return self.joined(self.decomp.link.solver(rows, accuracy))
+        """A function that solves `matrix @ x = b` across several ranks, or gives NaN if it fails.
+
+        With an `accuracy`, PETSc iterates until the residual has fallen by that factor. With None
+        it factorises.
+        """
+        self.decomp.require_solver()
+        from hybridflow.parallel import petsc
+
+        numbers, count = self._numbering
+        owned = matrix.tocsr()[self.own].tocoo()
+        kept = numbers[owned.col] >= 0
+        entries = owned.data[kept], (owned.row[kept], numbers[owned.col[kept]])
+        rows = sparse.csr_matrix(entries, (owned.shape[0], count))
+        return self.joined(petsc.solver(self.decomp.link.comm, rows, accuracy))
 
     def joined(self, solve: Callable[[Array], Array]) -> Callable[[Array], Array]:
-        """From a solver for the own unknowns to one for all. If a rank fails, all give NaN."""
+        """Extends a solver for the owned unknowns to whole vectors, copies included.
 
-        def shared(right: Array) -> Array:
-            own = solve(right[self.own])
-            found = np.zeros(len(right), own.dtype)
-            found[self.own] = own
-            return self.refreshed(found) if self.is_finite(found) else found * np.nan
+        If the solution is not finite on one rank, all ranks return NaN.
+        """
 
-        return shared
+        def solve_with_copies(right: Array) -> Array:
+            owned = solve(right[self.own])
+            solution = np.zeros(len(right), owned.dtype)
+            solution[self.own] = owned
+            return self.refreshed(solution) if self.is_finite(solution) else solution * np.nan
+
+        return solve_with_copies

@@ -10,17 +10,19 @@ from torch import Tensor
 
 from hybridflow.parallel import blocks
 from hybridflow.parallel.decomposition import SERIAL, Decomposition, span
+from hybridflow.parallel.exchange import Rows
 from hybridflow.support.tensors import CachedArray, by_channel
 from hybridflow.support.types import Array, Points
 
 
 @dataclass(frozen=True)
 class Edge:
-    """The two ends of an axis. `signs` and `values` hold one (low, high) pair for each channel.
+    """The rule for the ghost cells at both ends of an axis.
 
-    A mirror's ghost is `value + sign*(inside - value)`. A pole is a mirror seen from the opposite
-    longitude, which is the axis before it. An open end repeats its last value. A centre is the
-    radius of a disk or a ball: a mirror seen from the opposite direction, and then an open end.
+    At a "mirror", a ghost is `value + sign*(inside - value)`, where `signs` and `values` hold one
+    (low, high) pair for each channel. A "pole" mirrors the cells at the opposite longitude, which
+    is the axis before this one. An "open" end repeats its last value. A "centre" is the radius of
+    a disk or a ball: its low end mirrors the opposite direction, and its high end is open.
     """
 
     kind: Literal["periodic", "mirror", "pole", "centre", "open"]
@@ -28,7 +30,7 @@ class Edge:
     values: tuple[tuple[float, float], ...] = ()
 
     def sources(self, places: Array, size: int) -> Array:
-        """The cell inside that each place takes its value from."""
+        """The cell inside an axis of `size` that gives its value to each position in `places`."""
         if self.kind == "periodic":
             return places % size
         if self.kind in ("mirror", "pole"):
@@ -39,32 +41,38 @@ class Edge:
 
 
 class Padding:
+    """Adds ghost cells to states `(batch, channel, *block)`, by one `Edge` for each axis."""
+
     def __init__(self, edges: Sequence[Edge], decomp: Decomposition = SERIAL) -> None:
         self.edges, self.decomp = tuple(edges), decomp
         self._signs, self._offsets = {}, {}
         self._rows: dict[Points, CachedArray] = {}
-        self._halos: dict[Points, blocks.Rows] = {}
+        self._halos: dict[Points, Rows] = {}
         for axis, edge in enumerate(edges):
-            for side in (0, 1):
-                signs = [pair[side] for pair in edge.signs]
+            for side, signs in enumerate(zip(*edge.signs)):
                 offsets = [(1 - sign) * pair[side] for sign, pair in zip(signs, edge.values)]
-                if any(sign < 0 for sign in signs):
+                if min(signs) < 0:
                     self._signs[axis, side] = by_channel(signs, len(edges))
                 if any(offsets):
                     self._offsets[axis, side] = by_channel(offsets, len(edges))
 
     def for_increments(self) -> "Padding":
+        """The padding for differences of two states, whose wall values are zero."""
         return Padding([Edge(edge.kind, edge.signs) for edge in self.edges], self.decomp)
 
     def for_scalars(self) -> "Padding":
+        """The padding for any number of channels, which are all even about each mirror."""
         return Padding([Edge(edge.kind) for edge in self.edges], self.decomp)
 
     def without_turns(self) -> "Padding":
-        """For whole lines: it needs no axis but the one that is padded."""
+        """A serial padding for whole lines. Poles and centres, which need other lines, are open."""
         return Padding([Edge("open") if e.kind in ("pole", "centre") else e for e in self.edges])
 
     def __call__(self, field: Tensor, widths: Sequence[tuple[int, int]], fold: int = 0) -> Tensor:
-        """Neighbours supply a block's halo. For a network it first grows to patches of `fold`."""
+        """The field with `widths[axis] = (low, high)` more cells, from ghosts or from other ranks.
+
+        With `fold`, the block first grows to whole patches of so many cells, as a network needs.
+        """
         points = self.decomp.points(field)
         # Last axis first, so that a pole is crossed before its longitudes are padded.
         for axis, (low, high) in reversed(list(enumerate(widths))):
@@ -79,6 +87,7 @@ class Padding:
         return field
 
     def _ghosts(self, field: Tensor, axis: int, side: int, width: int) -> Tensor:
+        """The `width` cells that are copied past one end of an axis that no rank cuts."""
         dim, size = axis + 2, field.shape[axis + 2]
         if self.edges[axis].kind == "periodic" and width <= size:
             return field.narrow(dim, 0 if side else size - width, width)
@@ -91,10 +100,11 @@ class Padding:
     def _with_halo(
         self, field: Tensor, points: Points, axis: int, widths: tuple[int, int], fold: int
     ) -> Tensor:
+        """The field padded along an axis that the ranks cut."""
         size, block = points[axis], self.decomp.box(points)[axis]
 
         def places(start: int, stop: int) -> Array:
-            if fold:  # A network needs one patch.
+            if fold:  # Even an empty block gets one patch.
                 start -= start % fold
                 stop = max(stop + -stop % fold, start + fold)
             return np.arange(start - widths[0], stop + widths[1])
@@ -103,7 +113,7 @@ class Padding:
             return self.edges[axis].sources(places(*span(size, *place)), size)
 
         if (key := (axis, size, *widths, fold)) not in self._halos:
-            self._halos[key] = blocks.Rows(self.decomp, axis, size, sources)
+            self._halos[key] = Rows(self.decomp, axis, size, sources)
         field = self._halos[key](field)
         if self.edges[axis].kind == "periodic":
             return field
@@ -113,15 +123,15 @@ class Padding:
         return torch.cat([before, inside, after], axis + 2)
 
     def _turned(self, ghosts: Tensor, points: Points, axis: int, side: int) -> Tensor:
+        """Ghost values from copied cells: turned about a pole or centre, with sign and offset."""
         kind = self.edges[axis].kind
         if kind == "pole" or (kind == "centre" and not side):
             longitude = axis - 1
             if self.edges[longitude].kind == "pole":  # A ball's centre has both angles before it.
                 ghosts = blocks.flipped(self.decomp, ghosts, axis - 1, points[axis - 1])
                 longitude = axis - 2
-            ghosts = blocks.rolled(
-                self.decomp, ghosts, longitude, points[longitude], points[longitude] // 2
-            )
+            size = points[longitude]
+            ghosts = blocks.rolled(self.decomp, ghosts, longitude, size, size // 2)
         if (axis, side) in self._signs:
             ghosts = ghosts * self._signs[axis, side].like(ghosts)
         if (axis, side) in self._offsets:
@@ -130,9 +140,10 @@ class Padding:
 
 
 def region(parts: Iterable[slice]) -> tuple[slice, ...]:
-    """The index of a block of the grid, in all members and channels."""
+    """The index into a state that takes `parts` of the grid, in all members and channels."""
     return (slice(None), slice(None), *parts)
 
 
 def crop(field: Tensor, points: Sequence[int]) -> Tensor:
+    """A view of the first `points` along each grid axis of a field `(batch, channel, *space)`."""
     return field[region(map(slice, points))]

@@ -1,6 +1,5 @@
 """Sparse solves across ranks, by PETSc. Its options, such as -ksp_view, may be in PETSC_OPTIONS."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -19,16 +18,17 @@ from petsc4py import PETSc  # noqa: E402
 PETSc.Options().insertString("-telescope_ksp_type preonly -telescope_pc_type lu")
 PETSc.Options().insertString("-mat_mumps_icntl_14 1000")  # A constraint delays many pivots.
 
-_MOST_ITERATIONS = 300
+_MOST_ITERATIONS = 300  # With multigrid, an iteration that needs more than this has stalled.
 _LAST_RESORT = 1e-12  # the accuracy of an iteration that stands in for a factorisation
 
 
 def _first_of(*packages: str) -> str | None:
+    """The first of the external `packages` that PETSc was built with, or None."""
     return next(filter(PETSc.Sys.hasExternalPackage, packages), None)
 
 
-class _Solver:
-    """For a real matrix. An iteration that fails gives way to a factorisation, if PETSc has one."""
+class _PetscSolver:
+    """Solves with a real matrix. If an iteration fails, it turns to any parallel LU at hand."""
 
     def __init__(self, comm: Any, rows: Any, accuracy: float | None) -> None:
         PETSc.garbage_cleanup(comm)  # Ranks can free earlier factors only together.
@@ -39,10 +39,11 @@ class _Solver:
         largest = abs(rows).max(1).toarray().ravel() if rows.nnz else 0
         is_safe = (abs(self._matrix.getDiagonal().array) >= LEAST_PIVOT * largest).all()
         self._needs_pivoting = not comm.allreduce(is_safe, MPI.LAND)
-        self._found, self._right = self._matrix.createVecs()
+        self._solution, self._right = self._matrix.createVecs()
         self._choose(accuracy, is_small=not accuracy)
 
     def _choose(self, accuracy: float | None, is_small: bool) -> None:
+        """Sets up an LU on one rank, BiCGStab with algebraic multigrid, or a parallel LU."""
         self._ksp = ksp = PETSc.KSP().create(self._comm)
         self._may_factorise = bool(accuracy and self._package)
         ksp.setOperators(self._matrix)
@@ -65,22 +66,24 @@ class _Solver:
         self._right.array[:] = right
         if not 0 < self._right.norm(PETSc.NormType.INFINITY) < np.inf:
             return right
-        self._ksp.solve(self._right, self._found)
+        self._ksp.solve(self._right, self._solution)
         if self._ksp.getConvergedReason() > 0:
-            return np.array(self._found.array_r.real)
+            return np.array(self._solution.array_r.real)
         if not self._may_factorise:
             return right * np.nan
         self._choose(None, is_small=False)
         return self(right)
 
 
-def _as_complex(solve: Callable[[Array], Array], right: Array) -> Array:
-    return solve(right.astype(complex).view(float)).view(complex)
-
-
 def solver(comm: Any, rows: Any, accuracy: float | None) -> Callable[[Array], Array]:
-    """As `Link.solver`. PETSc is often built for real numbers, so a complex one is two of those."""
+    """A function that solves with a sparse matrix, of which each rank in turn has some CSR `rows`.
+
+    It maps this rank's part of the right side to its part of the solution, or to NaN on failure.
+    With an `accuracy` it iterates until the residual has fallen by that factor. PETSc is often
+    built for real numbers only, so each complex entry becomes a real 2 x 2 block.
+    """
     if not np.iscomplexobj(rows):
-        return _Solver(comm, rows, accuracy)
+        return _PetscSolver(comm, rows, accuracy)
     pairs = sparse.kron(rows.real, np.eye(2)) + sparse.kron(rows.imag, [[0, -1], [1, 0]])
-    return functools.partial(_as_complex, _Solver(comm, pairs.tocsr(), accuracy))
+    solve = _PetscSolver(comm, pairs.tocsr(), accuracy)
+    return lambda right: solve(right.astype(complex).view(float)).view(complex)

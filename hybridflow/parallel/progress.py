@@ -9,24 +9,28 @@ from tqdm import tqdm
 
 from hybridflow import errors
 
+# Seconds between updates. In a log each update is a line of its own, so they are rare there.
+_TERMINAL_INTERVAL, _LOG_INTERVAL, _LONGEST_INTERVAL = 0.2, 20, 60
+
 
 def progress_bar(label: str, total: int | None, shown: bool, unit: str = "step") -> Any:
+    """A tqdm bar, which only the first rank shows. Without a `total` it shows the elapsed time."""
+    bar = "" if total is None else "{percentage:3.0f}%|{bar:20}| "
+    remaining = "" if total is None else "<{remaining}"
     return tqdm(
         desc=label,
         total=total,
         unit=unit,
         disable=not (shown and not errors.quiet),
-        mininterval=0.2 if sys.stderr.isatty() else 20,
-        maxinterval=60,
-        bar_format="{desc}: {elapsed}{postfix}"
-        if total is None
-        else "{desc}: {percentage:3.0f}%|{bar:20}| {elapsed}<{remaining}{postfix}",
+        mininterval=_TERMINAL_INTERVAL if sys.stderr.isatty() else _LOG_INTERVAL,
+        maxinterval=_LONGEST_INTERVAL,
+        bar_format="{desc}: " + bar + "{elapsed}" + remaining + "{postfix}",
     )
 
 
 @contextlib.contextmanager
 def status_line(label: str, shown: bool) -> Iterator[Callable[[str], None]]:
-    """For work of unknown length. It is told what is going on."""
+    """Shows the elapsed time of work of unknown length, and yields a function to set its text."""
     with progress_bar(label, None, shown) as bar:
 
         def show(text: str) -> None:

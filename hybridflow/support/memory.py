@@ -16,19 +16,17 @@ _LIMITS = {
 
 
 def available_bytes(root: Path = Path("/")) -> int:
-    """The machine's, or less in a job or a container."""
+    """The bytes that this process may use: the machine's memory, or a control group's limit."""
     limits = [sys.maxsize]
     if hasattr(os, "sysconf"):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    groups = []
+    entries = []
     with contextlib.suppress(OSError):
-        groups = [
-            line.split(":", 2) for line in (root / "proc/self/cgroup").read_text().splitlines()
-        ]
-    for _, controllers, group in groups:
+        entries = (root / "proc/self/cgroup").read_text().splitlines()
+    for _, controllers, group in (entry.split(":", 2) for entry in entries):
         for folder, name in (_LIMITS[c] for c in controllers.split(",") if c in _LIMITS):
-            own = Path(group.lstrip("/"))
-            for level in (own, *own.parents):  # Slurm sets the limit on the job, above the task.
+            task = Path(group.lstrip("/"))
+            for level in (task, *task.parents):  # Slurm limits the job, above the task.
                 with contextlib.suppress(OSError, ValueError):  # No limit reads "max".
                     limits.append(int((root / folder / level / name).read_text()))
     return min(limits)
@@ -38,6 +36,7 @@ def available_bytes(root: Path = Path("/")) -> int:
 def keep_freed_blocks() -> None:
     """Stops glibc from returning each large temporary to the system, and faulting it in again.
 
-    It keeps blocks up to the largest that it has seen freed, to a limit of 32 MiB.
+    glibc keeps blocks as large as the largest that it has seen freed, up to 32 MiB. So this
+    allocates and frees one just under that size.
     """
     np.empty(31 << 20, np.uint8)

@@ -1,14 +1,15 @@
-"""Numbers that may be unknown, for files and for people."""
+"""Small helpers for numbers: those that may be unknown, and sizes that suit an FFT."""
 
 import math
 
 
 def finite_or_none(number: float) -> float | None:
-    """JSON has no infinity and no NaN."""
+    """The number as a float, or None if it is infinite or NaN, which JSON cannot hold."""
     return float(number) if math.isfinite(number) else None
 
 
 def spelt(number: float) -> str:
+    """The number as text with three significant digits, or "unknown" if it is not finite."""
     return f"{number:.2e}" if math.isfinite(number) else "unknown"
 
 

@@ -1,4 +1,4 @@
-"""Places in ranges of parameters."""
+"""Sample points in a box of parameter ranges, each spaced linearly or logarithmically."""
 
 import itertools
 import math
@@ -8,45 +8,50 @@ import numpy as np
 import torch
 from torch import Tensor
 
-Ranges = dict[str, tuple[float, float]]
+Ranges = dict[str, tuple[float, float]]  # the lowest and the highest value of each parameter
+
+_LOGARITHMIC_RATIO = 3  # Over a wider ratio, even spacing would neglect the range's low end.
+_LEAST_RATIO = 1e-3  # to the low end, which keeps the logarithm finite far below the range
+_MOST_FOR_CORNERS = 3  # parameters, since the corners double with each further one
 
 
-def _is_wide(low: float, high: float) -> bool:
-    """Such a range is spread by logarithm."""
-    return high >= 3 * low > 0
+def _is_logarithmic(low: float, high: float) -> bool:
+    return high >= _LOGARITHMIC_RATIO * low > 0
 
 
 def placed(ranges: Ranges, shares: Any) -> dict[str, float]:
-    """The values at some share of each range."""
-    return {
-        name: float(low * (high / low) ** x if _is_wide(low, high) else low + x * (high - low))
-        if x < 1
-        else high
-        for (name, (low, high)), x in zip(ranges.items(), shares)
-    }
+    """The parameters' values at `shares` of their ranges, from 0 at the low end to 1 at the high.
+
+    A positive range that spans a factor of 3 or more is spaced logarithmically.
+    """
+    values = {}
+    for (name, (low, high)), x in zip(ranges.items(), shares):
+        value = low * (high / low) ** x if _is_logarithmic(low, high) else low + x * (high - low)
+        values[name] = float(value) if x < 1 else high
+    return values
 
 
 def share_of(value: Tensor, low: float, high: float) -> Tensor:
-    """The reverse."""
-    if _is_wide(low, high):
-        return (value / low).clamp(min=1e-3).log() / math.log(high / low)
+    """Where `value` lies in a range, from 0 at `low` to 1 at `high`. It inverts `placed`."""
+    if _is_logarithmic(low, high):
+        return (value / low).clamp(min=_LEAST_RATIO).log() / math.log(high / low)
     return (value - low) / (high - low)
 
 
 def corners(ranges: Ranges) -> list[dict[str, float]]:
-    """Past three parameters, only the middle of each face, and two corners."""
+    """The parameters' values at every corner of the box of `ranges`.
+
+    With more than three parameters it gives two opposite corners and the middle of each face.
+    """
     count = len(ranges)
-    shares: Any = itertools.product((0, 1), repeat=count)
-    if count > 3:
-        shares = [
-            np.zeros(count),
-            np.ones(count),
-            *(0.5 + s * x / 2 for x in np.eye(count) for s in (-1, 1)),
-        ]
-    return [placed(ranges, own) for own in shares]
+    points: Any = itertools.product((0, 1), repeat=count)
+    if count > _MOST_FOR_CORNERS:
+        faces = (0.5 + sign * axis / 2 for axis in np.eye(count) for sign in (-1, 1))
+        points = [np.zeros(count), np.ones(count), *faces]
+    return [placed(ranges, shares) for shares in points]
 
 
 def inside(ranges: Ranges, count: int, seed: int = 0) -> list[dict[str, float]]:
-    """So many values that cover the ranges evenly."""
+    """`count` sets of values that cover the box of `ranges` evenly: a scrambled Sobol sequence."""
     engine = torch.quasirandom.SobolEngine(len(ranges), scramble=True, seed=seed)
     return [placed(ranges, shares) for shares in engine.draw(count).tolist()]

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybridflow.support.channels import Operator
 from hybridflow.support.types import Array
 
 Block = TypeVar("Block", Tensor, Array)  # A function gives the kind that it is given.
@@ -14,39 +15,41 @@ Values = Any  # a tensor or a NumPy array
 
 
 class CachedArray:
-    """An array that is set up once in float64, and follows a state to its type and device."""
+    """A constant array, with a cached copy for each precision and device on which it is used."""
 
     def __init__(self, array: Any) -> None:
         self.array = np.array(array, order="C")
         self._copies: dict[Any, Values] = {}
 
-    def like(self, other: Values) -> Values:
-        key = other.dtype if type(other) is np.ndarray else (other.dtype, other.device)
-        if (found := self._copies.get(key)) is None:
-            found = self._copies[key] = in_torch(self._copy, other)
-        return found
+    def like(self, state: Values) -> Values:
+        """The array in the library, precision and device of `state`. Integers stay integers."""
+        key = state.dtype if type(state) is np.ndarray else (state.dtype, state.device)
+        if (copy := self._copies.get(key)) is None:
+            copy = self._copies[key] = in_torch(self._copy, state)
+        return copy
 
-    def _copy(self, other: Tensor) -> Tensor:
-        dtype = other.dtype.to_complex() if self.array.dtype.kind == "c" else other.dtype
+    def _copy(self, state: Tensor) -> Tensor:
+        dtype = state.dtype.to_complex() if self.array.dtype.kind == "c" else state.dtype
         if self.array.dtype.kind == "i":
             dtype = torch.int64
         with torch.inference_mode(False):  # The copy may serve a training later.
-            return torch.from_numpy(self.array).to(other.device, dtype)
+            return torch.from_numpy(self.array).to(state.device, dtype)
 
 
 def library(values: Values) -> Any:
+    """The module whose functions suit `values`: NumPy for an array, and torch for a tensor."""
     return np if type(values) is np.ndarray else torch
 
 
 def in_torch(function: Callable[[Tensor], Tensor], values: Values) -> Values:
-    """A function of tensors, for either kind of values."""
+    """Applies a function of tensors to a tensor or an array, and returns the same kind."""
     if type(values) is np.ndarray:
         return function(torch.from_numpy(values)).resolve_conj().numpy()
     return function(values)
 
 
 def on_host(state: Tensor) -> Array | None:
-    """The state's own memory, unless it lies on a device or torch has to follow what is done."""
+    """A NumPy view of a tensor, or None if it is on a device, is differentiated or is traced."""
     jit: Any = torch.jit
     if jit.is_tracing() or torch.autograd.forward_ad.unpack_dual(state).tangent is not None:
         return None
@@ -68,38 +71,48 @@ def multiply_add(total: Values, first: Values, second: Values) -> Values:
 
 
 def power(base: Values, exponent: float) -> Values:
-    """A root has no gradient where it is zero, in place of an infinite one."""
+    """`base**exponent`, with a gradient of zero at a `base` of zero, where a root's is infinite."""
     if not (isinstance(base, Tensor) and base.requires_grad) or exponent < 0:
         return base**exponent
     return torch.where(base == 0, 0, torch.where(base == 0, 1, base) ** exponent)
 
 
-class _Product(torch.autograd.Function):
+class _LinearMap(torch.autograd.Function):
     @staticmethod
-    def forward(context: Any, columns: Tensor, matrix: Any) -> Tensor:
-        context.matrix = matrix
-        return torch.from_numpy(np.asarray(matrix @ columns.detach().numpy()))
+    def forward(context: Any, values: Tensor, apply: Any, transpose: Any) -> Any:
+        context.backward_maps = transpose, apply
+        return apply(values.detach())
 
     @staticmethod
-    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        return times(context.matrix.T, gradient), None
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return linear_map(gradient, *context.backward_maps), None, None
+
+
+def linear_map(values: Tensor, apply: Operator, transpose: Operator) -> Tensor:
+    """`apply(values)` for a linear map that torch cannot follow. `transpose` maps its gradient."""
+    return _LinearMap.apply(values, apply, transpose)  # type: ignore[no-untyped-call,no-any-return]
+
+
+def _product(matrix: Any, columns: Tensor) -> Tensor:
+    return torch.from_numpy(np.asarray(matrix @ columns.numpy()))
 
 
 def times(matrix: Any, columns: Values) -> Values:
-    """The product of an array, a sparse matrix or an operator, with either kind of values."""
-    if isinstance(columns, Tensor):
-        return _Product.apply(columns, matrix)  # type: ignore[no-untyped-call]
-    return matrix @ columns
+    """`matrix @ columns`, for a NumPy or SciPy matrix, and an array or a tensor on the host."""
+    if not isinstance(columns, Tensor):
+        return matrix @ columns
+    return linear_map(columns, lambda x: _product(matrix, x), lambda x: _product(matrix.T, x))
 
 
 def picked(values: Values, channels: CachedArray) -> Values:
+    """A copy of `values[:, channels]`, for an array or a tensor `(batch, channel, *space)`."""
     if type(values) is np.ndarray:
         return values.take(channels.array, 1)
     return values.index_select(1, channels.like(values))
 
 
 def stacked(values: Sequence[Values], like: Values, shape: Sequence[int]) -> Values:
-    """As channels, each broadcast to `shape`, which is `(batch, *space)`."""
+    """`values`, each broadcast to `shape = (batch, *space)`, as channels in `like`'s library."""
     if type(like) is not np.ndarray:
         whole = [value.expand(shape) for value in values]
         return torch.stack(whole, 1) if len(whole) > 1 else whole[0][:, None]
@@ -110,7 +123,7 @@ def stacked(values: Sequence[Values], like: Values, shape: Sequence[int]) -> Val
 
 
 def summed_into(values: Values, channels: CachedArray, count: int) -> Values:
-    """So many channels, each the sum of the values that name it."""
+    """A state of `count` channels, where each `values[:, k]` is added to channel `channels[k]`."""
     shape = (len(values), count, *values.shape[2:])
     if type(values) is not np.ndarray:
         return values.new_zeros(shape).index_add_(1, channels.like(values), values)
@@ -121,11 +134,11 @@ def summed_into(values: Values, channels: CachedArray, count: int) -> Values:
 
 
 def by_channel(values: Any, dimension: int) -> CachedArray:
-    """One number for each channel, shaped to broadcast against a state."""
+    """One number for each channel, shaped to broadcast against a state with `dimension` axes."""
     return CachedArray(np.asarray(values, dtype=float).reshape(-1, *[1] * dimension))
 
 
 def along(matrix: CachedArray, field: Tensor, dim: int) -> Tensor:
-    """A matrix applied along one dimension."""
+    """The product of a matrix `(new, old)` with every line of `field` along the dimension `dim`."""
     result: Tensor = field.movedim(dim, -1) @ matrix.like(field).mT
     return result.movedim(-1, dim)
