@@ -29,14 +29,14 @@ class UnsupportedError(InputError):
 
 
 class NotDistributedError(UnsupportedError):
-    """A discretisation that only one process can hold. It is given the reason."""
+    """Ranks cannot share a discretisation. The argument is the reason, as a clause."""
 
     def __str__(self) -> str:
         return f"Ranks cannot share out this problem, since {self.args[0]}."
 
 
 class PastTableError(InputError):
-    """A table is needed beyond its ends."""
+    """A table of data was asked for a value outside the range that it covers."""
 
 
 class InstabilityError(HybridflowError, ArithmeticError):
@@ -47,12 +47,15 @@ class HybridflowWarning(UserWarning):
     """The run goes on, but its result may not be what was meant."""
 
 
-quiet = False  # on a rank whose warnings the first one gives too
+quiet = False  # whether warnings and progress bars are off, as on all ranks but the first
 
 
 @contextlib.contextmanager
 def muted(on: bool, strictly: bool = False) -> Iterator[None]:
-    """If it is muted already, only `strictly` turns that off."""
+    """A context in which our warnings and progress bars are silent if `on` is true.
+
+    Inside another muted context they stay silent, unless `strictly` lets `on` alone decide.
+    """
     global quiet
     before, quiet = quiet, (quiet and not strictly) or on
     try:
@@ -65,17 +68,14 @@ def warn(message: str) -> None:
     """Warns at the user's own line, however deep in the library the cause was found."""
     if quiet:
         return
-    modules = (
-        frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe())
-    )
-    inside = itertools.takewhile(
-        lambda name: name.split(".")[0] in ("hybridflow", "torch"), modules
-    )
+    stack = traceback.walk_stack(sys._getframe())
+    packages = (frame.f_globals.get("__name__", "").split(".")[0] for frame, _ in stack)
+    inside = itertools.takewhile(lambda name: name in ("hybridflow", "torch"), packages)
     warnings.warn(message, HybridflowWarning, stacklevel=1 + len(list(inside)))
 
 
 def suggest(name: object, known: Iterable[str]) -> str:
-    """A sentence with the known name nearest to `name`, or with all of them."""
+    """A sentence for an error message that offers the `known` name nearest to `name`, or all."""
     by_lower = {option.lower(): option for option in known}
     close = difflib.get_close_matches(str(name).lower(), by_lower, n=1)
     if close:
@@ -84,7 +84,7 @@ def suggest(name: object, known: Iterable[str]) -> str:
 
 
 def choice(what: str, value: object, known: Iterable[str]) -> str:
-    """The known name that `value` spells, whatever its letter case and separators."""
+    """The `known` name that `value` spells, whatever its case and separators, or `InputError`."""
     options = list(known)
     spelt = str(value).strip().lower().replace("_", "-").replace(" ", "-")
     for option in options:
@@ -94,7 +94,7 @@ def choice(what: str, value: object, known: Iterable[str]) -> str:
 
 
 def count(what: str, value: object, least: int = 1) -> int:
-    """`value` as a whole number of at least `least`."""
+    """`value` as an int of at least `least`. Otherwise raises an `InputError` that names `what`."""
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
@@ -103,7 +103,7 @@ def count(what: str, value: object, least: int = 1) -> int:
 
 
 def positive(what: str, value: object) -> float:
-    """`value` as a finite number above zero."""
+    """`value` as a finite float above zero. Otherwise raises an `InputError` that names `what`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise InputError(f"{what} must be a positive number, not {value!r}.")
     if not 0 < float(value) < math.inf:

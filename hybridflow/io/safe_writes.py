@@ -15,6 +15,7 @@ class StorageError(HybridflowError, OSError):
 
 
 def refuse_existing(path: Path, overwrite: bool, decomp: Decomposition = SERIAL) -> None:
+    """Raises `InputError` if `path` is a folder, or exists and may not be overwritten."""
     if decomp.first(path.is_dir):
         raise InputError(f"{path} is a folder. Give the name of a file.")
     if decomp.first(path.exists) and not overwrite:
@@ -25,6 +26,7 @@ def refuse_existing(path: Path, overwrite: bool, decomp: Decomposition = SERIAL)
 
 @contextlib.contextmanager
 def writing(path: Path) -> Iterator[None]:
+    """A context that turns an `OSError` into a `StorageError`, which names `path` and the fix."""
     try:
         yield
     except StorageError:
@@ -36,12 +38,12 @@ def writing(path: Path) -> Iterator[None]:
         ) from error
 
 
-_held: set[Path] = set()
+_held: set[Path] = set()  # the locks of this process, so that `locked` can be nested
 
 
 @contextlib.contextmanager
 def locked(path: Path, decomp: Decomposition = SERIAL) -> Iterator[None]:
-    """Keeps other processes from writing `path`. The lock goes with the process."""
+    """A context in which no other job can write `path`. The lock ends if this process dies."""
     lock = path.parent.resolve() / f".{path.name}.lock"
 
     def acquire() -> None:
@@ -64,6 +66,7 @@ def locked(path: Path, decomp: Decomposition = SERIAL) -> Iterator[None]:
 
 
 def _acquire(descriptor: int, lock: Path) -> bool:
+    """Locks the open file `lock` without waiting. False if another process has it."""
     import fcntl  # Windows has none.
 
     try:
@@ -76,40 +79,40 @@ def _acquire(descriptor: int, lock: Path) -> bool:
         return True  # Some clusters mount their file systems without locks.
 
 
-def _sync_folder(folder: Path) -> None:
-    """Makes a new name survive a power cut, where the system can."""
-    with contextlib.suppress(OSError):
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
+def _sync(path: Path, mode: int) -> None:
+    """Flushes a file or a folder to the disk, so that it survives a power cut."""
+    descriptor = os.open(path, mode)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
 
 
 @contextlib.contextmanager
 def atomic(path: Path, decomp: Decomposition = SERIAL) -> Iterator[Path]:
-    """A scratch name to write to. It replaces `path` only once it is whole and on the disk."""
+    """Yields a scratch path to write, which replaces `path` once it is complete and on the disk."""
     scratch = path.with_name(f".{path.name}.partial")
 
     def publish() -> None:
-        with scratch.open("rb+") as file:
-            os.fsync(file.fileno())
+        _sync(scratch, os.O_RDWR)
         scratch.replace(path)
-        _sync_folder(path.parent)
+        with contextlib.suppress(OSError):  # Not every system can flush a folder.
+            _sync(path.parent, os.O_RDONLY)
 
     with locked(path, decomp), writing(path):
         try:
             yield scratch
-            decomp.total(0)  # Every rank has written its part.
+            decomp.total(0)  # Waits until every rank has written its part.
             decomp.first(publish)
         finally:
             if decomp.leads:
                 scratch.unlink(missing_ok=True)
 
 
-def check_version(path: Path, found: object, current: int) -> None:
-    if found not in range(1, current + 1):
+def check_version(path: Path, version: object, current: int) -> None:
+    """Raises `InputError` unless the format `version` of a file is from 1 to `current`."""
+    if version not in range(1, current + 1):
         raise InputError(
-            f"{path} has format version {found}, and this hybridflow reads up to version "
+            f"{path} has format version {version}, and this hybridflow reads up to version "
             f"{current}. Upgrade hybridflow."
         )

@@ -4,7 +4,6 @@ import hashlib
 import json
 import math
 import os
-import struct
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,12 +21,13 @@ VERSION = 3
 
 
 class Spread(NamedTuple):
-    """Marks states `(batch, channel, *space)`, of which a rank may hold a block. Files hold all."""
+    """Marks a rank's block `(batch, channel, *block)` in a tree. The file gets the whole state."""
 
     block: Tensor
 
 
 def _pack(node: Any, name: str, tensors: dict[str, Any]) -> Any:
+    """A tree as JSON data. Its tensors go into `tensors`, under their paths from `name`."""
     if isinstance(node, Spread):
         tensors[name] = node
         return {"$tensor": name}
@@ -38,31 +38,33 @@ def _pack(node: Any, name: str, tensors: dict[str, Any]) -> Any:
         return {"$tensor": name, "transposed": transposed}
     if isinstance(node, Mapping):
         packed = {key: _pack(value, f"{name}/{key}", tensors) for key, value in node.items()}
-        return (
-            packed if all(isinstance(key, str) for key in node) else {"$items": [*packed.items()]}
-        )
+        has_text_keys = all(isinstance(key, str) for key in node)
+        return packed if has_text_keys else {"$items": [*packed.items()]}
     if isinstance(node, (list, tuple)):
         return [_pack(value, f"{name}/{index}", tensors) for index, value in enumerate(node)]
     return node
 
 
-def _serialised(tree: Mapping[str, Any]) -> tuple[dict[str, Any], str]:
-    tensors: dict[str, Any] = {}
-    return tensors, json.dumps(_pack(tree, "", tensors))
-
-
 def fingerprint(tree: Mapping[str, Any]) -> str:
-    tensors, text = _serialised(tree)
+    """The SHA-256 of a tree of plain data and tensors, in hexadecimal."""
+    tensors: dict[str, Any] = {}
+    text = json.dumps(_pack(tree, "", tensors))
     return hashlib.sha256(text.encode() + safetensors.torch.save(tensors)).hexdigest()
 
 
 def write(decomp: Decomposition, path: Path, kind: str, tree: Mapping[str, Any]) -> None:
-    tensors, text = _serialised(tree)
+    """Writes a tree atomically, as a file of some `kind`, such as "model" or "checkpoint".
+
+    Every rank writes its own block of each `Spread` state, and rank 0 writes all else. A
+    safetensors file is the length of its header in 8 bytes, the header in JSON, and the data.
+    """
+    tensors: dict[str, Any] = {}
+    text = json.dumps(_pack(tree, "", tensors))
     metadata = {"format": f"hybridflow {kind}", "version": str(VERSION), "tree": text}
     spread = {name: x.block.detach().cpu() for name, x in tensors.items() if isinstance(x, Spread)}
-    rest = safetensors.torch.save({n: x for n, x in tensors.items() if n not in spread})
-    (length,) = struct.unpack("<Q", rest[:8])
-    header, size = json.loads(rest[8 : 8 + length]), 0
+    plain = safetensors.torch.save({n: x for n, x in tensors.items() if n not in spread})
+    data_start = 8 + int.from_bytes(plain[:8], "little")
+    header, size = json.loads(plain[8:data_start]), 0
     # The states lead, the widest type first, which keeps every tensor aligned.
     for name, block in sorted(spread.items(), key=lambda item: -item[1].itemsize):
         shape = [*block.shape[:2], *decomp.points(block)]
@@ -71,15 +73,14 @@ def write(decomp: Decomposition, path: Path, kind: str, tree: Mapping[str, Any])
     for name in tensors.keys() - spread.keys():
         header[name]["data_offsets"] = [size + end for end in header[name]["data_offsets"]]
     head = json.dumps({"__metadata__": metadata} | header).encode()
-    head = decomp.shared(
-        struct.pack("<Q", len(head) + -len(head) % 8) + head + b" " * (-len(head) % 8)
-    )
+    head += b" " * (-len(head) % 8)
+    head = decomp.shared(len(head).to_bytes(8, "little") + head)
 
     def lay_out(scratch: Path) -> None:
         with scratch.open("wb") as file:
             file.write(head)
             file.seek(len(head) + size)
-            file.write(rest[8 + length :])
+            file.write(plain[data_start:])
 
     with atomic(path, decomp) as scratch:
         decomp.first(lambda: lay_out(scratch))
@@ -91,6 +92,7 @@ def write(decomp: Decomposition, path: Path, kind: str, tree: Mapping[str, Any])
 
 
 def read(path: Path, kind: str) -> dict[str, Any]:
+    """The tree in a file from `write`. Raises `InputError` if damaged or of another `kind`."""
     if not path.is_file():
         raise InputError(f"There is no {kind} file {path}.")
     try:
@@ -121,17 +123,16 @@ def read(path: Path, kind: str) -> dict[str, Any]:
 
 
 def _differences(saved: Any, given: Any, name: str) -> list[str]:
+    """A clause for each leaf in which two trees of JSON data differ, with its path from `name`."""
     if isinstance(saved, dict) and isinstance(given, dict):
-        return [
-            line
-            for key in saved | given
-            for line in _differences(saved.get(key), given.get(key), f"{name}.{key}".lstrip("."))
-        ]
+        paths = {key: f"{name}.{key}".lstrip(".") for key in saved | given}
+        return [x for k in paths for x in _differences(saved.get(k), given.get(k), paths[k])]
     if json.dumps(saved).replace(" ", "") == json.dumps(given).replace(" ", ""):
         return []
     return [f"{name} is {saved} in the file, but {given} here"]
 
 
 def require_same(path: Path, saved: Any, given: Any, remedy: str) -> None:
-    if found := _differences(saved, json.loads(json.dumps(given)), ""):
-        raise InputError(f"{path} does not fit: {'; '.join(found)}. {remedy}")
+    """Raises an `InputError` that lists where the data `saved` in `path` differ from `given`."""
+    if differences := _differences(saved, json.loads(json.dumps(given)), ""):
+        raise InputError(f"{path} does not fit: {'; '.join(differences)}. {remedy}")

@@ -12,7 +12,7 @@ from typing import IO, Any
 
 import h5py
 
-_DATASPACE, _LAYOUT, _CONTINUATION = 0x01, 0x08, 0x10
+_DATASPACE, _LAYOUT, _CONTINUATION = 0x01, 0x08, 0x10  # types of header messages
 
 
 def _messages(raw: IO[bytes], header: int) -> Iterator[tuple[int, int, bytes]]:
@@ -34,7 +34,7 @@ def _messages(raw: IO[bytes], header: int) -> Iterator[tuple[int, int, bytes]]:
 
 
 class Extent:
-    """The first dimension of a contiguous `dataset` of the file that is open as `raw`."""
+    """The number of rows that readers see of a contiguous HDF5 `dataset`, whose file is `raw`."""
 
     def __init__(self, raw: IO[bytes], dataset: Any) -> None:
         self._row_bytes = math.prod(dataset.shape[1:]) * dataset.dtype.itemsize
@@ -48,6 +48,7 @@ class Extent:
                 self._bytes = place + 10
 
     def show(self, raw: IO[bytes], rows: int) -> None:
+        """Makes the first `rows` visible, by rewriting the byte count and then the sizes."""
         assert rows > 0  # HDF5 takes reserved space with no rows for damage.
         changes = [(self._bytes, rows * self._row_bytes), *((p, rows) for p in self._rows[::-1])]
         for place, number in changes:
