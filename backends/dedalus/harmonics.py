@@ -49,6 +49,7 @@ def _stacked(plan: Any, grid_rows: int, mode_shape: tuple[int, int]) -> _Stacked
 
 
 def _forward(plan: Any, grid: Array, modes: Array) -> None:
+    """Fills `modes` from `grid`, in place of the plan's `forward_reduced`."""
     if (stack := _stacked(plan, grid.shape[1], modes.shape[1:3])) is None:
         _FORWARD(plan, grid, modes)
     else:
@@ -56,6 +57,7 @@ def _forward(plan: Any, grid: Array, modes: Array) -> None:
 
 
 def _backward(plan: Any, modes: Array, grid: Array) -> None:
+    """Fills `grid` from `modes`, in place of the plan's `backward_reduced`."""
     if (stack := _stacked(plan, grid.shape[1], modes.shape[1:3])) is None:
         _BACKWARD(plan, modes, grid)
         return

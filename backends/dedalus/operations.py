@@ -106,6 +106,7 @@ class Operations:
         return [solver(states[0], stepping.intervals, stepping.controller)]
 
     def _defect(self, coarse: Points, intervals: Sequence[Interval]) -> Defect:
+        """The defect of one step over `intervals`, for a prior on the grid `coarse`."""
         systems = self.system, self._at(coarse).system
         grids = _DedalusTwoGrid(*systems, (self._grid, coarse), self._moved)
         return Defect(grids, intervals, self.system.built.timeline.driven, imitates=True)

@@ -20,9 +20,8 @@ from hybridflow.problem.equations.timeline import DataTimeline
 from hybridflow.support.types import Array
 from hybridflow.timestepping.intervals import AUTONOMOUS, Timeline
 
-_FIELD_SAMPLES = (
-    65  # levels between a coefficient's extremes, at which its timeline looks for events
-)
+# So many levels between a coefficient's extremes stand for its values in the search for events.
+_FIELD_SAMPLES = 65
 
 
 @dataclasses.dataclass(frozen=True)
@@ -110,6 +109,7 @@ class _Outline:
         return sympy.Add(*parts)
 
     def _field(self, field: Any) -> Expr:
+        """The time, one symbol for all variables, a constant, or a new symbol with samples."""
         if field is self._ivp.time:
             return TIME
         if field in self._ivp.variables:

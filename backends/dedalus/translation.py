@@ -108,10 +108,9 @@ class _Translation:
 
         The coordinate of a basis that is left out takes the value `wall`.
         """
-        bases = self.bases[places]
-        field = self.distributor.Field(bases=bases)
+        field = self.distributor.Field(bases=self.bases[places])
         mesh = [np.array([wall]) for _ in self.axes]
-        for axis, basis in zip(self.order[places], bases):
+        for axis, basis in zip(self.order[places], self.bases[places]):
             mesh[axis] = self.distributor.local_grid(basis, scale=self.dealias).ravel()
         field.preset_scales(self.dealias)
         if field["g"].size:

@@ -47,15 +47,18 @@ class Exchange:
         self.decomp, self.source, self.target = decomp, source, target
 
     def __call__(self, values: Block) -> Block:
+        """This rank's new values. Every rank at the other end must make the same call."""
         if isinstance(values, Tensor) and values.requires_grad:
             return linear_map(values, self._carry, self._transposed)
         return self._carry(values)
 
     def _transposed(self, gradient: Tensor) -> Tensor:
+        """The gradient with respect to this rank's values, from that of its result."""
         back = Exchange(self.decomp, self.target, self.source)
         return back._carry(gradient, operator.setitem if self.source.is_tiled else _add)
 
     def _carry(self, values: Block, store: Callable[..., None] = operator.setitem) -> Block:
+        """Allocates this rank's result, and fills it from all ranks' `values` by `store`."""
         shape = list(values.shape)
         for dim, size in self.target.sizes.items():
             shape[dim] = size

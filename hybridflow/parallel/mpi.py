@@ -167,6 +167,7 @@ class MpiGroup:
             at_work.pop()
 
     def _run(self, work: Callable[[], T]) -> T:
+        """An outermost run, in which the holders work and the other ranks serve them."""
         self._share_cores()
         with assigned(self.job, running=self):
             outcome = self._work(work) if self.holds else self._serve()
@@ -177,6 +178,7 @@ class MpiGroup:
         return cast(T, outcome)
 
     def first(self, work: Callable[[], T]) -> T:
+        """Calls `work` on rank 0 alone, with `job.is_alone` set. Every rank gets the result."""
         alone = assigned(self.job, is_alone=True)(work)
         return work() if self.job.is_alone else self.run(lambda: self.decomp.first(alone))
 

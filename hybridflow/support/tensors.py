@@ -78,6 +78,8 @@ def power(base: Values, exponent: float) -> Values:
 
 
 class _LinearMap(torch.autograd.Function):
+    """The autograd node of `linear_map`. Its backward pass is a linear map too."""
+
     @staticmethod
     def forward(context: Any, values: Tensor, apply: Any, transpose: Any) -> Any:
         context.backward_maps = transpose, apply
