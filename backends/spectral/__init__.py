@@ -1,1 +1,1 @@
-"""Spectral discretisations, and the prior that steps them."""
+"""The discretisations in spectral bases, Fourier and Legendre, and the prior that steps them."""

@@ -1,4 +1,4 @@
-"""One step in time by each method: exponential, explicit, and implicit in the linear part."""
+"""One step in time by an exponential, an explicit or an implicit-explicit Runge-Kutta method."""
 
 import enum
 import functools
@@ -8,13 +8,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hybridflow.support.tensors import Values, multiply_add
+from hybridflow.support.tensors import Values
 from hybridflow.support.types import Array
 from hybridflow.timestepping.intervals import Interval
+from hybridflow.timestepping.linear import combined
 from hybridflow.timestepping.system import System
 
 
 class Status(enum.Enum):
+    """Whether the result of a time step can be used, and if not, why."""
+
     OK = enum.auto()
     NOT_FINITE = enum.auto()
     TOO_LONG = enum.auto()  # for the scheme's known limit of stability
@@ -22,26 +25,38 @@ class Status(enum.Enum):
 
 @dataclass
 class Step:
-    """The `state` after a step, as `y`. Its error and its status are computed on demand."""
+    """The result of one time step of a `system` over an `interval`.
+
+    Attributes:
+        state: The unknowns `y` at the end of the step.
+        gap: Computes the local error: `state` less the result of an embedded method of lower order.
+        halvings: How often to halve the step if it is rejected.
+        room: The factor by which its error must be below the tolerance for the step to double.
+    """
 
     system: System
     interval: Interval
     state: Values
-    gap: Callable[[], Values]  # to the result of an embedded method of lower order
-    halvings: int = 1  # of its size, should it be refused
-    room: float = 12  # how far within the tolerance it must be, to be doubled
+    gap: Callable[[], Values]
+    halvings: int = 1
+    room: float = 12
 
     @functools.cached_property
     def errors(self) -> Array:
-        """The RMS in each channel. It is the embedded method's, and so too high."""
+        """The RMS of the step's local error in each channel, the largest in the batch.
+
+        It is the error of the embedded method, and so overestimates the error of `state`.
+        """
         return np.asarray(np.sqrt(self.system.moments(self.gap())[1].max(axis=0)))
 
     @property
     def error(self) -> float:
+        """The RMS of the step's estimated local error over all channels."""
         return float(np.sqrt(np.mean(self.errors**2)))
 
     @property
     def status(self) -> Status:
+        """Whether the step gave finite values and kept to the system's limit of stability."""
         if not math.isfinite(self.error):
             return Status.NOT_FINITE
         too_long = self.system.outruns(self.interval.time(1), self.state, self.interval.size)
@@ -52,30 +67,40 @@ Integrator = Callable[[System, Interval, Values], Step]
 
 
 def _simpson(system: System, interval: Interval, y: Values, forcing: Sequence[Values]) -> Step:
-    """The end of an exponential step. The trapezoidal rule is embedded."""
+    """The exact linear step from `y`, forced by a constant or by the parabola through 3 values.
+
+    The embedded method is forced by the line through the first and the last value.
+    """
     change = functools.partial(system.linear.change, interval.size)
 
-    def gap() -> Values:
+    def local_error() -> Values:
         bulge = forcing[len(forcing) // 2] - (forcing[0] + forcing[-1]) / 2
         return change(None, [0 * bulge, bulge, 0 * bulge] if len(forcing) > 1 else [bulge])
 
-    return Step(system, interval, y + change(y, forcing), gap)
+    return Step(system, interval, y + change(y, forcing), local_error)
 
 
 def etdrk4(system: System, interval: Interval, y: Values) -> Step:
-    """The exponential scheme of Cox and Matthews."""
+    """One step from `y` by ETDRK4, the exponential method of Cox and Matthews (2002).
+
+    It integrates L exactly, evaluates F four times, and is of fourth order.
+    """
     first = system.forcing(interval.time(0), y)
     if system.has_constant_forcing:
         return _simpson(system, interval, y, [first])
-    half, middle = functools.partial(system.linear.change, interval.size / 2), interval.time(0.5)
-    early = system.forcing(middle, a := y + half(y, [first]))
-    late = system.forcing(middle, a + half(None, [early - first]))
-    last = system.forcing(interval.time(1), a + half(a, [late + late - first]))
+    half = functools.partial(system.linear.change, interval.size / 2)
+    halfway = y + half(y, [first])
+    early = system.forcing(interval.time(0.5), halfway)
+    late = system.forcing(interval.time(0.5), halfway + half(None, [early - first]))
+    last = system.forcing(interval.time(1), halfway + half(halfway, [late + late - first]))
     return _simpson(system, interval, y, [first, (early + late) * 0.5, last])
 
 
 def etdrk3(system: System, interval: Interval, y: Values) -> Step:
-    """Their scheme of third order."""
+    """One step from `y` by ETDRK3, the exponential method of Cox and Matthews (2002).
+
+    It integrates L exactly, evaluates F three times, and is of third order.
+    """
     change, first = system.linear.change, system.forcing(interval.time(0), y)
     if system.has_constant_forcing:
         return _simpson(system, interval, y, [first])
@@ -84,67 +109,60 @@ def etdrk3(system: System, interval: Interval, y: Values) -> Step:
     return _simpson(system, interval, y, [first, middle, last])
 
 
-def _combined(
-    total: Values, values: Sequence[Values], weights: Sequence[float], size: float
-) -> Values:
-    for value, weight in zip(values, weights):
-        total = multiply_add(total, value, size * float(weight)) if weight else total
-    return total
-
-
 @dataclass(frozen=True)
 class RungeKutta:
-    """An explicit method, from the rows of Butcher's tableau. It needs M to be the identity."""
+    """An explicit Runge-Kutta method, for systems whose M is the identity.
+
+    `stages` are the rows of its Butcher tableau below the diagonal, `weights` combine them into the
+    step, and `embedded` into a step of lower order.
+    """
 
     stages: Sequence[Sequence[float]]
     weights: Sequence[float]
     embedded: Sequence[float]
 
     def __call__(self, system: System, interval: Interval, y: Values) -> Step:
-        rates: list[Values] = []
+        size, rates = interval.size, list[Values]()
         for row in self.stages:
-            rates.append(
-                system.rate(interval.time(sum(row)), _combined(y, rates, row, interval.size))
-            )
-        gaps = [weight - other for weight, other in zip(self.weights, self.embedded)]
-        end = y + _combined(None, rates, self.weights, interval.size)
-        return Step(system, interval, end, lambda: _combined(None, rates, gaps, interval.size))
+            rates.append(system.rate(interval.time(sum(row)), combined(y, rates, row, size)))
+        excess = [weight - lower for weight, lower in zip(self.weights, self.embedded)]
+        end = y + combined(None, rates, self.weights, size)
+        return Step(system, interval, end, lambda: combined(None, rates, excess, size))
 
 
 rk4 = RungeKutta([[], [0.5], [0, 0.5], [0, 0, 1]], [1 / 6, 1 / 3, 1 / 3, 1 / 6], [0.5, 0, 0, 0.5])
-# Shu and Osher's scheme, which keeps what a limiter keeps in a step of Euler's.
+# Shu and Osher's strong-stability-preserving method keeps any bound that a step of Euler's keeps.
 ssprk3 = RungeKutta([[], [1], [0.25, 0.25]], [1 / 6, 1 / 6, 2 / 3], [0.5, 0.5, 0])
 
 
 @dataclass(frozen=True)
 class ImplicitExplicit:
-    """A stiffly accurate pair of tableaus, for F and for L, as in Ascher, Ruuth and Spiteri.
+    """A stiffly accurate IMEX Runge-Kutta method, as in Ascher, Ruuth and Spiteri (1997).
 
-    Its first stage must not read L, so that no pressure of an earlier step is needed.
+    `explicit` is the Butcher tableau for F and `implicit` that for L, each `(stage, stage)`. The
+    first column of `implicit` must be zero, so that no pressure of an earlier step is needed. The
+    embedded method is backward Euler.
     """
 
     explicit: Array
     implicit: Array
 
     def __call__(self, system: System, interval: Interval, y: Values) -> Step:
-        linear = system.linear
-        size = interval.size
+        linear, size = system.linear, interval.size
         times = list(map(interval.time, self.explicit.sum(1).tolist()))
-        # In the explicit tableau a wall value would lag behind its stage.
+        # Wall values take the implicit tableau. In the explicit one they would lag their stage.
         sources = [system.source(t, y) for t in times] if system.has_moving_walls else []
         start, forcing, stiff = linear.mass(y), list[Values](), list[Values]()
         for stage, (explicit, implicit) in enumerate(zip(self.explicit[1:], self.implicit[1:])):
             forcing.append(system.forcing(times[stage], y))
-            right = _combined(start, forcing, explicit, size)
-            right = _combined(right, stiff, implicit[1:], -size)
-            right = _combined(right, sources, implicit - explicit, size)
+            right = combined(start, forcing, explicit, size)
+            right = combined(right, stiff, implicit[1:], -size)
+            right = combined(right, sources, implicit - explicit, size)
             solve = linear.solver(size * float(implicit[stage + 1]))
             y = solve(right)
             stiff.append(linear(y))
 
-        def gap() -> Values:
-            """Euler's method is embedded."""
-            rate = system.forcing(times[-1], y) - stiff[-1]
-            return solve(linear.mass(y) - start - size * rate)
+        def local_error() -> Values:
+            return solve(linear.mass(y) - start - size * (system.forcing(times[-1], y) - stiff[-1]))
 
-        return Step(system, interval, y, gap)
+        return Step(system, interval, y, local_error)

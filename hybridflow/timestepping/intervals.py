@@ -7,32 +7,38 @@ ROUND_OFF = 1e-12  # Times that differ by less than this share are the same.
 
 
 class Interval(NamedTuple):
-    """An interval of time in which the data are smooth."""
+    """The times from `start` to `start + size`, in which the equations' data are smooth."""
 
     start: float
     size: float
 
     def time(self, share: float) -> float:
-        """Its ends are taken from just inside, since the data may jump there."""
+        """The time `start + share*size`, kept just inside the ends, where the data may jump."""
         inset = min(4 * ROUND_OFF * max(abs(self.start), self.size), self.size / 4)
         return self.start + min(max(share * self.size, inset), self.size - inset)
 
     def halves(self) -> tuple["Interval", "Interval"]:
-        return Interval(self.start, self.size / 2), Interval(
-            self.start + self.size / 2, self.size / 2
-        )
+        """The first and the second half of the interval."""
+        half = self.size / 2
+        return Interval(self.start, half), Interval(self.start + half, half)
 
 
 def spanning(intervals: Sequence[Interval]) -> Interval:
+    """The union of consecutive intervals.
+
+    A sum of sizes is rounded to 12 digits, so that equal steps share what is cached by size.
+    """
     if len(intervals) == 1:
         return intervals[0]
-    return Interval(
-        intervals[0].start, float(f"{sum(interval.size for interval in intervals):.12g}")
-    )
+    size = sum(interval.size for interval in intervals)
+    return Interval(intervals[0].start, float(f"{size:.12g}"))
 
 
 class Timeline:
-    """Says where steps must end. This one is that of equations that do not depend on time."""
+    """Cuts a step at the times where the data of the equations are not smooth.
+
+    This base class serves equations that do not depend on time, and never cuts.
+    """
 
     driven = False  # whether the equations depend on time
     data: Sequence[Any] = ()  # the SymPy expressions of the sources and coefficients that do

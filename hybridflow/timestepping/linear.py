@@ -2,7 +2,7 @@
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -13,51 +13,67 @@ from hybridflow.timestepping.mode_matrices import ModeMatrix, phi_functions
 Map = Callable[[Values], Values]
 Flow = Callable[[Sequence[Values]], Values]  # from the start and the forcing's values to the change
 
-# Of phi_1, phi_2 and phi_3, for a forcing with so many values from end to end of the step.
+# For a forcing with so many equally spaced values in a step: each one's weights of phi_1, phi_2...
 WEIGHTS = {0: [], 1: [[1]], 2: [[1, -1], [0, 1]], 3: [[1, -3, 4], [0, 4, -8], [0, -1, 4]]}
-_ROOT6 = 6**0.5
-_RADAU_NODES = np.array([(4 - _ROOT6) / 10, (4 + _ROOT6) / 10, 1])
+_RADAU_NODES = np.array([(4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1])
+_CACHED_ENTRIES = 2**21  # in all the flows that are kept beyond the least number: about 100 MB
 
 
 def responses(rate: Values, size: float, count: int) -> list[Values]:
-    """The matrices by which a step multiplies its start, and each of `count` values of F."""
+    """The matrices that give the exact change of `dt(y) + rate y = F` in a step of `size`.
+
+    The first, `exp(-size rate) - 1`, multiplies `y`. The others multiply `count` equally spaced
+    values of a polynomial F. Each has the shape of `rate`, which is `(..., n, n)`.
+    """
     growth, *phis = phi_functions(-size * rate, max(count, 1))
     mixes = (sum(w * phi for w, phi in zip(row, phis)) for row in WEIGHTS[count])
     return [growth, *(size * mix for mix in mixes)]
 
 
+def combined(total: Values, terms: Iterable[Values], weights: Iterable[float], h: float) -> Values:
+    """The linear combination `total + h*sum(weights*terms)`. A `total` of None is zero."""
+    for term, weight in zip(terms, weights):
+        total = multiply_add(total, term, h * float(weight)) if weight else total
+    return total
+
+
 class LinearPart(ABC):
-    """The left side of `M dt(y) + L y = F`. It keeps its set-up for the last few step sizes."""
+    """The left side of `M dt(y) + L y = F`, with its set-up cached for recent step sizes.
+
+    `solver(h)` is the function that solves `(M + h L) y = b` for `y`. The caches are sized by the
+    `entries` of L, but hold at `least` so many flows. The default suffices for a residual.
+    """
 
     def __init__(self, entries: int, least: int = 16) -> None:
-        """A residual with all its halvings needs the `least` flows. A small matrix keeps more."""
-        kept = min(2**21 // max(entries, 1), 128)
-        self._flows: Callable[[float, int], Flow] = functools.lru_cache(max(kept, least))(
-            self._flow
-        )
+        kept = min(_CACHED_ENTRIES // max(entries, 1), 128)
+        self._flows: Callable[..., Flow] = functools.lru_cache(max(kept, least))(self._flow)
         self.solver: Callable[[complex], Map] = functools.lru_cache(max(kept // 8, 3))(self._solver)
 
     @abstractmethod
     def __call__(self, y: Values) -> Values:
-        """`L y`."""
+        """The product `L y`, in the shape of `y`."""
 
     def mass(self, y: Values) -> Values:
+        """The product `M y`, in the shape of `y`."""
         return y
 
     @abstractmethod
     def _solver(self, size: complex) -> Map:
-        """Solves `(M + size L) y = b`."""
+        """The function that solves `(M + size L) y = b` for `y`."""
 
     def change(self, size: float, start: Values, forcing: Sequence[Values] = ()) -> Values:
-        """How far the linear problem moves in a step, from a `start` that may be None for zero.
+        """The change of `y` under `M dt(y) + L y = F` in a step of `size` from `start`.
 
-        It is forced by nothing, by one constant, by the line through two values at the ends of the
-        step, or by the parabola through three at its start, middle and end.
+        F is zero, one constant, the line through two values at the ends of the step, or the
+        parabola through three at its start, middle and end. A `start` of None is zero.
         """
         return self._flows(size, len(forcing))([start, *forcing])
 
     def _flow(self, size: float, count: int) -> Flow:
-        """Where phi functions are out of reach: one step of three-stage Radau IIA, for arrays."""
+        """The function from `[start, *forcing]` to the `change`, for `count` values of the forcing.
+
+        This default needs only solves, and NumPy arrays: it is one step of three-stage Radau IIA.
+        """
         powers = np.vander(_RADAU_NODES, 4, increasing=True)
         tableau = (powers[:, 1:] / [1, 2, 3]) @ np.linalg.inv(powers[:, :3])
         # In the tableau's eigenbasis the stages decouple: a real solve and a conjugate pair.
@@ -71,16 +87,18 @@ class LinearPart(ABC):
         def flow(inputs: Sequence[Values]) -> Values:
             start, *forcing = inputs
             rates = np.stack([0 * forcing[0] if start is None else self(start), *forcing])
-            found, is_real = real(np.tensordot(weights[middle].real, rates, 1)), np.isrealobj(rates)
-            for k in [upper] if is_real else [upper, lower]:
+            total = real(np.tensordot(weights[middle].real, rates, 1))
+            for k in [upper] if np.isrealobj(rates) else [upper, lower]:
                 part = solver(size * values[k])(np.tensordot(weights[k], rates, 1))
-                found = found + (2 * part.real if is_real else part)
-            return found
+                total = total + (2 * part.real if np.isrealobj(rates) else part)
+            return total
 
         return flow
 
 
 class _Zero(LinearPart):
+    """The linear part with L = 0, whose flow is a plain quadrature of the forcing."""
+
     def __call__(self, y: Values) -> Values:
         return 0 * y
 
@@ -88,38 +106,23 @@ class _Zero(LinearPart):
         return lambda right: right
 
     def _flow(self, size: float, count: int) -> Flow:
-        weights = [float(weight[0, 0]) for weight in responses(np.zeros((1, 1)), size, count)[1:]]
-
-        def flow(inputs: Sequence[Values]) -> Values:
-            total = None if count else 0 * inputs[0]
-            for value, weight in zip(inputs[1:], weights):
-                total = multiply_add(total, value, weight)
-            return total
-
-        return flow
+        weights = [weight.item() for weight in responses(np.zeros((1, 1)), 1, count)[1:]]
+        return lambda inputs: combined(None, inputs[1:], weights, size) if count else 0 * inputs[0]
 
 
 NO_LINEAR_PART = _Zero(1)
 
 
-def summed_products(matrices: Sequence[Callable[[Values, Values], Values]]) -> Flow:
-    """Each matrix adds its product with an input to a total."""
-
-    def flow(inputs: Sequence[Values]) -> Values:
-        total = None
-        for matrix, value in zip(matrices, inputs):
-            total = total if value is None else matrix(value, total)
-        return total
-
-    return flow
-
-
 class ModalLinear(LinearPart):
-    """One small matrix for each mode, or a diagonal. `rate` is L in block form."""
+    """A linear part that does not couple modes, and whose M is the identity.
+
+    `rate` is L in block form, `(*modes, blocks, n, n)`. Its flow is exact, by phi functions.
+    """
 
     def __init__(self, rate: Array, least: int = 16) -> None:
         super().__init__(rate.size, least)
         self.rate = rate
+        self._present: Callable[[], Values] = lambda: rate  # A subclass may let L vary.
         self._matrix: Callable[[], Map] = functools.cache(lambda: ModeMatrix(rate))
 
     def __call__(self, y: Values) -> Values:
@@ -129,4 +132,12 @@ class ModalLinear(LinearPart):
         return ModeMatrix(np.linalg.inv(np.eye(self.rate.shape[-1]) + size * self.rate))
 
     def _flow(self, size: float, count: int) -> Flow:
-        return summed_products(list(map(ModeMatrix, responses(self.rate, size, count))))
+        matrices = list(map(ModeMatrix, responses(self._present(), size, count)))
+
+        def flow(inputs: Sequence[Values]) -> Values:
+            total = None
+            for matrix, value in zip(matrices, inputs):
+                total = total if value is None else matrix(value, total)
+            return total
+
+        return flow

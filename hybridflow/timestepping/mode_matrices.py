@@ -1,12 +1,11 @@
 """Linear operators with one small matrix for each mode, and their phi functions.
 
-Arrays have the shape `(*modes, blocks, n, n)`: one full block, or `n = 1` for a diagonal.
+An array in *block form* is `(*modes, blocks, n, n)`: one full block, or `n = 1` for a diagonal.
 """
 
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
@@ -16,10 +15,12 @@ from hybridflow.support.tensors import CachedArray, Values, library, multiply_ad
 from hybridflow.support.types import Array
 
 SMALL_BLOCK = 8  # Up to this size, a loop over columns beats a matrix product.
+TINY = 1e-300  # stands in for a scale of zero
+_ZERO_SYMBOL = 1e-24  # of its largest value: a stencil's symbol at a Nyquist mode is round-off
 
 
 def compact(matrices: Array) -> Array:
-    """Matrices `(*modes, n, n)` in block form."""
+    """Matrices `(*modes, n, n)` in block form: `n` blocks of size 1 if all are diagonal."""
     diagonal = np.einsum("...ii->...i", matrices)
     if np.count_nonzero(diagonal) == np.count_nonzero(matrices):
         return np.array(diagonal[..., None, None])
@@ -27,30 +28,32 @@ def compact(matrices: Array) -> Array:
 
 
 def largest(decomp: Decomposition, matrices: Array) -> Array:
-    """Each entry's largest size over the modes. Entries have their own units, so are not mixed."""
-    result: Array = decomp.largest(abs(matrices), tuple(range(matrices.ndim - 2)))
-    return result
+    """The largest modulus of each entry of `(*modes, m, n)` over all modes, as `(m, n)`."""
+    return np.asarray(decomp.largest(abs(matrices), tuple(range(matrices.ndim - 2))))
 
 
 def pseudo_inverse(decomp: Decomposition, matrices: Array) -> Array:
-    """For each mode. What is singular there, as the mean is for a Laplacian, gives zero."""
-    # A stencil's symbol vanishes only to round-off at the Nyquist modes.
-    matrices = np.where(abs(matrices) < 1e-24 * largest(decomp, matrices), 0, matrices)
+    """The pseudo-inverse of each of `(*modes, n, n)`, after scaling their rows and columns.
+
+    It is zero on what is singular, such as the mean mode of a Laplacian.
+    """
+    matrices = np.where(abs(matrices) < _ZERO_SYMBOL * largest(decomp, matrices), 0, matrices)
     if matrices.shape[-1] == 1:
         return np.asarray(np.divide(1, matrices, out=np.zeros_like(matrices), where=matrices != 0))
-    rows = largest(decomp, matrices).max(axis=1, keepdims=True).clip(min=1e-300)
-    columns = largest(decomp, matrices / rows).max(axis=0).clip(min=1e-300)
+    rows = largest(decomp, matrices).max(axis=1, keepdims=True).clip(min=TINY)
+    columns = largest(decomp, matrices / rows).max(axis=0).clip(min=TINY)
     return np.asarray(np.linalg.pinv(matrices / rows / columns) / columns[:, None] / rows.T)
 
 
 def chained(*matrices: Array) -> Array:
-    """A product of large matrices, in torch. NumPy's own threads crawl beside other work."""
+    """The product of stacks of large matrices, by torch: NumPy's threads crawl on a busy core."""
     dtype = np.result_type(*matrices)
     tensors = (torch.from_numpy(np.ascontiguousarray(matrix, dtype)) for matrix in matrices)
     return functools.reduce(torch.matmul, tensors).numpy()
 
 
-def product(left: Values, right: Values) -> Values:
+def _product(left: Values, right: Values) -> Values:
+    """`left @ right` for stacks of square matrices, in the quickest way for their size."""
     if left.shape[-1] > SMALL_BLOCK:
         return left @ right if isinstance(left, torch.Tensor) else chained(left, right)
     result = left[..., :1] * right[..., :1, :]
@@ -60,38 +63,37 @@ def product(left: Values, right: Values) -> Values:
 
 
 def phi_functions(z: Values, highest: int) -> list[Values]:
-    """`exp(z) - 1` and `phi_k(z) = sum_j z^j/(j + k)!` for k = 1 to `highest`.
+    """`exp(z) - 1` and `phi_k(z) = sum_j z^j/(j + k)!` for k = 1 to `highest`, of `(..., n, n)`.
 
-    Scaling and doubling needs no eigenvectors, so it also serves defective matrices.
+    The series is summed for `z/2^s`, whose norm is at most 1/16, and then doubled `s` times by
+    `2^k phi_k(2z) = exp(z) phi_k(z) + sum_{j=1..k} phi_j(z)/(k - j)!`. That needs no eigenvectors,
+    so it also serves defective matrices.
     """
     arrays, values = library(z), z.detach().numpy() if isinstance(z, torch.Tensor) else z
     identity = arrays.asarray(np.eye(z.shape[-1]))
-    doublings = max(0, math.ceil(math.log2(max(16 * abs(values).sum(-1).max(initial=0), 1))))
+    doublings = math.ceil(math.log2(max(16 * abs(values).sum(-1).max(initial=0), 1)))
     if arrays is np:  # With the modes innermost in memory, the products run along long rows.
-        order: Any = "F" if len(identity) <= SMALL_BLOCK else "C"
-        z = np.asarray(z if z.imag.any() else z.real, order=order)
+        laid_out = np.asfortranarray if z.shape[-1] <= SMALL_BLOCK else np.ascontiguousarray
+        z = laid_out(z if z.imag.any() else z.real)
     z = z / 2.0**doublings
     series = arrays.zeros_like(z) + identity / math.factorial(highest + 9)
     phis = {}
     for k in range(highest + 8, 0, -1):
-        series = phis[k] = identity / math.factorial(k) + product(z, series)
-    growth = product(z, phis[1])
+        series = phis[k] = identity / math.factorial(k) + _product(z, series)
+    growth = _product(z, phis[1])
     for _ in range(doublings):
-        phis = {
-            k: (
-                phis[k]
-                + product(growth, phis[k])
-                + sum(phis[j] / math.factorial(k - j) for j in range(1, k + 1))
-            )
-            / 2**k
-            for k in range(1, highest + 1)
-        }
-        growth = 2 * growth + product(growth, growth)
+        for k in range(highest, 0, -1):  # Each needs the lower ones before they are doubled.
+            lower = sum(phis[j] / math.factorial(k - j) for j in range(1, k + 1))
+            phis[k] = (phis[k] + _product(growth, phis[k]) + lower) / 2**k
+        growth = 2 * growth + _product(growth, growth)
     return [growth, *(phis[k] for k in range(1, highest + 1))]
 
 
 def apply_columns(columns: Sequence[Values], modes: Values, plus: Values = None) -> Values:
-    """A matrix of columns `(row, *modes)` times coefficients. A single column is a diagonal."""
+    """`plus + A modes`, where A has `columns` of shape `(batch or 1, row, *modes)`.
+
+    `modes` is `(batch, channel, *modes)`. A single column is a diagonal. A `plus` of None is zero.
+    """
     if len(columns) == 1:
         return multiply_add(plus, columns[0], modes)
     for place, column in enumerate(columns):
@@ -99,25 +101,38 @@ def apply_columns(columns: Sequence[Values], modes: Values, plus: Values = None)
     return plus
 
 
-class ModeMatrix:
-    """A block-form array, as a function of coefficients `(batch, channel, *modes)`."""
+class _CachedTensor:
+    """A tensor that follows a state to its type and device, and keeps its gradient."""
 
-    def __init__(self, blocks: Array) -> None:
+    def __init__(self, tensor: torch.Tensor) -> None:
+        @functools.cache
+        def copy(device: torch.device, dtype: torch.dtype) -> torch.Tensor:
+            with torch.inference_mode(False), torch.enable_grad():
+                return tensor.to(device, dtype).contiguous()
+
+        self.like = lambda state: copy(state.device, state.dtype)
+
+
+class ModeMatrix:
+    """One matrix for each mode, as a function of coefficients `(batch, channel, *modes)`.
+
+    `blocks` is an array in block form, or a tensor `(batch, *modes, blocks, n, n)` that gives each
+    member of a batch its own matrices and may carry a gradient.
+    """
+
+    def __init__(self, blocks: Values) -> None:
         rows = blocks.reshape(*blocks.shape[:-3], math.prod(blocks.shape[-3:-1]), blocks.shape[-1])
-        self._dense = (
-            CachedArray(rows.swapaxes(-1, -2) + 0j)
-            if rows.ndim == 3 and rows.shape[-1] > SMALL_BLOCK
-            else None
-        )
-        if self._dense is None:
-            self._columns = [
-                CachedArray(column[None] + 0j) for column in np.moveaxis(rows, (-1, -2), (0, 1))
-            ]
+        self._dense = None
+        if isinstance(rows, torch.Tensor):
+            self._columns: list[Values] = list(map(_CachedTensor, rows.movedim((-1, -2), (0, 2))))
+        elif rows.ndim == 3 and rows.shape[-1] > SMALL_BLOCK:
+            self._dense = CachedArray(rows.swapaxes(-1, -2) + 0j)
+        else:
+            self._columns = [CachedArray(x[None] + 0j) for x in np.moveaxis(rows, (-1, -2), (0, 1))]
 
     def __call__(self, modes: Values, plus: Values = None) -> Values:
-        if self._dense is not None:
-            result = torch.bmm(
-                modes.permute(2, 0, 1).contiguous(), self._dense.like(modes)
-            ).permute(1, 2, 0)
-            return result if plus is None else result + plus
-        return apply_columns([column.like(modes) for column in self._columns], modes, plus)
+        """The product of the matrices with `modes`, added to `plus` if that is given."""
+        if self._dense is None:
+            return apply_columns([column.like(modes) for column in self._columns], modes, plus)
+        by_mode = torch.bmm(modes.permute(2, 0, 1).contiguous(), self._dense.like(modes))
+        return by_mode.permute(1, 2, 0) if plus is None else by_mode.permute(1, 2, 0) + plus

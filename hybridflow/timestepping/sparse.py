@@ -1,9 +1,9 @@
-"""A linear part that is a sparse matrix on grid values."""
+"""A linear part that is a sparse matrix on grid values, and the ways to follow its flow."""
 
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,27 +12,33 @@ from torch import Tensor
 
 from hybridflow.parallel import blocks
 from hybridflow.parallel.halo import HaloRegion
-from hybridflow.support.tensors import CachedArray
+from hybridflow.support.tensors import CachedArray, Values
 from hybridflow.support.types import Array
 from hybridflow.timestepping.linear import WEIGHTS, Flow, LinearPart, Map, responses
 
-DENSE = 400  # unknowns, up to which functions of a matrix are dense
+_MOST_DENSE = 400  # unknowns, up to which functions of a matrix are quickest as dense matrices
+_MOST_CONDITION = 1e3  # of eigenvectors, past which they lose too many digits
 _MOST_DEGREES = {1: 30, 2: 250}  # by dimension: past that, factorisations beat a Chebyshev series
-# The upper half of a contour of 20 points, which gives an error of 1e-11.
+_SERIES_TOLERANCE = 1e-11  # of the largest Chebyshev coefficient: as accurate as the contour
+_MOST_OFF_AXIS = 0.5  # growth or drift in a step, up to which the contour encloses the spectrum
+# The upper half of the cotangent contour of Trefethen, Weideman and Schmelzer (2006), and its
+# slopes. With 20 points the error is 1e-11.
 _ANGLES = np.pi * np.arange(1, 20, 2) / 20
 _TURNED = 0.6407 * _ANGLES
 _NODES = 20 * (0.5017 * _ANGLES / np.tan(_TURNED) - 0.6122 + 0.2645j * _ANGLES)
-_CONDITION = 1e3  # of eigenvectors, past which they lose too many digits
+_SLOPES = 0.5017 * (1 / np.tan(_TURNED) - _TURNED / np.sin(_TURNED) ** 2) + 0.2645j
 
 
 class _Inverse(torch.autograd.Function):
+    """A differentiable solve with SuperLU's factors, for right sides `(batch, row)`."""
+
     @staticmethod
     def forward(context: Any, values: Tensor, factors: Any, transposed: bool) -> Tensor:
         context.factors, context.transposed = factors, transposed
         right = np.zeros((factors.shape[0], len(values)), complex if values.is_complex() else float)
         right[: values.shape[1]] = values.detach().cpu().resolve_conj().numpy().T
-        found = factors.solve(right, "H" if transposed else "N")[: values.shape[1]]
-        return torch.from_numpy(found.T.copy()).to(values)
+        solution = factors.solve(right, "H" if transposed else "N")[: values.shape[1]]
+        return torch.from_numpy(solution.T.copy()).to(values)
 
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
@@ -43,62 +49,63 @@ _solve: Callable[[Tensor, Any, bool], Tensor] = _Inverse.apply
 
 
 def inverse(matrix: Any, is_stencil: bool = False) -> Callable[[Tensor], Tensor]:
-    """For each member of a batch, by a factorisation on the host. Further rows are given zero."""
+    """The function that solves with a sparse matrix for each member of a batch, by LU on the host.
+
+    A right side that is shorter than the matrix is filled up with zeros, and the solution is cut to
+    its length. `is_stencil` says that the pattern is symmetric, which allows a better ordering.
+    """
     from scipy.sparse.linalg import splu  # slow to import, and rarely needed
 
     factors = splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A" if is_stencil else "COLAMD")
     return lambda right: _solve(right.flatten(1), factors, False).view_as(right)
 
 
-class SparseLinear(LinearPart):
-    """From the `rows`, `columns` and `values` of L, for some `channels` on a rank's window.
+def _stacked(inputs: Sequence[Values]) -> Tensor:
+    """The inputs of a flow as `(input, batch, ...)`, with zeros for a start of None."""
+    return torch.stack([torch.zeros_like(inputs[1]) if x is None else x for x in inputs])
 
-    On a large grid its flow is a Chebyshev series in the matrix, whose length grows only with the
-    root of its stiffness. That needs the eigenvalues near the real axis, from 0 to `radius`.
+
+class SparseLinear(LinearPart):
+    """A sparse L on the values of some `channels` in a rank's `window`. M is the identity.
+
+    `rows`, `columns` and `values` list its entries. On a small grid its flow comes from dense
+    matrices. On a large one it is a Chebyshev series in L, whose length grows with the root of the
+    stiffness, or a contour integral where that series would be long. Both need the eigenvalues
+    near the real axis, between 0 and `radius`, which the caller sets.
     """
 
     radius: float
-    _local: Tensor | None = None  # other entries, for each member of a batch
+    _local: Tensor | None = None  # entries `(batch, row, entry)` that replace `values`
 
     def __init__(
         self, window: HaloRegion, channels: int, rows: Array, columns: Array, values: Array
     ) -> None:
         self.window, self._channels = window, channels
         unknowns, size = (channels * math.prod(x) for x in (window.points, window.shape))
-        self.is_small = unknowns <= DENSE
+        self.is_small = unknowns <= _MOST_DENSE
         super().__init__(unknowns**2 if self.is_small else unknowns)
-        # The rows of the rank's block, among those of its window.
-        self.own = CachedArray(
-            own := window.crop(torch.arange(size).view(-1, *window.shape)).flatten().numpy()
-        )
-        # Each row has as many entries, so that a product is one gather.
+        block_rows = window.crop(torch.arange(size).view(-1, *window.shape)).flatten().numpy()
+        self.own = CachedArray(block_rows)  # the rows of the rank's block, among its window's
+        # Each row is filled up to the same number of entries, so that a product is one gather.
         order = np.argsort(rows, kind="stable")
         rows = rows[order]
         places = np.arange(len(rows)) - np.searchsorted(rows, rows)
         table = np.zeros((size, places.max(initial=0) + 1))
         where = np.zeros(table.shape, dtype=np.int64)
         table[rows, places], where[rows, places] = values[order], columns[order]
-        self.values, self.columns = CachedArray(table[own]), CachedArray(where[own])
-        self._shifts = functools.lru_cache(2)(self._shifted)
+        self.values, self.columns = CachedArray(table[block_rows]), CachedArray(where[block_rows])
+        self._contour_solver = functools.lru_cache(2)(lambda h: self._inverse(h / _NODES))
         self._series = functools.lru_cache(128)(self._chebyshev_series)
 
-    def _entries(self, like: Tensor) -> Tensor:
-        """`([batch,] row, entry)`."""
-        return cast(Tensor, self.values.like(like)) if self._local is None else self._local
-
-    def __call__(self, y: Tensor) -> Tensor:
+    def __call__(self, y: Tensor) -> Values:
         columns = self.columns.like(y)
-        picked = (
-            self.window.widen(y)
-            .flatten(1)
-            .index_select(1, columns.flatten())
-            .view(len(y), *columns.shape)
-        )
-        return (picked * self._entries(y)).sum(2).view(y.shape)
+        picked = self.window.widen(y).flatten(1).index_select(1, columns.flatten())
+        entries = self.values.like(y) if self._local is None else self._local
+        return (picked.view(len(y), *columns.shape) * entries).sum(2).view(y.shape)
 
     @functools.cached_property
     def _matrix(self) -> Any:
-        """The rows of this rank, numbered as on the whole grid."""
+        """This rank's rows of L as a SciPy matrix, numbered as on the whole grid."""
         from scipy import sparse
 
         size = self._channels * (each := math.prod(self.window.points))
@@ -107,126 +114,114 @@ class SparseLinear(LinearPart):
         places = cells[rows], cells[columns.ravel()]
         return sparse.coo_matrix((self.values.array.ravel(), places), (size, size))
 
-    @functools.cached_property
-    def _dense(self) -> Array:
-        return cast(Array, self.window.decomp.total(self._matrix.toarray()))
-
-    def _on_rows(self, combine: Callable[[Tensor], Tensor]) -> Flow:
-        """`combine` takes `(input, batch, value)` to `(batch, value)`, for a whole small grid."""
-        decomp, points = self.window.decomp, self.window.points
-
-        def flow(inputs: Sequence[Tensor | None]) -> Tensor:
-            stacked = _stacked(inputs)
-            whole = blocks.gathered(decomp, stacked.flatten(0, 1), points)
-            found = combine(whole.reshape(*stacked.shape[:2], -1))
-            return cast(
-                Tensor, blocks.own(decomp, found.view(len(found), -1, *points), len(points))
-            )
-
-        return flow
-
-    def _solver(self, size: complex) -> Map:
+    def _inverse(self, sizes: Sequence[complex]) -> Map:
+        """Solves with `1 + size L` for all `sizes` at once, on `(batch, size, channel, *space)`."""
         from scipy import sparse
 
-        return inverse(
-            sparse.identity(self._matrix.shape[0]) + size * self._matrix, is_stencil=True
-        )
+        identity = sparse.identity(self._matrix.shape[0])
+        return inverse(sparse.block_diag([identity + h * self._matrix for h in sizes]), True)
+
+    def _solver(self, size: complex) -> Map:
+        return self._inverse([size])
+
+    def _flow(self, size: float, count: int) -> Flow:
+        if self.is_small:
+            return self._dense_flow(size, count)
+        is_long = self._degree(size) > _MOST_DEGREES.get(len(self.window.points), math.inf)
+        may_factorise = self._local is None and not self.window.decomp.distributed
+        if is_long and may_factorise and size * self._off_axis < _MOST_OFF_AXIS:
+            return self._contour(size, count)
+        return functools.partial(self._clenshaw, self._series(size, count))
+
+    @functools.cached_property
+    def _dense(self) -> Array:
+        """All of L, on every rank."""
+        return np.asarray(self.window.decomp.total(self._matrix.toarray()))
 
     @functools.cached_property
     def _eigenbasis(self) -> tuple[Array, CachedArray, CachedArray] | None:
-        """In it a new step size costs next to nothing, and a table may bring thousands."""
+        """L's eigenvalues, and the matrices that take rows to its eigenbasis and back.
+
+        It is None if they are ill-conditioned. With them a new step size costs next to nothing.
+        """
         values, vectors = torch.linalg.eig(torch.from_numpy(self._dense))
-        if not torch.linalg.cond(vectors) < _CONDITION:
+        if not torch.linalg.cond(vectors) < _MOST_CONDITION:
             return None
-        both = vectors.T.numpy(), torch.linalg.inv(vectors).T.numpy()
-        if values.imag.any():
-            return values.numpy(), CachedArray(both[1]), CachedArray(both[0])
-        return values.real.numpy(), CachedArray(both[1].real), CachedArray(both[0].real)
+        parts = values, torch.linalg.inv(vectors).T, vectors.T
+        rates, down, up = (x.numpy() if values.imag.any() else x.real.numpy() for x in parts)
+        return rates, CachedArray(down), CachedArray(up)
 
-    def _flow(self, size: float, count: int) -> Flow:
-        if not self.is_small:
-            most = (
-                math.inf
-                if self.window.decomp.distributed
-                else _MOST_DEGREES.get(len(self.window.points), math.inf)
-            )
-            is_long = 30 * size * self.radius > most**2
-            if is_long and self._local is None and size * self._off_axis < 0.5:
-                return self._contour(size, count)
-            return functools.partial(self._clenshaw, self._series(size, count))
-        if self._eigenbasis is None:
-            matrices = CachedArray(np.swapaxes(responses(self._dense, size, count), 1, 2))
-            return self._on_rows(lambda rows: (rows @ matrices.like(rows)).sum(0))
-        values, down, up = self._eigenbasis
-        factors = CachedArray(
-            np.array(responses(values[:, None, None], size, count))[:, None, :, 0, 0]
-        )
+    def _dense_flow(self, size: float, count: int) -> Flow:
+        """The flow on a small grid, which each rank gathers whole."""
+        decomp, points, eigenbasis = self.window.decomp, self.window.points, self._eigenbasis
+        rate = self._dense if eigenbasis is None else eigenbasis[0][:, None, None]
+        factors = CachedArray(np.swapaxes(responses(rate, size, count), 1, -1))
 
-        def diagonal(rows: Tensor) -> Tensor:
-            modes = rows.to(down.like(rows).dtype) @ down.like(rows)
-            return cast(Tensor, (modes * factors.like(rows)).sum(0) @ up.like(rows)).real
+        def flow(inputs: Sequence[Values]) -> Values:
+            stacked = _stacked(inputs)
+            whole = blocks.gathered(decomp, stacked.flatten(0, 1), points)
+            rows = whole.reshape(*stacked.shape[:2], -1)
+            if eigenbasis is None:
+                change = (rows @ factors.like(rows)).sum(0)
+            else:
+                down, up = (matrix.like(rows) for matrix in eigenbasis[1:])
+                modes = rows.to(down.dtype) @ down
+                change = ((modes * factors.like(rows)[:, 0]).sum(0) @ up).real
+            return blocks.own(decomp, change.view(len(change), -1, *points), len(points))
 
-        return self._on_rows(diagonal)
+        return flow
 
     @functools.cached_property
     def _off_axis(self) -> float:
-        """The rate at which growth or drift takes the spectrum off the negative real axis."""
+        """The rate at which growth or drift takes the spectrum of -L off the negative real axis."""
         matrix = self._matrix.tocsr()
         drift = np.median(np.asarray(abs(matrix - matrix.T).sum(axis=1)))
         return float(max(-matrix.sum(axis=1).min(), drift**2 / self.radius))
 
-    def _shifted(self, size: float) -> Map:
-        """Solves with all the contour's shifts at once, along the second dimension."""
-        from scipy import sparse
-
-        identity = sparse.identity(self._matrix.shape[0])
-        blocks = [identity + size / node * self._matrix for node in _NODES]
-        return inverse(sparse.block_diag(blocks), True)
-
     def _contour(self, size: float, count: int) -> Flow:
-        """Cauchy's integral round the negative axis, on Weideman's cotangent contour.
+        """The flow by Cauchy's integral round the negative axis, at a cost free of the stiffness.
 
-        Its cost does not grow with the stiffness. phi_k(A) is that of exp(z)/(z^k (z - A)).
+        For `A = -size L`, `phi_k(A)` is the integral of `exp(z) z^-k (z - A)^-1 / (2 pi i)`.
         """
-        slopes = 0.5017 * (1 / np.tan(_TURNED) - _TURNED / np.sin(_TURNED) ** 2) + 0.2645j
-        phis = -2j * slopes * np.exp(_NODES) / _NODES ** np.arange(2, 5)[:, None]
-        phis /= (phis.sum(1).real * [1, 2, 6])[:, None]  # So conserved integrals stay exact.
+        phis = -2j * _SLOPES * np.exp(_NODES) / _NODES ** np.arange(2, 5)[:, None]
+        phis /= (phis.sum(1).real * [1, 2, 6])[:, None]  # phi_k(0) = 1/k! keeps integrals exact.
         mixes = [-phis[0], *(np.dot(row, phis[: len(row)]) for row in WEIGHTS[count])]
         weights = CachedArray(size * np.transpose(mixes))
-        solve = self._shifts(size)
+        solve = self._contour_solver(size)
 
-        def flow(inputs: Sequence[Tensor | None]) -> Tensor:
+        def flow(inputs: Sequence[Values]) -> Values:
             start, *forcing = inputs
             rates = _stacked([None if start is None else self(start), *forcing])
             sides = torch.tensordot(weights.like(rates), rates + 0j, 1)
-            return cast(Tensor, solve(sides.transpose(0, 1).contiguous())).real.sum(1)
+            return solve(sides.transpose(0, 1).contiguous()).real.sum(1)
 
         return flow
 
+    def _degree(self, size: float) -> float:
+        """About how many Chebyshev terms give `exp(-size L)` to 13 digits."""
+        return math.sqrt(30 * size * self.radius)
+
     def _chebyshev_series(self, size: float, count: int) -> CachedArray:
-        """`(degree, input)`, in the variable `1 - 2 L/radius`."""
+        """The Chebyshev coefficients `(degree, input)` of the flow, in `1 - 2 L/radius`."""
         from scipy.fft import dct
 
-        degree = math.ceil(math.sqrt(30 * size * self.radius)) + 8
+        degree = math.ceil(self._degree(size)) + 8
         nodes = np.r_[chebyshev.chebpts1(degree), 1]
         values = np.array(responses((self.radius * (1 - nodes) / 2)[:, None, None], size, count))
         *samples, at_zero = values[..., 0, 0].T
         series = np.asarray(dct(samples[::-1], axis=0)) / degree
         series[0] /= 2
-        needed = (abs(series) > 1e-11 * abs(series).max(axis=0)).any(axis=1)
+        needed = (abs(series) > _SERIES_TOLERANCE * abs(series).max(axis=0)).any(axis=1)
         series = series[: np.flatnonzero(needed)[-1] + 1]
-        series[0] += at_zero - series.sum(axis=0)  # That eigenvalue is a conserved integral's.
+        series[0] += at_zero - series.sum(axis=0)  # A conserved integral has the eigenvalue 0.
         return CachedArray(series)
 
-    def _clenshaw(self, series: CachedArray, inputs: Sequence[Tensor | None]) -> Tensor:
+    def _clenshaw(self, series: CachedArray, inputs: Sequence[Values]) -> Tensor:
+        """The sum of each input's Chebyshev series in L applied to it, by Clenshaw's recurrence."""
         stacked = _stacked(inputs)
-        later = now = torch.zeros_like(stacked[0])
+        previous = total = torch.zeros_like(stacked[0])
         for index, factors in reversed(list(enumerate(series.like(stacked)))):
-            moved = now.sub(self(now), alpha=2 / self.radius)
+            moved = total.sub(self(total), alpha=2 / self.radius)
             mixed = torch.tensordot(factors, stacked, 1)
-            later, now = now, mixed.add(moved, alpha=2 if index else 1) - later
-        return now
-
-
-def _stacked(inputs: Sequence[Any]) -> Tensor:
-    return torch.stack([torch.zeros_like(inputs[1]) if x is None else x for x in inputs])
+            previous, total = total, mixed.add(moved, alpha=2 if index else 1) - previous
+        return total

@@ -1,1 +1,1 @@
-"""Fourier, sine and cosine series, and finite differences on their grids."""
+"""Fourier, sine and cosine series, and central differences on their uniform grids."""

@@ -1,7 +1,6 @@
-"""The hard constraints that follow from a system's equations."""
+"""The constraints on a state that follow from its equations in a Fourier series."""
 
-from collections.abc import Iterator, Sequence
-from typing import cast
+from collections.abc import Iterator
 
 import numpy as np
 import sympy
@@ -9,41 +8,53 @@ import torch
 from torch import Tensor
 
 from hybridflow.backends.spectral.fourier.basis import FourierBasis
-from hybridflow.backends.spectral.fourier.system import SeriesSystem
+from hybridflow.backends.spectral.fourier.system import FourierSystem
 from hybridflow.backends.spectral.fourier.transforms import transformed
+from hybridflow.backends.spectral.space import BREACH
 from hybridflow.parallel import blocks
 from hybridflow.parallel.decomposition import Decomposition
+from hybridflow.problem.discretisation import Statement
 from hybridflow.problem.equations.algebra import FUNCTIONS, TIME, jets, where
 from hybridflow.problem.equations.freezing import at_any_time
-from hybridflow.support.channels import Fields, channel_slices
+from hybridflow.problem.equations.pde import Wall
+from hybridflow.support.channels import channel_slices
+from hybridflow.support.tensors import Values
+
+_ZERO_MEAN = 1e-12  # of the peak of a rate: a smaller mean is round-off
+_NYQUIST_PEAK = 25  # times the mean power of the short waves: white noise does not reach that
+_NYQUIST_SHARE = 1e-4  # of the power in all waves: dropping less costs under 1% of their amplitude
+_POWER_ROUND_OFF = 1e-20  # of the whole power, with the mean's
+_SAMPLE_ROUND_OFF = 1e-6  # of a field's size, since its data may have been float32
+_SLOPE_BREACH = 1e-2  # of a field's range over the box: a smaller slope at a wall is harmless
 
 
 class AdmissibleModes:
-    """Keeps the modes that meet the walls and the linear constraints, such as `div(u) = 0`."""
+    """Projects a state onto the modes that meet the walls and constraints such as `div(u) = 0`."""
 
     survives_resampling = True
 
-    def __init__(self, system: SeriesSystem) -> None:
+    def __init__(self, system: FourierSystem) -> None:
         self._basis, self._excess = system.basis, system.excess
 
-    def __call__(self, state: Tensor, previous: Tensor, t: float = 0.0, /) -> Tensor:
+    def __call__(self, state: Tensor, previous: Tensor, t: float = 0.0, /) -> Values:
         # Only the small excess makes the round trip, so the FFT's round-off does not build up.
-        return cast(Tensor, state - self._basis.backward(self._excess(self._basis.encode(state))))
+        return state - self._basis.backward(self._excess(self._basis.encode(state)))
 
 
-def conserved_channels(system: SeriesSystem, state: Tensor, fields: Fields) -> list[bool]:
-    """Which channels keep their mean, whatever the state and the time.
+def conserved(system: FourierSystem, statement: Statement) -> list[bool]:
+    """For each channel, whether the equations keep its mean, whatever the state and the time.
 
     Terms such as `u@grad(c)` are divergences only thanks to a constraint, so the mean of the
-    right-hand side is tried on smooth random states of several sizes around `state`'s mean.
+    right-hand side is tried on smooth random states of several sizes around the initial mean.
     """
     pde, basis, decomp = system.pde.mapped(at_any_time), system.basis, system.decomp
     if pde != system.pde:
-        system = SeriesSystem(basis := FourierBasis(decomp, pde, basis.axes, basis.points))
+        system = FourierSystem(basis := FourierBasis(decomp, pde, basis.axes, basis.points))
     lowest = basis.on(tuple(min(n, 5) for n in basis.points))
     random = np.random.default_rng(0)
-    level = decomp.grid_mean(state).expand_as(state)
-    parts = channel_slices(fields).values()
+    state = statement.initial
+    level = basis.encode(decomp.grid_mean(state).expand_as(state))
+    parts = channel_slices(statement.fields).values()
     sizes = state.new_ones(pde.size, *[1] * len(basis.points))
     for part in parts:
         sizes[part] = float(decomp.largest(state[:, part].abs())) or 1.0
@@ -52,27 +63,24 @@ def conserved_channels(system: SeriesSystem, state: Tensor, fields: Fields) -> l
     for part in parts if len(parts) > 1 else ():
         trials.append(torch.zeros_like(sizes))
         trials[-1][part] = sizes[part] / 100
-    tried, conserved = False, torch.ones(pde.size, dtype=torch.bool)
+    verdicts = []
     for size in trials:
         noise = torch.from_numpy(blocks.normal(decomp, random, (1, pde.size), lowest.points))
-        modes = basis.encode(level) + size * basis.adopt(lowest.forward(noise), lowest)
+        modes = system.constrained(level + size * basis.adopt(lowest.forward(noise), lowest))
         with pde.inputs.jittered():
-            rate = basis.backward(system.rate(1.0, system.constrained(modes)))[0]
+            rate = basis.backward(system.rate(1.0, modes))[0]
         if decomp.is_finite(rate):
-            tried = True
             peaks = torch.from_numpy(decomp.largest(rate.flatten(1).abs(), 1))
-            conserved &= decomp.mean_from(rate, 1).abs() <= 1e-12 * peaks
+            verdicts.append(decomp.mean_from(rate, 1).abs() <= _ZERO_MEAN * peaks)
     # Trials can miss a source that is tiny beside the other terms, or one that has a threshold.
-    unsure = (FUNCTIONS["abs"], FUNCTIONS["sign"], where, TIME)
-    tables = [
-        type(f) for t in pde.terms for f in t.expr.atoms(sympy.Function) if hasattr(f, "table")
-    ]
+    calls = sympy.Tuple(*(term.expr for term in pde.terms)).atoms(sympy.Function)
+    tables = (type(call) for call in calls if hasattr(call, "table"))
+    unsure = (FUNCTIONS["abs"], FUNCTIONS["sign"], where, TIME, *tables)
     is_timed = any(t.expr.has(TIME) for stage in pde.stages for t in stage.terms)
-    doubtful = {
-        t.row for t in pde.terms if not any(t.order) and (is_timed or t.expr.has(*unsure, *tables))
-    }
+    doubtful = {t.row for t in pde.terms if not any(t.order) and (is_timed or t.expr.has(*unsure))}
     doubtful |= {t.row for t in pde.stiff if not any(t.order)}
-    return [tried and bool(keeps) and row not in doubtful for row, keeps in enumerate(conserved)]
+    kept = [all(column) for column in zip(*verdicts)] or [False] * pde.size
+    return [keeps and row not in doubtful for row, keeps in enumerate(kept)]
 
 
 def _nyquist_stands_out(decomp: Decomposition, field: Tensor, dim: int) -> bool:
@@ -81,55 +89,56 @@ def _nyquist_stands_out(decomp: Decomposition, field: Tensor, dim: int) -> bool:
         return False
     power = transformed(torch.fft.rfft, field.movedim(dim, -1), field.shape[dim]).abs().square()
     power = decomp.total(power.flatten(0, -2).sum(0))
-    tail = power[len(power) // 2 : -1].mean()
-    return bool(power[-1] > 25 * tail and power[-1] > 1e-4 * power[1:].sum() + 1e-20 * power.sum())
+    floor = _NYQUIST_SHARE * power[1:].sum() + _POWER_ROUND_OFF * power.sum()
+    return bool(power[-1] > max(_NYQUIST_PEAK * power[len(power) // 2 : -1].mean(), floor))
 
 
-def breaches(
-    system: SeriesSystem, state: Tensor, fields: Fields, axes: Sequence[str]
-) -> Iterator[str]:
-    """A sentence for each constraint or wall condition that an initial state breaks."""
-    pde, basis = system.pde, system.basis
+def _breaks(decomp: Decomposition, inward: Tensor, wall: Wall) -> bool:
+    """Whether a field misses its value or its zero slope at a wall by more than sampling explains.
+
+    `inward` has the cells from the wall on along its first dimension. A parabola through three of
+    them is extrapolated to the wall, and their higher differences bound its error.
+    """
+    a, b, c, d = inward[:4]
+    roughness = (a - 3 * b + 3 * c - d).abs() + (a - 2 * b + c).abs() / 2
+    slack = decomp.largest(roughness) + _SAMPLE_ROUND_OFF * decomp.largest(inward.abs())
+    if wall.sign < 0:
+        miss = decomp.largest(((15 * a - 10 * b + 3 * c) / 8 - wall.value).abs())
+        return bool(miss > 2 * slack + BREACH * decomp.extent(inward))
+    slope = decomp.largest((3 * b - 2 * a - c).abs())
+    return bool(slope > 3 * slack + _SLOPE_BREACH * decomp.extent(inward) / len(inward))
+
+
+def breaches(system: FourierSystem, statement: Statement, state: Tensor) -> Iterator[str]:
+    """A sentence for each constraint or wall condition that an initial state breaks.
+
+    A channel that holds a Nyquist mode gets one too.
+    """
+    pde, basis, decomp = system.pde, system.basis, system.decomp
     if pde.multipliers:
         excess = basis.backward(system.excess(system.filtered(basis.encode(state))))
-        for part in channel_slices(fields).values():
-            size = basis.decomp.largest(excess[:, part].abs())
-            if size > 1e-3 * basis.decomp.largest(state[:, part].abs()):
+        for part in channel_slices(statement.fields).values():
+            size = decomp.largest(excess[:, part].abs())
+            if size > BREACH * decomp.largest(state[:, part].abs()):
                 yield f"The initial state breaks a constraint by {size:.2g}. It will be projected."
-    # A mirror image is no condition on a field that is never differentiated.
-    found = [jet for rate in pde.rates for jet in jets(rate).values() if any(jet.order)]
-    conditioned = {(j.channel, a, s) for j in found for a in range(len(axes)) for s in (0, 1)}
-    conditioned |= {(j.channel, *c[:2]) for c in pde.conditions for j in jets(c.expr).values()}
-    unlifted = state if basis.lift is None else state - basis.lift.like(state)
-    for axis, label in enumerate(axes):
-        extended = basis.extend_along(
-            blocks.lines(basis.decomp, unlifted, axis), axis, basis.parity
-        )
-        for name, field in zip(pde.channels, extended.unbind(1)):
-            if _nyquist_stands_out(basis.decomp, field, axis + 1):
+    for axis, label in enumerate(statement.domain):
+        lines = blocks.lines(decomp, basis.unlifted(state), axis)
+        for name, field in zip(pde.channels, basis.transform.with_images(lines, axis).unbind(1)):
+            if _nyquist_stands_out(decomp, field, axis + 1):
                 yield (
                     f"The initial {name} holds a wave of two points along {label}, the Nyquist "
                     "mode, which has no derivative and is dropped. Use more points."
                 )
-    for axis in (index for index, axis in enumerate(basis.axes) if not axis.periodic):
-        lines = blocks.lines(basis.decomp, state, axis).unbind(1)
-        for name, field, walls in zip(pde.channels, lines, pde.walls):
-            for side, wall in enumerate(walls[axis] or ()):
-                if (pde.channels.index(name), axis, side) not in conditioned:
-                    continue
-                inward = (field.flip(axis + 1) if side else field).movedim(axis + 1, 0)
-                if _breaks(basis.decomp, inward, wall.sign, wall.value):
-                    place = f"{axes[axis]} = {basis.axes[axis].bounds[side]:g}"
+    # A mirror image is no condition on a field that is never differentiated.
+    differentiated = {j.channel for rate in pde.rates for j in jets(rate).values() if any(j.order)}
+    given = {(j.channel, c.axis, c.side) for c in pde.conditions for j in jets(c.expr).values()}
+    for axis, (label, line) in enumerate(statement.domain.items()):
+        if line.periodic:
+            continue
+        lines = blocks.lines(decomp, state, axis).movedim((1, axis + 2), (0, 1))
+        for channel, name in enumerate(pde.channels):
+            for side, wall in enumerate(pde.walls[channel][axis] or ()):
+                applies = channel in differentiated or (channel, axis, side) in given
+                if applies and _breaks(decomp, lines[channel].flip([0] * side), wall):
+                    place = f"{label} = {line.bounds[side]:g}"
                     yield f"The initial {name} breaks its condition at the wall {place}."
-
-
-def _breaks(decomp: Decomposition, inward: Tensor, sign: int, value: float) -> bool:
-    """Whether the value or slope, extrapolated to the wall, is off by more than that can err."""
-    a, b, c, d = inward[:4]
-    roughness = (a - 3 * b + 3 * c - d).abs() + (a - 2 * b + c).abs() / 2
-    slack = decomp.largest(roughness) + 1e-6 * decomp.largest(inward.abs())
-    spread = decomp.extent(inward)
-    if sign < 0:
-        miss = (15 * a - 10 * b + 3 * c) / 8 - value
-        return bool(decomp.largest(miss.abs()) > 2 * slack + 1e-3 * spread)
-    return bool(decomp.largest((3 * b - 2 * a - c).abs()) > 3 * slack + 1e-2 * spread / len(inward))

@@ -1,4 +1,4 @@
-"""The `System` of central differences on a series' grid, with ghost cells at its walls."""
+"""The semi-discrete equations of central differences, with mirror images as ghost cells."""
 
 import functools
 import math
@@ -10,12 +10,12 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from hybridflow.backends.spectral.fourier.basis import FourierBasis, padding_for, state_padding
-from hybridflow.backends.spectral.fourier.stencils import Stencils
-from hybridflow.backends.spectral.fourier.system import SeriesSystem
+from hybridflow.backends.spectral.fourier.basis import FourierBasis
+from hybridflow.backends.spectral.fourier.stencils import Stencils, mirror_padding
+from hybridflow.backends.spectral.fourier.system import FourierSystem
+from hybridflow.backends.spectral.terms import on_lines
 from hybridflow.problem.equations.algebra import Jet
-from hybridflow.problem.equations.evaluation import Coefficient, Pointwise
-from hybridflow.problem.equations.pde import Term, as_term, merged
+from hybridflow.problem.equations.pde import Term, Wall, as_term, merged
 from hybridflow.support.tensors import Values, in_torch, stacked
 from hybridflow.support.types import Array
 from hybridflow.timestepping.mode_matrices import SMALL_BLOCK
@@ -26,103 +26,104 @@ _MOST_FOR_MATRICES = 2**14
 
 
 class _Sliced:
-    """The derivatives inside and outside some terms, from shifted slices."""
+    """The derivatives inside terms `D^order(expr)`, their `wanted` jets, and those outside them.
+
+    They are central differences of order `accuracy`, taken from shifted slices of tensors.
+    """
 
     def __init__(
-        self, basis: FourierBasis, order: int, terms: Sequence[Term], wanted: Sequence[Jet]
+        self, basis: FourierBasis, accuracy: int, terms: Sequence[Term], wanted: Sequence[Jet]
     ) -> None:
-        self.basis, self.terms, self.wanted, pde = basis, terms, wanted, basis.pde
-        padding = state_padding(basis.decomp, pde, bool(pde.stages))
-        self.inner = Stencils(sorted({jet.order for jet in wanted}), order, basis.spacing, padding)
-        self.outer = [
-            Stencils(
-                [o],
-                order,
-                basis.spacing,
-                padding_for(basis.decomp, basis.axes, [pde.signs(row, o)]),
-            )
-            for row, o, _ in terms
-        ]
+        self.basis, self.terms, self.wanted = basis, terms, wanted
+        pde, orders = basis.pde, sorted({jet.order for jet in wanted})
+        self.channels = len(pde.names) if pde.stages else pde.size
+        padding = mirror_padding(basis.decomp, pde.walls[: self.channels])
+        self.inner = Stencils(orders, accuracy, basis.spacing, padding)
+        self.outer = []
+        for row, order, _ in terms:
+            signs = zip(basis.axes, pde.signs(row, order))
+            walls = tuple(None if axis.periodic else (Wall(a), Wall(b)) for axis, (a, b) in signs)
+            padding = mirror_padding(basis.decomp, (walls,))
+            self.outer.append(Stencils([order], accuracy, basis.spacing, padding))
 
     def jets(self, fields: Tensor) -> list[Tensor]:
+        """The values `(batch, *points)` of each jet of `fields`, `(batch, channel, *points)`."""
         derivatives = dict(zip(self.inner.orders, self.inner(fields)))
         return [derivatives[jet.order][:, jet.channel] for jet in self.wanted]
 
     def rows(self, products: Sequence[Tensor], state: Tensor) -> Tensor:
+        """The sum of each row's terms, shaped as `state`, from the values of their expressions."""
         rows = [zero := torch.zeros_like(state[:, :1])] * state.shape[1]
         for term, outer, value in zip(self.terms, self.outer, products):
             rows[term.row] = rows[term.row] + outer(value.expand_as(zero[:, 0])[:, None])[0]
         return torch.cat(rows, 1)
 
 
+def _times(matrix: Any, values: Array) -> Values:
+    """A sparse matrix applied to each flattened member of `(batch, channel, *points)`."""
+    product = matrix @ values.reshape(len(values), -1).T
+    return product.T.reshape(len(values), -1, *values.shape[2:])
+
+
 class _Sparse:
-    """The same as two matrices. They weigh values before subtracting, so need float64."""
+    """The differences of a `_Sliced` as two sparse matrices, for NumPy arrays.
+
+    They weigh values before they subtract them, and so must work in float64.
+    """
 
     def __init__(self, sliced: _Sliced) -> None:
-        pde, points = sliced.basis.pde, sliced.basis.points
-        channels = len(pde.names) if pde.stages else pde.size
+        points = sliced.basis.points
+        picks, rows = np.eye(sliced.channels), np.eye(sliced.basis.pde.size)
         inner = [
-            sparse.kron(
-                np.eye(channels)[[jet.channel]], sliced.inner.matrix(jet.order, jet.channel, points)
-            )
+            sparse.kron(picks[[jet.channel]], sliced.inner.matrix(jet.order, jet.channel, points))
             for jet in sliced.wanted
         ]
         outer = [
-            sparse.kron(np.eye(pde.size)[:, [term.row]], own.matrix(term.order, 0, points))
-            for term, own in zip(sliced.terms, sliced.outer)
+            sparse.kron(rows[:, [term.row]], stencils.matrix(term.order, 0, points))
+            for term, stencils in zip(sliced.terms, sliced.outer)
         ]
         self._inner, self._outer = sparse.vstack(inner, "csr"), sparse.hstack(outer, "csr")
-        zero = torch.zeros((1, channels, *points), dtype=torch.float64)
+        zero = torch.zeros((1, sliced.channels, *points), dtype=torch.float64)
         self._of_walls = torch.stack(sliced.jets(zero), 1).numpy()
 
-    @staticmethod
-    def _times(matrix: Any, values: Array) -> Values:
-        return (matrix @ values.reshape(len(values), -1).T).T.reshape(
-            len(values), -1, *values.shape[2:]
-        )
-
     def jets(self, fields: Array) -> Values:
-        return (self._times(self._inner, fields) + self._of_walls).swapaxes(0, 1)
+        """The values `(jet, batch, *points)` of the jets of `(batch, channel, *points)`."""
+        return (_times(self._inner, fields) + self._of_walls).swapaxes(0, 1)
 
     def rows(self, products: Sequence[Array], state: Array) -> Values:
+        """The sum of each row's terms, shaped as `state`, from the values of their expressions."""
         together = stacked(products, self._of_walls, (len(state), *state.shape[2:]))
-        return np.ascontiguousarray(self._times(self._outer, together), state.dtype)
+        return np.ascontiguousarray(_times(self._outer, together), state.dtype)
 
 
 class Differences(System):
-    """A field with no dt or a mixed time derivative needs a linear solve.
+    """The equations in central differences of some `order`. `y` is the state, and L is zero.
 
-    That is done in the modes of `modal`, which has the symbols of the same stencils.
+    A derived field, a constraint or a mixed time derivative needs a linear solve. That is done in
+    the Fourier modes of `modal`, which must have the symbols of the same stencils.
     """
 
-    def __init__(self, modal: SeriesSystem, order: int) -> None:
-        self._modal, basis, pde = modal, modal.basis, modal.pde
-        self.decomp, terms = basis.decomp, merged([*pde.terms, *map(as_term, pde.stiff)])
-        exprs, lines = (term.expr for term in terms), basis.coordinates()
-        self._pointwise = Pointwise(exprs, lambda expr: Coefficient(expr, lines).checked())
-        self._sliced = _Sliced(basis, order, terms, list(self._pointwise.jets.values()))
-
-    @functools.cached_property
-    def _sparse(self) -> _Sparse:
-        return _Sparse(self._sliced)
+    def __init__(self, modal: FourierSystem, order: int) -> None:
+        self._modal, self.decomp = modal, modal.decomp
+        terms = merged([*modal.pde.terms, *map(as_term, modal.pde.stiff)])
+        self._pointwise = on_lines(terms, modal.basis.lines)
+        self._sliced = _Sliced(modal.basis, order, terms, list(self._pointwise.jets.values()))
+        self._sparse = functools.cache(lambda: _Sparse(self._sliced))
 
     def takes_numpy(self, state: Tensor) -> bool:
-        small = len(state) * math.prod(state.shape[2:]) <= _MOST_FOR_MATRICES
-        return (
-            small
-            and bool(self._pointwise.jets)
-            and not (self.decomp.distributed or self._modal.pde.inputs.reference)
-            and state.shape[1] <= SMALL_BLOCK
-        )
+        if self.decomp.distributed or self._modal.pde.inputs.reference or not self._pointwise.jets:
+            return False
+        batch, channels, *points = state.shape
+        return batch * math.prod(points) <= _MOST_FOR_MATRICES and channels <= SMALL_BLOCK
 
     def _completed(self, t: float, state: Tensor) -> Tensor:
-        assert self._modal.derived is not None
+        """The values of all channels: the state's, and after them the derived ones."""
         modes = self._modal.derived(self._modal.encode(state, t), t)
         return torch.cat([state, self._modal.decode_change(modes[:, state.shape[1] :])], 1)
 
     def forcing(self, t: float, y: Values) -> Values:
-        modal, stencils = self._modal, self._sparse if type(y) is np.ndarray else self._sliced
-        fields = y if modal.derived is None else in_torch(functools.partial(self._completed, t), y)
+        modal, stencils = self._modal, self._sparse() if type(y) is np.ndarray else self._sliced
+        fields = in_torch(functools.partial(self._completed, t), y) if modal.pde.stages else y
         jets = stencils.jets(fields)
         rate = stencils.rows(self._pointwise(jets, jets[0] if len(jets) else y, t), y)
         if modal.respond is None:

@@ -16,23 +16,16 @@ import sympy
 
 from hybridflow.errors import NotDistributedError, UnsupportedError
 from hybridflow.problem.discretisation import Statement
-from hybridflow.problem.equations.algebra import (
-    TIME,
-    Expr,
-    Order,
-    coordinate,
-    expand_derivative,
-    has_jump,
-    jets,
-    unknowns,
-)
+from hybridflow.problem.equations import algebra
+from hybridflow.problem.equations.algebra import TIME, Expr, coordinate, expand_derivative, jets
 from hybridflow.problem.equations.evaluation import evaluate, hoist
 from hybridflow.problem.equations.freezing import at_any_time
-from hybridflow.problem.equations.inputs import MustBeFixed, require_fixed
+from hybridflow.problem.equations.inputs import Data, MustBeFixed, require_fixed
 from hybridflow.problem.equations.pde import Pde, Stage, Term, Wall, Walls, as_term, merged
 from hybridflow.problem.equations.printing import spell
 from hybridflow.problem.equations.walls import Bounds, as_mirror
-from hybridflow.problem.grid import walls_of
+from hybridflow.problem.grid import Axis, walls_of
+from hybridflow.support.types import Array
 
 CHEBYSHEV = 'Give the walled axis spacing = "chebyshev".'
 _EVERY_AXIS_CUT = "a series needs an axis that is not cut"
@@ -51,7 +44,7 @@ class _Reflection(NamedTuple):
     side: int
     images: Sequence[Wall]
 
-    def sign(self, channel: int, order: Order) -> int:
+    def sign(self, channel: int, order: algebra.Order) -> int:
         """The factor by which the reflection multiplies a derivative of a channel."""
         return self.images[channel].sign * (-1 if order[self.axis] % 2 else 1)
 
@@ -63,6 +56,7 @@ class _Reflection(NamedTuple):
             return False  # Samples could miss a pulse that moves along the axis.
         values = {TIME: 10 ** random.uniform(-6, 6, size=_SAMPLES)}
         reflected = dict(values)
+        is_scaled = np.arange(_SAMPLES) % 2
         for axis, ends in enumerate(self.bounds):
             low, high = ends or (0, 1)
             x = values[coordinate(axis)] = random.uniform(low, high, size=_SAMPLES)
@@ -70,9 +64,7 @@ class _Reflection(NamedTuple):
         for symbol, jet in jets(expr).items():
             level = 0 if any(jet.order) else self.images[jet.channel].value
             # Half of the samples span 60 decades, so that no term hides behind another.
-            sizes = level / 2 or 10 ** (
-                random.uniform(-30, 30, _SAMPLES) * (np.arange(_SAMPLES) % 2)
-            )
+            sizes = level / 2 or 10 ** (random.uniform(-30, 30, _SAMPLES) * is_scaled)
             deviation = sizes * random.normal(size=_SAMPLES)
             values[symbol] = level + deviation
             reflected[symbol] = level + self.sign(jet.channel, jet.order) * deviation
@@ -234,13 +226,13 @@ def _analysed(pde: Pde, names: Sequence[str], bounds: Bounds) -> Pde | str:
     for term in (*pde.terms, *map(as_term, moved)):
         for axis, flaw in broken_by(term):
             flaws.append(flaw)
-            lossy |= any(term.order) and has_jump(term.expr)
+            lossy |= any(term.order) and algebra.has_jump(term.expr)
             term = Term(term.row, (0,) * len(bounds), expand_derivative(term.order, term.expr))
             if any(jet.order[axis] > 2 for jet in jets(term.expr).values()):
                 return f"Here {flaw}, and is of high order."
         terms.append(term)
     for stage in pde.stages:
-        if any(unknowns(term.expr) for term in stage.terms):
+        if any(algebra.unknowns(term.expr) for term in stage.terms):
             return f"The equation of {pde.names[stage.channels[0]]} has a coefficient that varies."
     return dataclasses.replace(
         pde,
@@ -291,3 +283,50 @@ def mirror(pde: Pde, axes: Sequence[str], bounds: Bounds) -> Pde:
     if isinstance(outcome := _analysed(pde, tuple(axes), tuple(bounds)), str):
         raise UnsupportedError(f"{outcome} {CHEBYSHEV}")
     return outcome
+
+
+def mean_weight(axis: Axis, signs: tuple[int, int], x: Array) -> Array:
+    """Quadrature weights at the points `x`, whose mean product with a series is its exact mean.
+
+    They are the constant 1, expanded in the sines or cosines of parity `signs` that the axis
+    holds. A plain mean of the points is exact only for a series that is even about both walls.
+    """
+    if signs == (1, 1):
+        return np.ones_like(x)
+    k = np.pi * (np.arange(axis.points - 1) + (1 if signs[0] == signs[1] else 0.5))
+    angles = np.multiply.outer((x - axis.bounds[0]) / axis.length, k)
+    if signs[0] > 0:
+        return np.asarray(2 * np.cos(angles) @ (np.sin(k) / k))
+    return np.asarray(2 * np.sin(angles) @ ((1 - np.cos(k)) / k))
+
+
+def periodic_equations(pde: Pde, axes: Sequence[Axis]) -> Pde:
+    """The `mirrored` equations for the state less its `affine_lift`, with no wall conditions.
+
+    They hold on the periodic domain of the box and its mirror images. A mean over the box becomes a
+    weighted mean over that domain.
+    """
+    bounds = [None if axis.periodic else axis.bounds for axis in axes]
+    lifts = [affine_lift(pde.walls, channel, bounds) for channel in range(len(pde.names))]
+
+    def shifted(term: Term, keep: int = 1) -> Term:
+        shifts = {
+            symbol: keep * symbol + expand_derivative(jet.order, lifts[jet.channel])
+            for symbol, jet in jets(term.expr).items()
+        }
+        return term._replace(expr=term.expr.xreplace(shifts))
+
+    def staged(stage: Stage) -> Stage:
+        terms = merged(map(shifted, stage.terms))
+        if stage.averaged:
+            total = sympy.Add(*(expand_derivative(order, expr) for _, order, expr in terms))
+            for k in (k for k in stage.averaged if stage.signs[0][k] != (1, 1)):
+                sample = staticmethod(functools.partial(mean_weight, axes[k], stage.signs[0][k]))
+                total *= type(f"weight{k}", (Data,), {"sample": sample})(coordinate(k))
+            terms = (Term(stage.channels[0], (0,) * len(axes), total),)
+        return dataclasses.replace(stage, terms=terms, conditions=())
+
+    # L keeps its terms in the unknowns, so of those only the part in the lift is added.
+    terms = merged([*map(shifted, pde.terms), *(shifted(as_term(t), 0) for t in pde.stiff)])
+    stages = tuple(map(staged, pde.stages))
+    return dataclasses.replace(pde, terms=terms, conditions=(), stages=stages)

@@ -9,14 +9,29 @@ import sympy
 from scipy import sparse
 from torch import Tensor
 
-from hybridflow.parallel.padding import Padding
+from hybridflow.parallel.decomposition import Decomposition
+from hybridflow.parallel.padding import Edge, Padding
 from hybridflow.problem.equations.algebra import Order
+from hybridflow.problem.equations.pde import Walls
 from hybridflow.support.types import Array, Points
+
+
+def mirror_padding(decomp: Decomposition, walls: Walls) -> Padding:
+    """The ghost cells of channels that are periodic or have mirror images as their `walls`."""
+    edges = []
+    for pairs in zip(*walls):
+        signs = tuple((pair[0].sign, pair[1].sign) for pair in pairs if pair)
+        values = tuple((pair[0].value, pair[1].value) for pair in pairs if pair)
+        edges.append(Edge("mirror", signs, values) if signs else Edge("periodic"))
+    return Padding(edges, decomp)
 
 
 @functools.cache
 def weights(derivative: int, accuracy: int) -> tuple[float, ...]:
-    """The weights at offsets 1, 2, ... The rest follow from symmetry and a sum of zero."""
+    """The weights at offsets 1, 2, ... of the central difference for a derivative, at unit spacing.
+
+    `accuracy` is its order. The other weights follow from symmetry, and from their sum being zero.
+    """
     if not derivative:
         return ()
     reach = (derivative - 1) // 2 + accuracy // 2
@@ -25,6 +40,7 @@ def weights(derivative: int, accuracy: int) -> tuple[float, ...]:
 
 
 def stencil_symbol(derivative: int, accuracy: int, wavenumber: Array, spacing: float) -> Array:
+    """The factor by which a central difference of order `accuracy` multiplies `exp(i k x)`."""
     result: Array = np.full(wavenumber.shape, 0.0 if derivative else 1.0, dtype=complex)
     for offset, weight in enumerate(weights(derivative, accuracy), 1):
         angle = offset * wavenumber * spacing
@@ -34,7 +50,7 @@ def stencil_symbol(derivative: int, accuracy: int, wavenumber: Array, spacing: f
 
 
 class Stencils:
-    """Several derivatives of all the channels of a field, which is padded once."""
+    """Central differences of order `accuracy` for several derivatives, which share one padding."""
 
     def __init__(
         self, orders: Sequence[Order], accuracy: int, spacing: Sequence[float], padding: Padding
@@ -46,6 +62,7 @@ class Stencils:
         ]
 
     def __call__(self, field: Tensor) -> list[Tensor]:
+        """Each derivative in `orders` of a field `(batch, channel, *points)`, in that shape."""
         padded = self.padding(field, [(reach, reach) for reach in self.reach])
         results = []
         for order in self.orders:
@@ -56,7 +73,7 @@ class Stencils:
         return results
 
     def matrix(self, order: Order, channel: int, points: Points) -> Any:
-        """One derivative of one flattened channel, without what its wall values add."""
+        """The sparse matrix of one derivative of a flattened channel whose wall values are zero."""
         factors = []
         for size, derivative, spacing, edge in zip(points, order, self.spacing, self.padding.edges):
             right = np.array(weights(derivative, self.accuracy)) / spacing**derivative
@@ -72,6 +89,7 @@ class Stencils:
         return functools.reduce(functools.partial(sparse.kron, format="csr"), factors)
 
     def _along(self, padded: Tensor, axis: int, derivative: int) -> Tensor:
+        """A derivative along one axis of a padded field, which loses its ghost cells there."""
         reach = self.reach[axis]
 
         def shifted(offset: int) -> Tensor:

@@ -1,17 +1,17 @@
-"""The `System` in the modes of a series, with its constraints eliminated."""
+"""The semi-discrete equations in a Fourier series, with their constraints eliminated."""
 
 import copy
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from hybridflow.backends.spectral.fourier.basis import FourierBasis
-from hybridflow.backends.spectral.fourier.derived import FourierDerived
-from hybridflow.backends.spectral.fourier.products import SeriesProducts
-from hybridflow.backends.spectral.fourier.varying import VaryingLinear, split_deviations
+from hybridflow.backends.spectral.fourier.terms import FourierProducts, FourierStages
+from hybridflow.backends.spectral.fourier.varying import linear_part, split_deviations
+from hybridflow.backends.spectral.terms import with_derived
 from hybridflow.errors import InputError
 from hybridflow.parallel.decomposition import SERIAL
 from hybridflow.problem.equations.algebra import TIME, Expr, jets
@@ -29,128 +29,128 @@ from hybridflow.timestepping.mode_matrices import (
 )
 from hybridflow.timestepping.system import System
 
+_LEAST_WAVE = 1e-12  # of an entry of L: a smaller part that does not damp is round-off
+_LEAST_CHANGE = 1e-13  # of the summands in a product of matrices: a smaller result is round-off
 
-def _linear(rate: Array, added: Mapping[Expr, Array], flows: int = 16) -> ModalLinear:
-    return VaryingLinear(rate, added, flows) if added else ModalLinear(rate, flows)
 
+class FourierSystem(System):
+    """The equations for the coefficients `y` of a Fourier series, `(batch, channel, *modes)`.
 
-class SeriesSystem(System):
-    """Derivatives are exact and products dealiased, or both are those of stencils of `accuracy`."""
+    Derivatives are exact, or those of central differences of order `accuracy`. The mass matrix and
+    the constraints are eliminated mode by mode: `dt(y) = P M^-1 (F - L y)`, with the projection P
+    onto the constraints, which for `div(u) = 0` is Leray's.
+
+    Attributes:
+        derived: The function from `y` and the time to the coefficients of all channels.
+        respond: Applies `P M^-1`. It is None where that is the identity.
+    """
 
     linear: ModalLinear
 
     def __init__(
         self, basis: FourierBasis, accuracy: int | None = None, dealias: bool = True
     ) -> None:
-        self.basis, self.accuracy, self._dealias = basis, accuracy, dealias
+        self.basis, self.decomp = basis, basis.decomp
+        self.accuracy, self._dealias = accuracy, dealias
         self.pde = pde = basis.pde
-        self.decomp, size = basis.decomp, pde.size
-        whole = basis.assemble(pde.linear, size + len(pde.multipliers), accuracy)
+        size, assemble = pde.size, functools.partial(basis.assemble, accuracy=accuracy)
+        whole = assemble(pde.linear, size + len(pde.multipliers))
         self._stiff, self._terms = whole[..., :size, :size], pde.terms
-        self._constraint = whole[..., size:, :size]
-        self.derived = None
-        if pde.stages:
-            # Linear terms in what follows linearly from the state are integrated exactly too.
-            self.derived = FourierDerived(pde, basis, accuracy)
-            moved, self._terms = split_linear(pde.terms, self.derived.linear)
-            matrices = basis.assemble(moved, len(pde.names), accuracy)[..., :size, :]
-            self._stiff = self._stiff + matrices @ self.derived.response
+        stages = FourierStages(basis, accuracy)
+        self.derived = functools.partial(with_derived, pde, stages.solvers)
+        if pde.stages:  # Linear terms in channels that are linear in the state join L.
+            moved, self._terms = split_linear(pde.terms, stages.linear)
+            matrices = assemble(moved, len(pde.names))[..., :size, :]
+            self._stiff = self._stiff + matrices @ stages.response
         self._deviations: dict[Expr, Array] = {}  # what each factor of the inputs adds to L
         if pde.inputs.reference:
             added, self._terms = split_deviations(self._terms)
-            self._deviations = {f: basis.assemble(own, size, accuracy) for f, own in added.items()}
-        self._balance: ModeMatrix | None = None
+            self._deviations = {factor: assemble(terms, size) for factor, terms in added.items()}
+        self._compensation: ModeMatrix | None = None  # what `split` adds to F
         self.has_constant_forcing = not any(jets(t.expr) or t.expr.has(TIME) for t in self._terms)
-        # Takes a right-hand side to the time derivative that it causes.
-        self._response: Array | None = None
+        self._response = self._projection = np.eye(size)
         if pde.mass:
-            self._response = pseudo_inverse(
-                self.decomp, basis.assemble(pde.whole_mass, size, accuracy)
-            )
-        self.admissible: Array | None = None
+            self._response = pseudo_inverse(self.decomp, assemble(pde.whole_mass, size))
         if pde.multipliers:
-            inverse = np.eye(size) if self._response is None else self._response
-            force = inverse @ whole[..., :size, size:]
-            to_multipliers = self._schur_inverse(force) @ self._constraint
-            self._to_multipliers = ModeMatrix((to_multipliers @ inverse)[..., None, :, :])
-            self.admissible = np.eye(size) - force @ to_multipliers  # Leray's projection
-            self._response = self.admissible @ inverse
-        self.respond = None if self._response is None else ModeMatrix(compact(self._response))
+            self._eliminate(whole[..., size:, :size], self._response @ whole[..., :size, size:])
+        self.respond = ModeMatrix(compact(self._response)) if pde.mass or pde.multipliers else None
         self._products = functools.cache(self._new_products)
-        self._added = {factor: self._rate(own) for factor, own in self._deviations.items()}
-        self.linear = _linear(self._rate(self._stiff), self._added)
+        self._added = {factor: self._rate(part) for factor, part in self._deviations.items()}
+        self.linear = linear_part(self._rate(self._stiff), self._added)
 
-    def split(self, added: Sequence[Linear], flows: int = 16) -> "SeriesSystem":
-        """The same equations with linear terms added to both sides. L keeps so many `flows`."""
-        other = copy.copy(self)
-        if added:
-            matrices = self.basis.assemble(added, self.pde.size, self.accuracy)
-            other._stiff, other._balance = self._stiff + matrices, ModeMatrix(compact(matrices))
-            other.has_constant_forcing = False
-        rate = self._rate(other._stiff) if added else self.linear.rate
-        other.linear = _linear(rate, self._added, flows)
-        vars(other).pop("waves", None)
-        return other
-
-    @functools.cached_property
-    def waves(self) -> ModalLinear | None:  # type: ignore[override]
-        rates = [self.linear.rate, *self._added.values()]
-        waves = [rate - rate.real * np.eye(rate.shape[-1]) for rate in rates]
-        turns = self.decomp.anywhere(
-            any(
-                (largest(SERIAL, w) > 1e-12 * largest(SERIAL, r)).any()
-                for w, r in zip(waves, rates)
-            )
-        )
-        return _linear(waves[0], dict(zip(self._added, waves[1:]))) if turns else None
-
-    def _schur_inverse(self, force: Array) -> Array:
-        inverse = pseudo_inverse(self.decomp, self._constraint @ force)
+    def _eliminate(self, constraint: Array, force: Array) -> None:
+        """Solve for the multipliers whose `force` keeps `constraint y = 0`, by Schur's method."""
+        inverse = pseudo_inverse(self.decomp, constraint @ force)
         if not self.decomp.anywhere(inverse.any()):
             raise InputError(
                 f"The multiplier {self.pde.multipliers[0]} does not act on the constrained "
                 "fields. Add its force to their equation, like grad(p) for 'div(u) = 0'."
             )
-        return inverse
+        to_multipliers = inverse @ constraint
+        self._to_multipliers = ModeMatrix((to_multipliers @ self._response)[..., None, :, :])
+        self._projection = self._projection - force @ to_multipliers
+        self._response = self._projection @ self._response
+
+    def split(self, added: Sequence[Linear], flows: int = 16) -> "FourierSystem":
+        """A system for the same equations, with some linear terms `added` to both L and F.
+
+        Its linear part caches at least so many `flows`.
+        """
+        system, rate = copy.copy(self), self.linear.rate
+        if added:
+            matrices = self.basis.assemble(added, self.pde.size, self.accuracy)
+            system._stiff = self._stiff + matrices
+            system._compensation = ModeMatrix(compact(matrices))
+            system.has_constant_forcing = False
+            rate = self._rate(system._stiff)
+        system.linear = linear_part(rate, self._added, flows)
+        vars(system).pop("waves", None)
+        return system
+
+    @functools.cached_property
+    def waves(self) -> ModalLinear | None:  # type: ignore[override]
+        """The linear part without the real parts of its diagonal, or None if that leaves zero."""
+        rates = [self.linear.rate, *self._added.values()]
+        waves = [rate - rate.real * np.eye(rate.shape[-1]) for rate in rates]
+        sizes = ((largest(SERIAL, wave), largest(SERIAL, rate)) for wave, rate in zip(waves, rates))
+        turns = self.decomp.anywhere(any((wave > _LEAST_WAVE * rate).any() for wave, rate in sizes))
+        return linear_part(waves[0], dict(zip(self._added, waves[1:]))) if turns else None
 
     def _rate(self, stiff: Array) -> Array:
-        """In block form."""
-        if self._response is None:
+        """`P M^-1 stiff` in block form, for matrices `stiff` of shape `(*modes, n, n)`."""
+        if self.respond is None:
             return compact(stiff)
         rate = self._response @ stiff
-        if self.admissible is not None and self.accuracy is None:
+        if self.pde.multipliers and self.accuracy is None:
             # Where L keeps the constraints by itself, it stays as sparse as it was written.
-            change = (rate - stiff) @ self.admissible
-            bound = (abs(self._response) @ abs(stiff) + abs(stiff)) @ abs(self.admissible)
-            if (largest(self.decomp, change) <= 1e-13 * largest(self.decomp, bound)).all():
+            change = (rate - stiff) @ self._projection
+            bound = (abs(self._response) @ abs(stiff) + abs(stiff)) @ abs(self._projection)
+            if (largest(self.decomp, change) <= _LEAST_CHANGE * largest(self.decomp, bound)).all():
                 return compact(stiff)
         return compact(rate)
 
-    def _new_products(self, only_sources: bool) -> SeriesProducts | None:
-        terms = sources(self._terms) if only_sources else self._terms
+    def _new_products(self, only_sources: bool) -> FourierProducts | None:
+        """Evaluates the terms of F, or only its sources that change in time. None is for none."""
+        if not (terms := sources(self._terms) if only_sources else self._terms):
+            return None
         rows = {row: self.pde.signs(row) for row in range(self.pde.size)}
-        return (
-            SeriesProducts(terms, rows, self.basis, self.accuracy, self._dealias) if terms else None
-        )
+        return FourierProducts(terms, rows, self.basis, self.accuracy, self._dealias)
 
     @functools.cached_property
     def _lift_forcing(self) -> CachedArray | None:
-        """The stiff terms act on the state less its lift, which leaves this steady forcing."""
+        """The steady forcing `-L lift`, which remains since L acts on the state less its lift."""
         if self.basis.lift is None:
             return None
         field = np.zeros_like(self.basis.lift.array)
         for row, column, order, coefficient in self.pde.stiff:
-            field[:, row] -= coefficient * self.basis.lift_derivative(order)[:, column]
-        return CachedArray(
-            self.basis.forward(torch.from_numpy(field)).numpy() * self.basis.kept.array
-        )
+            field[:, row] -= coefficient * self.basis.lift_derivative(column, order)
+        return CachedArray(self.filtered(self.basis.forward(torch.from_numpy(field))).numpy())
 
     @functools.cached_property
     def excess(self) -> ModeMatrix:
-        """What `y` has beyond the modes that meet the walls and the linear constraints."""
-        identity = np.eye(self.pde.size)
-        admissible = identity if self.admissible is None else self.admissible
-        return ModeMatrix(compact(identity - self.basis.kept.array[..., None, None] * admissible))
+        """Takes `y` to its part that is in Nyquist modes or that breaks the linear constraints."""
+        admissible = self.basis.kept.array[..., None, None] * self._projection
+        return ModeMatrix(compact(np.eye(self.pde.size) - admissible))
 
     def constrained(self, y: Values) -> Values:
         return y - self.excess(y)
@@ -171,34 +171,27 @@ class SeriesSystem(System):
         return self.basis.backward(change)
 
     def updated(self, state: Values, start: Values, y: Values, t: float) -> Values:
-        """Only the change makes the round trip, so the transforms' round-off does not build up."""
+        # Only the change makes the round trip, so the transforms' round-off does not build up.
         return state + self.basis.backward(y - start)
 
-    def completed(self, modes: Tensor, t: float) -> Tensor:
-        """The modes of all channels."""
-        size, count = self.pde.size, len(self.pde.multipliers)
-        parts = [modes]
-        if count:
-            added = {factor: compact(own) for factor, own in self._deviations.items()}
-            stiff = _linear(compact(self._stiff), added)
-            parts.append(self._to_multipliers(self._right_side(t, modes) - stiff(modes)))
-        if self.derived is not None:
-            parts.append(self.derived(modes, t)[:, size + count :])
-        return torch.cat(parts, 1)
+    def multipliers(self, y: Tensor, t: float) -> Values:
+        """The coefficients `(batch, multiplier, *modes)` that keep `y` on its constraints."""
+        added = {factor: compact(part) for factor, part in self._deviations.items()}
+        stiff = linear_part(compact(self._stiff), added)
+        return self._to_multipliers(self._right_side(t, y) - stiff(y))
 
     def takes_numpy(self, state: Tensor) -> bool:
-        if self.derived is not None or self.pde.size > SMALL_BLOCK or self.pde.inputs.reference:
+        if self.pde.stages or self.pde.inputs.reference or self.pde.size > SMALL_BLOCK:
             return False
         return (self._products(False) or self.basis).transform.is_small
 
     def _right_side(self, t: float, y: Values) -> Values:
-        if products := self._products(False):
-            result = products(y if self.derived is None else self.derived(y, t), t)
-        else:
-            result = 0 * y
+        """The coefficients of F, before the mass matrix and the constraints are eliminated."""
+        products = self._products(False)
+        result = products(self.derived(y, t) if self.pde.stages else y, t) if products else 0 * y
         if self._lift_forcing is not None:
             result = result + self._lift_forcing.like(y)
-        return result if self._balance is None else self._balance(y, result)
+        return result if self._compensation is None else self._compensation(y, result)
 
     def forcing(self, t: float, y: Values) -> Values:
         result = self._right_side(t, y)

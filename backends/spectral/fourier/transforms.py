@@ -1,62 +1,111 @@
-"""Between the modes of one grid and the values on the same or another one."""
+"""Fourier, sine and cosine series in one mechanism: the FFT of a field and its mirror images."""
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.backends.spectral.fourier.modes import MirrorModes, Parity
 from hybridflow.parallel import blocks
+from hybridflow.parallel.decomposition import Decomposition
 from hybridflow.parallel.padding import crop
-from hybridflow.support.tensors import CachedArray, Values, in_torch
-from hybridflow.support.types import Array
+from hybridflow.problem.equations.pde import Signs
+from hybridflow.problem.grid import Axis
+from hybridflow.support.tensors import CachedArray, Values, by_channel, in_torch
+from hybridflow.support.types import Array, Points
 
-# Multiplications in one product. Past that the FFT wins, and the BLAS would start threads.
+# Multiplications in one matrix product. Past that the FFT wins, and the BLAS would start threads.
 _MOST_WORK = 2**18
 
 
+class MirrorModes:
+    """The Fourier modes of a uniform grid that is continued by mirror images until it is periodic.
+
+    `signs` has each channel's parity about each wall. Coefficients are normalised so that they do
+    not depend on the number of points. Where ranks share them out, the grid is cut along its first
+    axes, and the modes along the next ones.
+
+    Attributes:
+        copies: For each axis, the boxes in one period: 1 if it is periodic, 2 between walls of one
+            parity, and else 4.
+        extended: The points in one period.
+        whole_shape: The numbers of modes. The last axis has only wavenumbers that are not negative.
+        shape: This rank's share of `whole_shape`.
+        block: This rank's share of the points.
+        wavenumbers: For each axis, this rank's wavenumbers, shaped to broadcast against `shape`.
+        lines: For each axis, the coordinates of this rank's points.
+    """
+
+    def __init__(
+        self, decomp: Decomposition, axes: Sequence[Axis], points: Points, signs: Sequence[Signs]
+    ) -> None:
+        self.decomp, self.axes, self.points = decomp, tuple(axes), points
+        self.copies = tuple(
+            1 if axis.periodic else 2 if all(s[i][0] == s[i][1] for s in signs) else 4
+            for i, axis in enumerate(axes)
+        )
+        self.extended = tuple(n * copies for n, copies in zip(points, self.copies))
+        self.spacing = tuple(axis.length / n for axis, n in zip(axes, points))
+        self.whole_shape = (*self.extended[:-1], self.extended[-1] // 2 + 1)
+        self.cuts = tuple(axis + 1 for axis in decomp.cuts)
+        self.shape, self.block = decomp.shape(self.whole_shape, self.cuts), decomp.shape(points)
+        self.dims = tuple(range(2, 2 + len(points)))
+        frequencies = [np.fft.fftfreq(n, h) for n, h in zip(self.extended, self.spacing)]
+        frequencies[-1] = np.fft.rfftfreq(self.extended[-1], self.spacing[-1])
+        mesh = np.meshgrid(*decomp.own_lines(frequencies, self.cuts), indexing="ij", sparse=True)
+        self.wavenumbers = [2 * np.pi * frequency for frequency in mesh]
+        self.lines = decomp.own_lines([axis.coordinates(n) for axis, n in zip(axes, points)])
+
+    def highest_shared(self, other: "MirrorModes") -> list[int]:
+        """For each axis, the highest mode number below the Nyquist limits of both grids."""
+        return [(min(pair) - 1) // 2 for pair in zip(self.extended, other.extended)]
+
+
 def _unexpanded(values: Tensor) -> Tensor:
-    """The FFT of torch 2.6 refuses a stride of zero."""
+    """The values with no stride of zero, which the FFT of torch 2.6 refuses."""
     return values.contiguous() if 0 in values.stride() else values
 
 
-def transformed(
-    transform: Callable[..., Tensor], values: Tensor, size: int, dim: int = -1
-) -> Tensor:
-    """An FFT of length `size`. An empty block stays in the graph."""
+def transformed(fft: Callable[..., Tensor], values: Tensor, size: int, dim: int = -1) -> Tensor:
+    """One of torch's FFTs, of length `size` along `dim`. An empty block keeps its gradient."""
     if values.numel():
-        return transform(_unexpanded(values), size, dim, "forward")
-    like, shape = transform(values.new_zeros(size), size), list(values.shape)
+        return fft(_unexpanded(values), size, dim, "forward")
+    like, shape = fft(values.new_zeros(size), size), list(values.shape)
     shape[dim] = len(like)
     return values.sum().real.to(like.dtype).expand(shape)
 
 
 def _resized(modes: Tensor, top: int, size: int, dim: int) -> Tensor:
-    """The modes up to `top`, of both signs, among `size`."""
+    """The modes from `-top` to `top` along `dim`, filled up with zeros to an FFT of `size`."""
     zeros = modes.new_zeros((*modes.shape[:dim], size - 2 * top - 1, *modes.shape[dim + 1 :]))
     return torch.cat([modes.narrow(dim, 0, top + 1), zeros, modes.narrow(dim, -top, top)], dim)
 
 
 class Transform:
-    """By FFTs, one axis at a time, which the ranks make whole in turn.
+    """The transforms between the modes of `series` and the values on `grid`, which may differ.
 
-    Between two grids only the modes below both Nyquist limits pass, so lines that are all zeros are
-    never transformed. `parity` is that of the values that are taken to modes.
+    `signs` has the parity of each channel that is taken to modes. Between two grids only the modes
+    below both Nyquist limits pass. Ranks transform one axis at a time, which they make whole in
+    turn. NumPy arrays on a grid that `is_small` are transformed by matrix products.
     """
 
-    def __init__(self, series: MirrorModes, grid: MirrorModes, parity: Parity) -> None:
-        self._series, self._grid, self._parity = series, grid, parity
+    def __init__(self, series: MirrorModes, grid: MirrorModes, signs: Sequence[Signs]) -> None:
+        self._series, self._grid, self._signs = series, grid, signs
         self._same, self._last = series.points == grid.points, len(grid.points) - 1
-        self._tops = [(min(pair) - 1) // 2 for pair in zip(series.extended, grid.extended)]
+        self._tops = series.highest_shared(grid)
         work = math.prod(grid.points) * max(*series.extended, *grid.points)
         self.is_small = not series.cuts and work <= _MOST_WORK
         self._kept_rows = [
             (axis + 2, CachedArray(np.fft.fftfreq(n, 1 / n).round().astype(int) % m))
             for axis, (n, m) in enumerate(zip(series.extended[:-1], grid.extended))
             if n != m
+        ]
+        # For each axis, the signs of the image in the far wall, and of a shift by two boxes.
+        self._image_signs = [
+            [by_channel(x, len(grid.points)) for x in (high, low * high)]
+            for low, high in np.transpose(signs, (1, 2, 0))
         ]
         # Shifts that refer cell-centred samples to the wall, and back.
         walled = zip(series.wavenumbers, grid.spacing, grid.axes)
@@ -65,9 +114,19 @@ class Transform:
 
     @functools.cached_property
     def _matrices(self) -> "_ByMatrices":
-        return _ByMatrices(self._series, self._grid, self._parity)
+        return _ByMatrices(self._series, self._grid, self._signs)
+
+    def with_images(self, field: Tensor, axis: int) -> Tensor:
+        """A field followed by its mirror images along an `axis` that this rank holds whole."""
+        (mirrored, shifted), dim = self._image_signs[axis], axis + 2
+        if self._grid.copies[axis] > 1:
+            field = torch.cat([field, field.flip(dim) * mirrored.like(field)], dim)
+        if self._grid.copies[axis] > 2:
+            field = torch.cat([field, field * shifted.like(field)], dim)
+        return field
 
     def values(self, modes: Values) -> Values:
+        """The values `(batch, channel, *points)` of coefficients `(batch, channel, *modes)`."""
         if type(modes) is np.ndarray:
             return self._matrices.values(modes) if self.is_small else in_torch(self.values, modes)
         series, grid = self._series, self._grid
@@ -75,29 +134,30 @@ class Transform:
             modes = modes * self._phases[1].like(modes)
         if self._same and not series.cuts:
             return crop(torch.fft.irfftn(modes, grid.extended, grid.dims, "forward"), grid.points)
+        # Each axis is padded only in its turn, so lines that are all zeros are never transformed.
         shape, cuts = list(series.whole_shape), series.cuts
         for axis, (size, top) in enumerate(zip(grid.extended, self._tops)):
             if cuts:
                 old, cuts = cuts, tuple(a - (a == axis) for a in cuts)
                 modes = blocks.recut(grid.decomp, modes, shape, old, cuts)
             dim, shape[axis] = axis + 2, grid.points[axis]
-            if axis == self._last:
-                modes = modes if self._same else modes[..., : top + 1]
-                modes = transformed(torch.fft.irfft, modes, size)
-            else:
-                modes = modes if self._same else _resized(modes, top, size, dim)
-                modes = transformed(torch.fft.ifft, modes, size, dim)
+            is_real = axis == self._last
+            if not self._same:
+                modes = modes[..., : top + 1] if is_real else _resized(modes, top, size, dim)
+            modes = transformed(torch.fft.irfft if is_real else torch.fft.ifft, modes, size, dim)
             modes = modes if size == shape[axis] else modes.narrow(dim, 0, shape[axis])
         return modes
 
     def modes(self, field: Values) -> Values:
-        """From a grid that is no coarser. The caller must zero any Nyquist modes of another one."""
+        """The coefficients `(batch, channel, *modes)` of values on a grid that is no coarser.
+
+        If that grid is finer, the caller must zero the Nyquist modes.
+        """
         if type(field) is np.ndarray:
             return self._matrices.modes(field) if self.is_small else in_torch(self.modes, field)
         series, grid = self._series, self._grid
         if not series.cuts:
-            for axis in range(len(grid.points)):
-                field = grid.extend_along(field, axis, self._parity)
+            field = functools.reduce(self.with_images, range(len(grid.points)), field)
             field = torch.fft.rfftn(_unexpanded(field), dim=grid.dims, norm="forward")
             for dim, rows in self._kept_rows:
                 field = field.index_select(dim, rows.like(field))
@@ -106,34 +166,34 @@ class Transform:
             shape, cuts = list(grid.points), grid.decomp.cuts
             for axis in range(self._last, -1, -1):
                 old, cuts = cuts, tuple(a + (a == axis) for a in cuts)
-                field = blocks.recut(grid.decomp, field, shape, old, cuts)
-                field, dim = grid.extend_along(field, axis, self._parity), axis + 2
+                field = self.with_images(blocks.recut(grid.decomp, field, shape, old, cuts), axis)
                 size, shape[axis] = grid.extended[axis], series.whole_shape[axis]
                 if axis == self._last:
-                    field = transformed(torch.fft.rfft, field, size).narrow(dim, 0, shape[axis])
+                    field = transformed(torch.fft.rfft, field, size).narrow(-1, 0, shape[axis])
                 else:
-                    field = transformed(torch.fft.fft, field, size, dim)
+                    field = transformed(torch.fft.fft, field, size, axis + 2)
                     if size != shape[axis]:
-                        field = _resized(field, self._tops[axis], shape[axis], dim)
+                        field = _resized(field, self._tops[axis], shape[axis], axis + 2)
             field = field.contiguous()
         return field * self._phases[0].like(field) if self._phases else field
 
 
 def _side_by_side(matrix: Array) -> Array:
-    """Real and imaginary parts in turn along the last axis, as in a complex array's memory."""
+    """A complex matrix as real and imaginary parts in turn along its last axis."""
     return np.ascontiguousarray(matrix).view(float)
 
 
 class _ByMatrices:
-    """For arrays on a small grid: one product for each axis, which pads and mirrors too."""
+    """A `Transform` of NumPy arrays by one matrix for each axis, which pads and mirrors too."""
 
-    def __init__(self, series: MirrorModes, grid: MirrorModes, parity: Parity) -> None:
+    def __init__(self, series: MirrorModes, grid: MirrorModes, signs: Sequence[Signs]) -> None:
         self._shape, self._points = series.shape, grid.points
+        self._strides = [math.prod(series.shape[i + 1 :]) for i in range(len(grid.points))]
         synthesis, analysis = [], []
-        for index, (axis, x) in enumerate(zip(grid.axes, grid.coordinates())):
+        for index, (axis, x) in enumerate(zip(grid.axes, grid.lines)):
             k, copies = series.wavenumbers[index].ravel(), grid.copies[index]
             waves = np.exp(1j * np.outer(x - axis.bounds[0], k))
-            low, high = np.array([own[index] for own in parity.signs]).T[..., None, None]
+            low, high = np.array(signs)[:, index].T[..., None, None]
             beyond = np.exp(-2j * axis.length * k)  # the phase at two boxes from the first wall
             images = waves.conj()[None]
             if copies > 1:
@@ -142,7 +202,7 @@ class _ByMatrices:
                 images = images * (1 + low * high * beyond)
             synthesis.append(waves)
             analysis.append(images / grid.extended[index])
-        # Along the last axis a mode also stands for its conjugate, unless it is its own.
+        # Along the last axis a mode also stands for its conjugate, unless the two are the same.
         twice = np.where(2 * np.arange(len(k)) % series.extended[-1], 2, 1)
         self._to_values = CachedArray(_side_by_side(twice * synthesis.pop().conj()).T)
         self._to_modes = CachedArray(_side_by_side(analysis.pop())[:, None])
@@ -150,21 +210,19 @@ class _ByMatrices:
         self._analysis = [CachedArray(images.swapaxes(1, 2)[:, None]) for images in analysis]
 
     def values(self, modes: Array) -> Values:
+        """The values `(batch, channel, *points)` of coefficients `(batch, channel, *modes)`."""
         lead = modes.shape[:2]
-        for index, matrix in enumerate(self._synthesis):
-            rest = math.prod(self._shape[index + 1 :])
-            modes = matrix.like(modes) @ modes.reshape(*lead, -1, self._shape[index], rest)
+        for matrix, size, stride in zip(self._synthesis, self._shape, self._strides):
+            modes = matrix.like(modes) @ modes.reshape(*lead, -1, size, stride)
         rows = np.ascontiguousarray(modes).reshape(*lead, -1, self._shape[-1])
         pairs = rows.view(np.float32 if rows.itemsize == 8 else np.float64)
         return (pairs @ self._to_values.like(pairs)).reshape(lead + self._points)
 
     def modes(self, values: Array) -> Values:
+        """The coefficients `(batch, channel, *modes)` of values `(batch, channel, *points)`."""
         lead = values.shape[:2]
         pairs = values.reshape(*lead, 1, -1, self._points[-1]) @ self._to_modes.like(values)
         modes = pairs.view(np.complex64 if pairs.itemsize == 4 else np.complex128)
-        for index in reversed(range(len(self._analysis))):
-            lines = modes.reshape(
-                *lead, -1, self._points[index], math.prod(self._shape[index + 1 :])
-            )
-            modes = self._analysis[index].like(modes) @ lines
+        for matrix, size, stride in list(zip(self._analysis, self._points, self._strides))[::-1]:
+            modes = matrix.like(modes) @ modes.reshape(*lead, -1, size, stride)
         return modes.reshape(lead + self._shape)

@@ -1,1 +1,1 @@
-"""Legendre polynomials between two walls, with Fourier modes along them."""
+"""Legendre polynomials between two walls, with Fourier modes along the walls."""

@@ -1,12 +1,12 @@
-"""Orthonormal Legendre polynomials between the walls, and Fourier modes along them.
+"""Orthonormal Legendre polynomials between two walls, and Fourier modes along the walls.
 
 Coefficients are `(batch, channel, degree, mode)`, with the modes of all periodic axes in one row.
-Ranks share out that row, and each also has the mean, which leads it.
+Ranks share out that row, and each of them also holds the mean mode, which comes first.
 """
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import torch
@@ -15,114 +15,131 @@ from torch import Tensor
 
 from hybridflow.parallel import blocks
 from hybridflow.parallel.decomposition import Decomposition
-from hybridflow.problem.equations.algebra import Jet, Order
+from hybridflow.problem.equations.algebra import Jet, Order, jets
+from hybridflow.problem.equations.evaluation import on_mesh
+from hybridflow.problem.equations.pde import Linear, Term
 from hybridflow.problem.grid import Axis
-from hybridflow.support.tensors import CachedArray
+from hybridflow.support.channels import Operator
+from hybridflow.support.tensors import CachedArray, Values
 from hybridflow.support.types import Array, Points
+
+_SINGULAR = 1e-13  # of the largest singular value of a scaled matrix: a smaller one is round-off
 
 
 def times_real(matrices: CachedArray, modes: Tensor) -> Tensor:
-    """Real matrices applied along the last dimension but one of complex values."""
+    """The product of real matrices with complex `modes`, along their last dimension but one."""
     pairs = torch.view_as_real(modes).flatten(-2)
     return torch.view_as_complex((matrices.like(pairs) @ pairs).unflatten(-1, (-1, 2)))
 
 
-class Rings:
-    """Between a row of `numbers`, each a Fourier mode, and the periodic axes of a grid."""
-
-    def __init__(self, numbers: Array, sizes: Points) -> None:
-        self.sizes, self.dims, self.count = sizes, tuple(range(-len(sizes), 0)), len(numbers)
-        self.shape = (*sizes[:-1], sizes[-1] // 2 + 1) if sizes else (1,)
-        if len(sizes) > 1:
-            self._places = CachedArray(np.ravel_multi_index(tuple(numbers.T), self.shape, "wrap"))
-
-    def modes(self, field: Tensor) -> Tensor:
-        if not self.sizes:
-            return field[..., None].to(field.dtype.to_complex())
-        if not field.numel():  # The sum keeps an empty block in the graph.
-            return (field.sum() + 0j).expand(*field.shape[: self.dims[0]], self.count)
-        found: Tensor = torch.fft.rfftn(field, dim=self.dims, norm="forward")
-        if len(self.sizes) == 1:
-            return found[..., : self.count]
-        return found.flatten(-2).index_select(-1, self._places.like(field))
-
-    def values(self, modes: Tensor) -> Tensor:
-        if not self.sizes:
-            return modes.real[..., 0]
-        if not modes.numel():
-            return modes.sum().real.expand(*modes.shape[:-1], *self.sizes)
-        if len(self.sizes) > 1:
-            empty = modes.new_zeros((*modes.shape[:-1], math.prod(self.shape)))
-            modes = empty.index_copy(-1, self._places.like(modes), modes).unflatten(-1, self.shape)
-        found: Tensor = torch.fft.irfftn(modes, self.sizes, self.dims, "forward")
-        return found
+def normal_axis(axes: Iterable[Axis]) -> int:
+    """The index of the axis that runs between the walls."""
+    return [axis.periodic for axis in axes].index(False)
 
 
-def _slabs(decomp: Decomposition, axis: int) -> Points:
-    return (axis,) * len(decomp.mesh)
-
-
-class SharedRings:
-    """`Rings` from this rank's share of the nodes between the walls to its share of the modes."""
-
-    def __init__(self, decomp: Decomposition, numbers: Array, sizes: Points) -> None:
-        self.decomp, self.rings, self._several = decomp, Rings(numbers, sizes), decomp.distributed
-        self.places: Array = np.arange(len(numbers))  # of our modes among all
-        if self._several:
-            shares = np.arange(1, 1 + decomp.size * math.ceil((len(numbers) - 1) / decomp.size))
-            shares = np.pad(
-                np.where(shares < len(numbers), shares, 0).reshape(decomp.size, -1),
-                [(0, 0), (1, 0)],
-            )
-            self.places, self._width = shares[decomp.rank], shares.size
-            self._dealt = CachedArray(shares.ravel())
-            self._collected = CachedArray(np.unique(shares, return_index=True)[1])
-
-    def modes(self, field: Tensor, nodes: int) -> Tensor:
-        modes = self.rings.modes(field)
-        if not self._several:
-            return modes
-        dealt = modes.index_select(-1, self._dealt.like(modes))
-        return blocks.recut(
-            self.decomp, dealt, (nodes, self._width), _slabs(self.decomp, 0), _slabs(self.decomp, 1)
-        )
-
-    def values(self, modes: Tensor) -> Tensor:
-        if self._several:
-            modes = blocks.recut(
-                self.decomp,
-                modes,
-                (modes.shape[-2], self._width),
-                _slabs(self.decomp, 1),
-                _slabs(self.decomp, 0),
-            )
-            modes = modes.index_select(-1, self._collected.like(modes))
-        return self.rings.values(modes)
-
-
-def mode_numbers(sizes: Points) -> Array:
+def _mode_numbers(sizes: Points) -> Array:
     """The modes of a real field below the Nyquist limits, `(mode, axis)`, from the mean on."""
     if not sizes:
         return np.zeros((1, 0), dtype=int)
     tops = [(n - 1) // 2 for n in sizes]
     ranges = [np.fft.ifftshift(np.arange(-top, top + 1)) for top in tops[:-1]]
-    return np.stack(np.meshgrid(*ranges, np.arange(tops[-1] + 1), indexing="ij"), -1).reshape(
-        -1, len(sizes)
-    )
+    mesh = np.meshgrid(*ranges, np.arange(tops[-1] + 1), indexing="ij")
+    return np.stack(mesh, -1).reshape(-1, len(sizes))
+
+
+def _slabs(decomp: Decomposition, axis: int) -> Points:
+    """The cuts by which all ranks share out one axis."""
+    return (axis,) * len(decomp.mesh)
+
+
+class AlongWalls:
+    """The Fourier transform along the periodic axes, of which there are at most two.
+
+    The values lie on a grid of `sizes`, and the modes are those that a grid of `resolved` holds.
+    Ranks share out the values by their nodes between the walls, and the coefficients by their
+    modes. `places` indexes this rank's modes among all, and `numbers` is `(mode, axis)` for them.
+    """
+
+    def __init__(self, decomp: Decomposition, resolved: Points, sizes: Points) -> None:
+        self._decomp, self._sizes = decomp, sizes
+        self._dims = tuple(range(-len(sizes), 0))
+        numbers = _mode_numbers(resolved)
+        self._count = len(numbers)
+        if len(sizes) > 1:
+            self._shape = (*sizes[:-1], sizes[-1] // 2 + 1)
+            self._in_fft = CachedArray(np.ravel_multi_index(tuple(numbers.T), self._shape, "wrap"))
+        # Each rank has the mean and an equal share of the others, filled up with the mean.
+        others = np.arange(1, 1 + decomp.size * math.ceil((self._count - 1) / decomp.size))
+        shares = np.where(others < self._count, others, 0).reshape(decomp.size, -1)
+        shares = np.pad(shares, [(0, 0), (1, 0)])
+        self.places, self.numbers = shares[decomp.rank], numbers[shares[decomp.rank]]
+        self._dealt = CachedArray(shares.ravel())
+        self._collected = CachedArray(np.unique(shares, return_index=True)[1])
+
+    def all_modes(self, field: Tensor) -> Values:
+        """The coefficients `(..., mode)` of all ranks' modes, from values `(..., *sizes)`."""
+        if not self._sizes:
+            return field[..., None].to(field.dtype.to_complex())
+        if not field.numel():  # The sum keeps an empty block in the graph.
+            return (field.sum() + 0j).expand(*field.shape[: self._dims[0]], self._count)
+        modes = torch.fft.rfftn(field, dim=self._dims, norm="forward")
+        if len(self._sizes) == 1:
+            return modes[..., : self._count]
+        return modes.flatten(-2).index_select(-1, self._in_fft.like(field))
+
+    def _recut(self, modes: Tensor, nodes: int, old: int, new: int) -> Tensor:
+        """Share out `(..., node, mode)` by its `new` axis in place of the `old`, each 0 or 1."""
+        cuts = _slabs(self._decomp, old), _slabs(self._decomp, new)
+        return blocks.recut(self._decomp, modes, (nodes, len(self._dealt.array)), *cuts)
+
+    def modes(self, field: Tensor, nodes: int) -> Values:
+        """This rank's modes at all `nodes`, from its share of values `(..., node, *sizes)`."""
+        modes = self.all_modes(field)
+        if not self._decomp.distributed:
+            return modes
+        return self._recut(modes.index_select(-1, self._dealt.like(modes)), nodes, 0, 1)
+
+    def values(self, modes: Tensor) -> Values:
+        """This rank's share of values `(..., node, *sizes)`, from its modes `(..., node, mode)`."""
+        if self._decomp.distributed:
+            modes = self._recut(modes, modes.shape[-2], 1, 0)
+            modes = modes.index_select(-1, self._collected.like(modes))
+        if not self._sizes:
+            return modes.real[..., 0]
+        if not modes.numel():
+            return modes.sum().real.expand(*modes.shape[:-1], *self._sizes)
+        if len(self._sizes) > 1:
+            empty = modes.new_zeros((*modes.shape[:-1], math.prod(self._shape)))
+            modes = empty.index_copy(-1, self._in_fft.like(modes), modes).unflatten(-1, self._shape)
+        return torch.fft.irfftn(modes, self._sizes, self._dims, "forward")
 
 
 class LegendreBasis:
+    """Legendre polynomials times Fourier modes, on a grid with Chebyshev points between two walls.
+
+    Attributes:
+        normal: The index of the axis between the walls.
+        degrees: The number of polynomials, which is that of the points on that axis.
+        sizes: The numbers of points on the periodic axes.
+        numbers: This rank's Fourier modes, `(mode, periodic axis)`.
+        nodes: The Chebyshev points of the first kind, in [-1, 1].
+        synthesis: The matrix from coefficients to values at the nodes. `analysis` is its inverse.
+    """
+
     def __init__(self, decomp: Decomposition, axes: Sequence[Axis], points: Points) -> None:
         self.decomp, self.axes, self.points = decomp, axes, points
-        self.normal = next(k for k, axis in enumerate(axes) if not axis.periodic)
+        self.normal = normal_axis(axes)
         self.degrees, self.sizes = points[self.normal], self.along_walls(points)
-        self.rings = SharedRings(decomp, mode_numbers(self.sizes), self.sizes)
-        self.numbers = mode_numbers(self.sizes)[self.rings.places]
+        self.fourier = AlongWalls(decomp, self.sizes, self.sizes)
+        self.numbers = self.fourier.numbers
         self.nodes = -np.cos(np.pi * (np.arange(self.degrees) + 0.5) / self.degrees)
         self.synthesis = CachedArray(self.values(self.nodes))
         self.analysis = CachedArray(np.linalg.inv(self.synthesis.array))
+        degree = np.arange(self.degrees)[:, None] / self.degrees
+        self.heights = [*abs(2 * self.numbers / self.sizes).T, degree]
 
     def along_walls(self, values: Sequence[int]) -> Points:
+        """The entries for the periodic axes, from a sequence with one entry for each axis."""
         return tuple(value for axis, value in enumerate(values) if axis != self.normal)
 
     def values(self, nodes: Array, order: int = 0, degrees: int | None = None) -> Array:
@@ -132,68 +149,95 @@ class LegendreBasis:
         return np.asarray(legendre.legval(nodes, derivative).T)
 
     def quadrature(self, count: int) -> tuple[Array, Array]:
-        """Gauss's nodes, and the matrix from values there to as many coefficients."""
+        """So many Gauss-Legendre nodes, and the matrix from values there to coefficients."""
         nodes, weights = legendre.leggauss(count)
         return nodes, self.values(nodes, degrees=count).T * weights / 2
 
     @functools.cache  # noqa: B019
     def derivative(self, order: int, degrees: int | None = None) -> Array:
-        """From coefficients to those of their derivative."""
+        """The matrix from Legendre coefficients to those of their derivative of some `order`."""
         nodes, analysis = self.quadrature(degrees or self.degrees)
         return np.triu(analysis @ self.values(nodes, order, degrees), order)
 
     def symbol(self, order: Order) -> Array:
-        """What a derivative's part along the walls multiplies each mode by."""
+        """The factor `(mode,)` by which a derivative's part along the walls multiplies a mode."""
         lengths = [axis.length for axis in self.axes if axis.periodic]
         factors = (2j * np.pi * self.numbers / lengths) ** np.array(self.along_walls(order), int)
         return np.asarray(factors.prod(axis=1))
 
     def mesh(self, nodes: Array, sizes: Points) -> list[Array]:
-        own, rings = self.axes[self.normal], (axis for axis in self.axes if axis.periodic)
-        mesh = [axis.coordinates(n) for axis, n in zip(rings, sizes)]
-        mesh.insert(self.normal, own.bounds[0] + own.length * (nodes + 1) / 2)
+        """The coordinates on each axis, for `nodes` in [-1, 1] and `sizes` points along walls."""
+        across, periodic = self.axes[self.normal], (axis for axis in self.axes if axis.periodic)
+        mesh = [axis.coordinates(n) for axis, n in zip(periodic, sizes)]
+        mesh.insert(self.normal, across.bounds[0] + across.length * (nodes + 1) / 2)
         return mesh
 
     def own_nodes(self, nodes: Array) -> Array:
+        """This rank's share of some nodes between the walls, when it holds values along them."""
         return self.decomp.own_lines([nodes], _slabs(self.decomp, 0))[0]
 
-    def ring_modes(self, field: Tensor, rings: SharedRings) -> Tensor:
-        """Fourier modes at each node."""
-        field = blocks.recut(
-            self.decomp, field, self.points, self.decomp.cuts, _slabs(self.decomp, self.normal)
-        )
-        return rings.modes(field.movedim(self.normal + 2, 2), self.degrees)
+    def _at_nodes(self, field: Tensor, fourier: AlongWalls) -> Values:
+        """The Fourier modes `(batch, channel, node, mode)` of a field on the grid."""
+        slabs = _slabs(self.decomp, self.normal)
+        field = blocks.recut(self.decomp, field, self.points, self.decomp.cuts, slabs)
+        return fourier.modes(field.movedim(self.normal + 2, 2), self.degrees)
 
-    def ring_values(self, modes: Tensor, rings: SharedRings) -> Tensor:
-        field = rings.values(modes).movedim(2, self.normal + 2)
-        return blocks.recut(
-            self.decomp, field, self.points, _slabs(self.decomp, self.normal), self.decomp.cuts
-        )
+    def _on_grid(self, modes: Tensor, fourier: AlongWalls) -> Values:
+        """The field on the grid that has the Fourier modes `(batch, channel, node, mode)`."""
+        field = fourier.values(modes).movedim(2, self.normal + 2)
+        slabs = _slabs(self.decomp, self.normal)
+        return blocks.recut(self.decomp, field, self.points, slabs, self.decomp.cuts)
 
-    def forward(self, field: Tensor) -> Tensor:
-        return times_real(self.analysis, self.ring_modes(field, self.rings))
+    def encode(self, state: Tensor) -> Tensor:
+        """The coefficients `(batch, channel, degree, mode)` of `(batch, channel, *points)`."""
+        return times_real(self.analysis, self._at_nodes(state, self.fourier))
 
-    def backward(self, modes: Tensor) -> Tensor:
-        return self.ring_values(times_real(self.synthesis, modes), self.rings)
+    def backward(self, modes: Tensor) -> Values:
+        """The values `(batch, channel, *points)` of `(batch, channel, degree, mode)`."""
+        return self._on_grid(times_real(self.synthesis, modes), self.fourier)
 
-    def jet(self, modes: Tensor, jet: Jet) -> Tensor:
-        """Its values `(batch, *points)`."""
+    def jet(self, modes: Tensor, jet: Jet) -> Values:
+        """The values `(batch, *points)` of one derivative of one channel of the coefficients."""
         matrix = CachedArray(self.derivative(jet.order[self.normal]))
         across = times_real(matrix, modes[:, jet.channel, None])
         return self.backward(across * CachedArray(self.symbol(jet.order)).like(modes))[:, 0]
 
+    def transfer(self, target: "LegendreBasis") -> Operator:
+        """Takes a field to the `target`'s grid, keeping the degrees and modes that both hold."""
+        sizes = tuple(map(min, self.sizes, target.sizes))
+        here, there = (AlongWalls(self.decomp, sizes, basis.sizes) for basis in (self, target))
+        degrees = min(self.degrees, target.degrees)
+        matrix = CachedArray(target.synthesis.array[:, :degrees] @ self.analysis.array[:degrees])
+        return lambda field: target._on_grid(times_real(matrix, self._at_nodes(field, here)), there)
 
-class LegendreTransfer:
-    """Keeps the degrees and modes that two grids both hold."""
+    def assemble(self, terms: Iterable[Linear], size: int, profiles: Iterable[Term] = ()) -> Array:
+        """The left side for `size` channels, as matrices `(mode, size*degrees, size*degrees)`.
 
-    def __init__(self, source: LegendreBasis, target: LegendreBasis) -> None:
-        numbers = mode_numbers(tuple(map(min, source.sizes, target.sizes)))
-        self._rings = [SharedRings(source.decomp, numbers, own.sizes) for own in (source, target)]
-        common, self._source, self._target = min(source.degrees, target.degrees), source, target
-        self._matrix = CachedArray(
-            target.synthesis.array[:, :common] @ source.analysis.array[:common]
-        )
+        `profiles` are linear terms of the right side whose factor varies between the walls.
+        """
+        n, normal = self.degrees, self.normal
+        matrices = np.zeros((len(self.numbers), size, n, size, n), complex)
+        for row, column, order, coefficient in terms:
+            along = coefficient * self.symbol(order)
+            matrices[:, row, :, column] += along[:, None, None] * self.derivative(order[normal])
+        for row, order, expr in profiles:
+            ((symbol, jet),) = jets(expr).items()
+            nodes, analysis = self.quadrature(2 * n)
+            profile = on_mesh(expr.diff(symbol), self.mesh(nodes, (1,) * len(self.sizes))).ravel()
+            inner = analysis @ (profile[:, None] * self.values(nodes, jet.order[normal]))
+            across = (self.derivative(order[normal], 2 * n) @ inner)[:n]
+            along = self.symbol(order) * self.symbol(jet.order)
+            matrices[:, row, :, jet.channel] -= along[:, None, None] * across
+        return matrices.reshape(len(matrices), size * n, -1)
 
-    def __call__(self, field: Tensor) -> Tensor:
-        modes = times_real(self._matrix, self._source.ring_modes(field, self._rings[0]))
-        return self._target.ring_values(modes, self._rings[1])
+    def pseudo_inverse(self, matrices: Array, scale_rows: bool = True) -> Array:
+        """The pseudo-inverse of each of `(mode, row, channel*degree)` that favours low degrees.
+
+        Columns are scaled by `(1 + degree)^-2`, and then rows to unit length if `scale_rows`. So of
+        several solutions it gives a smooth one, and it drops pressure modes that exert no force.
+        """
+        columns = (1.0 + np.arange(matrices.shape[2]) % self.degrees) ** -2
+        rows = np.linalg.norm(matrices * columns, axis=2, keepdims=True)
+        rows[(rows == 0) | (not scale_rows)] = 1
+        inverse = torch.linalg.pinv(torch.from_numpy(matrices * columns / rows), rtol=_SINGULAR)
+        return np.asarray(columns[:, None] * inverse.resolve_conj().numpy() / rows.swapaxes(1, 2))

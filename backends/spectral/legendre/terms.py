@@ -1,34 +1,33 @@
-"""Terms and wall conditions on polynomials: as a matrix for each mode, or through the grid."""
+"""Terms and derived fields in Legendre polynomials."""
 
-import functools
 from collections.abc import Container, Iterable, Sequence
 
 import numpy as np
 import sympy
-import torch
 from torch import Tensor
 
-from hybridflow.backends.spectral.legendre.basis import (
-    LegendreBasis,
-    SharedRings,
-    mode_numbers,
-    times_real,
-)
-from hybridflow.backends.spectral.products import Products
-from hybridflow.problem.equations.algebra import TIME, coordinate, jets
-from hybridflow.problem.equations.evaluation import Coefficient, on_mesh
+from hybridflow.backends.spectral.legendre.basis import AlongWalls, LegendreBasis, times_real
+from hybridflow.backends.spectral.legendre.walls import WallRows, for_each_mode
+from hybridflow.backends.spectral.terms import OfModes, Products
+from hybridflow.problem.equations.algebra import coordinate, jets
 from hybridflow.problem.equations.inputs import at_reference, has_inputs
-from hybridflow.problem.equations.pde import Condition, Linear, Pde, Term, merged
+from hybridflow.problem.equations.pde import Pde, Stage, Term, merged
+from hybridflow.problem.equations.stages import gauges
 from hybridflow.support.numbers import fast_size
-from hybridflow.support.tensors import CachedArray, Values, in_torch
-from hybridflow.support.types import Array
+from hybridflow.support.tensors import CachedArray, Values
+from hybridflow.timestepping.mode_matrices import chained
 
 
 def split_profiles(
     terms: Iterable[Term], normal: int, columns: Container[int]
 ) -> tuple[tuple[Term, ...], tuple[Term, ...]]:
-    """The terms linear in `columns` whose factor varies between the walls alone, and the rest."""
-    profiles, rest = [], []
+    """Separate the profiles from the other terms, and return both.
+
+    A *profile* is a term that is linear in one of the channels `columns`, with a factor that varies
+    at most along the axis `normal`. It couples no Fourier modes, so it can be part of L. What the
+    inputs add to the factor, away from their reference values, stays among the other terms.
+    """
+    profiles, others = [], []
     for term in terms:
         for part in sympy.Add.make_args(term.expr):
             slopes = {symbol: part.diff(symbol) for symbol in jets(part)}
@@ -39,75 +38,15 @@ def split_profiles(
                 for symbol, slope in slopes.items():
                     profiles.append(term._replace(expr=at_reference(slope) * symbol))
                     part += (slope - at_reference(slope)) * symbol
-            rest.append(term._replace(expr=part))
-    return tuple(profiles), merged(rest)
+            others.append(term._replace(expr=part))
+    return tuple(profiles), merged(others)
 
 
-def assemble(
-    basis: LegendreBasis, count: int, linear: Iterable[Linear], profiles: Iterable[Term] = ()
-) -> Array:
-    """The left side as a matrix for each mode, over `count` channels and their degrees."""
-    n = basis.degrees
-    matrices = np.zeros((len(basis.numbers), count, n, count, n), complex)
-    for row, column, order, coefficient in linear:
-        across = basis.derivative(order[basis.normal])
-        matrices[:, row, :, column] += coefficient * basis.symbol(order)[:, None, None] * across
-    for row, order, expr in profiles:
-        ((symbol, jet),) = jets(expr).items()
-        nodes, analysis = basis.quadrature(2 * n)
-        profile = on_mesh(expr.diff(symbol), basis.mesh(nodes, (1,) * len(basis.sizes))).ravel()
-        inner = analysis @ (profile[:, None] * basis.values(nodes, jet.order[basis.normal]))
-        across = (basis.derivative(order[basis.normal], 2 * n) @ inner)[:n]
-        along = basis.symbol(order) * basis.symbol(jet.order)
-        matrices[:, row, :, jet.channel] -= along[:, None, None] * across
-    return matrices.reshape(len(matrices), count * n, -1)
+class LegendreProducts(Products):
+    """Evaluates the terms of some `rows` by the transform method, at Gauss-Legendre nodes.
 
-
-def wall_rows(basis: LegendreBasis, count: int, conditions: Sequence[Condition]) -> Array:
-    """For each mode and condition, a row over `count` channels and their degrees."""
-    rows = np.zeros((len(basis.numbers), len(conditions), count, basis.degrees), complex)
-    for index, (_, side, expr, _) in enumerate(conditions):
-        end = np.array([2.0 * side - 1])
-        for symbol, jet in jets(expr).items():
-            factor = on_mesh(expr.diff(symbol), basis.mesh(end, basis.sizes)).flat[0]
-            normal = basis.values(end, jet.order[basis.normal])
-            rows[:, index, jet.channel] += factor * basis.symbol(jet.order)[:, None] * normal
-    return rows.reshape(*rows.shape[:2], count * basis.degrees)
-
-
-class WallValues:
-    """What those rows must give at a time, as `(mode, condition)`."""
-
-    def __init__(self, basis: LegendreBasis, conditions: Sequence[Condition]) -> None:
-        def along_wall(values: Tensor) -> Tensor:
-            return basis.rings.rings.modes(values.movedim(basis.normal, 0))[0, basis.rings.places]
-
-        self._varies = any(has_inputs(c.expr) for c in conditions)
-        self.moves = self._varies or any(c.expr.has(TIME) for c in conditions)
-        self._modes = len(basis.numbers)
-        self._values = [
-            Coefficient(
-                -expr.xreplace(dict.fromkeys(jets(expr), sympy.S.Zero)),
-                basis.mesh(np.array([2.0 * side - 1]), basis.sizes),
-                functools.partial(in_torch, along_wall),
-            )
-            for _, side, expr, _ in conditions
-        ]
-
-    def __call__(self, t: float) -> Array:
-        found = np.array([value.at(t) for value in self._values], complex)
-        return found.reshape(len(self._values), self._modes).T
-
-    def followed(self, known: Tensor, response: Array, t: float) -> Tensor:
-        """Adds the `response` `(mode, row, condition)` to how far inputs have moved the values."""
-        if not self._varies:
-            return known
-        moved = torch.stack([value.now(t) for value in self._values], 1) - torch.tensor(self(t))
-        return known + (torch.from_numpy(response) @ moved[..., None])[..., 0].T.to(known)
-
-
-class PolynomialProducts(Products):
-    """The terms of some `rows`, on a dealiased grid."""
+    To dealias products of degree d, that grid is `(d + 1)/2` times finer on each axis.
+    """
 
     def __init__(
         self, terms: Sequence[Term], rows: Sequence[int], pde: Pde, basis: LegendreBasis
@@ -115,8 +54,8 @@ class PolynomialProducts(Products):
         ratio, normal = (max(pde.degree, 1) + 1) / 2, basis.normal
         nodes, analysis = basis.quadrature(int(np.ceil(ratio * basis.degrees)))
         sizes = tuple(fast_size(ratio * n) for n in basis.sizes)
-        super().__init__(terms, rows, basis.mesh(basis.own_nodes(nodes), sizes), len(pde.names))
-        self._rings = SharedRings(basis.decomp, mode_numbers(basis.sizes), sizes)
+        super().__init__(pde, terms, rows, basis.mesh(basis.own_nodes(nodes), sizes))
+        self._fourier = AlongWalls(basis.decomp, basis.sizes, sizes)
         self._nodes, self._dim = len(nodes), normal + 2
         self._inner = CachedArray([basis.values(nodes, jet.order[normal]) for jet in self.jets])
         self._inner_symbols = CachedArray([basis.symbol(jet.order)[None] for jet in self.jets])
@@ -124,10 +63,58 @@ class PolynomialProducts(Products):
         self._outer = CachedArray([matrix[: basis.degrees] for matrix in outer])
         self._outer_symbols = CachedArray([basis.symbol(term.order)[None] for term in terms])
 
-    def _to_grid(self, modes: Tensor) -> Tensor:
+    def _to_grid(self, modes: Tensor) -> Values:
         across = times_real(self._inner, modes * self._inner_symbols.like(modes))
-        return self._rings.values(across).movedim(2, self._dim)
+        return self._fourier.values(across).movedim(2, self._dim)
 
     def _to_modes(self, products: Tensor) -> Values:
-        modes = self._rings.modes(products.movedim(self._dim, 2), self._nodes)
+        modes = self._fourier.modes(products.movedim(self._dim, 2), self._nodes)
         return times_real(self._outer, modes) * self._outer_symbols.like(modes)
+
+
+def _tau_solver(pde: Pde, stage: Stage, basis: LegendreBasis) -> OfModes:
+    """Solves a stage's boundary value problem by Lanczos's tau method.
+
+    Each wall condition takes the place of the highest degree left in its owner's equation.
+    """
+    n, first, count = basis.degrees, stage.channels[0], len(stage.channels)
+    profiles, sources = split_profiles(stage.terms, basis.normal, stage.channels)
+    source = LegendreProducts(sources, stage.channels, pde, basis) if sources else None
+    matrices = basis.assemble(stage.linear, first + count, profiles)[:, first * n :, first * n :]
+    walls = WallRows(basis, stage.conditions, first + count)
+    owners = [condition.owner - first for condition in stage.conditions]
+    places = [(c + 1) * n - 1 - owners[:k].count(c) for k, c in enumerate(owners)]
+    earlier, matrices[:, places] = np.split(walls.rows, [first * n], axis=2)
+    # In the mean mode a gauge takes up what the source has too much, and is removed again.
+    constants = gauges(stage.channels, stage.linear, stage.terms, stage.conditions)
+    unseen, unmade = (np.kron(x, np.eye(n, 1)) for x in constants)
+    matrices[0] += unmade @ unseen.T * (abs(matrices[0, ::n]).max() or 1)
+    inverse = basis.pseudo_inverse(matrices)
+    inverse[0] -= unseen @ unseen.T @ inverse[0]
+    of_values = walls.response(inverse[..., places])
+    of_earlier = for_each_mode(-chained(inverse[..., places], earlier)) if earlier.any() else None
+    inverse[..., places] = 0
+    of_source = for_each_mode(inverse)
+
+    def solve(modes: Tensor, t: float) -> Values:
+        solution = of_values(t, modes).expand(len(modes), -1, -1)
+        if source is not None:
+            solution = of_source(source(modes, t).flatten(1, 2), solution)
+        if of_earlier is not None:
+            solution = of_earlier(modes.flatten(1, 2), solution)
+        return solution.unflatten(1, (count, -1))
+
+    return solve
+
+
+def stage_solver(pde: Pde, basis: LegendreBasis, stage: Stage) -> OfModes:
+    """The function from the earlier channels' coefficients and the time to those of a stage."""
+    if not stage.averaged:
+        return _tau_solver(pde, stage, basis)
+    # A mean keeps the modes that are constant along the averaged axes.
+    source = LegendreProducts(stage.terms, stage.channels, pde, basis)
+    averaged = [axis in stage.averaged for axis in range(len(basis.axes))]
+    degrees = np.arange(basis.degrees) * averaged[basis.normal] == 0
+    numbers = ~(basis.numbers * basis.along_walls(averaged)).any(axis=1)
+    kept = CachedArray(np.outer(degrees, numbers).astype(float))
+    return lambda modes, t: source(modes, t) * kept.like(modes)

@@ -1,0 +1,98 @@
+"""What the discretisations in a Fourier series and in Legendre polynomials have in common."""
+
+import dataclasses
+import functools
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Protocol
+
+import numpy as np
+from torch import Tensor
+
+from hybridflow.backends.spectral.terms import OfModes
+from hybridflow.problem.discretisation import Blueprint, Discretisation, Statement, stiff_parts
+from hybridflow.problem.equations.algebra import Jet
+from hybridflow.problem.equations.freezing import StiffFactors
+from hybridflow.problem.equations.pde import Pde
+from hybridflow.support.channels import Operator
+from hybridflow.support.tensors import CachedArray, Values
+from hybridflow.support.types import Array, Points
+
+BREACH = 1e-3  # of a field's size: a smaller miss of a constraint is taken for a sampling error
+_DAMPER_ORDER = 12  # so high that the lower half of the modes is all but untouched
+
+
+class SpectralBasis(Protocol):
+    """The modes of one grid, with coefficients `(batch, channel, *modes)`.
+
+    `heights` has an array for each axis: each mode's wavenumber or degree over the grid's limit.
+    """
+
+    heights: list[Array]
+
+    def encode(self, state: Values) -> Values:
+        """The coefficients of a state `(batch, channel, *points)`."""
+
+    def backward(self, modes: Values) -> Values:
+        """The values `(batch, channel, *points)` of the sum of the modes."""
+
+    def jet(self, modes: Tensor, jet: Jet) -> Values:
+        """The values `(batch, *points)` of one derivative of one channel of `modes`."""
+
+
+class SpectralSpace(Discretisation):
+    """A discretisation of the equations `pde` in a spectral basis.
+
+    A subclass sets `basis`, which gives the modes of any grid, and `_derived`, which gives that
+    grid's `with_derived`. They take the grid, so that `coarsened` copies can share their caches.
+    """
+
+    basis: Callable[[Points], SpectralBasis]
+    _derived: Callable[[Points], OfModes]
+
+    def __init__(self, statement: Statement, pde: Pde) -> None:
+        super().__init__(statement)
+        self.pde = pde
+        stiff = (term.expr for term in stiff_parts(pde.terms))
+        self._factors = StiffFactors(stiff, self.own_lines(), self.decomp)
+
+    @abstractmethod
+    def _multipliers(self, state: Tensor, t: float) -> Values:
+        """The coefficients of the multipliers, such as the pressure, that a state has at `t`."""
+
+    @abstractmethod
+    def _even_blueprint(self, points: Points) -> Blueprint:
+        """The problem for an outside solver on a grid whose periodic axes have even sizes."""
+
+    def jet_values(self, state: Tensor, wanted: Sequence[Jet], t: float = 0.0) -> list[Tensor]:
+        basis, first = self.basis(self.points), self.pde.size
+        last = first + len(self.pde.multipliers)
+        modes = basis.encode(state)
+        if any(jet.channel >= first for jet in wanted):
+            modes = self._derived(self.points)(modes, t)
+        if any(first <= jet.channel < last for jet in wanted):
+            modes[:, first:last] = self._multipliers(state, t)
+        return [basis.jet(modes, jet) for jet in wanted]
+
+    def _filter(self, weights: Array, encode: Operator | None = None) -> Operator:
+        """The operator that multiplies each coefficient, as `encode` gives them, by its weight."""
+        basis, factors = self.basis(self.points), CachedArray(weights)
+        to_modes = encode or basis.encode
+        return lambda state: basis.backward((modes := to_modes(state)) * factors.like(modes))
+
+    def damper(self, strength: float) -> Operator:
+        exponent = sum(height**_DAMPER_ORDER for height in self.basis(self.points).heights)
+        return self._filter(np.expm1(-strength * exponent))
+
+    def blueprints(self) -> Callable[[Points], Blueprint]:
+        return functools.cache(self._blueprint)
+
+    def _blueprint(self, points: Points) -> Blueprint:
+        # A real Fourier basis has an even size. The next one up holds an odd grid's modes.
+        even = tuple(n + n % 2 * axis.periodic for n, axis in zip(points, self.axes))
+        plan = self._even_blueprint(even)
+        return dataclasses.replace(
+            plan,
+            embed=lambda state: plan.embed(self.resample(state.double(), even)),
+            extract=lambda values: self.resample(plan.extract(values), points),
+        )
