@@ -1,21 +1,26 @@
-"""The priors. Dedalus and MPI are imported only when `DedalusPrior` is asked for.
-May import `spaces` and what that may, but no one discretisation.
+"""The solvers: spectral bases, finite volumes and Dedalus, and the priors that step them.
+
+`base` has what the priors share, and `registry` makes one from a name or a file. Each prior is
+imported on first use, so that Dedalus and MPI are needed only for `DedalusPrior`.
 """
 
+import importlib
 from typing import TYPE_CHECKING, Any
-
-from hybridflow.backends.finite_difference import FiniteDifferencePrior
-from hybridflow.backends.spectral.prior import SpectralPrior
 
 if TYPE_CHECKING:
     from hybridflow.backends.dedalus import DedalusPrior as DedalusPrior
+    from hybridflow.backends.finite_difference import FiniteDifferencePrior
+    from hybridflow.backends.spectral.prior import SpectralPrior
 
 __all__ = ["FiniteDifferencePrior", "SpectralPrior"]
+_MODULES = {
+    "DedalusPrior": "dedalus",
+    "FiniteDifferencePrior": "finite_difference",
+    "SpectralPrior": "spectral.prior",
+}
 
 
 def __getattr__(name: str) -> Any:
-    if name != "DedalusPrior":
+    if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from hybridflow.backends.dedalus import DedalusPrior
-
-    return DedalusPrior
+    return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)

@@ -1,44 +1,57 @@
-"""What the priors share: checks on a step's arguments, and the choice of substeps."""
+"""What all of our priors share: their configuration, and a step made of substeps."""
 
 import copy
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
-from hybridflow.errors import (
-    NO_SOLUTION,
-    InputError,
-    InstabilityError,
-    UnsupportedError,
-    count,
-    positive,
-)
-from hybridflow.method.norms import field_rms, field_scales, relative_rms
+from hybridflow.backends.substeps import MAX_SUBSTEPS, SubstepStability
+from hybridflow.errors import NO_SOLUTION, InputError, InstabilityError, count, positive
 from hybridflow.method.prior import BasePrior
-from hybridflow.parallel.blocks import white_noise
 from hybridflow.parallel.decomposition import Decomposition
 from hybridflow.problem.base import BaseProblem
+from hybridflow.problem.discretisation import UNTUNED, Tuning
 from hybridflow.problem.grid import label, prior_points
-from hybridflow.problem.problem import Problem
 from hybridflow.support.channels import channel_count
 from hybridflow.support.memory import keep_freed_blocks
 from hybridflow.support.types import Points
-from hybridflow.timestepping.control import Advance, Controller, Solver, StepTolerance
+from hybridflow.timestepping.control import Advance, Controller, StepTolerance
 from hybridflow.timestepping.integrators import Step
-from hybridflow.timestepping.intervals import Interval
-from hybridflow.timestepping.system import System
-from hybridflow.timestepping.timed_state import stamp_of, stamped, time_of
-
-MAX_SUBSTEPS = 4096
+from hybridflow.timestepping.timed_state import TimedState
 
 
-def step_tolerance(given: Any) -> StepTolerance | None:
-    """From a user's number, or from what `settings` has stored."""
+@dataclass(frozen=True)
+class SolverConfig:
+    """All that decides a prior's steps, besides its problem and its class.
+
+    Attributes:
+        points: The grid.
+        substeps: The number in each step, if the user fixed it. None means the fewest stable.
+        tolerance: The local error that a substep may have. None means equal substeps.
+        tuning: How a spectral solver departs from the equations as written.
+        scheme: The name of Dedalus's timestepper.
+        adopted: For some lengths of a step, the substeps that a training or a file has settled on.
+        observe: Called after each substep.
+        exact_solves: Whether implicit stages are solved to round-off.
+    """
+
+    points: Points
+    substeps: int | None = None
+    tolerance: StepTolerance | None = None
+    tuning: Tuning = UNTUNED
+    scheme: str = ""
+    adopted: tuple[tuple[float, int], ...] = ()
+    observe: Callable[[Step], None] | None = None
+    exact_solves: bool = False
+
+
+def _step_tolerance(given: Any) -> StepTolerance | None:
+    """The tolerance of the substeps, from a user's number or from what `settings` has stored."""
     if isinstance(given, Mapping) and given.keys() == {"absolute", "relative"}:
         return StepTolerance(tuple(given["absolute"]), given["relative"])
     return None if given is None else StepTolerance((positive("tolerance", given),))
@@ -48,13 +61,14 @@ class SteppedPrior(BasePrior):
     """A prior that covers `tau` in substeps: as many as given, or the fewest that are stable.
 
     It takes more where the data have a break or a pulse, or their error passes a `tolerance`.
+    A subclass gives its `name` and `_solver`.
     """
 
     name: ClassVar[str]
     problem: BaseProblem
-    is_ours = is_imitated = True
-    _observe: Callable[[Step], None] | None = None
-    _is_exact = False
+    is_configurable = is_imitated = True
+    takes_tuning = False  # whether `config.tuning` has an effect
+    widest_dtype = torch.float64
 
     def __init__(
         self,
@@ -62,181 +76,174 @@ class SteppedPrior(BasePrior):
         points: int | Sequence[int] | None = None,
         substeps: int | None = None,
         tolerance: float | None = None,
+        **options: Any,
     ) -> None:
         keep_freed_blocks()
-        self.problem = problem
-        self.tolerance = step_tolerance(tolerance)
-        self._configure(points, substeps)
+        substeps = None if substeps is None else count("substeps", substeps)
+        grid = prior_points(points, problem.points)
+        self._build(problem, SolverConfig(grid, substeps, _step_tolerance(tolerance), **options))
+
+    def _build(self, problem: BaseProblem, config: SolverConfig) -> None:
+        """Set up a new prior. Its copies share the solver, and what is known of its stability."""
+        self.problem, self.config, self.points = problem, config, config.points
+        self._built: list[Advance] = []  # the solver, once any of the copies has needed it
+        self._fewest_stable: dict[float, int] = {}
+        self.chooses_steps, self.is_implicit = self._step_control()
 
     @property
-    def decomp(self) -> Decomposition:
-        return self.problem.decomp
-
-    def _configure(self, points: int | Sequence[int] | None, substeps: int | None) -> None:
-        self._substeps = None if substeps is None else count("substeps", substeps)
-        self._chosen: dict[float, int] = {}
-        self.points = prior_points(points, self.problem.points)
-        vars(self).pop("_advance", None)
-        self._set_up()
-
-    @functools.cached_property
     def _advance(self) -> Advance:
-        return self._solver()
-
-    def _set_up(self) -> None:
-        self.chooses_steps = getattr(self._advance, "chooses_steps", False)
-        self.is_implicit = getattr(self._advance, "is_implicit", False)
-
-    @property
-    def failure(self) -> str:
-        return str(getattr(vars(self).get("_advance"), "failure", ""))
-
-    @property
-    def _is_stable(self) -> bool:
-        """Whatever the number of substeps that it is asked for."""
-        return self.chooses_steps or self.is_implicit or getattr(self._advance, "is_stable", False)
-
-    @functools.cached_property
-    def _needs_float64(self) -> bool:
-        return self.problem.exceeds_float32
+        if not self._built:
+            self._built.append(self._solver())
+        return self._built[0]
 
     def _solver(self) -> Advance:
+        """Build the solver that takes the substeps on this prior's grid."""
         raise NotImplementedError
 
+    def _step_control(self) -> tuple[bool, bool]:
+        """The values of `chooses_steps` and `is_implicit`."""
+        solver = self._advance
+        return getattr(solver, "chooses_steps", False), getattr(solver, "is_implicit", False)
+
+    def rebuilt(self, problem: BaseProblem | None = None, **changes: Any) -> Self:
+        """A prior with a solver of its own, for another problem or with `changes` to `config`."""
+        prior, config = copy.copy(self), dataclasses.replace(self.config, adopted=(), **changes)
+        problem = problem or self.problem
+        grid = prior_points(config.points, problem.points)
+        prior._build(problem, dataclasses.replace(config, points=grid))
+        return prior
+
+    def _adjusted(self, **changes: Any) -> Self:
+        """A prior with the same solver, and `changes` to `config` that the solver does not see."""
+        prior = copy.copy(self)
+        prior.config = dataclasses.replace(self.config, **changes)
+        return prior
+
     def configured(self, points: Points, substeps: int | None) -> Self:
-        """The same solver on another grid, or with other substeps."""
-        other = copy.copy(self)
-        other._configure(points, substeps)
-        return other
+        return self.rebuilt(points=points, substeps=substeps and count("substeps", substeps))
 
-    def observed(self, observe: Callable[[Step], None]) -> Self:
-        other = copy.copy(self)
-        other._observe = observe
-        return other
+    def with_substeps(self, tau: float, substeps: int) -> Self:
+        adopted = dict(self.config.adopted)
+        if self.config.substeps or adopted.get(tau, self._fewest_stable.get(tau)) == substeps:
+            return self
+        return self._adjusted(adopted=tuple((adopted | {tau: substeps}).items()))
 
-    def smooth(self) -> Self:
-        other = copy.copy(self)
-        other._is_exact = True
-        return other
+    def observed(self, observe: Callable[[Step], None] | None) -> Self:
+        return self._adjusted(observe=observe)
+
+    def with_exact_solves(self) -> Self:
+        return self._adjusted(exact_solves=True)
+
+    def rediscretised(self, problem: BaseProblem) -> Self:
+        return self.rebuilt(problem)
 
     def on(self, decomp: Decomposition) -> Self:
         if decomp is self.decomp:
             return self
-        other = self.for_problem(self.problem.on(decomp))
-        other._chosen = self._chosen
-        return other
-
-    def for_problem(self, problem: BaseProblem) -> Self:
-        """The same prior for another discretisation of its problem."""
-        other = copy.copy(self)
-        other.problem = problem
-        return other.configured(self.points, self._substeps)
-
-    def with_problem(self, problem: BaseProblem) -> "SteppedPrior":
-        """The same prior for other values of the parameters."""
-        return self.for_problem(problem)
+        prior = self.rebuilt(self.problem.on(decomp))._adjusted(adopted=self.config.adopted)
+        prior._fewest_stable = self._fewest_stable
+        return prior
 
     def __repr__(self) -> str:
         return f"{type(self).__name__} on {label(self.points)} points"
+
+    @property
+    def decomp(self) -> Decomposition:
+        """How the states that this prior steps are split among ranks."""
+        return self.problem.decomp
+
+    @property
+    def tolerance(self) -> StepTolerance | None:
+        return self.config.tolerance
+
+    @property
+    def failure(self) -> str:
+        return getattr(self._advance, "failure", "") if self._built else ""
+
+    @property
+    def has_own_step(self) -> bool:
+        """Whether a user's subclass has replaced `step`."""
+        return getattr(self.step, "__func__", None) is not SteppedPrior.step
+
+    @property
+    def knows_time(self) -> bool:
+        return True
+
+    @property
+    def follows_inputs(self) -> bool:
+        return self.passes_gradients and not self.has_own_step
+
+    @property
+    def _is_always_stable(self) -> bool:
+        if self.chooses_steps or self.is_implicit:
+            return True
+        return getattr(self._advance, "is_stable", False)
 
     def step(self, state: Tensor, tau: float, *, t: float | None = None) -> Tensor:
         """The state `(batch, channel, *points)` one `tau` later, in float32 or float64.
 
         `t` is the time of `state`. By default it is the one that a state from us remembers.
         """
-        self._check(state)
-        t, substeps = time_of(state, t, self.problem.is_driven), self.substeps(tau)
-        return stamped(self._checked_step(state, t, tau, substeps), t + tau)
-
-    def _checked_step(self, state: Tensor, t: float, tau: float, substeps: int) -> Tensor:
-        self.problem.timeline.require(t, t + tau)
-        found = self._stepped(state, t, tau, substeps)
-        if self.failure:
-            raise InstabilityError(f"{self.failure}. {NO_SOLUTION}")
-        return found
-
-    @property
-    def has_own_step(self) -> bool:
-        """Whether a subclass has replaced it."""
-        return getattr(self.step, "__func__", None) is not SteppedPrior.step
-
-    def advance(self, state: Tensor, t: float, tau: float) -> Tensor:
-        if self.has_own_step:
-            return super().advance(state, t, tau)
-        return self._stepped(state, t, tau, self.substeps(tau))
-
-    def _check(self, state: Tensor) -> None:
         shape = (channel_count(self.problem.state_fields), *self.decomp.shape(self.points))
         if state.shape[1:] != shape or state.dtype not in (torch.float32, torch.float64):
             raise InputError(
                 f"This prior steps float32 or float64 states of shape (batch, *{shape}), not "
                 f"{state.dtype} of shape {tuple(state.shape)}."
             )
+        t = TimedState.from_user(state, t, self.problem.is_driven).time
+        return TimedState(self._checked_step(state, t, tau, self.substeps(tau)), t + tau).for_user()
+
+    def _checked_step(self, state: Tensor, t: float, tau: float, substeps: int) -> Tensor:
+        """One step, which raises an error if it leaves the data's range or its solver fails."""
+        self.problem.timeline.require(t, t + tau)
+        stepped = self._stepped(state, t, tau, substeps)
+        if self.failure:
+            raise InstabilityError(f"{self.failure}. {NO_SOLUTION}")
+        return stepped
+
+    def advance(self, state: Tensor, t: float, tau: float) -> Tensor:
+        if self.has_own_step:
+            return super().advance(state, t, tau)
+        return self._stepped(state, t, tau, self.substeps(tau))
 
     def _stepped(self, state: Tensor, t: float, tau: float, substeps: int) -> Tensor:
-        wide = state.double() if self._needs_float64 else state
+        values = state.double() if self.problem.exceeds_float32 else state
         intervals = self.problem.timeline.intervals(t, tau)
-        return self._advance(wide, intervals, self._controller(tau, substeps)).to(state.dtype)
+        return self._advance(values, intervals, self._controller(tau, substeps)).to(state.dtype)
 
     def _controller(self, tau: float, substeps: int) -> Controller:
-        return Controller(tau / substeps, self.tolerance, self._observe, substeps, self._is_exact)
+        config = self.config
+        return Controller(
+            tau / substeps, config.tolerance, config.observe, substeps, config.exact_solves
+        )
 
     def substeps(self, tau: float) -> int:
-        """How many substeps a step of `tau` takes."""
         if type(tau) is not float or not 0 < tau < math.inf:
             tau = positive("tau", tau)
-        if self._substeps is None and tau not in self._chosen:
+        if settled := self.config.substeps or dict(self.config.adopted).get(tau):
+            return settled
+        if self.tolerance or self._is_always_stable:
+            return 1
+        if tau not in self._fewest_stable:
             with self.problem.inputs.having({}):
-                is_free = self.tolerance or self._is_stable
-                self._chosen[tau] = 1 if is_free else self._fewest_stable(tau)
-        return self._substeps or self._chosen[tau]
+                stability = SubstepStability(self.problem, self._advance)
+                self._fewest_stable[tau] = stability.fewest_substeps(self.points, tau, self.name)
+        return self._fewest_stable[tau]
 
     def can_refine(self, tau: float) -> bool:
-        """Whether the number of substeps was left to us, and can still be doubled."""
-        return self._substeps is None and self.substeps(tau) < MAX_SUBSTEPS and not self._is_stable
-
-    def _with_known_limit(self, t: float, tau: float) -> System | None:
-        """The system of a step, if it knows how long a stable substep may be."""
-        if not isinstance(self._advance, Solver):
-            return None
-        system = self._advance.system(self.problem.timeline.intervals(t, tau))
-        return system if system.longest_step else None
+        is_free = self.config.substeps is None and self.substeps(tau) < MAX_SUBSTEPS
+        return is_free and not self._is_always_stable
 
     def is_unstable(self, state: Tensor, t: float, tau: float, scales: Tensor) -> bool:
-        """Whether a step from `state` depends much on the number of substeps.
-
-        Some dependence is only time error, unless noise grows too. But an explicit scheme can also
-        settle on a false state, where noise decays. Then most of the step is in doubt.
-        """
-        if self._is_stable:
+        if self._is_always_stable:
             return False
-        substeps, fields = self.substeps(tau), self.problem.state_fields
-        usual, finer = (self._stepped(state, t, tau, n) for n in (substeps, 2 * substeps))
-        floor = field_rms(
-            self.decomp, 1000 * torch.finfo(state.dtype).eps * (state.abs() + scales), fields
-        )
-        shares = field_rms(self.decomp, usual - finer, fields) / (
-            field_rms(self.decomp, finer - state, fields) + floor
-        )
-        if not shares.max() < 0.5:
-            return True
-        # At a shock, noise grows however short the substep.
-        if system := self._with_known_limit(t, tau):
-            chosen = self._substeps is None and not self.tolerance
-            return chosen and system.outruns(
-                t + tau, finer if self.problem.is_driven else state, tau / substeps
-            )
-        doubtful = (shares.amax(1) > 0.05).nonzero().flatten().tolist()
-        if doubtful and self.problem.inputs.is_batch:  # No member can be stepped by itself.
-            return True
-        return any(not self._stable(state[k : k + 1].double(), t, tau / substeps) for k in doubtful)
-
-    def adopt_substeps(self, tau: float, substeps: int) -> None:
-        """Take so many substeps, if their number was left to us."""
-        self._chosen[tau] = substeps
+        substeps = self.substeps(tau)
+        results = [self._stepped(state, t, tau, n) for n in (substeps, 2 * substeps)]
+        is_our_choice = self.config.substeps is None and not self.tolerance
+        stability = SubstepStability(self.problem, self._advance)
+        return stability.needs_more(state, results, t, tau, substeps, scales, is_our_choice)
 
     def settings(self, tau: float) -> dict[str, Any]:
-        """The backend's name and the arguments that build this prior again."""
         settings = {
             "backend": self.name,
             "points": list(self.points),
@@ -245,61 +252,3 @@ class SteppedPrior(BasePrior):
         if self.tolerance:
             return settings | {"tolerance": dataclasses.asdict(self.tolerance)}
         return settings
-
-    def _stable(self, state: Tensor, t: float, size: float) -> bool:
-        """Stable means that noise on `state` decays, or grows as it does with half the substep."""
-
-        def advance(state: Tensor, size: float, substeps: int) -> Tensor:
-            return self._advance(state, [Interval(t, size * substeps)], Controller(size))
-
-        fields = self.problem.state_fields
-        scales = field_scales(self.decomp, state, fields, lambda x: advance(x, size, 1))
-        pair = torch.cat([state, state + 1e-7 * scales * white_noise(self.decomp, state)])
-
-        def spread(size: float, substeps: int) -> float:
-            moved = advance(pair, size, substeps)
-            before, after = (
-                relative_rms(self.decomp, x[1:] - x[:1], scales) for x in (pair, moved)
-            )
-            return float(after / before)
-
-        coarse = spread(size, 32)
-        if coarse <= 1 or not math.isfinite(coarse):
-            return coarse <= 1
-        return 2 / 3 < spread(size / 2, 64) / coarse < 3 / 2
-
-    def _fewest_stable(self, tau: float) -> int:
-        initial = self.problem.initial_state()
-        state, t = self.problem.space.resample(initial, self.points), stamp_of(initial) or 0.0
-        if (system := self._with_known_limit(t, tau)) and system.longest_step:
-            return math.ceil(tau / system.longest_step)
-
-        def stable(substeps: int) -> bool:
-            # At the very limit, a short trial misses slow growth, and stiff modes do not decay.
-            return self._stable(state, t, 1.05 * tau / substeps)
-
-        enough = 1
-        while not stable(enough):
-            enough *= 2
-            if enough > MAX_SUBSTEPS:
-                raise InstabilityError(
-                    f"The {self.name} prior is not stable with {MAX_SUBSTEPS} substeps of tau = "
-                    f"{tau:g}. Check the signs of the diffusion terms and that the equations are "
-                    "finite on the initial state, or lower tau, or use the spectral backend. If "
-                    'the problem is stiff, give it scheme = "implicit".'
-                )
-        too_few = enough // 2
-        while enough - too_few > max(1, enough // 16):
-            middle = (enough + too_few) // 2
-            too_few, enough = (too_few, middle) if stable(middle) else (middle, enough)
-        return enough
-
-
-def torch_problem(problem: object, backend: str) -> Problem:
-    """`problem`, if a torch backend can take it."""
-    if not isinstance(problem, Problem):
-        raise UnsupportedError(
-            f"The {backend} backend needs a hybridflow.Problem. Only the dedalus backend takes a "
-            "function that builds a Dedalus problem."
-        )
-    return problem

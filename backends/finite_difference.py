@@ -1,11 +1,12 @@
 """Finite differences in torch, as a prior."""
 
+import contextlib
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
-from hybridflow.backends.base import torch_problem
 from hybridflow.backends.shared import TorchPrior
 from hybridflow.errors import InputError
+from hybridflow.parallel.decomposition import Decomposition
 from hybridflow.problem.problem import Problem
 from hybridflow.timestepping.control import Advance
 
@@ -41,19 +42,20 @@ class FiniteDifferencePrior(TorchPrior):
         if order not in (2, 4):
             raise InputError(f"The order of the finite differences must be 2 or 4, not {order!r}.")
         self.accuracy = order
-        problem = torch_problem(problem, self.name)
-        super().__init__(
-            problem if order == 2 else problem.for_spectral_solvers(),
-            points,
-            substeps,
-            tolerance,
-            comm,
-        )
+        problem = self._checked(problem)
+        discretised = problem if order == 2 else problem.for_spectral_solvers()
+        super().__init__(discretised, points, substeps, tolerance, comm)
         if problem.solids and self.points != problem.points:
             self._spread_out(lambda prior: prior.problem.warn_if_thin(self.points))
 
     def _solver(self) -> Advance:
         return self.problem.space.difference_solver(self.points, self.accuracy or 2)
+
+    def for_shocks(self, decomp: Decomposition) -> Self | None:
+        with contextlib.suppress(InputError):
+            if in_flux_form := self.problem.on(decomp).for_shocks():
+                return self.rediscretised(in_flux_form.on(self.decomp))
+        return None
 
     def settings(self, tau: float) -> dict[str, Any]:
         return super().settings(tau) | {"order": self.accuracy}

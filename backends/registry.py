@@ -1,19 +1,17 @@
-"""The one place where the core looks a backend up by name."""
+"""Makes priors: from a backend's name, from a model's file, or in place of another prior."""
 
 import contextlib
-import copy
 import importlib
 import inspect
 import warnings
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, cast
-
-from torch import Tensor
 
 from hybridflow.backends.base import SteppedPrior
 from hybridflow.backends.ranks import natural_backend
-from hybridflow.backends.spectral.prior import SpectralPrior
 from hybridflow.errors import InputError, UnsupportedError, choice, suggest
+from hybridflow.io.model_files import SavedModel
 from hybridflow.method.prior import adapted
 from hybridflow.parallel.decomposition import Decomposition
 from hybridflow.problem.choice import SMOOTH
@@ -23,14 +21,16 @@ from hybridflow.problem.grid import Axis
 from hybridflow.problem.problem import Problem
 from hybridflow.protocols import Prior
 from hybridflow.settings import BACKENDS
-from hybridflow.support.lazy import LazyArray
+from hybridflow.support.lazy import Mapped
 from hybridflow.support.types import Points
 from hybridflow.timestepping.control import StepTolerance
+from hybridflow.timestepping.timed_state import TimedState
 
 _CLASSES = dict(zip(BACKENDS, ("SpectralPrior", "FiniteDifferencePrior", "DedalusPrior")))
 
 
 def backend_class(name: str) -> Any:
+    """The class of the backend with that name. Only Dedalus's is imported this late."""
     module = importlib.import_module("hybridflow.backends")
     return getattr(module, _CLASSES[choice("backend", name, BACKENDS)])
 
@@ -57,91 +57,62 @@ def plain_solver(
         return make_prior(problem, settings | {"substeps": substeps} | scheme)
     if backend not in (None, "dedalus"):
         raise UnsupportedError("Only Dedalus can solve a Dedalus problem.")
-    own: Any = copy.copy(prior)
-    own.tolerance = None
-    return (own.with_scheme(**scheme) if scheme else own).configured(points, substeps)
-
-
-def takes_tuning(prior: Prior) -> bool:
-    return isinstance(prior, SpectralPrior)
+    return cast(SteppedPrior, prior).rebuilt(
+        points=points, substeps=substeps, tolerance=None, **scheme
+    )
 
 
 def tuned(
     prior: Prior, points: Points, tuning: Tuning, tolerance: StepTolerance | None = None
 ) -> SteppedPrior:
-    """One of our priors on another grid, with its substeps left to it."""
-    other = cast(SteppedPrior, copy.copy(prior))
-    other.tolerance = tolerance
-    if isinstance(other, SpectralPrior):
-        other.tuning = tuning
-    return other.configured(points, None)
+    """One of our priors with another grid, tuning and tolerance, and the fewest stable substeps."""
+    return cast(SteppedPrior, prior).rebuilt(
+        points=points, substeps=None, tuning=tuning, tolerance=tolerance
+    )
 
 
-def for_problem(prior: Prior, problem: Problem) -> Prior:
-    if problem is prior.problem:
-        return prior
-    if isinstance(prior, SteppedPrior):
-        return prior.for_problem(problem)
-    other = copy.copy(prior)
-    object.__setattr__(other, "problem", problem)
-    return other
-
-
-def with_problem(prior: Any, problem: Problem) -> Prior:
-    """The prior for other values of the parameters."""
-    if isinstance(prior, SteppedPrior):
-        return prior.with_problem(problem)
-    if (
-        problem.describe() != prior.problem.describe()
-        and "parameters" not in adapted(prior).keywords
-    ):
-        raise UnsupportedError(
-            f"{type(prior).__name__}.step has no keyword parameters, so it cannot be told other "
-            "values. Write step(self, state, tau, parameters)."
+def stored_prior(saved: SavedModel, path: Path) -> SteppedPrior:
+    """The prior of the model that was read from `path`, with its problem, if it is one of ours."""
+    described, settings = saved["identity"]["problem"], saved["identity"]["prior"]
+    if "domain" not in described or "substeps" not in settings:
+        raise InputError(
+            f"{path} was trained with your own Dedalus problem or prior, and code is never "
+            "stored. Load it in Python, with Hybrid.load(path, prior)."
         )
-    return for_problem(prior, problem)
-
-
-def stored_prior(
-    description: Mapping[str, Any],
-    settings: Mapping[str, Any],
-    initial: Tensor,
-    data: Mapping[str, LazyArray | Table],
-) -> Prior:
-    """One of our priors again, from its problem's `describe` and its own `settings`."""
-    arguments = {"discretisation": SMOOTH, "scheme": "lines", **description}
-    arguments["domain"] = {name: Axis(**axis) for name, axis in description["domain"].items()}
-    arguments["parameters"] = {**description["parameters"], **data}
+    texts: dict[str, Any] = saved.get("texts", {"initial": None, "parameters": {}})
+    domain = {name: Axis(**axis) for name, axis in described["domain"].items()}
+    parameters = described["parameters"] | texts["parameters"]
+    for name, values in saved.get("arrays", {}).items():
+        parameters[name] = Mapped(values.view(values.shape[-len(domain) :]).numpy())
+    parameters |= {name: Table(**table) for name, table in saved.get("tables", {}).items()}
+    arguments: dict[str, Any] = {"discretisation": SMOOTH, "scheme": "lines", **described} | {
+        "domain": domain,
+        "parameters": parameters,
+        "initial": TimedState(saved["initial"], saved.get("start", 0.0)),
+        "outputs": saved.get("outputs"),
+        "solids": described.get("solids", {}) | saved.get("masks", {}),
+    }
     with warnings.catch_warnings():  # Loading says what is wrong with a model, in its own words.
         warnings.filterwarnings("ignore", "A series is wrong")
         # The model adopts the stored substeps, so a rollout may still add to them.
-        return make_prior(Problem(**arguments, initial=initial), {**settings, "substeps": None})
+        prior = make_prior(Problem(**arguments), {**settings, "substeps": None})
+    cast(Problem, prior.problem).initial_texts = texts["initial"]
+    return prior
 
 
 def as_stored(prior: Prior, description: Mapping[str, Any]) -> Prior:
     """A prior in the discretisation that a file names, where that was our choice and can be."""
-    problem = prior.problem
+    problem, solver = prior.problem, adapted(prior)
     if isinstance(problem, Problem) and problem.scheme == "auto":
         name = description.get("discretisation", SMOOTH)
         if problem.discretisation in ("auto", name):
             with contextlib.suppress(InputError):
-                spread = (
-                    adapted(prior).group_for_blocks() if adapted(prior).passes_gradients else None
-                )
-                own = problem.on(spread.decomp) if spread else problem
-                other = own.discretised(name, description.get("scheme", "lines"))
-                return prior if other is own else for_problem(prior, other.on(problem.decomp))
+                spread = solver.group_for_blocks() if solver.varies_on_blocks else None
+                ours = problem.on(spread.decomp) if spread else problem
+                stored = ours.discretised(name, description.get("scheme", "lines"))
+                if stored is not ours:
+                    return solver.rediscretised(stored.on(problem.decomp))
     return prior
-
-
-def for_shocks(prior: Prior, decomp: Decomposition) -> Prior | None:
-    """The prior in flux form, if it can be on those blocks, and the choice is ours."""
-    problem = text_problem(prior)
-    if problem is not None and adapted(prior).takes_shocks:
-        with contextlib.suppress(InputError):
-            other = problem.on(decomp).for_shocks()
-            return for_problem(prior, other.on(problem.decomp)) if other else None
-    return None
 
 
 def other_solver(prior: Prior, shock: bool, decomp: Decomposition) -> Prior | None:
@@ -162,7 +133,10 @@ def other_solver(prior: Prior, shock: bool, decomp: Decomposition) -> Prior | No
 
 
 def implicit_solver(prior: Prior, decomp: Decomposition) -> SteppedPrior | None:
-    """For the same problem and grid, if it can be had on those blocks, and the choice is ours."""
+    """The implicit scheme for the problem and grid of an explicit `prior`, on those blocks.
+
+    Returns None if that scheme cannot take the problem, or the user has chosen the scheme.
+    """
     problem = text_problem(prior)
     if problem is None or not isinstance(prior, SteppedPrior) or prior.has_own_step:
         return None
@@ -176,4 +150,5 @@ def implicit_solver(prior: Prior, decomp: Decomposition) -> SteppedPrior | None:
 
 
 def text_problem(prior: Prior) -> Problem | None:
+    """The prior's problem if it was written as text, and None if it is a Dedalus script's."""
     return prior.problem if isinstance(prior.problem, Problem) else None

@@ -1,4 +1,4 @@
-"""A prior of ours that the ranks of an MPI job can share out."""
+"""Priors whose steps the ranks of an MPI job can share out."""
 
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Self
@@ -7,7 +7,7 @@ from torch import Tensor
 
 from hybridflow.backends import ranks
 from hybridflow.backends.base import SteppedPrior
-from hybridflow.errors import NotDistributedError, warn
+from hybridflow.errors import NotDistributedError, UnsupportedError, warn
 from hybridflow.parallel import blocks
 from hybridflow.parallel.launch import is_on_its_own
 from hybridflow.problem.problem import Problem
@@ -18,20 +18,23 @@ if TYPE_CHECKING:
 
 
 class SharedPrior(SteppedPrior):
-    """In its `group` the first rank holds whole states. In `_spread` each holds a block."""
+    """A prior that MPI ranks can run together.
+
+    In its `group` the first rank holds whole states, and in `_spread` each rank holds a block.
+    """
 
     group: "MpiGroup | None" = None
     _spread: "MpiGroup | None" = None
 
     def group_for_blocks(self) -> "MpiGroup | None":
-        """A subclass with a step of its own expects whole states on the grid."""
+        # A subclass with a step of its own expects whole states.
         return None if self.has_own_step else self._spread
 
     def group_for_members(self) -> "MpiGroup | None":
         return self.group and self.group.job.group((self.group.size,), (0,))
 
     def _spread_out(self, work: Callable[[Self], T]) -> T:
-        """Outside a run, the ranks share out the work on a user's whole state."""
+        """Call `work` on this prior, or on its copy for blocks if the ranks are free to join in."""
         spread = self._spread
         if not spread or spread.size == 1 or spread.job.running or is_on_its_own():
             return work(self)
@@ -41,8 +44,8 @@ class SharedPrior(SteppedPrior):
         def work(prior: Self) -> Tensor:
             if prior is self:
                 return SteppedPrior._checked_step(self, state, t, tau, substeps)
-            own = blocks.own(prior.decomp, state, state.ndim - 2)
-            return blocks.whole(prior.decomp, prior._checked_step(own, t, tau, substeps))
+            block = blocks.own(prior.decomp, state, state.ndim - 2)
+            return blocks.whole(prior.decomp, prior._checked_step(block, t, tau, substeps))
 
         # No gradient comes back from a whole state that the ranks have put together.
         is_followed = state.requires_grad and self.passes_gradients
@@ -53,7 +56,7 @@ class SharedPrior(SteppedPrior):
 
 
 class TorchPrior(SharedPrior):
-    """Under MPI it takes all ranks, unless only one can hold its discretisation."""
+    """A prior in torch. Under MPI it takes all ranks, unless its scheme cannot be split."""
 
     problem: Problem
 
@@ -64,22 +67,29 @@ class TorchPrior(SharedPrior):
         substeps: int | None,
         tolerance: float | None,
         comm: Any,
+        **options: Any,
     ) -> None:
-        if job := ranks.job_for(problem, comm):
+        if job := ranks.job_solving(problem, comm):
             self.group = job.group()
             try:
                 self._spread = ranks.blocks_for(job, problem) if job.comm.size > 1 else None
             except NotDistributedError as error:
                 if self.group.leads and not job.running:
                     warn(f"{error} One rank runs it, and the others only share a sweep's members.")
-        super().__init__(problem, points, substeps, tolerance)
+        super().__init__(problem, points, substeps, tolerance, **options)
 
-    def _set_up(self) -> None:
-        """A solver for whole states waits until one is stepped, so that no rank holds one."""
+    def _step_control(self) -> tuple[bool, bool]:
+        # The solver for whole states waits until one is stepped, so that no rank holds one.
         if self._spread and not self.decomp.distributed:
-            self.chooses_steps, self.is_implicit = (
-                self.problem.chooses_steps,
-                self.problem.is_implicit,
+            return self.problem.chooses_steps, self.problem.is_implicit
+        return super()._step_control()
+
+    @classmethod
+    def _checked(cls, problem: object) -> Problem:
+        """`problem`, unless it is a function that builds a Dedalus problem."""
+        if not isinstance(problem, Problem):
+            raise UnsupportedError(
+                f"The {cls.name} backend needs a hybridflow.Problem. Only the dedalus backend "
+                "takes a function that builds a Dedalus problem."
             )
-        else:
-            super()._set_up()
+        return problem

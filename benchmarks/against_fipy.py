@@ -55,12 +55,11 @@ class Contest:
     def planned(self):
         model = hf.plan(self.problem, self.times[-1], f"{100 * self.tolerance}%", progress=False)
         plan = model.report["plan"]
-        run = Rollout.of(Schedule(model.parts, plan["steps"]), None, Options(rehearsed=True))
+        run = Rollout(Schedule(model.parts, 10 * plan["stride"]), None, Options(is_trusted=True))
 
         @torch.inference_mode()
         def work():
-            positions = run.positions(run.start(), 10 * plan["stride"])
-            return [run.on_target(x) for x in positions if x.step % plan["stride"] == 0]
+            return [x.target_state for x in run.frames() if x.step % plan["stride"] == 0]
 
         work()
         seconds, states = best_of(work)

@@ -20,6 +20,7 @@ from hybridflow.backends import DedalusPrior, FiniteDifferencePrior, SpectralPri
 from hybridflow.method.corrector import Design, build_corrector
 from hybridflow.parallel.blocks import Rows
 from hybridflow.parallel.mpi import MpiLink
+from hybridflow.timestepping.timed_state import TimedState
 
 WORLD, QUIET = MPI.COMM_WORLD, {"progress": False}
 box = runpy.run_path(str(ROOT / "examples" / "turbulence.py"))["box"]
@@ -132,7 +133,9 @@ def beside_dedalus():
         runs = [scored("plan", "", halves(start))]
         for scheme, fewest in {"SBDF4": max(steps, 10), "RK443": steps // 2}.items():
             for count in fewest * 2 ** np.arange(4):
-                states = rival.configured(points, count).march(start.double(), until / 2, scheme)
+                states = rival.configured(points, count).march(
+                    TimedState(start.double()), until / 2, scheme
+                )
                 runs.append(scored("dedalus", f"{scheme}, {2 * count} steps", states))
                 if runs[-1][2] < 1.1 * runs[0][2]:
                     break

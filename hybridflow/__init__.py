@@ -26,11 +26,13 @@ if TYPE_CHECKING:
     from hybridflow.problem.grid import Axis
     from hybridflow.problem.problem import Problem
     from hybridflow.protocols import Prior
+    from hybridflow.simulation.loop import Callback
     from hybridflow.simulation.trajectory import Trajectory
 
 __version__ = "0.1.0"
 __all__ = [
     "Axis",
+    "Callback",
     "Hybrid",
     "HybridflowError",
     "HybridflowWarning",
@@ -51,6 +53,7 @@ __all__ = [
 # These need torch, which takes seconds to import. So each is imported on first use.
 _MODULES = {
     "Axis": "problem.grid",
+    "Callback": "simulation.loop",
     "Hybrid": "model",
     "Prior": "protocols",
     "Problem": "problem.problem",

@@ -1,6 +1,5 @@
 """`Hybrid`, the front door: a prior with a corrector, to train, roll out, save and load."""
 
-import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -10,7 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from hybridflow.accuracy.runs import PlanCertifier
+from hybridflow.backends.registry import as_stored, stored_prior
 from hybridflow.errors import InputError, count, warn
+from hybridflow.io.model_files import read_model
+from hybridflow.io.records import Report
 from hybridflow.io.safe_writes import refuse_existing
 from hybridflow.method.prior import adapted
 from hybridflow.parallel import blocks
@@ -19,29 +22,26 @@ from hybridflow.problem.grid import label
 from hybridflow.problem.parameters import asks_for_gradients
 from hybridflow.protocols import Prior, Projection, TestFunctions, Transfer
 from hybridflow.settings import Settings
-from hybridflow.simulation.differentiable import Request, Simulator
-from hybridflow.simulation.members import columns, members_of
+from hybridflow.simulation import model_files
+from hybridflow.simulation.differentiable import SimulationRequest, Simulator
+from hybridflow.simulation.loop import Callback
+from hybridflow.simulation.members import members_of
 from hybridflow.simulation.parts import ModelParts
-from hybridflow.simulation.records import Report
-from hybridflow.simulation.request import Order
+from hybridflow.simulation.request import Certifier, RolloutRequest
 from hybridflow.simulation.rollout import Options
-from hybridflow.simulation.schedule import steps_or_until
 from hybridflow.simulation.shocks import prepare_for_shocks
 from hybridflow.simulation.stops import understood_stop
 from hybridflow.simulation.sweeps import write_sweep
 from hybridflow.simulation.trajectory import Trajectory, recorded
 from hybridflow.simulation.variants import (
     among_ranks,
-    parametrised,
     untrained_for,
     variant,
     varied_problem,
-    varies_on_blocks,
 )
 from hybridflow.support.channels import channel_count
 from hybridflow.timestepping.clock import Writes
-from hybridflow.timestepping.timed_state import stamped, time_of
-from hybridflow.training import model_files
+from hybridflow.timestepping.timed_state import TimedState
 from hybridflow.training.fitting import TrainingTask
 from hybridflow.training.session import for_ranges, has_test_functions, initial_states, train
 
@@ -75,12 +75,7 @@ class Hybrid:
         # Shared with our own commands and benchmarks. Not a part of the public interface.
         self.parts = parts = ModelParts(prior, tau, device, dtype, corrector, projections, transfer)
         self.tau, self.device, self.dtype = parts.tau, parts.device, parts.dtype
-        own = adapted(prior)
-        if (
-            parts.problem.is_driven
-            and not (own.is_ours or "t" in own.keywords)
-            and parts.group.leads
-        ):
+        if parts.problem.is_driven and not adapted(prior).knows_time and parts.group.leads:
             warn(
                 f"The equations hold t, but {type(prior).__name__}.step has no keyword t, so it "
                 "is not told the time. Write step(self, state, tau, t)."
@@ -144,18 +139,18 @@ class Hybrid:
                 f"step takes a float tensor of shape (batch, *{shape}), on the target grid, not "
                 f"{given}. problem.state(values) makes one."
             )
-        parts, start = self.parts, time_of(state, t, self.parts.problem.is_driven)
+        parts, start = self.parts, TimedState.from_user(state, t, self.parts.problem.is_driven).time
 
         def work() -> Tensor:
             parts.problem.timeline.require(start, start + self.tau)
-            own = blocks.own(parts.decomp, state, state.ndim - 2).to(parts.device)
-            after = parts.stepper(own.double() if parts.problem.exceeds_float32 else own, start)
+            block = blocks.own(parts.decomp, state, state.ndim - 2).to(parts.device)
+            after = parts.stepper(block.double() if parts.problem.exceeds_float32 else block, start)
             if check := parts.problem.table_check:
                 check(after, start + self.tau)
             return blocks.whole(parts.decomp, after)
 
         with torch.set_grad_enabled(state.requires_grad):
-            return stamped(parts.group.run(work).to(state), start + self.tau)
+            return TimedState(parts.group.run(work).to(state), start + self.tau).for_user()
 
     def fit(
         self,
@@ -194,10 +189,10 @@ class Hybrid:
         path = None if checkpoint is None else Path(checkpoint)
         if resume and path is None:
             raise InputError("To resume a training, give the path of its checkpoint.")
-        if test_functions and chosen.recipe != "paper" and parts.own is None:
+        if test_functions and chosen.recipe != "paper" and parts.users_corrector is None:
             raise InputError("The default recipe makes its own test functions. Use recipe='paper'.")
 
-        if chosen.regularisers and chosen.recipe != "paper" and parts.own is None:
+        if chosen.regularisers and chosen.recipe != "paper" and parts.users_corrector is None:
             raise InputError("The default recipe has no regularisers. Use recipe='paper'.")
         if test_functions or (resume and path and has_test_functions(parts, path)):
             parts.need_whole_fields()
@@ -208,7 +203,7 @@ class Hybrid:
             draw = initial_states(parts, initial)
             prepare_for_shocks(parts, lambda: draw(np.random.default_rng(chosen.seed)), last)
             task = TrainingTask(
-                parts.stepper, draw, window, last, chosen, parts.own, test_functions
+                parts.stepper, draw, window, last, chosen, parts.users_corrector, test_functions
             )
             task = for_ranges(parts, task, initial, ranges) if ranges else task
             return train(parts, task, path, resume, progress)
@@ -216,10 +211,9 @@ class Hybrid:
         parts.report = parts.group.run(work)
         return parts.report
 
-    @steps_or_until
     def rollout(
         self,
-        steps: int | None,
+        steps: int | None = None,
         *,
         until: float | None = None,
         initial: Any = None,
@@ -238,6 +232,7 @@ class Hybrid:
         writes: Writes | None = None,
         stop: str | None = None,
         parameters: Any = None,
+        callbacks: Sequence[Callback] = (),
     ) -> Trajectory:
         """Take `steps` steps (Eq. 18), or go on `until` a time.
 
@@ -262,42 +257,50 @@ class Hybrid:
                 Default: that of the model's plan.
             parameters: Other values, as `{"nu": 0.02}`. Lists make a sweep, with a member for each
                 entry, and so does a list of dicts.
+            callbacks: Your own, which see each step; see docs/extending.md.
         """
         plan = self.report.get("plan") if corrected else None
         stop = (plan.get("stop", "") if plan else "") if stop is None else understood_stop(stop)
         chosen = None if fields is None else (fields,) if isinstance(fields, str) else tuple(fields)
         if chosen == ():
             raise InputError("fields names nothing to write. Leave it out to write all.")
-        options = Options(
-            estimate, guard, corrected, tile, chosen, samples=count("samples", samples, 0)
+        if not all(isinstance(callback, Callback) for callback in callbacks):
+            raise InputError("callbacks must be a list of instances of hybridflow.Callback.")
+        samples = count("samples", samples, 0)
+        request = RolloutRequest(
+            steps,
+            until,
+            initial,
+            every,
+            writes,
+            Options(estimate, guard, corrected, tile, chosen, samples, callbacks, stop),
+            PlanCertifier() if plan else Certifier(),
+            certify,
+            resume,
+            is_durable=out is not None,
+            name=progress if isinstance(progress, str) else self.kind if corrected else "prior",
+            shown=bool(progress),
         )
-        name = progress if isinstance(progress, str) else self.kind if corrected else "prior"
-        rest = certify, resume, out is not None, name, bool(progress)
-        order = Order(steps, until, initial, every, writes, stop, options, *rest)
         if asks_for_gradients([parameters, initial]):
             warn("A rollout passes no gradients. model.simulate does.")
-        members, is_list = (
-            members_of(parametrised(self.parts), parameters) if parameters else ([{}], False)
-        )
-        whole = order.schedule(self.parts)  # It refuses what it cannot read.
+        members, is_list = members_of(self.parts, parameters)
+        whole = request.schedule(self.parts)  # It refuses what it cannot read.
         messages = list(untrained_for(self.parts, members)) if corrected else []
-
         parts, group = among_ranks(self.parts) if is_list else (self.parts, self.parts.group)
 
         def write(path: Path) -> None:
             refuse_existing(path, overwrite or resume, group.decomp)
-            if is_list or (parameters and not varies_on_blocks(self.parts)):
-                messages.extend(write_sweep(parts, members, order, path, group.decomp))
-                return
-            own = whole
-            if parameters:
-                own = order.schedule(variant(self.parts, varied_problem(self.parts, members[0])))
-            messages.extend((run := order.prepared(own)).warnings)
-            options = dataclasses.replace(run.options, parameters=columns(members))
-            order.write(dataclasses.replace(run, options=options), path)
+            if is_list or (parameters and not parts.stepper.prior.varies_on_blocks):
+                messages.extend(write_sweep(parts, members, request, path, group.decomp))
+            elif parameters:
+                varied = variant(parts, varied_problem(parts, members[0]))
+                messages.extend(request.execute(request.schedule(varied), path, members[0]))
+            else:
+                messages.extend(request.execute(whole, path))
 
         trajectory = recorded(group, write, out)
-        messages += () if is_list else order.doubts(whole.parts, trajectory)
+        if not is_list:
+            messages += request.certifier.warnings(request, whole.parts, trajectory)
         for message in messages if self.parts.group.leads else ():
             warn(message)
         return trajectory
@@ -323,7 +326,7 @@ class Hybrid:
         or a table's rows or values. Unlike a rollout, it is neither guarded nor certified.
         """
         chosen = (fields,) if isinstance(fields, str) else fields
-        request = Request(steps, until, initial, every, writes, chosen)
+        request = SimulationRequest(steps, until, initial, every, writes, chosen)
         return self._simulator(parameters, request)
 
     @functools.cached_property
@@ -344,8 +347,9 @@ class Hybrid:
         `prior` or `tau` that is given must be the one that the model was trained for.
         """
         path = Path(path)
-        saved = model_files.read(path)
-        prior = model_files.prior_of(saved, path, prior)
+        saved = read_model(path)
+        described = saved["identity"]["problem"]
+        prior = stored_prior(saved, path) if prior is None else as_stored(prior, described)
         options.setdefault("dtype", torch.float64 if saved["dtype"] == "float64" else torch.float32)
         model = cls(prior, saved["identity"]["tau"] if tau is None else tau, **options)
         if model_files.needs_whole_fields(saved):

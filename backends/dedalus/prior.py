@@ -1,13 +1,12 @@
 """Dedalus behind `Prior.step`."""
 
-import copy
 import dataclasses
 import functools
 import inspect
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Self
+from typing import Any
 
 from torch import Tensor
 
@@ -23,7 +22,6 @@ from hybridflow.errors import InputError, choice, count, warn
 from hybridflow.parallel.decomposition import Decomposition
 from hybridflow.parallel.launch import is_first_rank, require_one_job
 from hybridflow.parallel.mpi import MpiGroup, job_of, squarest
-from hybridflow.problem.base import BaseProblem
 from hybridflow.problem.discretisation import Blueprint
 from hybridflow.problem.grid import grid_points
 from hybridflow.problem.problem import Problem
@@ -32,7 +30,7 @@ from hybridflow.support.channels import Operator
 from hybridflow.support.types import Points
 from hybridflow.timestepping.control import Advance, Controller
 from hybridflow.timestepping.intervals import Interval
-from hybridflow.timestepping.timed_state import stamp_of
+from hybridflow.timestepping.timed_state import TimedState
 
 SCHEMES = ("RK111", "RK222", "RK443")
 # These read earlier steps, or their pressure. Each has a stand-in of about its order.
@@ -44,6 +42,7 @@ _STAND_INS = {
 
 
 def _scheme(scheme: Any) -> str:
+    """The one-step scheme to use for a timestepper of Dedalus's, given as a class or a name."""
     name = choice("scheme", str(getattr(scheme, "__name__", scheme)), (*SCHEMES, *_STAND_INS))
     if name in _STAND_INS and is_first_rank():
         warn(
@@ -54,10 +53,12 @@ def _scheme(scheme: Any) -> str:
 
 
 def _squarest(ranks: int, dimension: int) -> Points:
+    """The default process mesh: as square as can be in 3-D, and else a line."""
     return squarest(ranks) if dimension == 3 else (ranks,)
 
 
 def _mesh(mesh: Sequence[int], ranks: int, dimension: int) -> Points:
+    """A user's process mesh, checked against the number of ranks and of axes."""
     sizes = tuple(count("A size of the mesh", size) for size in mesh)
     if math.prod(sizes) != ranks or len(sizes) >= max(dimension, 2):
         raise InputError(
@@ -68,6 +69,7 @@ def _mesh(mesh: Sequence[int], ranks: int, dimension: int) -> Points:
 
 
 def _without_thin(points: Any, target: Sequence[int]) -> Any:
+    """`points` without the axes on which the target has only one mode, as in 2.5-D."""
     if isinstance(points, (list, tuple)) and len(points) == len(target):
         return [n for n, full in zip(points, target) if count("target", full) > THIN]
     return points
@@ -114,7 +116,8 @@ class DedalusPrior(SharedPrior):
     No gradient passes through its `step`.
     """
 
-    name, passes_gradients = "dedalus", False
+    name = "dedalus"
+    passes_gradients = varies_on_blocks = False
     group: MpiGroup
 
     def __init__(
@@ -130,7 +133,7 @@ class DedalusPrior(SharedPrior):
         correcting: int | None = None,
         tolerance: float | None = None,
     ) -> None:
-        self.scheme = _scheme(scheme)
+        scheme = _scheme(scheme)
         if comm is None:
             require_one_job(MPI.COMM_WORLD.size)
         job = job_of(MPI.COMM_WORLD if comm is None else comm)
@@ -161,14 +164,18 @@ class DedalusPrior(SharedPrior):
             mesh = _mesh(mesh, size, axes + (target is not None and axes == 2))
 
         def group(count: int) -> MpiGroup:
-            """Our transforms want the last axis whole, and Dedalus's the first."""
-            own = (
+            # Our transforms want the last axis whole, and Dedalus's the first.
+            shape = (
                 tuple(n for n in mesh if n > 1)
                 if count == size and axes == 3
                 else _squarest(count, axes)
             )
-            first = 0 if target is None else 2 if axes == 3 and own == mesh[1:] else 1
-            return job.group(own, tuple(range(first, first + len(own)))) if axes > 1 else self.group
+            first = 0 if target is None else 2 if axes == 3 and shape == mesh[1:] else 1
+            return (
+                job.group(shape, tuple(range(first, first + len(shape))))
+                if axes > 1
+                else self.group
+            )
 
         self._spread = group(holders)
         if isinstance(problem, Problem):
@@ -177,12 +184,15 @@ class DedalusPrior(SharedPrior):
             assert target is not None
             self.service = Service(_builder(problem, target), job, mesh, axes)
             self.problem = DedalusProblem(self.service, fine)
-        super().__init__(self.problem, points, substeps, tolerance)
+        super().__init__(self.problem, points, substeps, tolerance, scheme=scheme)
         if isinstance(self.problem, DedalusProblem) and self.points != self.problem.points:
             self.problem.compare_with_grid(self.points)
 
     def _translator(self, everyone: MpiGroup) -> Builder:
-        """Every rank needs the equations, and those can depend on the initial state."""
+        """The function that builds Dedalus's problem from equations in text, on `everyone`.
+
+        Every rank prepares the equations now, since those can depend on the initial state.
+        """
 
         def prepare() -> None:
             self._blueprints(everyone.decomp)
@@ -199,63 +209,52 @@ class DedalusPrior(SharedPrior):
             self._plans[decomp] = self.problem.on(decomp).space.blueprints()
         return self._plans[decomp]
 
-    def with_problem(self, problem: BaseProblem) -> "DedalusPrior":
-        """Dedalus has to build it anew, and does so on this rank alone."""
-        assert isinstance(problem, Problem)
-        other = DedalusPrior(problem, self.points, self._substeps, self.scheme, comm=MPI.COMM_SELF)
-        other.tolerance = self.tolerance
-        return other
+    def with_parameters_of(self, problem: Problem) -> "DedalusPrior":
+        # Dedalus has to build the problem anew, and does so on this rank alone.
+        config = self.config
+        prior = DedalusPrior(problem, self.points, None, config.scheme, comm=MPI.COMM_SELF)
+        return prior._adjusted(substeps=config.substeps, tolerance=config.tolerance)
 
-    def with_scheme(self, scheme: Any) -> Self:
-        """The same prior with another of Dedalus's timesteppers."""
-        other = copy.copy(self)
-        other.scheme = _scheme(scheme)
-        return other.configured(self.points, self._substeps)
+    def _stepping(self, intervals: Sequence[Interval], controller: Controller) -> Stepping:
+        # An observer would see only this rank's modes.
+        unobserved = dataclasses.replace(controller, observe=None)
+        return Stepping(self.points, self.config.scheme, intervals, unobserved)
 
     def stepping(self, service: Service, t: float, tau: float) -> Stepping | None:
-        """How `service` can take this prior's step by itself, if it is ours."""
+        """Instructions by which `service` takes this prior's step itself, or None if it cannot."""
         if service is not self.service or self.has_own_step:
             return None
-        controller = dataclasses.replace(self._controller(tau, self.substeps(tau)), observe=None)
-        return Stepping(
-            self.points, self.scheme, self.problem.timeline.intervals(t, tau), controller
-        )
+        intervals = self.problem.timeline.intervals(t, tau)
+        return self._stepping(intervals, self._controller(tau, self.substeps(tau)))
 
-    def march(self, state: Tensor, interval: float, scheme: str) -> Iterator[Tensor]:
+    def march(self, start: TimedState, interval: float, scheme: str) -> Iterator[Tensor]:
         """The states after each `interval` by Dedalus's own timestepper, as a rival in comparisons.
 
         A multistep scheme's start-up, with its factorisations, is done before this returns.
         """
         substeps, first = self.substeps(interval), START_UP * (scheme in MULTISTEP)
-        embed, extract = self._embedding()
-        service, t = functools.partial(self.service, self.decomp), stamp_of(state) or 0.0
-        service("start_march", self.points, [embed(state)], scheme, t, interval / substeps, first)
+        (embed, extract), dt = self._embedding(), interval / substeps
+        service = functools.partial(self.service, self.decomp)
+        service("start_march", self.points, [embed(start.values)], scheme, start.time, dt, first)
         counts = itertools.chain([substeps - first], itertools.repeat(substeps))
-        return (
-            extract(service("march", self.points, [], interval / substeps, n)[0]) for n in counts
-        )
+        return (extract(service("march", self.points, [], dt, n)[0]) for n in counts)
 
     def settings(self, tau: float) -> dict[str, Any]:
-        return super().settings(tau) | {"scheme": self.scheme}
+        return super().settings(tau) | {"scheme": self.config.scheme}
 
     def _embedding(self) -> tuple[Operator, Operator]:
-        """To the grid values of Dedalus's problem, and back."""
+        """The maps from our state to the grid values of Dedalus's problem, and back."""
         if not isinstance(self.problem, Problem):
             return (lambda state: state), (lambda state: state)
-        plan = self._blueprints(self.decomp)(self.points)
-        return plan.embed, plan.extract
+        blueprint = self._blueprints(self.decomp)(self.points)
+        return blueprint.embed, blueprint.extract
 
     def _solver(self) -> Advance:
         self.service.grids.add(self.points)
 
         def advance(state: Tensor, intervals: Sequence[Interval], controller: Controller) -> Tensor:
-            embed, extract = self._embedding()
-            # An observer would see only this rank's modes.
-            stepping = Stepping(
-                self.points, self.scheme, intervals, dataclasses.replace(controller, observe=None)
-            )
-            return extract(
-                self.service(self.decomp, "step", self.points, [embed(state)], stepping)[0]
-            )
+            (embed, extract), stepping = self._embedding(), self._stepping(intervals, controller)
+            (stepped,) = self.service(self.decomp, "step", self.points, [embed(state)], stepping)
+            return extract(stepped)
 
         return advance

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-from hybridflow.backends.base import torch_problem
 from hybridflow.backends.shared import TorchPrior
 from hybridflow.problem.discretisation import Tuning
 from hybridflow.problem.equations.pde import Linear
@@ -28,6 +27,7 @@ class SpectralPrior(TorchPrior):
     """
 
     name = "spectral"
+    takes_tuning = True
 
     def __init__(
         self,
@@ -40,25 +40,18 @@ class SpectralPrior(TorchPrior):
         tolerance: float | None = None,
         comm: Any = None,
     ) -> None:
-        terms = tuple(
-            Linear(row, column, tuple(order), factor) for row, column, order, factor in split
-        )
-        self.tuning = Tuning(terms, bool(dealias))
+        terms = (Linear(row, column, tuple(order), factor) for row, column, order, factor in split)
+        problem, tuning = self._checked(problem), Tuning(tuple(terms), bool(dealias))
         super().__init__(
-            torch_problem(problem, self.name).for_spectral_solvers(),
-            points,
-            substeps,
-            tolerance,
-            comm,
+            problem.for_spectral_solvers(), points, substeps, tolerance, comm, tuning=tuning
         )
 
     def _solver(self) -> Advance:
-        return self.problem.space.spectral_solver(self.points, self.tuning)
+        return self.problem.space.spectral_solver(self.points, self.config.tuning)
 
     def settings(self, tau: float) -> dict[str, Any]:
-        """What the first release lacked is left out unless set, so that its files still fit."""
-        split = [
-            [row, column, list(order), factor] for row, column, order, factor in self.tuning.split
-        ]
-        settings = super().settings(tau) | ({"split": split} if split else {})
-        return settings if self.tuning.dealias else settings | {"dealias": False}
+        # Defaults are left out, since stored models are matched by these settings.
+        (terms, dealias), settings = self.config.tuning, super().settings(tau)
+        if terms:
+            settings["split"] = [[row, column, list(order), x] for row, column, order, x in terms]
+        return settings if dealias else settings | {"dealias": False}

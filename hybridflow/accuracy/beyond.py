@@ -9,9 +9,9 @@ from torch import Tensor
 from hybridflow.accuracy.grids import fits, scaled
 from hybridflow.accuracy.limits import OutOfTime, TooSlow
 from hybridflow.accuracy.trials import Trial, Trials
-from hybridflow.backends.registry import for_problem, text_problem
-from hybridflow.backends.shared import TorchPrior
+from hybridflow.backends.registry import text_problem
 from hybridflow.errors import InputError
+from hybridflow.method.prior import adapted
 from hybridflow.problem.grid import nested_points
 from hybridflow.simulation.parts import ModelParts
 from hybridflow.support.types import Array
@@ -27,7 +27,7 @@ class Beyond(NamedTuple):
 def _is_refinable(trials: Trials) -> bool:
     """Dedalus would have to build another problem."""
     prior = trials.parts.stepper.prior
-    return prior.group is None or isinstance(prior, TorchPrior)
+    return prior.varies_on_blocks
 
 
 def _factor(trials: Trials) -> int | None:
@@ -66,10 +66,10 @@ def looking_beyond(trials: Trials, fine: Trial, initial: Any) -> Beyond | None:
         return None
     with contextlib.suppress(InputError, OutOfTime, TooSlow):
         refined = problem.on(trials.decomp).refined(factor, initial)
-        prior = for_problem(parts.prior, refined)
+        prior = adapted(parts.prior).rediscretised(refined)
         other = ModelParts(prior, trials.interval, parts.device, group=parts.group)
         span = trials.clock, trials.writes, trials.tolerance, trials.limits
-        finer = Trials(other, refined.initial_state(), *span)
+        finer = Trials(other, refined.timed_state(), *span)
         finer.limit = 30 * fine.seconds + 10
         points = scaled(finer, finest, 1.5 / factor) if trials.can_tune else finest
         if not (run := finer.run(fine.setting.on(points))).finished:

@@ -15,13 +15,13 @@ from hybridflow.accuracy.trials import Setting, Trial, Trials
 from hybridflow.accuracy.witness import Witness
 from hybridflow.backends.registry import other_solver
 from hybridflow.errors import UnsupportedError
+from hybridflow.io.records import Certificate
 from hybridflow.problem.grid import label
 from hybridflow.protocols import Prior
 from hybridflow.simulation.parts import ModelParts
-from hybridflow.simulation.records import Certificate
 from hybridflow.simulation.shocks import REMEDY
 from hybridflow.support.types import Array
-from hybridflow.timestepping.timed_state import stamped
+from hybridflow.timestepping.timed_state import TimedState
 
 ACCEPTED = 0.9  # The share of the tolerance up to which an estimate is trusted to meet it.
 _RUNS_OF_A_SEARCH = 20
@@ -31,7 +31,7 @@ def around(trials: Trials, prior: Prior) -> Trials:
     """The same task for another solver."""
     parts = ModelParts(prior, trials.interval, trials.parts.device)
     span = trials.clock, trials.writes, trials.tolerance, trials.limits
-    return Trials(parts, stamped(trials.initial, trials.began), *span)
+    return Trials(parts, TimedState(trials.initial, trials.began), *span)
 
 
 def rival_of(trials: Trials, free: bool) -> Rival | None:
@@ -55,7 +55,7 @@ def _implicitly(trials: Trials, rival: Rival | None, initial: Any) -> Witness | 
 def _by_other_solver(trials: Trials, shock: bool, initial: Any) -> Witness | None:
     """Against round-off, only a run on the target grid will do: a transfer brings it back."""
     parts = trials.parts
-    is_shared = parts.decomp.distributed and not parts.stepper.prior.passes_gradients  # by Dedalus
+    is_shared = parts.decomp.distributed and not parts.stepper.prior.varies_on_blocks
     if is_shared or not (prior := other_solver(parts.prior, shock, parts.decomp)):
         return None
     other = around(trials, prior)

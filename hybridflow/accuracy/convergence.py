@@ -20,7 +20,7 @@ from hybridflow.accuracy.trials import HUGE, Setting, Trial, Trials
 from hybridflow.accuracy.witness import LOST, OF_HYBRIDS, OF_PLAIN, Witness, remainder
 from hybridflow.errors import NO_SOLUTION, InstabilityError
 from hybridflow.parallel.blocks import white_noise
-from hybridflow.simulation.shocks import ShockWatch
+from hybridflow.simulation.shocks import ShockWarning
 from hybridflow.support.types import Array, Points
 from hybridflow.timestepping.control import StepTolerance
 
@@ -63,7 +63,7 @@ class Refinement:
         self._round_off_tried = self._is_alone = False  # The next coarser run may have blown up.
         self._units = trials.tolerance.variation = trials.variation()
         self._effort = 1.0  # how many times the steps have been shortened
-        self._adaptive = trials.is_ours and not setting.ratio
+        self._adaptive = trials.is_configurable and not setting.ratio
         if self._adaptive:
             self._control_steps()
 
@@ -191,8 +191,8 @@ class Refinement:
         stepper = trials.stepper(dataclasses.replace(fine.setting, ratio=0))
         scales = np.repeat(trials.tolerance.variation, trials.tolerance.channels)
         stepper = dataclasses.replace(stepper, prior=trials.prior(fine.setting))
-        watch = ShockWatch(stepper, start, start.new_tensor(scales))
-        return any(watch.sees(state.to(start)) for state in fine.states)
+        watch = ShockWarning(stepper, start, start.new_tensor(scales))
+        return any(watch.sees_shock(state.to(start)) for state in fine.states)
 
     def _blown_up(self, trial: Trial) -> None:
         """Raises once finer grids do not put it off."""

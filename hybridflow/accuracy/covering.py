@@ -10,38 +10,39 @@ import torch
 from hybridflow.accuracy.grids import scaled
 from hybridflow.accuracy.limits import Limits
 from hybridflow.accuracy.recheck import setting_of
-from hybridflow.accuracy.runs import Run
 from hybridflow.accuracy.tolerance import Tolerance
 from hybridflow.accuracy.trials import Trials
 from hybridflow.errors import InputError
+from hybridflow.simulation.loop import frames_from
 from hybridflow.simulation.members import Member
 from hybridflow.simulation.parts import ModelParts
-from hybridflow.simulation.request import Order
+from hybridflow.simulation.request import PreparedRun, RolloutRequest
 from hybridflow.simulation.schedule import Schedule
 from hybridflow.simulation.variants import variant, varied_problem
 from hybridflow.support.types import Array
+from hybridflow.timestepping.timed_state import TimedState
 
 _FINER_GRID, _SHORTER_STEPS = 1.5, 2.5
 
 
 class Cover(NamedTuple):
     parts: ModelParts  # for the last of the values
-    runs: list[Run | None]  # for each of them, with its certificate; None if it has none
+    runs: list[PreparedRun | None]  # for each of them, with its certificate; None if it has none
     is_refined: bool
 
 
-def covering(parts: ModelParts, members: Sequence[Member], order: Order) -> Cover:
+def covering(parts: ModelParts, members: Sequence[Member], request: RolloutRequest) -> Cover:
     """Certifies each member in turn, and keeps any refinement that one needs for the next."""
-    runs, is_refined = list[Run | None](), False
+    runs, is_refined = list[PreparedRun | None](), False
     for member in members:
         try:
-            own = order.schedule(variant(parts, varied_problem(parts, member)))
-            run = order.prepared(own)
+            own = request.schedule(variant(parts, varied_problem(parts, member)))
+            run = request.prepared(own)
         except InputError:
             runs.append(None)
             continue
         runs.append(run if run.certificate else None)
-        if run.certificate and run.schedule.parts is not own.parts and not order.stop:
+        if run.certificate and run.schedule.parts is not own.parts:
             parts, is_refined = _adopted(run.schedule, own), True
     return Cover(parts, runs, is_refined)
 
@@ -62,7 +63,7 @@ class BatchErrors(NamedTuple):
 
 
 @torch.inference_mode()
-def batch_errors(schedule: Schedule, initial: torch.Tensor, known: Array) -> BatchErrors:
+def batch_errors(schedule: Schedule, initial: TimedState, known: Array) -> BatchErrors:
     """From a run of the same batch on a finer grid, with shorter steps.
 
     On the target grid there is no finer one. There a member has the `known` errors at least.
@@ -74,10 +75,10 @@ def batch_errors(schedule: Schedule, initial: torch.Tensor, known: Array) -> Bat
     finer = own.on(scaled(trials, own.points, _FINER_GRID)).finer(_SHORTER_STEPS)
     finer = dataclasses.replace(finer, wide=True, tuning=own.tuning._replace(dealias=True))
     steppers, states = map(trials.stepper, (own, finer)), list(map(trials.start, (own, finer)))
-    (coarse, fine), level = steppers, trials.decomp.grid_mean(states[1])
+    level = trials.decomp.grid_mean(states[1])
     gaps, squares, drift = [], [trials.sizes([states[1] - level])[0] ** 2], 0 * level
-    for t in map(trials.time, range(steps)):
-        states = [coarse(states[0], t), fine(states[1], t)]
+    for frames in zip(*(frames_from(*run, steps) for run in zip(steppers, states))):
+        states = [frame.state for frame in frames]
         gaps.append(
             trials.sizes([trials.target.resample(states[0].double(), finer.points) - states[1]])[0]
         )

@@ -18,6 +18,7 @@ from hybridflow.backends.registry import text_problem
 from hybridflow.method.norms import variation
 from hybridflow.method.prior import BasePrior
 from hybridflow.problem.grid import BYTES_PER_VALUE, label
+from hybridflow.simulation.loop import FixedSteps, final_frame, march
 from hybridflow.support.numbers import fast_size
 from hybridflow.support.types import Array, Points
 
@@ -31,7 +32,7 @@ _MOST_BETWEEN = 24
 def scaled(trials: Trials, points: Points, factors: float | Sequence[float]) -> Points:
     """The nearest sizes that transform quickly, within the target and around a given prior."""
     target = trials.target.points
-    lowest = [FEWEST_POINTS] * len(target) if trials.is_ours else trials.parts.prior.points
+    lowest = [FEWEST_POINTS] * len(target) if trials.is_configurable else trials.parts.prior.points
     sizes = []
     for axis, (n, low, high) in enumerate(zip(points, lowest, target)):
         factor = factors[axis] if isinstance(factors, Sequence) else factors
@@ -129,13 +130,14 @@ def _checkpoints(trials: Trials, trial: Trial) -> Iterator[list[tuple[Tensor, fl
     for write, after in enumerate(trial.states):
         state, t, found = before, trials.time(write), []
         if write % share == 0 and trial.setting.ratio:
-            for _ in range(round(_BETWEEN * stride)):
-                state, t = stepper(state, t), t + stepper.at(t).tau
-            found.append((state, t))
+            start = (steps := FixedSteps(stepper)).frame_at(write * stride, state)
+            last = final_frame(march(steps, start, start.step + round(_BETWEEN * stride))) or start
+            found.append((last.state, last.time))
         elif write % share == 0:
             size = float(f"{_between(trials, write) - t:.9g}")
-            stepper.prior.adopt_substeps(size, math.ceil(trial.setting.steps * size / stepper.tau))
-            found.append((stepper.prior.advance(state, t, size), t + size))
+            substeps = math.ceil(trial.setting.steps * size / stepper.tau)
+            prior = stepper.prior.with_substeps(size, substeps)
+            found.append((prior.advance(state, t, size), t + size))
         yield [*found, (before := after.to(before), trials.time(write + 1))]
 
 

@@ -13,12 +13,13 @@ from hybridflow.accuracy.limits import Limits, OutOfTime
 from hybridflow.accuracy.tolerance import Tolerance
 from hybridflow.accuracy.trials import Setting, Trial, Trials
 from hybridflow.accuracy.witness import Witness
-from hybridflow.method.step import SpaceTransfer
+from hybridflow.backends.base import SteppedPrior
+from hybridflow.io.records import Certificate, Plan
+from hybridflow.method.transfer import SpaceTransfer
 from hybridflow.parallel.progress import status_line
 from hybridflow.problem.discretisation import UNTUNED
 from hybridflow.settings import TIME_LIMIT
 from hybridflow.simulation.parts import ModelParts
-from hybridflow.simulation.records import Certificate, Plan
 from hybridflow.support.memory import available_bytes
 from hybridflow.timestepping.clock import Clock
 
@@ -33,13 +34,14 @@ class Checked(NamedTuple):
 def setting_of(parts: ModelParts, stride: int) -> Setting:
     """That which `parts` runs."""
     prior, wide = parts.stepper.prior, parts.dtype == torch.float64
-    tuning, substeps = getattr(prior, "tuning", UNTUNED), prior.substeps(parts.tau)
+    tuning = prior.config.tuning if isinstance(prior, SteppedPrior) else UNTUNED
+    substeps = prior.substeps(parts.tau)
     if design := parts.stepper.corrector and parts.stepper.corrector.design:
         ratio = max(n / m for n, m in zip(design.points, prior.points))
         rest = ratio, substeps, design.damping, design.plain_midpoint
         return Setting(design.points, stride, wide, tuning, *rest)
-    steps = substeps if prior.is_ours else stride
-    return Setting(prior.points, steps, wide, tuning, tolerance=getattr(prior, "tolerance", None))
+    steps = substeps if prior.is_configurable else stride
+    return Setting(prior.points, steps, wide, tuning, tolerance=prior.tolerance)
 
 
 def _running(found: Witness, trial: Trial) -> ModelParts:
@@ -65,18 +67,18 @@ def recheck(
     parts: ModelParts, plan: Plan, initial: Any, stride: int, writes: int, shown: bool
 ) -> Checked | None:
     """None if no run gets to the end. The rollout then shows how far it gets."""
-    states = parts.initial_state() if initial is None else parts.problem.state(initial)
+    states = parts.read_states(initial)
     tolerance, own = (
         Tolerance(plan["tolerance"], parts.problem.state_fields),
         setting_of(parts, stride),
     )
     clock = Clock(stride * parts.tau, parts.ends[stride - 1 :: stride])
-    longer = len(states) * max(1, clock.time(writes) / plan["until"])
+    longer = len(states.values) * max(1, clock.time(writes) / plan["until"])
     seconds = longer * plan.get("time_limit", TIME_LIMIT)
     with status_line("checking", shown) as show:
         limits = Limits(seconds, plan.get("memory_limit") or available_bytes() / 2, show)
         trials = Trials(parts, states, clock, writes, tolerance, limits)
-        first = dataclasses.replace(as_plain(own), wide=trials.is_ours or own.wide)
+        first = dataclasses.replace(as_plain(own), wide=trials.is_configurable or own.wide)
         try:
             found = witness(trials, first, plan.get("free", False), initial, near=True)
         except (BlowUp, OutOfTime):

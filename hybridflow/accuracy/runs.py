@@ -1,46 +1,64 @@
-"""What a plan and a stop change in a rollout: what is run, its errors, and its warnings."""
+"""What a plan changes in a rollout: what is run, its estimated errors, and its warnings."""
 
-import contextlib
 import dataclasses
+import functools
 import math
 import warnings
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from hybridflow.accuracy.covering import batch_errors, covering
 from hybridflow.accuracy.recheck import recheck
 from hybridflow.accuracy.tolerance import Tolerance
-from hybridflow.errors import HybridflowWarning, InstabilityError, PastTableError
-from hybridflow.io.rollouts.reader import RolloutReader
+from hybridflow.backends.registry import plain_solver
+from hybridflow.errors import HybridflowWarning, warn
+from hybridflow.io.migrations.twin_estimate import TwinEstimate
+from hybridflow.io.records import Certificate, Plan
+from hybridflow.simulation.members import Member
 from hybridflow.simulation.parts import ModelParts
-from hybridflow.simulation.planned import diagnostics
-from hybridflow.simulation.records import Certificate, Plan
+from hybridflow.simulation.request import Certifier, PreparedRun, RolloutRequest, with_known_end
 from hybridflow.simulation.rollout import Options
 from hybridflow.simulation.schedule import Schedule
-from hybridflow.simulation.stops import STEADY, Pilot, unmet
+from hybridflow.simulation.stops import STEADY
+from hybridflow.simulation.trajectory import Trajectory
+from hybridflow.simulation.variants import outside
 from hybridflow.support.types import Array
+from hybridflow.timestepping.timed_state import TimedState
 
 _NEARLY = 1.01  # A plan's certificate holds for a stop that comes so much later than it foresaw.
+_LATER = 1.5  # A refined run meets its stop within this factor of the first run's time.
 
 
-@dataclass(frozen=True)
-class Run:
-    schedule: Schedule
-    options: Options
-    warnings: tuple[str, ...] = ()
-    certificate: Certificate | None = None
-    certified: tuple[float, ...] = ()  # its times
+def _with_errors(
+    options: Options, parts: ModelParts, errors: Any, sizes: Any, certified: Sequence[float]
+) -> Options:
+    """Options for a run whose `errors` `(write, member, field)` are known at the `certified` times.
 
-    def with_diagnostics(self) -> "Run":
-        if self.certificate is None:
-            return self
-        own = self.schedule
-        fields, times = own.parts.problem.state_fields, own.clock.times(own.steps)
-        known = diagnostics(self.certificate, fields, self.certified, times)
-        options = dataclasses.replace(self.options, estimate=False, diagnostics=known)
-        return dataclasses.replace(self, options=options)
+    `sizes` says how much each field varies. Between those times the errors are interpolated.
+    """
+    known = np.pad(errors, [(1, 0), (0, 0), (0, 0)])
+    channels = [math.prod(shape) for shape in parts.problem.state_fields.values()]
+
+    def at(times: Sequence[float]) -> dict[str, Array]:
+        by_field = np.apply_along_axis(lambda x: np.interp(times, [0, *certified], x), 0, known)
+        return {
+            "estimated_error": np.sqrt(np.average(by_field**2, 2, channels)),
+            "field_error": by_field,
+            "field_size": np.broadcast_to(sizes, by_field.shape),
+        }
+
+    return dataclasses.replace(options, is_trusted=True, estimate=False, known_errors=at)
+
+
+def _certified(
+    schedule: Schedule, options: Options, known: Certificate, times: Sequence[float]
+) -> PreparedRun:
+    """A run whose errors at those `times` are `known`."""
+    errors = known["field_errors"], known["field_sizes"]
+    options = _with_errors(options, schedule.parts, *errors, times)
+    return PreparedRun(schedule, options, tuple(known["warnings"]), known)
 
 
 def _is_covered(schedule: Schedule, plan: Plan) -> bool:
@@ -48,142 +66,172 @@ def _is_covered(schedule: Schedule, plan: Plan) -> bool:
     stride, whole = plan["stride"], schedule.steps - bool(schedule.stop)
     if schedule.end > plan["until"] * (_NEARLY if schedule.stop else 1 + 1e-9):
         return False
-    own = [schedule.clock.time(step) for step in range(stride, whole + 1, stride)]
+    times = [schedule.clock.time(step) for step in range(stride, whole + 1, stride)]
     first = math.isclose(stride * schedule.clock.size(0), plan["times"][0]) or not whole
-    return (
-        first
-        and len(own) <= len(plan["times"])
-        and np.allclose(own, plan["times"][: len(own)], 1e-9, 0)
-    )
+    fits = first and len(times) <= len(plan["times"])
+    return fits and np.allclose(times, plan["times"][: len(times)], 1e-9, 0)
 
 
 def _is_in_range(parts: ModelParts) -> bool:
     """Whether only parameters with a range differ from the plan's, and they lie in it."""
-    ranges, own = parts.report.get("ranges", {}), parts.problem.describe()["parameters"]
-    return (
-        bool(ranges)
-        and parts.varied <= ranges.keys()
-        and all(low <= own[n] <= high for n, (low, high) in ranges.items())
-    )
+    ranges, values = parts.report.get("ranges", {}), parts.problem.describe()["parameters"]
+    inside = all(low <= values[name] <= high for name, (low, high) in ranges.items())
+    return bool(ranges) and parts.varied <= ranges.keys() and inside
 
 
-def _certified(run: Run, plan: Plan, initial: Any, certify: bool, shown: bool) -> Run:
-    """The run that the plan has taken has its certificate. Any other is checked anew."""
-    schedule, options, parts = run.schedule, run.options, run.schedule.parts
-    rehearsed = dataclasses.replace(options, rehearsed=True)
-    is_seen = "certificate" in plan and initial is None and _is_covered(schedule, plan)
-    if is_seen and parts.varied and not certify and _is_in_range(parts):
-        return Run(schedule, rehearsed)
-    if is_seen and _is_own(parts, plan):
-        known = plan["certificate"]
-        return Run(schedule, rehearsed, tuple(known["warnings"]), known, tuple(plan["times"]))
-    if not (certify or options.estimate):
+def _has_own_values(parts: ModelParts) -> bool:
+    """Whether the plan has run with these values of the parameters."""
+    return not parts.varied and parts.report["plan"].get("is_rehearsed", True)
+
+
+def _without_trials(
+    request: RolloutRequest, schedule: Schedule, options: Options
+) -> PreparedRun | None:
+    """The run of `schedule`, or None if its errors must first be estimated by new trials."""
+    parts, plan = schedule.parts, schedule.parts.report["plan"]
+    is_seen = "certificate" in plan and request.initial is None and _is_covered(schedule, plan)
+    if is_seen and parts.varied and not request.certify and _is_in_range(parts):
+        return PreparedRun(schedule, dataclasses.replace(options, is_trusted=True))
+    if is_seen and _has_own_values(parts):
+        return _certified(schedule, options, plan["certificate"], plan["times"])
+    if not (request.certify or options.estimate):
         unknown = "The plan has not seen this run, so its error is unknown. Leave certify on."
-        return Run(schedule, options, (unknown,))
+        return PreparedRun(schedule, options, (unknown,))
     if (
         parts.report["selected"] == "network" or not schedule.steps
     ):  # Residuals judge it as it goes.
-        return Run(schedule, dataclasses.replace(options, estimate=True))
+        return PreparedRun(schedule, dataclasses.replace(options, estimate=True))
+    return None
+
+
+def _by_trials(request: RolloutRequest, schedule: Schedule, options: Options) -> PreparedRun:
+    """A run that the plan has not seen, with errors from new trials, and refined if need be."""
+    parts, plan = schedule.parts, schedule.parts.report["plan"]
     stride = math.gcd(*schedule.written) if plan["stride"] > 1 else 1
     with (
         warnings.catch_warnings(action="ignore", category=HybridflowWarning),
         np.errstate(all="ignore"),
     ):
-        checked = recheck(parts, plan, initial, stride, schedule.steps // stride, shown)
+        writes = schedule.steps // stride
+        checked = recheck(parts, plan, request.initial, stride, writes, request.shown)
     if checked is None:
         unknown = "No finer run got to the end of this one, so its error is unknown."
-        return Run(schedule, dataclasses.replace(options, estimate=False), (unknown,))
-    certified = tuple(schedule.clock.times(schedule.steps)[stride::stride])
+        return PreparedRun(schedule, dataclasses.replace(options, estimate=False), (unknown,))
+    times = schedule.clock.times(schedule.steps)[stride::stride]
     steps, every = (n // stride * checked.stride for n in (schedule.steps, schedule.every))
     chosen = schedule.chosen and [n // stride * checked.stride for n in schedule.chosen]
     schedule = Schedule(checked.parts, steps, max(every, 1), chosen, schedule.stop)
-    is_carried = options.estimate and "certificate" not in plan and not checked.is_refined
-    known = checked.certificate
-    return Run(
-        schedule, rehearsed, tuple(known["warnings"]), None if is_carried else known, certified
-    )
+    if options.estimate and "certificate" not in plan and not checked.is_refined:
+        trusted = dataclasses.replace(options, is_trusted=True)
+        return PreparedRun(schedule, trusted, tuple(checked.certificate["warnings"]))
+    return _certified(schedule, options, checked.certificate, times)
 
 
-def stopped(pilot: Pilot, stop: str, tolerance: Tolerance | None, exactly: bool = True) -> Schedule:
-    if stop != STEADY:
-        return pilot.until(stop, exactly)
-    if tolerance is None:
-        return pilot.until_steady()
-
-    def judge(changes: Array, variation: Array) -> float:
-        tolerance.variation = variation
-        return float(tolerance.shares(changes[None, None])[0])
-
-    return pilot.until_steady(judge)
-
-
-def _is_own(parts: ModelParts, plan: Plan) -> bool:
-    """Whether the plan has run with these parameters."""
-    return not parts.varied and plan.get("is_rehearsed", True)
+def _planned_steady_state(request: RolloutRequest, whole: Schedule) -> Schedule | None:
+    """`whole` up to the steady state that the plan has found for this very run, if it has."""
+    plan = whole.parts.report["plan"]
+    step, is_same = plan["stride"] * len(plan["times"]), request.options.stop == plan.get("stop")
+    if not (is_same and plan["stop"] == STEADY and request.initial is None):
+        return None
+    if not (_has_own_values(whole.parts) and step <= whole.steps):
+        return None
+    if not (math.isclose(whole.clock.time(step), plan["until"])):
+        return None
+    if plan["is_met"]:
+        return dataclasses.replace(whole, steps=step, stop=STEADY)
+    return whole if step == whole.steps else None
 
 
-def _stopping(
-    schedule: Schedule, initial: Any, options: Options, plan: Plan | None, stop: str
-) -> Schedule:
-    """If the run fails before its stop, it is left whole, to write what it can."""
-    if (
-        plan
-        and stop == STEADY == plan.get("stop")
-        and initial is None
-        and _is_own(schedule.parts, plan)
-    ):
-        step = round(plan["stride"] * len(plan["times"]))
-        if step <= schedule.steps and math.isclose(schedule.clock.time(step), plan["until"]):
-            if plan["is_met"]:
-                return dataclasses.replace(schedule, steps=step, stop=stop)
-            if step == schedule.steps:
-                return schedule
-    tolerance = Tolerance(plan["tolerance"], schedule.parts.problem.state_fields) if plan else None
-    options = dataclasses.replace(options, rehearsed=bool(plan))
-    with contextlib.suppress(InstabilityError, PastTableError):
-        return stopped(Pilot(schedule, initial, options), stop, tolerance)
-    return schedule
+class PlanCertifier(Certifier):
+    """Gives a planned run its plan's errors, or estimates them anew and refines the solver."""
 
-
-def prepared_run(
-    whole: Schedule,
-    initial: Any,
-    options: Options,
-    plan: Plan | None,
-    stop: str,
-    certify: bool,
-    shown: bool,
-) -> Run:
-    run = Run(_stopping(whole, initial, options, plan, stop) if stop else whole, options)
-    if plan:
-        own = run.schedule.parts
-        run = _certified(run, plan, initial, certify, shown)
-        if run.schedule.stop not in ("", STEADY) and run.schedule.parts is not own:
-            run = dataclasses.replace(run, schedule=_stopping_again(run, whole.end, initial, plan))
-    if stop and not run.schedule.stop:
-        run = dataclasses.replace(run, warnings=(*run.warnings, unmet(stop, whole.end)))
-    return run.with_diagnostics()
-
-
-def _stopping_again(run: Run, latest: float, initial: Any, plan: Plan) -> Schedule:
-    """A refined run meets its stop at a slightly different time."""
-    own = run.schedule
-    later = np.linspace(own.end, min(latest, 1.5 * own.end), own.steps + 1)[1:]
-    ends = (*own.parts.ends, *later[later > own.end].tolist())
-    longer = Schedule(own.parts.with_ends(ends), len(ends), 1, own.written[:-1])
-    return _stopping(longer, initial, run.options, plan, own.stop)
-
-
-def network_doubts(parts: ModelParts, plan: Plan, run: RolloutReader) -> Iterator[str]:
-    """A trained network cannot be refined, so its user is told if it falls short."""
-    if run.field_errors is None or run.field_sizes is None:
-        return
-    tolerance = Tolerance(plan["tolerance"], parts.problem.state_fields)
-    shape = (-1, run.members, len(tolerance.names))
-    tolerance.variation = np.nanmax(run.field_sizes.reshape(shape), axis=(0, 1))
-    worst = tolerance.shares(np.nan_to_num(run.field_errors[run.steps]).reshape(shape)).max()
-    if worst > 1:
-        yield (
-            f"The estimated error is {worst:.2g} times above the tolerance of {tolerance}. Plan "
-            "again with this initial state and end time."
+    def prepare(self, request: RolloutRequest, whole: Schedule, is_one_pass: bool) -> PreparedRun:
+        parts, plan, stop = whole.parts, whole.parts.report["plan"], request.options.stop
+        twin = plan.get("twin")
+        options = dataclasses.replace(
+            request.options,
+            change_measure=Tolerance(plan["tolerance"], parts.problem.state_fields).of_change,
+            estimator=functools.partial(TwinEstimate, twin, plain_solver) if twin else None,
         )
+        seeking = dataclasses.replace(options, is_trusted=True)
+        schedule = _planned_steady_state(request, whole) if stop else whole
+        if schedule is None and is_one_pass and (run := self._in_one_pass(request, whole, options)):
+            return run
+        schedule = schedule or with_known_end(PreparedRun(whole, seeking), request.initial).schedule
+        options = dataclasses.replace(options, stop="")
+        run = _without_trials(request, schedule, options) or _by_trials(request, schedule, options)
+        refined = run.schedule
+        if refined.stop in ("", STEADY) or refined.parts is schedule.parts:
+            return run
+        # A refined run meets its stop at a slightly different time.
+        later = np.linspace(refined.end, min(whole.end, _LATER * refined.end), refined.steps + 1)
+        ends = (*refined.parts.ends, *later[later > refined.end].tolist())
+        longer = Schedule(refined.parts.with_ends(ends), len(ends), 1, refined.written[:-1])
+        schedule = with_known_end(PreparedRun(longer, seeking), request.initial).schedule
+        return dataclasses.replace(run, schedule=schedule)
+
+    def _in_one_pass(
+        self, request: RolloutRequest, whole: Schedule, options: Options
+    ) -> PreparedRun | None:
+        """A run that seeks its stop as it goes, if it needs no trials up to the plan's own end."""
+        plan = whole.parts.report["plan"]
+        steps = min(whole.steps, plan["stride"] * len(plan["times"]))
+        if not (run := _without_trials(request, dataclasses.replace(whole, steps=steps), options)):
+            return None
+        valid_until = _NEARLY * plan["until"] if run.options.is_trusted else math.inf
+        # Only an unguarded solver shows its substeps, between which the stop may come and go.
+        is_trusted = run.options.is_trusted or not whole.parts.stepper.corrector
+        options = dataclasses.replace(run.options, is_trusted=is_trusted)
+        return dataclasses.replace(run, schedule=whole, options=options, valid_until=valid_until)
+
+    def warnings(self, request: RolloutRequest, parts: ModelParts, run: Trajectory) -> list[str]:
+        # A trained network cannot be refined, so its user is told if it falls short.
+        if parts.report["selected"] != "network":
+            return []
+        messages = super().warnings(request, parts, run)
+        if run.field_errors is None or run.field_sizes is None:
+            return messages
+        tolerance = Tolerance(parts.report["plan"]["tolerance"], parts.problem.state_fields)
+        shape = (-1, run.members, len(tolerance.names))
+        tolerance.variation = np.nanmax(run.field_sizes.reshape(shape), axis=(0, 1))
+        worst = tolerance.shares(np.nan_to_num(run.field_errors[run.steps]).reshape(shape)).max()
+        if worst > 1:
+            messages.append(
+                f"The estimated error is {worst:.2g} times above the tolerance of {tolerance}. "
+                "Plan again with this initial state and end time."
+            )
+        return messages
+
+    def takes_batches(self, parts: ModelParts) -> bool:
+        return not parts.stepper.corrector
+
+    def for_extremes(
+        self, request: RolloutRequest, parts: ModelParts, members: Sequence[Member], first: Any
+    ) -> tuple[ModelParts, Any]:
+        is_seen = not any(phrase for member in members for phrase in outside(parts, member))
+        if not request.certify:
+            if not is_seen:
+                warn(
+                    "The plan has not seen these values, so their error is unknown. Leave "
+                    "certify on."
+                )
+            return parts, 0.0
+        may_be_known = is_seen and request.initial is None
+        if may_be_known and (run := request.prepared(request.schedule(parts))).certificate:
+            runs: Sequence[PreparedRun | None] = [run]
+            parts = run.schedule.parts
+        else:
+            parts, runs, _ = covering(parts, members, dataclasses.replace(request, initial=first))
+        steps = request.schedule(parts).steps
+        errors = [x.certificate["field_errors"][:steps] for x in runs if x and x.certificate]
+        return parts, np.max(errors, 0) if errors else np.inf
+
+    def for_batch(
+        self, request: RolloutRequest, steps: Schedule, initial: TimedState, extremes: Any
+    ) -> tuple[Options, Array]:
+        if not (request.certify and steps.steps):
+            options = dataclasses.replace(request.options, is_trusted=True, estimate=False)
+            return options, np.ones(len(initial.values), bool)
+        errors, sizes, holds = batch_errors(steps, initial, extremes)
+        known = errors[:, holds], sizes[holds], steps.clock.times(steps.steps)[1:]
+        return _with_errors(request.options, steps.parts, *known), holds

@@ -17,7 +17,6 @@ from hybridflow.protocols import Prior
 from hybridflow.simulation.parts import ModelParts
 from hybridflow.timestepping.control import StepTolerance
 from hybridflow.timestepping.integrators import Step
-from hybridflow.timestepping.timed_state import stamp_of
 
 _LEAD = 6  # by which the implicit solver must win
 _FIRST_RACE = 0.25  # seconds into a run. The next is after four times as long.
@@ -103,8 +102,8 @@ def proves_stiff(parts: ModelParts, until: float, steps: int) -> bool:
     """For a hybrid of so many steps. It counts steps, not seconds, so its answer never varies."""
     problem, explicit, rival = parts.problem, parts.stepper.prior, Rival(parts.prior, parts.decomp)
     taken, won = itertools.count(1), list[bool]()
-    start = stamp_of(initial := problem.initial_state()) or 0.0
-    state = problem.space.resample(initial, explicit.points)
+    initial = problem.timed_state()
+    state, start = problem.space.resample(initial.values, explicit.points), initial.time
     tolerance = StepTolerance.for_state(parts.decomp, state, 1e-3)
 
     def observe(step: Step) -> None:

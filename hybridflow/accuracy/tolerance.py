@@ -80,6 +80,11 @@ class Tolerance:
         found = np.minimum(errors, 1e150) / self.allowed
         return np.asarray((self.joint(found) if self.is_joint else found.max(axis=2)).max(axis=1))
 
+    def of_change(self, changes: Array, variation: Array) -> float:
+        """The RMS `changes` of the fields in tolerances, if the fields vary by `variation`."""
+        self.variation = variation
+        return float(self.shares(changes[None, None])[0])
+
     def doubts(self) -> Iterator[str]:
         """A sentence for each field that the tolerance does not see."""
         for name, own, allowed in zip(self.names, self.variation, self.allowed):

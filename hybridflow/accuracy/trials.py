@@ -14,21 +14,24 @@ from torch import Tensor
 from hybridflow.accuracy.limits import Limits, OutOfTime, TooSlow
 from hybridflow.accuracy.stiffness import Race, Rival
 from hybridflow.accuracy.tolerance import Tolerance
-from hybridflow.backends.registry import takes_tuning, tuned
+from hybridflow.backends.registry import tuned
 from hybridflow.method.corrector import DefaultCorrector, Design
 from hybridflow.method.norms import field_rms, medians
 from hybridflow.method.prior import BasePrior
 from hybridflow.method.space import OfTwoStates, Space
-from hybridflow.method.step import SpaceTransfer, Stepper
+from hybridflow.method.step import Stepper
+from hybridflow.method.transfer import SpaceTransfer
 from hybridflow.problem.discretisation import UNTUNED, Tuning
 from hybridflow.problem.equations.pde import Linear
 from hybridflow.problem.grid import label
+from hybridflow.simulation.guard import BLOCK
+from hybridflow.simulation.loop import Callback, frames_from
 from hybridflow.simulation.parts import ModelParts
 from hybridflow.support.types import Array, Points
 from hybridflow.timestepping.clock import Clock
 from hybridflow.timestepping.control import StepTolerance
 from hybridflow.timestepping.integrators import Step
-from hybridflow.timestepping.timed_state import stamp_of
+from hybridflow.timestepping.timed_state import TimedState
 from hybridflow.training.probing import default_design
 
 HUGE = 1e150  # stands for an error that is not finite
@@ -81,8 +84,10 @@ class _Swollen(Exception):
     pass
 
 
-class Pace:
+class Pace(Callback):
     """Follows a trial step by step, and ends it if it takes too long."""
+
+    sees_substeps = True
 
     def __init__(self, trials: "Trials", setting: Setting, is_open_ended: bool = False) -> None:
         """One that `is_open_ended` may stop at any time, so its pace says nothing."""
@@ -98,7 +103,7 @@ class Pace:
             trials.rival, setting.tolerance, trials.time(trials.writes)
         )
 
-    def observe(self, step: Step) -> None:
+    def handle_substep(self, step: Step) -> None:
         self.taken, self.reached = self.taken + 1, sum(step.interval)
         if self.taken % 64 == 0 and self._may_swell:
             self._watch_growth(step)
@@ -144,7 +149,7 @@ class Trials:
     def __init__(
         self,
         parts: ModelParts,
-        initial: Tensor,
+        initial: TimedState,
         clock: Clock,
         writes: int,
         tolerance: Tolerance,
@@ -153,15 +158,12 @@ class Trials:
         self.parts, self.clock, self.interval, self.writes = parts, clock, clock.tau, writes
         self.tolerance, self.limits = tolerance, limits
         self.target, self.decomp = parts.stepper.space, parts.decomp
-        self.began = stamp_of(initial) or 0.0
+        self.began = initial.time
         self.target.timeline.require(self.began, self.time(writes))
-        initial = initial.to(parts.device, torch.float64)
-        self.initial = parts.stepper.project(initial, initial, self.began)
-        self.is_ours = parts.stepper.prior.is_ours  # Only then is its grid ours to choose.
-        self.can_tune, self.chooses_steps = (
-            takes_tuning(parts.prior),
-            parts.stepper.prior.chooses_steps,
-        )
+        self.initial = parts.stepper.starting(initial.to(parts.device, torch.float64))[1]
+        self.is_configurable = parts.stepper.prior.is_configurable
+        self.can_tune = getattr(parts.prior, "takes_tuning", False)
+        self.chooses_steps = parts.stepper.prior.chooses_steps
         self.is_implicit = parts.stepper.prior.is_implicit
         self.rival: Rival | None = None  # With one, a run that proves stiff raises `Stiff`.
         self.is_low_order = self.target.error_ratio is not None
@@ -192,13 +194,13 @@ class Trials:
 
     def stride(self, setting: Setting) -> int:
         """A plain solver of ours goes from write to write in one step, with substeps."""
-        return 1 if self.is_ours and not setting.ratio else setting.steps
+        return 1 if self.is_configurable and not setting.ratio else setting.steps
 
     def tau(self, setting: Setting) -> float:
         return self.interval / self.stride(setting)
 
     def prior_points(self, setting: Setting) -> Points:
-        if not self.is_ours:
+        if not self.is_configurable:
             return self.parts.prior.points
         if setting.ratio <= 1:
             return setting.points
@@ -207,18 +209,17 @@ class Trials:
 
     def prior(self, setting: Setting) -> BasePrior:
         own = self.parts.stepper.prior
-        if not self.is_ours:
+        if not self.is_configurable:
             return own
         prior = tuned(own, self.prior_points(setting), setting.tuning, setting.tolerance)
         substeps = setting.substeps if setting.ratio else setting.steps
         if self.is_low_order and setting.ratio:
             substeps = prior.substeps(self.tau(setting))
-        prior.adopt_substeps(self.tau(setting), substeps)
-        return prior
+        return prior.with_substeps(self.tau(setting), substeps)
 
     def fewest_steps(self, setting: Setting) -> int:
         """That are stable on the initial state. In flux form that is known, and else it is dear."""
-        if not self.is_ours:
+        if not self.is_configurable:
             return setting.steps
         if self.chooses_steps and setting.ratio:  # A hybrid's step may cross under a cell.
             return self.run(Setting(setting.points)).taken // self.writes * 2
@@ -269,34 +270,30 @@ class Trials:
         self, setting: Setting, stepper: Stepper, writes: int, start: Tensor | None = None
     ) -> Trial:
         """The first step holds the set-up, so the others stand for it, unless steps differ."""
-        state = self.start(setting) if start is None else start
         states, stride = list[Tensor](), self.stride(setting)
         steps, pace = writes * stride, Pace(self, setting)
-        stepper = dataclasses.replace(stepper, prior=stepper.prior.observed(pace.observe))
         uneven = setting.tolerance or self.clock.ends or self.target.timeline.driven or steps == 1
         first, began, seconds = 0 if uneven else 1, pace.started, 0.0
-        for step in range(1, steps + 1):
-            try:
-                state = stepper(state, stepper.time(step - 1))
-            except _Swollen:
-                return Trial(setting, states, math.inf, pace.taken, math.nan)
-            if step == first:
-                began = self.decomp.clock()
-            if step % stride and step % 20:
-                continue
-            if not self.decomp.is_finite(state):
-                return Trial(
-                    setting, states, math.inf, pace.taken, pace.reached, stepper.prior.failure
-                )
-            pace.reached = stepper.time(step)
-            pace.check()
-            if step > first:
-                seconds = (self.decomp.clock() - began) * self.writes * stride / (step - first)
-                if seconds * (step / steps if uneven else 1) > self.limit:
-                    raise TooSlow
-            if step % stride == 0:
-                states.append(self.limits.kept(state, writes))
-        return Trial(setting, states, seconds, pace.taken, pace.reached)
+        initial = self.start(setting) if start is None else start
+        with contextlib.suppress(_Swollen):
+            for frame in frames_from(stepper.observed(pace.handle_substep), initial, steps):
+                if (step := frame.step) == first:
+                    began = self.decomp.clock()
+                if step % stride and step % BLOCK:
+                    continue
+                if not self.decomp.is_finite(frame.state):
+                    failure = stepper.prior.failure
+                    return Trial(setting, states, math.inf, pace.taken, pace.reached, failure)
+                pace.reached = frame.time
+                pace.check()
+                if step > first:
+                    seconds = (self.decomp.clock() - began) * self.writes * stride / (step - first)
+                    if seconds * (step / steps if uneven else 1) > self.limit:
+                        raise TooSlow
+                if step % stride == 0:
+                    states.append(self.limits.kept(frame.state, writes))
+            return Trial(setting, states, seconds, pace.taken, pace.reached)
+        return Trial(setting, states, math.inf, pace.taken, math.nan)
 
     def on_grid(self, trial: Trial, points: Points) -> Iterator[Tensor]:
         return (self.target.resample(state.to(self.initial), points) for state in trial.states)

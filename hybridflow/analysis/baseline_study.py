@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from hybridflow.analysis.references import reference, write_states
+from hybridflow.analysis.references import reference
 from hybridflow.baselines.base import BaselineTask
 from hybridflow.baselines.loop import Budget, train
 from hybridflow.errors import InputError, UnsupportedError, choice, count, positive
@@ -24,6 +24,7 @@ from hybridflow.parallel.launch import run_alone
 from hybridflow.parallel.progress import progress_bar
 from hybridflow.problem.problem import Problem
 from hybridflow.settings import BASELINE_BUDGET, BASELINES
+from hybridflow.simulation.output import write_states
 from hybridflow.simulation.schedule import Schedule
 from hybridflow.simulation.trajectory import Trajectory
 from hybridflow.support.numbers import finite_or_none
@@ -100,7 +101,7 @@ class _BaselineStudy:
         steps, every = self.plan["steps"], self.plan["every"]
         states = forecast(sorted({*range(0, steps, every), steps}))
         schedule = Schedule(self.model.parts, steps, every)
-        write_states(schedule, self.file(name), lambda _: next(states).double())
+        write_states(schedule, self.file(name), (state.double() for state in states))
 
     def _train_baseline(self, name: str, progress: bool) -> dict[str, Any]:
         kind, plan = KINDS[name], self.plan

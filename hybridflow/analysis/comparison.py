@@ -30,7 +30,7 @@ from hybridflow.simulation.rollout import Options, Rollout
 from hybridflow.simulation.schedule import Schedule
 from hybridflow.simulation.trajectory import Trajectory
 from hybridflow.support.types import Points
-from hybridflow.timestepping.timed_state import stamp_of, stamped
+from hybridflow.timestepping.timed_state import TimedState
 
 OUTPUTS = 10
 _RATIOS = (0.75, 1, 1.25, 1.5, 2, 2.5, 3, 4, 6, 8)  # of a plain solver's grid to the prior's
@@ -128,18 +128,19 @@ class Comparison:
     def time_hybrid(self, model: Hybrid, name: str) -> TimedRun:
         """As `rollout` runs it. Its `tau` may be any that divides the time between outputs."""
         stride = round(self.stride * self.model.tau / model.tau)
-        plan, run = model.report.get("plan"), Schedule(model.parts, self.steps)
-        rehearsed = plan is not None and run.end <= plan["until"] * (1 + 1e-9)
-        rollout = Rollout.of(run, None, Options(rehearsed=rehearsed))
+        plan, run = (
+            model.report.get("plan"),
+            Schedule(model.parts, self.steps // self.stride * stride),
+        )
+        is_trusted = plan is not None and run.end <= plan["until"] * (1 + 1e-9)
+        rollout = Rollout(run, None, Options(is_trusted=is_trusted))
 
         def states() -> Iterator[Tensor]:
-            for position in rollout.positions(rollout.start(), self.steps // self.stride * stride):
-                if position.step % stride == 0:
-                    yield rollout.on_target(position)
+            return (frame.target_state for frame in rollout.frames() if frame.step % stride == 0)
 
         setting = label(model.prior.points)
         if "plan" in model.report and model.kind == "hybrid":
-            setting += f", corrected on {label(rollout.guard.stepper.space.points)}"
+            setting += f", corrected on {label(rollout.steps.stepper.space.points)}"
         return self.timed(name, setting, states)
 
     def time_dedalus(self, scheme: str, points: Points, steps_per_tau: int) -> TimedRun:
@@ -155,7 +156,8 @@ class Comparison:
         self, backend: str, scheme: dict[str, Any], points: Points, substeps: int
     ) -> _States:
         space, interval = self.model.parts.stepper.space, self.stride * self.model.tau
-        start = space.resample(self.model.parts.states(), points)
+        initial = self.model.parts.timed_states()
+        start = space.resample(initial.values, points)
         outputs = self.steps // self.stride
         scheme = dict(scheme)
         if "dtype" in scheme:
@@ -164,16 +166,18 @@ class Comparison:
         prior = plain_solver(
             self.model.prior, points, substeps, backend, **{} if marches else scheme
         )
-        start = stamped(
-            start.double().cpu() if marches else start, stamp_of(self.model.parts.states()) or 0.0
-        )
+        timed = TimedState(start.double().cpu() if marches else start, initial.time)
 
         def stepped(state: Tensor) -> Iterator[Tensor]:
             while True:
                 yield (state := prior.step(state, interval))
 
         def states() -> Iterator[Tensor]:
-            found = prior.march(start, interval, scheme["scheme"]) if marches else stepped(start)
+            found = (
+                prior.march(timed, interval, scheme["scheme"])
+                if marches
+                else stepped(timed.for_user())
+            )
             return (space.resample(x, space.points) for x in itertools.islice(found, outputs))
 
         return states

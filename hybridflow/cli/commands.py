@@ -68,7 +68,7 @@ def check(options: Namespace) -> None:
         echo(f"Conserved means: {', '.join(problem.space.conserved_quantities()) or 'none'}")
         echo("Prior:", ", ".join(f"{k} {v}" for k, v in model.parts.identity()["prior"].items()))
         echo(f"Time: tau {case.tau:g}, window {case.window}, steps {case.steps}")
-        stepper, state = model.parts.stepper.starting(model.parts.states())
+        stepper, state = model.parts.stepper.starting(model.parts.timed_states())
         stepper = dataclasses.replace(stepper, field_scales=stepper.scales_for(state, case.steps))
         times = map(stepper.time, [0, *stepper.eventful_steps(case.steps)])
         diagnoses = (diagnose(stepper, stepper.project(state, state, t), t) for t in times)

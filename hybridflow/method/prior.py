@@ -1,117 +1,195 @@
-"""What the rest of the package asks of a prior, and a user's prior in that form."""
+"""The prior of Eq. 8, as the rest of the package sees it, and a user's own prior in that form."""
 
+import copy
 import functools
 import inspect
 from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from hybridflow.errors import UnsupportedError
 from hybridflow.parallel.decomposition import Decomposition
 from hybridflow.parallel.groups import ProcessGroup
 from hybridflow.protocols import Prior
 from hybridflow.support.lazy import LazyArray
 from hybridflow.support.types import Points
+from hybridflow.timestepping.control import StepTolerance
 from hybridflow.timestepping.integrators import Step
-from hybridflow.timestepping.timed_state import stamped
+from hybridflow.timestepping.timed_state import TimedState
 
 
 class BasePrior:
-    """The defaults are those of a prior of which we see nothing but its steps."""
+    """The interface of every prior. A prior never changes: a method that adjusts it returns a copy.
+
+    The defaults describe a black box, of which only `step` is known, so a request for other
+    substeps or another grid returns the same prior. The backends override them.
+
+    Attributes:
+        accuracy: The order of the prior's stencils, or None if it is spectral.
+        is_imitated: Whether the defect may assume that the prior's spatial derivatives are those
+            of `accuracy`.
+        is_configurable: Whether `configured` and `with_substeps` have an effect.
+        chooses_steps: Whether the substeps follow a CFL condition, and so are always stable.
+        is_implicit: Whether the substeps are stable at any length, and follow their error.
+        takes_shocks: Whether `for_shocks` can give a prior in flux form.
+        passes_gradients: Whether autograd can follow a step.
+        follows_inputs: Whether a step reads the present values of the problem's symbolic
+            parameters, so that they can take a batch or a gradient.
+        varies_on_blocks: Whether ranks can share out a run with other parameters.
+        widest_dtype: The most precise type that `step` takes, or None for the model's alone.
+        group: The processes that run the prior, if there are several.
+    """
 
     problem: Any
     points: Points
     step: Callable[..., Tensor]
-    is_ours = False  # Then its grid and its substeps can be chosen.
-    is_imitated = False  # whether a defect may take its derivatives as those of `accuracy`
-    accuracy: int | None = None  # the order of its stencils, or None if it is spectral
-    takes_shocks = False
-    chooses_steps = False  # Its substeps follow its waves, so are stable, and fall with its cells.
-    is_implicit = False  # Its substeps are stable at any length, and follow their error.
-    passes_gradients = True  # as far as we know
-    group: ProcessGroup | None = None  # if it runs on several processes
+    accuracy: int | None = None
+    is_imitated = is_configurable = chooses_steps = is_implicit = takes_shocks = False
+    passes_gradients = varies_on_blocks = True
+    widest_dtype: torch.dtype | None = None
+    group: ProcessGroup | None = None
 
     def advance(self, state: Tensor, t: float, tau: float) -> Tensor:
-        """`step` from the time `t`, with the keywords that it takes."""
-        own = getattr(self.problem, "all_parameters", {}) if "parameters" in self.keywords else {}
-        parameters = {n: np.asarray(x) if isinstance(x, LazyArray) else x for n, x in own.items()}
-        given = {"t": t, "parameters": parameters}
-        # A step that hands its state on to one of ours passes the time on with it.
-        return self.step(stamped(state, t), tau, **{name: given[name] for name in self.keywords})
+        """The state `(batch, channel, *points)` one `tau` after the time `t`.
+
+        `step` is given the keywords `t` and `parameters` if it takes them.
+        """
+        keywords: dict[str, Any] = {"t": t} if "t" in self._keywords else {}
+        if "parameters" in self._keywords:
+            keywords["parameters"] = {
+                name: np.asarray(value) if isinstance(value, LazyArray) else value
+                for name, value in getattr(self.problem, "all_parameters", {}).items()
+            }
+        # A user's step may hand its state on to the public step of one of our priors.
+        return self.step(TimedState(state, t).for_user(), tau, **keywords)
 
     @functools.cached_property
-    def keywords(self) -> list[str]:
+    def _keywords(self) -> list[str]:
         try:
-            parameters = inspect.signature(self.step).parameters
+            return list(inspect.signature(self.step).parameters)[2:]
         except ValueError:
             return []
-        return [name for name in ("t", "parameters") if name in list(parameters)[2:]]
+
+    @property
+    def as_given(self) -> Prior:
+        """The object that the user knows as this prior."""
+        return self
+
+    @property
+    def knows_time(self) -> bool:
+        """Whether a step is told its time."""
+        return "t" in self._keywords
+
+    @property
+    def follows_inputs(self) -> bool:
+        return False
+
+    @property
+    def tolerance(self) -> StepTolerance | None:
+        """The local error that a substep may have, if substeps follow their error."""
+        return None
 
     @property
     def failure(self) -> str:
-        """If its last step was not finite, and it knows: why, when and where."""
+        """Why, when and where the last step failed, if it did and the solver knows. Else ""."""
         return ""
 
-    def observed(self, observe: Callable[[Step], None]) -> Self:
-        """The same prior, which shows each of its substeps to `observe` if it can."""
-        return self
-
-    def smooth(self) -> Self:
-        """The same prior, with no iteration that stops short enough to show in a gradient."""
-        return self
-
-    def on(self, decomp: Decomposition) -> Self:
-        """The same prior for states that lie in the blocks of `decomp`."""
-        return self
-
-    def group_for_blocks(self) -> ProcessGroup | None:
-        """The ranks that can share out the state."""
-        return None
-
-    def group_for_members(self) -> ProcessGroup | None:
-        """The ranks that can share out the members of a sweep."""
-        return None
-
     def settings(self, tau: float) -> dict[str, Any]:
-        """The backend's name and the arguments that build this prior again."""
+        """The backend's name and the arguments that build this prior again, as plain data."""
         raise NotImplementedError
 
     def substeps(self, tau: float) -> int:
-        """How many a step of `tau` takes at least."""
+        """The least number of substeps in a step of `tau`."""
         return 1
 
     def can_refine(self, tau: float) -> bool:
-        """Whether the number of substeps was left to the prior, and can still be doubled."""
+        """Whether doubling the substeps of a step of `tau` is allowed, and may cure a blow-up."""
         return False
 
-    def adopt_substeps(self, tau: float, substeps: int) -> None:
-        """Take so many substeps, if their number was left to the prior."""
+    def is_unstable(self, state: Tensor, t: float, tau: float, scales: Tensor) -> bool | None:
+        """Whether a step from `state` needs more substeps, or None if the prior cannot tell.
 
-    def configured(self, points: Points, substeps: int | None) -> Self:
-        """If it is ours: the same solver on another grid, or with other substeps."""
+        `state` is on the prior's grid, and `scales` has the typical size of each channel.
+        """
+        return None
+
+    def with_substeps(self, tau: float, substeps: int) -> Self:
+        """A prior that takes `substeps` in a step of `tau`, unless the user fixed their number."""
         return self
 
-    def is_unstable(self, state: Tensor, t: float, tau: float, scales: Tensor) -> bool:
-        """If it is ours: whether a step from `state`, on its own grid, needs more substeps."""
-        return False
+    def configured(self, points: Points, substeps: int | None) -> Self:
+        """The same scheme on a grid of `points`, with fixed `substeps` or the fewest stable."""
+        return self
+
+    def observed(self, observe: Callable[[Step], None] | None) -> Self:
+        """A prior that calls `observe` after each substep, if its solver shows them."""
+        return self
+
+    def with_exact_solves(self) -> Self:
+        """A prior whose iterations run to round-off, so that they leave no trace in a gradient."""
+        return self
+
+    def on(self, decomp: Decomposition) -> Self:
+        """The same prior for states that are split into the blocks of `decomp`."""
+        return self
+
+    def rediscretised(self, problem: Any) -> "BasePrior":
+        """The same prior for `problem`, which is its own in another discretisation or grid."""
+        raise NotImplementedError
+
+    def with_parameters_of(self, problem: Any) -> "BasePrior":
+        """The same prior for `problem`, which is its own with other values of the parameters."""
+        return self.rediscretised(problem)
+
+    def for_shocks(self, decomp: Decomposition) -> "BasePrior | None":
+        """The same prior in flux form, or None if it has none on the blocks of `decomp`."""
+        return None
+
+    def group_for_blocks(self) -> ProcessGroup | None:
+        """The ranks among which a state can be split, if there are any."""
+        return None
+
+    def group_for_members(self) -> ProcessGroup | None:
+        """The ranks that can share out the members of a sweep, if there are any."""
+        return None
 
 
 class _UsersPrior(BasePrior):
-    """One that passes its attributes on to a prior of ours is still known as that."""
+    """Wraps any object with `problem`, `points` and `step`."""
 
     def __init__(self, prior: Prior) -> None:
         self._prior: Any = prior
         self.problem, self.points, self.step = prior.problem, tuple(prior.points), prior.step
-        self.group = getattr(prior, "group", None)
+        # A wrapper that forwards its attributes to one of our priors has that prior's stencils.
         self.is_imitated = getattr(prior, "is_imitated", hasattr(prior, "accuracy"))
         self.accuracy = getattr(prior, "accuracy", None)
+
+    @property
+    def as_given(self) -> Any:
+        return self._prior
 
     def settings(self, tau: float) -> dict[str, Any]:
         if callable(getattr(self._prior, "settings", None)):
             return dict(self._prior.settings(tau))
         return {"backend": type(self._prior).__name__, "points": list(self.points)}
 
+    def rediscretised(self, problem: Any) -> BasePrior:
+        prior = copy.copy(self._prior)
+        object.__setattr__(prior, "problem", problem)
+        return _UsersPrior(prior)
 
-def adapted(prior: Prior | BasePrior) -> BasePrior:
+    def with_parameters_of(self, problem: Any) -> BasePrior:
+        if problem.describe() != self.problem.describe() and "parameters" not in self._keywords:
+            raise UnsupportedError(
+                f"{type(self._prior).__name__}.step has no keyword parameters, so it cannot be "
+                "told other values. Write step(self, state, tau, parameters)."
+            )
+        return self.rediscretised(problem)
+
+
+def adapted(prior: Prior) -> BasePrior:
+    """`prior` with the whole interface of `BasePrior`: itself, or a user's object in a wrapper."""
     return prior if isinstance(prior, BasePrior) else _UsersPrior(prior)

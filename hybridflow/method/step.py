@@ -1,72 +1,38 @@
-"""The hybrid's one-step operator (Eq. 6)."""
+"""The hybrid's one-step operator (Eq. 6): predict, correct, fuse and project."""
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from hybridflow.io.records import Report
 from hybridflow.method.corrector import Corrector
 from hybridflow.method.norms import field_scales, field_sizes, own_scales, relative_rms
 from hybridflow.method.prior import BasePrior
 from hybridflow.method.space import Needs, OfTwoStates, Prediction, Space
+from hybridflow.method.transfer import Regridded, SpaceTransfer
 from hybridflow.parallel.decomposition import Decomposition
-from hybridflow.problem.equations.inputs import NO_INPUTS
 from hybridflow.protocols import Projection, Transfer
-from hybridflow.simulation.records import Report
-from hybridflow.support.types import Points
 from hybridflow.timestepping.clock import Clock
-from hybridflow.timestepping.timed_state import stamp_of
+from hybridflow.timestepping.integrators import Step
+from hybridflow.timestepping.timed_state import TimedState
+
+_EVENTFUL_STEPS = 6  # evenly spaced, at which data that change in time are tried
 
 
 class Stages(NamedTuple):
-    """The states that one step passes through."""
+    """The states `(batch, channel, *space)` within one step: after Eq. 8, 12 and 13."""
 
     predicted: Tensor
     fused: Tensor
     projected: Tensor
 
 
-@dataclass(frozen=True)
-class SpaceTransfer:
-    """The space's own resampling, so that walls hold and any ratio of grids works."""
-
-    space: Space
-    coarse: Points
-
-    def restrict(self, state: Tensor) -> Tensor:
-        return self.space.resample(state, self.coarse)
-
-    def prolong(self, state: Tensor) -> Tensor:
-        return self.space.resample(state, self.space.points)
-
-
-@dataclass(frozen=True)
-class _Regridded:
-    """A user's transfer or projection, written for the target grid, as seen from another one."""
-
-    space: Space
-    target: Points
-    transfer: Transfer
-    projections: Sequence[Projection]
-
-    def restrict(self, state: Tensor) -> Tensor:
-        return self.transfer.restrict(self.space.resample(state, self.target))
-
-    def prolong(self, state: Tensor) -> Tensor:
-        return self.space.resample(self.transfer.prolong(state), self.space.points)
-
-    def __call__(self, state: Tensor, previous: Tensor, /) -> Tensor:
-        state, previous = (self.space.resample(x, self.target) for x in (state, previous))
-        for projection in self.projections:
-            state = projection(state, previous)
-        return self.space.resample(state, self.space.points)
-
-
-def _scaled_sum(predicted: Tensor, scale: Tensor | None, correction: Tensor | None) -> Tensor:
+def _fuse(predicted: Tensor, scale: Tensor | None, correction: Tensor | None) -> Tensor:
     if correction is None:
         return predicted
     return predicted + (correction if scale is None else scale * correction)
@@ -74,7 +40,21 @@ def _scaled_sum(predicted: Tensor, scale: Tensor | None, correction: Tensor | No
 
 @dataclass(frozen=True)
 class Stepper:
-    """With no corrector, this is the projected prior (Eq. 11)."""
+    """The map from a state `(batch, channel, *space)` to the state one step later.
+
+    With no corrector, it is the projected prior (Eq. 11).
+
+    Attributes:
+        space: The discretisation that the states live on.
+        tau: The length of a step.
+        constraints: The factors of Eq. 13 that follow from the equations.
+        extra: The user's own projections, which run after those.
+        scale: The factor `s` of Eq. 12 for each channel. None means 1.
+        halvings: How often the residual's quadrature halves a step.
+        field_scales: The size of each channel, by which norms weigh the fields. None means 1.
+        start: The time of step 0.
+        ends: If steps are uneven, the times from `start` at which the first ones end.
+    """
 
     space: Space
     prior: BasePrior
@@ -84,17 +64,18 @@ class Stepper:
     extra: Sequence[Projection] = ()
     corrector: Corrector | None = None
     scale: Tensor | None = None
-    halvings: int = 0  # of the residual's rule in time
-    field_scales: Tensor | None = None  # what makes fields comparable; None counts them as they are
-    start: float = 0.0  # the time of step 0
-    ends: Sequence[float] = ()  # of the first steps, from `start`, if they are uneven
+    halvings: int = 0
+    field_scales: Tensor | None = None
+    start: float = 0.0
+    ends: Sequence[float] = ()
 
     def stages(self, state: Tensor, t: float) -> Stages:
+        """One step from `state` at the time `t`, with the states that it passes through."""
         if self.ends:
             return self.at(t).stages(state, t)
         predicted = self.predict(state, t)  # Eq. 8
         correction = self.corrector(state, predicted, t) if self.corrector else None  # Eq. 9
-        fused = _scaled_sum(predicted.state, self.scale, correction)  # Eq. 12
+        fused = _fuse(predicted.state, self.scale, correction)  # Eq. 12
         projected = self.project(fused, state, t + self.tau)  # Eq. 13
         return Stages(predicted.state, fused, projected)
 
@@ -102,6 +83,7 @@ class Stepper:
         return self.stages(state, t).projected
 
     def predict(self, state: Tensor, t: float) -> Prediction:
+        """Eq. 8: restrict `state`, step it with the prior from the time `t`, and prolong it."""
         if not isinstance(self.transfer, SpaceTransfer):
             stepped = self.prior.advance(self.transfer.restrict(state), t, self.tau)
             return Prediction(self.transfer.prolong(stepped))
@@ -109,126 +91,158 @@ class Stepper:
         return self.space.predict(self.prior, state, t, self.tau, needs)
 
     def project(self, state: Tensor, previous: Tensor, t: float) -> Tensor:
-        """`t` is the time of `state`."""
+        """Eq. 13: impose the constraints on `state` at the time `t`, one step after `previous`."""
         for constraint in self.constraints:
             state = constraint(state, previous, t)
         for projection in self.extra:
             state = projection(state, previous)
         return state
 
+    def residual(self) -> OfTwoStates:
+        """Eq. 16 for steps of `tau`: a function of a step's two states and its starting time."""
+        return self.space.residual(self.tau, self.halvings)
+
+    def to_grid(self, state: Tensor, t: float) -> Tensor:
+        """A state at the time `t` from a coarser grid, interpolated to this stepper's grid."""
+        fine = self.space.resample(state, self.space.points)
+        if fine is state:
+            return fine
+        # Interpolation need not keep a constraint, such as positivity, between the grid points.
+        lost = [c for c in self.constraints if not getattr(c, "survives_resampling", False)]
+        return dataclasses.replace(self, constraints=lost).project(fine, fine, t)
+
     @property
     def decomp(self) -> Decomposition:
+        """How the states are split among ranks."""
         return self.space.decomp
 
     @property
     def clock(self) -> Clock:
+        """The times and the lengths of the steps, counted from `start`."""
         return Clock(self.tau, self.ends)
 
     def time(self, step: int) -> float:
+        """The time after `step` steps."""
         return self.start + self.clock.time(step)
 
     def at(self, t: float) -> "Stepper":
-        """With the length of the step that starts at `t` as its `tau`."""
-        return (
-            self.with_dt(self.clock.size(self.clock.nearest(t - self.start))) if self.ends else self
-        )
+        """A stepper whose `tau` is the length of the step that starts at the time `t`."""
+        if not self.ends:
+            return self
+        return self.with_dt(self.clock.size(self.clock.nearest(t - self.start)))
 
     @property
     def takes_any_step(self) -> bool:
-        """A network knows only `tau`, so another length needs the defect."""
+        """Whether `with_dt` works. A network knows only `tau`, so other steps need the defect."""
         return not self.corrector or bool(self.corrector.design and self.corrector.design.defect)
 
-    def with_dt(self, size: float) -> "Stepper":
-        """With even steps of `size`. They have no fewer substeps, and no longer ones."""
-        if size == self.tau:
-            return dataclasses.replace(self, ends=())
-        longer = max(1, size / self.tau * (1 - 1e-9))
-        self.prior.adopt_substeps(size, math.ceil(longer * self.prior.substeps(self.tau)))
-        corrector = self.corrector and self.corrector.with_dt(self.prior, size)
-        return dataclasses.replace(self, tau=size, ends=(), corrector=corrector)
+    def with_dt(self, dt: float) -> "Stepper":
+        """A stepper for even steps of `dt`, in which the prior's substeps are no fewer or longer.
 
-    def starting(self, states: Tensor) -> tuple["Stepper", Tensor]:
-        """For a run from some stamped states, and those states made admissible."""
-        t = stamp_of(states) or 0.0
+        Unless `dt` is `tau`, the network is off, and only the defect corrects the step.
+        """
+        if dt == self.tau:
+            return dataclasses.replace(self, ends=()) if self.ends else self
+        longer = max(1, dt / self.tau * (1 - 1e-9))
+        prior = self.prior.with_substeps(dt, math.ceil(longer * self.prior.substeps(self.tau)))
+        corrector = self.corrector and self.corrector.with_dt(prior, dt)
+        return dataclasses.replace(self, prior=prior, tau=dt, ends=(), corrector=corrector)
+
+    def with_substeps(self, substeps: int) -> "Stepper":
+        """A stepper whose prior takes `substeps` in each step, unless the user fixed them."""
+        return dataclasses.replace(self, prior=self.prior.with_substeps(self.tau, substeps))
+
+    def observed(self, observe: Callable[[Step], None] | None) -> "Stepper":
+        """A stepper whose prior calls `observe` after each substep, if its solver shows them."""
+        return dataclasses.replace(self, prior=self.prior.observed(observe))
+
+    def projected_prior(self, space: Space, prior: BasePrior) -> "Stepper":
+        """Eq. 11 for another prior and space, with these steps in time and nothing of a user's."""
+        parts = space, prior, self.tau, SpaceTransfer(space, prior.points), space.projections()
+        return Stepper(*parts, start=self.start, ends=self.ends)
+
+    def starting(self, initial: TimedState) -> tuple["Stepper", Tensor]:
+        """A stepper whose step 0 is at the time of `initial`, and those states after Eq. 13."""
+        states, t = initial.values, initial.time
         return dataclasses.replace(self, start=t), self.project(states, states, t)
 
-    def norm(self, states: Tensor) -> Tensor:
-        """An RMS for each member in which no field vanishes beside another."""
-        return relative_rms(self.decomp, states, self.field_scales)
-
-    def sizes(self, states: Tensor) -> Tensor:
-        """The RMS of each field, shaped to broadcast against a state."""
-        assert self.field_scales is not None
-        return field_sizes(
-            self.decomp, states, self.space.state_fields, self.field_scales.to(states.device)
-        )
-
-    def eventful_steps(self, steps: int) -> list[int]:
-        """If the equations hold the time: a few among so many, and that of the briefest data."""
-        timeline = self.space.timeline
-        if not timeline.driven or steps < 2:
-            return []
-        size = self.clock.size
-        briefest = max(range(steps), key=lambda n: len(timeline.intervals(self.time(n), size(n))))
-        return sorted({briefest, *(round(k * (steps - 1) / 6) for k in range(1, 7))})
-
-    @torch.no_grad()
-    def scales_for(self, states: Tensor, steps: int = 1) -> Tensor:
-        """Field scales from some states, and from how the prior couples their fields.
-
-        A field at rest may be set in motion by the data at any of so many `steps`.
-        """
-        coarse, fields = self.transfer.restrict(states), self.space.state_fields
-        # A prior of the user's own may take the model's type alone.
-        dtype = torch.float64 if self.prior.is_ours else states.dtype
-
-        def step(state: Tensor, number: int = 0) -> Tensor:
-            size = self.at(t := self.time(number)).tau
-            return self.prior.advance(state.to(dtype), t, size)
-
-        with getattr(self.prior.problem, "inputs", NO_INPUTS).having({}):
-            if self.space.timeline.driven and not own_scales(self.decomp, coarse, fields).all():
-                later = (step(coarse[:1], n) for n in self.eventful_steps(steps))
-                coarse = torch.cat([coarse.to(dtype), *(x.nan_to_num(0, 0, 0) for x in later)])
-            return field_scales(self.decomp, coarse, fields, step)
+    def using(self, corrector: Corrector | None, scale: Tensor | None = None) -> "Stepper":
+        """This step with another corrector, or with none, and the factor `s` of Eq. 12."""
+        return dataclasses.replace(self, corrector=corrector, scale=scale)
 
     def with_report(self, report: Report, device: torch.device) -> "Stepper":
-        """With the rule in time and the field scales that a training chose."""
+        """This step with the residual's quadrature and the field scales that a training chose."""
         scales = None
         if "field_scales" in report:
             scales = torch.tensor(report["field_scales"], dtype=torch.float64).to(device)
             scales = scales.view(-1, *[1] * len(self.space.points))
         return dataclasses.replace(self, halvings=report.get("halvings", 0), field_scales=scales)
 
-    def residual(self) -> OfTwoStates:
-        return self.space.residual(self.tau, self.halvings)
-
-    def using(self, corrector: Corrector | None, scale: Tensor | None = None) -> "Stepper":
-        return dataclasses.replace(self, corrector=corrector, scale=scale)
-
     def on(self, space: Space) -> "Stepper":
-        """The same operator for states on a coarser grid, which holds all that it produces."""
+        """This step for states on the coarser `space`, which must hold all that it produces."""
         if space.points == self.space.points:
             return self
-        seen = _Regridded(space, self.space.points, self.transfer, self.extra)
-        own = isinstance(self.transfer, SpaceTransfer)
+        users = Regridded(space, self.space.points, self.transfer, self.extra)
+        is_default = isinstance(self.transfer, SpaceTransfer)
         return dataclasses.replace(
             self,
             space=space,
-            transfer=SpaceTransfer(space, self.prior.points) if own else seen,
+            transfer=SpaceTransfer(space, self.prior.points) if is_default else users,
             constraints=space.projections(),
-            extra=[seen] if self.extra else (),
+            extra=[users] if self.extra else (),
         )
 
-    def alone(self) -> "Stepper":
-        """With no corrector. Where going up and down would change it, it stays on its own grid."""
-        own = self.using(None)
-        return (
-            own.on(self.space.coarsened(self.prior.points))
-            if self.space.has_lossy_transfers
-            else own
-        )
+    def on_prior_grid(self) -> "Stepper":
+        """This step for states that stay on the prior's grid."""
+        return self.on(self.space.coarsened(self.prior.points))
 
     def on_working_grid(self) -> "Stepper":
+        """This step for states on the grid where the corrector works, if it has a coarser one."""
         space = None if self.corrector is None else self.corrector.working_space()
         return self if space is None else self.on(space)
+
+    def alone(self) -> "Stepper":
+        """The projected prior. It stays on its own grid if the transfers would alter its states."""
+        uncorrected = self.using(None)
+        return uncorrected.on_prior_grid() if self.space.has_lossy_transfers else uncorrected
+
+    def norm(self, states: Tensor) -> Tensor:
+        """The RMS of each member, `(batch,)`, with each field weighted by its `field_scales`."""
+        return relative_rms(self.decomp, states, self.field_scales)
+
+    def sizes(self, states: Tensor) -> Tensor:
+        """The RMS of each field over a batch, shaped to broadcast against a state."""
+        assert self.field_scales is not None
+        scales = self.field_scales.to(states.device)
+        return field_sizes(self.decomp, states, self.space.state_fields, scales)
+
+    def eventful_steps(self, steps: int) -> list[int]:
+        """A few of the first `steps` steps, among them that in which the data change most briefly.
+
+        The list is empty if the equations do not depend on time.
+        """
+        timeline, size = self.space.timeline, self.clock.size
+        if not timeline.driven or steps < 2:
+            return []
+        briefest = max(range(steps), key=lambda n: len(timeline.intervals(self.time(n), size(n))))
+        even = (round(k * (steps - 1) / _EVENTFUL_STEPS) for k in range(1, _EVENTFUL_STEPS + 1))
+        return sorted({briefest, *even})
+
+    @torch.no_grad()
+    def scales_for(self, states: Tensor, steps: int = 1) -> Tensor:
+        """A typical size of each channel, from `states` and from how the prior couples the fields.
+
+        A field at rest takes its size from what the data do to it within `steps` steps.
+        """
+        coarse, fields = self.transfer.restrict(states), self.space.state_fields
+        dtype = self.prior.widest_dtype or states.dtype
+
+        def step(state: Tensor, number: int = 0) -> Tensor:
+            stepper = self.at(t := self.time(number))
+            return stepper.prior.advance(state.to(dtype), t, stepper.tau)
+
+        with self.prior.problem.inputs.having({}):
+            if self.space.timeline.driven and not own_scales(self.decomp, coarse, fields).all():
+                later = (step(coarse[:1], n) for n in self.eventful_steps(steps))
+                coarse = torch.cat([coarse.to(dtype), *(x.nan_to_num(0, 0, 0) for x in later)])
+            return field_scales(self.decomp, coarse, fields, step)

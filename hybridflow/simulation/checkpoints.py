@@ -8,14 +8,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-# From some steps, what they carry and the parameters, to what they carry and what they write.
+# Takes some steps from the carried tensors, with the parameters. Returns the carried tensors after
+# them, and then all that those steps write.
 March = Callable[[range, Sequence[Tensor], Sequence[Tensor]], Sequence[Tensor]]
 MOST_BYTES = 2**28  # of one graph
 _NODE = 700  # bytes that a graph takes beside each tensor that it saves
 
 
 class _Recomputed(torch.autograd.Function):
-    """As torch's checkpoint, but it builds no graph at first, and so runs the quick paths."""
+    """Runs a function without a graph, and again with one when its gradient is needed.
+
+    Unlike `torch.utils.checkpoint`, the first run has gradients off, and so can be compiled.
+    """
 
     @staticmethod
     def forward(context: Any, function: Callable[..., Sequence[Tensor]], *given: Tensor) -> Any:
@@ -36,12 +40,12 @@ class _Recomputed(torch.autograd.Function):
             return (None,) * (1 + len(needs))
         results, weights = zip(*pairs)
         wanted = [leaf for leaf in leaves if leaf.requires_grad]
-        found = iter(torch.autograd.grad(results, wanted, weights, allow_unused=True))
-        return None, *(next(found) if need else None for need in needs)
+        grads = iter(torch.autograd.grad(results, wanted, weights, allow_unused=True))
+        return None, *(next(grads) if need else None for need in needs)
 
 
 def graph_bytes(work: Callable[[], object]) -> int:
-    """What the graph of some work holds. That graph is not kept."""
+    """The bytes that autograd would keep for the backward pass of `work`."""
     total = 0
 
     def count(tensor: Tensor) -> None:
@@ -56,16 +60,19 @@ def graph_bytes(work: Callable[[], object]) -> int:
 def checkpointed(
     march: March, steps: range, carried: Sequence[Tensor], given: Sequence[Tensor], most: int
 ) -> list[Tensor]:
-    """`march`, with at most so many steps in a graph. Others are taken again on the way back."""
+    """The result of `march` over `steps`, with at most `most` steps in any one autograd graph.
+
+    Longer stretches keep only their first state, and are taken again in the backward pass.
+    """
     if len(steps) <= most or not torch.is_grad_enabled():
         return list(march(steps, carried, given))
     size, count, written = max(most, math.isqrt(len(steps))), len(carried), list[Tensor]()
 
-    def stretch(own: range, *tensors: Tensor) -> list[Tensor]:
-        return checkpointed(march, own, tensors[:count], tensors[count:], most)
+    def stretch(some: range, *tensors: Tensor) -> list[Tensor]:
+        return checkpointed(march, some, tensors[:count], tensors[count:], most)
 
     for first in range(0, len(steps), size):
         function = functools.partial(stretch, steps[first : first + size])
-        found = _Recomputed.apply(function, *carried, *given)  # type: ignore[no-untyped-call]
-        carried, written = found[:count], [*written, *found[count:]]
+        results = _Recomputed.apply(function, *carried, *given)  # type: ignore[no-untyped-call]
+        carried, written = results[:count], [*written, *results[count:]]
     return [*carried, *written]

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from hybridflow.errors import InputError, InstabilityError, UnsupportedError, suggest, warn
+from hybridflow.io.records import Report
 from hybridflow.method.prior import adapted
 from hybridflow.method.step import Stepper
 from hybridflow.parallel.launch import on_its_own
@@ -20,11 +21,10 @@ from hybridflow.problem.equations.tables import Table
 from hybridflow.problem.parameters import asks_for_gradients, is_number
 from hybridflow.problem.problem import Problem
 from hybridflow.simulation import checkpoints
-from hybridflow.simulation.legs import Leg, cut_legs, whole_legs
+from hybridflow.simulation.legs import Leg, LegSteps, cut_legs, whole_legs
+from hybridflow.simulation.loop import Frame, march
 from hybridflow.simulation.members import Member, members_of
 from hybridflow.simulation.parts import ModelParts
-from hybridflow.simulation.records import Report
-from hybridflow.simulation.rollout import on_target
 from hybridflow.simulation.schedule import Schedule, schedule
 from hybridflow.simulation.stability import instability
 from hybridflow.simulation.variants import (
@@ -38,15 +38,17 @@ from hybridflow.simulation.variants import (
 )
 from hybridflow.support.channels import ComplexShape, UniformShape, channel_slices
 from hybridflow.timestepping.clock import Writes, end_time, write_times
-from hybridflow.timestepping.timed_state import stamp_of, stamped
+from hybridflow.timestepping.timed_state import TimedState
 
 Results = dict[str, Tensor]
 _NEAR = 0.01  # A set-up serves all values that are so near its reference.
 _UNSEEN = 0.1  # By so much a value may differ from those that a model was made for, unremarked.
-_DIFFERENCE, _MOST_DIFFERENCES = 1e-5, 64
+_DIFFERENCE = 1e-5  # of a value, in a central difference: near the cube root of round-off
+_MOST_DIFFERENCES = 64  # entries of a parameter, each of which costs two runs
+_ONE_SLOPE = 1e-3  # Two one-sided differences that agree to this share come from the same steps.
 
 
-class Request(NamedTuple):
+class SimulationRequest(NamedTuple):
     """The arguments of `Hybrid.simulate`, but for its parameters."""
 
     steps: int | None = None
@@ -58,7 +60,10 @@ class Request(NamedTuple):
 
 
 def _as_input(problem: Problem, name: str, value: Any) -> Tensor | None:
-    """In float64 on the host, shaped as in `Inputs`. None for text or a complex number."""
+    """A parameter's value as a float64 tensor on the host, or None for text or a complex number.
+
+    A number has the shape `(1,)`, a field that of the target grid, and a table `(row, 2)`.
+    """
     if is_number(value):
         return torch.as_tensor(value, dtype=torch.float64).cpu().reshape(1)
     if name in problem.tables:
@@ -69,8 +74,8 @@ def _as_input(problem: Problem, name: str, value: Any) -> Tensor | None:
         return (given if given[0, 0] < given[-1, 0] else given.flip(0)).cpu().double()
     if not is_data(value):
         return None
-    found = torch.tensor(read_data(name, value, problem.domain))
-    return value.cpu().double().reshape(found.shape) if isinstance(value, Tensor) else found
+    field = torch.tensor(read_data(name, value, problem.domain))
+    return value.cpu().double().reshape(field.shape) if isinstance(value, Tensor) else field
 
 
 class _SetUp:
@@ -83,26 +88,28 @@ class _SetUp:
         if isinstance(problem, Problem):
             plain = {n: _plain(problem, n, x, given[n]) for n, x in self.reference.items()}
             problem = varied_problem(model, given | plain, tensors if takes_inputs(model) else ())
-            self.parts = variant(model, problem, torch.float64 if prior.is_ours else None)
+            self.parts = variant(model, problem, prior.widest_dtype)
         else:
             self.parts = model
         self.problem, self.inputs = self.parts.problem, self.parts.problem.inputs
         if (corrector := self.parts.stepper.corrector) and self.parts is not model:
             corrector.to(self.parts.dtype).requires_grad_(False)  # Float32 drowns a perturbation.
-        own = self.parts.stepper.prior
-        if given and own.is_ours and not corrector:  # Nothing watches these steps.
-            fewest = own.configured(own.points, None).substeps(model.tau / own.substeps(model.tau))
-            own.adopt_substeps(model.tau, fewest * own.substeps(model.tau))
+        if given and not corrector:  # Nothing guards these steps, so each substep must be stable.
+            prior = self.parts.stepper.prior
+            substeps = prior.substeps(model.tau)
+            fewest = prior.configured(prior.points, None).substeps(model.tau / substeps)
+            self.parts.use_stepper(self.parts.stepper.with_substeps(fewest * substeps))
 
     def serves(self, given: Member, tensors: Mapping[str, Tensor]) -> bool:
+        """Whether this set-up also holds for the `given` parameters, which are those `tensors`."""
         texts = {name: value for name, value in given.items() if name not in tensors}
         if texts != self.texts or tensors.keys() != self.reference.keys():
             return False
-        follows = getattr(self.problem.space, "follows_inputs", False)
         for name, then in self.reference.items():
+            problem = cast(Problem, self.problem)  # No other kind has parameters.
             slack = _NEAR * (then.abs() + _NEAR * (then.abs().max() or 1))
-            slack *= follows and name in self.inputs.reference
-            if name in getattr(self.problem, "tables", ()):
+            slack *= problem.space.follows_inputs and name in self.inputs.reference
+            if name in problem.tables:
                 slack[:, 0] *= 1e-3  # Steps land on the reference's rows.
             if then.shape != tensors[name].shape or ((tensors[name] - then).abs() > slack).any():
                 return False
@@ -110,18 +117,18 @@ class _SetUp:
 
 
 def _plain(problem: Problem, name: str, tensor: Tensor, given: Any) -> Any:
+    """A parameter's `tensor` as `Problem` takes it: a table, a number or an array, as `given`."""
     if name in problem.tables:
-        return Table(
-            tensor.numpy(),
-            given.beyond if isinstance(given, Table) else problem.tables[name].beyond,
-        )
+        table = given if isinstance(given, Table) else problem.tables[name]
+        return Table(tensor.numpy(), table.beyond)
     return tensor.item() if is_number(given) else tensor.numpy()
 
 
 class Simulator:
-    """It keeps its last set-up, so that an optimiser's nearby values need no other.
+    """Runs `Hybrid.simulate` for a model.
 
-    Under MPI each rank takes the whole run by itself.
+    It keeps its last set-up, so that an optimiser's nearby values need no other. Under MPI
+    each rank takes the whole run by itself.
     """
 
     def __init__(self, model: ModelParts) -> None:
@@ -130,27 +137,25 @@ class Simulator:
         self._report: Report | None = None  # of the training that the ranks' copies have
         self._last: _SetUp | None = None
 
-    def __call__(self, parameters: Any, request: Request, warns: bool = True) -> Results:
+    def __call__(self, parameters: Any, request: SimulationRequest, warns: bool = True) -> Results:
         shared = self._shared
         if not ((ranks := adapted(shared.prior).group_for_members()) and ranks.decomp.distributed):
             return shared.group.run(lambda: self._results(parameters, request, warns))
         if self._report is not shared.report:
-            own = among_ranks(shared)[0]
+            on_each = among_ranks(shared)[0]
             with on_its_own():
-                self.model, self._report = alone(own), shared.report
+                self.model, self._report = alone(on_each), shared.report
         with on_its_own():
             return self._results(parameters, request, warns and ranks.leads)
 
-    def _results(self, parameters: Any, request: Request, warns: bool) -> Results:
+    def _results(self, parameters: Any, request: SimulationRequest, warns: bool) -> Results:
         wanted = asks_for_gradients([parameters, request.initial]) and torch.is_grad_enabled()
         if wanted and not self.model.stepper.prior.passes_gradients:
             raise UnsupportedError(
                 "No gradient passes through Dedalus. Use the spectral or the finite-difference "
                 "backend, or detach the tensors."
             )
-        members, is_list = (
-            members_of(parametrised(self.model), parameters) if parameters else ([{}], False)
-        )
+        members, is_list = members_of(self.model, parameters)
         with torch.set_grad_enabled(wanted):
             runs = [self._member(member, request, warns) for member in members]
         if not is_list:
@@ -160,9 +165,10 @@ class Simulator:
             for n, x in runs[0].items()
         }
 
-    def _member(self, given: Member, request: Request, warns: bool) -> Results:
-        found = {n: _as_input(parametrised(self.model), n, value) for n, value in given.items()}
-        tensors = {name: x for name, x in found.items() if x is not None}
+    def _member(self, given: Member, request: SimulationRequest, warns: bool) -> Results:
+        """The results for one set of parameters."""
+        inputs = {n: _as_input(parametrised(self.model), n, value) for n, value in given.items()}
+        tensors = {name: x for name, x in inputs.items() if x is not None}
         if not all(x.isfinite().all() for x in tensors.values()):
             raise InputError("There is NaN or infinity in the parameters.")
         if warns and given:
@@ -172,7 +178,7 @@ class Simulator:
         ):
             self._stepper, self._last = self.model.stepper, _SetUp(self.model, given, tensors)
         set_up = self._last
-        results = _Run(set_up, request, bool(given)).results(tensors)
+        results = _Simulation(set_up, request, bool(given)).results(tensors)
         asking = [
             name for name, x in tensors.items() if x.requires_grad and torch.is_grad_enabled()
         ]
@@ -190,42 +196,59 @@ class Simulator:
             )
 
     def _with_differences(
-        self, results: Results, name: str, given: Member, tensors: Results, request: Request
+        self,
+        results: Results,
+        name: str,
+        given: Member,
+        tensors: Results,
+        request: SimulationRequest,
     ) -> Results:
-        """For a parameter that shapes the discretisation, each entry takes two more runs."""
-        own, values = tensors[name], tensors[name].detach()
-        if own.numel() > _MOST_DIFFERENCES:
+        """`results` with a gradient for the parameter `name`, by central differences.
+
+        That is for a parameter that shapes the discretisation. Each entry takes two more runs.
+        """
+        tracked, values = tensors[name], tensors[name].detach()
+        if values.numel() > _MOST_DIFFERENCES:
             raise UnsupportedError(
                 f"No gradient reaches {name} here: it is part of an operator that is inverted "
                 "once, or of a scheme that NumPy runs. Write it with a few numbers as parameters."
             )
-        found, moves = dict(results), (own - values).flatten()
-        for entry, unit in enumerate(torch.eye(own.numel(), dtype=own.dtype)):
+        linked, moves = dict(results), (tracked - values).flatten()
+        for entry, unit in enumerate(torch.eye(values.numel(), dtype=values.dtype)):
             size = _DIFFERENCE * float(values.flatten()[entry].abs() or values.abs().max() or 1)
             with torch.no_grad():
-                moved = [tensors | {name: values + s * size * unit.view_as(own)} for s in (1, -1)]
-                runs = [_Run(_SetUp(self.model, given, x), request, True).results(x) for x in moved]
-            for key in found.keys() - {"t"}:
+                moved = [
+                    tensors | {name: values + s * size * unit.view_as(values)} for s in (1, -1)
+                ]
+                runs = [
+                    _Simulation(_SetUp(self.model, given, x), request, True).results(x)
+                    for x in moved
+                ]
+            for key in linked.keys() - {"t"}:
                 middle = results[key].detach()
                 slope = _slope((runs[0][key] - middle) / size, (middle - runs[1][key]) / size)
-                found[key] = found[key] + moves[entry].to(slope.device) * slope
-        return found
+                linked[key] = linked[key] + moves[entry].to(slope.device) * slope
+        return linked
 
 
 def _slope(ahead: Tensor, behind: Tensor) -> Tensor:
-    """Their mean, unless a solver has chosen other steps on one side, which shows as a spike."""
+    """The derivative from the one-sided differences `ahead` and `behind`: their mean.
+
+    If an adaptive solver has chosen other steps on one side, that shows as a spike, and the smaller
+    of the two is taken.
+    """
     ahead, behind = ahead.nan_to_num(0), behind.nan_to_num(0)
-    if (ahead - behind).norm() <= 1e-3 * (ahead + behind).norm():
+    if (ahead - behind).norm() <= _ONE_SLOPE * (ahead + behind).norm():
         return (ahead + behind) / 2
     return min(ahead, behind, key=lambda slope: float(slope.norm()))
 
 
 def _warn_of_jumps(set_up: _SetUp, asking: Sequence[str]) -> None:
+    """Warn of each parameter in `asking` that moves a switch, which its gradient cannot see."""
     if isinstance(set_up.problem, Problem) and asking:
-        found = switches(sympy.Tuple(*set_up.problem.expressions))
-        tests = [
-            x.args[0] for x in found if not hasattr(x, "sample") and x.args[0].free_symbols - {TIME}
-        ]
+        nodes = switches(sympy.Tuple(*set_up.problem.expressions))
+        arguments = (node.args[0] for node in nodes if not hasattr(node, "sample"))
+        tests = [x for x in arguments if x.free_symbols - {TIME}]
         for name in sorted(names_in(*tests) & set(asking)):
             warn(
                 f"{name} moves a switch. If the equations or the initial state jump there, the "
@@ -233,98 +256,97 @@ def _warn_of_jumps(set_up: _SetUp, asking: Sequence[str]) -> None:
             )
 
 
-class _Run:
-    def __init__(self, set_up: _SetUp, request: Request, is_perturbed: bool) -> None:
+class _Simulation:
+    """One differentiable run. It `is_perturbed` if its parameters are not the model's own."""
+
+    def __init__(self, set_up: _SetUp, request: SimulationRequest, is_perturbed: bool) -> None:
         self.parts, self.request, self._is_perturbed = set_up.parts, request, is_perturbed
         self.problem, self.inputs = set_up.problem, set_up.inputs
 
     def _schedule(self, is_cut: bool) -> tuple[Schedule, list[float]]:
-        """A solver's own steps, which a cut one need not end at the writes, and those."""
+        """The model's steps and the times of the writes, which steps that `is_cut` may miss."""
         steps, until, _, every, writes, _ = self.request
         if not is_cut or writes is None:
-            own = schedule(self.parts, steps, until, every, writes)
-            return own, [own.clock.time(step) for step in own.written[1:]]
-        own = schedule(self.parts, steps, end_time(until, writes), 1)
-        times = write_times(writes, own.end)
-        return own, sorted({*times[every - 1 :: every], times[-1]})
+            whole = schedule(self.parts, steps, until, every, writes)
+            return whole, [whole.clock.time(step) for step in whole.written[1:]]
+        whole = schedule(self.parts, steps, end_time(until, writes), 1)
+        times = write_times(writes, whole.end)
+        return whole, sorted({*times[every - 1 :: every], times[-1]})
 
-    def _start(self) -> Tensor:
-        state = self.problem.followed_state(self.request.initial)
-        if (
-            asks_for_gradients(self.request.initial)
-            and torch.is_grad_enabled()
-            and not state.requires_grad
-        ):
+    def _start(self) -> TimedState:
+        """The initial states, with the gradients that lead to them."""
+        start = TimedState.from_user(self.problem.followed_state(self.request.initial))
+        is_wanted = asks_for_gradients(self.request.initial) and torch.is_grad_enabled()
+        if is_wanted and not start.values.requires_grad:
             raise UnsupportedError(
                 "No gradient reaches the initial state of a problem with solids."
             )
-        return stamped(state.to(self.parts.device, self.parts.dtype), stamp_of(state) or 0.0)
+        return start.to(self.parts.device, self.parts.dtype)
 
     def results(self, tensors: Mapping[str, Tensor]) -> Results:
+        """The fields, the outputs and the times of the writes, for those values of parameters."""
         names = list(self.inputs.reference)
         given = [tensors[name] for name in names]
-        stepper = self.parts.stepper
-        is_cut = stepper.prior.is_ours and not stepper.corrector
-        own, writes = self._schedule(is_cut)
+        is_cut = self.parts.stepper.prior.is_configurable and not self.parts.stepper.corrector
+        steps, writes = self._schedule(is_cut)
         with self.inputs.having(dict(zip(names, given))):
-            self._target, initial = own.parts.stepper.starting(self._start())
-            peaks = self.problem.peaks_at(initial, start := self._target.start)
-            working = self._working(self._target)
-            carried = [self._target.space.resample(initial, working.space.points)]
+            target, initial = steps.parts.stepper.starting(self._start())
+            peaks = self.problem.peaks_at(initial, target.start)
+            working = self._working(target)
+            carried = [target.space.resample(initial, working.space.points)]
             carried += [] if peaks is None else [peaks]
-        self._target.space.timeline.require(start, start + own.end)
-        legs = whole_legs(working, own)
+        target.space.timeline.require(target.start, target.start + steps.end)
+        legs = whole_legs(working, steps)
         if is_cut and writes:
-            rest = self._is_perturbed, peaks is not None
-            legs = list(cut_legs(working, own, writes, carried[0], *rest))
+            has_peaks = peaks is not None
+            legs = list(cut_legs(working, steps, writes, carried[0], self._is_perturbed, has_peaks))
 
-        def march(steps: range, carried: Sequence[Tensor], given: Sequence[Tensor]) -> list[Tensor]:
+        def stretch(
+            some: range, carried: Sequence[Tensor], given: Sequence[Tensor]
+        ) -> list[Tensor]:
             with self.inputs.having(dict(zip(names, given))):
-                return self._march([legs[step] for step in steps], list(carried))
+                return self._take([legs[step] for step in some], target, carried)
 
         most = len(legs)
-        if (
-            torch.is_grad_enabled()
-            and any(x.requires_grad for x in (*carried, *given))
-            and most > 1
-        ):
-            size = checkpoints.graph_bytes(lambda: march(range(1), carried, given))
+        if most > 1 and torch.is_grad_enabled() and any(x.requires_grad for x in carried + given):
+            size = checkpoints.graph_bytes(lambda: stretch(range(1), carried, given))
             most = max(1, checkpoints.MOST_BYTES // max(size, 1))
-        found = checkpoints.checkpointed(march, range(len(legs)), carried, given, most)
-        rows = [initial, *carried[1:], *found[len(carried) :]]
-        times = [start + time for time in (0, *writes)]
+        results = checkpoints.checkpointed(stretch, range(len(legs)), carried, given, most)
+        rows = [initial, *carried[1:], *results[len(carried) :]]
+        times = [target.start + time for time in (0, *writes)]
         with self.inputs.having(dict(zip(names, given))):
-            return self._named(
-                times, rows[:: len(carried)], rows[1::2] if len(carried) > 1 else None
-            )
+            return self._named(times, rows[:: len(carried)], None if peaks is None else rows[1::2])
 
     def _working(self, target: Stepper) -> Stepper:
-        """On the grid that a rollout would use."""
-        target = dataclasses.replace(target, prior=target.prior.smooth())
+        """The stepper on the grid that a rollout would use, with iterations run to round-off."""
+        target = dataclasses.replace(target, prior=target.prior.with_exact_solves())
         if target.corrector:
             return target.on_working_grid()
-        if "plan" in self.parts.report:
-            return target.on(target.space.coarsened(target.prior.points))
-        return target.alone()
+        return target.on_prior_grid() if "plan" in self.parts.report else target.alone()
 
-    def _march(self, legs: Sequence[Leg], carried: list[Tensor]) -> list[Tensor]:
+    def _take(
+        self, legs: Sequence[Leg], target: Stepper, carried: Sequence[Tensor]
+    ) -> list[Tensor]:
+        """Take some `legs` from a state and any peaks. Returns those, and then each write's."""
         (state, *peaks), written = carried, list[Tensor]()
-        for stepper, t, is_written in legs:
-            state, t = stepper(state, t), t + stepper.tau
-            if stepper.prior.failure or not stepper.decomp.is_finite(state):
-                raise _blown_up(stepper, state, t)
-            if peaks or is_written:
-                whole = on_target(self._target, state, t)
-                peaks = [cast(Tensor, self.problem.peaks_at(whole, t, x)) for x in peaks]
-                written += [whole, *peaks] * is_written
+        if not legs:
+            return list(carried)
+        start = Frame(0, legs[0].start, state, legs[0].stepper, target)
+        for frame, leg in zip(march(LegSteps(legs, target), start, len(legs)), legs):
+            state = frame.state
+            if leg.stepper.prior.failure or not target.decomp.is_finite(state):
+                raise _blown_up(frame)
+            for k, peak in enumerate(peaks):
+                peaks[k] = cast(Tensor, self.problem.peaks_at(frame.target_state, frame.time, peak))
+            written += [frame.target_state, *peaks] if leg.is_written else []
         return [state, *peaks, *(x.clone() for x in written)]
 
     def _named(
         self, times: list[float], states: list[Tensor], peaks: list[Tensor] | None
     ) -> Results:
-        """Each as a rollout gives it."""
+        """The fields and the outputs of the written `states`, shaped as a rollout gives them."""
         whole, fields, chosen = torch.stack(states), self.problem.state_fields, self.request.fields
-        dimension, found = len(self.problem.points), {}
+        dimension, named = len(self.problem.points), {}
         if check := self.problem.table_check:
             for state, t in zip(states, times):
                 check(state, t)
@@ -338,28 +360,26 @@ class _Run:
                 values = values[:, :, 0]
             if (solids := self.problem.in_solids) is not None and values.ndim > 2:
                 values = values.masked_fill(torch.from_numpy(solids).to(values.device), torch.nan)
-            found[name] = values
-        if self.problem.outputs and (chosen is None or set(chosen) - set(found)):
+            named[name] = values
+        if self.problem.outputs and (chosen is None or set(chosen) - set(named)):
             reached: Iterable[Tensor | None] = peaks or itertools.repeat(None)
             rows = list(map(self.problem.followed_outputs, states, times, reached))
             for name in rows[0]:
                 values = torch.stack([row[name] for row in rows]).to(whole.device)
-                found[name] = values.squeeze(tuple(range(-dimension, 0)))
+                named[name] = values.squeeze(tuple(range(-dimension, 0)))
         for name in chosen or ():
-            if name not in found:
-                raise InputError(f"There is no field or output {name!r}. {suggest(name, found)}")
-        found = {
-            n: x if len(states[0]) > 1 else x[:, 0]
-            for n, x in found.items()
-            if n in (chosen or found)
-        }
-        return found | {"t": torch.tensor(times, dtype=torch.float64)}
+            if name not in named:
+                raise InputError(f"There is no field or output {name!r}. {suggest(name, named)}")
+        members = slice(None) if len(states[0]) > 1 else 0
+        named = {name: x[:, members] for name, x in named.items() if name in (chosen or named)}
+        return named | {"t": torch.tensor(times, dtype=torch.float64)}
 
 
-def _blown_up(stepper: Stepper, state: Tensor, t: float) -> InstabilityError:
-    if stepper.prior.failure:
-        return instability(stepper, state, 0)
+def _blown_up(frame: Frame) -> InstabilityError:
+    """The error for a simulation whose `frame` is not finite."""
+    if frame.stepper.prior.failure:
+        return instability(frame.stepper, frame.state, frame.step, frame.time)
     return InstabilityError(
-        f"The run stopped being finite by t = {t:g}. Its steps or its grid do not suit these "
-        "parameters, or the PDE itself blows up. rollout(parameters=...) can refine them."
+        f"The run stopped being finite by t = {frame.time:g}. Its steps or its grid do not suit "
+        "these parameters, or the PDE itself blows up. rollout(parameters=...) can refine them."
     )

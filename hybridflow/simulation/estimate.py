@@ -5,140 +5,140 @@ error field `e` itself is carried. With `w = u[n] - e[n]` as the best guess of t
 
     e[n+1] = u[n+1] - S(w) + r(w, S(w))
 
-where `S` is the model's step. The modes of `e` that `S` does not hold are left out of `w`, and
-moved by the linear part of the equations. This is an estimate, not a bound.
+where `S` is the model's step and `r` the residual. The modes of `e` that `S` does not hold are left
+out of `w`, and moved by the linear part of the equations. This is an estimate, not a bound.
 
-Residuals cannot see the error of the target grid itself, which counts in a space of low order.
+Residuals cannot see the error of the target grid itself, which counts in a scheme of low order.
 There a plain solve on half the cells is carried too, and Richardson's rule gives that error from
-its distance to `w`. It is kept in further channels of the carried tensor.
+its distance to `w`. That solve is kept in further channels of the carried tensor.
 """
 
-import abc
 import dataclasses
 import functools
-from collections.abc import Callable
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from hybridflow.method.norms import field_rms
-from hybridflow.method.prior import BasePrior
 from hybridflow.method.space import Space
 from hybridflow.method.step import Stepper
 from hybridflow.parallel.blocks import corner
+from hybridflow.simulation.loop import Callback, Frame
+
+_BREAKDOWN = 2.5  # times a field's size. Two unrelated fields differ by at most twice that size.
 
 
-class Estimate(abc.ABC):
-    """A tensor on the target grid that is carried beside a rollout, and gives its error."""
+class Estimator(Protocol):
+    """Carries a tensor on the target grid beside a rollout, from which the error follows."""
 
-    def __init__(self, target: Space, initial: Tensor, scales: Tensor) -> None:
-        self.decomp = target.decomp
-        self.target, self._level = target, self.decomp.grid_mean(initial)
-        self._scales = field_rms(self.decomp, scales[None], target.state_fields)
-
-    def sizes(self, state: Tensor) -> Tensor:
-        """What each field's error is to be compared with: its departure from a uniform state."""
-        return torch.maximum(
-            field_rms(self.decomp, state - self._level, self.target.state_fields), self._scales
-        )
-
-    @abc.abstractmethod
     def start(self, initial: Tensor) -> Tensor:
-        """What is carried, at step 0."""
+        """The carried tensor at step 0, for the `initial` states."""
 
-    @abc.abstractmethod
-    def total(self, carried: Tensor, state: Callable[[], Tensor]) -> Tensor:
-        """The error field of a state on the target grid."""
+    def advance(self, carried: Tensor, previous: Frame, frame: Frame) -> Tensor:
+        """The carried tensor at `frame`, from the one at the `previous` frame."""
 
-    @abc.abstractmethod
-    def __call__(
-        self,
-        error: Tensor,
-        before: Tensor,
-        after: Tensor,
-        t: float,
-        prior: BasePrior,
-        fell_back: bool,
-    ) -> Tensor:
-        """What is carried, one step on from the time `t`."""
+    def error(self, carried: Tensor, frame: Frame) -> Tensor:
+        """The estimated error of `frame`, as `(batch, channel, *space)` on the target grid."""
 
 
-class ErrorTransport(Estimate):
-    """`carrier` is the trained step on its working grid, whichever rollout is being judged."""
+class ErrorEstimate(Callback):
+    """Runs an `Estimator`, whose tensor it carries as "error", and records the RMS at each step.
+
+    The records are `estimated_error` `(batch,)`, and `field_error` and `field_size`
+    `(batch, field)`. A field's size is its departure from the `initial` mean, or its `scales`.
+    """
+
+    def __init__(self, estimator: Estimator, space: Space, initial: Tensor, scales: Tensor) -> None:
+        self._estimator, self._space, self._level = (
+            estimator,
+            space,
+            space.decomp.grid_mean(initial),
+        )
+        self._least_sizes = field_rms(space.decomp, scales[None], space.state_fields)
+
+    def initialize(self, frame: Frame) -> None:
+        if not frame.step:
+            self._record(frame, self._estimator.start(frame.target_state))
+
+    def handle(self, frame: Frame, previous: Frame) -> None:
+        self._record(frame, self._estimator.advance(previous.carried["error"], previous, frame))
+
+    def _record(self, frame: Frame, carried: Tensor) -> None:
+        decomp, fields = self._space.decomp, self._space.state_fields
+        frame.carried["error"] = carried
+        error = self._estimator.error(carried, frame) / self._space.fluid_share**0.5
+        sizes = field_rms(decomp, frame.state - self._level, fields)
+        measured = {
+            "estimated_error": decomp.rms(error.double()),
+            "field_error": field_rms(decomp, error, fields),
+            "field_size": torch.maximum(sizes, self._least_sizes),
+        }
+        frame.records |= {name: x[None].cpu().numpy() for name, x in measured.items()}
+
+
+class ErrorTransport:
+    """The `Estimator` of this module's formula, on the `target` grid.
+
+    `carrier` is `S`: the trained step on its working grid, whichever rollout is being judged. Once
+    a member's error is far above its field, the estimate has broken down, and is NaN from then on.
+    """
 
     def __init__(self, target: Space, carrier: Stepper, initial: Tensor, scales: Tensor) -> None:
-        super().__init__(target, initial, scales)
-        self.carrier = carrier
-        self._coarser, self._low = functools.lru_cache(2)(target.coarser_solver), None
-        if coarser := self._coarser(carrier.tau):
-            self._low, self._half = target.error_ratio, coarser[0]
-        self._initial_sizes = torch.maximum(
-            field_rms(self.decomp, initial, target.state_fields), self._scales
-        )
+        self._target, self._carrier, self._decomp = target, carrier, target.decomp
+        self._coarser = functools.lru_cache(2)(target.coarser_solver)
+        self._half = coarser[0] if (coarser := self._coarser(carrier.tau)) else None
+        self._least_sizes = torch.maximum(self._sizes(initial), self._sizes(scales[None]))
 
-    def start(self, initial: Tensor) -> Tensor:
-        if self._low is None:
-            return torch.zeros_like(initial)
-        return self._packed(torch.zeros_like(initial), self.target.resample(initial, self._half))
+    def _sizes(self, state: Tensor) -> Tensor:
+        return field_rms(self._decomp, state, self._target.state_fields)
 
     def _packed(self, error: Tensor, coarse: Tensor) -> Tensor:
-        return torch.cat([error, corner(self.decomp, coarse, self.target.points)], 1)
+        return torch.cat([error, corner(self._decomp, coarse, self._target.points)], 1)
 
-    def total(self, carried: Tensor, state: Callable[[], Tensor]) -> Tensor:
-        if self._low is None:
+    def start(self, initial: Tensor) -> Tensor:
+        if self._half is None:
+            return torch.zeros_like(initial)
+        return self._packed(torch.zeros_like(initial), self._target.resample(initial, self._half))
+
+    def error(self, carried: Tensor, frame: Frame) -> Tensor:
+        target = self._target
+        if self._half is None or target.error_ratio is None:
             return carried
         error, coarse = carried.chunk(2, 1)
-        gap = corner(self.decomp, coarse, self._half) - self.target.resample(
-            state() - error, self._half
-        )
-        return error + self.target.resample(gap, self.target.points, True) / (self._low - 1)
+        best_guess = target.resample(frame.target_state - error, self._half)
+        distance = corner(self._decomp, coarse, self._half) - best_guess
+        return error + target.resample(distance, target.points, True) / (target.error_ratio - 1)
 
-    def __call__(
-        self,
-        error: Tensor,
-        before: Tensor,
-        after: Tensor,
-        t: float,
-        prior: BasePrior,
-        fell_back: bool,
-    ) -> Tensor:
-        """The error of `after`, from that of `before`. Both states are on the target grid.
+    def advance(self, carried: Tensor, previous: Frame, frame: Frame) -> Tensor:
+        is_lost = self._decomp.grid_mean(carried).flatten(1).isnan().any(1)
+        if is_lost.all():
+            return carried
+        dt, channels = frame.stepper.tau, frame.state.shape[1]
+        prior = frame.stepper.prior.observed(None)  # It has any substeps that the run has added.
+        carrier = dataclasses.replace(self._carrier.with_dt(dt), prior=prior)
+        error = self._carried(carrier, carried[:, :channels].nan_to_num(), previous, frame)
+        limit = _BREAKDOWN * torch.maximum(self._sizes(frame.target_state), self._least_sizes)
+        is_lost |= ~(self._sizes(error) <= limit).all(1)
+        if coarser := self._coarser(dt):
+            half, step = coarser
+            coarse = corner(self._decomp, carried[:, channels:], half)
+            error = self._packed(error, step(coarse, previous.time))
+        return error.masked_fill(is_lost.view(-1, *[1] * (error.ndim - 1)), torch.nan)
 
-        An error far above the field itself shows that the estimate has broken down. It is NaN
-        for that member from then on.
-        """
-        fields = self.target.state_fields
-        lost = self.decomp.grid_mean(error).flatten(1).isnan().any(1)
-        if lost.all():
-            return error
-        carrier = dataclasses.replace(self.carrier, prior=prior).at(t)
-        own, coarse = error[:, : after.shape[1]].nan_to_num(), error[:, after.shape[1] :]
-        error = self._carried(carrier, own, before, after, t, fell_back)
-        limit = 2.5 * torch.maximum(field_rms(self.decomp, after, fields), self._initial_sizes)
-        lost |= ~(field_rms(self.decomp, error, fields) <= limit).all(1)
-        if coarser := self._coarser(carrier.tau):
-            error = self._packed(error, coarser[1](corner(self.decomp, coarse, self._half), t))
-        return error.masked_fill(lost.view(-1, *[1] * (error.ndim - 1)), torch.nan)
-
-    def _carried(
-        self,
-        carrier: Stepper,
-        error: Tensor,
-        before: Tensor,
-        after: Tensor,
-        t: float,
-        fell_back: bool,
-    ) -> Tensor:
-        target = self.target
+    def _carried(self, carrier: Stepper, error: Tensor, previous: Frame, frame: Frame) -> Tensor:
+        """`e[n+1]` from `e[n]`, both on the target grid."""
+        target, t = self._target, previous.time
         held = carrier.prior.points if carrier.corrector is None else carrier.space.points
         kept = error  # At a low order, waves are not linear terms, so the residual must move them.
         if target.error_ratio is None:
             kept = target.resample(target.resample(error, held, True), target.points, True)
-        guess = before - kept
+        guess = previous.target_state - kept
         start = target.resample(guess, carrier.space.points)
-        stepped = None if fell_back else carrier(start, t)
-        if stepped is None or not self.decomp.is_finite(stepped):
+        stepped = None if frame.fell_back else carrier(start, t)
+        if stepped is None or not self._decomp.is_finite(stepped):
             stepped = carrier.using(None)(start, t)
         stepped = target.resample(stepped, target.points)
-        moved = after - stepped + target.residual(carrier.tau, carrier.halvings)(guess, stepped, t)
+        residual = target.residual(carrier.tau, carrier.halvings)(guess, stepped, t)
+        moved = frame.target_state - stepped + residual
         return moved if kept is error else moved + target.propagator(carrier.tau, t)(error - kept)

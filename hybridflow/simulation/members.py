@@ -10,12 +10,17 @@ from hybridflow.problem.equations.tables import Table
 from hybridflow.problem.grid import digest
 from hybridflow.problem.parameters import is_number
 from hybridflow.problem.problem import Problem
+from hybridflow.simulation.parts import ModelParts
+from hybridflow.simulation.variants import parametrised
 
-Member = dict[str, Any]
+Member = dict[str, Any]  # the values of the parameters that one member of a sweep changes
 
 
 def _is_list(problem: Problem, name: str, value: Any) -> bool:
-    """For a number, any row of values is one, even if it happens to be as long as the grid."""
+    """Whether `value` lists a parameter's value for each member, and is not one field or table.
+
+    For a parameter that is a number, any row of values is a list, even one as long as the grid.
+    """
     if not isinstance(value, (list, tuple, range)) and not getattr(value, "ndim", 0):
         return False
     if name in problem.tables:
@@ -31,13 +36,19 @@ def _depth(value: Any) -> int:
     return 1 + _depth(value[0]) if isinstance(value, (list, tuple)) else getattr(value, "ndim", 0)
 
 
-def members_of(problem: Problem, given: Any) -> tuple[list[Member], bool]:
-    """The members, and whether they were given as a list. Lists go together, entry by entry."""
+def members_of(parts: ModelParts, given: Any) -> tuple[list[Member], bool]:
+    """The parameters of each member of a run, and whether the user has `given` a list of them.
+
+    Lists of several parameters go together, entry by entry.
+    """
+    if not given:
+        return [{}], False
+    problem = parametrised(parts)
     if isinstance(given, (list, tuple)) and given and all(isinstance(x, Mapping) for x in given):
         names = dict.fromkeys(name for member in given for name in member)
         problem.named.require_known(names)
-        own = problem.all_parameters
-        return [{name: member.get(name, own[name]) for name in names} for member in given], True
+        usual = problem.all_parameters
+        return [{name: member.get(name, usual[name]) for name in names} for member in given], True
     if not isinstance(given, Mapping):
         raise InputError(
             f'parameters must map names to values, as in {{"nu": [0.01, 0.02]}}, not {given!r}.'
@@ -56,7 +67,7 @@ def members_of(problem: Problem, given: Any) -> tuple[list[Member], bool]:
 
 
 def columns(members: Sequence[Member]) -> dict[str, np.ndarray[Any, Any]]:
-    """The values of each parameter that is a number in all of them."""
+    """The values `(member,)` of each parameter that is a number in all `members`."""
     return {
         name: np.array([float(member[name]) for member in members])
         for name in members[0]
@@ -65,13 +76,14 @@ def columns(members: Sequence[Member]) -> dict[str, np.ndarray[Any, Any]]:
 
 
 def spelt(member: Member) -> str:
+    """A member's parameters for a message, such as "nu = 0.01, its depth"."""
     return ", ".join(
         f"{n} = {float(x):g}" if is_number(x) else f"its {n}" for n, x in member.items()
     )
 
 
 def described(member: Member) -> dict[str, str]:
-    """As text that tells it from another."""
+    """Each of a member's values as text that tells it from any other, for a fingerprint."""
 
     def text(value: Any) -> str:
         value = value.rows if isinstance(value, Table) else value

@@ -9,10 +9,13 @@ import torch
 from torch import Tensor, nn
 
 from hybridflow.errors import InputError, UnsupportedError, positive
+from hybridflow.io.records import Identity, Report
+from hybridflow.io.rollouts.contents import Tasks
 from hybridflow.method.corrector import UserCorrector
 from hybridflow.method.prior import adapted
-from hybridflow.method.snapshots import Snapshot
-from hybridflow.method.step import SpaceTransfer, Stepper
+from hybridflow.method.snapshots import Snapshot, revive
+from hybridflow.method.step import Stepper
+from hybridflow.method.transfer import SpaceTransfer
 from hybridflow.parallel import blocks
 from hybridflow.parallel.decomposition import Decomposition
 from hybridflow.parallel.groups import Alone, ProcessGroup
@@ -20,12 +23,11 @@ from hybridflow.parallel.launch import local_rank, run_alone
 from hybridflow.problem.base import BaseProblem
 from hybridflow.problem.grid import prior_points
 from hybridflow.protocols import Prior, Projection, Transfer
-from hybridflow.simulation.records import Identity, Report
-from hybridflow.timestepping.timed_state import stamp_of, stamped
+from hybridflow.timestepping.timed_state import TimedState
 
 
 def _device(name: str | torch.device | None, decomp: Decomposition) -> torch.device:
-    """The ranks of a node take its GPUs in turn, by their place on it."""
+    """The device with that name, by default a GPU. The ranks of a node take its GPUs in turn."""
     try:
         device = torch.device(name or ("cuda" if torch.cuda.is_available() else "cpu"))
         place = decomp.place if decomp.distributed else local_rank()
@@ -42,6 +44,7 @@ def _device(name: str | torch.device | None, decomp: Decomposition) -> torch.dev
 
 
 def _all_have(device: str | torch.device | None, decomp: Decomposition) -> bool:
+    """Whether every rank can use `device`."""
     try:
         _device(device, decomp)
     except UnsupportedError:
@@ -50,6 +53,7 @@ def _all_have(device: str | torch.device | None, decomp: Decomposition) -> bool:
 
 
 def _group(prior: Prior) -> ProcessGroup:
+    """The processes that run `prior` if one of them holds the whole state."""
     group = adapted(prior).group
     if group is None and not run_alone():
         raise UnsupportedError(
@@ -60,9 +64,15 @@ def _group(prior: Prior) -> ProcessGroup:
 
 
 class ModelParts:
-    """The arguments are those of `Hybrid`. A `group` is one that the caller is already in.
+    """The parts of a `Hybrid`, built from its arguments. `group` is one that the caller is in.
 
-    `prior` is as it was given. The `problem` and the `stepper` take this rank's blocks.
+    Attributes:
+        prior: The prior as its user knows it, for whole states.
+        problem, stepper: These take this rank's blocks. A rank that holds none has no stepper.
+        varied: The parameters whose values are not those that the report was made for.
+        ends: The stepper's `ends`, on every rank.
+        initial: A loaded model's initial state, if it takes the place of the problem's.
+        as_stored: A loaded corrector as its file had it, before any migration.
     """
 
     def __init__(
@@ -78,29 +88,29 @@ class ModelParts:
     ) -> None:
         if not isinstance(prior.problem, BaseProblem):
             raise InputError(f"A prior's problem is a hybridflow.Problem, not {prior.problem!r}.")
-        self.prior, self.problem, self.tau = prior, prior.problem, positive("tau", tau)
+        self.prior, self.problem = adapted(prior).as_given, prior.problem
+        self.tau = positive("tau", tau)
         if dtype not in (None, torch.float32, torch.float64):
             raise InputError(f"dtype must be torch.float32 or torch.float64, not {dtype!r}.")
-        self.own = None if corrector is None else UserCorrector(corrector)
+        self.users_corrector = None if corrector is None else UserCorrector(corrector)
         self.report: Report = {}
-        self.varied: frozenset[str] = frozenset()  # the parameters that are not as in its report
-        self.ends: Sequence[float] = ()  # those of the stepper, on every rank
-        self.initial: Tensor | None = None  # a loaded model's, in place of the problem's
-        self.as_stored: Snapshot | None = None  # a loaded corrector, before it was upgraded
+        self.varied: frozenset[str] = frozenset()
+        self.ends: Sequence[float] = ()
+        self.initial: TimedState | None = None
+        self.as_stored: Snapshot | None = None
         self._transfer, self._projections, self._asked = transfer, tuple(projections), device
         # A user's own parts are written for whole fields.
-        whole = group or self.own or projections or transfer
+        whole = group or self.users_corrector or projections or transfer
         spread = None if whole else adapted(prior).group_for_blocks()
         fits = spread is not None and spread.run(lambda: _all_have(device, spread.decomp))
         self._join(spread if spread and fits else group or _group(prior))
-        self.dtype = self.group.run(
-            lambda: (
-                torch.float64 if self.problem.exceeds_float32 else dtype or self.problem.precision
-            )
-        )
+        needs_float64 = self.group.run(lambda: self.problem.exceeds_float32)
+        asked = dtype or self.group.run(lambda: self.problem.precision)
+        self.dtype = torch.float64 if needs_float64 else asked
 
     @property
     def decomp(self) -> Decomposition:
+        """How the model's states are split among ranks."""
         return self.group.decomp
 
     def _join(self, group: ProcessGroup) -> None:
@@ -109,61 +119,90 @@ class ModelParts:
 
         def set_up() -> None:
             self.device = _device(self._asked, self.decomp)
-            if self.own is not None:
-                self.own.to(self.device)
+            if self.users_corrector is not None:
+                self.users_corrector.to(self.device)
             self.use_prior(self.prior)
 
         group.run(set_up)
 
     def need_whole_fields(self) -> None:
-        """Leaves the state to one rank, for a corrector that does not work on blocks."""
+        """Leave the state to one rank, for a corrector that does not work on blocks."""
         if (group := adapted(self.prior).group) and group is not self.group:
             self._join(group)
 
     def use_prior(self, prior: Prior) -> None:
-        own = adapted(prior).on(self.decomp)
-        self.prior, self.problem = prior, own.problem
+        """Build the untrained stepper around `prior`."""
+        on_blocks = adapted(prior).on(self.decomp)
+        self.prior, self.problem = adapted(prior).as_given, on_blocks.problem
         space, coarse = self.problem.space, prior_points(prior.points, self.problem.points)
         transfer = self._transfer or SpaceTransfer(space, coarse)
         self.stepper = Stepper(
             space,
-            own,
+            on_blocks,
             self.tau,
             transfer,
             space.projections(),
             self._projections,
-            self.own,
+            self.users_corrector,
             ends=self.ends,
         )
 
+    def use_stepper(self, stepper: Stepper) -> None:
+        """Take a trained or loaded `stepper`. The model's `prior` then has its substeps too."""
+        substeps = stepper.prior.substeps(stepper.tau)
+        self.prior = adapted(self.prior).with_substeps(stepper.tau, substeps).as_given
+        self.stepper = stepper
+
+    def restore(self, report: Report, corrector: Snapshot | None, substeps: int | None) -> None:
+        """Take the `corrector` of a training with that `report`, and the prior's `substeps`."""
+        stepper = self.stepper.with_report(report, self.device)
+        stepper = stepper.with_substeps(substeps) if substeps else stepper
+        like = torch.zeros(0, dtype=self.dtype, device=self.device)
+        self.use_stepper(revive(stepper, corrector, self.users_corrector, like))
+
     def around(self, prior: Prior, dtype: torch.dtype | None, group: ProcessGroup) -> "ModelParts":
-        """The same step and report, but no corrector, with another prior."""
-        own = self._projections, self._transfer
-        other = ModelParts(prior, self.tau, self.device, dtype or self.dtype, None, *own, group)
-        other.report, other.own, other.varied = self.report, self.own, self.varied
+        """These parts with another prior. They keep the report, but `restore` must correct them."""
+        users = self._projections, self._transfer
+        other = ModelParts(prior, self.tau, self.device, dtype or self.dtype, None, *users, group)
+        other.report, other.varied = self.report, self.varied
+        other.users_corrector = copy.deepcopy(self.users_corrector)
         return other.with_ends(self.ends)
 
     def with_ends(self, ends: Sequence[float]) -> "ModelParts":
-        """For a run whose steps end at those times from its start."""
+        """These parts for a run whose steps end at those times from its start."""
         other = copy.copy(self)
         other.ends = ends
         if hasattr(self, "stepper"):
             other.stepper = dataclasses.replace(self.stepper, ends=ends)
         return other
 
+    def read_states(self, values: Any = None) -> TimedState:
+        """This rank's block of a user's states, or of the initial one, in float64 on the host."""
+        if values is not None or self.initial is None:
+            return self.problem.timed_state(values)
+        block = blocks.own(self.decomp, self.initial.values, len(self.problem.points))
+        return TimedState(block.clone(), self.initial.time)
+
+    def timed_states(self, values: Any = None) -> TimedState:
+        """The result of `read_states`, in the model's type and on its device."""
+        return self.read_states(values).to(self.device, self.dtype)
+
     def states(self, values: Any = None) -> Tensor:
-        """A user's states or the initial one, with their time, in the model's type and device."""
-        states = self.initial_state() if values is None else self.problem.state(values)
-        return stamped(states.to(self.device, self.dtype), stamp_of(states) or 0.0)
+        """The result of `timed_states` without its time, `(batch, channel, *space)`."""
+        return self.timed_states(values).values
 
-    def initial_state(self) -> Tensor:
-        if self.initial is None:
-            return self.problem.initial_state()
-        own = blocks.own(self.decomp, self.initial, len(self.problem.points))
-        return stamped(own.clone(), stamp_of(self.initial) or 0.0)
+    def tasks(
+        self, initial: Tensor, start: float, dtype: Any, chosen: Sequence[str] | None = None
+    ) -> Tasks:
+        """What a file holds at each write of a run from `initial` states at the time `start`."""
+        problem, space = self.problem, self.stepper.space
+        grid = self.decomp, space.state_fields, space.coordinates(), space.coordinate_system
+        outputs = problem.outputs_at if problem.outputs else None
+        return Tasks(*grid, initial, start, dtype, outputs, chosen, problem.in_solids)
 
-    def identity(self) -> Identity:
-        stepper = self.stepper
+    def identity(self, substeps: int | None = None) -> Identity:
+        """Plain data on what the model was made for, perhaps with other `substeps` of its prior."""
+        stepper = self.stepper.with_substeps(substeps) if substeps else self.stepper
         return {
             "problem": self.problem.describe(),
             "tau": stepper.tau,
@@ -171,9 +210,3 @@ class ModelParts:
             "own projections": len(stepper.extra),
             "own transfer": self._transfer is not None,
         }
-
-    def identity_beside(self, saved: Identity) -> Identity:
-        """The identity once the prior has taken over the substeps that a file names."""
-        if "substeps" in saved["prior"]:
-            self.stepper.prior.adopt_substeps(self.stepper.tau, saved["prior"]["substeps"])
-        return self.identity()

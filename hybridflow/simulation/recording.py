@@ -1,68 +1,73 @@
-"""What a rollout takes from between its writes: peaks, and series at finer times."""
+"""The callback for what a rollout takes from between its writes: peaks and time series."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from hybridflow.method.step import Stepper
+from hybridflow.io.rollouts.contents import Tasks
 from hybridflow.problem.base import BaseProblem
+from hybridflow.simulation.checks import decoded
+from hybridflow.simulation.loop import Callback, Frame
 from hybridflow.support.types import Array
 from hybridflow.timestepping.integrators import Step
 
-_FOR_PEAKS = 400  # steps in a run, at least, where a solver could take fewer
+STEPS_FOR_PEAKS = 400  # in a run, at least, so that a smooth peak is not missed between two
+_NEARLY = 1e-6  # of a substep. A sample that is due so soon after its end is taken there.
 
 
-class Recorder:
-    """Sees each state of a run in turn, with a plain solver's substeps.
+class Recorder(Callback):
+    """Keeps the running maxima behind `peak(...)`, and samples the outputs that are time series.
 
-    `samples` is how often in each step the series are taken, by interpolation in time.
+    The maxima are carried as "peaks", `(batch, peak, *space)`. Each series gets `samples` evenly
+    spaced values in a step, from states that are interpolated linearly in time.
     """
 
     def __init__(
-        self, problem: BaseProblem, target: Stepper, initial: Tensor, samples: int
+        self, problem: BaseProblem, tasks: Tasks, samples: int, sees_substeps: bool
     ) -> None:
-        self._problem, self._target, self.samples = problem, target, samples
-        self.peaks = problem.peaks_at(initial, target.start)
-        self._last: tuple[float, Tensor] = target.start, initial
-        self._taken: list[dict[str, Array]] = []
-        self._next = 1  # the number of the next sample
+        self._problem, self._tasks, self._samples = problem, tasks, samples
+        self.sees_substeps = sees_substeps
 
-    @property
-    def is_needed(self) -> bool:
-        return bool(self.samples) or self.peaks is not None
+    def least_substeps(self, steps: int, has_peaks: bool) -> int:
+        """The fewest substeps that a plain solver should take in each of a run's `steps`."""
+        return max(self._samples, math.ceil(STEPS_FOR_PEAKS / max(steps, 1)) if has_peaks else 0)
 
-    def substeps(self, steps: int) -> int:
-        """The fewest that a plain solver should take in each of so many steps."""
-        return max(self.samples, math.ceil(_FOR_PEAKS / max(steps, 1)) * (self.peaks is not None))
+    def initialize(self, frame: Frame) -> None:
+        if frame.step:
+            return
+        self._peaks = self._problem.peaks_at(frame.target_state, frame.time)
+        self._taken = [self._sample(frame.target_state, frame.time)] if self._samples else []
+        self._hand_over(frame)
 
-    def resume(self, step: int, state: Tensor, peaks: Tensor | None) -> None:
-        self._last, self._next = (self._target.time(step), state), step * self.samples + 1
-        self.peaks = None if peaks is None else peaks.double()
+    def begin_step(self, frame: Frame, dt: float) -> None:
+        self._target, self._last = frame.target, (frame.target_state, frame.time)
+        peaks = frame.carried.get("peaks")
+        self._peaks, self._taken = None if peaks is None else peaks.cpu().double(), []
+        self._due = [frame.time + k / self._samples * dt for k in range(self._samples, 0, -1)]
 
-    def see(self, state: Tensor, t: float) -> None:
-        """`state` is on the target grid."""
-        (before, earlier), self._last = self._last, (t, state)
-        while self.samples and (time := self._time(self._next)) <= t + 1e-6 * (t - before):
-            between = earlier.lerp(state, min(1.0, (time - before) / (t - before)))
-            self._taken.append(self._problem.outputs_at(between, time, self.peaks))
-            self._next += 1
-        self.peaks = self._problem.peaks_at(state, t, self.peaks)
+    def handle_substep(self, substep: Step) -> None:
+        state, t = decoded(substep)
+        self._see(self._target.to_grid(state, t), t)
 
-    def _time(self, sample: int) -> float:
-        step, part = divmod(sample, self.samples)
-        return self._target.time(step) + part / self.samples * self._target.clock.size(step)
+    def handle(self, frame: Frame, previous: Frame) -> None:
+        self._see(frame.target_state, frame.time)
+        self._hand_over(frame)
 
-    def observer(self, to_target: Callable[[Tensor, float], Tensor]) -> Callable[[Step], None]:
-        def observe(step: Step) -> None:
-            t = sum(step.interval)
-            self.see(to_target(torch.as_tensor(step.system.decode(step.state, t)), t), t)
+    def _sample(self, state: Tensor, t: float) -> dict[str, Array]:
+        return self._tasks.values(state, t, self._peaks, self._tasks.series)
 
-        return observe
+    def _see(self, state: Tensor, t: float) -> None:
+        """Take in the next state on the target grid, and the samples that are due before it."""
+        (earlier, before), self._last = self._last, (state, t)
+        while self._due and self._due[-1] <= t + _NEARLY * (t - before):
+            due = self._due.pop()
+            between = earlier.lerp(state.to(earlier), min(1.0, (due - before) / (t - before)))
+            self._taken.append(self._sample(between, due))
+        self._peaks = self._problem.peaks_at(state, t, self._peaks)
 
-    def drained(self, names: list[str]) -> dict[str, Array]:
-        """The samples of some series since this was last asked, each `(sample, member, ...)`."""
-        taken, self._taken = self._taken, []
-        return {name: np.array([outputs[name] for outputs in taken]) for name in names if taken}
+    def _hand_over(self, frame: Frame) -> None:
+        if self._peaks is not None:
+            frame.carried["peaks"] = self._peaks
+        for name in self._tasks.series if self._taken else ():
+            frame.records[f"sampled {name}"] = np.array([sample[name] for sample in self._taken])

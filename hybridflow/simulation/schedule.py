@@ -2,84 +2,90 @@
 
 import copy
 import dataclasses
-import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
 
 from hybridflow.errors import InputError, count
+from hybridflow.io.rollouts.contents import Contents, Tasks
 from hybridflow.method.snapshots import revive, snapshot
 from hybridflow.simulation.parts import ModelParts
 from hybridflow.timestepping.clock import Clock, Writes, end_time, understood_writes, write_times
 
-Result = TypeVar("Result")
+_MOST_STEPS = 2**40  # more than any run could take
+_GROWTH = 1.25  # of the time from one write to the next, past a plan's own end
+_NO_LIMIT = 2**20  # times a plan's own end: how far a stop is sought if no limit is given
 _APART = 0.1  # of a step. A write that a stop follows sooner is dropped.
 
 
-def steps_or_until(function: Callable[..., Result]) -> Callable[..., Result]:
-    """Lets `until` stand in for the second argument, `steps`, which is otherwise required."""
-
-    @functools.wraps(function)
-    def call(*arguments: Any, **options: Any) -> Result:
-        if len(arguments) < 2:
-            options.setdefault("steps", None)
-        return function(*arguments, **options)
-
-    return call
-
-
 def steps_to(until: float, tau: float) -> int:
-    """The fewest steps of at most `tau`, but for round-off."""
-    if not until / tau < 2**40:
+    """The fewest steps of at most `tau` that reach the time `until`, but for round-off."""
+    if not until / tau < _MOST_STEPS:
         raise InputError(f"until = {until:g} is too many steps of tau = {tau:g}.")
     return max(1, math.ceil(until / tau * (1 - 1e-9)))
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """Step 0 and the last are written, and between them the `chosen` or every `every`-th."""
+    """The steps that a model takes in one run, and those of them that are written.
+
+    Step 0 and the last are written, and between them the `chosen` steps or every `every`-th.
+    `stop` is the condition that holds at the last step, if one has ended the run.
+    """
 
     parts: ModelParts
     steps: int
     every: int = 1
     chosen: Sequence[int] | None = None
-    stop: str = ""  # the condition that ends it, if one does
+    stop: str = ""
 
     @property
     def clock(self) -> Clock:
+        """The times and the lengths of the steps, counted from the start."""
         return Clock(self.parts.tau, self.parts.ends)
 
     @property
     def end(self) -> float:
+        """The time from the start to the last step."""
         return self.clock.time(self.steps)
 
     @property
     def written(self) -> list[int]:
-        steps = range(0, self.steps, self.every) if self.chosen is None else self.chosen
-        return sorted({0, *(step for step in steps if step < self.steps), self.steps})
+        """The steps that are written, in order."""
+        return sorted({*self.written_before(self.steps), self.steps})
+
+    def written_before(self, limit: int) -> list[int]:
+        """The steps below `limit` that would be written in a run that goes past it."""
+        steps = range(0, limit, self.every) if self.chosen is None else self.chosen
+        return sorted({0, *(step for step in steps if step < limit)})
+
+    def contents(self, tasks: Tasks) -> Contents:
+        """The layout of a file that has those `tasks` at each write."""
+        times = self.clock.times(self.steps) if self.parts.ends else []
+        step_times = [tasks.start + time for time in times]
+        return Contents(tasks, self.parts.tau, self.steps, self.written, step_times, self.stop)
 
     def ending(self, step: int, size: float, stop: str) -> "Schedule":
-        """Cut short, so that its last step is the one from `step` and has that size."""
+        """This schedule cut short by `stop`: its last step follows `step` and has that `size`."""
         clock = self.clock
         ends = (*clock.times(step)[1:], clock.time(step) + size)
         is_close = size < _APART * clock.size(max(step - 1, 0))
-        chosen = [own for own in self.written if own < step + 1 - is_close]
+        chosen = self.written_before(step + 1 - is_close)
         return Schedule(self.parts.with_ends(ends), step + 1, 1, chosen, stop)
 
 
 def _with_shorter_steps(parts: ModelParts, tau: float) -> ModelParts:
-    other = copy.copy(parts)
-    other.tau = tau
+    """A model with no network, for steps of `tau` that have as many substeps as its own."""
+    shortened = copy.copy(parts)
+    shortened.tau = tau
 
     def shorten() -> None:
-        prior = parts.stepper.prior
-        prior.adopt_substeps(tau, prior.substeps(parts.tau))
-        stepper = dataclasses.replace(parts.stepper, tau=tau)
-        other.stepper = revive(stepper, snapshot(parts.stepper), None, parts.states())
+        substeps = parts.stepper.prior.substeps(parts.tau)
+        stepper = dataclasses.replace(parts.stepper, tau=tau).with_substeps(substeps)
+        shortened.use_stepper(revive(stepper, snapshot(parts.stepper), None, parts.states()))
 
     parts.group.run(shorten)
-    return other
+    return shortened
 
 
 def _through(parts: ModelParts, times: Sequence[float], every: int) -> Schedule:
@@ -100,7 +106,7 @@ def _through(parts: ModelParts, times: Sequence[float], every: int) -> Schedule:
 
 
 def as_planned(parts: ModelParts, times: Sequence[float], every: int = 1) -> Schedule:
-    """A plan takes the same number of steps from each write to the next."""
+    """A plan's steps to writes at those `times`: the same number from each write to the next."""
     stride = parts.report["plan"]["stride"]
     ends = Clock(parts.tau, times).divided(stride).ends
     return Schedule(parts.with_ends(ends), len(ends), every * stride)
@@ -109,7 +115,7 @@ def as_planned(parts: ModelParts, times: Sequence[float], every: int = 1) -> Sch
 def towards_stop(
     parts: ModelParts, until: float | None, every: int, writes: Writes | None
 ) -> Schedule:
-    """The steps in which a stop is sought. Those of a plan grow past its end, which is the stop."""
+    """The steps in which a stop is sought. Past a plan's own end, its steps grow geometrically."""
     plan = parts.report.get("plan")
     if not plan or parts.report.get("selected") == "network":
         if (until := end_time(until, writes)) is None:
@@ -118,10 +124,10 @@ def towards_stop(
             return schedule(parts, None, until, every, writes)
         steps = steps_to(until, parts.tau)
         return Schedule(parts, steps, count("every", every))
-    until = end_time(until, writes) or plan.get("latest") or 2**20 * plan["until"]
-    own = min(until, plan["until"])
-    times = write_times(plan["times"] if writes is None else writes, own)
-    later = [own * 1.25**k for k in range(1, math.ceil(math.log(until / own, 1.25)))]
+    until = end_time(until, writes) or plan.get("latest") or _NO_LIMIT * plan["until"]
+    planned = min(until, plan["until"])
+    times = write_times(plan["times"] if writes is None else writes, planned)
+    later = [planned * _GROWTH**k for k in range(1, math.ceil(math.log(until / planned, _GROWTH)))]
     if writes is not None and isinstance(given := understood_writes(writes), list):
         times, later = given, []
     return as_planned(parts, write_times([*times, *later], until), count("every", every))
@@ -134,9 +140,12 @@ def schedule(
     every: int,
     writes: Writes | None = None,
 ) -> Schedule:
-    """To end at `until`, a model with no network takes slightly shorter steps if it has to."""
+    """The schedule for a rollout's arguments, which it checks.
+
+    To end at `until`, a model with no network takes slightly shorter steps if it has to.
+    """
     every, until, plan = count("every", every), end_time(until, writes), parts.report.get("plan")
-    has_network = parts.own is not None or parts.report.get("selected") == "network"
+    has_network = parts.users_corrector is not None or parts.report.get("selected") == "network"
     if (steps is None) == (until is None):
         raise InputError("Give either a number of steps or an end time, until.")
     if writes is not None:

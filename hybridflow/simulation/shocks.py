@@ -1,54 +1,78 @@
-"""Notices a solution that steepens into a shock, in a space that cannot hold one."""
+"""Notices a solution that steepens into a shock, in a spectral basis that cannot hold one."""
 
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from hybridflow.backends.registry import for_shocks
+from hybridflow.errors import warn
+from hybridflow.method.prior import adapted
 from hybridflow.method.step import Stepper
+from hybridflow.simulation.guard import BLOCK
+from hybridflow.simulation.loop import Callback, FixedSteps, Frame, march
 from hybridflow.simulation.parts import ModelParts
+from hybridflow.timestepping.timed_state import TimedState
 
 REMEDY = (
     'Use the finite-difference backend with discretisation = "flux", and write the equations as '
     "divergences of fluxes."
 )
-ADVICE = (
-    "The solution steepens into a shock by step {step}, where a series rings and may move it at "
-    f"the wrong speed. {REMEDY}"
-)
+# A shock has formed once this share of the squared slopes lies in the prior's short waves, and that
+# is so many times their share at the start. A smooth solution keeps far less there.
+_ROUGH, _STEEPENED = 0.25, 5
 
 
-class ShockWatch:
-    """A quarter of the slopes have come to lie in the prior's short waves, from far fewer."""
+class ShockWarning(Callback):
+    """Warns once if a run from `initial` forms a shock. `scales` has the size of each channel."""
 
     def __init__(self, stepper: Stepper, initial: Tensor, scales: Tensor) -> None:
-        self._stepper, self._scales = stepper, scales
-        self._first = self._roughness(initial)
+        self._stepper, self._scales, self._has_warned = stepper, scales, False
+        self._limit = max(_STEEPENED * self._roughness(initial), _ROUGH)
 
     def _roughness(self, state: Tensor) -> float:
-        if not (space := self._stepper.space).can_steepen:
+        if not self._stepper.space.can_steepen:
             return 0.0
-        coarse = space.resample(state, self._stepper.prior.points)
-        return space.roughness(coarse.double(), self._scales)
+        coarse = self._stepper.space.resample(state, self._stepper.prior.points)
+        return self._stepper.space.roughness(coarse.double(), self._scales)
 
-    def sees(self, state: Tensor) -> bool:
-        return self._roughness(state) > max(5 * self._first, 0.25)
+    def sees_shock(self, state: Tensor) -> bool:
+        """Whether `state`, on any grid, holds a shock that the initial state did not."""
+        return self._roughness(state) > self._limit
+
+    def handle(self, frame: Frame, previous: Frame) -> None:
+        if frame.step % BLOCK == 0:
+            self.finalize(frame)
+
+    def finalize(self, frame: Frame) -> None:
+        if not self._has_warned and self.sees_shock(frame.state):
+            self._has_warned = True
+            warn(
+                f"The solution steepens into a shock by step {frame.step}, where a series rings "
+                f"and may move it at the wrong speed. {REMEDY}"
+            )
+
+
+class _PriorSteps(FixedSteps):
+    """The prior's steps on its own grid, with no transfer and no projection."""
+
+    def _step(self, stepper: Stepper, frame: Frame) -> Tensor:
+        return stepper.prior.advance(frame.state, frame.time, stepper.tau)
+
+
+def may_need_flux_form(stepper: Stepper) -> bool:
+    """Whether the equations can form a shock that the prior could hold only in flux form."""
+    return stepper.prior.takes_shocks and stepper.space.can_steepen
 
 
 @torch.no_grad()
-def prepare_for_shocks(parts: ModelParts, initial: Callable[[], Tensor], steps: int) -> None:
-    """Moves a prior to flux form if it can take one, and forms a shock within `steps` steps."""
-    stepper = parts.stepper.using(None)
-    if not (stepper.prior.takes_shocks and stepper.space.can_steepen):
+def prepare_for_shocks(parts: ModelParts, initial: Callable[[], TimedState], steps: int) -> None:
+    """Move a model's prior to flux form if its own run from `initial` forms a shock in `steps`."""
+    if not may_need_flux_form(parts.stepper):
         return
-    stepper, states = stepper.starting(initial())
-    watch = ShockWatch(stepper, states, stepper.scales_for(states, steps))
-    state = stepper.transfer.restrict(states)
-    for step in range(steps):
-        t = stepper.time(step)
-        state = stepper.prior.advance(state, t, stepper.at(t).tau)
-        if watch.sees(state):
-            if prior := for_shocks(parts.prior, parts.decomp):
-                parts.use_prior(prior)
-            return
+    stepper, states = parts.stepper.using(None).starting(initial())
+    detector = ShockWarning(stepper, states, stepper.scales_for(states, steps))
+    prior_steps = _PriorSteps(stepper)
+    frames = march(prior_steps, prior_steps.frame_at(0, stepper.transfer.restrict(states)), steps)
+    has_shock = any(detector.sees_shock(frame.state) for frame in frames)
+    if has_shock and (prior := adapted(parts.prior).for_shocks(parts.decomp)):
+        parts.use_prior(prior)

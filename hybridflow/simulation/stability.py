@@ -1,6 +1,5 @@
-"""Notices a prior that has turned unstable, long before its values overflow, and adds substeps."""
+"""Notices a prior that has turned unstable, long before its values overflow."""
 
-import dataclasses
 import math
 from collections.abc import Sequence
 
@@ -9,24 +8,17 @@ from torch import Tensor
 
 from hybridflow.errors import NO_SOLUTION, InstabilityError
 from hybridflow.method.norms import relative_rms
-from hybridflow.method.step import Stages, Stepper
+from hybridflow.method.step import Stepper
+from hybridflow.simulation.loop import Frame
 from hybridflow.support.channels import channel_slices
 
-# The most times that one step may double the substeps. Past that, the PDE is to blame.
-DOUBLINGS = 8
-# The most cells of the working grid that a flow may cross in a step.
-MOST_CELLS = 1.0
+_OUTSTANDING = 2  # A step that changes the state so much more than its block's last is tested too.
+_GROWTH = 10  # Steps that have grown so much over the calmest so far may be an instability.
+_ROUND_OFF = 100  # machine epsilons of the state. A step cannot count as calmer than that.
 
 
-def too_long(step: int, cells: float, tau: float) -> str:
-    return (
-        f"tau is too long for the CFL condition: at step {step} the flow crosses {cells:.1f} cells "
-        "in a step, and the correction loses accuracy above one. If the estimated error is too "
-        f"large, lower tau to {0.8 * tau / cells:.2g}."
-    )
-
-
-def instability(stepper: Stepper, state: Tensor, step: int) -> InstabilityError:
+def instability(stepper: Stepper, state: Tensor, step: int, t: float) -> InstabilityError:
+    """The error for a run whose `state` has blown up at `step`, at the time `t`."""
     if stepper.prior.failure:
         return InstabilityError(f"{stepper.prior.failure}. {NO_SOLUTION}")
     fields = channel_slices(stepper.space.state_fields)
@@ -34,78 +26,74 @@ def instability(stepper: Stepper, state: Tensor, step: int) -> InstabilityError:
     what = "stopped being finite" if names else "went astray"
     return InstabilityError(
         f"The prior is unstable: {', '.join(names or fields)} {what} at step {step} "
-        f"(t = {stepper.time(step):g}). Give the prior more substeps, or lower tau. If that does "
+        f"(t = {t:g}). Give the prior more substeps, or lower tau. If that does "
         "not help, its grid is too coarse for this solution, or the PDE itself blows up. A "
         'stiff problem needs scheme = "implicit".'
     )
 
 
-class Watch:
-    """Holds the `stepper` of one run. Substeps that it adds leave the model's prior as it was."""
+class StabilityMonitor:
+    """Tests the prior's steps along one run. `scales` has the typical size of each channel.
 
-    def __init__(self, stepper: Stepper, scales: Tensor) -> None:
-        self.stepper, self.scales, self.substeps = stepper, scales, 0
-        self.decomp, self._own, self._calmest = stepper.decomp, stepper.prior, math.inf
+    A prior that can repeat a step with more substeps tests itself. Of any other we see only the
+    steps, and call them unstable once they have grown tenfold and are mostly error.
+    """
 
-    def use_substeps(self, substeps: int) -> None:
-        if self._own.is_ours and substeps != self.substeps:
-            prior = self._own.configured(self._own.points, None)
-            prior.adopt_substeps(self.stepper.tau, substeps)
-            self.stepper, self.substeps = dataclasses.replace(self.stepper, prior=prior), substeps
+    def __init__(self, scales: Tensor) -> None:
+        self._scales, self._calmest = scales, math.inf
 
-    def _unstable(self, state: Tensor, predicted: Tensor, step: int) -> bool:
-        stepper = self.stepper.at(t := self.stepper.time(step))
-        if not self.decomp.is_finite(predicted):
-            return True
-        if stepper.prior.is_ours:
-            return stepper.prior.is_unstable(
-                stepper.transfer.restrict(state), t, stepper.tau, self.scales
-            )
-        # Of a user's prior we only see the steps: they have grown tenfold, and are mostly error.
-        start = stepper.transfer.prolong(stepper.transfer.restrict(state))
-        change = relative_rms(self.decomp, predicted - start, self.scales)
-        noise = 100 * torch.finfo(state.dtype).eps * relative_rms(self.decomp, state, self.scales)
-        self._calmest = min(self._calmest, float((change + noise).max()))
-        if not change.max() > 10 * self._calmest:
-            return False
-        residual = stepper.residual()(start, predicted, t)
-        wrong, right = (
-            relative_rms(self.decomp, x, self.scales)
-            for x in (residual, predicted - start - residual)
-        )
-        if (
-            stepper.space.timeline.driven
-        ):  # Data may wake a calm run, and the prior need not see them.
-            wrong = wrong - relative_rms(
-                self.decomp, stepper.residual()(0 * start, 0 * start, t), self.scales
-            ).nan_to_num(0)
-        # The more they have grown, the less error is excused.
-        excused = (100 * self._calmest / change).clamp(0.1, 1)
-        return bool(((wrong > excused * right) & (change > 10 * self._calmest)).any())
+    def passes(self, frames: Sequence[Frame], predictions: Sequence[Tensor]) -> bool:
+        """Whether the steps between `frames` are stable, judged by the last and the largest.
 
-    def passes(self, states: Sequence[Tensor], predictions: Sequence[Tensor], first: int) -> bool:
-        """Tests a block's last step, and its largest if that stands out."""
-        steps = zip(states[1:], states)
-        changes = torch.stack(
-            [relative_rms(self.decomp, b - a, self.scales).max() for b, a in steps]
-        )
+        `predictions` has the prior's result (Eq. 8) for each of those steps.
+        """
+        steps = list(zip(frames, frames[1:], predictions))
+        changes = torch.stack([self._size(b, b.state - a.state).max() for a, b, _ in steps])
         if not changes.isfinite().all():
             return False
-        tested = [len(predictions) - 1]
-        if changes.max() > 2 * changes[-1] and changes.argmax() > 0:
-            tested.insert(0, int(changes.argmax()))
-        if not self._own.is_ours:
-            tested.insert(0, 0)
-        return not any(self._unstable(states[k], predictions[k], first + k) for k in tested)
+        largest = int(changes.argmax())
+        stands_out = largest > 0 and changes[largest] > _OUTSTANDING * changes[-1]
+        tested = [steps[largest], steps[-1]] if stands_out else [steps[-1]]
+        return not any(self.is_unstable(b.stepper, a, x, steps[0]) for a, b, x in tested)
 
-    def stages(self, state: Tensor, step: int) -> Stages:
-        """The step from `step`, with as many substeps of the prior as that takes."""
-        for _ in range(DOUBLINGS + 1):
-            stepper = self.stepper
-            stages = stepper.stages(state, stepper.time(step))
-            if not self._unstable(state, stages.predicted, step):
-                return stages
-            if not stepper.prior.can_refine(stepper.tau):
-                break
-            self.use_substeps(2 * stepper.prior.substeps(stepper.tau))
-        raise instability(self.stepper, stages.predicted, step + 1)
+    def is_unstable(
+        self,
+        stepper: Stepper,
+        start: Frame,
+        predicted: Tensor,
+        earlier: tuple[Frame, Frame, Tensor] | None = None,
+    ) -> bool:
+        """Whether the prior's step from `start` to `predicted` is unstable.
+
+        `earlier` has the two frames and the prediction of an earlier step, to compare with.
+        """
+        if not stepper.decomp.is_finite(predicted):
+            return True
+        coarse = stepper.transfer.restrict(start.state)
+        verdict = stepper.prior.is_unstable(coarse, start.time, stepper.tau, self._scales)
+        if verdict is not None:
+            return verdict
+        if earlier and self._has_blown_up(earlier[1].stepper, earlier[0], earlier[2]):
+            return True
+        return self._has_blown_up(stepper, start, predicted)
+
+    def _size(self, frame: Frame, change: Tensor) -> Tensor:
+        return relative_rms(frame.stepper.decomp, change, self._scales)
+
+    def _has_blown_up(self, stepper: Stepper, frame: Frame, predicted: Tensor) -> bool:
+        """Whether a step is far larger than the calmest so far, and its residual is much of it."""
+        start = stepper.transfer.prolong(stepper.transfer.restrict(frame.state))
+        change = self._size(frame, predicted - start)
+        noise = _ROUND_OFF * torch.finfo(start.dtype).eps * self._size(frame, frame.state)
+        self._calmest = min(self._calmest, float((change + noise).max()))
+        has_grown = change > _GROWTH * self._calmest
+        if not has_grown.any():
+            return False
+        residual = stepper.residual()(start, predicted, frame.time)
+        wrong, right = self._size(frame, residual), self._size(frame, predicted - start - residual)
+        if stepper.space.timeline.driven:  # Data may wake a calm run, unseen by the prior.
+            of_data = stepper.residual()(0 * start, 0 * start, frame.time)
+            wrong = wrong - self._size(frame, of_data).nan_to_num(0)
+        # The more the steps have grown, the less error is excused.
+        excused = (_GROWTH**2 * self._calmest / change).clamp(1 / _GROWTH, 1)
+        return bool((has_grown & (wrong > excused * right)).any())

@@ -1,15 +1,8 @@
-"""Finds when a run meets its stop, by taking its steps once without writing.
+"""Callbacks that end a run: where a condition first holds, or at a steady state."""
 
-A file is laid out before its first step, so the end has to be known by then.
-"""
-
-import contextlib
-import dataclasses
 import functools
-import itertools
 import math
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -17,19 +10,26 @@ from torch import Tensor
 
 from hybridflow.errors import InputError
 from hybridflow.method.norms import field_rms, own_scales
-from hybridflow.simulation.rollout import Options, Position, Rollout, on_target
-from hybridflow.simulation.schedule import Schedule
+from hybridflow.simulation.checks import decoded
+from hybridflow.simulation.loop import Callback, FixedSteps, Frame, StopRun
 from hybridflow.support.types import Array
 from hybridflow.timestepping.integrators import Step
 
 STEADY = "steady"
-# From the RMS change of each field, and how much each varies, to that change in tolerances.
-Judge = Callable[[Array, Array], float]
-_SETTLED = 0.1  # of the tolerance
-_LOOK_AHEAD = 40  # substeps, in which t can grow a trillion times
+# Maps the RMS change of each field, and how much each field varies, to that change in tolerances.
+ChangeMeasure = Callable[[Array, Array], float]
+_DEFAULT_TOLERANCE = 1e-3  # of each field's variation, for a steady state without a plan
+_SETTLED = 0.1  # of the tolerance: the change per doubling of t below which a state may be steady
+_AT_REST = 1e-6  # of the tolerance. So small a change need not be seen to decay.
+_NO_DRIFT = 1e-4  # of the tolerance. A slower drift cannot be told from round-off.
+_LINEAR_DRIFT = 1.8  # A drift doubles with t, so a change that grows less than this has ended.
+_LOOK_AHEAD = 40  # substeps of an implicit solver, in which t can grow a trillion times
+_SHORTEST = 1e-9  # of the step in which a stop lies: the accuracy of its time
+_WIDENINGS = 4  # of a bracket. After so many, the margin is not monotone, and its end is taken.
 
 
 def understood_stop(stop: object) -> str:
+    """A user's stop, checked, and spelt as `STEADY` if it is that."""
     if not isinstance(stop, str) or not stop.strip():
         raise InputError(
             f'stop must be "steady" or a condition such as "ave(T) < 600", not {stop!r}.'
@@ -37,161 +37,188 @@ def understood_stop(stop: object) -> str:
     return STEADY if stop.strip().lower() == STEADY else stop.strip()
 
 
-def _by_variation(changes: Array, variation: Array) -> float:
-    """Without a plan, the tolerance is a thousandth of each field's variation."""
-    return float((changes / (1e-3 * variation + 1e-300)).max())
-
-
-class _Crossed(Exception):
-    pass
-
-
-class _Costly(Exception):
-    pass
-
-
-class Pilot:
-    """`observe` is shown each substep of a plain solver, which must be `rehearsed` then."""
-
-    def __init__(
-        self,
-        schedule: Schedule,
-        initial: Any,
-        options: Options,
-        observe: Callable[[Step], None] = lambda _: None,
-    ) -> None:
-        self._schedule, self._observe = schedule, observe
-        self._see: Callable[[Tensor, float], None] | None = None
-        self._count, self._taken, self._most = itertools.count(1), 0, math.inf  # substeps
-        options = dataclasses.replace(options, estimate=False, samples=0)
-        self._run = Rollout.of(schedule, initial, options, self._substep)
-        if len(self._run.initial) > 1:
-            raise InputError("Each member would stop at another time. Give one initial state.")
-
-    def _substep(self, step: Step) -> None:
-        self._observe(step)
-        if (taken := next(self._count)) > self._most:
-            raise _Costly
-        self._taken = taken
-        if self._see:
-            t = sum(step.interval)
-            self._see(torch.as_tensor(step.system.decode(step.state, t)), t)
-
-    def _positions(self) -> Iterator[Position]:
-        return self._run.positions(self._run.start(), self._schedule.steps)
-
-    @torch.inference_mode()
-    def until(self, stop: str, exactly: bool = True) -> Schedule:
-        """The schedule up to where a condition first holds. If it never does, all of it.
-
-        Unless `exactly`, its time is that of these substeps, and not of the schedule's own.
-        """
-        target, now = self._run.target, self._run.start()
-        of_target = self._schedule.parts.problem.margin(stop)
-        seen = [(target.start, now.state)]
-
-        def margin(state: Tensor, t: float) -> float:
-            return of_target(on_target(target, state, t), t)
-
-        def see(state: Tensor, t: float) -> None:
-            seen[:] = seen[-1], (t, state)
-            if margin(state, t) > 0:
-                raise _Crossed
-
-        if of_target(self._run.initial, target.start) > 0:
-            raise InputError(f'The stop "{stop}" holds at the start already. Check its direction.')
-        self._see = see
-        try:
-            for after in self._positions():
-                see(after.state, target.time(after.step))
-                now = after
-            return self._schedule
-        except _Crossed:
-            self._see = None
-        t, stepper = target.time(now.step), self._run.guard.stepper
-        if not stepper.takes_any_step:
-            return self._schedule.ending(now.step, target.clock.size(now.step), stop)
-        (early, state), (late, _) = seen
-        first, state = (t, now.state) if exactly else (early, state)
-
-        def reached(size: float) -> float:
-            return margin(stepper.with_dt(size)(state, first) if size else state, first + size)
-
-        size = first - t + _root(reached, max(early - first, 0), late - first)
-        return self._schedule.ending(now.step, max(size, 1e-9 * (late - t)), stop)
-
-    @torch.inference_mode()
-    def until_steady(self, judge: Judge = _by_variation) -> Schedule:
-        """The schedule up to a steady state. If it reaches none, all of it.
-
-        The state is looked at each time that t has doubled. It is steady if it has hardly changed,
-        and by less than half of the change before. Driven equations must keep it so up to the end,
-        and an implicit solver while its steps go on growing. Any other must show no slow drift.
-        """
-        run, clock, last = self._run, self._schedule.clock, self._schedule.steps
-        is_driven, is_cheap = (
-            run.target.space.timeline.driven,
-            run.target.prior.is_implicit and run.rehearsed,
-        )
-        before, step, change, found = run.initial, 0, 0.0, 0
-        variation = np.zeros(len(run.target.space.state_fields))
-        with contextlib.suppress(_Costly):
-            for now in self._positions():
-                doublings = math.log2(clock.time(now.step) / clock.time(step)) if step else 1
-                if doublings < 0.99 and now.step < last:
-                    continue
-                state = run.on_target(now)
-                variation = np.maximum(variation, self._variation(state))
-                earlier, change = change, judge(self._sizes(state - before), variation)
-                change /= 1 if found else min(doublings, 1)
-                has_decayed = change < earlier / 2 or (now.step == last and change < 1e-6)
-                if not change <= _SETTLED * (1 + bool(found)):
-                    found, self._most = 0, math.inf
-                elif has_decayed and not found:
-                    found, before, change = now.step, state, 0
-                    self._most = (
-                        self._taken + _LOOK_AHEAD if is_cheap and not is_driven else math.inf
-                    )
-                elif found and not (is_driven or is_cheap) and change < max(1.8 * earlier, 1e-4):
-                    break
-                before, step = before if found else state, now.step
-        if not found:
-            return self._schedule
-        return self._schedule.ending(found - 1, clock.size(found - 1), STEADY)
-
-    def _sizes(self, fields: Tensor) -> Array:
-        found = field_rms(self._run.decomp, fields, self._run.target.space.state_fields)
-        return np.asarray(found[0].cpu())
-
-    def _variation(self, state: Tensor) -> Array:
-        both, fields = torch.cat([self._run.initial, state]), self._run.target.space.state_fields
-        scales = own_scales(self._run.decomp, both, fields)
-        return self._sizes(scales.expand_as(state[0])[None])
-
-
-def _root(function: Callable[[float], float], low: float, high: float) -> float:
-    """By Brent's method. The bracket comes from other substeps, and may have to be widened."""
-    from scipy.optimize import brentq  # slow to import
-
-    @functools.cache
-    def finite(size: float) -> float:
-        return float(np.nan_to_num(function(size), nan=1e30))
-
-    guess = high
-    for _ in range(4):
-        if finite(low) > 0:
-            low = max(0, 2 * low - high)
-        elif finite(high) <= 0:
-            high = 2 * high - low
-        else:
-            return float(brentq(finite, low, high, xtol=1e-9 * high, maxiter=80, disp=False))
-    return guess
-
-
 def unmet(stop: str, end: float) -> str:
+    """The warning for a run that has reached the time `end` without meeting its `stop`."""
     if stop == STEADY:
         return (
             f"There is no steady state by t = {end:g}, where the run ends: the solution still "
             "changes. It may oscillate, drift, or need longer."
         )
     return f'The stop "{stop}" is not met by t = {end:g}, where the run ends.'
+
+
+class EventLocator(Callback):
+    """Ends a run when the condition `stop` first holds, which it checks at every substep.
+
+    Brent's method finds the length of the last step, by taking that step again at other lengths.
+    A network that knows only whole steps ends at the first one after which the condition holds.
+
+    Args:
+        margin: A function of a state on the target grid and its time, which is positive once the
+            condition holds.
+        steps: Takes the run's steps.
+        is_rough: Whether to search from the last substep only. That is quicker, but gives only
+            the time, and the step that ends then does not quite meet the condition.
+    """
+
+    sees_substeps = True
+
+    def __init__(
+        self,
+        stop: str,
+        margin: Callable[[Tensor, float], float],
+        steps: FixedSteps,
+        is_rough: bool = False,
+    ) -> None:
+        self._stop, self._margin, self._steps, self._is_rough = stop, margin, steps, is_rough
+        self._is_found = False
+
+    def initialize(self, frame: Frame) -> None:
+        if not frame.step and self._margin(frame.target_state, frame.time) > 0:
+            raise InputError(
+                f'The stop "{self._stop}" holds at the start already. Check its direction.'
+            )
+
+    def begin_step(self, frame: Frame, dt: float) -> None:
+        self._start, self._dt, self._last_seen = frame, dt, (frame.state, frame.time)
+
+    def handle_substep(self, substep: Step) -> None:
+        if not self._is_found:
+            state, t = decoded(substep)
+            self._see(state, self._steps.target.to_grid(state, t), t)
+
+    def handle(self, frame: Frame, previous: Frame) -> None:
+        if not self._is_found:
+            self._see(frame.state, frame.target_state, frame.time)
+
+    def _see(self, state: Tensor, on_target: Tensor, t: float) -> None:
+        if self._margin(on_target, t) > 0:
+            self._is_found = True
+            raise StopRun(self._stop, self._start, self._last_dt(t))
+        self._last_seen = state, t
+
+    def _last_dt(self, late: float) -> float:
+        """The length of the last step, once the condition is known to hold at the time `late`."""
+        stepper, start, early = self._steps.stepper, self._start, self._last_seen[1]
+        if not stepper.takes_any_step:
+            return self._dt
+        stepper = stepper.observed(None)
+        state, t = self._last_seen if self._is_rough else (start.state, start.time)
+
+        def margin_after(dt: float) -> float:
+            stepped = stepper.with_dt(dt)(state, t) if dt else state
+            return self._margin(self._steps.target.to_grid(stepped, t + dt), t + dt)
+
+        dt = t - start.time + _root(margin_after, max(early - t, 0), late - t)
+        return max(dt, _SHORTEST * (late - start.time))
+
+
+def _root(function: Callable[[float], float], low: float, high: float) -> float:
+    """Where `function` rises through zero near `[low, high]`, by Brent's method.
+
+    That bracket comes from other substeps, so it may have to be widened first.
+    """
+    from scipy.optimize import brentq  # slow to import
+
+    @functools.cache
+    def finite(dt: float) -> float:
+        return float(np.nan_to_num(function(dt), nan=1e30))
+
+    guess = high
+    for _ in range(_WIDENINGS):
+        if finite(low) > 0:
+            low = max(0, 2 * low - high)
+        elif finite(high) <= 0:
+            high = 2 * high - low
+        else:
+            return float(brentq(finite, low, high, xtol=_SHORTEST * high, maxiter=80, disp=False))
+    return guess
+
+
+def change_by_variation(changes: Array, variation: Array) -> float:
+    """The `ChangeMeasure` without a plan, whose tolerance is a share of each field's variation."""
+    return float((changes / (_DEFAULT_TOLERANCE * variation + 1e-300)).max())
+
+
+class SteadyState(Callback):
+    """Ends a run of at most `last` steps from the `initial` states at a steady state.
+
+    The state is looked at each time that t has doubled. It is a candidate if it has hardly changed,
+    and by less than half of the change before. The run then goes on to confirm that, and ends back
+    at the candidate. Equations that depend on time must stay near it up to `last`. A solver whose
+    steps keep growing (`is_implicit`) must do so for 40 substeps. Any other must show no drift.
+    """
+
+    sees_substeps = True
+
+    def __init__(
+        self, initial: Tensor, last: int, measure: ChangeMeasure, is_implicit: bool
+    ) -> None:
+        self._initial, self._last, self._measure = initial, last, measure
+        self._is_implicit = is_implicit
+        self._candidate: Frame | None = None
+        self._substeps_left = math.inf
+
+    def initialize(self, frame: Frame) -> None:
+        self._space, self._clock = frame.target.space, frame.target.clock
+        # The state to compare with, the step of the last look, and the change that was seen then.
+        self._reference, self._looked, self._change = self._initial, 0, 0.0
+        self._variation = np.zeros(len(self._space.state_fields))
+        if frame.step:
+            self._reference = frame.carried["steady state"]
+            looked, candidate, self._change, *variation = frame.carried["steady values"].tolist()
+            self._looked, self._variation = int(looked), np.array(variation)
+            self._choose(frame if candidate == frame.step else None)
+        self._carry(frame)
+
+    def handle_substep(self, substep: Step) -> None:
+        self._substeps_left -= 1
+        if self._candidate and self._substeps_left < 0:
+            raise StopRun(STEADY, self._candidate)
+
+    def handle(self, frame: Frame, previous: Frame) -> None:
+        time, is_last = self._clock.time, frame.step == self._last
+        doublings = math.log2(time(frame.step) / time(self._looked)) if self._looked else 1
+        if doublings >= 0.99 or is_last:
+            self._look(frame, doublings)
+        if is_last and self._candidate is frame:
+            frame.stop = STEADY
+        elif is_last and self._candidate:
+            raise StopRun(STEADY, self._candidate)
+        self._carry(frame)
+
+    def _look(self, frame: Frame, doublings: float) -> None:
+        """Compare `frame` with the reference, to choose, drop or confirm a candidate."""
+        state, candidate = frame.target_state, self._candidate
+        both = torch.cat([self._initial, state])
+        scales = own_scales(self._space.decomp, both, self._space.state_fields)
+        self._variation = np.maximum(self._variation, self._sizes(scales.expand_as(state[0])[None]))
+        change = self._measure(self._sizes(state - self._reference), self._variation)
+        change /= 1 if candidate else min(doublings, 1)
+        has_decayed = change < self._change / 2 or (frame.step == self._last and change < _AT_REST)
+        must_go_on = self._space.timeline.driven or self._is_implicit
+        if not change <= _SETTLED * (2 if candidate else 1):
+            self._choose(None)
+        elif not candidate and has_decayed:
+            self._choose(frame)
+            change = 0
+        elif candidate and not must_go_on and change < max(_LINEAR_DRIFT * self._change, _NO_DRIFT):
+            raise StopRun(STEADY, candidate)
+        if self._candidate is None or self._candidate is frame:
+            self._reference = state
+        self._looked, self._change = frame.step, change
+
+    def _choose(self, candidate: Frame | None) -> None:
+        is_limited = candidate and self._is_implicit and not self._space.timeline.driven
+        self._candidate, self._substeps_left = candidate, _LOOK_AHEAD if is_limited else math.inf
+
+    def _carry(self, frame: Frame) -> None:
+        candidate = self._candidate.step if self._candidate else 0
+        frame.is_provisional = 0 < candidate < frame.step
+        values = [self._looked, candidate, self._change, *self._variation]
+        frame.carried["steady state"] = self._reference
+        frame.carried["steady values"] = torch.tensor(values, dtype=torch.float64)
+
+    def _sizes(self, state: Tensor) -> Array:
+        """The RMS of each field of a single member."""
+        return field_rms(self._space.decomp, state, self._space.state_fields)[0].cpu().numpy()

@@ -24,6 +24,8 @@ from hybridflow.support.types import Array
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_LARGE = 0.1  # of a field's variation. An estimated error above this gets a warning.
+
 
 class Trajectory(RolloutReader):
     """A rollout in an HDF5 file, read on demand.
@@ -120,22 +122,21 @@ class Trajectory(RolloutReader):
         }
         if self.stop_times is not None and self.members > 1:
             variables["stop time"] = (["member"], self.stop_times)
-        found, names = (
-            xarray.Dataset(variables, places, {"tau": self.tau}),
-            [called[n] for n in swept],
-        )
+        dataset = xarray.Dataset(variables, places, {"tau": self.tau})
+        names = [called[name] for name in swept]
         grid = math.prod(len(set(x)) for x in swept.values())
         if not swept or not grid == len(set(zip(*swept.values()))) == self.members:
-            return found
+            return dataset
         if len(names) == 1:
-            return found.swap_dims(member=names[0])
-        return found.set_index(member=names).unstack("member").transpose("t", *names, ...)
+            return dataset.swap_dims(member=names[0])
+        return dataset.set_index(member=names).unstack("member").transpose("t", *names, ...)
 
     def state(self, write: int) -> Array:
         """The `fields` at one write, as `(batch, channel, *space)`."""
         return self._read(lambda file: read_state(file, range(len(self))[write]))
 
-    def _mean_gaps(self, other: "Trajectory", field: str | None, power: int) -> Array:
+    def _mean_errors(self, other: "Trajectory", field: str | None, power: int) -> Array:
+        """The mean of `|self - other|^power` for each write, read in slabs and without solids."""
         rows = {step: row for row, step in enumerate(other.steps)}
         names = [field] if field else self.fields
         with open_output(self.path) as mine, open_output(other.path) as theirs:
@@ -159,19 +160,21 @@ class Trajectory(RolloutReader):
                 )
             sums = np.zeros((len(self), 2))
             for (row, step), slab in itertools.product(enumerate(self.steps), self.slabs()):
-                gap = read_state(mine, row, names, slab).astype(float)
+                error = read_state(mine, row, names, slab).astype(float)
                 truth = read_state(theirs, rows[step], names, slab)
-                gap = (gap - truth)[~(np.isnan(gap) & np.isnan(truth))]  # Those are in solids.
-                sums[row] += (abs(gap) ** power).sum(), gap.size
+                error = (error - truth)[
+                    ~(np.isnan(error) & np.isnan(truth))
+                ]  # Those are in solids.
+                sums[row] += (abs(error) ** power).sum(), error.size
         return sums[:, 0] / sums[:, 1]
 
     def rmse(self, reference: "Trajectory", field: str | None = None) -> Array:
-        """The RMSE for each write, over all members and points, and all fields or one."""
-        return self.group.first(lambda: np.sqrt(self._mean_gaps(reference, field, 2)))
+        """The RMSE of each write against a `reference`, over all fields or one."""
+        return self.group.first(lambda: np.sqrt(self._mean_errors(reference, field, 2)))
 
     def mae(self, reference: "Trajectory", field: str | None = None) -> Array:
-        """The mean absolute error, in the same way."""
-        return self.group.first(lambda: self._mean_gaps(reference, field, 1))
+        """The mean absolute error of each write against a `reference`, over all fields or one."""
+        return self.group.first(lambda: self._mean_errors(reference, field, 1))
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Copy the rollout to an HDF5 file of your own."""
@@ -189,8 +192,11 @@ class Trajectory(RolloutReader):
         self.group.first(work)
 
 
-def doubts(run: Trajectory, name: str) -> Iterator[str]:
-    """A sentence for each thing in a run that its user must know. `name` says whose it is."""
+def warnings_about(run: Trajectory, name: str) -> Iterator[str]:
+    """The warnings for a finished `run`: of fallbacks, and of a large or unknown error.
+
+    `name` is what they call the run.
+    """
     if run.fallback_steps:
         yield (
             f"The guard fell back to the prior on {run.fallback_steps} of {run.steps[-1]} steps, "
@@ -205,16 +211,17 @@ def doubts(run: Trajectory, name: str) -> Iterator[str]:
             f"The error of the {name} is unknown from step {unknown.argmax()} on: its estimate "
             "grew past the solution itself. Lower tau, or refine the prior, and compare the runs."
         )
-    elif shares.max() > 0.1:
-        step, *_, field = np.argwhere(shares > 0.1)[0]
+    elif shares.max() > _LARGE:
+        step, *_, field = np.argwhere(shares > _LARGE)[0]
         yield (
-            f"The estimated error of the {name} passes 10% of {run.state_fields[field]} at step "
-            f"{step}, and reaches {shares[..., field].max():.0%}. Refine the prior, or stop sooner."
+            f"The estimated error of the {name} passes {_LARGE:.0%} of "
+            f"{run.state_fields[field]} at step {step}, and reaches "
+            f"{shares[..., field].max():.0%}. Refine the prior, or stop sooner."
         )
 
 
 def _scratch(decomp: Decomposition) -> Path:
-    """Under TMPDIR, or here if the ranks' nodes do not share that."""
+    """A scratch file's path under TMPDIR, or in the working folder if nodes do not share it."""
     folder = Path(decomp.first(lambda: tempfile.mkdtemp(prefix="hybridflow-")))
     if not decomp.everywhere(folder.exists()):
         decomp.first(folder.rmdir)
@@ -225,7 +232,7 @@ def _scratch(decomp: Decomposition) -> Path:
 def recorded(
     group: ProcessGroup, write: Callable[[Path], None], out: str | Path | None = None
 ) -> Trajectory:
-    """What `write` puts in `out`, or in a scratch file that goes with the result."""
+    """The rollout that `write` puts in `out`, or in a scratch file that is deleted with it."""
     path = Path(out or group.run(lambda: _scratch(group.decomp)))
     group.run(lambda: write(path))
     trajectory = Trajectory(path, _group=group)

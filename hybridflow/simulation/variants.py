@@ -1,16 +1,14 @@
 """A model's solver and corrector, for other values of its problem's parameters."""
 
-import copy
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
 
-from hybridflow.backends.registry import text_problem, with_problem
 from hybridflow.errors import InputError, UnsupportedError, warn
 from hybridflow.method.prior import adapted
-from hybridflow.method.snapshots import Snapshot, revive, snapshot
+from hybridflow.method.snapshots import snapshot
 from hybridflow.parallel.decomposition import SERIAL
 from hybridflow.parallel.groups import Alone, ProcessGroup
 from hybridflow.problem.parameters import is_number
@@ -18,10 +16,12 @@ from hybridflow.problem.problem import Problem
 from hybridflow.simulation.parts import ModelParts
 from hybridflow.support.ranges import Ranges
 
+_SAME = 1e-9  # Values that differ by less than this share count as one.
+
 
 def parametrised(parts: ModelParts) -> Problem:
-    """The problem, if its parameters can be changed."""
-    if (problem := text_problem(parts.prior)) is None:
+    """The model's problem. Raises `UnsupportedError` unless it has parameters that can change."""
+    if not isinstance(problem := parts.prior.problem, Problem):
         raise UnsupportedError(
             "Only a hybridflow.Problem has parameters to change. For a problem of your own, make "
             "a prior for each value."
@@ -32,96 +32,83 @@ def parametrised(parts: ModelParts) -> Problem:
 def varied_problem(
     parts: ModelParts, values: Mapping[str, Any], symbolic: Collection[str] = ()
 ) -> Problem:
-    """In the model's discretisation, unless that cannot hold them and no corrector needs it."""
-    prior = parts.stepper.prior
-    problem = prior.problem if prior.is_ours else parametrised(parts)
+    """The model's problem with other `values` of parameters, of which the `symbolic` are inputs.
+
+    It keeps the model's discretisation, unless that cannot take them and no corrector needs it.
+    """
+    parametrised(parts)
+    problem: Problem = parts.stepper.prior.problem
     try:
-        found: Problem = problem.with_parameters(values, symbolic)
+        varied = problem.with_parameters(values, symbolic)
     except UnsupportedError:
         if parts.stepper.corrector:
             raise
         return problem.with_parameters(values, symbolic, alike=False)
-    if flaw := found.flaw():
+    if flaw := varied.flaw():
         warn(f"With these parameters {flaw}, where a series is wrong. Make a new Problem for them.")
-    return found
+    return varied
 
 
 def _rebuilt(
     parts: ModelParts, problem: Problem, dtype: torch.dtype | None, group: ProcessGroup
 ) -> ModelParts:
-    own = parts.stepper.prior
-    other = parts.around(with_problem(own if own.is_ours else parts.prior, problem), dtype, group)
-    prior, substeps = other.stepper.prior, own.substeps(parts.tau)
+    """The model for `problem` in `group`. Its prior has no fewer substeps."""
+    prior = parts.stepper.prior
+    rebuilt = parts.around(prior.with_parameters_of(problem), dtype, group)
+    substeps = prior.substeps(parts.tau)
     if not ("plan" in parts.report or parts.stepper.corrector):
-        substeps = max(substeps, prior.substeps(parts.tau))
-    prior.adopt_substeps(parts.tau, substeps)
-    return _corrected(other, snapshot(parts.stepper))
-
-
-def _corrected(parts: ModelParts, saved: Snapshot | None) -> ModelParts:
-    like = torch.zeros(0, dtype=parts.dtype, device=parts.device)
-    base = parts.stepper.with_report(parts.report, parts.device)
-    parts.stepper = revive(base, saved, copy.deepcopy(parts.own), like)
-    return parts
+        substeps = max(substeps, rebuilt.stepper.prior.substeps(parts.tau))
+    rebuilt.restore(parts.report, snapshot(parts.stepper), substeps)
+    return rebuilt
 
 
 def variant(parts: ModelParts, problem: Problem, dtype: torch.dtype | None = None) -> ModelParts:
-    """The model for a `varied_problem`. It has no fewer substeps."""
-    other, before = (
-        _rebuilt(parts, problem, dtype, parts.group),
-        parts.problem.describe()["parameters"],
-    )
-    # One that is written in terms of others has only followed them.
+    """The model's solver and corrector for a `problem` that `varied_problem` has made."""
+    rebuilt = _rebuilt(parts, problem, dtype, parts.group)
+    before, written = parts.problem.describe()["parameters"], parametrised(parts).named.written
     changed = {n for n, value in problem.describe()["parameters"].items() if value != before[n]}
-    other.varied |= changed - {
-        n
-        for n, x in problem.named.written.items()
-        if isinstance(x, str) and x == parametrised(parts).named.written.get(n)
+    # A parameter that is written in terms of others has only followed them.
+    derived = {
+        n for n, x in problem.named.written.items() if isinstance(x, str) and x == written.get(n)
     }
-    other.varied |= problem.inputs.reference.keys()
-    return other
+    rebuilt.varied |= (changed - derived) | problem.inputs.reference.keys()
+    return rebuilt
 
 
 def alone(parts: ModelParts) -> ModelParts:
-    """The model on whole states in this process."""
+    """The model for whole states, in this process alone."""
     if isinstance(parts.group, Alone):
         return parts
     return _rebuilt(parts, parametrised(parts).on(SERIAL), None, Alone())
 
 
 def among_ranks(parts: ModelParts) -> tuple[ModelParts, ProcessGroup]:
-    """The ranks that share out a sweep, and a model that each of them has."""
-    group = adapted(parts.prior).group_for_members()
-    if (
-        group is None
-        or parts.group is not adapted(parts.prior).group
-        or not group.decomp.distributed
-    ):
+    """A model that every rank has, and the ranks that share out the members of a sweep."""
+    prior = adapted(parts.prior)
+    group = prior.group_for_members()
+    if group is None or parts.group is not prior.group or not group.decomp.distributed:
         return parts, parts.group
-    saved, substeps = parts.group.run(
+    corrector, substeps = parts.group.run(
         lambda: (snapshot(parts.stepper), parts.stepper.prior.substeps(parts.tau))
     )
-    other = parts.around(parts.prior, None, Alone())
-    other.stepper.prior.adopt_substeps(parts.tau, substeps)
-    return _corrected(other, saved), group
-
-
-def varies_on_blocks(parts: ModelParts) -> bool:
-    """Whether the ranks can share out a run with other parameters."""
-    return parts.stepper.prior.passes_gradients  # All but Dedalus, which builds each anew.
+    on_each = parts.around(prior, None, Alone())
+    on_each.restore(parts.report, corrector, substeps)
+    return on_each, group
 
 
 def takes_inputs(parts: ModelParts) -> bool:
-    prior, space = parts.stepper.prior, parts.stepper.space
-    is_torch = prior.is_ours and prior.passes_gradients and not getattr(prior, "has_own_step", True)
-    return is_torch and (getattr(space, "follows_inputs", False) or not parts.stepper.corrector)
+    """Whether the model's steps can keep parameters as symbols, for a batch or a gradient."""
+    stepper = parts.stepper
+    is_followed = not stepper.corrector or stepper.prior.problem.space.follows_inputs
+    return stepper.prior.follows_inputs and is_followed
 
 
 def understood_ranges(problem: Problem, given: Any) -> Ranges:
+    """A user's ranges of parameters, checked: a lower and an upper end for each name."""
     if not isinstance(given, Mapping) or not given:
         raise InputError(f'ranges must be as in {{"nu": (0.01, 0.05)}}, not {given!r}.')
     problem.named.require_known(given)
-    found = {}
+    ranges = {}
     for name, ends in given.items():
         if not isinstance(problem.parameters.get(name), float):
             raise InputError(f"Only a real number can have a range, and {name} is none.")
@@ -131,33 +118,30 @@ def understood_ranges(problem: Problem, given: Any) -> Ranges:
             low = high = math.nan
         if not -math.inf < low < high < math.inf:
             raise InputError(f"The range of {name} needs two rising numbers, not {ends!r}.")
-        found[name] = low, high
-    return found
+        ranges[name] = low, high
+    return ranges
 
 
-def outside(parts: ModelParts, values: Mapping[str, Any], slack: float = 1e-9) -> Iterator[str]:
-    """For each value that a model was not made for, those that it was."""
-    ranges, own = parts.report.get("ranges", {}), parametrised(parts).parameters
+def outside(parts: ModelParts, values: Mapping[str, Any], slack: float = _SAME) -> Iterator[str]:
+    """For each of `values` that a model was not made for, a phrase for what it was made for."""
+    ranges, usual = parts.report.get("ranges", {}), parametrised(parts).parameters
     for name, value in values.items():
-        if not (is_number(value) and isinstance(own.get(name), float)):
+        if not (is_number(value) and isinstance(usual.get(name), float)):
             yield f"another {name}"
             continue
-        low, high = ranges.get(name) or (own[name], own[name])
+        low, high = ranges.get(name) or (usual[name], usual[name])
         number = float(torch.as_tensor(value, dtype=torch.float64).detach())
         if not low - slack * abs(low) <= number <= high + slack * abs(high):
             yield f"{name} = {low:g}" + f" to {high:g}" * (high > low)
 
 
-def is_within(parts: ModelParts, values: Mapping[str, Any]) -> bool:
-    return not any(outside(parts, values))
-
-
 def untrained_for(parts: ModelParts, members: Sequence[Mapping[str, Any]]) -> Iterator[str]:
-    """A sentence, if a trained model is to run at values that it has not seen."""
-    if not parts.report or "plan" in parts.report or not (problem := text_problem(parts.prior)):
+    """A warning, if a trained model is to run at values of parameters that it has not seen."""
+    if not parts.report or "plan" in parts.report or not isinstance(parts.problem, Problem):
         return
-    own = {name: problem.parameters[name] for name in parts.report.get("ranges", {})}
-    if known := dict.fromkeys(x for member in members for x in outside(parts, own | dict(member))):
+    ranged = {name: parts.problem.parameters[name] for name in parts.report.get("ranges", {})}
+    phrases = (x for member in members for x in outside(parts, ranged | dict(member)))
+    if known := dict.fromkeys(phrases):
         yield (
             f"This model was trained for {', '.join(known)}. At other values its correction may "
             "gain less, and only the guard keeps it from doing harm. Train it with ranges that "

@@ -55,15 +55,3 @@ def checked_time(t: Any) -> float:
         if abs(t) < 1e300:
             return float(t)
     raise InputError(f"A time must be one finite number, not {t!r}.")
-
-
-def stamped(state: Tensor, t: float) -> Tensor:
-    return TimedState(state, t).for_user()
-
-
-def stamp_of(state: Any) -> float | None:
-    return getattr(state, _ATTRIBUTE, None)
-
-
-def time_of(state: Tensor, t: float | None, driven: bool) -> float:
-    return TimedState.from_user(state, t, driven).time

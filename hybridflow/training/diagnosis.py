@@ -81,7 +81,7 @@ def _measure(stepper: Stepper, state: Tensor, t: float) -> Diagnosis:
     before = state[:1].double()
     after = stepper.using(None)(before, t)
     if not stepper.decomp.is_finite(after):
-        raise instability(stepper, after, 1)
+        raise instability(stepper, after, 1, t + stepper.tau)
     whole, half = stepper.residual(), space.residual(tau / 2, stepper.halvings)
     error = whole(before, after, t)
     # Fixed-point iterations find the states at which the residuals of the whole step and of its

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from hybridflow.errors import warn
+from hybridflow.io.records import Report
 from hybridflow.method.corrector import Corrector, Design, build_corrector
 from hybridflow.method.snapshots import Snapshot, revive, snapshot
 from hybridflow.method.step import Stepper
@@ -17,8 +18,8 @@ from hybridflow.parallel import blocks
 from hybridflow.parallel.progress import progress_bar
 from hybridflow.protocols import TestFunctions
 from hybridflow.settings import LEAST_GAIN, Settings
-from hybridflow.simulation.records import Report
 from hybridflow.support.ranges import Ranges
+from hybridflow.timestepping.timed_state import TimedState
 from hybridflow.training.balanced import BalancedLearner
 from hybridflow.training.default import DefaultLearner
 from hybridflow.training.diagnosis import diagnose
@@ -50,7 +51,7 @@ class TrainingTask:
     """What to train on. `draw` gives initial states; the first draw also serves selection."""
 
     stepper: Stepper
-    draw: Callable[[np.random.Generator], Tensor]
+    draw: Callable[[np.random.Generator], TimedState]
     window: int
     horizon: int
     settings: Settings
@@ -73,8 +74,8 @@ class Fitting:
         self.best: Snapshot | None = None
 
     def _draw(self, round_: int) -> Tensor:
-        states = self.task.draw(np.random.default_rng([self.settings.seed, round_, 0]))
-        self.base, states = self.base.starting(states)
+        drawn = self.task.draw(np.random.default_rng([self.settings.seed, round_, 0]))
+        self.base, states = self.base.starting(drawn)
         return states
 
     def run(
@@ -127,6 +128,7 @@ class Fitting:
     def _begin(self, started: float, advance: Callable[[], object]) -> None:
         horizon, settings = self.task.horizon, self.settings
         survey = PriorRollout(self.base, self.initial[:2], self.task.window, horizon)
+        self.base = survey.stepper
         self.report = {
             "field_scales": survey.field_scales.flatten().tolist(),
             "growth": survey.growth,

@@ -11,11 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from hybridflow.io.records import Mark
 from hybridflow.method.step import Stepper
 from hybridflow.parallel.decomposition import Decomposition
 from hybridflow.parallel.progress import progress_bar
 from hybridflow.settings import Settings
-from hybridflow.simulation.records import Mark
 from hybridflow.support.numbers import finite_or_none
 
 STRETCH = 250

@@ -7,6 +7,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
+from hybridflow.io.records import Probe
 from hybridflow.method.corrector import DefaultCorrector, Design
 from hybridflow.method.norms import medians
 from hybridflow.method.space import Modes, Prediction, Space
@@ -14,7 +15,6 @@ from hybridflow.method.step import Stepper
 from hybridflow.parallel.blocks import white_noise
 from hybridflow.problem.grid import refinements
 from hybridflow.settings import Settings
-from hybridflow.simulation.records import Probe
 from hybridflow.support.numbers import finite_or_none
 from hybridflow.support.types import Points
 from hybridflow.training.selection import Validator, Verdict

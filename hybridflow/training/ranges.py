@@ -12,6 +12,7 @@ from torch import Tensor
 
 from hybridflow.method.corrector import DefaultCorrector
 from hybridflow.method.step import Stepper
+from hybridflow.timestepping.timed_state import TimedState
 from hybridflow.training.default import DefaultLearner
 from hybridflow.training.selection import PriorRollout, Validator, Verdict, window_states
 
@@ -22,7 +23,7 @@ class Member(NamedTuple):
     """The uncorrected step at one set of values, and its initial states."""
 
     stepper: Stepper
-    draw: Callable[[np.random.Generator], Tensor]
+    draw: Callable[[np.random.Generator], TimedState]
 
     def started(self, like: Stepper, seed: int) -> tuple[Stepper, Tensor]:
         """With the norm and the rule in time of another."""
@@ -53,17 +54,18 @@ class Pool:
         seed: int,
     ) -> "Pool":
         """Each prior gets the substeps that the most demanding one needs."""
-        figures, scales = [], None
+        figures, scales, substeps = [], None, 1
         for member in judged:
             stepper, initial = member.started(member.stepper, seed)
             survey = PriorRollout(stepper, initial[:2], window, horizon)
             scales = survey.field_scales if scales is None else scales
-            stepper = dataclasses.replace(stepper, field_scales=scales)
+            stepper = dataclasses.replace(survey.stepper, field_scales=scales)
+            substeps = max(substeps, stepper.prior.substeps(stepper.tau))
             figures.append(Validator(stepper, initial[:2], horizon).prior_figures(survey))
-        steppers = [member.stepper for member in (*judged, *others)]
-        substeps = max(own.prior.substeps(own.tau) for own in steppers[: len(judged)])
-        for own in steppers:
-            own.prior.adopt_substeps(own.tau, substeps)
+        judged, others = (
+            [Member(stepper.with_substeps(substeps), draw) for stepper, draw in members]
+            for members in (judged, others)
+        )
         order = sorted(range(len(judged)), key=lambda k: -figures[k][0])
         largest = max(most for _, most in figures) / (figures[order[0]][1] or 1)
         return cls(

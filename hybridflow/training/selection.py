@@ -11,56 +11,71 @@ from torch import Tensor
 from hybridflow.errors import InstabilityError
 from hybridflow.method.norms import medians
 from hybridflow.method.step import Stepper
-from hybridflow.simulation.guard import BLOCK, Guard
-from hybridflow.simulation.stability import Watch, instability
+from hybridflow.simulation.checks import RequireFinite
+from hybridflow.simulation.guard import Guard
+from hybridflow.simulation.loop import frames_from, march
 
-SAMPLES, MOST_GROWTH = 12, 8
-# Errors that outlive this many steps count alike.
-MEMORY = 30
+_SAMPLES = 12  # steps of a rollout at which its residual is taken
+_WINDOW_STATES = 48  # at most, over all members: enough to train on, and few enough to keep
+_MOST_GROWTH = 8  # Training states that are scaled up further teach nothing.
+_NO_GROWTH = 1.2  # The perturbations of the training states cover this much anyway.
+MEMORY = 30  # Errors that outlive this many steps count alike.
 
 
+@torch.no_grad()
 def trajectory(stepper: Stepper, initial: Tensor, steps: int) -> Iterator[Tensor]:
-    """The states after each step, on the stepper's grid. They may become NaN."""
-    state = stepper.space.resample(initial, stepper.space.points)
-    for step in range(steps):
-        with torch.no_grad():
-            state = stepper(state, stepper.time(step))
-        yield state
+    """The states after steps 1 to `steps`, on the stepper's grid. They may become NaN."""
+    for frame in frames_from(stepper, initial, steps):
+        yield frame.state
 
 
+@torch.no_grad()
 def window_states(stepper: Stepper, initial: Tensor, window: int) -> tuple[Tensor, list[int]]:
-    """An even sample of the window's states, and how many of its steps each has left."""
-    stride = max(1, math.ceil(window * len(initial) / 48))
+    """An even sample of the window's states as a batch, and the steps left in it after each."""
+    stride = max(1, math.ceil(window * len(initial) / _WINDOW_STATES))
     states, left = [stepper.space.resample(initial, stepper.space.points)], [window]
-    for step, state in enumerate(trajectory(stepper, initial, window - 1), 1):
-        if not stepper.decomp.is_finite(state):
+    for frame in frames_from(stepper, initial, window - 1):
+        if not stepper.decomp.is_finite(frame.state):
             break
-        if step % stride == 0:
-            states.append(state)
-            left.append(window - step)
+        if frame.step % stride == 0:
+            states.append(frame.state)
+            left.append(window - frame.step)
     return torch.cat(states), [steps for steps in left for _ in initial]
 
 
 def sample_weights(horizon: int) -> dict[int, int]:
-    """Each sampled step stands for the steps up to the next one. Early steps differ most."""
-    starts = sorted({round((horizon - 1) * (k / SAMPLES) ** 1.5) for k in range(SAMPLES + 1)})
+    """The steps whose residuals are sampled, each with the number of steps that it stands for.
+
+    Early steps differ most from each other, so they are sampled most densely.
+    """
+    starts = sorted({round((horizon - 1) * (k / _SAMPLES) ** 1.5) for k in range(_SAMPLES + 1)})
     return {a: b - a for a, b in zip(starts, [*starts[1:], horizon])}
 
 
 class Verdict(NamedTuple):
-    """Sorts from good to bad, rollouts that were cut short included."""
+    """A model's mean residual along its rollout. Verdicts sort from good to bad.
+
+    Attributes:
+        steps_left: Up to the horizon, if the rollout was cut short. Else 0.
+        total: The mean residual, as far as it was summed.
+        beyond: The part of `total` in modes that the model's working grid does not hold.
+    """
 
     steps_left: int
     total: float
-    beyond: float  # the part of the total in modes that the stepper's grid does not hold
+    beyond: float
 
     @property
     def score(self) -> float:
+        """The mean residual, or infinity if the rollout did not reach the horizon."""
         return math.inf if self.steps_left else self.total
 
 
 class Validator:
-    """Sums the target grid's residual norms over `horizon` steps: Eq. 5 with L = 1."""
+    """Scores models by their residuals on the target grid over `horizon` steps: Eq. 5 with L = 1.
+
+    `stepper` is the step on the target grid, and each rollout starts from the `initial` states.
+    """
 
     def __init__(self, stepper: Stepper, initial: Tensor, horizon: int) -> None:
         self.stepper, self.initial, self.horizon = stepper, initial, horizon
@@ -70,22 +85,23 @@ class Validator:
         self.round_off = torch.finfo(initial.dtype).eps / 4 * float(stepper.norm(initial).mean())
         self._weights = sample_weights(horizon)
 
+    @torch.no_grad()
     def residuals(self, stepper: Stepper) -> Iterator[tuple[int, Tensor]]:
-        """Weighted samples of the residual. Raises if the rollout stops being finite."""
-        before = self.initial
-        for step, after in enumerate(trajectory(stepper, self.initial, self.horizon)):
-            if not stepper.decomp.is_finite(after):
-                raise instability(stepper, after, step + 1)
-            if step in self._weights:
-                start, end = (self.space.resample(x, self.space.points) for x in (before, after))
-                yield self._weights[step], self._residual(start, end, stepper.time(step))
-            before = after
+        """The sampled residuals of a rollout, with their weights. Raises if it blows up."""
+        before, t = self.initial, stepper.start
+        for frame in frames_from(stepper, self.initial, self.horizon, [RequireFinite()]):
+            if weight := self._weights.get(frame.step - 1):
+                start = self.space.resample(before, self.space.points)
+                end = self.space.resample(frame.state, self.space.points)
+                yield weight, self._residual(start, end, t)
+            before, t = frame.state, frame.time
 
     def size(self, residual: Tensor) -> float:
+        """What one step with that `residual` adds to the mean over the horizon."""
         return float(self.stepper.norm(self._metric(residual)).mean()) / self.horizon
 
     def __call__(self, stepper: Stepper, bound: float = math.inf) -> Verdict:
-        """Stops as soon as the mean residual is sure to pass `bound`."""
+        """The verdict on `stepper`. Its rollout ends once the score is sure to pass `bound`."""
         total, beyond, left = 0.0, 0.0, self.horizon
         try:
             for weight, residual in self.residuals(stepper):
@@ -100,45 +116,45 @@ class Validator:
             return Verdict(left, math.inf, beyond)
         return Verdict(0, total, beyond)
 
-    def prior_figures(self, survey: "PriorRollout") -> tuple[float, float]:
-        """The prior's score and its largest residual."""
-        found = [(weight, self._residual(*step)) for weight, step in survey.samples]
-        score = sum(weight * self.size(residual) for weight, residual in found)
-        return score, max(float(self.stepper.norm(residual).max()) for _, residual in found)
+    def prior_figures(self, run: "PriorRollout") -> tuple[float, float]:
+        """The score of the prior's own `run`, and the largest of its sampled residuals."""
+        residuals = [(weight, self._residual(*step)) for weight, step in run.samples]
+        score = sum(weight * self.size(residual) for weight, residual in residuals)
+        return score, max(float(self.stepper.norm(residual).max()) for _, residual in residuals)
 
 
 class PriorRollout:
-    """The prior's own rollout to the horizon. The prior keeps any substeps that it has to add."""
+    """The uncorrected run of `stepper` from the `initial` states up to the `horizon`.
+
+    Attributes:
+        stepper: The given one, with any substeps that the prior had to add to stay stable.
+        samples: The steps of `sample_weights`, each as its weight and then its two states on the
+            target grid with its starting time.
+        window_end: The state after `window` steps.
+        field_scales: The typical size of each channel within the window.
+        growth: The factor by which the largest amplitude outgrows the window's, or 1.
+    """
 
     def __init__(self, stepper: Stepper, initial: Tensor, window: int, horizon: int) -> None:
-        watch = Watch(alone := stepper.alone(), stepper.scales_for(initial, horizon))
+        guard = Guard(stepper.alone(), horizon, stepper.scales_for(initial, horizon))
         up = functools.partial(stepper.space.resample, points=stepper.space.points)
-        guard, weights, before = Guard(watch), sample_weights(horizon), initial
-        before = stepper.space.resample(before, alone.space.points)
-        # A weight, and a step's two ends and its time.
+        weights, last, early = sample_weights(horizon), guard.first_frame(initial), [initial]
         self.samples: list[tuple[int, tuple[Tensor, Tensor, float]]] = []
-        early = [initial]
-        for first in range(0, horizon, BLOCK):
-            block = guard.block(before, first, min(BLOCK, horizon - first))
-            for step, (after, _) in enumerate(block, first):
-                if step in weights:
-                    self.samples.append(
-                        (weights[step], (up(before), up(after), stepper.time(step)))
-                    )
-                if step + 1 in (window // 3, 2 * window // 3, window):
-                    early.append(up(after))
-                before = after
+        for frame in march(guard, last, horizon):
+            if weight := weights.get(last.step):
+                self.samples.append((weight, (up(last.state), up(frame.state), last.time)))
+            if frame.step in (window // 3, 2 * window // 3, window):
+                early.append(up(frame.state))
+            last = frame
+        self.stepper = stepper.with_substeps(last.substeps) if last.substeps else stepper
         self.window_end = early[-1]
-        if watch.substeps:
-            stepper.prior.adopt_substeps(stepper.tau, watch.substeps)
-        self.field_scales = stepper.scales_for(torch.cat(early), horizon)
-        level, later = medians(stepper.decomp, torch.cat(early)), [s[1] for _, s in self.samples]
-        inside, whole = (
-            max(
-                float(stepper.decomp.largest(((x - level) / self.field_scales).abs().cpu()))
-                for x in states
-            )
-            for states in (early, later)
-        )
-        # By how much the largest amplitude outgrows the window's.
-        self.growth = min(whole / (inside or whole), MOST_GROWTH) if whole > 1.2 * inside else 1.0
+        self.field_scales = self.stepper.scales_for(torch.cat(early), horizon)
+        level = medians(stepper.decomp, torch.cat(early))
+
+        def amplitude(state: Tensor) -> float:
+            return float(stepper.decomp.largest(((state - level) / self.field_scales).abs()))
+
+        inside = max(map(amplitude, early))
+        whole = max(amplitude(after) for _, (_, after, _) in self.samples)
+        has_grown = whole > _NO_GROWTH * inside
+        self.growth = min(whole / (inside or whole), _MOST_GROWTH) if has_grown else 1.0

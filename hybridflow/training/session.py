@@ -7,43 +7,42 @@ from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
-from torch import Tensor
 
 from hybridflow.errors import InputError, UnsupportedError
 from hybridflow.io import tensor_files
+from hybridflow.io.records import Identity, Report
 from hybridflow.io.safe_writes import locked
 from hybridflow.io.tensor_files import Spread
 from hybridflow.method.corrector import Design
 from hybridflow.method.norms import nearly_equal
 from hybridflow.method.snapshots import revive, snapshot
 from hybridflow.parallel import blocks
+from hybridflow.simulation.model_files import upgraded
 from hybridflow.simulation.parts import ModelParts
-from hybridflow.simulation.records import Report
 from hybridflow.simulation.variants import (
     parametrised,
     understood_ranges,
     variant,
     varied_problem,
-    varies_on_blocks,
 )
 from hybridflow.support.ranges import corners, inside, placed
+from hybridflow.timestepping.timed_state import TimedState
 from hybridflow.training.fitting import Fitting, Progress, TrainingTask
-from hybridflow.training.model_files import upgraded
 from hybridflow.training.ranges import Member, Pool
 
 SAMPLER_DRAWS = 6
 _POOL = 8  # values inside the ranges, for each parameter
 
 
-def initial_states(parts: ModelParts, initial: Any) -> Callable[[np.random.Generator], Tensor]:
+def initial_states(parts: ModelParts, initial: Any) -> Callable[[np.random.Generator], TimedState]:
     """From one state, a list of them, or a sampler."""
 
-    def draw(random: np.random.Generator) -> Tensor:
-        return parts.states([initial(random) for _ in range(SAMPLER_DRAWS)])
+    def draw(random: np.random.Generator) -> TimedState:
+        return parts.timed_states([initial(random) for _ in range(SAMPLER_DRAWS)])
 
     if callable(initial):
         return draw
-    fixed = parts.states(initial)
+    fixed = parts.timed_states(initial)
     return lambda _: fixed
 
 
@@ -52,7 +51,7 @@ def for_ranges(parts: ModelParts, task: TrainingTask, initial: Any, given: Any) 
     ranges, settings = understood_ranges(parametrised(parts), given), task.settings
     if settings.recipe != "default" or task.module:
         raise UnsupportedError("Only the default recipe and its corrector take ranges.")
-    if parts.decomp.distributed and not varies_on_blocks(parts):
+    if parts.decomp.distributed and not parts.stepper.prior.varies_on_blocks:
         raise UnsupportedError("Around Dedalus, ranges are trained in one process. Drop mpiexec.")
     if settings.iterations is None and settings.budget is None:
         iterations, budget = settings.limits()
@@ -66,7 +65,6 @@ def for_ranges(parts: ModelParts, task: TrainingTask, initial: Any, given: Any) 
     others = list(map(member, inside(ranges, _POOL * len(ranges), settings.seed)))
     pool = Pool.of(judged, others, task.window, task.horizon, settings.seed)
     stepper, draw = pool.judged[0]
-    parts.stepper.prior.adopt_substeps(parts.tau, stepper.prior.substeps(parts.tau))
     return dataclasses.replace(
         task, stepper=stepper, draw=draw, settings=settings, ranges=ranges, pool=pool
     )
@@ -92,13 +90,18 @@ def train(
         unset = [key for key in ("dilation", "unroll") if getattr(task.settings, key) is None]
         settings = dataclasses.replace(task.settings, **{k: saved["plan"][k] for k in unset})
         task = dataclasses.replace(task, settings=settings)
+        if "substeps" in (prior := saved["identity"]["prior"]):
+            task = dataclasses.replace(task, stepper=task.stepper.with_substeps(prior["substeps"]))
     fitting, resumed = Fitting(task, shown), None
+
+    def identity() -> Identity:
+        return parts.identity(fitting.base.prior.substeps(parts.tau))
+
     plan = {"window": task.window, "horizon": task.horizon, **dataclasses.asdict(task.settings)}
     plan |= {"ranges": task.ranges} if task.ranges else {}
     if checkpoint is not None and saved is not None:
         remedy = "Resume with the same settings, or start again with --overwrite."
-        identity = parts.identity_beside(saved["identity"])
-        tensor_files.require_same(checkpoint, saved["identity"], identity, remedy)
+        tensor_files.require_same(checkpoint, saved["identity"], identity(), remedy)
         stamp = saved.get("initial stamp")  # in place of the state itself
         tensor_files.require_same(checkpoint, saved["plan"], plan, remedy)
         if not (
@@ -123,7 +126,7 @@ def train(
             whole = {
                 **state,
                 "window": {**state["window"], "states": Spread(state["window"]["states"])},
-                "identity": parts.identity(),
+                "identity": identity(),
                 "plan": plan,
                 "initial": Spread(fitting.initial),
                 "start": fitting.base.start,
@@ -134,9 +137,9 @@ def train(
         stepper, report = fitting.run(resumed, save)
     if task.pool:  # It was trained around the hardest member.
         own = parts.stepper.with_report(report, parts.device)
-        own.prior.adopt_substeps(own.tau, stepper.prior.substeps(own.tau))
+        own = own.with_substeps(stepper.prior.substeps(own.tau))
         stepper = revive(own, snapshot(stepper), None, fitting.initial)
-    parts.stepper = stepper
+    parts.use_stepper(stepper)
     if saved is None:
         parts.as_stored = None
     report["settings"] = plan

@@ -10,9 +10,9 @@ from hybridflow.method.step import Stepper
 from hybridflow.problem.grid import refinements
 from hybridflow.protocols import Prior
 from hybridflow.simulation.guard import Guard
+from hybridflow.simulation.loop import march
 from hybridflow.simulation.parts import ModelParts
-from hybridflow.simulation.stability import Watch
-from hybridflow.timestepping.timed_state import stamp_of, stamped
+from hybridflow.timestepping.timed_state import TimedState
 from hybridflow.training.diagnosis import diagnose
 from hybridflow.training.probing import contraction
 
@@ -23,13 +23,10 @@ _CONTRACTION = 0.15
 
 def _samples(stepper: Stepper, initial: Tensor) -> list[Tensor]:
     """Of the prior's own run, since a flow may start from rest."""
-    guard = Guard(Watch(alone := stepper.alone(), stepper.scales_for(initial, FEWEST_STEPS)))
-    found, state = [initial], stepper.space.resample(initial, alone.space.points)
-    size = FEWEST_STEPS // SAMPLES
-    for first in range(0, FEWEST_STEPS, size):
-        *_, (state, _) = guard.block(state, first, size)
-        found.append(stepper.space.resample(state, stepper.space.points))
-    return found
+    guard = Guard(stepper.alone(), FEWEST_STEPS, stepper.scales_for(initial, FEWEST_STEPS))
+    frames = march(guard, guard.first_frame(initial), FEWEST_STEPS)
+    states = (frame.state for frame in frames if frame.step % (FEWEST_STEPS // SAMPLES) == 0)
+    return [initial, *(stepper.space.resample(x, stepper.space.points) for x in states)]
 
 
 def _residual_sees_error(stepper: Stepper, state: Tensor, t: float) -> bool:
@@ -46,10 +43,9 @@ def default_steps(prior: Prior, until: float) -> int:
         stepper, steps = parts.stepper, FEWEST_STEPS
         working = refinements(prior.points, stepper.space.points)[2]
         stepper = stepper.on(stepper.space.coarsened(working))
-        initial = parts.states()
-        stepper, initial = stepper.starting(
-            stamped(stepper.space.resample(initial, working), stamp_of(initial) or 0.0)
-        )
+        start = parts.timed_states()
+        on_working_grid = stepper.space.resample(start.values, working)
+        stepper, initial = stepper.starting(TimedState(on_working_grid, start.time))
         stepper.space.timeline.require(stepper.start, stepper.start + until)
         states = _samples(stepper, initial)
         timed = [(x, stepper.start + until * k / SAMPLES) for k, x in enumerate(states)]

@@ -24,7 +24,7 @@ SIGNATURES = {
     "Hybrid.step": "self, state",
     "Hybrid.fit": "self, window, horizon=None, *, initial=None, checkpoint=None, resume=False, "
     "overwrite=False, progress=True, test_functions=None, **settings",
-    "Hybrid.rollout": "self, steps, *, initial=None, out=None, every=1, estimate=False, "
+    "Hybrid.rollout": "self, steps=None, *, initial=None, out=None, every=1, estimate=False, "
     "guard=True, corrected=True, tile=None, resume=False, overwrite=False, progress=True",
     "Hybrid.save": "self, path, *, overwrite=False",
     "Hybrid.load": "path, prior=None, tau=None, **options",
@@ -33,7 +33,7 @@ SIGNATURES = {
     "Trajectory.rmse": "self, reference",
     "Trajectory.mae": "self, reference",
     "Trajectory.save": "self, path, *, overwrite=False",
-    "reference": "model, steps, *, initial=None, every=1, substeps=None, progress=True",
+    "reference": "model, steps=None, *, initial=None, every=1, substeps=None, progress=True",
     "summarise": "hybrid, prior, reference=None, *, window=0, folder=None, overwrite=False",
     "echo": "*values",
     "Prior.step": "self, state, tau",

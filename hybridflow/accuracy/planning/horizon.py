@@ -9,7 +9,6 @@ import torch
 from hybridflow.accuracy.certificate import around, rival_of
 from hybridflow.accuracy.grids import first_believed, ladder
 from hybridflow.accuracy.limits import Limits, OutOfTime
-from hybridflow.accuracy.runs import stopped
 from hybridflow.accuracy.stiffness import Stiff
 from hybridflow.accuracy.tolerance import Tolerance
 from hybridflow.accuracy.trials import Pace, Setting, Trials
@@ -19,9 +18,9 @@ from hybridflow.problem.discretisation import UNTUNED
 from hybridflow.protocols import Prior
 from hybridflow.settings import TIME_LIMIT
 from hybridflow.simulation.parts import ModelParts
-from hybridflow.simulation.rollout import Options
+from hybridflow.simulation.rollout import Options, up_to_stop
 from hybridflow.simulation.schedule import Schedule
-from hybridflow.simulation.stops import STEADY, Pilot, unmet
+from hybridflow.simulation.stops import STEADY, unmet
 from hybridflow.support.memory import available_bytes
 from hybridflow.timestepping.clock import Clock
 from hybridflow.timestepping.control import StepTolerance
@@ -38,7 +37,7 @@ class Horizon(NamedTuple):
 
 def _piloted(trials: Trials, stop: str) -> Schedule:
     parts, points = trials.parts, trials.parts.prior.points
-    if trials.is_ours:
+    if trials.is_configurable:
         grids = ladder(trials)
         small = [k for k, grid in enumerate(grids) if math.prod(grid) <= _MOST_POINTS]
         points = grids[max([first_believed(trials, grids), *small])]
@@ -51,8 +50,8 @@ def _piloted(trials: Trials, stop: str) -> Schedule:
         parts = ModelParts(prior, trials.interval, parts.device, torch.float64, group=parts.group)
     whole = Schedule(parts.with_ends(trials.clock.ends), trials.writes)
     pace = Pace(trials, Setting(points), is_open_ended=True)
-    pilot = Pilot(whole, None, Options(rehearsed=True), pace.observe)
-    return stopped(pilot, stop, trials.tolerance, exactly=False)
+    options = Options(stop=stop, is_trusted=True, change_measure=trials.tolerance.of_change)
+    return up_to_stop(whole, None, options, [pace], is_rough=True)
 
 
 def horizon(
@@ -64,17 +63,17 @@ def horizon(
     free: bool,
 ) -> Horizon:
     """The time is unknown even roughly, so the pilot's steps double."""
-    is_ours = parts.stepper.prior.is_ours
-    if until is None and (parts.problem.is_driven or not is_ours):
+    is_configurable = parts.stepper.prior.is_configurable
+    if until is None and (parts.problem.is_driven or not is_configurable):
         raise InputError("Give the stop an end time, until, as its limit.")
     ends = (
         tuple(until * 0.5**k for k in range(30, -1, -1))
         if until
         else tuple(2.0**k for k in range(-50, 60))
     )
-    clock = Clock(ends[-1], ends) if is_ours else Clock(ends[-1] / 1000)
+    clock = Clock(ends[-1], ends) if is_configurable else Clock(ends[-1] / 1000)
     parts = ModelParts(parts.prior, clock.tau, parts.device, group=parts.group)
-    trials = Trials(parts, parts.initial_state(), clock, len(clock.ends) or 1000, tolerance, limits)
+    trials = Trials(parts, parts.read_states(), clock, len(clock.ends) or 1000, tolerance, limits)
     trials.rival, other = rival_of(trials, free), None
     if stop == STEADY and trials.is_low_order and trials.rival and (other := trials.rival.prior):
         trials = around(trials, other)  # It is as accurate in space, and its steps grow.

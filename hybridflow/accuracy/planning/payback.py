@@ -1,7 +1,6 @@
 """Trains a network for a planned hybrid, if its longer steps can repay that over the runs."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -10,7 +9,7 @@ import numpy as np
 import torch
 
 from hybridflow.accuracy.certificate import ACCEPTED
-from hybridflow.accuracy.trials import Setting, Trial, Trials
+from hybridflow.accuracy.trials import HUGE, Setting, Trial, Trials
 from hybridflow.accuracy.witness import Witness
 from hybridflow.settings import DEFAULT_ITERATIONS, Settings
 from hybridflow.simulation.parts import ModelParts
@@ -40,13 +39,9 @@ def _with_network(trials: Trials, setting: Setting) -> float:
 
 @torch.no_grad()
 def _estimated_errors(trials: Trials, parts: ModelParts, stride: int) -> Array:
-    run = Rollout.of(Schedule(parts, stride * trials.writes), None, Options(estimate=True))
-    assert run.transport is not None
-    return trials.sizes(
-        run.transport.total(at.error, functools.partial(run.on_target, at))
-        for at in run.positions(run.start(), stride * trials.writes)
-        if at.error is not None and at.step % stride == 0
-    )
+    frames = Rollout(Schedule(parts, stride * trials.writes), None, Options(estimate=True)).frames()
+    errors = [frame.records["field_error"][0] for frame in frames if frame.step % stride == 0]
+    return np.asarray(np.nan_to_num(errors, nan=HUGE).clip(max=HUGE))
 
 
 def try_network(
@@ -79,7 +74,7 @@ def try_network(
         dtype,
         group=trials.parts.group,
     )
-    initial, design = parts.states(), trials.design(longer)
+    initial, design = parts.timed_states(), trials.design(longer)
     task = TrainingTask(
         parts.stepper,
         lambda _: initial,

@@ -17,10 +17,10 @@ from hybridflow.accuracy.planning.search import Outcome, SearchRequest, search
 from hybridflow.accuracy.tolerance import Given, Tolerance
 from hybridflow.accuracy.trials import Trials
 from hybridflow.backends.ranks import natural_backend
-from hybridflow.backends.registry import make_prior, tuned, with_problem
+from hybridflow.backends.registry import make_prior, tuned
 from hybridflow.errors import HybridflowWarning, InputError, count, positive, warn
+from hybridflow.io.records import Plan
 from hybridflow.method.prior import adapted
-from hybridflow.method.snapshots import revive
 from hybridflow.model import Hybrid
 from hybridflow.parallel.launch import echo
 from hybridflow.parallel.progress import status_line
@@ -29,7 +29,6 @@ from hybridflow.problem.problem import Problem
 from hybridflow.protocols import Prior
 from hybridflow.settings import TIME_LIMIT, WRITES, Settings
 from hybridflow.simulation.parts import ModelParts
-from hybridflow.simulation.records import Plan
 from hybridflow.simulation.stops import understood_stop
 from hybridflow.support.memory import available_bytes
 from hybridflow.timestepping.clock import Clock, Writes, end_time, understood_writes, write_times
@@ -60,20 +59,13 @@ def _first_prior(problem: BaseProblem, backend: str | Prior | None) -> Prior:
 
 
 def _model(prior: Prior, outcome: Outcome, tau: float, device: Any) -> Hybrid:
-    if adapted(prior).is_ours:
+    if adapted(prior).is_configurable:
         setting = outcome.setting
         prior = tuned(prior, tuple(outcome.prior["points"]), setting.tuning, setting.tolerance)
-        prior.adopt_substeps(tau, outcome.prior["substeps"])
+        prior = prior.with_substeps(tau, outcome.prior["substeps"])
     dtype = torch.float64 if outcome.setting.wide else torch.float32
     model = Hybrid(prior, tau, device=device, dtype=dtype)
-    parts = model.parts
-
-    def restore() -> None:
-        like = torch.zeros(0, dtype=parts.dtype, device=parts.device)
-        base = parts.stepper.with_report(outcome.report, parts.device)
-        parts.stepper = revive(base, outcome.corrector, None, like)
-
-    parts.group.run(restore)
+    model.parts.group.run(lambda: model.parts.restore(outcome.report, outcome.corrector, None))
     return model
 
 
@@ -135,7 +127,9 @@ def plan(
 
         def plan_at(own: Problem) -> Hybrid:
             solver = (
-                backend if backend is None or isinstance(backend, str) else with_problem(prior, own)
+                backend
+                if backend is None or isinstance(backend, str)
+                else adapted(prior).with_parameters_of(own)
             )
             return plan(
                 own,
@@ -171,7 +165,7 @@ def plan(
             own = ModelParts(
                 other or prior, clock.tau, device, group=None if other else parts.group
             )
-            trials = Trials(own, own.initial_state(), clock, len(times), asked, limits)
+            trials = Trials(own, own.read_states(), clock, len(times), asked, limits)
             found = search(trials, SearchRequest(runs, not free, settings, progress))
             return dataclasses.replace(found, other=found.other or other), times, is_met
 

@@ -7,24 +7,24 @@ from typing import Any
 import numpy as np
 
 from hybridflow.accuracy.covering import covering
-from hybridflow.accuracy.runs import Run
+from hybridflow.accuracy.runs import PlanCertifier
 from hybridflow.accuracy.tolerance import Tolerance
 from hybridflow.errors import HybridflowWarning, InstabilityError, UnsupportedError
+from hybridflow.io.records import Certificate, Plan
 from hybridflow.model import Hybrid
 from hybridflow.problem.base import BaseProblem
 from hybridflow.problem.grid import label
 from hybridflow.problem.problem import Problem
 from hybridflow.simulation.members import spelt
 from hybridflow.simulation.parts import ModelParts
-from hybridflow.simulation.records import Certificate, Plan
-from hybridflow.simulation.request import Order
+from hybridflow.simulation.request import PreparedRun, RolloutRequest
 from hybridflow.simulation.variants import understood_ranges, variant, varied_problem
 from hybridflow.support.ranges import corners, inside, placed
 
 _INSIDE = 3  # samples for each parameter
 
 
-def _worst(runs: list[Run | None], samples: list[dict[str, float]]) -> Certificate:
+def _worst(runs: list[PreparedRun | None], samples: list[dict[str, float]]) -> Certificate:
     """One that holds for each of the runs."""
     found = [
         (run.certificate, values) for run, values in zip(runs, samples) if run and run.certificate
@@ -72,16 +72,16 @@ def plan_for_ranges(
                 ) from None
         parts = max(models, key=lambda model: model.report["plan"]["seconds"]).parts
         plan = parts.report["plan"]
-        order = Order(None, plan["until"])
+        request = RolloutRequest(None, plan["until"], certifier=PlanCertifier())
         samples = [*corners(ranges), *inside(ranges, _INSIDE * len(ranges))]
         samples.append(own if is_inside else placed(ranges, [0.5] * len(ranges)))
 
         if plan["stop"]:  # Its members end at other times, so each is certified when it is run.
             certificate, is_refined = plan["certificate"], False
         else:
-            parts, runs, is_refined = covering(parts, samples, order)
+            parts, runs, is_refined = covering(parts, samples, request)
             if is_refined:
-                parts, runs, _ = covering(parts, samples, order)
+                parts, runs, _ = covering(parts, samples, request)
             certificate = _worst(runs, samples)
         found = variant(parts, varied_problem(parts, own))
     plan = found.report["plan"].copy()
@@ -105,6 +105,6 @@ def plan_for_ranges(
         ],
     }
     model = Hybrid(found.prior, found.tau, device=found.device, dtype=found.dtype)
-    model.parts.stepper = found.stepper
+    model.parts.use_stepper(found.stepper)
     model.report = {**found.report, "plan": plan, "ranges": ranges}
     return model

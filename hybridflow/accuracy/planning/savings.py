@@ -108,7 +108,7 @@ class Savings:
         for share in (0.5, 0.8) if self.error(self.best) < 0.6 else (0.8,):
             longer = now.taking(max(least, math.floor(share * now.steps)))
             yield longer
-            if now.ratio and self.trials.is_ours and not self.trials.is_low_order:
+            if now.ratio and self.trials.is_configurable and not self.trials.is_low_order:
                 substeps = math.ceil(now.substeps * now.steps / longer.steps)
                 yield dataclasses.replace(longer, substeps=substeps)
 
@@ -135,7 +135,7 @@ class Savings:
     def _other_hybrid(self, now: Setting) -> Iterator[Setting]:
         if not now.ratio:
             return
-        if self.trials.is_ours:
+        if self.trials.is_configurable:
             yield dataclasses.replace(now, ratio=now.ratio + 0.5)
             yield dataclasses.replace(now, substeps=math.ceil(now.substeps / 2))
         longer = now.taking(math.floor(0.6 * now.steps))
@@ -149,7 +149,7 @@ class Savings:
             return
         plain = Setting(self.trials.prior_points(now), now.steps * now.substeps, now.wide)
         yield plain
-        if self.trials.is_ours:
+        if self.trials.is_configurable:
             finer = plain.on(self.found.points)
             yield from (finer, finer.taking(2 * finer.steps))
 

@@ -16,9 +16,9 @@ from hybridflow.accuracy.planning.savings import Savings
 from hybridflow.accuracy.trials import Setting, Trial, Trials
 from hybridflow.accuracy.witness import Witness
 from hybridflow.errors import HybridflowError, InputError, InstabilityError
+from hybridflow.io.records import Certificate, Report
 from hybridflow.method.snapshots import Snapshot, snapshot
 from hybridflow.protocols import Prior
-from hybridflow.simulation.records import Certificate, Report
 
 # So long after its start a plan may still look for savings, however short its run.
 FREE_SECONDS = 3.0
@@ -65,7 +65,9 @@ def _first_setting(trials: Trials) -> Setting:
     """Our own solvers find the witness in float64. A user's gets float32 if that will do."""
     size = trials.sizes([trials.initial])
     trials.tolerance.variation = trials.variation()
-    wide = (trials.is_ours and not trials.chooses_steps) or trials.parts.problem.exceeds_float32
+    wide = (
+        trials.is_configurable and not trials.chooses_steps
+    ) or trials.parts.problem.exceeds_float32
     wide |= trials.worst(1000 * torch.finfo(torch.float32).eps * size) > 1
     return Setting(trials.parts.prior.points, wide=wide)
 
@@ -74,7 +76,7 @@ def _first_setting(trials: Trials) -> Setting:
 def search(trials: Trials, request: SearchRequest) -> Outcome:
     plain, prior = _first_setting(trials), trials.parts.stepper.prior
     # Here the defect is of a higher order than the prior, so a hybrid converges far sooner.
-    mends = not trials.is_ours or bool(prior.accuracy and not trials.is_low_order)
+    mends = not trials.is_configurable or bool(prior.accuracy and not trials.is_low_order)
     first_hybrid = dataclasses.replace(plain, ratio=1 if mends else 2)
     try:
         found, best = _quickest(trials, first_hybrid if mends else plain, request)

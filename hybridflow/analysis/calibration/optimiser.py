@@ -14,9 +14,8 @@ from hybridflow.errors import (
 from hybridflow.io.measurements import read_measurements
 from hybridflow.model import Hybrid
 from hybridflow.problem.problem import Problem
-from hybridflow.simulation.differentiable import Request, Simulator
+from hybridflow.simulation.differentiable import SimulationRequest, Simulator
 from hybridflow.support.types import Array
-from hybridflow.timestepping.timed_state import stamp_of
 
 _STEP = 1e-4  # of a value, for the Jacobian. It is far above what a solver's iterations leave.
 _MOST_ROUNDS = 5
@@ -28,11 +27,8 @@ class Fit:
     def __init__(
         self, problem: Problem, data: Any, names: list[str], bounds: Any, show: Any
     ) -> None:
-        initial = problem.initial_state()
-        start, shapes = (
-            stamp_of(initial) or 0.0,
-            problem.outputs_at(initial, stamp_of(initial) or 0.0),
-        )
+        initial = problem.timed_state()
+        start, shapes = initial.time, problem.outputs_at(initial.values, initial.time)
         series = [n for n, x in shapes.items() if x.size == 1 and x.dtype.kind == "f"]
         series += [
             n
@@ -46,7 +42,7 @@ class Fit:
             )
         writes, self._rows = np.unique(np.r_[0, self.times - start], return_inverse=True)
         self.until, self.names, self._show = float(writes[-1]), names, show
-        self._request = Request(
+        self._request = SimulationRequest(
             until=self.until, writes=writes[1:].tolist(), fields=list(self.measured)
         )
         self.present = {name: np.isfinite(values) for name, values in self.measured.items()}

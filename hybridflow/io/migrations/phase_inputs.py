@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from hybridflow.problem.equations.phases import expanded
+from hybridflow.io.migrations.phases import expanded
 
 
 class PhaseInputs(nn.Module):

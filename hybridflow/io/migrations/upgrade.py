@@ -4,14 +4,13 @@ Version 1 lacks some entries. In version 2 a state ends with two uniform channel
 frequency of a periodic forcing: its phase, as a cosine and a sine. A network saw them too.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from hybridflow.support.types import Array
-from hybridflow.timestepping.timed_state import stamped
 
 Tree = dict[str, Any]
 
@@ -23,27 +22,27 @@ def state(
     axis = values.ndim - dimension - 1
     if axis < 0 or not frequencies or values.shape[axis] != channels + 2 * len(frequencies):
         return values, 0.0
-    own, phases = np.split(values, [channels], axis)
+    fields, phases = np.split(values, [channels], axis)
     cos, sin = np.moveaxis(phases, axis, 0).reshape(len(frequencies), 2, -1)[..., 0].T
     angles, rates = np.arctan2(sin, cos) % (2 * np.pi), np.array(frequencies)
     times = np.sort(np.outer(angles[0] + 2 * np.pi * np.arange(1000), 1 / rates).ravel())
     misses = abs(np.exp(1j * np.outer(times, rates))[..., None] - np.exp(1j * angles))
     misses = misses.min(axis=1).sum(axis=1)
-    return own, float(times[np.argmax(misses < misses.min() + 1e-5)])
+    return fields, float(times[np.argmax(misses < misses.min() + 1e-5)])
 
 
 def _weights(weights: Tree, channels: int, extra: int) -> Tree:
-    """A corrector's, with the scales of the phases set apart."""
+    """A corrector's weights, with those of the `extra` channels of the phases set apart."""
     if "input_scale" not in weights:  # It is the user's own.
         return weights
     level, scales = weights["level"], weights["input_scale"].unflatten(0, (-1, channels + extra))
-    found = weights | {
+    upgraded = weights | {
         name: weights[name][:channels]
         for name in {"level", "output_scale", "offset"} & set(weights)
     }
     if "matrices" in weights:
-        found["matrices"] = weights["matrices"][:channels, :channels]
-    return found | {
+        upgraded["matrices"] = weights["matrices"][:channels, :channels]
+    return upgraded | {
         "input_scale": scales[:, :channels].flatten(0, 1),
         "phases.level": level[channels:].flatten(),
         "phases.input_scale": scales[:, channels:].flatten(1),
@@ -51,6 +50,7 @@ def _weights(weights: Tree, channels: int, extra: int) -> Tree:
 
 
 def _snapshot(saved: Tree | None, channels: int, frequencies: Sequence[float]) -> Tree | None:
+    """A stored corrector, with the phases of a forcing as inputs of their own."""
     if saved is None or saved["design"] is None:
         return saved
     weights = _weights(saved["weights"], channels, 2 * len(frequencies))
@@ -63,7 +63,10 @@ def _snapshot(saved: Tree | None, channels: int, frequencies: Sequence[float]) -
 
 
 def tree(saved: Tree, channels: int, frequencies: Sequence[float]) -> Tree:
-    """A model or a checkpoint, for a problem with so many channels and those frequencies."""
+    """A model or a checkpoint of any version, as this release would have stored it.
+
+    Its problem has `channels` in a state, and a periodic forcing with those `frequencies`.
+    """
     saved = saved | {"report": dict(saved["report"])}
     if "plan" in saved and "initial state" in saved["plan"]:  # A checkpoint of version 1.
         saved["initial stamp"] = saved["plan"].pop("initial state")
@@ -82,11 +85,11 @@ def tree(saved: Tree, channels: int, frequencies: Sequence[float]) -> Tree:
             saved["tensors"]["corrector"] = _weights(
                 saved["tensors"]["corrector"], channels, 2 * len(frequencies)
             )
-    return saved | {"initial": stamped(initial, t)}
+    return saved | {"initial": initial, "start": t}
 
 
 def axes(file: Any) -> list[str]:
-    """Those of a rollout."""
+    """The names of the grid's axes in a rollout's `file`. Version 1 does not list them."""
     if "axes" in file.attrs:
         return list(file.attrs["axes"])
     task = file["tasks"][file.attrs["fields"][0]]
@@ -108,14 +111,15 @@ def fingerprinted(
 
 
 def restart(file: Any, values: Array, channels: int) -> Array:
-    """One or more states that a rollout has stored side by side, as so many channels."""
-    if file.attrs["hybridflow_version"] != 2 or values.shape[1] <= channels:
-        return values
+    """States `(batch, channel, *space)` from a rollout's `file`, without any phases.
+
+    Several states of `channels` channels each may lie side by side along the second axis.
+    """
     stored = file["restart/state"].shape[2]
+    if file.attrs["hybridflow_version"] != 2 or values.shape[1] % stored:
+        return values
     states = values.reshape(len(values), -1, stored, *values.shape[2:])
-    return states[:, :, : channels // states.shape[1]].reshape(
-        len(values), channels, *values.shape[2:]
-    )
+    return states[:, :, :channels].reshape(len(values), -1, *values.shape[2:])
 
 
 def commits(file: Any) -> list[tuple[int, int, int, int | None]]:
@@ -128,3 +132,14 @@ def commits(file: Any) -> list[tuple[int, int, int, int | None]]:
     return [
         (slot, *file["restart/record"][slot].tolist()) for slot in (latest % 2, (latest + 1) % 2)
     ]
+
+
+def sweep_choices(request: Mapping[str, Any], options: Mapping[str, Any]) -> str:
+    """The arguments of a sweep, in the spelling that its fingerprint has had since version 3."""
+    return (
+        "Order(steps={steps!r}, until={until!r}, initial=None, every={every!r}, writes={writes!r}, "
+        "stop={stop!r}, options=Options(estimate={estimate!r}, guard={guard!r}, "
+        "corrected={corrected!r}, tile={tile!r}, fields={fields!r}, rehearsed=False, "
+        "diagnostics=None, samples={samples!r}, parameters=None), certify={certify!r}, "
+        "resume=False, is_durable={is_durable!r}, name='', shown=False)"
+    ).format(**request, **options)

@@ -5,7 +5,7 @@ import functools
 import math
 import os
 import shutil
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,145 +20,171 @@ from hybridflow.io.rollouts.shared_files import whole_axes
 from hybridflow.parallel.decomposition import Decomposition
 from hybridflow.support.channels import ComplexShape, Fields, UniformShape, channel_slices
 from hybridflow.support.types import Array, Points
-from hybridflow.timestepping.clock import Clock
 
+Shapes = dict[str, tuple[Points, Any]]  # the shape and the type of each array
 _PLACES = "/restart/places"
+_HEADERS = 2**20  # bytes that HDF5's own structures may take in a file
 
 
 class Restart(NamedTuple):
-    """What a rollout goes on from."""
+    """What a rollout goes on from after `step` steps.
+
+    `substeps` are the prior's if the run has had to add some, and else 0. `arrays` has the "state"
+    and all that the callbacks carry: blocks `(batch, channel, *space)`, or rows of numbers.
+    """
 
     step: int
-    state: Tensor
-    error: Tensor | None
-    substeps: int  # of the prior, if the rollout has had to add some; else 0
-    peaks: Tensor | None = None
+    substeps: int
+    arrays: Mapping[str, Tensor]
+
+
+@dataclass(frozen=True)
+class Tasks:
+    """The arrays of each write, which Dedalus calls tasks: the state's fields, and the outputs.
+
+    Attributes:
+        initial: This rank's block of the states at step 0, which are at the time `start`.
+        dtype: The real type in which values are stored.
+        outputs: Gives the outputs from a state, its time and the peaks so far.
+        chosen: The names to write, or None for all.
+        in_solids: Marks the points at which the fields are written as NaN.
+    """
+
+    decomp: Decomposition
+    fields: Fields
+    coordinates: dict[str, Array]
+    coordinate_system: str
+    initial: Tensor
+    start: float
+    dtype: Any
+    outputs: Callable[..., dict[str, Array]] | None = None
+    chosen: Sequence[str] | None = None
+    in_solids: Array | None = None
 
     @property
-    def arrays(self) -> dict[str, Tensor]:
-        found = {"state": self.state, "error": self.error, "peaks": self.peaks}
-        return {name: x for name, x in found.items() if x is not None}
+    def points(self) -> Points:
+        """The size of the whole grid."""
+        return tuple(map(len, self.coordinates.values()))
+
+    @property
+    def series(self) -> list[str]:
+        """The names of the tasks that are uniform in space."""
+        return [n for n, (shape, _) in self.kinds.items() if max(shape[-len(self.points) :]) == 1]
+
+    def _field(self, name: str, state: Array) -> Array:
+        shape = self.fields[name]
+        values = state[:, channel_slices(self.fields)[name]]
+        values = values.reshape(len(state), *shape, *state.shape[2:])
+        if isinstance(shape, ComplexShape):
+            real, imag = np.moveaxis(values, len(shape), 0)
+            values = real + 1j * imag
+        if isinstance(shape, UniformShape):
+            return values.reshape(len(values), -1)[:, :1].reshape(-1, *[1] * len(self.points))
+        return values if self.in_solids is None else np.where(self.in_solids, np.nan, values)
+
+    def values(
+        self,
+        state: Tensor,
+        t: float,
+        peaks: Tensor | None = None,
+        names: Collection[str] | None = None,
+    ) -> dict[str, Array]:
+        """All tasks of a state, or those with some `names`, as `(member, *components, *space)`."""
+        names, on_host = self.chosen if names is None else names, state.cpu().numpy()
+        tasks = {n: self._field(n, on_host) for n in self.fields if names is None or n in names}
+        if self.outputs is not None and (names is None or set(names) - set(tasks)):
+            tasks |= self.outputs(state, t, peaks)
+        for name in names or ():
+            if name not in tasks:
+                hint = suggest(name, [*self.fields, *tasks])
+                raise InputError(f"There is no field or output {name!r}. {hint}")
+        return {name: x for name, x in tasks.items() if names is None or name in names}
+
+    @functools.cached_property
+    def kinds(self) -> Shapes:
+        """Each task's shape `(*components, *points)`, which is 1 where uniform, and its type."""
+        kinds = {}
+        for name, values in self.values(self.initial, self.start).items():
+            grid = whole_axes(self.decomp, values, self.points)
+            least = np.complex64 if values.dtype.kind == "c" else np.float32
+            kinds[name] = (*values.shape[1 : -len(grid)], *grid), np.result_type(self.dtype, least)
+        return kinds
 
 
 @dataclass(frozen=True)
 class Contents:
-    decomp: Decomposition
-    fields: Fields
-    coordinates: dict[str, Array]
-    initial: Tensor  # the state of step 0
-    dtype: Any
+    """The layout of a file for a run of `steps` steps.
+
+    Attributes:
+        writes: The steps at which the tasks are written, in order.
+        step_times: If the steps are not all `tau`, the time of each from step 0 on.
+        stop: The condition that holds at the last step.
+        fingerprint: Tells this run from any other, for resuming.
+        durable: Whether a commit waits for the disk.
+        known_errors: The diagnostics of each step, if they are known beforehand.
+        samples: How many values of each series a step has.
+        seeks_stop: Whether the run looks for its stop as it goes.
+        parameters: The values that were set, each as `(member,)`.
+    """
+
+    tasks: Tasks
     tau: float
-    writes: Sequence[int]  # the steps
-    fingerprint: str
-    durable: bool = True  # whether a commit waits for the disk
-    outputs: Callable[..., dict[str, Array]] | None = None  # of a state, its time and the peaks
-    chosen: Sequence[str] | None = None  # the tasks to write, if not all
-    coordinate_system: str = ""
-    start: float = 0.0  # the time of step 0
-    diagnostics: Mapping[str, Array] | None = None  # for each step, if they are known beforehand
-    samples: int = 0  # of each series, in each step
-    ends: Sequence[float] = ()  # of the steps, from `start`, if they are uneven
-    stop: str = ""  # the condition that holds at the last step
-    in_solids: Array | None = None  # marks the points at which the fields are written as NaN
-    parameters: Mapping[str, Array] | None = None  # that were set, for each member
-
-    def time(self, step: int) -> float:
-        return self.start + Clock(self.tau, self.ends).time(step)
-
-    @property
-    def points(self) -> Points:
-        return tuple(map(len, self.coordinates.values()))
-
-    @property
-    def sampled(self) -> list[str]:
-        """The series, if they are sampled."""
-        flat = (n for n, (shape, _) in self.kinds.items() if max(shape[-len(self.points) :]) == 1)
-        return list(flat) if self.samples else []
-
-    def tasks(self, state: Tensor, step: int, peaks: Tensor | None = None) -> dict[str, Array]:
-        """Each as `(member, *components, *space)`."""
-        values, found = state.cpu().numpy(), {}
-        for name, shape in self.fields.items():
-            own = values[:, channel_slices(self.fields)[name]].reshape(
-                len(values), *shape, *values.shape[2:]
-            )
-            if isinstance(shape, ComplexShape):
-                real, imag = np.moveaxis(own, len(shape), 0)
-                own = real + 1j * imag
-            if isinstance(shape, UniformShape):
-                own = own.reshape(len(own), -1)[:, :1].reshape(-1, *[1] * len(self.points))
-            elif self.in_solids is not None:
-                own = np.where(self.in_solids, np.nan, own)
-            found[name] = own
-        if self.outputs is not None and (self.chosen is None or set(self.chosen) - set(found)):
-            found |= self.outputs(state, self.time(step), peaks)
-        for name in self.chosen or ():
-            if name not in found:
-                raise InputError(f"There is no field or output {name!r}. {suggest(name, found)}")
-        return {name: x for name, x in found.items() if self.chosen is None or name in self.chosen}
-
-    @functools.cached_property
-    def kinds(self) -> dict[str, tuple[Points, Any]]:
-        """Each task's components and axes, and its type."""
-        return {
-            name: (
-                (
-                    *values.shape[1 : -len(self.points)],
-                    *whole_axes(self.decomp, values, self.points),
-                ),
-                np.result_type(
-                    self.dtype, np.complex64 if values.dtype.kind == "c" else np.float32
-                ),
-            )
-            for name, values in self.tasks(self.initial, 0).items()
-        }
+    steps: int
+    writes: Sequence[int]
+    step_times: Sequence[float] = ()
+    stop: str = ""
+    fingerprint: str = ""
+    durable: bool = False
+    known_errors: Mapping[str, Array] | None = None
+    samples: int = 0
+    seeks_stop: bool = False
+    parameters: Mapping[str, Array] | None = None
 
     @property
     def members(self) -> int:
-        return len(self.initial)
+        """The size of the batch."""
+        return len(self.tasks.initial)
 
-    def written(self, steps: int) -> Array:
-        """In a run that ends after so many steps."""
-        return np.unique([*(step for step in self.writes if step < steps), steps])
+    def time(self, step: int) -> float:
+        """The time after `step` steps."""
+        return self.step_times[step] if self.step_times else self.tasks.start + step * self.tau
 
-    def shapes(self, steps: int, start: Restart) -> dict[str, tuple[tuple[int, ...], Any]]:
-        writes, batch = len(self.written(steps)), (self.members,) * (self.members > 1)
-        shapes: dict[str, tuple[tuple[int, ...], Any]] = {
-            f"tasks/{name}": ((writes, *batch, *shape), dtype)
-            for name, (shape, dtype) in self.kinds.items()
+    def shapes(self, restart: Restart, has_errors: bool = False) -> Shapes:
+        """The datasets that the run writes to, if its commits are shaped as `restart` is."""
+        tasks, rows, batch = self.tasks, len(self.writes), (self.members,) * (self.members > 1)
+        shapes: Shapes = {
+            f"tasks/{name}": ((rows, *batch, *shape), dtype)
+            for name, (shape, dtype) in tasks.kinds.items()
         }
-        for name in self.sampled:
-            shape, dtype = self.kinds[name]
-            rows = steps * self.samples + 1
-            shapes[f"diagnostics/sampled {name}"] = (
-                (rows, *batch, *shape[: -len(self.points)]),
-                dtype,
-            )
-        shapes["scales/sim_time"] = (writes,), np.float64
-        shapes["diagnostics/fallback"] = (steps + 1,), np.int8
+        for name in tasks.series if self.samples else ():
+            shape, dtype = tasks.kinds[name]
+            shape = (self.steps * self.samples + 1, *batch, *shape[: -len(tasks.points)])
+            shapes[f"diagnostics/sampled {name}"] = shape, dtype
+        shapes["scales/sim_time"] = (rows,), np.float64
+        shapes["diagnostics/fallback"] = (self.steps + 1,), np.int8
         shapes["restart/position"] = (1, 2), np.int64
-        for name, array in start.arrays.items():
-            shape = (2, *array.shape[:2], *self.decomp.points(array))
-            shapes[f"restart/{name}"] = shape, self.dtype
-        if not self.fields.keys() <= self.kinds.keys() or self.in_solids is not None:
-            shapes["restart/initial"] = (*self.initial.shape[:2], *self.points), self.dtype
         shapes["restart/record"] = (2, 3), np.int64
-        if start.error is not None or self.diagnostics:
-            shapes["diagnostics/estimated_error"] = (steps + 1, *batch), np.float64
+        for name, array in restart.arrays.items():
+            shapes[f"restart/{name}"] = (
+                ((2, *array.shape[:2], *tasks.decomp.points(array)), tasks.dtype)
+                if array.ndim > 1
+                else ((2, len(array)), np.float64)
+            )
+        lacks_a_field = not tasks.fields.keys() <= tasks.kinds.keys() or tasks.in_solids is not None
+        if restart.arrays and lacks_a_field:
+            shapes["restart/initial"] = (*tasks.initial.shape[:2], *tasks.points), tasks.dtype
+        if has_errors or "error" in restart.arrays or self.known_errors:
+            shape = (self.steps + 1, *batch)
+            shapes["diagnostics/estimated_error"] = shape, np.float64
             for name in ("field_error", "field_size"):
-                shapes[f"diagnostics/{name}"] = (
-                    (steps + 1, *batch, len(self.fields)),
-                    np.float64,
-                )
+                shapes[f"diagnostics/{name}"] = (*shape, len(tasks.fields)), np.float64
         return shapes
 
 
-def create(
-    path: Path, contents: Contents, steps: int, shapes: dict[str, tuple[Points, Any]]
-) -> None:
-    written = contents.written(steps)
+def create(path: Path, contents: Contents, shapes: Shapes) -> None:
+    """Make a file with the datasets of `shapes`, all contiguous, and reserve its space on disk."""
     size = sum(math.prod(shape) * np.dtype(dtype).itemsize for shape, dtype in shapes.values())
-    if shutil.disk_usage(path.parent).free < size + 2**20:
+    if shutil.disk_usage(path.parent).free < size + _HEADERS:
         raise OSError(errno.ENOSPC, f"it needs {size / 2**20:.0f} MiB, and the disk has less")
     early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
@@ -170,25 +196,7 @@ def create(
         raw.truncate(0)
         # Other options give headers of version 2, whose checksums `Extent` could not keep.
         with h5py.File(raw, "w", libver="earliest", track_order=False) as file:
-            file.attrs.update(hybridflow_version=VERSION, fingerprint=contents.fingerprint)
-            file.attrs.update(members=contents.members, tau=contents.tau, samples=contents.samples)
-            file.attrs.update(coordinate_system=contents.coordinate_system, stop=contents.stop)
-            if contents.ends:
-                file.create_dataset(
-                    "step_times", data=list(map(contents.time, range(steps + 1))), track_order=False
-                )
-            file.attrs["set"] = np.array(list(contents.parameters or {}), h5py.string_dtype())
-            for name, values in (contents.parameters or {}).items():
-                values = np.broadcast_to(values, contents.members)
-                file.create_dataset(f"parameters/{name}", data=values, track_order=False)
-            lists = {
-                "fields": [name for name in contents.kinds if name in contents.fields],
-                "outputs": [name for name in contents.kinds if name not in contents.fields],
-                "state": list(contents.fields),
-                "axes": list(contents.coordinates),
-            }
-            file.attrs.update({key: np.array(x, h5py.string_dtype()) for key, x in lists.items()})
-            file.attrs.update(set_number=1, handler_name="hybridflow", writes=len(written))
+            _describe(file, contents)
             for name, (shape, dtype) in shapes.items():
                 file.create_dataset(name, shape, dtype, dcpl=early.copy(), track_order=False)
             file["scales/sim_time"][:] = np.nan
@@ -196,15 +204,38 @@ def create(
                 file["restart"][name][:] = -1
             for name in {"field_error", "field_size"} & set(file["diagnostics"]):
                 file["diagnostics"][name][:] = np.nan
-            _attach_scales(file, contents, written)
+            _attach_scales(file, contents)
             marks = file.create_dataset(_PLACES, data=_places(file), track_order=False)
             marks.attrs["own"] = marks.id.get_offset()
         raw.flush()
         _reserve(raw.fileno())
 
 
+def _describe(file: Any, contents: Contents) -> None:
+    """Write the attributes of a new file, and the datasets that never change."""
+    tasks, parameters = contents.tasks, contents.parameters or {}
+    file.attrs.update(hybridflow_version=VERSION, fingerprint=contents.fingerprint)
+    file.attrs.update(members=contents.members, tau=contents.tau, samples=contents.samples)
+    file.attrs.update(stop=contents.stop, seeks_stop=contents.seeks_stop)
+    file.attrs.update(coordinate_system=tasks.coordinate_system)
+    file.attrs.update(set_number=1, handler_name="hybridflow", writes=len(contents.writes))
+    lists = {
+        "fields": [name for name in tasks.kinds if name in tasks.fields],
+        "outputs": [name for name in tasks.kinds if name not in tasks.fields],
+        "state": list(tasks.fields),
+        "axes": list(tasks.coordinates),
+        "set": list(parameters),
+    }
+    file.attrs.update({key: np.array(x, h5py.string_dtype()) for key, x in lists.items()})
+    if contents.step_times:
+        file.create_dataset("step_times", data=contents.step_times, track_order=False)
+    for name, values in parameters.items():
+        by_member = np.broadcast_to(values, contents.members)
+        file.create_dataset(f"parameters/{name}", data=by_member, track_order=False)
+
+
 def _reserve(descriptor: int) -> None:
-    """Where the file system cannot, a full disk shows later, and the last commit stays intact."""
+    """Allocate a file's blocks. Where the system cannot, a full disk shows at a later write."""
     try:
         if hasattr(os, "posix_fallocate"):
             os.posix_fallocate(descriptor, 0, os.fstat(descriptor).st_size)
@@ -214,39 +245,41 @@ def _reserve(descriptor: int) -> None:
 
 
 def _places(file: Any) -> Array:
-    """Where each dataset that a run writes to has its header and its values."""
+    """The addresses of the header and of the values of each dataset that a run writes to."""
     groups = (file[name] for name in ("tasks", "scales", "diagnostics", "restart"))
     datasets = (group[name] for group in groups for name in sorted(group))
     ids = (dataset.id for dataset in datasets if dataset.name != _PLACES)
-    return np.array([(h5py.h5o.get_info(own).addr, own.get_offset() or 0) for own in ids], np.int64)
+    return np.array([(h5py.h5o.get_info(x).addr, x.get_offset() or 0) for x in ids], np.int64)
 
 
 def is_as_created(file: Any) -> bool:
-    """Whether it still has room for all of its rows. A tool that copies it keeps only the shown."""
+    """Whether a file still has room for all of its rows. A copy by h5repack has only the shown."""
     if _PLACES not in file:
         return False
     marks = file[_PLACES]
     return marks.attrs["own"] == marks.id.get_offset() and np.array_equal(marks[:], _places(file))
 
 
-def _attach_scales(file: Any, contents: Contents, written: Array) -> None:
-    scales, dimension = file["scales"], len(contents.coordinates)
+def _attach_scales(file: Any, contents: Contents) -> None:
+    """Add the coordinates and the labels that Dedalus's tools expect on each task."""
+    scales, written, coordinates = file["scales"], contents.writes, contents.tasks.coordinates
+    dimension, sizes = len(coordinates), np.diff(contents.step_times or [0, contents.tau])
     add = functools.partial(scales.create_dataset, track_order=False)
     add("iteration", data=written)
     add("write_number", data=np.arange(1, len(written) + 1))
-    add("timestep", data=[Clock(contents.tau, contents.ends).size(max(n - 1, 0)) for n in written])
+    add("timestep", data=np.append(sizes, contents.tau).take(np.subtract(written, 1), mode="clip"))
     clocks = list(scales)
-    scales.update(contents.coordinates)
+    scales.update(coordinates)
     for name in scales:
         scales[name].make_scale(name)
-    for name, (shape, _) in contents.kinds.items():
+    for name, (shape, _) in contents.tasks.kinds.items():
         task, constant = file["tasks"][name], [n == 1 for n in shape[-dimension:]]
         task.attrs.update(grid_space=[True] * dimension, constant=constant)
         task.attrs["scales"] = [1.0] * dimension
         components = ["component", "component2", "component3"][: len(shape) - dimension]
-        axes = [f"constant_{x}" if flat else x for x, flat in zip(contents.coordinates, constant)]
+        axes = [f"constant_{x}" if flat else x for x, flat in zip(coordinates, constant)]
         labels = ["t", *["member"] * (contents.members > 1), *components, *axes]
         for dim, label in zip(task.dims, labels):
             dim.label = label
-            for scale in clocks if label == "t" else {label} & set(contents.coordinates):
+            for scale in clocks if label == "t" else {label} & set(coordinates):
                 dim.attach_scale(scales[scale])

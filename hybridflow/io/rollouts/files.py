@@ -20,7 +20,10 @@ VERSION = 3
 
 @contextlib.contextmanager
 def open_output(path: Path) -> Iterator[Any]:
-    """Through a Python file, so that it does not matter who else has it open, or how."""
+    """Open a rollout's file to read, and check its version.
+
+    HDF5 reads through a Python file, so it does not matter who else has that open, or how.
+    """
     with contextlib.ExitStack() as stack:
         try:
             file = stack.enter_context(h5py.File(stack.enter_context(path.open("rb")), "r"))
@@ -70,7 +73,7 @@ def read_state(
 
 
 def read_initial(decomp: Decomposition, file: Any) -> Array:
-    """All fields of step 0."""
+    """This rank's block of the whole state at step 0, `(batch, channel, *space)`."""
     if "initial" not in file["restart"]:
         return read_state(file, 0, decomp=decomp)
     initial = file["restart/initial"]

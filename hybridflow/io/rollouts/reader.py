@@ -13,34 +13,44 @@ from hybridflow.parallel import blocks
 from hybridflow.parallel.groups import Alone, ProcessGroup
 from hybridflow.support.types import Array, T
 
+_ERRORS = {
+    "estimated_error": "estimated_error",
+    "field_errors": "field_error",
+    "field_sizes": "field_size",
+}
+
 
 class RolloutReader:
-    """`Trajectory` describes its attributes. One rank reads for the whole `_group`."""
+    """Reads the rollout in the file `path`. `Trajectory` describes the attributes.
+
+    Under MPI, one rank reads for the whole `_group`.
+    """
+
+    fields: list[str]
+    outputs: list[str]
+    state_fields: list[str]
+    dims: dict[str, list[str]]  # the names of the axes of each array that `[]` gives
+    complex: list[str]  # the names of the tasks that are complex
+    coordinates: dict[str, Array]
+    coordinate_system: str
+    members: int
+    tau: float
+    times: Array
+    steps: Array
+    step_times: Array
+    stopped: str
+    parameters: dict[str, Array]
+    failures: dict[int, str]
+    stop_times: Array | None
+    fallbacks: Array
+    estimated_error: Array | None
+    field_errors: Array | None
+    field_sizes: Array | None
 
     def __init__(self, path: str | Path, *, _group: ProcessGroup | None = None) -> None:
         self.path, self.group = Path(path), _group or Alone()
-        summary = self._read(_summary)
-        self.fields: list[str] = summary["fields"]
-        self.outputs: list[str] = summary["outputs"]
-        self.state_fields: list[str] = summary["state"]
-        self.dims: dict[str, list[str]] = summary["dims"]  # of each array that `[]` gives
-        self.series = [n for n in self.dims if not set(self.dims[n]) & set(summary["coordinates"])]
-        self.coordinates: dict[str, Array] = summary["coordinates"]
-        self.coordinate_system: str = summary["system"]
-        self.complex: list[str] = summary["complex"]  # the names of those that are
-        self.members: int = summary["members"]
-        self.tau: float = summary["tau"]
-        self.times: Array = summary["times"]
-        self.steps: Array = summary["steps"]
-        self.step_times: Array = summary["step_times"]
-        self.stopped: str = summary["stop"]
-        self.parameters: dict[str, Array] = summary["parameters"]
-        self.failures: dict[int, str] = summary["failures"]
-        self.stop_times: Array | None = summary["stop_times"]
-        self.fallbacks: Array = summary["fallbacks"]
-        self.estimated_error: Array | None = summary["estimated_error"]
-        self.field_errors: Array | None = summary["field_error"]
-        self.field_sizes: Array | None = summary["field_size"]
+        vars(self).update(self._read(_summary))
+        self.series = [n for n, dims in self.dims.items() if not set(dims) & set(self.coordinates)]
 
     def _read(self, reader: Callable[[Any], T]) -> T:
         def work() -> T:
@@ -56,7 +66,7 @@ class RolloutReader:
         return self._read(lambda file: self._values(file, field, slice(len(self))))
 
     def _values(self, file: Any, name: str, rows: int | slice) -> Array:
-        """Without the axes along which it is uniform."""
+        """Some `rows` of a task, without the axes along which it is uniform."""
         if name not in self.dims:
             raise InputError(f"There is no field {name!r}. {suggest(name, self.dims)}")
         task = file["tasks"][name]
@@ -87,7 +97,7 @@ class RolloutReader:
         return self._read(read)
 
     def part(self, name: str, write: int, *index: int | slice) -> Array:
-        """The same at an `index` of the grid's axes, and no more is read."""
+        """One field at one write and at an `index` of the grid's axes. No more is read."""
         place = (
             range(len(self))[write],
             ...,
@@ -102,6 +112,7 @@ class RolloutReader:
 
 
 def _summary(file: Any) -> dict[str, Any]:
+    """The attributes of a `RolloutReader`, up to the last commit in `file`."""
     fields, done = list(file.attrs["fields"]), int(file["restart/position"][0, 0])
     outputs, steps = list(file.attrs.get("outputs", [])), file["scales/iteration"][:]
     tasks = {name: file["tasks"][name] for name in (*fields, *outputs)}
@@ -114,16 +125,16 @@ def _summary(file: Any) -> dict[str, Any]:
     is_finished = done + 1 == len(diagnostics["fallback"])
     return {
         "step_times": file["step_times"][: done + 1] if "step_times" in file else even,
-        "stop": file.attrs.get("stop", "") if is_finished else "",
+        "stopped": file.attrs.get("stop", "") if is_finished else "",
         "parameters": {name: file["parameters"][name][:] for name in file.attrs.get("set", ())},
         "failures": {k: x.decode() for k, x in enumerate(file.get("failures", ())) if x},
         "stop_times": file["stop_times"][:] if "stop_times" in file else None,
         "fields": fields,
         "outputs": outputs,
-        "state": list(file.attrs.get("state", fields)),
-        "dims": {name: [x for x in own if x not in uniform] for name, own in labels.items()},
+        "state_fields": list(file.attrs.get("state", fields)),
+        "dims": {name: [x for x in dims if x not in uniform] for name, dims in labels.items()},
         "coordinates": {axis: file["scales"][axis][:] for axis in axes},
-        "system": file.attrs.get("coordinate_system", ""),
+        "coordinate_system": file.attrs.get("coordinate_system", ""),
         "complex": [name for name, task in tasks.items() if task.dtype.kind == "c"],
         "members": int(file.attrs["members"]),
         "tau": float(file.attrs["tau"]),
@@ -131,6 +142,6 @@ def _summary(file: Any) -> dict[str, Any]:
         "steps": steps[:writes],
         "fallbacks": np.flatnonzero(file["diagnostics/fallback"][: done + 1]),
     } | {
-        name: diagnostics[name][: done + 1] if name in diagnostics else None
-        for name in ("estimated_error", "field_error", "field_size")
+        attribute: diagnostics[name][: done + 1] if name in diagnostics else None
+        for attribute, name in _ERRORS.items()
     }

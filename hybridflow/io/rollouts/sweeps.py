@@ -10,19 +10,23 @@ import h5py
 import numpy as np
 import torch
 
-from hybridflow.io.rollouts.contents import Contents, Restart, create
+from hybridflow.io.rollouts.contents import Contents, Restart, Tasks, create
 from hybridflow.io.rollouts.files import open_output
 from hybridflow.io.rollouts.reader import RolloutReader
-from hybridflow.io.safe_writes import atomic, writing
+from hybridflow.io.safe_writes import atomic
 from hybridflow.parallel.decomposition import SERIAL
 from hybridflow.support.channels import Fields, channel_count
 from hybridflow.support.types import Array
-from hybridflow.timestepping.clock import Clock
+
+_SAMPLED_FILES = 32  # show all shapes of the outputs, and a system lets only so many be open
 
 
 @dataclasses.dataclass
 class Part:
-    """The rollout of some members. If they have a `failure`, it is short, or there is no file."""
+    """The rollout of some `members` of a sweep in the file `path`, and their warnings.
+
+    If they have a `failure`, that file is short, or there is none.
+    """
 
     members: list[int]
     path: Path
@@ -31,74 +35,71 @@ class Part:
 
 
 class Sweep(NamedTuple):
-    """With a `stop`, its two writes are each member's first and last."""
+    """What all members of a sweep share. With a `stop`, each has two writes: its first and last.
+
+    `times` has the time of each step from the start, if the steps are not all `tau`.
+    """
 
     fields: Fields
-    clock: Clock
+    tau: float
+    times: Sequence[float]
     writes: Sequence[int]  # the steps
     parameters: Mapping[str, Array]
     fingerprint: str
     stop: str
 
 
-def _contents(
-    sweep: Sweep, runs: Sequence[RolloutReader], files: Sequence[Any], count: int
-) -> Contents:
-    first, clock = max(runs, key=len), sweep.clock
-    dimension, points = len(first.coordinates), tuple(map(len, first.coordinates.values()))
-    outputs = {}
-    for name in first.outputs:
-        tasks = [(file["tasks"][name], 1 + (run.members > 1)) for file, run in zip(files, runs)]
-        shape = np.broadcast_shapes(*(task.shape[lead:] for task, lead in tasks))
-        outputs[name] = np.zeros((1, *shape), np.result_type(*(task.dtype for task, _ in tasks)))
-    if sweep.stop:
-        clock = Clock(max(run.times[-1] - run.times[0] for run in runs))
-    dtype = np.result_type(*(file["restart/state"].dtype for file in files))
-    has_errors = any(run.estimated_error is not None for run in runs)
+def _contents(sweep: Sweep, runs: Sequence[RolloutReader], count: int) -> Contents:
+    """The layout of the merged file for `count` members, whose rollouts are `runs`."""
+    some = [runs[k] for k in np.unique(np.linspace(0, len(runs) - 1, _SAMPLED_FILES).astype(int))]
+    longest, outputs = max(some, key=len), {}
+    with contextlib.ExitStack() as stack:
+        files = [stack.enter_context(open_output(run.path)) for run in some]
+        for name in longest.outputs:
+            tasks = [file["tasks"][name] for file in files]
+            shapes = (task.shape[1 + (run.members > 1) :] for task, run in zip(tasks, some))
+            dtype = np.result_type(*(task.dtype for task in tasks))
+            outputs[name] = np.zeros((1, *np.broadcast_shapes(*shapes)), dtype)
+        dtype = np.result_type(*(file["restart/state"].dtype for file in files))
+        samples = int(files[0].attrs["samples"])
+    start, points = float(longest.times[0]), map(len, longest.coordinates.values())
+    blank = torch.zeros(()).expand(count, channel_count(sweep.fields), *points)
+    grid = SERIAL, sweep.fields, longest.coordinates, longest.coordinate_system
+    written = Tasks(*grid, blank, start, dtype, lambda *_: outputs, list(longest.dims))
     return Contents(
-        SERIAL,
-        sweep.fields,
-        first.coordinates,
-        torch.zeros(()).expand(count, channel_count(sweep.fields), *points),
-        dtype,
-        clock.tau,
+        written,
+        max(run.times[-1] - run.times[0] for run in runs) if sweep.stop else sweep.tau,
+        sweep.writes[-1],
         sweep.writes,
+        () if sweep.stop else [start + time for time in sweep.times],
+        sweep.stop,
         sweep.fingerprint,
-        outputs=lambda *_: outputs,
-        chosen=[*first.fields, *first.outputs],
-        coordinate_system=first.coordinate_system,
-        start=float(first.times[0]),
-        diagnostics={"": np.zeros(dimension)} if has_errors else None,
-        samples=0 if sweep.stop else int(files[0].attrs["samples"]),
-        ends=clock.ends,
-        stop=sweep.stop,
+        samples=0 if sweep.stop else samples,
         parameters=sweep.parameters,
     )
 
 
 def _at(times: Array, known: Array, values: Array) -> Array:
-    """A member may have taken shorter steps than the sweep's. Past its last, it is NaN."""
+    """`values` at the `known` times, interpolated linearly to `times`. NaN past the last."""
     places = np.interp(times, known, np.arange(len(known)))
     low, share = places.astype(int), (places % 1).reshape(-1, *[1] * (values.ndim - 1))
-    found = values[low] + share * (values[np.minimum(low + 1, len(known) - 1)] - values[low])
-    found[times > known[-1] + 1e-9 * (times[-1] - times[0])] = np.nan
-    return np.asarray(found)
+    result = values[low] + share * (values[np.minimum(low + 1, len(known) - 1)] - values[low])
+    result[times > known[-1] + 1e-9 * (times[-1] - times[0])] = np.nan
+    return np.asarray(result)
 
 
 def _copy(merged: Any, contents: Contents, part: Part, run: RolloutReader, file: Any) -> None:
-    steps = contents.writes[-1]
+    """Copy a part's rollout, which is open as `run` and as `file`, into the `merged` file."""
+    steps, has_members = contents.steps, contents.members > 1
     times = np.array(list(map(contents.time, range(steps + 1))))
-    own, lead = (
-        ([part.members] if contents.members > 1 else []),
-        (len(part.members),) * (contents.members > 1),
-    )
+    members, batch = [part.members] * has_members, (len(part.members),) * has_members
 
     def put(name: str, rows: Any, values: Array, axes: int) -> None:
-        """`values` have so many axes before that of the members, which a single one lacks."""
-        rest = values.shape[axes + (run.members > 1) :]
-        values = values.reshape(*values.shape[:axes], *lead, *rest)
-        shape = (*values.shape[: axes + len(lead)], *merged[name].shape[1 + len(lead) :])
-        merged[name][(rows, *own)] = np.broadcast_to(values, shape)
+        # `values` have so many axes before that of the members, which a single one lacks.
+        tail = values.shape[axes + (run.members > 1) :]
+        values = values.reshape(*values.shape[:axes], *batch, *tail)
+        shape = (*values.shape[: axes + len(batch)], *merged[name].shape[1 + len(batch) :])
+        merged[name][(rows, *members)] = np.broadcast_to(values, shape)
 
     for row, t in enumerate(times[list(contents.writes)]):
         source = abs(run.times - t).argmin()
@@ -106,53 +107,42 @@ def _copy(merged: Any, contents: Contents, part: Part, run: RolloutReader, file:
             source = row * (len(run) - 1)
         elif abs(run.times[source] - t) > 1e-6 * (times[-1] - times[0]):
             continue
-        for name in contents.kinds:
+        for name in contents.tasks.kinds:
             put(f"tasks/{name}", row, file["tasks"][name][source], 0)
-    own_times = run.step_times[[0, -1]] if contents.stop else times
+    wanted = run.step_times[[0, -1]] if contents.stop else times
     for name in {"estimated_error", "field_error", "field_size"} & set(file["diagnostics"]):
         values = file["diagnostics"][name][: len(run.step_times)]
-        put(f"diagnostics/{name}", slice(None), _at(own_times, run.step_times, values), 1)
-    for name in contents.sampled:
-        wanted = np.interp(
-            np.arange(steps * contents.samples + 1) / contents.samples, range(steps + 1), times
-        )
+        put(f"diagnostics/{name}", slice(None), _at(wanted, run.step_times, values), 1)
+    for name in contents.tasks.series if contents.samples else ():
+        in_steps = np.arange(steps * contents.samples + 1) / contents.samples
+        wanted = np.interp(in_steps, range(steps + 1), times)
         put(f"diagnostics/sampled {name}", slice(None), _at(wanted, *run.history(name)), 1)
     for step in times.searchsorted(run.step_times[run.fallbacks] * (1 - 1e-12)).clip(max=steps):
         merged["diagnostics/fallback"][step] = 1
 
 
 def merge(path: Path, sweep: Sweep, parts: Sequence[Part]) -> None:
+    """Write the rollouts of all `parts` to one file. A member is NaN from where it failed."""
     count, written = sum(len(part.members) for part in parts), [x for x in parts if x.path.exists()]
-    runs, steps = [RolloutReader(part.path) for part in written], sweep.writes[-1]
-    with contextlib.ExitStack() as stack, atomic(path) as scratch, writing(path):
-        # A few files show all shapes, and a system lets only so many be open.
-        some = sorted({*np.linspace(0, len(runs) - 1, 32).astype(int).tolist()})
-        files = [stack.enter_context(open_output(written[k].path)) for k in some]
-        contents = _contents(sweep, [runs[k] for k in some], files, count)
-        if sweep.stop:
-            contents = dataclasses.replace(
-                contents, tau=max(x.times[-1] - x.times[0] for x in runs)
-            )
-        shapes = contents.shapes(steps, Restart(0, contents.initial[:0], None, 0))
-        shapes = {
-            n: kind for n, kind in shapes.items() if n not in ("restart/state", "restart/initial")
-        }
-        create(scratch, contents, steps, shapes)
+    runs = [RolloutReader(part.path) for part in written]
+    contents = _contents(sweep, runs, count)
+    has_errors = any(run.estimated_error is not None for run in runs)
+    shapes = contents.shapes(Restart(0, 0, {}), has_errors)
+    failures, ends = np.full(count, "", object), np.full(count, np.nan)
+    for part in parts:
+        failures[part.members] = part.failure
+    with atomic(path) as scratch:
+        create(scratch, contents, shapes)
         with scratch.open("rb+") as raw, h5py.File(raw, "r+") as merged:
-            has_gaps = any(part.failure for part in parts)
             for name in shapes:
-                if name.startswith("diagnostics") or (name.startswith("tasks") and has_gaps):
+                if name.startswith("diagnostics") or (name.startswith("tasks") and any(failures)):
                     merged[name][...] = 0 if name.endswith("fallback") else np.nan
             for part, run in zip(written, runs):
+                ends[part.members] = run.times[-1] if run.stopped else np.nan
                 with open_output(part.path) as file:
                     _copy(merged, contents, part, run, file)
             merged["scales/sim_time"][:] = list(map(contents.time, sweep.writes))
-            merged["restart/position"][0] = steps, 0
-            failures, ends = np.full(count, "", object), np.full(count, np.nan)
-            for part in parts:
-                failures[part.members] = part.failure
+            merged["restart/position"][0] = contents.steps, 0
             merged["failures"] = failures.astype(h5py.string_dtype())
-            for part, run in zip(written, runs):
-                ends[part.members] = run.times[-1] if run.stopped else np.nan
             if sweep.stop:
                 merged["stop_times"] = ends

@@ -1,14 +1,15 @@
 """Streams a rollout to an HDF5 file in Dedalus's layout, in a way that survives a kill.
 
-The whole file is laid out and its space reserved before the first step. From then on only the
-bytes of datasets change, and the number of rows that they show. So the file is valid at every
-moment, and its last row is one that was written. Each rank writes its own part of a field.
+A file is laid out, and its space reserved, under a scratch name. Once it has its own name, only the
+bytes of its datasets change, and the number of rows that they show. So it is valid at every moment,
+and its last row is one that was written. Each rank writes its own part of a field.
 """
 
+import contextlib
 import math
 import os
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ from hybridflow.io.rollouts.contents import Contents, Restart, create, is_as_cre
 from hybridflow.io.rollouts.extents import Extent
 from hybridflow.io.rollouts.files import open_output
 from hybridflow.io.rollouts.shared_files import (
+    SharedFile,
     checksum,
     open_shared,
     whole_axes,
@@ -32,33 +34,44 @@ from hybridflow.io.safe_writes import atomic, writing
 from hybridflow.parallel.decomposition import Decomposition
 from hybridflow.support.types import Array, Points
 
-_CLOCKS = ("sim_time", "iteration", "write_number", "timestep")
+_CLOCKS = ("sim_time", "iteration", "write_number", "timestep")  # Dedalus's scales along t
+_BOOKKEEPING = ("initial", "places", "position", "record")  # the rest of /restart has two slots
 
 
-def _checksum(decomp: Decomposition, step: int, substeps: int, arrays: Iterable[Array]) -> int:
-    sums = [checksum(decomp, array, decomp.points(array)) for array in arrays]
+def _checksum(decomp: Decomposition, step: int, substeps: int, arrays: Mapping[str, Array]) -> int:
+    """The checksum of a commit, which is the same on any number of ranks."""
+    ordered = (arrays[name] for name in sorted(arrays, key=lambda name: (name != "state", name)))
+    sums = [
+        checksum(decomp, x, decomp.points(x)) if x.ndim > 1 else zlib.crc32(x.tobytes())
+        for x in ordered
+    ]
     return zlib.crc32(np.array([step, substeps, *sums], np.int64).tobytes())
 
 
-def _last_commit(
-    decomp: Decomposition, file: Any, path: Path, like: Restart
+def last_commit(
+    decomp: Decomposition, file: Any, path: Path, channels: int, steps: int
 ) -> tuple[Restart, int] | None:
-    """The latest restart record that is whole, and its slot."""
+    """This rank's part of the latest intact commit in a rollout's `file`, and its slot.
+
+    Returns None if nothing was committed. The run that goes on from it has `channels` in a state,
+    and `steps` in all.
+    """
     if not (commits := upgrade.commits(file)):
         return None
-    names = [name for name in ("state", "error", "peaks") if name in file["restart"]]
-    stored = [file["restart"][name] for name in names]
+    stored = {name: data for name, data in file["restart"].items() if name not in _BOOKKEEPING}
     for slot, step, substeps, recorded in commits:
-        arrays = [data[(slot, ..., *decomp.box(data.shape[3:]))] for data in stored]
-        if recorded in (None, _checksum(decomp, step, substeps, arrays)):
-            found = {
-                name: torch.from_numpy(upgrade.restart(file, x, like.arrays[name].shape[1]))
-                for name, x in zip(names, arrays)
-                if name in like.arrays
-            }
-            return Restart(
-                step, found["state"], found.get("error"), substeps, found.get("peaks")
-            ), slot
+        arrays = {
+            n: data[(slot, ..., *decomp.box(data.shape[3:]))] if data.ndim > 2 else data[slot]
+            for n, data in stored.items()
+        }
+        if recorded not in (None, _checksum(decomp, step, substeps, arrays)):
+            continue
+        if step > steps:
+            raise InputError(f"{path} holds {step} steps already, more than {steps}.")
+        current = {
+            n: torch.from_numpy(upgrade.restart(file, x, channels)) for n, x in arrays.items()
+        }
+        return Restart(step, substeps, current), slot
     raise InputError(
         f"The restart records of {path} are damaged, so it cannot be resumed. Its states can "
         "still be read: start a new rollout from the last with --initial."
@@ -66,48 +79,54 @@ def _last_commit(
 
 
 class Writer:
-    """Opens `path` for `steps` steps. With `keep`, what the file holds so far carries over.
+    """Writes the rows of a file with those `contents`. Its commits are shaped as `restart` is.
 
-    `saved` is then the last commit. The caller must have checked that the file is of this run.
+    Call `opening` first and `close` last. No write can pass the end of its dataset.
     """
 
-    def __init__(
-        self, path: Path, contents: Contents, steps: int, start: Restart, keep: bool
-    ) -> None:
-        self.path, self.contents, self._written = path, contents, contents.written(steps)
-        self.decomp = contents.decomp
-        self._rows = {int(step): row for row, step in enumerate(self._written)}
-        self._shapes = contents.shapes(steps, start)
-        self.saved: Restart | None = None
-        self._slot, fits = 0, False
-        if keep:
-            with open_output(path) as old:
-                self.saved, self._slot = _last_commit(self.decomp, old, path, start) or (None, 0)
-                if self.saved and self.saved.step > steps:
-                    raise InputError(
-                        f"{path} holds {self.saved.step} steps already, more than {steps}."
-                    )
-                fits = len(old["diagnostics/fallback"]) == steps + 1
-                fits &= self.saved is not None and is_as_created(old)
-                fits &= all(name in old for name in self._shapes)
-        if not fits:
-            with atomic(path, self.decomp) as scratch:
-                self.decomp.first(lambda: create(scratch, contents, steps, self._shapes))
-                self._open(scratch)
-                with self._file:
-                    self.write_state(0, contents.initial)
-                    if "restart/initial" in self._shapes:
-                        self._put_field("restart/initial", 0, contents.initial.cpu().numpy())
-                    first = contents.tasks(contents.initial, 0) if contents.sampled else {}
-                    self.write_samples(0, {name: first[name][None] for name in contents.sampled})
-                    self._show(0)
-                    if self.saved:
-                        self._carry_over(self.saved)
-                    self._sync()
-        self._open(path)
+    _file: SharedFile
+
+    def __init__(self, path: Path, contents: Contents, restart: Restart) -> None:
+        self.path, self.contents, self.decomp = path, contents, contents.tasks.decomp
+        self._rows = {step: row for row, step in enumerate(contents.writes)}
+        self._written = np.array(contents.writes)
+        self._shapes, self._slot = contents.shapes(restart), 0
+        self._files = contextlib.ExitStack()
+
+    @contextlib.contextmanager
+    def opening(self, keep: int | None = None, slot: int | None = None) -> Iterator[None]:
+        """Open the file. A new one replaces the old only with what is written in this block.
+
+        Args:
+            keep: The step up to which the old file's rows carry over. None starts afresh.
+            slot: Where the old file has its last commit. Given this, a file that fits is reused.
+        """
+        if slot is not None and self._fits():
+            self._open(self.path)
+            self._slot = slot
+            yield
+            return
+        with atomic(self.path, self.decomp) as scratch:
+            self.decomp.first(lambda: create(scratch, self.contents, self._shapes))
+            self._open(scratch)
+            if "restart/initial" in self._shapes:
+                self._put_field("restart/initial", 0, self.contents.tasks.initial.cpu().numpy())
+            if keep is not None:
+                self._carry_over(keep)
+            self.write_records(self.contents.steps, self.contents.known_errors or {})
+            yield
+            self.close()
+        self._open(self.path)
+
+    def _fits(self) -> bool:
+        """Whether the file at `path` has room for exactly these contents."""
+        with open_output(self.path) as old:
+            has_steps = len(old["diagnostics/fallback"]) == self.contents.steps + 1
+            return has_steps and is_as_created(old) and all(name in old for name in self._shapes)
 
     def _open(self, path: Path) -> None:
-        self._file, self._extents = open_shared(self.decomp, path), list[Extent]()
+        self._file = self._files.enter_context(open_shared(self.decomp, path))
+        self._extents: list[Extent] = []
 
         def offsets() -> dict[str, int]:
             with open_output(path) as file:
@@ -117,30 +136,27 @@ class Writer:
 
         self._offsets = self.decomp.first(offsets)
 
-    def _show(self, step: int) -> None:
-        """Make the writes up to `step` visible."""
-        with writing(self.path):
-            for extent in self._extents:
-                extent.show(self._file, int(np.searchsorted(self._written, step, "right")))
+    def _carry_over(self, last: int) -> None:
+        """Copy the rows up to the step `last` from the file at `path`."""
+        with open_output(self.path) as old:
+            steps = enumerate(old["scales/iteration"][:].tolist())
+            rows = [(row, self._rows[n]) for row, n in steps if n <= last and n in self._rows]
+            for name in self._shapes:
+                if name.startswith("tasks"):
+                    box = self.decomp.box(self._axes(name))
+                    for source, row in rows:
+                        self._put_field(name, row, old[name][(source, ..., *box)])
+                elif name.startswith("scales"):
+                    for source, row in rows:
+                        self._put(name, row, old[name][source])
+                elif name.startswith("diagnostics") and name in old:
+                    self._put(name, 0, old[name][: last * self._rows_in_a_step(name) + 1])
 
-    def _sync(self) -> None:
-        if self.contents.durable:
-            with writing(self.path):
-                os.fsync(self._file.fileno())
+    def _rows_in_a_step(self, name: str) -> int:
+        return self.contents.samples if name.startswith("diagnostics/sampled ") else 1
 
-    def _put(self, name: str, row: int, values: Any) -> None:
-        """Values that every rank has."""
-        if self.decomp.leads:
-            data = np.asarray(values, self._shapes[name][1])
-            with writing(self.path):
-                write_at(self._file, self._offset(name, row, data.size), data)
-
-    def _put_field(self, name: str, row: int, block: Array) -> None:
-        dtype, axes = self._shapes[name][1], self._axes(name)
-        grid = whole_axes(self.decomp, block, self.contents.points) if "tasks/" in name else axes
-        offset = self._offset(name, row, math.prod((*block.shape[: -len(axes)], *grid)))
-        with writing(self.path):
-            write_block(self.decomp, self._file, offset, np.asarray(block, dtype), self._axes(name))
+    def _axes(self, name: str) -> Points:
+        return self._shapes[name][0][-len(self.contents.tasks.points) :]
 
     def _offset(self, name: str, row: int, count: int) -> int:
         """The file offset of a row, once `count` values are known to fill whole rows from it."""
@@ -150,63 +166,76 @@ class Writer:
             raise ValueError(f"{count} values from row {row} do not fit {name}, {(rows, *rest)}.")
         return int(self._offsets[name] + row * size * np.dtype(dtype).itemsize)
 
-    def _axes(self, name: str) -> Points:
-        return self._shapes[name][0][-len(self.contents.points) :]
+    def _put(self, name: str, row: int, values: Any) -> None:
+        """Write rows of a dataset from values that every rank has."""
+        if self.decomp.leads:
+            data = np.asarray(values, self._shapes[name][1])
+            with writing(self.path):
+                write_at(self._file, self._offset(name, row, data.size), data)
 
-    def _carry_over(self, saved: Restart) -> None:
-        with open_output(self.path) as old:
-            writes = [
-                (row, self._rows[step])
-                for row, step in enumerate(old["scales/iteration"][:].tolist())
-                if step <= saved.step and step in self._rows
-            ]
-            for name in self._shapes:
-                if name.startswith("tasks"):
-                    for source, row in writes:
-                        self._put_field(
-                            name, row, old[name][(source, ..., *self.decomp.box(self._axes(name)))]
-                        )
-                elif name.startswith("scales"):
-                    for source, row in writes:
-                        self._put(name, row, old[name][source])
-                elif name.startswith("diagnostics") and name in old:
-                    each = self.contents.samples if " " in name else 1
-                    self._put(name, 0, old[name][: saved.step * each + 1])
-        self.commit(saved)
+    def _put_field(self, name: str, row: int, block: Array) -> None:
+        """Write a row of a dataset on the grid, of which each rank has a `block`."""
+        dtype, axes, points = self._shapes[name][1], self._axes(name), self.contents.tasks.points
+        grid = whole_axes(self.decomp, block, points) if name.startswith("tasks") else axes
+        offset = self._offset(name, row, math.prod((*block.shape[: -len(axes)], *grid)))
+        with writing(self.path):
+            write_block(self.decomp, self._file, offset, np.asarray(block, dtype), axes)
+
+    def _sync(self) -> None:
+        if self.contents.durable:
+            with writing(self.path):
+                os.fsync(self._file.fileno())
+
+    def _show(self, step: int) -> None:
+        rows = int(np.searchsorted(self._written, step, "right"))
+        with writing(self.path):
+            for extent in self._extents:
+                extent.show(self._file, rows)
+
+    def show(self, step: int) -> None:
+        """Let every rank read the writes up to `step`, whether they are committed or not."""
+        self._sync()
+        self.decomp.total(0)  # Every rank has written its part.
+        self._show(step)
+        self._sync()
+        self.decomp.total(0)
 
     def wants(self, step: int) -> bool:
+        """Whether the file has a row for the fields of `step`."""
         return step in self._rows
 
-    def write_samples(self, step: int, samples: Mapping[str, Array]) -> None:
-        """The last of which is at the end of `step`."""
-        for name, values in samples.items():
-            for row, sample in enumerate(values, step * self.contents.samples + 1 - len(values)):
-                self._put(f"diagnostics/sampled {name}", row, sample)
-
     def write_state(self, step: int, state: Tensor, peaks: Tensor | None = None) -> None:
-        row = self._rows[step]
-        for name, values in self.contents.tasks(state, step, peaks).items():
+        """Write the fields and the outputs of `step`, from its state on the target grid."""
+        row, time = self._rows[step], self.contents.time(step)
+        for name, values in self.contents.tasks.values(state, time, peaks).items():
             self._put_field(f"tasks/{name}", row, values)
-        self._put("scales/sim_time", row, self.contents.time(step))
+        self._put("scales/sim_time", row, time)
 
-    def write_diagnostics(self, step: int, **values: Any) -> None:
-        for name, value in values.items():
-            self._put(f"diagnostics/{name}", step, value)
+    def write_records(self, step: int, records: Mapping[str, Any]) -> None:
+        """Write rows of the diagnostics with those names. The last row of each is at `step`."""
+        for name, rows in records.items():
+            dataset = f"diagnostics/{name}"
+            self._put(dataset, step * self._rows_in_a_step(dataset) + 1 - len(rows), rows)
 
     def commit(self, restart: Restart) -> None:
-        """Two slots take turns, so a kill or a power cut in here leaves the earlier one whole."""
-        step, substeps, parts = restart.step, restart.substeps, restart.arrays
+        """Save what a run goes on from, and show the writes up to its step.
+
+        Two slots take turns, so a kill or a power cut in here leaves the earlier commit whole.
+        """
+        step, substeps, arrays = restart.step, restart.substeps, {}
         self._slot = 1 - self._slot
-        arrays = {name: x.cpu().numpy().astype(self.contents.dtype) for name, x in parts.items()}
-        for name, array in arrays.items():
-            self._put_field(f"restart/{name}", self._slot, array)
+        for name, tensor in restart.arrays.items():
+            arrays[name] = tensor.cpu().numpy().astype(self._shapes[f"restart/{name}"][1])
+            put = self._put_field if tensor.ndim > 1 else self._put
+            put(f"restart/{name}", self._slot, arrays[name])
         self._sync()
         # That sum waits for every rank, so the record is written after all that it stands for.
-        record = [step, substeps, _checksum(self.decomp, step, substeps, arrays.values())]
+        record = [step, substeps, _checksum(self.decomp, step, substeps, arrays)]
         self._put("restart/record", self._slot, record)
         self._show(step)
         self._put("restart/position", 0, [step, self._slot])
         self._sync()
 
     def close(self) -> None:
-        self._file.close()
+        """Close the file, if it is open."""
+        self._files.close()

@@ -11,11 +11,11 @@ from torch import Tensor
 
 from hybridflow.errors import InputError, suggest, warn
 from hybridflow.io.migrations import upgrade
+from hybridflow.io.migrations.phases import frequencies
 from hybridflow.io.state_files import StoredField, read_field, read_fields
 from hybridflow.parallel import blocks
 from hybridflow.parallel.decomposition import Decomposition
 from hybridflow.problem.data.alignment import aligned, is_labelled
-from hybridflow.problem.equations.phases import frequencies
 from hybridflow.support.channels import ComplexShape, Fields, channel_count
 from hybridflow.support.lazy import LazyArray
 from hybridflow.support.types import Array

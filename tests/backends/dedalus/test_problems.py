@@ -167,7 +167,7 @@ def test_the_multistep_rivals_reach_their_order(order):
     errors = []
     for substeps in (6, 12):
         *_, end = itertools.islice(
-            DedalusPrior(problem, 4, substeps).march(problem.initial_state(), 0.5, f"SBDF{order}"),
+            DedalusPrior(problem, 4, substeps).march(problem.timed_state(), 0.5, f"SBDF{order}"),
             2,
         )
         errors.append(size(end - 1 / (2 * np.e - 1)))

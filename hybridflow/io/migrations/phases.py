@@ -2,28 +2,34 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import sympy
 
 from hybridflow.problem.equations.algebra import FUNCTIONS, TIME, Expr, Jet, Scalar
-from hybridflow.timestepping.intervals import Timeline
 
 _SIN, _COS = FUNCTIONS["sin"], FUNCTIONS["cos"]
 
 
 def _frequency(node: Expr) -> float:
-    """That of a sine or cosine of `w*t` plus anything else, and else 0."""
+    """`w` if `node` is a sine or a cosine of `w*t` plus anything else, and otherwise 0."""
     slope = node.args[0].diff(TIME) if node.func in (_SIN, _COS) else sympy.S.Zero
     return float(slope) if slope.is_Number else 0.0
 
 
-def frequencies(timeline: Timeline) -> list[float]:
-    found = (abs(_frequency(n)) for expr in timeline.data for n in sympy.postorder_traversal(expr))
-    return list({f"{w:.11g}": w for w in found if w}.values())
+def frequencies(timeline: Any) -> list[float]:
+    """The distinct angular frequencies of the sines and cosines of `t` in a timeline's data."""
+    nonzero = (
+        abs(_frequency(n)) for expr in timeline.data for n in sympy.postorder_traversal(expr)
+    )
+    return list({f"{w:.11g}": w for w in nonzero if w}.values())
 
 
 def expanded(expr: Expr, known: Sequence[float], first: int, dimension: int) -> Expr:
-    """With those as the given channels from `first` on, by the addition theorems."""
+    """`expr` with each sine and cosine of `t` written in its phase, by the addition theorems.
+
+    The phases `cos(w*t)` and `sin(w*t)` of the `known` frequencies are channels `first` and up.
+    """
 
     def by_phases(node: Expr) -> Expr:
         w = _frequency(node)

@@ -1,0 +1,270 @@
+"""Streams a rollout to its file, and resumes one from there."""
+
+import contextlib
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybridflow.errors import InputError, InstabilityError, PastTableError
+from hybridflow.io.migrations import upgrade
+from hybridflow.io.rollouts.contents import Contents, Restart
+from hybridflow.io.rollouts.files import open_output, read_initial
+from hybridflow.io.rollouts.writer import Writer, last_commit
+from hybridflow.io.safe_writes import StorageError, locked
+from hybridflow.io.tensor_files import fingerprint
+from hybridflow.method.norms import nearly_equal
+from hybridflow.method.snapshots import snapshot
+from hybridflow.parallel import blocks
+from hybridflow.parallel.progress import progress_bar
+from hybridflow.simulation.checks import ProgressCallback
+from hybridflow.simulation.guard import BLOCK
+from hybridflow.simulation.loop import Callback, Frame, final_frame
+from hybridflow.simulation.rollout import Options, Rollout
+from hybridflow.simulation.schedule import Schedule
+
+FIRST_BYTES = 2**22  # the first size of a file that grows. A smaller one would save little.
+_BYTES_OF_A_STEP = 64  # about, for its time and its diagnostics
+
+
+class Ending(NamedTuple):
+    """How a run ended: by which stop, or by none (""), and how long after its start."""
+
+    stop: str
+    time: float
+
+
+class FileOutput(Callback):
+    """Writes the frames of a `schedule` to `path`, and commits them every `BLOCK` steps.
+
+    A run of known length reserves its whole file at once. One that `seeks_stop` starts with a small
+    file, doubles its room whenever that is used up, and cuts it to size at the end. Each such
+    change copies the file and then replaces it atomically, so the last commit is never at risk.
+
+    Args:
+        describe: Gives the file's contents for a schedule.
+        slot: If the run is resumed, the file's restart slot that holds its last commit.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        schedule: Schedule,
+        describe: Callable[[Schedule], Contents],
+        seeks_stop: bool,
+        slot: int | None = None,
+    ) -> None:
+        self._path, self._schedule, self._describe = path, schedule, describe
+        self._seeks_stop, self._slot = seeks_stop, slot
+        self._writer: Writer | None = None
+
+    def initialize(self, frame: Frame) -> None:
+        self.last = self._settled = frame  # the latest frame, and the latest to go on from
+        self._lay_out(self._with_room_after(frame), frame, self._slot)
+
+    def begin_step(self, frame: Frame, dt: float) -> None:
+        if frame.step == self._room:
+            self._lay_out(self._with_room_after(frame), frame)
+
+    def handle(self, frame: Frame, previous: Frame) -> None:
+        assert self._writer
+        self._writer.write_records(frame.step, frame.records | {"fallback": [frame.fell_back]})
+        self.last = frame
+        if frame.stop:  # Its time is not the one that the file was laid out for.
+            return
+        if self._writer.wants(frame.step):
+            self._writer.write_state(frame.step, frame.target_state, frame.carried.get("peaks"))
+        if not frame.is_provisional:
+            self._settled = frame
+            if frame.step % BLOCK == 0 or frame.step == self._schedule.steps:
+                self._writer.commit(_restart(frame))
+
+    def finalize(self, frame: Frame) -> None:
+        self.last = frame
+        if frame.stop:
+            self._end(self._schedule.ending(frame.step - 1, frame.stepper.tau, frame.stop))
+
+    def end_after_failure(self) -> None:
+        """Commit the last good step, and end the file with it if the disk has room for that."""
+        assert self._writer
+        self._writer.commit(_restart(self.last))
+        with contextlib.suppress(StorageError):
+            self._end(dataclasses.replace(self._schedule, steps=self.last.step, stop=""))
+
+    def close(self) -> None:
+        """Close the file, if it is open."""
+        if self._writer:
+            self._writer.close()
+
+    def _end(self, schedule: Schedule) -> None:
+        self._settled = self.last
+        self._lay_out(self._describe(schedule), self.last)
+
+    def _with_room_after(self, frame: Frame) -> Contents:
+        """The file's contents, with room for all steps, or for some past `frame` at least."""
+        schedule = self._schedule
+        if not self._seeks_stop:
+            return self._describe(schedule)
+        values = frame.state.shape[1] * math.prod(frame.target.space.points)
+        of_a_write = values * frame.state.element_size()
+        room = max(1, int(FIRST_BYTES / (of_a_write / schedule.every + _BYTES_OF_A_STEP)))
+        while room <= frame.step:
+            room *= 2
+        if room >= schedule.steps:
+            return self._describe(schedule)
+        contents = self._describe(dataclasses.replace(schedule, steps=room))
+        return dataclasses.replace(contents, writes=schedule.written_before(room + 1))
+
+    def _lay_out(self, contents: Contents, frame: Frame, slot: int | None = None) -> None:
+        """Go on in a file of those `contents`, which takes over the rows up to `frame`."""
+        has_rows, restart = self._writer is not None or slot is not None, _restart(self._settled)
+        if self._writer:
+            self._writer.show(frame.step - bool(frame.stop))
+            self._writer.close()
+        self._writer = writer = Writer(self._path, contents, restart)
+        self._room = contents.steps
+        with writer.opening(frame.step if has_rows else None, slot):
+            if frame.step in (0, contents.steps):
+                writer.write_state(frame.step, frame.target_state, frame.carried.get("peaks"))
+            if frame.step == 0:
+                writer.write_records(0, frame.records | {"fallback": [False]})
+            writer.commit(restart)
+
+
+def _restart(frame: Frame) -> Restart:
+    return Restart(frame.step, frame.substeps, {"state": frame.state, **frame.carried})
+
+
+def _choices(rollout: Rollout) -> list[object]:
+    """The options that a resumed run must share with its file. Defaults are left out."""
+    schedule, options = rollout.schedule, rollout.options
+    choices: list[object] = [schedule.every, options.estimate, options.guard, options.corrected]
+    outputs = schedule.parts.problem.outputs or None
+    if outputs or options.fields:
+        choices += [outputs, options.fields]
+    if options.samples:
+        choices.append({"samples": options.samples})
+    if rollout.target.start:
+        choices.append(rollout.target.start)
+    if schedule.parts.ends:  # The last digits of a stop's time can vary between processes.
+        choices.append([f"{schedule.clock.time(step):.6g}" for step in schedule.written])
+    return [*choices, {"stop": options.stop}] if options.stop else choices
+
+
+def _require_same_run(path: Path, file: Any, rollout: Rollout) -> None:
+    """Refuse to resume a file that another model, initial state or choice of options has made."""
+    parts, initial = rollout.schedule.parts, rollout.initial
+    covered = upgrade.fingerprinted(
+        file,
+        [parts.identity(), snapshot(parts.stepper)],
+        _choices(rollout),
+        parts.as_stored,
+        lambda: blocks.whole(parts.decomp, initial),
+    )
+    if file.attrs["fingerprint"] == fingerprint({"": covered}):
+        # The last bits of an initial state can vary between processes.
+        stored = upgrade.restart(file, read_initial(parts.decomp, file), initial.shape[1])
+        if nearly_equal(parts.decomp, torch.from_numpy(stored), initial, rollout.scales):
+            return
+    raise InputError(
+        f"{path} comes from another model, initial state or options, so it cannot be resumed. "
+        "Choose another name, or use --overwrite."
+    )
+
+
+def _resumed_frame(rollout: Rollout, restart: Restart) -> Frame:
+    """The frame that a commit holds, in the model's type and on its device."""
+    if not restart.step:
+        return rollout.steps.first_frame(rollout.initial)
+    arrays = {n: x.to(rollout.initial) if x.ndim > 1 else x for n, x in restart.arrays.items()}
+    frame = rollout.steps.frame_at(restart.step, arrays.pop("state"), restart.substeps)
+    frame.carried = {n: x for n, x in arrays.items() if n != "error" or rollout.options.estimate}
+    return frame
+
+
+def has_known_end(path: Path) -> bool:
+    """Whether `path` holds a rollout that knew its last step from the start."""
+    if not path.exists():
+        return False
+    with open_output(path) as file:
+        return not file.attrs.get("seeks_stop", False)
+
+
+@torch.inference_mode()
+def write_rollout(
+    schedule: Schedule,
+    initial: Any,
+    options: Options,
+    path: Path,
+    resume: bool = False,
+    label: str | None = None,
+    durable: bool = False,
+) -> Ending:
+    """Roll out to the file `path`, or with `resume` go on from its last commit.
+
+    A `label` shows a progress bar. With `durable`, each commit waits for the disk.
+    """
+    parts, rollout = schedule.parts, Rollout(schedule, initial, options)
+    mark = fingerprint({"": [parts.identity(), snapshot(parts.stepper), *_choices(rollout)]})
+
+    def describe(steps: Schedule) -> Contents:
+        known = options.known_errors and options.known_errors(steps.clock.times(steps.steps))
+        return dataclasses.replace(
+            steps.contents(rollout.tasks),
+            fingerprint=mark,
+            durable=durable,
+            known_errors=known,
+            samples=options.samples,
+            seeks_stop=bool(options.stop),
+            parameters=options.parameters,
+        )
+
+    with locked(path, parts.decomp):
+        start, slot = None, None
+        if resume and parts.decomp.first(path.exists):
+            with open_output(path) as file:
+                _require_same_run(path, file, rollout)
+                channels = rollout.initial.shape[1]
+                if commit := last_commit(parts.decomp, file, path, channels, schedule.steps):
+                    start, slot = _resumed_frame(rollout, commit[0]), commit[1]
+                    if options.stop and file.attrs["stop"]:
+                        times = file["step_times"]
+                        return Ending(options.stop, float(times[-1] - times[0]))
+        output = FileOutput(path, schedule, describe, bool(options.stop), slot)
+        with (
+            contextlib.closing(output),
+            progress_bar(label or "", schedule.steps, bool(label)) as bar,
+        ):
+            try:
+                callbacks = [output, ProgressCallback(bar), *options.callbacks]
+                final_frame(rollout.frames(start, callbacks))
+            except (InstabilityError, PastTableError) as error:
+                output.end_after_failure()
+                where = f"Steps 0 to {output.last.step} are in {path}."
+                raise type(error)(f"{error} {where}") from None
+    return Ending(output.last.stop, output.last.time - rollout.target.start)
+
+
+def write_states(
+    schedule: Schedule, path: Path, states: Iterable[Tensor], start: float = 0.0
+) -> None:
+    """Write a file like a rollout's, in float64, from states that were computed elsewhere.
+
+    `states` has one for each of `schedule.written`, and the first is at the time `start`.
+    """
+    problem, steps = schedule.parts.problem, zip(schedule.written, states, strict=True)
+    _, state = next(steps)
+    contents = schedule.contents(schedule.parts.tasks(state, start, np.float64))
+    writer, peaks = Writer(path, contents, Restart(0, 0, {"state": state})), None
+    with contextlib.closing(writer), writer.opening():
+        for step, state in itertools.chain([(0, state)], steps):  # noqa: B020
+            peaks = problem.peaks_at(state, contents.time(step), peaks)
+            writer.write_state(step, state, peaks)
+        writer.write_records(schedule.steps, {"fallback": np.zeros(schedule.steps + 1)})
+        writer.commit(Restart(schedule.steps, 0, {"state": state}))
