@@ -11,7 +11,7 @@ from torch import Tensor
 
 from hybridflow.backends.finite_volume.mesh import Mesh
 from hybridflow.backends.finite_volume.terms import coefficients
-from hybridflow.backends.finite_volume.transfer import SLOPE_CELLS, CellTransfer, slopes
+from hybridflow.backends.finite_volume.transfer import SLOPE_CELLS, CellTransfer, remap, slopes
 from hybridflow.backends.finite_volume.walls import CUBIC_TO_GHOST, mirror_edge
 from hybridflow.errors import UnsupportedError
 from hybridflow.method.projection import ConservedMeans, Positivity
@@ -95,6 +95,10 @@ class CellSpace(Discretisation):
         if self.decomp.points(state) == points:
             return state
         return self._transfer()(state, points, increment)
+
+    def remap(self, field: Tensor, points: Points, limited: bool = True) -> Tensor:
+        """The means of any `(batch, channel, *space)` over other cells, with no weights."""
+        return remap(field, points, self.axes, self.decomp, limited)
 
     def cell_slopes(self, state: Tensor, axis: int, limited: bool) -> Tensor:
         """The slope along `axis` in each cell of a state on any grid, as transfers take it."""

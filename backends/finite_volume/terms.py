@@ -1,4 +1,4 @@
-"""Sorts a system's right-hand sides into divergences of fluxes, and the rest."""
+"""Sorts a system's right-hand sides into divergences of fluxes, and all other terms."""
 
 import dataclasses
 import functools
@@ -14,92 +14,91 @@ from hybridflow.problem.equations.freezing import profiles
 from hybridflow.problem.equations.inputs import constant_factor
 from hybridflow.problem.equations.pde import Pde
 
+_FLOOR = 1e-4  # of its initial peak: a divisor above this keeps the speed of a thin film bounded
+
 
 class Divergence(NamedTuple):
-    """`factor * D_axis(carried + conducted)` on the right of equation `row`."""
+    """The term `factor * D_axis(carried + conducted)` on the right of equation `row`."""
 
     row: int
     axis: int
     factor: Expr
     carried: Expr  # the flux's part with no derivative of the state
-    conducted: Expr
+    conducted: Expr  # and its part with one
 
 
 @functools.lru_cache(maxsize=4096)
 def differentiates(expr: Expr) -> bool:
-    """Whether `expr` holds a derivative of the state."""
+    """Whether `expr` holds a `Derivative` of the state."""
     return any(unknowns(node) for node in expr.atoms(Derivative))
 
 
+def has_slope(expr: Expr) -> bool:
+    """Whether an expression that is written out in jets holds a derivative of any field."""
+    return any(any(jet.order) for jet in jets(expr).values())
+
+
+def depends_on_state(expr: Expr) -> bool:
+    """Whether `expr` holds a field or a derivative, and so is more than a coefficient."""
+    return bool(jets(expr) or expr.has(Derivative))
+
+
 def summands(expr: Expr) -> list[Expr]:
-    """The terms of a sum, with products and derivatives spread over sums that hold derivatives."""
+    """The terms of a sum, with products spread over the sums in them that hold derivatives."""
     if expr.is_Add:
         return [term for part in expr.args for term in summands(part)]
     if expr.is_Mul:
         sums = [part for part in expr.args if part.is_Add and part.has(Derivative)]
         sums = [part for part in sums if differentiates(part) or not differentiates(expr)]
         if len(sums) == 1:
-            rest = sympy.Mul(*(part for part in expr.args if part is not sums[0]))
-            return [term for part in sums[0].args for term in summands(rest * part)]
+            factor = sympy.Mul(*(part for part in expr.args if part is not sums[0]))
+            return [term for part in sums[0].args for term in summands(factor * part)]
     return [] if expr.is_zero else [expr]
 
 
-def _antiderivative(factor: Expr, field: Expr) -> Expr | None:
-    """`u**2 * D(u)` is the divergence of `u**3/3`, and only as that has a shock's right speed."""
-    if field in jets(field) and factor.free_symbols == {field} and factor.is_polynomial(field):
-        return sympy.Poly(factor, field).integrate().as_expr()
-    return None
-
-
 def sort_terms(nested: Sequence[Expr]) -> tuple[list[Divergence], list[Expr]]:
-    """The divergences, and what is left of each row."""
-    fluxes: dict[tuple[int, int, Expr], list[Expr]] = defaultdict(list)
-    rest = [sympy.S.Zero] * len(nested)
+    """Split right-hand sides into their divergences, and the sum of the other terms of each row.
+
+    A polynomial in `u` times `D(u)` becomes the divergence of its antiderivative, since only in
+    that form does it move a shock at the right speed.
+    """
+    fluxes: dict[tuple[int, int, Expr], list[Expr]] = defaultdict(lambda: [sympy.S.Zero] * 2)
+    others = [sympy.S.Zero] * len(nested)
     for row, expr in enumerate(nested):
         for term in summands(expr):
             number, body = constant_factor(term)
             parts = sympy.Mul.make_args(body)
-            outer = max(
-                parts, key=lambda p: (p.func is Derivative, bool(unknowns(p)), bool(jets(p)))
-            )
-            factor = sympy.Mul(*(part for part in parts if part is not outer))
+            top = max(parts, key=lambda p: (p.func is Derivative, bool(unknowns(p)), bool(jets(p))))
+            factor = sympy.Mul(*(part for part in parts if part is not top))
+            if top.func is not Derivative or differentiates(factor):
+                others[row] += term
+                continue
+            inner, axis = top.args
             if (
-                outer.func is Derivative
-                and (whole := _antiderivative(factor, outer.args[0])) is not None
+                inner in jets(inner)
+                and factor.free_symbols == {inner}
+                and factor.is_polynomial(inner)
             ):
-                outer, factor = Derivative(whole, outer.args[1]), sympy.S.One
-            if outer.func is Derivative and not differentiates(factor):
-                inner, axis = outer.args
-                fluxes[row, int(axis), factor] += [number * flux for flux in summands(inner)]
-            else:
-                rest[row] += term
-    return [
-        Divergence(
-            *key,
-            *(
-                sympy.Add(*(f for f in found if differentiates(f) == kind))
-                for kind in (False, True)
-            ),
-        )
-        for key, found in fluxes.items()
-    ], rest
+                inner, factor = sympy.Poly(factor, inner).integrate().as_expr(), sympy.S.One
+            for flux in summands(inner):
+                fluxes[row, int(axis), factor][differentiates(flux)] += number * flux
+    return [Divergence(*key, *parts) for key, parts in fluxes.items()], others
 
 
 def with_floors(pde: Pde, statement: Statement) -> Pde:
-    """A `positive` field that divides, as a depth does, counts as no less than 1e-4 of its peak."""
+    """`pde` with a floor under each `positive` field in a power that could not take it at zero.
+
+    A divisor, such as a depth, counts as at least 1e-4 of its initial peak, and a root's base as 0.
+    """
     peaks = statement.decomp.largest(statement.initial[0].flatten(1), 1).tolist()
 
     def floored(expr: Expr) -> Expr:
         powers = {}
         for power in expr.atoms(sympy.Pow):
             jet = unknowns(power.base).get(power.base)
-            if (
-                jet
-                and not any(jet.order)
-                and statement.positive[jet.channel]
-                and not (power.exp.is_Integer and power.exp > 0)
-            ):
-                floor = sympy.Float(1e-4 * peaks[jet.channel] * bool(power.exp < 0))
+            is_polynomial = power.exp.is_Integer and power.exp > 0
+            if jet and not (any(jet.order) or is_polynomial) and statement.positive[jet.channel]:
+                floor = sympy.Float(_FLOOR * peaks[jet.channel] * bool(power.exp < 0))
                 powers[power] = where(power.base - floor, power.base, floor) ** power.exp
         return expr.xreplace(powers)
 
@@ -108,9 +107,9 @@ def with_floors(pde: Pde, statement: Statement) -> Pde:
 
 
 def coefficients(expr: Expr) -> Iterator[Expr]:
-    """The largest parts of `expr` that depend on position alone."""
-    if not jets(expr) and not expr.has(Derivative):
-        yield from profiles(expr) * bool(expr.free_symbols)
-    else:
+    """Yield the largest parts of `expr` that depend on position alone."""
+    if depends_on_state(expr):
         for part in expr.args:
             yield from coefficients(part)
+    elif expr.free_symbols:
+        yield from profiles(expr)

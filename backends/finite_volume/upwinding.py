@@ -101,9 +101,11 @@ def suresh_huynh(far: Tensor, upwind: Tensor, here: Tensor, downwind: Tensor) ->
     return exact.clamp(torch.maximum(ahead[0], behind[0]), torch.minimum(ahead[1], behind[1]))
 
 
-def fastest_speed(mean: Number, square: Number) -> Number:
-    """The largest magnitude of the wave speeds `mean ± sqrt(square)`. A negative square is 0."""
-    floor = 0 if isinstance(square, sympy.Basic) else TINY  # It keeps the root's gradient finite.
+def fastest_speed(mean: Number, square: Number, floor: float = 0) -> Number:
+    """The largest magnitude of the wave speeds `mean ± sqrt(square)`.
+
+    The square counts as at least `floor`. A positive one keeps the gradient of the root finite.
+    """
     return magnitude(mean) + clamp(square, low=floor) ** 0.5
 
 

@@ -1,1 +1,1 @@
-"""The method of lines with explicit steps."""
+"""The method of lines: fluxes on a staggered grid, with explicit or exponential steps."""

@@ -1,4 +1,4 @@
-"""The fields with no dt, and the integrals, in flux form. Sparse solves run on the host."""
+"""Solves for the fields with no time derivative, and takes integrals. Solves run on the host."""
 
 import dataclasses
 import math
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from hybridflow.backends.finite_volume.explicit.probing import reach_of, sparse_jacobian
-from hybridflow.errors import InputError, UnsupportedError
+from hybridflow.errors import InputError
 from hybridflow.problem.equations.algebra import unknowns, written_out
 from hybridflow.problem.equations.freezing import factors
 from hybridflow.problem.equations.inputs import inputs_of
@@ -18,20 +18,14 @@ from hybridflow.problem.equations.stages import gauges
 from hybridflow.support.channels import Operator
 from hybridflow.timestepping.sparse import inverse
 
-_REFINEMENTS = 8  # of a solve whose matrix has the inputs at their reference
-Rows = Callable[[Tensor, float, tuple[int, ...]], Tensor]  # all channels and t, to some rows
+# The matrix has the inputs at their reference values, so a solve at other values is refined:
+_REFINEMENTS = 8  # at most so many times,
+_CONVERGED = 1e-10  # until it changes by less than this share.
+_HUGE_STEP = 2.0**200  # It differences affine rows exactly, and drowns the round-off of any source.
 
 
-def as_one(pde: Pde) -> Pde:
-    """With the stages' channels, rows and conditions as if they were the state's."""
-    for stage in pde.stages:
-        for channel, row in zip(stage.channels, stage.nested):
-            own = [jet for jet in unknowns(written_out(row)).values() if jet.channel == channel]
-            if not stage.averaged and not any(sum(jet.order) in (2, 4) for jet in own):
-                raise UnsupportedError(
-                    f"In flux form, {pde.names[channel]} needs an equation of second or fourth "
-                    'order. Give the walled axis spacing = "chebyshev".'
-                )
+def with_stages_merged(pde: Pde) -> Pde:
+    """`pde` with the channels, rows and conditions of its derived fields added to the state's."""
     return dataclasses.replace(
         pde,
         channels=pde.names,
@@ -45,54 +39,62 @@ def as_one(pde: Pde) -> Pde:
 
 
 class StageSolver:
-    """Fills in one stage's channels, which must be zero, from those before them."""
+    """Computes the channels of one `stage`, the field called `name`, from those before them.
 
-    def __init__(self, stage: Stage, rows: Rows, name: str) -> None:
+    `rows(fields, t, channels)` gives the residuals of those channels' equations.
+    """
+
+    def __init__(
+        self, stage: Stage, rows: Callable[[Tensor, float, tuple[int, ...]], Tensor], name: str
+    ) -> None:
         self._stage, self._rows, self._name = stage, rows, name
-        self._moves = bool(factors([*stage.nested, *(c.expr for c in stage.conditions)]))
+        self._is_timed = bool(factors([*stage.nested, *(c.expr for c in stage.conditions)]))
         exprs = [*map(written_out, stage.nested), *(c.expr for c in stage.conditions)]
         self._inputs = inputs_of(*(e.diff(symbol) for e in exprs for symbol in unknowns(e)))
         self._inverses: dict[float, Operator] = {}  # the last one, by its time
 
-    def _with(self, fields: Tensor, own: Tensor) -> Tensor:
+    def _filled(self, fields: Tensor, values: Tensor) -> Tensor:
+        """`fields` with `values` in this stage's channels."""
         first, last = self._stage.channels[0], self._stage.channels[-1]
-        fields = fields.expand(len(own), *fields.shape[1:])
-        return torch.cat([fields[:, :first], own, fields[:, last + 1 :]], 1)
+        fields = fields.expand(len(values), *fields.shape[1:])
+        return torch.cat([fields[:, :first], values, fields[:, last + 1 :]], 1)
+
+    def _residual(self, fields: Tensor, values: Tensor, t: float) -> Tensor:
+        return self._rows(self._filled(fields, values), t, self._stage.channels)
 
     def _inverse(self, fields: Tensor, t: float) -> Operator:
+        """Factorise the stage's matrix, bordered so that each free constant gets a mean of zero."""
         from scipy import sparse  # slow to import, and rarely needed
 
         stage, cells = self._stage, math.prod(fields.shape[2:])
         base = fields.new_zeros((1, len(stage.channels), *fields.shape[2:]))
-        function: Operator = lambda own: self._rows(self._with(fields, own), t, stage.channels)  # noqa: E731
-        # The rows are affine, so a huge step is exact, and drowns the round-off of any source.
-        steps = base.new_full(base.shape[1:2], 2.0**200)
-        reach = reach_of(map(written_out, stage.nested))
-        rows, columns, values = sparse_jacobian(function, base, steps, reach)
+        steps = base.new_full(base.shape[1:2], _HUGE_STEP)
+        rows, columns, values = sparse_jacobian(
+            lambda x: self._residual(fields, x, t), base, steps, reach_of(stage.nested)
+        )
         matrix = sparse.coo_matrix((values, (rows, columns)), (base.numel(),) * 2)
         constants = gauges(stage.channels, stage.linear, stage.terms, stage.conditions)
-        unseen, unmade = (abs(values).max() / cells * np.repeat(x, cells, 0) for x in constants)
-        if unseen.size:
-            matrix = sparse.bmat([[matrix, unmade], [unseen.T, None]])
+        kernel, cokernel = (abs(values).max() / cells * np.repeat(x, cells, 0) for x in constants)
+        if kernel.size:
+            matrix = sparse.bmat([[matrix, cokernel], [kernel.T, None]])
         try:
             return inverse(matrix)
         except RuntimeError:
-            raise InputError(
-                f"The equation and conditions of {self._name} do not fix it."
-            ) from None
+            message = f"The equation and conditions of {self._name} do not fix it."
+            raise InputError(message) from None
 
     def __call__(self, fields: Tensor, t: float) -> Tensor:
-        found = self._rows(fields, t, self._stage.channels)
+        """Fill in this stage's channels of `(batch, channel, *space)`, which must be zero."""
+        right = self._rows(fields, t, self._stage.channels)
         if self._stage.averaged:
-            mean = found.mean([axis + 2 for axis in self._stage.averaged], keepdim=True)
-            return self._with(fields, mean.expand_as(found))
-        if (key := t * self._moves) not in self._inverses:
+            mean = right.mean([axis + 2 for axis in self._stage.averaged], keepdim=True)
+            return self._filled(fields, mean.expand_as(right))
+        if (key := t * self._is_timed) not in self._inverses:
             with self._inputs.having({}), torch.no_grad():
                 self._inverses = {key: self._inverse(fields[:1].detach().cpu().double(), t)}
-        own = -self._inverses[key](found)
-        for _ in range(_REFINEMENTS * bool(self._inputs.reference)):
-            misfit = self._rows(self._with(fields, own), t, self._stage.channels)
-            own = own - (change := self._inverses[key](misfit))
-            if change.abs().max() <= 1e-10 * own.abs().max():
+        values = -self._inverses[key](right)
+        for _ in range(_REFINEMENTS if self._inputs.reference else 0):
+            values = values - (change := self._inverses[key](self._residual(fields, values, t)))
+            if change.abs().max() <= _CONVERGED * values.abs().max():
                 break
-        return self._with(fields, own)
+        return self._filled(fields, values)

@@ -1,11 +1,9 @@
-"""The stiff linear part of a flux form, as a sparse matrix."""
+"""The stiff linear part of the method of lines, as a sparse matrix."""
 
 import copy
-import functools
 import itertools
 import math
 from collections.abc import Sequence
-from typing import cast
 
 import torch
 from torch import Tensor
@@ -17,64 +15,70 @@ from hybridflow.problem.equations.waves import diffusivities
 from hybridflow.support.tensors import CachedArray
 from hybridflow.timestepping.sparse import SparseLinear
 
+_STEP = 1e-5  # of a channel's size: it balances truncation and round-off in a central difference
+_POWER_STEPS = 20  # of the power method, on the matrix squared. They come within
+_POWER_MARGIN = 1.1  # this factor of the spectral radius.
+_WAVE_EXCESS = 1.5  # A radius so far above each channel's own row sums comes from waves,
+_WAVE_MARGIN = 1.25  # whose imaginary eigenvalues need a step that is shorter by this factor.
+
 
 def diffusion(rates: Rates, state: Tensor, t: float) -> Tensor:
-    """How fast each channel diffuses across each cell."""
+    """The sum of `|diffusivity| / spacing**order` for each channel and cell of a state."""
     frame = rates.frame(state, t)
     rows = [torch.zeros_like(channel) for channel in frame.channels[: state.shape[1]]]
-    for row, (axis, h) in itertools.product(range(len(rows)), enumerate(rates.cells.spacing)):
+    for row, (axis, h) in itertools.product(range(len(rows)), enumerate(rates.mesh.spacing)):
         for order, factor in diffusivities(rates.pde, row, axis):
-            rows[row] = (
-                rows[row] + rates.grid.field(factor)(frame).abs().nan_to_num(0, 0) / h**order
-            )
+            diffusivity = rates.grid.field(factor)(frame).abs().nan_to_num(0, 0)
+            rows[row] = rows[row] + diffusivity / h**order
     return rates.window.crop(torch.cat(rows, 1))
 
 
 class StiffPart(SparseLinear):
-    """Minus the Jacobian of the conducted fluxes, or of all of `rates` if it is `whole`.
+    """The matrix L: minus the Jacobian of the conducted fluxes, or of all `rates` if it is `whole`.
 
-    It is taken at a uniform state, with the values of the cell or wall that diffuses most.
+    It is taken at a uniform state, with the values of the cell or wall of `state` that diffuses
+    most. `radius` bounds its eigenvalues, and `has_flow` says that `exp(-t L)` is affordable. If it
+    `adapts`, the diffusion depends on the state, and L can be `turned_down` to follow it.
     """
 
     def __init__(self, rates: Rates, state: Tensor, t: float, whole: bool) -> None:
-        size, decomp, self.whole = state.shape[1], rates.cells.decomp, whole
-        points, window = rates.cells.points, rates.window
-        states = torch.cat(rates.with_wall_states(state, t))
+        self.whole, decomp, window = whole, rates.mesh.decomp, rates.window
+        by_channel = (1, -1, *[1] * len(window.shape))
+        states = rates.with_wall_states(state, t)
         base = blocks.at_largest(decomp, diffusion(rates, states, t).sum(1), states)
-        base = base.view(1, -1, *[1] * len(points)).expand(1, size, *window.shape).clone()
-        exact = whole or rates.conducts_linearly
+        base = base.view(by_channel).expand(1, -1, *window.shape).clone()
+        is_exact = whole or rates.conducts_linearly
         sizes = torch.from_numpy(decomp.largest(states.transpose(0, 1).flatten(1).abs(), 1))
-        steps = torch.where(sizes > 0, sizes, 1.0) * (1 if exact else 1e-5)
+        steps = torch.where(sizes > 0, sizes, 1.0) * (1 if is_exact else _STEP)
         reach, cells = reach_of(rates.pde.rates), math.prod(window.shape)
-        central = functools.partial(rates.on_window, t=t, upwind=False, stiff_only=not whole)
-        super().__init__(window, size, *sparse_jacobian(lambda x: -central(x), base, steps, reach))
-        own = self.columns.array // cells == self.own.array[:, None] // cells
-        bound = float(decomp.largest((abs(self.values.array) * own).sum(1)))
-        vector = blocks.white_noise(decomp, state) * steps.view(-1, *[1] * len(points))
-        for _ in range(20):
+        entries = sparse_jacobian(lambda x: -rates.on_window(x, t, not whole), base, steps, reach)
+        super().__init__(window, state.shape[1], *entries)
+        in_channel = self.columns.array // cells == self.own.array[:, None] // cells
+        bound = float(decomp.largest((abs(self.values.array) * in_channel).sum(1)))
+        vector = blocks.white_noise(decomp, state) * steps.view(by_channel)
+        for _ in range(_POWER_STEPS):
             vector = self(self(vector / (float(decomp.largest(vector.abs())) or 1)))
-        growth = 1.1 * float(decomp.largest(vector.abs())) ** 0.5
+        growth = _POWER_MARGIN * float(decomp.largest(vector.abs())) ** 0.5
         self._strongest = CachedArray(diffusion(rates, window.crop(base), t).numpy())
-        has_waves = growth > 1.5 * bound
-        # Where diffusion depends on the state, the matrix can be turned down to follow it.
-        self.adapts = not exact and reach == 2 and not has_waves
+        has_waves = growth > _WAVE_EXCESS * bound
+        self.adapts = not is_exact and reach == 2 and not has_waves
         self.has_flow = self.is_small or not has_waves
         self.is_small &= not self.adapts
-        self.radius = max(bound, growth) * (1.25 if has_waves else 1)  # Waves leave less room.
+        self.radius = max(bound, growth) * (_WAVE_MARGIN if has_waves else 1)
 
     def shares(self, rates: Rates, states: Sequence[Tensor], t: float) -> Tensor:
-        """In each cell, the strongest diffusion among `states` over the matrix's own."""
-        found = torch.stack([diffusion(rates, state, t) for state in states]).amax(0)
-        return cast(Tensor, found / self._strongest.like(found)).nan_to_num(1).clamp(max=1)
+        """In each cell, the strongest diffusion among `states` over the matrix's own, up to 1."""
+        strongest: Tensor = torch.stack([diffusion(rates, state, t) for state in states]).amax(0)
+        return strongest.div(self._strongest.like(strongest)).nan_to_num(1).clamp(max=1)
 
     def turned_down(self, shares: Tensor) -> "StiffPart":
-        """For one batch: each exchange between two cells is scaled by their mean share."""
-        flat, other = shares.flatten(1), copy.copy(self)
+        """A copy for one batch, with each exchange between two cells scaled by their mean share."""
+        flat, copied = shares.flatten(1), copy.copy(self)
         columns, values = self.columns.like(flat), self.values.like(flat)
         scaled = values * (self.window.widen(shares).flatten(1)[:, columns] + flat[..., None]) / 2
         on_diagonal = columns == self.own.like(flat)[:, None]
         # What a row does not pass to another cell, it loses to a wall.
         missing = values.sum(1) * (1 + flat) / 2 - scaled.sum(2)
-        other._local = scaled + (on_diagonal & (values != 0)) * missing[..., None]
-        other._flows = other._flow
-        return other
+        copied._local = scaled + (on_diagonal & (values != 0)) * missing[..., None]
+        copied._flows = copied._flow
+        return copied

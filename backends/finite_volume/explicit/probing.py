@@ -8,32 +8,29 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.problem.equations.algebra import Expr, jets
+from hybridflow.problem.equations.algebra import Expr, jets, written_out
 from hybridflow.support.channels import Operator
 from hybridflow.support.types import Array
 
 
 def reach_of(rates: Iterable[Expr]) -> int:
-    """How many cells to each side the stencils of pointwise `rates` can reach."""
-    return max([2, *(max(jet.order) for rate in rates for jet in jets(rate).values())])
+    """How many cells to each side the central stencils of some right-hand sides can reach."""
+    return max([2, *(max(jet.order) for rate in rates for jet in jets(written_out(rate)).values())])
 
 
-def sparse_jacobian(
-    function: Operator, base: Tensor, steps: Tensor, reach: int
-) -> tuple[Array, Array, Array]:
-    """Rows, columns and values, by central differences of `steps`, one for each channel.
+def sparse_jacobian(function: Operator, base: Tensor, steps: Tensor, reach: int) -> list[Array]:
+    """The rows, the columns and the values of the Jacobian of a stencil `function` at `base`.
 
-    `function` keeps the shape of `base`, which is a batch of one.
+    `function` keeps the shape of `base`, which is `(1, channel, *space)`, and reads `reach` cells
+    to each side. It is differenced centrally with `steps`, one for each channel. Cells whose
+    stencils do not overlap have one colour, and move at once (Curtis, Powell and Reid, 1974).
     """
     size, points, span = base.shape[1], base.shape[2:], 2 * reach + 1
     # Cells of one colour are a span apart, across a periodic seam too.
-    colours = [
-        np.where(np.arange(n) < n - n % span, np.arange(n) % span, span + np.arange(n) % span)
-        for n in points
-    ]
+    colours = [np.arange(n) % span + span * (np.arange(n) >= n - n % span) for n in points]
     colours = [np.unique(colour, return_inverse=True)[1] for colour in colours]
     counts = [colour.max() + 1 for colour in colours]
-    colour = np.ravel_multi_index(np.meshgrid(*colours, indexing="ij"), counts)
+    colour = np.ravel_multi_index(np.ix_(*colours), counts)
     cell = np.arange(math.prod(points)).reshape(points)
     rows, entries = np.arange(size * cell.size).reshape(size, *points), []
     for channel in range(size):
@@ -49,6 +46,5 @@ def sparse_jacobian(
             shades, column = (np.roll(x, shift, range(len(points))) for x in (colour, cell))
             (values,) = np.take_along_axis(stacked, np.broadcast_to(shades, (1, *rows.shape)), 0)
             columns = np.broadcast_to(column + channel * cell.size, rows.shape)
-            entries.append(tuple(x[values != 0] for x in (rows, columns, values)))
-    found_rows, found_columns, found_values = map(np.concatenate, zip(*entries))
-    return found_rows, found_columns, found_values
+            entries.append([x[values != 0] for x in (rows, columns, values)])
+    return list(map(np.concatenate, zip(*entries)))

@@ -1,4 +1,4 @@
-"""The `System` of a flux form, and how two of its grids meet in a defect."""
+"""The `System` of the method of lines, and how two of its grids meet in a defect."""
 
 import copy
 from collections.abc import Callable
@@ -8,10 +8,10 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from hybridflow.backends.finite_volume.cells import changes, remap
 from hybridflow.backends.finite_volume.explicit.linear import StiffPart
 from hybridflow.backends.finite_volume.explicit.rates import Rates
-from hybridflow.backends.finite_volume.explicit.upwind import monotone
+from hybridflow.backends.finite_volume.space import CellSpace
+from hybridflow.backends.finite_volume.upwinding import koren
 from hybridflow.method.defect import TwoGrid
 from hybridflow.method.projection import Positivity
 from hybridflow.timestepping.integrators import Step, etdrk3, ssprk3
@@ -21,10 +21,15 @@ from hybridflow.timestepping.system import System
 
 # A run may speed up to nearly twice its initial waves before the limiter stops doing its job.
 _COURANT = 0.5
+_STILL = 1e-300  # the rate that stands for none, so that the longest step is finite
 
 
 class FluxSystem(System):
-    """`y` is the state. It is in float64 beside a `stiff` part, which cancels in the forcing."""
+    """The equations `dt(y) = rates(y, t)`, where `y` is the state, with a `stiff` part as L.
+
+    Beside a stiff part `y` is in float64, since that part cancels in the forcing. `data(t)` is the
+    rate of a uniform state, if the equations depend on time. `positivity` limits each step.
+    """
 
     def __init__(
         self,
@@ -34,15 +39,19 @@ class FluxSystem(System):
         positivity: Positivity | None,
     ) -> None:
         self.rates, self.stiff, self._data, self._positivity = rates, stiff, data, positivity
-        self.linear, self._is_exact = stiff or NO_LINEAR_PART, bool(stiff and stiff.whole)
+        self.decomp = rates.mesh.decomp
+        self.linear = stiff or NO_LINEAR_PART
+        self._is_exact = bool(stiff and stiff.whole)
         self.has_constant_forcing = self._is_exact and not (data or rates.pde.inputs.reference)
-        self.has_moving_walls, self.decomp = data is not None, rates.cells.decomp
+        self.has_moving_walls = data is not None
 
-    def bound_steps(self, crossings: float, explicit: float) -> None:
-        """From the cells that waves cross in unit time, and the radius of what diffuses in F."""
-        self.longest_step = 1 / (
-            crossings * (not self._is_exact) / _COURANT + explicit / 2 or 1e-300
-        )
+    def bound_steps(self, crossings: float, radius: float) -> None:
+        """Set `longest_step`, for waves that make so many cell `crossings` in unit time.
+
+        `radius` is the spectral radius of the diffusion that is stepped explicitly.
+        """
+        rate = crossings * (not self._is_exact) / _COURANT + radius / 2
+        self.longest_step = 1 / (rate or _STILL)
 
     def encode_change(self, change: Tensor) -> Tensor:
         return change.double() if self.stiff else change
@@ -67,58 +76,57 @@ class FluxSystem(System):
     def near(self, t: float, *states: Tensor) -> System:
         if not (self.stiff and self.stiff.adapts):
             return self
-        return self.turned_down(self.stiff.shares(self.rates, states, t))
+        return self.with_stiff(self.stiff.turned_down(self.stiff.shares(self.rates, states, t)))
 
-    def turned_down(self, shares: Tensor) -> System:
-        assert self.stiff is not None
-        other = copy.copy(self)
-        other.linear = other.stiff = self.stiff.turned_down(shares)
-        return other
+    def with_stiff(self, stiff: StiffPart) -> System:
+        """A copy of these equations with another matrix as their linear part."""
+        copied = copy.copy(self)
+        copied.linear = copied.stiff = stiff
+        return copied
 
 
 def third_order(system: System, interval: Interval, y: Tensor) -> Step:
-    """The strong-stability-preserving scheme, or its exponential relative beside a linear part."""
+    """One step of SSP-RK3, or of exponential RK3 if the system has a linear part."""
     return (ssprk3 if system.linear is NO_LINEAR_PART else etdrk3)(system, interval, y)
 
 
 @dataclass
 class NestedCells(TwoGrid):
+    """The fine grid of a `space` and its prior's, for the defect of a step of length `tau`."""
+
     fine: FluxSystem
     coarse: FluxSystem
+    space: CellSpace
     coarse_stiff: StiffPart | None
     tau: float
 
     def near(self, system: System, t: float, y: Tensor) -> System:
-        """Diffusion that depends on the state is integrated as the prior's grid has it."""
-        own, rates = cast(FluxSystem, system), self.coarse.rates
-        if not (own.stiff and own.stiff.adapts and self.coarse_stiff):
-            return own
-        shares = self.coarse_stiff.shares(rates, [self.resample(y, self.points[1])], t)
-        shares = remap(shares, own.decomp.points(y), rates.cells.axes, True, own.decomp)
-        return own.turned_down(shares.clamp(0, 1))
+        """`system`, with any diffusion that depends on the state as the prior's grid has it."""
+        system = cast(FluxSystem, system)
+        if not (system.stiff and system.stiff.adapts and self.coarse_stiff):
+            return system
+        shares = self.coarse_stiff.shares(self.coarse.rates, [self.resample(y, self.points[1])], t)
+        shares = self.space.remap(shares, system.decomp.points(y)).clamp(0, 1)
+        return system.with_stiff(system.stiff.turned_down(shares))
 
     def drift(self, state: Tensor, start: Tensor, end: Tensor, t: float) -> Tensor:
-        """What waves do in the prior's step is replaced by what they do to the fine grid's slopes.
+        """The prior's change on the fine grid, with its waves acting on the fine grid's slopes.
 
         Their speeds are frozen at the prior's, so the equations are not evaluated on that grid.
         """
         drift: Tensor = super().drift(state, start, end, t)
-        rates, axes, points = self.coarse.rates, self.coarse.rates.cells.axes, self.points[0]
-        decomp = self.fine.decomp
+        rates, space, points = self.coarse.rates, self.space, self.points[0]
         if not rates.waves:
             return drift
-
-        def change(field: Tensor, axis: int, limited: bool) -> Tensor:
-            return self.tau * changes(field, axis, axes, limited, decomp)
-
-        frame, rough = rates.frame(start, t), rates.limiter is monotone
-        theirs, ours = -self.tau * rates.upwinding(frame), torch.zeros_like(state)
-        for waves in rates.waves:
-            rows, columns, wide_entries = zip(*waves.jacobian(frame))
-            entries = list(map(rates.window.crop, wide_entries))
-            speeds = remap(torch.cat(entries, 1), points, axes, True, decomp).split(1, 1)
-            wide, narrow = change(start, waves.axis, False), change(state, waves.axis, rough)
-            for row, column, entry, speed in zip(rows, columns, entries, speeds):
-                theirs[:, row] += entry[:, 0] * wide[:, column]
-                ours[:, row] -= speed[:, 0] * narrow[:, column]
-        return drift + (ours + remap(theirs, points, axes, False, decomp))
+        frame = rates.frame(start, t)
+        removed, added = -rates.dissipation(frame), torch.zeros_like(state)
+        for group in rates.waves:
+            rows, columns, entries = zip(*group.jacobian(frame))
+            coarse_entries = rates.window.crop(torch.cat(entries, 1))
+            fine_entries = space.remap(coarse_entries, points)
+            coarse_slopes = space.cell_slopes(start, group.axis, limited=False)
+            fine_slopes = space.cell_slopes(state, group.axis, limited=rates.limiter is koren)
+            for k, (row, column) in enumerate(zip(rows, columns)):
+                removed[:, row] += coarse_entries[:, k] * coarse_slopes[:, column]
+                added[:, row] -= fine_entries[:, k] * fine_slopes[:, column]
+        return drift + self.tau * (added + space.remap(removed, points, limited=False))

@@ -1,1 +1,1 @@
-"""The MUSCL-Hancock scheme, for shocks and shores."""
+"""The MUSCL-Hancock scheme, for shocks and shores. Its stencils are traced into kernels."""

@@ -5,179 +5,163 @@ solver takes the slowest and the fastest wave, and restores those in the middle 
 product that is no flux is taken along the straight path between the states.
 """
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
+from hybridflow.backends.finite_volume import upwinding
 from hybridflow.backends.finite_volume.godunov.law import (
     Cell,
-    Family,
     Law,
+    Stencil,
+    WaveFamily,
     between,
-    extremes,
     value,
 )
 from hybridflow.backends.finite_volume.kernels.engine import Pass
-from hybridflow.backends.finite_volume.kernels.tracing import (
-    UNIFORM,
-    Graph,
-    Kernel,
-    Number,
-    Place,
-    choose,
-    larger,
-    root,
-    smaller,
-)
+from hybridflow.backends.finite_volume.kernels.tracing import Number, choose, larger, root, smaller
+from hybridflow.backends.finite_volume.upwinding import TINY
+from hybridflow.backends.finite_volume.walls import Boundary
 
-_SAMPLES = 8  # of the speed between two states, where a flux is not convex
-TINY = 1e-30
-
-
-def along(axis: int, cells: int, dimension: int) -> tuple[int, ...]:
-    return tuple(cells * (k == axis) for k in range(dimension))
-
-
-def half_slope(before: Number, here: Number, after: Number, gentle: bool = False) -> Number:
-    """From a cell's centre to its face, by the monotonised central limiter or a `gentle` minmod."""
-    back, ahead = here - before, after - here
-    low, high = smaller(back, ahead), larger(back, ahead)
-    if gentle:
-        return 0.5 * (larger(low, 0) + smaller(high, 0))
-    return larger(smaller(0.25 * (back + ahead), larger(low, 0)), smaller(high, 0))
+_SAMPLES = 8  # of the speed between two states, to find its extremum where a flux is not convex
+_SHOCK = 0.25  # A face is at a shock if the mean speed jumps by this share of the sound speed.
 
 
 def flushed(number: Number) -> Number:
-    """What runs ahead of a wave dwindles to subnormal numbers, on which processors crawl."""
+    """`number`, or zero if it is tiny. Processors crawl on the subnormal tail ahead of a wave."""
     return choose(TINY, abs(number), 0, number)
 
 
 class Hancock:
-    """A sweep reads the numbers `("ratio", axis)`, which is the step over the spacing.
+    """Builds the kernels of the scheme for a `law`, whose `positive` channels must stay so.
 
-    With `as_rate`, it gives that times the rate of the semi-discrete scheme, and not a state.
+    They read the number `("ratio", axis)`, which is the step over the spacing.
     """
+
+    has_stiff_drag = False  # whether nonlinear sources that couple channels only ever damp them
 
     def __init__(self, law: Law, positive: Sequence[bool]) -> None:
         self.law, self._positive = law, positive
 
-    def _is_wavy(self, family: Family) -> bool:
-        """Whether a lone wave's speed may have an extremum between two states."""
-        own = [self.law.channels[c] for c in family.channels]
-        lone = (mean for mean, reach in family.speeds if reach.is_zero and not family.pair)
-        return any(mean.diff(symbol).has(symbol) for mean in lone for symbol in own)
-
-    def _bounds(self, family: Family, left: Cell, right: Cell) -> tuple[Number, Number]:
-        shares = [k / _SAMPLES for k in range(1, _SAMPLES)] * self._is_wavy(family)
-        states = [left, right, *(between(left, right, share) for share in shares)]
-        slowest, fastest = zip(*(extremes(family, state) for state in states))
-        return smaller(0, *slowest), larger(0, *fastest)
-
-    def speed(self, graph: Graph, axis: int) -> Number:
-        """That of the fastest wave in a cell, or on its way to a neighbour."""
-        found, here = [], self.law.cell(graph)
-        for family in self.law.families(axis):
-            for cells in (-1, 1) if self._is_wavy(family) else (0,):
-                slowest, fastest = self._bounds(family, here, self.law.cell(graph, axis, cells))
-                found += [-slowest, fastest]
-        return larger(*found)
-
     def guarded(self, cell: Cell) -> Cell:
-        """The values at which the law's expressions are taken."""
+        """The values near a cell's at which the law's expressions are safe to evaluate."""
         return cell
 
     def settled(self, cell: Cell) -> Cell:
-        """A state after the sources or at an end, within the law's bounds."""
+        """A cell's state after the sources, brought within the law's bounds."""
         return cell
 
-    def _jumps(self, axis: int, left: Cell, right: Cell) -> tuple[list[Number], list[Number]]:
-        """Those of the fluxes, and of the products."""
-        law, middle = self.law, between(left, right)
-        products: list[Number] = [0.0] * law.size
-        for row, factor, carried in law.products[axis]:
-            products[row] += value(factor, middle) * (value(carried, right) - value(carried, left))
-        return [value(f, right) - value(f, left) for f in law.fluxes[axis]], products
+    def wetness(self, cell: Cell) -> Number:
+        """A number that is above zero where a cell can carry waves."""
+        return 1.0
+
+    def on_wall(self, cell: Cell, wall: Boundary, given: Container[int]) -> Cell:
+        """A ghost state within the law's bounds, if conditions have set the `given` channels."""
+        return cell
+
+    def _bounds(self, family: WaveFamily, left: Cell, right: Cell) -> tuple[Number, Number]:
+        """The slowest and the fastest wave between two states, with zero between those two."""
+        shares = [k / _SAMPLES for k in range(1, _SAMPLES) if family.is_nonconvex]
+        states = [left, right, *(between(left, right, share) for share in shares)]
+        slowest, fastest = zip(*map(family.extremes, states))
+        return smaller(0, *slowest), larger(0, *fastest)
+
+    def speed(self, stencil: Stencil, axis: int) -> Number:
+        """The speed of the fastest wave along `axis` in a cell, or on its way to a neighbour."""
+        speeds, here = [], stencil.cell()
+        for family in self.law.families(axis):
+            for cells in (-1, 1) if family.is_nonconvex else (0,):
+                slowest, fastest = self._bounds(family, here, stencil.cell(cells, axis=axis))
+                speeds += [-slowest, fastest]
+        return larger(*speeds)
+
+    def _jumps(self, axis: int, left: Cell, right: Cell) -> tuple[list[Number], dict[int, Number]]:
+        """Each row's flux jump plus its products between two states, and those products alone."""
+        middle, products = between(left, right), dict[int, Number]()
+        for row, factor, carried in self.law.products[axis]:
+            product = value(factor, middle) * (value(carried, right) - value(carried, left))
+            products[row] = products.get(row, 0) + product
+        fluxes = enumerate(self.law.fluxes[axis])
+        return [value(f, right) - value(f, left) + products.get(c, 0) for c, f in fluxes], products
 
     def _admissible(self, axis: int, cell: Cell) -> Number:
-        """Above zero where the positive channels are, and the wave speeds are real."""
-        own = [cell[s] for s, marked in zip(self.law.channels, self._positive) if marked]
-        reaches = (
-            r for f in self.law.families(axis) for _, r in f.speeds if r.has(*self.law.channels)
-        )
-        return smaller(1, *own, *(value(reach, cell) for reach in reaches))
+        """A number above zero where the positive channels are so, and the wave speeds are real."""
+        channels = self.law.channels
+        positive = [cell[s] for s, marked in zip(channels, self._positive) if marked]
+        squares = (x for f in self.law.families(axis) for _, x in f.speeds if x.has(*channels))
+        return smaller(1, *positive, *(value(square, cell) for square in squares))
 
-    def _faces(self, axis: int, as_rate: bool) -> Kernel:
-        graph, law = Graph(), self.law
-        before, here, after = (law.cell(graph, axis, k) for k in (-1, 0, 1))
-        wavy = [law.channels[c] for f in law.families(axis) if self._is_wavy(f) for c in f.channels]
-        slopes = {s: half_slope(before[s], x, after[s], s in wavy) for s, x in here.items()}
-        low, high = ({s: x + sign * slopes[s] for s, x in here.items()} for sign in (-1, 1))
-        ratio = 0.0 if as_rate else 0.5 * graph.read(UNIFORM, ("ratio", axis))
-        for symbol, flux, product in zip(law.channels, *self._jumps(axis, low.copy(), high.copy())):
-            low[symbol] -= ratio * (flux + product)
-            high[symbol] -= ratio * (flux + product)
+    def _faces(self, stencil: Stencil, axis: int, as_rate: bool) -> Stencil:
+        """Write each cell's "low" and "high" face states, and the products "inside" it."""
+        law, (before, here, after) = self.law, map(stencil.cell, (-1, 0, 1))
+        # A sharper limiter could settle on a shock that breaks the entropy condition.
+        gentle = [law.channels[c] for f in law.families(axis) if f.is_nonconvex for c in f.channels]
+        low, high = {}, {}
+        for symbol, x in here.items():
+            limiter = upwinding.half_minmod if symbol in gentle else upwinding.monotonised_central
+            change = limiter(x - before[symbol], after[symbol] - x)
+            low[symbol], high[symbol] = x - change, x + change
+        ratio = 0.0 if as_rate else 0.5 * stencil.number(("ratio", axis))
+        for symbol, jump in zip(law.channels, self._jumps(axis, low, high)[0]):
+            low[symbol] -= ratio * jump
+            high[symbol] -= ratio * jump
         # Where that fails, as beside a vacuum, the cell is of first order.
         fits = smaller(self._admissible(axis, low), self._admissible(axis, high))
-        low, high = (
-            {s: choose(fits, 0, x, here[s]) for s, x in face.items()} for face in (low, high)
-        )
-        varying = law.reconstructed(axis)
-        outputs = {
-            Place(n, s): face[s] for n, face in (("low", low), ("high", high)) for s in varying
-        }
-        inside = self._jumps(axis, low, high)[1]
-        rows = {row for row, *_ in law.products[axis]}
-        return Kernel.of(graph, outputs | {Place("inside", row): inside[row] for row in rows})
+        for name, face in (("low", low), ("high", high)):
+            face |= {s: choose(fits, 0, x, here[s]) for s, x in face.items()}
+            stencil.write(name, {s: face[s] for s in law.reconstructed(axis)})
+        return stencil.write("inside", self._jumps(axis, low, high)[1])
 
     def _middle_waves(
-        self, axis: int, family: Family, left: Cell, right: Cell, jump: Sequence[Number]
+        self, axis: int, family: WaveFamily, left: Cell, right: Cell, jumps: Sequence[Number]
     ) -> dict[int, Number]:
-        """The part of the state's jump that need not be smeared. Near a shock there is none."""
+        """The part of the state's jump that HLL need not smear, as in HLLEM. A shock has none."""
         if not family.pair or len(family.channels) < 3:
             return {}
-        law, middle, (mean, reach) = self.law, between(left, right), family.pair
-        speed, square = value(mean, middle), larger(value(reach, middle), TINY)
+        law, middle, (mean, square) = self.law, between(left, right), family.pair
+        speed, sound_squared = value(mean, middle), larger(value(square, middle), TINY)
         steps = {c: right[law.channels[c]] - left[law.channels[c]] for c in family.channels}
-        moved = {c: jump[c] - speed * step for c, step in steps.items()}
-        twice, (slowest, fastest) = (
-            law.times_jacobian(axis, middle, moved),
-            self._bounds(family, left, right),
-        )
-        least = root(smaller(value(reach, left), value(reach, right)))
-        calm = larger(0, 1 - 4 * abs(value(mean, right) - value(mean, left)) / least)
+        # The projection onto the waves of the mean speed m is `1 - (A - m)^2/c^2`.
+        once = {c: jumps[c] - speed * step for c, step in steps.items()}
+        twice = law.times_jacobian(axis, middle, once)
+        outer = {c: (twice[c] - speed * once[c]) / sound_squared for c in steps}
+        slowest, fastest = self._bounds(family, left, right)
+        least = root(smaller(value(square, left), value(square, right)))
+        calm = larger(0, 1 - abs(value(mean, right) - value(mean, left)) / _SHOCK / least)
         share = calm * larger(0, 1 - abs(speed) / larger(TINY, choose(speed, 0, fastest, -slowest)))
-        return {c: share * (x - (twice[c] - speed * moved[c]) / square) for c, x in steps.items()}
+        return {c: share * (step - outer[c]) for c, step in steps.items()}
 
-    def _riemann(self, axis: int) -> Kernel:
-        """On the face after each cell: the flux that leaves it, and any product on that face."""
-        graph, law = Graph(), self.law
-        left, right, ahead = law.cell(graph), law.cell(graph), along(axis, 1, law.dimension)
-        for symbol in law.reconstructed(axis):
-            left[symbol], right[symbol] = (
-                graph.read("high", symbol),
-                graph.read("low", symbol, ahead),
-            )
-        fluxes, products = self._jumps(axis, left, right)
-        jump, outputs = [a + b for a, b in zip(fluxes, products)], {}
+    def _riemann(self, stencil: Stencil, axis: int) -> Stencil:
+        """Write the "flux" that leaves each cell by its high face, and any "product" there."""
+        law, symbols = self.law, self.law.reconstructed(axis)
+        left = stencil.cell() | {s: stencil.read("high", s) for s in symbols}
+        right = stencil.cell() | {s: stencil.read("low", s, 1) for s in symbols}
+        jumps, products = self._jumps(axis, left, right)
         for family in law.families(axis):
-            slowest, fastest = self._bounds(family, left, right)
-            sharp = self._middle_waves(axis, family, left, right, jump)
-            weight = slowest / larger(fastest - slowest, TINY)
+            bounds = self._bounds(family, left, right)
+            middle = self._middle_waves(axis, family, left, right, jumps)
             for c in family.channels:
-                step = right[law.channels[c]] - left[law.channels[c]] - sharp.get(c, 0)
-                flux = value(law.fluxes[axis][c], left)
-                outputs[Place("flux", c)] = flux + weight * (fastest * step - jump[c])
-        rows = {row for row, *_ in law.products[axis]}
-        return Kernel.of(graph, outputs | {Place("product", row): products[row] for row in rows})
+                step = right[law.channels[c]] - left[law.channels[c]] - middle.get(c, 0)
+                flux = upwinding.hll_flux(value(law.fluxes[axis][c], left), jumps[c], step, *bounds)
+                stencil.write("flux", {c: flux})
+        return stencil.write("product", products)
 
-    def _update(self, axis: int, as_rate: bool) -> Kernel:
-        graph, law, outputs = Graph(), self.law, {}
-        back, ratio = along(axis, -1, law.dimension), graph.read(UNIFORM, ("ratio", axis))
-        for c in range(law.size):
-            loss = graph.read("flux", c) - graph.read("flux", c, back)
-            if any(row == c for row, *_ in law.products[axis]):
-                loss += graph.read("inside", c) + graph.read("product", c, back)
-            start = 0.0 if as_rate else graph.read("state", c)
-            outputs[Place("next", c)] = flushed(start - ratio * loss)
-        return Kernel.of(graph, outputs)
+    def _update(self, stencil: Stencil, axis: int, as_rate: bool) -> Stencil:
+        """Write the "next" state, from what each cell loses through its faces and by products."""
+        ratio = stencil.number(("ratio", axis))
+        for c in range(self.law.size):
+            loss = stencil.read("flux", c) - stencil.read("flux", c, -1)
+            if any(row == c for row, *_ in self.law.products[axis]):
+                loss += stencil.read("inside", c) + stencil.read("product", c, -1)
+            start = 0.0 if as_rate else stencil.read("state", c)
+            stencil.write("next", {c: flushed(start - ratio * loss)})
+        return stencil
 
     def sweep(self, axis: int, as_rate: bool) -> Pass:
-        return self._faces(axis, as_rate), self._riemann(axis), self._update(axis, as_rate)
+        """The kernels of one step along `axis`.
+
+        With `as_rate` they give the step's size times the semi-discrete rate, and not a state.
+        """
+        return (
+            self._faces(Stencil(self.law, axis), axis, as_rate).kernel(),
+            self._riemann(Stencil(self.law, axis), axis).kernel(),
+            self._update(Stencil(self.law, axis), axis, as_rate).kernel(),
+        )

@@ -1,89 +1,123 @@
 """A balance law as its kernels take it: fluxes, products, sources and wave speeds."""
 
 import functools
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
 
 from hybridflow.backends.finite_volume.kernels import tracing
-from hybridflow.backends.finite_volume.kernels.tracing import UNIFORM, Graph, Number, root
+from hybridflow.backends.finite_volume.kernels.tracing import Number, Place
 from hybridflow.backends.finite_volume.terms import sort_terms
-from hybridflow.errors import UnsupportedError
-from hybridflow.problem.equations.algebra import (
-    TIME,
-    Derivative,
-    Expr,
-    Jet,
-    jets,
-    raised,
-    written_out,
-)
+from hybridflow.problem.equations.algebra import TIME, Expr, Jet, raised, written_out
 from hybridflow.problem.equations.evaluation import evaluate, hoist, pointwise
 from hybridflow.problem.equations.inputs import Input
 from hybridflow.problem.equations.waves import speeds
+from hybridflow.support.types import Array
 
 Cell = dict[Expr, Number]  # the values of the channels and the coefficients, by their symbols
+_MOST_OPERATIONS = 600  # SymPy takes too long to factor a larger expression.
+AGREE = 1e-7  # Two formulas whose values differ by less than this share are the same one.
+_SYMMETRIC = 1e-9  # A mirror image repeats the same operations, so it must agree more closely.
+
+
+def rounded(number: Any) -> str:
+    """The decimal digits of `number` that round-off has not touched."""
+    return f"{float(number):.13g}"
 
 
 def _simplest(expr: Expr) -> Expr:
-    """With the terms cancelled that would otherwise cancel in round-off."""
-    if sympy.count_ops(expr) > 600:
+    """`expr` factored exactly, without the terms that would otherwise cancel in round-off."""
+    if sympy.count_ops(expr) > _MOST_OPERATIONS:
         return expr
-    exact = expr.xreplace({x: sympy.Rational(f"{float(x):.13g}") for x in expr.atoms(sympy.Float)})
+    exact = expr.xreplace({x: sympy.Rational(rounded(x)) for x in expr.atoms(sympy.Float)})
     return sympy.factor(sympy.cancel(exact))
 
 
-class Family(NamedTuple):
-    """Channels whose waves along one axis are coupled."""
+def _random_values(symbols: Iterable[Expr]) -> dict[Expr, float]:
+    random = np.random.default_rng(0)
+    return {symbol: random.uniform(1, 2) for symbol in symbols}
+
+
+def _numeric(matrix: Expr, values: Mapping[Expr, float]) -> Array:
+    return np.array([[evaluate(entry, values) for entry in row] for row in matrix.tolist()], float)
+
+
+def _has_three_speeds(block: Expr, mean: Expr, square: Expr) -> bool:
+    """Whether a Jacobian A has `(A - mean)^3 = square (A - mean)`, as in gas dynamics."""
+    values = _random_values(sorted(block.free_symbols, key=str))
+    matrix = _numeric(block, values) - evaluate(mean, values) * np.eye(block.rows)
+    cube, expected = np.linalg.matrix_power(matrix, 3), evaluate(square, values) * matrix
+    return bool((abs(cube - expected) <= AGREE * np.linalg.matrix_power(abs(matrix), 3)).all())
+
+
+def value(expr: Expr, cell: Cell) -> Number:
+    """An expression in a law's symbols, evaluated at the traced values of one cell."""
+    return pointwise(expr, tracing)(cell)
+
+
+def between(first: Cell, second: Cell, share: float = 0.5) -> Cell:
+    """The state that lies a `share` of the straight way from `first` to `second`."""
+    return {symbol: x + share * (second[symbol] - x) for symbol, x in first.items()}
+
+
+class WaveFamily(NamedTuple):
+    """Channels whose waves along one axis are coupled. Speeds are `mean ± sqrt(square)`."""
 
     channels: list[int]
-    speeds: list[tuple[Expr, Expr]]  # for each irreducible block, as `waves.speeds` gives them
-    pair: tuple[Expr, Expr] | None  # if all are the mean of one block, or its two extremes
+    speeds: list[tuple[Expr, Expr]]  # the mean and the square, for each irreducible block
+    pair: tuple[Expr, Expr] | None  # one of those, if every speed is its mean or one of its two
+    is_nonconvex: bool  # whether a lone wave's speed may have an extremum between two states
+
+    def extremes(self, cell: Cell) -> tuple[Number, Number]:
+        """The signed speeds of the slowest and the fastest wave in a cell."""
+        slowest, fastest = [], []
+        for mean, square in [self.pair] if self.pair else self.speeds:
+            spread = 0.0 if square.is_zero else tracing.root(abs(value(square, cell)))
+            slowest.append(value(mean, cell) - spread)
+            fastest.append(value(mean, cell) + spread)
+        return tracing.smaller(*slowest), tracing.larger(*fastest)
 
 
 class Law:
-    """`dt(q) + sum of D(flux) + factor*D(carried) = source + sum of D(conducted)`.
+    """`dt(q) + sum of D(flux) + factor*D(carried) = source + sum of factor*D(conducted)`.
 
-    The expressions hold the symbols of `channels`, and symbols for their `coefficients`. The
-    first `extra` expressions are hoisted with them, for a scheme's own use.
+    It is read from right-hand sides `rows`. Its expressions hold the symbols in `channels`, and
+    symbols that stand for the `coefficients`. `fluxes[axis][row]` and `sources[row]` are such
+    expressions. `products[axis]` lists `(row, factor, carried)`, and `conducted` lists
+    `(row, axis, factor, flux)`.
     """
 
-    def __init__(self, rows: Sequence[Expr], dimension: int, extra: Sequence[Expr] = ()) -> None:
-        self.size, self.dimension = len(rows), dimension
-        self.channels = [Jet(c, (0,) * dimension).symbol for c in range(self.size)]
+    def __init__(self, rows: Sequence[Expr], dimension: int) -> None:
+        self.size, self.dimension, zero = len(rows), dimension, (0,) * dimension
+        self.channels = [Jet(c, zero).symbol for c in range(self.size)]
+        self.slopes = [
+            [Jet(c, raised(zero, axis)).symbol for c in range(self.size)]
+            for axis in range(dimension)
+        ]
         self.coefficients: dict[Expr, Expr] = {}
-        self.reserved: set[Expr] = set()  # those that stand for their values on one wall
-        divergences, rest = sort_terms(rows)
-        if any(expr.has(Derivative) and any(map(_has_slope, [written_out(expr)])) for expr in rest):
-            raise UnsupportedError("A term with a derivative is no flux, and no factor times one.")
-        self.sources = [self.hoisted(written_out(expr)) for expr in rest]
+        self.on_walls: dict[Expr, tuple[int, int]] = {}  # coefficients that are taken on one wall
+        divergences, others = sort_terms(rows)
+        self.sources = list(map(self.hoisted, others))
         self.fluxes = [[sympy.S.Zero] * self.size for _ in range(dimension)]
         self.products: list[list[tuple[int, Expr, Expr]]] = [[] for _ in range(dimension)]
-        self.conducted: list[tuple[int, int, Expr, Expr]] = []  # row, axis, factor and flux
+        self.conducted: list[tuple[int, int, Expr, Expr]] = []
         for row, axis, factor, carried, conducted in divergences:
             if factor.free_symbols <= {TIME}:
-                self.fluxes[axis][row] -= self.hoisted(written_out(factor * carried))
+                self.fluxes[axis][row] -= self.hoisted(factor * carried)
             elif not carried.is_zero:
-                parts = (self.hoisted(written_out(x)) for x in (-factor, carried))
-                self.products[axis].append((row, next(parts), next(parts)))
+                self.products[axis].append((row, self.hoisted(-factor), self.hoisted(carried)))
             if not conducted.is_zero:
-                flux = written_out(conducted)
-                if any(sum(j.order) > min(1, j.order[axis]) for j in jets(flux).values()):
-                    raise UnsupportedError("A flux holds a slope along its face, or a curvature.")
-                self.conducted.append((row, axis, self.hoisted(factor), self.hoisted(flux)))
-        self.extra = list(map(self.hoisted, extra))
+                self.conducted.append((row, axis, self.hoisted(factor), self.hoisted(conducted)))
 
     def hoisted(self, expr: Expr) -> Expr:
-        """A number that is an input has a symbol of its own, so that its algebra can cancel."""
-        (result,), parts = hoist([expr])
-        known = {
-            part: symbol
-            for symbol, part in self.coefficients.items()
-            if symbol not in self.reserved
-        }
+        """`expr` written out, with a symbol for each coefficient, which is added to the law's.
+
+        A number that is an input gets a symbol of its own, so that its algebra can cancel.
+        """
+        (result,), parts = hoist([written_out(expr)])
+        known = {part: s for s, part in self.coefficients.items() if s not in self.on_walls}
         for whole in parts.values():
             for part in [whole] if whole.free_symbols else sorted(whole.atoms(Input), key=str):
                 if part not in known:
@@ -92,83 +126,95 @@ class Law:
         return result.xreplace({symbol: part.xreplace(known) for symbol, part in parts.items()})
 
     def is_field(self, symbol: Expr) -> bool:
+        """Whether the coefficient that `symbol` stands for varies with position."""
         return bool(self.coefficients[symbol].free_symbols - {TIME})
 
-    def reconstructed(self, axis: int) -> list[Expr]:
-        """The channels, and the coefficients that the waves along an axis see vary."""
+    def wave_coefficients(self, axis: int) -> list[Expr]:
+        """The symbols of the coefficients in the fluxes and the products along an axis."""
         held = sympy.Tuple(*self.fluxes[axis], *self.products[axis]).free_symbols
-        return [*self.channels, *(s for s in self.coefficients if s in held and self.is_field(s))]
+        return [symbol for symbol in self.coefficients if symbol in held]
 
-    def cell(self, graph: Graph, axis: int = 0, cells: int = 0, name: str = "state") -> Cell:
-        """So many cells along an axis from the one that is computed."""
-        shift = tuple(cells * (k == axis) for k in range(self.dimension))
-        found = {s: graph.read(name, c, shift) for c, s in enumerate(self.channels)}
-        for symbol in self.coefficients:
-            is_field = self.is_field(symbol)
-            found[symbol] = (
-                graph.read("field", symbol, shift) if is_field else graph.read(UNIFORM, symbol)
-            )
-        return found
+    def reconstructed(self, axis: int) -> list[Expr]:
+        """The symbols that get slopes along an axis: the channels, and the fields in the waves."""
+        return [*self.channels, *filter(self.is_field, self.wave_coefficients(axis))]
 
     @functools.cache  # noqa: B019
     def jacobian(self, axis: int) -> Expr:
+        """The SymPy matrix A of the quasilinear form `dt(q) + A D(q)` along an axis."""
         matrix = sympy.Matrix(self.fluxes[axis]).jacobian(self.channels).as_mutable()
         for row, factor, carried in self.products[axis]:
             matrix[row, :] += factor * sympy.Matrix([carried]).jacobian(self.channels)
         return matrix
 
     @functools.cache  # noqa: B019
-    def families(self, axis: int) -> list[Family]:
-        found = []
+    def families(self, axis: int) -> list[WaveFamily]:
+        """The channels, in groups whose waves along an axis do not depend on each other."""
+        families = []
         for channels in map(sorted, self.jacobian(axis).connected_components()):
-            block = self.jacobian(axis)[channels, channels]
-            own = list(dict.fromkeys((_simplest(m), _simplest(r)) for m, r in speeds(block)))
-            pairs = [
-                pair for pair in own if not pair[1].is_zero and _has_three_speeds(block, *pair)
-            ]
-            found.append(Family(channels, own, pairs[0] if pairs else None))
-        return found
+            block, symbols = (
+                self.jacobian(axis)[channels, channels],
+                [self.channels[c] for c in channels],
+            )
+            distinct = list(dict.fromkeys((_simplest(m), _simplest(r)) for m, r in speeds(block)))
+            pairs = (x for x in distinct if not x[1].is_zero and _has_three_speeds(block, *x))
+            pair, lone = next(pairs, None), [mean for mean, square in distinct if square.is_zero]
+            is_nonconvex = not pair and any(mean.diff(s).has(s) for mean in lone for s in symbols)
+            families.append(WaveFamily(channels, distinct, pair, is_nonconvex))
+        return families
 
     def times_jacobian(self, axis: int, cell: Cell, vector: Mapping[int, Number]) -> dict[int, Any]:
-        matrix, found = self.jacobian(axis), defaultdict[int, Number](float)
-        for row in vector:
-            found[row] = sum(value(matrix[row, column], cell) * x for column, x in vector.items())
-        return found
+        """The Jacobian in a cell times a `vector` with a value for each channel of a family."""
+        matrix = self.jacobian(axis)
+        return {i: sum(value(matrix[i, j], cell) * x for j, x in vector.items()) for i in vector}
 
-    def diffusivity(self, axis: int) -> list[Expr]:
-        """For each conducted flux along an axis, the factors of the slopes in it."""
-        slopes = [Jet(c, raised((0,) * self.dimension, axis)).symbol for c in range(self.size)]
-        own = (term for term in self.conducted if term[1] == axis)
-        return [factor * flux.diff(slope) for *_, factor, flux in own for slope in slopes]
+    def diffusivities(self, axis: int) -> list[Expr]:
+        """The factor of each channel's slope in each conducted flux along an axis."""
+        terms = (term for term in self.conducted if term[1] == axis)
+        return [factor * flux.diff(s) for *_, factor, flux in terms for s in self.slopes[axis]]
 
-
-def _has_slope(expr: Expr) -> bool:
-    return any(any(jet.order) for jet in jets(expr).values())
-
-
-def _has_three_speeds(block: Expr, mean: Expr, reach: Expr) -> bool:
-    """Whether `(A - m)^3 = c^2 (A - m)`, as in gas dynamics and shallow water."""
-    random = np.random.default_rng(0)
-    values = {symbol: random.uniform(1, 2) for symbol in sorted(block.free_symbols, key=str)}
-    matrix = np.array([[evaluate(entry, values) for entry in row] for row in block.tolist()], float)
-    matrix -= evaluate(mean, values) * np.eye(len(matrix))
-    cube, expected = np.linalg.matrix_power(matrix, 3), evaluate(reach, values) * matrix
-    return bool((abs(cube - expected) <= 1e-7 * np.linalg.matrix_power(abs(matrix), 3)).all())
+    def has_mirror(self, axis: int, signs: Sequence[int]) -> bool:
+        """Whether the waves keep their form if `axis` is reversed and the channels take `signs`."""
+        values = _random_values([*self.channels, *self.coefficients])
+        mirrored = values | {s: sign * values[s] for s, sign in zip(self.channels, signs)}
+        matrix, image = (_numeric(self.jacobian(axis), at) for at in (values, mirrored))
+        return bool(np.allclose(image, -np.outer(signs, signs) * matrix, _SYMMETRIC, 0))
 
 
-def value(expr: Expr, cell: Cell) -> Number:
-    return pointwise(expr, tracing)(cell)
+class Stencil:
+    """Records one kernel of a `law`: what it reads round a cell, and what it writes there.
 
+    An array has a name, and a key for each of its rows. `cells` counts from that cell along `axis`.
+    """
 
-def extremes(family: Family, cell: Cell) -> tuple[Number, Number]:
-    """The slowest and the fastest wave."""
-    slowest, fastest = [], []
-    for mean, reach in [family.pair] if family.pair else family.speeds:
-        middle, spread = value(mean, cell), 0.0 if reach.is_zero else root(abs(value(reach, cell)))
-        slowest.append(middle - spread)
-        fastest.append(middle + spread)
-    return tracing.smaller(*slowest), tracing.larger(*fastest)
+    def __init__(self, law: Law, axis: int = 0) -> None:
+        self._law, self._axis, self._graph = law, axis, tracing.Graph()
+        self._outputs: dict[Place, Number] = {}
 
+    def _shift(self, cells: int, axis: int | None = None) -> tuple[int, ...]:
+        axis = self._axis if axis is None else axis
+        return tuple(cells * (k == axis) for k in range(self._law.dimension)) if cells else ()
 
-def between(first: Cell, second: Cell, share: float = 0.5) -> Cell:
-    return {symbol: x + share * (second[symbol] - x) for symbol, x in first.items()}
+    def number(self, key: Any) -> Number:
+        """An input that is the same for all cells, such as the step's size."""
+        return self._graph.read(tracing.UNIFORM, key)
+
+    def read(self, name: str, key: Any = 0, cells: int = 0) -> Number:
+        """A value of the "state", or of an array that an earlier kernel of the pass wrote."""
+        return self._graph.read(name, key, self._shift(cells))
+
+    def cell(self, cells: int = 0, name: str = "state", axis: int | None = None) -> Cell:
+        """The channels of an array and the law's coefficients in one cell, along any `axis`."""
+        law, read, shift = self._law, self._graph.read, self._shift(cells, axis)
+        return {s: read(name, c, shift) for c, s in enumerate(law.channels)} | {
+            s: read("field", s, shift) if law.is_field(s) else self.number(s)
+            for s in law.coefficients
+        }
+
+    def write(self, name: str, values: Mapping[Any, Number], cells: int = 0) -> "Stencil":
+        """Add `values`, by their keys, to the kernel's output in one array, and return self."""
+        self._outputs |= {Place(name, key, self._shift(cells)): x for key, x in values.items()}
+        return self
+
+    def kernel(self) -> tracing.Kernel:
+        """The kernel that computes all that has been written."""
+        return tracing.Kernel.of(self._graph, self._outputs)

@@ -1,188 +1,228 @@
-"""What the Godunov scheme makes of a problem, for all of its grids."""
+"""Whether a problem calls for the Godunov scheme, and that scheme's kernels for it."""
 
 import functools
 import itertools
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import sympy
 
-from hybridflow.backends.finite_volume.godunov.ends import Boundary, boundary
 from hybridflow.backends.finite_volume.godunov.hancock import Hancock
 from hybridflow.backends.finite_volume.godunov.law import Law
 from hybridflow.backends.finite_volume.godunov.shores import Shores
-from hybridflow.backends.finite_volume.godunov.sources import pace_pass, source_pass
-from hybridflow.backends.finite_volume.godunov.water import (
-    Water,
-    find_water,
-    refuse_velocity_form,
-    standard_rows,
-)
+from hybridflow.backends.finite_volume.godunov.sources import limit_pass, source_pass
+from hybridflow.backends.finite_volume.godunov.water import ShallowWater, find_water
 from hybridflow.backends.finite_volume.kernels.engine import Pass
+from hybridflow.backends.finite_volume.space import starts_rough
+from hybridflow.backends.finite_volume.terms import has_slope, sort_terms
+from hybridflow.backends.finite_volume.walls import Boundary, boundaries
 from hybridflow.errors import UnsupportedError
-from hybridflow.parallel.decomposition import Decomposition
 from hybridflow.problem.discretisation import Statement
-from hybridflow.problem.equations.algebra import TIME, Expr, has_jump, jets
+from hybridflow.problem.equations.algebra import TIME, Expr, has_jump, jets, written_out
 from hybridflow.problem.equations.evaluation import evaluate, places
 from hybridflow.problem.equations.inputs import require_fixed
 from hybridflow.problem.equations.pde import Pde
 from hybridflow.problem.equations.walls import is_open
 from hybridflow.problem.equations.waves import can_steepen, forms_kinks, is_inviscid
-from hybridflow.problem.grid import Axis, holds_jump
 
-_DRY = 1e-6  # of the largest depth, or of the bed's relief
+# Shares of the largest depth:
+_NO_DEPTH = 1e-9  # This much is round-off.
+_DRY = 1e-6  # A cell with less has no velocity, since dividing by its depth would give noise.
+FILM = 1e-3  # The speeds of waves in less say nothing about the flow.
+_NEARLY_DRY = 0.1  # A series soon fails where there is less.
+_FLOOD = 0.01  # of the bed's relief: the largest depth that is assumed if all starts dry
 
 
-def plain_law(statement: Statement) -> tuple[Law, Water | None]:
-    """The law as it was written. Raises `UnsupportedError` if the scheme cannot take it."""
-    pde = statement.pde
+def law_obstacle(pde: Pde) -> str | None:
+    """Why equations cannot be written as a `Law`, or None if they can."""
     if pde.multipliers or pde.mass or pde.stages or forms_kinks(pde):
-        raise UnsupportedError("The Godunov scheme needs a plain dt of every field.")
-    law = Law(pde.nested, pde.dimension)
-    return law, find_water(law, list(statement.domain.values()))
+        return "The Godunov scheme needs a plain dt of every field."
+    divergences, others = sort_terms(pde.nested)
+    if any(has_slope(written_out(expr)) for expr in others):
+        return "A term with a derivative is no flux, and no factor times one."
+    for _, axis, _, _, conducted in divergences:
+        if any(sum(j.order) > min(1, j.order[axis]) for j in jets(written_out(conducted)).values()):
+            return "A flux holds a slope along its face, or a curvature."
+    return None
+
+
+class WaveProblem:
+    """A problem with no `law_obstacle`, as the `law` that was written, and its initial state."""
+
+    def __init__(self, statement: Statement) -> None:
+        self.statement, self.axes = statement, list(statement.domain.values())
+        self.law, self._decomp = Law(statement.pde.nested, len(self.axes)), statement.decomp
+        lines = self._decomp.own_lines([axis.coordinates() for axis in self.axes])
+        state = dict(zip(self.law.channels, statement.initial[0].numpy()))
+        self._start = defaultdict(float, places(lines) | state | {TIME: statement.start})
+
+    def at_start(self, expr: Expr) -> Any:
+        """An expression on this rank's block of the initial state, with any slopes at zero."""
+        return np.asarray(evaluate(expr.xreplace(self.law.coefficients), self._start))
+
+    @functools.cached_property
+    def water(self) -> ShallowWater | None:
+        """The parts of shallow water in the law, if it is that."""
+        return find_water(self.law, self.axes)
+
+    def depth(self, water: ShallowWater) -> Any:
+        """The initial depth on this rank's block."""
+        return self.at_start(self.law.channels[water.mass] + water.offset)
+
+    def is_nearly_dry(self) -> bool:
+        """Whether it is shallow water that starts with a shore, or near one."""
+        if not self.water:
+            return False
+        depth = self.depth(self.water)
+        return bool(self._decomp.least(depth) <= _NEARLY_DRY * self._decomp.largest(depth))
+
+    def shore_obstacle(self) -> str | None:
+        """The advice to change variables, if it has a depth and a velocity, and starts partly dry.
+
+        In that form a bore has the wrong speed, and dry land flows downhill.
+        """
+        channels, jacobian = self.law.channels, self.law.jacobian(0)
+        for row, column in itertools.permutations(range(self.law.size), 2):
+            depth, gravity = self.law.fluxes[0][row].diff(channels[column]), jacobian[column, row]
+            is_depth = depth.has(channels[row]) and depth.diff(channels[row]).is_Number
+            if is_depth and gravity.is_Number and gravity > 0 and not self.water:
+                top = self._decomp.largest(values := self.at_start(depth))
+                if top > 0 and self._decomp.least(values) <= _NO_DEPTH * top:
+                    return (
+                        "The depth is zero in places, and equations in a velocity cannot hold a "
+                        "shore. Write them in the depth h and the discharge q = h*u: "
+                        '"dt(h) + div(q) = 0", "dt(q) + div(q*q/h) + g*h*grad(h + bed) = 0".'
+                    )
+        return None
+
+    def waves_dominate(self) -> bool:
+        """Whether there are waves, and no diffusion that would need shorter steps than they do."""
+
+        def largest(exprs: Iterable[Expr]) -> float:
+            values = (np.nan_to_num(abs(self.at_start(expr)), posinf=0) for expr in exprs)
+            return max(float(self._decomp.largest(x)) for x in values)
+
+        for k, axis in enumerate(self.axes):
+            if diffusivities := self.law.diffusivities(k):
+                means, squares = zip(*(x for family in self.law.families(k) for x in family.speeds))
+                speed = largest(means) + largest(squares) ** 0.5
+                if not largest(diffusivities) < speed * axis.length / axis.points:
+                    return False
+        return any(not self.law.jacobian(k).is_zero_matrix for k in range(len(self.axes)))
+
+    def settled(self) -> Pde:
+        """The equations with the wall conditions that are to hold, each with its owner.
+
+        They are not counted at an open end, or at a wall that starts dry, where no waves are.
+        """
+        pde, decomp = self.statement.pde, self._decomp
+        walls = sorted({condition[:2] for condition in pde.conditions})
+        uncounted = {wall for wall in walls if is_open(pde, *wall)}
+        if self.water:
+            depth = self.depth(self.water)
+            cells = decomp.own_lines([np.arange(axis.points) for axis in self.axes])
+            for axis, side in walls:
+                last = depth.compress(cells[axis] == side * (self.axes[axis].points - 1), axis)
+                if decomp.least(last) <= FILM * decomp.largest(depth):
+                    uncounted.add((axis, side))
+        return self.statement.with_settled_conditions(uncounted)
 
 
 def is_called_for(statement: Statement) -> bool:
     """Whether waves meet jumps, shores or open ends, or make shocks, with little to smooth them."""
-    pde, axes = statement.pde, list(statement.domain.values())
-    try:
-        law, water = plain_law(statement)
-    except UnsupportedError:
+    pde, axes = statement.pde, range(len(statement.domain))
+    if statement.upwinding == "off" or law_obstacle(pde):
         return False
-    values = at_start(statement)
-    if statement.upwinding == "off" or not _waves_dominate(law, axes, values, statement.decomp):
+    if not (problem := WaveProblem(statement)).waves_dominate():
         return False
-    if water or (
-        is_inviscid(pde) and pde.size > 1 and any(is_open(pde, *c[:2]) for c in pde.conditions)
-    ):
+    law, has_open_end = problem.law, any(is_open(pde, *c[:2]) for c in pde.conditions)
+    if problem.water or (is_inviscid(pde) and pde.size > 1 and has_open_end):
         return True
     # The method of lines balances coefficients that jump, and keeps weighted integrals.
-    held = {s for axis in range(len(axes)) for s in law.reconstructed(axis)[law.size :]}
-    weighted = any(not jets(factor) for own in law.products for _, factor, _ in own)
-    if weighted or any(has_jump(law.coefficients[symbol]) for symbol in held):
+    held = {symbol for axis in axes for symbol in law.reconstructed(axis)[law.size :]}
+    is_weighted = any(not jets(factor) for axis in axes for _, factor, _ in law.products[axis])
+    if is_weighted or any(has_jump(law.coefficients[symbol]) for symbol in held):
         return False
-    is_rough = any(holds_jump(statement.decomp, x, axes) for x in statement.initial[0].numpy())
-    return is_inviscid(pde) and (is_rough or can_steepen(pde, len(axes)))
-
-
-def _waves_dominate(
-    law: Law, axes: Sequence[Axis], values: dict[Expr, Any], decomp: Decomposition
-) -> bool:
-    """Whether any diffusion leaves the steps as long as the waves do."""
-
-    def largest(exprs: Iterable[Expr]) -> float:
-        own = (
-            evaluate(expr.xreplace(law.coefficients), defaultdict(float, values)) for expr in exprs
-        )
-        return max(
-            (float(decomp.largest(np.nan_to_num(abs(x), posinf=0))) for x in own), default=0.0
-        )
-
-    for axis, own in enumerate(axes):
-        if diffusivity := law.diffusivity(axis):
-            speeds = [pair for family in law.families(axis) for pair in family.speeds]
-            speed = largest(mean for mean, _ in speeds) + largest(r for _, r in speeds) ** 0.5
-            if not largest(diffusivity) < speed * own.length / own.points:
-                return False
-    return any(not law.jacobian(axis).is_zero_matrix for axis in range(len(axes)))
+    return is_inviscid(pde) and (starts_rough(statement) or can_steepen(pde, len(axes)))
 
 
 def is_nearly_dry(statement: Statement) -> bool:
-    """Whether it is shallow water with a shore, or so near one that a series would soon fail."""
-    try:
-        law, water = plain_law(statement)
-    except UnsupportedError:
+    """Whether a problem is shallow water with a shore, or so near one that a series would fail.
+
+    Raises `UnsupportedError` for a shore in equations that are written in the velocity.
+    """
+    if law_obstacle(statement.pde):
         return False
-    if not water:
-        refuse_velocity_form(law, at_start(statement), statement.decomp)
-        return False
-    depth = evaluate(law.channels[water.mass] + water.offset, at_start(statement))
-    return bool(statement.decomp.least(depth) <= 0.1 * statement.decomp.largest(depth))
+    if reason := (problem := WaveProblem(statement)).shore_obstacle():
+        raise UnsupportedError(reason)
+    return problem.is_nearly_dry()
 
 
-def at_start(statement: Statement) -> dict[Expr, Any]:
-    """The values of the channels, the coordinates and the time."""
-    lines = statement.decomp.own_lines([axis.coordinates() for axis in statement.domain.values()])
-    channels = Law([sympy.S.Zero] * statement.pde.size, len(lines)).channels
-    return (
-        places(lines) | dict(zip(channels, statement.initial[0].numpy())) | {TIME: statement.start}
-    )
+class GodunovScheme:
+    """The kernels and the wall conditions of one problem, for all of its grids.
 
+    `pde` has its settled conditions. For shallow `water`, `law` is written in the depth. `mirrors`
+    has the channels' signs at each wall that reflects, and `walls` the conditions at the others.
+    """
 
-class Waves:
-    """`pde` has the conditions that are to hold, with their owners."""
-
-    def __init__(self, statement: Statement, pde: Pde) -> None:
-        law, self.water = plain_law(statement)
-        self.offset, self.mass = sympy.S.Zero, None
-        if water := self.water:
-            waves = sympy.Tuple(*itertools.chain(*law.fluxes, *law.products))
-            held = waves.free_symbols & law.coefficients.keys()
+    def __init__(self, problem: WaveProblem, pde: Pde) -> None:
+        law, decomp = problem.law, problem.statement.decomp
+        self.water, self.inputs = problem.water, pde.inputs
+        if water := problem.water:
+            held = (s for axis in range(pde.dimension) for s in law.wave_coefficients(axis))
             # Gravity is a number in the kernels.
-            require_fixed(
-                *(law.coefficients[symbol] for symbol in held if not law.is_field(symbol))
-            )
-            self.offset, self.mass = water.offset, water.mass
-            law = Law(standard_rows(water, pde.nested, pde.dimension), pde.dimension, [water.bed])
-            values = at_start(statement)
-            depth, bed = (
-                evaluate(e, values) for e in (law.channels[water.mass] + water.offset, water.bed)
-            )
-            self.scheme: Hancock = Shores(
-                law,
-                water,
-                _DRY
-                * float(
-                    statement.decomp.largest(depth)
-                    or 0.01 * statement.decomp.extent(np.asarray(bed))
-                    or 1
-                ),
-            )
+            require_fixed(*(law.coefficients[s] for s in held if not law.is_field(s)))
+            deepest = decomp.largest(problem.depth(water))
+            scale = deepest or _FLOOD * decomp.extent(problem.at_start(water.bed)) or 1
+            law = Law(water.standard_rows(law), pde.dimension)
+            self.kernels: Hancock = Shores(law, water, _DRY * float(scale))
         else:
-            self.scheme = Hancock(law, _positive(law, statement))
-        self.inputs = pde.inputs
-        self.law, self.at_ends = law, dict[Expr, tuple[int, int]]()
-        self.boundaries = {
-            (axis, side): self._boundary(pde, axis, side)
-            for axis, own in enumerate(statement.domain.values())
-            for side in (() if own.periodic else (0, 1))
-        }
-        self.pace, self.passes = pace_pass(self.scheme), functools.cache(self._passes)
-        self.passes(False)  # It refuses what a kernel cannot hold.
+            self.kernels = Hancock(law, _positive(law, problem.statement))
+        self.law = law
+        self.mirrors: dict[tuple[int, int], list[int]] = {}
+        self.walls: dict[tuple[int, int], Boundary] = {}
+        for key, given in boundaries(pde.conditions, problem.axes).items():
+            # A slope of zero asks for nothing that an open end or a mirror does not give.
+            wall = given.without_zero_slopes()
+            odd = [channel for channel, value in wall.given(0).items() if value.is_zero]
+            signs = [-1 if channel in odd else 1 for channel in range(law.size)]
+            if odd and len(odd) == len(wall.conditions) and law.has_mirror(wall.axis, signs):
+                self.mirrors[key] = signs
+            else:
+                conditions = [c._replace(expr=self._hoisted(c.expr, key)) for c in wall.conditions]
+                self.walls[key] = wall._replace(conditions=conditions)
+        self.limit, self.passes = limit_pass(self.kernels), functools.cache(self._passes)
 
-    def _boundary(self, pde: Pde, axis: int, side: int) -> Boundary:
-        own = boundary(self.law, axis, [c for c in pde.conditions if c[:2] == (axis, side)])
-        return own._replace(
-            conditions=[(c, self._hoisted(e, axis, side)) for c, e in own.conditions]
-        )
+    def _hoisted(self, expr: Expr, wall: tuple[int, int]) -> Expr:
+        """A condition in the law's symbols, with its data taken on the wall.
 
-    def _hoisted(self, expr: Expr, axis: int, side: int) -> Expr:
-        """Data are taken on the wall. But a bed is the last cell's, so that its level is."""
-        law, found = self.law, []
-        if self.mass is not None:
-            expr = expr.xreplace({law.channels[self.mass]: law.channels[self.mass] - self.offset})
+        For water that is only data that depend on time: a bed is the last cell's, as its level is.
+        """
+        law, terms = self.law, []
+        if self.water:
+            mass = law.channels[self.water.mass]
+            expr = expr.xreplace({mass: mass - self.water.offset})
         for term in sympy.Add.make_args(expr):
             known = set(law.coefficients)
-            found.append(law.hoisted(term))
+            terms.append(law.hoisted(term))
             for symbol in law.coefficients.keys() - known:
-                if self.mass is None or law.coefficients[symbol].has(TIME):
-                    self.at_ends[symbol] = axis, side
-                    law.reserved.add(symbol)
-        return sympy.Add(*found)
+                if not self.water or law.coefficients[symbol].has(TIME):
+                    law.on_walls[symbol] = wall
+        return sympy.Add(*terms)
 
     def _passes(self, as_rate: bool) -> tuple[Pass, ...]:
-        sweeps = (self.scheme.sweep(axis, as_rate) for axis in range(self.law.dimension))
-        return tuple(filter(None, (*sweeps, source_pass(self.scheme, as_rate))))
+        """The sweep along each axis and any pass of the sources: of one step, or of the rates."""
+        sweeps = (self.kernels.sweep(axis, as_rate) for axis in range(self.law.dimension))
+        return tuple(filter(None, (*sweeps, source_pass(self.kernels, as_rate))))
 
 
 def _positive(law: Law, statement: Statement) -> list[bool]:
-    """Those that are declared so, and those that divide and start above zero, as a density does."""
-    powers = sympy.Tuple(*(flux for own in law.fluxes for flux in own)).atoms(sympy.Pow)
+    """Whether each channel is declared positive, or divides a flux and starts above zero."""
+    powers = sympy.Matrix(law.fluxes).atoms(sympy.Pow)
     dividing = {power.base for power in powers if power.exp.is_negative}
-    pairs = zip(law.channels, statement.positive, statement.initial[0])
     return [
         marked or (symbol in dividing and bool(statement.decomp.least(x) > 0))
-        for symbol, marked, x in pairs
+        for symbol, marked, x in zip(law.channels, statement.positive, statement.initial[0])
     ]

@@ -5,158 +5,155 @@ higher bed (Audusse and others, 2004). So a lake stays at rest beside dry land. 
 water than it has (Bollermann and others, 2013), so the depth stays non-negative and mass exact.
 """
 
-from hybridflow.backends.finite_volume.godunov.hancock import (
-    TINY,
-    Hancock,
-    along,
-    flushed,
-    half_slope,
-)
-from hybridflow.backends.finite_volume.godunov.law import Cell, Law, value
-from hybridflow.backends.finite_volume.godunov.water import Water
+from collections.abc import Container
+
+from hybridflow.backends.finite_volume import upwinding
+from hybridflow.backends.finite_volume.godunov.hancock import Hancock, flushed
+from hybridflow.backends.finite_volume.godunov.law import Cell, Law, Stencil, value
+from hybridflow.backends.finite_volume.godunov.water import ShallowWater
 from hybridflow.backends.finite_volume.kernels.engine import Pass
-from hybridflow.backends.finite_volume.kernels.tracing import (
-    UNIFORM,
-    Graph,
-    Kernel,
-    Number,
-    Place,
-    choose,
-    larger,
-    root,
-    smaller,
-)
+from hybridflow.backends.finite_volume.kernels.tracing import Number, choose, larger, root, smaller
+from hybridflow.backends.finite_volume.upwinding import TINY
+from hybridflow.backends.finite_volume.walls import Boundary
+
+_WET = 100  # times the dry depth: the waves of a thinner film are too ill defined to split
+_BLOCKED = 16  # A power so high lets only a step that all but blocks a film stop it.
 
 
 class Shores(Hancock):
-    """The bed is the law's first extra expression."""
+    """Builds the kernels for `water`, whose `law` is written in the depth.
 
-    def __init__(self, law: Law, water: Water, dry: float) -> None:
+    A cell with a depth of at most `dry` has no velocity.
+    """
+
+    has_stiff_drag = True
+
+    def __init__(self, law: Law, water: ShallowWater, dry: float) -> None:
         super().__init__(law, [c == water.mass for c in range(law.size)])
-        self.water, self.g, self.dry = water, water.gravity, dry
-        self._depth = law.channels[water.mass]
+        self._water, self._g, self._dry = water, water.gravity, dry
+        self._depth, self._bed = law.channels[water.mass], law.hoisted(water.bed)
         self._carried = [c for c in range(law.size) if c != water.mass]
 
     def guarded(self, cell: Cell) -> Cell:
-        return self.settled(cell) | {self._depth: larger(self.dry, cell[self._depth])}
+        return self.settled(cell) | {self._depth: larger(self._dry, cell[self._depth])}
 
     def settled(self, cell: Cell) -> Cell:
-        h, momenta = cell[self._depth], (self.law.channels[c] for c in self.water.momenta)
-        return (
-            cell
-            | {self._depth: larger(0, h)}
-            | {s: choose(h, self.dry, cell[s], 0) for s in momenta}
-        )
+        h, momenta = cell[self._depth], (self.law.channels[c] for c in self._water.momenta)
+        discharges = {s: choose(h, self._dry, cell[s], 0) for s in momenta}
+        return cell | discharges | {self._depth: larger(0, h)}
 
-    def _ratios(self, cell: Cell) -> dict[int, Number]:
-        """The velocities and the concentrations."""
+    def wetness(self, cell: Cell) -> Number:
+        return cell[self._depth] - _WET * self._dry
+
+    def on_wall(self, cell: Cell, wall: Boundary, given: Container[int]) -> Cell:
+        if self._water.mass not in given:  # A discharge alone enters at its critical depth or more.
+            inflow = larger(
+                0, -wall.outward * cell[self.law.channels[self._water.momenta[wall.axis]]]
+            )
+            critical = larger(TINY, inflow * inflow / self._g) ** (1 / 3)
+            cell = cell | {self._depth: larger(cell[self._depth], critical)}
+        return self.settled(cell)
+
+    def _per_depth(self, cell: Cell) -> dict[int, Number]:
+        """The velocities and the concentrations in a cell, by channel. Dry land has zeros."""
         h = cell[self._depth]
-        inverse = choose(h, self.dry, 1 / larger(h, self.dry), 0)
+        inverse = choose(h, self._dry, 1 / larger(h, self._dry), 0)
         return {c: cell[self.law.channels[c]] * inverse for c in self._carried}
 
-    def speed(self, graph: Graph, axis: int) -> Number:
-        cell = self.law.cell(graph)
-        u = self._ratios(cell)[self.water.momenta[axis]]
-        return abs(u) + larger(TINY, self.g * cell[self._depth]) ** 0.5
+    def speed(self, stencil: Stencil, axis: int) -> Number:
+        u = self._per_depth(cell := stencil.cell())[self._water.momenta[axis]]
+        return upwinding.fastest_speed(u, self._g * cell[self._depth], TINY)
 
-    def _faces(self, axis: int, as_rate: bool) -> Kernel:
-        graph, g, normal = Graph(), self.g, self.water.momenta[axis]
-        cells = [self.law.cell(graph, axis, k) for k in (-1, 0, 1)]
-        depths, ratios = [cell[self._depth] for cell in cells], list(map(self._ratios, cells))
-        surfaces = [h + value(self.law.extra[0], cell) for h, cell in zip(depths, cells)]
-        h, surface, u = depths[1], surfaces[1], ratios[1][normal]
-        ratio = 0.0 if as_rate else graph.read(UNIFORM, ("ratio", axis))
+    def _faces(self, stencil: Stencil, axis: int, as_rate: bool) -> Stencil:
+        g, normal, cells = self._g, self._water.momenta[axis], list(map(stencil.cell, (-1, 0, 1)))
+        depths, carried = [cell[self._depth] for cell in cells], list(map(self._per_depth, cells))
+        surfaces = [h + value(self._bed, cell) for h, cell in zip(depths, cells)]
+        h, u = depths[1], carried[1][normal]
+        ratio = 0.0 if as_rate else stencil.number(("ratio", axis))
 
-        def slope(values: list[Number]) -> Number:
-            return choose(h, self.dry, half_slope(*values), 0)
+        def half_slope(before: Number, here: Number, after: Number) -> Number:
+            return choose(
+                h, self._dry, upwinding.monotonised_central(here - before, after - here), 0
+            )
 
-        deepens, rises = slope(depths), slope(surfaces)
+        deepens, rises = half_slope(*depths), half_slope(*surfaces)
         # Dry land has no velocity to take a slope from.
-        inner = smaller(depths[0], depths[2]) - self.dry
-        slopes = {c: choose(inner, 0, slope([r[c] for r in ratios]), 0) for c in self._carried}
+        inner = smaller(depths[0], depths[2]) - self._dry
+        slopes = {
+            c: choose(inner, 0, half_slope(*(x[c] for x in carried)), 0) for c in self._carried
+        }
         gain = larger(-ratio * (u * deepens + h * slopes[normal]), abs(deepens) - h)
-        outputs = {}
         for name, sign in (("low", -1), ("high", 1)):
-            outputs[Place(name, "depth")] = h + gain + sign * deepens
-            outputs[Place(name, "surface")] = surface + gain + sign * rises
-            for c, own in slopes.items():
-                change = ratio * (u * own + g * rises * (c == normal))
-                outputs[Place(name, c)] = ratios[1][c] - change + sign * own
-        outputs[Place("inside", "force")] = 2 * g * (h + gain) * rises
-        outputs[Place("inside", "speed")] = abs(u) + 2 * root(g * h) + 2 * ratio * g * abs(rises)
-        return Kernel.of(graph, outputs)
+            stencil.write(name, {"depth": h + gain + sign * deepens})
+            stencil.write(name, {"surface": surfaces[1] + gain + sign * rises})
+            for c, slope in slopes.items():
+                change = ratio * (u * slope + g * rises * (c == normal))
+                stencil.write(name, {c: carried[1][c] - change + sign * slope})
+        front = abs(u) + 2 * root(g * h) + 2 * ratio * g * abs(rises)  # its speed over dry land
+        return stencil.write("inside", {"force": 2 * g * (h + gain) * rises, "speed": front})
 
-    def _riemann(self, axis: int) -> Kernel:
-        graph, g, normal = Graph(), self.g, self.water.momenta[axis]
-        ahead, keys = along(axis, 1, self.law.dimension), ("depth", "surface", *self._carried)
-        left = {key: graph.read("high", key) for key in keys}
-        right = {key: graph.read("low", key, ahead) for key in keys}
+    def _riemann(self, stencil: Stencil, axis: int) -> Stencil:
+        g, normal, keys = self._g, self._water.momenta[axis], ("depth", "surface", *self._carried)
+        left = {key: stencil.read("high", key) for key in keys}
+        right = {key: stencil.read("low", key, 1) for key in keys}
         step = (right["surface"] - left["surface"]) - (right["depth"] - left["depth"])  # of the bed
-        hl, hr = (
-            larger(0, left["depth"] - larger(step, 0)),
-            larger(0, right["depth"] + smaller(step, 0)),
-        )
-        ul, ur, cl, cr = left[normal], right[normal], root(g * hl), root(g * hr)
+        hl = larger(0, left["depth"] - larger(step, 0))
+        hr = larger(0, right["depth"] + smaller(step, 0))
+        ul, ur = left[normal], right[normal]
+        ql, qr = hl * ul, hr * ur
+        cl, cr = root(g * hl), root(g * hr)
         # Einfeldt's speeds, from Roe's average.
         u, c = (cl * ul + cr * ur) / (cl + cr), root(0.5 * g * (hl + hr))
-        slowest, fastest = smaller(0, ul - cl, u - c), larger(0, ur + cr, u + c)
-        weight, ql, qr = slowest / (fastest - slowest), hl * ul, hr * ur
+        bounds = smaller(0, ul - cl, u - c), larger(0, ur + cr, u + c)
         pressure = 0.5 * g * (hr + hl) * (hr - hl)
-        mass = ql + weight * (fastest * (hr - hl) - (qr - ql))
-        momentum = ql * ul + weight * (fastest * (qr - ql) - (qr * ur - ql * ul + pressure))
-        upwind = {c: choose(mass, 0, left[c], right[c]) for c in self._carried}
-        outputs = {Place("upwind", c): x for c, x in upwind.items()} | {Place("flux", "mass"): mass}
-        # Downhill, limited slopes can leave a step that holds a film back. It would only speed up.
-        falls = (
-            graph.read("low", "surface") - left["surface"],
-            graph.read("high", "surface", ahead) - right["surface"],
-        )
-        sides = zip((left["depth"], right["depth"]), (hl, hr), (ul, -ur), falls)
-        stopped = [
-            choose(fall, 0, h * (1 - passing / larger(h, TINY)) ** 16 * larger(0, speed) ** 2, 0)
-            for h, passing, speed, fall in sides
-        ]
+        mass = upwinding.hll_flux(ql, qr - ql, hr - hl, *bounds)
+        momentum = upwinding.hll_flux(ql * ul, qr * ur - ql * ul + pressure, qr - ql, *bounds)
+        upwind = {k: choose(mass, 0, left[k], right[k]) for k in self._carried}
+
+        def stopped(
+            face: dict[object, Number], far: Number, passing: Number, speed: Number
+        ) -> Number:
+            """The force of a step that limited slopes leave downhill, on a film that it blocks."""
+            share = (1 - passing / larger(face["depth"], TINY)) ** _BLOCKED
+            return choose(
+                far - face["surface"], 0, face["depth"] * share * larger(0, speed) ** 2, 0
+            )
+
+        on_left = stopped(left, stencil.read("low", "surface"), hl, ul)
+        on_right = stopped(right, stencil.read("high", "surface", 1), hr, -ur)
+        stencil.write("upwind", upwind).write("flux", {"mass": mass})
         # The momentum that leaves the left cell, but for its own pressure and what the mass takes.
-        outputs[Place("flux", "rest")] = momentum - mass * upwind[normal] + stopped[0]
-        outputs[Place("flux", "pressure")] = pressure + stopped[0] - stopped[1]
-        return Kernel.of(graph, outputs)
+        stencil.write("flux", {"momentum": momentum - mass * upwind[normal] + on_left})
+        return stencil.write("flux", {"pressure": pressure + on_left - on_right})
 
-    def _shares(self, axis: int, as_rate: bool) -> Kernel:
-        """How much of its outflow each cell can supply."""
-        graph, back = Graph(), along(axis, -1, self.law.dimension)
-        out = larger(graph.read("flux", "mass"), 0) - smaller(graph.read("flux", "mass", back), 0)
-        out, h = out * graph.read(UNIFORM, ("ratio", axis)), graph.read("state", self.water.mass)
+    def _shares(self, stencil: Stencil, axis: int, as_rate: bool) -> Stencil:
+        """Write the "share" of its outflow that each cell can supply."""
+        low, high = stencil.read("flux", "mass", -1), stencil.read("flux", "mass")
+        out = (larger(high, 0) - smaller(low, 0)) * stencil.number(("ratio", axis))
+        h = stencil.read("state", self._water.mass)
         share = 1.0 if as_rate else choose(out, h, larger(h, 0) / larger(out, TINY), 1)
-        return Kernel.of(graph, {Place("share"): share})
+        return stencil.write("share", {0: share})
 
-    def _update(self, axis: int, as_rate: bool) -> Kernel:
-        graph, law, normal = Graph(), self.law, self.water.momenta[axis]
-        back, here, ahead = (along(axis, k, law.dimension) for k in (-1, 0, 1))
-        ratio, cell, masses = graph.read(UNIFORM, ("ratio", axis)), law.cell(graph), []
-        for face, beyond in ((back, here), (here, ahead)):
-            flux = graph.read("flux", "mass", face)
-            masses.append(
-                flux * choose(flux, 0, *(graph.read("share", 0, x) for x in (face, beyond)))
-            )
-        losses = {self.water.mass: masses[1] - masses[0]}
-        for c in self._carried:
-            losses[c] = masses[1] * graph.read("upwind", c) - masses[0] * graph.read(
-                "upwind", c, back
-            )
-        losses[normal] += graph.read("flux", "rest") - graph.read("flux", "rest", back)
-        losses[normal] += graph.read("flux", "pressure", back) + graph.read("inside", "force")
-        after = {s: cell[s] * (not as_rate) - ratio * losses[c] for c, s in enumerate(law.channels)}
+    def _update(self, stencil: Stencil, axis: int, as_rate: bool) -> Stencil:
+        channels, normal, read = self.law.channels, self._water.momenta[axis], stencil.read
+
+        def supplied(face: int) -> Number:
+            flux = read("flux", "mass", face)
+            return flux * choose(flux, 0, read("share", 0, face), read("share", 0, face + 1))
+
+        low, high = supplied(-1), supplied(0)
+        losses = {c: high * read("upwind", c) - low * read("upwind", c, -1) for c in self._carried}
+        losses[self._water.mass] = high - low
+        losses[normal] += read("flux", "momentum") - read("flux", "momentum", -1)
+        losses[normal] += read("flux", "pressure", -1) + read("inside", "force")
+        ratio, cell = stencil.number(("ratio", axis)), stencil.cell()
+        after = {s: cell[s] * (not as_rate) - ratio * losses[c] for c, s in enumerate(channels)}
         if not as_rate:  # A cell that is all but drained keeps no more speed than could reach it.
-            after, speeds = (
-                self.settled(after),
-                (graph.read("inside", "speed", x) for x in (back, here, ahead)),
-            )
-            most, q = after[self._depth] * larger(*speeds), law.channels[normal]
-            after[q] = smaller(most, larger(-most, after[q]))
-        return Kernel.of(
-            graph, {Place("next", c): flushed(after[s]) for c, s in enumerate(law.channels)}
-        )
+            after = self.settled(after)
+            most = after[self._depth] * larger(*(read("inside", "speed", k) for k in (-1, 0, 1)))
+            after[channels[normal]] = smaller(most, larger(-most, after[channels[normal]]))
+        return stencil.write("next", {c: flushed(after[s]) for c, s in enumerate(channels)})
 
     def sweep(self, axis: int, as_rate: bool) -> Pass:
         faces, riemann, update = super().sweep(axis, as_rate)
-        return faces, riemann, self._shares(axis, as_rate), update
+        return faces, riemann, self._shares(Stencil(self.law, axis), axis, as_rate).kernel(), update

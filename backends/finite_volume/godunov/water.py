@@ -1,161 +1,120 @@
-"""Finds the shallow-water equations in a system, however they were written."""
+"""Recognises the shallow-water equations in a balance law, however they were written."""
 
-import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
 
-from hybridflow.backends.finite_volume.godunov.law import Law
-from hybridflow.errors import UnsupportedError
-from hybridflow.parallel.decomposition import Decomposition
-from hybridflow.problem.equations.algebra import TIME, Derivative, Expr, Jet, coordinate, jets
+from hybridflow.backends.finite_volume.godunov.law import AGREE, Law, rounded
+from hybridflow.problem.equations.algebra import TIME, Derivative, Expr, coordinate, jets
 from hybridflow.problem.equations.evaluation import evaluate
 from hybridflow.problem.grid import Axis, sample_places
 
+_SOME_TIME = 0.37  # at which no usual function of time vanishes
+_NEGLIGIBLE = 1e-9  # of an expression's largest value: a smaller difference is round-off
 
-@dataclasses.dataclass(frozen=True)
-class Water:
-    """The depth is channel `mass` plus `offset`. All channels but it move with the flow."""
 
-    mass: int
-    momenta: tuple[int, ...]  # for each axis
+class ShallowWater(NamedTuple):
+    """The parts of shallow water in a system. All channels but `mass` move with the flow."""
+
+    mass: int  # the channel that is the depth, less `offset`
+    momenta: tuple[int, ...]  # the channel of the discharge along each axis
     gravity: float
     offset: Expr
-    bed: Expr
+    bed: Expr  # its height
+
+    def standard_rows(self, law: Law) -> list[Expr]:
+        """The right-hand sides of `law` in the depth, in flux form, without the bed's force."""
+        h, rows = law.channels[self.mass], list(law.sources)
+        rows[self.mass] += self.offset.diff(TIME)
+        for row, axis, factor, flux in law.conducted:
+            slopes = {s: Derivative(q, axis) for s, q in zip(law.slopes[axis], law.channels)}
+            rows[row] += factor * Derivative(flux.xreplace(slopes), axis)
+        rows = [row.xreplace(law.coefficients).xreplace({h: h - self.offset}) for row in rows]
+        for row, carried in enumerate(law.channels):
+            for axis, momentum in enumerate(self.momenta):
+                pressure = self.gravity * h**2 / 2 * int(row == momentum)
+                rows[row] -= Derivative(law.channels[momentum] * carried / h + pressure, axis)
+        return rows
 
 
-class _Trial:
-    """A law at random states and places, where expressions are compared as numbers."""
+def _same(first: Any, second: Any) -> bool:
+    return bool(np.allclose(first, second, AGREE, _NEGLIGIBLE * np.max(np.abs(second))))
+
+
+class _RandomStates:
+    """Evaluates a law's expressions at random states and places, to compare them as numbers."""
 
     def __init__(self, law: Law, axes: Sequence[Axis]) -> None:
-        self.law, self.places, random = law, sample_places(axes), np.random.default_rng(0)
-        count = len(self.places[coordinate(0)])
-        self.places[TIME] = np.full(count, 0.37)
-        self.values = {
-            s: evaluate(e, self.places) + np.zeros(count) for s, e in law.coefficients.items()
+        self._law, self._axes, places = law, axes, sample_places(axes)
+        self._zero, random = 0 * places[coordinate(0)], np.random.default_rng(0)
+        self._values = places | {TIME: self._zero + _SOME_TIME}
+        known = {symbol: self._at(expr) for symbol, expr in law.coefficients.items()}
+        size = max([1, *(abs(x).max() for x in known.values())])  # No depth is negative then.
+        self._values |= known | {
+            s: size * random.uniform(2, 3, len(self._zero)) for s in law.channels
         }
-        size = max([1, *(abs(x).max() for x in self.values.values())])
-        self.values |= {symbol: size * random.uniform(2, 3, count) for symbol in law.channels}
 
-    def __call__(self, expr: Expr) -> Any:
-        return evaluate(expr, self.values | self.places) + 0 * self.places[TIME]
+    def _at(self, expr: Expr) -> Any:
+        return evaluate(expr, self._values) + self._zero
 
-    def same(self, first: Any, second: Any) -> bool:
-        return bool(np.allclose(first, second, 1e-7, 1e-9 * abs(np.asarray(second)).max()))
-
-    def slope(self, axis: int, row: int, symbol: Expr) -> Expr:
+    def _factor(self, axis: int, row: int, symbol: Expr) -> Expr:
         """The factor of a channel's or a coefficient's derivative, on the left of a row."""
-        products = (f * g.diff(symbol) for r, f, g in self.law.products[axis] if r == row)
-        return self.law.fluxes[axis][row].diff(symbol) + sympy.Add(*products)
+        products = (f * g.diff(symbol) for r, f, g in self._law.products[axis] if r == row)
+        return self._law.fluxes[axis][row].diff(symbol) + sympy.Add(*products)
+
+    def same_slope(self, first: Expr, second: Expr, axis: int) -> bool:
+        """Whether two functions of position differ by one that is level along `axis`."""
+        middle = self._values | {coordinate(axis): self._zero + np.mean(self._axes[axis].bounds)}
+        return _same(*(self._at(expr) - evaluate(expr, middle) for expr in (first, second)))
+
+    def parts(self, mass: int, momentum: int, axis: int) -> tuple[float, Expr, Expr] | None:
+        """Gravity, the offset and the bed, if the rows along one axis are shallow water's."""
+        law, at = self._law, self._at
+        h, q = law.channels[mass], law.channels[momentum]
+        if (twice_speed := self._factor(axis, momentum, q)).is_zero:
+            return None
+        terms = sympy.Add.make_args(sympy.expand(sympy.cancel(2 * q / twice_speed)))
+        offset = sympy.Add(*(term for term in terms if not jets(term)))
+        depth, u = h + offset, q / (h + offset)
+        gravity = at((self._factor(axis, momentum, h) + u**2) / depth)
+        if not (_same(gravity, gravity[0]) and gravity[0] > 0):
+            return None
+        g, surface = float(rounded(np.median(gravity))), sympy.S.Zero
+        for symbol in (*law.channels, *filter(law.is_field, law.coefficients)):
+            for row, carried in enumerate(law.channels):
+                actual = at(self._factor(axis, row, symbol))
+                expected = at((q if row == mass else carried * u).diff(symbol))
+                if row != momentum and not _same(actual, expected):
+                    return None
+                if row == momentum:  # What is left is g times the depth times the surface's slope.
+                    share = (actual - expected) / (g * at(depth))
+                    if np.ptp(share) > AGREE * (1 + abs(share[0])):
+                        return None
+                    if symbol not in law.channels:
+                        surface += float(rounded(np.median(share))) * symbol
+                    elif abs(share[0] - (symbol == h)) > AGREE:
+                        return None
+        return g, offset.xreplace(law.coefficients), (surface - offset).xreplace(law.coefficients)
 
 
-def _mass_and_momenta(law: Law) -> tuple[int, tuple[int, ...]] | None:
-    for row in range(law.size):
-        fluxes = [sympy.nsimplify(own[row]) if own[row].is_Mul else own[row] for own in law.fluxes]
-        if all(f in law.channels and f != law.channels[row] for f in fluxes):
-            return row, tuple(map(law.channels.index, fluxes))
+@np.errstate(all="ignore")
+def find_water(law: Law, axes: Sequence[Axis]) -> ShallowWater | None:
+    """The parts of shallow water in `law`, or None if it is another system."""
+    for mass, fluxes in enumerate(zip(*law.fluxes)):  # The flux of mass is a channel on each axis.
+        discharges = [sympy.nsimplify(flux) if flux.is_Mul else flux for flux in fluxes]
+        if all(q in law.channels and q != law.channels[mass] for q in discharges):
+            break
+    else:
+        return None
+    momenta, trial = tuple(map(law.channels.index, discharges)), _RandomStates(law, axes)
+    parts = [trial.parts(mass, momentum, axis) for axis, momentum in enumerate(momenta)]
+    if None in parts:
+        return None
+    gravities, offsets, beds = zip(*filter(None, parts))
+    # An axis's equation does not show the part of the bed that is level along it.
+    for bed in (*beds, sympy.Add(*beds)) if len(set(gravities)) == 1 else ():
+        if all(trial.same_slope(bed, seen, axis) for axis, seen in enumerate(beds)):
+            return ShallowWater(mass, momenta, gravities[0], offsets[0], bed)
     return None
-
-
-def _one_bed(beds: Sequence[Expr], axes: Sequence[Axis], trial: _Trial) -> Expr | None:
-    """An axis's equation does not show the part of the bed that is level along it."""
-
-    def fits(bed: Expr, axis: int) -> bool:
-        middle = {coordinate(axis): np.full_like(trial.places[TIME], np.mean(axes[axis].bounds))}
-        own, theirs = (trial(e) - evaluate(e, trial.places | middle) for e in (bed, beds[axis]))
-        return trial.same(own, theirs)
-
-    candidates = (*beds, sympy.Add(*beds))
-    return next((b for b in candidates if all(fits(b, k) for k in range(len(axes)))), None)
-
-
-def _parts(trial: _Trial, mass: int, momentum: int, axis: int) -> tuple[float, Expr, Expr] | None:
-    """Gravity, the offset and the bed, if the rows along one axis are those of shallow water."""
-    law = trial.law
-    h, q = law.channels[mass], law.channels[momentum]
-    if (doubled := trial.slope(axis, momentum, q)).is_zero:
-        return None
-    depth = sympy.expand(sympy.cancel(2 * q / doubled))
-    offset = sympy.Add(*(t for t in sympy.Add.make_args(depth) if not jets(t)))
-    depth, u = h + offset, q / (h + offset)
-    gravity = trial((trial.slope(axis, momentum, h) + u**2) / depth)
-    if not (trial.same(gravity, gravity[0]) and gravity[0] > 0):
-        return None
-    g, bed = float(f"{np.median(gravity):.13g}"), sympy.S.Zero
-    for symbol in (*law.channels, *filter(law.is_field, law.coefficients)):
-        for row, carried in enumerate(law.channels):
-            found = trial(trial.slope(axis, row, symbol))
-            expected = trial((q if row == mass else carried * u).diff(symbol))
-            if row != momentum and not trial.same(found, expected):
-                return None
-            if row == momentum:  # What is left is g times the depth times the surface's slope.
-                share = (found - expected) / (g * trial(depth))
-                if np.ptp(share) > 1e-7 * (1 + abs(share[0])):
-                    return None
-                if symbol in law.channels and abs(share[0] - (symbol == h)) > 1e-7:
-                    return None
-                bed += 0 if symbol in law.channels else float(f"{np.median(share):.13g}") * symbol
-    return g, offset.xreplace(law.coefficients), (bed - offset).xreplace(law.coefficients)
-
-
-def find_water(law: Law, axes: Sequence[Axis]) -> Water | None:
-    if not (channels := _mass_and_momenta(law)):
-        return None
-    (mass, momenta), trial = channels, _Trial(law, axes)
-    with np.errstate(all="ignore"):
-        found = [_parts(trial, mass, momentum, axis) for axis, momentum in enumerate(momenta)]
-    if None in found:
-        return None
-    gravities, offsets, beds = zip(*filter(None, found))
-    if len(set(gravities)) > 1 or (bed := _one_bed(beds, axes, trial)) is None:
-        return None
-    return Water(mass, momenta, gravities[0], offsets[0], bed)
-
-
-def standard_rows(water: Water, rows: Sequence[Expr], dimension: int) -> list[Expr]:
-    """The same system in the depth itself, with its waves written in one way."""
-    law, h = Law(rows, dimension), Jet(water.mass, (0,) * dimension).symbol
-    in_depth, found = {h: h - water.offset}, []
-    for row, carried in enumerate(law.channels):
-        total = law.sources[row] + water.offset.diff(TIME) * int(row == water.mass)
-        for own, axis, factor, flux in law.conducted:
-            slopes = {
-                s: Derivative(law.channels[j.channel], axis)
-                for s, j in jets(flux).items()
-                if any(j.order)
-            }
-            total += factor * Derivative(flux.xreplace(slopes), axis) * int(own == row)
-        total = total.xreplace(law.coefficients).xreplace(in_depth)
-        for axis, momentum in enumerate(water.momenta):
-            flux = law.channels[momentum] * carried / h
-            total -= Derivative(flux + water.gravity * h**2 / 2 * int(row == momentum), axis)
-        found.append(total)
-    return found
-
-
-def refuse_velocity_form(law: Law, values: dict[Expr, Any], decomp: Decomposition) -> None:
-    """With a depth and a velocity, a bore has the wrong speed, and dry land flows downhill.
-
-    `values` are those of the channels, the coordinates and the time at the start.
-    """
-    for row, flux in enumerate(law.fluxes[0]):
-        for column, velocity in enumerate(law.channels):
-            depth = flux.diff(velocity)
-            has_gravity = (
-                law.jacobian(0)[column, row].is_Number and law.jacobian(0)[column, row] > 0
-            )
-            if (
-                row != column
-                and depth.diff(law.channels[row]).is_Number
-                and depth.has(law.channels[row])
-                and has_gravity
-            ):
-                found = np.asarray(evaluate(depth.xreplace(law.coefficients), values))
-                if (top := decomp.largest(found)) > 0 and decomp.least(found) <= 1e-9 * top:
-                    raise UnsupportedError(
-                        "The depth is zero in places, and equations in a velocity cannot hold a "
-                        "shore. Write them in the depth h and the discharge q = h*u: "
-                        '"dt(h) + div(q) = 0", "dt(q) + div(q*q/h) + g*h*grad(h + bed) = 0".'
-                    )

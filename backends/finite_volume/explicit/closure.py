@@ -1,0 +1,197 @@
+"""The state and its derivatives on one wall, from the nearest cells and the wall's conditions.
+
+Along the normal each channel is a polynomial through its first cells, with one more degree for each
+condition that it owns. A condition on a whole flux is not solved for: it sets that flux.
+"""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+import sympy
+import torch
+from numpy.polynomial import Polynomial
+from torch import Tensor
+
+from hybridflow.backends.finite_volume.mesh import Mesh
+from hybridflow.backends.finite_volume.terms import Divergence, has_slope
+from hybridflow.backends.finite_volume.walls import LINEAR_TO_WALL, Boundary
+from hybridflow.errors import InputError
+from hybridflow.problem.equations import algebra
+from hybridflow.problem.equations.algebra import Expr, is_linear, jets, unknowns, written_out
+from hybridflow.problem.equations.evaluation import Pointwise, evaluate
+from hybridflow.problem.equations.freezing import at_any_time, factors
+from hybridflow.problem.equations.inputs import inputs_of
+from hybridflow.problem.equations.pde import Condition, Pde
+from hybridflow.problem.grid import Axis
+
+Normals = list[list[Tensor]]  # layers on a wall: by channel, then by order of normal derivative
+_TRIALS = 8  # random states, at which a derivative that is not zero will show
+_CANCELLED = 1e-10  # of a derivative: what is left of it below this share is round-off
+
+
+def _varies_with(part: Expr, whole: Expr, symbols: Sequence[Expr], axes: Sequence[Axis]) -> bool:
+    """Whether `part` depends on any of `symbols` by more than the round-off in `whole`."""
+    uniform = functools.partial(np.random.default_rng(0).uniform, size=_TRIALS)
+    values = {symbol: uniform(1, 2) for symbol in (*jets(part), *jets(whole))}
+    values |= {algebra.coordinate(k): uniform(*axis.bounds) for k, axis in enumerate(axes)}
+    values[algebra.TIME] = uniform(0, 2)
+    slopes = ((evaluate(at_any_time(e.diff(s)), values) for e in (part, whole)) for s in symbols)
+    return any(np.any(abs(slope) > _CANCELLED * abs(scale)) for slope, scale in slopes)
+
+
+def sort_conditions(
+    wall: Boundary, divergences: Sequence[Divergence], axes: Sequence[Axis]
+) -> tuple[dict[Divergence, Expr], list[Condition]]:
+    """The fluxes that a wall's conditions set, and the conditions to solve for the state there.
+
+    A condition sets a flux if eliminating its highest normal derivative leaves no slope in that
+    flux. It need not be solved for if what is left holds no state, and cannot be if nonlinear.
+    """
+    fluxes, solved = {}, list(wall.conditions)
+    for condition in wall.conditions:
+        held = unknowns(condition.expr)
+        top = max(held, key=lambda symbol: held[symbol].order[wall.axis])
+        is_tangential = any(sum(jet.order) > jet.order[wall.axis] for jet in held.values())
+        for divergence in divergences if held[top].order[wall.axis] and len(held) > 1 else ():
+            flux = written_out(divergence.carried + divergence.conducted)
+            if divergence.axis != wall.axis or jets(divergence.factor) or top not in jets(flux):
+                continue
+            given = flux - flux.diff(top) / condition.expr.diff(top) * condition.expr
+            symbols = list(unknowns(flux) | held)
+            slopes = list(filter(has_slope, symbols))
+            if _varies_with(given, flux, slopes, axes):
+                continue
+            if not (is_linear(condition.expr) and _varies_with(given, flux, symbols, axes)):
+                solved = [other for other in solved if other is not condition]
+            elif not is_tangential:
+                continue
+            fluxes[divergence] = given.xreplace(dict.fromkeys(slopes, sympy.S.Zero))
+    return fluxes, solved
+
+
+class WallClosure:
+    """Evaluates a state, and expressions of it, on one `wall` such that its conditions hold.
+
+    `fluxes` has the fluxes that conditions set there, and `fixed` the channels with a given value.
+    `name` is that of the wall's axis. Results are single layers `(batch, 1, *space)`.
+    """
+
+    def __init__(
+        self, pde: Pde, divergences: Sequence[Divergence], mesh: Mesh, wall: Boundary, name: str
+    ) -> None:
+        self.wall, self._mesh, self._name = wall, mesh, name
+        self.fluxes, self._solved = sort_conditions(wall, divergences, mesh.axes)
+        self.fixed = set(wall.given(0))
+        sampled = functools.partial(mesh.at_wall, axis=wall.axis, side=wall.side)
+        self._pointwise = functools.cache(lambda expr: Pointwise([written_out(expr)], sampled))
+        self._velocities = {c for c, name in enumerate(pde.channels) if name.startswith("dt(")}
+        self._set_up_polynomials(pde)
+        exprs = [condition.expr for condition in self._solved]
+        self._factors = [
+            (row, jet, sampled(expr.diff(symbol)))
+            for row, expr in enumerate(exprs)
+            for symbol, jet in jets(expr).items()
+            # A given value may enter nonlinearly.
+            if sum(jet.order) == jet.order[wall.axis] and not jets(expr.diff(symbol))
+        ]
+        self._is_timed = bool(factors(exprs))
+        self._inverse = inputs_of(*exprs).cached(self._inverted)
+        if exprs and not self._is_timed:
+            self._inverse(0.0)  # This refuses conditions that are singular.
+
+    def _set_up_polynomials(self, pde: Pde) -> None:
+        """Find the normal derivatives on the wall of each channel's basis polynomials.
+
+        `_weights[channel][cell][order]` are those of the Lagrange polynomials through its first
+        cells. `_modes` has a channel and those of one polynomial that vanishes in all these cells.
+        """
+        axis, held = (
+            self.wall.axis,
+            sympy.Tuple(*pde.rates, *(c.expr for c in self.wall.conditions)),
+        )
+        step = -self.wall.outward * self._mesh.spacing[axis]
+
+        def derivatives(polynomial: Polynomial, order: int) -> list[float]:
+            return [float(polynomial.deriv(n)(0)) / step**n for n in range(order + 1)]
+
+        self._weights: list[list[list[float]]] = []
+        self._modes: list[tuple[int, list[float]]] = []
+        for channel in range(pde.size):
+            order = max([1, *(j.order[axis] for j in jets(held).values() if j.channel == channel)])
+            owned = sum(condition.owner == channel for condition in self._solved)
+            nodes = np.arange(max(max(order, 2) - owned, 1)) + 0.5
+            vanishing = Polynomial.fromroots(nodes)
+            basis = [vanishing // Polynomial([-node, 1]) for node in nodes]
+            self._weights.append([derivatives(p / p(x), order) for p, x in zip(basis, nodes)])
+            for degree in range(owned):
+                mode = vanishing * Polynomial.basis(degree)
+                self._modes.append((channel, derivatives(mode, order)))
+
+    def _inverted(self, t: float) -> Tensor:
+        """The matrices `(mode, condition, *layer)` from residuals to the modes that cancel them."""
+        shape = [1 if k == self.wall.axis else n for k, n in enumerate(self._mesh.window.shape)]
+        matrix = torch.zeros((*shape, len(self._solved), len(self._solved)), dtype=torch.float64)
+        for row, jet, factor in self._factors:
+            for column, (channel, values) in enumerate(self._modes):
+                if channel == jet.channel:
+                    matrix[..., row, column] += factor.now(t)[0, 0] * values[sum(jet.order)]
+        try:
+            return torch.movedim(torch.linalg.inv(matrix), (-2, -1), (0, 1))
+        except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
+            place = self._mesh.axes[self.wall.axis].bounds[self.wall.side]
+            raise InputError(
+                f"The conditions at the wall {self._name} = {place:g} do not fix the state there. "
+                "One of them repeats another, or has a factor of zero."
+            ) from None
+
+    def normals(self, channels: Sequence[Tensor], t: float) -> Normals:
+        """The value and the normal derivatives on the wall of each channel, at time `t`."""
+        normals: Normals = []
+        for channel, (field, weights) in enumerate(zip(channels, self._weights)):
+            first = self.wall.layer(field)
+            values = [first, *[torch.zeros_like(first)] * (len(weights[0]) - 1)]
+            for depth, of_cell in enumerate(weights[1:], 1):
+                change = self.wall.layer(field, depth) - first
+                values = [value.add(change, alpha=f) for value, f in zip(values, of_cell)]
+            # A wave may bring a shock to the wall. But a string's velocity must stay the rate of
+            # its displacement there, or an absorbing end would leave an offset.
+            if len(values) == 2 and len(weights) > 1 and channel not in self._velocities:
+                values[0] = self.wall.limited_value(field)
+            normals.append(values)
+        if self._solved:
+            misses = torch.cat([self.value(c.expr, normals, t, channels) for c in self._solved], 1)
+            inverse = self._inverse(t if self._is_timed else 0.0).to(misses)
+            amounts = (inverse * misses[:, None]).sum(2).split(1, 1)
+            for amount, (channel, mode) in zip(amounts, self._modes):
+                normals[channel] = [v.sub(amount, alpha=f) for v, f in zip(normals[channel], mode)]
+        return normals
+
+    def value(self, expr: Expr, normals: Normals, t: float, cells: Sequence[Tensor] = ()) -> Tensor:
+        """An expression of the state on the wall, from the `normals` there.
+
+        While those do not yet meet the conditions, pass the channels in the `cells` too.
+        Derivatives along the wall are then extrapolated from them.
+        """
+        pointwise, axis, values = self._pointwise(expr), self.wall.axis, []
+        for jet in pointwise.jets.values():
+            value = normals[jet.channel][jet.order[axis]]
+            if sum(jet.order) > jet.order[axis]:
+                if cells and not jet.order[axis]:
+                    value = self.wall.extrapolated(cells[jet.channel], LINEAR_TO_WALL)
+                value = self._mesh.derivative(value, (*jet.order[:axis], 0, *jet.order[axis + 1 :]))
+            values.append(value)
+        result: Tensor = pointwise(values, normals[0][0], t)[0].expand_as(normals[0][0])
+        return result
+
+    def halfway(self, normals: Normals, channels: Sequence[Tensor]) -> Normals:
+        """`normals`, with each fixed value of a diffusing channel moved halfway to its first cell.
+
+        The slope to such a value is that of the half cell, so a conductivity belongs there too.
+        """
+        return [
+            [torch.lerp(values[0], self.wall.layer(field), 0.5), *values[1:]]
+            if channel in self.fixed and len(values) == 3
+            else values
+            for channel, (values, field) in enumerate(zip(normals, channels))
+        ]

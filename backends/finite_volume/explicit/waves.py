@@ -1,0 +1,190 @@
+"""The dissipation that the method of lines adds to its central fluxes, where waves need it.
+
+At each face the *imbalance* is the jump in the flux plus any products such as `g h dx(b)`. It is
+split into a right-going and a left-going part at the fastest wave speed (Rusanov), and each part is
+limited against its neighbour upwind. Where coefficients vary, the share of the state's jump that
+only balances them is not damped: a lake stays at rest, and a step in its bed reflects as it should.
+"""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+
+import sympy
+import torch
+from torch import Tensor
+
+from hybridflow.backends.finite_volume import upwinding
+from hybridflow.backends.finite_volume.explicit.staggered import Frame, StaggeredGrid
+from hybridflow.backends.finite_volume.stencils import extended, inward, lower, mean, upper, wrapped
+from hybridflow.backends.finite_volume.terms import Divergence
+from hybridflow.problem.equations.algebra import TIME, Expr, jets
+from hybridflow.problem.equations.pde import Pde
+from hybridflow.problem.equations.waves import diffusivities, flux_jacobian, speeds
+
+
+def face_jumps(padded: Tensor, dim: int, periodic: bool) -> Tensor:
+    """The jump across each face, from cells that are padded with the walls' values or periodically.
+
+    A wall is only half a cell away, so its jump counts twice.
+    """
+    jumps = torch.diff(padded, dim=dim)
+    for side in () if periodic else (0, 1):
+        inward(jumps, dim, side).mul_(2)
+    return jumps
+
+
+def face_means(field: Tensor, dim: int, periodic: bool) -> Tensor:
+    """The mean of the two cells beside each face along `dim`. A wall has its own cell's value."""
+    return mean(extended(field, dim, periodic), dim)
+
+
+class WaveGroup:
+    """The `channels` that the flux Jacobian couples along `axis`, which are upwinded together.
+
+    `terms` are the expressions of their first-order terms. With `always`, they are upwinded however
+    much they diffuse.
+    """
+
+    def __init__(
+        self,
+        pde: Pde,
+        grid: StaggeredGrid,
+        axis: int,
+        channels: list[int],
+        terms: Expr,
+        always: bool,
+    ) -> None:
+        self.axis, self.channels, self._dim = axis, channels, axis + 2
+        self._walls, self._h = grid.walls[axis], grid.mesh.spacing[axis]
+        self._periodic = grid.mesh.periodic[axis]
+        self._on_faces = functools.partial(face_means, dim=self._dim, periodic=self._periodic)
+        self._has_coefficients = bool(terms.free_symbols - {TIME, *jets(terms)})
+        jacobian = flux_jacobian(pde, axis, pde.dimension)[channels, channels]
+        self._entries = {key: grid.field(entry) for key, entry in jacobian.todok().items()}
+        self._speeds = [
+            (grid.field(m), None if r.is_zero else grid.field(r)) for m, r in speeds(jacobian)
+        ]
+        self._diffusivities = [
+            [(order, grid.field(x)) for order, x in diffusivities(pde, c, axis) if not always]
+            for c in channels
+        ]
+
+    def speed(self, frame: Frame, at: Callable[[Tensor], Tensor] = lambda x: x) -> Tensor:
+        """The fastest wave's speed in each cell, or wherever `at` takes values from the cells."""
+        tiny = torch.finfo(frame.state.dtype).tiny
+        fastest = [
+            upwinding.fastest_speed(at(middle(frame)), at(square(frame)).abs(), tiny)
+            if square
+            else at(middle(frame)).abs()
+            for middle, square in self._speeds
+        ]
+        # The floor leaves the speed's square a normal number, to divide by.
+        return torch.clamp(functools.reduce(torch.maximum, fastest), min=tiny**0.4)
+
+    def share(self, frame: Frame, speed: Tensor) -> Tensor | None:
+        """How much upwinding each channel needs in each cell, from 0 to 1. None means 1 for all.
+
+        It needs none up to a cell Peclet number of 2.
+        """
+        if not any(self._diffusivities):
+            return None
+        zero = torch.zeros_like(frame.channels[0])
+        held = [
+            sum((upwinding.diffusive_speed(x(frame), self._h, order) for order, x in terms), zero)
+            for terms in self._diffusivities
+        ]
+        return (1 - torch.cat(held, 1) / speed).clamp(min=0)
+
+    def _times_jacobian(self, frame: Frame, jumps: Tensor) -> Tensor:
+        """The flux Jacobian on the faces, times one value there for each channel."""
+        parts = jumps.split(1, 1)
+        rows = [torch.zeros_like(parts[0])] * len(parts)
+        for (row, column), entry in self._entries.items():
+            rows[row] = rows[row] + self._on_faces(entry(frame)) * parts[column]
+        return torch.cat(rows, 1)
+
+    def jacobian(self, frame: Frame) -> Iterator[tuple[int, int, Tensor]]:
+        """Yield the flux Jacobian's rows, columns and entries, each times its row's `share`."""
+        share = self.share(frame, self.speed(frame))
+        for (row, column), entry in self._entries.items():
+            value = entry(frame) if share is None else entry(frame) * share[:, row : row + 1]
+            yield self.channels[row], self.channels[column], value.expand_as(frame.channels[0])
+
+    def correction(
+        self, frame: Frame, imbalances: Sequence[Tensor | float], limiter: upwinding.Limiter
+    ) -> Tensor:
+        """The upwind flux less the central one, over the spacing, as `(batch, channel, *faces)`.
+
+        `imbalances` has one for each channel, on all faces across the axis.
+        """
+        dim, periodic, in_cells = self._dim, self._periodic, self.speed(frame)
+        values = wrapped(torch.cat([frame.channels[c] for c in self.channels], 1), dim, periodic)
+        ends = [torch.cat([frame.normals[x][c][0] for c in self.channels], 1) for x in self._walls]
+        values = torch.cat([ends[0], values, ends[1]], dim) if ends else values
+        jumps = face_jumps(values, dim, periodic)
+        zero = 0 * jumps[:, :1]
+        imbalance = torch.cat([zero + x for x in imbalances], 1)
+        beside = extended(in_cells, dim, periodic)
+        speed = torch.maximum(lower(beside, dim), upper(beside, dim))
+        if self._has_coefficients:
+            # For the fastest waves, the Jacobian over their squared speed is its inverse.
+            typical = torch.maximum(self.speed(frame, self._on_faces), speed / 2)
+            balanced = imbalance - self._times_jacobian(frame, jumps)
+            jumps = jumps + self._times_jacobian(frame, balanced / typical) / typical
+        flux: Tensor = upwinding.split_flux_correction(
+            imbalance, speed * jumps, dim, periodic, limiter
+        )
+        if not periodic:
+            low, high = (self._at_wall(frame, imbalance, side) for side in (0, 1))
+            flux = torch.cat([low, flux, high], dim)
+        share = self.share(frame, in_cells)
+        return (flux if share is None else flux * self._on_faces(share)) / self._h
+
+    def _at_wall(self, frame: Frame, imbalance: Tensor, side: int) -> Tensor:
+        """The correction on a wall: a scalar that flows out takes its own value, not the wall's."""
+        wall = self._walls[side].wall
+        on_wall, first, second = (wall.layer(imbalance, depth) for depth in range(3))
+        if len(self.channels) > 1 or self.channels[0] not in self._walls[side].fixed:
+            return torch.zeros_like(on_wall)
+        leaves = wall.outward * wall.layer(self._entries[0, 0](frame)) > 0
+        change: Tensor = leaves * wall.outward * (upwinding.minmod(first, second) - on_wall) / 2
+        return change
+
+
+def find_waves(
+    pde: Pde, grid: StaggeredGrid, divergences: Sequence[Divergence], always: bool
+) -> Iterator[WaveGroup]:
+    """Yield the groups of channels that move as waves, along each axis in turn."""
+    for axis in range(pde.dimension):
+        jacobian = flux_jacobian(pde, axis, pde.dimension)
+        moving = [d for d in divergences if d.axis == axis and not d.carried.is_zero]
+        for channels in map(sorted, jacobian.connected_components()):
+            terms = sympy.Tuple(*((d.factor, d.carried) for d in moving if d.row in channels))
+            if terms and not jacobian[channels, channels].is_zero_matrix:
+                yield WaveGroup(pde, grid, axis, channels, terms, always)
+
+
+class KinkDissipation:
+    """The local Lax-Friedrichs term of Osher and Shu, for one row along one axis.
+
+    With it, central slopes select the viscosity solution of a Hamilton-Jacobi equation. `speed` is
+    the Hamiltonian's derivative with respect to the slope.
+    """
+
+    def __init__(self, grid: StaggeredGrid, row: int, axis: int, speed: Expr) -> None:
+        self.row, self.axis, self._speed = row, axis, grid.field(speed)
+        self._h, self._periodic = grid.mesh.spacing[axis], grid.mesh.periodic[axis]
+
+    def speed(self, frame: Frame) -> Tensor:
+        """The largest speed in each cell and its neighbours. At a kink its own is near zero."""
+        speeds = extended(self._speed(frame).abs().nan_to_num(0, 0), self.axis + 2, self._periodic)
+        return speeds.unfold(self.axis + 2, 3, 1).amax(-1)
+
+    def __call__(self, frame: Frame) -> Tensor:
+        """Half the speed times the jump between the limited slopes on each cell's two sides."""
+        dim, periodic = self.axis + 2, self._periodic
+        bends = torch.diff(wrapped(frame.channels[self.row], dim, periodic), 2, dim)
+        bends = bends if periodic else extended(bends, dim, periodic)
+        beside = extended(bends, dim, periodic)
+        limited = upwinding.minmod(lower(beside, dim), upper(beside, dim))
+        return self.speed(frame) * (bends - mean(limited, dim)) / (2 * self._h)
