@@ -11,15 +11,15 @@ from scipy.linalg import get_lapack_funcs
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import LinearOperator, bicgstab, splu
 
+from hybridflow.parallel.decomposition import LEAST_PIVOT
 from hybridflow.parallel.overlap import Overlap
 from hybridflow.support.types import Array
 
-Solve = Callable[[Array], Array]  # It gives NaN if the matrix is singular.
+Solve = Callable[[Array], Array]  # from a right side to the solution, which is NaN if singular
 
-_PENALTY = 1e-9
-LEAST_PIVOT = 0.01  # of its row's largest entry
-_WIDEST_BAND, _ALWAYS_BANDED = 40, 600
-MOST_DIRECT = {2: 500_000, 3: 8_000}  # unknowns, by dimension
+_PENALTY = 1e-9  # the share of the Schur complement that a constraint's diagonal gets
+_WIDEST_BAND, _ALWAYS_BANDED = 40, 600  # Up to this band or this size, LAPACK beats SuperLU.
+MOST_DIRECT = {2: 500_000, 3: 8_000}  # unknowns, by dimension, past which iteration beats LU
 
 
 def _singular(right: Array) -> Array:
@@ -27,7 +27,10 @@ def _singular(right: Array) -> Array:
 
 
 class Pattern(ABC):
-    """The places of a square matrix's entries, sorted by row. Each row has its diagonal."""
+    """The sparsity pattern of square matrices, with what their solvers can set up beforehand.
+
+    The entries are at `rows` and `columns`, sorted by row, and include the whole diagonal.
+    """
 
     multipliers: Array = np.zeros(0, int)  # the rows of a constraint, whose diagonal is 0
 
@@ -37,10 +40,15 @@ class Pattern(ABC):
         self._starts = np.searchsorted(rows, np.arange(size + 1))
 
     def matrix(self, values: Array) -> Any:
+        """The CSR matrix with one of `values` at each entry of the pattern."""
         return sparse.csr_matrix((values, self.columns, self._starts), (self.size, self.size))
 
     def solver(self, values: Array, accuracy: float = 1e-9) -> Solve:
-        """An iteration lowers the residual by `accuracy`. Each row is scaled by its largest."""
+        """Factorise the matrix with the entries `values`, and return its solver.
+
+        Each row is first scaled by its largest entry. A matrix that is too large to factorise is
+        solved by iteration, until the residual has fallen by the factor `accuracy`.
+        """
         if len(self.multipliers):
             values = self._penalised(values)
         largest = np.maximum.reduceat(abs(values), self._starts[:-1])
@@ -53,7 +61,10 @@ class Pattern(ABC):
     def _factorised(self, values: Array, accuracy: float) -> Solve: ...
 
     def _penalised(self, values: Array) -> Array:
-        """With a trace of the Schur complement, no pivoting is needed, and no pressure is free."""
+        """The entries, with a small multiple of the Schur complement on the constraints' diagonal.
+
+        The factorisation then needs no pivoting, and the pressure has no free constant.
+        """
         matrix, places = self.matrix(values), self.diagonal[self.multipliers]
         diagonal = matrix.diagonal()
         loops = matrix[self.multipliers].multiply(matrix.T.tocsr()[self.multipliers])
@@ -62,17 +73,15 @@ class Pattern(ABC):
         return values
 
 
-class _Local(Pattern):
-    """For each unknown, `fields` and `cells` number its field and its place on the grid."""
+class _SerialPattern(Pattern):
+    """A pattern in one process, on a grid of some `dimension`. `pattern_of` describes `groups`."""
 
-    def __init__(
-        self, rows: Array, columns: Array, fields: Array, cells: Array, dimension: int
-    ) -> None:
-        super().__init__(rows, columns, len(fields))
-        self._fields, self._cells = fields, cells
+    def __init__(self, rows: Array, columns: Array, groups: Array, dimension: int) -> None:
+        super().__init__(rows, columns, groups.shape[1])
+        self._fields, self._cells = groups
         graph = self.matrix(np.ones(len(rows)))
         graph = (graph + graph.T).tocsr()
-        self._has_dense = np.diff(graph.indptr).max() > 10 * self.size**0.5
+        self._has_dense_row = np.diff(graph.indptr).max() > 10 * self.size**0.5
         self._order = reverse_cuthill_mckee(graph, symmetric_mode=True).astype(int)
         self._back = np.argsort(self._order)
         below = self._back[rows] - self._back[columns]
@@ -92,96 +101,97 @@ class _Local(Pattern):
             return _singular
 
     def _banded(self, values: Array) -> Solve:
+        """LAPACK's banded or tridiagonal LU, in the reverse Cuthill-McKee order."""
         band, order, back = self._band, self._order, self._back
-        stored = np.zeros((self.size, 3 * band + 1), values.dtype)
-        stored.ravel()[self._in_band] = values
+        bands = np.zeros((self.size, 3 * band + 1), values.dtype)
+        bands.ravel()[self._in_band] = values
         if band == 1 and self.size > 2:
-            factorise, substitute = get_lapack_funcs(("gttrf", "gttrs"), (stored,))
-            *factors, failed = factorise(stored[:-1, 3], stored[:, 2], stored[1:, 1])
+            factorise, substitute = get_lapack_funcs(("gttrf", "gttrs"), (bands,))
+            *factors, failed = factorise(bands[:-1, 3], bands[:, 2], bands[1:, 1])
             solve = functools.partial(substitute, *factors)
         else:
-            factorise, substitute = get_lapack_funcs(("gbtrf", "gbtrs"), (stored,))
-            factors, pivots, failed = factorise(stored.T, band, band, overwrite_ab=True)
+            factorise, substitute = get_lapack_funcs(("gbtrf", "gbtrs"), (bands,))
+            factors, pivots, failed = factorise(bands.T, band, band, overwrite_ab=True)
             solve = functools.partial(substitute, factors, band, band, ipiv=pivots)
         return _singular if failed else lambda right: solve(right[order])[0][back]
 
     def _direct(self, values: Array) -> Solve:
+        """SuperLU's factorisation, in a symmetric ordering if the diagonal allows that."""
         matrix = self.matrix(values).tocsc()
         matrix.eliminate_zeros()
         # Pivots off the diagonal would undo a symmetric ordering.
         if not len(self.multipliers) and abs(values[self.diagonal]).min() < LEAST_PIVOT:
             return cast(Solve, splu(matrix).solve)
-        ordering = "COLAMD" if self._has_dense else "MMD_AT_PLUS_A"
+        ordering = "COLAMD" if self._has_dense_row else "MMD_AT_PLUS_A"
         pivoting = 0.0 if len(self.multipliers) else LEAST_PIVOT
-        solve: Solve = splu(matrix, ordering, pivoting, options={"SymmetricMode": True}).solve
-        return solve
+        return cast(Solve, splu(matrix, ordering, pivoting, options={"SymmetricMode": True}).solve)
 
     def _iterated(self, values: Array, accuracy: float) -> Solve:
-        """BiCGStab. Multigrid takes each field's transport, and a solve in each cell the rest."""
+        """BiCGStab, preconditioned by multigrid within each field and then LU within each cell."""
         import pyamg  # slow to import, and rarely needed
 
-        def part(groups: Array) -> Any:
-            own = values.real * (groups[self.rows] == groups[self.columns])
-            own[self.diagonal[own[self.diagonal] == 0]] = 1
-            found = self.matrix(own).copy()
-            found.eliminate_zeros()
-            return found
+        def within(groups: Array) -> Any:
+            entries = values.real * (groups[self.rows] == groups[self.columns])
+            entries[self.diagonal[entries[self.diagonal] == 0]] = 1
+            blocks = self.matrix(entries).copy()
+            blocks.eliminate_zeros()
+            return blocks
 
         matrix, real = self.matrix(values), self.matrix(values.real.copy())
-        cycle = pyamg.ruge_stuben_solver(
-            part(self._fields), coarse_solver="splu"
-        ).aspreconditioner()
-        local = splu(part(self._cells).tocsc(), "NATURAL").solve
+        multigrid = pyamg.ruge_stuben_solver(within(self._fields), coarse_solver="splu")
+        cycle = multigrid.aspreconditioner()
+        local = splu(within(self._cells).tocsc(), "NATURAL").solve
 
         def precondition(right: Array) -> Array:
             if np.iscomplexobj(right):
                 return precondition(right.real.copy()) + 1j * precondition(right.imag.copy())
-            found = cycle @ right
-            return np.asarray(found + local(right - real @ found))
+            guess = cycle @ right
+            return np.asarray(guess + local(right - real @ guess))
 
         operator = LinearOperator(matrix.shape, precondition, dtype=matrix.dtype)
 
         def solve(right: Array) -> Array:
             if not 0 < (size := abs(right).max()) < np.inf:
                 return right
-            found, failed = bicgstab(matrix, right / size, rtol=accuracy, maxiter=300, M=operator)
-            return _singular(right) if failed > 0 else np.asarray(size * found)
+            scaled, failed = bicgstab(matrix, right / size, rtol=accuracy, maxiter=300, M=operator)
+            return _singular(right) if failed > 0 else np.asarray(size * scaled)
 
         return solve
 
 
-class _Shared(Pattern):
-    """On several ranks. Each solves by itself if it can, as for the values on most walls."""
+class _DistributedPattern(Pattern):
+    """A pattern on several ranks, which PETSc solves together.
 
-    def __init__(
-        self, rows: Array, columns: Array, fields: Array, cells: Array, overlap: Overlap
-    ) -> None:
-        super().__init__(rows, columns, len(fields))
+    If no entry joins two ranks, as for the values on most walls, each rank solves by itself.
+    """
+
+    def __init__(self, rows: Array, columns: Array, groups: Array, overlap: Overlap) -> None:
+        super().__init__(rows, columns, groups.shape[1])
         self._overlap, self._kept = overlap, overlap.is_own[rows]
-        dimension, own = len(overlap.window.points), overlap.own
+        dimension = len(overlap.window.points)
         self._is_large = overlap.count > MOST_DIRECT[dimension]
         self._is_coupled, self._local = overlap.couples(rows, columns), None
         if self._kept.any() and not self._is_coupled:
             numbers = overlap.is_own.cumsum() - 1
             places = numbers[rows[self._kept]], numbers[columns[self._kept]]
-            self._local = _Local(*places, fields[own], cells[own], dimension)
+            self._local = _SerialPattern(*places, groups[:, overlap.own], dimension)
 
     def _factorised(self, values: Array, accuracy: float) -> Solve:
-        overlap, own = self._overlap, values[self._kept]
-        if not overlap.decomp.everywhere(np.isfinite(own).all()):
+        overlap, entries = self._overlap, values[self._kept]
+        if not overlap.decomp.everywhere(np.isfinite(entries).all()):
             return _singular
         if not self._is_coupled:
-            return overlap.joined(
-                self._local._factorised(own, accuracy) if self._local else np.asarray
-            )
+            solve = self._local._factorised(entries, accuracy) if self._local else np.asarray
+            return overlap.joined(solve)
         is_iterated = self._is_large and not overlap.decomp.anywhere(len(self.multipliers))
         return overlap.solver(self.matrix(values), accuracy if is_iterated else None)
 
 
-def pattern_of(
-    rows: Array, columns: Array, fields: Array, cells: Array, overlap: Overlap
-) -> Pattern:
-    """For some unknowns on a rank's window, with the number of each one's field and cell."""
+def pattern_of(rows: Array, columns: Array, groups: Array, overlap: Overlap) -> Pattern:
+    """The `Pattern` with entries at `rows` and `columns`, for one process or for several.
+
+    `groups`, `(2, unknown)`, numbers each unknown's field and grid cell. `overlap` has its rank.
+    """
     if overlap.decomp.distributed:
-        return _Shared(rows, columns, fields, cells, overlap)
-    return _Local(rows, columns, fields, cells, len(overlap.window.points))
+        return _DistributedPattern(rows, columns, groups, overlap)
+    return _SerialPattern(rows, columns, groups, len(overlap.window.points))

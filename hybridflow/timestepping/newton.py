@@ -5,96 +5,100 @@ import math
 import numpy as np
 
 from hybridflow.support.types import Array
-from hybridflow.timestepping.dae import Dae, Jacobians
-from hybridflow.timestepping.factorisations import Solve
+from hybridflow.timestepping.dae import TINY, Dae
 
-_SETTLED, _EXACT = 0.01, 1e-6  # of the step's tolerance
-_SLOW = 0.3  # The ratio of two changes past which the matrix is made anew.
-_ITERATED = 1e-3  # the accuracy of an iterative linear solve
-_MOST_BISECTIONS = 60
+_SETTLED, _EXACT = 0.01, 1e-6  # errors that may be left, in tolerances: as a rule, for an adjoint
+_SLOW = 0.3  # the ratio of two successive changes past which the matrix is renewed
+ITERATED = 1e-3  # the accuracy of an iterative linear solve, whose error Newton's method corrects
+_ROUND_OFF, _NEGLIGIBLE = 1e-14, 1e-10  # shares of m: its round-off, and too little to bisect for
+_MOST_BISECTIONS = 60  # enough to reach round-off
 
 
 class NotConverged(Exception):
-    """Its argument has a size for each unknown, which is largest where the trouble is."""
+    """Newton's method failed. The argument, shaped like `y`, is largest where the trouble is."""
 
 
 class Newton:
-    """Solves `m(y) - weight F(t, y) = base`. `allowed` and `relative` measure a change."""
+    """The simplified Newton method for `m(y) - weight F(t, y) = base`, a stage of a DAE's step.
 
-    slopes: Jacobians
-    solve: Solve
+    It stops when `rate/(1 - rate)` times the last change is small, where `rate` is the ratio of two
+    successive changes (Hairer and Wanner, Solving Ordinary Differential Equations II, IV.8). A
+    change is measured against `allowed`, plus `relative` times the change since the step began.
+    If it `is_exact`, it goes on until next to no error is left.
+    """
+
     allowed: Array
-    usual_capacity: Array  # A change of m counts as that of y which it would make with this one.
+    usual_capacity: Array  # A change of m counts as the change of y that it makes at this dm/dy.
 
-    def __init__(self, system: Dae, relative: float, is_exact: bool = False) -> None:
-        self.system, self.relative, self._is_exact = system, relative, is_exact
-        self.weight, self.remainder = math.nan, 1.0  # What is left of an error, over its change.
+    def __init__(self, dae: Dae, relative: float, is_exact: bool = False) -> None:
+        self.dae, self._relative, self._is_exact = dae, relative, is_exact
+        self.weight = math.nan
 
     def linearise(self, t: float, y: Array, weight: float) -> None:
-        system = self.system
-        self.slopes, self.weight = system.slopes(t, y), weight
-        values = self.slopes.mass - weight * self.slopes.forcing
-        self.solve, self.remainder = system.pattern.solver(values, _ITERATED), 1.0
-        self.capacity = system.overlap.refreshed(self.slopes.mass[system.pattern.diagonal])
-        self._diagonal = system.overlap.refreshed(values[system.pattern.diagonal])
+        """Factorise `dm/dy - weight dF/dy` at `(t, y)`, as the matrix of the next iterations."""
+        dae, self.weight = self.dae, weight
+        self.jacobians = dae.jacobians(t, y)
+        values = self.jacobians.mass - weight * self.jacobians.forcing
+        self.solve = dae.pattern.solver(values, ITERATED)
+        self.remainder = 1.0  # the estimate of rate/(1 - rate)
+        self.capacity = dae.overlap.refreshed(self.jacobians.mass[dae.pattern.diagonal])
+        self._diagonal = dae.overlap.refreshed(values[dae.pattern.diagonal])
 
-    def _limited(
-        self, t: float, y: Array, stored: Array, change: Array, heat: Array
-    ) -> Array | None:
-        """None, unless a change jumps over a latent heat. `heat` is what it adds to m.
+    def _limited(self, t: float, y: Array, m: Array, change: Array, heat: Array) -> Array | None:
+        """The `change` of `y`, shortened where it jumps over a latent heat. None if it does not.
 
-        Each such unknown then moves only as far as its own row asks, with its true m.
+        `heat` is what the change adds to `m`. Each such unknown is bisected until its own row, with
+        the true m, changes by what the linearisation expects, to within a half.
         """
-        expected = self._diagonal * change
-        noise = 1e-10 * abs(stored) + 1e-3 * abs(self._diagonal) * self.allowed
+        expected = abs(self._diagonal * change)
+        noise = _NEGLIGIBLE * abs(m) + ITERATED * abs(self._diagonal) * self.allowed
+        slack = expected / 2 + _NEGLIGIBLE * abs(m) + TINY
 
         def excess(moved: Array, heat: Array) -> Array:
-            return np.asarray(abs(heat + (self._diagonal - self.capacity) * moved) - abs(expected))
+            return np.asarray(abs(heat + (self._diagonal - self.capacity) * moved) - expected)
 
-        slack = abs(expected) / 2 + 1e-10 * abs(stored) + 1e-300
-        searching = self.system.latent & ~(excess(change, heat) <= slack + noise)
-        if not self.system.overlap.anywhere(searching):
+        searching = self.dae.latent & ~(excess(change, heat) <= slack + noise)
+        if not self.dae.overlap.anywhere(searching):
             return None
-        share, step = np.ones(len(y)), 0.5
-        share[searching] = step
-        for _ in range(_MOST_BISECTIONS):
-            moved, step = share * change, step / 2
-            found = excess(moved, self.system.stored(t, y + moved) - stored)
-            if not self.system.overlap.anywhere(searching := searching & ~(abs(found) <= slack)):
+        share = np.where(searching, 0.5, 1.0)
+        for step in 0.25 * 0.5 ** np.arange(_MOST_BISECTIONS):
+            miss = excess(share * change, self.dae.conserved(t, y + share * change) - m)
+            if not self.dae.overlap.anywhere(searching := searching & ~(abs(miss) <= slack)):
                 break
-            share += searching * np.where(found < 0, step, -step)
+            share += searching * np.where(miss < 0, step, -step)
         return np.asarray(share * change)
 
     def __call__(self, t: float, base: Array, y: Array, start: Array) -> tuple[Array, Array]:
-        """The solution and its m, from the guess `y`. `start` is where the step began."""
-        system, last, units = self.system, math.inf, None
-        renewals = 12 if system.has_capacity else 2
-        stored, limited = system.stored(t, y), None
+        """The stage and its m, from the guess `y`. `start` is the state where the step began."""
+        dae, last = self.dae, math.inf
+        renewals = 12 if dae.has_capacity else 2
+        units = limited = None
+        m = dae.conserved(t, y)
         for _ in range(4 + 3 * renewals + 8 * self._is_exact):
-            misfit = base + self.weight * system.forcing(t, y) - stored
-            change = self.solve(misfit)
+            residual = base + self.weight * dae.forcing(t, y) - m
+            change = self.solve(residual)
             if units is None:
-                units = 1 / (self.allowed + self.relative * abs(y + change - start))
-            scaled, later = change * units, system.stored(t, y + change)
-            if system.has_capacity:  # In a latent heat, a small change of y hides much heat.
-                heat = np.fmax(abs(later - stored), abs(self.capacity * change))
-                heat -= 1e-14 * (abs(stored) + abs(self.capacity * y))
-                scaled = np.maximum(abs(scaled), system.latent * heat / self.usual_capacity * units)
-                limited = self._limited(t, y, stored, change, later - stored)
-            size = system.overlap.norm(scaled) / math.sqrt(system.evolving_overlap.count)
+                units = 1 / (self.allowed + self._relative * abs(y + change - start))
+            scaled, next_m = change * units, dae.conserved(t, y + change)
+            if dae.has_capacity:  # In a latent heat, a small change of y hides much heat.
+                heat = np.fmax(abs(next_m - m), abs(self.capacity * change))
+                heat -= _ROUND_OFF * (abs(m) + abs(self.capacity * y))
+                scaled = np.maximum(abs(scaled), dae.latent * heat / self.usual_capacity * units)
+                limited = self._limited(t, y, m, change, next_m - m)
+            size = dae.overlap.norm(scaled) / math.sqrt(dae.evolving_overlap.count)
             if not math.isfinite(size):
-                raise NotConverged(misfit)
+                raise NotConverged(residual)
             if last < math.inf:
                 self.remainder = size / (last - size) if size < last / 2 else 1.0
-            elif system.has_capacity:  # How it converged elsewhere says nothing of this.
+            elif dae.has_capacity:  # The rate of an earlier solve says nothing about this one.
                 self.remainder = 1.0
             if limited is not None:
-                stored = system.stored(t, y := y + limited)
-            elif size < 2 * last or system.has_capacity:
-                y, stored = y + change, later
+                m = dae.conserved(t, y := y + limited)
+            elif size < 2 * last or dae.has_capacity:
+                y, m = y + change, next_m
             if self.remainder * size <= _SETTLED and limited is None:
                 if not self._is_exact or size <= _EXACT or size > 2 * _SLOW * last:
-                    return y, stored
+                    return y, m
             elif size > _SLOW * last or limited is not None:
                 if (renewals := renewals - 1) < 0:
                     break

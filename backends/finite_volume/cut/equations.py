@@ -1,26 +1,26 @@
 """The implicit scheme's terms, with a staggered velocity and with conditions on solids."""
 
-import functools
-from collections.abc import Iterator, Sequence
 from typing import Literal, NamedTuple
 
 import sympy
 
-from hybridflow.backends.finite_volume.cut.flow import Flow, as_divergence
+from hybridflow.backends.finite_volume.cut.flow import Flow, as_divergence, count_channels
 from hybridflow.backends.finite_volume.implicit.equations import ImplicitEquations, as_unknown
-from hybridflow.backends.finite_volume.implicit.terms import Site, SiteTerm, Slot, is_face
-from hybridflow.backends.finite_volume.terms import Divergence
+from hybridflow.backends.finite_volume.implicit.terms import Site, SiteTerm, Slot
+from hybridflow.backends.finite_volume.walls import boundaries
 from hybridflow.errors import InputError, UnsupportedError
 from hybridflow.problem.discretisation import Statement
 from hybridflow.problem.equations.algebra import Derivative, Expr, jets, normal
-from hybridflow.problem.equations.pde import Pde, SolidCondition
+from hybridflow.problem.equations.pde import Pde
+
+_REACH = 12  # cells, for a row beside a solid, which takes fits of fits
 
 
 class SolidClosure(NamedTuple):
-    """What a solid's condition solves for. Its rows belong to the `owner`.
+    """What a condition on a solid solves for. Its unknowns and rows belong to the `owner` channel.
 
-    That is a channel's "value" or its "slope". For waves it is a "shift" from the value in the
-    cell, which for a vector is along the normal. This channel has that `share` of it.
+    That is a channel's "value" or its normal "slope". For waves it is a "shift" from the value in
+    the cell, which for a vector is along the normal. Each component has its `share` of the shift.
     """
 
     kind: Literal["value", "slope", "shift"]
@@ -29,31 +29,40 @@ class SolidClosure(NamedTuple):
 
 
 def _sloped(expr: Expr) -> set[int]:
+    """The channels of which `expr` holds a derivative."""
     return {jet.channel for jet in jets(expr).values() if any(jet.order)}
 
 
 class CutEquations(ImplicitEquations):
-    """`valued` has, for each channel, the solids where its fluxes end at a given value."""
+    """The terms of a PDE beside solids, or of a `flow` whose velocity lies on the cells' faces.
+
+    For each channel, `fixed_on` has the solids that give its value, and `ending_on` those at which
+    its fluxes end at some given value. `outlets` has the axis and side of each wall left open.
+    """
 
     def __init__(self, pde: Pde, statement: Statement, flow: Flow | None, is_rough: bool) -> None:
         self.flow, self.solids = flow, statement.solids
         self.staggered = {c: axis for axis, c in enumerate(flow.velocity)} if flow else {}
+        self.pressure = pde.size if flow else -1  # its channel
         super().__init__(pde, statement, [True] * pde.dimension, is_rough)
-        bare = {*self.divergences, flow and flow.pressure}
-        self.levels = {key: count for key, count in self.levels.items() if key[0] not in bare}
+        self.levels[[*self.divergences, *[self.pressure] * bool(flow)]] = 0
+        walls = boundaries(pde.conditions, self.axes).items()
+        self.outlets = [key for key, x in walls if flow and flow.velocity[x.axis] in x.given(1)]
+        self.slope_orders = [self.jet(0, axis).order for axis in range(pde.dimension)]
         self.closures: dict[tuple[int, int], SolidClosure] = {}  # by channel and solid
-        self.valued = [frozenset[int]()] * len(self.names)
+        self.fixed_on: list[list[int]] = [[] for _ in self.names]
+        self.ending_on: list[set[int]] = [set() for _ in self.names]
         if self.solids:
             self._add_surfaces()
+            self.reach = max(self.reach, _REACH)
 
-    @functools.cached_property
-    def reach(self) -> int:
-        """A row beside a solid takes fits of fits."""
-        return max(super().reach, 12 if self.solids else 0)
+    def cutting(self, channel: int) -> tuple[int, ...]:
+        """The solids that cut a channel's cells, because its fluxes do not end on them."""
+        return tuple(k for k in range(len(self.solids)) if k not in self.ending_on[channel])
 
     def is_carried(self, term: SiteTerm) -> bool:
-        """Whether it is a flux with the flow, which passes whole faces."""
-        if not (self.flow and is_face(term.site)):
+        """Whether a term is a flux that the flow carries, and so passes through whole faces."""
+        if not (self.flow and term.site.is_face):
             return False
         speed = self._value(self.flow.velocity[term.site.axis or 0])
         return term.role == "upwinding" or (term.body.has(speed) and not _sloped(term.body))
@@ -64,14 +73,9 @@ class CutEquations(ImplicitEquations):
     def _add_row(self, channel: int, expr: Expr) -> None:
         super()._add_row(channel, as_divergence(expr, self.flow) if self.flow else expr)
 
-    def _add_upwinding(
-        self, channel: int, axis: int, divergences: Sequence[Divergence], weight: Expr
-    ) -> None:
-        if channel not in self.staggered:
-            super()._add_upwinding(channel, axis, divergences, weight)
-
     def _add_surfaces(self) -> None:
-        fluxes = [term for term in self.terms if is_face(term.site) and not term.role]
+        """Add the rows of the conditions on solids, and the fluxes through their surfaces."""
+        fluxes = [term for term in self.terms if term.site.is_face and not term.role]
         for term in (term for term in self.terms if term.site.side is None):
             if any(sum(jet.order) > 1 for jet in jets(term.body).values()):
                 raise UnsupportedError(
@@ -79,39 +83,32 @@ class CutEquations(ImplicitEquations):
                     "second order at most, with that as a divergence or a Laplacian."
                 )
         conducted = {channel for term in fluxes for channel in _sloped(term.body)}
+        diffusing = conducted.union(self.staggered)
         for solid, name in enumerate(self.solids.names):
-            own = [surface for surface in self.pde.surfaces if surface.solid == solid]
-            for surface in sorted(
-                own, key=lambda x: len({j.channel for j in jets(x.expr).values()})
-            ):
-                self._add_closure(surface, conducted)
-            needed = sorted({*conducted, *self.staggered})
-            missing = [self.names[c] for c in needed if (c, solid) not in self.closures]
-            if missing or not own:
+            given = [surface.expr for surface in self.pde.surfaces if surface.solid == solid]
+            for expr in sorted(given, key=count_channels):
+                self._add_closure(solid, as_unknown(expr), diffusing)
+            missing = [self.names[c] for c in sorted(diffusing) if (c, solid) not in self.closures]
+            if missing or not given:
                 first = (missing or self.names)[0].partition("[")[0]
                 raise InputError(
                     f"The solid {name} has no condition{f' on {first}' * bool(missing)}. "
                     f"Give a value, as in '{first}({name}) = 0', a slope, as in "
                     f"'dn({first})({name}) = 0', or for waves '(normal@u)({name}) = 0'."
                 )
-        for (channel, solid), closure in self.closures.items():
-            rows = [term.row.channel for term in fluxes if channel in _sloped(term.body)]
-            for row in [channel, *rows] if closure.kind == "value" else ():
-                self.valued[row] |= {solid}
-        self.terms += self._surface_fluxes(fluxes)
-
-    def _surface_fluxes(self, fluxes: Sequence[SiteTerm]) -> Iterator[SiteTerm]:
+        for term in fluxes:
+            self.ending_on[term.row.channel].update(*(self.fixed_on[c] for c in _sloped(term.body)))
         for term in (term for term in fluxes if not self.is_carried(term)):
-            for solid in set(range(len(self.solids))) - self.valued[row := term.row.channel]:
-                yield term._replace(site=term.site._replace(solid=solid, owner=row))
+            for solid in self.cutting(row := term.row.channel):
+                self.terms.append(term._replace(site=term.site._replace(solid=solid, owner=row)))
 
-    def _add_closure(self, surface: SolidCondition, conducted: set[int]) -> None:
-        solid, expr = surface.solid, as_unknown(surface.expr)
+    def _add_closure(self, solid: int, expr: Expr, diffusing: set[int]) -> None:
+        """Add the condition `expr = 0` on a solid. Its owner is a `diffusing` channel if it can."""
         held, name = list(jets(expr).values()), self.solids.names[solid]
         order = max(sum(jet.order) for jet in held)
         highest = list(dict.fromkeys(jet.channel for jet in held if sum(jet.order) == order))
         free = [c for c in highest if (c, solid) not in self.closures and not self.flat[c]]
-        moving = [c for c in free if c in conducted or c in self.staggered]
+        moving = [c for c in free if c in diffusing]
         vector = [c for c in free if self.names[c].endswith("]")]
         is_normal = not order and len(vector) == len(self.axes) > 1 and expr.has(normal(0))
         if order > 1 or not free or (order and not moving):
@@ -126,13 +123,13 @@ class CutEquations(ImplicitEquations):
             )
         owner = (moving or vector * is_normal or free)[0]
         if is_normal:
-            self.closures |= {
-                (c, solid): SolidClosure("shift", owner, normal(a)) for a, c in enumerate(vector)
-            }
+            for axis, channel in enumerate(vector):
+                self.closures[channel, solid] = SolidClosure("shift", owner, normal(axis))
+        elif order or not moving:
+            self.closures[owner, solid] = SolidClosure("slope" if order else "shift", owner)
         else:
-            self.closures[owner, solid] = SolidClosure(
-                "slope" if order else "value" if moving else "shift", owner
-            )
-        self.terms += self._terms(
-            Slot(owner, Site(solid=solid)), Site(solid=solid, owner=owner), expr
-        )
+            self.closures[owner, solid] = SolidClosure("value", owner)
+            self.fixed_on[owner].append(solid)
+            self.ending_on[owner].add(solid)
+        row = Slot(owner, Site(solid=solid))
+        self.terms += self._terms(row, Site(solid=solid, owner=owner), expr)

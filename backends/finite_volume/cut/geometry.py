@@ -7,74 +7,89 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from hybridflow.backends.finite_volume.implicit.lines import Line
+from hybridflow.backends.finite_volume.mesh import Mesh
 from hybridflow.parallel.halo import HaloRegion
+from hybridflow.problem.equations.algebra import Expr, coordinate, normal
 from hybridflow.problem.solids import Solids, mesh_of
 from hybridflow.support.types import Array
 
 _STRIPS = 8  # of a cell, along each axis but one
 _STRETCHES = 4  # of a line across a cell. The surface is sought in each.
+_DIGITS = 7  # of an open share, so that a surface along a face leaves no sliver
+_LEAST_AREA = 1e-6  # of a face. A smaller piece of a surface has no reliable normal.
+_TRACE = 1e-9  # the weight of a fallback in a mean that may have no other terms
 
 
-def widened(marks: Array, window: HaloRegion, layers: int) -> Array:
-    """With all cells of a window that are within so many of a marked one."""
+def dilated(marks: Array, window: HaloRegion, layers: int) -> Array:
+    """Marks each cell of a window that is within so many `layers` of a marked one."""
     modes = ["wrap" if wraps else "nearest" for wraps in window.wraps]
     return np.asarray(ndimage.maximum_filter(marks, 2 * layers + 1, mode=modes))
 
 
 class Patch(NamedTuple):
-    """Points on a solid's surface. For the pieces that cells cut from it, their areas and cells."""
+    """Points on a solid's surface and their normals into it, each as `(point, axis)`.
+
+    If they stand for the pieces that cells cut from the surface, it has their areas and cells.
+    """
 
     places: Array
     normals: Array
     areas: Array = np.zeros(0)
     cells: Array = np.zeros(0, int)
 
+    @property
+    def symbols(self) -> dict[Expr, Array]:
+        """The values at its points of the symbols for the coordinates and for the normal."""
+        places = {coordinate(axis): x for axis, x in enumerate(self.places.T)}
+        return places | {normal(axis): n for axis, n in enumerate(self.normals.T)}
+
 
 class Cut:
-    """The open shares of the cells, `volumes`, and of the faces across each axis, `apertures`.
+    """The cells of a mesh, as the solids with the numbers `among` cut them.
 
-    A piece's area and normal are what closes its cell, so a uniform flux has no divergence.
+    `volumes` has the open share of each cell, and `apertures` that of the faces across each axis.
+    The area and the normal of a cell's piece of the surface are those that close the cell, so that
+    a uniform flux has no divergence.
     """
 
-    def __init__(self, solids: Solids, lines: Sequence[Line], among: Sequence[int]) -> None:
-        points, centres = tuple(line.points for line in lines), [line.centres for line in lines]
-        self._solids, self._among, self._dimension = solids, among, len(points)
-        self.widths = np.array([line.spacing for line in lines])
-        halves = [
-            np.r_[np.c_[x - h / 2, x].ravel(), x[-1] + h / 2] for x, h in zip(centres, self.widths)
-        ]
-        is_solid = solids.which(mesh_of(halves), among) >= 0
-        middles = (slice(1, None, 2),) * len(points)
-        is_mixed = (ndimage.maximum_filter(is_solid, 3) & ~ndimage.minimum_filter(is_solid, 3))[
-            middles
-        ]
-        cells = np.nonzero(is_mixed)
-        corners = mesh_of(centres)[cells] - self.widths / 2
+    def __init__(self, solids: Solids, mesh: Mesh, among: Sequence[int]) -> None:
+        self._solids, self._among = solids, among
+        self._widths = widths = np.array(mesh.spacing)
+        axes, middles = range(len(widths)), (slice(1, None, 2),) * len(widths)
+        pairs = zip(mesh.centres, widths)
+        halves = [np.r_[np.c_[x - h / 2, x].ravel(), x[-1] + h / 2] for x, h in pairs]
+        is_solid = solids.which(mesh_of(halves), among) >= 0  # at centres, faces and corners
+        is_mixed = ndimage.maximum_filter(is_solid, 3) & ~ndimage.minimum_filter(is_solid, 3)
+        cells = np.nonzero(is_mixed[middles])
+        corners = mesh_of(mesh.centres)[cells] - widths / 2
         self.volumes, self.apertures = 1.0 - is_solid[middles], []
-        self.volumes[cells] = self._open_share(corners, list(range(len(points))))
+        self.volumes[cells] = self._open_share(corners, list(axes))
         closing = np.zeros_like(corners)
-        for axis, h in enumerate(self.widths):
+        for axis, step in enumerate(np.diag(widths)):
             shares = 1.0 - is_solid[(*middles[:axis], slice(None, None, 2), *middles[axis + 1 :])]
-            others, step = [a for a in range(len(points)) if a != axis], np.eye(len(points))[axis]
             faces = [(*cells[:axis], cells[axis] + side, *cells[axis + 1 :]) for side in (0, 1)]
-            for side, own in enumerate(faces):
-                shares[own] = self._open_share(corners + side * h * step, others)
-            closing[:, axis] = (shares[faces[0]] - shares[faces[1]]) / h
+            others = [k for k in axes if k != axis]
+            for side, face in enumerate(faces):
+                shares[face] = self._open_share(corners + side * step, others)
+            closing[:, axis] = (shares[faces[0]] - shares[faces[1]]) / widths[axis]
             self.apertures.append(shares)
         sizes = np.linalg.norm(closing, axis=1)
-        kept = sizes * self.widths.min() > 1e-6
+        kept = sizes * widths.min() > _LEAST_AREA
         places, self._owners = self._middles(corners[kept])
-        numbers = np.ravel_multi_index(cells, points)[kept]
-        normals, areas = closing[kept] / sizes[kept, None], sizes[kept] * self.widths.prod()
+        numbers = np.ravel_multi_index(cells, mesh.window.shape)[kept]
+        normals, areas = closing[kept] / sizes[kept, None], sizes[kept] * widths.prod()
         self._pieces = Patch(places, normals, areas, numbers)
 
     def pieces(self, solid: int) -> Patch:
+        """The pieces that the cells cut from one solid's surface."""
         return Patch(*(part[self._owners == solid] for part in self._pieces))
 
     def _along(self, starts: Array, axis: int) -> tuple[Array, Array, Array, Array]:
-        """For lines across a cell: their open shares, and each crossing's line, place and solid."""
-        step = np.eye(self._dimension)[axis] * self.widths / _STRETCHES
+        """Follow lines from `starts` across one cell along `axis`.
+
+        Returns the open share of each line, and the line, place and solid of each crossing.
+        """
+        step = np.diag(self._widths)[axis] / _STRETCHES
         places = starts[:, None] + np.arange(_STRETCHES + 1)[:, None] * step
         which = self._solids.which(places, self._among)
         is_open = which < 0
@@ -83,37 +98,35 @@ class Cut:
         fluid, solid = places[lines, 2 * stretches + 1 - inside], places[lines, inside]
         shares = self._solids.crossings(fluid, solid, self._among)
         total = (is_open[:, 1:] & is_open[:, :-1]).sum(1) + np.bincount(lines, shares, len(starts))
-        total = np.round(total / _STRETCHES, 7)
+        total = np.round(total / _STRETCHES, _DIGITS)
         return total, lines, fluid + shares[:, None] * (solid - fluid), which[lines, inside]
 
     def _open_share(self, corners: Array, axes: list[int]) -> Array:
-        """Of the boxes that go from some corners for one cell along `axes`."""
+        """The open share of each cell or face that goes from one of `corners` along `axes`.
+
+        It is a mean over lines along each axis. Lines that run along a flat surface only find it to
+        within a strip, so the axis whose lines cross the surface most often counts most.
+        """
         if not axes:
             return np.asarray(1.0 * (self._solids.which(corners, self._among) < 0))
-        middles, found = (np.arange(_STRIPS) + 0.5) / _STRIPS, []
-        for axis in axes:  # Lines that run along a flat surface only find it to within a strip.
-            offsets = mesh_of(
-                [
-                    middles if a in axes and a != axis else np.zeros(1)
-                    for a in range(self._dimension)
-                ]
-            )
-            offsets = offsets.reshape(-1, self._dimension) * self.widths
-            shares, lines, *_ = self._along(
-                (corners[:, None] + offsets).reshape(-1, self._dimension), axis
-            )
-            met = np.bincount(lines // len(offsets), minlength=len(corners))
-            found.append((shares.reshape(-1, len(offsets)).mean(1), met**4.0 + 1e-9))
-        values, weights = np.swapaxes(found, 0, 1)
-        return np.asarray((values * weights).sum(0) / weights.sum(0))
+        middles, dimension = (np.arange(_STRIPS) + 0.5) / _STRIPS, len(self._widths)
+        means, weights = np.zeros((2, len(axes), len(corners)))
+        for number, axis in enumerate(axes):
+            strips = [middles if k in axes and k != axis else np.zeros(1) for k in range(dimension)]
+            offsets = mesh_of(strips).reshape(-1, dimension) * self._widths
+            starts = (corners[:, None] + offsets).reshape(-1, dimension)
+            shares, lines, *_ = self._along(starts, axis)
+            means[number] = shares.reshape(-1, len(offsets)).mean(1)
+            weights[number] = np.bincount(lines // len(offsets), None, len(corners)) ** 4.0 + _TRACE
+        return np.asarray((means * weights).sum(0) / weights.sum(0))
 
     def _middles(self, corners: Array) -> tuple[Array, Array]:
-        """The mean of the places where the surface crosses each cell's edges, and whose it is."""
-        sums, counts = 1e-9 * (corners + self.widths / 2), np.full(len(corners), 1e-9)
+        """For each cell, the mean place at which a surface crosses its edges, and the solid."""
+        sums, counts = _TRACE * (corners + self._widths / 2), np.full(len(corners), _TRACE)
         owners = np.full(len(corners), self._among[0] if self._among else -1)
-        for offset in map(np.array, itertools.product((0, 1), repeat=self._dimension)):
+        for offset in map(np.array, itertools.product((0, 1), repeat=len(self._widths))):
             for axis in np.flatnonzero(offset == 0):
-                _, lines, places, solids = self._along(corners + offset * self.widths, int(axis))
+                _, lines, places, solids = self._along(corners + offset * self._widths, int(axis))
                 np.add.at(sums, lines, places)
                 np.add.at(counts, lines, 1)
                 owners[lines] = solids

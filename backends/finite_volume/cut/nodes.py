@@ -8,29 +8,29 @@ from scipy import sparse
 
 from hybridflow.backends.finite_volume.cut.equations import CutEquations
 from hybridflow.backends.finite_volume.cut.fits import Cloud
-from hybridflow.backends.finite_volume.cut.geometry import Cut, Patch, widened
+from hybridflow.backends.finite_volume.cut.geometry import Cut, Patch, dilated
 from hybridflow.backends.finite_volume.cut.states import States
 from hybridflow.backends.finite_volume.implicit.lines import picking
-from hybridflow.backends.finite_volume.implicit.mesh import Mesh
+from hybridflow.backends.finite_volume.implicit.mesh import SparseMesh
 from hybridflow.backends.finite_volume.implicit.numbering import Numbering
 from hybridflow.backends.finite_volume.implicit.terms import Site, Slot
-from hybridflow.problem.equations.algebra import Jet, raised
 from hybridflow.support.types import Array
 
-_LEAST_SHARE = 1e-4
+_LEAST_SHARE = 1e-4  # of a link that is in the fluid, which bounds the slope along it
 
 
 class Links(NamedTuple):
-    """Pairs of neighbouring nodes, and the share of the way between them that is in the fluid."""
+    """Pairs of neighbouring nodes, of which one is in the fluid and the other in a solid."""
 
     fluid: Array
     solid: Array
-    shares: Array
+    shares: Array  # of the way between them that is in the fluid
     places: Array  # where they meet the surface
+    directions: Array  # a different number for each way in which a link can leave a node
 
 
 def two_sided(matrix: Any) -> tuple[Array, Array, Array]:
-    """The rows with just two entries, and their columns and values, as `(row, 2)`."""
+    """The rows of a sparse matrix with two entries, and their columns and values `(row, 2)`."""
     matrix = matrix.tocsr(copy=True)
     matrix.eliminate_zeros()
     rows = np.flatnonzero(np.diff(matrix.indptr) == 2)
@@ -39,49 +39,46 @@ def two_sided(matrix: Any) -> tuple[Array, Array, Array]:
 
 
 class Nodes(Numbering):
-    """The unknowns are the box's nodes that are `kept`, and then those of the solids' conditions.
+    """The unknowns beside solids: the mesh's nodes that are kept, then the solids' conditions.
 
-    A node just inside a solid is a *ghost*. It has the solid's value, if that is given, and is
-    otherwise extrapolated. A pressure is kept in each cell that has an open face.
+    A node just inside a solid is a *ghost*. It has the solid's value if that is given, and is
+    otherwise extrapolated. A pressure is kept in each `wet` cell, which has an open face.
+
+    Three matrices lead from the unknowns to the mesh's nodes. `selection` gives the kept nodes,
+    `extrapolation` also the extrapolated ghosts, and `extension` all ghosts.
     """
 
-    def __init__(self, box: Mesh, equations: CutEquations, states: States) -> None:
-        self.box, self.whole, self._equations = box, Numbering(box), equations
-        self.points, self.window, self.counts, self._states = (
-            box.points,
-            box.window,
-            states.counts,
-            states,
-        )
-        solids, whole = equations.solids, self.whole
-        self.cut = functools.cache(lambda among: Cut(solids, box.lines, among))
-        self.links, self.inner_cloud = functools.cache(self._links), functools.cache(self._cloud)
-        self.which = solids.which(whole.places)
+    def __init__(self, mesh: SparseMesh, equations: CutEquations, states: States) -> None:
+        self._mesh, self._equations, self._states = mesh, equations, states
+        self.window, self.counts = mesh.window, states.counts
+        self._whole = whole = Numbering(mesh)
+        self.cut = functools.cache(functools.partial(Cut, equations.solids, mesh))
+        self.links = functools.cache(self._links)
+        self.patch = functools.cache(self._patch)
+        self.inner_cloud = functools.cache(self._inner_cloud)
+        self.which = equations.solids.which(whole.places)  # the solid of each node, or -1
         self.which[np.array([bool(flat) for flat in equations.flat])[whole.fields]] = -1
-        self._is_inner, self._is_ghost, self.is_kept = np.zeros((3, box.size), bool)
-        self.wet = self._wet_cells()
-        for slot in box.numbers:
+        self.wet = np.zeros(np.prod(self.window.shape), bool)
+        for channel, axis in equations.staggered.items():
+            is_open = self.which[mesh.numbers[Slot(channel)].ravel()] < 0
+            self.wet |= abs(mesh.divergence(Site(axis, stagger=axis))).T @ is_open > 0
+        self._is_inner, self._is_ghost, self.is_kept = np.zeros((3, mesh.node_count), bool)
+        for slot in mesh.numbers:
             self._choose(slot)
         kept = np.flatnonzero(self.is_kept)
-        self.numbers, self.size = (
-            np.cumsum(self.is_kept) - 1,
-            len(kept),
-        )  # of the nodes that are kept
-        self.fields, self.cells, self.units, self.kinds, self.places = (
-            x[kept] for x in (whole.fields, whole.cells, whole.units, whole.kinds, whole.places)
-        )
+        self.numbers = np.cumsum(self.is_kept) - 1  # of the unknown that each kept node is
+        self.labels, self.places = whole.labels[:, kept], whole.places[kept]
         self.on_solids: dict[tuple[int, int], Array] = {}  # the unknowns, by owner and solid
-        self.patch = functools.cache(self._patch)
         for (channel, solid), closure in equations.closures.items():
             if channel == closure.owner:
                 self._add_unknowns(channel, solid)
-        self.selection = sparse.csr_matrix(
-            (np.ones(len(kept)), (kept, range(len(kept)))), (box.size, self.size)
-        )
-        self.extrapolation = self.selection + sum(
-            map(self._extrapolated, range(len(equations.names)))
-        )
-        self.extension = self.extrapolation + sum(self._given(*key) for key in self.on_solids)
+        self.fields, self.cells, self.units, self.kinds = np.ascontiguousarray(self.labels)
+        self.size = len(self.places)
+        self.selection = self._placing(kept, sparse.eye(len(kept), self.size))
+        channels = range(len(equations.names))
+        self.extrapolation = self.selection + sum(map(self._extrapolated, channels))
+        given = (self._given(c, solid) for c in channels for solid in equations.fixed_on[c])
+        self.extension = self.extrapolation + sum(given)
 
     def gathered(self, states: Array) -> Array:
         return self._states.gathered(states)
@@ -89,127 +86,93 @@ class Nodes(Numbering):
     def on_grid(self, y: Array) -> Array:
         return self._states.on_grid(y)
 
-    def _wet_cells(self) -> Array:
-        wet = np.zeros(np.prod(self.window.shape), bool)
-        for channel, axis in self._equations.staggered.items():
-            is_open = self.which[self.box.numbers[Slot(channel)].ravel()] < 0
-            wet |= abs(self.box.divergence(Site(axis, stagger=axis))).T @ is_open > 0
-        return wet
-
     def _choose(self, slot: Slot) -> None:
-        equations, numbers = self._equations, self.box.numbers[slot]
-        inner = self.box.numbers[Slot(slot.channel)]
-        is_fluid, near = (
-            self.which[numbers] < 0,
-            widened(self.which[inner] < 0, self.window, 2),
-        )
+        """Mark which nodes of a slot are kept, and which are ghosts."""
+        numbers, inner = self._mesh.numbers[slot], self._mesh.numbers[Slot(slot.channel)]
+        is_fluid, near = self.which[numbers] < 0, dilated(self.which[inner] < 0, self.window, 2)
         if slot.site.axis is not None:
-            is_given = np.isin(self.which[numbers], self._given_on(slot.channel))
-            near, is_fluid = near.take([-(slot.site.side or 0)], slot.site.axis), ~is_given
-        self._is_inner[numbers] = slot.site.axis is None
-        if equations.flow and slot.channel == equations.flow.pressure:
+            is_fluid = ~np.isin(self.which[numbers], self._equations.fixed_on[slot.channel])
+            near = near.take([-(slot.site.side or 0)], slot.site.axis)
+        if slot.channel == self._equations.pressure:
             self.is_kept[numbers] = self.wet.reshape(self.window.shape)
         else:
             self.is_kept[numbers], self._is_ghost[numbers] = near & is_fluid, near & ~is_fluid
+        self._is_inner[numbers] = self.is_kept[numbers] & (slot.site.axis is None)
 
-    def _given_on(self, channel: int) -> list[int]:
-        pairs = self._equations.closures.items()
-        return [solid for (own, solid), x in pairs if own == channel and x.kind == "value"]
+    def cloud(self, unknowns: Array) -> Cloud:
+        """Some unknowns, as scattered values to fit."""
+        return Cloud(self._equations.solids, self._mesh, self.places[unknowns], unknowns, self.size)
 
-    def smooth(self, channel: int) -> tuple[int, ...]:
-        """The solids that cut its cells."""
-        return tuple(
-            sorted(set(range(len(self._equations.solids))) - self._equations.valued[channel])
-        )
-
-    def _cloud(self, channel: int) -> Cloud:
-        own = np.flatnonzero(self.is_kept & self._is_inner & (self.whole.fields == channel))
-        return Cloud(
-            self._equations.solids,
-            self.points,
-            self.whole.places[own],
-            self.numbers[own],
-            self.size,
-        )
+    def _inner_cloud(self, channel: int) -> Cloud:
+        """A channel's unknowns that are on no wall and no solid."""
+        return self.cloud(self.numbers[self._is_inner & (self._whole.fields == channel)])
 
     def _links(self, channel: int, solid: int) -> Links:
-        zero, stagger, pairs = (0,) * len(self.points), self._equations.stagger(channel), []
-        for axis in range(len(zero)):
-            slope = self.box.operand(Site(axis, stagger=stagger), Jet(channel, raised(zero, axis)))
-            pairs += [(ends := two_sided(slope)[1]), ends[:, ::-1]]
+        """The links from a channel's unknowns into a solid, sorted by their nodes."""
+        equations, places, pairs = self._equations, self._whole.places, []
+        for axis in range(len(equations.axes)):
+            site = Site(axis, stagger=equations.stagger(channel))
+            ends = two_sided(self._mesh.stencil(site, equations.jet(channel, axis)))[1]
+            pairs += [ends, ends[:, ::-1]]
         both = np.concatenate(pairs)
-        is_link = (self.is_kept & self._is_inner)[both[:, 0]] & (self.which[both[:, 1]] == solid)
+        is_link = self._is_inner[both[:, 0]] & (self.which[both[:, 1]] == solid)
         fluid, inside = np.unique(both[is_link], axis=0).T
-        solids, starts = self._equations.solids, self.whole.places[fluid]
-        gaps = solids.shortest(self.whole.places[inside] - starts)
-        shares = solids.crossings(starts, starts + gaps).clip(_LEAST_SHARE)
-        return Links(fluid, inside, shares, starts + shares[:, None] * gaps)
+        starts, steps = places[fluid], equations.solids.shortest(places[inside] - places[fluid])
+        shares = equations.solids.crossings(starts, starts + steps).clip(_LEAST_SHARE)
+        directions = np.c_[steps, -steps].argmax(1)
+        return Links(fluid, inside, shares, starts + shares[:, None] * steps, directions)
 
     def _ghosts(self, channel: int, solids: list[int]) -> Array:
-        return np.flatnonzero(
-            self._is_ghost & (self.whole.fields == channel) & np.isin(self.which, solids)
-        )
+        """The nodes that are a channel's ghosts in some solids."""
+        is_chosen = (self._whole.fields == channel) & np.isin(self.which, solids)
+        return np.flatnonzero(self._is_ghost & is_chosen)
 
     def _patch(self, channel: int, solid: int) -> Patch:
-        """Where it meets a solid. A given value is taken at its links, and then for its ghosts.
+        """The points at which a channel meets a solid.
 
-        A velocity's ghosts have it at their own places, so that a rigid motion has no divergence.
+        A given value is taken where the links meet the surface, and then once for each ghost: at
+        the nearest of those points, or for a velocity at the ghost's own place, so that a rigid
+        motion has no divergence. Any other condition is taken on the pieces that the cells cut.
         """
-        if solid not in self._given_on(channel):
-            return self.cut(
-                self.smooth(channel) if solid in self.smooth(channel) else (solid,)
-            ).pieces(solid)
-        solids, crossings = self._equations.solids, self.links(channel, solid).places
-        ghosts = self.whole.places[self._ghosts(channel, [solid])]
-        if len(crossings) and channel not in self._equations.staggered:
-            ghosts = crossings[
-                Cloud(solids, self.points, crossings, np.zeros(0), 0).nearest(ghosts)
-            ]
+        equations, solids = self._equations, self._equations.solids
+        if solid not in equations.fixed_on[channel]:
+            cutting = equations.cutting(channel)
+            return self.cut(cutting if solid in cutting else (solid,)).pieces(solid)
+        crossings = self.links(channel, solid).places
+        ghosts = self._whole.places[self._ghosts(channel, [solid])]
+        if (count := len(crossings)) and channel not in equations.staggered:
+            cloud = Cloud(solids, self._mesh, crossings, np.arange(count), count)
+            ghosts = cloud.values(ghosts, 0) @ crossings
         places = np.concatenate([crossings, ghosts])
         return Patch(places, solids.normals(solid, places))
 
-    def _anchors(self, channel: int, solid: int) -> tuple[Array, Array]:
-        """For each place of its patch, a cell and a number that no other of that cell has."""
-        if solid not in self._given_on(channel):
-            return (cells := self.patch(channel, solid).cells), 0 * cells
-        links, ghosts, whole = (
-            self.links(channel, solid),
-            self._ghosts(channel, [solid]),
-            self.whole,
-        )
-        gaps = self._equations.solids.shortest(
-            whole.places[links.solid] - whole.places[links.fluid]
-        )
-        directions = np.c_[gaps, -gaps].argmax(1)
-        return whole.cells[np.r_[links.fluid, ghosts]], np.r_[
-            directions, 2 * len(self.points) + whole.kinds[ghosts]
-        ]
-
     def _add_unknowns(self, channel: int, solid: int) -> None:
-        places, equations = self.patch(channel, solid).places, self._equations
-        self.on_solids[channel, solid] = self.size + np.arange(len(places))
-        self.size += len(places)
-        cells, kinds = self._anchors(channel, solid)
-        each = len(self.box.numbers) + 2 * len(self.points)  # kinds, at most, for one condition
-        self.kinds = np.r_[self.kinds, each * len(self.on_solids) + kinds]
-        is_value = equations.closures[channel, solid].kind == "value"
-        unit = min(channel, equations.pde.size) if is_value else equations.pde.size
-        self.fields = np.r_[self.fields, np.full(len(places), channel)]
-        self.units = np.r_[self.units, np.full(len(places), unit)]
-        self.cells = np.r_[self.cells, cells]
-        self.places = np.r_[self.places, places]
+        """Add one unknown for each point of a patch, with a cell and a kind that identify it."""
+        patch, whole, size = self.patch(channel, solid), self._whole, self._equations.pde.size
+        cells, kinds, unit = patch.cells, 0 * patch.cells, size
+        ways = 2 * len(self._mesh.points)
+        if solid in self._equations.fixed_on[channel]:
+            links, ghosts = self.links(channel, solid), self._ghosts(channel, [solid])
+            cells, unit = whole.cells[np.r_[links.fluid, ghosts]], min(channel, size)
+            kinds = np.r_[links.directions, ways + whole.kinds[ghosts]]
+        self.on_solids[channel, solid] = len(self.places) + np.arange(len(cells))
+        kinds = kinds + (len(self._mesh.numbers) + ways) * len(self.on_solids)
+        self.labels = np.hstack([self.labels, np.broadcast_arrays(channel, cells, unit, kinds)])
+        self.places = np.r_[self.places, patch.places]
+
+    def _placing(self, nodes: Array, rows: Any) -> Any:
+        """The matrix from the unknowns to all nodes that has `rows` for some `nodes`."""
+        return (picking(nodes, self._mesh.node_count).T @ rows).tocsr()
 
     def _extrapolated(self, channel: int) -> Any:
-        others = set(range(len(self._equations.solids))) - set(self._given_on(channel))
-        if not len(ghosts := self._ghosts(channel, list(others))):
-            return sparse.csr_matrix((self.box.size, self.size))
-        (fits,) = self.inner_cloud(channel).fit(
-            self.whole.places[ghosts], 1, [(0,) * len(self.points)]
-        )
-        return picking(ghosts, self.box.size).T @ fits
+        """The matrix that gives a channel's ghosts from linear fits, where no value is given."""
+        solids, fixed = range(len(self._equations.solids)), self._equations.fixed_on[channel]
+        if not len(ghosts := self._ghosts(channel, [k for k in solids if k not in fixed])):
+            return 0
+        fits = self.inner_cloud(channel).values(self._whole.places[ghosts], 1)
+        return self._placing(ghosts, fits)
 
     def _given(self, channel: int, solid: int) -> Any:
-        if solid not in self._given_on(channel):
-            return sparse.csr_matrix((self.box.size, self.size))
-        own = self.on_solids[channel, solid][len(self.links(channel, solid).fluid) :]
-        return picking(self._ghosts(channel, [solid]), self.box.size).T @ picking(own, self.size)
+        """The matrix that gives a channel's ghosts in a solid their given values."""
+        unknowns = self.on_solids[channel, solid][len(self.links(channel, solid).fluid) :]
+        return self._placing(self._ghosts(channel, [solid]), picking(unknowns, self.size))

@@ -1,8 +1,8 @@
-"""The projection of a staggered velocity, and its Poisson solvers."""
+"""The projection of a staggered velocity onto those with no divergence, and its Poisson solvers."""
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import fft, sparse
@@ -13,25 +13,29 @@ from hybridflow.backends.finite_volume.implicit.terms import Site, Slot
 from hybridflow.errors import InputError
 from hybridflow.parallel import blocks
 from hybridflow.parallel.overlap import Overlap
-from hybridflow.problem.equations.algebra import Jet
 from hybridflow.support.types import Array, Points
 from hybridflow.timestepping.factorisations import MOST_DIRECT, Solve
 
 Transform = Callable[[Array], Array]
-_IMBALANCE = 0.01  # of all that crosses its walls. Less is an error of quadrature.
-_ACCURACY = 1e-12
+_IMBALANCE = 0.01  # of all that crosses a body of fluid's walls. Less is an error of quadrature.
+_ROUND_OFF = 1e-9  # of a net inflow, as a share of the largest flow through one face
+_SINGULAR = 1e-7  # A Laplacian's entries, in cells, sum to less only if there is no outlet.
+_ACCURACY = 1e-12  # of an iterative solve, so that the divergence is round-off
 
 
 def _hartley(values: Array, axis: int) -> Array:
+    """The orthonormal Hartley transform, which is real and its own inverse."""
     modes = fft.fft(values, axis=axis, norm="ortho")
     return np.asarray(modes.real - modes.imag)
 
 
-def _modes(
-    n: int, axis: int, periodic: bool, outlets: list[int]
-) -> tuple[Array, Transform, Transform]:
-    """The eigenvalues of minus the second difference, and the transforms to its modes and back."""
-    if periodic:
+def _modes(mesh: CutMesh, axis: int) -> tuple[Array, Transform, Transform]:
+    """The eigenvalues of minus the second difference, and the transforms to its modes and back.
+
+    The pressure has a slope of zero at a wall, and is zero in the cells along an outlet.
+    """
+    n, outlets = mesh.points[axis], [side for k, side in mesh.equations.outlets if k == axis]
+    if mesh.periodic[axis]:
         both = functools.partial(_hartley, axis=axis)
         return 4 * np.sin(np.pi * np.arange(n) / n) ** 2, both, both
     if not outlets:
@@ -40,128 +44,129 @@ def _modes(
     steps = np.diff(np.eye(n), axis=0)
     kept = slice(int(0 in outlets), n - (1 in outlets))
     values, vectors = np.linalg.eigh((steps.T @ steps)[kept, kept])
-    whole = np.zeros((n, len(values)))
-    whole[kept] = vectors
+    vectors = np.pad(vectors, [(kept.start, n - kept.stop), (0, 0)])
 
     def times(matrix: Array) -> Transform:
         return lambda x: np.moveaxis(np.tensordot(matrix, x, (1, axis)), 0, axis)
 
-    return values, times(whole.T), times(whole)
+    return values, times(vectors.T), times(vectors)
 
 
 def _in_empty_box(mesh: CutMesh, cells: Array) -> Solve:
-    """With minus the Laplacian, by transforms. The right side is given in some cells."""
-    window, decomp, points = mesh.window, mesh.window.decomp, mesh.points
-    parts = [
-        _modes(n, axis, line.axis.periodic, [s for a, s in mesh.outlets if a == axis])
-        for axis, (n, line) in enumerate(zip(points, mesh.box.lines))
-    ]
-    rates = [x[0] / h**2 for x, h in zip(parts, mesh.widths)]
-    total, sizes = functools.reduce(np.add.outer, decomp.own_lines(rates)), tuple(map(len, rates))
+    """The solver of `-lap(p) = f` in a box with no solids, by transforms, for f in some `cells`."""
+    window, decomp, points = mesh.window, mesh.decomp, mesh.points
+    values, down, up = zip(*(_modes(mesh, axis) for axis in range(len(points))))
+    rates, sizes = [x / h**2 for x, h in zip(values, mesh.spacing)], tuple(map(len, values))
+    total = functools.reduce(np.add.outer, decomp.own_lines(rates))
     factors = 1 / np.where(total > 0, total, np.inf)
 
-    def transformed(values: Array, way: int, old: Points, new: Points) -> Array:
-        for axis, part in enumerate(parts):
-            shape = new[:axis] + old[axis:]
-            values = blocks.by_lines(decomp, part[1:][way], values, shape, axis, new[axis])
-        return values
+    def transformed(field: Array, ways: tuple[Transform, ...], old: Points, new: Points) -> Array:
+        for axis, way in enumerate(ways):
+            field = blocks.by_lines(decomp, way, field, new[:axis] + old[axis:], axis, new[axis])
+        return field
 
     def solve(right: Array) -> Array:
-        values = np.zeros(window.shape)
-        values.ravel()[cells] = right
-        modes = factors * transformed(window.crop(values), 0, points, sizes)
-        return np.asarray(window.widen(transformed(modes, 1, sizes, points)).ravel()[cells])
+        field = np.zeros(window.shape)
+        field.ravel()[cells] = right
+        modes = factors * transformed(window.crop(field), down, points, sizes)
+        return np.asarray(window.widen(transformed(modes, up, sizes, points)).ravel()[cells])
 
     return solve
 
 
-def _iterated(matrix: Any, precondition: Solve) -> Solve:
-    operator = LinearOperator(matrix.shape, precondition, dtype=float)
-
-    def solve(right: Array) -> Array:
-        if not np.isfinite(right).all():
-            return right
-        found, failed = cg(matrix, right, rtol=_ACCURACY, maxiter=2000, M=operator)
-        return np.asarray(found * (np.nan if failed else 1))
-
-    return solve
+def _conjugate_gradients(matrix: Any, preconditioner: Any, right: Array) -> Array:
+    """The solution of a symmetric positive system, or NaN if the iteration fails."""
+    if not np.isfinite(right).all():
+        return right
+    solution, failed = cg(matrix, right, rtol=_ACCURACY, maxiter=2000, M=preconditioner)
+    return np.asarray(solution * (np.nan if failed else 1))
 
 
 class PressureProjection:
-    """`cells` are those with an unknown pressure. `parts` numbers the body of fluid of each."""
+    """Removes the divergence from a staggered velocity, by subtracting a gradient.
 
-    def __init__(self, mesh: CutMesh, evolving: int) -> None:
-        assert mesh.own.flow
-        self._mesh, self._layout, flow = mesh, mesh.window.decomp, mesh.own.flow
+    `cells` are those with an unknown pressure, and `parts` has the body of fluid of each. For each
+    body, `sizes` counts its cells, and `is_sealed` says whether it has no outlet. Adding the
+    matrix `constraint` to the mesh's `implied_rows` turns each `p = 0` into `div(u) = 0`.
+    """
+
+    def __init__(self, mesh: CutMesh) -> None:
+        self._mesh = mesh
+        equations, evolving = mesh.equations, int(mesh.nodes.counts.sum())
         self.cells = np.flatnonzero(mesh.nodes.wet & (mesh.exits < 0))
-        self.divergence, gradient = mesh.divergence[self.cells], 0
-        for channel, order in zip(flow.velocity, mesh.slope_orders):
-            slope = mesh.operand(Site(stagger=order.index(1)), Jet(flow.pressure, order))
-            rows = mesh.nodes.selection[mesh.box.numbers[Slot(channel)].ravel()].T
-            gradient = gradient + rows @ sparse.diags(1 / mesh.inertia(channel)) @ slope
-        self._gradient = (gradient @ mesh.pressures(self.cells).T).tocsr()[:evolving]
-        self._inner, self._walls = self.divergence[:, :evolving], self.divergence[:, evolving:]
+        pressures, divergence = mesh.pressures(self.cells), mesh.velocity_divergence[self.cells]
+        self.constraint = pressures.T @ (divergence - pressures)
+        gradient = 0
+        for channel, axis in equations.staggered.items():
+            slope = mesh.operand(Site(stagger=axis), equations.jet(equations.pressure, axis))
+            gradient += mesh.rows(Slot(channel)) @ sparse.diags(1 / mesh.inertia(channel)) @ slope
+        self._gradient = (gradient @ pressures.T).tocsr()[:evolving]
+        self._inner, self._walls = divergence[:, :evolving], divergence[:, evolving:]
         self._matrix = -(self._inner @ self._gradient).tocsr()
         self._overlap = Overlap(mesh.window, self.cells, 0 * self.cells)
         self._refreshed = mesh.nodes.overlap.part(slice(evolving)).refreshed
         self.parts, self._is_first, self._count = self._overlap.components(self._matrix)
         self.sizes = self._sums(np.ones(len(self.cells)))
-        self.is_sealed = self._sums(np.ravel(self._matrix.sum(1))) < 1e-7 / mesh.widths.max() ** 2
+        leaks = self._sums(np.ravel(self._matrix.sum(1)))
+        self.is_sealed = leaks < _SINGULAR / mesh.widths.max() ** 2
 
     def _sums(self, values: Array) -> Array:
-        """Over each body of fluid."""
+        """The sums of values in the `cells` over each body of fluid."""
         return self._overlap.sums(self.parts, values, self._count)
 
     @functools.cached_property
     def _solve(self) -> Solve:
-        mesh, is_flat = self._mesh, len(self._mesh.points) == 2
-        if not mesh.own.solids:
+        """The Poisson solver: by transforms, or beside solids by LU in 2-D and iteration in 3-D."""
+        mesh, matrix = self._mesh, self._matrix
+        if not mesh.equations.solids:
             return _in_empty_box(mesh, self.cells)
         pins = (self._is_first & self.is_sealed[self.parts]) / mesh.widths[0] ** 2
-        pinned = self._matrix + sparse.diags(pins, shape=self._matrix.shape)
-        if self._layout.distributed:
+        pinned = (matrix + sparse.diags(pins, shape=matrix.shape)).tocsc()
+        if mesh.decomp.distributed:
             is_large = self._overlap.count > MOST_DIRECT[len(mesh.points)]
             return self._overlap.solver(pinned, _ACCURACY if is_large else None)
-        if not is_flat:
-            return _iterated(self._matrix, _in_empty_box(mesh, self.cells))
-        solve: Solve = splu(
-            pinned.tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}
-        ).solve
-        return solve
+        if len(mesh.points) == 2:
+            factors = splu(pinned, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+            return cast(Solve, factors.solve)
+        in_box = LinearOperator(matrix.shape, _in_empty_box(mesh, self.cells), dtype=float)
+        return functools.partial(_conjugate_gradients, matrix, in_box)
 
     def level(self, values: Array) -> Array:
-        """Their mean in each body of fluid that has no outlet."""
+        """For each of the `cells`, the mean of `values` over its body of fluid, if sealed."""
         if not self.is_sealed.any():
             return np.zeros(())
         if self._count == 1:
-            return np.asarray(self._layout.total(values[self._overlap.own].sum()) / self.sizes[0])
+            total = self._mesh.decomp.total(values[self._overlap.own].sum())
+            return np.asarray(total / self.sizes[0])
         return np.asarray((self._sums(values) / self.sizes * self.is_sealed)[self.parts])
 
     def potential(self, change: Array, walls: Array | None = None) -> Array:
-        """Its gradient takes the divergence from the evolving unknowns, beside some `walls`."""
+        """The potential in the `cells` whose gradient has the same divergence as a velocity.
+
+        `change` has the evolving unknowns, and `walls` the algebraic ones, which are 0 by default.
+        """
         right = self._inner @ change + (0 if walls is None else self._walls @ walls)
         return self._solve(self.level(right) - right)
 
     def __call__(self, change: Array, walls: Array | None = None) -> Array:
         return self._refreshed(change - self._gradient @ self.potential(change, walls))
 
-    def place(self, part: int, names: list[str]) -> str:
-        cells = self.cells[(self.parts == part) & self._overlap.is_own]
-        middle = np.unravel_index(
-            cells[len(cells) // 2] if len(cells) else 0, self._mesh.window.shape
-        )
-        own = [line.centres[k] for line, k in zip(self._mesh.box.lines, middle)]
-        place = self._layout.of_best(len(cells), own)
-        return ", ".join(f"{name} = {x:.3g}" for name, x in zip(names, place))
+    def place(self, part: int) -> str:
+        """A point in one body of fluid, as text such as "x = 0.5, y = 0.25"."""
+        mesh, cells = self._mesh, self.cells[(self.parts == part) & self._overlap.is_own]
+        middle = np.unravel_index(cells[len(cells) // 2] if len(cells) else 0, mesh.window.shape)
+        place = mesh.decomp.of_best(len(cells), [x[k] for x, k in zip(mesh.centres, middle)])
+        return ", ".join(f"{n} = {x:.3g}" for n, x in zip(mesh.equations.statement.domain, place))
 
-    def require_balance(self, walls: Array, names: list[str], t: float) -> None:
-        inflows = self._walls @ walls
-        net, gross = map(self._sums, (inflows, abs(self._walls) @ abs(walls)))
-        round_off = 1e-9 * self._layout.highest(abs(walls).max(initial=0)) / self._mesh.widths.min()
+    def require_balance(self, walls: Array, t: float) -> None:
+        """Raise `InputError` if the algebraic unknowns `walls` let net flow into a sealed body."""
+        mesh, net = self._mesh, self._sums(self._walls @ walls)
+        gross = self._sums(abs(self._walls) @ abs(walls))
+        round_off = _ROUND_OFF * mesh.decomp.highest(abs(walls).max(initial=0)) / mesh.widths.min()
         for part in np.flatnonzero(self.is_sealed & (abs(net) > _IMBALANCE * gross + round_off)):
-            cause = "is sealed off from its outlet" if self._mesh.outlets else "has no outlet"
+            cause = "is sealed off from its outlet" if mesh.equations.outlets else "has no outlet"
             raise InputError(
-                f"The fluid around {self.place(int(part), names)} {cause}, but at t = {t:g} its "
-                f"walls let a net {-net[part] * self._mesh.widths.prod():.3g} in. Open a way to an "
-                "outlet, such as 'open(x=...)', or balance the flows. A gap needs a cell or two."
+                f"The fluid around {self.place(int(part))} {cause}, but at t = {t:g} its walls "
+                f"let a net {-net[part] * mesh.widths.prod():.3g} in. Open a way to an outlet, "
+                "such as 'open(x=...)', or balance the flows. A gap needs a cell or two."
             )

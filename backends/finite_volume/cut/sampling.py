@@ -7,62 +7,56 @@ import numpy as np
 from scipy import sparse
 
 from hybridflow.backends.finite_volume.cut.fits import Cloud
-from hybridflow.backends.finite_volume.cut.geometry import Patch, widened
+from hybridflow.backends.finite_volume.cut.geometry import dilated
 from hybridflow.backends.finite_volume.cut.mesh import CutMesh
 from hybridflow.backends.finite_volume.implicit.lines import picking
 from hybridflow.backends.finite_volume.implicit.terms import CENTRES
 from hybridflow.problem.equations.algebra import Jet
 from hybridflow.problem.solids import mesh_of
 
-_DEGREE = 2
+_DEGREE = 2  # of the fits, so that a slope is of second order
 
 
 class Sampling:
-    """Matrices from the unknowns. Near a solid they are fits, which take in its given values."""
+    """The matrices from a cut mesh's unknowns to jets `in_cells` and `on_surface`, for outputs.
+
+    Near a solid they are least-squares fits, which take in the values that are given on it.
+    """
 
     def __init__(self, mesh: CutMesh) -> None:
-        self._mesh, self._solids = mesh, mesh.own.solids
+        self._mesh = mesh
         self._cloud = functools.cache(self._new_cloud)
         self.in_cells = functools.cache(self._in_cells)
         self.on_surface = functools.cache(self._on_surface)
 
     def _new_cloud(self, channel: int) -> Cloud:
-        nodes, own = self._mesh.nodes, [self._mesh.nodes.inner_cloud(channel).columns]
-        for (other, solid), closure in self._mesh.own.closures.items():
-            if other == channel and closure.kind == "value":
-                own.append(
-                    nodes.on_solids[channel, solid][: len(nodes.links(channel, solid).fluid)]
-                )
-        columns = np.concatenate(own)
-        return Cloud(self._solids, nodes.points, nodes.places[columns], columns, nodes.size)
+        nodes, solids = self._mesh.nodes, self._mesh.equations.fixed_on[channel]
+        given = (nodes.on_solids[channel, k][: len(nodes.links(channel, k).fluid)] for k in solids)
+        return nodes.cloud(np.concatenate([nodes.inner_cloud(channel).index, *given]))
 
     def _in_cells(self, jet: Jet) -> Any:
-        """It reaches two cells into a solid, for a gauge on its surface."""
-        mesh, inside = self._mesh, self._solids.on_window(self._mesh.window) >= 0
-        plain = (stencils := mesh.box.operand(CENTRES, jet)) @ mesh.nodes.extension
-        if not inside.any() or mesh.own.flat[jet.channel]:
+        """The matrix to a jet in all cells. It reaches into a solid, for a gauge on the surface."""
+        mesh, nodes, equations = self._mesh, self._mesh.nodes, self._mesh.equations
+        inside = equations.solids.on_window(mesh.window) >= 0
+        plain = (stencil := mesh.stencil(CENTRES, jet)) @ nodes.extension
+        if not inside.any() or equations.flat[jet.channel]:
             return plain
-        axis, is_fitted = mesh.own.stagger(jet.channel), inside
-        # The parts of a velocity's divergence stay as they are.
-        if axis is None or jet.order != mesh.slope_orders[axis]:
-            is_fitted = inside | (abs(stencils) @ (mesh.nodes.which >= 0) > 0).reshape(inside.shape)
+        axis, is_fitted = equations.stagger(jet.channel), inside.ravel()
+        if axis is not None and jet.order == equations.slope_orders[axis]:
+            plain = sparse.diags(1.0 * nodes.wet) @ plain  # So a velocity's divergence stays 0.
         else:
-            plain = sparse.diags(1.0 * mesh.nodes.wet) @ plain
-        if mesh.own.flow and jet.channel == mesh.own.flow.pressure:
-            is_fitted = (abs(stencils) @ ~mesh.nodes.is_kept > 0).reshape(inside.shape) | inside
-        cells = np.flatnonzero(is_fitted & widened(~inside, mesh.window, 3))
-        places = mesh_of(mesh.box.coordinates(CENTRES)).reshape(-1, len(mesh.points))[cells]
+            is_missing = ~nodes.is_kept if jet.channel == equations.pressure else nodes.which >= 0
+            is_fitted = is_fitted | (abs(stencil) @ is_missing > 0)
+        cells = np.flatnonzero(is_fitted & dilated(~inside, mesh.window, 3).ravel())
+        places = mesh_of(mesh.centres).reshape(-1, len(mesh.points))[cells]
         (fits,) = self._cloud(jet.channel).fit(places, _DEGREE, [jet.order])
-        return sparse.diags(1.0 * ~is_fitted.ravel()) @ plain + picking(cells, inside.size).T @ fits
-
-    def patch(self, solid: int) -> Patch:
-        return self._mesh.nodes.cut(tuple(range(len(self._solids)))).pieces(solid)
+        return sparse.diags(1.0 * ~is_fitted) @ plain + picking(cells, inside.size).T @ fits
 
     def _on_surface(self, solid: int, jet: Jet) -> Any:
-        mesh, patch, cloud = self._mesh, self.patch(solid), self._cloud(jet.channel)
-        closure = mesh.own.closures.get((jet.channel, solid))
-        if closure and closure.kind == "slope" and sum(jet.order) == 1:
-            slopes = cloud.fit(patch.places, _DEGREE, mesh.slope_orders)
-            own = mesh.solved_for(patch, solid, jet.channel)
-            return mesh.with_normal_slope(slopes, patch, own)[jet.order.index(1)]
-        return cloud.fit(patch.places, 0 if mesh.own.flat[jet.channel] else _DEGREE, [jet.order])[0]
+        """The matrix to a jet on each piece that the cells cut from a solid's surface."""
+        mesh, patch, cloud = self._mesh, self._mesh.cut.pieces(solid), self._cloud(jet.channel)
+        degree = 0 if mesh.equations.flat[jet.channel] else _DEGREE
+        if sum(jet.order) != 1:
+            return cloud.fit(patch.places, degree, [jet.order])[0]
+        gradient = cloud.fit(patch.places, degree, mesh.equations.slope_orders)
+        return mesh.surface_slope(gradient, patch, solid, jet)

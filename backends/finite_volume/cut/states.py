@@ -1,67 +1,69 @@
-"""States beside solids: how they map to the unknowns, and how they move between grids.
+"""States beside solids: how they map to the unknowns, and how they continue into the solids.
 
 Each channel *holds* some cells. In the others, which are in solids, it has its mean over those.
 """
 
 import functools
 import math
-from collections.abc import Callable, Container, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from hybridflow.backends.finite_volume.cut.equations import CutEquations
 from hybridflow.backends.finite_volume.cut.fits import Cloud
-from hybridflow.backends.finite_volume.cut.geometry import widened
-from hybridflow.backends.finite_volume.implicit.lines import Line, picking
+from hybridflow.backends.finite_volume.cut.geometry import dilated
+from hybridflow.backends.finite_volume.implicit.lines import picking
+from hybridflow.backends.finite_volume.mesh import Mesh, face_coordinates
 from hybridflow.parallel import blocks
-from hybridflow.parallel.halo import HaloRegion
-from hybridflow.problem.grid import Axis
-from hybridflow.problem.interpolation import local_cubics
-from hybridflow.problem.solids import Solids, mesh_of, nearest
+from hybridflow.problem.solids import mesh_of, nearest
 from hybridflow.support.types import Array, Points
 
 
 def _runs(is_open: Array, periodic: bool) -> Array:
-    """How many open faces there are in a row along the last axis, up to and with each."""
+    """How many open faces there are in a row along the last axis, up to and including each."""
     n = is_open.shape[-1]
     both = np.concatenate([is_open] * (1 + periodic), -1)
     places = np.arange(both.shape[-1])
-    found = places - np.maximum.accumulate(np.where(both, -1, places), -1)
-    return np.asarray(found[..., -n:].clip(max=n))
+    runs = places - np.maximum.accumulate(np.where(both, -1, places), -1)
+    return np.asarray(runs[..., -n:].clip(max=n))
 
 
 def _in_cells(is_open: Array, shape: Points) -> Array:
-    """Between walls there is one inner face less than cells, so the last cell has none."""
+    """Marks on inner faces, padded to the cells' `shape`. Between walls the last cell has none."""
     return np.pad(is_open, [(0, n - m) for n, m in zip(shape, is_open.shape)])
 
 
 def _placed(rows: Array, marks: Array) -> Array:
-    found = np.zeros((len(rows), *marks.shape))
-    found[:, marks] = rows
-    return found
+    """An array `(batch, *marks.shape)` with `rows` in the marked places, and zeros elsewhere."""
+    values = np.zeros((len(rows), *marks.shape))
+    values[:, marks] = rows
+    return values
 
 
-class _OnFaces:
-    """A velocity on the open faces across an axis, and its values in the cells beside them.
+class _Staggering:
+    """Maps a velocity between the open faces across an axis and the cells beside them.
 
     A mean of two faces would lose the shortest wave. So `3 c[i] + c[i+1] = 3 f[i+1/2] + f[i-1/2]`
     joins them, which is of third order, and can be solved both ways. Each run of open faces takes
-    that from its one end, and its mirror image from the other.
+    that relation from its one end, and its mirror image from the other.
     """
 
     def __init__(self, is_open: Array, points: Points, axis: int, periodic: bool) -> None:
-        numbers = np.where(is_open, is_open.cumsum().reshape(is_open.shape) - 1, -1)
-        numbers = np.moveaxis(numbers, axis, -1)  # of the unknowns, with -1 on a closed face
+        # The numbers of the unknowns on each cell's lower and upper face, with -1 on a closed one.
+        lower = np.where(is_open, is_open.cumsum().reshape(is_open.shape) - 1, -1)
+        lower = np.moveaxis(lower, axis, -1)
         if not periodic:
-            numbers = np.pad(numbers, [(0, 0)] * (len(points) - 1) + [(1, 0)], constant_values=-1)
+            lower = np.insert(lower, 0, -1, -1)
+        upper = np.roll(lower, -1, -1)
         cells = np.moveaxis(np.arange(np.prod(points)).reshape(points), axis, -1)
-        lower, upper = numbers, np.roll(numbers, -1, -1)
         below = _runs(lower >= 0, periodic)
         above = _runs((upper >= 0)[..., ::-1], periodic)[..., ::-1]
         self.held = np.moveaxis(below + above > 0, -1, axis)
-        size, count, self._marks = cells.size, int(is_open.sum()), _in_cells(is_open, points)
+        self._marks = _in_cells(is_open, points)
+        size, count = cells.size, int(is_open.sum())
         upward = (below < above) | (below == points[axis])
         is_middle = (below == above) & (below > 0) & ~upward
 
@@ -72,155 +74,123 @@ class _OnFaces:
         of_cells = matrix(below >= 0, cells, 3 + is_middle, size)
         of_faces = matrix(is_middle, lower, 2) + matrix(is_middle, upper, 2)
         chosen = sparse.csr_matrix((size, count))
-        for own, step, ahead, behind, run in (
-            (upward, -1, upper, lower, above),
-            ((below > above), 1, lower, upper, below),
-        ):
-            of_cells = of_cells + matrix(own, np.roll(cells, step, -1), 1, size)
-            is_end = own & (behind < 0)  # There the face behind is extrapolated.
-            of_faces = of_faces + matrix(own, ahead, 3 + is_end * np.minimum(run, 2))
-            of_faces = of_faces + matrix(own & ~is_end, behind, 1)
-            of_faces = of_faces + matrix(is_end & (run > 1), np.roll(ahead, step, -1), -1)
-            chosen = chosen + matrix(own, ahead, 1)
-        self._down, self._up = (chosen.T @ of_cells).tocsr(), of_faces.tocsr()
+        ways = (upward, -1, upper, lower, above), (below > above, 1, lower, upper, below)
+        for marks, step, ahead, behind, run in ways:
+            of_cells += matrix(marks, np.roll(cells, step, -1), 1, size)
+            is_end = marks & (behind < 0)  # There the face behind is extrapolated.
+            of_faces += matrix(marks, ahead, 3 + is_end * np.minimum(run, 2))
+            of_faces += matrix(marks & ~is_end, behind, 1)
+            of_faces += matrix(is_end & (run > 1), np.roll(ahead, step, -1), -1)
+            chosen += matrix(marks, ahead, 1)
+        self._of_cells, self._of_faces = (chosen.T @ of_cells).tocsr(), of_faces.tocsr()
         self._to_cells = splu(of_cells.tocsc()).solve if size else np.asarray
         self._to_faces = splu((chosen.T @ of_faces).tocsc()).solve if count else np.asarray
 
     def to_faces(self, values: Array) -> Array:
-        """Both take and give `(batch, *points)`."""
+        """The velocity on the faces from that in the cells, both as `(batch, *points)`."""
         rows = values.reshape(len(values), self.held.size)
-        return _placed(self._to_faces(self._down @ rows.T).T, self._marks)
+        return _placed(self._to_faces(self._of_cells @ rows.T).T, self._marks)
 
     def to_cells(self, values: Array) -> Array:
-        return np.asarray(self._to_cells(self._up @ values[:, self._marks].T).T).reshape(
-            values.shape
-        )
-
-
-@functools.lru_cache(64)
-def _cubics(axis: Axis, old: int, new: int) -> Any:
-    return local_cubics(Axis(axis.bounds, old, axis.periodic), axis.coordinates(new))
-
-
-def _along(matrix: Any, dim: int, values: Array) -> Array:
-    lines = np.moveaxis(values, dim, 0)
-    found = matrix @ lines.reshape(len(lines), math.prod(lines.shape[1:]))
-    return np.moveaxis(np.reshape(found, (len(found), *lines.shape[1:])), 0, dim)
+        """The velocity in the cells from that on the faces, both as `(batch, *points)`."""
+        columns = self._to_cells(self._of_faces @ values[:, self._marks].T)
+        return np.asarray(columns.T.reshape(values.shape))
 
 
 class States:
-    """On one grid. `staggered` gives the axis of each channel that is a velocity.
+    """Maps states on a grid of `points` to the evolving unknowns of some equations, and back.
 
-    The unknowns are those of a rank's `window`, and states are its blocks.
+    The unknowns are those of a rank's window, and states are its blocks. `counts` has the number of
+    unknowns in each channel.
     """
 
-    def __init__(
-        self,
-        solids: Solids,
-        window: HaloRegion,
-        size: int,
-        staggered: Mapping[int, int],
-        uniform: Container[int],
-    ) -> None:
-        self._solids, self.window, self.points = solids, window, window.points
-        self._layout, self._staggered = window.decomp, staggered
-        self._held = np.array([solids.on_window(window) < 0] * size)
-        self._marks, self._faces = self._held.copy(), {}  # the cells with an unknown
-        for channel, axis in staggered.items():
-            self._faces[channel], self._marks[channel] = self._on_faces(axis)
-            self._held[channel] |= self._held_by_faces(channel)
-        self.counts = np.array([1 if c in uniform else x.sum() for c, x in enumerate(self._marks)])
+    def __init__(self, equations: CutEquations, points: Points) -> None:
+        self._solids, self._staggered, pde = equations.solids, equations.staggered, equations.pde
+        self.points, self._decomp = points, equations.statement.decomp
+        self._mesh = Mesh(equations.axes, points, self._decomp, equations.reach, once=True)
+        self._window = self._mesh.window
+        self._held = np.array([self._solids.on_window(self._window) < 0] * pde.size)
+        self._marks = self._held.copy()  # the cells that have an unknown
+        self._staggerings: dict[int, _Staggering] = {}
+        for channel, axis in self._staggered.items():
+            self._add_velocity(channel, axis)
+        sums = enumerate(x.sum() for x in self._marks)
+        self.counts = np.array([1 if channel in pde.uniform else n for channel, n in sums])
+        self._sizes = self._totals(self._window.crop(self._held)).clip(1)
 
-    def _on_faces(self, axis: int) -> tuple[_OnFaces, Array]:
-        """The former needs whole lines. The latter marks the window's open faces."""
-        own, n, window = self._solids.axes[axis], self.points[axis], self.window
+    def _totals(self, states: Array) -> Array:
+        """The sum of each channel over the whole grid, shaped to broadcast against `states`."""
+        sums: Array = states.sum(tuple(range(-len(self.points), 0)), keepdims=True)
+        return self._decomp.total(sums)
 
-        def is_open(lines: list[Array], line: Line) -> Array:
-            lines[axis] = line.faces[line.inner]
+    def _add_velocity(self, channel: int, axis: int) -> None:
+        """Move a channel's unknowns to the open faces across `axis`."""
+        decomp, points, periodic = self._decomp, self.points, self._mesh.periodic[axis]
+
+        def is_open(lines: list[Array], faces: Array) -> Array:
+            lines[axis] = faces[0 if periodic else 1 : -1]
             return self._solids.which(mesh_of(lines)) < 0
 
-        centres, cuts = (
-            self._solids.centres(self.points),
-            blocks.keeping(self._layout, axis, len(self.points)),
-        )
-        in_lines = is_open(self._layout.own_lines(centres, cuts), Line(own, n, 2))
-        in_window = is_open(window.own_lines(centres), Line(own, n, 2, window.rows[axis]))
-        shape = self._layout.shape(self.points, cuts)
-        return _OnFaces(in_lines, shape, axis, own.periodic), _in_cells(in_window, window.shape)
-
-    def _held_by_faces(self, channel: int) -> Array:
-        block = np.zeros(self._layout.shape(self.points))
-        held = self._by_lines(channel, lambda _: 1.0 * self._faces[channel].held, block)
-        return np.asarray(self.window.widen(held) > 0)
+        cuts = blocks.keeping(decomp, axis, len(points))  # The staggering needs whole lines.
+        faces = face_coordinates(self._mesh.axes[axis], points[axis])
+        in_lines = is_open(decomp.own_lines(self._solids.centres(points), cuts), faces)
+        staggering = _Staggering(in_lines, decomp.shape(points, cuts), axis, periodic)
+        in_window = is_open(list(self._mesh.centres), self._mesh.faces[axis])
+        block = np.zeros(decomp.shape(points))
+        held = self._by_lines(channel, lambda _: 1.0 * staggering.held, block)
+        self._staggerings[channel] = staggering
+        self._marks[channel] = _in_cells(in_window, self._window.shape)
+        self._held[channel] |= self._window.widen(held) > 0
 
     def _by_lines(self, channel: int, work: Callable[[Array], Array], block: Array) -> Array:
-        return np.asarray(
-            blocks.by_lines(self._layout, work, block, self.points, self._staggered[channel])
-        )
+        axis = self._staggered[channel]
+        return np.asarray(blocks.by_lines(self._decomp, work, block, self.points, axis))
 
     def gathered(self, states: Array) -> Array:
-        """From `(..., channel, *block)` to the evolving unknowns."""
+        """The evolving unknowns `(..., unknown)` of a rank's states `(..., channel, *block)`."""
         lead = states.shape[: -self._held.ndim]
         states = states.reshape(math.prod(lead), *states.shape[len(lead) :]).copy()
-        for channel, faces in self._faces.items():
-            states[:, channel] = self._by_lines(channel, faces.to_faces, states[:, channel])
-        parts = zip(self.window.widen(states).swapaxes(0, 1), self._marks, self.counts)
-        found = np.concatenate([own[:, marks][:, :count] for own, marks, count in parts], 1)
-        return found.reshape(*lead, self.counts.sum())
+        for channel, staggering in self._staggerings.items():
+            states[:, channel] = self._by_lines(channel, staggering.to_faces, states[:, channel])
+        parts = zip(self._window.widen(states).swapaxes(0, 1), self._marks, self.counts)
+        rows = np.concatenate([field[:, marks][:, :count] for field, marks, count in parts], 1)
+        return rows.reshape(*lead, self.counts.sum())
 
     def on_grid(self, y: Array) -> Array:
-        """The reverse."""
+        """A rank's states `(..., channel, *block)` from the unknowns `(..., unknown)`."""
         rows, ends = y.reshape(math.prod(y.shape[:-1]), y.shape[-1]), self.counts.cumsum()
         parts = map(_placed, np.split(rows[:, : ends[-1]], ends[:-1], 1), self._marks)
-        found = self.window.crop(np.stack(list(parts), 1))
-        for channel, faces in self._faces.items():
-            found[:, channel] = self._by_lines(channel, faces.to_cells, found[:, channel])
-        return self.filled(found.reshape(*y.shape[:-1], *found.shape[1:]))
-
-    @functools.cached_property
-    def _sizes(self) -> Array:
-        """How many cells each channel holds, shaped to broadcast against a state."""
-        held = self.window.crop(self._held)
-        return np.asarray(
-            self._layout.total(held.sum(tuple(range(1, held.ndim)), keepdims=True)).clip(1)
-        )
+        states = self._window.crop(np.stack(list(parts), 1))
+        for channel, staggering in self._staggerings.items():
+            states[:, channel] = self._by_lines(channel, staggering.to_cells, states[:, channel])
+        return self.filled(states.reshape(*y.shape[:-1], *states.shape[1:]))
 
     def filled(self, states: Array) -> Array:
+        """`states` with each channel's mean over the fluid in the cells that it does not hold."""
         if not self._solids:
             return states
-        held, axes = self.window.crop(self._held), tuple(range(-len(self.points), 0))
-        totals = self._layout.total(np.where(held, states, 0).sum(axes, keepdims=True))
-        return np.where(held, states, totals / self._sizes)
+        held = self._window.crop(self._held)
+        return np.where(held, states, self._totals(np.where(held, states, 0)) / self._sizes)
 
     @functools.cached_property
     def _extension(self) -> Any:
-        """Linear for two cells into a solid, and constant from there on."""
-        places = mesh_of(self.window.own_lines(self._solids.centres(self.points)))
-        size, parts = math.prod(self.window.shape), []
+        places, size, parts = mesh_of(self._mesh.centres), math.prod(self._window.shape), []
         for held in self._held:
-            near, cells = widened(held, self.window, 2), np.flatnonzero(held)
-            cloud = Cloud(self._solids, self.points, places[held], cells, size)
-            (fits,) = cloud.fit(places[near & ~held], 1, [(0,) * len(self.points)])
-            own = (
-                sparse.diags(1.0 * held.ravel())
-                + picking(np.flatnonzero(near & ~held), size).T @ fits
-            )
-            parts.append(own.tocsr()[nearest(near, self.window)[1].ravel()])
+            near = dilated(held, self._window, 2)
+            cloud = Cloud(self._solids, self._mesh, places[held], np.flatnonzero(held), size)
+            fits = cloud.values(places[near & ~held], 1)
+            fits = picking(np.flatnonzero(near & ~held), size).T @ fits
+            extension = (sparse.diags(1.0 * held.ravel()) + fits).tocsr()
+            parts.append(extension[nearest(near, self._window)[1].ravel()])
         return sparse.block_diag(parts, "csr")
 
     def extended(self, states: Array) -> Array:
-        """Continued into the solids, so that a stencil may reach there."""
+        """States `(batch, channel, *block)` continued into the solids, for stencils to read.
+
+        They are linear for two cells into a solid, and constant from there on.
+        """
         if not self._solids:
             return states
-        wide = self.window.widen(states)
-        found = (self._extension @ wide.reshape(len(wide), -1).T).T
-        return np.asarray(self.window.crop(found.reshape(wide.shape)))
-
-    def taken_from(self, other: "States", states: Array) -> Array:
-        """`(batch, channel, *space)` on this grid."""
-        states = other.extended(states)
-        for axis, (old, new) in enumerate(zip(other.points, self.points)):
-            work = functools.partial(_along, _cubics(self._solids.axes[axis], old, new), axis + 2)
-            points = self.points[:axis] + other.points[axis:]
-            states = blocks.by_lines(self._layout, work, states, points, axis, new)
-        return self.filled(np.ascontiguousarray(states))
+        with_halo = self._window.widen(states)
+        rows = (self._extension @ with_halo.reshape(len(with_halo), -1).T).T
+        return np.asarray(self._window.crop(rows.reshape(with_halo.shape)))

@@ -16,39 +16,36 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 from torch import Tensor
 
-from hybridflow.backends.finite_volume.implicit.assembly import Assembly, is_needed
+from hybridflow.backends.finite_volume.implicit.assembly import is_needed
 from hybridflow.backends.finite_volume.implicit.dae import NO_GRADIENT, GridDae
-from hybridflow.backends.finite_volume.implicit.mesh import Mesh
-from hybridflow.backends.finite_volume.implicit.terms import SiteTerm, is_face
+from hybridflow.backends.finite_volume.implicit.mesh import SparseMesh
+from hybridflow.backends.finite_volume.implicit.terms import SiteTerm
 from hybridflow.errors import UnsupportedError
 from hybridflow.problem.equations.algebra import TIME, jets
 from hybridflow.problem.equations.evaluation import follow, places
 from hybridflow.problem.equations.inputs import has_inputs
 from hybridflow.support.tensors import times
 from hybridflow.support.types import Array
-from hybridflow.timestepping.factorisations import Solve
-from hybridflow.timestepping.implicit import TABLEAU
+from hybridflow.timestepping.dae import TINY
+from hybridflow.timestepping.implicit import DIAGONAL, NODES, TABLEAU
 from hybridflow.timestepping.intervals import Interval
 
-Stages = tuple[Interval, Array]  # of one step, as `(stage, unknown)`
-_NODES = TABLEAU.sum(1)
-_ACCURACY, _MOST_SWEEPS = 1e-11, 8
+Stages = tuple[Interval, Array]  # a step, and its stages as `(stage, unknown)`
+# From the evolving unknowns, and a list to which it adds its steps, to the first and the last `y`.
+March = Callable[[Array, list[Stages]], tuple[Array, Array]]
+_ACCURACY, _MOST_SWEEPS = 1e-11, 8  # of a refinement. If it needs more, new factors are cheaper.
 
 
 class _Sensitivity:
-    """The products of some weights with the terms that hold inputs."""
+    """The inner product of some weights with those `terms` that hold inputs, as a torch scalar."""
 
-    def __init__(self, mesh: Mesh, terms: Iterable[SiteTerm]) -> None:
-        self._mesh = mesh
-        self._terms = [
-            (term, mesh.scatter(term._replace(coefficient=sympy.S.One)).T)
-            for term in terms
-            if is_needed(mesh, term)
-            and any(map(has_inputs, (term.coefficient, term.body, term.factor)))
-        ]
+    def __init__(self, mesh: SparseMesh, terms: Iterable[SiteTerm]) -> None:
+        self._mesh, needed = mesh, (term for term in terms if is_needed(mesh, term))
+        chosen = (x for x in needed if any(map(has_inputs, (x.coefficient, x.body, x.factor))))
+        self._terms = [(x, mesh.scatter(x._replace(coefficient=sympy.S.One)).T) for x in chosen]
 
     def __call__(self, instants: Array, states: Array, weights: Array) -> Tensor:
-        """The sum over some times. `states` and `weights` are `(time, unknown)`."""
+        """The sum over some `instants` of time. `states` and `weights` are `(time, unknown)`."""
         mesh, total = self._mesh, torch.zeros((), dtype=torch.float64)
         for term, gather in self._terms:
             lines = mesh.inside(term.site, term.body)
@@ -59,112 +56,99 @@ class _Sensitivity:
             body = follow(term.body.xreplace(mesh.spacings), values)
             summands = body * mesh.sampled(term, present=True).nan_to_num(0, 0, 0).view(shape)
             summands = summands.expand(len(instants), *shape[1:]).flatten(1)
-            if is_face(term.site) and has_inputs(term.factor):  # The weights take its factor.
-                own = torch.from_numpy(weights[:, mesh.numbers[term.row].ravel()])
-                own = own / mesh.weight(1 / term.factor, present=True)
-                own = times(mesh.divergence(term.site).T, own.T.contiguous()).T
+            if term.site.is_face and has_inputs(term.factor):  # The weights take its factor.
+                in_cells = torch.from_numpy(weights[:, mesh.numbers[term.row].ravel()])
+                in_cells = in_cells / mesh.weight(1 / term.factor, present=True)
+                on_site = times(mesh.divergence(term.site).T, in_cells.T.contiguous()).T
             else:
-                own = torch.from_numpy((gather @ weights.T).T)
-            total = total + (own * torch.where(own == 0, 0, summands)).sum()
+                on_site = torch.from_numpy((gather @ weights.T).T)
+            total = total + (on_site * torch.where(on_site == 0, 0, summands)).sum()
         return total
 
 
-class _Transposed:
-    """Solves with transposes of nearby matrices. One factorisation serves while it converges."""
+class _TransposedSolver:
+    """Solves `matrix.T x = right` for a series of similar matrices.
 
-    def __init__(self) -> None:
-        self._solve: Solve | None = None
+    It refines with the LU factors of an earlier matrix, for as long as that converges quickly.
+    """
 
-    def _factorised(self, matrix: Any) -> Solve:
-        scales = 1 / abs(matrix).max(axis=1).toarray().ravel().clip(min=1e-300)
-        factors = splu((sparse.diags(scales) @ matrix).tocsc())
-        return lambda right: scales * factors.solve(right, "T")
+    _factors: Any = None
+    _scales: Array  # of the rows of that matrix
 
     def __call__(self, matrix: Any, right: Array) -> Array:
-        found = np.zeros_like(right)
-        for _ in range(_MOST_SWEEPS if self._solve else 0):
-            found = found + (change := cast(Solve, self._solve)(right - matrix.T @ found))
-            if abs(change).max() <= _ACCURACY * abs(found).max():
-                return found
-        self._solve = self._factorised(matrix)
-        return self._solve(right)
+        x = np.zeros_like(right)
+        for _ in range(_MOST_SWEEPS if self._factors else 0):
+            x = x + (change := self._scales * self._factors.solve(right - matrix.T @ x, "T"))
+            if abs(change).max() <= _ACCURACY * abs(x).max():
+                return np.asarray(x)
+        self._scales = 1 / abs(matrix).max(axis=1).toarray().ravel().clip(min=TINY)
+        self._factors = splu((sparse.diags(self._scales) @ matrix).tocsc())
+        return np.asarray(self._scales * self._factors.solve(right, "T"))
 
 
 class Adjoint:
-    """For one grid."""
+    """Carries the gradient of a loss with respect to `y`, its *weights*, back through a DAE.
 
-    def __init__(self, balance: GridDae) -> None:
-        self.balance, mesh = balance, cast(Mesh, balance.mesh)
-        self.inputs, self._evolves = (
-            mesh.equations.pde.inputs,
-            np.arange(mesh.size) < balance.evolving,
-        )
-        self._rates, self._stored = (
-            _Sensitivity(mesh, terms) for terms in (mesh.equations.terms, mesh.equations.stored)
-        )
+    Each method also returns a torch scalar, whose gradient with respect to the inputs is what the
+    part that was passed adds to the gradient of the loss.
+    """
 
-    def _jacobian(self, assembly: Assembly, t: float, y: Array) -> Any:
-        size = len(y)
-        entries = np.divmod(assembly.entries, size)
-        return sparse.csr_matrix((assembly.jacobian(t, y), entries), (size, size))
-
-    @functools.cached_property
-    def _constant(self) -> list[Any]:
-        return [self._jacobian(x, 0.0, 0.0 * self._evolves) for x in self.balance.assemblies]
+    def __init__(self, dae: GridDae) -> None:
+        mesh = dae.mesh
+        if not mesh.has_adjoint or dae.decomp.distributed:
+            raise UnsupportedError(NO_GRADIENT)
+        self._dae, self.inputs = dae, mesh.equations.pde.inputs
+        self._rates = _Sensitivity(mesh, mesh.equations.terms)
+        self._storage = _Sensitivity(mesh, mesh.equations.conserved)
+        self._constant: list[Any] = []
+        if dae.is_linear:
+            self._constant = self._jacobians(0.0, np.zeros(mesh.size))
 
     def _jacobians(self, t: float, y: Array) -> list[Any]:
-        """Those of m and of F."""
-        if self.balance.is_linear:
-            return self._constant
-        return [self._jacobian(assembly, t, y) for assembly in self.balance.assemblies]
+        """The Jacobians of m and of F, as sparse matrices."""
+        return self._constant or [self._dae.storage.matrix(t, y), self._dae.rates.matrix(t, y)]
 
     def through_steps(self, steps: Sequence[Stages], weights: Array) -> tuple[Array, Tensor]:
-        """The weights on the first `y`, from those on the last, and a sum for the inputs."""
-        solve, seen = _Transposed(), []
+        """The weights on `y` before some ESDIRK steps, from the `weights` on `y` after them."""
+        solve, seen = _TransposedSolver(), []
         for interval, stages in reversed(steps):
-            instants = np.array([interval.time(node) for node in _NODES])
+            instants = np.array([interval.time(node) for node in NODES])
             multipliers, of_rates = np.zeros((2, *stages.shape))
             for stage in reversed(range(len(stages))):
                 mass, rate = self._jacobians(instants[stage], stages[stage])
-                later = interval.size * self._evolves * (TABLEAU[:, stage] @ multipliers)
+                later = interval.size * self._dae.evolves * (TABLEAU[:, stage] @ multipliers)
                 weights, of_rates[stage] = weights + rate.T @ later, later
                 if stage:
-                    diagonal = interval.size * TABLEAU[stage, stage]
-                    multipliers[stage], weights = (
-                        solve(mass - diagonal * rate, weights),
-                        0 * weights,
-                    )
-                    of_rates[stage] += diagonal * multipliers[stage]
+                    multipliers[stage] = solve(mass - interval.size * DIAGONAL * rate, weights)
+                    of_rates[stage] += interval.size * DIAGONAL * multipliers[stage]
+                    weights = 0 * weights
             multipliers[0] = -multipliers.sum(0)
             weights = weights - mass.T @ multipliers[0]
             seen.append((instants, stages, of_rates, -multipliers))
-        instants, stages, of_rates, of_stored = map(np.concatenate, zip(*seen))
-        return weights, self._rates(instants, stages, of_rates) + self._stored(
-            instants, stages, of_stored
-        )
+        instants, stages, of_rates, of_m = map(np.concatenate, zip(*seen))
+        total = self._rates(instants, stages, of_rates) + self._storage(instants, stages, of_m)
+        return weights, total
 
     def through_completion(self, t: float, y: Array, weights: Array) -> tuple[Array, Tensor]:
-        """The same, from all unknowns to the evolving ones, from which the others follow."""
-        first, multipliers = self.balance.evolving, np.zeros_like(y)
+        """The weights on the evolving unknowns, from those on all of a `y` that they complete."""
+        first, multipliers = self._dae.evolving, np.zeros_like(y)
         rate = self._jacobians(t, y)[1]
         if weights[first:].any():
-            multipliers[first:] = -_Transposed()(rate[first:, first:], weights[first:])
-        found = (weights + rate.T @ multipliers)[:first]
-        return found, self._rates(np.array([t]), y[None], multipliers[None])
+            multipliers[first:] = -_TransposedSolver()(rate[first:, first:], weights[first:])
+        total = self._rates(np.array([t]), y[None], multipliers[None])
+        return (weights + rate.T @ multipliers)[:first], total
 
 
-class _Solved(torch.autograd.Function):
+_adjoint = functools.lru_cache(4)(Adjoint)
+
+
+class _Marched(torch.autograd.Function):
+    """The last `y` of a `March`, as a function of the evolving unknowns and of the inputs."""
+
     @staticmethod
-    def forward(
-        context: Any,
-        adjoint: Adjoint,
-        t: float,
-        solve: Callable[..., Any],
-        evolving: Tensor,
-        *_: Tensor,
-    ) -> Tensor:
+    def forward(context: Any, adjoint: Adjoint, t: float, march: March, *leaves: Tensor) -> Tensor:
         context.adjoint, context.t, context.steps = adjoint, t, []
-        context.start, end = solve(evolving.detach().numpy(), context.steps)
+        context.start, end = march(leaves[0].detach().numpy(), context.steps)
         return torch.from_numpy(end.copy())
 
     @staticmethod
@@ -178,39 +162,26 @@ class _Solved(torch.autograd.Function):
                 weights, part = adjoint.through_steps(context.steps, weights)
                 total = total + part
             weights, part = adjoint.through_completion(context.t, context.start, weights)
-            found = torch.autograd.grad(total + part, [*leaves.values()]) if leaves else ()
-        return None, None, None, torch.from_numpy(weights), *found
+            of_inputs = torch.autograd.grad(total + part, [*leaves.values()]) if leaves else ()
+        return None, None, None, torch.from_numpy(weights), *of_inputs
 
 
-def needs_adjoint(balance: GridDae, state: Tensor) -> bool:
+def needs_adjoint(dae: GridDae, state: Tensor) -> bool:
+    """Whether torch wants a gradient with respect to `state`, or to an input of the equations."""
     wanted = state.requires_grad and torch.is_grad_enabled()
-    return wanted or balance.mesh.equations.pde.inputs.need_gradients
-
-
-@functools.lru_cache(4)
-def _adjoint(balance: GridDae) -> Adjoint:
-    if (
-        not isinstance(balance.mesh, Mesh)
-        or balance.multipliers.any()
-        or balance.decomp.distributed
-    ):
-        raise UnsupportedError(NO_GRADIENT)
-    return Adjoint(balance)
+    return wanted or dae.mesh.equations.pde.inputs.need_gradients
 
 
 def differentiable(
-    balance: GridDae,
-    state: Tensor,
-    t: float,
-    solve: Callable[[Array, list[Stages]], tuple[Array, Array]],
-    channels: int | None = None,
+    dae: GridDae, state: Tensor, t: float, march: March, channels: int | None = None
 ) -> Tensor:
-    """So many channels on the grid, or all, after a `solve` from a `state` at `t`, a batch of one.
+    """The result of `march` from a `state` at time `t`, with gradients by the discrete adjoint.
 
-    It takes the evolving unknowns, and a list for its steps. It gives the first and the last `y`.
+    Both are `(1, channel, *points)`. The result has the first so many `channels`, or by default
+    all, which include the fields with no dt.
     """
-    adjoint, size = _adjoint(balance), balance.mesh.size
-    cells = balance.gathered(np.arange(state.numel()).reshape(state.shape[1:]))
+    adjoint = _adjoint(dae)
+    cells = dae.numbering.gathered(np.arange(state.numel()).reshape(state.shape[1:]))
     evolving = state.cpu().double().flatten()[cells]
-    y = _Solved.apply(adjoint, t, solve, evolving, *adjoint.inputs.values.values())  # type: ignore[no-untyped-call]
-    return cast(Tensor, y[balance.numbering.channels(np.arange(size), channels)][None])
+    y = _Marched.apply(adjoint, t, march, evolving, *adjoint.inputs.values.values())  # type: ignore[no-untyped-call]
+    return cast(Tensor, y[dae.numbering.channels(np.arange(dae.mesh.size), channels)][None])

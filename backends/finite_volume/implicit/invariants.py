@@ -1,6 +1,5 @@
-"""Finds the totals that the equations keep, and restores them after a step."""
+"""Finds the totals that the equations conserve, and restores them after a step."""
 
-import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -8,87 +7,82 @@ import torch
 from scipy.linalg import null_space
 from torch import Tensor
 
-from hybridflow.backends.finite_volume.implicit.dae import on_host
+from hybridflow.backends.finite_volume.implicit.dae import GridDae
 from hybridflow.backends.finite_volume.implicit.system import ReducedSystem
 from hybridflow.parallel import blocks
 from hybridflow.support.types import Array
+from hybridflow.timestepping.dae import TINY
+
+_CONSERVED = 1e-13  # A total's rate is round-off below this share of the sizes of its summands.
+_ABSENT, _DEPENDENT = 1e-9, 1e-12  # round-off in a channel's weight, and in a singular value
 
 
 def conserved_mixes(system: ReducedSystem, initial: Tensor) -> Array:
-    """The sums of the channels' means that no state changes, as `(sum, channel)`.
+    """The weights `(sum, channel)` of the sums of the channels' means that the equations conserve.
 
-    They are tried on random states.
+    They span the null space of the means' rates at random states near `initial`.
     """
-    balance, totals, values = system.balance, system.balance.totals, initial[0].numpy()
-    decomp, points = balance.decomp, balance.mesh.points
-    sizes = decomp.largest(abs(values), tuple(range(1, values.ndim))).reshape(
-        -1, *[1] * len(points)
-    )
-    sizes, random, trials = (
-        np.where(sizes > 0, sizes, sizes.max() or 1),
-        np.random.default_rng(0),
-        [],
-    )
-    for share in np.geomspace(1e-3, 1, 4 + 2 * len(values)):
-        ripples = np.tanh(blocks.normal(decomp, random, [len(values)], points)) / 20
+    dae, decomp, values = system.dae, system.decomp, initial[0].numpy()
+    count, totals = len(values), system.dae.totals
+    sizes = decomp.largest(abs(values), tuple(range(1, values.ndim)))
+    sizes = np.where(sizes > 0, sizes, sizes.max() or 1).reshape(-1, *[1] * (values.ndim - 1))
+    random, trials = np.random.default_rng(0), []
+    for share in np.geomspace(1e-3, 1, 4 + 2 * count):
+        ripples = np.tanh(blocks.normal(decomp, random, [count], dae.mesh.points)) / 20
         shifts = random.uniform(size=sizes.shape) * (1 + ripples)
-        y = system.completed(0.0, balance.gathered(values + share * sizes * shifts))
-        rates = balance.forcing(0.0, y)[: balance.evolving]
+        y = system.completed(0.0, dae.numbering.gathered(values + share * sizes * shifts))
+        rates = dae.forcing(0.0, y)[: dae.evolving]
         trials.append(decomp.total(np.array([totals @ rates, abs(totals) @ abs(rates)])))
     trials = [trial for trial in trials if np.isfinite(trial).all()]
-    if len(trials) <= len(values):
-        return np.zeros((0, len(values)))
+    if len(trials) <= count:
+        return np.zeros((0, count))
     changes, bounds = np.swapaxes(trials, 0, 1)
-    units = bounds.max(0) + 1e-300
-    scaled = changes / units / ((bounds / units).max(1, keepdims=True) + 1e-300)
-    mixes = null_space(scaled, 1e-13 / (np.linalg.norm(scaled, 2) + 1e-300)).T
-    mixes = np.where((abs(mixes) > 1e-9) & (decomp.total(abs(totals).sum(1)) > 0), mixes, 0)
+    units = bounds.max(0) + TINY
+    scaled = changes / units / ((bounds / units).max(1, keepdims=True) + TINY)
+    mixes = null_space(scaled, _CONSERVED / (np.linalg.norm(scaled, 2) + TINY)).T
+    mixes = np.where((abs(mixes) > _ABSENT) & (decomp.total(abs(totals).sum(1)) > 0), mixes, 0)
     return np.asarray(mixes[mixes.any(1)] / np.where(bounds.any(0), units, 1))
 
 
 class ConservedTotals:
-    """Shifts each channel, in proportion to its size, until the totals are as a step earlier."""
+    """A projection that restores conserved totals to their values in the previous state.
+
+    `mixes` has their weights as `(total, channel)`. Each channel is shifted by a constant, in
+    proportion to its mean square. `dae` is not called before the first step.
+    """
 
     survives_resampling = True
 
-    def __init__(self, system: Callable[[], ReducedSystem], mixes: Array) -> None:
-        """The matrices wait for the first step."""
-        self._system, self._mixes = system, mixes
+    def __init__(self, dae: Callable[[], GridDae], mixes: Array) -> None:
+        self._dae, self._mixes = dae, mixes
 
-    @functools.cached_property
-    def _totals(self) -> Array:
-        return np.asarray(self._mixes @ self._system().balance.totals)
-
-    def _of(self, stored: Array) -> Array:
-        return self._system().summed(self._totals @ stored[: self._totals.shape[1]])
+    def _totals(self, m: Array) -> Array:
+        dae = self._dae()
+        return np.asarray(self._mixes @ dae.decomp.total(dae.totals @ m[: dae.evolving]))
 
     @np.errstate(all="ignore")
     def __call__(self, state: Tensor, previous: Tensor, t: float = 0.0, /) -> Tensor:
         if state is previous:
             return state
-        gathered = self._system().balance.gathered
-        pairs = zip(*(gathered(on_host(x.detach())) for x in (state, previous)))
-        shifts = np.array([self._shifts(y, before, t) for y, before in pairs])
-        return state + torch.from_numpy(shifts).to(state).view(
-            *shifts.shape, *[1] * (state.ndim - 2)
-        )
+        pairs = zip(*(self._dae().gathered(x.detach()) for x in (state, previous)))
+        shifts = torch.from_numpy(np.array([self._shifts(y, before, t) for y, before in pairs]))
+        return state + shifts.to(state).view(*shifts.shape, *[1] * (state.ndim - 2))
 
-    def _shifts(self, y: Array, before: Array, t: float) -> Array:
-        balance = self._system().balance
-        rest = 0, balance.mesh.size - len(y)
-        y, shifts = np.pad(y, rest), np.zeros(self._mixes.shape[1])
-        wanted = self._of(balance.stored(t, np.pad(before, rest)))
-        directions = self._mixes * balance.moments(y)[1]
-        spread = [balance.spread(direction, 0) for direction in directions]
-        for _ in range(3 if balance.has_capacity else 1):
-            moved = y + balance.spread(shifts, 0)
-            misfit = wanted - self._of(balance.stored(t, moved))
-            masses = balance.masses(t, moved) if balance.has_capacity else None
-            added = [x if masses is None else balance.times(masses, x) for x in spread]
-            matrix = self._of(np.transpose(added))
-            if not (np.isfinite(matrix).all() and np.isfinite(misfit).all()):
+    def _shifts(self, evolving: Array, before: Array, t: float) -> Array:
+        """The shift of each channel of one member, by Newton's method if m is nonlinear."""
+        dae, shifts = self._dae(), np.zeros(self._mixes.shape[1])
+        wanted = self._totals(dae.conserved(t, dae.padded(before)))
+        directions = self._mixes * dae.moments(evolving)[1]
+        changes = [dae.spread(direction, 0) for direction in directions]
+        for _ in range(3 if dae.has_capacity else 1):
+            y = dae.padded(evolving) + dae.spread(shifts, 0)
+            missing = wanted - self._totals(dae.conserved(t, y))
+            mass = dae.mass(t, y) if dae.has_capacity else None
+            gains = [x if mass is None else dae.times(mass, x) for x in changes]
+            matrix = self._totals(np.transpose(gains))
+            if not (np.isfinite(matrix).all() and np.isfinite(missing).all()):
                 break
-            units = abs(matrix.diagonal()) ** 0.5 + 1e-150
-            scaled = np.linalg.lstsq(matrix / units / units[:, None], misfit / units, 1e-12)[0]
-            shifts = shifts + (scaled / units) @ directions
+            units = abs(matrix.diagonal()) ** 0.5 + TINY**0.5
+            scaled = np.linalg.lstsq(matrix / units / units[:, None], missing / units, _DEPENDENT)
+            shifts = shifts + (scaled[0] / units) @ directions
         return shifts

@@ -1,4 +1,4 @@
-"""The unknowns on one grid, and the matrices from them to the sites and back to the rows."""
+"""The nodes of one grid, and the sparse matrices from them to the sites and back to the rows."""
 
 import functools
 import itertools
@@ -8,18 +8,13 @@ from typing import Any
 
 import numpy as np
 import sympy
-from scipy import sparse
-from scipy.linalg import block_diag
+from scipy import linalg, sparse
 
 from hybridflow.backends.finite_volume.implicit.equations import ImplicitEquations
+from hybridflow.backends.finite_volume.implicit.fluxes import has_slope
 from hybridflow.backends.finite_volume.implicit.lines import Line, picking
-from hybridflow.backends.finite_volume.implicit.terms import (
-    Site,
-    SiteTerm,
-    Slot,
-    has_slope,
-    spacing,
-)
+from hybridflow.backends.finite_volume.implicit.terms import Site, SiteTerm, Slot, spacing
+from hybridflow.backends.finite_volume.mesh import Mesh
 from hybridflow.errors import InputError
 from hybridflow.problem.equations.algebra import Expr, Jet, has_jump, jets
 from hybridflow.problem.equations.evaluation import Coefficient
@@ -28,210 +23,205 @@ from hybridflow.support.tensors import Values
 from hybridflow.support.types import Array, Points
 
 
-def _product(matrices: Iterable[Any]) -> Any:
-    """One matrix along each axis."""
+def _kron(matrices: Iterable[Any]) -> Any:
+    """The Kronecker product of one matrix for each axis."""
     return functools.reduce(lambda a, b: sparse.kron(a, b, "csr"), matrices).tocsr()
 
 
-def finite(coefficient: Array, site: Site) -> Array:
-    """One that is infinite on a face, as 1/r is at the axis, meets no flux there."""
+def diagonal(coefficient: Array, site: Site) -> Any:
+    """The diagonal matrix of a coefficient's values on a site, which must be finite in the cells.
+
+    On a face an infinite value counts as 0, since no flux meets it, as for 1/r at the axis.
+    """
     if site.axis is None and not np.isfinite(coefficient).all():
         raise InputError("A coefficient or forcing in the equations is not finite on the grid.")
-    return np.nan_to_num(coefficient, posinf=0, neginf=0)
+    return sparse.diags(np.nan_to_num(coefficient, posinf=0, neginf=0))
 
 
 def _taken(coefficient: Coefficient, present: bool) -> Values:
     return coefficient.now(0) if present else coefficient.at(0)
 
 
-class Mesh:
-    """The unknowns are the cells of each channel in turn, and then the values on the walls.
+class SparseMesh(Mesh):
+    """A mesh with the sparse matrices that evaluate some equations, by stencils of `order`.
 
-    They are those of a rank's `window`, whose cut ends count as walls.
+    Its *nodes* are the cells of each channel in turn, and then the values on the walls, within a
+    rank's `window`, whose cut ends count as walls. Here each node is one of the `size` unknowns.
     """
 
-    def __init__(self, equations: ImplicitEquations, points: Points, order: int) -> None:
-        self.equations, self.points, self._cells = equations, points, equations.cells(points)
-        self.window = self._cells.window
-        self.lines = list(
-            map(Line, equations.axes, points, [order] * len(points), self.window.rows)
-        )
-        self.spacings = {spacing(k): sympy.Float(x.spacing) for k, x in enumerate(self.lines)}
+    has_adjoint = True  # whether gradients can pass through its matrices
+
+    def __init__(self, equations: ImplicitEquations, points: Points, order: int = 2) -> None:
+        super().__init__(equations.axes, points, equations.statement.decomp, equations.reach, True)
+        self.equations, self.order = equations, order
+        self.lines = [Line(self, axis, order) for axis in range(len(points))]
+        self._is_plain = all(line.is_plain for line in self.lines)
+        self.spacings = {spacing(k): sympy.Float(h) for k, h in enumerate(self.spacing)}
         slots = [Slot(channel) for channel in range(len(equations.names))]
-        for (channel, axis), levels in equations.levels.items():
+        for (channel, axis), levels in np.ndenumerate(equations.levels):
             slots += [Slot(channel, Site(axis, side), k) for k in range(levels) for side in (0, 1)]
-        self.numbers: dict[Slot, Array] = {}  # of each slot's unknowns, in its shape
-        self.size = 0
+        self.numbers: dict[Slot, Array] = {}  # of each slot's nodes, in its shape
+        self.node_count = 0
         for slot in slots:
             flat = equations.flat[slot.channel] | {slot.site.axis}
             lines = self.coordinates(Site(stagger=equations.stagger(slot.channel)))
             shape = [1 if axis in flat else len(line) for axis, line in enumerate(lines)]
-            self.numbers[slot] = self.size + np.arange(math.prod(shape)).reshape(shape)
-            self.size += math.prod(shape)
-        self.operand = functools.cache(self._operand)
-        self._extension = functools.cache(self._extended)
+            self.numbers[slot] = self.node_count + np.arange(math.prod(shape)).reshape(shape)
+            self.node_count += math.prod(shape)
+        self.size = self.node_count
+        # For a site and a jet, the matrix to its values from the nodes, and from the unknowns.
+        self.stencil = self.operand = functools.cache(self._stencil)
+        self._padding = functools.cache(self._new_padding)
 
-    def _extended(self, channel: int) -> Any:
-        """To the cells with the walls' levels after them along each axis, and corners filled in."""
-        inner, found = self.numbers[Slot(channel)], []
-        levels = [self.equations.levels.get((channel, axis), 0) for axis in range(inner.ndim)]
-        shape = [n + 2 * k for n, k in zip(inner.shape, levels)]
-        places = np.arange(math.prod(shape)).reshape(shape)
+    def _new_padding(self, channel: int) -> Any:
+        """The matrix from the nodes to a channel's cells with its walls after them on each axis.
+
+        Where walls meet, a value is extrapolated linearly, and a higher level is copied.
+        """
+        inner, levels = self.numbers[Slot(channel)], self.equations.levels[channel]
+        places = np.arange(np.prod(inner.shape + 2 * levels)).reshape(inner.shape + 2 * levels)
+        entries = []
         for walls in itertools.product(*([None, *range(2 * k)] for k in levels)):
-            block = tuple(
-                slice(n) if w is None else slice(n + w, n + w + 1)
-                for n, w in zip(inner.shape, walls)
-            )
-            nearest = tuple(
-                slice(None) if w is None else slice(-1, None) if w % 2 else slice(1) for w in walls
-            )
-            slots = [
-                Slot(channel, Site(a, w % 2), w // 2) for a, w in enumerate(walls) if w is not None
-            ]
+            block = tuple(slice(n) if w is None else n + w for n, w in zip(inner.shape, walls))
+            nearest = tuple(slice(None) if w is None else -(w % 2) for w in walls)
+            met = ((axis, w) for axis, w in enumerate(walls) if w is not None)
+            slots = [Slot(channel, Site(axis, w % 2), w // 2) for axis, w in met]
             weights = dict.fromkeys(slots, 1.0) | {Slot(channel): 1.0 - len(slots)}
             if higher := [slot for slot in slots if slot.level]:
                 weights = {higher[0]: 1.0}
-            for slot, weight in weights.items():
-                rows = places[block].ravel()
-                if weight:
-                    found.append(
-                        (np.full(len(rows), weight), rows, self.numbers[slot][nearest].ravel())
-                    )
-        values, rows, columns = map(np.concatenate, zip(*found))
-        return sparse.csr_matrix((values, (rows, columns)), (places.size, self.size))
+            for slot in filter(weights.get, weights):
+                columns = self.numbers[slot][nearest].ravel()
+                entries.append(np.broadcast_arrays(weights[slot], places[block].ravel(), columns))
+        values, rows, columns = map(np.concatenate, zip(*entries))
+        return sparse.csr_matrix((values, (rows, columns)), (places.size, self.node_count))
 
     def _along(self, axis: int, site: Site, jet: Jet) -> Any:
-        line, equations = self.lines[axis], self.equations
-        levels = equations.levels.get((jet.channel, axis), 0)
+        """The factor along one axis of the matrix from a padded channel to a jet on a site."""
+        line, equations, order = self.lines[axis], self.equations, jet.order[axis]
+        levels = equations.levels[jet.channel, axis]
         is_wall = axis == site.axis and site.side is not None
         on_faces = is_wall or (axis == site.axis) != (axis == site.stagger)
         if axis in equations.flat[jet.channel]:
-            found = sparse.csr_matrix(
-                np.full((line.points + on_faces, 1), 1.0 * (not jet.order[axis]))
-            )
+            matrix = sparse.csr_matrix(np.full((line.points + on_faces, 1), float(not order)))
         elif axis == equations.stagger(jet.channel):
-            found = line.from_faces(jet.order[axis], levels, on_faces)
+            matrix = line.from_faces(order, levels, on_faces)
         elif not on_faces:
-            found = line.at_centres(jet.order[axis], levels)
+            matrix = line.at_centres(order, levels)
         elif jet.time:
-            low, high = ((jet.channel, Site(axis, side)) in equations.fixed for side in (0, 1))
-            found = line.beside_faces(jet.time, levels, (low, high))
+            is_fixed = [(jet.channel, Site(axis, side)) in equations.fixed for side in (0, 1)]
+            matrix = line.beside_faces(jet.time, levels, is_fixed)
         else:
-            found = line.at_faces(jet.order[axis], levels)
-        if axis == site.axis and site.side is not None:
-            return found[[-site.side]]
-        return found[line.inner] if on_faces and axis == site.stagger else found
+            matrix = line.at_faces(order, levels)
+        if is_wall:
+            return matrix[[-1 if site.side else 0]]
+        return matrix[line.inner] if on_faces and axis == site.stagger else matrix
 
-    def _operand(self, site: Site, jet: Jet) -> Any:
-        """The matrix from the unknowns to a jet on a site."""
+    def _stencil(self, site: Site, jet: Jet) -> Any:
         along = (self._along(axis, site, jet) for axis in range(len(self.lines)))
-        return _product(along) @ self._extension(jet.channel)
+        return _kron(along) @ self._padding(jet.channel)
 
     def coordinates(self, site: Site) -> list[Array]:
-        found = [line.centres for line in self.lines]
+        """The coordinates along each axis of the grid of points that a site is."""
+        lines = list(self.centres)
         if site.stagger not in (None, site.axis):
-            line = self.lines[site.stagger]
-            found[site.stagger] = line.faces[line.inner]
+            lines[site.stagger] = self.faces[site.stagger][self.lines[site.stagger].inner]
         if site.axis is not None and site.side is not None:
-            found[site.axis] = self.lines[site.axis].faces[[-site.side]]
+            lines[site.axis] = self.faces[site.axis][[-site.side]]
         elif site.axis not in (None, site.stagger):
-            found[site.axis] = self.lines[site.axis].faces
-        return found
+            lines[site.axis] = self.faces[site.axis]
+        return lines
 
     def count(self, site: Site) -> int:
+        """The number of points of a site."""
         return math.prod(map(len, self.coordinates(site)))
 
     def is_cut(self, site: Site) -> bool:
-        """Whether it is an end of the window that is no wall."""
-        return (
-            site.axis is not None
-            and site.side is not None
-            and not self.lines[site.axis].has_walls[site.side]
-        )
+        """Whether a site is an end of this rank's window that is no wall of the box."""
+        return not (site.axis is None or site.side is None or self.has_wall(site.axis, site.side))
 
     def inside(self, site: Site, expr: Expr) -> list[Array]:
-        """Where to take an expression. One that jumps right at a wall has its value from inside."""
+        """A site's coordinates, moved inwards a little if `expr` may jump right at a wall."""
         lines = self.coordinates(site)
-        if site.axis is not None and has_jump(expr):
-            lines[site.axis] = lines[site.axis] + 1e-9 * (
-                self.lines[site.axis].middle - lines[site.axis]
-            )
+        if site.axis is not None:
+            lines[site.axis] = self.inset(expr, site.axis, lines[site.axis])
         return lines
 
     def coefficient(self, site: Site, expr: Expr) -> Coefficient:
-        return Coefficient(
-            expr.xreplace(self.spacings), self.inside(site, expr), lambda x: x.ravel()
-        )
+        """A function of position and time on a site, whose values are a flat array."""
+        lines = self.inside(site, expr)
+        return Coefficient(expr.xreplace(self.spacings), lines, lambda x: x.ravel())
 
     def sampled(self, term: SiteTerm, present: bool = False) -> Values:
-        """Its coefficient. Sources, layers and conductances are means, so that totals agree.
+        """The values of a term's coefficient on its site, as a flat array.
 
-        With the `present` values of the inputs, it is a tensor.
+        Sources, layers and conductances are means over cells, so that totals agree between grids.
+        With the `present` values of the inputs in place of their reference, it is a tensor.
         """
         expr, site, axis = term.coefficient, term.site, term.site.axis
         values = 1 * _taken(self.coefficient(site, expr), present)
-        if expr.free_symbols and all(line.is_plain for line in self.lines) and site.stagger is None:
+        if expr.free_symbols and self._is_plain and site.stagger is None:
             if axis is None and (has_jump(expr) or not jets(term.body)):
-                values = _taken(self._cells.at_centres(expr), present).ravel()
+                values = _taken(self.at_centres(expr), present).ravel()
             elif axis is not None and site.side is None:
-                inner = slice(None) if self.lines[axis].axis.periodic else slice(1, -1)
+                inner = slice(None) if self.periodic[axis] else slice(1, -1)
                 grid = values.reshape([len(x) for x in self.coordinates(site)])
-                means = self._cells.at_faces(expr, axis, has_slope(term.body, axis))
+                means = self.at_faces(expr, axis, has_slope(term.body, axis))
                 grid[(*[slice(None)] * axis, inner)] = _taken(means, present)[0, 0]
         return values
 
     def weight(self, expr: Expr, stagger: int | None = None, present: bool = False) -> Values:
-        """One over the factor of a divergence, in each cell."""
-        if has_jump(expr) and all(line.is_plain for line in self.lines) and stagger is None:
-            return _taken(self._cells.at_centres(expr), present).ravel()
+        """A capacity `expr` in each cell, as a flat array. One that jumps is a mean over the cell.
+
+        With the `present` values of the inputs in place of their reference, it is a tensor.
+        """
+        if has_jump(expr) and self._is_plain and stagger is None:
+            return _taken(self.at_centres(expr), present).ravel()
         return _taken(self.coefficient(Site(stagger=stagger), expr), present)
 
     def divergence(self, site: Site) -> Any:
-        """From some faces to the cells between them."""
+        """The matrix from a flux on a site of faces to its derivative in the cells between them."""
         parts = [sparse.eye(len(line)) for line in self.coordinates(site)]
         line = self.lines[axis := site.axis or 0]
         parts[axis] = line.at_faces(1, 0)[line.inner] if axis == site.stagger else line.divergence
-        return _product(parts)
+        return _kron(parts)
 
     def scatter(self, term: SiteTerm) -> Any:
-        """The matrix from a term's body to the rows."""
-        site, found = term.site, sparse.diags(finite(self.sampled(term), term.site))
-        if site.axis is not None and site.side is None:
+        """The matrix from the values of a term's body to what the term adds to all rows."""
+        site, matrix = term.site, diagonal(self.sampled(term), term.site)
+        if site.is_face:
             factors = 1 / self.weight(1 / term.factor, site.stagger)
-            found = sparse.diags(factors) @ self.divergence(site) @ found
+            matrix = sparse.diags(factors) @ self.divergence(site) @ matrix
         along = [sparse.eye(n) for n in self.numbers[term.row].shape]
         for axis, line in enumerate(self.lines):
+            is_wall = axis == site.axis and site.side is not None
             if term.place and axis == term.place[0]:
-                along[axis] = sparse.csr_matrix(
-                    dense(interpolation(line.own, np.array(term.place[1:])))
-                )
-            elif axis in self.equations.flat[term.row.channel]:
-                along[axis] = (
-                    along[axis] if axis == site.axis and site.side is not None else line.weights
-                )
-        return picking(self.numbers[term.row], self.size).T @ _product(along) @ found
+                weights = interpolation(line.axis, np.array(term.place[1:]))
+                along[axis] = sparse.csr_matrix(dense(weights))
+            elif axis in self.equations.flat[term.row.channel] and not is_wall:
+                along[axis] = sparse.csr_matrix(line.axis.weights())
+        return picking(self.numbers[term.row], self.node_count).T @ _kron(along) @ matrix
 
     def totals(self) -> Array:
-        """From the evolving rows to each channel's weighted mean, as `(channel, row)`."""
-        weights = self.window.own_lines([line.own.weights() for line in self.lines])
-        volumes = np.prod(np.meshgrid(*weights, indexing="ij"), 0)
-        rows = [
-            np.ones(1) if self.equations.flat[c] else volumes.ravel() * self.weight(expr)
-            for c, expr in enumerate(self.equations.weights)
-        ]
-        return np.asarray(block_diag(*rows))
+        """The matrix `(channel, evolving row)` to each channel's conserved weighted mean."""
+        weights = self.window.own_lines([line.axis.weights() for line in self.lines])
+        volumes = np.prod(np.meshgrid(*weights, indexing="ij"), 0).ravel()
+        pairs = zip(self.equations.flat, self.equations.weights)
+        rows = [np.ones(1) if flat else volumes * self.weight(expr) for flat, expr in pairs]
+        return np.asarray(linalg.block_diag(*rows))
 
-    def extrapolations(self) -> Any:
-        """The rows of the values on walls that no condition gives."""
-        found = sparse.csr_matrix((self.size, self.size))
+    def implied_rows(self) -> Any:
+        """The linear equations that no term gives: a wall value with no condition is extrapolated.
+
+        The result is a square matrix, which is zero in all other rows.
+        """
+        rows = sparse.csr_matrix((self.node_count, self.node_count))
         for (channel, site, level), numbers in self.numbers.items():
             if site.axis is not None and level >= self.equations.given[channel, site]:
-                along = [
-                    sparse.eye(n, n + 2 * self.equations.levels.get((channel, k), 0))
-                    for k, n in enumerate(self.numbers[Slot(channel)].shape)
-                ]
-                line, levels = self.lines[site.axis], self.equations.levels[channel, site.axis]
-                along[site.axis] = line.to_walls[[site.side]] @ line.at_centres(2 * level, levels)
-                own = picking(numbers, self.size)
-                found = found + own.T @ (_product(along) @ self._extension(channel) - own)
-        return found
+                line, levels = self.lines[site.axis], self.equations.levels[channel]
+                shape = self.numbers[Slot(channel)].shape
+                along = [sparse.eye(n, n + 2 * k) for n, k in zip(shape, levels)]
+                in_cells = line.at_centres(2 * level, levels[site.axis])
+                along[site.axis] = line.to_walls[[site.side]] @ in_cells
+                on_wall = picking(numbers, self.node_count)
+                rows = rows + on_wall.T @ (_kron(along) @ self._padding(channel) - on_wall)
+        return rows

@@ -8,89 +8,85 @@ import functools
 from collections.abc import Callable, Sequence
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from hybridflow.backends.finite_volume.implicit.dae import GridDae, on_host
+from hybridflow.backends.finite_volume.implicit.dae import GridDae
+from hybridflow.method.defect import TwoGrid
 from hybridflow.support.types import Array
-from hybridflow.timestepping.dae import Jacobians
-from hybridflow.timestepping.factorisations import Pattern, Solve
+from hybridflow.timestepping.dae import TINY, Jacobians
+from hybridflow.timestepping.factorisations import Solve
 from hybridflow.timestepping.linear import LinearPart, Map
 from hybridflow.timestepping.newton import NotConverged
 from hybridflow.timestepping.system import System
 
+_LEAST_MASS = 1e-12  # of the largest, so that a row with no capacity can be divided by its mass
+
 
 def _each(maps: Sequence[Solve]) -> Map:
-    return lambda rows: np.array([own(row) for own, row in zip(maps, rows)])
+    """The function that applies one of `maps` to each member of a batch."""
+    return lambda rows: np.array([function(row) for function, row in zip(maps, rows)])
+
+
+def _schur_complement(dae: GridDae, values: Array) -> Solve:
+    """The product with a Jacobian's Schur complement, in which the algebraic unknowns follow."""
+    pattern, first = dae.pattern, dae.evolving
+    # A pressure is left at 0, since each solve takes up its gradient.
+    values = np.where(dae.multipliers[pattern.rows], pattern.rows == pattern.columns, values)
+    matrix, block = pattern.matrix(values), dae.algebraic_block if dae.has_algebraic else None
+    solve = block.pattern.solver(block.values(values)) if block else None
+
+    def product(change: Array) -> Array:
+        y = dae.padded(change)
+        if solve:
+            y[first:] = -np.nan_to_num(solve((matrix @ y)[first:]))
+        return dae.evolving_overlap.refreshed((matrix @ y)[:first])
+
+    return product
 
 
 class _Tangent(LinearPart):
-    """For each member, its Jacobians at one state. The algebraic unknowns follow a change."""
+    """The linear part `L = -dF/dy` in the evolving unknowns, at time `t` and the state `centre`."""
 
-    def __init__(self, system: "ReducedSystem", slopes: Sequence[Jacobians]) -> None:
-        super().__init__(2**21)
-        self._balance, self.slopes = system.balance, slopes
-        self._products = [system.eliminated(own.forcing) for own in slopes]
-
-    def _padded(self, evolving: Array) -> Array:
-        return np.pad(evolving, (0, self._balance.pattern.size - len(evolving)))
+    def __init__(self, system: "ReducedSystem", t: float, centre: Array) -> None:
+        super().__init__(2**21)  # So many entries keep the fewest factorisations.
+        self._dae, self.centre = system.dae, centre
+        self.jacobians = [self._dae.jacobians(t, system.completed(t, row)) for row in centre]
+        self._product = _each([_schur_complement(self._dae, x.forcing) for x in self.jacobians])
 
     def __call__(self, y: Array) -> Array:
-        return np.asarray(-_each(self._products)(y))
+        return np.asarray(-self._product(y))
 
     def _solver(self, size: complex) -> Map:
-        def solver(own: Jacobians) -> Solve:
-            solve = self._balance.pattern.solver(own.mass - size * own.forcing)
-            return lambda right: solve(self._padded(right))[: len(right)]
+        def solver(jacobians: Jacobians) -> Solve:
+            solve = self._dae.pattern.solver(jacobians.mass - size * jacobians.forcing)
+            return lambda right: solve(self._dae.padded(right))[: len(right)]
 
-        return _each(list(map(solver, self.slopes)))
+        return _each(list(map(solver, self.jacobians)))
 
 
 class ReducedSystem(System):
-    """`y` is `(batch, evolving unknown)`, on the host."""
+    """A DAE as a `System` in its evolving unknowns, whose `y` is an array `(batch, unknown)`.
 
-    def __init__(self, balance: GridDae) -> None:
-        self.balance, self.decomp = balance, balance.decomp
-        self._centre: Array | None = None
-        self._complete: Callable[[Array, float], Array] = balance.completed
+    Each evaluation first solves for the algebraic unknowns.
+    """
+
+    _tangent: _Tangent | None = None  # the linear part, if the system is `near` a state
+
+    def __init__(self, dae: GridDae) -> None:
+        self.dae, self.decomp = dae, dae.decomp
+        self._complete: Callable[[Array, float], Array] = dae.completed
         self._completed = functools.lru_cache(4)(self._solved)
 
     def encode_change(self, change: Tensor) -> Array:
-        return self.balance.gathered(on_host(change))
+        return self.dae.gathered(change)
 
     def decode_change(self, change: Array) -> Tensor:
-        return self.balance.on_grid(change)
-
-    @functools.cached_property
-    def _blocks(self) -> list[tuple[Array, Pattern]]:
-        """The entries among the evolving unknowns with a mass, and among the others."""
-        pattern, first = self.balance.pattern, self.balance.evolving
-        rows, columns = pattern.rows, pattern.columns
-        local = (rows < first) & (columns < first) & self.balance.has_mass
-        parts = [(local, 0, first), ((rows >= first) & (columns >= first), first, pattern.size)]
-        return [
-            (kept, self.balance.pattern_of((rows * pattern.size + columns)[kept], *ends))
-            for kept, *ends in parts
-            if self.decomp.anywhere(kept.any())
-        ]
-
-    def eliminated(self, values: Array) -> Solve:
-        """The product with a Jacobian's Schur complement."""
-        whole, first = self.balance.pattern, self.balance.evolving
-        # A pressure is left at 0, since each solve takes up its gradient.
-        values = np.where(self.balance.multipliers[whole.rows], whole.rows == whole.columns, values)
-        matrix = whole.matrix(values)
-        solves = [pattern.solver(values[kept]) for kept, pattern in self._blocks[1:]]
-
-        def product(change: Array) -> Array:
-            whole = np.pad(change, (0, matrix.shape[0] - first))
-            for solve in solves:
-                whole[first:] = -np.nan_to_num(solve((matrix @ whole)[first:]))
-            return self.balance.evolving_overlap.refreshed((matrix @ whole)[:first])
-
-        return product
+        return torch.from_numpy(self.dae.numbering.on_grid(change))
 
     def completed(self, t: float, row: Array) -> Array:
-        # All ranks must find it cached, or none. So the key has all of theirs.
+        """All unknowns of one member, from its evolving ones. They are NaN if the solve fails."""
+        # All ranks must find it cached, or none. So the key depends on the rows of all.
         data = row.tobytes()
         return self._completed(t, data, int(self.decomp.total(hash(data) % 2**40)))
 
@@ -98,42 +94,44 @@ class ReducedSystem(System):
         try:
             return self._complete(np.frombuffer(row).copy(), t)
         except NotConverged:
-            return np.full(self.balance.mesh.size, np.nan)
+            return np.full(self.dae.mesh.size, np.nan)
 
     @np.errstate(all="ignore")
     def forcing(self, t: float, y: Array) -> Array:
-        """Beside a linear part, it has the mass of that."""
-        balance, rates = self.balance, []
+        """`M dt(y) + L y`, where M and L are the Jacobians of the linear part, or else 1 and 0."""
+        rates = []
         for member, row in enumerate(y):
-            rate = balance.forcing(t, whole := self.completed(t, row))[: len(row)]
-            if balance.has_capacity:
-                rate = self._with_mass(rate, balance.masses(t, whole), member)
-            rates.append(rate)
+            rate = self.dae.forcing(t, whole := self.completed(t, row))[: len(row)]
+            rates.append(self._with_mass(rate, t, whole, member) if self.dae.has_capacity else rate)
         return np.asarray(np.array(rates) + self.linear(y))
 
-    def _with_mass(self, rate: Array, own: Array, member: int) -> Array:
-        """A row that stores nothing, as in saturated soil, stays as it is."""
-        kept, pattern = self._blocks[0]
-        own, tiny = own[kept], np.zeros(len(pattern.rows))
-        overlap = self.balance.evolving_overlap
-        tiny[pattern.diagonal] = 1e-12 * overlap.largest(abs(own[pattern.diagonal])) + 1e-300
-        found = pattern.solver(own + tiny)(rate)
-        if not isinstance(self.linear, _Tangent):
-            return found
-        return overlap.refreshed(
-            pattern.matrix(self.linear.slopes[member].mass[kept] + tiny) @ found
-        )
+    def _with_mass(self, rate: Array, t: float, whole: Array, member: int) -> Array:
+        """`M dt(y)` from the `rate` of m. A row with no capacity, as in saturated soil, is kept."""
+        dae, block = self.dae, self.dae.mass_block
+        mass, diagonal = block.values(dae.storage.jacobian(t, whole)), block.pattern.diagonal
+        least = _LEAST_MASS * block.overlap.largest(abs(mass[diagonal])) + TINY
+        mass[diagonal] += least
+        change = block.pattern.solver(mass)(rate)
+        if not self._tangent:
+            return change
+        times_mass = dae.times(self._tangent.jacobians[member].mass, dae.padded(change))
+        return np.asarray(times_mass[: len(change)] + least * change)
 
     def source(self, t: float, like: Array) -> Array:
-        """Of a uniform state, at the level of that which it is near."""
-        states = self.balance.on_grid(like if self._centre is None else self._centre)
+        """F of a uniform state, at the mean of the state that the system is near, or of `like`."""
+        states = self.decode_change(self._tangent.centre if self._tangent else like)
         level = self.decomp.grid_mean(states).expand_as(states)
         return np.nan_to_num(self.forcing(t, self.encode_change(level)), posinf=0, neginf=0)
 
     @np.errstate(all="ignore")
     def near(self, t: float, *states: Array) -> System:
-        other, centre = copy.copy(self), np.mean(states, axis=0)
-        slopes = [self.balance.slopes(t, self.completed(t, row)) for row in centre]
-        other.linear, other._centre = _Tangent(self, slopes), centre
-        other._blocks = self._blocks
-        return other
+        system = copy.copy(self)
+        system.linear = system._tangent = _Tangent(self, t, np.mean(states, axis=0))
+        return system
+
+
+class Linearised(TwoGrid):
+    """The two grids of a defect, whose equations are linearised at the midpoint of the step."""
+
+    def near(self, system: System, t: float, y: Array) -> System:
+        return system.near(t, y)

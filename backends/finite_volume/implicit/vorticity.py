@@ -10,12 +10,13 @@ from hybridflow.problem.grid import Axis
 
 
 def with_wall_vorticity(pde: Pde, axes: Sequence[Axis]) -> list[Condition]:
-    """All conditions. A stream function's slope, and its equation on that wall, become one.
+    """All wall conditions, with a stream function's given slope as a condition on its vorticity.
 
-    The grid's slope there is of second order already, but holds no vorticity to solve for. So it
-    gets `h^2/8` times the third derivative, as the slope of the vorticity gives that.
+    The grid's slope at a wall is of second order, but holds no vorticity to solve for. So it gets
+    `h^2/8` times the stream function's third derivative, which the vorticity's slope gives. That
+    condition replaces both the given slope and the stream function's equation on the wall.
     """
-    found = list(pde.all_conditions)
+    conditions = list(pde.all_conditions)
     for given in (c for stage in pde.stages if stage.is_clamped for c in stage.conditions):
         axis, _, expr, owner = given
         for slope, jet in jets(expr).items():
@@ -26,15 +27,12 @@ def with_wall_vorticity(pde: Pde, axes: Sequence[Axis]) -> list[Condition]:
                     "On a chebyshev axis, write a flow with no-slip walls in its velocity, or in "
                     "dt(lap(psi)) alone. A stream function and vorticity need uniform axes."
                 )
-            bend = jet._replace(order=raised(jet.order, axis), given=True).symbol
-            on_wall = next(c for c in found if c[:2] == given[:2] and c.expr.has(bend))
-            third = -sum(
-                on_wall.expr.diff(s)
-                / on_wall.expr.diff(bend)
-                * own._replace(order=jet.order).symbol
-                for s, own in unknowns(on_wall.expr).items()
-                if not any(own.order)
-            )
-            whole = expr.xreplace({slope: slope + spacing(axis) ** 2 / 8 * third})
-            found = [c for c in found if c not in (given, on_wall)] + [on_wall._replace(expr=whole)]
-    return found
+            second = jet._replace(order=raised(jet.order, axis), given=True).symbol
+            poisson = next(c for c in conditions if c[:2] == given[:2] and c.expr.has(second))
+            values = {s: x for s, x in unknowns(poisson.expr).items() if not any(x.order)}
+            gains = {x: poisson.expr.diff(s) / poisson.expr.diff(second) for s, x in values.items()}
+            third = -sum(gain * x._replace(order=jet.order).symbol for x, gain in gains.items())
+            joined = expr.xreplace({slope: slope + spacing(axis) ** 2 / 8 * third})
+            conditions = [c for c in conditions if c not in (given, poisson)]
+            conditions.append(poisson._replace(expr=joined))
+    return conditions

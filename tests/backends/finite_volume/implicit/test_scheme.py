@@ -17,17 +17,17 @@ from hybridflow.timestepping.intervals import Interval
 INSULATED = ["dx(u)(x=0) = 0", "dx(u)(x=1) = 0"]
 
 
-def balance_of(problem):
-    return problem.space.system(problem.points, []).balance
+def dae_of(problem):
+    return problem.space.system(problem.points, []).dae
 
 
 def test_steps_are_of_fourth_order():
     problem = line(["(1 + u^2)*dt(u) = cos(t)"], 0, 8)
-    balance, errors = balance_of(problem), []
+    dae, errors = dae_of(problem), []
     for steps in (2, 4, 8):
-        y, step = np.zeros(8), Esdirk(balance, StepTolerance((1e-12,)))
+        y, step = np.zeros(8), Esdirk(dae, StepTolerance((1e-12,)))
         for number in range(steps):
-            y = step(balance, Interval(number / steps / 2, 0.5 / steps), y).state
+            y = step(dae, Interval(number / steps / 2, 0.5 / steps), y).state
         errors.append(abs(y + y**3 / 3 - np.sin(0.5)).max())
     assert orders(errors).min() > 3.8
 
@@ -90,11 +90,11 @@ def test_the_jacobian_is_exact(seed):
         {"u": "scalar", "v": "uniform", "p": "scalar"},
         initial={"u": 1, "v": 1},
     )
-    balance, random = balance_of(problem), np.random.default_rng(seed)
-    y, change = random.uniform(0.5, 1.5, (2, balance.pattern.size))
-    for function, slopes in zip((balance.stored, balance.forcing), balance.slopes(0, y)):
+    dae, random = dae_of(problem), np.random.default_rng(seed)
+    y, change = random.uniform(0.5, 1.5, (2, dae.pattern.size))
+    for function, slopes in zip((dae.conserved, dae.forcing), dae.jacobians(0, y)):
         difference = (function(0, y + 1e-7 * change) - function(0, y - 1e-7 * change)) / 2e-7
-        assert np.allclose(balance.times(slopes, change), difference, 1e-5, 1e-5)
+        assert np.allclose(dae.times(slopes, change), difference, 1e-5, 1e-5)
 
 
 @pytest.mark.parametrize("width", [0.1, 1e-3, 1e-6])
