@@ -29,13 +29,12 @@ def face_coordinates(axis: Axis, points: int, rows: range | None = None) -> Arra
     """
     rows = rows or range(points)
     edges = np.arange(rows.start, rows.stop + 1)
-    low, high = axis.bounds
-    if axis.periodic:
-        return low + axis.length / points * ((edges - 1) % points + 0.5)
-    shares = (
-        edges / points if axis.spacing == "uniform" else np.sin(np.pi * edges / points / 2) ** 2
-    )
-    return np.where(edges == points, high, low + axis.length * shares)
+    edges = (edges - 1) % points + 1 if axis.periodic else edges
+    # Round-off here decides on which side of a jump in mid-axis its face lies.
+    faces = axis.coordinates(points)[0] + axis.length / points * (edges - 0.5)
+    if axis.spacing == "chebyshev":
+        faces = axis.bounds[0] + axis.length * np.sin(np.pi * edges / (2 * points)) ** 2
+    return faces if axis.periodic else np.select([edges == 0, edges == points], axis.bounds, faces)
 
 
 class Mesh:
@@ -135,9 +134,8 @@ class Mesh:
                 if self.periodic[axis]:
                     field = extended(field, dim, periodic=True)
                 else:
-                    low, high = (
-                        Boundary(axis, k).extrapolated(field, CUBIC_TO_GHOST) for k in (0, 1)
-                    )
+                    walls = Boundary(axis, 0), Boundary(axis, 1)
+                    low, high = (wall.extrapolated(field, CUBIC_TO_GHOST) for wall in walls)
                     field = torch.cat([low, field, high], dim)
                 field = torch.diff(field, step, dim)
                 field = (field if step == 2 else mean(field, dim)) / self.spacing[axis] ** step

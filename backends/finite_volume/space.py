@@ -12,11 +12,11 @@ from torch import Tensor
 from hybridflow.backends.finite_volume.mesh import Mesh
 from hybridflow.backends.finite_volume.terms import coefficients
 from hybridflow.backends.finite_volume.transfer import SLOPE_CELLS, CellTransfer, remap, slopes
-from hybridflow.backends.finite_volume.walls import CUBIC_TO_GHOST, mirror_edge
+from hybridflow.backends.finite_volume.walls import CUBIC_TO_GHOST, padding_edge
 from hybridflow.errors import UnsupportedError
 from hybridflow.method.projection import ConservedMeans, Positivity
 from hybridflow.method.space import OfTwoStates, Rewrite
-from hybridflow.parallel.padding import Edge, Padding
+from hybridflow.parallel.padding import Padding
 from hybridflow.problem.discretisation import Discretisation, Statement
 from hybridflow.problem.equations.algebra import Jet, has_jump
 from hybridflow.problem.equations.pde import Pde
@@ -43,10 +43,7 @@ class CellSpace(Discretisation):
     def __init__(self, statement: Statement, pde: Pde) -> None:
         super().__init__(statement)
         self.pde = pde
-        edges = [
-            Edge("periodic") if axis.periodic else mirror_edge(pde, k)
-            for k, axis in enumerate(self.axes)
-        ]
+        edges = [padding_edge(pde, k, axis.periodic) for k, axis in enumerate(self.axes)]
         self.padding = Padding(edges, self.decomp)
         self.is_rough = starts_rough(statement)
         # The schemes are of second order, and of first where waves carry a jump.
@@ -72,8 +69,6 @@ class CellSpace(Discretisation):
         """The mesh of `points` cells, with a `margin` of other ranks' cells round this rank's."""
         return Mesh(self.axes, points, self.decomp, margin)
 
-    cells = mesh
-
     @abstractmethod
     def _conserved_weights(self) -> list[Array | None]:
         """Each channel's weight `(*space)` in an integral that is conserved, or None for none."""
@@ -84,9 +79,7 @@ class CellSpace(Discretisation):
 
     def _new_transfer(self) -> CellTransfer:
         ones = np.ones(self.decomp.shape(self.points))
-        weights = torch.from_numpy(
-            np.array([[ones if w is None else w for w in self._conserved()]])
-        )
+        weights = torch.tensor(np.array([[ones if w is None else w for w in self._conserved()]]))
         weights = weights / self.decomp.grid_mean(weights)
         is_plain = self.decomp.everywhere((weights == 1).all())
         return CellTransfer(self.axes, self.decomp, None if is_plain else weights, self._rest_state)
@@ -148,10 +141,8 @@ class CellSpace(Discretisation):
         return self._derivatives(state, wanted)
 
     def conserved_quantities(self) -> list[str]:
-        pairs = zip(self.pde.channels, self._conserved())
-        return [
-            name + " (weighted)" * bool(self.decomp.extent(w)) for name, w in pairs if w is not None
-        ]
+        pairs = (pair for pair in zip(self.pde.channels, self._conserved()) if pair[1] is not None)
+        return [name + " (weighted)" * bool(self.decomp.extent(w)) for name, w in pairs]
 
     def _plain_controller(self, points: Points, state: Tensor, t: float, tau: float) -> Controller:
         """A controller whose steps are stable from `state` at `t` over `tau`, on a given grid."""

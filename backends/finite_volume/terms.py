@@ -74,11 +74,8 @@ def sort_terms(nested: Sequence[Expr]) -> tuple[list[Divergence], list[Expr]]:
                 others[row] += term
                 continue
             inner, axis = top.args
-            if (
-                inner in jets(inner)
-                and factor.free_symbols == {inner}
-                and factor.is_polynomial(inner)
-            ):
+            is_of_inner = inner in jets(inner) and factor.free_symbols == {inner}
+            if is_of_inner and factor.is_polynomial(inner):
                 inner, factor = sympy.Poly(factor, inner).integrate().as_expr(), sympy.S.One
             for flux in summands(inner):
                 fluxes[row, int(axis), factor][differentiates(flux)] += number * flux

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.backends.finite_volume.stencils import inward, lower, mean, upper, wrapped
+from hybridflow.backends.finite_volume.stencils import inward, lower, upper, wrapped
 from hybridflow.backends.finite_volume.upwinding import monotonised_central
 from hybridflow.backends.finite_volume.walls import Boundary
 from hybridflow.parallel.blocks import Rows, by_lines
@@ -31,11 +31,8 @@ def slopes(field: Tensor, axis: int, periodic: bool, limited: bool) -> Tensor:
     """The change of a state across each cell along `axis`: central, or by the MC limiter."""
     dim = axis + 2
     jumps = torch.diff(wrapped(field, dim, periodic), dim=dim)
-    inner: Tensor = (
-        2 * monotonised_central(lower(jumps, dim), upper(jumps, dim))
-        if limited
-        else mean(jumps, dim)
-    )
+    pairs = lower(jumps, dim), upper(jumps, dim)
+    inner: Tensor = 2 * monotonised_central(*pairs) if limited else torch.lerp(*pairs, 0.5)
     if periodic:
         return inner
     low, high = (
@@ -93,9 +90,8 @@ class Regridding(NamedTuple):
         both = torch.cat([field, slopes(field, axis, self.periodic, limited)], dim)
         columns, weights = (x.like(both) for x in self._overlaps())
         taken = both.index_select(dim, columns.flatten()).unflatten(dim, columns.shape)
-        return torch.sum(
-            taken * weights.view(*weights.shape, *[1] * (field.ndim - 1 - dim)), dim + 1
-        )
+        weights = weights.view(*weights.shape, *[1] * (field.ndim - 1 - dim))
+        return torch.sum(taken * weights, dim + 1)
 
 
 @functools.lru_cache(64)

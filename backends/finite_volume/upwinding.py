@@ -144,15 +144,13 @@ def scalar_correction(
     `cell` is as in `face_value`, and `centred` is the central value on the face. Only the part of
     `speed` that exceeds the `diffusive` speed is upwinded.
     """
-    return sum(
-        sign * clamp(sign * speed - diffusive, 0) * (face_value(cell, -sign, van_leer) - centred)
-        for sign in (1, -1)
-    )
+    before, after = (face_value(cell, side, van_leer) - centred for side in (-1, 1))
+    return clamp(speed - diffusive, 0) * before - clamp(-speed - diffusive, 0) * after
 
 
 def split_flux_correction(
     flux_jumps: Tensor, damping: Tensor, dim: int, periodic: bool, limiter: Limiter
-) -> Number:
+) -> Tensor:
     """The upwind flux of a system less its central flux, by Rusanov's splitting `(F ± s u)/2`.
 
     `flux_jumps` and `damping` are the jumps of F and of `s u` across all faces along `dim`, as
@@ -166,4 +164,4 @@ def split_flux_correction(
         both = torch.cat([inward(both, dim, 0), both], dim)
         damping = damping.narrow(dim, 1, damping.shape[dim] - 2)
     right, left = limiter(*(both.narrow(dim, k, damping.shape[dim]) for k in range(4))).chunk(2)
-    return (right - left.flip(dim) - damping) / 2
+    return torch.sub(right - left.flip(dim), damping) / 2

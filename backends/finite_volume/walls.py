@@ -79,11 +79,13 @@ def boundaries(
     return {wall: Boundary(*wall, [c for c in conditions if c[:2] == wall]) for wall in walls}
 
 
-def mirror_edge(pde: Pde, axis: int) -> Edge:
-    """How a convolution pads a state past the two walls of `axis`.
+def padding_edge(pde: Pde, axis: int, periodic: bool) -> Edge:
+    """How a convolution pads a state past the two ends of `axis`.
 
     A channel with a constant value on a wall is mirrored oddly about it, and any other evenly.
     """
+    if periodic:
+        return Edge("periodic")
     walls = [[Wall(1), Wall(1)] for _ in pde.channels]
     for condition in pde.conditions:
         if condition.axis == axis and (image := as_mirror(condition)):

@@ -7,7 +7,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 from torch import Tensor
 
 from hybridflow.backends.finite_volume.cut.system import CutDae, CutSystem
@@ -39,12 +38,12 @@ class _SpectralBound:
     """Bounds a DAE's eigenvalues: transport by the flow's speed, others by the Jacobian."""
 
     def __init__(self, dae: CutDae) -> None:
-        self._dae, equations, size = dae, dae.mesh.own, dae.evolving
+        self._dae, equations, size = dae, dae.mesh.equations, dae.evolving
         others = [term for term in equations.terms if not equations.is_carried(term)]
         bodies = [x.body for x in others if x.row.site == CENTRES and x.body.free_symbols]
         is_linear = all(body in jets(body) or not jets(body) for body in bodies)
         self._nonlinear = None if is_linear else Assembly(dae.mesh, others)
-        self._root = _perron_root(dae.linear_terms[:size, :size], dae.evolving_overlap)
+        self._root = _perron_root(dae.rates.linear[:size, :size], dae.evolving_overlap)
         is_upwinded = any(term.role == "upwinding" for term in equations.terms)
         self._factors = (_UPWINDED if is_upwinded else 1.0) / dae.mesh.widths
 
@@ -52,11 +51,9 @@ class _SpectralBound:
         """The bound at time `t`, for the evolving unknowns `y` of one state."""
         dae, root = self._dae, self._root
         if self._nonlinear:
-            places = np.divmod(self._nonlinear.entries, dae.mesh.size)
-            values = self._nonlinear.jacobian(t, dae.closed(y, t))
-            matrix = sparse.csr_matrix((values, places), (dae.mesh.size,) * 2)
+            matrix = self._nonlinear.matrix(t, dae.closed(y, t))
             root = _perron_root(matrix[: len(y), : len(y)], dae.evolving_overlap)
-        if not (flow := dae.mesh.own.flow):
+        if not (flow := dae.mesh.equations.flow):
             return root
         speeds = abs(dae.numbering.on_grid(y)[list(flow.velocity)])
         return math.hypot(root, dae.decomp.largest(np.tensordot(self._factors, speeds, 1)))
@@ -86,7 +83,7 @@ class ExplicitSolver:
 
     def __init__(self, system: Callable[[], CutSystem]) -> None:
         self._system = system
-        self._bound = functools.cache(lambda: _SpectralBound(system().balance))
+        self._bound = functools.cache(lambda: _SpectralBound(system().dae))
 
     @np.errstate(all="ignore")
     def __call__(

@@ -106,11 +106,8 @@ class WallClosure:
         `_weights[channel][cell][order]` are those of the Lagrange polynomials through its first
         cells. `_modes` has a channel and those of one polynomial that vanishes in all these cells.
         """
-        axis, held = (
-            self.wall.axis,
-            sympy.Tuple(*pde.rates, *(c.expr for c in self.wall.conditions)),
-        )
-        step = -self.wall.outward * self._mesh.spacing[axis]
+        held = jets(sympy.Tuple(*pde.rates, *(c.expr for c in self.wall.conditions))).values()
+        step = -self.wall.outward * self._mesh.spacing[self.wall.axis]
 
         def derivatives(polynomial: Polynomial, order: int) -> list[float]:
             return [float(polynomial.deriv(n)(0)) / step**n for n in range(order + 1)]
@@ -118,7 +115,7 @@ class WallClosure:
         self._weights: list[list[list[float]]] = []
         self._modes: list[tuple[int, list[float]]] = []
         for channel in range(pde.size):
-            order = max([1, *(j.order[axis] for j in jets(held).values() if j.channel == channel)])
+            order = max([1, *(j.order[self.wall.axis] for j in held if j.channel == channel)])
             owned = sum(condition.owner == channel for condition in self._solved)
             nodes = np.arange(max(max(order, 2) - owned, 1)) + 0.5
             vanishing = Polynomial.fromroots(nodes)
@@ -189,9 +186,7 @@ class WallClosure:
 
         The slope to such a value is that of the half cell, so a conductivity belongs there too.
         """
-        return [
-            [torch.lerp(values[0], self.wall.layer(field), 0.5), *values[1:]]
-            if channel in self.fixed and len(values) == 3
-            else values
-            for channel, (values, field) in enumerate(zip(normals, channels))
-        ]
+        moved = list(map(list, normals))
+        for channel in (c for c in self.fixed if len(normals[c]) == 3):
+            moved[channel][0] = normals[channel][0].lerp(self.wall.layer(channels[channel]), 0.5)
+        return moved

@@ -1,6 +1,7 @@
 """Solves for the fields with no time derivative, and takes integrals. Solves run on the host."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 
@@ -69,9 +70,8 @@ class StageSolver:
         stage, cells = self._stage, math.prod(fields.shape[2:])
         base = fields.new_zeros((1, len(stage.channels), *fields.shape[2:]))
         steps = base.new_full(base.shape[1:2], _HUGE_STEP)
-        rows, columns, values = sparse_jacobian(
-            lambda x: self._residual(fields, x, t), base, steps, reach_of(stage.nested)
-        )
+        residual = functools.partial(self._residual, fields, t=t)
+        rows, columns, values = sparse_jacobian(residual, base, steps, reach_of(stage.nested))
         matrix = sparse.coo_matrix((values, (rows, columns)), (base.numel(),) * 2)
         constants = gauges(stage.channels, stage.linear, stage.terms, stage.conditions)
         kernel, cokernel = (abs(values).max() / cells * np.repeat(x, cells, 0) for x in constants)

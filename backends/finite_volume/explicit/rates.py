@@ -75,9 +75,7 @@ class _CentralTerm:
             return rate, imbalance
         for closure in self._walls:
             if (given := closure.fluxes.get(self._divergence)) is not None:
-                closure.wall.layer(flux).copy_(
-                    closure.value(given, frame.normals[closure], frame.t)
-                )
+                closure.wall.layer(flux).copy_(frame.on_wall(given, closure))
         return rate + torch.diff(flux, dim=dim) * (self.factor(frame) / self._h), imbalance
 
 
@@ -101,19 +99,16 @@ class Rates:
         self.has_source = [not expr.is_zero and not expr.has(Derivative) for expr in others]
         self._stages = [StageSolver(s, self._rows, pde.names[s.channels[0]]) for s in pde.stages]
         self.is_linear = not pde.stages and all(map(_is_affine, pde.expressions))
-        conducting = [d for d in divergences if not d.conducted.is_zero and d.row < pde.size]
-        self.conducts = bool(conducting)
-        self.conducts_linearly = all(
-            not jets(d.factor) and _is_affine(d.conducted) for d in conducting
-        )
+        fluxes = [d for d in divergences if not d.conducted.is_zero and d.row < pde.size]
+        self.conducts = bool(fluxes)
+        self.conducts_linearly = all(_is_affine(d.conducted) and not jets(d.factor) for d in fluxes)
         self.waves, self._kinks = [], []
         if upwinding != "off":
             self.waves = list(waves.find_waves(pde, grid, divergences, upwinding == "on"))
             self._kinks = [waves.KinkDissipation(grid, *kink) for kink in kink_speeds(pde)]
         self.has_speeds = bool(self.waves or self._kinks)
-        self._inverse_capacities = {
-            (x.row, x.axis): x.factor for x in self.terms if x.capacity is not None and x.carried
-        }
+        weighted = (term for term in self.terms if term.capacity is not None and term.carried)
+        self._inverse_capacities = {(term.row, term.axis): term.factor for term in weighted}
 
     def frame(self, state: Tensor, t: float) -> Frame:
         """A rank's block of a state, widened to its window, with its derived fields and walls."""

@@ -88,9 +88,7 @@ class FluxSpace(CellSpace):
         self._stiff = self.set_up_once(self._new_stiff, 32)
         self._system = self.set_up_once(self._new_system, 64)
         rates = self._rates(self.points)
-        self._rest = self.set_up_once(
-            lambda: rest_profile(rates, statement.initial, statement.start)
-        )
+        self._rest = self.set_up_once(lambda t: rest_profile(rates, statement.initial, t))
         if rates.waves and not self.is_rough and not rates.conducts:
             self.error_ratio = _WAVE_ERROR_RATIO
 
@@ -125,12 +123,9 @@ class FluxSpace(CellSpace):
             return self._frozen(points, levels)(level, t, upwind=False).nan_to_num(0, 0, 0)
 
         crossings = rates.crossings(initial, t)[0] if for_solver else 0.0
-        linear = stiff if stiff and stiff.has_flow else None
         # A solver takes conduction out of F only if it is linear, and stiffer than the waves.
-        if for_solver and not (
-            linear and rates.conducts_linearly and linear.radius > _STIFF * crossings
-        ):
-            linear = None
+        repays = stiff and rates.conducts_linearly and stiff.radius > _STIFF * crossings
+        linear = stiff if stiff and stiff.has_flow and (repays or not for_solver) else None
         source = data if self.timeline.driven else None
         system = FluxSystem(rates, linear, source, self._positivity(points))
         system.bound_steps(crossings, stiff.radius if stiff and not linear else 0)
@@ -142,12 +137,10 @@ class FluxSpace(CellSpace):
         return self._system(points, self._factors.levels(intervals), for_solver)
 
     def two_grid(self, prior: BasePrior, intervals: Sequence[Interval]) -> NestedCells:
-        grids = (self.points, prior.points)
+        grids, tau = (self.points, prior.points), spanning(intervals).size
         stiff = self._stiff(prior.points, self._factors.levels(intervals))
         fine, coarse = (self.system(points, intervals) for points in grids)
-        return NestedCells(
-            fine, coarse, grids, self.resample, self, stiff, spanning(intervals).size
-        )
+        return NestedCells(fine, coarse, grids, self.resample, self, stiff, tau)
 
     def _conserved_weights(self) -> list[Array | None]:
         rates = self._rates(self.points)
@@ -156,7 +149,8 @@ class FluxSpace(CellSpace):
         return conserved_weights(rates, self.statement.initial)
 
     def _rest_state(self, points: Points) -> Tensor | None:
-        return None if (profile := self._rest()) is None else self.remap(profile, points)
+        profile = self._rest(self.statement.start)
+        return None if profile is None else self.remap(profile, points)
 
     def _with_derived(self, state: Tensor, t: float) -> Tensor:
         return self._rates(self.points).with_derived(state, t)

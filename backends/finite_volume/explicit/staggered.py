@@ -4,7 +4,8 @@ A `Node` is a function from a `Frame` to values `(batch, 1, *space)`, or to a nu
 """
 
 import itertools
-from collections.abc import Callable, Sequence
+import operator
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,23 @@ class Frame:
         self.state, self.t, self.channels = state, t, state.split(1, 1)
         self.known: dict[Node, Any] = {}
         self.normals = {closure: closure.normals(self.channels, t) for closure in closures}
+
+    def on_wall(self, expr: Expr, closure: WallClosure) -> Tensor:
+        """An expression of the state on one wall. A conducted flux is that of the half cell."""
+        normals = self.normals[closure]
+        if differentiates(expr):
+            normals = closure.halfway(normals, self.channels)
+        return closure.value(expr, normals, self.t)
+
+
+def _between(inner: Node, axis: int, low: Node, high: Node) -> Node:
+    """The layers of `inner` along `axis`, between the single layers `low` and `high`."""
+
+    def layers(frame: Frame) -> Tensor:
+        parts = low(frame), inner(frame), high(frame)
+        return torch.cat([x.expand(len(frame.state), *x.shape[1:]) for x in parts], axis + 2)
+
+    return layers
 
 
 class StaggeredGrid:
@@ -63,28 +81,12 @@ class StaggeredGrid:
         values.checked()
         return lambda frame: values.like(frame.state, frame.t)
 
-    def _between(self, inner: Node, axis: int, on_wall: Callable[[WallClosure], Node]) -> Node:
-        """The layers of `inner`, between one for each wall of `axis`."""
-        low, high = map(on_wall, self.walls[axis])
-
-        def layers(frame: Frame) -> Tensor:
-            parts = low(frame), inner(frame), high(frame)
-            return torch.cat([x.expand(len(frame.state), *x.shape[1:]) for x in parts], axis + 2)
-
-        return layers
-
     def flux(self, expr: Expr, axis: int) -> Node:
         """An expression on all the faces across `axis`, the walls included."""
 
-        def on_wall(closure: WallClosure) -> Node:
-            if not differentiates(expr):
-                return lambda frame: closure.value(expr, frame.normals[closure], frame.t)
-            return lambda frame: closure.value(
-                expr, closure.halfway(frame.normals[closure], frame.channels), frame.t
-            )
-
+        ends = [operator.methodcaller("on_wall", expr, closure) for closure in self.walls[axis]]
         inner = self.field(expr, axis)
-        return self._between(inner, axis, on_wall) if self.walls[axis] else inner
+        return _between(inner, axis, *ends) if ends else inner
 
     def padded(self, expr: Expr, axis: int) -> Node:
         """An expression in the cells, between its values on the walls or its periodic neighbours.
@@ -93,7 +95,7 @@ class StaggeredGrid:
         """
         inner = self.field(expr)
         if self.walls[axis]:
-            return self._between(inner, axis, lambda closure: self._on_wall(expr, closure))
+            return _between(inner, axis, *(self._on_wall(expr, x) for x in self.walls[axis]))
         return lambda frame: wrapped(inner(frame), axis + 2, periodic=True)
 
     def _compile(self, expr: Expr, place: Location) -> Node:
@@ -140,7 +142,7 @@ class StaggeredGrid:
                 parts = [static, *filter(depends_on_state, expr.args)]
                 if any(part.free_symbols - {TIME, *jets(part)} for part in parts):
                     return joined(expr, [self._on_wall(part, closure) for part in parts])
-            return lambda frame: closure.value(expr, frame.normals[closure], frame.t)
+            return lambda frame: frame.on_wall(expr, closure)
         inside, exact = self.mesh.at_centres(expr), self.mesh.at_wall(expr, wall.axis, wall.side)
         is_timed = expr.has(TIME)
 

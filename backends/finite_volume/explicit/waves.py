@@ -65,8 +65,9 @@ class WaveGroup:
             (grid.field(m), None if r.is_zero else grid.field(r)) for m, r in speeds(jacobian)
         ]
         self._diffusivities = [
-            [(order, grid.field(x)) for order, x in diffusivities(pde, c, axis) if not always]
-            for c in channels
+            (row, order, grid.field(diffusivity))
+            for row, channel in enumerate(() if always else channels)
+            for order, diffusivity in diffusivities(pde, channel, axis)
         ]
 
     def speed(self, frame: Frame, at: Callable[[Tensor], Tensor] = lambda x: x) -> Tensor:
@@ -86,13 +87,11 @@ class WaveGroup:
 
         It needs none up to a cell Peclet number of 2.
         """
-        if not any(self._diffusivities):
+        if not self._diffusivities:
             return None
-        zero = torch.zeros_like(frame.channels[0])
-        held = [
-            sum((upwinding.diffusive_speed(x(frame), self._h, order) for order, x in terms), zero)
-            for terms in self._diffusivities
-        ]
+        held = [torch.zeros_like(frame.channels[0])] * len(self.channels)
+        for row, order, diffusivity in self._diffusivities:
+            held[row] = held[row] + upwinding.diffusive_speed(diffusivity(frame), self._h, order)
         return (1 - torch.cat(held, 1) / speed).clamp(min=0)
 
     def _times_jacobian(self, frame: Frame, jumps: Tensor) -> Tensor:
@@ -131,9 +130,7 @@ class WaveGroup:
             typical = torch.maximum(self.speed(frame, self._on_faces), speed / 2)
             balanced = imbalance - self._times_jacobian(frame, jumps)
             jumps = jumps + self._times_jacobian(frame, balanced / typical) / typical
-        flux: Tensor = upwinding.split_flux_correction(
-            imbalance, speed * jumps, dim, periodic, limiter
-        )
+        flux = upwinding.split_flux_correction(imbalance, speed * jumps, dim, periodic, limiter)
         if not periodic:
             low, high = (self._at_wall(frame, imbalance, side) for side in (0, 1))
             flux = torch.cat([low, flux, high], dim)

@@ -1,4 +1,9 @@
-"""The ghost cells round a rank's window: from the ends of the grid, or from its neighbours."""
+"""The ghost cells round a rank's window: from other ranks, or from the ends of the grid.
+
+An end is periodic, a mirror image, or set by the waves that enter. There the ghost state is that of
+the last cell plus such incoming waves as meet the conditions. With no condition that is an open
+end. A condition for which no wave comes in, as at a supercritical outflow, is left unmet.
+"""
 
 import functools
 import itertools
@@ -6,17 +11,95 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import sympy
 import torch
 from torch import Tensor
 
-from hybridflow.backends.finite_volume.godunov.ends import end_kernel
+from hybridflow.backends.finite_volume.godunov.hancock import Hancock
+from hybridflow.backends.finite_volume.godunov.law import Cell, Law, Stencil, value
 from hybridflow.backends.finite_volume.godunov.problem import GodunovScheme
 from hybridflow.backends.finite_volume.kernels.engine import GHOSTS, End, Engine
+from hybridflow.backends.finite_volume.kernels.tracing import Number, choose, larger, root, smaller
 from hybridflow.backends.finite_volume.mesh import Mesh
+from hybridflow.backends.finite_volume.upwinding import TINY
 from hybridflow.backends.finite_volume.walls import Boundary
 from hybridflow.parallel.halo import HaloRegion, window
 from hybridflow.support.tensors import Values
 from hybridflow.support.types import Array
+
+_LEAST_PIVOT = 1e-4  # of a condition's own factor: below it, no wave comes in for that condition
+_NEWTON_STEPS = 3  # They start from the last cell, which is near the solution.
+
+
+def _incoming(law: Law, wall: Boundary, cell: Cell, channel: int) -> dict[int, Number]:
+    """The part of a unit change in one channel that lies in the waves which enter at a wall."""
+    axis, inward = wall.axis, -wall.outward
+    family = next(family for family in law.families(axis) if channel in family.channels)
+    unit = {c: float(c == channel) for c in family.channels}
+    once = law.times_jacobian(axis, cell, unit)
+    if not family.pair:  # Exact for one wave or two, and else as in the HLL solver.
+        slowest, fastest = family.extremes(cell)
+        out, into = (slowest, fastest) if inward > 0 else (-fastest, -slowest)
+        out = smaller(out, 0)
+        inverse = choose(into, 0, 1 / larger(TINY, into - out), 0)
+        return {c: (inward * once[c] - out * x) * inverse for c, x in unit.items()}
+    # The projection is the quadratic in `(A - mean)/c` that is 1 at each speed that enters.
+    mean, c = value(family.pair[0], cell), root(abs(value(family.pair[1], cell)))
+    first = {k: (once[k] - mean * x) / c for k, x in unit.items()}
+    twice = law.times_jacobian(axis, cell, first)
+    low, middle, high = (choose(inward * (mean + k * c), 0, 1, 0) for k in (-1, 0, 1))
+    even, odd = (high + low) / 2 - middle, (high - low) / 2
+    second = {k: (twice[k] - mean * x) / c for k, x in first.items()}
+    return {k: middle * x + odd * first[k] + even * second[k] for k, x in unit.items()}
+
+
+def _solved(matrix: list[list[Number]], right: list[Number], scales: list[Number]) -> list[Number]:
+    """Solve by Gauss-Jordan elimination. An unknown whose pivot is small beside its scale is 0."""
+    rows = [[*row, x] for row, x in zip(matrix, right)]
+    for k, scale in enumerate(scales):
+        usable = abs(rows[k][k]) - _LEAST_PIVOT * abs(scale)
+        inverse = choose(usable, 0, 1 / choose(usable, 0, rows[k][k], 1), 0)
+        pivot = [x * inverse for x in rows[k]]
+        rows = [[x - row[k] * p for x, p in zip(row, pivot)] for row in rows]
+        rows[k] = pivot
+    return [row[-1] for row in rows]
+
+
+def _meeting_conditions(scheme: Hancock, wall: Boundary, cell: Cell) -> Cell:
+    """The last cell's state plus the incoming waves that meet a wall's conditions, by Newton."""
+    law, state = scheme.law, dict(cell)
+    owners, exprs = [c.owner for c in wall.conditions], [c.expr for c in wall.conditions]
+    waves: list[dict[int, Number]] = [{owner: 1.0} for owner in owners]
+    for k, owner in enumerate(owners if len(owners) < law.size else ()):
+        wave, wetness = _incoming(law, wall, scheme.guarded(cell), owner), scheme.wetness(cell)
+        # Onto dry land, the conditions simply hold.
+        waves[k] = {c: choose(wetness, 0, x, float(c == owner)) for c, x in wave.items()}
+    gradients = sympy.Matrix(exprs).jacobian(law.channels)
+    is_linear = not gradients.has(*law.channels)
+    for _ in range(1 if is_linear else _NEWTON_STEPS):
+        at = scheme.guarded(state)
+        slopes = [[value(entry, at) for entry in row] for row in gradients.tolist()]
+        matrix = [[sum(row[c] * x for c, x in wave.items()) for wave in waves] for row in slopes]
+        scales = [row[owner] for row, owner in zip(slopes, owners)]
+        misses = [-value(expr, state if is_linear else at) for expr in exprs]
+        for amount, wave in zip(_solved(matrix, misses, scales), waves):
+            state |= {law.channels[c]: state[law.channels[c]] + amount * x for c, x in wave.items()}
+    return scheme.on_wall(state, wall, owners)
+
+
+def _end(scheme: GodunovScheme, axis: int, side: int, period: int) -> End:
+    """The kernel for the ghost cells at one end of an axis. Its `period`, in cells, may be 0."""
+    law, stencil = scheme.law, Stencil(scheme.law, axis)
+    wall, signs = scheme.walls.get((axis, side)), scheme.mirrors.get((axis, side))
+    state, outward = stencil.cell(), 2 * side - 1
+    if wall and wall.conditions:
+        state = _meeting_conditions(scheme.kernels, wall, state)
+    for layer in range(GHOSTS):
+        if period or signs:
+            state = stencil.cell(-outward * (period - 1 - layer if period else layer))
+        ghosts = {c: state[s] * (signs[c] if signs else 1) for c, s in enumerate(law.channels)}
+        stencil.write("state", ghosts, outward * (layer + 1))
+    return End(axis, side, stencil.kernel())
 
 
 def _exchange(region: HaloRegion, axis: int) -> Callable[[Tensor], None]:
@@ -31,10 +114,8 @@ def _exchange(region: HaloRegion, axis: int) -> Callable[[Tensor], None]:
     places = torch.from_numpy(beside(region.rows[axis]) - first)
 
     def write(padded: Tensor) -> None:
-        (ghosts,) = gather(
-            padded.narrow(axis + 1, block.start - first, block.stop - block.start)[None]
-        )
-        padded.index_copy_(axis + 1, places.to(padded.device), ghosts)
+        cells = padded.narrow(axis + 1, block.start - first, block.stop - block.start)
+        padded.index_copy_(axis + 1, places.to(padded.device), gather(cells[None])[0])
 
     return write
 
@@ -51,30 +132,22 @@ class Ghosts:
         self.mesh = Mesh(mesh.axes, mesh.points, decomp, 3 * GHOSTS)
         steps: list[Any] = []
         for axis, size in reversed(list(enumerate(mesh.points))):  # That order fills the corners.
-            is_cut, rows, period = (
-                axis in decomp.cuts,
-                self.window.rows[axis],
-                size * mesh.periodic[axis],
-            )
-            if is_cut:
+            rows, period = self.window.rows[axis], size * mesh.periodic[axis]
+            if is_cut := axis in decomp.cuts:
                 steps.append(_exchange(self.window, axis))
             for side, is_end in enumerate((rows.start == 0, rows.stop == size)):
                 if is_end and not (is_cut and period):
-                    wall = scheme.walls.get((axis, side), Boundary(axis, side))
-                    steps.append(
-                        end_kernel(scheme.kernels, wall, period, self._mirrors.get(wall[:2]))
-                    )
+                    steps.append(_end(scheme, axis, side, period))
         # An engine runs consecutive ends in one call.
         self._runs = [(kind is End, tuple(run)) for kind, run in itertools.groupby(steps, type)]
 
     def fill(self, engine: Engine, state: Any) -> Any:
         """An engine's state with all its ghost cells filled."""
         for are_ends, run in self._runs:
-            state = (
-                engine.fill(run, state)
-                if are_ends
-                else functools.reduce(engine.rewrite, run, state)
-            )
+            if are_ends:
+                state = engine.fill(run, state)
+            else:
+                state = functools.reduce(engine.rewrite, run, state)
         return state
 
     def padded(self, values: Values) -> Values:

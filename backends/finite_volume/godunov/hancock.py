@@ -8,14 +8,7 @@ product that is no flux is taken along the straight path between the states.
 from collections.abc import Container, Sequence
 
 from hybridflow.backends.finite_volume import upwinding
-from hybridflow.backends.finite_volume.godunov.law import (
-    Cell,
-    Law,
-    Stencil,
-    WaveFamily,
-    between,
-    value,
-)
+from hybridflow.backends.finite_volume.godunov.law import Cell, Family, Law, Stencil, between, value
 from hybridflow.backends.finite_volume.kernels.engine import Pass
 from hybridflow.backends.finite_volume.kernels.tracing import Number, choose, larger, root, smaller
 from hybridflow.backends.finite_volume.upwinding import TINY
@@ -57,7 +50,7 @@ class Hancock:
         """A ghost state within the law's bounds, if conditions have set the `given` channels."""
         return cell
 
-    def _bounds(self, family: WaveFamily, left: Cell, right: Cell) -> tuple[Number, Number]:
+    def _bounds(self, family: Family, left: Cell, right: Cell) -> tuple[Number, Number]:
         """The slowest and the fastest wave between two states, with zero between those two."""
         shares = [k / _SAMPLES for k in range(1, _SAMPLES) if family.is_nonconvex]
         states = [left, right, *(between(left, right, share) for share in shares)]
@@ -111,7 +104,7 @@ class Hancock:
         return stencil.write("inside", self._jumps(axis, low, high)[1])
 
     def _middle_waves(
-        self, axis: int, family: WaveFamily, left: Cell, right: Cell, jumps: Sequence[Number]
+        self, axis: int, family: Family, left: Cell, right: Cell, jumps: Sequence[Number]
     ) -> dict[int, Number]:
         """The part of the state's jump that HLL need not smear, as in HLLEM. A shock has none."""
         if not family.pair or len(family.channels) < 3:

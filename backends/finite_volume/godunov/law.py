@@ -9,11 +9,12 @@ import sympy
 
 from hybridflow.backends.finite_volume.kernels import tracing
 from hybridflow.backends.finite_volume.kernels.tracing import Number, Place
-from hybridflow.backends.finite_volume.terms import sort_terms
-from hybridflow.problem.equations.algebra import TIME, Expr, Jet, raised, written_out
+from hybridflow.backends.finite_volume.terms import has_slope, sort_terms
+from hybridflow.problem.equations.algebra import TIME, Expr, Jet, jets, raised, written_out
 from hybridflow.problem.equations.evaluation import evaluate, hoist, pointwise
 from hybridflow.problem.equations.inputs import Input
-from hybridflow.problem.equations.waves import speeds
+from hybridflow.problem.equations.pde import Pde
+from hybridflow.problem.equations.waves import forms_kinks, speeds
 from hybridflow.support.types import Array
 
 Cell = dict[Expr, Number]  # the values of the channels and the coefficients, by their symbols
@@ -62,7 +63,7 @@ def between(first: Cell, second: Cell, share: float = 0.5) -> Cell:
     return {symbol: x + share * (second[symbol] - x) for symbol, x in first.items()}
 
 
-class WaveFamily(NamedTuple):
+class Family(NamedTuple):
     """Channels whose waves along one axis are coupled. Speeds are `mean ± sqrt(square)`."""
 
     channels: list[int]
@@ -80,6 +81,19 @@ class WaveFamily(NamedTuple):
         return tracing.smaller(*slowest), tracing.larger(*fastest)
 
 
+def law_obstacle(pde: Pde) -> str | None:
+    """Why equations cannot be written as a `Law`, or None if they can."""
+    if pde.multipliers or pde.mass or pde.stages or forms_kinks(pde):
+        return "The Godunov scheme needs a plain dt of every field."
+    divergences, others = sort_terms(pde.nested)
+    if any(has_slope(written_out(expr)) for expr in others):
+        return "A term with a derivative is no flux, and no factor times one."
+    for _, axis, _, _, conducted in divergences:
+        if any(sum(j.order) > min(1, j.order[axis]) for j in jets(written_out(conducted)).values()):
+            return "A flux holds a slope along its face, or a curvature."
+    return None
+
+
 class Law:
     """`dt(q) + sum of D(flux) + factor*D(carried) = source + sum of factor*D(conducted)`.
 
@@ -92,10 +106,8 @@ class Law:
     def __init__(self, rows: Sequence[Expr], dimension: int) -> None:
         self.size, self.dimension, zero = len(rows), dimension, (0,) * dimension
         self.channels = [Jet(c, zero).symbol for c in range(self.size)]
-        self.slopes = [
-            [Jet(c, raised(zero, axis)).symbol for c in range(self.size)]
-            for axis in range(dimension)
-        ]
+        orders = [raised(zero, axis) for axis in range(dimension)]
+        self.slopes = [[Jet(c, order).symbol for c in range(self.size)] for order in orders]
         self.coefficients: dict[Expr, Expr] = {}
         self.on_walls: dict[Expr, tuple[int, int]] = {}  # coefficients that are taken on one wall
         divergences, others = sort_terms(rows)
@@ -147,19 +159,17 @@ class Law:
         return matrix
 
     @functools.cache  # noqa: B019
-    def families(self, axis: int) -> list[WaveFamily]:
+    def families(self, axis: int) -> list[Family]:
         """The channels, in groups whose waves along an axis do not depend on each other."""
         families = []
         for channels in map(sorted, self.jacobian(axis).connected_components()):
-            block, symbols = (
-                self.jacobian(axis)[channels, channels],
-                [self.channels[c] for c in channels],
-            )
+            block = self.jacobian(axis)[channels, channels]
+            symbols = [self.channels[c] for c in channels]
             distinct = list(dict.fromkeys((_simplest(m), _simplest(r)) for m, r in speeds(block)))
             pairs = (x for x in distinct if not x[1].is_zero and _has_three_speeds(block, *x))
             pair, lone = next(pairs, None), [mean for mean, square in distinct if square.is_zero]
             is_nonconvex = not pair and any(mean.diff(s).has(s) for mean in lone for s in symbols)
-            families.append(WaveFamily(channels, distinct, pair, is_nonconvex))
+            families.append(Family(channels, distinct, pair, is_nonconvex))
         return families
 
     def times_jacobian(self, axis: int, cell: Cell, vector: Mapping[int, Number]) -> dict[int, Any]:
@@ -205,10 +215,10 @@ class Stencil:
     def cell(self, cells: int = 0, name: str = "state", axis: int | None = None) -> Cell:
         """The channels of an array and the law's coefficients in one cell, along any `axis`."""
         law, read, shift = self._law, self._graph.read, self._shift(cells, axis)
-        return {s: read(name, c, shift) for c, s in enumerate(law.channels)} | {
-            s: read("field", s, shift) if law.is_field(s) else self.number(s)
-            for s in law.coefficients
-        }
+        cell = {s: read(name, c, shift) for c, s in enumerate(law.channels)}
+        for s in law.coefficients:
+            cell[s] = read("field", s, shift) if law.is_field(s) else self.number(s)
+        return cell
 
     def write(self, name: str, values: Mapping[Any, Number], cells: int = 0) -> "Stencil":
         """Add `values`, by their keys, to the kernel's output in one array, and return self."""

@@ -10,22 +10,21 @@ import numpy as np
 import sympy
 
 from hybridflow.backends.finite_volume.godunov.hancock import Hancock
-from hybridflow.backends.finite_volume.godunov.law import Law
+from hybridflow.backends.finite_volume.godunov.law import Law, law_obstacle
 from hybridflow.backends.finite_volume.godunov.shores import Shores
 from hybridflow.backends.finite_volume.godunov.sources import limit_pass, source_pass
 from hybridflow.backends.finite_volume.godunov.water import ShallowWater, find_water
 from hybridflow.backends.finite_volume.kernels.engine import Pass
 from hybridflow.backends.finite_volume.space import starts_rough
-from hybridflow.backends.finite_volume.terms import has_slope, sort_terms
 from hybridflow.backends.finite_volume.walls import Boundary, boundaries
 from hybridflow.errors import UnsupportedError
 from hybridflow.problem.discretisation import Statement
-from hybridflow.problem.equations.algebra import TIME, Expr, has_jump, jets, written_out
+from hybridflow.problem.equations.algebra import TIME, Expr, has_jump, jets
 from hybridflow.problem.equations.evaluation import evaluate, places
 from hybridflow.problem.equations.inputs import require_fixed
 from hybridflow.problem.equations.pde import Pde
 from hybridflow.problem.equations.walls import is_open
-from hybridflow.problem.equations.waves import can_steepen, forms_kinks, is_inviscid
+from hybridflow.problem.equations.waves import can_steepen, is_inviscid
 
 # Shares of the largest depth:
 _NO_DEPTH = 1e-9  # This much is round-off.
@@ -33,19 +32,6 @@ _DRY = 1e-6  # A cell with less has no velocity, since dividing by its depth wou
 FILM = 1e-3  # The speeds of waves in less say nothing about the flow.
 _NEARLY_DRY = 0.1  # A series soon fails where there is less.
 _FLOOD = 0.01  # of the bed's relief: the largest depth that is assumed if all starts dry
-
-
-def law_obstacle(pde: Pde) -> str | None:
-    """Why equations cannot be written as a `Law`, or None if they can."""
-    if pde.multipliers or pde.mass or pde.stages or forms_kinks(pde):
-        return "The Godunov scheme needs a plain dt of every field."
-    divergences, others = sort_terms(pde.nested)
-    if any(has_slope(written_out(expr)) for expr in others):
-        return "A term with a derivative is no flux, and no factor times one."
-    for _, axis, _, _, conducted in divergences:
-        if any(sum(j.order) > min(1, j.order[axis]) for j in jets(written_out(conducted)).values()):
-            return "A flux holds a slope along its face, or a curvature."
-    return None
 
 
 class WaveProblem:

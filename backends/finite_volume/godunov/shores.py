@@ -20,6 +20,16 @@ _WET = 100  # times the dry depth: the waves of a thinner film are too ill defin
 _BLOCKED = 16  # A power so high lets only a step that all but blocks a film stop it.
 
 
+def _blocking(depth: Number, passing: Number, speed: Number, fall: Number) -> Number:
+    """The force that stops a film at a step of the bed, which only a depth of `passing` clears.
+
+    Downhill, where the surface has a `fall` towards the face, limited slopes can leave such a step.
+    Without this force the film behind it would only gain `speed`.
+    """
+    share = (1 - passing / larger(depth, TINY)) ** _BLOCKED
+    return choose(fall, 0, depth * share * larger(0, speed) ** 2, 0)
+
+
 class Shores(Hancock):
     """Builds the kernels for `water`, whose `law` is written in the depth.
 
@@ -47,48 +57,44 @@ class Shores(Hancock):
 
     def on_wall(self, cell: Cell, wall: Boundary, given: Container[int]) -> Cell:
         if self._water.mass not in given:  # A discharge alone enters at its critical depth or more.
-            inflow = larger(
-                0, -wall.outward * cell[self.law.channels[self._water.momenta[wall.axis]]]
-            )
+            discharge = cell[self.law.channels[self._water.momenta[wall.axis]]]
+            inflow = larger(0, -wall.outward * discharge)
             critical = larger(TINY, inflow * inflow / self._g) ** (1 / 3)
             cell = cell | {self._depth: larger(cell[self._depth], critical)}
         return self.settled(cell)
 
-    def _per_depth(self, cell: Cell) -> dict[int, Number]:
-        """The velocities and the concentrations in a cell, by channel. Dry land has zeros."""
+    def _per_depth(self, cell: Cell, channel: int) -> Number:
+        """A channel over the depth, which is a velocity or a concentration. On dry land it is 0."""
         h = cell[self._depth]
-        inverse = choose(h, self._dry, 1 / larger(h, self._dry), 0)
-        return {c: cell[self.law.channels[c]] * inverse for c in self._carried}
+        return cell[self.law.channels[channel]] * choose(h, self._dry, 1 / larger(h, self._dry), 0)
 
     def speed(self, stencil: Stencil, axis: int) -> Number:
-        u = self._per_depth(cell := stencil.cell())[self._water.momenta[axis]]
+        u = self._per_depth(cell := stencil.cell(), self._water.momenta[axis])
         return upwinding.fastest_speed(u, self._g * cell[self._depth], TINY)
 
     def _faces(self, stencil: Stencil, axis: int, as_rate: bool) -> Stencil:
         g, normal, cells = self._g, self._water.momenta[axis], list(map(stencil.cell, (-1, 0, 1)))
-        depths, carried = [cell[self._depth] for cell in cells], list(map(self._per_depth, cells))
+        depths = [cell[self._depth] for cell in cells]
+        carried = {c: [self._per_depth(cell, c) for cell in cells] for c in self._carried}
         surfaces = [h + value(self._bed, cell) for h, cell in zip(depths, cells)]
-        h, u = depths[1], carried[1][normal]
+        h, u = depths[1], carried[normal][1]
         ratio = 0.0 if as_rate else stencil.number(("ratio", axis))
 
         def half_slope(before: Number, here: Number, after: Number) -> Number:
-            return choose(
-                h, self._dry, upwinding.monotonised_central(here - before, after - here), 0
-            )
+            change = upwinding.monotonised_central(here - before, after - here)
+            return choose(h, self._dry, change, 0)
 
         deepens, rises = half_slope(*depths), half_slope(*surfaces)
         # Dry land has no velocity to take a slope from.
         inner = smaller(depths[0], depths[2]) - self._dry
-        slopes = {
-            c: choose(inner, 0, half_slope(*(x[c] for x in carried)), 0) for c in self._carried
-        }
+        slopes = {c: choose(inner, 0, half_slope(*x), 0) for c, x in carried.items()}
         gain = larger(-ratio * (u * deepens + h * slopes[normal]), abs(deepens) - h)
         for name, sign in (("low", -1), ("high", 1)):
             stencil.write(name, {"depth": h + gain + sign * deepens})
             stencil.write(name, {"surface": surfaces[1] + gain + sign * rises})
             for c, slope in slopes.items():
                 change = ratio * (u * slope + g * rises * (c == normal))
-                stencil.write(name, {c: carried[1][c] - change + sign * slope})
+                stencil.write(name, {c: carried[c][1] - change + sign * slope})
         front = abs(u) + 2 * root(g * h) + 2 * ratio * g * abs(rises)  # its speed over dry land
         return stencil.write("inside", {"force": 2 * g * (h + gain) * rises, "speed": front})
 
@@ -110,17 +116,9 @@ class Shores(Hancock):
         momentum = upwinding.hll_flux(ql * ul, qr * ur - ql * ul + pressure, qr - ql, *bounds)
         upwind = {k: choose(mass, 0, left[k], right[k]) for k in self._carried}
 
-        def stopped(
-            face: dict[object, Number], far: Number, passing: Number, speed: Number
-        ) -> Number:
-            """The force of a step that limited slopes leave downhill, on a film that it blocks."""
-            share = (1 - passing / larger(face["depth"], TINY)) ** _BLOCKED
-            return choose(
-                far - face["surface"], 0, face["depth"] * share * larger(0, speed) ** 2, 0
-            )
-
-        on_left = stopped(left, stencil.read("low", "surface"), hl, ul)
-        on_right = stopped(right, stencil.read("high", "surface", 1), hr, -ur)
+        on_left = _blocking(left["depth"], hl, ul, stencil.read("low", "surface") - left["surface"])
+        fall = stencil.read("high", "surface", 1) - right["surface"]
+        on_right = _blocking(right["depth"], hr, -ur, fall)
         stencil.write("upwind", upwind).write("flux", {"mass": mass})
         # The momentum that leaves the left cell, but for its own pressure and what the mass takes.
         stencil.write("flux", {"momentum": momentum - mass * upwind[normal] + on_left})

@@ -8,12 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.backends.finite_volume.godunov.problem import (
-    FILM,
-    GodunovScheme,
-    WaveProblem,
-    law_obstacle,
-)
+from hybridflow.backends.finite_volume.godunov.law import law_obstacle
+from hybridflow.backends.finite_volume.godunov.problem import FILM, GodunovScheme, WaveProblem
 from hybridflow.backends.finite_volume.godunov.system import GodunovSystem
 from hybridflow.backends.finite_volume.space import CellSpace
 from hybridflow.backends.finite_volume.terms import has_slope

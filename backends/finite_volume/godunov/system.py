@@ -125,10 +125,8 @@ class GodunovSystem(System):
         deepest = self.decomp.grid_max(h, y.ndim - 2)
         if self.decomp.anywhere((is_film := h <= _SHALLOW * deepest).any()):
             speeds = sum(rows[c].abs() for c in water.momenta) / torch.where(is_film, math.inf, h)
-            fastest = (
-                self.decomp.grid_max(speeds, y.ndim - 2) + 2 * (water.gravity * deepest).sqrt()
-            )
-            most = fastest * h
+            fastest = self.decomp.grid_max(speeds, y.ndim - 2)
+            most = (fastest + 2 * (water.gravity * deepest).sqrt()) * h
             for c in water.momenta:
                 rows[c] = rows[c].clamp(-most, most)
         return torch.stack(rows, 1)

@@ -14,7 +14,7 @@ from hybridflow.backends.finite_volume import upwinding
 from hybridflow.backends.finite_volume.explicit.space import lines_obstacle
 from hybridflow.backends.finite_volume.godunov.space import godunov_obstacle
 from hybridflow.backends.finite_volume.mesh import Mesh
-from hybridflow.backends.finite_volume.transfer import interpolate, remap
+from hybridflow.backends.finite_volume.transfer import Regridding, interpolate, remap
 from hybridflow.backends.finite_volume.walls import LINEAR_TO_WALL, boundaries
 from hybridflow.parallel.decomposition import SERIAL
 from hybridflow.problem.equations.evaluation import evaluate
@@ -83,6 +83,17 @@ def test_transfers_keep_the_integral_and_take_both_kinds_of_values(points):
     tensor = interpolate(state, points, SERIAL, lambda *x: CachedArray(matrix(*x)))
     array = interpolate(state.numpy(), points, SERIAL, lambda *x: sparse.csr_matrix(matrix(*x)))
     assert array.shape == (2, 1, *points) and np.allclose(tensor, array)
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+@pytest.mark.parametrize("new", [9, 20, 37])
+def test_a_block_is_remapped_from_its_sources_as_the_whole_axis_is(periodic, new):
+    state = torch.rand((1, 1, 20), dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    whole = Regridding(20, new, periodic, range(new))(state, 0, limited=True)
+    for rows in (range(3), range(3, 6), range(6, new)):
+        regrid = Regridding(20, new, periodic, rows)
+        block = regrid(state[..., regrid.sources()], 0, limited=True)
+        assert torch.allclose(block, whole[..., rows])
 
 
 class Limited(Marcher):
