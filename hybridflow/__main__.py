@@ -1,3 +1,5 @@
+"""Runs the command line, as `python -m hybridflow`."""
+
 from hybridflow.cli import main
 
 main()

@@ -264,7 +264,9 @@ class Hybrid:
         chosen = None if fields is None else (fields,) if isinstance(fields, str) else tuple(fields)
         if chosen == ():
             raise InputError("fields names nothing to write. Leave it out to write all.")
-        if not all(isinstance(callback, Callback) for callback in callbacks):
+        if not (
+            isinstance(callbacks, Sequence) and all(isinstance(x, Callback) for x in callbacks)
+        ):
             raise InputError("callbacks must be a list of instances of hybridflow.Callback.")
         samples = count("samples", samples, 0)
         request = RolloutRequest(

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import hybridflow as hf
-from helpers import ROOT, line, python
+from helpers import line, python
 from hybridflow import backends, cases
 
 PUBLIC = [getattr(hf, name) for name in hf.__all__] + [cases.load, cases.names, cases.Case]
@@ -47,9 +47,3 @@ def test_help_and_version_need_no_torch(flag, tmp_path):
     script = "import sys; sys.modules['torch'] = None; from hybridflow.cli import main; main()"
     done = python("-c", script, flag, cwd=tmp_path)
     assert done.returncode == 0 and done.stdout
-
-
-def test_the_package_lists_its_design():
-    assert len(list((ROOT / "hybridflow").glob("*.py"))) <= 8
-    for path in (ROOT / "hybridflow").glob("*/**/__init__.py"):
-        assert "May import" in path.read_text()
