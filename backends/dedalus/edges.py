@@ -5,7 +5,7 @@ from typing import Any
 
 from dedalus.core import basis as bases
 
-from hybridflow.backends.dedalus.values import Values, is_complex
+from hybridflow.backends.dedalus.values import FieldChannels, is_complex
 from hybridflow.errors import UnsupportedError
 from hybridflow.parallel.padding import Edge
 
@@ -32,7 +32,7 @@ def kinds_of(domain: Any) -> list[Any]:
     return by_axis
 
 
-def edge_of(values: Values, axis: int) -> Edge:
+def edge_of(values: FieldChannels, axis: int) -> Edge:
     """The rule for the ghost cells of a state's channels along one of Dedalus's axes."""
     frame, kinds = values.frame, kinds_of(values.frame.domain)
     kind = kinds[axis]
@@ -52,7 +52,7 @@ def edge_of(values: Values, axis: int) -> Edge:
     return Edge(kind, tuple((sign, sign if kind == "pole" else 1) for sign in signs))
 
 
-def system_of(values: Values) -> str:
+def system_of(values: FieldChannels) -> str:
     """The coordinates to draw a state in: "polar", "sphere", "spherical", or "" for a box."""
     frame = values.frame
     if not frame.has_one_whole_basis:

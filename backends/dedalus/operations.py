@@ -16,7 +16,7 @@ from hybridflow.backends.dedalus.imports import d3
 from hybridflow.backends.dedalus.rewriting import Built, velocities
 from hybridflow.backends.dedalus.system import DedalusSystem
 from hybridflow.backends.dedalus.transfer import filter_profile, mode_transfer
-from hybridflow.backends.dedalus.values import ComponentFrame, Values
+from hybridflow.backends.dedalus.values import FieldChannels, StateGrid
 from hybridflow.io.state_files import open_hdf5
 from hybridflow.method.defect import Defect, Motion, TwoGrid
 from hybridflow.method.residual import propagated, weak_residual
@@ -63,7 +63,7 @@ class _DedalusTwoGrid(TwoGrid):
         return Motion(start, change, self._restrict(start), self._restrict(change))
 
 
-def _crossing_rates(velocity: Any, frame: ComponentFrame) -> Array:
+def _crossing_rates(velocity: Any, frame: StateGrid) -> Array:
     """The sum over the axes of `|u|/spacing` on this rank's block, or nothing if it is unknown."""
     system, dist = velocity.tensorsig[0], frame.dist
     if velocity.domain.bases != frame.domain.bases:
@@ -181,7 +181,7 @@ class Operations:
         field, frame = self.values.fields[index], self.values.frame
         with open_hdf5(path) as file:
             field["c"] = file[task][write, ..., *frame.dist.coeff_layout.slices(field.domain, 1)]
-        return [Values([field], frame).take(frame.points)[None]]
+        return [FieldChannels([field], frame).take(frame.points)[None]]
 
     def start_march(self, states: Array, scheme: str, t: float, size: float, steps: int) -> None:
         """Hands a state at `t` to Dedalus's own timestepper, and takes `steps` steps of `size`."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from hybridflow.backends.dedalus.matrices import Map, Matrices
 from hybridflow.backends.dedalus.rewriting import Built, is_constraint, mentions
-from hybridflow.backends.dedalus.values import ComponentFrame, Values
+from hybridflow.backends.dedalus.values import FieldChannels, StateGrid
 from hybridflow.support.types import Array
 from hybridflow.timestepping.system import System
 
@@ -38,10 +38,10 @@ class DedalusSystem(System):
     """The equations `M dt(y) + L y = F` of a Dedalus IVP, with its own matrices and right side."""
 
     def __init__(self, built: Built) -> None:
-        self.built, self.frame = built, ComponentFrame(built.state)
+        self.built, self.frame = built, StateGrid(built.state)
         # The solver keeps views of its fields' buffers at the dealias scales. On a rank with an
         # uneven share, scale 1 can need another buffer. So grid values pass through copies.
-        self.values = Values([field.copy() for field in built.state], self.frame)
+        self.values = FieldChannels([field.copy() for field in built.state], self.frame)
         self.initial = self.values.take(self.frame.points)
         _tune_transposes(self.frame.dist, math.prod(self.frame.points))
         self.has_moving_walls = built.has_moving_walls
@@ -125,5 +125,5 @@ class DedalusSystem(System):
         for column in y.T:
             self.linear.write(column)
             fields = [task.evaluate().copy() for task in tasks]
-            members.append(Values(fields, self.frame).take(self.frame.points))
+            members.append(FieldChannels(fields, self.frame).take(self.frame.points))
         return np.stack(members)

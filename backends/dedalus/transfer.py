@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from hybridflow.backends.dedalus.edges import kinds_of
-from hybridflow.backends.dedalus.values import Values, components, grid_of
+from hybridflow.backends.dedalus.values import FieldChannels, components, grid_of
 from hybridflow.parallel.exchange import Exchange, by_keys
 from hybridflow.support.types import Array
 
@@ -40,7 +40,7 @@ def _labels(fields: Sequence[Any]) -> Array:
     return np.concatenate(labels)
 
 
-def mode_transfer(source: Values, target: Values) -> Exchange:
+def mode_transfer(source: FieldChannels, target: FieldChannels) -> Exchange:
     """The map of `(coefficient, batch)` from one resolution of some fields to another.
 
     It copies the modes that both have, and sets the others to zero.
@@ -48,7 +48,7 @@ def mode_transfer(source: Values, target: Values) -> Exchange:
     return by_keys(source.frame.ranks, _labels(source.fields), _labels(target.fields))
 
 
-def filter_profile(values: Values) -> Array:
+def filter_profile(values: FieldChannels) -> Array:
     """The sum over the axes of `(|k|/k_max)**12` for each mode, as `(coefficient, 1)`."""
     numbers = [abs(np.ma.filled(_mode_numbers(field), 0)) for field in values.fields]
     tops = [[axis.max(initial=1) for axis in number] for number in numbers]

@@ -55,7 +55,7 @@ def by_field(fields: Iterable[Any], states: Array) -> Iterator[Array]:
         yield channels[:, ::2] + 1j * channels[:, 1::2] if is_complex(field) else channels
 
 
-class ComponentFrame:
+class StateGrid:
     """The grid of a state made of Dedalus `fields`, which is that of the field with most points.
 
     `axes` are those of Dedalus's axes that the state has, and `points` are their sizes.
@@ -103,13 +103,13 @@ class ComponentFrame:
         return {self.dist.coords[axis].name: lines[axis].ravel() for axis in self.axes}
 
 
-class Values:
+class FieldChannels:
     """Sets and reads Dedalus `fields` as the channels `(channel, *block)` of a state on `frame`.
 
     A complex component is two channels. A field that lacks some axes is uniform along them.
     """
 
-    def __init__(self, fields: Sequence[Any], frame: ComponentFrame) -> None:
+    def __init__(self, fields: Sequence[Any], frame: StateGrid) -> None:
         self.fields, self.frame = fields, frame
         self._is_full = [not frame.axes_lacked_by(field) for field in fields]
         self._thin = tuple(k - frame.dist.dim for k in range(frame.dist.dim) if k not in frame.axes)

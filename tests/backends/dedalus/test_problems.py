@@ -11,7 +11,7 @@ from helpers import TWO_PI, errors_after_window, example, line, orders, own_line
 from hybridflow.backends import DedalusPrior
 from hybridflow.backends.dedalus import d3
 from hybridflow.backends.dedalus.rewriting import state_variables
-from hybridflow.backends.dedalus.values import ComponentFrame, Values
+from hybridflow.backends.dedalus.values import FieldChannels, StateGrid
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:The guard fell back")]
 convection, sphere = (example(name)["build"] for name in ("rayleigh_benard", "sphere"))
@@ -74,7 +74,7 @@ def test_residual_is_the_true_one_step_error_and_step_is_pure(build):
 def breaches(state):
     """The largest wall error and divergence of a convection state, measured by Dedalus."""
     T, u = fields = state_variables(convection(state.shape[1:]))
-    Values(fields, ComponentFrame(fields)).put(state, state.shape[1:])
+    FieldChannels(fields, StateGrid(fields)).put(state, state.shape[1:])
     found = [T(z=0) - 1, T(z=1), u(z=0), u(z=1), d3.div(u)]
     *walls, divergence = (abs(expression.evaluate()["g"]).max() for expression in found)
     return max(walls), divergence
