@@ -1,11 +1,11 @@
-"""The engine that runs kernels as machine code on the host, in torch's number of threads."""
+"""The engine that runs kernels as machine code on the host, in as many threads as torch uses."""
 
-import concurrent.futures
 import functools
 import math
 import os
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,38 +19,46 @@ from hybridflow.support.types import Array, Points
 
 _STRETCH = 2048  # cells that go through a whole pass together, while they are in the cache
 _LEAST_SHARE = 30_000  # cells that repay a thread
-_NUMBERS = 1024
+_NUMBERS = 1024  # room for uniform numbers, which cannot grow since loops hold their addresses
+_OVERLAP_RATIO = 8  # A stretch is so many times its overlap, which bounds the repeated work.
+_ROW_PADDING = 127  # Scratch rows of a length with these bits set share no sets of the cache.
 
 
 @functools.cache
-def _pool(process: int) -> concurrent.futures.ThreadPoolExecutor:
-    """A forked process needs its own."""
-    return concurrent.futures.ThreadPoolExecutor(os.cpu_count())
+def _pool(process: int) -> ThreadPoolExecutor:
+    """The worker threads of the process with that id. A forked process needs threads of its own."""
+    return ThreadPoolExecutor(os.cpu_count())
 
 
-class _Job(NamedTuple):
-    """One thread's calls."""
+class _CallTable:
+    """The calls of compiled loops that one thread makes, each `(loop, arrays, count, extra)`.
 
-    start: Callable[[], None]
-    memory: list[Any]  # that its records point to. The first holds its maxima.
+    `arrays` is a list of addresses, and `extra` is an array: cells to visit, or running maxima.
+    """
 
-
-def _job(records: list[tuple[int, list[int], int, int]], memory: list[Any]) -> _Job:
-    tables = [np.array(table, np.int64) for _, table, _, _ in records]
-    rows = np.array([(f, t.ctypes.data, *rest) for (f, _, *rest), t in zip(records, tables)])
-    start = functools.partial(machine.driver(), rows.ctypes.data, len(rows))
-    return _Job(start, [*memory, tables, rows])
+    def __init__(self, calls: Sequence[tuple[int, list[int], int, Array]]) -> None:
+        # The table holds only addresses, so this keeps what they point to alive.
+        self._calls = [(loop, np.array(arrays, np.int64), n, x) for loop, arrays, n, x in calls]
+        self._table = np.array([(f, a.ctypes.data, n, x.ctypes.data) for f, a, n, x in self._calls])
+        self.run = functools.partial(machine.driver(), self._table.ctypes.data, len(calls), None)
+        self.extra = calls[0][3]
 
 
 class CompiledEngine(Engine):
-    """A handle is the number of one of three arrays, which take turns."""
+    """An `Engine` that runs kernels as compiled loops on NumPy arrays, and passes no gradients.
+
+    A state's handle is the number of one of three arrays, which take turns: the state that is read,
+    the one that is written, and one that is kept in case a step has to be taken again.
+    """
 
     def __init__(self, points: Points, channels: int, like: Tensor) -> None:
         super().__init__(points, channels, like)
         self._dtype = like.new_zeros(0).numpy().dtype
         self._states = np.zeros((3, channels, self.size), self._dtype)
-        self._numbers, self._slots = np.zeros(_NUMBERS, self._dtype), dict[Any, int]()
-        self._jobs: dict[tuple[Any, ...], list[_Job]] = {}
+        self._numbers = np.zeros(_NUMBERS, self._dtype)
+        self._slots: dict[Any, int] = {}  # the place of each key in `_numbers`
+        self._fills: dict[tuple[tuple[End, ...], int], _CallTable] = {}
+        self._passes: dict[tuple[Pass, int, int, int], list[_CallTable]] = {}
         self._scratch: dict[tuple[int, int, int], Array] = {}
 
     def set_number(self, key: Any, number: float | Tensor) -> None:
@@ -72,8 +80,11 @@ class CompiledEngine(Engine):
         write(torch.from_numpy(self._states[state].reshape(-1, *self.shape)))
         return state
 
-    def _table(self, kernel: Kernel, rows: dict[tuple[str, Any], int], first: int) -> list[int]:
-        """`rows` has the address that cell 0 has, or would have, in each array."""
+    def _arrays(self, kernel: Kernel, rows: dict[tuple[str, Any], int], first: int) -> list[int]:
+        """The address, for the cell `first`, of each input and then each output of a kernel.
+
+        `rows` has the address that cell 0 has, or would have, in each array.
+        """
 
         def address(place: Place) -> int:
             if place.name == UNIFORM:
@@ -84,62 +95,66 @@ class CompiledEngine(Engine):
         return list(map(address, [*kernel.inputs, *kernel.outputs]))
 
     def _addresses(self, **states: int) -> dict[tuple[str, Any], int]:
+        """The address of each coefficient, and of each channel of the named `states`."""
         rows = {(n, c): row for n, k in states.items() for c, row in enumerate(self._states[k])}
         return {key: row.ctypes.data for key, row in (self._fixed | rows).items()}
 
     def fill(self, ends: tuple[End, ...], state: int) -> int:
-        if (key := (id(ends), state)) not in self._jobs:
-            rows, cells = self._addresses(state=state), list(map(self.cells, ends))
-            loops = (machine.compiled(end.kernel, self._dtype, 1, True) for end in ends)
-            records = [
-                (loop, self._table(end.kernel, rows, 0), len(own), own.ctypes.data)
-                for loop, end, own in zip(loops, ends, cells)
-            ]
-            self._jobs[key] = [_job(records, [cells, ends])]
-        self._jobs[key][0].start()
+        if (table := self._fills.get((ends, state))) is None:
+            rows, calls = self._addresses(state=state), []
+            for end, cells in zip(ends, map(self.cells, ends)):
+                loop = machine.compiled(end.kernel, self._dtype, 1, True)
+                calls.append((loop, self._arrays(end.kernel, rows, 0), len(cells), cells))
+            table = self._fills[ends, state] = _CallTable(calls)
+        table.run()
         return state
 
-    def _new_jobs(self, kernels: Pass, state: int, result: int, threads: int) -> list[_Job]:
+    def _tables(self, kernels: Pass, state: int, result: int, threads: int) -> Iterator[_CallTable]:
+        """Cut the grid into stretches, and yield for each thread the calls for its share of them.
+
+        A stretch goes through all kernels before the next one starts. What one kernel hands to the
+        next stays in the thread's scratch rows, and so in the processor's cache.
+        """
         reaches, cells = self.reaches(kernels), self.size - 2 * self.margin
         (low, high), lanes = reaches[0], machine.lanes(self._dtype)
-        count = threads * math.ceil(cells / threads / max(_STRETCH, 8 * (high - low)))
+        count = threads * math.ceil(cells / threads / max(_STRETCH, _OVERLAP_RATIO * (high - low)))
         edges = self.margin + np.linspace(0, cells, count + 1).astype(int)
         width, length = lanes if cells >= lanes else 1, cells // count + 1 + high - low
         loops = [machine.compiled(kernel, self._dtype, width) for kernel in kernels]
         passed = [place[:2] for kernel in kernels[:-1] for place in kernel.outputs]
-        rows, jobs = self._addresses(state=state, next=result), []
-        for thread, own in enumerate(np.split(np.arange(count), threads)):
-            shape = len(passed), length | 127  # Rows of such a length share no sets of the cache.
+        rows = self._addresses(state=state, next=result)
+        for thread, stretches in enumerate(np.split(np.arange(count), threads)):
+            shape = len(passed), length | _ROW_PADDING
             scratch = self._scratch.setdefault((thread, *shape), np.empty(shape, self._dtype))
-            maxima, records = np.zeros(width, self._dtype), []
-            for start, stop in zip(edges[own].tolist(), edges[own + 1].tolist()):
+            maxima, calls = np.zeros(width, self._dtype), []
+            for start, stop in zip(edges[stretches].tolist(), edges[stretches + 1].tolist()):
                 before = (start + low) * self._dtype.itemsize
                 rows |= {key: row.ctypes.data - before for key, row in zip(passed, scratch)}
                 for kernel, loop, (first, last) in zip(kernels, loops, reaches):
-                    table = self._table(kernel, rows, start + first)
-                    records.append((loop, table, stop - start + last - first, maxima.ctypes.data))
-            jobs.append(_job(records, [maxima]))
-        return jobs
+                    arrays = self._arrays(kernel, rows, start + first)
+                    calls.append((loop, arrays, stop - start + last - first, maxima))
+            yield _CallTable(calls)
 
-    def _start(self, kernels: Pass, state: int, result: int) -> list[_Job]:
+    def _execute(self, kernels: Pass, state: int, result: int) -> list[_CallTable]:
+        """Run a pass from the array `state` to the array `result`. Returns each thread's calls."""
         threads = max(1, min(torch.get_num_threads(), self.size // _LEAST_SHARE))
-        if (key := (kernels, state, result, threads)) not in self._jobs:
-            self._jobs[key] = self._new_jobs(*key)
-        first, *others = jobs = self._jobs[key]
-        running = [_pool(os.getpid()).submit(job.start) for job in others]
-        first.start()
-        for job in running:
-            job.result()
-        return jobs
+        if (key := (kernels, state, result, threads)) not in self._passes:
+            self._passes[key] = list(self._tables(*key))
+        first, *others = tables = self._passes[key]
+        running = [_pool(os.getpid()).submit(table.run) for table in others]
+        first.run()
+        for future in running:
+            future.result()
+        return tables
 
     def run(self, kernels: Pass, state: int, kept: Sequence[int] = ()) -> int:
         result = next(k for k in range(3) if k != state and k not in kept)
-        self._start(kernels, state, result)
+        self._execute(kernels, state, result)
         return result
 
     def largest(self, kernels: Pass, state: int) -> float:
-        found = 0.0
-        for job in self._start(kernels, state, state):
-            found = max(found, *job.memory[0].tolist())
-            job.memory[0].fill(0)
-        return found
+        largest = 0.0
+        for table in self._execute(kernels, state, state):
+            largest = max(largest, *table.extra.tolist())
+            table.extra.fill(0)
+        return largest

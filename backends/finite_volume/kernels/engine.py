@@ -1,12 +1,14 @@
-"""Runs kernels over a grid with ghost cells, laid out in one row for each channel. This is torch's.
+"""Runs kernels in torch over a grid with ghost cells, flattened to one row for each channel.
 
-A *pass* is a sequence of kernels. They read "state" and each other's outputs, and the last writes
-"next". A state on an engine is a handle, which only that engine reads.
+On that flat grid, a neighbour along any axis lies a fixed number of cells away. A *pass* is a
+sequence of kernels. They read the array "state" and each other's outputs, and the last one writes
+the array "next".
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -17,13 +19,13 @@ from hybridflow.backends.finite_volume.kernels.tracing import UNIFORM, Kernel, P
 from hybridflow.support.tensors import Values, power
 from hybridflow.support.types import Array, Points
 
-GHOSTS = 3
+GHOSTS = 3  # ghost cells on each side of each axis, which is as far as a pass may read
 Pass = tuple[Kernel, ...]
 _TORCH: dict[str, Callable[..., Tensor]] = {"select": torch.where, "sqrt": lambda x: power(x, 0.5)}
 
 
 class End(NamedTuple):
-    """Writes the ghost cells of "state" beside the cells at one end of an axis."""
+    """The kernel that writes the ghost cells of "state" beyond one `side` (0 or 1) of `axis`."""
 
     axis: int
     side: int
@@ -31,8 +33,14 @@ class End(NamedTuple):
 
 
 class Engine:
+    """Runs kernels on a grid of `points` cells in torch, so that gradients and devices work.
+
+    A state of so many `channels` is loaded once, and is then passed around as a *handle*, which
+    only its own engine can read. The tensor `like` gives the precision and the device.
+    """
+
     def __init__(self, points: Points, channels: int, like: Tensor) -> None:
-        self.points, self.channels, self._like = points, channels, like.new_zeros(0)
+        self.points, self._like = points, like.new_zeros(0)
         self.shape = tuple(n + 2 * GHOSTS for n in points)
         self.size = math.prod(self.shape)
         self.strides = [math.prod(self.shape[axis + 1 :]) for axis in range(len(points))]
@@ -41,53 +49,58 @@ class Engine:
         self._fixed: dict[tuple[str, Any], Any] = {}
 
     def offset(self, place: Place) -> int:
+        """How many cells away on the flat grid a `Place` lies."""
         return sum(n * stride for n, stride in zip(place.shift, self.strides))
 
     def cells(self, end: End) -> Array:
-        """With the ghost cells of later axes, which are filled first. That fills the corners."""
+        """The flat indices, `(cell,)`, of the layer of interior cells at one end of an axis.
+
+        The layer includes the ghost cells of later axes. Filling those first fills the corners.
+        """
         lines = [np.arange(GHOSTS, n - GHOSTS) for n in self.shape[: end.axis]]
         lines.append(np.array([GHOSTS + end.side * (self.points[end.axis] - 1)]))
         lines += map(np.arange, self.shape[end.axis + 1 :])
         return np.ravel_multi_index(np.ix_(*lines), self.shape).ravel()
 
     def reaches(self, kernels: Pass) -> list[tuple[int, int]]:
-        """How far before and after a stretch of results each kernel has to run."""
-        needed, found = dict[str, tuple[int, int]](), []
+        """For each kernel of a pass, the offsets `(low, high)` that widen its range of cells.
+
+        To give the results in the cells `start:stop`, it has to run on `start + low:stop + high`.
+        """
+        read_at: dict[str, set[int]] = defaultdict(lambda: {0})  # by later kernels, in each array
+        reaches: list[tuple[int, int]] = []
         for kernel in reversed(kernels):
-            wanted = [needed.get(place.name, (0, 0)) for place in kernel.outputs]
-            found.append((min(x for x, _ in wanted), max(x for _, x in wanted)))
+            wanted = [offset for place in kernel.outputs for offset in read_at[place.name]]
+            reaches.insert(0, (min(wanted), max(wanted)))
             for place in kernel.inputs:
-                (low, high), offset = needed.get(place.name, (0, 0)), self.offset(place)
-                needed[place.name] = (
-                    min(low, found[-1][0] + offset),
-                    max(high, found[-1][1] + offset),
-                )
-        return found[::-1]
+                read_at[place.name] |= {end + self.offset(place) for end in reaches[0]}
+        return reaches
 
     def set_number(self, key: Any, number: float | Tensor) -> None:
-        self._fixed[UNIFORM, key] = self._like.new_zeros(()) + (
-            number.to(self._like) if isinstance(number, Tensor) else number
-        )
+        """Set the number that kernels read in every cell as `Place(UNIFORM, key)`."""
+        value = number.to(self._like) if isinstance(number, Tensor) else number
+        self._fixed[UNIFORM, key] = self._like.new_zeros(()) + value
 
     def set_field(self, name: str, key: Any, values: Values) -> None:
-        """`values` broadcast to the grid with its ghost cells."""
+        """Set the array that kernels read as `Place(name, key)`. `values` broadcast to `shape`."""
         self._fixed[name, key] = torch.as_tensor(values).expand(self.shape).flatten().to(self._like)
 
     def load(self, state: Tensor) -> Any:
-        """From `(channel, *points)`."""
+        """Take a state `(channel, *points)` and return its handle. Its ghost cells await `fill`."""
         padded = functional.pad(state[None], [GHOSTS] * 2 * len(self.points), "replicate")
         return padded[0].flatten(1)
 
     def unload(self, state: Any) -> Tensor:
-        found: Tensor = state.view(-1, *self.shape)[self.inside]
-        return found
+        """The state behind a handle, as `(channel, *points)` without its ghost cells."""
+        return cast(Tensor, state).view(-1, *self.shape)[self.inside]
 
     def rewrite(self, state: Any, write: Callable[[Tensor], None]) -> Any:
-        """`write` changes `(channel, *shape)`, the state with its ghost cells, in place."""
+        """Let `write` change a state `(channel, *shape)`, ghosts included. Returns its handle."""
         write((state := state.clone()).view(-1, *self.shape))
         return state
 
     def _evaluate(self, kernel: Kernel, read: Callable[[Place], Tensor]) -> dict[Place, Tensor]:
+        """Compute a kernel's outputs from the inputs that `read` gives, freeing each used value."""
         values: dict[int, Tensor] = {}
         last_use = {x: k for k, node in kernel.nodes.items() for x in node if isinstance(x, int)}
         kept = set(kernel.outputs.values())
@@ -102,25 +115,26 @@ class Engine:
                 for x in operands:
                     if isinstance(x, int) and last_use[x] == index and x not in kept:
                         values.pop(x, None)
-            elif (place := operands[0]).name == UNIFORM:
-                values[index] = self._fixed[place[:2]]
             else:
-                values[index] = read(place)
+                (place,) = operands
+                values[index] = self._fixed[place[:2]] if place.name == UNIFORM else read(place)
         return {place: operand(x) for place, x in kernel.outputs.items()}
 
     def _rows(self, state: Tensor) -> dict[tuple[str, Any], Tensor]:
         return self._fixed | {("state", channel): row for channel, row in enumerate(state)}
 
     def fill(self, ends: tuple[End, ...], state: Any) -> Any:
+        """Write a state's ghost cells at each of `ends` in turn, and return the new handle."""
         for end in ends:
             rows, cells = self._rows(state), torch.from_numpy(self.cells(end)).to(state.device)
-            found = self._evaluate(end.kernel, lambda p: rows[p[:2]][cells + self.offset(p)])  # noqa: B023
-            places = [cells + self.offset(p) + p.channel * self.size for p in found]
-            values = torch.cat([x.expand(len(cells)) for x in found.values()])
+            ghosts = self._evaluate(end.kernel, lambda p: rows[p[:2]][cells + self.offset(p)])  # noqa: B023
+            places = [cells + self.offset(p) + p.channel * self.size for p in ghosts]
+            values = torch.cat([x.expand(len(cells)) for x in ghosts.values()])
             state = state.flatten().index_copy(0, torch.cat(places), values).view_as(state)
         return state
 
     def _run(self, kernels: Pass, state: Tensor) -> dict[Place, Tensor]:
+        """Run a pass on all cells between the margins, and return the last kernel's outputs."""
         arrays = {key: (row, 0) for key, row in self._rows(state).items()}  # with their first cells
         for kernel, (low, high) in zip(kernels, self.reaches(kernels)):
             start, count = self.margin + low, self.size - 2 * self.margin + high - low
@@ -129,17 +143,20 @@ class Engine:
                 row, first = arrays[place[:2]]
                 return row.narrow(0, start + self.offset(place) - first, count)
 
-            found = {p: x.expand(count) for p, x in self._evaluate(kernel, read).items()}
-            arrays.update({place[:2]: (values, start) for place, values in found.items()})
-        return found
+            outputs = {p: x.expand(count) for p, x in self._evaluate(kernel, read).items()}
+            arrays.update({place[:2]: (values, start) for place, values in outputs.items()})
+        return outputs
 
     def run(self, kernels: Pass, state: Any, kept: Sequence[Any] = ()) -> Any:
-        """The next state. Other handles than `state` and those `kept` may be used up."""
+        """Run a pass, and return the next state's handle. Its ghost cells await `fill`.
+
+        Handles other than `state` and those that are `kept` may become invalid.
+        """
         rows = torch.stack(list(self._run(kernels, state).values()))
         return torch.cat([state[:, : self.margin], rows, state[:, -self.margin :]], 1)
 
     def largest(self, kernels: Pass, state: Any) -> float:
-        """Of a pass with one output."""
+        """The maximum over the grid of the one output of a pass, such as a wave speed."""
         with torch.no_grad():
             (values,) = self._run(kernels, state).values()
         return float(values.max())

@@ -1,13 +1,15 @@
-"""Turns a kernel into a loop of vector instructions, through LLVM, and keeps that on disk.
+"""Compiles a kernel to a loop of vector instructions through LLVM, and caches that code on disk.
 
-Only a graph's operations and numbers reach the code, and never a name or any other text of a
-user's. Every loop is `void(void **arrays, long count, void *extra)`.
+Only a kernel's operations and numbers reach the code, and never a name or any other text of a
+user's. Every loop has the C signature `void run(void **arrays, long count, void *extra)`, where
+`arrays` has the address of the first cell for each of the kernel's inputs and then of its outputs.
 """
 
 import contextlib
 import ctypes
 import functools
 import hashlib
+import itertools
 import os
 import struct
 import tempfile
@@ -19,34 +21,36 @@ import numpy as np
 from hybridflow.backends.finite_volume.kernels.tracing import UNIFORM, Kernel
 
 LARGEST = "largest"  # the name of an output of which only the maximum is kept, in `extra`
-_BINARY = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
+_ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv", "gt": "fcmp ogt"}
 _INTRINSIC = {"abs": "fabs", "sqrt": "sqrt"}
-# Calls each record of a loop, its arrays, its count and its extra.
-_DRIVER = """
-define void @run(ptr %records, i64 %count) {
-entry:
+# A function that runs `body` for %i = 0, `width`, ... below %count, and at least once.
+_LOOP = """define void @run(ptr %arrays, i64 %count, ptr %extra) #0 {{
+entry: {setup}
   br label %loop
 loop:
   %i = phi i64 [0, %entry], [%next, %loop]
-  %at = getelementptr {ptr, ptr, i64, ptr}, ptr %records, i64 %i
-  %record = load {ptr, ptr, i64, ptr}, ptr %at
-  %function = extractvalue {ptr, ptr, i64, ptr} %record, 0
-  %arrays = extractvalue {ptr, ptr, i64, ptr} %record, 1
-  %cells = extractvalue {ptr, ptr, i64, ptr} %record, 2
-  %extra = extractvalue {ptr, ptr, i64, ptr} %record, 3
-  call void %function(ptr %arrays, i64 %cells, ptr %extra)
-  %next = add i64 %i, 1
+  {body}
+  %next = add i64 %i, {width}
   %more = icmp slt i64 %next, %count
   br i1 %more, label %loop, label %end
-end:
-  ret void
-}
-"""
+end: ret void
+}}
+attributes #0 = {{ nounwind "min-legal-vector-width"="512" }}"""
+_LISTED_CELL = "%at = getelementptr i64, ptr %extra, i64 %i\n%cell = load i64, ptr %at"
+_NEXT_CELLS = "%past = icmp sgt i64 %i, %last\n%cell = select i1 %past, i64 %last, i64 %i"
+# The body of the driver, whose %arrays is a table with a loop and its three arguments in each row.
+_CALL = """%at = getelementptr {ptr, ptr, i64, ptr}, ptr %arrays, i64 %i
+  %row = load {ptr, ptr, i64, ptr}, ptr %at
+  %function = extractvalue {ptr, ptr, i64, ptr} %row, 0
+  %its.arrays = extractvalue {ptr, ptr, i64, ptr} %row, 1
+  %its.count = extractvalue {ptr, ptr, i64, ptr} %row, 2
+  %its.extra = extractvalue {ptr, ptr, i64, ptr} %row, 3
+  call void %function(ptr %its.arrays, i64 %its.count, ptr %its.extra)"""
 
 
 @functools.cache
 def _llvm() -> Any:
-    from llvmlite import binding
+    from llvmlite import binding  # slow to import, and needed only by the Godunov scheme
 
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
@@ -55,6 +59,7 @@ def _llvm() -> Any:
 
 @functools.cache
 def _processor() -> tuple[str, str]:
+    """The name of the host's processor, and its features if LLVM can tell them."""
     features = ""
     with contextlib.suppress(RuntimeError):
         features = _llvm().get_host_cpu_features().flatten()
@@ -62,25 +67,26 @@ def _processor() -> tuple[str, str]:
 
 
 def lanes(dtype: Any) -> int:
-    """How many values one instruction takes."""
+    """How many values of `dtype` fit a vector register: 64 bytes with AVX-512, and else 32."""
     return (64 if "+avx512f" in _processor()[1] else 32) // int(np.dtype(dtype).itemsize)
 
 
-class _Writer:
-    """The text of one loop. Its last round overlaps the one before, so it needs `width` cells."""
+class _LoopWriter:
+    """Writes the LLVM IR of one kernel's loop, which takes `width` cells in each round.
+
+    The last round overlaps the one before, so the loop needs at least `width` cells.
+    """
 
     def __init__(self, dtype: Any, width: int) -> None:
         self.single, self.width = np.dtype(dtype).itemsize == 4, width
         self.real = "float" if self.single else "double"
-        self.vector, self.suffix = (
-            f"<{width} x {self.real}>",
-            f"v{width}f{32 if self.single else 64}",
-        )
-        self.before: list[str] = []
-        self.lines: list[str] = []
-        self.declared: dict[str, None] = {}
+        self.vector = f"<{width} x {self.real}>"
+        self.setup = [f"%last = sub i64 %count, {width}"]  # the lines before the loop
+        self.body: list[str] = []
+        self.declarations: set[str] = set()
 
     def operand(self, x: int | float) -> str:
+        """The register of the node with the number `x`, or a vector filled with the float `x`."""
         if isinstance(x, int):
             return f"%v{x}"
         with np.errstate(over="ignore"):
@@ -88,113 +94,105 @@ class _Writer:
         return "<" + ", ".join([f"{self.real} 0x{bits}"] * self.width) + ">"
 
     def address(self, slot: int) -> str:
-        self.before += [f"%s{slot} = getelementptr ptr, ptr %arrays, i64 {slot}"]
-        self.before += [f"%p{slot} = load ptr, ptr %s{slot}"]
-        self.lines.append(f"%a{slot} = getelementptr {self.real}, ptr %p{slot}, i64 %cell")
+        """Write the code for the address of the current cell in `arrays[slot]`, and name it."""
+        self.setup.append(f"%s{slot} = getelementptr ptr, ptr %arrays, i64 {slot}")
+        self.setup.append(f"%p{slot} = load ptr, ptr %s{slot}")
+        self.body.append(f"%a{slot} = getelementptr {self.real}, ptr %p{slot}, i64 %cell")
         return f"ptr %a{slot}, align 4"
 
     def read(self, result: str, slot: int, is_uniform: bool) -> None:
+        """Load `arrays[slot]` into `result`. A uniform number is broadcast before the loop."""
         address, vector = self.address(slot), self.vector
         if not is_uniform:
-            self.lines.append(f"{result} = load {vector}, {address}")
+            self.body.append(f"{result} = load {vector}, {address}")
             return
-        self.before += [
-            f"%u{slot} = load {self.real}, ptr %p{slot}",
-            f"%w{slot} = insertelement {vector} poison, {self.real} %u{slot}, i32 0",
-            f"{result} = shufflevector {vector} %w{slot}, {vector} poison, "
-            f"<{self.width} x i32> zeroinitializer",
-        ]
+        self.setup.append(f"%u{slot} = load {self.real}, ptr %p{slot}")
+        self.setup.append(f"%w{slot} = insertelement {vector} poison, {self.real} %u{slot}, i32 0")
+        mask = f"<{self.width} x i32> zeroinitializer"
+        self.setup.append(f"{result} = shufflevector {vector} %w{slot}, {vector} poison, {mask}")
 
     def compute(self, result: str, operation: str, operands: list[str]) -> None:
-        vector, add = self.vector, self.lines.append
-        if operation in _BINARY or operation == "gt":
-            add(f"{result} = {_BINARY.get(operation, 'fcmp ogt')} {vector} {', '.join(operands)}")
+        """Write one operation on vectors, whose value goes to the register `result`."""
+        vector, add = self.vector, self.body.append
+        if operation in _ARITHMETIC:
+            add(f"{result} = {_ARITHMETIC[operation]} {vector} {', '.join(operands)}")
         elif operation == "select":
-            test, first, second = operands
-            add(
-                f"{result} = select <{self.width} x i1> {test}, {vector} {first}, {vector} {second}"
-            )
+            test, yes, no = operands
+            add(f"{result} = select <{self.width} x i1> {test}, {vector} {yes}, {vector} {no}")
         elif operation in _INTRINSIC:
-            name = f"{vector} @llvm.{_INTRINSIC[operation]}.{self.suffix}"
-            self.declared[f"declare {name}({vector})"] = None
-            add(f"{result} = call {name}({vector} {operands[0]})")
+            name = f"@llvm.{_INTRINSIC[operation]}.v{self.width}f{32 if self.single else 64}"
+            self.declarations.add(f"declare {vector} {name}({vector})")
+            add(f"{result} = call {vector} {name}({vector} {operands[0]})")
         else:
             self._from_libm(result, operation.replace("arc", "a") + "f" * self.single, operands)
 
     def _from_libm(self, result: str, name: str, operands: list[str]) -> None:
-        real, vector, add, so_far = self.real, self.vector, self.lines.append, "poison"
-        self.declared[f"declare {real} @{name}({', '.join([real] * len(operands))})"] = None
+        """Call the C library's scalar function `name` on each lane in turn."""
+        real, vector, add, so_far = self.real, self.vector, self.body.append, "poison"
+        self.declarations.add(f"declare {real} @{name}({', '.join([real] * len(operands))})")
         for lane in range(self.width):
-            own = f"{result}.{lane}"
+            stem = f"{result}.{lane}"
             for k, operand in enumerate(operands):
-                add(f"{own}.{k} = extractelement {vector} {operand}, i32 {lane}")
-            arguments = ", ".join(f"{real} {own}.{k}" for k in range(len(operands)))
-            add(f"{own}.r = call {real} @{name}({arguments})")
-            joined = result if lane == self.width - 1 else own
-            add(f"{joined} = insertelement {vector} {so_far}, {real} {own}.r, i32 {lane}")
+                add(f"{stem}.{k} = extractelement {vector} {operand}, i32 {lane}")
+            arguments = ", ".join(f"{real} {stem}.{k}" for k in range(len(operands)))
+            add(f"{stem}.r = call {real} @{name}({arguments})")
+            joined = result if lane == self.width - 1 else stem
+            add(f"{joined} = insertelement {vector} {so_far}, {real} {stem}.r, i32 {lane}")
             so_far = joined
 
     def text(self, kernel: Kernel, is_indexed: bool) -> str:
-        vector, slots = self.vector, iter(range(2**31))
+        """The IR of the whole loop. If it `is_indexed`, `extra` lists the cells that it visits."""
+        self.body.append(_LISTED_CELL if is_indexed else _NEXT_CELLS)
+        slots = itertools.count()
         for index, (operation, *operands) in kernel.nodes.items():
             if operation == "read":
                 self.read(f"%v{index}", next(slots), operands[0].name == UNIFORM)
             else:
                 self.compute(f"%v{index}", operation, list(map(self.operand, operands)))
-        for place, value in kernel.outputs.items():
-            found, address = self.operand(value), self.address(next(slots))
+        for place, output in kernel.outputs.items():
+            value, address = self.operand(output), self.address(next(slots))
             if place.name == LARGEST:
                 address = "ptr %extra, align 4"
-                self.lines.append(f"%old = load {vector}, {address}")
-                self.compute("%above", "gt", [found, "%old"])
-                self.compute(found := "%new", "select", ["%above", self.operand(value), "%old"])
-            self.lines.append(f"store {vector} {found}, {address}")
-        cell = ["%past = icmp sgt i64 %i, %last", "%cell = select i1 %past, i64 %last, i64 %i"]
-        if is_indexed:
-            cell = ["%at = getelementptr i64, ptr %extra, i64 %i", "%cell = load i64, ptr %at"]
-        return "\n".join(
-            [
-                *self.declared,
-                "define void @run(ptr %arrays, i64 %count, ptr %extra) #0 {\nentry:",
-                *self.before,
-                f"%last = sub i64 %count, {self.width}\nbr label %loop\nloop:",
-                "%i = phi i64 [0, %entry], [%next, %loop]",
-                *cell,
-                *self.lines,
-                f"%next = add i64 %i, {self.width}\n%more = icmp slt i64 %next, %count",
-                "br i1 %more, label %loop, label %end\nend:\nret void\n}",
-                'attributes #0 = { nounwind "min-legal-vector-width"="512" }',
-            ]
-        )
+                self.body.append(f"%old = load {self.vector}, {address}")
+                self.compute("%above", "gt", [value, "%old"])
+                self.compute(value := "%new", "select", ["%above", self.operand(output), "%old"])
+            self.body.append(f"store {self.vector} {value}, {address}")
+        setup, body = "\n".join(self.setup), "\n".join(self.body)
+        loop = _LOOP.format(setup=setup, body=body, width=self.width)
+        return "\n".join([*sorted(self.declarations), loop])
 
 
-def cache_folder() -> Path:
+def _cache_folder() -> Path:
     home = os.environ.get("XDG_CACHE_HOME") or Path("~/.cache").expanduser()
     return Path(os.environ.get("HYBRIDFLOW_CACHE") or Path(home) / "hybridflow")
 
 
 def _object_code(text: str, machine: Any) -> bytes:
-    """A file appears whole or not at all, so any number of ranks may race. None is needed."""
+    """Compile IR to object code, or read that from the cache on disk.
+
+    A file starts with a checksum, and appears whole or not at all, so any number of ranks may
+    race. If the cache is damaged or cannot be written, the code is just compiled again.
+    """
     key = hashlib.sha256(repr((text, _processor(), _llvm().llvm_version_info)).encode()).digest()
     with contextlib.suppress(OSError, RuntimeError):
-        stored = (cache_folder() / key.hex()).read_bytes()
-        if stored[:32] == hashlib.sha256(key + stored[32:]).digest():
-            return stored[32:]
+        cached = (_cache_folder() / key.hex()).read_bytes()
+        if cached[: len(key)] == hashlib.sha256(key + cached[len(key) :]).digest():
+            return cached[len(key) :]
     code: bytes = machine.emit_object(_llvm().parse_assembly(text))
     with contextlib.suppress(OSError, RuntimeError):
-        cache_folder().mkdir(0o700, parents=True, exist_ok=True)
-        with tempfile.NamedTemporaryFile(dir=cache_folder(), delete=False) as file:
+        _cache_folder().mkdir(0o700, parents=True, exist_ok=True)
+        with tempfile.NamedTemporaryFile(dir=_cache_folder(), delete=False) as file:
             file.write(hashlib.sha256(key + code).digest() + code)
-        Path(file.name).replace(cache_folder() / key.hex())
+        Path(file.name).replace(_cache_folder() / key.hex())
     return code
 
 
 @functools.cache
 def _loaded(text: str) -> tuple[int, Any]:
-    """The address of its function, and the engine that keeps that alive."""
-    llvm, (name, features) = _llvm(), _processor()
+    """Load the function `run` of some IR. Returns its address, and the engine that owns it."""
+    llvm = _llvm()
     target = llvm.Target.from_default_triple()
-    machine = target.create_target_machine(name, features, opt=2, jit=True)
+    machine = target.create_target_machine(*_processor(), opt=2, jit=True)
     code = _object_code(text, machine)
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
@@ -204,11 +202,18 @@ def _loaded(text: str) -> tuple[int, Any]:
 
 @functools.lru_cache(1024)
 def compiled(kernel: Kernel, dtype: Any, width: int, is_indexed: bool = False) -> int:
-    """The address of a loop. If it `is_indexed`, `extra` lists its cells, and `width` is 1."""
-    return _loaded(_Writer(dtype, width).text(kernel, is_indexed))[0]
+    """The address of the machine code that runs `kernel` over `count` cells, `width` at a time.
+
+    If it `is_indexed`, the loop's argument `extra` lists the cells, and `width` must be 1.
+    """
+    return _loaded(_LoopWriter(dtype, width).text(kernel, is_indexed))[0]
 
 
 @functools.cache
 def driver() -> Any:
-    """Takes the address of some records and their number. It runs without Python's lock."""
-    return ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64)(_loaded(_DRIVER)[0])
+    """A C function `(table, rows, None)` that calls compiled loops in turn, without Python's lock.
+
+    `table` is the address of an int64 array `(rows, 4)`, with a loop and its arguments in each row.
+    """
+    signature = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_void_p)
+    return signature(_loaded(_LOOP.format(setup="", body=_CALL, width=1))[0])

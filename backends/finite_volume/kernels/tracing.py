@@ -1,7 +1,12 @@
-"""Records arithmetic on the values of one cell as a graph. That is all that a kernel can hold.
+"""Records the arithmetic on the values of one cell as a graph, which is all that a kernel holds.
 
-A `Number` is a float or a recorded `Value`, and the functions here take both. This module also
-serves `equations.evaluation` as its library of functions.
+    graph = Graph()
+    jump = graph.read("state", 0, (1,)) - graph.read("state", 0)
+    kernel = Kernel.of(graph, {Place("next", 0): larger(jump, 0)})
+
+A `Number` is a float or a recorded `Value`, and the functions here take both. Operations on floats
+alone are done at once. This module also serves `equations.evaluation` in place of NumPy, so it has
+each of `algebra.FUNCTIONS`, such as `sin`.
 """
 
 import functools
@@ -18,10 +23,11 @@ from hybridflow.problem.equations.algebra import FUNCTIONS
 
 Number = Any
 UNIFORM = "uniform"  # the name of inputs that are one number for all cells
+_TINY = 1e-30  # a floor under a root, whose root and gradient float32 can still hold
 
 
 class Place(NamedTuple):
-    """One channel of an array, so many cells away along each axis."""
+    """One `channel` of the array `name`, `shift` cells from the current one along each axis."""
 
     name: str
     channel: Any = 0
@@ -29,13 +35,18 @@ class Place(NamedTuple):
 
 
 class Graph:
-    """Each node is an operation and its operands: earlier nodes by number, floats, or a `Place`."""
+    """A record of operations, in which equal operations on equal operands share one node.
+
+    Each of `nodes` is `(operation, *operands)`. An operand is the number of an earlier node, a
+    float, or the `Place` that is read.
+    """
 
     def __init__(self) -> None:
         self.nodes: list[tuple[Any, ...]] = []
         self._known: dict[tuple[Any, ...], Value] = {}
 
     def add(self, operation: str, *operands: Any) -> "Value":
+        """Record an operation on values, floats or a `Place`, and return its result."""
         node = operation, *(x.index if isinstance(x, Value) else x for x in operands)
         key = *node, *map(type, node)  # Node 1 is not the number 1.0.
         if key not in self._known:
@@ -44,9 +55,11 @@ class Graph:
         return self._known[key]
 
     def read(self, name: str, channel: Any = 0, shift: tuple[int, ...] = ()) -> "Value":
+        """The value in a `channel` of the array `name`, `shift` cells away along each axis."""
         return self.add("read", Place(name, channel, shift if any(shift) else ()))
 
 
+# The operations on plain floats that NumPy lacks or calls otherwise.
 _FOLDED: dict[str, Callable[..., Any]] = {
     "add": operator.add,
     "sub": operator.sub,
@@ -59,6 +72,7 @@ _FOLDED: dict[str, Callable[..., Any]] = {
 
 
 def _apply(operation: str, *operands: Number) -> Number:
+    """Record an operation if any operand is a `Value`, and else compute it."""
     if graph := next((x.graph for x in operands if isinstance(x, Value)), None):
         return graph.add(operation, *(x if isinstance(x, Value) else float(x) for x in operands))
     with np.errstate(all="ignore"):
@@ -71,6 +85,12 @@ def _is(number: Number, value: float) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Value:
+    """The result of the node `index` of a graph. Arithmetic on it records new nodes.
+
+    Sums with 0 and products with 0 or 1 are simplified. A quotient is a product with a reciprocal,
+    so that equal divisors share one division.
+    """
+
     graph: Graph
     index: int
 
@@ -113,7 +133,7 @@ class Value:
 
 
 def choose(first: Number, second: Number, then: Number, otherwise: Number) -> Number:
-    """`then` where `first` is above `second`. NaN is above nothing."""
+    """Return `then` where `first > second`, and else `otherwise`, which NaN also gives."""
     test = _apply("gt", first, second)
     if then is otherwise or not isinstance(test, Value):
         return then if then is otherwise or test else otherwise
@@ -121,31 +141,37 @@ def choose(first: Number, second: Number, then: Number, otherwise: Number) -> Nu
 
 
 def larger(*numbers: Number) -> Number:
+    """The maximum of some floats or traced values."""
     return functools.reduce(lambda a, b: choose(a, b, a, b), numbers)
 
 
 def smaller(*numbers: Number) -> Number:
+    """The minimum of some floats or traced values."""
     return functools.reduce(lambda a, b: choose(b, a, a, b), numbers)
 
 
 def root(number: Number) -> Number:
-    """Of a number that is at least zero. Its gradient stays finite."""
-    return larger(number, 1e-30) ** 0.5
+    """The square root of a float or a traced value, with a floor that keeps its gradient finite."""
+    return larger(number, _TINY) ** 0.5
 
 
 def where(test: Number, first: Number, second: Number) -> Number:
+    """Return `first` where `test > 0`, and else `second`, as `algebra.where` does."""
     return choose(test, 0, first, second)
 
 
 def sign(number: Number) -> Number:
+    """The sign of a float or a traced value: 1, -1, or 0 for zero and for NaN."""
     return choose(number, 0, 1, choose(0, number, -1, 0))
 
 
 def on_grid(_: Any) -> None:
+    """Refuse a function of data, such as a table of the state, since a kernel cannot hold one."""
     raise UnsupportedError("A kernel cannot read a table of the state.")
 
 
 def __getattr__(name: str) -> Callable[[Number], Number]:
+    """Provide each elementary function, such as `tracing.sin`, for floats and traced values."""
     if name not in FUNCTIONS:
         raise AttributeError(name)
     return functools.partial(_apply, name)
@@ -153,13 +179,17 @@ def __getattr__(name: str) -> Callable[[Number], Number]:
 
 @dataclass(frozen=True, eq=False)
 class Kernel:
-    """The nodes that some outputs need, by their numbers. An output is a node or a float."""
+    """The computation for one cell: the `nodes` of a graph that its `outputs` need, by number.
+
+    `outputs` maps each `Place` that is written to the number of a node, or to a float.
+    """
 
     nodes: dict[int, tuple[Any, ...]]
     outputs: dict[Place, int | float]
 
     @classmethod
     def of(cls, graph: Graph, outputs: Mapping[Place, Number]) -> "Kernel":
+        """The kernel that writes `outputs`, without the nodes of `graph` that they do not need."""
         results = {p: x.index if isinstance(x, Value) else float(x) for p, x in outputs.items()}
         needed = {x for x in results.values() if isinstance(x, int)}
         for index in reversed(range(len(graph.nodes))):
@@ -169,4 +199,5 @@ class Kernel:
 
     @property
     def inputs(self) -> list[Place]:
+        """The places that the kernel reads, in the order of its nodes."""
         return [node[1] for node in self.nodes.values() if node[0] == "read"]
