@@ -216,6 +216,13 @@ def test_a_capacity_may_multiply_dt():
     assert all(size(other - first) < 1e-13 for other in others)
 
 
+def test_a_capacity_may_hold_a_slope():
+    forms = ["(1 + dx(u)^2)*dt(u) = lap(u)", "dt(u) = lap(u)/(1 + dx(u)^2)"]
+    problems = (line([form], points=64, discretisation="flux", scheme="implicit") for form in forms)
+    first, second = (end_of(problem, 0.1)["u"][-1] for problem in problems)
+    assert size(first - second) < 1e-4  # The two differ at second order in the spacing.
+
+
 @settings(max_examples=25)
 @given(
     st.sampled_from(

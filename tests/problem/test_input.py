@@ -146,6 +146,7 @@ def test_substitutions_cannot_blow_up():
     [
         (["u(x=0) = 0"], r"Add 'u\(x=1\) = 0'"),
         (["u(x=0) = 0", "u(x=2) = 0"], "walls are at x = 0 and 1"),
+        (["u(x=0) = 0", "u(x=ex) = 0"], "takes a scalar, not a vector"),
         (["u(x=0) = 0", "u(x=1) = 0", "dx(u)(x=1) = 0"], "Too many.*take 1"),
     ],
 )

@@ -1,13 +1,24 @@
-"""Scalar expressions in the form `sum of D^order(pointwise function of jets)`.
+"""Real scalar expressions in the fields and their derivatives, as SymPy trees.
 
-A jet is a derivative of one field component. Keeping the outermost derivative unexpanded keeps
-`div(h*u)` conservative in every backend. Inner ones are expanded by the chain rule.
+A *channel* is one real component of a field, and has a number. A *jet* is one partial derivative of
+one channel, such as `u`, `u_xx` or `u_t`. Each jet is a SymPy symbol. A `Scalar` holds an
+expression in three forms, shown here for `dx(h*dx(u))`:
+
+- *nested*, with each derivative in space where it was written: `D(h*D(u, x), x)`.
+- *parts*, with only the outermost derivative kept: `{(1,): h*u_x}`. This keeps a flux such as
+  `div(h*u)` conservative in every backend.
+- *pointwise*, expanded by the chain rule to a function of the jets at one point, the coordinates
+  and the time: `h_x*u_x + h*u_xx`.
+
+The chain rule takes the derivative of a jump to be zero. So the parts of
+`u*dx(where(x < 1, 1, 2)*dx(u))` lack the delta function at `x = 1`. Such a scalar is *lossy*, and
+only its nested form is right.
 """
 
 import functools
 import math
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,21 +27,23 @@ import sympy
 from hybridflow.errors import InputError
 from hybridflow.problem.equations.inputs import has_inputs, require_fixed
 
-Expr = Any  # sympy ships no type information
-Order = tuple[int, ...]
+Expr = Any  # a SymPy expression; SymPy ships no type information
+Order = tuple[int, ...]  # how many derivatives are taken along each axis
 
-MAX_SIZE = 5_000
+# These limits bound the time and the memory that any text can cost.
+MAX_SIZE = 5_000  # nodes in an expression
 MAX_POWER = 1_000
-MAX_ORDER = 10
+MAX_ORDER = 10  # of a derivative in space
 
 TIME = sympy.Symbol("time")
 
 
 class Jet(NamedTuple):
-    """The derivative of `channel` with the given order in space and in time.
+    """A partial derivative of one channel, of `order` along each axis and of order `time` in time.
 
-    It is `given` where an equation takes it as known, like a coefficient: an integral, or a field
-    that another equation solves for.
+    In 2-D, `Jet(0, (2, 0))` is the second derivative of channel 0 along the first axis. A jet is
+    `given` if its equation takes it as known, like a coefficient. That is so for an integral, and
+    for a field that another equation solves for.
     """
 
     channel: int
@@ -40,111 +53,137 @@ class Jet(NamedTuple):
 
     @property
     def symbol(self) -> Expr:
+        """The SymPy symbol that stands for this jet. `jets` decodes its name."""
         kind = "given" if self.given else "jet"
         return sympy.Symbol("_".join(map(str, (kind, self.channel, self.time, *self.order))))
 
 
 def jets(expr: Expr) -> dict[Expr, Jet]:
-    """The jets that occur in `expr`, by symbol, in a fixed order."""
-    found = {}
+    """Map the symbol of each jet in `expr` to its `Jet`, sorted by the symbols' names."""
+    decoded = {}
     for symbol in sorted(expr.free_symbols, key=str):
         kind, *numbers = symbol.name.split("_")
         if kind in ("jet", "given"):
             channel, time, *order = map(int, numbers)
-            found[symbol] = Jet(channel, tuple(order), time, kind == "given")
-    return found
+            decoded[symbol] = Jet(channel, tuple(order), time, kind == "given")
+    return decoded
 
 
 def unknowns(expr: Expr) -> dict[Expr, Jet]:
-    """The jets in `expr` that are not given."""
+    """Map the symbol of each jet in `expr` to its `Jet`, leaving out those that are `given`."""
     return {symbol: jet for symbol, jet in jets(expr).items() if not jet.given}
 
 
+def time_derivatives(expr: Expr) -> dict[Expr, Jet]:
+    """Map the symbol of each jet in `expr` that has a time derivative to its `Jet`."""
+    return {symbol: jet for symbol, jet in jets(expr).items() if jet.time}
+
+
+def without(expr: Expr, symbols: Iterable[Expr]) -> Expr:
+    """Return `expr` with each of `symbols` set to zero."""
+    return expr.xreplace(dict.fromkeys(symbols, sympy.S.Zero))
+
+
 def is_linear(expr: Expr) -> bool:
-    """Whether the factor of each unknown depends on position and time at most."""
+    """True if `expr` is affine in its unknown jets, with factors of position and time alone."""
     return not any(jets(expr.diff(symbol)) for symbol in unknowns(expr))
 
 
 def coordinate(axis: int) -> Expr:
+    """The symbol for the position along `axis`."""
     return sympy.Symbol(f"coordinate_{axis}")
 
 
 def normal(axis: int) -> Expr:
-    """A component of the unit normal on a solid's surface. It points into the solid."""
+    """The symbol for one component of a solid's unit normal, which points into the solid."""
     return sympy.Symbol(f"normal_{axis}")
 
 
 def plus(first: Order, second: Order) -> Order:
+    """The order of one derivative applied to another: the sum along each axis."""
     return tuple(a + b for a, b in zip(first, second))
 
 
 def raised(order: Order, axis: int) -> Order:
+    """Return `order` with one more derivative along `axis`."""
     return tuple(n + (index == axis) for index, n in enumerate(order))
 
 
-def _function(name: str, derivative: Callable[[Expr], Expr]) -> Any:
-    """An opaque function: sympy's own ones can take exponential time to simplify when nested."""
-    return type(name, (sympy.Function,), {"fdiff": lambda self, _=1: derivative(self.args[0])})
+def _raised_within_limit(order: Order, axis: int) -> Order:
+    if sum(order) >= MAX_ORDER:
+        raise InputError(f"Derivatives of an order above {MAX_ORDER} are past the limit.")
+    return raised(order, axis)
 
 
-# The names are those of numpy and torch.
-FUNCTIONS: dict[str, Any] = {
-    name: _function(name, derivative)
-    for name, derivative in {
-        "sin": lambda x: FUNCTIONS["cos"](x),
-        "cos": lambda x: -FUNCTIONS["sin"](x),
-        "tan": lambda x: 1 + FUNCTIONS["tan"](x) ** 2,
-        "sinh": lambda x: FUNCTIONS["cosh"](x),
-        "cosh": lambda x: FUNCTIONS["sinh"](x),
-        "tanh": lambda x: 1 - FUNCTIONS["tanh"](x) ** 2,
-        "arcsin": lambda x: (1 - x**2) ** -0.5,
-        "arccos": lambda x: -((1 - x**2) ** -0.5),
-        "arctan": lambda x: 1 / (1 + x**2),
-        "exp": lambda x: FUNCTIONS["exp"](x),
-        "log": lambda x: 1 / x,
-        "abs": lambda x: FUNCTIONS["sign"](x),
-        "sign": lambda x: sympy.S.Zero,
-        "erf": lambda x: 2 / math.pi**0.5 * FUNCTIONS["exp"](-(x**2)),
-    }.items()
+# The derivative of each elementary function, by the name that it has in NumPy and torch.
+_DERIVATIVES: dict[str, Callable[[Expr], Expr]] = {
+    "sin": lambda x: FUNCTIONS["cos"](x),
+    "cos": lambda x: -FUNCTIONS["sin"](x),
+    "tan": lambda x: 1 + FUNCTIONS["tan"](x) ** 2,
+    "sinh": lambda x: FUNCTIONS["cosh"](x),
+    "cosh": lambda x: FUNCTIONS["sinh"](x),
+    "tanh": lambda x: 1 - FUNCTIONS["tanh"](x) ** 2,
+    "arcsin": lambda x: (1 - x**2) ** -0.5,
+    "arccos": lambda x: -((1 - x**2) ** -0.5),
+    "arctan": lambda x: 1 / (1 + x**2),
+    "exp": lambda x: FUNCTIONS["exp"](x),
+    "log": lambda x: 1 / x,
+    "abs": lambda x: FUNCTIONS["sign"](x),
+    "sign": lambda x: sympy.S.Zero,
+    "erf": lambda x: 2 / math.pi**0.5 * FUNCTIONS["exp"](-(x**2)),
 }
 
 
-def _where_derivative(self: Expr, symbol: Expr) -> Expr:
-    first, second = (branch.diff(symbol) for branch in self.args[1:])
-    return first if first == second else where(self.args[0], first, second)
+class _Elementary(sympy.Function):  # type: ignore[misc]
+    """An elementary function of which SymPy knows only the derivative.
+
+    SymPy's own functions can take exponential time to simplify when they are nested.
+    """
+
+    def fdiff(self, _: int = 1) -> Expr:
+        return _DERIVATIVES[type(self).__name__](self.args[0])
 
 
-def _decided(_: Any, test: Expr, first: Expr, second: Expr) -> Expr | None:
-    return (first if test > 0 else second) if test.is_Number else None
+FUNCTIONS: dict[str, Any] = {name: type(name, (_Elementary,), {}) for name in _DERIVATIVES}
 
 
-# where(test, a, b) is a if test > 0, and else b.
-where: Any = type(
-    "where",
-    (sympy.Function,),
-    {"_eval_derivative": _where_derivative, "eval": classmethod(_decided)},
-)
-# Derivative(expr, axis) is a derivative that is left as it was written.
+class where(sympy.Function):  # type: ignore[misc]
+    """The SymPy function `where(test, a, b)`, which is `a` if `test > 0` and else `b`.
+
+    It is differentiated branch by branch, so the delta function at the switch is lost.
+    """
+
+    @classmethod
+    def eval(cls, test: Expr, first: Expr, second: Expr) -> Expr | None:
+        return (first if test > 0 else second) if test.is_Number else None
+
+    def _eval_derivative(self, symbol: Expr) -> Expr:
+        first, second = (branch.diff(symbol) for branch in self.args[1:])
+        return first if first == second else where(self.args[0], first, second)
+
+
+# Derivative(expr, axis) is a derivative in space that is left unexpanded, in the nested form.
 Derivative: Any = type("D", (sympy.Function,), {})
-# Rate(f, expanded) is dt of a nonlinear f, beside what the chain rule makes of it.
+# Rate(f, expanded) is dt(f) for an f that is nonlinear in the fields. `expanded` is the same by the
+# chain rule.
 Rate: Any = type("dt", (sympy.Function,), {})
-# Primitive(capacity, jet) is the integral of a function of that jet alone.
+# Primitive(capacity, jet) is the antiderivative of `capacity`, a function of that jet alone.
 Primitive: Any = type("integral", (sympy.Function,), {})
 
 
 def switches(expr: Expr) -> list[Expr]:
-    """The functions in `expr` that jump: switches, and data."""
-    found = expr.atoms(sympy.Function)
-    return [f for f in found if f.func in (where, FUNCTIONS["sign"]) or getattr(f, "jumps", False)]
+    """The calls in `expr` of discontinuous functions: `where`, `sign`, and data that jump."""
+    calls = expr.atoms(sympy.Function)
+    return [f for f in calls if f.func in (where, FUNCTIONS["sign"]) or getattr(f, "jumps", False)]
 
 
 def has_jump(expr: Expr) -> bool:
-    """Whether `expr` can jump from one place to the next."""
+    """True if `expr` can be discontinuous in space. A switch in time alone does not count."""
     return any(switch.args[0].free_symbols - {TIME} for switch in switches(expr))
 
 
 def written_out(nested: Expr) -> Expr:
-    """An expression with `Derivative`s in it, as a pointwise function of jets."""
+    """Expand each `Derivative` by the chain rule, which gives a pointwise function of jets."""
     if not nested.has(Derivative):
         return nested
     if nested.func is Derivative:
@@ -152,152 +191,154 @@ def written_out(nested: Expr) -> Expr:
     return nested.func(*map(written_out, nested.args))
 
 
+def check_power(exponent: float) -> None:
+    """Raise `InputError` if the size of `exponent` is above `MAX_POWER`."""
+    if abs(exponent) > MAX_POWER:
+        raise InputError(f"A power of {exponent:g} is past the limit of {MAX_POWER}.")
+
+
 @functools.lru_cache(maxsize=1 << 16)
 def _size(expr: Expr) -> int:
-    if expr.is_Pow and expr.exp.is_Number and abs(expr.exp) > MAX_POWER:
-        raise InputError(f"A power of {float(expr.exp):g} is past the limit of {MAX_POWER}.")
+    """Count the nodes of `expr`, and refuse a power or a number that is out of range."""
+    if expr.is_Pow and expr.exp.is_Number:
+        check_power(float(expr.exp))
     if expr.is_Atom and not expr.is_Symbol and not (expr.is_real and math.isfinite(expr)):
         raise InputError("This is not a finite real number. Check for overflow or division by 0.")
     return 1 + sum(_size(argument) for argument in expr.args)
 
 
-def bounded(expr: Expr) -> Expr:
-    """`expr`, if it is finite and within the limits on size and powers."""
+def _bounded(expr: Expr) -> Expr:
+    """Return `expr`, or raise `InputError` if it is not finite or is past the limits."""
     if _size(expr) > MAX_SIZE:
         raise InputError(f"Written out, this has more than {MAX_SIZE} operations. Simplify it.")
     return expr
 
 
 def total_derivative(expr: Expr, axis: int | None) -> Expr:
-    """The chain rule along `axis`, or in time for None."""
+    """Differentiate a pointwise expression along `axis`, or in time if that is None.
+
+    By the chain rule, `d/dx f(x, u, u_x, ...) = f_x + f_u u_x + f_(u_x) u_xx + ...`.
+    """
     result = expr.diff(TIME if axis is None else coordinate(axis))
     for symbol, jet in jets(expr).items():
         if axis is None:
             jet = jet._replace(time=jet.time + 1)
         else:
-            jet = jet._replace(order=raised(jet.order, axis))
-        _check_order(jet.order)
-        result = bounded(result + expr.diff(symbol) * jet.symbol)
+            jet = jet._replace(order=_raised_within_limit(jet.order, axis))
+        result = _bounded(result + expr.diff(symbol) * jet.symbol)
     return result
 
 
 def _in_time(nested: Expr) -> Expr:
-    """The time derivative, with those in space left where they are."""
+    """Differentiate a nested form in time, and leave its derivatives in space unexpanded."""
     if nested.func is Derivative:
         return Derivative(_in_time(nested.args[0]), nested.args[1])
     if nested.is_Add:
         return sympy.Add(*map(_in_time, nested.args))
     if nested.is_Mul and nested.has(Derivative):
-        first, rest = nested.as_two_terms()
-        return _in_time(first) * rest + first * _in_time(rest)
+        first, second = nested.as_two_terms()
+        return _in_time(first) * second + first * _in_time(second)
     return total_derivative(written_out(nested), None)
 
 
 def pruned(nested: Expr) -> Expr:
-    """Without the derivatives of constants."""
-    return nested.replace(
-        lambda node: node.func is Derivative and not node.free_symbols, lambda _: sympy.S.Zero
-    )
+    """Replace each `Derivative` of a constant in a nested form by zero."""
+    return nested.replace(lambda f: f.func is Derivative and not f.free_symbols, lambda _: 0)
 
 
 def expand_derivative(order: Order, expr: Expr) -> Expr:
+    """The derivative of `order` of a pointwise expression, expanded by the chain rule."""
     for axis, times in enumerate(order):
         for _ in range(times):
             expr = total_derivative(expr, axis)
     return expr
 
 
-def _check_order(order: Order) -> None:
-    if sum(order) > MAX_ORDER:
-        raise InputError(f"Derivatives of an order above {MAX_ORDER} are past the limit.")
-
-
 class Scalar:
-    """A sum over `parts`: the derivative of each order applied to a pointwise expression.
+    """A real expression in the fields, with `+`, `-`, `*`, `**` and derivatives.
 
-    `nested` is the same with every derivative in space where it was written. `lossy` says that
-    the chain rule has dropped a jump's derivative from `parts`.
+    Attributes:
+        parts: The expression as a sum of `D^order(expr)`, with a pointwise `expr` for each order.
+            `dx(h*dx(u)) + u` has the parts `{(0,): u, (1,): h*u_x}`.
+        dimension: The number of axes in space.
+        nested: The same expression with each derivative in space where it was written.
+        lossy: True if the chain rule has dropped the derivative of a jump from `parts`.
     """
 
     def __init__(
         self, parts: Mapping[Order, Expr], dimension: int, nested: Expr, lossy: bool = False
     ) -> None:
-        self.parts = {order: bounded(expr) for order, expr in parts.items() if not _is_zero(expr)}
+        self.parts = {order: _bounded(expr) for order, expr in parts.items() if not _is_zero(expr)}
         self.dimension, self.lossy = dimension, lossy
-        self.nested = sympy.S.Zero if _is_zero(nested) else bounded(nested)
+        self.nested = sympy.S.Zero if _is_zero(nested) else _bounded(nested)
 
     @classmethod
-    def of(cls, expr: Expr | float, dimension: int) -> "Scalar":
-        if isinstance(expr, (int, float)):
-            expr = sympy.Float(float(expr))
-        return cls({(0,) * dimension: expr}, dimension, expr)
-
-    @classmethod
-    def rebuilt(cls, nested: Expr, dimension: int) -> "Scalar":
-        """From its nested form."""
+    def of(cls, nested: Expr | float, dimension: int) -> "Scalar":
+        """The scalar for a number or a SymPy expression, which may hold `Derivative`s."""
+        if isinstance(nested, (int, float)):
+            nested = sympy.Float(float(nested))
         if not nested.has(Derivative):
-            return cls.of(nested, dimension)
+            return cls({(0,) * dimension: nested}, dimension, nested)
         if nested.func is Derivative:
-            return cls.rebuilt(nested.args[0], dimension).derivative(int(nested.args[1]))
-        operands = [cls.rebuilt(argument, dimension) for argument in nested.args]
+            return cls.of(nested.args[0], dimension).derivative(int(nested.args[1]))
+        operands = [cls.of(argument, dimension) for argument in nested.args]
         if nested.is_Add or nested.is_Mul:
             return functools.reduce(operator.add if nested.is_Add else operator.mul, operands)
         return cls.combined(nested.func, *operands)
 
+    @classmethod
+    def combined(cls, function: Callable[..., Expr], *operands: "Scalar") -> "Scalar":
+        """Apply a function of SymPy expressions, such as a product, to scalars point by point."""
+        parts = (part for operand in operands for part in operand.parts.items())
+        lossy = any(x.lossy for x in operands) or any(any(o) and has_jump(e) for o, e in parts)
+        pointwise = function(*(operand.pointwise for operand in operands))
+        nested = function(*(operand.nested for operand in operands))
+        return cls({(0,) * operands[0].dimension: pointwise}, operands[0].dimension, nested, lossy)
+
     def mapped(self, function: Callable[[Expr], Expr]) -> "Scalar":
-        """With a replacement that commutes with derivatives, such as one jet for another."""
+        """Apply a replacement that commutes with derivatives, such as one channel for another."""
         parts = {order: function(expr) for order, expr in self.parts.items()}
         return Scalar(parts, self.dimension, function(self.nested), self.lossy)
 
-    @classmethod
-    def combined(cls, function: Callable[..., Expr], *operands: "Scalar") -> "Scalar":
-        """A pointwise function of some scalars."""
-        lossy = any(
-            operand.lossy or any(any(o) and has_jump(e) for o, e in operand.parts.items())
-            for operand in operands
-        )
-        dimension = operands[0].dimension
-        parts = {(0,) * dimension: function(*(operand.pointwise for operand in operands))}
-        return cls(parts, dimension, function(*(operand.nested for operand in operands)), lossy)
-
     @functools.cached_property
     def pointwise(self) -> Expr:
-        return bounded(sympy.Add(*(expand_derivative(*part) for part in self.parts.items())))
+        """The expression as a function of jets, with all derivatives expanded by the chain rule."""
+        return _bounded(sympy.Add(*(expand_derivative(*part) for part in self.parts.items())))
 
     @property
     def is_constant(self) -> bool:
+        """True if the scalar depends on no field, coordinate or time. It may hold an `Input`."""
         return not any(expr.free_symbols for expr in (*self.parts.values(), self.nested))
 
     @property
     def number(self) -> float | None:
-        """The value, if it is a constant that holds no input."""
+        """The scalar's value if it is a constant that holds no `Input`, and else None."""
         if not self.is_constant or has_inputs(self.pointwise):
             return None
         return float(self.pointwise)
 
     @property
     def fixed_number(self) -> float | None:
-        """The same, for a use that cannot follow an input."""
+        """The scalar's value if it is constant, for a use that cannot follow an `Input`.
+
+        It is None if the scalar varies. A constant that holds an input raises `MustBeFixed`.
+        """
         if self.is_constant:
             require_fixed(self.pointwise)
         return self.number
 
     def derivative(self, axis: int | None) -> "Scalar":
-        nested = sympy.S.Zero
+        """The derivative along `axis`, which stays unexpanded, or in time if `axis` is None."""
         if axis is None:
             parts = {order: total_derivative(expr, None) for order, expr in self.parts.items()}
-            nested = pruned(_in_time(self.nested))
-        else:
-            parts = {
-                raised(order, axis): _without_constants(expr) for order, expr in self.parts.items()
-            }
-            if jets(self.nested) or coordinate(axis) in self.nested.free_symbols:
-                nested = Derivative(self.nested, axis)
-        for order in parts:
-            _check_order(order)
+            return Scalar(parts, self.dimension, pruned(_in_time(self.nested)), self.lossy)
+        parts = {_raised_within_limit(o, axis): _varying_terms(e) for o, e in self.parts.items()}
+        varies = jets(self.nested) or self.nested.has(coordinate(axis))
+        nested = Derivative(self.nested, axis) if varies else sympy.S.Zero
         return Scalar(parts, self.dimension, nested, self.lossy)
 
     def apply(self, name: str) -> "Scalar":
+        """Apply the function `FUNCTIONS[name]`. A number is evaluated at once."""
         if self.number is None:
             return Scalar.combined(FUNCTIONS[name], self)
         with np.errstate(all="ignore"):
@@ -305,24 +346,17 @@ class Scalar:
             return Scalar.of(float(function(self.number)), self.dimension)
 
     def choose(self, first: "Scalar", second: "Scalar") -> "Scalar":
-        """`first` where this is above zero, and else `second`."""
+        """Return `first` where this scalar is above zero, and `second` elsewhere."""
         if self.number is not None:
             return first if self.number > 0 else second
-        if first.nested == second.nested:
-            return first
-        return Scalar.combined(where, self, first, second)
+        return first if first.nested == second.nested else self.combined(where, self, first, second)
 
-    def power(self, exponent: "Scalar") -> "Scalar":
-        base, number = self.number, exponent.fixed_number
-        if base is not None and number is not None:
+    def __pow__(self, exponent: float) -> "Scalar":
+        if self.number is not None:
             with np.errstate(all="ignore"):
-                return Scalar.of(float(np.float64(base) ** number), self.dimension)
-        if number is None:
-            return (exponent * self.apply("log")).apply("exp")
-        if abs(number) > MAX_POWER:
-            raise InputError(f"A power of {number:g} is past the limit of {MAX_POWER}.")
-        whole = int(number) if number.is_integer() else number
-        return Scalar.combined(lambda expr: expr**whole, self)
+                return Scalar.of(float(np.float64(self.number) ** exponent), self.dimension)
+        check_power(exponent)
+        return Scalar.combined(lambda x: x ** (exponent if exponent % 1 else int(exponent)), self)
 
     def __add__(self, other: "Scalar") -> "Scalar":
         if not isinstance(other, Scalar):
@@ -332,13 +366,10 @@ class Scalar:
         return Scalar(parts, self.dimension, self.nested + other.nested, self.lossy or other.lossy)
 
     def _times(self, factor: Expr | float) -> "Scalar":
-        def scaled(expr: Expr) -> Expr:
-            if isinstance(factor, (int, float)):  # sympy spreads a number over a sum by itself.
-                return factor * expr
-            return sympy.Add(*(factor * term for term in sympy.Add.make_args(expr)))
-
-        parts = {order: scaled(expr) for order, expr in self.parts.items()}
-        return Scalar(parts, self.dimension, scaled(self.nested), self.lossy and bool(factor))
+        """Multiply each term by a constant, which leaves the outermost derivatives in place."""
+        if isinstance(factor, (int, float)):  # SymPy spreads a number over a sum by itself.
+            return self.mapped(lambda x: factor * x) if factor else Scalar.of(0, self.dimension)
+        return self.mapped(lambda x: sympy.Add(*(factor * term for term in sympy.Add.make_args(x))))
 
     def __neg__(self) -> "Scalar":
         return self._times(-1)
@@ -349,16 +380,16 @@ class Scalar:
     def __mul__(self, other: "Scalar") -> "Scalar":
         if not isinstance(other, Scalar):
             return NotImplemented
-        for constant, rest in ((self.number, other), (other.number, self)):
-            if constant is not None:
-                return rest._times(int(constant) if abs(constant) == 1 else constant)
-        for factor, rest in ((self, other), (other, self)):
+        for number, scaled in ((self.number, other), (other.number, self)):
+            if number is not None:
+                return scaled._times(int(number) if abs(number) == 1 else number)
+        for factor, scaled in ((self, other), (other, self)):
             if factor.is_constant:
-                return rest._times(factor.pointwise)
+                return scaled._times(factor.pointwise)
         return Scalar.combined(operator.mul, self, other)
 
 
-def _without_constants(expr: Expr) -> Expr:
+def _varying_terms(expr: Expr) -> Expr:
     return sympy.Add(*(term for term in sympy.Add.make_args(expr) if term.free_symbols))
 
 

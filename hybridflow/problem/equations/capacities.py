@@ -1,27 +1,28 @@
-"""Finds what is stored under a nonlinear dt, so that a solver can step that and conserve it."""
+"""Removes *capacities*, the factors of a `dt` that are not plain numbers, from a draft's rows.
 
+A capacity that holds no field is divided out. A nonlinear one is integrated: `C(T)*dt(T) = f`
+becomes `dt(H(T)) = f` with `H' = C`. A solver then steps the *content* `H`, so that it conserves
+`H`, and no step jumps over a latent heat.
+"""
+
+import functools
 from typing import NamedTuple
 
 import numpy as np
 import sympy
 
-from hybridflow.problem.equations.algebra import (
-    TIME,
-    Derivative,
-    Expr,
-    Primitive,
-    Rate,
-    Scalar,
-    jets,
-    where,
-)
+from hybridflow.problem.equations import algebra
+from hybridflow.problem.equations.algebra import TIME, Expr, Rate, Scalar, jets, written_out
 from hybridflow.problem.equations.draft import Draft, Row
 from hybridflow.problem.equations.evaluation import evaluate
-from hybridflow.problem.equations.inputs import constant_factor, require_fixed
+from hybridflow.problem.equations.inputs import constant_factor, has_inputs, require_fixed
+
+_MAX_DEGREE = 2  # of a capacity integrated in closed form, so that the content is at most cubic
+_IN_CONTENT = 100  # the weight of a channel in a row's content, which outweighs any order
 
 
-class _Balance(NamedTuple):
-    """The sum of each factor times its rate, which is a jet or a `Rate`, is `right`."""
+class _RateSum(NamedTuple):
+    """A row as `sum(factors[rate] * rate) = right`. A rate is a jet with a `dt`, or a `Rate`."""
 
     factors: dict[Expr, Expr]
     right: Expr
@@ -31,20 +32,18 @@ def _varies(expr: Expr) -> bool:
     return bool(jets(expr) or expr.has(TIME))
 
 
-def _is_nonlinear(row: Row) -> bool:
-    whole = row.whole.nested
-    timed = [symbol for symbol, jet in jets(whole).items() if jet.time]
-    return whole.has(Rate) or any(jets(row.whole.pointwise.diff(symbol)) for symbol in timed)
+def _has_nonlinear_dt(row: Row) -> bool:
+    capacities = (row.whole.pointwise.diff(symbol) for symbol in row.time_derivatives)
+    return row.whole.nested.has(Rate) or any(map(jets, capacities))
 
 
-def _balance(row: Row) -> _Balance:
+def _as_rate_sum(row: Row) -> _RateSum:
+    """Collect the time derivatives of a row, which must be linear in them, on its left."""
     stand_ins = {rate: sympy.Dummy() for rate in row.whole.nested.atoms(Rate)}
     whole = row.whole.nested.xreplace(stand_ins)
-    stand_ins |= {symbol: symbol for symbol, jet in jets(whole).items() if jet.time}
+    stand_ins |= {symbol: symbol for symbol in algebra.time_derivatives(whole)}
     symbols = stand_ins.values()
-    if any(node.has(*symbols) for node in whole.atoms(Derivative)) or any(
-        whole.diff(symbol).has(*symbols) for symbol in symbols
-    ):
+    if sympy.Tuple(*whole.atoms(algebra.Derivative), *map(whole.diff, symbols)).has(*symbols):
         raise row.text.error(
             "With a nonlinear capacity, each dt must stand in a term of its own, as in "
             "'C(T)*dt(T)' or 'dt(f(T))', and under no other derivative."
@@ -53,89 +52,110 @@ def _balance(row: Row) -> _Balance:
     first = next(term for term in sympy.Add.make_args(whole) if term.has(*symbols))
     sign = 1 if evaluate(constant_factor(first)[0], {}) > 0 else -1
     factors = {rate: sign * whole.diff(symbol) for rate, symbol in stand_ins.items()}
-    return _Balance(factors, -sign * whole.xreplace(dict.fromkeys(symbols, sympy.S.Zero)))
+    return _RateSum(factors, -sign * algebra.without(whole, symbols))
 
 
-def _value(rate: Expr) -> Expr:
-    """What it is the rate of."""
-    return rate.args[0] if rate.func is Rate else jets(rate)[rate]._replace(time=0).symbol
+def _integral(factor: Expr, rate: Expr) -> Expr | None:
+    """The quantity whose `dt` is `factor * rate`, or None if none is found.
 
-
-def _integral(factor: Expr, value: Expr) -> Expr | None:
-    """Of `factor` with respect to `value`, unless it holds the time or another field."""
+    There is none if `factor` holds the time, a slope, or another field than the one in `rate`.
+    """
+    value = rate.args[0] if rate.func is Rate else jets(rate)[rate]._replace(time=0).symbol
     if not _varies(factor):
         return factor * value
-    if not value.is_Symbol or factor.has(TIME) or len(jets(factor)) > factor.has(value):
+    if not value.is_Symbol or factor.has(TIME) or jets(written_out(factor)).keys() - {value}:
         return None
     if factor.free_symbols == {value}:
-        if factor.is_polynomial(value) and sympy.degree(factor, value) < 3:
+        if factor.is_polynomial(value) and sympy.degree(factor, value) <= _MAX_DEGREE:
             return sympy.Poly(factor, value).integrate().as_expr()
         require_fixed(factor)
-        return Primitive(factor, value)
+        return algebra.Primitive(factor, value)
+    # The factor also varies in space. Take it apart as a product, a sum or layers of material.
     outside, inside = factor.as_independent(value, as_Add=False)
     if outside != 1:
-        return None if (found := _integral(inside, value)) is None else outside * found
-    is_layered = factor.func is where and not _varies(factor.args[0])
-    parts = [_integral(x, value) for x in factor.args[is_layered:]] * (is_layered or factor.is_Add)
-    if not parts or None in parts:
+        return None if (integral := _integral(inside, rate)) is None else outside * integral
+    is_layered = factor.func is algebra.where and not _varies(factor.args[0])
+    parts = [_integral(part, rate) for part in factor.args[is_layered:]]
+    if None in parts or not (is_layered or factor.is_Add):
         return None
-    return where(factor.args[0], *parts) if is_layered else sympy.Add(*parts)
+    return algebra.where(factor.args[0], *parts) if is_layered else sympy.Add(*parts)
 
 
-def _stored(balance: _Balance) -> tuple[Expr, Expr] | None:
-    """The quantity whose dt is on the left, and the right side then."""
-    parts = [_integral(factor, _value(rate)) for rate, factor in balance.factors.items()]
+def _conservation_form(row: _RateSum) -> tuple[Expr, Expr] | None:
+    """Write a row as `dt(content) = right` and return both, or None if that fails.
+
+    A row with a single rate is divided by those of its factors that cannot be integrated.
+    """
+    parts = [_integral(factor, rate) for rate, factor in row.factors.items()]
     if None not in parts:
-        return sympy.Add(*parts), balance.right
+        return sympy.Add(*parts), row.right
     if len(parts) > 1:
         return None
-    ((rate, factor),) = balance.factors.items()
-    value = _value(rate)
-    own = sympy.Mul(*(x for x in sympy.Mul.make_args(factor) if _integral(x, value) is not None))
-    if (found := _integral(own, value)) is None:
-        return value, balance.right / factor
-    return found, balance.right / (factor / own)
+    ((rate, factor),) = row.factors.items()
+    kept = sympy.Mul(*(x for x in sympy.Mul.make_args(factor) if _integral(x, rate) is not None))
+    if (content := _integral(kept, rate)) is None:
+        return _integral(sympy.S.One, rate), row.right / factor
+    return content, row.right / (factor / kept)
 
 
-def _substituted(balance: _Balance, others: list[_Balance]) -> _Balance:
-    """With each rate that has an equation to itself moved to the right."""
-    known = {
-        rate: other.right / factor
-        for other in others
-        for rate, factor in other.factors.items()
-        if len(other.factors) == 1
-    }
-    moved = (factor * known[rate] for rate, factor in balance.factors.items() if rate in known)
-    left = {rate: factor for rate, factor in balance.factors.items() if rate not in known}
-    return _Balance(left, balance.right - sympy.Add(*moved))
+def _substituted(row: _RateSum, rows: list[_RateSum]) -> _RateSum:
+    """Replace each rate in `row` that one of `rows` gives explicitly, and move it to the right."""
+    explicit = (other for other in rows if len(other.factors) == 1)
+    known = {rate: x.right / factor for x in explicit for rate, factor in x.factors.items()}
+    moved = (factor * known[rate] for rate, factor in row.factors.items() if rate in known)
+    left = {rate: factor for rate, factor in row.factors.items() if rate not in known}
+    return _RateSum(left, row.right - sympy.Add(*moved))
 
 
 def take_storage(draft: Draft) -> None:
-    """If any dt is nonlinear, `draft.storage` takes the left sides, and a plain dt their place."""
-    rows = [row for row in draft.rows if row.has_dt]
-    if not any(map(_is_nonlinear, rows)):
+    """If any `dt` is nonlinear, write every row with a `dt` as `dt(content) = right`.
+
+    Each row is assigned to one channel of the state. Its content goes into `draft.storage` for that
+    channel, and its left side becomes that channel's plain `dt`.
+    """
+    rows = [row for row in draft.rows if row.time_derivatives]
+    if not any(map(_has_nonlinear_dt, rows)):
         return
     from scipy.optimize import linear_sum_assignment  # slow to import, and rarely needed
 
-    balances, found = list(map(_balance, rows)), []
-    for row, balance in zip(rows, balances):
-        if not (pair := _stored(balance) or _stored(_substituted(balance, balances))):
+    sums, channels, contents = list(map(_as_rate_sum, rows)), draft.state(), []
+    # A row belongs to a channel in its content, and best to one of a high order on its right.
+    weights = np.zeros((len(rows), len(channels)))
+    for row, rates, row_weights in zip(rows, sums, weights):
+        form = _conservation_form(rates) or _conservation_form(_substituted(rates, sums))
+        if not form:
             raise row.text.error(
                 "These time derivatives are not that of one quantity. Write them as 'dt(f)', or "
                 "solve the equations for each of them."
             )
-        found.append((pair[0], Scalar.rebuilt(pair[1], draft.dimension)))
-    channels = [channel for name in draft.evolving() for channel in draft.channels[name]]
-    # A row belongs to a field that it stores, and best to one that it also moves.
-    weights = np.zeros((len(rows), len(channels)))
-    for own, (stored, right) in zip(weights, found):
-        moved = jets(right.pointwise).values()
-        for channel in {jet.channel for jet in jets(stored).values()} & set(channels):
-            orders = (sum(jet.order) for jet in moved if jet.channel == channel)
-            own[channels.index(channel)] = 100 + max(orders, default=0)
+        contents.append(form[0])
+        row.right = Scalar.of(form[1], draft.dimension)
+        on_right = jets(row.right.pointwise).values()
+        for channel in {jet.channel for jet in jets(form[0]).values()} & set(channels):
+            orders = (sum(jet.order) for jet in on_right if jet.channel == channel)
+            row_weights[channels.index(channel)] = _IN_CONTENT + max(orders, default=0)
     for index, column in zip(*linear_sum_assignment(weights, maximize=True)):
-        (stored, right), row = found[index], rows[index]
+        row = rows[index]
         if not weights[index, column]:
             raise row.text.error("The equations must determine dt of each field exactly once.")
-        row.left, row.right = draft.jet(channels[column], time=1), right
-        draft.storage[channels[column]] = Scalar.of(stored, draft.dimension)
+        row.left = draft.jet(channels[column], time=1)
+        draft.storage[channels[column]] = Scalar.of(contents[index], draft.dimension)
+
+
+def divide_by_capacities(draft: Draft) -> None:
+    """Rewrite `C*dt(T) = f` as `dt(T) = f/C`, if `C` depends on position, time or an `Input`."""
+    for row in draft.rows:
+        timed = row.time_derivatives
+        if len(timed) != 1 or algebra.time_derivatives(row.whole.pointwise) != timed:
+            continue
+        (symbol,) = timed
+        capacity, rate = -row.whole.pointwise.diff(symbol), Scalar.of(symbol, draft.dimension)
+        if not capacity.free_symbols and has_inputs(capacity):
+            # A constant leaves each term on its side, and so keeps the user's split.
+            inverse = Scalar.of(capacity**-1, draft.dimension)
+            drop_dt = functools.partial(algebra.without, symbols=timed)
+            row.left = rate + row.left.mapped(drop_dt) * inverse
+            row.right = row.right.mapped(drop_dt) * inverse
+        elif capacity.free_symbols and not jets(capacity):
+            right = algebra.without(row.whole.nested, timed) * capacity**-1
+            row.left, row.right = rate, Scalar.of(right, draft.dimension)

@@ -1,27 +1,21 @@
-"""Complex expressions, as pairs of real ones. Nothing past the parser sees a complex number."""
+"""Complex expressions, as pairs of real ones. No pass after `draft` sees a complex number."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import sympy
 
 from hybridflow.errors import InputError
-from hybridflow.problem.equations.algebra import MAX_POWER, Scalar
+from hybridflow.problem.equations.algebra import Scalar, check_power
 
 
 @dataclass(frozen=True)
 class Complex:
-    """Has the arithmetic of a `Scalar`, and mixes with one."""
+    """A complex expression, `real + 1j*imag`. Its `+`, `-` and `*` also take a real `Scalar`."""
 
     real: Scalar
     imag: Scalar
-
-    @property
-    def dimension(self) -> int:
-        return self.real.dimension
-
-    def derivative(self, axis: int | None) -> "Entry":
-        return joined(self.real.derivative(axis), self.imag.derivative(axis))
 
     def __add__(self, other: "Entry") -> "Entry":
         real, imag = parts(other)
@@ -40,97 +34,89 @@ class Complex:
         return self + -other
 
 
-Entry = Scalar | Complex
+Entry = Scalar | Complex  # one component of a tensor
 
 
 def parts(entry: Entry) -> tuple[Scalar, Scalar]:
+    """The real and the imaginary part of a real or complex expression."""
     if isinstance(entry, Complex):
         return entry.real, entry.imag
     return entry, Scalar.of(0, entry.dimension)
 
 
 def joined(real: Scalar, imag: Scalar) -> Entry:
+    """The expression `real + 1j*imag`, which is a plain `Scalar` if `imag` is zero."""
     return real if imag.number == 0 else Complex(real, imag)
 
 
-def of_number(number: complex, dimension: int) -> Entry:
-    return joined(Scalar.of(number.real, dimension), Scalar.of(number.imag, dimension))
-
-
-def on_parts(function: Callable[[Scalar], Scalar], entry: Entry) -> Entry:
-    """A linear operation that is defined for real expressions."""
-    if isinstance(entry, Complex):
-        return joined(function(entry.real), function(entry.imag))
-    return function(entry)
-
-
 def conjugate(entry: Entry) -> Entry:
+    """The complex conjugate of a real or complex expression."""
     real, imag = parts(entry)
     return joined(real, -imag)
 
 
-def _squared_size(entry: Complex) -> Scalar:
+def _squared_modulus(entry: Complex) -> Scalar:
     return entry.real * entry.real + entry.imag * entry.imag
 
 
-def _real_power(base: Scalar, exponent: float) -> Scalar:
-    return base.power(Scalar.of(exponent, base.dimension))
-
-
-def _size(entry: Complex) -> Scalar:
-    # With an exact exponent, abs(A)**2 is a polynomial again, and smooth at A = 0.
-    square = _squared_size(entry)
-    return (
-        Scalar.combined(sympy.sqrt, square) if square.number is None else _real_power(square, 0.5)
-    )
+def _modulus(entry: Complex) -> Scalar:
+    # With an exact exponent of 1/2, abs(A)**2 is a polynomial again, and smooth at A = 0.
+    square = _squared_modulus(entry)
+    return Scalar.combined(sympy.sqrt, square) if square.number is None else square**0.5
 
 
 def angle(entry: Entry) -> Scalar:
-    """In (-pi, pi], and 0 at 0."""
+    """The argument of `x + 1j*y`, in (-pi, pi], and 0 at the origin.
+
+    Off the real axis it is `sign(y)*pi/2 - arctan(x/y)`.
+    """
     x, y = parts(entry)
-    zero, quarter, half = (Scalar.of(float(n * sympy.pi / 2), x.dimension) for n in range(3))
-    on_axis = (-x).choose(half, zero)
+    zero, quarter_turn, half_turn = (Scalar.of(n * math.pi / 2, x.dimension) for n in range(3))
+    on_axis = (-x).choose(half_turn, zero)
     if y.number == 0:
         return on_axis
-    off_axis = y.apply("sign") * quarter - (x * _real_power(y, -1)).apply("arctan")
+    off_axis = y.apply("sign") * quarter_turn - (x * y**-1).apply("arctan")
     return y.apply("abs").choose(off_axis, on_axis)
 
 
 def applied(name: str, entry: Entry) -> Entry:
-    """One of `algebra.FUNCTIONS`."""
+    """Apply the elementary function `algebra.FUNCTIONS[name]` to a real or complex expression."""
     if isinstance(entry, Scalar):
         return entry.apply(name)
     x, y = entry.real.apply, entry.imag.apply
+    minus_one = Scalar.of(-1, entry.real.dimension)
     formulas: dict[str, Callable[[], Entry]] = {
-        "abs": lambda: _size(entry),
+        "abs": lambda: _modulus(entry),
         "exp": lambda: joined(x("exp") * y("cos"), x("exp") * y("sin")),
-        "log": lambda: joined(_size(entry).apply("log"), angle(entry)),
+        "log": lambda: joined(_modulus(entry).apply("log"), angle(entry)),
         "sin": lambda: joined(x("sin") * y("cosh"), x("cos") * y("sinh")),
         "cos": lambda: joined(x("cos") * y("cosh"), -x("sin") * y("sinh")),
         "sinh": lambda: joined(x("sinh") * y("cos"), x("cosh") * y("sin")),
         "cosh": lambda: joined(x("cosh") * y("cos"), x("sinh") * y("sin")),
-        "tan": lambda: _ratio(applied("sin", entry), applied("cos", entry)),
-        "tanh": lambda: _ratio(applied("sinh", entry), applied("cosh", entry)),
+        "tan": lambda: applied("sin", entry) * power(applied("cos", entry), minus_one),
+        "tanh": lambda: applied("sinh", entry) * power(applied("cosh", entry), minus_one),
     }
     if name not in formulas:
         raise InputError(f"{name} takes a real value. Take real(...), imag(...) or abs(...) first.")
     return formulas[name]()
 
 
-def _ratio(top: Entry, bottom: Entry) -> Entry:
-    return top * power(bottom, Scalar.of(-1, top.dimension))
-
-
 def power(base: Entry, exponent: Entry) -> Entry:
-    if isinstance(base, Scalar) and isinstance(exponent, Scalar):
-        return base.power(exponent)
-    number = exponent.number if isinstance(exponent, Scalar) else None
-    if isinstance(base, Scalar) or number is None or not number.is_integer():
+    """Raise one real or complex expression to the power of another.
+
+    A real base takes any constant real exponent directly, and a complex base takes a whole one by
+    repeated squaring. All other powers are `exp(exponent*log(base))`.
+    """
+    number = None
+    if isinstance(exponent, Scalar):
+        number = exponent.fixed_number if isinstance(base, Scalar) else exponent.number
+    if number is None or (isinstance(base, Complex) and not number.is_integer()):
         return applied("exp", exponent * applied("log", base))
-    if abs(number) > MAX_POWER:
-        raise InputError(f"A power of {number:g} is past the limit of {MAX_POWER}.")
-    factor = base if number >= 0 else conjugate(base) * _real_power(_squared_size(base), -1)
-    result: Entry = Scalar.of(1, base.dimension)
+    if isinstance(base, Scalar):
+        return base**number
+    check_power(number)
+    factor = base if number >= 0 else conjugate(base) * _squared_modulus(base) ** -1
+    result: Entry = Scalar.of(1, base.real.dimension)
     for bit in f"{abs(int(number)):b}":
         result = result * result * factor if bit == "1" else result * result
     return result

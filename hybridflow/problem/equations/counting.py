@@ -1,15 +1,17 @@
-"""How many conditions each wall needs, and which field each of them serves.
+"""Counts the conditions that each wall needs, and assigns each condition to a channel.
 
-Frozen at a wall, the equations have solutions `exp(s t + k n)`, with `n` the distance from it. For
-a large `s`, the wall needs one condition for each `k` whose solution decays inwards (Hersh's rule).
-That gives one for diffusion, two at fourth order, and one for each wave that enters. The roots are
-counted in exact arithmetic, so units do not matter.
+With their coefficients frozen at a wall, the equations have solutions `exp(s t + k n)`, where `n`
+is the distance from the wall. For a large `s`, the wall needs one condition for each `k` whose
+solution decays inwards (Hersh's rule). That gives one for diffusion, two at fourth order, and one
+for each wave that enters. The roots are counted in exact arithmetic, so units do not matter.
+
+The count can change during a run, as when a flow reverses. So it is taken for the initial state,
+which gives the conditions that are needed, and for some *trials* with a perturbed state at later
+times, which give the most that are allowed.
 """
 
 import itertools
-from collections import defaultdict
-from collections.abc import Container, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from fractions import Fraction
 from typing import Any
 
@@ -19,19 +21,21 @@ import sympy
 from hybridflow.errors import InputError, warn
 from hybridflow.problem.equations.algebra import TIME, Expr, Jet, coordinate, jets, unknowns
 from hybridflow.problem.equations.evaluation import evaluate
-from hybridflow.problem.equations.pde import Condition, Pde
+from hybridflow.problem.equations.pde import Condition, Pde, Wall
 from hybridflow.problem.equations.printing import spell
 from hybridflow.problem.equations.walls import Bounds, as_mirror, plain_form
 from hybridflow.support.types import Array
 
-_K, _LARGE = sympy.Symbol("k"), sympy.Integer(10) ** 250
-_SAMPLES, _TRIALS = 5, 4
-_Entries = dict[tuple[int, int, int], Array]  # by row, column and normal order: a value a sample
-_Mass = Sequence[tuple[int, int, int, float]]  # the same, for the factors of dt
+_K = sympy.Symbol("k")  # the rate of growth along the outward normal
+_LARGE = sympy.Integer(10) ** 250  # stands for `s`, and dwarfs the coefficients in any units
+_SAMPLES = 5  # points along the wall
+_DELAYS = (0, 0.007, 0.7, 70, 7000)  # of the initial state and of each trial, for any time scale
+_PERTURBATION = 0.2  # the standard deviation in a trial, as a share of the field's largest value
+_VANISHED = 1e-11  # A coefficient this far below its value inside is zero, as sin(pi) is.
 
 
 def _roots_to_the_right(polynomial: Any) -> int:
-    """By Routh's array."""
+    """Count the roots with a positive real part, by the changes of sign in Routh's array."""
     terms = [Fraction(int(c.p), int(c.q)) for c in polynomial.all_coeffs()]
     upper, lower, changes = terms[::2], terms[1::2], 0
     while lower:
@@ -42,19 +46,8 @@ def _roots_to_the_right(polynomial: Any) -> int:
     return changes
 
 
-def _decaying(
-    entries: _Entries, block: Sequence[int], mass: _Mass, sample: int, side: int
-) -> tuple[int, int]:
-    """How many roots decay inwards from this side, and how many there are."""
-    matrix = sympy.zeros(len(block))
-    for row, column, order, factor in mass:
-        if row in block and column in block:
-            term = _LARGE * sympy.Rational(factor) * (_K if side else -_K) ** order
-            matrix[block.index(row), block.index(column)] += term
-    for (row, column, order), values in entries.items():
-        if row in block and column in block:
-            value = sympy.Rational(float(values[sample]))
-            matrix[block.index(row), block.index(column)] -= value * (_K if side else -_K) ** order
+def _decaying_roots(matrix: Any) -> tuple[int, int]:
+    """How many roots `k` of `det(matrix)` decay inwards from the wall, and how many there are."""
     polynomial = sympy.Poly(matrix.det(method="berkowitz"), _K, domain="QQ")
     if polynomial.is_zero:
         return 0, 0
@@ -63,159 +56,168 @@ def _decaying(
     return sum(counts) // 2, polynomial.degree()
 
 
-@dataclass
-class _Wall:
-    pde: Pde
-    axes: Sequence[str]
-    bounds: Bounds
-    axis: int
-    side: int
-    times: Sequence[float]  # one for each trial
+def _with_owners(pde: Pde, axis: int, side: int, needs: Mapping[int, int]) -> list[Condition]:
+    """Give each condition on a wall to one of its channels, of which each `needs` some, or else 1.
 
-    def __post_init__(self) -> None:
-        self.given = [c for c in self.pde.conditions if c[:2] == (self.axis, self.side)]
-        self.position = (self.bounds[self.axis] or (0, 0))[self.side]
-        self.place = f"{self.axes[self.axis]}={self.position:.12g}"
-        self.mass = [
-            (row, column, sum(order), factor)
-            for row, column, order, factor in self.pde.whole_mass
-            if sum(order) == order[self.axis]
-        ]
+    Conditions with fewer unknowns choose first. Each prefers a channel that still needs one, then
+    one that has fewer, and then the highest normal derivative.
+    """
+    owned: list[Condition] = []
+
+    def rank(jet: Jet) -> tuple[bool, int, int]:
+        taken = sum(earlier.owner == jet.channel for earlier in owned)
+        return taken >= needs.get(jet.channel, 1), taken, -jet.order[axis]
+
+    given = (condition for condition in pde.conditions if condition[:2] == (axis, side))
+    for condition in sorted(given, key=lambda c: len(unknowns(c.expr))):
+        owner = min(unknowns(condition.expr).values(), key=rank).channel
+        owned.append(condition._replace(owner=owner))
+    return owned
+
+
+class _FrozenWall:
+    """The equations at one wall, linearised, and without the derivatives along that wall.
+
+    `mass` and `slopes` are keyed by `(row, column, order)`, for a normal derivative of a channel.
+    They hold its factor under `dt`, and the derivative of the row's rate with respect to it.
+    """
+
+    def __init__(self, pde: Pde, axes: Sequence[str], axis: int, side: int, end: float) -> None:
+        self.pde, self.axes = pde, axes
+        self.axis, self.side, self.position = axis, side, end
+        self.place = f"{axes[axis]}={end:.12g}"
+        self.given = [c for c in pde.conditions if c[:2] == (axis, side)]
+        self.mass = {(r, c, o[axis]): x for r, c, o, x in pde.whole_mass if sum(o) == o[axis]}
         self.slopes = {
-            (row, jet.channel, sum(jet.order)): rate.diff(symbol)
-            for row, rate in enumerate(self.pde.rates)
+            (row, jet.channel, jet.order[axis]): rate.diff(symbol)
+            for row, rate in enumerate(pde.rates)
             for symbol, jet in unknowns(rate).items()
-            if sum(jet.order) == jet.order[self.axis]
+            if sum(jet.order) == jet.order[axis]
         }
 
-    def _values(self, state: Array, grid: Sequence[Array], trial: int) -> dict[Expr, Array]:
-        """Jets and positions at some points of the wall. A trial above 0 varies the state."""
+    def _values(self, state: Array, grid: Sequence[Array], t: float, trial: int) -> dict[Expr, Any]:
+        """The jets, the position and the time at some points of the wall, each `(sample,)`.
+
+        Trial 0 is the initial state, with its derivatives set to zero. The others perturb it.
+        """
         random, shares = np.random.default_rng(trial), np.linspace(0.1, 0.9, _SAMPLES)
         cells = [(np.roll(shares, k) * len(x)).astype(int) for k, x in enumerate(grid)]
         cells[self.axis] = np.full(_SAMPLES, -self.side)
         values = {coordinate(k): x[cell] for k, (x, cell) in enumerate(zip(grid, cells))}
-        values[TIME] = np.full(_SAMPLES, self.times[trial])
-        if trial < _TRIALS:  # The last stays a cell inside, for coefficients that vanish here.
+        values[TIME] = np.full(_SAMPLES, t + _DELAYS[trial])
+        if trial < len(_DELAYS) - 1:  # The last stays inside, for coefficients that vanish here.
             values[coordinate(self.axis)] = np.full(_SAMPLES, self.position)
         forms = filter(None, map(plain_form, self.given))
-        fixed = {
-            c: evaluate(value, values) for c, order, value in forms if not (order or jets(value))
-        }
+        on_wall = {c: evaluate(x, values) for c, order, x in forms if not (order or jets(x))}
         for symbol, jet in {s: j for e in self.slopes.values() for s, j in jets(e).items()}.items():
             # A derived field is not known yet, so the trials alone give it a value.
             field = state[jet.channel] if jet.channel < len(state) else 0 * state[0]
             size = abs(field).max() or 1.0
-            change = bool(trial) * 0.2 * size * random.normal(size=_SAMPLES)
+            change = bool(trial) * _PERTURBATION * size * random.normal(size=_SAMPLES)
             if any(jet.order):
                 values[symbol] = change / np.ptp(grid[self.axis]) ** sum(jet.order)
             else:
-                own = field[tuple(cells)] + change
-                values[symbol] = fixed.get(jet.channel, own) + np.zeros(_SAMPLES)
-                if trial == 1:  # A wave may enter between the wall's value and the one inside.
-                    values[symbol] = (values[symbol] + field[tuple(cells)]) / 2
+                inside = field[tuple(cells)]
+                value = on_wall.get(jet.channel, inside + change) + np.zeros(_SAMPLES)
+                # A wave may enter at a value between the wall's and the one inside.
+                values[symbol] = (value + inside) / 2 if trial == 1 else value
         return values
 
-    def _entries(self, state: Array, grid: Sequence[Array], trial: int) -> _Entries:
-        values, entries = self._values(state, grid, trial), {}
-        inside = values | {coordinate(self.axis): np.roll(grid[self.axis], -2)[:1].repeat(_SAMPLES)}
-        for key, slope in self.slopes.items():
-            here, there = (evaluate(slope, at) + np.zeros(_SAMPLES) for at in (values, inside))
-            # sin(pi) is zero. A coefficient that is not finite, as on an axis, asks for nothing.
-            entries[key] = np.where(abs(here) < 1e-11 * abs(there), 0, here)
-        finite = np.isfinite([*entries.values(), np.zeros(_SAMPLES)]).all(axis=0)
-        return {key: np.where(finite, value, 0) for key, value in entries.items()}
+    def _matrices(self, values: dict[Expr, Any], line: Array, samples: Iterable[int]) -> list[Any]:
+        """The matrix `s M(k) - J(k)` at each of `samples`. `line` has the points of the normal."""
+        inside = values | {coordinate(self.axis): np.roll(line, -2)[:1].repeat(_SAMPLES)}
+        entries = np.zeros((len(self.slopes), _SAMPLES))
+        for entry, slope in zip(entries, self.slopes.values()):
+            here, there = evaluate(slope, values), evaluate(slope, inside)
+            entry[:] = np.where(abs(here) < _VANISHED * abs(there), 0, here)
+        # A coefficient that is not finite, as on a polar axis, asks for no condition.
+        entries[:, ~np.isfinite(entries).all(axis=0)] = 0
+        k, matrices = _K if self.side else -_K, []
+        for sample in samples:
+            matrices.append(matrix := sympy.zeros(len(self.pde.rates)))
+            for (row, column, order), factor in self.mass.items():
+                matrix[row, column] += _LARGE * sympy.Rational(factor) * k**order
+            for (row, column, order), value in zip(self.slopes, entries[:, sample].tolist()):
+                matrix[row, column] -= sympy.Rational(value) * k**order
+        return matrices
 
-    def _order(self, channel: int, own: bool = False) -> int:
-        return max(
-            (o for r, c, o in self.slopes if c == channel and (r == c or not own)), default=0
-        )
+    def _order(self, channel: int, rows: Container[int]) -> int:
+        """The highest normal derivative of a channel in the rates of some rows."""
+        return max((o for r, c, o in self.slopes if c == channel and r in rows), default=0)
 
-    def settled(self, state: Array, grid: Sequence[Array]) -> Iterator[Condition]:
-        pde, total = self.pde, self.pde.size + len(self.pde.multipliers)
-        pattern = sympy.zeros(total)
-        for row, column, *_ in (*self.slopes, *self.mass):
+    def settled(self, state: Array, grid: Sequence[Array], t: float) -> Iterator[Condition]:
+        """Yield the wall's conditions with their owners, once their number has been checked.
+
+        Each irreducible block of channels is counted by itself.
+        """
+        pattern = sympy.zeros(len(self.pde.rates))
+        for row, column, _ in (*self.slopes, *self.mass):
             pattern[row, column] = 1
-        trials = [self._entries(state, grid, trial) for trial in range(_TRIALS + 1)]
-        blocks = []
+        initial, *trials = (self._values(state, grid, t, n) for n in range(len(_DELAYS)))
+        line = grid[self.axis]
+        at_start = self._matrices(initial, line, range(_SAMPLES if len(grid) > 1 else 1))
+        later = [m for trial in trials for m in self._matrices(trial, line, (0, 3))]
+        counts = []
         for block in map(sorted, pattern.strongly_connected_components()):
-            samples = range(_SAMPLES if len(grid) > 1 else 1)
-            first = [_decaying(trials[0], block, self.mass, k, self.side) for k in samples]
-            others = [
-                _decaying(t, block, self.mass, k, self.side) for t in trials[1:] for k in (0, 3)
-            ]
-            blocks.append((block, max(first)[0], max(first + others)[0], max(first)[1]))
-        owned = self.with_owners({c: least for block, least, *_ in blocks for c in block})
-        # The first release demanded a value or a zero slope for every field, and implied the rest.
-        images = {image[0] for image in map(as_mirror, self.given) if image}
-        as_released = len(images) == pde.size
-        for block, least, most, roots in blocks:
-            own = [condition for condition in owned if condition.owner in block]
-            if as_released:
-                own = self._as_released(own, least, most, roots)
-            self._check([c for c in block if c < pde.size], own, least, most)
-            yield from own
+            least, roots = max(_decaying_roots(matrix[block, block]) for matrix in at_start)
+            most = max(least, *(_decaying_roots(matrix[block, block])[0] for matrix in later))
+            counts.append((block, least, most, roots))
+        needs = {channel: least for block, least, *_ in counts for channel in block}
+        owned = _with_owners(self.pde, self.axis, self.side, needs)
+        # A constant value or a zero slope for every channel is always taken, as the manual says.
+        is_mirror = len({x[0] for x in map(as_mirror, self.given) if x}) == self.pde.size
+        for block, least, most, roots in counts:
+            conditions = [condition for condition in owned if condition.owner in block]
+            if is_mirror and len({c.owner for c in conditions}) == len(conditions) > most:
+                conditions = self._without_surplus(conditions, most, roots)
+            elif is_mirror:
+                conditions = self._with_implied(conditions)
+            self._check([c for c in block if c < self.pde.size], conditions, least, most)
+            yield from conditions
 
-    def with_owners(self, needs: dict[int, int]) -> list[Condition]:
-        owned: list[Condition] = []
-        for condition in sorted(self.given, key=lambda c: len(unknowns(c.expr))):
+    def _without_surplus(self, given: list[Condition], most: int, roots: int) -> list[Condition]:
+        """Keep the `most` conditions that matter most, and warn if a value is lost by that."""
 
-            def rank(jet: Jet) -> tuple[bool, int, int]:
-                taken = sum(other.owner == jet.channel for other in owned)
-                return taken >= needs[jet.channel], taken, -jet.order[self.axis]
+        def importance(condition: Condition) -> tuple[bool, bool, bool]:
+            _, wall = as_mirror(condition) or (0, Wall(-1))
+            order = self._order(condition.owner, range(len(self.pde.rates)))
+            return order > 0, wall.sign < 0, not wall.value
 
-            owner = min(unknowns(condition.expr).values(), key=rank).channel
-            owned.append(condition._replace(owner=owner))
-        return owned
+        ranked = sorted(given, key=importance, reverse=True)
+        for condition in ranked[most:]:
+            differentiated, is_value, is_zero = importance(condition)
+            if differentiated and is_value and roots and (not most or not is_zero):
+                warn(
+                    f"The equations carry {self.pde.channels[condition.owner]} to the wall "
+                    f"{self.place}, so its value there cannot be set, and is ignored. Drop it."
+                )
+        return ranked[:most]
 
-    def _as_released(
-        self, own: list[Condition], least: int, most: int, roots: int
-    ) -> list[Condition]:
-        def need(condition: Condition) -> tuple[bool, bool, bool]:
-            _, wall = as_mirror(condition) or (0, None)
-            return (
-                self._order(condition.owner) > 0,
-                not wall or wall.sign < 0,
-                not wall or not wall.value,
-            )
-
-        if len({condition.owner for condition in own}) == len(own) > most:
-            own = sorted(own, key=need, reverse=True)
-            for condition in own[most:]:
-                differentiated, is_value, is_zero = need(condition)
-                if differentiated and is_value and roots and (not most or not is_zero):
-                    warn(
-                        f"The equations carry {self.pde.channels[condition.owner]} to the wall "
-                        f"{self.place}, so its value there cannot be set, and is ignored. Drop it."
-                    )
-            return own[:most]
-        for condition in own[:]:
+    def _with_implied(self, given: list[Condition]) -> list[Condition]:
+        """Add the conditions that a mirror implies at a higher order, as `u_xx = 0` for a value."""
+        conditions = list(given)
+        for condition in given:
             if image := as_mirror(condition):
-                count = sum(other.owner == image[0] for other in own)
-                for k in range(count, self._order(image[0], own=True) // 2):
-                    order = [
-                        (2 * k + (image[1].sign > 0)) * (a == self.axis)
-                        for a in range(len(self.axes))
-                    ]
-                    own.append(condition._replace(expr=Jet(image[0], tuple(order)).symbol))
-        return own
+                channel, wall = image
+                count = sum(c.owner == channel for c in conditions)
+                for k in range(count, self._order(channel, [channel]) // 2):
+                    n = 2 * k + (wall.sign > 0)
+                    order = tuple(n * (axis == self.axis) for axis in range(len(self.axes)))
+                    conditions.append(condition._replace(expr=Jet(channel, order).symbol))
+        return conditions
 
-    def _check(self, channels: Sequence[int], own: list[Condition], least: int, most: int) -> None:
-        names = ", ".join(self.pde.channels[c] for c in channels)
-        if len(own) > most:
-            listed = "; ".join(f"{spell(c.expr, self.pde, self.axes)} = 0" for c in own)
+    def _check(self, block: Sequence[int], given: list[Condition], least: int, most: int) -> None:
+        """Raise `InputError` unless a block of channels has from `least` to `most` conditions."""
+        names = ", ".join(self.pde.channels[channel] for channel in block)
+        if len(given) > most:
+            listed = "; ".join(f"{spell(c.expr, self.pde, self.axes)} = 0" for c in given)
             raise InputError(
                 f"Too many conditions on {names} at the wall ({self.place}): the equations take "
-                f"{most}, and there are {len(own)} ({listed}). What the equations carry to a "
+                f"{most}, and there are {len(given)} ({listed}). What the equations carry to a "
                 "wall cannot be set there."
             )
-        for channel in channels:
-            order = self._order(channel, own=True)
-            if (
-                least
-                and order >= 2
-                and not any(c.owner == channel for c in own)
-                and not self.pde.multipliers
-            ):
+        for channel in block if least and not self.pde.multipliers else ():
+            if self._order(channel, [channel]) >= 2 and all(c.owner != channel for c in given):
                 name, _, component = self.pde.channels[channel].rstrip("]").partition("[")
                 what = f"(e{component}@{name})" if component else name
                 raise InputError(
@@ -223,10 +225,10 @@ class _Wall:
                     f"({self.place}). Add '{what}({self.place}) = 0' or another value, or a "
                     "condition on its flux."
                 )
-        if len(own) < least:
+        if len(given) < least:
             raise InputError(
                 f"Too few conditions on {names} at the wall ({self.place}): the equations need "
-                f"{least}, and there are {len(own)}. Give what enters there: the value at an "
+                f"{least}, and there are {len(given)}. Give what enters there: the value at an "
                 "inflow, or the normal velocity at a solid wall."
             )
 
@@ -240,23 +242,16 @@ def settle_conditions(
     t: float = 0.0,
     uncounted: Container[tuple[int, int]] = (),
 ) -> tuple[Condition, ...]:
-    """The conditions that the mathematics needs, each with its owner. Raises if they are not.
+    """Return the state's wall conditions with their owners, or refuse too few or too many.
 
-    `state` is the initial one, `(channel, *space)`, on the points `grid`, at the time `t`. At the
-    walls that are `uncounted`, any conditions will do.
+    `state` is the initial state, `(channel, *space)`, at the time `t`. `grid` has its points along
+    each of the named `axes`. On the walls `(axis, side)` in `uncounted`, any conditions will do.
     """
-    # A wall may come to need a condition later, as an inflow that starts from rest does.
-    times = [t, *(t + 100.0**k * 0.7 for k in range(-1, _TRIALS - 1))]
-    walls = [
-        _Wall(pde, axes, bounds, a, side, times)
-        for a, ends in enumerate(bounds)
-        if ends
-        for side in (0, 1)
-    ]
-    found = (
-        wall.with_owners(defaultdict(lambda: 1))
-        if (wall.axis, wall.side) in uncounted
-        else wall.settled(state, grid)
-        for wall in walls
-    )
-    return tuple(itertools.chain(*found))
+    conditions: list[Condition] = []
+    for axis, ends in enumerate(bounds):
+        for side, end in enumerate(ends or ()):
+            if (axis, side) in uncounted:
+                conditions += _with_owners(pde, axis, side, {})
+            else:
+                conditions += _FrozenWall(pde, axes, axis, side, end).settled(state, grid, t)
+    return tuple(conditions)

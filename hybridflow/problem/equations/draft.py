@@ -1,22 +1,28 @@
-"""The equations as they were written, one real row for each component, before they are lowered."""
+"""The *draft*: a problem's equations as real scalar rows, which later passes rewrite in place.
+
+In 2-D, `dt(u) = -grad(h)` with `u(x=0) = 0` gives two rows, `dt(u[x]) = -dx(h)` and
+`dt(u[y]) = -dy(h)`, and two wall conditions. A complex line gives a real and an imaginary row.
+
+A field of the kind "uniform" is a *lump*: one number for the whole domain, such as the
+concentration `v` of a stirred tank in `dt(v) = -dx(c)(x=1)`.
+"""
 
 import ast
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from functools import partial
-from typing import NamedTuple, cast
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from hybridflow.errors import InputError
 from hybridflow.problem.equations import operators as ops
-from hybridflow.problem.equations.algebra import Expr, Jet, Scalar, jets, normal
-from hybridflow.problem.equations.complex_numbers import Complex, on_parts
+from hybridflow.problem.equations.algebra import Expr, Jet, Scalar, jets, normal, time_derivatives
+from hybridflow.problem.equations.complex_numbers import Complex
 from hybridflow.problem.equations.namespace import Namespace
-from hybridflow.problem.equations.roles import pinned_name, placed_equations
+from hybridflow.problem.equations.roles import placed_equations, solid_of, wall_of
 from hybridflow.problem.equations.syntax import Source
-from hybridflow.problem.equations.walls import Bounds, place_of, solid_of
+from hybridflow.problem.equations.walls import Bounds
 
 KINDS = ("scalar", "vector", "complex", "uniform")
 _OPEN = re.compile(r"\s*open\s*\([^=]*=[^=]*\)\s*")
@@ -24,134 +30,154 @@ _OPEN = re.compile(r"\s*open\s*\([^=]*=[^=]*\)\s*")
 
 @dataclass(eq=False)
 class Row:
-    """`left = right`, inside the domain or at a `wall`, which is an axis and a side."""
+    """One real scalar equation or condition, `left = right`, from the user's line `text`."""
 
     text: Source
     left: Scalar
     right: Scalar
-    wall: tuple[int, int] | None = None
-    fixes: int | None = None  # the channel of a uniform field, which it need not hold
-    solid: int | None = None  # on whose surface it holds
+    wall: tuple[int, int] | None = None  # the axis and the side, for a wall condition
+    solid: int | None = None  # the solid's number, for a condition on a solid
+    fixes: int | None = None  # the channel of a lump that it determines, but need not hold
 
     @property
     def whole(self) -> Scalar:
+        """The row as one expression that is zero: its right side less its left."""
         return self.right - self.left
 
     @property
     def jets(self) -> list[Jet]:
+        """The jets in the row, once all of its derivatives are expanded."""
         return list(jets(self.whole.pointwise).values())
 
     @property
-    def has_dt(self) -> bool:
-        return any(jet.time for jet in jets(self.whole.nested).values())
+    def time_derivatives(self) -> dict[Expr, Jet]:
+        """The jets with a `dt` in the row as it was written, by their symbols."""
+        return time_derivatives(self.whole.nested)
+
+    def with_given(self, is_given: Callable[[int], bool]) -> "Row":
+        """A copy of the row in which just the channels that pass `is_given` are taken as known."""
+        left, right = (
+            with_jets(side, lambda jet: jet._replace(given=is_given(jet.channel)))
+            for side in (self.left, self.right)
+        )
+        return replace(self, left=left, right=right)
 
 
 class Pin(NamedTuple):
-    """A field's value at one point, which fixes its free constant."""
+    """A line such as `p(x=0, y=0) = 2`, which fixes a field's free constant by one of its values.
+
+    `places` maps each axis to the point's position on it.
+    """
 
     text: Source
     places: Mapping[int, float]
     value: float
 
 
-def _gauge(text: Source, space: Namespace) -> tuple[str, float] | None:
-    """The field and its mean, for a line such as `integ(p) = 0`."""
-    match text.sides[0]:
-        case ast.Call(func=ast.Name(id=operator), args=[ast.Name(id=field)]) if text.name(
-            operator
-        ) in ("integ", "ave"):
-            value = space.evaluate(text.sides[1], text)
-            if (
-                not value.ndim
-                and not ops.is_complex(value)
-                and value.item().fixed_number is not None
-            ):
-                one = space.expression(f"{text.name(operator)}(1)", text.label).item().number
-                return text.name(field), value.item().number / one
-    return None
-
-
 class Draft:
-    """Channels are numbered as they are met. `values` says what each declared field now is."""
+    """A problem's lines, read into real scalar `Row`s and sorted by their roles.
+
+    Channels are numbered in the order in which they are met. `kinds` has one of `KINDS` for the
+    name of each field. The fields are defined in `namespace`.
+    """
 
     def __init__(
-        self, equations: Sequence[str], kinds: Mapping[str, str], bounds: Bounds, space: Namespace
+        self, lines: Sequence[str], kinds: Mapping[str, str], bounds: Bounds, namespace: Namespace
     ) -> None:
-        self.space, self.bounds, self.dimension = space, bounds, len(bounds)
+        self.namespace, self.bounds, self.dimension = namespace, bounds, len(bounds)
         self.kinds: dict[str, str] = {}
         self.channels: dict[str, list[int]] = {}  # of each field
         self.names: dict[int, str] = {}  # of each channel
-        self.uniform: set[int] = set()  # the channels of lumped fields
+        self.uniform: set[int] = set()  # the channels of lumps
+        # Each declared field in terms of the channels, which follows every rewriting.
         self.values = {name: self.add_field(name, kind) for name, kind in kinds.items()}
         for name, value in self.values.items():
-            space.define(name, "a field", value)
-        self.rows: list[Row] = []
-        self.conditions: list[Row] = []
-        self.surfaces: list[Row] = []
+            namespace.define(name, "a field", value)
+        self.rows: list[Row] = []  # the equations
+        self.conditions: list[Row] = []  # on walls
+        self.surfaces: list[Row] = []  # the conditions on solids
+        # A gauge fixes a field's free constant, as `ave(p) = 2` does: its line, field and mean.
         self.gauges: list[tuple[Source, str, float]] = []
-        self.open_ends: list[tuple[int, int]] = []
+        self.open_ends: list[tuple[int, int]] = []  # the axis and the side of each `open(x=...)`
         self.pins: dict[str, Pin] = {}
         self.storage: dict[int, Scalar] = {}  # what stands under each channel's dt, if nonlinear
         texts = [
-            Source(equation, f"equation {number}", equation=not _OPEN.fullmatch(equation))
-            for number, equation in enumerate(equations, 1)
+            Source(line, f"equation {number}", equation=not _OPEN.fullmatch(line))
+            for number, line in enumerate(lines, 1)
         ]
         self._placed = placed_equations([text for text in texts if len(text.sides) > 1], kinds)
         for text in texts:
-            if len(text.sides) == 1:
-                self.open_ends.append(place_of(text, space, bounds))
-            else:
-                self._read(text)
-
-    def pin(self, text: Source) -> bool:
-        """Records a line as a pin, if it gives a scalar field a constant value at one point."""
-        name, call = pinned_name(text, self.dimension), text.sides[0]
-        if not (name and self.kinds.get(name) == "scalar" and len(text.calls()) == 1):
-            return False
-        value = self.space.evaluate(text.sides[1], text)
-        if value.ndim or ops.is_complex(value) or value.item().fixed_number is None:
-            return False
-        self.pins[name] = Pin(
-            text, self.space.places(cast(ast.Call, call), text), value.item().number
-        )
-        return True
+            self._read(text)
 
     def add_field(self, name: str, kind: str) -> ops.Value:
+        """Give a field one new channel for each real component, and return it as a tensor."""
         names = {
-            "scalar": [name],
-            "uniform": [name],
-            "vector": [f"{name}[{axis}]" for axis in self.space.axes],
+            "vector": [f"{name}[{axis}]" for axis in self.namespace.axes],
             "complex": [f"real({name})", f"imag({name})"],
-        }[kind]
+        }.get(kind, [name])
         self.kinds[name] = kind
-        self.channels[name] = list(range(self.space.channels, self.space.channels + len(names)))
+        self.channels[name] = [self.namespace.channels + index for index in range(len(names))]
         self.names |= dict(zip(self.channels[name], names))
         self.uniform |= set(self.channels[name] if kind == "uniform" else ())
-        entries = [self.space.new_channel() for _ in names]
+        entries = [self.namespace.new_channel() for _ in names]
         if kind == "complex":
             return ops.tensor(Complex(*entries))
         return ops.tensor(entries if kind == "vector" else entries[0])
 
     def jet(self, channel: int, time: int = 0) -> Scalar:
+        """A channel's value as an expression, or its derivative of the order `time` in time."""
         return Scalar.of(Jet(channel, (0,) * self.dimension, time).symbol, self.dimension)
 
+    def add_pin(self, text: Source) -> bool:
+        """Record a line as a `Pin` if it sets a scalar field at a point. True if it did."""
+        match text.sides[0]:
+            case ast.Call(func=ast.Name(id=name)) as call if self.kinds.get(name) == "scalar":
+                if len(call.keywords) == self.dimension and text.place_calls() == [call]:
+                    if (value := self._right_number(text)) is not None:
+                        self.pins[name] = Pin(text, self.namespace.places(call, text), value)
+                    return value is not None
+        return False
+
+    def _add_gauge(self, text: Source) -> bool:
+        """Record a line as a gauge if it has the form `integ(p) = 0`. True if it did."""
+        match text.sides[0]:
+            case ast.Call(func=ast.Name(id="integ" | "ave" as operator), args=[ast.Name(id=name)]):
+                if (value := self._right_number(text)) is not None:
+                    volume = self.namespace.expression(f"{operator}(1)", text.label).item().number
+                    self.gauges.append((text, name, value / volume))
+                    return True
+        return False
+
+    def _right_number(self, text: Source) -> float | None:
+        return ops.fixed_number(self.namespace.evaluate(text.sides[1], text))
+
     def _read(self, text: Source) -> None:
-        wall, solid = None, solid_of(text, self.space)
-        if solid is not None:
-            pass
+        """Find the role of one line, and record the line in the list for that role."""
+        if len(text.sides) == 1:
+            self.open_ends.append(wall_of(text, self.namespace, self.bounds))
+        elif (solid := solid_of(text, self.namespace)) is not None:
+            self.surfaces += self._rows(text, solid=solid)
         elif text in self._placed:
             text.takes_places = True
-        elif text.calls():
+            self.rows += (rows := self._rows(text))
+            if name := self._placed[text]:
+                (rows[0].fixes,) = self.channels[name]
+        elif text.place_calls():
             try:
-                wall = place_of(text, self.space, self.bounds)
+                wall = wall_of(text, self.namespace, self.bounds)
             except InputError:
-                if self.pin(text):
-                    return
-                raise
-        elif gauge := _gauge(text, self.space):
-            self.gauges.append((text, *gauge))
-            return
-        left, right = (self.space.evaluate(side, text) for side in text.sides)
+                if not self.add_pin(text):
+                    raise
+            else:
+                self.conditions += self._rows(text, wall)
+        elif not self._add_gauge(text):
+            self.rows += self._rows(text)
+
+    def _rows(
+        self, text: Source, wall: tuple[int, int] | None = None, solid: int | None = None
+    ) -> list[Row]:
+        """Evaluate both sides of a line, and return one row for each real component."""
+        left, right = (self.namespace.evaluate(side, text) for side in text.sides)
         try:
             shape = ops.add(left, right).shape
         except InputError:
@@ -163,52 +189,49 @@ class Draft:
             shape = left.shape or right.shape  # One wall value serves all components.
         split = ops.is_complex(left) or ops.is_complex(right)
         sides = (ops.real_entries(np.broadcast_to(side, shape), split) for side in (left, right))
-        rows = [Row(text, first, second, wall, solid=solid) for first, second in zip(*sides)]
-        if split and any(row.has_dt for row in rows) and not all(row.has_dt for row in rows):
+        rows = [Row(text, first, second, wall, solid) for first, second in zip(*sides)]
+        if split and len({bool(row.time_derivatives) for row in rows}) > 1:
             raise text.error(
                 'This is complex, but its field is real. Give the field the kind "complex", or '
                 "take real(...)."
             )
-        if name := self._placed.get(text):
-            (rows[0].fixes,) = self.channels[name]
-        (self.conditions if wall else self.rows if solid is None else self.surfaces).extend(rows)
         normals = [normal(axis) for axis in range(self.dimension)]
         if solid is None and any(row.whole.nested.has(*normals) for row in rows):
             raise text.error("dn and normal belong on a solid. At a wall, write dx or ex.")
-
-    def scalars(self) -> Iterator[Scalar]:
-        for row in (*self.rows, *self.conditions, *self.surfaces):
-            yield from (row.left, row.right)
-        yield from (reduction.operand for reduction in self.space.reductions.values())
+        return rows
 
     def change(self, function: Callable[[Scalar], Scalar]) -> None:
-        """Applies `function` to every expression."""
+        """Apply `function` to each expression in the draft, and to each reduction's operand."""
         for row in (*self.rows, *self.conditions, *self.surfaces):
             row.left, row.right = function(row.left), function(row.right)
-        for channel, reduction in self.space.reductions.items():
-            self.space.reductions[channel] = reduction._replace(operand=function(reduction.operand))
-        self.storage = {channel: function(stored) for channel, stored in self.storage.items()}
-        for name, value in self.values.items():
-            self.values[name] = ops.each(partial(on_parts, function), value)
+        for channel, old in self.namespace.reductions.items():
+            self.namespace.reductions[channel] = old._replace(operand=function(old.operand))
+        self.storage = {channel: function(content) for channel, content in self.storage.items()}
+        self.values = {name: ops.each_part(function, x) for name, x in self.values.items()}
 
-    def substitute(self, channel: int, nested: Expr) -> None:
-        """Writes an expression in place of a channel that has no dt."""
+    def substitute(self, channel: int, nested: Expr, then: Mapping[Expr, Expr] = {}) -> None:
+        """Write the expression `nested` in place of a channel that has no `dt`, everywhere.
+
+        The replacements `then` are applied to each result.
+        """
         symbol = self.jet(channel).nested
 
         def replaced(scalar: Scalar) -> Scalar:
-            if not scalar.nested.has(symbol):
-                return scalar
-            return Scalar.rebuilt(scalar.nested.xreplace({symbol: nested}), self.dimension)
+            new = scalar.nested.xreplace({symbol: nested}).xreplace(then)
+            return scalar if new == scalar.nested else Scalar.of(new, self.dimension)
 
         self.change(replaced)
 
     def evolving(self) -> list[str]:
-        """The fields under a dt."""
-        timed = {j.channel for row in self.rows for j in jets(row.whole.nested).values() if j.time}
+        """The names of the fields that stand under a `dt` in some equation, and form the state."""
+        timed = {jet.channel for row in self.rows for jet in row.time_derivatives.values()}
         return [name for name, channels in self.channels.items() if timed & set(channels)]
+
+    def state(self) -> list[int]:
+        """The channels of the fields that stand under a `dt`, in the order of those fields."""
+        return [channel for name in self.evolving() for channel in self.channels[name]]
 
 
 def with_jets(scalar: Scalar, change: Callable[[Jet], Jet]) -> Scalar:
-    return scalar.mapped(
-        lambda expr: expr.xreplace({s: change(jet).symbol for s, jet in jets(expr).items()})
-    )
+    """Return `scalar` with each jet replaced by `change(jet)`, which keeps its order in space."""
+    return scalar.mapped(lambda x: x.xreplace({s: change(j).symbol for s, j in jets(x).items()}))

@@ -1,9 +1,12 @@
-"""The one interpreter of expression trees. It builds closures, and generates no code."""
+"""The one interpreter of expression trees. It builds closures, and generates no code.
+
+An expression must be *pointwise*: a function of jets, coordinates and time, with no `Derivative`.
+"""
 
 import functools
 import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import sympy
@@ -12,13 +15,14 @@ from torch import Tensor
 
 from hybridflow.errors import InputError
 from hybridflow.problem.equations.algebra import TIME, Expr, coordinate, jets, where
-from hybridflow.problem.equations.inputs import Input, has_inputs, inputs_of
+from hybridflow.problem.equations.inputs import Data, Input, has_inputs, inputs_of
 from hybridflow.support.tensors import CachedArray, Values, in_torch, library, multiply_add, power
 from hybridflow.support.types import Array
 
-Node = Callable[[Any], Any]  # from the inputs to the value of one part of a tree
+Node = Callable[[Any], Any]  # maps the values of a tree's leaves to the value of one subtree
 
-_OWN: dict[tuple[Any, str], Callable[..., Any]] = {
+# The functions that a library lacks, or has with other arguments.
+_ADAPTED: dict[tuple[Any, str], Callable[..., Any]] = {
     (np, "erf"): lambda x: in_torch(torch.erf, np.array(x)),
     (np, "where"): lambda test, first, second: np.where(test > 0, first, second),
     (torch, "where"): lambda test, first, second: torch.where(test > 0, first + 0 * test, second),
@@ -26,9 +30,10 @@ _OWN: dict[tuple[Any, str], Callable[..., Any]] = {
 
 
 def interpret(expr: Expr, arrays: Any, operand: Callable[[Expr], Node]) -> Node:
-    """The operation at the top of `expr`. `operand` gives those below it.
+    """Turn the operation at the root of `expr` into a closure. `operand` does so for its subtrees.
 
-    `arrays` is numpy or torch, or a library like them with `on_grid` for the functions of data.
+    `arrays` is the module that computes: NumPy, torch, or one with the same elementary functions
+    and an `on_grid` that wraps the functions of data.
     """
     if expr.is_Number:
         number = float(expr)
@@ -37,60 +42,72 @@ def interpret(expr: Expr, arrays: Any, operand: Callable[[Expr], Node]) -> Node:
         base = operand(expr.base)
         exponent = int(expr.exp) if expr.exp.is_Integer else float(expr.exp)
         if exponent == 3 and arrays is np:  # Its general power is many times slower.
-            return lambda inputs: (x := base(inputs)) * x * x
+            return lambda leaves: (x := base(leaves)) * x * x
         if exponent % 1 and arrays is torch:
-            return lambda inputs: power(base(inputs), exponent)
-        return lambda inputs: base(inputs) ** exponent
+            return lambda leaves: power(base(leaves), exponent)
+        return lambda leaves: base(leaves) ** exponent
     nodes = list(map(operand, expr.args))
     if expr.is_Add or expr.is_Mul:
         return joined(expr, nodes)
-    name = type(expr).__name__
-    function = getattr(expr, "sample", None) or _OWN.get((arrays, name)) or getattr(arrays, name)
     if isinstance(expr, Input) and arrays is torch:
         function = expr.present
-    elif hasattr(expr, "sample") and arrays not in (np, torch):
-        function = arrays.on_grid(function)
-    return lambda inputs: function(*(node(inputs) for node in nodes))
+    elif isinstance(expr, Data):
+        function = expr.sample if arrays in (np, torch) else arrays.on_grid(expr.sample)
+    else:
+        function = _ADAPTED.get((arrays, expr.func.__name__)) or getattr(arrays, expr.func.__name__)
+    return lambda leaves: function(*(node(leaves) for node in nodes))
 
 
 def joined(expr: Expr, nodes: Sequence[Node]) -> Node:
-    """Their sum or their product, whichever `expr` is."""
+    """A closure for the sum of the values of `nodes` if `expr` is a sum, and else their product."""
     join = operator.add if expr.is_Add else operator.mul
-    return functools.reduce(lambda a, b: lambda inputs: join(a(inputs), b(inputs)), nodes)
+    return functools.reduce(lambda a, b: lambda leaves: join(a(leaves), b(leaves)), nodes)
 
 
 @functools.lru_cache(4096)
 def pointwise(expr: Expr, arrays: Any) -> Node:
-    """For inputs that map symbols to values."""
+    """Turn `expr` into a function of a mapping from its symbols to their values.
+
+    `arrays` is the module that computes, such as NumPy or torch.
+    """
     if expr.is_Symbol:
         return operator.itemgetter(expr)
     products = [term for term in expr.args if term.is_Mul and term.free_symbols]
     if expr.is_Add and arrays is torch and products:  # One pass adds a product.
-        rest = sympy.Add(*(term for term in expr.args if term is not products[0]))
-        total, second, first = (pointwise(e, torch) for e in (rest, *products[0].as_two_terms()))
-        return lambda inputs: multiply_add(total(inputs), first(inputs), second(inputs))
+        others = sympy.Add(*(term for term in expr.args if term is not products[0]))
+        total, second, first = (pointwise(e, torch) for e in (others, *products[0].as_two_terms()))
+        return lambda leaves: multiply_add(total(leaves), first(leaves), second(leaves))
     return interpret(expr, arrays, lambda part: pointwise(part, arrays))
 
 
 def evaluate(expr: Expr, values: Mapping[Expr, Any]) -> Any:
+    """Evaluate `expr` in NumPy, given the `values` of its symbols, which broadcast together.
+
+    Inputs have their reference values. Overflow and invalid operations raise no warning.
+    """
     with np.errstate(all="ignore"):
         return pointwise(expr, np)(values)
 
 
 def places(lines: Sequence[Array]) -> dict[Expr, Any]:
-    """The coordinates on the grid that some 1-D `lines` span."""
+    """Map each coordinate's symbol to its values, as a sparse mesh of the 1-D arrays `lines`."""
     mesh = np.meshgrid(*lines, indexing="ij", sparse=True)
     return {coordinate(axis): points for axis, points in enumerate(mesh)}
 
 
 def on_mesh(expr: Expr, lines: Sequence[Array], t: float = 0.0) -> Any:
+    """Evaluate a function of position and time on the grid that `lines` span, as `(*points,)`."""
     return evaluate(expr, places(lines) | {TIME: np.float64(t)}) + np.zeros(list(map(len, lines)))
 
 
 def hoist(
     exprs: Iterable[Expr], varies: Callable[[Expr], Any] = jets, name: str = "static"
 ) -> tuple[list[Expr], dict[Expr, Expr]]:
-    """Replaces by symbols the largest parts in which nothing `varies`: the coefficients."""
+    """Replace the largest subtrees in which nothing `varies` by symbols, to compute them once.
+
+    By default these are the coefficients, which hold no jet: `2*sin(x)*u` becomes `static_0*u`.
+    Returns the new expressions, and a map from each new symbol, named `name_<n>`, to its subtree.
+    """
     symbols: dict[Expr, Expr] = {}
 
     def visit(expr: Expr, whole: bool = False) -> Expr:
@@ -111,25 +128,38 @@ def hoist(
 
 @functools.lru_cache(1024)
 def _beside_tensors(expr: Expr, tensors: frozenset[Expr]) -> tuple[list[Expr], dict[Expr, Expr]]:
+    """Hoist the subtrees of `expr` that hold no input and none of the symbols `tensors`."""
     return hoist([expr], lambda part: has_inputs(part) or part.free_symbols & tensors, "plain")
 
 
 def follow(expr: Expr, values: Mapping[Expr, Any]) -> Tensor:
-    """As `evaluate`, but in torch, with the inputs' present values. Some `values` are tensors."""
+    """Evaluate `expr` in torch, with the inputs at their present values, so that gradients flow.
+
+    `values` has a tensor or a NumPy array for each symbol.
+    """
     tensors = {s: values[s] for s in expr.free_symbols if isinstance(values[s], Tensor)}
     (tree,), parts = _beside_tensors(expr, frozenset(tensors))
     for symbol, part in parts.items():
         tensors[symbol] = torch.from_numpy(np.array(evaluate(part, values), float))
-    found: Tensor = pointwise(tree, torch)(tensors)
-    return found
+    return cast(Tensor, pointwise(tree, torch)(tensors))
+
+
+def _at_time(expr: Expr, t: float) -> float:
+    return float(evaluate(expr, {TIME: np.float64(t)}))
 
 
 class Coefficient:
-    """A function of position and time, on the grid that `lines` span, and then through `finish`.
+    """A function of position and time, sampled on the grid that the 1-D arrays `lines` span.
 
-    It is computed in float64, and what does not hold the time only once. `finish` must commute
-    with a constant factor, and take tensors too. For scattered points, `known` has the coordinates,
-    and one line counts. With inputs, its values as a tensor are the present ones, for a batch.
+    It is computed in float64, and whatever does not hold the time is computed only once.
+
+    Args:
+        expr: The function. If it holds inputs, then tensors follow their present values, and have a
+            leading batch axis. NumPy arrays have the reference values.
+        lines: The points along each axis. For scattered points, one line with their number.
+        finish: A map applied to the samples `(*points,)`, such as a mean over each cell. It must
+            commute with a constant factor, and take both arrays and tensors.
+        known: For scattered points, the values of each coordinate's symbol.
     """
 
     def __init__(
@@ -139,92 +169,102 @@ class Coefficient:
         finish: Callable[[Values], Values] | None = None,
         known: Mapping[Expr, Array] | None = None,
     ) -> None:
-        self._lines, self._finish, self._factor = lines, finish, None
-        self._present = self._following(expr, known or places(lines)) if has_inputs(expr) else None
+        self._grid, self._finish = list(map(len, lines)), finish
+        known = known or places(lines)
+        self._present = self._following(expr, known) if has_inputs(expr) else None
+        # A product such as sin(t)*f(x) is an amplitude times a profile, which is sampled once.
+        self._amplitude: Callable[[float], float] | None = None
         if expr.has(TIME):
-            self._factor, expr = expr.as_independent(*expr.free_symbols - {TIME}, as_Add=False)
-            self._factor_at = functools.lru_cache(8)(self._number)
+            factor, expr = expr.as_independent(*expr.free_symbols - {TIME}, as_Add=False)
+            self._amplitude = functools.lru_cache(8)(functools.partial(_at_time, factor))
         self._moves = expr.has(TIME)
-        (self._shape,), statics = hoist([expr], lambda part: part.has(TIME))
-        self._statics = {
-            symbol: evaluate(part, known or places(lines)) for symbol, part in statics.items()
-        }
-        self._shape_at = functools.lru_cache(3)(self._sampled)
+        (self._profile,), statics = hoist([expr], lambda part: part.has(TIME))
+        self._statics = {symbol: evaluate(part, known) for symbol, part in statics.items()}
+        self._profile_at = functools.lru_cache(3)(self._sampled)
 
     def _following(self, expr: Expr, known: Mapping[Expr, Array]) -> Callable[..., Tensor]:
+        """A function `(t, like)` that samples `expr` in torch, with the inputs' present values."""
         inputs, moves = inputs_of(expr), expr.has(TIME)
-        (shape,), parts = hoist([expr], lambda part: part.has(TIME))
+        (profile,), parts = hoist([expr], lambda part: part.has(TIME))
         statics = inputs.cached(lambda: {s: follow(part, known) for s, part in parts.items()})
 
         def at(t: float, dtype: torch.dtype, device: torch.device) -> Tensor:
-            values, grid = follow(shape, statics() | {TIME: np.float64(t)}), map(len, self._lines)
+            values = follow(profile, statics() | {TIME: np.float64(t)})
             if self._finish:
-                members = (values + torch.zeros(1, *grid, dtype=values.dtype)).unbind()
-                found = list(map(self._finish, members))
-                values = torch.cat(found) if found[0].ndim > members[0].ndim else found[0]
+                members = (values + torch.zeros(1, *self._grid, dtype=values.dtype)).unbind()
+                results = list(map(self._finish, members))
+                values = torch.cat(results) if results[0].ndim > members[0].ndim else results[0]
             return values.to(device, dtype.to_complex() if values.is_complex() else dtype)
 
         kept = inputs.cached(at)
         return lambda t, like: kept(t if moves else 0.0, like.dtype.to_real(), like.device)
 
-    def _number(self, t: float) -> float:
-        return float(evaluate(self._factor, {TIME: np.float64(t)}))
-
     def _sampled(self, t: float) -> CachedArray:
-        values = evaluate(self._shape, self._statics | {TIME: np.float64(t)})
+        values = evaluate(self._profile, self._statics | {TIME: np.float64(t)})
         with np.errstate(all="ignore"):
-            values = values + np.zeros(list(map(len, self._lines)))
+            values = values + np.zeros(self._grid)
             return CachedArray(self._finish(values) if self._finish else values)
 
     def checked(self) -> "Coefficient":
-        if not (self._moves or np.isfinite(self._shape_at(0).array).all()):
+        """Return this coefficient, or raise `InputError` if its steady profile is not finite."""
+        if not (self._moves or np.isfinite(self._profile_at(0).array).all()):
             raise InputError("A coefficient or forcing in the equations is not finite on the grid.")
         return self
 
     def at(self, t: float) -> Array:
+        """The samples at the time `t` as a float64 array, with any inputs at their reference."""
         return np.asarray(self.like(np.zeros(0), t))
 
     def now(self, t: float) -> Tensor:
-        """In float64 on the host."""
-        found: Tensor = self.like(torch.zeros(0, dtype=torch.float64), t)
-        return found
+        """The samples at the time `t` as a float64 tensor on the host, with the present inputs."""
+        return cast(Tensor, self.like(torch.zeros(0, dtype=torch.float64), t))
 
     def like(self, other: Values, t: float) -> Values:
+        """The samples at the time `t`, in the library, precision and device of `other`."""
         if self._present and isinstance(other, Tensor):
             return self._present(t, other)
-        values = self._shape_at(t if self._moves else 0).like(other)
-        return values if self._factor is None else values * self._factor_at(t)
+        values = self._profile_at(t if self._moves else 0).like(other)
+        return values if self._amplitude is None else values * self._amplitude(t)
 
 
 @functools.lru_cache(64)
-def _with_shared_parts(exprs: tuple[Expr, ...]) -> Any:
+def _shared_parts(exprs: tuple[Expr, ...]) -> Any:
+    """The common subtrees of `exprs` as `(symbol, subtree)`, and `exprs` with those symbols."""
     return sympy.cse(list(exprs), sympy.numbered_symbols("shared_"), order="none")
 
 
+def _as_nodes(shared: Any, results: Any, arrays: Any) -> tuple[dict[Expr, Node], list[Node]]:
+    return {s: pointwise(x, arrays) for s, x in shared}, [pointwise(x, arrays) for x in results]
+
+
 class Program:
-    """Pointwise expressions that share their common parts, with their `coefficients` hoisted."""
+    """Several pointwise expressions, evaluated together so that common subtrees are computed once.
+
+    `jets` maps the symbols of their jets to those jets. `coefficients` maps a new symbol to each
+    largest subtree that holds no jet, which the caller must sample.
+    """
 
     def __init__(self, exprs: Iterable[Expr]) -> None:
         hoisted, self.coefficients = hoist(exprs)
         self.jets = {symbol: jet for expr in hoisted for symbol, jet in jets(expr).items()}
-        shared, results = _with_shared_parts(tuple(hoisted))
-        self._compiled = functools.cache(
-            lambda arrays: (
-                [(symbol, pointwise(expr, arrays)) for symbol, expr in shared],
-                [pointwise(expr, arrays) for expr in results],
-            )
-        )
+        self._nodes = functools.cache(functools.partial(_as_nodes, *_shared_parts(tuple(hoisted))))
 
     def __call__(self, values: dict[Expr, Any], arrays: Any) -> list[Any]:
-        """`values` has those of the jets and the coefficients, and gets those of shared parts."""
-        shared, results = self._compiled(arrays)
-        for symbol, node in shared:
+        """Evaluate each expression in the module `arrays`, such as NumPy or torch.
+
+        `values` has the values of the jets and the coefficients. Common subtrees are added to it.
+        """
+        shared, results = self._nodes(arrays)
+        for symbol, node in shared.items():
             values[symbol] = node(values)
         return [node(values) for node in results]
 
 
 class Pointwise:
-    """A `Program` on one grid, as a function of the values of its `jets` and of the time."""
+    """Pointwise expressions on one grid, as a function of the values of their jets and the time.
+
+    `sampled` makes the `Coefficient` on that grid for each subtree that holds no jet.
+    """
 
     def __init__(self, exprs: Iterable[Expr], sampled: Callable[[Expr], Coefficient]) -> None:
         self._program = Program(exprs)
@@ -232,7 +272,10 @@ class Pointwise:
         self._coefficients = {s: sampled(e) for s, e in self._program.coefficients.items()}
 
     def __call__(self, jet_values: Iterable[Values], like: Values, t: float) -> list[Values]:
-        """A result that holds no jet has no batch axis."""
+        """Evaluate each expression at the time `t`, in the library and precision of `like`.
+
+        `jet_values` has an array for each of `self.jets`. A result with no jet has no batch axis.
+        """
         values = dict(zip(self.jets, jet_values))
         for symbol, coefficient in self._coefficients.items():
             values[symbol] = coefficient.like(like, t)

@@ -1,4 +1,8 @@
-"""The equations with their dependence on time taken out, for what is set up once for many steps."""
+"""Takes the time out of the equations' coefficients, for matrices that serve many steps.
+
+A *factor* here is a part of a term that holds the time and multiplies the state, as `2 + sin(t)`
+does in `(2 + sin(t))*lap(u)`. Its *level* is a constant that bounds it over some steps.
+"""
 
 import math
 import zlib
@@ -8,118 +12,104 @@ import numpy as np
 import sympy
 
 from hybridflow.parallel.decomposition import Decomposition
-from hybridflow.problem.equations.algebra import (
-    FUNCTIONS,
-    TIME,
-    Derivative,
-    Expr,
-    jets,
-    where,
-    written_out,
-)
+from hybridflow.problem.equations import algebra
+from hybridflow.problem.equations.algebra import FUNCTIONS, TIME, Derivative, Expr, jets, where
 from hybridflow.problem.equations.evaluation import Coefficient
 from hybridflow.problem.equations.pde import Term, merged
 from hybridflow.support.types import Array
 from hybridflow.timestepping.intervals import Interval
 
-Levels = tuple[tuple[Expr, float], ...]  # a number for each of some factors
+Levels = tuple[tuple[Expr, float], ...]  # some factors, each with its level
+_NEGLIGIBLE = 1e-30  # the level for a bound of zero, since a true zero would drop the term
 
 
-def with_factors(expr: Expr, change: Callable[[Expr], Expr]) -> Expr:
-    """Changes each factor of the state that holds the time. Sources and wall values stay."""
-    if not (expr.has(TIME) and jets(expr)):
-        return expr
-    return expr.func(
-        *(
-            change(part)
-            if part.has(TIME) and not (expr.is_Add or jets(part))
-            else with_factors(part, change)
-            for part in expr.args
-        )
-    )
+def _with_factors(expr: Expr, change: Callable[[Expr], Expr]) -> Expr:
+    """Apply `change` to each factor of the state that holds the time. Sources stay as they are."""
+
+    def changed(part: Expr) -> Expr:
+        is_factor = part.has(TIME) and not (expr.is_Add or jets(part))
+        return change(part) if is_factor else _with_factors(part, change)
+
+    return expr.func(*map(changed, expr.args)) if expr.has(TIME) and jets(expr) else expr
 
 
 def factors(exprs: Iterable[Expr]) -> list[Expr]:
-    """Those that `with_factors` would change."""
-    found: dict[Expr, Expr] = {}
+    """The distinct parts of `exprs` that hold the time and no jet, and are not mere sources."""
+    distinct: dict[Expr, Expr] = {}
     for expr in exprs:
-        with_factors(expr, lambda factor: found.setdefault(factor, factor))
-    return list(found)
+        _with_factors(expr, lambda factor: distinct.setdefault(factor, factor))
+    return list(distinct)
 
 
 def frozen(levels: Levels) -> Callable[[Expr], Expr]:
-    """Gives some factors their levels, and drops the terms of the others."""
+    """A function that sets each time-dependent factor to its level, or to zero if it has none."""
     numbers = dict(levels)
-    return lambda expr: with_factors(expr, lambda factor: sympy.Float(numbers.get(factor, 0)))
+    return lambda expr: _with_factors(expr, lambda factor: sympy.Float(numbers.get(factor, 0)))
 
 
 class StiffFactors:
-    """The factors in some stiff terms that hold the time, on the grid that `lines` span.
+    """The time-dependent factors in some stiff terms, on the grid that the 1-D `lines` span.
 
-    A linear part must bound those terms. It is set up again only when a level changes.
+    An implicit linear part must bound those terms. It is set up again only when a level changes.
+    The object is false if there are no such factors.
     """
 
     def __init__(
         self, exprs: Iterable[Expr], lines: Sequence[Array], decomp: Decomposition
     ) -> None:
-        self._factors = {f: Coefficient(written_out(f), lines) for f in factors(exprs)}
-        self._layout = decomp
+        self._factors = {f: Coefficient(algebra.written_out(f), lines) for f in factors(exprs)}
+        self._decomp = decomp
 
     def __bool__(self) -> bool:
         return bool(self._factors)
 
     def levels(self, intervals: Sequence[Interval]) -> Levels:
-        """Each one's largest value over those times, rounded up to a power of the root of 2."""
-        found = []
+        """Each factor's largest value in space and over `intervals`, rounded up to `+-2^(n/2)`."""
+        times = [interval.time(share) for interval in intervals for share in (0, 0.5, 1)]
+        levels = []
         for factor, coefficient in self._factors.items():
-            times = (interval.time(share) for interval in intervals for share in (0, 0.5, 1))
-            most = float(
-                self._layout.largest([coefficient.at(t).max(initial=-np.inf) for t in times])
-            )
-            if most and math.isfinite(most):
-                power = 2 * math.log2(abs(most))
-                most = 2 ** (math.ceil(power) / 2) if most > 0 else -(2 ** (math.floor(power) / 2))
-            found.append((factor, most if most and math.isfinite(most) else 1e-30))
-        return tuple(found)
+            maxima = [coefficient.at(t).max(initial=-np.inf) for t in times]
+            levels.append((factor, _rounded_up(float(self._decomp.largest(maxima)))))
+        return tuple(levels)
+
+
+def _rounded_up(value: float) -> float:
+    if not (value and math.isfinite(value)):
+        return _NEGLIGIBLE
+    power = 2 * math.log2(abs(value))
+    return 2 ** (math.ceil(power) / 2) if value > 0 else -(2 ** (math.floor(power) / 2))
 
 
 def sources(terms: Iterable[Term]) -> tuple[Term, ...]:
-    """The parts of some terms that hold the time and no state."""
-    return merged(
-        term._replace(expr=part)
-        for term in terms
-        for part in sympy.Add.make_args(term.expr)
-        if part.has(TIME) and not jets(part)
-    )
+    """The summands of `terms` that depend on the time and not on the state: the forcing."""
+    summands = (term._replace(expr=x) for term in terms for x in sympy.Add.make_args(term.expr))
+    return merged(term for term in summands if term.expr.has(TIME) and not jets(term.expr))
 
 
 def profiles(coefficient: Expr) -> list[Expr]:
-    """The functions of position that stand in it beside functions of time, or else itself."""
+    """The functions of position in a coefficient: `x` and `exp(y)` for `x + sin(t)*exp(y)`."""
     if not coefficient.has(TIME):
         return [coefficient]
-    steady, rest = coefficient.as_independent(TIME, as_Add=coefficient.is_Add)
-    inner = rest.args if rest.is_Add or rest.is_Mul else ()
-    found = [steady, *(profile for part in inner for profile in profiles(part))]
-    return [profile for profile in found if profile.free_symbols]
-
-
-def _arbitrary(expr: Expr) -> Expr:
-    return sympy.Float(0.5 + zlib.crc32(str(expr).encode()) / 2**32)
+    steady, unsteady = coefficient.as_independent(TIME, as_Add=coefficient.is_Add)
+    inner = unsteady.args if unsteady.is_Add or unsteady.is_Mul else ()
+    candidates = [steady, *(profile for part in inner for profile in profiles(part))]
+    return [profile for profile in candidates if profile.free_symbols]
 
 
 def at_any_time(expr: Expr) -> Expr:
-    """With an arbitrary number for each function of time, for trials that must hold at all times.
+    """Replace each function of time alone by an arbitrary number, which is the same in every run.
 
-    The time stays where that would not cover them all, as in a source that moves.
+    A property that a numerical test finds for the result, such as conservation, then holds at all
+    times. The time stays wherever one number would not cover all times, as in a source that moves.
     """
     if not expr.has(TIME):
         return expr
     if expr.free_symbols == {TIME}:
-        return _arbitrary(expr)
-    if expr.func is where and expr.args[0].free_symbols == {TIME}:
-        return at_any_time(expr.args[1]) + _arbitrary(expr.args[0]) * at_any_time(expr.args[2])
+        return sympy.Float(0.5 + zlib.crc32(str(expr).encode()) / 2**32)
     if expr.func is where:
-        return where(expr.args[0], *map(at_any_time, expr.args[1:]))
+        test, first, second = expr.args[0], *map(at_any_time, expr.args[1:])
+        is_timer = test.free_symbols == {TIME}
+        return first + at_any_time(test) * second if is_timer else where(test, first, second)
     covered = expr.is_Add or expr.is_Mul or (expr.is_Pow and expr.exp.is_Integer)
     if covered or expr.func in (FUNCTIONS["sin"], FUNCTIONS["cos"], Derivative):
         return expr.func(*map(at_any_time, expr.args))

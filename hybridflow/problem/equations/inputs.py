@@ -1,8 +1,9 @@
-"""Parameters that stay symbols in the equations, so that they can take a batch or a gradient.
+"""*Inputs*: parameters that stay symbols in the equations, so they can take a batch or a gradient.
 
-An `Input` has no free symbols of its own, so every analysis sees the constant or the data that it
-stands for. NumPy always evaluates it at its *reference* value, from which a discretisation is set
-up. torch evaluates it at its *present* value. What cannot follow that value calls `require_fixed`.
+To sweep `nu` in `dt(u) = nu*lap(u)`, `nu` becomes an `Input`. That has no free symbols, so every
+analysis sees a constant. NumPy always evaluates it at its *reference* value, such as 0.1, from
+which the discretisation is set up. torch evaluates it at its *present* value, such as the batch
+`[0.05, 0.1, 0.2]`. Code that cannot follow the present value calls `require_fixed`.
 """
 
 import contextlib
@@ -18,32 +19,45 @@ from torch import Tensor
 from hybridflow.support.types import T
 
 Expr = Any
-_JITTER = 1e-2
+_JITTER = 1e-2  # a relative change far above round-off, which leaves the problem much the same
 
 
 class Data(sympy.Function):  # type: ignore[misc]
-    """Each problem makes subclasses of its own, for its fields and its tables."""
+    """A SymPy function whose values come from data: a table, or a parameter that varies in space.
+
+    Each problem makes its own subclasses. Their `sample` maps arrays of arguments to the values,
+    and `jumps` says whether the function is discontinuous.
+    """
 
     def __hash__(self) -> int:
-        """SymPy goes by the name. So a long optimisation would fill each cache with collisions."""
+        """Tell equally named classes apart, or an optimisation fills each cache with collisions."""
         return hash((super().__hash__(), id(type(self))))
 
 
 class Input(Data):
-    """A subclass has the `inputs` that it belongs to, and the name of its `parameter`.
+    """A SymPy function that stands for a parameter whose value may change from call to call.
 
-    `sample` and `present` take its arguments to its two values. `fixed` is it as no input.
+    A subclass has the `inputs` that it belongs to, and the name of its `parameter`. Its `sample`
+    maps the arguments to the reference values, and `present` to the present ones, as a tensor.
+    `fixed` maps them to an expression for the reference values that holds no input.
     """
 
     is_number = False
 
 
 class MustBeFixed(Exception):
-    """Its arguments name the parameters that have to be numbers."""
+    """Raised when a step of the set-up cannot follow some inputs. Its arguments are their names.
+
+    The caller then reads the problem again, with those parameters as plain values.
+    """
 
 
 class Inputs:
-    """A number is `(batch,)`, a field has the grid's shape, and a table that of its rows."""
+    """The `reference` values and the present `values` of one problem's inputs, by their names.
+
+    A number is a tensor `(batch,)`, a field has the grid's shape, and a table is `(row, 2)`.
+    `tables` has the names of the tables.
+    """
 
     def __init__(self, reference: Mapping[str, Tensor], tables: Container[str] = ()) -> None:
         self.reference = self.values = dict(reference)
@@ -52,7 +66,7 @@ class Inputs:
 
     @contextlib.contextmanager
     def having(self, values: Mapping[str, Tensor]) -> Iterator[None]:
-        """Those that are not named have their reference values."""
+        """A context in which the named inputs have `values`, and all others their reference."""
         before = self.values, self._version
         self.values = self.reference | dict(values)
         self._version = next(self._versions) if values else 0
@@ -62,25 +76,33 @@ class Inputs:
             self.values, self._version = before
 
     def jittered(self) -> contextlib.AbstractContextManager[None]:
-        """For a trial that must not rely on a special value, such as a source of zero."""
+        """A context in which each input is 1 to 2% off its reference, by a fixed random draw.
+
+        A numerical test in it cannot rely on a special value, such as a source of zero.
+        """
         random, values = torch.Generator().manual_seed(0), {}
         for name, value in self.reference.items():
             noise = _JITTER * (1 + torch.rand(value.shape, generator=random, dtype=value.dtype))
             if name in self._tables:
-                noise[:, 0] = 0
+                noise[:, 0] = 0  # Its arguments must stay in order.
             values[name] = value + noise * torch.where(value == 0, 1, value)
         return self.having(values)
 
     @property
     def is_batch(self) -> bool:
+        """True if some input's present value has another shape than its reference: a batch."""
         return any(x.shape != self.reference[name].shape for name, x in self.values.items())
 
     @property
     def need_gradients(self) -> bool:
+        """True if autograd is on, and the present value of some input requires a gradient."""
         return torch.is_grad_enabled() and any(x.requires_grad for x in self.values.values())
 
     def cached(self, function: Callable[..., T], kept: int = 3) -> Callable[..., T]:
-        """Its results last while the values do, and keep their gradients whoever asks first."""
+        """Cache the last `kept` results of `function`, for as long as the present values last.
+
+        It runs with autograd on, so that a result has its gradients whoever asks for it first.
+        """
 
         @functools.lru_cache(kept)
         def versioned(_: int, *arguments: Any) -> T:
@@ -90,50 +112,53 @@ class Inputs:
         return lambda *arguments: versioned(self._version, *arguments)
 
     def function(self, name: str, parameter: str, **members: Any) -> Any:
+        """Make a subclass of `Input` called `name`, for `parameter`, with the given `members`."""
         return type(name, (Input,), {"inputs": self, "parameter": parameter, **members})
 
     def number(self, name: str, dimension: int) -> Expr:
+        """The expression for the scalar input `name`. torch evaluates it as `(batch, 1, ...)`."""
         reference = float(self.reference[name])
-        return self.function(
-            name,
-            name,
-            sample=staticmethod(lambda _: reference),
-            present=staticmethod(lambda _: self.values[name].view(-1, *[1] * dimension)),
-            fixed=staticmethod(lambda _: sympy.Float(reference)),
-            fdiff=lambda *_: sympy.S.Zero,
-        )(0)
+        members = {
+            "sample": staticmethod(lambda _: reference),
+            "present": staticmethod(lambda _: self.values[name].view(-1, *[1] * dimension)),
+            "fixed": staticmethod(lambda _: sympy.Float(reference)),
+            "fdiff": lambda *_: sympy.S.Zero,
+        }
+        return self.function(name, name, **members)(0)  # A SymPy function needs an argument.
 
 
 NO_INPUTS = Inputs({})
 
 
 def has_inputs(expr: Expr) -> bool:
+    """True if `expr` holds a parameter that stays a symbol, which is an `Input`."""
     return bool(expr.has(Input))
 
 
 def inputs_of(*exprs: Expr) -> Inputs:
+    """The `Inputs` that the symbolic parameters in `exprs` belong to, or `NO_INPUTS` if none do."""
     return next((node.inputs for node in sympy.Tuple(*exprs).atoms(Input)), NO_INPUTS)
 
 
 def names_in(*exprs: Expr) -> set[str]:
+    """The names of the parameters that stand as an `Input` in any of `exprs`."""
     return {node.parameter for node in sympy.Tuple(*exprs).atoms(Input)}
 
 
 def require_fixed(*exprs: Expr) -> None:
+    """Raise `MustBeFixed` if any of `exprs` holds an `Input`, which the caller cannot follow."""
     if names := names_in(*exprs):
         raise MustBeFixed(*names)
 
 
 def at_reference(expr: Expr) -> Expr:
-    """With no inputs."""
+    """Replace each `Input` in `expr` by its reference value, as a plain number or plain data."""
     return expr.replace(lambda node: isinstance(node, Input), lambda node: node.fixed(*node.args))
 
 
-def constant_factor(term: Expr) -> tuple[Expr, Expr]:
-    """A product's constant factor, and the rest."""
+def constant_factor(term: Expr) -> Any:
+    """Split a product into the pair `(constant, varying)`. An `Input` number counts as constant."""
     if not has_inputs(term):
-        factor, body = term.as_coeff_Mul()
-        return factor, body
-    parts = sympy.Mul.make_args(term)
-    constant = sympy.Mul(*(part for part in parts if not part.free_symbols))
-    return constant, sympy.Mul(*(part for part in parts if part.free_symbols))
+        return term.as_coeff_Mul()
+    varying, constant = sympy.sift(sympy.Mul.make_args(term), lambda x: bool(x.free_symbols), True)
+    return sympy.Mul(*constant), sympy.Mul(*varying)

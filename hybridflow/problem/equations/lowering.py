@@ -1,71 +1,143 @@
-"""Rewrites a draft until it is of first order in time, and free of definitions."""
+"""Rewrites a draft until it is of first order in time, and free of pins, gauges and definitions."""
 
 from collections.abc import Mapping, Sequence
 from functools import partial
 
 import numpy as np
-import sympy
 
 from hybridflow.errors import InputError
-from hybridflow.problem.equations.algebra import Jet, Scalar, jets
-from hybridflow.problem.equations.draft import Draft, Row, with_jets
-from hybridflow.problem.equations.inputs import has_inputs
+from hybridflow.problem.equations.algebra import Derivative, Expr, Jet, coordinate, jets, without
+from hybridflow.problem.equations.draft import Draft, Pin, Row, with_jets
+from hybridflow.problem.equations.operators import tensor
+from hybridflow.problem.equations.syntax import Source
 
-MAX_TIME_ORDER = 4
+MAX_TIME_ORDER = 4  # Each order adds a field. The manual lists this limit.
+# How well a row suits a channel, by the channel's order in it. Higher orders count as their square.
+_SUITABILITY = {None: 0, 0: 1.5, 1: 0.5}
+
+
+def _surplus_value(draft: Draft, channel: int) -> Row | None:
+    """Find a pin on `channel` among the wall conditions of a 1-D problem, where both look alike.
+
+    It is the only Dirichlet condition, among one more than the equation's order (of at least 2).
+    """
+    conditions = [row for row in draft.conditions if {jet.channel for jet in row.jets} == {channel}]
+    values = [row for row in conditions if not all(jet.order[0] for jet in row.jets)]
+    orders = (jet.order[0] for row in draft.rows for jet in row.jets if jet.channel == channel)
+    is_surplus = len(values) == 1 and len(conditions) == max(orders, default=0) + 1 > 2
+    return values[0] if is_surplus else None
+
+
+def apply_pins(draft: Draft) -> None:
+    """Turn each pin into a gauge, since a solver gives a field's free constant any value.
+
+    For `p(x=0, y=0) = 2`, each plain `p` in the equations becomes `p - p(x=0, y=0) + 2`. If they
+    hold only derivatives of `p`, they stay as they are.
+    """
+    evolving = draft.evolving()
+    for name, (channel, *_) in draft.channels.items():
+        row = _surplus_value(draft, channel) if draft.dimension == 1 else None
+        if row and name not in evolving and draft.add_pin(row.text):
+            draft.conditions.remove(row)
+    for name, pin in draft.pins.items():
+        if name in evolving:
+            axes = zip(draft.namespace.axes, draft.bounds)
+            ends = [f"{axis} = {b[0]:.12g} and {b[1]:.12g}" for axis, b in axes if b]
+            walls = f"The walls are at {'; '.join(ends)}." if ends else "Every axis is periodic."
+            raise pin.text.error(
+                f"{walls} Name one wall, or set periodic = false on an axis. A value at one point "
+                "can only fix the free constant of a field with no dt."
+            )
+        draft.gauges.append((pin.text, name, 0.0))
+        _shift(draft, draft.channels[name][0], pin)
+
+
+def _shift(draft: Draft, channel: int, pin: Pin) -> None:
+    """Shift a channel so that it meets its pin, if any expression holds its plain value."""
+    field, reductions = draft.jet(channel), draft.namespace.reductions
+    rows = (*draft.rows, *draft.conditions, *draft.surfaces)
+    scalars = [side for row in rows for side in (row.left, row.right)]
+    scalars += [reduction.operand for reduction in reductions.values()]
+    if not any(scalar.pointwise.has(field.nested) for scalar in scalars):
+        return
+    earlier = set(reductions)
+    shifted = field.nested - draft.namespace.at(tensor(field), pin.places).item().nested + pin.value
+    at_pin = {new: reductions[new] for new in reductions.keys() - earlier}
+    slopes = {Derivative(shifted, a): Derivative(field.nested, a) for a in range(draft.dimension)}
+    draft.substitute(channel, shifted, then=slopes)
+    reductions |= at_pin  # The value at the pin is that of the unshifted field.
+
+
+def apply_gauges(draft: Draft) -> None:
+    """Write `p + 2` for `p` if a line says `ave(p) = 2`, since solvers give `p` a mean of zero."""
+    evolving = draft.evolving()
+    for text, name, mean in draft.gauges:
+        if name not in draft.values or (name in evolving and mean):
+            raise not_a_gauge(text, name)
+        for channel in draft.channels[name] if mean else ():
+            draft.substitute(channel, draft.jet(channel).nested + mean)
+
+
+def not_a_gauge(text: Source, name: str) -> InputError:
+    """The error for a line that fixes the constant of the field `name`, which has no free one."""
+    return text.error(
+        "A constant integral, or a value at one point, can only fix the gauge of a multiplier or "
+        f"a potential, as in 'integ(p) = 0'. That of {name} follows from its equation: drop "
+        "this line."
+    )
 
 
 def matched(rows: Sequence[Row], channels: Sequence[int]) -> list[tuple[Row, int, int | None]]:
-    """Pairs each row with the channel that it is best solved for, and that channel's order in it.
+    """Pair each row with the channel that it is best solved for, by an optimal assignment.
 
-    A second derivative comes first, then a plain value, then a first derivative. The order is
-    None where a row lacks its channel, as `div(u) = 0` lacks the pressure.
+    Returns `(row, channel, order)`, with the channel's highest order in space in that row. A second
+    derivative is preferred, then a plain value, then a first derivative. The order is None if a
+    row lacks its channel, as `div(u) = 0` lacks the pressure.
     """
     orders = [
-        [max((sum(j.order) for j in found if j.channel == c), default=None) for c in channels]
-        for found in (row.jets for row in rows)
+        [max((sum(j.order) for j in in_row if j.channel == c), default=None) for c in channels]
+        for in_row in (row.jets for row in rows)
     ]
     if all(order is None for row in orders for order in row):
         return []
     from scipy.optimize import linear_sum_assignment  # slow to import, and rarely needed
 
-    weights = [[{None: 0, 0: 1.5, 1: 0.5}.get(n, (n or 0) ** 2) for n in row] for row in orders]
+    weights = [[_SUITABILITY.get(n, (n or 0) ** 2) for n in row] for row in orders]
     pairs = zip(*linear_sum_assignment(np.array(weights), maximize=True))
     return [(rows[i], channels[j], orders[i][j]) for i, j in pairs]
 
 
 def write_out_definitions(draft: Draft) -> None:
-    """A field such as `ux` in `ux - dx(u) = 0` is replaced by what it stands for."""
-    evolving = draft.evolving()
-    free = [c for name, own in draft.channels.items() if name not in evolving for c in own]
-    while True:
-        for row, channel, order in matched([r for r in draft.rows if not r.has_dt], free):
-            symbol, whole = draft.jet(channel).nested, row.whole
-            if order == 0 and not whole.pointwise.diff(symbol).has(symbol):
-                rest = whole.nested.xreplace({symbol: sympy.S.Zero})
-                value = -rest / whole.nested.diff(symbol)
-                if not value.has(symbol):
-                    break
-        else:
-            return
-        draft.rows.remove(row)
-        free.remove(channel)
-        del draft.names[channel]
-        draft.substitute(channel, value)
+    """Eliminate each channel that a row defines explicitly: `ux - dx(u) = 0` makes `ux` `dx(u)`."""
+    state = draft.state()
+    free = [channel for channel in draft.names if channel not in state]
+    for row, channel, order in matched([r for r in draft.rows if not r.time_derivatives], free):
+        symbol, whole = draft.jet(channel).nested, row.whole
+        if order == 0 and not whole.pointwise.diff(symbol).has(symbol):
+            value = -without(whole.nested, [symbol]) / whole.nested.diff(symbol)
+            if not value.has(symbol):
+                draft.rows.remove(row)
+                del draft.names[channel]
+                draft.substitute(channel, value)
+                return write_out_definitions(draft)  # The other rows must be matched anew.
 
 
 def lowered_rate(rates: Mapping[int, int], jet: Jet) -> Jet:
-    """`dt(u)` as the field that stands for it, if there is one."""
+    """Rewrite a jet's time derivatives with `rates`, which maps channels to those of their `dt`."""
     while jet.time and jet.channel in rates:
         jet = jet._replace(channel=rates[jet.channel], time=jet.time - 1)
     return jet
 
 
 def lower_time_order(draft: Draft) -> dict[int, int]:
-    """Gives `dt(dt(u))` the field "dt(u)". Returns the channel of each channel's rate."""
+    """Reduce the rows to first order in time. Returns a map from channels to those of their `dt`.
+
+    `dt(dt(u)) = f` becomes `dt(v) = f` and `dt(u) = v`, with a new field `v` named "dt(u)".
+    """
     rates: dict[int, int] = {}
-    found = [jet for row in draft.rows for jet in jets(row.whole.nested).values()]
+    timed = [jet for row in draft.rows for jet in row.time_derivatives.values()]
     for name, channels in list(draft.channels.items()):
-        order = max((jet.time for jet in found if jet.channel in channels), default=0)
+        order = max((jet.time for jet in timed if jet.channel in channels), default=0)
         if order > MAX_TIME_ORDER:
             raise InputError(
                 f"Time derivatives of an order above {MAX_TIME_ORDER} are past the limit."
@@ -81,23 +153,29 @@ def lower_time_order(draft: Draft) -> dict[int, int]:
     return rates
 
 
-def _without_dt(side: Scalar) -> Scalar:
-    rates = [symbol for symbol, jet in jets(side.nested).items() if jet.time]
-    return side.mapped(lambda expr: expr.xreplace(dict.fromkeys(rates, sympy.S.Zero)))
+def _varying_axes(draft: Draft, expr: Expr) -> set[int]:
+    """The axes along which `expr` can vary. A lump has none, and a reduction loses its axes."""
+    all_axes = set(range(draft.dimension))
+    varying = {axis for axis in all_axes if expr.has(coordinate(axis))}
+    for channel in {jet.channel for jet in jets(expr).values()} - draft.uniform:
+        if not (reduction := draft.namespace.reductions.get(channel)):
+            return all_axes
+        varying |= _varying_axes(draft, reduction.operand.nested) - set(reduction.axes)
+    return varying
 
 
-def divide_by_capacities(draft: Draft) -> None:
-    """`C*dt(T) = f` becomes `dt(T) = f/C`, for a `C` that varies with position or time."""
-    for row in filter(lambda row: row.has_dt, draft.rows):
-        whole = row.whole
-        (symbol, jet), *others = ((s, j) for s, j in jets(whole.nested).items() if j.time)
-        factor = whole.pointwise.diff(symbol)
-        plain = [j for j in row.jets if j.time] == [jet]
-        if plain and not others and not factor.free_symbols and has_inputs(factor):
-            inverse = Scalar.of((-factor) ** -1, draft.dimension)
-            left, right = (_without_dt(side) * inverse for side in (row.left, row.right))
-            row.left, row.right = Scalar.of(symbol, draft.dimension) + left, right
-        elif plain and not others and factor.free_symbols and not jets(factor):
-            rest = whole.nested.xreplace({symbol: sympy.S.Zero})
-            row.left = Scalar.of(symbol, draft.dimension)
-            row.right = Scalar.rebuilt(rest * (-factor) ** -1, draft.dimension)
+def check_uniform(draft: Draft) -> None:
+    """Raise `InputError` if the equation of a uniform field holds a term that varies in space."""
+    for name in (name for name, kind in draft.kinds.items() if kind == "uniform"):
+        (channel,) = draft.channels[name]
+        axes = _varying_axes(draft, draft.values[name].item().nested)
+        for row in draft.rows:
+            timed = {jet.channel for jet in row.time_derivatives.values()}
+            if timed == {channel} or row.fixes == channel:
+                axes |= _varying_axes(draft, row.whole.nested)
+        if axes:
+            axis = draft.namespace.axes[min(axes)]
+            raise InputError(
+                f"{name} is uniform, but its equation varies along {axis}. Take ave(...) or "
+                f"integ(...) of what varies, or its value at a place, as in f({axis}=0)."
+            )

@@ -1,4 +1,4 @@
-"""How large the numbers in a system can get, whatever the units."""
+"""Estimates how far from 1 the numbers in a step can get, to tell if float32 can hold them."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -8,23 +8,24 @@ import sympy
 from hybridflow.problem.equations.algebra import jets
 from hybridflow.problem.equations.pde import Pde
 
+_MIN_DEGREE = 3  # Fields count at least as cubes, which also covers the squares of their errors.
+_MAX_ORDER = 6  # The orders of all jets in a sum are added up, which overstates any one product.
+
 
 def _decades(numbers: Iterable[float]) -> float:
     return max((abs(math.log10(abs(number))) for number in numbers if number), default=0.0)
 
 
 def decades(pde: Pde, sizes: Sequence[float], spacings: Sequence[float]) -> float:
-    """Roughly, the most powers of ten by which a product in a step can differ from 1.
+    """Estimate the most powers of ten by which a product in a step can differ from 1.
 
-    `sizes` are the largest values of the channels. The fields count at least three times, which
-    also covers the squares of their errors.
+    It is `degree*|log size| + order*|log spacing| + |log coefficient|`, with the worst of each.
+    `sizes` has the largest value of each channel, and `spacings` the grid's spacing on each axis.
     """
-    linear = [*pde.mass, *pde.linear]
-    numbers = [term.coefficient for term in linear]
-    numbers += [float(n) for term in pde.terms for n in term.expr.atoms(sympy.Float)]
+    linear, exprs = [*pde.mass, *pde.linear], sympy.Tuple(*(term.expr for term in pde.terms))
+    numbers = [*(term.coefficient for term in linear), *map(float, exprs.atoms(sympy.Float))]
     orders = [sum(term.order) for term in linear]
     orders += [sum(t.order) + sum(sum(j.order) for j in jets(t.expr).values()) for t in pde.terms]
-    powers = [p.exp for t in pde.terms for p in t.expr.atoms(sympy.Pow) if p.exp.is_Number]
-    degree = max([3, *(abs(float(power)) for power in powers)])
-    order = min(max(orders, default=0), 6)
+    powers = [abs(float(power.exp)) for power in exprs.atoms(sympy.Pow) if power.exp.is_Number]
+    degree, order = max([_MIN_DEGREE, *powers]), min(max(orders, default=0), _MAX_ORDER)
     return degree * _decades(sizes) + order * _decades(spacings) + _decades(numbers)

@@ -1,31 +1,25 @@
-"""Conditions as numbers that pass through zero where they start to hold: stops and solids."""
+"""Inequalities as level-set functions, whose zeros locate a stop in time or a solid's surface."""
 
 import ast
 import functools
 
 from hybridflow.problem.equations import operators as ops
-from hybridflow.problem.equations.namespace import COMPARISONS, Namespace
+from hybridflow.problem.equations.namespace import Namespace
 from hybridflow.problem.equations.syntax import Source
 
 
-def margin(space: Namespace, node: ast.expr, text: Source, hint: str) -> ops.Value:
-    """It is above zero where the condition holds. `hint` is the error for anything else."""
-    match node:
-        case ast.Compare(left=left, ops=signs, comparators=others) if all(
-            type(sign) in COMPARISONS for sign in signs
-        ):
-            values = [space.evaluate(side, text) for side in (left, *others)]
-            margins = [
-                ops.subtract(a, b) if isinstance(sign, (ast.Gt, ast.GtE)) else ops.subtract(b, a)
-                for sign, a, b in zip(signs, values, values[1:])
-            ]
-            join = "min"
-        case ast.BoolOp(op=sign, values=operands):
-            margins = [margin(space, operand, text, hint) for operand in operands]
-            join = "min" if isinstance(sign, ast.And) else "max"
-        case ast.Name(id=name) if own := space.text_of(text.name(name)):
-            space.evaluate(node, text)  # It refuses one that is defined by itself.
-            return margin(space, own.sides[0], own, hint)
-        case _:
-            raise text.error(hint, node)
-    return functools.reduce(ops.operators(())[join][1], margins)
+def margin(namespace: Namespace, node: ast.expr, text: Source, hint: str) -> ops.Value:
+    """An expression that is positive where the condition `node` holds, and negative elsewhere.
+
+    The margin of `a > b` is `a - b`. `&` takes the smaller of two margins, and `|` the larger.
+    A `node` that is no condition is refused with the message `hint`.
+    """
+    if isinstance(node, ast.Name) and (definition := namespace.text_of(node.id)):
+        namespace.evaluate(node, text)  # It refuses a name that is defined by itself.
+        return margin(namespace, definition.sides[0], definition, hint)
+    if isinstance(node, ast.BoolOp):
+        margins = [margin(namespace, operand, text, hint) for operand in node.values]
+    elif not (margins := [ops.subtract(a, b) for a, b, _ in namespace.inequalities(node, text)]):
+        raise text.error(hint, node)
+    is_union = isinstance(node, ast.BoolOp) and isinstance(node.op, ast.Or)
+    return functools.reduce(functools.partial(ops.extreme, 1 if is_union else -1), margins)

@@ -1,20 +1,24 @@
-"""Gives the names of a problem their meaning, and turns syntax trees into tensors."""
+"""Gives the names of a problem their meaning, and evaluates syntax trees to symbolic tensors."""
 
 import ast
-import functools
 import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 from hybridflow.errors import InputError, suggest
 from hybridflow.problem.equations import operators as ops
 from hybridflow.problem.equations.algebra import TIME, Expr, Jet, Scalar, coordinate, normal
-from hybridflow.problem.equations.complex_numbers import of_number, on_parts, parts
+from hybridflow.problem.equations.complex_numbers import joined, parts
 from hybridflow.problem.equations.inputs import Input
 from hybridflow.problem.equations.operators import Value
 from hybridflow.problem.equations.syntax import Source, canonical, is_name
 from hybridflow.problem.equations.tables import lookups, require_within
+
+WALL_TOLERANCE = 1e-9  # A place within this share of the axis from a wall is on it, as typed.
+_SEEDS = 2**53  # Floats hold every whole number below this.
+_LARGEST_NUMBER = 1e308  # just below the overflow of a float
 
 _BINARY: dict[type[ast.operator], Callable[[Value, Value], Value]] = {
     ast.Add: ops.add,
@@ -24,16 +28,11 @@ _BINARY: dict[type[ast.operator], Callable[[Value, Value], Value]] = {
     ast.Pow: ops.power,
     ast.MatMult: ops.dot,
 }
-COMPARISONS: dict[type[ast.cmpop], Callable[[Value, Value], Value]] = {
-    ast.Gt: ops.above,
-    ast.Lt: lambda left, right: ops.above(right, left),
-    ast.GtE: lambda left, right: ops.opposite(ops.above(right, left)),
-    ast.LtE: lambda left, right: ops.opposite(ops.above(left, right)),
-}
-# These came after the first release, whose users were free to take their names.
-_YIELDING = {"where", "heaviside", "erf", "conj", "real", "imag", "angle", "integ", "ave", "noise"}
-_YIELDING |= {"peak", "dn", "normal"}
-_EXTREMES = {"max": math.inf, "min": -math.inf}
+_GREATER = (ast.Gt, ast.GtE)
+# A user's definition replaces these operators. Problems of the first release, which lacked them,
+# may use their names.
+_REPLACEABLE = {"where", "heaviside", "erf", "conj", "real", "imag", "angle", "integ", "ave"}
+_REPLACEABLE |= {"noise", "peak", "dn", "normal"}
 _NOISE = "For seeded noise in an initial state, write noise(1)."
 _OF_SOLIDS = (
     "A solid's name belongs in a condition, like 'T({0}) = 0', or in an output, like "
@@ -45,174 +44,106 @@ _HINTS |= dict.fromkeys(("mean", "average", "integral", "int"), "Write ave(f) or
 
 
 class Reduction(NamedTuple):
-    """The mean of `operand` over some axes, its value at a `place` on one, or else its peak.
+    """An operation that is not pointwise, such as a mean. Expressions hold it as a new channel.
 
-    An infinite `place` stands for its largest or smallest value over the axes.
+    In 2-D, the reductions of `f` have these attributes:
+
+        ave(f, y)       axes=(1,)
+        f(x=0.3)        axes=(0,), place=0.3
+        max(f), min(f)  axes=(0, 1), place=inf or -inf
+        peak(f)         axes=(), since it is the largest value over time
+        ave(f, hole)    axes=(0, 1), solid=the number of `hole`, over whose surface it is taken
+
+    `is_summed` marks `integ` in an output of a problem with solids. Over a solid it is then a
+    surface integral, and else a mean over the whole box in which the solids count as zero.
     """
 
     operand: Scalar
     axes: tuple[int, ...]
     place: float | None = None
-    solid: int | None = None  # It is then taken over that one's surface.
-    is_summed: bool = False  # Beside solids, which then count as 0. On one, it is an integral.
+    solid: int | None = None
+    is_summed: bool = False
 
 
 class _PlacedError(InputError):
-    """An error that already shows its place."""
+    """An error whose message already quotes the text and marks the place of the fault."""
 
 
 class Namespace:
-    """Operators, coordinates and unit vectors, then whatever the user defines.
+    """The names that a problem's text may use, and the evaluator of that text.
 
-    An integral becomes the jet of a new channel, which `reductions` describes. Where `noise` is
-    set, it gives the function of position for a seed. Outputs may take more reductions.
+    It starts with the operators, `t`, `pi`, and the coordinate and the unit vector of each of
+    `axes`, whose ends are `bounds`. The `define` methods add fields, parameters and the like.
+
+    Attributes:
+        channels: How many channel numbers the fields and the reductions have taken.
+        reductions: What each channel stands for that is an integral or another `Reduction`.
+        noise: Gives the function of position for `noise(seed)`. If None, `noise` is refused.
+        is_for_outputs: True to allow the reductions that only outputs may hold, such as `peak`.
+        solids: The names of the solids.
+        fluid_share: The share of the box's volume that lies outside the solids.
     """
 
     noise: Callable[[int], Expr] | None = None
     is_for_outputs = False
     solids: Sequence[str] = ()
-    fluid_share = 1.0  # of the box, which the solids leave
+    fluid_share = 1.0
 
     def __init__(self, axes: Sequence[str] = (), bounds: Sequence[Sequence[float]] = ()) -> None:
         self.axes, self.bounds = [canonical(name) for name in axes], bounds
-        self.channels = 0  # how many are in use
+        self.channels = 0
         self.reductions: dict[int, Reduction] = {}
+        self._all_axes = tuple(range(len(axes)))
+        self._scalar = partial(Scalar.of, dimension=len(axes))
+        # Each operator has its number of arguments, or None if that is free, and its function.
         self._operators: dict[str, tuple[int | None, Callable[..., Value]]] = {
             **ops.operators(self.axes),
-            "integ": (None, functools.partial(self._mean, summed=True)),
+            "integ": (None, partial(self._mean, summed=True)),
             "ave": (None, self._mean),
             "noise": (1, self._noise),
             "peak": (1, self._peak),
         }
-        self._values: dict[str, Value] = {}
+        self._values = {"t": ops.tensor(self._scalar(TIME))}
         self._roles = dict.fromkeys(self._operators, "an operator") | {"t": "time"}
-        self._pending: dict[str, Source] = {}
-        self._open: list[str] = []
-        self._values["t"] = ops.tensor(Scalar.of(TIME, len(axes)))
+        self._texts: dict[str, Source] = {}  # the definitions that are read on first use
+        self._being_read: list[str] = []
         for name in ("pi", "π"):
             self.define(name, "a constant", self.constant(math.pi))
         for axis, name in enumerate(self.axes):
-            unit = [Scalar.of(float(axis == other), len(axes)) for other in range(len(axes))]
-            self.define(name, "a coordinate", ops.tensor(Scalar.of(coordinate(axis), len(axes))))
+            unit = [self._scalar(float(axis == index)) for index in self._all_axes]
+            self.define(name, "a coordinate", ops.tensor(self._scalar(coordinate(axis))))
             self.define(f"e{name}", "a unit vector", ops.tensor(unit))
 
     def constant(self, number: complex) -> Value:
-        return ops.tensor(of_number(number, len(self.axes)))
+        """A real or complex number as a tensor of rank 0."""
+        return ops.tensor(joined(self._scalar(number.real), self._scalar(number.imag)))
 
     def new_channel(self) -> Scalar:
+        """Take the next free channel number, and return that channel as an expression."""
         self.channels += 1
-        return Scalar.of(Jet(self.channels - 1, (0,) * len(self.axes)).symbol, len(self.axes))
+        return self._scalar(Jet(self.channels - 1, (0,) * len(self.axes)).symbol)
 
     def is_taken(self, name: str) -> bool:
+        """True if `name` already has a meaning, be it built in or defined."""
         return canonical(name) in self._roles
 
-    def define_solids(self, names: Sequence[str], fluid_share: float) -> None:
-        self.solids, self.fluid_share = [canonical(name) for name in names], fluid_share
-        unit = ops.tensor([Scalar.of(normal(a), len(self.axes)) for a in range(len(self.axes))])
-        if names and not self.is_taken("normal"):
-            self.define("normal", "an operator", unit)
-        if names and not self.is_taken("dn"):
-            self.define("dn", "an operator", None)
-            self._operators["dn"] = 1, lambda value: ops.dot(unit, ops.grad(value))
-        for name in names:
-            self.define(name, "a solid", None)
-
-    def solid_in(self, call: ast.AST, text: Source) -> int | None:
-        """The number of the solid that is the last argument of a call, if one is."""
-        match call:
-            case ast.Call(args=[*_, ast.Name(id=name)]) if text.name(name) in self.solids:
-                return self.solids.index(text.name(name))
-        return None
-
-    def _reduced(self, value: Value, axes: tuple[int, ...], *how: Any) -> Value:
-        def reduce(operand: Scalar) -> Scalar:
-            found = Reduction(operand, axes, *how)
-            if operand.is_constant and not found.is_summed:
-                return operand
-            self.reductions[self.channels] = found
-            return self.new_channel()
-
-        return ops.each(functools.partial(on_parts, reduce), value)
-
-    def _on_solid(self, call: ast.Call, solid: int, text: Source) -> Value:
-        if call in text.at_wall:
-            return self.evaluate(call.func, text)
-        if self.is_for_outputs and call in text.calls("integ", "ave") and len(call.args) == 2:
-            axes, is_summed = tuple(range(len(self.axes))), call in text.calls("integ")
-            return self._reduced(self.evaluate(call.args[0], text), axes, None, solid, is_summed)
-        raise InputError(_OF_SOLIDS.format(self.solids[solid]))
-
-    def _mean(self, *arguments: Value, summed: bool = False) -> Value:
-        known = {coordinate(axis): axis for axis in range(len(self.axes))}
-        along = [ops.real_scalar(value, "An axis").nested for value in arguments[1:]]
-        if not arguments or not known or not set(along) <= set(known):
-            raise InputError("Give an expression, then any axes: 'integ(f)' or 'ave(f, x)'.")
-        axes = tuple(sorted({known[symbol] for symbol in along or known}))
-        size = math.prod(self.bounds[a][1] - self.bounds[a][0] for a in axes) if summed else 1
-        if self.solids and not self.is_for_outputs:
-            if len(axes) < len(self.axes):
-                raise InputError("Beside solids, only an output can integrate along some axes.")
-            size, summed = size * self.fluid_share**summed, False
-        mean = self._reduced(arguments[0], axes, None, None, summed and bool(self.solids))
-        return ops.multiply(self.constant(size), mean)
-
-    def _peak(self, value: Value) -> Value:
-        if not self.is_for_outputs:
-            raise InputError("peak belongs in an output.")
-        ops.real_scalar(value, "peak")
-        return self._reduced(value, ())
-
-    def _extreme(self, value: Value, place: float) -> Value:
-        ops.real_scalar(value, "min or max")
-        return self._reduced(value, tuple(range(len(self.axes))), place)
-
-    def at(self, value: Value, places: Mapping[int, float]) -> Value:
-        """`places` has a position for some axes."""
-        for axis, place in places.items():
-            value = self._reduced(value, (axis,), place)
-        return value
-
     def was_read(self, name: str) -> bool:
-        """Whether a name that is defined by text has been used."""
+        """True if `name`, which is defined by text, has been used in some expression."""
         return canonical(name) in self._values
 
     def text_of(self, name: str) -> Source | None:
-        """If the name was defined by one."""
-        return self._pending.get(name)
-
-    def _noise(self, seed: Value) -> Value:
-        if self.noise is None:
-            raise InputError(
-                "noise belongs in an initial state. For a random coefficient, give a parameter "
-                "as an array."
-            )
-        number = ops.real_scalar(seed, "noise").fixed_number
-        if number is None or not (number.is_integer() and 0 <= number < 2**53):
-            raise InputError("The seed of noise must be a whole number from 0, as in noise(1).")
-        return ops.tensor(Scalar.of(self.noise(int(number)), len(self.axes)))
-
-    def places(self, call: ast.Call, text: Source) -> dict[int, float]:
-        """Those that `f(x=0.3, y=1)` names, by their axes."""
-        found = {}
-        for keyword in call.keywords:
-            name = text.name(keyword.arg) if keyword.arg else None
-            place = ops.real_scalar(self.evaluate(keyword.value, text), "A place").fixed_number
-            if call.args or name not in self.axes or place is None:
-                raise InputError(f"Name an axis and a number, as in 'T({self.axes[0]}=0)'.")
-            low, high = self.bounds[axis := self.axes.index(name)]
-            if not -1e-9 <= (place - low) / (high - low) <= 1 + 1e-9:
-                raise InputError(
-                    f"That is outside. The walls are at {name} = {low:.12g} and {high:.12g}."
-                )
-            found[axis] = place
-        return found
+        """The text that defines `name`, or None if it is not defined by text."""
+        return self._texts.get(name)
 
     def define(self, name: str, role: str, value: Value | Source | None) -> None:
-        """Add a name. Text is read on first use, so definitions may come in any order."""
+        """Give `name` a value. Errors call it `role`, such as "a field". None only reserves it.
+
+        Text is read on first use, so definitions may come in any order.
+        """
         if not is_name(name):
             raise InputError(f"{name!r} cannot name {role}. Use letters, digits and '_'.")
         name = canonical(name)
-        if name in _YIELDING and self._roles.get(name) == "an operator":
+        if name in _REPLACEABLE and self._roles.get(name) == "an operator":
             for table in (self._operators, self._values, self._roles):
                 table.pop(name, None)
         if name in self._roles:
@@ -222,12 +153,17 @@ class Namespace:
             )
         self._roles[name] = role
         if isinstance(value, Source):
-            self._pending[name] = value
+            self._texts[name] = value
         elif value is not None:
             self._values[name] = value
 
+    def define_all(self, role: str, definitions: Mapping[str, object]) -> None:
+        """Define each name by a number or a text. `role` is a bare noun, such as "parameter"."""
+        for name, text in definitions.items():
+            self.define(name, f"a {role}", source(text, f"the {role} '{name}'"))
+
     def define_table(self, name: str, function: Any) -> None:
-        """`function` is that of `Table.function`."""
+        """Make `name(x)` look `x` up in a table. `function` comes from `Table.function`."""
 
         def look_up(argument: Value) -> Value:
             scalar = ops.real_scalar(argument, f"The table {name}")
@@ -240,15 +176,25 @@ class Namespace:
         self.define(name, "a table", None)
         self._operators[canonical(name)] = 1, look_up
 
-    def define_all(self, role: str, definitions: Mapping[str, object]) -> None:
-        for name, text in definitions.items():
-            self.define(name, f"a {role}", source(text, f"the {role} '{name}'"))
+    def define_solids(self, names: Sequence[str], fluid_share: float) -> None:
+        """Reserve the solids' names, and if there are any, define `normal` and `dn`."""
+        self.solids, self.fluid_share = [canonical(name) for name in names], fluid_share
+        unit = ops.tensor([self._scalar(normal(axis)) for axis in self._all_axes])
+        if names and not self.is_taken("normal"):
+            self.define("normal", "an operator", unit)
+        if names and not self.is_taken("dn"):
+            self.define("dn", "an operator", None)
+            self._operators["dn"] = 1, lambda value: ops.dot(unit, ops.grad(value))
+        for name in names:
+            self.define(name, "a solid", None)
 
     def expression(self, text: object, label: str) -> Value:
+        """Parse and evaluate a number or the text of an expression, which errors call `label`."""
         parsed = source(text, label)
         return self.evaluate(parsed.sides[0], parsed)
 
     def complex_number(self, text: object, label: str) -> complex:
+        """The value of a constant scalar expression, such as "1 + 2j*pi". Others are refused."""
         value = self.expression(text, label)
         real, imag = (part.number for part in parts(value.flat[0]))
         if value.ndim or real is None or imag is None:
@@ -256,11 +202,33 @@ class Namespace:
         return complex(real, imag)
 
     def number(self, text: object, label: str) -> float:
+        """The value of a constant real expression, such as "2*pi". Others are refused."""
         if (number := self.complex_number(text, label)).imag:
             raise InputError(f"{label} must be real, not {text!r}.")
         return number.real
 
+    def lookup(self, name: str) -> Value:
+        """The symbolic tensor that `name` stands for. An unknown name is refused with a hint."""
+        if name in self._being_read:
+            cycle = " -> ".join([*self._being_read, name])
+            raise InputError(f"'{name}' is defined by itself: {cycle}.")
+        if name not in self._values and (text := self._texts.get(name)):
+            self._being_read.append(name)
+            try:
+                self._values[name] = self.evaluate(text.sides[0], text)
+            finally:
+                self._being_read.pop()
+        if name in self._values:
+            return self._values[name]
+        if name in self.solids:
+            raise InputError(_OF_SOLIDS.format(name))
+        if name in self._operators:
+            raise InputError(f"'{name}' is {self._roles[name]}. Write '{name}(...)'.")
+        hint = _HINTS.get(name) or suggest(name, {*self._values, *self._texts} - {"t"})
+        raise InputError(f"Unknown name '{name}'. {hint} Or define it as a parameter.")
+
     def evaluate(self, node: ast.expr, text: Source) -> Value:
+        """The symbolic tensor for `node`, a subtree of `text`. Errors point at the faulty node."""
         try:
             return self._evaluate(node, text)
         except _PlacedError:
@@ -274,84 +242,147 @@ class Namespace:
         match node:
             case ast.Constant(value=int() | float() | complex() as number):
                 return self.constant(complex(number))
-            case ast.Name(id=identifier):
-                return self.lookup(text.name(identifier))
+            case ast.Name(id=name):
+                return self.lookup(name)
             case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
                 value = self.evaluate(operand, text)
-                return ops.negate(value) if isinstance(sign, ast.USub) else value
+                return ops.tensor(-value) if isinstance(sign, ast.USub) else value
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _BINARY:
                 return _BINARY[type(op)](self.evaluate(left, text), self.evaluate(right, text))
-            case ast.Compare(left=left, ops=signs, comparators=others) if all(
-                type(sign) in COMPARISONS for sign in signs
-            ):
-                values = [self.evaluate(side, text) for side in (left, *others)]
-                pairs = zip(signs, values, values[1:])
-                return functools.reduce(
-                    ops.multiply, (COMPARISONS[type(s)](a, b) for s, a, b in pairs)
-                )
+            case ast.Compare() if links := self.inequalities(node, text):
+                return reduce(ops.multiply, (ops.above(*link) for link in links))
             case ast.BoolOp(op=join, values=operands):
-                truths = [
-                    ops.above(v := self.evaluate(o, text), ops.constant(0, v)) for o in operands
-                ]
+                truths = [ops.above(self.evaluate(x, text), self.constant(0)) for x in operands]
                 if isinstance(join, ast.And):
-                    return functools.reduce(ops.multiply, truths)
-                return ops.opposite(functools.reduce(ops.multiply, map(ops.opposite, truths)))
-            case ast.Call() if (solid := self.solid_in(node, text)) is not None:
-                return self._on_solid(node, solid, text)
+                    return reduce(ops.multiply, truths)
+                return ops.opposite(reduce(ops.multiply, map(ops.opposite, truths)))
+            case ast.Call(func=inner) if node in text.at_wall:
+                return self.evaluate(inner, text)
+            case ast.Call() if (solid := self.solid_in(node)) is not None:
+                return self._over_solid(node, solid, text)
             case ast.Call(func=inner, keywords=[_, *_]):
-                if node in text.at_wall:
-                    return self.evaluate(inner, text)
                 if not (self.is_for_outputs or text.takes_places or text.at_wall):
                     raise InputError("A wall value belongs in a wall condition, like 'T(x=0) = 1'.")
                 return self.at(self.evaluate(inner, text), self.places(node, text))
-            case ast.Call(func=ast.Name(id=name), args=[only]) if (
-                self.is_for_outputs and text.name(name) in _EXTREMES
-            ):
-                return self._extreme(self.evaluate(only, text), _EXTREMES[text.name(name)])
-            case ast.Call(func=ast.Name(id=identifier), args=arguments):
-                function = self._operator(text.name(identifier), len(arguments))
+            case ast.Call(func=ast.Name(id="max" | "min" as name), args=[x]) if self.is_for_outputs:
+                ops.real_scalar(value := self.evaluate(x, text), "min or max")
+                place = math.inf if name == "max" else -math.inf
+                return self._reduced(value, self._all_axes, place=place)
+            case ast.Call(func=ast.Name(id=name), args=arguments):
+                function = self._operator(name, len(arguments))
                 return function(*(self.evaluate(argument, text) for argument in arguments))
         raise InputError("Use numbers, names, + - * / ** @ < > and calls such as 'sin(x)' only.")
 
+    def inequalities(self, node: ast.expr, text: Source) -> list[tuple[Value, Value, bool]]:
+        """Evaluate a chain such as `0 < x <= 1` to `(larger, smaller, is_strict)` for each link.
+
+        The list is empty if `node` is not such a chain.
+        """
+        if not isinstance(node, ast.Compare) or ast.Eq in (signs := list(map(type, node.ops))):
+            return []
+        values = [self.evaluate(side, text) for side in (node.left, *node.comparators)]
+        links = zip(signs, values, values[1:])
+        return [(a, b, s is ast.Gt) if s in _GREATER else (b, a, s is ast.Lt) for s, a, b in links]
+
     def _operator(self, name: str, given: int) -> Callable[..., Value]:
-        if name not in self._operators:
-            if name in self._roles:
-                raise InputError(
-                    f"'{name}' is {self._roles[name]}. To multiply, write '{name}*('. To call it, "
-                    "make it a table."
-                )
+        """The function of the operator `name`, which must take `given` arguments."""
+        if name not in self._roles:
             hint = _HINTS.get(name) or suggest(name, self._operators)
             raise InputError(f"Unknown operator '{name}'. {hint}")
+        if name not in self._operators:
+            raise InputError(
+                f"'{name}' is {self._roles[name]}. To multiply, write '{name}*('. To call it, "
+                "make it a table."
+            )
         arity, function = self._operators[name]
         if arity not in (given, None):
             raise InputError(f"'{name}' takes {arity} argument(s), not {given}.")
         return function
 
-    def lookup(self, name: str) -> Value:
-        if name in self._values:
-            return self._values[name]
-        if name in self._open:
-            raise InputError(f"'{name}' is defined by itself: {' -> '.join([*self._open, name])}.")
-        if name in self._pending:
-            self._open.append(name)
-            try:
-                text = self._pending[name]
-                self._values[name] = self.evaluate(text.sides[0], text)
-            finally:
-                self._open.pop()
-            return self._values[name]
-        if name in self.solids:
-            raise InputError(_OF_SOLIDS.format(name))
-        if name in self._operators:
-            raise InputError(f"'{name}' is {self._roles[name]}. Write '{name}(...)'.")
-        hint = _HINTS.get(name) or suggest(name, {*self._values, *self._pending} - {"t"})
-        raise InputError(f"Unknown name '{name}'. {hint} Or define it as a parameter.")
+    def solid_in(self, call: ast.Call) -> int | None:
+        """The number of the solid that a call's last argument names, as in `T(hole)`, or None."""
+        match call.args:
+            case [*_, ast.Name(id=name)] if name in self.solids:
+                return self.solids.index(name)
+        return None
+
+    def places(self, call: ast.Call, text: Source) -> dict[int, float]:
+        """Map each axis that a call such as `f(x=0.3, y=1)` names to its position, in the box."""
+        positions = {}
+        for keyword in call.keywords:
+            place = ops.real_scalar(self.evaluate(keyword.value, text), "A place").fixed_number
+            if call.args or keyword.arg not in self.axes or place is None:
+                raise InputError(f"Name an axis and a number, as in 'T({self.axes[0]}=0)'.")
+            low, high = self.bounds[axis := self.axes.index(keyword.arg)]
+            if not -WALL_TOLERANCE <= (place - low) / (high - low) <= 1 + WALL_TOLERANCE:
+                raise InputError(
+                    f"That is outside. The walls are at {keyword.arg} = {low:.12g} and {high:.12g}."
+                )
+            positions[axis] = place
+        return positions
+
+    def at(self, value: Value, places: Mapping[int, float]) -> Value:
+        """The tensor `value` taken at a position on each of some axes, as in `f(x=0.3)`."""
+        for axis, place in places.items():
+            value = self._reduced(value, (axis,), place=place)
+        return value
+
+    def _reduced(self, value: Value, axes: tuple[int, ...], **attributes: Any) -> Value:
+        """Replace each real part of `value` by a new channel for its `Reduction` over `axes`."""
+
+        def as_channel(operand: Scalar) -> Scalar:
+            reduction = Reduction(operand, axes, **attributes)
+            if operand.is_constant and not reduction.is_summed:
+                return operand
+            self.reductions[self.channels] = reduction
+            return self.new_channel()
+
+        return ops.each_part(as_channel, value)
+
+    def _over_solid(self, call: ast.Call, solid: int, text: Source) -> Value:
+        """Evaluate `integ(f, hole)` or `ave(f, hole)`, and refuse any other use of a solid."""
+        if not (self.is_for_outputs and call in text.calls("integ", "ave") and len(call.args) == 2):
+            raise InputError(_OF_SOLIDS.format(self.solids[solid]))
+        value, is_summed = self.evaluate(call.args[0], text), call in text.calls("integ")
+        return self._reduced(value, self._all_axes, solid=solid, is_summed=is_summed)
+
+    def _mean(self, *arguments: Value, summed: bool = False) -> Value:
+        """Evaluate `ave(f, *axes)`, or if `summed` `integ(f, *axes)`: the mean times the volume."""
+        numbers = {coordinate(axis): axis for axis in self._all_axes}
+        along = [ops.real_scalar(value, "An axis").nested for value in arguments[1:]]
+        if not arguments or not numbers or not set(along) <= set(numbers):
+            raise InputError("Give an expression, then any axes: 'integ(f)' or 'ave(f, x)'.")
+        axes = tuple(sorted({numbers[symbol] for symbol in along or numbers}))
+        size = math.prod(self.bounds[a][1] - self.bounds[a][0] for a in axes) if summed else 1
+        if self.solids and not self.is_for_outputs:  # In an equation, a mean is over the fluid.
+            if axes != self._all_axes:
+                raise InputError("Beside solids, only an output can integrate along some axes.")
+            size, summed = size * self.fluid_share**summed, False
+        mean = self._reduced(arguments[0], axes, is_summed=summed and bool(self.solids))
+        return ops.multiply(self.constant(size), mean)
+
+    def _peak(self, value: Value) -> Value:
+        if not self.is_for_outputs:
+            raise InputError("peak belongs in an output.")
+        ops.real_scalar(value, "peak")
+        return self._reduced(value, ())
+
+    def _noise(self, seed: Value) -> Value:
+        if self.noise is None:
+            raise InputError(
+                "noise belongs in an initial state. For a random coefficient, give a parameter "
+                "as an array."
+            )
+        number = ops.real_scalar(seed, "noise").fixed_number
+        if number is None or not (number.is_integer() and 0 <= number < _SEEDS):
+            raise InputError("The seed of noise must be a whole number from 0, as in noise(1).")
+        return ops.tensor(self._scalar(self.noise(int(number))))
 
 
 def source(text: object, label: str) -> Source:
-    """A number or text as a parsed expression."""
+    """Parse the text of an expression, or a real or complex number. Errors call it `label`."""
     if isinstance(text, numbers.Real) and not isinstance(text, bool):
-        if not abs(text) < 1e308:  # type: ignore[operator]
+        if not abs(text) < _LARGEST_NUMBER:  # type: ignore[operator]
             raise InputError(f"{label} must be finite, not {text!r}.")
         text = repr(float(text))
     if isinstance(text, complex):

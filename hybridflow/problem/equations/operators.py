@@ -1,6 +1,10 @@
-"""Vector calculus on tensors, which are numpy object arrays of `Entry` with Dedalus's layout."""
+"""Vector calculus on symbolic tensors: the operators that a user's text can call.
 
-from collections.abc import Callable, Mapping, Sequence
+A `Value` is a NumPy array of real or complex expressions, of shape `(dimension,) * rank`. As in
+Dedalus, a derivative adds its index in front: `grad(u)[i, j]` is `d u_j/d x_i`.
+"""
+
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -12,10 +16,12 @@ from hybridflow.problem.equations.algebra import FUNCTIONS, TIME, Rate, Scalar, 
 from hybridflow.problem.equations.complex_numbers import Complex, Entry, joined, parts
 
 Value = np.ndarray[Any, np.dtype[Any]]
-MAX_RANK = 3
+_KINDS = ("a scalar", "a vector", "a matrix", "a rank-3 tensor")  # by rank
+MAX_RANK = len(_KINDS) - 1
 
 
 def tensor(entries: Any) -> Value:
+    """Wrap one expression, or nested lists of them, as a tensor. A scalar has the shape `()`."""
     value = np.asarray(entries, dtype=object)
     if value.ndim > MAX_RANK:
         raise InputError(f"Tensors of a rank above {MAX_RANK} are not supported. Use '@' for dot.")
@@ -23,49 +29,69 @@ def tensor(entries: Any) -> Value:
 
 
 def kind(value: Value) -> str:
-    return ("a scalar", "a vector", "a matrix", "a rank-3 tensor")[value.ndim]
+    """The rank of a tensor in words, such as "a vector", for error messages."""
+    return _KINDS[value.ndim]
 
 
-def scalar(value: Value, use: str) -> Entry:
+def scalar(value: Value, use: str) -> Any:
+    """The one `Entry` of a tensor of rank 0. Other ranks are refused, in the name of `use`."""
     if value.ndim:
         raise InputError(
             f"{use} takes a scalar, not {kind(value)}. Use 'ex@u' for a component or 'u@u'."
         )
-    entry: Entry = value.item()
-    return entry
+    return value.item()
 
 
 def real_scalar(value: Value, use: str) -> Scalar:
-    if isinstance(entry := scalar(value, use), Complex):
+    """The one entry of a real tensor of rank 0. Others are refused, in the name of `use`."""
+    if not isinstance(entry := scalar(value, use), Scalar):
         raise InputError(f"{use} takes a real value. Take real(...), imag(...) or abs(...) first.")
     return entry
 
 
+def fixed_number(value: Value) -> float | None:
+    """The number that a tensor stands for, or None unless it is a real constant of rank 0."""
+    return None if value.ndim or is_complex(value) else real_scalar(value, "").fixed_number
+
+
 def is_complex(value: Value) -> bool:
+    """True if any entry of the tensor has an imaginary part."""
     return any(isinstance(entry, Complex) for entry in value.flat)
 
 
 def real_entries(value: Value, split: bool) -> list[Scalar]:
-    """The components in order. With `split`, the real and the imaginary part of each."""
+    """The real part of each entry of a tensor, and with `split` its imaginary part after it."""
     return [part for entry in value.flat for part in parts(entry)[: 1 + split]]
 
 
-def each(function: Callable[[Entry], Entry], value: Value) -> Value:
-    return tensor(np.frompyfunc(function, 1, 1)(value))
+def _each(function: Callable[..., Entry], *values: Value) -> Value:
+    """Apply `function` entry by entry to tensors that broadcast against each other."""
+    return tensor(np.frompyfunc(function, len(values), 1)(*values))
+
+
+def each_part(function: Callable[[Scalar], Scalar], value: Value) -> Value:
+    """Apply a linear operation on real expressions to each entry of a real or complex tensor."""
+
+    def on_parts(x: Entry) -> Entry:
+        return joined(function(x.real), function(x.imag)) if isinstance(x, Complex) else function(x)
+
+    return _each(on_parts, value)
 
 
 def _dimension(value: Value) -> int:
-    return int(value.flat[0].dimension)
+    return parts(value.flat[0])[0].dimension
 
 
 def constant(number: float, like: Value) -> Value:
+    """A real number as a tensor of rank 0, in a space with as many axes as `like` has."""
     return tensor(Scalar.of(number, _dimension(like)))
 
 
 def add(left: Value, right: Value) -> Value:
-    for zero, other in ((left, right), (right, left)):
+    """The sum of two tensors of the same rank. A scalar zero may be added to any rank."""
+    for zero, total in ((left, right), (right, left)):
         if zero.ndim == 0 and not is_complex(zero) and zero.item().nested.is_zero:
-            return other
+            return total
     if left.ndim != right.ndim:
         raise InputError(
             f"This adds {kind(left)} and {kind(right)}. Give the scalar a direction, as in "
@@ -74,38 +100,40 @@ def add(left: Value, right: Value) -> Value:
     return tensor(left + right)
 
 
-def negate(value: Value) -> Value:
-    return tensor(-value)
-
-
 def subtract(left: Value, right: Value) -> Value:
-    return add(left, negate(right))
+    """The difference of two tensors of the same rank, of which either may be a scalar zero."""
+    return add(left, tensor(-right))
 
 
 def multiply(left: Value, right: Value) -> Value:
+    """The outer product of two tensors, whose rank is the sum of their ranks."""
     return tensor(np.multiply.outer(left, right))
 
 
 def power(base: Value, exponent: Value) -> Value:
+    """Raise a tensor of rank 0 to the power of another. Either may be complex."""
     return tensor(complex_numbers.power(scalar(base, "A power"), scalar(exponent, "An exponent")))
 
 
 def divide(left: Value, right: Value) -> Value:
+    """Divide a tensor of any rank by one of rank 0."""
     scalar(right, "Division")
     return multiply(left, power(right, constant(-1, right)))
 
 
 def dot(left: Value, right: Value) -> Value:
+    """Contract the last index of `left` with the first of `right`, as `@` does."""
     if not left.ndim or not right.ndim:
         raise InputError(f"'@' joins vectors, not {kind(left)} and {kind(right)}. Use '*'.")
     return tensor(np.tensordot(left, right, axes=1))
 
 
-def derivative(value: Value, *, axis: int | None) -> Value:
-    return each(lambda entry: entry.derivative(axis), value)
+def _derivative(axis: int, value: Value) -> Value:
+    return each_part(lambda entry: entry.derivative(axis), value)
 
 
-def _rate(entry: Scalar) -> Scalar:
+def _time_derivative(entry: Scalar) -> Scalar:
+    """Take `dt`. Of a function that is nonlinear in the fields, it stays a `Rate`."""
     exprs = entry.parts.values()
     if any(expr.has(Rate) for expr in exprs):
         raise InputError("A nonlinear function takes one dt. Make its rate a field.")
@@ -121,19 +149,16 @@ def _rate(entry: Scalar) -> Scalar:
     return rate
 
 
-def _dt(value: Value) -> Value:
-    return each(partial(complex_numbers.on_parts, _rate), value)
-
-
 def grad(value: Value) -> Value:
-    return tensor(np.stack([derivative(value, axis=axis) for axis in range(_dimension(value))]))
+    """The gradient of a tensor, with the new index first: `grad(u)[i, j]` is `d u_j/d x_i`."""
+    return tensor(np.stack([_derivative(axis, value) for axis in range(_dimension(value))]))
 
 
-def div(value: Value) -> Value:
+def _div(value: Value) -> Value:
+    """The divergence over the first index."""
     if not value.ndim:
         raise InputError("div takes a vector, not a scalar. Use 'dx' for a derivative along x.")
-    terms = [derivative(tensor(row), axis=axis) for axis, row in enumerate(value)]
-    return tensor(np.stack(terms).sum(axis=0))
+    return tensor(np.stack([_derivative(a, tensor(row)) for a, row in enumerate(value)]).sum(0))
 
 
 def _matrix(value: Value) -> Value:
@@ -143,7 +168,7 @@ def _matrix(value: Value) -> Value:
 
 
 def _axial(matrix: Value) -> Value:
-    """The vector, or in 2-D the scalar, of a matrix's antisymmetric part."""
+    """The axial vector `e_ijk m_jk` of a matrix `m`. In 2-D it is the scalar `m_01 - m_10`."""
     if matrix.shape == (2, 2):
         return tensor(matrix[0, 1] - matrix[1, 0])
     if matrix.shape == (3, 3):
@@ -151,84 +176,77 @@ def _axial(matrix: Value) -> Value:
     raise InputError("curl and cross take vectors in 2-D or 3-D.")
 
 
-def skew(value: Value) -> Value:
+def _skew(value: Value) -> Value:
     if value.shape != (2,):
         raise InputError("skew turns a 2-D vector by a quarter turn, and takes nothing else.")
     return tensor([-value[1], value[0]])
 
 
-def curl(value: Value) -> Value:
-    if not value.ndim and _dimension(value) == 2:
-        return negate(skew(grad(value)))
-    return _axial(grad(value))
+def _curl(value: Value) -> Value:
+    """The curl of a vector. In 2-D, that of a scalar `f` is `(dy(f), -dx(f))`."""
+    return -_skew(grad(value)) if not value.ndim and _dimension(value) == 2 else _axial(grad(value))
 
 
-def _pointwise(value: Value, *, name: str) -> Value:
+def _elementary(name: str, value: Value) -> Value:
     return tensor(complex_numbers.applied(name, scalar(value, name)))
 
 
-def _extreme(left: Value, right: Value, *, sign: float) -> Value:
-    real_scalar(subtract(left, right), "min or max")
-    gap = multiply(constant(sign, left), _pointwise(subtract(left, right), name="abs"))
-    return multiply(constant(0.5, left), add(add(left, right), gap))
+def extreme(sign: float, left: Value, right: Value) -> Value:
+    """The larger (`sign` 1) or the smaller (-1) of two scalars: `(a + b + sign*|a - b|)/2`."""
+    distance = tensor(real_scalar(subtract(left, right), "min or max").apply("abs"))
+    total = add(add(left, right), multiply(constant(sign, left), distance))
+    return multiply(constant(0.5, left), total)
 
 
-def above(left: Value, right: Value) -> Value:
-    """1 where `left` is above `right`, and else 0."""
-    real_scalar(left, "A comparison")
-    real_scalar(right, "A comparison")
-    return choose(subtract(left, right), constant(1, left), constant(0, left))
+def above(left: Value, right: Value, strictly: bool = True) -> Value:
+    """The truth of `left > right` for real scalars, as 1 or 0. Unless `strictly`, it is `>=`."""
+    if not strictly:
+        return opposite(above(right, left))
+    difference = real_scalar(left, "A comparison") - real_scalar(right, "A comparison")
+    return _where(tensor(difference), constant(1, left), constant(0, left))
 
 
 def opposite(truth: Value) -> Value:
+    """The logical negation `1 - truth` of a scalar that is 0 or 1."""
     return subtract(constant(1, truth), truth)
 
 
-def choose(test: Value, first: Value, second: Value) -> Value:
-    add(first, second)  # They must be of one kind, but for a zero.
-    pick = real_scalar(test, "The test of where").choose
-
-    def chosen(one: Entry, other: Entry) -> Entry:
-        return joined(*map(pick, parts(one), parts(other)))
-
-    return tensor(np.frompyfunc(chosen, 2, 1)(first, second))
+def _where(test: Value, first: Value, second: Value) -> Value:
+    add(first, second)  # It refuses branches of different ranks, unless one is zero.
+    choose = real_scalar(test, "The test of where").choose
+    return _each(lambda a, b: joined(*map(choose, parts(a), parts(b))), first, second)
 
 
 def _heaviside(value: Value) -> Value:
-    return multiply(constant(0.5, value), add(constant(1, value), _pointwise(value, name="sign")))
+    return multiply(constant(0.5, value), add(constant(1, value), _elementary("sign", value)))
 
 
 def operators(axes: Sequence[str]) -> dict[str, tuple[int, Callable[..., Value]]]:
-    """Every operator by name, with its number of arguments."""
-    unary: dict[str, Callable[[Value], Value]] = {
-        **{name: partial(_pointwise, name=name) for name in FUNCTIONS},
-        **{f"a{name}": partial(_pointwise, name=f"arc{name}") for name in ("sin", "cos", "tan")},
-        **{f"d{name}": partial(derivative, axis=axis) for axis, name in enumerate(axes)},
-        "dt": _dt,
-        "conj": partial(each, complex_numbers.conjugate),
-        "real": partial(each, lambda entry: parts(entry)[0]),
-        "imag": partial(each, lambda entry: parts(entry)[1]),
-        "angle": partial(each, complex_numbers.angle),
+    """Map each operator's name to its number of arguments and its function, for the named axes."""
+    unary: dict[str, Callable[..., Value]] = {
+        **{name: partial(_elementary, name) for name in FUNCTIONS},
+        **{f"a{name}": partial(_elementary, f"arc{name}") for name in ("sin", "cos", "tan")},
+        **{f"d{name}": partial(_derivative, axis) for axis, name in enumerate(axes)},
+        "dt": partial(each_part, _time_derivative),
+        "conj": partial(_each, complex_numbers.conjugate),
+        "real": partial(_each, lambda entry: parts(entry)[0]),
+        "imag": partial(_each, lambda entry: parts(entry)[1]),
+        "angle": partial(_each, complex_numbers.angle),
         "grad": grad,
-        "div": div,
-        "lap": lambda value: div(grad(value)),
-        "curl": curl,
-        "skew": skew,
+        "div": _div,
+        "lap": lambda value: _div(grad(value)),
+        "curl": _curl,
+        "skew": _skew,
         "trace": lambda value: tensor(np.trace(_matrix(value))),
         "transpose": lambda value: _matrix(value).T,
         "sqrt": lambda value: power(value, constant(0.5, value)),
         "heaviside": _heaviside,
-        "sech": lambda value: power(_pointwise(value, name="cosh"), constant(-1, value)),
+        "sech": lambda value: power(_elementary("cosh", value), constant(-1, value)),
     }
-    binary: dict[str, Callable[[Value, Value], Value]] = {
-        "dot": dot,
-        "cross": lambda left, right: _axial(multiply(left, right)),
-        "max": partial(_extreme, sign=1),
-        "min": partial(_extreme, sign=-1),
+    return {name: (1, function) for name, function in unary.items()} | {
+        "dot": (2, dot),
+        "cross": (2, lambda left, right: _axial(multiply(left, right))),
+        "max": (2, partial(extreme, 1)),
+        "min": (2, partial(extreme, -1)),
+        "where": (3, _where),
     }
-    tables: dict[int, Mapping[str, Callable[..., Value]]] = {
-        1: unary,
-        2: binary,
-        3: {"where": choose},
-    }
-    return {name: (arity, f) for arity, table in tables.items() for name, f in table.items()}

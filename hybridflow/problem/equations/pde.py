@@ -1,31 +1,25 @@
-"""The equations as every backend and the residual read them."""
+"""The equations in the form that every backend and the residual read: `M dt(X) + L X = F(t, X)`.
 
-import dataclasses
+`D^order` stands for the derivative in space of that order along each axis.
+"""
+
 import functools
 from collections.abc import Callable, Container, Iterable, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple, cast
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import sympy
 
-from hybridflow.problem.equations.algebra import (
-    TIME,
-    Expr,
-    Jet,
-    Order,
-    expand_derivative,
-    jets,
-    normal,
-    plus,
-    unknowns,
-)
+from hybridflow.problem.equations import algebra
+from hybridflow.problem.equations.algebra import TIME, Expr, Jet, Order, jets, plus, unknowns
 from hybridflow.problem.equations.inputs import Inputs, constant_factor, inputs_of, require_fixed
 
-Signs = tuple[tuple[int, int], ...]
+Signs = tuple[tuple[int, int], ...]  # for each axis, the parity about both walls: 1 even, -1 odd
+_MAX_DEGREE = 3  # Higher powers and other functions are dealiased as cubics, to bound the cost.
 
 
 class Linear(NamedTuple):
-    """`coefficient * D^order(X[column])` on the left of equation `row`."""
+    """The term `coefficient * D^order(X[column])`, on the left of equation `row`."""
 
     row: int
     column: int
@@ -34,7 +28,7 @@ class Linear(NamedTuple):
 
 
 class Term(NamedTuple):
-    """`D^order(expr)` on the right of equation `row`."""
+    """The term `D^order(expr)` on the right of equation `row`, with a pointwise `expr`."""
 
     row: int
     order: Order
@@ -42,66 +36,75 @@ class Term(NamedTuple):
 
 
 class Wall(NamedTuple):
-    """A fixed `value` (sign -1: odd about the wall) or zero flux (sign +1: even)."""
+    """A wall as a mirror: odd about a fixed `value` (`sign` -1), or even for a zero slope (1)."""
 
     sign: int
     value: float = 0.0
 
 
 class Condition(NamedTuple):
-    """`expr`, a pointwise function of jets, position and time, is zero at one wall."""
+    """The wall condition `expr = 0`, on the lower (`side` 0) or the upper (1) wall of `axis`.
+
+    `expr` is a pointwise function of jets, position and time. `owner` is the channel whose freedom
+    at that wall the condition takes. For the state it is -1 until `counting` has settled it.
+    """
 
     axis: int
     side: int
     expr: Expr
-    owner: int = -1  # the channel whose freedom at that wall it takes, once that is settled
+    owner: int = -1
 
 
 class SolidCondition(NamedTuple):
-    """`expr` is zero on a solid. It may also hold the normal."""
+    """The condition `expr = 0` on the surface of a solid. `expr` may hold the unit normal."""
 
     solid: int
     expr: Expr
 
 
-Walls = tuple[tuple[tuple[Wall, Wall] | None, ...], ...]  # by channel, then by axis
+# By channel and then by axis: the mirrors at both walls, or None on a periodic axis.
+Walls = tuple[tuple[tuple[Wall, Wall] | None, ...], ...]
 
 
 @dataclass(frozen=True)
 class Stage:
-    """Channels with no dt that follow together from earlier ones, by `linear X = terms`.
+    """One solve, `linear X = terms`, for channels with no `dt`, given the state and earlier stages.
 
-    Row `c` is the equation of channel `c`. `linear` holds their own terms with constant factors.
-    An integral has the identity there, and is then `averaged` over some axes.
+    For `lap(psi) = -w`, `channels` is that of `psi`, `linear` is the Laplacian and `terms` is `-w`.
+    Rows are numbered by their channels. `linear` holds the terms in these channels that have
+    constant factors. For an integral it is the identity, and the result is then `averaged`.
     """
 
     channels: tuple[int, ...]
     linear: tuple[Linear, ...]
     terms: tuple[Term, ...]
-    nested: tuple[Expr, ...]  # each row's right side less its left
+    nested: tuple[Expr, ...]  # each row's right side less its left, in the nested form
     conditions: tuple[Condition, ...] = ()  # with their owners
-    averaged: tuple[int, ...] = ()
-    signs: tuple[Signs, ...] = ()  # the parity of each row, which only a series fills in
+    averaged: tuple[int, ...] = ()  # the axes over which the mean is taken
+    signs: tuple[Signs, ...] = ()  # the parity of each row; only a sine or cosine basis sets it
     place: float | None = None  # where on the one averaged axis it is taken, if it is no mean
-    is_direct: bool = True  # whether one linear solve, with a matrix of no field, gives it
+    is_direct: bool = True  # whether one linear solve gives it, with a matrix that holds no field
 
     @property
     def is_clamped(self) -> bool:
-        """Whether it has a second condition at a wall, in place of one on the state."""
-        orders = [sum(term.order) for term in self.linear]
-        walls = [condition[:2] for condition in self.conditions]
-        return (
-            len(self.channels) == 1 and max(orders, default=0) == 2 and len(set(walls)) < len(walls)
-        )
+        """True for a stream function of second order with both a value and a slope on one wall."""
+        order = max((sum(term.order) for term in self.linear), default=0)
+        walls = {condition[:2] for condition in self.conditions}
+        return len(self.channels) == 1 and order == 2 and len(walls) < len(self.conditions)
 
 
 @dataclass(frozen=True)
 class Pde:
-    """`dt(X) + mass dt(X) + linear X = terms`, with one row for each channel of the state.
+    """The system `dt(X) + mass dt(X) + linear X = terms`, with its wall conditions.
 
-    Rows past the state's are constraints, and columns past it are their multipliers. After those
-    come the `derived` channels, which `stages` compute in turn, and which only `terms` hold. The
-    time may stand in `terms` and in `conditions`.
+    Channels are numbered in three runs, and these attributes hold their names:
+
+    1. `channels`, the state. Row `c` starts with `dt` of channel `c`.
+    2. `multipliers`, which enforce linear constraints on the state, as the pressure enforces
+       `div(u) = 0`. They stand only in `linear`, and the constraints are the rows past the state's.
+    3. `derived` channels, which `stages` compute in turn. Only `terms` hold them, as given jets.
+
+    The time may stand in `terms` and in `conditions`.
     """
 
     channels: tuple[str, ...]
@@ -110,48 +113,47 @@ class Pde:
     linear: tuple[Linear, ...]
     terms: tuple[Term, ...]
     conditions: tuple[Condition, ...]
-    # All of each row but dt, on the right, with every derivative where it was written.
+    # For each channel of the state, `terms - linear X` with every derivative where it was written.
     nested: tuple[Expr, ...]
-    lossy: bool  # whether `terms` lack the derivative of a jump
+    lossy: bool  # whether `terms` lack the derivative of a jump, so that only `nested` is right
     dimension: int
     derived: tuple[str, ...] = ()
     stages: tuple[Stage, ...] = ()
-    # The conditions as mirror images, which only a series fills in.
-    walls: Walls = ()
+    walls: Walls = ()  # the conditions as mirrors; only a sine or cosine basis sets them
     # What keeps the solution's mirror image in a wall from solving the equations too. Sine and
     # cosine series then converge at second order only.
     unmirrored: tuple[str, ...] = ()
-    # With a nonlinear capacity: the function of jets whose dt each row gives, in place of X's.
+    # With a nonlinear capacity, row `c` gives dt of `storage[c]`, a function of jets, and not of X.
     storage: tuple[Expr, ...] = ()
-    uniform: frozenset[int] = frozenset()  # the channels of lumped fields
+    uniform: frozenset[int] = frozenset()  # the channels that are one number for the whole domain
     surfaces: tuple[SolidCondition, ...] = ()
 
     @property
     def needs_newton(self) -> str | None:
-        """What in it only the implicit scheme can solve."""
+        """A clause that says why only the implicit scheme can solve this system, or else None."""
+        stages = self.stages
         reasons = {
             "a capacity is nonlinear": self.storage,
             "there is a uniform field": self.uniform,
-            "an equation holds a value at a place": any(s.place is not None for s in self.stages),
-            "a stream function has no-slip walls": any(s.is_clamped for s in self.stages),
-            "a field with no dt has a nonlinear equation": not all(
-                s.is_direct for s in self.stages
-            ),
+            "an equation holds a value at a place": any(s.place is not None for s in stages),
+            "a stream function has no-slip walls": any(s.is_clamped for s in stages),
+            "a field with no dt has a nonlinear equation": any(not s.is_direct for s in stages),
         }
         return next((reason for reason, holds in reasons.items() if holds), None)
 
     @property
     def size(self) -> int:
+        """The number of channels in the state."""
         return len(self.channels)
 
     @property
     def names(self) -> tuple[str, ...]:
-        """Of all channels, by their numbers."""
+        """The names of all channels by number: the state, the multipliers and the derived ones."""
         return (*self.channels, *self.multipliers, *self.derived)
 
     @property
     def whole_mass(self) -> tuple[Linear, ...]:
-        """With the identity."""
+        """The terms of the whole operator on `dt(X)`, which is the identity plus `mass`."""
         factors = {(c, c, (0,) * self.dimension): 1.0 for c in range(self.size)}
         for row, column, order, coefficient in self.mass:
             factors[row, column, order] = factors.get((row, column, order), 0) + coefficient
@@ -159,34 +161,37 @@ class Pde:
 
     @property
     def all_terms(self) -> tuple[Term, ...]:
-        """With those of the stages."""
+        """The terms on the right of the state's rows, and then those of the stages."""
         return (*self.terms, *(term for stage in self.stages for term in stage.terms))
 
     @property
     def all_conditions(self) -> tuple[Condition, ...]:
+        """The wall conditions of the state, and then those of the stages."""
         return (*self.conditions, *(c for stage in self.stages for c in stage.conditions))
 
     @property
     def all_nested(self) -> tuple[Expr, ...]:
+        """The nested forms of the state's rows, and then those of the stages' rows."""
         return (*self.nested, *(expr for stage in self.stages for expr in stage.nested))
 
     @property
     def expressions(self) -> tuple[Expr, ...]:
-        """Every row and every condition. A number stands for the normal."""
-        numbers = {normal(axis): sympy.Float(0.5 + axis / 7) for axis in range(self.dimension)}
-        return (
-            *self.all_nested,
-            *self.storage,
-            *(condition.expr for condition in self.all_conditions),
-            *(surface.expr.xreplace(numbers) for surface in self.surfaces),
-        )
+        """Every row and condition, to search for data. Arbitrary numbers stand for the normal."""
+        numbers = {algebra.normal(a): sympy.Float(0.5 + a / 7) for a in range(self.dimension)}
+        on_walls = (condition.expr for condition in self.all_conditions)
+        on_solids = (surface.expr.xreplace(numbers) for surface in self.surfaces)
+        return (*self.all_nested, *self.storage, *on_walls, *on_solids)
 
     @functools.cached_property
     def inputs(self) -> Inputs:
+        """The parameters that stay symbols in these equations, or `NO_INPUTS`."""
         return inputs_of(*self.expressions)
 
     def require_fixed_operators(self) -> None:
-        """For a discretisation that inverts the stages' operators once, or moves them into L."""
+        """Raise `MustBeFixed` if an `Input` enters a stage's operator, or scales a stage's result.
+
+        A discretisation calls this if it inverts those operators once, or moves them into `L`.
+        """
         require_fixed(*(condition.expr for stage in self.stages for condition in stage.conditions))
         for term in self.all_terms:
             for factor, body in map(constant_factor, sympy.Add.make_args(term.expr)):
@@ -196,40 +201,38 @@ class Pde:
             require_fixed(*(term.expr.diff(symbol) for symbol in unknowns(term.expr)))
 
     def mapped(self, change: Callable[[Expr], Expr]) -> "Pde":
-        """With each expression changed, in all the forms that hold it."""
+        """A copy with `change` applied to its own and its stages' terms, conditions and rows."""
 
-        def changed(part: Any, **more: Any) -> Any:
-            return dataclasses.replace(
-                part,
-                terms=tuple(term._replace(expr=change(term.expr)) for term in part.terms),
-                conditions=tuple(c._replace(expr=change(c.expr)) for c in part.conditions),
-                nested=tuple(map(change, part.nested)),
-                **more,
-            )
+        def changed(part: Pde | Stage) -> dict[str, Any]:
+            return {
+                "terms": tuple(term._replace(expr=change(term.expr)) for term in part.terms),
+                "conditions": tuple(c._replace(expr=change(c.expr)) for c in part.conditions),
+                "nested": tuple(map(change, part.nested)),
+            }
 
-        return cast(Pde, changed(self, stages=tuple(map(changed, self.stages))))
+        stages = tuple(replace(stage, **changed(stage)) for stage in self.stages)
+        return replace(self, **changed(self), stages=stages)
 
     def split(self, added: Sequence[Linear]) -> "Pde":
-        """The same equations, with some linear terms added to both sides."""
-        balance = [term._replace(expr=-term.expr) for term in map(as_term, added)]
-        terms = merged([*self.terms, *balance])
-        return dataclasses.replace(self, linear=(*self.linear, *added), terms=terms)
+        """An equivalent system with the linear terms `added` on both sides, so they join `L`."""
+        on_right = [term._replace(expr=-term.expr) for term in map(as_term, added)]
+        return replace(self, linear=(*self.linear, *added), terms=merged([*self.terms, *on_right]))
 
     @functools.cached_property
     def stiff(self) -> tuple[Linear, ...]:
-        """The linear terms among the state's own channels."""
+        """The terms of `linear` among the state's channels, with no constraint or multiplier."""
         return tuple(term for term in self.linear if max(term.row, term.column) < self.size)
 
     @functools.cached_property
     def rates(self) -> tuple[Expr, ...]:
-        """Each row, constraints included, without its dt, as a pointwise function of jets."""
+        """`terms - linear X` for each row, constraints included, as a pointwise expression."""
         rows = [sympy.S.Zero] * (self.size + len(self.multipliers))
         for term in (*self.terms, *map(as_term, self.linear)):
-            rows[term.row] += expand_derivative(term.order, term.expr)
+            rows[term.row] += algebra.expand_derivative(term.order, term.expr)
         return tuple(rows)
 
     def signs(self, channel: int, order: Order | None = None) -> Signs:
-        """The parity of a channel, or of a derivative of it, about both walls of each axis."""
+        """The parity of a channel, or of its derivative of `order`, about each axis's two walls."""
         flips = [(-1) ** n for n in order or [0] * len(self.walls[channel])]
         return tuple(
             (1, 1) if pair is None else (pair[0].sign * flip, pair[1].sign * flip)
@@ -238,24 +241,24 @@ class Pde:
 
     @functools.cached_property
     def degree(self) -> int:
-        """The polynomial degree of the right-hand side, counting anything beyond cubic as 3."""
-        return min(3, max((_degree(term.expr) for term in self.all_terms), default=1))
+        """The polynomial degree of the right sides, for dealiasing. Beyond cubic, it is 3."""
+        return min(_MAX_DEGREE, max((_degree(term.expr) for term in self.all_terms), default=1))
 
 
 def _degree(expr: Expr) -> int:
+    """The degree of `expr` in all that varies in space: jets, and coefficients too."""
     if not expr.args or not jets(expr):
         in_space = bool(expr.free_symbols - {TIME})
         return in_space + (in_space and expr.has(TIME))  # A source that changes is dealiased.
     if expr.is_Add or expr.is_Mul:
-        degrees = [_degree(argument) for argument in expr.args]
-        return max(degrees) if expr.is_Add else sum(degrees)
+        return (max if expr.is_Add else sum)(map(_degree, expr.args))
     if expr.is_Pow and expr.exp.is_Integer and expr.exp > 0:
         return _degree(expr.base) * int(expr.exp)
-    return 3
+    return _MAX_DEGREE
 
 
 def merged(terms: Iterable[Term]) -> tuple[Term, ...]:
-    """One term for each row and order, so that each sum is transformed once."""
+    """Sum the terms that share a row and an order, so that each sum is differentiated once."""
     sums: dict[tuple[int, Order], Expr] = {}
     for row, order, expr in terms:
         sums[row, order] = sums.get((row, order), sympy.S.Zero) + expr
@@ -263,7 +266,7 @@ def merged(terms: Iterable[Term]) -> tuple[Term, ...]:
 
 
 def as_term(linear: Linear) -> Term:
-    """A linear term moved to the right-hand side."""
+    """Move a linear term from the left side of its equation to the right, which flips its sign."""
     expr = -linear.coefficient * Jet(linear.column, linear.order).symbol
     return Term(linear.row, (0,) * len(linear.order), expr)
 
@@ -271,14 +274,16 @@ def as_term(linear: Linear) -> Term:
 def split_linear(
     terms: Iterable[Term], columns: Container[int]
 ) -> tuple[tuple[Linear, ...], tuple[Term, ...]]:
-    """Moves to the left each term that is a number times a given jet of one of `columns`."""
-    linear, rest = [], []
-    for term in terms:
-        for part in sympy.Add.make_args(term.expr):
+    """Move to the left side each term that is a number times a given jet of one of `columns`.
+
+    Returns those linear terms, and the terms that stay on the right.
+    """
+    linear, remaining = [], []
+    for row, order, expr in terms:
+        for part in sympy.Add.make_args(expr):
             factor, body = part.as_coeff_Mul()
             if (jet := jets(body).get(body)) and jet.given and jet.channel in columns:
-                order = plus(term.order, jet.order)
-                linear.append(Linear(term.row, jet.channel, order, -float(factor)))
+                linear.append(Linear(row, jet.channel, plus(order, jet.order), -float(factor)))
             else:
-                rest.append(term._replace(expr=part))
-    return tuple(linear), merged(rest)
+                remaining.append(Term(row, order, part))
+    return tuple(linear), merged(remaining)

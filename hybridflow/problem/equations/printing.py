@@ -1,22 +1,16 @@
-"""A system in words, for a user to check against what they meant."""
+"""Spells a `Pde` out in the user's own names, so that they can check what was understood."""
 
-import functools
 from collections.abc import Sequence
+from functools import partial
 
 import sympy
 
-from hybridflow.problem.equations.algebra import (
-    TIME,
-    Derivative,
-    Expr,
-    Order,
-    coordinate,
-    jets,
-    normal,
-    where,
-)
+from hybridflow.problem.equations import algebra
+from hybridflow.problem.equations.algebra import TIME, Derivative, Expr, Order, jets, where
 from hybridflow.problem.equations.pde import Pde
 from hybridflow.problem.equations.walls import Bounds
+
+_DIGITS = 6  # significant ones, as in the format "g" of the other numbers in a line
 
 
 def _derivative(order: Order, text: str, axes: Sequence[str]) -> str:
@@ -25,50 +19,42 @@ def _derivative(order: Order, text: str, axes: Sequence[str]) -> str:
 
 
 def spell(expr: Expr, pde: Pde, axes: Sequence[str]) -> str:
-    """An expression in the user's own names."""
-    names = pde.names
-    words = {s: _derivative(jet.order, names[jet.channel], axes) for s, jet in jets(expr).items()}
-    words |= {coordinate(index): axis for index, axis in enumerate(axes)} | {TIME: "t"}
-    words |= {normal(index): f"normal[{axis}]" for index, axis in enumerate(axes)}
-    numbers = {n: sympy.Float(n, 6) for n in expr.atoms(sympy.Float)}
-    renamed = expr.xreplace(numbers | {s: sympy.Symbol(word) for s, word in words.items()})
-    renamed = renamed.replace(Derivative, lambda e, axis: sympy.Function(f"d{axes[axis]}")(e))
-    renamed = renamed.replace(
-        where, lambda t, *rest: sympy.Function("where")(sympy.Symbol(f"{t} > 0"), *rest)
-    )
-    return str(sympy.sstr(renamed, full_prec=False))
+    """The text of an expression, such as "2.0*dxx(u)", in the names of the channels and `axes`."""
+    words = {s: _derivative(j.order, pde.names[j.channel], axes) for s, j in jets(expr).items()}
+    words |= {algebra.coordinate(index): axis for index, axis in enumerate(axes)} | {TIME: "t"}
+    words |= {algebra.normal(index): f"normal[{axis}]" for index, axis in enumerate(axes)}
+    numbers = {n: sympy.Float(n, _DIGITS) for n in expr.atoms(sympy.Float)}
+    expr = expr.xreplace(numbers | {s: sympy.Symbol(word) for s, word in words.items()})
+    expr = expr.replace(Derivative, lambda operand, a: sympy.Function(f"d{axes[a]}")(operand))
+    expr = expr.replace(where, lambda t, *x: sympy.Function("where")(sympy.Symbol(f"{t} > 0"), *x))
+    return str(sympy.sstr(expr, full_prec=False))
 
 
 def describe_pde(
     pde: Pde, axes: Sequence[str], bounds: Bounds, solids: Sequence[str] = ()
 ) -> list[str]:
-    names = pde.names[: len(pde.rates)]
-    derivative = functools.partial(_derivative, axes=axes)
-    spelt = functools.partial(spell, pde=pde, axes=axes)
-    lines = ["Equations, with the stiff linear part on the left:"]
-    for row, name in enumerate(names):
-        left = [f"dt({name})"] if row < pde.size else []
-        for terms, form in ((pde.mass, "dt({})"), (pde.linear, "{}")):
-            left += [
-                f"{t.coefficient:g}*" * (t.coefficient != 1)
-                + form.format(derivative(t.order, names[t.column]))
-                for t in terms
-                if t.row == row
-            ]
-        right = [derivative(t.order, spelt(t.expr)) for t in pde.terms if t.row == row]
-        lines.append(f"  {' + '.join(left)} = {' + '.join(right) or 0}".replace("+ -", "- "))
-    if pde.lossy:  # The split form above would hide the derivative of a jump.
-        lines = ["Equations:", *(f"  dt({n}) = {spelt(e)}" for n, e in zip(names, pde.nested))]
-    if pde.storage:
-        rows = zip(pde.storage, pde.nested)
-        lines = ["Equations:", *(f"  dt({spelt(m)}) = {spelt(e)}" for m, e in rows)]
+    """Lines of text that show a system's equations, its stages and its conditions."""
+    derivative, spelt = partial(_derivative, axes=axes), partial(spell, pde=pde, axes=axes)
+    if pde.lossy or pde.storage:  # The split form has no capacities, and no derivative of a jump.
+        rows = zip(map(spelt, pde.storage) if pde.storage else pde.channels, pde.nested)
+        lines = ["Equations:", *(f"  dt({content}) = {spelt(rate)}" for content, rate in rows)]
+    else:
+        lines = ["Equations, with the stiff linear part on the left:"]
+        for row in range(len(pde.rates)):
+            left = [f"dt({pde.names[row]})"] if row < pde.size else []
+            for terms, form in ((pde.mass, "dt({})"), (pde.linear, "{}")):
+                for _, column, order, factor in (term for term in terms if term.row == row):
+                    operand = form.format(derivative(order, pde.names[column]))
+                    left.append(operand if factor == 1 else f"{factor:g}*{operand}")
+            right = [derivative(t.order, spelt(t.expr)) for t in pde.terms if t.row == row]
+            lines.append(f"  {' + '.join(left)} = {' + '.join(right) or 0}".replace("+ -", "- "))
     for stage in pde.stages:
+        over = ", ".join(axes[axis] for axis in stage.averaged)
+        form = f"= ave({{}}, {over})" if over else "solves 0 = {}"
+        if stage.place is not None:
+            form = f"= ({{}})({over}={stage.place:g})"
         for channel, expr in zip(stage.channels, stage.nested):
-            name, over = pde.names[channel], ", ".join(axes[a] for a in stage.averaged)
-            form = f"{name} = ave({{}}, {over})" if over else f"{name} solves 0 = {{}}"
-            if stage.place is not None:
-                form = f"{name} = ({{}})({over}={stage.place:g})"
-            lines.append("  " + form.format(spelt(expr)))
+            lines.append(f"  {pde.names[channel]} {form.format(spelt(expr))}")
     for axis, side, expr, _ in pde.all_conditions:
         lines.append(f"  at {axes[axis]} = {(bounds[axis] or (0, 0))[side]:g}: {spelt(expr)} = 0")
     return [*lines, *(f"  on {solids[solid]}: {spelt(expr)} = 0" for solid, expr in pde.surfaces)]

@@ -1,149 +1,145 @@
-"""Sorts rows into time derivatives, the stiff linear part and the rest."""
+"""Sorts rows into `M dt(X) + L X = F`: time derivatives, the stiff linear part, and the rest."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
 
 import numpy as np
 import sympy
 
 from hybridflow.errors import InputError
-from hybridflow.problem.equations.algebra import Expr, Jet, Order, jets, plus, pruned, unknowns
+from hybridflow.problem.equations import algebra
+from hybridflow.problem.equations.algebra import Expr, Jet, Order, jets, plus, time_derivatives
 from hybridflow.problem.equations.draft import Row
 from hybridflow.problem.equations.evaluation import evaluate
 from hybridflow.problem.equations.inputs import constant_factor, has_inputs, require_fixed
 from hybridflow.problem.equations.pde import Linear, Term, merged
 from hybridflow.support.types import Array
 
-_Entries = dict[tuple[int, Order], float]
+_Entries = dict[tuple[int, Order], float]  # a constant factor for each channel and order
 
 
-@dataclass
 class Split:
-    """One row as `mass dt(X) + linear X = rest`."""
+    """One row, sorted into `mass dt(X) + linear X = explicit`. Errors call channels by `names`.
 
-    row: Row
-    mass: _Entries = field(default_factory=lambda: defaultdict(float))
-    linear: _Entries = field(default_factory=lambda: defaultdict(float))
-    rest: list[tuple[Order, Expr]] = field(default_factory=list)
+    `mass` and `linear` hold the terms with constant factors, and `explicit` holds all others, as
+    `(order, expr)` for `D^order(expr)`. A factor with an `Input` enters `linear` at its reference
+    value, and its deviation from that value is explicit.
 
+    A linear term moves to `linear` from either side, unless the user has made a split on purpose.
+    That is so if it stands on the right beside a nonlinear term of at least its order, and the
+    left has a term of a higher order, all in the same channel. So `-3*lap(c)` stays explicit in
+    `dt(c) + lap(lap(c)) - 2*lap(c) = lap(c^3 - 3*c)`.
+    """
 
-def split_row(row: Row, names: Mapping[int, str]) -> Split:
-    """A linear term has its inputs at their reference. What they add to that is in the rest."""
-    split = Split(row)
-    on_right: list[tuple[Order, Expr, Jet, Expr]] = []
-    deviations: list[tuple[Order, Expr]] = []
+    def __init__(self, row: Row, names: Mapping[int, str]) -> None:
+        self.row = row
+        self.mass: _Entries = defaultdict(float)
+        self.linear: _Entries = defaultdict(float)
+        self.explicit: list[tuple[Order, Expr]] = []
+        self._deviations: list[tuple[Order, Expr]] = []
+        linear_on_right = []
+        for side, sign in ((row.left, 1), (row.right, -1)):
+            terms = ((o, term) for o, x in side.parts.items() for term in sympy.Add.make_args(x))
+            for outer, term in terms:
+                factor, body = constant_factor(term)
+                if jet := algebra.unknowns(body).get(body):
+                    jet = jet._replace(order=plus(jet.order, outer))
+                    if jet.time or sign > 0:
+                        self._add_linear(jet, sign * factor)
+                    else:
+                        linear_on_right.append((outer, term, jet, factor))
+                    continue
+                for timed in time_derivatives(body).values():
+                    raise row.text.error(
+                        f"dt({names[timed.channel]}) may only have a constant factor, or one "
+                        "that varies with position or time alone. Divide through by it."
+                    )
+                self.explicit.append((outer, -sign * term))
+        on_left = [(channel, sum(order)) for channel, order in self.linear]
+        nonlinear = [
+            (jet.channel, sum(outer) + sum(jet.order))
+            for outer, expr in self.explicit
+            for jet in jets(expr).values()
+        ]
+        for outer, term, jet, factor in linear_on_right:
+            outranked = any(c == jet.channel and n > sum(jet.order) for c, n in on_left)
+            balances = any(c == jet.channel and n >= sum(jet.order) for c, n in nonlinear)
+            if self.mass and outranked and balances:
+                self.explicit.append((outer, term))
+            else:
+                self._add_linear(jet, -factor)
+        self.explicit += self._deviations
 
-    def add_linear(jet: Jet, factor: Expr) -> None:
+    def _add_linear(self, jet: Jet, factor: Expr) -> None:
+        """Add the term `factor * jet` to the left side."""
         reference = float(evaluate(factor, {}))
-        (split.mass if jet.time else split.linear)[jet.channel, jet.order] += reference
+        (self.mass if jet.time else self.linear)[jet.channel, jet.order] += reference
         if jet.time:
             require_fixed(factor)
         elif has_inputs(factor):
-            deviations.append(((0,) * len(jet.order), (reference - factor) * jet.symbol))
-
-    for side, sign in ((row.left, 1), (row.right, -1)):
-        for outer, expr in side.parts.items():
-            for term in sympy.Add.make_args(expr):
-                factor, body = constant_factor(term)
-                jet = unknowns(body).get(body)
-                if jet is None:
-                    for timed in filter(lambda jet: jet.time, jets(body).values()):
-                        raise row.text.error(
-                            f"dt({names[timed.channel]}) may only have a constant factor, or one "
-                            "that varies with position or time alone. Divide through by it."
-                        )
-                    split.rest.append((outer, -sign * term))
-                    continue
-                jet = jet._replace(order=plus(jet.order, outer))
-                if jet.time or sign > 0:
-                    add_linear(jet, sign * factor)
-                else:
-                    on_right.append((outer, term, jet, factor))
-
-    # A linear term on the right stays there only as part of a split made on purpose: the left has
-    # a stiffer term in that field, and a nonlinear term of its order is there for it to balance.
-    left_terms, nonlinear = list(split.linear), list(split.rest)
-    for outer, term, jet, factor in on_right:
-        order = sum(jet.order)
-        outranked = any(c == jet.channel and sum(o) > order for c, o in left_terms)
-        balances = any(
-            other.channel == jet.channel and sum(plus(o, other.order)) >= order
-            for o, expr in nonlinear
-            for other in jets(expr).values()
-        )
-        if split.mass and outranked and balances:
-            split.rest.append((outer, term))
-        else:
-            add_linear(jet, -factor)
-    split.rest += deviations
-    return split
+            self._deviations.append(((0,) * len(jet.order), (reference - factor) * jet.symbol))
 
 
 def _is_regular(matrix: Array) -> bool:
-    for axis in (1, 0):  # Neither the units of an equation nor those of a field may count.
-        matrix = matrix / np.maximum(abs(matrix).max(axis=axis, keepdims=True), 1e-300)
+    """True if a square matrix is invertible, whatever the units of its rows and columns."""
+    for axis in (1, 0):
+        largest = abs(matrix).max(axis=axis, keepdims=True)
+        matrix = matrix / np.where(largest, largest, 1)
     return bool(np.linalg.matrix_rank(matrix) == len(matrix))
 
 
-def _leading(rows: Sequence[Split], size: int, dimension: int) -> Array | None:
-    """The factors of the plain dt. For `dt(lap(psi))`, those of the highest derivative."""
-    zero = (0,) * dimension
-    plain = np.array([[row.mass.get((c, zero), 0.0) for c in range(size)] for row in rows])
-    if _is_regular(plain):
-        return plain
-    highest = np.zeros((size, size))
+def _highest_factors(rows: Sequence[Split]) -> Array:
+    """The matrix `(row, channel)` of the factors of each row's `dt` of highest order in space."""
+    factors = np.zeros((len(rows), len(rows)))
     for index, row in enumerate(rows):
         top = max(sum(order) for _, order in row.mass)
         for (column, order), value in row.mass.items():
             if sum(order) == top:
-                highest[index, column] = value
-    return highest if _is_regular(highest) else None
+                factors[index, column] = value
+    return factors
+
+
+def _combined(weights: Array, rows: Sequence[_Entries]) -> list[Linear]:
+    """The terms of the linear combinations `weights @ rows`."""
+    keys = sorted({key for row in rows for key in row})
+    values = weights @ np.array([[row.get(key, 0.0) for key in keys] for row in rows])
+    return [Linear(i, *keys[k], float(values[i, k])) for i, k in np.argwhere(values).tolist()]
 
 
 def normalise(
     rows: Sequence[Split], names: Sequence[str], dimension: int
 ) -> tuple[tuple[Linear, ...], tuple[Linear, ...], tuple[Term, ...], tuple[Expr, ...]]:
-    """Combines the rows so that row `i` starts with `dt` of the state's channel `names[i]`.
+    """Combine the rows linearly, so that row `i` starts with `dt` of the channel `names[i]`.
 
-    Returns a `Pde`'s mass, linear, terms and nested.
+    The rows with a `dt` are multiplied by the inverse of the matrix of the factors of their plain
+    `dt`s. If that is singular, as for `dt(lap(psi))`, the highest derivatives under `dt` serve
+    instead. Constraints come last. Returns the `mass`, `linear`, `terms` and `nested` of a `Pde`.
     """
-    rows, size = sorted(rows, key=lambda row: not row.mass), len(names)
+    rows, size, zero = sorted(rows, key=lambda row: not row.mass), len(names), (0,) * dimension
     timed = [row for row in rows if row.mass]
-    factors = _leading(timed, size, dimension) if len(timed) == size else None
-    if factors is None:
+    plain = np.array([[row.mass.get((c, zero), 0.0) for c in range(size)] for row in timed])
+    is_plain = len(timed) == size and _is_regular(plain)
+    if not (is_plain or (len(timed) == size and _is_regular(_highest_factors(timed)))):
         raise InputError(
             f"The equations must determine dt of each of {', '.join(names)} exactly once."
         )
     leading = np.eye(len(rows))
-    leading[:size, :size] = factors
+    leading[:size, :size] = plain if is_plain else _highest_factors(timed)
     weights = np.linalg.inv(leading)
-
-    def combined(entries: Sequence[_Entries]) -> list[Linear]:
-        keys = sorted({key for row in entries for key in row})
-        values = weights @ np.array([[row.get(key, 0.0) for key in keys] for row in entries])
-        return [
-            Linear(int(i), keys[k][0], keys[k][1], float(values[i, k]))
-            for i, k in np.argwhere(values)
-        ]
-
-    def without_dt(nested: Expr) -> Expr:
-        rates = [symbol for symbol, jet in jets(nested).items() if jet.time]
-        return pruned(nested.xreplace(dict.fromkeys(rates, sympy.S.Zero)))
-
-    zero = (0,) * dimension
-    mass = combined([row.mass for row in rows])
-    if [[row.mass.get((c, zero), 0.0) for c in range(size)] for row in timed] == factors.tolist():
+    # A `Pde` implies the identity in its mass.
+    mass = _combined(weights, [row.mass for row in rows])
+    if is_plain:
         mass = [term for term in mass if any(term.order)]
-    else:  # The identity is implied.
+    else:
         mass += [Linear(channel, channel, zero, -1.0) for channel in range(size)]
     terms = merged(
-        Term(int(i), order, expr if weights[i, j] == 1 else float(weights[i, j]) * expr)
-        for i, j in np.argwhere(weights)
-        for order, expr in rows[j].rest
+        Term(i, order, expr if weights[i, j] == 1 else float(weights[i, j]) * expr)
+        for i, j in np.argwhere(weights).tolist()
+        for order, expr in rows[j].explicit
     )
+    rates = [algebra.without(x.row.whole.nested, x.row.time_derivatives) for x in timed]
     nested = tuple(
-        sympy.Add(*(float(w) * without_dt(row.row.whole.nested) for w, row in zip(mix, rows) if w))
+        sympy.Add(*(float(w) * algebra.pruned(rate) for w, rate in zip(mix, rates) if w))
         for mix in weights[:size]
     )
-    return tuple(mass), tuple(combined([row.linear for row in rows])), terms, nested
+    return tuple(mass), tuple(_combined(weights, [row.linear for row in rows])), terms, nested

@@ -1,4 +1,7 @@
-"""Text to a syntax tree, keeping track of where each node stands in what the user wrote."""
+"""Parses a user's text into a syntax tree, and points errors at their place in that text.
+
+Python's parser builds the tree, from a translation of the text. Nothing compiles or runs the tree.
+"""
 
 import ast
 import re
@@ -6,9 +9,12 @@ import unicodedata
 import warnings
 
 from hybridflow.errors import InputError
+from hybridflow.support.types import T
 
+# These limits keep Python's parser, and our passes over its tree, within their stack.
 MAX_LENGTH = 10_000
 MAX_DEPTH = 150
+_CONTEXT = 70  # characters that an error shows on each side of its place
 
 _SIGNS = {"^": "**", "−": "-", "–": "-", "—": "-", "×": "*", "·": "*", "⋅": "*", "÷": "/"}
 # As words, & and | bind less tightly than a comparison.
@@ -24,12 +30,20 @@ _TOKEN = re.compile(
 
 
 def canonical(name: str) -> str:
-    """One spelling for names that look alike, such as the two code points for mu."""
+    """Normalise a name (NFKC), so that look-alikes such as the two code points for mu are equal."""
     return unicodedata.normalize("NFKC", name)
 
 
 class Source:
-    """One expression, or one equation when `equation` is set, parsed into `sides`."""
+    """The text of one expression, or of one `equation`, with its syntax trees.
+
+    Attributes:
+        label: What errors call the text, such as "equation 2".
+        sides: One tree for an expression, or the left and the right one of an equation.
+        names: The user's names that occur in the text, in their `canonical` spelling.
+        takes_places: True if a call such as `f(x=0.3)` in it stands for the value at that place.
+        at_wall: In a condition, the calls that name its wall or its solid, such as `T(x=0)`.
+    """
 
     def __init__(self, text: object, label: str, *, equation: bool = False) -> None:
         if not isinstance(text, str):
@@ -41,9 +55,9 @@ class Source:
             )
         self.text, self.label = text, label
         self.names: list[str] = []
-        self.takes_places = False  # whether `f(x=0.3)` is a value in it
-        self.at_wall: list[ast.Call] = []  # in a wall condition, the calls that name that wall
-        self._places: dict[ast.AST, int] = {}
+        self.takes_places = False
+        self.at_wall: list[ast.Call] = []
+        self._columns: dict[ast.AST, int] = {}
         cuts = self._equals_signs()
         if equation and len(cuts) != 1:
             place = cuts[1] if cuts else len(text)
@@ -53,33 +67,34 @@ class Source:
         edges = [-1, *cuts, len(text)]
         self.sides = [self._parse(start + 1, stop) for start, stop in zip(edges, edges[1:])]
 
-    def name(self, identifier: str) -> str:
-        """The user's name behind an identifier of the tree."""
-        return self.names[int(identifier[1:])]
+    def nodes(self, kind: type[T], within: ast.AST | None = None) -> list[T]:
+        """The nodes of one `kind` in all sides of the text, or only in the subtree `within`."""
+        roots = [within] if within else self.sides
+        return [node for root in roots for node in ast.walk(root) if isinstance(node, kind)]
 
-    def calls(self, *names: str, within: ast.AST | None = None) -> list[ast.Call]:
-        """Those of the functions with some `names`. With none, those that name a place."""
+    def calls(self, *names: str) -> list[ast.Call]:
+        """The calls in the text of any function with one of `names`."""
+        calls = self.nodes(ast.Call)
+        return [call for call in calls if isinstance(call.func, ast.Name) and call.func.id in names]
 
-        def fits(call: ast.Call) -> bool:
-            if not names:
-                return bool(call.keywords)
-            return isinstance(call.func, ast.Name) and self.name(call.func.id) in names
-
-        nodes = (node for root in ([within] if within else self.sides) for node in ast.walk(root))
-        return [node for node in nodes if isinstance(node, ast.Call) and fits(node)]
+    def place_calls(self, within: ast.AST | None = None) -> list[ast.Call]:
+        """The calls that name a place, as `T(x=0)` does, in the text or in the subtree `within`."""
+        return [call for call in self.nodes(ast.Call, within) if call.keywords]
 
     def words(self, within: ast.AST) -> set[str]:
-        return {self.name(node.id) for node in ast.walk(within) if isinstance(node, ast.Name)}
+        """The user's names that occur in the subtree `within`."""
+        return {node.id for node in self.nodes(ast.Name, within)}
 
     def error(self, message: str, place: ast.AST | int | None = None) -> InputError:
-        """An error that shows the text, with a caret under `place`."""
-        column = self._places.get(place) if isinstance(place, ast.AST) else place
-        start = max(0, (column or 0) - 70)
-        shown = "".join(c if c.isprintable() else " " for c in self.text[start : start + 140])
+        """An error that quotes the text, with a caret under `place`, a node or a column."""
+        column = self._columns.get(place) if isinstance(place, ast.AST) else place
+        start = max(0, (column or 0) - _CONTEXT)
+        shown = "".join(c if c.isprintable() else " " for c in self.text[start:][: 2 * _CONTEXT])
         caret = "" if column is None else "\n    " + " " * (column - start) + "^"
         return InputError(f"In {self.label}:\n    {shown}{caret}\n{message}")
 
     def _equals_signs(self) -> list[int]:
+        """The columns of each '=' outside all brackets. Unbalanced brackets are refused."""
         opened, cuts = [], []
         for index, character in enumerate(self.text):
             if character == "(":
@@ -95,6 +110,7 @@ class Source:
         return cuts
 
     def _translate(self, token: re.Match[str]) -> str:
+        """Spell one token for Python's parser, or refuse it."""
         word = token.group()
         if token.lastgroup == "power":
             return f"**({word.translate(_PLAIN_DIGITS)})"
@@ -111,17 +127,17 @@ class Source:
         return _SIGNS.get(word, word)
 
     def _parse(self, start: int, stop: int) -> ast.expr:
+        """The tree of `text[start:stop]`, with the user's names in it."""
         if not self.text[start:stop].strip():
             raise self.error("An expression is missing here. Write 0 for nothing.", start)
-        code, origins = "(", [start]
+        code, origins = "(", [start]  # `origins` has the user's column for each one of `code`.
         for token in _TOKEN.finditer(self.text, start, stop):
             piece = self._translate(token)
             code += piece
             origins += [token.start()] * len(piece)
         too_deep = f"This is nested more than {MAX_DEPTH} deep. Name parts as substitutions."
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
+            with warnings.catch_warnings(action="ignore"):
                 tree = ast.parse(code + ")", mode="eval").body
         except SyntaxError as error:
             column = origins[min(max((error.offset or 1) - 1, 0), len(origins) - 1)]
@@ -136,13 +152,16 @@ class Source:
                 raise self.error(too_deep)
             if isinstance(node, ast.expr):
                 at = node.right if isinstance(node, ast.BinOp) else node
-                self._places[node] = origins[min(at.col_offset, len(origins) - 1)]
+                self._columns[node] = origins[min(at.col_offset, len(origins) - 1)]
+            if isinstance(node, ast.Name):
+                node.id = self.names[int(node.id[1:])]
+            elif isinstance(node, ast.keyword) and node.arg:
+                node.arg = self.names[int(node.arg[1:])]
             pending += [(child, depth + 1) for child in ast.iter_child_nodes(node)]
         return tree
 
 
 def is_name(name: object) -> bool:
-    """Whether `name` would be read as one name in an expression."""
-    if not isinstance(name, str) or not (token := _TOKEN.fullmatch(name)):
-        return False
-    return token.lastgroup == "name" and canonical(name).isidentifier()
+    """True if `name` is a string that an expression would read as a single name."""
+    token = _TOKEN.fullmatch(name) if isinstance(name, str) else None
+    return bool(token and token.lastgroup == "name" and canonical(token.group()).isidentifier())

@@ -20,6 +20,8 @@ from hybridflow.problem.equations.inputs import NO_INPUTS, Data, Inputs
 from hybridflow.support.tensors import CachedArray, library
 from hybridflow.support.types import Array
 
+_ROUND_OFF = 1e-12  # Slopes, or arguments, that differ by less than this share are equal.
+
 
 class Table:
     """A piecewise linear function, for a parameter that is used as `power(t)` or `k(T)`.
@@ -49,37 +51,41 @@ class Table:
         widths, rises = np.diff(x), np.diff(y)
         self.jumps = bool(rises[widths == 0].any() or (self.beyond == "repeat" and y[0] != y[-1]))
         pieces = _pieces(torch.from_numpy(self.rows))
-        self._pieces, slopes = [CachedArray(x.numpy()) for x in pieces], pieces[2][1:-1].numpy()
-        bends = np.r_[True, ~np.isclose(slopes[1:], slopes[:-1], 1e-12, 0), True]
+        self._pieces = [CachedArray(column.numpy()) for column in pieces]
+        slopes = pieces[2][1:-1].numpy()
+        bends = np.r_[True, ~np.isclose(slopes[1:], slopes[:-1], _ROUND_OFF, 0), True]
         self._breaks = np.unique(np.r_[x[bends], x[1:][widths == 0]])
 
     def __repr__(self) -> str:
         return "Table of {} rows from {:g} to {:g}".format(len(self.rows), *self.ends)
 
     def __call__(self, argument: Any, out: Array | None = None) -> Any:
-        """Its values for a number, an array or a tensor. Past its ends it holds or repeats."""
+        """Interpolate at a number, an array or a tensor, and also write the result to any `out`.
+
+        Past its ends the table repeats if `beyond` says so, and else holds its last value.
+        """
         values = self._sample(argument, slope=False)
         if out is not None:
             out[...] = values
         return values
 
     def _sample(self, argument: Any, slope: bool, pieces: Sequence[Tensor] = ()) -> Any:
-        """Other `pieces` than its own pass gradients."""
+        """The values or the slopes at `argument`. Any `pieces` replace those of the table."""
         if isinstance(argument, Tensor):
             x: Any = argument if argument.is_floating_point() else argument.double()
         else:
             x = np.asarray(np.real(argument))
             x = x if x.dtype.kind == "f" else x.astype(float)
-        starts, values, rates = [own.to(x) for own in pieces] or (p.like(x) for p in self._pieces)
-        like = x
+        starts, values, rates = [p.to(x) for p in pieces] or (p.like(x) for p in self._pieces)
+        arrays = library(x)
         if self.beyond == "repeat":
             x = starts[0] + (x - starts[0]) % (starts[-1] - starts[0])
         sought = x.detach().contiguous() if isinstance(x, Tensor) else x
-        index = library(like).searchsorted(starts[1:], sought, side="right")
+        index = arrays.searchsorted(starts[1:], sought, side="right")
         return rates[index] if slope else values[index] + rates[index] * (x - starts[index])
 
     def breaks(self, low: float, high: float) -> Array:
-        """The arguments at which it bends or jumps: at least all from `low` to `high`."""
+        """The sorted arguments at which the table bends or jumps: at least all in `[low, high]`."""
         if self.beyond != "repeat":
             return self._breaks
         first, period = self.ends[0], self.ends[1] - self.ends[0]
@@ -87,17 +93,38 @@ class Table:
         return np.unique(np.add.outer(period * rounds, self._breaks[:-1]))
 
     def function(self, name: str, inputs: Inputs = NO_INPUTS) -> Any:
-        """As a function for expressions, whose `table` is this one."""
+        """The table as a SymPy function called `name`, whose attribute `table` holds the rows.
+
+        It is an `Input` if `name` is among `inputs`.
+        """
         table = self
         if name in inputs.reference:  # Its present rows may bend where these do not.
             table = copy.copy(self)
             table._breaks = np.unique(self.rows[:, 0])
-        slope = _function(name, table, lambda _: sympy.S.Zero, True, inputs)
-        return _function(name, table, slope, False, inputs)
+        return table._function(name, inputs, derivative=table._function(name, inputs))
+
+    def _function(self, name: str, inputs: Inputs, derivative: Any = None) -> Any:
+        """A SymPy function for the values, with that `derivative`, or without one for the slope."""
+        slope = derivative is None
+        members = {
+            "table": self,
+            "jumps": slope or self.jumps,
+            "sample": staticmethod(functools.partial(self._sample, slope=slope)),
+            "fdiff": lambda call, _=1: sympy.S.Zero if slope else derivative(call.args[0]),
+        }
+        fixed = type(name + "'" * slope, (Data,), members)
+        if name not in inputs.reference:
+            return fixed
+        pieces = inputs.cached(lambda: _pieces(inputs.values[name]))
+        present = staticmethod(lambda x: self._sample(_as_tensor(x), slope, pieces()))
+        return inputs.function(fixed.__name__, name, **members, present=present, fixed=fixed)
 
 
 def _pieces(rows: Tensor) -> list[Tensor]:
-    """The start, the value there and the slope of each interval, and of a level one at each end."""
+    """The start, the value there and the slope of each piece, with a flat piece at both ends.
+
+    `rows` is `(n, 2)`, and each of the three results is `(n + 1,)`.
+    """
     (widths, rises), starts = rows.diff(dim=0).T, torch.cat([rows[:1], rows]).T.contiguous()
     slopes = torch.where(widths > 0, rises / torch.where(widths > 0, widths, 1), 0)
     return [*starts, functional.pad(slopes, (1, 1))]
@@ -107,22 +134,8 @@ def _as_tensor(value: Any) -> Tensor:
     return value if isinstance(value, Tensor) else torch.tensor(value, dtype=torch.float64)
 
 
-def _function(name: str, table: Table, derivative: Any, slope: bool, inputs: Inputs) -> Any:
-    members = {
-        "table": table,
-        "jumps": slope or table.jumps,
-        "sample": staticmethod(functools.partial(table._sample, slope=slope)),
-        "fdiff": lambda self, _=1: derivative(self.args[0]),
-    }
-    fixed = type(name + "'" * slope, (Data,), members)
-    if name not in inputs.reference:
-        return fixed
-    pieces = inputs.cached(lambda: _pieces(inputs.values[name]))
-    present = staticmethod(lambda x: table._sample(_as_tensor(x), slope, pieces()))
-    return inputs.function(fixed.__name__, name, **members, present=present, fixed=fixed)
-
-
 def _checked(given: Any, what: str) -> Array:
+    """The rows `given` as an array `(n, 2)` with rising arguments. Errors call them `what`."""
     try:
         rows = np.array(given.detach().cpu().numpy() if isinstance(given, Tensor) else given, float)
     except (TypeError, ValueError):
@@ -144,15 +157,18 @@ def _checked(given: Any, what: str) -> Array:
 
 
 def lookups(exprs: Any) -> list[Expr]:
-    """The calls in some expressions of tables that must not be read past their ends."""
+    """The calls in `exprs` of tables that must not be read past their ends, sorted by text."""
     calls = sympy.Tuple(*exprs).atoms(sympy.Function)
     return sorted((c for c in calls if hasattr(c, "table") and c.table.beyond == "error"), key=str)
 
 
 def require_within(call: Expr, least: float, most: float, slack: float, when: str) -> None:
-    """Refuses arguments past the ends of a table by more than a share `slack` of its span."""
+    """Raise `PastTableError` if the arguments from `least` to `most` leave the table in `call`.
+
+    They may pass its ends by the share `slack` of its span. `when` is a clause for the message.
+    """
     low, high = call.table.ends
-    margin = slack * (high - low) + 1e-12 * max(abs(low), abs(high))
+    margin = slack * (high - low) + _ROUND_OFF * max(abs(low), abs(high))
     if least < low - margin or most > high + margin:
         raise PastTableError(
             f"The table {type(call).__name__} runs from {low:.12g} to {high:.12g}, but is needed "

@@ -1,9 +1,12 @@
-"""Where steps must end so that none jumps over a break or a pulse in the data.
+"""Finds the times at which steps must end, so that none jumps over a break or a pulse in the data.
 
-The expressions themselves say where to look. Each function in them is visited from the inside
-out. Where its argument has an extremum or a zero, or passes a row of a table, something may
-happen, however briefly. Those of a switch or a table are *breaks*, on which steps land. Between all
-those times, cells are then halved until a parabola follows the function in each.
+*Data* are the parts of the equations that hold the time and no field. A *break* is a time at which
+they jump or bend, as `where(t > 1, a, b)` does at 1, or a table does at its rows. Steps land on
+breaks. A pulse, such as `exp(-((t - 1)/0.001)^2)`, has no break, but steps must still resolve it.
+
+The expressions themselves say where to look. Each function in them is visited from the inside out.
+Where its argument has an extremum or a zero, or passes a row of a table, something may happen,
+however briefly. The cells between all those times are halved until a parabola fits in each.
 """
 
 import bisect
@@ -15,27 +18,32 @@ import numpy as np
 import sympy
 
 from hybridflow.errors import InputError
-from hybridflow.problem.equations.algebra import (
-    FUNCTIONS,
-    TIME,
-    Derivative,
-    Expr,
-    jets,
-    where,
-    written_out,
-)
+from hybridflow.problem.equations import algebra
+from hybridflow.problem.equations.algebra import TIME, Derivative, Expr, jets, written_out
 from hybridflow.problem.equations.evaluation import evaluate, hoist
 from hybridflow.problem.equations.inputs import has_inputs, require_fixed
 from hybridflow.problem.equations.tables import Table, lookups, require_within
 from hybridflow.support.types import Array
 from hybridflow.timestepping.intervals import ROUND_OFF, Interval, Timeline
 
-_MISFIT = 1e-3  # of a parabola in a cell, as a share of the function's range
-_MOST_HALVINGS, _MOST_CELLS = 40, 2**22
-# A cell's ends, from inside, its middle, and probes that no period divides.
+_MISFIT = 1e-3  # the error that a parabola may have in a cell, as a share of the function's range
+_NOISE = 1e-13  # A misfit below this share of the function's size is round-off.
+_HUGE = 1e300  # Values are clipped here, so that sums stay finite beside an overflowing cosh.
+_MOST_HALVINGS = 40  # which shrink a cell to `ROUND_OFF` of its length
+_LEAST_CELL = 100 * ROUND_OFF  # as a share of the time, so that a cell's probes stay distinct
+_MOST_CELLS = 2**22  # which bounds the memory
+_BISECTIONS = 60  # which locate a crossing to the last bit
+_CHUNK_STEPS = 32  # Time is surveyed in chunks of at least so many steps, which share the cost.
+_TRACKED_POINTS = 17  # Crossings cost a bisection each, so they are sought at so few sample points.
+_TABLE_TIMES = 257  # at which the arguments of tables are checked, evenly spread over a run
+_TABLE_SLACK = 1e-9  # the share of a table's span by which round-off may pass its ends
+# Places in a cell: its ends from inside and its middle, which define the parabola, and then three
+# probes that no period divides.
 _SHARES = np.array([1e-9, 0.5, 1 - 1e-9, 0.2113249, 0.7071068, 0.9183156])
+# Maps the values at the first three places to the parabola's values at the probes.
 _TO_PROBES = np.vander(_SHARES[3:], 3) @ np.linalg.inv(np.vander(_SHARES[:3], 3))
-_SWITCHES = (where, FUNCTIONS["sign"], FUNCTIONS["abs"])
+_SWITCHES = (algebra.where, algebra.FUNCTIONS["sign"], algebra.FUNCTIONS["abs"])
+_PERIODIC = (algebra.FUNCTIONS["sin"], algebra.FUNCTIONS["cos"])
 
 
 def _has_breaks(node: Expr) -> bool:
@@ -47,36 +55,35 @@ def _is_data(expr: Expr) -> bool:
 
 
 class DataTimeline(Timeline):
-    """For some expressions. `samples` has the coordinates of some points all over the domain."""
+    """The `Timeline` of the expressions `exprs`, which cuts steps where their data are not smooth.
+
+    `samples` maps each coordinate's symbol to its values, `(sample,)`, at points all over the
+    domain. `holds_inputs` is true if an `Input` stands inside a function of the time.
+    """
 
     def __init__(self, exprs: Iterable[Expr] = (), samples: Mapping[Expr, Array] = {}) -> None:
         exprs = list(exprs)
-        self._samples, self._lookups = dict(samples), [c for c in lookups(exprs) if not jets(c)]
+        self._samples = dict(samples)
+        self._lookups = [call for call in lookups(exprs) if not jets(call)]
         timed = [expr for expr in exprs if expr.has(TIME)]
         self.driven = bool(timed)
         self.data = [written_out(e) for e in hoist(timed)[1].values() if e.has(TIME)]
         nodes = dict.fromkeys(n for expr in timed for n in sympy.postorder_traversal(expr))
-        self._functions = [
-            written_out(node) if _is_data(node) else node
-            for node in nodes
-            if (node.is_Function or node.is_Pow) and node.func is not Derivative and node.has(TIME)
-        ]
-        # Steps land on the breaks that the reference has.
+        calls = (n for n in nodes if (n.is_Pow or n.is_Function) and n.func is not Derivative)
+        self._functions = [written_out(n) if _is_data(n) else n for n in calls if n.has(TIME)]
+        # Steps land on the breaks of the inputs' reference values, so no input may move a break.
         switches = (node.args[0] for node in nodes if _has_breaks(node))
         require_fixed(*(x for x in switches if x.free_symbols == {TIME}))
         self.holds_inputs = any(map(has_inputs, self._functions))
         self._chunk = functools.lru_cache(64)(self._survey)
-        self._cached_intervals = functools.lru_cache(64)(self._intervals)
-
-    def intervals(self, t: float, tau: float) -> tuple[Interval, ...]:
-        return self._cached_intervals(t, tau)
+        self.intervals = functools.lru_cache(64)(self._intervals)  # type: ignore[method-assign]
 
     def require(self, start: float, stop: float) -> None:
-        """Refuses a run that passes the end of a table, or starts on infinite data."""
+        """Refuse a run from `start` to `stop` that leaves a table, or starts on infinite data."""
         for call in self._lookups:
-            values = self._values(call.args[0], np.linspace(start, stop, 257)[:, None])
+            values = self._values(call.args[0], np.linspace(start, stop, _TABLE_TIMES)[:, None])
             when = f", in a run from t = {start:g} to {stop:g}" * call.has(TIME)
-            require_within(call, values.min(), values.max(), 1e-9, when)
+            require_within(call, values.min(), values.max(), _TABLE_SLACK, when)
         if any(np.isinf(self._values(expr, np.full((1, 1), start))).any() for expr in self.data):
             raise InputError(
                 f"A source, coefficient or wall value is infinite at t = {start:g}. Shift its time "
@@ -84,44 +91,43 @@ class DataTimeline(Timeline):
             )
 
     def _intervals(self, t: float, tau: float) -> tuple[Interval, ...]:
-        """The step from `t`, cut at each break, and then halved as far as the data need."""
+        """Cut the step from `t` at each break, then halve until no piece spans a whole cell."""
         if not self._functions:
             return (Interval(t, tau),)
-        length = 2.0 ** math.ceil(math.log2(32 * tau))
+        length = 2.0 ** math.ceil(math.log2(_CHUNK_STEPS * tau))
         chunks = range(math.floor(t / length), math.floor((t + tau) / length) + 1)
         breaks, edges = (
             [x for part in parts for x in part[part.searchsorted(t) : part.searchsorted(t + tau)]]
             for parts in zip(*(self._chunk(k * length, length) for k in chunks))
         )
-        ends, near = [t], ROUND_OFF * max(abs(t), tau)
+        starts, near = [t], ROUND_OFF * max(abs(t), tau)
         for time in breaks:
-            if ends[-1] + near < time < t + tau - near:
-                ends.append(float(time))
+            if starts[-1] + near < time < t + tau - near:
+                starts.append(float(time))
         # Sizes that differ by round-off would each need their own matrices.
-        sizes = [float(f"{size:.13g}") for size in np.diff([*ends, t + tau])]
-        waiting = list(map(Interval, ends, sizes if len(ends) > 1 else [tau]))[::-1]
-        found = []
+        sizes = [float(f"{size:.13g}") for size in np.diff([*starts, t + tau])]
+        waiting = list(map(Interval, starts, sizes if len(starts) > 1 else [tau]))[::-1]
+        intervals = []
         while waiting:
             start, size = interval = waiting.pop()
             if bisect.bisect(edges, start + size) - bisect.bisect(edges, start) > 1 and size > near:
                 waiting += interval.halves()[::-1]
             else:
-                found.append(interval)
-        return tuple(found)
+                intervals.append(interval)
+        return tuple(intervals)
 
     def _values(self, expr: Expr, times: Array, sample: Array | slice = slice(None)) -> Array:
-        """The samples lie along the last axis."""
+        """Evaluate data at `times` and at the points `sample`, which lie along the last axis."""
         values = {symbol: x[sample] for symbol, x in self._samples.items()}
         return np.asarray(evaluate(expr, values | {TIME: times}) + 0 * times)
 
     def _survey(self, start: float, length: float) -> tuple[Array, Array]:
-        """The breaks in a stretch of time, and the edges that halving its cells has made."""
+        """Return the breaks in one chunk of time, and the edges that halving its cells has made."""
         times = start + length * np.linspace(0, 1, 5)
         breaks, edges = np.zeros(0), np.zeros(0)
         for node in self._functions:
-            argument = node.args[0] if node.args else node
-            if _is_data(argument) and node.func not in (FUNCTIONS["sin"], FUNCTIONS["cos"]):
-                argument = written_out(argument)
+            if _is_data(node.args[0]) and node.func not in _PERIODIC:
+                argument = written_out(node.args[0])
                 times = np.union1d(times, self._crossings(argument.diff(TIME), times))
                 crossed = self._crossings(argument, times, getattr(node, "table", None))
                 times = np.union1d(times, crossed)
@@ -135,47 +141,50 @@ class DataTimeline(Timeline):
         return breaks, edges
 
     def _crossings(self, expr: Expr, times: Array, table: Table | None = None) -> Array:
-        """When `expr` passes zero, or the breaks of a table. It is monotone between `times`."""
+        """The times at which `expr` passes zero, or else a break of `table`.
+
+        `expr` must be monotone between the sorted `times`.
+        """
         if not expr.has(TIME):
             return np.zeros(0)
-        few = np.linspace(0, max(map(len, self._samples.values()), default=1) - 1, 17).astype(int)
+        last = max(map(len, self._samples.values()), default=1) - 1
+        few = np.linspace(0, last, _TRACKED_POINTS).astype(int)
         values = np.nan_to_num(self._values(expr, times[:, None], few))
         levels = table.breaks(values.min(), values.max()) if table else np.zeros(1)
         before, after = values[:-1], values[1:]
         first = levels.searchsorted(np.minimum(before, after))
-        counts = (levels.searchsorted(np.maximum(before, after), "right") - first) * (
-            before != after
-        )
-        counts = counts.ravel()
+        past = levels.searchsorted(np.maximum(before, after), "right")
+        counts = np.where(before != after, past - first, 0).ravel()
         if not counts.any():
             return np.zeros(0)
+        # From here on, each array has one entry for each crossing.
         cell, sample = np.unravel_index(np.arange(counts.size).repeat(counts), before.shape)
-        level = levels[
-            first[cell, sample] + np.arange(len(cell)) - (counts.cumsum() - counts).repeat(counts)
-        ]
+        level = levels[past[cell, sample] + np.arange(len(cell)) - counts.cumsum().repeat(counts)]
         low, high = times[cell], times[cell + 1]
         begins, rise = before[cell, sample], (after - before)[cell, sample]
         if not expr.diff(TIME).has(TIME):
             return np.asarray(low + (high - low) * ((level - begins) / rise))
-        for _ in range(60):
+        for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             early = (self._values(expr, middle, few[sample]) - level) * np.sign(rise) < 0
             low, high = np.where(early, middle, low), np.where(early, high, middle)
         return np.asarray(high)
 
     def _halvings(self, expr: Expr, times: Array) -> Array:
+        """Halve the cells between `times` until a parabola fits `expr`. Returns the new edges."""
         low, size = times[:-1], np.diff(times)
         made, least, most = [np.zeros(0)], np.inf, -np.inf
         for _ in range(_MOST_HALVINGS):
-            wide = size > 100 * ROUND_OFF * abs(low)
-            low, size = low[wide], size[wide]
+            divisible = size > _LEAST_CELL * abs(low)
+            low, size = low[divisible], size[divisible]
+            # The ends are taken from just inside, as `Interval.time` takes them.
             inset = np.minimum(4 * ROUND_OFF * abs(low), size / 8)
             at = low + np.clip(np.outer(_SHARES, size), inset, size - inset)
             values = np.nan_to_num(self._values(expr, at[..., None]), posinf=0, neginf=0)
-            values = values.clip(-1e300, 1e300)  # as a cosh is, just before it overflows
+            values = values.clip(-_HUGE, _HUGE)
             least, most = values.min(initial=least), values.max(initial=most)
             misfit = abs(values[3:] - np.tensordot(_TO_PROBES, values[:3], 1)).max(axis=(0, 2))
-            rough = misfit > _MISFIT * (most - least) + 1e-13 * max(most, -least) + 1e-300
+            rough = misfit > _MISFIT * (most - least) + _NOISE * max(most, -least) + 1 / _HUGE
             if not rough.any():
                 break
             if rough.sum() > _MOST_CELLS:
