@@ -10,6 +10,7 @@ import numpy as np
 from hybridflow.errors import InputError, suggest
 from hybridflow.support.types import Array
 
+# Byte order marks. That of UTF-32 starts with that of UTF-16, so it is tested first.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -17,13 +18,15 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
+# A number whose thousands are set apart, such as 1,234.5 or 1'234.
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?P<mark>[., '])\d{3}((?P=mark)\d{3})*([.,]\d*)?")
+# Typographic signs and spaces, and the exponent of Fortran, as Python spells them.
 _PLAIN = str.maketrans({"−": "-", "\xa0": " ", "\u202f": " ", "’": "'", "D": "e", "d": "e"})
-_GAPS = ("", "nan", "na", "n/a", "#n/a", "null", "-")
+_GAPS = ("", "nan", "na", "n/a", "#n/a", "null", "-")  # cells that stand for a missing value
 
 
 def read_lines(path: Path) -> list[str]:
-    """In any of Unicode's encodings. A byte of another one becomes U+FFFD."""
+    """The lines of a text file in UTF-8, UTF-16 or UTF-32. An invalid byte becomes U+FFFD."""
     try:
         data = path.read_bytes()
     except OSError as error:
@@ -36,6 +39,7 @@ def read_lines(path: Path) -> list[str]:
 
 
 def _number(cell: str, decimal: str) -> float | None:
+    """The number in a cell that has `decimal` as its decimal mark, or None if it holds none."""
     text = cell.translate(_PLAIN)
     if (grouped := _GROUPED.fullmatch(text)) and grouped["mark"] != decimal:
         text = text.replace(grouped["mark"], "")
@@ -46,6 +50,7 @@ def _number(cell: str, decimal: str) -> float | None:
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
+    """The cells of a line, without any comment that "#" starts."""
     line = re.sub(r"(^|\s)#(?!N/A).*", "", line)
     if delimiter == " ":
         line = " ".join(line.split())
@@ -60,7 +65,7 @@ def _dialect(lines: list[str]) -> tuple[str, str]:
     """The delimiter and the decimal mark under which the most lines read as rows of numbers."""
 
     def score(dialect: tuple[str, str]) -> tuple[int, int]:
-        """Rows that start with text only break a tie."""
+        """The count of rows that start with a number and hold another, then of all with one."""
         rows = (_cells(line, dialect[0]) for line in lines[:2000])
         numbers = [[_number(cell, dialect[1]) is not None for cell in row] for row in rows]
         return (
@@ -75,6 +80,19 @@ def _dialect(lines: list[str]) -> tuple[str, str]:
     return best if has_comma else (best[0], ".")
 
 
+def _filled_rows(path: Path) -> tuple[list[str], dict[int, list[str]], str]:
+    """A file's lines, the cells of each that has any by its number from 1, and the decimal mark."""
+    lines = read_lines(path)
+    delimiter, decimal = _dialect(lines)
+    rows = {n: cells for n, line in enumerate(lines, 1) if any(cells := _cells(line, delimiter))}
+    return lines, rows, decimal
+
+
+def first_word(heading: str) -> str:
+    """A column's heading without its unit: "depth" for "depth (m)" or "depth/m"."""
+    return re.split(r"[\s(\[/]", heading)[0]
+
+
 def _bad_row(path: Path, lines: list[str], n: int) -> InputError:
     return InputError(
         f"{path}, line {n}: {lines[n - 1][:80]!r} is not a row of numbers like the others. "
@@ -83,6 +101,7 @@ def _bad_row(path: Path, lines: list[str], n: int) -> InputError:
 
 
 def _value_column(path: Path, column: str | int | None, filled: list[int], head: list[str]) -> int:
+    """The index of `column`, a heading or a number from 1, among the `filled` columns."""
     names = {head[k] if k < len(head) and head[k] else str(k + 1): k for k in filled}
     if column is None and len(filled) == 1:
         return filled[0]
@@ -98,10 +117,12 @@ def _value_column(path: Path, column: str | int | None, filled: list[int], head:
 
 
 def read_rows(path: Path, column: str | int | None = None) -> list[tuple[float, float]]:
-    """The first column beside another. Titles, headings, empty rows and gaps are left out."""
-    lines = read_lines(path)
-    delimiter, decimal = _dialect(lines)
-    rows = {n: cells for n, line in enumerate(lines, 1) if any(cells := _cells(line, delimiter))}
+    """The pairs `(argument, value)` of a table: a file's first column, and its `column`.
+
+    `column` is a heading or a number from 1, and is needed only if there are several columns of
+    values. Titles, headings, empty rows and rows with a missing value are left out.
+    """
+    lines, rows, decimal = _filled_rows(path)
     while rows and not any(cells[0] for cells in rows.values()):
         rows = {n: cells[1:] for n, cells in rows.items()}
     numbers = {n: [_number(cell, decimal) for cell in cells] for n, cells in rows.items()}
@@ -114,43 +135,49 @@ def read_rows(path: Path, column: str | int | None = None) -> list[tuple[float, 
     filled = sorted({k for n in data for k, x in enumerate(numbers[n]) if k and x is not None})
     heads = [cells for n, cells in rows.items() if n < data[0] and len(cells) > filled[-1]]
     head = next((cells for cells in heads if column in cells), heads[0] if heads else [])
-    place, found = _value_column(path, column, filled, head), []
+    place = _value_column(path, column, filled, head)
+    pairs = []
     # Titles and headings end where all further rows start with a digit.
     last_title = max((n for n in rows if n < data[0] and not _NUMBER.match(rows[n][0])), default=0)
     for n, cells in rows.items():
         argument, value = (numbers[n] + [None] * place)[: place + 1 : place]
         is_gap = len(cells) > place and cells[place].lower() in _GAPS
         if argument is not None and value is not None:
-            found.append((argument, value))
+            pairs.append((argument, value))
         elif not is_gap and n > last_title and (n < data[-1] or _NUMBER.match(cells[0])):
             raise _bad_row(path, lines, n)
-    return found
+    return pairs
 
 
 def read_matrix(path: Path) -> tuple[list[str], Array]:
-    """The first word of each heading, if there are any, and the rows of numbers. A gap is NaN."""
-    lines = read_lines(path)
-    delimiter, decimal = _dialect(lines)
-    rows = {n: cells for n, line in enumerate(lines, 1) if any(cells := _cells(line, delimiter))}
+    """The first word of each heading of a text file, and its numbers as `(row, column)`.
+
+    The list is empty if the file has no headings. A missing value is NaN.
+    """
+    lines, rows, decimal = _filled_rows(path)
     while rows and not any(cells[-1] for cells in rows.values()):
         rows = {n: cells[:-1] for n, cells in rows.items()}
-    head, found = list[str](), list[list[float | None]]()
+    head: list[str] = []
+    matrix: list[list[float | None]] = []
     for n, cells in rows.items():
         numbers = [_number(cell, decimal) for cell in cells]
         is_data = all(x is not None or c.lower() in _GAPS for x, c in zip(numbers, cells))
-        if not (found or is_data or (head and numbers[0] is not None)):
-            head = [re.split(r"[\s(\[/]", cell)[0] for cell in cells]
-        elif is_data and len(cells) == len(found[0] if found else cells):
-            found.append(numbers)
+        if not (matrix or is_data or (head and numbers[0] is not None)):
+            head = list(map(first_word, cells))
+        elif is_data and len(cells) == len(matrix[0] if matrix else cells):
+            matrix.append(numbers)
         else:
             raise _bad_row(path, lines, n)
-    if not found:
+    if not matrix:
         raise ValueError("it has no rows of numbers")
-    return head, np.array(found, float)
+    return head, np.array(matrix, float)
 
 
 def read_columns(path: Path) -> list[tuple[str, list[float] | None]]:
-    """Each with its heading. A gap is NaN, a short row ends in gaps, and one of text is None."""
+    """The heading and the values of each column of a text file.
+
+    A missing value is NaN, also at the end of a short row. A column of text has None for values.
+    """
     lines = read_lines(path)
     delimiter, decimal = _dialect(lines)
     rows = {n: _cells(line, delimiter) for n, line in enumerate(lines, 1)}
@@ -158,19 +185,19 @@ def read_columns(path: Path) -> list[tuple[str, list[float] | None]]:
     numeric = {k for row in numbers.values() for k, x in enumerate(row) if x is not None}
 
     def words(n: int) -> set[int]:
+        """The columns in which line `n` holds text."""
         pairs = enumerate(zip(rows[n], numbers[n]))
         return {k for k, (cell, x) in pairs if x is None and cell.lower() not in _GAPS}
 
     with_numbers = dict.fromkeys(n for n in rows if set(numbers[n]) - {None})
     clean = [n for n in with_numbers if not words(n) & numeric]
-    width = max(
-        (k + 1 for n in clean for k, x in enumerate(numbers[n]) if x is not None), default=0
-    )
+    ends = (k + 1 for n in clean for k, x in enumerate(numbers[n]) if x is not None)
+    width = max(ends, default=0)
     others = (n for n in rows if n not in with_numbers)
     heads = {n: _cells(re.sub(r"^\s*#\s*", "", lines[n - 1]), delimiter) for n in others}
-    wide = [n for n, cells in heads.items() if any(cells[max(width, 2) - 1 :])]
-    data = dict.fromkeys(n for n in clean if wide and n > wide[0])
-    named = [n for n in wide if n < next(iter(data), 0)]
+    full_width = [n for n, cells in heads.items() if any(cells[max(width, 2) - 1 :])]
+    data = dict.fromkeys(n for n in clean if full_width and n > full_width[0])
+    named = [n for n in full_width if n < next(iter(data), 0)]
     if not named:
         raise InputError(
             f"{path} needs a row of headings, and then rows of numbers: the time in the "
@@ -183,6 +210,5 @@ def read_columns(path: Path) -> list[tuple[str, list[float] | None]]:
             raise _bad_row(path, lines, n)
     size, text = len(heads[head]), {k for n in data for k in words(n)}
     table = np.array([(numbers[n] + [None] * size)[:size] for n in data], float)
-    return [
-        (name, None if k in text else table[:, k].tolist()) for k, name in enumerate(heads[head])
-    ]
+    columns = [None if k in text else table[:, k].tolist() for k in range(size)]
+    return list(zip(heads[head], columns))

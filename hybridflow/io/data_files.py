@@ -1,4 +1,4 @@
-"""NetCDF, MATLAB and text files, as arrays that carry their axes where the file gives them."""
+"""Readers of NetCDF, MATLAB, text and picture files. An array with known axes is an xarray."""
 
 from collections.abc import Collection
 from pathlib import Path
@@ -14,45 +14,62 @@ from hybridflow.support.types import Array
 
 
 def _labelled(values: Array, coordinates: dict[str, Array]) -> Any:
+    """An xarray of `values`, with one entry of `coordinates` for each axis."""
     import xarray  # slow to import, and rarely needed
 
     return xarray.DataArray(values, coordinates, list(coordinates))
 
 
 def netcdf(path: Path) -> dict[str, Any]:
-    """Scaled as the file says, with NaN for its fill value. Ranks read their parts later."""
+    """The variables of a NetCDF file as xarrays, unpacked, and with NaN for the fill value.
+
+    Under MPI their values stay in the file, so that each rank reads only its own block.
+    """
     import xarray
 
-    options = (
-        {"engine": "h5netcdf", "phony_dims": "sort"} if h5py.is_hdf5(path) else {"engine": "scipy"}
-    )
+    version_4 = {"engine": "h5netcdf", "phony_dims": "sort"}
+    options = version_4 if h5py.is_hdf5(path) else {"engine": "scipy"}
     with xarray.open_dataset(path, decode_times=False, decode_timedelta=False, **options) as data:
-        found = {str(name): x for name, x in data.data_vars.items() if x.ndim}
-        return found if launched_ranks() > 1 else {name: x.load() for name, x in found.items()}
+        arrays = {str(name): x for name, x in data.data_vars.items() if x.ndim}
+        return arrays if launched_ranks() > 1 else {name: x.load() for name, x in arrays.items()}
+
+
+def picture(path: Path) -> Array:
+    """The darkness of a picture's pixels as `(across, up)`: 1 for black, 0 for white or clear."""
+    from PIL import Image
+
+    with Image.open(path) as image:
+        has_16_bits = image.mode.startswith("I")
+        pixels = np.asarray(image if has_16_bits else image.convert("LA"), float)
+    ink = 1 - pixels / 65535 if has_16_bits else (1 - pixels[..., 0] / 255) * pixels[..., 1] / 255
+    return np.asarray(ink[::-1].T)
 
 
 def matlab(path: Path, axes: Collection[str]) -> dict[str, Any]:
-    """Vectors or meshes that are named as the axes are the coordinates of the other arrays."""
+    """The numeric arrays of a MATLAB file, by name.
+
+    If the file has a vector or a mesh named after each of `axes`, those are the coordinates of
+    the other arrays, which are then xarrays.
+    """
     from scipy.io import loadmat
     from scipy.io.matlab import MatReadError
 
     if h5py.is_hdf5(path):  # Version 7.3 stores each array transposed.
         with h5py.File(path, "r") as file:
-            found = {n: x[()].T for n, x in file.items() if isinstance(x, h5py.Dataset)}
+            arrays = {n: x[()].T for n, x in file.items() if isinstance(x, h5py.Dataset)}
     else:
         try:
-            found = {n: x for n, x in loadmat(path).items() if isinstance(x, np.ndarray)}
+            arrays = {n: x for n, x in loadmat(path).items() if isinstance(x, np.ndarray)}
         except MatReadError as error:
             raise ValueError(error) from None
-    found = {n: x.squeeze() for n, x in found.items() if x.dtype.kind in "biufc" and x.size > 1}
-    lines = {n: found.pop(key) for n in axes for key in (n.swapcase(), n) if key in found}
+    arrays = {n: x.squeeze() for n, x in arrays.items() if x.dtype.kind in "biufc" and x.size > 1}
+    lines = {n: arrays.pop(key) for n in axes for key in (n.swapcase(), n) if key in arrays}
     if len(lines) < len(axes):
-        return found
-    for name, values in found.items():
+        return arrays
+    for name, values in arrays.items():
         if all(line.shape == values.shape for line in lines.values()):
-            found[name] = _from_columns(
-                path, {n: x.ravel() for n, x in lines.items()}, values.ravel()
-            )
+            columns = {axis: line.ravel() for axis, line in lines.items()}
+            arrays[name] = _from_columns(path, columns, values.ravel())
         elif len(set(values.shape)) < values.ndim:
             raise InputError(
                 f"{name} in {path} is square, so it is not clear which of its axes is which. Save "
@@ -60,12 +77,12 @@ def matlab(path: Path, axes: Collection[str]) -> dict[str, Any]:
             )
         elif sorted(values.shape) == sorted(line.size for line in lines.values()):
             by_size = {line.size: axis for axis, line in lines.items()}
-            found[name] = _labelled(values, {by_size[n]: lines[by_size[n]] for n in values.shape})
-    return found
+            arrays[name] = _labelled(values, {by_size[n]: lines[by_size[n]] for n in values.shape})
+    return arrays
 
 
 def _from_columns(path: Path, coordinates: dict[str, Array], values: Array) -> Any:
-    """From one value for each point of a grid, in any order."""
+    """An xarray from the `values` and `coordinates` of all points of a grid, in any order."""
     lines, places = zip(*(np.unique(x, return_inverse=True) for x in coordinates.values()))
     shape = tuple(map(len, lines))
     if np.prod(shape) != len(values) or len(set(zip(*places))) != len(values):
@@ -76,7 +93,11 @@ def _from_columns(path: Path, coordinates: dict[str, Array], values: Array) -> A
 
 
 def text(path: Path, axes: Collection[str]) -> Any:
-    """A matrix with a row for each point of the first axis, or columns with their coordinates."""
+    """The values in a CSV or other text file: one array, or arrays by their headings.
+
+    If there is a column of coordinates for each of `axes`, each other column becomes an xarray.
+    Otherwise the file is a matrix, with a row for each point of the first axis.
+    """
     head, rows = read_matrix(path)
     names = {axis.lower(): axis for axis in axes}
     head = [names.get(word.lower(), word) for word in head]

@@ -1,7 +1,6 @@
 """Reads measured outputs: a column of times, and one for each output, with gaps."""
 
 import os
-import re
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
@@ -9,21 +8,21 @@ from typing import Any
 import numpy as np
 
 from hybridflow.errors import InputError, suggest, warn
-from hybridflow.io.csv_files import read_columns
+from hybridflow.io.csv_files import first_word, read_columns
 from hybridflow.support.types import Array
 
-_TIMES = ("t", "time", "times", "seconds")
+_TIMES = ("t", "time", "times", "seconds")  # headings that mark the column of times
 
 
 def _name(heading: str, known: Collection[str]) -> str:
-    """Without a unit, and in the letter case of the output that it means."""
-    word = re.split(r"[\s(\[/]", heading.strip())[0]
+    """The name in a heading: without its unit, and spelt as the `known` name that it means."""
+    word = first_word(heading.strip())
     alike = [name for name in known if name.lower() == word.lower()]
     return word if word in known or len(alike) != 1 else alike[0]
 
 
-def _of_numbers(path: Path, known: Collection[str]) -> list[tuple[str, list[float]]]:
-    """A file's columns, without remarks and dates. Those that a fit needs must have no text."""
+def _numeric_columns(path: Path, known: Collection[str]) -> list[tuple[str, list[float]]]:
+    """The numeric columns of a file. Text is refused in the times and in a `known` output."""
     columns = read_columns(path)
     names = [_name(heading, known) for heading, _ in columns]
     clocks = [k for k, name in enumerate(names) if name.lower() in _TIMES] or [0]
@@ -38,47 +37,48 @@ def _of_numbers(path: Path, known: Collection[str]) -> list[tuple[str, list[floa
 
 
 def read_measurements(data: Any, known: Collection[str]) -> tuple[Array, dict[str, Array]]:
-    """The times, and the values at them of some of the `known` series. A gap is NaN."""
+    """The sorted times `(row,)` of some measurements, and the values `(row,)` of each output.
+
+    `data` is the path of a CSV file, a dict of columns or a data frame. `known` has the names of
+    the outputs that may have been measured. A missing value is NaN.
+    """
     if isinstance(data, (str, os.PathLike)):
-        where, given = str(data), _of_numbers(Path(data), known)
+        where, given = str(data), _numeric_columns(Path(data), known)
     elif isinstance(data, Mapping) or hasattr(data, "columns"):
         where, given = "the data", [(str(name), data[name]) for name in data]
     else:
         raise InputError('data must be a CSV file, or a dict such as {"t": [...], "gauge": [...]}.')
     try:
-        columns: list[tuple[str, Array]] = [
-            (_name(name, known), np.ma.filled(np.ma.asarray(x, float), np.nan)) for name, x in given
-        ]
+        arrays: list[Array] = [np.ma.asarray(x, float).filled(np.nan) for _, x in given]
     except (TypeError, ValueError):
         raise InputError(f"Each column of {where} must hold numbers, with NaN for a gap.") from None
-    names = [name for name, _ in columns]
-    if len({x.shape for _, x in columns}) != 1 or columns[0][1].ndim != 1:
+    names = [_name(name, known) for name, _ in given]
+    if len({x.shape for x in arrays}) != 1 or arrays[0].ndim != 1:
         raise InputError(f"The columns of {where} must be equally long. Fill a gap with NaN.")
-    clock = next(
-        (k for k, name in enumerate(names) if name.lower() in _TIMES and name not in known), 0
-    )
+    clocks = (k for k, name in enumerate(names) if name.lower() in _TIMES and name not in known)
+    clock = next(clocks, 0)
     if names[clock] in known:
         raise InputError(f'{where} has no column of times. Give it the heading "t".')
-    times, found = columns.pop(clock)[1], {}
+    columns = list(zip(names, arrays))
+    times = columns.pop(clock)[1]
+    measured = {}
     for name, values in columns:
-        if name in found:
+        if name in measured:
             raise InputError(f"{where} has two columns for {name}. Give each an output of its own.")
         if name in known and np.isfinite(values).any():
-            found[name] = values
+            measured[name] = values
     unused = [name for name, values in columns if name not in known and np.isfinite(values).any()]
-    if not found:
-        hint = (
-            suggest(next(iter(unused), ""), known) if known else 'Add an output such as "T(x=0.5)".'
-        )
+    if not measured:
+        stray = next(iter(unused), "")
+        hint = suggest(stray, known) if known else 'Add an output such as "T(x=0.5)".'
         raise InputError(f"No column of {where} has values of an output that is one number. {hint}")
     for name in unused:
-        warn(
-            f"The column {name!r} of {where} is no output, and is left out. {suggest(name, known)}"
-        )
-    if any(np.isinf(values).any() for values in found.values()):
+        hint = suggest(name, known)
+        warn(f"The column {name!r} of {where} is no output, and is left out. {hint}")
+    if any(np.isinf(values).any() for values in measured.values()):
         raise InputError(f"There is an infinite value in {where}. Make it a gap.")
-    used = np.isfinite(list(found.values())).any(0)
+    used = np.isfinite(list(measured.values())).any(0)
     if not np.isfinite(times[used]).all():
         raise InputError(f"A row of {where} has values but no time. Give it one, or delete it.")
     rows = np.flatnonzero(used)[np.argsort(times[used], kind="stable")]
-    return times[rows], {name: values[rows] for name, values in found.items()}
+    return times[rows], {name: values[rows] for name, values in measured.items()}

@@ -1,10 +1,13 @@
-"""Reads the values of fields from files: NumPy's, HDF5 rollouts and snapshots, and data sets."""
+"""The table of file formats, from which initial states, coefficients and masks are read.
+
+A new format is a function that takes a `FileRequest`, and one call of `register_format`.
+"""
 
 import zipfile
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
@@ -15,26 +18,42 @@ from hybridflow.parallel.decomposition import Decomposition
 from hybridflow.parallel.launch import launched_ranks
 from hybridflow.support.types import Array, Points
 
-FILE_KEYS = ("file", "variable", "axes")
+FILE_KEYS = ("file", "variable", "axes")  # of a value such as {"file": "depth.nc"}
+
+
+class FileRequest(NamedTuple):
+    """What the reader of a file format is asked for. Most readers need only `path`."""
+
+    path: Path
+    names: Collection[str]  # of the wanted variables. A reader may return others too.
+    axes: Collection[str]  # the names of the problem's axes, as the file spells them
+    decomp: Decomposition
+
+
+class FileFormat(NamedTuple):
+    """A row of `FORMATS`. `register_format` explains `read` and `is_picture`."""
+
+    read: Callable[[FileRequest], Any]
+    is_picture: bool = False
 
 
 @dataclass(frozen=True)
 class StoredField:
-    """One write of a field, with what its file says of the values along each axis."""
+    """One write of a field in a rollout or a Dedalus snapshot, with the grid that it lies on."""
 
     path: Path
-    task: str  # its dataset
+    task: str  # the name of its HDF5 dataset
     write: int
     points: Points
-    values: Array  # on this rank's block of `points`
-    on_grid: list[bool]  # False for coefficients; empty if the file does not say
+    values: Array  # `(..., *block)`, on this rank's block of `points`
+    on_grid: list[bool]  # for each axis, False for spectral coefficients. Empty if unknown.
     coordinates: list[Array | None]
     time: float
 
 
 def open_hdf5(path: Path) -> Any:
-    """By its path, so that a virtual dataset finds its parts, and whoever else is writing it."""
-    try:
+    """Open an HDF5 file for reading, even while this process or another is writing it."""
+    try:  # A virtual dataset finds its parts only if the file is opened by its path.
         return h5py.File(path, "r", locking=False)
     except OSError:  # HDF5 refuses a file that this process has open with other options.
         try:
@@ -43,9 +62,11 @@ def open_hdf5(path: Path) -> Any:
             return h5py.File(path.open("rb"), "r")
 
 
-def _snapshot(decomp: Decomposition, task: Any, write: int, path: Path) -> StoredField:
+def _stored_field(decomp: Decomposition, task: Any, write: int, path: Path) -> StoredField:
+    """This rank's block of one write of the HDF5 dataset `task`."""
     for part in task.virtual_sources() if task.is_virtual else ():
-        if part.file_name != "." and not (path.parent / part.file_name).exists():  # It reads as 0.
+        # HDF5 would read a missing part as zeros.
+        if part.file_name != "." and not (path.parent / part.file_name).exists():
             raise InputError(f"{path} needs {part.file_name}, which is missing. Copy that too.")
     on_grid = [bool(flag) for flag in np.atleast_1d(task.attrs.get("grid_space", []))]
     axes = list(task.dims)[task.ndim - len(on_grid) :]
@@ -57,80 +78,126 @@ def _snapshot(decomp: Decomposition, task: Any, write: int, path: Path) -> Store
     return StoredField(path, task.name, write, points, values, on_grid, places, float(time))
 
 
-def _contents(
-    decomp: Decomposition, path: Path, names: Collection[str], axes: Collection[str]
-) -> Any:
-    """One array, or named ones. Of a rollout or a snapshot, only those of `names`."""
-    with path.open("rb") as raw:
-        head = raw.read(6)
-    if head == b"\x93NUMPY":
-        return np.load(path, "r", allow_pickle=False)
-    if head.startswith(b"PK") and launched_ranks() > 1:
-        return npz_files.members(path)
-    if head.startswith(b"PK"):
-        with np.load(path, allow_pickle=False) as loaded:
-            return dict(loaded)
-    if head == b"MATLAB" or path.suffix.lower() == ".mat":
-        return data_files.matlab(path, axes)
-    if h5py.is_hdf5(path):
-        with open_hdf5(path) as file:
-            if "tasks" in file:
-                last = int(np.isfinite(file["scales/sim_time"][:]).sum()) - 1
-                tasks = file["tasks"].items()
-                return {n: _snapshot(decomp, task, last, path) for n, task in tasks if n in names}
-    elif path.suffix.lower() in (".npy", ".npz", ".h5", ".hdf5"):
-        raise ValueError("its contents are not what its name says")
-    elif not head.startswith(b"CDF"):
-        return data_files.text(path, axes)
+def _hdf5(request: FileRequest) -> dict[str, Any]:
+    """The last write of a rollout or a Dedalus snapshot. Any other HDF5 file is read as NetCDF."""
+    path, names, _, decomp = request
+    with open_hdf5(path) as file:
+        if "tasks" in file:
+            last = int(np.isfinite(file["scales/sim_time"][:]).sum()) - 1
+            tasks = file["tasks"].items()
+            return {n: _stored_field(decomp, task, last, path) for n, task in tasks if n in names}
     return data_files.netcdf(path)
 
 
-def _read(decomp: Decomposition, path: Path, names: Collection[str], axes: Collection[str]) -> Any:
+def _npz(request: FileRequest) -> dict[str, Any]:
+    """The arrays of a .npz file. Under MPI the large ones stay in the file."""
+    if launched_ranks() > 1:
+        return npz_files.members(request.path)
+    with np.load(request.path, allow_pickle=False) as arrays:
+        return dict(arrays)
+
+
+FORMATS = {
+    ".npy": FileFormat(lambda request: np.load(request.path, "r", allow_pickle=False)),
+    ".npz": FileFormat(_npz),
+    ".mat": FileFormat(lambda request: data_files.matlab(request.path, request.axes)),
+    ".h5": FileFormat(_hdf5),
+    ".nc": FileFormat(lambda request: data_files.netcdf(request.path)),
+    ".csv": FileFormat(lambda request: data_files.text(request.path, request.axes)),
+    ".png": FileFormat(lambda request: data_files.picture(request.path), is_picture=True),
+}
+# The first bytes by which a format is known, whatever the name of the file.
+_SIGNATURES = {b"\x93NUMPY": ".npy", b"PK": ".npz", b"MATLAB": ".mat", b"CDF": ".nc"}
+_SIGNED = (".npy", ".npz", ".h5", ".hdf5", ".nc")  # A file with such a suffix has a signature.
+
+
+def register_format(
+    suffix: str, read: Callable[[FileRequest], Any], is_picture: bool = False
+) -> None:
+    """Let initial states, coefficients and masks be read from files that end in `suffix`.
+
+    `read` returns one array, or a dict of arrays by name. An array has the target grid's shape,
+    or is an xarray with coordinates, which is interpolated. If the format `is_picture`, it is one
+    array of pixels `(across, up)`, which as the mask of a solid covers the box at any size.
+    """
+    FORMATS[suffix.lower()] = FileFormat(read, is_picture)
+
+
+def named_format(path: object) -> FileFormat | None:
+    """The format that the suffix of `path` names, or None if there is none or it is no path."""
+    return FORMATS.get(Path(path).suffix.lower()) if isinstance(path, (str, Path)) else None
+
+
+def _format_of(path: Path) -> FileFormat:
+    """A file's format: by its signature, or by a suffix that needs none, or else text."""
+    with path.open("rb") as file:
+        head = file.read(max(map(len, _SIGNATURES)))
+    is_signed = path.suffix.lower() in _SIGNED
+    if not is_signed and (named := named_format(path)):
+        return named
+    for signature, suffix in _SIGNATURES.items():
+        if head.startswith(signature):
+            return FORMATS[suffix]
+    if h5py.is_hdf5(path):
+        return FORMATS[".h5"]
+    if is_signed:
+        raise ValueError("its contents are not what its name says")
+    return FORMATS[".csv"]
+
+
+def _read(request: FileRequest) -> Any:
+    """What the reader of a file's format returns. Its failures become an `InputError`."""
     try:
-        return _contents(decomp, path, names, axes)
+        return _format_of(request.path).read(request)
     except InputError:
         raise
     except FileNotFoundError:
-        raise InputError(f"There is no file {path} to read values from.") from None
+        raise InputError(f"There is no file {request.path} to read values from.") from None
     except (OSError, ValueError, TypeError, LookupError, EOFError, zipfile.BadZipFile) as error:
         raise InputError(
-            f"Cannot read values from {path} ({error}). It must be a .npy, .npz, .mat, CSV or "
-            "NetCDF file of numbers, or an HDF5 file with /tasks and /scales/sim_time."
+            f"Cannot read values from {request.path} ({error}). It must be a .npy, .npz, .mat, CSV "
+            "or NetCDF file of numbers, or an HDF5 file with /tasks and /scales/sim_time."
         ) from None
 
 
 def read_fields(
     decomp: Decomposition, path: Path, fields: Collection[str], axes: Collection[str]
 ) -> Any:
-    """The array of a file that has one, or else the fields that it names."""
-    found = _read(decomp, path, fields, axes)
-    if not isinstance(found, Mapping):
-        return found
-    if len(found) == len(fields) == 1:
-        return dict(zip(fields, found.values()))
-    return {name: values for name, values in found.items() if name in fields}
+    """A state from a file: its one unnamed array, or a dict of those of `fields` that it holds.
+
+    If there is one field, and the file has one variable, their names need not agree.
+    """
+    contents = _read(FileRequest(path, fields, axes, decomp))
+    if not isinstance(contents, Mapping):
+        return contents
+    if len(contents) == len(fields) == 1:
+        return dict(zip(fields, contents.values()))
+    return {name: values for name, values in contents.items() if name in fields}
 
 
 def read_field(
     decomp: Decomposition, name: str, given: Mapping[str, Any], axes: Collection[str]
 ) -> Any:
-    """From `{"file": ..., "variable": ..., "axes": {"x": "lon"}}`, which needs only the first."""
+    """The values of the field `name` from `{"file": ..., "variable": ..., "axes": {"x": "lon"}}`.
+
+    Only "file" is required. The result is an array, an xarray or a `StoredField`.
+    """
     for key in given.keys() - set(FILE_KEYS):
         raise InputError(f"Unknown key '{key}' for {name}. {suggest(key, FILE_KEYS)}")
-    theirs = given.get("axes", {})
-    if not (isinstance(given.get("file"), (str, Path)) and isinstance(theirs, Mapping)):
+    spellings = given.get("axes", {})
+    if not (isinstance(given.get("file"), (str, Path)) and isinstance(spellings, Mapping)):
         raise InputError(
             f'Give {name} from a file as {{ file = "{name}.nc" }}. Beside it may stand variable = '
             f'"z" and axes = {{ x = "lon" }}. A function of one argument is {{ table = "f.csv" }}.'
         )
     path, variable = Path(given["file"]), given.get("variable", name)
-    found = _read(decomp, path, [variable], [theirs.get(axis, axis) for axis in axes])
-    if isinstance(found, Mapping):
-        if len(found) == 1 and "variable" not in given:
-            (variable,) = found
-        if variable not in found:
-            raise InputError(f"{path} has no variable {variable!r}. {suggest(variable, found)}")
-        found = found[variable]
-    if hasattr(found, "dims"):
-        return found.rename({old: new for new, old in theirs.items() if old in found.dims})
-    return found
+    data = _read(FileRequest(path, [variable], [spellings.get(x, x) for x in axes], decomp))
+    if isinstance(data, Mapping):
+        if len(data) == 1 and "variable" not in given:
+            (variable,) = data
+        if variable not in data:
+            raise InputError(f"{path} has no variable {variable!r}. {suggest(variable, data)}")
+        data = data[variable]
+    if hasattr(data, "dims"):
+        return data.rename({old: new for new, old in spellings.items() if old in data.dims})
+    return data

@@ -19,7 +19,10 @@ from hybridflow.timestepping.timed_state import TimedState
 
 
 class BaseProblem(ABC):
-    """The space of a target grid, an initial state and a description."""
+    """The interface of a problem: its `Space` on the target grid, its states and its outputs.
+
+    A subclass sets `points` and `state_fields`, and defines the three abstract methods.
+    """
 
     points: Points
     state_fields: Fields
@@ -29,17 +32,19 @@ class BaseProblem(ABC):
 
     @property
     @abstractmethod
-    def space(self) -> Space: ...
+    def space(self) -> Space:
+        """The problem's discretisation on the target grid."""
 
     @abstractmethod
     def describe(self) -> dict[str, Any]:
-        """Plain data that tells this problem from another."""
+        """Plain data that identify the problem, so that a stored model can be matched to it."""
 
     @abstractmethod
-    def initial_state(self) -> Tensor: ...
+    def initial_state(self) -> Tensor:
+        """The initial state on the target grid, `(1, channel, *points)` in float64."""
 
     def state(self, values: Any) -> Tensor:
-        """States on the target grid from a user's description of them."""
+        """States `(batch, channel, *points)` on the target grid, from a user's `values`."""
         return torch.as_tensor(values)
 
     def timed_state(self, values: Any = None) -> TimedState:
@@ -52,70 +57,76 @@ class BaseProblem(ABC):
 
     @property
     def precision(self) -> torch.dtype:
-        """The default type of a state."""
+        """The floating-point type in which the problem runs by default."""
         return torch.float64
 
     @property
     def exceeds_float32(self) -> bool:
-        """Whether its units could take a product out of the range of float32."""
+        """Whether the problem's units could take a product out of the range of float32."""
         return False
 
     @property
     def timeline(self) -> Timeline:
-        """Where the data of the equations break in time."""
+        """The times at which the coefficients and sources of the equations jump or pulse."""
         return self.space.timeline
 
     def coordinates(self) -> dict[str, Array]:
-        """The target grid's points along each axis."""
+        """The coordinates of the target grid's points along each named axis."""
         return self.space.coordinates()
 
     @property
     def is_driven(self) -> bool:
-        """Whether the equations hold the time."""
+        """Whether the equations depend explicitly on time."""
         return bool(self.timeline.driven)
 
     @property
     def in_solids(self) -> Array | None:
-        """Marks the points of the target grid that solids hold, if there are any."""
+        """A mask `(*points)` of the target grid's points in solids, or None without solids."""
         return None
 
     def on(self, decomp: Decomposition) -> Self:
         """The same problem, with its states in the blocks of `decomp`."""
         if decomp is self.decomp:
             return self
-        other = copy.copy(self)
-        other.decomp = decomp
-        return other
+        view = copy.copy(self)
+        view.decomp = decomp
+        return view
 
     def peaks_at(self, state: Tensor, time: float, peaks: Tensor | None = None) -> Tensor | None:
-        """If its outputs hold any: the `peaks` of earlier steps, raised by those of this state."""
+        """The running maxima `(batch, peak, *points)` that the outputs need, or None if none do.
+
+        They are the `peaks` of earlier steps, raised by the values in `state`.
+        """
         return None
 
     def outputs_at(
         self, state: Tensor, time: float, peaks: Tensor | None = None
     ) -> dict[str, Array]:
-        """The `outputs`, each as `(batch, *components, *points)` with size 1 where uniform."""
+        """A state's outputs, each `(batch, *components, *points)` with size 1 where uniform."""
         return {}
 
     def followed_outputs(
         self, state: Tensor, time: float, peaks: Tensor | None
     ) -> dict[str, Tensor]:
-        """The same as tensors, which have gradients if they can."""
+        """A state's outputs as tensors `(batch, *components, *points)`, with any gradients."""
         return {name: torch.tensor(x) for name, x in self.outputs_at(state, time, peaks).items()}
 
     def followed_state(self, values: Any = None) -> Tensor:
-        """A user's states or the initial one, with gradients if they can have any."""
+        """The states that `values` describe, or the initial one, keeping any gradients."""
         return self.initial_state() if values is None else self.state(values)
 
     def margin(self, stop: str) -> Callable[[Tensor, float], float]:
-        """A function of a state and its time that is above zero once a condition holds anywhere."""
+        """A function of a state and its time, positive if the condition `stop` holds anywhere."""
         raise UnsupportedError('Only a hybridflow.Problem can stop on a condition. "steady" works.')
 
     def coefficients(self) -> list[Tensor] | None:
-        """If a user's function builds it anew in each process: the values of the fields in it."""
+        """Samples of the coefficient fields of a problem that a user's code builds, or None."""
         return None
 
     @property
     def table_check(self) -> Callable[[Tensor, float], None] | None:
-        """If tables are read at the state: refuses a state, at a time, that is past their ends."""
+        """A function of a state and its time that raises if a table is read beyond its ends.
+
+        It is None if no table's argument depends on the state.
+        """
         return None

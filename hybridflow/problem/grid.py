@@ -1,4 +1,4 @@
-"""Axes, and the checks on a grid's size."""
+"""Axes and grids: their points, their sizes, and the detection of jumps on them."""
 
 import dataclasses
 import hashlib
@@ -18,17 +18,23 @@ from hybridflow.problem.equations.namespace import Namespace
 from hybridflow.support.memory import available_bytes
 from hybridflow.support.types import Array, Points
 
-MAX_VALUES = 2**32
-BYTES_PER_VALUE = 400
-MIN_POINTS = 4
-DIGITS = 16  # of a digest
+MAX_VALUES = 2**32  # in one state. A larger count is taken for a mistake, whatever the memory.
+BYTES_PER_VALUE = 400  # the memory that a run needs for each value of a state
+MIN_POINTS = 4  # along an axis, as a cubic needs
+DIGITS = 16  # hexadecimal digits of a digest
+_SAMPLE_PLACES = 1000  # enough to see where data vary, and cheap enough to evaluate at many times
+_LEAST_JUMP = 0.02  # of a field's range. A smaller step does not make a series ring noticeably.
+_ROUND_OFF = 1e-9  # of a field's size. A smaller step in a nearly uniform field is noise.
 
 
 @dataclass(frozen=True, init=False)
 class Axis:
-    """`points` cells on `bounds`: at their left ends if periodic, at their centres if walled.
+    """One axis of a box: the interval `bounds`, cut into `points` cells.
 
-    A bound is a number or an expression: `Axis((0, "2*pi"), 64)`, `Axis((0, 1), 32, False)`.
+    The grid's points are the cells' left ends if it is `periodic`, and their centres between
+    walls. A bound is a number or an expression: `Axis((0, "2*pi"), 64)`,
+    `Axis((0, 1), 32, False)`.
+
     With `spacing="chebyshev"` a walled axis has the Gauss-Chebyshev points, as in Dedalus.
     """
 
@@ -65,10 +71,11 @@ class Axis:
 
     @property
     def length(self) -> float:
+        """The distance between the axis's bounds."""
         return self.bounds[1] - self.bounds[0]
 
     def coordinates(self, points: int | None = None) -> Array:
-        """The grid's points, or those of a grid of another size."""
+        """The coordinates `(points,)` of the axis's points, or of another number of `points`."""
         points = points or self.points
         cells = np.arange(points) + (0 if self.periodic else 0.5)
         if self.spacing == "chebyshev":
@@ -76,46 +83,58 @@ class Axis:
         return self.bounds[0] + cells * (self.length / points)
 
     def weights(self) -> Array:
-        """For a mean over the points: Fejer's first rule on a chebyshev axis."""
+        """Quadrature weights `(points,)` for the mean along the axis, which sum to 1.
+
+        They are equal on a uniform axis, and Fejer's first rule on a Chebyshev axis.
+        """
         if self.spacing == "uniform":
             return np.full(self.points, 1 / self.points)
         angles = np.pi * (np.arange(self.points) + 0.5) / self.points
         k = np.arange(1, self.points // 2 + 1)
-        return np.asarray(
-            (1 - np.cos(np.outer(angles, 2 * k)) @ (2 / (4 * k**2 - 1))) / self.points
-        )
+        series = np.cos(np.outer(angles, 2 * k)) @ (2 / (4 * k**2 - 1))
+        return np.asarray((1 - series) / self.points)
+
+
+def coordinates_of(domain: Mapping[str, Axis]) -> dict[str, Array]:
+    """The coordinates of a domain's points along each of its named axes."""
+    return {name: axis.coordinates() for name, axis in domain.items()}
 
 
 def sample_places(axes: Sequence[Axis]) -> dict[Expr, Array]:
-    """About a thousand of a grid's points, from end to end, as one row for each coordinate."""
-    most = round(1000 ** (1 / len(axes)))
+    """Up to about a thousand points spread over a grid, as `(place,)` by coordinate symbol."""
+    most = round(_SAMPLE_PLACES ** (1 / len(axes)))
     counts = (min(most, max(9, axis.points // 4)) for axis in axes)
-    lines = [
-        a.coordinates()[np.linspace(0, a.points - 1, n).astype(int)] for a, n in zip(axes, counts)
-    ]
+    rows = (np.linspace(0, axis.points - 1, n).astype(int) for axis, n in zip(axes, counts))
+    lines = [axis.coordinates()[chosen] for axis, chosen in zip(axes, rows)]
     return {coordinate(k): x.ravel() for k, x in enumerate(np.meshgrid(*lines, indexing="ij"))}
 
 
 def digest(values: Array) -> str:
+    """A short fingerprint of an array: the start of the SHA-256 hash of its bytes."""
     return hashlib.sha256(values.tobytes()).hexdigest()[:DIGITS]
 
 
 def walls_of(domain: Mapping[str, Axis]) -> list[tuple[float, float] | None]:
+    """The places of the two walls of each axis of a domain, or None for a periodic axis."""
     return [None if axis.periodic else axis.bounds for axis in domain.values()]
 
 
 def least_jump(low: float, high: float) -> float:
-    """For values between those."""
-    return 0.02 * (high - low) + 1e-9 * max(high, -low)
+    """The smallest step that counts as a jump, in a field with values from `low` to `high`."""
+    return _LEAST_JUMP * (high - low) + _ROUND_OFF * max(high, -low)
 
 
 def past_ends(axis: Axis, size: int) -> Array:
-    """The rows of an axis, with two more at each end, as `has_jump_along` takes them."""
+    """The indices of an axis of `size` points, with two wrapped or reflected ones at each end."""
     return np.pad(np.arange(size), 2, "wrap" if axis.periodic else "reflect")
 
 
 def has_jump_along(lines: Array, least: float) -> bool:
-    """Whether a step along the first axis stands far above those beside it."""
+    """Whether `lines` jump along their first axis, which is padded as by `past_ends`.
+
+    A jump is a step above `least` and above twice the sum of its two neighbours, or a pair of
+    steps above `least` and above eight times the sum of theirs.
+    """
     steps = abs(np.diff(lines, axis=0))
     single = steps[1:-1] > np.maximum(2 * (steps[2:] + steps[:-2]), least)
     # A jump that falls on a point leaves a value between its sides there.
@@ -124,7 +143,7 @@ def has_jump_along(lines: Array, least: float) -> bool:
 
 
 def holds_jump(decomp: Decomposition, values: Array, axes: Sequence[Axis]) -> bool:
-    """Whether values on a grid have one along any axis."""
+    """Whether a field has a discontinuity along any axis. `values` is this rank's block of it."""
     least = least_jump(decomp.least(values), decomp.largest(values))
     for index, axis in enumerate(axes):
         line = values
@@ -139,7 +158,7 @@ def holds_jump(decomp: Decomposition, values: Array, axes: Sequence[Axis]) -> bo
 def nested_points(
     fine: Any, axes: Sequence[Axis], factor: int, decomp: Decomposition = SERIAL
 ) -> Any:
-    """The values at a grid's points, from one with an odd `factor` times as many."""
+    """The values at the points of `axes`, picked from a grid an odd `factor` times as `fine`."""
     firsts = [0 if axis.periodic else factor // 2 for axis in axes]
     if decomp.distributed:
         return blocks.nested(decomp, fine, factor, firsts)
@@ -147,13 +166,12 @@ def nested_points(
 
 
 def resized(domain: Mapping[str, Axis], points: Points) -> dict[str, Axis]:
-    return {
-        name: dataclasses.replace(axis, points=n) for (name, axis), n in zip(domain.items(), points)
-    }
+    """A domain with the same bounds and kinds of axis, and other numbers of `points`."""
+    return {name: dataclasses.replace(domain[name], points=n) for name, n in zip(domain, points)}
 
 
 def check_memory(points: Points, channels: int, shares: int = 1) -> None:
-    """Each of the `shares` may lie on a machine of its own."""
+    """Raise `InputError` if a run on a grid would not fit the memory of `shares` machines."""
     limit = min(MAX_VALUES, shares * available_bytes() // BYTES_PER_VALUE)
     if (values := channels * math.prod(points)) > limit:
         raise InputError(
@@ -164,7 +182,7 @@ def check_memory(points: Points, channels: int, shares: int = 1) -> None:
 
 
 def grid_points(points: int | Sequence[int], dimension: int, what: str) -> Points:
-    """One count for each axis. A single count serves them all."""
+    """A user's `points` as a checked count for each axis. A single count serves for all axes."""
     counts = list(points) if isinstance(points, (list, tuple, np.ndarray)) else [points]
     if len(counts) not in (1, dimension):
         raise InputError(f"Give 1 or {dimension} numbers for {what}, not {points!r}.")
@@ -185,7 +203,7 @@ def prior_points(points: int | Sequence[int] | None, target: Points) -> Points:
 def refinements(
     coarse: Points, target: Points, ratios: Sequence[float] = (1, 1.5, 2, 3, 4, 6, 8)
 ) -> dict[float, Points]:
-    """Grids from `coarse` towards `target`, by their ratio to it, in sizes that suit any basis."""
+    """Grids that refine `coarse` by each of `ratios`, in multiples of 4, up to `target`."""
     return {
         ratio: tuple(min(limit, 4 * math.ceil(ratio * n / 4)) for n, limit in zip(coarse, target))
         for ratio in ratios
@@ -193,4 +211,5 @@ def refinements(
 
 
 def label(points: Sequence[int]) -> str:
+    """The size of a grid as text, such as "64 x 32"."""
     return " x ".join(map(str, points))

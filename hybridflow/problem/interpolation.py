@@ -1,4 +1,4 @@
-"""From the values along an axis to their derivatives at any places, at a cost linear in both."""
+"""Matrices that interpolate and differentiate the values along an axis, at any places."""
 
 from typing import Any
 
@@ -9,25 +9,27 @@ from scipy import sparse
 from hybridflow.problem.grid import Axis
 from hybridflow.support.types import Array
 
-_MOST_DENSE = 2**21  # entries of a matrix, unless it has few rows
-_FINER, _NEAREST = 8, 16  # A long series is summed on a finer grid, then interpolated locally.
+_MOST_DENSE = 2**21  # entries of a dense matrix (16 MB), unless it has few rows
+_FINER = 8  # A long Fourier series is summed by an FFT on a grid this many times as fine.
+_NEAREST = 16  # points of that grid in a Lagrange polynomial, which is then exact to about 1e-12
+_ON_GRID = 1e-10  # of a cell: a place this close to a point of the grid differs by round-off
 
 
 def dense(matrix: Any) -> Array:
-    if isinstance(matrix, np.ndarray):
-        return matrix
-    return np.asarray(
-        matrix.toarray() if sparse.issparse(matrix) else matrix @ np.eye(matrix.shape[1])
-    )
+    """An array, a sparse matrix or a SciPy `LinearOperator`, as a dense array."""
+    if sparse.issparse(matrix):
+        return np.asarray(matrix.toarray())
+    return matrix if isinstance(matrix, np.ndarray) else matrix @ np.eye(matrix.shape[1])
 
 
 def _banded(weights: Array, columns: Array, size: int) -> Any:
-    """Both are `(row, entry)`."""
+    """A sparse matrix of `size` columns, from `weights` and `columns` of shape `(row, entry)`."""
     starts = np.arange(len(weights) + 1) * weights.shape[1]
     return sparse.csr_array((weights.ravel(), columns.ravel(), starts), (len(weights), size))
 
 
 def _trigonometric(axis: Axis, share: Array, order: int) -> Any:
+    """Fourier interpolation to the places that lie at each `share` of the axis's length."""
     n, k = axis.points, 2j * np.pi * np.fft.fftfreq(axis.points, 1 / axis.points)
     if len(share) <= _NEAREST or len(share) * n <= _MOST_DENSE:
         waves = np.exp(np.outer(share, k)) * (k / axis.length) ** order
@@ -36,7 +38,7 @@ def _trigonometric(axis: Axis, share: Array, order: int) -> Any:
 
     nodes, place = np.arange(_NEAREST) - (_NEAREST // 2 - 1), share * n * _FINER
     weights = np.ones((len(share), _NEAREST))
-    for node in nodes:  # Lagrange's
+    for node in nodes:  # the Lagrange basis polynomials
         others = nodes != node
         weights[:, others] *= (place[:, None] % 1 - node) / (nodes[others] - node)
     columns = (np.floor(place).astype(int)[:, None] + nodes) % (n * _FINER)
@@ -57,12 +59,14 @@ def _trigonometric(axis: Axis, share: Array, order: int) -> Any:
 
 
 def interpolation(axis: Axis, x: Array, order: int = 0, jumps: bool = False) -> Any:
-    """The matrix from an axis's values to their derivative of `order` at the places `x`.
+    """The matrix `(place, point)` from an axis's values to their derivative of `order` at `x`.
 
-    It is an array, a sparse array or an operator. Values that jump are constant in each cell.
+    The interpolant is a Fourier series on a periodic axis, one polynomial on a Chebyshev axis,
+    and otherwise local cubics. Values that have `jumps` are constant in each cell. The result is
+    an array, a sparse array or a SciPy `LinearOperator`.
     """
     n, share = axis.points, (x - axis.bounds[0]) / axis.length
-    is_on_grid = axis.periodic and not order and (abs((share * n + 0.5) % 1 - 0.5) < 1e-10).all()
+    is_on_grid = axis.periodic and not order and (abs((share * n + 0.5) % 1 - 0.5) < _ON_GRID).all()
     if jumps or is_on_grid:
         cells = np.floor(share * n + axis.periodic / 2).astype(int)[:, None]
         cells = cells % n if axis.periodic else cells.clip(0, n - 1)
@@ -77,7 +81,10 @@ def interpolation(axis: Axis, x: Array, order: int = 0, jumps: bool = False) -> 
 
 
 def local_cubics(axis: Axis, x: Array, order: int = 0) -> Any:
-    """The same by the cubic through the four nearest points of a uniform axis."""
+    """The sparse matrix `(place, point)` of cubic interpolation on a uniform axis.
+
+    It gives the derivative of `order`, at each of `x`, of the cubic through the 4 nearest points.
+    """
     n, share = axis.points, (x - axis.bounds[0]) / axis.length
     place = share * n if axis.periodic else (share * n - 0.5).clip(-0.5, n - 0.5)
     first = np.floor(place).astype(int) - 1

@@ -20,7 +20,7 @@ from hybridflow.timestepping.timed_state import TimedState
 
 
 def asks_for_gradients(value: Any) -> bool:
-    """Whether any tensor in it does."""
+    """Whether `value` is or holds a tensor that requires gradients, at any depth."""
     if isinstance(value, (Mapping, list, tuple)):
         return any(map(asks_for_gradients, value.values() if isinstance(value, Mapping) else value))
     value = value.values if isinstance(value, TimedState) else value
@@ -29,19 +29,22 @@ def asks_for_gradients(value: Any) -> bool:
 
 
 def is_number(value: Any) -> bool:
-    """A real one, perhaps as an array or a tensor."""
-    if getattr(value, "ndim", None) == 0:
-        value = value.item()
+    """Whether `value` is one real number, which may be an array or a tensor of no dimensions."""
+    value = _plain(value)
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
 def _plain(value: Any) -> Any:
-    """An array of no dimensions as a number."""
-    return value.item() if isinstance(value, (Tensor, np.ndarray)) and not value.ndim else value
+    """An array of no dimensions as a Python number, and any other value unchanged."""
+    return value.item() if getattr(value, "ndim", None) == 0 else value
 
 
 class Parameters:
-    """`written` has the numbers as they were given, so that "1/Re" follows another Re."""
+    """The parameters of a problem by name: `written` numbers, `arrays` and `tables`.
+
+    A number stays as it was written, so that "1/Re" follows a new Re. The `symbolic` parameters
+    become `inputs`: symbols in the equations, whose values can be batched and differentiated.
+    """
 
     def __init__(
         self, given: Mapping[str, Any], domain: Mapping[str, Axis], symbolic: Collection[str] = ()
@@ -57,6 +60,7 @@ class Parameters:
         self._fixed = self._defined(NO_INPUTS) if symbolic else self._symbols
 
     def _defined(self, inputs: Inputs) -> dict[str, Any]:
+        """The SymPy symbol or function of each parameter that is no fixed number."""
         axes = tuple(self._domain.values())
         return (
             {n: inputs.number(n, len(axes)) for n in self.written if n in inputs.reference}
@@ -66,32 +70,33 @@ class Parameters:
 
     @property
     def names(self) -> list[str]:
+        """The names of all the parameters: numbers, fields and tables."""
         return [*self.written, *self.arrays, *self.tables]
 
     def digests(self) -> dict[str, str]:
-        """What tells its fields and tables from others."""
-        fields = {
-            n: digest(x) if isinstance(x, np.ndarray) else x.digest for n, x in self.arrays.items()
-        }
+        """A fingerprint of each field and table, by which a stored model recognises them."""
         tables = {n: f"table {digest(t.rows)}, beyond: {t.beyond}" for n, t in self.tables.items()}
-        return {name: f"array {own}" for name, own in fields.items()} | tables
+        return {
+            name: f"array {digest(x) if isinstance(x, np.ndarray) else x.digest}"
+            for name, x in self.arrays.items()
+        } | tables
 
     def tensor(self, name: str) -> Tensor:
-        """A value in the shape that it has as an input."""
+        """A parameter as a tensor: `(1,)` if a number, `(*points)` a field, `(row, 2)` a table."""
         if name in self.written:
             return torch.tensor([self.written[name]], dtype=torch.float64)
-        return torch.tensor(
-            np.asarray(self.arrays[name]) if name in self.arrays else self.tables[name].rows
-        )
+        values = self.arrays[name] if name in self.arrays else self.tables[name].rows
+        return torch.tensor(np.asarray(values))
 
     def require_known(self, names: Collection[str]) -> None:
+        """Raise `InputError` if any of `names` is not a parameter."""
         for name in names:
             if name not in self.names:
                 hint = suggest(name, self.names) if self.names else "This problem has none."
                 raise InputError(f"There is no parameter {name!r}. {hint}")
 
     def replaced(self, values: Mapping[str, Any], symbolic: Collection[str] = ()) -> "Parameters":
-        """A table may be given as its rows, or as a value for each of them."""
+        """A copy with other `values`. A table may be given as its rows, or a value for each."""
         self.require_known(values)
         given = self.written | self.arrays | self.tables | dict(values)
         for name in values.keys() & self.tables.keys():
@@ -100,17 +105,17 @@ class Parameters:
         return Parameters(given, self._domain, symbolic)
 
     def rows(self, name: str, value: Any) -> Any:
+        """New rows `(row, 2)` for the table `name`, from rows or from one value for each row."""
         knots = self.tables[name].rows[:, 0]
         if getattr(value, "shape", None) != knots.shape:
             return value
         return torch.stack([torch.tensor(knots), torch.as_tensor(value).cpu().double()], 1)
 
     def define(self, namespace: Namespace, fixed: bool = False) -> None:
-        """If they are `fixed`, the inputs are their reference values."""
+        """Define all parameters in `namespace`. If `fixed`, inputs have their reference values."""
         symbols = self._fixed if fixed else self._symbols
-        namespace.define_all(
-            "parameter", {n: x for n, x in self.written.items() if n not in symbols}
-        )
+        constants = {name: x for name, x in self.written.items() if name not in symbols}
+        namespace.define_all("parameter", constants)
         for name, symbol in symbols.items():
             if name in self.tables:
                 namespace.define_table(name, symbol)

@@ -11,80 +11,86 @@ from typing import Any
 import numpy as np
 
 from hybridflow.errors import InputError
+from hybridflow.io.state_files import FileFormat, FileRequest, named_format
 from hybridflow.parallel import blocks
-from hybridflow.parallel.decomposition import Decomposition
+from hybridflow.parallel.decomposition import SERIAL, Decomposition
 from hybridflow.parallel.halo import HaloRegion, window
 from hybridflow.problem.data.coefficients import read_data
 from hybridflow.problem.equations.algebra import TIME, coordinate
 from hybridflow.problem.equations.evaluation import evaluate
 from hybridflow.problem.equations.margins import margin
 from hybridflow.problem.equations.namespace import Namespace, source
-from hybridflow.problem.grid import Axis, digest
+from hybridflow.problem.grid import Axis, digest, label
 from hybridflow.support.types import Array, Points
 
-Level = Callable[[Array], Array]  # of places `(..., axis)`. It is above zero in the solid.
-_BISECTIONS = 40
-_MOST_SAMPLES = 2**24
+Level = Callable[[Array], Array]  # a level set function of places `(..., axis)`, positive inside
+_BISECTIONS = 40  # They find a surface to 1e-12 of a cell.
+_MOST_SAMPLES = 2**24  # points at which the solids' volume is sampled, to bound its cost
+_SAMPLES = (99, 7, 3)  # the most of them along a cell's side, in one, two and three dimensions
+_RINGING = 0.25  # by which a mask that was interpolated may leave the range from 0 to 1
+_BLUR = 0.3  # of a cell: the Gaussian's width that smooths a mask's steps, but keeps its shape
+_MOST_BLUR = 1.2  # pixels, which are enough to smooth those steps
+_NUDGE = 1e-10  # of the box: more than the round-off in a coordinate
 _FAR = 8  # cells, past which distances are not told apart
 _THIN = 3  # cells, for which a tip may go on past the last that the solid fills
 
 
 def mesh_of(lines: Sequence[Array]) -> Array:
-    """`(*points, axis)`."""
+    """The places `(*points, axis)` of the grid that has the coordinates `lines` along its axes."""
     return np.stack(np.meshgrid(*lines, indexing="ij"), -1)
 
 
-def nearest(marks: Array, own: HaloRegion) -> tuple[Array, Array]:
-    """For each cell of a window: how far the nearest marked one is, and its number, or its own."""
+def nearest(marks: Array, region: HaloRegion) -> tuple[Array, Array]:
+    """For each cell of a halo region, the distance to the nearest marked cell and its flat index.
+
+    Both have the shape of the mask `marks`. Distances are in cells, and at most 8. If no cell is
+    marked, each has its own index.
+    """
     from scipy.ndimage import distance_transform_edt
 
     numbers = np.arange(marks.size).reshape(marks.shape)
     if not marks.any():
         return np.full(marks.shape, float(_FAR)), numbers
-    widths = [(_FAR * wraps,) * 2 for wraps in own.wraps]
+    widths = [(_FAR * wraps,) * 2 for wraps in region.wraps]
     inner = tuple(slice(width, width + n) for (width, _), n in zip(widths, marks.shape))
-    distances, found = distance_transform_edt(~np.pad(marks, widths, "wrap"), return_indices=True)
-    return distances[inner].clip(max=_FAR), np.pad(numbers, widths, "wrap")[tuple(found)][inner]
+    distances, index = distance_transform_edt(~np.pad(marks, widths, "wrap"), return_indices=True)
+    return distances[inner].clip(max=_FAR), np.pad(numbers, widths, "wrap")[tuple(index)][inner]
 
 
-def _picture(name: str, path: Path, axes: Sequence[Axis]) -> Array:
-    """It covers the box, with the first axis to the right and the second upwards."""
-    from PIL import Image
-
-    if len(axes) != 2:
+def _picture(name: str, path: Path, file_format: FileFormat, domain: Mapping[str, Axis]) -> Array:
+    """The mask in a picture that covers the box, with the first axis across and the second up."""
+    if len(domain) != 2:
         raise InputError(f"The solid {name} is a picture, which needs a domain with two axes.")
     try:
-        with Image.open(path) as image:
-            is_deep = image.mode.startswith("I")
-            pixels = np.asarray(image if is_deep else image.convert("LA"), float)
+        mask = file_format.read(FileRequest(path, [name], domain, SERIAL))
     except OSError as error:
         raise InputError(f"The picture of the solid {name} cannot be read: {error}") from None
-    ink = 1 - pixels / 65535 if is_deep else (1 - pixels[..., 0] / 255) * pixels[..., 1] / 255
-    mask = ink[::-1].T
-    for number, axis in enumerate(axes):  # A periodic axis has its points at the cells' left ends.
-        mask = (mask + np.roll(mask, 1, number)) / 2 if axis.periodic else mask
+    for number, axis in enumerate(domain.values()):
+        if axis.periodic:  # Its points are at the pixels' left ends, and not at their centres.
+            mask = (mask + np.roll(mask, 1, number)) / 2
     return np.ascontiguousarray(mask)
 
 
 def _mask(name: str, value: Any, domain: Mapping[str, Axis]) -> Array:
-    """On a grid of any size. It is 1 in the solid."""
-    path = value.get("file") if isinstance(value, Mapping) else value
-    if isinstance(path, (str, Path)) and Path(path).suffix.lower() == ".png":
-        return _picture(name, Path(path), list(domain.values()))
+    """A solid's mask, 1 in it and 0 outside, from an array of any size, a function or a file."""
+    value = {"file": value} if isinstance(value, (str, Path)) else value
+    file_format = named_format(value.get("file")) if isinstance(value, Mapping) else None
+    if file_format and file_format.is_picture:
+        return _picture(name, Path(value["file"]), file_format, domain)
     if hasattr(value, "ndim") and not hasattr(value, "dims") and value.ndim == len(domain):
         mask = np.array(np.asarray(value), float)
     else:
         mask = read_data(name, value, domain)
-    if not (np.isfinite(mask).all() and mask.min() > -0.25 and mask.max() < 1.25):
+    if not (np.isfinite(mask).all() and mask.min() > -_RINGING and mask.max() < 1 + _RINGING):
         raise InputError(f"The mask of the solid {name} must be 1 in it, and 0 elsewhere.")
     return mask
 
 
 def _of_mask(mask: Array, axes: Sequence[Axis]) -> Level:
-    """Pixels that are finer than the grid are blurred, so that their steps add no area."""
+    """The level set function of a mask. It is blurred, so that its pixels' steps add no area."""
     from scipy.ndimage import gaussian_filter, map_coordinates  # slow to import, and rarely needed
 
-    widths = [min(1.2, 0.3 * n / axis.points) for n, axis in zip(mask.shape, axes)]
+    widths = [min(_MOST_BLUR, _BLUR * n / axis.points) for n, axis in zip(mask.shape, axes)]
     padded = gaussian_filter(mask, widths, mode=["wrap" if a.periodic else "nearest" for a in axes])
     for number, axis in enumerate(axes):
         margins = [(1, 1) if other == number else (0, 0) for other in range(len(axes))]
@@ -94,13 +100,14 @@ def _of_mask(mask: Array, axes: Sequence[Axis]) -> Level:
 
     def level(places: Array) -> Array:
         rows = (1 + (places - firsts) / widths_of_pixels).reshape(-1, len(axes)).T
-        found = map_coordinates(padded, rows, order=1, mode="nearest")
-        return np.asarray(found.reshape(places.shape[:-1]) - 0.5)
+        values = map_coordinates(padded, rows, order=1, mode="nearest")
+        return np.asarray(values.reshape(places.shape[:-1]) - 0.5)
 
     return level
 
 
 def _of_text(name: str, text: str, namespace: Namespace) -> Level:
+    """The level set function of a condition on the coordinates, such as "x^2 + y^2 < 1"."""
     parsed = source(text, f"the solid '{name}'")
     value = margin(namespace, parsed.sides[0], parsed, 'A solid is a comparison, like "x < y^2".')
     expr = getattr(value.flat[0], "pointwise", None)
@@ -115,17 +122,17 @@ def _of_text(name: str, text: str, namespace: Namespace) -> Level:
 
 
 class Solids:
-    """Some shapes in a box. Each holds its own surface. `namespace` has the problem's names."""
+    """The solid bodies in a box, numbered in the order of their `names`.
+
+    Each is `given` as a condition on the coordinates, a mask or a file. A point on a surface counts
+    as solid. `namespace` has the names that a condition may use.
+    """
 
     def __init__(
         self, given: Mapping[str, Any], domain: Mapping[str, Axis], namespace: Namespace
     ) -> None:
         self.names, self.axes = list(given), tuple(domain.values())
-        self.texts = {
-            name: text
-            for name, text in given.items()
-            if isinstance(text, str) and not text.lower().endswith(".png")
-        }
+        self.texts = {n: x for n, x in given.items() if isinstance(x, str) and not named_format(x)}
         self.masks = {n: _mask(n, x, domain) for n, x in given.items() if n not in self.texts}
         self._levels = [
             _of_mask(self.masks[n], self.axes) if n in self.masks else _of_text(n, x, namespace)
@@ -143,69 +150,76 @@ class Solids:
         return len(self.names)
 
     def on(self, points: Points) -> "Solids":
-        """With another target grid."""
+        """The same solids, with a target grid of `points`."""
         other = copy.copy(self)
         other.points = points
         return other
 
     def fluid_share(self) -> float:
-        """Of the box."""
+        """The share of the box's volume outside all solids, by sampling on a fine grid."""
         most = int((_MOST_SAMPLES / math.prod(self.points)) ** (1 / len(self.axes)))
-        points = tuple(max(1, min(most, (99, 7, 3)[len(self.axes) - 1])) * n for n in self.points)
+        points = tuple(max(1, min(most, _SAMPLES[len(self.axes) - 1])) * n for n in self.points)
         return 1 - self._count(points) / math.prod(points)
 
     def _count(self, points: Points, among: Sequence[int] | None = None) -> int:
-        """The points of a grid that solids hold. It never has all of them at once."""
-        first, *rest = self.centres(points)
-        slabs = (mesh_of([first[rows], *rest]) for rows in blocks.slabs(points))
+        """How many points of a grid lie in the solids `among`. It counts in slabs, for memory."""
+        first, *others = self.centres(points)
+        slabs = (mesh_of([first[rows], *others]) for rows in blocks.slabs(points))
         return sum(int((self.which(places, among) >= 0).sum()) for places in slabs)
 
     def describe(self) -> dict[str, str]:
+        """The condition of each solid, or a fingerprint of its mask, by name."""
         return {n: self.texts.get(n) or f"mask {digest(self.masks[n])}" for n in self.names}
 
-    def shortest(self, gaps: Array) -> Array:
-        """Displacements `(..., axis)`, the short way round a periodic axis."""
-        return np.asarray(gaps - self._periodic * np.round(gaps / self._lengths) * self._lengths)
+    def shortest(self, steps: Array) -> Array:
+        """The displacements `steps`, `(..., axis)`, taken the short way round periodic axes."""
+        return np.asarray(steps - self._periodic * np.round(steps / self._lengths) * self._lengths)
 
     def _level(self, solid: int, places: Array) -> Array:
         wrapped = np.where(self._periodic, self._low + (places - self._low) % self._lengths, places)
         return self._levels[solid](wrapped)
 
     def which(self, places: Array, among: Sequence[int] | None = None) -> Array:
-        """The first solid that holds each place, or else -1."""
-        found, nudge = np.full(places.shape[:-1], -1), 1e-10 * self._lengths
+        """For each of `places`, `(..., axis)`, the number of the first solid there, or else -1."""
+        numbers = np.full(places.shape[:-1], -1)
+        nudge = _NUDGE * self._lengths
         for solid in reversed(range(len(self)) if among is None else among):
             # Round-off must not decide on which side of a flat surface a point of the grid lies.
             level = np.maximum(*(self._level(solid, places + x) for x in (nudge, -nudge)))
-            found[level >= 0] = solid
-        return found
+            numbers[level >= 0] = solid
+        return numbers
 
     def centres(self, points: Points) -> list[Array]:
+        """The coordinates along each axis of the cell centres of a grid of `points`."""
         return [axis.coordinates(n) for axis, n in zip(self.axes, points)]
 
     def _window(self, decomp: Decomposition, points: Points, margin: int) -> HaloRegion:
         return window(decomp, points, tuple(axis.periodic for axis in self.axes), margin, margin)
 
-    def _on_window(self, own: HaloRegion) -> Array:
-        """`which`, at the centres of its cells."""
-        return self.which(mesh_of(own.own_lines(self.centres(own.points))))
+    def _on_window(self, region: HaloRegion) -> Array:
+        """The number of the solid at the centre of each cell of a halo region, or else -1."""
+        return self.which(mesh_of(region.own_lines(self.centres(region.points))))
 
     def inside(self, decomp: Decomposition, points: Points | None = None) -> Array:
-        """Marks the points of a rank's block, by default of the target grid."""
+        """A mask `(*block)` of this rank's points in solids, by default on the target grid."""
         return np.asarray(self.on_window(self._window(decomp, points or self.points, 0)) >= 0)
 
     def covered_walls(self) -> set[tuple[int, int]]:
-        """The axis and the side of each that no fluid touches."""
-        found = set()
+        """The `(axis, side)` of each wall of the box that lies wholly in solids."""
+        covered = set()
         for number, side in itertools.product(range(len(self.axes)), (0, 1)):
             lines = [axis.coordinates() for axis in self.axes]
             lines[number] = np.array([self.axes[number].bounds[side]])
             if not self.axes[number].periodic and (self.which(mesh_of(lines)) >= 0).all():
-                found.add((number, side))
-        return found
+                covered.add((number, side))
+        return covered
 
     def crossings(self, fluid: Array, solid: Array, among: Sequence[int] | None = None) -> Array:
-        """How far along each line, from a place in the fluid to one in a solid, the surface is."""
+        """Where segments cross a solid's surface, as shares `(segment,)` of their lengths.
+
+        They run from the places `fluid` to the places `solid`, both `(segment, axis)`. The
+        crossings are found by bisection.
+        """
         share, step = np.full(len(fluid), 0.5), 0.25
         for _ in range(_BISECTIONS if len(fluid) else 0):
             is_past = self.which(fluid + share[:, None] * (solid - fluid), among) >= 0
@@ -213,12 +227,14 @@ class Solids:
         return share
 
     def normals(self, solid: int, places: Array) -> Array:
+        """Unit normals `(..., axis)` into a solid, from centred differences of its level set."""
         steps = np.diag(0.1 * self._lengths / self.points)
         rises = [self._level(solid, places + x) - self._level(solid, places - x) for x in steps]
         slopes = np.stack(rises, -1) / steps.diagonal()
         return np.asarray(slopes / (np.linalg.norm(slopes, axis=-1, keepdims=True) + 1e-300))
 
     def check(self) -> None:
+        """Raise `InputError` if the solids fill the box, or if one holds no point of the grid."""
         if self._count(self.points) == math.prod(self.points):
             raise InputError("The solids fill the whole box. Check the direction of each '<'.")
         for solid, name in enumerate(self.names):
@@ -231,36 +247,37 @@ class Solids:
     def thin_parts(
         self, decomp: Decomposition, points: Points, names: Sequence[str]
     ) -> Iterator[str]:
-        """A sentence for each solid that a grid cannot hold all of. `names` are the axes'."""
+        """A warning for each solid that is thinner somewhere than a cell of a grid of `points`.
+
+        A part is thin if a morphological opening by one cell removes it. `names` are the axes'.
+        """
         if not self.names:
             return
         from scipy import ndimage
 
         parts = 5 if len(points) < 3 else 3  # of a cell, along each axis
-        own = self._window(decomp, tuple(parts * n for n in points), (_THIN + 1) * parts)
-        which, lines = self._on_window(own), decomp.own_lines(self.centres(own.points))
+        region = self._window(decomp, tuple(parts * n for n in points), (_THIN + 1) * parts)
+        which, lines = self._on_window(region), decomp.own_lines(self.centres(region.points))
         modes = ["wrap" if axis.periodic else "nearest" for axis in self.axes]
         for solid, name in enumerate(self.names):
             core = ndimage.minimum_filter(which >= 0, parts, mode=modes)
             near = ndimage.maximum_filter(core, (2 * _THIN + 1) * parts, mode=modes)
-            thin = np.argwhere(own.crop((which == solid) & ~near))
+            thin = np.argwhere(region.crop((which == solid) & ~near))
             if decomp.anywhere(len(thin)):
                 first = [x[k] for x, k in zip(lines, thin[0])] if len(thin) else [0] * len(lines)
-                found = decomp.of_best(min(len(thin), 1), first)
-                place = ", ".join(f"{n} = {x:.3g}" for n, x in zip(names, found))
+                where = decomp.of_best(min(len(thin), 1), first)
+                place = ", ".join(f"{n} = {x:.3g}" for n, x in zip(names, where))
                 yield (
-                    f"The solid {name} is thinner than a cell near {place}, on "
-                    f"{' x '.join(map(str, points))} points, so it may leak there. Thicken it, or "
-                    "add points."
+                    f"The solid {name} is thinner than a cell near {place}, on {label(points)} "
+                    "points, so it may leak there. Thicken it, or add points."
                 )
 
     def filled(self, decomp: Decomposition, values: Array) -> Array:
-        """With the nearest value outside, wherever `(..., *block)` is not finite in a solid."""
+        """`values`, `(..., *block)`, with the nearest fluid value for any NaN in a solid."""
         if not self.names or decomp.everywhere(np.isfinite(values).all()):
             return values
-        own = self._window(decomp, self.points, _FAR)
-        inside, rows = self.on_window(own) >= 0, own.widen(values)
-        found = rows.reshape(*values.shape[: -inside.ndim], -1)[..., nearest(~inside, own)[1]]
-        return np.where(
-            self.inside(decomp) & ~np.isfinite(values), np.nan_to_num(own.crop(found)), values
-        )
+        region = self._window(decomp, self.points, _FAR)
+        _, donors = nearest(self.on_window(region) < 0, region)
+        rows = region.widen(values).reshape(*values.shape[: -donors.ndim], -1)
+        is_missing = self.inside(decomp) & ~np.isfinite(values)
+        return np.where(is_missing, np.nan_to_num(region.crop(rows[..., donors])), values)

@@ -44,7 +44,7 @@ def test_a_block_of_an_archive(save, order, tmp_path):
 
 @pytest.mark.parametrize("rows", [slice(0), slice(8), slice(40, 41), slice(45, 90)])
 def test_a_scan_in_slabs_sees_what_the_whole_shows(rows, monkeypatch):
-    monkeypatch.setattr(blocks, "_SLAB", 8 * 70)
+    monkeypatch.setattr(blocks, "_SLAB_VALUES", 8 * 70)
     values = np.outer(np.sin(2 * np.pi * AXES[0].coordinates()), AXES[1].coordinates())
     values[rows] += 1
     field = FileField(Mapped(values), AXES)

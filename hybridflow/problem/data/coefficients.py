@@ -19,16 +19,16 @@ from hybridflow.problem.data.state_reader import Reader
 from hybridflow.problem.equations.algebra import Expr, coordinate
 from hybridflow.problem.equations.inputs import NO_INPUTS, Data, Input, Inputs
 from hybridflow.problem.equations.tables import Table
-from hybridflow.problem.grid import Axis, holds_jump
+from hybridflow.problem.grid import Axis, coordinates_of, holds_jump
 from hybridflow.problem.interpolation import dense, interpolation
 from hybridflow.support.tensors import library, times
 from hybridflow.support.types import Array, Points
 
-TABLE_KEYS = ("table", "beyond", "column")
+TABLE_KEYS = ("table", "beyond", "column")  # of a value such as {"table": "power.csv"}
 
 
 def table_of(name: str, value: object) -> Table | None:
-    """If the parameter is one."""
+    """The `Table` that the value of the parameter `name` is or describes, or else None."""
     if not (isinstance(value, Mapping) and "table" in value):
         return value if isinstance(value, Table) else None
     for key in value.keys() - set(TABLE_KEYS):
@@ -40,70 +40,71 @@ def table_of(name: str, value: object) -> Table | None:
 
 
 def is_data(value: object) -> bool:
-    return (
-        callable(value)
-        or isinstance(value, (Mapping, Path, list, tuple))
-        or bool(getattr(value, "ndim", 0))
-    )
+    """Whether a parameter's value is a field or a table, and not a number or an expression."""
+    is_array = bool(getattr(value, "ndim", 0))
+    return is_array or callable(value) or isinstance(value, (Mapping, Path, list, tuple))
 
 
 def read_data(name: str, value: Any, domain: Mapping[str, Axis]) -> Array:
-    """The values of a parameter on the target grid."""
+    """The values `(*points)` on the target grid of a parameter: an array, a function or a file."""
     values = {name: {"file": value} if isinstance(value, Path) else value}
-    coordinates = {axis: own.coordinates() for axis, own in domain.items()}
-    reader = Reader(
-        SERIAL, {name: ()}, coordinates, [a.periodic for a in domain.values()], role="parameter"
-    )
-    found = reader.read_timed(values, lambda _, snapshot: snapshot.values).values
-    if len(found) > 1:
+    periodic = [axis.periodic for axis in domain.values()]
+    reader = Reader(SERIAL, {name: ()}, coordinates_of(domain), periodic, role="parameter")
+    batch = reader.read_timed(values, lambda _, snapshot: snapshot.values).values
+    if len(batch) > 1:
         raise InputError(f"The parameter {name} must have the grid's shape, {reader.points}.")
-    return found[0, 0].numpy()
+    return batch[0, 0].numpy()
 
 
 def open_data(name: str, value: Any, domain: Mapping[str, Axis]) -> Array | FileField:
-    """The same, but that under MPI a file's stay in it."""
-    found = in_file(name, value, domain) if launched_ranks() > 1 and len(domain) > 1 else None
-    return found or read_data(name, value, domain)
+    """The values of a parameter on the target grid. Under MPI, those of a file stay in it."""
+    lazy = in_file(name, value, domain) if launched_ranks() > 1 and len(domain) > 1 else None
+    return lazy or read_data(name, value, domain)
 
 
 @dataclass(frozen=True)
 class Noise:
-    """Standard normal values on a grid. Ranks draw them in slabs, so that none holds them all."""
+    """Seeded standard normal values on a grid. Ranks draw them `in_slabs`, to save memory."""
 
     seed: int
     points: Points
-    small: bool
+    in_slabs: bool
     jumps = False
 
     def parts(self, weights: Sequence[Any]) -> Iterator[tuple[Array, list[Any]]]:
-        """As a `FileField`'s."""
+        """Slabs of the noise, each with the columns of `weights`, a matrix per axis, for it."""
         random = np.random.default_rng(self.seed)
-        if not self.small:
+        if not self.in_slabs:
             yield random.standard_normal(self.points), list(weights)
             return
-        first, rest = dense(weights[0]), weights[1:]
+        first = dense(weights[0])
         for rows in blocks.slabs(self.points):
             slab = random.standard_normal((rows.stop - rows.start, *self.points[1:]))
-            yield slab, [first[:, rows], *rest]
+            yield slab, [first[:, rows], *weights[1:]]
 
 
 def _contracted(values: Any, weights: Sequence[Any], scattered: bool) -> Any:
-    first, *rest = weights
+    """`values` on a grid, with one matrix of `weights` applied along each axis.
+
+    If the places are `scattered`, row p of every matrix belongs to place p, and the result is
+    `(place,)`. Otherwise the rows span a mesh, which is the result's shape.
+    """
+    first, *others = weights
     if scattered:
         values = times(first, values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
-        for matrix in rest:
+        for matrix in others:
             weight = library(values).asarray(dense(matrix))
             values = library(values).einsum("pi...,pi->p...", values, weight)
         return values
     for axis, matrix in reversed(list(enumerate(weights))):
         lines = values.swapaxes(axis, 0)
-        found = times(matrix, lines.reshape(len(lines), -1))
-        values = found.reshape(matrix.shape[0], *lines.shape[1:]).swapaxes(0, axis)
+        product = times(matrix, lines.reshape(len(lines), -1))
+        values = product.reshape(matrix.shape[0], *lines.shape[1:]).swapaxes(0, axis)
     return values
 
 
 def _remembering(sample: Callable[..., Array]) -> Callable[..., Array]:
-    """Its last result, so that an output does not read the file anew at each write."""
+    """`sample` with its last result cached, so that outputs do not read a file at each write."""
 
     @functools.lru_cache(1)
     def kept(*places: tuple[Points, bytes]) -> Array:
@@ -119,7 +120,11 @@ def as_function(
     order: Sequence[int] = (),
     inputs: Inputs = NO_INPUTS,
 ) -> Expr:
-    """Smooth values are interpolated. Values that jump are constant in each cell."""
+    """A SymPy function of the coordinates that takes `values`, `(*points)`, on the grid of `axes`.
+
+    Smooth values are interpolated, and `order` asks for a derivative along each axis. Values that
+    jump are constant in each cell. If `name` is one of the `inputs`, the function follows it.
+    """
     jumps = not order and (
         holds_jump(SERIAL, values, axes) if isinstance(values, np.ndarray) else values.jumps
     )
@@ -132,22 +137,18 @@ def as_function(
         shapes = [x.shape for x in places]
         scattered = len(set(shapes)) == 1 and places[0].size > 0  # and not a mesh
         parts = data.parts(weights) if isinstance(data, (Noise, FileField)) else [(data, weights)]
-        result = functools.reduce(
-            operator.add, (_contracted(x, own, scattered) for x, own in parts)
-        )
+        result = functools.reduce(operator.add, (_contracted(x, w, scattered) for x, w in parts))
         return result.reshape(shapes[0]) if scattered else result
 
-    derivatives: dict[tuple[Expr, bool], Expr] = {}
+    @functools.cache
+    def differentiated(higher: tuple[int, ...], is_input: bool) -> Expr:
+        return as_function(name, values, axes, higher, inputs if is_input else NO_INPUTS)
 
     def derivative(self: Expr, symbol: Expr) -> Expr:
         if symbol not in self.args or jumps:
             return sympy.S.Zero
-        higher = [n + (place == symbol) for n, place in zip(order, self.args)]
-        if (key := (symbol, isinstance(self, Input))) not in derivatives:
-            derivatives[key] = as_function(
-                name, values, axes, higher, inputs if key[1] else NO_INPUTS
-            )
-        return derivatives[key]
+        higher = tuple(n + (place == symbol) for n, place in zip(order, self.args))
+        return differentiated(higher, isinstance(self, Input))
 
     sampled: Callable[..., Any] = functools.partial(interpolated, values)
     sample = staticmethod(_remembering(sampled) if isinstance(values, FileField) else sampled)
