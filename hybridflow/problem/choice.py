@@ -1,175 +1,108 @@
-"""Picks a problem's discretisation. No other module names one."""
+"""The table of discretisations, and the choice of one for a problem.
 
-import contextlib
+Each row says what a discretisation takes, and which problems call for it. The built-in rows lie
+beside their backends. A new discretisation is a subclass of `Discretisation` and one row:
 
-from hybridflow.backends.finite_volume.explicit.space import FluxSpace
-from hybridflow.backends.finite_volume.godunov.problem import is_called_for, is_nearly_dry
-from hybridflow.backends.finite_volume.godunov.space import GodunovSpace
-from hybridflow.backends.finite_volume.terms import summands
-from hybridflow.backends.spectral.fourier.mirror import CHEBYSHEV, mirror
-from hybridflow.backends.spectral.fourier.space import SeriesSpace
-from hybridflow.backends.spectral.legendre.space import PolynomialSpace
-from hybridflow.errors import InputError, NotDistributedError, UnsupportedError
-from hybridflow.problem.discretisation import TWO_WALLED_AXES, Discretisation, Statement
-from hybridflow.problem.equations.algebra import TIME, Derivative, has_jump, is_linear, jets
-from hybridflow.problem.equations.inputs import MustBeFixed, at_reference, require_fixed
-from hybridflow.problem.equations.walls import as_mirror
-from hybridflow.problem.equations.waves import is_inviscid
-from hybridflow.problem.grid import holds_jump, walls_of
+    register(Candidate("wavelets", WaveletSpace))
+"""
 
-DISCRETISATIONS = ("auto", "series", "flux", "polynomial")
-SCHEMES = ("auto", "godunov", "lines", "implicit")  # of the flux form
+import functools
+import importlib
+from collections.abc import Callable, Collection
+from typing import NamedTuple
+
+from hybridflow.errors import InputError, UnsupportedError
+from hybridflow.problem.discretisation import Discretisation, Statement
+
 # What spectral solvers and the first release's models use on uniform axes, and what shocks need.
 SMOOTH, FOR_SHOCKS = "series", "flux"
+ASKED, SCHEME_ASKED = "it was asked for", "its scheme was asked for"
+CHEBYSHEV_ONLY = 'The polynomial discretisation is that of an axis with spacing = "chebyshev".'
+_BUILT_IN = ("hybridflow.backends.finite_volume.choices", "hybridflow.backends.spectral.choices")
+
+Verdict = Callable[[Statement], str | None]  # gives a clause that can follow "because", or None
 
 
-def jumps(statement: Statement) -> str | None:
-    """What jumps, if a series would ring at it or lose its derivative."""
-    pde, axes = statement.pde, list(statement.domain.values())
-    terms = (term for expr in pde.all_nested for term in summands(expr))
-    if any(term.has(Derivative) and has_jump(term) for term in terms):
-        return "a coefficient jumps"
-    if is_inviscid(pde) and any(
-        holds_jump(statement.decomp, x, axes) for x in statement.initial[0].numpy()
-    ):
-        return "waves carry a jump in the initial state"
-    return None
+class Candidate(NamedTuple):
+    """A row of the table of discretisations. The defaults suit one that is only chosen by name.
+
+    Attributes:
+        name: What `discretisation=` calls it, in lower case and with hyphens. It is also the
+            `name` of the space that is built. Several rows may share one.
+        build: Makes the space. It raises `UnsupportedError` for a problem that it cannot solve.
+        order: Rows are tried from the lowest. The built-in ones have 10 to 60.
+        schemes: The values of `scheme=` that it serves. With none, `scheme=` is ignored.
+        takes: Which of "solids", "newton" (see `Pde.needs_newton`) and "chebyshev" it handles.
+        reason: Why a problem calls for this row, or None if it does not.
+        obstacle: Why such a problem should go to a later row after all, or None.
+        flaw: Why it gives a wrong answer to a problem on which it was forced, or None.
+    """
+
+    name: str
+    build: Callable[[Statement], Discretisation]
+    order: float = 0
+    schemes: Collection[str] = ()
+    takes: Collection[str] = ()
+    reason: Verdict = lambda statement: None if statement.discretisation == "auto" else ASKED
+    obstacle: Verdict = lambda statement: None
+    flaw: Verdict = lambda statement: None
 
 
-def _flux(statement: Statement) -> Discretisation:
-    if statement.scheme == "godunov":
-        return GodunovSpace(statement)
-    if statement.scheme == "auto" and is_called_for(statement):
-        with contextlib.suppress(UnsupportedError):
-            return GodunovSpace(statement)
-    return FluxSpace(statement)
+_registered: list[Candidate] = []
 
 
-def _series(statement: Statement) -> SeriesSpace:
-    pde, domain, bounds = statement.pde, statement.domain, walls_of(statement.domain)
-    if len(statement.decomp.cuts) == len(domain):
-        raise NotDistributedError("a series needs an axis that is not cut")
-    pde.require_fixed_operators()
-    require_fixed(*(condition.expr for condition in pde.conditions))
-    if pde.conditions and (zero := [n for n, x in pde.inputs.reference.items() if not x.any()]):
-        raise MustBeFixed(*zero)  # Their terms may break a wall's symmetry, and do not show it.
-    images = {(image[0], *c[:2]) for c in pde.conditions if (image := as_mirror(c))}
-    if len(images) < 2 * pde.size * sum(map(bool, bounds)) or len(images) < len(pde.conditions):
-        statement.with_settled_conditions()  # It names what is missing or too much.
-    mirrored = mirror(pde, list(domain), bounds)
-    return SeriesSpace(statement, mirrored)
+def register(*rows: Candidate) -> None:
+    """Add rows to the table of discretisations, for all problems that are made afterwards."""
+    _registered.extend(rows)
 
 
-def _implicit(statement: Statement) -> Discretisation:
-    from hybridflow.backends.finite_volume.implicit.space import ImplicitSpace
-
-    return ImplicitSpace(statement)
-
-
-def _cut(statement: Statement) -> Discretisation:
-    from hybridflow.backends.finite_volume.cut.space import CutSpace
-
-    require_fixed(*statement.pde.expressions)
-    if statement.pde.terms and is_inviscid(statement.pde) and is_nearly_dry(statement):
-        raise UnsupportedError(
-            "Water with a shore takes no solids. Raise the bed there, or keep the water deep."
-        )
-    return CutSpace(statement)
+def table() -> list[Candidate]:
+    """All rows of the table of discretisations, in the order in which they are tried."""
+    for module in _BUILT_IN:  # Importing it registers its rows.
+        importlib.import_module(module)
+    return sorted(_registered, key=lambda row: row.order)
 
 
-def discretise(statement: Statement, wanted: str) -> tuple[Discretisation, str]:
-    """The space, and why it was chosen."""
-    pde, is_uniform = statement.pde, all(a.spacing == "uniform" for a in statement.domain.values())
-    may_cut = wanted in ("auto", FOR_SHOCKS) and statement.scheme != "godunov" and is_uniform
-    if statement.solids and not may_cut:
-        raise UnsupportedError(
+def row_named(name: str) -> Candidate:
+    """The first row of the table for the discretisation `name`."""
+    return next(row for row in table() if row.name == name)
+
+
+def needs_of(statement: Statement) -> dict[str, InputError]:
+    """What a row must take to solve a problem, each with the error for when no row is left."""
+    needs: dict[str, InputError] = {}
+    if statement.solids:
+        needs["solids"] = UnsupportedError(
             "Solids need the flux form, and not its Godunov scheme. Leave those choices to us."
         )
-    if statement.solids:
-        return _cut(statement), "there are solids"
-    if not (may_cut and pde.multipliers and _is_flow(statement)):
-        return _in_box(statement, wanted)
-    if wanted == "auto" == statement.scheme:
-        with contextlib.suppress(InputError):
-            return _in_box(statement, wanted)
-    return _cut(statement), "the flow is enclosed by walls that are no mirrors"
-
-
-def _is_flow(statement: Statement) -> bool:
-    from hybridflow.backends.finite_volume.cut.flow import flow_of
-
-    return flow_of(statement.pde.mapped(at_reference)) is not None
-
-
-def _in_box(statement: Statement, wanted: str) -> tuple[Discretisation, str]:
-    pde, reason = statement.pde, statement.pde.needs_newton
-    is_free = wanted in ("auto", FOR_SHOCKS) and statement.scheme in ("auto", "implicit")
-    if reason and not is_free:
-        raise UnsupportedError(
+    if reason := statement.pde.needs_newton:
+        needs["newton"] = UnsupportedError(
             f"Only the implicit scheme takes this problem, since {reason}. Leave the "
             "discretisation and the scheme to us."
         )
-    if is_free and (reason or statement.scheme == "implicit"):
-        return _implicit(statement), reason or "its scheme was asked for"
-    try:
-        return _without_newton(statement, wanted)
-    except UnsupportedError:
-        if not is_free or pde.multipliers or all(is_linear(c.expr) for c in pde.conditions):
-            raise
-        return _implicit(statement), "a wall condition is nonlinear"
+    if statement.has_chebyshev_axis:
+        needs["chebyshev"] = InputError(CHEBYSHEV_ONLY)
+    return needs
 
 
-def _without_newton(statement: Statement, wanted: str) -> tuple[Discretisation, str]:
-    pde, asked = statement.pde, "it was asked for"
-    chebyshev = any(axis.spacing == "chebyshev" for axis in statement.domain.values())
-    if wanted != "auto" and chebyshev != (wanted == "polynomial"):
-        raise InputError(
-            'The polynomial discretisation is that of an axis with spacing = "chebyshev".'
-        )
-    if chebyshev:
-        return PolynomialSpace(statement), "an axis has chebyshev points"
-    if wanted != "auto":
-        return (_series if wanted == "series" else _flux)(statement), asked
-    if pde.multipliers or pde.mass:
-        try:
-            series = _series(statement)
-        except UnsupportedError as error:
-            walled = sum(not axis.periodic for axis in statement.domain.values())
-            cause = str(error).removesuffix(CHEBYSHEV).strip()
-            raise UnsupportedError(
-                f"{cause} {TWO_WALLED_AXES if walled > 1 else CHEBYSHEV}"
-            ) from None
-        if series.pde.lossy:
-            raise UnsupportedError(
-                "Beside a constraint or a mixed time derivative, the derivative of a coefficient "
-                "that jumps would be dropped. Smooth it over a few cells, with tanh."
-            )
-        return series, "there is a constraint or a mixed time derivative"
-    reason = "upwinding is on" if statement.upwinding == "on" else jumps(statement)
-    if reason is None and statement.scheme != "auto":
-        reason = "its scheme was asked for"
-    if pde.terms and is_inviscid(pde) and is_nearly_dry(statement):
-        reason = "the water has a shore"
-    if reason is None:
-        try:
-            series = _series(statement)
-        except UnsupportedError as error:
-            reason = str(error).removesuffix(CHEBYSHEV).strip(" .")
-            reason = reason[0].lower() + reason[1:]
-        else:
-            if not series.pde.unmirrored:
-                return series, "the problem is smooth, and periodic or symmetric in its walls"
-            reason = series.pde.unmirrored[0]
-    return _flux(statement), reason
+def discretise(statement: Statement) -> tuple[Discretisation, str]:
+    """The discretisation of a problem, and the reason why it was chosen.
 
-
-def flaw_of_series(statement: Statement) -> str | None:
-    """Why a series gives this problem a wrong answer, if it does."""
-    mirrored = mirror(statement.pde, list(statement.domain), walls_of(statement.domain))
-    split = [t for t in statement.pde.terms if any(t.order) and t not in mirrored.terms]
-    if (
-        any(len(t.expr.free_symbols - {TIME}) > len(jets(t.expr)) for t in split)
-        and mirrored.unmirrored
-    ):
-        return jumps(statement) or "a flux with a varying coefficient is not conserved"
-    return jumps(statement)
+    Of the rows that fit the user's choices, take what the problem needs and give a reason, the
+    first with no obstacle is built. The last is built in any case, so its error names the cause.
+    """
+    needs = needs_of(statement)
+    ask = functools.cache(lambda verdict: verdict(statement))  # Rows may share a reason.
+    rows = [
+        row
+        for row in table()
+        if statement.discretisation in ("auto", row.name)
+        and (not row.schemes or statement.scheme in ("auto", *row.schemes))
+        and needs.keys() <= set(row.takes)
+        and ask(row.reason)
+    ]
+    if not rows:
+        declined = f"The discretisation {statement.discretisation} does not take this problem."
+        raise next(iter(needs.values()), UnsupportedError(declined))
+    chosen = next((row for row in rows[:-1] if not row.obstacle(statement)), rows[-1])
+    return chosen.build(statement), ask(chosen.reason)

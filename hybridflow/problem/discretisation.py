@@ -1,6 +1,7 @@
-"""What a discretisation of equations in text gives, beyond being a `Space`."""
+"""The base class of the discretisations of equations in text, and the problem as they get it."""
 
 import dataclasses
+import functools
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
@@ -16,6 +17,7 @@ from hybridflow.errors import UnsupportedError
 from hybridflow.method.space import Rewrite, Space
 from hybridflow.parallel import blocks
 from hybridflow.parallel.decomposition import Decomposition
+from hybridflow.parallel.padding import Edge, Padding
 from hybridflow.problem.equations.algebra import TIME, Expr, Jet, Order, jets, plus
 from hybridflow.problem.equations.counting import settle_conditions
 from hybridflow.problem.equations.evaluation import evaluate, hoist, on_mesh, places
@@ -24,12 +26,13 @@ from hybridflow.problem.equations.pde import Linear, Pde, Term
 from hybridflow.problem.equations.timeline import DataTimeline
 from hybridflow.problem.equations.walls import is_open
 from hybridflow.problem.equations.waves import is_inviscid
-from hybridflow.problem.grid import Axis, resized, walls_of
+from hybridflow.problem.grid import Axis, holds_jump, walls_of
 from hybridflow.problem.growth import growing_points
 from hybridflow.problem.solids import Solids
 from hybridflow.support.channels import Fields, Operator
 from hybridflow.support.types import Array, Points
-from hybridflow.timestepping.control import Advance
+from hybridflow.timestepping.control import Advance, Solver
+from hybridflow.timestepping.integrators import etdrk4
 
 TWO_WALLED_AXES = (
     "With walls on two axes, a mixed time derivative, or any constraint but 'div(u) = 0', takes "
@@ -54,21 +57,42 @@ class Blueprint:
 
 @dataclass(frozen=True)
 class Statement:
-    """A problem as a discretisation takes it."""
+    """A problem as a discretisation gets it: its equations, box, start and the user's choices."""
 
     pde: Pde
     domain: Mapping[str, Axis]
     fields: Fields
     decomp: Decomposition
     timeline: DataTimeline
-    initial: Tensor
-    start: float  # its time
-    positive: Sequence[bool]  # for each channel
+    initial: Tensor  # `(1, channel, *block)`, on this rank's block of the target grid
+    start: float  # the time of `initial`
+    positive: Sequence[bool]  # for each channel, whether it must not fall below zero
     solids: Solids
     upwinding: str = "auto"
     scheme: str = "auto"
+    discretisation: str = "auto"
+
+    @property
+    def has_chebyshev_axis(self) -> bool:
+        """Whether any axis of the domain has Chebyshev points."""
+        return any(axis.spacing == "chebyshev" for axis in self.domain.values())
+
+    @property
+    def is_constrained(self) -> bool:
+        """Whether the equations hold a constraint, as div(u) = 0, or a mixed time derivative."""
+        return bool(self.pde.multipliers or self.pde.mass)
+
+    def starts_rough(self) -> bool:
+        """Whether any channel of the initial state has a jump."""
+        axes = list(self.domain.values())
+        return any(holds_jump(self.decomp, x, axes) for x in self.initial[0].numpy())
 
     def with_settled_conditions(self, uncounted: Container[tuple[int, int]] = ()) -> Pde:
+        """The equations, with each wall condition assigned to the field that it determines.
+
+        Raises `InputError` if a wall has too few or too many conditions for the initial state.
+        The walls `(axis, side)` in `uncounted` are exempt from that.
+        """
         lines = [axis.coordinates() for axis in self.domain.values()]
         sketch, grid = blocks.sketch(self.decomp, self.initial, lines)
         names, bounds = list(self.domain), walls_of(self.domain)
@@ -78,14 +102,17 @@ class Statement:
         return dataclasses.replace(self.pde, conditions=conditions)
 
     def with_open_ends(self) -> Pde:
-        """The same, but every field of a wave keeps its slope of zero there, or it is reflected."""
+        """The equations with settled wall conditions, where an open end keeps all of its own.
+
+        At an open end every field of a wave has a slope of zero. Dropping one would reflect it.
+        """
         pde = self.pde
         walls = {c[:2] for c in pde.conditions} if is_inviscid(pde) and pde.size > 1 else set()
         return self.with_settled_conditions({wall for wall in walls if is_open(pde, *wall)})
 
 
 class Surface(NamedTuple):
-    """For each piece of a solid's surface: the values of some symbols, and its area."""
+    """The patches of a solid's surface: the `values` of some symbols on each, and their `areas`."""
 
     values: dict[Expr, Array]
     areas: Array
@@ -102,65 +129,93 @@ UNTUNED = Tuning()
 
 
 class Discretisation(Space):
-    """Each solver raises `UnsupportedError` where it would be wrong, and names one that is not."""
+    """A `Space` for equations in text, which is built from a `Statement`.
 
-    name: str
+    A subclass sets `name`, and defines `system`, `resample` and `jet_values`. The solver of its
+    `backend` then steps that system by ETDRK4, and other backends refuse it. A row in the table of
+    `hybridflow.problem.choice` lets a `Problem` choose it.
+    """
+
+    name: str  # as in its row of the table
     scheme = "auto"  # in time and space, where it has more than one
-    backend: str  # the one that suits it best
-    precision = torch.float32  # the default
+    backend = "finite-difference"  # the name of the prior that suits it best
+    precision = torch.float32  # of a run, unless the user chooses
     chooses_steps = False  # whether its solver's substeps follow its waves
     takes_batches = False  # whether each member of a batch may have its own values of the inputs
     follows_inputs = True  # If not, it runs at their reference, and has their gradients there.
-    pde: Pde
     timeline: DataTimeline
 
     def __init__(self, statement: Statement) -> None:
-        self.statement, self.axes = statement, tuple(statement.domain.values())
-        self.state_fields, self.decomp = statement.fields, statement.decomp
-        self.timeline, self.points = statement.timeline, tuple(axis.points for axis in self.axes)
+        self.statement = statement
+        self.pde = statement.pde  # A subclass may replace it by the form that it solves.
+        self.state_fields = statement.fields
+        self.decomp = statement.decomp
+        self.timeline = statement.timeline
+        self.axes = tuple(statement.domain.values())
+        self.points = tuple(axis.points for axis in self.axes)
+        edges = [Edge("periodic" if axis.periodic else "open") for axis in self.axes]
+        self.padding = Padding(edges, self.decomp)
 
     @abstractmethod
     def jet_values(self, state: Tensor, wanted: Sequence[Jet], t: float = 0.0) -> list[Tensor]:
-        """Each as `(batch, *points)`. They may be of any channel, a pressure too."""
+        """The `wanted` derivatives of the channels of `state`, each as `(batch, *points)`.
 
-    @abstractmethod
-    def conserved_quantities(self) -> list[str]: ...
+        A jet may also be of a field that is no part of the state, such as a pressure.
+        """
 
-    @abstractmethod
+    def conserved_quantities(self) -> list[str]:
+        """The names of the channels whose means the projections keep constant."""
+        return []
+
     def refusal(self, backend: str) -> UnsupportedError:
-        """Why it has no solver for a backend."""
+        """The error that says why `backend` cannot solve the problem, and which one can."""
+        return UnsupportedError(
+            f"The {backend} backend cannot solve a problem in the discretisation {self.name}. Use "
+            f"the {self.backend} backend."
+        )
+
+    def _default_solver(self, backend: str, points: Points) -> Advance:
+        if backend != self.backend:
+            raise self.refusal(backend)
+        return Solver(etdrk4, functools.partial(self.system, points))
 
     def spectral_solver(self, points: Points, tuning: Tuning = UNTUNED) -> Advance:
-        raise self.refusal("spectral")
+        """The solver with which a `SpectralPrior` steps states on a grid of `points`."""
+        return self._default_solver("spectral", points)
 
     def difference_solver(self, points: Points, order: int) -> Advance:
-        raise self.refusal("fourth-order " * (order == 4) + "finite-difference")
+        """The solver with which a `FiniteDifferencePrior` of `order` steps states on `points`."""
+        return self._default_solver("fourth-order " * (order == 4) + "finite-difference", points)
 
     def blueprints(self) -> Callable[[Points], Blueprint]:
+        """A function from a grid to the problem that a `DedalusPrior` builds on it."""
         raise self.refusal("dedalus")
 
     def coordinates(self) -> dict[str, Array]:
-        domain = resized(self.statement.domain, self.points)
-        return {name: axis.coordinates() for name, axis in domain.items()}
+        domain = self.statement.domain
+        return {name: domain[name].coordinates(n) for name, n in zip(domain, self.points)}
 
     def own_lines(self) -> list[Array]:
-        """The coordinates of this rank's block."""
+        """The coordinates of the points of this rank's block, as one array for each axis."""
         return self.decomp.own_lines(list(self.coordinates().values()))
 
     def right_side(self, accuracy: int | None) -> Callable[[Tensor, float], Tensor]:
-        """G of Eq. 1. A series takes it from stencils of `accuracy`, if that is given."""
+        """The function `G(state, t)` in `dt(state) = G`, which is Eq. 1 of the paper.
+
+        A Fourier series takes its derivatives from stencils of order `accuracy`, if that is given.
+        """
         return self.tendency
 
     def weights(self, axis: int, integrand: Expr) -> Array:
-        """For the mean of a pointwise expression along an axis."""
+        """Quadrature weights `(points,)` for the mean of a pointwise `integrand` along an axis."""
         return self.axes[axis].weights()
 
     def fluid_volumes(self) -> Array | None:
-        """If there are solids, the share of each cell that they leave."""
+        """The share `(*block)` of each cell that is fluid, or None if there are no solids."""
         return None
 
     def surface(self, solid: int, state: Tensor, wanted: dict[Expr, Jet], t: float) -> Surface:
-        """With the coordinates and the normal, and each of some jets as `(batch, interval)`."""
+        """A solid's surface, with its coordinates, normals and `wanted` jets `(batch, patch)`."""
         raise NotImplementedError
 
     def breaches(self, state: Tensor, t: float) -> list[str]:
@@ -172,22 +227,27 @@ class Discretisation(Space):
         return [torch.from_numpy(np.nan_to_num(on_mesh(e, self.own_lines(), t))) for e in moving]
 
     def _geometry(self, fields: Iterable[Array]) -> Tensor:
-        """Those that vary with position, at order one."""
+        """The `fields` that vary in space, each scaled to a maximum of 1, as `(1, n, *block)`."""
         decomp = self.decomp
         scaled = [x / decomp.largest(abs(x)) for x in fields if decomp.extent(x) > 0]
         return torch.from_numpy(np.reshape(scaled, (1, len(scaled), *decomp.shape(self.points))))
 
     def _coefficients(self, terms: Iterable[Term], rewrite: Rewrite | None) -> list[Array]:
+        """The values `(*block)` of the spatial profile of each coefficient in some terms."""
         exprs = hoist(rewrite(term.expr) if rewrite else term.expr for term in terms)[1].values()
         return [on_mesh(profile, self.own_lines()) for expr in exprs for profile in profiles(expr)]
 
     def slopes(
         self, terms: Sequence[Term], state: Tensor, t: float
     ) -> Iterator[tuple[int, int, Order, Array]]:
-        """The Jacobian of each term: its row, a column, a derivative and that one's factor."""
+        """The linearisation of `terms` about `state`, with frozen coefficients.
+
+        Each entry is a row, a column, the order of a derivative of that column's channel, and the
+        factor of that derivative, which broadcasts to `(batch, *block)`.
+        """
         wanted = {symbol: jet for term in terms for symbol, jet in jets(term.expr).items()}
-        found = self.jet_values(state, list(wanted.values()), t)
-        values = {symbol: value.numpy() for symbol, value in zip(wanted, found)}
+        tensors = self.jet_values(state, list(wanted.values()), t)
+        values = {symbol: value.numpy() for symbol, value in zip(wanted, tensors)}
         values |= places(self.own_lines()) | {TIME: np.float64(t)}
         for row, order, expr in terms:
             for symbol, jet in jets(expr).items():
@@ -195,12 +255,12 @@ class Discretisation(Space):
 
     def growing_waves(self, states: Tensor, times: Sequence[float], span: float) -> Points:
         pde, space = self.statement.pde, self.coarsened(self.decomp.points(states))
-        frozen = []
+        needed = []
         for state, t in zip(states.double().cpu().split(1), times):
             slopes = space.slopes(pde.terms, state, t)
-            frozen.append([(*key, x + np.zeros(state[:, 0].shape)) for *key, x in slopes])
-        found = [growing_points(pde, self.axes, slopes, span) for slopes in frozen]
-        return tuple(map(int, self.decomp.largest(found, 0)))
+            on_grid = [(*key, x + np.zeros(state[:, 0].shape)) for *key, x in slopes]
+            needed.append(growing_points(pde, self.axes, on_grid, span))
+        return tuple(map(int, self.decomp.largest(needed, 0)))
 
     def diffusion_bounds(self, terms: Iterable[Term], levels: Levels) -> list[Linear]:
         """For each variable diffusion in some terms, a linear one as strong as it is at the start.
@@ -208,17 +268,18 @@ class Discretisation(Space):
         A quadrature of F amplifies whatever F damps within a step, unless L has such a bound.
         """
         terms = [term._replace(expr=frozen(levels)(term.expr)) for term in terms]
-        initial, found = self.resample(self.statement.initial, self.points), []
+        initial = self.resample(self.statement.initial, self.points)
+        bounds = []
         for row, column, order, slope in self.slopes(terms, initial, self.statement.start):
             if row == column and any(order) and not any(n % 2 for n in order):
                 sign = (-1) ** (sum(order) // 2)
                 if 0 < (damping := float(self.decomp.largest(-sign * slope))) < math.inf:
-                    found.append(Linear(row, row, order, sign * damping))
-        return found
+                    bounds.append(Linear(row, row, order, sign * damping))
+        return bounds
 
 
 def stiff_parts(terms: Iterable[Term]) -> list[Term]:
-    """The summands that hold a derivative of second order or more."""
+    """The summands of `terms` that hold a derivative of second order or more, each as a term."""
     return [
         term._replace(expr=part)
         for term in terms

@@ -1,0 +1,56 @@
+"""Checks that a state is one from which a problem's equations can be solved."""
+
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+import sympy
+from torch import Tensor
+
+from hybridflow.errors import warn
+from hybridflow.problem.discretisation import Discretisation
+from hybridflow.problem.equations.algebra import expand_derivative
+from hybridflow.problem.equations.pde import as_term
+from hybridflow.problem.equations.stages import gauges
+from hybridflow.problem.sampling import Sampler
+
+_IMBALANCE = 0.02  # of the RMS of the largest term. A smaller mean may be the grid's own error.
+
+
+def warn_if_inadmissible(space: Discretisation, state: Tensor, t: float) -> None:
+    """Warn of each wall condition, constraint or bound that the initial `state` breaks."""
+    pde = space.statement.pde
+    with pde.inputs.having({}):
+        unsolvable = list(_unsolvable(space, state[:1], t))
+    for message in (*space.breaches(state, t), *unsolvable):
+        warn(message)
+    for channel, is_positive in enumerate(space.statement.positive):
+        if is_positive and space.decomp.anywhere((state[:, channel] < 0).any()):
+            warn(f"The initial {pde.channels[channel]} is negative in places. It will be clipped.")
+
+
+def _unsolvable(space: Discretisation, state: Tensor, t: float) -> Iterator[str]:
+    """A warning for each field with no dt whose equation fails its compatibility condition.
+
+    An example is Poisson's equation on a periodic box, with a source whose mean is not zero.
+    """
+    pde, decomp = space.statement.pde, space.decomp
+    sampler = Sampler(decomp, space.axes, t, {}, space=space, state=state)
+    lines = decomp.own_lines([axis.weights() for axis in space.axes])
+    weights = functools.reduce(np.multiply.outer, lines)
+    for stage in () if pde.surfaces else pde.stages:
+        _, unmade = gauges(stage.channels, stage.linear, stage.terms, stage.conditions)
+        for factors in unmade.T:
+            terms = [
+                sampler(factors[stage.channels.index(row)] * expand_derivative(order, part))
+                for row, order, expr in (*stage.terms, *map(as_term, stage.linear))
+                for part in sympy.Add.make_args(expr)
+            ]
+            mean = decomp.total((sum(terms) * weights).sum())
+            size = max(decomp.total((x**2 * weights).sum()) for x in terms) ** 0.5
+            if abs(mean) > _IMBALANCE * size:
+                yield (
+                    f"The equation of {pde.names[stage.channels[0]]} has no solution, since the "
+                    f"mean of its source is off by {abs(mean):.2g}. That mean is left out, as if "
+                    "you had subtracted ave(...)."
+                )

@@ -1,0 +1,139 @@
+"""A problem's discretisation on each decomposition of its grid, and changes of discretisation."""
+
+import copy
+import dataclasses
+from abc import abstractmethod
+from typing import NamedTuple, Self
+
+import torch
+
+from hybridflow.errors import warn
+from hybridflow.parallel.decomposition import Decomposition
+from hybridflow.problem.base import BaseProblem
+from hybridflow.problem.choice import FOR_SHOCKS, SMOOTH, discretise, needs_of, row_named
+from hybridflow.problem.discretisation import Discretisation, Statement
+from hybridflow.problem.equations.magnitudes import decades
+from hybridflow.problem.grid import Axis
+
+_FLOAT32_DECADES = 30  # It reaches 1e38, and a run's values may move some decades from the start.
+
+
+class _Prepared(NamedTuple):
+    """What a problem has on the target grid, or on one rank's block of it."""
+
+    space: Discretisation
+    reason: str
+    exceeds_float32: bool
+
+
+class DiscretisedProblem(BaseProblem):
+    """The part of `Problem` that chooses a discretisation, keeps it, and can switch to another."""
+
+    axes: tuple[Axis, ...]
+    discretisation: str  # This and the next two are the user's choices, or "auto".
+    scheme: str
+    upwinding: str
+    _by_decomp: dict[Decomposition, _Prepared]  # shared with its views `on` other decompositions
+    _ringing = "A series is wrong where {}. Leave the discretisation to us."
+
+    @abstractmethod
+    def _prepare(self) -> None:
+        """Read the initial state on this rank's block, and `_settle` the problem there."""
+
+    def _settle(self, statement: Statement) -> None:
+        """Choose and keep the discretisation of `statement`, for this problem's decomposition."""
+        sizes = self.decomp.largest(statement.initial[0].flatten(1).abs(), 1).tolist()
+        spread = decades(statement.pde, sizes, [axis.length / axis.points for axis in self.axes])
+        self.timeline.require(statement.start, statement.start)
+        self._by_decomp[self.decomp] = _Prepared(*discretise(statement), spread > _FLOAT32_DECADES)
+
+    def _unsettled(self) -> Self:
+        """A shallow copy of the problem that has no discretisation yet."""
+        problem = copy.copy(self)
+        problem._by_decomp = {}
+        return problem
+
+    @property
+    def _known(self) -> _Prepared:
+        """The problem on any block that has been prepared, for what is the same on all of them."""
+        if not self._by_decomp:
+            self._prepare()
+        return next(iter(self._by_decomp.values()))
+
+    @property
+    def space(self) -> Discretisation:
+        if self.decomp not in self._by_decomp:
+            self._prepare()
+        return self._by_decomp[self.decomp].space
+
+    @property
+    def chooses_steps(self) -> bool:
+        """Whether the problem's solver sets its own substeps by the speed of the waves."""
+        return self._known.space.chooses_steps
+
+    @property
+    def is_implicit(self) -> bool:
+        """Whether the problem is discretised by the implicit scheme of the flux form."""
+        return self._known.space.scheme == "implicit"
+
+    @property
+    def reason(self) -> str:
+        """Why the problem's discretisation was chosen, as a clause that can follow "because"."""
+        return self._known.reason
+
+    @property
+    def exceeds_float32(self) -> bool:
+        return self._known.exceeds_float32
+
+    @property
+    def precision(self) -> torch.dtype:
+        return torch.float64 if self.exceeds_float32 else self._known.space.precision
+
+    def flaw(self) -> str | None:
+        """Why the discretisation gives this problem a wrong answer, or None if it does not."""
+        return row_named(self.space.name).flaw(self.space.statement)
+
+    def _restated(self, name: str, scheme: str = "auto") -> Statement:
+        return dataclasses.replace(self.space.statement, discretisation=name, scheme=scheme)
+
+    def discretised(self, name: str, scheme: str = "auto") -> Self:
+        """The same problem in the discretisation `name`, and in `scheme` if that has schemes."""
+        space = self._known.space
+        if name == space.name and (space.scheme == "auto" or scheme in ("auto", space.scheme)):
+            return self
+        problem = self._unsettled()
+        problem.discretisation, problem.scheme = name, scheme
+        problem._settle(self._restated(name, scheme))
+        return problem
+
+    def for_spectral_solvers(self) -> Self:
+        """The problem as a series, if the flux form was our choice and a series can take it.
+
+        It warns if the series will ring. Any other problem is returned unchanged.
+        """
+        ringing = "A series rings where {}. Use the finite-difference backend."
+        if self.discretisation != "auto" or any(axis.spacing != "uniform" for axis in self.axes):
+            return self
+        if not self._by_decomp:
+            problem = self._unsettled()
+            problem.discretisation, problem._ringing = SMOOTH, ringing
+            return problem
+        if self._known.space.name != FOR_SHOCKS or self.is_implicit:
+            return self
+        if needs_of(statement := self._restated(SMOOTH)) or row_named(SMOOTH).obstacle(statement):
+            return self
+        problem = self.discretised(SMOOTH)
+        problem.space.blueprints()  # It refuses what a series cannot do.
+        if flaw := problem.flaw():
+            warn(ringing.format(flaw))
+        return problem
+
+    def for_shocks(self) -> Self | None:
+        """The problem in flux form, or None if the user chose its discretisation or upwinding."""
+        is_free = self.discretisation == "auto" and self.upwinding == "auto"
+        return self.discretised(FOR_SHOCKS) if is_free else None
+
+    def for_stiffness(self) -> Self | None:
+        """The problem with the implicit scheme, or None if the user's choices rule that out."""
+        is_free = self.scheme == "auto" and self.discretisation in ("auto", FOR_SHOCKS)
+        return self.discretised(FOR_SHOCKS, "implicit") if is_free else None
