@@ -34,6 +34,8 @@ _AT_A_KINK = 100  # the factor on the error there, where the embedded method is 
 _ROOM = 20  # Twice the step has sixteen times the error.
 _SLOW_GROWTH, _RESOLVED = 0.01, 0.05  # Re(rate) and |rate| times a step that does not damp a wave
 _CONFIRMED, _AMPLIFIED = 0.3, 1.05  # a share of the frozen rate, and a factor, that prove growth
+# A growing mode at most doubles in a step, and is followed so closely if no tolerance is relative.
+_MOST_GROWTH, _USUAL_TOLERANCE = 0.7, 1e-4
 _LEAST_REMAINDER = 1e-3  # Newton's method is not trusted to converge faster in the next step.
 
 
@@ -134,7 +136,7 @@ class Esdirk:
         if is_longer:
             self._growth = self._fastest_growth(size)
         # A step follows a growing mode to the tolerance up to this product of rate and size.
-        most = min(0.7, 4 * (self._tolerance.relative or 1e-4) ** 0.25)
+        most = min(_MOST_GROWTH, 4 * (self._tolerance.relative or _USUAL_TOLERANCE) ** 0.25)
         if (excess := self._growth * size / most) > 1:
             return Step(dae, interval, y, lambda: y * np.nan, math.ceil(math.log2(excess)))
         try:

@@ -58,10 +58,6 @@ class CutMesh(SparseMesh):
         """The cells as all solids together cut them."""
         return self.nodes.cut(tuple(range(len(self.equations.solids))))
 
-    @property
-    def own(self) -> CutEquations:
-        return self.equations
-
     def _patch(self, site: Site) -> Patch:
         return self.nodes.patch(site.owner, site.solid)
 

@@ -1,7 +1,6 @@
 """The equations on a cut mesh, as the integrators, the residual and the defect take them."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -31,10 +30,6 @@ class CutDae(GridDae):
         self._is_fine = is_fine
         self.projection = PressureProjection(mesh) if mesh.equations.flow else None
         super().__init__(mesh, mesh.nodes, self.projection and self.projection.constraint)
-
-    @property
-    def linear_terms(self) -> Any:
-        return self.rates.linear
 
     def closed(self, evolving: Array, t: float) -> Array:
         """The whole `y` for `evolving` unknowns that have no divergence, with a pressure of 0."""
@@ -100,10 +95,6 @@ class CutSystem(ReducedSystem):
         self._is_driven = any(x.expr.has(TIME) for xs in (pde.conditions, pde.surfaces) for x in xs)
         if not self._is_driven:  # Then a `y` stays free of divergence.
             self._complete = dae.closed
-
-    @property
-    def balance(self) -> CutDae:
-        return self.dae
 
     def _projected(self, changes: Array) -> Array:
         return np.array(list(map(self.dae.projection, changes))) if self.dae.projection else changes

@@ -102,9 +102,8 @@ def is_needed(mesh: SparseMesh, term: SiteTerm) -> bool:
     """Whether a term can add anything on this rank's part of a mesh."""
     if not mesh.count(term.site) or mesh.is_cut(term.site):
         return False
-    if term.needs is None:
-        return True
-    return bool((mesh.coefficient(term.site, term.needs).at(0)[1:-1] > _ROUND_OFF).any())
+    excess = None if term.needs is None else mesh.coefficient(term.site, term.needs).at(0)[1:-1]
+    return excess is None or bool((excess > _ROUND_OFF).any())
 
 
 class Assembly:

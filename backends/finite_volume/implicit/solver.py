@@ -1,7 +1,6 @@
 """The implicit scheme as a prior's solver."""
 
 import dataclasses
-import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -48,7 +47,7 @@ class ImplicitSolver:
         """A batch of one after all `intervals`, in float64 on the host."""
         dae, t = self._dae(), intervals[0].time(0)
         if not dae.decomp.is_finite(state):
-            return state.cpu().double() * math.nan
+            return state.cpu().double() * np.nan
         relative = max(_RELATIVE / controller.fewest**3, _TIGHTEST)
         tolerance = controller.tolerance or StepTolerance.for_state(dae.decomp, state, relative)
         integrator = Esdirk(dae, tolerance, controller.is_exact)
@@ -73,4 +72,4 @@ class ImplicitSolver:
             return dae.decode(solve(dae.gathered(state)[0])[1], t)
         except NotConverged as error:
             self.failure = f"Newton's method fails at t = {t:.6g}, in {dae.locate(error.args[0])}"
-            return state.cpu().double() * math.nan
+            return state.cpu().double() * np.nan

@@ -81,7 +81,7 @@ class ImplicitSpace(CellSpace):
         self._has_points = has_chebyshev or (is_ring and not has_jumps and not any(pde.storage))
         plain = [a.spacing == "uniform" and not (self._has_points and a.periodic) for a in axes]
         if not any(plain):
-            self.error_ratio = 12.0
+            self.error_ratio = 12.0  # a little less than the 16 of fourth order
         return ImplicitEquations(pde, self.statement, plain, self.is_rough)
 
     def _new_system(self, points: Points) -> ReducedSystem:
