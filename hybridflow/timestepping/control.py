@@ -1,6 +1,7 @@
 """The one step controller. Steps land on each break in the data, and are stable and accurate."""
 
 import math
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -64,7 +65,7 @@ class StepTolerance:
 class Marcher(ABC):
     """A state and the scheme that moves it, as a `Controller` drives them."""
 
-    steps_per_limit: float = math.inf  # how many steps one answer of `stable_rate` serves
+    steps_per_limit = sys.maxsize  # how many steps one answer of `stable_rate` serves
     most_steps = 1e12  # If an interval would need more, the state has blown up.
 
     def stable_rate(self, t: float) -> float:
@@ -133,7 +134,7 @@ class Controller:
                 return False
             needed = math.ceil(left * max(rate, 1 / longest) * _WHOLE) or 1
             # This limit serves for a `span` of time, in `count` steps of which some are `done`.
-            count = least = int(min(needed, marcher.steps_per_limit))
+            count = least = min(needed, marcher.steps_per_limit)
             span = left if count == needed else left / needed * count
             done = calm = 0  # `calm` counts the steps since their size last changed.
             wait, doubled = 1, False
@@ -153,7 +154,7 @@ class Controller:
                 if self.observe:
                     self.observe(step)
                 may_double = count > least and calm >= wait and not done % 2
-                if tolerance and may_double and tolerance.admits(step, step.room):
+                if may_double and tolerance and tolerance.admits(step, step.room):
                     wait = 1 if doubled else wait
                     done, count = done // 2, count // 2
                     calm, doubled = 0, True

@@ -5,7 +5,6 @@ import functools
 import math
 import threading
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
 
 import numpy as np
 import torch
@@ -42,12 +41,13 @@ class GodunovSystem(System):
     def __init__(self, scheme: GodunovScheme, mesh: Mesh) -> None:
         self.scheme, self.mesh, self.decomp = scheme, mesh, mesh.decomp
         self.ghosts = Ghosts(scheme, mesh)
-        law, water, wide = scheme.law, scheme.water, self.ghosts.mesh
+        law, water, padded = scheme.law, scheme.water, self.ghosts.mesh
         self._offset = mesh.at_centres(water.offset) if water and not water.offset.is_zero else None
+        self._ratios = [(("ratio", axis), spacing) for axis, spacing in enumerate(mesh.spacing)]
         self._fields = {}
         for symbol in filter(law.is_field, law.coefficients):
             expr, wall = law.coefficients[symbol], law.on_walls.get(symbol)
-            field = wide.at_wall(expr, *wall) if wall else wide.at_centres(expr)
+            field = padded.at_wall(expr, *wall) if wall else padded.at_centres(expr)
             self._fields[symbol] = field.checked()
         self.timed = [s for s, expr in law.coefficients.items() if expr.has(TIME)]
         self._steady = [s for s in law.coefficients if s not in self.timed]
@@ -71,8 +71,8 @@ class GodunovSystem(System):
     def set_step(self, engine: Engine, size: float) -> None:
         """Give an engine the size of the step, and its ratio to each spacing."""
         engine.set_number("step", size)
-        for axis, spacing in enumerate(self.mesh.spacing):
-            engine.set_number(("ratio", axis), size / spacing)
+        for key, spacing in self._ratios:
+            engine.set_number(key, size / spacing)
 
     def _new_engine(self, kind: type[Engine], like: Tensor) -> Engine:
         engine = kind(self.ghosts.window.shape, self.scheme.law.size, like)
@@ -150,11 +150,14 @@ class _LazyStep(Step):
 
     def __init__(self, system: System, interval: Interval, fetch: Callable[[], Tensor]) -> None:
         self.system, self.interval, self._fetch = system, interval, fetch
-        self.gap = lambda: 0 * fetch()
 
     @property
     def state(self) -> Tensor:
         return self._fetch()
+
+    def gap(self) -> Tensor:
+        """Zero, since the scheme has no embedded method to estimate its error by."""
+        return 0 * self._fetch()
 
 
 class _Sweeps(Marcher):
@@ -168,21 +171,19 @@ class _Sweeps(Marcher):
     def __init__(self, system: GodunovSystem, engine: Engine, y: Tensor) -> None:
         self._system, self._engine, self._passes = system, engine, system.scheme.passes(False)
         self._fill = functools.partial(system.ghosts.fill, engine)
+        # For a state, the inverse of the step at which its Courant number on this rank is 1.
+        self._local_rate = functools.partial(engine.largest, system.scheme.limit)
         self._state = self._attempted = engine.load(y)
 
     def fetch(self) -> Tensor:
         """This rank's block of the state, as a batch of one."""
         return self._system.ghosts.window.crop(self._engine.unload(self._state))[None]
 
-    def _crossings(self, state: Any) -> float:
-        """The inverse of the step at which a state's Courant number is 1, over all ranks."""
-        return self._system.decomp.highest(self._engine.largest(self._system.scheme.limit, state))
-
     def entering(self, interval: Interval) -> "_Sweeps":
         """Take up the data at the start of an interval, where they may jump, and return self."""
         self._system.set_coefficients(self._engine, self._system.timed, interval.time(0))
         self._state = self._fill(self._state)
-        self._rate = self._crossings(self._state)
+        self._rate = self._system.decomp.highest(self._local_rate(self._state))
         return self
 
     def stable_rate(self, t: float) -> float:
@@ -196,7 +197,8 @@ class _Sweeps(Marcher):
             state = self._fill(state)
         for kernels in self._passes:
             state = self._fill(engine.run(kernels, state, [self._state]))
-        self._attempted, self._rate = state, self._crossings(state)
+        self._attempted = state
+        self._rate = system.decomp.highest(self._local_rate(state))
         if self._rate * interval.size <= _TOO_FAST:
             return _LazyStep(system, interval, self.fetch)
         self._rate = min(self._rate, _MOST_SHRINKING / interval.size)
