@@ -63,14 +63,17 @@ class Regridding(NamedTuple):
         return edges, first[:, None] + np.arange(most)
 
     @functools.lru_cache(256)  # noqa: B019
+    def _held(self) -> range:
+        """The old cells that the new ones need. On a periodic axis they may pass its ends."""
+        if self.old == self.new or self.rows == range(self.new):
+            return self.rows if self.old == self.new else range(self.old)
+        cells = self._covered()[1]
+        ends = (int(cells.min()), int(cells.max()) + 1) if self.rows else (0, 0)
+        return widened(ends, self.old, self.periodic, 1, SLOPE_CELLS)
+
     def sources(self) -> Array:
         """The numbers of the consecutive old cells whose means and slopes the new ones need."""
-        rows = self.rows if self.old == self.new else range(self.old)
-        if self.old != self.new and self.rows != range(self.new):
-            cells = self._covered()[1]
-            ends = (int(cells.min()), int(cells.max()) + 1) if self.rows else (0, 0)
-            rows = widened(ends, self.old, self.periodic, 1, SLOPE_CELLS)
-        return numbers(rows, self.old)
+        return numbers(self._held(), self.old)
 
     @functools.lru_cache(256)  # noqa: B019
     def _overlaps(self) -> tuple[CachedArray, CachedArray]:
@@ -78,9 +81,9 @@ class Regridding(NamedTuple):
         edges, cells = self._covered()
         low, high = ((x[:, None] - cells - 0.5).clip(-0.5, 0.5) for x in (edges[:-1], edges[1:]))
         weights = np.hstack([high - low, (high**2 - low**2) / 2]) * self.new / self.old
-        count = len(self.sources())
-        cells = (cells - self.sources()[0]) % count
-        return CachedArray(np.hstack([cells, count + cells])), CachedArray(weights)
+        held = self._held()
+        cells = (cells - held.start) % len(held)
+        return CachedArray(np.hstack([cells, len(held) + cells])), CachedArray(weights)
 
     def __call__(self, field: Tensor, axis: int, limited: bool) -> Tensor:
         """The new cells' means of a piecewise linear state, given on `sources` along `axis`."""

@@ -86,12 +86,12 @@ def test_transfers_keep_the_integral_and_take_both_kinds_of_values(points):
 
 
 @pytest.mark.parametrize("periodic", [False, True])
-@pytest.mark.parametrize("new", [9, 20, 37])
+@pytest.mark.parametrize("new", [9, 23, 37])
 def test_a_block_is_remapped_from_its_sources_as_the_whole_axis_is(periodic, new):
-    state = torch.rand((1, 1, 20), dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-    whole = Regridding(20, new, periodic, range(new))(state, 0, limited=True)
+    state = torch.rand((1, 1, 23), dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    whole = Regridding(23, new, periodic, range(new))(state, 0, limited=True)
     for rows in (range(3), range(3, 6), range(6, new)):
-        regrid = Regridding(20, new, periodic, rows)
+        regrid = Regridding(23, new, periodic, rows)
         block = regrid(state[..., regrid.sources()], 0, limited=True)
         assert torch.allclose(block, whole[..., rows])
 
