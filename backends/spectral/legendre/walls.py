@@ -114,8 +114,9 @@ class Admissible:
         size, modes = pde.size * n, len(basis.numbers)
         constraints = basis.assemble(pde.linear, len(pde.rates))[:, size:, :size]
         rows = np.concatenate([walls.rows, constraints], axis=1)
-        # Channels that nothing ties together stay apart, since their units may differ.
-        used = abs(rows).reshape(modes, rows.shape[1], pde.size, n).max(axis=(0, 3)) > 0
+        # Channels that nothing ties together stay apart, since their units may differ. All ranks
+        # must find the same groups, even one that holds only the mean mode.
+        used = basis.decomp.largest(abs(rows).reshape(*rows.shape[:2], pde.size, n), (0, 3)) > 0
         has_values = walls.moves or basis.decomp.anywhere(walls.values(start).any())
         self.lifting, blocks = np.zeros((modes, size, count), complex), []
         for group in sympy.Matrix(used.T.astype(int) @ used).connected_components():
