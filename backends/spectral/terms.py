@@ -47,7 +47,7 @@ class Products(ABC):
         """The modes of the terms, from the values `(batch, term, *space)` of their expressions."""
 
     def __call__(self, modes: Values, t: float) -> Values:
-        """The coefficients `(batch, row, *modes)` of the terms at `t`, from the channels' own."""
+        """The coefficients `(batch, row, *modes)` of the terms, from the channels' `modes`."""
         like = modes.real
         if self.jets:
             like = self._to_grid(modes if self._channels is None else picked(modes, self._channels))

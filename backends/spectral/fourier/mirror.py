@@ -27,7 +27,6 @@ from hybridflow.problem.equations.walls import Bounds, as_mirror
 from hybridflow.problem.grid import Axis, walls_of
 from hybridflow.support.types import Array
 
-CHEBYSHEV = 'Give the walled axis spacing = "chebyshev".'
 _EVERY_AXIS_CUT = "a series needs an axis that is not cut"
 _EVEN, _ODD = Wall(1), Wall(-1)
 _MOST_FREE_CHANNELS = 6  # All 2^n choices of their parities are tried. Further ones are even.
@@ -275,13 +274,6 @@ def mirrored(statement: Statement) -> Pde:
     outcome = _analysed(statement.pde, tuple(statement.domain), tuple(walls_of(statement.domain)))
     if isinstance(outcome, str):
         raise UnsupportedError(outcome)
-    return outcome
-
-
-def mirror(pde: Pde, axes: Sequence[str], bounds: Bounds) -> Pde:
-    """The equations as `mirrored` returns them. Its error advises a Chebyshev axis."""
-    if isinstance(outcome := _analysed(pde, tuple(axes), tuple(bounds)), str):
-        raise UnsupportedError(f"{outcome} {CHEBYSHEV}")
     return outcome
 
 

@@ -26,7 +26,7 @@ from hybridflow.parallel import blocks
 from hybridflow.problem.discretisation import UNTUNED, Blueprint, Statement, Tuning, stiff_parts
 from hybridflow.problem.equations.algebra import Expr, Order, jets
 from hybridflow.problem.equations.freezing import Levels, factors
-from hybridflow.problem.equations.pde import Linear, Pde
+from hybridflow.problem.equations.pde import Linear
 from hybridflow.problem.equations.waves import can_steepen, forms_kinks
 from hybridflow.problem.grid import Axis, resized, walls_of
 from hybridflow.support.channels import Operator
@@ -73,7 +73,7 @@ class SeriesSpace(SpectralSpace):
     takes_batches = True
     basis: Callable[[Points], FourierBasis]
 
-    def __init__(self, statement: Statement, mirrored: Pde | None = None) -> None:
+    def __init__(self, statement: Statement) -> None:
         super().__init__(statement, pde := mirror.mirrored(statement))
         self.padding = mirror_padding(self.decomp, pde.walls[: pde.size])
         self.backend = "finite-difference" if pde.unmirrored else "spectral"

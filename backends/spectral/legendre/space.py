@@ -20,7 +20,6 @@ from hybridflow.method.norms import field_rms
 from hybridflow.method.projection import Positivity
 from hybridflow.method.space import OfTwoStates, Rewrite
 from hybridflow.parallel import blocks
-from hybridflow.parallel.padding import Edge, Padding
 from hybridflow.problem.discretisation import TWO_WALLED_AXES, UNTUNED, Blueprint, Statement, Tuning
 from hybridflow.problem.equations.algebra import coordinate, has_jump, jets, unknowns
 from hybridflow.problem.equations.freezing import Levels
@@ -102,8 +101,6 @@ class PolynomialSpace(SpectralSpace):
         self._normal = normal_axis(statement.domain.values())
         self._profiles, terms = split_profiles(pde.terms, self._normal, range(pde.size))
         super().__init__(statement, pde := dataclasses.replace(pde, terms=terms))
-        edges = [Edge("periodic" if axis.periodic else "open") for axis in self.axes]
-        self.padding = Padding(edges, self.decomp)
         self.basis = basis = functools.cache(lambda n: LegendreBasis(self.decomp, self.axes, n))
         self._transfer = functools.cache(lambda old, new: basis(old).transfer(basis(new)))
         self._admissible = functools.cache(lambda n: Admissible(pde, basis(n), statement.start))
