@@ -1,11 +1,11 @@
 """A stand-in for a GPU. Its tensors hold real values, and refuse what CUDA's tensors refuse."""
 
 import contextlib
+import warnings
 from unittest import mock
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map
 
 REMOTE = "meta"  # The one other device that every build of torch can name.
 aten = torch.ops.aten
@@ -47,6 +47,9 @@ class Remote(torch.Tensor):
     def __dlpack__(self, *_, **__):
         return self.numpy()
 
+    def new_tensor(self, *arguments, **options):
+        return self.held.new_tensor(*arguments, **options).to(options.get("device", REMOTE))
+
     def tolist(self):
         return self.held.tolist()
 
@@ -54,13 +57,28 @@ class Remote(torch.Tensor):
         return format(self.held, specification)
 
 
+def _mapped(function, value):
+    """Operators nest their tensors only in lists and tuples, and torch's own trees are slow."""
+    if isinstance(value, torch.Tensor):
+        return function(value)
+    if isinstance(value, (list, tuple)):
+        return type(value)([_mapped(function, x) for x in value])
+    return value
+
+
 def _tensors(values):
-    return [x for x in tree_leaves(values) if isinstance(x, torch.Tensor)]
+    tensors = []
+    _mapped(tensors.append, values)
+    return tensors
+
+
+def _held(tensor):
+    return tensor.held if isinstance(tensor, Remote) else tensor
 
 
 def _refuse_as_cuda_would(function, arguments, keywords):
     """For a call with at least one tensor on the device."""
-    kind, tensors = function.overloadpacket, _tensors((arguments, keywords))
+    kind, tensors = function.overloadpacket, _tensors((arguments, *keywords.values()))
     if kind in _COPIES:
         return
     if kind in _INDEXING:  # A tensor on the device may have its indices on the host.
@@ -74,7 +92,7 @@ def _refuse_as_cuda_would(function, arguments, keywords):
 
 
 def _run(function, arguments, keywords):
-    remote = any(isinstance(x, Remote) for x in _tensors((arguments, keywords)))
+    remote = any(isinstance(x, Remote) for x in _tensors((arguments, *keywords.values())))
     if remote:
         _refuse_as_cuda_would(function, arguments, keywords)
     if keywords.get("device") is not None:
@@ -82,13 +100,11 @@ def _run(function, arguments, keywords):
         keywords = keywords | {"device": torch.device("cpu")}
     if remote and keywords.get("generator") is not None:
         raise RuntimeError(f"{function} got a generator of the host for the device")
-    inner = tree_map(lambda x: x.held if isinstance(x, Remote) else x, (arguments, keywords))
-    result = function(*inner[0], **inner[1])
-    if inner[0] and result is inner[0][0] and isinstance(result, torch.Tensor):
+    inner = _mapped(_held, arguments)
+    result = function(*inner, **{name: _mapped(_held, x) for name, x in keywords.items()})
+    if inner and result is inner[0] and isinstance(result, torch.Tensor):
         return arguments[0]
-    if not remote:
-        return result
-    return tree_map(lambda x: Remote(x) if isinstance(x, torch.Tensor) else x, result)
+    return _mapped(Remote, result) if remote else result
 
 
 class _Dispatch(TorchDispatchMode):
@@ -96,9 +112,29 @@ class _Dispatch(TorchDispatchMode):
         return _run(function, arguments, keywords or {})
 
 
+def _by_way_of_the_host(make):
+    """`torch.tensor` and its like build on a device without any dispatch that we could see."""
+
+    def made(*arguments, device=None, requires_grad=False, **options):
+        tensor = make(*arguments, **options)
+        tensor = tensor if device is None else tensor.to(device)
+        return tensor.requires_grad_() if requires_grad else tensor
+
+    return made
+
+
 @contextlib.contextmanager
 def remote_device():
     """Within it, the device `REMOTE` computes."""
-    # A tensor subclass cannot have views in inference mode.
-    with mock.patch.object(torch._C, "_InferenceMode", lambda _: torch.no_grad()), _Dispatch():
+    with (
+        # A tensor subclass cannot have views in inference mode.
+        mock.patch.object(torch._C, "_InferenceMode", lambda _: torch.no_grad()),
+        mock.patch.object(torch, "tensor", _by_way_of_the_host(torch.tensor)),
+        mock.patch.object(torch, "as_tensor", _by_way_of_the_host(torch.as_tensor)),
+        # Or a module would convert a parameter's wrapper, and not the values that it holds.
+        mock.patch.object(torch.__future__, "_overwrite_module_params_on_conversion", True),
+        warnings.catch_warnings(),
+        _Dispatch(),
+    ):
+        warnings.filterwarnings("ignore", ".*to a meta parameter")
         yield

@@ -15,7 +15,7 @@ from hybridflow.io import tensor_files
 from parallel import mpi_job, parts_job, torch_job
 
 pytestmark = pytest.mark.slow
-JOB = ROOT / "tests" / "backends" / "mpi_job.py"
+JOB = mpi_job.__file__
 
 
 def mpiexec(ranks, *arguments, cwd):
@@ -160,7 +160,7 @@ def test_a_plan_under_mpiexec(tmp_path):
 ON_NFS = """
 import numpy as np, hybridflow as hf
 from hybridflow.backends import DedalusPrior
-from hybridflow.storage import shared_files
+from hybridflow.io.rollouts import shared_files
 
 shared_files.file_system, write = lambda _: "nfs4", shared_files.write_at
 shared_files.write_at = lambda *all: write(*all) if prior.group.leads else 1 / 0

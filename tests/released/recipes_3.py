@@ -35,12 +35,12 @@ def traffic():
     return scalar(["dt(u) + dx(u*(1 - u)) = 0"], axis, start, scheme="godunov")
 
 
-def slab():
+def slab(**choices):
     """A conductivity from a table, and a wall that radiates."""
     equations = ["dt(u) = div(k(u)*grad(u))", "dx(u)(x=0) = 0", "(k(u)*dx(u) + u^4)(x=1) = 0"]
     parameters = {"k": hf.Table([[0, 0.3], [1, 0.2], [2, 0.15]])}
     axis = hf.Axis((0, 1), 32, periodic=False)
-    return scalar(equations, axis, "1 + 0.3*cos(pi*x)", parameters=parameters)
+    return scalar(equations, axis, "1 + 0.3*cos(pi*x)", parameters=parameters, **choices)
 
 
 def plate():
@@ -79,7 +79,8 @@ def burgers():
 MODELS = recipes_2.MODELS | {
     "forced": recipes_2.FORCED["forced"],
     "godunov": (lambda: backends.FiniteDifferencePrior(traffic(), 12), {}),
-    "implicit": (lambda: backends.FiniteDifferencePrior(slab(), 8), {}),
+    "tabulated": (lambda: backends.FiniteDifferencePrior(slab(), 8), {}),
+    "implicit": (lambda: backends.FiniteDifferencePrior(slab(scheme="implicit"), 8), {}),
     "solid": (lambda: backends.FiniteDifferencePrior(plate(), 12), {}),
     "flow": (lambda: backends.FiniteDifferencePrior(cavity(), 8), {}),
     "ranges": (lambda: backends.SpectralPrior(burgers(), 8), {"ranges": {"nu": (0.2, 0.4)}}),

@@ -143,7 +143,8 @@ class Writer:
             rows = [(row, self._rows[n]) for row, n in steps if n <= last and n in self._rows]
             for name in self._shapes:
                 if name.startswith("tasks"):
-                    box = self.decomp.box(self._axes(name))
+                    axes = self._axes(name)  # Every rank reads all of a uniform one.
+                    box = [x if n > 1 else slice(1) for x, n in zip(self.decomp.box(axes), axes)]
                     for source, row in rows:
                         self._put_field(name, row, old[name][(source, ..., *box)])
                 elif name.startswith("scales"):

@@ -84,7 +84,9 @@ class DataTimeline(Timeline):
             values = self._values(call.args[0], np.linspace(start, stop, _TABLE_TIMES)[:, None])
             when = f", in a run from t = {start:g} to {stop:g}" * call.has(TIME)
             require_within(call, values.min(), values.max(), _TABLE_SLACK, when)
-        if any(np.isinf(self._values(expr, np.full((1, 1), start))).any() for expr in self.data):
+        if any(
+            np.isinf(self._values(expr, np.full((1, 1), start, float))).any() for expr in self.data
+        ):
             raise InputError(
                 f"A source, coefficient or wall value is infinite at t = {start:g}. Shift its time "
                 "a little, or start later."
