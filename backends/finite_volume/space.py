@@ -21,15 +21,9 @@ from hybridflow.problem.discretisation import Discretisation, Statement
 from hybridflow.problem.equations.algebra import Jet, has_jump
 from hybridflow.problem.equations.pde import Pde
 from hybridflow.problem.equations.waves import is_inviscid
-from hybridflow.problem.grid import MIN_POINTS, holds_jump
+from hybridflow.problem.grid import MIN_POINTS
 from hybridflow.support.types import Array, Points, T
 from hybridflow.timestepping.control import Controller
-
-
-def starts_rough(statement: Statement) -> bool:
-    """Whether any channel of a problem's initial state has a jump."""
-    axes = list(statement.domain.values())
-    return any(holds_jump(statement.decomp, x, axes) for x in statement.initial[0].numpy())
 
 
 class CellSpace(Discretisation):
@@ -45,7 +39,7 @@ class CellSpace(Discretisation):
         self.pde = pde
         edges = [padding_edge(pde, k, axis.periodic) for k, axis in enumerate(self.axes)]
         self.padding = Padding(edges, self.decomp)
-        self.is_rough = starts_rough(statement)
+        self.is_rough = statement.starts_rough()
         # The schemes are of second order, and of first where waves carry a jump.
         self.error_ratio = 2.0 if self.is_rough and is_inviscid(pde) else 4.0
         self._transfer = self.set_up_once(self._new_transfer)
@@ -78,6 +72,7 @@ class CellSpace(Discretisation):
         return None
 
     def _new_transfer(self) -> CellTransfer:
+        """The transfer that keeps the conserved integrals, with weights scaled to a mean of 1."""
         ones = np.ones(self.decomp.shape(self.points))
         weights = torch.tensor(np.array([[ones if w is None else w for w in self._conserved()]]))
         weights = weights / self.decomp.grid_mean(weights)

@@ -77,7 +77,7 @@ class Regridding(NamedTuple):
 
     @functools.lru_cache(256)  # noqa: B019
     def _overlaps(self) -> tuple[CachedArray, CachedArray]:
-        """For each new cell, its places among the sources' means and slopes, and their weights."""
+        """The places `(new cell, k)` among the sources' means and slopes, and their weights."""
         edges, cells = self._covered()
         low, high = ((x[:, None] - cells - 0.5).clip(-0.5, 0.5) for x in (edges[:-1], edges[1:]))
         weights = np.hstack([high - low, (high**2 - low**2) / 2]) * self.new / self.old

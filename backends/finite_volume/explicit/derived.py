@@ -61,6 +61,7 @@ class StageSolver:
         return torch.cat([fields[:, :first], values, fields[:, last + 1 :]], 1)
 
     def _residual(self, fields: Tensor, values: Tensor, t: float) -> Tensor:
+        """The residuals of this stage's equations, if its channels of `fields` had `values`."""
         return self._rows(self._filled(fields, values), t, self._stage.channels)
 
     def _inverse(self, fields: Tensor, t: float) -> Operator:

@@ -9,7 +9,7 @@ from torch import Tensor
 from hybridflow.backends.finite_volume.explicit import waves
 from hybridflow.backends.finite_volume.explicit.closure import WallClosure
 from hybridflow.backends.finite_volume.explicit.derived import StageSolver, with_stages_merged
-from hybridflow.backends.finite_volume.explicit.staggered import Frame, StaggeredGrid
+from hybridflow.backends.finite_volume.explicit.staggered import GridFrame, StaggeredGrid
 from hybridflow.backends.finite_volume.mesh import Mesh
 from hybridflow.backends.finite_volume.stencils import mean
 from hybridflow.backends.finite_volume.terms import Divergence, depends_on_state, sort_terms
@@ -52,7 +52,7 @@ class _CentralTerm:
         self.carried = None if carried.is_zero else grid.padded(carried, self.axis)
         self._product = grid.padded(factor, self.axis) if jets(factor) and self.carried else None
 
-    def __call__(self, frame: Frame, conduction_only: bool) -> tuple[Tensor, Tensor | None]:
+    def __call__(self, frame: GridFrame, conduction_only: bool) -> tuple[Tensor, Tensor | None]:
         """The term in the cells, and the imbalance of its carried flux on the faces, if any."""
         dim, periodic = self.axis + 2, not self._walls
         flux = self._conducted(frame) if self._conducted else None
@@ -110,9 +110,9 @@ class Rates:
         weighted = (term for term in self.terms if term.capacity is not None and term.carried)
         self._inverse_capacities = {(term.row, term.axis): term.factor for term in weighted}
 
-    def frame(self, state: Tensor, t: float) -> Frame:
+    def frame(self, state: Tensor, t: float) -> GridFrame:
         """A rank's block of a state, widened to its window, with its derived fields and walls."""
-        return Frame(self.with_derived(self.window.widen(state), t), t, self._closures)
+        return GridFrame(self.with_derived(self.window.widen(state), t), t, self._closures)
 
     def with_derived(self, state: Tensor, t: float) -> Tensor:
         """`state` followed by the channels of the fields that have no time derivative."""
@@ -125,10 +125,10 @@ class Rates:
 
     def _rows(self, fields: Tensor, t: float, wanted: Sequence[int]) -> Tensor:
         """The residuals of some consecutive equations, from all channels, derived ones too."""
-        return torch.cat(self._central(Frame(fields, t, self._closures), wanted)[0], 1)
+        return torch.cat(self._central(GridFrame(fields, t, self._closures), wanted)[0], 1)
 
     def _central(
-        self, frame: Frame, wanted: Sequence[int], conduction_only: bool = False
+        self, frame: GridFrame, wanted: Sequence[int], conduction_only: bool = False
     ) -> tuple[list[Tensor], _Imbalances]:
         """Some consecutive rows with central fluxes, and the imbalances on their faces."""
         zero = torch.zeros_like(frame.channels[0])
@@ -152,16 +152,18 @@ class Rates:
 
     def on_window(self, state: Tensor, t: float, conduction_only: bool) -> Tensor:
         """The rate with central fluxes, or that of conduction alone, of a state on the window."""
-        frame = Frame(self.with_derived(state, t), t, self._closures)
+        frame = GridFrame(self.with_derived(state, t), t, self._closures)
         return torch.cat(self._central(frame, range(self.pde.size), conduction_only)[0], 1)
 
-    def dissipation(self, frame: Frame) -> Tensor:
+    def dissipation(self, frame: GridFrame) -> Tensor:
         """What upwinding adds to the central rates, on a rank's block."""
         rows, imbalances = self._central(frame, range(self.pde.size))
         rows = self._upwinded(frame, [0 * row for row in rows], imbalances)
         return self.window.crop(torch.cat(rows, 1))
 
-    def _upwinded(self, frame: Frame, rows: list[Tensor], imbalances: _Imbalances) -> list[Tensor]:
+    def _upwinded(
+        self, frame: GridFrame, rows: list[Tensor], imbalances: _Imbalances
+    ) -> list[Tensor]:
         """Add to `rows` the dissipation at kinks and the divergences of the upwind corrections."""
         for kinks in self._kinks:
             rows[kinks.row] = rows[kinks.row] + kinks(frame)

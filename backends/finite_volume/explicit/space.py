@@ -114,6 +114,7 @@ class FluxSpace(CellSpace):
         return StiffPart(rates, initial, t, is_fixed and not rates.crossings(initial, t)[1])
 
     def _new_system(self, points: Points, levels: Levels, for_solver: bool) -> FluxSystem:
+        """The equations on a grid, split for a residual or, `for_solver`, for a prior's steps."""
         rates, stiff, t = self._rates(points), self._stiff(points, levels), self.statement.start
         initial = self.resample(self.statement.initial, points)
         level = self.decomp.grid_mean(initial).expand_as(initial)

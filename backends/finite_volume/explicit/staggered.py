@@ -1,6 +1,6 @@
 """Evaluates expressions on cells and faces, with each derivative taken where it was written.
 
-A `Node` is a function from a `Frame` to values `(batch, 1, *space)`, or to a number.
+A `Node` is a function from a `GridFrame` to values `(batch, 1, *space)`, or to a number.
 """
 
 import itertools
@@ -24,7 +24,7 @@ Location = int | None  # the faces across that axis that are no walls, or None f
 _VANISHES = 1e-12  # of a coefficient's largest value: less than this on a wall is round-off
 
 
-class Frame:
+class GridFrame:
     """One state `(batch, channel, *window)` at one time, with all that is computed from it."""
 
     def __init__(self, state: Tensor, t: float, closures: Sequence[WallClosure]) -> None:
@@ -43,7 +43,7 @@ class Frame:
 def _between(inner: Node, axis: int, low: Node, high: Node) -> Node:
     """The layers of `inner` along `axis`, between the single layers `low` and `high`."""
 
-    def layers(frame: Frame) -> Tensor:
+    def layers(frame: GridFrame) -> Tensor:
         parts = low(frame), inner(frame), high(frame)
         return torch.cat([x.expand(len(frame.state), *x.shape[1:]) for x in parts], axis + 2)
 
@@ -63,7 +63,7 @@ class StaggeredGrid:
         if (expr, place) not in self._nodes:
             compute = self._compile(expr, place)
 
-            def remembered(frame: Frame) -> Any:
+            def remembered(frame: GridFrame) -> Any:
                 if compute not in frame.known:
                     frame.known[compute] = compute(frame)
                 return frame.known[compute]
@@ -76,6 +76,7 @@ class StaggeredGrid:
         return self.node(expr, place) if expr.free_symbols else self._coefficient(expr, place)
 
     def _coefficient(self, expr: Expr, place: Location, harmonic: bool = False) -> Node:
+        """A function of position and time alone, in the cells or on some faces."""
         mesh = self.mesh
         values = mesh.at_centres(expr) if place is None else mesh.at_faces(expr, place, harmonic)
         values.checked()
@@ -99,6 +100,7 @@ class StaggeredGrid:
         return lambda frame: wrapped(inner(frame), axis + 2, periodic=True)
 
     def _compile(self, expr: Expr, place: Location) -> Node:
+        """The top operation of `expr`. Derivatives and means go between cells and faces."""
         if not (expr.is_Number or depends_on_state(expr)):
             return self._coefficient(expr, place)
         if expr.is_Symbol and any((jet := jets(expr)[expr]).order):

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from hybridflow.backends.finite_volume import upwinding
-from hybridflow.backends.finite_volume.explicit.staggered import Frame, StaggeredGrid
+from hybridflow.backends.finite_volume.explicit.staggered import GridFrame, StaggeredGrid
 from hybridflow.backends.finite_volume.stencils import extended, inward, lower, mean, upper, wrapped
 from hybridflow.backends.finite_volume.terms import Divergence
 from hybridflow.problem.equations.algebra import TIME, Expr, jets
@@ -70,7 +70,7 @@ class WaveGroup:
             for order, diffusivity in diffusivities(pde, channel, axis)
         ]
 
-    def speed(self, frame: Frame, at: Callable[[Tensor], Tensor] = lambda x: x) -> Tensor:
+    def speed(self, frame: GridFrame, at: Callable[[Tensor], Tensor] = lambda x: x) -> Tensor:
         """The fastest wave's speed in each cell, or wherever `at` takes values from the cells."""
         tiny = torch.finfo(frame.state.dtype).tiny
         fastest = [
@@ -82,7 +82,7 @@ class WaveGroup:
         # The floor leaves the speed's square a normal number, to divide by.
         return torch.clamp(functools.reduce(torch.maximum, fastest), min=tiny**0.4)
 
-    def share(self, frame: Frame, speed: Tensor) -> Tensor | None:
+    def share(self, frame: GridFrame, speed: Tensor) -> Tensor | None:
         """How much upwinding each channel needs in each cell, from 0 to 1. None means 1 for all.
 
         It needs none up to a cell Peclet number of 2.
@@ -94,7 +94,7 @@ class WaveGroup:
             held[row] = held[row] + upwinding.diffusive_speed(diffusivity(frame), self._h, order)
         return (1 - torch.cat(held, 1) / speed).clamp(min=0)
 
-    def _times_jacobian(self, frame: Frame, jumps: Tensor) -> Tensor:
+    def _times_jacobian(self, frame: GridFrame, jumps: Tensor) -> Tensor:
         """The flux Jacobian on the faces, times one value there for each channel."""
         parts = jumps.split(1, 1)
         rows = [torch.zeros_like(parts[0])] * len(parts)
@@ -102,7 +102,7 @@ class WaveGroup:
             rows[row] = rows[row] + self._on_faces(entry(frame)) * parts[column]
         return torch.cat(rows, 1)
 
-    def jacobian(self, frame: Frame) -> Iterator[tuple[int, int, Tensor]]:
+    def jacobian(self, frame: GridFrame) -> Iterator[tuple[int, int, Tensor]]:
         """Yield the flux Jacobian's rows, columns and entries, each times its row's `share`."""
         share = self.share(frame, self.speed(frame))
         for (row, column), entry in self._entries.items():
@@ -110,7 +110,7 @@ class WaveGroup:
             yield self.channels[row], self.channels[column], value.expand_as(frame.channels[0])
 
     def correction(
-        self, frame: Frame, imbalances: Sequence[Tensor | float], limiter: upwinding.Limiter
+        self, frame: GridFrame, imbalances: Sequence[Tensor | float], limiter: upwinding.Limiter
     ) -> Tensor:
         """The upwind flux less the central one, over the spacing, as `(batch, channel, *faces)`.
 
@@ -137,7 +137,7 @@ class WaveGroup:
         share = self.share(frame, in_cells)
         return (flux if share is None else flux * self._on_faces(share)) / self._h
 
-    def _at_wall(self, frame: Frame, imbalance: Tensor, side: int) -> Tensor:
+    def _at_wall(self, frame: GridFrame, imbalance: Tensor, side: int) -> Tensor:
         """The correction on a wall: a scalar that flows out takes its own value, not the wall's."""
         wall = self._walls[side].wall
         on_wall, first, second = (wall.layer(imbalance, depth) for depth in range(3))
@@ -172,12 +172,12 @@ class KinkDissipation:
         self.row, self.axis, self._speed = row, axis, grid.field(speed)
         self._h, self._periodic = grid.mesh.spacing[axis], grid.mesh.periodic[axis]
 
-    def speed(self, frame: Frame) -> Tensor:
+    def speed(self, frame: GridFrame) -> Tensor:
         """The largest speed in each cell and its neighbours. At a kink its own is near zero."""
         speeds = extended(self._speed(frame).abs().nan_to_num(0, 0), self.axis + 2, self._periodic)
         return speeds.unfold(self.axis + 2, 3, 1).amax(-1)
 
-    def __call__(self, frame: Frame) -> Tensor:
+    def __call__(self, frame: GridFrame) -> Tensor:
         """Half the speed times the jump between the limited slopes on each cell's two sides."""
         dim, periodic = self.axis + 2, self._periodic
         bends = torch.diff(wrapped(frame.channels[self.row], dim, periodic), 2, dim)

@@ -37,11 +37,13 @@ def _simplest(expr: Expr) -> Expr:
 
 
 def _random_values(symbols: Iterable[Expr]) -> dict[Expr, float]:
+    """A reproducible value between 1 and 2 for each symbol."""
     random = np.random.default_rng(0)
     return {symbol: random.uniform(1, 2) for symbol in symbols}
 
 
 def _numeric(matrix: Expr, values: Mapping[Expr, float]) -> Array:
+    """A SymPy matrix evaluated at `values` of its symbols."""
     return np.array([[evaluate(entry, values) for entry in row] for row in matrix.tolist()], float)
 
 

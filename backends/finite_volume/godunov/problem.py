@@ -15,7 +15,6 @@ from hybridflow.backends.finite_volume.godunov.shores import Shores
 from hybridflow.backends.finite_volume.godunov.sources import limit_pass, source_pass
 from hybridflow.backends.finite_volume.godunov.water import ShallowWater, find_water
 from hybridflow.backends.finite_volume.kernels.engine import Pass
-from hybridflow.backends.finite_volume.space import starts_rough
 from hybridflow.backends.finite_volume.walls import Boundary, boundaries
 from hybridflow.errors import UnsupportedError
 from hybridflow.problem.discretisation import Statement
@@ -131,7 +130,7 @@ def is_called_for(statement: Statement) -> bool:
     is_weighted = any(not jets(factor) for axis in axes for _, factor, _ in law.products[axis])
     if is_weighted or any(has_jump(law.coefficients[symbol]) for symbol in held):
         return False
-    return is_inviscid(pde) and (starts_rough(statement) or can_steepen(pde, len(axes)))
+    return is_inviscid(pde) and (statement.starts_rough() or can_steepen(pde, len(axes)))
 
 
 def is_nearly_dry(statement: Statement) -> bool:

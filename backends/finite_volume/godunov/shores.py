@@ -73,6 +73,7 @@ class Shores(Hancock):
         return upwinding.fastest_speed(u, self._g * cell[self._depth], TINY)
 
     def _faces(self, stencil: Stencil, axis: int, as_rate: bool) -> Stencil:
+        """Write the depth, surface and velocities on both faces of a cell, half a step later."""
         g, normal, cells = self._g, self._water.momenta[axis], list(map(stencil.cell, (-1, 0, 1)))
         depths = [cell[self._depth] for cell in cells]
         carried = {c: [self._per_depth(cell, c) for cell in cells] for c in self._carried}
@@ -99,6 +100,7 @@ class Shores(Hancock):
         return stencil.write("inside", {"force": 2 * g * (h + gain) * rises, "speed": front})
 
     def _riemann(self, stencil: Stencil, axis: int) -> Stencil:
+        """Write the HLL fluxes on each cell's high face, for depths over the higher bed there."""
         g, normal, keys = self._g, self._water.momenta[axis], ("depth", "surface", *self._carried)
         left = {key: stencil.read("high", key) for key in keys}
         right = {key: stencil.read("low", key, 1) for key in keys}
@@ -133,6 +135,7 @@ class Shores(Hancock):
         return stencil.write("share", {0: share})
 
     def _update(self, stencil: Stencil, axis: int, as_rate: bool) -> Stencil:
+        """Write the "next" state, with each flux of mass cut to what its cell can supply."""
         channels, normal, read = self.law.channels, self._water.momenta[axis], stencil.read
 
         def supplied(face: int) -> Number:

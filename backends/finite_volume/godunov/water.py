@@ -40,6 +40,7 @@ class ShallowWater(NamedTuple):
 
 
 def _same(first: Any, second: Any) -> bool:
+    """Whether two arrays agree up to round-off."""
     return bool(np.allclose(first, second, AGREE, _NEGLIGIBLE * np.max(np.abs(second))))
 
 
@@ -57,6 +58,7 @@ class _RandomStates:
         }
 
     def _at(self, expr: Expr) -> Any:
+        """The values of an expression at the random states, as `(place,)`."""
         return evaluate(expr, self._values) + self._zero
 
     def _factor(self, axis: int, row: int, symbol: Expr) -> Expr:
