@@ -1,344 +1,433 @@
 """Refines a solver's grid and time step in turn, until a run is well within the tolerance.
 
-That run is the *witness*: any other run's error is its distance from it, plus the witness's own.
 With `u(g, n)` a run on grid `g` with `n` steps, the changes from one grid to the next estimate the
 error in space, and `u(g, n) - u(g, n/2)` that in time. Errors are `(write, member, field)`.
 """
 
 import contextlib
-import dataclasses
 import functools
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
-from hybridflow.accuracy.beyond import is_aliased, looking_beyond
-from hybridflow.accuracy.grids import first_believed, holding_growth, ladder, unresolved
+from hybridflow.accuracy import grids
 from hybridflow.accuracy.limits import OutOfTime
-from hybridflow.accuracy.trials import HUGE, Setting, Trial, Trials
-from hybridflow.accuracy.witness import LOST, OF_HYBRIDS, OF_PLAIN, Witness, remainder
+from hybridflow.accuracy.reference_run import AMPLIFIED, LOST, ReferenceRun, comparison_grid
+from hybridflow.accuracy.tolerance import HUGE
+from hybridflow.accuracy.trials import Setting, Trial, Trials
 from hybridflow.errors import NO_SOLUTION, InstabilityError
 from hybridflow.parallel.blocks import white_noise
 from hybridflow.simulation.shocks import ShockWarning
 from hybridflow.support.types import Array, Points
 from hybridflow.timestepping.control import StepTolerance
 
-# The shares of the tolerance for the witness's errors in space and in time.
+# The shares of the tolerance for the reference run's errors in space and in time.
 IN_SPACE, IN_TIME = 0.4, 0.3
-MOST_STEPS = 2**20
-_MANY_STEPS = 100  # from write to write. If stability asks for so many, their error is slight.
+_NEGLIGIBLE = 0.15  # An error in time below this share of that in space is not worth lowering.
+_TIGHT = 0.8  # With this share of the tolerance spent in space, steps must be very short.
+# The share of `u(g, n) - u(g, n/2)` that extrapolation may leave, and the order in time.
+_PLAIN_LEFT, _HYBRID_LEFT = 0.22, 0.35
+_PLAIN_ORDER, _HYBRID_ORDER = 3.5, 2.0
+# Bounds on the ratio of successive changes between grids, against luck and against divergence.
+_LEAST_RATIO, _LEAST_AVERAGED_RATIO, _MOST_RATIO = 0.25, 0.1, 0.75
+# Numbers of steps from write to write:
+_FEW_STEPS = 5  # Fewer need not show their order yet.
+_STEPS_FOR_SPLIT = 12  # Fewer leave a better split too little to save.
+_MANY_STEPS = 100  # If stability asks for more, their error is slight.
+_MOST_STEPS = 2**20
+# Retries of an unstable run that may get no further: on any grid, and on the last.
+_MOST_FUTILE, _MOST_FUTILE_ON_LAST = 3, 7
+_MARGIN, _MOST_SHORTENING = 1.3, 4  # The order predicts the step roughly, and not far ahead.
+_FEWER = 0.8  # Above this ratio of their steps, two runs count as taking the same ones.
+_STALLED, _MOST_STALLS = 0.7, 3  # Steps are not shortened once the error falls less, so often.
+# The loosest relative tolerance of a step at which its embedded estimate can be trusted.
+_LOOSEST_EXPLICIT, _LOOSEST_IMPLICIT = 1e-2, 1e-3
+_STALE = 30  # the factor by which a field's variation may differ from the scale of its steps' error
+# A field may be mere noise if it varies by under this share of the largest field.
+_FLOAT64_NOISE, _FLOAT32_NOISE = 1e-9, 1e-6
+_ABOVE_NOISE = 3  # It is noise unless it varies by so many times the difference of two runs.
+_GUESSED_SCALE = 1e-7  # of the largest field, for one that starts at zero and may stay tiny
+_SAME_TIME = 0.01  # Blow-ups within this share of each other's time belong to the equations.
+# A grid is far too coarse if it differs from the last by so many tolerances and so much variation.
+_FAR_TOLERANCES, _FAR_SHARE = 30, 0.02
 
 
 class BlowUp(InstabilityError):
-    """No run gets past some time."""
+    """No run gets past some time, whatever its grid and its steps."""
 
 
-def _order(setting: Setting) -> float:
-    return 2.0 if setting.ratio else 3.5
+def _remainder(trials: Trials, runs: list[Trial], points: Points) -> Array:
+    """The error in space of the last of three `runs` on successively finer grids.
+
+    Let d1 and d2 be the changes between them, r = |d2|/|d1|, and c the cosine of their angle. If
+    all further changes fall and line up alike, their sum has the norm
+    `|d2| r sqrt((1 + r c)/((1 - r c)(1 - r^2)))`. Norms are taken on the grid of `points`.
+    """
+    space, errors = trials.target, []
+    # In flux form, only a run on a coarser grid than the target has an error of interpolation.
+    averaged = trials.is_low_order and runs[-1].setting.points == space.points
+    least = _LEAST_AVERAGED_RATIO if averaged else _LEAST_RATIO
+    for states in zip(*(trials.on_grid(run, run.setting.points) for run in runs)):
+        changes = []
+        for run, coarse, fine in zip(runs, states, states[1:]):
+            grid = run.setting.points if averaged else points
+            change = space.resample(fine, grid) - space.resample(coarse, grid)
+            changes.append(space.resample(change, points, increment=True))
+        first, last, apart = trials.sizes([*changes, changes[0] - changes[1]]) + 1 / HUGE
+        cosine = (first**2 + last**2 - apart**2) / (2 * first * last)
+        ratio = np.clip(last / first, least, _MOST_RATIO)
+        alike = ratio * np.clip(cosine, 0, 1)
+        errors.append(last * ratio * np.sqrt((1 + alike) / (1 - alike) / (1 - ratio**2)))
+    return np.array(errors)
 
 
 class Refinement:
-    """From `setting`, which says what kind of solver it is. With `near`, from its grid too."""
+    """Climbs the ladder of grids, and shortens the steps, until it has a reference run.
+
+    `setting` says what kind of solver to refine. If it is `near` the answer, the climb starts from
+    its grid. `initial` is the initial state as the user gave it, or None for the problem's.
+
+    Attributes:
+        level, top: The index in `grids` of the present grid, and of the last.
+        lowest: The lowest level whose run may be believed, by the checks of `grids`.
+        latest: The last reference run that was measured, which serves if time runs out.
+    """
 
     def __init__(
         self, trials: Trials, setting: Setting, initial: Any = None, near: bool = False
     ) -> None:
-        self._beyond = functools.cache(lambda: looking_beyond(trials, self._last.fine, initial))
-        self.trials, self.setting, self.grids = trials, setting, ladder(trials)
-        self.top, self.believed = len(self.grids) - 1, first_believed(trials, self.grids)
-        self.level = min(2, self.top)
-        self._is_aliased = functools.cache(lambda: is_aliased(trials, initial))
+        self.trials, self.setting, self.grids = trials, setting, grids.ladder(trials)
+        self.top, self.lowest = len(self.grids) - 1, grids.level_holding_data(trials, self.grids)
+        self.level = min(2, self.top)  # The error in space takes two coarser runs.
         if near:
-            within = (all(n <= m for n, m in zip(setting.points, grid)) for grid in self.grids)
-            self.believed = max(
-                self.believed, next((k for k, x in enumerate(within) if x), self.top)
-            )
-            self.level = self.believed
-        self.found: Witness | None = None
-        self._failures: list[float] = []  # the times at which the last levels blew up
-        self._split_tried: set[int] = set()
+            self.lowest = max(self.lowest, grids.level_holding(self.grids, setting.points))
+            self.level = self.lowest
+        self.latest: ReferenceRun | None = None
+        self._target_check = grids.TargetGridCheck(trials, initial)
+        self._blow_ups: list[float] = []  # how long the runs that blew up had lasted
+        self._split_levels: set[int] = set()  # where another split has been tried
         self._futile_splits = 0
         self._resolved: dict[int, Array] = {}  # errors in space that shorter steps need not revise
-        self._round_off_tried = self._is_alone = False  # The next coarser run may have blown up.
-        self._units = trials.tolerance.variation = trials.variation()
-        self._effort = 1.0  # how many times the steps have been shortened
-        self._adaptive = trials.is_configurable and not setting.ratio
-        if self._adaptive:
+        self._round_off_tried = False
+        self._is_unconfirmed = False  # whether the run on the next coarser grid blew up
+        # The size of each field, on which the tolerance of the steps is based.
+        self._scales = trials.tolerance.variation = trials.variation()
+        self._shortening = 1.0  # the factor by which the steps have been shortened so far
+        self._is_adaptive = trials.solver.is_configurable and not setting.ratio
+        if self._is_adaptive:
             self._control_steps()
 
+    def run(self) -> ReferenceRun:
+        """Refine, and return the reference run. After the obstacle "round-off", a call goes on.
+
+        If time runs out it returns the latest, or with none raises `OutOfTime`. Raises `BlowUp` if
+        no run reaches the end.
+        """
+        try:
+            return self._refined()
+        except OutOfTime:
+            if self.latest is None:
+                raise
+            return replace(self.latest, obstacle="time")
+
+    def _refined(self) -> ReferenceRun:
+        trials, last_in_time, stalls = self.trials, math.inf, 0
+        while True:
+            if self.setting.steps < 2:
+                self._shorten(2)
+            if not (fine := self._stable_run()).finished:
+                if not self._guess_scales():
+                    self._note_blow_up(fine)
+                    self.level += 1
+                continue
+            if self._learn_scales(fine) or self._improve_split(fine):
+                continue
+            if self.level < self.lowest - 2:
+                self.level = min(self.level + 2, self.lowest - 2)
+                continue
+            if self.level < self.lowest or self._is_far_too_coarse(fine):
+                self.level += 1
+                continue
+            if not (reference := self._measured(fine)):
+                self._shorten(2)
+                continue
+            self.latest = reference
+            if reference.obstacle:
+                return reference
+            if self._amplifies_round_off(reference):
+                return replace(reference, obstacle="round-off")
+            excess, in_time = self._excess_in_time(reference), trials.worst(reference.in_time)
+            stalls = stalls + 1 if in_time > _STALLED * last_in_time else 0
+            last_in_time = in_time
+            if excess > 1 and stalls < _MOST_STALLS and self.setting.steps < _MOST_STEPS:
+                order = _HYBRID_ORDER if self.setting.ratio else _PLAIN_ORDER
+                self._shorten(np.clip((_MARGIN * excess) ** (1 / order), _MARGIN, _MOST_SHORTENING))
+                continue
+            if self.level >= self.lowest and trials.worst(reference.in_space) <= IN_SPACE:
+                return reference
+            if self.level == self.top:
+                is_cut = self.grids[-1] != trials.target.points
+                return replace(reference, obstacle="memory" if is_cut else "")
+            self.level, last_in_time, stalls = self.level + 1, math.inf, 0
+
+    # The steps.
+
     def _control_steps(self) -> None:
-        """A first tolerance for each step. Its error is of third order, and a run's of fourth."""
-        if self.trials.chooses_steps:
+        """Derive the tolerance of each step from that of the run and from the fields' scales."""
+        if self.trials.solver.chooses_steps:
             return
         tolerance = self.trials.tolerance
         allowed = np.minimum(tolerance.allowed, HUGE)
-        units = np.where(self._units > 0, self._units, allowed)
-        shares = np.where(self._units > 0, allowed / units, 1e-2)
-        relative = min(float(shares.min()) ** 0.75, 0.01)
-        absolute = tuple(np.repeat(relative * units, tolerance.channels).tolist())
-        if self.trials.is_implicit:  # Its error is of fourth order, as a run's is.
-            relative = min(float(shares.min()), 1e-3)
-            absolute = tuple(np.repeat(relative * units, tolerance.channels).tolist())
-        first = dataclasses.replace(self.setting, tolerance=StepTolerance(absolute, relative))
-        self.setting = first.taking(1).finer(self._effort)
+        scales = np.where(self._scales > 0, self._scales, allowed)
+        share = float(np.where(self._scales > 0, allowed / scales, _LOOSEST_EXPLICIT).min())
+        # The error of a run and of an implicit step is of fourth order, an explicit one's of third.
+        if self.trials.solver.is_implicit:
+            relative = min(share, _LOOSEST_IMPLICIT)
+        else:
+            relative = min(share**0.75, _LOOSEST_EXPLICIT)
+        absolute = tuple(np.repeat(relative * scales, tolerance.channels).tolist())
+        first = replace(self.setting, tolerance=StepTolerance(absolute, relative))
+        self.setting = first.taking(1).finer(self._shortening)
 
-    def _learn_units(self, fine: Trial, rough: Trial | None = None) -> bool:
-        """Whether they have changed much. A field that is all noise has none."""
-        trials, variation = self.trials, self.trials.variation(fine)
-        if rough:
-            noise = trials.gaps(fine, rough, fine.setting.points).max(axis=(0, 1))
-            least = (1e-9 if fine.setting.wide else 1e-6) * variation.max()
-            is_noise = variation <= 3 * noise
-            if trials.target.has_shore:  # A lake at rest stirs by round-off, on each grid anew.
-                is_noise |= ~trials.sizes([trials.initial]).any(axis=(0, 1))
-            variation *= ~is_noise | (variation > least)
-        elif self.found:
-            variation *= trials.tolerance.variation > 0
-        trials.tolerance.variation = variation
-        stale = (variation > 30 * self._units) | (self._units > 30 * variation) & (variation > 0)
-        if rough or not (self._adaptive and stale.any()):
+    def _shorten(self, factor: float) -> None:
+        """Shorten the steps by `factor`: adaptive ones by a power of two, so that they nest."""
+        factor = 2 ** round(math.log2(max(factor, 2))) if self._is_adaptive else factor
+        self.setting = self.setting.finer(factor)
+        self._shortening *= factor
+
+    def _learn_scales(self, fine: Trial) -> bool:
+        """Take the fields' variation from a run, and say whether that has changed the steps."""
+        tolerance, variation = self.trials.tolerance, self.trials.variation(fine)
+        if self.latest:  # A field that has been found to be noise stays so.
+            variation *= tolerance.variation > 0
+        tolerance.variation = variation
+        has_shrunk = (self._scales > _STALE * variation) & (variation > 0)
+        if not (self._is_adaptive and (has_shrunk | (variation > _STALE * self._scales)).any()):
             return False
-        self._units = np.where(variation > 1e-9 * variation.max(), variation, self._units)
-        before = self.setting
+        is_signal = variation > _FLOAT64_NOISE * variation.max()
+        self._scales, before = np.where(is_signal, variation, self._scales), self.setting
         self._control_steps()
         return self.setting != before
 
-    def _guesses_units(self) -> bool:
-        """A field that starts at zero has none, and its unwatched error may have blown a run up."""
-        if not (self._adaptive and self._units.any()) or self._units.all():
+    def _guess_scales(self) -> bool:
+        """Give a scale to the fields that start at zero, and say whether there were any.
+
+        Without one a field's local error is not controlled, which may have blown a run up.
+        """
+        if not (self._is_adaptive and self._scales.any()) or self._scales.all():
             return False
-        self._units = np.where(self._units > 0, self._units, 1e-7 * self._units.max())
+        self._scales = np.where(self._scales > 0, self._scales, _GUESSED_SCALE * self._scales.max())
         self._control_steps()
         return True
 
-    def _stable(self) -> Trial:
-        """A run on this level, with as many steps as that takes, unless more do not help."""
+    def _improve_split(self, fine: Trial) -> bool:
+        """Try the centred split once on a level with many steps, and say whether it was adopted."""
+        trials, setting = self.trials, fine.setting
+        if self.level in self._split_levels or not (self._is_adaptive and trials.can_tune):
+            return False
+        is_cheap = fine.taken < trials.writes * max(_STEPS_FOR_SPLIT, 3 * setting.steps)
+        if self._futile_splits > 1 or is_cheap:
+            return False
+        self._split_levels.add(self.level)
+        centred = setting.tuned(split=trials.split(fine))
+        with trials.limited(1.5 * fine.seconds):
+            if (run := trials.run(centred)).finished and run.taken < _FEWER * fine.taken:
+                self.setting = centred
+        self._futile_splits += self.setting.tuning == setting.tuning
+        return self.setting.tuning != setting.tuning
+
+    def _excess_in_time(self, reference: ReferenceRun) -> float:
+        """The ratio of the error in time to what it should be. It is 0 if a finer grid comes first.
+
+        Where runs part, as in chaos, writes count up to the first that misses the tolerance.
+        """
+        shares = self.trials.tolerance.shares
+        of_target = self.trials.sizes(reference.changes) if reference.changes else 0
+        in_space, in_time = shares(reference.in_space + of_target), shares(reference.in_time)
+        is_too_coarse = self.level < self.lowest or in_space.max() > max(1, in_time.max())
+        if self.level < self.top and is_too_coarse:
+            return 0.0
+        lost = self.trials.worst(LOST * self.trials.tolerance.variation[None, None])
+        allowed = np.full_like(in_space, max(IN_TIME, _NEGLIGIBLE * in_space.max()))
+        if 1 > in_space.max() > _TIGHT:
+            allowed /= 3
+        if in_space.max() > max(lost, 1):
+            allowed = np.maximum(IN_TIME, _NEGLIGIBLE * in_space)
+            allowed[np.argmax(in_space > 1) + 1 :] = HUGE
+        return float((np.minimum(in_time, lost + 2 * allowed) / allowed).max())
+
+    # The runs.
+
+    def _stable_run(self) -> Trial:
+        """A run on this level with as many steps as stability takes, or one that blew up anyway.
+
+        Each retry has 1.5 times the steps, and later twice. It is futile if it gets no further.
+        """
         trials, setting = self.trials, self.setting.on(self.grids[self.level])
-        if self._adaptive:
+        if self._is_adaptive:
             return trials.run(setting)
         if trials.is_low_order:
             setting = setting.taking(max(setting.steps, trials.fewest_steps(setting)))
+        most_futile = _MOST_FUTILE_ON_LAST if self.level == self.top else _MOST_FUTILE
         reached, failures, futile = -1, 0, 0
         while not (trial := trials.run(setting)).finished:
             futile = futile + 1 if len(trial.states) <= reached else 0
             reached, failures = max(reached, len(trial.states)), failures + 1
             steps = setting.steps * (1.5 if failures < 4 else 2)
-            if futile == 3 and not reached:  # It may just be stiff.
+            if futile == _MOST_FUTILE and not reached:  # It may just be stiff.
                 with contextlib.suppress(InstabilityError):
                     if (fewest := trials.fewest_steps(setting)) > steps:
                         steps, futile = fewest, 0
-            if futile > (7 if self.level == self.top else 3) or steps > MOST_STEPS:
+            if futile > most_futile or steps > _MOST_STEPS:
                 self.setting = setting.taking(max(self.setting.steps, setting.steps / 4))
                 return trial
             setting = setting.taking(steps)
         self.setting = setting
         return trial
 
-    def _on_level(self, level: int, fine: Trial) -> Trial:
-        """The run there. Where there is none, what that grid holds of the fine run stands in."""
-        if level >= 0 and (trial := self.trials.run(self.setting.on(self.grids[level]))).finished:
-            return trial
-        points = self.grids[max(level, 0)]
-        if level < 0:
-            points = tuple(max(4, 2 * round(n * 0.7**-level / 2)) for n in points)
-        return Trial(self.setting.on(points), list(self.trials.on_grid(fine, points)), np.inf)
-
-    def _finds_better_split(self, fine: Trial) -> bool:
-        """Tries the centred split once on each level, where many steps are taken."""
-        trials, own = self.trials, fine.setting
-        if self.level in self._split_tried or not (self._adaptive and trials.can_tune):
-            return False
-        if self._futile_splits > 1 or fine.taken < trials.writes * max(12, 3 * own.steps):
-            return False
-        self._split_tried.add(self.level)
-        other = dataclasses.replace(own, tuning=own.tuning._replace(split=trials.split(fine)))
-        with trials.limited(1.5 * fine.seconds):
-            if (run := trials.run(other)).finished and run.taken < 0.8 * fine.taken:
-                self.setting = other
-        self._futile_splits += self.setting.tuning == own.tuning
-        return self.setting.tuning != own.tuning
-
-    def _shorten(self, factor: float) -> None:
-        """Whole powers of two keep the steps of a run that chooses them nested in the last."""
-        factor = 2 ** round(math.log2(max(factor, 2))) if self._adaptive else factor
-        self.setting, self._effort = self.setting.finer(factor), self._effort * factor
-
-    def _excess_in_time(self, found: Witness) -> float:
-        """Steps are wasted far below the error in space.
-
-        Where runs part, as in chaos, writes count up to the first that misses the tolerance.
-        """
-        shares = self.trials.tolerance.shares
-        beyond = self.trials.sizes(found.changes) if found.changes else 0
-        in_space, in_time = shares(found.in_space + beyond), shares(found.in_time)
-        is_too_coarse = self.level < self.believed or in_space.max() > max(1, in_time.max())
-        if self.level < self.top and is_too_coarse:
-            return 0.0
-        lost = self.trials.worst(LOST * self.trials.tolerance.variation[None, None])
-        allowed = np.full_like(in_space, max(IN_TIME, 0.15 * in_space.max()))
-        if 1 > in_space.max() > 0.8:  # Only with very short steps does that meet the tolerance.
-            allowed /= 3
-        if in_space.max() > max(lost, 1):
-            allowed = np.maximum(IN_TIME, 0.15 * in_space)
-            allowed[np.argmax(in_space > 1) + 1 :] = HUGE
-        return float((np.minimum(in_time, lost + 2 * allowed) / allowed).max())
-
-    def _has_shock(self, fine: Trial) -> bool:
-        trials, start = self.trials, self.trials.start(fine.setting)
-        if not trials.target.can_steepen:
-            return False
-        stepper = trials.stepper(dataclasses.replace(fine.setting, ratio=0))
-        scales = np.repeat(trials.tolerance.variation, trials.tolerance.channels)
-        stepper = dataclasses.replace(stepper, prior=trials.prior(fine.setting))
-        watch = ShockWarning(stepper, start, start.new_tensor(scales))
-        return any(watch.sees_shock(state.to(start)) for state in fine.states)
-
-    def _blown_up(self, trial: Trial) -> None:
-        """Raises once finer grids do not put it off."""
-        self._failures.append(trial.reached - self.trials.began)
-        last = self._failures[-3:]
-        alike = len(last) == 3 and np.ptp(last) <= 0.01 * min(last) and self.level >= self.believed
-        if self.level == self.top or alike:
+    def _note_blow_up(self, trial: Trial) -> None:
+        """Raise `BlowUp` on the last grid, or once three grids have blown up at the same time."""
+        self._blow_ups.append(trial.reached - self.trials.began)
+        last = self._blow_ups[-3:]
+        is_same = len(last) == 3 and np.ptp(last) <= _SAME_TIME * min(last)
+        if self.level == self.top or (is_same and self.level >= self.lowest):
             cause = f" {trial.failure}." * bool(trial.failure)
             raise BlowUp(
                 f"No run gets past t = {trial.reached:.4g}, however short its steps.{cause} "
                 + NO_SOLUTION
             )
 
-    def _took_same_steps(self, fine: Trial, rough: Trial) -> bool:
-        """Where stability and not the tolerance has set them, their gap hides their error."""
-        is_few = fine.setting.steps < fine.taken / self.trials.writes < _MANY_STEPS
-        is_explicit = self._adaptive and self.trials.can_tune
-        return is_explicit and is_few and rough.taken > 0.8 * fine.taken
+    def _coarser_run(self, fine: Trial, levels: int = 1) -> Trial:
+        """The run so many `levels` below `fine`, or failing that `fine` restricted to that grid."""
+        level = self.level - levels
+        if level >= 0 and (trial := self.trials.run(self.setting.on(self.grids[level]))).finished:
+            return trial
+        points = self.grids[max(level, 0)]
+        if level < 0:  # The ladder is continued downwards.
+            points = tuple(max(4, 2 * round(n * grids.SERIES_RATIO**-level / 2)) for n in points)
+        return Trial(self.setting.on(points), list(self.trials.on_grid(fine, points)), np.inf)
 
-    def _measured(self, fine: Trial) -> Witness | None:
-        trials, points = self.trials, fine.setting.points
-        if (
-            trials.chooses_steps
-            and self._adaptive
-            and fine.taken > 3 * fine.setting.steps * trials.writes
-        ):
-            rough: Trial | None = (
-                fine  # Its steps fall with the cells, so the grids show both errors.
-            )
-        else:
-            rough = trials.run(fine.setting.finer(0.5)) if fine.setting.steps > 1 else None
-        if not (rough and rough.finished):
+    def _rough_run(self, fine: Trial) -> Trial | None:
+        """The run with half the steps of `fine`, or None if their difference would say nothing."""
+        trials, least = self.trials, fine.setting.steps
+        mean = fine.taken / trials.writes
+        if trials.solver.chooses_steps and self._is_adaptive and mean > 3 * least:
+            return fine  # Its steps fall with the cells, so the grids show both errors.
+        if least <= 1 or not (rough := trials.run(fine.setting.finer(0.5))).finished:
             return None
-        if rough is not fine and self._took_same_steps(fine, rough):
-            self.setting = self.setting.taking(fine.taken / trials.writes)
+        is_explicit = self._is_adaptive and trials.can_tune
+        if is_explicit and least < mean < _MANY_STEPS and rough.taken > _FEWER * fine.taken:
+            self.setting = self.setting.taking(mean)  # Stability has set the steps of both runs.
             return None
-        self._learn_units(fine, self._on_level(self.level - 1, fine) if rough is fine else rough)
-        points = trials.target.points if trials.is_low_order else points
-        found = Witness(trials, fine, rough, *self._errors(fine, rough, points))
-        self.found = self._last = found
-        if self._has_shock(fine):
-            if self.level == self.top:
-                return dataclasses.replace(found, obstacle="shock")
-            self.believed = max(self.believed, self.level + 1)
-        if fine.setting.points != trials.target.points:
-            return found
-        in_space, in_time = trials.worst(found.in_space), trials.worst(found.in_time)
-        in_doubt = (
-            self._is_alone or in_space > IN_SPACE * (1 + trials.is_low_order) or self._is_aliased()
-        )
-        if in_doubt and in_time <= max(1, in_space) and (beyond := self._beyond()):
-            return dataclasses.replace(found, in_space=beyond.left, changes=beyond.changes)
-        return found
+        return rough
 
-    def _errors(self, fine: Trial, rough: Trial, points: Points) -> tuple[Array, Array]:
-        """In space and in time. A level that seems to do must pass the further checks."""
-        trials = self.trials
-        _, left = OF_HYBRIDS if fine.setting.ratio else OF_PLAIN
-        if max(fine.taken, fine.setting.steps * trials.writes) < 5 * trials.writes:
-            left *= 2  # So few steps need not show their order yet.
-        in_time = left * trials.gaps(fine, rough, points)
-        if self.level in self._resolved:
-            return self._resolved[self.level], in_time
-        runs = [self._on_level(self.level - k, fine) for k in (2, 1)]
-        in_space, self._is_alone = remainder(trials, [*runs, fine], points), not runs[1].finished
-        if self._is_alone and fine.setting.points != trials.target.points:
-            in_space = in_space + trials.tolerance.variation  # A stand-in confirms nothing.
-        if trials.worst(in_space) <= IN_SPACE:
-            needed = self.top if self._is_aliased() else holding_growth(trials, self.grids, fine)
-            self.believed = max(self.believed, needed)
-            if self.level >= self.believed and not trials.is_low_order:
-                self.found = Witness(trials, fine, rough, in_space, in_time)  # if time runs out
-                in_space = np.maximum(in_space, unresolved(trials, fine))
-        if trials.worst(in_space) <= IN_SPACE:
-            self._resolved[self.level] = in_space
-        return in_space, in_time
-
-    def _grows_round_off(self, found: Witness) -> bool:
-        """Asked once: whether noise in the last digit of the initial state passes the tolerance."""
-        shares = self.trials.tolerance.shares(found.in_time)
-        if (
-            self._round_off_tried
-            or not self.trials.can_tune
-            or shares[-1] < max(1, 100 * shares[0])
-        ):
-            return False
-        self._round_off_tried, trials, fine = True, self.trials, found.fine
-        start = trials.start(fine.setting)
-        start = start + 1e-16 * start.abs().max() * white_noise(trials.decomp, start)
-        other = trials.timed(fine.setting, trials.stepper(fine.setting), trials.writes, start)
-        return not other.finished or trials.worst(trials.gaps(fine, other, found.points)) > 1
+    # The errors.
 
     def _is_far_too_coarse(self, fine: Trial) -> bool:
-        """Then its error in time is of no interest."""
+        """Whether the error in space is so large that the error in time need not be measured."""
         if self.level >= self.top - 1:
             return False
-        trials, coarse = self.trials, self._on_level(self.level - 1, fine)
-        gap = trials.gaps(fine, coarse, fine.setting.points)
-        return trials.worst(gap) > 30 and bool((gap > 0.02 * trials.tolerance.variation).any())
+        trials = self.trials
+        change = trials.distance(fine, self._coarser_run(fine), fine.setting.points)
+        is_visible = bool((change > _FAR_SHARE * trials.tolerance.variation).any())
+        return trials.worst(change) > _FAR_TOLERANCES and is_visible
 
-    def _refined(self) -> Witness:
-        trials, last, stalls = self.trials, math.inf, 0
-        while True:
-            if self.setting.steps < 2:
-                self._shorten(2)
-            if not (fine := self._stable()).finished:
-                if not self._guesses_units():
-                    self._blown_up(fine)
-                    self.level += 1
-                continue
-            if self._learn_units(fine) or self._finds_better_split(fine):
-                continue
-            if self.level < self.believed - 2:
-                self.level = min(self.level + 2, self.believed - 2)
-                continue
-            if self.level < self.believed or self._is_far_too_coarse(fine):
-                self.level += 1
-                continue
-            if not (found := self._measured(fine)):
-                self._shorten(2)
-                continue
-            self.found = found
-            if found.obstacle:
-                return found
-            if self._grows_round_off(found):
-                return dataclasses.replace(found, obstacle="round-off")
-            excess, in_time = self._excess_in_time(found), trials.worst(found.in_time)
-            stalls, last = (stalls + 1) * (in_time > 0.7 * last), in_time
-            if excess > 1 and stalls < 3 and self.setting.steps < MOST_STEPS:
-                self._shorten(np.clip((1.3 * excess) ** (1 / _order(self.setting)), 1.3, 4))
-                continue
-            if self.level >= self.believed and trials.worst(found.in_space) <= IN_SPACE:
-                return found
-            if self.level == self.top:
-                cut = self.grids[-1] != trials.target.points
-                return dataclasses.replace(found, obstacle="memory" * cut)
-            self.level, last, stalls = self.level + 1, math.inf, 0
+    def _ignore_noise(self, fine: Trial, other: Trial) -> None:
+        """Take the fields' variation from `fine`, but as zero for a field that is all noise.
 
-    def run(self) -> Witness:
-        """If time runs out, the last that was found. With none, it raises `OutOfTime`.
-
-        After the obstacle "round-off", a second call goes on.
+        Such a field is tiny, and varies little more than it differs from the run `other`.
         """
-        try:
-            return self._refined()
-        except OutOfTime:
-            if self.found is None:
-                raise
-            return dataclasses.replace(self.found, obstacle="time")
+        trials, variation = self.trials, self.trials.variation(fine)
+        noise = trials.distance(fine, other, fine.setting.points).max(axis=(0, 1))
+        least = (_FLOAT64_NOISE if fine.setting.is_float64 else _FLOAT32_NOISE) * variation.max()
+        is_noise = variation <= _ABOVE_NOISE * noise
+        if trials.target.has_shore:  # A lake at rest stirs by round-off, on each grid anew.
+            is_noise |= ~trials.sizes([trials.initial]).any(axis=(0, 1))
+        trials.tolerance.variation = variation * (~is_noise | (variation > least))
+
+    def _measured(self, fine: Trial) -> ReferenceRun | None:
+        """The run `fine` with its errors, or None if its steps must be shorter to tell them."""
+        trials = self.trials
+        if not (rough := self._rough_run(fine)):
+            return None
+        self._ignore_noise(fine, self._coarser_run(fine) if rough is fine else rough)
+        self.latest = reference = self._with_errors(fine, rough)
+        if self._has_shock(fine):
+            if self.level == self.top:
+                return replace(reference, obstacle="shock")
+            self.lowest = max(self.lowest, self.level + 1)
+        if fine.setting.points != trials.target.points:
+            return reference
+        # Coarser grids overstate the target's error, so a finer one is asked before it is blamed.
+        in_space, in_time = trials.worst(reference.in_space), trials.worst(reference.in_time)
+        is_coarse = in_space > IN_SPACE * (2 if trials.is_low_order else 1)
+        is_in_doubt = self._is_unconfirmed or is_coarse or self._target_check.is_aliased
+        if is_in_doubt and in_time <= max(1, in_space) and (correction := self._correction):
+            return replace(reference, changes=correction[0], in_space=correction[1])
+        return reference
+
+    @functools.cached_property
+    def _correction(self) -> tuple[list[Tensor], Array] | None:
+        """What a grid finer than the target adds. It is costly, so only the first run asks."""
+        return self._target_check.correction(self.latest.fine) if self.latest else None
+
+    def _with_errors(self, fine: Trial, rough: Trial) -> ReferenceRun:
+        """Estimate the errors of `fine`. A grid that seems to do must pass the further checks."""
+        trials, points = self.trials, comparison_grid(self.trials, fine)
+        left = _HYBRID_LEFT if fine.setting.ratio else _PLAIN_LEFT
+        if max(fine.taken / trials.writes, fine.setting.steps) < _FEW_STEPS:
+            left *= 2
+        in_time = left * trials.distance(fine, rough, points)
+        if self.level in self._resolved:
+            return ReferenceRun(trials, fine, rough, self._resolved[self.level], in_time)
+        runs = [self._coarser_run(fine, 2), self._coarser_run(fine), fine]
+        in_space, self._is_unconfirmed = _remainder(trials, runs, points), not runs[1].finished
+        if self._is_unconfirmed and fine.setting.points != trials.target.points:
+            in_space = in_space + trials.tolerance.variation  # A stand-in confirms nothing.
+        if trials.worst(in_space) <= IN_SPACE:
+            self.lowest = max(self.lowest, self._level_holding_growth(fine))
+            if self.level >= self.lowest and not trials.is_low_order:
+                self.latest = ReferenceRun(trials, fine, rough, in_space, in_time)
+                in_space = np.maximum(in_space, grids.unresolved(trials, fine))
+        if trials.worst(in_space) <= IN_SPACE:
+            self._resolved[self.level] = in_space
+        return ReferenceRun(trials, fine, rough, in_space, in_time)
+
+    def _level_holding_growth(self, fine: Trial) -> int:
+        """The first level with the waves that would grow along `fine`, or the last if aliased."""
+        if self._target_check.is_aliased:
+            return self.top
+        trials, span = self.trials, self.trials.clock.time(self.trials.writes)
+        needed = trials.target.growing_waves(*trials.samples(fine, most=4), span)
+        return grids.level_holding(self.grids, needed)
+
+    def _has_shock(self, fine: Trial) -> bool:
+        """Whether a series has steepened into a shock or a kink at any write of `fine`."""
+        trials, start = self.trials, self.trials.start(fine.setting)
+        if not trials.target.can_steepen:
+            return False
+        plain = trials.stepper(replace(fine.setting, ratio=0))
+        stepper = replace(plain, prior=trials.prior(fine.setting))
+        scales = np.repeat(trials.tolerance.variation, trials.tolerance.channels)
+        monitor = ShockWarning(stepper, start, start.new_tensor(scales))
+        return any(monitor.sees_shock(state.to(start)) for state in fine.states)
+
+    def _amplifies_round_off(self, reference: ReferenceRun) -> bool:
+        """Whether noise in the last digit of the initial state grows past the tolerance.
+
+        That takes a run, so it is tried only once, and only if the error in time grows fast.
+        """
+        trials, fine = self.trials, reference.fine
+        shares = trials.tolerance.shares(reference.in_time)
+        is_slow = shares[-1] < max(1, AMPLIFIED * shares[0])
+        if self._round_off_tried or not trials.can_tune or is_slow:
+            return False
+        self._round_off_tried, start = True, trials.start(fine.setting)
+        start = start + 1e-16 * start.abs().max() * white_noise(trials.decomp, start)
+        noisy = trials.timed(fine.setting, trials.stepper(fine.setting), trials.writes, start)
+        return (
+            not noisy.finished or trials.worst(trials.distance(fine, noisy, reference.points)) > 1
+        )

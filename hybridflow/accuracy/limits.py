@@ -1,21 +1,30 @@
 """The time and the memory that trials may take."""
 
+import contextlib
 import math
 import tempfile
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from hybridflow.errors import HybridflowWarning
 from hybridflow.parallel.decomposition import Decomposition
+from hybridflow.parallel.progress import status_line
+from hybridflow.support.memory import available_bytes
 
-_TRIALS_KEPT = 16  # Some so many are in memory at a time.
+_TRIALS_KEPT = 16  # about how many trials hold their states at a time
+# Steps often lengthen after a start, so a trial's pace is believed only slowly. It is ended after
+# some seconds if it needs vastly more than is left, or after a share of that if it needs much more.
+_EARLY_SECONDS, _EARLY_OVERRUN = 5, 1000
+_LATE_SHARE, _LATE_OVERRUN = 1 / 8, 5
 
 
 class OutOfTime(Exception):
-    """The argument says how far the last trial got, and what held it back."""
+    """The search has reached its time limit. The message says how far the last trial got."""
 
 
 class TooSlow(Exception):
@@ -24,25 +33,30 @@ class TooSlow(Exception):
 
 @dataclass
 class Limits:
+    """The limits that all trials of one search share."""
+
     seconds: float
     memory: float  # in bytes, on each rank
-    show: Callable[[str], object]  # what is being tried
-    started: float = math.nan
+    show: Callable[[str], object]  # tells the user what is being tried
+    started: float = math.nan  # the clock's reading when the first trials were set up
 
     def start(self, decomp: Decomposition) -> None:
+        """Start the clock, unless it is running."""
         self.started = decomp.clock() if math.isnan(self.started) else self.started
 
-    def forbids(self, now: float, spent: float, needed: float) -> bool:
-        """For a trial that has run for `spent` seconds, and at its present pace `needed` more.
+    def left(self, now: float) -> float:
+        """The seconds that remain when the clock reads `now`."""
+        return self.started + self.seconds - now
 
-        Steps often lengthen after a start, so the pace is believed only slowly.
-        """
-        left = self.started + self.seconds - now
-        hopeless = (spent > 5 and needed > 1000 * left) or (spent > left / 8 and needed > 5 * left)
-        return left < 0 or hopeless
+    def forbids(self, now: float, spent: float = 0, needed: float = 0) -> bool:
+        """Whether to end a trial that has `spent` seconds, and at its pace has `needed` to go."""
+        left = self.left(now)
+        is_hopeless = spent > _EARLY_SECONDS and needed > _EARLY_OVERRUN * left
+        is_late = spent > _LATE_SHARE * left and needed > _LATE_OVERRUN * left
+        return left < 0 or is_hopeless or is_late
 
     def kept(self, state: Tensor, count: int) -> Tensor:
-        """One of so many states of a trial. If they would crowd the memory, it lies in a file."""
+        """`state`, moved to a scratch file if `count` of them per trial would crowd the memory."""
         if _TRIALS_KEPT * count * state.nbytes <= self.memory or not state.numel():
             return state
         with tempfile.TemporaryFile() as file:
@@ -50,3 +64,14 @@ class Limits:
             mapped = np.memmap(file, values.dtype, "w+", shape=values.shape)
         mapped[:] = values
         return torch.from_numpy(mapped)
+
+
+@contextlib.contextmanager
+def searching(name: str, shown: bool, seconds: float, memory: float | None) -> Iterator[Limits]:
+    """Yield the `Limits` of a search, with a status line. `memory` defaults to half of all.
+
+    Warnings are silenced within the block, since some trials are meant to blow up.
+    """
+    silenced = warnings.catch_warnings(action="ignore", category=HybridflowWarning)
+    with status_line(name, shown) as show, silenced, np.errstate(all="ignore"):
+        yield Limits(seconds, memory or available_bytes() / 2, show)

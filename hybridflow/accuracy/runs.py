@@ -1,19 +1,16 @@
 """What a plan changes in a rollout: what is run, its estimated errors, and its warnings."""
 
-import dataclasses
 import functools
 import math
-import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from hybridflow.accuracy.covering import batch_errors, covering
-from hybridflow.accuracy.recheck import recheck
-from hybridflow.accuracy.tolerance import Tolerance
+from hybridflow.accuracy.recheck import batch_errors, covering, planned_tolerance, recheck
 from hybridflow.backends.registry import plain_solver
-from hybridflow.errors import HybridflowWarning, warn
+from hybridflow.errors import warn
 from hybridflow.io.migrations.twin_estimate import TwinEstimate
 from hybridflow.io.records import Certificate, Plan
 from hybridflow.simulation.members import Member
@@ -27,49 +24,50 @@ from hybridflow.simulation.variants import outside
 from hybridflow.support.types import Array
 from hybridflow.timestepping.timed_state import TimedState
 
-_NEARLY = 1.01  # A plan's certificate holds for a stop that comes so much later than it foresaw.
+_SAME_TIME = 1e-9  # Times that differ by under this share differ by round-off.
+_NEARLY = 1.01  # A plan's error estimate holds for a stop that comes so much later than it foresaw.
 _LATER = 1.5  # A refined run meets its stop within this factor of the first run's time.
 
 
 def _with_errors(
-    options: Options, parts: ModelParts, errors: Any, sizes: Any, certified: Sequence[float]
+    options: Options, parts: ModelParts, errors: Any, sizes: Any, writes: Sequence[float]
 ) -> Options:
-    """Options for a run whose `errors` `(write, member, field)` are known at the `certified` times.
+    """Options for a run whose `errors` `(write, member, field)` are known at the times `writes`.
 
     `sizes` says how much each field varies. Between those times the errors are interpolated.
     """
-    known = np.pad(errors, [(1, 0), (0, 0), (0, 0)])
-    channels = [math.prod(shape) for shape in parts.problem.state_fields.values()]
+    known = np.pad(errors, [(1, 0), (0, 0), (0, 0)])  # The initial state has no error.
+    channels = planned_tolerance(parts).channels
 
     def at(times: Sequence[float]) -> dict[str, Array]:
-        by_field = np.apply_along_axis(lambda x: np.interp(times, [0, *certified], x), 0, known)
+        by_field = np.apply_along_axis(lambda x: np.interp(times, [0, *writes], x), 0, known)
         return {
             "estimated_error": np.sqrt(np.average(by_field**2, 2, channels)),
             "field_error": by_field,
             "field_size": np.broadcast_to(sizes, by_field.shape),
         }
 
-    return dataclasses.replace(options, is_trusted=True, estimate=False, known_errors=at)
+    return replace(options, is_trusted=True, estimate=False, known_errors=at)
 
 
-def _certified(
+def _with_estimate(
     schedule: Schedule, options: Options, known: Certificate, times: Sequence[float]
 ) -> PreparedRun:
-    """A run whose errors at those `times` are `known`."""
+    """The run of `schedule` with the `known` estimate of its errors at the given `times`."""
     errors = known["field_errors"], known["field_sizes"]
     options = _with_errors(options, schedule.parts, *errors, times)
     return PreparedRun(schedule, options, tuple(known["warnings"]), known)
 
 
 def _is_covered(schedule: Schedule, plan: Plan) -> bool:
-    """Whether the plan has taken these very steps. A stop may cut the last one short."""
+    """Whether the plan has taken the steps of `schedule`. A stop may cut the last one short."""
     stride, whole = plan["stride"], schedule.steps - bool(schedule.stop)
-    if schedule.end > plan["until"] * (_NEARLY if schedule.stop else 1 + 1e-9):
+    if schedule.end > plan["until"] * (_NEARLY if schedule.stop else 1 + _SAME_TIME):
         return False
     times = [schedule.clock.time(step) for step in range(stride, whole + 1, stride)]
     first = math.isclose(stride * schedule.clock.size(0), plan["times"][0]) or not whole
     fits = first and len(times) <= len(plan["times"])
-    return fits and np.allclose(times, plan["times"][: len(times)], 1e-9, 0)
+    return fits and np.allclose(times, plan["times"][: len(times)], _SAME_TIME, 0)
 
 
 def _is_in_range(parts: ModelParts) -> bool:
@@ -79,8 +77,8 @@ def _is_in_range(parts: ModelParts) -> bool:
     return bool(ranges) and parts.varied <= ranges.keys() and inside
 
 
-def _has_own_values(parts: ModelParts) -> bool:
-    """Whether the plan has run with these values of the parameters."""
+def _has_planned_values(parts: ModelParts) -> bool:
+    """Whether the model's parameters have values that its plan has run with."""
     return not parts.varied and parts.report["plan"].get("is_rehearsed", True)
 
 
@@ -91,54 +89,47 @@ def _without_trials(
     parts, plan = schedule.parts, schedule.parts.report["plan"]
     is_seen = "certificate" in plan and request.initial is None and _is_covered(schedule, plan)
     if is_seen and parts.varied and not request.certify and _is_in_range(parts):
-        return PreparedRun(schedule, dataclasses.replace(options, is_trusted=True))
-    if is_seen and _has_own_values(parts):
-        return _certified(schedule, options, plan["certificate"], plan["times"])
+        return PreparedRun(schedule, replace(options, is_trusted=True))
+    if is_seen and _has_planned_values(parts):
+        return _with_estimate(schedule, options, plan["certificate"], plan["times"])
     if not (request.certify or options.estimate):
         unknown = "The plan has not seen this run, so its error is unknown. Leave certify on."
         return PreparedRun(schedule, options, (unknown,))
-    if (
-        parts.report["selected"] == "network" or not schedule.steps
-    ):  # Residuals judge it as it goes.
-        return PreparedRun(schedule, dataclasses.replace(options, estimate=True))
+    # A network cannot be refined, so residuals estimate its error as it goes.
+    if parts.report["selected"] == "network" or not schedule.steps:
+        return PreparedRun(schedule, replace(options, estimate=True))
     return None
 
 
 def _by_trials(request: RolloutRequest, schedule: Schedule, options: Options) -> PreparedRun:
     """A run that the plan has not seen, with errors from new trials, and refined if need be."""
-    parts, plan = schedule.parts, schedule.parts.report["plan"]
+    plan = schedule.parts.report["plan"]
     stride = math.gcd(*schedule.written) if plan["stride"] > 1 else 1
-    with (
-        warnings.catch_warnings(action="ignore", category=HybridflowWarning),
-        np.errstate(all="ignore"),
-    ):
-        writes = schedule.steps // stride
-        checked = recheck(parts, plan, request.initial, stride, writes, request.shown)
-    if checked is None:
+    if (checked := recheck(request, schedule, stride)) is None:
         unknown = "No finer run got to the end of this one, so its error is unknown."
-        return PreparedRun(schedule, dataclasses.replace(options, estimate=False), (unknown,))
-    times = schedule.clock.times(schedule.steps)[stride::stride]
-    steps, every = (n // stride * checked.stride for n in (schedule.steps, schedule.every))
-    chosen = schedule.chosen and [n // stride * checked.stride for n in schedule.chosen]
-    schedule = Schedule(checked.parts, steps, max(every, 1), chosen, schedule.stop)
-    if options.estimate and "certificate" not in plan and not checked.is_refined:
-        trusted = dataclasses.replace(options, is_trusted=True)
-        return PreparedRun(schedule, trusted, tuple(checked.certificate["warnings"]))
-    return _certified(schedule, options, checked.certificate, times)
+        return PreparedRun(schedule, replace(options, estimate=False), (unknown,))
+    parts, new_stride, estimate = checked
+    times, is_kept = schedule.clock.times(schedule.steps)[stride::stride], parts is schedule.parts
+    steps, every = (n // stride * new_stride for n in (schedule.steps, schedule.every))
+    chosen = schedule.chosen and [n // stride * new_stride for n in schedule.chosen]
+    schedule = Schedule(parts, steps, max(every, 1), chosen, schedule.stop)
+    if options.estimate and "certificate" not in plan and is_kept:
+        # A plan of version 2 carries its own estimate along the run.
+        return PreparedRun(schedule, replace(options, is_trusted=True), tuple(estimate["warnings"]))
+    return _with_estimate(schedule, options, estimate, times)
 
 
 def _planned_steady_state(request: RolloutRequest, whole: Schedule) -> Schedule | None:
-    """`whole` up to the steady state that the plan has found for this very run, if it has."""
+    """The steps of `whole` up to the steady state, if the plan has found it for this very run."""
     plan = whole.parts.report["plan"]
     step, is_same = plan["stride"] * len(plan["times"]), request.options.stop == plan.get("stop")
     if not (is_same and plan["stop"] == STEADY and request.initial is None):
         return None
-    if not (_has_own_values(whole.parts) and step <= whole.steps):
-        return None
-    if not (math.isclose(whole.clock.time(step), plan["until"])):
+    is_reached = step <= whole.steps and math.isclose(whole.clock.time(step), plan["until"])
+    if not (_has_planned_values(whole.parts) and is_reached):
         return None
     if plan["is_met"]:
-        return dataclasses.replace(whole, steps=step, stop=STEADY)
+        return replace(whole, steps=step, stop=STEADY)
     return whole if step == whole.steps else None
 
 
@@ -146,19 +137,18 @@ class PlanCertifier(Certifier):
     """Gives a planned run its plan's errors, or estimates them anew and refines the solver."""
 
     def prepare(self, request: RolloutRequest, whole: Schedule, is_one_pass: bool) -> PreparedRun:
-        parts, plan, stop = whole.parts, whole.parts.report["plan"], request.options.stop
-        twin = plan.get("twin")
-        options = dataclasses.replace(
+        twin, stop = whole.parts.report["plan"].get("twin"), request.options.stop
+        options = replace(
             request.options,
-            change_measure=Tolerance(plan["tolerance"], parts.problem.state_fields).of_change,
+            change_measure=planned_tolerance(whole.parts).of_change,
             estimator=functools.partial(TwinEstimate, twin, plain_solver) if twin else None,
         )
-        seeking = dataclasses.replace(options, is_trusted=True)
+        seeking = replace(options, is_trusted=True)
         schedule = _planned_steady_state(request, whole) if stop else whole
         if schedule is None and is_one_pass and (run := self._in_one_pass(request, whole, options)):
             return run
         schedule = schedule or with_known_end(PreparedRun(whole, seeking), request.initial).schedule
-        options = dataclasses.replace(options, stop="")
+        options = replace(options, stop="")
         run = _without_trials(request, schedule, options) or _by_trials(request, schedule, options)
         refined = run.schedule
         if refined.stop in ("", STEADY) or refined.parts is schedule.parts:
@@ -168,7 +158,7 @@ class PlanCertifier(Certifier):
         ends = (*refined.parts.ends, *later[later > refined.end].tolist())
         longer = Schedule(refined.parts.with_ends(ends), len(ends), 1, refined.written[:-1])
         schedule = with_known_end(PreparedRun(longer, seeking), request.initial).schedule
-        return dataclasses.replace(run, schedule=schedule)
+        return replace(run, schedule=schedule)
 
     def _in_one_pass(
         self, request: RolloutRequest, whole: Schedule, options: Options
@@ -176,13 +166,13 @@ class PlanCertifier(Certifier):
         """A run that seeks its stop as it goes, if it needs no trials up to the plan's own end."""
         plan = whole.parts.report["plan"]
         steps = min(whole.steps, plan["stride"] * len(plan["times"]))
-        if not (run := _without_trials(request, dataclasses.replace(whole, steps=steps), options)):
+        if not (run := _without_trials(request, replace(whole, steps=steps), options)):
             return None
         valid_until = _NEARLY * plan["until"] if run.options.is_trusted else math.inf
         # Only an unguarded solver shows its substeps, between which the stop may come and go.
         is_trusted = run.options.is_trusted or not whole.parts.stepper.corrector
-        options = dataclasses.replace(run.options, is_trusted=is_trusted)
-        return dataclasses.replace(run, schedule=whole, options=options, valid_until=valid_until)
+        options = replace(run.options, is_trusted=is_trusted)
+        return replace(run, schedule=whole, options=options, valid_until=valid_until)
 
     def warnings(self, request: RolloutRequest, parts: ModelParts, run: Trajectory) -> list[str]:
         # A trained network cannot be refined, so its user is told if it falls short.
@@ -191,7 +181,7 @@ class PlanCertifier(Certifier):
         messages = super().warnings(request, parts, run)
         if run.field_errors is None or run.field_sizes is None:
             return messages
-        tolerance = Tolerance(parts.report["plan"]["tolerance"], parts.problem.state_fields)
+        tolerance = planned_tolerance(parts)
         shape = (-1, run.members, len(tolerance.names))
         tolerance.variation = np.nanmax(run.field_sizes.reshape(shape), axis=(0, 1))
         worst = tolerance.shares(np.nan_to_num(run.field_errors[run.steps]).reshape(shape)).max()
@@ -209,28 +199,25 @@ class PlanCertifier(Certifier):
         self, request: RolloutRequest, parts: ModelParts, members: Sequence[Member], first: Any
     ) -> tuple[ModelParts, Any]:
         is_seen = not any(phrase for member in members for phrase in outside(parts, member))
+        if not (request.certify or is_seen):
+            warn("The plan has not seen these values, so their error is unknown. Leave certify on.")
         if not request.certify:
-            if not is_seen:
-                warn(
-                    "The plan has not seen these values, so their error is unknown. Leave "
-                    "certify on."
-                )
             return parts, 0.0
         may_be_known = is_seen and request.initial is None
         if may_be_known and (run := request.prepared(request.schedule(parts))).certificate:
-            runs: Sequence[PreparedRun | None] = [run]
+            estimates: Sequence[Certificate | None] = [run.certificate]
             parts = run.schedule.parts
         else:
-            parts, runs, _ = covering(parts, members, dataclasses.replace(request, initial=first))
+            parts, estimates = covering(parts, members, replace(request, initial=first))
         steps = request.schedule(parts).steps
-        errors = [x.certificate["field_errors"][:steps] for x in runs if x and x.certificate]
+        errors = [estimate["field_errors"][:steps] for estimate in estimates if estimate]
         return parts, np.max(errors, 0) if errors else np.inf
 
     def for_batch(
         self, request: RolloutRequest, steps: Schedule, initial: TimedState, extremes: Any
     ) -> tuple[Options, Array]:
         if not (request.certify and steps.steps):
-            options = dataclasses.replace(request.options, is_trusted=True, estimate=False)
+            options = replace(request.options, is_trusted=True, estimate=False)
             return options, np.ones(len(initial.values), bool)
         errors, sizes, holds = batch_errors(steps, initial, extremes)
         known = errors[:, holds], sizes[holds], steps.clock.times(steps.steps)[1:]

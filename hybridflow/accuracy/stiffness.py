@@ -1,4 +1,4 @@
-"""Tells a stiff problem by trying: from where an explicit run is, an implicit one races it."""
+"""Detects stiffness by experiment: the implicit scheme is tried from a state of an explicit run."""
 
 import contextlib
 import functools
@@ -18,22 +18,31 @@ from hybridflow.simulation.parts import ModelParts
 from hybridflow.timestepping.control import StepTolerance
 from hybridflow.timestepping.integrators import Step
 
-_LEAD = 6  # by which the implicit solver must win
-_FIRST_RACE = 0.25  # seconds into a run. The next is after four times as long.
-_FEWEST_STEPS = 1000  # that an explicit run must still need, in 1-D
-_MOST_SUBSTEPS = 30  # in each step of a hybrid's explicit prior
+_LEAD = 6  # how many times faster the implicit solver must be, since it is of lower order in space
+# The first test waits for so many seconds and steps, so that the explicit pace has settled.
+_FIRST_SECONDS, _FIRST_STEPS = 0.25, 100
+_FEWEST_STEPS = 1000  # that an explicit run must still need in 1-D, to repay the implicit set-up
+# `proves_stiff` tests at these explicit substeps, if a hybrid's step would need over so many.
+_TESTED_SUBSTEPS, _MOST_SUBSTEPS = (256, 1024), 30
+# It finds stiffness if so many implicit steps get as far as so many explicit ones.
+_IMPLICIT_STEPS, _EXPLICIT_STEPS = 30, 1000
+_STEP_TOLERANCE = 1e-3  # relative, of both. It is loose so that stability limits the explicit ones.
 
 
 class Stiff(Exception):
-    """Its argument is how many seconds the explicit run would have taken."""
+    """An explicit run has proved stiff. The argument is the seconds that it would have taken."""
 
 
 class _Ended(Exception):
-    pass
+    """Ends a solver's run from within the function that observes its steps."""
 
 
-class Rival:
-    """The implicit solver for the problem of an explicit one. It is made when first needed."""
+class ImplicitCandidate:
+    """The implicit solver that could replace an `explicit` one. It is built when first needed.
+
+    `fewest_steps` is how many steps an explicit run must have left for a test to be worth its cost.
+    It triples with each axis, as factorisations grow dearer, and after each test that fails.
+    """
 
     def __init__(self, explicit: Prior, decomp: Decomposition) -> None:
         self._explicit, self.decomp = explicit, decomp
@@ -41,12 +50,16 @@ class Rival:
 
     @functools.cached_property
     def prior(self) -> SteppedPrior | None:
+        """The implicit solver, or None if the implicit scheme cannot take the problem."""
         return implicit_solver(self._explicit, self.decomp)
 
     def covers(
         self, step: Step, span: float, tolerance: StepTolerance | None, is_spent: Callable[[], bool]
     ) -> bool:
-        """Whether it gets `span` past an explicit step. It asks `is_spent` after each step."""
+        """Whether the implicit solver gets a time `span` past an explicit `step`, within a budget.
+
+        `is_spent` is called after each implicit step, and says whether the budget has run out.
+        """
         t = sum(step.interval)
         state = torch.as_tensor(step.system.decode(step.state, t)).double().cpu()
 
@@ -57,41 +70,49 @@ class Rival:
         with contextlib.suppress(_Ended, InputError):
             if self.prior:
                 points = self.decomp.points(state)
-                own = tuned(self.prior.on(self.decomp), points, UNTUNED, tolerance)
-                return self.decomp.is_finite(own.observed(observe).advance(state, t, span))
+                solver = tuned(self.prior.on(self.decomp), points, UNTUNED, tolerance)
+                return self.decomp.is_finite(solver.observed(observe).advance(state, t, span))
         return False
 
 
-class Race:
-    """Watches one explicit run to the time `end`. Each lost race makes the next one rarer."""
+class StiffnessDetector:
+    """Times the implicit `candidate` now and then against an explicit run to the time `end`.
 
-    def __init__(self, rival: Rival, tolerance: StepTolerance | None, end: float) -> None:
-        self._rival, self._tolerance, self._end = rival, tolerance, end
-        self._clock = rival.decomp.clock
-        self._began, self._due = self._clock(), _FIRST_RACE
-        self._seen = self._began, 0.0, 0
+    A test may take half as long as the run has so far. After one that the implicit solver fails,
+    the next waits until the run has taken four times as long.
+    """
+
+    def __init__(
+        self, candidate: ImplicitCandidate, tolerance: StepTolerance | None, end: float
+    ) -> None:
+        self._candidate, self._tolerance, self._end = candidate, tolerance, end
+        self._clock = candidate.decomp.clock
+        self._began, self._due = self._clock(), _FIRST_SECONDS
+        self._seen = self._began, 0.0, 0  # the clock, the time and the steps at the last call
 
     def see(self, step: Step, taken: int) -> float:
-        """Raises `Stiff`, or returns the seconds that it has cost."""
+        """Test for stiffness after `taken` steps if that is due, and return the seconds it took.
+
+        Raises `Stiff` if the implicit solver is `_LEAD` times faster than the explicit one.
+        """
         now, t = self._clock(), sum(step.interval)
         (before, earlier, counted), self._seen = self._seen, (now, t, taken)
-        if (spent := now - self._began) < self._due or taken < 100:
+        if (spent := now - self._began) < self._due or taken < _FIRST_STEPS:
             return 0.0
         stretches = (self._end - t) / (t - earlier) if t > earlier else math.inf
         needed, steps = stretches * (now - before), stretches * (taken - counted)
-        if needed < _FIRST_RACE or steps < self._rival.fewest_steps:
+        if needed < _FIRST_SECONDS or steps < self._candidate.fewest_steps:
             return 0.0
-        budget, deadlines = min(spent / 2, needed / _LEAD), list[float]()
-
-        def is_spent() -> bool:
-            """The first step holds the set-up, and is free."""
-            deadlines.append(self._clock() + budget)
-            return self._clock() > deadlines[0]
-
+        budget = min(spent / 2, needed / _LEAD)
+        # The first implicit step holds the set-up, so the budget starts at its end.
+        deadline = functools.cache(lambda: self._clock() + budget)
         span = (self._end - t) * _LEAD * budget / needed
-        if span and self._rival.covers(step, span, self._tolerance, is_spent):
+        if span and self._candidate.covers(
+            step, span, self._tolerance, lambda: deadline() < self._clock()
+        ):
             raise Stiff(spent + needed)
-        self._due, self._rival.fewest_steps = 4 * spent, 3 * self._rival.fewest_steps
+        self._due = 4 * spent
+        self._candidate.fewest_steps *= 3
         self._seen = self._clock(), t, taken
         self._began += (lost := self._seen[0] - now)
         return lost
@@ -99,23 +120,29 @@ class Race:
 
 @torch.no_grad()
 def proves_stiff(parts: ModelParts, until: float, steps: int) -> bool:
-    """For a hybrid of so many steps. It counts steps, not seconds, so its answer never varies."""
-    problem, explicit, rival = parts.problem, parts.stepper.prior, Rival(parts.prior, parts.decomp)
-    taken, won = itertools.count(1), list[bool]()
+    """Whether a hybrid that takes `steps` steps to the time `until` needs an implicit prior.
+
+    The test counts steps and not seconds, so its answer never varies.
+    """
+    problem, explicit = parts.problem, parts.stepper.prior
+    candidate, taken = ImplicitCandidate(parts.prior, parts.decomp), itertools.count(1)
     initial = problem.timed_state()
-    state, start = problem.space.resample(initial.values, explicit.points), initial.time
-    tolerance = StepTolerance.for_state(parts.decomp, state, 1e-3)
+    state = problem.space.resample(initial.values, explicit.points)
+    tolerance = StepTolerance.for_state(parts.decomp, state, _STEP_TOLERANCE)
 
     def observe(step: Step) -> None:
-        size, left = step.interval.size, start + until - sum(step.interval)
-        if (number := next(taken)) in (256, 1024) and left > _MOST_SUBSTEPS * steps * size:
-            own = itertools.count()
-            won.append(rival.covers(step, 1000 * size, tolerance, lambda: next(own) > 30))
-        if any(won) or number == 1024:
+        size, left = step.interval.size, initial.time + until - sum(step.interval)
+        if (number := next(taken)) in _TESTED_SUBSTEPS and left > _MOST_SUBSTEPS * steps * size:
+            span, tried = _EXPLICIT_STEPS * size, itertools.count()
+            if candidate.covers(step, span, tolerance, lambda: next(tried) > _IMPLICIT_STEPS):
+                raise Stiff
+        if number == _TESTED_SUBSTEPS[-1]:
             raise _Ended
 
-    with contextlib.suppress(_Ended):
-        own = tuned(explicit, explicit.points, UNTUNED, tolerance)
-        if not (own.chooses_steps or own.is_implicit):
-            own.observed(observe).advance(state, start, until)
-    return any(won)
+    solver = tuned(explicit, explicit.points, UNTUNED, tolerance)
+    try:
+        if not (solver.chooses_steps or solver.is_implicit):
+            solver.observed(observe).advance(state, initial.time, until)
+    except (Stiff, _Ended) as ending:
+        return isinstance(ending, Stiff)
+    return False

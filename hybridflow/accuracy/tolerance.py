@@ -1,6 +1,5 @@
 """What a user asks of a run's error: one RMSE, a share of each field's variation, or one each."""
 
-import contextlib
 import math
 from collections.abc import Iterator, Mapping
 
@@ -11,22 +10,26 @@ from hybridflow.support.channels import Fields
 from hybridflow.support.types import Array
 
 Given = float | str | Mapping[str, float | str]
+HUGE = 1e150  # stands for an error that is not finite, and can still be squared
 _FORMS = 'Give a number, a share such as "0.1%", or one for each field, as in "T=0.01,c=1%".'
+# A joint tolerance cannot see a field that varies by under 10 tolerances and 1% of the largest.
+_UNSEEN_TOLERANCES, _UNSEEN_SHARE = 10, 0.01
 
 
 def _amount(what: str, value: object) -> float | str:
+    """A positive number, or a percentage in one spelling. Messages call the value `what`."""
     if not isinstance(value, str):
         return positive(what, value)
-    text, number = value.strip().replace("−", "-"), None
-    with contextlib.suppress(ValueError):
+    text = value.strip().replace("−", "-")
+    try:
         number = float(text.removesuffix("%"))
-    if number is None:
-        raise InputError(f"Cannot read {what}, {value!r}. {_FORMS}")
+    except ValueError:
+        raise InputError(f"Cannot read {what}, {value!r}. {_FORMS}") from None
     return f"{positive(what, number):.12g}%" if text.endswith("%") else positive(what, number)
 
 
 def understood(given: Given, fields: Fields) -> float | str | dict[str, float | str]:
-    """Checked, and in one spelling."""
+    """A user's tolerance, checked: a number, a text such as "0.1%", or a dict of those by field."""
     if isinstance(given, str) and "=" in given:
         pairs = [entry.partition("=") for entry in given.split(",") if entry.strip()]
         given = {name: value for name, _, value in pairs}
@@ -42,56 +45,63 @@ def understood(given: Given, fields: Fields) -> float | str | dict[str, float | 
     return {n: _amount(f"the tolerance of {n}", named[n]) for n in fields if n in named}
 
 
+def _spelt(amount: float | str) -> str:
+    return amount if isinstance(amount, str) else f"{amount:g}"
+
+
 class Tolerance:
-    """Arrays have a last axis for the fields. `variation` is how much each varies over the run."""
+    """The RMSE that a user allows, and the conversion of errors into multiples of it.
+
+    Attributes:
+        is_joint: Whether one RMSE is asked of all fields together, and not one of each.
+        channels: The number of components of each field.
+        variation: Each field's RMS about its mean over the run, of which a percentage is taken.
+            It is zero until a caller has measured it.
+    """
 
     def __init__(self, given: Given, fields: Fields) -> None:
         self.given, self.names = understood(given, fields), list(fields)
-        self.is_joint = isinstance(self.given, float)  # one RMSE over all fields
-        sizes = np.array([math.prod(shape) for shape in fields.values()])
-        self.channels, self._weights = sizes, sizes / sizes.sum()
-        self._each = [
-            self.given.get(name, math.inf) if isinstance(self.given, dict) else self.given
-            for name in fields
-        ]
+        self.is_joint = isinstance(self.given, float)
+        self.channels = np.array([math.prod(shape) for shape in fields.values()])
+        named = self.given if isinstance(self.given, dict) else dict.fromkeys(fields, self.given)
+        self._each = [named.get(name, math.inf) for name in fields]
         self.variation = np.zeros(len(fields))
 
     def __str__(self) -> str:
-        def spelt(amount: float | str) -> str:
-            return amount if isinstance(amount, str) else f"{amount:g}"
-
         if isinstance(self.given, dict):
-            return ", ".join(f"{spelt(amount)} in {name}" for name, amount in self.given.items())
-        return spelt(self.given)
+            return ", ".join(f"{_spelt(amount)} in {name}" for name, amount in self.given.items())
+        return _spelt(self.given)
 
     @property
     def allowed(self) -> Array:
-        """A field that is zero but for round-off has no variation to take a share of."""
-        variation = np.where(self.variation > 0, self.variation, np.inf)
-        pairs = zip(self._each, variation)
+        """The RMSE that each field may have. A percentage of no variation sets no limit."""
+        pairs = zip(self._each, np.where(self.variation > 0, self.variation, np.inf))
         return np.array([float(x[:-1]) / 100 * v if isinstance(x, str) else x for x, v in pairs])
 
     def joint(self, errors: Array) -> Array:
-        """The RMSE over all fields."""
-        return np.asarray(np.sqrt(np.minimum(errors, 1e150) ** 2 @ self._weights))
+        """The RMSE over all channels, `(...)`, from the RMSE of each field, `(..., field)`."""
+        weights = self.channels / self.channels.sum()
+        return np.asarray(np.sqrt(np.minimum(errors, HUGE) ** 2 @ weights))
 
     def shares(self, errors: Array) -> Array:
-        """From errors `(write, member, field)` to the worst at each write, in tolerances."""
-        found = np.minimum(errors, 1e150) / self.allowed
-        return np.asarray((self.joint(found) if self.is_joint else found.max(axis=2)).max(axis=1))
+        """The largest ratio of `errors` `(write, member, field)` to the tolerance at each write."""
+        ratios = np.minimum(errors, HUGE) / self.allowed
+        return np.asarray((self.joint(ratios) if self.is_joint else ratios.max(axis=2)).max(axis=1))
 
     def of_change(self, changes: Array, variation: Array) -> float:
-        """The RMS `changes` of the fields in tolerances, if the fields vary by `variation`."""
+        """The RMS `changes` `(field,)` over the tolerance, after adopting that `variation`."""
         self.variation = variation
         return float(self.shares(changes[None, None])[0])
 
-    def doubts(self) -> Iterator[str]:
-        """A sentence for each field that the tolerance does not see."""
-        for name, own, allowed in zip(self.names, self.variation, self.allowed):
-            if self.is_joint and 0 < own < min(10 * allowed, 0.01 * self.variation.max()):
+    def warnings(self) -> Iterator[str]:
+        """Yield a warning for each field whose error this tolerance does not limit."""
+        largest = self.variation.max()
+        for name, variation, allowed in zip(self.names, self.variation, self.allowed):
+            least_seen = min(_UNSEEN_TOLERANCES * allowed, _UNSEEN_SHARE * largest)
+            if self.is_joint and 0 < variation < least_seen:
                 yield (
-                    f"A tolerance of {self} cannot see {name}, which varies by only {own:.1e} "
-                    f'beside {self.variation.max():.1e}. Give a share such as "0.1%", or one '
+                    f"A tolerance of {self} cannot see {name}, which varies by only "
+                    f'{variation:.1e} beside {largest:.1e}. Give a share such as "0.1%", or one '
                     "tolerance for each field."
                 )
             elif isinstance(self.given, dict) and name not in self.given and "(" not in name:

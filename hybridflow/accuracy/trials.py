@@ -1,19 +1,19 @@
 """Candidate solvers, and timed runs of them to the end time."""
 
 import contextlib
-import dataclasses
 import functools
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from hybridflow.accuracy.limits import Limits, OutOfTime, TooSlow
-from hybridflow.accuracy.stiffness import Race, Rival
-from hybridflow.accuracy.tolerance import Tolerance
+from hybridflow.accuracy.stiffness import ImplicitCandidate, StiffnessDetector
+from hybridflow.accuracy.tolerance import HUGE, Tolerance
 from hybridflow.backends.registry import tuned
 from hybridflow.method.corrector import DefaultCorrector, Design
 from hybridflow.method.norms import field_rms, medians
@@ -22,8 +22,8 @@ from hybridflow.method.space import OfTwoStates, Space
 from hybridflow.method.step import Stepper
 from hybridflow.method.transfer import SpaceTransfer
 from hybridflow.problem.discretisation import UNTUNED, Tuning
-from hybridflow.problem.equations.pde import Linear
 from hybridflow.problem.grid import label
+from hybridflow.protocols import Prior
 from hybridflow.simulation.guard import BLOCK
 from hybridflow.simulation.loop import Callback, frames_from
 from hybridflow.simulation.parts import ModelParts
@@ -34,116 +34,148 @@ from hybridflow.timestepping.integrators import Step
 from hybridflow.timestepping.timed_state import TimedState
 from hybridflow.training.probing import default_design
 
-HUGE = 1e150  # stands for an error that is not finite
+# The substeps between two looks for growth and for stiffness, which cost too much for each one.
+_GROWTH_STRIDE, _STIFFNESS_STRIDE = 64, 32
+_SWELLING = 30  # A run has diverged once its steps have shrunk and its state has grown so much.
+_CHECK_SECONDS = 0.1  # between two checks of the limits. A shorter time gives no steady pace.
+_SET_UP_SECONDS = 0.5  # that a trial may spend beyond its limit, which does not count the set-up
+_LEAST_VARIATION = 1e-6  # of a field's RMS, so that a percentage of a uniform field can be met
 
 
 @dataclass(frozen=True)
 class Setting:
-    """A plain solver, or with a `ratio` a hybrid that has the defect and no network."""
+    """A candidate: a plain solver, or with a `ratio` a hybrid that has the defect and no network.
 
-    points: Points  # where the state lives: the solver's grid, or the working grid
-    steps: int = 1  # from one write to the next
-    wide: bool = False  # float64
+    Attributes:
+        points: The grid of the state: a plain solver's, or a hybrid's working grid.
+        steps: The steps from one write to the next. With a `tolerance`, the fewest.
+        ratio: The points of a hybrid's working grid over those of its prior, along an axis.
+        substeps: The substeps of a hybrid's prior in each step.
+        damping, plain_midpoint: A hybrid's choices of those names in `Design`.
+        tolerance: The local error of a plain solver's steps, or None for equal steps.
+    """
+
+    points: Points
+    steps: int = 1
+    is_float64: bool = False
     tuning: Tuning = UNTUNED
-    ratio: float = 0  # of the working grid to the prior's
-    substeps: int = 1  # of a hybrid's prior
+    ratio: float = 0
+    substeps: int = 1
     damping: float = 0
     plain_midpoint: bool = False
-    tolerance: StepTolerance | None = None  # With one, a plain solver takes `steps` or more.
+    tolerance: StepTolerance | None = None
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """The floating-point type of the state."""
+        return torch.float64 if self.is_float64 else torch.float32
 
     def on(self, points: Points) -> "Setting":
-        return dataclasses.replace(self, points=points)
+        """This setting on the grid of `points`."""
+        return replace(self, points=points)
 
     def taking(self, steps: float) -> "Setting":
-        return dataclasses.replace(self, steps=max(1, math.ceil(steps)))
+        """This setting with `steps` from write to write, rounded up."""
+        return replace(self, steps=max(1, math.ceil(steps)))
+
+    def tuned(self, **changes: Any) -> "Setting":
+        """This setting with `changes` to its `tuning`."""
+        return replace(self, tuning=self.tuning._replace(**changes))
 
     def finer(self, factor: float) -> "Setting":
-        """With all steps about so many times shorter."""
-        if (own := self.tolerance) is None:
+        """This setting with steps about `factor` times shorter, whether equal or adaptive."""
+        if self.tolerance is None:
             return self.taking(self.steps * factor)
-        share = factor**-3  # The error that steps follow is of third order.
-        tolerance = StepTolerance(tuple(share * x for x in own.absolute), share * own.relative)
-        return dataclasses.replace(self.taking(self.steps * factor), tolerance=tolerance)
+        share = factor**-3  # The local error that steps follow is of third order.
+        absolute = tuple(share * x for x in self.tolerance.absolute)
+        tolerance = StepTolerance(absolute, share * self.tolerance.relative)
+        return replace(self.taking(self.steps * factor), tolerance=tolerance)
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
+    """The result of one timed run of a `Setting`."""
+
     setting: Setting
-    states: list[Tensor]  # at the writes, on its own grid; fewer if it blew up
+    states: list[Tensor]  # `(member, channel, *setting.points)` at each write that it reached
     seconds: float  # for the whole run, without set-up; infinite if it blew up
-    taken: int = 0  # steps, as far as they could be counted
-    reached: float = 0.0  # the time; NaN if it was given up before it blew up
+    taken: int = 0  # the solver's substeps, as far as they could be counted
+    reached: float = 0.0  # the last time; NaN if it was given up before it blew up
     failure: str = ""  # why, when and where it blew up, if its solver knows
 
     @property
     def finished(self) -> bool:
+        """Whether the run reached the end time with a finite state."""
         return self.seconds < math.inf
 
 
-class _Swollen(Exception):
-    pass
+class _Diverging(Exception):
+    """A run is growing without bound, though its adaptive steps keep it finite."""
 
 
-class Pace(Callback):
-    """Follows a trial step by step, and ends it if it takes too long."""
+class TimeBudget(Callback):
+    """Counts a trial's substeps, and ends the trial if it is too slow, stiff or diverging.
+
+    A run that `is_open_ended` may meet a stop at any time, so its pace predicts nothing.
+    """
 
     sees_substeps = True
 
     def __init__(self, trials: "Trials", setting: Setting, is_open_ended: bool = False) -> None:
-        """One that `is_open_ended` may stop at any time, so its pace says nothing."""
-        self.trials, self._setting, self.taken = trials, setting, 0
-        self._is_open_ended = is_open_ended
-        self.reached = self._checked = trials.began
-        self.started = self._last = trials.decomp.clock()
-        self._may_swell = setting.points != trials.target.points and not (
-            trials.is_low_order or is_open_ended
-        )
+        self._trials, self._grid, self._is_open_ended = trials, label(setting.points), is_open_ended
+        self._end, self.taken = trials.time(trials.writes), 0
+        self.reached = self._checked_time = trials.began
+        self.started = self._checked_clock = trials.decomp.clock()
+        is_coarse_series = setting.points != trials.target.points and not trials.is_low_order
+        self._may_diverge = is_coarse_series and not is_open_ended
         self._calm = 0.0, 0.0  # the longest step that was looked at, and the variation then
-        self._race = trials.rival and Race(
-            trials.rival, setting.tolerance, trials.time(trials.writes)
-        )
+        candidate = trials.implicit_candidate
+        self._detector = candidate and StiffnessDetector(candidate, setting.tolerance, self._end)
 
     def handle_substep(self, step: Step) -> None:
         self.taken, self.reached = self.taken + 1, sum(step.interval)
-        if self.taken % 64 == 0 and self._may_swell:
-            self._watch_growth(step)
-        if self._race and self.taken % 32 == 0:
-            self.started += self._race.see(step, self.taken)
-        if not self.trials.decomp.distributed:
+        if self.taken % _GROWTH_STRIDE == 0 and self._may_diverge:
+            # A grid with no room for dissipation lets a solution swell, and its steps shrink.
+            size, variation = step.interval.size, step.system.variation(step.state).max()
+            if size >= self._calm[0]:
+                self._calm = size, variation
+            elif size < self._calm[0] / _SWELLING and variation > _SWELLING * self._calm[1] > 0:
+                raise _Diverging
+        if self._detector and self.taken % _STIFFNESS_STRIDE == 0:
+            self.started += self._detector.see(step, self.taken)
+        if not self._trials.decomp.distributed:
             self.check()
 
-    def _watch_growth(self, step: Step) -> None:
-        """A grid with no room for dissipation lets a solution swell, and its steps shrink."""
-        size, variation = step.interval.size, step.system.variation(step.state).max()
-        if size >= self._calm[0]:
-            self._calm = size, variation
-        elif size < self._calm[0] / 30 and variation > 30 * self._calm[1] > 0:
-            raise _Swollen
-
     def check(self) -> None:
-        trials, now = self.trials, self.trials.decomp.clock()
-        if now - self._last < 0.1:
+        """Raise `TooSlow` past twice the limit of a run, or `OutOfTime` at that of the search."""
+        trials, now = self._trials, self._trials.decomp.clock()
+        if (elapsed := now - self._checked_clock) < _CHECK_SECONDS:
             return
-        if now - self.started > 2 * trials.limit + 0.5:
+        if now - self.started > 2 * trials.limit + _SET_UP_SECONDS:
             raise TooSlow
-        grid, end = label(self._setting.points), trials.time(trials.writes)
-        needed = (end - self.reached) * (now - self._last) / (self.reached - self._checked or 1e-99)
-        trials.limits.show(f"{grid} points, t = {self.reached:.3g}")
-        if self._is_open_ended:
-            if trials.limits.forbids(now, 0, 0):
-                raise OutOfTime(f"A run on {grid} points got to t = {self.reached:.3g}.")
-        elif trials.limits.forbids(now, now - self.started, needed):
-            raise OutOfTime(
-                f"A run on {grid} points got to t = {self.reached:.3g} of {end:g}, and would have "
-                f"needed about {needed:.2g} s more."
-            )
-        self._checked, self._last = self.reached, now
+        needed = (self._end - self.reached) * elapsed / (self.reached - self._checked_time or 1e-99)
+        trials.limits.show(f"{self._grid} points, t = {self.reached:.3g}")
+        if trials.limits.forbids(now, 0 if self._is_open_ended else now - self.started, needed):
+            message = f"A run on {self._grid} points got to t = {self.reached:.3g}"
+            outlook = f" of {self._end:g}, and would have needed about {needed:.2g} s more."
+            raise OutOfTime(message + ("." if self._is_open_ended else outlook))
+        self._checked_time, self._checked_clock = self.reached, now
 
 
 class Trials:
-    """Runs settings around the prior of `parts`, from `initial` through `writes` intervals.
+    """Runs and compares variants of a model's prior, from `initial` through `writes` writes.
 
-    `clock` has the times of the writes.
+    Attributes:
+        solver: The prior that the settings vary. One that is not configurable keeps its grid.
+        target: The discretisation on the target grid.
+        clock: The times of the writes, counted from the time `began`.
+        initial: The initial states `(member, channel, *target.points)`, in float64.
+        is_low_order: Whether the error in space falls as a power of the cells' size, as in flux
+            form, and not spectrally. The target grid then has an error of its own.
+        can_tune: Whether a setting's `tuning` has an effect, as it has on a spectral solver.
+        limit: The seconds that one run may take.
+        implicit_candidate: If there is one, a run that proves stiff raises `Stiff`.
+        done: The trials so far.
     """
 
     def __init__(
@@ -155,52 +187,50 @@ class Trials:
         tolerance: Tolerance,
         limits: Limits,
     ) -> None:
-        self.parts, self.clock, self.interval, self.writes = parts, clock, clock.tau, writes
+        self.parts, self.solver = parts, parts.stepper.prior
+        self.clock, self.writes, self.began = clock, writes, initial.time
         self.tolerance, self.limits = tolerance, limits
         self.target, self.decomp = parts.stepper.space, parts.decomp
-        self.began = initial.time
         self.target.timeline.require(self.began, self.time(writes))
         self.initial = parts.stepper.starting(initial.to(parts.device, torch.float64))[1]
-        self.is_configurable = parts.stepper.prior.is_configurable
-        self.can_tune = getattr(parts.prior, "takes_tuning", False)
-        self.chooses_steps = parts.stepper.prior.chooses_steps
-        self.is_implicit = parts.stepper.prior.is_implicit
-        self.rival: Rival | None = None  # With one, a run that proves stiff raises `Stiff`.
         self.is_low_order = self.target.error_ratio is not None
-        self.limit = math.inf  # seconds of one run
+        self.can_tune = getattr(parts.prior, "takes_tuning", False)
+        self.limit = math.inf
+        self.implicit_candidate: ImplicitCandidate | None = None
         self.done: dict[Setting, Trial] = {}
-        self._grid = functools.cache(self._new_grid)
+        self._discretisation = functools.cache(self._discretise)
         limits.start(self.decomp)
 
-    def _new_grid(self, points: Points) -> tuple[Space, Sequence[OfTwoStates]]:
+    def around(self, prior: Prior, initial: TimedState | None = None, **options: Any) -> "Trials":
+        """New trials of the same task for another `prior`. `options` are those of `ModelParts`."""
+        parts = ModelParts(prior, self.clock.tau, self.parts.device, **options)
+        initial = initial or TimedState(self.initial, self.began)
+        return Trials(parts, initial, self.clock, self.writes, self.tolerance, self.limits)
+
+    def time(self, write: int) -> float:
+        """The time of a write. Write 0 is the start."""
+        return self.began + self.clock.time(write)
+
+    # From a setting to a solver.
+
+    def _discretise(self, points: Points) -> tuple[Space, Sequence[OfTwoStates]]:
+        """The equations on the grid of `points`, and their projections."""
         if points == self.target.points:
             return self.target, self.parts.stepper.constraints
         space = self.target.coarsened(points)
         return space, space.projections()
 
-    def time(self, write: int) -> float:
-        return self.began + self.clock.time(write)
-
-    def samples(self, trial: Trial, most: int) -> tuple[Tensor, list[float]]:
-        """Some of its states as one batch, and their times."""
-        writes = np.unique(np.linspace(0, len(trial.states), most).round().astype(int))
-        states = [self.start(trial.setting), *trial.states]
-        times = [self.time(write) for write in writes for _ in self.initial]
-        return torch.cat([states[write].to(states[0]) for write in writes]), times
-
-    def split(self, trial: Trial) -> tuple[Linear, ...]:
-        """One that is worth a trial, for a solution like that of `trial`."""
-        return self.target.split(*self.samples(trial, 11))
-
     def stride(self, setting: Setting) -> int:
-        """A plain solver of ours goes from write to write in one step, with substeps."""
-        return 1 if self.is_configurable and not setting.ratio else setting.steps
+        """The model's steps from write to write. A plain solver of ours takes one, in substeps."""
+        return 1 if self.solver.is_configurable and not setting.ratio else setting.steps
 
     def tau(self, setting: Setting) -> float:
-        return self.interval / self.stride(setting)
+        """The length of the model's step, or its mean if the writes are uneven."""
+        return self.clock.tau / self.stride(setting)
 
     def prior_points(self, setting: Setting) -> Points:
-        if not self.is_configurable:
+        """The grid of a setting's prior. In a hybrid it is `ratio` times coarser, in even sizes."""
+        if not self.solver.is_configurable:
             return self.parts.prior.points
         if setting.ratio <= 1:
             return setting.points
@@ -208,37 +238,40 @@ class Trials:
         return self.target.suited(tuple(points), self.target.points)
 
     def prior(self, setting: Setting) -> BasePrior:
-        own = self.parts.stepper.prior
-        if not self.is_configurable:
-            return own
-        prior = tuned(own, self.prior_points(setting), setting.tuning, setting.tolerance)
+        """The prior with a setting's grid, tuning and substeps, or a user's own as it is."""
+        if not self.solver.is_configurable:
+            return self.solver
+        prior = tuned(self.solver, self.prior_points(setting), setting.tuning, setting.tolerance)
         substeps = setting.substeps if setting.ratio else setting.steps
         if self.is_low_order and setting.ratio:
             substeps = prior.substeps(self.tau(setting))
         return prior.with_substeps(self.tau(setting), substeps)
 
     def fewest_steps(self, setting: Setting) -> int:
-        """That are stable on the initial state. In flux form that is known, and else it is dear."""
-        if not self.is_configurable:
+        """The fewest steps from write to write that are stable on the initial state.
+
+        In flux form they follow from the Courant number. For a series, they take a costly search.
+        """
+        if not self.solver.is_configurable:
             return setting.steps
-        if self.chooses_steps and setting.ratio:  # A hybrid's step may cross under a cell.
+        if self.solver.chooses_steps and setting.ratio:  # A hybrid's step may cross under a cell.
             return self.run(Setting(setting.points)).taken // self.writes * 2
-        own = tuned(self.parts.stepper.prior, setting.points, setting.tuning)
-        if self.is_low_order:
-            return own.substeps(self.interval)
-        return setting.steps * own.substeps(self.interval / setting.steps)
+        prior = tuned(self.solver, setting.points, setting.tuning)
+        steps = 1 if self.is_low_order else setting.steps
+        return steps * prior.substeps(self.clock.tau / steps)
 
     def design(self, setting: Setting) -> Design:
-        choices = {"damping": setting.damping, "plain_midpoint": setting.plain_midpoint}
-        return dataclasses.replace(default_design(setting.points), defect=True, **choices)  # type: ignore[arg-type]
+        """The design of the corrector of a hybrid setting."""
+        design = replace(default_design(setting.points), defect=True)
+        return replace(design, damping=setting.damping, plain_midpoint=setting.plain_midpoint)
 
     def start(self, setting: Setting) -> Tensor:
-        dtype = torch.float64 if setting.wide else torch.float32
-        return self.target.resample(self.initial.to(dtype), setting.points)
+        """The initial states `(member, channel, *points)` on a setting's grid and in its type."""
+        return self.target.resample(self.initial.to(setting.dtype), setting.points)
 
     def stepper(self, setting: Setting) -> Stepper:
-        """On the setting's own grid."""
-        (space, projections), prior = self._grid(setting.points), self.prior(setting)
+        """The one-step operator of a setting, for states on that setting's grid."""
+        (space, projections), prior = self._discretisation(setting.points), self.prior(setting)
         tau, transfer = self.tau(setting), SpaceTransfer(space, prior.points)
         ends = self.clock.divided(self.stride(setting)).ends
         stepper = Stepper(space, prior, tau, transfer, projections, start=self.began, ends=ends)
@@ -250,9 +283,11 @@ class Trials:
         corrector.level.copy_(medians(self.decomp, self.start(setting)))
         return stepper.using(corrector)
 
+    # Runs.
+
     @contextlib.contextmanager
     def limited(self, seconds: float) -> Iterator[None]:
-        """A run that takes longer raises `TooSlow`, which ends the block and no more."""
+        """A block that is left, with no error, as soon as a run in it takes over `seconds`."""
         before, self.limit = self.limit, min(self.limit, seconds)
         try:
             with contextlib.suppress(TooSlow):
@@ -261,6 +296,7 @@ class Trials:
             self.limit = before
 
     def run(self, setting: Setting) -> Trial:
+        """The trial of a setting through all writes. Each setting is run only once."""
         if setting not in self.done:
             self.done[setting] = self.timed(setting, self.stepper(setting), self.writes)
         return self.done[setting]
@@ -269,54 +305,77 @@ class Trials:
     def timed(
         self, setting: Setting, stepper: Stepper, writes: int, start: Tensor | None = None
     ) -> Trial:
-        """The first step holds the set-up, so the others stand for it, unless steps differ."""
+        """Run `stepper` through `writes` writes, and extrapolate its time to a whole run.
+
+        The first step holds the set-up, so it is left out of the timing if all steps are alike.
+        `start` replaces the initial states.
+        """
         states, stride = list[Tensor](), self.stride(setting)
-        steps, pace = writes * stride, Pace(self, setting)
+        steps, budget = writes * stride, TimeBudget(self, setting)
         uneven = setting.tolerance or self.clock.ends or self.target.timeline.driven or steps == 1
-        first, began, seconds = 0 if uneven else 1, pace.started, 0.0
+        first, began, seconds = 0 if uneven else 1, budget.started, 0.0
         initial = self.start(setting) if start is None else start
-        with contextlib.suppress(_Swollen):
-            for frame in frames_from(stepper.observed(pace.handle_substep), initial, steps):
+        with contextlib.suppress(_Diverging):
+            for frame in frames_from(stepper.observed(budget.handle_substep), initial, steps):
                 if (step := frame.step) == first:
                     began = self.decomp.clock()
                 if step % stride and step % BLOCK:
                     continue
                 if not self.decomp.is_finite(frame.state):
                     failure = stepper.prior.failure
-                    return Trial(setting, states, math.inf, pace.taken, pace.reached, failure)
-                pace.reached = frame.time
-                pace.check()
+                    return Trial(setting, states, math.inf, budget.taken, budget.reached, failure)
+                budget.reached = frame.time
+                budget.check()
                 if step > first:
                     seconds = (self.decomp.clock() - began) * self.writes * stride / (step - first)
                     if seconds * (step / steps if uneven else 1) > self.limit:
                         raise TooSlow
                 if step % stride == 0:
                     states.append(self.limits.kept(frame.state, writes))
-            return Trial(setting, states, seconds, pace.taken, pace.reached)
-        return Trial(setting, states, math.inf, pace.taken, math.nan)
+            return Trial(setting, states, seconds, budget.taken, budget.reached)
+        return Trial(setting, states, math.inf, budget.taken, math.nan)
+
+    # Measures of runs.
+
+    def samples(self, trial: Trial, most: int) -> tuple[Tensor, list[float]]:
+        """A trial's states at up to `most` evenly spread writes as one batch, and their times."""
+        writes = np.unique(np.linspace(0, len(trial.states), most).round().astype(int))
+        states = [self.start(trial.setting), *trial.states]
+        times = [self.time(write) for write in writes for _ in self.initial]
+        return torch.cat([states[write].to(states[0]) for write in writes]), times
+
+    def split(self, trial: Trial) -> tuple[Any, ...]:
+        """The linear terms to move from F into L, for longer steps on the solution of `trial`."""
+        return self.target.split(*self.samples(trial, most=11))
 
     def on_grid(self, trial: Trial, points: Points) -> Iterator[Tensor]:
+        """Yield a trial's state at each write, in float64 on the grid of `points`."""
         return (self.target.resample(state.to(self.initial), points) for state in trial.states)
 
-    def sizes(self, fields: Iterable[Tensor]) -> Array:
-        """The RMS of each, as `(write, member, field)`."""
-        found = [field_rms(self.decomp, x, self.target.state_fields).cpu().numpy() for x in fields]
-        return np.asarray(
-            np.nan_to_num(found, nan=HUGE).clip(max=HUGE) / self.target.fluid_share**0.5
-        )
+    def sizes(self, states: Iterable[Tensor]) -> Array:
+        """The RMS over the fluid of each field of some states, as `(state, member, field)`."""
+        rms = [field_rms(self.decomp, x, self.target.state_fields).cpu().numpy() for x in states]
+        finite = np.nan_to_num(rms, nan=HUGE).clip(max=HUGE)
+        return np.asarray(finite / self.target.fluid_share**0.5)
 
-    def gaps(self, first: Trial, second: Trial, points: Points) -> Array:
+    def distance(self, first: Trial, second: Trial, points: Points) -> Array:
+        """The RMS difference `(write, member, field)` of two trials on the grid of `points`."""
         pairs = zip(self.on_grid(first, points), self.on_grid(second, points))
         return self.sizes(a - b for a, b in pairs)
 
     def worst(self, errors: Array) -> float:
-        """In tolerances."""
+        """The largest ratio of `errors` `(write, member, field)` to the tolerance."""
         return float(self.tolerance.shares(errors).max())
 
     def variation(self, trial: Trial | None = None) -> Array:
-        """Each field's RMS about its mean over space and time, or a millionth of its size."""
+        """Each field's RMS about its mean over space and a trial's writes, as `(field,)`.
+
+        With no trial it is that of the initial state. Of several members, the least that is not
+        zero counts.
+        """
         states = [self.initial, *(trial.states if trial else ())]
-        level = sum(self.decomp.grid_mean(x.to(self.initial)) for x in states) / len(states)
-        squares = self.sizes(x.to(self.initial) - level for x in states) ** 2
-        found = np.maximum(np.sqrt(squares.mean(axis=0)), 1e-6 * self.sizes(states).max(axis=0))
-        return np.asarray(found.min(axis=0, where=found > 0, initial=HUGE) * found.any(axis=0))
+        mean = sum(self.decomp.grid_mean(x.to(self.initial)) for x in states) / len(states)
+        squares = self.sizes(x.to(self.initial) - mean for x in states) ** 2
+        least = _LEAST_VARIATION * self.sizes(states).max(axis=0)
+        rms = np.maximum(np.sqrt(squares.mean(axis=0)), least)
+        return np.asarray(rms.min(axis=0, where=rms > 0, initial=HUGE) * rms.any(axis=0))

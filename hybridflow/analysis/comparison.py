@@ -4,15 +4,14 @@ Every contender gives the target grid's state at the same few steps after the wi
 no file. A plain solver stays on its own grid in between, and picks its time step freely.
 """
 
-import contextlib
-import dataclasses
 import functools
 import itertools
 import math
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -32,9 +31,14 @@ from hybridflow.simulation.trajectory import Trajectory
 from hybridflow.support.types import Points
 from hybridflow.timestepping.timed_state import TimedState
 
-OUTPUTS = 10
+OUTPUTS = 10  # the states of a run that are compared with the reference
 _RATIOS = (0.75, 1, 1.25, 1.5, 2, 2.5, 3, 4, 6, 8)  # of a plain solver's grid to the prior's
-_States = Callable[[], Iterator[Tensor]]
+_PROGRESS = 0.9  # A run joins the frontier if its error is under this share of the last one's.
+_BLOWN_UP = 1.5  # times the reference's largest RMS: a state beyond it is of an unstable run
+_MOST_SUBSTEPS = 2**14  # for each output. A scheme that is unstable with so many is given up.
+_TINY = 1e-300  # stands for an error of zero, which has no logarithm
+_ROUND_OFF = 1e-9  # Times that differ by under this share are the same.
+_States = Callable[[], Iterator[Tensor]]  # starts a run, which yields each output
 _SCHEMES: dict[str, list[dict[str, Any]]] = {
     "spectral": [{"dtype": "float32"}, {"dtype": "float64"}],
     "finite-difference": [{"order": 4}, {"order": 2}],
@@ -44,6 +48,8 @@ _SCHEMES: dict[str, list[dict[str, Any]]] = {
 
 @dataclass(frozen=True)
 class TimedRun:
+    """One solver at one setting: its mean RMSE, infinite if the run failed, and its wall time."""
+
     solver: str
     setting: str
     error: float
@@ -60,22 +66,37 @@ def frontier(runs: Sequence[TimedRun]) -> list[TimedRun]:
     least = min(finished, key=lambda run: run.error, default=None)
     best: list[TimedRun] = []
     for run in finished:
-        if not best or run is least or run.error < 0.9 * best[-1].error:
+        if not best or run is least or run.error < _PROGRESS * best[-1].error:
             best.append(run)
     return best
 
 
 def seconds_to_reach(runs: Sequence[TimedRun], error: float) -> float | None:
-    """Interpolated between settings, so that a gap in the ladder does not count against them."""
+    """The time that a solver with these `runs` needs for an `error`, or None if none reaches it.
+
+    It is interpolated along the frontier in log-log, so that a wide step between two settings does
+    not count against the solver.
+    """
     best = frontier(runs)[::-1]
     if not best or best[0].error > error:
         return None
-    errors, seconds = np.log([[max(run.error, 1e-300), run.seconds] for run in best]).T
-    return float(np.exp(np.interp(math.log(max(error, 1e-300)), errors, seconds)))
+    errors, seconds = np.log([[max(run.error, _TINY), run.seconds] for run in best]).T
+    return float(np.exp(np.interp(math.log(max(error, _TINY)), errors, seconds)))
 
 
 class Comparison:
-    """A plain solver's ladder ends at runs that take `patience` times as long as the hybrid."""
+    """Times a model and other solvers, and measures their errors against one reference solution.
+
+    Args:
+        window: Errors are averaged over the outputs after this step.
+        steps: The model's steps in a run.
+        patience: A solver's ladder ends at runs that take so many times as long as the model.
+        truth: The reference solution at the outputs. Default: it is computed.
+
+    Attributes:
+        stride: The model's steps from one output to the next.
+        hybrid: The model's own run.
+    """
 
     def __init__(
         self,
@@ -91,10 +112,10 @@ class Comparison:
         self.first = min(window // self.stride, self.steps // self.stride - 1)
         truth = truth or reference(model, self.steps, every=self.stride, progress=False)
         steps_out = np.arange(self.stride, self.steps + 1, self.stride)
-        rows = np.searchsorted(truth.times, steps_out * model.tau * (1 - 1e-9))
+        rows = np.searchsorted(truth.times, steps_out * model.tau * (1 - _ROUND_OFF))
         self._truth = torch.cat([torch.from_numpy(truth.state(row)) for row in rows])
         self._fluid = ~self._truth[0, 0].isnan()
-        self._blown_up = 1.5 * float(SERIAL.rms(self._truth[:, :, self._fluid]).max())
+        self._blown_up = _BLOWN_UP * float(SERIAL.rms(self._truth[:, :, self._fluid]).max())
         self._repeat: dict[TimedRun, Callable[[], float]] = {}
         self._coarse = model.prior.points
         if "plan" in model.report:  # Its grid is near the best, so a ladder must start below it.
@@ -104,57 +125,48 @@ class Comparison:
     def timed(
         self, solver: str, setting: str, states: _States, limit: float = math.inf
     ) -> TimedRun:
-        """Any solver. `states` starts a run, which yields each output on the target grid."""
+        """Time one run of any solver, and measure its error. It is given up after `limit` seconds.
+
+        `states` starts the run, which yields each output `(1, channel, *space)` on the target grid.
+        """
         run = TimedRun(solver, setting, *self._measure(states, limit))
         self._repeat[run] = lambda: self._measure(states, math.inf)[1]
         return run
 
     def _measure(self, states: _States, limit: float) -> tuple[float, float]:
-        """The mean error and the time. A run that blows up or passes `limit` has no error."""
+        """A run's mean RMSE and seconds. The RMSE is infinite if it blows up or passes `limit`."""
         with torch.inference_mode():
             next(states())  # Set-up and factorisations are not timed.
-            outputs, found, started = states(), [], time.perf_counter()
-            for state in outputs:
-                found.append(state.cpu())
-                if (
-                    time.perf_counter() - started > limit
-                    or not SERIAL.rms(found[-1][:, :, self._fluid]) < self._blown_up
-                ):
+            run, outputs, started = states(), [], time.perf_counter()
+            for state in run:
+                outputs.append(state.cpu())
+                is_late = time.perf_counter() - started > limit
+                if is_late or not SERIAL.rms(outputs[-1][:, :, self._fluid]) < self._blown_up:
                     return math.inf, time.perf_counter() - started
         seconds = time.perf_counter() - started
-        gaps = (torch.cat(found) - self._truth)[:, :, self._fluid]
-        return float(SERIAL.rms(gaps)[self.first :].mean()), seconds
+        errors = (torch.cat(outputs) - self._truth)[:, :, self._fluid]
+        return float(SERIAL.rms(errors)[self.first :].mean()), seconds
 
     def time_hybrid(self, model: Hybrid, name: str) -> TimedRun:
-        """As `rollout` runs it. Its `tau` may be any that divides the time between outputs."""
+        """Time a model as `rollout` runs it. Its `tau` must divide the time between outputs."""
         stride = round(self.stride * self.model.tau / model.tau)
-        plan, run = (
-            model.report.get("plan"),
-            Schedule(model.parts, self.steps // self.stride * stride),
-        )
-        is_trusted = plan is not None and run.end <= plan["until"] * (1 + 1e-9)
+        run = Schedule(model.parts, self.steps // self.stride * stride)
+        plan = model.report.get("plan")
+        is_trusted = plan is not None and run.end <= plan["until"] * (1 + _ROUND_OFF)
         rollout = Rollout(run, None, Options(is_trusted=is_trusted))
 
         def states() -> Iterator[Tensor]:
             return (frame.target_state for frame in rollout.frames() if frame.step % stride == 0)
 
         setting = label(model.prior.points)
-        if "plan" in model.report and model.kind == "hybrid":
+        if plan and model.kind == "hybrid":
             setting += f", corrected on {label(rollout.steps.stepper.space.points)}"
         return self.timed(name, setting, states)
-
-    def time_dedalus(self, scheme: str, points: Points, steps_per_tau: int) -> TimedRun:
-        """One setting, in place of a whole ladder."""
-        states = self._solver_states(
-            "dedalus", {"scheme": scheme}, points, steps_per_tau * self.stride
-        )
-        return self.timed(
-            "dedalus", f"{label(points)}, {scheme}, dt = {1 / steps_per_tau:.2g} tau", states
-        )
 
     def _solver_states(
         self, backend: str, scheme: dict[str, Any], points: Points, substeps: int
     ) -> _States:
+        """The run of a plain solver on the grid of `points`, with `substeps` for each output."""
         space, interval = self.model.parts.stepper.space, self.stride * self.model.tau
         initial = self.model.parts.timed_states()
         start = space.resample(initial.values, points)
@@ -163,9 +175,8 @@ class Comparison:
         if "dtype" in scheme:
             start = start.to(getattr(torch, scheme.pop("dtype")))
         marches = backend == "dedalus"  # with its own timesteppers, as its users run it
-        prior = plain_solver(
-            self.model.prior, points, substeps, backend, **{} if marches else scheme
-        )
+        timestepper = scheme.pop("scheme", None)
+        prior = plain_solver(self.model.prior, points, substeps, backend, **scheme)
         timed = TimedState(start.double().cpu() if marches else start, initial.time)
 
         def stepped(state: Tensor) -> Iterator[Tensor]:
@@ -173,22 +184,12 @@ class Comparison:
                 yield (state := prior.step(state, interval))
 
         def states() -> Iterator[Tensor]:
-            found = (
-                prior.march(timed, interval, scheme["scheme"])
-                if marches
-                else stepped(timed.for_user())
+            run = (
+                prior.march(timed, interval, timestepper) if marches else stepped(timed.for_user())
             )
-            return (space.resample(x, space.points) for x in itertools.islice(found, outputs))
+            return (space.resample(x, space.points) for x in itertools.islice(run, outputs))
 
         return states
-
-    def _ladder(
-        self, backend: str, scheme: dict[str, Any], goal: float, higher: Sequence[TimedRun]
-    ) -> Iterator[TimedRun]:
-        words = ", ".join(f"{key} {value}" for key, value in scheme.items())
-        states = functools.partial(self._solver_states, backend, scheme)
-        first = START_UP if scheme.get("scheme") in MULTISTEP else 1
-        return self.climb(backend, words, states, goal, higher, first)
 
     def climb(
         self,
@@ -199,10 +200,11 @@ class Comparison:
         higher: Sequence[TimedRun] = (),
         first: int = 1,
     ) -> Iterator[TimedRun]:
-        """Tries a finer grid and a shorter step, and goes on from the better, down to `goal`.
+        """Yield ever more accurate runs of one scheme, until the error is below `goal`.
 
-        `states` takes a grid and the steps for each output, from the `first` number on. The ladder
-        also ends once it is well behind `higher`, the runs of schemes of higher order.
+        Each rung tries a finer grid and half the step, and goes on from the better. `states` takes
+        a grid and the steps for each output, from the `first` number on. The ladder also ends near
+        the limit of `patience`, or at twice the time of `higher`, the runs of higher-order schemes.
         """
         limit, target = self.patience * self.hybrid.seconds, self.model.problem.points
         grids = [*refinements(self._coarse, target, _RATIOS).values(), target]
@@ -210,9 +212,10 @@ class Comparison:
         grids = list(dict.fromkeys(space.suited(grid, coarse) for grid in grids))
 
         def stable(grid: int, substeps: int) -> tuple[TimedRun, int, int]:
+            """A run on the grid of that index, with its substeps doubled until it is stable."""
             setting = f"{label(grids[grid])}, {scheme}, dt = {self.stride / substeps:.2g} tau"
             run = self.timed(solver, setting, states(grids[grid], substeps), limit)
-            if run.error == math.inf and run.seconds < limit / 2 and substeps < 2**14:
+            if run.error == math.inf and run.seconds < limit / 2 and substeps < _MOST_SUBSTEPS:
                 return stable(grid, 2 * substeps)
             return run, grid, substeps
 
@@ -220,7 +223,7 @@ class Comparison:
         while True:
             tried = [stable(*move) for move in moves if move[0] < len(grids)]
             yield from (run for run, *_ in tried if run.error < math.inf)
-            run, grid, substeps = min(tried, key=lambda found: found[0].error)
+            run, grid, substeps = min(tried, key=lambda attempt: attempt[0].error)
             enough = min(limit / 1.5, 2 * (seconds_to_reach(higher, run.error) or math.inf))
             if not goal < run.error < math.inf or run.seconds > enough:
                 return
@@ -232,24 +235,32 @@ class Comparison:
         goal: float | None = None,
         schemes: Sequence[str | int] = (),
     ) -> Iterator[TimedRun]:
-        """`schemes` limits those of Dedalus, or the orders of the differences."""
+        """Yield the runs of each scheme of each backend, down to the error `goal` or the model's.
+
+        `schemes` selects among Dedalus's timesteppers, or among the orders of the differences.
+        """
+        goal = goal or self.hybrid.error
         for backend in backends:
-            found: list[TimedRun] = []
+            runs: list[TimedRun] = []
             for scheme in _SCHEMES[backend]:
                 if scheme.get("dtype") == "float64" and self.model.dtype == torch.float32:
                     continue
                 if schemes and backend != "spectral" and not {*scheme.values()} & {*schemes}:
                     continue
-                with (
-                    contextlib.suppress(UnsupportedError),
-                    warnings.catch_warnings(action="ignore"),
-                ):
-                    for run in self._ladder(backend, scheme, goal or self.hybrid.error, found[:]):
-                        found.append(run)
+                words = ", ".join(f"{key} {value}" for key, value in scheme.items())
+                states = functools.partial(self._solver_states, backend, scheme)
+                first = START_UP if scheme.get("scheme") in MULTISTEP else 1
+                with suppress(UnsupportedError), warnings.catch_warnings(action="ignore"):
+                    for run in self.climb(backend, words, states, goal, runs[:], first):
+                        runs.append(run)
                         yield run
 
     def retimed(self, hybrids: Sequence[TimedRun], runs: Sequence[TimedRun]) -> list[TimedRun]:
-        """All runs. Those that decide a ratio are repeated in turn, and keep their best time."""
+        """The `hybrids` and the `runs`, with the best of three times for those that decide a ratio.
+
+        Those are the hybrids, and each solver's two runs around a hybrid's error. They are repeated
+        in turn, so that a busy spell of the machine slows them alike.
+        """
         best = {run: run.seconds for run in hybrids}
         for hybrid, solver in itertools.product(hybrids, {run.solver for run in runs}):
             front = frontier([run for run in runs if run.solver == solver])
@@ -257,11 +268,15 @@ class Comparison:
             best |= {run: run.seconds for run in front[max(place - 1, 0) : place + 1]}
         for run in [*best] * 2:
             best[run] = min(best[run], self._repeat[run]())
-        return [dataclasses.replace(r, seconds=best.get(r, r.seconds)) for r in (*hybrids, *runs)]
+        return [replace(r, seconds=best.get(r, r.seconds)) for r in (*hybrids, *runs)]
 
 
 def verdict(hybrid: TimedRun, runs: Sequence[TimedRun], training: float) -> dict[str, Any]:
-    """How one solver's runs compare. `ratio` is its time over the hybrid's, at equal error."""
+    """Compare one solver's `runs` with a hybrid that took `training` seconds to make.
+
+    `seconds` is the solver's time at the hybrid's error, and `ratio` that time over the hybrid's.
+    Both are None if the solver never reaches that error.
+    """
     seconds = seconds_to_reach(runs, hybrid.error)
     best = frontier(runs)[-1]
     saved = None if seconds is None else seconds - hybrid.seconds

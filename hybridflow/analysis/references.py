@@ -63,9 +63,9 @@ def reference(
     tau, label = planned.parts.tau, "reference" if progress else None
 
     def solving_with(solver: BasePrior, safety: int) -> Schedule:
-        solver = solver.with_substeps(
-            tau, max(safety * solver.substeps(tau), _least_substeps(model))
-        )
+        """The planned steps for `solver`, with `safety` times the substeps that are stable."""
+        least = max(safety * solver.substeps(tau), _least_substeps(model))
+        solver = solver.with_substeps(tau, least)
         parts = ModelParts(solver, tau, model.device, torch.float64, group=model.parts.group)
         parts.initial = model.parts.initial
         return dataclasses.replace(planned, parts=parts.with_ends(planned.parts.ends))
@@ -95,7 +95,7 @@ def reference(
 
 
 def _least_substeps(model: Hybrid) -> int:
-    """The fewest substeps of a reference. A plan's steps are too long for stability to tell."""
+    """The fewest substeps of a reference in a step, so that it is more accurate than a plan."""
     if "plan" not in model.report:
         return 1
     if model.kind == "hybrid":

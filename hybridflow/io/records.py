@@ -2,20 +2,22 @@
 
 from typing import Any, NotRequired, TypedDict
 
-# What a model was trained for.
+# What a model was trained for, which loading it compares with the present set-up.
 Identity = TypedDict(
     "Identity",
     {
-        "problem": dict[str, Any],  # its own description
+        "problem": dict[str, Any],  # as `describe` gives it
         "tau": float,
-        "prior": dict[str, Any],  # its own settings
-        "own projections": int,
-        "own transfer": bool,
+        "prior": dict[str, Any],  # as `settings` gives it
+        "own projections": int,  # how many the user gave
+        "own transfer": bool,  # whether the user gave one
     },
 )
 
 
 class Probe(TypedDict):
+    """A numerical correction that was tried before a training: its design and its mean residual."""
+
     points: tuple[int, ...]
     defect: bool
     linear: bool
@@ -23,19 +25,21 @@ class Probe(TypedDict):
 
 
 class Mark(TypedDict):
+    """The mean residual of a rollout of the network after some iterations of its training."""
+
     iteration: int
     score: float | None
 
 
 class Twin(TypedDict):
-    """In a plan of version 2, a second plain solver. `factor` times the gap to it is the error."""
+    """A finer solver in a plan of version 2. The error is `factor` times the distance from it."""
 
     prior: dict[str, Any]
     factor: float
 
 
 class Certificate(TypedDict):
-    """The estimated errors of one run."""
+    """The estimated errors of one run of a planned model, and the warnings about them."""
 
     field_errors: list[list[list[float]]]  # the RMSE, by write after the first, member and field
     field_sizes: list[float]  # how much each field varies
@@ -44,16 +48,18 @@ class Certificate(TypedDict):
 
 
 class Plan(TypedDict):
-    until: float
+    """What `plan` was asked and what it chose, as `model.report["plan"]` has it."""
+
+    until: float  # the time of the last write
     tolerance: float | str | dict[str, float | str]
-    runs: int
+    runs: int  # how many rollouts were to come
     stride: int  # the steps from one write to the next
-    times: list[float]
+    times: list[float]  # of the writes, from the start
     errors: list[float]  # the estimated RMSE at those times
     shortfall: str  # why the tolerance cannot be met, or ""
     seconds: float  # of a run's steps
     planning_seconds: float
-    lines: list[str]
+    lines: list[str]  # the summary that the model prints
     twin: NotRequired[Twin | None]
     # From version 3:
     steps: NotRequired[int]  # of the solver, in a whole run
@@ -65,28 +71,32 @@ class Plan(TypedDict):
     uneven: NotRequired[bool]  # whether the `times` were given, or spaced by logarithm
     stop: NotRequired[str]  # With one, `until` is about when it is met,
     latest: NotRequired[float | None]  # and this is the end time that was given.
-    is_rehearsed: NotRequired[bool]  # False if it has ranges, and has not seen its own values
+    is_rehearsed: NotRequired[bool]  # False if it has ranges, and has not run the problem's values
     is_met: NotRequired[bool]  # whether the stop comes by then
 
 
 class Report(TypedDict, total=False):
-    """Of a training or a plan, and empty before. A score is the mean residual along a rollout."""
+    """The record of a model's training or plan, which is empty before either.
 
-    selected: str
-    design: dict[str, Any] | None
+    A score is the mean residual along a rollout. The prior's is that with no correction, and the
+    numerical one that with the correction but no network.
+    """
+
+    selected: str  # "prior", "numerical correction", "network" or "plain solver"
+    design: dict[str, Any] | None  # the selected corrector's `Design`
     score: float
     prior_score: float
     numerical_score: float | None
-    prior_residual: float  # the largest
+    prior_residual: float  # the largest along the prior's rollout
     field_scales: list[float]  # for each channel. Residuals are in the units of the largest.
-    halvings: int
+    halvings: int  # how often the residual's quadrature halves a step
     growth: float  # of the prior's own run, from the window to the horizon
     warnings: list[str]
     probes: list[Probe]
     checkpoints: list[Mark]
     iterations: int
     seconds: float
-    judging_seconds: float
+    judging_seconds: float  # that the last scoring of a checkpoint took
     marks_passed: int
     setbacks: int
     settings: dict[str, Any]

@@ -48,9 +48,9 @@ def test_a_plan_meets_its_tolerance_without_much_to_spare(tolerance):
     run = model.rollout(until=1.5, estimate=True, progress=False)
     assert run.times == pytest.approx(np.linspace(0, 1.5, 11))
     assert tolerance / 300 < worst(run) < 2 * tolerance
-    # Timings decide how near the witness a plan stays. Near it, the witness's own doubt dominates.
-    doubt = convergence.IN_TIME * tolerance
-    assert worst(run) / 1.5 < run.estimated_error.max() < 2 * worst(run) + doubt
+    # Timings decide how near the reference run a plan stays. Near it, that run's error dominates.
+    in_time = convergence.IN_TIME * tolerance
+    assert worst(run) / 1.5 < run.estimated_error.max() < 2 * worst(run) + in_time
     assert model.report["selected"] == "plain solver"
     assert model.dtype == torch.float64 or tolerance > 1e-6
 
@@ -243,7 +243,6 @@ def test_the_commands_plan_resume_and_roll_out(until_only, capsys):
 def test_compare_times_a_plan(until_only, monkeypatch):
     monkeypatch.setattr(Comparison, "rivals", partialmethod(Comparison.rivals, ["spectral"]))
     main(["compare", "heat.toml", "--tolerance", "1e-4"])
-    own, *rivals = json.loads((until_only.parent / "runs/heat-compare/compare.json").read_text())[
-        "runs"
-    ]
-    assert own["solver"] == "plan" and own["error"] < 1e-4 and rivals
+    result = json.loads((until_only.parent / "runs/heat-compare/compare.json").read_text())
+    planned, *rivals = result["runs"]
+    assert planned["solver"] == "plan" and planned["error"] < 1e-4 and rivals

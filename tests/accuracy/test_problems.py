@@ -23,8 +23,8 @@ def planned(name, tolerance):
     return hf.plan(case.problem, case.until, tolerance, progress=False).rollout(until=case.until)
 
 
-def worst(found, truth):
-    return max(map(size, found - np.array(truth)))
+def worst(states, truth):
+    return max(map(size, states - np.array(truth)))
 
 
 @pytest.mark.parametrize(
@@ -57,11 +57,11 @@ def test_what_coarse_grids_all_lose_is_kept(name, symbol, terms, initial, last):
     import independent
 
     run = planned(name, 1e-3)
-    found = run[run.fields[0]]
+    states = run[run.fields[0]]
     parts = lambda k: [symbol(k[0])], terms, lambda x: [initial(x[0])]
-    truth = independent.periodic(found.shape[1:], *parts, run.times[-1], 16, 1e-5)[:, 0]
+    truth = independent.periodic(states.shape[1:], *parts, run.times[-1], 16, 1e-5)[:, 0]
     assert size(truth[-1]) == pytest.approx(last, abs=2e-5)
-    assert worst(found, truth) < 1e-3
+    assert worst(states, truth) < 1e-3
 
 
 def test_no_step_locks_onto_a_period():
@@ -140,5 +140,5 @@ def test_harmonics_that_seed_an_instability_are_kept():
 def test_a_sample_of_the_random_problems(seed):
     import tolerances
 
-    found = tolerances.measure(seed)
-    assert found["error"] <= 1 and not found["warnings"]
+    result = tolerances.measure(seed)
+    assert result["error"] <= 1 and not result["warnings"]

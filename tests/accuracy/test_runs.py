@@ -8,9 +8,11 @@ import torch
 
 import hybridflow as hf
 from helpers import line, size
-from hybridflow.accuracy import certificate, convergence, grids, limits, stiffness, trials
+from hybridflow.accuracy import grids, limits, solver_choice, stiffness, trials
 from hybridflow.accuracy.planning import search
 from hybridflow.accuracy.tolerance import understood
+from hybridflow.parallel import launch
+from hybridflow.parallel.decomposition import Decomposition
 
 FIELDS = {"T": (), "c": ()}
 
@@ -99,7 +101,7 @@ def test_a_limit_on_time_gives_what_was_reached(monkeypatch):
         return bool(shown) and shown[-1].startswith("24 ")
 
     shown, ticks = [], iter(range(10**9))
-    monkeypatch.setattr(hf.support.layout.Layout, "clock", lambda _: next(ticks) / 8)
+    monkeypatch.setattr(Decomposition, "clock", lambda _: next(ticks) / 8)
     monkeypatch.setattr(limits.Limits, "forbids", forbids)
     monkeypatch.setattr(limits.Limits, "start", lambda self, _: setattr(self, "show", shown.append))
     with pytest.warns(hf.HybridflowWarning, match="limit of 7 s ended the search on 16 points"):
@@ -119,18 +121,17 @@ def test_the_check_on_the_target_grid_keeps_to_the_time_limit(monkeypatch):
 
 
 def test_quadratic_terms_are_judged_on_a_coarser_grid_with_the_same_result(monkeypatch):
-    found = []
+    unresolved, checks = grids.unresolved, []
 
     def both(tried, trial):
-        space, points = tried.target, trial.setting.points
-        own = grids.unresolved(tried, trial), grids._judging_grid(tried, points)
-        with mock.patch.object(space, "has_few_harmonics", False):
-            found.append((*own, grids.unresolved(tried, trial)))
-        return own[0]
+        errors, grid = unresolved(tried, trial), grids._judging_grid(tried, trial.setting.points)
+        with mock.patch.object(tried.target, "has_few_harmonics", False):
+            checks.append((errors, grid, unresolved(tried, trial)))
+        return errors
 
-    monkeypatch.setattr(convergence, "unresolved", both)
+    monkeypatch.setattr(grids, "unresolved", both)
     plan(line(["dt(u) - 0.2*lap(u) = -u*dx(u)"], points=1024), 1, 1e-4)
-    cheap, grid, whole = found[-1]
+    cheap, grid, whole = checks[-1]
     assert grid < (256,) and whole.max() > 1e-9
     assert cheap == pytest.approx(whole, rel=1e-3, abs=1e-14)
 
@@ -144,11 +145,11 @@ def test_a_trial_that_proves_stiff_leaves_no_limit_on_later_ones(monkeypatch):
             raise stiffness.Stiff(1.0)
         return run(self, setting)
 
-    def not_implicitly(own, *_):
-        assert raised == [own] and own.limit == np.inf
+    def not_implicitly(explicit, *_):
+        assert raised == [explicit] and explicit.limit == np.inf
 
     monkeypatch.setattr(trials.Trials, "run", stiff_once)
-    monkeypatch.setattr(certificate, "_implicitly", not_implicitly)
+    monkeypatch.setattr(solver_choice, "_implicitly", not_implicitly)
     model = plan(line(["dt(u) = lap(u) - 60*(u^3 - u)"], "1 + sin(x)/2", 64), 5, 1e-7)
     assert raised and size(model.rollout(until=5, progress=False)["u"][-1] - 1) < 1e-7
 
@@ -177,7 +178,7 @@ def test_a_field_that_nothing_differentiates_has_no_wall_to_break():
 
 
 def test_a_plan_in_a_task_that_is_no_rank(monkeypatch):
-    monkeypatch.setattr(hf.support.launch, "_alone", False)
+    monkeypatch.setattr(launch, "_alone", False)
     for name in ("PMIX_RANK", "PMI_RANK", "OMPI_COMM_WORLD_RANK"):
         monkeypatch.delenv(name, raising=False)
     monkeypatch.setenv("SLURM_PROCID", "3")

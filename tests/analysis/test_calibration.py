@@ -26,7 +26,7 @@ TIMES = np.linspace(0.1, 2, 20)
 
 def slab(x, t, k=0.5, h=1.2):
     ends = ((n * np.pi, (n + 0.5) * np.pi - 1e-9) for n in range(30))
-    roots = np.array([brentq(lambda z: z * np.tan(z) - h / k, *own) for own in ends])
+    roots = np.array([brentq(lambda z: z * np.tan(z) - h / k, *pair) for pair in ends])
     weights = 4 * np.sin(roots) / (2 * roots + np.sin(2 * roots))
     return np.exp(-k * np.outer(t, roots**2)) @ (weights * np.cos(roots * x))
 
@@ -53,12 +53,12 @@ def test_the_command_recovers_a_conductivity_and_a_transfer_coefficient(tmp_path
     (tmp_path / "slab.toml").write_text(SLAB)
     case, data = str(tmp_path / "slab.toml"), str(tmp_path / "log.csv")
     main(["calibrate", case, "--data", data, "--fit", "k,h", "--out", str(tmp_path)])
-    found = json.loads((tmp_path / "calibration.json").read_text())
+    result = json.loads((tmp_path / "calibration.json").read_text())
     for name, truth in {"k": 0.5, "h": 1.2}.items():
-        low, high = found["parameters"][name]["interval_95"]
+        low, high = result["parameters"][name]["interval_95"]
         assert low < truth < high < low + 0.1 * truth
     assert "38 measurements" in capsys.readouterr().out and (tmp_path / "fit.png").exists()
-    assert not found["warnings"] and found["noise"]["core"] == pytest.approx(0.005, 0.3)
+    assert not result["warnings"] and result["noise"]["core"] == pytest.approx(0.005, 0.3)
 
 
 def test_remarks_and_dates_beside_the_measurements_are_left_out(tmp_path):
@@ -87,10 +87,10 @@ def test_a_measurement_that_is_no_number_is_named(text, message, tmp_path):
 def test_the_standard_error_is_that_of_linear_least_squares():
     shape = 1 - np.exp(-TIMES)
     data = noisy(2.5 * shape)
-    found = hf.calibrate(decay(), {"t": TIMES, "U": data}, "s", progress=False)
+    result = hf.calibrate(decay(), {"t": TIMES, "U": data}, "s", progress=False)
     (best,), (left,), *_ = np.linalg.lstsq(shape[:, None], data, rcond=None)
-    assert found.values["s"] == pytest.approx(best, 1e-5)
-    assert found.errors["s"] == pytest.approx(np.sqrt(left / 19 / (shape @ shape)), 1e-3)
+    assert result.values["s"] == pytest.approx(best, 1e-5)
+    assert result.errors["s"] == pytest.approx(np.sqrt(left / 19 / (shape @ shape)), 1e-3)
 
 
 def test_it_says_when_the_data_cannot_tell_two_parameters_apart():
@@ -99,9 +99,9 @@ def test_it_says_when_the_data_cannot_tell_two_parameters_apart():
         {"t": TIMES, "U": noisy(1 - np.exp(-2 * TIMES))},
     )
     with pytest.warns(hf.HybridflowWarning, match="cannot tell s and b apart"):
-        found = hf.calibrate(model, data, ["s", "b", "a"], progress=False)
-    assert found.errors["s"] == found.errors["b"] == np.inf
-    assert abs(found.values["a"] - 2) < 3 * found.errors["a"] < 0.2
+        result = hf.calibrate(model, data, ["s", "b", "a"], progress=False)
+    assert result.errors["s"] == result.errors["b"] == np.inf
+    assert abs(result.values["a"] - 2) < 3 * result.errors["a"] < 0.2
 
 
 def test_it_says_when_a_parameter_has_no_effect_or_the_equations_do_not_fit():
@@ -130,9 +130,9 @@ def test_the_command_line_sweeps_and_refuses_a_size(tmp_path, capsys):
     (tmp_path / "slab.toml").write_text(SLAB)
     run = ["run", str(tmp_path / "slab.toml"), "--tolerance", "1e-3", "--out", str(tmp_path)]
     main([*run, "--set", "h=0.6,1.2", "--set", "k=0.5"])
-    found = hf.Trajectory(tmp_path / "hybrid.h5").to_xarray()["core"]
-    assert np.allclose(found.sel(h=1.2)[1:], slab(0.1, found.t[1:]), 0, 2e-3)
-    assert np.allclose(found.sel(h=0.6)[1:], slab(0.1, found.t[1:], h=0.6), 0, 2e-3)
+    core = hf.Trajectory(tmp_path / "hybrid.h5").to_xarray()["core"]
+    assert np.allclose(core.sel(h=1.2)[1:], slab(0.1, core.t[1:]), 0, 2e-3)
+    assert np.allclose(core.sel(h=0.6)[1:], slab(0.1, core.t[1:], h=0.6), 0, 2e-3)
     for given, message in (("L=1,2", "sets the domain"), ("H=1,2", "Did you mean 'h'")):
         with pytest.raises(SystemExit):
             main([*run, "--overwrite", "--set", given])

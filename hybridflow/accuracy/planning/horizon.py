@@ -1,17 +1,16 @@
-"""When a problem meets its stop. A plan needs to know that roughly before its search."""
+"""The approximate time at which a problem meets its stop, which a plan needs before its search."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from hybridflow.accuracy.certificate import around, rival_of
-from hybridflow.accuracy.grids import first_believed, ladder
+from hybridflow.accuracy.grids import ladder, level_holding_data
 from hybridflow.accuracy.limits import Limits, OutOfTime
+from hybridflow.accuracy.solver_choice import implicit_candidate
 from hybridflow.accuracy.stiffness import Stiff
 from hybridflow.accuracy.tolerance import Tolerance
-from hybridflow.accuracy.trials import Pace, Setting, Trials
+from hybridflow.accuracy.trials import Setting, TimeBudget, Trials
 from hybridflow.backends.registry import tuned
 from hybridflow.errors import HybridflowError, InputError, InstabilityError
 from hybridflow.problem.discretisation import UNTUNED
@@ -25,33 +24,28 @@ from hybridflow.support.memory import available_bytes
 from hybridflow.timestepping.clock import Clock
 from hybridflow.timestepping.control import StepTolerance
 
-_MOST_POINTS = 20_000  # of a pilot, unless the data need more
-_RELATIVE = 1e-5  # the tolerance of its steps
+_MOST_POINTS = 20_000  # of the rough run, which keeps it quick, unless the data need more
+_STEP_TOLERANCE = 1e-5  # relative, of its substeps
+_EQUAL_STEPS = 1000  # to the end time, for a user's prior, which has no substeps to adapt
+_EARLIER = 0.95  # the share of the stop's time that a hybrid, with its own error, is sure to reach
 
 
-class Horizon(NamedTuple):
-    time: float
-    is_met: bool
-    other: Prior | None  # the implicit solver, if the problem has proved stiff
-
-
-def _piloted(trials: Trials, stop: str) -> Schedule:
+def _rough_run(trials: Trials, stop: str) -> Schedule:
+    """Run a small grid with adaptive steps up to the `stop`, and return the steps that it took."""
     parts, points = trials.parts, trials.parts.prior.points
-    if trials.is_configurable:
+    if trials.solver.is_configurable:
         grids = ladder(trials)
         small = [k for k, grid in enumerate(grids) if math.prod(grid) <= _MOST_POINTS]
-        points = grids[max([first_believed(trials, grids), *small])]
-        tolerance = (
-            None
-            if trials.chooses_steps
-            else StepTolerance.for_state(trials.decomp, trials.initial, _RELATIVE)
-        )
-        prior = tuned(parts.stepper.prior, points, UNTUNED, tolerance)
-        parts = ModelParts(prior, trials.interval, parts.device, torch.float64, group=parts.group)
+        points = grids[max([level_holding_data(trials, grids), *small])]
+        tolerance = None
+        if not trials.solver.chooses_steps:
+            tolerance = StepTolerance.for_state(trials.decomp, trials.initial, _STEP_TOLERANCE)
+        prior = tuned(trials.solver, points, UNTUNED, tolerance)
+        parts = ModelParts(prior, trials.clock.tau, parts.device, torch.float64, group=parts.group)
     whole = Schedule(parts.with_ends(trials.clock.ends), trials.writes)
-    pace = Pace(trials, Setting(points), is_open_ended=True)
+    budget = TimeBudget(trials, Setting(points), is_open_ended=True)
     options = Options(stop=stop, is_trusted=True, change_measure=trials.tolerance.of_change)
-    return up_to_stop(whole, None, options, [pace], is_rough=True)
+    return up_to_stop(whole, None, options, [budget], is_rough=True)
 
 
 def horizon(
@@ -61,47 +55,51 @@ def horizon(
     tolerance: Tolerance,
     limits: Limits,
     free: bool,
-) -> Horizon:
-    """The time is unknown even roughly, so the pilot's steps double."""
+) -> tuple[float, bool, Prior | None]:
+    """Find from a rough run when the condition `stop` is met, by the time `until` if there is one.
+
+    Returns the time at which that run ended, whether it met the stop, and the implicit solver if
+    that took over. The time's order of magnitude is unknown, so each step is twice the last.
+    """
     is_configurable = parts.stepper.prior.is_configurable
     if until is None and (parts.problem.is_driven or not is_configurable):
         raise InputError("Give the stop an end time, until, as its limit.")
-    ends = (
-        tuple(until * 0.5**k for k in range(30, -1, -1))
-        if until
-        else tuple(2.0**k for k in range(-50, 60))
-    )
-    clock = Clock(ends[-1], ends) if is_configurable else Clock(ends[-1] / 1000)
+    ends = tuple((until or 1) * 2.0**k for k in (range(-30, 1) if until else range(-50, 60)))
+    clock = Clock(ends[-1], ends) if is_configurable else Clock(ends[-1] / _EQUAL_STEPS)
     parts = ModelParts(parts.prior, clock.tau, parts.device, group=parts.group)
-    trials = Trials(parts, parts.read_states(), clock, len(clock.ends) or 1000, tolerance, limits)
-    trials.rival, other = rival_of(trials, free), None
-    if stop == STEADY and trials.is_low_order and trials.rival and (other := trials.rival.prior):
-        trials = around(trials, other)  # It is as accurate in space, and its steps grow.
+    steps = len(clock.ends) or _EQUAL_STEPS
+    trials, implicit = Trials(parts, parts.read_states(), clock, steps, tolerance, limits), None
+    trials.implicit_candidate = candidate = implicit_candidate(trials, free)
+    if stop == STEADY and trials.is_low_order and candidate and (implicit := candidate.prior):
+        trials, candidate = trials.around(implicit), None  # As accurate in space, in longer steps.
     try:
         try:
-            found = _piloted(trials, stop)
+            run = _rough_run(trials, stop)
         except (Stiff, InstabilityError):
-            if not (other := trials.rival.prior if trials.rival else None):
+            if not (candidate and (implicit := candidate.prior)):
                 raise
-            found = _piloted(around(trials, other), stop)
+            run = _rough_run(trials.around(implicit), stop)
     except OutOfTime as error:
         what = "No steady state was found" if stop == STEADY else f'"{stop}" was not met'
         raise HybridflowError(
             f"{what} within the time limit of {limits.seconds:g} s. {error} The solution may never "
             "get there. Give an earlier until, or raise time_limit (--time-limit)."
         ) from None
-    if not (found.stop or until):
+    if not (run.stop or until):
         raise HybridflowError(
-            f"{unmet(stop, found.end)} Give an end time, until, to see how it goes."
+            f"{unmet(stop, run.end)} Give an end time, until, to see how it goes."
         )
-    end = min(float(f"{found.end:.7g}"), until or math.inf) if found.stop else found.end
-    return Horizon(end, bool(found.stop), other)
+    end = min(float(f"{run.end:.7g}"), until or math.inf) if run.stop else run.end
+    return end, bool(run.stop), implicit
 
 
 def before_stop(prior: Prior, until: float | None, stop: str, free: bool) -> float:
-    """A round time a little before it, from which a hybrid's step is chosen."""
+    """A round time a little before the condition `stop` is met, or `until` if that comes first.
+
+    A case chooses its hybrid's step from it. `free` says whether the solver may be replaced.
+    """
     parts, tolerance = ModelParts(prior, 1.0, "cpu"), Tolerance("0.1%", prior.problem.state_fields)
     limits = Limits(TIME_LIMIT, available_bytes() / 2, str)
     with np.errstate(all="ignore"):
         end, *_ = parts.group.run(lambda: horizon(parts, until, stop, tolerance, limits, free))
-    return end if end == until else float(f"{0.95 * end:.2g}")
+    return end if end == until else float(f"{_EARLIER * end:.2g}")

@@ -1,16 +1,15 @@
 """Trains a network for a planned hybrid, if its longer steps can repay that over the runs."""
 
-import dataclasses
 import math
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from hybridflow.accuracy.certificate import ACCEPTED
-from hybridflow.accuracy.trials import HUGE, Setting, Trial, Trials
-from hybridflow.accuracy.witness import Witness
+from hybridflow.accuracy.reference_run import ACCEPTED, ReferenceRun
+from hybridflow.accuracy.tolerance import HUGE
+from hybridflow.accuracy.trials import Setting, Trial, Trials
 from hybridflow.settings import DEFAULT_ITERATIONS, Settings
 from hybridflow.simulation.parts import ModelParts
 from hybridflow.simulation.rollout import Options, Rollout
@@ -18,19 +17,23 @@ from hybridflow.simulation.schedule import Schedule
 from hybridflow.support.types import Array
 from hybridflow.training.fitting import Fitting, TrainingTask
 
-LONGER = 2  # A network tends to take off a factor of 4, and the defect is of second order.
+_LONGER = 2  # A network tends to take off a factor of 4, and the defect is of second order.
 # An update's time: the optimiser's own seconds, and so many steps of the hybrid.
-_OPTIMISER, _STEPS_IN_AN_UPDATE = 0.015, 5
+_OPTIMISER_SECONDS, _STEPS_IN_AN_UPDATE = 0.015, 5
+_QUICKER = 0.9  # A network must bring a run under this share of its time, or the gain may be noise.
+_WINDOWS = 5  # The training window is one of so many equal parts of the run.
 
 
 class Trained(NamedTuple):
+    """A hybrid with a trained network that meets the tolerance."""
+
     parts: ModelParts
-    trial: Trial
-    errors: Array  # from residuals, as `(write, member, field)`
+    trial: Trial  # its setting and its seconds, with no states
+    errors: Array  # the RMSE `(write, member, field)`, estimated from residuals
 
 
 def _with_network(trials: Trials, setting: Setting) -> float:
-    """The seconds of a run. Weights of zero take as long as any."""
+    """The seconds of a run with a network, from a few writes with an untrained one."""
     stepper = trials.stepper(setting)
     assert stepper.corrector is not None
     stepper.corrector.network_on = True
@@ -39,63 +42,43 @@ def _with_network(trials: Trials, setting: Setting) -> float:
 
 @torch.no_grad()
 def _estimated_errors(trials: Trials, parts: ModelParts, stride: int) -> Array:
+    """A trained model's RMSE `(write, member, field)`, as its residuals estimate it."""
     frames = Rollout(Schedule(parts, stride * trials.writes), None, Options(estimate=True)).frames()
     errors = [frame.records["field_error"][0] for frame in frames if frame.step % stride == 0]
     return np.asarray(np.nan_to_num(errors, nan=HUGE).clip(max=HUGE))
 
 
 def try_network(
-    found: Witness,
-    hybrid: Setting,
-    rival: float,
-    runs: int,
-    settings: Mapping[str, Any],
-    shown: bool,
+    reference: ReferenceRun, hybrid: Setting, best: float, runs: int, fit: Settings, shown: bool
 ) -> tuple[Trained | None, str]:
-    """The trained model if it meets the tolerance in under `rival` seconds, and what was found."""
-    trials = found.trials
+    """Train `hybrid` with doubled steps, if `runs` runs that beat `best` seconds would repay that.
+
+    Returns the model, or None if none was trained or it missed the tolerance, and a sentence that
+    tells the user why. `fit` has the settings of the training.
+    """
+    trials = reference.trials
     trials.limits.seconds = math.inf  # A training has a budget of its own.
-    if hybrid.steps < LONGER or runs * rival < DEFAULT_ITERATIONS * _OPTIMISER:
-        return None, f"No network: {_runs(runs)} cannot repay a training."
-    longer = hybrid.taking(hybrid.steps / LONGER)
-    longer = dataclasses.replace(longer, substeps=LONGER * hybrid.substeps)
+    if hybrid.steps < _LONGER or runs * best < DEFAULT_ITERATIONS * _OPTIMISER_SECONDS:
+        coming = "one run" if runs == 1 else f"{runs} runs"
+        return None, f"No network: {coming} cannot repay a training."
+    longer = replace(hybrid.taking(hybrid.steps / _LONGER), substeps=_LONGER * hybrid.substeps)
     seconds, steps = _with_network(trials, longer), longer.steps * trials.writes
-    if seconds > 0.9 * rival:
+    if seconds > _QUICKER * best:
         return None, "No network: it would cost more in a step than its longer steps could save."
-    training = DEFAULT_ITERATIONS * (_OPTIMISER + _STEPS_IN_AN_UPDATE * seconds / steps)
-    if runs * (rival - seconds) < training:
-        needed = math.ceil(training / (rival - seconds))
+    training = DEFAULT_ITERATIONS * (_OPTIMISER_SECONDS + _STEPS_IN_AN_UPDATE * seconds / steps)
+    if runs * (saved := best - seconds) < training:
+        needed = math.ceil(training / saved)
         return None, f"No network: its training would need about {needed} runs to pay."
-    started, dtype = trials.decomp.clock(), trials.start(longer).dtype
-    parts = ModelParts(
-        trials.prior(longer),
-        trials.tau(longer),
-        trials.parts.device,
-        dtype,
-        group=trials.parts.group,
-    )
+    started, prior, given = trials.decomp.clock(), trials.prior(longer), trials.parts
+    parts = ModelParts(prior, trials.tau(longer), given.device, longer.dtype, group=given.group)
     initial, design = parts.timed_states(), trials.design(longer)
-    task = TrainingTask(
-        parts.stepper,
-        lambda _: initial,
-        math.ceil(steps / 5),
-        steps,
-        Settings.of(settings),
-        design=design,
-    )
+    window = math.ceil(steps / _WINDOWS)
+    task = TrainingTask(parts.stepper, lambda _: initial, window, steps, fit, design=design)
     parts.stepper, parts.report = Fitting(task, shown).run(None, lambda _: None)
     spent = f"{trials.decomp.clock() - started:.0f} s"
     if parts.report["selected"] == "network":
-        errors = _estimated_errors(trials, parts, longer.steps)
-        errors = np.hypot(errors, found.in_space)
+        errors = np.hypot(_estimated_errors(trials, parts, longer.steps), reference.in_space)
         if trials.worst(errors) <= ACCEPTED:
-            trained = Trained(parts, Trial(longer, [], seconds), errors)
-            return (
-                trained,
-                f"The network trained for {spent}, and saves {rival - seconds:.2g} s a run.",
-            )
+            note = f"The network trained for {spent}, and saves {saved:.2g} s a run."
+            return Trained(parts, Trial(longer, [], seconds), errors), note
     return None, f"No network: one trained for {spent}, but missed the tolerance with longer steps."
-
-
-def _runs(runs: int) -> str:
-    return "one run" if runs == 1 else f"{runs} runs"

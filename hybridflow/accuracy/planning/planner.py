@@ -1,40 +1,33 @@
-"""`plan`, the front door: from an end time and a tolerance to a model that is ready to roll out."""
+"""`plan`: from an end time and a tolerance to a model that is ready to roll out."""
 
-import dataclasses
 import time
-import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 
-from hybridflow.accuracy.limits import Limits
-from hybridflow.accuracy.planning import wording
-from hybridflow.accuracy.planning.horizon import Horizon, horizon
+from hybridflow.accuracy.limits import searching
 from hybridflow.accuracy.planning.ranges import plan_for_ranges
-from hybridflow.accuracy.planning.search import Outcome, SearchRequest, search
+from hybridflow.accuracy.planning.search import Outcome, PlanRequest, search
 from hybridflow.accuracy.tolerance import Given, Tolerance
-from hybridflow.accuracy.trials import Trials
 from hybridflow.backends.ranks import natural_backend
-from hybridflow.backends.registry import make_prior, tuned
-from hybridflow.errors import HybridflowWarning, InputError, count, positive, warn
-from hybridflow.io.records import Plan
+from hybridflow.backends.registry import make_prior, text_problem, tuned
+from hybridflow.errors import InputError, count, positive, warn
 from hybridflow.method.prior import adapted
 from hybridflow.model import Hybrid
 from hybridflow.parallel.launch import echo
-from hybridflow.parallel.progress import status_line
 from hybridflow.problem.base import BaseProblem
 from hybridflow.problem.problem import Problem
 from hybridflow.protocols import Prior
 from hybridflow.settings import TIME_LIMIT, WRITES, Settings
 from hybridflow.simulation.parts import ModelParts
 from hybridflow.simulation.stops import understood_stop
-from hybridflow.support.memory import available_bytes
-from hybridflow.timestepping.clock import Clock, Writes, end_time, understood_writes, write_times
+from hybridflow.timestepping.clock import Writes, end_time, understood_writes
 
 
 def _first_prior(problem: BaseProblem, backend: str | Prior | None) -> Prior:
+    """The prior that a search starts from: the user's, checked, or one of the named backend."""
     if backend is None or isinstance(backend, str):
         if not isinstance(problem, Problem):
             raise InputError(
@@ -42,30 +35,37 @@ def _first_prior(problem: BaseProblem, backend: str | Prior | None) -> Prior:
                 "DedalusPrior and call plan(prior.problem, until, tolerance, backend=prior)."
             )
         return make_prior(problem, {"backend": backend or natural_backend(problem)})
-    if isinstance(backend, type) or not all(
-        hasattr(backend, a) for a in ("problem", "points", "step")
-    ):
+    is_complete = all(hasattr(backend, name) for name in ("problem", "points", "step"))
+    if isinstance(backend, type) or not is_complete:
         raise InputError(
             "backend must be a backend's name, or a prior: an object with problem, points and step."
         )
-    theirs = backend.problem
-    if theirs is not problem and not (
-        isinstance(problem, Problem)
-        and isinstance(theirs, Problem)
-        and problem.shares_origin(theirs)
-    ):
+    theirs = text_problem(backend)
+    is_variant = isinstance(problem, Problem) and theirs and problem.shares_origin(theirs)
+    if backend.problem is not problem and not is_variant:
         raise InputError("The prior was made for another problem. Pass prior.problem.")
     return backend
 
 
-def _model(prior: Prior, outcome: Outcome, tau: float, device: Any) -> Hybrid:
+def _planned_model(prior: Prior, request: PlanRequest, device: Any) -> Hybrid:
+    """Search from `prior` on the ranks that hold the state, and build the model on every rank."""
+    parts = ModelParts(prior, request.latest or 1.0, device)
+
+    def work() -> Outcome:
+        with searching(
+            "planning", request.shown, request.time_limit, request.memory_limit
+        ) as limits:
+            return search(parts, request, limits)
+
+    setting, settings, other, corrector, report = parts.group.run(work)
+    prior, record = other or prior, report["plan"]
+    tau = record["until"] / len(record["times"]) / record["stride"]
     if adapted(prior).is_configurable:
-        setting = outcome.setting
-        prior = tuned(prior, tuple(outcome.prior["points"]), setting.tuning, setting.tolerance)
-        prior = prior.with_substeps(tau, outcome.prior["substeps"])
-    dtype = torch.float64 if outcome.setting.wide else torch.float32
-    model = Hybrid(prior, tau, device=device, dtype=dtype)
-    model.parts.group.run(lambda: model.parts.restore(outcome.report, outcome.corrector, None))
+        prior = tuned(prior, tuple(settings["points"]), setting.tuning, setting.tolerance)
+        prior = prior.with_substeps(tau, settings["substeps"])
+    model = Hybrid(prior, tau, device=device, dtype=setting.dtype)
+    model.parts.group.run(lambda: model.parts.restore(report, corrector, None))
+    model.report = report
     return model
 
 
@@ -85,7 +85,7 @@ def plan(
     memory_limit: float | None = None,
     **settings: Any,
 ) -> Hybrid:
-    """The quickest model that we find whose error stays within a tolerance. It needs no reference.
+    """Find the quickest model whose error stays within a tolerance, with no known solution.
 
         model = plan(problem, until=0.8, tolerance=1e-5)
         run = model.rollout(until=0.8)
@@ -111,101 +111,34 @@ def plan(
     """
     started = time.perf_counter()
     stop, writes = "" if stop is None else understood_stop(stop), understood_writes(writes)
-    latest = (
-        until if stop and until is None else end_time(until, writes) or positive("until", until)
-    )
+    latest = None if stop and until is None else end_time(until, writes) or positive("until", until)
     time_limit = positive("time_limit", time_limit)
-    memory = (
-        available_bytes() / 2 if memory_limit is None else positive("memory_limit", memory_limit)
-    )
+    memory = None if memory_limit is None else positive("memory_limit", memory_limit)
     runs, training = count("runs", runs), Settings.of(settings)
     if training.recipe != "default" or not training.defect:
         raise InputError("A plan takes the default recipe, with the defect. Drop one or the other.")
-    prior = _first_prior(problem, backend)
-    asked, free = Tolerance(tolerance, problem.state_fields), backend is None
-    if ranges:
-
-        def plan_at(own: Problem) -> Hybrid:
-            solver = (
-                backend
-                if backend is None or isinstance(backend, str)
-                else adapted(prior).with_parameters_of(own)
-            )
-            return plan(
-                own,
-                until,
-                tolerance,
-                1,
-                solver,
-                writes=writes,
-                stop=stop or None,
-                device=device,
-                progress=False,
-                time_limit=time_limit,
-                memory_limit=memory_limit,
-            )
-
-        model = plan_for_ranges(problem, ranges, plan_at)
-        model.report["plan"]["planning_seconds"] = time.perf_counter() - started
-        return _announced(model, progress)
-    parts = ModelParts(prior, latest or 1.0, device)
-
-    def work() -> tuple[Outcome, list[float], bool]:
-        with (
-            status_line("planning", progress) as show,
-            warnings.catch_warnings(action="ignore", category=HybridflowWarning),
-            np.errstate(all="ignore"),  # Some trials are meant to blow up.
-        ):
-            limits, unstopped = Limits(time_limit, memory, show), Horizon(latest or 0, False, None)
-            end, is_met, other = (
-                horizon(parts, latest, stop, asked, limits, free) if stop else unstopped
-            )
-            times = write_times(writes, end)
-            clock = Clock(end / len(times), () if isinstance(writes, int) else tuple(times))
-            own = ModelParts(
-                other or prior, clock.tau, device, group=None if other else parts.group
-            )
-            trials = Trials(own, own.read_states(), clock, len(times), asked, limits)
-            found = search(trials, SearchRequest(runs, not free, settings, progress))
-            return dataclasses.replace(found, other=found.other or other), times, is_met
-
-    outcome, times, is_met = parts.group.run(work)
-    until = times[-1]
-    model = _model(outcome.other or prior, outcome, until / len(times) / outcome.stride, device)
-    seconds, certificate = time.perf_counter() - started, outcome.certificate
-    errors = np.array(certificate["field_errors"])[:, 0]
-    record = Plan(
-        until=until,
-        tolerance=asked.given,
-        runs=runs,
-        stride=outcome.stride,
-        steps=outcome.steps,
-        times=times,
-        errors=asked.joint(errors).tolist(),
-        field_errors=dict(zip(asked.names, errors.T.tolist())),
-        shortfall=certificate["shortfall"],
-        seconds=outcome.seconds,
-        planning_seconds=seconds,
-        lines=wording.lines(outcome, until, asked, seconds, stop * is_met),
-        certificate=certificate,
-        free=free,
-        time_limit=time_limit,
-        memory_limit=memory_limit,
-        uneven=not isinstance(writes, int),
-        stop=stop,
-        latest=latest,
-        is_met=is_met,
+    prior, asked = _first_prior(problem, backend), Tolerance(tolerance, problem.state_fields)
+    request = PlanRequest(
+        latest, writes, stop, asked, runs, backend is None, training, progress, time_limit, memory
     )
-    selected = "numerical correction" if outcome.corrector else "plain solver"
-    model.report = {"selected": selected, **outcome.report, "plan": record}
-    return _announced(model, progress)
 
+    def plan_corner(corner: Problem) -> Hybrid:
+        is_given = not (backend is None or isinstance(backend, str))
+        solver = adapted(prior).with_parameters_of(corner) if is_given else backend
+        quiet = replace(request, runs=1, shown=False, training=Settings.of({}))
+        return _planned_model(_first_prior(corner, solver), quiet, device)
 
-def _announced(model: Hybrid, progress: bool) -> Hybrid:
+    if ranges:
+        model = plan_for_ranges(problem, ranges, plan_corner)
+    else:
+        model = _planned_model(prior, request, device)
+    record = model.report["plan"]
+    record["planning_seconds"] = seconds = time.perf_counter() - started
+    if not ranges:
+        run = f"The steps of a run take about {record['seconds']:.2g} s."
+        record["lines"].append(f"{run} Planning took {seconds:.1f} s.")
     if progress:
         echo(model)
-    for message in (
-        model.report["plan"]["certificate"]["warnings"] if model.parts.group.leads else ()
-    ):
+    for message in record["certificate"]["warnings"] if model.parts.group.leads else ():
         warn(message)
     return model

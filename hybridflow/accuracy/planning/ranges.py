@@ -1,4 +1,4 @@
-"""A plan for a range of parameters: that of its hardest corner, refined until it holds for all."""
+"""A plan for ranges of parameters: that of the hardest corner, refined until it holds for all."""
 
 import warnings
 from collections.abc import Callable
@@ -6,105 +6,93 @@ from typing import Any
 
 import numpy as np
 
-from hybridflow.accuracy.covering import covering
+from hybridflow.accuracy.planning.search import with_errors
+from hybridflow.accuracy.recheck import covering, planned_tolerance
 from hybridflow.accuracy.runs import PlanCertifier
-from hybridflow.accuracy.tolerance import Tolerance
 from hybridflow.errors import HybridflowWarning, InstabilityError, UnsupportedError
-from hybridflow.io.records import Certificate, Plan
+from hybridflow.io.records import Certificate
 from hybridflow.model import Hybrid
 from hybridflow.problem.base import BaseProblem
 from hybridflow.problem.grid import label
 from hybridflow.problem.problem import Problem
 from hybridflow.simulation.members import spelt
 from hybridflow.simulation.parts import ModelParts
-from hybridflow.simulation.request import PreparedRun, RolloutRequest
+from hybridflow.simulation.request import RolloutRequest
 from hybridflow.simulation.variants import understood_ranges, variant, varied_problem
 from hybridflow.support.ranges import corners, inside, placed
 
-_INSIDE = 3  # samples for each parameter
+_INSIDE = 3  # samples within the box for each parameter, since the worst need not be a corner
 
 
-def _worst(runs: list[PreparedRun | None], samples: list[dict[str, float]]) -> Certificate:
-    """One that holds for each of the runs."""
-    found = [
-        (run.certificate, values) for run, values in zip(runs, samples) if run and run.certificate
-    ]
-    lost = [f"No run gets to the end at {spelt(x)}." for run, x in zip(runs, samples) if not run]
-    short = [f"At {spelt(values)}: {own['shortfall']}" for own, values in found if own["shortfall"]]
-    doubts = dict.fromkeys(x for own, _ in found for x in own["warnings"] if x != own["shortfall"])
-    shortfall = next(iter([*lost, *short]), "")
+def _envelope(estimates: list[Certificate | None], samples: list[dict[str, float]]) -> Certificate:
+    """The largest of the errors at the `samples` of the parameters, with the first warnings."""
+    known = [x for x in estimates if x]
+    pairs = list(zip(estimates, map(spelt, samples)))
+    failures = [f"No run gets to the end at {values}." for x, values in pairs if not x]
+    failures += [f"At {values}: {x['shortfall']}" for x, values in pairs if x and x["shortfall"]]
+    others = [message for x in known for message in x["warnings"] if message != x["shortfall"]]
     return Certificate(
-        field_errors=np.max([own["field_errors"] for own, _ in found], 0).tolist(),
-        field_sizes=np.max([own["field_sizes"] for own, _ in found], 0).tolist(),
-        shortfall=shortfall,
-        warnings=[*filter(None, [shortfall]), *list(doubts)[:1]],
+        field_errors=np.max([x["field_errors"] for x in known], 0).tolist(),
+        field_sizes=np.max([x["field_sizes"] for x in known], 0).tolist(),
+        shortfall=failures[0] if failures else "",
+        warnings=failures[:1] + others[:1],
     )
 
 
-def _solver(parts: ModelParts, plan: Plan) -> list[str]:
-    prior = parts.stepper.prior
+def _solver_lines(parts: ModelParts) -> list[str]:
+    """The two lines of a plan's summary that describe a refined solver and its steps."""
+    prior, plan = parts.stepper.prior, parts.report["plan"]
     settings, steps = prior.settings(parts.tau), len(plan["times"]) * plan["stride"]
     kind = "A hybrid with the defect, around the" if parts.stepper.corrector else "A plain"
     taken = f"{steps * prior.substeps(parts.tau)} steps" + " or more" * ("tolerance" in settings)
-    return [
-        f"{kind} {settings['backend']} solver on {label(prior.points)} points.",
-        f"It takes {taken}.",
-    ]
+    solver = f"{kind} {settings['backend']} solver on {label(prior.points)} points."
+    return [solver, f"It takes {taken}."]
 
 
 def plan_for_ranges(
-    problem: BaseProblem, given: Any, plan_at: Callable[[Problem], Hybrid]
+    problem: BaseProblem, given: Any, plan_corner: Callable[[Problem], Hybrid]
 ) -> Hybrid:
-    """`plan_at` makes a plan for one set of values."""
+    """A model for the problem's own values that meets its tolerance over the `given` ranges.
+
+    `plan_corner` plans the problem at one corner of their box. The slowest of those plans is then
+    checked, and refined if need be, at the corners and at samples within the box.
+    """
     if not isinstance(problem, Problem):
         raise UnsupportedError("Only the parameters of a hybridflow.Problem can have ranges.")
     ranges = understood_ranges(problem, given)
-    own = {name: problem.parameters[name] for name in ranges}
-    is_inside = all(low <= own[name] <= high for name, (low, high) in ranges.items())
+    usual = {name: problem.parameters[name] for name in ranges}
+    is_inside = all(low <= usual[name] <= high for name, (low, high) in ranges.items())
+    samples = [*corners(ranges), *inside(ranges, _INSIDE * len(ranges))]
+    samples.append(usual if is_inside else placed(ranges, [0.5] * len(ranges)))
     with warnings.catch_warnings(action="ignore", category=HybridflowWarning):
         models = []
         for values in corners(ranges):
             try:
-                models.append(plan_at(problem.with_parameters(values, alike=False)))
+                models.append(plan_corner(problem.with_parameters(values, alike=False)))
             except InstabilityError as error:
-                raise InstabilityError(
-                    f"At {spelt(values)}: {error} Or narrow the range."
-                ) from None
-        parts = max(models, key=lambda model: model.report["plan"]["seconds"]).parts
+                message = f"At {spelt(values)}: {error} Or narrow the range."
+                raise InstabilityError(message) from None
+        parts = slowest = max(models, key=lambda model: model.report["plan"]["seconds"]).parts
         plan = parts.report["plan"]
-        request = RolloutRequest(None, plan["until"], certifier=PlanCertifier())
-        samples = [*corners(ranges), *inside(ranges, _INSIDE * len(ranges))]
-        samples.append(own if is_inside else placed(ranges, [0.5] * len(ranges)))
-
-        if plan["stop"]:  # Its members end at other times, so each is certified when it is run.
-            certificate, is_refined = plan["certificate"], False
-        else:
-            parts, runs, is_refined = covering(parts, samples, request)
-            if is_refined:
-                parts, runs, _ = covering(parts, samples, request)
-            certificate = _worst(runs, samples)
-        found = variant(parts, varied_problem(parts, own))
-    plan = found.report["plan"].copy()
-    tolerance, errors = (
-        Tolerance(plan["tolerance"], problem.state_fields),
-        np.array(certificate["field_errors"])[:, 0],
-    )
+        estimate = plan["certificate"]
+        if not plan["stop"]:  # With a stop, members end at other times, and are checked when run.
+            request = RolloutRequest(None, plan["until"], certifier=PlanCertifier())
+            parts, estimates = covering(parts, samples, request)
+            if parts is not slowest:  # The first samples were run before the last refinement.
+                parts, estimates = covering(parts, samples, request)
+            estimate = _envelope(estimates, samples)
+        final = variant(parts, varied_problem(parts, usual))
     where = ", ".join(f"{name} from {low:g} to {high:g}" for name, (low, high) in ranges.items())
-    verdict = "The tolerance is NOT assured" if certificate["shortfall"] else "The tolerance holds"
+    verdict = "The tolerance is NOT assured" if estimate["shortfall"] else "The tolerance holds"
     checked = f"{verdict} for {where}, where {len(samples)} sets of values were checked."
-    plan |= {
-        "errors": tolerance.joint(errors).tolist(),
-        "field_errors": dict(zip(tolerance.names, errors.T.tolist())),
-        "shortfall": certificate["shortfall"],
-        "certificate": certificate,
-        "is_rehearsed": is_inside and not plan["stop"],
-        "lines": [
-            plan["lines"][0],
-            *(_solver(found, plan) if is_refined else plan["lines"][1:3]),
-            f"For {where}, each run is checked as it is made." if plan["stop"] else checked,
-        ],
-    }
-    model = Hybrid(found.prior, found.tau, device=found.device, dtype=found.dtype)
-    model.parts.use_stepper(found.stepper)
-    model.report = {**found.report, "plan": plan, "ranges": ranges}
+    plan = with_errors(final.report["plan"], planned_tolerance(final), estimate)
+    plan["is_rehearsed"] = is_inside and not plan["stop"]
+    plan["lines"] = [
+        plan["lines"][0],
+        *(plan["lines"][1:3] if parts is slowest else _solver_lines(final)),
+        f"For {where}, each run is checked as it is made." if plan["stop"] else checked,
+    ]
+    model = Hybrid(final.prior, final.tau, device=final.device, dtype=final.dtype)
+    model.parts.use_stepper(final.stepper)
+    model.report = {**final.report, "plan": plan, "ranges": ranges}
     return model

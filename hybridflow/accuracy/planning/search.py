@@ -1,129 +1,215 @@
-"""The whole search around one prior, and its result as plain data."""
+"""The whole search for one problem, and the record and the summary of what it has chosen."""
 
 import contextlib
-import dataclasses
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 
-from hybridflow.accuracy.certificate import certificate, witness
-from hybridflow.accuracy.limits import OutOfTime, TooSlow
+from hybridflow.accuracy.limits import Limits, OutOfTime, TooSlow
+from hybridflow.accuracy.planning.cost_search import CostSearch
+from hybridflow.accuracy.planning.horizon import horizon
 from hybridflow.accuracy.planning.payback import try_network
-from hybridflow.accuracy.planning.savings import Savings
+from hybridflow.accuracy.reference_run import ReferenceRun
+from hybridflow.accuracy.solver_choice import find_reference_run
+from hybridflow.accuracy.tolerance import Tolerance
 from hybridflow.accuracy.trials import Setting, Trial, Trials
-from hybridflow.accuracy.witness import Witness
 from hybridflow.errors import HybridflowError, InputError, InstabilityError
-from hybridflow.io.records import Certificate, Report
+from hybridflow.io.records import Certificate, Plan, Report
 from hybridflow.method.snapshots import Snapshot, snapshot
+from hybridflow.problem.grid import label
 from hybridflow.protocols import Prior
+from hybridflow.settings import Settings
+from hybridflow.simulation.parts import ModelParts
+from hybridflow.timestepping.clock import Clock, Writes, write_times
 
-# So long after its start a plan may still look for savings, however short its run.
+# So long after its start a plan may still look for a cheaper solver, however short its run.
 FREE_SECONDS = 3.0
 # A second search costs some ten runs and its set-up, and at best halves each run.
 _SECOND_SEARCH_RUNS, _SECOND_SEARCH_SECONDS = 20, 10.0
+_SLOWEST_HYBRID = 2.5  # times the best run. A cost search cannot make up for a slower first one.
+_FLOAT32_NOISE = 1000 * torch.finfo(torch.float32).eps  # of a field's size, over a whole run
 
 
 @dataclass(frozen=True)
-class SearchRequest:
+class PlanRequest:
+    """The arguments of `plan`, checked."""
+
+    latest: float | None  # the end time, or with a `stop` the limit
+    writes: Writes
+    stop: str
+    tolerance: Tolerance
     runs: int
-    around: bool  # whether the prior was given
-    training: Mapping[str, Any]
+    free: bool  # whether the backend is left to the plan
+    training: Settings
     shown: bool
+    time_limit: float
+    memory_limit: float | None
 
 
-@dataclass(frozen=True)
-class Outcome:
-    """All that it takes to build the model, on any rank."""
+class Outcome(NamedTuple):
+    """The result of a search, from which any rank can build the model."""
 
     setting: Setting
-    is_implicit: bool
-    prior: dict[str, Any]
-    other: Prior | None  # in place of the first prior, which only happens in one process
-    stride: int
-    steps: int  # of a whole run, with those that the data or their error add
-    seconds: float
-    certificate: Certificate
-    note: str  # on the network
+    prior_settings: dict[str, Any]
+    other_prior: Prior | None  # in place of the given one, which only happens in one process
     corrector: Snapshot | None
     report: Report
 
 
-def _quickest(trials: Trials, first: Setting, request: SearchRequest) -> tuple[Witness, Trial]:
-    found = witness(trials, first, not request.around, None)
+def _cheapest(trials: Trials, first: Setting, runs: int, free: bool) -> tuple[ReferenceRun, Trial]:
+    """A reference run from the setting `first`, and the quickest trial that it finds accurate."""
+    reference = find_reference_run(trials, first, free)
     trials.limit = math.inf
-    if found.obstacle or found.worst > 1:
-        return found, found.fine
-    soonest = trials.decomp.clock() + (FREE_SECONDS if request.around else FREE_SECONDS / 4)
+    if not reference.meets_tolerance:
+        return reference, reference.fine
+    soonest = trials.decomp.clock() + (FREE_SECONDS / 4 if free else FREE_SECONDS)
     deadline = max(trials.limits.started + FREE_SECONDS, soonest)
-    return found, Savings(found, request.runs, deadline).run()
+    return reference, CostSearch(reference, runs, deadline).run()
 
 
 def _first_setting(trials: Trials) -> Setting:
-    """Our own solvers find the witness in float64. A user's gets float32 if that will do."""
-    size = trials.sizes([trials.initial])
+    """The plain solver to refine: in float64 if we set its steps, or if float32 will not do."""
     trials.tolerance.variation = trials.variation()
-    wide = (
-        trials.is_configurable and not trials.chooses_steps
-    ) or trials.parts.problem.exceeds_float32
-    wide |= trials.worst(1000 * torch.finfo(torch.float32).eps * size) > 1
-    return Setting(trials.parts.prior.points, wide=wide)
+    is_noisy = trials.worst(_FLOAT32_NOISE * trials.sizes([trials.initial])) > 1
+    is_ours = trials.solver.is_configurable and not trials.solver.chooses_steps
+    is_float64 = is_ours or trials.parts.problem.exceeds_float32 or is_noisy
+    return Setting(trials.parts.prior.points, is_float64=is_float64)
 
 
-@torch.no_grad()
-def search(trials: Trials, request: SearchRequest) -> Outcome:
-    plain, prior = _first_setting(trials), trials.parts.stepper.prior
-    # Here the defect is of a higher order than the prior, so a hybrid converges far sooner.
-    mends = not trials.is_configurable or bool(prior.accuracy and not trials.is_low_order)
-    first_hybrid = dataclasses.replace(plain, ratio=1 if mends else 2)
+def _choose(trials: Trials, request: PlanRequest) -> tuple[ReferenceRun, Trial, Trial | None]:
+    """Search plain solvers, hybrids with no network, or both.
+
+    Returns the reference run, the quickest trial, and the quickest accurate hybrid, if any.
+    """
+    plain, solver, runs = _first_setting(trials), trials.solver, request.runs
+    # Where the defect is of a higher order than the prior, a hybrid converges far sooner.
+    needs_defect = not solver.is_configurable or bool(solver.accuracy and not trials.is_low_order)
     try:
-        found, best = _quickest(trials, first_hybrid if mends else plain, request)
+        first = replace(plain, ratio=1) if needs_defect else plain
+        reference, best = _cheapest(trials, first, runs, request.free)
     except OutOfTime as error:
         raise HybridflowError(
             f"No plan was found within the time limit of {trials.limits.seconds:g} s. {error} Its "
             "steps are held short by stability or by fast changes. Stop sooner, or raise "
             "time_limit (--time-limit)."
         ) from None
-    hybrid, meets = best if best.setting.ratio else None, found.worst <= 1 and not found.obstacle
-    total = request.runs * best.seconds
-    repays = request.runs >= _SECOND_SEARCH_RUNS and total > _SECOND_SEARCH_SECONDS
-    is_worth = (request.around or repays) and not (trials.chooses_steps or trials.is_implicit)
-    if meets and not mends and is_worth and found.trials is trials:
-        trials.limit = 2.5 * best.seconds
+    if not reference.meets_tolerance:
+        return reference, best, None
+    hybrid = best if best.setting.ratio else None
+    repays = runs >= _SECOND_SEARCH_RUNS and runs * best.seconds > _SECOND_SEARCH_SECONDS
+    may_gain = not (needs_defect or solver.chooses_steps or solver.is_implicit)
+    if may_gain and reference.trials is trials and (repays or not request.free):
+        trials.limit = _SLOWEST_HYBRID * best.seconds
         with contextlib.suppress(TooSlow, OutOfTime, InstabilityError, InputError):
-            other, quickest = _quickest(
-                trials, first_hybrid, dataclasses.replace(request, around=True)
-            )
-            if other.worst <= 1 and not other.obstacle and other.trials is trials:
+            second, quickest = _cheapest(trials, replace(plain, ratio=2), runs, free=False)
+            if second.meets_tolerance and second.trials is trials:
                 hybrid = quickest
-                found, best = (other, hybrid) if hybrid.seconds < best.seconds else (found, best)
+                if hybrid.seconds < best.seconds:
+                    reference, best = second, hybrid
         trials.limit = math.inf
-    trained, note = None, "No network: it could not make up for its cost here."
-    if hybrid and meets and not trials.clock.ends:  # A network needs even steps.
-        rest = request.runs, request.training, request.shown
-        trained, note = try_network(found, hybrid.setting, best.seconds, *rest)
-    own, corrector, report = found.trials, None, Report()
-    if trained:
-        best, corrector, report = (
-            trained.trial,
-            snapshot(trained.parts.stepper),
-            trained.parts.report,
+    return reference, best, hybrid
+
+
+def with_errors(plan: Plan, tolerance: Tolerance, estimate: Certificate) -> Plan:
+    """A copy of a `plan` with the entries that follow from the estimated errors of its run."""
+    errors = np.array(estimate["field_errors"])[:, 0]
+    return {
+        **plan,
+        "errors": tolerance.joint(errors).tolist(),
+        "field_errors": dict(zip(tolerance.names, errors.T.tolist())),
+        "shortfall": estimate["shortfall"],
+        "certificate": estimate,
+    }
+
+
+def _summary(trials: Trials, outcome: Outcome, note: str) -> list[str]:
+    """The lines that tell a user what was asked, the solver, the `note` and the error."""
+    setting, prior, plan = outcome.setting, outcome.prior_settings, outcome.report["plan"]
+    tolerance, steps, until = trials.tolerance, plan["steps"], plan["until"]
+    name = "implicit " * trials.solver.is_implicit
+    name += f"{prior['backend']} solver on {label(prior['points'])} points"
+    solver = f"A plain {name}, with no correction."
+    if setting.ratio:
+        network = " and a network" * (outcome.report["selected"] == "network")
+        solver = (
+            f"A hybrid: the {name}, corrected by the defect{network} on {label(setting.points)}."
         )
-    elif best.setting.ratio:
-        corrector = snapshot(own.stepper(best.setting))
-    setting = best.setting
-    return Outcome(
-        setting,
-        own.is_implicit,
-        own.prior(setting).settings(own.tau(setting)),
-        None if own is trials else own.parts.prior,
-        own.stride(setting),
-        max(0 if setting.ratio else best.taken, setting.steps * own.writes),
-        best.seconds,
-        certificate(found, best, trained.errors if trained else None),
+    taken = f"{steps} steps of {until / steps:.3g}"
+    if setting.tolerance:
+        taken = "steps that follow their error"
+    elif steps > 1.5 * setting.steps * trials.writes:  # The solver has added many of its own.
+        taken = f"about {steps} steps"
+    tuning = ", a centred split" * bool(setting.tuning.split)
+    tuning += ", no dealiasing" * (not setting.tuning.dealias)
+    errors = np.array(plan["certificate"]["field_errors"])
+    each = [f"{x:.1e} in {field}" for field, x in zip(tolerance.names, errors.max(axis=(0, 1)))]
+    largest = f"{tolerance.joint(errors).max():.1e}" if tolerance.is_joint else ", ".join(each)
+    return [
+        f"Plan for an RMSE of {tolerance} at {trials.writes} writes up to t = {until:g}"
+        + f", about where it stops: {plan['stop']}" * plan["is_met"],
+        solver,
+        f"It takes {taken}, {'float64' if setting.is_float64 else 'float32'}{tuning}.",
         note,
-        corrector,
-        report,
+        f"Estimated RMSE: at most {largest}"
+        + (", and the tolerance is NOT assured." if plan["shortfall"] else "."),
+    ]
+
+
+@torch.no_grad()
+def search(given: ModelParts, request: PlanRequest, limits: Limits) -> Outcome:
+    """Find the cheapest solver for the problem of `given` that meets the request's tolerance."""
+    tolerance, stop = request.tolerance, request.stop
+    end, is_met, implicit = request.latest or 0.0, False, None
+    if stop:
+        end, is_met, implicit = horizon(
+            given, request.latest, stop, tolerance, limits, request.free
+        )
+    times, is_uneven = write_times(request.writes, end), not isinstance(request.writes, int)
+    clock = Clock(end / len(times), tuple(times) if is_uneven else ())
+    group = None if implicit else given.group
+    parts = ModelParts(implicit or given.prior, clock.tau, given.device, group=group)
+    trials = Trials(parts, parts.read_states(), clock, len(times), tolerance, limits)
+    reference, best, hybrid = _choose(trials, request)
+    trials = reference.trials
+    trained, note = None, "No network: it could not make up for its cost here."
+    if hybrid and not is_uneven:  # A network needs even steps.
+        trained, note = try_network(
+            reference, hybrid.setting, best.seconds, request.runs, request.training, request.shown
+        )
+    corrector, report = None, Report(selected="plain solver")
+    if trained:
+        best, report = trained.trial, trained.parts.report
+        corrector = snapshot(trained.parts.stepper)
+    elif best.setting.ratio:
+        corrector = snapshot(trials.stepper(best.setting))
+        report["selected"] = "numerical correction"
+    setting, errors = best.setting, trained.errors if trained else reference.errors(best)
+    plan = Plan(
+        until=end,
+        tolerance=tolerance.given,
+        runs=request.runs,
+        stride=trials.stride(setting),
+        steps=max(0 if setting.ratio else best.taken, setting.steps * trials.writes),
+        times=times,
+        seconds=best.seconds,
+        free=request.free,
+        time_limit=request.time_limit,
+        memory_limit=request.memory_limit,
+        uneven=is_uneven,
+        stop=stop,
+        latest=request.latest,
+        is_met=is_met,
+        errors=[],
+        shortfall="",
+        lines=[],
+        planning_seconds=0.0,  # The caller adds the time to build the model.
     )
+    report["plan"] = with_errors(plan, tolerance, reference.estimate(errors))
+    other = implicit if trials.parts is parts else trials.parts.prior
+    settings = trials.prior(setting).settings(trials.tau(setting))
+    outcome = Outcome(setting, settings, other, corrector, report)
+    report["plan"]["lines"] = _summary(trials, outcome, note)
+    return outcome

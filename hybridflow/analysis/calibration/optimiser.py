@@ -7,10 +7,7 @@ import numpy as np
 import torch
 from scipy.optimize import least_squares
 
-from hybridflow.errors import (
-    HybridflowError,
-    InputError,
-)
+from hybridflow.errors import HybridflowError, InputError
 from hybridflow.io.measurements import read_measurements
 from hybridflow.model import Hybrid
 from hybridflow.problem.problem import Problem
@@ -18,11 +15,27 @@ from hybridflow.simulation.differentiable import SimulationRequest, Simulator
 from hybridflow.support.types import Array
 
 _STEP = 1e-4  # of a value, for the Jacobian. It is far above what a solver's iterations leave.
-_MOST_ROUNDS = 5
+_MOST_ROUNDS = 5  # of fitting, and estimating the noise anew. Two or three are usual.
+_SETTLED = 1.1  # Weights whose ratios change by under this factor hardly move the optimum.
+_LEAST_NOISE = 1e-9  # of an output's largest measurement, so that an exact fit has finite weights
+# SciPy's stopping rules. They are loose, since each evaluation is a run with an error of its own.
+_STOPPING = {"ftol": 1e-5, "xtol": 1e-6, "max_nfev": 60}
 
 
 class Fit:
-    """The unknowns are the logarithms of values that keep their sign, and any other's own size."""
+    """A weighted least-squares fit of the parameters `names` to measured time series.
+
+    A parameter that keeps its sign has the value `unit * exp(x)`, and any other `unit * x`. The
+    `data` are as `calibrate` takes them, `bounds` has the ranges of some parameters, and `show`
+    is told the values that are being tried.
+
+    Attributes:
+        x: The present unknowns, `(parameter,)`.
+        units, is_log: Each parameter's unit, and whether its unknown is a logarithm.
+        bounds: The lower and upper limits of the unknowns, `(2, parameter)`.
+        times, measured: The times of the data, and each output's values, with NaN in its gaps.
+        present: For each output, a mask of the times at which it was measured.
+    """
 
     def __init__(
         self, problem: Problem, data: Any, names: list[str], bounds: Any, show: Any
@@ -30,11 +43,7 @@ class Fit:
         initial = problem.timed_state()
         start, shapes = initial.time, problem.outputs_at(initial.values, initial.time)
         series = [n for n, x in shapes.items() if x.size == 1 and x.dtype.kind == "f"]
-        series += [
-            n
-            for n, kind in problem.fields.items()
-            if kind == "uniform" and n in problem.state_fields
-        ]
+        series += [n for n in problem.state_fields if problem.fields.get(n) == "uniform"]
         self.times, self.measured = read_measurements(data, series)
         if self.times[0] < start or self.times[-1] <= start:
             raise InputError(
@@ -50,29 +59,30 @@ class Fit:
         ends = np.array([bounds.get(name, (-np.inf, np.inf)) for name in names]).T
         first = first.clip(*ends)
         self.is_log = (first != 0) & (np.isinf(ends[0]) | (ends[0] * ends[1] > 0))
-        self.units = np.where(
-            first != 0, first, np.where(np.isfinite(ends[1]), ends[1] - ends[0], 1)
-        )
+        widths = np.where(np.isfinite(ends[1]), ends[1] - ends[0], 1)
+        self.units = np.where(first != 0, first, widths)
         self.x = np.where(self.is_log, 0.0, first / self.units)
         with np.errstate(all="ignore"):
-            ends = np.where(
-                self.is_log & np.isfinite(ends), np.log(ends / self.units), ends / self.units
-            )
+            scaled = ends / self.units
+            ends = np.where(self.is_log & np.isfinite(ends), np.log(scaled), scaled)
         self.bounds = np.sort(ends, 0)
         self._known: dict[bytes, dict[str, Array]] = {}
 
     @property
     def count(self) -> int:
-        """Of the measurements."""
+        """The number of measured values, over all outputs."""
         return sum(int(x.sum()) for x in self.present.values())
 
     def use(self, model: Hybrid) -> None:
+        """Take all further runs with `model`."""
         self.model, self._simulate, self._known = model, Simulator(model.parts), {}
 
     def values(self, x: Array) -> dict[str, float]:
+        """The parameters' values for the unknowns `x`."""
         return dict(zip(self.names, (self.units * np.where(self.is_log, np.exp(x), x)).tolist()))
 
     def outputs(self, x: Array) -> dict[str, Array]:
+        """Each measured output of a run with the unknowns `x`, at the times of the data."""
         if (key := x.tobytes()) not in self._known:
             values = self.values(x)
             self._show(", ".join(f"{name} = {value:.5g}" for name, value in values.items()))
@@ -82,17 +92,22 @@ class Fit:
         return self._known[key]
 
     def misfits(self, x: Array) -> dict[str, Array]:
-        found = self.outputs(x)
-        return {n: (found[n] - values)[self.present[n]] for n, values in self.measured.items()}
+        """Each output for the unknowns `x` less its measurements, where there are any."""
+        outputs = self.outputs(x)
+        return {n: (outputs[n] - values)[self.present[n]] for n, values in self.measured.items()}
 
     def weighted(self, x: Array, noise: Mapping[str, float]) -> Array:
-        """Values at which a run fails are infinitely wrong, so that the optimiser steps back."""
+        """All misfits for the unknowns `x` as one vector, each divided by its output's `noise`.
+
+        They are infinite where the run fails, so that the optimiser steps back.
+        """
         try:
-            return np.concatenate([own / noise[name] for name, own in self.misfits(x).items()])
+            return np.concatenate([misfit / noise[n] for n, misfit in self.misfits(x).items()])
         except HybridflowError:
             return np.full(self.count, np.inf)
 
     def jacobian(self, x: Array, noise: Mapping[str, float]) -> Array:
+        """The Jacobian `(measurement, parameter)` of `weighted`, by one-sided differences."""
         middle, columns = self.weighted(x, noise), []
         for unit in np.eye(len(x)):
             step = _STEP if (x + _STEP * unit <= self.bounds[1]).all() else -_STEP
@@ -100,33 +115,38 @@ class Fit:
         return np.asarray(np.nan_to_num(np.transpose(columns), posinf=0, neginf=0))
 
     def noise(self, given: Mapping[str, float]) -> dict[str, float]:
-        """From what each output has left, less its share of the degrees of freedom."""
+        """The standard deviation of each output's measurements: as `given`, or else estimated.
+
+        The estimate is `sqrt(mean(misfit^2)/(1 - p/n))`, for p parameters and n measurements.
+        """
         misfits = self.misfits(self.x)
         share = 1 - len(self.names) / sum(map(len, misfits.values()))
-        floors = {n: 1e-9 * np.nanmax(abs(x)) + 1e-300 for n, x in self.measured.items()}
+        floors = {n: _LEAST_NOISE * np.nanmax(abs(x)) + 1e-300 for n, x in self.measured.items()}
         return {
             n: given.get(n) or max(float(np.sqrt(np.mean(x**2) / share)), floors[n])
             for n, x in misfits.items()
         }
 
     def solve(self, given: Mapping[str, float]) -> tuple[dict[str, float], bool]:
-        """Outputs are weighted by their noise, which is estimated anew until it settles."""
+        """Move `x` to the optimum, and return each output's noise and whether SciPy converged.
+
+        Outputs are weighted by their noise. Where it is not `given`, it is estimated anew after
+        each fit, until the weights settle.
+        """
         noise = self.noise(given)
         for _ in range(_MOST_ROUNDS):
             # The optimiser's first radius is the length of its start, so it starts from ones.
             shift = self.x - 1
-            found = least_squares(
+            result = least_squares(
                 lambda y, noise=noise, shift=shift: self.weighted(y + shift, noise),
                 np.ones(len(shift)),
                 lambda y, noise=noise, shift=shift: self.jacobian(y + shift, noise),
                 self.bounds - shift,
-                ftol=1e-5,
-                xtol=1e-6,
-                max_nfev=60,
+                **_STOPPING,
             )
-            self.x, before = found.x + shift, noise
+            self.x, before = result.x + shift, noise
             noise = self.noise(given)
             ratios = [noise[name] / before[name] for name in noise]
-            if max(ratios) < 1.1 * min(ratios):
+            if max(ratios) < _SETTLED * min(ratios):
                 break
-        return noise, found.status > 0
+        return noise, result.status > 0

@@ -1,0 +1,146 @@
+"""The reference run, the errors that it estimates for other runs, and the words for a shortfall."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from hybridflow.accuracy.grids import ROUND_OFF
+from hybridflow.accuracy.tolerance import HUGE
+from hybridflow.accuracy.trials import Trial, Trials
+from hybridflow.io.records import Certificate
+from hybridflow.problem.grid import label
+from hybridflow.simulation.shocks import REMEDY
+from hybridflow.support.types import Array, Points
+
+ACCEPTED = 0.9  # the share of the tolerance up to which an estimate is trusted to meet it
+LOST = 0.1  # An error above this share of the solution's variation has stopped converging.
+AMPLIFIED = 100  # An error that grows so much from the first write is amplified, not accumulated.
+# Richardson's extrapolation adds this share of the difference of runs with n and n/2 steps. It is
+# larger for a hybrid, whose prior's error in space gives it a term of first order in time.
+_PLAIN_SHARE, _HYBRID_SHARE = 0.15, 0.65
+_RUN_ROUND_OFF = 1e-11  # the share of a field's size that round-off reaches over a whole run
+
+
+@dataclass(frozen=True)
+class ReferenceRun:
+    """The most accurate run of a refinement, by which the errors of other runs are estimated.
+
+    Attributes:
+        fine, rough: The run, and one on the same grid with half the steps.
+        in_space, in_time: The errors `(write, member, field)` that remain in its `states`.
+        obstacle: What cut the refinement short: "time", "memory", "shock", "round-off" or "".
+        changes: What a run on a grid finer than the target adds at each write, if one was made.
+    """
+
+    trials: Trials
+    fine: Trial
+    rough: Trial
+    in_space: Array
+    in_time: Array
+    obstacle: str = ""
+    changes: Sequence[Tensor] = ()
+
+    @property
+    def points(self) -> Points:
+        """The grid on which runs are compared with this one."""
+        return comparison_grid(self.trials, self.fine)
+
+    def states(self) -> Iterator[Tensor]:
+        """Yield the best known state at each write: the fine run, extrapolated in the step."""
+        share = _HYBRID_SHARE if self.fine.setting.ratio else _PLAIN_SHARE
+        runs = (self.trials.on_grid(trial, self.points) for trial in (self.fine, self.rough))
+        for write, (fine, rough) in enumerate(zip(*runs)):
+            yield fine + share * (fine - rough) + (self.changes[write] if self.changes else 0)
+
+    def errors(self, trial: Trial) -> Array:
+        """The estimated RMSE `(write, member, field)` of a trial on a grid that is no finer."""
+        if not trial.finished:
+            return np.full_like(self.in_space, HUGE)
+        pairs = zip(self.trials.on_grid(trial, self.points), self.states())
+        distance = np.hypot(self.trials.sizes(a - b for a, b in pairs), self.in_time)
+        # At a low order the errors of two grids look alike. A series' lie in different modes.
+        total: Array = (np.add if self.trials.is_low_order else np.hypot)(distance, self.in_space)
+        return total
+
+    @property
+    def worst(self) -> float:
+        """The largest ratio of the fine run's estimated error to the tolerance."""
+        return self.trials.worst(self.errors(self.fine))
+
+    @property
+    def meets_tolerance(self) -> bool:
+        """Whether the refinement met no obstacle, and its fine run is within the tolerance."""
+        return not self.obstacle and self.worst <= 1
+
+    def estimate(self, errors: Array) -> Certificate:
+        """The record of a run's `errors` `(write, member, field)`, with its user's warnings."""
+        tolerance, shortfall = self.trials.tolerance, self._shortfall(errors)
+        return Certificate(
+            field_errors=errors.tolist(),
+            field_sizes=tolerance.variation.tolist(),
+            shortfall=shortfall,
+            warnings=[*filter(None, [shortfall]), *tolerance.warnings()],
+        )
+
+    def _shortfall(self, errors: Array) -> str:
+        """The warning for a run with those `errors`, or "" if it is sure to meet the tolerance."""
+        tolerance = self.trials.tolerance
+        shares = tolerance.shares(errors)
+        if shares.max() <= 1 and self.obstacle not in ("time", "shock"):
+            return ""
+        if shares.max() <= 1:
+            return f"The tolerance of {tolerance} is not assured: {self._cause(errors)}"
+        field = int((errors / tolerance.allowed).max(axis=(0, 1)).argmax())
+        best = f"{errors[..., field].max():.1e} in {tolerance.names[field]}"
+        best = f"{tolerance.joint(errors).max():.1e}" if tolerance.is_joint else best
+        held = int(np.argmax(shares > 1))
+        return (
+            f"The tolerance of {tolerance} cannot be met: {self._cause(errors)} The best that was "
+            f"reached is an RMSE of about {best}, which this run gives."
+        ) + f" It holds up to t = {self.trials.time(held):g}." * bool(held)
+
+    def _cause(self, errors: Array) -> str:
+        """The likeliest reason why those `errors` could not be lowered, and its remedy."""
+        trials, grid = self.trials, label(self.fine.setting.points)
+        obstacles = {
+            "shock": "the solution steepens into a shock or a kink, which a series cannot hold. "
+            + REMEDY,
+            "time": f"the limit of {trials.limits.seconds:g} s ended the search on {grid} points. "
+            "Raise time_limit.",
+            "memory": f"no finer grid than {grid} fits in memory. Raise memory_limit, or add MPI "
+            "ranks.",
+        }
+        if self.obstacle in obstacles:
+            return obstacles[self.obstacle]
+        size = trials.tolerance.variation + trials.sizes([trials.initial])[0].max(axis=0)
+        if (errors.max(axis=(0, 1)) <= _RUN_ROUND_OFF * size + ROUND_OFF * size.max()).all():
+            return "that is below the round-off of float64. Ask for less."
+        of_fine = self.errors(self.fine)
+        chaotic = np.maximum(LOST * trials.tolerance.variation, AMPLIFIED * of_fine[0].max(axis=0))
+        if (of_fine > chaotic).any() and not trials.is_low_order:
+            return (
+                "small errors grow until runs share nothing but their statistics, as in chaos. "
+                "Stop sooner; more points only put that off."
+            )
+        if trials.worst(self.in_time) > max(1, self.worst) / 2:
+            return (
+                "shorter steps no longer lower the error. The solution may amplify round-off, or "
+                "its equations may switch on the state. Ask for less, or smooth the switch."
+            )
+        if trials.target.error_ratio == 2:
+            return (
+                f"a jump or a shore is always spread over a few of the {grid} cells, so half the "
+                "RMSE takes up to four times the points along each axis. Add points, or ask for "
+                "less."
+            )
+        return f"the target grid of {grid} points is too coarse. Add points."
+
+
+def comparison_grid(trials: Trials, fine: Trial) -> Points:
+    """The grid on which to compare runs with `fine`: its own, or at a low order the target.
+
+    A series is interpolated exactly. At a low order, the interpolation is a part of the error.
+    """
+    return trials.target.points if trials.is_low_order else fine.setting.points

@@ -1,0 +1,115 @@
+"""Finds a reference run, and changes the solver at a shock, at round-off or at stiffness."""
+
+import contextlib
+import functools
+import math
+from typing import Any
+
+import torch
+
+from hybridflow.accuracy.convergence import BlowUp, Refinement
+from hybridflow.accuracy.grids import IMPLICIT_BYTES
+from hybridflow.accuracy.limits import OutOfTime, TooSlow
+from hybridflow.accuracy.reference_run import ReferenceRun
+from hybridflow.accuracy.stiffness import ImplicitCandidate, Stiff
+from hybridflow.accuracy.trials import Setting, Trials
+from hybridflow.backends.registry import other_solver
+from hybridflow.errors import UnsupportedError
+
+_RUNS_OF_A_SEARCH = 20  # A refinement takes about as long as so many of its last runs.
+_LEAST_SECONDS = 5.0  # that a run with stencils may take, however quickly the series has failed
+
+
+def implicit_candidate(trials: Trials, free: bool) -> ImplicitCandidate | None:
+    """The implicit solver that may replace the given one, if it is allowed and fits in memory.
+
+    It is allowed if the backend is `free`, or is finite differences, which may change their scheme.
+    """
+    needed = IMPLICIT_BYTES * trials.initial[0].numel()
+    fits = trials.decomp.everywhere(needed <= trials.limits.memory)
+    if not ((free or trials.solver.takes_shocks) and fits) or trials.solver.is_implicit:
+        return None
+    return ImplicitCandidate(trials.parts.prior, trials.decomp)
+
+
+def _implicitly(trials: Trials, initial: Any) -> ReferenceRun | None:
+    """A reference run by the implicit candidate, or None if there is none that takes the task."""
+    with contextlib.suppress(UnsupportedError):
+        if trials.implicit_candidate and (prior := trials.implicit_candidate.prior):
+            first = Setting(prior.points, is_float64=True)
+            return Refinement(trials.around(prior), first, initial).run()
+    return None
+
+
+def _by_other_solver(trials: Trials, shock: bool, initial: Any) -> ReferenceRun | None:
+    """A reference run in flux form for a `shock`, or else by stencils. None if that fails too.
+
+    Stencils run on the target grid alone, since a transfer would bring the round-off back.
+    """
+    is_shared = trials.decomp.distributed and not trials.solver.varies_on_blocks
+    if is_shared or not (prior := other_solver(trials.parts.prior, shock, trials.decomp)):
+        return None
+    other, first = trials.around(prior), Setting(prior.points, is_float64=True)
+    if not shock:  # In chaos no solver does better, so the attempt is kept short.
+        other.limit = max(_LEAST_SECONDS, trials.decomp.clock() - trials.limits.started)
+    with contextlib.suppress(BlowUp, OutOfTime, TooSlow):
+        reference = Refinement(other, first, initial, near=not shock).run()
+        other.limit = math.inf
+        return reference if shock or reference.worst <= 1 else None
+    return None
+
+
+def _explicitly(
+    trials: Trials, first: Setting, free: bool, initial: Any, near: bool
+) -> ReferenceRun:
+    """A reference run by the given solver, or by another after a shock, round-off or a blow-up."""
+    refinement, failure, reference = Refinement(trials, first, initial, near), None, None
+    try:
+        reference = refinement.run()
+    except BlowUp as error:
+        failure = error
+    shock = reference.obstacle == "shock" if reference else trials.target.can_steepen
+    may_change = free or (shock and trials.solver.takes_shocks)
+    if may_change and (shock or not reference or reference.obstacle == "round-off"):
+        variation = trials.tolerance.variation
+        if other := _by_other_solver(trials, shock, initial):
+            return other
+        trials.tolerance.variation = variation
+    if reference is None:
+        raise failure or BlowUp()
+    if reference.obstacle == "round-off":
+        with contextlib.suppress(BlowUp):  # The tolerance may yet hold for longer.
+            return refinement.run()
+    return reference
+
+
+@torch.no_grad()
+def find_reference_run(
+    trials: Trials, first: Setting, free: bool, initial: Any = None, near: bool = False
+) -> ReferenceRun:
+    """The best reference run that a `Refinement` from the setting `first` reaches.
+
+    If the backend is `free`, another solver is tried where the given one fails or proves stiff.
+    The result then has other `trials`. `initial` and `near` are those of `Refinement`.
+    """
+    explicitly = functools.partial(_explicitly, trials, first, free, initial, near)
+    trials.implicit_candidate = implicit_candidate(trials, free)
+    try:
+        return explicitly()
+    except Stiff as stiff:
+        reference, seconds = _implicitly(trials, initial), stiff.args[0]
+    except BlowUp:
+        with contextlib.suppress(OutOfTime):
+            if reference := _implicitly(trials, initial):
+                return reference
+        raise
+    finally:
+        trials.implicit_candidate = None
+    has_time = _RUNS_OF_A_SEARCH * seconds < trials.limits.left(trials.decomp.clock())
+    if reference is None:
+        return explicitly()
+    # A series may hold a tolerance that the implicit scheme's stencils on the same points cannot.
+    if reference.worst > 1 and not trials.is_low_order and has_time:
+        with contextlib.suppress(BlowUp, OutOfTime):
+            return min(reference, explicitly(), key=lambda run: run.worst)
+    return reference
