@@ -11,15 +11,17 @@ from hybridflow.method.step import Stepper
 
 
 class Snapshot(TypedDict):
-    design: dict[str, Any] | None  # the fields of a `Design`; None for a user's corrector
-    network: bool
-    weights: dict[str, Tensor]
-    scale: Tensor | None
+    """A copy of a corrector that can be stored or sent. The keys are those of a model file."""
+
+    design: dict[str, Any] | None  # from `Design.as_dict`, or None for a user's corrector
+    network: bool  # whether the network is on
+    weights: dict[str, Tensor]  # the corrector's `state_dict`
+    scale: Tensor | None  # the s of Eq. 12
 
 
 def snapshot(stepper: Stepper) -> Snapshot | None:
-    corrector = stepper.corrector
-    if corrector is None:
+    """Return a copy of the stepper's corrector as plain data, or None if it has no corrector."""
+    if (corrector := stepper.corrector) is None:
         return None
     return {
         "design": None if corrector.design is None else corrector.design.as_dict(),
@@ -30,15 +32,17 @@ def snapshot(stepper: Stepper) -> Snapshot | None:
 
 
 def revive(
-    stepper: Stepper, saved: Snapshot | None, own: Corrector | None, like: Tensor
+    stepper: Stepper, saved: Snapshot | None, corrector: Corrector | None, like: Tensor
 ) -> Stepper:
-    """The stepper with the corrector of a snapshot. `own` is the user's, if it was one."""
+    """Return `stepper` with the corrector of a snapshot, on the device of the state `like`.
+
+    A snapshot holds no code, so if it is of a user's module, its weights go into `corrector`.
+    """
     if saved is None:
         return stepper.using(None)
-    corrector = own
     if saved["design"] is not None:
+        design = Design.of(saved["design"])
         with torch.random.fork_rng([]):
-            design = Design.of(saved["design"])
             corrector = build_corrector(stepper.space, design, stepper.prior, stepper.tau)
         corrector.network_on = saved["network"]
     assert corrector is not None

@@ -12,6 +12,5 @@
 | `loop` | Runs the optimiser on a recipe's losses |
 | `selection` | Scores a model by the residuals along its own rollout |
 
-`session` adds checkpoints on disk, `model_files` saves and loads the result, and `time_step`
-chooses `tau` for a user who gives none.
+`session` adds checkpoints on disk, and `time_step` chooses `tau` for a user who gives none.
 """

@@ -8,9 +8,10 @@ from torch import Tensor
 
 from hybridflow.method.norms import medians
 from hybridflow.method.step import Stepper
+from hybridflow.simulation.loop import frames_from
 from hybridflow.training.default import DefaultLearner
 from hybridflow.training.paper import regularisers
-from hybridflow.training.selection import Validator, trajectory
+from hybridflow.training.selection import Validator
 
 # The shares of the sequences that start from a perturbed state, and from one faded towards rest.
 PERTURBED, FADED = 0.75, 0.25
@@ -96,9 +97,9 @@ class BalancedLearner(DefaultLearner):
     def _held_out_residual(self) -> float:
         """Return the mean residual on up to six held-out steps of the model's own rollout."""
         before, sizes = self.validator.initial, []
-        for step, after in enumerate(trajectory(self.stepper, before, self._window)):
-            if self._window - 1 - step in range(0, self.held_out, 1 + self.held_out // 6):
-                residual = self._residual(before, after, self.stepper.time(step))
+        for frame in frames_from(self.stepper, before, self._window):
+            if self._window - frame.step in range(0, self.held_out, 1 + self.held_out // 6):
+                residual = self._residual(before, frame.state, self.stepper.time(frame.step - 1))
                 sizes.append(self.stepper.norm(self._metric(residual)).mean())
-            before = after
+            before = frame.state
         return float(torch.stack(sizes).mean().nan_to_num(math.inf))

@@ -2,15 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, TypedDict, cast
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from hybridflow.errors import warn
-from hybridflow.io.records import Report
+from hybridflow.io.records import Mark, Report
 from hybridflow.method.corrector import Corrector, Design, build_corrector
 from hybridflow.method.snapshots import Snapshot, revive, snapshot
 from hybridflow.method.step import Stepper
@@ -18,79 +17,73 @@ from hybridflow.parallel import blocks
 from hybridflow.parallel.progress import progress_bar
 from hybridflow.protocols import TestFunctions
 from hybridflow.settings import LEAST_GAIN, Settings
-from hybridflow.support.ranges import Ranges
-from hybridflow.timestepping.timed_state import TimedState
+from hybridflow.support.numbers import finite_or_none
 from hybridflow.training.balanced import BalancedLearner
 from hybridflow.training.default import DefaultLearner
 from hybridflow.training.diagnosis import diagnose
-from hybridflow.training.loop import MARKS, Learner, Loop, Record
+from hybridflow.training.loop import Learner, Loop, Record
 from hybridflow.training.paper import PaperLearner
-from hybridflow.training.probing import Prober, default_design, probing_seconds
-from hybridflow.training.ranges import Pool, RangeLearner, RangeValidator
+from hybridflow.training.probing import Prober, default_design
+from hybridflow.training.ranges import Draw, Pool, RangeLearner, RangeValidator
 from hybridflow.training.selection import PriorRollout, Validator, window_states
 
+MARKS = (0.5, 1.0)  # the shares of the training after which the model is validated
+# After so many updates, a network that lowers the defect's score by under this factor is given up.
+PATIENCE, _LEAST_NETWORK_GAIN = 500, 1.02
+# If those updates are under this share of all, a validation is added, since it may save much.
+_EARLY = 0.3
 
-class Window(TypedDict):
-    states: Tensor
-    left: list[int]  # how many of the window's steps each state has before it
-
-
-class Progress(TypedDict):
-    """All that it takes to go on with a training."""
-
-    report: Report
-    best: Snapshot | None
-    current: Snapshot | None
-    record: dict[str, Any]  # the fields of a `Record`
-    tensors: dict[str, Any]
-    window: Window
+Progress = dict[str, Any]  # all that it takes to go on with a training
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class TrainingTask:
-    """What to train on. `draw` gives initial states; the first draw also serves selection."""
+    """What to train, on which states, and with which settings."""
 
-    stepper: Stepper
-    draw: Callable[[np.random.Generator], TimedState]
-    window: int
-    horizon: int
+    stepper: Stepper  # Any corrector that it has is ignored.
+    draw: Draw  # gives the initial states. The first draw also serves selection.
+    window: int  # Gradients come from so many steps.
+    horizon: int  # Selection sees the residuals of so many steps.
     settings: Settings
-    module: Corrector | None = None
-    tests: Sequence[TestFunctions] | None = None
+    module: Corrector | None = None  # the user's own corrector
+    tests: Sequence[TestFunctions] | None = None  # the user's own test functions
     design: Design | None = None  # in place of the probes' choice
-    ranges: Ranges | None = None
-    pool: Pool | None = None  # for those. Its leading member is the `stepper`.
+    pool: Pool | None = None  # for ranges of parameters. `stepper` and `draw` are its leader's.
 
 
 class Fitting:
+    """Carries out a `TrainingTask`, and keeps the best of the prior, the probes and the network."""
+
     def __init__(self, task: TrainingTask, shown: bool) -> None:
-        self.task, self._shown = task, shown
-        self.base, self.settings = task.stepper.using(None), task.settings
-        self._probes = task.module is None and task.settings.recipe == "default"
-        self.decomp = task.stepper.decomp
+        self.task, self.settings, self._shown = task, task.settings, shown
+        self._is_default = task.module is None and task.settings.recipe == "default"
+        self.base = task.stepper.using(None)  # the uncorrected step
         self.initial = self._draw(0)
         self.base.space.timeline.require(self.base.start, self.base.time(task.horizon))
         self.report: Report = {}
-        self.best: Snapshot | None = None
+        self.best: Snapshot | None = None  # None while nothing has beaten the prior
 
     def _draw(self, round_: int) -> Tensor:
-        drawn = self.task.draw(np.random.default_rng([self.settings.seed, round_, 0]))
-        self.base, states = self.base.starting(drawn)
+        """Return the initial states of one round of training, and start `base` at their time."""
+        random = np.random.default_rng([self.settings.seed, round_, 0])
+        self.base, states = self.base.starting(self.task.draw(random))
         return states
 
     def run(
         self, resumed: Progress | None, save: Callable[[Callable[[], Progress]], None]
     ) -> tuple[Stepper, Report]:
-        """After each stretch `save` is offered the whole state. `resumed` is one such state."""
-        started = self.decomp.clock()
+        """Train to the end, and return the best step and the report.
+
+        After each stretch of updates, `save` is given a function that returns the whole state of
+        the training. To go on from such a state, pass it as `resumed`.
+        """
         with torch.random.fork_rng([]), torch.enable_grad():
             torch.default_generator.manual_seed(self.settings.seed)
             if resumed is None:
-                with progress_bar("probing", 2, self._shown) as bar:
-                    self._begin(started, bar.update)
+                self._begin()
             else:
                 self._resume(resumed)
-            self.loop.run(self._judge, self._hopeless, lambda: save(self._state), self._shown)
+            self._optimise(lambda: save(self._progress))
         self.report |= cast(Report, dataclasses.asdict(self.loop.record))
         self.report["design"] = None if self.best is None else self.best["design"]
         if self.best is None:
@@ -102,111 +95,167 @@ class Fitting:
             )
         return revive(self.base, self.best, self.task.module, self.initial), self.report
 
-    def _follow_report(self) -> None:
-        self.base = self.base.with_report(self.report, self.initial.device)
-        own = self.base, self.initial[:2], self.task.horizon
-        self.judge = RangeValidator(*own, self.task.pool) if self.task.pool else Validator(*own)
-
-    def _learner(self, stepper: Stepper) -> Learner:
-        if self._probes:
-            growth = self.report.get("growth", 1.0)
-            if isinstance(self.judge, RangeValidator):
-                return RangeLearner(stepper.on_working_grid(), self.judge, self.task.window, growth)
-            return DefaultLearner(stepper.on_working_grid(), self.judge, self.task.window, growth)
-        design = stepper.corrector and stepper.corrector.design
-        window, unroll, asked = self.task.window, self.settings.unroll, self.settings.regularisers
-        if design and design.balanced:
-            return BalancedLearner(stepper, self.judge, window, unroll or 4, bool(asked))
-        return PaperLearner(stepper, window, unroll or 2, self.task.tests, asked is not False)
-
-    def _sized(self, design: Design) -> Design:
-        """With the sizes that the user has set."""
-        sizes = {name: getattr(self.settings, name) for name in ("width", "blocks", "dilation")}
-        return dataclasses.replace(design, **{k: n for k, n in sizes.items() if n is not None})
-
     @torch.no_grad()
-    def _begin(self, started: float, advance: Callable[[], object]) -> None:
-        horizon, settings = self.task.horizon, self.settings
-        survey = PriorRollout(self.base, self.initial[:2], self.task.window, horizon)
-        self.base = survey.stepper
-        self.report = {
-            "field_scales": survey.field_scales.flatten().tolist(),
-            "growth": survey.growth,
-        }
+    def _begin(self) -> None:
+        """Set up a new training: examine the prior, build the corrector, and scale it."""
+        started = self.base.decomp.clock()
+        with progress_bar("probing", 2, self._shown) as bar:
+            self._examine_prior()
+            bar.update()
+            stepper = self._probed(started) if self._is_default else self._papers_stepper()
+            self.report["numerical_score"] = self.report["score"] if self._is_default else None
+            record = Record(seconds=self.base.decomp.clock() - started)
+            if self.report["score"] <= self.validator.round_off:
+                record.marks_passed = len(MARKS)  # A network has nothing left to learn.
+            self.loop = Loop(self._learner(stepper), self.settings, record)
+            self._renew_window()
+            self.loop.learner.calibrate(np.random.default_rng(self.settings.seed))
+            if not self._is_default:  # The paper's recipe has a score of its own.
+                self.report["prior_score"] = self.report["score"] = self.loop.learner.score(0)
+            bar.update()
+
+    def _resume(self, progress: Progress) -> None:
+        """Set up a training that goes on from a saved state."""
+        self.report, self.best = progress["report"], progress["best"]
         self._follow_report()
-        ends = (
-            (self.initial, self.base.start),
-            (survey.window_end, self.base.time(self.task.window)),
-        )
-        diagnoses = [diagnose(self.base, *end) for end in ends]
-        if horizon > self.task.window and all(d.error <= d.round_off for d in diagnoses):
-            last, _, t = survey.samples[-1][1]
-            diagnoses.append(diagnose(self.base, last, t))
-        diagnosis = max(diagnoses, key=lambda found: found.error)
+        stepper = revive(self.base, progress["current"], self.task.module, self.initial)
+        self.loop = Loop(self._learner(stepper), self.settings, Record(**progress["record"]))
+        self.loop.restore(progress["tensors"])
+        if not self._is_default:  # The paper's recipe holds out part of its first window.
+            self._use_window(*window_states(self.base, self.initial, self.task.window))
+        states = blocks.own(self.base.decomp, progress["window"]["states"], self.initial.ndim - 2)
+        self._use_window(states.to(self.initial, copy=True), progress["window"]["left"])
+
+    def _examine_prior(self) -> None:
+        """Run the prior to the horizon, report its scales and its score, and warn of obstacles."""
+        window, horizon = self.task.window, self.task.horizon
+        rollout = PriorRollout(self.base, self.initial[:2], window, horizon)
+        self.report["field_scales"] = rollout.field_scales.flatten().tolist()
+        self.report["growth"] = rollout.growth
+        base = self.base = rollout.stepper.with_report(self.report, self.initial.device)
+        diagnoses = [diagnose(base, self.initial, base.start)]
+        diagnoses.append(diagnose(base, rollout.window_end, base.time(window)))
+        if horizon > window and all(d.error <= d.round_off for d in diagnoses):
+            last, _, t = rollout.samples[-1][1]
+            diagnoses.append(diagnose(base, last, t))
+        diagnosis = max(diagnoses, key=lambda d: d.error)
         self.report["halvings"] = diagnosis.halvings
         self._follow_report()
-        base, (score, largest) = self.base, self.judge.prior_figures(survey)
+        score, largest = self.validator.prior_figures(rollout)
         if diagnosis.error <= diagnosis.round_off and largest > 2 * diagnosis.round_off:
             # The error comes and goes after the window, and those states missed it.
             diagnosis = dataclasses.replace(diagnosis, error=largest)
-        advance()
-        for message in diagnosis.warnings(horizon):
-            warn(message)
         self.report |= {"prior_residual": largest, "warnings": diagnosis.warnings(horizon)}
         self.report |= {"prior_score": score, "score": score, "selected": "prior"}
-        if self._probes:
-            given = self.task.design
-            design = self._sized(given or default_design(base.space.points, settings.defect))
-            if (pool := self.task.pool) and (ranges := self.task.ranges):
-                design = dataclasses.replace(
-                    design, ranges=tuple((n, *x) for n, x in ranges.items())
-                )
-                self.report |= {"ranges": ranges, "prior_residual": largest * pool.largest}
-            prober = Prober(self.judge, design, score, settings)
-            deadline = started + probing_seconds(settings.limits()[1])
-            found, stepper = prober.take() if given else prober.choose(settings.defect, deadline)
-            self.report["probes"] = prober.log
-            if found < score:
-                self._keep(stepper, found, "numerical correction")
-        elif self.task.module is None and not self.task.tests:
+        for message in self.report["warnings"]:
+            warn(message)
+
+    def _follow_report(self) -> None:
+        """Take the report's field scales and rule in time into the step and its validator."""
+        self.base = self.base.with_report(self.report, self.initial.device)
+        given, pool = (self.base, self.initial[:2], self.task.horizon), self.task.pool
+        self.validator = RangeValidator(*given, pool) if pool else Validator(*given)
+
+    def _sized(self, design: Design) -> Design:
+        """Return `design` with those of the network's sizes that the user has set."""
+        sizes = {name: getattr(self.settings, name) for name in ("width", "blocks", "dilation")}
+        return dataclasses.replace(design, **{k: n for k, n in sizes.items() if n is not None})
+
+    def _probed(self, started: float) -> Stepper:
+        """Return the step with the default corrector that the probes choose, its network off."""
+        given = self.task.design
+        design = self._sized(given or default_design(self.base.space.points, self.settings.defect))
+        if pool := self.task.pool:
+            ranges = tuple((name, *ends) for name, ends in pool.ranges.items())
+            design = dataclasses.replace(design, ranges=ranges)
+            self.report["ranges"] = pool.ranges
+            self.report["prior_residual"] *= pool.largest
+        prober = Prober(self.validator, design, self.settings, self.report["score"])
+        stepper = prober.take() if given else prober.choose(started)
+        self.report["probes"] = prober.log
+        self._keep_if_best(stepper, prober.score, "numerical correction")
+        return stepper
+
+    def _papers_stepper(self) -> Stepper:
+        """Return the step with the user's corrector, or else with the paper's."""
+        base, corrector = self.base, self.task.module
+        is_balanced = corrector is None and not self.task.tests
+        if corrector is None:
             # It must see the prior's stencil, but a wide dilation cannot tell high modes from low.
             ratio = max(n // m for n, m in zip(base.space.points, base.prior.points))
-            dilation = min(max(ratio - 1, 1), 3)
-            design = self._sized(
-                Design(settings.recipe, base.space.points, 16, 2, dilation, balanced=True)
-            )
-            corrector = build_corrector(base.space, design, base.prior, base.tau)
-            stepper = base.using(corrector.to(self.initial.device))
-        else:
-            module = self.task.module
-            if module is None:
-                design = self._sized(Design(settings.recipe, base.space.points, 16, 2))
-                module = build_corrector(base.space, design, base.prior, base.tau)
-            scale = self.initial.new_ones(self.initial.shape[1], *[1] * len(base.space.points))
-            stepper = base.using(module.to(self.initial.device), scale)
-        self.report["numerical_score"] = self.report["score"]
-        self.loop = Loop(self._learner(stepper), settings, started)
-        if self.report["score"] <= self.judge.round_off:
-            self.loop.record.marks_passed = len(MARKS)  # a network has nothing left to learn
-        self._renew_window()
-        self.loop.learner.calibrate(np.random.default_rng(settings.seed))
-        if not self._probes:  # The paper's recipe has a score of its own.
-            self.report["prior_score"] = self.report["score"] = self.loop.learner.score(0)
-            self.report["numerical_score"] = None
-        advance()
+            dilation = min(max(ratio - 1, 1), 3) if is_balanced else 1
+            design = Design("paper", base.space.points, 16, 2, dilation, balanced=is_balanced)
+            corrector = build_corrector(base.space, self._sized(design), base.prior, base.tau)
+        scale = self.initial.new_ones(self.initial.shape[1], *[1] * len(base.space.points))
+        return base.using(corrector.to(self.initial.device), None if is_balanced else scale)
 
-    def _resume(self, state: Progress) -> None:
-        self.report, self.best = state["report"], state["best"]
-        self._follow_report()
-        stepper = revive(self.base, state["current"], self.task.module, self.initial)
-        self.loop = Loop(self._learner(stepper), self.settings, 0.0)
-        self.loop.resume(Record(**state["record"]), state["tensors"])
-        if not self._probes:  # The paper's recipe holds out part of its first window.
-            self._use_window(*window_states(self.base, self.initial, self.task.window))
-        states = blocks.own(self.decomp, state["window"]["states"], len(self.base.space.points))
-        self._use_window(states.to(self.initial, copy=True), state["window"]["left"])
+    def _learner(self, stepper: Stepper) -> Learner:
+        """Return the recipe that trains the corrector of `stepper`."""
+        window, growth = self.task.window, self.report.get("growth", 1.0)
+        if self._is_default:
+            given = stepper.on_working_grid(), self.validator, window, growth
+            return RangeLearner(*given) if self.task.pool else DefaultLearner(*given)
+        design = stepper.corrector and stepper.corrector.design
+        unroll, regularised = self.settings.unroll, self.settings.regularisers
+        if design and design.balanced:
+            return BalancedLearner(stepper, self.validator, window, unroll or 4, bool(regularised))
+        return PaperLearner(stepper, window, unroll or 2, self.task.tests, regularised is not False)
 
-    def _state(self) -> Progress:
+    def _optimise(self, save: Callable[[], None]) -> None:
+        """Run stretches of updates to the end, validate at each mark, and `save` after each."""
+        loop, record = self.loop, self.loop.record
+        loop.progress()
+        save()
+        with progress_bar("training", 100, self._shown, unit="%") as bar:
+            while record.marks_passed < len(MARKS):
+                if loop.progress() < MARKS[record.marks_passed]:
+                    loop.stretch(MARKS[record.marks_passed], bar)
+                progress = loop.progress()
+                passed = sum(progress >= mark for mark in MARKS)
+                is_due = not record.checkpoints and record.iterations >= PATIENCE
+                if passed > record.marks_passed or (is_due and progress < _EARLY):
+                    record.marks_passed = max(passed, record.marks_passed)
+                    self._validate(record)
+                loop.progress()
+                save()
+            bar.update(100 - bar.n)
+
+    @torch.no_grad()
+    def _validate(self, record: Record) -> None:
+        """Score the network, keep it if it is the best so far, and give up if it is hopeless."""
+        learner, started = self.loop.learner, self.base.decomp.clock()
+        if record.iterations:
+            score = learner.score(self.report["score"])
+            mark = Mark(iteration=record.iterations, score=finite_or_none(score))
+            record.checkpoints.append(mark)
+            is_best = self._keep_if_best(learner.stepper, score, "network")
+            if is_best and record.marks_passed < len(MARKS):
+                self._renew_window()
+        record.judging_seconds = self.base.decomp.clock() - started
+        # A network that adds nothing to a defect by now never will. Without a defect, it may yet.
+        numerical, design = self.report["numerical_score"], self.best and self.best["design"]
+        is_useless = numerical and self.report["score"] > numerical / _LEAST_NETWORK_GAIN
+        if record.iterations >= PATIENCE and design and design["defect"] and is_useless:
+            record.marks_passed = len(MARKS)
+
+    def _keep_if_best(self, stepper: Stepper, score: float, name: str) -> bool:
+        """Select `stepper` under `name` if its score is the lowest yet. Return whether it is."""
+        if is_best := score < self.report["score"]:
+            self.best = snapshot(stepper)
+            self.report |= {"score": score, "selected": name}
+        return is_best
+
+    def _renew_window(self) -> None:
+        """Draw new initial states, and train on the window of the model's own rollout from them."""
+        initial = self._draw(self.loop.record.marks_passed)
+        self._use_window(*window_states(self.loop.learner.stepper, initial, self.task.window))
+
+    def _use_window(self, states: Tensor, left: list[int]) -> None:
+        self._window = {"states": states, "left": left}
+        self.loop.learner.use_window(states, left)
+
+    def _progress(self) -> Progress:
+        """Return the whole state of the training, under the keys of a checkpoint file."""
         return {
             "report": self.report,
             "best": self.best,
@@ -215,33 +264,3 @@ class Fitting:
             "tensors": self.loop.tensors(),
             "window": self._window,
         }
-
-    def _keep(self, stepper: Stepper, score: float, name: str) -> None:
-        self.best = snapshot(stepper)
-        self.report |= {"score": score, "selected": name}
-
-    def _use_window(self, states: Tensor, left: list[int]) -> None:
-        self._window: Window = {"states": states, "left": left}
-        self.loop.learner.use_window(states, left)
-
-    def _renew_window(self) -> None:
-        """The window's states come from the model's own rollout."""
-        initial = self._draw(self.loop.record.marks_passed)
-        self._use_window(*window_states(self.loop.learner.stepper, initial, self.task.window))
-
-    def _hopeless(self) -> bool:
-        """Whether the network adds next to nothing to a defect. Without one it may yet."""
-        numerical, design = self.report["numerical_score"], self.best and self.best["design"]
-        return bool(
-            numerical and design and design["defect"] and self.report["score"] > numerical / 1.02
-        )
-
-    @torch.no_grad()
-    def _judge(self, final: bool) -> float:
-        learner = self.loop.learner
-        score = learner.score(self.report["score"])
-        if score < self.report["score"]:
-            self._keep(learner.stepper, score, "network")
-            if not final:
-                self._renew_window()
-        return score

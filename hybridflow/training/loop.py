@@ -3,7 +3,7 @@
 import copy
 import functools
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -14,15 +14,13 @@ from torch import Tensor, nn
 from hybridflow.io.records import Mark
 from hybridflow.method.step import Stepper
 from hybridflow.parallel.decomposition import Decomposition
-from hybridflow.parallel.progress import progress_bar
 from hybridflow.settings import Settings
-from hybridflow.support.numbers import finite_or_none
 
-STRETCH = 250
-# The shares of the training after which the model is judged.
-MARKS = (0.5, 1.0)
-# After so many updates, a training that has gained nothing yet may be given up.
-PATIENCE = 500
+STRETCH = 250  # the most updates between two checkpoints, and so the most that a NaN can undo
+# The learning rate rises over so many updates, and falls to zero over this last share of all.
+_WARM_UP, _DECAY = 30, 0.7
+# Each of the first few setbacks multiplies the learning rate by this factor.
+_CAUTION, _MOST_SETBACKS = 0.7, 6
 
 
 class Learner(Protocol):
@@ -50,131 +48,90 @@ class Learner(Protocol):
 
 @dataclass
 class Record:
-    """The course of a training, which is all of its state but for tensors."""
+    """The course of a training, which is all of its state but for tensors. Reports hold it too."""
 
     iterations: int = 0
     seconds: float = 0.0
-    marks_passed: int = 0
-    setbacks: int = 0
-    judging_seconds: float = 0.0
-    checkpoints: list[Mark] = field(default_factory=list)
+    marks_passed: int = 0  # how many of the planned validations are done
+    setbacks: int = 0  # how often a stretch was undone because it stopped being finite
+    judging_seconds: float = 0.0  # how long the latest validation took
+    checkpoints: list[Mark] = field(default_factory=list)  # the score of each validation
 
 
 @torch.no_grad()
-def _combine(
-    decomp: Decomposition, tensors: Sequence[Tensor], over_ranks: Callable[[Tensor], Tensor]
-) -> None:
-    """In place, and in one message."""
+def _sum_over_ranks(decomp: Decomposition, tensors: Sequence[Tensor], weight: float = 1) -> None:
+    """Replace each tensor by the sum of each rank's `weight` times it, in one message."""
     if decomp.distributed:
-        joined = over_ranks(torch.cat([tensor.flatten() for tensor in tensors]))
+        joined = decomp.total(weight * torch.cat([tensor.flatten() for tensor in tensors]))
         for tensor, part in zip(tensors, joined.split([tensor.numel() for tensor in tensors])):
             tensor.copy_(part.view_as(tensor))
 
 
-def _of_first(decomp: Decomposition, values: Tensor) -> Tensor:
-    return decomp.total(values * decomp.leads)
-
-
 class Loop:
-    def __init__(self, learner: Learner, settings: Settings, started: float) -> None:
-        assert learner.stepper.corrector is not None
-        self.learner, self.settings, self.corrector = learner, settings, learner.stepper.corrector
-        self.record, self._started, self.decomp = Record(), started, learner.stepper.decomp
+    """Runs a learner's optimiser, and goes on from the iterations and the seconds in `record`."""
+
+    def __init__(self, learner: Learner, settings: Settings, record: Record) -> None:
+        self.learner, self.settings, self.record = learner, settings, record
+        self.decomp = learner.stepper.decomp
+        self._started = self.decomp.clock() - record.seconds
 
     @functools.cached_property
-    def optimiser(self) -> torch.optim.Optimizer:
-        """Made on first use, because its imports take seconds."""
-        return self.learner.optimiser()
+    def _parts(self) -> dict[str, Any]:
+        """All that has a `state_dict`. It is made on first use, as SOAP takes seconds to import."""
+        corrector, trained = self.learner.stepper.corrector, self.learner.trained
+        return {"corrector": corrector, "trained": trained, "optimiser": self.learner.optimiser()}
 
     def tensors(self) -> dict[str, Any]:
-        parts: tuple[Any, ...] = self.corrector, self.learner.trained, self.optimiser
-        names = "corrector", "trained", "optimiser"
-        return {name: copy.deepcopy(part.state_dict()) for name, part in zip(names, parts)}
+        """Return a copy of the weights and of the optimiser's state."""
+        return {name: copy.deepcopy(part.state_dict()) for name, part in self._parts.items()}
 
     def restore(self, tensors: dict[str, Any]) -> None:
-        self.corrector.load_state_dict(tensors["corrector"])
-        self.learner.trained.load_state_dict(tensors["trained"])
-        self.optimiser.load_state_dict(copy.deepcopy(tensors["optimiser"]))
+        """Go back to the weights and the optimiser's state that `tensors()` has returned."""
+        for name, part in self._parts.items():
+            part.load_state_dict(copy.deepcopy(tensors[name]))
 
-    def resume(self, record: Record, tensors: dict[str, Any]) -> None:
-        self.record, self._started = record, self.decomp.clock() - record.seconds
-        self.restore(tensors)
-
-    def _progress(self) -> float:
+    def progress(self) -> float:
+        """Update the record's seconds, and return the share of the training that is done."""
         record = self.record
         record.seconds = self.decomp.clock() - self._started
-        # The last judging has to fit in the budget too.
+        # The last validation has to fit in the budget too.
         return self.settings.progress(record.iterations, record.seconds + record.judging_seconds)
 
-    def _stretch(self, mark: float, show: Callable[[float, float], None]) -> None:
-        record, good = self.record, self.tensors()
-        random = np.random.default_rng([self.settings.seed, record.iterations])
+    def _update(self, loss: Tensor, parameters: list[nn.Parameter], progress: float) -> bool:
+        """Take a step of the optimiser. Return False if the loss or its gradient is not finite."""
+        optimiser, record = self._parts["optimiser"], self.record
+        optimiser.zero_grad()
+        if not loss.isfinite():
+            return False
+        (loss / self.decomp.size).backward()  # Each rank has the whole loss.
+        _sum_over_ranks(self.decomp, [p.grad for p in parameters if p.grad is not None])
+        if not nn.utils.clip_grad_norm_(parameters, 1.0).isfinite():
+            return False
+        schedule = min(record.iterations / _WARM_UP, 1, (1.01 - progress) / _DECAY)
+        caution = _CAUTION ** min(record.setbacks, _MOST_SETBACKS)
+        for group in optimiser.param_groups:
+            group["lr"] = self.learner.rate * schedule * caution
+        optimiser.step()
+        # All take the first rank's weights, because devices need not round alike.
+        _sum_over_ranks(self.decomp, parameters, self.decomp.leads)
+        return True
+
+    def stretch(self, mark: float, bar: Any) -> None:
+        """Make up to `STRETCH` updates, until the progress reaches `mark`, and show them on `bar`.
+
+        If anything stops being finite, all of them are undone.
+        """
+        before, parameters = self.tensors(), list(self.learner.trained.parameters())
+        random = np.random.default_rng([self.settings.seed, self.record.iterations])
         torch.default_generator.manual_seed(int(random.integers(2**62)))
-        parameters = list(self.learner.trained.parameters())
         for loss in itertools.islice(self.learner.losses(random), STRETCH):
-            record.iterations += 1
-            done = self._progress()
-            self.optimiser.zero_grad()
-            if loss.isfinite():
-                (loss / self.decomp.size).backward()  # Each rank has the whole loss.
-                _combine(
-                    self.decomp,
-                    [p.grad for p in parameters if p.grad is not None],
-                    self.decomp.total,
-                )
-            if not (loss.isfinite() and nn.utils.clip_grad_norm_(parameters, 1.0).isfinite()):
-                self.restore(good)
-                record.setbacks += 1
-                return
-            schedule = min(record.iterations / 30, 1, (1.01 - done) / 0.7)
-            for group in self.optimiser.param_groups:
-                group["lr"] = self.learner.rate * schedule * 0.7 ** min(record.setbacks, 6)
-            self.optimiser.step()
-            _combine(
-                self.decomp, parameters, functools.partial(_of_first, self.decomp)
-            )  # Devices need not round alike.
-            show(done, float(loss.detach()))
-            if done >= mark:
+            self.record.iterations += 1
+            progress = self.progress()
+            is_finite = self._update(loss, parameters, progress)
+            bar.set_postfix_str(f"loss {loss.item():.3f}", refresh=False)
+            bar.update(int(100 * progress) - bar.n)
+            if not is_finite or progress >= mark:
                 break
-        if not all(parameter.isfinite().all() for parameter in parameters):
-            self.restore(good)
-            record.setbacks += 1
-
-    def _judge(self, judge: Callable[[bool], float], final: bool) -> None:
-        record, before = self.record, self.decomp.clock()
-        if record.iterations:
-            score = finite_or_none(judge(final))
-            record.checkpoints.append(Mark(iteration=record.iterations, score=score))
-        record.judging_seconds = self.decomp.clock() - before
-
-    def run(
-        self,
-        judge: Callable[[bool], float],
-        hopeless: Callable[[], bool],
-        save: Callable[[], None],
-        shown: bool,
-    ) -> None:
-        """Trains to the end. Calls `judge(final)` at each mark, and `save` after each stretch."""
-        record = self.record
-        self._progress()
-        save()
-        with progress_bar("training", 100, shown, unit="%") as bar:
-
-            def show(done: float, loss: float) -> None:
-                bar.set_postfix_str(f"loss {loss:.3f}", refresh=False)
-                bar.update(int(100 * done) - bar.n)
-
-            while record.marks_passed < len(MARKS):
-                if self._progress() < MARKS[record.marks_passed]:
-                    self._stretch(MARKS[record.marks_passed], show)
-                passed = sum(self._progress() >= mark for mark in MARKS)
-                # In a long training, the first mark would come too late to save much.
-                early = not record.checkpoints and record.iterations >= PATIENCE
-                if passed > record.marks_passed or (early and self._progress() < 0.3):
-                    record.marks_passed = max(passed, record.marks_passed)
-                    self._judge(judge, passed == len(MARKS))
-                    if passed < len(MARKS) and record.iterations >= PATIENCE and hopeless():
-                        record.marks_passed = len(MARKS)
-                self._progress()
-                save()
-            bar.update(100 - bar.n)
+        if not (is_finite and all(parameter.isfinite().all() for parameter in parameters)):
+            self.restore(before)
+            self.record.setbacks += 1

@@ -9,203 +9,225 @@ from torch import Tensor
 
 from hybridflow.io.records import Probe
 from hybridflow.method.corrector import DefaultCorrector, Design
-from hybridflow.method.norms import medians
+from hybridflow.method.norms import PERTURBATION, medians
 from hybridflow.method.space import Modes, Prediction, Space
 from hybridflow.method.step import Stepper
 from hybridflow.parallel.blocks import white_noise
 from hybridflow.problem.grid import refinements
 from hybridflow.settings import Settings
+from hybridflow.simulation.loop import frames_from
 from hybridflow.support.numbers import finite_or_none
 from hybridflow.support.types import Points
 from hybridflow.training.selection import Validator, Verdict
 
-DAMPINGS = (0.0, 0.5, 2.0, 6.0, 20.0, 80.0, 320.0)
+DAMPINGS = (0.0, 0.5, 2.0, 6.0, 20.0, 80.0, 320.0)  # the strengths that are tried
 # The largest share of a grid-scale error that one pass of the residual may get wrong.
-_CONTRACTION = 0.3
+CONTRACTION = 0.3
+# A change must bring the score down to these shares to be worth its cost or its risk.
+_OTHER_DAMPING, _FINER_GRID, _OTHER_METHOD = 0.98, 0.9, 0.7
+# A grid holds enough of an error if no more than this share of it lies beyond the grid.
+_BEYOND = 0.3
+_SMALL_GRID = 2**13  # points. On no more, the cost of a network is mostly overhead.
+_LINEARISED = 1e-6  # the relative size of a perturbation whose square is near round-off
+_UNDAMPED = 0.995  # Waves count as undamped if noise keeps this share of its size in a step.
 
 
 def default_design(points: Points, defect: bool = True) -> Design:
-    """Beside the defect a narrow network will do. On a small grid a wide one costs little."""
-    narrow = defect and math.prod(points) > 2**13
-    width = (16 if len(points) < 3 else 24) if narrow else 32
+    """Return the default network's design on a working grid, with no numerical part yet.
+
+    Beside a `defect` a narrow network will do, but on a small grid a wide one costs little more.
+    """
+    is_narrow = defect and math.prod(points) > _SMALL_GRID
+    width = (16 if len(points) < 3 else 24) if is_narrow else 32
     return Design("default", points, width, 2, quasilinear=True)
 
 
-def probing_seconds(budget: float) -> float:
-    """A short budget gives most of itself: a finer working grid gains more than a few updates."""
-    return max(0.3 * budget, min(2 / 3 * budget, 40))
+def tune_damping(validator: Validator, stepper: Stepper, bound: float) -> Verdict:
+    """Set the damping of the stepper's default corrector, and return its rollout's verdict.
 
-
-def tune_damping(judge: Validator, stepper: Stepper, bound: float) -> Verdict:
-    """Walks the corrector's damping up if its rollout is far worse than `bound`, or else down."""
+    The damping is raised if the rollout scores over twice `bound`, and else lowered, for as long
+    as that helps.
+    """
     corrector = cast(DefaultCorrector, stepper.corrector)
     chosen = DAMPINGS.index(corrector.design.damping)
-    best = judge(stepper, 2 * bound)
+    best = validator(stepper, 2 * bound)
     for index in range(chosen + 1, len(DAMPINGS)) if best.steps_left else range(chosen - 1, -1, -1):
         corrector.set_damping(DAMPINGS[index])
-        found = judge(stepper, min(2 * bound, best.score))
-        if found > best._replace(total=0.98 * best.total):
+        verdict = validator(stepper, min(2 * bound, best.score))
+        if verdict > best._replace(total=_OTHER_DAMPING * best.total):
             break
-        chosen, best = index, found
+        chosen, best = index, verdict
     corrector.set_damping(DAMPINGS[chosen])
     return best
 
 
 def fit_linear_path(stepper: Stepper, corrector: DefaultCorrector, state: Tensor) -> None:
-    """One matrix for each mode, by least squares on the residual of tiny perturbations.
+    """Set the corrector's linear path so that it cancels the residual of the uncorrected `stepper`.
 
-    They perturb a uniform state, where the modes do not interact.
+    Each mode's matrix is fitted by least squares to tiny random perturbations of a uniform state
+    near `state`, where the modes do not interact.
     """
-    space, t, residual = corrector.space, stepper.start, stepper.residual()
+    space, t = corrector.space, stepper.start
     basis, base = cast(Modes, space.modes()), space.uniform(state)
     noise = torch.randn(2 * state.shape[1] + 2, *state.shape[1:], dtype=base.dtype).to(base.device)
     unit = stepper.sizes(state.double())
-    states = torch.cat([base, base + 1e-6 * unit * noise])
+    states = torch.cat([base, base + _LINEARISED * unit * noise])
     states = stepper.project(states, states, t)
     stepped = stepper(states, t)
-    errors = residual(states, stepped, t)
-    inputs, outputs = (
-        basis.forward((x[1:] - x[:1]) / unit).movedim((0, 1), (-2, -1)).cpu()
-        for x in (states, -errors)
-    )
-    matrices = torch.linalg.pinv(inputs, atol=1e-6 * float(inputs.abs().mean())) @ outputs
-    matrices *= (unit.view(1, -1) / unit.view(-1, 1)).cpu()
+    errors = stepper.residual()(states, stepped, t)
+
+    def by_mode(values: Tensor) -> Tensor:
+        """Return the departures from the first member, as `(*modes, perturbation, channel)`."""
+        return basis.forward((values[1:] - values[:1]) / unit).movedim((0, 1), (-2, -1)).cpu()
+
+    inputs = by_mode(states)
+    inverse = torch.linalg.pinv(inputs, atol=_LINEARISED * float(inputs.abs().mean()))
+    matrices = inverse @ by_mode(-errors) * (unit.view(1, -1) / unit.view(-1, 1)).cpu()
     corrector.matrices.copy_(torch.view_as_real(matrices.movedim((-2, -1), (0, 1))))
-    corrector.offset.copy_(
-        -(errors[0] + corrector.numerical(states[:1], Prediction(stepped[:1]), t)[0])
-    )
+    left_over = errors[:1] + corrector.numerical(states[:1], Prediction(stepped[:1]), t)
+    corrector.offset.copy_(-left_over[0])
 
 
 def contraction(stepper: Stepper, state: Tensor, t: float) -> float:
-    """How far the residual's derivative is from the identity, for noise on the stepper's grid."""
+    """Return `|(J - I) e|/|e|` for white noise `e`, in the prior's step from `state` at `t`.
+
+    J is the residual's derivative with respect to the step's result. Training takes it as the
+    identity, which fails when the flow crosses several of the stepper's cells in one step.
+    """
     stepper, residual = stepper.using(None), stepper.residual()
     state = stepper.space.resample(state[:1].double(), stepper.space.points)
     after = stepper(state, t)
     # Each field counts in units of its own change, whatever units the user chose.
     unit = stepper.sizes(after - state)
-    moved = stepper.project(
-        after + 1e-4 * unit * white_noise(stepper.decomp, state), state, t + stepper.tau
-    )
-    change = residual(state, moved, t) - residual(state, after, t)
-    return float(
-        stepper.decomp.rms((change - (moved - after)) / unit)
-        / stepper.decomp.rms((moved - after) / unit)
-    )
+    noise = PERTURBATION * unit * white_noise(stepper.decomp, state)
+    moved = stepper.project(after + noise, state, t + stepper.tau)
+    misfit = residual(state, moved, t) - residual(state, after, t) - (moved - after)
+    return float(stepper.decomp.rms(misfit / unit) / stepper.decomp.rms((moved - after) / unit))
 
 
-def _keeps_noise(space: Space, tau: float, like: Tensor) -> bool:
-    """Whether the linear part leaves waves undamped."""
+def _has_undamped_waves(space: Space, tau: float, like: Tensor) -> bool:
+    """Return whether the linear part of the equations keeps the size of noise over a step."""
     noise = space.resample(white_noise(space.decomp, like[:1]), space.points, increment=True)
-    return bool(space.decomp.rms(space.propagator(tau)(noise)) > 0.995 * space.decomp.rms(noise))
+    moved = space.propagator(tau)(noise)
+    return bool(space.decomp.rms(moved) > _UNDAMPED * space.decomp.rms(noise))
 
 
+@dataclasses.dataclass
 class Prober:
-    """Each probe is a rollout to the horizon with the network off."""
+    """Searches for the numerical part of the default corrector, by probes.
 
-    def __init__(
-        self, judge: Validator, design: Design, prior_score: float, settings: Settings
-    ) -> None:
-        self.judge, self.design, self.prior_score = judge, design, prior_score
-        self._settings = settings
-        self.target, self.decomp = judge.stepper, judge.stepper.decomp
+    A probe is a rollout to the horizon with the network off, which the `validator` scores.
+    """
+
+    validator: Validator
+    design: Design  # all that the probes do not vary
+    settings: Settings
+    score: float  # the best so far, which at first is the prior's
+    log: list[Probe] = dataclasses.field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.target = self.validator.stepper
         space, coarse = self.target.space, self.target.prior.points
-        self.grids = {
-            r: space.suited(p, coarse) for r, p in refinements(coarse, space.points).items()
-        }
-        self.log: list[Probe] = []
+        grids = refinements(coarse, space.points).items()
+        self.grids = {ratio: space.suited(points, coarse) for ratio, points in grids}
 
     def _build(self, points: Points, **choices: Any) -> Stepper:
-        space, initial = self.target.space.coarsened(points), self.judge.initial
-        width = self._settings.width or default_design(points, self._settings.defect).width
+        """Return the step on a working grid, with those fields of its `Design`, and no network."""
+        space, initial = self.target.space.coarsened(points), self.validator.initial
+        width = self.settings.width or default_design(points, self.settings.defect).width
         design = dataclasses.replace(self.design, points=points, width=width, **choices)
-        if design.linear and _keeps_noise(space, self.target.tau, initial):
+        if design.linear and _has_undamped_waves(space, self.target.tau, initial):
             # The linear path then has a gain of one. A network that is linear in the same modes
             # adds to that gain, and the growth may show only long after the horizon.
             design = dataclasses.replace(design, quasilinear=False)
         corrector = DefaultCorrector(space, design, self.target.prior, self.target.tau)
         corrector.to(initial.device).network_on = False
         stepper, state = self.target.on(space).using(None), space.resample(initial, points)
-        corrector.level.copy_(medians(self.decomp, state))
+        corrector.level.copy_(medians(space.decomp, state))
         if design.linear:
             fit_linear_path(stepper, corrector, state)
         return stepper.using(corrector)
 
-    def _probe(
-        self, points: Points, bound: float, defect: bool = False, linear: bool = False
-    ) -> tuple[Verdict, Stepper]:
+    def _probe(self, points: Points, defect: bool, linear: bool = False) -> tuple[Verdict, Stepper]:
+        """Build a step, tune any defect's damping, and log its score."""
         stepper = self._build(points, defect=defect, linear=linear)
-        verdict = tune_damping(self.judge, stepper, bound) if defect else self.judge(stepper, bound)
+        if defect:
+            verdict = tune_damping(self.validator, stepper, self.score)
+        else:
+            verdict = self.validator(stepper, self.score * (_OTHER_METHOD if linear else 1))
         score = finite_or_none(verdict.score)
         self.log.append(Probe(points=points, defect=defect, linear=linear, score=score))
         return verdict, stepper
 
-    def _or_plain_midpoint(
-        self, points: Points, bound: float, found: Verdict, stepper: Stepper
-    ) -> tuple[Verdict, Stepper]:
-        """Tries the defect with its waves unturned, and keeps that if it is clearly better."""
-        other = self._build(points, defect=True, plain_midpoint=True)
-        damping = cast(DefaultCorrector, stepper.corrector).design.damping
-        cast(DefaultCorrector, other.corrector).set_damping(damping)
-        verdict = self.judge(other, 0.7 * bound)
-        if verdict.steps_left:
-            return found, stepper
-        self.design = dataclasses.replace(self.design, plain_midpoint=True)
-        self.log.append(Probe(points=points, defect=True, linear=False, score=verdict.score))
-        return verdict, other
-
     def _first_ratio(self) -> float:
-        """Twice the prior's grid, unless the flow crosses too many of its cells in one step."""
-        doubled = self.target.on(self.target.space.coarsened(self.grids[2]))
-        if contraction(doubled, self.judge.initial, self.target.start) <= _CONTRACTION:
+        """Return the ratio of the first working grid to the prior's.
+
+        It is 2, unless the flow would cross too many of that grid's cells in one step.
+        """
+        target, state = self.target, self.validator.initial
+        doubled = target.on(target.space.coarsened(self.grids[2]))
+        if contraction(doubled, state, target.start) <= CONTRACTION:
             return 2
-        space, state = self.target.space, self.judge.initial
-        for t in map(self.target.time, range(2)):
-            before, state = state, self.target.using(None)(state, t)
-        error = self.target.residual()(before, state, t)
-        resolved = space.resample(error, self.grids[1], increment=True)
+        first, second = frames_from(target.using(None), state, 2)
+        error = target.residual()(first.state, second.state, first.time)
+        resolved = target.space.resample(error, self.grids[1], increment=True)
         # On its own grid, a prior can only be helped with the modes that it keeps.
-        norm = self.target.norm
-        return 1 if norm(resolved).mean() > 0.7 * norm(error).mean() else 1.5
+        is_resolved = target.norm(resolved).mean() > (1 - _BEYOND) * target.norm(error).mean()
+        return 1 if is_resolved else 1.5
 
-    def take(self) -> tuple[float, Stepper]:
-        """The design as it was given, and its score."""
-        verdict, stepper = self._probe(self.design.points, self.prior_score, self.design.defect)
-        return verdict.score, stepper
+    def _best_defect(self, first: float, deadline: float) -> Stepper | None:
+        """Refine the working grid from the ratio `first` while that helps, and return the best."""
+        space, best = self.target.space, None
+        for points in dict.fromkeys(p for ratio, p in self.grids.items() if ratio >= first):
+            verdict, stepper = self._probe(points, defect=True)
+            damping = cast(DefaultCorrector, stepper.corrector).design.damping
+            if points == self.grids[first] and space.has_waves:
+                plain = self._build(points, defect=True, plain_midpoint=True, damping=damping)
+                rival = self.validator(plain, _OTHER_METHOD * min(self.score, verdict.score))
+                if not rival.steps_left:
+                    verdict, stepper = rival, plain
+                    self.design = dataclasses.replace(self.design, plain_midpoint=True)
+                    self.log.append(self.log[-1] | {"score": rival.score})
+            if verdict.score < _FINER_GRID * self.score:
+                self.score, best = verdict.score, stepper
+                # No network can remove what lies beyond its grid. But at a low order, a grid also
+                # gets wrong what it holds, and so does one that has to be damped.
+                is_exact = space.error_ratio is None and not damping
+                enough = is_exact and verdict.beyond < _BEYOND * self.score
+                enough |= self.score <= self.validator.round_off
+                enough &= points != self.grids[1]  # That grid only mends the prior's time step.
+            else:  # Close to the prior's grid, a defect may have nothing to add yet.
+                enough = best is not None or points not in (self.grids[1], self.grids[1.5])
+            if enough or (best is not None and space.decomp.clock() > deadline):
+                break
+        return best
 
-    def choose(self, use_defect: bool, deadline: float) -> tuple[float, Stepper]:
-        """The best design with its network off, on its working grid, and its score."""
-        first = self._first_ratio()
-        score, best = self.prior_score, None
-        if score <= self.judge.round_off:
-            return score, self._build(self.grids[first])
-        space = self.target.space
-        spectral = space.error_ratio is None
-        if use_defect:
-            if space.is_costly:  # Its defect keeps the prior's time error, so is 0 there.
+    def take(self) -> Stepper:
+        """Return the step of the `design` as it was given, with its damping tuned. Set `score`."""
+        verdict, stepper = self._probe(self.design.points, self.design.defect)
+        self.score = verdict.score
+        return stepper
+
+    def choose(self, started: float) -> Stepper:
+        """Return the best step, on its working grid and with its network off. Set `score`.
+
+        Grids are refined for 30% of the training's budget, from the time `started`. A short budget
+        gives up to two thirds, since a finer working grid gains more than a few updates.
+        """
+        space, first = self.target.space, self._first_ratio()
+        if self.score <= self.validator.round_off:
+            return self._build(self.grids[first])
+        if self.settings.defect:
+            if space.is_costly:  # Its defect keeps the prior's time error, so is 0 on its grid.
                 first = max(first, 1.5)
-            for points in dict.fromkeys(p for ratio, p in self.grids.items() if ratio >= first):
-                found, stepper = self._probe(points, score, defect=True)
-                if points == self.grids[first] and space.has_waves:
-                    found, stepper = self._or_plain_midpoint(
-                        points, min(score, found.score), found, stepper
-                    )
-                improves = found.score < 0.9 * score
-                if improves:
-                    score, best = found.score, stepper
-                    # No network can remove what lies beyond its grid. But at a low order, a grid
-                    # also gets wrong what it holds, and so does one that has to be damped.
-                    damped = cast(DefaultCorrector, stepper.corrector).design.damping > 0
-                    enough = score <= self.judge.round_off or (
-                        spectral and not damped and found.beyond < 0.3 * score
-                    )
-                    enough &= points != self.grids[1]  # That one only mends the prior's time step.
-                else:  # So close to the prior's grid, a defect may have nothing to add yet.
-                    enough = best is not None or points not in (self.grids[1], self.grids[1.5])
-                if enough or (best is not None and self.decomp.clock() > deadline):
-                    break
-        is_one_map = not (self.decomp.distributed or space.timeline.driven or self.design.ranges)
-        if best is None and space.modes() and is_one_map:
-            found, stepper = self._probe(self.grids[first], 0.7 * score, linear=True)
-            if not found.steps_left:
-                score, best = found.score, stepper
-        return score, best or self._build(self.grids[first])
+            budget = self.settings.limits()[1]
+            deadline = started + max(0.3 * budget, min(2 / 3 * budget, 40))
+            if best := self._best_defect(first, deadline):
+                return best
+        is_one_map = not (space.decomp.distributed or space.timeline.driven or self.design.ranges)
+        if space.modes() and is_one_map:
+            verdict, stepper = self._probe(self.grids[first], defect=False, linear=True)
+            if not verdict.steps_left:
+                self.score = verdict.score
+                return stepper
+        return self._build(self.grids[first])

@@ -23,13 +23,6 @@ MEMORY = 30  # Errors that outlive this many steps count alike.
 
 
 @torch.no_grad()
-def trajectory(stepper: Stepper, initial: Tensor, steps: int) -> Iterator[Tensor]:
-    """The states after steps 1 to `steps`, on the stepper's grid. They may become NaN."""
-    for frame in frames_from(stepper, initial, steps):
-        yield frame.state
-
-
-@torch.no_grad()
 def window_states(stepper: Stepper, initial: Tensor, window: int) -> tuple[Tensor, list[int]]:
     """An even sample of the window's states as a batch, and the steps left in it after each."""
     stride = max(1, math.ceil(window * len(initial) / _WINDOW_STATES))

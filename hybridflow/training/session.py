@@ -4,50 +4,44 @@ import contextlib
 import dataclasses
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
-import numpy as np
+from torch import Tensor
 
 from hybridflow.errors import InputError, UnsupportedError
 from hybridflow.io import tensor_files
+from hybridflow.io.migrations.checkpoints import initial_stamp
 from hybridflow.io.records import Identity, Report
 from hybridflow.io.safe_writes import locked
 from hybridflow.io.tensor_files import Spread
 from hybridflow.method.corrector import Design
 from hybridflow.method.norms import nearly_equal
-from hybridflow.method.snapshots import revive, snapshot
+from hybridflow.method.snapshots import snapshot
 from hybridflow.parallel import blocks
 from hybridflow.simulation.model_files import upgraded
 from hybridflow.simulation.parts import ModelParts
-from hybridflow.simulation.variants import (
-    parametrised,
-    understood_ranges,
-    variant,
-    varied_problem,
-)
+from hybridflow.simulation.variants import parametrised, understood_ranges, variant, varied_problem
 from hybridflow.support.ranges import corners, inside, placed
-from hybridflow.timestepping.timed_state import TimedState
 from hybridflow.training.fitting import Fitting, Progress, TrainingTask
-from hybridflow.training.ranges import Member, Pool
+from hybridflow.training.ranges import Draw, Member, Pool
 
-SAMPLER_DRAWS = 6
-_POOL = 8  # values inside the ranges, for each parameter
+SAMPLER_DRAWS = 6  # how many states of a user's sampler make one batch of initial states
+_INNER_MEMBERS = 8  # how many sets of values inside the ranges are trained on, for each parameter
 
 
-def initial_states(parts: ModelParts, initial: Any) -> Callable[[np.random.Generator], TimedState]:
-    """From one state, a list of them, or a sampler."""
-
-    def draw(random: np.random.Generator) -> TimedState:
-        return parts.timed_states([initial(random) for _ in range(SAMPLER_DRAWS)])
-
+def initial_states(parts: ModelParts, initial: Any) -> Draw:
+    """Return a source of initial states, from a user's one state, list of states or sampler."""
     if callable(initial):
-        return draw
+        return lambda random: parts.timed_states([initial(random) for _ in range(SAMPLER_DRAWS)])
     fixed = parts.timed_states(initial)
     return lambda _: fixed
 
 
 def for_ranges(parts: ModelParts, task: TrainingTask, initial: Any, given: Any) -> TrainingTask:
-    """With a pool of members. Unless it has limits of its own, it gets twice the training."""
+    """Return `task` extended to the ranges of parameters that a user has `given`.
+
+    Unless the user has set its length, the training gets twice the default iterations and budget.
+    """
     ranges, settings = understood_ranges(parametrised(parts), given), task.settings
     if settings.recipe != "default" or task.module:
         raise UnsupportedError("Only the default recipe and its corrector take ranges.")
@@ -58,20 +52,21 @@ def for_ranges(parts: ModelParts, task: TrainingTask, initial: Any, given: Any) 
         settings = dataclasses.replace(settings, iterations=2 * int(iterations), budget=2 * budget)
 
     def member(values: dict[str, float]) -> Member:
-        own = variant(parts, varied_problem(parts, values))
-        return Member(own.stepper.using(None), initial_states(own, initial))
+        varied = variant(parts, varied_problem(parts, values))
+        return Member(varied.stepper.using(None), initial_states(varied, initial), settings.seed)
 
-    judged = list(map(member, [*corners(ranges), placed(ranges, [0.5] * len(ranges))]))
-    others = list(map(member, inside(ranges, _POOL * len(ranges), settings.seed)))
-    pool = Pool.of(judged, others, task.window, task.horizon, settings.seed)
-    stepper, draw = pool.judged[0]
-    return dataclasses.replace(
-        task, stepper=stepper, draw=draw, settings=settings, ranges=ranges, pool=pool
-    )
+    outer = list(map(member, [*corners(ranges), placed(ranges, [0.5] * len(ranges))]))
+    inner = list(map(member, inside(ranges, _INNER_MEMBERS * len(ranges), settings.seed)))
+    pool = Pool(ranges, outer, inner, task.window, task.horizon)
+    stepper, draw = pool.leader.stepper, pool.leader.draw
+    return dataclasses.replace(task, stepper=stepper, draw=draw, settings=settings, pool=pool)
 
 
 def has_test_functions(parts: ModelParts, checkpoint: Path) -> bool:
-    """Whether a training that it holds has explicit ones, which are written for whole fields."""
+    """Return whether a distributed model's checkpoint was trained with explicit test functions.
+
+    They are written for whole fields, so such a training must go on with the state on one rank.
+    """
     if not parts.decomp.distributed or not parts.group.first(checkpoint.exists):
         return False
     current = tensor_files.read(checkpoint, "checkpoint")["current"]
@@ -79,67 +74,61 @@ def has_test_functions(parts: ModelParts, checkpoint: Path) -> bool:
     return bool(design and design.recipe == "paper" and not design.balanced)
 
 
+def _continued(task: TrainingTask, saved: Any) -> TrainingTask:
+    """Return `task` with a checkpoint's substeps, and its values for the settings left unset."""
+    unset = [key for key in ("dilation", "unroll") if getattr(task.settings, key) is None]
+    settings = dataclasses.replace(task.settings, **{key: saved["plan"][key] for key in unset})
+    substeps = saved["identity"]["prior"].get("substeps")
+    stepper = task.stepper.with_substeps(substeps) if substeps else task.stepper
+    return dataclasses.replace(task, settings=settings, stepper=stepper)
+
+
+def _started_from(parts: ModelParts, saved: Any, initial: Tensor) -> bool:
+    """Return whether the training in a checkpoint began with the `initial` states."""
+    if "initial stamp" in saved:
+        return bool(saved["initial stamp"] == initial_stamp(blocks.whole(parts.decomp, initial)))
+    theirs = blocks.own(parts.decomp, saved["initial"], len(parts.problem.points))
+    return nearly_equal(parts.decomp, theirs, initial, parts.stepper.scales_for(initial))
+
+
 def train(
     parts: ModelParts, task: TrainingTask, checkpoint: Path | None, resume: bool, shown: bool
 ) -> Report:
-    """Gives `parts` the best corrector that is found."""
+    """Carry out `task`, give `parts` the best corrector that it finds, and return the report.
+
+    The training is saved to any `checkpoint` as it goes. With `resume`, it goes on from that file
+    if it exists, and if it holds the same model, settings and initial states.
+    """
     saved = None
-    if checkpoint is not None and resume and parts.decomp.first(checkpoint.exists):
+    if checkpoint and resume and parts.decomp.first(checkpoint.exists):
         saved = upgraded(parts, tensor_files.read(checkpoint, "checkpoint"))
-        # What is left unset is as the checkpoint has it.
-        unset = [key for key in ("dilation", "unroll") if getattr(task.settings, key) is None]
-        settings = dataclasses.replace(task.settings, **{k: saved["plan"][k] for k in unset})
-        task = dataclasses.replace(task, settings=settings)
-        if "substeps" in (prior := saved["identity"]["prior"]):
-            task = dataclasses.replace(task, stepper=task.stepper.with_substeps(prior["substeps"]))
-    fitting, resumed = Fitting(task, shown), None
+        task = _continued(task, saved)
+    fitting = Fitting(task, shown)
+    plan = {"window": task.window, "horizon": task.horizon, **dataclasses.asdict(task.settings)}
+    plan |= {"ranges": task.pool.ranges} if task.pool else {}
 
     def identity() -> Identity:
         return parts.identity(fitting.base.prior.substeps(parts.tau))
 
-    plan = {"window": task.window, "horizon": task.horizon, **dataclasses.asdict(task.settings)}
-    plan |= {"ranges": task.ranges} if task.ranges else {}
-    if checkpoint is not None and saved is not None:
+    def save(progress: Callable[[], Progress]) -> None:
+        if checkpoint:
+            tree = progress() | {"identity": identity(), "plan": plan}
+            tree["window"] = tree["window"] | {"states": Spread(tree["window"]["states"])}
+            tree |= {"initial": Spread(fitting.initial), "start": fitting.base.start}
+            tensor_files.write(parts.decomp, checkpoint, "checkpoint", tree)
+
+    if checkpoint and saved:
         remedy = "Resume with the same settings, or start again with --overwrite."
         tensor_files.require_same(checkpoint, saved["identity"], identity(), remedy)
-        stamp = saved.get("initial stamp")  # in place of the state itself
         tensor_files.require_same(checkpoint, saved["plan"], plan, remedy)
-        if not (
-            stamp
-            == tensor_files.fingerprint({"": blocks.whole(parts.decomp, fitting.initial).half()})[
-                :12
-            ]
-            if stamp
-            else nearly_equal(
-                parts.decomp,
-                blocks.own(parts.decomp, saved["initial"], len(parts.problem.points)),
-                fitting.initial,
-                parts.stepper.scales_for(fitting.initial),
-            )
-        ):
+        if not _started_from(parts, saved, fitting.initial):
             raise InputError(f"{checkpoint} was trained from another initial state. {remedy}")
-        resumed = cast(Progress, saved)
-
-    def save(progress: Callable[[], Progress]) -> None:
-        if checkpoint is not None:
-            state = progress()
-            whole = {
-                **state,
-                "window": {**state["window"], "states": Spread(state["window"]["states"])},
-                "identity": identity(),
-                "plan": plan,
-                "initial": Spread(fitting.initial),
-                "start": fitting.base.start,
-            }
-            tensor_files.write(parts.decomp, checkpoint, "checkpoint", whole)
-
-    with contextlib.nullcontext() if checkpoint is None else locked(checkpoint, parts.decomp):
-        stepper, report = fitting.run(resumed, save)
-    if task.pool:  # It was trained around the hardest member.
-        own = parts.stepper.with_report(report, parts.device)
-        own = own.with_substeps(stepper.prior.substeps(own.tau))
-        stepper = revive(own, snapshot(stepper), None, fitting.initial)
-    parts.use_stepper(stepper)
+    with locked(checkpoint, parts.decomp) if checkpoint else contextlib.nullcontext():
+        stepper, report = fitting.run(saved, save)
+    if task.pool:  # The corrector moves from the pool's leader to the model's own parameters.
+        parts.restore(report, snapshot(stepper), stepper.prior.substeps(parts.tau))
+    else:
+        parts.use_stepper(stepper)
     if saved is None:
         parts.as_stored = None
     report["settings"] = plan

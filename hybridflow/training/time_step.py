@@ -14,54 +14,51 @@ from hybridflow.simulation.loop import march
 from hybridflow.simulation.parts import ModelParts
 from hybridflow.timestepping.timed_state import TimedState
 from hybridflow.training.diagnosis import diagnose
-from hybridflow.training.probing import contraction
+from hybridflow.training.probing import CONTRACTION, contraction
 
-FEWEST_STEPS, MOST_STEPS, SAMPLES = 100, 6400, 5
-# Half of what the probes allow, so that they are free to choose a finer working grid.
-_CONTRACTION = 0.15
-
-
-def _samples(stepper: Stepper, initial: Tensor) -> list[Tensor]:
-    """Of the prior's own run, since a flow may start from rest."""
-    guard = Guard(stepper.alone(), FEWEST_STEPS, stepper.scales_for(initial, FEWEST_STEPS))
-    frames = march(guard, guard.first_frame(initial), FEWEST_STEPS)
-    states = (frame.state for frame in frames if frame.step % (FEWEST_STEPS // SAMPLES) == 0)
-    return [initial, *(stepper.space.resample(x, stepper.space.points) for x in states)]
+FEWEST_STEPS, MOST_STEPS = 100, 6400  # Between these, the count is a multiple of 50.
+_STRIDE = 20  # Of a run of the fewest steps, one state in so many is examined.
+_TIME_FLOOR = 0.1  # The residual's own error must be under this share of the prior's.
 
 
 def _residual_sees_error(stepper: Stepper, state: Tensor, t: float) -> bool:
-    found = diagnose(dataclasses.replace(stepper, field_scales=stepper.scales_for(state)), state, t)
-    return found.error <= found.round_off or found.time_floor < 0.1 * found.error
+    """Return whether the residual's rule in time is accurate enough for the step from `state`."""
+    sizes = diagnose(dataclasses.replace(stepper, field_scales=stepper.scales_for(state)), state, t)
+    return sizes.error <= sizes.round_off or sizes.time_floor < _TIME_FLOOR * sizes.error
+
+
+@torch.no_grad()
+def _count_steps(parts: ModelParts, until: float) -> int:
+    """Raise the number of steps until they suit states from all along the prior's own run."""
+    stepper, start = parts.stepper, parts.timed_states()
+    working = refinements(stepper.prior.points, stepper.space.points)[2]
+    stepper = stepper.on(space := stepper.space.coarsened(working))
+    start = TimedState(space.resample(start.values, working), start.time)
+    stepper, initial = stepper.starting(start)
+    space.timeline.require(start.time, start.time + until)
+    guard = Guard(stepper.alone(), FEWEST_STEPS, stepper.scales_for(initial, FEWEST_STEPS))
+    samples = [(initial, start.time)]  # not enough alone, since a flow may start from rest
+    for frame in march(guard, guard.first_frame(initial), FEWEST_STEPS):
+        if frame.step % _STRIDE == 0:
+            samples.append((space.resample(frame.state, working), frame.time))
+    states, steps = torch.cat([state for state, _ in samples]), FEWEST_STEPS
+    while steps < MOST_STEPS:
+        stepper = dataclasses.replace(stepper, tau=until / steps)
+        stepper = dataclasses.replace(stepper, field_scales=stepper.scales_for(states))
+        # Half of what the probes allow, so that they are free to choose a finer working grid.
+        excess = max(contraction(stepper, *sample) for sample in samples) / (CONTRACTION / 2)
+        if excess <= 1 and all(_residual_sees_error(stepper, *samples[k]) for k in (0, -1)):
+            break
+        factor = min(max(excess, 1.5), 4) if math.isfinite(excess) else 4
+        steps = 50 * math.ceil(steps * factor / 50)
+    return min(steps, MOST_STEPS)
 
 
 def default_steps(prior: Prior, until: float) -> int:
-    """So many that the flow crosses under a working cell in each, and the residual holds."""
+    """Return how many steps a hybrid around `prior` should take over the time `until`.
+
+    They are so many that the flow crosses under a cell of the working grid in each, and that the
+    residual's own error is small beside the prior's.
+    """
     parts = ModelParts(prior, until / FEWEST_STEPS, "cpu")
-
-    @torch.no_grad()
-    def work() -> int:
-        stepper, steps = parts.stepper, FEWEST_STEPS
-        working = refinements(prior.points, stepper.space.points)[2]
-        stepper = stepper.on(stepper.space.coarsened(working))
-        start = parts.timed_states()
-        on_working_grid = stepper.space.resample(start.values, working)
-        stepper, initial = stepper.starting(TimedState(on_working_grid, start.time))
-        stepper.space.timeline.require(stepper.start, stepper.start + until)
-        states = _samples(stepper, initial)
-        timed = [(x, stepper.start + until * k / SAMPLES) for k, x in enumerate(states)]
-        while steps < MOST_STEPS:
-            stepper = dataclasses.replace(stepper, tau=until / steps)
-            stepper = dataclasses.replace(
-                stepper, field_scales=stepper.scales_for(torch.cat(states))
-            )
-            excess = max(contraction(stepper, *pair) for pair in timed) / _CONTRACTION
-            if excess <= 1 and all(
-                _residual_sees_error(stepper, *pair) for pair in timed[::SAMPLES]
-            ):
-                break
-            steps = 50 * math.ceil(
-                steps * (min(max(excess, 1.5), 4) if excess < math.inf else 4) / 50
-            )
-        return min(steps, MOST_STEPS)
-
-    return parts.group.run(work)
+    return parts.group.run(lambda: _count_steps(parts, until))

@@ -12,7 +12,7 @@ from helpers import errors_after_window, line, size, small_case
 from hybridflow import cases
 from hybridflow.backends import FiniteDifferencePrior, SpectralPrior
 from hybridflow.parallel.decomposition import SERIAL
-from hybridflow.training import loop, paper, probing
+from hybridflow.training import fitting, paper, probing
 from hybridflow.training.balanced import BalancedLearner
 from hybridflow.training.default import DefaultLearner
 from hybridflow.training.paper import PaperLearner
@@ -71,7 +71,7 @@ def test_the_network_adds_to_the_defect():
 
 @pytest.mark.parametrize("learns", [True, False])
 def test_training_stops_early_only_if_the_network_adds_nothing(learns, monkeypatch):
-    monkeypatch.setattr(loop, "PATIENCE", 40)
+    monkeypatch.setattr(fitting, "PATIENCE", 40)
     if not learns:
         monkeypatch.setattr(DefaultLearner, "rate", 1e-12)
     report = burgers_model().fit(20, 50, iterations=100, progress=False)
