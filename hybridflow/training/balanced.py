@@ -3,12 +3,10 @@
 import math
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from hybridflow.method.norms import medians
 from hybridflow.method.step import Stepper
-from hybridflow.simulation.loop import frames_from
 from hybridflow.training.default import DefaultLearner
 from hybridflow.training.paper import regularisers
 from hybridflow.training.selection import Validator
@@ -40,6 +38,9 @@ class BalancedLearner(DefaultLearner):
         super().__init__(stepper.using(stepper.corrector, self._scale), validator, window)
         self.chain, self.held_out = unroll, math.ceil(window / 5)
         self._is_regularised = is_regularised
+        scored = range(window - self.held_out, window)[:: -1 - self.held_out // 6]  # up to six
+        weights = dict.fromkeys(scored, window / len(scored))
+        self._on_held_out = Validator(stepper, validator.initial, window, weights)
         space, coarse = stepper.space, stepper.prior.points
         self._high_pass = None if coarse == space.points else space.high_pass_filter(coarse)
 
@@ -87,19 +88,8 @@ class BalancedLearner(DefaultLearner):
         scores: dict[float, float] = {}
         for strength in STRENGTHS:
             self._scale.fill_(strength)
-            scores[strength] = self._held_out_residual()
+            scores[strength] = self._on_held_out(self.stepper).score
             if not bound or min(scores.values()) < min(scores[strength], bound):
                 break
         self._scale.fill_(best := min(scores, key=scores.__getitem__))
         return scores[best]
-
-    @torch.no_grad()
-    def _held_out_residual(self) -> float:
-        """Return the mean residual on up to six held-out steps of the model's own rollout."""
-        before, sizes = self.validator.initial, []
-        for frame in frames_from(self.stepper, before, self._window):
-            if self._window - frame.step in range(0, self.held_out, 1 + self.held_out // 6):
-                residual = self._residual(before, frame.state, self.stepper.time(frame.step - 1))
-                sizes.append(self.stepper.norm(self._metric(residual)).mean())
-            before = frame.state
-        return float(torch.stack(sizes).mean().nan_to_num(math.inf))

@@ -27,6 +27,9 @@ FIRST_FILL = 12  # how many samples are made before the first update of a stretc
 POINTS_PER_BATCH, LARGEST_BATCH = 8192, 8  # A small grid gets a larger batch at the same cost.
 CALIBRATIONS = 24  # how many steps are measured to set the network's scales
 COSTLY_REUSE = 6  # the updates between new samples, where a residual takes sparse solves
+# An increment that is zero at first will come to hold what the network adds in a few steps. So its
+# scale is at least so many times that of the output.
+_LEAST_INCREMENT = 2.5
 _BLOWN_UP = 100  # A sample whose target is so many times the typical one is dropped.
 _AVERAGING = 0.05  # the weight of each update in the running average of the weights
 _SOAP = {"betas": (0.95, 0.99), "weight_decay": 0, "precondition_frequency": 20, "eps": 1e-12}
@@ -111,8 +114,7 @@ class DefaultLearner(Learner):
         fallback = stepper.sizes(self._perturbations.states).flatten()
         typical = torch.where(typical.isnan(), fallback, typical)
         corrector.output_scale.view(-1).copy_(typical[0])
-        # An increment that is zero at first will hold what the network adds in a few steps.
-        typical[2:] = torch.maximum(typical[2:], 2.5 * typical[0])
+        typical[2:] = torch.maximum(typical[2:], _LEAST_INCREMENT * typical[0])
         corrector.input_scale.view(-1).copy_(2 * typical[1:].flatten())
 
     def _size(self, error: Tensor) -> Tensor:
@@ -139,10 +141,8 @@ class DefaultLearner(Learner):
                 target = (learned - self._residual(state, after, t)).to(learned.dtype)
                 size = self._size(target)
                 usable = size < _BLOWN_UP
-                for k, is_usable in enumerate(usable):
-                    yield (
-                        tuple(x[k : k + 1] for x in (features, target, size)) if is_usable else None
-                    )
+                members = zip(features.split(1), target.split(1), size.split(1))
+                yield from (x if is_usable else None for x, is_usable in zip(members, usable))
                 if not usable.any():
                     break
                 state = after[usable]

@@ -27,6 +27,9 @@ CONTRACTION = 0.3
 _OTHER_DAMPING, _FINER_GRID, _OTHER_METHOD = 0.98, 0.9, 0.7
 # A grid holds enough of an error if no more than this share of it lies beyond the grid.
 _BEYOND = 0.3
+# Probes get this share of a training's budget. A finer working grid gains more than a few updates,
+# so they also get so many seconds, if that is no more than two thirds of it.
+_TIME_SHARE, _LEAST_SECONDS = 0.3, 40
 _SMALL_GRID = 2**13  # points. On no more, the cost of a network is mostly overhead.
 _LINEARISED = 1e-6  # the relative size of a perturbation whose square is near round-off
 _UNDAMPED = 0.995  # Waves count as undamped if noise keeps this share of its size in a step.
@@ -211,8 +214,7 @@ class Prober:
     def choose(self, started: float) -> Stepper:
         """Return the best step, on its working grid and with its network off. Set `score`.
 
-        Grids are refined for 30% of the training's budget, from the time `started`. A short budget
-        gives up to two thirds, since a finer working grid gains more than a few updates.
+        The time that the probes may take counts from `started`, on the clock of the decomposition.
         """
         space, first = self.target.space, self._first_ratio()
         if self.score <= self.validator.round_off:
@@ -221,7 +223,7 @@ class Prober:
             if space.is_costly:  # Its defect keeps the prior's time error, so is 0 on its grid.
                 first = max(first, 1.5)
             budget = self.settings.limits()[1]
-            deadline = started + max(0.3 * budget, min(2 / 3 * budget, 40))
+            deadline = started + max(_TIME_SHARE * budget, min(2 / 3 * budget, _LEAST_SECONDS))
             if best := self._best_defect(first, deadline):
                 return best
         is_one_map = not (space.decomp.distributed or space.timeline.driven or self.design.ranges)

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -20,6 +19,8 @@ _WINDOW_STATES = 48  # at most, over all members: enough to train on, and few en
 _MOST_GROWTH = 8  # Training states that are scaled up further teach nothing.
 _NO_GROWTH = 1.2  # The perturbations of the training states cover this much anyway.
 MEMORY = 30  # Errors that outlive this many steps count alike.
+
+Weights = dict[int, float] | None
 
 
 @torch.no_grad()
@@ -54,7 +55,7 @@ class Verdict(NamedTuple):
         beyond: The part of `total` in modes that the model's working grid does not hold.
     """
 
-    steps_left: int
+    steps_left: float
     total: float
     beyond: float
 
@@ -68,43 +69,40 @@ class Validator:
     """Scores models by their residuals on the target grid over `horizon` steps: Eq. 5 with L = 1.
 
     `stepper` is the step on the target grid, and each rollout starts from the `initial` states.
+    `weights` are the steps that are sampled, each with its share of `horizon`. By default they are
+    the `sample_weights`.
     """
 
-    def __init__(self, stepper: Stepper, initial: Tensor, horizon: int) -> None:
+    def __init__(self, stepper: Stepper, initial: Tensor, horizon: int, weights: Weights = None):
         self.stepper, self.initial, self.horizon = stepper, initial, horizon
-        self.space = stepper.space
         self._residual = stepper.residual()
-        self._metric = self.space.metric(stepper.tau, MEMORY)
+        self._metric = stepper.space.metric(stepper.tau, MEMORY)
         self.round_off = torch.finfo(initial.dtype).eps / 4 * float(stepper.norm(initial).mean())
-        self._weights = sample_weights(horizon)
-
-    @torch.no_grad()
-    def residuals(self, stepper: Stepper) -> Iterator[tuple[int, Tensor]]:
-        """The sampled residuals of a rollout, with their weights. Raises if it blows up."""
-        before, t = self.initial, stepper.start
-        for frame in frames_from(stepper, self.initial, self.horizon, [RequireFinite()]):
-            if weight := self._weights.get(frame.step - 1):
-                start = self.space.resample(before, self.space.points)
-                end = self.space.resample(frame.state, self.space.points)
-                yield weight, self._residual(start, end, t)
-            before, t = frame.state, frame.time
+        self._weights = weights or sample_weights(horizon)
 
     def size(self, residual: Tensor) -> float:
         """What one step with that `residual` adds to the mean over the horizon."""
         return float(self.stepper.norm(self._metric(residual)).mean()) / self.horizon
 
+    @torch.no_grad()
     def __call__(self, stepper: Stepper, bound: float = math.inf) -> Verdict:
         """The verdict on `stepper`. Its rollout ends once the score is sure to pass `bound`."""
-        total, beyond, left = 0.0, 0.0, self.horizon
+        total = beyond = 0.0
+        left: float = self.horizon
+        before, space = self.initial, self.stepper.space
         try:
-            for weight, residual in self.residuals(stepper):
-                total += weight * self.size(residual)
-                if not total <= bound:
-                    return Verdict(left, total, beyond)
-                left -= weight
-                within = self.space.resample(residual, stepper.space.points, increment=True)
-                within = self.space.resample(within, self.space.points, increment=True)
-                beyond += weight * self.size(residual - within)
+            for frame in frames_from(stepper, self.initial, self.horizon, [RequireFinite()]):
+                if weight := self._weights.get(frame.step - 1):
+                    start, end = (space.resample(x, space.points) for x in (before, frame.state))
+                    residual = self._residual(start, end, stepper.time(frame.step - 1))
+                    total += weight * self.size(residual)
+                    if not total <= bound:
+                        return Verdict(left, total, beyond)
+                    left -= weight
+                    within = space.resample(residual, stepper.space.points, increment=True)
+                    within = space.resample(within, space.points, increment=True)
+                    beyond += weight * self.size(residual - within)
+                before = frame.state
         except InstabilityError:
             return Verdict(left, math.inf, beyond)
         return Verdict(0, total, beyond)

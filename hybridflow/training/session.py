@@ -113,7 +113,7 @@ def train(
     def save(progress: Callable[[], Progress]) -> None:
         if checkpoint:
             tree = progress() | {"identity": identity(), "plan": plan}
-            tree["window"] = tree["window"] | {"states": Spread(tree["window"]["states"])}
+            tree["window"] = {**tree["window"], "states": Spread(tree["window"]["states"])}
             tree |= {"initial": Spread(fitting.initial), "start": fitting.base.start}
             tensor_files.write(parts.decomp, checkpoint, "checkpoint", tree)
 

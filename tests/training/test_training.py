@@ -302,9 +302,9 @@ def test_the_working_grid_does_not_depend_on_the_units_of_a_field():
 
 def test_the_regularisers_of_eq_17_weigh_what_the_projection_removes():
     removed = 2 + torch.sin(torch.arange(8) * np.pi / 4).view(1, 1, 8)
-    found = paper.regularisers(SERIAL, torch.full((1, 1, 8), 3.0), removed)
+    penalty = paper.regularisers(SERIAL, torch.full((1, 1, 8), 3.0), removed)
     expected = 4 * paper.CONSERVATION + paper.DIVERGENCE / 2 + 9 * paper.MAGNITUDE
-    assert float(found) == pytest.approx(expected)
+    assert float(penalty) == pytest.approx(expected)
 
 
 def test_the_regularisers_are_a_setting_of_the_paper_recipe(monkeypatch):
