@@ -67,7 +67,6 @@ class SteppedPrior(BasePrior):
     name: ClassVar[str]
     problem: BaseProblem
     is_configurable = is_imitated = True
-    takes_tuning = False  # whether `config.tuning` has an effect
     widest_dtype = torch.float64
 
     def __init__(

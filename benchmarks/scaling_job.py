@@ -18,7 +18,7 @@ from mpi4py import MPI
 import hybridflow as hf
 from hybridflow.backends import DedalusPrior, FiniteDifferencePrior, SpectralPrior
 from hybridflow.method.corrector import Design, build_corrector
-from hybridflow.parallel.blocks import Rows
+from hybridflow.parallel.exchange import Rows
 from hybridflow.parallel.mpi import MpiLink
 from hybridflow.timestepping.timed_state import TimedState
 

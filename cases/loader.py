@@ -16,8 +16,8 @@ from hybridflow.backends.ranks import natural_backend
 from hybridflow.backends.registry import implicit_solver, make_prior
 from hybridflow.cases.text import read_toml
 from hybridflow.errors import InputError, choice, count, positive, suggest
+from hybridflow.io.formats import FILE_KEYS
 from hybridflow.io.safe_writes import check_version
-from hybridflow.io.state_files import FILE_KEYS
 from hybridflow.model import Hybrid
 from hybridflow.parallel.launch import launched_ranks
 from hybridflow.problem.data.coefficients import TABLE_KEYS, is_data

@@ -13,11 +13,11 @@ import numpy as np
 from dedalus.core.timesteppers import schemes
 
 from hybridflow.backends.dedalus.imports import d3
-from hybridflow.backends.dedalus.rewriting import Built, velocities
+from hybridflow.backends.dedalus.rewriting import PreparedIvp, velocities
 from hybridflow.backends.dedalus.system import DedalusSystem
 from hybridflow.backends.dedalus.transfer import filter_profile, mode_transfer
 from hybridflow.backends.dedalus.values import FieldChannels, StateGrid
-from hybridflow.io.state_files import open_hdf5
+from hybridflow.io.formats import open_hdf5
 from hybridflow.method.defect import Defect, Motion, TwoGrid
 from hybridflow.method.residual import propagated, weak_residual
 from hybridflow.method.space import Needs
@@ -85,7 +85,9 @@ def _crossing_rates(velocity: Any, frame: StateGrid) -> Array:
 class Operations:
     """The operations of a problem that is `built` on `grid`. `at` gives those on another grid."""
 
-    def __init__(self, built: Built, grid: Points, at: Callable[[Points], "Operations"]) -> None:
+    def __init__(
+        self, built: PreparedIvp, grid: Points, at: Callable[[Points], "Operations"]
+    ) -> None:
         self.system = DedalusSystem(built)
         self.values = self.system.values
         self._grid, self._at = grid, at

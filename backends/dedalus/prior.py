@@ -13,7 +13,7 @@ from torch import Tensor
 from hybridflow.backends.dedalus.imports import MPI, numexpr
 from hybridflow.backends.dedalus.operations import Stepping
 from hybridflow.backends.dedalus.problem import DedalusProblem
-from hybridflow.backends.dedalus.rewriting import Built, understood
+from hybridflow.backends.dedalus.rewriting import PreparedIvp, prepared_ivp
 from hybridflow.backends.dedalus.service import Builder, Service
 from hybridflow.backends.dedalus.translation import build_ivp
 from hybridflow.backends.dedalus.values import THIN
@@ -86,10 +86,10 @@ def _builder(build: Callable[..., Any], target: Sequence[int]) -> Builder:
             "`d3.Distributor(coords, dtype=np.float64, **parallel)`."
         )
 
-    def call(points: Points, comm: Any, mesh: Any) -> Built:
+    def call(points: Points, comm: Any, mesh: Any) -> PreparedIvp:
         given, sizes = {"comm": comm, "mesh": mesh}, iter(points)
         whole = tuple(next(sizes) if n > THIN else n for n in target)
-        return understood(build(whole, **{name: given[name] for name in accepted}))
+        return prepared_ivp(build(whole, **{name: given[name] for name in accepted}))
 
     return call
 
@@ -197,7 +197,7 @@ class DedalusPrior(SharedPrior):
         def prepare() -> None:
             self._blueprints(everyone.decomp)
 
-        def build(points: Points, comm: Any, mesh: Any) -> Built:
+        def build(points: Points, comm: Any, mesh: Any) -> PreparedIvp:
             return build_ivp(self._blueprints(everyone.decomp)(points), comm, mesh)
 
         everyone.run(prepare)

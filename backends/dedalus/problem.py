@@ -18,7 +18,7 @@ from hybridflow.backends.dedalus.space import DedalusSpace
 from hybridflow.backends.dedalus.system import DedalusSystem
 from hybridflow.backends.dedalus.values import by_field, components, grid_of, is_complex
 from hybridflow.errors import InputError, UnsupportedError, warn
-from hybridflow.io.state_files import StoredField
+from hybridflow.io.formats import StoredField
 from hybridflow.method.norms import field_rms
 from hybridflow.parallel.exchange import Rows
 from hybridflow.parallel.launch import is_first_rank
@@ -207,7 +207,7 @@ class DedalusProblem(BaseProblem):
         periodic = [edge.kind == "periodic" for edge in self.space.padding.edges]
         fields, decomp = self.state_fields, self.decomp
         reader = Reader(decomp, fields, self.coordinates(), periodic, timeline=self.timeline)
-        timed = reader.read_timed(values, self._on_grid)
+        timed = reader.read(values, self._on_grid)
         timed = timed if t is None else TimedState.from_user(timed.values, t)
         (project,) = self.space.projections()
         change = project(timed.values, timed.values, timed.time) - timed.values

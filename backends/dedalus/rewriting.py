@@ -25,7 +25,7 @@ _FIELD_SAMPLES = 65
 
 
 @dataclasses.dataclass(frozen=True)
-class Built:
+class PreparedIvp:
     """A Dedalus IVP at one resolution, with all that is needed to step it from a state."""
 
     ivp: Any
@@ -70,7 +70,7 @@ def _nodes(expression: Any) -> Iterator[Any]:
         yield from _nodes(argument)
 
 
-def velocities(built: Built) -> list[int]:
+def velocities(built: PreparedIvp) -> list[int]:
     """The positions in the state of the vectors that advect, as `u` does in `u@grad(c)`.
 
     These are the vectors that stand in a dot or a cross product on a right side, under no operator.
@@ -151,7 +151,7 @@ def _implicit(equation: Any, ivp: Any) -> tuple[Any, Any]:
     return equation["LHS"] - moved, remainder
 
 
-def understood(returned: Any) -> Built:
+def prepared_ivp(returned: Any) -> PreparedIvp:
     """Checks and rewrites what a user's function has returned: an IVP, or `(ivp, tasks)`."""
     ivp, tasks = returned if isinstance(returned, tuple) and len(returned) == 2 else (returned, {})
     if not isinstance(ivp, d3.IVP):
@@ -172,4 +172,4 @@ def understood(returned: Any) -> Built:
             added = rewritten.add_equation(pair, equation["condition"])
             added["valid_modes"] = equation["valid_modes"]
     state, moving = state_variables(ivp), any(map(is_constraint, timed))
-    return Built(rewritten, state, tasks, ivp, has_moving_walls=moving, timeline=timeline)
+    return PreparedIvp(rewritten, state, tasks, ivp, has_moving_walls=moving, timeline=timeline)

@@ -12,14 +12,14 @@ from torch import Tensor
 from hybridflow.backends.dedalus.harmonics import stacked_transforms
 from hybridflow.backends.dedalus.imports import MPI, blas
 from hybridflow.backends.dedalus.operations import Operations
-from hybridflow.backends.dedalus.rewriting import Built
+from hybridflow.backends.dedalus.rewriting import PreparedIvp
 from hybridflow.parallel import blocks
 from hybridflow.parallel.decomposition import Decomposition
 from hybridflow.parallel.exchange import between_boxes
 from hybridflow.parallel.mpi import Job, MpiGroup, together
 from hybridflow.support.types import Points
 
-Builder = Callable[[Points, Any, Any], Built]  # from points, a communicator and a mesh
+Builder = Callable[[Points, Any, Any], PreparedIvp]  # from points, a communicator and a mesh
 
 
 class _Request(NamedTuple):

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from hybridflow.backends.dedalus.matrices import Map, Matrices
-from hybridflow.backends.dedalus.rewriting import Built, is_constraint, mentions
+from hybridflow.backends.dedalus.rewriting import PreparedIvp, is_constraint, mentions
 from hybridflow.backends.dedalus.values import FieldChannels, StateGrid
 from hybridflow.support.types import Array
 from hybridflow.timestepping.system import System
@@ -37,7 +37,7 @@ def _tune_transposes(distributor: Any, points: int) -> None:
 class DedalusSystem(System):
     """The equations `M dt(y) + L y = F` of a Dedalus IVP, with its own matrices and right side."""
 
-    def __init__(self, built: Built) -> None:
+    def __init__(self, built: PreparedIvp) -> None:
         self.built, self.frame = built, StateGrid(built.state)
         # The solver keeps views of its fields' buffers at the dealias scales. On a rank with an
         # uneven share, scale 1 can need another buffer. So grid values pass through copies.

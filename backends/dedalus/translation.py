@@ -9,7 +9,7 @@ import sympy
 from scipy import special
 
 from hybridflow.backends.dedalus.imports import d3
-from hybridflow.backends.dedalus.rewriting import Built
+from hybridflow.backends.dedalus.rewriting import PreparedIvp
 from hybridflow.problem.discretisation import Blueprint
 from hybridflow.problem.equations.algebra import FUNCTIONS, TIME, Expr, Order, coordinate, jets
 from hybridflow.problem.equations.evaluation import Coefficient, Program, evaluate
@@ -234,7 +234,7 @@ def _posed(problem: Any, blocks: Sequence[_Subsystem]) -> Any:
     return posed
 
 
-def build_ivp(blueprint: Blueprint, comm: Any, mesh: Any) -> Built:
+def build_ivp(blueprint: Blueprint, comm: Any, mesh: Any) -> PreparedIvp:
     """The Dedalus IVP for a blueprint's equations, on the ranks of `comm` in a process `mesh`.
 
     A stage (a field with no dt) that is linear in the state joins the implicit solve. Any other
@@ -260,4 +260,4 @@ def build_ivp(blueprint: Blueprint, comm: Any, mesh: Any) -> Built:
     ivp = _posed(d3.IVP, [parts.evolution(implicit), *blocks])
     moving = any(expr.has(TIME) for expr in pde.expressions[len(pde.nested) :])
     state = parts.fields[: pde.size]
-    return Built(ivp, state, {}, None, implicit_solves, explicit_solves, parts.update, moving)
+    return PreparedIvp(ivp, state, {}, None, implicit_solves, explicit_solves, parts.update, moving)

@@ -57,7 +57,7 @@ class Mesh:
         self.periodic = tuple(axis.periodic for axis in axes)
         self.window = window(decomp, tuple(points), self.periodic, margin, margin, once)
         self.spacing = [axis.length / n for axis, n in zip(axes, points)]
-        self.centres = self.window.own_lines([a.coordinates(n) for a, n in zip(axes, points)])
+        self.centres = self.window.local_lines([a.coordinates(n) for a, n in zip(axes, points)])
 
     @functools.cached_property
     def faces(self) -> list[Array]:

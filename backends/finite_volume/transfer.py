@@ -15,8 +15,9 @@ from torch import Tensor
 from hybridflow.backends.finite_volume.stencils import inward, lower, upper, wrapped
 from hybridflow.backends.finite_volume.upwinding import monotonised_central
 from hybridflow.backends.finite_volume.walls import Boundary
-from hybridflow.parallel.blocks import Rows, by_lines
+from hybridflow.parallel.blocks import by_lines
 from hybridflow.parallel.decomposition import Decomposition
+from hybridflow.parallel.exchange import Rows
 from hybridflow.parallel.halo import HaloRegion, numbers, widened, window
 from hybridflow.problem.grid import Axis
 from hybridflow.support.tensors import CachedArray, Values, along

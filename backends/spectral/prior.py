@@ -27,7 +27,6 @@ class SpectralPrior(TorchPrior):
     """
 
     name = "spectral"
-    takes_tuning = True
 
     def __init__(
         self,
@@ -45,6 +44,10 @@ class SpectralPrior(TorchPrior):
         super().__init__(
             problem.for_spectral_solvers(), points, substeps, tolerance, comm, tuning=tuning
         )
+
+    @property
+    def tuning(self) -> Tuning:
+        return self.config.tuning
 
     def _solver(self) -> Advance:
         return self.problem.space.spectral_solver(self.points, self.config.tuning)

@@ -54,7 +54,7 @@ class SpectralSpace(Discretisation):
         super().__init__(statement)
         self.pde = pde
         stiff = (term.expr for term in stiff_parts(pde.terms))
-        self._factors = StiffFactors(stiff, self.own_lines(), self.decomp)
+        self._factors = StiffFactors(stiff, self.local_lines(), self.decomp)
 
     @abstractmethod
     def _multipliers(self, state: Tensor, t: float) -> Values:

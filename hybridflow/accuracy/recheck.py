@@ -14,9 +14,8 @@ from hybridflow.accuracy.limits import Limits, OutOfTime, searching
 from hybridflow.accuracy.solver_choice import find_reference_run
 from hybridflow.accuracy.tolerance import Tolerance
 from hybridflow.accuracy.trials import Setting, Trials
-from hybridflow.backends.base import SteppedPrior
 from hybridflow.errors import InputError
-from hybridflow.io.records import Certificate
+from hybridflow.io.records import EstimatedErrors
 from hybridflow.method.transfer import SpaceTransfer
 from hybridflow.problem.discretisation import UNTUNED
 from hybridflow.settings import TIME_LIMIT
@@ -45,7 +44,7 @@ def planned_tolerance(parts: ModelParts) -> Tolerance:
 def _setting_of(parts: ModelParts, stride: int) -> Setting:
     """The setting that describes a model which takes `stride` steps from write to write."""
     prior, is_float64 = parts.stepper.prior, parts.dtype == torch.float64
-    tuning = prior.config.tuning if isinstance(prior, SteppedPrior) else UNTUNED
+    tuning = prior.tuning or UNTUNED
     substeps = prior.substeps(parts.tau)
     if design := parts.stepper.corrector and parts.stepper.corrector.design:
         ratio = max(n / m for n, m in zip(design.points, prior.points))
@@ -68,7 +67,7 @@ def _parts_of(trials: Trials, setting: Setting) -> ModelParts:
 @torch.no_grad()
 def recheck(
     request: RolloutRequest, schedule: Schedule, stride: int
-) -> tuple[ModelParts, int, Certificate] | None:
+) -> tuple[ModelParts, int, EstimatedErrors] | None:
     """Estimate a run's errors at every `stride`-th step from a new reference run.
 
     Returns the model to run, its steps from one such estimate to the next, and the estimates. The
@@ -104,13 +103,13 @@ def recheck(
 
 def covering(
     parts: ModelParts, members: Sequence[Member], request: RolloutRequest
-) -> tuple[ModelParts, list[Certificate | None]]:
+) -> tuple[ModelParts, list[EstimatedErrors | None]]:
     """Check a planned model at each member's parameters in turn, and keep any refinement.
 
     Returns the model, which is `parts` itself if none was needed, and each member's estimated
     errors, or None where they are unknown.
     """
-    estimates: list[Certificate | None] = []
+    estimates: list[EstimatedErrors | None] = []
     for member in members:
         try:
             schedule = request.schedule(variant(parts, varied_problem(parts, member)))

@@ -9,7 +9,7 @@ from torch import Tensor
 from hybridflow.accuracy.grids import ROUND_OFF
 from hybridflow.accuracy.tolerance import HUGE
 from hybridflow.accuracy.trials import Trial, Trials
-from hybridflow.io.records import Certificate
+from hybridflow.io.records import EstimatedErrors
 from hybridflow.problem.grid import label
 from hybridflow.simulation.shocks import REMEDY
 from hybridflow.support.types import Array, Points
@@ -74,10 +74,10 @@ class ReferenceRun:
         """Whether the refinement met no obstacle, and its fine run is within the tolerance."""
         return not self.obstacle and self.worst <= 1
 
-    def estimate(self, errors: Array) -> Certificate:
+    def estimate(self, errors: Array) -> EstimatedErrors:
         """The record of a run's `errors` `(write, member, field)`, with its user's warnings."""
         tolerance, shortfall = self.trials.tolerance, self._shortfall(errors)
-        return Certificate(
+        return EstimatedErrors(
             field_errors=errors.tolist(),
             field_sizes=tolerance.variation.tolist(),
             shortfall=shortfall,

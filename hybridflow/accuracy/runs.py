@@ -12,7 +12,7 @@ from hybridflow.accuracy.recheck import batch_errors, covering, planned_toleranc
 from hybridflow.backends.registry import plain_solver
 from hybridflow.errors import warn
 from hybridflow.io.migrations.twin_estimate import TwinEstimate
-from hybridflow.io.records import Certificate, Plan
+from hybridflow.io.records import EstimatedErrors, Plan
 from hybridflow.simulation.members import Member
 from hybridflow.simulation.parts import ModelParts
 from hybridflow.simulation.request import Certifier, PreparedRun, RolloutRequest, with_known_end
@@ -51,7 +51,7 @@ def _with_errors(
 
 
 def _with_estimate(
-    schedule: Schedule, options: Options, known: Certificate, times: Sequence[float]
+    schedule: Schedule, options: Options, known: EstimatedErrors, times: Sequence[float]
 ) -> PreparedRun:
     """The run of `schedule` with the `known` estimate of its errors at the given `times`."""
     errors = known["field_errors"], known["field_sizes"]
@@ -205,7 +205,7 @@ class PlanCertifier(Certifier):
             return parts, 0.0
         may_be_known = is_seen and request.initial is None
         if may_be_known and (run := request.prepared(request.schedule(parts))).certificate:
-            estimates: Sequence[Certificate | None] = [run.certificate]
+            estimates: Sequence[EstimatedErrors | None] = [run.certificate]
             parts = run.schedule.parts
         else:
             parts, estimates = covering(parts, members, replace(request, initial=first))

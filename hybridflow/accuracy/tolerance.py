@@ -9,7 +9,7 @@ from hybridflow.errors import InputError, positive, suggest
 from hybridflow.support.channels import Fields
 from hybridflow.support.types import Array
 
-Given = float | str | Mapping[str, float | str]
+GivenTolerance = float | str | Mapping[str, float | str]
 HUGE = 1e150  # stands for an error that is not finite, and can still be squared
 _FORMS = 'Give a number, a share such as "0.1%", or one for each field, as in "T=0.01,c=1%".'
 # A joint tolerance cannot see a field that varies by under 10 tolerances and 1% of the largest.
@@ -28,7 +28,9 @@ def _amount(what: str, value: object) -> float | str:
     return f"{positive(what, number):.12g}%" if text.endswith("%") else positive(what, number)
 
 
-def understood(given: Given, fields: Fields) -> float | str | dict[str, float | str]:
+def understood_tolerance(
+    given: GivenTolerance, fields: Fields
+) -> float | str | dict[str, float | str]:
     """A user's tolerance, checked: a number, a text such as "0.1%", or a dict of those by field."""
     if isinstance(given, str) and "=" in given:
         pairs = [entry.partition("=") for entry in given.split(",") if entry.strip()]
@@ -59,8 +61,8 @@ class Tolerance:
             It is zero until a caller has measured it.
     """
 
-    def __init__(self, given: Given, fields: Fields) -> None:
-        self.given, self.names = understood(given, fields), list(fields)
+    def __init__(self, given: GivenTolerance, fields: Fields) -> None:
+        self.given, self.names = understood_tolerance(given, fields), list(fields)
         self.is_joint = isinstance(self.given, float)
         self.channels = np.array([math.prod(shape) for shape in fields.values()])
         named = self.given if isinstance(self.given, dict) else dict.fromkeys(fields, self.given)

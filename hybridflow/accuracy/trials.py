@@ -194,7 +194,7 @@ class Trials:
         self.target.timeline.require(self.began, self.time(writes))
         self.initial = parts.stepper.starting(initial.to(parts.device, torch.float64))[1]
         self.is_low_order = self.target.error_ratio is not None
-        self.can_tune = getattr(parts.prior, "takes_tuning", False)
+        self.can_tune = parts.stepper.prior.tuning is not None
         self.limit = math.inf
         self.implicit_candidate: ImplicitCandidate | None = None
         self.done: dict[Setting, Trial] = {}

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 import hybridflow as hf
-from hybridflow.accuracy.tolerance import Tolerance, understood
+from hybridflow.accuracy.tolerance import Tolerance, understood_tolerance
 from hybridflow.analysis.figures import plots
 from hybridflow.analysis.summary import summarise_plan
 from hybridflow.backends.registry import text_problem
@@ -168,7 +168,7 @@ class _RunCommand:
             start = new.initial_state()
             return nearly_equal(decomp, old.initial_state(), start, _SAME_START * start.abs().max())
 
-        tolerance = understood(self.options.tolerance, case.problem.state_fields)
+        tolerance = understood_tolerance(self.options.tolerance, case.problem.state_fields)
         if not (
             plan
             and (plan.get("latest", plan["until"]), plan["tolerance"]) == (case.until, tolerance)

@@ -24,7 +24,7 @@ class Probe(TypedDict):
     score: float | None
 
 
-class Mark(TypedDict):
+class CheckpointScore(TypedDict):
     """The mean residual of a rollout of the network after some iterations of its training."""
 
     iteration: int
@@ -38,7 +38,7 @@ class Twin(TypedDict):
     factor: float
 
 
-class Certificate(TypedDict):
+class EstimatedErrors(TypedDict):
     """The estimated errors of one run of a planned model, and the warnings about them."""
 
     field_errors: list[list[list[float]]]  # the RMSE, by write after the first, member and field
@@ -64,7 +64,7 @@ class Plan(TypedDict):
     # From version 3:
     steps: NotRequired[int]  # of the solver, in a whole run
     field_errors: NotRequired[dict[str, list[float]]]  # the estimated RMSE of each field
-    certificate: NotRequired[Certificate]
+    certificate: NotRequired[EstimatedErrors]
     free: NotRequired[bool]  # whether the backend was left to the plan
     time_limit: NotRequired[float]
     memory_limit: NotRequired[float | None]
@@ -93,7 +93,7 @@ class Report(TypedDict, total=False):
     growth: float  # of the prior's own run, from the window to the horizon
     warnings: list[str]
     probes: list[Probe]
-    checkpoints: list[Mark]
+    checkpoints: list[CheckpointScore]
     iterations: int
     seconds: float
     judging_seconds: float  # that the last scoring of a checkpoint took

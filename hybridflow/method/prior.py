@@ -93,6 +93,11 @@ class BasePrior:
         return None
 
     @property
+    def tuning(self) -> Any:
+        """How a spectral solver departs from the equations as written, or None for any other."""
+        return None
+
+    @property
     def failure(self) -> str:
         """Why, when and where the last step failed, if it did and the solver knows. Else ""."""
         return ""

@@ -13,8 +13,7 @@ import torch
 from torch import Tensor
 
 from hybridflow.parallel.decomposition import Decomposition, span
-from hybridflow.parallel.exchange import Rows as Rows
-from hybridflow.parallel.exchange import between_boxes
+from hybridflow.parallel.exchange import Rows, between_boxes
 from hybridflow.support.tensors import Block, Values
 from hybridflow.support.types import Array, Points
 
@@ -123,7 +122,7 @@ def nested(decomp: Decomposition, fine: Tensor, factor: int, firsts: Sequence[in
 def at_largest(decomp: Decomposition, scores: Tensor, states: Tensor) -> Tensor:
     """The values `(channel,)` of `states` where `scores`, `(batch, *block)`, is first largest."""
     points = decomp.points(states)
-    lines = decomp.own_lines(list(map(np.arange, points)))
+    lines = decomp.local_lines(list(map(np.arange, points)))
     numbers = np.ravel_multi_index(np.ix_(np.arange(len(scores)), *lines), (len(scores), *points))
     first = decomp.least(numbers[scores.numpy() == decomp.largest(scores)])
     return decomp.total(states.movedim(1, -1)[torch.from_numpy(numbers == first)].sum(0))

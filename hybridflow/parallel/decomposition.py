@@ -118,7 +118,7 @@ class Decomposition:
             return tuple(points)
         return tuple(part.stop - part.start for part in self.box(points, cuts))
 
-    def own_lines(self, lines: Sequence[Array], cuts: Points | None = None) -> list[Array]:
+    def local_lines(self, lines: Sequence[Array], cuts: Points | None = None) -> list[Array]:
         """This rank's part of each of `lines`, which are 1-D arrays along the grid's axes."""
         return [line[part] for line, part in zip(lines, self.box(list(map(len, lines)), cuts))]
 

@@ -69,7 +69,7 @@ class HaloRegion:
         is_whole = axis not in self.decomp.cuts or (self._once and len(rows) >= size)
         return range(size) if is_whole else rows
 
-    def own_lines(self, lines: Sequence[Array]) -> list[Array]:
+    def local_lines(self, lines: Sequence[Array]) -> list[Array]:
         """The region's part of each of `lines`, which are 1-D arrays along the grid's axes."""
         return [line[numbers(rows, len(line))] for line, rows in zip(lines, self.rows)]
 

@@ -36,7 +36,7 @@ def _unsolvable(space: Discretisation, state: Tensor, t: float) -> Iterator[str]
     """
     pde, decomp = space.statement.pde, space.decomp
     sampler = Sampler(decomp, space.axes, t, {}, space=space, state=state)
-    lines = decomp.own_lines([axis.weights() for axis in space.axes])
+    lines = decomp.local_lines([axis.weights() for axis in space.axes])
     weights = functools.reduce(np.multiply.outer, lines)
     for stage in () if pde.surfaces else pde.stages:
         _, unmade = gauges(stage.channels, stage.linear, stage.terms, stage.conditions)

@@ -195,9 +195,9 @@ class Discretisation(Space):
         domain = self.statement.domain
         return {name: domain[name].coordinates(n) for name, n in zip(domain, self.points)}
 
-    def own_lines(self) -> list[Array]:
+    def local_lines(self) -> list[Array]:
         """The coordinates of the points of this rank's block, as one array for each axis."""
-        return self.decomp.own_lines(list(self.coordinates().values()))
+        return self.decomp.local_lines(list(self.coordinates().values()))
 
     def right_side(self, accuracy: int | None) -> Callable[[Tensor, float], Tensor]:
         """The function `G(state, t)` in `dt(state) = G`, which is Eq. 1 of the paper.
@@ -224,7 +224,7 @@ class Discretisation(Space):
 
     def data_at(self, t: float) -> list[Tensor]:
         moving = (expr for expr in self.timeline.data if len(expr.free_symbols) > 1)
-        return [torch.from_numpy(np.nan_to_num(on_mesh(e, self.own_lines(), t))) for e in moving]
+        return [torch.from_numpy(np.nan_to_num(on_mesh(e, self.local_lines(), t))) for e in moving]
 
     def _geometry(self, fields: Iterable[Array]) -> Tensor:
         """The `fields` that vary in space, each scaled to a maximum of 1, as `(1, n, *block)`."""
@@ -235,7 +235,9 @@ class Discretisation(Space):
     def _coefficients(self, terms: Iterable[Term], rewrite: Rewrite | None) -> list[Array]:
         """The values `(*block)` of the spatial profile of each coefficient in some terms."""
         exprs = hoist(rewrite(term.expr) if rewrite else term.expr for term in terms)[1].values()
-        return [on_mesh(profile, self.own_lines()) for expr in exprs for profile in profiles(expr)]
+        return [
+            on_mesh(profile, self.local_lines()) for expr in exprs for profile in profiles(expr)
+        ]
 
     def slopes(
         self, terms: Sequence[Term], state: Tensor, t: float
@@ -248,7 +250,7 @@ class Discretisation(Space):
         wanted = {symbol: jet for term in terms for symbol, jet in jets(term.expr).items()}
         tensors = self.jet_values(state, list(wanted.values()), t)
         values = {symbol: value.numpy() for symbol, value in zip(wanted, tensors)}
-        values |= places(self.own_lines()) | {TIME: np.float64(t)}
+        values |= places(self.local_lines()) | {TIME: np.float64(t)}
         for row, order, expr in terms:
             for symbol, jet in jets(expr).items():
                 yield row, jet.channel, plus(order, jet.order), evaluate(expr.diff(symbol), values)

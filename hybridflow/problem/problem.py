@@ -394,7 +394,7 @@ class Problem(DiscretisedProblem):
             timeline=self.timeline,
             filled=functools.partial(self.solids.filled, self.decomp),
         )
-        return reader.read_timed(values, lambda name, field: on_grid(space(), name, field))
+        return reader.read(values, lambda name, field: on_grid(space(), name, field))
 
     def _check(self, state: TimedState) -> None:
         """Refuse an initial state that lies beyond a table, and warn of what else it breaks."""

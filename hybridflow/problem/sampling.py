@@ -48,7 +48,7 @@ class Sampler:
 
     def __post_init__(self) -> None:
         self._box = self.decomp.box([axis.points for axis in self.axes])
-        self._known = places(self.decomp.own_lines([axis.coordinates() for axis in self.axes]))
+        self._known = places(self.decomp.local_lines([axis.coordinates() for axis in self.axes]))
         self._known[TIME] = np.float64(self.time)
         self._shares: dict[int, Array] = {}  # the fluid's share in each reduction that is known
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from hybridflow.errors import InputError
-from hybridflow.io.state_files import FileFormat, FileRequest, named_format
+from hybridflow.io.formats import FileFormat, FileRequest, named_format
 from hybridflow.parallel import blocks
 from hybridflow.parallel.decomposition import SERIAL, Decomposition
 from hybridflow.parallel.halo import HaloRegion, window
@@ -198,7 +198,7 @@ class Solids:
 
     def _on_window(self, region: HaloRegion) -> Array:
         """The number of the solid at the centre of each cell of a halo region, or else -1."""
-        return self.which(mesh_of(region.own_lines(self.centres(region.points))))
+        return self.which(mesh_of(region.local_lines(self.centres(region.points))))
 
     def inside(self, decomp: Decomposition, points: Points | None = None) -> Array:
         """A mask `(*block)` of this rank's points in solids, by default on the target grid."""
@@ -257,7 +257,7 @@ class Solids:
 
         parts = 5 if len(points) < 3 else 3  # of a cell, along each axis
         region = self._window(decomp, tuple(parts * n for n in points), (_THIN + 1) * parts)
-        which, lines = self._on_window(region), decomp.own_lines(self.centres(region.points))
+        which, lines = self._on_window(region), decomp.local_lines(self.centres(region.points))
         modes = ["wrap" if axis.periodic else "nearest" for axis in self.axes]
         for solid, name in enumerate(self.names):
             core = ndimage.minimum_filter(which >= 0, parts, mode=modes)

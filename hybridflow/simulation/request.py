@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from hybridflow.errors import InstabilityError, PastTableError
-from hybridflow.io.records import Certificate
+from hybridflow.io.records import EstimatedErrors
 from hybridflow.simulation.members import Member, columns
 from hybridflow.simulation.output import Ending, has_known_end, write_rollout
 from hybridflow.simulation.parts import ModelParts
@@ -36,7 +36,7 @@ class PreparedRun:
     schedule: Schedule
     options: Options
     warnings: tuple[str, ...] = ()
-    certificate: Certificate | None = None
+    certificate: EstimatedErrors | None = None
     valid_until: float = math.inf
 
 

@@ -29,7 +29,7 @@ class Step:
 
     Attributes:
         state: The unknowns `y` at the end of the step.
-        gap: Computes the local error: `state` less the result of an embedded method of lower order.
+        local_error: Computes `state` less the result of an embedded method of lower order.
         halvings: How often to halve the step if it is rejected.
         room: The factor by which its error must be below the tolerance for the step to double.
     """
@@ -37,7 +37,7 @@ class Step:
     system: System
     interval: Interval
     state: Values
-    gap: Callable[[], Values]
+    local_error: Callable[[], Values]
     halvings: int = 1
     room: float = 12
 
@@ -47,7 +47,7 @@ class Step:
 
         It is the error of the embedded method, and so overestimates the error of `state`.
         """
-        return np.asarray(np.sqrt(self.system.moments(self.gap())[1].max(axis=0)))
+        return np.asarray(np.sqrt(self.system.moments(self.local_error())[1].max(axis=0)))
 
     @property
     def error(self) -> float:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from hybridflow.errors import warn
-from hybridflow.io.records import Mark, Report
+from hybridflow.io.records import CheckpointScore, Report
 from hybridflow.method.corrector import Corrector, Design, build_corrector
 from hybridflow.method.snapshots import Snapshot, revive, snapshot
 from hybridflow.method.step import Stepper
@@ -226,7 +226,7 @@ class Fitting:
         learner, started = self.loop.learner, self.base.decomp.clock()
         if record.iterations:
             score = learner.score(self.report["score"])
-            mark = Mark(iteration=record.iterations, score=finite_or_none(score))
+            mark = CheckpointScore(iteration=record.iterations, score=finite_or_none(score))
             record.checkpoints.append(mark)
             is_best = self._keep_if_best(learner.stepper, score, "network")
             if is_best and record.marks_passed < len(MARKS):

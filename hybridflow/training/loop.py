@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from hybridflow.io.records import Mark
+from hybridflow.io.records import CheckpointScore
 from hybridflow.method.step import Stepper
 from hybridflow.parallel.decomposition import Decomposition
 from hybridflow.settings import Settings
@@ -55,7 +55,7 @@ class Record:
     marks_passed: int = 0  # how many of the planned validations are done
     setbacks: int = 0  # how often a stretch was undone because it stopped being finite
     judging_seconds: float = 0.0  # how long the latest validation took
-    checkpoints: list[Mark] = field(default_factory=list)  # the score of each validation
+    checkpoints: list[CheckpointScore] = field(default_factory=list)  # the score of each validation
 
 
 @torch.no_grad()

@@ -10,7 +10,7 @@ import hybridflow as hf
 from helpers import line, size
 from hybridflow.accuracy import grids, limits, solver_choice, stiffness, trials
 from hybridflow.accuracy.planning import search
-from hybridflow.accuracy.tolerance import understood
+from hybridflow.accuracy.tolerance import understood_tolerance
 from hybridflow.parallel import launch
 from hybridflow.parallel.decomposition import Decomposition
 
@@ -36,7 +36,7 @@ def plan(problem, until, tolerance, **options):
     ],
 )
 def test_a_tolerance_has_one_spelling(given, meant):
-    assert understood(given, FIELDS) == meant
+    assert understood_tolerance(given, FIELDS) == meant
 
 
 @pytest.mark.parametrize(
@@ -44,7 +44,7 @@ def test_a_tolerance_has_one_spelling(given, meant):
 )
 def test_a_doubtful_tolerance_is_refused(given):
     with pytest.raises(hf.InputError, match="tolerance"):
-        understood(given, FIELDS)
+        understood_tolerance(given, FIELDS)
 
 
 def drift(points=128):

@@ -7,7 +7,7 @@ import pytest
 
 import hybridflow as hf
 from helpers import line
-from hybridflow.io import state_files
+from hybridflow.io import formats
 
 X = hf.Axis((0, "2*pi"), 32).coordinates()
 
@@ -23,9 +23,9 @@ def read_drawing(request):
 
 @pytest.fixture(autouse=True)
 def registered(monkeypatch):
-    monkeypatch.setattr(state_files, "FORMATS", dict(state_files.FORMATS))  # for this test alone
-    state_files.register_format(".json", read_json)
-    state_files.register_format(".drawing", read_drawing, is_picture=True)
+    monkeypatch.setattr(formats, "FORMATS", dict(formats.FORMATS))  # for this test alone
+    formats.register_format(".json", read_json)
+    formats.register_format(".drawing", read_drawing, is_picture=True)
 
 
 def test_an_initial_state_and_a_coefficient_are_read_from_it(tmp_path):

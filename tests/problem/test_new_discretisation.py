@@ -22,7 +22,7 @@ class CentredRates(System):
         self.jets = {symbol: jet for rate in self.rates for symbol, jet in jets(rate).items()}
 
     def forcing(self, t, y):
-        values = places(self.space.own_lines()) | {TIME: np.float64(t)}
+        values = places(self.space.local_lines()) | {TIME: np.float64(t)}
         values |= zip(self.jets, self.space.jet_values(y, self.jets.values()))
         return torch.stack(
             [follow(rate, values).to(y).expand_as(y[:, 0]) for rate in self.rates], 1

@@ -57,7 +57,7 @@ def _in_empty_box(mesh: CutMesh, cells: Array) -> Solve:
     window, decomp, points = mesh.window, mesh.decomp, mesh.points
     values, down, up = zip(*(_modes(mesh, axis) for axis in range(len(points))))
     rates, sizes = [x / h**2 for x, h in zip(values, mesh.spacing)], tuple(map(len, values))
-    total = functools.reduce(np.add.outer, decomp.own_lines(rates))
+    total = functools.reduce(np.add.outer, decomp.local_lines(rates))
     factors = 1 / np.where(total > 0, total, np.inf)
 
     def transformed(field: Array, ways: tuple[Transform, ...], old: Points, new: Points) -> Array:

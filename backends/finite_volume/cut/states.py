@@ -133,7 +133,7 @@ class States:
 
         cuts = blocks.keeping(decomp, axis, len(points))  # The staggering needs whole lines.
         faces = face_coordinates(self._mesh.axes[axis], points[axis])
-        in_lines = is_open(decomp.own_lines(self._solids.centres(points), cuts), faces)
+        in_lines = is_open(decomp.local_lines(self._solids.centres(points), cuts), faces)
         staggering = _Staggering(in_lines, decomp.shape(points, cuts), axis, periodic)
         in_window = is_open(list(self._mesh.centres), self._mesh.faces[axis])
         block = np.zeros(decomp.shape(points))

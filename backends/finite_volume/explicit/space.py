@@ -82,7 +82,7 @@ class FluxSpace(CellSpace):
         terms = (term for row in pde.nested for term in sympy.Add.make_args(row))
         stiff = [t for t in terms if any(sum(j.order) > 1 for j in jets(written_out(t)).values())]
         stiff += [condition.expr for condition in pde.conditions]
-        self._factors = StiffFactors(stiff, self.own_lines(), self.decomp)
+        self._factors = StiffFactors(stiff, self.local_lines(), self.decomp)
         self._rates = self.set_up_once(functools.partial(self._new_rates, pde))
         self._frozen = self.set_up_once(self._new_frozen, 32)
         self._stiff = self.set_up_once(self._new_stiff, 32)

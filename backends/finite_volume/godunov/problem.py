@@ -39,7 +39,7 @@ class WaveProblem:
     def __init__(self, statement: Statement) -> None:
         self.statement, self.axes = statement, list(statement.domain.values())
         self.law, self._decomp = Law(statement.pde.nested, len(self.axes)), statement.decomp
-        lines = self._decomp.own_lines([axis.coordinates() for axis in self.axes])
+        lines = self._decomp.local_lines([axis.coordinates() for axis in self.axes])
         state = dict(zip(self.law.channels, statement.initial[0].numpy()))
         self._start = defaultdict(float, places(lines) | state | {TIME: statement.start})
 
@@ -107,7 +107,7 @@ class WaveProblem:
         uncounted = {wall for wall in walls if is_open(pde, *wall)}
         if self.water:
             depth = self.depth(self.water)
-            cells = decomp.own_lines([np.arange(axis.points) for axis in self.axes])
+            cells = decomp.local_lines([np.arange(axis.points) for axis in self.axes])
             for axis, side in walls:
                 last = depth.compress(cells[axis] == side * (self.axes[axis].points - 1), axis)
                 if decomp.least(last) <= FILM * decomp.largest(depth):

@@ -155,7 +155,7 @@ class _LazyStep(Step):
     def state(self) -> Tensor:
         return self._fetch()
 
-    def gap(self) -> Tensor:
+    def local_error(self) -> Tensor:
         """Zero, since the scheme has no embedded method to estimate its error by."""
         return 0 * self._fetch()
 

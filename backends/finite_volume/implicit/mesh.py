@@ -203,7 +203,7 @@ class SparseMesh(Mesh):
 
     def totals(self) -> Array:
         """The matrix `(channel, evolving row)` to each channel's conserved weighted mean."""
-        weights = self.window.own_lines([line.axis.weights() for line in self.lines])
+        weights = self.window.local_lines([line.axis.weights() for line in self.lines])
         volumes = np.prod(np.meshgrid(*weights, indexing="ij"), 0).ravel()
         pairs = zip(self.equations.flat, self.equations.weights)
         rows = [np.ones(1) if flat else volumes * self.weight(expr) for flat, expr in pairs]

@@ -54,9 +54,9 @@ class MirrorModes:
         self.dims = tuple(range(2, 2 + len(points)))
         frequencies = [np.fft.fftfreq(n, h) for n, h in zip(self.extended, self.spacing)]
         frequencies[-1] = np.fft.rfftfreq(self.extended[-1], self.spacing[-1])
-        mesh = np.meshgrid(*decomp.own_lines(frequencies, self.cuts), indexing="ij", sparse=True)
+        mesh = np.meshgrid(*decomp.local_lines(frequencies, self.cuts), indexing="ij", sparse=True)
         self.wavenumbers = [2 * np.pi * frequency for frequency in mesh]
-        self.lines = decomp.own_lines([axis.coordinates(n) for axis, n in zip(axes, points)])
+        self.lines = decomp.local_lines([axis.coordinates(n) for axis, n in zip(axes, points)])
 
     def highest_shared(self, other: "MirrorModes") -> list[int]:
         """For each axis, the highest mode number below the Nyquist limits of both grids."""

@@ -174,7 +174,7 @@ class LegendreBasis:
 
     def own_nodes(self, nodes: Array) -> Array:
         """This rank's share of some nodes between the walls, when it holds values along them."""
-        return self.decomp.own_lines([nodes], _slabs(self.decomp, 0))[0]
+        return self.decomp.local_lines([nodes], _slabs(self.decomp, 0))[0]
 
     def _at_nodes(self, field: Tensor, fourier: AlongWalls) -> Values:
         """The Fourier modes `(batch, channel, node, mode)` of a field on the grid."""

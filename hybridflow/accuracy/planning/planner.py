@@ -10,7 +10,7 @@ import torch
 from hybridflow.accuracy.limits import searching
 from hybridflow.accuracy.planning.ranges import plan_for_ranges
 from hybridflow.accuracy.planning.search import Outcome, PlanRequest, search
-from hybridflow.accuracy.tolerance import Given, Tolerance
+from hybridflow.accuracy.tolerance import GivenTolerance, Tolerance
 from hybridflow.backends.ranks import natural_backend
 from hybridflow.backends.registry import make_prior, text_problem, tuned
 from hybridflow.errors import InputError, count, positive, warn
@@ -72,7 +72,7 @@ def _planned_model(prior: Prior, request: PlanRequest, device: Any) -> Hybrid:
 def plan(
     problem: BaseProblem,
     until: float | None,
-    tolerance: Given,
+    tolerance: GivenTolerance,
     runs: int = 1,
     backend: str | Prior | None = None,
     *,

@@ -10,7 +10,7 @@ from hybridflow.accuracy.planning.search import with_errors
 from hybridflow.accuracy.recheck import covering, planned_tolerance
 from hybridflow.accuracy.runs import PlanCertifier
 from hybridflow.errors import HybridflowWarning, InstabilityError, UnsupportedError
-from hybridflow.io.records import Certificate
+from hybridflow.io.records import EstimatedErrors
 from hybridflow.model import Hybrid
 from hybridflow.problem.base import BaseProblem
 from hybridflow.problem.grid import label
@@ -24,14 +24,16 @@ from hybridflow.support.ranges import corners, inside, placed
 _INSIDE = 3  # samples within the box for each parameter, since the worst need not be a corner
 
 
-def _envelope(estimates: list[Certificate | None], samples: list[dict[str, float]]) -> Certificate:
+def _envelope(
+    estimates: list[EstimatedErrors | None], samples: list[dict[str, float]]
+) -> EstimatedErrors:
     """The largest of the errors at the `samples` of the parameters, with the first warnings."""
     known = [x for x in estimates if x]
     pairs = list(zip(estimates, map(spelt, samples)))
     failures = [f"No run gets to the end at {values}." for x, values in pairs if not x]
     failures += [f"At {values}: {x['shortfall']}" for x, values in pairs if x and x["shortfall"]]
     others = [message for x in known for message in x["warnings"] if message != x["shortfall"]]
-    return Certificate(
+    return EstimatedErrors(
         field_errors=np.max([x["field_errors"] for x in known], 0).tolist(),
         field_sizes=np.max([x["field_sizes"] for x in known], 0).tolist(),
         shortfall=failures[0] if failures else "",

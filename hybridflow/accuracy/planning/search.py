@@ -17,7 +17,7 @@ from hybridflow.accuracy.solver_choice import find_reference_run
 from hybridflow.accuracy.tolerance import Tolerance
 from hybridflow.accuracy.trials import Setting, Trial, Trials
 from hybridflow.errors import HybridflowError, InputError, InstabilityError
-from hybridflow.io.records import Certificate, Plan, Report
+from hybridflow.io.records import EstimatedErrors, Plan, Report
 from hybridflow.method.snapshots import Snapshot, snapshot
 from hybridflow.problem.grid import label
 from hybridflow.protocols import Prior
@@ -102,18 +102,18 @@ def _choose(trials: Trials, request: PlanRequest) -> tuple[ReferenceRun, Trial, 
     repays = runs >= _SECOND_SEARCH_RUNS and runs * best.seconds > _SECOND_SEARCH_SECONDS
     may_gain = not (needs_defect or solver.chooses_steps or solver.is_implicit)
     if may_gain and reference.trials is trials and (repays or not request.free):
-        trials.limit = _SLOWEST_HYBRID * best.seconds
+        trials.limit, variation = _SLOWEST_HYBRID * best.seconds, trials.tolerance.variation
         with contextlib.suppress(TooSlow, OutOfTime, InstabilityError, InputError):
             second, quickest = _cheapest(trials, replace(plain, ratio=2), runs, free=False)
             if second.meets_tolerance and second.trials is trials:
                 hybrid = quickest
                 if hybrid.seconds < best.seconds:
-                    reference, best = second, hybrid
-        trials.limit = math.inf
+                    reference, best, variation = second, hybrid, trials.tolerance.variation
+        trials.limit, trials.tolerance.variation = math.inf, variation
     return reference, best, hybrid
 
 
-def with_errors(plan: Plan, tolerance: Tolerance, estimate: Certificate) -> Plan:
+def with_errors(plan: Plan, tolerance: Tolerance, estimate: EstimatedErrors) -> Plan:
     """A copy of a `plan` with the entries that follow from the estimated errors of its run."""
     errors = np.array(estimate["field_errors"])[:, 0]
     return {

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from hybridflow.accuracy.planning.planner import plan
-from hybridflow.accuracy.tolerance import Given
+from hybridflow.accuracy.tolerance import GivenTolerance
 from hybridflow.analysis.calibration.optimiser import Fit
 from hybridflow.analysis.calibration.result import Calibration, assess
 from hybridflow.errors import HybridflowWarning, InputError, positive, suggest, warn
@@ -40,7 +40,7 @@ def calibrate(
     *,
     ranges: Mapping[str, Sequence[float]] | None = None,
     noise: float | Mapping[str, float] | None = None,
-    tolerance: Given = "0.1%",
+    tolerance: GivenTolerance = "0.1%",
     progress: bool = True,
     **planning: Any,
 ) -> Calibration:

@@ -50,7 +50,7 @@ def read_data(name: str, value: Any, domain: Mapping[str, Axis]) -> Array:
     values = {name: {"file": value} if isinstance(value, Path) else value}
     periodic = [axis.periodic for axis in domain.values()]
     reader = Reader(SERIAL, {name: ()}, coordinates_of(domain), periodic, role="parameter")
-    batch = reader.read_timed(values, lambda _, snapshot: snapshot.values).values
+    batch = reader.read(values, lambda _, snapshot: snapshot.values).values
     if len(batch) > 1:
         raise InputError(f"The parameter {name} must have the grid's shape, {reader.points}.")
     return batch[0, 0].numpy()

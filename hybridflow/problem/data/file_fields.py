@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from hybridflow.io.state_files import read_field
+from hybridflow.io.formats import read_field
 from hybridflow.parallel import blocks
 from hybridflow.parallel.decomposition import SERIAL
 from hybridflow.problem import grid

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from hybridflow.errors import InputError
-from hybridflow.io.state_files import StoredField
+from hybridflow.io.formats import StoredField
 from hybridflow.method.space import Space
 from hybridflow.problem.grid import MIN_POINTS
 from hybridflow.support.channels import ComplexShape, UniformShape, channel_count, channel_slices

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from hybridflow.errors import InputError, suggest, warn
+from hybridflow.io.formats import StoredField, read_field, read_fields
 from hybridflow.io.migrations import upgrade
 from hybridflow.io.migrations.phases import frequencies
-from hybridflow.io.state_files import StoredField, read_field, read_fields
 from hybridflow.parallel import blocks
 from hybridflow.parallel.decomposition import Decomposition
 from hybridflow.problem.data.alignment import aligned, is_labelled
@@ -56,7 +56,7 @@ class Reader:
         self.points = tuple(map(len, self.coordinates.values()))
         self.block = self.decomp.shape(self.points)
 
-    def read_timed(self, values: Any, regrid: Regrid) -> TimedState:
+    def read(self, values: Any, regrid: Regrid) -> TimedState:
         """The states `(batch, channel, *block)` that `values` describe, in float64.
 
         `values` is anything that a problem's `initial` takes, or a list of such. Its time counts
@@ -123,7 +123,7 @@ class Reader:
             return function(*np.meshgrid(*lines, indexing="ij"))
 
         if decomp.distributed:
-            lines = decomp.own_lines(grid)
+            lines = decomp.local_lines(grid)
             try:
                 values, fewer = on(lines), on(line[1:] for line in lines)
                 pointwise = _agree(values, fewer, len(lines))
