@@ -46,6 +46,7 @@ class FileOutput(Callback):
     A run of known length reserves its whole file at once. One that `seeks_stop` starts with a small
     file, doubles its room whenever that is used up, and cuts it to size at the end. Each such
     change copies the file and then replaces it atomically, so the last commit is never at risk.
+    The copy keeps that commit, since a run from within a block of the guard could take other steps.
 
     Args:
         describe: Gives the file's contents for a schedule.
@@ -65,7 +66,8 @@ class FileOutput(Callback):
         self._writer: Writer | None = None
 
     def initialize(self, frame: Frame) -> None:
-        self.last = self._settled = frame  # the latest frame, and the latest to go on from
+        self.last = frame
+        self._commit = _restart(frame)
         self._lay_out(self._with_room_after(frame), frame, self._slot)
 
     def begin_step(self, frame: Frame, dt: float) -> None:
@@ -80,10 +82,10 @@ class FileOutput(Callback):
             return
         if self._writer.wants(frame.step):
             self._writer.write_state(frame.step, frame.target_state, frame.carried.get("peaks"))
-        if not frame.is_provisional:
-            self._settled = frame
-            if frame.step % BLOCK == 0 or frame.step == self._schedule.steps:
-                self._writer.commit(_restart(frame))
+        is_due = frame.step % BLOCK == 0 or frame.step == self._schedule.steps
+        if is_due and not frame.is_provisional:
+            self._commit = _restart(frame)
+            self._writer.commit(self._commit)
 
     def finalize(self, frame: Frame) -> None:
         self.last = frame
@@ -103,7 +105,7 @@ class FileOutput(Callback):
             self._writer.close()
 
     def _end(self, schedule: Schedule) -> None:
-        self._settled = self.last
+        self._commit = _restart(self.last)
         self._lay_out(self._describe(schedule), self.last)
 
     def _with_room_after(self, frame: Frame) -> Contents:
@@ -123,18 +125,18 @@ class FileOutput(Callback):
 
     def _lay_out(self, contents: Contents, frame: Frame, slot: int | None = None) -> None:
         """Go on in a file of those `contents`, which takes over the rows up to `frame`."""
-        has_rows, restart = self._writer is not None or slot is not None, _restart(self._settled)
+        has_rows = self._writer is not None or slot is not None
         if self._writer:
             self._writer.show(frame.step - bool(frame.stop))
             self._writer.close()
-        self._writer = writer = Writer(self._path, contents, restart)
+        self._writer = writer = Writer(self._path, contents, self._commit)
         self._room = contents.steps
         with writer.opening(frame.step if has_rows else None, slot):
             if frame.step in (0, contents.steps):
                 writer.write_state(frame.step, frame.target_state, frame.carried.get("peaks"))
             if frame.step == 0:
                 writer.write_records(0, frame.records | {"fallback": [False]})
-            writer.commit(restart)
+            writer.commit(self._commit)
 
 
 def _restart(frame: Frame) -> Restart:
@@ -241,9 +243,9 @@ def write_rollout(
             contextlib.closing(output),
             progress_bar(label or "", schedule.steps, bool(label)) as bar,
         ):
+            frames = rollout.frames(start, [output, ProgressCallback(bar), *options.callbacks])
             try:
-                callbacks = [output, ProgressCallback(bar), *options.callbacks]
-                final_frame(rollout.frames(start, callbacks))
+                final_frame(frames)
             except (InstabilityError, PastTableError) as error:
                 output.end_after_failure()
                 where = f"Steps 0 to {output.last.step} are in {path}."

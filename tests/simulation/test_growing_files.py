@@ -10,8 +10,10 @@ import hybridflow as hf
 from helpers import line
 from hybridflow.backends import SpectralPrior
 from hybridflow.backends.base import SteppedPrior
+from hybridflow.io.rollouts.files import open_output
 from hybridflow.io.rollouts.writer import Writer
 from hybridflow.simulation import output
+from hybridflow.simulation.guard import BLOCK
 
 OUTPUTS = {"top": "max(u)", "most": "peak(-u)", "gauge": "u(x=1)"}
 STOPS = {"condition": ("top < 0.3", 0.02), "steady": ("steady", 0.25)}
@@ -150,3 +152,26 @@ def test_a_uniform_field_is_sampled_too():
     model = hf.Hybrid(hf.backends.FiniteDifferencePrior(problem), 0.01, dtype=torch.float64)
     times, values = model.rollout(10, every=10, samples=2).history("v")
     assert len(times) == 21 and np.allclose(values, np.exp(-times), 0, 1e-4)
+
+
+def test_a_file_that_grows_is_resumed_from_a_whole_block_of_the_guard(tmp_path):
+    # The guard tests a block as a whole, so a run from within one could keep other steps.
+    options = OPTIONS | {"stop": "top < 0.3", "out": tmp_path / "run.h5", "overwrite": True}
+    for last in (15, 30):
+        with pytest.raises(Killed):
+            decay(0.02).rollout(callbacks=[Count(last=last)], **options)
+        assert len(hf.Trajectory(options["out"]).step_times) == last - last % BLOCK + 1
+
+
+def test_a_grown_file_is_resumed_to_the_very_step_that_it_has_room_for(tmp_path):
+    options = OPTIONS | {"stop": "top < 0.3", "until": None, "every": 5}
+    with pytest.raises(Killed):
+        decay(0.02).rollout(1000, out=tmp_path / "run.h5", callbacks=[Count(last=21)], **options)
+    with open_output(tmp_path / "run.h5") as file:
+        room = len(file["diagnostics/fallback"]) - 1
+    assert room % options["every"]  # So the last step needs a row that the file lacks.
+    with pytest.warns(hf.HybridflowWarning, match="not met"):
+        whole = decay(0.02).rollout(room, **options)
+        run = decay(0.02).rollout(room, out=tmp_path / "run.h5", resume=True, **options)
+    assert_same_bits(run, whole)
+    assert np.array_equal(run.steps, whole.steps)

@@ -122,7 +122,9 @@ class Writer:
         """Whether the file at `path` has room for exactly these contents."""
         with open_output(self.path) as old:
             has_steps = len(old["diagnostics/fallback"]) == self.contents.steps + 1
-            return has_steps and is_as_created(old) and all(name in old for name in self._shapes)
+            has_rows = old.attrs.get("writes") == len(self.contents.writes)
+            has_datasets = all(name in old for name in self._shapes)
+            return has_steps and has_rows and has_datasets and is_as_created(old)
 
     def _open(self, path: Path) -> None:
         self._file = self._files.enter_context(open_shared(self.decomp, path))
