@@ -3,7 +3,7 @@
 This is the only module that reads Dedalus's subproblems, which are not public API.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,7 @@ from scipy.sparse.linalg import splu
 
 from hybridflow.backends.dedalus.values import fill, flat
 from hybridflow.support.types import Array
-from hybridflow.timestepping.linear import LinearPart
-
-Map = Callable[[Array], Array]
+from hybridflow.timestepping.linear import LinearPart, Map
 
 _FILL = 4  # about the entries of the LU factors for each of L's, which sets how many are cached
 
@@ -25,9 +23,8 @@ def _units(mass: Any, linear: Any, equations: Array, variables: Array) -> tuple[
     `equations` numbers the equation of each row, and `variables` the variable of each column. The
     fit is by least squares on logarithms, so the result follows any change of the user's units.
     """
-    first = (
-        equations.max() + 1
-    )  # The unknowns are the equations' units, the variables', and time's.
+    # The unknowns are the equations' units, then the variables' from `first` on, and then time's.
+    first = equations.max() + 1
     design, sizes = [], []
     for timed, matrix in enumerate((mass.tocoo(), linear.tocoo())):
         largest = np.zeros((first, variables.max() + 1))

@@ -1,7 +1,7 @@
 """The computations that priors and spaces ask of a Dedalus problem, through the `Service`.
 
-Every rank runs each operation, on its own block and its own modes. An operation takes `states`,
-`(state, batch, channel, *block)`, and returns a list of arrays `(batch, channel, *block)`. The
+Every rank runs each operation, on its own block and its own modes. An operation first takes
+its states, each `(batch, channel, *block)`, and returns a list of such states or a number. The
 numerics are those of the packages `timestepping` and `method`.
 """
 
@@ -26,6 +26,8 @@ from hybridflow.support.types import Array, Points
 from hybridflow.timestepping.control import Controller, Solver
 from hybridflow.timestepping.integrators import ImplicitExplicit, Integrator
 from hybridflow.timestepping.intervals import Interval
+
+_Step = Sequence[Interval]  # one step, as the intervals within which its data are smooth
 
 # A multistep scheme begins at first order, so it takes its first step in these growing parts.
 _START_UP_PARTS = (1 / 32, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2)
@@ -98,14 +100,14 @@ class Operations:
         """A state's `(coefficient, batch)` on the grid `old`, as those on the grid `new`."""
         return coefficients if old == new else self._at(old)._transfer(new)(coefficients)
 
-    def initial(self, _: None) -> list[Array]:
+    def initial(self) -> list[Array]:
         """The state that the problem's fields held when it was built."""
         return [self.system.initial[None]]
 
-    def step(self, states: Array, stepping: Stepping) -> list[Array]:
+    def step(self, state: Array, stepping: Stepping) -> list[Array]:
         """A state after one step of the prior on this grid."""
         solver = Solver(stepping.integrator, lambda _: self.system)
-        return [solver(states[0], stepping.intervals, stepping.controller)]
+        return [solver(state, stepping.intervals, stepping.controller)]
 
     def _defect(self, coarse: Points, intervals: Sequence[Interval]) -> Defect:
         """The defect of one step over `intervals`, for a prior on the grid `coarse`."""
@@ -113,90 +115,89 @@ class Operations:
         grids = _DedalusTwoGrid(*systems, (self._grid, coarse), self._moved)
         return Defect(grids, intervals, self.system.built.timeline.driven, imitates=True)
 
-    def predict(self, states: Array, stepping: Stepping, needs: Needs) -> list[Array]:
+    def predict(self, state: Array, stepping: Stepping, needs: Needs) -> list[Array]:
         """The prior's prediction (Eq. 8), then the dropped part and the defect if they are needed.
 
         All three share one transform of the state, and none visits the coarse grid's points.
         """
         coarse, grids = self._at(stepping.grid).system, (self._grid, stepping.grid)
-        state = self.values.encode(states[0])
-        held = self._moved(state, *grids)
+        modes = self.values.encode(state)
+        held = self._moved(modes, *grids)
         start = coarse.linear.lift(held)
         y = stepping.controller(stepping.integrator, coarse, stepping.intervals, start)
         end = coarse.linear.lower(y)
         predicted = self._moved(end, *grids[::-1])
         results = [self.values.decode(predicted)]
         if needs.dropped:
-            results.append(self.values.decode(state - self._moved(held, *grids[::-1])))
+            results.append(self.values.decode(modes - self._moved(held, *grids[::-1])))
         if needs.defect:
             lift, coarse_change = self.system.linear.lift, coarse.linear.lift(end - held)
-            motion = Motion(lift(state), lift(predicted - state), start, coarse_change)
+            motion = Motion(lift(modes), lift(predicted - modes), start, coarse_change)
             results.append(self._defect(stepping.grid, stepping.intervals).of(motion))
         return results
 
-    def defect(self, states: Array, coarse: Points, intervals: Sequence[Interval]) -> list[Array]:
+    def defect(self, state: Array, predicted: Array, coarse: Points, step: _Step) -> list[Array]:
         """The defect of a step from a state to its prediction by a prior on the grid `coarse`."""
-        return [self._defect(coarse, intervals)(*states)]
+        return [self._defect(coarse, step)(state, predicted)]
 
-    def project(self, states: Array, t: float) -> list[Array]:
+    def project(self, state: Array, t: float) -> list[Array]:
         """A state with the wall conditions and constraints of the time `t` imposed."""
-        return [self.system.projected(states[0], t)]
+        return [self.system.projected(state, t)]
 
-    def residual(self, states: Array, intervals: Sequence[Interval], halvings: int) -> list[Array]:
+    def residual(self, before: Array, after: Array, step: _Step, halvings: int) -> list[Array]:
         """The weak residual (Eq. 16) between the states at both ends of a step."""
-        return [weak_residual(self.system, intervals, halvings, *states)]
+        return [weak_residual(self.system, step, halvings, before, after)]
 
-    def propagate(self, states: Array, tau: float) -> list[Array]:
+    def propagate(self, increment: Array, tau: float) -> list[Array]:
         """An increment after a time `tau` under the linear terms alone."""
         system = self.system
-        return [system.decode_change(propagated(system, tau, system.encode_change(states[0])))]
+        return [system.decode_change(propagated(system, tau, system.encode_change(increment)))]
 
-    def resample(self, states: Array, old: Points, new: Points) -> list[Array]:
+    def resample(self, state: Array, old: Points, new: Points) -> list[Array]:
         """A state on this grid, `old`, moved to the grid `new`, where the problem is built too."""
-        return [self._at(new).values.decode(self._moved(self.values.encode(states[0]), old, new))]
+        return [self._at(new).values.decode(self._moved(self.values.encode(state), old, new))]
 
-    def rescale(self, states: Array, old: Points, new: Points) -> list[Array]:
+    def rescale(self, state: Array, old: Points, new: Points) -> list[Array]:
         """A state moved from the grid `old` to `new` by changes of scale, with no new problem."""
-        return [self.values.decode(self.values.encode(states[0], old), new)]
+        return [self.values.decode(self.values.encode(state, old), new)]
 
-    def damp(self, states: Array, strength: float) -> list[Array]:
+    def damp(self, state: Array, strength: float) -> list[Array]:
         """The change that scales a state's modes by `exp(-strength * sum((|k|/k_max)**12))`."""
         factors = np.expm1(-strength * self._filter_profile())
-        return [self.values.decode(self.values.encode(states[0]) * factors)]
+        return [self.values.decode(self.values.encode(state) * factors)]
 
-    def tasks(self, states: Array, t: float) -> list[Array]:
+    def tasks(self, state: Array, t: float) -> list[Array]:
         """The values of the analysis tasks for a state at the time `t`, as channels."""
-        return [self.system.tasks(states[0], t)]
+        return [self.system.tasks(state, t)]
 
-    def crossing_rate(self, states: Array) -> float:
+    def crossing_rate(self, state: Array) -> float:
         """The most cells that the flow crosses in a unit of time, as Dedalus's CFL counts them."""
         frame, rate = self.values.frame, 0.0
-        for state in states[0]:
-            self.values.put(state, frame.points)
+        for member in state:
+            self.values.put(member, frame.points)
             for field in (self.values.fields[k] for k in velocities(self.system.built)):
                 rate = max(rate, np.nan_to_num(_crossing_rates(field, frame)).max(initial=0))
         return float(frame.ranks.highest(rate))
 
-    def read_coefficients(self, _: None, index: int, *place: Any) -> list[Array]:
-        """The state's field `index`, from coefficients at `place`: a file, dataset and write."""
-        path, task, write = place
+    def read_coefficients(self, index: int, path: Any, task: str, write: Any) -> list[Array]:
+        """The state's field `index`, from its coefficients at one `write` of a file's `task`."""
         field, frame = self.values.fields[index], self.values.frame
         with open_hdf5(path) as file:
             field["c"] = file[task][write, ..., *frame.dist.coeff_layout.slices(field.domain, 1)]
         return [FieldChannels([field], frame).take(frame.points)[None]]
 
-    def start_march(self, states: Array, scheme: str, t: float, size: float, steps: int) -> None:
+    def start_march(self, state: Array, scheme: str, t: float, size: float, steps: int) -> None:
         """Hands a state at `t` to Dedalus's own timestepper, and takes `steps` steps of `size`."""
         solver = self.system.linear.ivp_solver
-        self.system.linear.write(self.system.encode(states[0], t)[:, 0])
+        self.system.linear.write(self.system.encode(state, t)[:, 0])
         solver.sim_time = t
         if scheme in MULTISTEP or type(solver.timestepper) is not schemes[scheme]:
             solver.timestepper = schemes[scheme](solver)
         for part in [*_START_UP_PARTS, *[1] * (steps - 1)] if steps else ():
             solver.step(size * part)
 
-    def march(self, _: None, size: float, steps: int) -> list[Array]:
+    def march(self, size: float, steps: int) -> list[Array]:
         """The state after `steps` further steps of `size` by the timestepper of `start_march`."""
-        for _step in range(steps):
+        for _ in range(steps):
             self.system.linear.ivp_solver.step(size)
         return [self.system.decode_change(self.system.linear.read()[:, None])]

@@ -32,6 +32,8 @@ from hybridflow.timestepping.control import Advance, Controller
 from hybridflow.timestepping.intervals import Interval
 from hybridflow.timestepping.timed_state import TimedState
 
+_Blueprints = Callable[[Decomposition], Callable[[Points], Blueprint]]
+
 SCHEMES = ("RK111", "RK222", "RK443")
 # These read earlier steps, or their pressure. Each has a stand-in of about its order.
 _STAND_INS = {
@@ -94,6 +96,19 @@ def _builder(build: Callable[..., Any], target: Sequence[int]) -> Builder:
     return call
 
 
+def _translator(blueprints: _Blueprints, everyone: MpiGroup) -> Builder:
+    """The function that builds Dedalus's problem from equations in text, on `everyone`.
+
+    Every rank prepares the equations at once, since those can depend on the initial state.
+    """
+
+    def prepare() -> None:
+        blueprints(everyone.decomp)
+
+    everyone.run(prepare)
+    return lambda points, comm, mesh: build_ivp(blueprints(everyone.decomp)(points), comm, mesh)
+
+
 class DedalusPrior(SharedPrior):
     """Dedalus on a grid of `points`, spread over the ranks of `comm` (default: all of them).
 
@@ -141,11 +156,12 @@ class DedalusPrior(SharedPrior):
         size = job.comm.size
         holders = size if correcting is None else min(count("correcting", correcting), size)
         numexpr.set_num_threads(1)
-        self._plans: dict[Decomposition, Callable[[Points], Blueprint]] = {}
         if isinstance(problem, Problem):
             if target is not None:
                 raise InputError("A Problem's target grid is its domain. Leave `target` out.")
-            self.problem, axes = problem.for_spectral_solvers(), len(problem.points)
+            self.problem = spectral = problem.for_spectral_solvers()
+            self._blueprints = functools.cache(lambda ranks: spectral.on(ranks).space.blueprints())
+            axes = len(problem.points)
             # On a coarse chebyshev axis, tau terms err in another way than our own polynomials.
             self.is_imitated = all(axis.spacing == "uniform" for axis in problem.axes)
         elif not callable(problem) or not isinstance(target, (list, tuple)):
@@ -164,22 +180,18 @@ class DedalusPrior(SharedPrior):
             mesh = _mesh(mesh, size, axes + (target is not None and axes == 2))
 
         def group(count: int) -> MpiGroup:
+            """The group in which so many ranks hold blocks of the state."""
+            if axes == 1:
+                return self.group
+            follows_mesh = count == size and axes == 3
+            shape = tuple(n for n in mesh if n > 1) if follows_mesh else _squarest(count, axes)
             # Our transforms want the last axis whole, and Dedalus's the first.
-            shape = (
-                tuple(n for n in mesh if n > 1)
-                if count == size and axes == 3
-                else _squarest(count, axes)
-            )
             first = 0 if target is None else 2 if axes == 3 and shape == mesh[1:] else 1
-            return (
-                job.group(shape, tuple(range(first, first + len(shape))))
-                if axes > 1
-                else self.group
-            )
+            return job.group(shape, tuple(range(first, first + len(shape))))
 
         self._spread = group(holders)
         if isinstance(problem, Problem):
-            self.service = Service(self._translator(group(size)), job, mesh, axes)
+            self.service = Service(_translator(self._blueprints, group(size)), job, mesh, axes)
         else:
             assert target is not None
             self.service = Service(_builder(problem, target), job, mesh, axes)
@@ -188,27 +200,6 @@ class DedalusPrior(SharedPrior):
         if isinstance(self.problem, DedalusProblem) and self.points != self.problem.points:
             self.problem.compare_with_grid(self.points)
 
-    def _translator(self, everyone: MpiGroup) -> Builder:
-        """The function that builds Dedalus's problem from equations in text, on `everyone`.
-
-        Every rank prepares the equations now, since those can depend on the initial state.
-        """
-
-        def prepare() -> None:
-            self._blueprints(everyone.decomp)
-
-        def build(points: Points, comm: Any, mesh: Any) -> PreparedIvp:
-            return build_ivp(self._blueprints(everyone.decomp)(points), comm, mesh)
-
-        everyone.run(prepare)
-        return build
-
-    def _blueprints(self, decomp: Decomposition) -> Callable[[Points], Blueprint]:
-        assert isinstance(self.problem, Problem)
-        if decomp not in self._plans:
-            self._plans[decomp] = self.problem.on(decomp).space.blueprints()
-        return self._plans[decomp]
-
     def with_parameters_of(self, problem: Problem) -> "DedalusPrior":
         # Dedalus has to build the problem anew, and does so on this rank alone.
         config = self.config
@@ -216,6 +207,7 @@ class DedalusPrior(SharedPrior):
         return prior._adjusted(substeps=config.substeps, tolerance=config.tolerance)
 
     def _stepping(self, intervals: Sequence[Interval], controller: Controller) -> Stepping:
+        """Instructions for a step over `intervals`, which can be sent to other ranks."""
         # An observer would see only this rank's modes.
         unobserved = dataclasses.replace(controller, observe=None)
         return Stepping(self.points, self.config.scheme, intervals, unobserved)

@@ -46,7 +46,7 @@ def _transforms_hold(system: DedalusSystem) -> bool:
     values = system.values
     once = values.encode(np.random.default_rng(0).standard_normal((1, *system.initial.shape)))
     loss = abs(values.encode(values.decode(once)) - once).max(initial=0)
-    return bool(system.summed(loss) < _TRANSFORM_LOSS)
+    return bool(system.decomp.total(loss) < _TRANSFORM_LOSS)
 
 
 def _state_fields(system: DedalusSystem, points: Points) -> Fields:

@@ -107,10 +107,10 @@ class Service:
             if group and leading:
                 nothing = torch.zeros((*leading, *[0] * len(grid)), dtype=torch.float64)
                 data = self._transposes(group, grid, given)[0](nothing if data is None else data)
-            values = None if data is None else data.numpy()
+            states = () if data is None else data.numpy()
             # A march is the rival in comparisons, so it runs Dedalus as it is.
             with contextlib.nullcontext() if "march" in operation else stacked_transforms():
-                result = getattr(self.operations(grid), operation)(values, *arguments)
+                result = getattr(self.operations(grid), operation)(*states, *arguments)
             if not isinstance(result, list):
                 return result
             stacked = torch.from_numpy(np.stack(result))

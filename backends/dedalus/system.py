@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from hybridflow.backends.dedalus.matrices import Map, Matrices
+from hybridflow.backends.dedalus.matrices import Matrices
 from hybridflow.backends.dedalus.rewriting import PreparedIvp, is_constraint, mentions
 from hybridflow.backends.dedalus.values import FieldChannels, StateGrid
 from hybridflow.support.types import Array
+from hybridflow.timestepping.linear import Map
 from hybridflow.timestepping.system import System
 
 _LONG_MESSAGE = 4096  # values of one field between two ranks, from which copies outweigh latency
@@ -44,6 +45,7 @@ class DedalusSystem(System):
         self.values = FieldChannels([field.copy() for field in built.state], self.frame)
         self.initial = self.values.take(self.frame.points)
         _tune_transposes(self.frame.dist, math.prod(self.frame.points))
+        self.decomp = self.frame.ranks  # It serves for sums only. Dedalus places the blocks.
         self.has_moving_walls = built.has_moving_walls
 
     @functools.cached_property
@@ -86,9 +88,6 @@ class DedalusSystem(System):
 
     def source(self, t: float, like: Array) -> Array:
         return np.broadcast_to(super().source(t, like[:, :1]), like.shape)
-
-    def summed(self, values: Array) -> Array:
-        return self.frame.ranks.total(values)
 
     @functools.cached_property
     def _instant(self) -> Map:

@@ -82,29 +82,20 @@ def permuted(decomp: Decomposition, state: Tensor, order: Sequence[int]) -> Tens
 
 
 def take(
-    decomp: Decomposition,
-    state: Tensor,
-    axis: int,
-    sizes: tuple[int, int],
-    wanted: Callable[[int, int], Array],
-    cuts: Points | None = None,
+    decomp: Decomposition, state: Tensor, axis: int, size: int, rows: Array, cuts: Points = ()
 ) -> Tensor:
-    """This rank's block of a state whose `axis` goes from `sizes[0]` rows to `sizes[1]`.
+    """This rank's block of the state indexed by `rows` along `axis`, which has `size` points.
 
-    `wanted(start, stop)` gives the old row for each new row in that range, or -1 for zeros.
+    A row outside the axis gives zeros. `cuts` are the axes that the mesh cuts, if not the grid's.
     """
-    return Rows(decomp, axis, sizes[0], lambda *place: wanted(*span(sizes[1], *place)), cuts)(state)
-
-
-def _selected(decomp: Decomposition, state: Tensor, axis: int, size: int, rows: Array) -> Tensor:
-    """This rank's block of the state indexed by `rows` along `axis`, which has `size` points."""
-    return take(decomp, state, axis, (size, len(rows)), lambda start, stop: rows[start:stop])
+    exchange = Rows(decomp, axis, size, lambda *place: rows[slice(*span(len(rows), *place))], cuts)
+    return exchange(state)
 
 
 def _sampled(decomp: Decomposition, state: Tensor, lines: Iterable[Array]) -> Tensor:
     """This rank's block of the state indexed by one array of rows along each axis."""
     for axis, (size, rows) in enumerate(zip(decomp.points(state), lines)):
-        state = _selected(decomp, state, axis, size, rows)
+        state = take(decomp, state, axis, size, rows)
     return state
 
 
@@ -132,14 +123,14 @@ def flipped(decomp: Decomposition, state: Tensor, axis: int, size: int) -> Tenso
     """The state reversed along `axis`, which has `size` points."""
     if axis not in decomp.cuts:
         return state.flip(axis + 2)
-    return _selected(decomp, state, axis, size, size - 1 - np.arange(size))
+    return take(decomp, state, axis, size, size - 1 - np.arange(size))
 
 
 def rolled(decomp: Decomposition, state: Tensor, axis: int, size: int, shift: int) -> Tensor:
     """The state shifted cyclically by `shift` points along `axis`, which has `size` points."""
     if axis not in decomp.cuts:
         return state.roll(shift, axis + 2)
-    return _selected(decomp, state, axis, size, np.roll(np.arange(size), shift))
+    return take(decomp, state, axis, size, np.roll(np.arange(size), shift))
 
 
 def part(values: Values, box: Iterable[slice]) -> Values:

@@ -107,18 +107,20 @@ class Decomposition:
             return range(column, self.size, columns)
         return range(self.rank - column, self.rank - column + columns)
 
-    def box(self, points: Sequence[int], cuts: Points | None = None) -> tuple[slice, ...]:
-        """The slices that select this rank's block from a whole grid of `points`."""
-        cuts = self.cuts if cuts is None else cuts
-        return tuple(slice(*ends) for ends in self.spans(points, cuts, self.rank))
+    def box(self, points: Sequence[int], cuts: Points = ()) -> tuple[slice, ...]:
+        """The slices that select this rank's block from a whole grid of `points`.
 
-    def shape(self, points: Sequence[int], cuts: Points | None = None) -> Points:
+        `cuts` are the axes that the mesh cuts, for an array that is not cut as the grid is.
+        """
+        return tuple(slice(*ends) for ends in self.spans(points, cuts or self.cuts, self.rank))
+
+    def shape(self, points: Sequence[int], cuts: Points = ()) -> Points:
         """The shape of this rank's block of a grid of `points`."""
         if not self.mesh:
             return tuple(points)
         return tuple(part.stop - part.start for part in self.box(points, cuts))
 
-    def local_lines(self, lines: Sequence[Array], cuts: Points | None = None) -> list[Array]:
+    def local_lines(self, lines: Sequence[Array], cuts: Points = ()) -> list[Array]:
         """This rank's part of each of `lines`, which are 1-D arrays along the grid's axes."""
         return [line[part] for line, part in zip(lines, self.box(list(map(len, lines)), cuts))]
 

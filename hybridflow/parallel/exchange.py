@@ -17,6 +17,8 @@ from hybridflow.parallel.decomposition import Decomposition, Places, span
 from hybridflow.support.tensors import Block, Values, linear_map
 from hybridflow.support.types import Array, Points
 
+_Wanted = Callable[[int, int], Array]  # row numbers, from a count of ranks and a place among them
+
 _HASH_PRIME = 1_000_003  # Keys that are packed from bit fields spread evenly modulo a large prime.
 
 
@@ -100,18 +102,14 @@ class Rows(Exchange):
 
     The rows lie along the grid's `axis`, which has `size` points. `wanted(count, place)` gives the
     row numbers for the rank at `place` among the `count` ranks that share the axis. Rows may
-    repeat, and a number outside the axis gives zeros.
+    repeat, and a number outside the axis gives zeros. `cuts` are the axes that the mesh cuts, if
+    not those of `decomp`.
     """
 
     def __init__(
-        self,
-        decomp: Decomposition,
-        axis: int,
-        size: int,
-        wanted: Callable[[int, int], Array],
-        cuts: Points | None = None,
+        self, decomp: Decomposition, axis: int, size: int, wanted: _Wanted, cuts: Points = ()
     ) -> None:
-        peers = decomp.line(axis, decomp.cuts if cuts is None else cuts)
+        peers = decomp.line(axis, cuts or decomp.cuts)
         count, place = len(peers), peers.index(decomp.rank)
         start, stop = span(size, count, place)
         ours, dim = wanted(count, place), axis + 2

@@ -146,4 +146,4 @@ def region(parts: Iterable[slice]) -> tuple[slice, ...]:
 
 def crop(field: Tensor, points: Sequence[int]) -> Tensor:
     """A view of the first `points` along each grid axis of a field `(batch, channel, *space)`."""
-    return field[region(map(slice, points))]
+    return field[:, :, *map(slice, points)]

@@ -8,11 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.backends.spectral.fourier.stencils import Stencils, mirror_padding, stencil_symbol
+from hybridflow.backends.spectral.fourier.stencils import Stencils, stencil_symbol
 from hybridflow.backends.spectral.fourier.transforms import MirrorModes, Transform
 from hybridflow.parallel import blocks
 from hybridflow.parallel.decomposition import Decomposition
-from hybridflow.parallel.padding import region
 from hybridflow.problem.equations.algebra import Jet, Order, raised
 from hybridflow.problem.equations.pde import Linear, Pde
 from hybridflow.problem.grid import Axis
@@ -22,9 +21,9 @@ from hybridflow.support.types import Array, Points
 _NYQUIST = 1 - 1e-12  # the least height of a Nyquist mode: 1, less round-off
 
 
-def _common_rows(top: int, period: int, size: int, start: int, stop: int) -> Array:
-    """Where rows `start` to `stop` of an FFT of `period` lie in one of `size`: -1 past `top`."""
-    rows = np.arange(start, stop)
+def _common_rows(top: int, period: int, size: int, count: int) -> Array:
+    """Where the first `count` modes of an FFT of `period` lie in one of `size`: -1 past `top`."""
+    rows = np.arange(count)
     numbers = np.where(rows > period // 2, rows - period, rows)
     return np.where(abs(numbers) <= top, numbers % size, -1)
 
@@ -81,14 +80,14 @@ class FourierBasis(MirrorModes):
             return modes
         highest = self.highest_shared(source)
         if self.cuts:
-            for axis, sizes in enumerate(zip(source.whole_shape, self.whole_shape)):
-                rows = functools.partial(_common_rows, highest[axis], self.extended[axis], sizes[0])
-                modes = blocks.take(self.decomp, modes, axis, sizes, rows, self.cuts)
+            for axis, (old, new) in enumerate(zip(source.whole_shape, self.whole_shape)):
+                rows = _common_rows(highest[axis], self.extended[axis], old, new)
+                modes = blocks.take(self.decomp, modes, axis, old, rows, self.cuts)
             return modes
         result = modes.new_zeros((*modes.shape[:2], *self.shape))
         halves = [(slice(m + 1), slice(-m, None)) for m in highest[:-1]]
         for corner in itertools.product(*halves, [slice(highest[-1] + 1)]):
-            result[region(corner)] = modes[region(corner)]
+            result[:, :, *corner] = modes[:, :, *corner]
         return result
 
     @functools.cached_property
@@ -109,8 +108,9 @@ class FourierBasis(MirrorModes):
 
     def _differenced(self, state: Array, order: Order) -> Tensor:
         """A derivative of a state by second-order differences, which see its wall values."""
-        padding = mirror_padding(self.decomp, self.pde.walls[: self.pde.size])
-        return Stencils([order], 2, self.spacing, padding)(torch.from_numpy(state))[0]
+        return Stencils([order], 2, self, self.pde.walls[: self.pde.size])(torch.from_numpy(state))[
+            0
+        ]
 
     def lift_derivative(self, channel: int, order: Order) -> Array:
         """The values `(*points)` of a derivative of one channel's lift, or zeros if it has none."""

@@ -11,7 +11,7 @@ from scipy import sparse
 from torch import Tensor
 
 from hybridflow.backends.spectral.fourier.basis import FourierBasis
-from hybridflow.backends.spectral.fourier.stencils import Stencils, mirror_padding
+from hybridflow.backends.spectral.fourier.stencils import Stencils
 from hybridflow.backends.spectral.fourier.system import FourierSystem
 from hybridflow.backends.spectral.terms import on_lines
 from hybridflow.problem.equations.algebra import Jet
@@ -37,14 +37,12 @@ class _Sliced:
         self.basis, self.terms, self.wanted = basis, terms, wanted
         pde, orders = basis.pde, sorted({jet.order for jet in wanted})
         self.channels = len(pde.names) if pde.stages else pde.size
-        padding = mirror_padding(basis.decomp, pde.walls[: self.channels])
-        self.inner = Stencils(orders, accuracy, basis.spacing, padding)
+        self.inner = Stencils(orders, accuracy, basis, pde.walls[: self.channels])
         self.outer = []
         for row, order, _ in terms:
             signs = zip(basis.axes, pde.signs(row, order))
             walls = tuple(None if axis.periodic else (Wall(a), Wall(b)) for axis, (a, b) in signs)
-            padding = mirror_padding(basis.decomp, (walls,))
-            self.outer.append(Stencils([order], accuracy, basis.spacing, padding))
+            self.outer.append(Stencils([order], accuracy, basis, (walls,)))
 
     def jets(self, fields: Tensor) -> list[Tensor]:
         """The values `(batch, *points)` of each jet of `fields`, `(batch, channel, *points)`."""
@@ -72,18 +70,17 @@ class _Sparse:
     """
 
     def __init__(self, sliced: _Sliced) -> None:
-        points = sliced.basis.points
         picks, rows = np.eye(sliced.channels), np.eye(sliced.basis.pde.size)
         inner = [
-            sparse.kron(picks[[jet.channel]], sliced.inner.matrix(jet.order, jet.channel, points))
+            sparse.kron(picks[[jet.channel]], sliced.inner.matrix(jet.order, jet.channel))
             for jet in sliced.wanted
         ]
         outer = [
-            sparse.kron(rows[:, [term.row]], stencils.matrix(term.order, 0, points))
+            sparse.kron(rows[:, [term.row]], stencils.matrix(term.order, 0))
             for term, stencils in zip(sliced.terms, sliced.outer)
         ]
         self._inner, self._outer = sparse.vstack(inner, "csr"), sparse.hstack(outer, "csr")
-        zero = torch.zeros((1, sliced.channels, *points), dtype=torch.float64)
+        zero = torch.zeros((1, sliced.channels, *sliced.basis.points), dtype=torch.float64)
         self._of_walls = torch.stack(sliced.jets(zero), 1).numpy()
 
     def jets(self, fields: Array) -> Values:

@@ -90,16 +90,11 @@ class _Reflection(NamedTuple):
         return [self.parity([t for t in terms if t.row == row]) for row in stage.channels]
 
 
-def _reflections(pde: Pde, bounds: Bounds, axis: int) -> list[_Reflection]:
-    """The reflections in the two walls of an axis. A periodic axis has none."""
-    by_side = zip(*(channel[axis] or () for channel in pde.walls))
-    return [_Reflection(bounds, axis, side, images) for side, images in enumerate(by_side)]
-
-
 def parity_of(expr: Expr, pde: Pde, bounds: Bounds, axis: int) -> tuple[int, int]:
     """The parity of a pointwise expression about both walls of an axis: 1, -1, or 0 for none."""
     term = Term(0, (0,) * len(bounds), expr)
-    low, high = (wall.parity([term]) for wall in _reflections(pde, bounds, axis))
+    sides = enumerate(zip(*(channel[axis] or () for channel in pde.walls)))
+    low, high = (_Reflection(bounds, axis, side, images).parity([term]) for side, images in sides)
     return low, high
 
 
@@ -173,14 +168,11 @@ def _constraints_fit(pde: Pde, bounds: Bounds, walls: Sequence[_Reflection]) -> 
     return True
 
 
-def _with_row_signs(stage: Stage, pde: Pde, bounds: Bounds) -> Stage:
+def _with_row_signs(stage: Stage, walls: Sequence[_Reflection], dimension: int) -> Stage:
     """A copy of a stage with the parity of each of its equations about each wall."""
-    by_axis = [
-        zip(*(wall.row_parities(stage) for wall in _reflections(pde, bounds, axis)))
-        if ends
-        else [(1, 1)] * len(stage.channels)
-        for axis, ends in enumerate(bounds)
-    ]
+    by_axis = [[(1, 1)] * len(stage.channels)] * dimension
+    for low, high in zip(walls[::2], walls[1::2]):
+        by_axis[low.axis] = list(zip(low.row_parities(stage), high.row_parities(stage)))
     return dataclasses.replace(stage, signs=tuple(zip(*by_axis)))
 
 
@@ -237,7 +229,7 @@ def _analysed(pde: Pde, names: Sequence[str], bounds: Bounds) -> Pde | str:
         pde,
         linear=tuple(term for term in pde.linear if term not in moved),
         terms=merged(terms),
-        stages=tuple(_with_row_signs(stage, pde, bounds) for stage in pde.stages),
+        stages=tuple(_with_row_signs(stage, walls, len(bounds)) for stage in pde.stages),
         lossy=lossy,
         unmirrored=tuple(dict.fromkeys(flaws)),
     )

@@ -80,12 +80,10 @@ class SeriesSpace(SpectralSpace):
         self.can_alias = pde.degree > 1
         self.has_few_harmonics = pde.degree <= 2 and all(axis.periodic for axis in self.axes)
         self.can_steepen = can_steepen(pde, len(self.points))
-        self.basis = functools.cache(functools.partial(FourierBasis, self.decomp, pde, self.axes))
+        self.basis = basis = functools.cache(lambda n: FourierBasis(self.decomp, pde, self.axes, n))
         signs = list(map(pde.signs, range(pde.size)))
-        self._transfer = functools.cache(
-            lambda old, new: Transform(self.basis(old), self.basis(new), signs)
-        )
-        self._systems = functools.cache(lambda grid, *how: FourierSystem(self.basis(grid), *how))
+        self._transfer = functools.cache(lambda old, new: Transform(basis(old), basis(new), signs))
+        self._systems = functools.cache(lambda grid, *how: FourierSystem(basis(grid), *how))
         self._derived = lambda grid: self._systems(grid, None, True).derived
         self._bounds = functools.lru_cache(64)(
             lambda grid, levels: self.coarsened(grid).diffusion_bounds(pde.terms, levels)
@@ -299,8 +297,8 @@ class SeriesSpace(SpectralSpace):
 
         def extract(values: Tensor) -> Values:
             for axis in walled:
-                sizes = basis.extended[axis], points[axis]
-                values = blocks.take(decomp, values, axis, sizes, np.arange)
+                in_box = np.arange(points[axis])
+                values = blocks.take(decomp, values, axis, basis.extended[axis], in_box)
             return basis.lifted(values)
 
         return Blueprint(mirror.periodic_equations(self.pde, axes), tuple(rings), embed, extract)

@@ -1,7 +1,6 @@
 """Central finite differences: on the grid, as sparse matrices and as Fourier symbols."""
 
 import functools
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,11 +8,12 @@ import sympy
 from scipy import sparse
 from torch import Tensor
 
+from hybridflow.backends.spectral.fourier.transforms import MirrorModes
 from hybridflow.parallel.decomposition import Decomposition
 from hybridflow.parallel.padding import Edge, Padding
 from hybridflow.problem.equations.algebra import Order
 from hybridflow.problem.equations.pde import Walls
-from hybridflow.support.types import Array, Points
+from hybridflow.support.types import Array
 
 
 def mirror_padding(decomp: Decomposition, walls: Walls) -> Padding:
@@ -50,15 +50,17 @@ def stencil_symbol(derivative: int, accuracy: int, wavenumber: Array, spacing: f
 
 
 class Stencils:
-    """Central differences of order `accuracy` for several derivatives, which share one padding."""
+    """Central differences of order `accuracy` on a `grid`, for the derivatives of several `orders`.
 
-    def __init__(
-        self, orders: Sequence[Order], accuracy: int, spacing: Sequence[float], padding: Padding
-    ) -> None:
-        self.orders, self.accuracy, self.spacing, self.padding = orders, accuracy, spacing, padding
+    They share their ghost cells, which are the mirror images that `walls` gives each channel.
+    """
+
+    def __init__(self, orders: list[Order], accuracy: int, grid: MirrorModes, walls: Walls) -> None:
+        self.orders, self.accuracy, self._grid = orders, accuracy, grid
+        self.padding = mirror_padding(grid.decomp, walls)
         self.reach = [
             max((len(weights(order[axis], accuracy)) for order in orders), default=0)
-            for axis in range(len(spacing))
+            for axis in range(len(grid.points))
         ]
 
     def __call__(self, field: Tensor) -> list[Tensor]:
@@ -72,10 +74,11 @@ class Stencils:
             results.append(result)
         return results
 
-    def matrix(self, order: Order, channel: int, points: Points) -> Any:
+    def matrix(self, order: Order, channel: int) -> Any:
         """The sparse matrix of one derivative of a flattened channel whose wall values are zero."""
+        axes = zip(self._grid.points, self._grid.spacing, self.padding.edges)
         factors = []
-        for size, derivative, spacing, edge in zip(points, order, self.spacing, self.padding.edges):
+        for derivative, (size, spacing, edge) in zip(order, axes):
             right = np.array(weights(derivative, self.accuracy)) / spacing**derivative
             centre = 0 if derivative % 2 else -2 * right.sum() if derivative else 1
             stencil = np.r_[(-1) ** derivative * right[::-1], centre, right]
@@ -102,6 +105,6 @@ class Stencils:
                 difference = shifted(offset) - shifted(-offset)
             else:
                 difference = (shifted(offset) + shifted(-offset)).sub(centre, alpha=2)
-            factor = weight / self.spacing[axis] ** derivative
+            factor = weight / self._grid.spacing[axis] ** derivative
             total = difference * factor if offset == 1 else total.add(difference, alpha=factor)
         return total

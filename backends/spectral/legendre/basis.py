@@ -132,6 +132,7 @@ class LegendreBasis:
         self.degrees, self.sizes = points[self.normal], self.along_walls(points)
         self.fourier = AlongWalls(decomp, self.sizes, self.sizes)
         self.numbers = self.fourier.numbers
+        self._by_nodes = _slabs(decomp, self.normal)  # the cuts that leave the periodic axes whole
         self.nodes = -np.cos(np.pi * (np.arange(self.degrees) + 0.5) / self.degrees)
         self.synthesis = CachedArray(self.values(self.nodes))
         self.analysis = CachedArray(np.linalg.inv(self.synthesis.array))
@@ -172,21 +173,19 @@ class LegendreBasis:
         mesh.insert(self.normal, across.bounds[0] + across.length * (nodes + 1) / 2)
         return mesh
 
-    def own_nodes(self, nodes: Array) -> Array:
+    def local_nodes(self, nodes: Array) -> Array:
         """This rank's share of some nodes between the walls, when it holds values along them."""
         return self.decomp.local_lines([nodes], _slabs(self.decomp, 0))[0]
 
     def _at_nodes(self, field: Tensor, fourier: AlongWalls) -> Values:
         """The Fourier modes `(batch, channel, node, mode)` of a field on the grid."""
-        slabs = _slabs(self.decomp, self.normal)
-        field = blocks.recut(self.decomp, field, self.points, self.decomp.cuts, slabs)
+        field = blocks.recut(self.decomp, field, self.points, self.decomp.cuts, self._by_nodes)
         return fourier.modes(field.movedim(self.normal + 2, 2), self.degrees)
 
     def _on_grid(self, modes: Tensor, fourier: AlongWalls) -> Values:
         """The field on the grid that has the Fourier modes `(batch, channel, node, mode)`."""
         field = fourier.values(modes).movedim(2, self.normal + 2)
-        slabs = _slabs(self.decomp, self.normal)
-        return blocks.recut(self.decomp, field, self.points, slabs, self.decomp.cuts)
+        return blocks.recut(self.decomp, field, self.points, self._by_nodes, self.decomp.cuts)
 
     def encode(self, state: Tensor) -> Tensor:
         """The coefficients `(batch, channel, degree, mode)` of `(batch, channel, *points)`."""

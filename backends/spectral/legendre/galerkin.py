@@ -128,9 +128,8 @@ class Galerkin(System):
         """The coefficients `(batch, channel*degree, mode)` of the right side, before testing."""
         assert self._products is not None
         modes = self._coefficients(y, self._lift(t, y))
-        return self._products(self._derived(modes, t) if self.pde.stages else modes, t).flatten(
-            1, 2
-        )
+        terms = self._products(self._derived(modes, t) if self.pde.stages else modes, t)
+        return terms.flatten(1, 2)
 
     def forcing(self, t: float, y: Tensor) -> Values:
         walls = self._of_walls(t, y)

@@ -31,8 +31,7 @@ from hybridflow.support.channels import Operator
 from hybridflow.support.memory import available_bytes
 from hybridflow.support.tensors import CachedArray, Values
 from hybridflow.support.types import Array, Points
-from hybridflow.timestepping.control import Advance, Solver
-from hybridflow.timestepping.integrators import etdrk4
+from hybridflow.timestepping.control import Advance
 from hybridflow.timestepping.intervals import Interval
 
 _UNIFORM = 'Use spacing = "uniform" and the finite-difference backend.'
@@ -179,7 +178,7 @@ class PolynomialSpace(SpectralSpace):
 
     def spectral_solver(self, points: Points, tuning: Tuning = UNTUNED) -> Advance:
         self.system(points, [Interval(self.statement.start, 0)])  # It refuses what it cannot solve.
-        return Solver(etdrk4, functools.partial(self.system, points))
+        return super().spectral_solver(points)
 
     def refusal(self, backend: str) -> UnsupportedError:
         return UnsupportedError(

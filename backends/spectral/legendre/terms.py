@@ -54,7 +54,7 @@ class LegendreProducts(Products):
         ratio, normal = (max(pde.degree, 1) + 1) / 2, basis.normal
         nodes, analysis = basis.quadrature(int(np.ceil(ratio * basis.degrees)))
         sizes = tuple(fast_size(ratio * n) for n in basis.sizes)
-        super().__init__(pde, terms, rows, basis.mesh(basis.own_nodes(nodes), sizes))
+        super().__init__(pde, terms, rows, basis.mesh(basis.local_nodes(nodes), sizes))
         self._fourier = AlongWalls(basis.decomp, basis.sizes, sizes)
         self._nodes, self._dim = len(nodes), normal + 2
         self._inner = CachedArray([basis.values(nodes, jet.order[normal]) for jet in self.jets])
