@@ -52,7 +52,7 @@ class _Subproblems:
         self.linear.eliminate_zeros()
         self.rows = slice(start, start + self.mass.shape[0] * self.columns)
         owners = (x[self.rows][:: self.columns] for x in (equations, variables))
-        self.units, self.time = _units(self.mass, self.linear, *owners)
+        self.units, self.time_scale = _units(self.mass, self.linear, *owners)
 
     def factorise(self, size: complex) -> Map:
         """The solver of `(M + size L) y = b`, by a sparse LU with equilibrated rows and columns."""
@@ -98,7 +98,7 @@ class Matrices(LinearPart):
             alike = [part for part in parts if part.shape[1] == columns]
             start = self._stacks[-1].rows.stop if self._stacks else 0
             self._stacks.append(_Subproblems(alike, start, equations, variables))
-        self.time = float(np.median([stack.time for stack in self._stacks] or [1]))  # its scale
+        self.time_scale = float(np.median([stack.time_scale for stack in self._stacks] or [1]))
         super().__init__(sum(_FILL * stack.linear.nnz for stack in self._stacks))
         ones = np.ones((len(self._inputs), 1))
         sizes = self._by_stack([abs(stack.mass).dot for stack in self._stacks], ones)

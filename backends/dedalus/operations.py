@@ -36,8 +36,8 @@ _START_UP_PARTS = (1 / 32, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2)
 class Stepping(NamedTuple):
     """The instructions for one step of a prior, in a form that can be sent to other ranks."""
 
-    grid: Points
-    scheme: str
+    grid: Points  # the prior's
+    scheme: str  # the name of one of Dedalus's Runge-Kutta timesteppers
     intervals: Sequence[Interval]
     controller: Controller
 
@@ -154,7 +154,7 @@ class Operations:
         return [system.decode_change(propagated(system, tau, system.encode_change(increment)))]
 
     def resample(self, state: Array, old: Points, new: Points) -> list[Array]:
-        """A state on this grid, `old`, moved to the grid `new`, where the problem is built too."""
+        """A state moved from this grid, `old`, to `new` by copying modes. Both have a problem."""
         return [self._at(new).values.decode(self._moved(self.values.encode(state), old, new))]
 
     def rescale(self, state: Array, old: Points, new: Points) -> list[Array]:
@@ -179,7 +179,7 @@ class Operations:
                 rate = max(rate, np.nan_to_num(_crossing_rates(field, frame)).max(initial=0))
         return float(frame.ranks.highest(rate))
 
-    def read_coefficients(self, index: int, path: Any, task: str, write: Any) -> list[Array]:
+    def read_coefficients(self, index: int, path: Any, task: str, write: int) -> list[Array]:
         """The state's field `index`, from its coefficients at one `write` of a file's `task`."""
         field, frame = self.values.fields[index], self.values.frame
         with open_hdf5(path) as file:

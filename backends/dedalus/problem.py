@@ -203,7 +203,7 @@ class DedalusProblem(BaseProblem):
         return self._service.job.group().run(lambda: self._read(values, t)).for_user()
 
     def _read(self, values: Any, t: float | None) -> TimedState:
-        """The work of `state`, on the rank that holds the state."""
+        """Reads states from a user's `values`, and warns if they break a wall or a constraint."""
         periodic = [edge.kind == "periodic" for edge in self.space.padding.edges]
         fields, decomp = self.state_fields, self.decomp
         reader = Reader(decomp, fields, self.coordinates(), periodic, timeline=self.timeline)

@@ -95,7 +95,7 @@ class DedalusSystem(System):
 
         Such a step only imposes the wall conditions and constraints.
         """
-        solve = self.linear.solver(size := _INSTANT * self.linear.time)
+        solve = self.linear.solver(size := _INSTANT * self.linear.time_scale)
         return lambda rate: solve(size * rate)
 
     @functools.cached_property

@@ -34,12 +34,14 @@ def _jump(statement: Statement) -> str | None:
 
 
 def _polynomial_reason(statement: Statement) -> str | None:
+    """A clause that says why a problem calls for Legendre polynomials, or None if it does not."""
     if statement.discretisation == "polynomial" and not statement.has_chebyshev_axis:
         raise InputError(CHEBYSHEV_ONLY)
     return "an axis has chebyshev points" if statement.has_chebyshev_axis else None
 
 
 def _series_reason(statement: Statement) -> str:
+    """A clause that says why a problem gets a Fourier series."""
     if statement.discretisation != "auto":
         return ASKED
     if statement.is_constrained:
@@ -65,7 +67,7 @@ def _series_obstacle(statement: Statement) -> str | None:
 
 
 def _series(statement: Statement) -> SeriesSpace:
-    """A problem as a Fourier series. An error says which other axes would take it."""
+    """Discretises a problem in a Fourier series, or raises an error that names better axes."""
     is_ours = statement.discretisation == "auto"
     # If ranks cut every axis, SeriesSpace raises the error on which they try another layout.
     has_whole_axis = len(statement.decomp.cuts) < len(statement.domain)

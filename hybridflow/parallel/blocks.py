@@ -28,6 +28,7 @@ def boxes(decomp: Decomposition, shape: Sequence[int], cuts: Points) -> Array:
 
 @functools.cache
 def _transpose(decomp: Decomposition, shape: Points, old: Points, new: Points) -> Values:
+    """The exchange from the blocks of an array of `shape` under the cuts `old` to `new`."""
     return between_boxes(decomp, boxes(decomp, shape, old), boxes(decomp, shape, new))
 
 
@@ -157,6 +158,7 @@ def gathered(decomp: Decomposition, state: Tensor, points: Points) -> Tensor:
 
 @functools.lru_cache(64)
 def _all_rows(decomp: Decomposition, axis: int, size: int) -> Rows:
+    """The exchange that brings each rank all `size` rows along `axis`."""
     return Rows(decomp, axis, size, lambda *_: np.arange(size))
 
 

@@ -127,4 +127,4 @@ class HaloRegion:
         return self.crop(stencil(self.widen(block)))
 
 
-window = functools.lru_cache(256)(HaloRegion)
+window = functools.lru_cache(256)(HaloRegion)  # A shared region sets up its exchanges only once.

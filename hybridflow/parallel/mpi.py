@@ -200,7 +200,7 @@ class MpiGroup:
         return outcome
 
     def _serve(self) -> Any:
-        """Another rank's part in a run: it answers `(server, request)` until None is announced."""
+        """Answers each announced `(server, request)` until None comes, on a rank with no state."""
         with together():
             while request := self.job.announce(None):
                 self.job.servers[request[0]](request[1], None)

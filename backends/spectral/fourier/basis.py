@@ -52,11 +52,14 @@ class FourierBasis(MirrorModes):
         return CachedArray(1.0 * (functools.reduce(np.maximum, self.heights) < _NYQUIST))
 
     def on(self, grid: Points) -> "FourierBasis":
-        """The basis of the same equations on a grid with so many points."""
+        """The Fourier basis of the same equations on another `grid`, given by its points."""
         return self if grid == self.points else FourierBasis(self.decomp, self.pde, self.axes, grid)
 
     def symbol(self, order: Order, accuracy: int | None = None) -> Array:
-        """What a derivative multiplies each mode by: exactly, or as a stencil of `accuracy`."""
+        """The Fourier symbol `(*modes)` of a derivative, which is `prod((i k)^order)`.
+
+        With an `accuracy`, it is the symbol of the central difference of that order instead.
+        """
         result = np.ones(self.shape, dtype=complex)
         for n, k, h in zip(order, self.wavenumbers, self.spacing):
             result *= (1j * k) ** n if accuracy is None else stencil_symbol(n, accuracy, k, h)
@@ -75,7 +78,10 @@ class FourierBasis(MirrorModes):
         return state if self.lift is None else state - self.lift.like(state)
 
     def adopt(self, modes: Tensor, source: "FourierBasis") -> Tensor:
-        """Coefficients on `source`'s grid as ours: the modes below both Nyquist limits, or 0."""
+        """Truncates or pads the coefficients `(batch, channel, *modes)` of `source` to this grid.
+
+        The modes below the Nyquist limits of both grids are copied, and the others are zero.
+        """
         if source.points == self.points:
             return modes
         highest = self.highest_shared(source)
@@ -108,9 +114,8 @@ class FourierBasis(MirrorModes):
 
     def _differenced(self, state: Array, order: Order) -> Tensor:
         """A derivative of a state by second-order differences, which see its wall values."""
-        return Stencils([order], 2, self, self.pde.walls[: self.pde.size])(torch.from_numpy(state))[
-            0
-        ]
+        stencils = Stencils([order], 2, self, self.pde.walls[: self.pde.size])
+        return stencils(torch.from_numpy(state))[0]
 
     def lift_derivative(self, channel: int, order: Order) -> Array:
         """The values `(*points)` of a derivative of one channel's lift, or zeros if it has none."""

@@ -26,9 +26,10 @@ _MOST_FOR_MATRICES = 2**14
 
 
 class _Sliced:
-    """The derivatives inside terms `D^order(expr)`, their `wanted` jets, and those outside them.
+    """Central differences of order `accuracy` for terms `D^order(expr)`, by slices of tensors.
 
-    They are central differences of order `accuracy`, taken from shifted slices of tensors.
+    `jets` gives the `wanted` derivatives, which stand inside the expressions. `rows` applies the
+    outer derivatives `D^order`.
     """
 
     def __init__(

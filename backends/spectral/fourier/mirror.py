@@ -178,7 +178,7 @@ def _with_row_signs(stage: Stage, walls: Sequence[_Reflection], dimension: int) 
 
 @functools.lru_cache(1)  # `series_obstacle` asks first, and then `mirrored`.
 def _analysed(pde: Pde, names: Sequence[str], bounds: Bounds) -> Pde | str:
-    """The equations as `mirrored` returns them, or the reason why there are none."""
+    """The equations with a mirror image at each wall, or a sentence on why no images fit."""
     walls = []
     for axis, side in itertools.product(range(len(bounds)), (0, 1)):
         if bounds[axis]:

@@ -122,7 +122,7 @@ class SeriesSpace(SpectralSpace):
     def system(
         self, points: Points, intervals: Sequence[Interval], accuracy: int | None = None
     ) -> FourierSystem:
-        """The equations on a grid, with all in L that is stiff in one step over `intervals`.
+        """The equations on a grid, whose L holds all that is stiff in a step over `intervals`.
 
         With an `accuracy`, derivatives are those of central differences of that order.
         """
@@ -304,6 +304,7 @@ class SeriesSpace(SpectralSpace):
         return Blueprint(mirror.periodic_equations(self.pde, axes), tuple(rings), embed, extract)
 
     def _require_mirrored(self, backend: str) -> None:
+        """Refuses a `backend` of high order if a term jumps, or is not symmetric about a wall."""
         if self.pde.lossy or self.pde.unmirrored:
             raise self.refusal(backend)
 

@@ -130,7 +130,7 @@ class FourierSystem(System):
         return compact(rate)
 
     def _new_products(self, only_sources: bool) -> FourierProducts | None:
-        """Evaluates the terms of F, or only its sources that change in time. None is for none."""
+        """An evaluator of F's terms, or of its time-dependent sources, or None if it has none."""
         if not (terms := sources(self._terms) if only_sources else self._terms):
             return None
         rows = {row: self.pde.signs(row) for row in range(self.pde.size)}
@@ -148,7 +148,7 @@ class FourierSystem(System):
 
     @functools.cached_property
     def excess(self) -> ModeMatrix:
-        """Takes `y` to its part that is in Nyquist modes or that breaks the linear constraints."""
+        """The map from coefficients to their part in Nyquist modes or against the constraints."""
         admissible = self.basis.kept.array[..., None, None] * self._projection
         return ModeMatrix(compact(np.eye(self.pde.size) - admissible))
 

@@ -150,7 +150,7 @@ class LegendreBasis:
         return np.asarray(legendre.legval(nodes, derivative).T)
 
     def quadrature(self, count: int) -> tuple[Array, Array]:
-        """So many Gauss-Legendre nodes, and the matrix from values there to coefficients."""
+        """The `count` Gauss-Legendre nodes, and the matrix from values there to coefficients."""
         nodes, weights = legendre.leggauss(count)
         return nodes, self.values(nodes, degrees=count).T * weights / 2
 
@@ -188,11 +188,11 @@ class LegendreBasis:
         return blocks.recut(self.decomp, field, self.points, self._by_nodes, self.decomp.cuts)
 
     def encode(self, state: Tensor) -> Tensor:
-        """The coefficients `(batch, channel, degree, mode)` of `(batch, channel, *points)`."""
+        """The coefficients `(batch, channel, degree, mode)` of a state on the grid."""
         return times_real(self.analysis, self._at_nodes(state, self.fourier))
 
     def backward(self, modes: Tensor) -> Values:
-        """The values `(batch, channel, *points)` of `(batch, channel, degree, mode)`."""
+        """The values `(batch, channel, *points)` on the grid of a state's coefficients."""
         return self._on_grid(times_real(self.synthesis, modes), self.fourier)
 
     def jet(self, modes: Tensor, jet: Jet) -> Values:

@@ -143,7 +143,7 @@ class PolynomialSpace(SpectralSpace):
         return result.to(state.dtype)
 
     def geometry(self, rewrite: Rewrite | None = None) -> Tensor:
-        """Fields `(1, n, *points)`: the coefficients, the place between the walls, the spacing."""
+        """A network's fixed inputs `(1, n, *points)`: coefficients, wall coordinate and spacing."""
         fields = self._coefficients([*self._at_start().all_terms, *self._profiles], rewrite)
         place = self._across(self.basis(self.points).nodes)
         return self._geometry([*fields, place, np.sqrt(1 - place**2)])
