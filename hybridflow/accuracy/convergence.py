@@ -8,7 +8,6 @@ import contextlib
 import functools
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -88,7 +87,7 @@ class Refinement:
     """Climbs the ladder of grids, and shortens the steps, until it has a reference run.
 
     `setting` says what kind of solver to refine. If it is `near` the answer, the climb starts from
-    its grid. `initial` is the initial state as the user gave it, or None for the problem's.
+    its grid.
 
     Attributes:
         level, top: The index in `grids` of the present grid, and of the last.
@@ -96,9 +95,7 @@ class Refinement:
         latest: The last reference run that was measured, which serves if time runs out.
     """
 
-    def __init__(
-        self, trials: Trials, setting: Setting, initial: Any = None, near: bool = False
-    ) -> None:
+    def __init__(self, trials: Trials, setting: Setting, near: bool = False) -> None:
         self.trials, self.setting, self.grids = trials, setting, grids.ladder(trials)
         self.top, self.lowest = len(self.grids) - 1, grids.level_holding_data(trials, self.grids)
         self.level = min(2, self.top)  # The error in space takes two coarser runs.
@@ -106,7 +103,7 @@ class Refinement:
             self.lowest = max(self.lowest, grids.level_holding(self.grids, setting.points))
             self.level = self.lowest
         self.latest: ReferenceRun | None = None
-        self._target_check = grids.TargetGridCheck(trials, initial)
+        self._target_check = grids.TargetGridCheck(trials)
         self._blow_ups: list[float] = []  # how long the runs that blew up had lasted
         self._split_levels: set[int] = set()  # where another split has been tried
         self._futile_splits = 0
@@ -134,6 +131,7 @@ class Refinement:
             return replace(self.latest, obstacle="time")
 
     def _refined(self) -> ReferenceRun:
+        """Shorten the steps or take the next grid until the errors are small, or cannot fall."""
         trials, last_in_time, stalls = self.trials, math.inf, 0
         while True:
             if self.setting.steps < 2:
@@ -335,13 +333,13 @@ class Refinement:
         is_visible = bool((change > _FAR_SHARE * trials.tolerance.variation).any())
         return trials.worst(change) > _FAR_TOLERANCES and is_visible
 
-    def _ignore_noise(self, fine: Trial, other: Trial) -> None:
+    def _ignore_noise(self, fine: Trial, cruder: Trial) -> None:
         """Take the fields' variation from `fine`, but as zero for a field that is all noise.
 
-        Such a field is tiny, and varies little more than it differs from the run `other`.
+        Such a field is tiny, and varies little more than it differs from the `cruder` run.
         """
         trials, variation = self.trials, self.trials.variation(fine)
-        noise = trials.distance(fine, other, fine.setting.points).max(axis=(0, 1))
+        noise = trials.distance(fine, cruder, fine.setting.points).max(axis=(0, 1))
         least = (_FLOAT64_NOISE if fine.setting.is_float64 else _FLOAT32_NOISE) * variation.max()
         is_noise = variation <= _ABOVE_NOISE * noise
         if trials.target.has_shore:  # A lake at rest stirs by round-off, on each grid anew.
@@ -428,6 +426,6 @@ class Refinement:
         self._round_off_tried, start = True, trials.start(fine.setting)
         start = start + 1e-16 * start.abs().max() * white_noise(trials.decomp, start)
         noisy = trials.timed(fine.setting, trials.stepper(fine.setting), trials.writes, start)
-        return (
-            not noisy.finished or trials.worst(trials.distance(fine, noisy, reference.points)) > 1
-        )
+        if not noisy.finished:
+            return True
+        return trials.worst(trials.distance(fine, noisy, reference.points)) > 1

@@ -9,7 +9,6 @@ import contextlib
 import functools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 import torch
@@ -218,13 +217,10 @@ def unresolved(trials: Trials, trial: Trial) -> Array:
 
 
 class TargetGridCheck:
-    """Judges the target grid by a finer one that contains its points, where one can be had.
+    """Judges the target grid by a finer one that contains its points, where one can be had."""
 
-    `initial` is the initial state as the user gave it, so that the finer grid samples it anew.
-    """
-
-    def __init__(self, trials: Trials, initial: Any) -> None:
-        self._trials, self._initial = trials, initial
+    def __init__(self, trials: Trials) -> None:
+        self._trials = trials
         problem = text_problem(trials.parts.prior)
         self._axes = problem.axes if problem else ()
         # Cell centres nest only under an odd factor.
@@ -234,9 +230,11 @@ class TargetGridCheck:
         self._problem = problem if is_possible else None
 
     def _refined(self, problem: Problem) -> Problem:
-        return problem.on(self._trials.decomp).refined(self._factor, self._initial)
+        """The problem on the finer grid, with the trials' initial state sampled there."""
+        return problem.on(self._trials.decomp).refined(self._factor, self._trials.given_initial)
 
     def _on_target(self, state: Tensor) -> Tensor:
+        """The values of a state on the finer grid at the target grid's points."""
         nested: Tensor = nested_points(state, self._axes, self._factor, self._trials.decomp)
         return nested
 

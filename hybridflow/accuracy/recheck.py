@@ -83,9 +83,9 @@ def recheck(
         trials = Trials(parts, states, clock, writes, planned_tolerance(parts), limits)
         is_float64 = trials.solver.is_configurable or planned.is_float64
         first = replace(planned.tuned(dealias=True), tolerance=None, is_float64=is_float64)
-        free = plan.get("free", False)
+        trials.given_initial = request.initial
         try:
-            reference = find_reference_run(trials, first, free, request.initial, near=True)
+            reference = find_reference_run(trials, first, plan.get("free", False), near=True)
         except (BlowUp, OutOfTime):
             return None
         if reference.trials is trials and is_within(planned.points, reference.points):

@@ -85,7 +85,7 @@ def _has_planned_values(parts: ModelParts) -> bool:
 def _without_trials(
     request: RolloutRequest, schedule: Schedule, options: Options
 ) -> PreparedRun | None:
-    """The run of `schedule`, or None if its errors must first be estimated by new trials."""
+    """The prepared run of `schedule`, or None if new trials must first estimate its errors."""
     parts, plan = schedule.parts, schedule.parts.report["plan"]
     is_seen = "certificate" in plan and request.initial is None and _is_covered(schedule, plan)
     if is_seen and parts.varied and not request.certify and _is_in_range(parts):

@@ -3,13 +3,12 @@
 import contextlib
 import functools
 import math
-from typing import Any
 
 import torch
 
 from hybridflow.accuracy.convergence import BlowUp, Refinement
 from hybridflow.accuracy.grids import IMPLICIT_BYTES
-from hybridflow.accuracy.limits import OutOfTime, TooSlow
+from hybridflow.accuracy.limits import OutOfTime
 from hybridflow.accuracy.reference_run import ReferenceRun
 from hybridflow.accuracy.stiffness import ImplicitCandidate, Stiff
 from hybridflow.accuracy.trials import Setting, Trials
@@ -32,16 +31,16 @@ def implicit_candidate(trials: Trials, free: bool) -> ImplicitCandidate | None:
     return ImplicitCandidate(trials.parts.prior, trials.decomp)
 
 
-def _implicitly(trials: Trials, initial: Any) -> ReferenceRun | None:
+def _implicitly(trials: Trials) -> ReferenceRun | None:
     """A reference run by the implicit candidate, or None if there is none that takes the task."""
     with contextlib.suppress(UnsupportedError):
         if trials.implicit_candidate and (prior := trials.implicit_candidate.prior):
             first = Setting(prior.points, is_float64=True)
-            return Refinement(trials.around(prior), first, initial).run()
+            return Refinement(trials.around(prior), first).run()
     return None
 
 
-def _by_other_solver(trials: Trials, shock: bool, initial: Any) -> ReferenceRun | None:
+def _by_other_solver(trials: Trials, shock: bool) -> ReferenceRun | None:
     """A reference run in flux form for a `shock`, or else by stencils. None if that fails too.
 
     Stencils run on the target grid alone, since a transfer would bring the round-off back.
@@ -50,20 +49,17 @@ def _by_other_solver(trials: Trials, shock: bool, initial: Any) -> ReferenceRun 
     if is_shared or not (prior := other_solver(trials.parts.prior, shock, trials.decomp)):
         return None
     other, first = trials.around(prior), Setting(prior.points, is_float64=True)
-    if not shock:  # In chaos no solver does better, so the attempt is kept short.
-        other.limit = max(_LEAST_SECONDS, trials.decomp.clock() - trials.limits.started)
-    with contextlib.suppress(BlowUp, OutOfTime, TooSlow):
-        reference = Refinement(other, first, initial, near=not shock).run()
-        other.limit = math.inf
+    # In chaos no solver does better, so the attempt with stencils is kept short.
+    seconds = max(_LEAST_SECONDS, trials.decomp.clock() - trials.limits.started)
+    with contextlib.suppress(BlowUp, OutOfTime), other.limited(math.inf if shock else seconds):
+        reference = Refinement(other, first, near=not shock).run()
         return reference if shock or reference.worst <= 1 else None
     return None
 
 
-def _explicitly(
-    trials: Trials, first: Setting, free: bool, initial: Any, near: bool
-) -> ReferenceRun:
+def _explicitly(trials: Trials, first: Setting, free: bool, near: bool) -> ReferenceRun:
     """A reference run by the given solver, or by another after a shock, round-off or a blow-up."""
-    refinement, failure, reference = Refinement(trials, first, initial, near), None, None
+    refinement, failure, reference = Refinement(trials, first, near), None, None
     try:
         reference = refinement.run()
     except BlowUp as error:
@@ -72,7 +68,7 @@ def _explicitly(
     may_change = free or (shock and trials.solver.takes_shocks)
     if may_change and (shock or not reference or reference.obstacle == "round-off"):
         variation = trials.tolerance.variation
-        if other := _by_other_solver(trials, shock, initial):
+        if other := _by_other_solver(trials, shock):
             return other
         trials.tolerance.variation = variation
     if reference is None:
@@ -85,22 +81,22 @@ def _explicitly(
 
 @torch.no_grad()
 def find_reference_run(
-    trials: Trials, first: Setting, free: bool, initial: Any = None, near: bool = False
+    trials: Trials, first: Setting, free: bool, near: bool = False
 ) -> ReferenceRun:
     """The best reference run that a `Refinement` from the setting `first` reaches.
 
     If the backend is `free`, another solver is tried where the given one fails or proves stiff.
-    The result then has other `trials`. `initial` and `near` are those of `Refinement`.
+    The result then has other `trials`. `near` is the argument of `Refinement`.
     """
-    explicitly = functools.partial(_explicitly, trials, first, free, initial, near)
+    explicitly = functools.partial(_explicitly, trials, first, free, near)
     trials.implicit_candidate = implicit_candidate(trials, free)
     try:
         return explicitly()
     except Stiff as stiff:
-        reference, seconds = _implicitly(trials, initial), stiff.args[0]
+        reference, seconds = _implicitly(trials), stiff.args[0]
     except BlowUp:
         with contextlib.suppress(OutOfTime):
-            if reference := _implicitly(trials, initial):
+            if reference := _implicitly(trials):
                 return reference
         raise
     finally:

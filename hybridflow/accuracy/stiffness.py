@@ -76,7 +76,7 @@ class ImplicitCandidate:
 
 
 class StiffnessDetector:
-    """Times the implicit `candidate` now and then against an explicit run to the time `end`.
+    """Detects stiffness by timing the implicit `candidate` against an explicit run to `end`.
 
     A test may take half as long as the run has so far. After one that the implicit solver fails,
     the next waits until the run has taken four times as long.

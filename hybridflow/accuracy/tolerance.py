@@ -48,6 +48,7 @@ def understood_tolerance(
 
 
 def _spelt(amount: float | str) -> str:
+    """A number or a percentage as messages show it."""
     return amount if isinstance(amount, str) else f"{amount:g}"
 
 
@@ -91,7 +92,10 @@ class Tolerance:
         return np.asarray((self.joint(ratios) if self.is_joint else ratios.max(axis=2)).max(axis=1))
 
     def of_change(self, changes: Array, variation: Array) -> float:
-        """The RMS `changes` `(field,)` over the tolerance, after adopting that `variation`."""
+        """The ratio of the fields' RMS `changes` `(field,)` to the tolerance, for a steady state.
+
+        The given `variation` `(field,)` replaces the stored one first.
+        """
         self.variation = variation
         return float(self.shares(changes[None, None])[0])
 

@@ -147,7 +147,7 @@ class TimeBudget(Callback):
             self.check()
 
     def check(self) -> None:
-        """Raise `TooSlow` past twice the limit of a run, or `OutOfTime` at that of the search."""
+        """Raise `TooSlow` past twice a run's time limit, or `OutOfTime` at the search's limit."""
         trials, now = self._trials, self._trials.decomp.clock()
         if (elapsed := now - self._checked_clock) < _CHECK_SECONDS:
             return
@@ -170,6 +170,8 @@ class Trials:
         target: The discretisation on the target grid.
         clock: The times of the writes, counted from the time `began`.
         initial: The initial states `(member, channel, *target.points)`, in float64.
+        given_initial: Those states as the user gave them, so that a finer grid can sample them
+            anew. None stands for the problem's.
         is_low_order: Whether the error in space falls as a power of the cells' size, as in flux
             form, and not spectrally. The target grid then has an error of its own.
         can_tune: Whether a setting's `tuning` has an effect, as it has on a spectral solver.
@@ -193,6 +195,7 @@ class Trials:
         self.target, self.decomp = parts.stepper.space, parts.decomp
         self.target.timeline.require(self.began, self.time(writes))
         self.initial = parts.stepper.starting(initial.to(parts.device, torch.float64))[1]
+        self.given_initial: Any = None
         self.is_low_order = self.target.error_ratio is not None
         self.can_tune = parts.stepper.prior.tuning is not None
         self.limit = math.inf
@@ -205,7 +208,9 @@ class Trials:
         """New trials of the same task for another `prior`. `options` are those of `ModelParts`."""
         parts = ModelParts(prior, self.clock.tau, self.parts.device, **options)
         initial = initial or TimedState(self.initial, self.began)
-        return Trials(parts, initial, self.clock, self.writes, self.tolerance, self.limits)
+        trials = Trials(parts, initial, self.clock, self.writes, self.tolerance, self.limits)
+        trials.given_initial = self.given_initial
+        return trials
 
     def time(self, write: int) -> float:
         """The time of a write. Write 0 is the start."""
@@ -221,7 +226,7 @@ class Trials:
         return space, space.projections()
 
     def stride(self, setting: Setting) -> int:
-        """The model's steps from write to write. A plain solver of ours takes one, in substeps."""
+        """The number of model steps between two writes: 1 for our plain solvers, which substep."""
         return 1 if self.solver.is_configurable and not setting.ratio else setting.steps
 
     def tau(self, setting: Setting) -> float:
@@ -370,8 +375,8 @@ class Trials:
     def variation(self, trial: Trial | None = None) -> Array:
         """Each field's RMS about its mean over space and a trial's writes, as `(field,)`.
 
-        With no trial it is that of the initial state. Of several members, the least that is not
-        zero counts.
+        If no trial is given, only the initial state counts. For a batch, the result is the
+        smallest nonzero value among the members.
         """
         states = [self.initial, *(trial.states if trial else ())]
         mean = sum(self.decomp.grid_mean(x.to(self.initial)) for x in states) / len(states)

@@ -18,6 +18,7 @@ _LEAST_STABLE = 0.55  # of the stable steps in flux form. With fewer, a limiter 
 
 
 def _work(setting: Setting) -> int:
+    """The points times the steps from write to write, to which a run's cost is proportional."""
     return setting.steps * math.prod(setting.points)
 
 
@@ -46,11 +47,12 @@ class CostSearch:
         return self.best
 
     def _has_time(self) -> bool:
-        """Whether to go on: for two reference runs, and half the time of the coming runs."""
-        repaid = (
-            self._started + 2 * self.reference.fine.seconds + self._runs / 2 * self.best.seconds
-        )
-        return self.trials.decomp.clock() < max(repaid, self._deadline)
+        """Whether the search may go on.
+
+        It may last until the deadline, or as long as two reference runs and half the coming runs.
+        """
+        repaid = 2 * self.reference.fine.seconds + self._runs / 2 * self.best.seconds
+        return self.trials.decomp.clock() < max(self._started + repaid, self._deadline)
 
     def _consider(self, trial: Trial, is_lighter: bool = False) -> bool:
         """Adopt a trial if it is quicker and accurate enough, and say whether it was.
@@ -103,13 +105,14 @@ class CostSearch:
     # The moves.
 
     def _equal_steps(self, now: Setting) -> Iterator[Setting]:
-        """Equal steps for adaptive ones: they need no error estimate, and can have any length."""
+        """Equal steps in place of adaptive ones, which saves the estimate of the local error."""
         if now.tolerance and not self.trials.solver.is_implicit:
             equal, mean = replace(now, tolerance=None), self._mean_steps()
             least = self._least_steps(equal)
             yield from (equal.taking(max(least, share * mean)) for share in (0.5, 0.8, 1.2))
 
     def _single_precision(self, now: Setting) -> Iterator[Setting]:
+        """The setting in float32, unless the problem or an implicit solver needs float64."""
         if not (self.trials.parts.problem.exceeds_float32 or self.trials.solver.is_implicit):
             yield replace(now, is_float64=False)
 
@@ -134,6 +137,7 @@ class CostSearch:
             yield now.tuned(split=split).taking(math.floor(0.7 * now.steps))
 
     def _coarser(self, now: Setting) -> Iterator[Setting]:
+        """Fewer points along all axes."""
         if self._error(self.best) < _ROOM_FOR_GRID:
             yield self._scaled(now, 0.7)
         yield self._scaled(now, 0.87)
@@ -168,6 +172,7 @@ class CostSearch:
             yield replace(longer, plain_midpoint=not now.plain_midpoint)
 
     def _coarser_on_one_axis(self, now: Setting) -> Iterator[Setting]:
+        """Fewer points along each axis in turn, for a solution that is smoother along one."""
         axes = range(len(now.points))
         for axis in axes if len(axes) > 1 else ():
             yield self._scaled(now, [0.65 if other == axis else 1 for other in axes])

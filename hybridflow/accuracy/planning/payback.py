@@ -33,7 +33,7 @@ class Trained(NamedTuple):
 
 
 def _with_network(trials: Trials, setting: Setting) -> float:
-    """The seconds of a run with a network, from a few writes with an untrained one."""
+    """The seconds of a whole run with a network, extrapolated from 3 writes without training."""
     stepper = trials.stepper(setting)
     assert stepper.corrector is not None
     stepper.corrector.network_on = True
