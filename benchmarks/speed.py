@@ -25,14 +25,17 @@ from common import FIGURES, ROOT, on_one_thread, publish, short, stored, times, 
 
 import hybridflow as hf
 from hybridflow import cases
-from hybridflow.analysis.comparison import Comparison, TimedRun, frontier, seconds_to_reach
+from hybridflow.analysis.comparison import SCHEMES, Comparison, TimedRun, frontier, seconds_to_reach
 from hybridflow.analysis.figures import plots
-from hybridflow.analysis.figures.work_precision import work_precision
+from hybridflow.analysis.figures.rivals import work_precision
 from hybridflow.backends import DedalusPrior
 
 logging.disable(logging.INFO)  # PyClaw turns on every library's log.
 PATIENCE = 5  # seconds, at which a rival's ladder ends
-SCHEMES = ("SBDF2", "SBDF4", "RK443")  # of Dedalus's, those that win on some problem
+# Of Dedalus's timesteppers, those that win on some problem, and those that win on convection.
+DEDALUS = {"dedalus": [{"scheme": name} for name in ("SBDF4", "RK443", "SBDF2")]}
+MULTISTEP = {"dedalus": [{"scheme": name} for name in ("SBDF3", "SBDF4")]}
+DIFFERENCES = {"finite-difference": SCHEMES["finite-difference"]}
 EXAMPLES = ROOT / "examples" / "cases"
 
 
@@ -54,14 +57,14 @@ def with_defect(case, **prior):
 def shear_layer():
     case, contest = planned(name := "double_shear_layer", name, 1e-3)
     ours = [contest.hybrid, contest.time_hybrid(trained(name), "hybrid")]
-    rivals = [*contest.rivals(["dedalus"], schemes=SCHEMES), *against_exponax.flow(contest, case)]
-    return contest.retimed(ours, [*rivals, *contest.rivals(["finite-difference"])])
+    rivals = [*contest.rivals(DEDALUS), *against_exponax.flow(contest, case)]
+    return contest.retimed(ours, [*rivals, *contest.rivals(DIFFERENCES)])
 
 
 def droplets():
     case, contest = planned(name := "two_droplets", name, 3e-3)
     ours = [contest.hybrid, contest.time_hybrid(trained(name), "hybrid")]
-    rivals = [*contest.rivals(["dedalus"], schemes=SCHEMES), *against_exponax.phases(contest, case)]
+    rivals = [*contest.rivals(DEDALUS), *against_exponax.phases(contest, case)]
     return contest.retimed(ours, [*rivals, *against_py_pde.droplets(contest)])
 
 
@@ -72,7 +75,7 @@ def excitable():
         case.problem, case.until, 3e-3, backend=against_py_pde.prior(case.problem), progress=False
     )
     ours = [contest.hybrid, contest.time_hybrid(around, "hybrid around py-pde")]
-    rivals = [*contest.rivals(["finite-difference"]), *against_py_pde.excitable(contest)]
+    rivals = [*contest.rivals(DIFFERENCES), *against_py_pde.excitable(contest)]
     return contest.retimed(ours, rivals)
 
 
@@ -86,7 +89,7 @@ def convection():
     theirs = Comparison(own, 0, case.steps, 1.5, truth_at_writes(name, case))
     around = contest.time_hybrid(with_defect(case, backend="dedalus"), "hybrid around Dedalus")
     goal = min(run.error for run in (contest.hybrid, around, theirs.hybrid))
-    rivals = list(theirs.rivals(["dedalus"], goal, ["SBDF3", "SBDF4"]))
+    rivals = list(theirs.rivals(MULTISTEP, goal))
     mine, *rivals = theirs.retimed([theirs.hybrid], rivals)
     mine = dataclasses.replace(mine, solver="hybrid around its script")
     return [*contest.retimed([contest.hybrid, around], []), mine, *rivals]

@@ -98,12 +98,11 @@ class _BaselineStudy:
 
     def _write(self, name: str, forecast: Callable[[Sequence[int]], Iterator[Tensor]]) -> None:
         """Save the states that `forecast` yields for the written steps, as a rollout."""
-        steps, every = self.plan["steps"], self.plan["every"]
-        states = forecast(sorted({*range(0, steps, every), steps}))
-        schedule = Schedule(self.model.parts, steps, every)
-        write_states(schedule, self.file(name), (state.double() for state in states))
+        schedule = Schedule(self.model.parts, self.plan["steps"], self.plan["every"])
+        write_states(schedule, self.file(name), map(Tensor.double, forecast(schedule.written)))
 
     def _train_baseline(self, name: str, progress: bool) -> dict[str, Any]:
+        """Train one baseline and write its rollout. Returns its record, or why it was refused."""
         kind, plan = KINDS[name], self.plan
         if kind.notice:
             print(kind.notice, flush=True)

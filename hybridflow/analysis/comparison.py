@@ -24,7 +24,7 @@ from hybridflow.errors import UnsupportedError
 from hybridflow.model import Hybrid
 from hybridflow.parallel.decomposition import SERIAL
 from hybridflow.problem.grid import label, refinements
-from hybridflow.settings import BACKENDS, MULTISTEP, START_UP
+from hybridflow.settings import MULTISTEP, START_UP
 from hybridflow.simulation.rollout import Options, Rollout
 from hybridflow.simulation.schedule import Schedule
 from hybridflow.simulation.trajectory import Trajectory
@@ -39,7 +39,8 @@ _MOST_SUBSTEPS = 2**14  # for each output. A scheme that is unstable with so man
 _TINY = 1e-300  # stands for an error of zero, which has no logarithm
 _ROUND_OFF = 1e-9  # Times that differ by under this share are the same.
 _States = Callable[[], Iterator[Tensor]]  # starts a run, which yields each output
-_SCHEMES: dict[str, list[dict[str, Any]]] = {
+Schemes = dict[str, list[dict[str, Any]]]  # for each backend, its settings, the best order first
+SCHEMES: Schemes = {
     "spectral": [{"dtype": "float32"}, {"dtype": "float64"}],
     "finite-difference": [{"order": 4}, {"order": 2}],
     "dedalus": [{"scheme": name} for name in ("SBDF3", "SBDF4", "RK443", "SBDF2", "RK222")],
@@ -164,30 +165,31 @@ class Comparison:
         return self.timed(name, setting, states)
 
     def _solver_states(
-        self, backend: str, scheme: dict[str, Any], points: Points, substeps: int
+        self, backend: str, points: Points, substeps: int, dtype: str = "", **options: Any
     ) -> _States:
-        """The run of a plain solver on the grid of `points`, with `substeps` for each output."""
-        space, interval = self.model.parts.stepper.space, self.stride * self.model.tau
-        initial = self.model.parts.timed_states()
-        start = space.resample(initial.values, points)
-        outputs = self.steps // self.stride
-        scheme = dict(scheme)
-        if "dtype" in scheme:
-            start = start.to(getattr(torch, scheme.pop("dtype")))
-        marches = backend == "dedalus"  # with its own timesteppers, as its users run it
-        timestepper = scheme.pop("scheme", None)
-        prior = plain_solver(self.model.prior, points, substeps, backend, **scheme)
-        timed = TimedState(start.double().cpu() if marches else start, initial.time)
+        """The run of a plain solver on the grid of `points`, with `substeps` for each output.
 
-        def stepped(state: Tensor) -> Iterator[Tensor]:
+        `dtype` and `options` are one entry of `SCHEMES`. Dedalus marches with its own timestepper
+        `options["scheme"]`, as its users run it.
+        """
+        space, interval = self.model.parts.stepper.space, self.stride * self.model.tau
+        initial, timestepper = self.model.parts.timed_states(), options.pop("scheme", None)
+        prior = plain_solver(self.model.prior, points, substeps, backend, **options)
+        start = TimedState(space.resample(initial.values, points), initial.time)
+        if dtype:
+            start = start.to(self.model.device, getattr(torch, dtype))
+        if timestepper:
+            start = start.to("cpu", torch.float64)
+
+        def stepped() -> Iterator[Tensor]:
+            state = start.for_user()
             while True:
                 yield (state := prior.step(state, interval))
 
         def states() -> Iterator[Tensor]:
-            run = (
-                prior.march(timed, interval, timestepper) if marches else stepped(timed.for_user())
-            )
-            return (space.resample(x, space.points) for x in itertools.islice(run, outputs))
+            run = prior.march(start, interval, timestepper) if timestepper else stepped()
+            outputs = itertools.islice(run, self.steps // self.stride)
+            return (space.resample(state, space.points) for state in outputs)
 
         return states
 
@@ -229,26 +231,16 @@ class Comparison:
                 return
             moves = [(grid + 1, substeps), (grid, 2 * substeps)]
 
-    def rivals(
-        self,
-        backends: Sequence[str] = BACKENDS,
-        goal: float | None = None,
-        schemes: Sequence[str | int] = (),
-    ) -> Iterator[TimedRun]:
-        """Yield the runs of each scheme of each backend, down to the error `goal` or the model's.
-
-        `schemes` selects among Dedalus's timesteppers, or among the orders of the differences.
-        """
+    def rivals(self, schemes: Schemes = SCHEMES, goal: float | None = None) -> Iterator[TimedRun]:
+        """Yield the runs of each backend's `schemes`, down to the error `goal` or the model's."""
         goal = goal or self.hybrid.error
-        for backend in backends:
+        for backend, listed in schemes.items():
             runs: list[TimedRun] = []
-            for scheme in _SCHEMES[backend]:
+            for scheme in listed:
                 if scheme.get("dtype") == "float64" and self.model.dtype == torch.float32:
                     continue
-                if schemes and backend != "spectral" and not {*scheme.values()} & {*schemes}:
-                    continue
                 words = ", ".join(f"{key} {value}" for key, value in scheme.items())
-                states = functools.partial(self._solver_states, backend, scheme)
+                states = functools.partial(self._solver_states, backend, **scheme)
                 first = START_UP if scheme.get("scheme") in MULTISTEP else 1
                 with suppress(UnsupportedError), warnings.catch_warnings(action="ignore"):
                     for run in self.climb(backend, words, states, goal, runs[:], first):

@@ -123,7 +123,6 @@ _COMMANDS: dict[str, tuple[Any, ...]] = {
     ),
     "doctor": ("Say which backends, MPI and devices work here, and how to get the others.",),
 }
-_LONG_COMMANDS = ("run", "compare")  # Each has a module. The others are in commands.py.
 
 
 class _Parser(ArgumentParser):
@@ -134,6 +133,7 @@ class _Parser(ArgumentParser):
 
 
 def _parser() -> ArgumentParser:
+    """The parser of the whole command line, with a subparser for each entry of `_COMMANDS`."""
     parser = _Parser(prog="hybridflow", description="A hybrid PDE solver that needs no reference.")
     parser.add_argument("--version", action="version", version=__version__)
     subparsers = parser.add_subparsers(dest="command", required=True)
@@ -169,7 +169,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         warnings.showwarning = show
         try:
             # A command is imported only here, so that --help and --version need no torch.
-            module = options.command if options.command in _LONG_COMMANDS else "commands"
+            module = "run" if options.command == "run" else "commands"
             pkgutil.resolve_name(f"hybridflow.cli.{module}:{options.command}")(options)
         except (Exception, KeyboardInterrupt) as error:
             fail(*explain(error))

@@ -4,7 +4,6 @@ import dataclasses
 import math
 import time
 from argparse import Namespace
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +20,6 @@ from hybridflow.io.safe_writes import locked
 from hybridflow.method.norms import nearly_equal
 from hybridflow.parallel.launch import echo, launched_ranks
 from hybridflow.problem.grid import label
-from hybridflow.support.numbers import finite_or_none
 
 _CHECKPOINT = "checkpoint.safetensors"
 _RESULTS = (shared.MODEL, _CHECKPOINT, "hybrid.h5", "prior.h5", "report.json")
@@ -31,7 +29,10 @@ _LONGEST = 4  # A hybrid that waits for its stop runs at most this many times th
 
 
 class _RunCommand:
-    """One call of `run`: its case, the members of its sweep, and its folder of results."""
+    """One call of `run`: its case, the members of its sweep, its model and its folder of results.
+
+    Building it checks the options and makes any plan, but leaves earlier results as they are.
+    """
 
     def __init__(self, options: Namespace) -> None:
         case, members = shared.load_case(options)
@@ -48,6 +49,12 @@ class _RunCommand:
         for name in options.fields or ():  # A mistake must not wait until the training is over.
             if name not in known:
                 raise InputError(f"There is no field or output {name!r}. {suggest(name, known)}")
+        if options.tolerance is None:
+            self.model = shared.untrained_model(case, options)
+            self.fit_arguments = shared.fit_arguments(case, options)
+        else:
+            resumes = self._earlier_results() and options.resume
+            self.model = self._stored_plan() if resumes else shared.planned_model(case, options)
 
     def _earlier_results(self) -> list[Path]:
         """The results in the folder. Raises unless the options allow to resume or replace them."""
@@ -65,25 +72,23 @@ class _RunCommand:
             raise InputError(f"{folder} has results but no {needed.stem}, so it cannot be resumed.")
         return results
 
-    def _in_folder(self, model: hf.Hybrid, work: Callable[[], None]) -> None:
-        """Lock the folder, remove earlier results unless they are resumed, and call `work`."""
+    def _clear(self) -> None:
+        """Remove the earlier results in the folder, unless they are resumed."""
+        for path in () if self.options.resume else self._earlier_results():
+            path.unlink()
 
-        def clear() -> None:
-            for path in () if self.options.resume else self._earlier_results():
-                path.unlink()
+    def execute(self) -> None:
+        """Lock and clear the folder, and fill it with the results of the hybrid or of the plan."""
+        decomp = self.model.parts.decomp
+        decomp.first(self._earlier_results)
+        with locked(self.folder / "report.json", decomp):
+            decomp.first(self._clear)
+            return self._run_hybrid() if self.options.tolerance is None else self._run_plan()
 
-        def locked_work() -> None:
-            model.parts.decomp.first(self._earlier_results)
-            with locked(self.folder / "report.json", model.parts.decomp):
-                model.parts.decomp.first(clear)
-                work()
-
-        model.parts.group.run(locked_work)
-
-    def _rollout(self, model: hf.Hybrid, name: str, **length: Any) -> hf.Trajectory:
+    def _rollout(self, name: str, **length: Any) -> hf.Trajectory:
         """Roll out the "hybrid" or the "prior" into NAME.h5, with an error estimate."""
         started = time.perf_counter()
-        run = model.rollout(
+        run = self.model.rollout(
             **length,
             **shared.given(self.options, "fields", "samples"),
             out=self.folder / f"{name}.h5",
@@ -95,7 +100,7 @@ class _RunCommand:
         self.timings[f"{name} rollout with estimate"] = time.perf_counter() - started
         return run
 
-    def _report_sweep(self, model: hf.Hybrid, run: hf.Trajectory) -> None:
+    def _report_sweep(self, run: hf.Trajectory) -> None:
         """Print, report and draw each member's estimated error, and its series at the end."""
         errors = np.zeros(0) if run.estimated_error is None else run.estimated_error.max(axis=0)
         table = {**run.parameters, "estimated RMSE": errors}
@@ -104,13 +109,13 @@ class _RunCommand:
         table = {name: x for name, x in table.items() if x.shape == (run.members,)}
         for row in (table, *zip(*(map("{:.6g}".format, x) for x in table.values()))):
             echo(*(f"{cell:>15}" for cell in row))
-        sweep = {name: list(map(finite_or_none, x)) for name, x in table.items()}
-        self._report(model, sweep=sweep, failures=run.failures, fallback_steps=run.fallback_steps)
-        model.parts.group.first(lambda: plots.save(run.plot(), self.folder / "sweep.png"))
+        self._report(sweep=table, failures=run.failures, fallback_steps=run.fallback_steps)
+        self.model.parts.group.first(lambda: plots.save(run.plot(), self.folder / "sweep.png"))
         echo(f"The members are in {run.path}, and a figure in {self.folder / 'sweep.png'}")
 
-    def _report(self, model: hf.Hybrid, **results: Any) -> None:
+    def _report(self, **results: Any) -> None:
         """Write report.json: the `results`, then the model's settings and its training."""
+        model = self.model
         machine = {"device": str(model.device), "ranks": launched_ranks()}
         report = {
             "case": self.case.name,
@@ -122,36 +127,28 @@ class _RunCommand:
         }
         model.parts.decomp.first(lambda: shared.write_report(self.folder / "report.json", report))
 
-    def train(self) -> None:
+    def _run_hybrid(self) -> None:
         """Train the case's hybrid, and compare its rollout with that of its prior."""
-        case, folder = self.case, self.folder
-        model = shared.untrained_model(case, self.options)
-        arguments = shared.fit_arguments(case, self.options)
-
-        def work() -> None:
-            grids = f"{label(model.prior.points)} prior, {label(case.problem.points)} target"
-            echo(f"{case.name}: {grids}")
-            training = model.fit(**arguments, checkpoint=folder / _CHECKPOINT, resume=True)
-            echo(f"Selected: {training['selected']}")
-            model.save(folder / shared.MODEL, overwrite=True)
-            self.timings["training"] = training["seconds"]
-            length: dict[str, Any] = {"steps": case.steps, "every": self.options.every}
-            if case.stop:
-                until = min(case.until or math.inf, _LONGEST * case.steps * case.tau)
-                length |= {"steps": None, "until": until}
-            run = self._rollout(model, "hybrid", **length, stop=case.stop, writes=case.writes)
-            if self.members:
-                return self._report_sweep(model, run)
-            if case.stop or case.writes:  # The prior is compared at the hybrid's times.
-                length = {"writes": run.times[1:] - run.times[0]}
-            prior = self._rollout(model, "prior", **length)
-            exact = hf.reference(model, like=run) if case.problem.exact else None
-            window = arguments["window"]
-            means = hf.summarise(run, prior, exact, window=window, folder=folder, overwrite=True)
-            means_or_none = {name: finite_or_none(mean) for name, mean in means.items()}
-            self._report(model, **_diagnostics(run, prior), mean_rmse_after_window=means_or_none)
-
-        self._in_folder(model, work)
+        case, folder, model = self.case, self.folder, self.model
+        echo(f"{case.name}: {label(model.prior.points)} prior, {label(case.problem.points)} target")
+        training = model.fit(**self.fit_arguments, checkpoint=folder / _CHECKPOINT, resume=True)
+        echo(f"Selected: {training['selected']}")
+        model.save(folder / shared.MODEL, overwrite=True)
+        self.timings["training"] = training["seconds"]
+        length: dict[str, Any] = {"steps": case.steps, "every": self.options.every}
+        if case.stop:
+            until = min(case.until or math.inf, _LONGEST * case.steps * case.tau)
+            length |= {"steps": None, "until": until}
+        run = self._rollout("hybrid", **length, stop=case.stop, writes=case.writes)
+        if self.members:
+            return self._report_sweep(run)
+        if case.stop or case.writes:  # The prior is compared at the hybrid's times.
+            length = {"writes": run.times[1:] - run.times[0]}
+        prior = self._rollout("prior", **length)
+        exact = hf.reference(model, like=run) if case.problem.exact else None
+        window = self.fit_arguments["window"]
+        means = hf.summarise(run, prior, exact, window=window, folder=folder, overwrite=True)
+        self._report(**_diagnostics(run, prior), mean_rmse_after_window=means)
 
     def _stored_plan(self) -> hf.Hybrid:
         """Load the folder's planned model. Raises if it was made for another case or tolerance."""
@@ -182,26 +179,18 @@ class _RunCommand:
         echo(model)
         return model
 
-    def plan(self) -> None:
-        """Plan the case for --tolerance and run it. Earlier results stay until there is a plan."""
-        case, options = self.case, self.options
-        resumes = self._earlier_results() and options.resume
-        model = self._stored_plan() if resumes else shared.planned_model(case, options)
-        plan = model.report["plan"]
-
-        def work() -> None:
-            model.save(self.folder / shared.MODEL, overwrite=True)
-            self.timings["planning"] = plan["planning_seconds"]
-            run = self._rollout(model, "hybrid", until=case.until, every=options.every)
-            if self.members:
-                return self._report_sweep(model, run)
-            exact = hf.reference(model, like=run) if case.problem.exact else None
-            tolerance = Tolerance(plan["tolerance"], case.problem.state_fields)
-            largest = summarise_plan(run, exact, model.kind, tolerance, self.folder)
-            errors = {name: finite_or_none(error) for name, error in largest.items()}
-            self._report(model, **_diagnostics(run), largest_rmse=errors, plan=plan)
-
-        self._in_folder(model, work)
+    def _run_plan(self) -> None:
+        """Roll out the planned model, and compare its errors with the tolerance."""
+        case, model, plan = self.case, self.model, self.model.report["plan"]
+        model.save(self.folder / shared.MODEL, overwrite=True)
+        self.timings["planning"] = plan["planning_seconds"]
+        run = self._rollout("hybrid", until=case.until, every=self.options.every)
+        if self.members:
+            return self._report_sweep(run)
+        exact = hf.reference(model, like=run) if case.problem.exact else None
+        tolerance = Tolerance(plan["tolerance"], case.problem.state_fields)
+        largest = summarise_plan(run, exact, model.kind, tolerance, self.folder)
+        self._report(**_diagnostics(run), largest_rmse=largest, plan=plan)
 
 
 def _diagnostics(run: hf.Trajectory, prior: hf.Trajectory | None = None) -> dict[str, Any]:
@@ -209,17 +198,16 @@ def _diagnostics(run: hf.Trajectory, prior: hf.Trajectory | None = None) -> dict
     entries: dict[str, Any] = {}
     for key, source in (("estimated_error", run), ("prior_estimated_error", prior)):
         if source is not None and source.estimated_error is not None:
-            entries[key] = list(map(finite_or_none, source.estimated_error))
+            entries[key] = source.estimated_error
     entries["fallback_steps"] = run.fallback_steps
     if run.stopped:
         entries["stopped"] = {"by": run.stopped, "time": run.times[-1]}
     if run.field_errors is not None:
-        columns = (list(map(finite_or_none, x)) for x in run.field_errors.T)
-        entries["field_errors"] = dict(zip(run.state_fields, columns))
+        entries["field_errors"] = dict(zip(run.state_fields, run.field_errors.T))
     return entries
 
 
 def run(options: Namespace) -> None:
     """Solve a case into a folder: with a plan if --tolerance is given, or else with a hybrid."""
     command = _RunCommand(options)
-    return command.train() if options.tolerance is None else command.plan()
+    command.model.parts.group.run(command.execute)

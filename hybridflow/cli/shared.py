@@ -107,6 +107,11 @@ def versions() -> dict[str, str]:
 
 
 def write_report(path: Path, content: dict[str, Any]) -> None:
-    """Write `content` as JSON, headed by the format's version. The file appears only when whole."""
+    """Write `content` as JSON, headed by the format's version. The file appears only when whole.
+
+    Arrays become lists. NaN and infinities, which JSON does not have, become null.
+    """
+    text = json.dumps({"version": REPORT_VERSION} | content, default=lambda array: array.tolist())
+    finite = json.loads(text, parse_constant=lambda _: None)
     with atomic(path) as scratch:
-        scratch.write_text(json.dumps({"version": REPORT_VERSION} | content, indent=1) + "\n")
+        scratch.write_text(json.dumps(finite, indent=1) + "\n")

@@ -12,7 +12,7 @@ from helpers import example, line, own_line, size, small_case_text
 from hybridflow import cases
 from hybridflow.accuracy import convergence
 from hybridflow.accuracy.planning import payback, search
-from hybridflow.analysis.comparison import Comparison
+from hybridflow.analysis.comparison import SCHEMES, Comparison
 from hybridflow.cli import main
 
 NU = 0.05
@@ -241,7 +241,8 @@ def test_the_commands_plan_resume_and_roll_out(until_only, capsys):
 
 @pytest.mark.slow
 def test_compare_times_a_plan(until_only, monkeypatch):
-    monkeypatch.setattr(Comparison, "rivals", partialmethod(Comparison.rivals, ["spectral"]))
+    spectral = {"spectral": SCHEMES["spectral"]}
+    monkeypatch.setattr(Comparison, "rivals", partialmethod(Comparison.rivals, spectral))
     main(["compare", "heat.toml", "--tolerance", "1e-4"])
     result = json.loads((until_only.parent / "runs/heat-compare/compare.json").read_text())
     planned, *rivals = result["runs"]

@@ -1,5 +1,6 @@
 import json
 
+import numpy as np
 import pytest
 from PIL import Image
 
@@ -7,6 +8,7 @@ import hybridflow as hf
 from helpers import python, small_case_text
 from hybridflow import cases
 from hybridflow.cli import main
+from hybridflow.cli.shared import write_report
 
 HEAT = small_case_text("heat")
 
@@ -136,3 +138,10 @@ assert settings()[:3] == before[:3]
     assert done.returncode == 0, done.stderr
     assert "spectral: works" in done.stdout and "finite-difference: works" in done.stdout
     assert "dedalus: not available" in done.stdout and "pip install '.[dedalus]'" in done.stdout
+
+
+def test_a_report_is_valid_json_even_after_a_blow_up(tmp_path):
+    errors = np.array([0.5, np.nan], np.float32)
+    write_report(tmp_path / "report.json", {"errors": errors, "run": {"error": np.inf}})
+    report = json.loads((tmp_path / "report.json").read_text())
+    assert report == {"version": 1, "errors": [0.5, None], "run": {"error": None}}

@@ -68,10 +68,8 @@ def drawable(runs: Mapping[str, RolloutReader]) -> list[tuple[str, str]]:
 
 def components(run: RolloutReader, name: str, write: int, part: str = "") -> Array:
     """A field of the first member as `(component, *space)`, on the drawn plane if it is 3-D."""
-    values, dimension = (
-        run.part(name, write, *plane_of(run).selection),
-        min(len(run.coordinates), 2),
-    )
+    values = run.part(name, write, *plane_of(run).selection)
+    dimension = min(len(run.coordinates), 2)
     values = getattr(values, part) if part else as_real(values, dimension)
     return np.asarray(values.astype(float).reshape(run.members, -1, *values.shape[-dimension:])[0])
 
