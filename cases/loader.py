@@ -16,7 +16,7 @@ from hybridflow.backends.ranks import natural_backend
 from hybridflow.backends.registry import implicit_solver, make_prior
 from hybridflow.cases.text import read_toml
 from hybridflow.errors import InputError, choice, count, positive, suggest
-from hybridflow.io.formats import FILE_KEYS
+from hybridflow.io.formats import FILE_KEYS, named_format
 from hybridflow.io.safe_writes import check_version
 from hybridflow.model import Hybrid
 from hybridflow.parallel.launch import launched_ranks
@@ -244,10 +244,7 @@ def _build_case(folder: Path, stem: str, tables: dict[str, Any], lines: list[str
     for name, value in parameters.items():
         if isinstance(value, dict):
             checked(value, f"the parameter {name}", (*FILE_KEYS, *TABLE_KEYS))
-    solids = {
-        name: {"file": shape} if str(shape).lower().endswith(".png") else shape
-        for name, shape in tables["solids"].items()
-    }
+    solids = {n: {"file": x} if named_format(x) else x for n, x in tables["solids"].items()}
     initial = tables["initial"]
     for table in (parameters, initial, solids):
         _locate_files(table, folder)

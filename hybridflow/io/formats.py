@@ -108,7 +108,8 @@ FORMATS = {
 }
 # The first bytes by which a format is known, whatever the name of the file.
 _SIGNATURES = {b"\x93NUMPY": ".npy", b"PK": ".npz", b"MATLAB": ".mat", b"CDF": ".nc"}
-_SIGNED = (".npy", ".npz", ".h5", ".hdf5", ".nc")  # A file with such a suffix has a signature.
+_SIGNED = (".npy", ".npz", ".h5", ".hdf5")  # A file with such a suffix must have a signature.
+_BUILT_IN = frozenset(FORMATS)
 
 
 def register_format(
@@ -129,18 +130,20 @@ def named_format(path: object) -> FileFormat | None:
 
 
 def _format_of(path: Path) -> FileFormat:
-    """A file's format: by its signature, or by a suffix that needs none, or else text."""
+    """A file's format: a registered one by its suffix, or ours by its contents, or else text."""
+    suffix = path.suffix.lower()
     with path.open("rb") as file:
         head = file.read(max(map(len, _SIGNATURES)))
-    is_signed = path.suffix.lower() in _SIGNED
-    if not is_signed and (named := named_format(path)):
-        return named
-    for signature, suffix in _SIGNATURES.items():
+    if suffix in FORMATS.keys() - _BUILT_IN:  # It may be a kind of zip or HDF5 file.
+        return FORMATS[suffix]
+    for signature, signed in _SIGNATURES.items():
         if head.startswith(signature):
-            return FORMATS[suffix]
+            return FORMATS[signed]
+    if suffix in (".mat", ".png"):  # Not every MATLAB file has a signature.
+        return FORMATS[suffix]
     if h5py.is_hdf5(path):
         return FORMATS[".h5"]
-    if is_signed:
+    if suffix in _SIGNED:
         raise ValueError("its contents are not what its name says")
     return FORMATS[".csv"]
 
