@@ -3,6 +3,7 @@
 import functools
 import math
 import re
+import tomllib
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,15 +15,16 @@ from hybridflow.accuracy.planning.horizon import before_stop
 from hybridflow.accuracy.stiffness import proves_stiff
 from hybridflow.backends.ranks import natural_backend
 from hybridflow.backends.registry import implicit_solver, make_prior
-from hybridflow.cases.text import read_toml
 from hybridflow.errors import InputError, choice, count, positive, suggest
+from hybridflow.io.csv_files import read_lines
 from hybridflow.io.formats import FILE_KEYS, named_format
 from hybridflow.io.safe_writes import check_version
 from hybridflow.model import Hybrid
 from hybridflow.parallel.launch import launched_ranks
-from hybridflow.problem.data.coefficients import TABLE_KEYS, is_data
+from hybridflow.problem.data.coefficients import is_data
 from hybridflow.problem.equations.namespace import Namespace
 from hybridflow.problem.grid import Axis
+from hybridflow.problem.parameters import TABLE_KEYS
 from hybridflow.problem.problem import Problem
 from hybridflow.protocols import Prior
 from hybridflow.settings import BACKENDS, Settings
@@ -46,6 +48,11 @@ _TIME = ("until", "tau", "window", "steps", "stop", "writes")
 _PRIOR = ("backend", "points", "substeps", "order", "scheme", "mesh", "correcting", "tolerance")
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 _WINDOWS = 5  # By default a run lasts this many training windows.
+
+_STRING = r'''"""[\s\S]*?"""|\'\'\'[\s\S]*?\'\'\'|"(?:\\.|[^"\\\n])*"|'[^'\n]*\''''
+# What TOML does not take outside strings: a comment's legacy bytes, names such as a Greek
+# letter as a bare key, a Unicode minus and a no-break space.
+_PIECE = re.compile(rf"(?P<string>{_STRING})|(?P<comment>#.*)|(?P<key>\w+(?=[ \t]*=))|[−\xa0]")
 
 _Steps = tuple[float, int, int]  # tau, the steps in the window, and all steps
 
@@ -163,7 +170,7 @@ def load(
             hint = suggest(path.stem, names())
             raise InputError(f"'{case}' is neither a file nor a built-in case. {hint}")
         path = _FOLDER / f"{str(case).lower()}.toml"
-    tables, lines = read_toml(path)
+    tables, lines = _read_toml(path)
     check_version(path, tables.get("version", VERSION), VERSION)
     if isinstance(tables.get("time"), dict):
         given = {"stop": stop, "writes": writes}
@@ -177,6 +184,39 @@ def load(
         return _build_case(path.parent, path.stem, tables, lines)
     except InputError as error:
         raise type(error)(f"{path}: {error}") from None
+
+
+def _plain(piece: re.Match[str]) -> str:
+    """Rewrite one match of `_PIECE` as valid TOML. A string stays as it is."""
+    text = piece.group()
+    if piece.lastgroup == "key":
+        return text if text.isascii() else f'"{text}"'
+    return {"string": text, "comment": ""}.get(piece.lastgroup or "", "-" if text == "−" else " ")
+
+
+def _read_toml(path: Path) -> tuple[dict[str, Any], list[str]]:
+    """Return the tables of a TOML file, and its lines of text for use in error messages.
+
+    The file may be in any common encoding, and hold the Unicode signs that editors put in.
+    """
+    lines = read_lines(path)
+    text = _PIECE.sub(_plain, "\n".join(lines))
+    if "\ufffd" in text:
+        number = text[: text.index("\ufffd")].count("\n") + 1
+        raise InputError(
+            f"{path}, line {number}: a character outside a comment is in an unknown encoding. "
+            "Save the file as UTF-8."
+        )
+    try:
+        return tomllib.loads(text), lines
+    except (ValueError, RecursionError) as error:
+        place = re.search(r"line (\d+)", str(error))
+        shown = f"\n    {lines[int(place[1]) - 1][:200]}" if place else ""
+        raise InputError(
+            f"{path} is not valid TOML: {error}{shown}\n"
+            'Text and expressions need straight quotes, as in tau = "1/50", and numbers look '
+            "like 0.5 or 5e-1."
+        ) from None
 
 
 def _locate_files(table: Any, folder: Path) -> None:

@@ -13,9 +13,8 @@ import h5py
 import numpy as np
 
 from hybridflow.errors import InputError, suggest
-from hybridflow.io import data_files, npz_files
+from hybridflow.io import data_files
 from hybridflow.parallel.decomposition import Decomposition
-from hybridflow.parallel.launch import launched_ranks
 from hybridflow.support.types import Array, Points
 
 FILE_KEYS = ("file", "variable", "axes")  # of a value such as {"file": "depth.nc"}
@@ -89,17 +88,9 @@ def _hdf5(request: FileRequest) -> dict[str, Any]:
     return data_files.netcdf(path)
 
 
-def _npz(request: FileRequest) -> dict[str, Any]:
-    """The arrays of a .npz file. Under MPI the large ones stay in the file."""
-    if launched_ranks() > 1:
-        return npz_files.members(request.path)
-    with np.load(request.path, allow_pickle=False) as arrays:
-        return dict(arrays)
-
-
 FORMATS = {
     ".npy": FileFormat(lambda request: np.load(request.path, "r", allow_pickle=False)),
-    ".npz": FileFormat(_npz),
+    ".npz": FileFormat(lambda request: data_files.npz(request.path)),
     ".mat": FileFormat(lambda request: data_files.matlab(request.path, request.axes)),
     ".h5": FileFormat(_hdf5),
     ".nc": FileFormat(lambda request: data_files.netcdf(request.path)),

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from hybridflow.errors import InputError, suggest
-from hybridflow.problem.data.coefficients import as_function, is_data, open_data, table_of
+from hybridflow.problem.data.coefficients import as_function, is_data, open_data
 from hybridflow.problem.equations import operators
 from hybridflow.problem.equations.algebra import Scalar
 from hybridflow.problem.equations.inputs import NO_INPUTS, Inputs
@@ -17,6 +17,20 @@ from hybridflow.problem.equations.namespace import Namespace
 from hybridflow.problem.equations.tables import Table
 from hybridflow.problem.grid import Axis, digest
 from hybridflow.timestepping.timed_state import TimedState
+
+TABLE_KEYS = ("table", "beyond", "column")  # of a value such as {"table": "power.csv"}
+
+
+def _table_of(name: str, value: object) -> Table | None:
+    """The `Table` that the value of the parameter `name` is or describes, or else None."""
+    if not (isinstance(value, Mapping) and "table" in value):
+        return value if isinstance(value, Table) else None
+    for key in value.keys() - set(TABLE_KEYS):
+        raise InputError(f"Unknown key '{key}' in the parameter {name}. {suggest(key, TABLE_KEYS)}")
+    try:
+        return Table(**value)
+    except InputError as error:
+        raise InputError(f"In the parameter {name}: {error}") from None
 
 
 def asks_for_gradients(value: Any) -> bool:
@@ -51,7 +65,7 @@ class Parameters:
     ) -> None:
         data = {name: value for name, value in given.items() if is_data(value)}
         self.written = {name: _plain(value) for name, value in given.items() if name not in data}
-        self.tables = {n: table for n, value in data.items() if (table := table_of(n, value))}
+        self.tables = {n: table for n, value in data.items() if (table := _table_of(n, value))}
         self.arrays = {n: open_data(n, v, domain) for n, v in data.items() if n not in self.tables}
         self._domain, self.inputs = domain, NO_INPUTS
         if symbolic:

@@ -7,11 +7,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hybridflow as hf
-from hybridflow.io import npz_files
+from hybridflow.io import data_files
 from hybridflow.parallel import blocks
 from hybridflow.parallel.decomposition import SERIAL
 from hybridflow.problem.data.alignment import aligned
-from hybridflow.problem.data.file_fields import FileField
+from hybridflow.problem.data.coefficients import FileField
 from hybridflow.problem.grid import digest, holds_jump
 from hybridflow.support.lazy import Mapped
 
@@ -34,10 +34,11 @@ def test_a_resampled_block(box, step):
 
 @pytest.mark.parametrize("save", [np.savez, np.savez_compressed])
 @pytest.mark.parametrize("order", "CF")
-def test_a_block_of_an_archive(save, order, tmp_path):
+def test_a_block_of_an_archive(save, order, tmp_path, monkeypatch):
+    monkeypatch.setattr(data_files, "launched_ranks", lambda: 2)
     values = np.asarray(np.random.default_rng(0).normal(size=(2, 7, 5)), np.float32, order)
     save(tmp_path / "a.npz", u=values, row=np.arange(3))
-    found = npz_files.members(tmp_path / "a.npz")
+    found = data_files.npz(tmp_path / "a.npz")
     assert np.array_equal(found["u"][..., 2:6, ::2], values[:, 2:6, ::2])
     assert found["row"].tolist() == [0, 1, 2]
 
