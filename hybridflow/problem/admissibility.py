@@ -4,13 +4,12 @@ import functools
 from collections.abc import Iterator
 
 import numpy as np
-import sympy
 from torch import Tensor
 
 from hybridflow.errors import warn
 from hybridflow.problem.discretisation import Discretisation
 from hybridflow.problem.equations.algebra import expand_derivative
-from hybridflow.problem.equations.pde import as_term
+from hybridflow.problem.equations.pde import as_term, summands
 from hybridflow.problem.equations.stages import gauges
 from hybridflow.problem.sampling import Sampler
 
@@ -42,9 +41,8 @@ def _unsolvable(space: Discretisation, state: Tensor, t: float) -> Iterator[str]
         _, unmade = gauges(stage.channels, stage.linear, stage.terms, stage.conditions)
         for factors in unmade.T:
             terms = [
-                sampler(factors[stage.channels.index(row)] * expand_derivative(order, part))
-                for row, order, expr in (*stage.terms, *map(as_term, stage.linear))
-                for part in sympy.Add.make_args(expr)
+                sampler(factors[stage.channels.index(row)] * expand_derivative(order, expr))
+                for row, order, expr in summands([*stage.terms, *map(as_term, stage.linear)])
             ]
             mean = decomp.total((sum(terms) * weights).sum())
             size = max(decomp.total((x**2 * weights).sum()) for x in terms) ** 0.5

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import sympy
 import torch
 from torch import Tensor
 
@@ -22,7 +21,7 @@ from hybridflow.problem.equations.algebra import TIME, Expr, Jet, Order, jets, p
 from hybridflow.problem.equations.counting import settle_conditions
 from hybridflow.problem.equations.evaluation import evaluate, hoist, on_mesh, places
 from hybridflow.problem.equations.freezing import Levels, frozen, profiles
-from hybridflow.problem.equations.pde import Linear, Pde, Term
+from hybridflow.problem.equations.pde import Linear, Pde, Term, summands
 from hybridflow.problem.equations.timeline import DataTimeline
 from hybridflow.problem.equations.walls import is_open
 from hybridflow.problem.equations.waves import is_inviscid
@@ -283,8 +282,7 @@ class Discretisation(Space):
 def stiff_parts(terms: Iterable[Term]) -> list[Term]:
     """The summands of `terms` that hold a derivative of second order or more, each as a term."""
     return [
-        term._replace(expr=part)
-        for term in terms
-        for part in sympy.Add.make_args(term.expr)
-        if any(sum(term.order) + sum(jet.order) > 1 for jet in jets(part).values())
+        term
+        for term in summands(terms)
+        if any(sum(term.order) + sum(jet.order) > 1 for jet in jets(term.expr).values())
     ]

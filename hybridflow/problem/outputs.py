@@ -14,7 +14,6 @@ from hybridflow.problem.equations.algebra import Jet, has_jump, jets, normal
 from hybridflow.problem.equations.draft import with_jets
 from hybridflow.problem.equations.inputs import inputs_of
 from hybridflow.problem.equations.lowering import lowered_rate
-from hybridflow.problem.equations.margins import margin
 from hybridflow.problem.equations.namespace import Namespace, source
 from hybridflow.problem.equations.reading import Reading
 from hybridflow.problem.equations.syntax import is_name
@@ -50,7 +49,7 @@ class Outputs:
                 namespace.define(name, "an output", text)
         parsed = {name: text for name, text in parsed.items() if name not in reading.state_fields}
         hint = 'A stop is "steady", or a comparison such as "ave(T) < 600".'
-        read = functools.partial(margin, namespace, hint=hint) if stop else namespace.evaluate
+        read = functools.partial(namespace.margin, hint=hint) if stop else namespace.evaluate
         self._values = {}
         for name, text in ({stop: source(stop, "the stop")} if stop else parsed).items():
             self._values[name] = read(text.sides[0], text)

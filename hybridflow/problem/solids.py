@@ -18,7 +18,6 @@ from hybridflow.parallel.halo import HaloRegion, window
 from hybridflow.problem.data.coefficients import read_data
 from hybridflow.problem.equations.algebra import TIME, coordinate
 from hybridflow.problem.equations.evaluation import evaluate
-from hybridflow.problem.equations.margins import margin
 from hybridflow.problem.equations.namespace import Namespace, source
 from hybridflow.problem.grid import Axis, digest, label
 from hybridflow.support.types import Array, Points
@@ -109,7 +108,7 @@ def _of_mask(mask: Array, axes: Sequence[Axis]) -> Level:
 def _of_text(name: str, text: str, namespace: Namespace) -> Level:
     """The level set function of a condition on the coordinates, such as "x^2 + y^2 < 1"."""
     parsed = source(text, f"the solid '{name}'")
-    value = margin(namespace, parsed.sides[0], parsed, 'A solid is a comparison, like "x < y^2".')
+    value = namespace.margin(parsed.sides[0], parsed, 'A solid is a comparison, like "x < y^2".')
     expr = getattr(value.flat[0], "pointwise", None)
     if value.ndim or expr is None or expr.has(TIME):
         raise parsed.error("A solid's shape is a real condition on the coordinates, without t.")

@@ -22,7 +22,7 @@ from hybridflow.problem import grid
 from hybridflow.problem.data.alignment import aligned, is_labelled
 from hybridflow.problem.data.state_reader import Reader, refuse_repeated_end
 from hybridflow.problem.equations.algebra import Expr, coordinate
-from hybridflow.problem.equations.inputs import NO_INPUTS, Data, Input, Inputs
+from hybridflow.problem.equations.inputs import NO_INPUTS, Input, Inputs
 from hybridflow.problem.grid import Axis
 from hybridflow.problem.interpolation import dense, interpolation
 from hybridflow.support.lazy import LazyArray, Mapped
@@ -219,9 +219,6 @@ def as_function(
 
     sampled: Callable[..., Any] = functools.partial(interpolated, values)
     sample = staticmethod(_remembering(sampled) if isinstance(values, FileField) else sampled)
-    members = {"sample": sample, "jumps": jumps, "_eval_derivative": derivative}
-    function = type(label, (Data,), members)
-    if name in inputs.reference:
-        present = staticmethod(lambda *places: interpolated(inputs.values[name], *places))
-        function = inputs.function(label, name, **members, present=present, fixed=function)
-    return function(*map(coordinate, range(len(axes))))
+    present = staticmethod(lambda *places: interpolated(inputs.values[name], *places))
+    members = {"sample": sample, "present": present, "jumps": jumps, "_eval_derivative": derivative}
+    return inputs.function(label, name, **members)(*map(coordinate, range(len(axes))))

@@ -29,6 +29,5 @@ Tools for a finished `Pde`:
 - `walls`: recognises Dirichlet, Neumann and open boundaries.
 - `waves`: flux Jacobians and wave speeds, and whether shocks can form.
 - `magnitudes`: whether the numbers would overflow single precision.
-- `margins`: inequalities as level-set functions, for stops and solids.
 - `printing`: the equations in the user's own names.
 """

@@ -15,7 +15,7 @@ from hybridflow.parallel.decomposition import Decomposition
 from hybridflow.problem.equations import algebra
 from hybridflow.problem.equations.algebra import FUNCTIONS, TIME, Derivative, Expr, jets, where
 from hybridflow.problem.equations.evaluation import Coefficient
-from hybridflow.problem.equations.pde import Term, merged
+from hybridflow.problem.equations.pde import Term, merged, summands
 from hybridflow.support.types import Array
 from hybridflow.timestepping.intervals import Interval
 
@@ -82,8 +82,7 @@ def _rounded_up(value: float) -> float:
 
 def sources(terms: Iterable[Term]) -> tuple[Term, ...]:
     """The summands of `terms` that depend on the time and not on the state: the forcing."""
-    summands = (term._replace(expr=x) for term in terms for x in sympy.Add.make_args(term.expr))
-    return merged(term for term in summands if term.expr.has(TIME) and not jets(term.expr))
+    return merged(term for term in summands(terms) if term.expr.has(TIME) and not jets(term.expr))
 
 
 def profiles(coefficient: Expr) -> list[Expr]:

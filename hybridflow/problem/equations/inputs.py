@@ -112,8 +112,15 @@ class Inputs:
         return lambda *arguments: versioned(self._version, *arguments)
 
     def function(self, name: str, parameter: str, **members: Any) -> Any:
-        """Make a subclass of `Input` called `name`, for `parameter`, with the given `members`."""
-        return type(name, (Input,), {"inputs": self, "parameter": parameter, **members})
+        """Make a SymPy function called `name` for `parameter`, with the class's `members`.
+
+        It is an `Input` if the parameter is one of these inputs, and otherwise plain `Data`.
+        """
+        fixed = type(name, (Data,), members)
+        if parameter not in self.reference:
+            return fixed
+        links = {"inputs": self, "parameter": parameter, "fixed": fixed}
+        return type(name, (Input,), links | members)
 
     def number(self, name: str, dimension: int) -> Expr:
         """The expression for the scalar input `name`. torch evaluates it as `(batch, 1, ...)`."""

@@ -131,10 +131,6 @@ class Namespace:
         """True if `name`, which is defined by text, has been used in some expression."""
         return canonical(name) in self._values
 
-    def text_of(self, name: str) -> Source | None:
-        """The text that defines `name`, or None if it is not defined by text."""
-        return self._texts.get(name)
-
     def define(self, name: str, role: str, value: Value | Source | None) -> None:
         """Give `name` a value. Errors call it `role`, such as "a field". None only reserves it.
 
@@ -249,7 +245,7 @@ class Namespace:
                 return ops.tensor(-value) if isinstance(sign, ast.USub) else value
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _BINARY:
                 return _BINARY[type(op)](self.evaluate(left, text), self.evaluate(right, text))
-            case ast.Compare() if links := self.inequalities(node, text):
+            case ast.Compare() if links := self._inequalities(node, text):
                 return reduce(ops.multiply, (ops.above(*link) for link in links))
             case ast.BoolOp(op=join, values=operands):
                 truths = [ops.above(self.evaluate(x, text), self.constant(0)) for x in operands]
@@ -273,7 +269,23 @@ class Namespace:
                 return function(*(self.evaluate(argument, text) for argument in arguments))
         raise InputError("Use numbers, names, + - * / ** @ < > and calls such as 'sin(x)' only.")
 
-    def inequalities(self, node: ast.expr, text: Source) -> list[tuple[Value, Value, bool]]:
+    def margin(self, node: ast.expr, text: Source, hint: str) -> Value:
+        """A level-set function that is positive where the condition `node` holds, else negative.
+
+        The margin of `a > b` is `a - b`. `&` takes the smaller of two margins, and `|` the larger.
+        A `node` that is no condition is refused with the message `hint`.
+        """
+        if isinstance(node, ast.Name) and (definition := self._texts.get(node.id)):
+            self.evaluate(node, text)  # It refuses a name that is defined by itself.
+            return self.margin(definition.sides[0], definition, hint)
+        if isinstance(node, ast.BoolOp):
+            margins = [self.margin(operand, text, hint) for operand in node.values]
+        elif not (margins := [ops.subtract(a, b) for a, b, _ in self._inequalities(node, text)]):
+            raise text.error(hint, node)
+        is_union = isinstance(node, ast.BoolOp) and isinstance(node.op, ast.Or)
+        return reduce(partial(ops.extreme, 1 if is_union else -1), margins)
+
+    def _inequalities(self, node: ast.expr, text: Source) -> list[tuple[Value, Value, bool]]:
         """Evaluate a chain such as `0 < x <= 1` to `(larger, smaller, is_strict)` for each link.
 
         The list is empty if `node` is not such a chain.

@@ -193,10 +193,10 @@ class Pde:
         A discretisation calls this if it inverts those operators once, or moves them into `L`.
         """
         require_fixed(*(condition.expr for stage in self.stages for condition in stage.conditions))
-        for term in self.all_terms:
-            for factor, body in map(constant_factor, sympy.Add.make_args(term.expr)):
-                if (jet := jets(body).get(body)) and jet.channel >= self.size:
-                    require_fixed(factor)
+        for term in summands(self.all_terms):
+            factor, body = constant_factor(term.expr)
+            if (jet := jets(body).get(body)) and jet.channel >= self.size:
+                require_fixed(factor)
         for term in (term for stage in self.stages for term in stage.terms):
             require_fixed(*(term.expr.diff(symbol) for symbol in unknowns(term.expr)))
 
@@ -257,6 +257,11 @@ def _degree(expr: Expr) -> int:
     return _MAX_DEGREE
 
 
+def summands(terms: Iterable[Term]) -> list[Term]:
+    """Split each term whose expression is a sum into one term for each summand."""
+    return [term._replace(expr=x) for term in terms for x in sympy.Add.make_args(term.expr)]
+
+
 def merged(terms: Iterable[Term]) -> tuple[Term, ...]:
     """Sum the terms that share a row and an order, so that each sum is differentiated once."""
     sums: dict[tuple[int, Order], Expr] = {}
@@ -279,11 +284,10 @@ def split_linear(
     Returns those linear terms, and the terms that stay on the right.
     """
     linear, remaining = [], []
-    for row, order, expr in terms:
-        for part in sympy.Add.make_args(expr):
-            factor, body = part.as_coeff_Mul()
-            if (jet := jets(body).get(body)) and jet.given and jet.channel in columns:
-                linear.append(Linear(row, jet.channel, plus(order, jet.order), -float(factor)))
-            else:
-                remaining.append(Term(row, order, part))
+    for row, order, expr in summands(terms):
+        factor, body = expr.as_coeff_Mul()
+        if (jet := jets(body).get(body)) and jet.given and jet.channel in columns:
+            linear.append(Linear(row, jet.channel, plus(order, jet.order), -float(factor)))
+        else:
+            remaining.append(Term(row, order, expr))
     return tuple(linear), merged(remaining)

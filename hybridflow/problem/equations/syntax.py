@@ -45,9 +45,7 @@ class Source:
         at_wall: In a condition, the calls that name its wall or its solid, such as `T(x=0)`.
     """
 
-    def __init__(self, text: object, label: str, *, equation: bool = False) -> None:
-        if not isinstance(text, str):
-            raise InputError(f"{label} must be text, not {text!r}.")
+    def __init__(self, text: str, label: str, *, equation: bool = False) -> None:
         if len(text) > MAX_LENGTH:
             raise InputError(
                 f"{label} has {len(text)} characters; the limit is {MAX_LENGTH}. "

@@ -16,7 +16,7 @@ from torch.nn import functional
 from hybridflow.errors import InputError, PastTableError, choice
 from hybridflow.io.csv_files import read_rows
 from hybridflow.problem.equations.algebra import Expr
-from hybridflow.problem.equations.inputs import NO_INPUTS, Data, Inputs
+from hybridflow.problem.equations.inputs import NO_INPUTS, Inputs
 from hybridflow.support.tensors import CachedArray, library
 from hybridflow.support.types import Array
 
@@ -106,18 +106,15 @@ class Table:
     def _function(self, name: str, inputs: Inputs, derivative: Any = None) -> Any:
         """A SymPy function for the values, with that `derivative`, or without one for the slope."""
         slope = derivative is None
+        pieces = inputs.cached(lambda: _pieces(inputs.values[name]))
         members = {
             "table": self,
             "jumps": slope or self.jumps,
             "sample": staticmethod(functools.partial(self._sample, slope=slope)),
+            "present": staticmethod(lambda x: self._sample(_as_tensor(x), slope, pieces())),
             "fdiff": lambda call, _=1: sympy.S.Zero if slope else derivative(call.args[0]),
         }
-        fixed = type(name + "'" * slope, (Data,), members)
-        if name not in inputs.reference:
-            return fixed
-        pieces = inputs.cached(lambda: _pieces(inputs.values[name]))
-        present = staticmethod(lambda x: self._sample(_as_tensor(x), slope, pieces()))
-        return inputs.function(fixed.__name__, name, **members, present=present, fixed=fixed)
+        return inputs.function(name + "'" * slope, name, **members)
 
 
 def _pieces(rows: Tensor) -> list[Tensor]:
