@@ -30,7 +30,10 @@ class FileRequest(NamedTuple):
 
 
 class FileFormat(NamedTuple):
-    """A row of `FORMATS`. `register_format` explains `read` and `is_picture`."""
+    """A kind of file: its reader, which returns one array or a dict of them, and its layout.
+
+    If it `is_picture`, the array holds pixels `(across, up)` that cover the box at any size.
+    """
 
     read: Callable[[FileRequest], Any]
     is_picture: bool = False

@@ -19,7 +19,7 @@ _FLOAT32_DECADES = 30  # It reaches 1e38, and a run's values may move some decad
 
 
 class _Prepared(NamedTuple):
-    """What a problem has on the target grid, or on one rank's block of it."""
+    """A problem's discretisation on one decomposition of the grid, and why it was chosen."""
 
     space: Discretisation
     reason: str

@@ -125,7 +125,7 @@ def least_jump(low: float, high: float) -> float:
 
 
 def past_ends(axis: Axis, size: int) -> Array:
-    """The indices of an axis of `size` points, with two wrapped or reflected ones at each end."""
+    """Indices `(size + 4,)` that pad an axis with two wrapped or reflected points at each end."""
     return np.pad(np.arange(size), 2, "wrap" if axis.periodic else "reflect")
 
 

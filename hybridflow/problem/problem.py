@@ -48,12 +48,14 @@ _SAME_VALUE, _SAME_ZERO = 1e-6, 1e-9
 
 
 def _table(what: str, value: object) -> dict[str, Any]:
+    """A user's mapping as a new dict. Anything else is refused, in the name of `what`."""
     if not isinstance(value, Mapping):
         raise InputError(f"{what} must be a table of names and values, not {value!r}.")
     return dict(value)
 
 
 def _strings(what: str, value: object) -> list[str]:
+    """A user's string, or list of strings, as a list. Errors call it `what`."""
     items = [value] if isinstance(value, str) else value
     if not isinstance(items, (list, tuple)) or not all(isinstance(item, str) for item in items):
         raise InputError(f"{what} must be a list of strings, not {value!r}.")
@@ -162,7 +164,6 @@ class Problem(DiscretisedProblem):
         self.named, self.inputs = parameters, parameters.inputs
         self.tables, self.arrays = parameters.tables, parameters.arrays
         self.solids = Solids({}, self.domain, Namespace())
-        self._fluid_share = 1.0
         number = self._namespace(fixed=True).complex_number
         numbers = {name: number(name, f"The parameter '{name}'") for name in parameters.written}
         constants = {n: z if z.imag else z.real for n, z in numbers.items()}
@@ -173,8 +174,6 @@ class Problem(DiscretisedProblem):
             if self.inputs.reference:
                 raise MustBeFixed(*self.inputs.reference)
             self.solids = Solids(self._shapes, self.domain, self._namespace())
-            self.solids.check()
-            self._fluid_share = self.solids.fluid_share()
         walls = grid.walls_of(self.domain)
         self._reading = read_pde(self.equations, self.fields, walls, self._namespace())
         self.pde, self.state_fields = self._reading.pde, dict(self._reading.state_fields)
@@ -188,13 +187,14 @@ class Problem(DiscretisedProblem):
     def _namespace(self, fixed: bool = False, has_noise: bool = False) -> Namespace:
         """The names that an expression may use. If `fixed`, inputs have their reference values."""
         namespace = Namespace(list(self.domain), [axis.bounds for axis in self.axes])
-        namespace.define_solids(self.solids.names, self._fluid_share)
+        namespace.define_solids(self.solids.names, self.solids.fluid_share)
         self.named.define(namespace, fixed)
         namespace.define_all("substitution", self.substitutions)
         namespace.noise = functools.cache(self._noise) if has_noise else None
         return namespace
 
     def _noise(self, seed: int) -> Expr:
+        """The function of position that `noise(seed)` stands for in an initial state."""
         values = Noise(seed, self.points, self.decomp.distributed)
         return as_function(f"noise{seed}", values, self.axes)
 
@@ -255,8 +255,7 @@ class Problem(DiscretisedProblem):
 
     def warn_if_thin(self, points: Points) -> None:
         """Warn of each solid that is thinner somewhere than a cell of a grid of `points`."""
-        for message in self.solids.thin_parts(self.decomp, points, list(self.domain)):
-            warn(message)
+        self.solids.warn_if_thin(self.decomp, points, list(self.domain))
 
     def shares_origin(self, problem: "Problem") -> bool:
         """Whether `problem` is this one on the same grid, perhaps in another discretisation."""
@@ -357,7 +356,10 @@ class Problem(DiscretisedProblem):
         return self._assemble(exact, "exact", time).values
 
     def _evaluator(self, time: float, follows: bool) -> Callable[..., Any]:
-        """A function from an expression in the coordinates, and its label, to its values."""
+        """A function from the text of an expression, and its label, to its values at `time`.
+
+        If it `follows` the inputs, they are tensors with gradients, and otherwise NumPy arrays.
+        """
         namespace = self._namespace(fixed=not follows, has_noise=True)
 
         def evaluate(text: str, label: str = "the initial state") -> Any:

@@ -4,13 +4,13 @@ import copy
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hybridflow.errors import InputError
+from hybridflow.errors import InputError, warn
 from hybridflow.io.formats import FileFormat, FileRequest, named_format
 from hybridflow.parallel import blocks
 from hybridflow.parallel.decomposition import SERIAL, Decomposition
@@ -124,7 +124,8 @@ class Solids:
     """The solid bodies in a box, numbered in the order of their `names`.
 
     Each is `given` as a condition on the coordinates, a mask or a file. A point on a surface counts
-    as solid. `namespace` has the names that a condition may use.
+    as solid. `namespace` has the names that a condition may use. `fluid_share` is the share of the
+    box's volume outside all solids.
     """
 
     def __init__(
@@ -142,19 +143,20 @@ class Solids:
         self._periodic = np.array([axis.periodic for axis in self.axes])
         self.points = tuple(axis.points for axis in self.axes)
         self.on_window = functools.lru_cache(16)(self._on_window)
-        if given and any(axis.spacing != "uniform" for axis in self.axes):
-            raise InputError("Solids need uniform axes. Drop the chebyshev spacing.")
+        if given:
+            self._check()
+        self.fluid_share = self._sampled_share() if given else 1.0
 
     def __len__(self) -> int:
         return len(self.names)
 
     def on(self, points: Points) -> "Solids":
         """The same solids, with a target grid of `points`."""
-        other = copy.copy(self)
-        other.points = points
-        return other
+        solids = copy.copy(self)
+        solids.points = points
+        return solids
 
-    def fluid_share(self) -> float:
+    def _sampled_share(self) -> float:
         """The share of the box's volume outside all solids, by sampling on a fine grid."""
         most = int((_MOST_SAMPLES / math.prod(self.points)) ** (1 / len(self.axes)))
         points = tuple(max(1, min(most, _SAMPLES[len(self.axes) - 1])) * n for n in self.points)
@@ -232,8 +234,10 @@ class Solids:
         slopes = np.stack(rises, -1) / steps.diagonal()
         return np.asarray(slopes / (np.linalg.norm(slopes, axis=-1, keepdims=True) + 1e-300))
 
-    def check(self) -> None:
-        """Raise `InputError` if the solids fill the box, or if one holds no point of the grid."""
+    def _check(self) -> None:
+        """Raise `InputError` unless the grid is uniform, with points in fluid and each solid."""
+        if any(axis.spacing != "uniform" for axis in self.axes):
+            raise InputError("Solids need uniform axes. Drop the chebyshev spacing.")
         if self._count(self.points) == math.prod(self.points):
             raise InputError("The solids fill the whole box. Check the direction of each '<'.")
         for solid, name in enumerate(self.names):
@@ -243,10 +247,8 @@ class Solids:
                     "outside the box. Thicken it, or add points."
                 )
 
-    def thin_parts(
-        self, decomp: Decomposition, points: Points, names: Sequence[str]
-    ) -> Iterator[str]:
-        """A warning for each solid that is thinner somewhere than a cell of a grid of `points`.
+    def warn_if_thin(self, decomp: Decomposition, points: Points, names: Sequence[str]) -> None:
+        """Warn of each solid that is thinner somewhere than a cell of a grid of `points`.
 
         A part is thin if a morphological opening by one cell removes it. `names` are the axes'.
         """
@@ -266,7 +268,7 @@ class Solids:
                 first = [x[k] for x, k in zip(lines, thin[0])] if len(thin) else [0] * len(lines)
                 where = decomp.of_best(min(len(thin), 1), first)
                 place = ", ".join(f"{n} = {x:.3g}" for n, x in zip(names, where))
-                yield (
+                warn(
                     f"The solid {name} is thinner than a cell near {place}, on {label(points)} "
                     "points, so it may leak there. Thicken it, or add points."
                 )
