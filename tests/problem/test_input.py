@@ -148,6 +148,8 @@ def test_substitutions_cannot_blow_up():
         (["u(x=0) = 0", "u(x=2) = 0"], "walls are at x = 0 and 1"),
         (["u(x=0) = 0", "u(x=ex) = 0"], "takes a scalar, not a vector"),
         (["u(x=0) = 0", "u(x=1) = 0", "dx(u)(x=1) = 0"], "Too many.*take 1"),
+        (["(t >= u)(x=0) = 1", "u(x=1) = 0"], "only in a comparison"),
+        (["(t >= u)(x=0) = u(x=0.5)", "u(x=1) = 0"], "only in a comparison"),
     ],
 )
 def test_bad_walls(walls, message):

@@ -198,7 +198,18 @@ class Draft:
         normals = [normal(axis) for axis in range(self.dimension)]
         if solid is None and any(row.whole.nested.has(*normals) for row in rows):
             raise text.error("dn and normal belong on a solid. At a wall, write dx or ex.")
+        if (wall or solid is not None) and any(map(self._is_only_a_switch, rows)):
+            raise text.error(
+                "This holds its fields only in a comparison, so it does not fix their values. "
+                "Write a value or a slope, as in 'T(x=0) = where(t > 1, 2, 0)'."
+            )
         return rows
+
+    def _is_only_a_switch(self, row: Row) -> bool:
+        """True if a condition holds fields, but is piecewise constant in all of them."""
+        expr, reductions = row.whole.pointwise, self.namespace.reductions
+        local = [symbol for symbol, jet in jets(expr).items() if jet.channel not in reductions]
+        return bool(local) and all(expr.diff(symbol).is_zero for symbol in local)
 
     def change(self, function: Callable[[Scalar], Scalar]) -> None:
         """Apply `function` to each expression in the draft, and to each reduction's operand."""

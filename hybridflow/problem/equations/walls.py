@@ -19,7 +19,12 @@ def plain_form(condition: Condition) -> tuple[int, int, Expr] | None:
     """
     (symbol, jet), *more_unknowns = unknowns(condition.expr).items()
     factor = condition.expr.diff(symbol)
-    if more_unknowns or jets(factor) or sum(jet.order) != jet.order[condition.axis]:
+    if (
+        more_unknowns
+        or jets(factor)
+        or factor.is_zero
+        or sum(jet.order) != jet.order[condition.axis]
+    ):
         return None
     return jet.channel, sum(jet.order), -without(condition.expr, [symbol]) / factor
 
