@@ -114,6 +114,22 @@ def test_a_file_gives_its_field(name, tmp_path):
     assert abs(read(given) - EXPECTED).max() < 1e-5
 
 
+@pytest.mark.parametrize("suffix", ["", ".dat", ".csv", ".nc"])
+@pytest.mark.parametrize("name", ["classic.nc", "packed.nc", "matrix.csv", "matrix.mat"])
+def test_a_file_is_known_by_its_contents(name, suffix, tmp_path):
+    more = WRITERS[name](tmp_path / name)
+    given = {"file": (tmp_path / name).rename(tmp_path / f"data{suffix}")}
+    assert abs(read(given | (more if isinstance(more, dict) else {})) - EXPECTED).max() < 1e-5
+
+
+@pytest.mark.parametrize("name", ["large.mat", "large.h5", "large"])
+def test_the_header_of_a_matlab_file_outranks_its_hdf5(name, tmp_path):
+    version_7_3(tmp_path / name)
+    with (tmp_path / name).open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file")
+    assert np.array_equal(read({"file": tmp_path / name}), EXPECTED)
+
+
 def test_a_case_file_finds_its_data_beside_it(tmp_path):
     (tmp_path / "u.csv").write_text("x;u\n0;1\n0,5;2\n1;3\n")
     (tmp_path / "case.toml").write_text(
