@@ -12,7 +12,7 @@ from hybridflow.parallel.decomposition import Decomposition
 from hybridflow.problem.base import BaseProblem
 from hybridflow.problem.choice import FOR_SHOCKS, SMOOTH, discretise, needs_of, row_named
 from hybridflow.problem.discretisation import Discretisation, Statement
-from hybridflow.problem.equations.magnitudes import decades
+from hybridflow.problem.equations.pde import decades
 from hybridflow.problem.grid import Axis
 
 _FLOAT32_DECADES = 30  # It reaches 1e38, and a run's values may move some decades from the start.

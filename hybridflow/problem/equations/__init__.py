@@ -28,6 +28,5 @@ Tools for a finished `Pde`:
 - `freezing`: time-dependent coefficients replaced by constants, for matrices that are built once.
 - `walls`: recognises Dirichlet, Neumann and open boundaries.
 - `waves`: flux Jacobians and wave speeds, and whether shocks can form.
-- `magnitudes`: whether the numbers would overflow single precision.
 - `printing`: the equations in the user's own names.
 """

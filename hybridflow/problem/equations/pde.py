@@ -4,6 +4,7 @@
 """
 
 import functools
+import math
 from collections.abc import Callable, Container, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -16,6 +17,8 @@ from hybridflow.problem.equations.inputs import Inputs, constant_factor, inputs_
 
 Signs = tuple[tuple[int, int], ...]  # for each axis, the parity about both walls: 1 even, -1 odd
 _MAX_DEGREE = 3  # Higher powers and other functions are dealiased as cubics, to bound the cost.
+_LEAST_COUNTED_DEGREE = 3  # in `decades`: cubes also cover the squares of the errors
+_MOST_COUNTED_ORDER = 6  # in `decades`, which adds up all orders in a sum, and so overstates them
 
 
 class Linear(NamedTuple):
@@ -291,3 +294,23 @@ def split_linear(
         else:
             remaining.append(Term(row, order, expr))
     return tuple(linear), merged(remaining)
+
+
+def _decades(numbers: Iterable[float]) -> float:
+    return max((abs(math.log10(abs(number))) for number in numbers if number), default=0.0)
+
+
+def decades(pde: Pde, sizes: Sequence[float], spacings: Sequence[float]) -> float:
+    """Estimate the most powers of ten by which a product in a step can differ from 1.
+
+    It is `degree*|log size| + order*|log spacing| + |log coefficient|`, with the worst of each.
+    `sizes` has the largest value of each channel, and `spacings` the grid's spacing on each axis.
+    """
+    linear, exprs = [*pde.mass, *pde.linear], sympy.Tuple(*(term.expr for term in pde.terms))
+    numbers = [*(term.coefficient for term in linear), *map(float, exprs.atoms(sympy.Float))]
+    orders = [sum(term.order) for term in linear]
+    orders += [sum(t.order) + sum(sum(j.order) for j in jets(t.expr).values()) for t in pde.terms]
+    powers = [abs(float(power.exp)) for power in exprs.atoms(sympy.Pow) if power.exp.is_Number]
+    degree = max([_LEAST_COUNTED_DEGREE, *powers])
+    order = min(max(orders, default=0), _MOST_COUNTED_ORDER)
+    return degree * _decades(sizes) + order * _decades(spacings) + _decades(numbers)
