@@ -1,6 +1,7 @@
-"""A linear part that is a sparse matrix on grid values, and the ways to follow its flow."""
+"""Sparse matrices on grid values: reading one off a stencil, solving with it, and its flow."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -12,7 +13,8 @@ from torch import Tensor
 
 from hybridflow.parallel import blocks
 from hybridflow.parallel.halo import HaloRegion
-from hybridflow.support.tensors import CachedArray, Values
+from hybridflow.support.channels import Operator
+from hybridflow.support.tensors import CachedArray, Values, linear_map
 from hybridflow.support.types import Array
 from hybridflow.timestepping.linear import WEIGHTS, Flow, LinearPart, Map, responses
 
@@ -29,35 +31,60 @@ _NODES = 20 * (0.5017 * _ANGLES / np.tan(_TURNED) - 0.6122 + 0.2645j * _ANGLES)
 _SLOPES = 0.5017 * (1 / np.tan(_TURNED) - _TURNED / np.sin(_TURNED) ** 2) + 0.2645j
 
 
-class _Inverse(torch.autograd.Function):
-    """A differentiable solve with SuperLU's factors, for right sides `(batch, row)`."""
-
-    @staticmethod
-    def forward(context: Any, values: Tensor, factors: Any, transposed: bool) -> Tensor:
-        context.factors, context.transposed = factors, transposed
-        right = np.zeros((factors.shape[0], len(values)), complex if values.is_complex() else float)
-        right[: values.shape[1]] = values.detach().cpu().resolve_conj().numpy().T
-        solution = factors.solve(right, "H" if transposed else "N")[: values.shape[1]]
-        return torch.from_numpy(solution.T.copy()).to(values)
-
-    @staticmethod
-    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return _solve(gradient, context.factors, not context.transposed), None, None
-
-
 _solve: Callable[[Tensor, Any, bool], Tensor] = _Inverse.apply
 
 
-def inverse(matrix: Any, is_stencil: bool = False) -> Callable[[Tensor], Tensor]:
+def sparse_jacobian(function: Operator, base: Tensor, steps: Tensor, reach: int) -> list[Array]:
+    """The rows, the columns and the values of the Jacobian of a stencil `function` at `base`.
+
+    `function` keeps the shape of `base`, which is `(1, channel, *space)`, and reads `reach` cells
+    to each side. It is differenced centrally with `steps`, one for each channel. Cells whose
+    stencils do not overlap have one colour, and move at once (Curtis, Powell and Reid, 1974).
+    """
+    size, points, span = base.shape[1], base.shape[2:], 2 * reach + 1
+    # Cells of one colour are a span apart, across a periodic seam too.
+    colours = [np.arange(n) % span + span * (np.arange(n) >= n - n % span) for n in points]
+    colours = [np.unique(colour, return_inverse=True)[1] for colour in colours]
+    counts = [colour.max() + 1 for colour in colours]
+    colour = np.ravel_multi_index(np.ix_(*colours), counts)
+    cell = np.arange(math.prod(points)).reshape(points)
+    rows, entries = np.arange(size * cell.size).reshape(size, *points), []
+    for channel in range(size):
+        responses = []
+        for shade in range(math.prod(counts)):
+            probe = torch.zeros_like(base)
+            probe[0, channel] = steps[channel] * torch.from_numpy(colour == shade)
+            up, down = function(torch.cat([base + probe, base - probe]))
+            responses.append(((up - down) / (2 * steps[channel])).nan_to_num(0, 0, 0).numpy())
+        stacked = np.stack(responses)
+        shifts = ({offset % n for offset in range(-reach, reach + 1)} for n in points)
+        for shift in itertools.product(*shifts):
+            shades, column = (np.roll(x, shift, range(len(points))) for x in (colour, cell))
+            (values,) = np.take_along_axis(stacked, np.broadcast_to(shades, (1, *rows.shape)), 0)
+            columns = np.broadcast_to(column + channel * cell.size, rows.shape)
+            entries.append([x[values != 0] for x in (rows, columns, values)])
+    return list(map(np.concatenate, zip(*entries)))
+
+
+def inverse(matrix: Any, is_stencil: bool = False) -> Operator:
     """The function that solves with a sparse matrix for each member of a batch, by LU on the host.
 
     A right side that is shorter than the matrix is filled up with zeros, and the solution is cut to
     its length. `is_stencil` says that the pattern is symmetric, which allows a better ordering.
+    Gradients pass through it to the right side.
     """
     from scipy.sparse.linalg import splu  # slow to import, and rarely needed
 
     factors = splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A" if is_stencil else "COLAMD")
-    return lambda right: _solve(right.flatten(1), factors, False).view_as(right)
+
+    def solve(operation: str, values: Tensor) -> Tensor:
+        right = np.zeros((factors.shape[0], len(values)), complex if values.is_complex() else float)
+        right[: values.shape[1]] = values.cpu().resolve_conj().numpy().T
+        solution = factors.solve(right, operation)[: values.shape[1]]
+        return torch.from_numpy(solution.T.copy()).to(values)
+
+    plain, adjoint = functools.partial(solve, "N"), functools.partial(solve, "H")
+    return lambda right: linear_map(right.flatten(1), plain, adjoint).view_as(right)
 
 
 def _stacked(inputs: Sequence[Values]) -> Tensor:
@@ -85,7 +112,7 @@ class SparseLinear(LinearPart):
         self.is_small = unknowns <= _MOST_DENSE
         super().__init__(unknowns**2 if self.is_small else unknowns)
         block_rows = window.crop(torch.arange(size).view(-1, *window.shape)).flatten().numpy()
-        self.own = CachedArray(block_rows)  # the rows of the rank's block, among its window's
+        self.rows = CachedArray(block_rows)  # those of the rank's block, among its window's
         # Each row is filled up to the same number of entries, so that a product is one gather.
         order = np.argsort(rows, kind="stable")
         rows = rows[order]
@@ -110,7 +137,7 @@ class SparseLinear(LinearPart):
 
         size = self._channels * (each := math.prod(self.window.points))
         cells = np.add.outer(range(0, size, each), self.window.cell_numbers).ravel()
-        rows, columns = self.own.array.repeat(self.values.array.shape[1]), self.columns.array
+        rows, columns = self.rows.array.repeat(self.values.array.shape[1]), self.columns.array
         places = cells[rows], cells[columns.ravel()]
         return sparse.coo_matrix((self.values.array.ravel(), places), (size, size))
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.backends.finite_volume.explicit.probing import reach_of, sparse_jacobian
+from hybridflow.backends.finite_volume.terms import reach_of
 from hybridflow.errors import InputError
 from hybridflow.problem.equations.algebra import unknowns, written_out
 from hybridflow.problem.equations.freezing import factors
@@ -17,7 +17,7 @@ from hybridflow.problem.equations.inputs import inputs_of
 from hybridflow.problem.equations.pde import Pde, Stage
 from hybridflow.problem.equations.stages import gauges
 from hybridflow.support.channels import Operator
-from hybridflow.timestepping.sparse import inverse
+from hybridflow.timestepping.sparse import inverse, sparse_jacobian
 
 # The matrix has the inputs at their reference values, so a solve at other values is refined:
 _REFINEMENTS = 8  # at most so many times,

@@ -8,12 +8,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from hybridflow.backends.finite_volume.explicit.probing import reach_of, sparse_jacobian
 from hybridflow.backends.finite_volume.explicit.rates import Rates
+from hybridflow.backends.finite_volume.terms import reach_of
 from hybridflow.parallel import blocks
 from hybridflow.problem.equations.waves import diffusivities
 from hybridflow.support.tensors import CachedArray
-from hybridflow.timestepping.sparse import SparseLinear
+from hybridflow.timestepping.sparse import SparseLinear, sparse_jacobian
 
 _STEP = 1e-5  # of a channel's size: it balances truncation and round-off in a central difference
 _POWER_STEPS = 20  # of the power method, on the matrix squared. They come within
@@ -53,7 +53,7 @@ class StiffPart(SparseLinear):
         reach, cells = reach_of(rates.pde.rates), math.prod(window.shape)
         entries = sparse_jacobian(lambda x: -rates.on_window(x, t, not whole), base, steps, reach)
         super().__init__(window, state.shape[1], *entries)
-        in_channel = self.columns.array // cells == self.own.array[:, None] // cells
+        in_channel = self.columns.array // cells == self.rows.array[:, None] // cells
         bound = float(decomp.largest((abs(self.values.array) * in_channel).sum(1)))
         vector = blocks.white_noise(decomp, state) * steps.view(by_channel)
         for _ in range(_POWER_STEPS):
@@ -76,7 +76,7 @@ class StiffPart(SparseLinear):
         flat, copied = shares.flatten(1), copy.copy(self)
         columns, values = self.columns.like(flat), self.values.like(flat)
         scaled = values * (self.window.widen(shares).flatten(1)[:, columns] + flat[..., None]) / 2
-        on_diagonal = columns == self.own.like(flat)[:, None]
+        on_diagonal = columns == self.rows.like(flat)[:, None]
         # What a row does not pass to another cell, it loses to a wall.
         missing = values.sum(1) * (1 + flat) / 2 - scaled.sum(2)
         copied._local = scaled + (on_diagonal & (values != 0)) * missing[..., None]
