@@ -11,7 +11,7 @@ from torch import Tensor
 
 from hybridflow.backends.finite_volume.mesh import Mesh
 from hybridflow.backends.finite_volume.terms import coefficients
-from hybridflow.backends.finite_volume.transfer import SLOPE_CELLS, CellTransfer, remap, slopes
+from hybridflow.backends.finite_volume.transfer import SLOPE_CELLS, remap, slopes
 from hybridflow.backends.finite_volume.walls import CUBIC_TO_GHOST, padding_edge
 from hybridflow.errors import UnsupportedError
 from hybridflow.method.projection import ConservedMeans, Positivity
@@ -22,8 +22,11 @@ from hybridflow.problem.equations.algebra import Jet, has_jump
 from hybridflow.problem.equations.pde import Pde
 from hybridflow.problem.equations.waves import is_inviscid
 from hybridflow.problem.grid import MIN_POINTS
+from hybridflow.support.tensors import CachedArray
 from hybridflow.support.types import Array, Points, T
 from hybridflow.timestepping.control import Controller
+
+_CORRECTIONS = 2  # of a prolongation, after which averaging undoes it to well below its error
 
 
 class CellSpace(Discretisation):
@@ -42,8 +45,9 @@ class CellSpace(Discretisation):
         self.is_rough = statement.starts_rough()
         # The schemes are of second order, and of first where waves carry a jump.
         self.error_ratio = 2.0 if self.is_rough and is_inviscid(pde) else 4.0
-        self._transfer = self.set_up_once(self._new_transfer)
         self._conserved = self.set_up_once(self._conserved_weights)
+        self._weights = self.set_up_once(self._transfer_weights)
+        self._at_rest = self.set_up_once(self._rest_state)
 
     def set_up_once(self, make: Callable[..., T], kept: int | None = None) -> Callable[..., T]:
         """Cache the last `kept` results of `make`, for this space and its coarsened copies.
@@ -67,22 +71,60 @@ class CellSpace(Discretisation):
     def _conserved_weights(self) -> list[Array | None]:
         """Each channel's weight `(*space)` in an integral that is conserved, or None for none."""
 
-    def _rest_state(self, points: Points) -> Tensor | None:
+    def _rest_state(self, points: Points) -> CachedArray | None:
         """A steady state `(1, channel, *space)` that transfers must not disturb, or None."""
         return None
 
-    def _new_transfer(self) -> CellTransfer:
-        """The transfer that keeps the conserved integrals, with weights scaled to a mean of 1."""
+    def _transfer_weights(self, points: Points) -> CachedArray | None:
+        """The weights `(1, channel, *space)` of the integrals that transfers keep, on any grid.
+
+        They are scaled to a mean of 1, and are None if all are 1.
+        """
         ones = np.ones(self.decomp.shape(self.points))
         weights = torch.tensor(np.array([[ones if w is None else w for w in self._conserved()]]))
         weights = weights / self.decomp.grid_mean(weights)
         is_plain = self.decomp.everywhere((weights == 1).all())
-        return CellTransfer(self.axes, self.decomp, None if is_plain else weights, self._rest_state)
+        return None if is_plain else CachedArray(self.remap(weights, points).numpy())
 
     def resample(self, state: Tensor, points: Points, increment: bool = False) -> Tensor:
-        if self.decomp.points(state) == points:
+        """Restrict a state by cell averages, or prolong it by slopes such that averaging undoes it.
+
+        Only the departure from a steady state is moved, so that a lake at rest stays at rest. An
+        `increment`, which is a difference of states, moves linearly.
+        """
+        if (old := self.decomp.points(state)) == points:
             return state
-        return self._transfer()(state, points, increment)
+        before, after = self._at_rest(old), self._at_rest(points)
+        values = state.double()
+        if increment or before is None or after is None:
+            return self._moved(values, points, not increment).to(state.dtype)
+        moved: Tensor = self._moved(values - before.like(values), points, True) + after.like(values)
+        return moved.to(state.dtype)
+
+    def _averaged(self, state: Tensor, points: Points, limited: bool) -> Tensor:
+        """The weighted means of `state` over the coarser cells of a grid of `points`."""
+        if (weights := self._weights(self.decomp.points(state))) is None:
+            return self.remap(state, points, limited)
+        total = self.remap(state * weights.like(state), points, limited=False)
+        return total / self.remap(weights.like(state), points, limited=False)
+
+    def _moved(self, state: Tensor, points: Points, limited: bool) -> Tensor:
+        """`state` restricted or prolonged to `points`, with its weighted integral restored."""
+        old, grid_mean = self.decomp.points(state), self.decomp.grid_mean
+        before, after = self._weights(old), self._weights(points)
+        if all(n <= m for n, m in zip(points, old)):
+            result = self._averaged(state, points, limited)
+        else:
+            result = self.remap(state, points, limited)
+            sizes = zip(points, old, self.axes)
+            is_nested = all(n % m == 0 and (n // m % 2 or not a.periodic) for n, m, a in sizes)
+            for _ in range(0 if is_nested and before is None else _CORRECTIONS):
+                missed = state - self._averaged(result, old, limited)
+                result = result + self.remap(missed, points, limited)
+        if before is None or after is None:
+            return result
+        total: Tensor = grid_mean(state * before.like(state))
+        return result + total - grid_mean(result * after.like(state))
 
     def remap(self, field: Tensor, points: Points, limited: bool = True) -> Tensor:
         """The means of any `(batch, channel, *space)` over other cells, with no weights."""
@@ -110,11 +152,11 @@ class CellSpace(Discretisation):
         """The projection that keeps the `positive` fields so on a grid, if there are any."""
         if not any(marked := self.statement.positive):
             return None
-        return Positivity(self.decomp, marked, len(points), self._transfer().weights(points))
+        return Positivity(self.decomp, marked, len(points), self._weights(points))
 
     def projections(self) -> list[OfTwoStates]:
         kept = [w is not None for w in self._conserved()]
-        weights = self._transfer().weights(self.points)
+        weights = self._weights(self.points)
         means = ConservedMeans(self.decomp, kept, len(self.points), weights) if any(kept) else None
         return [projection for projection in (means, self._positivity(self.points)) if projection]
 

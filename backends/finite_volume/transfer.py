@@ -25,7 +25,6 @@ from hybridflow.support.types import Array, Points
 
 SLOPE_CELLS = 3  # The limited slope at a wall reads so many cells.
 _SLIVER = 1e-9  # An overlap of less than this share of a cell is round-off.
-_CORRECTIONS = 2  # of a prolongation, after which averaging undoes it to well below its error
 
 
 def slopes(field: Tensor, axis: int, periodic: bool, limited: bool) -> Tensor:
@@ -155,63 +154,3 @@ def interpolate(
             grid = points[:axis] + before[axis:]
             state = apply_along(matrix(axis, old, new), state, axis, grid, decomp)
     return state
-
-
-class CellTransfer:
-    """Restricts a state by cell averages, and prolongs it by slopes such that averaging undoes it.
-
-    Both keep each channel's integral times `weights`, which are `(1, channel, *space)` on the
-    target grid, or None for ones. `rest_state(points)` is a steady state on any grid, or None.
-    Only the departure from it is moved, so that a lake at rest stays at rest.
-    """
-
-    def __init__(
-        self,
-        axes: Sequence[Axis],
-        decomp: Decomposition,
-        weights: Tensor | None,
-        rest_state: Callable[[Points], Tensor | None],
-    ) -> None:
-        def cached(values: Tensor | None) -> CachedArray | None:
-            return None if values is None else CachedArray(values.numpy())
-
-        self._axes, self._decomp = axes, decomp
-        self._remap = functools.partial(remap, axes=axes, decomp=decomp)
-        self.weights = functools.cache(
-            lambda points: None if weights is None else cached(self._remap(weights, points))
-        )
-        self._rest_state = functools.cache(lambda points: cached(rest_state(points)))
-
-    def __call__(self, state: Tensor, points: Points, increment: bool) -> Tensor:
-        """`state` on a grid of `points`. An `increment`, a difference of states, moves linearly."""
-        before, after = map(self._rest_state, (self._decomp.points(state), points))
-        values = state.double()
-        if increment or before is None or after is None:
-            return self._moved(values, points, not increment).to(state.dtype)
-        moved: Tensor = self._moved(values - before.like(values), points, True) + after.like(values)
-        return moved.to(state.dtype)
-
-    def _averaged(self, state: Tensor, points: Points, limited: bool) -> Tensor:
-        """The weighted means of `state` over coarser cells."""
-        if (weights := self.weights(self._decomp.points(state))) is None:
-            return self._remap(state, points, limited=limited)
-        total = self._remap(state * weights.like(state), points, limited=False)
-        return total / self._remap(weights.like(state), points, limited=False)
-
-    def _moved(self, state: Tensor, points: Points, limited: bool) -> Tensor:
-        """`state` restricted or prolonged to `points`, with its weighted integral restored."""
-        old, grid_mean = self._decomp.points(state), self._decomp.grid_mean
-        before, after = self.weights(old), self.weights(points)
-        if all(n <= m for n, m in zip(points, old)):
-            result = self._averaged(state, points, limited)
-        else:
-            result = self._remap(state, points, limited=limited)
-            sizes = zip(points, old, self._axes)
-            is_nested = all(n % m == 0 and (n // m % 2 or not a.periodic) for n, m, a in sizes)
-            for _ in range(0 if is_nested and before is None else _CORRECTIONS):
-                missed = state - self._averaged(result, old, limited)
-                result = result + self._remap(missed, points, limited=limited)
-        if before is None or after is None:
-            return result
-        total: Tensor = grid_mean(state * before.like(state))
-        return result + total - grid_mean(result * after.like(state))

@@ -26,6 +26,7 @@ from hybridflow.problem.equations.freezing import Levels, StiffFactors, at_any_t
 from hybridflow.problem.equations.pde import Pde
 from hybridflow.problem.equations.printing import spell
 from hybridflow.support.channels import Operator
+from hybridflow.support.tensors import CachedArray
 from hybridflow.support.types import Array, Points
 from hybridflow.timestepping.control import Advance, Controller, Solver
 from hybridflow.timestepping.intervals import Interval, spanning
@@ -148,9 +149,9 @@ class FluxSpace(CellSpace):
             rates = self._new_rates(self.pde.mapped(at_any_time), self.points)
         return conserved_weights(rates, self.statement.initial)
 
-    def _rest_state(self, points: Points) -> Tensor | None:
+    def _rest_state(self, points: Points) -> CachedArray | None:
         profile = self._rest(self.statement.start)
-        return None if profile is None else self.remap(profile, points)
+        return None if profile is None else CachedArray(self.remap(profile, points).numpy())
 
     def _with_derived(self, state: Tensor, t: float) -> Tensor:
         return self._rates(self.points).with_derived(state, t)

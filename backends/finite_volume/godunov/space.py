@@ -24,6 +24,7 @@ from hybridflow.problem.discretisation import Statement
 from hybridflow.problem.equations.algebra import TIME, jets
 from hybridflow.problem.equations.evaluation import Pointwise
 from hybridflow.problem.equations.inputs import Data
+from hybridflow.support.tensors import CachedArray
 from hybridflow.support.types import Array, Points
 from hybridflow.timestepping.control import Advance
 from hybridflow.timestepping.intervals import Interval, spanning
@@ -131,7 +132,7 @@ class GodunovSpace(CellSpace):
         ones = np.ones(self.decomp.shape(self.points))
         return [ones if self._is_conserved(row) else None for row in range(self.pde.size)]
 
-    def _rest_state(self, points: Points) -> Tensor | None:
+    def _rest_state(self, points: Points) -> CachedArray | None:
         """The lake at the median level of the initial water, if there is any over a bed."""
         if not ((water := self._water) and self._has_bed):
             return None
@@ -144,7 +145,7 @@ class GodunovSpace(CellSpace):
         y = initial.new_zeros((*initial.shape[:2], *self.decomp.shape(points)))
         bed = system.mesh.at_centres(water.bed).at(t)[0, 0]
         y[0, water.mass] = torch.from_numpy(np.maximum(median(self.decomp, levels) - bed, 0))
-        return system.decode(y, t)
+        return CachedArray(system.decode(y, t).numpy())
 
     def projections(self) -> list[OfTwoStates]:
         if not (water := self._water):
