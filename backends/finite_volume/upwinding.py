@@ -20,7 +20,7 @@ from hybridflow.backends.finite_volume.stencils import inward
 from hybridflow.problem.equations.algebra import where
 
 Limiter = Callable[..., Number]
-TINY = 1e-30  # A floor for divisors, far below any physical value and still normal in float32.
+FLOOR = 1e-30  # A floor for divisors, far below any physical value and still normal in float32.
 
 
 def _choose(first: Number, second: Number, then: Number, otherwise: Number) -> Number:
@@ -124,7 +124,7 @@ def hll_flux(
 
     The jumps are the right side's values less the left side's. Speeds `±s` give Rusanov's flux.
     """
-    weight = slowest / clamp(fastest - slowest, low=TINY)
+    weight = slowest / clamp(fastest - slowest, low=FLOOR)
     return left_flux + weight * (fastest * state_jump - flux_jump)
 
 

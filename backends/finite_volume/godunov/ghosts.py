@@ -21,7 +21,7 @@ from hybridflow.backends.finite_volume.godunov.problem import GodunovScheme
 from hybridflow.backends.finite_volume.kernels.engine import GHOSTS, End, Engine
 from hybridflow.backends.finite_volume.kernels.tracing import Number, choose, larger, root, smaller
 from hybridflow.backends.finite_volume.mesh import Mesh
-from hybridflow.backends.finite_volume.upwinding import TINY
+from hybridflow.backends.finite_volume.upwinding import FLOOR
 from hybridflow.backends.finite_volume.walls import Boundary
 from hybridflow.parallel.halo import HaloRegion, window
 from hybridflow.support.tensors import Values
@@ -41,7 +41,7 @@ def _incoming(law: Law, wall: Boundary, cell: Cell, channel: int) -> dict[int, N
         slowest, fastest = family.extremes(cell)
         out, into = (slowest, fastest) if inward > 0 else (-fastest, -slowest)
         out = smaller(out, 0)
-        inverse = choose(into, 0, 1 / larger(TINY, into - out), 0)
+        inverse = choose(into, 0, 1 / larger(FLOOR, into - out), 0)
         return {c: (inward * once[c] - out * x) * inverse for c, x in unit.items()}
     # The projection is the quadratic in `(A - mean)/c` that is 1 at each speed that enters.
     mean, c = value(family.pair[0], cell), root(abs(value(family.pair[1], cell)))

@@ -1,26 +1,34 @@
-"""One sweep of the MUSCL-Hancock scheme along an axis, for any hyperbolic law.
+"""The kernels of the MUSCL-Hancock scheme for any balance law: its sweeps, sources and step limit.
 
-Limited slopes give two face states in each cell, which move on by half a step. Between them an HLL
-solver takes the slowest and the fastest wave, and restores those in the middle as in HLLEM. A
-product that is no flux is taken along the straight path between the states.
+In a sweep along an axis, limited slopes give two face states in each cell, which move on by half a
+step. Between them an HLL solver takes the slowest and the fastest wave, and restores those in the
+middle as in HLLEM. A product that is no flux is taken along the straight path between the states.
 """
 
+import itertools
+import math
 from collections.abc import Container, Sequence
+
+import sympy
 
 from hybridflow.backends.finite_volume import upwinding
 from hybridflow.backends.finite_volume.godunov.law import Cell, Family, Law, Stencil, between, value
 from hybridflow.backends.finite_volume.kernels.engine import Pass
+from hybridflow.backends.finite_volume.kernels.machine import LARGEST
 from hybridflow.backends.finite_volume.kernels.tracing import Number, choose, larger, root, smaller
-from hybridflow.backends.finite_volume.upwinding import TINY
+from hybridflow.backends.finite_volume.upwinding import FLOOR
 from hybridflow.backends.finite_volume.walls import Boundary
 
 _SAMPLES = 8  # of the speed between two states, to find its extremum where a flux is not convex
 _SHOCK = 0.25  # A face is at a shock if the mean speed jumps by this share of the sound speed.
+_RESOLVED = 5  # steps in the time in which a source turns or multiplies the state
+_DIFFUSIVE = 2.5  # Heun's method is stable up to a step of `h^2/(2 D)`. This leaves a margin.
+_MOST_DAMPING = 1e12  # in one step: its square is finite in float32
 
 
 def flushed(number: Number) -> Number:
     """`number`, or zero if it is tiny. Processors crawl on the subnormal tail ahead of a wave."""
-    return choose(TINY, abs(number), 0, number)
+    return choose(FLOOR, abs(number), 0, number)
 
 
 class Hancock:
@@ -29,7 +37,7 @@ class Hancock:
     They read the number `("ratio", axis)`, which is the step over the spacing.
     """
 
-    has_stiff_drag = False  # whether nonlinear sources that couple channels only ever damp them
+    _has_stiff_drag = False  # whether nonlinear sources that couple channels only ever damp them
 
     def __init__(self, law: Law, positive: Sequence[bool]) -> None:
         self.law, self._positive = law, positive
@@ -38,7 +46,7 @@ class Hancock:
         """The values near a cell's at which the law's expressions are safe to evaluate."""
         return cell
 
-    def settled(self, cell: Cell) -> Cell:
+    def _settled(self, cell: Cell) -> Cell:
         """A cell's state after the sources, brought within the law's bounds."""
         return cell
 
@@ -57,7 +65,7 @@ class Hancock:
         slowest, fastest = zip(*map(family.extremes, states))
         return smaller(0, *slowest), larger(0, *fastest)
 
-    def speed(self, stencil: Stencil, axis: int) -> Number:
+    def _speed(self, stencil: Stencil, axis: int) -> Number:
         """The speed of the fastest wave along `axis` in a cell, or on its way to a neighbour."""
         speeds, here = [], stencil.cell()
         for family in self.law.families(axis):
@@ -110,7 +118,7 @@ class Hancock:
         if not family.pair or len(family.channels) < 3:
             return {}
         law, middle, (mean, square) = self.law, between(left, right), family.pair
-        speed, sound_squared = value(mean, middle), larger(value(square, middle), TINY)
+        speed, sound_squared = value(mean, middle), larger(value(square, middle), FLOOR)
         steps = {c: right[law.channels[c]] - left[law.channels[c]] for c in family.channels}
         # The projection onto the waves of the mean speed m is `1 - (A - m)^2/c^2`.
         once = {c: jumps[c] - speed * step for c, step in steps.items()}
@@ -119,7 +127,9 @@ class Hancock:
         slowest, fastest = self._bounds(family, left, right)
         least = root(smaller(value(square, left), value(square, right)))
         calm = larger(0, 1 - abs(value(mean, right) - value(mean, left)) / _SHOCK / least)
-        share = calm * larger(0, 1 - abs(speed) / larger(TINY, choose(speed, 0, fastest, -slowest)))
+        share = calm * larger(
+            0, 1 - abs(speed) / larger(FLOOR, choose(speed, 0, fastest, -slowest))
+        )
         return {c: share * (step - outer[c]) for c, step in steps.items()}
 
     def _riemann(self, stencil: Stencil, axis: int) -> Stencil:
@@ -148,7 +158,7 @@ class Hancock:
             stencil.write("next", {c: flushed(start - ratio * loss)})
         return stencil
 
-    def sweep(self, axis: int, as_rate: bool) -> Pass:
+    def _sweep(self, axis: int, as_rate: bool) -> Pass:
         """The kernels of one step along `axis`.
 
         With `as_rate` they give the step's size times the semi-discrete rate, and not a state.
@@ -158,3 +168,73 @@ class Hancock:
             self._riemann(Stencil(self.law, axis), axis).kernel(),
             self._update(Stencil(self.law, axis), axis, as_rate).kernel(),
         )
+
+    def _source_rates(self, stencil: Stencil, name: str) -> list[Number]:
+        """Each channel's source and diffusion, by central differences of the array `name`."""
+        law, here = self.law, self.guarded(stencil.cell(0, name))
+        rates = [value(source, here) for source in law.sources]
+        for (row, axis, factor, flux), sign in itertools.product(law.conducted, (-1, 1)):
+            inverse = sign * stencil.number(("per cell", axis))
+            neighbour = self.guarded(stencil.cell(sign, name, axis))
+            face = between(here, neighbour)
+            for slope, symbol in zip(law.slopes[axis], law.channels):
+                face[slope] = inverse * (neighbour[symbol] - here[symbol])
+            rates[row] += inverse * value(factor, here) * value(flux, face)
+        return rates
+
+    def _source_pass(self, as_rate: bool) -> Pass:
+        """The kernels of one step of the sources and diffusion, or `as_rate` of their rate.
+
+        The step is Heun's, with each channel's own damping z integrated as in an exponential
+        scheme, by `exp(-z) = 1/(1 + z + z^2/2)`. So friction in a thin film only slows it. A law
+        with no such terms has no kernels.
+        """
+        law = self.law
+        if not law.conducted and all(source.is_zero for source in law.sources):
+            return ()
+        first, second = Stencil(law), Stencil(law)
+        rates = self._source_rates(first, "state")
+        step, cell = first.number("step"), first.cell()
+        if as_rate:
+            return (first.write("next", dict(enumerate(rates))).kernel(),)
+        after, later = second.cell(0, "guess"), self._source_rates(second, "guess")
+        for c, (symbol, rate) in enumerate(zip(law.channels, rates)):
+            damping = -step * value(law.sources[c].diff(symbol), self.guarded(cell))
+            z = smaller(_MOST_DAMPING, larger(damping, 0))
+            growth = 1 + z * (1 + z / 2)
+            phi = (1 + z / 2) / growth
+            first.write("guess", {c: cell[symbol] + step * phi * rate})
+            first.write("expected", {c: rate * (1 - z * phi)})
+            first.write("weight", {c: step * (1 + z) / (2 * growth)})
+            after[symbol] += second.read("weight", c) * (later[c] - second.read("expected", c))
+        after = self._settled(after)
+        second.write("next", {c: flushed(after[s]) for c, s in enumerate(law.channels)})
+        return first.kernel(), second.kernel()
+
+    def limit_pass(self) -> Pass:
+        """The kernel for the inverse of each cell's longest stable step, at a Courant number of 1.
+
+        Waves, diffusion and sources each limit it. It is infinite if the state is not finite.
+        """
+        law, stencil = self.law, Stencil(self.law)
+        cell = self.guarded(stencil.cell()) | dict.fromkeys(itertools.chain(*law.slopes), 0.0)
+        rates, spreading = [], 0.0
+        for axis in range(law.dimension):
+            inverse = stencil.number(("per cell", axis))
+            rates.append(self._speed(stencil, axis) * inverse)
+            diffusivities = (abs(value(x, cell)) for x in law.diffusivities(axis))
+            spreading += _DIFFUSIVE * larger(0, *diffusivities) * inverse * inverse
+        slopes = sympy.Matrix(law.sources).jacobian(law.channels)
+        for i, j in itertools.combinations_with_replacement(range(law.size), 2):
+            if i == j:
+                rates.append(_RESOLVED * value(slopes[i, i], cell))
+            elif not (self._has_stiff_drag and slopes[i, j].has(*law.channels)):
+                rates.append(_RESOLVED * abs(value(slopes[i, j] * slopes[j, i], cell)) ** 0.5)
+        total = sum(abs(stencil.read("state", c)) for c in range(law.size))
+        rate = choose(math.inf, total, larger(*rates[::-1], spreading), math.inf)
+        return (stencil.write(LARGEST, {0: rate}).kernel(),)
+
+    def passes(self, as_rate: bool) -> tuple[Pass, ...]:
+        """The sweep along each axis and any pass of the sources: of one step, or of the rates."""
+        sweeps = (self._sweep(axis, as_rate) for axis in range(self.law.dimension))
+        return tuple(filter(None, (*sweeps, self._source_pass(as_rate))))

@@ -12,15 +12,14 @@ import sympy
 from hybridflow.backends.finite_volume.godunov.hancock import Hancock
 from hybridflow.backends.finite_volume.godunov.law import Law, law_obstacle
 from hybridflow.backends.finite_volume.godunov.shores import Shores
-from hybridflow.backends.finite_volume.godunov.sources import limit_pass, source_pass
 from hybridflow.backends.finite_volume.godunov.water import ShallowWater, find_water
-from hybridflow.backends.finite_volume.kernels.engine import Pass
+from hybridflow.backends.finite_volume.terms import has_slope
 from hybridflow.backends.finite_volume.walls import Boundary, boundaries
 from hybridflow.errors import UnsupportedError
 from hybridflow.problem.discretisation import Statement
 from hybridflow.problem.equations.algebra import TIME, Expr, has_jump, jets
 from hybridflow.problem.equations.evaluation import evaluate, places
-from hybridflow.problem.equations.inputs import require_fixed
+from hybridflow.problem.equations.inputs import Data, require_fixed
 from hybridflow.problem.equations.pde import Pde
 from hybridflow.problem.equations.walls import is_open
 from hybridflow.problem.equations.waves import can_steepen, is_inviscid
@@ -115,6 +114,20 @@ class WaveProblem:
         return self.statement.with_settled_conditions(uncounted)
 
 
+def godunov_obstacle(statement: Statement) -> str | None:
+    """Why the Godunov scheme cannot take a problem, or None if it can."""
+    pde = statement.pde
+    if reason := law_obstacle(pde):
+        return reason
+    walls = boundaries(pde.conditions, list(statement.domain.values())).values()
+    conditions = [c.expr for wall in walls for c in wall.without_zero_slopes().conditions]
+    if any(map(has_slope, conditions)):
+        return "A condition holds a slope that is not zero."
+    if any(jets(data) for expr in (*pde.nested, *conditions) for data in expr.atoms(Data)):
+        return "A kernel cannot read a table of the state."
+    return WaveProblem(statement).shore_obstacle()
+
+
 def is_called_for(statement: Statement) -> bool:
     """Whether waves meet jumps, shores or open ends, or make shocks, with little to smooth them."""
     pde, axes = statement.pde, range(len(statement.domain))
@@ -178,7 +191,7 @@ class GodunovScheme:
             else:
                 conditions = [c._replace(expr=self._hoisted(c.expr, key)) for c in wall.conditions]
                 self.walls[key] = wall._replace(conditions=conditions)
-        self.limit, self.passes = limit_pass(self.kernels), functools.cache(self._passes)
+        self.limit, self.passes = self.kernels.limit_pass(), functools.cache(self.kernels.passes)
 
     def _hoisted(self, expr: Expr, wall: tuple[int, int]) -> Expr:
         """A condition in the law's symbols, with its data taken on the wall.
@@ -196,11 +209,6 @@ class GodunovScheme:
                 if not self.water or law.coefficients[symbol].has(TIME):
                     law.on_walls[symbol] = wall
         return sympy.Add(*terms)
-
-    def _passes(self, as_rate: bool) -> tuple[Pass, ...]:
-        """The sweep along each axis and any pass of the sources: of one step, or of the rates."""
-        sweeps = (self.kernels.sweep(axis, as_rate) for axis in range(self.law.dimension))
-        return tuple(filter(None, (*sweeps, source_pass(self.kernels, as_rate))))
 
 
 def _positive(law: Law, statement: Statement) -> list[bool]:

@@ -13,7 +13,7 @@ from hybridflow.backends.finite_volume.godunov.law import Cell, Law, Stencil, va
 from hybridflow.backends.finite_volume.godunov.water import ShallowWater
 from hybridflow.backends.finite_volume.kernels.engine import Pass
 from hybridflow.backends.finite_volume.kernels.tracing import Number, choose, larger, root, smaller
-from hybridflow.backends.finite_volume.upwinding import TINY
+from hybridflow.backends.finite_volume.upwinding import FLOOR
 from hybridflow.backends.finite_volume.walls import Boundary
 
 _WET = 100  # times the dry depth: the waves of a thinner film are too ill defined to split
@@ -26,7 +26,7 @@ def _blocking(depth: Number, passing: Number, speed: Number, fall: Number) -> Nu
     Downhill, where the surface has a `fall` towards the face, limited slopes can leave such a step.
     Without this force the film behind it would only gain `speed`.
     """
-    share = (1 - passing / larger(depth, TINY)) ** _BLOCKED
+    share = (1 - passing / larger(depth, FLOOR)) ** _BLOCKED
     return choose(fall, 0, depth * share * larger(0, speed) ** 2, 0)
 
 
@@ -36,7 +36,7 @@ class Shores(Hancock):
     A cell with a depth of at most `dry` has no velocity.
     """
 
-    has_stiff_drag = True
+    _has_stiff_drag = True
 
     def __init__(self, law: Law, water: ShallowWater, dry: float) -> None:
         super().__init__(law, [c == water.mass for c in range(law.size)])
@@ -45,9 +45,9 @@ class Shores(Hancock):
         self._carried = [c for c in range(law.size) if c != water.mass]
 
     def guarded(self, cell: Cell) -> Cell:
-        return self.settled(cell) | {self._depth: larger(self._dry, cell[self._depth])}
+        return self._settled(cell) | {self._depth: larger(self._dry, cell[self._depth])}
 
-    def settled(self, cell: Cell) -> Cell:
+    def _settled(self, cell: Cell) -> Cell:
         h, momenta = cell[self._depth], (self.law.channels[c] for c in self._water.momenta)
         discharges = {s: choose(h, self._dry, cell[s], 0) for s in momenta}
         return cell | discharges | {self._depth: larger(0, h)}
@@ -59,18 +59,18 @@ class Shores(Hancock):
         if self._water.mass not in given:  # A discharge alone enters at its critical depth or more.
             discharge = cell[self.law.channels[self._water.momenta[wall.axis]]]
             inflow = larger(0, -wall.outward * discharge)
-            critical = larger(TINY, inflow * inflow / self._g) ** (1 / 3)
+            critical = larger(FLOOR, inflow * inflow / self._g) ** (1 / 3)
             cell = cell | {self._depth: larger(cell[self._depth], critical)}
-        return self.settled(cell)
+        return self._settled(cell)
 
     def _per_depth(self, cell: Cell, channel: int) -> Number:
         """A channel over the depth, which is a velocity or a concentration. On dry land it is 0."""
         h = cell[self._depth]
         return cell[self.law.channels[channel]] * choose(h, self._dry, 1 / larger(h, self._dry), 0)
 
-    def speed(self, stencil: Stencil, axis: int) -> Number:
+    def _speed(self, stencil: Stencil, axis: int) -> Number:
         u = self._per_depth(cell := stencil.cell(), self._water.momenta[axis])
-        return upwinding.fastest_speed(u, self._g * cell[self._depth], TINY)
+        return upwinding.fastest_speed(u, self._g * cell[self._depth], FLOOR)
 
     def _faces(self, stencil: Stencil, axis: int, as_rate: bool) -> Stencil:
         """Write the depth, surface and velocities on both faces of a cell, half a step later."""
@@ -131,7 +131,7 @@ class Shores(Hancock):
         low, high = stencil.read("flux", "mass", -1), stencil.read("flux", "mass")
         out = (larger(high, 0) - smaller(low, 0)) * stencil.number(("ratio", axis))
         h = stencil.read("state", self._water.mass)
-        share = 1.0 if as_rate else choose(out, h, larger(h, 0) / larger(out, TINY), 1)
+        share = 1.0 if as_rate else choose(out, h, larger(h, 0) / larger(out, FLOOR), 1)
         return stencil.write("share", {0: share})
 
     def _update(self, stencil: Stencil, axis: int, as_rate: bool) -> Stencil:
@@ -150,11 +150,11 @@ class Shores(Hancock):
         ratio, cell = stencil.number(("ratio", axis)), stencil.cell()
         after = {s: cell[s] * (not as_rate) - ratio * losses[c] for c, s in enumerate(channels)}
         if not as_rate:  # A cell that is all but drained keeps no more speed than could reach it.
-            after = self.settled(after)
+            after = self._settled(after)
             most = after[self._depth] * larger(*(read("inside", "speed", k) for k in (-1, 0, 1)))
             after[channels[normal]] = smaller(most, larger(-most, after[channels[normal]]))
         return stencil.write("next", {c: flushed(after[s]) for c, s in enumerate(channels)})
 
-    def sweep(self, axis: int, as_rate: bool) -> Pass:
-        faces, riemann, update = super().sweep(axis, as_rate)
+    def _sweep(self, axis: int, as_rate: bool) -> Pass:
+        faces, riemann, update = super()._sweep(axis, as_rate)
         return faces, riemann, self._shares(Stencil(self.law, axis), axis, as_rate).kernel(), update

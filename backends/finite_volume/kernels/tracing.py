@@ -11,7 +11,6 @@ each of `algebra.FUNCTIONS`, such as `sin`.
 
 import functools
 import math
-import operator
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -60,15 +59,7 @@ class Graph:
 
 
 # The operations on plain floats that NumPy lacks or calls otherwise.
-_FOLDED: dict[str, Callable[..., Any]] = {
-    "add": operator.add,
-    "sub": operator.sub,
-    "mul": operator.mul,
-    "div": np.divide,
-    "gt": operator.gt,
-    "pow": np.power,
-    "erf": math.erf,
-}
+_FOLDED: dict[str, Callable[..., Any]] = {"div": np.divide, "gt": np.greater, "erf": math.erf}
 
 
 def _apply(operation: str, *operands: Number) -> Number:
