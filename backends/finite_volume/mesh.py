@@ -64,11 +64,6 @@ class Mesh:
         """The coordinates of the window's faces along each axis, one more than it has cells."""
         return list(map(face_coordinates, self.axes, self.points, self.window.rows))
 
-    def has_wall(self, axis: int, side: int) -> bool:
-        """Whether the window reaches that end of the grid, and is not cut off before it."""
-        rows = self.window.rows[axis]
-        return rows.stop == self.points[axis] if side else rows.start == 0
-
     def inset(self, expr: Expr, axis: int, places: Array) -> Array:
         """Where to sample `expr` for `places` on an axis. If it can jump, they move slightly in.
 

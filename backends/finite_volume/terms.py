@@ -40,9 +40,9 @@ def differentiates(expr: Expr) -> bool:
     return any(unknowns(node) for node in expr.atoms(Derivative))
 
 
-def has_slope(expr: Expr) -> bool:
-    """Whether an expression that is written out in jets holds a derivative of any field."""
-    return any(any(jet.order) for jet in jets(expr).values())
+def has_slope(expr: Expr, axis: int | None = None) -> bool:
+    """Whether an expression in jets holds a derivative of a field, along `axis` or along any."""
+    return any(any(jet.order) if axis is None else jet.order[axis] for jet in jets(expr).values())
 
 
 def depends_on_state(expr: Expr) -> bool:

@@ -13,7 +13,8 @@ import numpy as np
 from scipy import sparse
 
 from hybridflow.backends.finite_volume.cut.equations import CutEquations
-from hybridflow.backends.finite_volume.cut.geometry import Cut, Patch
+from hybridflow.backends.finite_volume.cut.fits import Cloud
+from hybridflow.backends.finite_volume.cut.geometry import Cut, Patch, dilated
 from hybridflow.backends.finite_volume.cut.nodes import Nodes, two_sided
 from hybridflow.backends.finite_volume.cut.states import States
 from hybridflow.backends.finite_volume.implicit.lines import picking
@@ -21,11 +22,13 @@ from hybridflow.backends.finite_volume.implicit.mesh import SparseMesh, diagonal
 from hybridflow.backends.finite_volume.implicit.terms import CENTRES, Site, SiteTerm, Slot
 from hybridflow.problem.equations.algebra import Expr, Jet
 from hybridflow.problem.equations.evaluation import Coefficient, evaluate
+from hybridflow.problem.solids import mesh_of
 from hybridflow.support.types import Array
 from hybridflow.timestepping.dae import TINY
 
 _PROBE = 0.6  # cells, from the surface to where a value is read in the fluid
 _LEAST_VOLUME = 0.3  # of a row, in cells, so that no small cell limits an explicit step
+_OUTPUT_DEGREE = 2  # of the fits for outputs, so that a slope is of second order
 
 
 class CutMesh(SparseMesh):
@@ -45,6 +48,9 @@ class CutMesh(SparseMesh):
         self.widths = np.array(self.spacing)
         self.operand = functools.cache(self._operand)
         self.inertia, self.volumes = functools.cache(self._inertia), functools.cache(self._volumes)
+        self._output_cloud = functools.cache(self._new_output_cloud)
+        self.output_in_cells = functools.cache(self._output_in_cells)
+        self.output_on_surface = functools.cache(self._output_on_surface)
         exits = np.full(self.window.shape, -1)
         for axis, side in equations.outlets:
             faces = self.numbers[Slot(list(equations.staggered)[axis], Site(axis, side))]
@@ -100,7 +106,7 @@ class CutMesh(SparseMesh):
             return picking(unknowns, self.size)
         return self.nodes.cloud(unknowns).values(patch.places, 0)
 
-    def surface_slope(self, gradient: list[Any], patch: Patch, solid: int, jet: Jet) -> Any:
+    def _surface_slope(self, gradient: list[Any], patch: Patch, solid: int, jet: Jet) -> Any:
         """The matrix to a first derivative on a patch, from those of a fitted `gradient` there.
 
         If the solid's condition solves for the normal slope, that replaces the fit's.
@@ -124,7 +130,7 @@ class CutMesh(SparseMesh):
         probes = patch.places - depth[:, None] * patch.normals
         if any(jet.order):
             gradient = cloud.fit(probes, 1, equations.slope_orders)
-            return self.surface_slope(gradient, patch, solid, jet)
+            return self._surface_slope(gradient, patch, solid, jet)
         closure = equations.closures.get((channel, solid))
         is_slope = closure and closure.kind == "slope"
         # The cell's own value makes the gradient minus the adjoint of the divergence.
@@ -236,3 +242,39 @@ class CutMesh(SparseMesh):
         outflows = picking(self.exits[cells], self.size).T @ self.velocity_divergence[cells]
         pressures = self.pressures(np.flatnonzero(self.nodes.wet))
         return rows + outflows + pressures.T @ pressures
+
+    def _new_output_cloud(self, channel: int) -> Cloud:
+        """A channel's unknowns in the fluid, with the values that are given on the solids."""
+        nodes, solids = self.nodes, self.equations.fixed_on[channel]
+        given = (nodes.on_solids[channel, k][: len(nodes.links(channel, k).fluid)] for k in solids)
+        return nodes.cloud(np.concatenate([nodes.inner_cloud(channel).index, *given]))
+
+    def _output_in_cells(self, jet: Jet) -> Any:
+        """The matrix from the unknowns to a jet in all cells, for outputs.
+
+        Near a solid it is a least-squares fit. That reaches inside, for a gauge on the surface.
+        """
+        nodes, equations = self.nodes, self.equations
+        inside = equations.solids.on_window(self.window) >= 0
+        plain = (stencil := self.stencil(CENTRES, jet)) @ nodes.extension
+        if not inside.any() or equations.flat[jet.channel]:
+            return plain
+        axis, is_fitted = equations.stagger(jet.channel), inside.ravel()
+        if axis is not None and jet.order == equations.slope_orders[axis]:
+            plain = sparse.diags(1.0 * nodes.wet) @ plain  # So a velocity's divergence stays 0.
+        else:
+            is_missing = ~nodes.is_kept if jet.channel == equations.pressure else nodes.which >= 0
+            is_fitted = is_fitted | (abs(stencil) @ is_missing > 0)
+        cells = np.flatnonzero(is_fitted & dilated(~inside, self.window, 3).ravel())
+        places = mesh_of(self.centres).reshape(-1, len(self.points))[cells]
+        (fits,) = self._output_cloud(jet.channel).fit(places, _OUTPUT_DEGREE, [jet.order])
+        return sparse.diags(1.0 * ~is_fitted) @ plain + picking(cells, inside.size).T @ fits
+
+    def _output_on_surface(self, solid: int, jet: Jet) -> Any:
+        """The matrix from the unknowns to a jet on each piece of a solid's surface, for outputs."""
+        patch, cloud = self.cut.pieces(solid), self._output_cloud(jet.channel)
+        degree = 0 if self.equations.flat[jet.channel] else _OUTPUT_DEGREE
+        if sum(jet.order) != 1:
+            return cloud.fit(patch.places, degree, [jet.order])[0]
+        gradient = cloud.fit(patch.places, degree, self.equations.slope_orders)
+        return self._surface_slope(gradient, patch, solid, jet)

@@ -11,8 +11,7 @@ from hybridflow.backends.finite_volume.cut.fits import Cloud
 from hybridflow.backends.finite_volume.cut.geometry import Cut, Patch, dilated
 from hybridflow.backends.finite_volume.cut.states import States
 from hybridflow.backends.finite_volume.implicit.lines import picking
-from hybridflow.backends.finite_volume.implicit.mesh import SparseMesh
-from hybridflow.backends.finite_volume.implicit.numbering import Numbering
+from hybridflow.backends.finite_volume.implicit.mesh import Numbering, SparseMesh
 from hybridflow.backends.finite_volume.implicit.terms import Site, Slot
 from hybridflow.support.types import Array
 

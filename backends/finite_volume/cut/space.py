@@ -13,7 +13,6 @@ from torch import Tensor
 from hybridflow.backends.finite_volume.cut.equations import CutEquations
 from hybridflow.backends.finite_volume.cut.flow import diffusing, flow_of, with_owners
 from hybridflow.backends.finite_volume.cut.mesh import CutMesh
-from hybridflow.backends.finite_volume.cut.sampling import Sampling
 from hybridflow.backends.finite_volume.cut.solver import ExplicitSolver
 from hybridflow.backends.finite_volume.cut.states import States
 from hybridflow.backends.finite_volume.cut.system import CutDae, CutGrids, CutSystem
@@ -67,7 +66,6 @@ class CutSpace(ImplicitSpace):
         if self._flow and self._solids:
             self.decomp.require_solver()
         self._states = functools.lru_cache(16)(functools.partial(States, self._equations))
-        self._sampling = functools.lru_cache(2)(Sampling)
         self._cubics = functools.lru_cache(64)(self._new_cubics)
         in_solids = self.decomp.total(self._solids.inside(self.decomp).sum())
         self.fluid_share = 1 - float(in_solids) / math.prod(self.points)
@@ -168,7 +166,7 @@ class CutSpace(ImplicitSpace):
 
     def jet_values(self, state: Tensor, wanted: Sequence[Jet], t: float = 0.0) -> list[Tensor]:
         y, mesh = self._unknowns(state, wanted, t), self._dae.mesh
-        rows = ((self._sampling(mesh).in_cells(jet) @ y).T for jet in wanted)
+        rows = ((mesh.output_in_cells(jet) @ y).T for jet in wanted)
         return [torch.from_numpy(mesh.window.crop(x.reshape(-1, *mesh.window.shape))) for x in rows]
 
     def fluid_volumes(self) -> Array | None:
@@ -176,8 +174,8 @@ class CutSpace(ImplicitSpace):
 
     def surface(self, solid: int, state: Tensor, wanted: dict[Expr, Jet], t: float) -> Surface:
         y, mesh = self._unknowns(state, list(wanted.values()), t), self._dae.mesh
-        patch, sampling = mesh.cut.pieces(solid), self._sampling(mesh)
-        values = {s: (sampling.on_surface(solid, jet) @ y).T for s, jet in wanted.items()}
+        patch = mesh.cut.pieces(solid)
+        values = {s: (mesh.output_on_surface(solid, jet) @ y).T for s, jet in wanted.items()}
         is_own = mesh.window.holders[patch.cells] == self.decomp.rank
         values = {symbol: x[..., is_own] for symbol, x in (values | patch.symbols).items()}
         return Surface(values, patch.areas[is_own])

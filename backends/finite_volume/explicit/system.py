@@ -43,7 +43,6 @@ class FluxSystem(System):
         self.linear = stiff or NO_LINEAR_PART
         self._is_exact = bool(stiff and stiff.whole)
         self.has_constant_forcing = self._is_exact and not (data or rates.pde.inputs.reference)
-        self.has_moving_walls = data is not None
 
     def bound_steps(self, crossings: float, radius: float) -> None:
         """Set `longest_step`, for waves that make so many cell `crossings` in unit time.

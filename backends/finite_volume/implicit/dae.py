@@ -11,8 +11,7 @@ from scipy import sparse
 from torch import Tensor
 
 from hybridflow.backends.finite_volume.implicit.assembly import Assembly, Branches
-from hybridflow.backends.finite_volume.implicit.mesh import SparseMesh
-from hybridflow.backends.finite_volume.implicit.numbering import Numbering
+from hybridflow.backends.finite_volume.implicit.mesh import Numbering, SparseMesh
 from hybridflow.backends.finite_volume.implicit.terms import CENTRES
 from hybridflow.errors import UnsupportedError
 from hybridflow.parallel import blocks

@@ -10,6 +10,7 @@ import sympy
 
 from hybridflow.backends.finite_volume import upwinding
 from hybridflow.backends.finite_volume.implicit.terms import spacing
+from hybridflow.backends.finite_volume.terms import has_slope
 from hybridflow.problem.equations.algebra import Expr, Jet, coordinate, jets, switches
 from hybridflow.problem.equations.waves import speeds
 
@@ -20,11 +21,6 @@ def _beside(jet: Jet, cells: int) -> Expr:
     The jet's `time` holds that number, since no term of this scheme has a time derivative.
     """
     return jet._replace(time=cells).symbol
-
-
-def has_slope(expr: Expr, axis: int) -> bool:
-    """Whether `expr` holds a derivative of some field along `axis`."""
-    return any(jet.order[axis] for jet in jets(expr).values())
 
 
 def conducted(flux: Expr, axis: int, uniform: Container[int]) -> Expr:

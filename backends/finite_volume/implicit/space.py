@@ -12,8 +12,7 @@ from hybridflow.backends.finite_volume.implicit.adjoint import differentiable, n
 from hybridflow.backends.finite_volume.implicit.dae import GridDae
 from hybridflow.backends.finite_volume.implicit.equations import ImplicitEquations
 from hybridflow.backends.finite_volume.implicit.invariants import ConservedTotals, conserved_mixes
-from hybridflow.backends.finite_volume.implicit.mesh import SparseMesh
-from hybridflow.backends.finite_volume.implicit.numbering import Numbering
+from hybridflow.backends.finite_volume.implicit.mesh import Numbering, SparseMesh
 from hybridflow.backends.finite_volume.implicit.solver import ImplicitSolver
 from hybridflow.backends.finite_volume.implicit.system import Linearised, ReducedSystem
 from hybridflow.backends.finite_volume.space import CellSpace
