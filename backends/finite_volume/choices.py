@@ -6,12 +6,8 @@ The implicit scheme and cut cells are slow to import, so they are imported when 
 import contextlib
 
 from hybridflow.backends.finite_volume.explicit.space import FluxSpace, lines_obstacle
-from hybridflow.backends.finite_volume.godunov.problem import (
-    godunov_obstacle,
-    is_called_for,
-    is_nearly_dry,
-)
-from hybridflow.backends.finite_volume.godunov.space import GodunovSpace
+from hybridflow.backends.finite_volume.godunov.problem import is_called_for, is_nearly_dry
+from hybridflow.backends.finite_volume.godunov.space import GodunovSpace, godunov_obstacle
 from hybridflow.errors import InputError, UnsupportedError
 from hybridflow.problem.choice import ASKED, SCHEME_ASKED, SMOOTH, Candidate, register, row_named
 from hybridflow.problem.discretisation import Discretisation, Statement

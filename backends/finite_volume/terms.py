@@ -3,20 +3,13 @@
 import dataclasses
 import functools
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import sympy
 
 from hybridflow.problem.discretisation import Statement
-from hybridflow.problem.equations.algebra import (
-    Derivative,
-    Expr,
-    jets,
-    unknowns,
-    where,
-    written_out,
-)
+from hybridflow.problem.equations.algebra import Derivative, Expr, jets, unknowns, where
 from hybridflow.problem.equations.freezing import profiles
 from hybridflow.problem.equations.inputs import constant_factor
 from hybridflow.problem.equations.pde import Pde
@@ -48,11 +41,6 @@ def has_slope(expr: Expr, axis: int | None = None) -> bool:
 def depends_on_state(expr: Expr) -> bool:
     """Whether `expr` holds a field or a derivative, and so is more than a coefficient."""
     return bool(jets(expr) or expr.has(Derivative))
-
-
-def reach_of(rates: Iterable[Expr]) -> int:
-    """How many cells to each side the central stencils of some right-hand sides can reach."""
-    return max([2, *(max(jet.order) for rate in rates for jet in jets(written_out(rate)).values())])
 
 
 def summands(expr: Expr) -> list[Expr]:

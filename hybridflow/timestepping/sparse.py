@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -29,9 +29,6 @@ _ANGLES = np.pi * np.arange(1, 20, 2) / 20
 _TURNED = 0.6407 * _ANGLES
 _NODES = 20 * (0.5017 * _ANGLES / np.tan(_TURNED) - 0.6122 + 0.2645j * _ANGLES)
 _SLOPES = 0.5017 * (1 / np.tan(_TURNED) - _TURNED / np.sin(_TURNED) ** 2) + 0.2645j
-
-
-_solve: Callable[[Tensor, Any, bool], Tensor] = _Inverse.apply
 
 
 def sparse_jacobian(function: Operator, base: Tensor, steps: Tensor, reach: int) -> list[Array]:

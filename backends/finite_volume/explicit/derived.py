@@ -3,15 +3,14 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.backends.finite_volume.terms import reach_of
 from hybridflow.errors import InputError
-from hybridflow.problem.equations.algebra import unknowns, written_out
+from hybridflow.problem.equations.algebra import Expr, jets, unknowns, written_out
 from hybridflow.problem.equations.freezing import factors
 from hybridflow.problem.equations.inputs import inputs_of
 from hybridflow.problem.equations.pde import Pde, Stage
@@ -23,6 +22,11 @@ from hybridflow.timestepping.sparse import inverse, sparse_jacobian
 _REFINEMENTS = 8  # at most so many times,
 _CONVERGED = 1e-10  # until it changes by less than this share.
 _HUGE_STEP = 2.0**200  # It differences affine rows exactly, and drowns the round-off of any source.
+
+
+def reach_of(rates: Iterable[Expr]) -> int:
+    """How many cells to each side the central stencils of some right-hand sides can reach."""
+    return max([2, *(max(jet.order) for rate in rates for jet in jets(written_out(rate)).values())])
 
 
 def with_stages_merged(pde: Pde) -> Pde:

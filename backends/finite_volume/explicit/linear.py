@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from hybridflow.backends.finite_volume.explicit.derived import reach_of
 from hybridflow.backends.finite_volume.explicit.rates import Rates
-from hybridflow.backends.finite_volume.terms import reach_of
 from hybridflow.parallel import blocks
 from hybridflow.problem.equations.waves import diffusivities
 from hybridflow.support.tensors import CachedArray

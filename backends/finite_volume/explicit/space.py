@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 
 from hybridflow.backends.finite_volume.explicit.closure import sort_conditions
+from hybridflow.backends.finite_volume.explicit.derived import reach_of
 from hybridflow.backends.finite_volume.explicit.invariants import conserved_weights, rest_profile
 from hybridflow.backends.finite_volume.explicit.linear import StiffPart
 from hybridflow.backends.finite_volume.explicit.rates import Rates
 from hybridflow.backends.finite_volume.explicit.system import FluxSystem, NestedCells, third_order
 from hybridflow.backends.finite_volume.space import CellSpace
-from hybridflow.backends.finite_volume.terms import reach_of, sort_terms, with_floors
+from hybridflow.backends.finite_volume.terms import sort_terms, with_floors
 from hybridflow.backends.finite_volume.upwinding import koren, suresh_huynh
 from hybridflow.backends.finite_volume.walls import boundaries
 from hybridflow.errors import NotDistributedError, UnsupportedError

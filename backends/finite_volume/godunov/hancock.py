@@ -127,9 +127,8 @@ class Hancock:
         slowest, fastest = self._bounds(family, left, right)
         least = root(smaller(value(square, left), value(square, right)))
         calm = larger(0, 1 - abs(value(mean, right) - value(mean, left)) / _SHOCK / least)
-        share = calm * larger(
-            0, 1 - abs(speed) / larger(FLOOR, choose(speed, 0, fastest, -slowest))
-        )
+        bound = larger(FLOOR, choose(speed, 0, fastest, -slowest))
+        share = calm * larger(0, 1 - abs(speed) / bound)
         return {c: share * (step - outer[c]) for c, step in steps.items()}
 
     def _riemann(self, stencil: Stencil, axis: int) -> Stencil:

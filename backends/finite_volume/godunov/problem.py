@@ -13,13 +13,12 @@ from hybridflow.backends.finite_volume.godunov.hancock import Hancock
 from hybridflow.backends.finite_volume.godunov.law import Law, law_obstacle
 from hybridflow.backends.finite_volume.godunov.shores import Shores
 from hybridflow.backends.finite_volume.godunov.water import ShallowWater, find_water
-from hybridflow.backends.finite_volume.terms import has_slope
 from hybridflow.backends.finite_volume.walls import Boundary, boundaries
 from hybridflow.errors import UnsupportedError
 from hybridflow.problem.discretisation import Statement
 from hybridflow.problem.equations.algebra import TIME, Expr, has_jump, jets
 from hybridflow.problem.equations.evaluation import evaluate, places
-from hybridflow.problem.equations.inputs import Data, require_fixed
+from hybridflow.problem.equations.inputs import require_fixed
 from hybridflow.problem.equations.pde import Pde
 from hybridflow.problem.equations.walls import is_open
 from hybridflow.problem.equations.waves import can_steepen, is_inviscid
@@ -112,20 +111,6 @@ class WaveProblem:
                 if decomp.least(last) <= FILM * decomp.largest(depth):
                     uncounted.add((axis, side))
         return self.statement.with_settled_conditions(uncounted)
-
-
-def godunov_obstacle(statement: Statement) -> str | None:
-    """Why the Godunov scheme cannot take a problem, or None if it can."""
-    pde = statement.pde
-    if reason := law_obstacle(pde):
-        return reason
-    walls = boundaries(pde.conditions, list(statement.domain.values())).values()
-    conditions = [c.expr for wall in walls for c in wall.without_zero_slopes().conditions]
-    if any(map(has_slope, conditions)):
-        return "A condition holds a slope that is not zero."
-    if any(jets(data) for expr in (*pde.nested, *conditions) for data in expr.atoms(Data)):
-        return "A kernel cannot read a table of the state."
-    return WaveProblem(statement).shore_obstacle()
 
 
 def is_called_for(statement: Statement) -> bool:

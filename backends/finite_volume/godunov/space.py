@@ -8,14 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.backends.finite_volume.godunov.problem import (
-    FILM,
-    GodunovScheme,
-    WaveProblem,
-    godunov_obstacle,
-)
+from hybridflow.backends.finite_volume.godunov.law import law_obstacle
+from hybridflow.backends.finite_volume.godunov.problem import FILM, GodunovScheme, WaveProblem
 from hybridflow.backends.finite_volume.godunov.system import GodunovSystem
 from hybridflow.backends.finite_volume.space import CellSpace
+from hybridflow.backends.finite_volume.terms import has_slope
+from hybridflow.backends.finite_volume.walls import boundaries
 from hybridflow.errors import UnsupportedError
 from hybridflow.method.defect import TwoGrid
 from hybridflow.method.norms import median
@@ -23,12 +21,27 @@ from hybridflow.method.prior import BasePrior
 from hybridflow.method.projection import Positivity
 from hybridflow.method.space import OfTwoStates
 from hybridflow.problem.discretisation import Statement
-from hybridflow.problem.equations.algebra import TIME
+from hybridflow.problem.equations.algebra import TIME, jets
 from hybridflow.problem.equations.evaluation import Pointwise
+from hybridflow.problem.equations.inputs import Data
 from hybridflow.support.tensors import CachedArray
 from hybridflow.support.types import Array, Points
 from hybridflow.timestepping.control import Advance
 from hybridflow.timestepping.intervals import Interval, spanning
+
+
+def godunov_obstacle(statement: Statement) -> str | None:
+    """Why the Godunov scheme cannot take a problem, or None if it can."""
+    pde = statement.pde
+    if reason := law_obstacle(pde):
+        return reason
+    walls = boundaries(pde.conditions, list(statement.domain.values())).values()
+    conditions = [c.expr for wall in walls for c in wall.without_zero_slopes().conditions]
+    if any(map(has_slope, conditions)):
+        return "A condition holds a slope that is not zero."
+    if any(jets(data) for expr in (*pde.nested, *conditions) for data in expr.atoms(Data)):
+        return "A kernel cannot read a table of the state."
+    return WaveProblem(statement).shore_obstacle()
 
 
 @dataclass

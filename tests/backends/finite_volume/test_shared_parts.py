@@ -12,7 +12,7 @@ import hybridflow as hf
 from helpers import line
 from hybridflow.backends.finite_volume import upwinding
 from hybridflow.backends.finite_volume.explicit.space import lines_obstacle
-from hybridflow.backends.finite_volume.godunov.problem import godunov_obstacle
+from hybridflow.backends.finite_volume.godunov.space import godunov_obstacle
 from hybridflow.backends.finite_volume.mesh import Mesh
 from hybridflow.backends.finite_volume.transfer import Regridding, interpolate, remap
 from hybridflow.backends.finite_volume.walls import LINEAR_TO_WALL, boundaries
