@@ -109,7 +109,7 @@ class SparseLinear(LinearPart):
         self.is_small = unknowns <= _MOST_DENSE
         super().__init__(unknowns**2 if self.is_small else unknowns)
         block_rows = window.crop(torch.arange(size).view(-1, *window.shape)).flatten().numpy()
-        self.rows = CachedArray(block_rows)  # those of the rank's block, among its window's
+        self.rows = CachedArray(block_rows)  # the rows of the rank's block, among its window's
         # Each row is filled up to the same number of entries, so that a product is one gather.
         order = np.argsort(rows, kind="stable")
         rows = rows[order]
