@@ -87,7 +87,7 @@ class SteppedPrior(BasePrior):
         self.problem, self.config, self.points = problem, config, config.points
         self._built: list[Advance] = []  # the solver, once any of the copies has needed it
         self._fewest_stable: dict[float, int] = {}
-        self.chooses_steps, self.is_implicit = self._step_control()
+        self._prepare()
 
     @property
     def _advance(self) -> Advance:
@@ -99,10 +99,9 @@ class SteppedPrior(BasePrior):
         """Build the solver that takes the substeps on this prior's grid."""
         raise NotImplementedError
 
-    def _step_control(self) -> tuple[bool, bool]:
-        """The values of `chooses_steps` and `is_implicit`."""
-        solver = self._advance
-        return getattr(solver, "chooses_steps", False), getattr(solver, "is_implicit", False)
+    def _prepare(self) -> None:
+        """Build the solver at once, so that a problem which it cannot take is refused early."""
+        self._built.append(self._solver())
 
     def rebuilt(self, problem: BaseProblem | None = None, **changes: Any) -> Self:
         """A prior with a solver of its own, for another problem or with `changes` to `config`."""

@@ -11,7 +11,7 @@ from typing import Any, cast
 from hybridflow.backends.base import SteppedPrior
 from hybridflow.backends.ranks import natural_backend
 from hybridflow.errors import InputError, UnsupportedError, choice, suggest
-from hybridflow.io.model_files import SavedModel
+from hybridflow.io.records import SavedModel
 from hybridflow.method.prior import adapted
 from hybridflow.parallel.decomposition import Decomposition
 from hybridflow.problem.choice import SMOOTH

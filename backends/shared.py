@@ -78,11 +78,11 @@ class TorchPrior(SharedPrior):
                     warn(f"{error} One rank runs it, and the others only share a sweep's members.")
         super().__init__(problem, points, substeps, tolerance, **options)
 
-    def _step_control(self) -> tuple[bool, bool]:
+    def _prepare(self) -> None:
+        self.chooses_steps, self.is_implicit = self.problem.chooses_steps, self.problem.is_implicit
         # The solver for whole states waits until one is stepped, so that no rank holds one.
-        if self._spread and not self.decomp.distributed:
-            return self.problem.chooses_steps, self.problem.is_implicit
-        return super()._step_control()
+        if self.decomp.distributed or not self._spread:
+            super()._prepare()
 
     @classmethod
     def _checked(cls, problem: object) -> Problem:

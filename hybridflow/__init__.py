@@ -7,48 +7,27 @@ from `hybridflow.backends` in a `Hybrid`, and `fit` it. `help()` on each of thes
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from hybridflow.errors import (
-    HybridflowError,
-    HybridflowWarning,
-    InputError,
-    InstabilityError,
-    UnsupportedError,
-)
-from hybridflow.parallel.launch import echo
+from hybridflow.errors import HybridflowError as HybridflowError
+from hybridflow.errors import HybridflowWarning as HybridflowWarning
+from hybridflow.errors import InputError as InputError
+from hybridflow.errors import InstabilityError as InstabilityError
+from hybridflow.errors import UnsupportedError as UnsupportedError
+from hybridflow.parallel.launch import echo as echo
 
 if TYPE_CHECKING:
-    from hybridflow.accuracy.planning.planner import plan
-    from hybridflow.analysis.calibration.calibrating import calibrate
-    from hybridflow.analysis.references import reference
-    from hybridflow.analysis.summary import summarise
-    from hybridflow.model import Hybrid
-    from hybridflow.problem.equations.tables import Table
-    from hybridflow.problem.grid import Axis
-    from hybridflow.problem.problem import Problem
-    from hybridflow.protocols import Prior
-    from hybridflow.simulation.loop import Callback
-    from hybridflow.simulation.trajectory import Trajectory
+    from hybridflow.accuracy.planning.planner import plan as plan
+    from hybridflow.analysis.calibration.calibrating import calibrate as calibrate
+    from hybridflow.analysis.references import reference as reference
+    from hybridflow.analysis.summary import summarise as summarise
+    from hybridflow.model import Hybrid as Hybrid
+    from hybridflow.problem.equations.tables import Table as Table
+    from hybridflow.problem.grid import Axis as Axis
+    from hybridflow.problem.problem import Problem as Problem
+    from hybridflow.protocols import Prior as Prior
+    from hybridflow.simulation.loop import Callback as Callback
+    from hybridflow.simulation.trajectory import Trajectory as Trajectory
 
 __version__ = "0.1.0"
-__all__ = [
-    "Axis",
-    "Callback",
-    "Hybrid",
-    "HybridflowError",
-    "HybridflowWarning",
-    "InputError",
-    "InstabilityError",
-    "Prior",
-    "Problem",
-    "Table",
-    "Trajectory",
-    "UnsupportedError",
-    "calibrate",
-    "echo",
-    "plan",
-    "reference",
-    "summarise",
-]
 
 # These need torch, which takes seconds to import. So each is imported on first use.
 _MODULES = {
@@ -64,6 +43,8 @@ _MODULES = {
     "reference": "analysis.references",
     "summarise": "analysis.summary",
 }
+_ERRORS = ["HybridflowError", "InputError", "InstabilityError", "UnsupportedError"]
+__all__ = sorted([*_MODULES, *_ERRORS, "HybridflowWarning", "echo"])
 
 
 def __getattr__(name: str) -> Any:

@@ -12,8 +12,8 @@ from torch import Tensor, nn
 from hybridflow.accuracy.runs import PlanCertifier
 from hybridflow.backends.registry import as_stored, stored_prior
 from hybridflow.errors import InputError, count, warn
-from hybridflow.io.model_files import read_model
-from hybridflow.io.records import Report
+from hybridflow.io import tensor_files
+from hybridflow.io.records import Report, SavedModel
 from hybridflow.io.safe_writes import refuse_existing
 from hybridflow.method.prior import adapted
 from hybridflow.parallel import blocks
@@ -33,12 +33,7 @@ from hybridflow.simulation.shocks import prepare_for_shocks
 from hybridflow.simulation.stops import understood_stop
 from hybridflow.simulation.sweeps import write_sweep
 from hybridflow.simulation.trajectory import Trajectory, recorded
-from hybridflow.simulation.variants import (
-    among_ranks,
-    untrained_for,
-    variant,
-    varied_problem,
-)
+from hybridflow.simulation.variants import among_ranks, untrained_for, variant, varied_problem
 from hybridflow.support.channels import channel_count
 from hybridflow.timestepping.clock import Writes
 from hybridflow.timestepping.timed_state import TimedState
@@ -125,16 +120,10 @@ class Hybrid:
         `t` is the time of `state`. By default it is the one that a state from us remembers.
         """
         shape = (channel_count(self.problem.state_fields), *self.problem.points)
-        if (
-            not isinstance(state, Tensor)
-            or state.shape[1:] != shape
-            or not state.is_floating_point()
-        ):
-            given = (
-                f"{state.dtype} of shape {tuple(state.shape)}"
-                if isinstance(state, Tensor)
-                else type(state).__name__
-            )
+        is_tensor = isinstance(state, Tensor)
+        if not (is_tensor and state.shape[1:] == shape and state.is_floating_point()):
+            kind = type(state).__name__
+            given = f"{state.dtype} of shape {tuple(state.shape)}" if is_tensor else kind
             raise InputError(
                 f"step takes a float tensor of shape (batch, *{shape}), on the target grid, not "
                 f"{given}. problem.state(values) makes one."
@@ -191,7 +180,6 @@ class Hybrid:
             raise InputError("To resume a training, give the path of its checkpoint.")
         if test_functions and chosen.recipe != "paper" and parts.users_corrector is None:
             raise InputError("The default recipe makes its own test functions. Use recipe='paper'.")
-
         if chosen.regularisers and chosen.recipe != "paper" and parts.users_corrector is None:
             raise InputError("The default recipe has no regularisers. Use recipe='paper'.")
         if test_functions or (resume and path and has_test_functions(parts, path)):
@@ -264,9 +252,8 @@ class Hybrid:
         chosen = None if fields is None else (fields,) if isinstance(fields, str) else tuple(fields)
         if chosen == ():
             raise InputError("fields names nothing to write. Leave it out to write all.")
-        if not (
-            isinstance(callbacks, Sequence) and all(isinstance(x, Callback) for x in callbacks)
-        ):
+        is_sequence = isinstance(callbacks, Sequence)
+        if not (is_sequence and all(isinstance(x, Callback) for x in callbacks)):
             raise InputError("callbacks must be a list of instances of hybridflow.Callback.")
         samples = count("samples", samples, 0)
         request = RolloutRequest(
@@ -349,7 +336,7 @@ class Hybrid:
         `prior` or `tau` that is given must be the one that the model was trained for.
         """
         path = Path(path)
-        saved = read_model(path)
+        saved = cast(SavedModel, tensor_files.read(path, "model"))
         described = saved["identity"]["problem"]
         prior = stored_prior(saved, path) if prior is None else as_stored(prior, described)
         options.setdefault("dtype", torch.float64 if saved["dtype"] == "float64" else torch.float32)

@@ -17,10 +17,12 @@ class Prior(Protocol):
     """
 
     @property
-    def problem(self) -> Any: ...
+    def problem(self) -> Any:
+        """The `Problem` that it solves."""
 
     @property
-    def points(self) -> tuple[int, ...]: ...
+    def points(self) -> tuple[int, ...]:
+        """The number of points of its grid along each axis."""
 
     def step(self, state: Tensor, tau: float) -> Tensor:
         """The state `(batch, channel, *points)` one `tau` later. A pure function.
@@ -33,9 +35,11 @@ class Prior(Protocol):
 class Transfer(Protocol):
     """The two grid transfers of Eq. 8."""
 
-    def restrict(self, state: Tensor) -> Tensor: ...
+    def restrict(self, state: Tensor) -> Tensor:
+        """A state `(batch, channel, *space)` from the target grid, moved to the prior's grid."""
 
-    def prolong(self, state: Tensor) -> Tensor: ...
+    def prolong(self, state: Tensor) -> Tensor:
+        """A state `(batch, channel, *space)` from the prior's grid, moved to the target grid."""
 
 
 class Projection(Protocol):

@@ -1,6 +1,8 @@
-"""What is known of a model besides its weights. Users and files get these as plain dicts."""
+"""The plain dicts that describe a model: its report, its plan, and the entries of its file."""
 
 from typing import Any, NotRequired, TypedDict
+
+from torch import Tensor
 
 # What a model was trained for, which loading it compares with the present set-up.
 Identity = TypedDict(
@@ -102,3 +104,20 @@ class Report(TypedDict, total=False):
     settings: dict[str, Any]
     plan: Plan
     ranges: dict[str, tuple[float, float]]  # of the parameters that it was made for
+
+
+class SavedModel(TypedDict):
+    """The entries of a model's file. Those that are not required came with later versions."""
+
+    identity: Identity
+    dtype: str
+    initial: Tensor
+    corrector: Any  # a `Snapshot`, or None
+    report: Report
+    coefficients: NotRequired[list[Tensor]]  # of a user's own Dedalus problem
+    arrays: NotRequired[dict[str, Any]]  # the parameters that vary in space
+    outputs: NotRequired[dict[str, str]]  # A model does not depend on them.
+    tables: NotRequired[dict[str, dict[str, Any]]]  # the arguments of each `Table`
+    masks: NotRequired[dict[str, Tensor]]  # of solids
+    texts: NotRequired[dict[str, Any]]  # of the initial state and the parameters
+    start: NotRequired[float]  # the time of `initial`

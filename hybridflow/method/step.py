@@ -33,6 +33,7 @@ class Stages(NamedTuple):
 
 
 def _fuse(predicted: Tensor, scale: Tensor | None, correction: Tensor | None) -> Tensor:
+    """Eq. 12: `predicted + scale * correction`. A missing scale is 1, a missing correction 0."""
     if correction is None:
         return predicted
     return predicted + (correction if scale is None else scale * correction)

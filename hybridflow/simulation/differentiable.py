@@ -1,15 +1,14 @@
 """A run that stays in torch, so that gradients reach its parameters and its initial state."""
 
 import dataclasses
-import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, cast
 
 import sympy
 import torch
 from torch import Tensor
 
-from hybridflow.errors import InputError, InstabilityError, UnsupportedError, suggest, warn
+from hybridflow.errors import InputError, InstabilityError, UnsupportedError, warn
 from hybridflow.io.records import Report
 from hybridflow.method.prior import adapted
 from hybridflow.method.step import Stepper
@@ -36,11 +35,11 @@ from hybridflow.simulation.variants import (
     variant,
     varied_problem,
 )
-from hybridflow.support.channels import ComplexShape, UniformShape, channel_slices
 from hybridflow.timestepping.clock import Writes, end_time, write_times
 from hybridflow.timestepping.timed_state import TimedState
 
 Results = dict[str, Tensor]
+Tensors = Sequence[Tensor]
 _NEAR = 0.01  # A set-up serves all values that are so near its reference.
 _UNSEEN = 0.1  # By so much a value may differ from those that a model was made for, unremarked.
 _DIFFERENCE = 1e-5  # of a value, in a central difference: near the cube root of round-off
@@ -82,8 +81,10 @@ class _SetUp:
     """A model in float64 whose problem has the `given` parameters as inputs, where it can."""
 
     def __init__(self, model: ModelParts, given: Member, tensors: Mapping[str, Tensor]) -> None:
+        self._source = model.stepper
         self.reference = {name: x.detach().clone() for name, x in tensors.items()}
         self.texts = {name: value for name, value in given.items() if name not in tensors}
+        self.is_perturbed = bool(given)  # whether the parameters may differ from the model's
         prior, problem = model.stepper.prior, model.prior.problem
         if isinstance(problem, Problem):
             plain = {n: _plain(problem, n, x, given[n]) for n, x in self.reference.items()}
@@ -100,8 +101,10 @@ class _SetUp:
             fewest = prior.configured(prior.points, None).substeps(model.tau / substeps)
             self.parts.use_stepper(self.parts.stepper.with_substeps(fewest * substeps))
 
-    def serves(self, given: Member, tensors: Mapping[str, Tensor]) -> bool:
-        """Whether this set-up also holds for the `given` parameters, which are those `tensors`."""
+    def serves(self, model: ModelParts, given: Member, tensors: Mapping[str, Tensor]) -> bool:
+        """Whether this set-up holds for `model` with the `given` parameters, or their `tensors`."""
+        if model.stepper is not self._source:  # It has been trained since.
+            return False
         texts = {name: value for name, value in given.items() if name not in tensors}
         if texts != self.texts or tensors.keys() != self.reference.keys():
             return False
@@ -133,7 +136,6 @@ class Simulator:
 
     def __init__(self, model: ModelParts) -> None:
         self._shared = self.model = model
-        self._stepper: Stepper | None = None
         self._report: Report | None = None  # of the training that the ranks' copies have
         self._last: _SetUp | None = None
 
@@ -160,10 +162,8 @@ class Simulator:
             runs = [self._member(member, request, warns) for member in members]
         if not is_list:
             return runs[0]
-        return {
-            n: x if n == "t" else torch.stack([run[n] for run in runs], 1)
-            for n, x in runs[0].items()
-        }
+        stacked = {n: torch.stack([run[n] for run in runs], 1) for n in runs[0]}
+        return stacked | {"t": runs[0]["t"]}
 
     def _member(self, given: Member, request: SimulationRequest, warns: bool) -> Results:
         """The results for one set of parameters."""
@@ -173,15 +173,11 @@ class Simulator:
             raise InputError("There is NaN or infinity in the parameters.")
         if warns and given:
             self._warn_if_unseen(given)
-        if self._stepper is not self.model.stepper or not (
-            self._last and self._last.serves(given, tensors)
-        ):
-            self._stepper, self._last = self.model.stepper, _SetUp(self.model, given, tensors)
         set_up = self._last
-        results = _Simulation(set_up, request, bool(given)).results(tensors)
-        asking = [
-            name for name, x in tensors.items() if x.requires_grad and torch.is_grad_enabled()
-        ]
+        if not (set_up and set_up.serves(self.model, given, tensors)):
+            set_up = self._last = _SetUp(self.model, given, tensors)
+        results = _Simulation(set_up, request).results(tensors)
+        asking = [n for n, x in tensors.items() if x.requires_grad and torch.is_grad_enabled()]
         _warn_of_jumps(set_up, asking)
         for name in (name for name in asking if name not in set_up.inputs.reference):
             results = self._with_differences(results, name, given, tensors, request)
@@ -213,20 +209,20 @@ class Simulator:
                 f"No gradient reaches {name} here: it is part of an operator that is inverted "
                 "once, or of a scheme that NumPy runs. Write it with a few numbers as parameters."
             )
+
+        def run_at(value: Tensor) -> Results:
+            moved = tensors | {name: value}
+            return _Simulation(_SetUp(self.model, given, moved), request).results(moved)
+
         linked, moves = dict(results), (tracked - values).flatten()
         for entry, unit in enumerate(torch.eye(values.numel(), dtype=values.dtype)):
             size = _DIFFERENCE * float(values.flatten()[entry].abs() or values.abs().max() or 1)
             with torch.no_grad():
-                moved = [
-                    tensors | {name: values + s * size * unit.view_as(values)} for s in (1, -1)
-                ]
-                runs = [
-                    _Simulation(_SetUp(self.model, given, x), request, True).results(x)
-                    for x in moved
-                ]
+                ahead = run_at(values + size * unit.view_as(values))
+                behind = run_at(values - size * unit.view_as(values))
             for key in linked.keys() - {"t"}:
                 middle = results[key].detach()
-                slope = _slope((runs[0][key] - middle) / size, (middle - runs[1][key]) / size)
+                slope = _slope((ahead[key] - middle) / size, (middle - behind[key]) / size)
                 linked[key] = linked[key] + moves[entry].to(slope.device) * slope
         return linked
 
@@ -257,10 +253,10 @@ def _warn_of_jumps(set_up: _SetUp, asking: Sequence[str]) -> None:
 
 
 class _Simulation:
-    """One differentiable run. It `is_perturbed` if its parameters are not the model's own."""
+    """One differentiable run of the model in `set_up`."""
 
-    def __init__(self, set_up: _SetUp, request: SimulationRequest, is_perturbed: bool) -> None:
-        self.parts, self.request, self._is_perturbed = set_up.parts, request, is_perturbed
+    def __init__(self, set_up: _SetUp, request: SimulationRequest) -> None:
+        self.parts, self.request, self._is_perturbed = set_up.parts, request, set_up.is_perturbed
         self.problem, self.inputs = set_up.problem, set_up.inputs
 
     def _schedule(self, is_cut: bool) -> tuple[Schedule, list[float]]:
@@ -301,9 +297,7 @@ class _Simulation:
             has_peaks = peaks is not None
             legs = list(cut_legs(working, steps, writes, carried[0], self._is_perturbed, has_peaks))
 
-        def stretch(
-            some: range, carried: Sequence[Tensor], given: Sequence[Tensor]
-        ) -> list[Tensor]:
+        def stretch(some: range, carried: Tensors, given: Tensors) -> list[Tensor]:
             with self.inputs.having(dict(zip(names, given))):
                 return self._take([legs[step] for step in some], target, carried)
 
@@ -314,8 +308,9 @@ class _Simulation:
         results = checkpoints.checkpointed(stretch, range(len(legs)), carried, given, most)
         rows = [initial, *carried[1:], *results[len(carried) :]]
         times = [target.start + time for time in (0, *writes)]
+        reached = [None] * len(times) if peaks is None else rows[1::2]
         with self.inputs.having(dict(zip(names, given))):
-            return self._named(times, rows[:: len(carried)], None if peaks is None else rows[1::2])
+            return self._named(times, rows[:: len(carried)], reached)
 
     def _working(self, target: Stepper) -> Stepper:
         """The stepper on the grid that a rollout would use, with iterations run to round-off."""
@@ -324,9 +319,7 @@ class _Simulation:
             return target.on_working_grid()
         return target.on_prior_grid() if "plan" in self.parts.report else target.alone()
 
-    def _take(
-        self, legs: Sequence[Leg], target: Stepper, carried: Sequence[Tensor]
-    ) -> list[Tensor]:
+    def _take(self, legs: Sequence[Leg], target: Stepper, carried: Tensors) -> list[Tensor]:
         """Take some `legs` from a state and any peaks. Returns those, and then each write's."""
         (state, *peaks), written = carried, list[Tensor]()
         if not legs:
@@ -341,37 +334,18 @@ class _Simulation:
             written += [frame.target_state, *peaks] if leg.is_written else []
         return [state, *peaks, *(x.clone() for x in written)]
 
-    def _named(
-        self, times: list[float], states: list[Tensor], peaks: list[Tensor] | None
-    ) -> Results:
+    def _named(self, times: list[float], states: list[Tensor], peaks: Sequence[Any]) -> Results:
         """The fields and the outputs of the written `states`, shaped as a rollout gives them."""
-        whole, fields, chosen = torch.stack(states), self.problem.state_fields, self.request.fields
-        dimension, named = len(self.problem.points), {}
         if check := self.problem.table_check:
             for state, t in zip(states, times):
                 check(state, t)
-        for name, part in channel_slices(fields).items():
-            values = whole[:, :, part]
-            if isinstance(fields[name], ComplexShape):
-                values = torch.complex(*values.unbind(2))
-            elif isinstance(fields[name], UniformShape):
-                values = values.flatten(2)[..., 0]
-            elif not fields[name]:
-                values = values[:, :, 0]
-            if (solids := self.problem.in_solids) is not None and values.ndim > 2:
-                values = values.masked_fill(torch.from_numpy(solids).to(values.device), torch.nan)
-            named[name] = values
-        if self.problem.outputs and (chosen is None or set(chosen) - set(named)):
-            reached: Iterable[Tensor | None] = peaks or itertools.repeat(None)
-            rows = list(map(self.problem.followed_outputs, states, times, reached))
-            for name in rows[0]:
-                values = torch.stack([row[name] for row in rows]).to(whole.device)
-                named[name] = values.squeeze(tuple(range(-dimension, 0)))
-        for name in chosen or ():
-            if name not in named:
-                raise InputError(f"There is no field or output {name!r}. {suggest(name, named)}")
+        tasks = self.parts.tasks(states[0], times[0], self.request.fields or None)
+        rows = list(map(tasks.tensors, states, times, peaks))
         members = slice(None) if len(states[0]) > 1 else 0
-        named = {name: x[:, members] for name, x in named.items() if name in (chosen or named)}
+        space_axes, named = tuple(range(-len(self.problem.points), 0)), {}
+        for name in rows[0]:
+            values = torch.stack([row[name] for row in rows]).to(states[0].device)
+            named[name] = values[:, members].squeeze(space_axes)
         return named | {"t": torch.tensor(times, dtype=torch.float64)}
 
 

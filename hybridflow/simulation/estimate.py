@@ -50,11 +50,8 @@ class ErrorEstimate(Callback):
     """
 
     def __init__(self, estimator: Estimator, space: Space, initial: Tensor, scales: Tensor) -> None:
-        self._estimator, self._space, self._level = (
-            estimator,
-            space,
-            space.decomp.grid_mean(initial),
-        )
+        self._estimator, self._space = estimator, space
+        self._level = space.decomp.grid_mean(initial)
         self._least_sizes = field_rms(space.decomp, scales[None], space.state_fields)
 
     def initialize(self, frame: Frame) -> None:

@@ -33,6 +33,7 @@ def _is_list(problem: Problem, name: str, value: Any) -> bool:
 
 
 def _depth(value: Any) -> int:
+    """The number of axes of an array, or of nested lists."""
     return 1 + _depth(value[0]) if isinstance(value, (list, tuple)) else getattr(value, "ndim", 0)
 
 

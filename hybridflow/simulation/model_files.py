@@ -11,8 +11,7 @@ from hybridflow.errors import InputError, warn
 from hybridflow.io import tensor_files
 from hybridflow.io.migrations import upgrade
 from hybridflow.io.migrations.phases import frequencies
-from hybridflow.io.model_files import SavedModel
-from hybridflow.io.records import Report
+from hybridflow.io.records import Report, SavedModel
 from hybridflow.io.safe_writes import refuse_existing
 from hybridflow.method.snapshots import snapshot
 from hybridflow.parallel import blocks

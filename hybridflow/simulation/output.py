@@ -262,7 +262,8 @@ def write_states(
     """
     problem, steps = schedule.parts.problem, zip(schedule.written, states, strict=True)
     _, state = next(steps)
-    contents = schedule.contents(schedule.parts.tasks(state, start, np.float64))
+    tasks = dataclasses.replace(schedule.parts.tasks(state, start), dtype=np.float64)
+    contents = schedule.contents(tasks)
     writer, peaks = Writer(path, contents, Restart(0, 0, {"state": state})), None
     with contextlib.closing(writer), writer.opening():
         for step, state in itertools.chain([(0, state)], steps):  # noqa: B020

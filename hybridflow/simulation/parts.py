@@ -5,6 +5,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -114,7 +115,7 @@ class ModelParts:
         return self.group.decomp
 
     def _join(self, group: ProcessGroup) -> None:
-        """Only the ranks that hold the state get a device and a `stepper`."""
+        """Run the model in `group`. Only ranks that hold the state get a device and a stepper."""
         self.group, self.device = group, torch.device("cpu")
 
         def set_up() -> None:
@@ -161,7 +162,7 @@ class ModelParts:
         self.use_stepper(revive(stepper, corrector, self.users_corrector, like))
 
     def around(self, prior: Prior, dtype: torch.dtype | None, group: ProcessGroup) -> "ModelParts":
-        """These parts with another prior. They keep the report, but `restore` must correct them."""
+        """A copy of the model with another prior. It has no trained corrector until `restore`."""
         users = self._projections, self._transfer
         other = ModelParts(prior, self.tau, self.device, dtype or self.dtype, None, *users, group)
         other.report, other.varied = self.report, self.varied
@@ -169,7 +170,7 @@ class ModelParts:
         return other.with_ends(self.ends)
 
     def with_ends(self, ends: Sequence[float]) -> "ModelParts":
-        """These parts for a run whose steps end at those times from its start."""
+        """A copy of the model for a run whose steps end at the times `ends` from its start."""
         other = copy.copy(self)
         other.ends = ends
         if hasattr(self, "stepper"):
@@ -184,20 +185,22 @@ class ModelParts:
         return TimedState(block.clone(), self.initial.time)
 
     def timed_states(self, values: Any = None) -> TimedState:
-        """The result of `read_states`, in the model's type and on its device."""
+        """This rank's block of a user's states or the initial one, on the device, with its time."""
         return self.read_states(values).to(self.device, self.dtype)
 
     def states(self, values: Any = None) -> Tensor:
-        """The result of `timed_states` without its time, `(batch, channel, *space)`."""
+        """This rank's block `(batch, channel, *space)` of a user's states or the initial one."""
         return self.timed_states(values).values
 
-    def tasks(
-        self, initial: Tensor, start: float, dtype: Any, chosen: Sequence[str] | None = None
-    ) -> Tasks:
-        """What a file holds at each write of a run from `initial` states at the time `start`."""
+    def tasks(self, initial: Tensor, start: float, chosen: Sequence[str] | None = None) -> Tasks:
+        """The fields and outputs of each write of a run from `initial` states at the time `start`.
+
+        `chosen` names some of them. They are stored in the model's type.
+        """
         problem, space = self.problem, self.stepper.space
         grid = self.decomp, space.state_fields, space.coordinates(), space.coordinate_system
-        outputs = problem.outputs_at if problem.outputs else None
+        outputs = problem.followed_outputs if problem.outputs else None
+        dtype = np.float32 if self.dtype == torch.float32 else np.float64
         return Tasks(*grid, initial, start, dtype, outputs, chosen, problem.in_solids)
 
     def identity(self, substeps: int | None = None) -> Identity:

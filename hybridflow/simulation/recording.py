@@ -1,7 +1,5 @@
 """The callback for what a rollout takes from between its writes: peaks and time series."""
 
-import math
-
 import numpy as np
 from torch import Tensor
 
@@ -28,10 +26,6 @@ class Recorder(Callback):
     ) -> None:
         self._problem, self._tasks, self._samples = problem, tasks, samples
         self.sees_substeps = sees_substeps
-
-    def least_substeps(self, steps: int, has_peaks: bool) -> int:
-        """The fewest substeps that a plain solver should take in each of a run's `steps`."""
-        return max(self._samples, math.ceil(STEPS_FOR_PEAKS / max(steps, 1)) if has_peaks else 0)
 
     def initialize(self, frame: Frame) -> None:
         if frame.step:

@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
 
 from hybridflow.errors import InputError, count
@@ -19,7 +18,7 @@ from hybridflow.simulation.checks import CourantWarning, RequireFinite, TableChe
 from hybridflow.simulation.estimate import ErrorEstimate, ErrorTransport, Estimator
 from hybridflow.simulation.guard import Guard
 from hybridflow.simulation.loop import Callback, FixedSteps, Frame, StopRun, final_frame, march
-from hybridflow.simulation.recording import Recorder
+from hybridflow.simulation.recording import STEPS_FOR_PEAKS, Recorder
 from hybridflow.simulation.schedule import Schedule
 from hybridflow.simulation.shocks import ShockWarning
 from hybridflow.simulation.stops import (
@@ -112,9 +111,7 @@ class Rollout:
     @functools.cached_property
     def tasks(self) -> Tasks:
         """The fields and the outputs that each write holds."""
-        parts = self.schedule.parts
-        dtype = np.float32 if parts.dtype == torch.float32 else np.float64
-        return parts.tasks(self.initial, self.target.start, dtype, self.options.fields)
+        return self.schedule.parts.tasks(self.initial, self.target.start, self.options.fields)
 
     def _stop_callback(self, is_rough: bool) -> Callback:
         stop, schedule = self.options.stop, self.schedule
@@ -131,19 +128,18 @@ class Rollout:
             return
         # Members of a batch that choose their own substeps do not meet between the steps.
         are_in_step = len(self.initial) == 1 or not stepper.prior.chooses_steps
-        recorder = Recorder(parts.problem, self.tasks, samples, are_in_step)
         expected = self.schedule.steps
         if self.options.stop and (plan := parts.report.get("plan")):
             expected = min(expected, plan["stride"] * len(plan["times"]))
-        least = recorder.least_substeps(expected, has_peaks)
+        least = max(samples, math.ceil(STEPS_FOR_PEAKS / max(expected, 1)) if has_peaks else 0)
         if self._shows_substeps and are_in_step and least > stepper.prior.substeps(stepper.tau):
             prior = stepper.prior.configured(stepper.prior.points, least)
             self.steps.stepper = dataclasses.replace(stepper, prior=prior)
-        yield recorder
+        yield Recorder(parts.problem, self.tasks, samples, are_in_step)
 
     def _callbacks(self, is_rough: bool) -> Iterator[Callback]:
         """The callbacks that the options and the problem call for, in the order of their calls."""
-        target, working, options = self.target, self.steps.stepper, self.options
+        target, initial, options = self.target, self.initial, self.options
         if self._is_trusted:
             yield RequireFinite()
         if options.stop:
@@ -153,22 +149,20 @@ class Rollout:
         yield from self._recorder()
         if options.estimate:
             given = options.estimator and options.estimator(target)
-            space, start = target.space, (self.initial, self.scales)
-            yield ErrorEstimate(
-                given or ErrorTransport(space, self._trained, *start), space, *start
-            )
+            estimator = given or ErrorTransport(target.space, self._trained, initial, self.scales)
+            yield ErrorEstimate(estimator, target.space, initial, self.scales)
         if not self._is_trusted:
-            yield ShockWarning(target, self.initial, self.scales)
-        has_transfers = working.corrector or working.prior.points != working.space.points
-        if not self._is_trusted and has_transfers:  # A plain solver just takes substeps.
-            yield CourantWarning(target.tau)
+            yield ShockWarning(target, initial, self.scales)
+            working = self.steps.stepper  # A plain solver just takes substeps.
+            if working.corrector or working.prior.points != working.space.points:
+                yield CourantWarning(target.tau)
 
     def frames(
         self, start: Frame | None = None, more: Sequence[Callback] = (), is_rough: bool = False
     ) -> Iterator[Frame]:
         """The frames after each step from `start`, by default step 0, with `more` callbacks.
 
-        `is_rough` is that of `EventLocator`.
+        With `is_rough`, only the time of a stop is found, which is quicker (see `EventLocator`).
         """
         callbacks = [*self._callbacks(is_rough), *more]
         observers = [callback for callback in callbacks if callback.sees_substeps]

@@ -26,7 +26,7 @@ from hybridflow.errors import (
 )
 from hybridflow.io.migrations.upgrade import sweep_choices
 from hybridflow.io.rollouts.files import open_output
-from hybridflow.io.rollouts.sweeps import Part, Sweep, merge
+from hybridflow.io.rollouts.sweeps import Part, merge
 from hybridflow.io.safe_writes import StorageError, locked
 from hybridflow.io.tensor_files import fingerprint
 from hybridflow.method.snapshots import snapshot
@@ -109,8 +109,9 @@ class _MemberRunner:
         part, model = self._part([place]), self._parts
         try:
             with _collecting_warnings(part.messages):
-                # With symbols for the values, all members share one set of compiled kernels.
-                is_compiled = getattr(model.stepper.space, "scheme", "") == "godunov"
+                # A solver that follows its waves runs in compiled kernels. With symbols for the
+                # values, all members share one set of them.
+                is_compiled = model.stepper.prior.chooses_steps
                 symbolic = self._columns if is_compiled and takes_inputs(model) else ()
                 parts = variant(model, varied_problem(model, self._members[place], symbolic))
                 part.messages += request.execute(request.schedule(parts), part.path)
@@ -227,10 +228,11 @@ def write_sweep(
             shutil.rmtree(folder)
             raise InstabilityError(f"Every member failed. The first: {done[0].failure}")
         with on_its_own():
-            whole, stop = request.schedule(parts), request.options.stop
-        times = whole.clock.times(whole.steps) if whole.parts.ends and not stop else []
-        steps = whole.parts.tau, times, [0, 1] if stop else whole.written
-        merge(path, Sweep(parts.problem.state_fields, *steps, columns(members), mark, stop), done)
+            start, stop = parts.read_states(request.initial), request.options.stop
+            steps = Schedule(parts.with_ends(()), 1, stop=stop) if stop else request.schedule(parts)
+            shared = steps.contents(parts.tasks(start.values, start.time))
+        sweep = dataclasses.replace(shared, fingerprint=mark, parameters=columns(members))
+        merge(path, sweep, done)
         shutil.rmtree(folder)
         return list(_messages(done, members))
 

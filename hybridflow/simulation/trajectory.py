@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _LARGE = 0.1  # of a field's variation. An estimated error above this gets a warning.
+_SAME = 1e-7  # Times that differ by under this share are one write, reached in other steps.
 
 
 class Trajectory(RolloutReader):
@@ -95,12 +96,7 @@ class Trajectory(RolloutReader):
         import xarray  # slow to import
 
         # A variable cannot have the name of a coordinate.
-        taken = {
-            "step",
-            "estimated_error",
-            *self.coordinates,
-            *itertools.chain(*self.dims.values()),
-        }
+        taken = {"step", "estimated_error"}.union(self.coordinates, *self.dims.values())
         variables = {
             f"{name} (output)" if name in taken else name: (labels, self[name])
             for name, labels in self.dims.items()
@@ -114,12 +110,9 @@ class Trajectory(RolloutReader):
             variables["estimated_error"] = (labels, self.estimated_error[self.steps])
         places = {"t": self.times, "step": ("t", self.steps), **self.coordinates}
         swept = {name: x for name, x in self.parameters.items() if np.ptp(x)}
-        called = {
-            name: f"{name} (parameter)" if name in variables else name for name in self.parameters
-        }
-        places |= {
-            called[n]: ("member", x) if n in swept else x[0] for n, x in self.parameters.items()
-        }
+        called = {n: f"{n} (parameter)" if n in variables else n for n in self.parameters}
+        for name, values in self.parameters.items():
+            places[called[name]] = ("member", values) if name in swept else values[0]
         if self.stop_times is not None and self.members > 1:
             variables["stop time"] = (["member"], self.stop_times)
         dataset = xarray.Dataset(variables, places, {"tau": self.tau})
@@ -139,6 +132,7 @@ class Trajectory(RolloutReader):
         """The mean of `|self - other|^power` for each write, read in slabs and without solids."""
         rows = {step: row for row, step in enumerate(other.steps)}
         names = [field] if field else self.fields
+        elapsed = self.times - self.times[0]
         with open_output(self.path) as mine, open_output(other.path) as theirs:
             if field and field not in self.dims:
                 raise InputError(f"There is no field {field!r}. {suggest(field, self.dims)}")
@@ -147,12 +141,7 @@ class Trajectory(RolloutReader):
                 or any(mine["tasks"][n].shape[1:] != theirs["tasks"][n].shape[1:] for n in names)
                 or self.tau != other.tau
                 or set(self.steps) - set(rows)
-                or not np.allclose(
-                    self.times - self.times[0],
-                    other.step_times[self.steps] - other.times[0],
-                    1e-7,
-                    0,
-                )
+                or not np.allclose(elapsed, other.step_times[self.steps] - other.times[0], _SAME, 0)
             ):
                 raise InputError(
                     "The reference must have the same grid, fields, tau and steps. Make it with "
@@ -160,11 +149,10 @@ class Trajectory(RolloutReader):
                 )
             sums = np.zeros((len(self), 2))
             for (row, step), slab in itertools.product(enumerate(self.steps), self.slabs()):
-                error = read_state(mine, row, names, slab).astype(float)
+                state = read_state(mine, row, names, slab).astype(float)
                 truth = read_state(theirs, rows[step], names, slab)
-                error = (error - truth)[
-                    ~(np.isnan(error) & np.isnan(truth))
-                ]  # Those are in solids.
+                in_solids = np.isnan(state) & np.isnan(truth)
+                error = (state - truth)[~in_solids]
                 sums[row] += (abs(error) ** power).sum(), error.size
         return sums[:, 0] / sums[:, 1]
 

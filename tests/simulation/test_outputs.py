@@ -134,10 +134,10 @@ def test_the_peak_of_a_series_is_a_series(output, exact):
 
 
 def test_an_output_that_changes_its_shape_is_never_written(monkeypatch, tmp_path):
-    def outputs_at(self, state, time, peaks=None):
-        return {"mean": np.ones((1, 32 if time else 1))}
+    def outputs(self, state, time, peaks):
+        return {"mean": torch.ones((1, 32 if time else 1))}
 
-    monkeypatch.setattr(hf.Problem, "outputs_at", outputs_at)
+    monkeypatch.setattr(hf.Problem, "followed_outputs", outputs)
     model = hf.Hybrid(SpectralPrior(line(["dt(u) = -u"], outputs={"mean": "ave(u)"})), 0.1)
     with pytest.raises(ValueError, match="do not fit tasks/mean"):
         model.rollout(2, out=tmp_path / "run.h5")

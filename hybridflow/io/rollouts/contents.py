@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
+import torch
 from torch import Tensor
 
 from hybridflow.errors import InputError, suggest
@@ -57,7 +58,7 @@ class Tasks:
     initial: Tensor
     start: float
     dtype: Any
-    outputs: Callable[..., dict[str, Array]] | None = None
+    outputs: Callable[..., dict[str, Tensor]] | None = None
     chosen: Sequence[str] | None = None
     in_solids: Array | None = None
 
@@ -71,27 +72,27 @@ class Tasks:
         """The names of the tasks that are uniform in space."""
         return [n for n, (shape, _) in self.kinds.items() if max(shape[-len(self.points) :]) == 1]
 
-    def _field(self, name: str, state: Array) -> Array:
+    def _field(self, name: str, state: Tensor) -> Tensor:
         shape = self.fields[name]
         values = state[:, channel_slices(self.fields)[name]]
         values = values.reshape(len(state), *shape, *state.shape[2:])
         if isinstance(shape, ComplexShape):
-            real, imag = np.moveaxis(values, len(shape), 0)
-            values = real + 1j * imag
+            values = torch.complex(*values.unbind(len(shape)))
         if isinstance(shape, UniformShape):
-            return values.reshape(len(values), -1)[:, :1].reshape(-1, *[1] * len(self.points))
-        return values if self.in_solids is None else np.where(self.in_solids, np.nan, values)
+            return values.flatten(1)[:, :1].reshape(-1, *[1] * len(self.points))
+        if self.in_solids is None:
+            return values
+        return values.masked_fill(torch.from_numpy(self.in_solids).to(values.device), torch.nan)
 
-    def values(
-        self,
-        state: Tensor,
-        t: float,
-        peaks: Tensor | None = None,
-        names: Collection[str] | None = None,
-    ) -> dict[str, Array]:
-        """All tasks of a state, or those with some `names`, as `(member, *components, *space)`."""
-        names, on_host = self.chosen if names is None else names, state.cpu().numpy()
-        tasks = {n: self._field(n, on_host) for n in self.fields if names is None or n in names}
+    def tensors(
+        self, state: Tensor, t: float, peaks: Tensor | None, names: Collection[str] | None = None
+    ) -> dict[str, Tensor]:
+        """The chosen tasks of a state, or those with some `names`, keeping any gradients.
+
+        Each is `(member, *components, *space)`, with size 1 along the axes where it is uniform.
+        """
+        names = self.chosen if names is None else names
+        tasks = {n: self._field(n, state) for n in self.fields if names is None or n in names}
         if self.outputs is not None and (names is None or set(names) - set(tasks)):
             tasks |= self.outputs(state, t, peaks)
         for name in names or ():
@@ -100,11 +101,18 @@ class Tasks:
                 raise InputError(f"There is no field or output {name!r}. {hint}")
         return {name: x for name, x in tasks.items() if names is None or name in names}
 
+    def values(
+        self, state: Tensor, t: float, peaks: Tensor | None, names: Collection[str] | None = None
+    ) -> dict[str, Array]:
+        """The tasks of a state as `tensors` gives them, but as arrays on the host."""
+        tasks = self.tensors(state, t, peaks, names)
+        return {name: x.detach().cpu().numpy() for name, x in tasks.items()}
+
     @functools.cached_property
     def kinds(self) -> Shapes:
         """Each task's shape `(*components, *points)`, which is 1 where uniform, and its type."""
         kinds = {}
-        for name, values in self.values(self.initial, self.start).items():
+        for name, values in self.values(self.initial, self.start, None).items():
             grid = whole_axes(self.decomp, values, self.points)
             least = np.complex64 if values.dtype.kind == "c" else np.float32
             kinds[name] = (*values.shape[1 : -len(grid)], *grid), np.result_type(self.dtype, least)

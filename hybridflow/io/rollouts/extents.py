@@ -48,7 +48,7 @@ class Extent:
                 self._bytes = place + 10
 
     def show(self, raw: IO[bytes], rows: int) -> None:
-        """Makes the first `rows` visible, by rewriting the byte count and then the sizes."""
+        """Make the first `rows` visible, by rewriting the byte count and then the sizes."""
         assert rows > 0  # HDF5 takes reserved space with no rows for damage.
         changes = [(self._bytes, rows * self._row_bytes), *((p, rows) for p in self._rows[::-1])]
         for place, number in changes:

@@ -59,9 +59,8 @@ def read_state(
         task = file["tasks"][name]
         points = task.shape[-len(grid) :]
         if name in file.attrs["fields"] and max(points) == 1:  # a lumped field
-            values = task[write] + np.zeros(
-                [len(range(n)[part]) for n, part in zip(grid, box)], task.dtype
-            )
+            shape = [len(range(n)[part]) for n, part in zip(grid, box)]
+            values = task[write] + np.zeros(shape, task.dtype)
         else:
             values = as_real(task[(write, ..., *box)], len(grid))
         members = file.attrs["members"]

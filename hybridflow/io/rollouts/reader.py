@@ -13,44 +13,64 @@ from hybridflow.parallel import blocks
 from hybridflow.parallel.groups import Alone, ProcessGroup
 from hybridflow.support.types import Array, T
 
-_ERRORS = {
-    "estimated_error": "estimated_error",
-    "field_errors": "field_error",
-    "field_sizes": "field_size",
-}
+
+class _Header:
+    """All that a rollout's open `file` says but its tasks' values, up to its last commit.
+
+    `Trajectory` describes the attributes. Besides, `dims` has the names of the axes of each task,
+    and `complex` the names of the tasks that are complex.
+    """
+
+    def __init__(self, file: Any) -> None:
+        attrs, scales, diagnostics = file.attrs, file["scales"], file["diagnostics"]
+        self.members = int(attrs["members"])
+        self.tau = float(attrs["tau"])
+        self.coordinates: dict[str, Array] = {axis: scales[axis][:] for axis in upgrade.axes(file)}
+        self.coordinate_system: str = attrs.get("coordinate_system", "")
+
+        self.fields: list[str] = list(attrs["fields"])
+        self.outputs: list[str] = list(attrs.get("outputs", []))
+        self.state_fields: list[str] = list(attrs.get("state", self.fields))
+        tasks = {name: file["tasks"][name] for name in (*self.fields, *self.outputs)}
+        uniform = {f"constant_{axis}" for axis in self.coordinates}
+        self.dims: dict[str, list[str]] = {
+            name: [dim.label for dim in task.dims if dim.label not in uniform]
+            for name, task in tasks.items()
+        }
+        self.series = [n for n, dims in self.dims.items() if not set(dims) & set(self.coordinates)]
+        self.complex = [name for name, task in tasks.items() if task.dtype.kind == "c"]
+
+        rows = int(file["restart/position"][0, 0]) + 1  # of the arrays that have one for each step
+        steps, times = scales["iteration"][:], scales["sim_time"][:]
+        self.times: Array = times[: (steps < rows).sum()]
+        self.steps: Array = steps[: len(self.times)]
+        even = times[:1].sum() + self.tau * np.arange(rows)
+        self.step_times: Array = file["step_times"][:rows] if "step_times" in file else even
+        self.stopped: str = attrs.get("stop", "") if rows == len(diagnostics["fallback"]) else ""
+
+        def committed(name: str) -> Array | None:
+            return diagnostics[name][:rows] if name in diagnostics else None
+
+        self.fallbacks = np.flatnonzero(diagnostics["fallback"][:rows])
+        self.estimated_error = committed("estimated_error")
+        self.field_errors = committed("field_error")
+        self.field_sizes = committed("field_size")
+
+        names = attrs.get("set", ())
+        self.parameters: dict[str, Array] = {name: file["parameters"][name][:] for name in names}
+        self.failures = {k: x.decode() for k, x in enumerate(file.get("failures", ())) if x}
+        self.stop_times: Array | None = file["stop_times"][:] if "stop_times" in file else None
 
 
-class RolloutReader:
-    """Reads the rollout in the file `path`. `Trajectory` describes the attributes.
+class RolloutReader(_Header):
+    """Reads the rollout in the file `path`: its header at once, and its tasks on demand.
 
     Under MPI, one rank reads for the whole `_group`.
     """
 
-    fields: list[str]
-    outputs: list[str]
-    state_fields: list[str]
-    dims: dict[str, list[str]]  # the names of the axes of each array that `[]` gives
-    complex: list[str]  # the names of the tasks that are complex
-    coordinates: dict[str, Array]
-    coordinate_system: str
-    members: int
-    tau: float
-    times: Array
-    steps: Array
-    step_times: Array
-    stopped: str
-    parameters: dict[str, Array]
-    failures: dict[int, str]
-    stop_times: Array | None
-    fallbacks: Array
-    estimated_error: Array | None
-    field_errors: Array | None
-    field_sizes: Array | None
-
     def __init__(self, path: str | Path, *, _group: ProcessGroup | None = None) -> None:
         self.path, self.group = Path(path), _group or Alone()
-        vars(self).update(self._read(_summary))
-        self.series = [n for n, dims in self.dims.items() if not set(dims) & set(self.coordinates)]
+        vars(self).update(vars(self._read(_Header)))
 
     def _read(self, reader: Callable[[Any], T]) -> T:
         def work() -> T:
@@ -75,7 +95,7 @@ class RolloutReader:
 
     @property
     def fallback_steps(self) -> int:
-        """On how many steps the guard fell back to the prior."""
+        """The number of steps on which the guard fell back to the prior."""
         return len(self.fallbacks)
 
     def field(self, name: str, write: int) -> Array:
@@ -98,50 +118,10 @@ class RolloutReader:
 
     def part(self, name: str, write: int, *index: int | slice) -> Array:
         """One field at one write and at an `index` of the grid's axes. No more is read."""
-        place = (
-            range(len(self))[write],
-            ...,
-            *index,
-            *[slice(None)] * (len(self.coordinates) - len(index)),
-        )
+        whole_axes = [slice(None)] * (len(self.coordinates) - len(index))
+        place = range(len(self))[write], ..., *index, *whole_axes
         return self._read(lambda file: np.asarray(file["tasks"][name][place]))
 
     def slabs(self) -> list[slice]:
         """Parts of the first axis, for `part`, that are small enough to hold."""
         return blocks.slabs([len(x) for x in self.coordinates.values()])
-
-
-def _summary(file: Any) -> dict[str, Any]:
-    """The attributes of a `RolloutReader`, up to the last commit in `file`."""
-    fields, done = list(file.attrs["fields"]), int(file["restart/position"][0, 0])
-    outputs, steps = list(file.attrs.get("outputs", [])), file["scales/iteration"][:]
-    tasks = {name: file["tasks"][name] for name in (*fields, *outputs)}
-    labels = {name: [dim.label for dim in task.dims] for name, task in tasks.items()}
-    axes = upgrade.axes(file)
-    uniform = {f"constant_{axis}" for axis in axes}
-    times, diagnostics = file["scales/sim_time"][:], file["diagnostics"]
-    writes = min(len(times), int((steps <= done).sum()))
-    even = times[:1].sum() + float(file.attrs["tau"]) * np.arange(done + 1)
-    is_finished = done + 1 == len(diagnostics["fallback"])
-    return {
-        "step_times": file["step_times"][: done + 1] if "step_times" in file else even,
-        "stopped": file.attrs.get("stop", "") if is_finished else "",
-        "parameters": {name: file["parameters"][name][:] for name in file.attrs.get("set", ())},
-        "failures": {k: x.decode() for k, x in enumerate(file.get("failures", ())) if x},
-        "stop_times": file["stop_times"][:] if "stop_times" in file else None,
-        "fields": fields,
-        "outputs": outputs,
-        "state_fields": list(file.attrs.get("state", fields)),
-        "dims": {name: [x for x in dims if x not in uniform] for name, dims in labels.items()},
-        "coordinates": {axis: file["scales"][axis][:] for axis in axes},
-        "coordinate_system": file.attrs.get("coordinate_system", ""),
-        "complex": [name for name, task in tasks.items() if task.dtype.kind == "c"],
-        "members": int(file.attrs["members"]),
-        "tau": float(file.attrs["tau"]),
-        "times": times[:writes],
-        "steps": steps[:writes],
-        "fallbacks": np.flatnonzero(file["diagnostics/fallback"][: done + 1]),
-    } | {
-        attribute: diagnostics[name][: done + 1] if name in diagnostics else None
-        for attribute, name in _ERRORS.items()
-    }

@@ -2,20 +2,18 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import h5py
 import numpy as np
 import torch
 
-from hybridflow.io.rollouts.contents import Contents, Restart, Tasks, create
+from hybridflow.io.rollouts.contents import Contents, Restart, create
 from hybridflow.io.rollouts.files import open_output
 from hybridflow.io.rollouts.reader import RolloutReader
 from hybridflow.io.safe_writes import atomic
-from hybridflow.parallel.decomposition import SERIAL
-from hybridflow.support.channels import Fields, channel_count
 from hybridflow.support.types import Array
 
 _SAMPLED_FILES = 32  # show all shapes of the outputs, and a system lets only so many be open
@@ -34,49 +32,32 @@ class Part:
     failure: str = ""
 
 
-class Sweep(NamedTuple):
-    """What all members of a sweep share. With a `stop`, each has two writes: its first and last.
-
-    `times` has the time of each step from the start, if the steps are not all `tau`.
-    """
-
-    fields: Fields
-    tau: float
-    times: Sequence[float]
-    writes: Sequence[int]  # the steps
-    parameters: Mapping[str, Array]
-    fingerprint: str
-    stop: str
-
-
-def _contents(sweep: Sweep, runs: Sequence[RolloutReader], count: int) -> Contents:
-    """The layout of the merged file for `count` members, whose rollouts are `runs`."""
+def _contents(sweep: Contents, runs: Sequence[RolloutReader], count: int) -> Contents:
+    """The layout `sweep`, fitted to hold the tasks of the `runs`, which have `count` members."""
     some = [runs[k] for k in np.unique(np.linspace(0, len(runs) - 1, _SAMPLED_FILES).astype(int))]
     longest, outputs = max(some, key=len), {}
     with contextlib.ExitStack() as stack:
         files = [stack.enter_context(open_output(run.path)) for run in some]
         for name in longest.outputs:
-            tasks = [file["tasks"][name] for file in files]
-            shapes = (task.shape[1 + (run.members > 1) :] for task, run in zip(tasks, some))
-            dtype = np.result_type(*(task.dtype for task in tasks))
-            outputs[name] = np.zeros((1, *np.broadcast_shapes(*shapes)), dtype)
+            datasets = [file["tasks"][name] for file in files]
+            shapes = (x.shape[1 + (run.members > 1) :] for x, run in zip(datasets, some))
+            dtype = np.result_type(*(x.dtype for x in datasets))
+            outputs[name] = torch.from_numpy(np.zeros((1, *np.broadcast_shapes(*shapes)), dtype))
         dtype = np.result_type(*(file["restart/state"].dtype for file in files))
         samples = int(files[0].attrs["samples"])
-    start, points = float(longest.times[0]), map(len, longest.coordinates.values())
-    blank = torch.zeros(()).expand(count, channel_count(sweep.fields), *points)
-    grid = SERIAL, sweep.fields, longest.coordinates, longest.coordinate_system
-    written = Tasks(*grid, blank, start, dtype, lambda *_: outputs, list(longest.dims))
-    return Contents(
-        written,
-        max(run.times[-1] - run.times[0] for run in runs) if sweep.stop else sweep.tau,
-        sweep.writes[-1],
-        sweep.writes,
-        () if sweep.stop else [start + time for time in sweep.times],
-        sweep.stop,
-        sweep.fingerprint,
-        samples=0 if sweep.stop else samples,
-        parameters=sweep.parameters,
+    tasks = dataclasses.replace(
+        sweep.tasks,
+        coordinates=longest.coordinates,
+        initial=torch.zeros(()).expand(count, *sweep.tasks.initial.shape[1:]),
+        dtype=dtype,
+        outputs=lambda *_: outputs,
+        chosen=list(longest.dims),
+        in_solids=None,
     )
+    if sweep.stop:
+        latest = max(run.times[-1] - run.times[0] for run in runs)
+        return dataclasses.replace(sweep, tasks=tasks, tau=latest)
+    return dataclasses.replace(sweep, tasks=tasks, samples=samples)
 
 
 def _at(times: Array, known: Array, values: Array) -> Array:
@@ -121,8 +102,12 @@ def _copy(merged: Any, contents: Contents, part: Part, run: RolloutReader, file:
         merged["diagnostics/fallback"][step] = 1
 
 
-def merge(path: Path, sweep: Sweep, parts: Sequence[Part]) -> None:
-    """Write the rollouts of all `parts` to one file. A member is NaN from where it failed."""
+def merge(path: Path, sweep: Contents, parts: Sequence[Part]) -> None:
+    """Write the rollouts of all `parts` to one file. A member is NaN from where it failed.
+
+    `sweep` has what the members share: their steps and writes, the fingerprint and the parameters.
+    If it has a stop, its one step stands for each member's whole run.
+    """
     count, written = sum(len(part.members) for part in parts), [x for x in parts if x.path.exists()]
     runs = [RolloutReader(part.path) for part in written]
     contents = _contents(sweep, runs, count)
