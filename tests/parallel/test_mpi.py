@@ -188,3 +188,42 @@ def test_the_cluster_example_runs_at_a_small_size(tmp_path):
     assert hybrid.estimated_error[-1] < prior.estimated_error[-1] / 3 and hybrid[
         "energy"
     ].shape == (5,)
+
+
+GROWING = """
+import os, signal, sys
+import hybridflow as hf
+from hybridflow.simulation import output
+
+output.FIRST_BYTES = 4000
+
+class Kill(hf.Callback):
+    def handle(self, frame, previous):
+        if frame.step == int(sys.argv[1]) and frame.target.decomp.rank == 1:
+            os.kill(os.getpid(), signal.SIGKILL)
+
+ring = hf.Axis((0, "2*pi"), 10)
+outputs = {"gauge": "u(x=1, y=2)", "most": "peak(-u(x=1, y=2))", "profile": "ave(u^2, x)"}
+problem = hf.Problem(
+    ["dt(u) = lap(u)"], {"x": ring, "y": ring}, {"u": "scalar"}, {}, {"u": "sin(x + y)"},
+    outputs=outputs,
+)
+model = hf.Hybrid(hf.backends.SpectralPrior(problem), 0.01)
+for name, callbacks in {"whole": [], "killed": [Kill()]}.items():
+    model.rollout(
+        until=100, stop="ave(u^2) < 0.05", every=4, samples=1, out=f"{name}.h5", resume=True,
+        callbacks=callbacks,
+    )
+"""
+
+
+def test_a_file_that_grows_survives_a_kill_and_resumes_on_other_ranks(tmp_path):
+    assert mpiexec(3, "-c", GROWING, 45, cwd=tmp_path).returncode != 0
+    assert hf.Trajectory(tmp_path / "killed.h5").steps[-1] == 40
+    done = mpiexec(2, "-c", GROWING, 0, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert_same(tmp_path / "killed.h5", tmp_path / "whole.h5", 1e-6)
+    run = hf.Trajectory(tmp_path / "killed.h5")
+    times, gauge = run.history("gauge")
+    assert run.times[-1] == pytest.approx(np.log(10) / 4, 1e-5) and "most" in run.series
+    assert np.allclose(gauge, np.exp(-2 * times) * np.sin(3), 0, 1e-6)
