@@ -156,7 +156,7 @@ class SteppedPrior(BasePrior):
 
     @property
     def failure(self) -> str:
-        return getattr(self._advance, "failure", "") if self._built else ""
+        return self._advance.failure if self._built else ""
 
     @property
     def has_own_step(self) -> bool:
@@ -173,9 +173,7 @@ class SteppedPrior(BasePrior):
 
     @property
     def _is_always_stable(self) -> bool:
-        if self.chooses_steps or self.is_implicit:
-            return True
-        return getattr(self._advance, "is_stable", False)
+        return self.chooses_steps or self.is_implicit or self._advance.is_stable
 
     def step(self, state: Tensor, tau: float, *, t: float | None = None) -> Tensor:
         """The state `(batch, channel, *points)` one `tau` later, in float32 or float64.

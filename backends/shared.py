@@ -44,7 +44,7 @@ class SharedPrior(SteppedPrior):
         def work(prior: Self) -> Tensor:
             if prior is self:
                 return SteppedPrior._checked_step(self, state, t, tau, substeps)
-            block = blocks.own(prior.decomp, state, state.ndim - 2)
+            block = blocks.local_block(prior.decomp, state, state.ndim - 2)
             return blocks.whole(prior.decomp, prior._checked_step(block, t, tau, substeps))
 
         # No gradient comes back from a whole state that the ranks have put together.

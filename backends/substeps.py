@@ -12,7 +12,7 @@ from hybridflow.method.norms import field_rms, field_scales, relative_rms
 from hybridflow.parallel.blocks import white_noise
 from hybridflow.problem.base import BaseProblem
 from hybridflow.support.types import Points
-from hybridflow.timestepping.control import Advance, Controller, Solver
+from hybridflow.timestepping.control import Advance, Controller
 from hybridflow.timestepping.intervals import Interval
 from hybridflow.timestepping.system import System
 
@@ -38,10 +38,7 @@ class SubstepStability:
 
     def _with_known_limit(self, t: float, tau: float) -> System | None:
         """The system of the step from `t`, if it knows its longest stable substep."""
-        if not isinstance(self.solver, Solver):
-            return None
-        system = self.solver.system(self.problem.timeline.intervals(t, tau))
-        return system if system.longest_step else None
+        return self.solver.with_known_limit(self.problem.timeline.intervals(t, tau))
 
     def is_stable(self, state: Tensor, t: float, dt: float) -> bool:
         """Whether noise on `state` decays in substeps of `dt`, or grows as it does in shorter ones.

@@ -132,7 +132,7 @@ class Hybrid:
 
         def work() -> Tensor:
             parts.problem.timeline.require(start, start + self.tau)
-            block = blocks.own(parts.decomp, state, state.ndim - 2).to(parts.device)
+            block = blocks.local_block(parts.decomp, state, state.ndim - 2).to(parts.device)
             after = parts.stepper(block.double() if parts.problem.exceeds_float32 else block, start)
             if check := parts.problem.table_check:
                 check(after, start + self.tau)

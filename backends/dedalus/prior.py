@@ -212,8 +212,7 @@ class DedalusPrior(SharedPrior):
         unobserved = dataclasses.replace(controller, observe=None)
         return Stepping(self.points, self.config.scheme, intervals, unobserved)
 
-    def stepping(self, service: Service, t: float, tau: float) -> Stepping | None:
-        """Instructions by which `service` takes this prior's step itself, or None if it cannot."""
+    def step_for(self, service: Service, t: float, tau: float) -> Stepping | None:
         if service is not self.service or self.has_own_step:
             return None
         intervals = self.problem.timeline.intervals(t, tau)
@@ -243,10 +242,19 @@ class DedalusPrior(SharedPrior):
 
     def _solver(self) -> Advance:
         self.service.grids.add(self.points)
+        return _DedalusSolver(self)
 
-        def advance(state: Tensor, intervals: Sequence[Interval], controller: Controller) -> Tensor:
-            (embed, extract), stepping = self._embedding(), self._stepping(intervals, controller)
-            (stepped,) = self.service(self.decomp, "step", self.points, [embed(state)], stepping)
-            return extract(stepped)
 
-        return advance
+@dataclasses.dataclass
+class _DedalusSolver(Advance):
+    """Takes the steps of `prior` in Dedalus, on all the ranks of its service."""
+
+    prior: DedalusPrior
+
+    def __call__(
+        self, state: Tensor, intervals: Sequence[Interval], controller: Controller
+    ) -> Tensor:
+        prior = self.prior
+        (embed, extract), stepping = prior._embedding(), prior._stepping(intervals, controller)
+        (stepped,) = prior.service(prior.decomp, "step", prior.points, [embed(state)], stepping)
+        return extract(stepped)

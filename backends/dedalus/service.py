@@ -74,7 +74,7 @@ class Service:
             return self.job.group().run(lambda: again(decomp, operation, grid, states, *arguments))
         if group and group.decomp.distributed and not decomp.distributed:
             # A user's sampler works on whole states, on every rank of the run.
-            local = [blocks.own(group.decomp, state, len(grid)) for state in states]
+            local = [blocks.local_block(group.decomp, state, len(grid)) for state in states]
             result = again(group.decomp, operation, grid, local, *arguments)
             whole = functools.partial(blocks.whole, group.decomp)
             return tuple(map(whole, result)) if isinstance(result, tuple) else result

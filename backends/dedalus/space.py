@@ -107,7 +107,7 @@ class DedalusSpace(Space):
     def predict(
         self, prior: BasePrior, state: Tensor, t: float, tau: float, needs: Needs
     ) -> Prediction:
-        stepping = getattr(prior, "stepping", lambda *_: None)(self._service, t, tau)
+        stepping = prior.step_for(self._service, t, tau)
         if stepping is None:
             return super().predict(prior, state, t, tau, needs)
         results = iter(self._call("predict", self.points, [state], stepping, needs))

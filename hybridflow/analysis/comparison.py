@@ -28,7 +28,7 @@ from hybridflow.settings import MULTISTEP, START_UP
 from hybridflow.simulation.rollout import Options, Rollout
 from hybridflow.simulation.schedule import Schedule
 from hybridflow.simulation.trajectory import Trajectory
-from hybridflow.support.types import Points
+from hybridflow.support.types import TINY, Points
 from hybridflow.timestepping.timed_state import TimedState
 
 OUTPUTS = 10  # the states of a run that are compared with the reference
@@ -36,7 +36,6 @@ _RATIOS = (0.75, 1, 1.25, 1.5, 2, 2.5, 3, 4, 6, 8)  # of a plain solver's grid t
 _PROGRESS = 0.9  # A run joins the frontier if its error is under this share of the last one's.
 _BLOWN_UP = 1.5  # times the reference's largest RMS: a state beyond it is of an unstable run
 _MOST_SUBSTEPS = 2**14  # for each output. A scheme that is unstable with so many is given up.
-_TINY = 1e-300  # stands for an error of zero, which has no logarithm
 _ROUND_OFF = 1e-9  # Times that differ by under this share are the same.
 _States = Callable[[], Iterator[Tensor]]  # starts a run, which yields each output
 Schemes = dict[str, list[dict[str, Any]]]  # for each backend, its settings, the best order first
@@ -81,8 +80,8 @@ def seconds_to_reach(runs: Sequence[TimedRun], error: float) -> float | None:
     best = frontier(runs)[::-1]
     if not best or best[0].error > error:
         return None
-    errors, seconds = np.log([[max(run.error, _TINY), run.seconds] for run in best]).T
-    return float(np.exp(np.interp(math.log(max(error, _TINY)), errors, seconds)))
+    errors, seconds = np.log([[max(run.error, TINY), run.seconds] for run in best]).T
+    return float(np.exp(np.interp(math.log(max(error, TINY)), errors, seconds)))
 
 
 class Comparison:

@@ -55,7 +55,7 @@ def field_sizes(decomp: Decomposition, states: Tensor, fields: Fields, scales: T
     return (relative * scales).to(states.dtype)
 
 
-def own_scales(decomp: Decomposition, states: Tensor, fields: Fields) -> Tensor:
+def variation_scales(decomp: Decomposition, states: Tensor, fields: Fields) -> Tensor:
     """Return each field's RMS about its mean, `(channel, 1, ...)`.
 
     A nearly uniform field gets a thousandth of its RMS, so only a field of zeros gets zero.
@@ -79,7 +79,7 @@ def field_scales(decomp: Decomposition, states: Tensor, fields: Fields, step: Op
     first = states[:1].double()
     stepped = step(first)
     both = torch.cat([states.double(), torch.where(stepped.isfinite(), stepped, first)])
-    scales = own_scales(decomp, both, fields)
+    scales = variation_scales(decomp, both, fields)
     noise = PERTURBATION * white_noise(decomp, first)
     for _ in range(len(fields) - 1):  # Each pass reaches one field further along the couplings.
         responses = []

@@ -153,6 +153,10 @@ class BasePrior:
         """The same prior in flux form, or None if it has none on the blocks of `decomp`."""
         return None
 
+    def step_for(self, service: Any, t: float, tau: float) -> Any:
+        """Instructions by which a backend's `service` takes the step from `t` itself, or None."""
+        return None
+
     def group_for_blocks(self) -> ProcessGroup | None:
         """The ranks among which a state can be split, if there are any."""
         return None

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from hybridflow.io.records import Report
 from hybridflow.method.corrector import Corrector
-from hybridflow.method.norms import field_scales, field_sizes, own_scales, relative_rms
+from hybridflow.method.norms import field_scales, field_sizes, relative_rms, variation_scales
 from hybridflow.method.prior import BasePrior
 from hybridflow.method.space import Needs, OfTwoStates, Prediction, Space
 from hybridflow.method.transfer import Regridded, SpaceTransfer
@@ -243,7 +243,10 @@ class Stepper:
             return stepper.prior.advance(state.to(dtype), t, stepper.tau)
 
         with self.prior.problem.inputs.having({}):
-            if self.space.timeline.driven and not own_scales(self.decomp, coarse, fields).all():
+            if (
+                self.space.timeline.driven
+                and not variation_scales(self.decomp, coarse, fields).all()
+            ):
                 later = (step(coarse[:1], n) for n in self.eventful_steps(steps))
                 coarse = torch.cat([coarse.to(dtype), *(x.nan_to_num(0, 0, 0) for x in later)])
             return field_scales(self.decomp, coarse, fields, step)

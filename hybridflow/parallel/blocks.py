@@ -139,7 +139,7 @@ def part(values: Values, box: Iterable[slice]) -> Values:
     return values[(..., *box)]
 
 
-def own(decomp: Decomposition, values: Values, dimension: int) -> Values:
+def local_block(decomp: Decomposition, values: Values, dimension: int) -> Values:
     """A view of this rank's block of an array whose last `dimension` axes are a whole grid."""
     return part(values, decomp.box(values.shape[values.ndim - dimension :]))
 

@@ -30,12 +30,12 @@ class Overlap:
     def __init__(self, window: HaloRegion, cells: Array, kinds: Array) -> None:
         self.window, self.decomp = window, window.decomp
         self._cells, self._kinds = cells, kinds
-        self.is_own = window.holders[cells] == self.decomp.rank
-        self.own = slice(None) if self.is_own.all() else np.flatnonzero(self.is_own)
+        self.is_owned = window.holders[cells] == self.decomp.rank
+        self.owned = slice(None) if self.is_owned.all() else np.flatnonzero(self.is_owned)
         if self.decomp.distributed:
-            self._copies = np.flatnonzero(~self.is_own)
+            self._copies = np.flatnonzero(~self.is_owned)
             keys = kinds * math.prod(window.points) + window.cell_numbers[cells]
-            owned, copied = np.where(self.is_own, keys, -1), np.where(self.is_own, -1, keys)
+            owned, copied = np.where(self.is_owned, keys, -1), np.where(self.is_owned, -1, keys)
             self._halo = by_keys(self.decomp, owned, copied)
 
     def part(self, chosen: slice) -> "Overlap":
@@ -51,16 +51,16 @@ class Overlap:
 
     def norm(self, values: Array) -> float:
         """The Euclidean norm of a real vector over all ranks."""
-        owned = values[self.own]
+        owned = values[self.owned]
         return math.sqrt(self.decomp.total(owned @ owned))
 
     def largest(self, values: Array) -> float:
         """The largest entry of a vector over all ranks."""
-        return float(self.decomp.largest(values[self.own]))
+        return float(self.decomp.largest(values[self.owned]))
 
     def anywhere(self, marks: Array) -> bool:
         """True if any rank has marked an unknown that it owns."""
-        return self.decomp.anywhere(marks[self.own].any())
+        return self.decomp.anywhere(marks[self.owned].any())
 
     def is_finite(self, values: Array) -> bool:
         """True if every unknown is finite on the rank that owns it."""
@@ -68,18 +68,18 @@ class Overlap:
 
     def sums(self, groups: Array, values: Array, count: int) -> Array:
         """The sum of a vector within each of `count` groups. Unknown `i` is in `groups[i]`."""
-        return self.decomp.total(1.0 * np.bincount(groups[self.own], values[self.own], count))
+        return self.decomp.total(1.0 * np.bincount(groups[self.owned], values[self.owned], count))
 
     def _numbered(self, marks: Array) -> tuple[Array, int]:
         """Global numbers for the marked unknowns, rank by rank, or else -1, and their count."""
-        marks = marks & self.is_own
+        marks = marks & self.is_owned
         counts = self.decomp.total((np.arange(self.decomp.size) == self.decomp.rank) * marks.sum())
         from_one = np.where(marks, counts[: self.decomp.rank].sum() + marks.cumsum(), 0)
         return self.refreshed(from_one) - 1, int(counts.sum())
 
     @functools.cached_property
     def _numbering(self) -> tuple[Array, int]:
-        return self._numbered(self.is_own)
+        return self._numbered(self.is_owned)
 
     @property
     def count(self) -> int:
@@ -91,7 +91,7 @@ class Overlap:
 
         Returns each unknown's component, a mask of the first unknown of each, and their count.
         """
-        count, local = connected_components(sparse.diags(1.0 * self.is_own) @ graph)
+        count, local = connected_components(sparse.diags(1.0 * self.is_owned) @ graph)
 
         def spread(labels: Array) -> Array:
             """Gives each unknown the largest label in its component."""
@@ -103,13 +103,13 @@ class Overlap:
                 labels = self.refreshed(most[local])
 
         descending = self.count - self._numbering[0]
-        is_first = self.is_own & (spread(descending) == descending)
+        is_first = self.is_owned & (spread(descending) == descending)
         firsts, total = self._numbered(is_first)
         return spread(firsts).clip(0), is_first, total
 
     def couples(self, rows: Array, columns: Array) -> bool:
         """True if a matrix with entries at `(rows, columns)` joins unknowns of different ranks."""
-        return self.decomp.anywhere((self.is_own[rows] & ~self.is_own[columns]).any())
+        return self.decomp.anywhere((self.is_owned[rows] & ~self.is_owned[columns]).any())
 
     def solver(self, matrix: Any, accuracy: float | None) -> Callable[[Array], Array]:
         """A function that solves `matrix @ x = b` across several ranks, or gives NaN if it fails.
@@ -121,7 +121,7 @@ class Overlap:
         from hybridflow.parallel import petsc
 
         numbers, count = self._numbering
-        owned = matrix.tocsr()[self.own].tocoo()
+        owned = matrix.tocsr()[self.owned].tocoo()
         kept = numbers[owned.col] >= 0
         entries = owned.data[kept], (owned.row[kept], numbers[owned.col[kept]])
         rows = sparse.csr_matrix(entries, (owned.shape[0], count))
@@ -134,9 +134,9 @@ class Overlap:
         """
 
         def solve_with_copies(right: Array) -> Array:
-            owned = solve(right[self.own])
+            owned = solve(right[self.owned])
             solution = np.zeros(len(right), owned.dtype)
-            solution[self.own] = owned
+            solution[self.owned] = owned
             return self.refreshed(solution) if self.is_finite(solution) else solution * np.nan
 
         return solve_with_copies

@@ -212,7 +212,7 @@ class Problem(DiscretisedProblem):
             self.warn_if_thin(self.points)
         if SERIAL in self._by_decomp:
             whole = self._by_decomp[SERIAL].space.statement
-            block = blocks.own(self.decomp, whole.initial, len(self.axes))
+            block = blocks.local_block(self.decomp, whole.initial, len(self.axes))
             initial = TimedState(block, whole.start)
         else:
             initial = self._assemble(self._given)

@@ -37,7 +37,7 @@ def save(parts: ModelParts, path: Path, overwrite: bool) -> None:
     if (coefficients := parts.problem.coefficients()) is not None:
         saved["coefficients"] = coefficients
     if isinstance(problem := parts.problem, Problem):
-        arrays = {n: blocks.own(parts.decomp, x, x.ndim) for n, x in problem.arrays.items()}
+        arrays = {n: blocks.local_block(parts.decomp, x, x.ndim) for n, x in problem.arrays.items()}
         saved["arrays"] = {
             n: tensor_files.Spread(torch.tensor(x)[None, None]) for n, x in arrays.items()
         }

@@ -181,7 +181,7 @@ class ModelParts:
         """This rank's block of a user's states, or of the initial one, in float64 on the host."""
         if values is not None or self.initial is None:
             return self.problem.timed_state(values)
-        block = blocks.own(self.decomp, self.initial.values, len(self.problem.points))
+        block = blocks.local_block(self.decomp, self.initial.values, len(self.problem.points))
         return TimedState(block.clone(), self.initial.time)
 
     def timed_states(self, values: Any = None) -> TimedState:

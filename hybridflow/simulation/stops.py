@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from hybridflow.errors import InputError
-from hybridflow.method.norms import field_rms, own_scales
+from hybridflow.method.norms import field_rms, variation_scales
 from hybridflow.simulation.checks import decoded
 from hybridflow.simulation.loop import Callback, FixedSteps, Frame, StopRun
 from hybridflow.support.types import Array
@@ -191,7 +191,7 @@ class SteadyState(Callback):
         """Compare `frame` with the reference, to choose, drop or confirm a candidate."""
         state, candidate = frame.target_state, self._candidate
         both = torch.cat([self._initial, state])
-        scales = own_scales(self._space.decomp, both, self._space.state_fields)
+        scales = variation_scales(self._space.decomp, both, self._space.state_fields)
         self._variation = np.maximum(self._variation, self._sizes(scales.expand_as(state[0])[None]))
         change = self._measure(self._sizes(state - self._reference), self._variation)
         change /= 1 if candidate else min(doublings, 1)

@@ -162,12 +162,30 @@ class Controller:
         return True
 
 
-# Takes a state `(batch, channel, *space)` through consecutive intervals, in a controller's steps.
-Advance = Callable[[Tensor, Sequence[Interval], Controller], Tensor]
+class Advance(ABC):
+    """A solver: it takes a state through some intervals of time, in the steps of a controller.
+
+    Attributes:
+        failure: Why, when and where its last steps failed, if they did and it knows. Else "".
+        is_stable: Whether it shortens any step that would be unstable.
+    """
+
+    failure = ""
+    is_stable = False
+
+    @abstractmethod
+    def __call__(
+        self, state: Tensor, intervals: Sequence[Interval], controller: Controller
+    ) -> Tensor:
+        """The state `(batch, channel, *space)` at the end of the last of the `intervals`."""
+
+    def with_known_limit(self, intervals: Sequence[Interval]) -> System | None:
+        """The equations during those intervals, if they know their longest stable step."""
+        return None
 
 
 @dataclass(frozen=True)
-class Solver:
+class Solver(Advance):
     """The `Advance` that encodes a state, steps it with an `integrator`, and decodes it.
 
     `system(intervals)` gives the semi-discrete equations that hold during those intervals.
@@ -187,3 +205,7 @@ class Solver:
             y = controller(self.integrator, system, intervals, system.constrained(start))
             values = system.updated(values, start, y, intervals[-1].time(1))
         return values if array is None else torch.from_numpy(values)
+
+    def with_known_limit(self, intervals: Sequence[Interval]) -> System | None:
+        system = self.system(intervals)
+        return system if system.longest_step else None

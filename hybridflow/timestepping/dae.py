@@ -10,8 +10,6 @@ from hybridflow.support.types import Array
 from hybridflow.timestepping.factorisations import Pattern
 from hybridflow.timestepping.system import System
 
-TINY = 1e-300  # Added to a divisor that may be zero, it changes no other.
-
 
 class Jacobians(NamedTuple):
     """The entries of `dm/dy` and `dF/dy` for `dt(m) = F`, in the order of the DAE's pattern."""

@@ -167,14 +167,14 @@ class _DistributedPattern(Pattern):
 
     def __init__(self, rows: Array, columns: Array, groups: Array, overlap: Overlap) -> None:
         super().__init__(rows, columns, groups.shape[1])
-        self._overlap, self._kept = overlap, overlap.is_own[rows]
+        self._overlap, self._kept = overlap, overlap.is_owned[rows]
         dimension = len(overlap.window.points)
         self._is_large = overlap.count > MOST_DIRECT[dimension]
         self._is_coupled, self._local = overlap.couples(rows, columns), None
         if self._kept.any() and not self._is_coupled:
-            numbers = overlap.is_own.cumsum() - 1
+            numbers = overlap.is_owned.cumsum() - 1
             places = numbers[rows[self._kept]], numbers[columns[self._kept]]
-            self._local = _SerialPattern(*places, groups[:, overlap.own], dimension)
+            self._local = _SerialPattern(*places, groups[:, overlap.owned], dimension)
 
     def _factorised(self, values: Array, accuracy: float) -> Solve:
         overlap, entries = self._overlap, values[self._kept]

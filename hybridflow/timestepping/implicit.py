@@ -9,9 +9,9 @@ import math
 
 import numpy as np
 
-from hybridflow.support.types import Array
+from hybridflow.support.types import TINY, Array
 from hybridflow.timestepping.control import StepTolerance
-from hybridflow.timestepping.dae import TINY, Dae
+from hybridflow.timestepping.dae import Dae
 from hybridflow.timestepping.integrators import Step
 from hybridflow.timestepping.intervals import ROUND_OFF, Interval
 from hybridflow.timestepping.newton import ITERATED, Newton, NotConverged

@@ -12,10 +12,9 @@ import torch
 
 from hybridflow.parallel.decomposition import Decomposition
 from hybridflow.support.tensors import CachedArray, Values, library, multiply_add
-from hybridflow.support.types import Array
+from hybridflow.support.types import TINY, Array
 
 SMALL_BLOCK = 8  # Up to this size, a loop over columns beats a matrix product.
-TINY = 1e-300  # stands in for a scale of zero
 _ZERO_SYMBOL = 1e-24  # of its largest value: a stencil's symbol at a Nyquist mode is round-off
 
 

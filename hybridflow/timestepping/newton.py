@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from hybridflow.support.types import Array
-from hybridflow.timestepping.dae import TINY, Dae
+from hybridflow.support.types import TINY, Array
+from hybridflow.timestepping.dae import Dae
 
 _SETTLED, _EXACT = 0.01, 1e-6  # errors that may be left, in tolerances: as a rule, for an adjoint
 _SLOW = 0.3  # the ratio of two successive changes past which the matrix is renewed

@@ -191,7 +191,7 @@ class SparseLinear(LinearPart):
                 down, up = (matrix.like(rows) for matrix in eigenbasis[1:])
                 modes = rows.to(down.dtype) @ down
                 change = ((modes * factors.like(rows)[:, 0]).sum(0) @ up).real
-            return blocks.own(decomp, change.view(len(change), -1, *points), len(points))
+            return blocks.local_block(decomp, change.view(len(change), -1, *points), len(points))
 
         return flow
 

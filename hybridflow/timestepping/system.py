@@ -104,12 +104,10 @@ class System(ABC):
         values = values.detach().cpu().numpy() if isinstance(values, Tensor) else values
         rows = values.reshape(*values.shape[:2], math.prod(values.shape[2:])).astype(float)
         count = np.full(rows.shape[:2], rows.shape[2])
-        sums = self.summed(np.stack([rows.sum(2), np.einsum("bcn,bcn->bc", rows, rows), count]))
+        sums = self.decomp.total(
+            np.stack([rows.sum(2), np.einsum("bcn,bcn->bc", rows, rows), count])
+        )
         return np.asarray(sums[:2] / sums[2])
-
-    def summed(self, values: Array) -> Array:
-        """The elementwise sum of an array over the ranks that share out the grid."""
-        return self.decomp.total(values)
 
     def variation(self, y: Values) -> Array:
         """The standard deviation of each channel of `y` on the grid, as `(channel,)`.

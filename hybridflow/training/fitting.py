@@ -123,7 +123,9 @@ class Fitting:
         self.loop.restore(progress["tensors"])
         if not self._is_default:  # The paper's recipe holds out part of its first window.
             self._use_window(*window_states(self.base, self.initial, self.task.window))
-        states = blocks.own(self.base.decomp, progress["window"]["states"], self.initial.ndim - 2)
+        states = blocks.local_block(
+            self.base.decomp, progress["window"]["states"], self.initial.ndim - 2
+        )
         self._use_window(states.to(self.initial, copy=True), progress["window"]["left"])
 
     def _examine_prior(self) -> None:

@@ -87,7 +87,7 @@ def _started_from(parts: ModelParts, saved: Any, initial: Tensor) -> bool:
     """Return whether the training in a checkpoint began with the `initial` states."""
     if "initial stamp" in saved:
         return bool(saved["initial stamp"] == initial_stamp(blocks.whole(parts.decomp, initial)))
-    theirs = blocks.own(parts.decomp, saved["initial"], len(parts.problem.points))
+    theirs = blocks.local_block(parts.decomp, saved["initial"], len(parts.problem.points))
     return nearly_equal(parts.decomp, theirs, initial, parts.stepper.scales_for(initial))
 
 

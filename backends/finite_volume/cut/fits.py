@@ -11,8 +11,7 @@ from scipy.spatial import cKDTree
 from hybridflow.backends.finite_volume.mesh import Mesh
 from hybridflow.problem.equations.algebra import Order
 from hybridflow.problem.solids import Solids
-from hybridflow.support.types import Array
-from hybridflow.timestepping.dae import TINY
+from hybridflow.support.types import TINY, Array
 
 # How many values a fit takes, by its degree and then the dimension.
 _NEIGHBOURS = {0: (1, 1, 1), 1: (3, 8, 20), 2: (4, 18, 48)}

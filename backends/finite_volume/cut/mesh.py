@@ -23,8 +23,7 @@ from hybridflow.backends.finite_volume.implicit.terms import CENTRES, Site, Site
 from hybridflow.problem.equations.algebra import Expr, Jet
 from hybridflow.problem.equations.evaluation import Coefficient, evaluate
 from hybridflow.problem.solids import mesh_of
-from hybridflow.support.types import Array
-from hybridflow.timestepping.dae import TINY
+from hybridflow.support.types import TINY, Array
 
 _PROBE = 0.6  # cells, from the surface to where a value is read in the fluid
 _LEAST_VOLUME = 0.3  # of a row, in cells, so that no small cell limits an explicit step

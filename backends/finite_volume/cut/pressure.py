@@ -136,7 +136,7 @@ class PressureProjection:
         if not self.is_sealed.any():
             return np.zeros(())
         if self._count == 1:
-            total = self._mesh.decomp.total(values[self._overlap.own].sum())
+            total = self._mesh.decomp.total(values[self._overlap.owned].sum())
             return np.asarray(total / self.sizes[0])
         return np.asarray((self._sums(values) / self.sizes * self.is_sealed)[self.parts])
 
@@ -153,7 +153,7 @@ class PressureProjection:
 
     def place(self, part: int) -> str:
         """A point in one body of fluid, as text such as "x = 0.5, y = 0.25"."""
-        mesh, cells = self._mesh, self.cells[(self.parts == part) & self._overlap.is_own]
+        mesh, cells = self._mesh, self.cells[(self.parts == part) & self._overlap.is_owned]
         middle = np.unravel_index(cells[len(cells) // 2] if len(cells) else 0, mesh.window.shape)
         place = mesh.decomp.of_best(len(cells), [x[k] for x, k in zip(mesh.centres, middle)])
         return ", ".join(f"{n} = {x:.3g}" for n, x in zip(mesh.equations.statement.domain, place))

@@ -15,7 +15,7 @@ from hybridflow.backends.finite_volume.implicit.terms import CENTRES
 from hybridflow.parallel.overlap import Overlap
 from hybridflow.problem.equations.algebra import jets
 from hybridflow.support.types import Array
-from hybridflow.timestepping.control import Controller, Integration, StepTolerance
+from hybridflow.timestepping.control import Advance, Controller, Integration, StepTolerance
 from hybridflow.timestepping.integrators import rk4
 from hybridflow.timestepping.intervals import Interval
 
@@ -73,7 +73,7 @@ class _BoundedIntegration(Integration):
         return max(self.bound(t, row) for row in self.y) / _STABLE_RADIUS
 
 
-class ExplicitSolver:
+class ExplicitSolver(Advance):
     """The `Advance` by RK4 of the equations that `system()` builds at the first step.
 
     Its steps are stable, and also follow their error, which catches a flow that speeds up.

@@ -176,9 +176,9 @@ class CutSpace(ImplicitSpace):
         y, mesh = self._unknowns(state, list(wanted.values()), t), self._dae.mesh
         patch = mesh.cut.pieces(solid)
         values = {s: (mesh.output_on_surface(solid, jet) @ y).T for s, jet in wanted.items()}
-        is_own = mesh.window.holders[patch.cells] == self.decomp.rank
-        values = {symbol: x[..., is_own] for symbol, x in (values | patch.symbols).items()}
-        return Surface(values, patch.areas[is_own])
+        is_owned = mesh.window.holders[patch.cells] == self.decomp.rank
+        values = {symbol: x[..., is_owned] for symbol, x in (values | patch.symbols).items()}
+        return Surface(values, patch.areas[is_owned])
 
     def breaches(self, state: Tensor, t: float) -> list[str]:
         """A sentence for each sealed body of fluid. A net inflow into one is refused."""

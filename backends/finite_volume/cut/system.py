@@ -71,8 +71,8 @@ class CutDae(GridDae):
         values.ravel()[project.cells] = potential - project.level(potential)
         if len(mesh.equations.outlets) == 1:  # Its 0 was half a cell inside.
             ((axis, side),) = mesh.equations.outlets
-            is_own = mesh.window.holders == self.decomp.rank
-            is_exit = ((mesh.exits >= 0) & is_own).reshape(values.shape).take(-side, axis)
+            is_owned = mesh.window.holders == self.decomp.rank
+            is_exit = ((mesh.exits >= 0) & is_owned).reshape(values.shape).take(-side, axis)
             before = np.moveaxis(values, axis, 0)[-2 if side else 1]
             total, count = self.decomp.total(np.array([before[is_exit].sum(), is_exit.sum()]))
             values += total / (2 * count or 1)

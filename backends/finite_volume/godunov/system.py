@@ -19,7 +19,7 @@ from hybridflow.problem.equations.algebra import TIME, Expr
 from hybridflow.problem.equations.evaluation import evaluate, follow
 from hybridflow.problem.equations.inputs import has_inputs
 from hybridflow.support.tensors import on_host
-from hybridflow.timestepping.control import Controller, Marcher
+from hybridflow.timestepping.control import Advance, Controller, Marcher
 from hybridflow.timestepping.integrators import Step
 from hybridflow.timestepping.intervals import Interval
 from hybridflow.timestepping.system import System
@@ -30,7 +30,7 @@ _MOST_SHRINKING = 8  # and at most so many times shorter, since the speeds at it
 _SHALLOW = 1e-2  # of the largest depth: the velocity in less may be an artefact
 
 
-class GodunovSystem(System):
+class GodunovSystem(System, Advance):
     """The scheme on one mesh. `y` is the state, but with the depth of water in place of a level.
 
     It is also the `Advance` that takes the scheme's own steps, for each member of a batch apart.

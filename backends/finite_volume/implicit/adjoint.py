@@ -25,8 +25,7 @@ from hybridflow.problem.equations.algebra import TIME, jets
 from hybridflow.problem.equations.evaluation import follow, places
 from hybridflow.problem.equations.inputs import has_inputs
 from hybridflow.support.tensors import times
-from hybridflow.support.types import Array
-from hybridflow.timestepping.dae import TINY
+from hybridflow.support.types import TINY, Array
 from hybridflow.timestepping.implicit import DIAGONAL, NODES, TABLEAU
 from hybridflow.timestepping.intervals import Interval
 

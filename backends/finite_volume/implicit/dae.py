@@ -15,8 +15,8 @@ from hybridflow.backends.finite_volume.implicit.mesh import Numbering, SparseMes
 from hybridflow.backends.finite_volume.implicit.terms import CENTRES
 from hybridflow.errors import UnsupportedError
 from hybridflow.parallel import blocks
-from hybridflow.support.types import Array
-from hybridflow.timestepping.dae import TINY, Dae, Jacobians
+from hybridflow.support.types import TINY, Array
+from hybridflow.timestepping.dae import Dae, Jacobians
 from hybridflow.timestepping.factorisations import Pattern, Solve, pattern_of
 from hybridflow.timestepping.newton import NotConverged
 
@@ -85,7 +85,7 @@ class GridDae(Dae):
         self.evolving_overlap = self.overlap.part(slice(self.evolving))
         self.has_algebraic = self.decomp.anywhere(self.evolving < mesh.size)
         # Where each channel ends, among this rank's own evolving unknowns.
-        fields = numbering.fields[: self.evolving][self.evolving_overlap.own]
+        fields = numbering.fields[: self.evolving][self.evolving_overlap.owned]
         self._ends = fields.searchsorted(range(self._channels + 1))
         self._sizes = self.decomp.total(np.diff(self._ends))
         self.evolves = 1.0 * (np.arange(mesh.size) < self.evolving)
@@ -134,7 +134,7 @@ class GridDae(Dae):
 
     def _by_channel(self, y: Array) -> Iterator[Array]:
         """This rank's own evolving unknowns, for each channel in turn."""
-        held = y[: self.evolving][self.evolving_overlap.own]
+        held = y[: self.evolving][self.evolving_overlap.owned]
         return (held[start:stop] for start, stop in zip(self._ends, self._ends[1:]))
 
     def ranges(self, y: Array) -> Array:
@@ -148,7 +148,7 @@ class GridDae(Dae):
     @functools.cached_property
     def totals(self) -> Array:
         """The matrix `(channel, evolving row)` to this rank's share of each weighted mean."""
-        return np.where(self.evolving_overlap.is_own, self.mesh.totals(), 0)
+        return np.where(self.evolving_overlap.is_owned, self.mesh.totals(), 0)
 
     def padded(self, evolving: Array) -> Array:
         """The whole `y` that has some evolving unknowns, and zeros for the algebraic ones."""
@@ -218,7 +218,7 @@ class GridDae(Dae):
                 solve = pattern.solver(values)
                 if not overlap.is_finite(change := -solve(residual[first:])):
                     break
-            moved, held = np.r_[np.zeros(first), change], self.overlap.own
+            moved, held = np.r_[np.zeros(first), change], self.overlap.owned
             sizes = np.zeros((1, len(self.mesh.equations.names)))
             np.maximum.at(sizes[0], fields[held], (abs(y) + abs(moved))[held])
             sizes = self.decomp.largest(sizes, 0)
@@ -252,7 +252,7 @@ class GridDae(Dae):
         cells = self.mesh.window.cell_numbers[self.numbering.cells]
         samples = np.full(self.mesh.size, -1)
         for sample, cell in enumerate(np.ravel_multi_index(chosen, points)):
-            samples[self.overlap.is_own & (cells == cell)] = sample
+            samples[self.overlap.is_owned & (cells == cell)] = sample
         evolves = np.maximum(pattern.rows, pattern.columns) < self.evolving
         kept = np.flatnonzero(evolves & (samples[pattern.rows] >= 0))
         rows, columns = pattern.rows[kept], pattern.columns[kept]
@@ -278,7 +278,7 @@ class GridDae(Dae):
 
     def locate(self, sizes: Array) -> str:
         numbering, equations = self.numbering, self.mesh.equations
-        sizes = np.where(self.overlap.is_own, np.nan_to_num(abs(sizes), nan=np.inf), -1)
+        sizes = np.where(self.overlap.is_owned, np.nan_to_num(abs(sizes), nan=np.inf), -1)
         labels = np.c_[numbering.fields, numbering.places]
         best = labels[sizes.argmax()] if len(sizes) else np.zeros(labels.shape[1])
         channel, *place = self.decomp.of_best(sizes.max(initial=-1), best.tolist())

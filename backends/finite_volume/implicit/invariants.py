@@ -10,8 +10,7 @@ from torch import Tensor
 from hybridflow.backends.finite_volume.implicit.dae import GridDae
 from hybridflow.backends.finite_volume.implicit.system import ReducedSystem
 from hybridflow.parallel import blocks
-from hybridflow.support.types import Array
-from hybridflow.timestepping.dae import TINY
+from hybridflow.support.types import TINY, Array
 
 _CONSERVED = 1e-13  # A total's rate is round-off below this share of the sizes of its summands.
 _ABSENT, _DEPENDENT = 1e-9, 1e-12  # round-off in a channel's weight, and in a singular value

@@ -10,7 +10,7 @@ from torch import Tensor
 from hybridflow.backends.finite_volume.implicit.adjoint import Stages, differentiable, needs_adjoint
 from hybridflow.backends.finite_volume.implicit.dae import GridDae
 from hybridflow.support.types import Array
-from hybridflow.timestepping.control import Controller, StepTolerance
+from hybridflow.timestepping.control import Advance, Controller, StepTolerance
 from hybridflow.timestepping.implicit import Esdirk
 from hybridflow.timestepping.integrators import Step
 from hybridflow.timestepping.intervals import Interval
@@ -21,7 +21,7 @@ from hybridflow.timestepping.newton import NotConverged
 _RELATIVE, _TIGHTEST = 3e-5, 1e-9
 
 
-class ImplicitSolver:
+class ImplicitSolver(Advance):
     """An `Advance` by adaptive ESDIRK steps. `dae` is not called before the first step.
 
     Each member of a batch takes steps of its own, and is NaN if they fail. If the controller has no

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from hybridflow.backends.finite_volume.implicit.dae import GridDae
 from hybridflow.method.defect import TwoGrid
-from hybridflow.support.types import Array
-from hybridflow.timestepping.dae import TINY, Jacobians
+from hybridflow.support.types import TINY, Array
+from hybridflow.timestepping.dae import Jacobians
 from hybridflow.timestepping.factorisations import Solve
 from hybridflow.timestepping.linear import LinearPart, Map
 from hybridflow.timestepping.newton import NotConverged

@@ -15,8 +15,8 @@ from hybridflow.problem.equations.evaluation import Coefficient, on_mesh
 from hybridflow.problem.equations.inputs import has_inputs
 from hybridflow.problem.equations.pde import Condition, Pde
 from hybridflow.support.tensors import CachedArray, Values, in_torch
-from hybridflow.support.types import Array
-from hybridflow.timestepping.mode_matrices import TINY, ModeMatrix
+from hybridflow.support.types import TINY, Array
+from hybridflow.timestepping.mode_matrices import ModeMatrix
 
 _DEPENDENT = 1e-9  # A smaller singular value of unit rows shows that they depend on each other.
 _MOST_MISFIT = 1e-6  # of the wall values: a state that misses them by more does not meet them

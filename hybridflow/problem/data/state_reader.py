@@ -214,7 +214,7 @@ class Reader:
         if not local and decomp.distributed and not isinstance(array, LazyArray):
             sample = blocks.part(array, (slice(None, None, 1 + n // _SAMPLES) for n in points))
             array = array if self._is_shared(sample) else decomp.shared(array)
-        block = array if local else blocks.own(decomp, array, len(points))
+        block = array if local else blocks.local_block(decomp, array, len(points))
         block = self.filled(block.astype(float))
         if not decomp.everywhere(np.isfinite(block).all()):
             first = np.argwhere(~np.isfinite(block))[:1]
