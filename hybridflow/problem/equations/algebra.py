@@ -39,11 +39,12 @@ TIME = sympy.Symbol("time")
 
 
 class Jet(NamedTuple):
-    """A partial derivative of one channel, of `order` along each axis and of order `time` in time.
+    """A partial derivative of one real field component, which is numbered `channel`.
 
-    In 2-D, `Jet(0, (2, 0))` is the second derivative of channel 0 along the first axis. A jet is
-    `given` if its equation takes it as known, like a coefficient. That is so for an integral, and
-    for a field that another equation solves for.
+    It has `order` along each axis and the order `time` in time. In 2-D, `Jet(0, (2, 0))` is the
+    second derivative of component 0 along the first axis. A jet is `given` if its equation takes it
+    as known, like a coefficient. That is so for an integral, and for a field that another equation
+    solves for.
     """
 
     channel: int
@@ -53,13 +54,16 @@ class Jet(NamedTuple):
 
     @property
     def symbol(self) -> Expr:
-        """The SymPy symbol that stands for this jet. `jets` decodes its name."""
+        """The SymPy symbol for this derivative, such as `jet_0_0_2`, which `jets` decodes."""
         kind = "given" if self.given else "jet"
         return sympy.Symbol("_".join(map(str, (kind, self.channel, self.time, *self.order))))
 
 
 def jets(expr: Expr) -> dict[Expr, Jet]:
-    """Map the symbol of each jet in `expr` to its `Jet`, sorted by the symbols' names."""
+    """Find the field values and partial derivatives (jets) in a SymPy expression.
+
+    Returns a map from each one's symbol to its `Jet`, sorted by the symbols' names.
+    """
     decoded = {}
     for symbol in sorted(expr.free_symbols, key=str):
         kind, *numbers = symbol.name.split("_")
@@ -70,12 +74,15 @@ def jets(expr: Expr) -> dict[Expr, Jet]:
 
 
 def unknowns(expr: Expr) -> dict[Expr, Jet]:
-    """Map the symbol of each jet in `expr` to its `Jet`, leaving out those that are `given`."""
+    """Map each field value or derivative that `expr` treats as unknown to its `Jet`.
+
+    The keys are SymPy symbols. Jets marked `given`, which act as coefficients, are left out.
+    """
     return {symbol: jet for symbol, jet in jets(expr).items() if not jet.given}
 
 
 def time_derivatives(expr: Expr) -> dict[Expr, Jet]:
-    """Map the symbol of each jet in `expr` that has a time derivative to its `Jet`."""
+    """Map the symbol of each time derivative of a field in `expr`, such as `u_t`, to its `Jet`."""
     return {symbol: jet for symbol, jet in jets(expr).items() if jet.time}
 
 
@@ -85,7 +92,10 @@ def without(expr: Expr, symbols: Iterable[Expr]) -> Expr:
 
 
 def is_linear(expr: Expr) -> bool:
-    """True if `expr` is affine in its unknown jets, with factors of position and time alone."""
+    """True if `expr` is affine in the unknown fields and their derivatives.
+
+    Their coefficients may depend on position and time, but on no field, not even a known one.
+    """
     return not any(jets(expr.diff(symbol)) for symbol in unknowns(expr))
 
 
@@ -100,12 +110,12 @@ def normal(axis: int) -> Expr:
 
 
 def plus(first: Order, second: Order) -> Order:
-    """The order of one derivative applied to another: the sum along each axis."""
+    """Add two multi-indices of differentiation: the order of one derivative applied to another."""
     return tuple(a + b for a, b in zip(first, second))
 
 
 def raised(order: Order, axis: int) -> Order:
-    """Return `order` with one more derivative along `axis`."""
+    """Return the multi-index of differentiation `order` with one more derivative along `axis`."""
     return tuple(n + (index == axis) for index, n in enumerate(order))
 
 
@@ -183,7 +193,10 @@ def has_jump(expr: Expr) -> bool:
 
 
 def written_out(nested: Expr) -> Expr:
-    """Expand each `Derivative` by the chain rule, which gives a pointwise function of jets."""
+    """Expand each unevaluated spatial `Derivative` in an expression by the chain rule.
+
+    `D(h*D(u, x), x)` becomes `h_x*u_x + h*u_xx`, a function of the fields' partial derivatives.
+    """
     if not nested.has(Derivative):
         return nested
     if nested.func is Derivative:
@@ -208,14 +221,14 @@ def _size(expr: Expr) -> int:
 
 
 def _bounded(expr: Expr) -> Expr:
-    """Return `expr`, or raise `InputError` if it is not finite or is past the limits."""
+    """Return `expr`, or raise `InputError` if it has too many nodes or a number out of range."""
     if _size(expr) > MAX_SIZE:
         raise InputError(f"Written out, this has more than {MAX_SIZE} operations. Simplify it.")
     return expr
 
 
 def total_derivative(expr: Expr, axis: int | None) -> Expr:
-    """Differentiate a pointwise expression along `axis`, or in time if that is None.
+    """The total derivative of an expression in the fields along `axis`, or in time if None.
 
     By the chain rule, `d/dx f(x, u, u_x, ...) = f_x + f_u u_x + f_(u_x) u_xx + ...`.
     """
@@ -230,7 +243,7 @@ def total_derivative(expr: Expr, axis: int | None) -> Expr:
 
 
 def _in_time(nested: Expr) -> Expr:
-    """Differentiate a nested form in time, and leave its derivatives in space unexpanded."""
+    """Differentiate an expression in time, and leave its spatial `Derivative`s unexpanded."""
     if nested.func is Derivative:
         return Derivative(_in_time(nested.args[0]), nested.args[1])
     if nested.is_Add:
@@ -242,12 +255,12 @@ def _in_time(nested: Expr) -> Expr:
 
 
 def pruned(nested: Expr) -> Expr:
-    """Replace each `Derivative` of a constant in a nested form by zero."""
+    """Simplify an expression by replacing each unevaluated `Derivative` of a constant by zero."""
     return nested.replace(lambda f: f.func is Derivative and not f.free_symbols, lambda _: 0)
 
 
 def expand_derivative(order: Order, expr: Expr) -> Expr:
-    """The derivative of `order` of a pointwise expression, expanded by the chain rule."""
+    """Differentiate `expr` `order[k]` times along each axis `k`, expanding by the chain rule."""
     for axis, times in enumerate(order):
         for _ in range(times):
             expr = total_derivative(expr, axis)
@@ -274,7 +287,7 @@ class Scalar:
 
     @classmethod
     def of(cls, nested: Expr | float, dimension: int) -> "Scalar":
-        """The scalar for a number or a SymPy expression, which may hold `Derivative`s."""
+        """Build a `Scalar` from a number or a SymPy expression, which may hold `Derivative`s."""
         if isinstance(nested, (int, float)):
             nested = sympy.Float(float(nested))
         if not nested.has(Derivative):
@@ -288,7 +301,7 @@ class Scalar:
 
     @classmethod
     def combined(cls, function: Callable[..., Expr], *operands: "Scalar") -> "Scalar":
-        """Apply a function of SymPy expressions, such as a product, to scalars point by point."""
+        """Build the expression `function(*operands)`, for a pointwise function such as `*`."""
         parts = (part for operand in operands for part in operand.parts.items())
         lossy = any(x.lossy for x in operands) or any(any(o) and has_jump(e) for o, e in parts)
         pointwise = function(*(operand.pointwise for operand in operands))
@@ -296,39 +309,46 @@ class Scalar:
         return cls({(0,) * operands[0].dimension: pointwise}, operands[0].dimension, nested, lossy)
 
     def mapped(self, function: Callable[[Expr], Expr]) -> "Scalar":
-        """Apply a replacement that commutes with derivatives, such as one channel for another."""
+        """A copy of this expression with the symbolic substitution `function` applied to it.
+
+        The substitution must commute with derivatives, as renaming a field does.
+        """
         parts = {order: function(expr) for order, expr in self.parts.items()}
         return Scalar(parts, self.dimension, function(self.nested), self.lossy)
 
     @functools.cached_property
     def pointwise(self) -> Expr:
-        """The expression as a function of jets, with all derivatives expanded by the chain rule."""
+        """This expression expanded by the chain rule: `dx(h*dx(u))` gives `h_x*u_x + h*u_xx`."""
         return _bounded(sympy.Add(*(expand_derivative(*part) for part in self.parts.items())))
 
     @property
     def is_constant(self) -> bool:
-        """True if the scalar depends on no field, coordinate or time. It may hold an `Input`."""
+        """True if the expression depends on no field, coordinate or time.
+
+        A parameter that is kept symbolic (an `Input`) counts as a constant.
+        """
         return not any(expr.free_symbols for expr in (*self.parts.values(), self.nested))
 
     @property
     def number(self) -> float | None:
-        """The scalar's value if it is a constant that holds no `Input`, and else None."""
+        """The expression's value as a float, or None if it varies or has a symbolic parameter."""
         if not self.is_constant or has_inputs(self.pointwise):
             return None
         return float(self.pointwise)
 
     @property
     def fixed_number(self) -> float | None:
-        """The scalar's value if it is constant, for a use that cannot follow an `Input`.
+        """The expression's value as a float, or None if it depends on a field, position or time.
 
-        It is None if the scalar varies. A constant that holds an input raises `MustBeFixed`.
+        A constant that holds a symbolic parameter (an `Input`) raises `MustBeFixed`, which asks for
+        the problem to be read again with that parameter as a plain number.
         """
         if self.is_constant:
             require_fixed(self.pointwise)
         return self.number
 
     def derivative(self, axis: int | None) -> "Scalar":
-        """The derivative along `axis`, which stays unexpanded, or in time if `axis` is None."""
+        """This expression's derivative along `axis`, left unexpanded, or in time if None."""
         if axis is None:
             parts = {order: total_derivative(expr, None) for order, expr in self.parts.items()}
             return Scalar(parts, self.dimension, pruned(_in_time(self.nested)), self.lossy)
@@ -338,7 +358,7 @@ class Scalar:
         return Scalar(parts, self.dimension, nested, self.lossy)
 
     def apply(self, name: str) -> "Scalar":
-        """Apply the function `FUNCTIONS[name]`. A number is evaluated at once."""
+        """Apply the elementary function `name`, such as "sin". A number is evaluated at once."""
         if self.number is None:
             return Scalar.combined(FUNCTIONS[name], self)
         with np.errstate(all="ignore"):
@@ -366,7 +386,7 @@ class Scalar:
         return Scalar(parts, self.dimension, self.nested + other.nested, self.lossy or other.lossy)
 
     def _times(self, factor: Expr | float) -> "Scalar":
-        """Multiply each term by a constant, which leaves the outermost derivatives in place."""
+        """Multiply this expression by a constant, taken inside its outermost derivatives."""
         if isinstance(factor, (int, float)):  # SymPy spreads a number over a sum by itself.
             return self.mapped(lambda x: factor * x) if factor else Scalar.of(0, self.dimension)
         return self.mapped(lambda x: sympy.Add(*(factor * term for term in sympy.Add.make_args(x))))

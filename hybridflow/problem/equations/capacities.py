@@ -1,8 +1,8 @@
-"""Removes *capacities*, the factors of a `dt` that are not plain numbers, from a draft's rows.
+"""Rewrites equations in which a time derivative has a variable factor, such as a heat capacity.
 
-A capacity that holds no field is divided out. A nonlinear one is integrated: `C(T)*dt(T) = f`
-becomes `dt(H(T)) = f` with `H' = C`. A solver then steps the *content* `H`, so that it conserves
-`H`, and no step jumps over a latent heat.
+Such a factor is a *capacity*. One that holds no field is divided out. A nonlinear one is
+integrated: `C(T)*dt(T) = f` becomes `dt(H(T)) = f` with `H' = C`. A solver then steps the *content*
+`H`, so that it conserves `H`, and no step jumps over a latent heat.
 """
 
 import functools
@@ -18,11 +18,14 @@ from hybridflow.problem.equations.evaluation import evaluate
 from hybridflow.problem.equations.inputs import constant_factor, has_inputs, require_fixed
 
 _MAX_DEGREE = 2  # of a capacity integrated in closed form, so that the content is at most cubic
-_IN_CONTENT = 100  # the weight of a channel in a row's content, which outweighs any order
+_IN_CONTENT = 100  # the matching weight of a field under an equation's dt, which beats any order
 
 
 class _RateSum(NamedTuple):
-    """A row as `sum(factors[rate] * rate) = right`. A rate is a jet with a `dt`, or a `Rate`."""
+    """An equation written as `sum(factors[rate] * rate) = right`.
+
+    Each `rate` is a time derivative: of a field, or of a nonlinear function of fields (a `Rate`).
+    """
 
     factors: dict[Expr, Expr]
     right: Expr
@@ -38,7 +41,10 @@ def _has_nonlinear_dt(row: Row) -> bool:
 
 
 def _as_rate_sum(row: Row) -> _RateSum:
-    """Collect the time derivatives of a row, which must be linear in them, on its left."""
+    """Rearrange an equation as `sum(factor * time derivative) = right`.
+
+    Raises `InputError` if it is not linear in its time derivatives, or differentiates one in space.
+    """
     stand_ins = {rate: sympy.Dummy() for rate in row.whole.nested.atoms(Rate)}
     whole = row.whole.nested.xreplace(stand_ins)
     stand_ins |= {symbol: symbol for symbol in algebra.time_derivatives(whole)}
@@ -56,9 +62,10 @@ def _as_rate_sum(row: Row) -> _RateSum:
 
 
 def _integral(factor: Expr, rate: Expr) -> Expr | None:
-    """The quantity whose `dt` is `factor * rate`, or None if none is found.
+    """Find `H` with `dt(H) = factor * rate`, for a time derivative `rate`, or return None.
 
-    There is none if `factor` holds the time, a slope, or another field than the one in `rate`.
+    For `C(T)*dt(T)`, `H` is the antiderivative of `C`. There is none if `factor` holds the time, a
+    spatial derivative of a field, or another field than the one in `rate`.
     """
     value = rate.args[0] if rate.func is Rate else jets(rate)[rate]._replace(time=0).symbol
     if not _varies(factor):
@@ -82,9 +89,10 @@ def _integral(factor: Expr, rate: Expr) -> Expr | None:
 
 
 def _conservation_form(row: _RateSum) -> tuple[Expr, Expr] | None:
-    """Write a row as `dt(content) = right` and return both, or None if that fails.
+    """Write an equation as `dt(H) = right`. Returns `(H, right)`, or None if no `H` is found.
 
-    A row with a single rate is divided by those of its factors that cannot be integrated.
+    An equation with a single time derivative is divided by those of its factors that cannot be
+    integrated.
     """
     parts = [_integral(factor, rate) for rate, factor in row.factors.items()]
     if None not in parts:
@@ -99,7 +107,10 @@ def _conservation_form(row: _RateSum) -> tuple[Expr, Expr] | None:
 
 
 def _substituted(row: _RateSum, rows: list[_RateSum]) -> _RateSum:
-    """Replace each rate in `row` that one of `rows` gives explicitly, and move it to the right."""
+    """Eliminate from the equation `row` the time derivatives that `rows` give explicitly.
+
+    Each is replaced by its value from an equation with no other `dt`, and moves to the right side.
+    """
     explicit = (other for other in rows if len(other.factors) == 1)
     known = {rate: x.right / factor for x in explicit for rate, factor in x.factors.items()}
     moved = (factor * known[rate] for rate, factor in row.factors.items() if rate in known)
@@ -108,10 +119,10 @@ def _substituted(row: _RateSum, rows: list[_RateSum]) -> _RateSum:
 
 
 def take_storage(draft: Draft) -> None:
-    """If any `dt` is nonlinear, write every row with a `dt` as `dt(content) = right`.
+    """Put the evolution equations in the form `dt(H(u)) = f`, if any has a nonlinear `dt`.
 
-    Each row is assigned to one channel of the state. Its content goes into `draft.storage` for that
-    channel, and its left side becomes that channel's plain `dt`.
+    Each equation is assigned to one scalar component of the state. The conserved quantity `H` goes
+    into `draft.storage` for that component, and the left side becomes that component's plain `dt`.
     """
     rows = [row for row in draft.rows if row.time_derivatives]
     if not any(map(_has_nonlinear_dt, rows)):
@@ -119,7 +130,7 @@ def take_storage(draft: Draft) -> None:
     from scipy.optimize import linear_sum_assignment  # slow to import, and rarely needed
 
     sums, channels, contents = list(map(_as_rate_sum, rows)), draft.state(), []
-    # A row belongs to a channel in its content, and best to one of a high order on its right.
+    # Match each equation to a field under its dt, preferring one of a high order on its right.
     weights = np.zeros((len(rows), len(channels)))
     for row, rates, row_weights in zip(rows, sums, weights):
         form = _conservation_form(rates) or _conservation_form(_substituted(rates, sums))
@@ -143,7 +154,10 @@ def take_storage(draft: Draft) -> None:
 
 
 def divide_by_capacities(draft: Draft) -> None:
-    """Rewrite `C*dt(T) = f` as `dt(T) = f/C`, if `C` depends on position, time or an `Input`."""
+    """Rewrite each equation `C*dt(T) = f` as `dt(T) = f/C`, where `C` holds no field.
+
+    This applies if `C` depends on position, time or a parameter that is kept symbolic.
+    """
     for row in draft.rows:
         timed = row.time_derivatives
         if len(timed) != 1 or algebra.time_derivatives(row.whole.pointwise) != timed:

@@ -1,4 +1,7 @@
-"""Complex expressions, as pairs of real ones. No pass after `draft` sees a complex number."""
+"""Complex arithmetic on symbolic expressions, done on their real and imaginary parts.
+
+Each complex equation is split into two real ones as it is read, so no solver sees a complex field.
+"""
 
 import math
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""Counts the conditions that each wall needs, and assigns each condition to a channel.
+"""Checks the number of boundary conditions on each wall, and assigns each to a field component.
 
 With their coefficients frozen at a wall, the equations have solutions `exp(s t + k n)`, where `n`
 is the distance from the wall. For a large `s`, the wall needs one condition for each `k` whose
@@ -29,13 +29,13 @@ from hybridflow.support.types import Array
 _K = sympy.Symbol("k")  # the rate of growth along the outward normal
 _LARGE = sympy.Integer(10) ** 250  # stands for `s`, and dwarfs the coefficients in any units
 _SAMPLES = 5  # points along the wall
-_DELAYS = (0, 0.007, 0.7, 70, 7000)  # of the initial state and of each trial, for any time scale
+_DELAYS = (0, 0.007, 0.7, 70, 7000)  # time offsets of the trials, which span all time scales
 _PERTURBATION = 0.2  # the standard deviation in a trial, as a share of the field's largest value
 _VANISHED = 1e-11  # A coefficient this far below its value inside is zero, as sin(pi) is.
 
 
 def _roots_to_the_right(polynomial: Any) -> int:
-    """Count the roots with a positive real part, by the changes of sign in Routh's array."""
+    """Count a rational polynomial's roots with a positive real part, by Routh's criterion."""
     terms = [Fraction(int(c.p), int(c.q)) for c in polynomial.all_coeffs()]
     upper, lower, changes = terms[::2], terms[1::2], 0
     while lower:
@@ -47,7 +47,11 @@ def _roots_to_the_right(polynomial: Any) -> int:
 
 
 def _decaying_roots(matrix: Any) -> tuple[int, int]:
-    """How many roots `k` of `det(matrix)` decay inwards from the wall, and how many there are."""
+    """Count the normal modes `exp(k n)` at a wall, whose `k` are the roots of `det(matrix)`.
+
+    `n` runs along the outward normal. Returns the number that decay into the domain (`Re k > 0`)
+    and the total number. Roots on the imaginary axis count half, rounded down.
+    """
     polynomial = sympy.Poly(matrix.det(method="berkowitz"), _K, domain="QQ")
     if polynomial.is_zero:
         return 0, 0
@@ -57,10 +61,11 @@ def _decaying_roots(matrix: Any) -> tuple[int, int]:
 
 
 def _with_owners(pde: Pde, axis: int, side: int, needs: Mapping[int, int]) -> list[Condition]:
-    """Give each condition on a wall to one of its channels, of which each `needs` some, or else 1.
+    """Return one wall's boundary conditions, each assigned to a field component, its `owner`.
 
-    Conditions with fewer unknowns choose first. Each prefers a channel that still needs one, then
-    one that has fewer, and then the highest normal derivative.
+    `needs` has the number of conditions that each component needs, by default 1. Conditions with
+    fewer unknowns choose first. Each prefers a component that still needs a condition, then one
+    that has fewer, and then the one with the highest normal derivative in the condition.
     """
     owned: list[Condition] = []
 
@@ -76,10 +81,11 @@ def _with_owners(pde: Pde, axis: int, side: int, needs: Mapping[int, int]) -> li
 
 
 class _FrozenWall:
-    """The equations at one wall, linearised, and without the derivatives along that wall.
+    """The PDE linearised at one wall, to count the boundary conditions that it takes there.
 
-    `mass` and `slopes` are keyed by `(row, column, order)`, for a normal derivative of a channel.
-    They hold its factor under `dt`, and the derivative of the row's rate with respect to it.
+    Tangential derivatives are dropped. `mass` and `slopes` are keyed by `(row, column, order)`, for
+    the normal derivative of `order` of field component `column` in equation `row`. They hold its
+    coefficient under `dt`, and the derivative of the right-hand side with respect to it.
     """
 
     def __init__(self, pde: Pde, axes: Sequence[str], axis: int, side: int, end: float) -> None:
@@ -96,9 +102,11 @@ class _FrozenWall:
         }
 
     def _values(self, state: Array, grid: Sequence[Array], t: float, trial: int) -> dict[Expr, Any]:
-        """The jets, the position and the time at some points of the wall, each `(sample,)`.
+        """Sample the state about which the PDE is linearised, at a few points of the wall.
 
-        Trial 0 is the initial state, with its derivatives set to zero. The others perturb it.
+        Maps the symbols of the fields, their derivatives, the position and the time to arrays
+        `(sample,)`. Trial 0 is the initial state, with its derivatives set to zero. The other
+        trials perturb it at random, and take later times.
         """
         random, shares = np.random.default_rng(trial), np.linspace(0.1, 0.9, _SAMPLES)
         cells = [(np.roll(shares, k) * len(x)).astype(int) for k, x in enumerate(grid)]
@@ -124,7 +132,12 @@ class _FrozenWall:
         return values
 
     def _matrices(self, values: dict[Expr, Any], line: Array, samples: Iterable[int]) -> list[Any]:
-        """The matrix `s M(k) - J(k)` at each of `samples`. `line` has the points of the normal."""
+        """The symbol `s M(k) - J(k)` of the linearised PDE at each of the wall points `samples`.
+
+        Each is a SymPy matrix of polynomials in `k`, for modes `exp(s t + k n)` with a huge `s`.
+        `M` is the mass operator, and `J` the Jacobian of the right-hand side at the state `values`.
+        `line` has the grid points along the wall's normal.
+        """
         inside = values | {coordinate(self.axis): np.roll(line, -2)[:1].repeat(_SAMPLES)}
         entries = np.zeros((len(self.slopes), _SAMPLES))
         for entry, slope in zip(entries, self.slopes.values()):
@@ -142,13 +155,15 @@ class _FrozenWall:
         return matrices
 
     def _order(self, channel: int, rows: Container[int]) -> int:
-        """The highest normal derivative of a channel in the rates of some rows."""
+        """The highest order of normal derivative of component `channel` in the equations `rows`."""
         return max((o for r, c, o in self.slopes if c == channel and r in rows), default=0)
 
     def settled(self, state: Array, grid: Sequence[Array], t: float) -> Iterator[Condition]:
-        """Yield the wall's conditions with their owners, once their number has been checked.
+        """Check the number of boundary conditions on this wall, and yield each with its `owner`.
 
-        Each irreducible block of channels is counted by itself.
+        The owner is the field component that the condition constrains. Each irreducible block of
+        coupled components is counted by itself. `state` is the initial state, `(channel, *space)`,
+        at the time `t`, and `grid` has its points along each axis.
         """
         pattern = sympy.zeros(len(self.pde.rates))
         for row, column, _ in (*self.slopes, *self.mass):
@@ -176,7 +191,12 @@ class _FrozenWall:
             yield from conditions
 
     def _without_surplus(self, given: list[Condition], most: int, roots: int) -> list[Condition]:
-        """Keep the `most` conditions that matter most, and warn if a value is lost by that."""
+        """Drop surplus Dirichlet or zero-slope conditions on this wall, so that `most` remain.
+
+        Conditions on fields with a normal derivative in the PDE are kept first, then values before
+        slopes, then zero values. A warning says if a value that matters is dropped, as at an
+        outflow.
+        """
 
         def importance(condition: Condition) -> tuple[bool, bool, bool]:
             _, wall = as_mirror(condition) or (0, Wall(-1))
@@ -194,7 +214,11 @@ class _FrozenWall:
         return ranked[:most]
 
     def _with_implied(self, given: list[Condition]) -> list[Condition]:
-        """Add the conditions that a mirror implies at a higher order, as `u_xx = 0` for a value."""
+        """Complete the boundary conditions `given` for equations of fourth order or higher.
+
+        The wall is taken as a mirror. So a constant value also implies `u_xx = 0` and so on, and a
+        zero slope implies `u_xxx = 0`, until the field has half as many conditions as its order.
+        """
         conditions = list(given)
         for condition in given:
             if image := as_mirror(condition):
@@ -207,7 +231,10 @@ class _FrozenWall:
         return conditions
 
     def _check(self, block: Sequence[int], given: list[Condition], least: int, most: int) -> None:
-        """Raise `InputError` unless a block of channels has from `least` to `most` conditions."""
+        """Raise `InputError` if coupled fields have too few or too many conditions on this wall.
+
+        The components in `block` must have from `least` to `most` between them.
+        """
         names = ", ".join(self.pde.channels[channel] for channel in block)
         if len(given) > most:
             listed = "; ".join(f"{spell(c.expr, self.pde, self.axes)} = 0" for c in given)
@@ -242,7 +269,10 @@ def settle_conditions(
     t: float = 0.0,
     uncounted: Container[tuple[int, int]] = (),
 ) -> tuple[Condition, ...]:
-    """Return the state's wall conditions with their owners, or refuse too few or too many.
+    """Check that each wall has as many boundary conditions as the PDE takes, and return them.
+
+    Each comes back with its `owner`, the field component that it constrains. Too few or too many
+    raise `InputError`.
 
     `state` is the initial state, `(channel, *space)`, at the time `t`. `grid` has its points along
     each of the named `axes`. On the walls `(axis, side)` in `uncounted`, any conditions will do.

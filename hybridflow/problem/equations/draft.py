@@ -37,25 +37,28 @@ class Row:
     right: Scalar
     wall: tuple[int, int] | None = None  # the axis and the side, for a wall condition
     solid: int | None = None  # the solid's number, for a condition on a solid
-    fixes: int | None = None  # the channel of a lump that it determines, but need not hold
+    fixes: int | None = None  # the channel of a uniform field that it determines, even indirectly
 
     @property
     def whole(self) -> Scalar:
-        """The row as one expression that is zero: its right side less its left."""
+        """The equation's residual: its right side less its left."""
         return self.right - self.left
 
     @property
     def jets(self) -> list[Jet]:
-        """The jets in the row, once all of its derivatives are expanded."""
+        """The field values and partial derivatives in the equation, expanded by the chain rule."""
         return list(jets(self.whole.pointwise).values())
 
     @property
     def time_derivatives(self) -> dict[Expr, Jet]:
-        """The jets with a `dt` in the row as it was written, by their symbols."""
+        """Map the symbol of each time derivative of a field in this equation to its `Jet`."""
         return time_derivatives(self.whole.nested)
 
     def with_given(self, is_given: Callable[[int], bool]) -> "Row":
-        """A copy of the row in which just the channels that pass `is_given` are taken as known."""
+        """A copy of the equation that treats some field components as known coefficients.
+
+        They are those whose numbers pass `is_given`. All others become unknowns.
+        """
         left, right = (
             with_jets(side, lambda jet: jet._replace(given=is_given(jet.channel)))
             for side in (self.left, self.right)
@@ -75,10 +78,12 @@ class Pin(NamedTuple):
 
 
 class Draft:
-    """A problem's lines, read into real scalar `Row`s and sorted by their roles.
+    """A problem's equations and conditions as real scalar `Row`s, before they become a `Pde`.
 
-    Channels are numbered in the order in which they are met. `kinds` has one of `KINDS` for the
-    name of each field. The fields are defined in `namespace`.
+    Each of the user's `lines` is parsed and filed as an equation, a condition on a wall or a solid,
+    or a line that fixes a free constant. Later passes rewrite them in place. `kinds` has one of
+    `KINDS` for the name of each field. The fields are defined in `namespace`, and their real
+    components (channels) are numbered in the order in which they are met.
     """
 
     def __init__(
@@ -88,7 +93,7 @@ class Draft:
         self.kinds: dict[str, str] = {}
         self.channels: dict[str, list[int]] = {}  # of each field
         self.names: dict[int, str] = {}  # of each channel
-        self.uniform: set[int] = set()  # the channels of lumps
+        self.uniform: set[int] = set()  # the channels of uniform fields
         # Each declared field in terms of the channels, which follows every rewriting.
         self.values = {name: self.add_field(name, kind) for name, kind in kinds.items()}
         for name, value in self.values.items():
@@ -110,7 +115,7 @@ class Draft:
             self._read(text)
 
     def add_field(self, name: str, kind: str) -> ops.Value:
-        """Give a field one new channel for each real component, and return it as a tensor."""
+        """Declare a field, number its real components, and return it as a symbolic tensor."""
         names = {
             "vector": [f"{name}[{axis}]" for axis in self.namespace.axes],
             "complex": [f"real({name})", f"imag({name})"],
@@ -125,11 +130,14 @@ class Draft:
         return ops.tensor(entries if kind == "vector" else entries[0])
 
     def jet(self, channel: int, time: int = 0) -> Scalar:
-        """A channel's value as an expression, or its derivative of the order `time` in time."""
+        """The field component `channel` as an expression, differentiated `time` times in time."""
         return Scalar.of(Jet(channel, (0,) * self.dimension, time).symbol, self.dimension)
 
     def add_pin(self, text: Source) -> bool:
-        """Record a line as a `Pin` if it sets a scalar field at a point. True if it did."""
+        """Record a line such as `p(x=0, y=0) = 2`, which sets a scalar field at one point.
+
+        Returns True if the line has that form, and was stored in `pins`.
+        """
         match text.sides[0]:
             case ast.Call(func=ast.Name(id=name)) as call if self.kinds.get(name) == "scalar":
                 if len(call.keywords) == self.dimension and text.place_calls() == [call]:
@@ -139,7 +147,7 @@ class Draft:
         return False
 
     def _add_gauge(self, text: Source) -> bool:
-        """Record a line as a gauge if it has the form `integ(p) = 0`. True if it did."""
+        """Record a line such as `integ(p) = 0`, which fixes a field's mean. True if it is one."""
         match text.sides[0]:
             case ast.Call(func=ast.Name(id="integ" | "ave" as operator), args=[ast.Name(id=name)]):
                 if (value := self._right_number(text)) is not None:
@@ -152,7 +160,7 @@ class Draft:
         return ops.fixed_number(self.namespace.evaluate(text.sides[1], text))
 
     def _read(self, text: Source) -> None:
-        """Find the role of one line, and record the line in the list for that role."""
+        """File one of the user's lines as an equation, or as a boundary or gauge condition."""
         if len(text.sides) == 1:
             self.open_ends.append(wall_of(text, self.namespace, self.bounds))
         elif (solid := solid_of(text, self.namespace)) is not None:
@@ -176,7 +184,7 @@ class Draft:
     def _rows(
         self, text: Source, wall: tuple[int, int] | None = None, solid: int | None = None
     ) -> list[Row]:
-        """Evaluate both sides of a line, and return one row for each real component."""
+        """Evaluate one of the user's equations or conditions to a `Row` for each real component."""
         left, right = (self.namespace.evaluate(side, text) for side in text.sides)
         try:
             shape = ops.add(left, right).shape
@@ -212,7 +220,7 @@ class Draft:
         return bool(local) and all(expr.diff(symbol).is_zero for symbol in local)
 
     def change(self, function: Callable[[Scalar], Scalar]) -> None:
-        """Apply `function` to each expression in the draft, and to each reduction's operand."""
+        """Rewrite all equations, conditions, integrands and field definitions with `function`."""
         for row in (*self.rows, *self.conditions, *self.surfaces):
             row.left, row.right = function(row.left), function(row.right)
         for channel, old in self.namespace.reductions.items():
@@ -221,9 +229,10 @@ class Draft:
         self.values = {name: ops.each_part(function, x) for name, x in self.values.items()}
 
     def substitute(self, channel: int, nested: Expr, then: Mapping[Expr, Expr] = {}) -> None:
-        """Write the expression `nested` in place of a channel that has no `dt`, everywhere.
+        """Replace the field component `channel` by the expression `nested` throughout the problem.
 
-        The replacements `then` are applied to each result.
+        The component must have no time derivative. The replacements `then` are applied to each
+        result.
         """
         symbol = self.jet(channel).nested
 
@@ -239,10 +248,14 @@ class Draft:
         return [name for name, channels in self.channels.items() if timed & set(channels)]
 
     def state(self) -> list[int]:
-        """The channels of the fields that stand under a `dt`, in the order of those fields."""
+        """The numbers of the real components of all fields that have a time derivative."""
         return [channel for name in self.evolving() for channel in self.channels[name]]
 
 
 def with_jets(scalar: Scalar, change: Callable[[Jet], Jet]) -> Scalar:
-    """Return `scalar` with each jet replaced by `change(jet)`, which keeps its order in space."""
+    """Return `scalar` with each field value or derivative (a `Jet`) replaced by `change(jet)`.
+
+    `change` may alter the component, the order in time or the `given` flag, but not the order in
+    space.
+    """
     return scalar.mapped(lambda x: x.xreplace({s: change(j).symbol for s, j in jets(x).items()}))

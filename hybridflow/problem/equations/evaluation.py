@@ -1,6 +1,7 @@
-"""The one interpreter of expression trees. It builds closures, and generates no code.
+"""Evaluates SymPy expressions on NumPy arrays or torch tensors, without generating code.
 
-An expression must be *pointwise*: a function of jets, coordinates and time, with no `Derivative`.
+An expression must be *pointwise*: a function of the coordinates, the time, and the fields' values
+and partial derivatives (jets), with no unevaluated `Derivative`.
 """
 
 import functools
@@ -30,10 +31,11 @@ _ADAPTED: dict[tuple[Any, str], Callable[..., Any]] = {
 
 
 def interpret(expr: Expr, arrays: Any, operand: Callable[[Expr], Node]) -> Node:
-    """Turn the operation at the root of `expr` into a closure. `operand` does so for its subtrees.
+    """Turn the operation at the root of a SymPy expression into a closure that evaluates it.
 
-    `arrays` is the module that computes: NumPy, torch, or one with the same elementary functions
-    and an `on_grid` that wraps the functions of data.
+    `operand` makes the closure for each subtree. `arrays` is the module that computes: NumPy,
+    torch, or one with the same elementary functions and an `on_grid` that wraps tables and sampled
+    data.
     """
     if expr.is_Number:
         number = float(expr)
@@ -41,7 +43,7 @@ def interpret(expr: Expr, arrays: Any, operand: Callable[[Expr], Node]) -> Node:
     if expr.is_Pow:
         base = operand(expr.base)
         exponent = int(expr.exp) if expr.exp.is_Integer else float(expr.exp)
-        if exponent == 3 and arrays is np:  # Its general power is many times slower.
+        if exponent == 3 and arrays is np:  # NumPy's general power is many times slower.
             return lambda leaves: (x := base(leaves)) * x * x
         if exponent % 1 and arrays is torch:
             return lambda leaves: power(base(leaves), exponent)
@@ -73,7 +75,7 @@ def pointwise(expr: Expr, arrays: Any) -> Node:
     if expr.is_Symbol:
         return operator.itemgetter(expr)
     products = [term for term in expr.args if term.is_Mul and term.free_symbols]
-    if expr.is_Add and arrays is torch and products:  # One pass adds a product.
+    if expr.is_Add and arrays is torch and products:  # Fuse a multiplication with the addition.
         others = sympy.Add(*(term for term in expr.args if term is not products[0]))
         total, second, first = (pointwise(e, torch) for e in (others, *products[0].as_two_terms()))
         return lambda leaves: multiply_add(total(leaves), first(leaves), second(leaves))
@@ -83,7 +85,8 @@ def pointwise(expr: Expr, arrays: Any) -> Node:
 def evaluate(expr: Expr, values: Mapping[Expr, Any]) -> Any:
     """Evaluate `expr` in NumPy, given the `values` of its symbols, which broadcast together.
 
-    Inputs have their reference values. Overflow and invalid operations raise no warning.
+    Parameters that are kept symbolic take their reference values. Overflow and invalid operations
+    raise no warning.
     """
     with np.errstate(all="ignore"):
         return pointwise(expr, np)(values)
@@ -96,7 +99,10 @@ def places(lines: Sequence[Array]) -> dict[Expr, Any]:
 
 
 def on_mesh(expr: Expr, lines: Sequence[Array], t: float = 0.0) -> Any:
-    """Evaluate a function of position and time on the grid that `lines` span, as `(*points,)`."""
+    """Evaluate an expression in position and time on a tensor-product grid, at the time `t`.
+
+    `lines` has the points along each axis. The result is an array of the grid's shape.
+    """
     return evaluate(expr, places(lines) | {TIME: np.float64(t)}) + np.zeros(list(map(len, lines)))
 
 
@@ -105,7 +111,7 @@ def hoist(
 ) -> tuple[list[Expr], dict[Expr, Expr]]:
     """Replace the largest subtrees in which nothing `varies` by symbols, to compute them once.
 
-    By default these are the coefficients, which hold no jet: `2*sin(x)*u` becomes `static_0*u`.
+    By default these are the coefficients, which hold no field: `2*sin(x)*u` becomes `static_0*u`.
     Returns the new expressions, and a map from each new symbol, named `name_<n>`, to its subtree.
     """
     symbols: dict[Expr, Expr] = {}
@@ -128,14 +134,19 @@ def hoist(
 
 @functools.lru_cache(1024)
 def _beside_tensors(expr: Expr, tensors: frozenset[Expr]) -> tuple[list[Expr], dict[Expr, Expr]]:
-    """Hoist the subtrees of `expr` that hold no input and none of the symbols `tensors`."""
+    """Split off the subtrees of `expr` that need no gradient, so that NumPy can evaluate them.
+
+    They hold no symbolic parameter and none of the symbols `tensors`. Returns `[expr]` with a new
+    symbol for each, and a map from those symbols to the subtrees.
+    """
     return hoist([expr], lambda part: has_inputs(part) or part.free_symbols & tensors, "plain")
 
 
 def follow(expr: Expr, values: Mapping[Expr, Any]) -> Tensor:
-    """Evaluate `expr` in torch, with the inputs at their present values, so that gradients flow.
+    """Evaluate `expr` in torch, so that gradients flow to its tensors and symbolic parameters.
 
-    `values` has a tensor or a NumPy array for each symbol.
+    `values` has a tensor or a NumPy array for each symbol. Parameters that are kept symbolic take
+    their present values, which may be a batch.
     """
     tensors = {s: values[s] for s in expr.free_symbols if isinstance(values[s], Tensor)}
     (tree,), parts = _beside_tensors(expr, frozenset(tensors))
@@ -154,8 +165,8 @@ class Coefficient:
     It is computed in float64, and whatever does not hold the time is computed only once.
 
     Args:
-        expr: The function. If it holds inputs, then tensors follow their present values, and have a
-            leading batch axis. NumPy arrays have the reference values.
+        expr: The function. If it holds parameters that are kept symbolic, tensors take their
+            present values and have a leading batch axis. NumPy arrays take the reference values.
         lines: The points along each axis. For scattered points, one line with their number.
         finish: A map applied to the samples `(*points,)`, such as a mean over each cell. It must
             commute with a constant factor, and take both arrays and tensors.
@@ -183,7 +194,11 @@ class Coefficient:
         self._profile_at = functools.lru_cache(3)(self._sampled)
 
     def _following(self, expr: Expr, known: Mapping[Expr, Array]) -> Callable[..., Tensor]:
-        """A function `(t, like)` that samples `expr` in torch, with the inputs' present values."""
+        """Make a function `(t, like)` that samples `expr` on the grid, differentiably, in torch.
+
+        Symbolic parameters take their present values. The result has the precision and the device
+        of the tensor `like`.
+        """
         inputs, moves = inputs_of(expr), expr.has(TIME)
         (profile,), parts = hoist([expr], lambda part: part.has(TIME))
         statics = inputs.cached(lambda: {s: follow(part, known) for s, part in parts.items()})
@@ -206,21 +221,33 @@ class Coefficient:
             return CachedArray(self._finish(values) if self._finish else values)
 
     def checked(self) -> "Coefficient":
-        """Return this coefficient, or raise `InputError` if its steady profile is not finite."""
+        """Return this coefficient, or raise `InputError` if it is not finite on the grid.
+
+        Only a profile that is steady, up to a factor in time, is checked.
+        """
         if not (self._moves or np.isfinite(self._profile_at(0).array).all()):
             raise InputError("A coefficient or forcing in the equations is not finite on the grid.")
         return self
 
     def at(self, t: float) -> Array:
-        """The samples at the time `t` as a float64 array, with any inputs at their reference."""
+        """The coefficient on the grid at the time `t`, as a float64 NumPy array.
+
+        Parameters that are kept symbolic take their reference values.
+        """
         return np.asarray(self.like(np.zeros(0), t))
 
     def now(self, t: float) -> Tensor:
-        """The samples at the time `t` as a float64 tensor on the host, with the present inputs."""
+        """The coefficient on the grid at the time `t`, as a float64 tensor on the CPU.
+
+        Parameters that are kept symbolic take their present values, so gradients flow to them.
+        """
         return cast(Tensor, self.like(torch.zeros(0, dtype=torch.float64), t))
 
     def like(self, other: Values, t: float) -> Values:
-        """The samples at the time `t`, in the library, precision and device of `other`."""
+        """The coefficient on the grid at the time `t`, as the same kind of array as `other`.
+
+        The result matches its library (NumPy or torch), precision and device.
+        """
         if self._present and isinstance(other, Tensor):
             return self._present(t, other)
         values = self._profile_at(t if self._moves else 0).like(other)
@@ -238,10 +265,11 @@ def _as_nodes(shared: Any, results: Any, arrays: Any) -> tuple[dict[Expr, Node],
 
 
 class Program:
-    """Several pointwise expressions, evaluated together so that common subtrees are computed once.
+    """Several SymPy expressions, evaluated together so that common subtrees are computed once.
 
-    `jets` maps the symbols of their jets to those jets. `coefficients` maps a new symbol to each
-    largest subtree that holds no jet, which the caller must sample.
+    The caller supplies the values of two sets of symbols. `jets` has those of the fields and their
+    partial derivatives. `coefficients` maps a new symbol to each largest subtree that holds no
+    field.
     """
 
     def __init__(self, exprs: Iterable[Expr]) -> None:
@@ -252,7 +280,8 @@ class Program:
     def __call__(self, values: dict[Expr, Any], arrays: Any) -> list[Any]:
         """Evaluate each expression in the module `arrays`, such as NumPy or torch.
 
-        `values` has the values of the jets and the coefficients. Common subtrees are added to it.
+        `values` maps the symbols of the fields, their derivatives and the coefficients to arrays.
+        The values of common subtrees are added to it.
         """
         shared, results = self._nodes(arrays)
         for symbol, node in shared.items():
@@ -261,9 +290,10 @@ class Program:
 
 
 class Pointwise:
-    """Pointwise expressions on one grid, as a function of the values of their jets and the time.
+    """Evaluates expressions on one grid, given the time, the fields and their derivatives.
 
-    `sampled` makes the `Coefficient` on that grid for each subtree that holds no jet.
+    `jets` lists the field values and derivatives that are needed. `sampled` makes the `Coefficient`
+    on that grid for each subtree that holds no field.
     """
 
     def __init__(self, exprs: Iterable[Expr], sampled: Callable[[Expr], Coefficient]) -> None:
@@ -274,7 +304,8 @@ class Pointwise:
     def __call__(self, jet_values: Iterable[Values], like: Values, t: float) -> list[Values]:
         """Evaluate each expression at the time `t`, in the library and precision of `like`.
 
-        `jet_values` has an array for each of `self.jets`. A result with no jet has no batch axis.
+        `jet_values` has an array for each field value or derivative in `self.jets`, in that order.
+        An expression that holds no field gives a result with no batch axis.
         """
         values = dict(zip(self.jets, jet_values))
         for symbol, coefficient in self._coefficients.items():

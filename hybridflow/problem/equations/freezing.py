@@ -1,4 +1,4 @@
-"""Takes the time out of the equations' coefficients, for matrices that serve many steps.
+"""Freezes time-dependent coefficients, so that one implicit matrix serves many time steps.
 
 A *factor* here is a part of a term that holds the time and multiplies the state, as `2 + sin(t)`
 does in `(2 + sin(t))*lap(u)`. Its *level* is a constant that bounds it over some steps.
@@ -24,7 +24,10 @@ _NEGLIGIBLE = 1e-30  # the level for a bound of zero, since a true zero would dr
 
 
 def _with_factors(expr: Expr, change: Callable[[Expr], Expr]) -> Expr:
-    """Apply `change` to each factor of the state that holds the time. Sources stay as they are."""
+    """Replace each time-dependent coefficient `c` of the fields in `expr` by `change(c)`.
+
+    Source terms, which multiply no field, stay as they are.
+    """
 
     def changed(part: Expr) -> Expr:
         is_factor = part.has(TIME) and not (expr.is_Add or jets(part))
@@ -34,7 +37,10 @@ def _with_factors(expr: Expr, change: Callable[[Expr], Expr]) -> Expr:
 
 
 def factors(exprs: Iterable[Expr]) -> list[Expr]:
-    """The distinct parts of `exprs` that hold the time and no jet, and are not mere sources."""
+    """The distinct time-dependent coefficients in `exprs`, such as `sin(t)` in `sin(t)*lap(u)`.
+
+    They hold no field themselves. Source terms, which multiply no field, are left out.
+    """
     distinct: dict[Expr, Expr] = {}
     for expr in exprs:
         _with_factors(expr, lambda factor: distinct.setdefault(factor, factor))
@@ -42,16 +48,20 @@ def factors(exprs: Iterable[Expr]) -> list[Expr]:
 
 
 def frozen(levels: Levels) -> Callable[[Expr], Expr]:
-    """A function that sets each time-dependent factor to its level, or to zero if it has none."""
+    """Make a function that replaces an expression's time-dependent coefficients by constants.
+
+    `levels` pairs each coefficient with its constant. One that is not listed becomes zero.
+    """
     numbers = dict(levels)
     return lambda expr: _with_factors(expr, lambda factor: sympy.Float(numbers.get(factor, 0)))
 
 
 class StiffFactors:
-    """The time-dependent factors in some stiff terms, on the grid that the 1-D `lines` span.
+    """Bounds the time-dependent coefficients of stiff terms, for a semi-implicit scheme.
 
-    An implicit linear part must bound those terms. It is set up again only when a level changes.
-    The object is false if there are no such factors.
+    The scheme's constant implicit operator must dominate the terms `exprs`, and is set up again
+    only when one of these bounds changes. `lines` has this rank's grid points along each axis. The
+    object is false if there are no such coefficients.
     """
 
     def __init__(
@@ -64,7 +74,11 @@ class StiffFactors:
         return bool(self._factors)
 
     def levels(self, intervals: Sequence[Interval]) -> Levels:
-        """Each factor's largest value in space and over `intervals`, rounded up to `+-2^(n/2)`."""
+        """Pair each time-dependent coefficient with a constant upper bound over `intervals`.
+
+        The bound is its maximum over the grid, at the ends and the middle of each time interval. It
+        is rounded up to `+-2^(n/2)` with a whole `n`, so that it seldom changes.
+        """
         times = [interval.time(share) for interval in intervals for share in (0, 0.5, 1)]
         levels = []
         for factor, coefficient in self._factors.items():
@@ -96,7 +110,7 @@ def profiles(coefficient: Expr) -> list[Expr]:
 
 
 def at_any_time(expr: Expr) -> Expr:
-    """Replace each function of time alone by an arbitrary number, which is the same in every run.
+    """Replace each function of time alone in `expr` by a generic, reproducible number.
 
     A property that a numerical test finds for the result, such as conservation, then holds at all
     times. The time stays wherever one number would not cover all times, as in a source that moves.

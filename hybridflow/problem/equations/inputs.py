@@ -30,33 +30,39 @@ class Data(sympy.Function):  # type: ignore[misc]
     """
 
     def __hash__(self) -> int:
-        """Tell equally named classes apart, or an optimisation fills each cache with collisions."""
+        """Hash by the class's identity too, so that data of the same name do not collide.
+
+        A parameter fit makes many such classes, which would otherwise slow every cache.
+        """
         return hash((super().__hash__(), id(type(self))))
 
 
 class Input(Data):
-    """A SymPy function that stands for a parameter whose value may change from call to call.
+    """A SymPy function for a parameter that is kept symbolic, to take a batch or a gradient.
 
-    A subclass has the `inputs` that it belongs to, and the name of its `parameter`. Its `sample`
-    maps the arguments to the reference values, and `present` to the present ones, as a tensor.
-    `fixed` maps them to an expression for the reference values that holds no input.
+    Each parameter has its own subclass, which holds its name as `parameter` and the problem's
+    `Inputs` as `inputs`. `sample` evaluates it in NumPy at the reference values used for the
+    set-up. `present` evaluates it in torch at this call's values. `fixed` gives an expression for
+    the reference values that is no longer symbolic.
     """
 
     is_number = False
 
 
 class MustBeFixed(Exception):
-    """Raised when a step of the set-up cannot follow some inputs. Its arguments are their names.
+    """Raised when a solver's set-up needs the numerical values of parameters kept symbolic.
 
-    The caller then reads the problem again, with those parameters as plain values.
+    Its arguments are their names. The caller then reads the problem again, with those parameters as
+    plain values.
     """
 
 
 class Inputs:
-    """The `reference` values and the present `values` of one problem's inputs, by their names.
+    """The values of the parameters that one problem keeps symbolic, for batches and gradients.
 
-    A number is a tensor `(batch,)`, a field has the grid's shape, and a table is `(row, 2)`.
-    `tables` has the names of the tables.
+    `reference` has, by name, the values for which the discretisation is set up. `values` has those
+    of the present call. A number is a tensor `(batch,)`, a field has the grid's shape, and a table
+    is `(row, 2)`. `tables` has the names of the tables.
     """
 
     def __init__(self, reference: Mapping[str, Tensor], tables: Container[str] = ()) -> None:
@@ -66,7 +72,10 @@ class Inputs:
 
     @contextlib.contextmanager
     def having(self, values: Mapping[str, Tensor]) -> Iterator[None]:
-        """A context in which the named inputs have `values`, and all others their reference."""
+        """A context in which the named symbolic parameters take `values`.
+
+        All others take their reference values.
+        """
         before = self.values, self._version
         self.values = self.reference | dict(values)
         self._version = next(self._versions) if values else 0
@@ -76,30 +85,31 @@ class Inputs:
             self.values, self._version = before
 
     def jittered(self) -> contextlib.AbstractContextManager[None]:
-        """A context in which each input is 1 to 2% off its reference, by a fixed random draw.
+        """A context in which each symbolic parameter is 1 to 2% off its reference value.
 
-        A numerical test in it cannot rely on a special value, such as a source of zero.
+        The random draw is fixed, and a zero becomes 0.01 to 0.02. So a numerical test of the
+        equations cannot rely on a special value, such as a source of zero.
         """
         random, values = torch.Generator().manual_seed(0), {}
         for name, value in self.reference.items():
             noise = _JITTER * (1 + torch.rand(value.shape, generator=random, dtype=value.dtype))
             if name in self._tables:
-                noise[:, 0] = 0  # Its arguments must stay in order.
+                noise[:, 0] = 0  # A table's arguments must stay in order.
             values[name] = value + noise * torch.where(value == 0, 1, value)
         return self.having(values)
 
     @property
     def is_batch(self) -> bool:
-        """True if some input's present value has another shape than its reference: a batch."""
+        """True if some symbolic parameter holds a batch: its shape is not its reference's."""
         return any(x.shape != self.reference[name].shape for name, x in self.values.items())
 
     @property
     def need_gradients(self) -> bool:
-        """True if autograd is on, and the present value of some input requires a gradient."""
+        """True if autograd is on, and the value of some symbolic parameter requires a gradient."""
         return torch.is_grad_enabled() and any(x.requires_grad for x in self.values.values())
 
     def cached(self, function: Callable[..., T], kept: int = 3) -> Callable[..., T]:
-        """Cache the last `kept` results of `function`, for as long as the present values last.
+        """Memoise the last `kept` results of `function`, until the parameters' values change.
 
         It runs with autograd on, so that a result has its gradients whoever asks for it first.
         """
@@ -112,9 +122,10 @@ class Inputs:
         return lambda *arguments: versioned(self._version, *arguments)
 
     def function(self, name: str, parameter: str, **members: Any) -> Any:
-        """Make a SymPy function called `name` for `parameter`, with the class's `members`.
+        """Make the SymPy function class `name`, which stands for `parameter` in expressions.
 
-        It is an `Input` if the parameter is one of these inputs, and otherwise plain `Data`.
+        `members` are its attributes, such as `sample`. It derives from `Input` if the parameter is
+        kept symbolic, and otherwise from plain `Data`.
         """
         fixed = type(name, (Data,), members)
         if parameter not in self.reference:
@@ -123,7 +134,10 @@ class Inputs:
         return type(name, (Input,), links | members)
 
     def number(self, name: str, dimension: int) -> Expr:
-        """The expression for the scalar input `name`. torch evaluates it as `(batch, 1, ...)`."""
+        """The SymPy expression that stands for the symbolic scalar parameter `name`.
+
+        torch evaluates it to the shape `(batch, 1, ...)`, with a 1 for each of `dimension` axes.
+        """
         reference = float(self.reference[name])
         members = {
             "sample": staticmethod(lambda _: reference),
@@ -148,23 +162,23 @@ def inputs_of(*exprs: Expr) -> Inputs:
 
 
 def names_in(*exprs: Expr) -> set[str]:
-    """The names of the parameters that stand as an `Input` in any of `exprs`."""
+    """The names of the parameters that are kept symbolic in any of `exprs`."""
     return {node.parameter for node in sympy.Tuple(*exprs).atoms(Input)}
 
 
 def require_fixed(*exprs: Expr) -> None:
-    """Raise `MustBeFixed` if any of `exprs` holds an `Input`, which the caller cannot follow."""
+    """Demand plain values for all parameters in `exprs`: raise `MustBeFixed` if any is symbolic."""
     if names := names_in(*exprs):
         raise MustBeFixed(*names)
 
 
 def at_reference(expr: Expr) -> Expr:
-    """Replace each `Input` in `expr` by its reference value, as a plain number or plain data."""
+    """Replace each symbolic parameter in `expr` by the value for which the solver is set up."""
     return expr.replace(lambda node: isinstance(node, Input), lambda node: node.fixed(*node.args))
 
 
 def constant_factor(term: Expr) -> Any:
-    """Split a product into the pair `(constant, varying)`. An `Input` number counts as constant."""
+    """Split a product into `(constant, varying)`. A symbolic scalar parameter is a constant."""
     if not has_inputs(term):
         return term.as_coeff_Mul()
     varying, constant = sympy.sift(sympy.Mul.make_args(term), lambda x: bool(x.free_symbols), True)

@@ -1,4 +1,8 @@
-"""Rewrites a draft until it is of first order in time, and free of pins, gauges and definitions."""
+"""Reduces a problem's equations to first order in time, and eliminates auxiliary lines.
+
+Those are definitions such as `q = dx(u)`, and lines that fix a field's free constant: a *gauge*
+such as `ave(p) = 2`, or a *pin* such as `p(x=0, y=0) = 2`.
+"""
 
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -17,9 +21,11 @@ _SUITABILITY = {None: 0, 0: 1.5, 1: 0.5}
 
 
 def _surplus_value(draft: Draft, channel: int) -> Row | None:
-    """Find a pin on `channel` among the wall conditions of a 1-D problem, where both look alike.
+    """In 1-D, find a boundary condition that only fixes a field's free constant, or return None.
 
-    It is the only Dirichlet condition, among one more than the equation's order (of at least 2).
+    There a value at a point looks like a Dirichlet condition. It is recognised as the only
+    Dirichlet condition on the component `channel`, among one more than the equation's order (of at
+    least 2).
     """
     conditions = [row for row in draft.conditions if {jet.channel for jet in row.jets} == {channel}]
     values = [row for row in conditions if not all(jet.order[0] for jet in row.jets)]
@@ -29,10 +35,10 @@ def _surplus_value(draft: Draft, channel: int) -> Row | None:
 
 
 def apply_pins(draft: Draft) -> None:
-    """Turn each pin into a gauge, since a solver gives a field's free constant any value.
+    """Impose each line such as `p(x=0, y=0) = 2`, which fixes a free constant by a point value.
 
-    For `p(x=0, y=0) = 2`, each plain `p` in the equations becomes `p - p(x=0, y=0) + 2`. If they
-    hold only derivatives of `p`, they stay as they are.
+    A solver picks that constant itself, so each undifferentiated `p` in the equations becomes
+    `p - p(x=0, y=0) + 2`. If they hold only derivatives of `p`, they stay as they are.
     """
     evolving = draft.evolving()
     for name, (channel, *_) in draft.channels.items():
@@ -53,7 +59,11 @@ def apply_pins(draft: Draft) -> None:
 
 
 def _shift(draft: Draft, channel: int, pin: Pin) -> None:
-    """Shift a channel so that it meets its pin, if any expression holds its plain value."""
+    """Replace a field `p` by `p - p(point) + value` in the equations, to impose a point value.
+
+    `channel` is the field, and `pin` has the point and the value. Nothing changes if the equations
+    hold only derivatives of `p`.
+    """
     field, reductions = draft.jet(channel), draft.namespace.reductions
     rows = (*draft.rows, *draft.conditions, *draft.surfaces)
     scalars = [side for row in rows for side in (row.left, row.right)]
@@ -79,7 +89,7 @@ def apply_gauges(draft: Draft) -> None:
 
 
 def not_a_gauge(text: Source, name: str) -> InputError:
-    """The error for a line that fixes the constant of the field `name`, which has no free one."""
+    """The error for a line that fixes the additive constant of a field which has no free one."""
     return text.error(
         "A constant integral, or a value at one point, can only fix the gauge of a multiplier or "
         f"a potential, as in 'integ(p) = 0'. That of {name} follows from its equation: drop "
@@ -88,11 +98,11 @@ def not_a_gauge(text: Source, name: str) -> InputError:
 
 
 def matched(rows: Sequence[Row], channels: Sequence[int]) -> list[tuple[Row, int, int | None]]:
-    """Pair each row with the channel that it is best solved for, by an optimal assignment.
+    """Pair each equation with the field component to solve it for, by an optimal assignment.
 
-    Returns `(row, channel, order)`, with the channel's highest order in space in that row. A second
-    derivative is preferred, then a plain value, then a first derivative. The order is None if a
-    row lacks its channel, as `div(u) = 0` lacks the pressure.
+    Returns `(row, channel, order)`: the equation, the component, and its highest spatial order
+    there. Second and higher derivatives are preferred, then a plain value, then a first derivative.
+    The order is None if the equation lacks its component, as `div(u) = 0` lacks the pressure.
     """
     orders = [
         [max((sum(j.order) for j in in_row if j.channel == c), default=None) for c in channels]
@@ -108,7 +118,10 @@ def matched(rows: Sequence[Row], channels: Sequence[int]) -> list[tuple[Row, int
 
 
 def write_out_definitions(draft: Draft) -> None:
-    """Eliminate each channel that a row defines explicitly: `ux - dx(u) = 0` makes `ux` `dx(u)`."""
+    """Eliminate each field component that has no `dt` and that an equation defines explicitly.
+
+    Given `ux - dx(u) = 0`, `dx(u)` replaces `ux` everywhere, and that equation is dropped.
+    """
     state = draft.state()
     free = [channel for channel in draft.names if channel not in state]
     for row, channel, order in matched([r for r in draft.rows if not r.time_derivatives], free):
@@ -123,16 +136,20 @@ def write_out_definitions(draft: Draft) -> None:
 
 
 def lowered_rate(rates: Mapping[int, int], jet: Jet) -> Jet:
-    """Rewrite a jet's time derivatives with `rates`, which maps channels to those of their `dt`."""
+    """Express a field's time derivative by auxiliary fields: `u_tt` is `v_t` if `v = u_t`.
+
+    `rates` maps the number of each such component `u` to that of its `v`.
+    """
     while jet.time and jet.channel in rates:
         jet = jet._replace(channel=rates[jet.channel], time=jet.time - 1)
     return jet
 
 
 def lower_time_order(draft: Draft) -> dict[int, int]:
-    """Reduce the rows to first order in time. Returns a map from channels to those of their `dt`.
+    """Reduce the equations to first order in time, by adding fields for the time derivatives.
 
-    `dt(dt(u)) = f` becomes `dt(v) = f` and `dt(u) = v`, with a new field `v` named "dt(u)".
+    `dt(dt(u)) = f` becomes `dt(v) = f` and `dt(u) = v`, with a new field `v` named "dt(u)". Returns
+    a map from the number of each such component `u` to that of its `v`.
     """
     rates: dict[int, int] = {}
     timed = [jet for row in draft.rows for jet in row.time_derivatives.values()]
@@ -154,7 +171,10 @@ def lower_time_order(draft: Draft) -> dict[int, int]:
 
 
 def _varying_axes(draft: Draft, expr: Expr) -> set[int]:
-    """The axes along which `expr` can vary. A lump has none, and a reduction loses its axes."""
+    """The spatial axes along which `expr` can vary.
+
+    A uniform field varies along none, and an integral or a point value not along its own axes.
+    """
     all_axes = set(range(draft.dimension))
     varying = {axis for axis in all_axes if expr.has(coordinate(axis))}
     for channel in {jet.channel for jet in jets(expr).values()} - draft.uniform:

@@ -44,7 +44,9 @@ _HINTS |= dict.fromkeys(("mean", "average", "integral", "int"), "Write ave(f) or
 
 
 class Reduction(NamedTuple):
-    """An operation that is not pointwise, such as a mean. Expressions hold it as a new channel.
+    """A non-local operation on an expression: a mean, an extremum or a value at a position.
+
+    In other expressions its result stands as an extra field component, with its own channel number.
 
     In 2-D, the reductions of `f` have these attributes:
 
@@ -115,11 +117,11 @@ class Namespace:
             self.define(f"e{name}", "a unit vector", ops.tensor(unit))
 
     def constant(self, number: complex) -> Value:
-        """A real or complex number as a tensor of rank 0."""
+        """A real or complex number as a symbolic tensor of rank 0."""
         return ops.tensor(joined(self._scalar(number.real), self._scalar(number.imag)))
 
     def new_channel(self) -> Scalar:
-        """Take the next free channel number, and return that channel as an expression."""
+        """Number a new real field component (a channel), and return it as a symbolic expression."""
         self.channels += 1
         return self._scalar(Jet(self.channels - 1, (0,) * len(self.axes)).symbol)
 
@@ -132,9 +134,10 @@ class Namespace:
         return canonical(name) in self._values
 
     def define(self, name: str, role: str, value: Value | Source | None) -> None:
-        """Give `name` a value. Errors call it `role`, such as "a field". None only reserves it.
+        """Bind `name` to a symbolic tensor or to parsed text, for use in the problem's equations.
 
-        Text is read on first use, so definitions may come in any order.
+        Text is evaluated on first use, so definitions may come in any order. A `value` of None only
+        reserves the name. `role`, such as "a field", describes the name in error messages.
         """
         if not is_name(name):
             raise InputError(f"{name!r} cannot name {role}. Use letters, digits and '_'.")
@@ -154,7 +157,10 @@ class Namespace:
             self._values[name] = value
 
     def define_all(self, role: str, definitions: Mapping[str, object]) -> None:
-        """Define each name by a number or a text. `role` is a bare noun, such as "parameter"."""
+        """Bind each name in `definitions` to its number or expression, for use in the equations.
+
+        `role` is a bare noun, such as "parameter", that describes them in error messages.
+        """
         for name, text in definitions.items():
             self.define(name, f"a {role}", source(text, f"the {role} '{name}'"))
 
@@ -173,7 +179,11 @@ class Namespace:
         self._operators[canonical(name)] = 1, look_up
 
     def define_solids(self, names: Sequence[str], fluid_share: float) -> None:
-        """Reserve the solids' names, and if there are any, define `normal` and `dn`."""
+        """Declare the immersed solids by name, and if there are any, define `normal` and `dn`.
+
+        These are a solid's unit normal and the derivative along it. `fluid_share` is the fraction
+        of the box's volume outside the solids.
+        """
         self.solids, self.fluid_share = [canonical(name) for name in names], fluid_share
         unit = ops.tensor([self._scalar(normal(axis)) for axis in self._all_axes])
         if names and not self.is_taken("normal"):
@@ -185,7 +195,7 @@ class Namespace:
             self.define(name, "a solid", None)
 
     def expression(self, text: object, label: str) -> Value:
-        """Parse and evaluate a number or the text of an expression, which errors call `label`."""
+        """Parse a number or an expression's text into a symbolic tensor. Errors call it `label`."""
         parsed = source(text, label)
         return self.evaluate(parsed.sides[0], parsed)
 
@@ -224,7 +234,10 @@ class Namespace:
         raise InputError(f"Unknown name '{name}'. {hint} Or define it as a parameter.")
 
     def evaluate(self, node: ast.expr, text: Source) -> Value:
-        """The symbolic tensor for `node`, a subtree of `text`. Errors point at the faulty node."""
+        """Turn `node`, a syntax tree from the user's `text`, into a symbolic tensor.
+
+        An error quotes the text, with a caret under the faulty node.
+        """
         try:
             return self._evaluate(node, text)
         except _PlacedError:
@@ -297,7 +310,7 @@ class Namespace:
         return [(a, b, s is ast.Gt) if s in _GREATER else (b, a, s is ast.Lt) for s, a, b in links]
 
     def _operator(self, name: str, given: int) -> Callable[..., Value]:
-        """The function of the operator `name`, which must take `given` arguments."""
+        """Look up an operator such as "grad", and check that it takes `given` arguments."""
         if name not in self._roles:
             hint = _HINTS.get(name) or suggest(name, self._operators)
             raise InputError(f"Unknown operator '{name}'. {hint}")
@@ -319,7 +332,10 @@ class Namespace:
         return None
 
     def places(self, call: ast.Call, text: Source) -> dict[int, float]:
-        """Map each axis that a call such as `f(x=0.3, y=1)` names to its position, in the box."""
+        """Read the coordinates in a call such as `f(x=0.3, y=1)`, as a map from axis to position.
+
+        A position outside the domain is refused.
+        """
         positions = {}
         for keyword in call.keywords:
             place = ops.real_scalar(self.evaluate(keyword.value, text), "A place").fixed_number
@@ -334,13 +350,20 @@ class Namespace:
         return positions
 
     def at(self, value: Value, places: Mapping[int, float]) -> Value:
-        """The tensor `value` taken at a position on each of some axes, as in `f(x=0.3)`."""
+        """Restrict a symbolic tensor to fixed coordinates, as `f(x=0.3)` does.
+
+        `places` maps the number of each such axis to the position on it.
+        """
         for axis, place in places.items():
             value = self._reduced(value, (axis,), place=place)
         return value
 
     def _reduced(self, value: Value, axes: tuple[int, ...], **attributes: Any) -> Value:
-        """Replace each real part of `value` by a new channel for its `Reduction` over `axes`."""
+        """Register a mean, an extremum or a point value of the tensor `value` over `axes`.
+
+        Each real component is recorded as a `Reduction` with `attributes`. Returns a tensor of the
+        new field components (channels) that stand for the results.
+        """
 
         def as_channel(operand: Scalar) -> Scalar:
             reduction = Reduction(operand, axes, **attributes)

@@ -21,7 +21,10 @@ MAX_RANK = len(_KINDS) - 1
 
 
 def tensor(entries: Any) -> Value:
-    """Wrap one expression, or nested lists of them, as a tensor. A scalar has the shape `()`."""
+    """Wrap a symbolic expression, or nested lists of them, as a NumPy array of objects.
+
+    That is the form of all symbolic tensors. A scalar has the shape `()`.
+    """
     value = np.asarray(entries, dtype=object)
     if value.ndim > MAX_RANK:
         raise InputError(f"Tensors of a rank above {MAX_RANK} are not supported. Use '@' for dot.")
@@ -34,7 +37,10 @@ def kind(value: Value) -> str:
 
 
 def scalar(value: Value, use: str) -> Any:
-    """The one `Entry` of a tensor of rank 0. Other ranks are refused, in the name of `use`."""
+    """Unwrap a symbolic tensor of rank 0 to its one real or complex expression.
+
+    Any other rank raises `InputError`, whose message names the operation `use`.
+    """
     if value.ndim:
         raise InputError(
             f"{use} takes a scalar, not {kind(value)}. Use 'ex@u' for a component or 'u@u'."
@@ -43,14 +49,20 @@ def scalar(value: Value, use: str) -> Any:
 
 
 def real_scalar(value: Value, use: str) -> Scalar:
-    """The one entry of a real tensor of rank 0. Others are refused, in the name of `use`."""
+    """Unwrap a real symbolic tensor of rank 0 to its one expression.
+
+    Any other tensor raises `InputError`, whose message names the operation `use`.
+    """
     if not isinstance(entry := scalar(value, use), Scalar):
         raise InputError(f"{use} takes a real value. Take real(...), imag(...) or abs(...) first.")
     return entry
 
 
 def fixed_number(value: Value) -> float | None:
-    """The number that a tensor stands for, or None unless it is a real constant of rank 0."""
+    """The float that a symbolic tensor equals, or None unless it is a real scalar constant.
+
+    A constant that holds a symbolic parameter raises `MustBeFixed`.
+    """
     return None if value.ndim or is_complex(value) else real_scalar(value, "").fixed_number
 
 
@@ -60,7 +72,10 @@ def is_complex(value: Value) -> bool:
 
 
 def real_entries(value: Value, split: bool) -> list[Scalar]:
-    """The real part of each entry of a tensor, and with `split` its imaginary part after it."""
+    """Flatten a symbolic tensor to a list of the real parts of its entries.
+
+    If `split` is true, each is followed by its imaginary part.
+    """
     return [part for entry in value.flat for part in parts(entry)[: 1 + split]]
 
 
@@ -83,7 +98,7 @@ def _dimension(value: Value) -> int:
 
 
 def constant(number: float, like: Value) -> Value:
-    """A real number as a tensor of rank 0, in a space with as many axes as `like` has."""
+    """A real number as a symbolic scalar, in the same number of space dimensions as `like`."""
     return tensor(Scalar.of(number, _dimension(like)))
 
 
@@ -111,12 +126,12 @@ def multiply(left: Value, right: Value) -> Value:
 
 
 def power(base: Value, exponent: Value) -> Value:
-    """Raise a tensor of rank 0 to the power of another. Either may be complex."""
+    """The power `base**exponent` of two symbolic scalars, either of which may be complex."""
     return tensor(complex_numbers.power(scalar(base, "A power"), scalar(exponent, "An exponent")))
 
 
 def divide(left: Value, right: Value) -> Value:
-    """Divide a tensor of any rank by one of rank 0."""
+    """Divide a symbolic tensor of any rank by a symbolic scalar."""
     scalar(right, "Division")
     return multiply(left, power(right, constant(-1, right)))
 
@@ -133,7 +148,11 @@ def _derivative(axis: int, value: Value) -> Value:
 
 
 def _time_derivative(entry: Scalar) -> Scalar:
-    """Take `dt`. Of a function that is nonlinear in the fields, it stays a `Rate`."""
+    """The time derivative of a real expression, for the operator `dt` in a user's equation.
+
+    If the expression `f` is nonlinear in the fields, the result is an unevaluated `Rate`, so that a
+    solver can conserve `f`. A derivative that would be a delta function is refused.
+    """
     exprs = entry.parts.values()
     if any(expr.has(Rate) for expr in exprs):
         raise InputError("A nonlinear function takes one dt. Make its rate a field.")
@@ -155,7 +174,7 @@ def grad(value: Value) -> Value:
 
 
 def _div(value: Value) -> Value:
-    """The divergence over the first index."""
+    """The divergence of a symbolic vector or tensor, contracted over its first index."""
     if not value.ndim:
         raise InputError("div takes a vector, not a scalar. Use 'dx' for a derivative along x.")
     return tensor(np.stack([_derivative(a, tensor(row)) for a, row in enumerate(value)]).sum(0))
@@ -222,7 +241,11 @@ def _heaviside(value: Value) -> Value:
 
 
 def operators(axes: Sequence[str]) -> dict[str, tuple[int, Callable[..., Value]]]:
-    """Map each operator's name to its number of arguments and its function, for the named axes."""
+    """The table of built-in operators that equations may call, such as `grad`, `dx` and `sin`.
+
+    It maps each name to its number of arguments and its function of symbolic tensors. `axes` has
+    the names of the coordinates, which give the derivatives `dx`, `dy` and so on.
+    """
     unary: dict[str, Callable[..., Value]] = {
         **{name: partial(_elementary, name) for name in FUNCTIONS},
         **{f"a{name}": partial(_elementary, f"arc{name}") for name in ("sin", "cos", "tan")},

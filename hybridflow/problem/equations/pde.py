@@ -22,7 +22,11 @@ _MOST_COUNTED_ORDER = 6  # in `decades`, which adds up all orders in a sum, and 
 
 
 class Linear(NamedTuple):
-    """The term `coefficient * D^order(X[column])`, on the left of equation `row`."""
+    """A constant-coefficient term `coefficient * D^order(X[column])` on the left of a PDE.
+
+    `row` numbers the equation, `column` the field component, and `order` has the number of
+    derivatives along each axis.
+    """
 
     row: int
     column: int
@@ -31,7 +35,11 @@ class Linear(NamedTuple):
 
 
 class Term(NamedTuple):
-    """The term `D^order(expr)` on the right of equation `row`, with a pointwise `expr`."""
+    """A general term `D^order(expr)` on the right-hand side of equation number `row` of a PDE.
+
+    `order` has the number of derivatives along each axis. `expr` is a SymPy function of the fields,
+    their partial derivatives, the position and the time.
+    """
 
     row: int
     order: Order
@@ -39,17 +47,21 @@ class Term(NamedTuple):
 
 
 class Wall(NamedTuple):
-    """A wall as a mirror: odd about a fixed `value` (`sign` -1), or even for a zero slope (1)."""
+    """A boundary condition on one field component, expressed as a reflection in the wall.
+
+    `sign` -1 is an odd reflection about `value` (Dirichlet), and 1 an even one (zero slope).
+    """
 
     sign: int
     value: float = 0.0
 
 
 class Condition(NamedTuple):
-    """The wall condition `expr = 0`, on the lower (`side` 0) or the upper (1) wall of `axis`.
+    """The boundary condition `expr = 0`, on the lower (`side` 0) or upper (1) wall of `axis`.
 
-    `expr` is a pointwise function of jets, position and time. `owner` is the channel whose freedom
-    at that wall the condition takes. For the state it is -1 until `counting` has settled it.
+    `expr` is a function of the fields, their derivatives, the position and the time. `owner` is the
+    field component whose degree of freedom at that wall the condition takes. For evolving fields it
+    is -1 until `counting.settle_conditions` has assigned it.
     """
 
     axis: int
@@ -71,11 +83,13 @@ Walls = tuple[tuple[tuple[Wall, Wall] | None, ...], ...]
 
 @dataclass(frozen=True)
 class Stage:
-    """One solve, `linear X = terms`, for channels with no `dt`, given the state and earlier stages.
+    """One solve, `linear X = terms`, for fields with no time derivative, or one integral.
 
-    For `lap(psi) = -w`, `channels` is that of `psi`, `linear` is the Laplacian and `terms` is `-w`.
-    Rows are numbered by their channels. `linear` holds the terms in these channels that have
-    constant factors. For an integral it is the identity, and the result is then `averaged`.
+    It takes the evolving fields and the results of earlier stages as known. For `lap(psi) = -w`,
+    `channels` has the component number of `psi`, `linear` is the Laplacian and `terms` is `-w`.
+    Each equation has the number of its component. `linear` holds the terms in these components that
+    have constant coefficients. For an integral it is the identity, and the result is then
+    `averaged`.
     """
 
     channels: tuple[int, ...]
@@ -98,7 +112,10 @@ class Stage:
 
 @dataclass(frozen=True)
 class Pde:
-    """The system `dt(X) + mass dt(X) + linear X = terms`, with its wall conditions.
+    """A system of PDEs, `dt(X) + mass dt(X) + linear X = terms`, with its boundary conditions.
+
+    `mass` and `linear` are differential operators with constant coefficients, and `terms` holds all
+    else. A *channel* is one real component of a field, and a *row* one scalar equation.
 
     Channels are numbered in three runs, and these attributes hold their names:
 
@@ -146,17 +163,21 @@ class Pde:
 
     @property
     def size(self) -> int:
-        """The number of channels in the state."""
+        """The number of real scalar components (channels) of the evolving fields."""
         return len(self.channels)
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The names of all channels by number: the state, the multipliers and the derived ones."""
+        """The names of all field components, in the order of their numbers.
+
+        The evolving ones come first, then the Lagrange multipliers, then those derived from the
+        state.
+        """
         return (*self.channels, *self.multipliers, *self.derived)
 
     @property
     def whole_mass(self) -> tuple[Linear, ...]:
-        """The terms of the whole operator on `dt(X)`, which is the identity plus `mass`."""
+        """The terms of the mass operator `M` in `M dt(X) + L X = F`: the identity plus `mass`."""
         factors = {(c, c, (0,) * self.dimension): 1.0 for c in range(self.size)}
         for row, column, order, coefficient in self.mass:
             factors[row, column, order] = factors.get((row, column, order), 0) + coefficient
@@ -164,22 +185,32 @@ class Pde:
 
     @property
     def all_terms(self) -> tuple[Term, ...]:
-        """The terms on the right of the state's rows, and then those of the stages."""
+        """The right-hand-side terms of the evolution equations, then those of the `stages`.
+
+        The stages are the solves for fields with no time derivative, and the integrals.
+        """
         return (*self.terms, *(term for stage in self.stages for term in stage.terms))
 
     @property
     def all_conditions(self) -> tuple[Condition, ...]:
-        """The wall conditions of the state, and then those of the stages."""
+        """The boundary conditions of the evolving fields, then those of the fields with no `dt`."""
         return (*self.conditions, *(c for stage in self.stages for c in stage.conditions))
 
     @property
     def all_nested(self) -> tuple[Expr, ...]:
-        """The nested forms of the state's rows, and then those of the stages' rows."""
+        """Each equation as one expression, with its spatial derivatives left unexpanded.
+
+        First come the right-hand sides `F - L X` of the evolution equations, and then the
+        expressions of the `stages`, which give the fields with no `dt` and the integrals.
+        """
         return (*self.nested, *(expr for stage in self.stages for expr in stage.nested))
 
     @property
     def expressions(self) -> tuple[Expr, ...]:
-        """Every row and condition, to search for data. Arbitrary numbers stand for the normal."""
+        """All equations and conditions as SymPy expressions, to search for tables or parameters.
+
+        Arbitrary numbers stand for the components of a solid's normal.
+        """
         numbers = {algebra.normal(a): sympy.Float(0.5 + a / 7) for a in range(self.dimension)}
         on_walls = (condition.expr for condition in self.all_conditions)
         on_solids = (surface.expr.xreplace(numbers) for surface in self.surfaces)
@@ -187,13 +218,18 @@ class Pde:
 
     @functools.cached_property
     def inputs(self) -> Inputs:
-        """The parameters that stay symbols in these equations, or `NO_INPUTS`."""
+        """The parameters that these equations keep symbolic, for batches and gradients.
+
+        It is `NO_INPUTS` if there are none.
+        """
         return inputs_of(*self.expressions)
 
     def require_fixed_operators(self) -> None:
-        """Raise `MustBeFixed` if an `Input` enters a stage's operator, or scales a stage's result.
+        """Demand plain values for the parameters in the solves for fields with no `dt`.
 
-        A discretisation calls this if it inverts those operators once, or moves them into `L`.
+        Raises `MustBeFixed` if a symbolic parameter enters the operator or the boundary conditions
+        of such a solve (a stage), or scales its result. A discretisation calls this if it inverts
+        those operators once, or moves them into the implicit linear part.
         """
         require_fixed(*(condition.expr for stage in self.stages for condition in stage.conditions))
         for term in summands(self.all_terms):
@@ -204,7 +240,10 @@ class Pde:
             require_fixed(*(term.expr.diff(symbol) for symbol in unknowns(term.expr)))
 
     def mapped(self, change: Callable[[Expr], Expr]) -> "Pde":
-        """A copy with `change` applied to its own and its stages' terms, conditions and rows."""
+        """A copy of the system with the substitution `change` applied to its expressions.
+
+        These are `terms`, `conditions` and `nested`, here and in each of `stages`.
+        """
 
         def changed(part: Pde | Stage) -> dict[str, Any]:
             return {
@@ -217,25 +256,37 @@ class Pde:
         return replace(self, **changed(self), stages=stages)
 
     def split(self, added: Sequence[Linear]) -> "Pde":
-        """An equivalent system with the linear terms `added` on both sides, so they join `L`."""
+        """An equivalent system with the constant-coefficient terms `added` on both sides.
+
+        On the left they join the implicit operator `L` of `M dt(X) + L X = F`.
+        """
         on_right = [term._replace(expr=-term.expr) for term in map(as_term, added)]
         return replace(self, linear=(*self.linear, *added), terms=merged([*self.terms, *on_right]))
 
     @functools.cached_property
     def stiff(self) -> tuple[Linear, ...]:
-        """The terms of `linear` among the state's channels, with no constraint or multiplier."""
+        """The terms of the constant linear operator `L` that couple evolving fields to each other.
+
+        Constraints, and their multipliers such as the pressure, are left out.
+        """
         return tuple(term for term in self.linear if max(term.row, term.column) < self.size)
 
     @functools.cached_property
     def rates(self) -> tuple[Expr, ...]:
-        """`terms - linear X` for each row, constraints included, as a pointwise expression."""
+        """The right-hand side `F - L X` of each scalar equation, expanded by the chain rule.
+
+        The evolution equations `M dt(X) = F - L X` come first, and then the constraints.
+        """
         rows = [sympy.S.Zero] * (self.size + len(self.multipliers))
         for term in (*self.terms, *map(as_term, self.linear)):
             rows[term.row] += algebra.expand_derivative(term.order, term.expr)
         return tuple(rows)
 
     def signs(self, channel: int, order: Order | None = None) -> Signs:
-        """The parity of a channel, or of its derivative of `order`, about each axis's two walls."""
+        """The parity of a field component about the two walls of each axis: 1 even, -1 odd.
+
+        With `order`, it is the parity of that derivative. A periodic axis gives `(1, 1)`.
+        """
         flips = [(-1) ** n for n in order or [0] * len(self.walls[channel])]
         return tuple(
             (1, 1) if pair is None else (pair[0].sign * flip, pair[1].sign * flip)
@@ -249,7 +300,11 @@ class Pde:
 
 
 def _degree(expr: Expr) -> int:
-    """The degree of `expr` in all that varies in space: jets, and coefficients too."""
+    """The polynomial degree of `expr` in all that varies in space, which sets the dealiasing.
+
+    Fields and varying coefficients both count. A non-polynomial function of a field counts as
+    cubic.
+    """
     if not expr.args or not jets(expr):
         in_space = bool(expr.free_symbols - {TIME})
         return in_space + (in_space and expr.has(TIME))  # A source that changes is dealiased.
@@ -261,12 +316,15 @@ def _degree(expr: Expr) -> int:
 
 
 def summands(terms: Iterable[Term]) -> list[Term]:
-    """Split each term whose expression is a sum into one term for each summand."""
+    """Split each right-hand-side term `D^order(a + b)` into one term for each summand."""
     return [term._replace(expr=x) for term in terms for x in sympy.Add.make_args(term.expr)]
 
 
 def merged(terms: Iterable[Term]) -> tuple[Term, ...]:
-    """Sum the terms that share a row and an order, so that each sum is differentiated once."""
+    """Add up the right-hand-side terms that share an equation and an outer derivative.
+
+    `D(a)` and `D(b)` become `D(a + b)`, which is differentiated once. Zero sums are dropped.
+    """
     sums: dict[tuple[int, Order], Expr] = {}
     for row, order, expr in terms:
         sums[row, order] = sums.get((row, order), sympy.S.Zero) + expr
@@ -282,9 +340,11 @@ def as_term(linear: Linear) -> Term:
 def split_linear(
     terms: Iterable[Term], columns: Container[int]
 ) -> tuple[tuple[Linear, ...], tuple[Term, ...]]:
-    """Move to the left side each term that is a number times a given jet of one of `columns`.
+    """Extract the right-hand-side terms that are linear in the field components `columns`.
 
-    Returns those linear terms, and the terms that stay on the right.
+    Such a term is a number times a value or a derivative that is marked as `given`, as the results
+    of elliptic solves and integrals are. Returns those terms, moved to the left side with their
+    signs flipped, and the terms that stay on the right.
     """
     linear, remaining = [], []
     for row, order, expr in summands(terms):
@@ -301,10 +361,11 @@ def _decades(numbers: Iterable[float]) -> float:
 
 
 def decades(pde: Pde, sizes: Sequence[float], spacings: Sequence[float]) -> float:
-    """Estimate the most powers of ten by which a product in a step can differ from 1.
+    """Estimate the range of exponents, in powers of ten either side of 1, that a step needs.
 
     It is `degree*|log size| + order*|log spacing| + |log coefficient|`, with the worst of each.
-    `sizes` has the largest value of each channel, and `spacings` the grid's spacing on each axis.
+    `sizes` has the largest value of each field component, and `spacings` the grid's spacing on each
+    axis.
     """
     linear, exprs = [*pde.mass, *pde.linear], sympy.Tuple(*(term.expr for term in pde.terms))
     numbers = [*(term.coefficient for term in linear), *map(float, exprs.atoms(sympy.Float))]

@@ -19,7 +19,7 @@ def _derivative(order: Order, text: str, axes: Sequence[str]) -> str:
 
 
 def spell(expr: Expr, pde: Pde, axes: Sequence[str]) -> str:
-    """The text of an expression, such as "2.0*dxx(u)", in the names of the channels and `axes`."""
+    """Format an expression as text, such as "2.0*dxx(u)", in the user's field and axis names."""
     words = {s: _derivative(j.order, pde.names[j.channel], axes) for s, j in jets(expr).items()}
     words |= {algebra.coordinate(index): axis for index, axis in enumerate(axes)} | {TIME: "t"}
     words |= {algebra.normal(index): f"normal[{axis}]" for index, axis in enumerate(axes)}
@@ -33,7 +33,7 @@ def spell(expr: Expr, pde: Pde, axes: Sequence[str]) -> str:
 def describe_pde(
     pde: Pde, axes: Sequence[str], bounds: Bounds, solids: Sequence[str] = ()
 ) -> list[str]:
-    """Lines of text that show a system's equations, its stages and its conditions."""
+    """Lines of text that show a PDE's equations, auxiliary solves and boundary conditions."""
     derivative, spelt = partial(_derivative, axes=axes), partial(spell, pde=pde, axes=axes)
     if pde.lossy or pde.storage:  # The split form has no capacities, and no derivative of a jump.
         rows = zip(map(spelt, pde.storage) if pde.storage else pde.channels, pde.nested)

@@ -1,4 +1,4 @@
-"""Runs the passes from a problem's text to its `Pde`, and checks what they leave."""
+"""Turns a problem's equations from text into a `Pde`, and checks that the system is complete."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -20,7 +20,7 @@ from hybridflow.support.channels import COMPLEX, UNIFORM, Fields
 
 @dataclass(frozen=True)
 class Reading:
-    """A `Pde`, and how the fields that the user declared are expressed in its channels."""
+    """The result of parsing a problem: its `Pde`, and how the user's fields map to its unknowns."""
 
     pde: Pde
     state_fields: Fields  # the shape of the components of each evolving field
@@ -68,7 +68,11 @@ def read_pde(
 
 
 def _assemble(draft: Draft) -> tuple[Pde, dict[int, int]]:
-    """Build the `Pde` of a lowered draft. Also returns the new number of each channel."""
+    """Build the `Pde` from a draft whose equations are already of first order in time.
+
+    The field components are renumbered: evolving ones, then Lagrange multipliers, then those
+    derived from the state. Returns the `Pde`, and a map from each old number to the new one.
+    """
     state = draft.state()
     groups = find_groups(draft, [channel for channel in draft.names if channel not in state])
     derived = [channel for group in groups for channel in group.channels]
@@ -103,7 +107,10 @@ def _assemble(draft: Draft) -> tuple[Pde, dict[int, int]]:
 
 
 def _renumber(draft: Draft, numbers: Mapping[int, int], first_derived: int) -> None:
-    """Give the channels their new `numbers`, and mark those from `first_derived` on as given."""
+    """Renumber the field components throughout a draft, by the map `numbers` from old to new.
+
+    Those from `first_derived` on are computed from the state, so they are marked as `given`.
+    """
 
     def renumbered(jet: Jet) -> Jet:
         new = numbers[jet.channel]
@@ -119,7 +126,11 @@ def _renumber(draft: Draft, numbers: Mapping[int, int], first_derived: int) -> N
 
 
 def _wall_conditions(draft: Draft, size: int) -> Iterator[Condition]:
-    """Check and yield the wall conditions that no stage took, which must be on the state."""
+    """Yield the boundary conditions of the evolving fields, the first `size` components.
+
+    Conditions of fields with no `dt` must have left the draft already. One that holds a time
+    derivative or a Lagrange multiplier is refused.
+    """
     for row in draft.conditions:
         if any(jet.time for jet in row.jets):
             raise row.text.error(
@@ -147,7 +158,11 @@ def _solid_conditions(draft: Draft, multipliers: range) -> Iterator[SolidConditi
 
 
 def _check_constraints(rows: Sequence[Split], names: Sequence[str], multipliers: range) -> None:
-    """Refuse a constraint that is not linear, and a multiplier that enters no row linearly."""
+    """Raise `InputError` unless constraints and their Lagrange multipliers are linear.
+
+    A constraint such as `div(u) = 0` must have constant coefficients and no source. Each
+    multiplier, such as the pressure, must enter some equation, and only with constant coefficients.
+    """
     remedy = (
         "A field without dt needs an equation of its own, like 'lap(psi) = w', or must be the "
         "multiplier of a constraint, like p for 'div(u) = 0'."
@@ -172,7 +187,7 @@ def _check_constraints(rows: Sequence[Split], names: Sequence[str], multipliers:
 
 
 def _gauge_channels(pde: Pde) -> set[int]:
-    """The channels that the equations determine only up to a constant, as they do a pressure."""
+    """The field components that the PDE determines only up to a constant, such as a pressure."""
     free = set(range(pde.size, pde.size + len(pde.multipliers)))
     # The mass acts on dt of the state as a stage's operator does on its channels.
     state = Stage(tuple(range(pde.size)), pde.whole_mass, (), (), pde.conditions)

@@ -1,7 +1,7 @@
-"""Tells from its syntax what a line that names a place is, such as `T(x=0) = 1`.
+"""Classifies the lines of a problem that name a position or a solid, such as `T(x=0) = 1`.
 
-It is a condition on a wall or a solid, unless it is the equation of a field, as
-`dt(v) = -dx(c)(x=1)` is. A line that is neither may still be a `draft.Pin`.
+Such a line is a boundary condition, unless it is the equation of a field, as `dt(v) = -dx(c)(x=1)`
+is. A line that is neither may still fix a field's free constant by a point value (a `draft.Pin`).
 """
 
 import ast
@@ -16,24 +16,27 @@ from hybridflow.problem.equations.walls import Bounds
 
 
 def _under_dt(text: Source) -> set[str]:
-    """The names under each `dt` that neither stands in a call with a place nor holds one."""
+    """The names that a line differentiates in time, such as `v` in `dt(v) = -dx(c)(x=1)`.
+
+    Time derivatives taken at a position, as in `dt(u)(x=0)` or `dt(u(x=0))`, do not count.
+    """
     placed = {node for call in text.place_calls() for node in ast.walk(call)}
     plain = (call for call in text.calls("dt") if call not in placed and not text.place_calls(call))
     return {word for call in plain for word in text.words(call.args[0] if call.args else call)}
 
 
 def _wall_integral(text: Source) -> ast.Call | None:
-    """The first integral in the text of a value at a place, such as `integ(T(y=0))`, or None."""
+    """A line's first integral of a value at a position, such as `integ(T(y=0))`, or None."""
     return next(filter(text.place_calls, text.calls("integ", "ave")), None)
 
 
 def placed_equations(texts: Sequence[Source], kinds: Mapping[str, str]) -> dict[Source, str | None]:
-    """Find the lines that name a place, but are equations and not wall conditions.
+    """Find the lines that hold a value at a position, but are not boundary conditions.
 
-    One that holds the only `dt` of a field, as `dt(v) = -dx(c)(x=1)` does, maps to None. A uniform
-    field with no other equation takes one more, such as `v = c(x=0.5)`, which maps to that field's
-    name. It prefers a line with an integral along a wall, then one with the field alone on the
-    left, and then the last.
+    Returns a map whose keys are those lines. One that holds the only `dt` of a field, as
+    `dt(v) = -dx(c)(x=1)` does, maps to None. A uniform field with no other equation takes one more,
+    such as `v = c(x=0.5)`, which maps to that field's name. It prefers a line with an integral
+    along a wall, then one with the field alone on the left, and then the last.
     """
     placed = [text for text in texts if text.place_calls()]
     plain = [text for text in texts if text not in placed]
@@ -53,7 +56,7 @@ def placed_equations(texts: Sequence[Source], kinds: Mapping[str, str]) -> dict[
 
 
 def _wall(call: ast.Call, text: Source, namespace: Namespace, bounds: Bounds) -> tuple[int, int]:
-    """The axis and the side that a call such as `T(x=0)` names. Other places are refused."""
+    """The wall `(axis, side)` that a call such as `T(x=0)` names. Other positions are refused."""
     name, place = call.keywords[0].arg, call.keywords[0].value
     if call.args or len(call.keywords) > 1 or name not in namespace.axes:
         raise text.error(f"Name one wall, as in 'T({namespace.axes[0]}=0) = 1'.", place)

@@ -1,4 +1,4 @@
-"""Sorts rows into `M dt(X) + L X = F`: time derivatives, the stiff linear part, and the rest."""
+"""Sorts equations into `M dt(X) + L X = F`: time derivatives, stiff linear part, and the rest."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -19,15 +19,16 @@ _Entries = dict[tuple[int, Order], float]  # a constant factor for each channel 
 
 
 class Split:
-    """One row, sorted into `mass dt(X) + linear X = explicit`. Errors call channels by `names`.
+    """One scalar equation, sorted into `mass dt(X) + linear X = explicit` for an IMEX scheme.
 
-    `mass` and `linear` hold the terms with constant factors, and `explicit` holds all others, as
-    `(order, expr)` for `D^order(expr)`. A factor with an `Input` enters `linear` at its reference
-    value, and its deviation from that value is explicit.
+    `mass` and `linear` map a field component and a derivative's order to a constant coefficient.
+    `explicit` holds all other terms, as `(order, expr)` for `D^order(expr)`. A coefficient with a
+    symbolic parameter enters `linear` at its reference value, and its deviation from that value is
+    explicit. `names` has the components' names, for errors.
 
     A linear term moves to `linear` from either side, unless the user has made a split on purpose.
-    That is so if it stands on the right beside a nonlinear term of at least its order, and the
-    left has a term of a higher order, all in the same channel. So `-3*lap(c)` stays explicit in
+    That is so if it stands on the right beside a nonlinear term of at least its order, and the left
+    has a term of a higher order, all in the same component. So `-3*lap(c)` stays explicit in
     `dt(c) + lap(lap(c)) - 2*lap(c) = lap(c^3 - 3*c)`.
     """
 
@@ -71,7 +72,10 @@ class Split:
         self.explicit += self._deviations
 
     def _add_linear(self, jet: Jet, factor: Expr) -> None:
-        """Add the term `factor * jet` to the left side."""
+        """Add `factor` times a field's value or derivative, `jet`, to the equation's left side.
+
+        It joins `mass` if it is a time derivative, and else `linear`.
+        """
         reference = float(evaluate(factor, {}))
         (self.mass if jet.time else self.linear)[jet.channel, jet.order] += reference
         if jet.time:
@@ -89,7 +93,11 @@ def _is_regular(matrix: Array) -> bool:
 
 
 def _highest_factors(rows: Sequence[Split]) -> Array:
-    """The matrix `(row, channel)` of the factors of each row's `dt` of highest order in space."""
+    """The leading coefficients of the mass operator, as a matrix `(equation, component)`.
+
+    Each equation gives the coefficients of its `dt` terms of highest order in space, such as that
+    of `dt(lap(psi))`.
+    """
     factors = np.zeros((len(rows), len(rows)))
     for index, row in enumerate(rows):
         top = max(sum(order) for _, order in row.mass)
@@ -100,7 +108,10 @@ def _highest_factors(rows: Sequence[Split]) -> Array:
 
 
 def _combined(weights: Array, rows: Sequence[_Entries]) -> list[Linear]:
-    """The terms of the linear combinations `weights @ rows`."""
+    """Left-multiply a constant-coefficient operator by the matrix `weights`, and list its terms.
+
+    Each of `rows` is one equation, as a map from `(field component, order)` to the coefficient.
+    """
     keys = sorted({key for row in rows for key in row})
     values = weights @ np.array([[row.get(key, 0.0) for key in keys] for row in rows])
     return [Linear(i, *keys[k], float(values[i, k])) for i, k in np.argwhere(values).tolist()]
@@ -109,11 +120,12 @@ def _combined(weights: Array, rows: Sequence[_Entries]) -> list[Linear]:
 def normalise(
     rows: Sequence[Split], names: Sequence[str], dimension: int
 ) -> tuple[tuple[Linear, ...], tuple[Linear, ...], tuple[Term, ...], tuple[Expr, ...]]:
-    """Combine the rows linearly, so that row `i` starts with `dt` of the channel `names[i]`.
+    """Combine the equations linearly, so that number `i` starts with `dt` of `names[i]`.
 
-    The rows with a `dt` are multiplied by the inverse of the matrix of the factors of their plain
-    `dt`s. If that is singular, as for `dt(lap(psi))`, the highest derivatives under `dt` serve
-    instead. Constraints come last. Returns the `mass`, `linear`, `terms` and `nested` of a `Pde`.
+    The evolution equations are multiplied by the inverse of the matrix of the coefficients of their
+    plain `dt`s. If that is singular, as for `dt(lap(psi))`, the highest derivatives under `dt`
+    serve instead. Constraints come last. Returns the `mass`, `linear`, `terms` and `nested` of a
+    `Pde`.
     """
     rows, size, zero = sorted(rows, key=lambda row: not row.mass), len(names), (0,) * dimension
     timed = [row for row in rows if row.mass]

@@ -24,18 +24,22 @@ _NULL = 1e-12  # A singular value below this share of the largest one is round-o
 
 
 class Group(NamedTuple):
-    """The channels of one stage, and the row that determines each. An integral has no row."""
+    """Field components with no `dt` that must be solved for together, and their equations.
+
+    `rows[i]` determines the component `channels[i]`. An integral is a group with no equation.
+    """
 
     channels: list[int]
     rows: list[Row]
-    is_coupled: bool = False  # whether they also depend on an integral or a lump of themselves
+    is_coupled: bool = False  # whether they also depend on their own integral or uniform field
 
 
 def find_groups(draft: Draft, free: Sequence[int]) -> list[Group]:
-    """Group the reductions, and those `free` channels that rows with no `dt` hold, into stages.
+    """Order the integrals and the fields with no `dt` into groups that can be solved in turn.
 
-    The groups are the strongly connected components of the graph of dependence, in the order in
-    which they can be solved. Each reduction and each lump is a group of its own.
+    `free` has the field components with no `dt`. Those that stand in no equation without a `dt`,
+    such as a pressure, are left out. The groups are the strongly connected components of the graph
+    of dependence. Each integral, point value and uniform field is a group of its own.
     """
     fixing = {row.fixes: row for row in draft.rows if row.fixes is not None and row.fixes in free}
     unfixed = set(free) - fixing.keys()
@@ -60,11 +64,11 @@ def find_groups(draft: Draft, free: Sequence[int]) -> list[Group]:
 
 
 def _take_conditions(draft: Draft, channels: Sequence[int], size: int) -> list[Row]:
-    """Remove the wall conditions of the stage of `channels` from the draft, and return them.
+    """Remove from the draft, and return, the boundary conditions of one elliptic solve.
 
-    Such a condition holds a channel of this stage, none of a later one, and no derivative of the
-    state, whose channels are the first `size`. If it holds the state and is nonlinear, it must also
-    hold some derivative.
+    The solve is for the field components `channels`, which have no `dt`. Its conditions hold one of
+    those, no component that is solved for later, and no derivative of the evolving ones, which are
+    the first `size`. A nonlinear one that holds an evolving field must also hold some derivative.
     """
     taken, lumped = [], {*draft.uniform, *draft.namespace.reductions}
     for row in draft.conditions[:]:
@@ -81,7 +85,11 @@ def _take_conditions(draft: Draft, channels: Sequence[int], size: int) -> list[R
 
 
 def _is_no_slip(conditions: Sequence[Expr], rows: Sequence[Row], size: int) -> bool:
-    """True if the conditions set the value and the slope of a stream function of the state."""
+    """True if two conditions on a wall set the value and the slope of a stream function.
+
+    A stream function has a single equation in `rows`, whose source holds an evolving field (one of
+    the first `size` components), as in `lap(psi) = -w`.
+    """
     orders = [max(sum(jet.order) for jet in unknowns(expr).values()) for expr in conditions]
     has_source = any(jet.channel < size and not any(jet.order) for jet in rows[0].jets)
     return len(rows) == 1 and sorted(orders) == [0, 1] and has_source
@@ -90,7 +98,9 @@ def _is_no_slip(conditions: Sequence[Expr], rows: Sequence[Row], size: int) -> b
 def _stage_conditions(
     draft: Draft, channels: Sequence[int], rows: Sequence[Row], size: int
 ) -> list[Condition]:
-    """Take a stage's wall conditions from the draft, check their number, and give each an owner.
+    """Take from the draft the boundary conditions for the equations `rows`, which have no `dt`.
+
+    Their number is checked, and each is assigned to one of the field components `channels`.
 
     An equation of order n along an axis takes n conditions, half on each wall if n is even. A
     stream function may take one more on a no-slip wall. Its equation on that wall then becomes the
@@ -128,7 +138,7 @@ def _stage_conditions(
 
 
 def _reduction_stage(draft: Draft, channel: int, size: int) -> Stage:
-    """The stage that computes the integral, or the value at a place, that `channel` stands for."""
+    """Build the `Stage` that computes an integral or a point value, numbered as `channel`."""
     operand, axes, place, *_ = draft.namespace.reductions[channel]
     if time_derivatives(operand.nested):
         raise InputError("An integral cannot hold dt of a field. Write that field's rate out.")
@@ -141,9 +151,10 @@ def _reduction_stage(draft: Draft, channel: int, size: int) -> Stage:
 
 
 def build_stage(draft: Draft, group: Group, size: int) -> Stage:
-    """Turn a group into a `Stage`, whose wall conditions then leave the draft.
+    """Build the `Stage` that solves for one group of fields with no `dt`, or for an integral.
 
-    The channels must have their final numbers, of which the first `size` are the state's.
+    The group's boundary conditions move from the draft to the stage. The field components must have
+    their final numbers, of which the first `size` evolve in time.
     """
     channels = tuple(group.channels)
     if not group.rows:
@@ -168,12 +179,12 @@ def gauges(
     terms: Iterable[Term] = (),
     conditions: Iterable[Condition] = (),
 ) -> tuple[Array, Array]:
-    """The right and left null spaces of the operator `linear` among fields that are constant.
+    """The right and left null spaces of the differential operator `linear` on constant fields.
 
-    The first holds the free constants of a solution. The second holds the combinations of rows
-    whose source must have a mean of zero. Each is `(channel, gauge)` with orthonormal columns, and
-    for `lap(psi)` on a ring both are `[[1]]`. A channel whose plain value stands in `terms` or in
-    `conditions` has no free constant.
+    The first holds the free constants of a solution. The second holds the combinations of equations
+    whose source must have a mean of zero. Each is `(len(channels), nullity)` with orthonormal
+    columns, and for a periodic `lap(psi)` both are `[[1]]`. A field component that stands
+    undifferentiated in the source `terms` or the boundary `conditions` has no free constant.
     """
     exprs = sympy.Tuple(*(term.expr for term in terms), *(c.expr for c in conditions))
     fixed = {jet.channel for jet in unknowns(exprs).values() if not any(jet.order)}

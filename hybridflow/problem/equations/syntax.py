@@ -66,7 +66,7 @@ class Source:
         self.sides = [self._parse(start + 1, stop) for start, stop in zip(edges, edges[1:])]
 
     def nodes(self, kind: type[T], within: ast.AST | None = None) -> list[T]:
-        """The nodes of one `kind` in all sides of the text, or only in the subtree `within`."""
+        """The syntax-tree nodes of class `kind` in this text, or only in the subtree `within`."""
         roots = [within] if within else self.sides
         return [node for root in roots for node in ast.walk(root) if isinstance(node, kind)]
 
@@ -76,11 +76,11 @@ class Source:
         return [call for call in calls if isinstance(call.func, ast.Name) and call.func.id in names]
 
     def place_calls(self, within: ast.AST | None = None) -> list[ast.Call]:
-        """The calls that name a place, as `T(x=0)` does, in the text or in the subtree `within`."""
+        """The calls that name a position, as `T(x=0)` does, in the text or the subtree `within`."""
         return [call for call in self.nodes(ast.Call, within) if call.keywords]
 
     def words(self, within: ast.AST) -> set[str]:
-        """The user's names that occur in the subtree `within`."""
+        """The names of fields, parameters and functions that occur in the syntax tree `within`."""
         return {node.id for node in self.nodes(ast.Name, within)}
 
     def error(self, message: str, place: ast.AST | int | None = None) -> InputError:
@@ -108,7 +108,10 @@ class Source:
         return cuts
 
     def _translate(self, token: re.Match[str]) -> str:
-        """Spell one token for Python's parser, or refuse it."""
+        """Rewrite one token of the user's text in Python's syntax, such as `^` as `**`.
+
+        A character with no meaning in an expression raises `InputError`.
+        """
         word = token.group()
         if token.lastgroup == "power":
             return f"**({word.translate(_PLAIN_DIGITS)})"
@@ -125,7 +128,7 @@ class Source:
         return _SIGNS.get(word, word)
 
     def _parse(self, start: int, stop: int) -> ast.expr:
-        """The tree of `text[start:stop]`, with the user's names in it."""
+        """Parse `text[start:stop]`, an expression or one side of an equation, to a syntax tree."""
         if not self.text[start:stop].strip():
             raise self.error("An expression is missing here. Write 0 for nothing.", start)
         code, origins = "(", [start]  # `origins` has the user's column for each one of `code`.

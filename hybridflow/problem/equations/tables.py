@@ -1,4 +1,4 @@
-"""Piecewise linear functions from data, and their place in expressions."""
+"""Piecewise linear lookup tables, such as a conductivity `k(T)`, that equations can call."""
 
 import copy
 import functools
@@ -60,9 +60,10 @@ class Table:
         return "Table of {} rows from {:g} to {:g}".format(len(self.rows), *self.ends)
 
     def __call__(self, argument: Any, out: Array | None = None) -> Any:
-        """Interpolate at a number, an array or a tensor, and also write the result to any `out`.
+        """Interpolate the table linearly at a number, an array or a tensor.
 
-        Past its ends the table repeats if `beyond` says so, and else holds its last value.
+        Past its ends the table repeats if `beyond` says so, and else holds its last value. The
+        result is also written to `out`, if that is given.
         """
         values = self._sample(argument, slope=False)
         if out is not None:
@@ -70,7 +71,11 @@ class Table:
         return values
 
     def _sample(self, argument: Any, slope: bool, pieces: Sequence[Tensor] = ()) -> Any:
-        """The values or the slopes at `argument`. Any `pieces` replace those of the table."""
+        """Evaluate the piecewise linear interpolant at `argument`, or its derivative if `slope`.
+
+        `pieces`, if given, has the starts, values and slopes of segments to use instead of the
+        table's.
+        """
         if isinstance(argument, Tensor):
             x: Any = argument if argument.is_floating_point() else argument.double()
         else:
@@ -95,7 +100,7 @@ class Table:
     def function(self, name: str, inputs: Inputs = NO_INPUTS) -> Any:
         """The table as a SymPy function called `name`, whose attribute `table` holds the rows.
 
-        It is an `Input` if `name` is among `inputs`.
+        If `name` is among `inputs`, the rows stay symbolic, so that gradients can flow to them.
         """
         table = self
         if name in inputs.reference:  # Its present rows may bend where these do not.
@@ -104,7 +109,10 @@ class Table:
         return table._function(name, inputs, derivative=table._function(name, inputs))
 
     def _function(self, name: str, inputs: Inputs, derivative: Any = None) -> Any:
-        """A SymPy function for the values, with that `derivative`, or without one for the slope."""
+        """Make the SymPy function for the table's interpolant, or for the interpolant's slope.
+
+        Without `derivative` it makes the slope. Given that result, it makes the interpolant.
+        """
         slope = derivative is None
         pieces = inputs.cached(lambda: _pieces(inputs.values[name]))
         members = {
@@ -118,9 +126,9 @@ class Table:
 
 
 def _pieces(rows: Tensor) -> list[Tensor]:
-    """The start, the value there and the slope of each piece, with a flat piece at both ends.
+    """The segments of a piecewise linear table: their starts, their values there and slopes.
 
-    `rows` is `(n, 2)`, and each of the three results is `(n + 1,)`.
+    `rows` is `(n, 2)`. A flat segment is added at both ends, so each result is `(n + 1,)`.
     """
     (widths, rises), starts = rows.diff(dim=0).T, torch.cat([rows[:1], rows]).T.contiguous()
     slopes = torch.where(widths > 0, rises / torch.where(widths > 0, widths, 1), 0)
@@ -132,7 +140,10 @@ def _as_tensor(value: Any) -> Tensor:
 
 
 def _checked(given: Any, what: str) -> Array:
-    """The rows `given` as an array `(n, 2)` with rising arguments. Errors call them `what`."""
+    """Validate a lookup table's rows, and return them as `(n, 2)` with rising arguments.
+
+    `what` names the table in error messages.
+    """
     try:
         rows = np.array(given.detach().cpu().numpy() if isinstance(given, Tensor) else given, float)
     except (TypeError, ValueError):
@@ -160,9 +171,10 @@ def lookups(exprs: Any) -> list[Expr]:
 
 
 def require_within(call: Expr, least: float, most: float, slack: float, when: str) -> None:
-    """Raise `PastTableError` if the arguments from `least` to `most` leave the table in `call`.
+    """Raise `PastTableError` if a lookup table is needed outside the range that it covers.
 
-    They may pass its ends by the share `slack` of its span. `when` is a clause for the message.
+    `call` is the table's SymPy call, whose argument runs from `least` to `most`. That may pass the
+    ends by the fraction `slack` of the table's span. `when` is a clause for the message.
     """
     low, high = call.table.ends
     margin = slack * (high - low) + _ROUND_OFF * max(abs(low), abs(high))

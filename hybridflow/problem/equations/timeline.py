@@ -55,10 +55,12 @@ def _is_data(expr: Expr) -> bool:
 
 
 class DataTimeline(Timeline):
-    """The `Timeline` of the expressions `exprs`, which cuts steps where their data are not smooth.
+    """Subdivides time steps so that they resolve the jumps, kinks and pulses of the forcing.
 
-    `samples` maps each coordinate's symbol to its values, `(sample,)`, at points all over the
-    domain. `holds_inputs` is true if an `Input` stands inside a function of the time.
+    The forcing is any part of `exprs` that depends on time and on no field: a source, a coefficient
+    or a boundary value. `samples` maps each coordinate's symbol to its values, `(sample,)`, at
+    points all over the domain. `holds_inputs` is true if a symbolic parameter stands inside a
+    function of the time.
     """
 
     def __init__(self, exprs: Iterable[Expr] = (), samples: Mapping[Expr, Array] = {}) -> None:
@@ -79,7 +81,11 @@ class DataTimeline(Timeline):
         self.intervals = functools.lru_cache(64)(self._intervals)  # type: ignore[method-assign]
 
     def require(self, start: float, stop: float) -> None:
-        """Refuse a run from `start` to `stop` that leaves a table, or starts on infinite data."""
+        """Check that the forcing is defined for a run from the time `start` to `stop`.
+
+        Raises an error if a lookup table is needed past its ends, or if a source, a coefficient or
+        a boundary value is infinite at `start`.
+        """
         for call in self._lookups:
             values = self._values(call.args[0], np.linspace(start, stop, _TABLE_TIMES)[:, None])
             when = f", in a run from t = {start:g} to {stop:g}" * call.has(TIME)
@@ -93,7 +99,11 @@ class DataTimeline(Timeline):
             )
 
     def _intervals(self, t: float, tau: float) -> tuple[Interval, ...]:
-        """Cut the step from `t` at each break, then halve until no piece spans a whole cell."""
+        """Divide the time step of size `tau` from `t` into substeps that resolve the forcing.
+
+        It is cut at each jump or kink. Each substep is then halved until it holds at most one node
+        of the adaptive time mesh on which the forcing is close to piecewise quadratic.
+        """
         if not self._functions:
             return (Interval(t, tau),)
         length = 2.0 ** math.ceil(math.log2(_CHUNK_STEPS * tau))
@@ -119,12 +129,19 @@ class DataTimeline(Timeline):
         return tuple(intervals)
 
     def _values(self, expr: Expr, times: Array, sample: Array | slice = slice(None)) -> Array:
-        """Evaluate data at `times` and at the points `sample`, which lie along the last axis."""
+        """Evaluate a function of position and time at `times`, at the stored points `sample`.
+
+        The points lie along the last axis, and `times` must broadcast against them.
+        """
         values = {symbol: x[sample] for symbol, x in self._samples.items()}
         return np.asarray(evaluate(expr, values | {TIME: times}) + 0 * times)
 
     def _survey(self, start: float, length: float) -> tuple[Array, Array]:
-        """Return the breaks in one chunk of time, and the edges that halving its cells has made."""
+        """Scan the forcing over a span of time for the features that steps must resolve.
+
+        Returns two sorted arrays of times: where it jumps or has a kink, and the nodes that
+        bisection added to make it close to piecewise quadratic.
+        """
         times = start + length * np.linspace(0, 1, 5)
         breaks, edges = np.zeros(0), np.zeros(0)
         for node in self._functions:
@@ -143,9 +160,10 @@ class DataTimeline(Timeline):
         return breaks, edges
 
     def _crossings(self, expr: Expr, times: Array, table: Table | None = None) -> Array:
-        """The times at which `expr` passes zero, or else a break of `table`.
+        """The times at which `expr` crosses zero or, if `table` is given, one of its breakpoints.
 
-        `expr` must be monotone between the sorted `times`.
+        `expr` is a function of position and time, and must be monotone between the sorted `times`.
+        Crossings are found by bisection, at a few points of the domain.
         """
         if not expr.has(TIME):
             return np.zeros(0)
@@ -173,7 +191,10 @@ class DataTimeline(Timeline):
         return np.asarray(high)
 
     def _halvings(self, expr: Expr, times: Array) -> Array:
-        """Halve the cells between `times` until a parabola fits `expr`. Returns the new edges."""
+        """Bisect the intervals between `times` until a parabola in time fits `expr` on each.
+
+        The tolerance is `_MISFIT` times the range of `expr`. Returns the times that were inserted.
+        """
         low, size = times[:-1], np.diff(times)
         made, least, most = [np.zeros(0)], np.inf, -np.inf
         for _ in range(_MOST_HALVINGS):

@@ -13,9 +13,11 @@ Bounds = Sequence[tuple[float, float] | None]  # the walls of each axis, or None
 
 
 def plain_form(condition: Condition) -> tuple[int, int, Expr] | None:
-    """Return `(channel, order, value)` if a condition just sets one normal derivative, else None.
+    """Read a boundary condition as `d^order u/dx^order = value`, with `x` normal to the wall.
 
-    `2*dx(u)(x=0) = t` gives the channel of `u`, 1 and `t/2`. A Dirichlet condition has order 0.
+    Returns `(channel, order, value)`, where `channel` numbers the field component `u`, or None for
+    any other form. `2*dx(u)(x=0) = t` gives the order 1 and `t/2`. A Dirichlet condition has order
+    0.
     """
     (symbol, jet), *more_unknowns = unknowns(condition.expr).items()
     factor = condition.expr.diff(symbol)
@@ -30,9 +32,10 @@ def plain_form(condition: Condition) -> tuple[int, int, Expr] | None:
 
 
 def as_mirror(condition: Condition) -> tuple[int, Wall] | None:
-    """Return a condition's channel and the reflection in the wall that imposes it, or None.
+    """Express a boundary condition as a reflection of one field component in the wall.
 
-    A constant value is an odd reflection about that value, and a zero slope is an even one.
+    A constant value is an odd reflection about that value, and a zero slope is an even one. Returns
+    the component's number and the reflection, or None for any other condition.
     """
     channel, order, value = plain_form(condition) or (0, 2, sympy.S.Zero)
     if order > 1 or value.free_symbols or (order and not value.is_zero):
@@ -41,17 +44,17 @@ def as_mirror(condition: Condition) -> tuple[int, Wall] | None:
 
 
 def is_open(pde: Pde, axis: int, side: int) -> bool:
-    """True if the conditions on a wall are exactly a zero slope for each channel of the state."""
+    """True if a wall's conditions are exactly a zero normal derivative of every evolving field."""
     images = [as_mirror(c) for c in pde.conditions if (c.axis, c.side) == (axis, side)]
     return set(images) == {(channel, Wall(1)) for channel in range(pde.size)}
 
 
 def open_conditions(pde: Pde, axis: int, side: int, rates: Mapping[int, int]) -> list[Condition]:
-    """The conditions that `open(x=...)` stands for on one wall.
+    """The outflow boundary conditions that the line `open(x=...)` stands for on one wall.
 
     A field of first order in time gets a zero slope. One with `u_tt = c^2 u_xx + ...` gets
-    Sommerfeld's condition `u_t + c du/dn = 0`, with `n` the outward normal. `rates` maps the
-    channel of such a field to the channel that holds its `dt`.
+    Sommerfeld's condition `u_t + c du/dn = 0`, with `n` the outward normal. `rates` maps the number
+    of such a field component to that of the component which holds its `dt`.
     """
     zero, conditions = (0,) * pde.dimension, []
     for channel in (c for c in range(pde.size) if c not in rates.values()):

@@ -9,15 +9,16 @@ from hybridflow.problem.equations.pde import Pde
 
 
 def _at_rest(expr: Expr) -> Expr:
-    """Set each derivative of the state in `expr` to zero. The result is 0 if that is singular."""
+    """Evaluate `expr` for a state with no spatial gradients. Returns 0 if that is singular."""
     rested = without(expr, (symbol for symbol, jet in unknowns(expr).items() if any(jet.order)))
     return sympy.S.Zero if rested.has(sympy.zoo, sympy.nan) else rested
 
 
 def diffusivities(pde: Pde, row: int, axis: int) -> Iterator[tuple[int, Expr]]:
-    """Yield `(n, c)` for each term `c d^n u/dx^n` with n > 1 in the rate of a channel `u`.
+    """Yield `(n, c)` for each diffusive or dispersive term `c d^n u/dx^n`, n > 1, in `dt(u)`.
 
-    `row` is that channel, and `x` is `axis`. `c` is linearised about a state with no gradients.
+    `u` is the field component `row`, and `x` is `axis`. `c` is linearised about a state with no
+    gradients.
     """
     for symbol, jet in unknowns(pde.rates[row]).items():
         if jet.channel == row and sum(jet.order) == jet.order[axis] > 1:
@@ -25,7 +26,7 @@ def diffusivities(pde: Pde, row: int, axis: int) -> Iterator[tuple[int, Expr]]:
 
 
 def flux_jacobian(pde: Pde, axis: int, dimension: int) -> Expr:
-    """The SymPy matrix `A`, `(channel, channel)`, in `dt(u) + A du/dx = ...` along `axis`.
+    """The flux Jacobian `A` in `dt(u) + A du/dx = ...` along `axis`, as a square SymPy matrix.
 
     It is linearised about a state with no gradients, and may hold the state.
     """
@@ -50,9 +51,9 @@ def speeds(jacobian: Expr) -> list[tuple[Expr, Expr]]:
 
 
 def is_inviscid(pde: Pde) -> bool:
-    """True if some channel's rate has first derivatives and no higher ones, so a jump can last.
+    """True if some equation is of first order in space, so that no diffusion smooths a jump.
 
-    A system with a constraint or with mixed time derivatives does not count.
+    A system with a constraint, or with mixed derivatives such as `dt(lap(u))`, does not count.
     """
     orders = [[sum(jet.order) for jet in unknowns(rate).values()] for rate in pde.rates]
     return not (pde.multipliers or pde.mass) and any(max(o, default=0) == 1 for o in orders)
@@ -65,9 +66,10 @@ def can_steepen(pde: Pde, dimension: int) -> bool:
 
 
 def kink_speeds(pde: Pde) -> Iterator[tuple[int, int, Expr]]:
-    """Yield `(row, axis, dH/du_x)` for each row `dt(u) + H = 0` with `H` nonlinear in `u_x`.
+    """Yield the characteristic speeds of the Hamilton-Jacobi equations `dt(u) + H = 0` in a PDE.
 
-    Rows with higher derivatives of their own channel `u` are left out.
+    Each is `(equation, axis, dH/du_x)`, for an axis `x` on which that speed depends on `grad(u)`.
+    Equations with higher derivatives of their own `u` are left out.
     """
     for row, rate in enumerate(pde.rates[: pde.size]):
         slopes = {s: j for s, j in unknowns(rate).items() if j.channel == row and any(j.order)}
@@ -78,5 +80,5 @@ def kink_speeds(pde: Pde) -> Iterator[tuple[int, int, Expr]]:
 
 
 def forms_kinks(pde: Pde) -> bool:
-    """True if some row is a Hamilton-Jacobi equation, whose solution can form kinks."""
+    """True if the system has a Hamilton-Jacobi equation, whose solution can form kinks."""
     return any(kink_speeds(pde))
