@@ -1,4 +1,4 @@
-"""Where each field's components lie among the channels of a state."""
+"""The layout of fields in a state array, which has one *channel* for each real component."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -14,14 +14,14 @@ class ComplexShape(tuple[int, ...]):
 
 
 class UniformShape(tuple[int, ...]):
-    """The empty component shape of a lumped field, whose one number fills a whole channel."""
+    """The empty component shape that marks a uniform field: one number for the whole domain."""
 
 
 COMPLEX, UNIFORM = ComplexShape((2,)), UniformShape()
 
 
 def channel_slices(fields: Fields) -> dict[str, slice]:
-    """The channels of each field in a state `(batch, channel, *space)`, by the field's name."""
+    """Map each field's name to its slice of axis 1 of a state `(batch, channel, *space)`."""
     slices, start = {}, 0
     for name, shape in fields.items():
         slices[name] = slice(start, start + math.prod(shape))

@@ -1,4 +1,4 @@
-"""Arrays that stay in their files, so that a rank need only read its own part."""
+"""Arrays that stay in their files, so that each MPI rank need only read its own part."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""This process's memory: how much it may use, and what it keeps."""
+"""Finds this process's memory limit, and tunes the allocator to reuse large temporary arrays."""
 
 import contextlib
 import functools
@@ -27,7 +27,7 @@ def available_bytes(root: Path = Path("/")) -> int:
         for folder, name in (_LIMITS[c] for c in controllers.split(",") if c in _LIMITS):
             task = Path(group.lstrip("/"))
             for level in (task, *task.parents):  # Slurm limits the job, above the task.
-                with contextlib.suppress(OSError, ValueError):  # No limit reads "max".
+                with contextlib.suppress(OSError, ValueError):  # An unlimited group reads "max".
                     limits.append(int((root / folder / level / name).read_text()))
     return min(limits)
 

@@ -11,7 +11,7 @@ from torch import Tensor
 Ranges = dict[str, tuple[float, float]]  # the lowest and the highest value of each parameter
 
 _LOGARITHMIC_RATIO = 3  # Over a wider ratio, even spacing would neglect the range's low end.
-_LEAST_RATIO = 1e-3  # to the low end, which keeps the logarithm finite far below the range
+_LEAST_RATIO = 1e-3  # the floor on value/low, which keeps its logarithm finite far below the range
 _MOST_FOR_CORNERS = 3  # parameters, since the corners double with each further one
 
 
@@ -20,9 +20,10 @@ def _is_logarithmic(low: float, high: float) -> bool:
 
 
 def placed(ranges: Ranges, shares: Any) -> dict[str, float]:
-    """The parameters' values at `shares` of their ranges, from 0 at the low end to 1 at the high.
+    """Map a point `shares` of the unit cube to parameter values in the box `ranges`, by name.
 
-    A positive range that spans a factor of 3 or more is spaced logarithmically.
+    0 gives a range's low end and 1 its high end. A positive range that spans a factor of 3 or more
+    is spaced logarithmically, and any other linearly.
     """
     values = {}
     for (name, (low, high)), x in zip(ranges.items(), shares):
@@ -32,7 +33,10 @@ def placed(ranges: Ranges, shares: Any) -> dict[str, float]:
 
 
 def share_of(value: Tensor, low: float, high: float) -> Tensor:
-    """Where `value` lies in a range, from 0 at `low` to 1 at `high`. It inverts `placed`."""
+    """Normalise a parameter's `value` to its range, so that `low` gives 0 and `high` gives 1.
+
+    The scale is logarithmic if the range is positive and spans a factor of 3 or more, else linear.
+    """
     if _is_logarithmic(low, high):
         return (value / low).clamp(min=_LEAST_RATIO).log() / math.log(high / low)
     return (value - low) / (high - low)
@@ -52,6 +56,6 @@ def corners(ranges: Ranges) -> list[dict[str, float]]:
 
 
 def inside(ranges: Ranges, count: int, seed: int = 0) -> list[dict[str, float]]:
-    """`count` sets of values that cover the box of `ranges` evenly: a scrambled Sobol sequence."""
+    """Draw `count` sets of parameter values in the box `ranges`, by a scrambled Sobol sequence."""
     engine = torch.quasirandom.SobolEngine(len(ranges), scramble=True, seed=seed)
     return [placed(ranges, shares) for shares in engine.draw(count).tolist()]

@@ -1,4 +1,4 @@
-"""Attributes that hold another value for the length of a `with` block."""
+"""A context manager that sets an object's attributes for the length of a `with` block."""
 
 import contextlib
 from collections.abc import Iterator

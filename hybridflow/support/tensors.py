@@ -49,7 +49,7 @@ def in_torch(function: Callable[[Tensor], Tensor], values: Values) -> Values:
 
 
 def on_host(state: Tensor) -> Array | None:
-    """A NumPy view of a tensor, or None if it is on a device, is differentiated or is traced."""
+    """A NumPy view of a CPU tensor, or None if it is on a GPU, is differentiated or is traced."""
     jit: Any = torch.jit
     if jit.is_tracing() or torch.autograd.forward_ad.unpack_dual(state).tangent is not None:
         return None
@@ -60,7 +60,7 @@ def on_host(state: Tensor) -> Array | None:
 
 
 def multiply_add(total: Values, first: Values, second: Values) -> Values:
-    """`total + first*second`, in one pass where torch can. A `total` of None is zero."""
+    """Compute `total + first*second`, fused for tensors. A `total` of None counts as zero."""
     if total is None:
         return first * second
     if not (isinstance(total, Tensor) and isinstance(first, Tensor)):
@@ -71,14 +71,17 @@ def multiply_add(total: Values, first: Values, second: Values) -> Values:
 
 
 def power(base: Values, exponent: float) -> Values:
-    """`base**exponent`, with a gradient of zero at a `base` of zero, where a root's is infinite."""
+    """Compute `base**exponent`, safely for autograd where `base` is zero.
+
+    A root's derivative is infinite there, so the gradient is set to zero instead.
+    """
     if not (isinstance(base, Tensor) and base.requires_grad) or exponent < 0:
         return base**exponent
     return torch.where(base == 0, 0, torch.where(base == 0, 1, base) ** exponent)
 
 
 class _LinearMap(torch.autograd.Function):
-    """The autograd node of `linear_map`. Its backward pass is a linear map too."""
+    """The autograd function of a linear map given as two callables: itself and its transpose."""
 
     @staticmethod
     def forward(context: Any, values: Tensor, apply: Any, transpose: Any) -> Any:
@@ -91,7 +94,10 @@ class _LinearMap(torch.autograd.Function):
 
 
 def linear_map(values: Tensor, apply: Operator, transpose: Operator) -> Tensor:
-    """`apply(values)` for a linear map that torch cannot follow. `transpose` maps its gradient."""
+    """Apply a linear map computed outside torch, such as a SciPy solve, so that gradients flow.
+
+    Returns `apply(values)`. The backward pass applies `transpose` to the gradient.
+    """
     return _LinearMap.apply(values, apply, transpose)  # type: ignore[no-untyped-call,no-any-return]
 
 
@@ -100,7 +106,10 @@ def _product(matrix: Any, columns: Tensor) -> Tensor:
 
 
 def times(matrix: Any, columns: Values) -> Values:
-    """`matrix @ columns`, for a NumPy or SciPy matrix, and an array or a tensor on the host."""
+    """The product `matrix @ columns` of a NumPy or SciPy matrix with an array or a CPU tensor.
+
+    Gradients flow through a tensor `columns`.
+    """
     if not isinstance(columns, Tensor):
         return matrix @ columns
     return linear_map(columns, lambda x: _product(matrix, x), lambda x: _product(matrix.T, x))
@@ -114,7 +123,11 @@ def picked(values: Values, channels: CachedArray) -> Values:
 
 
 def stacked(values: Sequence[Values], like: Values, shape: Sequence[int]) -> Values:
-    """`values`, each broadcast to `shape = (batch, *space)`, as channels in `like`'s library."""
+    """Stack arrays or tensors, one for each field component, into `(batch, channel, *space)`.
+
+    Each of `values` is broadcast to `shape = (batch, *space)`. The result is a NumPy array if
+    `like` is one, and else a tensor.
+    """
     if type(like) is not np.ndarray:
         whole = [value.expand(shape) for value in values]
         return torch.stack(whole, 1) if len(whole) > 1 else whole[0][:, None]
@@ -125,7 +138,10 @@ def stacked(values: Sequence[Values], like: Values, shape: Sequence[int]) -> Val
 
 
 def summed_into(values: Values, channels: CachedArray, count: int) -> Values:
-    """A state of `count` channels, where each `values[:, k]` is added to channel `channels[k]`."""
+    """Scatter-add along axis 1: sum each `values[:, k]` into `result[:, channels[k]]`.
+
+    The result starts from zero, and is an array or a tensor `(batch, count, *space)`.
+    """
     shape = (len(values), count, *values.shape[2:])
     if type(values) is not np.ndarray:
         return values.new_zeros(shape).index_add_(1, channels.like(values), values)
@@ -136,7 +152,10 @@ def summed_into(values: Values, channels: CachedArray, count: int) -> Values:
 
 
 def by_channel(values: Any, dimension: int) -> CachedArray:
-    """One number for each channel, shaped to broadcast against a state with `dimension` axes."""
+    """Reshape one number for each field component to the constant array `(channel, 1, ...)`.
+
+    It broadcasts against a state `(batch, channel, *space)` with `dimension` axes in space.
+    """
     return CachedArray(np.asarray(values, dtype=float).reshape(-1, *[1] * dimension))
 
 
