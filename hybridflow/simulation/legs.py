@@ -1,4 +1,7 @@
-"""The steps of a simulation. They are short enough to checkpoint, and land on its writes."""
+"""The time steps, or legs, into which a differentiable run (`Hybrid.simulate`) is divided.
+
+Each is short enough for its autograd graph to be small, and they land on the output times.
+"""
 
 import dataclasses
 import functools
@@ -14,14 +17,15 @@ from hybridflow.simulation.loop import FixedSteps, Frame
 from hybridflow.simulation.recording import STEPS_FOR_PEAKS
 from hybridflow.simulation.schedule import Schedule
 
-_SUBSTEPS = 16  # in one leg, at most: few enough for its graph to be small
+_SUBSTEPS = 16  # the most substeps in one leg: few enough for its autograd graph to be small
 # A gradient is a perturbation, for which a solver's own steps were not chosen. So a run has so many
 # substeps at least, and so many before each write.
 _IN_A_RUN, _BEFORE_A_WRITE = 100, 16
+_SAME_TIME = 1e-9  # Times within this share of a step are one, so round-off adds no tiny step.
 
 
 class Leg(NamedTuple):
-    """One step of `stepper` from the time `start`, and whether its result is written."""
+    """One time step of a differentiable run: its stepper, start time, and whether it is output."""
 
     stepper: Stepper
     start: float
@@ -29,7 +33,10 @@ class Leg(NamedTuple):
 
 
 class LegSteps(FixedSteps):
-    """Takes the `legs` in turn, as steps 1, 2 and so on. `target` has the grid of the output."""
+    """Feeds a fixed list of time steps, the `legs` of a differentiable run, to the time loop.
+
+    `target` is the stepper of the grid on which states are output.
+    """
 
     def __init__(self, legs: Sequence[Leg], target: Stepper) -> None:
         super().__init__(target)
@@ -44,7 +51,10 @@ class LegSteps(FixedSteps):
 
 
 def whole_legs(stepper: Stepper, schedule: Schedule) -> list[Leg]:
-    """One leg for each step of `schedule`, as a corrector needs, whose steps cannot be cut."""
+    """Return the steps of `schedule` as the legs of a differentiable run, without subdividing.
+
+    A model with a corrector needs this, since the corrector is made for whole steps.
+    """
     written = set(schedule.written)
     times = map(stepper.time, range(schedule.steps))
     return [Leg(stepper.at(t), t, step + 1 in written) for step, t in enumerate(times)]
@@ -52,7 +62,7 @@ def whole_legs(stepper: Stepper, schedule: Schedule) -> list[Leg]:
 
 @torch.no_grad()
 def _taken(stepper: Stepper, state: Tensor) -> int:
-    """How many substeps a solver that chooses them takes in its first step."""
+    """Count the substeps that an adaptive solver takes in one step from the first of `state`."""
     seen: list[None] = []
     stepper.observed(lambda _: seen.append(None))(state[:1], stepper.start)
     return len(seen)
@@ -66,10 +76,11 @@ def cut_legs(
     is_perturbed: bool,
     has_peaks: bool,
 ) -> Iterator[Leg]:
-    """The legs of a plain solver from `state`, which land on the times of the `writes`.
+    """Divide an uncorrected solver's differentiable run from `state` into short time steps.
 
-    Substeps get no longer than they are in `schedule`. A run that `is_perturbed`, or that
-    `has_peaks` among its outputs, gets more of them.
+    These legs have a few substeps each, and land on the output times `writes`. Substeps get no
+    longer than they are in `schedule`. They get shorter if the parameters may differ from the
+    model's (`is_perturbed`), or if an output is a maximum over time (`has_peaks`).
     """
     prior, clock, end = stepper.prior, schedule.clock, writes[-1]
     configured = functools.cache(lambda substeps: prior.configured(prior.points, substeps))
@@ -87,8 +98,8 @@ def cut_legs(
             size = clock.size(step) / prior.substeps(stepper.tau)
             if is_perturbed and not prior.is_implicit:
                 size = min(size, end / _IN_A_RUN, write / _BEFORE_A_WRITE)
-            step += stop < write + 1e-9 * clock.size(step)
-            stop = write if stop > write - 1e-9 * size else stop
+            step += stop < write + _SAME_TIME * clock.size(step)
+            stop = write if stop > write - _SAME_TIME * size else stop
             count = math.ceil((stop - t) / min(longest, _SUBSTEPS * size) * (1 - 1e-9))
             tau = float(f"{(stop - t) / count:.13g}")
             fitted = configured(math.ceil(tau / size * (1 - 1e-9)))

@@ -21,6 +21,8 @@ from hybridflow.simulation.parts import ModelParts
 from hybridflow.support.channels import channel_count
 from hybridflow.timestepping.timed_state import TimedState
 
+_ROUND_OFF = 1e-9  # of a field's largest value: how far two computations of it may differ
+
 
 def save(parts: ModelParts, path: Path, overwrite: bool) -> None:
     """Write a model to `path`, with all of its problem that is data and not code."""
@@ -59,23 +61,29 @@ def _differ(decomp: Decomposition, then: Tensor, now: Tensor) -> bool:
     """Whether a stored field and a present one differ by more than round-off."""
     if decomp.anywhere(then.shape != now.shape):
         return True
-    return bool(decomp.largest((then - now).abs()) > 1e-9 * decomp.largest(then.abs()))
+    return bool(decomp.largest((then - now).abs()) > _ROUND_OFF * decomp.largest(then.abs()))
 
 
 def upgraded(parts: ModelParts, saved: Any) -> Any:
-    """A model or a checkpoint, as this release would have stored it."""
+    """Migrate the contents of a model file or a training checkpoint to the current format."""
     problem = parts.problem
     return upgrade.tree(saved, channel_count(problem.state_fields), frequencies(problem.timeline))
 
 
 def needs_whole_fields(saved: SavedModel) -> bool:
-    """Whether a stored corrector has a linear path, which cannot work on the blocks of ranks."""
+    """Whether a saved model's corrector needs the whole grid on one MPI rank.
+
+    That holds if it has a linear path, which applies a fitted matrix to each spectral mode.
+    """
     design = saved["corrector"] and saved["corrector"]["design"]
     return bool(design and design["linear"])
 
 
 def restore(parts: ModelParts, saved: SavedModel, path: Path) -> Report:
-    """Give `parts` the saved corrector, if it was trained for them, and return its report."""
+    """Load the corrector of the `saved` model file into `parts`, and return its training report.
+
+    Raises `InputError` if it was trained for another problem, prior or step.
+    """
     if saved["corrector"] and not saved["corrector"]["design"] and parts.users_corrector is None:
         raise InputError(f"{path} holds the weights of your own corrector. Pass corrector=.")
     identity, remedy = saved["identity"], "Train a model for this set-up."

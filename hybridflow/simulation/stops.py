@@ -23,13 +23,14 @@ _SETTLED = 0.1  # of the tolerance: the change per doubling of t below which a s
 _AT_REST = 1e-6  # of the tolerance. So small a change need not be seen to decay.
 _NO_DRIFT = 1e-4  # of the tolerance. A slower drift cannot be told from round-off.
 _LINEAR_DRIFT = 1.8  # A drift doubles with t, so a change that grows less than this has ended.
+_DOUBLED = 0.99  # log2 of the ratio of two times that counts as a doubling, despite round-off
 _LOOK_AHEAD = 40  # substeps of an implicit solver, in which t can grow a trillion times
 _SHORTEST = 1e-9  # of the step in which a stop lies: the accuracy of its time
 _WIDENINGS = 4  # of a bracket. After so many, the margin is not monotone, and its end is taken.
 
 
 def understood_stop(stop: object) -> str:
-    """A user's stop, checked, and spelt as `STEADY` if it is that."""
+    """Check a rollout's `stop` argument, and return the condition's text or `STEADY`."""
     if not isinstance(stop, str) or not stop.strip():
         raise InputError(
             f'stop must be "steady" or a condition such as "ave(T) < 600", not {stop!r}.'
@@ -98,7 +99,10 @@ class EventLocator(Callback):
         self._last_seen = state, t
 
     def _last_dt(self, late: float) -> float:
-        """The length of the last step, once the condition is known to hold at the time `late`."""
+        """Return the length of the final step that ends just where the stop condition is met.
+
+        The condition is known to hold at the time `late`.
+        """
         stepper, start, early = self._steps.stepper, self._start, self._last_seen[1]
         if not stepper.takes_any_step:
             return self._dt
@@ -114,9 +118,9 @@ class EventLocator(Callback):
 
 
 def _root(function: Callable[[float], float], low: float, high: float) -> float:
-    """Where `function` rises through zero near `[low, high]`, by Brent's method.
+    """Return where `function` rises through zero near `[low, high]`, by Brent's method.
 
-    That bracket comes from other substeps, so it may have to be widened first.
+    The bracket is only approximate, and is widened if need be. If that fails, `high` is returned.
     """
     from scipy.optimize import brentq  # slow to import
 
@@ -136,7 +140,10 @@ def _root(function: Callable[[float], float], low: float, high: float) -> float:
 
 
 def change_by_variation(changes: Array, variation: Array) -> float:
-    """The `ChangeMeasure` without a plan, whose tolerance is a share of each field's variation."""
+    """Return the largest of the fields' RMS `changes`, in units of the steady-state tolerance.
+
+    Both arrays are `(field,)`. This default tolerance is a fixed share of each field's `variation`.
+    """
     return float((changes / (_DEFAULT_TOLERANCE * variation + 1e-300)).max())
 
 
@@ -179,7 +186,7 @@ class SteadyState(Callback):
     def handle(self, frame: Frame, previous: Frame) -> None:
         time, is_last = self._clock.time, frame.step == self._last
         doublings = math.log2(time(frame.step) / time(self._looked)) if self._looked else 1
-        if doublings >= 0.99 or is_last:
+        if doublings >= _DOUBLED or is_last:
             self._look(frame, doublings)
         if is_last and self._candidate is frame:
             frame.stop = STEADY
@@ -188,7 +195,11 @@ class SteadyState(Callback):
         self._carry(frame)
 
     def _look(self, frame: Frame, doublings: float) -> None:
-        """Compare `frame` with the reference, to choose, drop or confirm a candidate."""
+        """Test `frame` for a steady state, by its change since the state that was last kept.
+
+        A small, decaying change makes it a candidate. A later test drops the candidate, or confirms
+        it and ends the run. Since the last test, the time has doubled `doublings` times.
+        """
         state, candidate = frame.target_state, self._candidate
         both = torch.cat([self._initial, state])
         scales = variation_scales(self._space.decomp, both, self._space.state_fields)
@@ -220,5 +231,5 @@ class SteadyState(Callback):
         frame.carried["steady values"] = torch.tensor(values, dtype=torch.float64)
 
     def _sizes(self, state: Tensor) -> Array:
-        """The RMS of each field of a single member."""
+        """Return the RMS of each field, `(field,)`, of a `state` that is a batch of one."""
         return field_rms(self._space.decomp, state, self._space.state_fields)[0].cpu().numpy()
