@@ -29,7 +29,7 @@ class UnsupportedError(InputError):
 
 
 class NotDistributedError(UnsupportedError):
-    """Ranks cannot share a discretisation. The argument is the reason, as a clause."""
+    """Raised if a problem cannot be split among MPI ranks. The argument is a clause saying why."""
 
     def __str__(self) -> str:
         return f"Ranks cannot share out this problem, since {self.args[0]}."
@@ -40,7 +40,7 @@ class PastTableError(InputError):
 
 
 class InstabilityError(HybridflowError, ArithmeticError):
-    """The prior produced values that are not finite."""
+    """A run has blown up: its steps turned unstable, or its values stopped being finite."""
 
 
 class HybridflowWarning(UserWarning):
@@ -84,7 +84,10 @@ def suggest(name: object, known: Iterable[str]) -> str:
 
 
 def choice(what: str, value: object, known: Iterable[str]) -> str:
-    """The `known` name that `value` spells, whatever its case and separators, or `InputError`."""
+    """Return the `known` option that `value` spells, ignoring case and the kind of separator.
+
+    Otherwise raises an `InputError` that calls the setting `what`.
+    """
     options = list(known)
     spelt = str(value).strip().lower().replace("_", "-").replace(" ", "-")
     for option in options:

@@ -1,4 +1,4 @@
-"""`Hybrid`, the front door: a prior with a corrector, to train, roll out, save and load."""
+"""`Hybrid`, the user's model: a cheap solver with a corrector, to train, run, save and load."""
 
 import functools
 from collections.abc import Mapping, Sequence
@@ -42,7 +42,9 @@ from hybridflow.training.session import for_ranges, has_test_functions, initial_
 
 
 class Hybrid:
-    """A prior whose steps are corrected. Until it is trained, it is the projected prior.
+    """A cheap PDE solver, the prior, whose every time step is corrected by a trained network.
+
+    Until it is trained, it takes the prior's steps and only imposes the problem's constraints.
 
         model = Hybrid(SpectralPrior(problem, points=16), tau=0.01)
         model.fit(window=20, horizon=200)
@@ -51,8 +53,8 @@ class Hybrid:
     Args:
         prior: A solver from `hybridflow.backends`, or any `Prior`.
         tau: The length of a step.
-        device: Of the corrector. Default: a GPU if there is one.
-        dtype: Of a state, `torch.float32` or `torch.float64`. Default: the problem's.
+        device: Where the corrector runs. Default: a GPU if there is one.
+        dtype: The states' type, `torch.float32` or `torch.float64`. Default: the problem's.
         corrector, projections, transfer: Parts of your own; see docs/extending.md.
     """
 
@@ -78,12 +80,12 @@ class Hybrid:
 
     @property
     def prior(self) -> Prior:
-        """The prior. Once a shock has been foreseen, it is a copy in flux form."""
+        """The cheap solver that is corrected, or its copy in flux form if a shock was foreseen."""
         return self.parts.prior
 
     @property
     def problem(self) -> BaseProblem:
-        """The prior's problem."""
+        """The PDE problem that the model solves: its equations, domain and initial state."""
         return cast(BaseProblem, self.parts.prior.problem)
 
     @property
@@ -97,7 +99,7 @@ class Hybrid:
 
     @property
     def kind(self) -> str:
-        """What a plan chose: "hybrid" or "plain solver". Any other model is a hybrid."""
+        """The model's kind: "plain solver" if `plan` chose no correction, else "hybrid"."""
         return "plain solver" if self.report.get("selected") == "plain solver" else "hybrid"
 
     def __repr__(self) -> str:
@@ -115,9 +117,10 @@ class Hybrid:
         return "\n  ".join(lines)
 
     def step(self, state: Tensor, *, t: float | None = None) -> Tensor:
-        """One unguarded step of a state `(batch, channel, *space)` on the target grid.
+        """Advance a state `(batch, channel, *space)` on the target grid by one step of `tau`.
 
-        `t` is the time of `state`. By default it is the one that a state from us remembers.
+        `t` is the time of `state`. By default it is the time that a state returned by hybridflow
+        carries with it. Unlike in a rollout, the step is not checked for a harmful correction.
         """
         shape = (channel_count(self.problem.state_fields), *self.problem.points)
         is_tensor = isinstance(state, Tensor)
@@ -168,7 +171,8 @@ class Hybrid:
             resume, overwrite: Whether to go on from that file, or to replace it.
             progress: Whether to show progress bars.
             test_functions: Your own, for the `paper` recipe.
-            ranges: Of parameters, as `{"nu": (0.01, 0.05)}`. The one model then serves all of them.
+            ranges: Intervals of parameter values that the one model is to serve, such as
+                `{"nu": (0.01, 0.05)}`.
             settings: `iterations`, `budget` (seconds), `seed`, `recipe` ("default" or "paper"),
                 `defect`, `width`, `blocks`, `dilation`, `unroll` and `regularisers`;
                 see docs/interface.md.
@@ -222,7 +226,7 @@ class Hybrid:
         parameters: Any = None,
         callbacks: Sequence[Callback] = (),
     ) -> Trajectory:
-        """Take `steps` steps (Eq. 18), or go on `until` a time.
+        """Run the model for `steps` steps (Eq. 18) or `until` a time, and return the trajectory.
 
             run = model.rollout(200, every=10, out="run.h5")
 
@@ -305,14 +309,15 @@ class Hybrid:
         writes: Writes | None = None,
         fields: Sequence[str] | None = None,
     ) -> dict[str, Tensor]:
-        """A run in float64 that passes gradients to any parameter or initial state that asks.
+        """Run the model in float64, differentiably in any parameter or initial state.
 
             nu = torch.tensor(0.02, dtype=torch.float64, requires_grad=True)
             model.simulate(until=1.0, parameters={"nu": nu})["u"][-1].square().mean().backward()
 
         It gives the fields and the outputs, each as `(write, ...)`, and their times as "t". The
         arguments are those of `rollout`. A parameter may be a number, a field on the target grid,
-        or a table's rows or values. Unlike a rollout, it is neither guarded nor certified.
+        or a table's rows or values. Unlike a rollout, it is neither guarded nor certified. With a
+        prior of your own, it runs in the model's dtype.
         """
         chosen = (fields,) if isinstance(fields, str) else fields
         request = SimulationRequest(steps, until, initial, every, writes, chosen)
@@ -330,7 +335,7 @@ class Hybrid:
     def load(
         cls, path: str | Path, prior: Prior | None = None, tau: float | None = None, **options: Any
     ) -> "Hybrid":
-        """A saved model: `Hybrid.load("model.safetensors")`. `options` are those of `Hybrid`.
+        """Load a model: `Hybrid.load("model.safetensors")`. `options` are those of `Hybrid`.
 
         Code is never stored, so give again any prior, Dedalus function or part of your own. A
         `prior` or `tau` that is given must be the one that the model was trained for.

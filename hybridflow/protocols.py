@@ -1,4 +1,7 @@
-"""The small interfaces that the parts meet. A state is a tensor `(batch, channel, *space)`."""
+"""The interfaces for a user's own prior, grid transfers, projections and test functions.
+
+A state is a tensor `(batch, channel, *space)`, with one channel for each scalar component.
+"""
 
 from typing import Any, Protocol
 
@@ -6,7 +9,7 @@ from torch import Tensor
 
 
 class Prior(Protocol):
-    """A cheap solver for `problem` on a grid of `points`. Any object with these three is one.
+    """The cheap solver that a hybrid corrects: any object with `problem`, `points` and `step`.
 
     class Identity:
         def __init__(self, problem):
@@ -18,14 +21,14 @@ class Prior(Protocol):
 
     @property
     def problem(self) -> Any:
-        """The `Problem` that it solves."""
+        """The `Problem`, with its equations and domain, that this prior solves."""
 
     @property
     def points(self) -> tuple[int, ...]:
-        """The number of points of its grid along each axis."""
+        """The number of points of the prior's grid along each axis."""
 
     def step(self, state: Tensor, tau: float) -> Tensor:
-        """The state `(batch, channel, *points)` one `tau` later. A pure function.
+        """Return the state `(batch, channel, *points)` a time `tau` later, with no side effects.
 
         If it also takes the keywords `t` or `parameters`, it is given the time of `state`, or the
         problem's parameters by name.
@@ -33,7 +36,7 @@ class Prior(Protocol):
 
 
 class Transfer(Protocol):
-    """The two grid transfers of Eq. 8."""
+    """The restriction from the target grid to the prior's, and the prolongation back (Eq. 8)."""
 
     def restrict(self, state: Tensor) -> Tensor:
         """A state `(batch, channel, *space)` from the target grid, moved to the prior's grid."""
@@ -43,13 +46,20 @@ class Transfer(Protocol):
 
 
 class Projection(Protocol):
-    """A factor of the projection in Eq. 13. `previous` is the state one step earlier."""
+    """A map that imposes one constraint on the new state after each time step (Eq. 13).
+
+    It takes that `state` and the `previous` one, both `(batch, channel, *space)`.
+    """
 
     def __call__(self, state: Tensor, previous: Tensor, /) -> Tensor: ...
 
 
 class TestFunctions(Protocol):
-    """The weighted weak residuals `sqrt(w_m) r_m` of Eq. 16."""
+    """A set of test functions, against which training measures the residual of the PDE (Eq. 16)."""
 
     def __call__(self, residual: Tensor, /) -> Tensor:
-        """From residual fields `(batch, time, channel, *space)` to `(batch, channel, m)`."""
+        """Integrate a `residual` `(batch, time, channel, *space)` against each test function.
+
+        Returns `sqrt(w_m) r_m` as `(batch, channel, m)`, where `r_m` is the weak residual for test
+        function m and `w_m` is its weight.
+        """

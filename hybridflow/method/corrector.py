@@ -31,7 +31,7 @@ _OPTIONAL = (*_STORED_AS, "frequencies", "ranges")
 
 @dataclasses.dataclass(frozen=True)
 class Design:
-    """The architecture of a corrector: all that it takes to build it again, but for its tensors."""
+    """The architecture of a corrector: all that is needed to rebuild it, except its weights."""
 
     recipe: str  # "default" or "paper"
     points: Points  # the working grid, on which the correction is computed
@@ -48,20 +48,23 @@ class Design:
     ranges: tuple[tuple[str, float, float], ...] = ()  # name, low and high of each parameter input
 
     def as_dict(self) -> dict[str, Any]:
-        """Return the fields under the keys that model files and reports use."""
+        """Return the corrector's architecture as a dict, keyed as in model files and reports."""
         items = dataclasses.asdict(self).items()
         return {_STORED_AS.get(name, name): x for name, x in items if x or name not in _OPTIONAL}
 
     @classmethod
     def of(cls, stored: dict[str, Any]) -> "Design":
-        """Return the design that `as_dict` has stored. JSON has turned its tuples into lists."""
+        """Rebuild a corrector's architecture from the dict of `as_dict`, perhaps read from JSON."""
         names = {key: name for name, key in _STORED_AS.items()}
         values: list[Any] = [tuple(x) if isinstance(x, list) else x for x in stored.values()]
         return cls(**{names.get(key, key): x for key, x in zip(stored, values)})
 
 
 class Corrector(nn.Module):
-    """The interface of any corrector, as steps, rollouts and training use it."""
+    """The base class of modules that compute a correction to the prior's time step (Eq. 9).
+
+    A call `corrector(state, predicted, t)` returns a tensor `(batch, channel, *space)`.
+    """
 
     design: Design | None = None  # None for a user's module
     network_on = True  # If False, only the numerical part of the correction is added.
@@ -71,7 +74,7 @@ class Corrector(nn.Module):
         return None
 
     def needs(self, space: Space) -> Needs:
-        """Return which optional parts of a `Prediction` on the grid of `space` would be used."""
+        """Return which by-products of the prior's step, on the grid of `space`, are used here."""
         return Needs()
 
     def damped(self, predicted: Tensor, correction: Tensor) -> Tensor:
@@ -79,14 +82,23 @@ class Corrector(nn.Module):
         return correction
 
     def calibrate(self, sizes: Tensor) -> None:
-        """Scale the inputs by `sizes`, the typical size of each channel, `(channel, 1, ...)`."""
+        """Set the scaling of the network's inputs from each state component's typical size.
+
+        `sizes` is `(channel, 1, ...)`. The default does nothing.
+        """
 
     def with_dt(self, prior: BasePrior, size: float) -> "Corrector":
-        """Return a copy for steps of length `size`, which adds the defect and no network."""
+        """Return a copy of the corrector for time steps of another length, `size`.
+
+        The network knows only its own step, so the copy adds just the numerical defect correction.
+        """
         raise NotImplementedError
 
     def tiled(self, tile: int) -> "Corrector":
-        """Return a copy for states on the host, whose network runs on its device in tiles."""
+        """Return a copy whose network runs on tiles of `tile` cells a side, to save GPU memory.
+
+        The states stay on the host, and only one tile at a time goes to the network's device.
+        """
         raise UnsupportedError(
             "Only the default corrector runs in tiles. The paper's GroupNorm takes "
             "statistics over the whole field, so tiles would change its result."
@@ -94,7 +106,10 @@ class Corrector(nn.Module):
 
 
 class UserCorrector(Corrector):
-    """A user's module `(state, predicted) -> correction`. Its weights keep their own names."""
+    """Adapts a user's torch module `(state, predicted) -> correction` to `Corrector`.
+
+    The `state_dict` is the module's own, so that its weights keep their names.
+    """
 
     def __init__(self, module: nn.Module) -> None:
         super().__init__()
@@ -107,7 +122,10 @@ class UserCorrector(Corrector):
 
 
 class NetworkCorrector(ScaledNetwork, Corrector):
-    """A corrector built from a `Design`: a numerical part, plus a CNN's output for `features`."""
+    """The base of the built-in correctors, which add a CNN's output to a numerical correction.
+
+    `design` gives the architecture, and `groups` counts the state-shaped fields that the CNN sees.
+    """
 
     design: Design
 
@@ -124,7 +142,10 @@ class NetworkCorrector(ScaledNetwork, Corrector):
         return torch.zeros_like(state)
 
     def increments(self, state: Tensor, predicted: Prediction, numerical: Tensor) -> list[Tensor]:
-        """Return the small fields, each shaped as the state, that the network sees beside it."""
+        """Return the CNN's inputs other than the state: here, the prior's change over the step.
+
+        Each is shaped as the state. A subclass may add others, such as the `numerical` correction.
+        """
         return [predicted.state - state]
 
     def features(self, state: Tensor, predicted: Prediction, numerical: Tensor, t: float) -> Tensor:
@@ -133,10 +154,11 @@ class NetworkCorrector(ScaledNetwork, Corrector):
 
 
 class PaperCorrector(NetworkCorrector):
-    """The paper's corrector (Eq. 9): its residual CNN on the target grid, with input `(u, uP)`.
+    """The paper's corrector (Eq. 9): a residual CNN of the state `u` and the prediction `uP`.
 
-    A balanced one adds nothing to the uniform state `level`. It takes `(u, uP - u)`, each at order
-    one, which only changes the variables of its first convolution.
+    It works on the target grid. With `design.balanced`, it adds nothing to the uniform state
+    `level`, and takes `(u, uP - u)`, each scaled to order one, which only changes the variables of
+    its first convolution.
     """
 
     def __init__(self, space: Space, design: Design, prior: BasePrior, tau: float) -> None:
@@ -156,7 +178,11 @@ class PaperCorrector(NetworkCorrector):
 
 
 class DefaultCorrector(NetworkCorrector):
-    """Our corrector: the defect or the linear path, plus a gated CNN, on a working grid.
+    """The default corrector: a numerical correction plus a gated CNN, on a working grid.
+
+    The numerical part is the defect (an exponential midpoint step less the prior's prediction), or
+    the linear path (a fitted matrix for each mode). The working grid may be coarser than the
+    target.
 
     The network sees the state, the prior's increment, the part of the state that the prior's grid
     drops, the defect, the geometry, and any parameters that have a range. It never sees the time,
@@ -236,7 +262,10 @@ class DefaultCorrector(NetworkCorrector):
         return correction + self._damper(self.design.damping)(predicted + correction)
 
     def set_damping(self, damping: float) -> None:
-        """Set how strongly short waves are damped, in which the correction could feed a growth."""
+        """Set the strength with which short waves are damped after each corrected step.
+
+        The damping keeps the correction from feeding an instability in those waves.
+        """
         self.design = dataclasses.replace(self.design, damping=damping)
 
     def working_space(self) -> Space:

@@ -21,7 +21,10 @@ from hybridflow.timestepping.system import System
 
 
 class Motion(NamedTuple):
-    """A state and the prior's change to it over one step, encoded on the fine and coarse grids."""
+    """A state and the prior's change to it over one step, on both the fine and the coarse grid.
+
+    Each is encoded: held as the unknowns of that grid's `System`, such as spectral coefficients.
+    """
 
     start: Values
     change: Values
@@ -43,12 +46,18 @@ class TwoGrid:
     resample: Callable[..., Values]  # `Space.resample`
 
     def prolong(self, change: Values) -> Values:
-        """Return an encoded change of the coarse system as one of the fine system."""
+        """Interpolate a difference of two states from the coarse grid to the fine one.
+
+        It is given and returned as the unknowns of each grid's `System`, not as grid values.
+        """
         values = self.resample(self.coarse.decode_change(change), self.points[0], True)
         return self.fine.encode_change(values)
 
     def motion(self, state: Values, predicted: Values, t: float, later: float) -> Motion:
-        """Encode a fine `state` at `t`, and the prior's prediction at `later`, on both grids."""
+        """Express the prior's step from `state` at `t` to `predicted` at `later` on both grids.
+
+        Both are values on the fine grid. The result holds the unknowns of each grid's `System`.
+        """
         fine, coarse = self.fine, self.coarse
         both = self.resample(library(state).concatenate([state, predicted]), self.points[1])
         start, end = both[: len(state)], both[len(state) :]
@@ -61,9 +70,10 @@ class TwoGrid:
         )
 
     def drift(self, state: Values, start: Values, end: Values, t: float) -> Values:
-        """Return the fine state's change over a step, if the coarse one goes from `start` to `end`.
+        """Estimate the change of the fine `state` over a step, to place the midpoint rule's middle.
 
-        It only places the midpoint, whose time is `t`. All four are values on their grids.
+        The coarse state goes from `start` to `end`, and by default that change is interpolated. `t`
+        is the time of the midpoint. The states and the result are values on their grids.
         """
         return self.resample(end - start, self.points[0], True)
 
@@ -93,11 +103,18 @@ class Defect:
         self._step = spanning(self.intervals)
 
     def __call__(self, state: Values, predicted: Values) -> Values:
-        """Return the defect of a fine `state` and its prediction, `(batch, channel, *space)`."""
+        """Return the correction to add to `predicted`, the prior's step from `state`.
+
+        All three are `(batch, channel, *space)` on the fine grid.
+        """
         return self.of(self.grids.motion(state, predicted, self._step.time(0), self._step.time(1)))
 
     def of(self, motion: Motion) -> Values:
-        """Return the defect on the fine grid, for a state and a prediction that are encoded."""
+        """Return the correction to the prior's step `motion`, as values on the fine grid.
+
+        It is the fine grid's midpoint step less the prior's change. If the coarse system has the
+        prior's derivatives, what the midpoint rule misses of the prior's step is added back.
+        """
         fine, coarse = self.grids.fine, self.grids.coarse
         drift = motion.coarse_change
         if coarse.waves is not None and not self.plain_midpoint:
@@ -110,7 +127,11 @@ class Defect:
         return fine.decode_change(fine.filtered(defect))
 
     def _midpoint_rule(self, system: System, start: Values, drift: Values) -> Values:
-        """Return `exp(-L tau) y - y + tau phi_1(-L tau) F(middle)`, where `y` is `start`."""
+        """Return the change over one exponential midpoint step of `dt(y) + L y = F` from `start`.
+
+        It is `exp(-L tau) y - y + tau phi_1(-L tau) F(middle)`. `middle` is `start + drift/2`, plus
+        half a step of the undamped linear waves unless `plain_midpoint` is set.
+        """
         tau, t = self._step.size, self._step.time(0.5)
         middle = start + drift / 2
         if system.waves is not None and not self.plain_midpoint:
@@ -120,7 +141,11 @@ class Defect:
         return change + self._driven(system, t, start) if self.driven else change
 
     def _driven(self, system: System, middle: float, like: Values) -> Values:
-        """Return the change due to how sources and wall values vary about the time `middle`."""
+        """Return what the midpoint rule misses of time-dependent sources and boundary values.
+
+        Their departure from their value at the time `middle` is integrated over the step by an
+        exponential Simpson rule. `like` is an example of the system's unknowns.
+        """
         level = system.source(middle, like)
         y = None
         for interval in self.intervals:

@@ -60,7 +60,7 @@ class Convolution(nn.Module):
 
 
 def _trim(x: Tensor, cells: int) -> Tensor:
-    """Return `x` less so many cells at each end of each axis in space."""
+    """Crop `cells` cells from both ends of each spatial axis of `x` `(batch, channel, *space)`."""
     return x[region([slice(cells, -cells)] * (x.ndim - 2))]
 
 
@@ -70,16 +70,17 @@ def channels_last(x: Tensor) -> Tensor:
 
 
 class Network(nn.Module):
-    """A CNN without padding, with what its caller must know to pad an input."""
+    """The base class of CNNs that do not pad, so that the caller must add `halo` ghost cells."""
 
     halo: int  # how many cells it consumes at each end of each axis
     fold = 1  # The sizes of an input must be multiples of this.
 
 
 def _distributed_group_norm(norm: nn.GroupNorm, space: Space, x: Tensor) -> Tensor:
-    """Return `norm(x)` for one rank's padded block, with the statistics of the whole padded grid.
+    """Apply GroupNorm to this MPI rank's padded part `x` of a field, with global statistics.
 
-    A rank counts its block, and those of its ghost cells that lie outside the grid.
+    The mean and variance are those of the whole padded grid. So each rank counts its own cells, and
+    those of its ghost cells that lie outside the domain.
     """
     counted = []
     for span, total, size in zip(space.decomp.box(space.points), space.points, x.shape[2:]):
@@ -122,7 +123,10 @@ class ResidualCNN(Network):
         nn.init.zeros_(self.head.weight)
 
     def forward(self, x: Tensor, is_whole: bool = False) -> Tensor:
-        """Return the output for this rank's block `x`, or for a whole field if `is_whole`."""
+        """Apply the CNN to a padded input `x` `(batch, input, *space)`.
+
+        Under MPI, `x` is this rank's part of the grid, unless `is_whole` says that it is all of it.
+        """
         is_block = self._space.decomp.distributed and not is_whole
         x = self.stem(channels_last(x))
         for block in self.blocks:
@@ -137,9 +141,9 @@ class ResidualCNN(Network):
 
 
 class BalancedCNN(ResidualCNN):
-    """The paper's network `f`, made `f(x) - f(0)`, whose blocks each start as the identity.
+    """The paper's residual CNN `f`, shifted to `f(x) - f(0)` so that zero maps to zero.
 
-    An input of zero then gets no correction, so the biases cannot swamp a decaying solution.
+    The biases then cannot swamp a decaying solution. Each residual block starts as the identity.
     """
 
     def __init__(self, *arguments: Any) -> None:
@@ -174,7 +178,10 @@ class _FoldedCNN(Network):
         self._sizes = dict.fromkeys(places, self.fold)
 
     def layers(self, x: Tensor) -> Iterator[Tensor]:
-        """Yield the hidden layers for a folded input, each a cell smaller all round."""
+        """Yield the activations of each hidden layer, each a cell smaller all round than the last.
+
+        `x` is the input with its patches of two cells a side already folded into channels.
+        """
         raise NotImplementedError
 
     def forward(self, x: Tensor) -> Tensor:
@@ -252,7 +259,10 @@ class Tiled(Network):
         self.tile = tile + -tile % self.fold
 
     def forward(self, x: Tensor, dim: int = 2) -> Tensor:
-        """Return the output for a padded field, which is cut up along `dim` and each later one."""
+        """Apply the network to the padded field `x` tile by tile, and join the outputs.
+
+        The field is cut along the axis `dim`, and recursively along each later one.
+        """
         if dim == x.ndim:
             return cast(Tensor, self.network(x.to(next(self.parameters()).device)).to(x.device))
         size = self.tile + 2 * self.halo

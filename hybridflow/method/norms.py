@@ -45,7 +45,7 @@ def _batch_rms(decomp: Decomposition, states: Tensor, fields: Fields) -> Tensor:
 
 
 def field_sizes(decomp: Decomposition, states: Tensor, fields: Fields, scales: Tensor) -> Tensor:
-    """Return each field's RMS over the batch, `(channel, 1, ...)`, as a safe divisor.
+    """Return each field's RMS over the batch, `(channel, 1, ...)`, made safe to divide by.
 
     A field that is all but zero gets the size of the largest one, converted by their `scales`.
     """
@@ -71,7 +71,7 @@ def largest_values(decomp: Decomposition, states: Tensor) -> Tensor:
 
 
 def field_scales(decomp: Decomposition, states: Tensor, fields: Fields, step: Operator) -> Tensor:
-    """Return a positive scale for each field, `(channel, 1, ...)`, that converts with its units.
+    """Return a positive typical size of each field, in its own units, as `(channel, 1, ...)`.
 
     The scale is how much the field varies in `states` and one `step` later. A field that is zero,
     or round-off, gets what one step would pass to it from noise as large as the other fields.
@@ -97,9 +97,10 @@ def field_scales(decomp: Decomposition, states: Tensor, fields: Fields, step: Op
 
 
 def relative_rms(decomp: Decomposition, states: Tensor, scales: Tensor | None) -> Tensor:
-    """Return each member's RMS, `(batch,)`, with each field magnified to the largest of `scales`.
+    """Return the RMS of each state in a batch, `(batch,)`, with the fields weighted equally.
 
-    Without `scales` it is the plain RMS.
+    Each channel is first multiplied by `max(scales) / scales`, where `scales` has their typical
+    sizes. Without `scales` it is the plain RMS.
     """
     return decomp.rms(states if scales is None else states * (scales.max() / scales).to(states))
 

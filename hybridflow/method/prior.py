@@ -1,4 +1,4 @@
-"""The prior of Eq. 8, as the rest of the package sees it, and a user's own prior in that form."""
+"""The base class of priors (the cheap solvers of Eq. 8), and an adapter for a user's own."""
 
 import copy
 import functools
@@ -22,7 +22,9 @@ from hybridflow.timestepping.timed_state import TimedState
 
 
 class BasePrior:
-    """The interface of every prior. A prior never changes: a method that adjusts it returns a copy.
+    """The interface of a prior: the cheap solver whose time steps a hybrid corrects.
+
+    A prior never changes: a method that adjusts it returns a copy.
 
     The defaults describe a black box, of which only `step` is known, so a request for other
     substeps or another grid returns the same prior. The backends override them.
@@ -38,7 +40,7 @@ class BasePrior:
         passes_gradients: Whether autograd can follow a step.
         follows_inputs: Whether a step reads the present values of the problem's symbolic
             parameters, so that they can take a batch or a gradient.
-        varies_on_blocks: Whether ranks can share out a run with other parameters.
+        varies_on_blocks: Whether a run with other parameter values can split its grid among ranks.
         widest_dtype: The most precise type that `step` takes, or None for the model's alone.
         group: The processes that run the prior, if there are several.
     """
@@ -75,26 +77,27 @@ class BasePrior:
 
     @property
     def as_given(self) -> Prior:
-        """The object that the user knows as this prior."""
+        """This prior as the user passed it: the object itself, or the one that an adapter wraps."""
         return self
 
     @property
     def knows_time(self) -> bool:
-        """Whether a step is told its time."""
+        """Whether the prior's `step` takes the keyword `t`, and so is told the current time."""
         return "t" in self._keywords
 
     @property
     def follows_inputs(self) -> bool:
+        """Whether a step can keep parameters symbolic, for a batch of values or a gradient."""
         return False
 
     @property
     def tolerance(self) -> StepTolerance | None:
-        """The local error that a substep may have, if substeps follow their error."""
+        """The tolerance on each substep's local error, or None if there is no error control."""
         return None
 
     @property
     def tuning(self) -> Any:
-        """How a spectral solver departs from the equations as written, or None for any other."""
+        """A spectral solver's time-saving choices (operator split, dealiasing), or else None."""
         return None
 
     @property
@@ -107,7 +110,7 @@ class BasePrior:
         raise NotImplementedError
 
     def substeps(self, tau: float) -> int:
-        """The least number of substeps in a step of `tau`."""
+        """Return the solver's number of substeps in a step of `tau`: the least, if it adapts."""
         return 1
 
     def can_refine(self, tau: float) -> bool:
@@ -126,7 +129,10 @@ class BasePrior:
         return self
 
     def configured(self, points: Points, substeps: int | None) -> Self:
-        """The same scheme on a grid of `points`, with fixed `substeps` or the fewest stable."""
+        """Return this solver on a grid of `points`, with a fixed number of `substeps` in a step.
+
+        If `substeps` is None, it takes the fewest that are stable.
+        """
         return self
 
     def observed(self, observe: Callable[[Step], None] | None) -> Self:
@@ -134,40 +140,46 @@ class BasePrior:
         return self
 
     def with_exact_solves(self) -> Self:
-        """A prior whose iterations run to round-off, so that they leave no trace in a gradient."""
+        """Return this prior with its iterative solves run to round-off, for accurate gradients."""
         return self
 
     def on(self, decomp: Decomposition) -> Self:
-        """The same prior for states that are split into the blocks of `decomp`."""
+        """Return this prior for states that are split among MPI ranks as `decomp` says."""
         return self
 
     def rediscretised(self, problem: Any) -> "BasePrior":
-        """The same prior for `problem`, which is its own in another discretisation or grid."""
+        """Return this solver for `problem`: the same PDE in another discretisation or grid."""
         raise NotImplementedError
 
     def with_parameters_of(self, problem: Any) -> "BasePrior":
-        """The same prior for `problem`, which is its own with other values of the parameters."""
+        """Return this solver for `problem`: the same equations with other parameter values."""
         return self.rediscretised(problem)
 
     def for_shocks(self, decomp: Decomposition) -> "BasePrior | None":
-        """The same prior in flux form, or None if it has none on the blocks of `decomp`."""
+        """Return this prior in conservative flux form, which can capture shocks.
+
+        Returns None if it has no such form for a grid that is split among ranks as `decomp` says.
+        """
         return None
 
     def step_for(self, service: Any, t: float, tau: float) -> Any:
-        """Instructions by which a backend's `service` takes the step from `t` itself, or None."""
+        """Describe the step of `tau` from `t`, so that a Dedalus `service` can take it itself.
+
+        Returns None if this prior is not a Dedalus solver that runs in that service.
+        """
         return None
 
     def group_for_blocks(self) -> ProcessGroup | None:
-        """The ranks among which a state can be split, if there are any."""
+        """Return the MPI ranks among which the grid can be split, or None if it cannot be."""
         return None
 
     def group_for_members(self) -> ProcessGroup | None:
-        """The ranks that can share out the members of a sweep, if there are any."""
+        """Return the MPI ranks that can share out the runs of a parameter sweep, or None."""
         return None
 
 
 class _UsersPrior(BasePrior):
-    """Wraps any object with `problem`, `points` and `step`."""
+    """Adapts a user's own solver, which has only `problem`, `points` and `step`, to `BasePrior`."""
 
     def __init__(self, prior: Prior) -> None:
         self._prior: Any = prior

@@ -17,7 +17,7 @@ from hybridflow.support.tensors import CachedArray, by_channel
 
 @dataclass(eq=False)
 class _MeanProjection:
-    """A projection of some channels that is written in terms of their means over the domain."""
+    """The base class of constraints that use the domain means of the state's `marked` channels."""
 
     decomp: Decomposition
     marked: Sequence[bool]  # for each channel, whether it is projected
@@ -34,7 +34,7 @@ class _MeanProjection:
 
 
 class ConservedMeans(_MeanProjection):
-    """Shifts each marked channel by a constant, to the mean that it had one step earlier."""
+    """Enforces conservation: shifts each marked component of a state to its previous mean."""
 
     survives_resampling = True  # The constraint still holds after a transfer to another grid.
 
@@ -43,7 +43,7 @@ class ConservedMeans(_MeanProjection):
 
 
 class Positivity(_MeanProjection):
-    """Clips each marked channel at zero, and then rescales it so that its mean is unchanged."""
+    """Enforces positivity: clips each marked component at zero, and rescales to keep its mean."""
 
     def __call__(self, state: Tensor, previous: Tensor, t: float = 0.0, /) -> Tensor:
         clipped = state.clamp(min=0)

@@ -44,17 +44,21 @@ def weak_residual(
 
 
 def propagated(system: System, size: float, change: Values) -> Values:
-    """Return `exp(-L size) change`: an encoded change, moved by the linear part alone."""
+    """Return `exp(-L size) change`: a perturbation evolved over `size` by `dt(y) + L y = 0`.
+
+    `change` and the result are in the unknowns of `system`, such as spectral coefficients.
+    """
     return change + system.linear.change(size, change)
 
 
 def _changes_by_ends(
     system: System, intervals: Sequence[Interval], start: Values, change: Values
 ) -> list[Values]:
-    """Return `v - start` at the end of each interval, for a step that ends at `start + change`.
+    """Reconstruct the solution within a step that goes from `start` to `start + change`.
 
-    The equations are integrated with F taken on the chord between the two states. What that misses
-    of `change` is then spread evenly in time.
+    Returns its difference from `start` at the end of each of the step's `intervals`. The equations
+    `dt(y) + L y = F` are integrated with F taken on the chord between the two states. What that
+    misses of `change` is then spread evenly in time.
     """
     if len(intervals) == 1:
         return [change]
@@ -89,10 +93,11 @@ def _in_halves(system: System, size: float, start: Values, forcing: list[Values]
 def _simpson_residual(
     system: System, interval: Interval, halvings: int, start: Values, change: Values, ends: _Pair
 ) -> Values:
-    """Return the residual of one smooth interval, from `start` to `start + change`.
+    """Return the local error of a step from `start` to `start + change` over a smooth `interval`.
 
-    `ends` are F at those two states. The state in the middle is predicted with F linear in time,
-    and moved by half of what that prediction misses at the end.
+    It is `change` less the integral of `dt(y) + L y = F` by an exponential Simpson rule, applied on
+    `2**halvings` parts. `ends` are F at the two states. The state in the middle is predicted with F
+    linear in time, and moved by half of what that prediction misses at the end.
     """
     first, last = ends
     t = interval.time(0.5)

@@ -1,4 +1,4 @@
-"""What lies between states and a CNN: ghost cells, and scales that bring all to order one."""
+"""Prepares a CNN's inputs from states, by padding and scaling, and scales its output back."""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,4 @@
-"""A corrector as plain data and tensors, and back."""
+"""Converts a corrector to plain data and tensors, to store or send, and rebuilds it from them."""
 
 import copy
 from typing import Any, TypedDict

@@ -131,7 +131,10 @@ class Space(ABC):
         return space
 
     def suited(self, points: Points, coarse: Points) -> Points:
-        """Return a grid near `points`. On a sphere, it keeps the aspect ratio of `coarse`."""
+        """Adjust a proposed grid size `points` to one that this discretisation can use.
+
+        By default any size will do. On a sphere, it gets the aspect ratio of the grid `coarse`.
+        """
         return points
 
     def high_pass_filter(self, points: Points) -> Operator:
@@ -141,7 +144,7 @@ class Space(ABC):
     # The parts of a step, in the order of the paper's equations.
 
     def tendency(self, state: Tensor, t: float = 0.0) -> Tensor:
-        """Return the time derivative of a state at the time `t`: G of Eq. 1."""
+        """Return the time derivative that the PDE gives to `state` at the time `t`: G of Eq. 1."""
         system = self.system(self.points, [Interval(t, 0)])
         rate = system.rate(t, system.filtered(system.encode(state, t)))
         return cast(Tensor, system.decode_change(rate).to(state.dtype))
@@ -157,7 +160,7 @@ class Space(ABC):
         return Prediction(self.resample(stepped, self.points))
 
     def projections(self) -> list[OfTwoStates]:
-        """Return the factors of the projection (Eq. 13), in the order in which they are applied."""
+        """Return the maps that impose the problem's constraints after a step (Eq. 13), in order."""
         return []
 
     def residual(self, tau: float, halvings: int = 0) -> OfTwoStates:
@@ -185,7 +188,11 @@ class Space(ABC):
         return Defect(grids, intervals, self.timeline.driven, prior.is_imitated, plain_midpoint)
 
     def defect(self, prior: Prior, tau: float, plain_midpoint: bool = False) -> OfTwoStates:
-        """Return the function `(state, predicted, t)` that gives the defect of a step of `tau`."""
+        """Return a function `(state, predicted, t)` that corrects the prior's step numerically.
+
+        Its result, the defect, is an exponential midpoint step of `tau` on this grid less
+        `predicted`.
+        """
         coarse_solver = adapted(prior)
 
         def defect(state: Tensor, predicted: Tensor, t: float = 0.0) -> Tensor:
@@ -215,14 +222,19 @@ class Space(ABC):
     # What training asks.
 
     def geometry(self, rewrite: Rewrite | None = None) -> Tensor:
-        """Return fixed fields `(1, n, *points)` that tell a network where the equations vary.
+        """Return fixed fields `(1, n, *points)` that show a network where the equations vary.
 
-        Only models of version 2 `rewrite` the terms before their coefficients are collected.
+        Only models in files of version 2 pass `rewrite`, which is applied to the terms of the
+        equations before their coefficients are collected.
         """
         return torch.zeros((1, 0, *self.decomp.shape(self.points)), dtype=torch.float64)
 
     def metric(self, tau: float, steps: int) -> Operator:
-        """Return the map that weights one step's error by how much of it lasts `steps` steps."""
+        """Return a linear map that weights a step's error for the training loss.
+
+        Each part of the error counts by how much of it lasts for `steps` steps of `tau`. The
+        default is the identity.
+        """
         return lambda error: error
 
     def stiffness_weights(self, tau: float) -> Operator | None:
@@ -233,7 +245,7 @@ class Space(ABC):
         return None
 
     def modes(self) -> Modes | None:
-        """Return a basis whose modes do not interact near a `uniform` state, if there is one."""
+        """Return a spectral basis that decouples the equations near a uniform state, or None."""
         return None
 
     def uniform(self, state: Tensor) -> Tensor:
@@ -256,7 +268,10 @@ class Space(ABC):
         return propagate
 
     def data_at(self, t: float) -> list[Tensor]:
-        """Return the values `(*points)` of each coefficient and source that varies in x and t."""
+        """Return the grid values `(*points)` at `t` of each coefficient that varies in x and t.
+
+        Source terms count as coefficients.
+        """
         return []
 
     def cells_crossed(self, state: Tensor, tau: float) -> float:
@@ -272,9 +287,10 @@ class Space(ABC):
         return 0.0
 
     def split(self, states: Tensor, times: Sequence[float]) -> tuple[Any, ...]:
-        """Return the `Linear` terms that are worth moving from F into L, for longer steps.
+        """Return linear terms that, moved from F into L in `dt(y) + L y = F`, allow longer steps.
 
-        They suit a solution that passes through the batch of `states`, each at one of `times`.
+        They are `Linear` objects, chosen for a solution that passes through the batch of `states`,
+        each at its entry of `times`.
         """
         return ()
 
@@ -286,8 +302,9 @@ class Space(ABC):
         return (0,) * len(self.points)
 
     def coarser_solver(self, tau: float) -> tuple[Points, Callable[[Tensor, float], Tensor]] | None:
-        """Return a grid of half the cells, and a plain step `(state, t)` of `tau` on that grid.
+        """Return a grid of half the cells, and an uncorrected solver `(state, t)` for a step on it.
 
-        Richardson's extrapolation with it gives this grid's own error. None if no `error_ratio`.
+        Richardson's extrapolation with it gives this grid's own error. Returns None for a
+        discretisation with no `error_ratio`, such as a spectral one.
         """
         return None

@@ -25,7 +25,11 @@ _EVENTFUL_STEPS = 6  # evenly spaced, at which data that change in time are trie
 
 
 class Stages(NamedTuple):
-    """The states `(batch, channel, *space)` within one step: after Eq. 8, 12 and 13."""
+    """The states `(batch, channel, *space)` that one hybrid step passes through.
+
+    They are the prior's prediction (Eq. 8), that plus the correction (Eq. 12), and that with the
+    constraints imposed (Eq. 13).
+    """
 
     predicted: Tensor
     fused: Tensor
@@ -41,9 +45,11 @@ def _fuse(predicted: Tensor, scale: Tensor | None, correction: Tensor | None) ->
 
 @dataclass(frozen=True)
 class Stepper:
-    """The map from a state `(batch, channel, *space)` to the state one step later.
+    """One hybrid time step (Eq. 6): the prior's prediction, corrected and then constrained.
 
-    With no corrector, it is the projected prior (Eq. 11).
+    It maps a state `(batch, channel, *space)` and its time to the state `tau` later.
+
+    With no corrector, it is the prior's step with the constraints imposed (Eq. 11).
 
     Attributes:
         space: The discretisation that the states live on.
@@ -100,7 +106,7 @@ class Stepper:
         return state
 
     def residual(self) -> OfTwoStates:
-        """Eq. 16 for steps of `tau`: a function of a step's two states and its starting time."""
+        """Return the function `(before, after, t)` that gives a step's weak residual (Eq. 16)."""
         return self.space.residual(self.tau, self.halvings)
 
     def to_grid(self, state: Tensor, t: float) -> Tensor:
@@ -123,7 +129,7 @@ class Stepper:
         return Clock(self.tau, self.ends)
 
     def time(self, step: int) -> float:
-        """The time after `step` steps."""
+        """Return the simulated time after `step` steps, which is `start` at step 0."""
         return self.start + self.clock.time(step)
 
     def at(self, t: float) -> "Stepper":
@@ -134,13 +140,17 @@ class Stepper:
 
     @property
     def takes_any_step(self) -> bool:
-        """Whether `with_dt` works. A network knows only `tau`, so other steps need the defect."""
+        """Whether this stepper can take steps of other lengths than `tau`, by `with_dt`.
+
+        A network knows only `tau`, so with a corrector this needs the numerical defect correction.
+        """
         return not self.corrector or bool(self.corrector.design and self.corrector.design.defect)
 
     def with_dt(self, dt: float) -> "Stepper":
-        """A stepper for even steps of `dt`, in which the prior's substeps are no fewer or longer.
+        """Return a stepper for uniform steps of length `dt`.
 
-        Unless `dt` is `tau`, the network is off, and only the defect corrects the step.
+        The prior's substeps get neither fewer nor longer. Unless `dt` is `tau`, the network is off,
+        and only the numerical defect corrects the step.
         """
         if dt == self.tau:
             return dataclasses.replace(self, ends=()) if self.ends else self
@@ -158,21 +168,30 @@ class Stepper:
         return dataclasses.replace(self, prior=self.prior.observed(observe))
 
     def projected_prior(self, space: Space, prior: BasePrior) -> "Stepper":
-        """Eq. 11 for another prior and space, with these steps in time and nothing of a user's."""
+        """Return an uncorrected stepper (Eq. 11) for another `prior` and `space`.
+
+        It has this stepper's step times, but none of the user's own transfers or projections.
+        """
         parts = space, prior, self.tau, SpaceTransfer(space, prior.points), space.projections()
         return Stepper(*parts, start=self.start, ends=self.ends)
 
     def starting(self, initial: TimedState) -> tuple["Stepper", Tensor]:
-        """A stepper whose step 0 is at the time of `initial`, and those states after Eq. 13."""
+        """Return this stepper set to start at the time of `initial`, and the states to start from.
+
+        These are the `initial` states with the constraints (Eq. 13) imposed.
+        """
         states, t = initial.values, initial.time
         return dataclasses.replace(self, start=t), self.project(states, states, t)
 
     def using(self, corrector: Corrector | None, scale: Tensor | None = None) -> "Stepper":
-        """This step with another corrector, or with none, and the factor `s` of Eq. 12."""
+        """Return this stepper with another `corrector`, or none, and its `scale` (Eq. 12)."""
         return dataclasses.replace(self, corrector=corrector, scale=scale)
 
     def with_report(self, report: Report, device: torch.device) -> "Stepper":
-        """This step with the residual's quadrature and the field scales that a training chose."""
+        """Return this stepper with its residual and norms set up as in a training's `report`.
+
+        That sets the number of halvings in the residual's quadrature, and the fields' scales.
+        """
         scales = None
         if "field_scales" in report:
             scales = torch.tensor(report["field_scales"], dtype=torch.float64).to(device)
@@ -180,7 +199,10 @@ class Stepper:
         return dataclasses.replace(self, halvings=report.get("halvings", 0), field_scales=scales)
 
     def on(self, space: Space) -> "Stepper":
-        """This step for states on the coarser `space`, which must hold all that it produces."""
+        """Return this stepper for states on the coarser grid of `space`.
+
+        That grid must resolve all that the step produces.
+        """
         if space.points == self.space.points:
             return self
         users = Regridded(space, self.space.points, self.transfer, self.extra)
@@ -194,21 +216,27 @@ class Stepper:
         )
 
     def on_prior_grid(self) -> "Stepper":
-        """This step for states that stay on the prior's grid."""
+        """Return this stepper for states that stay on the prior's coarse grid between steps."""
         return self.on(self.space.coarsened(self.prior.points))
 
     def on_working_grid(self) -> "Stepper":
-        """This step for states on the grid where the corrector works, if it has a coarser one."""
+        """Return this stepper for states on the corrector's own grid, if that is a coarser one."""
         space = None if self.corrector is None else self.corrector.working_space()
         return self if space is None else self.on(space)
 
     def alone(self) -> "Stepper":
-        """The projected prior. It stays on its own grid if the transfers would alter its states."""
+        """Return this stepper without its corrector: the prior's step, with constraints imposed.
+
+        The states stay on the prior's grid if prolonging and restricting them would alter them.
+        """
         uncorrected = self.using(None)
         return uncorrected.on_prior_grid() if self.space.has_lossy_transfers else uncorrected
 
     def norm(self, states: Tensor) -> Tensor:
-        """The RMS of each member, `(batch,)`, with each field weighted by its `field_scales`."""
+        """Return the RMS of each state in a batch, `(batch,)`, with fields of unlike size balanced.
+
+        Each channel is weighted by the inverse of its `field_scales`, relative to the largest.
+        """
         return relative_rms(self.decomp, states, self.field_scales)
 
     def sizes(self, states: Tensor) -> Tensor:
@@ -218,9 +246,10 @@ class Stepper:
         return field_sizes(self.decomp, states, self.space.state_fields, scales)
 
     def eventful_steps(self, steps: int) -> list[int]:
-        """A few of the first `steps` steps, among them that in which the data change most briefly.
+        """Return the indices of a few steps, below `steps`, that sample time-dependent forcing.
 
-        The list is empty if the equations do not depend on time.
+        They are evenly spaced, plus the step that the data's jumps and kinks cut into most
+        intervals. The list is empty if the equations do not depend on time.
         """
         timeline, size = self.space.timeline, self.clock.size
         if not timeline.driven or steps < 2:
@@ -231,9 +260,10 @@ class Stepper:
 
     @torch.no_grad()
     def scales_for(self, states: Tensor, steps: int = 1) -> Tensor:
-        """A typical size of each channel, from `states` and from how the prior couples the fields.
+        """Return a typical size of each component of the state, `(channel, 1, ...)`.
 
-        A field at rest takes its size from what the data do to it within `steps` steps.
+        It comes from `states`, and from how the prior's step couples the fields. A field at rest
+        takes its size from what time-dependent forcing does to it within `steps` steps.
         """
         coarse, fields = self.transfer.restrict(states), self.space.state_fields
         dtype = self.prior.widest_dtype or states.dtype

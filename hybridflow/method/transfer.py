@@ -29,9 +29,10 @@ class SpaceTransfer:
 
 @dataclass(frozen=True)
 class Regridded:
-    """A user's transfer and projections, which expect the `target` grid, for states on `space`.
+    """Lets a user's transfer and projections, written for the `target` grid, work on another.
 
-    Each state is resampled to the target grid before it is handed over, and back afterwards.
+    Each state on the grid of `space` is resampled to the target grid before it is handed over, and
+    back afterwards. Calling the object applies the projections.
     """
 
     space: Space

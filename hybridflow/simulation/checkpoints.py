@@ -1,4 +1,4 @@
-"""Gradients through many steps, in memory that grows as the root of their number."""
+"""Gradient checkpointing: backpropagation through n time steps in about sqrt(n) memory."""
 
 import functools
 import math
@@ -11,7 +11,7 @@ from torch import Tensor
 # Takes some steps from the carried tensors, with the parameters. Returns the carried tensors after
 # them, and then all that those steps write.
 March = Callable[[range, Sequence[Tensor], Sequence[Tensor]], Sequence[Tensor]]
-MOST_BYTES = 2**28  # of one graph
+MOST_BYTES = 2**28  # the most memory that one autograd graph may hold
 _NODE = 700  # bytes that a graph takes beside each tensor that it saves
 
 
@@ -45,7 +45,7 @@ class _Recomputed(torch.autograd.Function):
 
 
 def graph_bytes(work: Callable[[], object]) -> int:
-    """The bytes that autograd would keep for the backward pass of `work`."""
+    """Estimate the bytes that autograd would keep for the backward pass of the call `work()`."""
     total = 0
 
     def count(tensor: Tensor) -> None:
@@ -60,9 +60,11 @@ def graph_bytes(work: Callable[[], object]) -> int:
 def checkpointed(
     march: March, steps: range, carried: Sequence[Tensor], given: Sequence[Tensor], most: int
 ) -> list[Tensor]:
-    """The result of `march` over `steps`, with at most `most` steps in any one autograd graph.
+    """Take time `steps` by calling `march`, with at most `most` steps in any one autograd graph.
 
-    Longer stretches keep only their first state, and are taken again in the backward pass.
+    `carried` are the tensors that pass from step to step, and `given` the parameters. Returns the
+    carried tensors after the last step, followed by all that the steps output. A longer run is cut
+    into stretches that keep only their first state, and are taken again in the backward pass.
     """
     if len(steps) <= most or not torch.is_grad_enabled():
         return list(march(steps, carried, given))

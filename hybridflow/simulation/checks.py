@@ -32,7 +32,10 @@ class RequireFinite(Callback):
 
 
 class TableCheck(Callback):
-    """Calls `check`, which refuses a state at a time if it lies past the end of a table."""
+    """Ends a run whose state leaves the range of a coefficient that is given as a table.
+
+    `check(state, t)` raises the error. It is called after each step and after some substeps.
+    """
 
     sees_substeps = True
 
@@ -66,7 +69,7 @@ class CourantWarning(Callback):
 
 
 class ProgressCallback(Callback):
-    """Keeps a tqdm `bar` at the number of steps taken."""
+    """Keeps a tqdm progress `bar` at the number of time steps that a run has taken."""
 
     def __init__(self, bar: Any) -> None:
         self._bar = bar

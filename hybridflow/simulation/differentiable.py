@@ -40,15 +40,15 @@ from hybridflow.timestepping.timed_state import TimedState
 
 Results = dict[str, Tensor]
 Tensors = Sequence[Tensor]
-_NEAR = 0.01  # A set-up serves all values that are so near its reference.
-_UNSEEN = 0.1  # By so much a value may differ from those that a model was made for, unremarked.
+_NEAR = 0.01  # A discretised model is reused for parameter values within this share of its own.
+_UNSEEN = 0.1  # A parameter that leaves the model's range by more than this share gets a warning.
 _DIFFERENCE = 1e-5  # of a value, in a central difference: near the cube root of round-off
 _MOST_DIFFERENCES = 64  # entries of a parameter, each of which costs two runs
 _ONE_SLOPE = 1e-3  # Two one-sided differences that agree to this share come from the same steps.
 
 
 class SimulationRequest(NamedTuple):
-    """The arguments of `Hybrid.simulate`, but for its parameters."""
+    """The arguments of `Hybrid.simulate` other than `parameters`: length, start and output."""
 
     steps: int | None = None
     until: float | None = None
@@ -78,7 +78,12 @@ def _as_input(problem: Problem, name: str, value: Any) -> Tensor | None:
 
 
 class _SetUp:
-    """A model in float64 whose problem has the `given` parameters as inputs, where it can."""
+    """A copy of a model, discretised for one set of parameter values, to differentiate.
+
+    The `given` parameters are kept symbolic where the solver allows, so that gradients reach them
+    and nearby values can reuse the copy. `tensors` has the numerical ones among them as tensors.
+    The copy has the most precise dtype that its prior takes.
+    """
 
     def __init__(self, model: ModelParts, given: Member, tensors: Mapping[str, Tensor]) -> None:
         self._source = model.stepper
@@ -102,7 +107,11 @@ class _SetUp:
             self.parts.use_stepper(self.parts.stepper.with_substeps(fewest * substeps))
 
     def serves(self, model: ModelParts, given: Member, tensors: Mapping[str, Tensor]) -> bool:
-        """Whether this set-up holds for `model` with the `given` parameters, or their `tensors`."""
+        """Whether this copy of `model` can be reused for the `given` values of the parameters.
+
+        `tensors` has the numerical ones as tensors. Those that the discretisation keeps symbolic
+        may differ from its reference values by about 1%. All others must be equal.
+        """
         if model.stepper is not self._source:  # It has been trained since.
             return False
         texts = {name: value for name, value in given.items() if name not in tensors}
@@ -120,7 +129,10 @@ class _SetUp:
 
 
 def _plain(problem: Problem, name: str, tensor: Tensor, given: Any) -> Any:
-    """A parameter's `tensor` as `Problem` takes it: a table, a number or an array, as `given`."""
+    """Convert a parameter's `tensor` to what `Problem` takes: a `Table`, a float or an array.
+
+    `given` is the value as the user passed it, which decides between a float and an array.
+    """
     if name in problem.tables:
         table = given if isinstance(given, Table) else problem.tables[name]
         return Table(tensor.numpy(), table.beyond)
@@ -128,10 +140,10 @@ def _plain(problem: Problem, name: str, tensor: Tensor, given: Any) -> Any:
 
 
 class Simulator:
-    """Runs `Hybrid.simulate` for a model.
+    """Implements `Hybrid.simulate`, the run through which gradients pass, for one model.
 
-    It keeps its last set-up, so that an optimiser's nearby values need no other. Under MPI
-    each rank takes the whole run by itself.
+    It keeps the discretised model of the last call, which an optimiser's nearby parameter values
+    can reuse. Under MPI each rank takes the whole run by itself.
     """
 
     def __init__(self, model: ModelParts) -> None:
@@ -166,7 +178,7 @@ class Simulator:
         return stacked | {"t": runs[0]["t"]}
 
     def _member(self, given: Member, request: SimulationRequest, warns: bool) -> Results:
-        """The results for one set of parameters."""
+        """Simulate one set of parameter values. Returns the fields, outputs and times by name."""
         inputs = {n: _as_input(parametrised(self.model), n, value) for n, value in given.items()}
         tensors = {name: x for name, x in inputs.items() if x is not None}
         if not all(x.isfinite().all() for x in tensors.values()):
@@ -199,9 +211,10 @@ class Simulator:
         tensors: Results,
         request: SimulationRequest,
     ) -> Results:
-        """`results` with a gradient for the parameter `name`, by central differences.
+        """Attach a gradient for the parameter `name` to a run's `results`, by central differences.
 
-        That is for a parameter that shapes the discretisation. Each entry takes two more runs.
+        This serves a parameter that shapes the discretisation, and so is out of autograd's reach.
+        Each of its entries costs two more runs.
         """
         tracked, values = tensors[name], tensors[name].detach()
         if values.numel() > _MOST_DIFFERENCES:
@@ -240,7 +253,10 @@ def _slope(ahead: Tensor, behind: Tensor) -> Tensor:
 
 
 def _warn_of_jumps(set_up: _SetUp, asking: Sequence[str]) -> None:
-    """Warn of each parameter in `asking` that moves a switch, which its gradient cannot see."""
+    """Warn of each parameter in `asking` that moves a discontinuity, such as a step function's.
+
+    Autograd does not see the jump move, so the gradient for such a parameter misses that effect.
+    """
     if isinstance(set_up.problem, Problem) and asking:
         nodes = switches(sympy.Tuple(*set_up.problem.expressions))
         arguments = (node.args[0] for node in nodes if not hasattr(node, "sample"))
@@ -260,7 +276,10 @@ class _Simulation:
         self.problem, self.inputs = set_up.problem, set_up.inputs
 
     def _schedule(self, is_cut: bool) -> tuple[Schedule, list[float]]:
-        """The model's steps and the times of the writes, which steps that `is_cut` may miss."""
+        """Return the run's schedule of steps, and its output times counted from the start.
+
+        With `is_cut`, the steps will be subdivided later, so they need not land on those times.
+        """
         steps, until, _, every, writes, _ = self.request
         if not is_cut or writes is None:
             whole = schedule(self.parts, steps, until, every, writes)
@@ -270,7 +289,7 @@ class _Simulation:
         return whole, sorted({*times[every - 1 :: every], times[-1]})
 
     def _start(self) -> TimedState:
-        """The initial states, with the gradients that lead to them."""
+        """Return the initial states on the model's device, still attached to autograd's graph."""
         start = TimedState.from_user(self.problem.followed_state(self.request.initial))
         is_wanted = asks_for_gradients(self.request.initial) and torch.is_grad_enabled()
         if is_wanted and not start.values.requires_grad:
@@ -280,7 +299,10 @@ class _Simulation:
         return start.to(self.parts.device, self.parts.dtype)
 
     def results(self, tensors: Mapping[str, Tensor]) -> Results:
-        """The fields, the outputs and the times of the writes, for those values of parameters."""
+        """Run the model with the parameter values in `tensors`, and return its results by name.
+
+        Each field and output is `(output time, ...)`, and "t" has the times.
+        """
         names = list(self.inputs.reference)
         given = [tensors[name] for name in names]
         is_cut = self.parts.stepper.prior.is_configurable and not self.parts.stepper.corrector
@@ -313,14 +335,22 @@ class _Simulation:
             return self._named(times, rows[:: len(carried)], reached)
 
     def _working(self, target: Stepper) -> Stepper:
-        """The stepper on the grid that a rollout would use, with iterations run to round-off."""
+        """Return the stepper `target` moved to the grid on which a rollout would take its steps.
+
+        Its iterative solves run to round-off, so that their tolerance does not pollute a gradient.
+        """
         target = dataclasses.replace(target, prior=target.prior.with_exact_solves())
         if target.corrector:
             return target.on_working_grid()
         return target.on_prior_grid() if "plan" in self.parts.report else target.alone()
 
     def _take(self, legs: Sequence[Leg], target: Stepper, carried: Tensors) -> list[Tensor]:
-        """Take some `legs` from a state and any peaks. Returns those, and then each write's."""
+        """Take the time steps `legs`, as one stretch of a checkpointed simulation.
+
+        `carried` is the state, followed by the running maxima of any `peak(...)` outputs. Returns
+        these tensors after the last step, and then the same for each step that ends at an output
+        time, with the state moved to the grid of `target`.
+        """
         (state, *peaks), written = carried, list[Tensor]()
         if not legs:
             return list(carried)
@@ -335,7 +365,11 @@ class _Simulation:
         return [state, *peaks, *(x.clone() for x in written)]
 
     def _named(self, times: list[float], states: list[Tensor], peaks: Sequence[Any]) -> Results:
-        """The fields and the outputs of the written `states`, shaped as a rollout gives them."""
+        """Turn the `states` at the output `times` into a dict of fields and outputs by name.
+
+        Each is `(output time, [member,] ...)`, as in a rollout, and "t" has the times. `peaks` has
+        the running maxima of any `peak(...)` outputs at each time.
+        """
         if check := self.problem.table_check:
             for state, t in zip(states, times):
                 check(state, t)
@@ -350,7 +384,7 @@ class _Simulation:
 
 
 def _blown_up(frame: Frame) -> InstabilityError:
-    """The error for a simulation whose `frame` is not finite."""
+    """Return the error to raise when a differentiable run has failed or overflowed at `frame`."""
     if frame.stepper.prior.failure:
         return instability(frame.stepper, frame.state, frame.step, frame.time)
     return InstabilityError(

@@ -30,23 +30,31 @@ _BREAKDOWN = 2.5  # times a field's size. Two unrelated fields differ by at most
 
 
 class Estimator(Protocol):
-    """Carries a tensor on the target grid beside a rollout, from which the error follows."""
+    """The interface of an error estimator that is advanced in time alongside a rollout.
+
+    Its own state is one tensor on the target grid, called `carried`, from which it computes the
+    rollout's error at each step.
+    """
 
     def start(self, initial: Tensor) -> Tensor:
-        """The carried tensor at step 0, for the `initial` states."""
+        """Return the estimator's own state at step 0, for a rollout from the `initial` states."""
 
     def advance(self, carried: Tensor, previous: Frame, frame: Frame) -> Tensor:
-        """The carried tensor at `frame`, from the one at the `previous` frame."""
+        """Advance the estimator's state `carried` over the step from `previous` to `frame`."""
 
     def error(self, carried: Tensor, frame: Frame) -> Tensor:
-        """The estimated error of `frame`, as `(batch, channel, *space)` on the target grid."""
+        """Return the estimated error of the state in `frame`, from the estimator's state there.
+
+        The error is `(batch, channel, *space)` on the target grid.
+        """
 
 
 class ErrorEstimate(Callback):
-    """Runs an `Estimator`, whose tensor it carries as "error", and records the RMS at each step.
+    """The callback that advances an error `Estimator` with a rollout, and records RMS errors.
 
-    The records are `estimated_error` `(batch,)`, and `field_error` and `field_size`
-    `(batch, field)`. A field's size is its departure from the `initial` mean, or its `scales`.
+    Each step records `estimated_error` `(batch,)`, and `field_error` and `field_size` `(batch,
+    field)`. A field's size is the RMS of its departure from its `initial` mean, and at least its
+    entry in `scales`. The estimator's state is kept in `frame.carried["error"]`.
     """
 
     def __init__(self, estimator: Estimator, space: Space, initial: Tensor, scales: Tensor) -> None:
@@ -75,10 +83,12 @@ class ErrorEstimate(Callback):
 
 
 class ErrorTransport:
-    """The `Estimator` of this module's formula, on the `target` grid.
+    """Estimates a rollout's error field `e` on the `target` grid by evolving it in time.
 
-    `carrier` is `S`: the trained step on its working grid, whichever rollout is being judged. Once
-    a member's error is far above its field, the estimate has broken down, and is NaN from then on.
+    With `u` the rollout, `w = u[n] - e[n]` and `r` the residual of a step, the recurrence is
+    `e[n+1] = u[n+1] - S(w) + r(w, S(w))`. `S` is `carrier`: the trained step on its working grid,
+    whichever rollout is being judged. Once a member's error is far above its field, the estimate
+    has broken down, and is NaN from then on.
     """
 
     def __init__(self, target: Space, carrier: Stepper, initial: Tensor, scales: Tensor) -> None:
@@ -124,7 +134,11 @@ class ErrorTransport:
         return error.masked_fill(is_lost.view(-1, *[1] * (error.ndim - 1)), torch.nan)
 
     def _carried(self, carrier: Stepper, error: Tensor, previous: Frame, frame: Frame) -> Tensor:
-        """`e[n+1]` from `e[n]`, both on the target grid."""
+        """Advance the estimated `error` field, on the target grid, from `previous` to `frame`.
+
+        It is `e[n+1] = u[n+1] - S(w) + r(w, S(w))`, where `w = u[n] - e[n]`, `S` is the step
+        `carrier` and `r` is the residual.
+        """
         target, t = self._target, previous.time
         held = carrier.prior.points if carrier.corrector is None else carrier.space.points
         kept = error  # At a low order, waves are not linear terms, so the residual must move them.

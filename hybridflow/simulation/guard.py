@@ -12,12 +12,12 @@ from hybridflow.simulation.loop import FixedSteps, Frame, march
 from hybridflow.simulation.stability import StabilityMonitor, instability
 
 BLOCK = 20  # steps that are tested together, and committed to a file together
-_DOUBLINGS = 8  # of the substeps within one step. If more are needed, the PDE is to blame.
+_DOUBLINGS = 8  # the most times that a step's substeps are doubled. Past that, the PDE is to blame.
 _ROUND_OFF = 8  # machine epsilons of the state, which a residual may owe to rounding
 
 
 class _KeepingPredictions(FixedSteps):
-    """Unguarded steps that also keep the prior's prediction (Eq. 8) of each."""
+    """Takes unchecked steps, and keeps each one's state before correction (Eq. 8) in a list."""
 
     def __init__(self, stepper: Stepper, target: Stepper) -> None:
         super().__init__(stepper, target)
@@ -30,15 +30,12 @@ class _KeepingPredictions(FixedSteps):
 
 
 class Guard(FixedSteps):
-    """Takes steps a block ahead, and tests the one with the largest correction by its residual.
+    """Takes a rollout's steps, checking that the prior is stable and that the correction helps.
 
-    If that test or the test of the prior's stability fails, the block is taken again with both
-    tests at every step. An unstable prior then gets more substeps, in this run alone.
-
-    Args:
-        last: The step at which the run ends.
-        scales: The typical size of each channel.
-        usual: The prior's largest residual in training. None turns the test of the correction off.
+    It takes `BLOCK` steps ahead, and compares the residual of the one with the largest correction
+    to that of the prior alone. If that test or the test of the prior's stability fails, these steps
+    are taken again with both tests at every step. A harmful correction is then dropped, and an
+    unstable prior gets more substeps, in this run alone.
     """
 
     def __init__(
@@ -72,7 +69,7 @@ class Guard(FixedSteps):
         return super().take(frame, dt)  # A stop has shortened a step that passed.
 
     def _look_ahead(self, start: Frame) -> None:
-        """Take the block of steps from `start`, and keep them if they pass the tests."""
+        """Take up to `BLOCK` steps from `start`, and queue them if they pass the guard's tests."""
         self._block_end = min(start.step - start.step % BLOCK + BLOCK, self._last)
         steps = _KeepingPredictions(self.stepper, self.target)
         frames = [start, *march(steps, start, self._block_end)]
@@ -87,7 +84,10 @@ class Guard(FixedSteps):
         self._ahead = collections.deque(frames[1:] if self._block_passed else ())
 
     def _harms(self, stepper: Stepper, start: Frame, stages: Stages) -> Tensor:
-        """For each member, whether the corrected step from `start` is worse than the prior's."""
+        """Return a mask `(batch,)` of the members whose correction raises the step's residual.
+
+        The step begins at `start`, and `stages` has its states before and after the correction.
+        """
         state, t, (predicted, _, corrected) = start.state, start.time, stages
 
         def error_of(before: Tensor, after: Tensor) -> Tensor:
@@ -109,7 +109,11 @@ class Guard(FixedSteps):
         return ~(error <= limit)
 
     def _tested_step(self, start: Frame, dt: float) -> Frame:
-        """One step with as many substeps as it needs, and the prior's where that is better."""
+        """Take one step of `dt` from `start` with both of the guard's tests.
+
+        The prior's substeps are doubled until it is stable. Members whose correction does harm get
+        the uncorrected step.
+        """
         substeps, tau = start.substeps, self.stepper.tau
         for doubling in range(_DOUBLINGS + 1):
             stepper = self.stepper.with_dt(dt)

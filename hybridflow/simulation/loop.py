@@ -14,14 +14,14 @@ from hybridflow.timestepping.integrators import Step
 
 @dataclass
 class Frame:
-    """A run after `step` steps. Together with the model, it is all that the run needs to go on.
+    """A snapshot of a run after `step` steps: with the model, all that it needs to continue.
 
     Attributes:
         state: `(batch, channel, *space)` on the grid where the steps are taken. Under MPI it is
-            this rank's block.
+            this rank's part of that grid.
         stepper: The stepper that led here. Its `tau` is the length of that step.
         target: The stepper of the target grid.
-        substeps: Those of the prior in each step, if the run has had to add some. Else 0.
+        substeps: The prior's substeps in each step, if the run has had to raise them. Else 0.
         fell_back: Whether the guard replaced the last step by the prior's.
         stop: The condition that ends the run here, or "".
         is_provisional: Whether the run may still turn out to have ended at an earlier frame.
@@ -48,7 +48,7 @@ class Frame:
 
 
 class Callback:
-    """Watches a run. A subclass overrides the methods that it needs.
+    """The base class of hooks that the time loop calls. A subclass overrides those it needs.
 
     Attributes:
         sees_substeps: Whether to call `handle_substep`. Only a plain solver with long steps does.
@@ -85,13 +85,19 @@ class StopRun(Exception):
 
 
 class FixedSteps:
-    """Takes the steps of `stepper` as they come. `target` has the grid of the output."""
+    """Takes the time loop's steps with `stepper`, at their scheduled lengths and with no checks.
+
+    `target` is the stepper of the grid on which states are output, by default `stepper` itself.
+    """
 
     def __init__(self, stepper: Stepper, target: Stepper | None = None) -> None:
         self.stepper, self.target = stepper, target or stepper
 
     def frame_at(self, step: int, state: Tensor, substeps: int = 0) -> Frame:
-        """The frame to go on from, for a `state` on the stepper's grid after `step` steps."""
+        """Return the `Frame` from which a run continues, given its `state` after `step` steps.
+
+        `state` is on the stepper's grid. `substeps` is the prior's count, if the run has raised it.
+        """
         stepper = self.stepper.with_dt(self.dt(step - 1)) if step else self.stepper
         return Frame(step, self.stepper.time(step), state, stepper, self.target, substeps)
 
@@ -102,11 +108,11 @@ class FixedSteps:
         return frame
 
     def dt(self, step: int) -> float:
-        """The length of the step that follows `step` steps."""
+        """Return the length in time of the step from step number `step` to `step + 1`."""
         return self.stepper.clock.size(step) if self.stepper.ends else self.stepper.tau
 
     def take(self, frame: Frame, dt: float) -> Frame:
-        """The frame one step of `dt` after `frame`."""
+        """Advance the run by one time step of `dt` from `frame`, and return the new frame."""
         stepper = self.stepper.with_dt(dt)
         return self._after(frame, self._step(stepper, frame), stepper)
 
@@ -114,7 +120,7 @@ class FixedSteps:
         return stepper(frame.state, frame.time)
 
     def _after(self, frame: Frame, state: Tensor, stepper: Stepper) -> Frame:
-        """The frame that follows `frame`, once `stepper` has made `state` of it."""
+        """Wrap `state`, the result of one step of `stepper` from `frame`, as the next frame."""
         is_whole = stepper.tau == self.dt(frame.step)  # Then round-off must not add up.
         time = self.stepper.time(frame.step + 1) if is_whole else frame.time + stepper.tau
         return Frame(frame.step + 1, time, state, stepper, self.target, frame.substeps)
@@ -150,7 +156,10 @@ def march(
 def frames_from(
     stepper: Stepper, initial: Tensor, last: int, callbacks: Sequence[Callback] = ()
 ) -> Iterator[Frame]:
-    """The frames of steps 1 to `last` of an unguarded run. They are on the stepper's grid."""
+    """Yield the frames of steps 1 to `last` of a run from `initial`, with no guard on its steps.
+
+    `initial` is on the target grid, and the states of the frames are on the stepper's grid.
+    """
     steps = FixedSteps(stepper)
     return march(steps, steps.first_frame(initial), last, callbacks)
 

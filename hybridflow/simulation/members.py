@@ -1,4 +1,4 @@
-"""From what a user gives as `parameters` to the values of each member of a sweep."""
+"""Splits the user's `parameters` argument into one set of values for each run of a sweep."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -38,9 +38,9 @@ def _depth(value: Any) -> int:
 
 
 def members_of(parts: ModelParts, given: Any) -> tuple[list[Member], bool]:
-    """The parameters of each member of a run, and whether the user has `given` a list of them.
+    """Split the `parameters` that a user has `given` into one dict for each member of a sweep.
 
-    Lists of several parameters go together, entry by entry.
+    Also returns whether they were given as a list. Lists for several parameters are zipped.
     """
     if not given:
         return [{}], False
@@ -68,7 +68,7 @@ def members_of(parts: ModelParts, given: Any) -> tuple[list[Member], bool]:
 
 
 def columns(members: Sequence[Member]) -> dict[str, np.ndarray[Any, Any]]:
-    """The values `(member,)` of each parameter that is a number in all `members`."""
+    """Return an array `(member,)` for each parameter that is a number in all of a sweep's runs."""
     return {
         name: np.array([float(member[name]) for member in members])
         for name in members[0]
@@ -77,14 +77,17 @@ def columns(members: Sequence[Member]) -> dict[str, np.ndarray[Any, Any]]:
 
 
 def spelt(member: Member) -> str:
-    """A member's parameters for a message, such as "nu = 0.01, its depth"."""
+    """Format one sweep member's parameter values for a message, as in "nu = 0.01, its depth"."""
     return ", ".join(
         f"{n} = {float(x):g}" if is_number(x) else f"its {n}" for n, x in member.items()
     )
 
 
 def described(member: Member) -> dict[str, str]:
-    """Each of a member's values as text that tells it from any other, for a fingerprint."""
+    """Return one sweep member's parameter values as strings, for the output file's fingerprint.
+
+    An array or a table becomes its digest, a function its name, and anything else its `repr`.
+    """
 
     def text(value: Any) -> str:
         value = value.rows if isinstance(value, Table) else value

@@ -30,11 +30,11 @@ from hybridflow.simulation.rollout import Options, Rollout
 from hybridflow.simulation.schedule import Schedule
 
 FIRST_BYTES = 2**22  # the first size of a file that grows. A smaller one would save little.
-_BYTES_OF_A_STEP = 64  # about, for its time and its diagnostics
+_BYTES_OF_A_STEP = 64  # roughly what one step's time and diagnostics take in the file
 
 
 class Ending(NamedTuple):
-    """How a run ended: by which stop, or by none (""), and how long after its start."""
+    """How a run ended: the stop condition that was met (or ""), and the time since its start."""
 
     stop: str
     time: float
@@ -93,14 +93,17 @@ class FileOutput(Callback):
             self._end(self._schedule.ending(frame.step - 1, frame.stepper.tau, frame.stop))
 
     def end_after_failure(self) -> None:
-        """Commit the last good step, and end the file with it if the disk has room for that."""
+        """After a run has failed, commit its last good step to the file.
+
+        The file is then cut to end at that step, if the disk has room for the copy.
+        """
         assert self._writer
         self._writer.commit(_restart(self.last))
         with contextlib.suppress(StorageError):
             self._end(dataclasses.replace(self._schedule, steps=self.last.step, stop=""))
 
     def close(self) -> None:
-        """Close the file, if it is open."""
+        """Close the rollout's HDF5 file, if it is open."""
         if self._writer:
             self._writer.close()
 
@@ -109,7 +112,11 @@ class FileOutput(Callback):
         self._lay_out(self._describe(schedule), self.last)
 
     def _with_room_after(self, frame: Frame) -> Contents:
-        """The file's contents, with room for all steps, or for some past `frame` at least."""
+        """Return the layout of an output file that has room for steps beyond `frame`.
+
+        A run of known length gets room for all its steps. For one that seeks a stop condition, the
+        room doubles from about `FIRST_BYTES` until it is enough.
+        """
         schedule = self._schedule
         if not self._seeks_stop:
             return self._describe(schedule)
@@ -124,7 +131,10 @@ class FileOutput(Callback):
         return dataclasses.replace(contents, writes=schedule.written_before(room + 1))
 
     def _lay_out(self, contents: Contents, frame: Frame, slot: int | None = None) -> None:
-        """Go on in a file of those `contents`, which takes over the rows up to `frame`."""
+        """Open the output file with the layout `contents`, keeping what was written up to `frame`.
+
+        `slot` is the restart slot that holds the last commit of a resumed run.
+        """
         has_rows = self._writer is not None or slot is not None
         if self._writer:
             self._writer.show(frame.step - bool(frame.stop))
@@ -181,7 +191,7 @@ def _require_same_run(path: Path, file: Any, rollout: Rollout) -> None:
 
 
 def _resumed_frame(rollout: Rollout, restart: Restart) -> Frame:
-    """The frame that a commit holds, in the model's type and on its device."""
+    """Rebuild the `Frame` from which a rollout resumes, from the `restart` data in its file."""
     if not restart.step:
         return rollout.steps.first_frame(rollout.initial)
     arrays = {n: x.to(rollout.initial) if x.ndim > 1 else x for n, x in restart.arrays.items()}
@@ -191,7 +201,7 @@ def _resumed_frame(rollout: Rollout, restart: Restart) -> Frame:
 
 
 def has_known_end(path: Path) -> bool:
-    """Whether `path` holds a rollout that knew its last step from the start."""
+    """Whether `path` holds a rollout of fixed length, not one that ran until a stop condition."""
     if not path.exists():
         return False
     with open_output(path) as file:
@@ -208,9 +218,10 @@ def write_rollout(
     label: str | None = None,
     durable: bool = False,
 ) -> Ending:
-    """Roll out to the file `path`, or with `resume` go on from its last commit.
+    """Run a rollout into the HDF5 file `path`, and return how it ended.
 
-    A `label` shows a progress bar. With `durable`, each commit waits for the disk.
+    With `resume`, it continues from the last step that the file has committed. A `label` shows a
+    progress bar. With `durable`, each commit waits for the disk.
     """
     parts, rollout = schedule.parts, Rollout(schedule, initial, options)
     mark = fingerprint({"": [parts.identity(), snapshot(parts.stepper), *_choices(rollout)]})

@@ -1,4 +1,4 @@
-"""The parts of one model: what training, rollouts, files and evaluation share."""
+"""A model's prior, stepper, device and report, shared by training, rollouts and model files."""
 
 import copy
 import dataclasses
@@ -54,7 +54,7 @@ def _all_have(device: str | torch.device | None, decomp: Decomposition) -> bool:
 
 
 def _group(prior: Prior) -> ProcessGroup:
-    """The processes that run `prior` if one of them holds the whole state."""
+    """Return the process group that runs `prior` when the state is not split among MPI ranks."""
     group = adapted(prior).group
     if group is None and not run_alone():
         raise UnsupportedError(
@@ -65,13 +65,16 @@ def _group(prior: Prior) -> ProcessGroup:
 
 
 class ModelParts:
-    """The parts of a `Hybrid`, built from its arguments. `group` is one that the caller is in.
+    """The internals of a `Hybrid`: its prior, problem, stepper, device and training report.
+
+    The arguments are those of `Hybrid`. `group` is a process group that the caller is already in.
 
     Attributes:
-        prior: The prior as its user knows it, for whole states.
-        problem, stepper: These take this rank's blocks. A rank that holds none has no stepper.
+        prior: The prior as the user passed it, which takes states on the whole grid.
+        problem, stepper: These work on this MPI rank's part of the grid. A rank that takes no part
+            in holding the state has no stepper.
         varied: The parameters whose values are not those that the report was made for.
-        ends: The stepper's `ends`, on every rank.
+        ends: The end times of uneven steps, as in `Stepper.ends`, but known to every rank.
         initial: A loaded model's initial state, if it takes the place of the problem's.
         as_stored: A loaded corrector as its file had it, before any migration.
     """
@@ -127,12 +130,12 @@ class ModelParts:
         group.run(set_up)
 
     def need_whole_fields(self) -> None:
-        """Leave the state to one rank, for a corrector that does not work on blocks."""
+        """Keep the whole state on one MPI rank, for a corrector that cannot work on subdomains."""
         if (group := adapted(self.prior).group) and group is not self.group:
             self._join(group)
 
     def use_prior(self, prior: Prior) -> None:
-        """Build the untrained stepper around `prior`."""
+        """Make `prior` the model's solver, and build a new, untrained stepper around it."""
         on_blocks = adapted(prior).on(self.decomp)
         self.prior, self.problem = adapted(prior).as_given, on_blocks.problem
         space, coarse = self.problem.space, prior_points(prior.points, self.problem.points)
@@ -149,13 +152,16 @@ class ModelParts:
         )
 
     def use_stepper(self, stepper: Stepper) -> None:
-        """Take a trained or loaded `stepper`. The model's `prior` then has its substeps too."""
+        """Install a trained or loaded `stepper`, and give the model's `prior` its substep count."""
         substeps = stepper.prior.substeps(stepper.tau)
         self.prior = adapted(self.prior).with_substeps(stepper.tau, substeps).as_given
         self.stepper = stepper
 
     def restore(self, report: Report, corrector: Snapshot | None, substeps: int | None) -> None:
-        """Take the `corrector` of a training with that `report`, and the prior's `substeps`."""
+        """Install a stored `corrector`, with the scales and quadrature of its training's `report`.
+
+        `substeps`, if given, is how many the prior takes in each step.
+        """
         stepper = self.stepper.with_report(report, self.device)
         stepper = stepper.with_substeps(substeps) if substeps else stepper
         like = torch.zeros(0, dtype=self.dtype, device=self.device)
@@ -178,24 +184,34 @@ class ModelParts:
         return other
 
     def read_states(self, values: Any = None) -> TimedState:
-        """This rank's block of a user's states, or of the initial one, in float64 on the host."""
+        """Read a user's states `values`, by default the initial state, in float64 on the host.
+
+        The result has their time, and this rank's part of the grid, `(batch, channel, *space)`.
+        """
         if values is not None or self.initial is None:
             return self.problem.timed_state(values)
         block = blocks.local_block(self.decomp, self.initial.values, len(self.problem.points))
         return TimedState(block.clone(), self.initial.time)
 
     def timed_states(self, values: Any = None) -> TimedState:
-        """This rank's block of a user's states or the initial one, on the device, with its time."""
+        """Return a user's states, by default the initial one, on the device and with their time.
+
+        They are `(batch, channel, *space)` in the model's dtype, on this rank's part of the grid.
+        """
         return self.read_states(values).to(self.device, self.dtype)
 
     def states(self, values: Any = None) -> Tensor:
-        """This rank's block `(batch, channel, *space)` of a user's states or the initial one."""
+        """Return a user's states, by default the initial one, as a tensor on the model's device.
+
+        It is `(batch, channel, *space)` in the model's dtype, on this rank's part of the grid.
+        """
         return self.timed_states(values).values
 
     def tasks(self, initial: Tensor, start: float, chosen: Sequence[str] | None = None) -> Tasks:
-        """The fields and outputs of each write of a run from `initial` states at the time `start`.
+        """Describe the fields and derived outputs that a run stores at each output time.
 
-        `chosen` names some of them. They are stored in the model's type.
+        The run begins with the `initial` states at the time `start`. `chosen` names a subset to
+        store. They are stored in the model's dtype.
         """
         problem, space = self.problem, self.stepper.space
         grid = self.decomp, space.state_fields, space.coordinates(), space.coordinate_system
@@ -204,7 +220,10 @@ class ModelParts:
         return Tasks(*grid, initial, start, dtype, outputs, chosen, problem.in_solids)
 
     def identity(self, substeps: int | None = None) -> Identity:
-        """Plain data on what the model was made for, perhaps with other `substeps` of its prior."""
+        """Describe the model's problem, step and prior as plain data, to check files against.
+
+        If `substeps` is given, the prior is described as if it took so many in each step.
+        """
         stepper = self.stepper.with_substeps(substeps) if substeps else self.stepper
         return {
             "problem": self.problem.describe(),

@@ -1,4 +1,4 @@
-"""The callback for what a rollout takes from between its writes: peaks and time series."""
+"""The callback that tracks running maxima and time series between a rollout's output times."""
 
 import numpy as np
 from torch import Tensor
@@ -10,15 +10,16 @@ from hybridflow.simulation.loop import Callback, Frame
 from hybridflow.support.types import Array
 from hybridflow.timestepping.integrators import Step
 
-STEPS_FOR_PEAKS = 400  # in a run, at least, so that a smooth peak is not missed between two
+STEPS_FOR_PEAKS = 400  # the fewest in a run, so that no smooth maximum falls between two steps
 _NEARLY = 1e-6  # of a substep. A sample that is due so soon after its end is taken there.
 
 
 class Recorder(Callback):
-    """Keeps the running maxima behind `peak(...)`, and samples the outputs that are time series.
+    """Tracks the maxima over time of a run's `peak(...)` outputs, and samples its scalar outputs.
 
-    The maxima are carried as "peaks", `(batch, peak, *space)`. Each series gets `samples` evenly
-    spaced values in a step, from states that are interpolated linearly in time.
+    The maxima are kept in `frame.carried["peaks"]`, as `(batch, peak, *space)`. Each scalar output
+    gets `samples` evenly spaced values in a step, from states that are interpolated linearly in
+    time.
     """
 
     def __init__(
@@ -52,7 +53,10 @@ class Recorder(Callback):
         return self._tasks.values(state, t, self._peaks, self._tasks.series)
 
     def _see(self, state: Tensor, t: float) -> None:
-        """Take in the next state on the target grid, and the samples that are due before it."""
+        """Update the running maxima with the `state` at `t`, and take the samples due by then.
+
+        `state` is on the target grid. Samples interpolate between it and the state seen before.
+        """
         (earlier, before), self._last = self._last, (state, t)
         while self._due and self._due[-1] <= t + _NEARLY * (t - before):
             due = self._due.pop()

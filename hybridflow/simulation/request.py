@@ -28,9 +28,10 @@ from hybridflow.timestepping.timed_state import TimedState
 
 @dataclass(frozen=True)
 class PreparedRun:
-    """What is to be run, and the warnings that are known beforehand.
+    """A rollout that is ready to start: its schedule, its options, and any warnings so far.
 
-    A plan adds its `certificate` of the run's errors, which holds up to the time `valid_until`.
+    A model made by `plan` adds a `certificate`: its estimate of the run's errors, which holds up to
+    the time `valid_until`.
     """
 
     schedule: Schedule
@@ -41,9 +42,10 @@ class PreparedRun:
 
 
 def with_known_end(run: PreparedRun, initial: Any) -> PreparedRun:
-    """`run` cut short at its stop, which a run with no file finds first.
+    """Return `run` with its schedule cut at the time when its stop condition is met.
 
-    If that run fails before the stop, `run` is left whole, to write what it can.
+    A trial run that writes no file finds that time. If the trial fails sooner, the schedule is left
+    whole, so that the real run writes what it can.
     """
     cut = run.schedule
     with contextlib.suppress(InstabilityError, PastTableError):
@@ -52,15 +54,22 @@ def with_known_end(run: PreparedRun, initial: Any) -> PreparedRun:
 
 
 class Certifier:
-    """Decides what a model must run to keep its accuracy. This one is for a model with no plan."""
+    """The hooks by which a model checks a rollout's accuracy, and refines the run if need be.
+
+    This base class serves models that `plan` did not make, and runs what was asked for as it is.
+    """
 
     def prepare(self, request: "RolloutRequest", whole: Schedule, is_one_pass: bool) -> PreparedRun:
-        """The run for `request` on the steps `whole`. Unless `is_one_pass`, its end is known."""
+        """Return the schedule and options with which to serve `request`, within the steps `whole`.
+
+        With `is_one_pass`, the run itself seeks any stop condition. Otherwise a trial run finds the
+        stop first, and the schedule ends there.
+        """
         run = PreparedRun(whole, request.options)
         return run if is_one_pass else with_known_end(run, request.initial)
 
     def warnings(self, request: "RolloutRequest", parts: ModelParts, run: Trajectory) -> list[str]:
-        """The warnings that only the finished `run` can give."""
+        """Return the warnings about a finished `run`: dropped corrections and large errors."""
         return list(warnings_about(run, request.name))
 
     def takes_batches(self, parts: ModelParts) -> bool:
@@ -70,9 +79,11 @@ class Certifier:
     def for_extremes(
         self, request: "RolloutRequest", parts: ModelParts, members: Sequence[Member], first: Any
     ) -> tuple[ModelParts, Any]:
-        """A model that serves a batch with those outermost `members`, and what it found of them.
+        """Choose a model that suits a whole batch of a parameter sweep, from its extreme `members`.
 
-        `first` is the initial state of the batch's first member.
+        These have the least and the largest value of each parameter. Here the model is the one that
+        needs the most substeps. The second result is for a subclass to pass findings to
+        `for_batch`. `first` is the initial state of the batch's first member.
         """
         models = (variant(parts, varied_problem(parts, member)) for member in members)
         return max(models, key=lambda model: model.stepper.prior.substeps(model.tau)), None
@@ -80,9 +91,10 @@ class Certifier:
     def for_batch(
         self, request: "RolloutRequest", steps: Schedule, initial: TimedState, extremes: Any
     ) -> tuple[Options, Array]:
-        """The options for a batch, and a mask of the members that are accurate enough in it.
+        """Return the rollout options for a batch of a sweep, and a mask of the members to keep.
 
-        `extremes` is what `for_extremes` has found.
+        The mask `(member,)` marks those that are accurate enough in the batch, and the others run
+        alone. `extremes` is the second result of `for_extremes`.
         """
         return request.options, np.ones(len(initial.values), bool)
 
@@ -111,20 +123,26 @@ class RolloutRequest:
     shown: bool = False
 
     def schedule(self, parts: ModelParts) -> Schedule:
-        """The steps that the model takes at most. Raises `InputError` if the arguments clash."""
+        """Return the schedule of steps for this rollout, which a stop condition may cut short.
+
+        Raises `InputError` if the arguments clash.
+        """
         if self.options.stop and self.steps is None:
             return towards_stop(parts, self.until, self.every, self.writes)
         return schedule(parts, self.steps, self.until, self.every, self.writes)
 
     def prepared(self, whole: Schedule, is_one_pass: bool = True) -> PreparedRun:
-        """What is to be run for the steps `whole`, once the certifier has checked it."""
+        """Make a rollout over the steps `whole` ready to start, by `Certifier.prepare`.
+
+        An untrained model's prior is first moved to flux form if the run would form a shock.
+        """
         parts = whole.parts
         if not parts.report:
             prepare_for_shocks(parts, lambda: parts.timed_states(self.initial), whole.steps)
         return self.certifier.prepare(self, whole, is_one_pass)
 
     def write(self, run: PreparedRun, path: Path, values: Member | None = None) -> Ending:
-        """Take a prepared run to the file `path`, which records those `values` of parameters."""
+        """Execute a prepared rollout into the file `path`, which records the parameter `values`."""
         options = dataclasses.replace(run.options, parameters=columns([values or {}]))
         label = self.name if self.shown else None
         return write_rollout(
@@ -132,7 +150,7 @@ class RolloutRequest:
         )
 
     def execute(self, whole: Schedule, path: Path, values: Member | None = None) -> list[str]:
-        """Prepare a run of the steps `whole` and write it, and return its warnings."""
+        """Prepare a rollout over the steps `whole`, run it into `path`, and return its warnings."""
         stop, decomp = self.options.stop, whole.parts.decomp
         is_one_pass = not (stop and self.resume and decomp.first(lambda: has_known_end(path)))
         run, ending = self.prepared(whole, is_one_pass), None

@@ -110,7 +110,7 @@ class Rollout:
 
     @functools.cached_property
     def tasks(self) -> Tasks:
-        """The fields and the outputs that each write holds."""
+        """The description of the fields and derived outputs that are stored at each output time."""
         return self.schedule.parts.tasks(self.initial, self.target.start, self.options.fields)
 
     def _stop_callback(self, is_rough: bool) -> Callback:
@@ -121,7 +121,10 @@ class Rollout:
         return SteadyState(self.initial, schedule.steps, self.options.change_measure, is_implicit)
 
     def _recorder(self) -> Iterator[Callback]:
-        """The `Recorder`, if one is needed. It gets the substeps that it asks for."""
+        """Yield the callback that tracks maxima over time and samples outputs, if the run has any.
+
+        An uncorrected solver with long steps is also given enough substeps to resolve them.
+        """
         parts, samples, stepper = self.schedule.parts, self.options.samples, self.steps.stepper
         has_peaks = parts.problem.peaks_at(self.initial, self.target.start) is not None
         if not (samples or has_peaks):
@@ -160,9 +163,10 @@ class Rollout:
     def frames(
         self, start: Frame | None = None, more: Sequence[Callback] = (), is_rough: bool = False
     ) -> Iterator[Frame]:
-        """The frames after each step from `start`, by default step 0, with `more` callbacks.
+        """Run the rollout, and yield a `Frame` after each step from `start` (by default step 0).
 
-        With `is_rough`, only the time of a stop is found, which is quicker (see `EventLocator`).
+        `more` are further callbacks. With `is_rough`, a stop condition's time is found more
+        quickly, but the last state does not quite meet the condition.
         """
         callbacks = [*self._callbacks(is_rough), *more]
         observers = [callback for callback in callbacks if callback.sees_substeps]
@@ -178,7 +182,10 @@ class Rollout:
 
 
 class _EndOfSearch(Callback):
-    """Notes the step that a stop shortens, and keeps the loop from taking it."""
+    """Records the step in which a run meets its stop condition, and the length that it is cut to.
+
+    It ends the run before that shortened step is taken, since only its length is wanted.
+    """
 
     end: tuple[int, float] | None = None  # the step before the last, and the last one's length
     _begun = -1
@@ -201,9 +208,10 @@ def up_to_stop(
     more: Sequence[Callback] = (),
     is_rough: bool = False,
 ) -> Schedule:
-    """`schedule` cut short at `options.stop`, or whole if that is not met. It writes no file.
+    """Return `schedule` cut where the condition `options.stop` is met, or whole if it never is.
 
-    This is for work that must know the end beforehand, as the estimate of a plan's error does.
+    A trial run that writes no file finds that time. This is for work that must know the end
+    beforehand, as the estimate of a plan's error does.
     """
     options, search = dataclasses.replace(options, estimate=False, samples=0), _EndOfSearch()
     with contextlib.suppress(StopRun):

@@ -1,4 +1,4 @@
-"""From a number of steps, an end time or given writes to the steps that a rollout takes."""
+"""Turns a number of steps, an end time or output times into the steps that a rollout takes."""
 
 import copy
 import dataclasses
@@ -51,22 +51,25 @@ class Schedule:
 
     @property
     def written(self) -> list[int]:
-        """The steps that are written, in order."""
+        """The numbers of the steps whose states are output, in order, including 0 and the last."""
         return sorted({*self.written_before(self.steps), self.steps})
 
     def written_before(self, limit: int) -> list[int]:
-        """The steps below `limit` that would be written in a run that goes past it."""
+        """Return the numbers of the output steps below `limit`, for a run that goes beyond it."""
         steps = range(0, limit, self.every) if self.chosen is None else self.chosen
         return sorted({0, *(step for step in steps if step < limit)})
 
     def contents(self, tasks: Tasks) -> Contents:
-        """The layout of a file that has those `tasks` at each write."""
+        """Return the layout of this run's output file, which stores the quantities in `tasks`."""
         times = self.clock.times(self.steps) if self.parts.ends else []
         step_times = [tasks.start + time for time in times]
         return Contents(tasks, self.parts.tau, self.steps, self.written, step_times, self.stop)
 
     def ending(self, step: int, size: float, stop: str) -> "Schedule":
-        """This schedule cut short by `stop`: its last step follows `step` and has that `size`."""
+        """Return this schedule ended early by the condition `stop`.
+
+        After `step` whole steps comes a last one of length `size`.
+        """
         clock = self.clock
         ends = (*clock.times(step)[1:], clock.time(step) + size)
         is_close = size < _APART * clock.size(max(step - 1, 0))
@@ -75,7 +78,7 @@ class Schedule:
 
 
 def _with_shorter_steps(parts: ModelParts, tau: float) -> ModelParts:
-    """A model with no network, for steps of `tau` that have as many substeps as its own."""
+    """Copy a model that has no network, with the shorter step `tau` and as many substeps."""
     shortened = copy.copy(parts)
     shortened.tau = tau
 
@@ -89,7 +92,10 @@ def _with_shorter_steps(parts: ModelParts, tau: float) -> ModelParts:
 
 
 def _through(parts: ModelParts, times: Sequence[float], every: int) -> Schedule:
-    """Steps of `tau`, and a shorter one up to each of the `times` that needs it."""
+    """Return a schedule that lands on the output `times`, of which every `every`-th is written.
+
+    Its steps have the model's length `tau`, but for a shorter one before each time that needs it.
+    """
     ends, chosen, tau = list[float](), [], parts.tau
     for before, time in zip([0.0, *times], times):
         ends += [before + step * tau for step in range(1, steps_to(time - before, tau))]
@@ -106,7 +112,10 @@ def _through(parts: ModelParts, times: Sequence[float], every: int) -> Schedule:
 
 
 def as_planned(parts: ModelParts, times: Sequence[float], every: int = 1) -> Schedule:
-    """A plan's steps to writes at those `times`: the same number from each write to the next."""
+    """Return the schedule by which a model made by `plan` reaches the output `times`.
+
+    Each interval between them gets the plan's number of equal steps. Every `every`-th is written.
+    """
     stride = parts.report["plan"]["stride"]
     ends = Clock(parts.tau, times).divided(stride).ends
     return Schedule(parts.with_ends(ends), len(ends), every * stride)
@@ -115,7 +124,10 @@ def as_planned(parts: ModelParts, times: Sequence[float], every: int = 1) -> Sch
 def towards_stop(
     parts: ModelParts, until: float | None, every: int, writes: Writes | None
 ) -> Schedule:
-    """The steps in which a stop is sought. Past a plan's own end, its steps grow geometrically."""
+    """Return the longest schedule that a run may take while it waits for its stop condition.
+
+    Beyond the end time that a model was planned for, the steps grow geometrically.
+    """
     plan = parts.report.get("plan")
     if not plan or parts.report.get("selected") == "network":
         if (until := end_time(until, writes)) is None:
@@ -140,7 +152,7 @@ def schedule(
     every: int,
     writes: Writes | None = None,
 ) -> Schedule:
-    """The schedule for a rollout's arguments, which it checks.
+    """Check a rollout's `steps`, `until`, `every` and output times, and return its `Schedule`.
 
     To end at `until`, a model with no network takes slightly shorter steps if it has to.
     """

@@ -33,19 +33,21 @@ def instability(stepper: Stepper, state: Tensor, step: int, t: float) -> Instabi
 
 
 class StabilityMonitor:
-    """Tests the prior's steps along one run. `scales` has the typical size of each channel.
+    """Detects numerical instability in the steps that the prior, the cheap solver, takes in a run.
 
-    A prior that can repeat a step with more substeps tests itself. Of any other we see only the
-    steps, and call them unstable once they have grown tenfold and are mostly error.
+    A prior that can repeat a step with more substeps tests itself. Any other counts as unstable
+    once its change per step has grown tenfold and is mostly error. `scales` has the typical size of
+    each channel (scalar component) of the state.
     """
 
     def __init__(self, scales: Tensor) -> None:
         self._scales, self._calmest = scales, math.inf
 
     def passes(self, frames: Sequence[Frame], predictions: Sequence[Tensor]) -> bool:
-        """Whether the steps between `frames` are stable, judged by the last and the largest.
+        """Whether the prior was stable in the steps between consecutive `frames`.
 
-        `predictions` has the prior's result (Eq. 8) for each of those steps.
+        Only the last step is tested, and the one that changes the state most if it stands out.
+        `predictions` has the prior's result (Eq. 8) for each step.
         """
         steps = list(zip(frames, frames[1:], predictions))
         changes = torch.stack([self._size(b, b.state - a.state).max() for a, b, _ in steps])
@@ -81,7 +83,11 @@ class StabilityMonitor:
         return relative_rms(frame.stepper.decomp, change, self._scales)
 
     def _has_blown_up(self, stepper: Stepper, frame: Frame, predicted: Tensor) -> bool:
-        """Whether a step is far larger than the calmest so far, and its residual is much of it."""
+        """Whether the prior's step from `frame` to `predicted` looks like an instability.
+
+        It does if it changes the state ten times more than the calmest step so far, and much of
+        that change is error, as measured by the step's residual.
+        """
         start = stepper.transfer.prolong(stepper.transfer.restrict(frame.state))
         change = self._size(frame, predicted - start)
         noise = _ROUND_OFF * torch.finfo(start.dtype).eps * self._size(frame, frame.state)

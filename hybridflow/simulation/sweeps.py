@@ -77,7 +77,10 @@ class _MemberRunner:
             )
 
     def _initial(self, places: Sequence[int]) -> Any:
-        """The initial states of some members, as their user wrote them where that can be."""
+        """Return the initial states of the sweep's members with the indices `places`.
+
+        They stay in the form that the user gave, such as formulas, where that is possible.
+        """
         given, states = self._request.initial, self._states
         if len(states.values) == 1:
             return given
@@ -89,7 +92,10 @@ class _MemberRunner:
         return Part(places, self._folder / f"{places[0]}-{places[-1]}-{len(places)}.h5")
 
     def run(self, places: Sequence[int]) -> Iterator[Part]:
-        """Run those members: in batches, and one by one those that no batch has taken."""
+        """Run the sweep's members with the indices `places`, and yield a record of each file.
+
+        They run in batches where they can, and otherwise one by one.
+        """
         size = max(1, _MOST_VALUES // self._states.values[0].numel())
         for first in range(0, len(places), size):
             left = set(stretch := places[first : first + size])
@@ -99,12 +105,18 @@ class _MemberRunner:
             yield from map(self._by_itself, sorted(left))
 
     def _may_join(self, place: int) -> bool:
-        """Whether a member has only numbers, and no zero that drops a term which others have."""
+        """Whether the sweep's member with the index `place` may run in a batch with others.
+
+        All its parameters must be numbers, and none a zero that drops a term which others have.
+        """
         are_numbers = self._columns.keys() == self._members[0].keys()
         return are_numbers and all(x[place] or not x.any() for x in self._columns.values())
 
     def _by_itself(self, place: int) -> Part:
-        """Run one member. An error of ours becomes its `failure`."""
+        """Run the sweep's member with the index `place` alone, and return the record of its file.
+
+        A `HybridflowError`, unless of storage, is noted as the record's `failure` and not raised.
+        """
         request = dataclasses.replace(self._request, initial=self._initial([place]))
         part, model = self._part([place]), self._parts
         try:
@@ -123,7 +135,11 @@ class _MemberRunner:
         return part
 
     def _as_batch(self, places: list[int]) -> Part | None:
-        """Run as one batch those of some members that can share a discretisation and its steps."""
+        """Run the sweep's members with the indices `places` as one batch, as far as they allow.
+
+        Returns the record of the file, which lists the members that it holds, or None if they
+        cannot share a discretisation and its steps.
+        """
         parts, request = self._parts, self._request
         may_change_scheme = may_need_flux_form(parts.stepper) and not parts.report
         if len(places) < 2 or request.options.stop or may_change_scheme:
@@ -191,7 +207,7 @@ def _stay_finite(schedule: Schedule, initial: TimedState) -> Array:
 
 
 def _messages(parts: Sequence[Part], members: Sequence[Member]) -> Iterator[str]:
-    """Each warning of the `parts` once, with the members that it is about."""
+    """Yield each distinct warning of a sweep's runs, prefixed with the members it concerns."""
     about = collections.defaultdict[str, list[int]](list)
     for part in parts:
         failure = f"Its values are NaN from where it failed. {part.failure}"
@@ -218,7 +234,10 @@ def write_sweep(
     path: Path,
     decomp: Decomposition,
 ) -> list[str]:
-    """Write a sweep to `path`, and return its warnings. The ranks of `decomp` take turns."""
+    """Run a parameter sweep into the file `path`, and return its warnings.
+
+    The `members` are dealt out in turn to the MPI ranks of `decomp`.
+    """
     folder, mark = path.with_name(f"{path.name}.members"), _fingerprint(model, members, request)
 
     def finish() -> list[str]:

@@ -1,4 +1,4 @@
-"""A rollout as its user gets it: to read, to compare, to draw and to keep."""
+"""`Trajectory`, the result of a rollout: an HDF5 file to read, compare, plot and save."""
 
 import itertools
 import math
@@ -35,20 +35,20 @@ class Trajectory(RolloutReader):
         last = run["h"][-1]  # run["h"] is an array (write, [member,] [component,] *space)
 
     Attributes:
-        times, steps: Of each write.
-        step_times: Of each step.
+        times, steps: The time and the step number of each write, which is a stored state.
+        step_times: The time of every step, written or not.
         stopped: The stop that ended the run, or "" if none did.
         fields, outputs: The names of the state's fields and of the outputs that were written.
-        series: Those of both that are one number for each write, as `run["energy"]` is.
+        series: The names of the fields and outputs that are one number at each time.
         coordinates, members, tau: The grid, the batch's size and the step.
         estimated_error: The estimated RMSE `(step, [member])` from step 0, or None. It is NaN
             from where the estimate broke down.
         field_errors, field_sizes: That estimate and what to compare it with, for each of
             `state_fields`, written or not: `(step, [member,] field)`, or None.
         fallbacks: The steps on which the guard fell back to the prior.
-        parameters: For each that was set to numbers, its value in each member.
-        failures: Of a sweep, why each member that failed did. Its values are NaN from there on.
-        stop_times: Of a sweep with a stop, each member's. Its last write is its state then.
+        parameters: The value in each member of every parameter that was set to numbers.
+        failures: In a sweep, the reason for each failed member. Its values are NaN from there on.
+        stop_times: In a sweep with a stop, when each member stopped, which is its last write.
     """
 
     _cleanup: "weakref.finalize[..., Any] | None" = None
@@ -65,9 +65,10 @@ class Trajectory(RolloutReader):
         return "\n  ".join(lines)
 
     def plot(self, write: int | str = -1, *outputs: str) -> "Figure":
-        """A matplotlib figure of the fields at one write: `run.plot().savefig("last.png")`.
+        """Plot the fields at the output index `write`: `run.plot().savefig("last.png")`.
 
-        For a sweep it draws the series against the parameter, or those named: `run.plot("drag")`.
+        For a sweep, the matplotlib figure shows the scalar outputs against the parameter, or only
+        those named: `run.plot("drag")`.
         """
         from hybridflow.analysis.figures.panels import Panels
         from hybridflow.analysis.figures.sweeps import sweep_figure
@@ -78,7 +79,10 @@ class Trajectory(RolloutReader):
         return Panels({"hybrid": self}).at(range(len(self))[write])
 
     def plot_series(self, *names: str, **others: "Trajectory") -> "Figure":
-        """Some or all `series` against time: `run.plot_series("energy", prior=prior_run)`."""
+        """Plot scalar outputs against time, by default all, and return the matplotlib figure.
+
+        Keywords add other runs to compare with: `run.plot_series("energy", prior=prior_run)`.
+        """
         from hybridflow.analysis.figures.plots import series_figure
 
         for name in names:
@@ -125,11 +129,14 @@ class Trajectory(RolloutReader):
         return dataset.set_index(member=names).unstack("member").transpose("t", *names, ...)
 
     def state(self, write: int) -> Array:
-        """The `fields` at one write, as `(batch, channel, *space)`."""
+        """Return the stored fields at the output index `write`, as `(batch, channel, *space)`."""
         return self._read(lambda file: read_state(file, range(len(self))[write]))
 
     def _mean_errors(self, other: "Trajectory", field: str | None, power: int) -> Array:
-        """The mean of `|self - other|^power` for each write, read in slabs and without solids."""
+        """Return the mean of `|self - other|^power` at each output time, over `field` or all.
+
+        Cells inside solids are left out. The files are read in slabs, to bound the memory.
+        """
         rows = {step: row for row, step in enumerate(other.steps)}
         names = [field] if field else self.fields
         elapsed = self.times - self.times[0]
@@ -157,11 +164,14 @@ class Trajectory(RolloutReader):
         return sums[:, 0] / sums[:, 1]
 
     def rmse(self, reference: "Trajectory", field: str | None = None) -> Array:
-        """The RMSE of each write against a `reference`, over all fields or one."""
+        """Return the RMS error against `reference` at each output time, over `field` or all."""
         return self.group.first(lambda: np.sqrt(self._mean_errors(reference, field, 2)))
 
     def mae(self, reference: "Trajectory", field: str | None = None) -> Array:
-        """The mean absolute error of each write against a `reference`, over all fields or one."""
+        """Return the mean absolute error against `reference` at each output time.
+
+        The mean is over all fields, or over the one named `field`.
+        """
         return self.group.first(lambda: self._mean_errors(reference, field, 1))
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
@@ -181,9 +191,9 @@ class Trajectory(RolloutReader):
 
 
 def warnings_about(run: Trajectory, name: str) -> Iterator[str]:
-    """The warnings for a finished `run`: of fallbacks, and of a large or unknown error.
+    """Yield warnings if a finished `run` dropped corrections, or has a large or unknown error.
 
-    `name` is what they call the run.
+    `name` is what the messages call the run.
     """
     if run.fallback_steps:
         yield (
@@ -220,7 +230,10 @@ def _scratch(decomp: Decomposition) -> Path:
 def recorded(
     group: ProcessGroup, write: Callable[[Path], None], out: str | Path | None = None
 ) -> Trajectory:
-    """The rollout that `write` puts in `out`, or in a scratch file that is deleted with it."""
+    """Call `write(path)` in `group` to produce a rollout's file, and open it as a `Trajectory`.
+
+    The path is `out`, or else a scratch file that is deleted along with the trajectory.
+    """
     path = Path(out or group.run(lambda: _scratch(group.decomp)))
     group.run(lambda: write(path))
     trajectory = Trajectory(path, _group=group)

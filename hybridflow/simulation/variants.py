@@ -32,9 +32,11 @@ def parametrised(parts: ModelParts) -> Problem:
 def varied_problem(
     parts: ModelParts, values: Mapping[str, Any], symbolic: Collection[str] = ()
 ) -> Problem:
-    """The model's problem with other `values` of parameters, of which the `symbolic` are inputs.
+    """Return the model's problem with other parameter `values`.
 
-    It keeps the model's discretisation, unless that cannot take them and no corrector needs it.
+    The parameters named in `symbolic` stay symbols, so that they can take a batch of values or a
+    gradient. The problem keeps the model's discretisation, unless that cannot take the values and
+    no corrector needs it.
     """
     parametrised(parts)
     problem: Problem = parts.stepper.prior.problem
@@ -52,7 +54,10 @@ def varied_problem(
 def _rebuilt(
     parts: ModelParts, problem: Problem, dtype: torch.dtype | None, group: ProcessGroup
 ) -> ModelParts:
-    """The model for `problem` in `group`. Its prior has no fewer substeps."""
+    """Copy a model, with its trained corrector, for another `problem` and process `group`.
+
+    The copy's prior takes at least as many substeps as the original's.
+    """
     prior = parts.stepper.prior
     rebuilt = parts.around(prior.with_parameters_of(problem), dtype, group)
     substeps = prior.substeps(parts.tau)
@@ -63,7 +68,10 @@ def _rebuilt(
 
 
 def variant(parts: ModelParts, problem: Problem, dtype: torch.dtype | None = None) -> ModelParts:
-    """The model's solver and corrector for a `problem` that `varied_problem` has made."""
+    """Copy a model, with its corrector, for a `problem` that differs in its parameters' values.
+
+    `varied_problem` makes such a problem. The copy notes which parameters differ in `varied`.
+    """
     rebuilt = _rebuilt(parts, problem, dtype, parts.group)
     before, written = parts.problem.describe()["parameters"], parametrised(parts).named.written
     changed = {n for n, value in problem.describe()["parameters"].items() if value != before[n]}
@@ -76,14 +84,17 @@ def variant(parts: ModelParts, problem: Problem, dtype: torch.dtype | None = Non
 
 
 def alone(parts: ModelParts) -> ModelParts:
-    """The model for whole states, in this process alone."""
+    """Return the model as one that runs in this process alone, with the whole grid and no MPI."""
     if isinstance(parts.group, Alone):
         return parts
     return _rebuilt(parts, parametrised(parts).on(SERIAL), None, Alone())
 
 
 def among_ranks(parts: ModelParts) -> tuple[ModelParts, ProcessGroup]:
-    """A model that every rank has, and the ranks that share out the members of a sweep."""
+    """Prepare a model for a sweep under MPI, in which each rank runs whole members by itself.
+
+    Returns a model that every rank has, and the group of ranks that share out the members.
+    """
     prior = adapted(parts.prior)
     group = prior.group_for_members()
     if group is None or parts.group is not prior.group or not group.decomp.distributed:
@@ -104,7 +115,7 @@ def takes_inputs(parts: ModelParts) -> bool:
 
 
 def understood_ranges(problem: Problem, given: Any) -> Ranges:
-    """A user's ranges of parameters, checked: a lower and an upper end for each name."""
+    """Check a user's `ranges` argument, and return `(low, high)` for each parameter's name."""
     if not isinstance(given, Mapping) or not given:
         raise InputError(f'ranges must be as in {{"nu": (0.01, 0.05)}}, not {given!r}.')
     problem.named.require_known(given)
@@ -123,7 +134,11 @@ def understood_ranges(problem: Problem, given: Any) -> Ranges:
 
 
 def outside(parts: ModelParts, values: Mapping[str, Any], slack: float = _SAME) -> Iterator[str]:
-    """For each of `values` that a model was not made for, a phrase for what it was made for."""
+    """Find the parameter `values` that lie outside what a model was trained or planned for.
+
+    For each, it yields a phrase for a warning that says what the model was made for, such as "nu =
+    0.01 to 0.05". `slack` widens each range by that share of its ends.
+    """
     ranges, usual = parts.report.get("ranges", {}), parametrised(parts).parameters
     for name, value in values.items():
         if not (is_number(value) and isinstance(usual.get(name), float)):
