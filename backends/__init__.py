@@ -1,7 +1,8 @@
-"""The solvers: spectral bases, finite volumes and Dedalus, and the priors that step them.
+"""The numerical solvers (spectral, finite volume and Dedalus), and the priors built on them.
 
-`base` has what the priors share, and `registry` makes one from a name or a file. Each prior is
-imported on first use, so that Dedalus and MPI are needed only for `DedalusPrior`.
+A prior is the coarse solver whose steps a hybrid model corrects. `base` has what all priors share,
+and `registry` makes one from a name or a file. Each prior is imported on first use, so that Dedalus
+and MPI are needed only for `DedalusPrior`.
 """
 
 import importlib

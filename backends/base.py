@@ -1,4 +1,4 @@
-"""What all of our priors share: their configuration, and a step made of substeps."""
+"""The base class of the built-in priors (coarse solvers), which divide a step into substeps."""
 
 import copy
 import dataclasses
@@ -27,15 +27,15 @@ from hybridflow.timestepping.timed_state import TimedState
 
 @dataclass(frozen=True)
 class SolverConfig:
-    """All that decides a prior's steps, besides its problem and its class.
+    """The numerical settings of a prior (a coarse solver): its grid and its time stepping.
 
     Attributes:
-        points: The grid.
-        substeps: The number in each step, if the user fixed it. None means the fewest stable.
+        points: The number of grid points along each axis.
+        substeps: The user's number of substeps in a step. None means the fewest that are stable.
         tolerance: The local error that a substep may have. None means equal substeps.
         tuning: How a spectral solver departs from the equations as written.
         scheme: The name of Dedalus's timestepper.
-        adopted: For some lengths of a step, the substeps that a training or a file has settled on.
+        adopted: Pairs of a step length and the substeps that a training or a file set for it.
         observe: Called after each substep.
         exact_solves: Whether implicit stages are solved to round-off.
     """
@@ -51,17 +51,21 @@ class SolverConfig:
 
 
 def _step_tolerance(given: Any) -> StepTolerance | None:
-    """The tolerance of the substeps, from a user's number or from what `settings` has stored."""
+    """Parse the local error tolerance of a prior's substeps, or return None if there is none.
+
+    `given` is a user's absolute tolerance, or the mapping that a model file stores.
+    """
     if isinstance(given, Mapping) and given.keys() == {"absolute", "relative"}:
         return StepTolerance(tuple(given["absolute"]), given["relative"])
     return None if given is None else StepTolerance((positive("tolerance", given),))
 
 
 class SteppedPrior(BasePrior):
-    """A prior that covers `tau` in substeps: as many as given, or the fewest that are stable.
+    """A prior (a coarse solver) that divides each time step `tau` into substeps.
 
-    It takes more where the data have a break or a pulse, or their error passes a `tolerance`.
-    A subclass gives its `name` and `_solver`.
+    It takes the given number of `substeps`, or else the fewest that are stable. It takes more where
+    the forcing or the wall values have a jump or a pulse in time, or where the local error exceeds
+    a `tolerance`. A subclass defines `name` and `_solver`.
     """
 
     name: ClassVar[str]
@@ -83,7 +87,10 @@ class SteppedPrior(BasePrior):
         self._build(problem, SolverConfig(grid, substeps, _step_tolerance(tolerance), **options))
 
     def _build(self, problem: BaseProblem, config: SolverConfig) -> None:
-        """Set up a new prior. Its copies share the solver, and what is known of its stability."""
+        """Attach a problem and settings to this prior, and start it with a fresh solver.
+
+        Later shallow copies share that solver, and the cached numbers of stable substeps.
+        """
         self.problem, self.config, self.points = problem, config, config.points
         self._built: list[Advance] = []  # the solver, once any of the copies has needed it
         self._fewest_stable: dict[float, int] = {}
@@ -104,7 +111,7 @@ class SteppedPrior(BasePrior):
         self._built.append(self._solver())
 
     def rebuilt(self, problem: BaseProblem | None = None, **changes: Any) -> Self:
-        """A prior with a solver of its own, for another problem or with `changes` to `config`."""
+        """Copy this prior with a new solver, for another `problem` or `changes` to `config`."""
         prior, config = copy.copy(self), dataclasses.replace(self.config, adopted=(), **changes)
         problem = problem or self.problem
         grid = prior_points(config.points, problem.points)
@@ -112,7 +119,7 @@ class SteppedPrior(BasePrior):
         return prior
 
     def _adjusted(self, **changes: Any) -> Self:
-        """A prior with the same solver, and `changes` to `config` that the solver does not see."""
+        """Copy this prior with `changes` to settings, such as substeps, that need no new solver."""
         prior = copy.copy(self)
         prior.config = dataclasses.replace(self.config, **changes)
         return prior
@@ -176,9 +183,10 @@ class SteppedPrior(BasePrior):
         return self.chooses_steps or self.is_implicit or self._advance.is_stable
 
     def step(self, state: Tensor, tau: float, *, t: float | None = None) -> Tensor:
-        """The state `(batch, channel, *points)` one `tau` later, in float32 or float64.
+        """Advance a state `(batch, channel, *points)`, in float32 or float64, by the time `tau`.
 
-        `t` is the time of `state`. By default it is the one that a state from us remembers.
+        `t` is the time of `state`. A state that hybridflow has returned carries its own time, which
+        is the default.
         """
         shape = (channel_count(self.problem.state_fields), *self.decomp.shape(self.points))
         if state.shape[1:] != shape or state.dtype not in (torch.float32, torch.float64):
@@ -190,7 +198,11 @@ class SteppedPrior(BasePrior):
         return TimedState(self._checked_step(state, t, tau, self.substeps(tau)), t + tau).for_user()
 
     def _checked_step(self, state: Tensor, t: float, tau: float, substeps: int) -> Tensor:
-        """One step, which raises an error if it leaves the data's range or its solver fails."""
+        """Advance `state` from the time `t` to `t + tau` in `substeps`, and check the step.
+
+        Raises an error if the problem's time-dependent data do not cover the step, or if the solver
+        reports a failure.
+        """
         self.problem.timeline.require(t, t + tau)
         stepped = self._stepped(state, t, tau, substeps)
         if self.failure:

@@ -1,4 +1,4 @@
-"""Finite differences in torch, as a prior."""
+"""The prior (coarse solver) that takes finite differences or finite volumes, in PyTorch."""
 
 import contextlib
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ from hybridflow.timestepping.control import Advance
 
 
 class FiniteDifferencePrior(TorchPrior):
-    """Finite differences, in flux form where the problem needs it. Batched and differentiable.
+    """A batched, differentiable finite-difference solver, in flux form where a problem needs it.
 
         prior = FiniteDifferencePrior(problem, points=(32, 32))
         later = prior.step(state, tau=0.01)  # state: (batch, channel, 32, 32)
@@ -20,10 +20,10 @@ class FiniteDifferencePrior(TorchPrior):
     Args:
         problem: A `Problem`.
         points: The prior's grid: a count for each axis, or one for all. Default: the target's.
-        substeps: For each `tau`. Default: the fewest that are stable.
-        order: Of the stencils, 2 or 4.
-        tolerance: With one, a substep is halved until its estimated RMS error is below that.
-        comm: The mpi4py communicator whose ranks share it out. Default: all ranks.
+        substeps: The number of substeps in each step `tau`. Default: the fewest that are stable.
+        order: The order of accuracy of the stencils, 2 or 4.
+        tolerance: If given, a substep is halved until its estimated RMS error is below this.
+        comm: The mpi4py communicator whose ranks divide up the grid. Default: all ranks.
     """
 
     name = "finite-difference"

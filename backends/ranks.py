@@ -20,7 +20,11 @@ def job_solving(problem: Problem, comm: Any = None) -> "Job | None":
 
 
 def blocks_for(job: "Job", problem: Problem) -> "MpiGroup":
-    """The group of all ranks, on a mesh that suits `problem`. May raise `NotDistributedError`."""
+    """Return the MPI group in which every rank of `job` holds a part of the grid of `problem`.
+
+    The grid is cut along one axis, or along two in 3-D and for the shock-capturing scheme. Raises
+    `NotDistributedError` if the problem cannot be split among ranks.
+    """
     from hybridflow.parallel.mpi import squarest
 
     def prepared(mesh: tuple[int, ...]) -> tuple["MpiGroup", str]:
@@ -42,7 +46,10 @@ def blocks_for(job: "Job", problem: Problem) -> "MpiGroup":
 
 
 def natural_backend(problem: Problem) -> str:
-    """The name of the backend that suits `problem` best. No rank makes a whole state for it."""
+    """Return the name of the backend that suits `problem` best, such as "spectral".
+
+    Under MPI the choice is made on the distributed grid, so that no rank builds a whole state.
+    """
     if (job := job_solving(problem)) and job.comm.size > 1:
         with contextlib.suppress(NotDistributedError):
             problem = problem.on(blocks_for(job, problem).decomp)

@@ -1,4 +1,4 @@
-"""Makes priors: from a backend's name, from a model's file, or in place of another prior."""
+"""Builds priors (coarse solvers) from a backend's name, a model file or another prior."""
 
 import contextlib
 import importlib
@@ -30,13 +30,13 @@ _CLASSES = dict(zip(BACKENDS, ("SpectralPrior", "FiniteDifferencePrior", "Dedalu
 
 
 def backend_class(name: str) -> Any:
-    """The class of the backend with that name. Only Dedalus's is imported this late."""
+    """Return the prior class of a backend's name, such as `SpectralPrior` for "spectral"."""
     module = importlib.import_module("hybridflow.backends")
     return getattr(module, _CLASSES[choice("backend", name, BACKENDS)])
 
 
 def make_prior(problem: Problem, settings: Mapping[str, Any]) -> SteppedPrior:
-    """A prior from its backend's name and that class's arguments."""
+    """Build a prior for `problem`. `settings` holds "backend" and that backend's arguments."""
     options = dict(settings)
     kind = backend_class(options.pop("backend", "spectral"))
     known = set(inspect.signature(kind).parameters) - {"problem", "target", "comm"}
@@ -50,7 +50,11 @@ def make_prior(problem: Problem, settings: Mapping[str, Any]) -> SteppedPrior:
 def plain_solver(
     prior: Prior, points: Points, substeps: int | None, backend: str | None = None, **scheme: Any
 ) -> Any:
-    """A solver for the problem of `prior`, by default with the backend that suits it best."""
+    """Build an uncorrected solver for the problem of `prior`, on a grid of `points`.
+
+    By default it uses the backend that suits the problem best. `scheme` holds further arguments for
+    that backend.
+    """
     problem = prior.problem
     if isinstance(problem, Problem):
         settings = {"backend": backend or natural_backend(problem), "points": points}
@@ -65,14 +69,20 @@ def plain_solver(
 def tuned(
     prior: Prior, points: Points, tuning: Tuning, tolerance: StepTolerance | None = None
 ) -> SteppedPrior:
-    """One of our priors with another grid, tuning and tolerance, and the fewest stable substeps."""
+    """Copy a built-in prior with a new grid, spectral `tuning` and local error tolerance.
+
+    Any fixed number of substeps is dropped, so that the copy chooses its own.
+    """
     return cast(SteppedPrior, prior).rebuilt(
         points=points, substeps=None, tuning=tuning, tolerance=tolerance
     )
 
 
 def stored_prior(saved: SavedModel, path: Path) -> SteppedPrior:
-    """The prior of the model that was read from `path`, with its problem, if it is one of ours."""
+    """Rebuild the problem and the prior (coarse solver) of the model file read from `path`.
+
+    Raises `InputError` if either was the user's own code, which a file does not store.
+    """
     described, settings = saved["identity"]["problem"], saved["identity"]["prior"]
     if "domain" not in described or "substeps" not in settings:
         raise InputError(
@@ -101,7 +111,11 @@ def stored_prior(saved: SavedModel, path: Path) -> SteppedPrior:
 
 
 def as_stored(prior: Prior, description: Mapping[str, Any]) -> Prior:
-    """A prior in the discretisation that a file names, where that was our choice and can be."""
+    """Return `prior` with the discretisation and scheme in a model file's problem `description`.
+
+    The prior is unchanged if the user chose a scheme or another discretisation, or if the stored
+    one cannot take the problem.
+    """
     problem, solver = prior.problem, adapted(prior)
     if isinstance(problem, Problem) and problem.scheme == "auto":
         name = description.get("discretisation", SMOOTH)
@@ -116,10 +130,10 @@ def as_stored(prior: Prior, description: Mapping[str, Any]) -> Prior:
 
 
 def other_solver(prior: Prior, shock: bool, decomp: Decomposition) -> Prior | None:
-    """A plain solver that may succeed where a spectral series has failed.
+    """Return a solver to fall back on after a spectral `prior` has failed, or None if none fits.
 
-    A shock needs the flux form. Otherwise stencils are worth a try: unlike a transform, they do not
-    spread round-off over a region that is empty and unstable.
+    After a `shock` it is the scheme in flux form. Otherwise it is fourth-order finite differences:
+    unlike a transform, stencils do not spread round-off over a region that is empty and unstable.
     """
     problem = text_problem(prior)
     if problem is None or problem.on(decomp).space.name != SMOOTH:
@@ -133,9 +147,10 @@ def other_solver(prior: Prior, shock: bool, decomp: Decomposition) -> Prior | No
 
 
 def implicit_solver(prior: Prior, decomp: Decomposition) -> SteppedPrior | None:
-    """The implicit scheme for the problem and grid of an explicit `prior`, on those blocks.
+    """Return an implicit solver for the problem and grid of an explicit `prior`, for stiff runs.
 
-    Returns None if that scheme cannot take the problem, or the user has chosen the scheme.
+    `decomp` is the run's split of the grid among ranks. Returns None if the implicit scheme cannot
+    take the problem, or the user has chosen the scheme.
     """
     problem = text_problem(prior)
     if problem is None or not isinstance(prior, SteppedPrior) or prior.has_own_step:

@@ -1,4 +1,4 @@
-"""Priors whose steps the ranks of an MPI job can share out."""
+"""Base classes of the priors (coarse solvers) that can split their grid among MPI ranks."""
 
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Self
@@ -18,9 +18,10 @@ if TYPE_CHECKING:
 
 
 class SharedPrior(SteppedPrior):
-    """A prior that MPI ranks can run together.
+    """A prior (a coarse solver) that can split its grid among MPI ranks.
 
-    In its `group` the first rank holds whole states, and in `_spread` each rank holds a block.
+    It has two groups of the job's ranks. In `group` the first rank holds the whole state. In
+    `_spread` the ranks that hold the state each have a part of the grid.
     """
 
     group: "MpiGroup | None" = None
@@ -34,7 +35,10 @@ class SharedPrior(SteppedPrior):
         return self.group and self.group.job.group((self.group.size,), (0,))
 
     def _spread_out(self, work: Callable[[Self], T]) -> T:
-        """Call `work` on this prior, or on its copy for blocks if the ranks are free to join in."""
+        """Return `work(prior)`, computed on a copy of this prior that is split among MPI ranks.
+
+        It is computed on this prior itself if there is one rank, or the others have other work.
+        """
         spread = self._spread
         if not spread or spread.size == 1 or spread.job.running or is_on_its_own():
             return work(self)
@@ -56,7 +60,11 @@ class SharedPrior(SteppedPrior):
 
 
 class TorchPrior(SharedPrior):
-    """A prior in torch. Under MPI it takes all ranks, unless its scheme cannot be split."""
+    """The base of the spectral and finite-difference priors, whose solvers run in PyTorch.
+
+    Under MPI it splits the grid among all ranks. If the scheme cannot be split, it warns and one
+    rank runs it.
+    """
 
     problem: Problem
 
@@ -86,7 +94,7 @@ class TorchPrior(SharedPrior):
 
     @classmethod
     def _checked(cls, problem: object) -> Problem:
-        """`problem`, unless it is a function that builds a Dedalus problem."""
+        """Return `problem`, or raise `UnsupportedError` if it is not a `hybridflow.Problem`."""
         if not isinstance(problem, Problem):
             raise UnsupportedError(
                 f"The {cls.name} backend needs a hybridflow.Problem. Only the dedalus backend "

@@ -37,13 +37,17 @@ class SubstepStability:
     solver: Advance
 
     def _with_known_limit(self, t: float, tau: float) -> System | None:
-        """The system of the step from `t`, if it knows its longest stable substep."""
+        """Return the discretised equations from `t` to `t + tau` if they know their CFL limit.
+
+        Returns None for a scheme whose stability has to be found by trial.
+        """
         return self.solver.with_known_limit(self.problem.timeline.intervals(t, tau))
 
     def is_stable(self, state: Tensor, t: float, dt: float) -> bool:
-        """Whether noise on `state` decays in substeps of `dt`, or grows as it does in shorter ones.
+        """Test whether the substep `dt` is stable, by following a tiny perturbation of `state`.
 
-        `state` is one member, `(1, channel, *points)` in float64, at the time `t`.
+        It is stable if the perturbation decays, or if its growth is physical: about the same with
+        substeps of `dt/2`. `state` is `(1, channel, *points)` in float64, at the time `t`.
         """
         decomp, fields = self.problem.decomp, self.problem.state_fields
 

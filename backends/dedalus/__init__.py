@@ -1,7 +1,9 @@
-"""Dedalus as a prior. No other package imports Dedalus. `d3` is `dedalus.public`.
+"""The Dedalus spectral solver as a prior. No other package imports Dedalus.
 
-`prior` and `problem` face the rest of hybridflow. They ask the `service` to run `operations` on
-all ranks, and those work on the `system` of a problem from `rewriting` or `translation`.
+The modules `prior` and `problem` face the rest of hybridflow. They ask `service` to run the
+computations in `operations` on all MPI ranks. Those work on the equations `M dt(y) + L y = F` in
+`system`, which come from a user's script (`rewriting`) or from text (`translation`). `d3` is
+`dedalus.public`.
 """
 
 # This import comes first, so that the other modules find Dedalus loaded and its logging tamed.

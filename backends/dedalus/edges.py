@@ -21,7 +21,10 @@ _KINDS: dict[Any, list[str]] = {
 
 
 def kinds_of(domain: Any) -> list[Any]:
-    """The kind of `Edge` along each axis of a Dedalus domain, or None where it has no basis."""
+    """Classify each axis of a Dedalus domain as "periodic", "open", "pole" or "centre".
+
+    These are the kinds of ghost cells in `Edge`. An axis without a basis gives None.
+    """
     by_axis: list[Any] = [None] * domain.dist.dim
     for basis in domain.bases:
         kinds = next((kinds for base, kinds in _KINDS.items() if isinstance(basis, base)), None)
@@ -33,7 +36,10 @@ def kinds_of(domain: Any) -> list[Any]:
 
 
 def edge_of(values: FieldChannels, axis: int) -> Edge:
-    """The rule for the ghost cells of a state's channels along one of Dedalus's axes."""
+    """Return the rule that fills a Dedalus state's ghost cells along `axis`.
+
+    Across a pole or the centre, it has the sign that each vector or tensor component takes.
+    """
     frame, kinds = values.frame, kinds_of(values.frame.domain)
     kind = kinds[axis]
     if kind in ("periodic", "open"):

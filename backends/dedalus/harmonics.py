@@ -1,7 +1,8 @@
 """Applies Dedalus's colatitude matrices for all azimuthal orders in one batched product.
 
 Dedalus loops over the orders in Python, which is most of a transform's cost on a coarse sphere.
-Its arrays are `(outer, order, colatitude, inner)`, with degrees as the third axis of the modes.
+Its grid values are `(outer, order, colatitude, inner)`, and its spherical harmonic coefficients
+are `(outer, order, degree, inner)`.
 """
 
 import functools
@@ -19,7 +20,7 @@ _FORWARD, _BACKWARD = Plan.forward_reduced, Plan.backward_reduced
 
 
 class _Stacked(NamedTuple):
-    """The matrices of all orders, padded with zeros to one shape."""
+    """The spherical harmonic transform matrices of all azimuthal orders, padded to one shape."""
 
     rows: Array  # of the grid's data, one for each pair of matrices
     forward: Array  # (row, degree, point)
@@ -30,7 +31,10 @@ class _Stacked(NamedTuple):
 
 @functools.cache
 def _stacked(plan: Any, grid_rows: int, mode_shape: tuple[int, int]) -> _Stacked | None:
-    """The stacked matrices of a transform, or None if it is too large or this rank has no order."""
+    """Stack the matrices of Dedalus's colatitude transform `plan`, one for each azimuthal order.
+
+    Returns None if the degree is too high for stacking to pay, or this MPI rank holds no order.
+    """
     rows: list[int] = []
     forward, backward, entries = [], [], []
     for order, on_grid, in_modes, degrees in plan.m_maps:
@@ -49,7 +53,10 @@ def _stacked(plan: Any, grid_rows: int, mode_shape: tuple[int, int]) -> _Stacked
 
 
 def _forward(plan: Any, grid: Array, modes: Array) -> None:
-    """Fills `modes` from `grid`, in place of the plan's `forward_reduced`."""
+    """Transform `grid` from colatitudes to spherical harmonic degrees, and write into `modes`.
+
+    It replaces Dedalus's `forward_reduced` by one batched product over the azimuthal orders.
+    """
     if (stack := _stacked(plan, grid.shape[1], modes.shape[1:3])) is None:
         _FORWARD(plan, grid, modes)
     else:
@@ -57,7 +64,10 @@ def _forward(plan: Any, grid: Array, modes: Array) -> None:
 
 
 def _backward(plan: Any, modes: Array, grid: Array) -> None:
-    """Fills `grid` from `modes`, in place of the plan's `backward_reduced`."""
+    """Transform `modes` from spherical harmonic degrees to colatitudes, and write into `grid`.
+
+    It replaces Dedalus's `backward_reduced` by one batched product over the azimuthal orders.
+    """
     if (stack := _stacked(plan, grid.shape[1], modes.shape[1:3])) is None:
         _BACKWARD(plan, modes, grid)
         return
@@ -68,5 +78,5 @@ def _backward(plan: Any, modes: Array, grid: Array) -> None:
 
 
 def stacked_transforms() -> AbstractContextManager[None]:
-    """A context in which Dedalus uses the batched transforms. A user's own runs are unchanged."""
+    """Return a context in which Dedalus's spherical harmonic transforms are batched over orders."""
     return assigned(Plan, forward_reduced=_forward, backward_reduced=_backward)

@@ -1,6 +1,7 @@
-"""A Dedalus solver's `M`, `L` and `F`, on this rank's modes as arrays `(mode, batch)`.
+"""The terms of `M dt(y) + L y = F` in a Dedalus solver, as operators on arrays `(mode, batch)`.
 
-This is the only module that reads Dedalus's subproblems, which are not public API.
+The modes are this MPI rank's spectral coefficients of all variables. This is the only module that
+reads Dedalus's subproblems (the independent blocks of M and L), which are not public API.
 """
 
 from collections.abc import Sequence
@@ -18,10 +19,11 @@ _FILL = 4  # about the entries of the LU factors for each of L's, which sets how
 
 
 def _units(mass: Any, linear: Any, equations: Array, variables: Array) -> tuple[Array, float]:
-    """A unit for each column and one of time, in which the blocks of M and L are of order one.
+    """Return column scales and a time scale that bring the blocks of M and L to order one.
 
-    `equations` numbers the equation of each row, and `variables` the variable of each column. The
-    fit is by least squares on logarithms, so the result follows any change of the user's units.
+    M and L are the sparse `mass` and `linear` matrices of `M dt(y) + L y = F`. `equations` numbers
+    the equation of each row, and `variables` the variable of each column. The fit is by least
+    squares on logarithms, so the result follows any change of the user's units.
     """
     # The unknowns are the equations' units, then the variables' from `first` on, and then time's.
     first = equations.max() + 1
@@ -38,10 +40,12 @@ def _units(mass: Any, linear: Any, equations: Array, variables: Array) -> tuple[
 
 
 class _Subproblems:
-    """The block diagonal M and L of all subproblems with one number of right sides, `columns`.
+    """The matrices of `M dt(y) + L y = F` for several Dedalus subproblems, as block diagonals.
 
-    In a shell, for example, all orders of a degree share a matrix. The modes of these `parts` lie
-    from `start` on, and `equations` and `variables` number the owner of each of all modes.
+    A subproblem is a set of coupled modes. Its matrix may serve several right sides, as all orders
+    of one degree do in a shell, and all `parts` have the same number of those, `columns`. Their
+    modes begin at the index `start` of the solver's vector. `equations` and `variables` give the
+    equation and the variable of each entry of that vector.
     """
 
     def __init__(self, parts: list[Any], start: int, equations: Array, variables: Array) -> None:
@@ -67,9 +71,10 @@ class _Subproblems:
 
 
 class Matrices(LinearPart):
-    """The left side of a Dedalus IVP solver, on the modes `(mode, batch)` of all its variables.
+    """The matrices M and L and the right side F of a Dedalus solver's `M dt(y) + L y = F`.
 
-    `state` lists the variables that make up our state. The others are pressures and tau terms.
+    They act on `y`, `(mode, batch)`: this rank's spectral coefficients of all variables. `state`
+    lists the variables that a step reads. The others are pressures and tau terms.
     """
 
     def __init__(self, solver: Any, state: Sequence[Any]) -> None:
@@ -77,7 +82,7 @@ class Matrices(LinearPart):
         parts = sorted((p for p in solver.subproblems if p.size), key=lambda part: part.shape[1])
 
         def places(fields: Sequence[Any], gather: str) -> tuple[Array, Array]:
-            """Where each mode lies in `flat(fields)`, and the number of its field."""
+            """Return each solver mode's index in `flat(fields)`, and the index of its field."""
             # Dedalus's gathers only select and reorder, so passing indices through them maps them.
             fill(fields, np.arange(flat(fields).size, dtype=float))
             gathered = [getattr(part, gather)(fields).real.flatten() for part in parts]
@@ -105,7 +110,10 @@ class Matrices(LinearPart):
         self.algebraic = sizes == 0  # the rows with no dt
 
     def _by_stack(self, maps: Sequence[Map], modes: Array) -> Array:
-        """Applies one map to each stack's modes, as a matrix with its right sides as columns."""
+        """Apply a block diagonal operator to `modes`, `(mode, batch)`.
+
+        `maps` has one block for each `_Subproblems`, which gets its right sides as columns.
+        """
         batch = modes.shape[1]
         parts = [
             apply(modes[stack.rows].reshape(-1, stack.columns * batch)).reshape(-1, batch)
@@ -124,24 +132,27 @@ class Matrices(LinearPart):
         return lambda right: self._by_stack(solvers, right)
 
     def lift(self, coefficients: Array) -> Array:
-        """The solver's modes from the state's `(coefficient, batch)`. Other variables are zero."""
+        """Embed the state's spectral coefficients in the solver's vector `y`, `(mode, batch)`.
+
+        `coefficients` is `(coefficient, batch)`. Pressures and tau terms are set to zero.
+        """
         modes = np.zeros((len(self._inputs), coefficients.shape[1]), self.dtype)
         modes[self._in_state] = coefficients[self._positions]
         return modes
 
     def lower(self, modes: Array) -> Array:
-        """The state's `(coefficient, batch)` from the solver's modes `(mode, batch)`."""
+        """Extract the state's spectral `(coefficient, batch)` from the solver's `(mode, batch)`."""
         coefficients = np.zeros((self._count, modes.shape[1]), self.dtype)
         coefficients[self._positions] = modes[self._in_state]
         return coefficients
 
     def read(self) -> Array:
-        """The modes `(mode,)` that the solver's fields hold at present."""
+        """Return the spectral coefficients `(mode,)` that Dedalus's variables hold at present."""
         self.ivp_solver.evaluator.require_coeff_space(self.ivp_solver.state)
         return np.take(flat(self.ivp_solver.state), self._inputs)
 
     def write(self, column: Array) -> None:
-        """Sets the solver's fields from the modes `(mode,)` of one member of a batch."""
+        """Set Dedalus's variables to the spectral coefficients `(mode,)` of one batch member."""
         values = np.zeros(self._size, self.dtype)
         values[self._inputs] = column
         fill(self.ivp_solver.state, values)

@@ -1,8 +1,8 @@
-"""The computations that priors and spaces ask of a Dedalus problem, through the `Service`.
+"""The computations on a Dedalus problem: time steps, residuals, projections and grid transfers.
 
-Every rank runs each operation, on its own block and its own modes. An operation first takes
-its states, each `(batch, channel, *block)`, and returns a list of such states or a number. The
-numerics are those of the packages `timestepping` and `method`.
+`Service` runs each one on every MPI rank. An operation's first arguments are states `(batch,
+channel, *block)`, where a block is this rank's part of the grid. It returns a list of such states,
+or a number. The numerics are those of the packages `timestepping` and `method`.
 """
 
 import functools
@@ -34,7 +34,7 @@ _START_UP_PARTS = (1 / 32, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2)
 
 
 class Stepping(NamedTuple):
-    """The instructions for one step of a prior, in a form that can be sent to other ranks."""
+    """The grid, scheme and substeps of one coarse Dedalus step, to be sent to other MPI ranks."""
 
     grid: Points  # the prior's
     scheme: str  # the name of one of Dedalus's Runge-Kutta timesteppers
@@ -48,7 +48,10 @@ class Stepping(NamedTuple):
 
 
 class _DedalusTwoGrid(TwoGrid):
-    """Two resolutions whose transfers copy modes, by `resample(coefficients, old, new)`."""
+    """A Dedalus problem on a fine and a coarse grid, with restriction and prolongation.
+
+    Both copy the spectral modes that the grids share, by `resample(coefficients, old, new)`.
+    """
 
     fine: DedalusSystem
     coarse: DedalusSystem
@@ -66,7 +69,10 @@ class _DedalusTwoGrid(TwoGrid):
 
 
 def _crossing_rates(velocity: Any, frame: StateGrid) -> Array:
-    """The sum over the axes of `|u|/spacing` on this rank's block, or nothing if it is unknown."""
+    """Return the CFL frequency of a Dedalus `velocity`: the sum over the axes of `|u|/spacing`.
+
+    The array covers this rank's part of the grid. It is empty if the bases allow no such estimate.
+    """
     system, dist = velocity.tensorsig[0], frame.dist
     if velocity.domain.bases != frame.domain.bases:
         return np.zeros(0)
@@ -85,7 +91,12 @@ def _crossing_rates(velocity: Any, frame: StateGrid) -> Array:
 
 
 class Operations:
-    """The operations of a problem that is `built` on `grid`. `at` gives those on another grid."""
+    """Time steps, residuals, projections and grid transfers of a Dedalus IVP at one resolution.
+
+    `built` is the IVP on `grid`, and `at(points)` returns the `Operations` at another resolution.
+    States are arrays `(batch, channel, *block)` on this rank's part of the grid. A method returns
+    its states in a list.
+    """
 
     def __init__(
         self, built: PreparedIvp, grid: Points, at: Callable[[Points], "Operations"]
@@ -97,28 +108,34 @@ class Operations:
         self._filter_profile = functools.cache(lambda: filter_profile(self.values))
 
     def _moved(self, coefficients: Array, old: Points, new: Points) -> Array:
-        """A state's `(coefficient, batch)` on the grid `old`, as those on the grid `new`."""
+        """Pad or truncate spectral `(coefficient, batch)` from the resolution `old` to `new`."""
         return coefficients if old == new else self._at(old)._transfer(new)(coefficients)
 
     def initial(self) -> list[Array]:
-        """The state that the problem's fields held when it was built."""
+        """Return the initial state, which the Dedalus fields held when the problem was built."""
         return [self.system.initial[None]]
 
     def step(self, state: Array, stepping: Stepping) -> list[Array]:
-        """A state after one step of the prior on this grid."""
+        """Advance a state by one uncorrected step, in implicit-explicit Runge-Kutta substeps."""
         solver = Solver(stepping.integrator, lambda _: self.system)
         return [solver(state, stepping.intervals, stepping.controller)]
 
     def _defect(self, coarse: Points, intervals: Sequence[Interval]) -> Defect:
-        """The defect of one step over `intervals`, for a prior on the grid `coarse`."""
+        """Return the function that estimates the error of a step taken on the grid `coarse`.
+
+        The estimate, the defect, is an exponential midpoint step over `intervals` on this grid,
+        less the coarse prediction.
+        """
         systems = self.system, self._at(coarse).system
         grids = _DedalusTwoGrid(*systems, (self._grid, coarse), self._moved)
         return Defect(grids, intervals, self.system.built.timeline.driven, imitates=True)
 
     def predict(self, state: Array, stepping: Stepping, needs: Needs) -> list[Array]:
-        """The prior's prediction (Eq. 8), then the dropped part and the defect if they are needed.
+        """Restrict a state to the coarse grid, step it there, and prolong the result (Eq. 8).
 
-        All three share one transform of the state, and none visits the coarse grid's points.
+        If `needs` asks, the list goes on with the part of the state that the restriction drops, and
+        with the defect: an estimate of the prediction's error. All three share one transform of the
+        state, and the transfers are done in spectral space.
         """
         coarse, grids = self._at(stepping.grid).system, (self._grid, stepping.grid)
         modes = self.values.encode(state)
@@ -137,7 +154,10 @@ class Operations:
         return results
 
     def defect(self, state: Array, predicted: Array, coarse: Points, step: _Step) -> list[Array]:
-        """The defect of a step from a state to its prediction by a prior on the grid `coarse`."""
+        """Estimate the error of `predicted`, a step from `state` taken on the grid `coarse`.
+
+        The estimate is an exponential midpoint step on this grid, less `predicted`.
+        """
         return [self._defect(coarse, step)(state, predicted)]
 
     def project(self, state: Array, t: float) -> list[Array]:
@@ -149,16 +169,22 @@ class Operations:
         return [weak_residual(self.system, step, halvings, before, after)]
 
     def propagate(self, increment: Array, tau: float) -> list[Array]:
-        """An increment after a time `tau` under the linear terms alone."""
+        """Evolve a difference of two states for a time `tau` under the linear terms alone."""
         system = self.system
         return [system.decode_change(propagated(system, tau, system.encode_change(increment)))]
 
     def resample(self, state: Array, old: Points, new: Points) -> list[Array]:
-        """A state moved from this grid, `old`, to `new` by copying modes. Both have a problem."""
+        """Move a state from this grid, `old`, to the grid `new` by copying spectral modes.
+
+        The Dedalus problem is built on both grids.
+        """
         return [self._at(new).values.decode(self._moved(self.values.encode(state), old, new))]
 
     def rescale(self, state: Array, old: Points, new: Points) -> list[Array]:
-        """A state moved from the grid `old` to `new` by changes of scale, with no new problem."""
+        """Interpolate a state from the grid `old` to `new` by changing Dedalus's grid scales.
+
+        Unlike `resample`, it needs no Dedalus problem on either grid.
+        """
         return [self.values.decode(self.values.encode(state, old), new)]
 
     def damp(self, state: Array, strength: float) -> list[Array]:
@@ -167,7 +193,7 @@ class Operations:
         return [self.values.decode(self.values.encode(state) * factors)]
 
     def tasks(self, state: Array, t: float) -> list[Array]:
-        """The values of the analysis tasks for a state at the time `t`, as channels."""
+        """Evaluate the user's Dedalus analysis tasks on a state at `t`, stacked as channels."""
         return [self.system.tasks(state, t)]
 
     def crossing_rate(self, state: Array) -> float:
@@ -180,7 +206,10 @@ class Operations:
         return float(frame.ranks.highest(rate))
 
     def read_coefficients(self, index: int, path: Any, task: str, write: int) -> list[Array]:
-        """The state's field `index`, from its coefficients at one `write` of a file's `task`."""
+        """Read the state's field number `index` from spectral coefficients in a Dedalus file.
+
+        `task` names the HDF5 data set, and `write` numbers the output time. Returns grid values.
+        """
         field, frame = self.values.fields[index], self.values.frame
         with open_hdf5(path) as file:
             field["c"] = file[task][write, ..., *frame.dist.coeff_layout.slices(field.domain, 1)]

@@ -1,4 +1,4 @@
-"""Dedalus behind `Prior.step`."""
+"""`DedalusPrior`, which makes Dedalus the coarse solver of a hybrid model."""
 
 import dataclasses
 import functools
@@ -44,7 +44,10 @@ _STAND_INS = {
 
 
 def _scheme(scheme: Any) -> str:
-    """The one-step scheme to use for a timestepper of Dedalus's, given as a class or a name."""
+    """Return the name of the Runge-Kutta scheme to use for a Dedalus timestepper's class or name.
+
+    A scheme that reads earlier steps is replaced, with a warning, by one of about its order.
+    """
     name = choice("scheme", str(getattr(scheme, "__name__", scheme)), (*SCHEMES, *_STAND_INS))
     if name in _STAND_INS and is_first_rank():
         warn(
@@ -55,7 +58,7 @@ def _scheme(scheme: Any) -> str:
 
 
 def _squarest(ranks: int, dimension: int) -> Points:
-    """The default process mesh: as square as can be in 3-D, and else a line."""
+    """Return the default shape of the mesh of MPI ranks: nearly square in 3-D, and else a line."""
     return squarest(ranks) if dimension == 3 else (ranks,)
 
 
@@ -78,7 +81,11 @@ def _without_thin(points: Any, target: Sequence[int]) -> Any:
 
 
 def _builder(build: Callable[..., Any], target: Sequence[int]) -> Builder:
-    """Calls a user's function with the keywords for `d3.Distributor` that it accepts."""
+    """Wrap a user's function `build` as a map from `(points, comm, mesh)` to a prepared IVP.
+
+    The wrapper puts back the single-mode axes of `target`, which `points` omits. It passes `comm`
+    and `mesh` only if `build` accepts them.
+    """
     parameters = inspect.signature(build).parameters
     any_keyword = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
     accepted = [name for name in ("comm", "mesh") if any_keyword or name in parameters]
@@ -97,9 +104,10 @@ def _builder(build: Callable[..., Any], target: Sequence[int]) -> Builder:
 
 
 def _translator(blueprints: _Blueprints, everyone: MpiGroup) -> Builder:
-    """The function that builds Dedalus's problem from equations in text, on `everyone`.
+    """Return the map from `(points, comm, mesh)` to a Dedalus IVP, for equations given as text.
 
-    Every rank prepares the equations at once, since those can depend on the initial state.
+    All ranks of the group `everyone` first prepare the equations together, since those can depend
+    on the initial state.
     """
 
     def prepare() -> None:
@@ -110,7 +118,7 @@ def _translator(blueprints: _Blueprints, everyone: MpiGroup) -> Builder:
 
 
 class DedalusPrior(SharedPrior):
-    """Dedalus on a grid of `points`, spread over the ranks of `comm` (default: all of them).
+    """A coarse Dedalus solver on a grid of `points`, spread over the MPI ranks of `comm`.
 
         prior = DedalusPrior(problem, points=(32, 32))
         prior = DedalusPrior(build, points=(32, 16), target=(96, 48))
@@ -119,14 +127,14 @@ class DedalusPrior(SharedPrior):
         problem: A `Problem`, or a function `build(points, **parallel)` that returns a `d3.IVP`
             with its initial state set. docs/dedalus.md says what it must do.
         points: The prior's grid: a count for each axis, or one for all. Default: the target's.
-        substeps: For each `tau`. Default: the fewest that are stable.
+        substeps: The number of substeps in each step `tau`. Default: the fewest that are stable.
         scheme: "RK443", "RK222" or "RK111". One of these stands in for any other of Dedalus's.
         target: The grid to correct to. Only a function needs it.
-        comm: An mpi4py communicator.
+        comm: An mpi4py communicator. Default: all ranks.
         mesh: The process mesh. Default: as nearly square as the ranks allow.
         correcting: How many ranks share out the state and the corrector. Default: all. With one
             GPU for the whole job, give 1.
-        tolerance: With one, a substep is halved until its estimated RMS error is below that.
+        tolerance: If given, a substep is halved until its estimated RMS error is below this.
 
     No gradient passes through its `step`.
     """
@@ -180,7 +188,7 @@ class DedalusPrior(SharedPrior):
             mesh = _mesh(mesh, size, axes + (target is not None and axes == 2))
 
         def group(count: int) -> MpiGroup:
-            """The group in which so many ranks hold blocks of the state."""
+            """Return the MPI group in which `count` ranks each hold a part of the state's grid."""
             if axes == 1:
                 return self.group
             follows_mesh = count == size and axes == 3
@@ -207,7 +215,7 @@ class DedalusPrior(SharedPrior):
         return prior._adjusted(substeps=config.substeps, tolerance=config.tolerance)
 
     def _stepping(self, intervals: Sequence[Interval], controller: Controller) -> Stepping:
-        """Instructions for a step over `intervals`, which can be sent to other ranks."""
+        """Pack this prior's grid, scheme and substeps for one step, to send to other ranks."""
         # An observer would see only this rank's modes.
         unobserved = dataclasses.replace(controller, observe=None)
         return Stepping(self.points, self.config.scheme, intervals, unobserved)
@@ -219,9 +227,10 @@ class DedalusPrior(SharedPrior):
         return self._stepping(intervals, self._controller(tau, self.substeps(tau)))
 
     def march(self, start: TimedState, interval: float, scheme: str) -> Iterator[Tensor]:
-        """The states after each `interval` by Dedalus's own timestepper, as a rival in comparisons.
+        """Iterate over the states, `interval` apart, of a plain run by Dedalus's own `scheme`.
 
-        A multistep scheme's start-up, with its factorisations, is done before this returns.
+        It is the baseline in comparisons. A multistep scheme's start-up, with its factorisations,
+        is done before this returns.
         """
         substeps, first = self.substeps(interval), START_UP * (scheme in MULTISTEP)
         (embed, extract), dt = self._embedding(), interval / substeps
@@ -247,7 +256,7 @@ class DedalusPrior(SharedPrior):
 
 @dataclasses.dataclass
 class _DedalusSolver(Advance):
-    """Takes the steps of `prior` in Dedalus, on all the ranks of its service."""
+    """Advances a state by one time step of a `DedalusPrior`, in Dedalus on all MPI ranks."""
 
     prior: DedalusPrior
 

@@ -42,7 +42,10 @@ _INADMISSIBLE = 1e-3  # of a field's RMS. Truncation alone makes smaller project
 
 
 def _transforms_hold(system: DedalusSystem) -> bool:
-    """True if coefficients survive a trip to the grid and back, which fails in some balls."""
+    """Test that spectral coefficients survive a transform to the grid and back.
+
+    Dedalus's transforms fail this at some resolutions of a ball.
+    """
     values = system.values
     once = values.encode(np.random.default_rng(0).standard_normal((1, *system.initial.shape)))
     loss = abs(values.encode(values.decode(once)) - once).max(initial=0)
@@ -50,7 +53,10 @@ def _transforms_hold(system: DedalusSystem) -> bool:
 
 
 def _state_fields(system: DedalusSystem, points: Points) -> Fields:
-    """The name and component shape of each field of the state. Refuses what we cannot correct."""
+    """Return the name and tensor shape of each state field of a user's Dedalus problem.
+
+    Raises an error for unknown bases, a grid other than `points`, lossy transforms or bad names.
+    """
     frame, shapes = system.frame, {}
     for index, field in enumerate(system.built.state):
         kinds_of(field.domain)  # It refuses bases that we do not know.
@@ -92,7 +98,7 @@ def _coefficients(system: DedalusSystem) -> list[Any]:
 
 
 def _sampled(system: DedalusSystem, field: Any, points: Points) -> Array:
-    """All values of a field on a small grid of `points`, on every rank."""
+    """Return a Dedalus field's values on a small grid of `points`, gathered on every MPI rank."""
     copy = field.copy()
     copy.change_scales(system.frame.scales(points))
     return np.asarray(copy.allgather_data("g"))
@@ -128,7 +134,10 @@ class DedalusProblem(BaseProblem):
         return [torch.from_numpy(sketch.view(float)) for sketch in self._sketches]
 
     def _differences(self, points: Points) -> Iterator[str]:
-        """Clauses that say how the equations, and then their coefficients, differ on `points`."""
+        """Describe, in phrases, how the user's PDE on a grid of `points` differs from the target.
+
+        It compares the printed equations, and then the values of the coefficient fields.
+        """
         coarse, fine = self._service.operations(points).system, self._system
         _state_fields(coarse, points)
         for theirs, ours in itertools.zip_longest(_printed(coarse), self._equations):
@@ -156,7 +165,11 @@ class DedalusProblem(BaseProblem):
     def outputs_at(
         self, state: Tensor, time: float, peaks: Tensor | None = None
     ) -> dict[str, Array]:
-        """The analysis tasks, each as `(batch, *components, *block)` with size 1 where uniform."""
+        """Evaluate the user's Dedalus analysis tasks on `state` at `time`, keyed by name.
+
+        Each is `(batch, *components, *block)` on this rank's part of the grid, with size 1 along
+        any axis on which it does not depend.
+        """
         (channels,) = self._service(self.decomp, "tasks", self.points, [state.cpu().double()], time)
         parts, outputs = by_field(self._system.built.tasks.values(), channels.numpy()), {}
         for (name, (shape, _, uniform)), values in zip(self.outputs.items(), parts):
@@ -166,7 +179,10 @@ class DedalusProblem(BaseProblem):
         return outputs
 
     def _on_grid(self, name: str, snapshot: StoredField) -> Array:
-        """The block `(*components, *block)` of a field from stored values or coefficients."""
+        """Read the field `name` from a file's grid values or Dedalus's spectral coefficients.
+
+        Returns its values `(*components, *block)` on this rank's part of the target grid.
+        """
         if not snapshot.on_grid or any(snapshot.on_grid):
             return on_grid(self.space, name, snapshot)
         index = list(self.state_fields).index(name)

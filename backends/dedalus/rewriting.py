@@ -1,4 +1,4 @@
-"""Checks the IVP that a user's function returns, and rewrites it to step from its state alone."""
+"""Checks a user's Dedalus initial value problem (IVP), and prepares it to step from any state."""
 
 import dataclasses
 import numbers
@@ -71,7 +71,7 @@ def _nodes(expression: Any) -> Iterator[Any]:
 
 
 def velocities(built: PreparedIvp) -> list[int]:
-    """The positions in the state of the vectors that advect, as `u` does in `u@grad(c)`.
+    """Return the indices in `built.state` of advecting velocities, such as `u` in `u@grad(c)`.
 
     These are the vectors that stand in a dot or a cross product on a right side, under no operator.
     """
@@ -85,9 +85,10 @@ def velocities(built: PreparedIvp) -> list[int]:
 
 
 class _Outline:
-    """Turns a right side into a SymPy expression that is faithful only in how it depends on time.
+    """Reduces a Dedalus right side to a SymPy expression with the same dependence on time.
 
-    Linear operators are dropped. A coefficient field becomes a symbol, with `samples` of its range.
+    It serves to find the jumps and pulses of a forcing. Linear operators are dropped. A coefficient
+    field becomes a symbol, and `samples` holds values that span its range.
     """
 
     def __init__(self, ivp: Any) -> None:
@@ -109,7 +110,11 @@ class _Outline:
         return sympy.Add(*parts)
 
     def _field(self, field: Any) -> Expr:
-        """The time, one symbol for all variables, a constant, or a new symbol with samples."""
+        """Return the SymPy stand-in for a Dedalus field.
+
+        The time becomes `TIME`, all variables share one symbol, and a uniform coefficient becomes a
+        number. Any other coefficient gets a new symbol, with its range recorded in `samples`.
+        """
         if field is self._ivp.time:
             return TIME
         if field in self._ivp.variables:
@@ -124,7 +129,7 @@ class _Outline:
 
     @staticmethod
     def _function(node: Any) -> Any:
-        """Our function for a pointwise one of Dedalus's. A complex exponential counts as a wave."""
+        """Return the SymPy function for a pointwise Dedalus one. A complex `exp` maps to `cos`."""
         if isinstance(node.func, Table):
             return node.func.function("table")
         if node.func is np.exp and any(np.imag(x) for x in _nodes(node) if isinstance(x, complex)):
@@ -134,9 +139,10 @@ class _Outline:
 
 
 def _implicit(equation: Any, ivp: Any) -> tuple[Any, Any]:
-    """Both sides of an equation, with a constraint's linear terms moved from its right to its left.
+    """Return `(left, right)` of a Dedalus equation, with a constraint's linear terms on the left.
 
-    On the right they would lag by a stage.
+    A constraint is an equation with no time derivative. Dedalus treats the right side explicitly,
+    so such terms would lag there by one Runge-Kutta stage.
     """
     right, variables = equation["RHS"], ivp.variables
     if not is_constraint(equation) or not mentions(right, *variables):
@@ -152,7 +158,11 @@ def _implicit(equation: Any, ivp: Any) -> tuple[Any, Any]:
 
 
 def prepared_ivp(returned: Any) -> PreparedIvp:
-    """Checks and rewrites what a user's function has returned: an IVP, or `(ivp, tasks)`."""
+    """Check the Dedalus `ivp` or `(ivp, tasks)` from a user's function, and prepare it to step.
+
+    It moves the constraints' linear terms to the left, picks out the variables of the state, and
+    records how the right sides depend on time.
+    """
     ivp, tasks = returned if isinstance(returned, tuple) and len(returned) == 2 else (returned, {})
     if not isinstance(ivp, d3.IVP):
         raise InputError(f"The function must return a d3.IVP, not {type(ivp).__name__}.")

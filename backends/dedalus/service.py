@@ -1,4 +1,4 @@
-"""Runs `Operations` on all of a job's ranks, on behalf of those that hold the state."""
+"""Runs computations in Dedalus on all MPI ranks, on behalf of the ranks that hold the state."""
 
 import contextlib
 import functools
@@ -23,7 +23,7 @@ Builder = Callable[[Points, Any, Any], PreparedIvp]  # from points, a communicat
 
 
 class _Request(NamedTuple):
-    """All that a rank which holds no state must know to take part in an operation."""
+    """The message that tells MPI ranks which hold no state what Dedalus operation to join in."""
 
     operation: str  # the name of a method of `Operations`
     grid: Points  # of the problem that serves it
@@ -36,7 +36,7 @@ class Service:
     """Builds a Dedalus problem once for each resolution, and runs its operations on all ranks.
 
     `operations(grid)` gives the problem on one grid. Dedalus has a decomposition of its own, so
-    each call transposes the states from their holders' blocks to Dedalus's, and the results back.
+    each call redistributes the states from our split of the grid to that one, and the results back.
     """
 
     def __init__(self, build: Builder, job: Job, mesh: Points | None, dimension: int) -> None:
@@ -62,11 +62,12 @@ class Service:
         *arguments: Any,
         between: tuple[Points | None, Points | None] = (None, None),
     ) -> Any:
-        """Runs an `operation` of the problem on `grid`, and returns a tuple of states or a number.
+        """Run the method `operation` of `Operations` in Dedalus, at the resolution `grid`.
 
-        `states` are blocks `(batch, channel, *block)` under `decomp`. They cross from their device
-        once, and no gradient passes. `between` gives their grid and the results', where None
-        stands for the problem's own.
+        `states` are `(batch, channel, *block)`, on this rank's part of the grid under `decomp`.
+        They are copied to the host once, and no gradient passes. `between` gives the grid of the
+        states and that of the results, where None means `grid`. Returns a tuple of states, or a
+        number.
         """
         group = self.job.running
         again = functools.partial(self, between=between)
@@ -90,7 +91,7 @@ class Service:
         return (result.to(states[0]) if states else result).unbind()
 
     def _find_transposes(self, group: MpiGroup, grid: Points, points: Points | None) -> Any:
-        """The exchanges from the holders' blocks of a grid of `points` to Dedalus's, and back."""
+        """Return the MPI transposes of a grid of `points` to Dedalus's layout, and back to ours."""
         frame, ranks = self.operations(grid).values.frame, self.job.ranks
         points = points or frame.points
         theirs = np.array(self.job.comm.allgather(frame.box(points)))
@@ -99,7 +100,10 @@ class Service:
         return between_boxes(ranks, ours, theirs), between_boxes(ranks, theirs, ours)
 
     def _serve(self, request: _Request, data: Tensor | None) -> Any:
-        """This rank's part in an operation. `data` are its stacked states, if it holds any."""
+        """Do this rank's share of a Dedalus operation, with the transposes before and after it.
+
+        `data` is this rank's part of the stacked input states, or None if it holds none.
+        """
         operation, grid, arguments, leading, (given, wanted) = request
         group = self.job.running if self._is_spread else None
         # A NaN is reported by whoever receives the result, with the step at which it arose.

@@ -1,4 +1,4 @@
-"""The `Space` of a user's own Dedalus problem, whose computations all go through the `Service`."""
+"""The discretisation of a user's own Dedalus problem, as the training and the corrector see it."""
 
 import functools
 from collections.abc import Sequence
@@ -22,15 +22,18 @@ from hybridflow.timestepping.system import System
 
 
 def _with_identity_gradient(value: Tensor, state: Tensor) -> Tensor:
-    """`value`, whose gradient goes to `state` as if they were equal. Dedalus has no adjoint."""
+    """Return `value`, with the identity as its derivative with respect to `state` in autograd.
+
+    This stands in for an adjoint, which Dedalus lacks.
+    """
     return value + (state - state.detach()) if state.requires_grad else value
 
 
 class DedalusSpace(Space):
     """The discretisation of a user's Dedalus problem on a grid of `points`.
 
-    Its systems live on all of Dedalus's ranks. So where another space computes with a system
-    itself, this one sends the states to the `service`.
+    Dedalus spreads the problem over all MPI ranks. So each residual, projection or grid transfer
+    sends its states to the `service`, which computes it on those ranks.
     """
 
     is_costly = True
@@ -50,7 +53,7 @@ class DedalusSpace(Space):
         return self._service.operations(points).system
 
     def _apply(self, operation: str, states: Sequence[Tensor], *arguments: Any) -> Any:
-        """The one state that an operation of the problem on this grid returns."""
+        """Run a method of `Operations` in Dedalus on this grid, and return its one result."""
         return self._call(operation, self.points, states, *arguments)[0]
 
     def suited(self, points: Points, coarse: Points) -> Points:
@@ -79,7 +82,10 @@ class DedalusSpace(Space):
         return super().coarsened(points)
 
     def geometry(self, rewrite: Rewrite | None = None) -> Tensor:
-        """The position and the local spacing along each non-periodic axis, as `(1, n, *block)`."""
+        """Return the network inputs that describe the grid, as `(1, n, *block)` on this rank.
+
+        Each non-periodic axis gives two: the centred position and the local spacing, of order one.
+        """
         fields, block = [], self.decomp.shape(self.points)
         for axis, (x, edge) in enumerate(zip(self.coordinates().values(), self.padding.edges)):
             if edge.kind != "periodic":

@@ -1,6 +1,7 @@
-"""The `System` of a Dedalus problem at one resolution, on this rank's modes.
+"""A Dedalus problem at one resolution as `M dt(y) + L y = F`, for our own time integrators.
 
-States are arrays `(batch, channel, *block)`, and `y` is all of the solver's modes `(mode, batch)`.
+States are arrays `(batch, channel, *block)` on this rank's part of the grid. `y` is `(mode,
+batch)`: this rank's spectral coefficients of all variables, tau terms included.
 """
 
 import functools
@@ -21,7 +22,10 @@ _INSTANT = 1e-14  # of the problem's time scale: a step in which the state chang
 
 
 def _tune_transposes(distributor: Any, points: int) -> None:
-    """Makes Dedalus transpose large fields one by one. It joins them, which suits small ones."""
+    """Make Dedalus's MPI transposes send one field at a time, if a grid of `points` is large.
+
+    By default it packs all fields into one message, which pays only on small grids.
+    """
     if points < _LONG_MESSAGE * distributor.comm.size**2:
         return
 
@@ -50,7 +54,7 @@ class DedalusSystem(System):
 
     @functools.cached_property
     def linear(self) -> Matrices:  # type: ignore[override]
-        """The matrices of a Dedalus solver, which is built on first use."""
+        """The matrices M and L of `M dt(y) + L y = F`, from a Dedalus solver built on first use."""
         solver = self.built.ivp.build_solver("RK111", enforce_real_cadence=None, entry_cutoff=0)
         for field in solver.state:
             field.preset_scales(field.domain.dealias)
@@ -66,7 +70,11 @@ class DedalusSystem(System):
         return Matrices(solver, self.built.state)
 
     def encode(self, state: Array, t: float) -> Array:
-        """The modes `(mode, batch)` of a state, and of the variables that are solved from it."""
+        """Transform a state at `t` to the solver's spectral coefficients `y`, `(mode, batch)`.
+
+        Variables that follow from the state by a linear solve, such as a stream function, are
+        filled in too.
+        """
         modes = self.encode_change(state)
         if self.built.implicit_solves:
             self.built.update(t)
@@ -100,7 +108,10 @@ class DedalusSystem(System):
 
     @functools.cached_property
     def _steady_forcing(self) -> Array | None:
-        """One F for all projections, or None if a row without dt depends on state or time."""
+        """The right side F, `(mode, 1)`, cached for imposing wall conditions and constraints.
+
+        It is None if the right side of any of those depends on the state or on time.
+        """
         equations = filter(is_constraint, self.built.ivp.equations)
         if self.has_moving_walls or any(mentions(e["F"], *self.built.state) for e in equations):
             return None
@@ -113,7 +124,7 @@ class DedalusSystem(System):
         return self.decode_change(y + self._instant(self.linear.algebraic * rate))
 
     def tasks(self, state: Array, t: float) -> Array:
-        """The values of the analysis tasks for a state at `t`, as `(batch, channel, *block)`."""
+        """Evaluate the user's Dedalus analysis tasks at `t`, as `(batch, channel, *block)`."""
         y, tasks = self.encode(state, t), self.built.tasks.values()
         others = [v for v in self.built.ivp.variables if v not in self.built.state]
         if any(mentions(task, *others) for task in tasks):

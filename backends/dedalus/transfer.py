@@ -1,6 +1,7 @@
-"""Dedalus's modes by their numbers: transfers between resolutions, and a spectral filter.
+"""Transfers of Dedalus's spectral coefficients between resolutions, and a spectral filter.
 
-Dedalus packs and shares out modes differently at each resolution, so they are matched by number.
+Dedalus orders and distributes modes differently at each resolution, so they are matched by their
+mode numbers, such as the wavenumber or the polynomial degree.
 """
 
 from collections.abc import Sequence
@@ -18,12 +19,18 @@ _FILTER_ORDER = 12  # high enough to leave the lower half of the spectrum nearly
 
 
 def _mode_numbers(field: Any) -> Any:
-    """The numbers `(axis, *coefficients)` of this rank's modes, masked where none is stored."""
+    """Return the wavenumber or degree along each axis of a Dedalus field's modes on this rank.
+
+    The array is `(axis, *coefficients)`, and is masked where no mode is stored.
+    """
     return field.dist.coeff_layout.local_group_arrays(field.domain, scales=1)
 
 
 def _labels(fields: Sequence[Any]) -> Array:
-    """For each of this rank's coefficients, an integer that names its mode on any grid, or -1."""
+    """Return an integer key for each of this rank's spectral coefficients of Dedalus `fields`.
+
+    A mode has the same key at every resolution. Invalid modes and Nyquist modes get -1.
+    """
     labels, channel = [], 0
     for field in fields:
         layout, numbers = field.dist.coeff_layout, _mode_numbers(field)
@@ -41,15 +48,19 @@ def _labels(fields: Sequence[Any]) -> Array:
 
 
 def mode_transfer(source: FieldChannels, target: FieldChannels) -> Exchange:
-    """The map of `(coefficient, batch)` from one resolution of some fields to another.
+    """Return the map that pads or truncates spectral `(coefficient, batch)` across MPI ranks.
 
-    It copies the modes that both have, and sets the others to zero.
+    `source` and `target` are the same Dedalus fields at two resolutions. The map copies the modes
+    that both have, and sets the others to zero.
     """
     return by_keys(source.frame.ranks, _labels(source.fields), _labels(target.fields))
 
 
 def filter_profile(values: FieldChannels) -> Array:
-    """The sum over the axes of `(|k|/k_max)**12` for each mode, as `(coefficient, 1)`."""
+    """Return the exponent `sum((|k|/k_max)**12)` of a spectral filter, as `(coefficient, 1)`.
+
+    The sum is over the axes, and there is one row for each of this rank's modes of `values`.
+    """
     numbers = [abs(np.ma.filled(_mode_numbers(field), 0)) for field in values.fields]
     tops = [[axis.max(initial=1) for axis in number] for number in numbers]
     highest, profiles = values.frame.ranks.largest(tops, 0), []

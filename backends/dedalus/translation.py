@@ -44,7 +44,7 @@ vars(_LIBRARY).update(
 
 
 class _Subsystem(NamedTuple):
-    """Dedalus variables, and as many equations for them, each as `[left, right]`."""
+    """A part of a Dedalus problem: some variables, and their equations as `[left, right]`."""
 
     first: int  # the channel of its first equation
     variables: list[Any]
@@ -52,9 +52,10 @@ class _Subsystem(NamedTuple):
 
 
 class _Translation:
-    """The Dedalus bases and fields for a blueprint, from which it builds the blueprint's equations.
+    """Builds Dedalus bases, fields and equations from the symbolic PDE and axes in `blueprint`.
 
-    Each channel is a scalar field. Periodic axes are Fourier series, and one may be Chebyshev.
+    Each scalar component of the state (a channel) becomes a Dedalus field. Periodic axes are
+    Fourier series, and one axis with walls may be a Chebyshev series.
     """
 
     def __init__(self, blueprint: Blueprint, comm: Any, mesh: Any) -> None:
@@ -79,7 +80,7 @@ class _Translation:
             self.taus[condition.owner].append(self.field(self.bases[:-1]))
 
     def field(self, bases: Sequence[Any] = (), name: str | None = None) -> Any:
-        """A new scalar field on `bases`, at the dealiasing scales."""
+        """Return a new scalar Dedalus field on `bases`, with its grid at the dealiasing scales."""
         field = self.distributor.Field(name=name, bases=bases)
         field.preset_scales(field.domain.dealias)  # Solvers keep views of the buffer.
         return field
@@ -89,7 +90,11 @@ class _Translation:
         return d3.Lift(tau, self.bases[-1].derivative_basis(max(order, 1)), mode)
 
     def derivative(self, operand: Any, order: Order, taus: Any = ()) -> Any:
-        """A partial derivative. All `taus` but the last join its derivatives across the walls."""
+        """Return the partial derivative of a Dedalus `operand`, `order[axis]` times on each axis.
+
+        As in a first-order tau formulation, each of `taus` but the last is added after one
+        differentiation normal to the walls.
+        """
         for place, axis in reversed(list(enumerate(self.order))):
             for done in range(order[axis]):
                 operand = d3.Differentiate(operand, self.coordinates[place])
@@ -104,9 +109,9 @@ class _Translation:
             field["g"] = coefficient.at(t)
 
     def coefficient(self, expr: Expr, places: slice = slice(None), wall: float = 0.0) -> Any:
-        """A field on `bases[places]` with the values of `expr`, which holds no unknowns.
+        """Return a Dedalus field with the values of `expr`, a function of position and time.
 
-        The coordinate of a basis that is left out takes the value `wall`.
+        The field lies on `bases[places]`. A coordinate that is left out takes the value `wall`.
         """
         field = self.distributor.Field(bases=self.bases[places])
         mesh = [np.array([wall]) for _ in self.axes]
@@ -120,7 +125,7 @@ class _Translation:
         return field
 
     def operands(self, exprs: Sequence[Expr]) -> list[Any]:
-        """The Dedalus expression for each of `exprs`, with common subexpressions shared."""
+        """Translate SymPy `exprs` into Dedalus expressions, with common subexpressions shared."""
         program = Program(exprs)
         inputs = {symbol: self.coefficient(expr) for symbol, expr in program.coefficients.items()}
         for symbol, jet in program.jets.items():
@@ -128,7 +133,7 @@ class _Translation:
         return program(inputs, _LIBRARY)
 
     def mean(self, operand: Any, axes: Iterable[int]) -> Any:
-        """The average of a Dedalus expression over the blueprint's `axes`."""
+        """Return the Dedalus expression for the average of `operand` over the problem's `axes`."""
         for axis in axes:
             place = self.coordinates[self.order.index(axis)]
             operand = d3.Integrate(operand, place) / self.axes[axis].length
@@ -141,7 +146,11 @@ class _Translation:
         terms: Sequence[Term],
         mass: Sequence[Linear] = (),
     ) -> list[list[Any]]:
-        """`[left, right]` for each of `rows`: `mass`, `linear` and tau terms, and then `terms`."""
+        """Return the Dedalus expressions `[left, right]` of the PDE's equations numbered `rows`.
+
+        The left, implicit side has the time derivatives `mass`, the `linear` terms and the tau
+        terms. The right, explicit side has `terms`.
+        """
         fields, sides = self.fields, {row: [0, 0] for row in rows}
         # Under a dt, a derivative cannot hold a tau term, so that field's all go into its equation.
         timed = {t.column for t in mass if self.normal is not None and t.order[self.normal]}
@@ -166,7 +175,10 @@ class _Translation:
         return list(sides.values())
 
     def conditions(self, conditions: Iterable[Condition], variables: Container[int]) -> list[Any]:
-        """`[left, right]` for each wall condition, with the channels in `variables` on the left."""
+        """Return the Dedalus expressions `[left, right]` of each boundary condition.
+
+        Terms in the fields numbered `variables` go on the left, and all others on the right.
+        """
         equations = []
         for axis, side, expr, _ in conditions:
             wall = self.axes[axis].bounds[side]
@@ -184,10 +196,11 @@ class _Translation:
     def fix_gauges(
         self, block: _Subsystem, channels: Sequence[int], constants: Any, timed: bool = False
     ) -> None:
-        """Adds an unknown and an equation to `block` for each constant that it leaves undetermined.
+        """Make the equations in `block` regular where they fix a field only up to a constant.
 
-        `constants` is the result of `gauges` for `channels`. The equation sets that constant's
-        integral to zero, or keeps it fixed if `timed`.
+        `constants` holds the right and left null spaces among the constant fields `channels`, from
+        `gauges`. Each null vector gets a scalar unknown and an equation, which sets its integral to
+        zero, or keeps that integral fixed in time if `timed`.
         """
         for unseen, unmade in zip(*(x.T for x in constants)):
             block.variables.append(gauge := self.field())
@@ -199,7 +212,11 @@ class _Translation:
             block.equations.append([d3.dt(mean) if timed else mean, 0])
 
     def stage(self, stage: Stage, variables: Container[int]) -> _Subsystem:
-        """The equations of a `stage`, with the terms that are linear in `variables` on the left."""
+        """Return the Dedalus equations for fields with no time derivative, as in `lap(psi) = -w`.
+
+        They include boundary conditions and gauges. Terms that are linear in the fields numbered
+        `variables` go on the left.
+        """
         moved, terms = split_linear(stage.terms, variables)
         equations = self.equations(stage.channels, [*stage.linear, *moved], terms)
         equations += self.conditions(stage.conditions, variables)
@@ -211,7 +228,10 @@ class _Translation:
         return block
 
     def evolution(self, variables: Container[int]) -> _Subsystem:
-        """The evolution equations, with the terms that are linear in `variables` on the left."""
+        """Return the Dedalus equations for the time-stepped fields, with walls and gauges.
+
+        Terms that are linear in the fields numbered `variables` go on the left, implicit side.
+        """
         pde, count = self.pde, len(self.pde.rates)
         moved, terms = split_linear(pde.terms, variables)
         mass = pde.whole_mass
@@ -227,7 +247,7 @@ class _Translation:
 
 
 def _posed(problem: Any, blocks: Sequence[_Subsystem]) -> Any:
-    """A Dedalus problem of the class `problem` with the variables and equations of `blocks`."""
+    """Build a `problem` (`d3.IVP` or `d3.LBVP`) from the variables and equations of `blocks`."""
     posed = problem([variable for block in blocks for variable in block.variables])
     for equation in (equation for block in blocks for equation in block.equations):
         posed.add_equation(tuple(equation))
@@ -235,10 +255,11 @@ def _posed(problem: Any, blocks: Sequence[_Subsystem]) -> Any:
 
 
 def build_ivp(blueprint: Blueprint, comm: Any, mesh: Any) -> PreparedIvp:
-    """The Dedalus IVP for a blueprint's equations, on the ranks of `comm` in a process `mesh`.
+    """Build the Dedalus IVP for the symbolic PDE in `blueprint`, on the MPI ranks of `comm`.
 
-    A stage (a field with no dt) that is linear in the state joins the implicit solve. Any other
-    would lag behind there, so it is solved by itself before each evaluation of the right side.
+    `mesh` is the process mesh. A field with no time derivative joins the implicit solve if it is
+    linear in the state. Any other would lag behind there, so it is solved by itself before each
+    evaluation of the right side.
     """
     pde, parts = blueprint.pde, _Translation(blueprint, comm, mesh)
     implicit, blocks = set(range(pde.size)), []

@@ -1,4 +1,8 @@
-"""Conversions between Dedalus's fields and the channels of a state, on this rank's block."""
+"""Conversions between Dedalus's fields and our states, on this MPI rank's part of the grid.
+
+A state is an array `(channel, *block)`. A channel is one real scalar component of a field, and a
+block is this rank's part of the grid.
+"""
 
 import functools
 import math
@@ -30,7 +34,7 @@ def is_complex(field: Any) -> bool:
 
 
 def flat(fields: Sequence[Any]) -> Array:
-    """This rank's data of all `fields`, in their present layouts, as one vector."""
+    """Concatenate this rank's data of Dedalus `fields`, in their present layouts, into a vector."""
     return np.concatenate([field.data.ravel() for field in fields])
 
 
@@ -71,7 +75,7 @@ class StateGrid:
         self.scales, self.box = functools.cache(self._scales), functools.cache(self._box)
 
     def shape_of(self, field: Any, scales: Any = 1) -> Points:
-        """The size of a field's grid along each axis of the state, which is 1 if it lacks that."""
+        """Return a Dedalus field's grid size along each axis of the state: 1 if it has no basis."""
         return tuple(grid_of(field, scales)[axis] for axis in self.axes)
 
     def axes_lacked_by(self, field: Any) -> list[int]:
@@ -79,7 +83,7 @@ class StateGrid:
         return [axis for axis, size in enumerate(self.shape_of(field)) if size == 1]
 
     def _scales(self, points: Points) -> tuple[float, ...]:
-        """The scales at which Dedalus's grid has so many `points` along the state's axes."""
+        """Return the Dedalus scale factors, one for each axis, that give a grid of `points`."""
         scales = [1.0] * self.dist.dim
         for axis, n, size in zip(self.axes, points, self.points):
             scale = n / size
@@ -88,7 +92,10 @@ class StateGrid:
         return tuple(scales)
 
     def _box(self, points: Points) -> Array:
-        """The start and stop `(axis, 2)` of this rank's block of `points`, or zeros if empty."""
+        """Return the index range of this rank's part of a grid of `points`, in Dedalus's layout.
+
+        The array is `(axis, 2)`, with a start and a stop for each axis. An empty part gives zeros.
+        """
         slices = self.dist.grid_layout.slices(self.domain, self.scales(points))
         ends = np.array([(rows.start, rows.stop) for rows in slices], dtype=np.int64)
         return np.asarray(ends[self.axes] * np.diff(ends).all())
@@ -104,9 +111,10 @@ class StateGrid:
 
 
 class FieldChannels:
-    """Sets and reads Dedalus `fields` as the channels `(channel, *block)` of a state on `frame`.
+    """Copies values between Dedalus `fields` and a state array `(channel, *block)`.
 
-    A complex component is two channels. A field that lacks some axes is uniform along them.
+    The array covers this rank's part of the grid `frame`. Each real component of a field is one
+    channel, and each complex one is two. A field that lacks some axes is uniform along them.
     """
 
     def __init__(self, fields: Sequence[Any], frame: StateGrid) -> None:
@@ -115,7 +123,7 @@ class FieldChannels:
         self._thin = tuple(k - frame.dist.dim for k in range(frame.dist.dim) if k not in frame.axes)
 
     def put(self, state: Array, points: Points) -> None:
-        """Sets the fields from a state `(channel, *block)` on a grid of `points`."""
+        """Set the Dedalus fields' grid values from a state `(channel, *block)` on `points`."""
         parts = by_field(self.fields, state[None])
         for field, (values,), is_full in zip(self.fields, parts, self._is_full):
             field.preset_scales(self.frame.scales(points))
@@ -138,7 +146,7 @@ class FieldChannels:
         return np.asarray((sums[:-1] / sums[-1])[:, *(slices[axis] for axis in self.frame.axes)])
 
     def take(self, points: Points) -> Array:
-        """The fields' values as a state `(channel, *block)` on a grid of `points`."""
+        """Return the Dedalus fields' grid values as a state `(channel, *block)` on `points`."""
         box, channels = self.frame.box(points), []
         block = np.diff(box).ravel()
         thin = [0 if k in self._thin else slice(None) for k in range(-self.frame.dist.dim, 0)]
@@ -154,7 +162,7 @@ class FieldChannels:
         return np.stack(channels)
 
     def encode(self, states: Array, points: Points | None = None) -> Array:
-        """This rank's coefficients `(coefficient, batch)` of states `(batch, channel, *block)`."""
+        """Transform states `(batch, channel, *block)` to spectral `(coefficient, batch)`."""
         columns = []
         for state in states:
             self.put(state, points or self.frame.points)
@@ -164,7 +172,7 @@ class FieldChannels:
         return np.stack(columns, 1)
 
     def decode(self, coefficients: Array, points: Points | None = None) -> Array:
-        """The states `(batch, channel, *block)` of this rank's `(coefficient, batch)`."""
+        """Transform spectral `(coefficient, batch)` to states `(batch, channel, *block)`."""
         points, states = points or self.frame.points, []
         for column in coefficients.T:
             for field in self.fields:
