@@ -1,6 +1,7 @@
-"""Operations on whole arrays, carried out on the ranks' blocks of them.
+"""Transposes, gathers, shifts and samples of arrays that are distributed over MPI ranks.
 
-A state is this rank's block `(batch, channel, *block)`, and `axis` counts the grid's axes only.
+A block is one rank's part of the grid, and a state is this rank's `(batch, channel, *block)`.
+`axis` counts the grid's axes only. The cuts are the axes that are split among the ranks.
 """
 
 import functools
@@ -28,22 +29,26 @@ def boxes(decomp: Decomposition, shape: Sequence[int], cuts: Points) -> Array:
 
 @functools.cache
 def _transpose(decomp: Decomposition, shape: Points, old: Points, new: Points) -> Values:
-    """The exchange from the blocks of an array of `shape` under the cuts `old` to `new`."""
+    """Return the cached MPI transpose of an array of `shape` from split axes `old` to `new`."""
     return between_boxes(decomp, boxes(decomp, shape, old), boxes(decomp, shape, new))
 
 
 def recut(
     decomp: Decomposition, block: Block, shape: Sequence[int], old: Points, new: Points
 ) -> Block:
-    """A distributed transpose: this rank's block once the mesh cuts the axes `new`, not `old`.
+    """Transpose a distributed array, so that the ranks split its axes `new` instead of `old`.
 
-    `shape` is that of the whole array along its last axes.
+    `block` is this rank's part before, and the result its part after. `shape` is that of the whole
+    array along its last axes.
     """
     return block if old == new else _transpose(decomp, tuple(shape), old, new)(block)
 
 
 def keeping(decomp: Decomposition, axis: int, dimension: int) -> Points:
-    """The cuts that leave `axis` whole, by cutting another of the `dimension` axes in its place."""
+    """Return the axes to split among the ranks so that each holds whole lines along `axis`.
+
+    If `axis` is split at present, another of the grid's `dimension` axes takes its place.
+    """
     cuts = decomp.cuts
     spare = set(range(dimension)) - set(cuts) or set(cuts) - {axis}
     return tuple(min(spare) if a == axis else a for a in cuts)
@@ -85,23 +90,24 @@ def permuted(decomp: Decomposition, state: Tensor, order: Sequence[int]) -> Tens
 def take(
     decomp: Decomposition, state: Tensor, axis: int, size: int, rows: Array, cuts: Points = ()
 ) -> Tensor:
-    """This rank's block of the state indexed by `rows` along `axis`, which has `size` points.
+    """Index a distributed state by `rows` along `axis`, and return this rank's part of that.
 
-    A row outside the axis gives zeros. `cuts` are the axes that the mesh cuts, if not the grid's.
+    The axis has `size` points, and a row outside it gives zeros. `cuts` are the axes that are split
+    among the ranks, if they are not `decomp.cuts`.
     """
     exchange = Rows(decomp, axis, size, lambda *place: rows[slice(*span(len(rows), *place))], cuts)
     return exchange(state)
 
 
 def _sampled(decomp: Decomposition, state: Tensor, lines: Iterable[Array]) -> Tensor:
-    """This rank's block of the state indexed by one array of rows along each axis."""
+    """Return this rank's part of a distributed state, sampled at the indices `lines[axis]`."""
     for axis, (size, rows) in enumerate(zip(decomp.points(state), lines)):
         state = take(decomp, state, axis, size, rows)
     return state
 
 
 def corner(decomp: Decomposition, state: Tensor, points: Points) -> Tensor:
-    """The state cut off at `points` along each axis, or filled up to them with zeros."""
+    """Truncate a distributed state to the first `points` along each axis, or pad it with zeros."""
     return _sampled(decomp, state, map(np.arange, points))
 
 
@@ -112,7 +118,10 @@ def nested(decomp: Decomposition, fine: Tensor, factor: int, firsts: Sequence[in
 
 
 def at_largest(decomp: Decomposition, scores: Tensor, states: Tensor) -> Tensor:
-    """The values `(channel,)` of `states` where `scores`, `(batch, *block)`, is first largest."""
+    """Return the values `(channel,)` of distributed `states` at the point with the highest score.
+
+    `scores` is `(batch, *block)` on this rank's part of the grid. The first point wins a tie.
+    """
     points = decomp.points(states)
     lines = decomp.local_lines(list(map(np.arange, points)))
     numbers = np.ravel_multi_index(np.ix_(np.arange(len(scores)), *lines), (len(scores), *points))
@@ -158,7 +167,7 @@ def gathered(decomp: Decomposition, state: Tensor, points: Points) -> Tensor:
 
 @functools.lru_cache(64)
 def _all_rows(decomp: Decomposition, axis: int, size: int) -> Rows:
-    """The exchange that brings each rank all `size` rows along `axis`."""
+    """Return the cached all-gather of a distributed state along `axis`, which has `size` points."""
     return Rows(decomp, axis, size, lambda *_: np.arange(size))
 
 

@@ -43,7 +43,7 @@ def span(size: int, parts: int, part: int) -> tuple[int, int]:
 
 
 def _buffer(values: Values) -> Array:
-    """The values in contiguous host memory, which is their own if they lie so already."""
+    """Return an array or tensor as a contiguous NumPy array for MPI, with a copy only if needed."""
     if isinstance(values, Tensor):
         return values.contiguous().numpy(force=True)
     return np.ascontiguousarray(values)
@@ -86,9 +86,9 @@ class Decomposition:
         return self.rank == 0
 
     def spans(self, shape: Sequence[int], cuts: Points, rank: int) -> list[tuple[int, int]]:
-        """The start and stop of `rank`'s block along each axis of an array of `shape`.
+        """Return the `(start, stop)` along each axis of `rank`'s part of an array of `shape`.
 
-        The mesh cuts the axes `cuts`, which may name one axis twice.
+        `cuts` are the array's axes that are split among the ranks, and may name one axis twice.
         """
         parts, part = [1] * len(shape), [0] * len(shape)
         places = divmod(rank, self.mesh[-1])[-len(self.mesh) :] if self.mesh else ()
@@ -108,9 +108,9 @@ class Decomposition:
         return range(self.rank - column, self.rank - column + columns)
 
     def box(self, points: Sequence[int], cuts: Points = ()) -> tuple[slice, ...]:
-        """The slices that select this rank's block from a whole grid of `points`.
+        """Return the slices that select this rank's part from a whole grid of `points`.
 
-        `cuts` are the axes that the mesh cuts, for an array that is not cut as the grid is.
+        `cuts` are the axes that are split among the ranks, if they are not `self.cuts`.
         """
         return tuple(slice(*ends) for ends in self.spans(points, cuts or self.cuts, self.rank))
 
@@ -157,7 +157,7 @@ class Decomposition:
             store(target, index, part.to(target.device) if isinstance(part, Tensor) else part)
 
     def _cutting(self, axes: Sequence[int]) -> list[int]:
-        """The axes of the mesh that cut any of the grid's `axes`."""
+        """Return the axes of the process mesh that split any of the grid's `axes`."""
         return [k for k, axis in enumerate(self.cuts) if axis in axes]
 
     def total(self, values: T, axes: Sequence[int] | None = None) -> T:
@@ -208,11 +208,14 @@ class Decomposition:
         return peak.view(*local.shape, *[1] * dimension)
 
     def most_along(self, values: Array, axes: Sequence[int]) -> Array:
-        """The elementwise maximum over the ranks that share the grid's `axes`."""
+        """The elementwise maximum over the MPI ranks that lie in line along the grid's `axes`."""
         return self.link.reduce(values, True, self._cutting(axes)) if self.mesh else values
 
     def of_best(self, score: float, numbers: Sequence[float]) -> Array:
-        """The `numbers` that the rank with the highest `score` passes. The lowest wins a tie."""
+        """Return on all ranks the `numbers` of the rank whose `score` is highest.
+
+        The lowest rank wins a tie.
+        """
         best = self.least(self.rank if score == self.highest(score) else self.size)
         return self.total(np.where(self.rank == best, numbers, 0.0))
 
@@ -242,7 +245,7 @@ class Decomposition:
         return self.everywhere(state.isfinite().all())
 
     def mean_from(self, values: Tensor, dim: int) -> Tensor:
-        """The mean over all ranks, and over the dimensions from `dim` on, which end in the grid."""
+        """Average a distributed tensor over its dimensions from `dim` on, the grid's included."""
         rows = values.flatten(dim)
         if not self.mesh:
             return rows.mean(dim)

@@ -23,7 +23,10 @@ _HASH_PRIME = 1_000_003  # Keys that are packed from bit fields spread evenly mo
 
 
 class ExchangeEnd(NamedTuple):
-    """This rank's array before or after an exchange, and the parts of it that travel."""
+    """The sending or the receiving side of an exchange of array entries between MPI ranks.
+
+    It has the sizes of this rank's array, and the index of the entries for each other rank.
+    """
 
     sizes: dict[int, int]  # of the dimensions that the exchange changes
     places: Places
@@ -49,18 +52,24 @@ class Exchange:
         self.decomp, self.source, self.target = decomp, source, target
 
     def __call__(self, values: Block) -> Block:
-        """This rank's new values. Every rank at the other end must make the same call."""
+        """Send parts of this rank's `values`, and return the array made of the parts it receives.
+
+        Every rank that it sends to or receives from must make the same call.
+        """
         if isinstance(values, Tensor) and values.requires_grad:
             return linear_map(values, self._carry, self._transposed)
         return self._carry(values)
 
     def _transposed(self, gradient: Tensor) -> Tensor:
-        """The gradient with respect to this rank's values, from that of its result."""
+        """Apply the adjoint exchange: send `gradient` back, and add up the copies of each entry."""
         back = Exchange(self.decomp, self.target, self.source)
         return back._carry(gradient, operator.setitem if self.source.is_tiled else _add)
 
     def _carry(self, values: Block, store: Callable[..., None] = operator.setitem) -> Block:
-        """Allocates this rank's result, and fills it from all ranks' `values` by `store`."""
+        """Send this rank's `values`, and return a new array of the entries that it receives.
+
+        `store(result, index, received)` assigns or adds each message.
+        """
         shape = list(values.shape)
         for dim, size in self.target.sizes.items():
             shape[dim] = size
@@ -73,7 +82,11 @@ class Exchange:
 
 
 def _box_end(box: Array, others: Array) -> ExchangeEnd:
-    """The parts of `box`, `(axis, 2)`, that lie in each of the `others`, `(rank, axis, 2)`."""
+    """Return one side of an MPI transpose: the overlap of this rank's `box` with each other box.
+
+    A box is a start and a stop along each axis. `box` is `(axis, 2)` in one layout, and `others` is
+    `(rank, axis, 2)` in the other.
+    """
     starts = np.maximum(others[..., 0], box[:, 0]) - box[:, 0]
     stops = np.minimum(others[..., 1], box[:, 1]) - box[:, 0]
     peers = np.flatnonzero((stops > starts).all(axis=1)).tolist()
@@ -126,11 +139,12 @@ class Rows(Exchange):
 
 
 def by_keys(decomp: Decomposition, have: Array, want: Array) -> Exchange:
-    """The exchange along the first dimension from entries with the keys `have` to those in `want`.
+    """Return the MPI exchange that fetches array entries by global integer keys.
 
-    Keys are integers, and negative ones are left out. No key may be in `have` twice, on any ranks.
-    A key's holder and its requesters meet on a rank that is hashed from the key, so that no rank
-    sees more than its share of all keys.
+    `have` labels this rank's entries along the first dimension, and `want` those of its result.
+    Negative keys are left out. No key may be in `have` twice, on any ranks. A key's holder and its
+    requesters meet on a rank that is hashed from the key, so that no rank sees more than its share
+    of all keys.
     """
 
     def by_rank(table: Array, ranks: Array) -> list[Array]:
@@ -142,7 +156,10 @@ def by_keys(decomp: Decomposition, have: Array, want: Array) -> Exchange:
         return np.concatenate(decomp.link.comm.alltoall(parcels) if decomp.mesh else parcels)
 
     def posted(keys: Array) -> Array:
-        """Rows of a key, its rank and its position there, on the rank that the key hashes to."""
+        """Send each key to the rank that it hashes to, as a row `(key, sender, index there)`.
+
+        Returns the rows that this rank receives.
+        """
         table = np.column_stack([keys, np.full(len(keys), decomp.rank), np.arange(len(keys))])
         return sent(table[keys >= 0], keys[keys >= 0] % _HASH_PRIME % decomp.size)
 

@@ -8,7 +8,10 @@ from hybridflow.support.types import T
 
 
 class ProcessGroup(Protocol):
-    """The processes that share a prior. Some of them hold the state, and the others serve those."""
+    """The processes that share one run of a solver.
+
+    Some hold the state and run the caller's work. The others only help in Dedalus's computations.
+    """
 
     leads: bool  # whether this process is the first, which prints
     decomp: Decomposition  # of the state, among the processes that hold it

@@ -19,10 +19,11 @@ from hybridflow.support.types import Array, Points
 
 
 def widened(block: tuple[int, int], size: int, periodic: bool, margin: int, least: int) -> range:
-    """The rows from `block[0]` to `block[1]` with a `margin` on each side, and at `least` so many.
+    """Return the cell indices from `block[0]` to `block[1]` along an axis, widened by a halo.
 
-    On a periodic axis of `size` cells the range may pass the ends. On another, each end of the
-    range either lies on the wall or is at least `least` cells away from it.
+    The range has a `margin` of cells on each side, and `least` cells or more. On a periodic axis of
+    `size` cells it may pass the ends. On another, each end of the range either lies on the wall or
+    is at least `least` cells away from it.
     """
     start, stop = block[0] - margin, block[1] + margin
     if periodic:
@@ -38,10 +39,10 @@ def numbers(rows: range, size: int) -> Array:
 
 
 class HaloRegion:
-    """This rank's block of a grid of `points`, with `margin` more cells at both cut ends.
+    """This MPI rank's part of a grid of `points`, with a halo of `margin` cells from other ranks.
 
-    Along each cut axis it has at `least` so many cells. With `once` it holds no cell twice: it
-    takes a periodic axis whole where it would otherwise overlap itself.
+    Along each axis that is split among the ranks, it has `least` cells or more. With `once` it
+    holds no cell twice: it takes a periodic axis whole where it would otherwise overlap itself.
     """
 
     def __init__(
@@ -63,25 +64,28 @@ class HaloRegion:
         self._cuts = decomp.cuts if margin or least else ()
 
     def _rows_for(self, axis: int, block: tuple[int, int]) -> range:
-        """The rows along `axis` of the region of the rank whose block has those ends."""
+        """Return the cell indices along `axis`, halo included, of a rank that owns `block`.
+
+        `block` is the start and stop of that rank's own cells.
+        """
         size = self.points[axis]
         rows = widened(block, size, self.periodic[axis], self.margin, self._least)
         is_whole = axis not in self.decomp.cuts or (self._once and len(rows) >= size)
         return range(size) if is_whole else rows
 
     def local_lines(self, lines: Sequence[Array]) -> list[Array]:
-        """The region's part of each of `lines`, which are 1-D arrays along the grid's axes."""
+        """Restrict 1-D arrays along the grid's axes to this rank's cells and their halo."""
         return [line[numbers(rows, len(line))] for line, rows in zip(lines, self.rows)]
 
     @functools.cached_property
     def cell_numbers(self) -> Array:
-        """The flat index on the whole grid of each of the region's cells, in row-major order."""
+        """The row-major index on the whole grid of each of this rank's cells, halo included."""
         lines = map(numbers, self.rows, self.points)
         return np.asarray(np.ravel_multi_index(np.ix_(*lines), self.points).ravel())
 
     @functools.cached_property
     def holders(self) -> Array:
-        """The rank whose block holds each of the region's cells, in row-major order."""
+        """The MPI rank that owns each cell of this region, halo included, in row-major order."""
         indices = np.unravel_index(self.cell_numbers, self.points)
         ranks = np.zeros_like(self.cell_numbers)
         for axis, count in zip(self.decomp.cuts, self.decomp.mesh):
@@ -89,9 +93,10 @@ class HaloRegion:
         return ranks
 
     def gatherer(self, axis: int, size: int, needs: Callable[[range], Array]) -> Rows:
-        """The exchange that brings each rank the rows `needs(rows)`, given its region's `rows`.
+        """Return the MPI exchange that fetches the data which each rank's halo region depends on.
 
-        They come from a state that has `size` points along `axis`, so from any grid.
+        `needs(rows)` maps a region's cell indices along `axis` to the indices to fetch. Those refer
+        to a state with `size` points along `axis`, which may lie on another grid.
         """
 
         def wanted(count: int, place: int) -> Array:
@@ -105,7 +110,7 @@ class HaloRegion:
         return [self.gatherer(a, n, functools.partial(numbers, size=n)) for a, n in sizes]
 
     def widen(self, block: Block) -> Block:
-        """The values `(..., *region)` on the region, from every rank's values `(..., *block)`."""
+        """Extend this rank's values `(..., *block)` by the halo cells, fetched from other ranks."""
         if not self._cuts:
             return block
         leading, space = block.shape[: -len(self.shape)], block.shape[-len(self.shape) :]
@@ -115,7 +120,7 @@ class HaloRegion:
         return state.reshape(*leading, *self.shape)
 
     def crop(self, field: Block) -> Block:
-        """A view of this rank's block `(..., *block)` of the values `(..., *region)`."""
+        """Strip the halo from `field`, and return a view of this rank's own part of the grid."""
         for axis in self._cuts:
             block, first = self.box[axis], self.rows[axis].start
             box = [slice(block.start - first, block.stop - first)]
@@ -123,7 +128,10 @@ class HaloRegion:
         return field
 
     def around(self, stencil: Callable[[Tensor], Tensor], block: Tensor) -> Tensor:
-        """This rank's block of the result of a `stencil` that reaches no further than `margin`."""
+        """Apply a `stencil` to this rank's `block`: fetch the halo, apply it, and crop the halo.
+
+        The stencil must reach no further than `margin` cells.
+        """
         return self.crop(stencil(self.widen(block)))
 
 

@@ -17,7 +17,8 @@ _joined: list["Job"] = []  # the job of all ranks, once they have agreed that th
 def job_for(task: Callable[[], object], comm: Any = None) -> "Job | None":
     """The MPI job on `comm`, by default that of all ranks, or None if this process runs alone.
 
-    `task` describes the work. Slurm's tasks run alone if it or their arguments differ.
+    `task()` describes the work. If that or the command line differs between processes, Slurm's
+    tasks each run alone, and ranks from mpiexec raise `UnsupportedError`.
     """
     if comm is None:
         if launch.launched_ranks() == 1 or (not launch.joined_by_mpi() and launch.run_alone()):

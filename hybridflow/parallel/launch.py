@@ -1,6 +1,6 @@
-"""What the launcher says about this process, and printing and failing once for a whole job.
+"""Reads this process's rank from the environment of mpiexec or Slurm, without starting MPI.
 
-Nothing here starts MPI.
+It also prints messages and reports errors once for a whole job.
 """
 
 import math
@@ -69,7 +69,7 @@ def on_its_own() -> AbstractContextManager[None]:
 
 
 def is_on_its_own() -> bool:
-    """True inside the context `on_its_own`."""
+    """True while this MPI rank works as a job of one process, inside the context `on_its_own`."""
     return bool(_work.is_apart)
 
 

@@ -85,12 +85,16 @@ class MpiLink:
 
 
 def all_ranks(comm: Any) -> Decomposition:
-    """All ranks of `comm` in one line, for messages and sums that follow no grid of ours."""
+    """Return a 1-D `Decomposition` of all ranks of `comm`, for messages tied to no grid."""
     return Decomposition(MpiLink(comm), (comm.size,), (0,)) if comm.size > 1 else SERIAL
 
 
 class Job:
-    """The state that all groups on one communicator share: the current run, servers and cores."""
+    """The MPI ranks of one communicator, and the bookkeeping that their groups share.
+
+    It records which group is running, the servers (such as Dedalus) that ranks with no state answer
+    for, and the cores of each rank on this node.
+    """
 
     def __init__(self, comm: Any) -> None:
         self.comm = comm
@@ -109,7 +113,10 @@ class Job:
             node.Free()
 
     def group(self, mesh: Points = (), cuts: Points = ()) -> "MpiGroup":
-        """The group in which a `mesh` of ranks holds the state. By default rank 0 holds it all."""
+        """Return the group whose `mesh` of ranks splits the state along the grid's axes `cuts`.
+
+        By default rank 0 holds the whole state.
+        """
         if math.prod(mesh) == 1:
             mesh = cuts = ()
         if (mesh, cuts) not in self._groups:
@@ -118,7 +125,7 @@ class Job:
 
     @property
     def shared_run(self) -> "MpiGroup | None":
-        """The running group if several of its ranks are at the same work, or else None."""
+        """The group of MPI ranks now working together on a distributed state, or None."""
         group = self.running
         return group if group and group.decomp.distributed and not self.is_alone else None
 
@@ -129,7 +136,11 @@ class Job:
 
 
 class MpiGroup:
-    """The `ProcessGroup` of a job's ranks, of which the `holders` hold the state in blocks."""
+    """The ranks of an MPI job, divided into those that hold the state and those that only serve.
+
+    Each of the `holders` has a part of the grid, and runs the caller's work. The other ranks wait
+    for requests to a server, such as Dedalus. It implements `ProcessGroup`.
+    """
 
     def __init__(self, job: Job, mesh: Points, cuts: Points) -> None:
         comm, count = job.comm, math.prod(mesh)
@@ -152,14 +163,20 @@ class MpiGroup:
         return str(MPI.Get_library_version()).splitlines()[0].split(",")[0].strip("\0 ")
 
     def _share_cores(self) -> None:
-        """Divides a node's cores among its holders' threads, since its other ranks mostly sleep."""
+        """Give the threads of the ranks that hold the state all cores of their node.
+
+        The other ranks mostly sleep. Nothing changes if the user has set OMP_NUM_THREADS.
+        """
         cores = set().union(*self.job.neighbours.values())
         if cores and "OMP_NUM_THREADS" not in os.environ:
             os.sched_setaffinity(0, cores if self.served and self.holds else self.job.cores)
             torch.set_num_threads(max(1, len(cores) // len(self._nearby)) if self.holds else 1)
 
     def run(self, work: Callable[[], T]) -> T:
-        """Calls `work` on the holders, or inside another run on that run's holders."""
+        """Call `work` on the ranks that hold the state, and return its result on every rank.
+
+        Inside another run, it is called at once on the ranks that are already at work.
+        """
         at_work.append(self.job)
         try:
             return work() if self.job.running or self.size == 1 else self._run(work)
@@ -167,7 +184,10 @@ class MpiGroup:
             at_work.pop()
 
     def _run(self, work: Callable[[], T]) -> T:
-        """An outermost run, in which the holders work and the other ranks serve them."""
+        """Call `work` on the ranks that hold the state, while the others answer their requests.
+
+        Every rank returns the result, or raises the `HybridflowError` that ended the work.
+        """
         self._share_cores()
         with assigned(self.job, running=self):
             outcome = self._work(work) if self.holds else self._serve()
@@ -183,7 +203,10 @@ class MpiGroup:
         return work() if self.job.is_alone else self.run(lambda: self.decomp.first(alone))
 
     def _work(self, work: Callable[[], Any]) -> Any:
-        """A holder's part in a run. Returns the result, or the first holder's error."""
+        """Call `work` on a rank that holds the state, and then release the ranks that serve it.
+
+        Returns the result, or the `HybridflowError` of the lowest rank that has met one.
+        """
         with together(), muted(not self.leads):
             try:
                 outcome = work()
@@ -200,7 +223,7 @@ class MpiGroup:
         return outcome
 
     def _serve(self) -> Any:
-        """Answers each announced `(server, request)` until None comes, on a rank with no state."""
+        """On a rank with no state, join in each computation that rank 0 announces, until None."""
         with together():
             while request := self.job.announce(None):
                 self.job.servers[request[0]](request[1], None)
@@ -217,7 +240,7 @@ at_work: list[Job] = []  # the jobs of the nested runs. A prior made in a run be
 
 
 def job_of(comm: Any) -> Job:
-    """The one `Job` of a communicator, through which a run can call on any of its priors."""
+    """Return the one `Job` of an MPI communicator, which all priors on that communicator share."""
     for job in _jobs:
         if job.comm == comm:
             return job

@@ -20,11 +20,12 @@ from hybridflow.support.types import Array
 
 
 class Overlap:
-    """The ownership of a vector's unknowns on a halo region, with norms and solves across ranks.
+    """Norms, sums and linear solves for a sparse scheme's vectors, distributed over MPI ranks.
 
-    Unknown `i` lies in the region's cell `cells[i]`, and `kinds[i]`, a number from 0, tells it from
-    the others in that cell. The rank whose block has the cell owns it. An unknown that this owner
-    lacks, as on a cut end of the region, is kept at 0.
+    A rank's vector covers its halo region `window`: the unknowns that it owns, and copies of its
+    neighbours'. Unknown `i` lies in the region's cell `cells[i]`, and `kinds[i]`, a number from 0,
+    tells it from the others in that cell. The rank that owns the cell owns the unknown. An unknown
+    that this owner lacks, as on the outer edge of a halo, is kept at 0.
     """
 
     def __init__(self, window: HaloRegion, cells: Array, kinds: Array) -> None:
@@ -39,11 +40,11 @@ class Overlap:
             self._halo = by_keys(self.decomp, owned, copied)
 
     def part(self, chosen: slice) -> "Overlap":
-        """The overlap of the shorter vectors `values[chosen]`."""
+        """Return the `Overlap` (the ownership by MPI ranks) of the subvectors `values[chosen]`."""
         return Overlap(self.window, self._cells[chosen], self._kinds[chosen])
 
     def refreshed(self, values: Array) -> Array:
-        """Overwrites the copies in a vector with their owners' values, and returns the vector."""
+        """Update a distributed vector's halo entries in place from their owners, and return it."""
         if self.decomp.distributed:
             values[self._copies] = 0
             self.decomp.move(values, self._halo.source.places, values, self._halo.target.places)
@@ -59,7 +60,7 @@ class Overlap:
         return float(self.decomp.largest(values[self.owned]))
 
     def anywhere(self, marks: Array) -> bool:
-        """True if any rank has marked an unknown that it owns."""
+        """True if the boolean vector `marks` is set, on any rank, at an unknown that it owns."""
         return self.decomp.anywhere(marks[self.owned].any())
 
     def is_finite(self, values: Array) -> bool:
@@ -71,7 +72,10 @@ class Overlap:
         return self.decomp.total(1.0 * np.bincount(groups[self.owned], values[self.owned], count))
 
     def _numbered(self, marks: Array) -> tuple[Array, int]:
-        """Global numbers for the marked unknowns, rank by rank, or else -1, and their count."""
+        """Number the unknowns where `marks` is true consecutively across all MPI ranks.
+
+        Returns each local unknown's number, or -1 if it is unmarked, and the count on all ranks.
+        """
         marks = marks & self.is_owned
         counts = self.decomp.total((np.arange(self.decomp.size) == self.decomp.rank) * marks.sum())
         from_one = np.where(marks, counts[: self.decomp.rank].sum() + marks.cumsum(), 0)
@@ -83,7 +87,7 @@ class Overlap:
 
     @property
     def count(self) -> int:
-        """The number of unknowns on all ranks, without the copies."""
+        """The global number of unknowns over all MPI ranks, not counting copies in halos."""
         return self._numbering[1]
 
     def components(self, graph: Any) -> tuple[Array, Array, int]:
@@ -128,7 +132,7 @@ class Overlap:
         return self.joined(petsc.solver(self.decomp.link.comm, rows, accuracy))
 
     def joined(self, solve: Callable[[Array], Array]) -> Callable[[Array], Array]:
-        """Extends a solver for the owned unknowns to whole vectors, copies included.
+        """Wrap a linear solver for this rank's own unknowns, so that it also fills the halo.
 
         If the solution is not finite on one rank, all ranks return NaN.
         """

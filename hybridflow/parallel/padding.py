@@ -30,7 +30,10 @@ class Edge:
     values: tuple[tuple[float, float], ...] = ()
 
     def sources(self, places: Array, size: int) -> Array:
-        """The cell inside an axis of `size` that gives its value to each position in `places`."""
+        """Return the interior cell that each index in `places`, ghost cells included, copies.
+
+        The axis has `size` cells, so a negative index, or one from `size` on, is a ghost cell.
+        """
         if self.kind == "periodic":
             return places % size
         if self.kind in ("mirror", "pole"):
@@ -57,21 +60,25 @@ class Padding:
                     self._offsets[axis, side] = by_channel(offsets, len(edges))
 
     def for_increments(self) -> "Padding":
-        """The padding for differences of two states, whose wall values are zero."""
+        """Return the ghost-cell padding for differences of states, whose wall values are zero."""
         return Padding([Edge(edge.kind, edge.signs) for edge in self.edges], self.decomp)
 
     def for_scalars(self) -> "Padding":
-        """The padding for any number of channels, which are all even about each mirror."""
+        """Return a ghost-cell padding for any number of scalars, which mirrors them evenly."""
         return Padding([Edge(edge.kind) for edge in self.edges], self.decomp)
 
     def without_turns(self) -> "Padding":
-        """A serial padding for whole lines. Poles and centres, which need other lines, are open."""
+        """Return a ghost-cell padding that needs only the grid line itself, and no other rank.
+
+        Poles and centres, whose ghost cells come from other lines, repeat their last value instead.
+        """
         return Padding([Edge("open") if e.kind in ("pole", "centre") else e for e in self.edges])
 
     def __call__(self, field: Tensor, widths: Sequence[tuple[int, int]], fold: int = 0) -> Tensor:
-        """The field with `widths[axis] = (low, high)` more cells, from ghosts or from other ranks.
+        """Pad this rank's `field` with `widths[axis] = (low, high)` ghost or halo cells.
 
-        With `fold`, the block first grows to whole patches of so many cells, as a network needs.
+        With `fold`, the field first grows to whole patches of `fold` cells a side, for a network
+        that works on such patches.
         """
         points = self.decomp.points(field)
         # Last axis first, so that a pole is crossed before its longitudes are padded.
@@ -87,7 +94,10 @@ class Padding:
         return field
 
     def _ghosts(self, field: Tensor, axis: int, side: int, width: int) -> Tensor:
-        """The `width` cells that are copied past one end of an axis that no rank cuts."""
+        """Copy the interior values for `width` ghost cells at the low (0) or high (1) `side`.
+
+        This rank must hold all of `axis`. `_turned` then applies any sign or rotation.
+        """
         dim, size = axis + 2, field.shape[axis + 2]
         if self.edges[axis].kind == "periodic" and width <= size:
             return field.narrow(dim, 0 if side else size - width, width)
@@ -100,7 +110,7 @@ class Padding:
     def _with_halo(
         self, field: Tensor, points: Points, axis: int, widths: tuple[int, int], fold: int
     ) -> Tensor:
-        """The field padded along an axis that the ranks cut."""
+        """Pad `field` along an axis split among ranks, with neighbours' cells or ghost cells."""
         size, block = points[axis], self.decomp.box(points)[axis]
 
         def places(start: int, stop: int) -> Array:
@@ -123,7 +133,11 @@ class Padding:
         return torch.cat([before, inside, after], axis + 2)
 
     def _turned(self, ghosts: Tensor, points: Points, axis: int, side: int) -> Tensor:
-        """Ghost values from copied cells: turned about a pole or centre, with sign and offset."""
+        """Turn copies of interior cells into ghost values at one `side` of `axis`.
+
+        Across a pole or a centre they move to the opposite longitude. Each channel then gets the
+        sign and the offset of its reflection.
+        """
         kind = self.edges[axis].kind
         if kind == "pole" or (kind == "centre" and not side):
             longitude = axis - 1

@@ -28,7 +28,11 @@ def _first_of(*packages: str) -> str | None:
 
 
 class _PetscSolver:
-    """Solves with a real matrix. If an iteration fails, it turns to any parallel LU at hand."""
+    """Solves a real sparse linear system across MPI ranks with PETSc.
+
+    `rows` are this rank's rows in CSR form. With an `accuracy` it iterates, and falls back on a
+    parallel LU, if PETSc has one, when that fails. Otherwise it factorises where it can.
+    """
 
     def __init__(self, comm: Any, rows: Any, accuracy: float | None) -> None:
         PETSc.garbage_cleanup(comm)  # Ranks can free earlier factors only together.
