@@ -1,6 +1,9 @@
 """Trains a corrector from the residual of the equations (Eq. 14 to 17), with no reference solution.
 
-`fitting` is one whole training, and the place to start. In the order in which it uses them:
+The corrector is added to each step of a coarse solver, the prior. Training takes its states from
+the first steps of a run, the window, and models are compared over a longer run, the horizon.
+
+`fitting` is one whole training, and the place to start. It uses these modules:
 
 | Module | Job |
 |---|---|

@@ -1,4 +1,7 @@
-"""The `paper` recipe with our own test functions: Eq. 6 to 18, and no numerical correction."""
+"""The `paper` training recipe (Eq. 6 to 18), with our weak residual as the loss.
+
+The correction is a network alone, with no numerical defect added.
+"""
 
 import math
 
@@ -20,10 +23,11 @@ STRENGTHS = (1.0, 0.97, 0.9, 0.75, 0.5)
 
 
 class BalancedLearner(DefaultLearner):
-    """Trains the paper's well-balanced CNN with the default recipe's loss.
+    """Trains the paper's CNN, in a form that leaves a state at rest alone, with the default loss.
 
-    It takes sequences of `unroll` steps (Eq. 14) within the first four fifths of the `window`, and
-    is scored on the last fifth. If it `is_regularised`, the loss has the terms of Eq. 17.
+    It trains on sequences of `unroll` steps (Eq. 14) in the first four fifths of the first `window`
+    steps, and is scored on the last fifth. If it `is_regularised`, the loss has the terms of Eq.
+    17.
     """
 
     rate = 5e-3
@@ -56,10 +60,11 @@ class BalancedLearner(DefaultLearner):
         return state
 
     def _seen(self, state: Tensor, random: np.random.Generator) -> Tensor:
-        """Return the state, at times with noise in the modes that the prior drops.
+        """Return the network's input for a training state: at random, with fine-scale noise.
 
-        The network must carry those modes from step to step. The residual does not see the noise,
-        so the network learns a gain below one for the modes that hold nothing else.
+        The noise lies in the modes that the prior's coarse grid drops, which the network must carry
+        from step to step. The residual does not see the noise, so the network learns a gain below
+        one for the modes that hold nothing else.
         """
         if self._high_pass is None or random.random() > NOISY:
             return state
@@ -84,7 +89,11 @@ class BalancedLearner(DefaultLearner):
         super().calibrate(random)
 
     def score(self, bound: float) -> float:
-        """Lower the s of Eq. 12 while that lowers the held-out residual, and return the least."""
+        """Tune the correction's strength (s in Eq. 12), and return the least held-out residual.
+
+        It lowers s through `STRENGTHS` until the residual rises again, after falling below `bound`.
+        A `bound` of 0 tries only s = 1.
+        """
         scores: dict[float, float] = {}
         for strength in STRENGTHS:
             self._scale.fill_(strength)

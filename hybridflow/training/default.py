@@ -1,8 +1,9 @@
-"""The default recipe: the network descends on the residual of single steps from perturbed states.
+"""The default training recipe, which lowers the PDE residual of steps from perturbed states.
 
-The residual's derivative with respect to the step's result is close to the identity. So with F
-detached, the network should have given its output less the residual. That target can be kept for a
-few more updates, at the cost of the network alone. No gradient passes through the prior.
+The residual's derivative with respect to the step's result is close to the identity. So with the
+PDE's right side held fixed, the network should have given its output less the residual. That
+regression target is kept for a few more updates, which cost only the network. No gradient passes
+through the prior (the coarse solver).
 """
 
 import collections
@@ -36,10 +37,11 @@ _SOAP = {"betas": (0.95, 0.99), "weight_decay": 0, "precondition_frequency": 20,
 
 
 class DefaultLearner(Learner):
-    """The default recipe, for a `stepper` whose corrector is a `NetworkCorrector`.
+    """The default training recipe: regress the network on the output that cancels a residual.
 
-    It trains within the first `window` steps, on states that may be scaled up by as much as
-    `growth`. The optimiser moves a copy of the network. The corrector holds its running average.
+    The corrector of `stepper` must be a `NetworkCorrector`. Training perturbs the states of the
+    first `window` steps, and may scale them up by as much as `growth`. The optimiser moves a copy
+    of the network, and the corrector holds a running average of that copy's weights.
     """
 
     rate = 1e-2
@@ -73,11 +75,11 @@ class DefaultLearner(Learner):
         self._left = left
 
     def _varied(self, index: int, random: np.random.Generator) -> Tensor:
-        """Return a random variation of one of the window's states, as a batch of one."""
+        """Return a random perturbation of the training state `index`, `(1, channel, *space)`."""
         return self._perturbations(index, random)
 
     def _seen(self, state: Tensor, random: np.random.Generator) -> Tensor:
-        """Return what the network is shown of a training state."""
+        """Return the network's input for a training state. A subclass may add noise to it."""
         return state
 
     def _penalty(self, correction: Tensor) -> Tensor | float:
@@ -85,7 +87,10 @@ class DefaultLearner(Learner):
         return 0.0
 
     def _start(self, random: np.random.Generator) -> tuple[Tensor, int, int]:
-        """Return a training state, the number of its step, and how many to take in the window."""
+        """Draw the start of a short training rollout: a perturbed state that obeys the walls.
+
+        Returns the state, the number of its time step, and how many steps to take from it.
+        """
         index = int(random.integers(len(self._left)))
         state = self._varied(index, random)
         if self.retimed and self.stepper.space.timeline.driven and random.random() < self.retimed:
@@ -96,7 +101,7 @@ class DefaultLearner(Learner):
 
     @torch.no_grad()
     def calibrate(self, random: np.random.Generator) -> None:
-        """Scale the inputs to order one, and the output to the error that is left to correct."""
+        """Scale the network's inputs to order one, and its output to the typical residual."""
         stepper, corrector = self.stepper, self.corrector
         sizes = []
         for _ in range(CALIBRATIONS):
@@ -118,14 +123,19 @@ class DefaultLearner(Learner):
         corrector.input_scale.view(-1).copy_(2 * typical[1:].flatten())
 
     def _size(self, error: Tensor) -> Tensor:
-        """Return each member's RMS over the output's scale, weighted by how long errors last."""
+        """Return the RMS of a one-step `error`, `(batch,)`, in units of the network's output.
+
+        Where the discretisation can, it weights the error by how much of it lasts `MEMORY` steps.
+        """
         return self.stepper.decomp.rms(self._metric(error) / self.corrector.output_scale)
 
     @torch.no_grad()
     def _samples(self, random: np.random.Generator) -> Iterator[tuple[Tensor, ...] | None]:
-        """Yield a step's features, the output that would cancel its residual, and that one's size.
+        """Yield training samples `(input, target, size of target)` for the network, without end.
 
-        Each is a batch of one. A step that has blown up yields None, and ends its chain.
+        Each is a batch of one, from a short rollout of a perturbed state. The target is the
+        network's output less the step's residual. A step that has blown up yields None, and ends
+        its rollout.
         """
         stepper, corrector = self.stepper, self.corrector
         while True:

@@ -1,4 +1,4 @@
-"""Checks, before any training, whether the residual can see the prior's error."""
+"""Checks, before training, that the PDE residual can measure the coarse solver's error."""
 
 import dataclasses
 
@@ -18,7 +18,11 @@ _UNRESOLVED = 0.4
 
 @dataclasses.dataclass(frozen=True)
 class Diagnosis:
-    """The size of one step's error of the prior, and of all that could hide it. Each is an RMS."""
+    """The RMS error of one step of the prior (the coarse solver), and of what could mask it.
+
+    The residual measures that error. Its own quadrature error, the limit of the target grid and
+    round-off may each hide it.
+    """
 
     error: float  # the residual
     time_floor: float  # what the residual's own quadrature in time gets wrong
@@ -32,7 +36,10 @@ class Diagnosis:
         return (2 << self.halvings) + 1
 
     def warnings(self, steps: int) -> list[str]:
-        """Return what the user must be told before training for a run of so many `steps`."""
+        """Return warnings if round-off, a long step or a coarse grid would spoil training.
+
+        `steps` is the length of the run that the model is trained for.
+        """
         # Round-off adds up as a random walk, and so more slowly than a systematic error.
         if self.round_off / steps**0.5 < self.error <= self.round_off:
             return [
@@ -59,10 +66,10 @@ class Diagnosis:
 
 
 def diagnose(stepper: Stepper, state: Tensor, t: float) -> Diagnosis:
-    """Measure the prior's step from the first member of `state`, at the time `t`.
+    """Measure the error of one uncorrected step from `state[0]` at `t`, and what could mask it.
 
-    The residual's rule in time is refined while its own error matters. A finer rule is kept if it
-    at least halves that error. No state that is computed here reaches training or a rollout.
+    The residual's quadrature in time is refined while its own error matters. A finer rule is kept
+    if it at least halves that error. No state that is computed here reaches training or a rollout.
     """
     best = _measure(stepper, state, t)
     for halvings in range(stepper.halvings + 1, MAX_HALVINGS + 1):
@@ -76,7 +83,10 @@ def diagnose(stepper: Stepper, state: Tensor, t: float) -> Diagnosis:
 
 @torch.no_grad()
 def _measure(stepper: Stepper, state: Tensor, t: float) -> Diagnosis:
-    """Measure the prior's step in float64, with the stepper's own rule in time."""
+    """Measure one uncorrected step's residual, and that residual's own errors, in float64.
+
+    The step starts from `state[0]` at `t`, and the quadrature in time is that of `stepper`.
+    """
     space, tau = stepper.space, stepper.tau
     before = state[:1].double()
     after = stepper.using(None)(before, t)

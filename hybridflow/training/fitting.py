@@ -1,4 +1,4 @@
-"""One whole training: diagnosis, probes, optimisation, and the choice of the best checkpoint."""
+"""One whole training of a corrector: checks, trial rollouts, optimisation and model selection."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -38,7 +38,7 @@ Progress = dict[str, Any]  # all that it takes to go on with a training
 
 @dataclasses.dataclass(frozen=True)
 class TrainingTask:
-    """What to train, on which states, and with which settings."""
+    """The inputs of a corrector's training: the solver's step, initial states and settings."""
 
     stepper: Stepper  # Any corrector that it has is ignored.
     draw: Draw  # gives the initial states. The first draw also serves selection.
@@ -52,7 +52,11 @@ class TrainingTask:
 
 
 class Fitting:
-    """Carries out a `TrainingTask`, and keeps the best of the prior, the probes and the network."""
+    """Trains a corrector for a `TrainingTask`, and keeps the model with the lowest residual.
+
+    The candidates are the prior (the coarse solver) alone, the prior with a numerical correction,
+    and the network at each validation.
+    """
 
     def __init__(self, task: TrainingTask, shown: bool) -> None:
         self.task, self.settings, self._shown = task, task.settings, shown
@@ -64,7 +68,10 @@ class Fitting:
         self.best: Snapshot | None = None  # None while nothing has beaten the prior
 
     def _draw(self, round_: int) -> Tensor:
-        """Return the initial states of one round of training, and start `base` at their time."""
+        """Draw the initial states for one round of training, seeded by the round's number.
+
+        It also sets the starting time of the uncorrected step, `base`, to theirs.
+        """
         random = np.random.default_rng([self.settings.seed, round_, 0])
         self.base, states = self.base.starting(self.task.draw(random))
         return states
@@ -72,7 +79,7 @@ class Fitting:
     def run(
         self, resumed: Progress | None, save: Callable[[Callable[[], Progress]], None]
     ) -> tuple[Stepper, Report]:
-        """Train to the end, and return the best step and the report.
+        """Train to the end, and return the stepper of the best model and the training report.
 
         After each stretch of updates, `save` is given a function that returns the whole state of
         the training. To go on from such a state, pass it as `resumed`.
@@ -129,7 +136,11 @@ class Fitting:
         self._use_window(states.to(self.initial, copy=True), progress["window"]["left"])
 
     def _examine_prior(self) -> None:
-        """Run the prior to the horizon, report its scales and its score, and warn of obstacles."""
+        """Run the uncorrected solver to the horizon, as the baseline that training must beat.
+
+        It records the fields' scales and the mean residual in the report, and warns if the residual
+        cannot measure the solver's error.
+        """
         window, horizon = self.task.window, self.task.horizon
         rollout = PriorRollout(self.base, self.initial[:2], window, horizon)
         self.report["field_scales"] = rollout.field_scales.flatten().tolist()
@@ -153,18 +164,25 @@ class Fitting:
             warn(message)
 
     def _follow_report(self) -> None:
-        """Take the report's field scales and rule in time into the step and its validator."""
+        """Rebuild the uncorrected stepper and the validator from the training report.
+
+        The report gives the fields' typical sizes, and the residual's quadrature in time.
+        """
         self.base = self.base.with_report(self.report, self.initial.device)
         given, pool = (self.base, self.initial[:2], self.task.horizon), self.task.pool
         self.validator = RangeValidator(*given, pool) if pool else Validator(*given)
 
     def _sized(self, design: Design) -> Design:
-        """Return `design` with those of the network's sizes that the user has set."""
+        """Return the network's `design` with any width, depth and dilation set by the user."""
         sizes = {name: getattr(self.settings, name) for name in ("width", "blocks", "dilation")}
         return dataclasses.replace(design, **{k: n for k, n in sizes.items() if n is not None})
 
     def _probed(self, started: float) -> Stepper:
-        """Return the step with the default corrector that the probes choose, its network off."""
+        """Return a stepper with the default corrector, ready to have its network trained.
+
+        Trial rollouts with the network off choose the corrector's grid and numerical part, unless
+        the task gives a design. Their time limit counts from the clock time `started`.
+        """
         given = self.task.design
         design = self._sized(given or default_design(self.base.space.points, self.settings.defect))
         if pool := self.task.pool:
@@ -179,7 +197,7 @@ class Fitting:
         return stepper
 
     def _papers_stepper(self) -> Stepper:
-        """Return the step with the user's corrector, or else with the paper's."""
+        """Return a stepper with the user's corrector module, or else a new CNN as in the paper."""
         base, corrector = self.base, self.task.module
         is_balanced = corrector is None and not self.task.tests
         if corrector is None:
@@ -204,7 +222,10 @@ class Fitting:
         return PaperLearner(stepper, window, unroll or 2, self.task.tests, regularised is not False)
 
     def _optimise(self, save: Callable[[], None]) -> None:
-        """Run stretches of updates to the end, validate at each mark, and `save` after each."""
+        """Run the optimiser until training ends, and validate at the shares `MARKS` of the way.
+
+        `save` is called at the start, and after each stretch of at most `STRETCH` updates.
+        """
         loop, record = self.loop, self.loop.record
         loop.progress()
         save()
@@ -241,14 +262,17 @@ class Fitting:
             record.marks_passed = len(MARKS)
 
     def _keep_if_best(self, stepper: Stepper, score: float, name: str) -> bool:
-        """Select `stepper` under `name` if its score is the lowest yet. Return whether it is."""
+        """Keep `stepper` as the best model if its `score` is the lowest yet. Return True if so.
+
+        `name` says in the report which kind of model was selected.
+        """
         if is_best := score < self.report["score"]:
             self.best = snapshot(stepper)
             self.report |= {"score": score, "selected": name}
         return is_best
 
     def _renew_window(self) -> None:
-        """Draw new initial states, and train on the window of the model's own rollout from them."""
+        """Replace the training states by the current model's rollout from new initial states."""
         initial = self._draw(self.loop.record.marks_passed)
         self._use_window(*window_states(self.loop.learner.stepper, initial, self.task.window))
 

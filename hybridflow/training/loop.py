@@ -34,21 +34,27 @@ class Learner(Protocol):
         """Return a new optimiser for `trained`. The loop sets its learning rate."""
 
     def use_window(self, states: Tensor, left: list[int]) -> None:
-        """Train on `states`, `(state, channel, *space)`, each with `left` steps of the window."""
+        """Set the training states, `(state, channel, *space)`, from the first steps of a run.
+
+        `left[k]` is the number of steps from state `k` to the end of that training window.
+        """
 
     def calibrate(self, random: np.random.Generator) -> None:
-        """Set the corrector's scales from the window's states, before the first update."""
+        """Set the corrector's input and output scales from the training states, before training."""
 
     def losses(self, random: np.random.Generator) -> Iterator[Tensor]:
         """Yield scalar losses without end. The optimiser makes an update after each."""
 
     def score(self, bound: float) -> float:
-        """Return the residual by which a model is selected. Above `bound` it may be infinite."""
+        """Return the validation residual of the current model. Lower is better.
+
+        A model that is worse than `bound` may be given up early, and score infinity.
+        """
 
 
 @dataclass
 class Record:
-    """The course of a training, which is all of its state but for tensors. Reports hold it too."""
+    """A training's counters, timings and validation scores, as kept in checkpoints and reports."""
 
     iterations: int = 0
     seconds: float = 0.0
@@ -68,7 +74,10 @@ def _sum_over_ranks(decomp: Decomposition, tensors: Sequence[Tensor], weight: fl
 
 
 class Loop:
-    """Runs a learner's optimiser, and goes on from the iterations and the seconds in `record`."""
+    """The optimisation loop that trains a `learner`, with a learning rate schedule and rollback.
+
+    It counts iterations and seconds in `record`, and resumes from the counts that it finds there.
+    """
 
     def __init__(self, learner: Learner, settings: Settings, record: Record) -> None:
         self.learner, self.settings, self.record = learner, settings, record
@@ -77,7 +86,10 @@ class Loop:
 
     @functools.cached_property
     def _parts(self) -> dict[str, Any]:
-        """All that has a `state_dict`. It is made on first use, as SOAP takes seconds to import."""
+        """The corrector, the trained module and the optimiser, whose states a checkpoint saves.
+
+        They are gathered on first use, because the SOAP optimiser takes seconds to import.
+        """
         corrector, trained = self.learner.stepper.corrector, self.learner.trained
         return {"corrector": corrector, "trained": trained, "optimiser": self.learner.optimiser()}
 
@@ -117,9 +129,10 @@ class Loop:
         return True
 
     def stretch(self, mark: float, bar: Any) -> None:
-        """Make up to `STRETCH` updates, until the progress reaches `mark`, and show them on `bar`.
+        """Make up to `STRETCH` optimiser updates, until the share `mark` of training is done.
 
-        If anything stops being finite, all of them are undone.
+        The progress is shown on `bar`. If a loss, a gradient or a weight stops being finite, all of
+        these updates are undone.
         """
         before, parameters = self.tensors(), list(self.learner.trained.parameters())
         random = np.random.default_rng([self.settings.seed, self.record.iterations])

@@ -84,22 +84,30 @@ class PaperLearner(Learner):
         self._equilibrium = uniform if is_at_rest else None
 
     def _batches(self, indices: Sequence[int]) -> list[tuple[Tensor, float]]:
-        """Return some of the window's states with their times: one batch, unless times matter."""
+        """Return the training states `indices` as a list of pairs `(batch, time)`.
+
+        They form one batch, unless the equations depend on time. Then each state is its own.
+        """
         groups = [[k] for k in indices] if self.stepper.space.timeline.driven else [list(indices)]
         return [(self._states[group], self._times[group[0]]) for group in groups]
 
     @torch.no_grad()
     def calibrate(self, random: np.random.Generator) -> None:
-        """Set the s of Eq. 12 to the prior's one-step error, and scale the inputs to order one."""
+        """Scale the network's output (s in Eq. 12) to the prior's one-step error.
+
+        The network's inputs are scaled to order one.
+        """
         batches = self._batches(range(0, len(self._states), len(self._states) // 8 + 1))
         errors = [self._residual(x, self.stepper.using(None)(x, t), t) for x, t in batches]
         self.scale.copy_(self.stepper.sizes(torch.cat(errors)))
         self.trained.calibrate(self.stepper.sizes(torch.cat([x for x, _ in batches])))
 
     def _integrated(self, before: Tensor, after: Tensor, t: float) -> Tensor:
-        """Return Eq. 15 integrated over a step, by two-point Gauss on the chord between two states.
+        """Return the PDE residual (Eq. 15) integrated over the step from `before` to `after`.
 
-        Where stiff modes cannot be weighted, or the data break, it is our weak residual instead.
+        It is `after - before - integral(du/dt)`, by two-point Gauss quadrature on the straight line
+        between the states, with stiff modes weighted down. Where they cannot be, or the forcing is
+        not smooth within the step, the stepper's weak residual is returned instead.
         """
         space, tau = self.stepper.space, self.stepper.tau
         if self._weigh is None or len(space.timeline.intervals(t, tau)) > 1:

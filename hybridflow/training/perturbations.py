@@ -1,4 +1,7 @@
-"""More training states from the window's own. With no labels, any state can be trained on."""
+"""Data augmentation: random symmetries, shifts, warps and noise applied to training states.
+
+The loss is the PDE residual and needs no reference solution, so any state can be trained on.
+"""
 
 import functools
 import itertools
@@ -22,7 +25,7 @@ _NODES = range(-3, 5)  # of the Lagrange interpolation in a warp, in cells
 
 
 def _vector_starts(space: Space) -> list[int]:
-    """Return the first channel of each vector field."""
+    """Return the index along a state's channel axis of each vector field's first component."""
     slices, vector = channel_slices(space.state_fields), (len(space.points),)
     return [slices[name].start for name, shape in space.state_fields.items() if shape == vector]
 
@@ -48,9 +51,10 @@ def _log_uniform(random: np.random.Generator, low: float, high: float) -> float:
 
 
 class Perturbations:
-    """Random variations of `states`, `(state, channel, *space)` on the grid of `stepper`.
+    """Draws random perturbations of the training `states`, `(state, channel, *space)`.
 
-    `growth` is the factor by which the solution's amplitude may later exceed that of the states.
+    The states lie on the grid of `stepper`. `growth` is the factor by which the solution's
+    amplitude may later exceed theirs.
     """
 
     def __init__(self, stepper: Stepper, states: Tensor, growth: float = 1) -> None:
@@ -96,7 +100,10 @@ class Perturbations:
         return list(filter(commutes, [*candidates, torch.neg]))
 
     def noise(self, fraction: float, random: np.random.Generator) -> Tensor:
-        """Return one state of tapered unit noise, in the lowest `fraction` of each axis's modes."""
+        """Return noise `(1, channel, *space)` in the lowest `fraction` of each axis's modes.
+
+        It has unit RMS, and is then tapered to zero towards open ends, poles and centres.
+        """
         points = tuple(min(n, max(4, 2 * round(n * fraction / 2))) for n in self.space.points)
         white = torch.from_numpy(blocks.normal(self.decomp, random, (1, len(self.level)), points))
         noise = self.space.resample(white.to(self.states), self.space.points, increment=True)
@@ -143,7 +150,11 @@ class Perturbations:
         return warped
 
     def __call__(self, index: int, random: np.random.Generator) -> Tensor:
-        """Return `states[index]` moved, and at times warped, mixed, scaled or given noise."""
+        """Return a random perturbation of the training state `index`, as a batch of one.
+
+        Symmetries and periodic shifts are drawn first. By chance the state is then warped, mixed
+        with another, scaled or given noise.
+        """
         state = self.moved(index, random)
         draw = functools.partial(_log_uniform, random)
         if random.random() < _CHANCE["warp"]:

@@ -1,4 +1,9 @@
-"""Chooses the default corrector's working grid, defect, linear path and damping from residuals."""
+"""Chooses the numerical part of the default corrector, by trial rollouts with the network off.
+
+It chooses the working grid, on which the correction is computed, and the strength of a filter that
+damps high modes. It also chooses between a defect (an exponential midpoint step on that grid, less
+the coarse prediction) and a linear path (one fitted matrix for each spectral mode).
+"""
 
 import dataclasses
 import math
@@ -36,9 +41,10 @@ _UNDAMPED = 0.995  # Waves count as undamped if noise keeps this share of its si
 
 
 def default_design(points: Points, defect: bool = True) -> Design:
-    """Return the default network's design on a working grid, with no numerical part yet.
+    """Return the default network's architecture for a grid of `points`, with no numerical part.
 
-    Beside a `defect` a narrow network will do, but on a small grid a wide one costs little more.
+    A narrow network will do if a numerical `defect` correction is to be added. On a small grid a
+    wide one costs little more, and is always taken.
     """
     is_narrow = defect and math.prod(points) > _SMALL_GRID
     width = (16 if len(points) < 3 else 24) if is_narrow else 32
@@ -46,10 +52,10 @@ def default_design(points: Points, defect: bool = True) -> Design:
 
 
 def tune_damping(validator: Validator, stepper: Stepper, bound: float) -> Verdict:
-    """Set the damping of the stepper's default corrector, and return its rollout's verdict.
+    """Choose from `DAMPINGS` how strongly the corrector of `stepper` filters high modes.
 
-    The damping is raised if the rollout scores over twice `bound`, and else lowered, for as long
-    as that helps.
+    The damping is raised if the rollout's mean residual is over twice `bound`, and else lowered,
+    for as long as that helps. Returns the validator's verdict on the damping that it leaves set.
     """
     corrector = cast(DefaultCorrector, stepper.corrector)
     chosen = DAMPINGS.index(corrector.design.damping)
@@ -65,10 +71,10 @@ def tune_damping(validator: Validator, stepper: Stepper, bound: float) -> Verdic
 
 
 def fit_linear_path(stepper: Stepper, corrector: DefaultCorrector, state: Tensor) -> None:
-    """Set the corrector's linear path so that it cancels the residual of the uncorrected `stepper`.
+    """Fit the corrector's linear term, one matrix for each spectral mode, to cancel the residual.
 
-    Each mode's matrix is fitted by least squares to tiny random perturbations of a uniform state
-    near `state`, where the modes do not interact.
+    The residual is that of the uncorrected `stepper`. Each matrix is fitted by least squares to
+    tiny random perturbations of a uniform state near `state`, where the modes do not interact.
     """
     space, t = corrector.space, stepper.start
     basis, base = cast(Modes, space.modes()), space.uniform(state)
@@ -80,7 +86,7 @@ def fit_linear_path(stepper: Stepper, corrector: DefaultCorrector, state: Tensor
     errors = stepper.residual()(states, stepped, t)
 
     def by_mode(values: Tensor) -> Tensor:
-        """Return the departures from the first member, as `(*modes, perturbation, channel)`."""
+        """Transform `values[1:] - values[0]` to scaled modes, `(*modes, perturbation, channel)`."""
         return basis.forward((values[1:] - values[:1]) / unit).movedim((0, 1), (-2, -1)).cpu()
 
     inputs = by_mode(states)
@@ -117,9 +123,9 @@ def _has_undamped_waves(space: Space, tau: float, like: Tensor) -> bool:
 
 @dataclasses.dataclass
 class Prober:
-    """Searches for the numerical part of the default corrector, by probes.
+    """Chooses the default corrector's grid, numerical correction and damping by trial rollouts.
 
-    A probe is a rollout to the horizon with the network off, which the `validator` scores.
+    Each trial, or probe, runs with the network off, and the `validator` scores its mean residual.
     """
 
     validator: Validator
@@ -135,7 +141,10 @@ class Prober:
         self.grids = {ratio: space.suited(points, coarse) for ratio, points in grids}
 
     def _build(self, points: Points, **choices: Any) -> Stepper:
-        """Return the step on a working grid, with those fields of its `Design`, and no network."""
+        """Return a stepper whose new default corrector works on a grid of `points`, network off.
+
+        `choices` override fields of the corrector's `Design`, such as `defect` or `damping`.
+        """
         space, initial = self.target.space.coarsened(points), self.validator.initial
         width = self.settings.width or default_design(points, self.settings.defect).width
         design = dataclasses.replace(self.design, points=points, width=width, **choices)
@@ -152,7 +161,11 @@ class Prober:
         return stepper.using(corrector)
 
     def _probe(self, points: Points, defect: bool, linear: bool = False) -> tuple[Verdict, Stepper]:
-        """Build a step, tune any defect's damping, and log its score."""
+        """Score a trial rollout with a numerical correction on a grid of `points`, and log it.
+
+        `defect` and `linear` switch on those corrections, and with a defect the damping is tuned
+        too. Returns the verdict and the stepper.
+        """
         stepper = self._build(points, defect=defect, linear=linear)
         if defect:
             verdict = tune_damping(self.validator, stepper, self.score)
@@ -163,9 +176,10 @@ class Prober:
         return verdict, stepper
 
     def _first_ratio(self) -> float:
-        """Return the ratio of the first working grid to the prior's.
+        """Return how many times finer than the prior's grid the corrector's first trial grid is.
 
-        It is 2, unless the flow would cross too many of that grid's cells in one step.
+        It is 2, unless the flow would cross too many of that grid's cells in one step. Then it is 1
+        if the prior's grid resolves most of the residual, and else 1.5.
         """
         target, state = self.target, self.validator.initial
         doubled = target.on(target.space.coarsened(self.grids[2]))
@@ -179,7 +193,12 @@ class Prober:
         return 1 if is_resolved else 1.5
 
     def _best_defect(self, first: float, deadline: float) -> Stepper | None:
-        """Refine the working grid from the ratio `first` while that helps, and return the best."""
+        """Try the defect correction on ever finer grids, and return the best stepper.
+
+        The first grid is `first` times as fine as the prior's. The search ends when refining no
+        longer helps, or past the clock time `deadline` once it has a result. Returns None if no
+        grid clearly beats the score so far.
+        """
         space, best = self.target.space, None
         for points in dict.fromkeys(p for ratio, p in self.grids.items() if ratio >= first):
             verdict, stepper = self._probe(points, defect=True)
@@ -206,15 +225,19 @@ class Prober:
         return best
 
     def take(self) -> Stepper:
-        """Return the step of the `design` as it was given, with its damping tuned. Set `score`."""
+        """Return a stepper with the corrector of the given `design`, without any search.
+
+        Only the damping of a defect is tuned. The rollout's mean residual is stored in `score`.
+        """
         verdict, stepper = self._probe(self.design.points, self.design.defect)
         self.score = verdict.score
         return stepper
 
     def choose(self, started: float) -> Stepper:
-        """Return the best step, on its working grid and with its network off. Set `score`.
+        """Search for the best numerical correction, and return its stepper with the network off.
 
-        The time that the probes may take counts from `started`, on the clock of the decomposition.
+        It tries the defect, then a fitted linear term, and else leaves both out. The mean residual
+        is stored in `score`. The time limit counts from `started`, a value of `decomp.clock()`.
         """
         space, first = self.target.space, self._first_ratio()
         if self.score <= self.validator.round_off:

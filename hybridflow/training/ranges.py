@@ -1,4 +1,4 @@
-"""One corrector for ranges of parameters. It trains on a pool of problems with values from them."""
+"""Trains one corrector for ranges of a PDE's parameters, on problems sampled from those ranges."""
 
 import copy
 import dataclasses
@@ -23,7 +23,7 @@ _LEAST_SHARE = 0.05
 
 
 class Member:
-    """The problem at one set of parameter values: its uncorrected step and its initial states."""
+    """The problem at one point of the parameter ranges, with its stepper and initial states."""
 
     score = largest = 0.0  # the mean and the largest residual of its prior, if `Pool` measures them
 
@@ -33,12 +33,18 @@ class Member:
         self._corrected = weakref.WeakKeyDictionary[DefaultCorrector, Stepper]()
 
     def measured_as(self, leader: Stepper) -> Stepper:
-        """Return the uncorrected step, with the norm and the residual's rule of `leader`."""
+        """Return this problem's uncorrected stepper, set to measure residuals as `leader` does.
+
+        It takes the field scales and the quadrature in time of that stepper, so scores compare.
+        """
         scales = leader.field_scales
         return dataclasses.replace(self.stepper, halvings=leader.halvings, field_scales=scales)
 
     def corrected_as(self, leader: Stepper) -> Stepper:
-        """Return the step on the working grid, with the very network and scales of `leader`."""
+        """Return this problem's stepper with a corrector that shares the network of `leader`.
+
+        It steps on that corrector's grid, and shares its scales too.
+        """
         shared = cast(DefaultCorrector, leader.corrector)
         if shared not in self._corrected:
             base = self.measured_as(leader).on(self.stepper.space.coarsened(shared.design.points))
@@ -52,11 +58,12 @@ class Member:
 
 
 class Pool:
-    """The members on which one corrector trains for some `ranges`.
+    """The problems, at several parameter values within `ranges`, on which one corrector trains.
 
-    The `outer` members lie at the corners of the ranges, with one in the middle, and also serve
-    selection. The one with the worst prior is the `leader`. The `inner` members cover the ranges
-    evenly. Each prior gets the substeps that the most demanding one needs up to the `horizon`.
+    The `outer` members lie at the corners of the ranges, with one in the middle, and also serve for
+    validation. The one whose prior (coarse solver) has the largest mean residual is the `leader`.
+    The `inner` members cover the ranges evenly. Each prior gets the substeps that the most
+    demanding outer one needs over `horizon` steps.
     """
 
     @torch.no_grad()
@@ -81,9 +88,10 @@ class Pool:
 
 
 class RangeValidator(Validator):
-    """Scores the leader's corrector by its mean score over a pool's validated members.
+    """Scores a corrector by its mean residual at the corners and the middle of parameter ranges.
 
-    Each member is weighted as if its prior were as wrong as the leader's.
+    Each problem in the `pool` is weighted as if its uncorrected residual were as large as the worst
+    one's.
     """
 
     def __init__(self, stepper: Stepper, initial: Tensor, horizon: int, pool: Pool) -> None:
@@ -108,7 +116,10 @@ class RangeValidator(Validator):
 
 
 class RangeLearner(DefaultLearner):
-    """The default recipe, with each sample from a random member of a `RangeValidator`'s pool."""
+    """The default training recipe over parameter ranges: each sample is from a random problem.
+
+    The problems are the pool of `validator`, which must be a `RangeValidator`.
+    """
 
     floor = 0.15
 
@@ -125,7 +136,7 @@ class RangeLearner(DefaultLearner):
             learner.use_window(*window_states(stepper, member.initial, self._window))
 
     def calibrate(self, random: np.random.Generator) -> None:
-        """Set the scales to their geometric means over the leader and four more members."""
+        """Set the network's scales to their geometric means over up to five of the problems."""
         scales, measured = (self.corrector.input_scale, self.corrector.output_scale), []
         for calibrate in (super().calibrate, *(x.calibrate for x in self._learners[:4])):
             calibrate(random)

@@ -1,4 +1,7 @@
-"""Judges a model by the residuals along its own rollout. Fitting the window proves nothing."""
+"""Model selection: scores a model by the PDE residuals along its own long rollout.
+
+A low loss on the first steps, on which it was trained, does not show that a model stays accurate.
+"""
 
 import functools
 import math
@@ -25,7 +28,11 @@ Weights = dict[int, float] | None
 
 @torch.no_grad()
 def window_states(stepper: Stepper, initial: Tensor, window: int) -> tuple[Tensor, list[int]]:
-    """An even sample of the window's states as a batch, and the steps left in it after each."""
+    """Roll out the first `window` steps from `initial`, and return states to train on.
+
+    Returns evenly spaced states `(state, channel, *space)`, and for each the number of steps from
+    it to the end of the window.
+    """
     stride = max(1, math.ceil(window * len(initial) / _WINDOW_STATES))
     states, left = [stepper.space.resample(initial, stepper.space.points)], [window]
     for frame in frames_from(stepper, initial, window - 1):
@@ -38,9 +45,10 @@ def window_states(stepper: Stepper, initial: Tensor, window: int) -> tuple[Tenso
 
 
 def sample_weights(horizon: int) -> dict[int, int]:
-    """The steps whose residuals are sampled, each with the number of steps that it stands for.
+    """Choose the steps of a rollout at which to sample the residual, as `{step: weight}`.
 
-    Early steps differ most from each other, so they are sampled most densely.
+    A weight is the number of steps that the sample stands for, and they sum to `horizon`. Early
+    steps differ most from each other, so they are sampled most densely.
     """
     starts = sorted({round((horizon - 1) * (k / _SAMPLES) ** 1.5) for k in range(_SAMPLES + 1)})
     return {a: b - a for a, b in zip(starts, [*starts[1:], horizon])}
@@ -50,7 +58,7 @@ class Verdict(NamedTuple):
     """A model's mean residual along its rollout. Verdicts sort from good to bad.
 
     Attributes:
-        steps_left: Up to the horizon, if the rollout was cut short. Else 0.
+        steps_left: The steps that were not scored, if the rollout was cut short. Else 0.
         total: The mean residual, as far as it was summed.
         beyond: The part of `total` in modes that the model's working grid does not hold.
     """
@@ -81,12 +89,15 @@ class Validator:
         self._weights = weights or sample_weights(horizon)
 
     def size(self, residual: Tensor) -> float:
-        """What one step with that `residual` adds to the mean over the horizon."""
+        """Return the weighted norm of one step's `residual`, divided by the number of steps."""
         return float(self.stepper.norm(self._metric(residual)).mean()) / self.horizon
 
     @torch.no_grad()
     def __call__(self, stepper: Stepper, bound: float = math.inf) -> Verdict:
-        """The verdict on `stepper`. Its rollout ends once the score is sure to pass `bound`."""
+        """Roll out `stepper` from the initial states, and return its mean residual as a verdict.
+
+        The rollout ends early if it blows up, or once the mean is sure to exceed `bound`.
+        """
         total = beyond = 0.0
         left: float = self.horizon
         before, space = self.initial, self.stepper.space
@@ -108,7 +119,7 @@ class Validator:
         return Verdict(0, total, beyond)
 
     def prior_figures(self, run: "PriorRollout") -> tuple[float, float]:
-        """The score of the prior's own `run`, and the largest of its sampled residuals."""
+        """Return the mean and the largest sampled residual of the uncorrected solver's `run`."""
         residuals = [(weight, self._residual(*step)) for weight, step in run.samples]
         score = sum(weight * self.size(residual) for weight, residual in residuals)
         return score, max(float(self.stepper.norm(residual).max()) for _, residual in residuals)

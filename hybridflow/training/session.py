@@ -1,4 +1,4 @@
-"""Trains a model's parts, with a checkpoint on disk to go on from."""
+"""Runs the training of a hybrid model, with a checkpoint file from which it can resume."""
 
 import contextlib
 import dataclasses
@@ -75,7 +75,10 @@ def has_test_functions(parts: ModelParts, checkpoint: Path) -> bool:
 
 
 def _continued(task: TrainingTask, saved: Any) -> TrainingTask:
-    """Return `task` with a checkpoint's substeps, and its values for the settings left unset."""
+    """Return the training `task` adjusted to resume from the checkpoint `saved`.
+
+    It takes the checkpoint's substeps, and its `dilation` and `unroll` where those are unset.
+    """
     unset = [key for key in ("dilation", "unroll") if getattr(task.settings, key) is None]
     settings = dataclasses.replace(task.settings, **{key: saved["plan"][key] for key in unset})
     substeps = saved["identity"]["prior"].get("substeps")
@@ -94,7 +97,7 @@ def _started_from(parts: ModelParts, saved: Any, initial: Tensor) -> bool:
 def train(
     parts: ModelParts, task: TrainingTask, checkpoint: Path | None, resume: bool, shown: bool
 ) -> Report:
-    """Carry out `task`, give `parts` the best corrector that it finds, and return the report.
+    """Train a corrector as `task` says, put the best in the model's `parts`, and return a report.
 
     The training is saved to any `checkpoint` as it goes. With `resume`, it goes on from that file
     if it exists, and if it holds the same model, settings and initial states.

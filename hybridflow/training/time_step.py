@@ -1,4 +1,4 @@
-"""A hybrid's number of steps, for a user who gives only an end time."""
+"""Chooses the number of time steps of a hybrid model, for a user who gives only an end time."""
 
 import dataclasses
 import math
@@ -22,14 +22,21 @@ _TIME_FLOOR = 0.1  # The residual's own error must be under this share of the pr
 
 
 def _residual_sees_error(stepper: Stepper, state: Tensor, t: float) -> bool:
-    """Return whether the residual's rule in time is accurate enough for the step from `state`."""
+    """Test that the residual's quadrature error in time is small beside the prior's step error.
+
+    The step starts from `state` at `t`. A step whose error is round-off passes too.
+    """
     sizes = diagnose(dataclasses.replace(stepper, field_scales=stepper.scales_for(state)), state, t)
     return sizes.error <= sizes.round_off or sizes.time_floor < _TIME_FLOOR * sizes.error
 
 
 @torch.no_grad()
 def _count_steps(parts: ModelParts, until: float) -> int:
-    """Raise the number of steps until they suit states from all along the prior's own run."""
+    """Return a number of steps over the time `until` that are short enough to train on.
+
+    The number is raised from `FEWEST_STEPS` until, on states from an uncorrected run, the
+    residual's Jacobian is near the identity and its quadrature error is small.
+    """
     stepper, start = parts.stepper, parts.timed_states()
     working = refinements(stepper.prior.points, stepper.space.points)[2]
     stepper = stepper.on(space := stepper.space.coarsened(working))

@@ -26,7 +26,10 @@ def _legendre(cells: int, degree: int) -> CachedArray:
 
 
 def _in_time(residual: Tensor) -> Tensor:
-    """Test residuals against polynomials in time, for `(batch, channel, polynomial, *space)`."""
+    """Project residuals `(batch, time, channel, *space)` on polynomials in time up to degree 2.
+
+    Returns `(batch, channel, polynomial, *space)`.
+    """
     rows = _legendre(residual.shape[1], 2).like(residual)
     return torch.einsum("pt,btc...->bcp...", rows, residual)
 
