@@ -90,21 +90,25 @@ class Case:
 
     @property
     def tau(self) -> float:
-        """The length of one step of the hybrid."""
+        """The time step of the hybrid solver, which may span several substeps of its prior."""
         return self._steps[0]
 
     @property
     def window(self) -> int:
-        """The number of steps on which the hybrid trains."""
+        """The number of time steps, from the start of a run, on which the hybrid solver trains."""
         return self._steps[1]
 
     @property
     def steps(self) -> int:
-        """The number of steps of a run, those of the window included."""
+        """The number of time steps of a whole run, which include those of the training window."""
         return self._steps[2]
 
     def model(self, *, device: str | None = None, **prior: Any) -> Hybrid:
-        """Build an untrained hybrid. Keywords such as `backend` and `points` replace the case's."""
+        """Build the case's hybrid solver, untrained.
+
+        Keywords such as `backend` and `points` replace the case's settings of the prior, which is
+        the coarse solver that the network corrects.
+        """
         return Hybrid(self._prior(prior), self.tau, device=device, dtype=self.dtype)
 
     @functools.cached_property
@@ -117,7 +121,10 @@ class Case:
 
     @functools.cached_property
     def _trial(self) -> tuple[float, bool]:
-        """How long a run lasts, and whether its prior should be implicit, from trial runs."""
+        """The duration of a run, and whether stiffness calls for an implicit coarse solver.
+
+        What the case file leaves open of these is found by trial runs.
+        """
         prior, is_free = self._configured_prior({}), self._may_be_implicit
         end = before_stop(prior, self.until, self.stop, is_free) if self.stop else self.until or 0.0
         if not is_free:
@@ -126,7 +133,7 @@ class Case:
         return end, parts.group.run(lambda: proves_stiff(parts, end, FEWEST_STEPS))
 
     def _configured_prior(self, changes: dict[str, Any]) -> Prior:
-        """The prior that the file describes, with some `changes` to its settings."""
+        """Build the coarse solver that the file's [prior] table describes, with some `changes`."""
         settings, written = dict(self.prior), self.prior.get("backend")
         backend = changes.get("backend") or written or natural_backend(self.problem)
         backend = choice("backend", backend, BACKENDS)
@@ -138,7 +145,10 @@ class Case:
         return make_prior(self.problem, settings | changes | {"backend": backend})
 
     def _prior(self, changes: dict[str, Any]) -> Prior:
-        """The configured prior, or an implicit one if that is allowed and the problem is stiff."""
+        """Build the case's coarse solver, with `changes` to its settings.
+
+        An implicit solver takes its place if the settings allow that and the problem proves stiff.
+        """
         prior = self._configured_prior(changes)
         is_free = self._may_be_implicit and not changes.keys() & {"backend", "substeps"}
         if not (is_free and self._trial[1]):
@@ -187,7 +197,10 @@ def load(
 
 
 def _plain(piece: re.Match[str]) -> str:
-    """Rewrite one match of `_PIECE` as valid TOML. A string stays as it is."""
+    """Rewrite a key, a comment, a Unicode minus or a no-break space of a case file as valid TOML.
+
+    `piece` is a match of `_PIECE`. A quoted string stays as it is.
+    """
     text = piece.group()
     if piece.lastgroup == "key":
         return text if text.isascii() else f'"{text}"'
@@ -220,7 +233,7 @@ def _read_toml(path: Path) -> tuple[dict[str, Any], list[str]]:
 
 
 def _locate_files(table: Any, folder: Path) -> None:
-    """Make each "file" or "table" that is nested in `table` a path from the case's `folder`."""
+    """Resolve each "file" or "table" path in a nested TOML `table` against `folder`, in place."""
     for entry in table.values() if isinstance(table, dict) else ():
         for key in ("file", "table") if isinstance(entry, dict) else ():
             if isinstance(entry.get(key), str):
@@ -231,7 +244,7 @@ def _locate_files(table: Any, folder: Path) -> None:
 def _checked_table(
     lines: list[str], table: Any, where: str, optional: Collection[str], *required: str
 ) -> dict[str, Any]:
-    """Return `table` if it has the `required` keys and no others but the `optional` ones.
+    """Return a TOML `table` if it has the `required` keys, and otherwise only `optional` ones.
 
     The message for an unknown key says `where` it is, and on which of the file's `lines`.
     """
@@ -250,7 +263,10 @@ def _checked_table(
 
 
 def _length(time: dict[str, Any], constants: Namespace) -> tuple[float | None, _Steps | None]:
-    """The end time and the steps that a [time] table gives. With `until` alone, no steps."""
+    """Read a case file's [time] table as `(end time, (tau, training steps, all steps))`.
+
+    If the table has only `until`, the second entry is None, and trial runs choose it later.
+    """
     until, tau = (
         positive(key, constants.number(time[key], key)) if key in time else None
         for key in ("until", "tau")
@@ -272,7 +288,10 @@ def _length(time: dict[str, Any], constants: Namespace) -> tuple[float | None, _
 
 
 def _build_case(folder: Path, stem: str, tables: dict[str, Any], lines: list[str]) -> Case:
-    """Check the `tables` of the file `stem` in `folder`, whose text is `lines`. Build its case."""
+    """Validate the parsed TOML `tables` of a case file, and build its `Case`.
+
+    `stem` names the case, paths are relative to `folder`, and the file's `lines` serve for errors.
+    """
     checked = functools.partial(_checked_table, lines)
     checked(tables, "the case", _OPTIONAL, *_REQUIRED)
     for name in _TABLES:

@@ -1,4 +1,4 @@
-"""Checks that a state is one from which a problem's equations can be solved."""
+"""Checks that an initial state is compatible with a PDE's wall conditions and constraints."""
 
 import functools
 from collections.abc import Iterator
@@ -29,9 +29,10 @@ def warn_if_inadmissible(space: Discretisation, state: Tensor, t: float) -> None
 
 
 def _unsolvable(space: Discretisation, state: Tensor, t: float) -> Iterator[str]:
-    """A warning for each field with no dt whose equation fails its compatibility condition.
+    """Yield a warning for each equation without a time derivative that has no solution.
 
-    An example is Poisson's equation on a periodic box, with a source whose mean is not zero.
+    A singular elliptic equation is solvable only if its source meets a compatibility condition. An
+    example is Poisson's equation on a periodic box, whose source must have zero mean.
     """
     pde, decomp = space.statement.pde, space.decomp
     sampler = Sampler(decomp, space.axes, t, {}, space=space, state=state)

@@ -1,4 +1,4 @@
-"""What the rest of the package asks of a problem."""
+"""The abstract interface through which solvers, training and rollouts use a PDE problem."""
 
 import copy
 from abc import ABC, abstractmethod
@@ -19,9 +19,10 @@ from hybridflow.timestepping.timed_state import TimedState
 
 
 class BaseProblem(ABC):
-    """The interface of a problem: its `Space` on the target grid, its states and its outputs.
+    """The interface of a PDE problem: its discretisation, its states and its output expressions.
 
-    A subclass sets `points` and `state_fields`, and defines the three abstract methods.
+    The target grid is the one on which the user wants the solution. A subclass sets `points`, that
+    grid's size, and `state_fields`, and defines the three abstract methods.
     """
 
     points: Points
@@ -44,7 +45,7 @@ class BaseProblem(ABC):
         """The initial state on the target grid, `(1, channel, *points)` in float64."""
 
     def state(self, values: Any) -> Tensor:
-        """States `(batch, channel, *points)` on the target grid, from a user's `values`."""
+        """Convert a user's `values` to states `(batch, channel, *points)` on the target grid."""
         return torch.as_tensor(values)
 
     def timed_state(self, values: Any = None) -> TimedState:
@@ -67,7 +68,7 @@ class BaseProblem(ABC):
 
     @property
     def timeline(self) -> Timeline:
-        """The times at which the coefficients and sources of the equations jump or pulse."""
+        """The record of when the PDE's time-dependent coefficients and sources jump or pulse."""
         return self.space.timeline
 
     def coordinates(self) -> dict[str, Array]:
@@ -85,7 +86,7 @@ class BaseProblem(ABC):
         return None
 
     def on(self, decomp: Decomposition) -> Self:
-        """The same problem, with its states in the blocks of `decomp`."""
+        """A view of the problem whose states are divided among the MPI ranks as `decomp` says."""
         if decomp is self.decomp:
             return self
         view = copy.copy(self)
@@ -93,34 +94,51 @@ class BaseProblem(ABC):
         return view
 
     def peaks_at(self, state: Tensor, time: float, peaks: Tensor | None = None) -> Tensor | None:
-        """The running maxima `(batch, peak, *points)` that the outputs need, or None if none do.
+        """Update the running maxima over time that outputs such as `peak(u)` need.
 
-        They are the `peaks` of earlier steps, raised by the values in `state`.
+        Returns `(batch, peak, *points)`: the pointwise maximum of the earlier `peaks` and of their
+        expressions' values in `state`. Returns None if no output takes a peak.
         """
         return None
 
     def outputs_at(
         self, state: Tensor, time: float, peaks: Tensor | None = None
     ) -> dict[str, Array]:
-        """A state's outputs, each `(batch, *components, *points)` with size 1 where uniform."""
+        """Evaluate the problem's named output expressions in `state`, as NumPy arrays.
+
+        Each is `(batch, *components, *points)`, with size 1 along the axes where it is uniform.
+        `peaks` are the running maxima over the earlier steps.
+        """
         return {}
 
     def followed_outputs(
         self, state: Tensor, time: float, peaks: Tensor | None
     ) -> dict[str, Tensor]:
-        """A state's outputs as tensors `(batch, *components, *points)`, with any gradients."""
+        """Evaluate the problem's named output expressions in `state`, keeping autograd's graph.
+
+        Each is a tensor `(batch, *components, *points)`, with size 1 where it is uniform.
+        """
         return {name: torch.tensor(x) for name, x in self.outputs_at(state, time, peaks).items()}
 
     def followed_state(self, values: Any = None) -> Tensor:
-        """The states that `values` describe, or the initial one, keeping any gradients."""
+        """Convert a user's initial `values` to a state tensor through which gradients can flow.
+
+        Without `values`, it returns the problem's own initial state.
+        """
         return self.initial_state() if values is None else self.state(values)
 
     def margin(self, stop: str) -> Callable[[Tensor, float], float]:
-        """A function of a state and its time, positive if the condition `stop` holds anywhere."""
+        """Build a function `g(state, t)` that is positive once the stopping condition is met.
+
+        `stop` is a comparison such as "ave(T) < 600", and is met if it holds at any grid point.
+        """
         raise UnsupportedError('Only a hybridflow.Problem can stop on a condition. "steady" works.')
 
     def coefficients(self) -> list[Tensor] | None:
-        """Samples of the coefficient fields of a problem that a user's code builds, or None."""
+        """Samples of the PDE's coefficient fields, to be stored with a model of the problem.
+
+        Only a problem that the user's own Dedalus code builds has them. Any other returns None.
+        """
         return None
 
     @property

@@ -14,7 +14,7 @@ from typing import NamedTuple
 from hybridflow.errors import InputError, UnsupportedError
 from hybridflow.problem.discretisation import Discretisation, Statement
 
-# What spectral solvers and the first release's models use on uniform axes, and what shocks need.
+# The names of the spectral discretisation on uniform axes, and of the finite-volume one.
 SMOOTH, FOR_SHOCKS = "series", "flux"
 ASKED, SCHEME_ASKED = "it was asked for", "its scheme was asked for"
 CHEBYSHEV_ONLY = 'The polynomial discretisation is that of an axis with spacing = "chebyshev".'
@@ -64,12 +64,16 @@ def table() -> list[Candidate]:
 
 
 def row_named(name: str) -> Candidate:
-    """The first row of the table for the discretisation `name`."""
+    """The first entry in the table of discretisations that is called `name`, such as "flux"."""
     return next(row for row in table() if row.name == name)
 
 
 def needs_of(statement: Statement) -> dict[str, InputError]:
-    """What a row must take to solve a problem, each with the error for when no row is left."""
+    """The special features of a problem that its discretisation must support.
+
+    The keys are among "solids", "newton" and "chebyshev". Each value is the error to raise if no
+    discretisation that the user allows supports that feature.
+    """
     needs: dict[str, InputError] = {}
     if statement.solids:
         needs["solids"] = UnsupportedError(
@@ -86,10 +90,11 @@ def needs_of(statement: Statement) -> dict[str, InputError]:
 
 
 def discretise(statement: Statement) -> tuple[Discretisation, str]:
-    """The discretisation of a problem, and the reason why it was chosen.
+    """Choose and build a problem's discretisation. Returns it, and the reason for the choice.
 
-    Of the rows that fit the user's choices, take what the problem needs and give a reason, the
-    first with no obstacle is built. The last is built in any case, so its error names the cause.
+    A row of the table of discretisations is eligible if it agrees with the user's choices, supports
+    the problem's features and gives a reason. The first eligible row with no obstacle is built.
+    Failing that the last is built, so that its error names the cause.
     """
     needs = needs_of(statement)
     ask = functools.cache(lambda verdict: verdict(statement))  # Rows may share a reason.

@@ -1,4 +1,4 @@
-"""The base class of the discretisations of equations in text, and the problem as they get it."""
+"""The base class of spatial discretisations, and the `Statement` from which one is built."""
 
 import dataclasses
 import functools
@@ -41,10 +41,10 @@ TWO_WALLED_AXES = (
 
 @dataclass(frozen=True)
 class Blueprint:
-    """The problem that an outside spectral solver must build, to step states of one grid.
+    """The equations and axes from which an external spectral solver (Dedalus) builds its problem.
 
-    A periodic axis starts at its first grid point. `embed` takes our state to that solver's grid
-    values, with any walled axis last, and `extract` takes them back.
+    A periodic axis starts at its first grid point. `embed` converts our state to that solver's grid
+    values, with any walled axis last, and `extract` converts them back.
     """
 
     pde: Pde
@@ -56,7 +56,10 @@ class Blueprint:
 
 @dataclass(frozen=True)
 class Statement:
-    """A problem as a discretisation gets it: its equations, box, start and the user's choices."""
+    """All that a discretisation is built from: the parsed PDE, its domain and its initial state.
+
+    It also has the user's choices of `discretisation`, `scheme` and `upwinding`, or "auto".
+    """
 
     pde: Pde
     domain: Mapping[str, Axis]
@@ -82,7 +85,7 @@ class Statement:
         return bool(self.pde.multipliers or self.pde.mass)
 
     def starts_rough(self) -> bool:
-        """Whether any channel of the initial state has a jump."""
+        """Whether any component of the initial state has a discontinuity on the grid."""
         axes = list(self.domain.values())
         return any(holds_jump(self.decomp, x, axes) for x in self.initial[0].numpy())
 
@@ -101,9 +104,10 @@ class Statement:
         return dataclasses.replace(self.pde, conditions=conditions)
 
     def with_open_ends(self) -> Pde:
-        """The equations with settled wall conditions, where an open end keeps all of its own.
+        """The PDE with each wall condition assigned to a field, and all kept at open ends.
 
-        At an open end every field of a wave has a slope of zero. Dropping one would reflect it.
+        At an open (outflow) end of an inviscid system, every field has a zero normal derivative.
+        That is more conditions than the characteristics need, but dropping one would reflect waves.
         """
         pde = self.pde
         walls = {c[:2] for c in pde.conditions} if is_inviscid(pde) and pde.size > 1 else set()
@@ -111,14 +115,17 @@ class Statement:
 
 
 class Surface(NamedTuple):
-    """The patches of a solid's surface: the `values` of some symbols on each, and their `areas`."""
+    """A quadrature over a solid's surface, which is cut into patches.
+
+    `values` maps SymPy symbols to their values on the patches, and `areas` are the weights.
+    """
 
     values: dict[Expr, Array]
     areas: Array
 
 
 class Tuning(NamedTuple):
-    """How a spectral solver departs from the equations as they were written, to save time."""
+    """Changes that speed up a spectral solver: a new linear/explicit split, or no dealiasing."""
 
     split: tuple[Linear, ...] = ()  # added to both sides
     dealias: bool = True
@@ -128,7 +135,7 @@ UNTUNED = Tuning()
 
 
 class Discretisation(Space):
-    """A `Space` for equations in text, which is built from a `Statement`.
+    """The base class of the spatial discretisations of a PDE that is written as text.
 
     A subclass sets `name`, and defines `system`, `resample` and `jet_values`. The solver of its
     `backend` then steps that system by ETDRK4, and other backends refuse it. A row in the table of
@@ -140,8 +147,9 @@ class Discretisation(Space):
     backend = "finite-difference"  # the name of the prior that suits it best
     precision = torch.float32  # of a run, unless the user chooses
     chooses_steps = False  # whether its solver's substeps follow its waves
-    takes_batches = False  # whether each member of a batch may have its own values of the inputs
-    follows_inputs = True  # If not, it runs at their reference, and has their gradients there.
+    takes_batches = False  # whether each member of a batch may have its own parameter values
+    # If false, it runs with symbolic parameters at their reference values, and has gradients there.
+    follows_inputs = True
     timeline: DataTimeline
 
     def __init__(self, statement: Statement) -> None:
@@ -157,13 +165,14 @@ class Discretisation(Space):
 
     @abstractmethod
     def jet_values(self, state: Tensor, wanted: Sequence[Jet], t: float = 0.0) -> list[Tensor]:
-        """The `wanted` derivatives of the channels of `state`, each as `(batch, *points)`.
+        """Evaluate partial derivatives of the fields in `state`, each as `(batch, *points)`.
 
-        A jet may also be of a field that is no part of the state, such as a pressure.
+        Each `Jet` in `wanted` names a scalar component and an order of derivative along each axis.
+        It may also name a field that is no part of the state, such as a pressure.
         """
 
     def conserved_quantities(self) -> list[str]:
-        """The names of the channels whose means the projections keep constant."""
+        """The names of the field components whose spatial means the projections keep constant."""
         return []
 
     def refusal(self, backend: str) -> UnsupportedError:
@@ -187,7 +196,10 @@ class Discretisation(Space):
         return self._default_solver("fourth-order " * (order == 4) + "finite-difference", points)
 
     def blueprints(self) -> Callable[[Points], Blueprint]:
-        """A function from a grid to the problem that a `DedalusPrior` builds on it."""
+        """A function from a grid's size to the equations and axes that Dedalus solves on that grid.
+
+        Raises `UnsupportedError` if the Dedalus backend cannot solve this discretisation.
+        """
         raise self.refusal("dedalus")
 
     def coordinates(self) -> dict[str, Array]:
@@ -195,13 +207,14 @@ class Discretisation(Space):
         return {name: domain[name].coordinates(n) for name, n in zip(domain, self.points)}
 
     def local_lines(self) -> list[Array]:
-        """The coordinates of the points of this rank's block, as one array for each axis."""
+        """The coordinates of this MPI rank's part of the grid, as a 1-D array for each axis."""
         return self.decomp.local_lines(list(self.coordinates().values()))
 
     def right_side(self, accuracy: int | None) -> Callable[[Tensor, float], Tensor]:
-        """The function `G(state, t)` in `dt(state) = G`, which is Eq. 1 of the paper.
+        """The right side `G(state, t)` of `dt(state) = G`, which is Eq. 1 of the paper.
 
-        A Fourier series takes its derivatives from stencils of order `accuracy`, if that is given.
+        If `accuracy` is given, a Fourier discretisation takes its derivatives by finite differences
+        of that order.
         """
         return self.tendency
 
@@ -210,15 +223,19 @@ class Discretisation(Space):
         return self.axes[axis].weights()
 
     def fluid_volumes(self) -> Array | None:
-        """The share `(*block)` of each cell that is fluid, or None if there are no solids."""
+        """The fluid volume fraction of each of this rank's cells, or None without solids."""
         return None
 
     def surface(self, solid: int, state: Tensor, wanted: dict[Expr, Jet], t: float) -> Surface:
-        """A solid's surface, with its coordinates, normals and `wanted` jets `(batch, patch)`."""
+        """The quadrature patches on the surface of the solid with the number `solid`.
+
+        The result has the patches' areas, coordinates and normals, and the values `(batch, patch)`
+        of the `wanted` derivatives of the fields in `state`.
+        """
         raise NotImplementedError
 
     def breaches(self, state: Tensor, t: float) -> list[str]:
-        """A sentence for each wall condition or constraint that an initial state breaks."""
+        """A warning for each wall condition or constraint that an initial state violates."""
         return []
 
     def data_at(self, t: float) -> list[Tensor]:
@@ -226,13 +243,20 @@ class Discretisation(Space):
         return [torch.from_numpy(np.nan_to_num(on_mesh(e, self.local_lines(), t))) for e in moving]
 
     def _geometry(self, fields: Iterable[Array]) -> Tensor:
-        """The `fields` that vary in space, each scaled to a maximum of 1, as `(1, n, *block)`."""
+        """Stack the non-constant arrays among `fields` as inputs `(1, n, *block)` of a network.
+
+        Each lies on this rank's part of the grid, and is scaled to a largest magnitude of 1.
+        """
         decomp = self.decomp
         scaled = [x / decomp.largest(abs(x)) for x in fields if decomp.extent(x) > 0]
         return torch.from_numpy(np.reshape(scaled, (1, len(scaled), *decomp.shape(self.points))))
 
     def _coefficients(self, terms: Iterable[Term], rewrite: Rewrite | None) -> list[Array]:
-        """The values `(*block)` of the spatial profile of each coefficient in some terms."""
+        """Evaluate the spatial factors of the coefficients in `terms` on this rank's grid points.
+
+        For `x + sin(t)*exp(y)` these are `x` and `exp(y)`. Any `rewrite` is applied to a term
+        first.
+        """
         exprs = hoist(rewrite(term.expr) if rewrite else term.expr for term in terms)[1].values()
         return [
             on_mesh(profile, self.local_lines()) for expr in exprs for profile in profiles(expr)
@@ -241,10 +265,10 @@ class Discretisation(Space):
     def slopes(
         self, terms: Sequence[Term], state: Tensor, t: float
     ) -> Iterator[tuple[int, int, Order, Array]]:
-        """The linearisation of `terms` about `state`, with frozen coefficients.
+        """Linearise the PDE's `terms` about `state`, with frozen coefficients.
 
-        Each entry is a row, a column, the order of a derivative of that column's channel, and the
-        factor of that derivative, which broadcasts to `(batch, *block)`.
+        Yields `(row, column, order, factor)` for each summand `factor * D^order(X[column])` in the
+        linearised equation `row`. `factor` broadcasts to a batch of this rank's grid values.
         """
         wanted = {symbol: jet for term in terms for symbol, jet in jets(term.expr).items()}
         tensors = self.jet_values(state, list(wanted.values()), t)
@@ -264,9 +288,11 @@ class Discretisation(Space):
         return tuple(map(int, self.decomp.largest(needed, 0)))
 
     def diffusion_bounds(self, terms: Iterable[Term], levels: Levels) -> list[Linear]:
-        """For each variable diffusion in some terms, a linear one as strong as it is at the start.
+        """Constant-coefficient diffusion terms that bound the variable diffusion in `terms`.
 
-        A quadrature of F amplifies whatever F damps within a step, unless L has such a bound.
+        Each has the largest diffusivity that occurs in the initial state. In `dt(X) + L X = F`, an
+        explicit quadrature of F amplifies the modes that F damps within a step, unless L holds such
+        a bound. `levels` has the values at which time-dependent factors are frozen.
         """
         terms = [term._replace(expr=frozen(levels)(term.expr)) for term in terms]
         initial = self.resample(self.statement.initial, self.points)
@@ -280,7 +306,7 @@ class Discretisation(Space):
 
 
 def stiff_parts(terms: Iterable[Term]) -> list[Term]:
-    """The summands of `terms` that hold a derivative of second order or more, each as a term."""
+    """The summands of a PDE's `terms` that hold a spatial derivative of second order or higher."""
     return [
         term
         for term in summands(terms)

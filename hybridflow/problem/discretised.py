@@ -1,4 +1,4 @@
-"""A problem's discretisation on each decomposition of its grid, and changes of discretisation."""
+"""Keeps a problem's discretisation for each MPI decomposition, and switches to other ones."""
 
 import copy
 import dataclasses
@@ -15,7 +15,7 @@ from hybridflow.problem.discretisation import Discretisation, Statement
 from hybridflow.problem.equations.pde import decades
 from hybridflow.problem.grid import Axis
 
-_FLOAT32_DECADES = 30  # It reaches 1e38, and a run's values may move some decades from the start.
+_FLOAT32_DECADES = 30  # float32 reaches 1e38, and values may move some decades during a run.
 
 
 class _Prepared(NamedTuple):
@@ -38,10 +38,10 @@ class DiscretisedProblem(BaseProblem):
 
     @abstractmethod
     def _prepare(self) -> None:
-        """Read the initial state on this rank's block, and `_settle` the problem there."""
+        """Read the initial state on this rank's part of the grid, and discretise the problem."""
 
     def _settle(self, statement: Statement) -> None:
-        """Choose and keep the discretisation of `statement`, for this problem's decomposition."""
+        """Choose and build the discretisation of `statement`, and cache it by decomposition."""
         sizes = self.decomp.largest(statement.initial[0].flatten(1).abs(), 1).tolist()
         spread = decades(statement.pde, sizes, [axis.length / axis.points for axis in self.axes])
         self.timeline.require(statement.start, statement.start)
@@ -55,7 +55,10 @@ class DiscretisedProblem(BaseProblem):
 
     @property
     def _known(self) -> _Prepared:
-        """The problem on any block that has been prepared, for what is the same on all of them."""
+        """A cached discretisation on any MPI decomposition, which is built if there is none yet.
+
+        It serves for what does not depend on the decomposition, such as the scheme's name.
+        """
         if not self._by_decomp:
             self._prepare()
         return next(iter(self._by_decomp.values()))
@@ -73,7 +76,7 @@ class DiscretisedProblem(BaseProblem):
 
     @property
     def is_implicit(self) -> bool:
-        """Whether the problem is discretised by the implicit scheme of the flux form."""
+        """Whether the problem is discretised by finite volumes with implicit time stepping."""
         return self._known.space.scheme == "implicit"
 
     @property
@@ -97,7 +100,10 @@ class DiscretisedProblem(BaseProblem):
         return dataclasses.replace(self.space.statement, discretisation=name, scheme=scheme)
 
     def discretised(self, name: str, scheme: str = "auto") -> Self:
-        """The same problem in the discretisation `name`, and in `scheme` if that has schemes."""
+        """A copy of the problem with the discretisation `name` and, if that has several, `scheme`.
+
+        A problem that has them already is returned itself.
+        """
         space = self._known.space
         if name == space.name and (space.scheme == "auto" or scheme in ("auto", space.scheme)):
             return self
@@ -107,9 +113,10 @@ class DiscretisedProblem(BaseProblem):
         return problem
 
     def for_spectral_solvers(self) -> Self:
-        """The problem as a series, if the flux form was our choice and a series can take it.
+        """The problem in the spectral ("series") discretisation, where it can be switched to that.
 
-        It warns if the series will ring. Any other problem is returned unchanged.
+        It is switched if the user left the choice open and a series can solve it, with a warning if
+        the series will show Gibbs ringing. Any other problem is returned unchanged.
         """
         ringing = "A series rings where {}. Use the finite-difference backend."
         if self.discretisation != "auto" or any(axis.spacing != "uniform" for axis in self.axes):
@@ -129,11 +136,17 @@ class DiscretisedProblem(BaseProblem):
         return problem
 
     def for_shocks(self) -> Self | None:
-        """The problem in flux form, or None if the user chose its discretisation or upwinding."""
+        """The problem rediscretised by finite volumes (the flux form), which can capture shocks.
+
+        Returns None if the user chose the discretisation or the upwinding.
+        """
         is_free = self.discretisation == "auto" and self.upwinding == "auto"
         return self.discretised(FOR_SHOCKS) if is_free else None
 
     def for_stiffness(self) -> Self | None:
-        """The problem with the implicit scheme, or None if the user's choices rule that out."""
+        """The problem rediscretised by the implicit finite-volume scheme, which suits stiffness.
+
+        Returns None if the user's choice of discretisation or scheme rules that out.
+        """
         is_free = self.scheme == "auto" and self.discretisation in ("auto", FOR_SHOCKS)
         return self.discretised(FOR_SHOCKS, "implicit") if is_free else None

@@ -25,6 +25,10 @@ DIGITS = 16  # hexadecimal digits of a digest
 _SAMPLE_PLACES = 1000  # enough to see where data vary, and cheap enough to evaluate at many times
 _LEAST_JUMP = 0.02  # of a field's range. A smaller step does not make a series ring noticeably.
 _ROUND_OFF = 1e-9  # of a field's size. A smaller step in a nearly uniform field is noise.
+# A jump exceeds the sum of the two differences beside it by these factors, which smooth data do not
+# reach: the first if it lies within one cell, and the second if it is spread over two.
+_SINGLE_JUMP_RATIO = 2
+_DOUBLE_JUMP_RATIO = 8
 
 
 @dataclass(frozen=True, init=False)
@@ -75,7 +79,7 @@ class Axis:
         return self.bounds[1] - self.bounds[0]
 
     def coordinates(self, points: int | None = None) -> Array:
-        """The coordinates `(points,)` of the axis's points, or of another number of `points`."""
+        """The coordinates `(points,)` of the grid points on this axis, or on one with `points`."""
         points = points or self.points
         cells = np.arange(points) + (0 if self.periodic else 0.5)
         if self.spacing == "chebyshev":
@@ -101,7 +105,10 @@ def coordinates_of(domain: Mapping[str, Axis]) -> dict[str, Array]:
 
 
 def sample_places(axes: Sequence[Axis]) -> dict[Expr, Array]:
-    """Up to about a thousand points spread over a grid, as `(place,)` by coordinate symbol."""
+    """The coordinates of up to about a thousand points that are spread evenly over a grid.
+
+    The result maps the SymPy symbol of each coordinate to an array `(place,)`.
+    """
     most = round(_SAMPLE_PLACES ** (1 / len(axes)))
     counts = (min(most, max(9, axis.points // 4)) for axis in axes)
     rows = (np.linspace(0, axis.points - 1, n).astype(int) for axis, n in zip(axes, counts))
@@ -115,12 +122,15 @@ def digest(values: Array) -> str:
 
 
 def walls_of(domain: Mapping[str, Axis]) -> list[tuple[float, float] | None]:
-    """The places of the two walls of each axis of a domain, or None for a periodic axis."""
+    """The coordinates of the two walls of each axis of a domain, or None for a periodic axis."""
     return [None if axis.periodic else axis.bounds for axis in domain.values()]
 
 
 def least_jump(low: float, high: float) -> float:
-    """The smallest step that counts as a jump, in a field with values from `low` to `high`."""
+    """The smallest difference between neighbouring grid values that can count as a discontinuity.
+
+    `low` and `high` are the field's least and greatest values.
+    """
     return _LEAST_JUMP * (high - low) + _ROUND_OFF * max(high, -low)
 
 
@@ -130,20 +140,26 @@ def past_ends(axis: Axis, size: int) -> Array:
 
 
 def has_jump_along(lines: Array, least: float) -> bool:
-    """Whether `lines` jump along their first axis, which is padded as by `past_ends`.
+    """Whether the grid values `lines` have a discontinuity along their first axis.
 
-    A jump is a step above `least` and above twice the sum of its two neighbours, or a pair of
-    steps above `least` and above eight times the sum of theirs.
+    That axis has two ghost points at each end. A discontinuity is a difference of neighbours that
+    exceeds `least` and is far larger than the differences on both sides of it, or two adjacent
+    differences whose sum is so.
     """
     steps = abs(np.diff(lines, axis=0))
-    single = steps[1:-1] > np.maximum(2 * (steps[2:] + steps[:-2]), least)
+    single = steps[1:-1] > np.maximum(_SINGLE_JUMP_RATIO * (steps[2:] + steps[:-2]), least)
     # A jump that falls on a point leaves a value between its sides there.
-    double = steps[1:-2] + steps[2:-1] > np.maximum(8 * (steps[3:] + steps[:-3]), least)
+    double = steps[1:-2] + steps[2:-1] > np.maximum(
+        _DOUBLE_JUMP_RATIO * (steps[3:] + steps[:-3]), least
+    )
     return bool(single.any() or double.any())
 
 
 def holds_jump(decomp: Decomposition, values: Array, axes: Sequence[Axis]) -> bool:
-    """Whether a field has a discontinuity along any axis. `values` is this rank's block of it."""
+    """Whether a scalar field has a discontinuity along any axis, on any MPI rank.
+
+    `values` is this rank's part of the field.
+    """
     least = least_jump(decomp.least(values), decomp.largest(values))
     for index, axis in enumerate(axes):
         line = values
@@ -158,7 +174,11 @@ def holds_jump(decomp: Decomposition, values: Array, axes: Sequence[Axis]) -> bo
 def nested_points(
     fine: Any, axes: Sequence[Axis], factor: int, decomp: Decomposition = SERIAL
 ) -> Any:
-    """The values at the points of `axes`, picked from a grid an odd `factor` times as `fine`."""
+    """Restrict values `(..., *fine_points)` to the coarser grid of `axes`, by injection.
+
+    The fine grid has `factor` times as many points along each axis. `factor` is odd, so that every
+    coarse point is also a fine one.
+    """
     firsts = [0 if axis.periodic else factor // 2 for axis in axes]
     if decomp.distributed:
         return blocks.nested(decomp, fine, factor, firsts)
@@ -166,7 +186,7 @@ def nested_points(
 
 
 def resized(domain: Mapping[str, Axis], points: Points) -> dict[str, Axis]:
-    """A domain with the same bounds and kinds of axis, and other numbers of `points`."""
+    """A copy of `domain` with the same bounds and kinds of axis, but a grid of size `points`."""
     return {name: dataclasses.replace(domain[name], points=n) for name, n in zip(domain, points)}
 
 
@@ -190,7 +210,10 @@ def grid_points(points: int | Sequence[int], dimension: int, what: str) -> Point
 
 
 def prior_points(points: int | Sequence[int] | None, target: Points) -> Points:
-    """The grid of a prior: the target grid itself if none is given, and never a finer one."""
+    """The checked size of the grid of the prior, the coarse solver that a network corrects.
+
+    Without `points` it is the `target` grid. A grid finer than that raises `InputError`.
+    """
     coarse = target if points is None else grid_points(points, len(target), "the prior's points")
     if any(n > limit for n, limit in zip(coarse, target)):
         raise InputError(
@@ -203,7 +226,10 @@ def prior_points(points: int | Sequence[int] | None, target: Points) -> Points:
 def refinements(
     coarse: Points, target: Points, ratios: Sequence[float] = (1, 1.5, 2, 3, 4, 6, 8)
 ) -> dict[float, Points]:
-    """Grids that refine `coarse` by each of `ratios`, in multiples of 4, up to `target`."""
+    """The size of the grid `coarse` when it is refined by each of `ratios`, keyed by ratio.
+
+    A refined size is rounded up to a multiple of 4, and capped at that of the `target` grid.
+    """
     return {
         ratio: tuple(min(limit, 4 * math.ceil(ratio * n / 4)) for n, limit in zip(coarse, target))
         for ratio in ratios

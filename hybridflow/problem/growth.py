@@ -21,9 +21,11 @@ _MARGIN = 1.2  # for the frozen coefficients' error, in both the growth and the 
 
 
 def _symbols(terms: Iterable[Sequence[Any]], size: int, axis: int, k: Array, places: int) -> Array:
-    """The Fourier symbol `(place, wave, row, column)` of linear terms, for waves along `axis`.
+    """The Fourier symbol of a linear differential operator, for wavenumbers `k` along `axis`.
 
-    Each term is a row, a column, the order of a derivative, and its factor at each place.
+    Each term `(row, column, order, factor)` adds `factor * (ik)^order` to one entry of a square
+    matrix of `size` rows. `factor` is frozen at several `places`, and the result is `(place, wave,
+    row, column)`.
     """
     matrices = np.zeros((places, len(k), size, size), complex)
     for row, column, order, factor in terms:
@@ -35,11 +37,12 @@ def _symbols(terms: Iterable[Sequence[Any]], size: int, axis: int, k: Array, pla
 def growing_points(
     pde: Pde, axes: Sequence[Axis], slopes: Sequence[Sequence[Any]], span: float
 ) -> list[int]:
-    """The points that each axis needs, to hold the waves that grow most within the time `span`.
+    """The number of points that each axis needs to resolve the PDE's linearly unstable waves.
 
-    The growth rates are the real parts of the eigenvalues of `M(k)^-1 (J(k) - L(k))`. `slopes` is
-    the Jacobian J of the explicit terms, as `Discretisation.slopes` gives it. Growth that is
-    fastest for the longest waves, as in a shear or a reaction, needs 0 points: any grid sees it.
+    Only waves that grow markedly within the time `span` count. Their growth rates are the real
+    parts of the eigenvalues of `M(k)^-1 (J(k) - L(k))`, for `M dt(X) + L X = F`. `slopes` is the
+    Jacobian J of F, as `Discretisation.slopes` gives it. Growth that is fastest for the longest
+    waves, as in a shear or a reaction, needs 0 points: any grid sees it.
     """
     fields = [np.nan_to_num(np.ravel(factor), posinf=0, neginf=0) for *_, factor in slopes]
     count = min(map(len, fields), default=1)

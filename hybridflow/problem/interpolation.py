@@ -23,13 +23,21 @@ def dense(matrix: Any) -> Array:
 
 
 def _banded(weights: Array, columns: Array, size: int) -> Any:
-    """A sparse matrix of `size` columns, from `weights` and `columns` of shape `(row, entry)`."""
+    """Build a CSR matrix of `size` columns that has equally many entries in each row.
+
+    `weights` and `columns`, both `(row, entry)`, are the entries' values and column indices.
+    """
     starts = np.arange(len(weights) + 1) * weights.shape[1]
     return sparse.csr_array((weights.ravel(), columns.ravel(), starts), (len(weights), size))
 
 
 def _trigonometric(axis: Axis, share: Array, order: int) -> Any:
-    """Fourier interpolation to the places that lie at each `share` of the axis's length."""
+    """The matrix `(place, point)` of trigonometric interpolation on a periodic axis.
+
+    It gives the derivative of `order` at the places that lie at the fractions `share` of the axis's
+    length. A large one is a `LinearOperator`, which oversamples by a zero-padded FFT and then
+    interpolates by local Lagrange polynomials.
+    """
     n, k = axis.points, 2j * np.pi * np.fft.fftfreq(axis.points, 1 / axis.points)
     if len(share) <= _NEAREST or len(share) * n <= _MOST_DENSE:
         waves = np.exp(np.outer(share, k)) * (k / axis.length) ** order
@@ -59,11 +67,12 @@ def _trigonometric(axis: Axis, share: Array, order: int) -> Any:
 
 
 def interpolation(axis: Axis, x: Array, order: int = 0, jumps: bool = False) -> Any:
-    """The matrix `(place, point)` from an axis's values to their derivative of `order` at `x`.
+    """The matrix `(place, point)` that interpolates grid values on `axis` to the coordinates `x`.
 
-    The interpolant is a Fourier series on a periodic axis, one polynomial on a Chebyshev axis,
-    and otherwise local cubics. Values that have `jumps` are constant in each cell. The result is
-    an array, a sparse array or a SciPy `LinearOperator`.
+    With an `order`, it gives that derivative of the interpolant. The interpolant is a Fourier
+    series on a periodic axis, one polynomial on a Chebyshev axis, and otherwise local cubics. If
+    the values have `jumps`, it is constant in each cell. The result is an array, a sparse array or
+    a SciPy `LinearOperator`.
     """
     n, share = axis.points, (x - axis.bounds[0]) / axis.length
     is_on_grid = axis.periodic and not order and (abs((share * n + 0.5) % 1 - 0.5) < _ON_GRID).all()

@@ -21,10 +21,11 @@ from hybridflow.problem.sampling import Sampler
 
 
 class Outputs:
-    """Named expressions in `t` and in all fields, pressures included, ready to be evaluated.
+    """A problem's parsed output expressions, such as "curl(u)". Calling it evaluates them.
 
-    With a `stop`, the only output is that condition's margin, which is positive where it holds.
-    Its name is the condition's text.
+    They may use `t` and all fields, pressures included. With a `stop`, such as "ave(T) < 600", the
+    only output is a signed quantity that is positive where that condition holds. Its name is the
+    condition's text.
     """
 
     def __init__(
@@ -66,7 +67,10 @@ class Outputs:
         self.peaks = [channel for channel, x in self._reductions.items() if not x.axes]
 
     def _fault(self, value: ops.Value, namespace: Namespace) -> str | None:
-        """Why `value`, with the reductions in `namespace`, cannot be an output, or else None."""
+        """The error message if the parsed expression `value` is no valid output, and else None.
+
+        The operands of the means, integrals and extrema in `namespace` are checked too.
+        """
         entries, reductions = ops.real_entries(value, True), namespace.reductions.values()
         in_volume = [x.operand for x in reductions if x.solid is None]
         if any(x.nested.has(*map(normal, range(x.dimension))) for x in (*entries, *in_volume)):
@@ -95,7 +99,10 @@ class Outputs:
     def raised(
         self, space: Discretisation, state: Tensor, t: float, peaks: Tensor | None
     ) -> Tensor:
-        """The running maxima `(batch, peak, *points)`: the earlier `peaks`, raised by `state`."""
+        """Update the running maxima over time `(batch, peak, *points)` of the `peak(...)` calls.
+
+        Each is the pointwise maximum of the earlier `peaks` and of its operand's values in `state`.
+        """
         sampler, zero = self._sampler(space, state, t, peaks), (0,) * len(space.axes)
         maxima = (torch.as_tensor(sampler(Jet(channel, zero).symbol)) for channel in self.peaks)
         return torch.stack([x.expand(state[:, 0].shape) for x in maxima], 1)
@@ -103,7 +110,10 @@ class Outputs:
     def __call__(
         self, space: Discretisation, state: Tensor, time: float, peaks: Tensor | None
     ) -> dict[str, Tensor]:
-        """Each output as `(batch, *components, *points)`, with a size of 1 where it is uniform."""
+        """Evaluate each output in `state`, as `(batch, *components, *points)` with NaN in solids.
+
+        An output has size 1 along the axes where it is uniform.
+        """
         sampler, dimension = self._sampler(space, state, time, peaks), len(space.axes)
         outputs = {}
         for name, value in self._values.items():

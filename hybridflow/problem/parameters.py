@@ -1,4 +1,4 @@
-"""A problem's parameters: numbers, fields and tables, of which some may be inputs."""
+"""A problem's named parameters: numbers, coefficient fields and lookup tables."""
 
 import numbers
 from collections.abc import Collection, Mapping
@@ -22,7 +22,10 @@ TABLE_KEYS = ("table", "beyond", "column")  # of a value such as {"table": "powe
 
 
 def _table_of(name: str, value: object) -> Table | None:
-    """The `Table` that the value of the parameter `name` is or describes, or else None."""
+    """Convert a parameter's `value`, such as `{"table": "power.csv"}`, to a lookup `Table`.
+
+    Returns None if the value is no table. Errors call the parameter `name`.
+    """
     if not (isinstance(value, Mapping) and "table" in value):
         return value if isinstance(value, Table) else None
     for key in value.keys() - set(TABLE_KEYS):
@@ -54,10 +57,11 @@ def _plain(value: Any) -> Any:
 
 
 class Parameters:
-    """The parameters of a problem by name: `written` numbers, `arrays` and `tables`.
+    """A problem's parameters by name: numbers (`written`), fields (`arrays`) and lookup `tables`.
 
     A number stays as it was written, so that "1/Re" follows a new Re. The `symbolic` parameters
-    become `inputs`: symbols in the equations, whose values can be batched and differentiated.
+    become `inputs`: they stay symbols in the equations, so their values can be batched and
+    differentiated.
     """
 
     def __init__(
@@ -74,7 +78,7 @@ class Parameters:
         self._fixed = self._defined(NO_INPUTS) if symbolic else self._symbols
 
     def _defined(self, inputs: Inputs) -> dict[str, Any]:
-        """The SymPy symbol or function of each parameter that is no fixed number."""
+        """The SymPy function or symbol of each field, table and symbolic number, by name."""
         axes = tuple(self._domain.values())
         return (
             {n: inputs.number(n, len(axes)) for n in self.written if n in inputs.reference}
@@ -96,7 +100,10 @@ class Parameters:
         } | tables
 
     def tensor(self, name: str) -> Tensor:
-        """A parameter as a tensor: `(1,)` if a number, `(*points)` a field, `(row, 2)` a table."""
+        """The value of the parameter `name` as a tensor.
+
+        Its shape is `(1,)` for a number, `(*points)` for a field and `(row, 2)` for a table.
+        """
         if name in self.written:
             return torch.tensor([self.written[name]], dtype=torch.float64)
         values = self.arrays[name] if name in self.arrays else self.tables[name].rows
@@ -110,7 +117,10 @@ class Parameters:
                 raise InputError(f"There is no parameter {name!r}. {hint}")
 
     def replaced(self, values: Mapping[str, Any], symbolic: Collection[str] = ()) -> "Parameters":
-        """A copy with other `values`. A table may be given as its rows, or a value for each."""
+        """A copy of these parameters in which those named in `values` have new values.
+
+        A table may be given as its rows, or as a new value for each of its present arguments.
+        """
         self.require_known(values)
         given = self.written | self.arrays | self.tables | dict(values)
         for name in values.keys() & self.tables.keys():
@@ -119,14 +129,21 @@ class Parameters:
         return Parameters(given, self._domain, symbolic)
 
     def rows(self, name: str, value: Any) -> Any:
-        """New rows `(row, 2)` for the table `name`, from rows or from one value for each row."""
+        """The rows `(argument, value)` of the lookup table `name` once a user sets it to `value`.
+
+        A vector with one entry for each row is paired with the present arguments. Anything else is
+        taken to be rows already, and is returned unchanged.
+        """
         knots = self.tables[name].rows[:, 0]
         if getattr(value, "shape", None) != knots.shape:
             return value
         return torch.stack([torch.tensor(knots), torch.as_tensor(value).cpu().double()], 1)
 
     def define(self, namespace: Namespace, fixed: bool = False) -> None:
-        """Define all parameters in `namespace`. If `fixed`, inputs have their reference values."""
+        """Define all parameters in `namespace`, so that expressions can use their names.
+
+        If `fixed`, those that are kept symbolic are defined by their reference values instead.
+        """
         symbols = self._fixed if fixed else self._symbols
         constants = {name: x for name, x in self.written.items() if name not in symbols}
         namespace.define_all("parameter", constants)

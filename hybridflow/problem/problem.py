@@ -48,7 +48,7 @@ _SAME_VALUE, _SAME_ZERO = 1e-6, 1e-9
 
 
 def _table(what: str, value: object) -> dict[str, Any]:
-    """A user's mapping as a new dict. Anything else is refused, in the name of `what`."""
+    """Copy a user's mapping to a dict. Anything else raises an `InputError` that names `what`."""
     if not isinstance(value, Mapping):
         raise InputError(f"{what} must be a table of names and values, not {value!r}.")
     return dict(value)
@@ -185,7 +185,11 @@ class Problem(DiscretisedProblem):
         self._timeline = DataTimeline(self.pde.expressions, grid.sample_places(self.axes))
 
     def _namespace(self, fixed: bool = False, has_noise: bool = False) -> Namespace:
-        """The names that an expression may use. If `fixed`, inputs have their reference values."""
+        """Build the table of coordinates, parameters, solids and substitutions for expressions.
+
+        If `fixed`, symbolic parameters have their reference values. `has_noise` allows
+        `noise(seed)`.
+        """
         namespace = Namespace(list(self.domain), [axis.bounds for axis in self.axes])
         namespace.define_solids(self.solids.names, self.solids.fluid_share)
         self.named.define(namespace, fixed)
@@ -199,7 +203,10 @@ class Problem(DiscretisedProblem):
         return as_function(f"noise{seed}", values, self.axes)
 
     def _statement(self, initial: TimedState, name: str, scheme: str) -> Statement:
-        """The problem from an `initial` state, for the discretisation `name` and its `scheme`."""
+        """Collect the PDE, the domain and an `initial` state for building a discretisation.
+
+        `name` and `scheme` say which discretisation is wanted, and each may be "auto".
+        """
         positive = [channel in self.positive for channel in self.pde.channels]
         posed = self.pde, self.domain, self.state_fields, self.decomp, self.timeline
         choices = self.upwinding, scheme, name
@@ -241,7 +248,10 @@ class Problem(DiscretisedProblem):
         return [*self.pde.expressions, *self._outputs.expressions, *initial]
 
     def present_value(self, name: str) -> Callable[[], Tensor]:
-        """A function that gives the current value `(batch,)` of a real scalar parameter."""
+        """Build a function that returns the current value `(batch,)` of a real scalar parameter.
+
+        The value follows the symbolic parameters on which the parameter `name` depends.
+        """
         expr = self._namespace().lookup(name).item().pointwise
         return self.inputs.cached(lambda: follow(expr, {}).reshape(-1))
 
@@ -264,10 +274,11 @@ class Problem(DiscretisedProblem):
     def with_parameters(
         self, values: Mapping[str, Any], symbolic: Collection[str] = (), alike: bool = True
     ) -> "Problem":
-        """The problem with other `values` of some parameters, which its initial state follows.
+        """A copy of the problem with new `values` of some parameters.
 
-        If it is to be `alike`, it keeps its discretisation and scheme. The `symbolic` parameters
-        become its `inputs`, but for those that the discretisation needs as numbers.
+        Initial values that are expressions are evaluated again. If `alike`, the copy keeps this
+        problem's discretisation and scheme. The parameters named in `symbolic` stay symbols in the
+        equations (its `inputs`), except for those that the discretisation needs as numbers.
         """
         varied = self._unsettled()
         varied._origin = uuid.uuid4()
@@ -294,9 +305,10 @@ class Problem(DiscretisedProblem):
         return varied
 
     def refined(self, factor: int, initial: Any = None) -> "Problem":
-        """The problem on a grid an odd `factor` times as fine, from its own or another `initial`.
+        """A copy of the problem on a grid that is finer by an odd `factor` along each axis.
 
-        Expressions and functions give the initial state anew. Other values are interpolated.
+        It starts from `initial`, or else from this problem's initial state. Expressions and
+        functions are evaluated again on the finer grid, and other values are interpolated.
         """
         finer = self._unsettled()
         finer.points = tuple(factor * n for n in self.points)
@@ -321,9 +333,11 @@ class Problem(DiscretisedProblem):
         return self.timed_state().for_user()
 
     def state(self, values: Any, *, t: float | None = None) -> Tensor:
-        """States `(batch, channel, *space)` from anything that `initial` takes, or a list of it.
+        """Convert a user's `values` to checked states `(batch, channel, *space)`.
 
-        A run from them starts at the time `t`. By default that is 0, or the time in their file.
+        `values` is anything that the constructor's `initial` takes, or a list of such for a batch.
+        A run from the states starts at the time `t`. By default that is 0, or the time in their
+        file.
         """
         return self._described(values, t).for_user()
 
@@ -333,7 +347,10 @@ class Problem(DiscretisedProblem):
         return self._described(values)
 
     def _described(self, values: Any, t: float | None = None) -> TimedState:
-        """The checked states that a user's `values` describe, at the time `t` if that is given."""
+        """Read a user's initial `values` as states, and check them against the equations.
+
+        The states' time is `t`, if that is given.
+        """
         state = self._assemble(values, time=0.0 if t is None else checked_time(t))
         state = state if t is None else TimedState(state.values, float(t))
         self._check(state)
@@ -348,7 +365,7 @@ class Problem(DiscretisedProblem):
         return TimedState(followed, state.time).for_user()
 
     def exact_state(self, time: float) -> Tensor:
-        """The solution that was given as `exact`, at `time`, as `(1, channel, *points)`."""
+        """Evaluate the user's `exact` solution at `time`, as `(1, channel, *points)`."""
         exact = dict(self.exact)
         for name in self.state_fields:
             if name.startswith("dt(") and name[3:-1] in exact:
@@ -356,9 +373,10 @@ class Problem(DiscretisedProblem):
         return self._assemble(exact, "exact", time).values
 
     def _evaluator(self, time: float, follows: bool) -> Callable[..., Any]:
-        """A function from the text of an expression, and its label, to its values at `time`.
+        """Build a function `evaluate(text, label)` for an expression's grid values at `time`.
 
-        If it `follows` the inputs, they are tensors with gradients, and otherwise NumPy arrays.
+        If `follows`, the values are tensors that are differentiable in the symbolic parameters.
+        Otherwise they are NumPy arrays. `label` names the expression in errors.
         """
         namespace = self._namespace(fixed=not follows, has_noise=True)
 
@@ -371,14 +389,23 @@ class Problem(DiscretisedProblem):
         return evaluate
 
     def _followed(self, state: Tensor, values: Any) -> Tensor:
-        """`state`, with the expressions and tensors in `values` evaluated at the present inputs."""
+        """Rebuild an initial `state` in torch from the expressions and tensors in `values`.
+
+        The result has the parameters' current values, and passes gradients to them and the tensors.
+        """
         return overwritten(state, values, self.state_fields, self._evaluator(0.0, follows=True))
 
     def _assemble(self, values: Any, role: str = "initial", time: float = 0.0) -> TimedState:
-        """The states that a user's `values` describe. Their expressions are taken at `time`."""
+        """Read a user's expressions, functions, arrays or files as states on this rank's points.
+
+        Expressions are evaluated at `time`. `role` says in errors what the values are for.
+        """
 
         def space() -> Discretisation:
-            """The space that resamples a stored field. If none exists, one for a state of ones."""
+            """The discretisation that resamples a field from a file to this problem's grid.
+
+            If the problem has none yet, a provisional one is built for an initial state of ones.
+            """
             if self.decomp in self._by_decomp:
                 return self.space
             ones = torch.ones(1, self.pde.size, *self.decomp.shape(self.points)).double()
@@ -399,7 +426,10 @@ class Problem(DiscretisedProblem):
         return reader.read(values, lambda name, field: on_grid(space(), name, field))
 
     def _check(self, state: TimedState) -> None:
-        """Refuse an initial state that lies beyond a table, and warn of what else it breaks."""
+        """Check an initial state: raise if it takes a lookup table out of range, and else warn.
+
+        The warnings are of wall conditions, constraints and positivity that the state violates.
+        """
         if check := self.table_check:
             check(state.values, state.time)
         if is_first_rank() or self.decomp.distributed:
@@ -420,7 +450,10 @@ class Problem(DiscretisedProblem):
     def outputs_at(
         self, state: Tensor, time: float, peaks: Tensor | None = None
     ) -> dict[str, Array]:
-        """A state's outputs, each `(batch, *components, *points)` with size 1 where uniform."""
+        """Evaluate the problem's named output expressions in `state`, as NumPy arrays.
+
+        Each is `(batch, *components, *points)`, with size 1 along the axes where it is uniform.
+        """
         outputs = self.followed_outputs(state, time, peaks)
         return {name: values.detach().numpy() for name, values in outputs.items()}
 
@@ -448,9 +481,11 @@ class Problem(DiscretisedProblem):
         return "\n  ".join([*lines, *self.equations, *(f"{k} = {v}" for k, v in named.items())])
 
     def describe(self) -> dict[str, Any]:
-        """The arguments that build this problem again, but for `initial`, `outputs` and its data.
+        """Plain data that identify the problem, by which a stored model is matched to it.
 
-        What is as in the first release is left out, so that its files still fit.
+        They are the constructor's arguments without `initial`, `exact` and `outputs`, and with
+        hashes in place of arrays and tables. Options at the values that the first release assumed
+        are left out, so that its files still match.
         """
         space = self._known.space
         domain = {

@@ -30,7 +30,7 @@ _BESIDE = 0.2  # A cell with a larger weight in a cubic interpolant lies beside 
 
 @dataclass
 class Sampler:
-    """Evaluates expressions at one time, on this rank's block of a grid.
+    """Evaluates symbolic expressions at one time, on this MPI rank's part of a grid.
 
     Values are arrays `([batch,] *points)`, with a size of 1 along the axes where they are uniform.
     An expression may hold fields only if a `space` and a `state` are given.
@@ -53,7 +53,10 @@ class Sampler:
         self._shares: dict[int, Array] = {}  # the fluid's share in each reduction that is known
 
     def __call__(self, expr: Expr) -> Values:
-        """The values of a pointwise expression."""
+        """Evaluate a scalar SymPy expression at the grid points, as `([batch,] *points)`.
+
+        The field derivatives, means and extrema in it are computed once, and cached.
+        """
         new = {symbol: jet for symbol, jet in jets(expr).items() if symbol not in self._known}
         plain = {s: jet for s, jet in new.items() if jet.channel not in self.reductions}
         if plain and self.space:
@@ -66,9 +69,10 @@ class Sampler:
         return np.asarray(evaluate(expr, self._known) + np.zeros((1,) * len(self.axes)))
 
     def tensor(self, value: ops.Value, prepare: Callable[[Scalar], Scalar] = lambda x: x) -> Values:
-        """A scalar, vector or tensor `value` as `([batch,] *components, *points)`.
+        """Evaluate a scalar, vector or tensor expression, as `([batch,] *components, *points)`.
 
-        It may be complex, and is NaN where there is no fluid. Each entry goes through `prepare`.
+        The result may be complex, and is NaN where there is no fluid. `prepare` rewrites each
+        symbolic entry of `value` before it is evaluated.
         """
         split, dimension = ops.is_complex(value), len(self.axes)
         exprs = [prepare(entry).pointwise for entry in ops.real_entries(value, split)]
@@ -93,7 +97,11 @@ class Sampler:
                 require_within(call, *ends, _TABLE_SLACK, f", at t = {self.time:g}")
 
     def _reduced(self, jet: Jet) -> Values:
-        """The values of a reduction, or of a derivative of it."""
+        """Evaluate a reduction: a mean, an integral, an extremum, a peak in time or a point value.
+
+        `jet` gives the reduction's number, and the order of a spatial derivative to take of it. The
+        axes that are reduced keep a size of 1.
+        """
         operand, axes, place, solid, is_summed = self.reductions[jet.channel]
         if not axes and any(jet.order):
             raise InputError("A peak has no derivative. Take the peak of the derivative.")
@@ -129,17 +137,21 @@ class Sampler:
         return values
 
     def _along(self, axis: int, weights: Array) -> Array:
-        """This rank's part of some weights for an axis, shaped to broadcast."""
+        """Cut the 1-D `weights` of `axis` to this rank's grid points, shaped to broadcast."""
         return np.expand_dims(weights[self._box[axis]], tuple(range(1, len(self.axes) - axis)))
 
     def _summed(self, values: Values, axis: int, weights: Array) -> Values:
-        """The weighted sum along an axis and over the ranks that share it, which keeps the axis."""
+        """Sum `weights * values` along a grid `axis`, over all MPI ranks, keeping that axis."""
         factor: Any = torch.tensor(weights) if isinstance(values, Tensor) else weights
         partial = (values * factor).sum(axis - len(self.axes), keepdims=True)
         return self.decomp.total(partial, [axis])
 
     def _fluid_share(self, expr: Expr, volumes: Array) -> Array:
-        """The fluid's share of the cell of each value of `expr`, which must have been evaluated."""
+        """The fluid volume fraction that belongs to each value of `expr`. It is 0 within solids.
+
+        It is the least of the cells' fractions `volumes`, if `expr` is taken in the cells, and of
+        those of the means and point values in `expr`, which must have been evaluated.
+        """
         reduced = {s: j.channel for s, j in jets(expr).items() if j.channel in self.reductions}
         shares = [
             self._shares.get(channel, 1.0) if self.reductions[channel].axes else volumes
@@ -150,7 +162,12 @@ class Sampler:
         return functools.reduce(np.minimum, shares, np.ones((1,) * len(self.axes)))
 
     def _beside_solids(self, channel: int, values: Array, share: Array) -> Array:
-        """A mean over the fluid alone, or a value at a place, which needs fluid beside it."""
+        """Reduce grid `values` to a mean, an integral or a point value, in a domain with solids.
+
+        Means and integrals are weighted by the cells' fluid fractions `share`. A point value is
+        interpolated by cubics. It also records, under the reduction's number `channel`, where the
+        result has fluid in or beside it, and so is valid.
+        """
         _, axes, place, _, is_summed = self.reductions[channel]
         if place is None:
             total, mean = np.where(share > 0, values, 0) * share, share
@@ -166,7 +183,7 @@ class Sampler:
         return np.asarray(self._summed(np.where(weights, values, 0), axis, weights))
 
     def _over_surface(self, expr: Expr, solid: int, is_summed: bool) -> Array:
-        """The integral over a solid's surface if it `is_summed`, and otherwise the mean."""
+        """The integral of `expr` over a solid's surface if `is_summed`, and otherwise its mean."""
         assert self.space
         plain = {s: jet for s, jet in jets(expr).items() if jet.channel not in self.reductions}
         values, areas = self.space.surface(solid, self.state, plain, self.time)

@@ -1,4 +1,4 @@
-"""Solids: shapes from a condition on the coordinates, or from a mask."""
+"""Solid bodies immersed in the box, each given by an inequality in the coordinates or a mask."""
 
 import copy
 import functools
@@ -35,15 +35,16 @@ _THIN = 3  # cells, for which a tip may go on past the last that the solid fills
 
 
 def mesh_of(lines: Sequence[Array]) -> Array:
-    """The places `(*points, axis)` of the grid that has the coordinates `lines` along its axes."""
+    """The coordinates `(*points, axis)` of all points of the tensor-product grid of 1-D `lines`."""
     return np.stack(np.meshgrid(*lines, indexing="ij"), -1)
 
 
 def nearest(marks: Array, region: HaloRegion) -> tuple[Array, Array]:
-    """For each cell of a halo region, the distance to the nearest marked cell and its flat index.
+    """For each cell, the distance to the nearest cell where `marks` is true, and that cell's index.
 
-    Both have the shape of the mask `marks`. Distances are in cells, and at most 8. If no cell is
-    marked, each has its own index.
+    `marks` covers `region`, which is this rank's cells and their halo, and both results have its
+    shape. Distances are Euclidean, in cells, and at most 8. Indices are into the flattened mask. If
+    no cell is marked, each has its own index.
     """
     from scipy.ndimage import distance_transform_edt
 
@@ -57,7 +58,7 @@ def nearest(marks: Array, region: HaloRegion) -> tuple[Array, Array]:
 
 
 def _picture(name: str, path: Path, file_format: FileFormat, domain: Mapping[str, Axis]) -> Array:
-    """The mask in a picture that covers the box, with the first axis across and the second up."""
+    """Read a solid's mask from a picture of the whole 2-D box, with axis 0 across and axis 1 up."""
     if len(domain) != 2:
         raise InputError(f"The solid {name} is a picture, which needs a domain with two axes.")
     try:
@@ -86,7 +87,10 @@ def _mask(name: str, value: Any, domain: Mapping[str, Axis]) -> Array:
 
 
 def _of_mask(mask: Array, axes: Sequence[Axis]) -> Level:
-    """The level set function of a mask. It is blurred, so that its pixels' steps add no area."""
+    """Build a solid's level set function, positive inside, by interpolating `mask - 1/2` linearly.
+
+    The mask is blurred first, so that the staircase of its pixels adds no surface area.
+    """
     from scipy.ndimage import gaussian_filter, map_coordinates  # slow to import, and rarely needed
 
     widths = [min(_MOST_BLUR, _BLUR * n / axis.points) for n, axis in zip(mask.shape, axes)]
@@ -151,7 +155,7 @@ class Solids:
         return len(self.names)
 
     def on(self, points: Points) -> "Solids":
-        """The same solids, with a target grid of `points`."""
+        """A copy of these solids for a problem whose grid has the size `points`."""
         solids = copy.copy(self)
         solids.points = points
         return solids
@@ -163,7 +167,7 @@ class Solids:
         return 1 - self._count(points) / math.prod(points)
 
     def _count(self, points: Points, among: Sequence[int] | None = None) -> int:
-        """How many points of a grid lie in the solids `among`. It counts in slabs, for memory."""
+        """Count the points of a grid of size `points` in any solid, or in the solids `among`."""
         first, *others = self.centres(points)
         slabs = (mesh_of([first[rows], *others]) for rows in blocks.slabs(points))
         return sum(int((self.which(places, among) >= 0).sum()) for places in slabs)
@@ -173,7 +177,7 @@ class Solids:
         return {n: self.texts.get(n) or f"mask {digest(self.masks[n])}" for n in self.names}
 
     def shortest(self, steps: Array) -> Array:
-        """The displacements `steps`, `(..., axis)`, taken the short way round periodic axes."""
+        """Wrap displacement vectors `(..., axis)` to their shortest images along periodic axes."""
         return np.asarray(steps - self._periodic * np.round(steps / self._lengths) * self._lengths)
 
     def _level(self, solid: int, places: Array) -> Array:
@@ -181,7 +185,10 @@ class Solids:
         return self._levels[solid](wrapped)
 
     def which(self, places: Array, among: Sequence[int] | None = None) -> Array:
-        """For each of `places`, `(..., axis)`, the number of the first solid there, or else -1."""
+        """The index of the solid at each point of `places`, `(..., axis)`, or -1 in fluid.
+
+        Where solids overlap, the first counts. `among` restricts the search to some of them.
+        """
         numbers = np.full(places.shape[:-1], -1)
         nudge = _NUDGE * self._lengths
         for solid in reversed(range(len(self)) if among is None else among):
@@ -198,7 +205,7 @@ class Solids:
         return window(decomp, points, tuple(axis.periodic for axis in self.axes), margin, margin)
 
     def _on_window(self, region: HaloRegion) -> Array:
-        """The number of the solid at the centre of each cell of a halo region, or else -1."""
+        """The index of the solid at each of this rank's cells and halo cells, or -1 in fluid."""
         return self.which(mesh_of(region.local_lines(self.centres(region.points))))
 
     def inside(self, decomp: Decomposition, points: Points | None = None) -> Array:
@@ -216,10 +223,10 @@ class Solids:
         return covered
 
     def crossings(self, fluid: Array, solid: Array, among: Sequence[int] | None = None) -> Array:
-        """Where segments cross a solid's surface, as shares `(segment,)` of their lengths.
+        """Find by bisection where line segments cross a solid's surface.
 
-        They run from the places `fluid` to the places `solid`, both `(segment, axis)`. The
-        crossings are found by bisection.
+        The segments run from the points `fluid` to the points `solid`, both `(segment, axis)`.
+        Returns the fraction `(segment,)` of each one's length that lies before the crossing.
         """
         share, step = np.full(len(fluid), 0.5), 0.25
         for _ in range(_BISECTIONS if len(fluid) else 0):
@@ -274,7 +281,10 @@ class Solids:
                 )
 
     def filled(self, decomp: Decomposition, values: Array) -> Array:
-        """`values`, `(..., *block)`, with the nearest fluid value for any NaN in a solid."""
+        """Replace the non-finite grid `values` inside solids by that of the nearest fluid cell.
+
+        `values` is `(..., *block)`, on this MPI rank's part of the grid.
+        """
         if not self.names or decomp.everywhere(np.isfinite(values).all()):
             return values
         region = self._window(decomp, self.points, _FAR)

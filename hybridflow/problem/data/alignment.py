@@ -1,4 +1,4 @@
-"""Brings an array that carries its own axes, as xarray's do, to the points of a grid."""
+"""Interpolates an xarray, which has coordinates of its own, to the points of a problem's grid."""
 
 import functools
 import math
@@ -29,7 +29,7 @@ def is_labelled(value: Any) -> bool:
 
 
 def _interpolated(x: Array, values: Array, wanted: Array, is_smooth: bool) -> Array:
-    """`values` at the points `x` of their first axis, interpolated to the points `wanted`.
+    """Interpolate `values` along their first axis, from the coordinates `x` to those in `wanted`.
 
     Smooth values take a cubic spline. Others take the monotone cubic (PCHIP), which does not
     overshoot. A point next to a missing value becomes NaN.
@@ -49,7 +49,7 @@ def _interpolated(x: Array, values: Array, wanted: Array, is_smooth: bool) -> Ar
 
 
 class _AxisMap(NamedTuple):
-    """How one axis of some data maps to the grid.
+    """The 1-D interpolation from one axis of a user's data to the same axis of the grid.
 
     The data's `rows` lie at the rising coordinates `x`, and the grid's points at `wanted`. If `x`
     is None, nothing is interpolated: `rows` has the data's row for each point of the grid.
@@ -60,9 +60,11 @@ class _AxisMap(NamedTuple):
     wanted: Array = np.zeros(0)
 
     def tiles(self, chosen: Array) -> Iterator[tuple[Array, Array]]:
-        """For each tile that holds `chosen` points of the grid: a mask of them, and its rows.
+        """Group the grid points with the indices `chosen` into tiles, each with its own spline.
 
-        A point's value comes from its tile alone, so it has the same bits whatever else is read.
+        Yields for each tile a mask into `chosen`, and the indices into `rows` that its spline
+        needs. The tiles are fixed, so a point's value has the same bits whichever others are read
+        with it.
         """
         assert self.x is not None
         tiles = self.x.searchsorted(self.wanted[chosen]) // _TILE
@@ -71,13 +73,17 @@ class _AxisMap(NamedTuple):
             yield tiles == tile, np.arange(max(start, 0), min(stop, len(self.x)))
 
     def needed(self, chosen: Array) -> Array:
-        """The indices into `rows` on which the `chosen` points of the grid depend."""
+        """The indices into `rows` of the data needed to interpolate to the grid points `chosen`."""
         if self.x is None:
             return chosen
         return np.unique(np.concatenate([rows for _, rows in self.tiles(chosen)]))
 
     def resampled(self, values: Array, chosen: Array, is_smooth: bool) -> Array:
-        """Values at the `chosen` points, from `values` whose first axis has the `needed` rows."""
+        """Interpolate `values` along their first axis to the grid points with the indices `chosen`.
+
+        That axis holds only the data that `needed(chosen)` selects. The interpolant is a cubic
+        spline if `is_smooth`, and otherwise the monotone cubic (PCHIP).
+        """
         assert self.x is not None
         result = np.zeros((len(chosen), *values.shape[1:]), np.result_type(values, float))
         held = self.needed(chosen)
@@ -88,7 +94,11 @@ class _AxisMap(NamedTuple):
 
 
 def _axis_map(x: Array, wanted: Array, periodic: bool, where: str) -> _AxisMap:
-    """The map from data at the coordinates `x`, in any order, to a grid's points `wanted`."""
+    """Set up the 1-D interpolation from data at the coordinates `x` to the grid points `wanted`.
+
+    `x` may be in any order, and is wrapped if it spans a `periodic` axis. If it does not cover the
+    grid, an `InputError` is raised that starts with `where`.
+    """
     order = np.argsort(x)
     x, cell = x[order].astype(float), np.diff(wanted).min()
     if not (np.diff(x) > 0).all():
@@ -113,7 +123,7 @@ def _axis_map(x: Array, wanted: Array, periodic: bool, where: str) -> _AxisMap:
 
 
 class _Aligned(LazyArray):
-    """An xarray on the points of a grid. Only the rows that a read needs leave its file."""
+    """An xarray that is interpolated to a grid on demand, loading only the data that are needed."""
 
     def __init__(self, data: Any, lines: Mapping[str, _AxisMap]) -> None:
         self._data, self._dims, self._lines = data, list(lines), list(lines.values())
@@ -123,11 +133,11 @@ class _Aligned(LazyArray):
         self._is_smooth = functools.cache(self._has_smooth_lines)
 
     def _rows(self, chosen: Sequence[Array]) -> list[Array]:
-        """Along each axis, the rows of the data on which the `chosen` points depend."""
+        """For each axis, the indices of the source data needed for the grid indices `chosen`."""
         return [line.rows[line.needed(points)] for line, points in zip(self._lines, chosen)]
 
     def _source(self, rows: Sequence[Array]) -> Array:
-        """The data at all combinations of some `rows` along each axis."""
+        """Load the source data at all combinations of the indices `rows`, one array per axis."""
         # A file gives its rows only in rising order, and each once.
         unique, places = zip(*(np.unique(x, return_inverse=True) for x in rows))
         spans = (slice(x[0], x[-1] + 1) if x[-1] - x[0] < len(x) else x for x in unique)
@@ -136,7 +146,10 @@ class _Aligned(LazyArray):
         return np.asarray(np.asarray(part.transpose(*self._dims))[np.ix_(*places)])
 
     def _has_smooth_lines(self, axis: int) -> bool:
-        """Whether a spline along an axis stays near the interpolant that cannot overshoot."""
+        """Whether the data are smooth enough along `axis` to be interpolated by a cubic spline.
+
+        They are if the spline stays near the monotone cubic (PCHIP), which cannot overshoot.
+        """
         everywhere = list(map(np.arange, self.shape))
         line, rows = self._lines[axis], self._rows(everywhere)
         across = max(set(range(self.ndim)) - {axis}, key=lambda k: len(rows[k]), default=None)

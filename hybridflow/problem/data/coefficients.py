@@ -1,4 +1,4 @@
-"""Parameters that are arrays, functions or files, as functions of position in expressions."""
+"""Turns a parameter that is an array, a function or a file into a SymPy function of position."""
 
 import functools
 import hashlib
@@ -58,7 +58,10 @@ class FileField(LazyArray):
         return (self._rows(np.arange(self.shape[0])[rows]) for rows in blocks.slabs(self.shape))
 
     def _has_jump(self, least: float) -> bool:
-        """Whether a step above `least` is a jump. Slabs overlap, so that none hides between two."""
+        """Whether the field has a discontinuity larger than `least` along any axis.
+
+        The file is scanned in slabs, which overlap so that no jump hides between two.
+        """
         ends = grid.past_ends(self._axes[0], self.shape[0])
         seen, last = self._rows(ends[:2]), self._rows(ends[-2:])
         for slab in itertools.chain(self._slabs(), [last]):
@@ -70,9 +73,10 @@ class FileField(LazyArray):
         return False
 
     def parts(self, weights: Sequence[Any]) -> Iterator[tuple[Array, list[Any]]]:
-        """Slabs of the values, each with the columns of `weights`, a matrix per axis, for it.
+        """Yield the field slab by slab, each with its columns of the interpolation matrices.
 
-        Rows of the file whose weights are all zero are not read.
+        `weights` has a matrix `(place, point)` for each axis. The slabs' interpolants sum to that
+        of the whole field. Values whose weights are all zero are not read from the file.
         """
         matrices = [x.tocsc() if sparse.issparse(x) else dense(x) for x in weights]
         used = [np.flatnonzero(abs(x).sum(0)) for x in matrices]
@@ -83,7 +87,7 @@ class FileField(LazyArray):
 
 
 def _in_file(name: str, value: Any, domain: Mapping[str, Axis]) -> FileField | None:
-    """The parameter `name` as a `FileField`, if its value is a file or a labelled array.
+    """Open a parameter that is a file or an xarray as a field that is read on demand.
 
     Returns None for values in memory, and for invalid ones, whose fault `read_data` will name.
     """
@@ -124,14 +128,17 @@ def read_data(name: str, value: Any, domain: Mapping[str, Axis]) -> Array:
 
 
 def open_data(name: str, value: Any, domain: Mapping[str, Axis]) -> Array | FileField:
-    """The values of a parameter on the target grid. Under MPI, those of a file stay in it."""
+    """Load a coefficient field on the target grid, or under MPI open its file for lazy reads."""
     lazy = _in_file(name, value, domain) if launched_ranks() > 1 and len(domain) > 1 else None
     return lazy or read_data(name, value, domain)
 
 
 @dataclass(frozen=True)
 class Noise:
-    """Seeded standard normal values on a grid. Ranks draw them `in_slabs`, to save memory."""
+    """A field of independent standard normal values on a grid, drawn from a `seed`.
+
+    If `in_slabs`, as under MPI, it is drawn a slab at a time to save memory, with the same values.
+    """
 
     seed: int
     points: Points
@@ -139,7 +146,11 @@ class Noise:
     jumps = False
 
     def parts(self, weights: Sequence[Any]) -> Iterator[tuple[Array, list[Any]]]:
-        """Slabs of the noise, each with the columns of `weights`, a matrix per axis, for it."""
+        """Yield the random field slab by slab, each with its columns of the interpolation matrices.
+
+        `weights` has a matrix `(place, point)` for each axis. The slabs' interpolants sum to that
+        of the whole field.
+        """
         random = np.random.default_rng(self.seed)
         if not self.in_slabs:
             yield random.standard_normal(self.points), list(weights)
@@ -151,7 +162,7 @@ class Noise:
 
 
 def _contracted(values: Any, weights: Sequence[Any], scattered: bool) -> Any:
-    """`values` on a grid, with one matrix of `weights` applied along each axis.
+    """Interpolate grid `values` by applying one matrix `(place, point)` along each axis.
 
     If the places are `scattered`, row p of every matrix belongs to place p, and the result is
     `(place,)`. Otherwise the rows span a mesh, which is the result's shape.
@@ -171,7 +182,10 @@ def _contracted(values: Any, weights: Sequence[Any], scattered: bool) -> Any:
 
 
 def _remembering(sample: Callable[..., Array]) -> Callable[..., Array]:
-    """`sample` with its last result cached, so that outputs do not read a file at each write."""
+    """Wrap a function of coordinate arrays so that it caches its last result.
+
+    A coefficient that stays in its file is then not read again at each output time.
+    """
 
     @functools.lru_cache(1)
     def kept(*places: tuple[Points, bytes]) -> Array:
@@ -187,10 +201,11 @@ def as_function(
     order: Sequence[int] = (),
     inputs: Inputs = NO_INPUTS,
 ) -> Expr:
-    """A SymPy function of the coordinates that takes `values`, `(*points)`, on the grid of `axes`.
+    """A SymPy function of the coordinates that interpolates `values` `(*points)` on a grid.
 
-    Smooth values are interpolated, and `order` asks for a derivative along each axis. Values that
-    jump are constant in each cell. If `name` is one of the `inputs`, the function follows it.
+    `order` asks for a derivative along each of the `axes`. Values with a discontinuity are taken as
+    constant in each cell. If `name` is among the `inputs`, the parameters that are kept symbolic,
+    the function can also be evaluated from that parameter's current tensor.
     """
     jumps = not order and (
         grid.holds_jump(SERIAL, values, axes) if isinstance(values, np.ndarray) else values.jumps

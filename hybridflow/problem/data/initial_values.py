@@ -1,4 +1,4 @@
-"""The parts of an initial state that follow the parameters, or that pass gradients."""
+"""Evaluates an initial state again in torch, for new parameter values or for gradients."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -15,7 +15,7 @@ Texts = dict[str, str | list[str | None]]
 
 
 def texts_in(initial: Any, fields: Fields) -> Texts:
-    """The expressions among the `initial` values of some fields."""
+    """Pick out those of a user's `initial` values that are expressions in text, by field name."""
     texts: Texts = {}
     given = without_spaces(initial) if isinstance(initial, Mapping) else {}
     for name, value in given.items():
@@ -29,7 +29,7 @@ def texts_in(initial: Any, fields: Fields) -> Texts:
 def overwritten(
     state: Tensor, values: Any, fields: Fields, evaluate: Callable[[str], Any]
 ) -> Tensor:
-    """`state`, with the expressions and tensors among `values` evaluated again in torch.
+    """Rebuild an initial `state` in torch from the expressions and tensors in `values`.
 
     `state`, of shape `(batch, channel, *space)`, was read from `values` through NumPy, which
     loses gradients. `evaluate` gives an expression as `(batch, *components, *space)`, with a
@@ -46,7 +46,11 @@ def overwritten(
         values = dict.fromkeys(fields, values)
 
     def channels(value: Any, known: Tensor, is_complex: bool) -> Tensor:
-        """The channels of one field, or the `known` ones if its value is neither kind."""
+        """Evaluate one field's initial `value`, an expression or a tensor, shaped as `known` is.
+
+        A list gives one value for each component. Any other kind of value keeps `known`, the
+        field's components `(batch, channel, *space)` as they were read through NumPy.
+        """
         if isinstance(value, (list, tuple)):
             return _joined([channels(*x, False) for x in zip(value, known.chunk(len(value), 1))])
         if isinstance(value, str):
@@ -71,6 +75,6 @@ def overwritten(
 
 
 def _joined(parts: list[Tensor]) -> Tensor:
-    """The channels of all `parts` in one tensor. A batch of one is repeated."""
+    """Concatenate tensors `(batch, channel, *space)` along axis 1, broadcasting a batch of one."""
     batch = max(map(len, parts))
     return torch.cat([part.expand(batch, *part.shape[1:]) for part in parts], 1)

@@ -1,4 +1,4 @@
-"""Brings a field from an HDF5 file to a space's grid, or says why it cannot."""
+"""Checks a field from an HDF5 snapshot against a problem's grid, and resamples it to that grid."""
 
 import dataclasses
 import math
@@ -17,17 +17,17 @@ _SAME_POINTS = 1e-6  # Coordinates agree to this share of the axis even if store
 
 
 def _described(x: Array) -> str:
-    """The points of an axis in words, for a message."""
+    """Describe the coordinates `x` for an error, as in "8 evenly spaced points from 0 to 7"."""
     is_even = np.allclose(np.diff(x), x[1] - x[0], atol=0)
     kind = "evenly spaced" if is_even else "uneven (Chebyshev?)"
     return f"{len(x)} {kind} points from {x[0]:.6g} to {x[-1]:.6g}"
 
 
 def on_grid(space: Space, name: str, snapshot: StoredField) -> Array:
-    """The stored values of the field `name`, as `(..., *block)` on the grid of `space`.
+    """Bring the field `name` from an HDF5 snapshot to the grid of the discretisation `space`.
 
-    Values on a grid of the same kind and bounds, but of another size, are resampled. Any other
-    grid raises `InputError`.
+    Returns `(..., *block)`, this MPI rank's part. Values on a grid of the same kind and bounds, but
+    of another size, are resampled. Any other grid raises `InputError`.
     """
     values, points = snapshot.values, snapshot.points
     fields, shape = space.state_fields, space.state_fields[name]

@@ -1,4 +1,4 @@
-"""States from what users have: expressions, functions, arrays and files."""
+"""Builds and checks state arrays from a user's expressions, functions, arrays and files."""
 
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
@@ -30,17 +30,21 @@ _LIKE_SLOPES = 0.2  # The slopes beside a seam differ by less than this share if
 _STALL = 1e-5  # A step across the seam below this share of those slopes is a repeated point.
 _SINGLE_PRECISION = 1e-6  # Values that were stored in float32 agree to this share of their range.
 _SMOOTHER = 100  # Dropping a repeated point shrinks the tail of the spectrum by more than this.
+_FEWEST_FOR_SPECTRUM = 8  # points. A shorter line has too few modes to show such a tail.
 
 
 class _OnBlock(NamedTuple):
-    """Marks values as lying on this rank's block. What users give lies on the whole grid."""
+    """A wrapper for grid values that cover only this MPI rank's part, and not the whole grid."""
 
     values: Any
 
 
 @dataclass
 class Reader:
-    """Turns a user's values for some `fields` into checked states on this rank's block."""
+    """Converts a user's expressions, functions, arrays or files for `fields` to checked states.
+
+    Under MPI the states cover only this rank's part of the grid, which is called its block.
+    """
 
     decomp: Decomposition
     fields: Fields
@@ -57,10 +61,11 @@ class Reader:
         self.block = self.decomp.shape(self.points)
 
     def read(self, values: Any, regrid: Regrid) -> TimedState:
-        """The states `(batch, channel, *block)` that `values` describe, in float64.
+        """Convert `values` to float64 states `(batch, channel, *block)` on this rank's grid points.
 
-        `values` is anything that a problem's `initial` takes, or a list of such. Its time counts
-        only if the equations depend on time, and is otherwise 0.
+        `values` is anything that a problem's `initial` takes, or a list of such. `regrid` brings a
+        field from an HDF5 file to the grid. The states keep their time only if the equations depend
+        on time. Otherwise it is 0.
         """
         state, t = self._read(values, regrid)
         return TimedState(torch.from_numpy(state), t if self.timeline.driven else 0.0)
@@ -93,7 +98,10 @@ class Reader:
         return self._checked(whole, (size,), label), time or phase_time
 
     def _by_name(self, given: Mapping[str, Any], t: float, regrid: Regrid) -> tuple[Array, float]:
-        """States from a value for each field, and the time of the first stored one, or else `t`."""
+        """Assemble states `(batch, channel, *block)` from a dict with a value for each field.
+
+        Returns them and their time: that of the first field from an HDF5 snapshot, or else `t`.
+        """
         fields = self.fields
         values = without_spaces(given)
         for name in values:
@@ -109,14 +117,18 @@ class Reader:
         return self._joined(parts), next((x.time for x in in_files.values()), t)
 
     def _joined(self, parts: list[Array]) -> Array:
-        """The channels of all `parts` in one array. A batch of one is repeated."""
+        """Join arrays `(batch, channel, *block)` along axis 1, broadcasting a batch of one."""
         batch = max(len(part) for part in parts)
         if any(len(part) not in (1, batch) for part in parts):
             raise InputError(f"The {self.role} fields come in batches of different sizes.")
         return np.concatenate([np.broadcast_to(p, (batch, *p.shape[1:])) for p in parts], axis=1)
 
     def _called(self, function: Callable[..., Any], label: str) -> Any:
-        """The values of a function of the coordinates: on this rank's block, if it is pointwise."""
+        """Evaluate a user's `function` of the coordinates on the grid.
+
+        Under MPI it is called on this rank's points alone, if a test shows that it works point by
+        point and agrees between ranks. Otherwise it is called on the whole grid, with a warning.
+        """
         decomp, grid = self.decomp, list(self.coordinates.values())
 
         def on(lines: Iterable[Array]) -> Any:
@@ -143,9 +155,10 @@ class Reader:
         return self.decomp.everywhere(_agree(values, self.decomp.shared(values), 0))
 
     def _field(self, value: Any, shape: tuple[int, ...], label: str, local: bool = False) -> Array:
-        """The channels `(batch, channel, *block)` of a field whose components have `shape`.
+        """Convert a user's `value` for one field to real components `(batch, channel, *block)`.
 
-        A `local` value lies on this rank's block already.
+        `shape` is that of the field's components, such as `(2,)` for a vector. If `local`, the
+        value covers only this MPI rank's part of the grid already. Errors call it `label`.
         """
         if callable(value):
             value, local = self._called(value, label), False
@@ -174,7 +187,11 @@ class Reader:
         return array.reshape(len(array), math.prod(shape), *self.block)
 
     def _numbers(self, value: Any, label: str, kind: type = float) -> Any:
-        """`value` as an array of numbers. Under MPI, real values in a file stay a `LazyArray`."""
+        """Convert a tensor, an xarray or the like to a NumPy array on the grid, or raise an error.
+
+        Complex values are refused unless `kind` is complex. Under MPI, real values in a file stay
+        there, as a `LazyArray`.
+        """
         if is_labelled(value):
             value = aligned(value, self.coordinates, self.periodic, label)
         is_real = isinstance(value, LazyArray) and kind is float and value.dtype.kind in "biuf"
@@ -197,7 +214,12 @@ class Reader:
         return array
 
     def _checked(self, array: Any, shape: Sequence[int], label: str, local: bool = False) -> Array:
-        """A copy `(batch, *shape, *block)` of this rank's part of `array`, if that is valid."""
+        """Validate a user's `array` of grid values, and copy this rank's part of it as floats.
+
+        Returns `(batch, *shape, *block)`. A wrong shape, a non-finite value outside solids or a
+        repeated periodic end point raises `InputError`. A `local` array is this rank's part
+        already.
+        """
         decomp, points = self.decomp, self.block if local else self.points
         wanted = (*shape, *points)
         if array.shape != wanted and array.shape[1:] != wanted:
@@ -210,7 +232,7 @@ class Reader:
             elif shape and array.shape == points:
                 hint = " A vector needs a list with one entry for each component."
             raise InputError(f"The shape of {label} is {array.shape}, not {wanted}.{hint}")
-        # A script may have drawn other values on each rank. Then the first rank's count.
+        # A script may have drawn other values on each rank. Those of rank 0 are then used.
         if not local and decomp.distributed and not isinstance(array, LazyArray):
             sample = blocks.part(array, (slice(None, None, 1 + n // _SAMPLES) for n in points))
             array = array if self._is_shared(sample) else decomp.shared(array)
@@ -237,7 +259,7 @@ def _is_complex(values: Any) -> bool:
 
 
 def without_spaces(values: Mapping[str, Any]) -> dict[str, Any]:
-    """A table of fields' values with the spaces taken out of its names, as in "dt( u )"."""
+    """Copy a dict that is keyed by field names, without their spaces: "dt( u )" becomes "dt(u)"."""
     return {str(name).replace(" ", ""): value for name, value in values.items()}
 
 
@@ -260,7 +282,10 @@ def refuse_repeated_end(
 
 
 def _agree(values: Any, others: Any, trimmed: int) -> bool:
-    """Whether `values`, without the first point of their last `trimmed` axes, equal `others`."""
+    """Whether two arrays, or nested lists of them, are equal to round-off.
+
+    The first point along each of the last `trimmed` axes of `values` is dropped beforehand.
+    """
     if isinstance(values, (list, tuple)):
         return all(_agree(*pair, trimmed) for pair in zip(values, others))
     values, others = np.asarray(values), np.asarray(others)
@@ -272,20 +297,21 @@ def _agree(values: Any, others: Any, trimmed: int) -> bool:
 
 
 def _tail(line: Array) -> float:
-    """The largest amplitude in the upper half of the spectrum along the first axis."""
+    """The largest Fourier amplitude of `line`, along axis 0, above half the Nyquist wavenumber."""
     return float(abs(np.fft.rfft(line, axis=0)[len(line) // 4 + 1 :]).max(initial=0))
 
 
 def _repeats_end(line: Array) -> bool:
     """Whether a field that is periodic along its first axis was sampled with `endpoint=True`.
 
-    It then stalls across the seam between two real slopes. At an extremum there is no slope, but
-    the field is far smoother without its last point.
+    The sign of that is a last value that equals the first, although the slopes on both sides are
+    alike and not zero. At an extremum, where they vanish, the sign is that the spectrum decays far
+    faster without the last point.
     """
     before, seam, after = line[-1] - line[-2], line[0] - line[-1], line[1] - line[0]
     slope = np.sqrt(np.maximum(before * after, 0)).max()
     if abs(before - after).max() < _LIKE_SLOPES * slope and abs(seam).max() < _STALL * slope:
         return True
     noise = _SINGLE_PRECISION * float(np.ptp(line, axis=0).max())
-    closed = len(line) >= 8 and abs(seam).max() < noise  # A shorter line has too few modes.
+    closed = len(line) >= _FEWEST_FOR_SPECTRUM and abs(seam).max() < noise
     return bool(closed and _tail(line) > _SMOOTHER * _tail(line[:-1]) + noise)
