@@ -1,1 +1,12 @@
-"""Readers and writers of files."""
+"""Readers and writers of files.
+
+formats         the table of formats for initial states, coefficients and masks
+data_files      the readers of NetCDF, MATLAB, text, picture and .npz files
+csv_files       columns of numbers from text, in the dialects of loggers and spreadsheets
+measurements    measured time series of a problem's outputs
+tensor_files    models and checkpoints, as safetensors files
+records         the typed dicts in a model's file and in its report
+rollouts/       the HDF5 file of a run's results
+safe_writes     atomic writes, file locks, and checks before overwriting
+migrations/     support for the files of earlier releases
+"""

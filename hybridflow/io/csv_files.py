@@ -39,7 +39,7 @@ def read_lines(path: Path) -> list[str]:
 
 
 def _number(cell: str, decimal: str) -> float | None:
-    """The number in a cell that has `decimal` as its decimal mark, or None if it holds none."""
+    """Parse a CSV cell as a number with the decimal mark `decimal`. Returns None if it is none."""
     text = cell.translate(_PLAIN)
     if (grouped := _GROUPED.fullmatch(text)) and grouped["mark"] != decimal:
         text = text.replace(grouped["mark"], "")
@@ -50,7 +50,7 @@ def _number(cell: str, decimal: str) -> float | None:
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
-    """The cells of a line, without any comment that "#" starts."""
+    """Split a line of a CSV file into stripped cells, after dropping any comment from "#" on."""
     line = re.sub(r"(^|\s)#(?!N/A).*", "", line)
     if delimiter == " ":
         line = " ".join(line.split())
@@ -62,10 +62,14 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 
 def _dialect(lines: list[str]) -> tuple[str, str]:
-    """The delimiter and the decimal mark under which the most lines read as rows of numbers."""
+    """Guess a CSV file's delimiter and decimal mark: those that make the most lines numeric."""
 
     def score(dialect: tuple[str, str]) -> tuple[int, int]:
-        """The count of rows that start with a number and hold another, then of all with one."""
+        """Rate a `(delimiter, decimal mark)` pair by how many lines it reads as numbers.
+
+        The first count is of rows that start with a number and hold another. The second, which
+        breaks ties, is of rows with several cells of which any is a number.
+        """
         rows = (_cells(line, dialect[0]) for line in lines[:2000])
         numbers = [[_number(cell, dialect[1]) is not None for cell in row] for row in rows]
         return (
@@ -81,7 +85,10 @@ def _dialect(lines: list[str]) -> tuple[str, str]:
 
 
 def _filled_rows(path: Path) -> tuple[list[str], dict[int, list[str]], str]:
-    """A file's lines, the cells of each that has any by its number from 1, and the decimal mark."""
+    """Read a CSV file. Returns its lines, its non-empty rows and its decimal mark.
+
+    The rows are lists of cells, keyed by their line numbers from 1.
+    """
     lines = read_lines(path)
     delimiter, decimal = _dialect(lines)
     rows = {n: cells for n, line in enumerate(lines, 1) if any(cells := _cells(line, delimiter))}
@@ -101,7 +108,11 @@ def _bad_row(path: Path, lines: list[str], n: int) -> InputError:
 
 
 def _value_column(path: Path, column: str | int | None, filled: list[int], head: list[str]) -> int:
-    """The index of `column`, a heading or a number from 1, among the `filled` columns."""
+    """The index from 0 of the CSV column that a user chose, by its heading or its number from 1.
+
+    `filled` has the indices of the columns of values, and `head` the headings. `column` may be None
+    only if there is just one such column.
+    """
     names = {head[k] if k < len(head) and head[k] else str(k + 1): k for k in filled}
     if column is None and len(filled) == 1:
         return filled[0]
@@ -117,7 +128,7 @@ def _value_column(path: Path, column: str | int | None, filled: list[int], head:
 
 
 def read_rows(path: Path, column: str | int | None = None) -> list[tuple[float, float]]:
-    """The pairs `(argument, value)` of a table: a file's first column, and its `column`.
+    """Read a lookup table from a CSV file, as pairs of its first column and of `column`.
 
     `column` is a heading or a number from 1, and is needed only if there are several columns of
     values. Titles, headings, empty rows and rows with a missing value are left out.
@@ -150,7 +161,7 @@ def read_rows(path: Path, column: str | int | None = None) -> list[tuple[float, 
 
 
 def read_matrix(path: Path) -> tuple[list[str], Array]:
-    """The first word of each heading of a text file, and its numbers as `(row, column)`.
+    """Read a CSV file as the first word of each heading, and a matrix `(row, column)` of numbers.
 
     The list is empty if the file has no headings. A missing value is NaN.
     """
@@ -185,7 +196,7 @@ def read_columns(path: Path) -> list[tuple[str, list[float] | None]]:
     numeric = {k for row in numbers.values() for k, x in enumerate(row) if x is not None}
 
     def words(n: int) -> set[int]:
-        """The columns in which line `n` holds text."""
+        """The indices of the cells in line `n` that are neither numbers nor missing values."""
         pairs = enumerate(zip(rows[n], numbers[n]))
         return {k for k, (cell, x) in pairs if x is None and cell.lower() not in _GAPS}
 

@@ -18,7 +18,7 @@ from hybridflow.support.types import Array
 
 
 def _labelled(values: Array, coordinates: dict[str, Array]) -> Any:
-    """An xarray of `values`, with one entry of `coordinates` for each axis."""
+    """Wrap `values` in an xarray. `coordinates` has the name and points of each axis, in order."""
     import xarray  # slow to import, and rarely needed
 
     return xarray.DataArray(values, coordinates, list(coordinates))
@@ -86,7 +86,10 @@ def matlab(path: Path, axes: Collection[str]) -> dict[str, Any]:
 
 
 def _from_columns(path: Path, coordinates: dict[str, Array], values: Array) -> Any:
-    """An xarray from the `values` and `coordinates` of all points of a grid, in any order."""
+    """Arrange a flat list of `values`, with their `coordinates`, as an xarray on a tensor grid.
+
+    The points may come in any order, but must fill the grid once each.
+    """
     lines, places = zip(*(np.unique(x, return_inverse=True) for x in coordinates.values()))
     shape = tuple(map(len, lines))
     if np.prod(shape) != len(values) or len(set(zip(*places))) != len(values):
@@ -140,7 +143,10 @@ class _ArchivedArray(LazyArray):
 
 
 def npz(path: Path) -> dict[str, Any]:
-    """The arrays of a .npz file by name. Under MPI, real ones of several axes stay in the file."""
+    """Read the arrays of a .npz file by name.
+
+    Under MPI, real arrays of two or more axes stay in the file, and are read on demand.
+    """
     if launched_ranks() == 1:
         with np.load(path, allow_pickle=False) as loaded:
             return dict(loaded)

@@ -21,7 +21,7 @@ FILE_KEYS = ("file", "variable", "axes")  # of a value such as {"file": "depth.n
 
 
 class FileRequest(NamedTuple):
-    """What the reader of a file format is asked for. Most readers need only `path`."""
+    """The argument of a file format's reader: the file, and the variables and axes wanted of it."""
 
     path: Path
     names: Collection[str]  # of the wanted variables. A reader may return others too.
@@ -30,7 +30,7 @@ class FileRequest(NamedTuple):
 
 
 class FileFormat(NamedTuple):
-    """A kind of file: its reader, which returns one array or a dict of them, and its layout.
+    """A file format, whose `read` returns one array or a dict of arrays by name.
 
     If it `is_picture`, the array holds pixels `(across, up)` that cover the box at any size.
     """
@@ -41,7 +41,7 @@ class FileFormat(NamedTuple):
 
 @dataclass(frozen=True)
 class StoredField:
-    """One write of a field in a rollout or a Dedalus snapshot, with the grid that it lies on."""
+    """One field at one output time of an HDF5 rollout or Dedalus snapshot, with its grid."""
 
     path: Path
     task: str  # the name of its HDF5 dataset
@@ -65,7 +65,7 @@ def open_hdf5(path: Path) -> Any:
 
 
 def _stored_field(decomp: Decomposition, task: Any, write: int, path: Path) -> StoredField:
-    """This rank's block of one write of the HDF5 dataset `task`."""
+    """Read this MPI rank's part of the HDF5 dataset `task`, at output time number `write`."""
     for part in task.virtual_sources() if task.is_virtual else ():
         # HDF5 would read a missing part as zeros.
         if part.file_name != "." and not (path.parent / part.file_name).exists():
@@ -81,7 +81,10 @@ def _stored_field(decomp: Decomposition, task: Any, write: int, path: Path) -> S
 
 
 def _hdf5(request: FileRequest) -> dict[str, Any]:
-    """The last write of a rollout or a Dedalus snapshot. Any other HDF5 file is read as NetCDF."""
+    """Read the wanted fields at the last output time of an HDF5 rollout or Dedalus snapshot.
+
+    Any other HDF5 file is read as NetCDF.
+    """
     path, names, _, decomp = request
     with open_hdf5(path) as file:
         if "tasks" in file:
@@ -119,12 +122,16 @@ def register_format(
 
 
 def named_format(path: object) -> FileFormat | None:
-    """The format that the suffix of `path` names, or None if there is none or it is no path."""
+    """The file format for the suffix of `path`, or None if that is unknown or `path` is no path."""
     return FORMATS.get(Path(path).suffix.lower()) if isinstance(path, (str, Path)) else None
 
 
 def _format_of(path: Path) -> FileFormat:
-    """A file's format: a registered one by its suffix, or ours by its contents, or else text."""
+    """Detect a file's format.
+
+    A suffix that a user registered comes first. A built-in format is known by the file's first
+    bytes, or by the suffix .mat or .png. Anything else is taken for text.
+    """
     suffix = path.suffix.lower()
     with path.open("rb") as file:
         head = file.read(max(map(len, _SIGNATURES)))
@@ -143,7 +150,7 @@ def _format_of(path: Path) -> FileFormat:
 
 
 def _read(request: FileRequest) -> Any:
-    """What the reader of a file's format returns. Its failures become an `InputError`."""
+    """Read a data file with the reader of its format. Any failure becomes an `InputError`."""
     try:
         return _format_of(request.path).read(request)
     except InputError:
@@ -160,7 +167,7 @@ def _read(request: FileRequest) -> Any:
 def read_fields(
     decomp: Decomposition, path: Path, fields: Collection[str], axes: Collection[str]
 ) -> Any:
-    """A state from a file: its one unnamed array, or a dict of those of `fields` that it holds.
+    """Read a state from a file, as one unnamed array or as a dict of the `fields` that it holds.
 
     If there is one field, and the file has one variable, their names need not agree.
     """

@@ -1,4 +1,4 @@
-"""Reads measured outputs: a column of times, and one for each output, with gaps."""
+"""Reads measured time series of a problem's outputs, which may have missing values."""
 
 import os
 from collections.abc import Collection, Mapping
@@ -15,14 +15,20 @@ _TIMES = ("t", "time", "times", "seconds")  # headings that mark the column of t
 
 
 def _name(heading: str, known: Collection[str]) -> str:
-    """The name in a heading: without its unit, and spelt as the `known` name that it means."""
+    """The output name that a column's `heading` stands for, without its unit.
+
+    If it differs only in case from just one of the `known` names, it takes that spelling.
+    """
     word = first_word(heading.strip())
     alike = [name for name in known if name.lower() == word.lower()]
     return word if word in known or len(alike) != 1 else alike[0]
 
 
 def _numeric_columns(path: Path, known: Collection[str]) -> list[tuple[str, list[float]]]:
-    """The numeric columns of a file. Text is refused in the times and in a `known` output."""
+    """The heading and the values of each numeric column in a CSV file of measurements.
+
+    Text in the column of times, or in that of a `known` output, raises `InputError`.
+    """
     columns = read_columns(path)
     names = [_name(heading, known) for heading, _ in columns]
     clocks = [k for k, name in enumerate(names) if name.lower() in _TIMES] or [0]

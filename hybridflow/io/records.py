@@ -18,7 +18,11 @@ Identity = TypedDict(
 
 
 class Probe(TypedDict):
-    """A numerical correction that was tried before a training: its design and its mean residual."""
+    """The record of a correction without a network that was tried before training.
+
+    `points` is its grid, `defect` and `linear` say which terms it has, and `score` is the mean PDE
+    residual along its rollout.
+    """
 
     points: tuple[int, ...]
     defect: bool
@@ -27,14 +31,17 @@ class Probe(TypedDict):
 
 
 class CheckpointScore(TypedDict):
-    """The mean residual of a rollout of the network after some iterations of its training."""
+    """The mean PDE residual along a rollout of the network, at one `iteration` of its training."""
 
     iteration: int
     score: float | None
 
 
 class Twin(TypedDict):
-    """A finer solver in a plan of version 2. The error is `factor` times the distance from it."""
+    """The finer reference solver by which a model file of version 2 estimates its error.
+
+    `prior` has its settings. The estimate is `factor` times the difference from its solution.
+    """
 
     prior: dict[str, Any]
     factor: float
@@ -50,7 +57,10 @@ class EstimatedErrors(TypedDict):
 
 
 class Plan(TypedDict):
-    """What `plan` was asked and what it chose, as `model.report["plan"]` has it."""
+    """The record of a solver chosen to meet an error tolerance, as in `model.report["plan"]`.
+
+    It has the arguments of `plan`, and the estimated errors and cost. A write is an output time.
+    """
 
     until: float  # the time of the last write
     tolerance: float | str | dict[str, float | str]
@@ -78,10 +88,10 @@ class Plan(TypedDict):
 
 
 class Report(TypedDict, total=False):
-    """The record of a model's training or plan, which is empty before either.
+    """The record of how a model was trained or planned, which is empty before either.
 
-    A score is the mean residual along a rollout. The prior's is that with no correction, and the
-    numerical one that with the correction but no network.
+    A score is the mean PDE residual along a rollout. `prior_score` is that of the coarse solver
+    alone, and `numerical_score` that with the numerical correction but no network.
     """
 
     selected: str  # "prior", "numerical correction", "network" or "plain solver"
@@ -107,7 +117,7 @@ class Report(TypedDict, total=False):
 
 
 class SavedModel(TypedDict):
-    """The entries of a model's file. Those that are not required came with later versions."""
+    """The contents of a saved model's file. The optional entries came with later versions."""
 
     identity: Identity
     dtype: str

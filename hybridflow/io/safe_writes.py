@@ -1,4 +1,4 @@
-"""Writing files so that nothing is lost: atomically, and never over a result unasked."""
+"""Atomic file writes, file locks, and checks against overwriting a result by accident."""
 
 import contextlib
 import os

@@ -21,13 +21,19 @@ VERSION = 3
 
 
 class Spread(NamedTuple):
-    """Marks a rank's block `(batch, channel, *block)` in a tree. The file gets the whole state."""
+    """Marks a state that is divided among MPI ranks, in the nested data that are to be saved.
+
+    `block` is this rank's part, `(batch, channel, *block)`. The file gets the whole state.
+    """
 
     block: Tensor
 
 
 def _pack(node: Any, name: str, tensors: dict[str, Any]) -> Any:
-    """A tree as JSON data. Its tensors go into `tensors`, under their paths from `name`."""
+    """Convert nested dicts and lists to JSON data, with a reference in place of each tensor.
+
+    The tensors are added to `tensors`, each under its path in the nesting, which starts at `name`.
+    """
     if isinstance(node, Spread):
         tensors[name] = node
         return {"$tensor": name}
@@ -53,10 +59,11 @@ def fingerprint(tree: Mapping[str, Any]) -> str:
 
 
 def write(decomp: Decomposition, path: Path, kind: str, tree: Mapping[str, Any]) -> None:
-    """Writes a tree atomically, as a file of some `kind`, such as "model" or "checkpoint".
+    """Save nested data and tensors atomically, as a safetensors file.
 
-    Every rank writes its own block of each `Spread` state, and rank 0 writes all else. A
-    safetensors file is the length of its header in 8 bytes, the header in JSON, and the data.
+    `kind`, such as "model" or "checkpoint", is stored with them. Every rank writes its own part of
+    each `Spread` state, and rank 0 writes all else. A safetensors file is the length of its header
+    in 8 bytes, the header in JSON, and the data.
     """
     tensors: dict[str, Any] = {}
     text = json.dumps(_pack(tree, "", tensors))
@@ -92,7 +99,10 @@ def write(decomp: Decomposition, path: Path, kind: str, tree: Mapping[str, Any])
 
 
 def read(path: Path, kind: str) -> dict[str, Any]:
-    """The tree in a file from `write`. Raises `InputError` if damaged or of another `kind`."""
+    """Load the nested data and tensors of a model or checkpoint from its safetensors file.
+
+    Raises `InputError` if the file is missing, damaged or of another `kind`.
+    """
     if not path.is_file():
         raise InputError(f"There is no {kind} file {path}.")
     try:
@@ -123,7 +133,7 @@ def read(path: Path, kind: str) -> dict[str, Any]:
 
 
 def _differences(saved: Any, given: Any, name: str) -> list[str]:
-    """A clause for each leaf in which two trees of JSON data differ, with its path from `name`."""
+    """Describe each entry in which two nested JSON dicts differ, by its dotted path from `name`."""
     if isinstance(saved, dict) and isinstance(given, dict):
         paths = {key: f"{name}.{key}".lstrip(".") for key in saved | given}
         return [x for k in paths for x in _differences(saved.get(k), given.get(k), paths[k])]

@@ -1,1 +1,1 @@
-"""All that the files of earlier releases need."""
+"""Support for reading the models, checkpoints and rollouts that earlier releases stored."""

@@ -1,4 +1,4 @@
-"""Checkpoints of version 1, which hold a stamp of the initial states in place of the states."""
+"""Support for checkpoints of format version 1, which hold only a hash of the initial states."""
 
 from torch import Tensor
 
@@ -6,5 +6,8 @@ from hybridflow.io.tensor_files import fingerprint
 
 
 def initial_stamp(states: Tensor) -> str:
-    """Return the short hash of whole `states`, in half precision, that version 1 stored."""
+    """The short hash by which a version 1 checkpoint identifies its initial `states`.
+
+    It is taken in half precision, of the states on the whole grid.
+    """
     return fingerprint({"": states.half()})[:12]

@@ -1,4 +1,4 @@
-"""Inputs for a network of version 2, which saw the phases of a periodic forcing."""
+"""The extra inputs of networks in files of version 2: `cos(w t)` and `sin(w t)` of a forcing."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -11,9 +11,10 @@ from hybridflow.io.migrations.phases import expanded
 
 
 class PhaseInputs(nn.Module):
-    """Uniform channels `cos(w t)` and `sin(w t)` that end each of a network's `groups` of inputs.
+    """Adds `cos(w t)` and `sin(w t)` of a periodic forcing to the inputs of a version 2 network.
 
-    Later networks have no `frequencies`. For them this module changes nothing and stores nothing.
+    They are uniform in space, and follow each of the network's `groups` of input channels. Later
+    networks have no `frequencies`. For them this module changes nothing and stores nothing.
     """
 
     level: Tensor
@@ -28,7 +29,11 @@ class PhaseInputs(nn.Module):
             self.register_buffer("input_scale", torch.ones(groups, self.channels, dtype=dtype))
 
     def rewrite(self, first: int, dimension: int) -> Callable[[Any], Any] | None:
-        """Return the map for `Space.geometry` that writes the phases as channels from `first`."""
+        """A function that writes an expression's sinusoids of `t` in `cos(w t)` and `sin(w t)`.
+
+        Those become symbols of the channels numbered from `first`, as `Space.geometry` needs them.
+        Returns None if there are no frequencies.
+        """
         known = self.frequencies
         return (lambda expr: expanded(expr, known, first, dimension)) if known else None
 
@@ -37,10 +42,11 @@ class PhaseInputs(nn.Module):
         return self.level.new_tensor(phases)
 
     def inserted(self, inputs: Tensor, t: float, second_is_state: bool) -> Tensor:
-        """Return `inputs`, `(batch, feature, *space)`, with the phases after each group.
+        """Insert scaled `cos(w t)` and `sin(w t)` after each group of a network's `inputs`.
 
-        The first group is the state at `t`. The second is the prediction if `second_is_state`, and
-        else the prior's increment. The phases of any later group are zero.
+        `inputs` is `(batch, feature, *space)`. The first group is the state at `t`. The second is
+        the prediction if `second_is_state`, and else the prior's increment. Any later group gets
+        zeros.
         """
         if not self.frequencies:
             return inputs

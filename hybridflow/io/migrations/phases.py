@@ -1,4 +1,4 @@
-"""Periodic forcing as version 2 saw it: by a cosine and a sine of `t` for each frequency."""
+"""Finds a periodic forcing's frequencies, for which version 2 stored `cos(w t)` and `sin(w t)`."""
 
 import math
 from collections.abc import Sequence
@@ -12,13 +12,13 @@ _SIN, _COS = FUNCTIONS["sin"], FUNCTIONS["cos"]
 
 
 def _frequency(node: Expr) -> float:
-    """`w` if `node` is a sine or a cosine of `w*t` plus anything else, and otherwise 0."""
+    """The frequency `w` if the SymPy `node` is `sin(w*t + c)` or `cos(w*t + c)`, or else 0."""
     slope = node.args[0].diff(TIME) if node.func in (_SIN, _COS) else sympy.S.Zero
     return float(slope) if slope.is_Number else 0.0
 
 
 def frequencies(timeline: Any) -> list[float]:
-    """The distinct angular frequencies of the sines and cosines of `t` in a timeline's data."""
+    """The distinct angular frequencies of the sinusoids of `t` in a PDE's time-dependent data."""
     nonzero = (
         abs(_frequency(n)) for expr in timeline.data for n in sympy.postorder_traversal(expr)
     )
@@ -26,9 +26,10 @@ def frequencies(timeline: Any) -> list[float]:
 
 
 def expanded(expr: Expr, known: Sequence[float], first: int, dimension: int) -> Expr:
-    """`expr` with each sine and cosine of `t` written in its phase, by the addition theorems.
+    """Expand each `sin(w*t + c)` and `cos(w*t + c)` in `expr` by the addition theorems.
 
-    The phases `cos(w*t)` and `sin(w*t)` of the `known` frequencies are channels `first` and up.
+    For each of the `known` frequencies, `cos(w*t)` and `sin(w*t)` become the symbols of two extra
+    components of the state, which are numbered from `first`.
     """
 
     def by_phases(node: Expr) -> Expr:

@@ -1,4 +1,4 @@
-"""The error estimate of a plan of version 2, which runs a second, finer solver beside the first."""
+"""The error estimate of planned models of file version 2, by comparison with a finer solver."""
 
 import dataclasses
 from collections.abc import Callable
@@ -10,10 +10,11 @@ from hybridflow.io.records import Twin
 
 
 class TwinEstimate:
-    """An `Estimator` that carries the twin solver's state on the target grid.
+    """An `Estimator` of a run's error that steps a finer solver, the twin, beside the run.
 
-    The error is a stored factor times the distance to that state. `target` is the model's stepper,
-    and `plain_solver` builds a prior as the function of that name in the backends' registry does.
+    The estimate is a stored factor times the difference of the two states on the target grid.
+    `target` is the model's stepper, and `plain_solver` builds the twin, as the function of that
+    name in the backends' registry does.
     """
 
     def __init__(self, twin: Twin, plain_solver: Callable[..., Any], target: Any) -> None:
@@ -32,7 +33,7 @@ class TwinEstimate:
     def advance(self, carried: Tensor, previous: Any, frame: Any) -> Any:
         space, prior, dt = self._target.space, self._twin.prior, frame.stepper.tau
         substeps = frame.stepper.prior.substeps(dt)
-        if substeps >= prior.substeps(dt):  # The run has added some.
+        if substeps >= prior.substeps(dt):  # The run has raised its count of substeps.
             refined = prior.configured(prior.points, 2 * substeps)
             self._twin = dataclasses.replace(self._twin, prior=refined)
         state = self._twin.with_dt(dt)(space.resample(carried, prior.points), previous.time)

@@ -1,4 +1,4 @@
-"""All that is known about the files of earlier releases. It is applied as they are loaded.
+"""Converts models, checkpoints and rollouts of earlier format versions as they are loaded.
 
 Version 1 lacks some entries. In version 2 a state ends with two uniform channels for each
 frequency of a periodic forcing: its phase, as a cosine and a sine. A network saw them too.
@@ -14,11 +14,17 @@ from hybridflow.support.types import Array
 
 Tree = dict[str, Any]
 
+_SAME_PHASE = 1e-5  # radians: a smaller difference in misfit may be the round-off of float32
+
 
 def state(
     values: Array, channels: int, dimension: int, frequencies: Sequence[float]
 ) -> tuple[Array, float]:
-    """States `([batch,] channel, *space)` without any phases, and the first time that has them."""
+    """Strip the channels `cos(w t)` and `sin(w t)` from states that format version 2 stored.
+
+    Returns the states `([batch,] channel, *space)`, and the earliest time `t` that fits those
+    channels. States without them are returned unchanged, with the time 0.
+    """
     axis = values.ndim - dimension - 1
     if axis < 0 or not frequencies or values.shape[axis] != channels + 2 * len(frequencies):
         return values, 0.0
@@ -28,11 +34,15 @@ def state(
     times = np.sort(np.outer(angles[0] + 2 * np.pi * np.arange(1000), 1 / rates).ravel())
     misses = abs(np.exp(1j * np.outer(times, rates))[..., None] - np.exp(1j * angles))
     misses = misses.min(axis=1).sum(axis=1)
-    return fields, float(times[np.argmax(misses < misses.min() + 1e-5)])
+    return fields, float(times[np.argmax(misses < misses.min() + _SAME_PHASE)])
 
 
 def _weights(weights: Tree, channels: int, extra: int) -> Tree:
-    """A corrector's weights, with those of the `extra` channels of the phases set apart."""
+    """Convert the state dict of a version 2 corrector network to the present layout.
+
+    Its scales and levels also covered `extra` channels, a forcing's `cos(w t)` and `sin(w t)`.
+    Those of the inputs move to the "phases." keys, and those of the outputs are dropped.
+    """
     if "input_scale" not in weights:  # It is the user's own.
         return weights
     level, scales = weights["level"], weights["input_scale"].unflatten(0, (-1, channels + extra))
@@ -50,7 +60,10 @@ def _weights(weights: Tree, channels: int, extra: int) -> Tree:
 
 
 def _snapshot(saved: Tree | None, channels: int, frequencies: Sequence[float]) -> Tree | None:
-    """A stored corrector, with the phases of a forcing as inputs of their own."""
+    """Convert a stored version 2 corrector of a periodically forced PDE to the present layout.
+
+    The forcing's `cos(w t)` and `sin(w t)` become separate inputs, and leave the state's channels.
+    """
     if saved is None or saved["design"] is None:
         return saved
     weights = _weights(saved["weights"], channels, 2 * len(frequencies))
@@ -63,7 +76,7 @@ def _snapshot(saved: Tree | None, channels: int, frequencies: Sequence[float]) -
 
 
 def tree(saved: Tree, channels: int, frequencies: Sequence[float]) -> Tree:
-    """A model or a checkpoint of any version, as this release would have stored it.
+    """Convert the contents of a model or checkpoint file of any version to the present format.
 
     Its problem has `channels` in a state, and a periodic forcing with those `frequencies`.
     """
@@ -103,7 +116,10 @@ def fingerprinted(
     as_stored: object,
     initial: Callable[[], Tensor],
 ) -> list[object]:
-    """What a rollout's fingerprint covers. `as_stored` is the corrector before any upgrade."""
+    """The items that are hashed to tell whether a rollout's `file` belongs to the run resuming it.
+
+    They depend on the file's format version. `as_stored` is the corrector before any upgrade.
+    """
     version = file.attrs["hybridflow_version"]
     if version == 1:
         return [*model, initial(), *choices]
@@ -111,9 +127,10 @@ def fingerprinted(
 
 
 def restart(file: Any, values: Array, channels: int) -> Array:
-    """States `(batch, channel, *space)` from a rollout's `file`, without any phases.
+    """Strip the channels `cos(w t)` and `sin(w t)` from the restart states of a version 2 rollout.
 
-    Several states of `channels` channels each may lie side by side along the second axis.
+    `values` is `(batch, channel, *space)`, and may hold several states side by side along its
+    second axis. Each keeps its first `channels`. Values of other versions are returned unchanged.
     """
     stored = file["restart/state"].shape[2]
     if file.attrs["hybridflow_version"] != 2 or values.shape[1] % stored:
@@ -123,7 +140,11 @@ def restart(file: Any, values: Array, channels: int) -> Array:
 
 
 def commits(file: Any) -> list[tuple[int, int, int, int | None]]:
-    """A rollout's restart slots, the latest first, each with its step, substeps and checksum."""
+    """List the restart points in a rollout's `file` of any version, the latest first.
+
+    Each is `(slot, step, substeps, checksum)`. The slot says which of the file's two restart
+    buffers holds it. The checksum is None in a file that recorded none.
+    """
     step, latest = file["restart/position"][0].tolist()
     if step < 0:
         return []
@@ -135,7 +156,10 @@ def commits(file: Any) -> list[tuple[int, int, int, int | None]]:
 
 
 def sweep_choices(request: Mapping[str, Any], options: Mapping[str, Any]) -> str:
-    """The arguments of a sweep, in the spelling that its fingerprint has had since version 3."""
+    """Format the arguments of a parameter sweep as the text that its fingerprint hashes.
+
+    The spelling is that of format version 3. It must not change, or stored sweeps would not match.
+    """
     return (
         "Order(steps={steps!r}, until={until!r}, initial=None, every={every!r}, writes={writes!r}, "
         "stop={stop!r}, options=Options(estimate={estimate!r}, guard={guard!r}, "

@@ -1,1 +1,1 @@
-"""The HDF5 file of a rollout, in Dedalus's layout."""
+"""Writes and reads the HDF5 file of a rollout, a run of a model in time, in Dedalus's layout."""

@@ -1,4 +1,4 @@
-"""What a rollout's file holds, and the empty file with room for all of it."""
+"""Defines the datasets of a rollout's HDF5 file, and creates it with their space reserved."""
 
 import errno
 import functools
@@ -28,10 +28,11 @@ _HEADERS = 2**20  # bytes that HDF5's own structures may take in a file
 
 
 class Restart(NamedTuple):
-    """What a rollout goes on from after `step` steps.
+    """The data from which an interrupted rollout can be resumed after `step` steps.
 
-    `substeps` are the prior's if the run has had to add some, and else 0. `arrays` has the "state"
-    and all that the callbacks carry: blocks `(batch, channel, *space)`, or rows of numbers.
+    `substeps` is the prior's count of substeps if the run has had to raise it, and else 0. `arrays`
+    has the "state" and all that the callbacks carry. Each is this rank's part of an array `(batch,
+    channel, *space)`, or a vector of numbers.
     """
 
     step: int
@@ -41,12 +42,12 @@ class Restart(NamedTuple):
 
 @dataclass(frozen=True)
 class Tasks:
-    """The arrays of each write, which Dedalus calls tasks: the state's fields, and the outputs.
+    """The fields and outputs that a rollout writes at each output time. Dedalus calls them tasks.
 
     Attributes:
-        initial: This rank's block of the states at step 0, which are at the time `start`.
+        initial: This rank's part of the states at step 0, which are at the time `start`.
         dtype: The real type in which values are stored.
-        outputs: Gives the outputs from a state, its time and the peaks so far.
+        outputs: Evaluates the outputs from a state, its time and the running maxima so far.
         chosen: The names to write, or None for all.
         in_solids: Marks the points at which the fields are written as NaN.
     """
@@ -64,12 +65,12 @@ class Tasks:
 
     @property
     def points(self) -> Points:
-        """The size of the whole grid."""
+        """The number of points along each axis of the whole grid, over all MPI ranks."""
         return tuple(map(len, self.coordinates.values()))
 
     @property
     def series(self) -> list[str]:
-        """The names of the tasks that are uniform in space."""
+        """The names of the written fields and outputs that are uniform in space: time series."""
         return [n for n, (shape, _) in self.kinds.items() if max(shape[-len(self.points) :]) == 1]
 
     def _field(self, name: str, state: Tensor) -> Tensor:
@@ -87,9 +88,10 @@ class Tasks:
     def tensors(
         self, state: Tensor, t: float, peaks: Tensor | None, names: Collection[str] | None = None
     ) -> dict[str, Tensor]:
-        """The chosen tasks of a state, or those with some `names`, keeping any gradients.
+        """Compute from `state` the fields and outputs to write, as tensors that keep gradients.
 
-        Each is `(member, *components, *space)`, with size 1 along the axes where it is uniform.
+        `names` replaces the `chosen` ones. Each is `(member, *components, *space)`, with size 1
+        along the axes where it is uniform. `peaks` are the running maxima over earlier steps.
         """
         names = self.chosen if names is None else names
         tasks = {n: self._field(n, state) for n in self.fields if names is None or n in names}
@@ -104,13 +106,20 @@ class Tasks:
     def values(
         self, state: Tensor, t: float, peaks: Tensor | None, names: Collection[str] | None = None
     ) -> dict[str, Array]:
-        """The tasks of a state as `tensors` gives them, but as arrays on the host."""
+        """Compute from `state` the fields and outputs to write, as NumPy arrays.
+
+        `names` replaces the `chosen` ones. Each is `(member, *components, *space)`, with size 1
+        along the axes where it is uniform.
+        """
         tasks = self.tensors(state, t, peaks, names)
         return {name: x.detach().cpu().numpy() for name, x in tasks.items()}
 
     @functools.cached_property
     def kinds(self) -> Shapes:
-        """Each task's shape `(*components, *points)`, which is 1 where uniform, and its type."""
+        """The shape `(*components, *points)` and the dtype of each written field and output.
+
+        The size is 1 along the axes where it is uniform.
+        """
         kinds = {}
         for name, values in self.values(self.initial, self.start, None).items():
             grid = whole_axes(self.decomp, values, self.points)
@@ -121,18 +130,19 @@ class Tasks:
 
 @dataclass(frozen=True)
 class Contents:
-    """The layout of a file for a run of `steps` steps.
+    """What the HDF5 file of a rollout of `steps` steps will hold, which fixes its layout.
 
     Attributes:
-        writes: The steps at which the tasks are written, in order.
+        tasks: The fields and outputs to write.
+        writes: The steps at which they are written, in order.
         step_times: If the steps are not all `tau`, the time of each from step 0 on.
-        stop: The condition that holds at the last step.
-        fingerprint: Tells this run from any other, for resuming.
-        durable: Whether a commit waits for the disk.
-        known_errors: The diagnostics of each step, if they are known beforehand.
-        samples: How many values of each series a step has.
-        seeks_stop: Whether the run looks for its stop as it goes.
-        parameters: The values that were set, each as `(member,)`.
+        stop: The stopping condition that holds at the last step.
+        fingerprint: A hash that tells this run from any other, for resuming.
+        durable: Whether saving a restart point waits for the disk.
+        known_errors: The error estimates of each step, if they are known beforehand.
+        samples: How often in each step the outputs that are uniform in space are sampled.
+        seeks_stop: Whether the run tests its stopping condition as it goes.
+        parameters: The values of the parameters that the run sets, each as `(member,)`.
     """
 
     tasks: Tasks
@@ -150,15 +160,19 @@ class Contents:
 
     @property
     def members(self) -> int:
-        """The size of the batch."""
+        """The number of states that the rollout advances together, as one batch."""
         return len(self.tasks.initial)
 
     def time(self, step: int) -> float:
-        """The time after `step` steps."""
+        """The simulation time of the rollout after `step` steps."""
         return self.step_times[step] if self.step_times else self.tasks.start + step * self.tau
 
     def shapes(self, restart: Restart, has_errors: bool = False) -> Shapes:
-        """The datasets that the run writes to, if its commits are shaped as `restart` is."""
+        """The shape and the dtype of each HDF5 dataset that the run writes to, by its path.
+
+        `restart` is a sample of the run's restart data. `has_errors` adds datasets for error
+        estimates, even if nothing else calls for them.
+        """
         tasks, rows, batch = self.tasks, len(self.writes), (self.members,) * (self.members > 1)
         shapes: Shapes = {
             f"tasks/{name}": ((rows, *batch, *shape), dtype)
@@ -190,7 +204,7 @@ class Contents:
 
 
 def create(path: Path, contents: Contents, shapes: Shapes) -> None:
-    """Make a file with the datasets of `shapes`, all contiguous, and reserve its space on disk."""
+    """Create a rollout's HDF5 file with contiguous datasets of `shapes`, and reserve its space."""
     size = sum(math.prod(shape) * np.dtype(dtype).itemsize for shape, dtype in shapes.values())
     if shutil.disk_usage(path.parent).free < size + _HEADERS:
         raise OSError(errno.ENOSPC, f"it needs {size / 2**20:.0f} MiB, and the disk has less")
@@ -220,7 +234,7 @@ def create(path: Path, contents: Contents, shapes: Shapes) -> None:
 
 
 def _describe(file: Any, contents: Contents) -> None:
-    """Write the attributes of a new file, and the datasets that never change."""
+    """Write a new rollout file's attributes, its parameter values and any uneven step times."""
     tasks, parameters = contents.tasks, contents.parameters or {}
     file.attrs.update(hybridflow_version=VERSION, fingerprint=contents.fingerprint)
     file.attrs.update(members=contents.members, tau=contents.tau, samples=contents.samples)
@@ -253,7 +267,7 @@ def _reserve(descriptor: int) -> None:
 
 
 def _places(file: Any) -> Array:
-    """The addresses of the header and of the values of each dataset that a run writes to."""
+    """The byte addresses `(dataset, 2)` of each dataset's header and data in a rollout's file."""
     groups = (file[name] for name in ("tasks", "scales", "diagnostics", "restart"))
     datasets = (group[name] for group in groups for name in sorted(group))
     ids = (dataset.id for dataset in datasets if dataset.name != _PLACES)
@@ -261,7 +275,10 @@ def _places(file: Any) -> Array:
 
 
 def is_as_created(file: Any) -> bool:
-    """Whether a file still has room for all of its rows. A copy by h5repack has only the shown."""
+    """Whether the datasets of a rollout's `file` still lie where they were created.
+
+    Only then is there room for the rows to come. A copy by h5repack keeps just the visible rows.
+    """
     if _PLACES not in file:
         return False
     marks = file[_PLACES]
@@ -269,7 +286,7 @@ def is_as_created(file: Any) -> bool:
 
 
 def _attach_scales(file: Any, contents: Contents) -> None:
-    """Add the coordinates and the labels that Dedalus's tools expect on each task."""
+    """Attach the HDF5 dimension scales and labels that Dedalus's tools expect on each field."""
     scales, written, coordinates = file["scales"], contents.writes, contents.tasks.coordinates
     dimension, sizes = len(coordinates), np.diff(contents.step_times or [0, contents.tau])
     add = functools.partial(scales.create_dataset, track_order=False)

@@ -16,7 +16,10 @@ _DATASPACE, _LAYOUT, _CONTINUATION = 0x01, 0x08, 0x10  # types of header message
 
 
 def _messages(raw: IO[bytes], header: int) -> Iterator[tuple[int, int, bytes]]:
-    """The type, address and content of each message of an object header."""
+    """Yield the type, byte address and content of each message in an HDF5 object header.
+
+    The header is of version 1, and starts at the byte `header` of the file `raw`.
+    """
     raw.seek(header)
     version, size = struct.unpack("<B7xI4x", raw.read(16))
     assert version == 1
@@ -34,7 +37,10 @@ def _messages(raw: IO[bytes], header: int) -> Iterator[tuple[int, int, bytes]]:
 
 
 class Extent:
-    """The number of rows that readers see of a contiguous HDF5 `dataset`, whose file is `raw`."""
+    """Sets how many rows of a contiguous HDF5 `dataset` readers see, by patching its header.
+
+    `raw` is the dataset's file, opened for binary access.
+    """
 
     def __init__(self, raw: IO[bytes], dataset: Any) -> None:
         self._row_bytes = math.prod(dataset.shape[1:]) * dataset.dtype.itemsize
@@ -48,7 +54,10 @@ class Extent:
                 self._bytes = place + 10
 
     def show(self, raw: IO[bytes], rows: int) -> None:
-        """Make the first `rows` visible, by rewriting the byte count and then the sizes."""
+        """Make the dataset's first `rows` rows visible, by rewriting its header in the file `raw`.
+
+        The count of bytes is written before the sizes, so the file is valid at each moment.
+        """
         assert rows > 0  # HDF5 takes reserved space with no rows for damage.
         changes = [(self._bytes, rows * self._row_bytes), *((p, rows) for p in self._rows[::-1])]
         for place, number in changes:

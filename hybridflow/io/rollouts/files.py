@@ -36,7 +36,10 @@ def open_output(path: Path) -> Iterator[Any]:
 
 
 def as_real(values: Array, dimension: int) -> Array:
-    """Complex values get an axis for their two parts, before the last `dimension` axes."""
+    """Split complex grid values into their real and imaginary parts, along a new axis.
+
+    That axis precedes the last `dimension` axes. Real values are returned unchanged.
+    """
     if values.dtype.kind != "c":
         return values
     return np.stack([values.real, values.imag], -1 - dimension)
@@ -49,9 +52,10 @@ def read_state(
     rows: slice | None = None,
     decomp: Decomposition = SERIAL,
 ) -> Array:
-    """The state's fields that were written, or some of them, as `(batch, channel, *space)`.
+    """Read the state `(batch, channel, *space)` at output time number `write` of a rollout `file`.
 
-    It is this rank's block, or some `rows` of the first axis.
+    It has the given `fields`, or else all that were written. It covers this MPI rank's part of the
+    grid, or else the given `rows` of the first axis.
     """
     channels, grid = [], [len(file["scales"][axis]) for axis in upgrade.axes(file)]
     box = decomp.box(grid) if rows is None else (rows, *[slice(None)] * (len(grid) - 1))
@@ -72,7 +76,7 @@ def read_state(
 
 
 def read_initial(decomp: Decomposition, file: Any) -> Array:
-    """This rank's block of the whole state at step 0, `(batch, channel, *space)`."""
+    """Read this MPI rank's part of the initial state `(batch, channel, *space)` of a rollout."""
     if "initial" not in file["restart"]:
         return read_state(file, 0, decomp=decomp)
     initial = file["restart/initial"]

@@ -15,10 +15,10 @@ from hybridflow.support.types import Array, T
 
 
 class _Header:
-    """All that a rollout's open `file` says but its tasks' values, up to its last commit.
+    """The metadata and diagnostics in a rollout's open HDF5 `file`, up to its last restart point.
 
-    `Trajectory` describes the attributes. Besides, `dims` has the names of the axes of each task,
-    and `complex` the names of the tasks that are complex.
+    `Trajectory` describes the attributes. Besides, `dims` has the names of the axes of each written
+    field and output, and `complex` the names of those that are complex.
     """
 
     def __init__(self, file: Any) -> None:
@@ -63,7 +63,7 @@ class _Header:
 
 
 class RolloutReader(_Header):
-    """Reads the rollout in the file `path`: its header at once, and its tasks on demand.
+    """Reads a rollout's HDF5 file: its metadata at once, and its fields and outputs on demand.
 
     Under MPI, one rank reads for the whole `_group`.
     """
@@ -86,7 +86,7 @@ class RolloutReader(_Header):
         return self._read(lambda file: self._values(file, field, slice(len(self))))
 
     def _values(self, file: Any, name: str, rows: int | slice) -> Array:
-        """Some `rows` of a task, without the axes along which it is uniform."""
+        """Read a field or output at the output times `rows`, dropping its uniform axes."""
         if name not in self.dims:
             raise InputError(f"There is no field {name!r}. {suggest(name, self.dims)}")
         task = file["tasks"][name]
@@ -95,16 +95,22 @@ class RolloutReader(_Header):
 
     @property
     def fallback_steps(self) -> int:
-        """The number of steps on which the guard fell back to the prior."""
+        """The number of steps on which the stability guard dropped the correction for the prior."""
         return len(self.fallbacks)
 
     def field(self, name: str, write: int) -> Array:
-        """One field at one write, as `([member,] [component,] *space)`."""
+        """Read the field or output `name` at the output time with the index `write`.
+
+        The result is `([member,] [component,] *space)`.
+        """
         row = range(len(self))[write]
         return self._read(lambda file: self._values(file, name, row))
 
     def history(self, name: str) -> tuple[Array, Array]:
-        """The times and the values of a series: all its samples, or else those at the writes."""
+        """Read the times and the values of an output that is uniform in space.
+
+        They are all the samples, if the run sampled it within its steps, or else the output times.
+        """
 
         def read(file: Any) -> tuple[Array, Array]:
             if (key := f"diagnostics/sampled {name}") not in file:
@@ -117,11 +123,14 @@ class RolloutReader(_Header):
         return self._read(read)
 
     def part(self, name: str, write: int, *index: int | slice) -> Array:
-        """One field at one write and at an `index` of the grid's axes. No more is read."""
+        """Read only the part `index` of the field `name`, at the output time with index `write`.
+
+        `index` applies to the grid's axes, from the first.
+        """
         whole_axes = [slice(None)] * (len(self.coordinates) - len(index))
         place = range(len(self))[write], ..., *index, *whole_axes
         return self._read(lambda file: np.asarray(file["tasks"][name][place]))
 
     def slabs(self) -> list[slice]:
-        """Parts of the first axis, for `part`, that are small enough to hold."""
+        """Slices that cut the grid's first axis into pieces small enough to read one at a time."""
         return blocks.slabs([len(x) for x in self.coordinates.values()])

@@ -53,9 +53,10 @@ def write_at(file: FileIO, offset: int, values: Array) -> None:
 
 
 def whole_axes(decomp: Decomposition, block: Array, points: Sequence[int]) -> Points:
-    """The whole shape of a `block` on a grid of `points`, with 1 along each axis that it lacks.
+    """The global grid shape of an array of which each MPI rank holds a `block`.
 
-    A block lacks an axis if it has size 1 there on every rank, though some rank's share has not.
+    It is `points`, but 1 along each axis where the array is uniform. That is an axis where the
+    block has size 1 on every rank, although some rank has another number of grid points.
     """
     sizes = block.shape[block.ndim - len(points) :]
     varies = decomp.total(np.array([n != 1 for n in sizes], int))
@@ -66,9 +67,10 @@ def whole_axes(decomp: Decomposition, block: Array, points: Sequence[int]) -> Po
 def write_block(
     decomp: Decomposition, file: SharedFile, offset: int, block: Array, points: Points
 ) -> None:
-    """Writes this rank's `block` of an array `(..., *points)` that starts at the byte `offset`.
+    """Write this MPI rank's `block` of an array `(..., *points)` that starts at byte `offset`.
 
-    The ranks first trade their blocks for slabs of the first axis, which are long runs in the file.
+    The ranks first exchange their blocks for slabs of the first axis, which are long contiguous
+    runs in the file.
     """
     if not decomp.distributed:
         write_at(file, offset, block)

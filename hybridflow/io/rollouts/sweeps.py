@@ -1,4 +1,4 @@
-"""Merges the rollouts of a sweep's members into one file, with an axis for the members."""
+"""Merges the rollouts of a parameter sweep into one HDF5 file, with an axis for its members."""
 
 import contextlib
 import dataclasses
@@ -16,14 +16,17 @@ from hybridflow.io.rollouts.reader import RolloutReader
 from hybridflow.io.safe_writes import atomic
 from hybridflow.support.types import Array
 
-_SAMPLED_FILES = 32  # show all shapes of the outputs, and a system lets only so many be open
+# The outputs' shapes are taken from at most this many files, since a system limits the open ones.
+_SAMPLED_FILES = 32
+_PAST_END = 1e-9  # of a run's duration: a time this little past a member's last is round-off
+_SAME_TIME = 1e-6  # of a run's duration: output times this close are the same one
 
 
 @dataclasses.dataclass
 class Part:
-    """The rollout of some `members` of a sweep in the file `path`, and their warnings.
+    """One run of a parameter sweep: the indices of its `members`, its file and its warnings.
 
-    If they have a `failure`, that file is short, or there is none.
+    If the run has a `failure` message, its file ends early or does not exist.
     """
 
     members: list[int]
@@ -33,7 +36,10 @@ class Part:
 
 
 def _contents(sweep: Contents, runs: Sequence[RolloutReader], count: int) -> Contents:
-    """The layout `sweep`, fitted to hold the tasks of the `runs`, which have `count` members."""
+    """The layout of the file that merges a parameter sweep's `runs`, with `count` members in all.
+
+    It is the layout `sweep`, with the shapes and dtypes of the fields and outputs in those runs.
+    """
     some = [runs[k] for k in np.unique(np.linspace(0, len(runs) - 1, _SAMPLED_FILES).astype(int))]
     longest, outputs = max(some, key=len), {}
     with contextlib.ExitStack() as stack:
@@ -61,22 +67,25 @@ def _contents(sweep: Contents, runs: Sequence[RolloutReader], count: int) -> Con
 
 
 def _at(times: Array, known: Array, values: Array) -> Array:
-    """`values` at the `known` times, interpolated linearly to `times`. NaN past the last."""
+    """Interpolate `values` linearly from the `known` times to `times`, with NaN past the last."""
     places = np.interp(times, known, np.arange(len(known)))
     low, share = places.astype(int), (places % 1).reshape(-1, *[1] * (values.ndim - 1))
     result = values[low] + share * (values[np.minimum(low + 1, len(known) - 1)] - values[low])
-    result[times > known[-1] + 1e-9 * (times[-1] - times[0])] = np.nan
+    result[times > known[-1] + _PAST_END * (times[-1] - times[0])] = np.nan
     return np.asarray(result)
 
 
 def _copy(merged: Any, contents: Contents, part: Part, run: RolloutReader, file: Any) -> None:
-    """Copy a part's rollout, which is open as `run` and as `file`, into the `merged` file."""
+    """Copy the fields, outputs and diagnostics of one run of a sweep into the `merged` HDF5 file.
+
+    `run` is the reader of that run's rollout, and `file` is its open HDF5 file.
+    """
     steps, has_members = contents.steps, contents.members > 1
     times = np.array(list(map(contents.time, range(steps + 1))))
     members, batch = [part.members] * has_members, (len(part.members),) * has_members
 
     def put(name: str, rows: Any, values: Array, axes: int) -> None:
-        # `values` have so many axes before that of the members, which a single one lacks.
+        # `values` has `axes` axes before the axis of members, which a run of one member lacks.
         tail = values.shape[axes + (run.members > 1) :]
         values = values.reshape(*values.shape[:axes], *batch, *tail)
         shape = (*values.shape[: axes + len(batch)], *merged[name].shape[1 + len(batch) :])
@@ -86,7 +95,7 @@ def _copy(merged: Any, contents: Contents, part: Part, run: RolloutReader, file:
         source = abs(run.times - t).argmin()
         if contents.stop and not part.failure:
             source = row * (len(run) - 1)
-        elif abs(run.times[source] - t) > 1e-6 * (times[-1] - times[0]):
+        elif abs(run.times[source] - t) > _SAME_TIME * (times[-1] - times[0]):
             continue
         for name in contents.tasks.kinds:
             put(f"tasks/{name}", row, file["tasks"][name][source], 0)
@@ -103,10 +112,11 @@ def _copy(merged: Any, contents: Contents, part: Part, run: RolloutReader, file:
 
 
 def merge(path: Path, sweep: Contents, parts: Sequence[Part]) -> None:
-    """Write the rollouts of all `parts` to one file. A member is NaN from where it failed.
+    """Merge the rollouts of a parameter sweep's `parts` into the HDF5 file `path`.
 
-    `sweep` has what the members share: their steps and writes, the fingerprint and the parameters.
-    If it has a stop, its one step stands for each member's whole run.
+    A member's values are NaN from where it failed. `sweep` has what the members share: their steps
+    and output times, the fingerprint and the parameters. If it has a stopping condition, its one
+    step stands for each member's whole run.
     """
     count, written = sum(len(part.members) for part in parts), [x for x in parts if x.path.exists()]
     runs = [RolloutReader(part.path) for part in written]

@@ -39,7 +39,7 @@ _BOOKKEEPING = ("initial", "places", "position", "record")  # the rest of /resta
 
 
 def _checksum(decomp: Decomposition, step: int, substeps: int, arrays: Mapping[str, Array]) -> int:
-    """The checksum of a commit, which is the same on any number of ranks."""
+    """The CRC-32 of a rollout's restart data, which is the same on any number of MPI ranks."""
     ordered = (arrays[name] for name in sorted(arrays, key=lambda name: (name != "state", name)))
     sums = [
         checksum(decomp, x, decomp.points(x)) if x.ndim > 1 else zlib.crc32(x.tobytes())
@@ -51,10 +51,10 @@ def _checksum(decomp: Decomposition, step: int, substeps: int, arrays: Mapping[s
 def last_commit(
     decomp: Decomposition, file: Any, path: Path, channels: int, steps: int
 ) -> tuple[Restart, int] | None:
-    """This rank's part of the latest intact commit in a rollout's `file`, and its slot.
+    """Read this rank's part of the latest restart point in a rollout's `file` that is intact.
 
-    Returns None if nothing was committed. The run that goes on from it has `channels` in a state,
-    and `steps` in all.
+    Returns it and the index of the restart buffer that holds it, or None if the file has no restart
+    point. The run to be resumed has `channels` components in a state, and `steps` in all.
     """
     if not (commits := upgrade.commits(file)):
         return None
@@ -79,9 +79,10 @@ def last_commit(
 
 
 class Writer:
-    """Writes the rows of a file with those `contents`. Its commits are shaped as `restart` is.
+    """Streams a rollout's fields, diagnostics and restart points to the HDF5 file `path`.
 
-    Call `opening` first and `close` last. No write can pass the end of its dataset.
+    `contents` gives the file's layout, and `restart` is a sample of the restart data, for their
+    shapes. Call `opening` first and `close` last. No write can pass the end of its dataset.
     """
 
     _file: SharedFile
@@ -95,11 +96,14 @@ class Writer:
 
     @contextlib.contextmanager
     def opening(self, keep: int | None = None, slot: int | None = None) -> Iterator[None]:
-        """Open the file. A new one replaces the old only with what is written in this block.
+        """A context that opens the rollout's file for writing, and leaves it open.
+
+        A new file replaces the old one only at the end of the context, with what was written in it.
 
         Args:
-            keep: The step up to which the old file's rows carry over. None starts afresh.
-            slot: Where the old file has its last commit. Given this, a file that fits is reused.
+            keep: The step up to which the old file's rows are copied. None starts afresh.
+            slot: Which of the old file's two restart buffers is the latest. Given this, the old
+                file is reused if its layout fits.
         """
         if slot is not None and self._fits():
             self._open(self.path)
@@ -119,7 +123,7 @@ class Writer:
         self._open(self.path)
 
     def _fits(self) -> bool:
-        """Whether the file at `path` has room for exactly these contents."""
+        """Whether the existing rollout file has the layout of this run, so it can be reused."""
         with open_output(self.path) as old:
             has_steps = len(old["diagnostics/fallback"]) == self.contents.steps + 1
             has_rows = old.attrs.get("writes") == len(self.contents.writes)
@@ -139,13 +143,13 @@ class Writer:
         self._offsets = self.decomp.first(offsets)
 
     def _carry_over(self, last: int) -> None:
-        """Copy the rows up to the step `last` from the file at `path`."""
+        """Copy the results up to the step `last` from the old rollout file into the new one."""
         with open_output(self.path) as old:
             steps = enumerate(old["scales/iteration"][:].tolist())
             rows = [(row, self._rows[n]) for row, n in steps if n <= last and n in self._rows]
             for name in self._shapes:
                 if name.startswith("tasks"):
-                    axes = self._axes(name)  # Every rank reads all of a uniform one.
+                    axes = self._axes(name)  # Every rank reads a uniform axis whole.
                     box = [x if n > 1 else slice(1) for x, n in zip(self.decomp.box(axes), axes)]
                     for source, row in rows:
                         self._put_field(name, row, old[name][(source, ..., *box)])
@@ -162,7 +166,10 @@ class Writer:
         return self._shapes[name][0][-len(self.contents.tasks.points) :]
 
     def _offset(self, name: str, row: int, count: int) -> int:
-        """The file offset of a row, once `count` values are known to fill whole rows from it."""
+        """The byte offset in the file of `row` of the dataset `name`.
+
+        Raises `ValueError` unless `count` values from there fill whole rows within the dataset.
+        """
         (rows, *rest), dtype = self._shapes[name]
         size = math.prod(rest)
         if count % size or not 0 <= row <= rows - count // size:
@@ -170,14 +177,14 @@ class Writer:
         return int(self._offsets[name] + row * size * np.dtype(dtype).itemsize)
 
     def _put(self, name: str, row: int, values: Any) -> None:
-        """Write rows of a dataset from values that every rank has."""
+        """Write `values`, which all ranks share, to the dataset `name` from `row` on, by rank 0."""
         if self.decomp.leads:
             data = np.asarray(values, self._shapes[name][1])
             with writing(self.path):
                 write_at(self._file, self._offset(name, row, data.size), data)
 
     def _put_field(self, name: str, row: int, block: Array) -> None:
-        """Write a row of a dataset on the grid, of which each rank has a `block`."""
+        """Write one `row` of the gridded dataset `name`, from each MPI rank's `block`."""
         dtype, axes, points = self._shapes[name][1], self._axes(name), self.contents.tasks.points
         grid = whole_axes(self.decomp, block, points) if name.startswith("tasks") else axes
         offset = self._offset(name, row, math.prod((*block.shape[: -len(axes)], *grid)))
@@ -196,7 +203,7 @@ class Writer:
                 extent.show(self._file, rows)
 
     def show(self, step: int) -> None:
-        """Let every rank read the writes up to `step`, whether they are committed or not."""
+        """Make the output times up to `step` visible in the file, with no restart point."""
         self._sync()
         self.decomp.total(0)  # Every rank has written its part.
         self._show(step)
@@ -204,7 +211,7 @@ class Writer:
         self.decomp.total(0)
 
     def wants(self, step: int) -> bool:
-        """Whether the file has a row for the fields of `step`."""
+        """Whether the rollout's fields are to be written to the file at `step`."""
         return step in self._rows
 
     def write_state(self, step: int, state: Tensor, peaks: Tensor | None = None) -> None:
@@ -215,15 +222,15 @@ class Writer:
         self._put("scales/sim_time", row, time)
 
     def write_records(self, step: int, records: Mapping[str, Any]) -> None:
-        """Write rows of the diagnostics with those names. The last row of each is at `step`."""
+        """Write consecutive rows, which end at `step`, to each diagnostic dataset in `records`."""
         for name, rows in records.items():
             dataset = f"diagnostics/{name}"
             self._put(dataset, step * self._rows_in_a_step(dataset) + 1 - len(rows), rows)
 
     def commit(self, restart: Restart) -> None:
-        """Save what a run goes on from, and show the writes up to its step.
+        """Save a restart point, and make the output times up to its step visible in the file.
 
-        Two slots take turns, so a kill or a power cut in here leaves the earlier commit whole.
+        Two buffers take turns, so a kill or a power cut in here leaves the earlier point intact.
         """
         step, substeps, arrays = restart.step, restart.substeps, {}
         self._slot = 1 - self._slot
@@ -240,5 +247,5 @@ class Writer:
         self._sync()
 
     def close(self) -> None:
-        """Close the file, if it is open."""
+        """Close the rollout's file, if it is open."""
         self._files.close()
