@@ -3,7 +3,8 @@
 A *trial* is a timed run of one candidate solver. Trials are refined until one, the *reference run*,
 is well within the tolerance. The error of any other run is estimated as its distance from the
 reference run plus the reference run's own error. Errors are RMS values `(write, member, field)`,
-and an error "in tolerances" has been divided by the tolerance.
+where a *write* is an output time and a *member* is one run of a batch. An error "in tolerances" has
+been divided by the tolerance. The *target grid* is the problem's own.
 
 From the bottom up:
 

@@ -1,7 +1,8 @@
 """Refines a solver's grid and time step in turn, until a run is well within the tolerance.
 
 With `u(g, n)` a run on grid `g` with `n` steps, the changes from one grid to the next estimate the
-error in space, and `u(g, n) - u(g, n/2)` that in time. Errors are `(write, member, field)`.
+error in space, and `u(g, n) - u(g, n/2)` that in time. Errors are RMS values
+`(write, member, field)`, by output time, member of the batch and field.
 """
 
 import contextlib
@@ -32,16 +33,18 @@ _PLAIN_LEFT, _HYBRID_LEFT = 0.22, 0.35
 _PLAIN_ORDER, _HYBRID_ORDER = 3.5, 2.0
 # Bounds on the ratio of successive changes between grids, against luck and against divergence.
 _LEAST_RATIO, _LEAST_AVERAGED_RATIO, _MOST_RATIO = 0.25, 0.1, 0.75
-# Numbers of steps from write to write:
-_FEW_STEPS = 5  # Fewer need not show their order yet.
+# Numbers of steps in an output interval:
+_FEW_STEPS = 5  # With fewer, the error need not yet fall at the order of the scheme.
 _STEPS_FOR_SPLIT = 12  # Fewer leave a better split too little to save.
 _MANY_STEPS = 100  # If stability asks for more, their error is slight.
 _MOST_STEPS = 2**20
 # Retries of an unstable run that may get no further: on any grid, and on the last.
 _MOST_FUTILE, _MOST_FUTILE_ON_LAST = 3, 7
-_MARGIN, _MOST_SHORTENING = 1.3, 4  # The order predicts the step roughly, and not far ahead.
+# The safety factor and the limit when steps are shortened, since the order predicts only roughly.
+_MARGIN, _MOST_SHORTENING = 1.3, 4
 _FEWER = 0.8  # Above this ratio of their steps, two runs count as taking the same ones.
-_STALLED, _MOST_STALLS = 0.7, 3  # Steps are not shortened once the error falls less, so often.
+# Steps are not shortened further once the error has kept over this share, so many times in a row.
+_STALLED, _MOST_STALLS = 0.7, 3
 # The loosest relative tolerance of a step at which its embedded estimate can be trusted.
 _LOOSEST_EXPLICIT, _LOOSEST_IMPLICIT = 1e-2, 1e-3
 _STALE = 30  # the factor by which a field's variation may differ from the scale of its steps' error
@@ -55,15 +58,16 @@ _FAR_TOLERANCES, _FAR_SHARE = 30, 0.02
 
 
 class BlowUp(InstabilityError):
-    """No run gets past some time, whatever its grid and its steps."""
+    """Raised when every run blows up before the end time, however far it is refined."""
 
 
 def _remainder(trials: Trials, runs: list[Trial], points: Points) -> Array:
-    """The error in space of the last of three `runs` on successively finer grids.
+    """Estimate the spatial error of the last of three `runs` on successively finer grids.
 
     Let d1 and d2 be the changes between them, r = |d2|/|d1|, and c the cosine of their angle. If
     all further changes fall and line up alike, their sum has the norm
-    `|d2| r sqrt((1 + r c)/((1 - r c)(1 - r^2)))`. Norms are taken on the grid of `points`.
+    `|d2| r sqrt((1 + r c)/((1 - r c)(1 - r^2)))`. Norms are RMS values on the grid of `points`, and
+    the result is `(output time, member, field)`.
     """
     space, errors = trials.target, []
     # In flux form, only a run on a coarser grid than the target has an error of interpolation.
@@ -84,14 +88,15 @@ def _remainder(trials: Trials, runs: list[Trial], points: Points) -> Array:
 
 
 class Refinement:
-    """Climbs the ladder of grids, and shortens the steps, until it has a reference run.
+    """A convergence study, which refines a solver's grid and time step to get a reference run.
 
-    `setting` says what kind of solver to refine. If it is `near` the answer, the climb starts from
-    its grid.
+    The reference run is accurate enough to estimate the errors of cheaper runs. `setting` says what
+    kind of solver to refine. The study starts on a coarse grid, or on that setting's grid if `near`
+    says that it is about right already.
 
     Attributes:
         level, top: The index in `grids` of the present grid, and of the last.
-        lowest: The lowest level whose run may be believed, by the checks of `grids`.
+        lowest: The index of the coarsest grid that passes the checks of the module `grids`.
         latest: The last reference run that was measured, which serves if time runs out.
     """
 
@@ -118,10 +123,11 @@ class Refinement:
             self._control_steps()
 
     def run(self) -> ReferenceRun:
-        """Refine, and return the reference run. After the obstacle "round-off", a call goes on.
+        """Refine until the errors are within the tolerance or cannot fall, and return that run.
 
-        If time runs out it returns the latest, or with none raises `OutOfTime`. Raises `BlowUp` if
-        no run reaches the end.
+        If the result's `obstacle` is "round-off", a second call resumes the refinement. At the time
+        limit it returns the last run whose errors were measured, or raises `OutOfTime` if there is
+        none. Raises `BlowUp` if no run reaches the end time.
         """
         try:
             return self._refined()
@@ -131,7 +137,7 @@ class Refinement:
             return replace(self.latest, obstacle="time")
 
     def _refined(self) -> ReferenceRun:
-        """Shorten the steps or take the next grid until the errors are small, or cannot fall."""
+        """Run the refinement loop: shorten the steps or refine the grid, as the errors demand."""
         trials, last_in_time, stalls = self.trials, math.inf, 0
         while True:
             if self.setting.steps < 2:
@@ -174,7 +180,11 @@ class Refinement:
     # The steps.
 
     def _control_steps(self) -> None:
-        """Derive the tolerance of each step from that of the run and from the fields' scales."""
+        """Set the local error tolerance of the adaptive steps from the tolerance of the run.
+
+        With s the smallest ratio of a field's allowed error to its scale, the relative tolerance is
+        s for an implicit scheme and s^(3/4) for an explicit one, up to a cap.
+        """
         if self.trials.solver.chooses_steps:
             return
         tolerance = self.trials.tolerance
@@ -191,13 +201,20 @@ class Refinement:
         self.setting = first.taking(1).finer(self._shortening)
 
     def _shorten(self, factor: float) -> None:
-        """Shorten the steps by `factor`: adaptive ones by a power of two, so that they nest."""
+        """Shorten the time steps by `factor`, rounded to a power of two if they are adaptive.
+
+        The rounding makes the steps of successive runs nest.
+        """
         factor = 2 ** round(math.log2(max(factor, 2))) if self._is_adaptive else factor
         self.setting = self.setting.finer(factor)
         self._shortening *= factor
 
     def _learn_scales(self, fine: Trial) -> bool:
-        """Take the fields' variation from a run, and say whether that has changed the steps."""
+        """Measure each field's RMS variation in the run `fine`, to scale its step control by it.
+
+        The scales are replaced only if one is far off. Returns whether that changed the step
+        tolerance, so that the run must be repeated.
+        """
         tolerance, variation = self.trials.tolerance, self.trials.variation(fine)
         if self.latest:  # A field that has been found to be noise stays so.
             variation *= tolerance.variation > 0
@@ -211,9 +228,10 @@ class Refinement:
         return self.setting != before
 
     def _guess_scales(self) -> bool:
-        """Give a scale to the fields that start at zero, and say whether there were any.
+        """Give the fields that start at zero a small scale for the control of the steps.
 
-        Without one a field's local error is not controlled, which may have blown a run up.
+        Without one a field's local error is not controlled, which may have blown a run up. Returns
+        whether any scale was set.
         """
         if not (self._is_adaptive and self._scales.any()) or self._scales.all():
             return False
@@ -222,7 +240,11 @@ class Refinement:
         return True
 
     def _improve_split(self, fine: Trial) -> bool:
-        """Try the centred split once on a level with many steps, and say whether it was adopted."""
+        """Try a better split of a spectral solver's equations, and return whether it was adopted.
+
+        Linear terms fitted to the run `fine` move from the explicit part F to the linear part L.
+        The split is tried once on each grid whose run takes many steps, and kept if it saves steps.
+        """
         trials, setting = self.trials, fine.setting
         if self.level in self._split_levels or not (self._is_adaptive and trials.can_tune):
             return False
@@ -238,9 +260,10 @@ class Refinement:
         return self.setting.tuning != setting.tuning
 
     def _excess_in_time(self, reference: ReferenceRun) -> float:
-        """The ratio of the error in time to what it should be. It is 0 if a finer grid comes first.
+        """The factor by which a run's temporal error exceeds its share of the tolerance.
 
-        Where runs part, as in chaos, writes count up to the first that misses the tolerance.
+        Returns 0 if the grid should be refined first. Where runs diverge from each other, as in
+        chaos, output times count only up to the first that misses the tolerance.
         """
         shares = self.trials.tolerance.shares
         of_target = self.trials.sizes(reference.changes) if reference.changes else 0
@@ -260,9 +283,10 @@ class Refinement:
     # The runs.
 
     def _stable_run(self) -> Trial:
-        """A run on this level with as many steps as stability takes, or one that blew up anyway.
+        """Run the present grid, with more and more equal steps until the run is stable.
 
-        Each retry has 1.5 times the steps, and later twice. It is futile if it gets no further.
+        Each retry has 1.5 times the steps, and later twice. After several retries that get no
+        further, it returns the trial that blew up. Adaptive steps are run only once.
         """
         trials, setting = self.trials, self.setting.on(self.grids[self.level])
         if self._is_adaptive:
@@ -287,7 +311,10 @@ class Refinement:
         return trial
 
     def _note_blow_up(self, trial: Trial) -> None:
-        """Raise `BlowUp` on the last grid, or once three grids have blown up at the same time."""
+        """Record a run that blew up, and raise `BlowUp` if a finer grid cannot help.
+
+        That is so on the finest grid, or once three grids have blown up at about the same time.
+        """
         self._blow_ups.append(trial.reached - self.trials.began)
         last = self._blow_ups[-3:]
         is_same = len(last) == 3 and np.ptp(last) <= _SAME_TIME * min(last)
@@ -299,7 +326,11 @@ class Refinement:
             )
 
     def _coarser_run(self, fine: Trial, levels: int = 1) -> Trial:
-        """The run so many `levels` below `fine`, or failing that `fine` restricted to that grid."""
+        """Repeat the run `fine` on the grid that is `levels` places coarser in `self.grids`.
+
+        If there is no such grid, or that run blows up, `fine` restricted to a coarser grid stands
+        in for it, marked as unfinished.
+        """
         level = self.level - levels
         if level >= 0 and (trial := self.trials.run(self.setting.on(self.grids[level]))).finished:
             return trial
@@ -309,7 +340,11 @@ class Refinement:
         return Trial(self.setting.on(points), list(self.trials.on_grid(fine, points)), np.inf)
 
     def _rough_run(self, fine: Trial) -> Trial | None:
-        """The run with half the steps of `fine`, or None if their difference would say nothing."""
+        """Repeat the run `fine` with half as many steps, to estimate its temporal error.
+
+        Returns None if that run is impossible or unstable, or if stability gives both runs about
+        the same steps. Returns `fine` itself if a CFL condition sets its steps.
+        """
         trials, least = self.trials, fine.setting.steps
         mean = fine.taken / trials.writes
         if trials.solver.chooses_steps and self._is_adaptive and mean > 3 * least:
@@ -325,7 +360,7 @@ class Refinement:
     # The errors.
 
     def _is_far_too_coarse(self, fine: Trial) -> bool:
-        """Whether the error in space is so large that the error in time need not be measured."""
+        """Whether the run `fine` is so far from the next coarser one that its grid cannot do."""
         if self.level >= self.top - 1:
             return False
         trials = self.trials
@@ -334,9 +369,10 @@ class Refinement:
         return trials.worst(change) > _FAR_TOLERANCES and is_visible
 
     def _ignore_noise(self, fine: Trial, cruder: Trial) -> None:
-        """Take the fields' variation from `fine`, but as zero for a field that is all noise.
+        """Set the RMS variations that a percentage tolerance refers to, from the run `fine`.
 
-        Such a field is tiny, and varies little more than it differs from the `cruder` run.
+        A field that is only numerical noise gets 0, which exempts it. Such a field is tiny, and
+        varies little more than it differs from the `cruder` run.
         """
         trials, variation = self.trials, self.trials.variation(fine)
         noise = trials.distance(fine, cruder, fine.setting.points).max(axis=(0, 1))
@@ -347,7 +383,10 @@ class Refinement:
         trials.tolerance.variation = variation * (~is_noise | (variation > least))
 
     def _measured(self, fine: Trial) -> ReferenceRun | None:
-        """The run `fine` with its errors, or None if its steps must be shorter to tell them."""
+        """Estimate the errors of the run `fine`, and check it for a shock and an inadequate grid.
+
+        Returns None if its steps must be shortened before its temporal error can be estimated.
+        """
         trials = self.trials
         if not (rough := self._rough_run(fine)):
             return None
@@ -369,11 +408,19 @@ class Refinement:
 
     @functools.cached_property
     def _correction(self) -> tuple[list[Tensor], Array] | None:
-        """What a grid finer than the target adds. It is costly, so only the first run asks."""
+        """The result of `TargetGridCheck.correction`: what a grid finer than the target changes.
+
+        It takes a costly run, so it is computed only for the first reference run that needs it.
+        """
         return self._target_check.correction(self.latest.fine) if self.latest else None
 
     def _with_errors(self, fine: Trial, rough: Trial) -> ReferenceRun:
-        """Estimate the errors of `fine`. A grid that seems to do must pass the further checks."""
+        """Estimate the spatial and temporal errors of the run `fine`, to make it a reference run.
+
+        The temporal error comes from `rough`, which has half the steps, and the spatial one from
+        two coarser grids. If the latter is small, the grid is also checked for unstable short waves
+        and for scales that it does not resolve.
+        """
         trials, points = self.trials, comparison_grid(self.trials, fine)
         left = _HYBRID_LEFT if fine.setting.ratio else _PLAIN_LEFT
         if max(fine.taken / trials.writes, fine.setting.steps) < _FEW_STEPS:
@@ -384,7 +431,7 @@ class Refinement:
         runs = [self._coarser_run(fine, 2), self._coarser_run(fine), fine]
         in_space, self._is_unconfirmed = _remainder(trials, runs, points), not runs[1].finished
         if self._is_unconfirmed and fine.setting.points != trials.target.points:
-            in_space = in_space + trials.tolerance.variation  # A stand-in confirms nothing.
+            in_space = in_space + trials.tolerance.variation  # The coarser run blew up.
         if trials.worst(in_space) <= IN_SPACE:
             self.lowest = max(self.lowest, self._level_holding_growth(fine))
             if self.level >= self.lowest and not trials.is_low_order:
@@ -395,7 +442,10 @@ class Refinement:
         return ReferenceRun(trials, fine, rough, in_space, in_time)
 
     def _level_holding_growth(self, fine: Trial) -> int:
-        """The first level with the waves that would grow along `fine`, or the last if aliased."""
+        """The index of the coarsest grid that resolves the waves that grow on the solution `fine`.
+
+        It is that of the finest grid if the target grid aliases the initial state.
+        """
         if self._target_check.is_aliased:
             return self.top
         trials, span = self.trials, self.trials.clock.time(self.trials.writes)
@@ -403,7 +453,7 @@ class Refinement:
         return grids.level_holding(self.grids, needed)
 
     def _has_shock(self, fine: Trial) -> bool:
-        """Whether a series has steepened into a shock or a kink at any write of `fine`."""
+        """Whether the spectral solution `fine` has a shock or a kink at any output time."""
         trials, start = self.trials, self.trials.start(fine.setting)
         if not trials.target.can_steepen:
             return False
@@ -416,7 +466,7 @@ class Refinement:
     def _amplifies_round_off(self, reference: ReferenceRun) -> bool:
         """Whether noise in the last digit of the initial state grows past the tolerance.
 
-        That takes a run, so it is tried only once, and only if the error in time grows fast.
+        The test takes a run, so it is made only once, and only if the temporal error grows fast.
         """
         trials, fine = self.trials, reference.fine
         shares = trials.tolerance.shares(reference.in_time)

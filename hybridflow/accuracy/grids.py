@@ -1,8 +1,9 @@
-"""The grids that trials take, and the checks that one of them is fine enough.
+"""The grids of a convergence study, and the checks that one of them is fine enough.
 
 Runs that all lose the same ripple, source or harmonic agree with each other, and are all wrong. So
 a grid is also judged by the data, by the waves that would grow, and by the equations on the target
-grid. The target grid itself is judged by a finer one. A *level* is an index into the `ladder`.
+grid, which is the problem's own. The target grid itself is judged by a finer one. A *level* is an
+index into the list of grids that `ladder` returns.
 """
 
 import contextlib
@@ -45,7 +46,7 @@ _SPECTRAL_ERROR_RATIO = 6  # A series' error is taken to fall at least so much o
 
 
 def is_within(points: Points, grid: Points) -> bool:
-    """Whether `points` is no finer than `grid` along any axis."""
+    """Whether a grid of size `points` is no finer than one of size `grid` along any axis."""
     return all(n <= m for n, m in zip(points, grid))
 
 
@@ -55,10 +56,10 @@ def level_holding(grids: Sequence[Points], points: Points) -> int:
 
 
 def scaled(trials: Trials, points: Points, factors: float | Sequence[float]) -> Points:
-    """A grid of about `factors` times the `points`, with one factor for all axes or one for each.
+    """The size of a grid with about `factors` times the `points`: one factor, or one for each axis.
 
-    A series gets sizes that transform quickly. No grid is finer than the target, nor coarser than
-    a prior that cannot be configured.
+    A spectral basis gets sizes with a fast FFT. No grid is finer than the problem's own, nor
+    coarser than that of a solver whose grid cannot be changed.
     """
     target, solver = trials.target.points, trials.solver
     lowest = [_FEWEST_POINTS] * len(target) if solver.is_configurable else solver.points
@@ -77,7 +78,10 @@ def _fits(trials: Trials, points: Points) -> bool:
 
 
 def ladder(trials: Trials) -> list[Points]:
-    """The grids to try, from the coarsest to the target or to the finest that fits in memory."""
+    """The grids of a convergence study, in a geometric sequence from coarse to fine.
+
+    The last is the problem's own grid, or the finest one that fits in memory.
+    """
     target = trials.target.points
     for_series = SERIES_RATIO if len(target) < 3 else _SERIES_RATIO_3D
     ratio = _FLUX_RATIO if trials.is_low_order else for_series
@@ -86,22 +90,26 @@ def ladder(trials: Trials) -> list[Points]:
 
 
 def _lost(trials: Trials, field: Tensor, points: Points, increment: bool = False) -> Tensor:
-    """The part of a field on the target grid that the grid of `points` cannot hold."""
+    """The part of a target-grid field that is lost by resampling it to `points` and back."""
     space = trials.target
     return field - space.resample(space.resample(field, points, increment), space.points, increment)
 
 
 def _between(trials: Trials, write: int) -> float:
-    """A time between a write and the next, within the data's briefest pulse if there is one."""
+    """A sample time between output time number `write` and the next.
+
+    It lies within the briefest pulse of the time-dependent data there, if there is one.
+    """
     intervals = trials.target.timeline.intervals(trials.time(write), trials.clock.size(write))
     return min(intervals, key=lambda interval: interval.size).time(_BETWEEN)
 
 
 def _coefficients(trials: Trials) -> list[Tensor]:
-    """The coefficients and sources that vary with position, each as a state with no mean.
+    """The coefficients and sources that vary in space, each less its mean and shaped as a state.
 
-    In flux form the nearness to a wall is one. Only a grid close to the target holds it, and so no
-    reference run misses a thin layer there.
+    Time-dependent ones are sampled at several times. For finite volumes, the nearness to a wall
+    counts as a coefficient. Only a grid close to the target resolves it, and so no reference run
+    misses a thin boundary layer.
     """
     space = trials.target
     count = min(trials.writes, _MOST_BETWEEN) if space.timeline.driven else 0
@@ -112,10 +120,11 @@ def _coefficients(trials: Trials) -> list[Tensor]:
 
 
 def level_holding_data(trials: Trials, grids: Sequence[Points]) -> int:
-    """The index of the first of `grids` that holds most of the initial state and each coefficient.
+    """The index of the first of `grids` that resolves the initial state and the coefficients.
 
-    What it loses of the state must also be a tail, of which each finer grid loses less. A ripple
-    that stands apart may seed an instability, however small. Only the last grid holds a shore.
+    The grid must keep most of the variation of each. What it loses of the state must also be a
+    decaying tail, of which each finer grid loses less, since an isolated ripple may seed an
+    instability however small it is. Shallow water with dry land gets the last grid.
     """
     if trials.target.has_shore:
         return len(grids) - 1
@@ -136,7 +145,10 @@ def level_holding_data(trials: Trials, grids: Sequence[Points]) -> int:
 
 
 class _Exact(BasePrior):
-    """Stands for the equations on a grid, in a defect that has no step of a prior to keep."""
+    """A stand-in for a solver on the grid of `points`, which takes no steps.
+
+    The defect against it is the difference between the equations on two grids.
+    """
 
     is_imitated = True
 
@@ -145,9 +157,10 @@ class _Exact(BasePrior):
 
 
 def _checkpoints(trials: Trials, trial: Trial) -> Iterator[tuple[Tensor, Tensor]]:
-    """Yield for each write a trial's state on the way to it, and its state there.
+    """Yield two states of a trial run for each output interval: one inside it, and the last.
 
-    Only `_MOST_BETWEEN` writes get a state on the way. The others give the state there twice.
+    The inner one takes a partial run, so at most `_MOST_BETWEEN` intervals get one. The others
+    yield their last state twice.
     """
     stepper, before = trials.stepper(trial.setting), trials.start(trial.setting)
     stride, every = trials.stride(trial.setting), math.ceil(trials.writes / _MOST_BETWEEN)
@@ -167,10 +180,10 @@ def _checkpoints(trials: Trials, trial: Trial) -> Iterator[tuple[Tensor, Tensor]
 
 
 def _judging_grid(trials: Trials, points: Points) -> Points:
-    """The grid whose equations judge a run on `points`: usually the target grid.
+    """The finer grid on which `unresolved` evaluates the equations for a run on `points`.
 
-    It is finer if the run is close to the target. It is coarser if that still holds the initial
-    state and all harmonics that the run can make.
+    Usually that is the target grid. It is finer if the run's grid is close to the target. It is
+    coarser if that still resolves the initial state and all harmonics that the run can make.
     """
     target, initial = trials.target.points, trials.initial
     if not text_problem(trials.parts.prior):
@@ -187,11 +200,12 @@ def _judging_grid(trials: Trials, points: Points) -> Points:
 
 @torch.inference_mode()
 def unresolved(trials: Trials, trial: Trial) -> Array:
-    """The error `(write, member, field)` from all that the trial's grid does not hold.
+    """Estimate a run's RMS error `(output time, member, field)` from scales that its grid lacks.
 
-    Over each half h of the time between two writes, the error e becomes `exp(-L h) e' + d`. Here e'
-    is the part of e that the trial's grid does not hold, and d is the defect between the equations
-    on a finer grid and on the trial's, at a state of the trial.
+    Over each half h of an output interval, the error e becomes `exp(-L h) e' + d`, with L the
+    linear terms. Here e' is the part of e that the trial's grid cannot represent, and d is the
+    defect: the difference between the equations on a finer grid and on the trial's, over h, at a
+    state of the trial.
     """
     space, points = trials.target, trial.setting.points
     error, errors = _lost(trials, trials.initial, points), []
@@ -208,7 +222,7 @@ def unresolved(trials: Trials, trial: Trial) -> Array:
                 raise OutOfTime(f"A run on {label(points)} points was being checked.")
             t = trials.time(write) + part * half
             state = space.resample(coarse.double(), space.points)
-            # What the trial's grid does hold has gone into the run, whose error others measure.
+            # The error on the trial's own scales is measured by the runs on coarser grids.
             kept = space.resample(space.resample(error, points, True), space.points, True)
             error = space.propagator(half, t)(error - kept) + defects(half)(state, state, t)
             sizes.append(trials.sizes([error])[0])
@@ -217,7 +231,11 @@ def unresolved(trials: Trials, trial: Trial) -> Array:
 
 
 class TargetGridCheck:
-    """Judges the target grid by a finer one that contains its points, where one can be had."""
+    """Estimates the error of the problem's own grid from a grid with 2 or 3 times the points.
+
+    The finer grid contains the points of the problem's. The checks find nothing if it does not fit
+    in memory, or if the problem cannot be discretised anew.
+    """
 
     def __init__(self, trials: Trials) -> None:
         self._trials = trials
@@ -230,7 +248,7 @@ class TargetGridCheck:
         self._problem = problem if is_possible else None
 
     def _refined(self, problem: Problem) -> Problem:
-        """The problem on the finer grid, with the trials' initial state sampled there."""
+        """The problem on the finer grid, with the study's initial condition sampled anew there."""
         return problem.on(self._trials.decomp).refined(self._factor, self._trials.given_initial)
 
     def _on_target(self, state: Tensor) -> Tensor:
@@ -240,7 +258,7 @@ class TargetGridCheck:
 
     @functools.cached_property
     def is_aliased(self) -> bool:
-        """Whether the initial state has short waves that the target's points take for long ones."""
+        """Whether the target grid aliases short waves of the initial state beyond the tolerance."""
         trials = self._trials
         with contextlib.suppress(InputError):
             if self._problem and not trials.is_low_order:
@@ -250,10 +268,12 @@ class TargetGridCheck:
         return False
 
     def correction(self, fine: Trial) -> tuple[list[Tensor], Array] | None:
-        """What a finer run adds to the trial `fine` at each write, and the error that then remains.
+        """Repeat the run `fine` on a grid finer than the target, and return what that changes.
 
-        By Richardson's rule that error is `|change|/(r - 1)`, if the finer grid divides the error
-        by r. Returns None if there can be no such run, or it would take too long.
+        Returns the change of the state at each output time, and the RMS error
+        `(output time, member, field)` that remains once it is added. By Richardson's rule that is
+        `|change|/(r - 1)`, if the finer grid divides the error by r. Returns None if there can be
+        no such run, or it would take too long.
         """
         trials, factor = self._trials, self._factor
         seconds = fine.seconds * factor ** (len(self._points) + 1)

@@ -1,4 +1,4 @@
-"""The time and the memory that trials may take."""
+"""The limits on the wall time and the memory of the trial runs that choose a solver."""
 
 import contextlib
 import math
@@ -24,16 +24,16 @@ _LATE_SHARE, _LATE_OVERRUN = 1 / 8, 5
 
 
 class OutOfTime(Exception):
-    """The search has reached its time limit. The message says how far the last trial got."""
+    """The search for a solver has reached its time limit. The message says how far it got."""
 
 
 class TooSlow(Exception):
-    """A trial takes longer than another that would do."""
+    """A trial run has passed its own time limit, as when a quicker solver is already known."""
 
 
 @dataclass
 class Limits:
-    """The limits that all trials of one search share."""
+    """The limits on wall time and memory that all trial runs of one search for a solver share."""
 
     seconds: float
     memory: float  # in bytes, on each rank
@@ -41,22 +41,28 @@ class Limits:
     started: float = math.nan  # the clock's reading when the first trials were set up
 
     def start(self, decomp: Decomposition) -> None:
-        """Start the clock, unless it is running."""
+        """Start counting wall time against the limit, unless the count has already begun."""
         self.started = decomp.clock() if math.isnan(self.started) else self.started
 
     def left(self, now: float) -> float:
-        """The seconds that remain when the clock reads `now`."""
+        """The seconds of the time limit that remain when the wall clock reads `now`."""
         return self.started + self.seconds - now
 
     def forbids(self, now: float, spent: float = 0, needed: float = 0) -> bool:
-        """Whether to end a trial that has `spent` seconds, and at its pace has `needed` to go."""
+        """Whether to abandon a trial run, since the time limit has passed or is sure to.
+
+        The run has taken `spent` seconds, and at its present pace takes `needed` more.
+        """
         left = self.left(now)
         is_hopeless = spent > _EARLY_SECONDS and needed > _EARLY_OVERRUN * left
         is_late = spent > _LATE_SHARE * left and needed > _LATE_OVERRUN * left
         return left < 0 or is_hopeless or is_late
 
     def kept(self, state: Tensor, count: int) -> Tensor:
-        """`state`, moved to a scratch file if `count` of them per trial would crowd the memory."""
+        """Return `state` for storage: as it is, or mapped to a scratch file if memory is short.
+
+        `count` is the number of such states that each trial run stores.
+        """
         if _TRIALS_KEPT * count * state.nbytes <= self.memory or not state.numel():
             return state
         with tempfile.TemporaryFile() as file:
@@ -68,9 +74,10 @@ class Limits:
 
 @contextlib.contextmanager
 def searching(name: str, shown: bool, seconds: float, memory: float | None) -> Iterator[Limits]:
-    """Yield the `Limits` of a search, with a status line. `memory` defaults to half of all.
+    """Open a search for a solver: yield its `Limits`, with a status line `name` if `shown`.
 
-    Warnings are silenced within the block, since some trials are meant to blow up.
+    `memory` is in bytes, and defaults to half of what is available. Warnings are silenced within
+    the block, since some trial runs are meant to blow up.
     """
     silenced = warnings.catch_warnings(action="ignore", category=HybridflowWarning)
     with status_line(name, shown) as show, silenced, np.errstate(all="ignore"):

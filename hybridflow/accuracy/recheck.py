@@ -1,4 +1,4 @@
-"""Error estimates for runs that a plan has not seen: other states, times or parameters."""
+"""Error estimates for a planned model's runs from new states, to new times or at new parameters."""
 
 import copy
 import math
@@ -42,7 +42,7 @@ def planned_tolerance(parts: ModelParts) -> Tolerance:
 
 
 def _setting_of(parts: ModelParts, stride: int) -> Setting:
-    """The setting that describes a model which takes `stride` steps from write to write."""
+    """Describe a model as a candidate `Setting`, with `stride` steps in each output interval."""
     prior, is_float64 = parts.stepper.prior, parts.dtype == torch.float64
     tuning = prior.tuning or UNTUNED
     substeps = prior.substeps(parts.tau)
@@ -55,7 +55,7 @@ def _setting_of(parts: ModelParts, stride: int) -> Setting:
 
 
 def _parts_of(trials: Trials, setting: Setting) -> ModelParts:
-    """A model on the target grid that takes the steps of a setting."""
+    """Build a model that steps as the candidate `setting` does, with states on the target grid."""
     parts, stepper = copy.copy(trials.parts), trials.stepper(setting)
     parts.tau, parts.dtype = stepper.tau, setting.dtype
     transfer = SpaceTransfer(trials.target, stepper.prior.points)
@@ -68,11 +68,11 @@ def _parts_of(trials: Trials, setting: Setting) -> ModelParts:
 def recheck(
     request: RolloutRequest, schedule: Schedule, stride: int
 ) -> tuple[ModelParts, int, EstimatedErrors] | None:
-    """Estimate a run's errors at every `stride`-th step from a new reference run.
+    """Estimate a planned run's errors at every `stride`-th step by a new convergence study.
 
-    Returns the model to run, its steps from one such estimate to the next, and the estimates. The
-    model is the schedule's if that is accurate enough, and else the reference run's solver. Returns
-    None if no run gets to the end.
+    Returns the model to run, its number of steps between two estimates, and the estimates. The
+    model is the schedule's if that is accurate enough, and otherwise the study's finest solver.
+    Returns None if no run gets to the end.
     """
     parts, plan, writes = schedule.parts, schedule.parts.report["plan"], schedule.steps // stride
     clock = Clock(stride * parts.tau, parts.ends[stride - 1 :: stride])
@@ -104,10 +104,10 @@ def recheck(
 def covering(
     parts: ModelParts, members: Sequence[Member], request: RolloutRequest
 ) -> tuple[ModelParts, list[EstimatedErrors | None]]:
-    """Check a planned model at each member's parameters in turn, and keep any refinement.
+    """Check a planned model at each set of parameter values in `members`, and refine it if needed.
 
-    Returns the model, which is `parts` itself if none was needed, and each member's estimated
-    errors, or None where they are unknown.
+    A refinement carries over to the later members. Returns the final model, which is `parts` itself
+    if none was needed, and each member's estimated errors, or None where they are unknown.
     """
     estimates: list[EstimatedErrors | None] = []
     for member in members:

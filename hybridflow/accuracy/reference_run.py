@@ -1,4 +1,4 @@
-"""The reference run, the errors that it estimates for other runs, and the words for a shortfall."""
+"""The finest run of a convergence study, which estimates other runs' errors and explains misses."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -25,13 +25,13 @@ _RUN_ROUND_OFF = 1e-11  # the share of a field's size that round-off reaches ove
 
 @dataclass(frozen=True)
 class ReferenceRun:
-    """The most accurate run of a refinement, by which the errors of other runs are estimated.
+    """The most accurate run of a convergence study, against which other runs' errors are estimated.
 
     Attributes:
         fine, rough: The run, and one on the same grid with half the steps.
-        in_space, in_time: The errors `(write, member, field)` that remain in its `states`.
+        in_space, in_time: The RMS errors `(output time, member, field)` that remain in `states`.
         obstacle: What cut the refinement short: "time", "memory", "shock", "round-off" or "".
-        changes: What a run on a grid finer than the target adds at each write, if one was made.
+        changes: What a run on a grid finer than the target adds at each output time, if any.
     """
 
     trials: Trials
@@ -44,38 +44,46 @@ class ReferenceRun:
 
     @property
     def points(self) -> Points:
-        """The grid on which runs are compared with this one."""
+        """The size of the grid on which other runs are compared with this reference run."""
         return comparison_grid(self.trials, self.fine)
 
     def states(self) -> Iterator[Tensor]:
-        """Yield the best known state at each write: the fine run, extrapolated in the step."""
+        """Yield the best estimate of the solution at each output time, by Richardson extrapolation.
+
+        It is `fine + c (fine - rough)` for the runs with n and n/2 steps, plus any `changes` from a
+        grid finer than the target.
+        """
         share = _HYBRID_SHARE if self.fine.setting.ratio else _PLAIN_SHARE
         runs = (self.trials.on_grid(trial, self.points) for trial in (self.fine, self.rough))
         for write, (fine, rough) in enumerate(zip(*runs)):
             yield fine + share * (fine - rough) + (self.changes[write] if self.changes else 0)
 
     def errors(self, trial: Trial) -> Array:
-        """The estimated RMSE `(write, member, field)` of a trial on a grid that is no finer."""
+        """Estimate the RMSE `(output time, member, field)` of a run on a grid that is no finer.
+
+        It combines the run's distance from the reference solution with the spatial and temporal
+        errors of that solution.
+        """
         if not trial.finished:
             return np.full_like(self.in_space, HUGE)
         pairs = zip(self.trials.on_grid(trial, self.points), self.states())
         distance = np.hypot(self.trials.sizes(a - b for a, b in pairs), self.in_time)
-        # At a low order the errors of two grids look alike. A series' lie in different modes.
+        # Low-order errors on two grids are aligned, and add. Spectral ones lie in different modes.
         total: Array = (np.add if self.trials.is_low_order else np.hypot)(distance, self.in_space)
         return total
 
     @property
     def worst(self) -> float:
-        """The largest ratio of the fine run's estimated error to the tolerance."""
+        """The largest estimated error of the reference run itself, divided by the tolerance."""
         return self.trials.worst(self.errors(self.fine))
 
     @property
     def meets_tolerance(self) -> bool:
-        """Whether the refinement met no obstacle, and its fine run is within the tolerance."""
+        """Whether the convergence study was completed, and its finest run meets the tolerance."""
         return not self.obstacle and self.worst <= 1
 
     def estimate(self, errors: Array) -> EstimatedErrors:
-        """The record of a run's `errors` `(write, member, field)`, with its user's warnings."""
+        """Package a run's RMS `errors` `(output time, member, field)` with any warnings."""
         tolerance, shortfall = self.trials.tolerance, self._shortfall(errors)
         return EstimatedErrors(
             field_errors=errors.tolist(),
@@ -85,7 +93,7 @@ class ReferenceRun:
         )
 
     def _shortfall(self, errors: Array) -> str:
-        """The warning for a run with those `errors`, or "" if it is sure to meet the tolerance."""
+        """The warning that a run with these `errors` may miss the tolerance, or else ""."""
         tolerance = self.trials.tolerance
         shares = tolerance.shares(errors)
         if shares.max() <= 1 and self.obstacle not in ("time", "shock"):
@@ -102,7 +110,7 @@ class ReferenceRun:
         ) + f" It holds up to t = {self.trials.time(held):g}." * bool(held)
 
     def _cause(self, errors: Array) -> str:
-        """The likeliest reason why those `errors` could not be lowered, and its remedy."""
+        """A message on the likeliest reason why refinement left these `errors`, with a remedy."""
         trials, grid = self.trials, label(self.fine.setting.points)
         obstacles = {
             "shock": "the solution steepens into a shock or a kink, which a series cannot hold. "
@@ -139,8 +147,9 @@ class ReferenceRun:
 
 
 def comparison_grid(trials: Trials, fine: Trial) -> Points:
-    """The grid on which to compare runs with `fine`: its own, or at a low order the target.
+    """The grid on which to compare other runs with the reference run `fine`.
 
-    A series is interpolated exactly. At a low order, the interpolation is a part of the error.
+    A spectral solution is interpolated exactly, so its own grid serves. A low-order scheme's
+    interpolation is a part of its error, so its runs are compared on the target grid.
     """
     return trials.target.points if trials.is_low_order else fine.setting.points

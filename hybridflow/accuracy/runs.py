@@ -1,4 +1,4 @@
-"""What a plan changes in a rollout: what is run, its estimated errors, and its warnings."""
+"""Prepares the rollouts of a model made by `plan`: their solver, error estimates and warnings."""
 
 import functools
 import math
@@ -32,9 +32,10 @@ _LATER = 1.5  # A refined run meets its stop within this factor of the first run
 def _with_errors(
     options: Options, parts: ModelParts, errors: Any, sizes: Any, writes: Sequence[float]
 ) -> Options:
-    """Options for a run whose `errors` `(write, member, field)` are known at the times `writes`.
+    """Rollout options that attach known RMS `errors` `(time, member, field)` to the output.
 
-    `sizes` says how much each field varies. Between those times the errors are interpolated.
+    The errors belong to the times `writes`, and are interpolated linearly between them. `sizes` is
+    the RMS variation of each field.
     """
     known = np.pad(errors, [(1, 0), (0, 0), (0, 0)])  # The initial state has no error.
     channels = planned_tolerance(parts).channels
@@ -53,14 +54,17 @@ def _with_errors(
 def _with_estimate(
     schedule: Schedule, options: Options, known: EstimatedErrors, times: Sequence[float]
 ) -> PreparedRun:
-    """The run of `schedule` with the `known` estimate of its errors at the given `times`."""
+    """Prepare a rollout of `schedule` that carries the error estimate `known`, made at `times`."""
     errors = known["field_errors"], known["field_sizes"]
     options = _with_errors(options, schedule.parts, *errors, times)
     return PreparedRun(schedule, options, tuple(known["warnings"]), known)
 
 
 def _is_covered(schedule: Schedule, plan: Plan) -> bool:
-    """Whether the plan has taken the steps of `schedule`. A stop may cut the last one short."""
+    """Whether a rollout takes the time steps that the plan has tested, or the first of them.
+
+    A stop condition may cut the last step short.
+    """
     stride, whole = plan["stride"], schedule.steps - bool(schedule.stop)
     if schedule.end > plan["until"] * (_NEARLY if schedule.stop else 1 + _SAME_TIME):
         return False
@@ -71,21 +75,25 @@ def _is_covered(schedule: Schedule, plan: Plan) -> bool:
 
 
 def _is_in_range(parts: ModelParts) -> bool:
-    """Whether only parameters with a range differ from the plan's, and they lie in it."""
+    """Whether a model's parameters differ from its plan's only within the planned ranges."""
     ranges, values = parts.report.get("ranges", {}), parts.problem.describe()["parameters"]
     inside = all(low <= values[name] <= high for name, (low, high) in ranges.items())
     return bool(ranges) and parts.varied <= ranges.keys() and inside
 
 
 def _has_planned_values(parts: ModelParts) -> bool:
-    """Whether the model's parameters have values that its plan has run with."""
+    """Whether the model's parameters have the very values with which its plan was tested."""
     return not parts.varied and parts.report["plan"].get("is_rehearsed", True)
 
 
 def _without_trials(
     request: RolloutRequest, schedule: Schedule, options: Options
 ) -> PreparedRun | None:
-    """The prepared run of `schedule`, or None if new trials must first estimate its errors."""
+    """Prepare a planned model's rollout without a new convergence study, or else return None.
+
+    No study is needed if the plan has tested this run, if the user wants no estimate, or if the
+    model has a network, whose residuals estimate its error.
+    """
     parts, plan = schedule.parts, schedule.parts.report["plan"]
     is_seen = "certificate" in plan and request.initial is None and _is_covered(schedule, plan)
     if is_seen and parts.varied and not request.certify and _is_in_range(parts):
@@ -102,7 +110,10 @@ def _without_trials(
 
 
 def _by_trials(request: RolloutRequest, schedule: Schedule, options: Options) -> PreparedRun:
-    """A run that the plan has not seen, with errors from new trials, and refined if need be."""
+    """Prepare a rollout that the plan has not tested, with errors from a new convergence study.
+
+    If the planned solver is not accurate enough, the rollout uses a refined one.
+    """
     plan = schedule.parts.report["plan"]
     stride = math.gcd(*schedule.written) if plan["stride"] > 1 else 1
     if (checked := recheck(request, schedule, stride)) is None:
@@ -120,7 +131,10 @@ def _by_trials(request: RolloutRequest, schedule: Schedule, options: Options) ->
 
 
 def _planned_steady_state(request: RolloutRequest, whole: Schedule) -> Schedule | None:
-    """The steps of `whole` up to the steady state, if the plan has found it for this very run."""
+    """Cut the schedule `whole` at the steady state, if planning has sought it for this very run.
+
+    Returns `whole` if planning found none within it, and None if the plan cannot tell.
+    """
     plan = whole.parts.report["plan"]
     step, is_same = plan["stride"] * len(plan["times"]), request.options.stop == plan.get("stop")
     if not (is_same and plan["stop"] == STEADY and request.initial is None):
@@ -134,7 +148,11 @@ def _planned_steady_state(request: RolloutRequest, whole: Schedule) -> Schedule 
 
 
 class PlanCertifier(Certifier):
-    """Gives a planned run its plan's errors, or estimates them anew and refines the solver."""
+    """Attaches error estimates to the rollouts of a model made by `plan`.
+
+    A run that the plan has tested gets the plan's estimates. Any other gets a new convergence
+    study, and a refined solver if it would miss the tolerance.
+    """
 
     def prepare(self, request: RolloutRequest, whole: Schedule, is_one_pass: bool) -> PreparedRun:
         twin, stop = whole.parts.report["plan"].get("twin"), request.options.stop
@@ -163,7 +181,10 @@ class PlanCertifier(Certifier):
     def _in_one_pass(
         self, request: RolloutRequest, whole: Schedule, options: Options
     ) -> PreparedRun | None:
-        """A run that seeks its stop as it goes, if it needs no trials up to the plan's own end."""
+        """Prepare a rollout that looks for its stop condition as it goes, with no run beforehand.
+
+        Returns None if its steps up to the plan's end time would need a new convergence study.
+        """
         plan = whole.parts.report["plan"]
         steps = min(whole.steps, plan["stride"] * len(plan["times"]))
         if not (run := _without_trials(request, replace(whole, steps=steps), options)):

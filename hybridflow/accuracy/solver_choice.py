@@ -1,4 +1,4 @@
-"""Finds a reference run, and changes the solver at a shock, at round-off or at stiffness."""
+"""Runs a convergence study, with another solver if shocks, round-off or stiffness defeat one."""
 
 import contextlib
 import functools
@@ -20,9 +20,10 @@ _LEAST_SECONDS = 5.0  # that a run with stencils may take, however quickly the s
 
 
 def implicit_candidate(trials: Trials, free: bool) -> ImplicitCandidate | None:
-    """The implicit solver that may replace the given one, if it is allowed and fits in memory.
+    """The implicit solver that may replace an explicit one that proves stiff, or else None.
 
-    It is allowed if the backend is `free`, or is finite differences, which may change their scheme.
+    It must fit in memory. It is allowed if the choice of backend is `free`, or if the backend is
+    finite differences, which may change their scheme.
     """
     needed = IMPLICIT_BYTES * trials.initial[0].numel()
     fits = trials.decomp.everywhere(needed <= trials.limits.memory)
@@ -32,7 +33,7 @@ def implicit_candidate(trials: Trials, free: bool) -> ImplicitCandidate | None:
 
 
 def _implicitly(trials: Trials) -> ReferenceRun | None:
-    """A reference run by the implicit candidate, or None if there is none that takes the task."""
+    """Run a convergence study with the implicit solver. None if none can take the problem."""
     with contextlib.suppress(UnsupportedError):
         if trials.implicit_candidate and (prior := trials.implicit_candidate.prior):
             first = Setting(prior.points, is_float64=True)
@@ -41,9 +42,10 @@ def _implicitly(trials: Trials) -> ReferenceRun | None:
 
 
 def _by_other_solver(trials: Trials, shock: bool) -> ReferenceRun | None:
-    """A reference run in flux form for a `shock`, or else by stencils. None if that fails too.
+    """Run a convergence study with a solver that replaces a failed one. None if it fails too.
 
-    Stencils run on the target grid alone, since a transfer would bring the round-off back.
+    After a `shock` that is a finite-volume solver, and otherwise finite differences. These run on
+    the target grid alone, since a transfer between grids would bring the round-off back.
     """
     is_shared = trials.decomp.distributed and not trials.solver.varies_on_blocks
     if is_shared or not (prior := other_solver(trials.parts.prior, shock, trials.decomp)):
@@ -58,7 +60,10 @@ def _by_other_solver(trials: Trials, shock: bool) -> ReferenceRun | None:
 
 
 def _explicitly(trials: Trials, first: Setting, free: bool, near: bool) -> ReferenceRun:
-    """A reference run by the given solver, or by another after a shock, round-off or a blow-up."""
+    """Run a convergence study with the given solver, and return its reference run.
+
+    After a shock, amplified round-off or a blow-up, another solver is tried if that is allowed.
+    """
     refinement, failure, reference = Refinement(trials, first, near), None, None
     try:
         reference = refinement.run()
@@ -83,10 +88,11 @@ def _explicitly(trials: Trials, first: Setting, free: bool, near: bool) -> Refer
 def find_reference_run(
     trials: Trials, first: Setting, free: bool, near: bool = False
 ) -> ReferenceRun:
-    """The best reference run that a `Refinement` from the setting `first` reaches.
+    """Refine the solver setting `first` until a run is accurate enough to serve as a reference.
 
-    If the backend is `free`, another solver is tried where the given one fails or proves stiff.
-    The result then has other `trials`. `near` is the argument of `Refinement`.
+    If the choice of backend is `free`, another solver is tried where the given one fails or proves
+    stiff. The result then has other `trials`. With `near`, refinement starts from the grid of
+    `first`, and not from a coarse one.
     """
     explicitly = functools.partial(_explicitly, trials, first, free, near)
     trials.implicit_candidate = implicit_candidate(trials, free)

@@ -40,8 +40,9 @@ class _Ended(Exception):
 class ImplicitCandidate:
     """The implicit solver that could replace an `explicit` one. It is built when first needed.
 
-    `fewest_steps` is how many steps an explicit run must have left for a test to be worth its cost.
-    It triples with each axis, as factorisations grow dearer, and after each test that fails.
+    `fewest_steps` is how many steps an explicit run must have left for a test of stiffness to be
+    worth its cost. It triples with each axis, as factorisations grow dearer, and after each test
+    that finds none.
     """
 
     def __init__(self, explicit: Prior, decomp: Decomposition) -> None:
@@ -56,9 +57,10 @@ class ImplicitCandidate:
     def covers(
         self, step: Step, span: float, tolerance: StepTolerance | None, is_spent: Callable[[], bool]
     ) -> bool:
-        """Whether the implicit solver gets a time `span` past an explicit `step`, within a budget.
+        """Whether the implicit solver can advance the result of an explicit `step` by `span`.
 
-        `is_spent` is called after each implicit step, and says whether the budget has run out.
+        It must do so within a budget: `is_spent` is called after each implicit step, and says
+        whether the budget has run out.
         """
         t = sum(step.interval)
         state = torch.as_tensor(step.system.decode(step.state, t)).double().cpu()
@@ -120,9 +122,11 @@ class StiffnessDetector:
 
 @torch.no_grad()
 def proves_stiff(parts: ModelParts, until: float, steps: int) -> bool:
-    """Whether a hybrid that takes `steps` steps to the time `until` needs an implicit prior.
+    """Whether a problem is so stiff that a hybrid needs an implicit solver as its prior.
 
-    The test counts steps and not seconds, so its answer never varies.
+    The hybrid is to take `steps` steps to the time `until`. The problem is stiff if each would need
+    many explicit substeps, and a few implicit steps get as far as a thousand of those. The test
+    counts steps and not seconds, so its answer never varies.
     """
     problem, explicit = parts.problem, parts.stepper.prior
     candidate, taken = ImplicitCandidate(parts.prior, parts.decomp), itertools.count(1)

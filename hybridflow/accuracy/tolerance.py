@@ -1,4 +1,4 @@
-"""What a user asks of a run's error: one RMSE, a share of each field's variation, or one each."""
+"""A user's error tolerance: an RMSE or a percentage, for all fields or for each separately."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -17,7 +17,10 @@ _UNSEEN_TOLERANCES, _UNSEEN_SHARE = 10, 0.01
 
 
 def _amount(what: str, value: object) -> float | str:
-    """A positive number, or a percentage in one spelling. Messages call the value `what`."""
+    """Parse one tolerance into a positive number, or a normalised percentage such as "0.1%".
+
+    Error messages call the value `what`.
+    """
     if not isinstance(value, str):
         return positive(what, value)
     text = value.strip().replace("−", "-")
@@ -31,7 +34,10 @@ def _amount(what: str, value: object) -> float | str:
 def understood_tolerance(
     given: GivenTolerance, fields: Fields
 ) -> float | str | dict[str, float | str]:
-    """A user's tolerance, checked: a number, a text such as "0.1%", or a dict of those by field."""
+    """Check and normalise a user's tolerance: a number, a text such as "0.1%", or a dict by field.
+
+    A text such as "T=0.01,c=1%" becomes a dict.
+    """
     if isinstance(given, str) and "=" in given:
         pairs = [entry.partition("=") for entry in given.split(",") if entry.strip()]
         given = {name: value for name, _, value in pairs}
@@ -48,7 +54,7 @@ def understood_tolerance(
 
 
 def _spelt(amount: float | str) -> str:
-    """A number or a percentage as messages show it."""
+    """Format one tolerance, a number or a percentage, for a message."""
     return amount if isinstance(amount, str) else f"{amount:g}"
 
 
@@ -77,24 +83,31 @@ class Tolerance:
 
     @property
     def allowed(self) -> Array:
-        """The RMSE that each field may have. A percentage of no variation sets no limit."""
+        """The RMSE `(field,)` that each field may have.
+
+        It is infinite for a field with no tolerance, or with a percentage of no variation.
+        """
         pairs = zip(self._each, np.where(self.variation > 0, self.variation, np.inf))
         return np.array([float(x[:-1]) / 100 * v if isinstance(x, str) else x for x, v in pairs])
 
     def joint(self, errors: Array) -> Array:
-        """The RMSE over all channels, `(...)`, from the RMSE of each field, `(..., field)`."""
+        """Combine each field's RMSE, `(..., field)`, into the RMSE `(...)` over all components."""
         weights = self.channels / self.channels.sum()
         return np.asarray(np.sqrt(np.minimum(errors, HUGE) ** 2 @ weights))
 
     def shares(self, errors: Array) -> Array:
-        """The largest ratio of `errors` `(write, member, field)` to the tolerance at each write."""
+        """The error in multiples of the tolerance at each output time, for the worst member.
+
+        `errors` are RMS values `(output time, member, field)`. A joint tolerance takes the RMS over
+        the fields, and any other the worst field.
+        """
         ratios = np.minimum(errors, HUGE) / self.allowed
         return np.asarray((self.joint(ratios) if self.is_joint else ratios.max(axis=2)).max(axis=1))
 
     def of_change(self, changes: Array, variation: Array) -> float:
-        """The ratio of the fields' RMS `changes` `(field,)` to the tolerance, for a steady state.
+        """The fields' RMS `changes` `(field,)` in multiples of the tolerance, to detect steadiness.
 
-        The given `variation` `(field,)` replaces the stored one first.
+        The given `variation` `(field,)` first replaces the attribute of that name.
         """
         self.variation = variation
         return float(self.shares(changes[None, None])[0])

@@ -1,4 +1,4 @@
-"""Candidate solvers, and timed runs of them to the end time."""
+"""Candidate solvers for a plan, and the timed trial runs that compare their cost and error."""
 
 import contextlib
 import functools
@@ -34,7 +34,7 @@ from hybridflow.timestepping.integrators import Step
 from hybridflow.timestepping.timed_state import TimedState
 from hybridflow.training.probing import default_design
 
-# The substeps between two looks for growth and for stiffness, which cost too much for each one.
+# The substeps between two checks for growth, and for stiffness. Checking each would cost too much.
 _GROWTH_STRIDE, _STIFFNESS_STRIDE = 64, 32
 _SWELLING = 30  # A run has diverged once its steps have shrunk and its state has grown so much.
 _CHECK_SECONDS = 0.1  # between two checks of the limits. A shorter time gives no steady pace.
@@ -44,7 +44,11 @@ _LEAST_VARIATION = 1e-6  # of a field's RMS, so that a percentage of a uniform f
 
 @dataclass(frozen=True)
 class Setting:
-    """A candidate: a plain solver, or with a `ratio` a hybrid that has the defect and no network.
+    """The grid, steps and precision of one candidate solver in the search for a plan.
+
+    With `ratio` 0 the candidate is a plain solver. Otherwise it is a hybrid with no network: a
+    coarse solver, the prior, whose steps are corrected by the numerical defect on a working grid. A
+    write is an output time.
 
     Attributes:
         points: The grid of the state: a plain solver's, or a hybrid's working grid.
@@ -71,19 +75,22 @@ class Setting:
         return torch.float64 if self.is_float64 else torch.float32
 
     def on(self, points: Points) -> "Setting":
-        """This setting on the grid of `points`."""
+        """A copy of this solver setting on the grid of `points`."""
         return replace(self, points=points)
 
     def taking(self, steps: float) -> "Setting":
-        """This setting with `steps` from write to write, rounded up."""
+        """A copy of this solver setting with `steps` steps in each output interval, rounded up."""
         return replace(self, steps=max(1, math.ceil(steps)))
 
     def tuned(self, **changes: Any) -> "Setting":
-        """This setting with `changes` to its `tuning`."""
+        """A copy of this setting with `changes` to a spectral solver's `split` or `dealias`."""
         return replace(self, tuning=self.tuning._replace(**changes))
 
     def finer(self, factor: float) -> "Setting":
-        """This setting with steps about `factor` times shorter, whether equal or adaptive."""
+        """A copy of this setting with steps about `factor` times shorter.
+
+        Adaptive steps get a local error tolerance that is `factor**3` times smaller.
+        """
         if self.tolerance is None:
             return self.taking(self.steps * factor)
         share = factor**-3  # The local error that steps follow is of third order.
@@ -94,7 +101,7 @@ class Setting:
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """The result of one timed run of a `Setting`."""
+    """The result of one timed run of a candidate solver: its output states and its wall time."""
 
     setting: Setting
     states: list[Tensor]  # `(member, channel, *setting.points)` at each write that it reached
@@ -114,9 +121,10 @@ class _Diverging(Exception):
 
 
 class TimeBudget(Callback):
-    """Counts a trial's substeps, and ends the trial if it is too slow, stiff or diverging.
+    """Counts a trial run's substeps, and aborts the run if it is too slow, stiff or diverging.
 
-    A run that `is_open_ended` may meet a stop at any time, so its pace predicts nothing.
+    A run that `is_open_ended` may meet a stop condition at any time, so its time to finish is not
+    extrapolated from its pace.
     """
 
     sees_substeps = True
@@ -147,7 +155,7 @@ class TimeBudget(Callback):
             self.check()
 
     def check(self) -> None:
-        """Raise `TooSlow` past twice a run's time limit, or `OutOfTime` at the search's limit."""
+        """Raise `TooSlow` past twice this run's time limit, or `OutOfTime` at the search's."""
         trials, now = self._trials, self._trials.decomp.clock()
         if (elapsed := now - self._checked_clock) < _CHECK_SECONDS:
             return
@@ -163,7 +171,10 @@ class TimeBudget(Callback):
 
 
 class Trials:
-    """Runs and compares variants of a model's prior, from `initial` through `writes` writes.
+    """Runs variants of one solver on one problem, times them, and measures their differences.
+
+    Each variant is a `Setting` of the model's prior, its numerical solver. Each run goes from
+    `initial` through `writes` output times, which are called writes.
 
     Attributes:
         solver: The prior that the settings vary. One that is not configurable keeps its grid.
@@ -205,7 +216,10 @@ class Trials:
         limits.start(self.decomp)
 
     def around(self, prior: Prior, initial: TimedState | None = None, **options: Any) -> "Trials":
-        """New trials of the same task for another `prior`. `options` are those of `ModelParts`."""
+        """New `Trials` with the same output times, tolerance and limits, for the solver `prior`.
+
+        `initial` replaces the initial states, and `options` go to `ModelParts`.
+        """
         parts = ModelParts(prior, self.clock.tau, self.parts.device, **options)
         initial = initial or TimedState(self.initial, self.began)
         trials = Trials(parts, initial, self.clock, self.writes, self.tolerance, self.limits)
@@ -213,28 +227,31 @@ class Trials:
         return trials
 
     def time(self, write: int) -> float:
-        """The time of a write. Write 0 is the start."""
+        """The simulation time of output number `write`. Number 0 is the initial state."""
         return self.began + self.clock.time(write)
 
     # From a setting to a solver.
 
     def _discretise(self, points: Points) -> tuple[Space, Sequence[OfTwoStates]]:
-        """The equations on the grid of `points`, and their projections."""
+        """Discretise the equations on the grid of `points`, with their constraints' projections."""
         if points == self.target.points:
             return self.target, self.parts.stepper.constraints
         space = self.target.coarsened(points)
         return space, space.projections()
 
     def stride(self, setting: Setting) -> int:
-        """The number of model steps between two writes: 1 for our plain solvers, which substep."""
+        """The number of model steps in each output interval, for a candidate solver.
+
+        It is 1 for a built-in plain solver, whose steps are substeps of one model step.
+        """
         return 1 if self.solver.is_configurable and not setting.ratio else setting.steps
 
     def tau(self, setting: Setting) -> float:
-        """The length of the model's step, or its mean if the writes are uneven."""
+        """The length of a candidate's model step, or its mean if the output times are uneven."""
         return self.clock.tau / self.stride(setting)
 
     def prior_points(self, setting: Setting) -> Points:
-        """The grid of a setting's prior. In a hybrid it is `ratio` times coarser, in even sizes."""
+        """The grid of a candidate's solver, which in a hybrid is about `ratio` times coarser."""
         if not self.solver.is_configurable:
             return self.parts.prior.points
         if setting.ratio <= 1:
@@ -243,7 +260,7 @@ class Trials:
         return self.target.suited(tuple(points), self.target.points)
 
     def prior(self, setting: Setting) -> BasePrior:
-        """The prior with a setting's grid, tuning and substeps, or a user's own as it is."""
+        """The solver with a setting's grid, tuning and substeps. A user's own is left as it is."""
         if not self.solver.is_configurable:
             return self.solver
         prior = tuned(self.solver, self.prior_points(setting), setting.tuning, setting.tolerance)
@@ -253,9 +270,10 @@ class Trials:
         return prior.with_substeps(self.tau(setting), substeps)
 
     def fewest_steps(self, setting: Setting) -> int:
-        """The fewest steps from write to write that are stable on the initial state.
+        """The fewest steps in an output interval with which a candidate is stable at the start.
 
-        In flux form they follow from the Courant number. For a series, they take a costly search.
+        For finite volumes they follow from the Courant number. For a spectral solver they take a
+        costly search.
         """
         if not self.solver.is_configurable:
             return setting.steps
@@ -266,7 +284,7 @@ class Trials:
         return steps * prior.substeps(self.clock.tau / steps)
 
     def design(self, setting: Setting) -> Design:
-        """The design of the corrector of a hybrid setting."""
+        """The `Design` of a hybrid candidate's corrector: the default one, with the defect on."""
         design = replace(default_design(setting.points), defect=True)
         return replace(design, damping=setting.damping, plain_midpoint=setting.plain_midpoint)
 
@@ -275,7 +293,7 @@ class Trials:
         return self.target.resample(self.initial.to(setting.dtype), setting.points)
 
     def stepper(self, setting: Setting) -> Stepper:
-        """The one-step operator of a setting, for states on that setting's grid."""
+        """Build the operator that advances a state on a candidate's grid by one model step."""
         (space, projections), prior = self._discretisation(setting.points), self.prior(setting)
         tau, transfer = self.tau(setting), SpaceTransfer(space, prior.points)
         ends = self.clock.divided(self.stride(setting)).ends
@@ -292,7 +310,7 @@ class Trials:
 
     @contextlib.contextmanager
     def limited(self, seconds: float) -> Iterator[None]:
-        """A block that is left, with no error, as soon as a run in it takes over `seconds`."""
+        """Limit each run in a `with` block to `seconds`. A slower one silently ends the block."""
         before, self.limit = self.limit, min(self.limit, seconds)
         try:
             with contextlib.suppress(TooSlow):
@@ -301,7 +319,7 @@ class Trials:
             self.limit = before
 
     def run(self, setting: Setting) -> Trial:
-        """The trial of a setting through all writes. Each setting is run only once."""
+        """Run and time a candidate solver to the end time. The result is cached by `setting`."""
         if setting not in self.done:
             self.done[setting] = self.timed(setting, self.stepper(setting), self.writes)
         return self.done[setting]
@@ -310,10 +328,10 @@ class Trials:
     def timed(
         self, setting: Setting, stepper: Stepper, writes: int, start: Tensor | None = None
     ) -> Trial:
-        """Run `stepper` through `writes` writes, and extrapolate its time to a whole run.
+        """Run `stepper` through `writes` output times, and extrapolate to a whole run's seconds.
 
-        The first step holds the set-up, so it is left out of the timing if all steps are alike.
-        `start` replaces the initial states.
+        The first step includes the set-up, so it is left out of the timing if all steps are alike.
+        `start` replaces the initial states. Raises `TooSlow` if the run would pass `self.limit`.
         """
         states, stride = list[Tensor](), self.stride(setting)
         steps, budget = writes * stride, TimeBudget(self, setting)
@@ -343,37 +361,40 @@ class Trials:
     # Measures of runs.
 
     def samples(self, trial: Trial, most: int) -> tuple[Tensor, list[float]]:
-        """A trial's states at up to `most` evenly spread writes as one batch, and their times."""
+        """A run's states at up to `most` evenly spread outputs as one batch, and their times."""
         writes = np.unique(np.linspace(0, len(trial.states), most).round().astype(int))
         states = [self.start(trial.setting), *trial.states]
         times = [self.time(write) for write in writes for _ in self.initial]
         return torch.cat([states[write].to(states[0]) for write in writes]), times
 
     def split(self, trial: Trial) -> tuple[Any, ...]:
-        """The linear terms to move from F into L, for longer steps on the solution of `trial`."""
+        """The linear terms to move from the equations' explicit part F into their linear part L.
+
+        They are fitted to the solution of `trial`, so that a spectral solver can take longer steps.
+        """
         return self.target.split(*self.samples(trial, most=11))
 
     def on_grid(self, trial: Trial, points: Points) -> Iterator[Tensor]:
-        """Yield a trial's state at each write, in float64 on the grid of `points`."""
+        """Yield a run's state at each output time, in float64 on the grid of `points`."""
         return (self.target.resample(state.to(self.initial), points) for state in trial.states)
 
     def sizes(self, states: Iterable[Tensor]) -> Array:
-        """The RMS over the fluid of each field of some states, as `(state, member, field)`."""
+        """The RMS `(state, member, field)` of each field of the `states`, outside any solids."""
         rms = [field_rms(self.decomp, x, self.target.state_fields).cpu().numpy() for x in states]
         finite = np.nan_to_num(rms, nan=HUGE).clip(max=HUGE)
         return np.asarray(finite / self.target.fluid_share**0.5)
 
     def distance(self, first: Trial, second: Trial, points: Points) -> Array:
-        """The RMS difference `(write, member, field)` of two trials on the grid of `points`."""
+        """The RMS difference `(output time, member, field)` of two runs on the grid `points`."""
         pairs = zip(self.on_grid(first, points), self.on_grid(second, points))
         return self.sizes(a - b for a, b in pairs)
 
     def worst(self, errors: Array) -> float:
-        """The largest ratio of `errors` `(write, member, field)` to the tolerance."""
+        """The largest ratio of the RMS `errors` `(output time, member, field)` to the tolerance."""
         return float(self.tolerance.shares(errors).max())
 
     def variation(self, trial: Trial | None = None) -> Array:
-        """Each field's RMS about its mean over space and a trial's writes, as `(field,)`.
+        """Each field's RMS deviation `(field,)` from its mean over space and a run's output times.
 
         If no trial is given, only the initial state counts. For a batch, the result is the
         smallest nonzero value among the members.

@@ -1,4 +1,4 @@
-"""The search from a run that meets the tolerance to the quickest one near it that still does."""
+"""The search from an accurate solver setting to the quickest nearby one within the tolerance."""
 
 import functools
 import math
@@ -18,16 +18,17 @@ _LEAST_STABLE = 0.55  # of the stable steps in flux form. With fewer, a limiter 
 
 
 def _work(setting: Setting) -> int:
-    """The points times the steps from write to write, to which a run's cost is proportional."""
+    """A measure of a run's cost: its grid points times its steps in each output interval."""
     return setting.steps * math.prod(setting.points)
 
 
 class CostSearch:
-    """A greedy search that changes one choice at a time, and keeps it if the run gets quicker.
+    """A greedy search for the quickest solver setting that still meets the tolerance.
 
-    Each *move* is a method that yields variants of the best setting, the boldest first. The search
-    ends when no move helps, or when the clock has passed both `deadline` and what a quicker run
-    could save over the coming `runs`.
+    It starts from the `reference` run, changes one choice at a time, and keeps a change if the run
+    gets quicker. Each *move* is a method that yields variants of the best setting, the boldest
+    first. The search ends when no move helps, or when the clock has passed both `deadline` and what
+    a quicker run could save over the coming `runs`.
     """
 
     def __init__(self, reference: ReferenceRun, runs: int, deadline: float) -> None:
@@ -47,7 +48,7 @@ class CostSearch:
         return self.best
 
     def _has_time(self) -> bool:
-        """Whether the search may go on.
+        """Whether the search for a quicker solver still has wall time left.
 
         It may last until the deadline, or as long as two reference runs and half the coming runs.
         """
@@ -55,9 +56,9 @@ class CostSearch:
         return self.trials.decomp.clock() < max(self._started + repaid, self._deadline)
 
     def _consider(self, trial: Trial, is_lighter: bool = False) -> bool:
-        """Adopt a trial if it is quicker and accurate enough, and say whether it was.
+        """Make `trial` the best so far if it is quicker and accurate enough, and return whether so.
 
-        One that `is_lighter` does less work for certain, whatever a short timing says.
+        `is_lighter` says that it does less work for certain, so that a noisy timing is ignored.
         """
         is_quicker = is_lighter or trial.seconds < _QUICKER * self.best.seconds
         can_judge = is_within(trial.setting.points, self.reference.points)
@@ -68,7 +69,10 @@ class CostSearch:
         return accepted
 
     def _try(self, move: Callable[[Setting], Iterator[Setting]]) -> bool:
-        """Run the settings of a `move` until one is adopted, and say whether one was."""
+        """Run the variants of the best setting that `move` yields, and say whether one is better.
+
+        The first that is quicker and accurate enough becomes the best, and the rest are not run.
+        """
         now = self.best.setting
         for setting in move(now):
             if setting == now or not self._has_time():
@@ -84,7 +88,10 @@ class CostSearch:
         return False
 
     def _scaled(self, setting: Setting, factors: float | list[float]) -> Setting:
-        """A setting on `factors` times the points. In flux form it keeps its Courant number."""
+        """A solver setting with `factors` times the grid points, or as it is if there is dry land.
+
+        Equal steps of a finite-volume solver are rescaled to keep the Courant number.
+        """
         trials = self.trials
         if trials.target.has_shore:
             return setting
@@ -95,29 +102,29 @@ class CostSearch:
         return resized.taking(share * trials.fewest_steps(resized))
 
     def _least_steps(self, setting: Setting) -> float:
-        """The fewest equal steps from write to write that may be tried."""
+        """The fewest equal steps in an output interval that the search may try for a setting."""
         return _LEAST_STABLE * self.trials.fewest_steps(setting) if self.trials.is_low_order else 1
 
     def _mean_steps(self) -> float:
-        """The mean number of steps from write to write in the best trial."""
+        """The mean number of steps in an output interval, in the quickest accurate run so far."""
         return max(self.best.taken / self.trials.writes, self.best.setting.steps)
 
     # The moves.
 
     def _equal_steps(self, now: Setting) -> Iterator[Setting]:
-        """Equal steps in place of adaptive ones, which saves the estimate of the local error."""
+        """Yield settings with equal steps in place of adaptive ones, to save error estimates."""
         if now.tolerance and not self.trials.solver.is_implicit:
             equal, mean = replace(now, tolerance=None), self._mean_steps()
             least = self._least_steps(equal)
             yield from (equal.taking(max(least, share * mean)) for share in (0.5, 0.8, 1.2))
 
     def _single_precision(self, now: Setting) -> Iterator[Setting]:
-        """The setting in float32, unless the problem or an implicit solver needs float64."""
+        """Yield the setting in float32, unless the problem or an implicit solver needs float64."""
         if not (self.trials.parts.problem.exceeds_float32 or self.trials.solver.is_implicit):
             yield replace(now, is_float64=False)
 
     def _uncorrected(self, now: Setting) -> Iterator[Setting]:
-        """A hybrid's prior with no correction, on its own grid or on the reference run's."""
+        """Yield a hybrid's coarse solver alone, on its own grid and then on the reference run's."""
         if not now.ratio:
             return
         plain = Setting(self.trials.prior_points(now), now.steps * now.substeps, now.is_float64)
@@ -127,7 +134,10 @@ class CostSearch:
             yield from (finer, finer.taking(2 * finer.steps))
 
     def _tuned(self, now: Setting) -> Iterator[Setting]:
-        """A spectral solver with no dealiasing, or with a centred split and longer steps."""
+        """Yield spectral settings with no dealiasing, and then one with longer steps.
+
+        The last moves linear terms that are fitted to the solution out of the explicit part.
+        """
         if not self.trials.can_tune or now.ratio:
             return
         if now.tuning.dealias and self.trials.target.can_alias:
@@ -137,13 +147,16 @@ class CostSearch:
             yield now.tuned(split=split).taking(math.floor(0.7 * now.steps))
 
     def _coarser(self, now: Setting) -> Iterator[Setting]:
-        """Fewer points along all axes."""
+        """Yield the setting `now` on grids with fewer points along all axes, the coarsest first."""
         if self._error(self.best) < _ROOM_FOR_GRID:
             yield self._scaled(now, 0.7)
         yield self._scaled(now, 0.87)
 
     def _longer_steps(self, now: Setting) -> Iterator[Setting]:
-        """Longer steps. A hybrid is also tried with as many substeps in all as it had."""
+        """Yield the setting `now` with longer time steps, the longest first.
+
+        A hybrid is also tried with more substeps in each step, so that their total stays the same.
+        """
         trials, solver = self.trials, self.trials.solver
         if solver.chooses_steps and now.steps * trials.writes < self.best.taken / 2:
             return  # The Courant number sets the steps.
@@ -160,7 +173,10 @@ class CostSearch:
                 yield replace(longer, substeps=math.ceil(now.substeps * now.steps / longer.steps))
 
     def _other_hybrid(self, now: Setting) -> Iterator[Setting]:
-        """A hybrid with a cheaper prior, or with longer steps and a change that may allow them."""
+        """Yield variants of a hybrid setting: with a cheaper coarse solver, or with longer steps.
+
+        The longer steps come with damping of short waves, or with the defect's other midpoint rule.
+        """
         if not now.ratio:
             return
         if self.trials.solver.is_configurable:
@@ -172,7 +188,7 @@ class CostSearch:
             yield replace(longer, plain_midpoint=not now.plain_midpoint)
 
     def _coarser_on_one_axis(self, now: Setting) -> Iterator[Setting]:
-        """Fewer points along each axis in turn, for a solution that is smoother along one."""
+        """Yield the setting with fewer points along each axis in turn, as one may be smoother."""
         axes = range(len(now.points))
         for axis in axes if len(axes) > 1 else ():
             yield self._scaled(now, [0.65 if other == axis else 1 for other in axes])

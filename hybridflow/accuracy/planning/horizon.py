@@ -1,4 +1,4 @@
-"""The approximate time at which a problem meets its stop, which a plan needs before its search."""
+"""Estimates when a run will meet its stop condition, which sets the end time of a plan."""
 
 import math
 
@@ -31,7 +31,7 @@ _EARLIER = 0.95  # the share of the stop's time that a hybrid, with its own erro
 
 
 def _rough_run(trials: Trials, stop: str) -> Schedule:
-    """Run a small grid with adaptive steps up to the `stop`, and return the steps that it took."""
+    """Run a small grid with adaptive steps until the condition `stop`, and return its schedule."""
     parts, points = trials.parts, trials.parts.prior.points
     if trials.solver.is_configurable:
         grids = ladder(trials)
@@ -56,10 +56,10 @@ def horizon(
     limits: Limits,
     free: bool,
 ) -> tuple[float, bool, Prior | None]:
-    """Find from a rough run when the condition `stop` is met, by the time `until` if there is one.
+    """Estimate from a coarse run when the condition `stop` is met, by the time `until` if given.
 
-    Returns the time at which that run ended, whether it met the stop, and the implicit solver if
-    that took over. The time's order of magnitude is unknown, so each step is twice the last.
+    Returns the time at which that run ended, whether it met the condition, and the implicit solver
+    if that took over. The time's order of magnitude is unknown, so each step is twice the last.
     """
     is_configurable = parts.stepper.prior.is_configurable
     if until is None and (parts.problem.is_driven or not is_configurable):
@@ -94,9 +94,10 @@ def horizon(
 
 
 def before_stop(prior: Prior, until: float | None, stop: str, free: bool) -> float:
-    """A round time a little before the condition `stop` is met, or `until` if that comes first.
+    """A rounded time a little before the condition `stop` is met, or `until` if that comes first.
 
-    A case chooses its hybrid's step from it. `free` says whether the solver may be replaced.
+    It comes from a coarse run of the solver `prior`, and a case chooses its hybrid's step from it.
+    `free` says whether an implicit solver may replace that one.
     """
     parts, tolerance = ModelParts(prior, 1.0, "cpu"), Tolerance("0.1%", prior.problem.state_fields)
     limits = Limits(TIME_LIMIT, available_bytes() / 2, str)

@@ -1,4 +1,4 @@
-"""Trains a network for a planned hybrid, if its longer steps can repay that over the runs."""
+"""Trains a network for a planned hybrid, if longer steps in the coming runs repay the training."""
 
 import math
 from dataclasses import replace
@@ -33,7 +33,7 @@ class Trained(NamedTuple):
 
 
 def _with_network(trials: Trials, setting: Setting) -> float:
-    """The seconds of a whole run with a network, extrapolated from 3 writes without training."""
+    """Estimate a hybrid's seconds for a whole run, from 3 outputs with an untrained network."""
     stepper = trials.stepper(setting)
     assert stepper.corrector is not None
     stepper.corrector.network_on = True
@@ -42,7 +42,7 @@ def _with_network(trials: Trials, setting: Setting) -> float:
 
 @torch.no_grad()
 def _estimated_errors(trials: Trials, parts: ModelParts, stride: int) -> Array:
-    """A trained model's RMSE `(write, member, field)`, as its residuals estimate it."""
+    """Run a trained model, and estimate its RMSE `(output time, member, field)` by residuals."""
     frames = Rollout(Schedule(parts, stride * trials.writes), None, Options(estimate=True)).frames()
     errors = [frame.records["field_error"][0] for frame in frames if frame.step % stride == 0]
     return np.asarray(np.nan_to_num(errors, nan=HUGE).clip(max=HUGE))
@@ -51,10 +51,11 @@ def _estimated_errors(trials: Trials, parts: ModelParts, stride: int) -> Array:
 def try_network(
     reference: ReferenceRun, hybrid: Setting, best: float, runs: int, fit: Settings, shown: bool
 ) -> tuple[Trained | None, str]:
-    """Train `hybrid` with doubled steps, if `runs` runs that beat `best` seconds would repay that.
+    """Train a network that lets the setting `hybrid` double its step, if that would save time.
 
-    Returns the model, or None if none was trained or it missed the tolerance, and a sentence that
-    tells the user why. `fit` has the settings of the training.
+    It would if `runs` runs together gain more on `best`, the seconds of the quickest run so far,
+    than the training costs. Returns the model, or None if none was trained or it missed the
+    tolerance, and a sentence that tells the user why. `fit` has the settings of the training.
     """
     trials = reference.trials
     trials.limits.seconds = math.inf  # A training has a budget of its own.

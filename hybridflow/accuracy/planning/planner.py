@@ -27,7 +27,7 @@ from hybridflow.timestepping.clock import Writes, end_time, understood_writes
 
 
 def _first_prior(problem: BaseProblem, backend: str | Prior | None) -> Prior:
-    """The prior that a search starts from: the user's, checked, or one of the named backend."""
+    """The solver that a plan's search starts from: the user's, checked, or a named backend's."""
     if backend is None or isinstance(backend, str):
         if not isinstance(problem, Problem):
             raise InputError(
@@ -48,7 +48,10 @@ def _first_prior(problem: BaseProblem, backend: str | Prior | None) -> Prior:
 
 
 def _planned_model(prior: Prior, request: PlanRequest, device: Any) -> Hybrid:
-    """Search from `prior` on the ranks that hold the state, and build the model on every rank."""
+    """Search for the cheapest accurate variant of the solver `prior`, and build it as a model.
+
+    The MPI ranks that hold the state search, and every rank builds the model.
+    """
     parts = ModelParts(prior, request.latest or 1.0, device)
 
     def work() -> Outcome:

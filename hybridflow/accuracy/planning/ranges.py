@@ -1,4 +1,4 @@
-"""A plan for ranges of parameters: that of the hardest corner, refined until it holds for all."""
+"""Plans that meet a tolerance over ranges of parameters, starting from the costliest corner."""
 
 import warnings
 from collections.abc import Callable
@@ -27,7 +27,10 @@ _INSIDE = 3  # samples within the box for each parameter, since the worst need n
 def _envelope(
     estimates: list[EstimatedErrors | None], samples: list[dict[str, float]]
 ) -> EstimatedErrors:
-    """The largest of the errors at the `samples` of the parameters, with the first warnings."""
+    """Merge the error `estimates` at several `samples` of the parameters into their maximum.
+
+    Of the warnings, it keeps the first about a failure and the first of any other kind.
+    """
     known = [x for x in estimates if x]
     pairs = list(zip(estimates, map(spelt, samples)))
     failures = [f"No run gets to the end at {values}." for x, values in pairs if not x]
@@ -54,10 +57,11 @@ def _solver_lines(parts: ModelParts) -> list[str]:
 def plan_for_ranges(
     problem: BaseProblem, given: Any, plan_corner: Callable[[Problem], Hybrid]
 ) -> Hybrid:
-    """A model for the problem's own values that meets its tolerance over the `given` ranges.
+    """Plan a model that meets its tolerance for all parameter values in the `given` ranges.
 
     `plan_corner` plans the problem at one corner of their box. The slowest of those plans is then
-    checked, and refined if need be, at the corners and at samples within the box.
+    checked, and refined if need be, at the corners and at samples within the box. The model that is
+    returned has the problem's own values.
     """
     if not isinstance(problem, Problem):
         raise UnsupportedError("Only the parameters of a hybridflow.Problem can have ranges.")

@@ -1,4 +1,4 @@
-"""The whole search for one problem, and the record and the summary of what it has chosen."""
+"""The search for the cheapest solver of one problem, and the record and summary of its choice."""
 
 import contextlib
 import math
@@ -31,11 +31,14 @@ FREE_SECONDS = 3.0
 _SECOND_SEARCH_RUNS, _SECOND_SEARCH_SECONDS = 20, 10.0
 _SLOWEST_HYBRID = 2.5  # times the best run. A cost search cannot make up for a slower first one.
 _FLOAT32_NOISE = 1000 * torch.finfo(torch.float32).eps  # of a field's size, over a whole run
+# A solver that takes over this factor times the steps asked of it has mostly set them itself, so
+# the summary gives only their approximate number.
+_MANY_ADDED = 1.5
 
 
 @dataclass(frozen=True)
 class PlanRequest:
-    """The arguments of `plan`, checked."""
+    """The checked arguments of `plan`: end time, outputs, tolerance and the search's limits."""
 
     latest: float | None  # the end time, or with a `stop` the limit
     writes: Writes
@@ -50,7 +53,7 @@ class PlanRequest:
 
 
 class Outcome(NamedTuple):
-    """The result of a search, from which any rank can build the model."""
+    """The solver that a plan's search has chosen, as data from which any MPI rank can build it."""
 
     setting: Setting
     prior_settings: dict[str, Any]
@@ -60,7 +63,11 @@ class Outcome(NamedTuple):
 
 
 def _cheapest(trials: Trials, first: Setting, runs: int, free: bool) -> tuple[ReferenceRun, Trial]:
-    """A reference run from the setting `first`, and the quickest trial that it finds accurate."""
+    """Refine the solver setting `first` to a reference run, and then look for a quicker one.
+
+    Returns the reference run and the quickest run that meets the tolerance. If the reference run
+    itself misses it, there is no search.
+    """
     reference = find_reference_run(trials, first, free)
     trials.limit = math.inf
     if not reference.meets_tolerance:
@@ -71,7 +78,10 @@ def _cheapest(trials: Trials, first: Setting, runs: int, free: bool) -> tuple[Re
 
 
 def _first_setting(trials: Trials) -> Setting:
-    """The plain solver to refine: in float64 if we set its steps, or if float32 will not do."""
+    """The setting of the plain solver from which a plan's convergence study starts.
+
+    It is in float64 if the study controls its steps, or if float32 is too inexact.
+    """
     trials.tolerance.variation = trials.variation()
     is_noisy = trials.worst(_FLOAT32_NOISE * trials.sizes([trials.initial])) > 1
     is_ours = trials.solver.is_configurable and not trials.solver.chooses_steps
@@ -80,7 +90,7 @@ def _first_setting(trials: Trials) -> Setting:
 
 
 def _choose(trials: Trials, request: PlanRequest) -> tuple[ReferenceRun, Trial, Trial | None]:
-    """Search plain solvers, hybrids with no network, or both.
+    """Find the quickest accurate solver among plain ones, hybrids with no network, or both.
 
     Returns the reference run, the quickest trial, and the quickest accurate hybrid, if any.
     """
@@ -114,7 +124,7 @@ def _choose(trials: Trials, request: PlanRequest) -> tuple[ReferenceRun, Trial, 
 
 
 def with_errors(plan: Plan, tolerance: Tolerance, estimate: EstimatedErrors) -> Plan:
-    """A copy of a `plan` with the entries that follow from the estimated errors of its run."""
+    """Copy the record of a `plan`, with its errors and warnings filled in from `estimate`."""
     errors = np.array(estimate["field_errors"])[:, 0]
     return {
         **plan,
@@ -126,7 +136,10 @@ def with_errors(plan: Plan, tolerance: Tolerance, estimate: EstimatedErrors) -> 
 
 
 def _summary(trials: Trials, outcome: Outcome, note: str) -> list[str]:
-    """The lines that tell a user what was asked, the solver, the `note` and the error."""
+    """The lines of a plan's printed summary: the request, the solver, its steps and its error.
+
+    `note` is the line that says whether a network was trained, and why.
+    """
     setting, prior, plan = outcome.setting, outcome.prior_settings, outcome.report["plan"]
     tolerance, steps, until = trials.tolerance, plan["steps"], plan["until"]
     name = "implicit " * trials.solver.is_implicit
@@ -140,7 +153,7 @@ def _summary(trials: Trials, outcome: Outcome, note: str) -> list[str]:
     taken = f"{steps} steps of {until / steps:.3g}"
     if setting.tolerance:
         taken = "steps that follow their error"
-    elif steps > 1.5 * setting.steps * trials.writes:  # The solver has added many of its own.
+    elif steps > _MANY_ADDED * setting.steps * trials.writes:
         taken = f"about {steps} steps"
     tuning = ", a centred split" * bool(setting.tuning.split)
     tuning += ", no dealiasing" * (not setting.tuning.dealias)
@@ -160,7 +173,7 @@ def _summary(trials: Trials, outcome: Outcome, note: str) -> list[str]:
 
 @torch.no_grad()
 def search(given: ModelParts, request: PlanRequest, limits: Limits) -> Outcome:
-    """Find the cheapest solver for the problem of `given` that meets the request's tolerance."""
+    """Find the cheapest solver for the problem of the model `given` that meets the tolerance."""
     tolerance, stop = request.tolerance, request.stop
     end, is_met, implicit = request.latest or 0.0, False, None
     if stop:
