@@ -1,4 +1,4 @@
-"""Trains the baselines and a hybrid under one protocol, and compares their errors.
+"""Trains the neural baselines and a hybrid with the same budget, and compares their errors.
 
 Each result is saved as soon as it is finished, so that an interrupted study can go on.
 """
@@ -37,9 +37,10 @@ TITLES |= {"zero": "Zero", "held": "Initial state held", "prior": "Prior alone",
 
 
 class _BaselineStudy:
-    """The folder of one study, with a rollout NAME.h5 for each method and an index in JSON.
+    """One comparison of a hybrid with the neural baselines, and the folder that holds its results.
 
-    `plan` holds the settings that all its results share, and `runs` a record of each finished one.
+    The folder has a rollout NAME.h5 for each method, and an index in JSON. `plan` holds the
+    settings that all results share, and `runs` a record of each finished method.
     """
 
     def __init__(self, model: Hybrid, task: BaselineTask, plan: dict[str, Any], folder: Path):
@@ -52,7 +53,7 @@ class _BaselineStudy:
         return self.folder / f"{name}.h5"
 
     def resume(self) -> None:
-        """Take over the finished results in the folder. Refuse those of another plan."""
+        """Load the records of the methods that have finished. Raises if their settings differ."""
         advice = "Use --overwrite, or another --out."
         if not self.index.exists():
             if any(self.file(name).exists() for name in (*TITLES, "reference")):
@@ -68,15 +69,16 @@ class _BaselineStudy:
         self.runs = {n: run for n, run in runs.items() if "refused" in run or self.file(n).exists()}
 
     def save(self) -> None:
-        """Write the plan and the records to baselines.json."""
+        """Write the study's settings and each finished method's record to baselines.json."""
         with atomic(self.index) as scratch:
             content = {"version": VERSION, "plan": self.plan, "runs": self.runs}
             scratch.write_text(json.dumps(content, indent=1) + "\n")
 
     def make(self, name: str, progress: bool) -> dict[str, Any]:
-        """Write the rollout of a method, of a trivial forecast or of the reference.
+        """Train the method `name` if it needs that, and write its rollout to NAME.h5.
 
-        Returns the record of its training, which is empty if it has none.
+        `name` is a baseline's, "hybrid", "prior", "reference", or one of the trivial forecasts
+        "zero" and "held". Returns the record of its training, which is empty if it has none.
         """
         model, plan, steps = self.model, self.plan, self.plan["steps"]
         options = {"every": plan["every"], "progress": progress}
@@ -97,7 +99,7 @@ class _BaselineStudy:
         return {key: model.report.get(key) for key in keys}
 
     def _write(self, name: str, forecast: Callable[[Sequence[int]], Iterator[Tensor]]) -> None:
-        """Save the states that `forecast` yields for the written steps, as a rollout."""
+        """Write NAME.h5 from `forecast`, which takes the output steps and yields their states."""
         schedule = Schedule(self.model.parts, self.plan["steps"], self.plan["every"])
         write_states(schedule, self.file(name), map(Tensor.double, forecast(schedule.written)))
 
@@ -121,9 +123,10 @@ class _BaselineStudy:
         return record
 
     def measure(self) -> dict[str, dict[str, Any]]:
-        """Add the mean "errors" to each method's record, print and draw them, and return those.
+        """Measure each method's errors against the reference solution, and print and plot them.
 
-        The errors are against the reference, inside the window and after it. None is a blow-up.
+        Returns the methods' records, each with its "errors": the mean RMSE and MAE inside the
+        training window and after it. None stands for a blow-up.
         """
         from hybridflow.analysis.figures import plots, rivals  # matplotlib is slow to import.
 
@@ -168,7 +171,7 @@ def compare(
     overwrite: bool = False,
     progress: bool = True,
 ) -> dict[str, dict[str, Any]]:
-    """Train each method on the model's problem, run it for `steps` steps, and compare the errors.
+    """Train the neural baselines and a hybrid, run each for `steps` steps, and compare errors.
 
         case = cases.load("heat")
         results = compare(case.model(), case.window, case.steps, "study", methods=["pinn"])

@@ -1,7 +1,7 @@
-"""Error against wall time: a hybrid beside plain solvers that are tuned over a ladder of settings.
+"""Work against precision: a hybrid's error and wall time beside those of refined plain solvers.
 
-Every contender gives the target grid's state at the same few steps after the window, and writes
-no file. A plain solver stays on its own grid in between, and picks its time step freely.
+Every solver gives the target grid's state at the same few steps after the training window, and
+writes no file. A plain solver stays on its own grid in between, and picks its time step freely.
 """
 
 import functools
@@ -57,10 +57,10 @@ class TimedRun:
 
 
 def frontier(runs: Sequence[TimedRun]) -> list[TimedRun]:
-    """The runs that no other beats in both time and error, fastest first.
+    """The Pareto front of timed runs: those that no other beats in time and error, fastest first.
 
-    But for the last, each must take a tenth off the error. A run that only wastes time, as with a
-    needlessly short step, would otherwise count against its solver in an interpolation.
+    Each but the most accurate must lower the error by a tenth. A run that only wastes time, as with
+    a needlessly short step, would otherwise count against its solver in an interpolation.
     """
     finished = sorted((r for r in runs if r.error < math.inf), key=lambda run: run.seconds)
     least = min(finished, key=lambda run: run.error, default=None)
@@ -72,10 +72,10 @@ def frontier(runs: Sequence[TimedRun]) -> list[TimedRun]:
 
 
 def seconds_to_reach(runs: Sequence[TimedRun], error: float) -> float | None:
-    """The time that a solver with these `runs` needs for an `error`, or None if none reaches it.
+    """The wall time that a solver needs to reach `error`, or None if none of its `runs` does.
 
-    It is interpolated along the frontier in log-log, so that a wide step between two settings does
-    not count against the solver.
+    It is interpolated in log-log along their Pareto front, so that a wide gap between two settings
+    does not count against the solver.
     """
     best = frontier(runs)[::-1]
     if not best or best[0].error > error:
@@ -90,7 +90,7 @@ class Comparison:
     Args:
         window: Errors are averaged over the outputs after this step.
         steps: The model's steps in a run.
-        patience: A solver's ladder ends at runs that take so many times as long as the model.
+        patience: A solver is refined until its runs take so many times as long as the model's.
         truth: The reference solution at the outputs. Default: it is computed.
 
     Attributes:
@@ -134,7 +134,10 @@ class Comparison:
         return run
 
     def _measure(self, states: _States, limit: float) -> tuple[float, float]:
-        """A run's mean RMSE and seconds. The RMSE is infinite if it blows up or passes `limit`."""
+        """Run a solver, and return its mean RMSE against the reference solution and its seconds.
+
+        The RMSE is infinite if the run blows up or takes over `limit` seconds.
+        """
         with torch.inference_mode():
             next(states())  # Set-up and factorisations are not timed.
             run, outputs, started = states(), [], time.perf_counter()
@@ -148,7 +151,7 @@ class Comparison:
         return float(SERIAL.rms(errors)[self.first :].mean()), seconds
 
     def time_hybrid(self, model: Hybrid, name: str) -> TimedRun:
-        """Time a model as `rollout` runs it. Its `tau` must divide the time between outputs."""
+        """Time a model's rollout and measure its error. `tau` must divide the output interval."""
         stride = round(self.stride * self.model.tau / model.tau)
         run = Schedule(model.parts, self.steps // self.stride * stride)
         plan = model.report.get("plan")
@@ -166,8 +169,9 @@ class Comparison:
     def _solver_states(
         self, backend: str, points: Points, substeps: int, dtype: str = "", **options: Any
     ) -> _States:
-        """The run of a plain solver on the grid of `points`, with `substeps` for each output.
+        """Return a function that runs a plain solver, and yields its states on the target grid.
 
+        The solver works on the grid of `points`, with `substeps` steps in each output interval.
         `dtype` and `options` are one entry of `SCHEMES`. Dedalus marches with its own timestepper
         `options["scheme"]`, as its users run it.
         """
@@ -201,11 +205,12 @@ class Comparison:
         higher: Sequence[TimedRun] = (),
         first: int = 1,
     ) -> Iterator[TimedRun]:
-        """Yield ever more accurate runs of one scheme, until the error is below `goal`.
+        """Yield ever more accurate timed runs of one scheme, until the error is below `goal`.
 
-        Each rung tries a finer grid and half the step, and goes on from the better. `states` takes
-        a grid and the steps for each output, from the `first` number on. The ladder also ends near
-        the limit of `patience`, or at twice the time of `higher`, the runs of higher-order schemes.
+        Each round tries a finer grid and half the step, and goes on from the better. `states` makes
+        a run from a grid and the steps in each output interval, which start at `first`. Refinement
+        also ends near the time limit that `patience` sets, or once a run takes twice as long as
+        higher-order schemes, whose runs are `higher`, need for its error.
         """
         limit, target = self.patience * self.hybrid.seconds, self.model.problem.points
         grids = [*refinements(self._coarse, target, _RATIOS).values(), target]
@@ -213,7 +218,7 @@ class Comparison:
         grids = list(dict.fromkeys(space.suited(grid, coarse) for grid in grids))
 
         def stable(grid: int, substeps: int) -> tuple[TimedRun, int, int]:
-            """A run on the grid of that index, with its substeps doubled until it is stable."""
+            """Time a run on grid number `grid`, doubling its substeps until it is stable."""
             setting = f"{label(grids[grid])}, {scheme}, dt = {self.stride / substeps:.2g} tau"
             run = self.timed(solver, setting, states(grids[grid], substeps), limit)
             if run.error == math.inf and run.seconds < limit / 2 and substeps < _MOST_SUBSTEPS:
@@ -231,7 +236,10 @@ class Comparison:
             moves = [(grid + 1, substeps), (grid, 2 * substeps)]
 
     def rivals(self, schemes: Schemes = SCHEMES, goal: float | None = None) -> Iterator[TimedRun]:
-        """Yield the runs of each backend's `schemes`, down to the error `goal` or the model's."""
+        """Yield timed runs of each backend's `schemes`, refined until their error is below `goal`.
+
+        The default goal is the model's own error.
+        """
         goal = goal or self.hybrid.error
         for backend, listed in schemes.items():
             runs: list[TimedRun] = []
@@ -247,10 +255,11 @@ class Comparison:
                         yield run
 
     def retimed(self, hybrids: Sequence[TimedRun], runs: Sequence[TimedRun]) -> list[TimedRun]:
-        """The `hybrids` and the `runs`, with the best of three times for those that decide a ratio.
+        """Return the `hybrids` and the `runs`, with the best of three timings where that matters.
 
-        Those are the hybrids, and each solver's two runs around a hybrid's error. They are repeated
-        in turn, so that a busy spell of the machine slows them alike.
+        It matters for the hybrids, and for each solver's two runs that bracket a hybrid's error,
+        since those decide the speed-up. They are repeated in turn, so that a busy spell of the
+        machine slows them alike.
         """
         best = {run: run.seconds for run in hybrids}
         for hybrid, solver in itertools.product(hybrids, {run.solver for run in runs}):
@@ -263,10 +272,11 @@ class Comparison:
 
 
 def verdict(hybrid: TimedRun, runs: Sequence[TimedRun], training: float) -> dict[str, Any]:
-    """Compare one solver's `runs` with a hybrid that took `training` seconds to make.
+    """Compare the speed of one solver's `runs` with a hybrid's, at the hybrid's error.
 
-    `seconds` is the solver's time at the hybrid's error, and `ratio` that time over the hybrid's.
-    Both are None if the solver never reaches that error.
+    In the result, "seconds" is the solver's time at that error, and "ratio" that time over the
+    hybrid's. Both are None if the solver never reaches it. "rollouts_to_pay_back" is the number of
+    runs in which the hybrid saves the `training` seconds that it took to make.
     """
     seconds = seconds_to_reach(runs, hybrid.error)
     best = frontier(runs)[-1]

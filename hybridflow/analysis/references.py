@@ -39,7 +39,7 @@ def reference(
     refine: int | None = None,
     like: Trajectory | None = None,
 ) -> Trajectory:
-    """The problem's exact solution if it has one, or else a float64 solve on the target grid.
+    """A reference solution on the target grid: the exact one if known, or else a float64 solve.
 
         truth = reference(model, 200)
         errors = model.rollout(200).rmse(truth)
@@ -63,7 +63,7 @@ def reference(
     tau, label = planned.parts.tau, "reference" if progress else None
 
     def solving_with(solver: BasePrior, safety: int) -> Schedule:
-        """The planned steps for `solver`, with `safety` times the substeps that are stable."""
+        """The run's schedule for `solver` in float64, with `safety` times its stable substeps."""
         least = max(safety * solver.substeps(tau), _least_substeps(model))
         solver = solver.with_substeps(tau, least)
         parts = ModelParts(solver, tau, model.device, torch.float64, group=model.parts.group)
@@ -95,7 +95,7 @@ def reference(
 
 
 def _least_substeps(model: Hybrid) -> int:
-    """The fewest substeps of a reference in a step, so that it is more accurate than a plan."""
+    """The fewest substeps for each model step that make a reference solve beat a planned model."""
     if "plan" not in model.report:
         return 1
     if model.kind == "hybrid":
@@ -106,7 +106,7 @@ def _least_substeps(model: Hybrid) -> int:
 
 @torch.no_grad()
 def _written_states(steps: Schedule, shown: bool) -> Iterator[Tensor]:
-    """The states of a plain solve from its problem's initial state, at the written steps."""
+    """Run the schedule `steps`, and yield its initial state and its state at each output time."""
     rollout, written = Rollout(steps, None, Options()), set(steps.written)
     yield rollout.initial
     with progress_bar("reference", steps.steps, shown) as bar:

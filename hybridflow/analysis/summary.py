@@ -18,10 +18,10 @@ _EXACT = 1e-5  # A prior with a smaller relative error leaves a hybrid little to
 
 
 def _error_curves(runs: Mapping[str, Trajectory], field: str | None = None) -> dict[str, Array]:
-    """The RMSE `(write,)` of each run, in one field or in all.
+    """The RMSE of each run at each output time, in one `field` or in all.
 
-    A run's name has its error against `runs["reference"]`, if there is one. "<name>, estimated"
-    has the estimate that the run carries, if any.
+    Under a run's name is its error against `runs["reference"]`, if there is one. Under "<name>,
+    estimated" is the estimate that the run carries, if any.
     """
     curves = {}
     for name, run in runs.items():
@@ -38,7 +38,7 @@ def _error_curves(runs: Mapping[str, Trajectory], field: str | None = None) -> d
 
 
 def _rms(run: Trajectory, field: str, write: int) -> float:
-    """The RMS of a field at one write, read in slabs. A time series gives its largest size."""
+    """The RMS of a stored field at output number `write`, or a time series' largest magnitude."""
     if field in run.series:
         return float(abs(run.field(field, write)).max())
     parts = (abs(run.part(field, write, rows)).astype(float) for rows in run.slabs())
@@ -47,7 +47,7 @@ def _rms(run: Trajectory, field: str, write: int) -> float:
 
 
 def _print_errors(run: Trajectory, heading: str, errors: Mapping[str, float], width: int) -> None:
-    """Print why `run` stopped, if it did, and a table of `errors` with names `width` wide."""
+    """Print why `run` stopped, if it did, and a table of `errors` with names padded to `width`."""
     if run.stopped:
         print(f"Stopped at t = {run.times[-1]:.7g}: {run.stopped}")
     print(heading)

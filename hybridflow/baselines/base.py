@@ -1,4 +1,4 @@
-"""The task that every baseline is given, and the interface through which it is trained."""
+"""The task that every neural baseline is given, and the interface through which it is trained."""
 
 import functools
 from collections.abc import Iterator, Sequence
@@ -21,10 +21,10 @@ _NEGLIGIBLE = 1e-24  # A variance below this share of the largest is no scale to
 
 @dataclass(frozen=True)
 class BaselineTask:
-    """A problem to be solved for `window` steps of length `tau`, and the scales of its solution.
+    """What a neural baseline must learn: a problem's solution over `window` steps of length `tau`.
 
-    The scales come from the initial state and its rate of change: a baseline sees no prior, defect
-    or reference solution.
+    It also gives the scales that normalise the network's outputs and residuals. They come from the
+    initial state and its rate of change: a baseline sees no numerical solver or reference solution.
     """
 
     problem: Problem
@@ -57,19 +57,19 @@ class BaselineTask:
 
     @functools.cached_property
     def _all_channels(self) -> Tensor:
-        """The initial state, followed by channels without a time derivative, such as a pressure."""
+        """The initial state `(1, channel, *points)`, with diagnostic fields such as a pressure."""
         zero = (0,) * self.dimension
         wanted = [Jet(channel, zero) for channel in range(len(self.problem.pde.names))]
         return torch.stack(self.problem.space.jet_values(self.initial, wanted, self.start), 1)
 
     @functools.cached_property
     def levels(self) -> Tensor:
-        """The initial mean `(channel,)` of each channel of the equations, pressures included."""
+        """The initial mean `(channel,)` of each scalar component, pressures included."""
         return self._all_channels[0].flatten(1).mean(1)
 
     @functools.cached_property
     def scales(self) -> Tensor:
-        """The initial RMS deviation `(channel,)` of each channel from its mean.
+        """The initial RMS deviation `(channel,)` of each scalar component from its mean.
 
         A vector's components share one scale. A uniform field gets the change that its initial
         rate would make in a quarter of the window.
@@ -88,7 +88,10 @@ class BaselineTask:
 
     @functools.cached_property
     def wavenumbers(self) -> list[float]:
-        """The typical wavenumber along each axis: the largest initial RMS slope over its scale."""
+        """The initial state's typical wavenumber along each axis, used to scale derivatives.
+
+        It is the largest `RMS(du/dx) / scale(u)` over the components u, and at least `2 / length`.
+        """
         channels, wavenumbers = self.problem.pde.size, []
         for index, axis in enumerate(self.problem.axes):
             wanted = [Jet(c, raised((0,) * self.dimension, index)) for c in range(channels)]
@@ -99,7 +102,9 @@ class BaselineTask:
 
 
 class Baseline(nn.Module):
-    """A rival method: a network and its loss. A subclass is built as `cls(task, **settings)`.
+    """The base of the neural PDE solvers that a hybrid is compared with: a network and its loss.
+
+    A subclass is built as `cls(task, **settings)`.
 
     Attributes:
         title: The name in tables and messages.
@@ -128,18 +133,21 @@ class Baseline(nn.Module):
         """
 
     def loss(self) -> Tensor:
-        """The scalar that the next update minimises."""
+        """The scalar training loss that the optimiser's next update minimises."""
         raise NotImplementedError
 
     def observe(self) -> None:
-        """Look at the network's gradients. The training calls this after each backward pass."""
+        """A hook that follows each backward pass, for methods that adapt to the gradients."""
 
     def ascending(self) -> list[nn.Parameter]:
         """The parameters outside the network, which are trained to maximise the loss."""
         return []
 
     def score(self) -> float:
-        """An unweighted residual over the window. The lowest selects a candidate and weights."""
+        """An unweighted norm of the PDE's residual over the training window.
+
+        The training keeps the candidate settings and the weights for which it is lowest.
+        """
         raise NotImplementedError
 
     def plain_loss(self) -> float:

@@ -33,7 +33,11 @@ class GatedPerceptron(nn.Module):
 
 
 def causal_weights(start: Tensor, losses: Tensor, epsilon: float) -> Tensor:
-    """The weights `exp(-epsilon*(start + sum(losses[:i])))` as `(time,)`, without a gradient."""
+    """The causal PINN's weight `exp(-epsilon*(start + sum(losses[:i])))` for each time i.
+
+    `start` is the initial condition's loss, and `losses` `(time,)` the residual's at each time. No
+    gradient passes through the weights.
+    """
     return torch.exp(-epsilon * (start + losses.cumsum(0) - losses)).detach()
 
 
@@ -64,7 +68,10 @@ class CausalPinn(Pinn):
         self.points[:, 0] = times.repeat_interleave(count // TIMES).to(self.points)
 
     def prepare(self, progress: float, fixed: bool) -> None:
-        """Raise epsilon once every causal weight is near 1, or its share of the budget is spent."""
+        """Draw new points, and raise the causality parameter epsilon when its stage is over.
+
+        A stage ends once every causal weight is near 1, or its share of the budget is spent.
+        """
         super().prepare(progress, fixed)
         if self._lowest_weight > CONVERGED or progress > (self.stage + 1) / len(EPSILONS):
             self.stage, self._lowest_weight = min(self.stage + 1, len(EPSILONS) - 1), 0.0

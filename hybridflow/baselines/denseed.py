@@ -72,9 +72,10 @@ class ArDenseEd(GridBaseline):
         self._histories, self._steps, self.share = [self._first] * WALKERS, [0] * WALKERS, 1.0
 
     def prepare(self, progress: float, fixed: bool) -> None:
-        """Lengthen the time step, and restart each walker that has reached its end or blown up.
+        """Advance the curriculum: lengthen the loss's time step and the batch's rollouts.
 
-        The first walker restarts after every step, which ties the rollout to the initial state.
+        A rollout, or walker, restarts from the initial state once it reaches its end or blows up.
+        The first restarts after every step, which ties the prediction to the initial state.
         """
         self.share = 0.1 ** max(0, 1 - progress / 0.25)
         length = math.ceil(self.task.window * min(1, 0.1 + 1.2 * progress))
@@ -84,7 +85,7 @@ class ArDenseEd(GridBaseline):
                 self._histories[walker], self._steps[walker] = self._first, 0
 
     def _advanced(self, history: Tensor) -> Tensor:
-        """The history one step later: without its oldest state, and with the predicted one."""
+        """Step the network's input of recent states: drop the oldest, and append the prediction."""
         return torch.cat([history[:, self.channels :], self.network(history)], 1)
 
     def misfit(self, before: Tensor, after: Tensor, steps: Sequence[int], share: float) -> Tensor:

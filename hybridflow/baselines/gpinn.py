@@ -55,7 +55,10 @@ class GPinn(Pinn):
         self.points = torch.cat([self.points[:, :1], self.grid[indices, 1:]], 1)
 
     def values(self, points: Tensor) -> Tensor:
-        """The solution `(point, channel)` less the initial state. `jets` and `forecast` add it."""
+        """The predicted solution `(point, channel)` at the `points`, less the initial state.
+
+        `jets` and `forecast` add the initial state back.
+        """
         evolving, scaled = self.task.problem.pde.size, self.scaled(points.to(self.like))
         grown = (1 - torch.exp(-(points[:, :1] + 1) / 2)) * scaled[:, :evolving]
         return self.scales * torch.cat([grown, scaled[:, evolving:]], 1)

@@ -1,4 +1,4 @@
-"""The base of the three baselines whose network maps whole fields on a grid."""
+"""The base of the three neural baselines whose network maps whole fields on a grid."""
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
@@ -59,18 +59,21 @@ class GridBaseline(Baseline):
         return ((state.to(self.task.device) - self.level) / self.scale).float()
 
     def unscaled(self, values: Tensor) -> Tensor:
-        """A scaled state in the problem's units and precision: `level + scale*values`."""
+        """Convert a state from the network's units to the problem's: `level + scale*values`."""
         return (self.level + self.scale * values).to(self.task.problem.precision)
 
     def change(self, values: Tensor, steps: Iterable[float]) -> Tensor:
-        """The scaled change in one step, `tau*G(u)/scale`, of scaled states at those `steps`."""
+        """The scaled change `tau*G(u)/scale` that the equation `dt(u) = G(u)` makes in one step.
+
+        `values` are scaled states `(batch, channel, *points)`, each at its entry of `steps`.
+        """
         task, states = self.task, self.unscaled(values)
         batches = states.split(1 if task.problem.is_driven else len(states))
         rates = [self._right_side(x, task.start + n * task.tau) for x, n in zip(batches, steps)]
         return (task.tau * torch.cat(rates) / self.scale).float()
 
     def states(self) -> Iterator[Tensor]:
-        """Yield the scaled states `(1, channel, *points)` on the problem's grid, from step 0 on."""
+        """Yield the network's scaled prediction `(1, channel, *points)` for each step from 0."""
         raise NotImplementedError
 
     @torch.no_grad()

@@ -1,4 +1,4 @@
-"""The training loop of all baselines, and the choice among a baseline's candidate settings."""
+"""The training loop of all neural baselines, and the choice among their candidate settings."""
 
 import copy
 import math
@@ -25,7 +25,7 @@ class Budget:
 
 
 class BaselineTraining:
-    """The training of one candidate within `budget`, by Adam and then by L-BFGS.
+    """The training of one neural baseline at one setting within `budget`, by Adam and then L-BFGS.
 
     `first` holds the initial weights, and `best` the weights with the lowest `score` so far.
     """
@@ -43,7 +43,7 @@ class BaselineTraining:
 
     @property
     def progress(self) -> float:
-        """The share of the budget that is used, with time set aside for the last scoring."""
+        """The share of the training budget that is used, with time kept for the last scoring."""
         spent = (self.seconds + self._scoring_seconds) / self.budget.seconds
         return min(1.0, max(spent, self.iterations / self.budget.iterations))
 
@@ -94,7 +94,10 @@ class BaselineTraining:
         self.iterations += 1
 
     def run(self, until: float, show: Callable[[], object]) -> None:
-        """Train up to the share `until` of the budget, then score. `show` follows each update."""
+        """Train up to the share `until` of the budget, and keep the weights if they are the best.
+
+        Weights are judged by the baseline's `score`. `show` is called after each update.
+        """
         while self.progress < until or not self.iterations:
             started = self._clock()
             self.update()
@@ -110,7 +113,7 @@ class BaselineTraining:
 def train(
     kind: type[Baseline], task: BaselineTask, total: Budget, seed: int, show: Callable[[float], Any]
 ) -> tuple[Baseline, dict[str, Any]]:
-    """Train each of a baseline's candidates briefly, and the one of lowest residual to the end.
+    """Train a neural baseline: each candidate setting briefly, and then the best to the end.
 
     Returns the baseline with its best weights, and a record of the training for a JSON file.
     `show` is told the share of the `total` budget that is used.

@@ -23,7 +23,10 @@ STAGES = (0.1, 0.2, 0.5, 1.0)  # the shares of the window that are unrolled, in 
 
 
 def pixel_shuffle(x: Tensor) -> Tensor:
-    """Spread groups of channels over blocks of `SHUFFLE` cells a side, in 1 to 3 dimensions."""
+    """Upsample `(batch, channel, *points)` by `SHUFFLE` along each of 1 to 3 axes of space.
+
+    Each group of `SHUFFLE**dimension` channels becomes one channel on a block of as many cells.
+    """
     cells, places = "xyz"[: x.ndim - 2], "ijk"[: x.ndim - 2]
     spread = " ".join(f"({cell} {place})" for cell, place in zip(cells, places))
     pattern = f"b (c {' '.join(places)}) {' '.join(cells)} -> b c {spread}"
@@ -61,7 +64,10 @@ class RecurrentNetwork(nn.Module):
         self.register_buffer("first_memory", torch.zeros(2, 1, width, *coarse))
 
     def forward(self, state: Tensor, hidden: Tensor, cell: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the state's rate of change per window, and the next hidden and cell states."""
+        """Take one ConvLSTM step. Returns the rate of `state`, and the new hidden and cell states.
+
+        The rate is a time derivative, with the training window as the unit of time.
+        """
         gates = self.gates(torch.cat([self.encoder(state), hidden], 1))
         enter, keep, new, leave = gates.chunk(4, 1)
         cell = keep.sigmoid() * cell + enter.sigmoid() * new.tanh()
@@ -103,7 +109,11 @@ class PhyCrNet(GridBaseline):
         return float(self.loss(max(2, self.task.window)))
 
     def loss(self, length: int | None = None) -> Tensor:
-        """The mean squared residual, as a rate per window, over `length` steps or the stage's."""
+        """The mean square of the PDE's central-difference residual along the network's rollout.
+
+        The rollout has `length` steps, by default those of the present stage of training. The unit
+        of time is the training window.
+        """
         states = torch.cat(list(itertools.islice(self.states(), (length or self.length) + 1)))
         residual = (states[2:] - states[:-2]) / 2 - self.change(states[1:-1], itertools.count(1))
         return mean_square(self.task.window * self._weigh(residual))

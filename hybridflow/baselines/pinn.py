@@ -92,13 +92,17 @@ class Pinn(Baseline):
         return next(self.network.parameters())
 
     def uniform(self, count: int) -> Tensor:
-        """Draw `count` scrambled Sobol points, which cover the window and the box evenly."""
+        """Draw `count` scrambled Sobol points `(point, 1 + dimension)` in scaled time and space."""
         seed = int(torch.randint(2**31, ()))
         engine = torch.quasirandom.SobolEngine(self.grid.shape[1], scramble=True, seed=seed)
         return (2 * engine.draw(count, dtype=torch.float64) - 1).to(self.task.device)
 
     def draw(self, count: int) -> None:
-        """Draw new collocation points: `count` inside and at the start, an eighth on each wall."""
+        """Draw new collocation points for the residual and the initial and boundary conditions.
+
+        There are `count` inside, up to `count` grid points at the start, and `count // 8` on each
+        wall.
+        """
         self.points = self.uniform(count)
         self.start_indices = torch.randperm(len(self.grid))[:count].to(self.task.device)
         self.wall_points = {wall: self.points[: count // 8].clone() for wall in self.walls}
@@ -124,7 +128,10 @@ class Pinn(Baseline):
         return values
 
     def values(self, points: Tensor) -> Tensor:
-        """The solution `(point, channel)`, pressures included, in the problem's units."""
+        """The predicted solution `(point, channel)` at the `points`, in the problem's units.
+
+        Its channels are the scalar components of all fields, pressures included.
+        """
         return self.levels + self.scales * self.scaled(points.to(self.like))
 
     def jets(self, points: Tensor) -> Jets:
@@ -132,11 +139,11 @@ class Pinn(Baseline):
         return AutogradJets(self.task, self.values, points.to(self.like))
 
     def residuals(self, points: Tensor) -> Tensor:
-        """The scaled residuals `(point, equation)` of the equations."""
+        """The PDE's scaled residuals `(point, equation)` for the network's solution at `points`."""
         return self.residual(self.jets(points), points)
 
     def start_misfits(self) -> Tensor:
-        """The scaled misfits `(point, channel)` of the initial state, at the drawn grid points."""
+        """The network's scaled errors `(point, channel)` at sample points of the initial state."""
         start = self._start[self.start_indices]
         misfits = self.values(self.grid[self.start_indices])[:, : start.shape[1]] - start
         return misfits / self.scales[: start.shape[1]]

@@ -28,7 +28,10 @@ class Wavelet(nn.Module):
 
 
 class AttentionLayer(nn.Module):
-    """Attention, then a perceptron, each added to its input. A wavelet replaces the layer norm."""
+    """A transformer layer of PINNsFormer: attention and then a perceptron, each with a skip path.
+
+    The `Wavelet` activation takes the place of layer normalisation.
+    """
 
     def __init__(self, size: int, width: int, depth: int) -> None:
         super().__init__()
@@ -47,7 +50,7 @@ class AttentionLayer(nn.Module):
 
 
 class Transformer(nn.Module):
-    """An embedding in `size` features, one encoder layer, one decoder layer and a perceptron."""
+    """PINNsFormer's network: an embedding in `size` features, an encoder, a decoder and an MLP."""
 
     def __init__(self, inputs: int, width: int, depth: int, outputs: int, size: int) -> None:
         super().__init__()
@@ -66,9 +69,10 @@ class Transformer(nn.Module):
 
 
 class PinnsFormer(Pinn):
-    """A PINN whose network sees each point as a sequence of `TOKENS` nearby times.
+    """A PINN whose transformer sees each point as a sequence of `TOKENS` nearby times.
 
-    The first token is the prediction. The collocation points take turns among all the tokens.
+    The output for the first token is the prediction. In training, the collocation points take turns
+    among all places in the sequence.
     """
 
     title = "PINNsFormer"
@@ -82,7 +86,11 @@ class PinnsFormer(Pinn):
         initialise_uniformly(self.network)
 
     def scaled(self, points: Tensor, chosen: Tensor | None = None) -> Tensor:
-        """The output `(point, channel)` of sequences whose `chosen` token lies at each point."""
+        """The transformer's output `(point, channel)`: the solution, scaled to order one.
+
+        Each point becomes a sequence of nearby times, in which it has the place `chosen`, by
+        default the first.
+        """
         if chosen is None:
             chosen = points.new_zeros(len(points), dtype=torch.int64)
         shifts = points.new_zeros((len(points), TOKENS, points.shape[1]))
@@ -91,7 +99,10 @@ class PinnsFormer(Pinn):
         return values
 
     def jets(self, points: Tensor) -> Jets:
-        """The derivatives of one token at each point, as its whole sequence is shifted."""
+        """A function that gives any partial derivative of the predicted solution at the `points`.
+
+        Point i is token `i % TOKENS` of its sequence, and a derivative shifts the whole sequence.
+        """
         chosen = torch.arange(len(points), device=points.device) % TOKENS
 
         def values(moved: Tensor) -> Tensor:

@@ -13,8 +13,8 @@ from torch import Tensor, nn
 from hybridflow.baselines.base import BaselineTask, mean_square
 from hybridflow.baselines.gridded import GridBaseline
 
-INITIAL_WEIGHT = 5.0
-LAYERS = 4
+INITIAL_WEIGHT = 5.0  # of the initial misfit in the loss, relative to the residual
+LAYERS = 4  # the number of Fourier layers
 FRAMES, PADDING = 20, 5  # the most frames after the first, and the frames of zeros that follow
 
 
@@ -92,7 +92,11 @@ class Pino(GridBaseline):
         self._start = self.scaled(task.problem.space.resample(task.initial, points))
 
     def window_from(self, start: Tensor) -> Tensor:
-        """Predict a window `(frame, channel, *points)` from its start `(1, channel, *points)`."""
+        """Predict the scaled states `(frame, channel, *points)` over one training window's length.
+
+        `start` is the scaled state `(1, channel, *points)` at its beginning. The frames are evenly
+        spaced in time.
+        """
         places = [torch.linspace(0, 1, self.frames + 1)]
         for axis, n in zip(self.task.problem.axes, start.shape[2:]):
             shares = (axis.coordinates(n) - axis.bounds[0]) / axis.length
@@ -115,7 +119,10 @@ class Pino(GridBaseline):
         return INITIAL_WEIGHT * mean_square(misfit).sqrt() + mean_square(residual).sqrt()
 
     def states(self) -> Iterator[Tensor]:
-        """Yield each step's state, linear between frames. A window's last frame starts the next."""
+        """Yield the scaled state at each step, interpolated linearly between the predicted frames.
+
+        The operator predicts one window at a time, and its last frame starts the next.
+        """
         frames = self.window_from(self.scaled(self.task.initial))
         yield frames[:1]
         while True:

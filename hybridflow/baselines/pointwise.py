@@ -1,6 +1,7 @@
-"""The residual of the equations at scattered points, for a network of the coordinates.
+"""The residuals of a PDE and its boundary conditions at scattered points, for PINNs.
 
-Points are `(point, 1 + dimension)`: time first, and each scaled so the window and box are [-1, 1].
+Points are `(point, 1 + dimension)`, with time first. They are scaled so that the training window
+and each axis of the domain are [-1, 1].
 """
 
 import math
@@ -28,21 +29,22 @@ Jets = Callable[[Jet], Tensor]
 
 
 def positions(task: BaselineTask, points: Tensor) -> list[Array]:
-    """The coordinates `(point,)` of scaled points along each axis, in the problem's units."""
+    """Convert scaled collocation points to the problem's coordinates: `(point,)` for each axis."""
     shares = (points.detach().cpu().double().numpy()[:, 1:].T + 1) / 2
     return [axis.bounds[0] + axis.length * x for axis, x in zip(task.problem.axes, shares)]
 
 
 def half_widths(task: BaselineTask) -> list[float]:
-    """Half the length of the window and of each axis: the units of the scaled coordinates."""
+    """Half the length of the training window and of each axis, which scale them to [-1, 1]."""
     return [task.duration / 2, *(axis.length / 2 for axis in task.problem.axes)]
 
 
 class AutogradJets:
-    """The partial derivatives of a function from points to `(point, channel)`, by autograd.
+    """The partial derivatives of a network's solution at collocation points, by autograd.
 
-    Call it with a `Jet` for that derivative's values `(point,)`, in the problem's units. A backward
-    pass gives the derivatives along all axes, and each pass is made once.
+    `function` maps the points to `(point, channel)`. Call the object with a `Jet`, which names a
+    component and the orders of a derivative, for its values `(point,)` in the problem's units. A
+    backward pass gives the derivatives along all axes, and each pass is made once.
     """
 
     def __init__(
@@ -53,7 +55,10 @@ class AutogradJets:
         self._known = {(c, zero): value for c, value in enumerate(values.unbind(1))}
 
     def _scaled(self, channel: int, order: tuple[int, ...]) -> Tensor:
-        """One channel's derivative of the given `order` in the scaled time and coordinates."""
+        """A partial derivative `(point,)` of one solution component, in the scaled coordinates.
+
+        `order` counts the derivatives in time and then along each axis.
+        """
         if (channel, order) not in self._known:
             last = max(axis for axis, n in enumerate(order) if n)
             lower = tuple(n - (axis == last) for axis, n in enumerate(order))
@@ -73,14 +78,20 @@ class AutogradJets:
 
 
 class PointResidual:
-    """Evaluates symbolic expressions that should vanish at points, each divided by its size."""
+    """Evaluates the residuals of equations or boundary conditions at collocation points.
+
+    Each of the symbolic `exprs` should vanish, and is divided by its typical size in `sizes`.
+    """
 
     def __init__(self, task: BaselineTask, exprs: Sequence[Expr], sizes: Sequence[float]) -> None:
         self.task, self.exprs, self.sizes = task, exprs, sizes
         self._program = Program(expr / size for expr, size in zip(exprs, sizes))
 
     def __call__(self, values: Jets, points: Tensor) -> Tensor:
-        """The scaled residuals `(point, expression)`, from the derivatives `values` at `points`."""
+        """The scaled residuals `(point, expression)` at `points`.
+
+        `values` gives each partial derivative of the solution there.
+        """
         inputs = {symbol: values(jet) for symbol, jet in self._program.jets.items()}
         places = {coordinate(k): x for k, x in enumerate(positions(self.task, points))}
         shares = (points.detach().cpu().double().numpy()[:, 0] + 1) / 2
@@ -92,10 +103,11 @@ class PointResidual:
 
 
 def typical_size(task: BaselineTask, expr: Expr) -> float:
-    """The size of an expression's largest term: the largest `|d expr / d j| size(j)` over jets j.
+    """Estimate the magnitude of an expression's largest term, by which its residual is scaled.
 
-    A jet's size is its channel's scale, times the typical wavenumber for each derivative. The slope
-    is averaged over random places and times.
+    It is the largest `|d expr / d j| size(j)` over the fields and partial derivatives j in it. The
+    size of j is its field's scale, times the typical wavenumber for each derivative in space. The
+    slope is averaged over random places and times.
     """
     random, sizes = np.random.default_rng(0), {}
     bounds = {coordinate(k): axis.bounds for k, axis in enumerate(task.problem.axes)}
@@ -110,10 +122,11 @@ def typical_size(task: BaselineTask, expr: Expr) -> float:
 
 
 def interior(task: BaselineTask, name: str) -> PointResidual:
-    """The residual of every equation and constraint. `name` is the baseline's, for a refusal.
+    """Build the pointwise residual of all equations and constraints inside the domain.
 
-    An evolution equation is scaled by the rate that changes its field by its scale in one window.
-    Any other is scaled by its largest term.
+    An evolution equation is scaled by the rate that changes its field by its scale in one training
+    window. Any other is scaled by its largest term. `name` is the baseline's, for the error that is
+    raised if the equations have no pointwise form.
     """
     pde, exprs, sizes = task.problem.pde, [], []
     if pde.lossy:

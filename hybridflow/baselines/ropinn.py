@@ -17,10 +17,11 @@ MEMORY = 10  # the number of past updates whose gradients set the size
 
 
 class RoPinn(Pinn):
-    """A PINN with region optimisation. The regions shrink as recent gradients disagree.
+    """A PINN that moves each collocation point at random within a small region, at each update.
 
-    Their size is `FIRST / spread`, where `spread` is the mean over the weights of the gradient's
-    standard deviation divided by its mean size.
+    The regions shrink as recent gradients disagree. Their size is `FIRST / spread`, up to
+    `LARGEST`, where `spread` is the mean over the weights of the gradient's standard deviation
+    divided by its mean size.
     """
 
     title = "RoPINN"
@@ -38,7 +39,10 @@ class RoPinn(Pinn):
         self.region, self._gradients = FIRST, list[Tensor]()
 
     def prepare(self, progress: float, fixed: bool) -> None:
-        """Resize the regions from the last gradients. The points stay fixed, for Adam too."""
+        """Resize the regions round the collocation points from the spread of recent gradients.
+
+        The points themselves are not drawn anew, even while Adam trains.
+        """
         super().prepare(progress, fixed=True)
         if self._gradients:
             self.history.append(torch.stack(self._gradients).mean(0).float())

@@ -14,9 +14,10 @@ from hybridflow.baselines.pinn import Pinn
 
 
 class SelfAdaptivePinn(Pinn):
-    """A PINN on fixed points, whose weights rise by gradient ascent until L-BFGS takes over.
+    """A PINN with a loss weight for each collocation point, which is trained by gradient ascent.
 
-    The weights start uniform: in [0, 1] inside, and in [0, `start`] on the initial state.
+    The weights start uniformly random: in [0, 1] inside, and in [0, `start`] on the initial state.
+    They are frozen once L-BFGS takes over from Adam.
     """
 
     title = "SA-PINN"

@@ -30,7 +30,10 @@ _DOCTOR_LIMIT = 1e-4  # the error allowed in the step that `doctor` tries: 5% of
 
 
 def rollout(options: Namespace) -> None:
-    """Roll out a saved model into the file --out. A plan goes to its own end by default."""
+    """Run a saved model forward in time into the file --out: the command `rollout`.
+
+    Without --steps or --until, a planned model runs to the end time of its plan.
+    """
     path = options.model / shared.MODEL if options.model.is_dir() else options.model
     model = hf.Hybrid.load(path, device=options.device)
     until, plan = options.until, model.report.get("plan")
@@ -57,7 +60,7 @@ def rollout(options: Namespace) -> None:
 
 
 def check(options: Namespace) -> None:
-    """Print a case as it is understood, and the residual of one step of its prior."""
+    """Print a case's parsed equations and discretisation, and its solver's one-step residual."""
     case, _ = shared.load_case(options)
     model = shared.untrained_model(case, options)
 
@@ -116,7 +119,10 @@ def calibrate(options: Namespace) -> None:
 
 
 def _contender(case: Case, options: Namespace) -> tuple[hf.Hybrid, int, int]:
-    """The planned, loaded or trained model, and the steps between which its error counts."""
+    """Plan, load or train the model that the command `compare` times.
+
+    Returns it, the step after which its error counts, and the last step.
+    """
     if options.tolerance is not None:
         if options.model:
             raise hf.InputError("Give either --model or --tolerance.")
@@ -188,7 +194,7 @@ def baselines(options: Namespace) -> None:
 
 
 def doctor(_: Namespace) -> None:
-    """Print which backends, MPI and devices work here. A backend that is wrong is an error."""
+    """Print which backends, MPI and devices work here. Raises if a backend's test step is wrong."""
     echo(", ".join(f"{name} {version}" for name, version in shared.versions().items()))
     axis = hf.Axis((0, 2 * math.pi), 32)
     domain, initial = {"x": axis, "y": axis}, {"u": "sin(x)*cos(y)"}

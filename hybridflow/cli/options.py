@@ -18,12 +18,12 @@ _TYPES = {"N": int, "K": int, "T": float, "SECONDS": float, "BYTES": float, "DIR
 
 
 def _value(flag: str, placeholder: str, text: str | None = None, **more: Any) -> _Option:
-    """An option or a positional argument that takes a value."""
+    """Describe a command-line option or positional argument that takes a value, for argparse."""
     return flag, {"metavar": placeholder, "type": _TYPES.get(placeholder), "help": text} | more
 
 
 def _switch(flag: str, text: str, **more: Any) -> _Option:
-    """An option that takes no value."""
+    """Describe a command-line flag that takes no value, for argparse."""
     return flag, {"action": "store_true", "help": text} | more
 
 

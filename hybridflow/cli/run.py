@@ -29,7 +29,7 @@ _LONGEST = 4  # A hybrid that waits for its stop runs at most this many times th
 
 
 class _RunCommand:
-    """One call of `run`: its case, the members of its sweep, its model and its folder of results.
+    """One call of `hybridflow run`, with its case, its model, any sweep, and its output folder.
 
     Building it checks the options and makes any plan, but leaves earlier results as they are.
     """
@@ -57,7 +57,7 @@ class _RunCommand:
             self.model = self._stored_plan() if resumes else shared.planned_model(case, options)
 
     def _earlier_results(self) -> list[Path]:
-        """The results in the folder. Raises unless the options allow to resume or replace them."""
+        """List the output folder's results. Raises unless they may be resumed or replaced."""
         folder, options = self.folder, self.options
         if folder.is_file():
             raise InputError(f"{folder} is a file. Give --out the name of a folder.")
@@ -78,7 +78,7 @@ class _RunCommand:
             path.unlink()
 
     def execute(self) -> None:
-        """Lock and clear the folder, and fill it with the results of the hybrid or of the plan."""
+        """Lock and clear the output folder, and run the hybrid or the plan into it."""
         decomp = self.model.parts.decomp
         decomp.first(self._earlier_results)
         with locked(self.folder / "report.json", decomp):
@@ -86,7 +86,7 @@ class _RunCommand:
             return self._run_hybrid() if self.options.tolerance is None else self._run_plan()
 
     def _rollout(self, name: str, **length: Any) -> hf.Trajectory:
-        """Roll out the "hybrid" or the "prior" into NAME.h5, with an error estimate."""
+        """Run the model into NAME.h5 with an error estimate, uncorrected if `name` is "prior"."""
         started = time.perf_counter()
         run = self.model.rollout(
             **length,
@@ -101,7 +101,7 @@ class _RunCommand:
         return run
 
     def _report_sweep(self, run: hf.Trajectory) -> None:
-        """Print, report and draw each member's estimated error, and its series at the end."""
+        """Print, save and plot each sweep member's estimated error and final outputs."""
         errors = np.zeros(0) if run.estimated_error is None else run.estimated_error.max(axis=0)
         table = {**run.parameters, "estimated RMSE": errors}
         table |= {} if run.stop_times is None else {"stop time": run.stop_times}
@@ -128,7 +128,7 @@ class _RunCommand:
         model.parts.decomp.first(lambda: shared.write_report(self.folder / "report.json", report))
 
     def _run_hybrid(self) -> None:
-        """Train the case's hybrid, and compare its rollout with that of its prior."""
+        """Train the case's hybrid, roll it out, and compare it with its uncorrected solver."""
         case, folder, model = self.case, self.folder, self.model
         echo(f"{case.name}: {label(model.prior.points)} prior, {label(case.problem.points)} target")
         training = model.fit(**self.fit_arguments, checkpoint=folder / _CHECKPOINT, resume=True)
@@ -194,7 +194,7 @@ class _RunCommand:
 
 
 def _diagnostics(run: hf.Trajectory, prior: hf.Trajectory | None = None) -> dict[str, Any]:
-    """The entries of report.json for a run's error estimates, its fallbacks and its stop."""
+    """The entries of report.json on a run's estimated errors, rejected corrections and stop."""
     entries: dict[str, Any] = {}
     for key, source in (("estimated_error", run), ("prior_estimated_error", prior)):
         if source is not None and source.estimated_error is not None:
@@ -208,6 +208,9 @@ def _diagnostics(run: hf.Trajectory, prior: hf.Trajectory | None = None) -> dict
 
 
 def run(options: Namespace) -> None:
-    """Solve a case into a folder: with a plan if --tolerance is given, or else with a hybrid."""
+    """Solve a case and write the results to a folder: the command `run`.
+
+    With --tolerance it plans a solver for that error, and otherwise it trains the case's hybrid.
+    """
     command = _RunCommand(options)
     command.model.parts.group.run(command.execute)

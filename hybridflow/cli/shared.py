@@ -22,7 +22,7 @@ _PLAN_OPTIONS = "runs", "time_limit", "memory_limit"
 
 
 def given(source: object, *names: str) -> dict[str, Any]:
-    """The attributes `names` of the options or of a case, but for those that are absent or None."""
+    """A dict of the attributes `names` of the parsed options or of a case, less unset ones."""
     return {name: value for name in names if (value := getattr(source, name, None)) is not None}
 
 
@@ -49,7 +49,10 @@ def set_values(options: Namespace) -> tuple[dict[str, Any], list[Member]]:
 
 
 def load_case(options: Namespace) -> tuple[cases.Case, list[Member]]:
-    """The case with --set, --stop and --writes applied, and the members of its sweep, if any."""
+    """Load the case that the command line names, with --set, --stop and --writes applied.
+
+    Also returns the parameter values of each member of a sweep, if --set asks for one.
+    """
     single, members = set_values(options)
     case = cases.load(options.case, parameters=single, **given(options, "stop", "writes"))
     if members and options.command != "run":
@@ -64,7 +67,10 @@ def load_case(options: Namespace) -> tuple[cases.Case, list[Member]]:
 
 
 def untrained_model(case: cases.Case, options: Namespace) -> Hybrid:
-    """The case's hybrid, with the options' changes to its prior. A plan's options are refused."""
+    """Build a case's untrained hybrid, with the command line's changes to its coarse solver.
+
+    Raises if an option is given that only a plan takes.
+    """
     for name in given(options, *_PLAN_OPTIONS):
         raise InputError(f"--{name.replace('_', '-')} is for a plan. Add --tolerance.")
     grid = {"points": options.prior_points} if options.prior_points else {}
@@ -72,14 +78,17 @@ def untrained_model(case: cases.Case, options: Namespace) -> Hybrid:
 
 
 def _training_settings(case: cases.Case, options: Namespace) -> dict[str, Any]:
-    """The case's training settings and ranges, with the options' settings on top, all checked."""
+    """Merge and check a case's training settings and the command line's, which take precedence.
+
+    The result also holds the case's ranges of parameters, if it has any.
+    """
     settings = case.training | given(options, *(f.name for f in dataclasses.fields(Settings)))
     Settings.of(settings)
     return settings | given(case, "ranges")
 
 
 def planned_model(case: cases.Case, options: Namespace) -> Hybrid:
-    """The model that `plan` chooses for --tolerance. The case's prior and `tau` play no part."""
+    """Plan a case's cheapest model that meets --tolerance, ignoring its own solver and step."""
     for name in given(options, "prior_points", "substeps", "window", "correcting"):
         flag = f"--{name.replace('_', '-')}"
         raise InputError(f"A plan chooses that itself. Drop {flag} or --tolerance.")

@@ -74,15 +74,15 @@ class Fit:
         return sum(int(x.sum()) for x in self.present.values())
 
     def use(self, model: Hybrid) -> None:
-        """Take all further runs with `model`."""
+        """Use `model` for all further simulations of the fit, and drop the cached outputs."""
         self.model, self._simulate, self._known = model, Simulator(model.parts), {}
 
     def values(self, x: Array) -> dict[str, float]:
-        """The parameters' values for the unknowns `x`."""
+        """Convert the optimiser's scaled unknowns `x` to the parameters' values, by name."""
         return dict(zip(self.names, (self.units * np.where(self.is_log, np.exp(x), x)).tolist()))
 
     def outputs(self, x: Array) -> dict[str, Array]:
-        """Each measured output of a run with the unknowns `x`, at the times of the data."""
+        """Simulate at the optimiser's unknowns `x`, and return each output at the data's times."""
         if (key := x.tobytes()) not in self._known:
             values = self.values(x)
             self._show(", ".join(f"{name} = {value:.5g}" for name, value in values.items()))
@@ -92,14 +92,14 @@ class Fit:
         return self._known[key]
 
     def misfits(self, x: Array) -> dict[str, Array]:
-        """Each output for the unknowns `x` less its measurements, where there are any."""
+        """Each output's simulated less its measured values, for the optimiser's unknowns `x`."""
         outputs = self.outputs(x)
         return {n: (outputs[n] - values)[self.present[n]] for n, values in self.measured.items()}
 
     def weighted(self, x: Array, noise: Mapping[str, float]) -> Array:
-        """All misfits for the unknowns `x` as one vector, each divided by its output's `noise`.
+        """The least-squares residual at the unknowns `x`: all misfits, each over its `noise`.
 
-        They are infinite where the run fails, so that the optimiser steps back.
+        It is infinite if the simulation fails, so that the optimiser steps back.
         """
         try:
             return np.concatenate([misfit / noise[n] for n, misfit in self.misfits(x).items()])
@@ -107,7 +107,7 @@ class Fit:
             return np.full(self.count, np.inf)
 
     def jacobian(self, x: Array, noise: Mapping[str, float]) -> Array:
-        """The Jacobian `(measurement, parameter)` of `weighted`, by one-sided differences."""
+        """The Jacobian `(measurement, parameter)` of the fit's residual, by finite differences."""
         middle, columns = self.weighted(x, noise), []
         for unit in np.eye(len(x)):
             step = _STEP if (x + _STEP * unit <= self.bounds[1]).all() else -_STEP
@@ -128,10 +128,11 @@ class Fit:
         }
 
     def solve(self, given: Mapping[str, float]) -> tuple[dict[str, float], bool]:
-        """Move `x` to the optimum, and return each output's noise and whether SciPy converged.
+        """Solve the least-squares problem, and leave the optimum in `self.x`.
 
-        Outputs are weighted by their noise. Where it is not `given`, it is estimated anew after
-        each fit, until the weights settle.
+        Returns each output's noise, a standard deviation, and whether SciPy converged. Outputs are
+        weighted by their noise. Where it is not `given`, it is estimated anew after each fit, until
+        the weights settle.
         """
         noise = self.noise(given)
         for _ in range(_MOST_ROUNDS):

@@ -23,6 +23,9 @@ _VAGUE = 0.5  # Above this standard error of its logarithm, a value is hardly de
 _VISIBLE = 1e-3  # A misfit below this share of the data's spread may be the solver's own error.
 _SIGNIFICANCE = 1e-4  # of the chi-squared test of a given noise, so that false alarms are rare
 _CORRELATED = 0.4  # the least lag-one autocorrelation of a misfit that is worth a warning
+# That autocorrelation has the standard deviation 1/sqrt(n) for n samples of white noise, which
+# rarely exceeds so many of them.
+_LAG_SIGMAS = 2.7
 _REMEDY = "Fix one of them, or measure another output."
 
 
@@ -69,7 +72,7 @@ class Calibration:
 
 
 def _covariance(fit: Fit, noise: Mapping[str, float]) -> tuple[Array, Array]:
-    """The covariance of the unknowns, and as rows the directions that the data leave free.
+    """The covariance of a fit's unknowns, and as rows the directions left undetermined.
 
     The covariance is the pseudo-inverse of `J^T J`, for the Jacobian J of the misfits over their
     noise. It comes from the SVD of J with its columns scaled to length 1.
@@ -116,7 +119,7 @@ def _poor_fits(fit: Fit, given: Mapping[str, float]) -> Iterator[str]:
                 f"The fit misses {name} by {size:.2g}, far more than its noise. So the standard "
                 "errors are too small."
             )
-        elif is_visible and lag > max(_CORRELATED, 2.7 / count**0.5):  # 2.7 standard deviations
+        elif is_visible and lag > max(_CORRELATED, _LAG_SIGMAS / count**0.5):
             yield (
                 f"What the fit leaves of {name} is not noise: it runs in stretches. The equations "
                 "or the start may be wrong, or the noise correlated. So the standard errors are "

@@ -1,4 +1,4 @@
-"""The fields of several runs side by side: at one write, or as the frames of an animation."""
+"""Figures of several runs' fields side by side, at one output time or as an animation."""
 
 import io
 from collections.abc import Iterator, Mapping, Sequence
@@ -29,7 +29,7 @@ class ShownFigure(Figure):
 
 
 class _PanelData(NamedTuple):
-    """The data of one line in 1-D, or of one image, at one write."""
+    """The values that one curve (in 1-D) or one image of a figure shows at one output time."""
 
     axis: Any
     name: str  # the name of the field
@@ -54,9 +54,10 @@ def main_name(runs: Mapping[str, RolloutReader]) -> str:
 
 
 def drawable(runs: Mapping[str, RolloutReader]) -> list[tuple[str, str]]:
-    """The name and part of each field that all `runs` hold on the whole grid.
+    """List the fields that can be plotted: those that all `runs` hold on the whole grid.
 
-    The part is "" for the field itself. A complex field is also listed as "real" and "imag".
+    Each entry is `(name, part)`, where the part is "" for the field itself. A complex field is also
+    listed with the parts "real" and "imag".
     """
     main, fields = runs[main_name(runs)], []
     for name, dims in main.dims.items():
@@ -67,7 +68,10 @@ def drawable(runs: Mapping[str, RolloutReader]) -> list[tuple[str, str]]:
 
 
 def components(run: RolloutReader, name: str, write: int, part: str = "") -> Array:
-    """A field of the first member as `(component, *space)`, on the drawn plane if it is 3-D."""
+    """Read a field at output number `write` as `(component, *space)`, for a batch's first member.
+
+    A 3-D field is cut to the plane that is drawn. `part` may be "real" or "imag".
+    """
     values = run.part(name, write, *plane_of(run).selection)
     dimension = min(len(run.coordinates), 2)
     values = getattr(values, part) if part else as_real(values, dimension)
@@ -75,7 +79,7 @@ def components(run: RolloutReader, name: str, write: int, part: str = "") -> Arr
 
 
 def as_scalar(field: Array) -> Array:
-    """Reduce `(component, *space)` to its only component, or else to the Euclidean norm."""
+    """Reduce a field `(component, *space)` to its only component, or else to its magnitude."""
     return np.asarray(field[0] if len(field) == 1 else np.linalg.norm(field, axis=0))
 
 
@@ -108,7 +112,7 @@ class Panels:
         self._title = self.figure.suptitle("")
 
     def _contents(self, write: int) -> Iterator[_PanelData]:
-        """Yield the data of each line or image at one write of the main run."""
+        """Yield the values of the figure's curves or images at the main run's output `write`."""
         step = self.run.steps[write]
         for (name, part), row in zip(self.fields, self.grid):
             values = {
@@ -128,7 +132,7 @@ class Panels:
                 yield _PanelData(axis, name, f"{label} − {self.truth}", difference, True)
 
     def _line(self, frames: Sequence[_PanelData]) -> Any:
-        """Draw the last of one line's `frames`, within limits that suit them all."""
+        """Plot a 1-D field at the last of its `frames` in time, within limits that suit all."""
         axis, name, label, values, is_difference, _ = frames[-1]
         x, colour = self._plane.x, COLOURS.get(label.partition(" − ")[0])
         axis.update_datalim([(x[0], f(y.values)) for y in frames for f in (np.nanmin, np.nanmax)])
@@ -140,7 +144,7 @@ class Panels:
         return line
 
     def _image(self, frames: Sequence[_PanelData]) -> Any:
-        """Draw the last of one image's `frames`, on a colour scale that suits them all."""
+        """Draw a 2-D field at the last of its `frames` in time, in colours that suit all."""
         axis, name, label, values, is_difference, flow = frames[-1]
         _, x, y, (x_name, y_name), _ = self._plane
         # A short early peak may saturate, so that the other frames keep their contrast.
@@ -169,14 +173,14 @@ class Panels:
         self._title.set_text(", ".join([*words, *self._plane.note]))
 
     def at(self, write: int) -> Figure:
-        """Draw the fields at one write, and return the figure."""
+        """Draw the fields at output number `write`, and return the figure."""
         self._set_title(write)
         for data in self._contents(write):
             self._draw([data])
         return self.figure
 
     def frames(self, count: int) -> Iterator[Image.Image]:
-        """Yield pictures of up to `count` evenly spaced writes, all on the same scales.
+        """Yield the pictures of an animation: up to `count` output times, all on the same scales.
 
         The axes and colour bars, which are most of a picture's cost, are drawn only once.
         """

@@ -1,4 +1,4 @@
-"""Which plane of a grid is drawn, and where its cells lie in true geometry."""
+"""Chooses the plane of a grid that a figure shows, and maps curvilinear cells onto the page."""
 
 from typing import NamedTuple
 

@@ -24,7 +24,11 @@ def save(figure: Figure, path: Path) -> None:
 def _error_figure(
     run: RolloutReader, curves: Mapping[str, Array], window: int, tolerance: float
 ) -> Figure:
-    """Draw each RMSE in `curves` against time, with the window, the tolerance and the fallbacks."""
+    """Plot each RMSE in `curves` against time, on a logarithmic axis.
+
+    It marks the end of the training `window`, the `tolerance`, and the steps at which the hybrid
+    fell back to its uncorrected solver.
+    """
     figure = Figure((7, 4.2), layout="constrained")
     axis = figure.subplots()
     for label, curve in curves.items():

@@ -1,4 +1,4 @@
-"""Many methods on one problem: their errors against time and against cost, and their fields."""
+"""Figures that compare methods: their errors against time and against cost, and their fields."""
 
 import itertools
 import math
@@ -15,6 +15,7 @@ from hybridflow.io.rollouts.reader import RolloutReader
 from hybridflow.support.types import Array
 
 Inches = tuple[float, float]  # a width and a height
+_WIDE_AXIS = 300  # A log axis that spans this ratio has room for only one label in each decade.
 _STYLES: dict[str, dict[str, Any]] = {
     "Hybrid": {"color": "k", "linewidth": 2.5},
     "Prior alone": {"color": "k", "linestyle": "--"},
@@ -58,7 +59,7 @@ def curves(panels: Mapping[str, tuple[Array, float, Mapping[str, Array]]]) -> Fi
 
 
 def last_fields(runs: Mapping[str, RolloutReader]) -> Figure:
-    """Draw the first field of each run at its last write, all on the scale of the first run."""
+    """Draw each run's first field at its last output time, all on the scale of the first run."""
     truth = next(iter(runs.values()))
     field, mesh = truth.fields[0], list(truth.coordinates.values())
     expected = as_scalar(exact := components(truth, field, -1))
@@ -103,7 +104,7 @@ def work_precision(
             axis.plot(*best, style, markersize=size, color=colour, label=solver)
         axis.set(title=title, xscale="log", yscale="log", xlabel="wall time (s)", ylabel=error)
         low, high = axis.get_xlim()
-        axis.xaxis.set_major_locator(LogLocator(subs=(1, 3) if high < 300 * low else (1,)))
+        axis.xaxis.set_major_locator(LogLocator(subs=(1, 3) if high < _WIDE_AXIS * low else (1,)))
         axis.xaxis.set_major_formatter("{x:g}")
         axis.tick_params("x", which="minor", labelbottom=False)
         axis.grid(alpha=0.3)

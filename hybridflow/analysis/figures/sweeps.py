@@ -10,9 +10,14 @@ from hybridflow.io.rollouts.files import as_real
 from hybridflow.io.rollouts.reader import RolloutReader
 from hybridflow.support.types import Array
 
+_LOG_SPAN = 20  # Positive values that span this ratio would crowd one end of a linear axis.
+
 
 def _numbers(run: RolloutReader, name: str, write: int) -> tuple[str, Array]:
-    """A label and the values `(member, component)` of a time series, or of a field's RMS."""
+    """An axis label and the values `(member, component)` to plot for one output of a sweep.
+
+    They are a time series' values at output number `write`, or a field's RMS there.
+    """
     values = run.field(name, write).reshape(run.members, -1)
     if name in run.series:
         return name, as_real(values, 0).reshape(run.members, -1)
@@ -21,9 +26,10 @@ def _numbers(run: RolloutReader, name: str, write: int) -> tuple[str, Array]:
 
 
 def sweep_figure(run: RolloutReader, names: Sequence[str], write: int) -> Figure:
-    """Draw the outputs `names` at one write against the swept parameter with the most values.
+    """Plot the outputs `names` of a parameter sweep against the parameter with the most values.
 
-    Each combination of the other parameters has its own line, unless most would be single points.
+    They are taken at output number `write`. Each combination of the other parameters has its own
+    line, unless most would be single points.
     """
     varying = {name: x for name, x in run.parameters.items() if np.ptp(x)}
     varying = varying or {"member": np.arange(run.members)}
@@ -43,7 +49,7 @@ def sweep_figure(run: RolloutReader, names: Sequence[str], write: int) -> Figure
         if failed := list(run.failures):
             edge = axis.get_xaxis_transform()
             axis.plot(x[failed], [0.03] * len(failed), "rx", transform=edge, label="failed")
-        axis.set(ylabel=name, xscale="log" if x.max() >= 20 * x.min() > 0 else "linear")
+        axis.set(ylabel=name, xscale="log" if x.max() >= _LOG_SPAN * x.min() > 0 else "linear")
         axis.grid(alpha=0.3)
     if labels[0] or run.failures:
         figure.axes[0].legend()
