@@ -1,8 +1,8 @@
-"""Gradients through the implicit scheme, by the discrete adjoint of its steps.
+"""Gradients through the implicit finite-volume scheme, by the discrete adjoint of its steps.
 
-Newton's iterations are not differentiated: each stage counts as solved exactly. So a step back
-takes one solve with a transposed Jacobian for each stage, and torch sees only the terms that hold
-inputs.
+Newton's iterations are not differentiated: each Runge-Kutta stage counts as solved exactly. So a
+step back takes one solve with a transposed Jacobian for each implicit stage, and torch sees only
+the terms that hold inputs, which are the parameters that are kept symbolic.
 """
 
 import functools
@@ -32,11 +32,14 @@ from hybridflow.timestepping.intervals import Interval
 Stages = tuple[Interval, Array]  # a step, and its stages as `(stage, unknown)`
 # From the evolving unknowns, and a list to which it adds its steps, to the first and the last `y`.
 March = Callable[[Array, list[Stages]], tuple[Array, Array]]
-_ACCURACY, _MOST_SWEEPS = 1e-11, 8  # of a refinement. If it needs more, new factors are cheaper.
+_ACCURACY, _MOST_SWEEPS = 1e-11, 8  # of iterative refinement. Past that, a new LU is cheaper.
 
 
 class _Sensitivity:
-    """The inner product of some weights with those `terms` that hold inputs, as a torch scalar."""
+    """The part of `multipliers . (sum of terms)` that depends on symbolic parameters, in torch.
+
+    With the adjoint's Lagrange multipliers, its gradient in those parameters is that of the loss.
+    """
 
     def __init__(self, mesh: SparseMesh, terms: Iterable[SiteTerm]) -> None:
         self._mesh, needed = mesh, (term for term in terms if is_needed(mesh, term))
@@ -44,7 +47,10 @@ class _Sensitivity:
         self._terms = [(x, mesh.scatter(x._replace(coefficient=sympy.S.One)).T) for x in chosen]
 
     def __call__(self, instants: Array, states: Array, weights: Array) -> Tensor:
-        """The sum over some `instants` of time. `states` and `weights` are `(time, unknown)`."""
+        """The product of the multipliers `weights` with the terms, summed over times `instants`.
+
+        `states` holds the unknowns at those times. It and `weights` are `(time, unknown)`.
+        """
         mesh, total = self._mesh, torch.zeros((), dtype=torch.float64)
         for term, gather in self._terms:
             lines = mesh.inside(term.site, term.body)
@@ -55,7 +61,7 @@ class _Sensitivity:
             body = follow(term.body.xreplace(mesh.spacings), values)
             summands = body * mesh.sampled(term, present=True).nan_to_num(0, 0, 0).view(shape)
             summands = summands.expand(len(instants), *shape[1:]).flatten(1)
-            if term.site.is_face and has_inputs(term.factor):  # The weights take its factor.
+            if term.site.is_face and has_inputs(term.factor):  # The factor joins the weights.
                 in_cells = torch.from_numpy(weights[:, mesh.numbers[term.row].ravel()])
                 in_cells = in_cells / mesh.weight(1 / term.factor, present=True)
                 on_site = times(mesh.divergence(term.site).T, in_cells.T.contiguous()).T
@@ -66,9 +72,10 @@ class _Sensitivity:
 
 
 class _TransposedSolver:
-    """Solves `matrix.T x = right` for a series of similar matrices.
+    """Solves `matrix.T x = right` for a sequence of similar sparse matrices.
 
-    It refines with the LU factors of an earlier matrix, for as long as that converges quickly.
+    It uses iterative refinement with the LU factors of an earlier matrix, and factorises anew when
+    that does not converge within a few sweeps.
     """
 
     _factors: Any = None
@@ -86,10 +93,11 @@ class _TransposedSolver:
 
 
 class Adjoint:
-    """Carries the gradient of a loss with respect to `y`, its *weights*, back through a DAE.
+    """The discrete adjoint of the implicit scheme's DAE `dt(m(y)) = F(t, y)`, on one process.
 
-    Each method also returns a torch scalar, whose gradient with respect to the inputs is what the
-    part that was passed adds to the gradient of the loss.
+    Its methods carry `weights`, the gradient of a loss with respect to the unknowns `y`, backwards.
+    Each also returns a torch scalar. The gradient of that scalar with respect to the symbolic
+    parameters is what the steps or the solve in question add to the gradient of the loss.
     """
 
     def __init__(self, dae: GridDae) -> None:
@@ -104,11 +112,15 @@ class Adjoint:
             self._constant = self._jacobians(0.0, np.zeros(mesh.size))
 
     def _jacobians(self, t: float, y: Array) -> list[Any]:
-        """The Jacobians of m and of F, as sparse matrices."""
+        """The sparse Jacobians `dm/dy` and `dF/dy` of the DAE `dt(m(y)) = F(t, y)`, at `(t, y)`."""
         return self._constant or [self._dae.storage.matrix(t, y), self._dae.rates.matrix(t, y)]
 
     def through_steps(self, steps: Sequence[Stages], weights: Array) -> tuple[Array, Tensor]:
-        """The weights on `y` before some ESDIRK steps, from the `weights` on `y` after them."""
+        """Carry a loss's gradient `weights`, `(unknown,)`, from after some ESDIRK steps to before.
+
+        Returns that gradient, and a torch scalar whose gradient in the symbolic parameters is the
+        steps' contribution to the loss's.
+        """
         solve, seen = _TransposedSolver(), []
         for interval, stages in reversed(steps):
             instants = np.array([interval.time(node) for node in NODES])
@@ -129,7 +141,12 @@ class Adjoint:
         return weights, total
 
     def through_completion(self, t: float, y: Array, weights: Array) -> tuple[Array, Tensor]:
-        """The weights on the evolving unknowns, from those on all of a `y` that they complete."""
+        """Carry a loss's gradient back through the solve for the algebraic unknowns of `y`.
+
+        `weights` is the gradient with respect to all of `y`. Returns that with respect to the
+        evolving unknowns, and a torch scalar whose gradient in the symbolic parameters is the
+        solve's contribution to the loss's.
+        """
         first, multipliers = self._dae.evolving, np.zeros_like(y)
         rate = self._jacobians(t, y)[1]
         if weights[first:].any():
@@ -142,7 +159,10 @@ _adjoint = functools.lru_cache(4)(Adjoint)
 
 
 class _Marched(torch.autograd.Function):
-    """The last `y` of a `March`, as a function of the evolving unknowns and of the inputs."""
+    """An implicit time integration as a torch operation, whose backward pass is the adjoint.
+
+    It maps the initial evolving unknowns and the symbolic parameters to all unknowns at the end.
+    """
 
     @staticmethod
     def forward(context: Any, adjoint: Adjoint, t: float, march: March, *leaves: Tensor) -> Tensor:
@@ -166,7 +186,7 @@ class _Marched(torch.autograd.Function):
 
 
 def needs_adjoint(dae: GridDae, state: Tensor) -> bool:
-    """Whether torch wants a gradient with respect to `state`, or to an input of the equations."""
+    """Whether torch needs a gradient with respect to `state` or to a symbolic parameter."""
     wanted = state.requires_grad and torch.is_grad_enabled()
     return wanted or dae.mesh.equations.pde.inputs.need_gradients
 
@@ -174,10 +194,10 @@ def needs_adjoint(dae: GridDae, state: Tensor) -> bool:
 def differentiable(
     dae: GridDae, state: Tensor, t: float, march: March, channels: int | None = None
 ) -> Tensor:
-    """The result of `march` from a `state` at time `t`, with gradients by the discrete adjoint.
+    """Run the integration `march` from `state` at time `t`, with gradients by the discrete adjoint.
 
-    Both are `(1, channel, *points)`. The result has the first so many `channels`, or by default
-    all, which include the fields with no dt.
+    The state and the result are `(1, channel, *points)`. The result has the first `channels` scalar
+    components, or by default all, including the fields with no time derivative.
     """
     adjoint = _adjoint(dae)
     cells = dae.numbering.gathered(np.arange(state.numel()).reshape(state.shape[1:]))

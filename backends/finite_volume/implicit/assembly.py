@@ -1,4 +1,4 @@
-"""The sum of some terms on a mesh, and its exact Jacobian."""
+"""Assembles the implicit scheme's terms on a mesh into one vector, with its exact Jacobian."""
 
 import functools
 from collections.abc import Iterable, Sequence
@@ -26,9 +26,10 @@ def _partials(body: Expr) -> dict[Expr, Expr]:
 
 
 class _SiteValues:
-    """Evaluates expressions, each on its site, into one flat array that `ends` divides up.
+    """Evaluates pointwise expressions of the fields, each on its own cells, faces or wall.
 
-    The values of all their jets come from one sparse product with the unknowns.
+    A call with `(t, y)` returns one flat array, in which `ends[k]:ends[k + 1]` is expression k. One
+    sparse product with the unknowns `y` gives all the field values and derivatives that they need.
     """
 
     def __init__(self, mesh: SparseMesh, exprs: Sequence[tuple[Site, Expr]]) -> None:
@@ -59,9 +60,11 @@ class _SiteValues:
 
 
 class Branches:
-    """Numbers the smooth piece that each table or switch of the state is on, at `(t, y)`.
+    """Tells on which smooth piece each piecewise function of the solution is, to detect kinks.
 
-    It watches those on walls and in lumps, where no mean over cells smooths a kink.
+    A call with `(t, y)` returns the index of the piece of each table, `where`, `abs` or `sign` at
+    each point. It covers only wall conditions and the equations of spatially uniform quantities,
+    where no mean over cells smooths a kink.
     """
 
     def __init__(self, mesh: SparseMesh) -> None:
@@ -84,7 +87,10 @@ class Branches:
 
 
 def _products(scatter: Any, operand: Any) -> tuple[Array, Array, Array, Array]:
-    """The row i, column j, point k and value of each nonzero `scatter[i, k] * operand[k, j]`."""
+    """The nonzero summands `scatter[i, k] * operand[k, j]` of a sparse product, left unsummed.
+
+    Returns four flat arrays: the rows i, the columns j, the inner indices k and the values.
+    """
     scatter = scatter.tocoo()
     counts = np.diff(operand.indptr)[scatter.col]
     if counts.sum() > _MOST_PRODUCTS:
@@ -99,7 +105,10 @@ def _products(scatter: Any, operand: Any) -> tuple[Array, Array, Array, Array]:
 
 
 def is_needed(mesh: SparseMesh, term: SiteTerm) -> bool:
-    """Whether a term can add anything on this rank's part of a mesh."""
+    """Whether a term of the equations has to be evaluated on this rank's part of the mesh.
+
+    It does not if it has no points there, or if it is upwinding that diffusion makes unnecessary.
+    """
     if not mesh.count(term.site) or mesh.is_cut(term.site):
         return False
     excess = None if term.needs is None else mesh.coefficient(term.site, term.needs).at(0)[1:-1]
@@ -107,10 +116,11 @@ def is_needed(mesh: SparseMesh, term: SiteTerm) -> bool:
 
 
 class Assembly:
-    """The sum of `terms` on a mesh, plus `linear @ y`, as a function of the time and of `y`.
+    """The discrete operator `(t, y) -> linear @ y + sum of terms` on a mesh, and its Jacobian.
 
-    Terms that are linear with fixed coefficients are added into the matrix `linear`. The result
-    is right in the rows of a rank's own unknowns, and of those near them.
+    `y` and the result are `(unknown,)`. Terms that are linear with fixed coefficients are added
+    into the sparse matrix `linear`. In a parallel run the result is right only in the rows of this
+    rank's own unknowns, and of those near them.
     """
 
     def __init__(self, mesh: SparseMesh, terms: Iterable[SiteTerm], linear: Any = None) -> None:
@@ -128,7 +138,7 @@ class Assembly:
         self.linear, self._bodies = linear.tocsr(), _SiteValues(mesh, list(scatters))
         self._scatter = sparse.hstack([self.linear, *scatters.values()], "csr")
         self._scatter.eliminate_zeros()  # A body need not be finite where it is not used.
-        # For each body and each jet in it: the site, the body's scatter, the jet and the partial.
+        # The chain rule's factors, for each nonlinear term and each field derivative in it.
         self._chain = [
             (site, scatter, jets(symbol)[symbol], partial)
             for (site, body), scatter in scatters.items()
@@ -143,7 +153,11 @@ class Assembly:
 
     @functools.cached_property
     def _structure(self) -> tuple[Array, Any]:
-        """The Jacobian's `entries`, and the matrix from the bodies' partials to their values."""
+        """The Jacobian's sparsity pattern `entries`, and the matrix that computes their values.
+
+        That matrix applies the chain rule. It acts on the pointwise partial derivatives of the
+        nonlinear terms, followed by a 1 for the linear part.
+        """
         mesh, linear, last = self._mesh, self.linear.tocoo(), self._partials.ends[-1]
         parts = [(linear.row, linear.col, np.full(linear.nnz, last), linear.data)]
         for (site, scatter, jet, _), first in zip(self._chain, self._partials.ends):
@@ -155,19 +169,22 @@ class Assembly:
 
     @property
     def entries(self) -> Array:
-        """The sorted positions of the Jacobian's entries, each as `row * size + column`."""
+        """The sorted positions of the sparse Jacobian's entries, each as `row * size + column`."""
         return self._structure[0]
 
     def __call__(self, t: float, y: Array) -> Array:
         return np.asarray(self._scatter @ np.concatenate([y, self._bodies(t, y)]) + self._constant)
 
     def jacobian(self, t: float, y: Array) -> Array:
-        """The Jacobian's values at its `entries`. An infinite slope, as of a root, counts as 0."""
+        """The values of the sparse Jacobian at `(t, y)`, in the order of `entries`.
+
+        A partial derivative that is not finite, such as that of `sqrt(u)` at 0, counts as 0.
+        """
         partials = np.append(self._partials(t, y), 1.0)
         partials[~np.isfinite(partials)] = 0
         return np.asarray(self._structure[1] @ partials)
 
     def matrix(self, t: float, y: Array) -> Any:
-        """The Jacobian at `(t, y)`, as a CSR matrix."""
+        """The Jacobian of the assembled terms with respect to the unknowns `y`, as a CSR matrix."""
         places = np.divmod(self.entries, len(y))
         return sparse.csr_matrix((self.jacobian(t, y), places), (len(y), len(y)))

@@ -1,4 +1,4 @@
-"""The implicit scheme's equations on one grid, as a differential-algebraic system."""
+"""The implicit finite-volume equations on one grid, as a differential-algebraic system."""
 
 import functools
 import math
@@ -28,21 +28,22 @@ NO_GRADIENT = (
 _MOST_ITERATIONS, _MOST_DAMPINGS = 200, 40  # of Newton's method, which may start far away
 _LAST_CHANGE, _LEFT = 1e-8, 1e-11  # It ends at this relative change, or this estimated error.
 _STALLED = 1e-5  # A smaller relative change that no damping improves is round-off.
-_LEAST_SIZE = 1e-14  # of a field, as a share of the largest, for measuring its changes
-_SAMPLES = 6  # cells at which coefficients are frozen, for the local growth
+_LEAST_SIZE = 1e-14  # A field's changes are measured against at least this share of the largest.
+_SAMPLES = 6  # the number of cells at which coefficients are frozen to estimate growth rates
 
 
 def on_host(state: Tensor) -> Array:
-    """A state as a float64 array. It refuses a state whose gradient would be lost."""
+    """Convert a state to a float64 NumPy array. Raises `UnsupportedError` if it needs gradients."""
     if state.requires_grad and torch.is_grad_enabled():
         raise UnsupportedError(NO_GRADIENT)
     return state.detach().cpu().double().numpy()
 
 
 class DiagonalBlock:
-    """The rows and columns from `start` to `stop` of matrices that have some `entries`.
+    """Extracts the square block `[start:stop, start:stop]` from sparse matrices of one structure.
 
-    An entry is numbered `row * size + column`. The block's `pattern` includes its whole diagonal.
+    `entries` lists the positions in the full matrix, each as `row * size + column`. The block's
+    sparsity `pattern` always includes its whole diagonal.
     """
 
     def __init__(self, numbering: Numbering, entries: Array, start: int, stop: int) -> None:
@@ -56,16 +57,18 @@ class DiagonalBlock:
         self.pattern = pattern_of(*places, numbering.labels[:2, span], self.overlap)
 
     def values(self, whole: Array) -> Array:
-        """The block's values in the order of its pattern, from those of the `whole` matrix."""
+        """The diagonal block's entries in its pattern's order, from those of the `whole` matrix."""
         values = np.zeros(len(self.entries))
         values[self.slots] = whole[self._kept]
         return values
 
 
 class GridDae(Dae):
-    """The `Dae` of some equations on a mesh, whose unknowns `numbering` describes.
+    """The implicit finite-volume equations on one mesh, as the DAE `dt(m(y)) = F(t, y)`.
 
-    `constraint` is a square matrix that is added to F. Its rows are those of the `multipliers`.
+    `numbering` describes the unknowns `y`: first the evolving ones, then the algebraic ones.
+    `constraint` is a sparse square matrix C for which `C @ y` is added to F. The mask `multipliers`
+    marks its nonzero rows, whose unknowns are Lagrange multipliers such as a pressure.
     """
 
     def __init__(self, mesh: SparseMesh, numbering: Numbering, constraint: Any = None) -> None:
@@ -84,7 +87,7 @@ class GridDae(Dae):
         self.evolving, self._channels = int(numbering.counts.sum()), equations.pde.size
         self.evolving_overlap = self.overlap.part(slice(self.evolving))
         self.has_algebraic = self.decomp.anywhere(self.evolving < mesh.size)
-        # Where each channel ends, among this rank's own evolving unknowns.
+        # The offsets at which the state's components start and end in this rank's own unknowns.
         fields = numbering.fields[: self.evolving][self.evolving_overlap.owned]
         self._ends = fields.searchsorted(range(self._channels + 1))
         self._sizes = self.decomp.total(np.diff(self._ends))
@@ -93,7 +96,7 @@ class GridDae(Dae):
 
     @functools.cached_property
     def _whole(self) -> DiagonalBlock:
-        """The block of all unknowns, for the entries of the Jacobian of m and then those of F."""
+        """The joint sparsity structure of `dm/dy` and `dF/dy`, with their entries in that order."""
         entries = np.r_[self.storage.entries, self._linearised.entries]
         return DiagonalBlock(self.numbering, entries, 0, self.mesh.size)
 
@@ -104,12 +107,18 @@ class GridDae(Dae):
 
     @functools.cached_property
     def mass_block(self) -> DiagonalBlock:
-        """The block of the evolving unknowns, for values from `storage.jacobian`."""
+        """The block of the mass matrix `dm/dy` whose rows and columns are evolving unknowns.
+
+        It takes its values from `storage.jacobian`.
+        """
         return DiagonalBlock(self.numbering, self.storage.entries, 0, self.evolving)
 
     @functools.cached_property
     def algebraic_block(self) -> DiagonalBlock:
-        """The block of the algebraic unknowns, for values in the DAE's `pattern`."""
+        """The block of the DAE's Jacobian whose rows and columns are algebraic unknowns.
+
+        It takes values that are in the order of the DAE's sparsity `pattern`.
+        """
         return DiagonalBlock(self.numbering, self._whole.entries, self.evolving, self.mesh.size)
 
     def forcing(self, t: float, y: Array) -> Array:
@@ -119,7 +128,7 @@ class GridDae(Dae):
         return self.overlap.refreshed(self.storage(t, y)) if self.has_capacity else self.evolves * y
 
     def mass(self, t: float, y: Array) -> Array:
-        """The values of the Jacobian of m, in the order of the DAE's `pattern`."""
+        """The entries of the mass matrix `dm/dy` at `(t, y)`, ordered as in the DAE's `pattern`."""
         values = np.zeros(len(self._whole.entries))
         values[self._whole.slots[: len(self.storage.entries)]] = self.storage.jacobian(t, y)
         return values
@@ -133,7 +142,7 @@ class GridDae(Dae):
         return np.append(values, others)[self.numbering.units]
 
     def _by_channel(self, y: Array) -> Iterator[Array]:
-        """This rank's own evolving unknowns, for each channel in turn."""
+        """Yield the evolving unknowns in `y` that this rank owns, one state component at a time."""
         held = y[: self.evolving][self.evolving_overlap.owned]
         return (held[start:stop] for start, stop in zip(self._ends, self._ends[1:]))
 
@@ -147,11 +156,14 @@ class GridDae(Dae):
 
     @functools.cached_property
     def totals(self) -> Array:
-        """The matrix `(channel, evolving row)` to this rank's share of each weighted mean."""
+        """The matrix `(channel, evolving unknown)` from m to the weighted mean of each component.
+
+        It covers only the unknowns that this rank owns, so products must be summed over the ranks.
+        """
         return np.where(self.evolving_overlap.is_owned, self.mesh.totals(), 0)
 
     def padded(self, evolving: Array) -> Array:
-        """The whole `y` that has some evolving unknowns, and zeros for the algebraic ones."""
+        """Pad the `evolving` unknowns to the DAE's full vector, with 0 for the algebraic ones."""
         return np.concatenate([evolving, np.zeros(self.mesh.size - self.evolving)])
 
     def noise(self, random: np.random.Generator) -> Array:
@@ -159,7 +171,7 @@ class GridDae(Dae):
         return self.padded(self.numbering.gathered(state))
 
     def gathered(self, states: Tensor) -> Array:
-        """The evolving unknowns `(batch, unknown)` of states `(batch, channel, *block)`."""
+        """Pack states `(batch, channel, *space)` into the evolving unknowns `(batch, unknown)`."""
         return self.numbering.gathered(on_host(states))
 
     def decode(self, y: Array, t: float) -> Tensor:
@@ -167,7 +179,7 @@ class GridDae(Dae):
 
     @functools.cached_property
     def _algebraic(self) -> tuple[Assembly, DiagonalBlock]:
-        """The algebraic rows of F alone, and the block of their Jacobian in their own unknowns."""
+        """The DAE's algebraic equations alone, and their Jacobian in the algebraic unknowns."""
         mesh, size = self.mesh, self._channels
         terms = (x for x in mesh.equations.terms if x.row.site != CENTRES or x.row.channel >= size)
         rows = Assembly(mesh, terms, mesh.implied_rows())
@@ -175,7 +187,7 @@ class GridDae(Dae):
 
     @functools.cached_property
     def _elimination(self) -> Solve | None:
-        """The solver for the algebraic unknowns, if their rows are linear and regular."""
+        """The factorised solver of the algebraic equations, or None if nonlinear or singular."""
         rows, block = self._algebraic
         if not rows.is_linear:
             return None
@@ -183,10 +195,11 @@ class GridDae(Dae):
         return solve if block.overlap.is_finite(solve(np.ones(block.pattern.size))) else None
 
     def completed(self, evolving: Array, t: float) -> Array:
-        """The whole `y`, whose algebraic unknowns solve their rows for the `evolving` ones.
+        """Solve the DAE's algebraic equations given the `evolving` unknowns. Returns all unknowns.
 
-        Newton's method starts a value on a wall from the nearest cell, and a field with no dt from
-        0, or failing that from 1. If that fails too, it raises `NotConverged`.
+        Linear equations take one solve. Otherwise Newton's method starts a wall value from the
+        nearest cell, and a field with no time derivative from 0, or failing that from 1. If that
+        fails too, it raises `NotConverged`.
         """
         if not self.has_algebraic:
             return evolving
@@ -204,9 +217,11 @@ class GridDae(Dae):
             return self._damped_newton(np.where(units < size, nearest, 1.0), t)
 
     def _damped_newton(self, y: Array, t: float) -> Array:
-        """Solve the algebraic rows from the guess `y`, with Deuflhard's natural monotonicity test.
+        """Solve the DAE's algebraic equations by damped Newton iteration from the guess `y`.
 
-        A change is halved until the next one, from the same matrix, is smaller.
+        The damping follows Deuflhard's natural monotonicity test: a correction is halved until the
+        next one, from the same Jacobian, is smaller. Returns all unknowns, or raises
+        `NotConverged`.
         """
         (rows, block), first, fields = self._algebraic, self.evolving, self.numbering.fields
         residual, pattern, overlap = rows(t, y), block.pattern, block.overlap
@@ -242,9 +257,10 @@ class GridDae(Dae):
 
     @functools.cached_property
     def _symbols(self) -> Any:
-        """The matrix from a Jacobian's values to its Fourier symbols at some sample cells.
+        """The matrix from a Jacobian's entries to its Fourier symbols, frozen at some sample cells.
 
-        These are `(cell, wavenumber, row, column)`, flattened, for cosines along the first axis.
+        The product is `(cell, wavenumber, row channel, column channel)`, flattened, for cosine
+        waves along the first axis. `local_growth` estimates growth rates from it.
         """
         points, fields, pattern = self.mesh.points, self.numbering.fields, self.pattern
         shares = (np.arange(_SAMPLES) + 0.5) / _SAMPLES

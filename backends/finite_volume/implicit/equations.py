@@ -1,4 +1,4 @@
-"""Turns a `Pde` into the implicit scheme's terms, with a slot for each unknown and each row."""
+"""Turns a PDE into the implicit finite-volume scheme's fluxes, sources and wall equations."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -21,13 +21,13 @@ from hybridflow.problem.equations.stages import gauges
 from hybridflow.problem.equations.waves import can_steepen, flux_jacobian, is_inviscid
 from hybridflow.support.types import Array
 
-_ON_WALL = 1e-9  # the share of an axis within which a place counts as its wall
+_ON_WALL = 1e-9  # A coordinate within this fraction of an axis's length of a wall is on it.
 
 
 def as_unknown(expr: Expr) -> Expr:
-    """`expr` with every field as an unknown, since this scheme solves for all of them together.
+    """Rewrite `expr` so that no field in it counts as known, since all are solved for together.
 
-    A fractional power of a field is set to zero where the field is negative.
+    A positive fractional power of a field is also set to zero where the field is negative.
     """
     expr = expr.xreplace({s: jet._replace(given=False).symbol for s, jet in jets(expr).items()})
     roots = (p for p in expr.atoms(sympy.Pow) if p.base in jets(p) and p.exp > 0 and p.exp % 1)
@@ -35,10 +35,14 @@ def as_unknown(expr: Expr) -> Expr:
 
 
 class ImplicitEquations:
-    """A PDE as `SiteTerm`s: `dt(conserved) = terms` in the state's cells, `0 = terms` elsewhere.
+    """The implicit finite-volume form of a PDE, as lists of symbolic terms that suit every grid.
 
-    The algebraic rows are wall conditions, fields with no dt, integrals, and channels added here
-    for a divergence or a free constant. `plain` marks the axes with stencils of second order.
+    A *channel* is one scalar field. Those of the state obey `dt(conserved) = terms` in the cells.
+    All other equations are algebraic, `0 = terms`: wall conditions, fields with no time derivative,
+    integrals, and auxiliary channels for a divergence or a Lagrange multiplier.
+
+    `plain` marks the axes with second-order stencils. `flat` has the axes along which each channel
+    is constant.
     """
 
     staggered: Mapping[int, int] = {}  # for each channel that lies on faces, the axis across them
@@ -52,7 +56,7 @@ class ImplicitEquations:
         self._is_limited = is_rough or can_steepen(pde, len(self.axes))
         self.names = list(pde.names)  # of all channels
         self.flat = list(map(self._flat_axes, range(len(pde.names))))
-        self.divergences: dict[int, int] = {}  # from a channel that holds one to its row's channel
+        self.divergences: dict[int, int] = {}  # auxiliary channel -> the channel that uses it
         self.weights = [sympy.S.One] * pde.size  # of each row, in the integral that it conserves
         self.terms: list[SiteTerm] = []
         for channel, expr in enumerate(pde.nested):
@@ -73,23 +77,27 @@ class ImplicitEquations:
         self.reach = 2 * max(orders, default=0) + 4  # cells, at most, from a row to its unknowns
 
     def jet(self, channel: int, axis: int | None = None) -> Jet:
-        """The jet of a channel's value, or of its first derivative along `axis`."""
+        """The `Jet` that names a scalar field's value, or its first derivative along `axis`."""
         return Jet(channel, tuple(int(k == axis) for k in range(len(self.axes))))
 
     def _value(self, channel: int) -> Expr:
         return self.jet(channel).symbol
 
     def stagger(self, channel: int) -> int | None:
-        """The axis across whose faces a channel lies, or None if it lies at the cell centres."""
+        """The axis normal to the faces that hold a staggered field, or None if cell-centred."""
         return self.staggered.get(self.divergences.get(channel, channel))
 
     def _is_pointwise(self, flux: Expr) -> bool:
-        """Whether the divergence of `flux` may be expanded by the chain rule."""
+        """Whether `D(flux)` may be expanded by the chain rule and evaluated at the cell centres.
+
+        It may not if the flux jumps, or if it holds a derivative and is more than that derivative
+        times a function of position.
+        """
         is_varying = flux.has(Derivative) and split(flux)[1].func is not Derivative
         return not (algebra.has_jump(flux) or is_varying)
 
     def _flat_axes(self, channel: int) -> frozenset[int]:
-        """The axes along which a channel is uniform, as a lump or an integral is."""
+        """The axes along which a scalar field is constant, because it is uniform or an integral."""
         stage = next((s for s in self.pde.stages if s.averaged and s.channels[0] == channel), None)
         if not stage:
             return self._all_axes if channel in self.pde.uniform else frozenset()
@@ -104,7 +112,11 @@ class ImplicitEquations:
         return len(self.names) - 1
 
     def _terms(self, row: Slot, site: Site, expr: Expr, **more: Any) -> list[SiteTerm]:
-        """One term for each summand of `expr`. `more` has further fields of `SiteTerm`."""
+        """Split `expr` into one `SiteTerm` for each summand, evaluated on the points of `site`.
+
+        The terms belong to the equations of `row`, and `more` sets their other fields. A diffusive
+        flux through faces gets its conductivity averaged between the adjacent cells.
+        """
         site, terms = site._replace(stagger=self.stagger(row.channel)), []
         for summand in sympy.Add.make_args(written_out(expr)) if not expr.is_zero else ():
             coefficient, body = split(summand)
@@ -114,7 +126,10 @@ class ImplicitEquations:
         return terms
 
     def _add_row(self, channel: int, expr: Expr) -> None:
-        """Add a channel's right side: its divergences as fluxes, and the remainder as a source."""
+        """Add the right side `expr` of one scalar field's equation, as face fluxes and a source.
+
+        Each divergence becomes a flux where its factor allows, and upwinding is added where needed.
+        """
         divergences, (source,) = sort_terms([expr])
         factors = {d.factor for d in divergences}
         weight = 1 / factors.pop() if len(factors) == 1 else sympy.S.One
@@ -141,7 +156,10 @@ class ImplicitEquations:
     def _add_upwinding(
         self, channel: int, axis: int, divergences: Sequence[Divergence], weight: Expr
     ) -> None:
-        """Add Rusanov's flux to a wave that nothing smooths, or else upwind a carried scalar."""
+        """Add numerical dissipation along `axis` to the equation of one scalar field.
+
+        A wave in an inviscid system gets Rusanov's flux. Otherwise an advected scalar is upwinded.
+        """
         value, one = self.jet(channel), sympy.S.One
         term = SiteTerm(Slot(channel), Site(axis), one, one, 1 / weight, role="upwinding")
         if is_inviscid(self.pde):
@@ -157,10 +175,10 @@ class ImplicitEquations:
             self.terms.append(term._replace(coefficient=-one, body=flux, needs=needs))
 
     def _add_stage(self, stage: Stage) -> None:
-        """Add the rows of some fields with no dt.
+        """Add the algebraic equations of a group of fields with no time derivative.
 
-        If they are fixed only up to a constant, a Lagrange multiplier sets their mean to zero, and
-        takes from the source the mean for which there is no solution.
+        If the fields are fixed only up to a constant, as in a periodic Poisson problem, a Lagrange
+        multiplier sets their mean to zero, and removes the incompatible mean of the source.
         """
         rows, first = list(map(as_unknown, stage.nested)), stage.channels[0]
         on_solids = (Condition(0, 0, as_unknown(x.expr)) for x in self.pde.surfaces)
@@ -175,7 +193,7 @@ class ImplicitEquations:
             self._add_row(channel, row)
 
     def _add_integral(self, stage: Stage) -> None:
-        """Add the row of a mean, or of a value at a place.
+        """Add the algebraic equation that defines a spatial mean, or a value at a given coordinate.
 
         A value at a wall is the one in the flux through it, so what passes the wall is conserved.
         """
@@ -191,7 +209,11 @@ class ImplicitEquations:
         self.terms += self._terms(row, CENTRES, -self._value(row.channel))
 
     def _add_conditions(self) -> None:
-        """Make each wall condition the row of one level of its owner, lowest derivatives first."""
+        """Add each wall condition as the equation of one wall unknown of the field that it fixes.
+
+        In order of their normal derivatives, a field's conditions at a wall determine its value
+        there, then its second derivative, and so on.
+        """
         for condition in sorted(with_wall_vorticity(self.pde, self.axes), key=normal_order):
             key = condition.owner, (wall := Site(condition.axis, condition.side))
             self.terms += self._terms(Slot(*key, self.given[key]), wall, as_unknown(condition.expr))
@@ -200,7 +222,11 @@ class ImplicitEquations:
                 self.fixed.add(key)
 
     def _levels(self) -> Array:
-        """The number of even derivatives that are unknowns on each wall, as `(channel, axis)`."""
+        """The number of unknowns at each wall point, as an integer array `(channel, axis)`.
+
+        The unknowns are the field's value and then its even normal derivatives, as far as the
+        conditions and the stencils need them. A periodic or uniform direction has none.
+        """
         levels = np.ones((len(self.flat), len(self.axes)), int)
         for (channel, wall), count in self.given.items():
             levels[channel, wall.axis] = max(levels[channel, wall.axis], count)

@@ -16,19 +16,20 @@ from hybridflow.problem.equations.waves import speeds
 
 
 def _beside(jet: Jet, cells: int) -> Expr:
-    """The symbol for a channel's value so many `cells` after a face, or before it if negative.
+    """The symbol for a field's value in the cell `cells` after a face, or before it if negative.
 
-    The jet's `time` holds that number, since no term of this scheme has a time derivative.
+    The offset is kept in `Jet.time`, which is free since no term here has a time derivative.
     """
     return jet._replace(time=cells).symbol
 
 
 def conducted(flux: Expr, axis: int, uniform: Container[int]) -> Expr:
-    """A diffusive `flux` along `axis`, with its conductivity averaged between the adjacent cells.
+    """Rewrite a diffusive `flux` on a face, with its conductivity averaged between the two cells.
 
-    Simpson's rule over their two values approximates Kirchhoff's integral, which carries a front
-    into a medium that hardly conducts. Where the conductivity jumps with position, it takes the
-    harmonic mean. The `uniform` channels are not averaged, and other fluxes are returned unchanged.
+    Simpson's rule over the cells' values approximates Kirchhoff's integral, which carries a front
+    into a medium that hardly conducts. A conductivity that jumps with position gets its harmonic
+    mean. The fields in `uniform` are not averaged. A flux with no derivative along `axis` is
+    returned unchanged.
     """
     values = {s: j for s, j in jets(flux).items() if not (any(j.order) or j.channel in uniform)}
     if not (values and has_slope(flux, axis)):
@@ -47,11 +48,11 @@ def conducted(flux: Expr, axis: int, uniform: Container[int]) -> Expr:
 
 
 def upwind(value: Jet, slope: Jet, fluxes: Sequence[tuple[Expr, Expr]]) -> tuple[Expr, Expr] | None:
-    """A scalar's upwind flux less its central flux, and the speed that is upwinded.
+    """The upwind correction to the central flux of an advected scalar, and its excess speed.
 
-    `fluxes` has each factor and flux in `dt(value) = sum of factor * D(flux)`, along the axis of
-    the `slope`. Only the part of the speed past a cell Peclet number of 2 is upwinded. The result
-    is None if nothing carries the scalar.
+    `fluxes` lists the pairs `(factor, flux)` in `dt(value) = sum of factor * D(flux)`, where
+    `slope` is `D(value)`. Only the excess `|speed| - 2 |diffusivity| / h`, past a cell Peclet
+    number of 2, is upwinded. Returns None if nothing advects the scalar.
     """
     held = (pair for _, flux in fluxes for pair in jets(flux).items())
     level = {s: sympy.S.Zero for s, jet in held if jet.channel == value.channel and any(jet.order)}
@@ -65,9 +66,10 @@ def upwind(value: Jet, slope: Jet, fluxes: Sequence[tuple[Expr, Expr]]) -> tuple
 
 
 def rusanov(value: Jet, jacobian: Expr, is_limited: bool) -> Expr | None:
-    """Rusanov's dissipative flux: half the fastest wave speed times a channel's jump at a face.
+    """The dissipative part `s (right - left) / 2` of Rusanov's flux, for one field on a face.
 
-    `jacobian` is that of the system's fluxes. The result is None unless it couples the channel to
+    `s` is the fastest wave speed of the flux `jacobian`, and the two face values are reconstructed
+    with van Leer's limiter if `is_limited`. Returns None unless the Jacobian couples the field to
     others in a wave.
     """
     limiter = upwinding.van_leer if is_limited else upwinding.central

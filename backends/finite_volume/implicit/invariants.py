@@ -1,4 +1,4 @@
-"""Finds the totals that the equations conserve, and restores them after a step."""
+"""Finds the integrals that the implicit scheme's equations conserve, and restores them."""
 
 from collections.abc import Callable
 
@@ -17,9 +17,10 @@ _ABSENT, _DEPENDENT = 1e-9, 1e-12  # round-off in a channel's weight, and in a s
 
 
 def conserved_mixes(system: ReducedSystem, initial: Tensor) -> Array:
-    """The weights `(sum, channel)` of the sums of the channels' means that the equations conserve.
+    """Find the linear combinations of the state components' means that the equations conserve.
 
-    They span the null space of the means' rates at random states near `initial`.
+    Returns their weights as `(combination, channel)`. These span the null space of the means' rates
+    of change, sampled at random states near `initial`.
     """
     dae, decomp, values = system.dae, system.decomp, initial[0].numpy()
     count, totals = len(values), system.dae.totals
@@ -44,10 +45,11 @@ def conserved_mixes(system: ReducedSystem, initial: Tensor) -> Array:
 
 
 class ConservedTotals:
-    """A projection that restores conserved totals to their values in the previous state.
+    """A projection that restores conserved integrals to their values in the previous state.
 
-    `mixes` has their weights as `(total, channel)`. Each channel is shifted by a constant, in
-    proportion to its mean square. `dae` is not called before the first step.
+    Each row of `mixes`, `(total, channel)`, weights the means of the state's components in one such
+    integral. Each component is shifted by a constant, in proportion to its mean square. `dae`
+    builds the discrete equations, and is not called before the first step.
     """
 
     survives_resampling = True
@@ -68,7 +70,11 @@ class ConservedTotals:
         return state + shifts.to(state).view(*shifts.shape, *[1] * (state.ndim - 2))
 
     def _shifts(self, evolving: Array, before: Array, t: float) -> Array:
-        """The shift of each channel of one member, by Newton's method if m is nonlinear."""
+        """The constants `(channel,)` to add to `evolving` to give it the totals of `before`.
+
+        Both are the evolving unknowns of one state. If the conserved quantity is nonlinear in the
+        state, it takes three Newton iterations.
+        """
         dae, shifts = self._dae(), np.zeros(self._mixes.shape[1])
         wanted = self._totals(dae.conserved(t, dae.padded(before)))
         directions = self._mixes * dae.moments(evolving)[1]

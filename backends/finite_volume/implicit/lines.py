@@ -1,7 +1,7 @@
-"""The derivatives along one axis, as sparse matrices.
+"""The implicit scheme's one-dimensional difference and interpolation matrices.
 
-They act on the values in the cells, followed by those on the low and the high wall for each
-*level*: the field itself, its second derivative, and so on.
+They act on a field's values in the cells, followed by a pair of unknowns, on the low and the high
+wall, for each *level*. Level 0 is the field itself, level 1 its second derivative, and so on.
 """
 
 import dataclasses
@@ -29,12 +29,15 @@ def picking(columns: Any, size: int) -> Any:
 
 
 def _stencil(weights: list[float], firsts: Array, size: int) -> Any:
-    """The matrix whose rows have `weights` from the columns `firsts` on, wrapped at `size`."""
+    """The stencil matrix whose row i has `weights` from column `firsts[i]`, modulo `size`."""
     return sum(w * picking((firsts + k) % size, size) for k, w in enumerate(weights))
 
 
 def _polynomial(nodes: Array, places: Array, order: int, axis: Axis) -> Any:
-    """The matrix from values at `nodes` to a derivative at `places` of their interpolant."""
+    """The matrix from values at `nodes` to their interpolating polynomial's derivative at `places`.
+
+    The derivative is of the given `order`, and the polynomial is a Chebyshev series on `axis`.
+    """
     nodes, places = (2 * (x - axis.bounds[0]) / axis.length - 1 for x in (nodes, places))
     series = chebyshev.chebder(np.linalg.inv(chebyshev.chebvander(nodes, len(nodes) - 1)), order)
     values = chebyshev.chebvander(places, len(series) - 1) @ series
@@ -42,11 +45,11 @@ def _polynomial(nodes: Array, places: Array, order: int, axis: Axis) -> Any:
 
 
 class Line:
-    """The difference matrices along axis `number` of a mesh, within a rank's window.
+    """The one-dimensional difference matrices along axis `number`, on this rank's part of a mesh.
 
-    The ends of the window are treated as walls, and there is one more face than cells. A periodic
-    axis has central stencils of `order`, a uniform one between walls has those of second order, and
-    a chebyshev axis has the polynomial through all its points.
+    The ends of that part are treated as walls, so n cells have n + 1 faces. A periodic axis has
+    central stencils of `order`, a uniform one between walls has second-order stencils, and a
+    Chebyshev axis differentiates the polynomial through all its points.
     """
 
     def __init__(self, mesh: Mesh, number: int, order: int) -> None:
@@ -80,7 +83,11 @@ class Line:
             self.to_walls = _polynomial(centres, edges[[0, -1]], 0, axis)
 
     def _padded(self, level: int, levels: int) -> Any:
-        """The matrix to the derivative of order `2 level` in the cells, between the two walls."""
+        """The matrix from a field to its derivative of order `2 level` on walls and cells.
+
+        The rows are the low wall, the cells and the high wall, or only the cells if periodic. A
+        wall value is extrapolated unless it is among the field's `levels` pairs of wall unknowns.
+        """
         n, inner = self.points, self.at_centres(2 * level, levels)
         if self.axis.periodic:
             return inner.tocsr()
@@ -89,26 +96,33 @@ class Line:
         return sparse.vstack([low, inner, high], "csr")
 
     def at_faces(self, order: int, levels: int) -> Any:
-        """The matrix from a channel with `levels` on the walls to a derivative on all faces."""
+        """The matrix from a field along one axis to its derivative of `order` on all faces.
+
+        The columns are the cells, and then `levels` pairs of wall unknowns.
+        """
         level, n = order // 2, self.points
         if order % 2 == 0:
             return self._mean @ self._padded(level, levels)
         slope = self._slope @ self._padded(level, levels)
-        if level + 1 < levels and self.is_plain:  # A wall's slope was that a quarter cell inside.
+        if level + 1 < levels and self.is_plain:  # Move the slope a quarter cell, to the wall.
             places = [0, n], n + 2 * (level + 1) + np.arange(2)
             slope += sparse.csr_matrix((np.array([-1, 1]) * self._spacing / 4, places), slope.shape)
         return slope
 
     def at_centres(self, order: int, levels: int) -> Any:
-        """The matrix from a channel with `levels` on the walls to a derivative in the cells."""
+        """The matrix from a field along one axis to its derivative of `order` at the cell centres.
+
+        The columns are the cells, and then `levels` pairs of wall unknowns.
+        """
         if order:
             return self.divergence @ self.at_faces(order - 1, levels)
         return sparse.eye(self.points, self.points + 2 * levels, format="csr")
 
     def from_faces(self, order: int, levels: int, to_faces: bool) -> Any:
-        """The matrix from a staggered channel to a derivative, on all faces or else in the cells.
+        """The matrix from a field stored on faces to its derivative of `order` along the axis.
 
-        Such a channel has its values on the inner faces, followed by those on the walls.
+        The rows are all faces if `to_faces`, and else the cell centres. The columns are the inner
+        faces, followed by the walls.
         """
         n = self.points
         if self.axis.periodic:
@@ -121,10 +135,11 @@ class Line:
         return values if to_faces else (values[1:] + values[:-1]) / 2
 
     def beside_faces(self, cells: int, levels: int, is_fixed: list[bool]) -> Any:
-        """The matrix from a channel to its value so many `cells` after each face, or before it.
+        """The matrix from a field to its value in the cell `cells` after each face, for upwinding.
 
-        Past a wall it gives the wall's value. So does the face on a wall for the cells inside,
-        unless the value on that side `is_fixed`.
+        A negative `cells` counts backwards. Past a wall the result is the wall's value. A face on a
+        wall gets that value from the inside too, unless a condition prescribes it, as `is_fixed`
+        says for the low and the high wall.
         """
         n, values = self.points, self._padded(0, levels)
         places = np.arange(n + 1) + cells - (cells > 0)

@@ -1,4 +1,4 @@
-"""The nodes of one grid: their numbering, and the sparse matrices to the sites and the rows."""
+"""The implicit scheme's unknowns on one grid, and its sparse stencil and divergence matrices."""
 
 import functools
 import itertools
@@ -26,14 +26,15 @@ from hybridflow.support.types import Array, Points
 
 
 def _kron(matrices: Iterable[Any]) -> Any:
-    """The Kronecker product of one matrix for each axis."""
+    """The sparse Kronecker product of 1-D operators, one for each axis of a grid."""
     return functools.reduce(lambda a, b: sparse.kron(a, b, "csr"), matrices).tocsr()
 
 
 def diagonal(coefficient: Array, site: Site) -> Any:
-    """The diagonal matrix of a coefficient's values on a site, which must be finite in the cells.
+    """A sparse diagonal matrix of a coefficient's values on the cells, faces or wall of `site`.
 
-    On a face an infinite value counts as 0, since no flux meets it, as for 1/r at the axis.
+    A value that is not finite raises `InputError` in the cells. On a face or a wall it counts as 0,
+    since no flux meets it, as for 1/r at the axis.
     """
     if site.axis is None and not np.isfinite(coefficient).all():
         raise InputError("A coefficient or forcing in the equations is not finite on the grid.")
@@ -45,10 +46,11 @@ def _taken(coefficient: Coefficient, present: bool) -> Values:
 
 
 class SparseMesh(Mesh):
-    """A mesh with the sparse matrices that evaluate some equations, by stencils of `order`.
+    """A box-shaped grid with the implicit scheme's sparse difference matrices, of accuracy `order`.
 
-    Its *nodes* are the cells of each channel in turn, and then the values on the walls, within a
-    rank's `window`, whose cut ends count as walls. Here each node is one of the `size` unknowns.
+    Its *nodes* are the cell values of each scalar field in turn, and then the values on the walls.
+    They cover this rank's `window`, its part of the grid with a halo, whose ends count as walls. In
+    this class each node is one of the `size` unknowns.
     """
 
     has_adjoint = True  # whether gradients can pass through its matrices
@@ -71,14 +73,15 @@ class SparseMesh(Mesh):
             self.numbers[slot] = self.node_count + np.arange(math.prod(shape)).reshape(shape)
             self.node_count += math.prod(shape)
         self.size = self.node_count
-        # For a site and a jet, the matrix to its values from the nodes, and from the unknowns.
+        # The matrices to a field's derivative on some points: from the nodes, and the unknowns.
         self.stencil = self.operand = functools.cache(self._stencil)
         self._padding = functools.cache(self._new_padding)
 
     def _new_padding(self, channel: int) -> Any:
-        """The matrix from the nodes to a channel's cells with its walls after them on each axis.
+        """The matrix from all mesh nodes to one field as a tensor-product array, with its walls.
 
-        Where walls meet, a value is extrapolated linearly, and a higher level is copied.
+        Along each axis the wall unknowns follow the cells. At edges and corners, where walls meet,
+        a value is extrapolated linearly, and a higher derivative is copied.
         """
         inner, levels = self.numbers[Slot(channel)], self.equations.levels[channel]
         places = np.arange(np.prod(inner.shape + 2 * levels)).reshape(inner.shape + 2 * levels)
@@ -98,7 +101,10 @@ class SparseMesh(Mesh):
         return sparse.csr_matrix((values, (rows, columns)), (places.size, self.node_count))
 
     def _along(self, axis: int, site: Site, jet: Jet) -> Any:
-        """The factor along one axis of the matrix from a padded channel to a jet on a site."""
+        """One axis's factor in the stencil matrix of the derivative `jet` on the points `site`.
+
+        Its columns are the field's cells along that axis, and then its wall unknowns.
+        """
         line, equations, order = self.lines[axis], self.equations, jet.order[axis]
         levels = equations.levels[jet.channel, axis]
         is_wall = axis == site.axis and site.side is not None
@@ -119,11 +125,12 @@ class SparseMesh(Mesh):
         return matrix[line.inner] if on_faces and axis == site.stagger else matrix
 
     def _stencil(self, site: Site, jet: Jet) -> Any:
+        """The matrix from all mesh nodes to a field's derivative `jet` on the points of `site`."""
         along = (self._along(axis, site, jet) for axis in range(len(self.lines)))
         return _kron(along) @ self._padding(jet.channel)
 
     def coordinates(self, site: Site) -> list[Array]:
-        """The coordinates along each axis of the grid of points that a site is."""
+        """The coordinates of the cell centres, faces or wall of `site`, as one array per axis."""
         lines = list(self.centres)
         if site.stagger not in (None, site.axis):
             lines[site.stagger] = self.faces[site.stagger][self.lines[site.stagger].inner]
@@ -134,33 +141,37 @@ class SparseMesh(Mesh):
         return lines
 
     def count(self, site: Site) -> int:
-        """The number of points of a site."""
+        """The number of cell centres, faces or wall points that `site` has on this rank."""
         return math.prod(map(len, self.coordinates(site)))
 
     def is_cut(self, site: Site) -> bool:
-        """Whether a site is an end of this rank's window that is no wall of the box."""
+        """Whether the wall `site` is only an end of this rank's subdomain, inside the box."""
         if site.axis is None or site.side is None:
             return False
         rows = self.window.rows[site.axis]
         return rows.stop != self.points[site.axis] if site.side else rows.start != 0
 
     def inside(self, site: Site, expr: Expr) -> list[Array]:
-        """A site's coordinates, moved inwards a little if `expr` may jump right at a wall."""
+        """The coordinates, by axis, at which to sample `expr` on the cells, faces or wall `site`.
+
+        If `expr` can jump they move slightly inwards, so that a wall takes its value from inside.
+        """
         lines = self.coordinates(site)
         if site.axis is not None:
             lines[site.axis] = self.inset(expr, site.axis, lines[site.axis])
         return lines
 
     def coefficient(self, site: Site, expr: Expr) -> Coefficient:
-        """A function of position and time on a site, whose values are a flat array."""
+        """Compile `expr`, a function of position and time, to flat values at the points `site`."""
         lines = self.inside(site, expr)
         return Coefficient(expr.xreplace(self.spacings), lines, lambda x: x.ravel())
 
     def sampled(self, term: SiteTerm, present: bool = False) -> Values:
-        """The values of a term's coefficient on its site, as a flat array.
+        """The values of a term's spatial coefficient on its cells, faces or wall, as a flat array.
 
-        Sources, layers and conductances are means over cells, so that totals agree between grids.
-        With the `present` values of the inputs in place of their reference, it is a tensor.
+        Sources, coefficients that jump and coefficients on faces are cell means, so that totals
+        agree between grids. If `present`, symbolic parameters take their current values in place of
+        their reference values, and the result is a tensor.
         """
         expr, site, axis = term.coefficient, term.site, term.site.axis
         values = 1 * _taken(self.coefficient(site, expr), present)
@@ -175,23 +186,28 @@ class SparseMesh(Mesh):
         return values
 
     def weight(self, expr: Expr, stagger: int | None = None, present: bool = False) -> Values:
-        """A capacity `expr` in each cell, as a flat array. One that jumps is a mean over the cell.
+        """The values of a capacity `expr` in the cells, as a flat array. Cell means if it jumps.
 
-        With the `present` values of the inputs in place of their reference, it is a tensor.
+        If `present`, symbolic parameters take their current values in place of their reference
+        values, and the result is a tensor.
         """
         if has_jump(expr) and self._is_plain and stagger is None:
             return _taken(self.at_centres(expr), present).ravel()
         return _taken(self.coefficient(Site(stagger=stagger), expr), present)
 
     def divergence(self, site: Site) -> Any:
-        """The matrix from a flux on a site of faces to its derivative in the cells between them."""
+        """The matrix from a flux on the faces of `site` to its normal derivative in the cells."""
         parts = [sparse.eye(len(line)) for line in self.coordinates(site)]
         line = self.lines[axis := site.axis or 0]
         parts[axis] = line.at_faces(1, 0)[line.inner] if axis == site.stagger else line.divergence
         return _kron(parts)
 
     def scatter(self, term: SiteTerm) -> Any:
-        """The matrix from the values of a term's body to what the term adds to all rows."""
+        """The matrix `(equation, point)` that adds a term's pointwise values into the equations.
+
+        It multiplies by the term's coefficient, takes the divergence of a flux, and takes the mean
+        or the interpolated value that an integral's equation asks for.
+        """
         site, matrix = term.site, diagonal(self.sampled(term), term.site)
         if site.is_face:
             factors = 1 / self.weight(1 / term.factor, site.stagger)
@@ -207,7 +223,10 @@ class SparseMesh(Mesh):
         return picking(self.numbers[term.row], self.node_count).T @ _kron(along) @ matrix
 
     def totals(self) -> Array:
-        """The matrix `(channel, evolving row)` to each channel's conserved weighted mean."""
+        """The matrix `(channel, evolving unknown)` to the weighted mean of each state component.
+
+        The weights are the cell volumes times the capacity under which the fluxes are conservative.
+        """
         weights = self.window.local_lines([line.axis.weights() for line in self.lines])
         volumes = np.prod(np.meshgrid(*weights, indexing="ij"), 0).ravel()
         pairs = zip(self.equations.flat, self.equations.weights)
@@ -215,9 +234,9 @@ class SparseMesh(Mesh):
         return np.asarray(linalg.block_diag(*rows))
 
     def implied_rows(self) -> Any:
-        """The linear equations that no term gives: a wall value with no condition is extrapolated.
+        """The linear equations that extrapolate each wall unknown for which there is no condition.
 
-        The result is a square matrix, which is zero in all other rows.
+        The result is a sparse square matrix, which is zero in all other rows.
         """
         rows = sparse.csr_matrix((self.node_count, self.node_count))
         for (channel, site, level), numbers in self.numbers.items():
@@ -233,12 +252,13 @@ class SparseMesh(Mesh):
 
 
 class Numbering:
-    """Arrays that describe each unknown of a mesh. The evolving unknowns come first.
+    """Describes each unknown of the implicit scheme, and converts between states and unknowns.
 
-    `fields` has its channel, `cells` the nearest cell of the rank's window, and `places` its
-    coordinates. `units` has the channel of the state that it is measured as, or else the number of
-    those channels. `kinds` tells the unknowns of one cell apart. `counts` has the number of
-    evolving unknowns in each channel. `labels` is `fields`, `cells`, `units` and `kinds`, stacked.
+    The evolving unknowns come first, and `counts` has their number in each state component. The
+    other arrays have one entry for each unknown. `fields` is its scalar field, `cells` the nearest
+    cell on this rank, and `places` its coordinates. `units` is the state component whose scale it
+    shares, or the number of components if none. `kinds` tells the unknowns of one cell apart.
+    `labels` stacks `fields`, `cells`, `units` and `kinds`.
     """
 
     def __init__(self, mesh: SparseMesh) -> None:
@@ -265,18 +285,18 @@ class Numbering:
         return Overlap(self.window, self.cells, self.kinds)
 
     def gathered(self, states: Array) -> Array:
-        """The evolving unknowns `(..., unknown)` of a rank's states `(..., channel, *block)`."""
+        """Pack local states `(..., channel, *space)` into evolving unknowns `(..., unknown)`."""
         rows = self.window.widen(states).reshape(*states.shape[: -len(self.window.shape)], -1)
         return np.concatenate([rows[..., c, :n] for c, n in enumerate(self.counts)], -1)
 
     def on_grid(self, y: Array) -> Array:
-        """A rank's states `(..., channel, *block)` from the unknowns `(..., unknown)`."""
+        """Unpack the unknowns `(..., unknown)` into local states `(..., channel, *space)`."""
         return self.channels(y, len(self.counts))
 
     def channels(self, y: Array, count: int | None = None) -> Array:
-        """The first `count` channels of `y`, as `(..., channel, *block)`.
+        """Unpack the first `count` scalar fields of the unknowns `y`, as `(..., channel, *space)`.
 
-        By default it gives all channels, which include the fields with no dt.
+        By default it gives all, including the fields with no time derivative.
         """
         numbers = np.array([np.broadcast_to(x, self.window.shape) for x in self._numbers[:count]])
         return np.asarray(y[..., self.window.crop(numbers)])

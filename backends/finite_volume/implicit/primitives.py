@@ -1,4 +1,4 @@
-"""The integral of a heat capacity, as piecewise polynomials that resolve its narrowest peak."""
+"""Tabulates the integral of a nonlinear capacity, such as an enthalpy, as piecewise polynomials."""
 
 import functools
 
@@ -24,9 +24,10 @@ _MOST_HALVINGS, _MOST_PIECES, _MOST_STRETCHES = 40, 2**14, 60  # These end a fit
 
 
 class _CapacityIntegral:
-    """The integral from `origin` of a `capacity`, which is written as a function of `TIME`.
+    """The function `u -> integral of capacity from origin to u`, as a piecewise polynomial.
 
-    It is tabulated in stretches that start with `length` and double, as far as it is asked for.
+    `capacity` is written with the symbol `TIME` for u. The table grows on demand, on both sides of
+    `origin`, by intervals whose widths start at `length` and double.
     """
 
     def __init__(self, capacity: Expr, origin: float, length: float) -> None:
@@ -40,9 +41,10 @@ class _CapacityIntegral:
         return self._origin + self._length * float(np.sign(number) * (2.0 ** abs(number) - 1))
 
     def _fitted(self, number: int) -> tuple[Array, Array]:
-        """The starts of one stretch's pieces, and the capacity's coefficients as `PPoly` has them.
+        """Fit piecewise polynomials of degree 6 to the capacity, on interval `number` of its table.
 
-        A piece is halved until its polynomial matches the capacity at the probes.
+        A piece is halved until its polynomial matches the capacity at four test points. Returns the
+        pieces' left ends, and their coefficients `(power, piece)` in the order of SciPy's `PPoly`.
         """
         low, high = self._edge(number), self._edge(number + 1)
         pieces: list[tuple[Array, Array]] = []
@@ -64,7 +66,7 @@ class _CapacityIntegral:
         return np.sort(starts), series[:, np.argsort(starts)]
 
     def _extend(self, values: Array) -> None:
-        """Tabulate as many stretches on both sides of the origin as `values` need."""
+        """Extend the table of the capacity's integral, on both sides, until it covers `values`."""
         distance = np.nan_to_num(abs(values - self._origin), posinf=0).max()
         reach = min(int(np.log2(1 + distance / self._length)) + 1, _MOST_STRETCHES)
         if reach <= self._reach:
@@ -72,7 +74,7 @@ class _CapacityIntegral:
         starts, series = map(np.hstack, zip(*map(self._stretch, range(-reach, reach))))
         self._reach = reach
         self._table = PPoly(series, np.r_[starts, self._edge(reach)]).antiderivative()
-        # It is summed outwards, so that its values do not depend on how far it reaches.
+        # The integral is summed outwards, so that extending the table changes none of its values.
         gains = (self._table.c[:-1] * np.diff(self._table.x) ** np.arange(7, 0, -1)[:, None]).sum(0)
         middle = np.searchsorted(starts, self._origin)
         below, above = -gains[:middle][::-1].cumsum()[::-1], gains[middle:-1].cumsum()
@@ -85,9 +87,10 @@ class _CapacityIntegral:
 
 
 def tabulated(expr: Expr, statement: Statement) -> Expr:
-    """`expr` with a table in place of each integral of a capacity, with that as its derivative.
+    """Replace each symbolic integral of a capacity in `expr` with a tabulated function.
 
-    Each integral is zero at the median of its field's initial state.
+    The function's symbolic derivative is the capacity itself, and it is zero at the median of its
+    field's initial state.
     """
 
     def table(capacity: Expr, value: Expr) -> Expr:

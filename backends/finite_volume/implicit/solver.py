@@ -1,4 +1,4 @@
-"""The implicit scheme as a prior's solver."""
+"""Time stepping for the implicit finite-volume scheme, by adaptive ESDIRK steps."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -22,10 +22,12 @@ _RELATIVE, _TIGHTEST = 3e-5, 1e-9
 
 
 class ImplicitSolver(Advance):
-    """An `Advance` by adaptive ESDIRK steps. `dae` is not called before the first step.
+    """Advances states of the implicit finite-volume scheme by adaptive ESDIRK steps.
 
-    Each member of a batch takes steps of its own, and is NaN if they fail. If the controller has no
-    tolerance, the default one falls with the cube of the number of substeps that it asks for.
+    `dae` builds the discrete equations, and is not called before the first step. Each member of a
+    batch takes its own steps, and becomes NaN if they fail. If the controller sets no tolerance,
+    the default one is divided by the cube of the least number of substeps that the controller asks
+    for.
     """
 
     is_implicit = True
@@ -44,7 +46,10 @@ class ImplicitSolver(Advance):
     def _march(
         self, state: Tensor, intervals: Sequence[Interval], controller: Controller
     ) -> Tensor:
-        """A batch of one after all `intervals`, in float64 on the host."""
+        """Integrate one state `(1, channel, *space)` over all `intervals`, in float64 on the CPU.
+
+        If the integration fails, the result is NaN and `failure` says why.
+        """
         dae, t = self._dae(), intervals[0].time(0)
         if not dae.decomp.is_finite(state):
             return state.cpu().double() * np.nan

@@ -1,4 +1,4 @@
-"""The flux form with the implicit scheme: stiff, nonlinear and coupled problems."""
+"""The implicit finite-volume discretisation, for stiff, nonlinear and coupled problems."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -36,16 +36,20 @@ _MOST_POINT_VALUES = 2048  # along a periodic axis, since their transfers are de
 
 @lru_cache(64)
 def _matrix(axes: tuple[Axis, ...], axis: int, old: int, new: int, order: int = 0) -> CachedArray:
-    """The dense matrix from values at `old` points of an axis to a derivative at `new` points."""
+    """The dense matrix that interpolates the derivative of `order` from `old` to `new` points.
+
+    `old` and `new` are the sizes of two grids along `axes[axis]`.
+    """
     source = dataclasses.replace(axes[axis], points=old)
     return CachedArray(dense(interpolation(source, source.coordinates(new), order)))
 
 
 class ImplicitSpace(CellSpace):
-    """The finite-volume discretisation whose steps are implicit, with exact sparse Jacobians.
+    """The finite-volume discretisation with implicit time steps and exact sparse Jacobians.
 
-    It is of second order in cell averages. A problem with a chebyshev axis, or a smooth periodic
-    one, has point values instead, with polynomials along the former and fourth order if periodic.
+    States are cell averages, to second order. A problem with a Chebyshev axis, or a smooth periodic
+    one, has point values instead. It then uses global polynomials along a Chebyshev axis, and
+    fourth-order stencils along a periodic one.
     """
 
     scheme, precision, is_costly, follows_inputs = "implicit", torch.float64, True, False
@@ -64,7 +68,10 @@ class ImplicitSpace(CellSpace):
             self.decomp.require_solver()
 
     def _settled(self, statement: Statement) -> Pde:
-        """The PDE in which each wall condition has its owner."""
+        """The problem's PDE, with each wall condition assigned to the field that it determines.
+
+        Raises `UnsupportedError` for a constraint on the state or a mixed time derivative.
+        """
         if statement.pde.multipliers or statement.pde.mass:
             raise UnsupportedError(
                 "The implicit scheme takes no constraint on the state and no mixed time derivative."
@@ -72,7 +79,7 @@ class ImplicitSpace(CellSpace):
         return statement.with_open_ends()
 
     def _new_equations(self) -> ImplicitEquations:
-        """The scheme's terms. This also chooses between cell averages and point values."""
+        """Build the implicit scheme's symbolic terms, and choose cell averages or point values."""
         pde, axes = self.pde, self.axes
         has_jumps = self.is_rough or can_steepen(pde, len(axes)) or any(map(has_jump, pde.nested))
         is_ring = all(axis.periodic and axis.points <= _MOST_POINT_VALUES for axis in axes)
@@ -95,12 +102,12 @@ class ImplicitSpace(CellSpace):
         return Linearised(self._system(grids[0]), self._system(grids[1]), grids, self.resample)
 
     def _trial_points(self) -> Points:
-        """A small grid, on which random states show which totals are conserved."""
+        """The size of a small grid on which random states reveal which integrals are conserved."""
         return tuple(min(axis.points, 64 if len(self.axes) == 1 else 12) for axis in self.axes)
 
     @np.errstate(all="ignore")
     def _conserved_mixes(self) -> Array:
-        """The weights `(total, channel)` of the conserved sums of the channels' means."""
+        """The weights `(total, channel)` of each conserved combination of the components' means."""
         # Trials cannot cover all times, and walls and solids push on a velocity.
         if self.timeline.driven or len(self._equations.staggered) == self.pde.size:
             return np.zeros((0, self.pde.size))
@@ -108,7 +115,10 @@ class ImplicitSpace(CellSpace):
         return conserved_mixes(self._system(points), self.resample(self.statement.initial, points))
 
     def _conserved_weights(self) -> list[Array | None]:
-        """Each channel's weight in a transfer: its capacity if that jumps, and else None."""
+        """The weight of each state component's cells in a conservative transfer between grids.
+
+        It is the component's capacity in each cell if that jumps, and otherwise None.
+        """
         mesh, weights = self.mesh(self.points), self._equations.weights
         return [abs(mesh.at_centres(w).at(0)[0, 0]) if has_jump(w) else None for w in weights]
 

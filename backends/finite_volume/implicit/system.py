@@ -1,6 +1,7 @@
-"""The implicit scheme's equations in the state alone, as the residual and the defect take them.
+"""The implicit scheme's DAE with its algebraic unknowns eliminated, for residuals and defects.
 
-Near a state their whole Jacobian is the linear part, so no stiffness is left in F.
+The result has the form `M dt(y) + L y = F`. When it is linearised near a state, L takes the whole
+Jacobian, so no stiffness is left in F.
 """
 
 import copy
@@ -24,12 +25,16 @@ _LEAST_MASS = 1e-12  # of the largest, so that a row with no capacity can be div
 
 
 def _each(maps: Sequence[Solve]) -> Map:
-    """The function that applies one of `maps` to each member of a batch."""
+    """The function on arrays `(batch, unknown)` that applies `maps[k]` to row k."""
     return lambda rows: np.array([function(row) for function, row in zip(maps, rows)])
 
 
 def _schur_complement(dae: GridDae, values: Array) -> Solve:
-    """The product with a Jacobian's Schur complement, in which the algebraic unknowns follow."""
+    """The function `x -> (A - B D^-1 C) x`, for the DAE Jacobian `[[A, B], [C, D]]`.
+
+    `values` has the Jacobian's entries. A is the block of the evolving unknowns, and D that of the
+    algebraic ones, which are eliminated.
+    """
     pattern, first = dae.pattern, dae.evolving
     # A pressure is left at 0, since each solve takes up its gradient.
     values = np.where(dae.multipliers[pattern.rows], pattern.rows == pattern.columns, values)
@@ -46,10 +51,13 @@ def _schur_complement(dae: GridDae, values: Array) -> Solve:
 
 
 class _Tangent(LinearPart):
-    """The linear part `L = -dF/dy` in the evolving unknowns, at time `t` and the state `centre`."""
+    """The linearisation `L = -dF/dy` of a DAE in its evolving unknowns, at `(t, centre)`.
+
+    `centre` is `(batch, unknown)`, and each member has its own Jacobian.
+    """
 
     def __init__(self, system: "ReducedSystem", t: float, centre: Array) -> None:
-        super().__init__(2**21)  # So many entries keep the fewest factorisations.
+        super().__init__(2**21)  # This large nominal size keeps the cache of factorisations small.
         self._dae, self.centre = system.dae, centre
         self.jacobians = [self._dae.jacobians(t, system.completed(t, row)) for row in centre]
         self._product = _each([_schur_complement(self._dae, x.forcing) for x in self.jacobians])
@@ -66,9 +74,9 @@ class _Tangent(LinearPart):
 
 
 class ReducedSystem(System):
-    """A DAE as a `System` in its evolving unknowns, whose `y` is an array `(batch, unknown)`.
+    """The implicit scheme's DAE as an ODE system in its evolving unknowns `y`, `(batch, unknown)`.
 
-    Each evaluation first solves for the algebraic unknowns.
+    Each evaluation first solves for the algebraic unknowns, such as the values on walls.
     """
 
     _tangent: _Tangent | None = None  # the linear part, if the system is `near` a state
@@ -85,8 +93,11 @@ class ReducedSystem(System):
         return torch.from_numpy(self.dae.numbering.on_grid(change))
 
     def completed(self, t: float, row: Array) -> Array:
-        """All unknowns of one member, from its evolving ones. They are NaN if the solve fails."""
-        # All ranks must find it cached, or none. So the key depends on the rows of all.
+        """All the DAE's unknowns, solved from the evolving ones `row` of one state, with caching.
+
+        They are NaN if the algebraic equations cannot be solved.
+        """
+        # The solve is collective, so all ranks must hit the cache or none. The key covers them all.
         data = row.tobytes()
         return self._completed(t, data, int(self.decomp.total(hash(data) % 2**40)))
 
@@ -98,7 +109,11 @@ class ReducedSystem(System):
 
     @np.errstate(all="ignore")
     def forcing(self, t: float, y: Array) -> Array:
-        """`M dt(y) + L y`, where M and L are the Jacobians of the linear part, or else 1 and 0."""
+        """The right side F of `M dt(y) + L y = F`, for the evolving unknowns `y`.
+
+        After `near`, M is `dm/dy` and L is minus the DAE's Jacobian at that state. Otherwise M is
+        the identity and L is 0, so the result is `dt(y)`.
+        """
         rates = []
         for member, row in enumerate(y):
             rate = self.dae.forcing(t, whole := self.completed(t, row))[: len(row)]
@@ -106,7 +121,12 @@ class ReducedSystem(System):
         return np.asarray(np.array(rates) + self.linear(y))
 
     def _with_mass(self, rate: Array, t: float, whole: Array, member: int) -> Array:
-        """`M dt(y)` from the `rate` of m. A row with no capacity, as in saturated soil, is kept."""
+        """Convert `rate`, the time derivative of the conserved quantity `m(y)`, to `M dt(y)`.
+
+        `dt(y)` solves `(dm/dy) dt(y) = rate` at the unknowns `whole`. M is `dm/dy` where the system
+        was linearised, or else the identity. Both get a tiny diagonal, so that an equation with no
+        capacity, as in saturated soil, is not lost.
+        """
         dae, block = self.dae, self.dae.mass_block
         mass, diagonal = block.values(dae.storage.jacobian(t, whole)), block.pattern.diagonal
         least = _LEAST_MASS * block.overlap.largest(abs(mass[diagonal])) + TINY
@@ -118,7 +138,10 @@ class ReducedSystem(System):
         return np.asarray(times_mass[: len(change)] + least * change)
 
     def source(self, t: float, like: Array) -> Array:
-        """F of a uniform state, at the mean of the state that the system is near, or of `like`."""
+        """The right side F at a spatially uniform state, with non-finite values set to 0.
+
+        That state is the mean of the one about which the system is linearised, or else of `like`.
+        """
         states = self.decode_change(self._tangent.centre if self._tangent else like)
         level = self.decomp.grid_mean(states).expand_as(states)
         return np.nan_to_num(self.forcing(t, self.encode_change(level)), posinf=0, neginf=0)
@@ -131,7 +154,10 @@ class ReducedSystem(System):
 
 
 class Linearised(TwoGrid):
-    """The two grids of a defect, whose equations are linearised at the midpoint of the step."""
+    """The fine and coarse systems whose difference gives the defect, for the implicit scheme.
+
+    Each is linearised about the state at the midpoint of the step.
+    """
 
     def near(self, system: System, t: float, y: Array) -> System:
         return system.near(t, y)

@@ -1,4 +1,4 @@
-"""Pointwise terms on cells, faces and walls, which state a PDE in a form that suits every grid."""
+"""The pointwise terms, on cells, faces and walls, in which the implicit scheme states a PDE."""
 
 from typing import Literal, NamedTuple
 
@@ -8,7 +8,11 @@ from hybridflow.problem.equations.algebra import TIME, Expr, jets
 
 
 class Site(NamedTuple):
-    """A set of points: the cell centres, the faces across an `axis`, or its wall on one `side`."""
+    """A set of grid points on which a term of the implicit scheme is evaluated.
+
+    By default it is the cell centres. With an `axis` it is the faces normal to that axis, and with
+    a `side` too it is the low (0) or the high (1) wall.
+    """
 
     axis: int | None = None
     side: int | None = None
@@ -18,7 +22,7 @@ class Site(NamedTuple):
 
     @property
     def is_face(self) -> bool:
-        """Whether the site is all the faces across an axis."""
+        """Whether these points are all the faces normal to an axis, and not a wall or a solid."""
         return self.axis is not None and self.side is None and self.solid is None
 
 
@@ -26,9 +30,9 @@ CENTRES = Site()
 
 
 class Slot(NamedTuple):
-    """A group of unknowns and their rows: a channel's values in the cells, or on one wall.
+    """A group of unknowns and their equations: one scalar field in the cells, or on one wall.
 
-    On a wall, `level` k holds the normal derivative of order 2k.
+    On a wall, `level` k stands for the field's normal derivative of order 2k.
     """
 
     channel: int
@@ -37,10 +41,12 @@ class Slot(NamedTuple):
 
 
 class SiteTerm(NamedTuple):
-    """The summand `coefficient * body`, evaluated on a `site` and added to the equations of `row`.
+    """One summand `coefficient * body` of the implicit scheme's equations, in symbolic form.
 
-    On faces it is a flux, and `factor` times its divergence is added. A row takes the mean along
-    the axes on which its channel is uniform, or the value at `place`, an axis and a coordinate.
+    It is evaluated on the cells, faces or wall of `site`, and added to the equations of `row`. On
+    faces it is a flux, and `factor` times its divergence is added. If the row's field is constant
+    along an axis, the term is averaged along it, or interpolated at `place`, a pair of that axis
+    and a coordinate.
     """
 
     row: Slot

@@ -10,11 +10,12 @@ from hybridflow.problem.grid import Axis
 
 
 def with_wall_vorticity(pde: Pde, axes: Sequence[Axis]) -> list[Condition]:
-    """All wall conditions, with a stream function's given slope as a condition on its vorticity.
+    """The PDE's wall conditions, with no-slip on a stream function turned into one on vorticity.
 
-    The grid's slope at a wall is of second order, but holds no vorticity to solve for. So it gets
-    `h^2/8` times the stream function's third derivative, which the vorticity's slope gives. That
-    condition replaces both the given slope and the stream function's equation on the wall.
+    The stream function's discrete slope at a wall does not involve the wall's vorticity. To make it
+    do so, `h^2/8` times the third derivative is added, which Poisson's equation expresses by the
+    vorticity's slope. The new condition replaces both the given slope and Poisson's equation on the
+    wall.
     """
     conditions = list(pde.all_conditions)
     for given in (c for stage in pde.stages if stage.is_clamped for c in stage.conditions):
