@@ -1,4 +1,4 @@
-"""The implicit scheme's terms, with a staggered velocity and with conditions on solids."""
+"""Extends the implicit scheme's symbolic terms to staggered velocities and to embedded solids."""
 
 from typing import Literal, NamedTuple
 
@@ -13,14 +13,15 @@ from hybridflow.problem.discretisation import Statement
 from hybridflow.problem.equations.algebra import Derivative, Expr, jets, normal
 from hybridflow.problem.equations.pde import Pde
 
-_REACH = 12  # cells, for a row beside a solid, which takes fits of fits
+_REACH = 12  # the stencil radius in cells beside a solid, where fits are taken of fitted values
 
 
 class SolidClosure(NamedTuple):
-    """What a condition on a solid solves for. Its unknowns and rows belong to the `owner` channel.
+    """Says which unknown a boundary condition on a solid's surface determines.
 
-    That is a channel's "value" or its normal "slope". For waves it is a "shift" from the value in
-    the cell, which for a vector is along the normal. Each component has its `share` of the shift.
+    The unknown belongs to the scalar field `owner`. By `kind` it is that field's "value" on the
+    surface, its normal "slope", or for waves a "shift" from the value in the adjacent cell. A
+    vector shifts along the normal, and `share` is then one component of the normal.
     """
 
     kind: Literal["value", "slope", "shift"]
@@ -29,15 +30,16 @@ class SolidClosure(NamedTuple):
 
 
 def _sloped(expr: Expr) -> set[int]:
-    """The channels of which `expr` holds a derivative."""
+    """The numbers of the scalar fields whose spatial derivatives appear in `expr`."""
     return {jet.channel for jet in jets(expr).values() if any(jet.order)}
 
 
 class CutEquations(ImplicitEquations):
-    """The terms of a PDE beside solids, or of a `flow` whose velocity lies on the cells' faces.
+    """The symbolic finite-volume terms of a PDE with solids or a staggered incompressible flow.
 
-    For each channel, `fixed_on` has the solids that give its value, and `ending_on` those at which
-    its fluxes end at some given value. `outlets` has the axis and side of each wall left open.
+    For each scalar field, `fixed_on` lists the solids that prescribe its value. `ending_on` adds
+    those that prescribe a field whose gradient is in its flux. `closures` says what each condition
+    on a solid determines, and `outlets` has the axis and side of each open wall.
     """
 
     def __init__(self, pde: Pde, statement: Statement, flow: Flow | None, is_rough: bool) -> None:
@@ -57,11 +59,14 @@ class CutEquations(ImplicitEquations):
             self.reach = max(self.reach, _REACH)
 
     def cutting(self, channel: int) -> tuple[int, ...]:
-        """The solids that cut a channel's cells, because its fluxes do not end on them."""
+        """The numbers of the solids at which a scalar field uses cut cells.
+
+        These are the solids at which its fluxes do not end on a prescribed value.
+        """
         return tuple(k for k in range(len(self.solids)) if k not in self.ending_on[channel])
 
     def is_carried(self, term: SiteTerm) -> bool:
-        """Whether a term is a flux that the flow carries, and so passes through whole faces."""
+        """Whether a term is an advective flux of the flow, which passes through uncut faces."""
         if not (self.flow and term.site.is_face):
             return False
         speed = self._value(self.flow.velocity[term.site.axis or 0])
@@ -74,7 +79,7 @@ class CutEquations(ImplicitEquations):
         super()._add_row(channel, as_divergence(expr, self.flow) if self.flow else expr)
 
     def _add_surfaces(self) -> None:
-        """Add the rows of the conditions on solids, and the fluxes through their surfaces."""
+        """Add the equations of the boundary conditions on solids, and the fluxes through them."""
         fluxes = [term for term in self.terms if term.site.is_face and not term.role]
         for term in (term for term in self.terms if term.site.side is None):
             if any(sum(jet.order) > 1 for jet in jets(term.body).values()):
@@ -103,7 +108,10 @@ class CutEquations(ImplicitEquations):
                 self.terms.append(term._replace(site=term.site._replace(solid=solid, owner=row)))
 
     def _add_closure(self, solid: int, expr: Expr, diffusing: set[int]) -> None:
-        """Add the condition `expr = 0` on a solid. Its owner is a `diffusing` channel if it can."""
+        """Add the boundary condition `expr = 0` on a solid, and choose the unknown it determines.
+
+        That unknown belongs to one of the `diffusing` fields if possible.
+        """
         held, name = list(jets(expr).values()), self.solids.names[solid]
         order = max(sum(jet.order) for jet in held)
         highest = list(dict.fromkeys(jet.channel for jet in held if sum(jet.order) == order))

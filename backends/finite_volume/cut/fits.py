@@ -15,16 +15,18 @@ from hybridflow.support.types import TINY, Array
 
 # How many values a fit takes, by its degree and then the dimension.
 _NEIGHBOURS = {0: (1, 1, 1), 1: (3, 8, 20), 2: (4, 18, 48)}
-_FURTHEST = 4  # cells past the nearest value, for each degree
-_TRACE = 1e-9  # of a weight or a ridge: it keeps a fit regular, and changes no regular one
+_FURTHEST = 4  # A fit reaches at most this many cells per degree past its nearest value.
+_TRACE = 1e-9  # a tiny weight or ridge term, which keeps a degenerate fit solvable
 _THIN = 0.3  # cells round a point that must be solid for it to block a line of sight
-# These settle ties, which a tree would settle by what else it holds. The first keeps mirror images.
+# These break ties between equally near points, which a k-d tree would break differently on each
+# rank. Stretching the axes keeps mirror symmetry, and nudging the query breaks the remaining ties.
 _STRETCH, _NUDGE = 1 + 1e-6 * np.sqrt([0, 2, 5]), 1e-9 * np.sqrt([1, 2, 5])
 
 
 class Cloud:
-    """Scattered `places`, `(point, axis)`, whose values are `y[index]` for a `y` of `size`.
+    """Values at scattered points, to which moving least squares fits local polynomials.
 
+    `places` is `(point, axis)`, and the values are `y[index]` for a vector `y` of `size` unknowns.
     Distances are measured in cells of the `mesh`, and the short way round a periodic axis.
     """
 
@@ -40,15 +42,19 @@ class Cloud:
         return np.asarray(places / self._units % self._periods % self._periods)
 
     def values(self, places: Array, degree: int) -> Any:
-        """The matrix from the unknowns to fitted values at `places`. Degree 0 is the nearest."""
+        """The matrix from the unknowns to their local polynomial fits of `degree` at `places`.
+
+        `places` is `(point, axis)`. Degree 0 takes the nearest value.
+        """
         return self.fit(places, degree, [(0,) * len(self._widths)])[0]
 
     def fit(self, places: Array, degree: int, orders: list[Order]) -> list[Any]:
-        """For each of `orders`, the matrix from the unknowns to that derivative at `places`.
+        """Moving-least-squares matrices from the unknowns to the derivatives `orders` at `places`.
 
-        Each place has its own polynomial of `degree`, fitted to the nearest values with the weights
-        `(1 - d^2/radius^2)^2/(d^2 + 1/4)` at a distance of d cells. A fit takes no value from
-        behind a solid, and gives a constant back exactly.
+        Returns one sparse matrix `(place, unknown)` for each multi-index in `orders`. Each place
+        has its own polynomial of `degree`, fitted to the nearest values with the weights
+        `(1 - d^2/radius^2)^2/(d^2 + 1/4)` at a distance of d cells. Values behind a solid get a
+        negligible weight, and a constant is reproduced exactly.
         """
         shape, dimension = (len(places), self._size), len(self._widths)
         if not (len(places) and len(self.index)):
@@ -81,7 +87,11 @@ class Cloud:
         return list(map(matrix, orders))
 
     def _is_hidden(self, neighbours: Array) -> Array:
-        """Marks the `(place, neighbour)` pairs that a solid hides from the nearest neighbour."""
+        """The mask `(place, neighbour)` of the points of a fit that lie behind a solid.
+
+        `neighbours` is `(place, neighbour, axis)`, nearest first. A point is hidden if the midpoint
+        between it and the nearest one is well inside a solid.
+        """
         first = neighbours[:, :1]
         halfway = first + self._solids.shortest(neighbours - first) / 2
         along = (halfway - first) / self._widths

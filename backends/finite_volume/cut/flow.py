@@ -1,4 +1,4 @@
-"""Recognises incompressible flow in a system, and settles the conditions on its walls."""
+"""Recognises incompressible flow in a PDE, and assigns its wall conditions to its fields."""
 
 import dataclasses
 from collections import defaultdict
@@ -17,9 +17,10 @@ from hybridflow.problem.grid import Axis
 
 
 class Flow(NamedTuple):
-    """An incompressible flow: its velocity's channel along each axis, and the factor of grad(p).
+    """Identifies the velocity and the pressure of an incompressible flow among a PDE's fields.
 
-    The pressure is the first channel after those of the state.
+    `velocity` has the field number of the component along each axis, and `factor` is the
+    coefficient of `grad(p)`. The pressure is the first field after those of the state.
     """
 
     velocity: tuple[int, ...]
@@ -27,7 +28,10 @@ class Flow(NamedTuple):
 
 
 def flow_of(pde: Pde) -> Flow | None:
-    """The flow of a PDE whose one constraint is `div(u) = 0` with `grad(p)`, or else None."""
+    """Recognise a PDE whose only constraint is `div(u) = 0`, enforced by a term in `grad(p)`.
+
+    Returns its `Flow`, or None for any other PDE.
+    """
     if len(pde.multipliers) != 1 or pde.mass or pde.dimension < 2:
         return None
     axes = {raised((0,) * pde.dimension, axis): axis for axis in range(pde.dimension)}
@@ -42,7 +46,10 @@ def flow_of(pde: Pde) -> Flow | None:
 
 
 def as_divergence(expr: Expr, flow: Flow) -> Expr:
-    """`expr` with `div(u*q)` for each `u@grad(q)`, so that the grid conserves q and its square."""
+    """Rewrite each advection term `u@grad(q)` in `expr` as `div(u*q)`, for the velocity of `flow`.
+
+    In that form the staggered grid conserves q and its square.
+    """
     speeds = [Jet(channel, (0,) * len(flow.velocity)).symbol for channel in flow.velocity]
     carried: dict[tuple[Expr, Expr], dict[int, Expr]] = defaultdict(dict)
     result = []
@@ -60,20 +67,23 @@ def as_divergence(expr: Expr, flow: Flow) -> Expr:
 
 
 def diffusing(pde: Pde, axis: int) -> list[int]:
-    """The channels of the state that diffuse along an axis."""
+    """The numbers of the state's components that have a nonzero diffusivity along `axis`."""
     channels = range(pde.size)
     return [c for c in channels if any(not x.is_zero for _, x in diffusivities(pde, c, axis))]
 
 
 def count_channels(expr: Expr) -> int:
-    """The number of channels in a condition. Those with the fewest choose their owner first."""
+    """The number of distinct scalar fields in `expr`.
+
+    Boundary conditions are assigned to fields in increasing order of this number.
+    """
     return len({jet.channel for jet in jets(expr).values()})
 
 
 def with_owners(pde: Pde, flow: Flow, domain: Mapping[str, Axis]) -> Pde:
-    """A flow's PDE in which each wall condition has an owner, the channel that it solves for.
+    """An incompressible flow's PDE, with each wall condition assigned to the field it determines.
 
-    Each wall must give the normal velocity or be an outlet, and have a condition for each channel
+    Each wall must give the normal velocity or be an outlet, and have a condition for each field
     that diffuses. Otherwise it raises `InputError`.
     """
     conditions: list[Condition] = []

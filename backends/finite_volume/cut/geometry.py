@@ -1,4 +1,4 @@
-"""How some solids cut the cells of one grid."""
+"""Cut-cell geometry: the volume fractions, face apertures and surface pieces that solids leave."""
 
 import itertools
 from collections.abc import Sequence
@@ -13,23 +13,24 @@ from hybridflow.problem.equations.algebra import Expr, coordinate, normal
 from hybridflow.problem.solids import Solids, mesh_of
 from hybridflow.support.types import Array
 
-_STRIPS = 8  # of a cell, along each axis but one
-_STRETCHES = 4  # of a line across a cell. The surface is sought in each.
-_DIGITS = 7  # of an open share, so that a surface along a face leaves no sliver
+_STRIPS = 8  # the number of sampling lines across a cell, in each transverse direction
+_STRETCHES = 4  # the number of parts of each sampling line, in each of which a crossing is sought
+_DIGITS = 7  # the decimals kept of a fluid fraction, so a surface along a face leaves no sliver
 _LEAST_AREA = 1e-6  # of a face. A smaller piece of a surface has no reliable normal.
 _TRACE = 1e-9  # the weight of a fallback in a mean that may have no other terms
 
 
 def dilated(marks: Array, window: HaloRegion, layers: int) -> Array:
-    """Marks each cell of a window that is within so many `layers` of a marked one."""
+    """Grow the mask `marks`, on this rank's cells and halo, by `layers` cells all round."""
     modes = ["wrap" if wraps else "nearest" for wraps in window.wraps]
     return np.asarray(ndimage.maximum_filter(marks, 2 * layers + 1, mode=modes))
 
 
 class Patch(NamedTuple):
-    """Points on a solid's surface and their normals into it, each as `(point, axis)`.
+    """Points on a solid's surface, with unit normals into the solid, both as `(point, axis)`.
 
-    If they stand for the pieces that cells cut from the surface, it has their areas and cells.
+    If each point stands for the piece of the surface within one cut cell, `areas` has the pieces'
+    areas and `cells` the flat indices of their cells.
     """
 
     places: Array
@@ -39,17 +40,17 @@ class Patch(NamedTuple):
 
     @property
     def symbols(self) -> dict[Expr, Array]:
-        """The values at its points of the symbols for the coordinates and for the normal."""
+        """Map the symbols for the coordinates and the normal to their values on the surface."""
         places = {coordinate(axis): x for axis, x in enumerate(self.places.T)}
         return places | {normal(axis): n for axis, n in enumerate(self.normals.T)}
 
 
 class Cut:
-    """The cells of a mesh, as the solids with the numbers `among` cut them.
+    """The cut-cell geometry of a mesh, for the solids whose numbers are in `among`.
 
-    `volumes` has the open share of each cell, and `apertures` that of the faces across each axis.
-    The area and the normal of a cell's piece of the surface are those that close the cell, so that
-    a uniform flux has no divergence.
+    `volumes` has the fluid fraction of each cell, and `apertures[axis]` that of each face normal to
+    an axis. The area and the normal of the surface within a cell are those that close the cell, so
+    that a uniform flux has no divergence.
     """
 
     def __init__(self, solids: Solids, mesh: Mesh, among: Sequence[int]) -> None:
@@ -81,13 +82,14 @@ class Cut:
         self._pieces = Patch(places, normals, areas, numbers)
 
     def pieces(self, solid: int) -> Patch:
-        """The pieces that the cells cut from one solid's surface."""
+        """The centre, normal, area and cell of each cut cell's piece of a solid's surface."""
         return Patch(*(part[self._owners == solid] for part in self._pieces))
 
     def _along(self, starts: Array, axis: int) -> tuple[Array, Array, Array, Array]:
-        """Follow lines from `starts` across one cell along `axis`.
+        """Trace segments one cell long, from `starts` along `axis`, to find their solid parts.
 
-        Returns the open share of each line, and the line, place and solid of each crossing.
+        Returns the fluid fraction of each segment, and then for each crossing of a surface the
+        index of its segment, its coordinates and the number of its solid.
         """
         step = np.diag(self._widths)[axis] / _STRETCHES
         places = starts[:, None] + np.arange(_STRETCHES + 1)[:, None] * step
@@ -102,10 +104,11 @@ class Cut:
         return total, lines, fluid + shares[:, None] * (solid - fluid), which[lines, inside]
 
     def _open_share(self, corners: Array, axes: list[int]) -> Array:
-        """The open share of each cell or face that goes from one of `corners` along `axes`.
+        """The fluid fraction of each cell or face that spans `axes` from the lower `corners`.
 
-        It is a mean over lines along each axis. Lines that run along a flat surface only find it to
-        within a strip, so the axis whose lines cross the surface most often counts most.
+        It is a weighted mean over parallel lines along each axis. Lines that run along a flat
+        surface locate it only to within their spacing, so the axis whose lines cross the surface
+        most often counts most.
         """
         if not axes:
             return np.asarray(1.0 * (self._solids.which(corners, self._among) < 0))
@@ -121,7 +124,11 @@ class Cut:
         return np.asarray((means * weights).sum(0) / weights.sum(0))
 
     def _middles(self, corners: Array) -> tuple[Array, Array]:
-        """For each cell, the mean place at which a surface crosses its edges, and the solid."""
+        """The centre `(cell, axis)` of the solid surface in each cut cell, and that solid's number.
+
+        The cells are given by their lower `corners`. The centre is the mean of the points at which
+        the surface crosses the cell's edges.
+        """
         sums, counts = _TRACE * (corners + self._widths / 2), np.full(len(corners), _TRACE)
         owners = np.full(len(corners), self._among[0] if self._among else -1)
         for offset in map(np.array, itertools.product((0, 1), repeat=len(self._widths))):

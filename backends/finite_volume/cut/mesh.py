@@ -1,8 +1,9 @@
-"""The box's sparse matrices, changed where they meet a solid.
+"""The implicit scheme's sparse difference matrices, modified where they meet a solid.
 
-Where a value is given, a slope ends at the surface, as in Gibou's symmetric scheme. Any other
-condition cuts the cells, and each sliver whose centre is in the solid is shared out by the adjoint
-of the extrapolation to it. Both keep a Laplacian symmetric, and neither makes it stiffer.
+Where a solid prescribes a value, a difference ends at its surface, as in Gibou's symmetric scheme.
+Any other condition uses cut cells, and each sliver whose centre is in the solid is shared among its
+neighbours by the adjoint of the extrapolation to it. Both keep a Laplacian symmetric, and neither
+makes it stiffer.
 """
 
 import functools
@@ -26,15 +27,16 @@ from hybridflow.problem.solids import mesh_of
 from hybridflow.support.types import TINY, Array
 
 _PROBE = 0.6  # cells, from the surface to where a value is read in the fluid
-_LEAST_VOLUME = 0.3  # of a row, in cells, so that no small cell limits an explicit step
+_LEAST_VOLUME = 0.3  # the least effective volume in cells, so no small cell limits an explicit step
 _OUTPUT_DEGREE = 2  # of the fits for outputs, so that a slope is of second order
 
 
 class CutMesh(SparseMesh):
-    """A sparse mesh with solids or a staggered flow, whose unknowns are those of its `nodes`.
+    """The sparse finite-volume matrices of a grid with embedded solids or a staggered velocity.
 
-    The cells along an outlet have a pressure of 0, and pass on through it all that they receive.
-    `exits` has the unknown on the outlet's face for each such cell, and -1 for any other.
+    `nodes` numbers the unknowns. The cells along an outlet have a pressure of 0, and pass on
+    through it all that they receive. For each such cell `exits` has the index of the velocity
+    unknown on the outlet's face, and for any other cell -1.
     """
 
     equations: CutEquations
@@ -60,7 +62,7 @@ class CutMesh(SparseMesh):
 
     @property
     def cut(self) -> Cut:
-        """The cells as all solids together cut them."""
+        """The cut-cell geometry, such as volume fractions and apertures, of all the solids."""
         return self.nodes.cut(tuple(range(len(self.equations.solids))))
 
     def _patch(self, site: Site) -> Patch:
@@ -84,7 +86,11 @@ class CutMesh(SparseMesh):
         return operand.tocsr()
 
     def _ending(self, operand: Any, stencil: Any, channel: int, solid: int) -> Any:
-        """A slope's `operand`, with each difference across a surface taken only up to it."""
+        """Modify a first-derivative matrix so that differences into a solid end at its surface.
+
+        Each such difference takes the value prescribed on the surface, and the shorter distance.
+        `operand` acts on the unknowns, and `stencil` is the same derivative on the uncut mesh.
+        """
         links, nodes, size = self.nodes.links(channel, solid), self.nodes, self.node_count
         rows, columns, values = two_sided(stencil)
         is_turned = nodes.which[columns[:, :1]] >= 0
@@ -99,16 +105,21 @@ class CutMesh(SparseMesh):
         return others @ operand + picking(rows, operand.shape[0]).T @ (factors @ steps)
 
     def _solved_for(self, patch: Patch, solid: int, channel: int) -> Any:
-        """The matrix that gives each point of a patch the nearest unknown of a condition."""
+        """The matrix from all unknowns to the one that a solid's condition determines, on `patch`.
+
+        That is a value, a normal slope or a shift of the field `channel`. Each surface point takes
+        the nearest such unknown.
+        """
         unknowns = self.nodes.on_solids[self.equations.closures[channel, solid].owner, solid]
         if np.array_equal(self.nodes.places[unknowns], patch.places):
             return picking(unknowns, self.size)
         return self.nodes.cloud(unknowns).values(patch.places, 0)
 
     def _surface_slope(self, gradient: list[Any], patch: Patch, solid: int, jet: Jet) -> Any:
-        """The matrix to a first derivative on a patch, from those of a fitted `gradient` there.
+        """The matrix from the unknowns to the first derivative `jet` at the surface points `patch`.
 
-        If the solid's condition solves for the normal slope, that replaces the fit's.
+        `gradient` has the matrices of a least-squares gradient there, one for each axis. If the
+        solid's condition determines the normal derivative, that replaces the fitted one.
         """
         closure, axis = self.equations.closures.get((jet.channel, solid)), jet.order.index(1)
         if not (closure and closure.kind == "slope"):
@@ -141,9 +152,11 @@ class CutMesh(SparseMesh):
         return value + sparse.diags(shares) @ self._solved_for(patch, solid, channel)
 
     def _inertia(self, channel: int) -> Array:
-        """The factor by which each of a channel's nodes is slowed, since a given value is near.
+        """The mass factor that keeps the nodes near a solid's prescribed value from being stiff.
 
-        It is 1 except within half a cell of the surface, and changes the result at second order.
+        Returns one factor for each cell of the field: `1 + sum of max(1/s - 2, 0) / (4 dimension)`
+        over the neighbours in a solid, where s is the fluid fraction of the way to each. It is 1
+        except within half a cell of the surface, and changes the result at second order.
         """
         inertia, linked = np.ones(self.node_count), self.equations.divergences.get(channel, channel)
         for solid in self.equations.ending_on[channel]:
@@ -152,17 +165,28 @@ class CutMesh(SparseMesh):
         return np.asarray(inertia[self.numbers[Slot(linked)].ravel()])
 
     def _sharing(self, channel: int) -> Any:
-        """The matrix that shares out what a channel's cells in the box gain among the rows."""
+        """The matrix `(equation, cell)` that distributes each cell's net flux among the unknowns.
+
+        A fluid cell keeps its own. A cut cell whose centre is in a solid shares it among its
+        neighbours, by the transpose of the extrapolation to that centre.
+        """
         numbers = self.numbers[Slot(channel)].ravel()
         is_lost = np.isin(self.nodes.which[numbers], list(self.equations.ending_on[channel]))
         return self.nodes.extrapolation[numbers].T @ sparse.diags(1.0 * ~is_lost)
 
     def rows(self, slot: Slot) -> Any:
-        """The matrix from values on a slot's nodes to the rows of those that are unknowns."""
+        """The matrix `(equation, node)` that puts one field's cell or wall values in their rows.
+
+        `slot` names the field and the place. Nodes that are not unknowns are dropped.
+        """
         return self.nodes.selection[self.numbers[slot].ravel()].T
 
     def _volumes(self, channel: int) -> Array:
-        """The weight of each row in a channel's total, in cells. Other channels' rows have 0."""
+        """The effective cell volume of each unknown in one field's integral, in whole cells.
+
+        It includes shares of neighbouring cut cells, and the factor `inertia`. The result is
+        `(unknown,)`, with 0 for the unknowns of other fields.
+        """
         inertia: Array = self.rows(Slot(channel)) @ self.inertia(channel)
         if not (cutting := self.equations.cutting(channel)):
             return inertia
@@ -189,7 +213,7 @@ class CutMesh(SparseMesh):
             return rows @ sparse.diags(factors) @ self._outflow(term)
         rows = self.rows(term.row)
         values = np.where(rows.getnnz(0), self.sampled(term), 0)
-        # A field with no flux of its own, as in dt(u) = v, keeps its pace.
+        # A field with no flux of its own, as in dt(u) = v, is not divided by the mass factor.
         has_flux = any(x.row == term.row and x.site.is_face for x in self.equations.terms)
         if site.axis is not None:
             rows = sparse.diags(1.0 * ~np.isin(np.arange(self.size), self.exits)) @ rows
@@ -198,7 +222,10 @@ class CutMesh(SparseMesh):
         return rows @ diagonal(values, site)
 
     def _outflow(self, term: SiteTerm) -> Any:
-        """The matrix from a flux, on faces or a surface, to its divergence in the box's cells."""
+        """The matrix from a flux term's values to its net outflow from each cell, per full volume.
+
+        The flux passes through the open parts of faces, or through a solid's surface.
+        """
         site, cutting = term.site, self.equations.cutting(term.row.channel)
         if site.solid is not None:
             patch, values = self._patch(site), self.coefficient(site, term.coefficient).at(0)
@@ -224,16 +251,20 @@ class CutMesh(SparseMesh):
 
     @functools.cached_property
     def velocity_divergence(self) -> Any:
-        """The matrix from the unknowns to the divergence of the velocity in the box's cells."""
+        """The matrix from the unknowns to the staggered velocity's divergence in every cell."""
         slopes = (self.equations.jet(*pair) for pair in self.equations.staggered.items())
         return (sum(self.stencil(CENTRES, jet) for jet in slopes) @ self.nodes.extension).tocsr()
 
     def pressures(self, cells: Array) -> Any:
-        """The matrix from the unknowns to the pressure in some cells."""
+        """The matrix that picks from the unknowns the pressure in `cells`, by flat index."""
         return self.rows(Slot(self.equations.pressure)).T.tocsr()[cells]
 
     def implied_rows(self) -> Any:
-        """The linear equations that no term gives, with a flow's outlets and a pressure of 0."""
+        """The linear algebraic equations that no term of the PDE gives, as a square matrix.
+
+        They extrapolate wall values that have no condition. For a flow they also set `p = 0`, and
+        `div(u) = 0` in the cells along an outlet.
+        """
         rows = self.nodes.selection.T @ super().implied_rows() @ self.nodes.extension
         if not self.equations.flow:
             return rows
@@ -243,15 +274,19 @@ class CutMesh(SparseMesh):
         return rows + outflows + pressures.T @ pressures
 
     def _new_output_cloud(self, channel: int) -> Cloud:
-        """A channel's unknowns in the fluid, with the values that are given on the solids."""
+        """The scattered data to which outputs of one field are fitted near solids.
+
+        These are its unknowns in the fluid, and its prescribed values on the solids' surfaces.
+        """
         nodes, solids = self.nodes, self.equations.fixed_on[channel]
         given = (nodes.on_solids[channel, k][: len(nodes.links(channel, k).fluid)] for k in solids)
         return nodes.cloud(np.concatenate([nodes.inner_cloud(channel).index, *given]))
 
     def _output_in_cells(self, jet: Jet) -> Any:
-        """The matrix from the unknowns to a jet in all cells, for outputs.
+        """The matrix from the unknowns to a field's value or derivative in all cells, for output.
 
-        Near a solid it is a least-squares fit. That reaches inside, for a gauge on the surface.
+        Near a solid it is a least-squares fit. That extends a few cells into the solid, so that a
+        probe on the surface can be interpolated.
         """
         nodes, equations = self.nodes, self.equations
         inside = equations.solids.on_window(self.window) >= 0
@@ -270,7 +305,10 @@ class CutMesh(SparseMesh):
         return sparse.diags(1.0 * ~is_fitted) @ plain + picking(cells, inside.size).T @ fits
 
     def _output_on_surface(self, solid: int, jet: Jet) -> Any:
-        """The matrix from the unknowns to a jet on each piece of a solid's surface, for outputs."""
+        """The matrix from the unknowns to a field's value or derivative on a solid, for output.
+
+        It is a least-squares fit, with one row for each piece of the surface in a cut cell.
+        """
         patch, cloud = self.cut.pieces(solid), self._output_cloud(jet.channel)
         degree = 0 if self.equations.flat[jet.channel] else _OUTPUT_DEGREE
         if sum(jet.order) != 1:

@@ -1,4 +1,4 @@
-"""Which nodes of the box's mesh are unknowns beside solids, and what stands in for the others."""
+"""Chooses the unknowns on a grid with solids, and fills the ghost values inside the solids."""
 
 import functools
 from typing import Any, NamedTuple
@@ -15,11 +15,11 @@ from hybridflow.backends.finite_volume.implicit.mesh import Numbering, SparseMes
 from hybridflow.backends.finite_volume.implicit.terms import Site, Slot
 from hybridflow.support.types import Array
 
-_LEAST_SHARE = 1e-4  # of a link that is in the fluid, which bounds the slope along it
+_LEAST_SHARE = 1e-4  # the least fluid fraction of a link, which bounds the slope along it
 
 
 class Links(NamedTuple):
-    """Pairs of neighbouring nodes, of which one is in the fluid and the other in a solid."""
+    """Grid segments that cross a solid's surface, each from a `fluid` node to a `solid` one."""
 
     fluid: Array
     solid: Array
@@ -29,7 +29,10 @@ class Links(NamedTuple):
 
 
 def two_sided(matrix: Any) -> tuple[Array, Array, Array]:
-    """The rows of a sparse matrix with two entries, and their columns and values `(row, 2)`."""
+    """Find the rows of a sparse matrix that have exactly two nonzeros, as a difference has.
+
+    Returns their indices, and their columns and their values, both as `(row, 2)`.
+    """
     matrix = matrix.tocsr(copy=True)
     matrix.eliminate_zeros()
     rows = np.flatnonzero(np.diff(matrix.indptr) == 2)
@@ -38,13 +41,14 @@ def two_sided(matrix: Any) -> tuple[Array, Array, Array]:
 
 
 class Nodes(Numbering):
-    """The unknowns beside solids: the mesh's nodes that are kept, then the solids' conditions.
+    """Numbers the unknowns on a grid with solids: the nodes in the fluid, then those on surfaces.
 
-    A node just inside a solid is a *ghost*. It has the solid's value if that is given, and is
-    otherwise extrapolated. A pressure is kept in each `wet` cell, which has an open face.
+    A node is a value of one field in a cell, on a face or on a wall. One just inside a solid is a
+    *ghost*. It has the solid's value if that is prescribed, and is otherwise extrapolated. A
+    pressure is an unknown in each `wet` cell, which is a cell with an open face.
 
-    Three matrices lead from the unknowns to the mesh's nodes. `selection` gives the kept nodes,
-    `extrapolation` also the extrapolated ghosts, and `extension` all ghosts.
+    Three matrices lead from the unknowns to the mesh's nodes. `selection` fills the nodes that are
+    unknowns, `extrapolation` also the extrapolated ghosts, and `extension` all ghosts.
     """
 
     def __init__(self, mesh: SparseMesh, equations: CutEquations, states: States) -> None:
@@ -86,7 +90,7 @@ class Nodes(Numbering):
         return self._states.on_grid(y)
 
     def _choose(self, slot: Slot) -> None:
-        """Mark which nodes of a slot are kept, and which are ghosts."""
+        """Mark which of one field's cell or wall nodes are unknowns, and which are ghosts."""
         numbers, inner = self._mesh.numbers[slot], self._mesh.numbers[Slot(slot.channel)]
         is_fluid, near = self.which[numbers] < 0, dilated(self.which[inner] < 0, self.window, 2)
         if slot.site.axis is not None:
@@ -99,15 +103,18 @@ class Nodes(Numbering):
         self._is_inner[numbers] = self.is_kept[numbers] & (slot.site.axis is None)
 
     def cloud(self, unknowns: Array) -> Cloud:
-        """Some unknowns, as scattered values to fit."""
+        """The unknowns with the given indices, as scattered data for least-squares fits."""
         return Cloud(self._equations.solids, self._mesh, self.places[unknowns], unknowns, self.size)
 
     def _inner_cloud(self, channel: int) -> Cloud:
-        """A channel's unknowns that are on no wall and no solid."""
+        """One field's interior unknowns in the fluid, as scattered data for least-squares fits."""
         return self.cloud(self.numbers[self._is_inner & (self._whole.fields == channel)])
 
     def _links(self, channel: int, solid: int) -> Links:
-        """The links from a channel's unknowns into a solid, sorted by their nodes."""
+        """The grid segments from one field's fluid nodes to their neighbours inside a solid.
+
+        They are sorted by their fluid node, and then by their solid one.
+        """
         equations, places, pairs = self._equations, self._whole.places, []
         for axis in range(len(equations.axes)):
             site = Site(axis, stagger=equations.stagger(channel))
@@ -122,16 +129,16 @@ class Nodes(Numbering):
         return Links(fluid, inside, shares, starts + shares[:, None] * steps, directions)
 
     def _ghosts(self, channel: int, solids: list[int]) -> Array:
-        """The nodes that are a channel's ghosts in some solids."""
+        """The indices of one field's ghost nodes, which lie just inside the given `solids`."""
         is_chosen = (self._whole.fields == channel) & np.isin(self.which, solids)
         return np.flatnonzero(self._is_ghost & is_chosen)
 
     def _patch(self, channel: int, solid: int) -> Patch:
-        """The points at which a channel meets a solid.
+        """The points and normals at which one field's boundary condition on a solid is imposed.
 
-        A given value is taken where the links meet the surface, and then once for each ghost: at
-        the nearest of those points, or for a velocity at the ghost's own place, so that a rigid
-        motion has no divergence. Any other condition is taken on the pieces that the cells cut.
+        A prescribed value is imposed where grid lines cross the surface, and then once for each
+        ghost node. A ghost uses the nearest crossing, or for a velocity its own position, so that a
+        rigid motion has no divergence. Any other condition is imposed once in each cut cell.
         """
         equations, solids = self._equations, self._equations.solids
         if solid not in equations.fixed_on[channel]:
@@ -146,7 +153,10 @@ class Nodes(Numbering):
         return Patch(places, solids.normals(solid, places))
 
     def _add_unknowns(self, channel: int, solid: int) -> None:
-        """Add one unknown for each point of a patch, with a cell and a kind that identify it."""
+        """Append one unknown for each point at which a field's condition on a solid is imposed.
+
+        Each is labelled with a cell and a kind, which together identify it on every rank.
+        """
         patch, whole, size = self.patch(channel, solid), self._whole, self._equations.pde.size
         cells, kinds, unit = patch.cells, 0 * patch.cells, size
         ways = 2 * len(self._mesh.points)
@@ -160,11 +170,15 @@ class Nodes(Numbering):
         self.places = np.r_[self.places, patch.places]
 
     def _placing(self, nodes: Array, rows: Any) -> Any:
-        """The matrix from the unknowns to all nodes that has `rows` for some `nodes`."""
+        """A sparse matrix `(node, unknown)` with `rows` at the indices `nodes`, and else zero."""
         return (picking(nodes, self._mesh.node_count).T @ rows).tocsr()
 
     def _extrapolated(self, channel: int) -> Any:
-        """The matrix that gives a channel's ghosts from linear fits, where no value is given."""
+        """The matrix `(node, unknown)` that extrapolates a field linearly to its ghost nodes.
+
+        It covers the solids that do not prescribe the field's value, and is 0 if they have no
+        ghosts.
+        """
         solids, fixed = range(len(self._equations.solids)), self._equations.fixed_on[channel]
         if not len(ghosts := self._ghosts(channel, [k for k in solids if k not in fixed])):
             return 0
@@ -172,6 +186,6 @@ class Nodes(Numbering):
         return self._placing(ghosts, fits)
 
     def _given(self, channel: int, solid: int) -> Any:
-        """The matrix that gives a channel's ghosts in a solid their given values."""
+        """The matrix `(node, unknown)` that copies a solid's prescribed values to ghost nodes."""
         unknowns = self.on_solids[channel, solid][len(self.links(channel, solid).fluid) :]
         return self._placing(self._ghosts(channel, [solid]), picking(unknowns, self.size))

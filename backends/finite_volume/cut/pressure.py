@@ -17,22 +17,23 @@ from hybridflow.support.types import Array, Points
 from hybridflow.timestepping.factorisations import MOST_DIRECT, Solve
 
 Transform = Callable[[Array], Array]
-_IMBALANCE = 0.01  # of all that crosses a body of fluid's walls. Less is an error of quadrature.
+_IMBALANCE = 0.01  # A net inflow below this share of the gross flow is an error of quadrature.
 _ROUND_OFF = 1e-9  # of a net inflow, as a share of the largest flow through one face
 _SINGULAR = 1e-7  # A Laplacian's entries, in cells, sum to less only if there is no outlet.
 _ACCURACY = 1e-12  # of an iterative solve, so that the divergence is round-off
 
 
 def _hartley(values: Array, axis: int) -> Array:
-    """The orthonormal Hartley transform, which is real and its own inverse."""
+    """The orthonormal Hartley transform along `axis`, which is real and its own inverse."""
     modes = fft.fft(values, axis=axis, norm="ortho")
     return np.asarray(modes.real - modes.imag)
 
 
 def _modes(mesh: CutMesh, axis: int) -> tuple[Array, Transform, Transform]:
-    """The eigenvalues of minus the second difference, and the transforms to its modes and back.
+    """Diagonalise minus the pressure's second difference along one axis, for unit spacing.
 
-    The pressure has a slope of zero at a wall, and is zero in the cells along an outlet.
+    Returns the eigenvalues, the transform to the eigenvectors, and its inverse. The pressure has a
+    slope of zero at a wall, and is zero in the cells along an outlet.
     """
     n, outlets = mesh.points[axis], [side for k, side in mesh.equations.outlets if k == axis]
     if mesh.periodic[axis]:
@@ -53,7 +54,10 @@ def _modes(mesh: CutMesh, axis: int) -> tuple[Array, Transform, Transform]:
 
 
 def _in_empty_box(mesh: CutMesh, cells: Array) -> Solve:
-    """The solver of `-lap(p) = f` in a box with no solids, by transforms, for f in some `cells`."""
+    """A fast solver of `-lap(p) = f` in the box without its solids, by a transform on each axis.
+
+    The solver takes f and returns p in the `cells` with the given flat indices. Elsewhere f is 0.
+    """
     window, decomp, points = mesh.window, mesh.decomp, mesh.points
     values, down, up = zip(*(_modes(mesh, axis) for axis in range(len(points))))
     rates, sizes = [x / h**2 for x, h in zip(values, mesh.spacing)], tuple(map(len, values))
@@ -75,7 +79,7 @@ def _in_empty_box(mesh: CutMesh, cells: Array) -> Solve:
 
 
 def _conjugate_gradients(matrix: Any, preconditioner: Any, right: Array) -> Array:
-    """The solution of a symmetric positive system, or NaN if the iteration fails."""
+    """Solve `matrix x = right` by preconditioned conjugate gradients. Gives NaN if that fails."""
     if not np.isfinite(right).all():
         return right
     solution, failed = cg(matrix, right, rtol=_ACCURACY, maxiter=2000, M=preconditioner)
@@ -83,11 +87,12 @@ def _conjugate_gradients(matrix: Any, preconditioner: Any, right: Array) -> Arra
 
 
 class PressureProjection:
-    """Removes the divergence from a staggered velocity, by subtracting a gradient.
+    """The pressure projection, which subtracts a gradient to make a staggered velocity solenoidal.
 
-    `cells` are those with an unknown pressure, and `parts` has the body of fluid of each. For each
-    body, `sizes` counts its cells, and `is_sealed` says whether it has no outlet. Adding the
-    matrix `constraint` to the mesh's `implied_rows` turns each `p = 0` into `div(u) = 0`.
+    `cells` lists the cells with an unknown pressure, and `parts` the connected body of fluid that
+    each is in. For each body, `sizes` counts its cells, and `is_sealed` says whether it has no
+    outlet. Adding the matrix `constraint` to the mesh's `implied_rows` turns each equation `p = 0`
+    into `div(u) = 0`.
     """
 
     def __init__(self, mesh: CutMesh) -> None:
@@ -111,12 +116,16 @@ class PressureProjection:
         self.is_sealed = leaks < _SINGULAR / mesh.widths.max() ** 2
 
     def _sums(self, values: Array) -> Array:
-        """The sums of values in the `cells` over each body of fluid."""
+        """Sum `values`, one for each pressure cell, over each connected body of fluid."""
         return self._overlap.sums(self.parts, values, self._count)
 
     @functools.cached_property
     def _solve(self) -> Solve:
-        """The Poisson solver: by transforms, or beside solids by LU in 2-D and iteration in 3-D."""
+        """The solver of the pressure's Poisson equation.
+
+        Without solids it uses fast transforms. With solids, one process uses sparse LU in 2-D and
+        preconditioned conjugate gradients in 3-D, and several use a distributed sparse solver.
+        """
         mesh, matrix = self._mesh, self._matrix
         if not mesh.equations.solids:
             return _in_empty_box(mesh, self.cells)
@@ -132,7 +141,10 @@ class PressureProjection:
         return functools.partial(_conjugate_gradients, matrix, in_box)
 
     def level(self, values: Array) -> Array:
-        """For each of the `cells`, the mean of `values` over its body of fluid, if sealed."""
+        """The mean of `values` over each pressure cell's body of fluid, or 0 if that has an outlet.
+
+        `values` has one entry for each pressure cell, and the result broadcasts against it.
+        """
         if not self.is_sealed.any():
             return np.zeros(())
         if self._count == 1:
@@ -141,9 +153,11 @@ class PressureProjection:
         return np.asarray((self._sums(values) / self.sizes * self.is_sealed)[self.parts])
 
     def potential(self, change: Array, walls: Array | None = None) -> Array:
-        """The potential in the `cells` whose gradient has the same divergence as a velocity.
+        """Solve `div(grad(phi)) = div(u)` for the potential phi in the pressure cells.
 
-        `change` has the evolving unknowns, and `walls` the algebraic ones, which are 0 by default.
+        `change` has the evolving unknowns, with the velocity u. `walls` has the algebraic ones,
+        with its boundary values, and is 0 by default. In a sealed body the mean of `div(u)` is
+        removed.
         """
         right = self._inner @ change + (0 if walls is None else self._walls @ walls)
         return self._solve(self.level(right) - right)
@@ -152,14 +166,17 @@ class PressureProjection:
         return self._refreshed(change - self._gradient @ self.potential(change, walls))
 
     def place(self, part: int) -> str:
-        """A point in one body of fluid, as text such as "x = 0.5, y = 0.25"."""
+        """A point in the connected body of fluid `part`, as text such as "x = 0.5, y = 0.25"."""
         mesh, cells = self._mesh, self.cells[(self.parts == part) & self._overlap.is_owned]
         middle = np.unravel_index(cells[len(cells) // 2] if len(cells) else 0, mesh.window.shape)
         place = mesh.decomp.of_best(len(cells), [x[k] for x, k in zip(mesh.centres, middle)])
         return ", ".join(f"{n} = {x:.3g}" for n, x in zip(mesh.equations.statement.domain, place))
 
     def require_balance(self, walls: Array, t: float) -> None:
-        """Raise `InputError` if the algebraic unknowns `walls` let net flow into a sealed body."""
+        """Raise `InputError` if there is a net flow into or out of a body of fluid with no outlet.
+
+        `walls` has the algebraic unknowns at time `t`, which include the boundary velocities.
+        """
         mesh, net = self._mesh, self._sums(self._walls @ walls)
         gross = self._sums(abs(self._walls) @ abs(walls))
         round_off = _ROUND_OFF * mesh.decomp.highest(abs(walls).max(initial=0)) / mesh.widths.min()

@@ -1,4 +1,4 @@
-"""Explicit steps on a cut mesh: classical Runge-Kutta, near its limit of stability."""
+"""Explicit time stepping for the cut-cell scheme, by classical RK4 near its stability limit."""
 
 import dataclasses
 import functools
@@ -26,7 +26,10 @@ _UPWINDED = 1.5  # Upwinding makes the eigenvalues of transport larger by about 
 
 
 def _perron_root(matrix: Any, overlap: Overlap) -> float:
-    """The spectral radius of `|matrix|`: a bound on its eigenvalues, in any choice of units."""
+    """Estimate the spectral radius of the entrywise `|matrix|` by the power method.
+
+    That radius bounds the eigenvalues of `matrix`, whatever the units of the unknowns.
+    """
     matrix, vector, growth = abs(matrix), np.ones(matrix.shape[0]), 0.0
     for _ in range(_POWER_STEPS):  # Each applies it twice, since a wave has a period of two.
         vector = overlap.refreshed(matrix @ overlap.refreshed(matrix @ vector))
@@ -35,7 +38,11 @@ def _perron_root(matrix: Any, overlap: Overlap) -> float:
 
 
 class _SpectralBound:
-    """Bounds a DAE's eigenvalues: transport by the flow's speed, others by the Jacobian."""
+    """Estimates the largest eigenvalue magnitude of the cut-cell equations, to limit RK4's step.
+
+    It is `hypot(r, a)`, where `a` is the largest `sum of |u_k| / h_k` of the flow, increased if
+    upwinded, and `r` is the spectral radius of `|Jacobian|` for all terms but advection.
+    """
 
     def __init__(self, dae: CutDae) -> None:
         self._dae, equations, size = dae, dae.mesh.equations, dae.evolving
@@ -48,7 +55,7 @@ class _SpectralBound:
         self._factors = (_UPWINDED if is_upwinded else 1.0) / dae.mesh.widths
 
     def __call__(self, t: float, y: Array) -> float:
-        """The bound at time `t`, for the evolving unknowns `y` of one state."""
+        """The estimated spectral radius at time `t`, for the evolving unknowns `y` of one state."""
         dae, root = self._dae, self._root
         if self._nonlinear:
             matrix = self._nonlinear.matrix(t, dae.closed(y, t))
@@ -61,7 +68,7 @@ class _SpectralBound:
 
 @dataclasses.dataclass
 class _BoundedIntegration(Integration):
-    """Integrates a batch of states within the limit of stability that a spectral `bound` sets."""
+    """An explicit time integration whose steps are limited by a `bound` on the eigenvalues."""
 
     bound: _SpectralBound
     steps_per_limit = 16  # The bound may cost as much as a step, and changes slowly.
@@ -74,9 +81,10 @@ class _BoundedIntegration(Integration):
 
 
 class ExplicitSolver(Advance):
-    """The `Advance` by RK4 of the equations that `system()` builds at the first step.
+    """Advances states of the cut-cell scheme by adaptive steps of the classical RK4 method.
 
-    Its steps are stable, and also follow their error, which catches a flow that speeds up.
+    Steps are limited by stability, and by an error estimate, which catches a flow that speeds up.
+    `system` builds the discrete equations, and is not called before the first step.
     """
 
     is_stable = True

@@ -1,4 +1,4 @@
-"""The flux form with solids, or with an enclosed flow."""
+"""The cut-cell finite-volume discretisation, for solids and incompressible flow between walls."""
 
 import dataclasses
 import functools
@@ -101,7 +101,7 @@ class CutSpace(ImplicitSpace):
         return local_cubics(source, source.coordinates(new))
 
     def resample(self, state: Tensor, points: Points, increment: bool = False) -> Tensor:
-        """A state on another grid, by local cubics through its continuation into the solids."""
+        """Extend a state into the solids, and interpolate it by cubics to a grid of `points`."""
         if (old := self.decomp.points(state)) == points:
             return state
         extended = self._states(old).extended(on_host(state))
@@ -143,9 +143,10 @@ class CutSpace(ImplicitSpace):
         return lambda state: plain(torch.from_numpy(states.extended(on_host(state))).to(state))
 
     def geometry(self, rewrite: Rewrite | None = None) -> Tensor:
-        """A network's inputs `(1, n, *space)`: those of the box, and then those of the solids.
+        """The geometry fields `(1, n, *space)` that a network reads: the box's, then the solids'.
 
-        These are the solid share of each cell, whether its centre is solid, and nearness to each.
+        The latter are each cell's solid fraction, whether its centre is in a solid, and for each
+        solid `exp(-d/2)`, where d is the distance to it in cells.
         """
         plain = super().geometry(rewrite)
         if not self._solids:
@@ -158,7 +159,10 @@ class CutSpace(ImplicitSpace):
 
     @np.errstate(all="ignore")
     def _unknowns(self, state: Tensor, wanted: Sequence[Jet], t: float) -> Array:
-        """All unknowns of a state, as `(unknown, batch)`. The pressure is 0 unless `wanted`."""
+        """The evolving and algebraic unknowns of a batch of states, as `(unknown, batch)`.
+
+        The pressure is solved for only if it or a derivative of it is `wanted`, and is otherwise 0.
+        """
         rows = [self._dae.completed(row, t) for row in self._dae.gathered(state.detach())]
         if any(jet.channel == self._equations.pressure for jet in wanted):
             rows = [self._dae.with_pressure(row, t) for row in rows]
@@ -181,7 +185,10 @@ class CutSpace(ImplicitSpace):
         return Surface(values, patch.areas[is_owned])
 
     def breaches(self, state: Tensor, t: float) -> list[str]:
-        """A sentence for each sealed body of fluid. A net inflow into one is refused."""
+        """Warnings about up to three bodies of fluid that solids seal off from a flow's outlet.
+
+        Tiny pockets are ignored. A net inflow into a sealed body raises `InputError`.
+        """
         self._unknowns(state, [], t)
         if not ((projection := self._dae.projection) and self._equations.outlets):
             return []

@@ -1,6 +1,7 @@
-"""States beside solids: how they map to the unknowns, and how they continue into the solids.
+"""Converts between cell-centred states and the cut-cell unknowns, and extends states into solids.
 
-Each channel *holds* some cells. In the others, which are in solids, it has its mean over those.
+Each component of a state *holds* data in the fluid cells, and a velocity also in any cell beside an
+open face. The other cells, which are in solids, are filled with its mean over the held ones.
 """
 
 import functools
@@ -23,7 +24,7 @@ from hybridflow.support.types import Array, Points
 
 
 def _runs(is_open: Array, periodic: bool) -> Array:
-    """How many open faces there are in a row along the last axis, up to and including each."""
+    """For each face, the number of consecutive open faces that end at it, along the last axis."""
     n = is_open.shape[-1]
     both = np.concatenate([is_open] * (1 + periodic), -1)
     places = np.arange(both.shape[-1])
@@ -32,23 +33,27 @@ def _runs(is_open: Array, periodic: bool) -> Array:
 
 
 def _in_cells(is_open: Array, shape: Points) -> Array:
-    """Marks on inner faces, padded to the cells' `shape`. Between walls the last cell has none."""
+    """Pad a mask on the inner faces with False to the cells' `shape`, so both are indexed alike.
+
+    Between walls there is one inner face fewer than cells, so the last cell gets no face.
+    """
     return np.pad(is_open, [(0, n - m) for n, m in zip(shape, is_open.shape)])
 
 
 def _placed(rows: Array, marks: Array) -> Array:
-    """An array `(batch, *marks.shape)` with `rows` in the marked places, and zeros elsewhere."""
+    """Scatter `rows`, `(batch, marked)`, into zeros `(batch, *marks.shape)` at the mask `marks`."""
     values = np.zeros((len(rows), *marks.shape))
     values[:, marks] = rows
     return values
 
 
 class _Staggering:
-    """Maps a velocity between the open faces across an axis and the cells beside them.
+    """Interpolates a velocity component between the open faces normal to `axis` and cell centres.
 
-    A mean of two faces would lose the shortest wave. So `3 c[i] + c[i+1] = 3 f[i+1/2] + f[i-1/2]`
-    joins them, which is of third order, and can be solved both ways. Each run of open faces takes
-    that relation from its one end, and its mirror image from the other.
+    A mean of two faces would lose the shortest wave. So cell values c and face values f are related
+    by `3 c[i] + c[i+1] = 3 f[i+1/2] + f[i-1/2]`, which is of third order, and can be solved both
+    ways. Each run of open faces takes that relation from its one end, and its mirror image from the
+    other.
     """
 
     def __init__(self, is_open: Array, points: Points, axis: int, periodic: bool) -> None:
@@ -87,21 +92,21 @@ class _Staggering:
         self._to_faces = splu((chosen.T @ of_faces).tocsc()).solve if count else np.asarray
 
     def to_faces(self, values: Array) -> Array:
-        """The velocity on the faces from that in the cells, both as `(batch, *points)`."""
+        """Interpolate one velocity field from cell centres to faces, both `(batch, *points)`."""
         rows = values.reshape(len(values), self.held.size)
         return _placed(self._to_faces(self._of_cells @ rows.T).T, self._marks)
 
     def to_cells(self, values: Array) -> Array:
-        """The velocity in the cells from that on the faces, both as `(batch, *points)`."""
+        """Interpolate one velocity field from faces to cell centres, both `(batch, *points)`."""
         columns = self._to_cells(self._of_faces @ values[:, self._marks].T)
         return np.asarray(columns.T.reshape(values.shape))
 
 
 class States:
-    """Maps states on a grid of `points` to the evolving unknowns of some equations, and back.
+    """Converts cell-centred states on a grid of `points` to the cut-cell unknowns, and back.
 
-    The unknowns are those of a rank's window, and states are its blocks. `counts` has the number of
-    unknowns in each channel.
+    The unknowns omit the cells in solids, and have a flow's velocity on the faces. They include
+    this rank's halo, which states do not. `counts` has their number in each component of the state.
     """
 
     def __init__(self, equations: CutEquations, points: Points) -> None:
@@ -119,12 +124,12 @@ class States:
         self._sizes = self._totals(self._window.crop(self._held)).clip(1)
 
     def _totals(self, states: Array) -> Array:
-        """The sum of each channel over the whole grid, shaped to broadcast against `states`."""
+        """Sum each component of `states` over the whole grid, keeping axes of length 1."""
         sums: Array = states.sum(tuple(range(-len(self.points), 0)), keepdims=True)
         return self._decomp.total(sums)
 
     def _add_velocity(self, channel: int, axis: int) -> None:
-        """Move a channel's unknowns to the open faces across `axis`."""
+        """Set up one velocity component, whose unknowns lie on the open faces normal to `axis`."""
         decomp, points, periodic = self._decomp, self.points, self._mesh.periodic[axis]
 
         def is_open(lines: list[Array], faces: Array) -> Array:
@@ -147,7 +152,10 @@ class States:
         return np.asarray(blocks.by_lines(self._decomp, work, block, self.points, axis))
 
     def gathered(self, states: Array) -> Array:
-        """The evolving unknowns `(..., unknown)` of a rank's states `(..., channel, *block)`."""
+        """Pack local states `(..., channel, *space)` into evolving unknowns `(..., unknown)`.
+
+        Cells in solids are dropped, and a flow's velocity is interpolated to the faces.
+        """
         lead = states.shape[: -self._held.ndim]
         states = states.reshape(math.prod(lead), *states.shape[len(lead) :]).copy()
         for channel, staggering in self._staggerings.items():
@@ -157,7 +165,10 @@ class States:
         return rows.reshape(*lead, self.counts.sum())
 
     def on_grid(self, y: Array) -> Array:
-        """A rank's states `(..., channel, *block)` from the unknowns `(..., unknown)`."""
+        """Unpack the unknowns `(..., unknown)` into local states `(..., channel, *space)`.
+
+        A flow's velocity is interpolated to the cell centres, and solids get the fluid's mean.
+        """
         rows, ends = y.reshape(math.prod(y.shape[:-1]), y.shape[-1]), self.counts.cumsum()
         parts = map(_placed, np.split(rows[:, : ends[-1]], ends[:-1], 1), self._marks)
         states = self._window.crop(np.stack(list(parts), 1))
@@ -166,7 +177,7 @@ class States:
         return self.filled(states.reshape(*y.shape[:-1], *states.shape[1:]))
 
     def filled(self, states: Array) -> Array:
-        """`states` with each channel's mean over the fluid in the cells that it does not hold."""
+        """`states` with the cells inside solids set to each component's mean over the fluid."""
         if not self._solids:
             return states
         held = self._window.crop(self._held)
@@ -185,9 +196,9 @@ class States:
         return sparse.block_diag(parts, "csr")
 
     def extended(self, states: Array) -> Array:
-        """States `(batch, channel, *block)` continued into the solids, for stencils to read.
+        """Extrapolate states `(batch, channel, *space)` into the solids, for stencils to read.
 
-        They are linear for two cells into a solid, and constant from there on.
+        The extension is linear for two cells into a solid, and constant from there on.
         """
         if not self._solids:
             return states

@@ -1,4 +1,4 @@
-"""The equations on a cut mesh, as the integrators, the residual and the defect take them."""
+"""The cut-cell equations as a DAE and as an ODE system, for integrators, residuals and defects."""
 
 from dataclasses import dataclass
 
@@ -15,13 +15,14 @@ from hybridflow.problem.equations.algebra import TIME
 from hybridflow.support.types import Array
 from hybridflow.timestepping.system import System
 
-_INSTANT = 1e-7  # the share of the time over which a difference gives the walls' acceleration
+_INSTANT = 1e-7  # the relative time step of the difference that gives the walls' acceleration
 
 
 class CutDae(GridDae):
-    """The `Dae` on a cut mesh. In a flow, the row of each pressure is the velocity's divergence.
+    """The cut-cell equations as a DAE, in which the equation of a flow's pressure is `div(u) = 0`.
 
-    If the grid `is_fine`, a flow with no way out is the user's error, and not the grid's.
+    A net inflow into fluid with no outlet raises `InputError` only if the grid `is_fine`, since a
+    coarse grid may close a gap that is really open.
     """
 
     mesh: CutMesh
@@ -32,11 +33,17 @@ class CutDae(GridDae):
         super().__init__(mesh, mesh.nodes, self.projection and self.projection.constraint)
 
     def closed(self, evolving: Array, t: float) -> Array:
-        """The whole `y` for `evolving` unknowns that have no divergence, with a pressure of 0."""
+        """Solve for the boundary values, given `evolving` unknowns, and return all the unknowns.
+
+        The velocity is not projected, and the pressure is 0.
+        """
         return super().completed(evolving, t)
 
     def completed(self, evolving: Array, t: float) -> Array:
-        """The whole `y`, with the divergence removed from its velocity, and a pressure of 0."""
+        """Project the velocity in `evolving` to zero divergence, and solve for the boundary values.
+
+        Returns all the DAE's unknowns, with a pressure of 0.
+        """
         y = self.closed(evolving, t)
         if not self.projection:
             return y
@@ -51,13 +58,16 @@ class CutDae(GridDae):
         return self.pooled(super().variation(y))
 
     def pooled(self, sizes: Array) -> Array:
-        """`sizes`, one for each channel, with the largest for all components of the velocity."""
+        """Give all velocity components the largest of their scales in `sizes`, `(channel,)`.
+
+        The array is changed in place, and returned.
+        """
         velocity = list(self.mesh.equations.staggered)
         sizes[velocity] = sizes[velocity].max(initial=0)
         return sizes
 
     def with_pressure(self, y: Array, t: float) -> Array:
-        """A completed `y` with the pressure that keeps its velocity free of divergence.
+        """Fill in the pressure that keeps the velocity solenoidal, in the `completed` unknowns `y`.
 
         The pressure is 0 at an outlet, and has a mean of 0 in a body of fluid with none.
         """
@@ -69,7 +79,7 @@ class CutDae(GridDae):
         potential = project.potential(self.forcing(t, y)[:first], walls)
         values = np.zeros(mesh.window.shape)
         values.ravel()[project.cells] = potential - project.level(potential)
-        if len(mesh.equations.outlets) == 1:  # Its 0 was half a cell inside.
+        if len(mesh.equations.outlets) == 1:  # Move p = 0 from the last cells onto the outlet.
             ((axis, side),) = mesh.equations.outlets
             is_owned = mesh.window.holders == self.decomp.rank
             is_exit = ((mesh.exits >= 0) & is_owned).reshape(values.shape).take(-side, axis)
@@ -82,9 +92,9 @@ class CutDae(GridDae):
 
 
 class CutSystem(ReducedSystem):
-    """The `System` in the evolving unknowns of a cut mesh, whose velocity has no divergence.
+    """The cut-cell equations as an ODE system in the evolving unknowns, with a solenoidal velocity.
 
-    It has a linear part only if it `is_stiff`.
+    `near` moves the Jacobian into the linear part L only if `is_stiff`.
     """
 
     dae: CutDae
@@ -93,7 +103,7 @@ class CutSystem(ReducedSystem):
         super().__init__(dae)
         self._is_stiff, pde = is_stiff, dae.mesh.equations.pde
         self._is_driven = any(x.expr.has(TIME) for xs in (pde.conditions, pde.surfaces) for x in xs)
-        if not self._is_driven:  # Then a `y` stays free of divergence.
+        if not self._is_driven:  # With steady boundaries `y` stays solenoidal without projection.
             self._complete = dae.closed
 
     def _projected(self, changes: Array) -> Array:
@@ -129,9 +139,10 @@ class CutSystem(ReducedSystem):
 
 @dataclass
 class CutGrids(Linearised):
-    """The two grids of a defect beside solids, for a step of `tau` by `prior`.
+    """The fine and coarse cut-cell systems that give the defect of a step of `tau` by `prior`.
 
-    Restricting a prediction does not give the prior's step back there, so the step is taken again.
+    `prior` is the coarse solver. Near solids, restricting its prediction from the fine grid does
+    not recover its coarse result, so `motion` takes the step again.
     """
 
     prior: BasePrior
@@ -144,6 +155,10 @@ class CutGrids(Linearised):
     def known(
         self, state: Tensor, predicted: Tensor, start: Tensor, end: Tensor, t: float
     ) -> Motion:
-        """The motion from `state` to `predicted`, if the prior went from `start` to `end`."""
+        """Encode a step's initial state and its change, on both grids, from a known coarse step.
+
+        The step goes from `state` to `predicted` on the fine grid, and from `start` to `end` on the
+        coarse one.
+        """
         fine = self.fine.encode(state, t), self.fine.encode_change(predicted - state)
         return Motion(*fine, self.coarse.encode(start, t), self.coarse.encode_change(end - start))
