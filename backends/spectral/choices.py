@@ -1,4 +1,7 @@
-"""The rows of the table of discretisations for Legendre polynomials and Fourier series."""
+"""The rules for when a problem is discretised in Legendre polynomials or in a Fourier series.
+
+Importing this module registers both in the table from which a `Problem` picks its discretisation.
+"""
 
 from hybridflow.backends.spectral.fourier.mirror import mirrored, series_obstacle
 from hybridflow.backends.spectral.fourier.space import SeriesSpace
@@ -17,7 +20,7 @@ _DROPS_JUMP = (
 
 
 def _derivative_meets_jump(expr: Expr) -> bool:
-    """Whether a term of `expr`, once multiplied out, holds both a derivative and a jump."""
+    """Whether a summand of `expr`, multiplied out, has both a derivative and a discontinuity."""
     parts = [part for part in expr.args if part.has(Derivative) or has_jump(part)]
     if expr.is_Add or (expr.is_Mul and len(parts) == 1):
         return any(map(_derivative_meets_jump, parts))
@@ -25,7 +28,11 @@ def _derivative_meets_jump(expr: Expr) -> bool:
 
 
 def _jump(statement: Statement) -> str | None:
-    """What jumps in a problem, if a series would ring at it or lose its derivative."""
+    """A clause that names a discontinuity that a Fourier series would get wrong, or else None.
+
+    It is either a coefficient that jumps in a term with a derivative, or a jump in the initial
+    state that undamped waves carry.
+    """
     if any(map(_derivative_meets_jump, statement.pde.all_nested)):
         return "a coefficient jumps"
     if is_inviscid(statement.pde) and statement.starts_rough():
@@ -41,7 +48,7 @@ def _polynomial_reason(statement: Statement) -> str | None:
 
 
 def _series_reason(statement: Statement) -> str:
-    """A clause that says why a problem gets a Fourier series."""
+    """A clause for the user that says why a problem is discretised in a Fourier series."""
     if statement.discretisation != "auto":
         return ASKED
     if statement.is_constrained:
@@ -50,7 +57,11 @@ def _series_reason(statement: Statement) -> str:
 
 
 def _series_obstacle(statement: Statement) -> str | None:
-    """Why a series cannot take a problem or, if the choice is ours, why cells would do better."""
+    """The reason not to discretise a problem in a Fourier series, or None if there is none.
+
+    Either the series cannot represent the problem, or the discretisation is "auto" and finite
+    volumes suit the problem or the user's other settings better.
+    """
     is_ours = statement.discretisation == "auto"
     has_rival = is_ours and not statement.is_constrained
     if has_rival and statement.upwinding == "on":
@@ -81,7 +92,7 @@ def _series(statement: Statement) -> SeriesSpace:
 
 
 def _series_flaw(statement: Statement) -> str | None:
-    """Why a series gives a problem a wrong answer, or None if it does not."""
+    """A clause that says why a Fourier series would solve a problem wrongly, or else None."""
     pde = mirrored(statement)
     expanded = [t.expr for t in statement.pde.terms if any(t.order) and t not in pde.terms]
     varies = any(len(expr.free_symbols - {TIME}) > len(jets(expr)) for expr in expanded)

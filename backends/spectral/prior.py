@@ -1,4 +1,4 @@
-"""A dealiased pseudo-spectral solver in torch, as a prior."""
+"""A dealiased pseudo-spectral solver in torch, as the prior whose steps a network corrects."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,7 +11,10 @@ from hybridflow.timestepping.control import Advance
 
 
 class SpectralPrior(TorchPrior):
-    """Fourier modes, and sines, cosines or polynomials between walls. Batched, differentiable.
+    """A pseudo-spectral solver with ETDRK4 steps, which is batched and differentiable.
+
+    It uses Fourier modes on periodic axes, and sines, cosines or Legendre polynomials between
+    walls.
 
         prior = SpectralPrior(problem, points=(32, 32))
         later = prior.step(state, tau=0.01)  # state: (batch, channel, 32, 32)
@@ -19,11 +22,11 @@ class SpectralPrior(TorchPrior):
     Args:
         problem: A `Problem`.
         points: The prior's grid: a count for each axis, or one for all. Default: the target's.
-        substeps: Of ETDRK4, for each `tau`. Default: the fewest that are stable.
-        dealias: False takes a series' products on the grid itself, which is quicker.
-        split: Linear terms to add to both sides of a series' equations, as `plan` finds them.
-        tolerance: With one, a substep is halved until its estimated RMS error is below that.
-        comm: The mpi4py communicator whose ranks share it out. Default: all ranks.
+        substeps: The number of ETDRK4 steps in each `tau`. Default: the fewest that are stable.
+        dealias: False evaluates the products of a Fourier series with no padding, which is quicker.
+        split: Linear terms to add to both sides of the Fourier equations, as `plan` finds them.
+        tolerance: If given, a substep is halved until its estimated RMS error is below that.
+        comm: The mpi4py communicator whose ranks share out the grid. Default: all ranks.
     """
 
     name = "spectral"

@@ -23,28 +23,33 @@ _DAMPER_ORDER = 12  # so high that the lower half of the modes is all but untouc
 
 
 class SpectralBasis(Protocol):
-    """The modes of one grid, with coefficients `(batch, channel, *modes)`.
+    """The interface of a Fourier or Legendre basis on one grid.
 
-    `heights` has an array for each axis: each mode's wavenumber or degree over the grid's limit.
+    Coefficients are `(batch, channel, *modes)`. `heights` has an array for each axis, with each
+    mode's wavenumber or degree as a fraction of the grid's limit.
     """
 
     heights: list[Array]
 
     def encode(self, state: Values) -> Values:
-        """The coefficients of a state `(batch, channel, *points)`."""
+        """The spectral coefficients of a state `(batch, channel, *points)` on the grid."""
 
     def backward(self, modes: Values) -> Values:
-        """The values `(batch, channel, *points)` of the sum of the modes."""
+        """Sum a spectral series `modes` on the grid, as `(batch, channel, *points)`."""
 
     def jet(self, modes: Tensor, jet: Jet) -> Values:
-        """The values `(batch, *points)` of one derivative of one channel of `modes`."""
+        """The grid values `(batch, *points)` of the partial derivative `jet` of one field.
+
+        `modes` are the spectral coefficients of all fields.
+        """
 
 
 class SpectralSpace(Discretisation):
-    """A discretisation of the equations `pde` in a spectral basis.
+    """The base class of the Fourier and the Legendre discretisation of the equations `pde`.
 
-    A subclass sets `basis`, which gives the modes of any grid, and `_derived`, which gives that
-    grid's `with_derived`. They take the grid, so that `coarsened` copies can share their caches.
+    A subclass sets two functions of a grid. `basis` gives its spectral basis, and `_derived` the
+    function that appends the fields with no time derivative to a state's coefficients. They take
+    the grid, so that `coarsened` copies can share their caches.
     """
 
     basis: Callable[[Points], SpectralBasis]
@@ -58,11 +63,14 @@ class SpectralSpace(Discretisation):
 
     @abstractmethod
     def _multipliers(self, state: Tensor, t: float) -> Values:
-        """The coefficients of the multipliers, such as the pressure, that a state has at `t`."""
+        """The spectral coefficients of a state's Lagrange multipliers, such as the pressure."""
 
     @abstractmethod
     def _even_blueprint(self, points: Points) -> Blueprint:
-        """The problem for an outside solver on a grid whose periodic axes have even sizes."""
+        """The problem as an outside spectral solver, such as Dedalus, must build it on `points`.
+
+        The number of points on each periodic axis must be even.
+        """
 
     def jet_values(self, state: Tensor, wanted: Sequence[Jet], t: float = 0.0) -> list[Tensor]:
         basis, first = self.basis(self.points), self.pde.size
@@ -75,7 +83,10 @@ class SpectralSpace(Discretisation):
         return [basis.jet(modes, jet) for jet in wanted]
 
     def _filter(self, weights: Array, encode: Operator | None = None) -> Operator:
-        """The operator that multiplies each coefficient, as `encode` gives them, by its weight."""
+        """The spectral filter that multiplies each coefficient of a field by one of `weights`.
+
+        It maps grid values to grid values. `encode` replaces the basis's forward transform.
+        """
         basis, factors = self.basis(self.points), CachedArray(weights)
         to_modes = encode or basis.encode
         return lambda state: basis.backward((modes := to_modes(state)) * factors.like(modes))
@@ -89,6 +100,7 @@ class SpectralSpace(Discretisation):
 
     def _blueprint(self, points: Points) -> Blueprint:
         # A real Fourier basis has an even size. The next one up holds an odd grid's modes.
+        """The problem for an outside spectral solver, with odd periodic axes resampled to even."""
         even = tuple(n + n % 2 * axis.periodic for n, axis in zip(points, self.axes))
         plan = self._even_blueprint(even)
         return dataclasses.replace(

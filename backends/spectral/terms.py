@@ -18,15 +18,20 @@ OfModes = Callable[[Values, float], Values]  # coefficients, from coefficients a
 
 
 def on_lines(terms: Sequence[Term], lines: Sequence[Array]) -> Pointwise:
-    """The expressions of some terms as a function of their jets, on the grid that `lines` span."""
+    """The function that evaluates `expr` pointwise for each of the terms `D^order(expr)`.
+
+    It takes the values of the fields' partial derivatives, on the tensor-product grid whose
+    coordinates along each axis are `lines`.
+    """
     return Pointwise((term.expr for term in terms), lambda expr: Coefficient(expr, lines).checked())
 
 
 class Products(ABC):
-    """Evaluates terms `D^order(expr)` of the equations `pde` by the transform method.
+    """Evaluates terms `D^order(expr)` of the equations `pde` pseudo-spectrally, in any basis.
 
-    It takes each jet to the grid that `lines` span, evaluates the expressions there, transforms
-    them back, differentiates, and sums the terms of each of `rows`.
+    It transforms the fields' partial derivatives to the grid with the coordinates `lines`, and
+    evaluates each `expr` there. It transforms the results back, applies `D^order`, and sums the
+    terms of each of the equations `rows`.
     """
 
     def __init__(
@@ -40,14 +45,24 @@ class Products(ABC):
 
     @abstractmethod
     def _to_grid(self, modes: Values) -> Values:
-        """The values `(batch, jet, *space)` of the jets, from the modes of each one's channel."""
+        """Differentiate and transform to the grid each partial derivative that the terms hold.
+
+        `modes` has the coefficients of the field of each derivative, or of the only field. The
+        result is `(batch, derivative, *space)`.
+        """
 
     @abstractmethod
     def _to_modes(self, products: Values) -> Values:
-        """The modes of the terms, from the values `(batch, term, *space)` of their expressions."""
+        """The spectral coefficients of each term `D^order(expr)`, from the grid values of `expr`.
+
+        `products` is `(batch, term, *space)`.
+        """
 
     def __call__(self, modes: Values, t: float) -> Values:
-        """The coefficients `(batch, row, *modes)` of the terms, from the channels' `modes`."""
+        """The spectral coefficients `(batch, row, *modes)` of each equation's sum of terms at `t`.
+
+        `modes` are the coefficients of the fields, `(batch, channel, *modes)`.
+        """
         like = modes.real
         if self.jets:
             like = self._to_grid(modes if self._channels is None else picked(modes, self._channels))
@@ -57,9 +72,10 @@ class Products(ABC):
 
 
 def with_derived(pde: Pde, stages: Sequence[OfModes], modes: Values, t: float) -> Values:
-    """The coefficients `(batch, channel, *modes)` of all channels, from the state's `modes`.
+    """Append the fields with no time derivative to a state's spectral coefficients `modes`.
 
-    Each of `stages` computes its channels from those before it. The multipliers are left at zero.
+    The result is `(batch, channel, *modes)`. Lagrange multipliers, such as the pressure, follow the
+    state and are left at zero. Each of `stages` then solves for its fields from the earlier ones.
     """
     if pde.multipliers:
         zeros = modes.new_zeros((len(modes), len(pde.multipliers), *modes.shape[2:]))

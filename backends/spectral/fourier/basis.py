@@ -18,21 +18,25 @@ from hybridflow.problem.grid import Axis
 from hybridflow.support.tensors import CachedArray, Values
 from hybridflow.support.types import Array, Points
 
-_NYQUIST = 1 - 1e-12  # the least height of a Nyquist mode: 1, less round-off
+_NYQUIST = 1 - 1e-12  # `|k| h/pi` at a Nyquist mode is 1, less round-off
 
 
 def _common_rows(top: int, period: int, size: int, count: int) -> Array:
-    """Where the first `count` modes of an FFT of `period` lie in one of `size`: -1 past `top`."""
+    """The index of each of the first `count` modes of an FFT in an FFT of another length.
+
+    The first FFT has the length `period`, and the other `size`. A mode whose number exceeds `top`
+    in modulus gets -1.
+    """
     rows = np.arange(count)
     numbers = np.where(rows > period // 2, rows - period, rows)
     return np.where(abs(numbers) <= top, numbers % size, -1)
 
 
 class FourierBasis(MirrorModes):
-    """The Fourier series on one grid of the channels of `pde`, whose walls are mirror images.
+    """The Fourier basis on one grid for the fields of `pde`, with sines or cosines between walls.
 
-    A state is the sum of its series and of a fixed `lift`, which takes the wall values.
-    `forward` takes a field whose wall values are zero to its coefficients, which are
+    A state is the sum of a series and of a fixed field, the `lift`, which takes the Dirichlet wall
+    values. `forward` transforms a field with zero wall values to its coefficients
     `(batch, channel, *shape)`, and `backward` sums the series.
     """
 
@@ -48,7 +52,7 @@ class FourierBasis(MirrorModes):
 
     @functools.cached_property
     def kept(self) -> CachedArray:
-        """A mask of the modes: 0 for the Nyquist modes, which have no derivative, and else 1."""
+        """A mask `(*modes)` that is 0 at the Nyquist modes, which have no derivative, else 1."""
         return CachedArray(1.0 * (functools.reduce(np.maximum, self.heights) < _NYQUIST))
 
     def on(self, grid: Points) -> "FourierBasis":
@@ -66,21 +70,25 @@ class FourierBasis(MirrorModes):
         return result
 
     def encode(self, state: Values) -> Values:
-        """The coefficients of a state `(batch, channel, *points)` less the lift."""
+        """The Fourier coefficients `(batch, channel, *modes)` of a state on the grid.
+
+        The `lift`, a fixed field that takes the Dirichlet wall values, is subtracted first.
+        """
         return self.forward(self.unlifted(state))
 
     def lifted(self, field: Values) -> Values:
-        """A field whose wall values are zero, plus the lift that gives it those of a state."""
+        """Add the fixed field with the Dirichlet wall values to a `field` that is zero there."""
         return field if self.lift is None else field + self.lift.like(field)
 
     def unlifted(self, state: Values) -> Values:
-        """A state less the lift, so that its wall values are zero."""
+        """Subtract from a state the fixed field with its Dirichlet values, to make them zero."""
         return state if self.lift is None else state - self.lift.like(state)
 
     def adopt(self, modes: Tensor, source: "FourierBasis") -> Tensor:
-        """Truncates or pads the coefficients `(batch, channel, *modes)` of `source` to this grid.
+        """Truncate or zero-pad Fourier coefficients from the grid of `source` to this grid.
 
-        The modes below the Nyquist limits of both grids are copied, and the others are zero.
+        Both are `(batch, channel, *modes)`. The modes below the Nyquist limits of both grids are
+        copied, and the others are zero.
         """
         if source.points == self.points:
             return modes
@@ -98,9 +106,10 @@ class FourierBasis(MirrorModes):
 
     @functools.cached_property
     def lift(self) -> CachedArray | None:
-        """The discretely harmonic field `(1, channel, *points)` that takes the wall values.
+        """The field `(1, channel, *points)` that lifts the Dirichlet wall values into the box.
 
-        It is None if they are all zero.
+        It solves Laplace's equation, in second-order differences, with those values. It is None if
+        they are all zero.
         """
         if not any(wall.value for walls in self.pde.walls for pair in walls for wall in pair or ()):
             return None
@@ -113,25 +122,38 @@ class FourierBasis(MirrorModes):
         return CachedArray(self.backward(-self.forward(source) / laplacian).numpy())
 
     def _differenced(self, state: Array, order: Order) -> Tensor:
-        """A derivative of a state by second-order differences, which see its wall values."""
+        """The derivative `D^order` of a state on the grid, by second-order central differences.
+
+        The ghost cells are mirror images about the Dirichlet values, so these need not be zero.
+        """
         stencils = Stencils([order], 2, self, self.pde.walls[: self.pde.size])
         return stencils(torch.from_numpy(state))[0]
 
     def lift_derivative(self, channel: int, order: Order) -> Array:
-        """The values `(*points)` of a derivative of one channel's lift, or zeros if it has none."""
+        """The derivative `D^order` of the field that lifts one channel's Dirichlet wall values.
+
+        It is `(*points)`, by second-order differences, and zero if the channel has no such values.
+        """
         if self.lift is None or channel >= self.pde.size:
             return np.zeros(self.block)
         return self._differenced(self.lift.array, order)[0, channel].numpy()
 
     def assemble(self, terms: Iterable[Linear], size: int, accuracy: int | None = None) -> Array:
-        """The matrices `(*modes, size, size)` of linear terms: exact, or by stencils."""
+        """The Fourier symbol `(*modes, size, size)` of a sum of constant-coefficient terms.
+
+        Derivatives are exact, or else central differences of order `accuracy`.
+        """
         matrices = np.zeros((*self.shape, size, size), dtype=complex)
         for row, column, order, coefficient in terms:
             matrices[..., row, column] += coefficient * self.symbol(order, accuracy)
         return matrices
 
     def jet(self, modes: Tensor, jet: Jet) -> Values:
-        """The values `(batch, *points)` of one derivative of one channel, with its lift."""
+        """The grid values `(batch, *points)` of the partial derivative `jet` of one field.
+
+        `modes` are the Fourier coefficients of all fields. The derivative of the `lift`, which
+        takes the Dirichlet wall values, is included.
+        """
         symbol = CachedArray(self.symbol(jet.order) * (self.kept.array if any(jet.order) else 1))
         values = self.backward(modes[:, jet.channel, None] * symbol.like(modes))[:, 0]
         return values + CachedArray(self.lift_derivative(jet.channel, jet.order)).like(values)

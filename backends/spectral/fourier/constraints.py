@@ -1,4 +1,4 @@
-"""The constraints on a state that follow from its equations in a Fourier series."""
+"""Constraints in a Fourier series: the projection, conserved means and checks of initial data."""
 
 from collections.abc import Iterator
 
@@ -29,7 +29,10 @@ _SLOPE_BREACH = 1e-2  # of a field's range over the box: a smaller slope at a wa
 
 
 class AdmissibleModes:
-    """Projects a state onto the modes that meet the walls and constraints such as `div(u) = 0`."""
+    """The projection of a state onto linear constraints, such as `div(u) = 0`, in Fourier space.
+
+    It also removes the Nyquist modes, and keeps the wall values.
+    """
 
     survives_resampling = True
 
@@ -42,7 +45,7 @@ class AdmissibleModes:
 
 
 def conserved(system: FourierSystem, statement: Statement) -> list[bool]:
-    """For each channel, whether the equations keep its mean, whatever the state and the time.
+    """For each scalar component of the state, whether the equations conserve its spatial mean.
 
     Terms such as `u@grad(c)` are divergences only thanks to a constraint, so the mean of the
     right-hand side is tried on smooth random states of several sizes around the initial mean.
@@ -84,7 +87,11 @@ def conserved(system: FourierSystem, statement: Statement) -> list[bool]:
 
 
 def _nyquist_stands_out(decomp: Decomposition, field: Tensor, dim: int) -> bool:
-    """Whether the shortest wave along `dim` is a feature of the field, not the end of a tail."""
+    """Whether a periodic field has a peak of power at its Nyquist mode along `dim`.
+
+    The mode must hold a noticeable share of the power, and far more than the other short waves. So
+    the tail of a broad spectrum does not count.
+    """
     if field.shape[dim] % 2 or field.shape[dim] < 8:
         return False
     power = transformed(torch.fft.rfft, field.movedim(dim, -1), field.shape[dim]).abs().square()
@@ -96,8 +103,8 @@ def _nyquist_stands_out(decomp: Decomposition, field: Tensor, dim: int) -> bool:
 def _breaks(decomp: Decomposition, inward: Tensor, wall: Wall) -> bool:
     """Whether a field misses its value or its zero slope at a wall by more than sampling explains.
 
-    `inward` has the cells from the wall on along its first dimension. A parabola through three of
-    them is extrapolated to the wall, and their higher differences bound its error.
+    The first dimension of `inward` runs over the cells from the wall inwards. A parabola through
+    the first three is extrapolated to the wall, and higher differences bound its error.
     """
     a, b, c, d = inward[:4]
     roughness = (a - 3 * b + 3 * c - d).abs() + (a - 2 * b + c).abs() / 2
@@ -110,9 +117,9 @@ def _breaks(decomp: Decomposition, inward: Tensor, wall: Wall) -> bool:
 
 
 def breaches(system: FourierSystem, statement: Statement, state: Tensor) -> Iterator[str]:
-    """A sentence for each constraint or wall condition that an initial state breaks.
+    """Yield a warning for each constraint or wall condition that an initial state breaks.
 
-    A channel that holds a Nyquist mode gets one too.
+    A field with a peak at a Nyquist mode, which the Fourier series drops, gets a warning too.
     """
     pde, basis, decomp = system.pde, system.basis, system.decomp
     if pde.multipliers:

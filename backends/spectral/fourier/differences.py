@@ -28,8 +28,8 @@ _MOST_FOR_MATRICES = 2**14
 class _Sliced:
     """Central differences of order `accuracy` for terms `D^order(expr)`, by slices of tensors.
 
-    `jets` gives the `wanted` derivatives, which stand inside the expressions. `rows` applies the
-    outer derivatives `D^order`.
+    `jets` computes the `wanted` partial derivatives of the fields, which stand inside the
+    expressions. `rows` applies the outer derivatives `D^order`, and sums each equation's terms.
     """
 
     def __init__(
@@ -46,12 +46,18 @@ class _Sliced:
             self.outer.append(Stencils([order], accuracy, basis, (walls,)))
 
     def jets(self, fields: Tensor) -> list[Tensor]:
-        """The values `(batch, *points)` of each jet of `fields`, `(batch, channel, *points)`."""
+        """Each wanted partial derivative of `fields`, by central differences.
+
+        `fields` is `(batch, channel, *points)`, and each result is `(batch, *points)`.
+        """
         derivatives = dict(zip(self.inner.orders, self.inner(fields)))
         return [derivatives[jet.order][:, jet.channel] for jet in self.wanted]
 
     def rows(self, products: Sequence[Tensor], state: Tensor) -> Tensor:
-        """The sum of each row's terms, shaped as `state`, from the values of their expressions."""
+        """The right sides, shaped as `state`: each equation's sum of terms `D^order(expr)`.
+
+        `products` has the grid values of each term's `expr`. `D^order` is a central difference.
+        """
         rows = [zero := torch.zeros_like(state[:, :1])] * state.shape[1]
         for term, outer, value in zip(self.terms, self.outer, products):
             rows[term.row] = rows[term.row] + outer(value.expand_as(zero[:, 0])[:, None])[0]
@@ -59,15 +65,20 @@ class _Sliced:
 
 
 def _times(matrix: Any, values: Array) -> Values:
-    """A sparse matrix applied to each flattened member of `(batch, channel, *points)`."""
+    """The product of a sparse matrix with each member of a batch `(batch, channel, *points)`.
+
+    Each member is flattened to a vector, and the result is `(batch, n, *points)`.
+    """
     product = matrix @ values.reshape(len(values), -1).T
     return product.T.reshape(len(values), -1, *values.shape[2:])
 
 
 class _Sparse:
-    """The differences of a `_Sliced` as two sparse matrices, for NumPy arrays.
+    """Central differences for terms `D^order(expr)` as two sparse matrices, for NumPy arrays.
 
-    They weigh values before they subtract them, and so must work in float64.
+    One matrix gives the derivatives inside the expressions, and the other applies `D^order`, with
+    the stencils of `sliced`. A matrix weights values before it subtracts them, and so needs
+    float64.
     """
 
     def __init__(self, sliced: _Sliced) -> None:
@@ -85,20 +96,28 @@ class _Sparse:
         self._of_walls = torch.stack(sliced.jets(zero), 1).numpy()
 
     def jets(self, fields: Array) -> Values:
-        """The values `(jet, batch, *points)` of the jets of `(batch, channel, *points)`."""
+        """The wanted partial derivatives `(derivative, batch, *points)`, by one sparse product.
+
+        `fields` is `(batch, channel, *points)`.
+        """
         return (_times(self._inner, fields) + self._of_walls).swapaxes(0, 1)
 
     def rows(self, products: Sequence[Array], state: Array) -> Values:
-        """The sum of each row's terms, shaped as `state`, from the values of their expressions."""
+        """The right sides, shaped as `state`: each equation's sum of terms `D^order(expr)`.
+
+        `products` has the grid values of each term's `expr`. One sparse product applies all the
+        central differences `D^order`.
+        """
         together = stacked(products, self._of_walls, (len(state), *state.shape[2:]))
         return np.ascontiguousarray(_times(self._outer, together), state.dtype)
 
 
 class Differences(System):
-    """The equations in central differences of some `order`. `y` is the state, and L is zero.
+    """The semi-discrete system `dt(y) = F(t, y)` in central differences of some `order`.
 
-    A derived field, a constraint or a mixed time derivative needs a linear solve. That is done in
-    the Fourier modes of `modal`, which must have the symbols of the same stencils.
+    `y` is the state on a uniform grid. A field with no time derivative, a constraint or a mixed
+    time derivative needs a linear solve. That is done by FFT in the system `modal`, which must have
+    the Fourier symbols of the same stencils.
     """
 
     def __init__(self, modal: FourierSystem, order: int) -> None:
@@ -115,7 +134,10 @@ class Differences(System):
         return batch * math.prod(points) <= _MOST_FOR_MATRICES and channels <= SMALL_BLOCK
 
     def _completed(self, t: float, state: Tensor) -> Tensor:
-        """The values of all channels: the state's, and after them the derived ones."""
+        """The state on the grid, followed by the fields with no time derivative, solved by FFT.
+
+        Lagrange multipliers, such as the pressure, are left at zero.
+        """
         modes = self._modal.derived(self._modal.encode(state, t), t)
         return torch.cat([state, self._modal.decode_change(modes[:, state.shape[1] :])], 1)
 

@@ -1,8 +1,9 @@
 """The wall treatment of a Fourier series: each wall condition is a mirror image.
 
-A channel with a constant value at a wall is continued oddly about that value, and a channel with a
-slope of zero is continued evenly. The continued state is periodic. It solves the equations too if
-each term has the parity of its row, and only then is the series spectrally accurate.
+A channel (a scalar field) with a constant value at a wall is continued oddly about that value, and
+one with a slope of zero is continued evenly. The continued state is periodic. It solves the
+equations too if each term has the parity of its equation's field, and only then is the series
+spectrally accurate.
 """
 
 import dataclasses
@@ -36,7 +37,11 @@ _MOST_FAILURES = 0.01  # Near a zero, round-off in a coefficient can fail a samp
 
 
 class _Reflection(NamedTuple):
-    """The reflection in the wall at `side` of `axis`, with the mirror image of each channel."""
+    """The reflection of the fields in one wall, which tests the symmetry of the equations.
+
+    The wall is at the lower (`side` 0) or upper (1) end of `axis`. `images` says for each scalar
+    field whether it is continued evenly, or oddly about its wall value.
+    """
 
     bounds: Bounds
     axis: int
@@ -44,11 +49,14 @@ class _Reflection(NamedTuple):
     images: Sequence[Wall]
 
     def sign(self, channel: int, order: algebra.Order) -> int:
-        """The factor by which the reflection multiplies a derivative of a channel."""
+        """The parity about the wall, 1 or -1, of the derivative `D^order` of one scalar field."""
         return self.images[channel].sign * (-1 if order[self.axis] % 2 else 1)
 
     def multiplies(self, expr: Expr, sign: int) -> bool:
-        """Whether the reflection multiplies a pointwise `expr` by `sign`, at random samples."""
+        """Whether a pointwise `expr` is even (`sign` 1) or odd (-1) under reflection in the wall.
+
+        It is tested numerically, at random positions, times and values of the fields.
+        """
         random, expr = np.random.default_rng(0), at_any_time(expr)
         factors = sympy.Tuple(*hoist([expr])[1].values()).atoms(sympy.Function, sympy.Pow)
         if any(f.has(TIME) and f.has(coordinate(self.axis)) for f in factors):
@@ -74,18 +82,22 @@ class _Reflection(NamedTuple):
         return bool(np.mean(differs) < _MOST_FAILURES)
 
     def preserves(self, term: Term) -> bool:
-        """Whether a term has the parity of the channel in whose equation it stands."""
+        """Whether a term has the same parity about the wall as the field that it drives."""
         return self.multiplies(term.expr, self.sign(term.row, term.order))
 
     def parity(self, terms: Sequence[Term]) -> int:
-        """The factor, 1 or -1, by which the reflection multiplies all `terms`, or else 0."""
+        """The parity of all `terms` about the wall: 1 if even, -1 if odd, and 0 if neither."""
         for sign in (1, -1):
             if all(self.multiplies(t.expr, sign * (-1) ** t.order[self.axis]) for t in terms):
                 return sign
         return 0
 
     def row_parities(self, stage: Stage) -> list[int]:
-        """The parity of each equation of a stage. For a mean, it is that of the integrand."""
+        """The parity about the wall (1, -1, or 0 for none) of each equation of a `stage`.
+
+        A stage solves for fields with no time derivative. If it is a mean, the parity is that of
+        the integrand.
+        """
         terms = [*map(as_term, () if self.axis in stage.averaged else stage.linear), *stage.terms]
         return [self.parity([t for t in terms if t.row == row]) for row in stage.channels]
 
@@ -99,7 +111,10 @@ def parity_of(expr: Expr, pde: Pde, bounds: Bounds, axis: int) -> tuple[int, int
 
 
 def affine_lift(walls: Walls, channel: int, bounds: Bounds) -> Expr | None:
-    """The affine function that takes a channel's wall values, or None if they clash at a corner."""
+    """The affine function of position that takes one field's Dirichlet values on the walls.
+
+    It is None if the values differ where two walls meet.
+    """
     fixed = [
         (axis, wall.value)
         for axis, pair in enumerate(walls[channel])
@@ -118,10 +133,11 @@ def affine_lift(walls: Walls, channel: int, bounds: Bounds) -> Expr | None:
 def _reflection_in(
     pde: Pde, names: Sequence[str], bounds: Bounds, axis: int, side: int
 ) -> _Reflection | str:
-    """The reflection that meets the conditions at one wall, or the reason why none does.
+    """The even or odd continuation of each field that meets the conditions at one wall.
 
-    A channel with no condition there takes the image that its equation implies. The further
-    conditions of an equation of high order must follow from the images.
+    Returns a sentence with the reason if there is none. A field with no condition there takes the
+    parity that its equation implies. The further conditions of an equation of high order must
+    follow from the parities.
     """
     given: dict[int, Wall] = {}
     further = []
@@ -151,9 +167,10 @@ def _reflection_in(
 
 
 def _constraints_fit(pde: Pde, bounds: Bounds, walls: Sequence[_Reflection]) -> bool:
-    """Whether each constraint and each multiplier's force has one parity about each wall.
+    """Whether linear constraints, such as `div(u) = 0`, survive reflection in the walls.
 
-    The affine lift of the wall values must meet the constraints too.
+    Each constraint, and the force of its multiplier, must have one parity about each wall. The
+    affine function that takes the Dirichlet values must meet the constraint too.
     """
     for index in range(pde.size, pde.size + len(pde.multipliers)):
         constraint = [(t.column, t.order) for t in pde.linear if t.row == index]
@@ -169,7 +186,11 @@ def _constraints_fit(pde: Pde, bounds: Bounds, walls: Sequence[_Reflection]) -> 
 
 
 def _with_row_signs(stage: Stage, walls: Sequence[_Reflection], dimension: int) -> Stage:
-    """A copy of a stage with the parity of each of its equations about each wall."""
+    """A copy of a `stage` whose `signs` give each equation's parity about each wall.
+
+    A stage solves for fields with no time derivative. The parities choose between sines and cosines
+    for its source.
+    """
     by_axis = [[(1, 1)] * len(stage.channels)] * dimension
     for low, high in zip(walls[::2], walls[1::2]):
         by_axis[low.axis] = list(zip(low.row_parities(stage), high.row_parities(stage)))
@@ -178,7 +199,11 @@ def _with_row_signs(stage: Stage, walls: Sequence[_Reflection], dimension: int) 
 
 @functools.lru_cache(1)  # `series_obstacle` asks first, and then `mirrored`.
 def _analysed(pde: Pde, names: Sequence[str], bounds: Bounds) -> Pde | str:
-    """The equations with a mirror image at each wall, or a sentence on why no images fit."""
+    """The equations with each wall condition recast as an even or odd continuation.
+
+    Returns a sentence with the reason if that cannot be done. A term that is not symmetric about a
+    wall is expanded by the product rule, made explicit, and named in `unmirrored`.
+    """
     walls = []
     for axis, side in itertools.product(range(len(bounds)), (0, 1)):
         if bounds[axis]:
@@ -206,7 +231,7 @@ def _analysed(pde: Pde, names: Sequence[str], bounds: Bounds) -> Pde | str:
     ]
 
     def broken_by(term: Term) -> list[tuple[int, str]]:
-        """The axis of each wall about which a term is not symmetric, and a clause that says so."""
+        """For each wall about which a term has the wrong parity, its axis and a message."""
         subject = f"a term for dt({pde.channels[term.row]})"
         axes = (wall.axis for wall in walls if not wall.preserves(term))
         return [(a, f"{subject} is not symmetric about the {names[a]} walls") for a in axes]
@@ -256,10 +281,11 @@ def series_obstacle(statement: Statement) -> str | None:
 
 
 def mirrored(statement: Statement) -> Pde:
-    """The equations of a problem, with their wall conditions as mirror images in `walls`.
+    """The equations of a problem, with each wall condition as an even or odd continuation.
 
-    A term that is not symmetric about a wall is expanded into a pointwise one, and `unmirrored`
-    names it. Raises `UnsupportedError` where `series_obstacle` gives a reason.
+    The continuations are in `walls`. A term that is not symmetric about a wall is expanded into a
+    pointwise one, and `unmirrored` names it. Raises `UnsupportedError` where `series_obstacle`
+    gives a reason.
     """
     if len(statement.decomp.cuts) == len(statement.domain):
         raise NotDistributedError(_EVERY_AXIS_CUT)
@@ -270,10 +296,11 @@ def mirrored(statement: Statement) -> Pde:
 
 
 def mean_weight(axis: Axis, signs: tuple[int, int], x: Array) -> Array:
-    """Quadrature weights at the points `x`, whose mean product with a series is its exact mean.
+    """Weights w at the points `x` that make `mean(w*f)` the exact mean of a sine or cosine series.
 
-    They are the constant 1, expanded in the sines or cosines of parity `signs` that the axis
-    holds. A plain mean of the points is exact only for a series that is even about both walls.
+    They are the constant 1, expanded in the sines or cosines that the axis holds, whose parities
+    about its two walls are `signs`. A plain mean of the points is exact only for a series that is
+    even about both walls.
     """
     if signs == (1, 1):
         return np.ones_like(x)
@@ -285,10 +312,11 @@ def mean_weight(axis: Axis, signs: tuple[int, int], x: Array) -> Array:
 
 
 def periodic_equations(pde: Pde, axes: Sequence[Axis]) -> Pde:
-    """The `mirrored` equations for the state less its `affine_lift`, with no wall conditions.
+    """Equations between walls, rewritten for the periodic domain of the box and its mirror images.
 
-    They hold on the periodic domain of the box and its mirror images. A mean over the box becomes a
-    weighted mean over that domain.
+    `pde` comes from `mirrored`. The new unknown is the state less the affine function that takes
+    its Dirichlet values, and has no wall conditions. A mean over the box becomes a weighted mean
+    over the periodic domain.
     """
     bounds = [None if axis.periodic else axis.bounds for axis in axes]
     lifts = [affine_lift(pde.walls, channel, bounds) for channel in range(len(pde.names))]

@@ -45,7 +45,7 @@ _CURVATURE_FLOOR = 1e-4  # scales those for curvatures, as for a wave of 100 cel
 
 
 class _InModes(TwoGrid):
-    """A fine and a coarse Fourier series, between which coefficients pass with no transform."""
+    """A fine and a coarse Fourier system, with transfers that truncate or zero-pad coefficients."""
 
     fine: FourierSystem
     coarse: FourierSystem
@@ -54,7 +54,7 @@ class _InModes(TwoGrid):
         return self.fine.basis.adopt(change, self.coarse.basis)
 
     def restrict(self, y: Values) -> Values:
-        """The coefficients on the coarse grid of the fine grid's `y`, by truncation."""
+        """Truncate the Fourier coefficients `y` of the fine grid to those of the coarse grid."""
         return self.coarse.basis.adopt(y, self.fine.basis)
 
     def motion(self, state: Values, predicted: Values, t: float, later: float) -> Motion:
@@ -63,7 +63,7 @@ class _InModes(TwoGrid):
 
 
 class SeriesSpace(SpectralSpace):
-    """A problem on uniform axes in a Fourier series, with sines or cosines between walls.
+    """The Fourier discretisation of a problem on uniform axes, with sines or cosines between walls.
 
     It also provides central differences on the same grid. Ask `mirror.series_obstacle` first: it
     checks the parameters and the wall conditions, and says if the problem does not fit.
@@ -94,23 +94,31 @@ class SeriesSpace(SpectralSpace):
 
     @property
     def _plain(self) -> FourierSystem:
-        """The equations on this grid as they were written: exact derivatives, and dealiased."""
+        """The dealiased Fourier system on this grid, with no linear terms added to both sides."""
         return self._systems(self.points, None, True)
 
     @property
     def conserved(self) -> list[bool]:
-        """For each channel, whether the equations keep its mean."""
+        """For each scalar component of the state, whether the equations conserve its mean."""
         return self._conserved()
 
     @property
     def has_waves(self) -> bool:  # type: ignore[override]
-        """Whether L has a part that does not damp, beside terms in F."""
+        """Whether `dt(y) + L y = F` has both terms in F and a wave-like part of L.
+
+        That part is what remains of L without the real parts of its diagonal.
+        """
         return bool(self.pde.terms) and self._plain.waves is not None
 
     def _new_bounded(
         self, points: Points, accuracy: int | None, fine: Points, tau: float, levels: Levels
     ) -> FourierSystem:
-        """The system whose L bounds each variable diffusion that is stiff on the `fine` grid."""
+        """The Fourier system on `points`, with a constant bound on each stiff variable diffusion.
+
+        The bound is added to both sides of `dt(y) + L y = F`, so that it is integrated exactly.
+        Stiffness is judged on the `fine` grid for a step of `tau`. `levels` has the largest values
+        of the factors that depend on time.
+        """
 
         def is_stiff(bound: Linear) -> bool:
             symbol = self.decomp.largest(abs(self.basis(fine).symbol(bound.order)))
@@ -122,9 +130,10 @@ class SeriesSpace(SpectralSpace):
     def system(
         self, points: Points, intervals: Sequence[Interval], accuracy: int | None = None
     ) -> FourierSystem:
-        """The equations on a grid, whose L holds all that is stiff in a step over `intervals`.
+        """The Fourier system `dt(y) + L y = F` on `points`, for a step that spans `intervals`.
 
-        With an `accuracy`, derivatives are those of central differences of that order.
+        L holds all that is stiff in that step. With an `accuracy`, derivatives are those of central
+        differences of that order.
         """
         tau, levels = spanning(intervals).size, self._factors.levels(intervals)
         return self._bounded(points, accuracy, self.points, tau, levels)
@@ -172,7 +181,11 @@ class SeriesSpace(SpectralSpace):
         return self._filter(1 / (1 + tau * rate / 2), self.modes().forward)
 
     def metric(self, tau: float, steps: int) -> Operator:
-        """Weights each mode of an error by the root of the share of `steps` that it survives."""
+        """The map that weights each Fourier mode of an error by how long it lasts in a run.
+
+        The error is first projected onto the constraints. The weight is `sqrt(lifetime/steps)`,
+        with `1/lifetime = 1/steps + 1 - exp(-tau d)` for a mode that is damped at the rate d.
+        """
         system = self.system(self.points, [Interval(self.statement.start, tau)])
         basis = system.basis
         damping = np.einsum("...ii->...i", system.linear.rate.real).clip(min=0)
@@ -237,9 +250,10 @@ class SeriesSpace(SpectralSpace):
         return list(constraints.breaches(self._plain, self.statement, state))
 
     def split(self, states: Tensor, times: Sequence[float]) -> tuple[Linear, ...]:
-        """Linear terms worth adding to both sides, for a solution that passes through `states`.
+        """Constant-coefficient terms to add to both sides of `dt(y) + L y = F`, for longer steps.
 
-        Each is the middle of the range of one factor in F's Jacobian, where that is far from zero.
+        F is linearised about the batch of `states`, each at one of `times`. Each term cancels the
+        middle of the range of one coefficient of that linearisation, if it is far from zero.
         """
         space, split = self.coarsened(self.decomp.points(states)), []
         jacobian: dict[tuple[int, int, Order], Array] = {}
@@ -261,7 +275,10 @@ class SeriesSpace(SpectralSpace):
         return Solver(etdrk4, lambda intervals: system(self._factors.levels(intervals)))
 
     def _new_tuned(self, points: Points, tuning: Tuning, levels: Levels) -> FourierSystem:
-        """The spectral solver's system. A diffusion that changes in time is split at its bound."""
+        """The Fourier system that ETDRK4 steps, with the linear terms of `tuning` on both sides.
+
+        For a diffusion that depends on time, its upper bound at `levels` is added instead.
+        """
         timed = (term for term in stiff_parts(self.pde.terms) if factors([term.expr]))
         bounds = self.diffusion_bounds(timed, levels) if levels else []
         centred = [term for term in tuning.split if term[:3] not in [b[:3] for b in bounds]]
@@ -278,7 +295,10 @@ class SeriesSpace(SpectralSpace):
         return super().blueprints()
 
     def _even_blueprint(self, points: Points) -> Blueprint:
-        """The periodic problem on the box and its mirror images, for the state less its lift."""
+        """The problem for an outside solver, made periodic by reflecting the box in its walls.
+
+        Its unknown is the state less the fixed field that takes the Dirichlet values.
+        """
         decomp, basis = self.decomp, self.basis(points)
         axes = list(resized(self.statement.domain, points).values())
         walled = [index for index, axis in enumerate(axes) if not axis.periodic]
@@ -304,7 +324,10 @@ class SeriesSpace(SpectralSpace):
         return Blueprint(mirror.periodic_equations(self.pde, axes), tuple(rings), embed, extract)
 
     def _require_mirrored(self, backend: str) -> None:
-        """Refuses a `backend` of high order if a term jumps, or is not symmetric about a wall."""
+        """Raise `UnsupportedError` if the equations would spoil a `backend` of high order.
+
+        They do if a differentiated coefficient jumps, or a term is not symmetric about a wall.
+        """
         if self.pde.lossy or self.pde.unmirrored:
             raise self.refusal(backend)
 

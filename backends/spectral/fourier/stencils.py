@@ -17,7 +17,7 @@ from hybridflow.support.types import Array
 
 
 def mirror_padding(decomp: Decomposition, walls: Walls) -> Padding:
-    """The ghost cells of channels that are periodic or have mirror images as their `walls`."""
+    """The `Padding` that fills ghost cells periodically, or by reflection at the `walls`."""
     edges = []
     for pairs in zip(*walls):
         signs = tuple((pair[0].sign, pair[1].sign) for pair in pairs if pair)
@@ -50,9 +50,10 @@ def stencil_symbol(derivative: int, accuracy: int, wavenumber: Array, spacing: f
 
 
 class Stencils:
-    """Central differences of order `accuracy` on a `grid`, for the derivatives of several `orders`.
+    """Central differences of order `accuracy` on a uniform `grid`, for several partial derivatives.
 
-    They share their ghost cells, which are the mirror images that `walls` gives each channel.
+    `orders` has each derivative's order along each axis. They share one set of ghost cells, which
+    continue each field periodically, evenly or oddly, as `walls` says.
     """
 
     def __init__(self, orders: list[Order], accuracy: int, grid: MirrorModes, walls: Walls) -> None:
@@ -64,7 +65,10 @@ class Stencils:
         ]
 
     def __call__(self, field: Tensor) -> list[Tensor]:
-        """Each derivative in `orders` of a field `(batch, channel, *points)`, in that shape."""
+        """The central difference for each of `orders`, of a field `(batch, channel, *points)`.
+
+        Each result has the shape of the field.
+        """
         padded = self.padding(field, [(reach, reach) for reach in self.reach])
         results = []
         for order in self.orders:
@@ -75,7 +79,10 @@ class Stencils:
         return results
 
     def matrix(self, order: Order, channel: int) -> Any:
-        """The sparse matrix of one derivative of a flattened channel whose wall values are zero."""
+        """The sparse matrix of the central difference `D^order`, for one flattened scalar field.
+
+        The field has the parity of `channel` about each wall, and Dirichlet values of zero.
+        """
         axes = zip(self._grid.points, self._grid.spacing, self.padding.edges)
         factors = []
         for derivative, (size, spacing, edge) in zip(order, axes):
@@ -92,7 +99,10 @@ class Stencils:
         return functools.reduce(functools.partial(sparse.kron, format="csr"), factors)
 
     def _along(self, padded: Tensor, axis: int, derivative: int) -> Tensor:
-        """A derivative along one axis of a padded field, which loses its ghost cells there."""
+        """The central difference along one axis of a field with ghost cells.
+
+        The result has no ghost cells on that axis.
+        """
         reach = self.reach[axis]
 
         def shifted(offset: int) -> Tensor:

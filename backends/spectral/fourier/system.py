@@ -34,14 +34,15 @@ _LEAST_CHANGE = 1e-13  # of the summands in a product of matrices: a smaller res
 
 
 class FourierSystem(System):
-    """The equations for the coefficients `y` of a Fourier series, `(batch, channel, *modes)`.
+    """The semi-discrete equations for the Fourier coefficients `y`, `(batch, channel, *modes)`.
 
     Derivatives are exact, or those of central differences of order `accuracy`. The mass matrix and
     the constraints are eliminated mode by mode: `dt(y) = P M^-1 (F - L y)`, with the projection P
     onto the constraints, which for `div(u) = 0` is Leray's.
 
     Attributes:
-        derived: The function from `y` and the time to the coefficients of all channels.
+        derived: The function from `y` and the time to the coefficients of all fields, including
+            those with no time derivative.
         respond: Applies `P M^-1`. It is None where that is the identity.
     """
 
@@ -62,7 +63,7 @@ class FourierSystem(System):
             moved, self._terms = split_linear(pde.terms, stages.linear)
             matrices = assemble(moved, len(pde.names))[..., :size, :]
             self._stiff = self._stiff + matrices @ stages.response
-        self._deviations: dict[Expr, Array] = {}  # what each factor of the inputs adds to L
+        self._deviations: dict[Expr, Array] = {}  # what each symbolic factor adds to L
         if pde.inputs.reference:
             added, self._terms = split_deviations(self._terms)
             self._deviations = {factor: assemble(terms, size) for factor, terms in added.items()}
@@ -79,7 +80,11 @@ class FourierSystem(System):
         self.linear = linear_part(self._rate(self._stiff), self._added)
 
     def _eliminate(self, constraint: Array, force: Array) -> None:
-        """Solve for the multipliers whose `force` keeps `constraint y = 0`, by Schur's method."""
+        """Eliminate the Lagrange multipliers of `C y = 0` mode by mode, by the Schur complement.
+
+        C is `constraint`, and `force` is G, the multipliers' effect on `dt(y)`. This sets the
+        projection `P = I - G (C G)^-1 C`, and the map that recovers the multipliers.
+        """
         inverse = pseudo_inverse(self.decomp, constraint @ force)
         if not self.decomp.anywhere(inverse.any()):
             raise InputError(
@@ -92,9 +97,10 @@ class FourierSystem(System):
         self._response = self._projection @ self._response
 
     def split(self, added: Sequence[Linear], flows: int = 16) -> "FourierSystem":
-        """A system for the same equations, with some linear terms `added` to both L and F.
+        """An equivalent system, with the terms `added` to both sides of `dt(y) + L y = F`.
 
-        Its linear part caches at least so many `flows`.
+        An exponential method then integrates them exactly. The matrix exponentials of at least
+        `flows` steps are cached.
         """
         system, rate = copy.copy(self), self.linear.rate
         if added:
@@ -109,7 +115,10 @@ class FourierSystem(System):
 
     @functools.cached_property
     def waves(self) -> ModalLinear | None:  # type: ignore[override]
-        """The linear part without the real parts of its diagonal, or None if that leaves zero."""
+        """The undamped part of the linear operator L: all but the real parts of its diagonal.
+
+        It is None if only round-off remains.
+        """
         rates = [self.linear.rate, *self._added.values()]
         waves = [rate - rate.real * np.eye(rate.shape[-1]) for rate in rates]
         sizes = ((largest(SERIAL, wave), largest(SERIAL, rate)) for wave, rate in zip(waves, rates))
@@ -117,7 +126,11 @@ class FourierSystem(System):
         return linear_part(waves[0], dict(zip(self._added, waves[1:]))) if turns else None
 
     def _rate(self, stiff: Array) -> Array:
-        """`P M^-1 stiff` in block form, for matrices `stiff` of shape `(*modes, n, n)`."""
+        """A linear operator with the mass matrix M and the constraints eliminated: `P M^-1 stiff`.
+
+        P is the projection onto the constraints. `stiff` is `(*modes, n, n)`, and the result is
+        `(*modes, blocks, n, n)`, as from `compact`.
+        """
         if self.respond is None:
             return compact(stiff)
         rate = self._response @ stiff
@@ -130,7 +143,10 @@ class FourierSystem(System):
         return compact(rate)
 
     def _new_products(self, only_sources: bool) -> FourierProducts | None:
-        """An evaluator of F's terms, or of its time-dependent sources, or None if it has none."""
+        """The pseudo-spectral evaluator of the right side F, or None if F has no terms.
+
+        With `only_sources`, it evaluates just the sources that depend on time.
+        """
         if not (terms := sources(self._terms) if only_sources else self._terms):
             return None
         rows = {row: self.pde.signs(row) for row in range(self.pde.size)}
@@ -138,7 +154,10 @@ class FourierSystem(System):
 
     @functools.cached_property
     def _lift_forcing(self) -> CachedArray | None:
-        """The steady forcing `-L lift`, which remains since L acts on the state less its lift."""
+        """The Fourier coefficients of the steady forcing by nonzero Dirichlet values, or None.
+
+        The unknowns are the state less a `lift` that takes those values, so `-L lift` joins F.
+        """
         if self.basis.lift is None:
             return None
         field = np.zeros_like(self.basis.lift.array)
@@ -148,7 +167,10 @@ class FourierSystem(System):
 
     @functools.cached_property
     def excess(self) -> ModeMatrix:
-        """The map from coefficients to their part in Nyquist modes or against the constraints."""
+        """The map from Fourier coefficients to the part of them that a projection must remove.
+
+        That part is the Nyquist modes, and whatever breaks constraints such as `div(u) = 0`.
+        """
         admissible = self.basis.kept.array[..., None, None] * self._projection
         return ModeMatrix(compact(np.eye(self.pde.size) - admissible))
 
@@ -175,7 +197,10 @@ class FourierSystem(System):
         return state + self.basis.backward(y - start)
 
     def multipliers(self, y: Tensor, t: float) -> Values:
-        """The coefficients `(batch, multiplier, *modes)` that keep `y` on its constraints."""
+        """The Lagrange multipliers, such as the pressure, that keep `y` on its constraints at `t`.
+
+        They are returned as Fourier coefficients `(batch, multiplier, *modes)`.
+        """
         added = {factor: compact(part) for factor, part in self._deviations.items()}
         stiff = linear_part(compact(self._stiff), added)
         return self._to_multipliers(self._right_side(t, y) - stiff(y))
@@ -186,7 +211,10 @@ class FourierSystem(System):
         return (self._products(False) or self.basis).transform.is_small
 
     def _right_side(self, t: float, y: Values) -> Values:
-        """The coefficients of F, before the mass matrix and the constraints are eliminated."""
+        """The Fourier coefficients of the right side F of `M dt(y) + L y = F`.
+
+        Neither the inverse of M nor the projection onto the constraints is applied.
+        """
         products = self._products(False)
         result = products(self.derived(y, t) if self.pde.stages else y, t) if products else 0 * y
         if self._lift_forcing is not None:

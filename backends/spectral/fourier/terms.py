@@ -1,4 +1,4 @@
-"""Terms and derived fields in a Fourier series."""
+"""Pseudo-spectral evaluation in a Fourier series: right sides, and fields with no `dt`."""
 
 import dataclasses
 import functools
@@ -21,17 +21,20 @@ from hybridflow.timestepping.mode_matrices import ModeMatrix, compact, pseudo_in
 
 
 def _leading_number(expr: Expr) -> Expr:
-    """The number that all summands of an expression have in front, or else 1."""
+    """The numerical factor that all summands of `expr` share, as 3 in `3*u + 3*v`, or else 1.
+
+    It is also 1 for an expression that holds no field.
+    """
     numbers = {term.as_coeff_Mul()[0] for term in sympy.Add.make_args(expr)}
     return numbers.pop() if len(numbers) == 1 and jets(expr) else sympy.S.One
 
 
 class FourierProducts(Products):
-    """Evaluates terms in a Fourier series by the transform method.
+    """Evaluates terms `D^order(expr)` pseudo-spectrally, from Fourier coefficients to coefficients.
 
-    `rows` maps each row of the result, in order, to its parity about the walls. To `dealias`
+    `rows` maps each equation of the result, in order, to its parity about the walls. To `dealias`
     products of degree d, they are taken on a grid that is `(d + 1)/2` times finer. With an
-    `accuracy`, the derivatives are those of central differences, and nothing is dealiased.
+    `accuracy`, the derivatives are central differences of that order, and nothing is dealiased.
     """
 
     def __init__(
@@ -73,7 +76,12 @@ class FourierProducts(Products):
 
 
 def _through_grid(stage: Stage, inverse: Array, basis: FourierBasis, order: int | None) -> OfModes:
-    """Computes a stage whose source needs the grid: as its mean, or by `inverse` for each mode."""
+    """The solver for fields with no time derivative whose source must be evaluated on the grid.
+
+    It takes the Fourier coefficients of the earlier fields, and the time, to those of `stage`. It
+    averages the source if the stage is a mean, and else multiplies each mode by `inverse`. `order`
+    is that of central differences, or None for exact derivatives.
+    """
     source = FourierProducts(stage.terms, dict(zip(stage.channels, stage.signs)), basis, order)
     if not stage.averaged:
         solve = ModeMatrix(compact(inverse))
@@ -95,17 +103,22 @@ def _through_grid(stage: Stage, inverse: Array, basis: FourierBasis, order: int 
 
 
 def _of_state(matrix: ModeMatrix, size: int) -> OfModes:
-    """Computes a stage that is a `matrix` times the state, which has the first `size` channels."""
+    """The solver for fields with no time derivative that are linear in the state, mode by mode.
+
+    It applies `matrix` to the Fourier coefficients of the state, the first `size` channels.
+    """
     return lambda modes, t: matrix(modes[:, :size])
 
 
 class FourierStages:
-    """The stages that compute the derived channels of a Fourier series.
+    """The Fourier solvers for the fields with no time derivative, such as a stream function.
+
+    Each `Stage` of the equations is one linear solve or one mean. A channel is a scalar field.
 
     Attributes:
         solvers: For each stage, its coefficients as a function of those of the earlier channels.
         linear: The channels that are linear in the state, mode by mode.
-        response: Those channels as matrices `(*modes, channel, channel of the state)`.
+        response: The matrices `(*modes, channel, channel of the state)` from the state to those.
     """
 
     def __init__(self, basis: FourierBasis, accuracy: int | None) -> None:

@@ -23,14 +23,14 @@ _MOST_WORK = 2**18
 class MirrorModes:
     """The Fourier modes of a uniform grid that is continued by mirror images until it is periodic.
 
-    `signs` has each channel's parity about each wall. Coefficients are normalised so that they do
-    not depend on the number of points. Where ranks share them out, the grid is cut along its first
-    axes, and the modes along the next ones.
+    `signs` has each scalar field's parity about each wall. Coefficients are normalised so that they
+    do not depend on the number of points. Under MPI the grid is distributed along its first axes,
+    and the modes along the next ones.
 
     Attributes:
-        copies: For each axis, the boxes in one period: 1 if it is periodic, 2 between walls of one
-            parity, and else 4.
-        extended: The points in one period.
+        copies: For each axis, the copies of the domain in one period: 1 if it is periodic, 2 if
+            each field has the same parity about both walls, and else 4.
+        extended: For each axis, the number of points in one period.
         whole_shape: The numbers of modes. The last axis has only wavenumbers that are not negative.
         shape: This rank's share of `whole_shape`.
         block: This rank's share of the points.
@@ -64,12 +64,19 @@ class MirrorModes:
 
 
 def _unexpanded(values: Tensor) -> Tensor:
-    """The values with no stride of zero, which the FFT of torch 2.6 refuses."""
+    """A contiguous copy of a broadcast tensor, since torch 2.6's FFT refuses a stride of zero.
+
+    Any other tensor is returned as it is.
+    """
     return values.contiguous() if 0 in values.stride() else values
 
 
 def transformed(fft: Callable[..., Tensor], values: Tensor, size: int, dim: int = -1) -> Tensor:
-    """One of torch's FFTs, of length `size` along `dim`. An empty block keeps its gradient."""
+    """Apply one of torch's one-dimensional FFTs, of length `size`, along `dim`.
+
+    The forward transform divides by `size`. An empty tensor, which an MPI rank may hold, gives an
+    empty result that stays in the autograd graph.
+    """
     if values.numel():
         return fft(_unexpanded(values), size, dim, "forward")
     like, shape = fft(values.new_zeros(size), size), list(values.shape)
@@ -78,17 +85,18 @@ def transformed(fft: Callable[..., Tensor], values: Tensor, size: int, dim: int 
 
 
 def _resized(modes: Tensor, top: int, size: int, dim: int) -> Tensor:
-    """The modes from `-top` to `top` along `dim`, filled up with zeros to an FFT of `size`."""
+    """Truncate FFT coefficients along `dim` to the modes `-top..top`, and zero-pad to `size`."""
     zeros = modes.new_zeros((*modes.shape[:dim], size - 2 * top - 1, *modes.shape[dim + 1 :]))
     return torch.cat([modes.narrow(dim, 0, top + 1), zeros, modes.narrow(dim, -top, top)], dim)
 
 
 class Transform:
-    """The transforms between the modes of `series` and the values on `grid`, which may differ.
+    """The FFTs between the coefficients of a Fourier `series` and the values on a `grid`.
 
-    `signs` has the parity of each channel that is taken to modes. Between two grids only the modes
-    below both Nyquist limits pass. Ranks transform one axis at a time, which they make whole in
-    turn. NumPy arrays on a grid that `is_small` are transformed by matrix products.
+    `signs` has the parity about the walls of each field that is transformed to coefficients. If the
+    two resolutions differ, only the modes below both Nyquist limits pass. Under MPI each axis is
+    transformed in turn, after a transpose that makes it local. NumPy arrays on a grid that
+    `is_small` are transformed by matrix products.
     """
 
     def __init__(self, series: MirrorModes, grid: MirrorModes, signs: Sequence[Signs]) -> None:
@@ -117,7 +125,10 @@ class Transform:
         return _ByMatrices(self._series, self._grid, self._signs)
 
     def with_images(self, field: Tensor, axis: int) -> Tensor:
-        """A field followed by its mirror images along an `axis` that this rank holds whole."""
+        """A field followed by its even or odd reflections along `axis`, to fill one period.
+
+        Under MPI this rank must hold the whole axis.
+        """
         (mirrored, shifted), dim = self._image_signs[axis], axis + 2
         if self._grid.copies[axis] > 1:
             field = torch.cat([field, field.flip(dim) * mirrored.like(field)], dim)
@@ -126,7 +137,7 @@ class Transform:
         return field
 
     def values(self, modes: Values) -> Values:
-        """The values `(batch, channel, *points)` of coefficients `(batch, channel, *modes)`."""
+        """Sum a Fourier series `(batch, channel, *modes)` on the grid: the inverse transform."""
         if type(modes) is np.ndarray:
             return self._matrices.values(modes) if self.is_small else in_torch(self.values, modes)
         series, grid = self._series, self._grid
@@ -149,9 +160,10 @@ class Transform:
         return modes
 
     def modes(self, field: Values) -> Values:
-        """The coefficients `(batch, channel, *modes)` of values on a grid that is no coarser.
+        """The Fourier coefficients `(batch, channel, *modes)` of a field on the grid.
 
-        If that grid is finer, the caller must zero the Nyquist modes.
+        The grid must be at least as fine as the series. If it is finer, the caller must zero the
+        Nyquist modes.
         """
         if type(field) is np.ndarray:
             return self._matrices.modes(field) if self.is_small else in_torch(self.modes, field)
@@ -179,12 +191,16 @@ class Transform:
 
 
 def _side_by_side(matrix: Array) -> Array:
-    """A complex matrix as real and imaginary parts in turn along its last axis."""
+    """A complex matrix as a real one of twice the columns: real and imaginary parts alternate."""
     return np.ascontiguousarray(matrix).view(float)
 
 
 class _ByMatrices:
-    """A `Transform` of NumPy arrays by one matrix for each axis, which pads and mirrors too."""
+    """Discrete Fourier transforms of NumPy arrays as one dense matrix product for each axis.
+
+    The matrices include the zero-padding and the reflections at walls. On small grids they are
+    quicker than the FFT.
+    """
 
     def __init__(self, series: MirrorModes, grid: MirrorModes, signs: Sequence[Signs]) -> None:
         self._shape, self._points = series.shape, grid.points
@@ -210,7 +226,7 @@ class _ByMatrices:
         self._analysis = [CachedArray(images.swapaxes(1, 2)[:, None]) for images in analysis]
 
     def values(self, modes: Array) -> Values:
-        """The values `(batch, channel, *points)` of coefficients `(batch, channel, *modes)`."""
+        """Sum a Fourier series `(batch, channel, *modes)` on the grid, by matrix products."""
         lead = modes.shape[:2]
         for matrix, size, stride in zip(self._synthesis, self._shape, self._strides):
             modes = matrix.like(modes) @ modes.reshape(*lead, -1, size, stride)
@@ -219,7 +235,7 @@ class _ByMatrices:
         return (pairs @ self._to_values.like(pairs)).reshape(lead + self._points)
 
     def modes(self, values: Array) -> Values:
-        """The coefficients `(batch, channel, *modes)` of values `(batch, channel, *points)`."""
+        """The Fourier coefficients `(batch, channel, *modes)` of a field, by matrix products."""
         lead = values.shape[:2]
         pairs = values.reshape(*lead, 1, -1, self._points[-1]) @ self._to_modes.like(values)
         modes = pairs.view(np.complex64 if pairs.itemsize == 4 else np.complex128)

@@ -1,6 +1,6 @@
-"""The linear part of a Fourier series that holds inputs: parameters that have stayed symbols.
+"""The linear operator of a Fourier system whose coefficients hold symbolic parameters (inputs).
 
-It is still integrated exactly, for a batch of their values and for their gradients.
+It is still integrated exactly, for a batch of the parameters' values and for their gradients.
 """
 
 from collections.abc import Iterable, Mapping
@@ -20,9 +20,10 @@ from hybridflow.timestepping.mode_matrices import ModeMatrix
 
 
 def split_deviations(terms: Iterable[Term]) -> tuple[dict[Expr, list[Linear]], tuple[Term, ...]]:
-    """Separate the linear terms whose factor is zero when the inputs have their reference values.
+    """Separate the linear terms that vanish at the reference values of the symbolic parameters.
 
-    Returns those terms, moved to the left side and keyed by that factor, and all other terms.
+    An example is `(nu - 0.1)*lap(u)` with the reference `nu = 0.1`. Returns those terms, moved to
+    the left side and keyed by the factor that vanishes, and then all other terms.
     """
     deviations, others = dict[Expr, list[Linear]](), []
     for term in terms:
@@ -39,15 +40,19 @@ def split_deviations(terms: Iterable[Term]) -> tuple[dict[Expr, list[Linear]], t
 
 
 def linear_part(rate: Array, added: Mapping[Expr, Array], flows: int = 16) -> ModalLinear:
-    """The operator `rate + sum(factor*added[factor])`, from matrices in block form.
+    """The linear operator `L = rate + sum(factor*added[factor])` on Fourier coefficients.
 
-    Each factor is an expression in the inputs. At least so many `flows` are cached.
+    The matrices are `(*modes, blocks, n, n)`, and each factor is an expression in the symbolic
+    parameters. The matrix exponentials of at least `flows` steps are cached.
     """
     return _VaryingLinear(rate, added, flows) if added else ModalLinear(rate, flows)
 
 
 class _VaryingLinear(ModalLinear):
-    """A `linear_part` whose matrices follow the present values of the inputs."""
+    """A linear operator on Fourier modes that follows the current values of symbolic parameters.
+
+    It is `rate + sum(factor*added[factor])`, in torch, so gradients reach the parameters.
+    """
 
     def __init__(self, rate: Array, added: Mapping[Expr, Array], least: int) -> None:
         super().__init__(rate, least)

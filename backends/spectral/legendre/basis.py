@@ -1,7 +1,8 @@
 """Orthonormal Legendre polynomials between two walls, and Fourier modes along the walls.
 
-Coefficients are `(batch, channel, degree, mode)`, with the modes of all periodic axes in one row.
-Ranks share out that row, and each of them also holds the mean mode, which comes first.
+Coefficients are `(batch, channel, degree, mode)`, with the Fourier modes of all periodic axes
+flattened into the last dimension. MPI ranks share out that dimension, and each of them also holds
+the mean mode, which comes first.
 """
 
 import functools
@@ -27,7 +28,7 @@ _SINGULAR = 1e-13  # of the largest singular value of a scaled matrix: a smaller
 
 
 def times_real(matrices: CachedArray, modes: Tensor) -> Tensor:
-    """The product of real matrices with complex `modes`, along their last dimension but one."""
+    """The product `matrices @ modes` of real matrices and a complex tensor, in real arithmetic."""
     pairs = torch.view_as_real(modes).flatten(-2)
     return torch.view_as_complex((matrices.like(pairs) @ pairs).unflatten(-1, (-1, 2)))
 
@@ -38,7 +39,10 @@ def normal_axis(axes: Iterable[Axis]) -> int:
 
 
 def _mode_numbers(sizes: Points) -> Array:
-    """The modes of a real field below the Nyquist limits, `(mode, axis)`, from the mean on."""
+    """The integer wavenumbers `(mode, axis)` of a real FFT on a grid of `sizes`, the mean first.
+
+    The Nyquist modes are left out.
+    """
     if not sizes:
         return np.zeros((1, 0), dtype=int)
     tops = [(n - 1) // 2 for n in sizes]
@@ -48,16 +52,17 @@ def _mode_numbers(sizes: Points) -> Array:
 
 
 def _slabs(decomp: Decomposition, axis: int) -> Points:
-    """The cuts by which all ranks share out one axis."""
+    """The `cuts` of a slab decomposition, in which all MPI ranks share out the one given axis."""
     return (axis,) * len(decomp.mesh)
 
 
 class AlongWalls:
-    """The Fourier transform along the periodic axes, of which there are at most two.
+    """The Fourier transform along the periodic axes of a domain between two walls.
 
-    The values lie on a grid of `sizes`, and the modes are those that a grid of `resolved` holds.
-    Ranks share out the values by their nodes between the walls, and the coefficients by their
-    modes. `places` indexes this rank's modes among all, and `numbers` is `(mode, axis)` for them.
+    There are at most two such axes. The values lie on a grid of `sizes`, and the modes are those
+    that a grid of `resolved` holds. MPI ranks share out the values by their nodes between the
+    walls, and the coefficients by their modes. `places` indexes this rank's modes among all, and
+    `numbers` has their integer wavenumbers, `(mode, axis)`.
     """
 
     def __init__(self, decomp: Decomposition, resolved: Points, sizes: Points) -> None:
@@ -77,7 +82,10 @@ class AlongWalls:
         self._collected = CachedArray(np.unique(shares, return_index=True)[1])
 
     def all_modes(self, field: Tensor) -> Values:
-        """The coefficients `(..., mode)` of all ranks' modes, from values `(..., *sizes)`."""
+        """The FFT along the periodic axes, `(..., *sizes)` to `(..., mode)`, with no MPI exchange.
+
+        The result has all resolved modes, not just this rank's share.
+        """
         if not self._sizes:
             return field[..., None].to(field.dtype.to_complex())
         if not field.numel():  # The sum keeps an empty block in the graph.
@@ -88,19 +96,29 @@ class AlongWalls:
         return modes.flatten(-2).index_select(-1, self._in_fft.like(field))
 
     def _recut(self, modes: Tensor, nodes: int, old: int, new: int) -> Tensor:
-        """Share out `(..., node, mode)` by its `new` axis in place of the `old`, each 0 or 1."""
+        """Transpose `(..., node, mode)` among MPI ranks, from slabs of axis `old` to axis `new`.
+
+        Axis 0 is the wall-normal nodes, and axis 1 the Fourier modes.
+        """
         cuts = _slabs(self._decomp, old), _slabs(self._decomp, new)
         return blocks.recut(self._decomp, modes, (nodes, len(self._dealt.array)), *cuts)
 
     def modes(self, field: Tensor, nodes: int) -> Values:
-        """This rank's modes at all `nodes`, from its share of values `(..., node, *sizes)`."""
+        """Transform values `(..., node, *sizes)` to Fourier modes `(..., node, mode)` along walls.
+
+        Under MPI a rank passes its share of the wall-normal nodes, and gets its share of the modes
+        at all `nodes`.
+        """
         modes = self.all_modes(field)
         if not self._decomp.distributed:
             return modes
         return self._recut(modes.index_select(-1, self._dealt.like(modes)), nodes, 0, 1)
 
     def values(self, modes: Tensor) -> Values:
-        """This rank's share of values `(..., node, *sizes)`, from its modes `(..., node, mode)`."""
+        """Transform Fourier modes `(..., node, mode)` along walls to values `(..., node, *sizes)`.
+
+        Under MPI a rank passes its share of the modes, and gets its share of the wall-normal nodes.
+        """
         if self._decomp.distributed:
             modes = self._recut(modes, modes.shape[-2], 1, 0)
             modes = modes.index_select(-1, self._collected.like(modes))
@@ -140,17 +158,23 @@ class LegendreBasis:
         self.heights = [*abs(2 * self.numbers / self.sizes).T, degree]
 
     def along_walls(self, values: Sequence[int]) -> Points:
-        """The entries for the periodic axes, from a sequence with one entry for each axis."""
+        """Drop the entry of the wall-normal axis from a sequence with one entry for each axis."""
         return tuple(value for axis, value in enumerate(values) if axis != self.normal)
 
     def values(self, nodes: Array, order: int = 0, degrees: int | None = None) -> Array:
-        """A derivative of each polynomial at `nodes` in [-1, 1], as `(node, degree)`."""
+        """The derivative of some `order` of each orthonormal Legendre polynomial, `(node, degree)`.
+
+        `nodes` lie in [-1, 1], but the derivative is by the physical coordinate.
+        """
         series = np.diag(np.sqrt(2 * np.arange(degrees or self.degrees) + 1))
         derivative = legendre.legder(series, order, scl=2 / self.axes[self.normal].length)
         return np.asarray(legendre.legval(nodes, derivative).T)
 
     def quadrature(self, count: int) -> tuple[Array, Array]:
-        """The `count` Gauss-Legendre nodes, and the matrix from values there to coefficients."""
+        """The `count` nodes of Gauss-Legendre quadrature, and its transform matrix.
+
+        The matrix takes values at the nodes to orthonormal Legendre coefficients.
+        """
         nodes, weights = legendre.leggauss(count)
         return nodes, self.values(nodes, degrees=count).T * weights / 2
 
@@ -161,48 +185,61 @@ class LegendreBasis:
         return np.triu(analysis @ self.values(nodes, order, degrees), order)
 
     def symbol(self, order: Order) -> Array:
-        """The factor `(mode,)` by which a derivative's part along the walls multiplies a mode."""
+        """The Fourier symbol `(mode,)` of a derivative: `prod((i k)^order)` along the walls."""
         lengths = [axis.length for axis in self.axes if axis.periodic]
         factors = (2j * np.pi * self.numbers / lengths) ** np.array(self.along_walls(order), int)
         return np.asarray(factors.prod(axis=1))
 
     def mesh(self, nodes: Array, sizes: Points) -> list[Array]:
-        """The coordinates on each axis, for `nodes` in [-1, 1] and `sizes` points along walls."""
+        """The physical coordinates along each axis of a tensor-product grid.
+
+        It has `nodes`, given in [-1, 1], between the walls, and `sizes` points on the periodic
+        axes.
+        """
         across, periodic = self.axes[self.normal], (axis for axis in self.axes if axis.periodic)
         mesh = [axis.coordinates(n) for axis, n in zip(periodic, sizes)]
         mesh.insert(self.normal, across.bounds[0] + across.length * (nodes + 1) / 2)
         return mesh
 
     def local_nodes(self, nodes: Array) -> Array:
-        """This rank's share of some nodes between the walls, when it holds values along them."""
+        """This MPI rank's share of the wall-normal `nodes`, in a slab decomposition."""
         return self.decomp.local_lines([nodes], _slabs(self.decomp, 0))[0]
 
     def _at_nodes(self, field: Tensor, fourier: AlongWalls) -> Values:
-        """The Fourier modes `(batch, channel, node, mode)` of a field on the grid."""
+        """Fourier-transform a field on the grid along the walls, but not between them.
+
+        The result is `(batch, channel, node, mode)`, at the Chebyshev nodes.
+        """
         field = blocks.recut(self.decomp, field, self.points, self.decomp.cuts, self._by_nodes)
         return fourier.modes(field.movedim(self.normal + 2, 2), self.degrees)
 
     def _on_grid(self, modes: Tensor, fourier: AlongWalls) -> Values:
-        """The field on the grid that has the Fourier modes `(batch, channel, node, mode)`."""
+        """The field on the grid, from its Fourier modes along the walls at each Chebyshev node.
+
+        `modes` is `(batch, channel, node, mode)`.
+        """
         field = fourier.values(modes).movedim(2, self.normal + 2)
         return blocks.recut(self.decomp, field, self.points, self._by_nodes, self.decomp.cuts)
 
     def encode(self, state: Tensor) -> Tensor:
-        """The coefficients `(batch, channel, degree, mode)` of a state on the grid."""
+        """The Legendre-Fourier coefficients `(batch, channel, degree, mode)` of a state."""
         return times_real(self.analysis, self._at_nodes(state, self.fourier))
 
     def backward(self, modes: Tensor) -> Values:
-        """The values `(batch, channel, *points)` on the grid of a state's coefficients."""
+        """Sum a Legendre-Fourier series on the grid, as `(batch, channel, *points)`."""
         return self._on_grid(times_real(self.synthesis, modes), self.fourier)
 
     def jet(self, modes: Tensor, jet: Jet) -> Values:
-        """The values `(batch, *points)` of one derivative of one channel of the coefficients."""
+        """The grid values `(batch, *points)` of the partial derivative `jet` of one field.
+
+        `modes` are the Legendre-Fourier coefficients of all fields.
+        """
         matrix = CachedArray(self.derivative(jet.order[self.normal]))
         across = times_real(matrix, modes[:, jet.channel, None])
         return self.backward(across * CachedArray(self.symbol(jet.order)).like(modes))[:, 0]
 
     def transfer(self, target: "LegendreBasis") -> Operator:
-        """Takes a field to the `target`'s grid, keeping the degrees and modes that both hold."""
+        """The map that resamples a field on `target`'s grid. It truncates or pads the series."""
         sizes = tuple(map(min, self.sizes, target.sizes))
         here, there = (AlongWalls(self.decomp, sizes, basis.sizes) for basis in (self, target))
         degrees = min(self.degrees, target.degrees)
@@ -210,9 +247,11 @@ class LegendreBasis:
         return lambda field: target._on_grid(times_real(matrix, self._at_nodes(field, here)), there)
 
     def assemble(self, terms: Iterable[Linear], size: int, profiles: Iterable[Term] = ()) -> Array:
-        """The left side for `size` channels, as matrices `(mode, size*degrees, size*degrees)`.
+        """The Legendre matrix of a linear operator on `size` scalar fields, for each Fourier mode.
 
-        `profiles` are linear terms of the right side whose factor varies between the walls.
+        The result is `(mode, size*degrees, size*degrees)`. `terms` have constant coefficients.
+        `profiles` are linear terms whose coefficient varies between the walls. They come from the
+        right side of the equations, and so are subtracted.
         """
         n, normal = self.degrees, self.normal
         matrices = np.zeros((len(self.numbers), size, n, size, n), complex)
@@ -230,10 +269,11 @@ class LegendreBasis:
         return matrices.reshape(len(matrices), size * n, -1)
 
     def pseudo_inverse(self, matrices: Array, scale_rows: bool = True) -> Array:
-        """The pseudo-inverse of each of `(mode, row, channel*degree)` that favours low degrees.
+        """Pseudo-inverses of matrices on Legendre coefficients, weighted to favour low degrees.
 
-        Columns are scaled by `(1 + degree)^-2`, and then rows to unit length if `scale_rows`. So of
-        several solutions it gives a smooth one, and it drops pressure modes that exert no force.
+        `matrices` is `(mode, row, channel*degree)`. Columns are scaled by `(1 + degree)^-2`, and
+        then rows to unit length if `scale_rows`. So of several solutions it gives a smooth one, and
+        it drops pressure modes that exert no force.
         """
         columns = (1.0 + np.arange(matrices.shape[2]) % self.degrees) ** -2
         rows = np.linalg.norm(matrices * columns, axis=2, keepdims=True)

@@ -1,4 +1,4 @@
-"""The semi-discrete equations in the polynomials that meet the wall conditions and constraints."""
+"""The Legendre-Galerkin method, in a basis that meets the wall conditions and the constraints."""
 
 import functools
 import itertools
@@ -28,10 +28,11 @@ _LEAST_NORM = 1e-100  # stands in for the norm of a row of zeros
 
 
 def _units(rate: Array, groups: Array) -> Array:
-    """A scale for each column of `rate`, `(mode, n, n)`, that balances the blocks between groups.
+    """Diagonal scales `(n,)` that balance the matrices `rate`, `(mode, n, n)`, for an eigensolver.
 
-    The columns of one group share a scale. The logarithms are fitted by least squares so that each
-    coupling is a hundredth of a typical diagonal block, whatever the units of the fields.
+    `groups` assigns each unknown to a set of fields, and the unknowns of one set share a scale. The
+    logarithms are fitted by least squares so that each block that couples two sets is a hundredth
+    of a typical diagonal block, whatever the units of the fields.
     """
     count, largest = groups.max() + 1, abs(rate).max(axis=0)
     identity = np.eye(count + 1)
@@ -48,13 +49,15 @@ def _units(rate: Array, groups: Array) -> Array:
 class Galerkin(System):
     """The Legendre-Galerkin equations, for unknowns `y` of shape `(batch, vector, mode)`.
 
-    For each Fourier mode the coefficients of a state are a lift of its wall values plus `V y`, with
-    the `admissible` vectors V. Testing with the same V removes the pressure and needs no tau terms.
-    V is changed to the eigenvectors of `V* L V` if they are well conditioned, so that the linear
-    part is diagonal. Wall values that move are lifted orthogonally to V, so that their rate of
-    change is never needed.
+    For each Fourier mode the Legendre coefficients of a state are a lift of its wall values plus
+    `V y`. The columns of V, from `admissible`, meet the constraints and the homogeneous wall
+    conditions. Testing with the same V removes the pressure and needs no tau terms. V is changed to
+    the eigenvectors of `V* L V` if they are well conditioned, so that the linear part is diagonal.
+    Wall values that depend on time are lifted orthogonally to V, so that their rate of change is
+    never needed.
 
-    `profiles` are linear terms that join L, and `derived` appends the derived channels.
+    `profiles` are linear terms whose coefficient varies only between the walls, and they join L.
+    `derived` appends the coefficients of the fields with no time derivative to the state's.
     """
 
     def __init__(
@@ -115,7 +118,10 @@ class Galerkin(System):
         return self._down(self.basis.encode(change).flatten(1, 2))
 
     def _coefficients(self, y: Tensor, lift: Tensor | None) -> Tensor:
-        """The coefficients `(batch, channel, degree, mode)` of `lift + V y`."""
+        """The Legendre-Fourier coefficients `(batch, channel, degree, mode)` of the unknowns `y`.
+
+        They are `lift + V y`, with the Galerkin basis V. `lift` takes the wall values, or is None.
+        """
         return torch.unflatten(self._up(y, lift), 1, (-1, self.basis.degrees))
 
     def decode(self, y: Tensor, t: float) -> Values:
@@ -125,7 +131,10 @@ class Galerkin(System):
         return self.basis.backward(self._coefficients(change, None))
 
     def _terms(self, t: float, y: Tensor) -> Values:
-        """The coefficients `(batch, channel*degree, mode)` of the right side, before testing."""
+        """The explicit terms F at `(t, y)`, before they are projected onto the Galerkin basis.
+
+        They are returned as Legendre-Fourier coefficients `(batch, channel*degree, mode)`.
+        """
         assert self._products is not None
         modes = self._coefficients(y, self._lift(t, y))
         terms = self._products(self._derived(modes, t) if self.pde.stages else modes, t)
@@ -142,16 +151,22 @@ class Galerkin(System):
 
     @functools.cached_property
     def _for_multipliers(self) -> list[ModeMatrix]:
-        """The inverse of the multipliers' force, L and M. The walls replace the top two degrees."""
+        """Three maps that recover the pressure or other Lagrange multipliers, mode by mode.
+
+        They are the pseudo-inverse of the multipliers' force, such as `grad(p)`, then L, and then
+        the mass matrix M. The inverse leaves out the two highest Legendre degrees, whose place the
+        wall conditions take.
+        """
         n = self.basis.degrees
         rows, columns = (np.arange(size) % n < n - 2 for size in self._force.shape[1:])
         inverse = self.basis.pseudo_inverse(self._force * rows[:, None] * columns)
         return list(map(for_each_mode, (inverse, self._linear, self._mass())))
 
     def multipliers(self, state: Tensor, t: float) -> Tensor:
-        """The coefficients `(batch, multiplier, degree, mode)` of the pressure and its like.
+        """The Lagrange multipliers, such as the pressure, of a state at time `t`.
 
-        Their force is what `F - L y - M dt(y)` leaves, before it is tested.
+        Their force equals the residual `F - L y - M dt(y)` before the Galerkin projection. They are
+        returned as Legendre-Fourier coefficients `(batch, multiplier, degree, mode)`.
         """
         inverse, linear, mass = self._for_multipliers
         y = self.encode(state, t)

@@ -40,10 +40,10 @@ _MOST_DEGREES = 4096  # past which that set-up takes many minutes
 
 
 def polynomial_obstacle(statement: Statement) -> str | None:
-    """Sentences that say why Legendre polynomials cannot take a problem and what to do, or None.
+    """A message that says why Legendre polynomials cannot solve a problem, or None if they can.
 
-    The problem must have a Chebyshev axis. Raises `MustBeFixed` for parameters that the polynomials
-    need as numbers.
+    The problem must have a Chebyshev axis. Raises `MustBeFixed` for symbolic parameters that this
+    discretisation needs as numbers.
     """
     pde, axes = statement.pde, list(statement.domain.values())
     pde.require_fixed_operators()
@@ -83,9 +83,10 @@ def polynomial_obstacle(statement: Statement) -> str | None:
 
 
 class PolynomialSpace(SpectralSpace):
-    """A problem in Legendre polynomials between two walls, and in Fourier modes along them.
+    """The discretisation in Legendre polynomials between two walls and Fourier modes along them.
 
-    States are values at Chebyshev points. Raises `UnsupportedError` for a `polynomial_obstacle`.
+    States are values at Chebyshev points. Raises `UnsupportedError` for a problem that
+    `polynomial_obstacle` rejects.
     """
 
     name = "polynomial"
@@ -109,12 +110,19 @@ class PolynomialSpace(SpectralSpace):
         self._system = functools.lru_cache(32)(self._new_system)
 
     def _new_derived(self, points: Points) -> OfModes:
-        """The function from a state's coefficients on a grid to those of all channels."""
+        """The function that appends the fields with no time derivative to a state's coefficients.
+
+        It takes Legendre-Fourier coefficients for the grid of `points`, and the time.
+        """
         solvers = [stage_solver(self.pde, self.basis(points), stage) for stage in self.pde.stages]
         return functools.partial(with_derived, self.pde, solvers)
 
     def _new_system(self, points: Points, levels: Levels) -> Galerkin:
-        """The system on a grid, whose L bounds each variable diffusion at the given `levels`."""
+        """The Galerkin system `dt(y) + L y = F` on `points`, with variable diffusions bounded in L.
+
+        A constant upper bound on each diffusion is added to both sides. `levels` has the largest
+        values of the factors that depend on time.
+        """
         pde = self._bounded(levels)
         return Galerkin(pde, self._profiles, self._admissible(points), self._derived(points))
 
@@ -122,11 +130,14 @@ class PolynomialSpace(SpectralSpace):
         return self._system(points, self._factors.levels(intervals))
 
     def _at_start(self) -> Pde:
-        """The equations with each variable diffusion bounded as it is at the initial time."""
+        """The equations with a constant bound on each variable diffusion added to both sides.
+
+        The bounds are those of the initial time.
+        """
         return self._bounded(self._factors.levels([Interval(self.statement.start, 0)]))
 
     def _across(self, values: Array) -> Array:
-        """This rank's block of the field that has one of `values` at each node between walls."""
+        """Broadcast `values`, one for each wall-normal node, to this rank's part of the grid."""
         in_block = values[self.decomp.box(self.points)[self._normal]]
         return np.asarray(in_block[np.indices(self.decomp.shape(self.points))[self._normal]])
 
@@ -143,7 +154,11 @@ class PolynomialSpace(SpectralSpace):
         return result.to(state.dtype)
 
     def geometry(self, rewrite: Rewrite | None = None) -> Tensor:
-        """A network's fixed inputs `(1, n, *points)`: coefficients, wall coordinate and spacing."""
+        """Fixed fields `(1, n, *points)` that tell a network where it is between the walls.
+
+        They are the equations' varying coefficients, the wall-normal coordinate x in [-1, 1], and
+        `sqrt(1 - x^2)`, which is proportional to the spacing of the Chebyshev points.
+        """
         fields = self._coefficients([*self._at_start().all_terms, *self._profiles], rewrite)
         place = self._across(self.basis(self.points).nodes)
         return self._geometry([*fields, place, np.sqrt(1 - place**2)])
@@ -157,7 +172,10 @@ class PolynomialSpace(SpectralSpace):
         return projections
 
     def metric(self, tau: float, steps: int) -> Operator:
-        """Projects an error onto the admissible changes, since the rest of it does not last."""
+        """The map that projects an error onto the Galerkin basis, before its size is measured.
+
+        It removes what breaks the wall conditions or the constraints, since that does not last.
+        """
         system = self.system(self.points, [Interval(self.statement.start, tau)])
         return lambda error: system.decode_change(system.encode_change(error))
 
@@ -187,7 +205,11 @@ class PolynomialSpace(SpectralSpace):
         )
 
     def _even_blueprint(self, points: Points) -> Blueprint:
-        """The problem with its profiles set apart, and with the Chebyshev axis last."""
+        """The problem for an outside spectral solver, which takes the Chebyshev axis last.
+
+        Linear terms whose coefficient varies only between the walls are listed apart, so that the
+        solver can treat them implicitly.
+        """
         order = sorted(range(len(points)), key=lambda axis: axis == self._normal)
 
         def embed(state: Tensor) -> Tensor:

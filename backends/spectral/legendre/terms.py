@@ -1,4 +1,4 @@
-"""Terms and derived fields in Legendre polynomials."""
+"""Pseudo-spectral evaluation in Legendre polynomials: right sides, and fields with no `dt`."""
 
 from collections.abc import Container, Iterable, Sequence
 
@@ -21,11 +21,12 @@ from hybridflow.timestepping.mode_matrices import chained
 def split_profiles(
     terms: Iterable[Term], normal: int, columns: Container[int]
 ) -> tuple[tuple[Term, ...], tuple[Term, ...]]:
-    """Separate the profiles from the other terms, and return both.
+    """Separate the linear terms whose coefficient varies only between the walls from the others.
 
-    A *profile* is a term that is linear in one of the channels `columns`, with a factor that varies
-    at most along the axis `normal`. It couples no Fourier modes, so it can be part of L. What the
-    inputs add to the factor, away from their reference values, stays among the other terms.
+    Returns those terms, the *profiles*, and then the others. A profile is linear in one of the
+    scalar fields `columns`, with a coefficient that varies at most along the axis `normal`. It
+    couples no Fourier modes, so it can be part of the linear operator L. Symbolic parameters enter
+    it at their reference values, and the remainder stays among the other terms.
     """
     profiles, others = [], []
     for term in terms:
@@ -43,9 +44,10 @@ def split_profiles(
 
 
 class LegendreProducts(Products):
-    """Evaluates the terms of some `rows` by the transform method, at Gauss-Legendre nodes.
+    """Evaluates terms `D^order(expr)` pseudo-spectrally, in Legendre polynomials and Fourier modes.
 
-    To dealias products of degree d, that grid is `(d + 1)/2` times finer on each axis.
+    `rows` are the equations of the result. Products of degree d are dealiased on a grid that is
+    `(d + 1)/2` times finer on each axis, with Gauss-Legendre nodes between the walls.
     """
 
     def __init__(
@@ -73,9 +75,11 @@ class LegendreProducts(Products):
 
 
 def _tau_solver(pde: Pde, stage: Stage, basis: LegendreBasis) -> OfModes:
-    """Solves a stage's boundary value problem by Lanczos's tau method.
+    """The solver of a boundary value problem, as for a stream function, by Lanczos's tau method.
 
-    Each wall condition takes the place of the highest degree left in its owner's equation.
+    It takes the Legendre-Fourier coefficients of the earlier fields, and the time, to those of the
+    fields of `stage`. Each wall condition replaces the highest remaining degree in the equation of
+    the field that it determines.
     """
     n, first, count = basis.degrees, stage.channels[0], len(stage.channels)
     profiles, sources = split_profiles(stage.terms, basis.normal, stage.channels)
@@ -108,7 +112,11 @@ def _tau_solver(pde: Pde, stage: Stage, basis: LegendreBasis) -> OfModes:
 
 
 def stage_solver(pde: Pde, basis: LegendreBasis, stage: Stage) -> OfModes:
-    """The function from the earlier channels' coefficients and the time to those of a stage."""
+    """The solver for the fields with no time derivative that one `stage` defines.
+
+    It takes the Legendre-Fourier coefficients of the earlier fields, and the time, to those of the
+    new ones. A stage is a boundary value problem, or a mean over some axes.
+    """
     if not stage.averaged:
         return _tau_solver(pde, stage, basis)
     # A mean keeps the modes that are constant along the averaged axes.

@@ -1,4 +1,4 @@
-"""The wall treatment of Legendre polynomials: each wall condition is a row on the coefficients."""
+"""Wall conditions as linear equations on Legendre coefficients, and the states that meet them."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -23,17 +23,23 @@ _MOST_MISFIT = 1e-6  # of the wall values: a state that misses them by more does
 
 
 def for_each_mode(matrices: Array) -> ModeMatrix:
-    """Matrices `(mode, row, column)` as a function of coefficients `(batch, column, mode)`."""
+    """The map that multiplies each Fourier mode by its own matrix in `(mode, row, column)`.
+
+    It takes `(batch, column, mode)` to `(batch, row, mode)`.
+    """
     return ModeMatrix(matrices[:, None])
 
 
 class WallRows:
-    """Linear wall conditions on `size` channels, as `rows @ coefficients = values(t)`.
+    """Linear wall conditions as equations on Legendre coefficients, for each Fourier mode.
+
+    They read `rows @ coefficients = values(t)`, for the coefficients of `size` scalar fields.
 
     Attributes:
         rows: The matrices `(mode, condition, channel*degree)`.
-        moves: Whether the values depend on the time or on inputs.
-        misfits: Pairs of matrices that take the values to what no state can meet, and to its scale.
+        moves: Whether the values depend on the time or on symbolic parameters.
+        misfits: Pairs of matrices that test whether the values can be met. The first gives the
+            least-squares residual of the conditions, and the second a scale for it.
     """
 
     def __init__(self, basis: LegendreBasis, conditions: Sequence[Condition], size: int) -> None:
@@ -57,9 +63,10 @@ class WallRows:
         self.misfits: list[tuple[Array, Array]] = []
 
     def values(self, t: float) -> Array:
-        """The wall values `(mode, condition, 1)` at `t`, for the inputs' reference values.
+        """The right sides `(mode, condition, 1)` of the wall conditions at `t`, by Fourier mode.
 
-        Raises `InputError` if no state can meet them.
+        Symbolic parameters have their reference values. Raises `InputError` if no state can meet
+        the conditions and the constraints together.
         """
         values = np.array([value.at(t) for value in self._values], complex)
         values = values.reshape(len(values), len(self.rows)).T[..., None]
@@ -73,10 +80,11 @@ class WallRows:
         return values
 
     def response(self, matrices: Array, offset: Values = 0) -> Callable[[float, Tensor], Values]:
-        """The function of time `offset + matrices @ values`, for `(mode, row, condition)`.
+        """An affine function of the wall values: `(t, like)` to `offset + matrices @ values(t)`.
 
-        It takes the time and a tensor whose type and device it follows, and returns `(row, mode)`.
-        It follows the inputs' present values, with their gradients.
+        `matrices` is `(mode, row, condition)`. The result is `(row, mode)`, with the type and
+        device of the tensor `like`. It follows the current values of symbolic parameters, with
+        their gradients.
         """
 
         @functools.lru_cache(4)
@@ -96,8 +104,8 @@ class WallRows:
 class Admissible:
     """The states that meet the wall conditions and the constraints, and the projection onto them.
 
-    For each Fourier mode their coefficients are `lifting @ walls.values(t) + vectors @ y`, for any
-    `y`. `start` is the time at which the wall values are first checked.
+    For each Fourier mode their Legendre coefficients are `lifting @ walls.values(t) + vectors @ y`,
+    for any `y`. `start` is the time at which the wall values are first checked.
 
     Attributes:
         lifting: Smooth states with unit wall values, `(mode, channel*degree, condition)`.
@@ -145,11 +153,14 @@ class Admissible:
         self._lift = walls.response(self.lifting)
 
     def values_of(self, state: Tensor) -> Values:
-        """The wall values `(batch, condition, mode)` that a state has."""
+        """The left side of each wall condition for a state, as `(batch, condition, mode)`."""
         return self._read(self.basis.encode(state).flatten(1, 2))
 
     def nearest(self, state: Tensor, values: Tensor | None, t: float = 0.0) -> Values:
-        """The nearest admissible state with the wall `values`, or else with those at time `t`."""
+        """Project a state orthogonally onto those that meet the constraints and wall conditions.
+
+        The conditions have the right sides `values`, or if that is None, those of time `t`.
+        """
         modes = self.basis.encode(state)
         lift = self._lift(t, modes) if values is None else self._lifted(values)
         free = modes.flatten(1, 2) - lift
@@ -157,6 +168,9 @@ class Admissible:
         return state - self.basis.backward((free - self._up(self._down(free))).reshape(modes.shape))
 
     def __call__(self, state: Tensor, previous: Tensor, t: float | None = None, /) -> Values:
-        """The nearest admissible state. If `t` is None, moving walls keep the state's values."""
+        """Project a state onto those that meet the constraints and the wall conditions at `t`.
+
+        If `t` is None, wall values that can vary stay as they are in `state`.
+        """
         values = self.values_of(state) if t is None and self.walls.moves else None
         return self.nearest(state, values, t or 0.0)
