@@ -1,4 +1,4 @@
-"""The times of a run's steps and writes, counted from its start."""
+"""The times of a run's steps and of its outputs (`writes`), counted from its start."""
 
 import bisect
 import contextlib
@@ -13,54 +13,63 @@ from hybridflow.errors import InputError, count, positive
 
 Writes = int | str | Iterable[float]
 _FORMS = 'Give a count, a list of times, or "log:30" for 30 that are spaced by logarithm.'
-_FIRST_OF_LOG = 1e-4  # of the end time: writes by logarithm span four decades by default
-_SAME_STEP = (
-    1e-12  # of the time: a step's length is the difference of two times, with their round-off
-)
-_SAME_WRITE = 1e-9  # of the end time: a write so near it is the last one, typed or summed inexactly
+_FIRST_OF_LOG = 1e-4  # of the end time: logarithmic output times span four decades by default
+_SAME_STEP = 1e-12  # of the time: the round-off in a step's length, a difference of two times
+_SAME_WRITE = 1e-9  # of the end time: an output time so near it is the end, given inexactly
 
 
 class Clock(NamedTuple):
-    """The times of a run's steps. The first end at the times `ends`, and the others last `tau`."""
+    """The times of a run's steps, counted from its start.
+
+    The first steps end at the times listed in `ends`, and all later ones have the length `tau`.
+    """
 
     tau: float
     ends: Sequence[float] = ()
 
     def time(self, step: int) -> float:
-        """The time after `step` steps."""
+        """The time since the start of the run, after `step` steps."""
         if not (given := min(step, len(self.ends))):
             return step * self.tau
         return self.ends[given - 1] + (step - given) * self.tau
 
     def times(self, steps: int) -> list[float]:
-        """The times after 0, 1, ..., `steps` steps."""
+        """The times since the start of the run, after 0, 1, ..., `steps` steps."""
         return list(map(self.time, range(steps + 1)))
 
     def size(self, step: int) -> float:
-        """The length of the step after `step` steps: exactly `tau` if only round-off differs."""
+        """The length of the time step with the index `step`, counted from 0.
+
+        It is exactly `tau` if it differs from that only by round-off.
+        """
         size = (end := self.time(step + 1)) - self.time(step)
         return self.tau if abs(size - self.tau) <= _SAME_STEP * end else size
 
     def nearest(self, time: float) -> int:
-        """The number of steps whose time is nearest `time`. It is at most `len(ends) + 1`."""
+        """The number of steps after which the run is nearest `time`, up to `len(ends) + 1`."""
         step = bisect.bisect_left(self.ends, time)
         return step + (self.time(step + 1) - time < time - self.time(step))
 
     def divided(self, parts: int) -> "Clock":
-        """The clock in which each of these steps is divided into `parts` equal ones."""
+        """A finer clock, in which each time step is divided into `parts` equal ones."""
         edges = self.times(len(self.ends))
         finer = (np.linspace(a, b, parts + 1)[1:].tolist() for a, b in zip(edges, edges[1:]))
         return Clock(self.tau / parts, tuple(end for ends in finer for end in ends))
 
 
 def _numbers(words: Iterable[str], writes: str) -> list[float]:
+    """Parse `words` as floats, or raise an `InputError` that quotes the user's text `writes`."""
     with contextlib.suppress(ValueError):
         return [float(word) for word in words if word.strip()]
     raise InputError(f"Cannot read the writes {writes!r}. {_FORMS}")
 
 
 def understood_writes(writes: Writes) -> int | str | list[float]:
-    """A user's `writes`, checked: a count, the text "log:count[:first]", or times in order."""
+    """Check a user's choice of output times, and return it in a standard form.
+
+    That is a count of equally spaced outputs, the text "log:count[:first]" for outputs that are
+    spaced by logarithm, or a sorted list of positive times.
+    """
     if isinstance(writes, str):
         kind, *words = writes.strip().lower().split(":")
         if kind.strip() == "log" and len(given := _numbers(words, writes)) in (1, 2):
@@ -79,7 +88,7 @@ def understood_writes(writes: Writes) -> int | str | list[float]:
 
 
 def write_times(writes: Writes, until: float) -> list[float]:
-    """The times of the `writes` after the start and before `until`, followed by `until` itself."""
+    """The output times that `writes` asks for after the start, in order and ending with `until`."""
     writes = understood_writes(writes)
     if isinstance(writes, int):
         writes = [until * write / writes for write in range(1, writes)]
@@ -92,7 +101,10 @@ def write_times(writes: Writes, until: float) -> list[float]:
 
 
 def end_time(until: float | None, writes: Writes | None) -> float | None:
-    """A run's end time, checked: `until`, or else the last of a list of `writes`, or else None."""
+    """The time at which a run ends: `until`, or else the last output time that `writes` lists.
+
+    It is None if neither gives one. Raises `InputError` if an output time is after `until`.
+    """
     until = None if until is None else positive("until", until)
     times = None if writes is None else understood_writes(writes)
     if not isinstance(times, list):

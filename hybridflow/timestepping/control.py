@@ -1,4 +1,7 @@
-"""The one step controller. Steps land on each break in the data, and are stable and accurate."""
+"""Step-size control for all solvers, by stability limits and by estimates of the local error.
+
+Steps end exactly at each time where the data of the equations are not smooth.
+"""
 
 import math
 import sys
@@ -28,17 +31,17 @@ _LONGEST_WAIT = 256  # up to so many steps.
 
 @dataclass(frozen=True)
 class StepTolerance:
-    """The RMS error that one step may have in each channel: `absolute + relative * variation`.
+    """The RMS local error that one time step may have in each scalar component of the state.
 
-    `absolute` has one number for each channel, or one for all. The variation is the channel's
-    standard deviation over the grid.
+    It is `absolute + relative * variation`, where the variation is the component's standard
+    deviation over the grid. `absolute` has one number for each component, or one for all.
     """
 
     absolute: Sequence[float]
     relative: float = 0.0
 
     def shares(self, step: Step) -> Iterator[float]:
-        """Yield the ratio of a step's error to this tolerance, as an RMS over the channels.
+        """Yield the ratio of a step's local error to this tolerance, as an RMS over components.
 
         The first value ignores `relative`, so it is a cheap upper bound. The last is exact.
         """
@@ -49,9 +52,10 @@ class StepTolerance:
 
     @classmethod
     def for_state(cls, decomp: Decomposition, state: Tensor, relative: float) -> "StepTolerance":
-        """A `relative` tolerance, with absolute floors from the size of each channel of `state`.
+        """A `relative` step tolerance, with absolute floors scaled to each component of `state`.
 
-        The state is `(batch, channel, *space)`. A channel of zeros takes its floor from the others.
+        The state is `(batch, channel, *space)`. A component that is zero everywhere takes its floor
+        from the largest one.
         """
         sizes = decomp.largest(state.detach().abs().cpu().transpose(0, 1).flatten(1), 1)
         floors = _FLOOR * np.where(sizes > 0, sizes, _FLOOR * (sizes.max() or 1))
@@ -63,7 +67,10 @@ class StepTolerance:
 
 
 class Marcher(ABC):
-    """A state and the scheme that moves it, as a `Controller` drives them."""
+    """The interface by which a `Controller` tries and accepts the time steps of any scheme.
+
+    An instance holds the current state.
+    """
 
     steps_per_limit = sys.maxsize  # how many steps one answer of `stable_rate` serves
     most_steps = 1e12  # If an interval would need more, the state has blown up.
@@ -74,9 +81,9 @@ class Marcher(ABC):
 
     @abstractmethod
     def attempt(self, interval: Interval) -> Step | None:
-        """Compute a step from the state, and leave the state as it is.
+        """Try one time step over `interval`, without changing the current state.
 
-        None says that the step proved unstable, and that `stable_rate` has been raised.
+        Returns None if the step proved unstable, in which case `stable_rate` has been raised.
         """
 
     @abstractmethod
@@ -86,7 +93,7 @@ class Marcher(ABC):
 
 @dataclass
 class Integration(Marcher):
-    """The `Marcher` that moves the encoded state `y` of a `system` by an `integrator`."""
+    """The unknowns `y` of a semi-discrete `system`, with the one-step method that advances them."""
 
     integrator: Integrator
     system: System
@@ -101,11 +108,12 @@ class Integration(Marcher):
 
 @dataclass(frozen=True)
 class Controller:
-    """Chooses the time steps of every solver.
+    """The step-size controller of every solver.
 
     It divides what is left of an interval into equal steps, which are no longer than `longest` or
-    than the scheme's limit of stability. With a `tolerance`, a step is then halved until its error
-    is admitted, and doubled again when it can be. So few sizes occur, and each keeps its matrices.
+    than the scheme's limit of stability. With a `tolerance`, a step is then halved until its local
+    error meets that, and doubled again when it can be. So few step sizes occur, and the matrices
+    for each can be cached.
     """
 
     longest: float
@@ -117,13 +125,19 @@ class Controller:
     def __call__(
         self, integrator: Integrator, system: System, intervals: Sequence[Interval], y: Values
     ) -> Values:
-        """Integrate a system's `y` over consecutive intervals. NaN if no step is short enough."""
+        """Integrate a system's unknowns `y` over consecutive time intervals, and return them.
+
+        The result is NaN if no step is short enough to be stable and accurate.
+        """
         marcher = Integration(integrator, system, y)
         is_done = all(self.march(marcher, interval) for interval in intervals)
         return marcher.y if is_done else marcher.y * math.nan
 
     def march(self, marcher: Marcher, interval: Interval) -> bool:
-        """Step a marcher to the end of `interval`. False if no step is short enough for that."""
+        """Advance the state of `marcher` through `interval`, in steps of a controlled size.
+
+        Returns False if no step is short enough to be stable and accurate, and else True.
+        """
         start, length = interval
         tolerance, left = self.tolerance, length
         longest = min(self.longest, length / self.fewest) if tolerance else self.longest
@@ -163,11 +177,11 @@ class Controller:
 
 
 class Advance(ABC):
-    """A solver: it takes a state through some intervals of time, in the steps of a controller.
+    """The interface of a solver, which advances a state in the time steps of a `Controller`.
 
     Attributes:
-        failure: Why, when and where its last steps failed, if they did and it knows. Else "".
-        is_stable: Whether it shortens any step that would be unstable.
+        failure: A message on why, when and where the last steps failed, or "" if none is known.
+        is_stable: Whether the solver shortens any step that would be unstable.
     """
 
     failure = ""
@@ -177,18 +191,19 @@ class Advance(ABC):
     def __call__(
         self, state: Tensor, intervals: Sequence[Interval], controller: Controller
     ) -> Tensor:
-        """The state `(batch, channel, *space)` at the end of the last of the `intervals`."""
+        """Advance a state `(batch, channel, *space)` through consecutive time `intervals`."""
 
     def with_known_limit(self, intervals: Sequence[Interval]) -> System | None:
-        """The equations during those intervals, if they know their longest stable step."""
+        """The semi-discrete system for `intervals` if its `longest_step` is known, or else None."""
         return None
 
 
 @dataclass(frozen=True)
 class Solver(Advance):
-    """The `Advance` that encodes a state, steps it with an `integrator`, and decodes it.
+    """A method-of-lines solver, which steps a semi-discrete system with an `integrator`.
 
-    `system(intervals)` gives the semi-discrete equations that hold during those intervals.
+    `system(intervals)` gives the equations that hold during those time intervals. A state is
+    converted to that system's unknowns, such as Fourier coefficients, and back after the last step.
     """
 
     integrator: Integrator

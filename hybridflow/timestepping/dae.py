@@ -12,17 +12,18 @@ from hybridflow.timestepping.system import System
 
 
 class Jacobians(NamedTuple):
-    """The entries of `dm/dy` and `dF/dy` for `dt(m) = F`, in the order of the DAE's pattern."""
+    """The Jacobians `dm/dy` and `dF/dy` of `dt(m(y)) = F`, as values on one sparsity pattern."""
 
     mass: Array
     forcing: Array
 
 
 class Dae(System):
-    """The system `dt(m(y)) = F(t, y)` with its Jacobians, for one member of a batch.
+    """The differential-algebraic system `dt(m(y)) = F(t, y)`, with its sparse Jacobians.
 
-    `y` is a flat array. Its first `evolving` rows have a conserved quantity m. The others are
-    algebraic, `0 = F`: values on walls, fields with no dt, and integrals.
+    `y` is a flat array, for one member of a batch. Its first `evolving` rows have a conserved
+    quantity m. The others are algebraic, `0 = F`: values on walls, fields with no time derivative,
+    and integrals.
     """
 
     pattern: Pattern  # of both Jacobians
@@ -39,36 +40,41 @@ class Dae(System):
 
     @abstractmethod
     def jacobians(self, t: float, y: Array) -> Jacobians:
-        """The Jacobians of m and of F at `(t, y)`."""
+        """The Jacobians `dm/dy` and `dF/dy` of the system `dt(m(y)) = F` at `(t, y)`."""
 
     @abstractmethod
     def spread(self, values: Array, others: float) -> Array:
-        """An array like `y` in which each unknown has the entry of `values` for its channel.
+        """Expand `values`, one for each scalar component of the state, to one for each unknown.
 
-        Unknowns that are measured in the units of no channel of the state get `others`.
+        An unknown that has the units of no component gets the value `others`.
         """
 
     @abstractmethod
     def ranges(self, y: Array) -> Array:
-        """The largest value of `y` less the least, in each channel of the state, over all ranks."""
+        """The range, maximum less minimum, of each scalar component of the state over the grid."""
 
     @abstractmethod
     def local_growth(self, jacobians: Jacobians) -> complex:
-        """The rate with the largest real part in a frozen-coefficient (von Neumann) analysis."""
+        """The complex growth rate of the least stable wave, by a frozen-coefficient analysis."""
 
     @abstractmethod
     def noise(self, random: np.random.Generator) -> Array:
-        """A standard normal `y`, which does not depend on the number of ranks."""
+        """A vector of standard normal unknowns, which is the same for any number of MPI ranks."""
 
     @abstractmethod
     def branches(self, t: float, y: Array) -> Array:
-        """The number of the smooth piece that each table or switch on a wall or in a lump is on."""
+        """The index of the smooth piece on which each piecewise function is at `(t, y)`.
+
+        These are the tables and switches in wall conditions and in the equations of lumped
+        unknowns, where no mean over cells smooths a kink. A step over which an index changes has
+        crossed a kink.
+        """
 
     @abstractmethod
     def locate(self, sizes: Array) -> str:
         """Name the unknown whose entry of `sizes` is largest or NaN, as in "u near x = 0.5"."""
 
     def times(self, values: Array, y: Array) -> Array:
-        """The product of `y` with the matrix that has the entries `values` in the DAE's pattern."""
+        """The product `A y`, where the sparse matrix A has the entries `values` on `pattern`."""
         sums = np.bincount(self.pattern.rows, values * y[self.pattern.columns], self.pattern.size)
         return self.overlap.refreshed(1.0 * sums)

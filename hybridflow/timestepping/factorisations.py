@@ -1,4 +1,4 @@
-"""Solves with sparse matrices of one pattern: in a band, by LU, by iteration, or across ranks."""
+"""Solvers for sparse matrices that share a pattern: banded LU, sparse LU, BiCGStab and PETSc."""
 
 import functools
 from abc import ABC, abstractmethod
@@ -23,6 +23,7 @@ MOST_DIRECT = {2: 500_000, 3: 8_000}  # unknowns, by dimension, past which itera
 
 
 def _singular(right: Array) -> Array:
+    """The solver of a singular matrix, which returns NaN for any right side."""
     return right * np.nan
 
 
@@ -40,7 +41,7 @@ class Pattern(ABC):
         self._starts = np.searchsorted(rows, np.arange(size + 1))
 
     def matrix(self, values: Array) -> Any:
-        """The CSR matrix with one of `values` at each entry of the pattern."""
+        """The SciPy CSR matrix that has this sparsity pattern, and the entries `values`."""
         return sparse.csr_matrix((values, self.columns, self._starts), (self.size, self.size))
 
     def solver(self, values: Array, accuracy: float = 1e-9) -> Solve:
@@ -61,9 +62,10 @@ class Pattern(ABC):
     def _factorised(self, values: Array, accuracy: float) -> Solve: ...
 
     def _penalised(self, values: Array) -> Array:
-        """The entries, with a small multiple of the Schur complement on the constraints' diagonal.
+        """The entries of a saddle-point matrix, with a penalty on the constraints' zero diagonal.
 
-        The factorisation then needs no pivoting, and the pressure has no free constant.
+        The penalty is a small multiple of the diagonal of an approximate Schur complement. The
+        factorisation then needs no pivoting, and the pressure has no free constant.
         """
         matrix, places = self.matrix(values), self.diagonal[self.multipliers]
         diagonal = matrix.diagonal()
@@ -74,7 +76,11 @@ class Pattern(ABC):
 
 
 class _SerialPattern(Pattern):
-    """A pattern in one process, on a grid of some `dimension`. `pattern_of` describes `groups`."""
+    """A sparsity pattern whose matrices are solved in one process, by LU or by BiCGStab.
+
+    The method depends on the bandwidth, the size and the grid's `dimension`. `groups`,
+    `(2, unknown)`, numbers each unknown's field and grid cell, for the preconditioner.
+    """
 
     def __init__(self, rows: Array, columns: Array, groups: Array, dimension: int) -> None:
         super().__init__(rows, columns, groups.shape[1])
@@ -101,7 +107,10 @@ class _SerialPattern(Pattern):
             return _singular
 
     def _banded(self, values: Array) -> Solve:
-        """LAPACK's banded or tridiagonal LU, in the reverse Cuthill-McKee order."""
+        """Factorise a matrix by LAPACK's banded or tridiagonal LU, and return its solver.
+
+        The unknowns are taken in the reverse Cuthill-McKee order.
+        """
         band, order, back = self._band, self._order, self._back
         bands = np.zeros((self.size, 3 * band + 1), values.dtype)
         bands.ravel()[self._in_band] = values
@@ -116,7 +125,10 @@ class _SerialPattern(Pattern):
         return _singular if failed else lambda right: solve(right[order])[0][back]
 
     def _direct(self, values: Array) -> Solve:
-        """SuperLU's factorisation, in a symmetric ordering if the diagonal allows that."""
+        """Factorise a matrix by SuperLU, and return its solver.
+
+        The ordering is symmetric unless a small diagonal entry calls for pivoting.
+        """
         matrix = self.matrix(values).tocsc()
         matrix.eliminate_zeros()
         # Pivots off the diagonal would undo a symmetric ordering.
@@ -127,7 +139,10 @@ class _SerialPattern(Pattern):
         return cast(Solve, splu(matrix, ordering, pivoting, options={"SymmetricMode": True}).solve)
 
     def _iterated(self, values: Array, accuracy: float) -> Solve:
-        """BiCGStab, preconditioned by multigrid within each field and then LU within each cell."""
+        """A solver by BiCGStab, to the relative residual `accuracy`, for a matrix too large for LU.
+
+        The preconditioner is algebraic multigrid within each field, and then LU within each cell.
+        """
         import pyamg  # slow to import, and rarely needed
 
         def within(groups: Array) -> Any:
@@ -160,9 +175,9 @@ class _SerialPattern(Pattern):
 
 
 class _DistributedPattern(Pattern):
-    """A pattern on several ranks, which PETSc solves together.
+    """A sparsity pattern whose rows are shared out among MPI ranks, and solved by PETSc.
 
-    If no entry joins two ranks, as for the values on most walls, each rank solves by itself.
+    If no entry couples two ranks, as for the values on most walls, each rank solves by itself.
     """
 
     def __init__(self, rows: Array, columns: Array, groups: Array, overlap: Overlap) -> None:
@@ -188,9 +203,10 @@ class _DistributedPattern(Pattern):
 
 
 def pattern_of(rows: Array, columns: Array, groups: Array, overlap: Overlap) -> Pattern:
-    """The `Pattern` with entries at `rows` and `columns`, for one process or for several.
+    """The sparsity pattern with entries at `rows` and `columns`, with serial or MPI solvers.
 
-    `groups`, `(2, unknown)`, numbers each unknown's field and grid cell. `overlap` has its rank.
+    `groups`, `(2, unknown)`, numbers each unknown's field and grid cell. `overlap` says which
+    unknowns belong to this rank.
     """
     if overlap.decomp.distributed:
         return _DistributedPattern(rows, columns, groups, overlap)

@@ -1,8 +1,8 @@
 """The implicit integrator: Kennedy and Carpenter's ESDIRK4(3)6L[2]SA, which is L-stable.
 
-It steps the conserved quantity m of `dt(m(y)) = F`, so it conserves m whatever the capacity. A
+It steps the quantity m of `dt(m(y)) = F`, so it conserves m even where that is nonlinear in y. A
 one-step method keeps `Prior.step` a pure function, which a multistep solver with its history would
-not, and lets Newton's method stop at a latent heat.
+not. It also lets Newton's updates be shortened where m rises steeply, as at a latent heat.
 """
 
 import math
@@ -30,17 +30,23 @@ NODES = TABLEAU.sum(1)
 _EMBEDDED = [4586570599 / 29645900160, 0, 178811875 / 945068544, 814220225 / 1159782912]
 _EMBEDDED += [-3700637 / 11593932, 61727 / 225920]
 _ERROR_WEIGHTS = TABLEAU[-1] - _EMBEDDED
-_AT_A_KINK = 100  # the factor on the error there, where the embedded method is as good
+# Across a kink the embedded method is as accurate as the main one, so their difference understates
+# the error. It is multiplied by this factor.
+_AT_A_KINK = 100
 _ROOM = 20  # Twice the step has sixteen times the error.
-_SLOW_GROWTH, _RESOLVED = 0.01, 0.05  # Re(rate) and |rate| times a step that does not damp a wave
-_CONFIRMED, _AMPLIFIED = 0.3, 1.05  # a share of the frozen rate, and a factor, that prove growth
-# A growing mode at most doubles in a step, and is followed so closely if no tolerance is relative.
+# A step does not damp a growing mode if its size times Re(rate), or times |rate|, is below these.
+_SLOW_GROWTH, _RESOLVED = 0.01, 0.05
+# Power iteration confirms growth if it finds this share of the frozen-coefficient rate, or else
+# this amplification in one iteration.
+_CONFIRMED, _AMPLIFIED = 0.3, 1.05
+# The most e-foldings of a growing mode in a step (a doubling), and the relative accuracy to which
+# it is followed if the tolerance has no relative part.
 _MOST_GROWTH, _USUAL_TOLERANCE = 0.7, 1e-4
 _LEAST_REMAINDER = 1e-3  # Newton's method is not trusted to converge faster in the next step.
 
 
 def _lagrange(nodes: list[float], at: float) -> Array:
-    """The weights that give the value `at` a point of the polynomial through values at `nodes`."""
+    """The Lagrange weights that interpolate values at `nodes` to the point `at`."""
     return np.array([math.prod((at - m) / (n - m) for m in nodes if m != n) for n in nodes])
 
 
@@ -51,9 +57,10 @@ for _stage, _used in enumerate([[0], [0, 1], [0, 2, 1], [0, 2, 3], [0, 1, 4]], 1
 
 
 class Esdirk:
-    """The `Integrator` of one run of steps of a DAE. It keeps Newton's matrix from step to step.
+    """The L-stable implicit Runge-Kutta method ESDIRK4(3)6L[2]SA, for `dt(m(y)) = F(t, y)`.
 
-    If it `is_exact`, each stage is solved almost to round-off, as the discrete adjoint assumes.
+    An instance serves one sequence of steps, and reuses Newton's matrix from step to step. If it
+    `is_exact`, each stage is solved almost to round-off, as the discrete adjoint assumes.
     """
 
     stages: Array  # of the last step that was tried, as `(stage, unknown)`
@@ -74,7 +81,10 @@ class Esdirk:
         return f"{cause} at t = {t:.6g}, in {self._dae.locate(sizes)}"
 
     def _prepare_newton(self, t: float, y: Array, weight: float) -> None:
-        """Renew Newton's matrix if the step's size has changed, and set the errors it may leave."""
+        """Set Newton's tolerances for a step from `y`, and refactorise if the step size changed.
+
+        `weight` is the step size times the diagonal entry of the Butcher tableau.
+        """
         dae, newton = self._dae, self._newton
         if newton.weight != weight:
             newton.linearise(t, y, weight)
@@ -88,7 +98,7 @@ class Esdirk:
         newton.allowed = dae.spread(allowed, math.inf) + ROUND_OFF * abs(y)
 
     def _fastest_growth(self, size: float) -> float:
-        """The rate of the fastest growing mode, or 0 if a step of `size` would damp none.
+        """The rate of the fastest growing mode, or 0 if a step of `size` would damp no such mode.
 
         Long implicit steps damp a growing mode, and no error shows while it is small. Frozen
         coefficients suggest a rate. Power iteration with the Cayley transform then tests it.
@@ -108,7 +118,10 @@ class Esdirk:
         return abs(local) if rate > _CONFIRMED * local.real else rate if factor > _AMPLIFIED else 0
 
     def _solve_stages(self, interval: Interval, y: Array) -> tuple[Array, Array]:
-        """The stages of a step from `y`, and its size times F at each, as `(stage, unknown)`."""
+        """Solve the ESDIRK stages of one step from `y`, each by Newton's method.
+
+        Returns the stage values, and the step size times F at each, both as `(stage, unknown)`.
+        """
         dae, newton, start = self._dae, self._newton, interval.time(0)
         stages, changes = np.zeros((2, len(NODES), len(y)))
         stages[0], m = y, dae.conserved(start, y)
@@ -117,7 +130,7 @@ class Esdirk:
         for stage in range(1, len(NODES)):
             t, base = interval.time(NODES[stage]), m + TABLEAU[stage, :stage] @ changes[:stage]
             guess = _GUESSES[stage, :stage] @ stages[:stage]
-            if stage == 1 and self._tried:  # The parabola through the step before goes on.
+            if stage == 1 and self._tried:  # Extrapolate the parabola through the last step.
                 step, earlier = self._tried[0]
                 ahead = 1 + NODES[1] * interval.size / step.interval.size
                 guess = _lagrange([0, 0.5, 1], ahead) @ earlier[[0, 1, -1]]
@@ -130,6 +143,10 @@ class Esdirk:
         return stages, changes
 
     def __call__(self, system: System, interval: Interval, y: Array) -> Step:
+        """Try one ESDIRK step from `y` over `interval`, and estimate its local error.
+
+        The error is NaN if Newton's method fails, or if the step is too long for a growing mode.
+        """
         dae, newton, (t, size) = self._dae, self._newton, interval
         is_longer = not DIAGONAL * size <= newton.weight
         self._prepare_newton(interval.time(0), y, DIAGONAL * size)

@@ -30,7 +30,7 @@ class Step:
     Attributes:
         state: The unknowns `y` at the end of the step.
         local_error: Computes `state` less the result of an embedded method of lower order.
-        halvings: How often to halve the step if it is rejected.
+        halvings: How many times to halve the step if it is rejected.
         room: The factor by which its error must be below the tolerance for the step to double.
     """
 
@@ -43,7 +43,7 @@ class Step:
 
     @functools.cached_property
     def errors(self) -> Array:
-        """The RMS of the step's local error in each channel, the largest in the batch.
+        """The RMS of the step's local error in each scalar component, the largest in the batch.
 
         It is the error of the embedded method, and so overestimates the error of `state`.
         """
@@ -51,7 +51,7 @@ class Step:
 
     @property
     def error(self) -> float:
-        """The RMS of the step's estimated local error over all channels."""
+        """The step's estimated local error, as one RMS over the grid and all components."""
         return float(np.sqrt(np.mean(self.errors**2)))
 
     @property
@@ -67,9 +67,10 @@ Integrator = Callable[[System, Interval, Values], Step]
 
 
 def _simpson(system: System, interval: Interval, y: Values, forcing: Sequence[Values]) -> Step:
-    """The exact linear step from `y`, forced by a constant or by the parabola through 3 values.
+    """The exact step of `M dt(y) + L y = F` from `y`, where F is a polynomial in time.
 
-    The embedded method is forced by the line through the first and the last value.
+    `forcing` has one constant value of F, or its values at the start, middle and end of the step.
+    The local error is the difference from a step with F linear between the first and the last.
     """
     change = functools.partial(system.linear.change, interval.size)
 

@@ -24,7 +24,7 @@ class Interval(NamedTuple):
 
 
 def spanning(intervals: Sequence[Interval]) -> Interval:
-    """The union of consecutive intervals.
+    """The one time interval that covers several consecutive ones.
 
     A sum of sizes is rounded to 12 digits, so that equal steps share what is cached by size.
     """
@@ -35,7 +35,7 @@ def spanning(intervals: Sequence[Interval]) -> Interval:
 
 
 class Timeline:
-    """Cuts a step at the times where the data of the equations are not smooth.
+    """Cuts a time step at the times where sources or coefficients have a jump or a kink.
 
     This base class serves equations that do not depend on time, and never cuts.
     """
@@ -44,11 +44,11 @@ class Timeline:
     data: Sequence[Any] = ()  # the SymPy expressions of the sources and coefficients that do
 
     def intervals(self, t: float, tau: float) -> tuple[Interval, ...]:
-        """The step of length `tau` from `t`, cut into intervals in which the data are smooth."""
+        """Cut the step `[t, t + tau]` into intervals with smooth sources and coefficients."""
         return (Interval(t, tau),)
 
     def require(self, start: float, stop: float) -> None:
-        """Raise `InputError` unless the data are defined from `start` to `stop`."""
+        """Raise `InputError` unless sources and coefficients are defined from `start` to `stop`."""
 
 
 AUTONOMOUS = Timeline()

@@ -1,4 +1,4 @@
-"""The stiff linear part of a system: it applies L, solves with M + hL, and follows its flow."""
+"""The stiff linear part of `M dt(y) + L y = F`: products, implicit solves and exponential steps."""
 
 import functools
 from abc import ABC, abstractmethod
@@ -38,10 +38,12 @@ def combined(total: Values, terms: Iterable[Values], weights: Iterable[float], h
 
 
 class LinearPart(ABC):
-    """The left side of `M dt(y) + L y = F`, with its set-up cached for recent step sizes.
+    """The operators M and L of `M dt(y) + L y = F`, for implicit and exponential integrators.
 
-    `solver(h)` is the function that solves `(M + h L) y = b` for `y`. The caches are sized by the
-    `entries` of L, but hold at `least` so many flows. The default suffices for a residual.
+    `solver(h)` is the function that solves `(M + h L) y = b` for `y`, and `change` takes an
+    exponential step. Both cache their set-up for recent step sizes. The caches are sized by the
+    number of `entries` of L, but keep at `least` so many exponential steps. The default suffices
+    for a residual.
     """
 
     def __init__(self, entries: int, least: int = 16) -> None:
@@ -51,10 +53,10 @@ class LinearPart(ABC):
 
     @abstractmethod
     def __call__(self, y: Values) -> Values:
-        """The product `L y`, in the shape of `y`."""
+        """Apply the linear operator of `M dt(y) + L y = F`: return `L y`, in the shape of `y`."""
 
     def mass(self, y: Values) -> Values:
-        """The product `M y`, in the shape of `y`."""
+        """Apply the mass matrix of `M dt(y) + L y = F`: return `M y`, in the shape of `y`."""
         return y
 
     @abstractmethod
@@ -70,9 +72,10 @@ class LinearPart(ABC):
         return self._flows(size, len(forcing))([start, *forcing])
 
     def _flow(self, size: float, count: int) -> Flow:
-        """The function from `[start, *forcing]` to the `change`, for `count` values of the forcing.
+        """The propagator of `M dt(y) + L y = F` over a step of `size`, with F a polynomial in time.
 
-        This default needs only solves, and NumPy arrays: it is one step of three-stage Radau IIA.
+        It takes `[start, *forcing]`, with `count` equally spaced values of F, to the change of `y`.
+        This default is one step of three-stage Radau IIA, which needs only solves, on NumPy arrays.
         """
         powers = np.vander(_RADAU_NODES, 4, increasing=True)
         tableau = (powers[:, 1:] / [1, 2, 3]) @ np.linalg.inv(powers[:, :3])
@@ -97,7 +100,7 @@ class LinearPart(ABC):
 
 
 class _Zero(LinearPart):
-    """The linear part with L = 0, whose flow is a plain quadrature of the forcing."""
+    """The linear part of `dt(y) = F`, with L = 0. Its exponential step is a quadrature of F."""
 
     def __call__(self, y: Values) -> Values:
         return 0 * y
@@ -114,9 +117,10 @@ NO_LINEAR_PART = _Zero(1)
 
 
 class ModalLinear(LinearPart):
-    """A linear part that does not couple modes, and whose M is the identity.
+    """The operator L of `dt(y) + L y = F` in a spectral basis, with one matrix for each mode.
 
-    `rate` is L in block form, `(*modes, blocks, n, n)`. Its flow is exact, by phi functions.
+    `rate` holds the matrices as `(*modes, blocks, n, n)`. Steps with a polynomial F are exact, by
+    the phi functions of exponential integrators.
     """
 
     def __init__(self, rate: Array, least: int = 16) -> None:

@@ -19,7 +19,10 @@ _ZERO_SYMBOL = 1e-24  # of its largest value: a stencil's symbol at a Nyquist mo
 
 
 def compact(matrices: Array) -> Array:
-    """Matrices `(*modes, n, n)` in block form: `n` blocks of size 1 if all are diagonal."""
+    """Store matrices `(*modes, n, n)` as diagonal blocks, so that diagonal ones are cheap to apply.
+
+    The result is `(*modes, n, 1, 1)` if all are diagonal, and else `(*modes, 1, n, n)`.
+    """
     diagonal = np.einsum("...ii->...i", matrices)
     if np.count_nonzero(diagonal) == np.count_nonzero(matrices):
         return np.array(diagonal[..., None, None])
@@ -27,12 +30,12 @@ def compact(matrices: Array) -> Array:
 
 
 def largest(decomp: Decomposition, matrices: Array) -> Array:
-    """The largest modulus of each entry of `(*modes, m, n)` over all modes, as `(m, n)`."""
+    """The entrywise largest modulus `(m, n)` of matrices `(*modes, m, n)`, over modes and ranks."""
     return np.asarray(decomp.largest(abs(matrices), tuple(range(matrices.ndim - 2))))
 
 
 def pseudo_inverse(decomp: Decomposition, matrices: Array) -> Array:
-    """The pseudo-inverse of each of `(*modes, n, n)`, after scaling their rows and columns.
+    """The pseudo-inverse of each mode's matrix in `(*modes, n, n)`, after row and column scaling.
 
     It is zero on what is singular, such as the mean mode of a Laplacian.
     """
@@ -45,7 +48,10 @@ def pseudo_inverse(decomp: Decomposition, matrices: Array) -> Array:
 
 
 def chained(*matrices: Array) -> Array:
-    """The product of stacks of large matrices, by torch: NumPy's threads crawl on a busy core."""
+    """The matrix product of several stacks of large NumPy matrices.
+
+    It uses torch, since the threads of NumPy's BLAS are very slow on a busy core.
+    """
     dtype = np.result_type(*matrices)
     tensors = (torch.from_numpy(np.ascontiguousarray(matrix, dtype)) for matrix in matrices)
     return functools.reduce(torch.matmul, tensors).numpy()
@@ -62,7 +68,9 @@ def _product(left: Values, right: Values) -> Values:
 
 
 def phi_functions(z: Values, highest: int) -> list[Values]:
-    """`exp(z) - 1` and `phi_k(z) = sum_j z^j/(j + k)!` for k = 1 to `highest`, of `(..., n, n)`.
+    """The phi functions of exponential integrators, for a stack of matrices z, `(..., n, n)`.
+
+    Returns `exp(z) - 1`, and then `phi_k(z) = sum_j z^j/(j + k)!` for k = 1 to `highest`.
 
     The series is summed for `z/2^s`, whose norm is at most 1/16, and then doubled `s` times by
     `2^k phi_k(2z) = exp(z) phi_k(z) + sum_{j=1..k} phi_j(z)/(k - j)!`. That needs no eigenvectors,
@@ -89,9 +97,10 @@ def phi_functions(z: Values, highest: int) -> list[Values]:
 
 
 def apply_columns(columns: Sequence[Values], modes: Values, plus: Values = None) -> Values:
-    """`plus + A modes`, where A has `columns` of shape `(batch or 1, row, *modes)`.
+    """Multiply each mode of `modes`, `(batch, channel, *modes)`, by its own matrix, and add `plus`.
 
-    `modes` is `(batch, channel, *modes)`. A single column is a diagonal. A `plus` of None is zero.
+    The matrices are given by their `columns`, each `(batch or 1, row, *modes)`. A single column
+    stands for a diagonal matrix. A `plus` of None is zero.
     """
     if len(columns) == 1:
         return multiply_add(plus, columns[0], modes)
@@ -101,7 +110,7 @@ def apply_columns(columns: Sequence[Values], modes: Values, plus: Values = None)
 
 
 class _CachedTensor:
-    """A tensor that follows a state to its type and device, and keeps its gradient."""
+    """Caches differentiable copies of a tensor: `like(state)` has the state's type and device."""
 
     def __init__(self, tensor: torch.Tensor) -> None:
         @functools.cache
@@ -113,10 +122,11 @@ class _CachedTensor:
 
 
 class ModeMatrix:
-    """One matrix for each mode, as a function of coefficients `(batch, channel, *modes)`.
+    """A linear map on spectral coefficients `(batch, channel, *modes)`, with one matrix per mode.
 
-    `blocks` is an array in block form, or a tensor `(batch, *modes, blocks, n, n)` that gives each
-    member of a batch its own matrices and may carry a gradient.
+    `blocks` is an array `(*modes, blocks, n, n)` of diagonal blocks. It may also be a tensor
+    `(batch, *modes, blocks, n, n)`, which gives each member of a batch its own matrices and may
+    carry a gradient.
     """
 
     def __init__(self, blocks: Values) -> None:
@@ -130,7 +140,7 @@ class ModeMatrix:
             self._columns = [CachedArray(x[None] + 0j) for x in np.moveaxis(rows, (-1, -2), (0, 1))]
 
     def __call__(self, modes: Values, plus: Values = None) -> Values:
-        """The product of the matrices with `modes`, added to `plus` if that is given."""
+        """Multiply each mode of the coefficients `modes` by its matrix, and add `plus` if given."""
         if self._dense is None:
             return apply_columns([column.like(modes) for column in self._columns], modes, plus)
         by_mode = torch.bmm(modes.permute(2, 0, 1).contiguous(), self._dense.like(modes))

@@ -1,4 +1,4 @@
-"""Newton's method for the stages of an implicit step. It keeps its matrix while that converges."""
+"""The simplified Newton method for the stages of an implicit Runge-Kutta step."""
 
 import math
 
@@ -7,7 +7,8 @@ import numpy as np
 from hybridflow.support.types import TINY, Array
 from hybridflow.timestepping.dae import Dae
 
-_SETTLED, _EXACT = 0.01, 1e-6  # errors that may be left, in tolerances: as a rule, for an adjoint
+# The error that the iteration may leave, as a share of the tolerance: usually, and for an adjoint.
+_SETTLED, _EXACT = 0.01, 1e-6
 _SLOW = 0.3  # the ratio of two successive changes past which the matrix is renewed
 ITERATED = 1e-3  # the accuracy of an iterative linear solve, whose error Newton's method corrects
 _ROUND_OFF, _NEGLIGIBLE = 1e-14, 1e-10  # shares of m: its round-off, and too little to bisect for
@@ -15,7 +16,7 @@ _MOST_BISECTIONS = 60  # enough to reach round-off
 
 
 class NotConverged(Exception):
-    """Newton's method failed. The argument, shaped like `y`, is largest where the trouble is."""
+    """Newton's method failed. The argument is its last residual or update, to locate the cause."""
 
 
 class Newton:
@@ -35,7 +36,7 @@ class Newton:
         self.weight = math.nan
 
     def linearise(self, t: float, y: Array, weight: float) -> None:
-        """Factorise `dm/dy - weight dF/dy` at `(t, y)`, as the matrix of the next iterations."""
+        """Factorise Newton's matrix `dm/dy - weight dF/dy` at `(t, y)`, for the next iterations."""
         dae, self.weight = self.dae, weight
         self.jacobians = dae.jacobians(t, y)
         values = self.jacobians.mass - weight * self.jacobians.forcing
@@ -45,10 +46,11 @@ class Newton:
         self._diagonal = dae.overlap.refreshed(values[dae.pattern.diagonal])
 
     def _limited(self, t: float, y: Array, m: Array, change: Array, heat: Array) -> Array | None:
-        """The `change` of `y`, shortened where it jumps over a latent heat. None if it does not.
+        """Shorten a Newton update `change` where it jumps over a steep rise of m, a latent heat.
 
-        `heat` is what the change adds to `m`. Each such unknown is bisected until its own row, with
-        the true m, changes by what the linearisation expects, to within a half.
+        Returns None if no unknown needs that. `heat` is what the full update adds to `m`. Each such
+        unknown's update is bisected until its own equation, with the true m, changes by what the
+        linearisation predicts, to within a half.
         """
         expected = abs(self._diagonal * change)
         noise = _NEGLIGIBLE * abs(m) + ITERATED * abs(self._diagonal) * self.allowed
@@ -69,7 +71,10 @@ class Newton:
         return np.asarray(share * change)
 
     def __call__(self, t: float, base: Array, y: Array, start: Array) -> tuple[Array, Array]:
-        """The stage and its m, from the guess `y`. `start` is the state where the step began."""
+        """Solve `m(y) - weight F(t, y) = base` from the guess `y`, and return `y` and `m(y)`.
+
+        `start` is the state at the start of the time step. Raises `NotConverged` on failure.
+        """
         dae, last = self.dae, math.inf
         renewals = 12 if dae.has_capacity else 2
         units = limited = None

@@ -1,4 +1,4 @@
-"""Sparse matrices on grid values: reading one off a stencil, solving with it, and its flow."""
+"""Sparse operators on grid values: Jacobians of stencils, LU solves and matrix exponentials."""
 
 import functools
 import itertools
@@ -85,17 +85,21 @@ def inverse(matrix: Any, is_stencil: bool = False) -> Operator:
 
 
 def _stacked(inputs: Sequence[Values]) -> Tensor:
-    """The inputs of a flow as `(input, batch, ...)`, with zeros for a start of None."""
+    """Stack the start of an exponential step and its values of the forcing into one tensor.
+
+    The result is `(input, batch, ...)`. A start of None becomes zeros.
+    """
     return torch.stack([torch.zeros_like(inputs[1]) if x is None else x for x in inputs])
 
 
 class SparseLinear(LinearPart):
-    """A sparse L on the values of some `channels` in a rank's `window`. M is the identity.
+    """The operator L of `dt(y) + L y = F` as a sparse matrix on grid values, with its exponential.
 
-    `rows`, `columns` and `values` list its entries. On a small grid its flow comes from dense
+    `rows`, `columns` and `values` list its entries, for `channels` scalar fields on `window`, which
+    is this rank's part of the grid with its halo. On a small grid the exponential comes from dense
     matrices. On a large one it is a Chebyshev series in L, whose length grows with the root of the
-    stiffness, or a contour integral where that series would be long. Both need the eigenvalues
-    near the real axis, between 0 and `radius`, which the caller sets.
+    stiffness, or a contour integral where that series would be long. Both need the eigenvalues near
+    the real axis, between 0 and `radius`, which the caller sets.
     """
 
     radius: float
@@ -129,7 +133,7 @@ class SparseLinear(LinearPart):
 
     @functools.cached_property
     def _matrix(self) -> Any:
-        """This rank's rows of L as a SciPy matrix, numbered as on the whole grid."""
+        """This rank's rows of the operator L as a SciPy matrix, numbered as on the whole grid."""
         from scipy import sparse
 
         size = self._channels * (each := math.prod(self.window.points))
@@ -139,7 +143,10 @@ class SparseLinear(LinearPart):
         return sparse.coo_matrix((self.values.array.ravel(), places), (size, size))
 
     def _inverse(self, sizes: Sequence[complex]) -> Map:
-        """Solves with `1 + size L` for all `sizes` at once, on `(batch, size, channel, *space)`."""
+        """The function that solves `(I + h L) y = b` for each h in `sizes`, by one sparse LU.
+
+        It takes and returns `(batch, len(sizes), channel, *space)`.
+        """
         from scipy import sparse
 
         identity = sparse.identity(self._matrix.shape[0])
@@ -159,14 +166,15 @@ class SparseLinear(LinearPart):
 
     @functools.cached_property
     def _dense(self) -> Array:
-        """All of L, on every rank."""
+        """The operator L on the whole grid as a dense matrix, held by every MPI rank."""
         return np.asarray(self.window.decomp.total(self._matrix.toarray()))
 
     @functools.cached_property
     def _eigenbasis(self) -> tuple[Array, CachedArray, CachedArray] | None:
-        """L's eigenvalues, and the matrices that take rows to its eigenbasis and back.
+        """The eigenvalues of L, and the matrices that take row vectors to its eigenbasis and back.
 
-        It is None if they are ill-conditioned. With them a new step size costs next to nothing.
+        It is None if the eigenvectors are ill-conditioned. With them, the exponential for a new
+        step size costs next to nothing.
         """
         values, vectors = torch.linalg.eig(torch.from_numpy(self._dense))
         if not torch.linalg.cond(vectors) < _MOST_CONDITION:
@@ -176,7 +184,11 @@ class SparseLinear(LinearPart):
         return rates, CachedArray(down), CachedArray(up)
 
     def _dense_flow(self, size: float, count: int) -> Flow:
-        """The flow on a small grid, which each rank gathers whole."""
+        """The exact propagator of `dt(y) + L y = F` over a step of `size`, by dense matrices.
+
+        It takes the start and `count` values of F to the change of `y`. It suits a small grid,
+        which each MPI rank gathers whole.
+        """
         decomp, points, eigenbasis = self.window.decomp, self.window.points, self._eigenbasis
         rate = self._dense if eigenbasis is None else eigenbasis[0][:, None, None]
         factors = CachedArray(np.swapaxes(responses(rate, size, count), 1, -1))
@@ -197,15 +209,20 @@ class SparseLinear(LinearPart):
 
     @functools.cached_property
     def _off_axis(self) -> float:
-        """The rate at which growth or drift takes the spectrum of -L off the negative real axis."""
+        """An estimate of how far growth or advection moves -L's eigenvalues off the negative axis.
+
+        It is a rate. The contour integral for `exp(-h L)` is valid only while h times it is small.
+        """
         matrix = self._matrix.tocsr()
         drift = np.median(np.asarray(abs(matrix - matrix.T).sum(axis=1)))
         return float(max(-matrix.sum(axis=1).min(), drift**2 / self.radius))
 
     def _contour(self, size: float, count: int) -> Flow:
-        """The flow by Cauchy's integral round the negative axis, at a cost free of the stiffness.
+        """The propagator of `dt(y) + L y = F` over a step of `size`, by a contour integral.
 
-        For `A = -size L`, `phi_k(A)` is the integral of `exp(z) z^-k (z - A)^-1 / (2 pi i)`.
+        For `A = -size L`, `phi_k(A)` is the integral of `exp(z) z^-k (z - A)^-1 / (2 pi i)` round
+        the negative real axis, on the contour of Trefethen, Weideman and Schmelzer (2006). The cost
+        does not grow with the stiffness.
         """
         phis = -2j * _SLOPES * np.exp(_NODES) / _NODES ** np.arange(2, 5)[:, None]
         phis /= (phis.sum(1).real * [1, 2, 6])[:, None]  # phi_k(0) = 1/k! keeps integrals exact.
@@ -226,7 +243,11 @@ class SparseLinear(LinearPart):
         return math.sqrt(30 * size * self.radius)
 
     def _chebyshev_series(self, size: float, count: int) -> CachedArray:
-        """The Chebyshev coefficients `(degree, input)` of the flow, in `1 - 2 L/radius`."""
+        """The Chebyshev expansion of the propagator of `dt(y) + L y = F` over a step of `size`.
+
+        The polynomials are in `1 - 2 L/radius`. The coefficients are `(degree, 1 + count)`, with
+        one series for the start and one for each of the `count` values of F.
+        """
         from scipy.fft import dct
 
         degree = math.ceil(self._degree(size)) + 8
@@ -241,7 +262,10 @@ class SparseLinear(LinearPart):
         return CachedArray(series)
 
     def _clenshaw(self, series: CachedArray, inputs: Sequence[Values]) -> Tensor:
-        """The sum of each input's Chebyshev series in L applied to it, by Clenshaw's recurrence."""
+        """Evaluate `sum_i p_i(L) inputs[i]` by Clenshaw's recurrence, for an exponential step.
+
+        Column i of `series` has the Chebyshev coefficients of `p_i`, in `1 - 2 L/radius`.
+        """
         stacked = _stacked(inputs)
         previous = total = torch.zeros_like(stacked[0])
         for index, factors in reversed(list(enumerate(series.like(stacked)))):

@@ -17,16 +17,17 @@ _LEAST_VARIATION = 1e-3
 
 
 class System(ABC):
-    """The equations `M dt(y) + L y = F(t, y)` on one grid, for the unknowns `y` of a state.
+    """The semi-discrete equations `M dt(y) + L y = F(t, y)` on one grid.
 
-    A state is `(batch, channel, *space)`. A *change* is a difference of two states, or of their
-    unknowns, so it holds no wall values. A subclass needs only `forcing`: by default `y` is the
-    state itself, M is the identity and L is zero.
+    A state is grid values `(batch, channel, *space)`, where a channel is a scalar component. The
+    unknowns `y` represent it, for example as Fourier coefficients. A *change* is a difference of
+    two states, or of their unknowns, so it holds no wall values. A subclass needs only `forcing`:
+    by default `y` is the state itself, M is the identity and L is zero.
 
     Attributes:
         decomp: How the ranks share out the grid.
         linear: The left side, M and L.
-        waves: L without its damping, or None if nothing else is in it.
+        waves: The undamped part of L, or None if L only damps.
         has_constant_forcing: Whether F depends on neither `t` nor `y`.
         has_moving_walls: Whether wall values change in time. `source` is then as stiff as L.
         longest_step: The longest step that is stable from the initial state, if that is known.
@@ -40,19 +41,19 @@ class System(ABC):
     longest_step: float | None = None
 
     def encode(self, state: Values, t: float) -> Values:
-        """The unknowns `y` of a state `(batch, channel, *space)` at time `t`."""
+        """Convert a state on the grid at time `t` to the unknowns `y`, such as Fourier modes."""
         return self.encode_change(state)
 
     def decode(self, y: Values, t: float) -> Values:
-        """The state `(batch, channel, *space)` that the unknowns `y` stand for at time `t`."""
+        """Convert the unknowns `y` at time `t` to grid values `(batch, channel, *space)`."""
         return self.decode_change(y)
 
     def encode_change(self, change: Values) -> Values:
-        """The difference of two states, as a difference of their unknowns."""
+        """Convert a difference of two states on the grid to a difference of unknowns `y`."""
         return change
 
     def decode_change(self, change: Values) -> Values:
-        """A difference of unknowns, as a difference of states `(batch, channel, *space)`."""
+        """Convert a difference of unknowns `y` to a difference of states on the grid."""
         return change
 
     def updated(self, state: Values, start: Values, y: Values, t: float) -> Values:
@@ -64,7 +65,7 @@ class System(ABC):
 
     @abstractmethod
     def forcing(self, t: float, y: Values) -> Values:
-        """The right side `F(t, y)`, in the shape of `y`."""
+        """The right side F of `M dt(y) + L y = F(t, y)`, in the shape of `y`."""
 
     def source(self, t: float, like: Values) -> Values:
         """The part of `F(t, y)` that does not depend on `y`, up to a constant in time.
@@ -87,11 +88,14 @@ class System(ABC):
         return y
 
     def limited(self, y: Values) -> Values:
-        """The unknowns `y` brought within the bounds that a step may break, such as positivity."""
+        """The unknowns `y` after a time step, brought back within bounds such as positivity."""
         return y
 
     def near(self, t: float, *states: Values) -> "System":
-        """A system for the same equations, whose L is fitted to the unknowns `states` at `t`."""
+        """An equivalent system whose stiff operator L suits solutions near `states` at time `t`.
+
+        `states` are values of the unknowns `y`. By default the system is returned as it is.
+        """
         return self
 
     def outruns(self, t: float, y: Values, size: float) -> bool:
@@ -99,7 +103,10 @@ class System(ABC):
         return False
 
     def moments(self, change: Values) -> Array:
-        """The mean and the mean square on the grid of a change of `y`, as `(2, batch, channel)`."""
+        """The spatial mean and mean square of a difference of unknowns, as `(2, batch, channel)`.
+
+        They are taken of its values on the grid, over all MPI ranks.
+        """
         values = self.decode_change(change)
         values = values.detach().cpu().numpy() if isinstance(values, Tensor) else values
         rows = values.reshape(*values.shape[:2], math.prod(values.shape[2:])).astype(float)
@@ -110,9 +117,9 @@ class System(ABC):
         return np.asarray(sums[:2] / sums[2])
 
     def variation(self, y: Values) -> Array:
-        """The standard deviation of each channel of `y` on the grid, as `(channel,)`.
+        """The spatial standard deviation `(channel,)` of each scalar component of the unknowns `y`.
 
-        It is the least in the batch, and at least a thousandth of the channel's RMS.
+        It is the least in the batch, and at least a thousandth of the component's RMS.
         """
         mean, square = self.moments(y)
         variance = np.maximum(square - mean**2, _LEAST_VARIATION**2 * square)

@@ -1,4 +1,4 @@
-"""States with their time.
+"""A batch of states paired with its time, and how that time travels with a user's tensors.
 
 Inside the package, time is an argument, or the `time` of a `TimedState`. Only the public methods
 (`step`, `state` and `initial_state`) hand out tensors that remember their time, so that a user's
@@ -18,14 +18,14 @@ _ATTRIBUTE = "_hybridflow_time"
 
 @dataclass(frozen=True)
 class TimedState:
-    """States `(batch, channel, *space)` at one time."""
+    """A batch of states `(batch, channel, *space)`, with the time at which they hold."""
 
     values: Tensor
     time: float = 0.0
 
     @classmethod
     def from_user(cls, state: Tensor, t: Any = None, is_driven: bool = False) -> "TimedState":
-        """A user's tensor at the time `t`, or else at the time that it remembers, or else at 0.
+        """Pair a user's tensor with its time: `t`, or else the time it is tagged with, or else 0.
 
         The last case warns if the equations depend on time (`is_driven`).
         """
@@ -39,7 +39,10 @@ class TimedState:
         return cls(state, getattr(state, _ATTRIBUTE, 0.0))
 
     def for_user(self) -> Tensor:
-        """A view of the values that remembers the time. What is computed from it does not."""
+        """A view of the state's tensor that is tagged with its time, for a user to pass back in.
+
+        Tensors that are computed from the view lose the tag.
+        """
         view = self.values.view(self.values.shape)
         setattr(view, _ATTRIBUTE, self.time)
         return view
