@@ -19,6 +19,7 @@ Solve = Callable[[Array], Array]  # from a right side to the solution, which is 
 
 _PENALTY = 1e-9  # the share of the Schur complement that a constraint's diagonal gets
 _WIDEST_BAND, _ALWAYS_BANDED = 40, 600  # Up to this band or this size, LAPACK beats SuperLU.
+_DENSE_ROW = 10  # times sqrt(size): a row with more entries makes a minimum-degree ordering slow
 MOST_DIRECT = {2: 500_000, 3: 8_000}  # unknowns, by dimension, past which iteration beats LU
 
 
@@ -87,7 +88,7 @@ class _SerialPattern(Pattern):
         self._fields, self._cells = groups
         graph = self.matrix(np.ones(len(rows)))
         graph = (graph + graph.T).tocsr()
-        self._has_dense_row = np.diff(graph.indptr).max() > 10 * self.size**0.5
+        self._has_dense_row = np.diff(graph.indptr).max() > _DENSE_ROW * self.size**0.5
         self._order = reverse_cuthill_mckee(graph, symmetric_mode=True).astype(int)
         self._back = np.argsort(self._order)
         below = self._back[rows] - self._back[columns]

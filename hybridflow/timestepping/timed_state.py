@@ -14,6 +14,7 @@ from torch import Tensor
 from hybridflow.errors import InputError, warn
 
 _ATTRIBUTE = "_hybridflow_time"
+_LARGEST_TIME = 1e300  # A time beyond this is about to overflow float64, and counts as infinite.
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,6 @@ class TimedState:
 def checked_time(t: Any) -> float:
     """`t` as a float. Raises `InputError` unless it is one finite number."""
     with contextlib.suppress(TypeError, ValueError, RuntimeError):
-        if abs(t) < 1e300:
+        if abs(t) < _LARGEST_TIME:
             return float(t)
     raise InputError(f"A time must be one finite number, not {t!r}.")

@@ -21,6 +21,7 @@ from hybridflow.support.channels import channel_slices
 from hybridflow.support.tensors import Values
 
 _ZERO_MEAN = 1e-12  # of the peak of a rate: a smaller mean is round-off
+_LEAST_POINTS = 8  # Fewer leave under two short waves with which to compare the Nyquist mode.
 _NYQUIST_PEAK = 25  # times the mean power of the short waves: white noise does not reach that
 _NYQUIST_SHARE = 1e-4  # of the power in all waves: dropping less costs under 1% of their amplitude
 _POWER_ROUND_OFF = 1e-20  # of the whole power, with the mean's
@@ -92,7 +93,7 @@ def _nyquist_stands_out(decomp: Decomposition, field: Tensor, dim: int) -> bool:
     The mode must hold a noticeable share of the power, and far more than the other short waves. So
     the tail of a broad spectrum does not count.
     """
-    if field.shape[dim] % 2 or field.shape[dim] < 8:
+    if field.shape[dim] % 2 or field.shape[dim] < _LEAST_POINTS:
         return False
     power = transformed(torch.fft.rfft, field.movedim(dim, -1), field.shape[dim]).abs().square()
     power = decomp.total(power.flatten(0, -2).sum(0))

@@ -38,6 +38,7 @@ from hybridflow.timestepping.intervals import Interval, spanning
 
 _STIFF = 0.5  # e-foldings of the shortest wave in a step, past which a diffusion is bounded in L
 _OFF_CENTRE = 0.3  # of half its range: a factor whose middle is nearer zero is not worth a split
+_SHORT_WAVE = 0.5  # of the Nyquist wavenumber: a wave above it has under four points per period
 # Squared slopes per cell that `roughness` ignores: the round-off of float32, relative to the mean
 # square of the state, and ripples of a thousandth of its scale.
 _NOISE_FLOOR, _RIPPLE_FLOOR = 1e-10, 1e-6
@@ -220,7 +221,7 @@ class SeriesSpace(SpectralSpace):
         order = 2 if forms_kinks(self.pde) else 1  # A kink is a shock in the slope.
         slopes = basis.encode(state).abs().square().cpu().numpy()
         slopes = slopes * sum(height**2 for height in basis.heights) ** order
-        short = slopes[..., functools.reduce(np.maximum, basis.heights) > 0.5].sum(axis=-1)
+        short = slopes[..., functools.reduce(np.maximum, basis.heights) > _SHORT_WAVE].sum(axis=-1)
         noise = _NOISE_FLOOR * decomp.mean_from(state.square(), 2).cpu()
         floor = (noise + _RIPPLE_FLOOR * scales.cpu().flatten() ** 2).numpy()
         whole = decomp.total(slopes.sum(basis.dims)) + floor * _CURVATURE_FLOOR ** (order - 1)
