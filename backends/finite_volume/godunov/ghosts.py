@@ -1,8 +1,8 @@
-"""The ghost cells round a rank's window: from other ranks, or from the ends of the grid.
+"""The ghost cells of the Godunov scheme: halos from other ranks, and boundary conditions.
 
-An end is periodic, a mirror image, or set by the waves that enter. There the ghost state is that of
-the last cell plus such incoming waves as meet the conditions. With no condition that is an open
-end. A condition for which no wave comes in, as at a supercritical outflow, is left unmet.
+An end of the grid is periodic, a mirror image, or characteristic. In the last case the ghost state
+is that of the last cell plus such incoming waves as meet the conditions. With no condition that is
+an open end. A condition for which no wave comes in, as at a supercritical outflow, is left unmet.
 """
 
 import functools
@@ -32,7 +32,11 @@ _NEWTON_STEPS = 3  # They start from the last cell, which is near the solution.
 
 
 def _incoming(law: Law, wall: Boundary, cell: Cell, channel: int) -> dict[int, Number]:
-    """The part of a unit change in one channel that lies in the waves which enter at a wall."""
+    """Project a unit change of one state component onto the characteristics that enter at a wall.
+
+    The flux Jacobian is taken in `cell`. Returns the change of each component that is coupled to
+    it.
+    """
     axis, inward = wall.axis, -wall.outward
     family = next(family for family in law.families(axis) if channel in family.channels)
     unit = {c: float(c == channel) for c in family.channels}
@@ -54,7 +58,10 @@ def _incoming(law: Law, wall: Boundary, cell: Cell, channel: int) -> dict[int, N
 
 
 def _solved(matrix: list[list[Number]], right: list[Number], scales: list[Number]) -> list[Number]:
-    """Solve by Gauss-Jordan elimination. An unknown whose pivot is small beside its scale is 0."""
+    """Solve a small linear system of traced values by Gauss-Jordan elimination, with no row swaps.
+
+    An unknown whose pivot is negligible beside its entry in `scales` is set to 0.
+    """
     rows = [[*row, x] for row, x in zip(matrix, right)]
     for k, scale in enumerate(scales):
         usable = abs(rows[k][k]) - _LEAST_PIVOT * abs(scale)
@@ -66,7 +73,11 @@ def _solved(matrix: list[list[Number]], right: list[Number], scales: list[Number
 
 
 def _meeting_conditions(scheme: Hancock, wall: Boundary, cell: Cell) -> Cell:
-    """The last cell's state plus the incoming waves that meet a wall's conditions, by Newton."""
+    """The ghost state of a characteristic boundary condition, from the `cell` next to the wall.
+
+    Incoming waves are added to that cell, with amplitudes that Newton's method fits to the
+    conditions.
+    """
     law, state = scheme.law, dict(cell)
     owners, exprs = [c.owner for c in wall.conditions], [c.expr for c in wall.conditions]
     waves: list[dict[int, Number]] = [{owner: 1.0} for owner in owners]
@@ -88,7 +99,10 @@ def _meeting_conditions(scheme: Hancock, wall: Boundary, cell: Cell) -> Cell:
 
 
 def _end(scheme: GodunovScheme, axis: int, side: int, period: int) -> End:
-    """The kernel for the ghost cells at one end of an axis. Its `period`, in cells, may be 0."""
+    """Build the kernel that fills the ghost cells at one end of an axis.
+
+    `period` is the number of cells if the axis is periodic, and 0 if the end is a wall.
+    """
     law, stencil = scheme.law, Stencil(scheme.law, axis)
     wall, signs = scheme.walls.get((axis, side)), scheme.mirrors.get((axis, side))
     state, outward = stencil.cell(), 2 * side - 1
@@ -103,7 +117,10 @@ def _end(scheme: GodunovScheme, axis: int, side: int, period: int) -> End:
 
 
 def _exchange(region: HaloRegion, axis: int) -> Callable[[Tensor], None]:
-    """A function that writes into `(channel, *padded)` the ghost cells that other ranks hold."""
+    """Build the halo exchange along `axis`, which fills in place the ghosts that other ranks own.
+
+    The returned function takes a state `(channel, *space)` that includes its ghost cells.
+    """
     size, block, first = region.points[axis], region.box[axis], region.rows[axis].start - GHOSTS
 
     def beside(rows: range) -> Array:
@@ -121,9 +138,10 @@ def _exchange(region: HaloRegion, axis: int) -> Callable[[Tensor], None]:
 
 
 class Ghosts:
-    """Fills the ghost cells of a `scheme`'s states and coefficients on one mesh.
+    """Fills the ghost cells of the Godunov scheme's states and coefficients on one mesh.
 
-    A state on an engine lies on `window`. Coefficients are to be sampled on the wider `mesh`.
+    `window` is the part of the grid that this rank steps. Coefficients are to be sampled on the
+    attribute `mesh`, which has a wider halo.
     """
 
     def __init__(self, scheme: GodunovScheme, mesh: Mesh) -> None:
@@ -142,7 +160,7 @@ class Ghosts:
         self._runs = [(kind is End, tuple(run)) for kind, run in itertools.groupby(steps, type)]
 
     def fill(self, engine: Engine, state: Any) -> Any:
-        """An engine's state with all its ghost cells filled."""
+        """Fill all ghost cells of a state that is loaded in `engine`, and return its new handle."""
         for are_ends, run in self._runs:
             if are_ends:
                 state = engine.fill(run, state)
@@ -151,7 +169,10 @@ class Ghosts:
         return state
 
     def padded(self, values: Values) -> Values:
-        """A coefficient `(*space)` sampled on `mesh`, moved to the window and its ghost cells."""
+        """Arrange a coefficient `(*space)`, sampled on `mesh`, on this rank's cells and ghosts.
+
+        Past a wall it is mirrored if that wall reflects, and otherwise continued as a constant.
+        """
         sampled = self.mesh.window
         for axis, (size, rows) in enumerate(zip(sampled.points, self.window.rows)):
             if values.shape[axis] > 1:

@@ -2,7 +2,7 @@
 
 In a sweep along an axis, limited slopes give two face states in each cell, which move on by half a
 step. Between them an HLL solver takes the slowest and the fastest wave, and restores those in the
-middle as in HLLEM. A product that is no flux is taken along the straight path between the states.
+middle as in HLLEM. A non-conservative product is taken along the straight path between the states.
 """
 
 import itertools
@@ -27,14 +27,15 @@ _MOST_DAMPING = 1e12  # in one step: its square is finite in float32
 
 
 def flushed(number: Number) -> Number:
-    """`number`, or zero if it is tiny. Processors crawl on the subnormal tail ahead of a wave."""
+    """Flush a tiny `number` to zero, since the subnormal values ahead of a wave are very slow."""
     return choose(FLOOR, abs(number), 0, number)
 
 
 class Hancock:
-    """Builds the kernels of the scheme for a `law`, whose `positive` channels must stay so.
+    """Builds the stencil kernels of the MUSCL-Hancock scheme for a balance `law`.
 
-    They read the number `("ratio", axis)`, which is the step over the spacing.
+    `positive` marks the components whose face values must stay positive. The kernels read the time
+    step over the spacing as the uniform number `("ratio", axis)`.
     """
 
     _has_stiff_drag = False  # whether nonlinear sources that couple channels only ever damp them
@@ -43,30 +44,36 @@ class Hancock:
         self.law, self._positive = law, positive
 
     def guarded(self, cell: Cell) -> Cell:
-        """The values near a cell's at which the law's expressions are safe to evaluate."""
+        """A cell's values, made safe for evaluating the law, as by a floor under a depth."""
         return cell
 
     def _settled(self, cell: Cell) -> Cell:
-        """A cell's state after the sources, brought within the law's bounds."""
+        """A cell's state brought within physical bounds, such as a non-negative depth."""
         return cell
 
     def wetness(self, cell: Cell) -> Number:
-        """A number that is above zero where a cell can carry waves."""
+        """An indicator that is positive where a cell carries waves, which dry land does not."""
         return 1.0
 
     def on_wall(self, cell: Cell, wall: Boundary, given: Container[int]) -> Cell:
-        """A ghost state within the law's bounds, if conditions have set the `given` channels."""
+        """The ghost state `cell` at a wall, brought within physical bounds.
+
+        `given` has the components that the boundary conditions have set.
+        """
         return cell
 
     def _bounds(self, family: Family, left: Cell, right: Cell) -> tuple[Number, Number]:
-        """The slowest and the fastest wave between two states, with zero between those two."""
+        """The HLL wave speed estimates `slowest <= 0 <= fastest` between two states."""
         shares = [k / _SAMPLES for k in range(1, _SAMPLES) if family.is_nonconvex]
         states = [left, right, *(between(left, right, share) for share in shares)]
         slowest, fastest = zip(*map(family.extremes, states))
         return smaller(0, *slowest), larger(0, *fastest)
 
     def _speed(self, stencil: Stencil, axis: int) -> Number:
-        """The speed of the fastest wave along `axis` in a cell, or on its way to a neighbour."""
+        """The largest wave speed along `axis` in a cell, for the CFL limit.
+
+        If the flux is not convex, the states between the cell and its neighbours count too.
+        """
         speeds, here = [], stencil.cell()
         for family in self.law.families(axis):
             for cells in (-1, 1) if family.is_nonconvex else (0,):
@@ -75,7 +82,10 @@ class Hancock:
         return larger(*speeds)
 
     def _jumps(self, axis: int, left: Cell, right: Cell) -> tuple[list[Number], dict[int, Number]]:
-        """Each row's flux jump plus its products between two states, and those products alone."""
+        """Each equation's flux jump from `left` to `right`, with its non-conservative products.
+
+        Also returns those products alone, by equation. They are taken by the midpoint rule.
+        """
         middle, products = between(left, right), dict[int, Number]()
         for row, factor, carried in self.law.products[axis]:
             product = value(factor, middle) * (value(carried, right) - value(carried, left))
@@ -84,14 +94,18 @@ class Hancock:
         return [value(f, right) - value(f, left) + products.get(c, 0) for c, f in fluxes], products
 
     def _admissible(self, axis: int, cell: Cell) -> Number:
-        """A number above zero where the positive channels are so, and the wave speeds are real."""
+        """An indicator that is positive if a state has real wave speeds and keeps positivity."""
         channels = self.law.channels
         positive = [cell[s] for s, marked in zip(channels, self._positive) if marked]
         squares = (x for f in self.law.families(axis) for _, x in f.speeds if x.has(*channels))
         return smaller(1, *positive, *(value(square, cell) for square in squares))
 
     def _faces(self, stencil: Stencil, axis: int, as_rate: bool) -> Stencil:
-        """Write each cell's "low" and "high" face states, and the products "inside" it."""
+        """Record the MUSCL reconstruction and Hancock's half step along `axis` in `stencil`.
+
+        It writes each cell's face states as "low" and "high", and the non-conservative products
+        between them as "inside". With `as_rate` the half step is left out.
+        """
         law, (before, here, after) = self.law, map(stencil.cell, (-1, 0, 1))
         # A sharper limiter could settle on a shock that breaks the entropy condition.
         gentle = [law.channels[c] for f in law.families(axis) if f.is_nonconvex for c in f.channels]
@@ -114,7 +128,10 @@ class Hancock:
     def _middle_waves(
         self, axis: int, family: Family, left: Cell, right: Cell, jumps: Sequence[Number]
     ) -> dict[int, Number]:
-        """The part of the state's jump that HLL need not smear, as in HLLEM. A shock has none."""
+        """The HLLEM anti-diffusion: the part of the jump at a face in contact and shear waves.
+
+        It is given by component, and fades out at a shock. `jumps` has the jumps of the fluxes.
+        """
         if not family.pair or len(family.channels) < 3:
             return {}
         law, middle, (mean, square) = self.law, between(left, right), family.pair
@@ -132,7 +149,10 @@ class Hancock:
         return {c: share * (step - outer[c]) for c, step in steps.items()}
 
     def _riemann(self, stencil: Stencil, axis: int) -> Stencil:
-        """Write the "flux" that leaves each cell by its high face, and any "product" there."""
+        """Record the HLLEM Riemann solver at each cell's high face along `axis` in `stencil`.
+
+        It writes the numerical flux as "flux", and the non-conservative products as "product".
+        """
         law, symbols = self.law, self.law.reconstructed(axis)
         left = stencil.cell() | {s: stencil.read("high", s) for s in symbols}
         right = stencil.cell() | {s: stencil.read("low", s, 1) for s in symbols}
@@ -147,7 +167,10 @@ class Hancock:
         return stencil.write("product", products)
 
     def _update(self, stencil: Stencil, axis: int, as_rate: bool) -> Stencil:
-        """Write the "next" state, from what each cell loses through its faces and by products."""
+        """Record the update of each cell by its flux differences and non-conservative products.
+
+        It writes the new state as "next", or with `as_rate` only the change.
+        """
         ratio = stencil.number(("ratio", axis))
         for c in range(self.law.size):
             loss = stencil.read("flux", c) - stencil.read("flux", c, -1)
@@ -158,7 +181,7 @@ class Hancock:
         return stencil
 
     def _sweep(self, axis: int, as_rate: bool) -> Pass:
-        """The kernels of one step along `axis`.
+        """The kernels of one MUSCL-Hancock sweep along `axis`: faces, Riemann solver and update.
 
         With `as_rate` they give the step's size times the semi-discrete rate, and not a state.
         """
@@ -169,7 +192,7 @@ class Hancock:
         )
 
     def _source_rates(self, stencil: Stencil, name: str) -> list[Number]:
-        """Each channel's source and diffusion, by central differences of the array `name`."""
+        """Each equation's source plus its centrally differenced diffusion, for the state `name`."""
         law, here = self.law, self.guarded(stencil.cell(0, name))
         rates = [value(source, here) for source in law.sources]
         for (row, axis, factor, flux), sign in itertools.product(law.conducted, (-1, 1)):
@@ -182,11 +205,11 @@ class Hancock:
         return rates
 
     def _source_pass(self, as_rate: bool) -> Pass:
-        """The kernels of one step of the sources and diffusion, or `as_rate` of their rate.
+        """The kernels of one split step of the sources and diffusion, if the law has any.
 
-        The step is Heun's, with each channel's own damping z integrated as in an exponential
-        scheme, by `exp(-z) = 1/(1 + z + z^2/2)`. So friction in a thin film only slows it. A law
-        with no such terms has no kernels.
+        The step is Heun's, with each component's own damping z integrated as in an exponential
+        scheme, by `exp(-z) = 1/(1 + z + z^2/2)`. So friction in a thin film slows the flow and
+        never reverses it. With `as_rate` the kernels give the time derivative instead.
         """
         law = self.law
         if not law.conducted and all(source.is_zero for source in law.sources):
@@ -234,6 +257,9 @@ class Hancock:
         return (stencil.write(LARGEST, {0: rate}).kernel(),)
 
     def passes(self, as_rate: bool) -> tuple[Pass, ...]:
-        """The sweep along each axis and any pass of the sources: of one step, or of the rates."""
+        """The kernel sequences of a split step: a sweep along each axis, then any sources.
+
+        With `as_rate` each gives its part of the semi-discrete time derivative, for a step of 1.
+        """
         sweeps = (self._sweep(axis, as_rate) for axis in range(self.law.dimension))
         return tuple(filter(None, (*sweeps, self._source_pass(as_rate))))

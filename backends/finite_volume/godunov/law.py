@@ -1,4 +1,4 @@
-"""A balance law as its kernels take it: fluxes, products, sources and wave speeds."""
+"""The symbolic balance law of the Godunov scheme: its fluxes, sources and wave speeds."""
 
 import functools
 from collections.abc import Iterable, Mapping, Sequence
@@ -24,7 +24,7 @@ _SYMMETRIC = 1e-9  # A mirror image repeats the same operations, so it must agre
 
 
 def rounded(number: Any) -> str:
-    """The decimal digits of `number` that round-off has not touched."""
+    """`number` as a decimal string of 13 significant digits, which drops its round-off."""
     return f"{float(number):.13g}"
 
 
@@ -56,21 +56,24 @@ def _has_three_speeds(block: Expr, mean: Expr, square: Expr) -> bool:
 
 
 def value(expr: Expr, cell: Cell) -> Number:
-    """An expression in a law's symbols, evaluated at the traced values of one cell."""
+    """Evaluate a SymPy expression at the state and coefficients of one cell, as a traced value."""
     return pointwise(expr, tracing)(cell)
 
 
 def between(first: Cell, second: Cell, share: float = 0.5) -> Cell:
-    """The state that lies a `share` of the straight way from `first` to `second`."""
+    """Interpolate linearly between two cells' values: `first + share * (second - first)`."""
     return {symbol: x + share * (second[symbol] - x) for symbol, x in first.items()}
 
 
 class Family(NamedTuple):
-    """Channels whose waves along one axis are coupled. Speeds are `mean ± sqrt(square)`."""
+    """A group of state components that the flux Jacobian along one axis couples, and its speeds.
+
+    Each pair `(mean, square)` stands for the eigenvalues `mean ± sqrt(square)`.
+    """
 
     channels: list[int]
     speeds: list[tuple[Expr, Expr]]  # the mean and the square, for each irreducible block
-    pair: tuple[Expr, Expr] | None  # one of those, if every speed is its mean or one of its two
+    pair: tuple[Expr, Expr] | None  # that (mean, square) which gives all speeds, if one does
     is_nonconvex: bool  # whether a lone wave's speed may have an extremum between two states
 
     def extremes(self, cell: Cell) -> tuple[Number, Number]:
@@ -84,7 +87,7 @@ class Family(NamedTuple):
 
 
 def law_obstacle(pde: Pde) -> str | None:
-    """Why equations cannot be written as a `Law`, or None if they can."""
+    """Why equations are not a balance law that the Godunov scheme takes, or None if they are."""
     if pde.multipliers or pde.mass or pde.stages or forms_kinks(pde):
         return "The Godunov scheme needs a plain dt of every field."
     divergences, others = sort_terms(pde.nested)
@@ -97,12 +100,16 @@ def law_obstacle(pde: Pde) -> str | None:
 
 
 class Law:
-    """`dt(q) + sum of D(flux) + factor*D(carried) = source + sum of factor*D(conducted)`.
+    """A system of balance laws in symbolic form, read from the right-hand sides `rows`.
 
-    It is read from right-hand sides `rows`. Its expressions hold the symbols in `channels`, and
-    symbols that stand for the `coefficients`. `fluxes[axis][row]` and `sources[row]` are such
-    expressions. `products[axis]` lists `(row, factor, carried)`, and `conducted` lists
-    `(row, axis, factor, flux)`.
+    Each equation has the form
+
+        dt(q) + sum D(flux) + sum factor*D(carried) = source + sum factor*D(diffusive flux)
+
+    The expressions hold the symbols in `channels` for the components q, and the keys of
+    `coefficients` for what does not depend on the state. They are `fluxes[axis][row]`,
+    `sources[row]`, the non-conservative `products[axis]` as `(row, factor, carried)`, and the
+    diffusive terms `conducted` as `(row, axis, factor, flux)`.
     """
 
     def __init__(self, rows: Sequence[Expr], dimension: int) -> None:
@@ -126,9 +133,10 @@ class Law:
                 self.conducted.append((row, axis, self.hoisted(factor), self.hoisted(conducted)))
 
     def hoisted(self, expr: Expr) -> Expr:
-        """`expr` written out, with a symbol for each coefficient, which is added to the law's.
+        """`expr` with its derivatives expanded, and a symbol in place of each coefficient.
 
-        A number that is an input gets a symbol of its own, so that its algebra can cancel.
+        New coefficients are added to `coefficients`. A scalar parameter that is kept symbolic gets
+        a symbol of its own, so that it can cancel in later algebra.
         """
         (result,), parts = hoist([written_out(expr)])
         known = {part: s for s, part in self.coefficients.items() if s not in self.on_walls}
@@ -144,12 +152,15 @@ class Law:
         return bool(self.coefficients[symbol].free_symbols - {TIME})
 
     def wave_coefficients(self, axis: int) -> list[Expr]:
-        """The symbols of the coefficients in the fluxes and the products along an axis."""
+        """The coefficients' symbols in the fluxes and non-conservative products along `axis`."""
         held = sympy.Tuple(*self.fluxes[axis], *self.products[axis]).free_symbols
         return [symbol for symbol in self.coefficients if symbol in held]
 
     def reconstructed(self, axis: int) -> list[Expr]:
-        """The symbols that get slopes along an axis: the channels, and the fields in the waves."""
+        """The symbols that MUSCL reconstructs along `axis`: the state and varying coefficients.
+
+        Only coefficients of the first-order terms along that axis count.
+        """
         return [*self.channels, *filter(self.is_field, self.wave_coefficients(axis))]
 
     @functools.cache  # noqa: B019
@@ -162,7 +173,7 @@ class Law:
 
     @functools.cache  # noqa: B019
     def families(self, axis: int) -> list[Family]:
-        """The channels, in groups whose waves along an axis do not depend on each other."""
+        """Split the state's components into the groups that the flux Jacobian of `axis` couples."""
         families = []
         for channels in map(sorted, self.jacobian(axis).connected_components()):
             block = self.jacobian(axis)[channels, channels]
@@ -175,17 +186,21 @@ class Law:
         return families
 
     def times_jacobian(self, axis: int, cell: Cell, vector: Mapping[int, Number]) -> dict[int, Any]:
-        """The Jacobian in a cell times a `vector` with a value for each channel of a family."""
+        """Multiply `vector`, with a value for each coupled component, by a cell's flux Jacobian."""
         matrix = self.jacobian(axis)
         return {i: sum(value(matrix[i, j], cell) * x for j, x in vector.items()) for i in vector}
 
     def diffusivities(self, axis: int) -> list[Expr]:
-        """The factor of each channel's slope in each conducted flux along an axis."""
+        """The diffusivities along `axis`: one for each diffusive term and state component."""
         terms = (term for term in self.conducted if term[1] == axis)
         return [factor * flux.diff(s) for *_, factor, flux in terms for s in self.slopes[axis]]
 
     def has_mirror(self, axis: int, signs: Sequence[int]) -> bool:
-        """Whether the waves keep their form if `axis` is reversed and the channels take `signs`."""
+        """Whether the first-order terms are symmetric under a reflection of `axis`.
+
+        The reflection multiplies the components by `signs`. The test is `A(S q) = -S A(q) S` for
+        the flux Jacobian A at a random state.
+        """
         values = _random_values([*self.channels, *self.coefficients])
         mirrored = values | {s: sign * values[s] for s, sign in zip(self.channels, signs)}
         matrix, image = (_numeric(self.jacobian(axis), at) for at in (values, mirrored))
@@ -193,9 +208,10 @@ class Law:
 
 
 class Stencil:
-    """Records one kernel of a `law`: what it reads round a cell, and what it writes there.
+    """Records one kernel of the Godunov scheme: what it reads round a cell, and what it writes.
 
-    An array has a name, and a key for each of its rows. `cells` counts from that cell along `axis`.
+    Values lie in named arrays, such as "state" or "flux", with a key for each component. The
+    argument `cells` of the methods is an offset from the current cell along `axis`.
     """
 
     def __init__(self, law: Law, axis: int = 0) -> None:
@@ -207,15 +223,21 @@ class Stencil:
         return tuple(cells * (k == axis) for k in range(self._law.dimension)) if cells else ()
 
     def number(self, key: Any) -> Number:
-        """An input that is the same for all cells, such as the step's size."""
+        """Read a scalar that the kernel gets at run time for all cells, such as the time step."""
         return self._graph.read(tracing.UNIFORM, key)
 
     def read(self, name: str, key: Any = 0, cells: int = 0) -> Number:
-        """A value of the "state", or of an array that an earlier kernel of the pass wrote."""
+        """Read component `key` of the array `name`, at an offset of `cells` from the current cell.
+
+        The array is "state", or the output of an earlier kernel in the same sequence.
+        """
         return self._graph.read(name, key, self._shift(cells))
 
     def cell(self, cells: int = 0, name: str = "state", axis: int | None = None) -> Cell:
-        """The channels of an array and the law's coefficients in one cell, along any `axis`."""
+        """Read the state and coefficients of the cell at an offset of `cells`, by their symbols.
+
+        The state comes from the array `name`. `axis` overrides the stencil's own.
+        """
         law, read, shift = self._law, self._graph.read, self._shift(cells, axis)
         cell = {s: read(name, c, shift) for c, s in enumerate(law.channels)}
         for s in law.coefficients:
@@ -223,10 +245,13 @@ class Stencil:
         return cell
 
     def write(self, name: str, values: Mapping[Any, Number], cells: int = 0) -> "Stencil":
-        """Add `values`, by their keys, to the kernel's output in one array, and return self."""
+        """Make the kernel store `values`, by component, in the array `name`, and return self.
+
+        They go to the cell at an offset of `cells`, where later kernels can read them.
+        """
         self._outputs |= {Place(name, key, self._shift(cells)): x for key, x in values.items()}
         return self
 
     def kernel(self) -> tracing.Kernel:
-        """The kernel that computes all that has been written."""
+        """The finished `Kernel`, which computes and stores all that was passed to `write`."""
         return tracing.Kernel.of(self._graph, self._outputs)

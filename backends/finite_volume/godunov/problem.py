@@ -26,13 +26,16 @@ from hybridflow.problem.equations.waves import can_steepen, is_inviscid
 # Shares of the largest depth:
 _NO_DEPTH = 1e-9  # This much is round-off.
 _DRY = 1e-6  # A cell with less has no velocity, since dividing by its depth would give noise.
-FILM = 1e-3  # The speeds of waves in less say nothing about the flow.
-_NEARLY_DRY = 0.1  # A series soon fails where there is less.
+FILM = 1e-3  # Wave speeds in shallower water say nothing about the flow.
+_NEARLY_DRY = 0.1  # A spectral method soon fails in shallower water.
 _FLOOD = 0.01  # of the bed's relief: the largest depth that is assumed if all starts dry
 
 
 class WaveProblem:
-    """A problem with no `law_obstacle`, as the `law` that was written, and its initial state."""
+    """Analyses a balance law and its initial state, to choose and set up the Godunov scheme.
+
+    `law` has the equations as the user wrote them. They must have no `law_obstacle`.
+    """
 
     def __init__(self, statement: Statement) -> None:
         self.statement, self.axes = statement, list(statement.domain.values())
@@ -42,29 +45,30 @@ class WaveProblem:
         self._start = defaultdict(float, places(lines) | state | {TIME: statement.start})
 
     def at_start(self, expr: Expr) -> Any:
-        """An expression on this rank's block of the initial state, with any slopes at zero."""
+        """Evaluate `expr` at the initial state in this rank's cells, with derivatives as zero."""
         return np.asarray(evaluate(expr.xreplace(self.law.coefficients), self._start))
 
     @functools.cached_property
     def water(self) -> ShallowWater | None:
-        """The parts of shallow water in the law, if it is that."""
+        """The law's depth, discharges, gravity and bed if it is shallow water, or else None."""
         return find_water(self.law, self.axes)
 
     def depth(self, water: ShallowWater) -> Any:
-        """The initial depth on this rank's block."""
+        """The initial depth of the shallow water in this rank's cells."""
         return self.at_start(self.law.channels[water.mass] + water.offset)
 
     def is_nearly_dry(self) -> bool:
-        """Whether it is shallow water that starts with a shore, or near one."""
+        """Whether the problem is shallow water whose initial depth is zero or small somewhere."""
         if not self.water:
             return False
         depth = self.depth(self.water)
         return bool(self._decomp.least(depth) <= _NEARLY_DRY * self._decomp.largest(depth))
 
     def shore_obstacle(self) -> str | None:
-        """The advice to change variables, if it has a depth and a velocity, and starts partly dry.
+        """An error message if shallow water is written in its velocity and starts partly dry.
 
-        In that form a bore has the wrong speed, and dry land flows downhill.
+        In that form a bore has the wrong speed, and dry land flows downhill. Any other problem
+        gives None.
         """
         channels, jacobian = self.law.channels, self.law.jacobian(0)
         for row, column in itertools.permutations(range(self.law.size), 2):
@@ -81,7 +85,10 @@ class WaveProblem:
         return None
 
     def waves_dominate(self) -> bool:
-        """Whether there are waves, and no diffusion that would need shorter steps than they do."""
+        """Whether the problem has waves, and a cell Peclet number above 1 along every axis.
+
+        That number compares the largest initial speed with the largest initial diffusivity.
+        """
 
         def largest(exprs: Iterable[Expr]) -> float:
             values = (np.nan_to_num(abs(self.at_start(expr)), posinf=0) for expr in exprs)
@@ -96,9 +103,9 @@ class WaveProblem:
         return any(not self.law.jacobian(k).is_zero_matrix for k in range(len(self.axes)))
 
     def settled(self) -> Pde:
-        """The equations with the wall conditions that are to hold, each with its owner.
+        """The equations with their boundary conditions checked, and each assigned to a component.
 
-        They are not counted at an open end, or at a wall that starts dry, where no waves are.
+        The number of conditions is not checked at an open end, or at a wall that starts dry.
         """
         pde, decomp = self.statement.pde, self._decomp
         walls = sorted({condition[:2] for condition in pde.conditions})
@@ -114,7 +121,11 @@ class WaveProblem:
 
 
 def is_called_for(statement: Statement) -> bool:
-    """Whether waves meet jumps, shores or open ends, or make shocks, with little to smooth them."""
+    """Whether the Godunov scheme suits a problem better than the method of lines does.
+
+    Waves must dominate diffusion. It then suits shallow water, inviscid systems with an open end,
+    and inviscid problems that start with a jump or can form a shock.
+    """
     pde, axes = statement.pde, range(len(statement.domain))
     if statement.upwinding == "off" or law_obstacle(pde):
         return False
@@ -132,9 +143,9 @@ def is_called_for(statement: Statement) -> bool:
 
 
 def is_nearly_dry(statement: Statement) -> bool:
-    """Whether a problem is shallow water with a shore, or so near one that a series would fail.
+    """Whether a problem is shallow water that is dry somewhere, or too nearly for spectral bases.
 
-    Raises `UnsupportedError` for a shore in equations that are written in the velocity.
+    Raises `UnsupportedError` for dry land in equations that are written in the velocity.
     """
     if law_obstacle(statement.pde):
         return False
@@ -144,10 +155,11 @@ def is_nearly_dry(statement: Statement) -> bool:
 
 
 class GodunovScheme:
-    """The kernels and the wall conditions of one problem, for all of its grids.
+    """The Godunov scheme's kernels and boundary conditions for one problem, shared by all grids.
 
-    `pde` has its settled conditions. For shallow `water`, `law` is written in the depth. `mirrors`
-    has the channels' signs at each wall that reflects, and `walls` the conditions at the others.
+    For shallow `water`, `law` is rewritten in the depth. `mirrors` has the components' signs at
+    each wall that reflects, and `walls` the conditions at the others. `passes` gives the kernels of
+    a step, and `limit` has those of its stability limit.
     """
 
     def __init__(self, problem: WaveProblem, pde: Pde) -> None:
@@ -179,9 +191,10 @@ class GodunovScheme:
         self.limit, self.passes = self.kernels.limit_pass(), functools.cache(self.kernels.passes)
 
     def _hoisted(self, expr: Expr, wall: tuple[int, int]) -> Expr:
-        """A condition in the law's symbols, with its data taken on the wall.
+        """Rewrite a boundary condition in the law's symbols, with its data to be sampled on `wall`.
 
-        For water that is only data that depend on time: a bed is the last cell's, as its level is.
+        For shallow water only data that depend on time are sampled there. The others, such as the
+        bed, come from the last cell, as the water's level does.
         """
         law, terms = self.law, []
         if self.water:
@@ -197,7 +210,10 @@ class GodunovScheme:
 
 
 def _positive(law: Law, statement: Statement) -> list[bool]:
-    """Whether each channel is declared positive, or divides a flux and starts above zero."""
+    """Whether each component must stay positive: by declaration, or as a divisor in a flux.
+
+    A divisor counts only if it starts above zero everywhere.
+    """
     powers = sympy.Matrix(law.fluxes).atoms(sympy.Pow)
     dividing = {power.base for power in powers if power.exp.is_negative}
     return [

@@ -17,23 +17,25 @@ from hybridflow.backends.finite_volume.upwinding import FLOOR
 from hybridflow.backends.finite_volume.walls import Boundary
 
 _WET = 100  # times the dry depth: the waves of a thinner film are too ill defined to split
-_BLOCKED = 16  # A power so high lets only a step that all but blocks a film stop it.
+_BLOCKED = 16  # With this exponent, a step of the bed stops a film only if it nearly blocks it.
 
 
 def _blocking(depth: Number, passing: Number, speed: Number, fall: Number) -> Number:
-    """The force that stops a film at a step of the bed, which only a depth of `passing` clears.
+    """The momentum flux with which a step in the bed stops a thin film of water at a face.
 
-    Downhill, where the surface has a `fall` towards the face, limited slopes can leave such a step.
-    Without this force the film behind it would only gain `speed`.
+    Of the film's `depth`, only `passing` clears the step. Limited slopes can leave such a step on a
+    downhill bed, where the surface has a positive `fall` towards the face. Without this force the
+    film behind it would only gain `speed`.
     """
     share = (1 - passing / larger(depth, FLOOR)) ** _BLOCKED
     return choose(fall, 0, depth * share * larger(0, speed) ** 2, 0)
 
 
 class Shores(Hancock):
-    """Builds the kernels for `water`, whose `law` is written in the depth.
+    """Builds the well-balanced MUSCL-Hancock kernels for shallow water with wetting and drying.
 
-    A cell with a depth of at most `dry` has no velocity.
+    `law` is written in the depth and the discharges. A cell with a depth of at most `dry` has no
+    velocity.
     """
 
     _has_stiff_drag = True
@@ -64,7 +66,7 @@ class Shores(Hancock):
         return self._settled(cell)
 
     def _per_depth(self, cell: Cell, channel: int) -> Number:
-        """A channel over the depth, which is a velocity or a concentration. On dry land it is 0."""
+        """A state component over the water's depth: a velocity or a concentration, or 0 if dry."""
         h = cell[self._depth]
         return cell[self.law.channels[channel]] * choose(h, self._dry, 1 / larger(h, self._dry), 0)
 
@@ -73,7 +75,11 @@ class Shores(Hancock):
         return upwinding.fastest_speed(u, self._g * cell[self._depth], FLOOR)
 
     def _faces(self, stencil: Stencil, axis: int, as_rate: bool) -> Stencil:
-        """Write the depth, surface and velocities on both faces of a cell, half a step later."""
+        """Record the reconstruction of depth, surface and velocities, and Hancock's half step.
+
+        It writes them as "low" and "high" for each cell's two faces. "inside" gets the force of the
+        surface's slope, and the speed of a front over dry land.
+        """
         g, normal, cells = self._g, self._water.momenta[axis], list(map(stencil.cell, (-1, 0, 1)))
         depths = [cell[self._depth] for cell in cells]
         carried = {c: [self._per_depth(cell, c) for cell in cells] for c in self._carried}
@@ -100,7 +106,10 @@ class Shores(Hancock):
         return stencil.write("inside", {"force": 2 * g * (h + gain) * rises, "speed": front})
 
     def _riemann(self, stencil: Stencil, axis: int) -> Stencil:
-        """Write the HLL fluxes on each cell's high face, for depths over the higher bed there."""
+        """Record the HLL fluxes at each cell's high face, with hydrostatic reconstruction.
+
+        The depths on both sides are measured from the higher of the two beds.
+        """
         g, normal, keys = self._g, self._water.momenta[axis], ("depth", "surface", *self._carried)
         left = {key: stencil.read("high", key) for key in keys}
         right = {key: stencil.read("low", key, 1) for key in keys}
@@ -127,7 +136,7 @@ class Shores(Hancock):
         return stencil.write("flux", {"pressure": pressure + on_left - on_right})
 
     def _shares(self, stencil: Stencil, axis: int, as_rate: bool) -> Stencil:
-        """Write the "share" of its outflow that each cell can supply."""
+        """Record, as "share", the fraction of a step's outflow that each cell has water for."""
         low, high = stencil.read("flux", "mass", -1), stencil.read("flux", "mass")
         out = (larger(high, 0) - smaller(low, 0)) * stencil.number(("ratio", axis))
         h = stencil.read("state", self._water.mass)
@@ -135,7 +144,7 @@ class Shores(Hancock):
         return stencil.write("share", {0: share})
 
     def _update(self, stencil: Stencil, axis: int, as_rate: bool) -> Stencil:
-        """Write the "next" state, with each flux of mass cut to what its cell can supply."""
+        """Record the shallow-water update, with each mass flux cut to what its donor cell holds."""
         channels, normal, read = self.law.channels, self._water.momenta[axis], stencil.read
 
         def supplied(face: int) -> Number:

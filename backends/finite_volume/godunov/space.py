@@ -1,4 +1,4 @@
-"""The flux form with the Godunov scheme: shocks, shores and open ends."""
+"""The finite-volume discretisation by the Godunov scheme, for shocks, dry land and open ends."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -46,16 +46,20 @@ def godunov_obstacle(statement: Statement) -> str | None:
 
 @dataclass
 class _FrozenSpeeds(TwoGrid):
-    """The fine grid of a `space` and its prior's, for the defect of a step of length `tau`."""
+    """The Godunov scheme on the fine (target) grid and on the coarse grid of the prior solver.
+
+    The pair serves to compute the defect, which corrects a coarse step of length `tau`.
+    """
 
     coarse: GodunovSystem
     space: "GodunovSpace"
     tau: float
 
     def drift(self, state: Tensor, start: Tensor, end: Tensor, t: float) -> Tensor:
-        """The prior's change on the fine grid, plus the motion of what its grid does not hold.
+        """Estimate the change of the fine `state` in a step, from the coarse one `start` to `end`.
 
-        That moves at the prior's wave speeds, so the law is not evaluated on the fine grid.
+        It is the prolonged coarse change, plus the advection of the detail that the coarse grid
+        lacks. The flux Jacobian is the coarse one, so the law is not evaluated on the fine grid.
         """
         space, (fine, coarse) = self.space, self.points
         drift: Tensor = super().drift(state, start, end, t)
@@ -92,9 +96,10 @@ class GodunovSpace(CellSpace):
         return self._system(points)
 
     def _jacobian(self, points: Points, axis: int) -> Callable[[Tensor, float], Tensor]:
-        """A function from `y` and t to the flux Jacobian, `(batch, row*column, *space)`.
+        """Build the function `(y, t)` that gives the flux Jacobian along `axis` in each cell.
 
-        It is zero in a film of water, and where it is not finite.
+        Its result is `(batch, row*column, *space)`, and is zero in a thin film of water and where
+        it would not be finite.
         """
         law, water = self._scheme.law, self._water
         exprs = [entry.xreplace(law.coefficients) for entry in law.jacobian(axis)]
@@ -116,7 +121,7 @@ class GodunovSpace(CellSpace):
         return _FrozenSpeeds(fine, coarse, grids, self.resample, self, spanning(intervals).size)
 
     def _is_conserved(self, row: int) -> bool:
-        """Whether a channel has no source or product, and a flux that is odd at every wall."""
+        """Whether component `row` keeps its integral: it has no source, and no wall flux."""
         scheme, law, water = self._scheme, self._scheme.law, self._water
         return (
             bool(law.sources[row].is_zero)
@@ -133,7 +138,10 @@ class GodunovSpace(CellSpace):
         return [ones if self._is_conserved(row) else None for row in range(self.pde.size)]
 
     def _rest_state(self, points: Points) -> CachedArray | None:
-        """The lake at the median level of the initial water, if there is any over a bed."""
+        """The state of a lake at rest, at the median level of the initial water, on `points`.
+
+        It is None unless the problem is shallow water over an uneven bed, and has some water.
+        """
         if not ((water := self._water) and self._has_bed):
             return None
         t, initial = self.statement.start, self.statement.initial

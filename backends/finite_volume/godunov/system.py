@@ -27,13 +27,15 @@ from hybridflow.timestepping.system import System
 _COURANT = 0.9  # Each sweep is stable up to 1.
 _TOO_FAST = 1.3  # A step that ends with a higher Courant number is taken again,
 _MOST_SHRINKING = 8  # and at most so many times shorter, since the speeds at its end may be false.
-_SHALLOW = 1e-2  # of the largest depth: the velocity in less may be an artefact
+_SHALLOW = 1e-2  # of the largest depth: a velocity in shallower water may be an artefact
 
 
 class GodunovSystem(System, Advance):
-    """The scheme on one mesh. `y` is the state, but with the depth of water in place of a level.
+    """The MUSCL-Hancock scheme on one mesh, as semi-discrete equations and as a time stepper.
 
-    It is also the `Advance` that takes the scheme's own steps, for each member of a batch apart.
+    As a `System` it gives the time derivative of `y`, which is the state, except that shallow water
+    has its depth in place of a surface level. As an `Advance` it takes fully discrete steps, which
+    each member of a batch sizes for itself.
     """
 
     chooses_steps = True
@@ -57,7 +59,7 @@ class GodunovSystem(System, Advance):
         )
 
     def set_coefficients(self, engine: Engine, symbols: Iterable[Expr], t: float) -> None:
-        """Give an engine the values at time `t` of some of the law's coefficients."""
+        """Load the coefficients `symbols`, at time `t`, into the engine that runs the kernels."""
         for symbol in symbols:
             is_input = symbol in self._inputs
             if field := self._fields.get(symbol):
@@ -69,7 +71,7 @@ class GodunovSystem(System, Advance):
                 engine.set_number(symbol, number)
 
     def set_step(self, engine: Engine, size: float) -> None:
-        """Give an engine the size of the step, and its ratio to each spacing."""
+        """Pass the time step `size`, and its ratio to each spacing, to the kernels' engine."""
         engine.set_number("step", size)
         for key, spacing in self._ratios:
             engine.set_number(key, size / spacing)
@@ -82,7 +84,7 @@ class GodunovSystem(System, Advance):
         return engine
 
     def _engine(self, y: Tensor) -> Engine:
-        """An engine for `y`: machine code, or torch's on a device or if a gradient is needed."""
+        """The engine to run the kernels on `y`: compiled code, or torch for GPUs and gradients."""
         if on_host(y) is None or self.scheme.inputs.need_gradients:
             return self._new_engine(Engine, y)
         engine = self._compiled(y.dtype, threading.get_ident())
@@ -90,7 +92,10 @@ class GodunovSystem(System, Advance):
         return engine
 
     def _shifted(self, state: Tensor, t: float, sign: int) -> Tensor:
-        """`state` with the water's offset added to its mass (`sign` 1), or taken from it (-1)."""
+        """Convert shallow water's mass variable to the depth (`sign` 1), or back from it (-1).
+
+        The two differ if the equations were written in, say, the surface level.
+        """
         if not (self._offset and (water := self.scheme.water)):
             return state
         rows = list(state.unbind(1))
@@ -114,9 +119,11 @@ class GodunovSystem(System, Advance):
         return self.ghosts.window.crop(torch.stack(rates))
 
     def limited(self, y: Tensor) -> Tensor:
-        """`y` with no negative depth, and with no film faster than the deep water could make it.
+        """Clip a shallow-water state to non-negative depths, and to plausible speeds in thin films.
 
-        A transfer or a correction can leave a discharge where there is next to no water.
+        The bound is the deep water's largest speed plus `2 sqrt(g h)` at the largest depth. A
+        transfer or a correction can leave a discharge where there is next to no water. The state of
+        any other law is returned as it is.
         """
         if not (water := self.scheme.water):
             return y
@@ -146,7 +153,7 @@ class GodunovSystem(System, Advance):
 
 
 class _LazyStep(Step):
-    """A step whose state is fetched from the engine only if an observer asks for it."""
+    """A Godunov time step whose state is copied from the kernels' engine only on demand."""
 
     def __init__(self, system: System, interval: Interval, fetch: Callable[[], Tensor]) -> None:
         self.system, self.interval, self._fetch = system, interval, fetch
@@ -161,9 +168,10 @@ class _LazyStep(Step):
 
 
 class _Sweeps(Marcher):
-    """Steps one state `(channel, *window)` on an engine, by the scheme's passes in turn.
+    """Takes the split MUSCL-Hancock time steps of one state `(channel, *space)` on an engine.
 
-    Each step takes them in the reverse of the last order, which makes the splitting second order.
+    Each step reverses the order of the sweeps and the sources, which makes the splitting second
+    order.
     """
 
     steps_per_limit = 1
@@ -176,11 +184,14 @@ class _Sweeps(Marcher):
         self._state = self._attempted = engine.load(y)
 
     def fetch(self) -> Tensor:
-        """This rank's block of the state, as a batch of one."""
+        """Copy this rank's part of the current state from the engine, as `(1, channel, *space)`."""
         return self._system.ghosts.window.crop(self._engine.unload(self._state))[None]
 
     def entering(self, interval: Interval) -> "_Sweeps":
-        """Take up the data at the start of an interval, where they may jump, and return self."""
+        """Prepare to step through `interval`, at whose start the data may jump, and return self.
+
+        This refreshes the time-dependent coefficients, the ghost cells and the CFL limit.
+        """
         self._system.set_coefficients(self._engine, self._system.timed, interval.time(0))
         self._state = self._fill(self._state)
         self._rate = self._system.decomp.highest(self._local_rate(self._state))

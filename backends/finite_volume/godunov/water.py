@@ -16,7 +16,10 @@ _NEGLIGIBLE = 1e-9  # of an expression's largest value: a smaller difference is 
 
 
 class ShallowWater(NamedTuple):
-    """The parts of shallow water in a system. All channels but `mass` move with the flow."""
+    """The roles of a system's components and coefficients, if it is the shallow-water equations.
+
+    Every component but `mass` is advected with the flow.
+    """
 
     mass: int  # the channel that is the depth, less `offset`
     momenta: tuple[int, ...]  # the channel of the discharge along each axis
@@ -25,7 +28,10 @@ class ShallowWater(NamedTuple):
     bed: Expr  # its height
 
     def standard_rows(self, law: Law) -> list[Expr]:
-        """The right-hand sides of `law` in the depth, in flux form, without the bed's force."""
+        """Rewrite the right-hand sides of `law` as conservative shallow water in the depth.
+
+        The force of the bed's slope is left out, since the well-balanced sweep adds it.
+        """
         h, rows = law.channels[self.mass], list(law.sources)
         rows[self.mass] += self.offset.diff(TIME)
         for row, axis, factor, flux in law.conducted:
@@ -58,21 +64,25 @@ class _RandomStates:
         }
 
     def _at(self, expr: Expr) -> Any:
-        """The values of an expression at the random states, as `(place,)`."""
+        """The values of an expression at the random sample states, as a vector."""
         return evaluate(expr, self._values) + self._zero
 
     def _factor(self, axis: int, row: int, symbol: Expr) -> Expr:
-        """The factor of a channel's or a coefficient's derivative, on the left of a row."""
+        """The coefficient of `D(symbol)` along `axis` in the quasilinear form of equation `row`."""
         products = (f * g.diff(symbol) for r, f, g in self._law.products[axis] if r == row)
         return self._law.fluxes[axis][row].diff(symbol) + sympy.Add(*products)
 
     def same_slope(self, first: Expr, second: Expr, axis: int) -> bool:
-        """Whether two functions of position differ by one that is level along `axis`."""
+        """Whether two functions of position have the same derivative along `axis`."""
         middle = self._values | {coordinate(axis): self._zero + np.mean(self._axes[axis].bounds)}
         return _same(*(self._at(expr) - evaluate(expr, middle) for expr in (first, second)))
 
     def parts(self, mass: int, momentum: int, axis: int) -> tuple[float, Expr, Expr] | None:
-        """Gravity, the offset and the bed, if the rows along one axis are shallow water's."""
+        """Match the law along `axis` to shallow water, with given `mass` and `momentum` components.
+
+        Returns gravity, the depth less the mass variable, and the bed's height, or None for no
+        match.
+        """
         law, at = self._law, self._at
         h, q = law.channels[mass], law.channels[momentum]
         if (twice_speed := self._factor(axis, momentum, q)).is_zero:
@@ -103,7 +113,7 @@ class _RandomStates:
 
 @np.errstate(all="ignore")
 def find_water(law: Law, axes: Sequence[Axis]) -> ShallowWater | None:
-    """The parts of shallow water in `law`, or None if it is another system."""
+    """Identify the depth, discharges, gravity and bed of `law`, or None if not shallow water."""
     for mass, fluxes in enumerate(zip(*law.fluxes)):  # The flux of mass is a channel on each axis.
         discharges = [sympy.nsimplify(flux) if flux.is_Mul else flux for flux in fluxes]
         if all(q in law.channels and q != law.channels[mass] for q in discharges):

@@ -18,7 +18,7 @@ from hybridflow.support.tensors import Values
 from hybridflow.support.types import Array, Points
 
 _STRETCH = 2048  # cells that go through a whole pass together, while they are in the cache
-_LEAST_SHARE = 30_000  # cells that repay a thread
+_LEAST_SHARE = 30_000  # the fewest cells for which another thread pays
 _NUMBERS = 1024  # room for uniform numbers, which cannot grow since loops hold their addresses
 _OVERLAP_RATIO = 8  # A stretch is so many times its overlap, which bounds the repeated work.
 _ROW_PADDING = 127  # Scratch rows of a length with these bits set share no sets of the cache.
@@ -31,9 +31,10 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 
 class _CallTable:
-    """The calls of compiled loops that one thread makes, each `(loop, arrays, count, extra)`.
+    """A list of calls to compiled stencil loops, which `run` makes in turn without Python's lock.
 
-    `arrays` is a list of addresses, and `extra` is an array: cells to visit, or running maxima.
+    Each call is `(loop, arrays, count, extra)`: the loop's address, those of its arrays, the number
+    of cells, and an array of cell indices to visit or of running maxima.
     """
 
     def __init__(self, calls: Sequence[tuple[int, list[int], int, Array]]) -> None:
@@ -45,9 +46,9 @@ class _CallTable:
 
 
 class CompiledEngine(Engine):
-    """An `Engine` that runs kernels as compiled loops on NumPy arrays, and passes no gradients.
+    """An `Engine` that runs stencil kernels as compiled loops on NumPy arrays, with no gradients.
 
-    A state's handle is the number of one of three arrays, which take turns: the state that is read,
+    A state's handle is the index of one of three arrays, which take turns: the state that is read,
     the one that is written, and one that is kept in case a step has to be taken again.
     """
 
@@ -81,7 +82,7 @@ class CompiledEngine(Engine):
         return state
 
     def _arrays(self, kernel: Kernel, rows: dict[tuple[str, Any], int], first: int) -> list[int]:
-        """The address, for the cell `first`, of each input and then each output of a kernel.
+        """The memory addresses of a kernel's inputs and then its outputs, for the cell `first`.
 
         `rows` has the address that cell 0 has, or would have, in each array.
         """
@@ -95,7 +96,10 @@ class CompiledEngine(Engine):
         return list(map(address, [*kernel.inputs, *kernel.outputs]))
 
     def _addresses(self, **states: int) -> dict[tuple[str, Any], int]:
-        """The address of each coefficient, and of each channel of the named `states`."""
+        """The memory address of each coefficient array, and of each component of some states.
+
+        `states` maps the name that kernels use to the index of a state's array.
+        """
         rows = {(n, c): row for n, k in states.items() for c, row in enumerate(self._states[k])}
         return {key: row.ctypes.data for key, row in (self._fixed | rows).items()}
 
@@ -110,10 +114,11 @@ class CompiledEngine(Engine):
         return state
 
     def _tables(self, kernels: Pass, state: int, result: int, threads: int) -> Iterator[_CallTable]:
-        """Cut the grid into stretches, and yield for each thread the calls for its share of them.
+        """Plan a cache-blocked run of a sequence of kernels, and yield each thread's list of calls.
 
-        A stretch goes through all kernels before the next one starts. What one kernel hands to the
-        next stays in the thread's scratch rows, and so in the processor's cache.
+        The grid is cut into stretches, and each goes through all kernels before the next one
+        starts. What one kernel hands to the next stays in the thread's scratch rows, and so in the
+        cache.
         """
         reaches, cells = self.reaches(kernels), self.size - 2 * self.margin
         (low, high), lanes = reaches[0], machine.lanes(self._dtype)
@@ -136,7 +141,10 @@ class CompiledEngine(Engine):
             yield _CallTable(calls)
 
     def _execute(self, kernels: Pass, state: int, result: int) -> list[_CallTable]:
-        """Run a pass from the array `state` to the array `result`. Returns each thread's calls."""
+        """Run `kernels` in threads, from the state with handle `state` to that with `result`.
+
+        Returns each thread's table of calls, which holds any maxima that were computed.
+        """
         threads = max(1, min(torch.get_num_threads(), self.size // _LEAST_SHARE))
         if (key := (kernels, state, result, threads)) not in self._passes:
             self._passes[key] = list(self._tables(*key))

@@ -33,10 +33,10 @@ class End(NamedTuple):
 
 
 class Engine:
-    """Runs kernels on a grid of `points` cells in torch, so that gradients and devices work.
+    """Runs stencil kernels on a grid of `points` cells in torch, so that gradients and GPUs work.
 
-    A state of so many `channels` is loaded once, and is then passed around as a *handle*, which
-    only its own engine can read. The tensor `like` gives the precision and the device.
+    A state with `channels` components is loaded once, and is then passed around as a *handle*,
+    which only its own engine can read. The tensor `like` gives the precision and the device.
     """
 
     def __init__(self, points: Points, channels: int, like: Tensor) -> None:
@@ -49,7 +49,7 @@ class Engine:
         self._fixed: dict[tuple[str, Any], Any] = {}
 
     def offset(self, place: Place) -> int:
-        """How many cells away on the flat grid a `Place` lies."""
+        """The offset, in the flattened grid, of the neighbouring cell that `place` refers to."""
         return sum(n * stride for n, stride in zip(place.shift, self.strides))
 
     def cells(self, end: End) -> Array:
@@ -63,9 +63,10 @@ class Engine:
         return np.ravel_multi_index(np.ix_(*lines), self.shape).ravel()
 
     def reaches(self, kernels: Pass) -> list[tuple[int, int]]:
-        """For each kernel of a pass, the offsets `(low, high)` that widen its range of cells.
+        """For each of a sequence of kernels, the extra cells `(low, high)` that later ones read.
 
-        To give the results in the cells `start:stop`, it has to run on `start + low:stop + high`.
+        For final results in the flat range `start:stop`, it has to run on
+        `start + low:stop + high`.
         """
         read_at: dict[str, set[int]] = defaultdict(lambda: {0})  # by later kernels, in each array
         reaches: list[tuple[int, int]] = []
@@ -95,12 +96,18 @@ class Engine:
         return cast(Tensor, state).view(-1, *self.shape)[self.inside]
 
     def rewrite(self, state: Any, write: Callable[[Tensor], None]) -> Any:
-        """Let `write` change a state `(channel, *shape)`, ghosts included. Returns its handle."""
+        """Let `write` modify a loaded state `(channel, *shape)`, and return its new handle.
+
+        The array includes the ghost cells, as a halo exchange needs.
+        """
         write((state := state.clone()).view(-1, *self.shape))
         return state
 
     def _evaluate(self, kernel: Kernel, read: Callable[[Place], Tensor]) -> dict[Place, Tensor]:
-        """Compute a kernel's outputs from the inputs that `read` gives, freeing each used value."""
+        """Evaluate a kernel's outputs in torch, from the inputs that `read` gives.
+
+        Each intermediate tensor is freed after its last use.
+        """
         values: dict[int, Tensor] = {}
         last_use = {x: k for k, node in kernel.nodes.items() for x in node if isinstance(x, int)}
         kept = set(kernel.outputs.values())
@@ -134,7 +141,7 @@ class Engine:
         return state
 
     def _run(self, kernels: Pass, state: Tensor) -> dict[Place, Tensor]:
-        """Run a pass on all cells between the margins, and return the last kernel's outputs."""
+        """Run a sequence of kernels over the grid, and return the last one's outputs, flattened."""
         arrays = {key: (row, 0) for key, row in self._rows(state).items()}  # with their first cells
         for kernel, (low, high) in zip(kernels, self.reaches(kernels)):
             start, count = self.margin + low, self.size - 2 * self.margin + high - low
@@ -148,15 +155,16 @@ class Engine:
         return outputs
 
     def run(self, kernels: Pass, state: Any, kept: Sequence[Any] = ()) -> Any:
-        """Run a pass, and return the next state's handle. Its ghost cells await `fill`.
+        """Apply a sequence of kernels to a loaded state, and return the handle of the result.
 
-        Handles other than `state` and those that are `kept` may become invalid.
+        Its ghost cells await `fill`. Handles other than `state` and those in `kept` may become
+        invalid.
         """
         rows = torch.stack(list(self._run(kernels, state).values()))
         return torch.cat([state[:, : self.margin], rows, state[:, -self.margin :]], 1)
 
     def largest(self, kernels: Pass, state: Any) -> float:
-        """The maximum over the grid of the one output of a pass, such as a wave speed."""
+        """The maximum over the grid of the single output of some kernels, such as a wave speed."""
         with torch.no_grad():
             (values,) = self._run(kernels, state).values()
         return float(values.max())

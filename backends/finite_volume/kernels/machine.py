@@ -86,7 +86,7 @@ class _LoopWriter:
         self.declarations: set[str] = set()
 
     def operand(self, x: int | float) -> str:
-        """The register of the node with the number `x`, or a vector filled with the float `x`."""
+        """The LLVM IR of an operand: the register of node `x`, or the float `x` in every lane."""
         if isinstance(x, int):
             return f"%v{x}"
         with np.errstate(over="ignore"):
@@ -94,14 +94,17 @@ class _LoopWriter:
         return "<" + ", ".join([f"{self.real} 0x{bits}"] * self.width) + ">"
 
     def address(self, slot: int) -> str:
-        """Write the code for the address of the current cell in `arrays[slot]`, and name it."""
+        """Emit LLVM IR for the current cell's address in `arrays[slot]`, and return it."""
         self.setup.append(f"%s{slot} = getelementptr ptr, ptr %arrays, i64 {slot}")
         self.setup.append(f"%p{slot} = load ptr, ptr %s{slot}")
         self.body.append(f"%a{slot} = getelementptr {self.real}, ptr %p{slot}, i64 %cell")
         return f"ptr %a{slot}, align 4"
 
     def read(self, result: str, slot: int, is_uniform: bool) -> None:
-        """Load `arrays[slot]` into `result`. A uniform number is broadcast before the loop."""
+        """Emit LLVM IR that loads `arrays[slot]` into the register `result`.
+
+        A scalar that `is_uniform` over the cells is broadcast once, before the loop.
+        """
         address, vector = self.address(slot), self.vector
         if not is_uniform:
             self.body.append(f"{result} = load {vector}, {address}")
@@ -112,7 +115,7 @@ class _LoopWriter:
         self.setup.append(f"{result} = shufflevector {vector} %w{slot}, {vector} poison, {mask}")
 
     def compute(self, result: str, operation: str, operands: list[str]) -> None:
-        """Write one operation on vectors, whose value goes to the register `result`."""
+        """Emit LLVM IR for one elementwise `operation` on vectors, into the register `result`."""
         vector, add = self.vector, self.body.append
         if operation in _ARITHMETIC:
             add(f"{result} = {_ARITHMETIC[operation]} {vector} {', '.join(operands)}")
@@ -127,7 +130,7 @@ class _LoopWriter:
             self._from_libm(result, operation.replace("arc", "a") + "f" * self.single, operands)
 
     def _from_libm(self, result: str, name: str, operands: list[str]) -> None:
-        """Call the C library's scalar function `name` on each lane in turn."""
+        """Emit LLVM IR that calls the C library's scalar function `name` on each vector lane."""
         real, vector, add, so_far = self.real, self.vector, self.body.append, "poison"
         self.declarations.add(f"declare {real} @{name}({', '.join([real] * len(operands))})")
         for lane in range(self.width):
@@ -141,7 +144,10 @@ class _LoopWriter:
             so_far = joined
 
     def text(self, kernel: Kernel, is_indexed: bool) -> str:
-        """The IR of the whole loop. If it `is_indexed`, `extra` lists the cells that it visits."""
+        """The LLVM IR of the function that loops `kernel` over the cells.
+
+        If it `is_indexed`, the function's argument `extra` lists the cells that it visits.
+        """
         self.body.append(_LISTED_CELL if is_indexed else _NEXT_CELLS)
         slots = itertools.count()
         for index, (operation, *operands) in kernel.nodes.items():
@@ -189,7 +195,7 @@ def _object_code(text: str, machine: Any) -> bytes:
 
 @functools.cache
 def _loaded(text: str) -> tuple[int, Any]:
-    """Load the function `run` of some IR. Returns its address, and the engine that owns it."""
+    """Compile and load LLVM IR. Returns the address of `run`, and the JIT engine that owns it."""
     llvm = _llvm()
     target = llvm.Target.from_default_triple()
     machine = target.create_target_machine(*_processor(), opt=2, jit=True)

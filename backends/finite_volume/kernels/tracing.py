@@ -26,7 +26,7 @@ _TINY = 1e-30  # a floor under a root, whose root and gradient float32 can still
 
 
 class Place(NamedTuple):
-    """One `channel` of the array `name`, `shift` cells from the current one along each axis."""
+    """A kernel's input or output: one `channel` of the array `name`, `shift` cells away."""
 
     name: str
     channel: Any = 0
@@ -34,10 +34,10 @@ class Place(NamedTuple):
 
 
 class Graph:
-    """A record of operations, in which equal operations on equal operands share one node.
+    """The expression graph of a stencil, in which equal operations on equal operands share a node.
 
-    Each of `nodes` is `(operation, *operands)`. An operand is the number of an earlier node, a
-    float, or the `Place` that is read.
+    Each of `nodes` is `(operation, *operands)`. An operand is the index of an earlier node, a
+    float, or the `Place` in an array that is read.
     """
 
     def __init__(self) -> None:
@@ -45,7 +45,7 @@ class Graph:
         self._known: dict[tuple[Any, ...], Value] = {}
 
     def add(self, operation: str, *operands: Any) -> "Value":
-        """Record an operation on values, floats or a `Place`, and return its result."""
+        """Add a node for `operation` to the graph, if it is new, and return its traced result."""
         node = operation, *(x.index if isinstance(x, Value) else x for x in operands)
         key = *node, *map(type, node)  # Node 1 is not the number 1.0.
         if key not in self._known:
@@ -54,7 +54,7 @@ class Graph:
         return self._known[key]
 
     def read(self, name: str, channel: Any = 0, shift: tuple[int, ...] = ()) -> "Value":
-        """The value in a `channel` of the array `name`, `shift` cells away along each axis."""
+        """Record a read of a `channel` of the array `name`, `shift` cells away along each axis."""
         return self.add("read", Place(name, channel, shift if any(shift) else ()))
 
 
@@ -63,7 +63,7 @@ _FOLDED: dict[str, Callable[..., Any]] = {"div": np.divide, "gt": np.greater, "e
 
 
 def _apply(operation: str, *operands: Number) -> Number:
-    """Record an operation if any operand is a `Value`, and else compute it."""
+    """Apply an elementwise operation: record it if any operand is traced, and else compute it."""
     if graph := next((x.graph for x in operands if isinstance(x, Value)), None):
         return graph.add(operation, *(x if isinstance(x, Value) else float(x) for x in operands))
     with np.errstate(all="ignore"):
@@ -76,7 +76,7 @@ def _is(number: Number, value: float) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Value:
-    """The result of the node `index` of a graph. Arithmetic on it records new nodes.
+    """A traced scalar: the result of node `index` of a graph. Arithmetic on it records new nodes.
 
     Sums with 0 and products with 0 or 1 are simplified. A quotient is a product with a reciprocal,
     so that equal divisors share one division.
@@ -170,9 +170,10 @@ def __getattr__(name: str) -> Callable[[Number], Number]:
 
 @dataclass(frozen=True, eq=False)
 class Kernel:
-    """The computation for one cell: the `nodes` of a graph that its `outputs` need, by number.
+    """A stencil's computation for one cell, as an expression graph that an engine runs on a grid.
 
-    `outputs` maps each `Place` that is written to the number of a node, or to a float.
+    `nodes` has the operations that the outputs need, by index. `outputs` maps each array element
+    (`Place`) that is written to the index of a node, or to a float.
     """
 
     nodes: dict[int, tuple[Any, ...]]
@@ -190,5 +191,5 @@ class Kernel:
 
     @property
     def inputs(self) -> list[Place]:
-        """The places that the kernel reads, in the order of its nodes."""
+        """The array elements that the kernel reads, in the order of its nodes."""
         return [node[1] for node in self.nodes.values() if node[0] == "read"]
