@@ -1,6 +1,7 @@
-"""The rows of the table of discretisations for the flux form: cut cells and its three schemes.
+"""Registers the finite-volume solvers, with the rules that choose among them for a problem.
 
-The implicit scheme and cut cells are slow to import, so they are imported when they are needed.
+They are cut cells, the Godunov scheme, the method of lines and the implicit scheme. Cut cells and
+the implicit scheme are slow to import, so they are imported when they are needed.
 """
 
 import contextlib
@@ -21,7 +22,10 @@ def _has_shore(statement: Statement) -> bool:
 
 
 def _cut_reason(statement: Statement) -> str | None:
-    """Why a problem needs cut cells: it has solids, or is a flow that no series takes."""
+    """The reason why a problem needs the cut-cell solver, or None if it does not.
+
+    It does if it has solids, or is an incompressible flow that no spectral basis is to solve.
+    """
     pde = statement.pde
     if statement.solids:
         return "there are solids"
@@ -51,7 +55,7 @@ def _cut(statement: Statement) -> Discretisation:
 
 
 def _explicit_reason(statement: Statement) -> str | None:
-    """Why a problem needs cells and not a series, or None if it does not."""
+    """The reason to use explicit finite volumes instead of a spectral basis, or None if none."""
     if statement.discretisation != "auto":
         return ASKED
     if statement.is_constrained:
@@ -68,7 +72,10 @@ def _godunov_obstacle(statement: Statement) -> str | None:
 
 
 def _lines_obstacle(statement: Statement) -> str | None:
-    """An obstacle to the method of lines counts only where the implicit scheme can step in."""
+    """The reason to pass over the method of lines for the implicit scheme, or None if none.
+
+    It is None also where the user named a scheme, or where the implicit scheme would not be chosen.
+    """
     if statement.scheme != "auto" or not _implicit_reason(statement):
         return None
     if statement.pde.stages and statement.decomp.distributed:
@@ -77,7 +84,7 @@ def _lines_obstacle(statement: Statement) -> str | None:
 
 
 def _implicit_reason(statement: Statement) -> str | None:
-    """Why a problem needs Newton's method in each step, or None if it does not."""
+    """The reason why a problem needs the implicit finite-volume scheme, or None if it does not."""
     pde = statement.pde
     if pde.needs_newton or statement.scheme == "implicit":
         return pde.needs_newton or SCHEME_ASKED

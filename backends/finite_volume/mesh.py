@@ -18,14 +18,15 @@ from hybridflow.problem.grid import Axis
 from hybridflow.support.tensors import in_torch
 from hybridflow.support.types import Array, Points
 
-_SAMPLES = 8  # of a coefficient between two centres: they place a jump to 1/16 of a cell
-_INSET = 1e-9  # of the way to the middle of an axis: past round-off, and far below any cell
+_SAMPLES = 8  # A coefficient is sampled so often between centres, to place a jump to 1/16 cell.
+_INSET = 1e-9  # The relative shift of `Mesh.inset`: above round-off, and far below any cell.
 
 
 def face_coordinates(axis: Axis, points: int, rows: range | None = None) -> Array:
-    """The positions of the `len(rows) + 1` faces of some cells, by default all `points` of them.
+    """The coordinates of the `len(rows) + 1` faces of consecutive cells on an axis.
 
-    The face at the seam of a periodic axis has one position, that after the last cell.
+    The axis has `points` cells, and `rows` selects some, by default all. The face at the seam of a
+    periodic axis always gets the position after the last cell.
     """
     rows = rows or range(points)
     edges = np.arange(rows.start, rows.stop + 1)
@@ -38,11 +39,12 @@ def face_coordinates(axis: Axis, points: int, rows: range | None = None) -> Arra
 
 
 class Mesh:
-    """A grid of `points` cells in the box of `axes`, whose own points are the target grid's.
+    """A finite-volume mesh of `points` cells in a box, on which coefficients can be sampled.
 
-    A rank holds its `window`: its block and a `margin` of cells round it. With `once`, a window
-    never laps a periodic axis. `centres` and `faces` give its coordinates along each axis, and
-    coefficients on it are `(1, 1, *space)`.
+    `axes` describe the box and the target grid, at whose resolution the problem is posed. `window`
+    is this rank's part of the mesh plus a halo of `margin` cells. With `once`, it holds no cell of
+    a periodic axis twice. `centres` and `faces` are its coordinates along each axis, and sampled
+    coefficients are `(1, 1, *space)`.
     """
 
     def __init__(
@@ -61,21 +63,21 @@ class Mesh:
 
     @functools.cached_property
     def faces(self) -> list[Array]:
-        """The coordinates of the window's faces along each axis, one more than it has cells."""
+        """The coordinates, along each axis, of the faces of this rank's cells and their halo."""
         return list(map(face_coordinates, self.axes, self.points, self.window.rows))
 
     def inset(self, expr: Expr, axis: int, places: Array) -> Array:
-        """Where to sample `expr` for `places` on an axis. If it can jump, they move slightly in.
+        """The coordinates `places`, moved slightly towards the middle of `axis` if `expr` can jump.
 
-        So a coefficient that jumps right at a wall has its value from inside the box.
+        A coefficient that jumps right at a wall is thus sampled from inside the box.
         """
         middle = self.axes[axis].coordinates(self.points[axis]).mean()
         return places + _INSET * (middle - places) if has_jump(expr) else places
 
     def at_centres(self, expr: Expr) -> Coefficient:
-        """A coefficient in the cells: its values on the target grid, averaged onto this one.
+        """A coefficient's cell averages: sampled on the target grid, and remapped to this mesh.
 
-        So the total of a source or a capacity is the same on every grid.
+        The integral of a source or a heat capacity is thus the same at every resolution.
         """
         sizes = [axis.points for axis in self.axes]
         regriddings = list(map(Regridding, sizes, self.points, self.periodic, self.window.rows))
@@ -90,15 +92,16 @@ class Mesh:
         return Coefficient(expr, lines, functools.partial(in_torch, means))
 
     def at_wall(self, expr: Expr, axis: int, side: int) -> Coefficient:
-        """A coefficient on one wall, as a single layer along `axis`."""
+        """A coefficient sampled on the low (`side` 0) or high (1) wall of `axis`, as one layer."""
         lines = list(self.centres)
         lines[axis] = self.inset(expr, axis, np.array([self.axes[axis].bounds[side]]))
         return Coefficient(expr, lines, lambda values: values[None, None])
 
     def at_faces(self, expr: Expr, axis: int, harmonic: bool) -> Coefficient:
-        """A coefficient on the faces across `axis` that are no walls: its mean between two centres.
+        """A coefficient on the interior faces normal to `axis`, as its mean between two centres.
 
-        The `harmonic` mean, taken where the sign does not change, makes layers conduct in series.
+        With `harmonic`, the mean is harmonic wherever the sign does not change, so that layers of
+        different conductivity conduct in series.
         """
         lines, periodic = list(self.centres), self.periodic[axis]
         starts = lines[axis] if periodic else lines[axis][:-1]
@@ -119,9 +122,10 @@ class Mesh:
         return Coefficient(expr, lines, functools.partial(in_torch, means))
 
     def derivative(self, field: Tensor, orders: Sequence[int]) -> Tensor:
-        """A derivative of `(batch, channel, *window)` in the cells, by central differences.
+        """A partial derivative of `field`, `(batch, channel, *space)`, by central differences.
 
-        `orders` has its order along each axis. Past a wall the field continues as a cubic.
+        `orders` has its order along each axis. The ghost cell past a wall is extrapolated by a
+        cubic.
         """
         for axis, order in enumerate(orders):
             dim = axis + 2

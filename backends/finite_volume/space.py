@@ -26,13 +26,15 @@ from hybridflow.support.tensors import CachedArray
 from hybridflow.support.types import Array, Points, T
 from hybridflow.timestepping.control import Controller
 
-_CORRECTIONS = 2  # of a prolongation, after which averaging undoes it to well below its error
+_CORRECTIONS = 2  # After so many, restriction undoes a prolongation to well below its error.
 
 
 class CellSpace(Discretisation):
-    """A discretisation by finite volumes. `pde` has the wall conditions that the scheme imposes.
+    """The base class of the finite-volume discretisations on a box of uniform cells.
 
-    A scheme adds its `system`, its `difference_solver` and its `_conserved_weights`.
+    It provides transfers between grids, derivatives, and projections that restore conservation and
+    positivity. `pde` has the wall conditions that the scheme imposes. A subclass adds its `system`,
+    its `difference_solver` and its `_conserved_weights`.
     """
 
     name, backend = "flux", "finite-difference"
@@ -50,10 +52,11 @@ class CellSpace(Discretisation):
         self._at_rest = self.set_up_once(self._rest_state)
 
     def set_up_once(self, make: Callable[..., T], kept: int | None = None) -> Callable[..., T]:
-        """Cache the last `kept` results of `make`, for this space and its coarsened copies.
+        """Wrap a set-up function `make` in a cache of its last `kept` results, by default all.
 
-        They are made with no autograd and with the inputs at their reference values, so that they
-        can serve any later training or sweep.
+        Results are computed without autograd and with symbolic parameters at their reference
+        values, so that they can serve any later training or sweep. Coarsened copies of this space
+        share them.
         """
 
         @functools.lru_cache(kept)
@@ -64,21 +67,24 @@ class CellSpace(Discretisation):
         return made
 
     def mesh(self, points: Points, margin: int = 0) -> Mesh:
-        """The mesh of `points` cells, with a `margin` of other ranks' cells round this rank's."""
+        """The mesh of `points` cells in the domain, with a halo of `margin` cells on each rank."""
         return Mesh(self.axes, points, self.decomp, margin)
 
     @abstractmethod
     def _conserved_weights(self) -> list[Array | None]:
-        """Each channel's weight `(*space)` in an integral that is conserved, or None for none."""
+        """For each state component u, a weight w `(*space)` such that `sum(w u)` is conserved.
+
+        The entry is None for a component with no conserved integral.
+        """
 
     def _rest_state(self, points: Points) -> CachedArray | None:
-        """A steady state `(1, channel, *space)` that transfers must not disturb, or None."""
+        """A steady state `(1, channel, *points)` that transfers between grids keep, or None."""
         return None
 
     def _transfer_weights(self, points: Points) -> CachedArray | None:
-        """The weights `(1, channel, *space)` of the integrals that transfers keep, on any grid.
+        """The weights w `(1, channel, *points)` such that moving u between grids keeps `mean(w u)`.
 
-        They are scaled to a mean of 1, and are None if all are 1.
+        They are scaled to a mean of 1. The result is None if all are 1.
         """
         ones = np.ones(self.decomp.shape(self.points))
         weights = torch.tensor(np.array([[ones if w is None else w for w in self._conserved()]]))
@@ -102,14 +108,17 @@ class CellSpace(Discretisation):
         return moved.to(state.dtype)
 
     def _averaged(self, state: Tensor, points: Points, limited: bool) -> Tensor:
-        """The weighted means of `state` over the coarser cells of a grid of `points`."""
+        """Restrict `state` to a coarser grid of `points`, by weighted cell averages."""
         if (weights := self._weights(self.decomp.points(state))) is None:
             return self.remap(state, points, limited)
         total = self.remap(state * weights.like(state), points, limited=False)
         return total / self.remap(weights.like(state), points, limited=False)
 
     def _moved(self, state: Tensor, points: Points, limited: bool) -> Tensor:
-        """`state` restricted or prolonged to `points`, with its weighted integral restored."""
+        """Restrict or prolong `state` to a grid of `points`, keeping its weighted integral.
+
+        A prolongation is corrected iteratively, so that restricting it gives `state` back.
+        """
         old, grid_mean = self.decomp.points(state), self.decomp.grid_mean
         before, after = self._weights(old), self._weights(points)
         if all(n <= m for n, m in zip(points, old)):
@@ -127,17 +136,21 @@ class CellSpace(Discretisation):
         return result + total - grid_mean(result * after.like(state))
 
     def remap(self, field: Tensor, points: Points, limited: bool = True) -> Tensor:
-        """The means of any `(batch, channel, *space)` over other cells, with no weights."""
+        """Remap cell averages `(batch, channel, *space)` conservatively to a grid of `points`."""
         return remap(field, points, self.axes, self.decomp, limited)
 
     def cell_slopes(self, state: Tensor, axis: int, limited: bool) -> Tensor:
-        """The slope along `axis` in each cell of a state on any grid, as transfers take it."""
+        """The derivative of `state` along `axis` in each cell: central, or MC-`limited`."""
         mesh = self.mesh(self.decomp.points(state), SLOPE_CELLS)
         changes = slopes(mesh.window.widen(state), axis, mesh.periodic[axis], limited)
         return mesh.window.crop(changes) / mesh.spacing[axis]
 
     def geometry(self, rewrite: Rewrite | None = None) -> Tensor:
-        """A network's inputs `(1, n, *space)`: the coefficients, and nearness to the walls."""
+        """The static input fields `(1, n, *space)` that describe the problem to a neural network.
+
+        They are the coefficients that vary in space, and for each walled axis a function that
+        decays away from its walls. `rewrite` is applied to the equations first.
+        """
         mesh = self.mesh(self.points)
         rows = map(rewrite or (lambda x: x), self.pde.all_nested)
         exprs = sorted({c for expr in rows for c in coefficients(expr)}, key=str)
@@ -149,7 +162,7 @@ class CellSpace(Discretisation):
         return self._geometry(fields)
 
     def _positivity(self, points: Points) -> Positivity | None:
-        """The projection that keeps the `positive` fields so on a grid, if there are any."""
+        """The projection that keeps fields declared `positive` non-negative, or None if none."""
         if not any(marked := self.statement.positive):
             return None
         return Positivity(self.decomp, marked, len(points), self._weights(points))
@@ -161,11 +174,11 @@ class CellSpace(Discretisation):
         return [projection for projection in (means, self._positivity(self.points)) if projection]
 
     def _with_derived(self, state: Tensor, t: float) -> Tensor:
-        """`state` followed by the channels of the fields that have no time derivative."""
+        """`state` with the derived fields (those with no time derivative) appended as channels."""
         return state
 
     def _derivatives(self, state: Tensor, wanted: Sequence[Jet]) -> list[Tensor]:
-        """The `wanted` derivatives of channels of `state`, each as `(batch, *space)`."""
+        """The `wanted` partial derivatives of `state` by central differences, `(batch, *space)`."""
         reach = max((n for jet in wanted for n in jet.order), default=0)
         mesh = self.mesh(self.points, reach and max(reach, len(CUBIC_TO_GHOST)))
         state = mesh.window.widen(state)
@@ -182,7 +195,7 @@ class CellSpace(Discretisation):
         return [name + " (weighted)" * bool(self.decomp.extent(w)) for name, w in pairs]
 
     def _plain_controller(self, points: Points, state: Tensor, t: float, tau: float) -> Controller:
-        """A controller whose steps are stable from `state` at `t` over `tau`, on a given grid."""
+        """A time-step controller for the plain scheme on `points`, stable from `t` to `t + tau`."""
         return Controller(tau, fewest=2)
 
     def coarser_solver(self, tau: float) -> tuple[Points, Callable[[Tensor, float], Tensor]]:

@@ -29,12 +29,12 @@ class Divergence(NamedTuple):
 
 @functools.lru_cache(maxsize=4096)
 def differentiates(expr: Expr) -> bool:
-    """Whether `expr` holds a `Derivative` of the state."""
+    """Whether `expr` holds an unexpanded `Derivative` of something that depends on the state."""
     return any(unknowns(node) for node in expr.atoms(Derivative))
 
 
 def has_slope(expr: Expr, axis: int | None = None) -> bool:
-    """Whether an expression in jets holds a derivative of a field, along `axis` or along any."""
+    """Whether `expr` holds the symbol of a field's derivative along `axis`, or along any axis."""
     return any(any(jet.order) if axis is None else jet.order[axis] for jet in jets(expr).values())
 
 
@@ -57,7 +57,7 @@ def summands(expr: Expr) -> list[Expr]:
 
 
 def sort_terms(nested: Sequence[Expr]) -> tuple[list[Divergence], list[Expr]]:
-    """Split right-hand sides into their divergences, and the sum of the other terms of each row.
+    """Split right-hand sides into flux divergences and, for each equation, the remaining terms.
 
     A polynomial in `u` times `D(u)` becomes the divergence of its antiderivative, since only in
     that form does it move a shock at the right speed.
@@ -83,9 +83,10 @@ def sort_terms(nested: Sequence[Expr]) -> tuple[list[Divergence], list[Expr]]:
 
 
 def with_floors(pde: Pde, statement: Statement) -> Pde:
-    """`pde` with a floor under each `positive` field in a power that could not take it at zero.
+    """`pde` with its divisors and roots of `positive` fields guarded against values near zero.
 
-    A divisor, such as a depth, counts as at least 1e-4 of its initial peak, and a root's base as 0.
+    A divisor, such as a depth, counts as at least 1e-4 of its initial peak, and the base of a root
+    as at least 0.
     """
     peaks = statement.decomp.largest(statement.initial[0].flatten(1), 1).tolist()
 

@@ -1,6 +1,6 @@
 """Moves a state between grids: cell averages by conservative remapping, point values by matrices.
 
-States are `(batch, channel, *space)`, and hold a rank's block of the grid.
+States are `(batch, channel, *space)`, and hold this rank's part of the grid.
 """
 
 import functools
@@ -43,9 +43,10 @@ def slopes(field: Tensor, axis: int, periodic: bool, limited: bool) -> Tensor:
 
 
 class Regridding(NamedTuple):
-    """The conservative map from `old` uniform cells on one axis to some `rows` of `new` cells.
+    """The conservative remapping along one axis from `old` uniform cells to `new` ones.
 
-    The cells of a periodic axis are centred on its grid points, so its first cells share a centre.
+    Only the new cells in `rows` are computed. The cells of a periodic axis are centred on its grid
+    points, so the first old cell and the first new one share a centre.
     """
 
     old: int
@@ -54,7 +55,7 @@ class Regridding(NamedTuple):
     rows: range
 
     def _covered(self) -> tuple[Array, Array]:
-        """The new cells' edges in units of the old cells, and the old cells that each may meet."""
+        """The new cells' edges in old cell widths, and the old cells that each may overlap."""
         shift = self.periodic / 2
         edges = (np.arange(self.rows.start, self.rows.stop + 1) - shift) * self.old / self.new
         edges += shift
@@ -64,7 +65,7 @@ class Regridding(NamedTuple):
 
     @functools.lru_cache(256)  # noqa: B019
     def _held(self) -> range:
-        """The old cells that the new ones need. On a periodic axis they may pass its ends."""
+        """The range of old cells that the remapping reads. It may pass a periodic axis's ends."""
         if self.old == self.new or self.rows == range(self.new):
             return self.rows if self.old == self.new else range(self.old)
         cells = self._covered()[1]
@@ -72,12 +73,15 @@ class Regridding(NamedTuple):
         return widened(ends, self.old, self.periodic, 1, SLOPE_CELLS)
 
     def sources(self) -> Array:
-        """The numbers of the consecutive old cells whose means and slopes the new ones need."""
+        """The indices of the consecutive old cells whose means and slopes the remapping reads."""
         return numbers(self._held(), self.old)
 
     @functools.lru_cache(256)  # noqa: B019
     def _overlaps(self) -> tuple[CachedArray, CachedArray]:
-        """The places `(new cell, k)` among the sources' means and slopes, and their weights."""
+        """The remapping as a sparse matrix: column indices and weights, both `(new cell, k)`.
+
+        The matrix acts on the old cells' means followed by their slopes.
+        """
         edges, cells = self._covered()
         low, high = ((x[:, None] - cells - 0.5).clip(-0.5, 0.5) for x in (edges[:-1], edges[1:]))
         weights = np.hstack([high - low, (high**2 - low**2) / 2]) * self.new / self.old
@@ -86,7 +90,10 @@ class Regridding(NamedTuple):
         return CachedArray(np.hstack([cells, len(held) + cells])), CachedArray(weights)
 
     def __call__(self, field: Tensor, axis: int, limited: bool) -> Tensor:
-        """The new cells' means of a piecewise linear state, given on `sources` along `axis`."""
+        """Average the piecewise linear reconstruction of `field` over the new cells along `axis`.
+
+        `field` holds the means of the old cells that `sources` lists. Slopes may be MC-`limited`.
+        """
         if self.old == self.new:
             return field
         dim = axis + 2
@@ -99,7 +106,7 @@ class Regridding(NamedTuple):
 
 @functools.lru_cache(64)
 def _gatherer(target: HaloRegion, axis: int, old: int) -> Rows:
-    """Fetches from other ranks the `old` cells along `axis` that the `target` block needs."""
+    """The MPI gather of the `old` cells along `axis` that this rank needs to remap to `target`."""
     new, periodic = target.points[axis], target.periodic[axis]
     return target.gatherer(axis, old, lambda rows: Regridding(old, new, periodic, rows).sources())
 
@@ -107,7 +114,7 @@ def _gatherer(target: HaloRegion, axis: int, old: int) -> Rows:
 def remap(
     state: Tensor, points: Points, axes: Sequence[Axis], decomp: Decomposition, limited: bool = True
 ) -> Tensor:
-    """The means over a grid of `points` cells of a state that is linear in each of its own cells.
+    """Remap cell averages to a grid of `points` cells, by piecewise linear reconstruction.
 
     The integral is kept. With `limited` slopes there are no new extrema away from the walls, and
     without them the map is linear.

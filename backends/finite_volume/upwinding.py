@@ -24,7 +24,7 @@ FLOOR = 1e-30  # A floor for divisors, far below any physical value and still no
 
 
 def _choose(first: Number, second: Number, then: Number, otherwise: Number) -> Number:
-    """`then` where `first > second`, and `otherwise` elsewhere."""
+    """Select `then` where `first > second`, else `otherwise`, for any kind of `Number`."""
     if isinstance(first, Tensor):
         return torch.where(first > second, then, otherwise)
     if isinstance(first, sympy.Basic) or isinstance(second, sympy.Basic):
@@ -112,7 +112,8 @@ def fastest_speed(mean: Number, square: Number, floor: float = 0) -> Number:
 def diffusive_speed(diffusivity: Number, spacing: Number, order: int = 2) -> Number:
     """The wave speed `2 |diffusivity| / spacing**(order - 1)`, at a cell Peclet number of 2.
 
-    Up to this speed, a derivative of that `order` keeps central fluxes from oscillating.
+    Up to this speed, diffusion by a derivative of that `order` keeps central fluxes from
+    oscillating.
     """
     return magnitude(diffusivity) * (2 / spacing ** (order - 1))
 

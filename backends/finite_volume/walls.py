@@ -23,12 +23,12 @@ CUBIC_TO_GHOST = (4, -6, 4, -1)  # and along a cubic to the centre of a cell bey
 
 
 def normal_order(condition: Condition) -> int:
-    """The order of the highest derivative across its wall that a condition holds."""
+    """The order of the highest normal derivative in a boundary condition: 0 for Dirichlet's."""
     return max(jet.order[condition.axis] for jet in jets(condition.expr).values())
 
 
 class Boundary(NamedTuple):
-    """One wall and the conditions on it. Its methods take fields as `(batch, channel, *space)`."""
+    """One wall of a box and its boundary conditions. Fields are `(batch, channel, *space)`."""
 
     axis: int
     side: int
@@ -40,7 +40,7 @@ class Boundary(NamedTuple):
         return 2 * self.side - 1
 
     def given(self, order: int) -> dict[int, Expr]:
-        """The value of each channel (`order` 0) or normal derivative that a condition sets alone.
+        """The Dirichlet (`order` 0) or Neumann (1) data on this wall, by component of the state.
 
         Conditions that tie several unknowns together, such as Robin's, are left out.
         """
@@ -57,11 +57,11 @@ class Boundary(NamedTuple):
         return inward(field, self.axis + 2, self.side, depth)
 
     def extrapolated(self, field: Tensor, weights: Sequence[float]) -> Values:
-        """The sum of the first layers of `field` times `weights`, such as `LINEAR_TO_WALL`."""
+        """Extrapolate `field` as the sum of its layers nearest to this wall times `weights`."""
         return sum(weight * self.layer(field, depth) for depth, weight in enumerate(weights))
 
     def limited_slope(self, field: Tensor) -> Values:
-        """The inward change per cell of `field` at this wall: the minmod of its first two."""
+        """The inward change per cell of `field` at this wall: the minmod of its first two jumps."""
         first, second, third = (self.layer(field, depth) for depth in range(3))
         return minmod(second - first, third - second)
 
@@ -73,7 +73,7 @@ class Boundary(NamedTuple):
 def boundaries(
     conditions: Iterable[Condition], axes: Sequence[Axis]
 ) -> dict[tuple[int, int], Boundary]:
-    """Group `conditions` by `(axis, side)`. Every wall has an entry, even with no condition."""
+    """Group boundary conditions by wall `(axis, side)`. A wall with none has an entry too."""
     conditions = list(conditions)
     walls = [(k, side) for k, axis in enumerate(axes) if not axis.periodic for side in (0, 1)]
     return {wall: Boundary(*wall, [c for c in conditions if c[:2] == wall]) for wall in walls}

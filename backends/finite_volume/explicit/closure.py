@@ -1,7 +1,8 @@
-"""The state and its derivatives on one wall, from the nearest cells and the wall's conditions.
+"""The boundary closure of the method of lines: the state and its derivatives on a wall.
 
-Along the normal each channel is a polynomial through its first cells, with one more degree for each
-condition that it owns. A condition on a whole flux is not solved for: it sets that flux.
+Along the normal, each component of the state is a polynomial through the nearest cells, with one
+more degree for each boundary condition that is assigned to it. A condition that prescribes a whole
+flux is not solved for: it sets that flux.
 """
 
 import functools
@@ -31,7 +32,10 @@ _CANCELLED = 1e-10  # of a derivative: what is left of it below this share is ro
 
 
 def _varies_with(part: Expr, whole: Expr, symbols: Sequence[Expr], axes: Sequence[Axis]) -> bool:
-    """Whether `part` depends on any of `symbols` by more than the round-off in `whole`."""
+    """Whether `part` depends on any of `symbols`, as tested at random values.
+
+    A derivative of `part` counts as zero if it is round-off beside the same derivative of `whole`.
+    """
     uniform = functools.partial(np.random.default_rng(0).uniform, size=_TRIALS)
     values = {symbol: uniform(1, 2) for symbol in (*jets(part), *jets(whole))}
     values |= {algebra.coordinate(k): uniform(*axis.bounds) for k, axis in enumerate(axes)}
@@ -43,10 +47,12 @@ def _varies_with(part: Expr, whole: Expr, symbols: Sequence[Expr], axes: Sequenc
 def sort_conditions(
     wall: Boundary, divergences: Sequence[Divergence], axes: Sequence[Axis]
 ) -> tuple[dict[Divergence, Expr], list[Condition]]:
-    """The fluxes that a wall's conditions set, and the conditions to solve for the state there.
+    """Sort a wall's conditions into prescribed fluxes and equations for the state on the wall.
 
-    A condition sets a flux if eliminating its highest normal derivative leaves no slope in that
-    flux. It need not be solved for if what is left holds no state, and cannot be if nonlinear.
+    Returns the wall flux of each divergence that has one prescribed, and the conditions to solve. A
+    condition can prescribe a flux if using it to eliminate its highest normal derivative leaves no
+    derivative in that flux. It is then not solved for if that flux is free of the state, or if the
+    condition is nonlinear.
     """
     fluxes, solved = {}, list(wall.conditions)
     for condition in wall.conditions:
@@ -71,10 +77,11 @@ def sort_conditions(
 
 
 class WallClosure:
-    """Evaluates a state, and expressions of it, on one `wall` such that its conditions hold.
+    """Extrapolates a finite-volume state to one `wall` such that the boundary conditions hold.
 
-    `fluxes` has the fluxes that conditions set there, and `fixed` the channels with a given value.
-    `name` is that of the wall's axis. Results are single layers `(batch, 1, *space)`.
+    `fluxes` has the fluxes that conditions prescribe there, and `fixed` the components with a
+    Dirichlet value. `name` is the name of the wall's axis, for messages. Results are single layers
+    `(batch, 1, *space)`.
     """
 
     def __init__(
@@ -101,10 +108,11 @@ class WallClosure:
             self._inverse(0.0)  # This refuses conditions that are singular.
 
     def _set_up_polynomials(self, pde: Pde) -> None:
-        """Find the normal derivatives on the wall of each channel's basis polynomials.
+        """Tabulate the normal derivatives, on the wall, of the polynomials that extrapolate to it.
 
-        `_weights[channel][cell][order]` are those of the Lagrange polynomials through its first
-        cells. `_modes` has a channel and those of one polynomial that vanishes in all these cells.
+        `_weights[channel][cell][order]` belongs to the Lagrange polynomial of one of the nearest
+        cells. `_modes` has, for each condition, a channel and the derivatives of a polynomial that
+        vanishes in all those cells. Multiples of these modes are added to meet the conditions.
         """
         held = jets(sympy.Tuple(*pde.rates, *(c.expr for c in self.wall.conditions))).values()
         step = -self.wall.outward * self._mesh.spacing[self.wall.axis]
@@ -126,7 +134,11 @@ class WallClosure:
                 self._modes.append((channel, derivatives(mode, order)))
 
     def _inverted(self, t: float) -> Tensor:
-        """The matrices `(mode, condition, *layer)` from residuals to the modes that cancel them."""
+        """Invert the linear system that imposes the boundary conditions at time `t`.
+
+        The result `(mode, condition, *layer)` maps the conditions' residuals at each point of the
+        wall to the amplitudes of the correcting polynomials. Raises `InputError` if it is singular.
+        """
         shape = [1 if k == self.wall.axis else n for k, n in enumerate(self._mesh.window.shape)]
         matrix = torch.zeros((*shape, len(self._solved), len(self._solved)), dtype=torch.float64)
         for row, jet, factor in self._factors:
@@ -143,7 +155,10 @@ class WallClosure:
             ) from None
 
     def normals(self, channels: Sequence[Tensor], t: float) -> Normals:
-        """The value and the normal derivatives on the wall of each channel, at time `t`."""
+        """The value and the normal derivatives on the wall of each state component, at time `t`.
+
+        They are extrapolated from the cell values `channels`, and corrected to meet the conditions.
+        """
         normals: Normals = []
         for channel, (field, weights) in enumerate(zip(channels, self._weights)):
             first = self.wall.layer(field)
@@ -165,10 +180,10 @@ class WallClosure:
         return normals
 
     def value(self, expr: Expr, normals: Normals, t: float, cells: Sequence[Tensor] = ()) -> Tensor:
-        """An expression of the state on the wall, from the `normals` there.
+        """Evaluate `expr` on the wall, from the state's values and normal derivatives `normals`.
 
-        While those do not yet meet the conditions, pass the channels in the `cells` too.
-        Derivatives along the wall are then extrapolated from them.
+        If those do not yet meet the boundary conditions, pass the state's components in the `cells`
+        too. Tangential derivatives are then taken of values extrapolated from these.
         """
         pointwise, axis, values = self._pointwise(expr), self.wall.axis, []
         for jet in pointwise.jets.values():
@@ -182,9 +197,10 @@ class WallClosure:
         return result
 
     def halfway(self, normals: Normals, channels: Sequence[Tensor]) -> Normals:
-        """`normals`, with each fixed value of a diffusing channel moved halfway to its first cell.
+        """The wall values `normals`, with Dirichlet values of diffusing fields moved inwards.
 
-        The slope to such a value is that of the half cell, so a conductivity belongs there too.
+        Each becomes its mean with the first cell. The gradient at such a wall is that of the half
+        cell, so a conductivity that depends on the state belongs in the middle of that half cell.
         """
         moved = list(map(list, normals))
         for channel in (c for c in self.fixed if len(normals[c]) == 3):

@@ -1,4 +1,7 @@
-"""Solves for the fields with no time derivative, and takes integrals. Solves run on the host."""
+"""Computes the derived fields of the method of lines: those with no time derivative.
+
+Each is a spatial mean, or the solution of a sparse linear system, which is solved on the host.
+"""
 
 import dataclasses
 import functools
@@ -18,10 +21,12 @@ from hybridflow.problem.equations.stages import gauges
 from hybridflow.support.channels import Operator
 from hybridflow.timestepping.sparse import inverse, sparse_jacobian
 
-# The matrix has the inputs at their reference values, so a solve at other values is refined:
+# The matrix has the parameters at their reference values, so a solve at others is refined:
 _REFINEMENTS = 8  # at most so many times,
 _CONVERGED = 1e-10  # until it changes by less than this share.
-_HUGE_STEP = 2.0**200  # It differences affine rows exactly, and drowns the round-off of any source.
+# The finite-difference step that probes the matrix. Any step is exact for affine equations, and
+# this one drowns the round-off of any source.
+_HUGE_STEP = 2.0**200
 
 
 def reach_of(rates: Iterable[Expr]) -> int:
@@ -30,7 +35,7 @@ def reach_of(rates: Iterable[Expr]) -> int:
 
 
 def with_stages_merged(pde: Pde) -> Pde:
-    """`pde` with the channels, rows and conditions of its derived fields added to the state's."""
+    """`pde` with its derived fields (those with no time derivative) made part of the state."""
     return dataclasses.replace(
         pde,
         channels=pde.names,
@@ -44,9 +49,10 @@ def with_stages_merged(pde: Pde) -> Pde:
 
 
 class StageSolver:
-    """Computes the channels of one `stage`, the field called `name`, from those before them.
+    """Solves for one field with no time derivative, such as a potential, from the other fields.
 
-    `rows(fields, t, channels)` gives the residuals of those channels' equations.
+    `stage` has its linear equations or its spatial mean, and `name` is for messages.
+    `rows(fields, t, channels)` gives the finite-volume residuals of those channels' equations.
     """
 
     def __init__(
@@ -59,17 +65,20 @@ class StageSolver:
         self._inverses: dict[float, Operator] = {}  # the last one, by its time
 
     def _filled(self, fields: Tensor, values: Tensor) -> Tensor:
-        """`fields` with `values` in this stage's channels."""
+        """A copy of `fields` with `values` in the channels of the field that is solved for."""
         first, last = self._stage.channels[0], self._stage.channels[-1]
         fields = fields.expand(len(values), *fields.shape[1:])
         return torch.cat([fields[:, :first], values, fields[:, last + 1 :]], 1)
 
     def _residual(self, fields: Tensor, values: Tensor, t: float) -> Tensor:
-        """The residuals of this stage's equations, if its channels of `fields` had `values`."""
+        """The residuals of the derived field's equations, if that field had the given `values`."""
         return self._rows(self._filled(fields, values), t, self._stage.channels)
 
     def _inverse(self, fields: Tensor, t: float) -> Operator:
-        """Factorise the stage's matrix, bordered so that each free constant gets a mean of zero."""
+        """Factorise the sparse matrix of the derived field's equations, and return its solver.
+
+        If the field is fixed only up to a constant, the matrix is bordered to give it a zero mean.
+        """
         from scipy import sparse  # slow to import, and rarely needed
 
         stage, cells = self._stage, math.prod(fields.shape[2:])
@@ -89,7 +98,10 @@ class StageSolver:
             raise InputError(message) from None
 
     def __call__(self, fields: Tensor, t: float) -> Tensor:
-        """Fill in this stage's channels of `(batch, channel, *space)`, which must be zero."""
+        """Return `fields`, `(batch, channel, *space)`, with the derived field computed at time `t`.
+
+        That field's channels must be zero on entry.
+        """
         right = self._rows(fields, t, self._stage.channels)
         if self._stage.averaged:
             mean = right.mean([axis + 2 for axis in self._stage.averaged], keepdim=True)

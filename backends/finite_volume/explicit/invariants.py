@@ -1,4 +1,4 @@
-"""Finds by trials what the method of lines leaves unchanged: integrals, and a state at rest."""
+"""Finds numerically the conserved integrals and a steady state of the method of lines."""
 
 import numpy as np
 import torch
@@ -18,10 +18,10 @@ _AT_REST = 1e-12  # of the uniform level's rate: a smaller rate is round-off
 
 
 def conserved_weights(rates: Rates, initial: Tensor) -> list[Array | None]:
-    """Each channel's weight `(*space)` in an integral that is conserved, or None for none.
+    """For each state component u, a weight w `(*space)` such that `sum(w u)` is conserved, or None.
 
-    The candidates are 1 and the capacities in its equation. One is kept if the weighted sum of the
-    rates vanishes for random states near `initial`.
+    The candidates are 1 and each capacity C in a term `D(flux)/C` of its equation. One is kept if
+    the weighted sum of `dt(u)` vanishes for random states near `initial`.
     """
     if any(expr.has(TIME) for expr in rates.pde.expressions):  # Trials cannot cover all times.
         return [None] * rates.pde.size
@@ -51,10 +51,10 @@ def conserved_weights(rates: Rates, initial: Tensor) -> list[Array | None]:
 
 
 def rest_profile(rates: Rates, initial: Tensor, t: float) -> Tensor | None:
-    """The shape `(1, channel, *space)` of a steady state, as a lake's depth follows its bed.
+    """The variation `(1, channel, *space)` of a steady state about a uniform level, or None.
 
-    It is a sum of multiples of the coefficients that, over a uniform level, has no rate at all.
-    None says that there is no such sum.
+    An example is the depth of a lake at rest over its bed. Gauss-Newton seeks it among the linear
+    combinations of the equations' coefficient fields, such that the central-flux rates vanish.
     """
     exprs = sorted({c for expr in rates.pde.nested for c in coefficients(expr)}, key=str)
     if not (exprs and rates.waves) or rates.conducts:
@@ -85,7 +85,10 @@ def rest_profile(rates: Rates, initial: Tensor, t: float) -> Tensor | None:
 
 
 def _least_squares(decomp: Decomposition, matrix: Tensor, right: Tensor) -> Tensor:
-    """Minimise `|matrix x - right|`, whose rows lie on all ranks. Each shares only a QR factor."""
+    """The x that minimises `|matrix x - right|`, where the rows are spread over the MPI ranks.
+
+    The ranks exchange only the triangular factors of their local QR decompositions.
+    """
     factor, width = torch.linalg.qr(torch.column_stack([matrix, right]), "r").R, matrix.shape[1] + 1
     triangles = factor.new_zeros((decomp.size, width, width))
     triangles[decomp.rank, : len(factor)] = factor

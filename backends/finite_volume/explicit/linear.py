@@ -23,7 +23,7 @@ _WAVE_MARGIN = 1.25  # whose imaginary eigenvalues need a step that is shorter b
 
 
 def diffusion(rates: Rates, state: Tensor, t: float) -> Tensor:
-    """The sum of `|diffusivity| / spacing**order` for each channel and cell of a state."""
+    """The diffusion rate `sum(|diffusivity| / spacing**order)`, as `(batch, channel, *space)`."""
     frame = rates.frame(state, t)
     rows = [torch.zeros_like(channel) for channel in frame.channels[: state.shape[1]]]
     for row, (axis, h) in itertools.product(range(len(rows)), enumerate(rates.mesh.spacing)):
@@ -34,11 +34,12 @@ def diffusion(rates: Rates, state: Tensor, t: float) -> Tensor:
 
 
 class StiffPart(SparseLinear):
-    """The matrix L: minus the Jacobian of the conducted fluxes, or of all `rates` if it is `whole`.
+    """The sparse matrix L that the method of lines integrates exactly, in `dt(u) + L u = F`.
 
-    It is taken at a uniform state, with the values of the cell or wall of `state` that diffuses
-    most. `radius` bounds its eigenvalues, and `has_flow` says that `exp(-t L)` is affordable. If it
-    `adapts`, the diffusion depends on the state, and L can be `turned_down` to follow it.
+    L is minus the Jacobian of the diffusive terms, or of all `rates` if `whole`. It is taken at a
+    uniform state, with the values of the cell or wall of `state` that diffuses most. `radius`
+    bounds its eigenvalues, and `has_flow` says that `exp(-t L)` is affordable. If it `adapts`, the
+    diffusion depends on the state, and L can be `turned_down` to follow it.
     """
 
     def __init__(self, rates: Rates, state: Tensor, t: float, whole: bool) -> None:
@@ -67,12 +68,19 @@ class StiffPart(SparseLinear):
         self.radius = max(bound, growth) * (_WAVE_MARGIN if has_waves else 1)
 
     def shares(self, rates: Rates, states: Sequence[Tensor], t: float) -> Tensor:
-        """In each cell, the strongest diffusion among `states` over the matrix's own, up to 1."""
+        """The ratio, at most 1, of the largest diffusivity among `states` to that built into L.
+
+        It has a value for each cell and component, `(batch, channel, *space)`.
+        """
         strongest: Tensor = torch.stack([diffusion(rates, state, t) for state in states]).amax(0)
         return strongest.div(self._strongest.like(strongest)).nan_to_num(1).clamp(max=1)
 
     def turned_down(self, shares: Tensor) -> "StiffPart":
-        """A copy for one batch, with each exchange between two cells scaled by their mean share."""
+        """A copy of L whose diffusion is weakened in each cell by the factors `shares`.
+
+        The coupling of two cells is scaled by the mean of their factors. `shares` is
+        `(batch, channel, *space)`, and the copy serves that batch alone.
+        """
         flat, copied = shares.flatten(1), copy.copy(self)
         columns, values = self.columns.like(flat), self.values.like(flat)
         scaled = values * (self.window.widen(shares).flatten(1)[:, columns] + flat[..., None]) / 2

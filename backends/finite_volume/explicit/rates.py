@@ -20,20 +20,20 @@ from hybridflow.problem.equations.pde import Pde
 from hybridflow.problem.equations.waves import kink_speeds
 from hybridflow.support.types import Array
 
-_Imbalances = dict[tuple[int, int], Tensor]  # by row and axis. See the module `waves`.
+_Imbalances = dict[tuple[int, int], Tensor]  # advective jumps on faces, by equation and axis
 
 
 def _is_affine(expr: Expr) -> bool:
-    """Whether `expr` is linear in all its jets, those of derived fields included."""
+    """Whether `expr` is affine in all fields and their derivatives, derived fields included."""
     pointwise = written_out(expr)
     return not any(jets(pointwise.diff(symbol)) for symbol in jets(pointwise))
 
 
 class _CentralTerm:
-    """One divergence on the grid, with central fluxes.
+    """One term `factor * D(flux)` of an equation, discretised with central finite-volume fluxes.
 
-    If its factor is one over a function of position, such as C or r**2, then `capacity` is that
-    function in the cells. It is the capacity, and not the factor, that coarse cells average.
+    If the factor is one over a function of position, such as a heat capacity or r**2, then
+    `capacity` is that function in the cells. Coarse cells average the capacity, and not the factor.
     """
 
     def __init__(self, divergence: Divergence, grid: StaggeredGrid) -> None:
@@ -53,7 +53,11 @@ class _CentralTerm:
         self._product = grid.padded(factor, self.axis) if jets(factor) and self.carried else None
 
     def __call__(self, frame: GridFrame, conduction_only: bool) -> tuple[Tensor, Tensor | None]:
-        """The term in the cells, and the imbalance of its carried flux on the faces, if any."""
+        """Evaluate the term in the cells, and the jump of its advective part across each face.
+
+        That jump, the imbalance, is what upwinding needs. It is None with no advective flux, or
+        with `conduction_only`, which keeps the diffusive flux alone.
+        """
         dim, periodic = self.axis + 2, not self._walls
         flux = self._conducted(frame) if self._conducted else None
         rate, imbalance = torch.zeros_like(frame.channels[0]), None
@@ -80,9 +84,10 @@ class _CentralTerm:
 
 
 class Rates:
-    """`dt(u)` as a function of the time and of a state `(batch, channel, *space)` on a mesh.
+    """The right-hand side `dt(u)` of the finite-volume method of lines, on one mesh.
 
-    `names` are those of the axes, and `upwinding` is "auto", "on" or "off".
+    States are `(batch, channel, *space)`. Fluxes are central, plus upwind corrections by `limiter`
+    where waves need them. `upwinding` is "auto", "on" or "off", and `names` names the axes.
     """
 
     def __init__(
@@ -111,11 +116,11 @@ class Rates:
         self._inverse_capacities = {(term.row, term.axis): term.factor for term in weighted}
 
     def frame(self, state: Tensor, t: float) -> GridFrame:
-        """A rank's block of a state, widened to its window, with its derived fields and walls."""
+        """Prepare `state` for evaluation: add its halo, its derived fields and its wall values."""
         return GridFrame(self.with_derived(self.window.widen(state), t), t, self._closures)
 
     def with_derived(self, state: Tensor, t: float) -> Tensor:
-        """`state` followed by the channels of the fields that have no time derivative."""
+        """`state` with the derived fields (those with no time derivative) appended as channels."""
         if self._stages:
             zeros = state.new_zeros((len(state), len(self.pde.derived), *state.shape[2:]))
             state = torch.cat([state, zeros], 1)
@@ -124,13 +129,19 @@ class Rates:
         return state
 
     def _rows(self, fields: Tensor, t: float, wanted: Sequence[int]) -> Tensor:
-        """The residuals of some consecutive equations, from all channels, derived ones too."""
+        """The central-flux residuals of the consecutive equations `wanted`, stacked as channels.
+
+        `fields` holds the state followed by the derived fields.
+        """
         return torch.cat(self._central(GridFrame(fields, t, self._closures), wanted)[0], 1)
 
     def _central(
         self, frame: GridFrame, wanted: Sequence[int], conduction_only: bool = False
     ) -> tuple[list[Tensor], _Imbalances]:
-        """Some consecutive rows with central fluxes, and the imbalances on their faces."""
+        """The right-hand sides of the consecutive equations `wanted`, with central fluxes.
+
+        Also returns the jumps of their advective terms across the faces, by equation and axis.
+        """
         zero = torch.zeros_like(frame.channels[0])
         others = (self._others[row] for row in wanted)
         rows = [zero if node is None or conduction_only else zero + node(frame) for node in others]
@@ -144,19 +155,19 @@ class Rates:
         return rows, imbalances
 
     def __call__(self, state: Tensor, t: float, upwind: bool = True) -> Tensor:
-        """The rate of change of a rank's block of a state. Without `upwind`, fluxes are central."""
+        """The time derivative of `state` on this rank. Without `upwind`, all fluxes are central."""
         frame = self.frame(state, t)
         rows, imbalances = self._central(frame, range(self.pde.size))
         rows = self._upwinded(frame, rows, imbalances) if upwind else rows
         return self.window.crop(torch.cat(rows, 1))
 
     def on_window(self, state: Tensor, t: float, conduction_only: bool) -> Tensor:
-        """The rate with central fluxes, or that of conduction alone, of a state on the window."""
+        """The central-flux time derivative, or its diffusive part, of a state that has its halo."""
         frame = GridFrame(self.with_derived(state, t), t, self._closures)
         return torch.cat(self._central(frame, range(self.pde.size), conduction_only)[0], 1)
 
     def dissipation(self, frame: GridFrame) -> Tensor:
-        """What upwinding adds to the central rates, on a rank's block."""
+        """The numerical dissipation: the upwinded time derivative less the central-flux one."""
         rows, imbalances = self._central(frame, range(self.pde.size))
         rows = self._upwinded(frame, [0 * row for row in rows], imbalances)
         return self.window.crop(torch.cat(rows, 1))
@@ -164,7 +175,11 @@ class Rates:
     def _upwinded(
         self, frame: GridFrame, rows: list[Tensor], imbalances: _Imbalances
     ) -> list[Tensor]:
-        """Add to `rows` the dissipation at kinks and the divergences of the upwind corrections."""
+        """Add the numerical dissipation to the right-hand sides `rows`, and return them.
+
+        It consists of the Lax-Friedrichs terms of Hamilton-Jacobi equations, and the divergences of
+        the upwind fluxes less the central ones.
+        """
         for kinks in self._kinks:
             rows[kinks.row] = rows[kinks.row] + kinks(frame)
         for group in self.waves:
@@ -182,7 +197,10 @@ class Rates:
         return rows
 
     def with_wall_states(self, state: Tensor, t: float) -> Tensor:
-        """A batch of `state` and, for each wall, a copy whose first cells have its given values."""
+        """Stack `state` with one copy for each wall, whose adjacent cells hold the Dirichlet data.
+
+        Bounds on wave speeds and diffusivities that are taken over this batch thus cover the walls.
+        """
         frame = self.frame(state, t)
         states = [frame.state[:, : self.pde.size]]
         for closure, normals in frame.normals.items():
@@ -193,7 +211,7 @@ class Rates:
 
     @torch.no_grad()
     def crossings(self, state: Tensor, t: float) -> tuple[float, bool]:
-        """How many cells the fastest waves cross in unit time, and whether any is upwinded."""
+        """The CFL rate `sum(max speed / spacing)` over the axes, and whether waves are upwinded."""
         frame, is_upwinded = self.frame(self.with_wall_states(state, t), t), False
         fastest = [0.0] * len(self.mesh.axes)
 

@@ -1,4 +1,4 @@
-"""The flux form by the method of lines: any walls, stiff diffusion, and fields with no dt."""
+"""Finite volumes by the method of lines, for any walls, stiff diffusion and derived fields."""
 
 import dataclasses
 import functools
@@ -37,7 +37,7 @@ _LIMITER_REACH = 3  # cells to each side that a flux of fifth order reads
 # 32, but walls and time steps hold them back.
 _WAVE_ERROR_RATIO = 12.0
 _STIFF = 4  # Conduction repays exponential steps if its radius is so many times the waves' rate.
-_MOST_SUBSTEPS = 2**12  # of the plain step on a coarser grid: more would cost more than it tells
+_MOST_SUBSTEPS = 2**12  # A cap on the cost of one step of the plain scheme on a coarser grid.
 
 
 def lines_obstacle(statement: Statement) -> str | None:
@@ -67,8 +67,8 @@ def lines_obstacle(statement: Statement) -> str | None:
 class FluxSpace(CellSpace):
     """Finite volumes by the method of lines, of second order, with limited upwind fluxes for waves.
 
-    Stiff linear conduction is integrated exactly. If its coefficient depends on time, the matrix
-    has that factor frozen at one of a few `Levels`, and the forcing has the difference.
+    Stiff linear diffusion is integrated exactly. A factor of it that depends on time is frozen in
+    the matrix at one of a few values (`Levels`), and the difference is stepped explicitly.
     """
 
     scheme = "lines"
@@ -99,14 +99,20 @@ class FluxSpace(CellSpace):
         return Rates(pde, mesh, list(self.statement.domain), self.statement.upwinding, limiter)
 
     def _new_frozen(self, points: Points, levels: Levels) -> Rates:
-        """The rates with each factor that holds the time at its level, except in derived fields."""
+        """The right-hand side on `points`, with its time-dependent factors frozen at `levels`.
+
+        The equations of the derived fields keep their dependence on time.
+        """
         if not factors(self.pde.expressions):
             return self._rates(points)
         pde = dataclasses.replace(self.pde.mapped(frozen(levels)), stages=self.pde.stages)
         return self._new_rates(pde, points)
 
     def _new_stiff(self, points: Points, levels: Levels) -> StiffPart | None:
-        """The matrix of the conduction, or of all terms if they are linear and not upwinded."""
+        """The stiff matrix L of the diffusive terms on `points`, or None if there are none.
+
+        L holds all terms if they are linear, independent of time and not upwinded.
+        """
         rates, t = self._frozen(points, levels), self.statement.start
         if not rates.conducts:
             return None
@@ -115,7 +121,11 @@ class FluxSpace(CellSpace):
         return StiffPart(rates, initial, t, is_fixed and not rates.crossings(initial, t)[1])
 
     def _new_system(self, points: Points, levels: Levels, for_solver: bool) -> FluxSystem:
-        """The equations on a grid, split for a residual or, `for_solver`, for a prior's steps."""
+        """The semi-discrete equations on `points`, split as `dt(y) + L y = F`.
+
+        With `for_solver` they are meant for time stepping, and have an L only where exponential
+        steps pay. Otherwise they are meant for the defect, and have one wherever it is affordable.
+        """
         rates, stiff, t = self._rates(points), self._stiff(points, levels), self.statement.start
         initial = self.resample(self.statement.initial, points)
         level = self.decomp.grid_mean(initial).expand_as(initial)
@@ -158,7 +168,10 @@ class FluxSpace(CellSpace):
         return self._rates(self.points).with_derived(state, t)
 
     def metric(self, tau: float, steps: int) -> Operator:
-        """Weight an error fully where diffusion leaves it after a step, else by `steps**-0.5`."""
+        """The linear map that weights a one-step error by its effect on a rollout of `steps` steps.
+
+        What survives diffusion over a step `tau` counts fully, and the rest by `steps**-0.5`.
+        """
         start = self.statement.start
         stiff = self.system(self.points, [Interval(start, tau)]).stiff
         if stiff is None or stiff.adapts or tau * stiff.radius < 1:

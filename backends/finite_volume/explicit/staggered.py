@@ -1,6 +1,7 @@
-"""Evaluates expressions on cells and faces, with each derivative taken where it was written.
+"""Evaluates expressions on a staggered grid, differencing each derivative as it was written.
 
-A `Node` is a function from a `GridFrame` to values `(batch, 1, *space)`, or to a number.
+So `dx(k*dx(u))` is a difference of fluxes on the faces, and the product rule is never applied. A
+`Node` is a function from a `GridFrame` to values `(batch, 1, *space)`, or to a number.
 """
 
 import itertools
@@ -25,7 +26,11 @@ _VANISHES = 1e-12  # of a coefficient's largest value: less than this on a wall 
 
 
 class GridFrame:
-    """One state `(batch, channel, *window)` at one time, with all that is computed from it."""
+    """A state `(batch, channel, *space)` at time `t`, for evaluating expressions on its grid.
+
+    It includes the halo. `normals` has its values and normal derivatives on each wall, and `known`
+    caches the subexpressions that have been evaluated.
+    """
 
     def __init__(self, state: Tensor, t: float, closures: Sequence[WallClosure]) -> None:
         self.state, self.t, self.channels = state, t, state.split(1, 1)
@@ -33,7 +38,7 @@ class GridFrame:
         self.normals = {closure: closure.normals(self.channels, t) for closure in closures}
 
     def on_wall(self, expr: Expr, closure: WallClosure) -> Tensor:
-        """An expression of the state on one wall. A conducted flux is that of the half cell."""
+        """Evaluate `expr` on one wall. A diffusive flux takes its conductivity in the half cell."""
         normals = self.normals[closure]
         if differentiates(expr):
             normals = closure.halfway(normals, self.channels)
@@ -41,7 +46,7 @@ class GridFrame:
 
 
 def _between(inner: Node, axis: int, low: Node, high: Node) -> Node:
-    """The layers of `inner` along `axis`, between the single layers `low` and `high`."""
+    """A function that joins a low wall's, the interior and a high wall's values along `axis`."""
 
     def layers(frame: GridFrame) -> Tensor:
         parts = low(frame), inner(frame), high(frame)
@@ -51,7 +56,10 @@ def _between(inner: Node, axis: int, low: Node, high: Node) -> Node:
 
 
 class StaggeredGrid:
-    """Compiles expressions into `Node`s on a mesh. `walls[axis]` has two closures, or none."""
+    """Compiles SymPy expressions into functions that evaluate them at a mesh's centres or faces.
+
+    `walls[axis]` has the boundary closures of the two walls of an axis, or none if it is periodic.
+    """
 
     def __init__(self, mesh: Mesh, closures: Sequence[WallClosure]) -> None:
         self.mesh = mesh
@@ -59,7 +67,10 @@ class StaggeredGrid:
         self._nodes: dict[tuple[Expr, Location], Node] = {}
 
     def node(self, expr: Expr, place: Location = None) -> Node:
-        """An expression in the cells or on some faces. Each frame computes it only once."""
+        """A function that evaluates `expr` for a state (a `GridFrame`), at most once for each.
+
+        `place` is None for the cell centres, or an axis for the interior faces normal to it.
+        """
         if (expr, place) not in self._nodes:
             compute = self._compile(expr, place)
 
@@ -72,27 +83,28 @@ class StaggeredGrid:
         return self._nodes[expr, place]
 
     def field(self, expr: Expr, place: Location = None) -> Node:
-        """An expression in the cells or on some faces, as a tensor even if it is a number."""
+        """A function that evaluates `expr` at centres or faces, as a tensor even if constant."""
         return self.node(expr, place) if expr.free_symbols else self._coefficient(expr, place)
 
     def _coefficient(self, expr: Expr, place: Location, harmonic: bool = False) -> Node:
-        """A function of position and time alone, in the cells or on some faces."""
+        """A function that gives a state-independent coefficient at centres or interior faces."""
         mesh = self.mesh
         values = mesh.at_centres(expr) if place is None else mesh.at_faces(expr, place, harmonic)
         values.checked()
         return lambda frame: values.like(frame.state, frame.t)
 
     def flux(self, expr: Expr, axis: int) -> Node:
-        """An expression on all the faces across `axis`, the walls included."""
+        """A function that evaluates a flux `expr` on all faces normal to `axis`, walls too."""
 
         ends = [operator.methodcaller("on_wall", expr, closure) for closure in self.walls[axis]]
         inner = self.field(expr, axis)
         return _between(inner, axis, *ends) if ends else inner
 
     def padded(self, expr: Expr, axis: int) -> Node:
-        """An expression in the cells, between its values on the walls or its periodic neighbours.
+        """A function that evaluates `expr` in the cells, with one more layer at each end of `axis`.
 
-        It must hold no derivative of the state.
+        That layer has the value on the wall, or the periodic neighbour. `expr` must hold no
+        derivative of the state.
         """
         inner = self.field(expr)
         if self.walls[axis]:
@@ -100,7 +112,11 @@ class StaggeredGrid:
         return lambda frame: wrapped(inner(frame), axis + 2, periodic=True)
 
     def _compile(self, expr: Expr, place: Location) -> Node:
-        """The top operation of `expr`. Derivatives and means go between cells and faces."""
+        """Build the function that evaluates `expr` at centres or faces, from those of its parts.
+
+        A derivative is a difference from faces to centres, or from centres to faces. Any other
+        value of the state on a face is the mean of the two cells beside it.
+        """
         if not (expr.is_Number or depends_on_state(expr)):
             return self._coefficient(expr, place)
         if expr.is_Symbol and any((jet := jets(expr)[expr]).order):
@@ -130,10 +146,10 @@ class StaggeredGrid:
         return joined(expr, nodes)
 
     def _on_wall(self, expr: Expr, closure: WallClosure) -> Node:
-        """An expression with no derivative of the state, on a wall.
+        """A function that evaluates on a wall an expression with no derivative of the state.
 
-        Beside waves, coefficients are extrapolated as the state is, so that a balance between them
-        holds up to the wall. One that vanishes there, as a radius does, stays zero.
+        Coefficients are extrapolated to the wall as the state is, so that a balance between them,
+        as in a lake at rest, holds up to it. One that vanishes there, as a radius does, stays zero.
         """
         wall = closure.wall
         if expr.is_Number:

@@ -1,4 +1,4 @@
-"""The `System` of the method of lines, and how two of its grids meet in a defect."""
+"""The semi-discrete equations of the method of lines, their time step and their two-grid defect."""
 
 import copy
 from collections.abc import Callable
@@ -25,10 +25,11 @@ _STILL = 1e-300  # the rate that stands for none, so that the longest step is fi
 
 
 class FluxSystem(System):
-    """The equations `dt(y) = rates(y, t)`, where `y` is the state, with a `stiff` part as L.
+    """The semi-discrete finite-volume equations `dt(y) = rates(y, t)` of the method of lines.
 
-    Beside a stiff part `y` is in float64, since that part cancels in the forcing. `data(t)` is the
-    rate of a uniform state, if the equations depend on time. `positivity` limits each step.
+    With a `stiff` matrix L they are split as `dt(y) + L y = F`, and `y` is in float64, since `L y`
+    cancels within F. `data(t)` is the rate of a uniform state, if the equations depend on time.
+    `positivity` is the projection that is applied in each step.
     """
 
     def __init__(
@@ -45,9 +46,10 @@ class FluxSystem(System):
         self.has_constant_forcing = self._is_exact and not (data or rates.pde.inputs.reference)
 
     def bound_steps(self, crossings: float, radius: float) -> None:
-        """Set `longest_step`, for waves that make so many cell `crossings` in unit time.
+        """Set `longest_step` to the stability limit of the explicit advection and diffusion.
 
-        `radius` is the spectral radius of the diffusion that is stepped explicitly.
+        `crossings` is the number of cells that the fastest waves cross in unit time, and `radius`
+        is the spectral radius of the diffusion that is stepped explicitly.
         """
         rate = crossings * (not self._is_exact) / _COURANT + radius / 2
         self.longest_step = 1 / (rate or _STILL)
@@ -91,7 +93,10 @@ def third_order(system: System, interval: Interval, y: Tensor) -> Step:
 
 @dataclass
 class NestedCells(TwoGrid):
-    """The fine grid of a `space` and its prior's, for the defect of a step of length `tau`."""
+    """The method of lines on the fine (target) grid and on the coarse grid of the prior solver.
+
+    The pair serves to compute the defect, which corrects a coarse step of length `tau`.
+    """
 
     fine: FluxSystem
     coarse: FluxSystem
@@ -100,7 +105,10 @@ class NestedCells(TwoGrid):
     tau: float
 
     def near(self, system: System, t: float, y: Tensor) -> System:
-        """`system`, with any diffusion that depends on the state as the prior's grid has it."""
+        """`system` with its stiff matrix rescaled to the diffusivity of `y` on the coarse grid.
+
+        It is unchanged unless the diffusion depends on the state.
+        """
         system = cast(FluxSystem, system)
         if not (system.stiff and system.stiff.adapts and self.coarse_stiff):
             return system
@@ -109,9 +117,11 @@ class NestedCells(TwoGrid):
         return system.with_stiff(system.stiff.turned_down(shares))
 
     def drift(self, state: Tensor, start: Tensor, end: Tensor, t: float) -> Tensor:
-        """The prior's change on the fine grid, with its waves acting on the fine grid's slopes.
+        """Estimate the change of the fine `state` in a step, from the coarse one `start` to `end`.
 
-        Their speeds are frozen at the prior's, so the equations are not evaluated on that grid.
+        In the prolonged coarse change, the advection and dissipation of the coarse grid are
+        replaced by advection of the fine slopes. The flux Jacobian is the coarse one, so the
+        equations are not evaluated on the fine grid.
         """
         drift: Tensor = super().drift(state, start, end, t)
         rates, space, points = self.coarse.rates, self.space, self.points[0]

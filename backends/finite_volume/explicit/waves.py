@@ -23,9 +23,10 @@ from hybridflow.problem.equations.waves import diffusivities, flux_jacobian, spe
 
 
 def face_jumps(padded: Tensor, dim: int, periodic: bool) -> Tensor:
-    """The jump across each face, from cells that are padded with the walls' values or periodically.
+    """The jump of a quantity across each face along `dim`, from its `padded` cell values.
 
-    A wall is only half a cell away, so its jump counts twice.
+    The padding has the values on the walls, or the periodic neighbours. A wall is only half a cell
+    away, so its jump is doubled.
     """
     jumps = torch.diff(padded, dim=dim)
     for side in () if periodic else (0, 1):
@@ -39,10 +40,10 @@ def face_means(field: Tensor, dim: int, periodic: bool) -> Tensor:
 
 
 class WaveGroup:
-    """The `channels` that the flux Jacobian couples along `axis`, which are upwinded together.
+    """Rusanov upwinding along `axis` of the state components that the flux Jacobian couples.
 
-    `terms` are the expressions of their first-order terms. With `always`, they are upwinded however
-    much they diffuse.
+    `channels` lists these components, and `terms` has their first-order terms. Upwinding fades out
+    where diffusion is strong enough, unless `always` is set.
     """
 
     def __init__(
@@ -71,7 +72,10 @@ class WaveGroup:
         ]
 
     def speed(self, frame: GridFrame, at: Callable[[Tensor], Tensor] = lambda x: x) -> Tensor:
-        """The fastest wave's speed in each cell, or wherever `at` takes values from the cells."""
+        """The largest wave speed of the group in each cell, `(batch, 1, *space)`.
+
+        `at` may first move the cell values that it is computed from, as by averaging them to faces.
+        """
         tiny = torch.finfo(frame.state.dtype).tiny
         fastest = [
             upwinding.fastest_speed(at(middle(frame)), at(square(frame)).abs(), tiny)
@@ -83,9 +87,9 @@ class WaveGroup:
         return torch.clamp(functools.reduce(torch.maximum, fastest), min=tiny**0.4)
 
     def share(self, frame: GridFrame, speed: Tensor) -> Tensor | None:
-        """How much upwinding each channel needs in each cell, from 0 to 1. None means 1 for all.
+        """The fraction of upwinding, `max(0, 1 - 2/Pe)`, for each component and cell.
 
-        It needs none up to a cell Peclet number of 2.
+        Pe is the cell Peclet number. None stands for full upwinding everywhere.
         """
         if not self._diffusivities:
             return None
@@ -95,7 +99,7 @@ class WaveGroup:
         return (1 - torch.cat(held, 1) / speed).clamp(min=0)
 
     def _times_jacobian(self, frame: GridFrame, jumps: Tensor) -> Tensor:
-        """The flux Jacobian on the faces, times one value there for each channel."""
+        """Multiply `jumps`, `(batch, channel, *faces)`, by the flux Jacobian on the faces."""
         parts = jumps.split(1, 1)
         rows = [torch.zeros_like(parts[0])] * len(parts)
         for (row, column), entry in self._entries.items():
@@ -103,7 +107,7 @@ class WaveGroup:
         return torch.cat(rows, 1)
 
     def jacobian(self, frame: GridFrame) -> Iterator[tuple[int, int, Tensor]]:
-        """Yield the flux Jacobian's rows, columns and entries, each times its row's `share`."""
+        """Yield `(row, column, values)` of the flux Jacobian, times the fraction of upwinding."""
         share = self.share(frame, self.speed(frame))
         for (row, column), entry in self._entries.items():
             value = entry(frame) if share is None else entry(frame) * share[:, row : row + 1]
@@ -114,7 +118,8 @@ class WaveGroup:
     ) -> Tensor:
         """The upwind flux less the central one, over the spacing, as `(batch, channel, *faces)`.
 
-        `imbalances` has one for each channel, on all faces across the axis.
+        `imbalances` has, for each component, the jump of its flux and non-conservative products
+        across all faces normal to the axis.
         """
         dim, periodic, in_cells = self._dim, self._periodic, self.speed(frame)
         values = wrapped(torch.cat([frame.channels[c] for c in self.channels], 1), dim, periodic)
@@ -138,7 +143,10 @@ class WaveGroup:
         return (flux if share is None else flux * self._on_faces(share)) / self._h
 
     def _at_wall(self, frame: GridFrame, imbalance: Tensor, side: int) -> Tensor:
-        """The correction on a wall: a scalar that flows out takes its own value, not the wall's."""
+        """The upwind flux less the central one on a wall, which is zero except at an outflow.
+
+        There a lone advected scalar with a Dirichlet value takes its interior value instead.
+        """
         wall = self._walls[side].wall
         on_wall, first, second = (wall.layer(imbalance, depth) for depth in range(3))
         if len(self.channels) > 1 or self.channels[0] not in self._walls[side].fixed:
@@ -151,7 +159,7 @@ class WaveGroup:
 def find_waves(
     pde: Pde, grid: StaggeredGrid, divergences: Sequence[Divergence], always: bool
 ) -> Iterator[WaveGroup]:
-    """Yield the groups of channels that move as waves, along each axis in turn."""
+    """Yield, axis by axis, each group of state components that the flux Jacobian couples."""
     for axis in range(pde.dimension):
         jacobian = flux_jacobian(pde, axis, pde.dimension)
         moving = [d for d in divergences if d.axis == axis and not d.carried.is_zero]
@@ -173,12 +181,15 @@ class KinkDissipation:
         self._h, self._periodic = grid.mesh.spacing[axis], grid.mesh.periodic[axis]
 
     def speed(self, frame: GridFrame) -> Tensor:
-        """The largest speed in each cell and its neighbours. At a kink its own is near zero."""
+        """The largest `|dH/dp|` of the Hamiltonian H over each cell and its two neighbours.
+
+        The neighbours count because the central slope p, and so the speed, is near zero at a kink.
+        """
         speeds = extended(self._speed(frame).abs().nan_to_num(0, 0), self.axis + 2, self._periodic)
         return speeds.unfold(self.axis + 2, 3, 1).amax(-1)
 
     def __call__(self, frame: GridFrame) -> Tensor:
-        """Half the speed times the jump between the limited slopes on each cell's two sides."""
+        """The Lax-Friedrichs term `speed * (p+ - p-)/2`, from limited one-sided slopes p."""
         dim, periodic = self.axis + 2, self._periodic
         bends = torch.diff(wrapped(frame.channels[self.row], dim, periodic), 2, dim)
         bends = bends if periodic else extended(bends, dim, periodic)
