@@ -20,6 +20,8 @@ import hybridflow as hf
 
 ROOT = Path(__file__).resolve().parent.parent
 STORE = ROOT / "runs" / "benchmarks"
+# Reference solutions outlast the results: delete one if its problem changes.
+REFERENCES = Path(os.environ.get("REFERENCES", ROOT / "runs" / "references"))
 FIGURES = ROOT / "docs" / "figures"
 PAPER_CASES = ["taylor_green", "heat", "double_shear_layer", "gaussian_mound", "two_droplets"]
 _commits = set()  # of the results that have been read since the last table
@@ -53,6 +55,17 @@ def stored(key, compute=None):
     found = json.loads(path.read_text())
     _commits.add(found["commit"])
     return found["result"]
+
+
+def reference(key, compute):
+    """A reference solution, as a dict of arrays, that is computed once and kept on disk."""
+    path = REFERENCES / f"{key}.npz"
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        np.savez(path.with_suffix(".partial.npz"), **compute())
+        path.with_suffix(".partial.npz").replace(path)
+    with np.load(path) as arrays:
+        return dict(arrays)
 
 
 def example(name):

@@ -13,12 +13,13 @@ import hybridflow as hf
 class Drawn(NamedTuple):
     problem: hf.Problem
     until: float
-    solve: Callable[[float], np.ndarray]  # from an accuracy to the truth `(write, field, *points)`
+    probe: independent.Probe
+    solve: Callable[[float], independent.Truth]  # of an accuracy, as a share of the variation
 
 
 class Draw:
     def __init__(self, seed):
-        self.random = np.random.default_rng(seed)
+        self.seed, self.random = seed, np.random.default_rng(seed)
         self.flat = bool(self.random.random() < 0.7)  # 1-D
         self.shape = (int(self.random.choice([256, 384, 512])),) if self.flat else (96, 96)
         self.y = "0" if self.flat else "y"
@@ -40,13 +41,31 @@ class Draw:
             a * np.sin(k * x[0] + m * y_of(x) + p) for a, k, m, p in waves
         )
 
+    def posed(self, equations, domain, initial, length=1):
+        """The problem and its `Probe`, on axes from 0 to `length`.
+
+        It has the output "gauge" of one field, and for every third seed that field's "crest".
+        """
+        random = np.random.default_rng([self.seed, 1])
+        field = int(random.integers(len(initial)))
+        place = tuple(np.round(length * random.uniform(0.02, 0.98, len(domain)), 3).tolist())
+        name, point = list(initial)[field], ", ".join(f"{a}={x}" for a, x in zip(domain, place))
+        outputs = {"gauge": f"{name}({point})"}
+        if self.seed % 3 == 0:
+            outputs["crest"] = f"peak({name})"
+        fields = dict.fromkeys(initial, "scalar")
+        problem = hf.Problem(equations, domain, fields, initial=initial, outputs=outputs)
+        return problem, independent.Probe(field, place)
+
     def periodic(self, equations, initial, until, symbols, terms, start, steps=8):
         domain = {name: hf.Axis((0, "2*pi"), n) for name, n in zip("xy", self.shape)}
-        problem = hf.Problem(equations, domain, dict.fromkeys(initial, "scalar"), initial=initial)
-        rest = symbols, terms, start, until, steps
-        return Drawn(
-            problem, until, lambda accuracy: independent.periodic(self.shape, *rest, accuracy)
-        )
+        problem, probe = self.posed(equations, domain, initial, 2 * np.pi)
+
+        def solve(accuracy):
+            parts = self.shape, symbols, terms, start, until, steps
+            return independent.periodic_truth(*parts, accuracy, probe)
+
+        return Drawn(problem, until, probe, solve)
 
 
 def y_of(x):
@@ -205,15 +224,14 @@ def walls(draw):
     nu, c, w, cooling = (draw.between(*r) for r in ((0.02, 0.3), (0.1, 1), (1, 10), (0.5, 10)))
     b, until, chebyshev = draw.whole(0, 1), draw.between(0.5, 3), draw.whole(0, 1)
     axis = hf.Axis((0, 1), 64, False, "chebyshev") if chebyshev else hf.Axis((0, 1), 512, False)
-    problem = hf.Problem(
+    problem, probe = draw.posed(
         [
             f"dt(u) = {nu}*lap(u) - {c}*dx(u) + {b}*u*(1 - u)",
             f"u(x=0) = sin({w}*t)^2",
             f"(dx(u) + {cooling}*u)(x=1) = 0",
         ],
         {"x": axis} | ({} if draw.flat else {"y": hf.Axis((0, 1), 8)}),
-        {"u": "scalar"},
-        initial={"u": "sin(pi*x)^4"},
+        {"u": "sin(pi*x)^4"},
     )
 
     def solve(_):
@@ -223,19 +241,24 @@ def walls(draw):
             [[(1, 0, lambda t: np.sin(w * t) ** 2), (cooling, 1, lambda t: 0)]],
             lambda x: [np.sin(np.pi * x) ** 4],
             until,
+            probe,
         )
-        return found if draw.flat else found[..., None].repeat(8, -1)
+        if draw.flat:
+            return found
+        states, peaks = (values[..., None].repeat(8, -1) for values in (found.states, found.peaks))
+        return found._replace(states=states, peaks=peaks)
 
-    return Drawn(problem, until, solve)
+    return Drawn(problem, until, probe, solve)
 
 
 KINDS = [reactions, drift, dispersion, forcing, tiny_seeds, narrow_sources, mixed_sizes, walls]
-FIRST_STIFF, COUNT = 200, 230  # seeds
+FIRST_STIFF = 200  # in each thousand seeds
+SEEDS = range(1000, 1230)  # of the table. No test uses them.
 
 
 def drawn(seed):
     """The kind's name, the problem, and its tolerance as a share of each field's variation."""
-    draw, kinds = Draw(seed), KINDS if seed < FIRST_STIFF else random_stiff.KINDS
+    draw, kinds = Draw(seed), KINDS if seed % 1000 < FIRST_STIFF else random_stiff.KINDS
     kind = kinds[seed % len(kinds)]
     found = Drawn(*kind(draw))
     tightest = 2e-4 if found.problem.space.name == "flux" or not draw.flat else 1e-5

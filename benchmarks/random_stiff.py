@@ -1,7 +1,8 @@
 """Seeded random stiff problems between walls, each written as text and as finite volumes."""
 
 import numpy as np
-from independent import WRITES
+from independent import dense_times, recorded
+from scipy.interpolate import CubicSpline
 from stiff_rivals import Volumes, by_scipy
 
 import hybridflow as hf
@@ -9,18 +10,24 @@ import hybridflow as hf
 CELLS = 384
 
 
-def _posed(equations, initial, until, form, scales):
-    """The problem, its end, and its truth: by Richardson's rule from 3 and 9 times the cells."""
-    axis, kinds = hf.Axis((0, 1), CELLS, False), dict.fromkeys(initial, "scalar")
+def _posed(draw, equations, initial, until, form, scales):
+    """The parts of a `Drawn`. Its truth is by Richardson's rule, from 3 and 9 times the cells."""
+    problem, probe = draw.posed(equations, {"x": hf.Axis((0, 1), CELLS, False)}, initial)
+    times, writes = dense_times(until)
+
+    def refined(factor):
+        volumes = form((factor * CELLS,))
+        values = by_scipy(volumes, times, "BDF", 1e-8, scales).swapaxes(1, 2)
+        centres, (place,) = volumes.centres[0], probe.place
+        near = abs(centres - place) < 4 * volumes.widths[0]
+        gauge = CubicSpline(centres[near], values[:, probe.field, near], axis=1)(place)
+        return values[..., factor // 2 :: factor], gauge
 
     def solve(_):
-        times = np.linspace(0, until, WRITES + 1)
-        coarse, fine = (
-            by_scipy(form((n * CELLS,)), times, "BDF", 1e-8, scales)[:, n // 2 :: n] for n in (3, 9)
-        )
-        return (fine + (fine - coarse) / 8).swapaxes(1, 2)
+        states, gauge = (fine + (fine - coarse) / 8 for coarse, fine in zip(refined(3), refined(9)))
+        return recorded(zip(times, states, gauge), writes, probe.field)
 
-    return hf.Problem(equations, {"x": axis}, kinds, initial=initial), until, solve
+    return problem, until, probe, solve
 
 
 def fast_kinetics(draw):
@@ -50,7 +57,7 @@ def fast_kinetics(draw):
     equations = [f"dt(a) = {nu}*lap(a) + {texts[0]}", f"dt(b) = {nu / 10}*lap(b) + {texts[1]}"]
     equations += [f"dx({name})(x={x}) = 0" for name in "ab" for x in (0, 1)]
     initial, scales = {"a": f"1 + {size}*cos({n}*pi*x)", "b": 0}, [1, fast ** (-is_radical / 2)]
-    return _posed(equations, initial, draw.between(0.5, 3), Form, np.array(scales))
+    return _posed(draw, equations, initial, draw.between(0.5, 3), Form, np.array(scales))
 
 
 def nonlinear_heat(draw):
@@ -76,7 +83,7 @@ def nonlinear_heat(draw):
     equations = [f"(1 + {latent}*sech((T - 1)/{width})^2)*dt(T) = dx(T^{power}*dx(T))"]
     equations += ["dx(T)(x=0) = 0", f"(T^{power}*dx(T) + {glow}*T^4)(x=1) = 0"]
     initial = {"T": f"1.2 + {size}*cos(pi*x)"}
-    return _posed(equations, initial, draw.between(0.1, 3), Form, np.ones(1))
+    return _posed(draw, equations, initial, draw.between(0.1, 3), Form, np.ones(1))
 
 
 KINDS = [fast_kinetics, nonlinear_heat]
