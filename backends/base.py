@@ -206,7 +206,9 @@ class SteppedPrior(BasePrior):
         self.problem.timeline.require(t, t + tau)
         stepped = self._stepped(state, t, tau, substeps)
         if self.failure:
-            raise InstabilityError(f"{self.failure}. {NO_SOLUTION}")
+            raise InstabilityError(
+                f"{self.failure}." + f" {NO_SOLUTION}" * (not self.problem.is_steady)
+            )
         return stepped
 
     def advance(self, state: Tensor, t: float, tau: float) -> Tensor:

@@ -42,8 +42,9 @@ _FOLDER = Path(__file__).parent
 _DEFINITIONS = ("equations", "fields", "substitutions", "outputs", "exact")
 _NUMERICS = ("positive", "discretisation", "upwinding", "scheme")
 _TABLES = ("domain", "parameters", "training", "solids", "ranges")
-_REQUIRED = ("equations", "domain", "fields", "initial", "time")
-_OPTIONAL = ("version", "prior", "dtype", *_DEFINITIONS, *_NUMERICS, *_TABLES)
+_REQUIRED = ("equations", "domain", "fields")
+_EVOLUTION = ("initial", "time")  # which a steady problem does not need
+_OPTIONAL = ("version", "prior", "dtype", *_EVOLUTION, *_DEFINITIONS, *_NUMERICS, *_TABLES)
 _TIME = ("until", "tau", "window", "steps", "stop", "writes")
 _PRIOR = ("backend", "points", "substeps", "order", "scheme", "mesh", "correcting", "tolerance")
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
@@ -182,7 +183,7 @@ def load(
         path = _FOLDER / f"{str(case).lower()}.toml"
     tables, lines = _read_toml(path)
     check_version(path, tables.get("version", VERSION), VERSION)
-    if isinstance(tables.get("time"), dict):
+    if isinstance(tables.setdefault("time", {}), dict):
         given = {"stop": stop, "writes": writes}
         tables["time"] |= {key: value for key, value in given.items() if value is not None}
     for name, value in (parameters or {}).items():
@@ -304,7 +305,7 @@ def _build_case(folder: Path, stem: str, tables: dict[str, Any], lines: list[str
         if isinstance(value, dict):
             checked(value, f"the parameter {name}", (*FILE_KEYS, *TABLE_KEYS))
     solids = {n: {"file": x} if named_format(x) else x for n, x in tables["solids"].items()}
-    initial = tables["initial"]
+    initial = tables.get("initial")
     for table in (parameters, initial, solids):
         _locate_files(table, folder)
     if isinstance(initial, str):
@@ -321,13 +322,18 @@ def _build_case(folder: Path, stem: str, tables: dict[str, Any], lines: list[str
     writes = understood_writes(time.pop("writes")) if "writes" in time else None
     if isinstance(writes, list) and not time.keys() & {"until", "steps"} and not stop:
         time["until"] = writes[-1]
-    until, steps = (None, None) if stop and not time else _length(time, constants)
+    until, steps = _length(time, constants) if time else (None, None)
     sizing = frozenset(name for name in parameters if constants.was_read(name))
     prior = checked(tables.get("prior", {}), "[prior]", _PRIOR)
     Settings.of(training := tables["training"])
 
     given = {key: tables[key] for key in (*_DEFINITIONS, *_NUMERICS) if key in tables}
     problem = Problem(domain=domain, parameters=parameters, initial=initial, solids=solids, **given)
+    if problem.is_steady:  # One step of any length gives the solution.
+        until = until or 1.0
+        steps = steps or (until, 1, 1)
+    elif not (until or stop):
+        raise InputError("The case lacks an end. Give time.until, or a time.stop.")
     if stop not in (None, STEADY):
         problem.margin(stop)  # It refuses a condition that it cannot read.
 

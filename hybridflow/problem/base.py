@@ -29,6 +29,7 @@ class BaseProblem(ABC):
     state_fields: Fields
     decomp: Decomposition = SERIAL
     inputs = NO_INPUTS
+    is_steady = False  # whether no equation has a `dt`, so that a state is a guess of the solution
     outputs: Mapping[str, Any] = {}  # named expressions to write beside the state
 
     @property

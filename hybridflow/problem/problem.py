@@ -86,6 +86,7 @@ class Problem(DiscretisedProblem):
             the coordinates, or `{"file": "depth.npy"}`. A `Table` is called, as in "power(t)".
         initial: For each evolving field an expression, a function of the coordinates or an array
             `([component,] *points)`; a vector may list its components. Or the path of a file.
+            If no equation has a `dt`, the problem is steady, and this is an optional first guess.
         substitutions: Named expressions.
         exact: Expressions in the coordinates and `t`. They only ever serve to report errors.
         outputs: Named expressions that a rollout writes beside the state, such as "curl(u)".
@@ -146,6 +147,10 @@ class Problem(DiscretisedProblem):
                 "their gradients, give the tensors to model.simulate(parameters=..., initial=...)."
             )
         self._read(Parameters(parameters, self.domain))
+        if self.is_steady and (initial is None or isinstance(initial, dict)):
+            initial = {name: self._reading.guess[name] for name in self.state_fields} | (
+                initial or {}
+            )
         if initial is None:
             raise InputError(f"Give initial values for {', '.join(self.state_fields)}.")
         self._given: Any = initial
@@ -177,6 +182,12 @@ class Problem(DiscretisedProblem):
         walls = grid.walls_of(self.domain)
         self._reading = read_pde(self.equations, self.fields, walls, self._namespace())
         self.pde, self.state_fields = self._reading.pde, dict(self._reading.state_fields)
+        self.is_steady = self.pde.is_steady
+        if self.is_steady:  # A field that was eliminated is part of the answer too.
+            eliminated = (
+                n for n in self.fields if n not in (*self.state_fields, *self.pde.multipliers)
+            )
+            self.outputs = {**{name: name for name in eliminated}, **self.outputs}
         self._outputs = Outputs(self.outputs, self._reading, self._namespace())
         for name in self.positive:
             if self.state_fields.get(name) != ():

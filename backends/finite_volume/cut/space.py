@@ -58,6 +58,9 @@ class CutSpace(ImplicitSpace):
         is_explicit = statement.scheme == "lines" or (statement.scheme == "auto" and is_explicit)
         unknowns = (pde.size + 1) * math.prod(axis.points for axis in statement.domain.values())
         is_large = bool(self._flow) and pde.dimension > 2 and unknowns > MOST_DIRECT[3]
+        is_large = is_large and not pde.is_steady
+        if pde.is_steady and is_explicit:
+            raise UnsupportedError("A steady problem takes the implicit scheme. Leave that to us.")
         if is_large and statement.scheme == "implicit":
             raise UnsupportedError("A flow in 3-D takes explicit steps. Leave the scheme to us.")
         self.is_costly = not (is_explicit or is_large)

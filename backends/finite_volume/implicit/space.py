@@ -16,6 +16,7 @@ from hybridflow.backends.finite_volume.implicit.mesh import Numbering, SparseMes
 from hybridflow.backends.finite_volume.implicit.solver import ImplicitSolver
 from hybridflow.backends.finite_volume.implicit.system import Linearised, ReducedSystem
 from hybridflow.backends.finite_volume.space import CellSpace
+from hybridflow.backends.finite_volume.steady import SteadySolver
 from hybridflow.backends.finite_volume.transfer import apply_along, interpolate
 from hybridflow.errors import NotDistributedError, UnsupportedError
 from hybridflow.method.prior import BasePrior
@@ -109,7 +110,8 @@ class ImplicitSpace(CellSpace):
     def _conserved_mixes(self) -> Array:
         """The weights `(total, channel)` of each conserved combination of the components' means."""
         # Trials cannot cover all times, and walls and solids push on a velocity.
-        if self.timeline.driven or len(self._equations.staggered) == self.pde.size:
+        is_flow = len(self._equations.staggered) == self.pde.size
+        if self.timeline.driven or is_flow or self.pde.is_steady:
             return np.zeros((0, self.pde.size))
         points = self._trial_points()
         return conserved_mixes(self._system(points), self.resample(self.statement.initial, points))
@@ -172,7 +174,8 @@ class ImplicitSpace(CellSpace):
         return super().growing_waves(states, times, span)
 
     def difference_solver(self, points: Points, order: int = 2) -> Advance:
-        return ImplicitSolver(lambda: self._system(points).dae)
+        solver = SteadySolver if self.pde.is_steady else ImplicitSolver
+        return solver(lambda: self._system(points).dae)
 
     def refusal(self, backend: str) -> UnsupportedError:
         return UnsupportedError(

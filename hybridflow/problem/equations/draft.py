@@ -242,6 +242,15 @@ class Draft:
 
         self.change(replaced)
 
+    def require_square(self) -> None:
+        """Raise `InputError` unless there are as many equations as real components of fields."""
+        if len(self.rows) != len(self.names):
+            raise InputError(
+                f"There are {len(self.rows)} scalar equations for {len(self.names)} unknowns "
+                f"({', '.join(self.names.values())}). Each field needs one equation, and wall "
+                "conditions are extra."
+            )
+
     def evolving(self) -> list[str]:
         """The names of the fields that stand under a `dt` in some equation, and form the state."""
         timed = {jet.channel for row in self.rows for jet in row.time_derivatives.values()}

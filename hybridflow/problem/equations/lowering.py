@@ -34,6 +34,15 @@ def _surplus_value(draft: Draft, channel: int) -> Row | None:
     return values[0] if is_surplus else None
 
 
+def pin_surplus_values(draft: Draft) -> None:
+    """In 1-D, read a wall value as a pin if it only fixes the constant of a field with no `dt`."""
+    evolving = draft.evolving()
+    for name, (channel, *_) in draft.channels.items():
+        row = _surplus_value(draft, channel) if draft.dimension == 1 else None
+        if row and name not in evolving and draft.add_pin(row.text):
+            draft.conditions.remove(row)
+
+
 def apply_pins(draft: Draft) -> None:
     """Impose each line such as `p(x=0, y=0) = 2`, which fixes a free constant by a point value.
 
@@ -41,10 +50,6 @@ def apply_pins(draft: Draft) -> None:
     `p - p(x=0, y=0) + 2`. If they hold only derivatives of `p`, they stay as they are.
     """
     evolving = draft.evolving()
-    for name, (channel, *_) in draft.channels.items():
-        row = _surplus_value(draft, channel) if draft.dimension == 1 else None
-        if row and name not in evolving and draft.add_pin(row.text):
-            draft.conditions.remove(row)
     for name, pin in draft.pins.items():
         if name in evolving:
             axes = zip(draft.namespace.axes, draft.bounds)
@@ -97,12 +102,17 @@ def not_a_gauge(text: Source, name: str) -> InputError:
     )
 
 
-def matched(rows: Sequence[Row], channels: Sequence[int]) -> list[tuple[Row, int, int | None]]:
+def matched(
+    rows: Sequence[Row],
+    channels: Sequence[int],
+    suitability: Mapping[int | None, float] = _SUITABILITY,
+) -> list[tuple[Row, int, int | None]]:
     """Pair each equation with the field component to solve it for, by an optimal assignment.
 
     Returns `(row, channel, order)`: the equation, the component, and its highest spatial order
-    there. Second and higher derivatives are preferred, then a plain value, then a first derivative.
-    The order is None if the equation lacks its component, as `div(u) = 0` lacks the pressure.
+    there. By default, second and higher derivatives are preferred, then a plain value, then a first
+    derivative. The order is None if the equation lacks its component, as `div(u) = 0` lacks the
+    pressure.
     """
     orders = [
         [max((sum(j.order) for j in in_row if j.channel == c), default=None) for c in channels]
@@ -112,7 +122,7 @@ def matched(rows: Sequence[Row], channels: Sequence[int]) -> list[tuple[Row, int
         return []
     from scipy.optimize import linear_sum_assignment  # slow to import, and rarely needed
 
-    weights = [[_SUITABILITY.get(n, (n or 0) ** 2) for n in row] for row in orders]
+    weights = [[suitability.get(n, (n or 0) ** 2) for n in row] for row in orders]
     pairs = zip(*linear_sum_assignment(np.array(weights), maximize=True))
     return [(rows[i], channels[j], orders[i][j]) for i, j in pairs]
 

@@ -147,12 +147,15 @@ class Pde:
     storage: tuple[Expr, ...] = ()
     uniform: frozenset[int] = frozenset()  # the channels that are one number for the whole domain
     surfaces: tuple[SolidCondition, ...] = ()
+    is_steady: bool = False  # whether the time is a pseudo-time, and only a state of rest is wanted
+    gauges: tuple[int, ...] = ()  # the derived channels that must vanish in such a state
 
     @property
     def needs_newton(self) -> str | None:
         """A clause that says why only the implicit scheme can solve this system, or else None."""
         stages = self.stages
         reasons = {
+            "the problem is steady": self.is_steady,
             "a capacity is nonlinear": self.storage,
             "there is a uniform field": self.uniform,
             "an equation holds a value at a place": any(s.place is not None for s in stages),

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from hybridflow.errors import InputError
-from hybridflow.problem.equations import capacities, lowering
+from hybridflow.problem.equations import capacities, lowering, steady
 from hybridflow.problem.equations.algebra import Jet, jets, unknowns
 from hybridflow.problem.equations.draft import Draft, Pin, with_jets
 from hybridflow.problem.equations.inputs import require_fixed
@@ -27,6 +27,7 @@ class Reading:
     values: Mapping[str, Value]  # each declared field, as a tensor of expressions in the channels
     rates: Mapping[int, int]  # the channel that holds a channel's dt, at second order in time
     pins: Mapping[str, Pin]  # by the name of the pinned field
+    guess: Mapping[str, float]  # of a steady problem's fields, where the user gives none
 
 
 def read_pde(
@@ -38,16 +39,14 @@ def read_pde(
     `namespace` holds the parameters and the substitutions, and the fields are added to it.
     """
     draft = Draft(equations, kinds, bounds, namespace)
-    if not draft.evolving():
-        raise InputError("No equation has a time derivative. Write one such as 'dt(u) = lap(u)'.")
+    lowering.pin_surplus_values(draft)
+    is_steady = not draft.evolving()
+    level_terms = steady.add_pseudo_time(draft) if is_steady else []
+    levels = steady.wall_levels(draft) if is_steady else {}
+    guess = {n: levels.get(c[0], 0.0) * (len(c) == 1) for n, c in draft.channels.items()}
     lowering.apply_pins(draft)
     lowering.apply_gauges(draft)
-    if len(draft.rows) != len(draft.names):
-        raise InputError(
-            f"There are {len(draft.rows)} scalar equations for {len(draft.names)} unknowns "
-            f"({', '.join(draft.names.values())}). Each field needs one equation, and wall "
-            "conditions are extra."
-        )
+    draft.require_square()
     lowering.write_out_definitions(draft)
     rates = lowering.lower_time_order(draft)
     capacities.take_storage(draft)
@@ -56,6 +55,7 @@ def read_pde(
     shapes = {"scalar": (), "vector": (len(bounds),), "complex": COMPLEX, "uniform": UNIFORM}
     state_fields = {name: shapes[draft.kinds[name]] for name in draft.evolving()}
     pde, numbers = _assemble(draft)
+    pde = replace(pde, is_steady=is_steady, gauges=tuple(numbers[c] for c in level_terms))
     rates = {numbers[channel]: numbers[rate] for channel, rate in rates.items()}
     for axis, side in draft.open_ends:
         if any((c.axis, c.side) == (axis, side) for c in pde.conditions):
@@ -64,7 +64,7 @@ def read_pde(
     for text, name, _ in draft.gauges:
         if not {numbers.get(channel) for channel in draft.channels[name]} <= _gauge_channels(pde):
             raise lowering.not_a_gauge(text, name)
-    return Reading(pde, state_fields, draft.values, rates, draft.pins)
+    return Reading(pde, state_fields, draft.values, rates, draft.pins, guess)
 
 
 def _assemble(draft: Draft) -> tuple[Pde, dict[int, int]]:
