@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybridflow.backends.finite_volume.kernels.recording import in_python
 from hybridflow.backends.finite_volume.stencils import extended, mean
 from hybridflow.backends.finite_volume.transfer import Regridding
 from hybridflow.backends.finite_volume.walls import CUBIC_TO_GHOST, Boundary
@@ -15,7 +16,7 @@ from hybridflow.parallel.halo import window
 from hybridflow.problem.equations.algebra import Expr, has_jump
 from hybridflow.problem.equations.evaluation import Coefficient
 from hybridflow.problem.grid import Axis
-from hybridflow.support.tensors import in_torch
+from hybridflow.support.tensors import Values, in_torch
 from hybridflow.support.types import Array, Points
 
 _SAMPLES = 8  # A coefficient is sampled so often between centres, to place a jump to 1/16 cell.
@@ -36,6 +37,15 @@ def face_coordinates(axis: Axis, points: int, rows: range | None = None) -> Arra
     if axis.spacing == "chebyshev":
         faces = axis.bounds[0] + axis.length * np.sin(np.pi * edges / (2 * points)) ** 2
     return faces if axis.periodic else np.select([edges == 0, edges == points], axis.bounds, faces)
+
+
+class _Sampled(Coefficient):
+    """A coefficient that a recorded function samples anew in each call, if it can change."""
+
+    def like(self, other: Values, t: float) -> Values:
+        if self._amplitude or self._present:
+            return in_python(functools.partial(super().like, other), t)
+        return super().like(other, t)
 
 
 class Mesh:
@@ -89,13 +99,13 @@ class Mesh:
             return values
 
         lines = [a.coordinates()[regrid.sources()] for a, regrid in zip(self.axes, regriddings)]
-        return Coefficient(expr, lines, functools.partial(in_torch, means))
+        return _Sampled(expr, lines, functools.partial(in_torch, means))
 
     def at_wall(self, expr: Expr, axis: int, side: int) -> Coefficient:
         """A coefficient sampled on the low (`side` 0) or high (1) wall of `axis`, as one layer."""
         lines = list(self.centres)
         lines[axis] = self.inset(expr, axis, np.array([self.axes[axis].bounds[side]]))
-        return Coefficient(expr, lines, lambda values: values[None, None])
+        return _Sampled(expr, lines, lambda values: values[None, None])
 
     def at_faces(self, expr: Expr, axis: int, harmonic: bool) -> Coefficient:
         """A coefficient on the interior faces normal to `axis`, as its mean between two centres.
@@ -119,7 +129,7 @@ class Mesh:
                 result = torch.cat([result[..., -1:], result], -1)
             return result.movedim(-1, axis)[None, None]
 
-        return Coefficient(expr, lines, functools.partial(in_torch, means))
+        return _Sampled(expr, lines, functools.partial(in_torch, means))
 
     def derivative(self, field: Tensor, orders: Sequence[int]) -> Tensor:
         """A partial derivative of `field`, `(batch, channel, *space)`, by central differences.

@@ -1,7 +1,12 @@
 """Shifts and averages of a tensor along one dimension `dim`, from which stencils are built."""
 
+import functools
+
+import numpy as np
 import torch
 from torch import Tensor
+
+from hybridflow.support.tensors import CachedArray, Values
 
 
 def lower(field: Tensor, dim: int) -> Tensor:
@@ -35,3 +40,13 @@ def wrapped(field: Tensor, dim: int, periodic: bool) -> Tensor:
     Either way, the pairs of neighbours in the result are the faces that are not on a wall.
     """
     return extended(field, dim, True) if periodic else field
+
+
+@functools.lru_cache(256)
+def _by_layer(size: int, later_dims: int, low: float, inner: float, high: float) -> CachedArray:
+    return CachedArray(np.r_[low, np.full(size - 2, inner), high].reshape(-1, *[1] * later_dims))
+
+
+def by_layer(field: Tensor, dim: int, low: float, inner: float, high: float) -> Values:
+    """Weights for the layers of `field` along `dim`: `low` and `high` at its ends, else `inner`."""
+    return _by_layer(field.shape[dim], field.ndim - 1 - dim, low, inner, high).like(field)

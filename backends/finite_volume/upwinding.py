@@ -16,7 +16,7 @@ from torch import Tensor
 
 from hybridflow.backends.finite_volume.kernels import tracing
 from hybridflow.backends.finite_volume.kernels.tracing import Number
-from hybridflow.backends.finite_volume.stencils import inward
+from hybridflow.backends.finite_volume.stencils import extended
 from hybridflow.problem.equations.algebra import where
 
 Limiter = Callable[..., Number]
@@ -157,12 +157,14 @@ def split_flux_correction(
     `flux_jumps` and `damping` are the jumps of F and of `s u` across all faces along `dim`, as
     `(batch, channel, *faces)`. `limiter` takes four jumps. The result omits the faces on walls.
     """
-    # Flipped, the left-going part goes right too, so that one call limits both.
-    both = torch.cat([flux_jumps + damping, (flux_jumps - damping).flip(dim)])
-    if periodic:  # The first face and the last are the same one.
-        both = torch.cat([both.narrow(dim, -3, 2), both, both.narrow(dim, 1, 1)], dim)
-    else:
-        both = torch.cat([inward(both, dim, 0), both], dim)
-        damping = damping.narrow(dim, 1, damping.shape[dim] - 2)
-    right, left = limiter(*(both.narrow(dim, k, damping.shape[dim]) for k in range(4))).chunk(2)
-    return torch.sub(right - left.flip(dim), damping) / 2
+    count = damping.shape[dim] - (0 if periodic else 2)
+
+    def limited(jumps: Tensor, is_leftward: bool) -> Number:
+        if periodic:  # The first face and the last are the same one.
+            jumps = torch.cat([jumps.narrow(dim, -3, 2), jumps, jumps.narrow(dim, 1, 2)], dim)
+        else:
+            jumps = extended(jumps, dim, periodic)
+        return limiter(*(jumps.narrow(dim, 4 - k if is_leftward else k, count) for k in range(4)))
+
+    right, left = limited(flux_jumps + damping, False), limited(flux_jumps - damping, True)
+    return torch.sub(right - left, damping.narrow(dim, 0 if periodic else 1, count)) / 2

@@ -6,9 +6,10 @@ A wall is named by `(axis, side)`, where side 0 is the low end of the axis and 1
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
-from hybridflow.backends.finite_volume.stencils import inward
+from hybridflow.backends.finite_volume.stencils import inward, lower, upper
 from hybridflow.backends.finite_volume.upwinding import minmod
 from hybridflow.parallel.padding import Edge
 from hybridflow.problem.equations.algebra import Expr, jets
@@ -55,6 +56,12 @@ class Boundary(NamedTuple):
     def layer(self, field: Tensor, depth: int = 0) -> Tensor:
         """A view of the layer of `field` that lies `depth` places inside this wall."""
         return inward(field, self.axis + 2, self.side, depth)
+
+    def with_layer(self, field: Tensor, layer: Tensor) -> Tensor:
+        """A copy of `field` with `layer` in place of its layer at this wall."""
+        rest = (lower if self.side else upper)(field, self.axis + 2)
+        parts = [layer.expand_as(self.layer(field)), rest]
+        return torch.cat(parts[:: -self.outward], self.axis + 2)
 
     def extrapolated(self, field: Tensor, weights: Sequence[float]) -> Values:
         """Extrapolate `field` as the sum of its layers nearest to this wall times `weights`."""

@@ -109,11 +109,10 @@ class System(ABC):
         """
         values = self.decode_change(change)
         values = values.detach().cpu().numpy() if isinstance(values, Tensor) else values
-        rows = values.reshape(*values.shape[:2], math.prod(values.shape[2:])).astype(float)
-        count = np.full(rows.shape[:2], rows.shape[2])
-        sums = self.decomp.total(
-            np.stack([rows.sum(2), np.einsum("bcn,bcn->bc", rows, rows), count])
-        )
+        rows = values.reshape(*values.shape[:2], math.prod(values.shape[2:]))
+        rows, sums = rows.astype(float, copy=False), np.empty((3, *rows.shape[:2]))
+        sums[0], sums[1], sums[2] = rows.sum(2), np.einsum("bcn,bcn->bc", rows, rows), rows.shape[2]
+        sums = self.decomp.total(sums)
         return np.asarray(sums[:2] / sums[2])
 
     def variation(self, y: Values) -> Array:

@@ -14,6 +14,7 @@ import torch
 from numpy.polynomial import Polynomial
 from torch import Tensor
 
+from hybridflow.backends.finite_volume.kernels.recording import in_python
 from hybridflow.backends.finite_volume.mesh import Mesh
 from hybridflow.backends.finite_volume.terms import Divergence, has_slope
 from hybridflow.backends.finite_volume.walls import LINEAR_TO_WALL, Boundary
@@ -22,7 +23,7 @@ from hybridflow.problem.equations import algebra
 from hybridflow.problem.equations.algebra import Expr, is_linear, jets, unknowns, written_out
 from hybridflow.problem.equations.evaluation import Pointwise, evaluate
 from hybridflow.problem.equations.freezing import at_any_time, factors
-from hybridflow.problem.equations.inputs import inputs_of
+from hybridflow.problem.equations.inputs import has_inputs, inputs_of
 from hybridflow.problem.equations.pde import Condition, Pde
 from hybridflow.problem.grid import Axis
 
@@ -103,6 +104,7 @@ class WallClosure:
             if sum(jet.order) == jet.order[wall.axis] and not jets(expr.diff(symbol))
         ]
         self._is_timed = bool(factors(exprs))
+        self._changes = self._is_timed or any(map(has_inputs, exprs))
         self._inverse = inputs_of(*exprs).cached(self._inverted)
         if exprs and not self._is_timed:
             self._inverse(0.0)  # This refuses conditions that are singular.
@@ -172,9 +174,12 @@ class WallClosure:
                 values[0] = self.wall.limited_value(field)
             normals.append(values)
         if self._solved:
-            misses = torch.cat([self.value(c.expr, normals, t, channels) for c in self._solved], 1)
-            inverse = self._inverse(t if self._is_timed else 0.0).to(misses)
-            amounts = (inverse * misses[:, None]).sum(2).split(1, 1)
+            like = normals[0][0]
+            inverse = in_python(
+                lambda t: self._inverse(t * self._is_timed).to(like), t if self._changes else 0.0
+            )
+            misses = [self.value(c.expr, normals, t, channels) for c in self._solved]
+            amounts = [sum(map(torch.mul, row, misses)) for row in inverse]
             for amount, (channel, mode) in zip(amounts, self._modes):
                 normals[channel] = [v.sub(amount, alpha=f) for v, f in zip(normals[channel], mode)]
         return normals

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybridflow.backends.finite_volume.kernels.recording import in_python
 from hybridflow.errors import InputError
 from hybridflow.problem.equations.algebra import Expr, jets, unknowns, written_out
 from hybridflow.problem.equations.freezing import factors
@@ -106,6 +107,10 @@ class StageSolver:
         if self._stage.averaged:
             mean = right.mean([axis + 2 for axis in self._stage.averaged], keepdim=True)
             return self._filled(fields, mean.expand_as(right))
+        return self._filled(fields, in_python(self._solution, fields, right, t))
+
+    def _solution(self, fields: Tensor, right: Tensor, t: float) -> Tensor:
+        """The derived field's values, given the residuals `right` of its equations at zero."""
         if (key := t * self._is_timed) not in self._inverses:
             with self._inputs.having({}), torch.no_grad():
                 self._inverses = {key: self._inverse(fields[:1].detach().cpu().double(), t)}
@@ -114,4 +119,4 @@ class StageSolver:
             values = values - (change := self._inverses[key](self._residual(fields, values, t)))
             if change.abs().max() <= _CONVERGED * values.abs().max():
                 break
-        return self._filled(fields, values)
+        return values

@@ -45,7 +45,7 @@ class StiffPart(SparseLinear):
     def __init__(self, rates: Rates, state: Tensor, t: float, whole: bool) -> None:
         self.whole, decomp, window = whole, rates.mesh.decomp, rates.window
         by_channel = (1, -1, *[1] * len(window.shape))
-        states = rates.with_wall_states(state, t)
+        states = window.crop(rates.with_wall_states(window.widen(state), t))
         base = blocks.at_largest(decomp, diffusion(rates, states, t).sum(1), states)
         base = base.view(by_channel).expand(1, -1, *window.shape).clone()
         is_exact = whole or rates.conducts_linearly

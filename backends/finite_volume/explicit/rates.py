@@ -10,14 +10,18 @@ from hybridflow.backends.finite_volume.explicit import waves
 from hybridflow.backends.finite_volume.explicit.closure import WallClosure
 from hybridflow.backends.finite_volume.explicit.derived import StageSolver, with_stages_merged
 from hybridflow.backends.finite_volume.explicit.staggered import GridFrame, StaggeredGrid
+from hybridflow.backends.finite_volume.kernels.recording import Recorded, in_python
 from hybridflow.backends.finite_volume.mesh import Mesh
-from hybridflow.backends.finite_volume.stencils import mean
+from hybridflow.backends.finite_volume.stencils import by_layer, lower, mean, upper
 from hybridflow.backends.finite_volume.terms import Divergence, depends_on_state, sort_terms
 from hybridflow.backends.finite_volume.upwinding import Limiter
 from hybridflow.backends.finite_volume.walls import boundaries
 from hybridflow.problem.equations.algebra import TIME, Derivative, Expr, jets, written_out
+from hybridflow.problem.equations.evaluation import Node
+from hybridflow.problem.equations.inputs import Input, has_inputs
 from hybridflow.problem.equations.pde import Pde
 from hybridflow.problem.equations.waves import kink_speeds
+from hybridflow.support.tensors import Values, on_host
 from hybridflow.support.types import Array
 
 _Imbalances = dict[tuple[int, int], Tensor]  # advective jumps on faces, by equation and axis
@@ -27,6 +31,16 @@ def _is_affine(expr: Expr) -> bool:
     """Whether `expr` is affine in all fields and their derivatives, derived fields included."""
     pointwise = written_out(expr)
     return not any(jets(pointwise.diff(symbol)) for symbol in jets(pointwise))
+
+
+class _RecordableGrid(StaggeredGrid):
+    """A staggered grid whose changing wall coefficients a recording computes anew in each call."""
+
+    def _on_wall(self, expr: Expr, closure: WallClosure) -> Node:
+        node = super()._on_wall(expr, closure)
+        if depends_on_state(expr) or not (expr.has(TIME) or has_inputs(expr)):
+            return node
+        return lambda frame: in_python(lambda t: node(GridFrame(frame.state, t, ())), frame.t)
 
 
 class _CentralTerm:
@@ -68,9 +82,9 @@ class _CentralTerm:
                 imbalance = imbalance * mean(self._product(frame), dim)
                 rate = -mean(imbalance, dim) / self._h
             else:
-                central, factor = mean(values, dim), self.factor(frame)
-                for closure in self._walls:
-                    closure.wall.layer(central).copy_(closure.wall.layer(values))
+                weights = 0.5 if periodic else by_layer(imbalance, dim, 0, 0.5, 1)
+                central = torch.lerp(lower(values, dim), upper(values, dim), weights)
+                factor = self.factor(frame)
                 flux = central if flux is None else flux + central
                 if self._divergence.factor.free_symbols:
                     factor = waves.face_means(factor, dim, periodic)
@@ -79,7 +93,7 @@ class _CentralTerm:
             return rate, imbalance
         for closure in self._walls:
             if (given := closure.fluxes.get(self._divergence)) is not None:
-                closure.wall.layer(flux).copy_(frame.on_wall(given, closure))
+                flux = closure.wall.with_layer(flux, frame.on_wall(given, closure))
         return rate + torch.diff(flux, dim=dim) * (self.factor(frame) / self._h), imbalance
 
 
@@ -98,7 +112,7 @@ class Rates:
         divergences, others = sort_terms(merged.nested)
         walls = boundaries(merged.conditions, mesh.axes).values()
         self._closures = [WallClosure(merged, divergences, mesh, x, names[x.axis]) for x in walls]
-        self.grid = grid = StaggeredGrid(mesh, self._closures)
+        self.grid = grid = _RecordableGrid(mesh, self._closures)
         self.terms = [_CentralTerm(divergence, grid) for divergence in divergences]
         self._others = [None if expr.is_zero else grid.node(expr) for expr in others]
         self.has_source = [not expr.is_zero and not expr.has(Derivative) for expr in others]
@@ -114,10 +128,22 @@ class Rates:
         self.has_speeds = bool(self.waves or self._kinks)
         weighted = (term for term in self.terms if term.capacity is not None and term.carried)
         self._inverse_capacities = {(term.row, term.axis): term.factor for term in weighted}
+        calls = (call for expr in pde.expressions for call in expr.atoms(Input))
+        self._inputs, self._has_symbolic_table = pde.inputs, any(map(jets, calls))
+        self._compiled = Recorded(self._uncropped, self.needs_torch)
+        self._compiled_speeds = Recorded(self._speeds, self.needs_torch)
+
+    def needs_torch(self) -> bool:
+        """Whether the symbolic parameters rule out machine code, as gradients to them do."""
+        values = self._inputs.values.values()
+        return self._has_symbolic_table or any(on_host(value) is None for value in values)
 
     def frame(self, state: Tensor, t: float) -> GridFrame:
         """Prepare `state` for evaluation: add its halo, its derived fields and its wall values."""
-        return GridFrame(self.with_derived(self.window.widen(state), t), t, self._closures)
+        return self._frame(self.window.widen(state), t)
+
+    def _frame(self, state: Tensor, t: float) -> GridFrame:
+        return GridFrame(self.with_derived(state, t), t, self._closures)
 
     def with_derived(self, state: Tensor, t: float) -> Tensor:
         """`state` with the derived fields (those with no time derivative) appended as channels."""
@@ -156,14 +182,20 @@ class Rates:
 
     def __call__(self, state: Tensor, t: float, upwind: bool = True) -> Tensor:
         """The time derivative of `state` on this rank. Without `upwind`, all fluxes are central."""
-        frame = self.frame(state, t)
+        return self.window.crop(self._uncropped(self.window.widen(state), t, upwind))
+
+    def compiled(self, state: Values, t: float) -> Values:
+        """The time derivative of a tensor or an array `state`, by machine code where possible."""
+        return self.window.crop(self._compiled(self.window.widen(state), t))
+
+    def _uncropped(self, state: Tensor, t: float, upwind: bool = True) -> Tensor:
+        frame = self._frame(state, t)
         rows, imbalances = self._central(frame, range(self.pde.size))
-        rows = self._upwinded(frame, rows, imbalances) if upwind else rows
-        return self.window.crop(torch.cat(rows, 1))
+        return torch.cat(self._upwinded(frame, rows, imbalances) if upwind else rows, 1)
 
     def on_window(self, state: Tensor, t: float, conduction_only: bool) -> Tensor:
         """The central-flux time derivative, or its diffusive part, of a state that has its halo."""
-        frame = GridFrame(self.with_derived(state, t), t, self._closures)
+        frame = self._frame(state, t)
         return torch.cat(self._central(frame, range(self.pde.size), conduction_only)[0], 1)
 
     def dissipation(self, frame: GridFrame) -> Tensor:
@@ -184,7 +216,7 @@ class Rates:
             rows[kinks.row] = rows[kinks.row] + kinks(frame)
         for group in self.waves:
             axis, dim = group.axis, group.axis + 2
-            of_group = [imbalances.get((row, axis), 0.0) for row in group.channels]
+            of_group = [imbalances.get((row, axis)) for row in group.channels]
             fluxes = group.correction(frame, of_group, self.limiter)
             for row, flux in zip(group.channels, fluxes.split(1, 1)):
                 if inverse := self._inverse_capacities.get((row, axis)):
@@ -200,29 +232,38 @@ class Rates:
         """Stack `state` with one copy for each wall, whose adjacent cells hold the Dirichlet data.
 
         Bounds on wave speeds and diffusivities that are taken over this batch thus cover the walls.
+        The state and the result include the halo.
         """
-        frame = self.frame(state, t)
-        states = [frame.state[:, : self.pde.size]]
+        frame, states = self._frame(state, t), [state]
         for closure, normals in frame.normals.items():
-            states.append(states[0].clone())
-            for channel in closure.fixed & set(range(self.pde.size)):
-                closure.wall.layer(states[-1][:, channel, None]).copy_(normals[channel][0])
-        return self.window.crop(torch.cat(states))
+            channels = list(frame.channels[: self.pde.size])
+            for c in closure.fixed & set(range(self.pde.size)):
+                channels[c] = closure.wall.with_layer(channels[c], normals[c][0])
+            states.append(torch.cat(channels, 1))
+        return torch.cat(states)
 
-    @torch.no_grad()
-    def crossings(self, state: Tensor, t: float) -> tuple[float, bool]:
-        """The CFL rate `sum(max speed / spacing)` over the axes, and whether waves are upwinded."""
-        frame, is_upwinded = self.frame(self.with_wall_states(state, t), t), False
-        fastest = [0.0] * len(self.mesh.axes)
+    def _speeds(self, state: Tensor, t: float) -> Tensor:
+        """The largest wave speed `(batch, axis, *space)` in each cell of `with_wall_states`."""
+        frame = self._frame(self.with_wall_states(state, t), t)
+        fastest = [torch.zeros_like(frame.channels[0])] * len(self.mesh.axes)
+        moving: list[waves.WaveGroup | waves.KinkDissipation] = [*self.waves, *self._kinks]
+        for wave in moving:
+            speed = wave.speed(frame).nan_to_num(0, 0, 0)
+            fastest[wave.axis] = torch.maximum(fastest[wave.axis], speed)
+        return torch.cat(fastest, 1)
 
-        def largest(field: Tensor) -> float:
-            return float(self.mesh.decomp.grid_max(self.window.crop(field), field.ndim))
+    def crossings(self, state: Values, t: float) -> float:
+        """The CFL rate `sum(max speed / spacing)` over the axes, for a tensor or an array."""
+        if not self.has_speeds:
+            return 0.0
+        state = state.detach() if isinstance(state, Tensor) else state
+        speeds = self.window.crop(self._compiled_speeds(self.window.widen(state), t))
+        fastest = self.mesh.decomp.largest(speeds, (0, *range(2, speeds.ndim)))
+        return float(sum(fastest / self.mesh.spacing))
 
-        for group in self.waves:
-            speed = group.speed(frame).nan_to_num(0, 0)
-            share = group.share(frame, speed)
-            is_upwinded |= share is None or largest(share) > 0
-            fastest[group.axis] = max(fastest[group.axis], largest(speed))
-        for kinks in self._kinks:
-            fastest[kinks.axis] = max(fastest[kinks.axis], largest(kinks.speed(frame)))
-        return sum(speed / h for speed, h in zip(fastest, self.mesh.spacing)), is_upwinded
+    def is_upwinded(self, state: Tensor, t: float) -> bool:
+        """Whether the waves of `state` are upwinded anywhere, since diffusion is too weak there."""
+        frame = self._frame(self.with_wall_states(self.window.widen(state), t), t)
+        shares = (x.share(frame, x.speed(frame).nan_to_num(0, 0, 0)) for x in self.waves)
+        largest = self.mesh.decomp.largest
+        return any(share is None or largest(self.window.crop(share)) > 0 for share in shares)

@@ -118,7 +118,7 @@ class FluxSpace(CellSpace):
             return None
         initial = self.resample(self.statement.initial, points)
         is_fixed = rates is self._rates(points) and rates.is_linear
-        return StiffPart(rates, initial, t, is_fixed and not rates.crossings(initial, t)[1])
+        return StiffPart(rates, initial, t, is_fixed and not rates.is_upwinded(initial, t))
 
     def _new_system(self, points: Points, levels: Levels, for_solver: bool) -> FluxSystem:
         """The semi-discrete equations on `points`, split as `dt(y) + L y = F`.
@@ -134,7 +134,7 @@ class FluxSpace(CellSpace):
         def data(t: float) -> Tensor:
             return self._frozen(points, levels)(level, t, upwind=False).nan_to_num(0, 0, 0)
 
-        crossings = rates.crossings(initial, t)[0] if for_solver else 0.0
+        crossings = rates.crossings(initial, t) if for_solver else 0.0
         # A solver takes conduction out of F only if it is linear, and stiffer than the waves.
         repays = stiff and rates.conducts_linearly and stiff.radius > _STIFF * crossings
         linear = stiff if stiff and stiff.has_flow and (repays or not for_solver) else None

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,6 +15,7 @@ from hybridflow.backends.finite_volume.space import CellSpace
 from hybridflow.backends.finite_volume.upwinding import koren
 from hybridflow.method.defect import TwoGrid
 from hybridflow.method.projection import Positivity
+from hybridflow.support.tensors import Values, in_torch
 from hybridflow.timestepping.integrators import Step, etdrk3, ssprk3
 from hybridflow.timestepping.intervals import Interval
 from hybridflow.timestepping.linear import NO_LINEAR_PART
@@ -57,22 +59,28 @@ class FluxSystem(System):
     def encode_change(self, change: Tensor) -> Tensor:
         return change.double() if self.stiff else change
 
-    def rate(self, t: float, y: Tensor) -> Tensor:
-        return self.rates(y, t)
+    def takes_numpy(self, state: Tensor) -> bool:
+        return not (self.stiff or self.decomp.distributed or self.rates.needs_torch())
 
-    def forcing(self, t: float, y: Tensor) -> Tensor:
-        return self.rates(y, t) + self.stiff(y) if self.stiff else self.rates(y, t)
+    def rate(self, t: float, y: Values) -> Values:
+        # Exact steps evaluate the rates too seldom to repay their compilation.
+        return (self.rates if self.has_constant_forcing else self.rates.compiled)(y, t)
+
+    def forcing(self, t: float, y: Values) -> Values:
+        return self.rate(t, y) + self.stiff(y) if self.stiff else self.rate(t, y)
 
     def source(self, t: float, like: Tensor) -> Tensor:
         return 0 * like if self._data is None else self._data(t).to(like).expand_as(like)
 
-    def limited(self, y: Tensor) -> Tensor:
-        return self._positivity(y, y) if self._positivity else y
+    def limited(self, y: Values) -> Values:
+        if not (positivity := self._positivity):
+            return y
+        if type(y) is np.ndarray and y.compress(positivity.marked, 1).min() >= 0:
+            return y
+        return in_torch(lambda state: positivity(state, state), y)
 
-    def outruns(self, t: float, y: Tensor, size: float) -> bool:
-        if self._is_exact or not self.rates.has_speeds:
-            return False
-        return size * self.rates.crossings(y, t)[0] > 2 * _COURANT
+    def outruns(self, t: float, y: Values, size: float) -> bool:
+        return not self._is_exact and size * self.rates.crossings(y, t) > 2 * _COURANT
 
     def near(self, t: float, *states: Tensor) -> System:
         if not (self.stiff and self.stiff.adapts):

@@ -15,7 +15,14 @@ from torch import Tensor
 
 from hybridflow.backends.finite_volume import upwinding
 from hybridflow.backends.finite_volume.explicit.staggered import GridFrame, StaggeredGrid
-from hybridflow.backends.finite_volume.stencils import extended, inward, lower, mean, upper, wrapped
+from hybridflow.backends.finite_volume.stencils import (
+    by_layer,
+    extended,
+    lower,
+    mean,
+    upper,
+    wrapped,
+)
 from hybridflow.backends.finite_volume.terms import Divergence
 from hybridflow.problem.equations.algebra import TIME, Expr, jets
 from hybridflow.problem.equations.pde import Pde
@@ -29,9 +36,7 @@ def face_jumps(padded: Tensor, dim: int, periodic: bool) -> Tensor:
     away, so its jump is doubled.
     """
     jumps = torch.diff(padded, dim=dim)
-    for side in () if periodic else (0, 1):
-        inward(jumps, dim, side).mul_(2)
-    return jumps
+    return jumps if periodic else jumps * by_layer(jumps, dim, 2, 1, 2)
 
 
 def face_means(field: Tensor, dim: int, periodic: bool) -> Tensor:
@@ -114,20 +119,20 @@ class WaveGroup:
             yield self.channels[row], self.channels[column], value.expand_as(frame.channels[0])
 
     def correction(
-        self, frame: GridFrame, imbalances: Sequence[Tensor | float], limiter: upwinding.Limiter
+        self, frame: GridFrame, imbalances: Sequence[Tensor | None], limiter: upwinding.Limiter
     ) -> Tensor:
         """The upwind flux less the central one, over the spacing, as `(batch, channel, *faces)`.
 
         `imbalances` has, for each component, the jump of its flux and non-conservative products
-        across all faces normal to the axis.
+        across all faces normal to the axis, or None if it has neither.
         """
         dim, periodic, in_cells = self._dim, self._periodic, self.speed(frame)
         values = wrapped(torch.cat([frame.channels[c] for c in self.channels], 1), dim, periodic)
         ends = [torch.cat([frame.normals[x][c][0] for c in self.channels], 1) for x in self._walls]
         values = torch.cat([ends[0], values, ends[1]], dim) if ends else values
         jumps = face_jumps(values, dim, periodic)
-        zero = 0 * jumps[:, :1]
-        imbalance = torch.cat([zero + x for x in imbalances], 1)
+        zero = torch.zeros_like(jumps[:, :1])
+        imbalance = torch.cat([zero if x is None else x for x in imbalances], 1)
         beside = extended(in_cells, dim, periodic)
         speed = torch.maximum(lower(beside, dim), upper(beside, dim))
         if self._has_coefficients:
@@ -185,8 +190,9 @@ class KinkDissipation:
 
         The neighbours count because the central slope p, and so the speed, is near zero at a kink.
         """
-        speeds = extended(self._speed(frame).abs().nan_to_num(0, 0), self.axis + 2, self._periodic)
-        return speeds.unfold(self.axis + 2, 3, 1).amax(-1)
+        speeds, dim = self._speed(frame).abs().nan_to_num(0, 0, 0), self.axis + 2
+        beside = extended(speeds, dim, self._periodic).unfold(dim, speeds.shape[dim], 1)
+        return functools.reduce(torch.maximum, beside.transpose(dim, -1).unbind(-1))
 
     def __call__(self, frame: GridFrame) -> Tensor:
         """The Lax-Friedrichs term `speed * (p+ - p-)/2`, from limited one-sided slopes p."""

@@ -30,19 +30,38 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(os.cpu_count())
 
 
-class _CallTable:
+class CallTable:
     """A list of calls to compiled stencil loops, which `run` makes in turn without Python's lock.
 
-    Each call is `(loop, arrays, count, extra)`: the loop's address, those of its arrays, the number
-    of cells, and an array of cell indices to visit or of running maxima.
+    Each of `calls` is `(loop, arrays, count)`: the loop's address, those of its arrays as
+    `(call, array)` for one or more calls, and the number of cells. All loops get `extra`, which has
+    cell indices to visit or running maxima.
     """
 
-    def __init__(self, calls: Sequence[tuple[int, list[int], int, Array]]) -> None:
+    def __init__(self, calls: Sequence[tuple[int, Any, Any]], extra: Array | None = None) -> None:
         # The table holds only addresses, so this keeps what they point to alive.
-        self._calls = [(loop, np.array(arrays, np.int64), n, x) for loop, arrays, n, x in calls]
-        self._table = np.array([(f, a.ctypes.data, n, x.ctypes.data) for f, a, n, x in self._calls])
-        self.run = functools.partial(machine.driver(), self._table.ctypes.data, len(calls), None)
-        self.extra = calls[0][3]
+        self._arrays = [np.ascontiguousarray(arrays, np.int64) for _, arrays, _ in calls]
+        self.extra = np.zeros(0) if extra is None else extra
+        ends = np.cumsum([len(arrays) for arrays in self._arrays])
+        self._table = np.full((ends[-1], 4), self.extra.ctypes.data)
+        for (loop, _, count), arrays, end in zip(calls, self._arrays, ends):
+            rows = self._table[end - len(arrays) : end].T
+            rows[0], rows[2] = loop, count
+            rows[1] = arrays.ctypes.data + arrays.strides[0] * np.arange(len(arrays))
+        self.run = functools.partial(machine.driver(), self._table.ctypes.data, int(ends[-1]), None)
+
+
+def threads_for(cells: int) -> int:
+    """How many of the threads that torch uses are worth starting for a loop over `cells`."""
+    return max(1, min(torch.get_num_threads(), cells // _LEAST_SHARE))
+
+
+def run_together(tables: Sequence[CallTable]) -> None:
+    """Run each table of calls in a thread of its own, and wait for all."""
+    running = [_pool(os.getpid()).submit(table.run) for table in tables[1:]]
+    tables[0].run()
+    for future in running:
+        future.result()
 
 
 class CompiledEngine(Engine):
@@ -58,8 +77,8 @@ class CompiledEngine(Engine):
         self._states = np.zeros((3, channels, self.size), self._dtype)
         self._numbers = np.zeros(_NUMBERS, self._dtype)
         self._slots: dict[Any, int] = {}  # the place of each key in `_numbers`
-        self._fills: dict[tuple[tuple[End, ...], int], _CallTable] = {}
-        self._passes: dict[tuple[Pass, int, int, int], list[_CallTable]] = {}
+        self._fills: dict[tuple[tuple[End, ...], int], list[CallTable]] = {}
+        self._passes: dict[tuple[Pass, int, int, int], list[CallTable]] = {}
         self._scratch: dict[tuple[int, int, int], Array] = {}
 
     def set_number(self, key: Any, number: float | Tensor) -> None:
@@ -104,16 +123,18 @@ class CompiledEngine(Engine):
         return {key: row.ctypes.data for key, row in (self._fixed | rows).items()}
 
     def fill(self, ends: tuple[End, ...], state: int) -> int:
-        if (table := self._fills.get((ends, state))) is None:
-            rows, calls = self._addresses(state=state), []
+        if (ends, state) not in self._fills:
+            rows, tables = self._addresses(state=state), []
             for end, cells in zip(ends, map(self.cells, ends)):
                 loop = machine.compiled(end.kernel, self._dtype, 1, True)
-                calls.append((loop, self._arrays(end.kernel, rows, 0), len(cells), cells))
-            table = self._fills[ends, state] = _CallTable(calls)
-        table.run()
+                arrays = [self._arrays(end.kernel, rows, 0)]
+                tables.append(CallTable([(loop, arrays, len(cells))], cells))
+            self._fills[ends, state] = tables
+        for table in self._fills[ends, state]:
+            table.run()
         return state
 
-    def _tables(self, kernels: Pass, state: int, result: int, threads: int) -> Iterator[_CallTable]:
+    def _tables(self, kernels: Pass, state: int, result: int, threads: int) -> Iterator[CallTable]:
         """Plan a cache-blocked run of a sequence of kernels, and yield each thread's list of calls.
 
         The grid is cut into stretches, and each goes through all kernels before the next one
@@ -137,22 +158,17 @@ class CompiledEngine(Engine):
                 rows |= {key: row.ctypes.data - before for key, row in zip(passed, scratch)}
                 for kernel, loop, (first, last) in zip(kernels, loops, reaches):
                     arrays = self._arrays(kernel, rows, start + first)
-                    calls.append((loop, arrays, stop - start + last - first, maxima))
-            yield _CallTable(calls)
+                    calls.append((loop, [arrays], stop - start + last - first))
+            yield CallTable(calls, maxima)
 
-    def _execute(self, kernels: Pass, state: int, result: int) -> list[_CallTable]:
+    def _execute(self, kernels: Pass, state: int, result: int) -> list[CallTable]:
         """Run `kernels` in threads, from the state with handle `state` to that with `result`.
 
         Returns each thread's table of calls, which holds any maxima that were computed.
         """
-        threads = max(1, min(torch.get_num_threads(), self.size // _LEAST_SHARE))
-        if (key := (kernels, state, result, threads)) not in self._passes:
+        if (key := (kernels, state, result, threads_for(self.size))) not in self._passes:
             self._passes[key] = list(self._tables(*key))
-        first, *others = tables = self._passes[key]
-        running = [_pool(os.getpid()).submit(table.run) for table in others]
-        first.run()
-        for future in running:
-            future.result()
+        run_together(tables := self._passes[key])
         return tables
 
     def run(self, kernels: Pass, state: int, kept: Sequence[int] = ()) -> int:

@@ -50,7 +50,7 @@ _CALL = """%at = getelementptr {ptr, ptr, i64, ptr}, ptr %arrays, i64 %i
 
 @functools.cache
 def _llvm() -> Any:
-    from llvmlite import binding  # slow to import, and needed only by the Godunov scheme
+    from llvmlite import binding  # slow to import, and needed only by finite volumes
 
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()

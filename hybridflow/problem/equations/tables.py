@@ -12,6 +12,7 @@ import sympy
 import torch
 from torch import Tensor
 from torch.nn import functional
+from torch.overrides import wrap_torch_function
 
 from hybridflow.errors import InputError, PastTableError, choice
 from hybridflow.io.csv_files import read_rows
@@ -70,6 +71,7 @@ class Table:
             out[...] = values
         return values
 
+    @wrap_torch_function(lambda *given, **_: given)  # A recording sees it as one operation.
     def _sample(self, argument: Any, slope: bool, pieces: Sequence[Tensor] = ()) -> Any:
         """Evaluate the piecewise linear interpolant at `argument`, or its derivative if `slope`.
 
