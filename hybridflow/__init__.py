@@ -13,6 +13,7 @@ from hybridflow.errors import InputError as InputError
 from hybridflow.errors import InstabilityError as InstabilityError
 from hybridflow.errors import UnsupportedError as UnsupportedError
 from hybridflow.parallel.launch import echo as echo
+from hybridflow.support.scoped import collector_paused
 
 if TYPE_CHECKING:
     from hybridflow.accuracy.planning.planner import plan as plan
@@ -52,7 +53,8 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module(f"{__name__}.{name}")
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
+    with collector_paused():
+        return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
 
 
 def __dir__() -> list[str]:

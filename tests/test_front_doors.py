@@ -36,7 +36,7 @@ def test_a_trajectory_plots_and_converts(trained):
     assert data["step"].values.tolist() == [0, 2, 4, 5]
     assert np.array_equal(data["estimated_error"][-1], run.estimated_error[5])
     figure = run.plot(1)
-    assert np.allclose(figure.axes[0].collections[0].get_array(), run["h"][1, 0].T)
+    assert np.allclose(figure.axes[0].images[0].get_array(), run["h"][1, 0].T)
     assert figure._repr_png_().startswith(b"\x89PNG")
     run = hf.Hybrid(backends.SpectralPrior(line(["dt(u) = lap(u)"])), 0.1).rollout(2)
     assert np.allclose(run.plot().axes[0].lines[0].get_ydata(), run["u"][-1])

@@ -1,5 +1,7 @@
 """The table of commands and their options, and `main`, which turns errors into exit statuses."""
 
+import atexit
+import gc
 import pkgutil
 import signal
 import sys
@@ -11,6 +13,7 @@ from typing import Any, NoReturn
 
 from hybridflow import HybridflowWarning, __version__, settings
 from hybridflow.parallel.launch import explain, fail, is_first_rank
+from hybridflow.support.scoped import collector_paused
 
 _Option = tuple[str, dict[str, Any]]  # a flag, and its keywords for `add_argument`
 # The type of an option's value, by the placeholder that `--help` shows for it. Any other is text.
@@ -170,7 +173,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
         try:
             # A command is imported only here, so that --help and --version need no torch.
             module = "run" if options.command == "run" else "commands"
-            pkgutil.resolve_name(f"hybridflow.cli.{module}:{options.command}")(options)
+            with collector_paused():
+                command = pkgutil.resolve_name(f"hybridflow.cli.{module}:{options.command}")
+                if arguments is None:  # The process ends with the command.
+                    gc.freeze()  # So no collection need scan the libraries' objects,
+                    atexit.register(gc.freeze)  # and the exit need not free objects one by one.
+            command(options)
         except (Exception, KeyboardInterrupt) as error:
             fail(*explain(error))
         finally:

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.image import PcolorImage
 from PIL import Image
 
-from hybridflow.analysis.figures.planes import plane_of
+from hybridflow.analysis.figures.planes import Plane, plane_of
 from hybridflow.errors import InputError
 from hybridflow.io.rollouts.files import as_real
 from hybridflow.io.rollouts.reader import RolloutReader
@@ -17,6 +18,8 @@ from hybridflow.support.types import Array
 
 COLOURS = {"prior": "tab:orange", "hybrid": "tab:blue", "plain solver": "tab:green"}
 _SIGNED = 0.05  # Colours centre on 0 once the extreme of one sign is this share of the other's.
+_FRAME_DPI = 70
+_FRAME_POINTS = 200  # along an axis: about as many as a panel of an animation has pixels
 
 
 class ShownFigure(Figure):
@@ -67,12 +70,12 @@ def drawable(runs: Mapping[str, RolloutReader]) -> list[tuple[str, str]]:
     return fields
 
 
-def components(run: RolloutReader, name: str, write: int, part: str = "") -> Array:
+def components(run: RolloutReader, plane: Plane, name: str, write: int, part: str = "") -> Array:
     """Read a field at output number `write` as `(component, *space)`, for a batch's first member.
 
-    A 3-D field is cut to the plane that is drawn. `part` may be "real" or "imag".
+    The field is cut to the `plane` that is drawn. `part` may be "real" or "imag".
     """
-    values = run.part(name, write, *plane_of(run).selection)
+    values = run.part(name, write, *plane.selection)[(..., *plane.thinning)]
     dimension = min(len(run.coordinates), 2)
     values = getattr(values, part) if part else as_real(values, dimension)
     return np.asarray(values.astype(float).reshape(run.members, -1, *values.shape[-dimension:])[0])
@@ -116,7 +119,7 @@ class Panels:
         step = self.run.steps[write]
         for (name, part), row in zip(self.fields, self.grid):
             values = {
-                label: components(run, name, int(np.searchsorted(run.steps, step)), part)
+                label: components(run, self._plane, name, int(np.searchsorted(run.steps, step)), part)
                 for label, run in self.runs.items()
             }
             name, count = f"{part}({name})" if part else name, len(values[self.main])
@@ -146,7 +149,7 @@ class Panels:
     def _image(self, frames: Sequence[_PanelData]) -> Any:
         """Draw a 2-D field at the last of its `frames` in time, in colours that suit all."""
         axis, name, label, values, is_difference, flow = frames[-1]
-        _, x, y, (x_name, y_name), _ = self._plane
+        x, y, (x_name, y_name) = self._plane.x, self._plane.y, self._plane.labels
         # A short early peak may saturate, so that the other frames keep their contrast.
         low = np.quantile([np.nanmin(frame.values) for frame in frames], 0.2)
         high = np.quantile([np.nanmax(frame.values) for frame in frames], 0.8)
@@ -155,10 +158,10 @@ class Panels:
         if is_difference or is_signed:
             high = max(high, -low) or 1e-30
             low = -high if is_signed else 0
-        mesh = axis.pcolormesh(x, y, values.T, cmap=colours, vmin=low, vmax=high)
+        mesh = axis.pcolorfast(x, y, values.T, cmap=colours, vmin=low, vmax=high)
         axis.set_facecolor("0.6")  # This grey shows in solids, where the values are NaN.
         if flow is not None and len(frames) == 1:
-            streamlines(axis, x, y, flow)
+            streamlines(axis, (x[1:] + x[:-1]) / 2, (y[1:] + y[:-1]) / 2, flow)
         ends = "both" if len(frames) > 1 else "neither"
         bar: Any = self.figure.colorbar(mesh, shrink=0.85, extend=ends)
         bar.formatter.set_powerlimits((-2, 3))
@@ -185,11 +188,12 @@ class Panels:
         The axes and colour bars, which are most of a picture's cost, are drawn only once.
         """
         writes = np.unique(np.linspace(0, len(self.run) - 1, count).round().astype(int))
+        self._plane = plane_of(self.run, _FRAME_POINTS)
         frames = [list(self._contents(write)) for write in writes]
         self._set_title(-1)
         artists = [self._draw(history) for history in zip(*frames)]
         canvas = FigureCanvasAgg(self.figure)
-        self.figure.set_dpi(70)
+        self.figure.set_dpi(_FRAME_DPI)
         for artist in (*artists, self._title):
             artist.set_animated(True)
         canvas.draw()
@@ -199,6 +203,9 @@ class Panels:
             self._set_title(write)
             self.figure.draw_artist(self._title)
             for artist, data in zip(artists, contents):
-                (artist.set_ydata if self._is_line else artist.set_array)(data.values.T)
+                if isinstance(artist, PcolorImage):
+                    artist.set_data(self._plane.x, self._plane.y, data.values.T)
+                else:
+                    (artist.set_ydata if self._is_line else artist.set_array)(data.values.T)
                 self.figure.draw_artist(artist)
             yield Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB")

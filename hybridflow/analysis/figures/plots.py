@@ -4,7 +4,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatter
+from PIL import Image
 
 from hybridflow.analysis.figures.panels import COLOURS, Panels, ShownFigure, drawable, main_name
 from hybridflow.io.rollouts.files import as_real
@@ -17,8 +20,17 @@ FRAMES = 30  # in an animation
 
 def save(figure: Figure, path: Path) -> None:
     """Write a figure to a PNG file, which appears only once it is complete."""
+    figure.set_dpi(100)
     with atomic(path) as scratch:
-        figure.savefig(scratch, format="png", dpi=100)
+        FigureCanvasAgg(figure).print_png(scratch)  # `savefig` would draw it twice.
+
+
+def _save_animation(frames: Sequence[Image.Image], path: Path) -> None:
+    """Write a GIF file in the last frame's palette, which its colour bars make fit for all."""
+    palette = frames[-1].quantize(method=Image.Quantize.MAXCOVERAGE)
+    first, *later = (x.quantize(palette=palette, dither=Image.Dither.NONE) for x in frames)
+    with atomic(path) as scratch:
+        first.save(scratch, "GIF", save_all=True, append_images=later, duration=150, loop=0)
 
 
 def _error_figure(
@@ -29,7 +41,7 @@ def _error_figure(
     It marks the end of the training `window`, the `tolerance`, and the steps at which the hybrid
     fell back to its uncorrected solver.
     """
-    figure = Figure((7, 4.2), layout="constrained")
+    figure = Figure((7, 4.2), layout="tight")
     axis = figure.subplots()
     for label, curve in curves.items():
         name, _, estimated = label.partition(",")
@@ -46,6 +58,8 @@ def _error_figure(
         times, edge = run.step_times[run.fallbacks], axis.get_xaxis_transform()
         axis.plot(times, 0 * times + 0.02, "r|", transform=edge, label="fell back to the prior")
     axis.set(xlabel="t", ylabel="RMSE", yscale="log")
+    axis.yaxis.set_major_formatter(LogFormatter())  # The default's typesetting is slow to start.
+    axis.yaxis.set_minor_formatter(LogFormatter())
     axis.grid(alpha=0.3)
     axis.legend()
     return figure
@@ -53,7 +67,7 @@ def _error_figure(
 
 def series_figure(runs: Mapping[str, RolloutReader], names: Sequence[str]) -> Figure:
     """Draw the time series `names`, a panel each, with lines for the first member of each run."""
-    figure = ShownFigure((7, 0.6 + 2.2 * len(names)), layout="constrained")
+    figure = ShownFigure((7, 0.6 + 2.2 * len(names)), layout="tight")
     for name, (axis,) in zip(names, figure.subplots(len(names), sharex=True, squeeze=False)):
         for label, run in runs.items():
             if name in run.series:
@@ -89,6 +103,4 @@ def save_all(
     if not drawable(runs):
         return
     save(Panels(runs, rows=6).at(len(main) - 1), folder / "fields.png")
-    first, *later = Panels(runs, rows=1).frames(FRAMES)
-    with atomic(folder / "animation.gif") as scratch:
-        first.save(scratch, "GIF", save_all=True, append_images=later, duration=150, loop=0)
+    _save_animation(list(Panels(runs, rows=1).frames(FRAMES)), folder / "animation.gif")

@@ -11,6 +11,7 @@ from matplotlib.ticker import LogLocator
 
 from hybridflow.analysis.comparison import TimedRun, frontier
 from hybridflow.analysis.figures.panels import as_scalar, components
+from hybridflow.analysis.figures.planes import plane_of
 from hybridflow.io.rollouts.reader import RolloutReader
 from hybridflow.support.types import Array
 
@@ -62,11 +63,12 @@ def last_fields(runs: Mapping[str, RolloutReader]) -> Figure:
     """Draw each run's first field at its last output time, all on the scale of the first run."""
     truth = next(iter(runs.values()))
     field, mesh = truth.fields[0], list(truth.coordinates.values())
-    expected = as_scalar(exact := components(truth, field, -1))
+    plane = plane_of(truth)
+    expected = as_scalar(exact := components(truth, plane, field, -1))
     low, high = expected.min(), expected.max()
     figure, axes = _tiled(len(runs), 5, (2.5, 2.5), (0.8, 0.3))
     for axis, (name, run) in zip(axes, runs.items()):
-        values = as_scalar(components(run, field, -1))
+        values = as_scalar(components(run, plane, field, -1))
         axis.set_title(name + ", blown up" * (not np.isfinite(values).all()), fontsize="medium")
         if len(mesh) == 1:
             axis.plot(mesh[0], expected, ":", color="gray")

@@ -129,7 +129,14 @@ class RolloutReader(_Header):
         """
         whole_axes = [slice(None)] * (len(self.coordinates) - len(index))
         place = range(len(self))[write], ..., *index, *whole_axes
-        return self._read(lambda file: np.asarray(file["tasks"][name][place]))
+
+        def read(file: Any) -> Array:
+            task = file["tasks"][name]
+            if offset := task.id.get_offset():  # HDF5 is slow to gather a plane's scattered values.
+                task = np.memmap(self.path, task.dtype, "r", offset, task.shape)
+            return np.array(task[place])
+
+        return self._read(read)
 
     def slabs(self) -> list[slice]:
         """Slices that cut the grid's first axis into pieces small enough to read one at a time."""

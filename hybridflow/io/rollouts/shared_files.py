@@ -59,6 +59,8 @@ def whole_axes(decomp: Decomposition, block: Array, points: Sequence[int]) -> Po
     block has size 1 on every rank, although some rank has another number of grid points.
     """
     sizes = block.shape[block.ndim - len(points) :]
+    if not decomp.distributed:
+        return tuple(n if size != 1 else 1 for n, size in zip(points, sizes))
     varies = decomp.total(np.array([n != 1 for n in sizes], int))
     varies += decomp.total(np.array([n == 1 for n in decomp.shape(points)], int)) == decomp.size
     return tuple(n if full else 1 for n, full in zip(points, varies))

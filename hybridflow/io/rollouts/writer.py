@@ -235,7 +235,7 @@ class Writer:
         step, substeps, arrays = restart.step, restart.substeps, {}
         self._slot = 1 - self._slot
         for name, tensor in restart.arrays.items():
-            arrays[name] = tensor.cpu().numpy().astype(self._shapes[f"restart/{name}"][1])
+            arrays[name] = np.asarray(tensor.cpu().numpy(), self._shapes[f"restart/{name}"][1])
             put = self._put_field if tensor.ndim > 1 else self._put
             put(f"restart/{name}", self._slot, arrays[name])
         self._sync()
