@@ -47,3 +47,16 @@ def test_help_and_version_need_no_torch(flag, tmp_path):
     script = "import sys; sys.modules['torch'] = None; from hybridflow.cli import main; main()"
     done = python("-c", script, flag, cwd=tmp_path)
     assert done.returncode == 0 and done.stdout
+
+
+def test_a_periodic_problem_runs_without_the_slow_imports(tmp_path):
+    script = """
+import gc, sys
+import hybridflow as hf
+equations = ["dt(w) - lap(w) = dy(s)*dx(w) - dx(s)*dy(w)", "lap(s) = w"]
+domain = dict.fromkeys("xy", hf.Axis((0, "2*pi"), 8))
+problem = hf.Problem(equations, domain, dict.fromkeys("ws", "scalar"), initial={"w": "sin(x + y)"})
+hf.Hybrid(hf.backends.SpectralPrior(problem), 0.1).rollout(2)
+print(gc.isenabled(), *{"scipy.sparse", "matplotlib", "torch._dynamo"} & sys.modules.keys())
+"""
+    assert python("-c", script, cwd=tmp_path).stdout.split() == ["True"]

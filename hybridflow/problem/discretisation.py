@@ -86,6 +86,10 @@ class Statement:
 
     def starts_rough(self) -> bool:
         """Whether any component of the initial state has a discontinuity on the grid."""
+        return self._starts_rough
+
+    @functools.cached_property
+    def _starts_rough(self) -> bool:
         axes = list(self.domain.values())
         return any(holds_jump(self.decomp, x, axes) for x in self.initial[0].numpy())
 

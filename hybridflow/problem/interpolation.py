@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev, polynomial
-from scipy import sparse
 
 from hybridflow.problem.grid import Axis
 from hybridflow.support.types import Array
@@ -17,7 +16,7 @@ _ON_GRID = 1e-10  # of a cell: a place this close to a point of the grid differs
 
 def dense(matrix: Any) -> Array:
     """An array, a sparse matrix or a SciPy `LinearOperator`, as a dense array."""
-    if sparse.issparse(matrix):
+    if hasattr(matrix, "toarray"):
         return np.asarray(matrix.toarray())
     return matrix if isinstance(matrix, np.ndarray) else matrix @ np.eye(matrix.shape[1])
 
@@ -27,6 +26,8 @@ def _banded(weights: Array, columns: Array, size: int) -> Any:
 
     `weights` and `columns`, both `(row, entry)`, are the entries' values and column indices.
     """
+    from scipy import sparse  # slow to import
+
     starts = np.arange(len(weights) + 1) * weights.shape[1]
     return sparse.csr_array((weights.ravel(), columns.ravel(), starts), (len(weights), size))
 

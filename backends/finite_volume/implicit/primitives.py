@@ -4,7 +4,6 @@ import functools
 
 import numpy as np
 from numpy.polynomial import polynomial
-from scipy.interpolate import PPoly
 
 from hybridflow.method.norms import median
 from hybridflow.problem.discretisation import Statement
@@ -73,6 +72,8 @@ class _CapacityIntegral:
             return
         starts, series = map(np.hstack, zip(*map(self._stretch, range(-reach, reach))))
         self._reach = reach
+        from scipy.interpolate import PPoly  # slow to import
+
         self._table = PPoly(series, np.r_[starts, self._edge(reach)]).antiderivative()
         # The integral is summed outwards, so that extending the table changes none of its values.
         gains = (self._table.c[:-1] * np.diff(self._table.x) ** np.arange(7, 0, -1)[:, None]).sum(0)

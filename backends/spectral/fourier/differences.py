@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy import sparse
 from torch import Tensor
 
 from hybridflow.backends.spectral.fourier.basis import FourierBasis
@@ -82,6 +81,8 @@ class _Sparse:
     """
 
     def __init__(self, sliced: _Sliced) -> None:
+        from scipy import sparse  # slow to import
+
         picks, rows = np.eye(sliced.channels), np.eye(sliced.basis.pde.size)
         inner = [
             sparse.kron(picks[[jet.channel]], sliced.inner.matrix(jet.order, jet.channel))

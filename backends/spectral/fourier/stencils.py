@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import sympy
-from scipy import sparse
 from torch import Tensor
 
 from hybridflow.backends.spectral.fourier.transforms import MirrorModes
@@ -83,6 +82,8 @@ class Stencils:
 
         The field has the parity of `channel` about each wall, and Dirichlet values of zero.
         """
+        from scipy import sparse  # slow to import
+
         axes = zip(self._grid.points, self._grid.spacing, self.padding.edges)
         factors = []
         for derivative, (size, spacing, edge) in zip(order, axes):

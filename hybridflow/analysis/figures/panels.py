@@ -14,6 +14,7 @@ from hybridflow.analysis.figures.planes import Plane, plane_of
 from hybridflow.errors import InputError
 from hybridflow.io.rollouts.files import as_real
 from hybridflow.io.rollouts.reader import RolloutReader
+from hybridflow.parallel import blocks
 from hybridflow.support.types import Array
 
 COLOURS = {"prior": "tab:orange", "hybrid": "tab:blue", "plain solver": "tab:green"}
@@ -75,7 +76,7 @@ def components(run: RolloutReader, plane: Plane, name: str, write: int, part: st
 
     The field is cut to the `plane` that is drawn. `part` may be "real" or "imag".
     """
-    values = run.part(name, write, *plane.selection)[(..., *plane.thinning)]
+    values = blocks.part(run.part(name, write, *plane.selection), plane.thinning)
     dimension = min(len(run.coordinates), 2)
     values = getattr(values, part) if part else as_real(values, dimension)
     return np.asarray(values.astype(float).reshape(run.members, -1, *values.shape[-dimension:])[0])
@@ -119,7 +120,9 @@ class Panels:
         step = self.run.steps[write]
         for (name, part), row in zip(self.fields, self.grid):
             values = {
-                label: components(run, self._plane, name, int(np.searchsorted(run.steps, step)), part)
+                label: components(
+                    run, self._plane, name, int(np.searchsorted(run.steps, step)), part
+                )
                 for label, run in self.runs.items()
             }
             name, count = f"{part}({name})" if part else name, len(values[self.main])

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 import sympy
-from scipy import sparse
 
 from hybridflow.errors import InputError
 from hybridflow.io.formats import read_field
@@ -78,7 +77,7 @@ class FileField(LazyArray):
         `weights` has a matrix `(place, point)` for each axis. The slabs' interpolants sum to that
         of the whole field. Values whose weights are all zero are not read from the file.
         """
-        matrices = [x.tocsc() if sparse.issparse(x) else dense(x) for x in weights]
+        matrices = [x.tocsc() if hasattr(x, "tocsc") else dense(x) for x in weights]
         used = [np.flatnonzero(abs(x).sum(0)) for x in matrices]
         used = [columns if len(columns) else np.zeros(1, int) for columns in used]
         later = [x[:, columns] for x, columns in zip(matrices[1:], used[1:])]

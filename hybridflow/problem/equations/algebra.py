@@ -65,7 +65,7 @@ def jets(expr: Expr) -> dict[Expr, Jet]:
     Returns a map from each one's symbol to its `Jet`, sorted by the symbols' names.
     """
     decoded = {}
-    for symbol in sorted(expr.free_symbols, key=str):
+    for symbol in sorted(expr.free_symbols, key=operator.attrgetter("name")):
         kind, *numbers = symbol.name.split("_")
         if kind in ("jet", "given"):
             channel, time, *order = map(int, numbers)

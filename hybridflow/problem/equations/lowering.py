@@ -14,6 +14,7 @@ from hybridflow.problem.equations.algebra import Derivative, Expr, Jet, coordina
 from hybridflow.problem.equations.draft import Draft, Pin, Row, with_jets
 from hybridflow.problem.equations.operators import tensor
 from hybridflow.problem.equations.syntax import Source
+from hybridflow.support.types import Array
 
 MAX_TIME_ORDER = 4  # Each order adds a field. The manual lists this limit.
 # How well a row suits a channel, by the channel's order in it. Higher orders count as their square.
@@ -102,6 +103,16 @@ def not_a_gauge(text: Source, name: str) -> InputError:
     )
 
 
+def best_assignment(weights: Array) -> list[tuple[int, int]]:
+    """The pairs `(row, column)`, no two in one row or column, whose `weights` sum to the most."""
+    is_best = weights == weights.max(1, keepdims=True)
+    if is_best.sum() == len(weights) == is_best.any(0).sum():  # Each row has its own favourite.
+        return list(enumerate(weights.argmax(1).tolist()))
+    from scipy.optimize import linear_sum_assignment  # slow to import
+
+    return list(zip(*linear_sum_assignment(weights, maximize=True)))
+
+
 def matched(
     rows: Sequence[Row],
     channels: Sequence[int],
@@ -120,11 +131,8 @@ def matched(
     ]
     if all(order is None for row in orders for order in row):
         return []
-    from scipy.optimize import linear_sum_assignment  # slow to import, and rarely needed
-
     weights = [[suitability.get(n, (n or 0) ** 2) for n in row] for row in orders]
-    pairs = zip(*linear_sum_assignment(np.array(weights), maximize=True))
-    return [(rows[i], channels[j], orders[i][j]) for i, j in pairs]
+    return [(rows[i], channels[j], orders[i][j]) for i, j in best_assignment(np.array(weights))]
 
 
 def write_out_definitions(draft: Draft) -> None:
