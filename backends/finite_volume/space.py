@@ -86,11 +86,13 @@ class CellSpace(Discretisation):
 
         They are scaled to a mean of 1. The result is None if all are 1.
         """
+        conserved = self._conserved()
+        if self.decomp.everywhere(all(w is None or (w == 1).all() for w in conserved)):
+            return None
         ones = np.ones(self.decomp.shape(self.points))
-        weights = torch.tensor(np.array([[ones if w is None else w for w in self._conserved()]]))
+        weights = torch.tensor(np.array([[ones if w is None else w for w in conserved]]))
         weights = weights / self.decomp.grid_mean(weights)
-        is_plain = self.decomp.everywhere((weights == 1).all())
-        return None if is_plain else CachedArray(self.remap(weights, points).numpy())
+        return CachedArray(self.remap(weights, points).numpy())
 
     def resample(self, state: Tensor, points: Points, increment: bool = False) -> Tensor:
         """Restrict a state by cell averages, or prolong it by slopes such that averaging undoes it.

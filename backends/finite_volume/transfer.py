@@ -4,14 +4,16 @@ States are `(batch, channel, *space)`, and hold this rank's part of the grid.
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from hybridflow.backends.finite_volume.kernels.recording import Recorded
 from hybridflow.backends.finite_volume.stencils import inward, lower, upper, wrapped
 from hybridflow.backends.finite_volume.upwinding import monotonised_central
 from hybridflow.backends.finite_volume.walls import Boundary
@@ -20,11 +22,13 @@ from hybridflow.parallel.decomposition import Decomposition
 from hybridflow.parallel.exchange import Rows
 from hybridflow.parallel.halo import HaloRegion, numbers, widened, window
 from hybridflow.problem.grid import Axis
-from hybridflow.support.tensors import CachedArray, Values, along
+from hybridflow.support.tensors import CachedArray, Values, along, multiply_add, on_host
 from hybridflow.support.types import Array, Points
 
 SLOPE_CELLS = 3  # The limited slope at a wall reads so many cells.
 _SLIVER = 1e-9  # An overlap of less than this share of a cell is round-off.
+_LEAST_COMPILED = 2**16  # values in a field, from which machine code repays its set-up
+_BUNDLE = 32  # lines that are remapped together: a few vector registers wide
 
 
 def slopes(field: Tensor, axis: int, periodic: bool, limited: bool) -> Tensor:
@@ -77,31 +81,57 @@ class Regridding(NamedTuple):
         return numbers(self._held(), self.old)
 
     @functools.lru_cache(256)  # noqa: B019
-    def _overlaps(self) -> tuple[CachedArray, CachedArray]:
-        """The remapping as a sparse matrix: column indices and weights, both `(new cell, k)`.
+    def _overlaps(self) -> list[list[CachedArray]]:
+        """For the k-th old cell under each new one: its index, and its mean's and slope's weights.
 
-        The matrix acts on the old cells' means followed by their slopes.
+        Each is `(new cell,)`.
         """
         edges, cells = self._covered()
         low, high = ((x[:, None] - cells - 0.5).clip(-0.5, 0.5) for x in (edges[:-1], edges[1:]))
-        weights = np.hstack([high - low, (high**2 - low**2) / 2]) * self.new / self.old
-        held = self._held()
-        cells = (cells - held.start) % len(held)
-        return CachedArray(np.hstack([cells, len(held) + cells])), CachedArray(weights)
+        weights = np.array([high - low, (high**2 - low**2) / 2]) * self.new / self.old
+        cells = (cells - self._held().start) % len(self._held())
+        return [
+            list(map(CachedArray, (k, *both)))
+            for k, both in zip(cells.T, weights.transpose(2, 0, 1))
+        ]
+
+    def _averaged(self, axis: int, limited: bool, field: Tensor) -> Tensor:
+        dim, total = axis + 2, None
+        both = field, slopes(field, axis, self.periodic, limited)
+        for cells, *weights in self._overlaps():
+            for values, weight in zip(both, weights):
+                factor = weight.like(field).view(-1, *[1] * (field.ndim - 1 - dim))
+                total = multiply_add(total, values.index_select(dim, cells.like(field)), factor)
+        return cast(Tensor, total)
+
+    @functools.lru_cache(32)  # noqa: B019
+    def _compiled(self, limited: bool) -> Recorded:
+        return Recorded(lambda lines, _: self._averaged(0, limited, lines))
 
     def __call__(self, field: Tensor, axis: int, limited: bool) -> Tensor:
         """Average the piecewise linear reconstruction of `field` over the new cells along `axis`.
 
         `field` holds the means of the old cells that `sources` lists. Slopes may be MC-`limited`.
+        On the host, a large field goes through machine code in bundles of lines that fit the cache.
         """
         if self.old == self.new:
             return field
         dim = axis + 2
-        both = torch.cat([field, slopes(field, axis, self.periodic, limited)], dim)
-        columns, weights = (x.like(both) for x in self._overlaps())
-        taken = both.index_select(dim, columns.flatten()).unflatten(dim, columns.shape)
-        weights = weights.view(*weights.shape, *[1] * (field.ndim - 1 - dim))
-        return torch.sum(taken * weights, dim + 1)
+        is_large = field.numel() > max(_LEAST_COMPILED, _BUNDLE * field.shape[dim])
+        if not (is_large and self.rows) or (array := on_host(field)) is None:
+            return self._averaged(axis, limited, field)
+        result = np.empty(
+            (*array.shape[:dim], len(self.rows), *array.shape[dim + 1 :]), array.dtype
+        )
+        old, new = (x.reshape(math.prod(x.shape[:dim]), x.shape[dim], -1) for x in (array, result))
+        if old.shape[2] < min(len(old), _BUNDLE):
+            old, new = old.T, new.T
+        compiled, count = self._compiled(limited), old.shape[2]
+        for k, first in itertools.product(range(len(old)), range(0, count, _BUNDLE)):
+            start = max(0, min(first, count - _BUNDLE))  # All bundles have the same shape.
+            bundle = None, None, k, slice(None), slice(start, start + _BUNDLE)
+            new[bundle] = compiled(old[bundle], 0.0)
+        return torch.from_numpy(result)
 
 
 @functools.lru_cache(64)

@@ -33,22 +33,23 @@ def _pool(process: int) -> ThreadPoolExecutor:
 class CallTable:
     """A list of calls to compiled stencil loops, which `run` makes in turn without Python's lock.
 
-    Each of `calls` is `(loop, arrays, count)`: the loop's address, those of its arrays as
-    `(call, array)` for one or more calls, and the number of cells. All loops get `extra`, which has
-    cell indices to visit or running maxima.
+    Each of `calls` is `(loop, arrays, counts)`: a loop's address, those of its arrays in each call
+    as `(call, array)`, and its numbers of cells. Each loop makes all its calls before the next one
+    starts, unless they go `in_turns`. All get `extra`: cell indices to visit, or running maxima.
     """
 
-    def __init__(self, calls: Sequence[tuple[int, Any, Any]], extra: Array | None = None) -> None:
+    def __init__(
+        self, calls: Sequence[tuple[int, Any, Any]], extra: Any = (), in_turns: bool = False
+    ) -> None:
         # The table holds only addresses, so this keeps what they point to alive.
         self._arrays = [np.ascontiguousarray(arrays, np.int64) for _, arrays, _ in calls]
-        self.extra = np.zeros(0) if extra is None else extra
-        ends = np.cumsum([len(arrays) for arrays in self._arrays])
-        self._table = np.full((ends[-1], 4), self.extra.ctypes.data)
-        for (loop, _, count), arrays, end in zip(calls, self._arrays, ends):
-            rows = self._table[end - len(arrays) : end].T
-            rows[0], rows[2] = loop, count
-            rows[1] = arrays.ctypes.data + arrays.strides[0] * np.arange(len(arrays))
-        self.run = functools.partial(machine.driver(), self._table.ctypes.data, int(ends[-1]), None)
+        self.extra, parts = np.asarray(extra), []
+        for (loop, _, counts), arrays in zip(calls, self._arrays):
+            parts.append(np.full((len(arrays), 4), self.extra.ctypes.data))
+            addresses = arrays.ctypes.data + arrays.strides[0] * np.arange(len(arrays))
+            parts[-1][:, 0], parts[-1][:, 1], parts[-1][:, 2] = loop, addresses, counts
+        self._table = table = np.concatenate(parts, int(in_turns)).reshape(-1, 4)
+        self.run = functools.partial(machine.driver(), table.ctypes.data, len(table), None)
 
 
 def threads_for(cells: int) -> int:
@@ -100,21 +101,21 @@ class CompiledEngine(Engine):
         write(torch.from_numpy(self._states[state].reshape(-1, *self.shape)))
         return state
 
-    def _arrays(self, kernel: Kernel, rows: dict[tuple[str, Any], int], first: int) -> list[int]:
-        """The memory addresses of a kernel's inputs and then its outputs, for the cell `first`.
+    def _arrays(self, kernel: Kernel, rows: dict[tuple[str, Any], Any], first: Array) -> Array:
+        """The addresses `(call, array)` of a kernel's inputs and outputs, for the cells `first`.
 
         `rows` has the address that cell 0 has, or would have, in each array.
         """
 
-        def address(place: Place) -> int:
+        def address(place: Place) -> Any:
             if place.name == UNIFORM:
                 slot = self._slots.setdefault(place.channel, len(self._slots))
-                return int(self._numbers[slot:].ctypes.data)
+                return np.full_like(first, self._numbers[slot:].ctypes.data)
             return rows.get(place[:2], 0) + (first + self.offset(place)) * self._dtype.itemsize
 
-        return list(map(address, [*kernel.inputs, *kernel.outputs]))
+        return np.column_stack(list(map(address, [*kernel.inputs, *kernel.outputs])))
 
-    def _addresses(self, **states: int) -> dict[tuple[str, Any], int]:
+    def _addresses(self, **states: int) -> dict[tuple[str, Any], Any]:
         """The memory address of each coefficient array, and of each component of some states.
 
         `states` maps the name that kernels use to the index of a state's array.
@@ -127,7 +128,7 @@ class CompiledEngine(Engine):
             rows, tables = self._addresses(state=state), []
             for end, cells in zip(ends, map(self.cells, ends)):
                 loop = machine.compiled(end.kernel, self._dtype, 1, True)
-                arrays = [self._arrays(end.kernel, rows, 0)]
+                arrays = self._arrays(end.kernel, rows, np.zeros(1, int))
                 tables.append(CallTable([(loop, arrays, len(cells))], cells))
             self._fills[ends, state] = tables
         for table in self._fills[ends, state]:
@@ -152,14 +153,14 @@ class CompiledEngine(Engine):
         for thread, stretches in enumerate(np.split(np.arange(count), threads)):
             shape = len(passed), length | _ROW_PADDING
             scratch = self._scratch.setdefault((thread, *shape), np.empty(shape, self._dtype))
-            maxima, calls = np.zeros(width, self._dtype), []
-            for start, stop in zip(edges[stretches].tolist(), edges[stretches + 1].tolist()):
-                before = (start + low) * self._dtype.itemsize
-                rows |= {key: row.ctypes.data - before for key, row in zip(passed, scratch)}
-                for kernel, loop, (first, last) in zip(kernels, loops, reaches):
-                    arrays = self._arrays(kernel, rows, start + first)
-                    calls.append((loop, [arrays], stop - start + last - first))
-            yield CallTable(calls, maxima)
+            starts, counts = edges[stretches], np.diff(edges)[stretches]
+            before = (starts + low) * self._dtype.itemsize
+            rows |= {key: row.ctypes.data - before for key, row in zip(passed, scratch)}
+            calls = [
+                (loop, self._arrays(kernel, rows, starts + first), counts + last - first)
+                for kernel, loop, (first, last) in zip(kernels, loops, reaches)
+            ]
+            yield CallTable(calls, np.zeros(width, self._dtype), in_turns=True)
 
     def _execute(self, kernels: Pass, state: int, result: int) -> list[CallTable]:
         """Run `kernels` in threads, from the state with handle `state` to that with `result`.

@@ -11,6 +11,7 @@ import torch
 from hybridflow.backends.finite_volume.kernels import machine
 from hybridflow.backends.finite_volume.kernels.compiled import CallTable, run_together, threads_for
 from hybridflow.backends.finite_volume.kernels.tracing import UNIFORM, Graph, Kernel, Number, Place
+from hybridflow.support.tensors import CachedArray
 from hybridflow.support.types import Array
 
 
@@ -36,12 +37,16 @@ class Buffer:
 
 
 class View(NamedTuple):
-    """An array of `shape` within a buffer. Its `offset` and `strides` count elements."""
+    """An array of `shape` within a buffer. Its `offset` and `strides` count elements.
+
+    If it picks rows by their indices, `picks` has their further offsets, `(*shape[:-1],)`.
+    """
 
     buffer: Buffer
     offset: int
     shape: tuple[int, ...]
     strides: tuple[int, ...]
+    picks: CachedArray | None = None
 
     def array(self) -> Array:
         """The NumPy array that shares this memory."""
@@ -105,6 +110,9 @@ class Loop:
         *outer, count = self.shape if strides[-1].max() <= 1 else (*self.shape, 1)
         starts = [x.buffer.memory.ctypes.data + x.offset * dtype.itemsize for x in self._arrays]
         offsets = np.indices(outer).reshape(len(outer), -1).T @ strides[: len(outer)]
+        for column, view in zip(offsets.T, self._arrays):
+            if view.picks:
+                column += view.picks.array.repeat(len(column) // view.picks.array.size)
         width = machine.lanes(dtype) if count >= machine.lanes(dtype) else 1
         return machine.compiled(self.kernel, dtype, width), starts + offsets * dtype.itemsize, count
 

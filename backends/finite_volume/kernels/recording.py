@@ -37,7 +37,7 @@ from hybridflow.backends.finite_volume.kernels.program import (
 )
 from hybridflow.backends.finite_volume.kernels.tracing import Number, choose, larger, smaller
 from hybridflow.problem.equations.algebra import FUNCTIONS
-from hybridflow.support.tensors import Values, in_torch, on_host
+from hybridflow.support.tensors import CachedArray, Values, in_torch, on_host
 from hybridflow.support.types import Array
 
 _KEPT = 4  # programs of one function, each for one shape and precision of the state
@@ -153,6 +153,15 @@ class _Recorder(TorchFunctionMode):
         for part, place in zip(parts, result.split([x.shape[dim] for x in parts], dim)):
             self._compute(self.view(place), _FORMULAS["clone"], part)
 
+    def _pick(self, result: Tensor, field: Tensor, dim: int, indices: Tensor) -> None:
+        view, shape = self.view(field), tuple(result.shape)
+        picks = view.strides[dim] * indices.view(-1, *[1] * (field.ndim - 2 - dim))
+        strides = *view.strides[:dim], 0, *view.strides[dim + 1 :]
+        view = View(
+            view.buffer, view.offset, shape, strides, CachedArray(picks.expand(shape[:-1]).numpy())
+        )
+        self._compute(self._allocated(result), _FORMULAS["clone"], view)
+
     def _call(self, result: Tensor, function: Any, arguments: Sequence[Any]) -> None:
         given = [
             self.view(x) if isinstance(x, Tensor) and self._varies(x) else x for x in arguments
@@ -183,6 +192,8 @@ class _Recorder(TorchFunctionMode):
             self._compute(self._allocated(result), _FORMULAS[name], *arguments, **keywords)
         elif name == "cat":
             self._join(result, *arguments)
+        elif name == "index_select" and 0 <= arguments[1] < result.ndim - 1:
+            self._pick(result, *arguments)
         else:  # Its result may be a cached tensor, which must keep counting as a constant.
             result = result.clone(memory_format=torch.contiguous_format)
             self._call(result, functools.partial(function, **keywords), arguments)

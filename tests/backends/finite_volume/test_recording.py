@@ -6,8 +6,10 @@ import torch
 
 import hybridflow as hf
 from helpers import line, size
+from hybridflow.backends.finite_volume import transfer
 from hybridflow.backends.finite_volume.kernels import compiled
 from hybridflow.backends.finite_volume.kernels.recording import Recorded, in_python
+from hybridflow.parallel.decomposition import SERIAL
 from hybridflow.timestepping.intervals import Interval
 
 PAIR = {"fields": {"u": "scalar", "v": "scalar"}}
@@ -101,3 +103,14 @@ def test_a_function_is_recorded_once_and_its_python_runs_each_time():
 def test_what_a_recording_would_miss_is_refused(function):
     with pytest.raises(TypeError, match="cannot apply"):
         Recorded(function)(random(1, 1, 4), 0.0)
+
+
+@pytest.mark.parametrize("limited", [False, True])
+@pytest.mark.parametrize(("old", "new"), [((50, 37), (71, 20)), ((40, 9, 11), (17, 20, 33))])
+def test_a_compiled_remapping_is_that_of_torch(monkeypatch, limited, old, new):
+    monkeypatch.setattr(transfer, "_LEAST_COMPILED", 0)
+    axes = [hf.Axis((0, 1), n, periodic=k == 1) for k, n in enumerate(old)]
+    state = random(2, 3, *old)
+    result = transfer.remap(state, new, axes, SERIAL, limited)
+    expected = transfer.remap(state.requires_grad_(), new, axes, SERIAL, limited)
+    assert expected.requires_grad and size(result - expected.detach()) < 1e-15
