@@ -55,8 +55,8 @@ def _step_tolerance(given: Any) -> StepTolerance | None:
 
     `given` is a user's absolute tolerance, or the mapping that a model file stores.
     """
-    if isinstance(given, Mapping) and given.keys() == {"absolute", "relative"}:
-        return StepTolerance(tuple(given["absolute"]), given["relative"])
+    if isinstance(given, Mapping) and given.keys() - {"motion"} == {"absolute", "relative"}:
+        return StepTolerance(tuple(given["absolute"]), given["relative"], given.get("motion", 0.0))
     return None if given is None else StepTolerance((positive("tolerance", given),))
 
 
@@ -259,6 +259,7 @@ class SteppedPrior(BasePrior):
             "points": list(self.points),
             "substeps": self.substeps(tau),
         }
-        if self.tolerance:
-            return settings | {"tolerance": dataclasses.asdict(self.tolerance)}
+        if self.tolerance:  # Stored models are matched by these settings, and older ones lack motion.
+            entries = dataclasses.asdict(self.tolerance).items()
+            return settings | {"tolerance": {k: x for k, x in entries if x or k != "motion"}}
         return settings

@@ -17,7 +17,7 @@ from hybridflow.parallel.decomposition import Decomposition
 from hybridflow.problem.choice import SMOOTH
 from hybridflow.problem.discretisation import Tuning
 from hybridflow.problem.equations.tables import Table
-from hybridflow.problem.grid import Axis
+from hybridflow.problem.grid import Axis, nested_points
 from hybridflow.problem.problem import Problem
 from hybridflow.protocols import Prior
 from hybridflow.settings import BACKENDS
@@ -95,19 +95,24 @@ def stored_prior(saved: SavedModel, path: Path) -> SteppedPrior:
     for name, values in saved.get("arrays", {}).items():
         parameters[name] = Mapped(values.view(values.shape[-len(domain) :]).numpy())
     parameters |= {name: Table(**table) for name, table in saved.get("tables", {}).items()}
-    arguments: dict[str, Any] = {"discretisation": SMOOTH, "scheme": "lines", **described} | {
+    arguments: dict[str, Any] = {"discretisation": SMOOTH, "scheme": "lines", **described}
+    factor, initial = arguments.pop("refinement", 1), saved["initial"]
+    start = saved.get("start", 0.0)
+    arguments |= {
         "domain": domain,
         "parameters": parameters,
-        "initial": TimedState(saved["initial"], saved.get("start", 0.0)),
+        "initial": TimedState(nested_points(initial, list(domain.values()), factor), start),
         "outputs": saved.get("outputs"),
         "solids": described.get("solids", {}) | saved.get("masks", {}),
     }
     with warnings.catch_warnings():  # Loading says what is wrong with a model, in its own words.
         warnings.filterwarnings("ignore", "A series is wrong")
+        problem = Problem(**arguments)
+        problem.initial_texts = texts["initial"]
+        if factor > 1:
+            problem = problem.refined(factor, TimedState(initial, start))
         # The model adopts the stored substeps, so a rollout may still add to them.
-        prior = make_prior(Problem(**arguments), {**settings, "substeps": None})
-    cast(Problem, prior.problem).initial_texts = texts["initial"]
-    return prior
+        return make_prior(problem, {**settings, "substeps": None})
 
 
 def as_stored(prior: Prior, description: Mapping[str, Any]) -> Prior:

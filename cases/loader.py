@@ -11,7 +11,7 @@ from typing import Any
 
 import torch
 
-from hybridflow.accuracy.planning.horizon import before_stop
+from hybridflow.accuracy.horizon import before_stop
 from hybridflow.accuracy.stiffness import proves_stiff
 from hybridflow.backends.ranks import natural_backend
 from hybridflow.backends.registry import implicit_solver, make_prior

@@ -1,6 +1,6 @@
 """A coarse PDE solver, corrected by a small CNN that is trained with no reference solution.
 
-Write a `Problem`, `plan` it for a tolerance, and roll it out. Or choose for yourself: wrap a prior
+Write a `Problem` and `solve` it to a tolerance, or `plan` it for many runs. Or choose for yourself: wrap a prior
 from `hybridflow.backends` in a `Hybrid`, and `fit` it. `help()` on each of these has an example.
 """
 
@@ -17,6 +17,7 @@ from hybridflow.support.scoped import collector_paused
 
 if TYPE_CHECKING:
     from hybridflow.accuracy.planning.planner import plan as plan
+    from hybridflow.accuracy.planning.planner import solve as solve
     from hybridflow.analysis.calibration.calibrating import calibrate as calibrate
     from hybridflow.analysis.references import reference as reference
     from hybridflow.analysis.summary import summarise as summarise
@@ -42,6 +43,7 @@ _MODULES = {
     "calibrate": "analysis.calibration.calibrating",
     "plan": "accuracy.planning.planner",
     "reference": "analysis.references",
+    "solve": "accuracy.planning.planner",
     "summarise": "analysis.summary",
 }
 _ERRORS = ["HybridflowError", "InputError", "InstabilityError", "UnsupportedError"]

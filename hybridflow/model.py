@@ -28,7 +28,7 @@ from hybridflow.simulation.loop import Callback
 from hybridflow.simulation.members import members_of
 from hybridflow.simulation.parts import ModelParts
 from hybridflow.simulation.request import Certifier, RolloutRequest
-from hybridflow.simulation.rollout import Options
+from hybridflow.simulation.rollout import Options, checked_options
 from hybridflow.simulation.shocks import prepare_for_shocks
 from hybridflow.simulation.stops import understood_stop
 from hybridflow.simulation.sweeps import write_sweep
@@ -86,7 +86,7 @@ class Hybrid:
     @property
     def problem(self) -> BaseProblem:
         """The PDE problem that the model solves: its equations, domain and initial state."""
-        return cast(BaseProblem, self.parts.prior.problem)
+        return cast(BaseProblem, self.parts.prior.problem.as_written)
 
     @property
     def report(self) -> Report:
@@ -136,10 +136,11 @@ class Hybrid:
         def work() -> Tensor:
             parts.problem.timeline.require(start, start + self.tau)
             block = blocks.local_block(parts.decomp, state, state.ndim - 2).to(parts.device)
+            block = parts.stepper.space.resample(block, parts.problem.points)  # A plan's may be finer.
             after = parts.stepper(block.double() if parts.problem.exceeds_float32 else block, start)
             if check := parts.problem.table_check:
                 check(after, start + self.tau)
-            return blocks.whole(parts.decomp, after)
+            return blocks.whole(parts.decomp, parts.problem.at_written_points(after))
 
         with torch.set_grad_enabled(state.requires_grad):
             return TimedState(parts.group.run(work).to(state), start + self.tau).for_user()
@@ -242,7 +243,8 @@ class Hybrid:
             resume, overwrite: Whether to go on with `out`, or to replace it.
             progress: Whether to show a progress bar, or its label.
             fields: Which of the state's fields and the problem's outputs to write. Default: all.
-            samples: How often in each step to record the series, for `Trajectory.history`.
+            samples: How often in each step to record the series, for `Trajectory.history`. A
+                plan has its own default.
             certify: For a plan: check a run that it has not seen, and refine that if need be.
             writes: When to write: a list of times, a count, or "log:30" for 30 by logarithm.
             stop: End sooner, on a condition such as "ave(T) < 600" or at a "steady" state.
@@ -253,20 +255,17 @@ class Hybrid:
         """
         plan = self.report.get("plan") if corrected else None
         stop = (plan.get("stop", "") if plan else "") if stop is None else understood_stop(stop)
-        chosen = None if fields is None else (fields,) if isinstance(fields, str) else tuple(fields)
-        if chosen == ():
-            raise InputError("fields names nothing to write. Leave it out to write all.")
         is_sequence = isinstance(callbacks, Sequence)
         if not (is_sequence and all(isinstance(x, Callback) for x in callbacks)):
             raise InputError("callbacks must be a list of instances of hybridflow.Callback.")
-        samples = count("samples", samples, 0)
+        written = checked_options(fields, samples)
         request = RolloutRequest(
             steps,
             until,
             initial,
             every,
             writes,
-            Options(estimate, guard, corrected, tile, chosen, samples, callbacks, stop),
+            Options(estimate, guard, corrected, tile, callbacks=callbacks, stop=stop, **written),
             PlanCertifier() if plan else Certifier(),
             certify,
             resume,
@@ -276,7 +275,7 @@ class Hybrid:
         )
         if asks_for_gradients([parameters, initial]):
             warn("A rollout passes no gradients. model.simulate does.")
-        members, is_list = members_of(self.parts, parameters)
+        members, is_list = members_of(self.parts.prior.problem, parameters)
         whole = request.schedule(self.parts)  # It refuses what it cannot read.
         messages = list(untrained_for(self.parts, members)) if corrected else []
         parts, group = among_ranks(self.parts) if is_list else (self.parts, self.parts.group)

@@ -31,6 +31,7 @@ RECIPES = ("default", "paper")
 DEFAULT_ITERATIONS, DEFAULT_BUDGET = 2400, 240.0  # the updates and seconds that end a training
 WRITES = 10  # the default number of times at which a planned run is written
 TIME_LIMIT = 300.0  # the default seconds that the search for a plan may take
+TOLERANCE = "0.1%"  # the default of `solve`
 LEAST_GAIN = 1.5  # The user is warned if a hybrid's error is not this many times below its prior's.
 
 

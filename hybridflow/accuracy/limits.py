@@ -1,4 +1,4 @@
-"""The limits on the wall time and the memory of the trial runs that choose a solver."""
+"""The limits on the time and the memory of a search, and a model of what a run needs of each."""
 
 import contextlib
 import math
@@ -11,12 +11,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.errors import HybridflowWarning
-from hybridflow.parallel.decomposition import Decomposition
+from hybridflow.errors import HybridflowWarning, InputError
+from hybridflow.method.prior import BasePrior
 from hybridflow.parallel.progress import status_line
+from hybridflow.problem.grid import BYTES_PER_VALUE, label
+from hybridflow.simulation.parts import ModelParts
+from hybridflow.support.channels import channel_count
 from hybridflow.support.memory import available_bytes
 
-_TRIALS_KEPT = 16  # about how many trials hold their states at a time
+IMPLICIT_BYTES = 3000  # for each unknown of the implicit scheme, with its share of the matrices
+TARGET_BYTES = 80  # for each value on the target grid, in the copies that a write goes through
+_TRIALS_KEPT = 6  # The states of all trials take at most so many times those of the last.
+# The seconds of a step on a typical core: a fixed part, and a part for each value of the state.
+_IMPLICIT_STEP, _CFL_STEP, _EXPLICIT_STEP = (5e-4, 2e-6), (1e-4, 2e-8), (2e-4, 1e-7)
 # Steps often lengthen after a start, so a trial's pace is believed only slowly. It is ended after
 # some seconds if it needs vastly more than is left, or after a share of that if it needs much more.
 _EARLY_SECONDS, _EARLY_OVERRUN = 5, 1000
@@ -27,8 +34,14 @@ class OutOfTime(Exception):
     """The search for a solver has reached its time limit. The message says how far it got."""
 
 
-class TooSlow(Exception):
-    """A trial run has passed its own time limit, as when a quicker solver is already known."""
+def work(solver: BasePrior, values: float, steps: float) -> float:
+    """The seconds that `steps` steps of a state of so many `values` take on a typical core.
+
+    This count stands in for the clock, so that the same call always makes the same choices.
+    """
+    explicit = _CFL_STEP if solver.chooses_steps else _EXPLICIT_STEP
+    fixed, each = _IMPLICIT_STEP if solver.is_implicit else explicit
+    return steps * (fixed + each * values)
 
 
 @dataclass
@@ -37,26 +50,23 @@ class Limits:
 
     seconds: float
     memory: float  # in bytes, on each rank
-    show: Callable[[str], object]  # tells the user what is being tried
-    started: float = math.nan  # the clock's reading when the first trials were set up
-
-    def start(self, decomp: Decomposition) -> None:
-        """Start counting wall time against the limit, unless the count has already begun."""
-        self.started = decomp.clock() if math.isnan(self.started) else self.started
-
-    def left(self, now: float) -> float:
-        """The seconds of the time limit that remain when the wall clock reads `now`."""
-        return self.started + self.seconds - now
+    show: Callable[[str], object] = str  # tells the user what is being tried
+    started: float = 0.0  # the clock's reading at the start of the search
 
     def forbids(self, now: float, spent: float = 0, needed: float = 0) -> bool:
         """Whether to abandon a trial run, since the time limit has passed or is sure to.
 
         The run has taken `spent` seconds, and at its present pace takes `needed` more.
         """
-        left = self.left(now)
+        left = self.started + self.seconds - now
         is_hopeless = spent > _EARLY_SECONDS and needed > _EARLY_OVERRUN * left
         is_late = spent > _LATE_SHARE * left and needed > _LATE_OVERRUN * left
         return left < 0 or is_hopeless or is_late
+
+    def has_room(self, values: float, target_values: float, is_implicit: bool) -> bool:
+        """Whether a run fits in memory, given a rank's values on its grid and on the target."""
+        each = IMPLICIT_BYTES if is_implicit else BYTES_PER_VALUE
+        return each * values + TARGET_BYTES * target_values <= self.memory
 
     def kept(self, state: Tensor, count: int) -> Tensor:
         """Return `state` for storage: as it is, or mapped to a scratch file if memory is short.
@@ -72,13 +82,33 @@ class Limits:
         return torch.from_numpy(mapped)
 
 
+def _memory(parts: ModelParts, given: float | None) -> float:
+    """The bytes that a search may take on each rank: by default half of the host's and the GPU's.
+
+    Raises `InputError` if they cannot even hold the copies of a state on the target grid.
+    """
+    total, points, ranks = available_bytes(), parts.problem.points, parts.decomp.size
+    if parts.device.type == "cuda":
+        total = min(total, torch.cuda.get_device_properties(parts.device).total_memory)
+    memory = float(parts.decomp.least(np.array(given or total / 2)))
+    needed = TARGET_BYTES * channel_count(parts.problem.state_fields) * math.prod(points) / ranks
+    if needed > memory:
+        raise InputError(
+            f"Writing states on {label(points)} points takes about {needed / 1e6:.3g} MB, and the "
+            f"limit is {memory / 1e6:.3g} MB. Raise memory_limit (--memory-limit), lower the "
+            "points, or add MPI ranks."
+        )
+    return memory
+
+
 @contextlib.contextmanager
-def searching(name: str, shown: bool, seconds: float, memory: float | None) -> Iterator[Limits]:
+def searching(
+    parts: ModelParts, name: str, shown: bool, seconds: float, memory: float | None
+) -> Iterator[Limits]:
     """Open a search for a solver: yield its `Limits`, with a status line `name` if `shown`.
 
-    `memory` is in bytes, and defaults to half of what is available. Warnings are silenced within
-    the block, since some trial runs are meant to blow up.
+    Warnings are silenced within the block, since some trial runs are meant to blow up.
     """
     silenced = warnings.catch_warnings(action="ignore", category=HybridflowWarning)
-    with status_line(name, shown) as show, silenced, np.errstate(all="ignore"):
-        yield Limits(seconds, memory or available_bytes() / 2, show)
+    with status_line(name, shown) as show, silenced, np.errstate(all="ignore"), torch.no_grad():
+        yield Limits(seconds, _memory(parts, memory), show, parts.decomp.clock())

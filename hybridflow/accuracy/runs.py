@@ -89,9 +89,9 @@ def _has_planned_values(parts: ModelParts) -> bool:
 def _without_trials(
     request: RolloutRequest, schedule: Schedule, options: Options
 ) -> PreparedRun | None:
-    """Prepare a planned model's rollout without a new convergence study, or else return None.
+    """Prepare a planned model's rollout without a new climb, or else return None.
 
-    No study is needed if the plan has tested this run, if the user wants no estimate, or if the
+    No climb is needed if the plan has tested this run, if the user wants no estimate, or if the
     model has a network, whose residuals estimate its error.
     """
     parts, plan = schedule.parts, schedule.parts.report["plan"]
@@ -110,7 +110,7 @@ def _without_trials(
 
 
 def _by_trials(request: RolloutRequest, schedule: Schedule, options: Options) -> PreparedRun:
-    """Prepare a rollout that the plan has not tested, with errors from a new convergence study.
+    """Prepare a rollout that the plan has not tested, with errors from a new climb.
 
     If the planned solver is not accurate enough, the rollout uses a refined one.
     """
@@ -147,14 +147,31 @@ def _planned_steady_state(request: RolloutRequest, whole: Schedule) -> Schedule 
     return whole if step == whole.steps else None
 
 
+def _rehearsed(request: RolloutRequest, whole: Schedule) -> PreparedRun:
+    """Prepare the rollout that the search for its model has just made, to be written from memory.
+
+    It is run again only if something must see the steps between its writes.
+    """
+    parts, options = whole.parts, request.options
+    plan, frames, last = parts.report["plan"], parts.rehearsal, parts.rehearsal[-1]
+    schedule = replace(whole, steps=last.step, stop=STEADY * plan["is_met"])
+    if last.stop:
+        schedule = whole.ending(last.step - 1, last.stepper.tau, last.stop)
+    sees_steps = parts.problem.table_check or any(x.sees_substeps for x in options.callbacks)
+    options = replace(options, stop="", replay=() if sees_steps or plan["stride"] > 1 else frames)
+    return _with_estimate(schedule, options, plan["certificate"], plan["times"])
+
+
 class PlanCertifier(Certifier):
     """Attaches error estimates to the rollouts of a model made by `plan`.
 
-    A run that the plan has tested gets the plan's estimates. Any other gets a new convergence
-    study, and a refined solver if it would miss the tolerance.
+    A run that the plan has tested gets the plan's estimates. Any other gets a new climb, and
+    a refined solver if it would miss the tolerance.
     """
 
     def prepare(self, request: RolloutRequest, whole: Schedule, is_one_pass: bool) -> PreparedRun:
+        if whole.parts.rehearsal:
+            return _rehearsed(request, whole)
         twin, stop = whole.parts.report["plan"].get("twin"), request.options.stop
         options = replace(
             request.options,
@@ -183,7 +200,7 @@ class PlanCertifier(Certifier):
     ) -> PreparedRun | None:
         """Prepare a rollout that looks for its stop condition as it goes, with no run beforehand.
 
-        Returns None if its steps up to the plan's end time would need a new convergence study.
+        Returns None if its steps up to the plan's end time would need a new climb.
         """
         plan = whole.parts.report["plan"]
         steps = min(whole.steps, plan["stride"] * len(plan["times"]))

@@ -1,11 +1,11 @@
-"""Detects stiffness by experiment: the implicit scheme is tried from a state of an explicit run."""
+"""Detects stiffness: explicit steps that stability holds far below those that accuracy asks."""
 
 import contextlib
 import functools
 import itertools
 import math
-from collections.abc import Callable
 
+import numpy as np
 import torch
 
 from hybridflow.backends.base import SteppedPrior
@@ -18,19 +18,21 @@ from hybridflow.simulation.parts import ModelParts
 from hybridflow.timestepping.control import StepTolerance
 from hybridflow.timestepping.integrators import Step
 
-_LEAD = 6  # how many times faster the implicit solver must be, since it is of lower order in space
-# The first test waits for so many seconds and steps, so that the explicit pace has settled.
-_FIRST_SECONDS, _FIRST_STEPS = 0.25, 100
-_FEWEST_STEPS = 1000  # that an explicit run must still need in 1-D, to repay the implicit set-up
-# `proves_stiff` tests at these explicit substeps, if a hybrid's step would need over so many.
-_TESTED_SUBSTEPS, _MOST_SUBSTEPS = (256, 1024), 30
-# It finds stiffness if so many implicit steps get as far as so many explicit ones.
-_IMPLICIT_STEPS, _EXPLICIT_STEPS = 30, 1000
-_STEP_TOLERANCE = 1e-3  # relative, of both. It is loose so that stability limits the explicit ones.
+# An implicit step must be so many times longer than an explicit one to pay in 1-D. Each further
+# axis multiplies that, as factorisations grow dearer.
+_LEAD, _DEARER = 15, 3
+_IMPLICIT_STEPS = 20  # that a test may take
+_STRIDE = 32  # the explicit steps from one look at their pace to the next
+_FEWEST_LEFT = 100  # implicit steps' worth of explicit ones must remain, to repay the set-up
+_ACCURATE_CHANGE = 0.3  # of a field's variation: the most that an accurate step can change it
+_BACKOFF = 4  # After a test that finds no stiffness, the next waits for so many times the steps.
+# `proves_stiff` looks at so many explicit steps, with a tolerance so loose that stability sets them.
+_LOOKED_AT, _STEP_TOLERANCE = 1024, 1e-3
+_MOST_SUBSTEPS = 30  # that a hybrid's step may need before an implicit prior is worth a test
 
 
 class Stiff(Exception):
-    """An explicit run has proved stiff. The argument is the seconds that it would have taken."""
+    """An explicit run has proved stiff. The argument is the number of steps that it would need."""
 
 
 class _Ended(Exception):
@@ -40,33 +42,25 @@ class _Ended(Exception):
 class ImplicitCandidate:
     """The implicit solver that could replace an `explicit` one. It is built when first needed.
 
-    `fewest_steps` is how many steps an explicit run must have left for a test of stiffness to be
-    worth its cost. It triples with each axis, as factorisations grow dearer, and after each test
-    that finds none.
+    It pays if its steps are `lead` times as long.
     """
 
     def __init__(self, explicit: Prior, decomp: Decomposition) -> None:
         self._explicit, self.decomp = explicit, decomp
-        self.fewest_steps = _FEWEST_STEPS * 3.0 ** (len(explicit.points) - 1)
+        self.lead = _LEAD * _DEARER ** (len(explicit.points) - 1)
 
     @functools.cached_property
     def prior(self) -> SteppedPrior | None:
         """The implicit solver, or None if the implicit scheme cannot take the problem."""
         return implicit_solver(self._explicit, self.decomp)
 
-    def covers(
-        self, step: Step, span: float, tolerance: StepTolerance | None, is_spent: Callable[[], bool]
-    ) -> bool:
-        """Whether the implicit solver can advance the result of an explicit `step` by `span`.
-
-        It must do so within a budget: `is_spent` is called after each implicit step, and says
-        whether the budget has run out.
-        """
-        t = sum(step.interval)
+    def covers(self, step: Step, span: float, tolerance: StepTolerance | None) -> bool:
+        """Whether a few implicit steps advance the result of an explicit `step` by `span`."""
+        t, taken = sum(step.interval), itertools.count(1)
         state = torch.as_tensor(step.system.decode(step.state, t)).double().cpu()
 
         def observe(_: Step) -> None:
-            if is_spent():
+            if next(taken) > _IMPLICIT_STEPS:
                 raise _Ended
 
         with contextlib.suppress(_Ended, InputError):
@@ -78,69 +72,57 @@ class ImplicitCandidate:
 
 
 class StiffnessDetector:
-    """Detects stiffness by timing the implicit `candidate` against an explicit run to `end`.
+    """Looks at the steps of an explicit run from `start` to `end`, and raises `Stiff` if it is.
 
-    A test may take half as long as the run has so far. After one that the implicit solver fails,
-    the next waits until the run has taken four times as long.
+    The run is suspect while its steps change the state far less than accuracy would allow, since
+    then the spectral radius sets them. The implicit `candidate` is tried from there, and decides.
     """
 
     def __init__(
-        self, candidate: ImplicitCandidate, tolerance: StepTolerance | None, end: float
+        self,
+        candidate: ImplicitCandidate,
+        tolerance: StepTolerance | None,
+        start: float,
+        end: float,
+        fewest_left: float = 0,
     ) -> None:
         self._candidate, self._tolerance, self._end = candidate, tolerance, end
-        self._clock = candidate.decomp.clock
-        self._began, self._due = self._clock(), _FIRST_SECONDS
-        self._seen = self._began, 0.0, 0  # the clock, the time and the steps at the last call
+        self._fewest_left = max(fewest_left, _FEWEST_LEFT * candidate.lead)
+        self._seen, self._due = start, _STRIDE  # the time of the last look, and the next test
 
-    def see(self, step: Step, taken: int) -> float:
-        """Test for stiffness after `taken` steps if that is due, and return the seconds it took.
-
-        Raises `Stiff` if the implicit solver is `_LEAD` times faster than the explicit one.
-        """
-        now, t = self._clock(), sum(step.interval)
-        (before, earlier, counted), self._seen = self._seen, (now, t, taken)
-        if (spent := now - self._began) < self._due or taken < _FIRST_STEPS:
-            return 0.0
-        stretches = (self._end - t) / (t - earlier) if t > earlier else math.inf
-        needed, steps = stretches * (now - before), stretches * (taken - counted)
-        if needed < _FIRST_SECONDS or steps < self._candidate.fewest_steps:
-            return 0.0
-        budget = min(spent / 2, needed / _LEAD)
-        # The first implicit step holds the set-up, so the budget starts at its end.
-        deadline = functools.cache(lambda: self._clock() + budget)
-        span = (self._end - t) * _LEAD * budget / needed
-        if span and self._candidate.covers(
-            step, span, self._tolerance, lambda: deadline() < self._clock()
-        ):
-            raise Stiff(spent + needed)
-        self._due = 4 * spent
-        self._candidate.fewest_steps *= 3
-        self._seen = self._clock(), t, taken
-        self._began += (lost := self._seen[0] - now)
-        return lost
+    def see(self, step: Step, taken: int) -> None:
+        """Look at the run's `step`, which is its `taken`-th."""
+        if taken % _STRIDE or step.start is None:
+            return
+        t, lead = sum(step.interval), self._candidate.lead
+        size, self._seen = (t - self._seen) / _STRIDE, t
+        left = (self._end - t) / size if size else math.inf
+        if taken < self._due or left < self._fewest_left:
+            return
+        variation = step.system.variation(step.state)
+        if np.all(lead * step.changes <= _ACCURATE_CHANGE * variation):
+            span = _IMPLICIT_STEPS * lead * max(size, step.interval.size)
+            if self._candidate.covers(step, min(span, self._end - t), self._tolerance):
+                raise Stiff(taken + left)
+            self._due = _BACKOFF * taken
 
 
 @torch.no_grad()
 def proves_stiff(parts: ModelParts, until: float, steps: int) -> bool:
     """Whether a problem is so stiff that a hybrid needs an implicit solver as its prior.
 
-    The hybrid is to take `steps` steps to the time `until`. The problem is stiff if each would need
-    many explicit substeps, and a few implicit steps get as far as a thousand of those. The test
-    counts steps and not seconds, so its answer never varies.
+    The hybrid is to take `steps` steps to the time `until`. Each must need many explicit substeps.
     """
-    problem, explicit = parts.problem, parts.stepper.prior
-    candidate, taken = ImplicitCandidate(parts.prior, parts.decomp), itertools.count(1)
-    initial = problem.timed_state()
-    state = problem.space.resample(initial.values, explicit.points)
+    explicit, initial = parts.stepper.prior, parts.problem.timed_state()
+    state = parts.problem.space.resample(initial.values, explicit.points)
     tolerance = StepTolerance.for_state(parts.decomp, state, _STEP_TOLERANCE)
+    candidate, taken = ImplicitCandidate(parts.prior, parts.decomp), itertools.count(1)
+    span = initial.time, initial.time + until
+    detector = StiffnessDetector(candidate, tolerance, *span, _MOST_SUBSTEPS * steps)
 
     def observe(step: Step) -> None:
-        size, left = step.interval.size, initial.time + until - sum(step.interval)
-        if (number := next(taken)) in _TESTED_SUBSTEPS and left > _MOST_SUBSTEPS * steps * size:
-            span, tried = _EXPLICIT_STEPS * size, itertools.count()
-            if candidate.covers(step, span, tolerance, lambda: next(tried) > _IMPLICIT_STEPS):
-                raise Stiff
-        if number == _TESTED_SUBSTEPS[-1]:
+        detector.see(step, number := next(taken))
+        if number == _LOOKED_AT:
             raise _Ended
 
     solver = tuned(explicit, explicit.points, UNTUNED, tolerance)

@@ -95,14 +95,33 @@ class Tolerance:
         weights = self.channels / self.channels.sum()
         return np.asarray(np.sqrt(np.minimum(errors, HUGE) ** 2 @ weights))
 
-    def shares(self, errors: Array) -> Array:
-        """The error in multiples of the tolerance at each output time, for the worst member.
+    @property
+    def absolute(self) -> list[float]:
+        """Those of the fields' tolerances that were given as numbers."""
+        return [x for x in self._each if not isinstance(x, str) and x < math.inf]
 
-        `errors` are RMS values `(output time, member, field)`. A joint tolerance takes the RMS over
-        the fields, and any other the worst field.
+    @property
+    def share(self) -> float:
+        """The smallest ratio of a field's allowed error to its variation, and at most 1."""
+        return float(np.min(self.allowed / np.maximum(self.variation, 1 / HUGE), initial=1))
+
+    def ratios(self, errors: Array) -> Array:
+        """Divide the `errors` `(write, member, quantity)` of the fields by those allowed."""
+        others = np.ones(errors.shape[2] - len(self.names))
+        return np.asarray(np.minimum(errors, HUGE) / np.concatenate([self.allowed, others]))
+
+    def shares(self, errors: Array) -> Array:
+        """The largest of the `errors` at each write, in multiples of the tolerance.
+
+        A joint tolerance takes the RMS over the fields, and any other the worst field.
         """
-        ratios = np.minimum(errors, HUGE) / self.allowed
-        return np.asarray((self.joint(ratios) if self.is_joint else ratios.max(axis=2)).max(axis=1))
+        fields, others = np.split(self.ratios(errors), [len(self.names)], axis=2)
+        of_fields = self.joint(fields) if self.is_joint else fields.max(axis=2)
+        return np.asarray(np.maximum(of_fields, others.max(axis=2, initial=0)).max(axis=1))
+
+    def worst(self, errors: Array) -> float:
+        """The largest of the `errors` `(write, member, quantity)`, in multiples of the tolerance."""
+        return float(self.shares(errors).max())
 
     def of_change(self, changes: Array, variation: Array) -> float:
         """The fields' RMS `changes` `(field,)` in multiples of the tolerance, to detect steadiness.
@@ -110,7 +129,7 @@ class Tolerance:
         The given `variation` `(field,)` first replaces the attribute of that name.
         """
         self.variation = variation
-        return float(self.shares(changes[None, None])[0])
+        return self.worst(changes[None, None])
 
     def warnings(self) -> Iterator[str]:
         """Yield a warning for each field whose error this tolerance does not limit."""

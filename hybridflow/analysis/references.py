@@ -86,8 +86,8 @@ def reference(
         if not (isinstance(problem, Problem) and is_low_order and factor % 2):
             raise InputError("refine must be odd, and is for problems in flux form.")
         settings = {"backend": problem.space.backend, "substeps": substeps}
-        finer = solving_with(make_prior(problem.refined(factor, initial), settings), 1)
-        states = _written_states(finer, progress)
+        finer = solving_with(make_prior(problem.refined(factor), settings), 1)
+        states = _written_states(finer, initial, progress)
         nested = (nested_points(x, problem.axes, factor, finer.parts.decomp) for x in states)
         write_states(planned, path, nested, start)
 
@@ -105,9 +105,9 @@ def _least_substeps(model: Hybrid) -> int:
 
 
 @torch.no_grad()
-def _written_states(steps: Schedule, shown: bool) -> Iterator[Tensor]:
-    """Run the schedule `steps`, and yield its initial state and its state at each output time."""
-    rollout, written = Rollout(steps, None, Options()), set(steps.written)
+def _written_states(steps: Schedule, initial: Any, shown: bool) -> Iterator[Tensor]:
+    """Run the schedule `steps` from `initial`, and yield the state at each output time."""
+    rollout, written = Rollout(steps, initial, Options()), set(steps.written)
     yield rollout.initial
     with progress_bar("reference", steps.steps, shown) as bar:
         frames = rollout.frames(None, [ProgressCallback(bar)])

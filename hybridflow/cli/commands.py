@@ -127,6 +127,7 @@ def _contender(case: Case, options: Namespace) -> tuple[hf.Hybrid, int, int]:
         if options.model:
             raise hf.InputError("Give either --model or --tolerance.")
         model = shared.planned_model(case, options)
+        model.parts.rehearsal = ()
         if model.report["plan"]["uneven"]:
             raise hf.InputError("compare needs evenly spaced writes. Give --writes a count.")
         return model, 0, round(model.report["plan"]["until"] / model.tau)

@@ -20,6 +20,7 @@ from hybridflow.io.safe_writes import locked
 from hybridflow.method.norms import nearly_equal
 from hybridflow.parallel.launch import echo, launched_ranks
 from hybridflow.problem.grid import label
+from hybridflow.settings import TOLERANCE
 
 _CHECKPOINT = "checkpoint.safetensors"
 _RESULTS = (shared.MODEL, _CHECKPOINT, "hybrid.h5", "prior.h5", "report.json")
@@ -36,6 +37,8 @@ class _RunCommand:
 
     def __init__(self, options: Namespace) -> None:
         case, members = shared.load_case(options)
+        if case.problem.is_steady and options.tolerance is None:
+            options.tolerance = TOLERANCE
         if members and not case.ranges and options.tolerance is None:
             columns = {name: [member[name] for member in members] for name in members[0]}
             ranges = {n: (min(x), max(x)) for n, x in columns.items() if min(x) < max(x)}
@@ -55,6 +58,7 @@ class _RunCommand:
         else:
             resumes = self._earlier_results() and options.resume
             self.model = self._stored_plan() if resumes else shared.planned_model(case, options)
+            self.model.parts.rehearsal = () if members else self.model.parts.rehearsal
 
     def _earlier_results(self) -> list[Path]:
         """List the output folder's results. Raises unless they may be resumed or replaced."""
@@ -159,7 +163,7 @@ class _RunCommand:
 
         def is_same_problem() -> bool:
             decomp, chosen_by_plan = model.parts.decomp, {"discretisation": "", "scheme": ""}
-            old, new = stored.on(decomp), case.problem.on(decomp)
+            old, new = stored.as_written.on(decomp), case.problem.on(decomp)
             if old.describe() | chosen_by_plan != new.describe() | chosen_by_plan:
                 return False
             start = new.initial_state()

@@ -10,11 +10,13 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from hybridflow import Hybrid, InputError, cases, plan
+from hybridflow import Hybrid, InputError, cases
+from hybridflow.accuracy.planning.planner import rehearsed
 from hybridflow.io.safe_writes import atomic
 from hybridflow.problem.equations import namespace
 from hybridflow.settings import Settings
 from hybridflow.simulation.members import Member
+from hybridflow.simulation.rollout import checked_options
 
 REPORT_VERSION = 1
 MODEL = "model.safetensors"
@@ -88,13 +90,19 @@ def _training_settings(case: cases.Case, options: Namespace) -> dict[str, Any]:
 
 
 def planned_model(case: cases.Case, options: Namespace) -> Hybrid:
-    """Plan a case's cheapest model that meets --tolerance, ignoring its own solver and step."""
+    """Find a case's model for --tolerance, ignoring its own solver and step.
+
+    The model still holds its run, which its next rollout writes.
+    """
     for name in given(options, "prior_points", "substeps", "window", "correcting"):
         flag = f"--{name.replace('_', '-')}"
         raise InputError(f"A plan chooses that itself. Drop {flag} or --tolerance.")
-    settings = _training_settings(case, options) | given(case, "stop", "writes")
+    if given(options, "defect") or options.recipe not in (None, "default"):
+        raise InputError("A plan takes the default recipe, with the defect. Drop one or the other.")
+    settings = given(case, "ranges", "stop", "writes")
+    settings |= checked_options(getattr(options, "fields", None), getattr(options, "samples", 0))
     settings |= given(options, "backend", "device", *_PLAN_OPTIONS)
-    return plan(case.problem, case.until, options.tolerance, **settings)
+    return rehearsed(case.problem, case.until, options.tolerance, **settings)
 
 
 def fit_arguments(case: cases.Case, options: Namespace) -> dict[str, Any]:

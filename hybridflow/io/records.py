@@ -85,6 +85,9 @@ class Plan(TypedDict):
     latest: NotRequired[float | None]  # and this is the end time that was given.
     is_rehearsed: NotRequired[bool]  # False if it has ranges, and has not run the problem's values
     is_met: NotRequired[bool]  # whether the stop comes by then
+    # From version 4:
+    work: NotRequired[float]  # the seconds of a run on a typical core, by a count of its steps
+    samples: NotRequired[int]  # of the series in each step, unless a rollout asks for others
 
 
 class Report(TypedDict, total=False):

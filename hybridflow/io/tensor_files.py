@@ -17,7 +17,7 @@ from hybridflow.io.safe_writes import atomic, check_version
 from hybridflow.parallel.decomposition import Decomposition
 from hybridflow.parallel.launch import launched_ranks
 
-VERSION = 3
+VERSION = 4
 
 
 class Spread(NamedTuple):

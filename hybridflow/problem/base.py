@@ -31,6 +31,7 @@ class BaseProblem(ABC):
     inputs = NO_INPUTS
     is_steady = False  # whether no equation has a `dt`, so that a state is a guess of the solution
     outputs: Mapping[str, Any] = {}  # named expressions to write beside the state
+    refinement = 1  # its points along an axis, over those of the grid on which runs are written
 
     @property
     @abstractmethod
@@ -75,6 +76,15 @@ class BaseProblem(ABC):
     def coordinates(self) -> dict[str, Array]:
         """The coordinates of the target grid's points along each named axis."""
         return self.space.coordinates()
+
+    @property
+    def as_written(self) -> "BaseProblem":
+        """The problem on the grid that the user gave: itself, unless it is a refined copy."""
+        return self
+
+    def at_written_points(self, state: Tensor) -> Tensor:
+        """The values of a `state` `(batch, channel, *points)` at the points of the user's grid."""
+        return state
 
     @property
     def is_driven(self) -> bool:

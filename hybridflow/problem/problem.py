@@ -101,6 +101,9 @@ class Problem(DiscretisedProblem):
     field has a real and an imaginary channel, and `dt(dt(u))` adds the field "dt(u)".
     """
 
+    _coarse: "Problem | None" = None  # for a refined problem, the one on the user's grid
+    _inherited = ""  # and the name of that one's discretisation
+
     def __init__(
         self,
         equations: Sequence[str],
@@ -236,7 +239,7 @@ class Problem(DiscretisedProblem):
             initial = self._assemble(self._given)
         if len(initial.values) != 1:
             raise InputError("A problem has one initial state. Give a batch to fit or rollout.")
-        name = self.discretisation if is_first else self._known.space.name
+        name = (self._inherited or self.discretisation) if is_first else self._known.space.name
         self._settle(self._statement(initial, name, self.scheme))
         if is_first:
             self._check(initial)
@@ -291,6 +294,10 @@ class Problem(DiscretisedProblem):
         problem's discretisation and scheme. The parameters named in `symbolic` stay symbols in the
         equations (its `inputs`), except for those that the discretisation needs as numbers.
         """
+        if self._coarse:
+            finer = self.as_written.with_parameters(values, symbolic, alike).refined(self.refinement)
+            finer._given = self._given
+            return finer
         varied = self._unsettled()
         varied._origin = uuid.uuid4()
         if self.initial_texts is None:
@@ -315,29 +322,64 @@ class Problem(DiscretisedProblem):
             return self.with_parameters(values, [n for n in symbolic if n not in error.args], alike)
         return varied
 
-    def refined(self, factor: int, initial: Any = None) -> "Problem":
-        """A copy of the problem on a grid that is finer by an odd `factor` along each axis.
+    def refined(self, factor: int, stored: TimedState | None = None) -> "Problem":
+        """A copy of the problem that is solved on `factor` times the points along each axis.
 
-        It starts from `initial`, or else from this problem's initial state. Expressions and
-        functions are evaluated again on the finer grid, and other values are interpolated.
+        It still reads states that are given on the user's grid, and its runs are written there.
+        So that each of the user's points is one of its own, `factor` is odd if there are walls.
+        `stored` is the initial state on the finer grid, if a model file has it.
         """
-        finer = self._unsettled()
+        finer, space = self._unsettled(), self._known.space
+        finer._coarse, finer.refinement = self._coarse or self, factor * self.refinement
         finer.points = tuple(factor * n for n in self.points)
         finer.domain = grid.resized(self.domain, finer.points)
         finer.axes = tuple(finer.domain.values())
         finer.solids = self.solids.on(finer.points)
-        finer.scheme = self.space.scheme
-        grid.check_memory(finer.points, self.pde.size, self.decomp.size)
-        coarse = self.timed_state(initial)
-        fine = TimedState(self.space.resample(coarse.values, finer.points), coarse.time)
-        with contextlib.suppress(InputError):  # An array does not fit the finer grid.
-            anew = finer._assemble(self._given if initial is None else initial).values
-            nested = grid.nested_points(anew, self.axes, factor, self.decomp)
-            zero = _SAME_ZERO * float(self.decomp.largest(coarse.values.abs()))
-            if self.decomp.everywhere(torch.allclose(nested, coarse.values, _SAME_VALUE, zero)):
-                fine = TimedState(anew, coarse.time)
-        finer._settle(finer._statement(fine, self.space.name, finer.scheme))
+        finer._inherited, finer.scheme = space.name, space.scheme
+        finer._given = stored or self._given
         return finer
+
+    @property
+    def as_written(self) -> "Problem":
+        return self._coarse.on(self.decomp) if self._coarse else self
+
+    def at_written_points(self, state: Tensor) -> Tensor:
+        nested: Tensor = grid.nested_points(state, self.axes, self.refinement, self.decomp)
+        return nested
+
+    def sampled_state(self, values: Any = None) -> Tensor:
+        """The initial state, or the states `values`, on the grid. No discretisation is built."""
+        return self._assemble(self._given if values is None else values).values
+
+    def _refined_states(self, values: Any, time: float) -> TimedState:
+        """Read the user's initial `values` on the grid of a refined problem.
+
+        Expressions and functions are evaluated on that grid, provided that they give the same
+        values at the user's points, which random ones do not. All else is interpolated.
+        """
+        coarse, is_own = self.as_written, values is self._given
+        anew = None
+        with contextlib.suppress(InputError):  # An array fits only one of the grids.
+            anew = self._read_states(values, "initial", time)
+        try:
+            given = coarse.timed_state() if is_own else coarse._read_states(values, "initial", time)
+        except InputError:
+            if anew is None:
+                raise
+            return anew
+        zero = _SAME_ZERO * float(self.decomp.largest(given.values.abs()))
+
+        def agrees(state: Tensor) -> bool:
+            nested = self.at_written_points(state)
+            return self.decomp.everywhere(torch.allclose(nested, given.values, _SAME_VALUE, zero))
+
+        if anew and agrees(anew.values):
+            return TimedState(anew.values, given.time)
+        state = coarse.space.resample(given.values, self.points)
+        if is_own and not self.solids:  # A loaded model has only its state and its expressions.
+            followed = self._followed(state, self.initial_texts).detach()
+            state = followed if agrees(followed) else state
+        return TimedState(state, given.time)
 
     def initial_state(self) -> Tensor:
         """The initial state on the target grid, `(1, channel, *points)` in float64."""
@@ -372,6 +414,10 @@ class Problem(DiscretisedProblem):
             state = self.timed_state(values)
         if self.solids or not (self.inputs.reference or asks_for_gradients(values)):
             return state.for_user()
+        if self._coarse:  # What moves with the tensors and the parameters is interpolated.
+            moved = self.as_written.followed_state(values) - self.at_written_points(state.values)
+            moved = self.space.resample(moved, self.points, increment=True)
+            return TimedState(state.values + moved, state.time).for_user()
         followed = self._followed(state.values, self.initial_texts if values is None else values)
         return TimedState(followed, state.time).for_user()
 
@@ -411,6 +457,12 @@ class Problem(DiscretisedProblem):
 
         Expressions are evaluated at `time`. `role` says in errors what the values are for.
         """
+        if self._coarse and role == "initial":
+            return self._refined_states(values, time)
+        return self._read_states(values, role, time)
+
+    def _read_states(self, values: Any, role: str, time: float) -> TimedState:
+        """Read a user's `values` as `_assemble` does, but only those that fit this very grid."""
 
         def space() -> Discretisation:
             """The discretisation that resamples a field from a file to this problem's grid.
@@ -502,7 +554,7 @@ class Problem(DiscretisedProblem):
         domain = {
             name: {"bounds": list(axis.bounds), "points": axis.points, "periodic": axis.periodic}
             | ({} if axis.spacing == "uniform" else {"spacing": axis.spacing})
-            for name, axis in self.domain.items()
+            for name, axis in self.as_written.domain.items()
         }
         return {
             "equations": self.equations,
@@ -515,4 +567,5 @@ class Problem(DiscretisedProblem):
             **({} if space.name == SMOOTH else {"discretisation": space.name}),
             **({} if space.scheme in ("auto", "lines") else {"scheme": space.scheme}),
             **({} if self.upwinding == "auto" else {"upwinding": self.upwinding}),
+            **({"refinement": self.refinement} if self._coarse else {}),
         }

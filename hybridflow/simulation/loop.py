@@ -116,6 +116,16 @@ class FixedSteps:
         stepper = self.stepper.with_dt(dt)
         return self._after(frame, self._step(stepper, frame), stepper)
 
+    def show_substeps(self, callbacks: Sequence[Callback]) -> None:
+        """From now on, pass each substep of the solver to those `callbacks` that ask for them."""
+        observers = [callback for callback in callbacks if callback.sees_substeps]
+
+        def observe(substep: Step) -> None:
+            for observer in observers:
+                observer.handle_substep(substep)
+
+        self.stepper = self.stepper.observed(observe) if observers else self.stepper
+
     def _step(self, stepper: Stepper, frame: Frame) -> Tensor:
         return stepper(frame.state, frame.time)
 
@@ -124,6 +134,26 @@ class FixedSteps:
         is_whole = stepper.tau == self.dt(frame.step)  # Then round-off must not add up.
         time = self.stepper.time(frame.step + 1) if is_whole else frame.time + stepper.tau
         return Frame(frame.step + 1, time, state, stepper, self.target, frame.substeps)
+
+
+class Replay(FixedSteps):
+    """Takes no steps, but gives the `frames` of an earlier run of the same ones, from step 0 on."""
+
+    def __init__(self, stepper: Stepper, target: Stepper, frames: Sequence[Frame]) -> None:
+        super().__init__(stepper, target)
+        self._frames = frames
+
+    def _as_recorded(self, frame: Frame) -> Frame:
+        recorded = self._frames[frame.step]
+        frame.carried, frame.records = dict(recorded.carried), dict(recorded.records)
+        return frame
+
+    def first_frame(self, initial: Tensor) -> Frame:
+        return self._as_recorded(super().first_frame(initial))
+
+    def take(self, frame: Frame, dt: float) -> Frame:
+        state = self._frames[frame.step + 1].state.to(frame.state)
+        return self._as_recorded(self._after(frame, state, self.stepper.with_dt(dt)))
 
 
 def march(

@@ -10,7 +10,6 @@ from hybridflow.problem.equations.tables import Table
 from hybridflow.problem.grid import digest
 from hybridflow.problem.parameters import is_number
 from hybridflow.problem.problem import Problem
-from hybridflow.simulation.parts import ModelParts
 from hybridflow.simulation.variants import parametrised
 
 Member = dict[str, Any]  # the values of the parameters that one member of a sweep changes
@@ -27,7 +26,7 @@ def _is_list(problem: Problem, name: str, value: Any) -> bool:
         return len(value) > 0 and isinstance(value[0], (Table, Mapping))
     dimensions = value.ndim if hasattr(value, "ndim") else 1 + _depth(value[0] if value else 0)
     if name in problem.arrays:
-        is_field = dimensions == 1 and tuple(problem.points) == (len(value),)
+        is_field = dimensions == 1 and problem.as_written.points == (len(value),)
         return dimensions > len(problem.points) or (dimensions == 1 and not is_field)
     return dimensions in (1, len(problem.points) + 1)
 
@@ -37,14 +36,14 @@ def _depth(value: Any) -> int:
     return 1 + _depth(value[0]) if isinstance(value, (list, tuple)) else getattr(value, "ndim", 0)
 
 
-def members_of(parts: ModelParts, given: Any) -> tuple[list[Member], bool]:
+def members_of(problem: Any, given: Any) -> tuple[list[Member], bool]:
     """Split the `parameters` that a user has `given` into one dict for each member of a sweep.
 
     Also returns whether they were given as a list. Lists for several parameters are zipped.
     """
     if not given:
         return [{}], False
-    problem = parametrised(parts)
+    problem = parametrised(problem)
     if isinstance(given, (list, tuple)) and given and all(isinstance(x, Mapping) for x in given):
         names = dict.fromkeys(name for member in given for name in member)
         problem.named.require_known(names)

@@ -233,7 +233,7 @@ def write_rollout(
             fingerprint=mark,
             durable=durable,
             known_errors=known,
-            samples=options.samples,
+            samples=rollout.options.samples,
             seeks_stop=bool(options.stop),
             parameters=options.parameters,
         )

@@ -24,6 +24,7 @@ from hybridflow.parallel.launch import local_rank, run_alone
 from hybridflow.problem.base import BaseProblem
 from hybridflow.problem.grid import prior_points
 from hybridflow.protocols import Prior, Projection, Transfer
+from hybridflow.simulation.loop import Frame
 from hybridflow.timestepping.timed_state import TimedState
 
 
@@ -77,6 +78,8 @@ class ModelParts:
         ends: The end times of uneven steps, as in `Stepper.ends`, but known to every rank.
         initial: A loaded model's initial state, if it takes the place of the problem's.
         as_stored: A loaded corrector as its file had it, before any migration.
+        rehearsal: The frames at the writes of the run that is about to be asked for, if the search
+            for this model has made that very run.
     """
 
     def __init__(
@@ -102,6 +105,7 @@ class ModelParts:
         self.ends: Sequence[float] = ()
         self.initial: TimedState | None = None
         self.as_stored: Snapshot | None = None
+        self.rehearsal: Sequence[Frame] = ()
         self._transfer, self._projections, self._asked = transfer, tuple(projections), device
         # A user's own parts are written for whole fields.
         whole = group or self.users_corrector or projections or transfer
@@ -171,7 +175,7 @@ class ModelParts:
         """A copy of the model with another prior. It has no trained corrector until `restore`."""
         users = self._projections, self._transfer
         other = ModelParts(prior, self.tau, self.device, dtype or self.dtype, None, *users, group)
-        other.report, other.varied = self.report, self.varied
+        other.report, other.varied, other.rehearsal = self.report, self.varied, self.rehearsal
         other.users_corrector = copy.deepcopy(self.users_corrector)
         return other.with_ends(self.ends)
 
@@ -214,10 +218,12 @@ class ModelParts:
         store. They are stored in the model's dtype.
         """
         problem, space = self.problem, self.stepper.space
-        grid = self.decomp, space.state_fields, space.coordinates(), space.coordinate_system
+        thinned = problem.at_written_points if problem.refinement > 1 else None
+        places = problem.as_written.coordinates()
+        grid = self.decomp, space.state_fields, places, space.coordinate_system
         outputs = problem.followed_outputs if problem.outputs else None
         dtype = np.float32 if self.dtype == torch.float32 else np.float64
-        return Tasks(*grid, initial, start, dtype, outputs, chosen, problem.in_solids)
+        return Tasks(*grid, initial, start, dtype, outputs, chosen, problem.in_solids, thinned)
 
     def identity(self, substeps: int | None = None) -> Identity:
         """Describe the model's problem, step and prior as plain data, to check files against.

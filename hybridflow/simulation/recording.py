@@ -1,25 +1,37 @@
 """The callback that tracks running maxima and time series between a rollout's output times."""
 
+import collections
+
 import numpy as np
+import torch
 from torch import Tensor
 
 from hybridflow.io.rollouts.contents import Tasks
+from hybridflow.method.step import Stepper
 from hybridflow.problem.base import BaseProblem
 from hybridflow.simulation.checks import decoded
+from hybridflow.simulation.dense import crest, follows_motion, interpolated
 from hybridflow.simulation.loop import Callback, Frame
 from hybridflow.support.types import Array
 from hybridflow.timestepping.integrators import Step
 
 STEPS_FOR_PEAKS = 400  # the fewest in a run, so that no smooth maximum falls between two steps
 _NEARLY = 1e-6  # of a substep. A sample that is due so soon after its end is taken there.
+_LONGER = 2.1  # A substep is under so many times as long as the one before.
+
+
+def shows_batch(stepper: Stepper, members: int) -> bool:
+    """Whether a solver's substeps show all `members` of a batch, and not each with its own steps."""
+    return members == 1 or not (stepper.prior.chooses_steps or stepper.prior.is_implicit)
 
 
 class Recorder(Callback):
     """Tracks the maxima over time of a run's `peak(...)` outputs, and samples its scalar outputs.
 
     The maxima are kept in `frame.carried["peaks"]`, as `(batch, peak, *space)`. Each scalar output
-    gets `samples` evenly spaced values in a step, from states that are interpolated linearly in
-    time.
+    gets `samples` evenly spaced values in a step, which are interpolated from the substeps around
+    them. If the substeps follow the motion, that is by cubics, and a maximum between them is that
+    of a parabola. Otherwise it is by straight lines.
     """
 
     def __init__(
@@ -32,40 +44,50 @@ class Recorder(Callback):
         if frame.step:
             return
         self._peaks = self._problem.peaks_at(frame.target_state, frame.time)
-        self._taken = [self._sample(frame.target_state, frame.time)] if self._samples else []
-        self._hand_over(frame)
+        first = self._series(frame.target_state, frame.time)
+        self._hand_over(frame, {name: values[None] for name, values in first.items()})
 
     def begin_step(self, frame: Frame, dt: float) -> None:
-        self._target, self._last = frame.target, (frame.target_state, frame.time)
+        self._target, self._start, self._dt = frame.target, frame.time, dt
+        self._is_dense = self.sees_substeps and follows_motion(frame.stepper)
         peaks = frame.carried.get("peaks")
-        self._peaks, self._taken = None if peaks is None else peaks.cpu().double(), []
-        self._due = [frame.time + k / self._samples * dt for k in range(self._samples, 0, -1)]
+        self._peaks = None if peaks is None else peaks.cpu().double()
+        self._known: dict[float, dict[str, Array]] = {}  # the series at each time that was seen
+        self._operands = collections.deque[tuple[float, Array]](maxlen=3)  # of the peaks
+        self._see(frame.target_state, frame.time)
 
     def handle_substep(self, substep: Step) -> None:
-        state, t = decoded(substep)
-        self._see(self._target.to_grid(state, t), t)
+        (start, size), each = substep.interval, self._dt / max(self._samples, 1)
+        if start + size > self._start + self._dt - _NEARLY * size:
+            return  # The frame has that state.
+        next_due = self._start + each * (1 + (start - self._start) // each)
+        if self._peaks is not None or next_due < start + (1 + _LONGER) * size:
+            state, t = decoded(substep)
+            self._see(self._target.to_grid(state, t), t)
 
     def handle(self, frame: Frame, previous: Frame) -> None:
         self._see(frame.target_state, frame.time)
-        self._hand_over(frame)
+        times, rows = list(self._known), self._known.values()
+        due = np.linspace(self._start, frame.time, self._samples + 1)[1:]
+        known = {name: np.array([row[name] for row in rows]) for name in self._known[frame.time]}
+        degree = 3 if self._is_dense else 1
+        self._hand_over(frame, {n: interpolated(times, x, due, degree) for n, x in known.items()})
 
-    def _sample(self, state: Tensor, t: float) -> dict[str, Array]:
-        return self._tasks.values(state, t, self._peaks, self._tasks.series)
+    def _series(self, state: Tensor, t: float) -> dict[str, Array]:
+        return self._tasks.values(state, t, self._peaks, self._tasks.series if self._samples else ())
 
     def _see(self, state: Tensor, t: float) -> None:
-        """Update the running maxima with the `state` at `t`, and take the samples due by then.
+        """Update the running maxima and note the series, from a `state` on the target grid."""
+        if self._peaks is not None:
+            self._peaks = self._problem.peaks_at(state, t, self._peaks)
+        if self._peaks is not None and self._is_dense:
+            self._operands.append((t, np.asarray(self._problem.peaks_at(state, t))))
+            if len(self._operands) == 3:
+                heights = crest(*zip(*self._operands))[1]
+                self._peaks = self._peaks.maximum(torch.from_numpy(heights))
+        self._known[t] = self._series(state, t)
 
-        `state` is on the target grid. Samples interpolate between it and the state seen before.
-        """
-        (earlier, before), self._last = self._last, (state, t)
-        while self._due and self._due[-1] <= t + _NEARLY * (t - before):
-            due = self._due.pop()
-            between = earlier.lerp(state.to(earlier), min(1.0, (due - before) / (t - before)))
-            self._taken.append(self._sample(between, due))
-        self._peaks = self._problem.peaks_at(state, t, self._peaks)
-
-    def _hand_over(self, frame: Frame) -> None:
+    def _hand_over(self, frame: Frame, series: dict[str, Array]) -> None:
         if self._peaks is not None:
             frame.carried["peaks"] = self._peaks
-        for name in self._tasks.series if self._taken else ():
-            frame.records[f"sampled {name}"] = np.array([sample[name] for sample in self._taken])
+        frame.records |= {f"sampled {name}": values for name, values in series.items()}

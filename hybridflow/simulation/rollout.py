@@ -17,8 +17,9 @@ from hybridflow.method.step import Stepper
 from hybridflow.simulation.checks import CourantWarning, RequireFinite, TableCheck
 from hybridflow.simulation.estimate import ErrorEstimate, ErrorTransport, Estimator
 from hybridflow.simulation.guard import Guard
-from hybridflow.simulation.loop import Callback, FixedSteps, Frame, StopRun, final_frame, march
-from hybridflow.simulation.recording import STEPS_FOR_PEAKS, Recorder
+from hybridflow.simulation.loop import Callback, FixedSteps, Frame, Replay, StopRun, final_frame, march
+from hybridflow.simulation.recording import STEPS_FOR_PEAKS, Recorder, shows_batch
+from hybridflow.simulation.dense import follows_motion
 from hybridflow.simulation.schedule import Schedule
 from hybridflow.simulation.shocks import ShockWarning
 from hybridflow.simulation.stops import (
@@ -29,7 +30,6 @@ from hybridflow.simulation.stops import (
     change_by_variation,
 )
 from hybridflow.support.types import Array
-from hybridflow.timestepping.integrators import Step
 
 _ROUGH_SCALE = 1e-3  # of a field's largest value: its scale where no step can be spared to find it
 
@@ -45,6 +45,7 @@ class Options:
             to the file's diagnostics.
         estimator: Makes the error estimator from the stepper, in place of `ErrorTransport`.
         parameters: The values to record in the file, each as `(member,)`.
+        replay: The frame of every step from 0 on, if these steps have been taken before.
     """
 
     estimate: bool = False
@@ -60,6 +61,15 @@ class Options:
     known_errors: Callable[[Sequence[float]], Mapping[str, Array]] | None = None
     estimator: Callable[[Stepper], Estimator] | None = None
     parameters: Mapping[str, Array] | None = None
+    replay: Sequence[Frame] = ()
+
+
+def checked_options(fields: Sequence[str] | None, samples: int) -> dict[str, Any]:
+    """Check a user's choice of what a run writes, and return it as keywords of `Options`."""
+    chosen = None if fields is None else (fields,) if isinstance(fields, str) else tuple(fields)
+    if chosen == ():
+        raise InputError("fields names nothing to write. Leave it out to write all.")
+    return {"fields": chosen, "samples": count("samples", samples, 0)}
 
 
 class Rollout:
@@ -83,6 +93,9 @@ class Rollout:
         self.target = target
         if options.stop and len(self.initial) > 1:
             raise InputError("Each member would stop at another time. Give one initial state.")
+        if not options.samples and (target.corrector or shows_batch(target, len(self.initial))):
+            samples = parts.report["plan"].get("samples", 0) if "plan" in parts.report else 0
+            self.options = dataclasses.replace(options, samples=samples)
         target.space.timeline.require(target.start, target.time(schedule.steps))
         if target.corrector:
             self._trained = target.on_working_grid()
@@ -123,19 +136,19 @@ class Rollout:
     def _recorder(self) -> Iterator[Callback]:
         """Yield the callback that tracks maxima over time and samples outputs, if the run has any.
 
-        An uncorrected solver with long steps is also given enough substeps to resolve them.
+        An uncorrected solver whose steps may pass over what they record is given more substeps.
         """
         parts, samples, stepper = self.schedule.parts, self.options.samples, self.steps.stepper
         has_peaks = parts.problem.peaks_at(self.initial, self.target.start) is not None
         if not (samples or has_peaks):
             return
-        # Members of a batch that choose their own substeps do not meet between the steps.
-        are_in_step = len(self.initial) == 1 or not stepper.prior.chooses_steps
-        expected = self.schedule.steps
+        are_in_step = shows_batch(stepper, len(self.initial))
+        expected, is_dense = self.schedule.steps, follows_motion(stepper)
         if self.options.stop and (plan := parts.report.get("plan")):
             expected = min(expected, plan["stride"] * len(plan["times"]))
         least = max(samples, math.ceil(STEPS_FOR_PEAKS / max(expected, 1)) if has_peaks else 0)
-        if self._shows_substeps and are_in_step and least > stepper.prior.substeps(stepper.tau):
+        may_skip = self._shows_substeps and are_in_step and not is_dense
+        if may_skip and least > stepper.prior.substeps(stepper.tau):
             prior = stepper.prior.configured(stepper.prior.points, least)
             self.steps.stepper = dataclasses.replace(stepper, prior=prior)
         yield Recorder(parts.problem, self.tasks, samples, are_in_step)
@@ -168,15 +181,12 @@ class Rollout:
         `more` are further callbacks. With `is_rough`, a stop condition's time is found more
         quickly, but the last state does not quite meet the condition.
         """
-        callbacks = [*self._callbacks(is_rough), *more]
-        observers = [callback for callback in callbacks if callback.sees_substeps]
-
-        def observe(substep: Step) -> None:
-            for observer in observers:
-                observer.handle_substep(substep)
-
-        if self._shows_substeps and observers:
-            self.steps.stepper = self.steps.stepper.observed(observe)
+        if self.options.replay:
+            self.steps, callbacks = Replay(self.steps.stepper, self.target, self.options.replay), more
+        else:
+            callbacks = [*self._callbacks(is_rough), *more]
+        if self._shows_substeps:
+            self.steps.show_substeps(callbacks)
         start = start or self.steps.first_frame(self.initial)
         return march(self.steps, start, self.schedule.steps, callbacks)
 

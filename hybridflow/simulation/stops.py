@@ -1,8 +1,10 @@
 """Callbacks that end a run: where a condition first holds, or at a steady state."""
 
+import collections
 import functools
 import math
 from collections.abc import Callable
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 import torch
@@ -11,6 +13,7 @@ from torch import Tensor
 from hybridflow.errors import InputError
 from hybridflow.method.norms import field_rms, variation_scales
 from hybridflow.simulation.checks import decoded
+from hybridflow.simulation.dense import crest, follows_motion
 from hybridflow.simulation.loop import Callback, FixedSteps, Frame, StopRun
 from hybridflow.support.types import Array
 from hybridflow.timestepping.integrators import Step
@@ -48,9 +51,18 @@ def unmet(stop: str, end: float) -> str:
     return f'The stop "{stop}" is not met by t = {end:g}, where the run ends.'
 
 
+class _Seen(NamedTuple):
+    """A state on the grid of a run's steps, with its time and the margin of a condition then."""
+
+    time: float
+    margin: float
+    state: Tensor
+
+
 class EventLocator(Callback):
     """Ends a run when the condition `stop` first holds, which it checks at every substep.
 
+    A parabola through three substeps shows where it may have held briefly between them.
     Brent's method finds the length of the last step, by taking that step again at other lengths.
     A network that knows only whole steps ends at the first one after which the condition holds.
 
@@ -81,40 +93,48 @@ class EventLocator(Callback):
             )
 
     def begin_step(self, frame: Frame, dt: float) -> None:
-        self._start, self._dt, self._last_seen = frame, dt, (frame.state, frame.time)
+        self._start, self._dt = frame, dt
+        self._seen = collections.deque[_Seen](maxlen=3)
+        self._see(frame.state, frame.target_state, frame.time)
 
     def handle_substep(self, substep: Step) -> None:
-        if not self._is_found:
+        end = self._start.time + self._dt - _SHORTEST * self._dt  # There the frame has the state.
+        if not self._is_found and sum(substep.interval) < end:
             state, t = decoded(substep)
             self._see(state, self._steps.target.to_grid(state, t), t)
 
     def handle(self, frame: Frame, previous: Frame) -> None:
-        if not self._is_found:
-            self._see(frame.state, frame.target_state, frame.time)
+        self._see(frame.state, frame.target_state, frame.time)
 
     def _see(self, state: Tensor, on_target: Tensor, t: float) -> None:
-        if self._margin(on_target, t) > 0:
-            self._is_found = True
-            raise StopRun(self._stop, self._start, self._last_dt(t))
-        self._last_seen = state, t
+        """Raise `StopRun` if the condition holds at `t`, or has held since two substeps before."""
+        if self._is_found:
+            return
+        self._seen.append(_Seen(t, self._margin(on_target, t), state))
+        times, margins, _ = zip(*self._seen)
+        if len(times) == 3 and follows_motion(self._steps.stepper):
+            top, height = map(float, crest(times, np.array(margins)))
+            before = self._seen[int(top > times[1])]
+            if height > 0 and self._margin_after(before, top - before.time) > 0:
+                self._end(before, top)
+        if margins[-1] > 0 and len(times) > 1:
+            self._end(self._seen[-2], t)
 
-    def _last_dt(self, late: float) -> float:
-        """Return the length of the final step that ends just where the stop condition is met.
+    def _margin_after(self, seen: _Seen, dt: float) -> float:
+        """The condition's margin after a step of `dt` from a state that was `seen`."""
+        stepper, t = self._steps.stepper.observed(None), seen.time + dt
+        stepped = stepper.with_dt(dt)(seen.state, seen.time) if dt else seen.state
+        return self._margin(self._steps.target.to_grid(stepped, t), t)
 
-        The condition is known to hold at the time `late`.
-        """
-        stepper, start, early = self._steps.stepper, self._start, self._last_seen[1]
-        if not stepper.takes_any_step:
-            return self._dt
-        stepper = stepper.observed(None)
-        state, t = self._last_seen if self._is_rough else (start.state, start.time)
-
-        def margin_after(dt: float) -> float:
-            stepped = stepper.with_dt(dt)(state, t) if dt else state
-            return self._margin(self._steps.target.to_grid(stepped, t + dt), t + dt)
-
-        dt = t - start.time + _root(margin_after, max(early - t, 0), late - t)
-        return max(dt, _SHORTEST * (late - start.time))
+    def _end(self, early: _Seen, late: float) -> NoReturn:
+        """End the run just where its condition is met, between `early` and the time `late`."""
+        self._is_found, start, dt = True, self._start, self._dt
+        if self._steps.stepper.takes_any_step:
+            base = early if self._is_rough else _Seen(start.time, 0, start.state)
+            margin_after = functools.partial(self._margin_after, base)
+            found = _root(margin_after, early.time - base.time, late - base.time)
+            dt = max(base.time - start.time + found, _SHORTEST * (late - start.time))
+        raise StopRun(self._stop, start, dt)
 
 
 def _root(function: Callable[[float], float], low: float, high: float) -> float:

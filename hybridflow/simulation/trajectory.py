@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hybridflow.errors import InputError, suggest
+from hybridflow.io.records import Report
 from hybridflow.io.rollouts.files import open_output, read_state
 from hybridflow.io.rollouts.reader import RolloutReader
 from hybridflow.io.safe_writes import atomic, refuse_existing
@@ -49,8 +50,10 @@ class Trajectory(RolloutReader):
         parameters: The value in each member of every parameter that was set to numbers.
         failures: In a sweep, the reason for each failed member. Its values are NaN from there on.
         stop_times: In a sweep with a stop, when each member stopped, which is its last write.
+        report: For a result of `solve`, the report of its model, whose "plan" says what was chosen.
     """
 
+    report: Report | None = None
     _cleanup: "weakref.finalize[..., Any] | None" = None
 
     def __repr__(self) -> str:

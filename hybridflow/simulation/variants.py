@@ -19,9 +19,9 @@ from hybridflow.support.ranges import Ranges
 _SAME = 1e-9  # Values that differ by less than this share count as one.
 
 
-def parametrised(parts: ModelParts) -> Problem:
-    """The model's problem. Raises `UnsupportedError` unless it has parameters that can change."""
-    if not isinstance(problem := parts.prior.problem, Problem):
+def parametrised(problem: Any) -> Problem:
+    """Return `problem`, or raise `UnsupportedError` unless it has parameters that can change."""
+    if not isinstance(problem, Problem):
         raise UnsupportedError(
             "Only a hybridflow.Problem has parameters to change. For a problem of your own, make "
             "a prior for each value."
@@ -38,7 +38,7 @@ def varied_problem(
     gradient. The problem keeps the model's discretisation, unless that cannot take the values and
     no corrector needs it.
     """
-    parametrised(parts)
+    parametrised(parts.prior.problem)
     problem: Problem = parts.stepper.prior.problem
     try:
         varied = problem.with_parameters(values, symbolic)
@@ -73,7 +73,7 @@ def variant(parts: ModelParts, problem: Problem, dtype: torch.dtype | None = Non
     `varied_problem` makes such a problem. The copy notes which parameters differ in `varied`.
     """
     rebuilt = _rebuilt(parts, problem, dtype, parts.group)
-    before, written = parts.problem.describe()["parameters"], parametrised(parts).named.written
+    before, written = parts.problem.describe()["parameters"], parametrised(parts.prior.problem).named.written
     changed = {n for n, value in problem.describe()["parameters"].items() if value != before[n]}
     # A parameter that is written in terms of others has only followed them.
     derived = {
@@ -87,7 +87,7 @@ def alone(parts: ModelParts) -> ModelParts:
     """Return the model as one that runs in this process alone, with the whole grid and no MPI."""
     if isinstance(parts.group, Alone):
         return parts
-    return _rebuilt(parts, parametrised(parts).on(SERIAL), None, Alone())
+    return _rebuilt(parts, parametrised(parts.prior.problem).on(SERIAL), None, Alone())
 
 
 def among_ranks(parts: ModelParts) -> tuple[ModelParts, ProcessGroup]:
@@ -139,7 +139,7 @@ def outside(parts: ModelParts, values: Mapping[str, Any], slack: float = _SAME) 
     For each, it yields a phrase for a warning that says what the model was made for, such as "nu =
     0.01 to 0.05". `slack` widens each range by that share of its ends.
     """
-    ranges, usual = parts.report.get("ranges", {}), parametrised(parts).parameters
+    ranges, usual = parts.report.get("ranges", {}), parametrised(parts.prior.problem).parameters
     for name, value in values.items():
         if not (is_number(value) and isinstance(usual.get(name), float)):
             yield f"another {name}"

@@ -8,6 +8,7 @@ import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -35,20 +36,32 @@ class StepTolerance:
 
     It is `absolute + relative * variation`, where the variation is the component's standard
     deviation over the grid. `absolute` has one number for each component, or one for all.
+
+    A step can be exact and yet pass over a whole wave. With a `motion`, a step may also change the
+    state by only `motion / relative` times the error that it may have. The states at the ends of
+    the steps then tell what happens between them, as gauges, peaks and stops need.
     """
 
     absolute: Sequence[float]
     relative: float = 0.0
+    motion: float = 0.0
 
     def shares(self, step: Step) -> Iterator[float]:
         """Yield the ratio of a step's local error to this tolerance, as an RMS over components.
 
         The first value ignores `relative`, so it is a cheap upper bound. The last is exact.
         """
-        yield float(np.sqrt(np.mean((step.errors / self.absolute) ** 2)))
+
+        def share(allowed: Any) -> float:
+            error = float(np.sqrt(np.mean((step.errors / allowed) ** 2)))
+            if not self.motion:
+                return error
+            moved = np.sqrt(np.mean((step.changes / allowed) ** 2)) * self.relative / self.motion
+            return max(error, float(moved) ** 3)  # Cubed, it falls with the step as the error does.
+
+        yield share(self.absolute)
         if self.relative:
-            allowed = self.absolute + self.relative * step.system.variation(step.state)
-            yield float(np.sqrt(np.mean((step.errors / allowed) ** 2)))
+            yield share(self.absolute + self.relative * step.system.variation(step.state))
 
     @classmethod
     def for_state(cls, decomp: Decomposition, state: Tensor, relative: float) -> "StepTolerance":
@@ -100,7 +113,9 @@ class Integration(Marcher):
     y: Values
 
     def attempt(self, interval: Interval) -> Step:
-        return self.integrator(self.system, interval, self.y)
+        step = self.integrator(self.system, interval, self.y)
+        step.start = self.y
+        return step
 
     def accept(self, step: Step) -> None:
         self.y = self.system.limited(step.state)

@@ -32,6 +32,7 @@ class Step:
         local_error: Computes `state` less the result of an embedded method of lower order.
         halvings: How many times to halve the step if it is rejected.
         room: The factor by which its error must be below the tolerance for the step to double.
+        start: The unknowns at the start of the step, which its controller notes.
     """
 
     system: System
@@ -40,6 +41,12 @@ class Step:
     local_error: Callable[[], Values]
     halvings: int = 1
     room: float = 12
+    start: Values = None
+
+    @functools.cached_property
+    def changes(self) -> Array:
+        """The RMS of the step's change in each scalar component, the largest in the batch."""
+        return np.asarray(np.sqrt(self.system.moments(self.state - self.start)[1].max(axis=0)))
 
     @functools.cached_property
     def errors(self) -> Array:

@@ -42,7 +42,7 @@ def for_ranges(parts: ModelParts, task: TrainingTask, initial: Any, given: Any) 
 
     Unless the user has set its length, the training gets twice the default iterations and budget.
     """
-    ranges, settings = understood_ranges(parametrised(parts), given), task.settings
+    ranges, settings = understood_ranges(parametrised(parts.prior.problem), given), task.settings
     if settings.recipe != "default" or task.module:
         raise UnsupportedError("Only the default recipe and its corrector take ranges.")
     if parts.decomp.distributed and not parts.stepper.prior.varies_on_blocks:

@@ -1,28 +1,36 @@
-"""`plan`: from an end time and a tolerance to a model that is ready to roll out."""
+"""`solve` and `plan`: from a problem and a tolerance to a run, or to a model that makes one."""
 
+import inspect
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import torch
 
+from hybridflow.accuracy.goal import Goal
 from hybridflow.accuracy.limits import searching
 from hybridflow.accuracy.planning.ranges import plan_for_ranges
-from hybridflow.accuracy.planning.search import Outcome, PlanRequest, search
+from hybridflow.accuracy.planning.search import Outcome, search
 from hybridflow.accuracy.tolerance import GivenTolerance, Tolerance
 from hybridflow.backends.ranks import natural_backend
 from hybridflow.backends.registry import make_prior, text_problem, tuned
-from hybridflow.errors import InputError, count, positive, warn
+from hybridflow.errors import InputError, count, positive, suggest, warn
+from hybridflow.io.safe_writes import refuse_existing
 from hybridflow.method.prior import adapted
 from hybridflow.model import Hybrid
 from hybridflow.parallel.launch import echo
 from hybridflow.problem.base import BaseProblem
 from hybridflow.problem.problem import Problem
 from hybridflow.protocols import Prior
-from hybridflow.settings import TIME_LIMIT, WRITES, Settings
+from hybridflow.settings import TIME_LIMIT, TOLERANCE, WRITES, Settings
+from hybridflow.simulation.loop import Frame
+from hybridflow.simulation.members import members_of
 from hybridflow.simulation.parts import ModelParts
+from hybridflow.simulation.rollout import checked_options
 from hybridflow.simulation.stops import understood_stop
+from hybridflow.simulation.trajectory import Trajectory
 from hybridflow.timestepping.clock import Writes, end_time, understood_writes
 
 
@@ -47,28 +55,89 @@ def _first_prior(problem: BaseProblem, backend: str | Prior | None) -> Prior:
     return backend
 
 
-def _planned_model(prior: Prior, request: PlanRequest, device: Any) -> Hybrid:
-    """Search for the cheapest accurate variant of the solver `prior`, and build it as a model.
+@dataclass(frozen=True)
+class _Request:
+    """The checked arguments of `solve` or `plan`. The `goal` holds those that concern the run."""
 
-    The MPI ranks that hold the state search, and every rank builds the model.
+    goal: Goal
+    device: Any
+    shown: bool
+    time_limit: float
+    memory_limit: float | None
+
+
+def _searched(prior: Prior, request: _Request) -> Hybrid:
+    """Find the variant of the solver `prior` that meets the goal, and build it as a model.
+
+    The MPI ranks that hold the state search, and keep its run. Every rank builds the model.
     """
-    parts = ModelParts(prior, request.latest or 1.0, device)
+    parts, frames = ModelParts(prior, request.goal.latest or 1.0, request.device), list[Frame]()
 
     def work() -> Outcome:
-        with searching(
-            "planning", request.shown, request.time_limit, request.memory_limit
-        ) as limits:
-            return search(parts, request, limits)
+        limit = request.time_limit, request.memory_limit
+        with searching(parts, "solving", request.shown, *limit) as limits:
+            outcome, run = search(parts, request.goal, limits)
+        frames.extend(run.frames)
+        return outcome
 
     setting, settings, other, corrector, report = parts.group.run(work)
     prior, record = other or prior, report["plan"]
+    record["time_limit"], record["memory_limit"] = request.time_limit, request.memory_limit
     tau = record["until"] / len(record["times"]) / record["stride"]
     if adapted(prior).is_configurable:
         prior = tuned(prior, tuple(settings["points"]), setting.tuning, setting.tolerance)
         prior = prior.with_substeps(tau, settings["substeps"])
-    model = Hybrid(prior, tau, device=device, dtype=setting.dtype)
+    model = Hybrid(prior, tau, device=request.device, dtype=setting.dtype)
     model.parts.group.run(lambda: model.parts.restore(report, corrector, None))
-    model.report = report
+    model.report, model.parts.rehearsal = report, frames
+    return model
+
+
+def rehearsed(
+    problem: BaseProblem,
+    until: float | None,
+    tolerance: GivenTolerance,
+    runs: int = 1,
+    backend: str | Prior | None = None,
+    *,
+    writes: Writes = WRITES,
+    stop: str | None = None,
+    ranges: Mapping[str, Sequence[float]] | None = None,
+    device: str | torch.device | None = None,
+    progress: bool = True,
+    time_limit: float = TIME_LIMIT,
+    memory_limit: float | None = None,
+    **run: Any,
+) -> Hybrid:
+    """Plan as `plan` does, but leave the search's last run in the model's `parts.rehearsal`.
+
+    `run` holds the `initial`, `fields` and `samples` of the rollout that is to write it.
+    """
+    started = time.perf_counter()
+    prior, asked = _first_prior(problem, backend), Tolerance(tolerance, problem.state_fields)
+    stop, writes = "" if stop is None else understood_stop(stop), understood_writes(writes)
+    if problem.is_steady:
+        until, stop, writes = until or 1.0, "", 1
+    latest = None if stop and until is None else end_time(until, writes) or positive("until", until)
+    goal = Goal(asked, latest, writes, stop, backend is None, count("runs", runs), **run)
+    memory = None if memory_limit is None else positive("memory_limit", memory_limit)
+    request = _Request(goal, device, bool(progress), positive("time_limit", time_limit), memory)
+
+    def plan_corner(corner: Problem) -> Hybrid:
+        is_given = not (backend is None or isinstance(backend, str))
+        solver = adapted(prior).with_parameters_of(corner) if is_given else backend
+        quiet = replace(request, goal=replace(goal, initial=None), shown=False)
+        model = _searched(_first_prior(corner, solver), quiet)
+        model.parts.rehearsal = ()
+        return model
+
+    model = plan_for_ranges(problem, ranges, plan_corner) if ranges else _searched(prior, request)
+    record = model.report["plan"]
+    record["planning_seconds"] = seconds = time.perf_counter() - started
+    if not ranges:
+        record["lines"].append(f"It took {seconds:.2g} s, and that run {record['seconds']:.2g} s.")
+    if progress:
+        echo(model)
     return model
 
 
@@ -88,10 +157,10 @@ def plan(
     memory_limit: float | None = None,
     **settings: Any,
 ) -> Hybrid:
-    """Find the quickest model whose error stays within a tolerance, with no known solution.
+    """Find a model that meets a tolerance, to use again and again. For one run, `solve` is quicker.
 
-        model = plan(problem, until=0.8, tolerance=1e-5)
-        run = model.rollout(until=0.8)
+        model = plan(problem, until=0.8, tolerance=1e-5, runs=100)
+        run = model.rollout(until=0.8, parameters={"nu": [0.01, 0.02]})
 
     Often that is a plain solver. `model.report["plan"]` says what was chosen, and is saved with
     the model. If the tolerance cannot be met, it warns and gives the best that can.
@@ -99,8 +168,9 @@ def plan(
     Args:
         until: The end time, and that of the last write. With a `stop` it is a limit, or None.
         tolerance: The RMSE that no write may pass: one number over all fields, a share of each
-            field's variation such as "0.1%", or either for each field, as in `{"T": 0.01}`.
-        runs: How many rollouts are to come. A network is trained only if they repay it.
+            field's variation such as "0.1%", or either for each field, as in `{"T": 0.01}`. It
+            covers the outputs and the time of a stop too.
+        runs: How many rollouts are to come. From 10 on, they repay a search for a cheaper solver.
         backend: The solver to build around: a backend's name, or a prior. One of your own keeps
             its grid. Default: any.
         writes: When a rollout writes: a count, a list of times, or "log:30" for 30 by logarithm.
@@ -109,39 +179,63 @@ def plan(
         device: Default: a GPU if there is one.
         progress: Whether to show progress, and to print the plan.
         time_limit: The seconds that the search may take.
-        memory_limit: The bytes that it may take on each rank. Default: half of all.
-        settings: Those of `Hybrid.fit`, for a network if one is trained.
+        memory_limit: The bytes that it may take on each rank, or on its GPU. Default: half of all.
+        settings: Those of `Hybrid.fit`. They are checked, but a plan trains no network.
     """
-    started = time.perf_counter()
-    stop, writes = "" if stop is None else understood_stop(stop), understood_writes(writes)
-    latest = None if stop and until is None else end_time(until, writes) or positive("until", until)
-    time_limit = positive("time_limit", time_limit)
-    memory = None if memory_limit is None else positive("memory_limit", memory_limit)
-    runs, training = count("runs", runs), Settings.of(settings)
+    training = Settings.of(settings)
     if training.recipe != "default" or not training.defect:
         raise InputError("A plan takes the default recipe, with the defect. Drop one or the other.")
-    prior, asked = _first_prior(problem, backend), Tolerance(tolerance, problem.state_fields)
-    request = PlanRequest(
-        latest, writes, stop, asked, runs, backend is None, training, progress, time_limit, memory
+    model = rehearsed(
+        *(problem, until, tolerance, runs, backend),
+        writes=writes,
+        stop=stop,
+        ranges=ranges,
+        device=device,
+        progress=progress,
+        time_limit=time_limit,
+        memory_limit=memory_limit,
     )
-
-    def plan_corner(corner: Problem) -> Hybrid:
-        is_given = not (backend is None or isinstance(backend, str))
-        solver = adapted(prior).with_parameters_of(corner) if is_given else backend
-        quiet = replace(request, runs=1, shown=False, training=Settings.of({}))
-        return _planned_model(_first_prior(corner, solver), quiet, device)
-
-    if ranges:
-        model = plan_for_ranges(problem, ranges, plan_corner)
-    else:
-        model = _planned_model(prior, request, device)
-    record = model.report["plan"]
-    record["planning_seconds"] = seconds = time.perf_counter() - started
-    if not ranges:
-        run = f"The steps of a run take about {record['seconds']:.2g} s."
-        record["lines"].append(f"{run} Planning took {seconds:.1f} s.")
-    if progress:
-        echo(model)
-    for message in record["certificate"]["warnings"] if model.parts.group.leads else ():
+    model.parts.rehearsal = ()
+    for message in model.report["plan"]["certificate"]["warnings"] * model.parts.group.leads:
         warn(message)
     return model
+
+
+def solve(
+    problem: BaseProblem, until: float | None = None, tolerance: GivenTolerance = TOLERANCE, **options: Any
+) -> Trajectory:
+    """Solve a problem to a tolerance, and return the run with its estimated errors.
+
+        run = solve(problem, until=0.8, tolerance="0.1%", out="run.h5")
+        run["u"][-1], run.history("gauge"), run.field_errors
+
+    It runs finer and finer grids until one meets the tolerance, and that run is the result. It is
+    written on the problem's grid, even if it took a finer one. The same call gives the same bits.
+    If a limit keeps it from the tolerance, it warns and gives the best that it has.
+
+    Args:
+        until: The end time. With a `stop` it is a limit, or None. A steady problem needs none.
+        tolerance: As for `plan`. It covers the fields, the outputs and the time of a stop.
+        options: The keywords of `plan`, such as `writes`, `stop` and `time_limit`, and those of
+            `Hybrid.rollout`, such as `out`, `initial`, `parameters` and `fields`.
+    """
+    planning = inspect.signature(rehearsed).parameters.keys() - {"run"}
+    rolling = inspect.signature(Hybrid.rollout).parameters.keys() - {"self", "steps", "corrected"}
+    for name in options.keys() - planning - rolling:
+        raise InputError(f"solve has no keyword {name!r}. {suggest(name, planning | rolling)}")
+    given = {name: options.pop(name) for name in planning & options.keys()}
+    members, is_sweep = members_of(problem, options.get("parameters"))
+    if members[0] and isinstance(problem, Problem) and "ranges" not in given:
+        problem = problem.with_parameters(members[0], alike=False)
+        if not isinstance(given.get("backend") or "", str):
+            given["backend"] = adapted(given["backend"]).with_parameters_of(problem)
+    if options.get("out") and not (options.get("overwrite") or options.get("resume")):
+        refuse_existing(Path(options["out"]), False)
+    run = checked_options(options.get("fields"), options.get("samples", 0))
+    run |= {} if is_sweep else {"initial": options.get("initial")}
+    model = rehearsed(problem, until, tolerance, **given, **run)
+    model.parts.rehearsal = () if is_sweep else model.parts.rehearsal
+    latest, shown = model.report["plan"]["latest"], given.get("progress", True)
+    result = model.rollout(until=latest, progress=shown, **options)
+    result.report = model.report
+    return result

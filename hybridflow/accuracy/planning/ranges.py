@@ -78,7 +78,7 @@ def plan_for_ranges(
             except InstabilityError as error:
                 message = f"At {spelt(values)}: {error} Or narrow the range."
                 raise InstabilityError(message) from None
-        parts = slowest = max(models, key=lambda model: model.report["plan"]["seconds"]).parts
+        parts = slowest = max(models, key=lambda model: model.report["plan"]["work"]).parts
         plan = parts.report["plan"]
         estimate = plan["certificate"]
         if not plan["stop"]:  # With a stop, members end at other times, and are checked when run.

@@ -56,7 +56,7 @@ def calibrate(
         noise: The standard deviation of the measurements, or of each output's. Default: estimated.
         tolerance, planning: The arguments of `plan`, if `model` is a `Problem`.
     """
-    problem = model if isinstance(model, Problem) else parametrised(model.parts)
+    problem = model if isinstance(model, Problem) else parametrised(model.problem)
     names, bounds = _names(problem, fit), understood_ranges(problem, ranges) if ranges else {}
     with status_line("calibrating", progress) as show:
         work = Fit(problem, data, names, bounds, show)

@@ -50,6 +50,7 @@ class Tasks:
         outputs: Evaluates the outputs from a state, its time and the running maxima so far.
         chosen: The names to write, or None for all.
         in_solids: Marks the points at which the fields are written as NaN.
+        thinned: If the states lie on a finer grid than `coordinates`: picks their values there.
     """
 
     decomp: Decomposition
@@ -62,6 +63,7 @@ class Tasks:
     outputs: Callable[..., dict[str, Tensor]] | None = None
     chosen: Sequence[str] | None = None
     in_solids: Array | None = None
+    thinned: Callable[[Tensor], Tensor] | None = None
 
     @property
     def points(self) -> Points:
@@ -101,7 +103,19 @@ class Tasks:
             if name not in tasks:
                 hint = suggest(name, [*self.fields, *tasks])
                 raise InputError(f"There is no field or output {name!r}. {hint}")
-        return {name: x for name, x in tasks.items() if names is None or name in names}
+        return {n: self._written(x) for n, x in tasks.items() if names is None or n in names}
+
+    def _written(self, values: Tensor) -> Tensor:
+        """Reduce `values` `(member, *components, *space)` on the states' grid to the written one."""
+        if self.thinned is None:
+            return values
+        block, lead = self.initial.shape[2:], values.shape[: -len(self.points)]
+        sizes = whole_axes(self.decomp, values, self.decomp.points(self.initial))
+        if max(sizes) == 1:
+            return values
+        kept = self.thinned(values.expand(*lead, *block).reshape(len(values), -1, *block))
+        uniform = (slice(1 if n == 1 else None) for n in sizes)
+        return kept.reshape(*lead, *kept.shape[2:])[(..., *uniform)]
 
     def values(
         self, state: Tensor, t: float, peaks: Tensor | None, names: Collection[str] | None = None
@@ -193,8 +207,9 @@ class Contents:
                 else ((2, len(array)), np.float64)
             )
         lacks_a_field = not tasks.fields.keys() <= tasks.kinds.keys() or tasks.in_solids is not None
-        if restart.arrays and lacks_a_field:
-            shapes["restart/initial"] = (*tasks.initial.shape[:2], *tasks.points), tasks.dtype
+        if restart.arrays and (lacks_a_field or tasks.thinned):
+            points = tasks.decomp.points(tasks.initial)
+            shapes["restart/initial"] = (*tasks.initial.shape[:2], *points), tasks.dtype
         if has_errors or "error" in restart.arrays or self.known_errors:
             shape = (self.steps + 1, *batch)
             shapes["diagnostics/estimated_error"] = shape, np.float64

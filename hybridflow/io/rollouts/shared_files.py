@@ -52,7 +52,7 @@ def write_at(file: FileIO, offset: int, values: Array) -> None:
         data = data[file.write(data.data) :]
 
 
-def whole_axes(decomp: Decomposition, block: Array, points: Sequence[int]) -> Points:
+def whole_axes(decomp: Decomposition, block: Any, points: Sequence[int]) -> Points:
     """The global grid shape of an array of which each MPI rank holds a `block`.
 
     It is `points`, but 1 along each axis where the array is uniform. That is an axis where the

@@ -1,0 +1,123 @@
+"""The errors that a run's outputs and the time of its stop may have, and those that they have.
+
+An output has other units than the fields. So it gets the same share of its own variation that the
+fields get of theirs. It need never be closer than a tenth of the change that the fields' allowed
+errors would make in it, so that one which is constant or zero can meet its tolerance.
+"""
+
+import functools
+import math
+from collections.abc import Iterable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybridflow.accuracy.trials import Trial, Trials
+from hybridflow.simulation.dense import interpolated
+from hybridflow.support.types import Array
+
+STOP_TIME = "the time of the stop"
+_LEAST_RESPONSE = 0.1  # of an output's response to the fields' allowed errors: its least tolerance
+_RIPPLE = 0.3  # on those errors, so that derivatives respond to them too
+_ALIKE = 2.0  # An output that responds by a field's error, within this factor, has its units.
+_MOST_SAMPLES, _MORE_SAMPLES = 8000, 4  # of a series in a run, and the factor by which they grow
+
+
+class OutputErrors:
+    """Compares the outputs of the runs of `trials`, and the times of their stops.
+
+    Attributes:
+        allowed: The RMS error that each may have. It is infinite until `calibrate` sets it.
+    """
+
+    def __init__(self, trials: Trials) -> None:
+        self._trials, tasks = trials, trials.tasks
+        self._names = [n for n in tasks.kinds if n in tasks.series or n not in tasks.fields]
+        stop = [STOP_TIME] if trials.goal.condition else []
+        self.allowed = dict.fromkeys([*self._names, *stop], math.inf)
+        self._at_writes = functools.lru_cache(4)(self._evaluated)
+
+    def _evaluated(self, trial: Trial) -> list[dict[str, Tensor]]:
+        """The outputs `(member, ...)` of a run at its start and at each judged write."""
+        owner, rows = trial.trials, []
+        for frame in (trial.frames[0], *trial.judged) if self._names else ():
+            state = owner.on_target.to_grid(frame.state.to(owner.initial), frame.time)
+            row = owner.tasks.tensors(state, frame.time, frame.carried.get("peaks"), self._names)
+            rows.append({n: owner.limits.kept(x, len(trial.frames)) for n, x in row.items()})
+        return rows
+
+    def _moments(self, pieces: Iterable[Tensor]) -> tuple[Array, Array]:
+        """The mean and the mean square `(member,)` of all `pieces`, outside any solids."""
+        sums = 0
+        for piece in pieces:
+            rows = (torch.view_as_real(piece) if piece.is_complex() else piece).cpu().double()
+            rows = rows.reshape(len(rows), -1)
+            sums += torch.stack([(~rows.isnan()).sum(1), rows.nansum(1), rows.square().nansum(1)])
+        count, total, squares = self._trials.decomp.total(np.asarray(sums))
+        return total / np.maximum(count, 1), squares / np.maximum(count, 1)
+
+    def _rms(self, values: Tensor) -> Array:
+        return np.asarray(np.sqrt(self._moments([values])[1]))
+
+    def _responses(self, trial: Trial) -> dict[str, float]:
+        """The RMS change of each output when every field is moved by its allowed error."""
+        owner, frame, tolerance = trial.trials, trial.frames[-1], self._trials.tolerance
+        state = owner.on_target.to_grid(frame.state.to(owner.initial), frame.time)
+        angles = [2 * np.pi * np.arange(n) / n for n in owner.target.points]
+        shape = 1 + _RIPPLE * np.cos(1 + sum(np.ix_(*owner.decomp.local_lines(angles))))
+        sizes = np.repeat(np.nan_to_num(tolerance.allowed, posinf=0), tolerance.channels)
+        moved = state + torch.from_numpy(np.multiply.outer(sizes, shape)).to(state)
+        usual, other = (owner.tasks.tensors(x, frame.time, None, self._names) for x in (state, moved))
+        return {name: float(self._rms(other[name] - usual[name]).min()) for name in self._names}
+
+    def calibrate(self, trial: Trial) -> None:
+        """Set the error that each output may have, from how much it varies in the run `trial`."""
+        tolerance, rows = self._trials.tolerance, self._at_writes(trial)
+        for name, response in self._responses(trial).items() if rows else ():
+            pieces = [row[name] for row in rows]
+            if name in trial.series:
+                pieces = [torch.from_numpy(trial.series[name][1]).transpose(0, 1)]
+            mean, square = self._moments(pieces)
+            variation = float(np.sqrt(np.maximum(square - mean**2, 0)).min())
+            allowed = max(tolerance.share * variation, _LEAST_RESPONSE * response) or math.inf
+            like = (x for x in tolerance.absolute if 1 / _ALIKE < response / x < _ALIKE)
+            self.allowed[name] = min([allowed, *like])
+        if STOP_TIME in self.allowed:
+            self.allowed[STOP_TIME] = tolerance.share * (trial.reached - self._trials.began)
+
+    def _over_time(self, first: Trial, second: Trial, name: str) -> Array | float:
+        """The RMS difference `(member,)` of a series over two runs, at the sparser one's samples."""
+        if name not in first.series or name not in second.series:
+            return 0.0
+        series = sorted((first.series[name], second.series[name]), key=lambda x: len(x[0]))
+        (times, sparse), (dense_times, dense) = series
+        shared = times <= dense_times[-1]
+        gaps = sparse[shared] - interpolated(dense_times, dense, times[shared], 3)
+        return self._rms(torch.from_numpy(gaps).transpose(0, 1))
+
+    def distance(self, first: Trial, second: Trial) -> Array:
+        """The differences `(write, member, output)` of two runs, divided by those allowed."""
+        shape = len(first.judged), len(self._trials.initial), len(self.allowed)
+        gaps, pairs = np.zeros(shape), [*zip(self._at_writes(first), self._at_writes(second))][1:]
+        for column, name in enumerate(self._names):
+            at_writes = [self._rms(a[name] - b[name]) for a, b in pairs]
+            gaps[..., column] = np.maximum(at_writes, self._over_time(first, second, name))
+        if STOP_TIME in self.allowed:
+            gaps[-1, :, -1] = abs(first.reached - second.reached)
+        return np.asarray(gaps / np.array([*self.allowed.values()]))
+
+    def samples_for(self, trial: Trial) -> int:
+        """The samples between two writes with which straight lines join a run's series closely.
+
+        A line between two samples is off by an eighth of their second difference.
+        """
+        trials = self._trials
+        if trials.goal.samples or trials.samples * trials.timetable.writes >= _MOST_SAMPLES:
+            return trials.samples
+        for name, (times, values) in trial.series.items():
+            lines = interpolated(times[::2], values[::2], times, 1)  # twice as long, 4 times off
+            gaps = self._rms(torch.from_numpy(lines - values).transpose(0, 1)) / 4
+            if trial.samples >= trials.samples and gaps.max() > self.allowed[name] / 2:
+                return _MORE_SAMPLES * trials.samples
+        return trials.samples
