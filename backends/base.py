@@ -259,7 +259,9 @@ class SteppedPrior(BasePrior):
             "points": list(self.points),
             "substeps": self.substeps(tau),
         }
-        if self.tolerance:  # Stored models are matched by these settings, and older ones lack motion.
+        if (
+            self.tolerance
+        ):  # Stored models are matched by these settings, and older ones lack motion.
             entries = dataclasses.asdict(self.tolerance).items()
             return settings | {"tolerance": {k: x for k, x in entries if x or k != "motion"}}
         return settings

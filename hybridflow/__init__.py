@@ -1,7 +1,8 @@
 """A coarse PDE solver, corrected by a small CNN that is trained with no reference solution.
 
-Write a `Problem` and `solve` it to a tolerance, or `plan` it for many runs. Or choose for yourself: wrap a prior
-from `hybridflow.backends` in a `Hybrid`, and `fit` it. `help()` on each of these has an example.
+Write a `Problem` and `solve` it to a tolerance, or `plan` it for many runs. Or choose for yourself:
+wrap a prior from `hybridflow.backends` in a `Hybrid`, and `fit` it. `help()` on each of these has
+an example.
 """
 
 import importlib

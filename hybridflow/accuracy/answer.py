@@ -81,7 +81,9 @@ class Answer:
         shares, count = tolerance.shares(errors), len(tolerance.names)
         if shares.max() <= 1:
             is_sure = self.obstacle not in ("time", "shock")
-            return "" if is_sure else f"The tolerance of {tolerance} is not assured: {self._cause()}"
+            return (
+                "" if is_sure else f"The tolerance of {tolerance} is not assured: {self._cause()}"
+            )
         worst = int(tolerance.ratios(errors).max(axis=(0, 1)).argmax())
         names = [*tolerance.names, *self.differences.outputs.allowed]
         units = [*[1.0] * count, *self.differences.outputs.allowed.values()]
@@ -96,13 +98,18 @@ class Answer:
 
     def _cause(self) -> str:
         """A message on the likeliest reason why the climb has ended here, with a remedy."""
-        trials, tolerance, grid = self.trials, self.trials.tolerance, label(self.fine.setting.points)
+        trials, tolerance, grid = (
+            self.trials,
+            self.trials.tolerance,
+            label(self.fine.setting.points),
+        )
         size = tolerance.variation + sizes(trials, [trials.initial])[0].max(axis=0)
         errors = self.errors()[..., : len(size)]
         is_round_off = errors.max(axis=(0, 1)) <= _RUN_ROUND_OFF * size + ROUND_OFF * size.max()
         limit = f"the limit of {trials.limits.seconds:g} s"
         if self.obstacle == "shock":
-            return f"the solution steepens into a shock or a kink, which a series cannot hold. {REMEDY}"
+            cause = "the solution steepens into a shock or a kink, which a series cannot hold."
+            return f"{cause} {REMEDY}"
         if self.obstacle == "time":
             return f"{limit} ended the search on {grid} points. Raise time_limit."
         if is_round_off.all() and tolerance.worst(errors) > 1:

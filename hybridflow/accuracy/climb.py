@@ -36,13 +36,16 @@ _DEAR_SECONDS = 2.0  # of work, from which a series that keeps seeing a shock is
 # if that lies within the last number.
 _LEAST_JUMP, _MOST_JUMP, _NEAR_TARGET = 2, 12, 3
 _HOPE = 0.85  # times the ratio by which errors have fallen: the best that can be hoped of the next
-_DECAYING = 0.8  # What a grid lacks is a decaying tail if it is under this share of the last grid's.
+_DECAYING = (
+    0.8  # What a grid lacks is a decaying tail if it is under this share of the last grid's.
+)
 # A field may be mere noise if it varies by under this share of the largest field, and by under so
 # many times the difference of two runs.
 _FLOAT64_NOISE, _FLOAT32_NOISE, _ABOVE_NOISE = 1e-9, 1e-6, 3
 _SAME_TIME = 0.01  # Blow-ups within this share of each other's time belong to the equations.
 # A grid is far too coarse if it differs from the last by so many tolerances and so much variation.
 _FAR_TOLERANCES, _FAR_SHARE = 30, 0.02
+_NEAR_TOLERANCES = 10  # A run within so many has the error in time that finer grids will have.
 _MOST_TIMETABLES = 6  # A stop that keeps moving is given no more.
 RUNS_FOR_SAVINGS = 10  # Fewer do not repay a search for a cheaper solver than the answer's.
 
@@ -81,6 +84,7 @@ class Climb:
         self._shocks = self._timetables = self._grid_stalls = self._step_stalls = 0
         self._in_space = self._in_time = math.inf  # in tolerances, before the last refinement
         self._round_off_tried = False
+        self._measured: tuple[Trial, Array] | None = None  # the last error in time, with its run
 
     def run(self) -> Answer:
         """Climb until the errors are within the tolerance or cannot fall, and return that run.
@@ -101,7 +105,7 @@ class Climb:
     def _round(self) -> Answer | None:
         """Run the present grid. Return the answer, or else refine the grid or the steps."""
         fine = self.steps.stable_run(self.ladder.points(self.level), self.level >= 0)
-        if self.steps.learn_from(fine):
+        if self.steps.learn_from(fine) and (self.level >= self.lowest or not fine.finished):
             return None
         if not fine.finished:
             return self._after_blow_up(fine)
@@ -149,10 +153,11 @@ class Climb:
             return False
         self.trials = self.steps.trials = self.trials.following(timetable)
         self.differences, self._timetables = Differences(self.trials), self._timetables + 1
+        self._measured = None
         return True
 
     def _is_too_coarse(self, fine: Trial) -> bool:
-        """Whether the grid of the run `fine` plainly cannot do, so that its errors do not matter."""
+        """Whether the grid of the run `fine` is so coarse that its errors do not matter."""
         if self.level < self.lowest or self.level >= -self.ladder.stride:
             return self.level < self.lowest
         change = self.differences.of_fields(fine, self._coarser(fine), fine.setting.points)
@@ -176,7 +181,7 @@ class Climb:
         return self._step_stalls <= _MOST_STALLS and self.steps.shorten(excess)
 
     def _refine_grid(self, answer: Answer) -> str:
-        """Move to the grid that the error of `answer` calls for. Returns what prevents that, or ""."""
+        """Move to the grid that `answer` calls for. Returns what prevents that, or ""."""
         fine, stride, level = answer.fine, self.ladder.stride, self.level
         error = self.trials.tolerance.worst(answer.in_space)
         has_stalled, self._in_space = error > _STALLED_GRID * self._in_space, error
@@ -265,9 +270,8 @@ class Climb:
             in_space, self._ratio = differences.remainder(self._coarser(fine, 2), coarser, fine)
         if not coarser.finished and self.level < 0:  # It blew up, so nothing confirms this run.
             in_space = in_space + differences.padded(trials.tolerance.variation[None, None])
-        may_do = worst(in_space) <= ACCEPTED
-        measured = coarser if may_do and coarser.finished and not is_cheap else fine
-        answer = Answer(trials, differences, fine, in_space, self.steps.error(measured, differences))
+        in_time = self._error_in_time(fine, coarser, worst(in_space))
+        answer = Answer(trials, differences, fine, in_space, in_time)
         if answer.worst > ACCEPTED:
             return answer
         self.latest, span = answer, trials.timetable.until
@@ -278,6 +282,25 @@ class Climb:
         if self.level < self.lowest or trials.is_low_order:
             return answer
         return replace(answer, in_space=np.maximum(in_space, self._unresolved(fine, coarser)))
+
+    def _error_in_time(self, fine: Trial, coarser: Trial, in_space: float) -> Array:
+        """Estimate the error in time of the run `fine`, whose error `in_space` is in tolerances.
+
+        A dear run that may be the answer is not repeated: the `coarser` one stands in for it. So
+        does an earlier one, if its error was small and its steps were no shorter.
+        """
+        may_do, worst = in_space <= ACCEPTED, self.trials.tolerance.worst
+        is_cheap = fine.work <= _CHEAP_SECONDS
+        if self._measured and (may_do or self.level < -self.ladder.stride):
+            run, errors = self._measured
+            errors = errors * min(1, run.taken / fine.taken) ** 2
+            is_alike = run.setting == self.steps.on(run.setting.points) and fine.setting.tolerance
+            if is_alike and worst(errors) <= IN_TIME:
+                return errors
+        run = coarser if may_do and coarser.finished and not is_cheap else fine
+        errors = self.steps.error(run, self.differences)
+        self._measured = (run, errors) if in_space <= _NEAR_TOLERANCES else None
+        return errors
 
     def _unresolved(self, fine: Trial, coarser: Trial) -> Array:
         """The error of the spectral run `fine` from the scales that it lacks.
@@ -320,9 +343,16 @@ class Climb:
         fine, trials = answer.fine, answer.fine.trials
         shares = trials.tolerance.shares(answer.in_time)
         is_slow = shares[-1] < max(1, AMPLIFIED * shares[0])
-        if self._round_off_tried or not (trials.solver.tuning and fine.setting.is_float64) or is_slow:
+        if (
+            self._round_off_tried
+            or not (trials.solver.tuning and fine.setting.is_float64)
+            or is_slow
+        ):
             return False
         self._round_off_tried, start = True, trials.start(fine.setting)
         start = start + 1e-16 * start.abs().max() * white_noise(trials.decomp, start)
         noisy = trials.run_with(fine.setting, trials.stepper(fine.setting), start)
-        return not noisy.finished or trials.tolerance.worst(self.differences.of_fields(fine, noisy)) > 1
+        return (
+            not noisy.finished
+            or trials.tolerance.worst(self.differences.of_fields(fine, noisy)) > 1
+        )

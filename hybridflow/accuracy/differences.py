@@ -62,7 +62,7 @@ class Differences:
             state = frame.state.to(trials.initial)
             if factor > 1:
                 state = owner.target.resample(state, owner.target.points)
-                state = nested_points(state, owner.parts.problem.axes, factor, trials.decomp)
+                state = nested_points(state, owner.parts.prior.problem.axes, factor, trials.decomp)
             yield trials.target.resample(state, points)
 
     def of_fields(self, fine: Trial, other: Trial, points: Points | None = None) -> Array:
@@ -90,7 +90,9 @@ class Differences:
         # In flux form, only a run on another grid than the target has an error of interpolation.
         averaged = trials.is_low_order and fine.setting.points == space.points
         runs, rows = (coarse, middle, fine), []
-        for states in zip(*(self._states(x, x.setting.points if averaged else points) for x in runs)):
+        for states in zip(
+            *(self._states(x, x.setting.points if averaged else points) for x in runs)
+        ):
             changes = []
             for run, early, late in zip(runs, states, states[1:]):
                 grid = run.setting.points if averaged else points

@@ -115,9 +115,9 @@ class Ladder:
         trials, points = self._trials, self.points(level)
         if level > (_HIGHEST if trials.can_refine else 0):
             return "grid"
-        written = trials.values(self._grids[0]) * trials.refinement(points) ** len(points)
-        on_a_rank = (n / trials.decomp.size for n in (trials.values(points), written))
-        return "" if trials.limits.has_room(*on_a_rank, trials.solver.is_implicit) else "memory"
+        written: float = trials.values(self._grids[0]) * trials.refinement(points) ** len(points)
+        values, written = (n / trials.decomp.size for n in (trials.values(points), written))
+        return "" if trials.limits.has_room(values, written, trials.solver.is_implicit) else "memory"
 
     def holding_data(self) -> int:
         """The lowest level that resolves the initial state and the coefficients.

@@ -69,11 +69,13 @@ def _rough_run(trials: Trials, points: Points | None = None) -> tuple[float, boo
     except OutOfTime as error:
         what = "No steady state was found" if stop == STEADY else f'"{stop}" was not met'
         raise HybridflowError(
-            f"{what} within the time limit of {trials.limits.seconds:g} s. {error} The solution may "
-            "never get there. Give an earlier until, or raise time_limit (--time-limit)."
+            f"{what} within the time limit of {trials.limits.seconds:g} s. {error} The solution "
+            "may never get there. Give an earlier until, or raise time_limit (--time-limit)."
         ) from None
     if not (run.stop or goal.latest):
-        raise HybridflowError(f"{unmet(stop, run.end)} Give an end time, until, to see how it goes.")
+        raise HybridflowError(
+            f"{unmet(stop, run.end)} Give an end time, until, to see how it goes."
+        )
     end = min(float(f"{run.end:.7g}"), goal.latest or math.inf) if run.stop else run.end
     return end, bool(run.stop)
 

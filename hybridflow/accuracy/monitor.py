@@ -13,7 +13,9 @@ from hybridflow.simulation.checks import decoded
 from hybridflow.simulation.loop import Callback, Frame
 from hybridflow.timestepping.integrators import Step
 
-_GROWTH_STRIDE = 64  # the substeps between two checks for growth. Checking each would cost too much.
+_GROWTH_STRIDE = (
+    64  # the substeps between two checks for growth. Checking each would cost too much.
+)
 _SWELLING = 30  # A run has diverged once its steps have shrunk and its state has grown so much.
 _CHECK_SECONDS = 0.1  # between two checks of the time limit. A shorter time gives no steady pace.
 

@@ -49,11 +49,12 @@ class OutputErrors:
 
     def _moments(self, pieces: Iterable[Tensor]) -> tuple[Array, Array]:
         """The mean and the mean square `(member,)` of all `pieces`, outside any solids."""
-        sums = 0
+        sums = torch.zeros(())
         for piece in pieces:
             rows = (torch.view_as_real(piece) if piece.is_complex() else piece).cpu().double()
             rows = rows.reshape(len(rows), -1)
-            sums += torch.stack([(~rows.isnan()).sum(1), rows.nansum(1), rows.square().nansum(1)])
+            these = [(~rows.isnan()).sum(1), rows.nansum(1), rows.square().nansum(1)]
+            sums = sums + torch.stack(these)
         count, total, squares = self._trials.decomp.total(np.asarray(sums))
         return total / np.maximum(count, 1), squares / np.maximum(count, 1)
 
@@ -68,7 +69,9 @@ class OutputErrors:
         shape = 1 + _RIPPLE * np.cos(1 + sum(np.ix_(*owner.decomp.local_lines(angles))))
         sizes = np.repeat(np.nan_to_num(tolerance.allowed, posinf=0), tolerance.channels)
         moved = state + torch.from_numpy(np.multiply.outer(sizes, shape)).to(state)
-        usual, other = (owner.tasks.tensors(x, frame.time, None, self._names) for x in (state, moved))
+        usual, other = (
+            owner.tasks.tensors(x, frame.time, None, self._names) for x in (state, moved)
+        )
         return {name: float(self._rms(other[name] - usual[name]).min()) for name in self._names}
 
     def calibrate(self, trial: Trial) -> None:
@@ -87,7 +90,7 @@ class OutputErrors:
             self.allowed[STOP_TIME] = tolerance.share * (trial.reached - self._trials.began)
 
     def _over_time(self, first: Trial, second: Trial, name: str) -> Array | float:
-        """The RMS difference `(member,)` of a series over two runs, at the sparser one's samples."""
+        """The RMS difference `(member,)` of a series in two runs, at the sparser's samples."""
         if name not in first.series or name not in second.series:
             return 0.0
         series = sorted((first.series[name], second.series[name]), key=lambda x: len(x[0]))

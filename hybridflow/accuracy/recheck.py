@@ -99,7 +99,11 @@ def recheck(
             limits.seconds = seconds
             if goal.tolerance.worst(errors) <= max(1, _AS_GOOD * answer.worst):
                 return parts, stride, answer.estimate(errors)
-        return _parts_of(fine, parts), fine.trials.stride(fine.setting), answer.estimate(answer.errors())
+        return (
+            _parts_of(fine, parts),
+            fine.trials.stride(fine.setting),
+            answer.estimate(answer.errors()),
+        )
 
 
 def covering(

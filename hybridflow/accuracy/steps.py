@@ -55,6 +55,7 @@ class Steps:
         self._scales = trials.tolerance.variation = variation(trials)
         self._shortening, self._split_grids, self._futile_splits = 1.0, set[Points](), 0
         self._sizes = sizes(trials, [trials.initial])
+        self._is_at_limit = False  # whether stability has been found to set the steps
         is_double = problem.precision == torch.float64 or trials.solver.is_implicit
         self.needs_float64 = is_double or problem.exceeds_float32
         if self._is_adaptive and not setting.tolerance:
@@ -67,7 +68,9 @@ class Steps:
         trials = self.trials
         is_small = self._is_adaptive and trials.values(points) < _VALUES_FOR_FLOAT32
         is_noisy = trials.tolerance.worst(_FLOAT32_NOISE * self._sizes) > 1
-        return replace(self.setting.on(points), is_float64=self.needs_float64 or is_small or is_noisy)
+        return replace(
+            self.setting.on(points), is_float64=self.needs_float64 or is_small or is_noisy
+        )
 
     def _control(self) -> None:
         """Set the local error tolerance of the adaptive steps from the tolerance of the run.
@@ -86,7 +89,9 @@ class Steps:
         relative = min(share, _LOOSEST_IMPLICIT) if trials.solver.is_implicit else relative
         absolute = tuple(np.repeat(relative * scales, tolerance.channels).tolist())
         is_dense = trials.records or bool(trials.goal.condition)
-        first = replace(self.setting, tolerance=StepTolerance(absolute, relative, 2 * MOTION * is_dense))
+        first = replace(
+            self.setting, tolerance=StepTolerance(absolute, relative, 2 * MOTION * is_dense)
+        )
         self.setting = first.taking(1).finer(self._shortening)
         if is_dense and self._shortening > 1:
             self.setting = self.setting.taking(_MOVING_STEPS * self._shortening / 2)
@@ -100,12 +105,13 @@ class Steps:
         factor = float(np.clip((_MARGIN * excess) ** (1 / order), _MARGIN, _MOST_SHORTENING))
         factor = 2 ** round(math.log2(max(factor, 2))) if self._is_adaptive else factor
         self.setting, self._shortening = self.setting.finer(factor), factor * self._shortening
+        self._is_at_limit = False
         if self._shortening == factor and self.setting.tolerance and self.setting.tolerance.motion:
             self.setting = self.setting.taking(max(self.setting.steps, _MOVING_STEPS))
         return self.setting.steps < _MOST_STEPS
 
     def learn_from(self, run: Trial) -> bool:
-        """Adapt the steps to a `run`, and return whether that changed them, so it must be repeated."""
+        """Adapt the steps to a `run`, and return whether they changed, so it must be repeated."""
         if not run.finished:
             return self._guess_scales()
         self._sizes = np.maximum(self._sizes, sizes(self.trials, [run.frames[-1].state]))
@@ -144,7 +150,9 @@ class Steps:
         """
         trials, setting = self.trials, run.setting
         is_cheap = run.taken < trials.timetable.writes * max(_STEPS_FOR_SPLIT, 3 * setting.steps)
-        is_futile = self._futile_splits >= _MOST_FUTILE_SPLITS or setting.points in self._split_grids
+        is_futile = (
+            self._futile_splits >= _MOST_FUTILE_SPLITS or setting.points in self._split_grids
+        )
         if is_cheap or is_futile or not (self._is_adaptive and trials.solver.tuning):
             return False
         self._split_grids.add(setting.points)
@@ -193,11 +201,14 @@ class Steps:
         if is_by_cells or trials.parts.problem.is_steady:
             return None
         order, rough = _HYBRID_ORDER if setting.is_hybrid else _PLAIN_ORDER, setting.finer(0.5)
-        if (other := trials.run(rough)).finished and other.taken <= _FEWER * run.taken:
+        if self._is_at_limit and mean < _MANY_STEPS:
+            other = run
+        elif (other := trials.run(rough)).finished and other.taken <= _FEWER * run.taken:
             share = 1 / (min(run.taken / other.taken, 2) ** order - 1)
             return other, share * (2 if mean < _FEW_STEPS else 1)
         if other.finished and self._is_adaptive and mean >= _MANY_STEPS:
             return other, 1.0
+        self._is_at_limit = self._is_adaptive
         return trials.run(setting.taking(mean).finer(2)), 1 / (1 - 2**-order)
 
     def error(self, run: Trial, differences: Differences) -> Array:

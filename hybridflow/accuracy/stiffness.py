@@ -26,7 +26,7 @@ _STRIDE = 32  # the explicit steps from one look at their pace to the next
 _FEWEST_LEFT = 100  # implicit steps' worth of explicit ones must remain, to repay the set-up
 _ACCURATE_CHANGE = 0.3  # of a field's variation: the most that an accurate step can change it
 _BACKOFF = 4  # After a test that finds no stiffness, the next waits for so many times the steps.
-# `proves_stiff` looks at so many explicit steps, with a tolerance so loose that stability sets them.
+# `proves_stiff` looks at so many explicit steps, at a tolerance so loose that stability sets them.
 _LOOKED_AT, _STEP_TOLERANCE = 1024, 1e-3
 _MOST_SUBSTEPS = 30  # that a hybrid's step may need before an implicit prior is worth a test
 
@@ -76,6 +76,7 @@ class StiffnessDetector:
 
     The run is suspect while its steps change the state far less than accuracy would allow, since
     then the spectral radius sets them. The implicit `candidate` is tried from there, and decides.
+    That is done only if it pays for a run with `growth` times the steps that this one has left.
     """
 
     def __init__(
@@ -84,10 +85,10 @@ class StiffnessDetector:
         tolerance: StepTolerance | None,
         start: float,
         end: float,
-        fewest_left: float = 0,
+        growth: float = 1,
     ) -> None:
         self._candidate, self._tolerance, self._end = candidate, tolerance, end
-        self._fewest_left = max(fewest_left, _FEWEST_LEFT * candidate.lead)
+        self._fewest_left = _FEWEST_LEFT * candidate.lead / growth
         self._seen, self._due = start, _STRIDE  # the time of the last look, and the next test
 
     def see(self, step: Step, taken: int) -> None:
@@ -118,7 +119,8 @@ def proves_stiff(parts: ModelParts, until: float, steps: int) -> bool:
     tolerance = StepTolerance.for_state(parts.decomp, state, _STEP_TOLERANCE)
     candidate, taken = ImplicitCandidate(parts.prior, parts.decomp), itertools.count(1)
     span = initial.time, initial.time + until
-    detector = StiffnessDetector(candidate, tolerance, *span, _MOST_SUBSTEPS * steps)
+    share = min(1, _FEWEST_LEFT * candidate.lead / (_MOST_SUBSTEPS * steps))
+    detector = StiffnessDetector(candidate, tolerance, *span, share)
 
     def observe(step: Step) -> None:
         detector.see(step, number := next(taken))

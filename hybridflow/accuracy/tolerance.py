@@ -120,7 +120,7 @@ class Tolerance:
         return np.asarray(np.maximum(of_fields, others.max(axis=2, initial=0)).max(axis=1))
 
     def worst(self, errors: Array) -> float:
-        """The largest of the `errors` `(write, member, quantity)`, in multiples of the tolerance."""
+        """The largest of all the `errors`, in multiples of the tolerance."""
         return float(self.shares(errors).max())
 
     def of_change(self, changes: Array, variation: Array) -> float:

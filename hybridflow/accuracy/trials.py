@@ -138,9 +138,15 @@ class Trials:
 
     def __init__(self, parts: ModelParts, goal: Goal, limits: Limits, timetable: Timetable) -> None:
         self.parts, self.goal, self.limits, self.timetable = parts, goal, limits, timetable
-        self.solver, self.target, self.decomp = parts.stepper.prior, parts.stepper.space, parts.decomp
+        self.solver, self.target, self.decomp = (
+            parts.stepper.prior,
+            parts.stepper.space,
+            parts.decomp,
+        )
         self.tolerance, states = goal.tolerance, parts.read_states(goal.initial)
-        self.on_target, self.initial = parts.stepper.starting(states.to(parts.device, torch.float64))
+        self.on_target, self.initial = parts.stepper.starting(
+            states.to(parts.device, torch.float64)
+        )
         self.began, self.is_low_order = states.time, self.target.error_ratio is not None
         self.target.timeline.require(self.began, self.began + timetable.until)
         self.samples = goal.samples or math.ceil(_SAMPLES / timetable.writes)
@@ -290,13 +296,20 @@ class Trials:
         """Build the callback that watches one run of a candidate solver."""
         end, candidate = self.began + self.timetable.until, self.implicit_candidate
         wanted = [] if self.is_low_order else self.times_between[::-1]
-        detector = candidate and StiffnessDetector(candidate, setting.tolerance, self.began, end)
+        # In flux form the answer lies near the target grid, and takes so many times the steps.
+        growth = self.target.points[0] / setting.points[0] if self.is_low_order else 1
+        span = self.began, end, max(growth, 1)
+        detector = StiffnessDetector(candidate, setting.tolerance, *span) if candidate else None
         may_swell = setting.points != self.target.points and not self.is_low_order
         return Monitor(self.limits, end, detector, min(most, self.most_steps), may_swell, wanted)
 
     @torch.inference_mode()
     def run_with(
-        self, setting: Setting, stepper: Stepper, start: Tensor | None = None, most: float = math.inf
+        self,
+        setting: Setting,
+        stepper: Stepper,
+        start: Tensor | None = None,
+        most: float = math.inf,
     ) -> Trial:
         """Run `stepper`, which `setting` describes, from the initial states or from `start`."""
         steps, monitor = FixedSteps(stepper, self.on_target), self.monitor(setting, most)
@@ -321,8 +334,8 @@ class Trials:
                     trial.frames.append(self._kept(frame))
         except Diverged:
             trial.failure = stepper.prior.failure
-        for key, values in rows.items():
-            history = np.concatenate([first.records[key], *values])
+        for key, later in rows.items():
+            history = np.concatenate([first.records[key], *later])
             trial.series[key.removeprefix("sampled ")] = np.array(times), history
         trial.between, trial.reached = monitor.between, monitor.reached
         trial.taken = max(monitor.taken, trial.frames[-1].step)
@@ -330,7 +343,7 @@ class Trials:
         return trial
 
     def _kept(self, frame: Frame) -> Frame:
-        """A copy of `frame` for storage: with no state on the target grid, and within the limits."""
+        """A copy of `frame` to store within the limits, with no state on the target grid."""
         keep = functools.partial(self.limits.kept, count=self.timetable.writes)
         carried = {name: keep(values) for name, values in frame.carried.items()}
         return replace(frame, state=keep(frame.state), carried=carried)

@@ -92,4 +92,6 @@ def unresolved(trial: Trial, grid: Points, checks: int) -> Array:
         error = space.propagator(size, start)(error - kept) + defects(size)(state, state, start)
         errors.append(sizes(trials, [error])[0])
     after = np.searchsorted(times, [frame.time for frame in trial.judged]) + bool(times)
-    return np.asarray(np.maximum(np.take(errors, after, 0), np.take(errors, (after - 1).clip(0), 0)))
+    return np.asarray(
+        np.maximum(np.take(errors, after, 0), np.take(errors, (after - 1).clip(0), 0))
+    )

@@ -295,7 +295,9 @@ class Problem(DiscretisedProblem):
         equations (its `inputs`), except for those that the discretisation needs as numbers.
         """
         if self._coarse:
-            finer = self.as_written.with_parameters(values, symbolic, alike).refined(self.refinement)
+            finer = self.as_written.with_parameters(values, symbolic, alike).refined(
+                self.refinement
+            )
             finer._given = self._given
             return finer
         varied = self._unsettled()

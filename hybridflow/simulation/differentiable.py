@@ -179,7 +179,10 @@ class Simulator:
 
     def _member(self, given: Member, request: SimulationRequest, warns: bool) -> Results:
         """Simulate one set of parameter values. Returns the fields, outputs and times by name."""
-        inputs = {n: _as_input(parametrised(self.model.prior.problem), n, value) for n, value in given.items()}
+        inputs = {
+            n: _as_input(parametrised(self.model.prior.problem), n, value)
+            for n, value in given.items()
+        }
         tensors = {name: x for name, x in inputs.items() if x is not None}
         if not all(x.isfinite().all() for x in tensors.values()):
             raise InputError("There is NaN or infinity in the parameters.")

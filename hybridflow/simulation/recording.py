@@ -21,7 +21,7 @@ _LONGER = 2.1  # A substep is under so many times as long as the one before.
 
 
 def shows_batch(stepper: Stepper, members: int) -> bool:
-    """Whether a solver's substeps show all `members` of a batch, and not each with its own steps."""
+    """Whether a solver's substeps show all `members` of a batch, and not each by itself."""
     return members == 1 or not (stepper.prior.chooses_steps or stepper.prior.is_implicit)
 
 
@@ -74,7 +74,9 @@ class Recorder(Callback):
         self._hand_over(frame, {n: interpolated(times, x, due, degree) for n, x in known.items()})
 
     def _series(self, state: Tensor, t: float) -> dict[str, Array]:
-        return self._tasks.values(state, t, self._peaks, self._tasks.series if self._samples else ())
+        return self._tasks.values(
+            state, t, self._peaks, self._tasks.series if self._samples else ()
+        )
 
     def _see(self, state: Tensor, t: float) -> None:
         """Update the running maxima and note the series, from a `state` on the target grid."""

@@ -15,11 +15,19 @@ from hybridflow.io.rollouts.contents import Tasks
 from hybridflow.method.norms import largest_values
 from hybridflow.method.step import Stepper
 from hybridflow.simulation.checks import CourantWarning, RequireFinite, TableCheck
+from hybridflow.simulation.dense import follows_motion
 from hybridflow.simulation.estimate import ErrorEstimate, ErrorTransport, Estimator
 from hybridflow.simulation.guard import Guard
-from hybridflow.simulation.loop import Callback, FixedSteps, Frame, Replay, StopRun, final_frame, march
+from hybridflow.simulation.loop import (
+    Callback,
+    FixedSteps,
+    Frame,
+    Replay,
+    StopRun,
+    final_frame,
+    march,
+)
 from hybridflow.simulation.recording import STEPS_FOR_PEAKS, Recorder, shows_batch
-from hybridflow.simulation.dense import follows_motion
 from hybridflow.simulation.schedule import Schedule
 from hybridflow.simulation.shocks import ShockWarning
 from hybridflow.simulation.stops import (
@@ -182,7 +190,10 @@ class Rollout:
         quickly, but the last state does not quite meet the condition.
         """
         if self.options.replay:
-            self.steps, callbacks = Replay(self.steps.stepper, self.target, self.options.replay), more
+            self.steps, callbacks = (
+                Replay(self.steps.stepper, self.target, self.options.replay),
+                more,
+            )
         else:
             callbacks = [*self._callbacks(is_rough), *more]
         if self._shows_substeps:

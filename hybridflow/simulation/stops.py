@@ -113,7 +113,7 @@ class EventLocator(Callback):
         self._seen.append(_Seen(t, self._margin(on_target, t), state))
         times, margins, _ = zip(*self._seen)
         if len(times) == 3 and follows_motion(self._steps.stepper):
-            top, height = map(float, crest(times, np.array(margins)))
+            top, height = map(float, crest(times, list(np.array(margins))))
             before = self._seen[int(top > times[1])]
             if height > 0 and self._margin_after(before, top - before.time) > 0:
                 self._end(before, top)

@@ -73,7 +73,10 @@ def variant(parts: ModelParts, problem: Problem, dtype: torch.dtype | None = Non
     `varied_problem` makes such a problem. The copy notes which parameters differ in `varied`.
     """
     rebuilt = _rebuilt(parts, problem, dtype, parts.group)
-    before, written = parts.problem.describe()["parameters"], parametrised(parts.prior.problem).named.written
+    before, written = (
+        parts.problem.describe()["parameters"],
+        parametrised(parts.prior.problem).named.written,
+    )
     changed = {n for n, value in problem.describe()["parameters"].items() if value != before[n]}
     # A parameter that is written in terms of others has only followed them.
     derived = {

@@ -54,7 +54,7 @@ class StepTolerance:
 
         def share(allowed: Any) -> float:
             error = float(np.sqrt(np.mean((step.errors / allowed) ** 2)))
-            if not self.motion:
+            if not self.motion or step.start is None:
                 return error
             moved = np.sqrt(np.mean((step.changes / allowed) ** 2)) * self.relative / self.motion
             return max(error, float(moved) ** 3)  # Cubed, it falls with the step as the error does.

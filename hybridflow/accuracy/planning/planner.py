@@ -202,7 +202,10 @@ def plan(
 
 
 def solve(
-    problem: BaseProblem, until: float | None = None, tolerance: GivenTolerance = TOLERANCE, **options: Any
+    problem: BaseProblem,
+    until: float | None = None,
+    tolerance: GivenTolerance = TOLERANCE,
+    **options: Any,
 ) -> Trajectory:
     """Solve a problem to a tolerance, and return the run with its estimated errors.
 

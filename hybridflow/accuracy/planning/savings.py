@@ -12,7 +12,10 @@ from hybridflow.accuracy.monitor import TooManySteps
 from hybridflow.accuracy.trials import Setting, Trial
 
 _SHARE_OF_RUNS = 0.3  # The search may take as much work as this share of the coming runs.
-_COARSER, _LONGER = (0.7, 0.87), (0.5, 0.7)  # factors on the points and the steps, the boldest first
+_COARSER, _LONGER = (
+    (0.7, 0.87),
+    (0.5, 0.7),
+)  # factors on the points and the steps, the boldest first
 
 
 def _cheaper(best: Trial) -> Iterator[Setting]:

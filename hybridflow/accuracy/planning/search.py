@@ -58,7 +58,9 @@ def _summary(best: Trial, prior: dict[str, Any], plan: Plan) -> list[str]:
         solver += f" It writes on the {label(problem.as_written.points)} that were asked for."
     taken = f"{plan['steps']} steps of {until / plan['steps']:.3g}"
     if setting.tolerance or plan["steps"] > _MANY_ADDED * setting.steps * writes:
-        taken = f"about {plan['steps']} steps" + " that follow their error" * bool(setting.tolerance)
+        taken = f"about {plan['steps']} steps" + " that follow their error" * bool(
+            setting.tolerance
+        )
     asked = f"at {writes} writes up to t = {until:g}"
     asked += f", about where it stops: {plan['stop']}" * plan["is_met"]
     if problem.is_steady:
@@ -71,12 +73,13 @@ def _summary(best: Trial, prior: dict[str, Any], plan: Plan) -> list[str]:
         solver,
         f"It takes {taken}, in {'float64' if setting.is_float64 else 'float32'}"
         + (", with a centred split." if setting.tuning.split else "."),
-        f"Estimated RMSE: {largest}" + (", and the tolerance is NOT assured." if plan["shortfall"] else "."),
+        f"Estimated RMSE: {largest}"
+        + (", and the tolerance is NOT assured." if plan["shortfall"] else "."),
     ]
 
 
 def search(parts: ModelParts, goal: Goal, limits: Limits) -> tuple[Outcome, Trial]:
-    """Find a solver for the problem of the model `parts` that meets the goal. Also returns its run."""
+    """Find a solver for the problem of `parts` that meets the goal. Returns it, and its run."""
     trials = first_trials(parts, goal, limits)
     # Where the defect is of a higher order than the prior, a hybrid converges far sooner.
     solver = trials.solver

@@ -106,7 +106,7 @@ class Tasks:
         return {n: self._written(x) for n, x in tasks.items() if names is None or n in names}
 
     def _written(self, values: Tensor) -> Tensor:
-        """Reduce `values` `(member, *components, *space)` on the states' grid to the written one."""
+        """Reduce `values` `(member, *components, *space)` to the points that are written."""
         if self.thinned is None:
             return values
         block, lead = self.initial.shape[2:], values.shape[: -len(self.points)]

@@ -11,6 +11,7 @@ import numpy as np
 from hybridflow.errors import InputError
 from hybridflow.parallel import blocks
 from hybridflow.parallel.decomposition import Decomposition
+from hybridflow.support.tensors import Values
 from hybridflow.support.types import Array, Points
 
 _CHECKSUM_MODULUS = 2**40  # small enough for a sum over millions of ranks to fit in 64 bits
@@ -52,7 +53,7 @@ def write_at(file: FileIO, offset: int, values: Array) -> None:
         data = data[file.write(data.data) :]
 
 
-def whole_axes(decomp: Decomposition, block: Any, points: Sequence[int]) -> Points:
+def whole_axes(decomp: Decomposition, block: Values, points: Sequence[int]) -> Points:
     """The global grid shape of an array of which each MPI rank holds a `block`.
 
     It is `points`, but 1 along each axis where the array is uniform. That is an axis where the
