@@ -31,7 +31,7 @@ _NEGLIGIBLE = 0.1  # of the tolerance. A smaller change between two grids needs 
 # Refinement is given up once the error has kept over a share of itself so many times in a row.
 _STALLED_STEPS, _STALLED_GRID, _MOST_STALLS = 0.7, 0.9, 2
 _CHEAP_SECONDS = 0.25  # of work, up to which a run is made on the target grid or repeated freely
-_DEAR_SECONDS = 2.0  # of work, from which a series that keeps seeing a shock is not refined further
+_DEAR_SECONDS = 2.0  # of work, from which a finer grid must promise to help
 # A low-order scheme's next grid is at least and at most so many levels up, and is the target grid
 # if that lies within the last number.
 _LEAST_JUMP, _MOST_JUMP, _NEAR_TARGET = 2, 12, 3
@@ -46,6 +46,8 @@ _SAME_TIME = 0.01  # Blow-ups within this share of each other's time belong to t
 # A grid is far too coarse if it differs from the last by so many tolerances and so much variation.
 _FAR_TOLERANCES, _FAR_SHARE = 30, 0.02
 _NEAR_TOLERANCES = 10  # A run within so many has the error in time that finer grids will have.
+_RUNS_LEFT = 2  # The rest of a climb takes about so many times the work of its last run.
+_MOST_OCTAVES = 20  # No limit allows a grid that is finer by more.
 _MOST_TIMETABLES = 6  # A stop that keeps moving is given no more.
 RUNS_FOR_SAVINGS = 10  # Fewer do not repay a search for a cheaper solver than the answer's.
 
@@ -188,18 +190,25 @@ class Climb:
         self._grid_stalls = self._grid_stalls + 1 if has_stalled and level > 0 else 0
         if level >= self.lowest and (error <= _AIM or (level >= 0 and answer.is_chaotic)):
             return "stall"  # It is the error in time that does not fall.
-        if self._grid_stalls >= _MOST_STALLS:
-            return "stall"
         levels = least = stride
         if self.trials.is_low_order and level >= self.lowest:
             needed = (stride * math.log(_AIM / error, x * self._ratio) for x in (1, _HOPE))
             levels, least = (max(_LEAST_JUMP, math.ceil(x)) for x in needed)
-        growth = 2 ** (min(least, 20 * OCTAVE) / OCTAVE)
-        points = tuple(round(growth * n) for n in fine.setting.points)
-        steps = fine.taken * (1 if self.trials.solver.is_implicit else growth)
-        if level >= 0 and 2 * self.trials.work(points, steps) > self.trials.limits.seconds:
-            return self.ladder.obstacle(level + 1) or "cost"
-        return self._move_up(levels if levels <= _MOST_JUMP else stride)
+        levels = levels if levels <= _MOST_JUMP else stride
+        # Errors at a jump fall by fits and starts, so a run that costs little is always worth a try.
+        if level >= 0 and self._work_above(fine, levels) > _DEAR_SECONDS:
+            if self._grid_stalls >= _MOST_STALLS:
+                return "stall"
+            if _RUNS_LEFT * self._work_above(fine, least) > self.trials.limits.seconds:
+                return self.ladder.obstacle(level + 1) or "cost"
+        obstacle = self._move_up(levels)
+        return "stall" if obstacle == "grid" and self._grid_stalls else obstacle
+
+    def _work_above(self, run: Trial, levels: int) -> float:
+        """The work of a run like `run` on the grid that is so many `levels` higher."""
+        growth = 2 ** min(levels / OCTAVE, _MOST_OCTAVES)
+        points = tuple(round(growth * n) for n in run.setting.points)
+        return self.trials.work(points, run.taken * (1 if self.trials.solver.is_implicit else growth))
 
     def _after_blow_up(self, run: Trial) -> Answer | None:
         """Move up from a `run` that blew up, or raise `BlowUp` if a finer grid cannot help.
