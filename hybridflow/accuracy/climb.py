@@ -46,6 +46,9 @@ _SAME_TIME = 0.01  # Blow-ups within this share of each other's time belong to t
 # A grid is far too coarse if it differs from the last by so many tolerances and so much variation.
 _FAR_TOLERANCES, _FAR_SHARE = 30, 0.02
 _NEAR_TOLERANCES = 10  # A run within so many has the error in time that finer grids will have.
+_MORE_STEPS = 1.25  # With so many times the steps of the last grid, their error is a third or less.
+_SAFETY = 1.35  # A run's error over its distance from one with twice the points, at second order
+_FEW_VALUES = 2**15  # of a state, up to which a comparison costs far less than a run
 _RUNS_LEFT = 2  # The rest of a climb takes about so many times the work of its last run.
 _MOST_OCTAVES = 20  # No limit allows a grid that is finer by more.
 _MOST_TIMETABLES = 6  # A stop that keeps moving is given no more.
@@ -170,6 +173,8 @@ class Climb:
         """Shorten the steps or raise the precision if that is what `answer` lacks, and say so."""
         tolerance = self.trials.tolerance
         in_space, in_time = tolerance.shares(answer.in_space), tolerance.shares(answer.in_time)
+        if self.trials.is_low_order:  # At a jump, the error in space comes and goes with the writes.
+            in_space = in_space.max(keepdims=True)
         excess = float((in_time / (IN_TIME * np.maximum(1, in_space))).max())
         if in_space.max() <= _AIM and self.level >= self.lowest:
             excess = max(excess, answer.worst / ACCEPTED)
@@ -273,12 +278,7 @@ class Climb:
         self._ignore_noise(fine)
         differences.outputs.calibrate(fine)
         trials.samples, coarser = differences.outputs.samples_for(fine), self._coarser(fine)
-        is_cheap = fine.work <= _CHEAP_SECONDS
-        in_space = differences.between(fine, coarser) if is_cheap else None
-        if in_space is None or worst(in_space) > _NEGLIGIBLE:
-            in_space, self._ratio = differences.remainder(self._coarser(fine, 2), coarser, fine)
-        if not coarser.finished and self.level < 0:  # It blew up, so nothing confirms this run.
-            in_space = in_space + differences.padded(trials.tolerance.variation[None, None])
+        in_space = self._error_in_space(fine, coarser)
         in_time = self._error_in_time(fine, coarser, worst(in_space))
         answer = Answer(trials, differences, fine, in_space, in_time)
         if answer.worst > ACCEPTED:
@@ -291,6 +291,25 @@ class Climb:
         if self.level < self.lowest or trials.is_low_order:
             return answer
         return replace(answer, in_space=np.maximum(in_space, self._unresolved(fine, coarser)))
+
+    def _error_in_space(self, fine: Trial, coarser: Trial) -> Array:
+        """Estimate the error in space of the run `fine`, from the changes between three grids.
+
+        If there is no `coarser` run to confirm the target grid, a finer one does.
+        """
+        trials, differences, points = self.trials, self.differences, fine.setting.points
+        unknown = differences.padded(trials.tolerance.variation[None, None])
+        factor = trials.refinement(tuple(n + 1 for n in points))
+        above = round(OCTAVE * math.log2(factor))
+        if not (coarser.finished or self.level or self.ladder.obstacle(above)):
+            finer = trials.run(self.steps.on(tuple(factor * n for n in points)))
+            if finer.finished:
+                return _SAFETY * differences.between(finer, fine)
+        elif coarser.finished and trials.values(points) <= _FEW_VALUES:
+            if trials.tolerance.worst(change := differences.between(fine, coarser)) <= _NEGLIGIBLE:
+                return change
+        errors, self._ratio = differences.remainder(self._coarser(fine, 2), coarser, fine)
+        return errors + unknown * bool(self.level and not coarser.finished)
 
     def _error_in_time(self, fine: Trial, coarser: Trial, in_space: float) -> Array:
         """Estimate the error in time of the run `fine`, whose error `in_space` is in tolerances.
@@ -307,8 +326,9 @@ class Climb:
             if is_alike and worst(errors) <= IN_TIME:
                 return errors
         run = coarser if may_do and coarser.finished and not is_cheap else fine
-        errors = self.steps.error(run, self.differences)
-        self._measured = (run, errors) if in_space <= _NEAR_TOLERANCES else None
+        fall_with_cells = coarser.finished and fine.taken >= _MORE_STEPS * coarser.taken
+        errors = self.steps.error(run, self.differences, fall_with_cells)
+        self._measured = (run, errors) if in_space <= _NEAR_TOLERANCES and errors.any() else None
         return errors
 
     def _unresolved(self, fine: Trial, coarser: Trial) -> Array:

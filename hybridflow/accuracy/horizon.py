@@ -12,7 +12,7 @@ from hybridflow.accuracy.grids import Ladder
 from hybridflow.accuracy.limits import Limits, OutOfTime, searching
 from hybridflow.accuracy.stiffness import Stiff
 from hybridflow.accuracy.tolerance import Tolerance
-from hybridflow.accuracy.trials import MOTION, Setting, Trial, Trials
+from hybridflow.accuracy.trials import MOTION, UNIFORM_SCALE, Setting, Trial, Trials
 from hybridflow.backends.registry import tuned
 from hybridflow.errors import HybridflowError, InputError, InstabilityError
 from hybridflow.problem.discretisation import UNTUNED
@@ -55,8 +55,8 @@ def _rough_run(trials: Trials, points: Points | None = None) -> tuple[float, boo
         level = ladder.holding_data()
         while level < 0 and math.prod(ladder.points(level + ladder.stride)) <= _MOST_POINTS:
             level += ladder.stride
-        tolerance = StepTolerance.for_state(trials.decomp, trials.initial, _STEP_TOLERANCE)
-        tolerance = replace(tolerance, motion=MOTION * bool(goal.condition))
+        of_state = trials.decomp, trials.initial, _STEP_TOLERANCE, UNIFORM_SCALE
+        tolerance = replace(StepTolerance.for_state(*of_state), motion=MOTION * bool(goal.condition))
         setting = Setting(points or ladder.points(level), tolerance=tolerance)
         prior = tuned(trials.solver, setting.points, UNTUNED, tolerance)
     dtype = torch.float64 if trials.solver.is_configurable else None

@@ -10,7 +10,7 @@ import torch
 from hybridflow.accuracy.differences import Differences, sizes, variation
 from hybridflow.accuracy.monitor import TooManySteps
 from hybridflow.accuracy.tolerance import HUGE
-from hybridflow.accuracy.trials import MOTION, Setting, Trial, Trials
+from hybridflow.accuracy.trials import MOTION, UNIFORM_SCALE, Setting, Trial, Trials
 from hybridflow.backends.registry import tuned
 from hybridflow.errors import InstabilityError
 from hybridflow.support.types import Array, Points
@@ -35,6 +35,7 @@ _LOOSEST_EXPLICIT, _LOOSEST_IMPLICIT = 1e-2, 1e-3
 _STALE = 30  # the factor by which a field's variation may differ from the scale of its steps' error
 _FLOAT64_NOISE = 1e-9  # A field that varies by under this share of the largest may be mere noise.
 _GUESSED_SCALE = 1e-7  # of the largest field, for one that starts at zero and may stay tiny
+_UNIFORM = 1e-5  # A field that varies by under this share of its size starts uniform.
 _FLOAT32_NOISE = 1000 * torch.finfo(torch.float32).eps  # of a field's size, over a whole run
 _VALUES_FOR_FLOAT32 = 2**13  # A smaller state is stepped no quicker in single precision.
 
@@ -52,9 +53,11 @@ class Steps:
     def __init__(self, trials: Trials, setting: Setting) -> None:
         self.trials, self.setting, problem = trials, setting, trials.parts.problem
         self._is_adaptive = trials.solver.is_configurable and not setting.is_hybrid
-        self._scales = trials.tolerance.variation = variation(trials)
+        self._sizes, varied = sizes(trials, [trials.initial]), variation(trials)
+        largest = self._sizes.max(axis=(0, 1))
+        guessed = np.where(varied > _UNIFORM * largest, varied, UNIFORM_SCALE * largest)
+        self._scales = trials.tolerance.variation = guessed
         self._shortening, self._split_grids, self._futile_splits = 1.0, set[Points](), 0
-        self._sizes = sizes(trials, [trials.initial])
         self._is_at_limit = False  # whether stability has been found to set the steps
         is_double = problem.precision == torch.float64 or trials.solver.is_implicit
         self.needs_float64 = is_double or problem.exceeds_float32
@@ -189,32 +192,34 @@ class Steps:
         self.setting = self.setting.taking(setting.steps)
         return trial
 
-    def other_steps(self, run: Trial) -> tuple[Trial, float] | None:
+    def other_steps(self, run: Trial, fall_with_cells: bool = False) -> tuple[Trial, float] | None:
         """Repeat a `run` with other steps. Returns that, and the run's error over their distance.
 
         The steps are twice as long if that is stable and makes a difference, and else half as long.
-        Returns None if the steps fall with the cells, so that the grids show both errors.
+        Returns None if stability sets the steps and they `fall_with_cells`, since the changes from
+        grid to grid then show both errors.
         """
-        trials, setting = self.trials, run.setting
-        mean = run.taken / trials.timetable.writes
-        is_by_cells = trials.solver.chooses_steps and self._is_adaptive and mean > 3 * setting.steps
-        if is_by_cells or trials.parts.problem.is_steady:
+        trials, setting, writes = self.trials, run.setting, self.trials.timetable.writes
+        mean, order = run.taken / writes, _HYBRID_ORDER if setting.is_hybrid else _PLAIN_ORDER
+        if trials.parts.problem.is_steady:
             return None
-        order, rough = _HYBRID_ORDER if setting.is_hybrid else _PLAIN_ORDER, setting.finer(0.5)
-        if self._is_at_limit and mean < _MANY_STEPS:
-            other = run
-        elif (other := trials.run(rough)).finished and other.taken <= _FEWER * run.taken:
-            share = 1 / (min(run.taken / other.taken, 2) ** order - 1)
-            return other, share * (2 if mean < _FEW_STEPS else 1)
-        if other.finished and self._is_adaptive and mean >= _MANY_STEPS:
-            return other, 1.0
-        self._is_at_limit = self._is_adaptive
+        is_by_cfl = trials.solver.chooses_steps and self._is_adaptive and mean > setting.steps
+        if not (self._is_at_limit or is_by_cfl):
+            rough = trials.run(setting.finer(0.5))
+            if rough.finished and rough.taken <= _FEWER * run.taken:
+                share = 1 / (min(run.taken / rough.taken, 2) ** order - 1)
+                return rough, share * (2 if mean < _FEW_STEPS else 1)
+            self._is_at_limit = rough.finished and self._is_adaptive
+        if is_by_cfl or (self._is_at_limit and fall_with_cells):
+            return None
+        if self._is_at_limit and mean >= _MANY_STEPS:
+            return trials.run(setting.finer(0.5)), 1.0
         return trials.run(setting.taking(mean).finer(2)), 1 / (1 - 2**-order)
 
-    def error(self, run: Trial, differences: Differences) -> Array:
-        """Estimate the error in time `(write, member, quantity)` of a `run`."""
-        if (found := self.other_steps(run)) and found[0].finished:
-            points = run.setting.points if run.trials is self.trials else None
+    def error(self, run: Trial, differences: Differences, fall_with_cells: bool) -> Array:
+        """Estimate the error in time `(write, member, quantity)` of a `run`, by `other_steps`."""
+        if (found := self.other_steps(run, fall_with_cells)) and found[0].finished:
+            points = run.setting.points if run.trials.target is self.trials.target else None
             return found[1] * differences.between(run, found[0], points)
         shape = len(run.judged), len(self.trials.initial), len(self._scales)
         return differences.padded(np.full(shape, HUGE if found else 0.0))

@@ -64,14 +64,14 @@ class StepTolerance:
             yield share(self.absolute + self.relative * step.system.variation(step.state))
 
     @classmethod
-    def for_state(cls, decomp: Decomposition, state: Tensor, relative: float) -> "StepTolerance":
+    def for_state(cls, decomp: Decomposition, state: Tensor, relative: float, floor: float = _FLOOR) -> "StepTolerance":
         """A `relative` step tolerance, with absolute floors scaled to each component of `state`.
 
         The state is `(batch, channel, *space)`. A component that is zero everywhere takes its floor
         from the largest one.
         """
         sizes = decomp.largest(state.detach().abs().cpu().transpose(0, 1).flatten(1), 1)
-        floors = _FLOOR * np.where(sizes > 0, sizes, _FLOOR * (sizes.max() or 1))
+        floors = floor * np.where(sizes > 0, sizes, _FLOOR * (sizes.max() or 1))
         return cls(tuple((relative * floors).tolist()), relative)
 
     def admits(self, step: Step, room: float = 1.0) -> bool:
