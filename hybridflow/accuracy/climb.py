@@ -114,6 +114,7 @@ class Climb:
             return None
         if not fine.finished:
             return self._after_blow_up(fine)
+        self.trials.samples = self.differences.outputs.samples_for(fine)
         if self._leaps_to_target(fine) or self._is_mistimed(fine):
             return None
         if self._is_too_coarse(fine) and not self._move_up(self.ladder.stride):
@@ -277,7 +278,7 @@ class Climb:
         trials, differences, worst = self.trials, self.differences, self.trials.tolerance.worst
         self._ignore_noise(fine)
         differences.outputs.calibrate(fine)
-        trials.samples, coarser = differences.outputs.samples_for(fine), self._coarser(fine)
+        coarser = self._coarser(fine)
         in_space = self._error_in_space(fine, coarser)
         in_time = self._error_in_time(fine, coarser, worst(in_space))
         answer = Answer(trials, differences, fine, in_space, in_time)

@@ -21,7 +21,9 @@ STOP_TIME = "the time of the stop"
 _LEAST_RESPONSE = 0.1  # of an output's response to the fields' allowed errors: its least tolerance
 _RIPPLE = 0.3  # on those errors, so that derivatives respond to them too
 _ALIKE = 2.0  # An output that responds by a field's error, within this factor, has its units.
-_MOST_SAMPLES, _MORE_SAMPLES = 8000, 4  # of a series in a run, and the factor by which they grow
+_MOST_SAMPLES = 10_000  # of a series in a run, before rounding. Those of a jump never suffice.
+_FOR_LINES = 0.4  # of a series' allowed error: that of straight lines between its samples
+_NOISE = 1e-6  # of a series' size: a change that may be round-off
 
 
 class OutputErrors:
@@ -113,14 +115,17 @@ class OutputErrors:
     def samples_for(self, trial: Trial) -> int:
         """The samples between two writes with which straight lines join a run's series closely.
 
-        A line between two samples is off by an eighth of their second difference.
+        The error of a line falls with the square of its length, and is measured on lines that skip
+        every other sample of the run `trial`.
         """
-        trials = self._trials
-        if trials.goal.samples or trials.samples * trials.timetable.writes >= _MOST_SAMPLES:
-            return trials.samples
-        for name, (times, values) in trial.series.items():
-            lines = interpolated(times[::2], values[::2], times, 1)  # twice as long, 4 times off
-            gaps = self._rms(torch.from_numpy(lines - values).transpose(0, 1)) / 4
-            if trial.samples >= trials.samples and gaps.max() > self.allowed[name] / 2:
-                return _MORE_SAMPLES * trials.samples
-        return trials.samples
+        trials, excess = self._trials, 0.0
+        for name, (times, values) in () if trials.goal.samples else trial.series.items():
+            lines = interpolated(times[::2], values[::2], times[1:-1:2], 1)
+            gaps = self._rms(torch.from_numpy(lines - values[1:-1:2]).transpose(0, 1)).max()
+            allowed = self.allowed[name]
+            if allowed == math.inf:  # It has not been calibrated yet.
+                allowed = trials.tolerance.share * values.std() + _NOISE * abs(values).max()
+            excess = max(excess, gaps / 4 / (_FOR_LINES * allowed or math.inf))
+        needed = trial.samples * trials.stride(trial.setting) * math.sqrt(excess)
+        needed = min(needed, _MOST_SAMPLES / trials.timetable.writes)
+        return trials.samples << math.ceil(math.log2(max(needed / trials.samples, 1)))

@@ -10,17 +10,11 @@ from scipy import special
 import hybridflow as hf
 from helpers import example, line, own_line, size, small_case_text
 from hybridflow import cases
-from hybridflow.accuracy import convergence
-from hybridflow.accuracy.planning import payback, search
+from hybridflow.accuracy import climb
 from hybridflow.analysis.comparison import SCHEMES, Comparison
 from hybridflow.cli import main
 
 NU = 0.05
-
-
-@pytest.fixture(autouse=True)
-def short_search(monkeypatch):
-    monkeypatch.setattr(search, "FREE_SECONDS", 0.3)
 
 
 def burgers(points=256):
@@ -43,20 +37,25 @@ def plan(problem, until, tolerance, **options):
 
 
 @pytest.mark.parametrize("tolerance", [1e-2, 1e-4, 1e-7])
-def test_a_plan_meets_its_tolerance_without_much_to_spare(tolerance):
+def test_a_plan_meets_its_tolerance_and_knows_its_error(tolerance):
     model = plan(burgers(), 1.5, tolerance)
     run = model.rollout(until=1.5, estimate=True, progress=False)
     assert run.times == pytest.approx(np.linspace(0, 1.5, 11))
-    assert tolerance / 300 < worst(run) < 2 * tolerance
-    # Timings decide how near the reference run a plan stays. Near it, that run's error dominates.
-    in_time = convergence.IN_TIME * tolerance
-    assert worst(run) / 1.5 < run.estimated_error.max() < 2 * worst(run) + in_time
+    assert tolerance / 1e4 < worst(run) < tolerance
+    assert worst(run) / 1.5 < run.estimated_error.max() < 2 * worst(run) + climb.IN_TIME * tolerance
     assert model.report["selected"] == "plain solver"
     assert model.dtype == torch.float64 or tolerance > 1e-6
 
 
+def test_only_many_runs_buy_a_search_for_savings():
+    once, often = (plan(burgers(), 1.5, 1e-3, runs=runs) for runs in (1, 100))
+    assert often.prior.points[0] < once.prior.points[0] / 2
+    assert often.report["plan"]["work"] < once.report["plan"]["work"]
+    assert 1e-3 / 30 < worst(often.rollout(until=1.5, progress=False)) < 1e-3
+
+
 def test_a_plan_is_stored_and_knows_what_it_covers(tmp_path):
-    model = plan(burgers(), 0.5, 1e-4)
+    model = plan(burgers(), 0.5, 1e-4, runs=100)
     model.save(tmp_path / "plan")
     loaded = hf.Hybrid.load(tmp_path / "plan")
     assert loaded.report["plan"]["lines"] == model.report["plan"]["lines"]
@@ -73,12 +72,24 @@ def unchecked(model, until):
         return model.rollout(until=until, progress=False, certify=False)
 
 
-def test_a_target_grid_that_is_too_coarse_is_named_with_the_best_error():
-    with pytest.warns(hf.HybridflowWarning, match="32 points is too coarse"):
-        model = plan(burgers(32), 1.5, 1e-6)
-    with pytest.warns(hf.HybridflowWarning, match="cannot be met"):
-        error = worst(model.rollout(until=1.5, progress=False))
-    assert error / 4 < max(model.report["plan"]["errors"]) < 4 * error
+def test_a_plan_on_a_finer_grid_than_the_target_serves_as_any_other(tmp_path):
+    problem = line(["dt(u) - nu*lap(u) = -u*dx(u)"], points=32, parameters={"nu": NU})
+    plan(problem, 1.5, 1e-6).save(tmp_path / "plan")
+    model, x = hf.Hybrid.load(tmp_path / "plan"), np.arange(32) * np.pi / 16
+    assert model.prior.points[0] > 64 and model.problem.points == (32,)
+    run = model.rollout(until=1.5, out=tmp_path / "run.h5")
+    assert run["u"].shape == (11, 32) and worst(run) < 1e-6
+    again = model.rollout(until=1.5, out=tmp_path / "run.h5", resume=True)
+    assert np.array_equal(again["u"], run["u"])
+    assert worst(model.rollout(until=1.2, initial={"u": np.sin(x)})) < 1e-6
+    assert size(model.step(problem.initial_state()).numpy() - cole_hopf(32, 0.15)) < 1e-6
+    sweep = model.rollout(until=1.5, parameters={"nu": [NU, 2 * NU]})
+    assert size(sweep["u"][-1, 0] - cole_hopf(32, 1.5)) < 1e-6
+    start = torch.tensor(np.sin(x), requires_grad=True)
+    last = model.simulate(until=1.5, initial={"u": start})["u"][-1]
+    assert size(last.detach().numpy() - cole_hopf(32, 1.5)) < 1e-6
+    # A uniform shift of the start carries the solution along, and keeps its mean shifted.
+    assert torch.autograd.grad(last[16], start)[0].sum() > 1
 
 
 @pytest.mark.slow
@@ -116,7 +127,7 @@ def test_a_shock_is_planned_in_flux_form():
 def test_a_plan_around_differences_corrects_them():
     model = plan(burgers(), 1.5, 2e-4, backend="finite-difference")
     assert model.kind == "hybrid" and model.prior.name == "finite-difference"
-    assert worst(model.rollout(until=1.5, progress=False)) < 4e-4
+    assert worst(model.rollout(until=1.5, progress=False)) < 2e-4
 
 
 class Euler:
@@ -135,7 +146,7 @@ def test_a_plan_around_a_prior_of_the_users_keeps_it(tmp_path):
     plan(prior.problem, 1, 1e-3, backend=prior).save(tmp_path / "plan")
     model = hf.Hybrid.load(tmp_path / "plan", prior)
     run, alone = (model.rollout(until=1, corrected=c, progress=False) for c in (True, False))
-    assert len(run) == 11 and worst(run) < 2e-3 < worst(alone)
+    assert len(run) == 11 and worst(run) < 1e-3 < worst(alone) / 2
 
 
 @pytest.mark.parametrize("given", [False, True])
@@ -145,23 +156,6 @@ def test_a_plan_with_one_grid_to_choose_from(given):
     bare = SimpleNamespace(problem=problem, points=prior.points, step=prior.step)
     run = plan(problem, 1.0, 1e-3, backend=bare if given else None).rollout(until=1.0)
     assert size(run["u"][-1] - np.sin(np.arange(8) * np.pi / 4) / np.e) < 1e-3
-
-
-@pytest.mark.slow
-def test_a_network_is_trained_only_if_the_runs_repay_it(monkeypatch):
-    prior, options = Euler(burgers(64)), {"iterations": 60}
-    assert "cannot repay" in str(plan(prior.problem, 0.6, 1e-4, backend=prior, **options))
-    monkeypatch.setattr(payback, "_with_network", lambda *_: 1e-6)  # as if it cost no time
-    model = plan(prior.problem, 0.6, 1e-4, runs=10**6, backend=prior, **options)
-    assert model.report["selected"] == "network" and "The network trained for" in str(model)
-    assert model.parts.stepper.corrector.network_on
-    assert worst(model.rollout(until=0.6, progress=False)) < 2e-4
-    monkeypatch.setattr(
-        payback, "_estimated_errors", lambda *_: np.ones((10, 1, 1))
-    )  # as if it missed
-    model = plan(prior.problem, 0.6, 1e-4, runs=10**6, backend=prior, **options)
-    assert model.report["selected"] == "numerical correction" and "but missed" in str(model)
-    assert not model.parts.stepper.corrector.network_on
 
 
 @pytest.mark.slow
@@ -175,7 +169,7 @@ def test_a_plan_around_a_users_dedalus_problem():
 
     prior = DedalusPrior(own_line(equation), (16,), target=(64,))
     run = plan(prior.problem, 0.6, 1e-4, backend=prior).rollout(until=0.6, progress=False)
-    assert worst(run, "c") < 2e-4
+    assert worst(run, "c") < 1e-4
 
 
 @pytest.mark.slow
@@ -186,7 +180,7 @@ def test_py_pde_as_the_prior():
     prior = script["PyPdePrior"](problem, (32,), equation, dt=0.05)
     model = plan(problem, 1, 1e-3, backend=prior)
     run, alone = (model.rollout(until=1, corrected=c, progress=False) for c in (True, False))
-    assert worst(run) < 2e-3 and 2 * worst(run) < worst(alone) < 0.05
+    assert worst(run) < 1e-3 and 2 * worst(run) < worst(alone) < 0.05
 
 
 @pytest.mark.parametrize(
@@ -230,7 +224,7 @@ def test_the_commands_plan_resume_and_roll_out(until_only, capsys):
     main(command)
     assert "A plain spectral solver" in capsys.readouterr().out
     report = json.loads((until_only.parent / "runs/heat/report.json").read_text())
-    assert report["plan"]["tolerance"] == 1e-5 and max(report["largest_rmse"].values()) < 2e-5
+    assert report["plan"]["tolerance"] == 1e-5 and max(report["largest_rmse"].values()) < 1e-5
     main([*command, "--resume"])
     with pytest.raises(SystemExit):
         main([*command[:-1], "1e-3", "--resume"])

@@ -7,20 +7,20 @@ from scipy.integrate import solve_ivp
 import hybridflow as hf
 from helpers import ROOT, line, problem_file, size
 from hybridflow import cases
-from hybridflow.accuracy.planning import search
+from hybridflow.accuracy import climb
 
 pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(autouse=True)
 def benchmarks(monkeypatch):
-    monkeypatch.setattr(search, "FREE_SECONDS", 0.5)
+    monkeypatch.setattr(climb, "_CHEAP_SECONDS", 0)  # as if the target grid were dear
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
 
 
 def planned(name, tolerance):
     case = cases.load(problem_file(f"tolerance/{name}"))
-    return hf.plan(case.problem, case.until, tolerance, progress=False).rollout(until=case.until)
+    return hf.solve(case.problem, case.until, tolerance, progress=False)
 
 
 def worst(states, truth):
@@ -132,7 +132,7 @@ def test_harmonics_that_seed_an_instability_are_kept():
     problem = line(["dt(u) = lap(u^3 - u) - 0.0025*lap(lap(u))"], "0.1*cos(2*x)", 256)
     parts = lambda k: [k[0] ** 2 - 0.0025 * k[0] ** 4], lambda t, x, u, d: [d(u[0] ** 3, 0, 2)]
     truth = independent.periodic((256,), *parts, lambda x: [0.1 * np.cos(2 * x[0])], 0.12, 16, 1e-5)
-    run = hf.plan(problem, 0.12, 1e-3, progress=False).rollout(until=0.12)
+    run = hf.solve(problem, 0.12, 1e-3, progress=False)
     assert size(truth[-1]) > 0.1 and worst(run["u"], truth[:, 0]) < 1e-3
 
 

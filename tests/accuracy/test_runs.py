@@ -1,25 +1,17 @@
 """What a plan promises of runs that it has not seen, and what it says when it cannot."""
 
-from unittest import mock
-
 import numpy as np
 import pytest
 import torch
 
 import hybridflow as hf
 from helpers import line, size
-from hybridflow.accuracy import grids, limits, solver_choice, stiffness, trials
-from hybridflow.accuracy.planning import search
+from hybridflow.accuracy import climb, limits, unresolved
 from hybridflow.accuracy.tolerance import understood_tolerance
 from hybridflow.parallel import launch
 from hybridflow.parallel.decomposition import Decomposition
 
 FIELDS = {"T": (), "c": ()}
-
-
-@pytest.fixture(autouse=True)
-def short_search(monkeypatch):
-    monkeypatch.setattr(search, "FREE_SECONDS", 0.3)
 
 
 def plan(problem, until, tolerance, **options):
@@ -59,7 +51,7 @@ def drifted(start, run):
 
 @pytest.mark.parametrize("backend", [None, "finite-difference"])
 def test_a_run_from_a_finer_state_is_refined(backend, tmp_path):
-    plan(drift(), 1, 1e-3, backend=backend).save(tmp_path / "plan")
+    plan(drift(), 1, 1e-3, runs=100, backend=backend).save(tmp_path / "plan")
     model, starts = hf.Hybrid.load(tmp_path / "plan"), [np.sin, lambda x: np.sin(6 * x)]
     assert model.prior.points[0] < 32
     states = [{"u": lambda x, f=f: 2 + f(x)} for f in starts]
@@ -74,11 +66,10 @@ def test_a_run_from_a_finer_state_is_refined(backend, tmp_path):
     assert len(again) == 13
 
 
-@pytest.mark.parametrize("start", ["2 + 2*sin(9*x)", "2 + sin(31*x)/10"])
-def test_a_run_that_no_grid_resolves_says_so(start):
-    model = plan(drift(32), 1, 1e-3)
-    with pytest.warns(hf.HybridflowWarning, match="32 points is too coarse"):
-        model.rollout(until=1, initial={"u": start})
+@pytest.mark.parametrize(("k", "height"), [(9, 1.5), (31, 0.1)])
+def test_a_state_that_the_target_grid_cannot_hold_is_run_on_a_finer_one(k, height):
+    run = plan(drift(32), 1, 1e-3).rollout(until=1, initial={"u": f"2 + {height}*sin({k}*x)"})
+    assert max(map(size, run["u"] - drifted(lambda x: 2 + height * np.sin(k * x), run))) < 1e-3
 
 
 def test_every_write_is_judged():
@@ -91,72 +82,63 @@ def test_every_write_is_judged():
 
 
 def test_a_limit_on_memory_gives_the_best_grid_within_it():
+    room = 16 * limits.BYTES_PER_VALUE + 128 * limits.TARGET_BYTES
     with pytest.warns(hf.HybridflowWarning, match="no finer grid than 16 fits in memory"):
-        model = plan(drift(), 1, 1e-9, memory_limit=7000)
+        model = plan(drift(), 1, 1e-9, memory_limit=room)
     assert model.prior.points == (16,)
+    with pytest.raises(hf.InputError, match="Raise memory_limit"):
+        plan(drift(), 1, 1e-9, memory_limit=1000)
 
 
-def test_a_limit_on_time_gives_what_was_reached(monkeypatch):
-    def forbids(self, *_):
-        return bool(shown) and shown[-1].startswith("24 ")
+@pytest.fixture
+def time_is_up(monkeypatch):
+    """Ends a search once a text of the given kind has been shown, with a clock that only ticks."""
+    shown, ticks, searching = [], iter(range(10**9)), limits.Limits.__init__
 
-    shown, ticks = [], iter(range(10**9))
+    def when(text):
+        monkeypatch.setattr(limits.Limits, "forbids", lambda *_: text in "".join(shown))
+        return shown
+
     monkeypatch.setattr(Decomposition, "clock", lambda _: next(ticks) / 8)
-    monkeypatch.setattr(limits.Limits, "forbids", forbids)
-    monkeypatch.setattr(limits.Limits, "start", lambda self, _: setattr(self, "show", shown.append))
+    monkeypatch.setattr(
+        limits.Limits, "__init__", lambda self, s, m, *_: searching(self, s, m, shown.append)
+    )
+    return when
+
+
+def test_a_limit_on_time_gives_what_was_reached(time_is_up):
+    time_is_up("24 points")
     with pytest.warns(hf.HybridflowWarning, match="limit of 7 s ended the search on 16 points"):
-        plan(drift(), 1, 1e-7, time_limit=7)
-    monkeypatch.setattr(limits.Limits, "forbids", lambda *_: True)
+        plan(drift(), 1, 1e-7, runs=10, time_limit=7)
     with pytest.raises(hf.HybridflowError, match="No plan was found within the time limit"):
         plan(drift(), 1, 1e-7)
 
 
-def test_the_check_on_the_target_grid_keeps_to_the_time_limit(monkeypatch):
-    shown = []
-    monkeypatch.setattr(limits.Limits, "forbids", lambda *_: "checking" in "".join(shown))
-    monkeypatch.setattr(limits.Limits, "start", lambda self, _: setattr(self, "show", shown.append))
+def test_the_check_on_a_finer_grid_keeps_to_the_time_limit(time_is_up):
+    shown = time_is_up("checking")
     with pytest.warns(hf.HybridflowWarning, match="not assured: the limit of 7 s"):
         plan(line(["dt(u) - lap(u) = -u*dx(u)"], points=256), 1, 1e-3, time_limit=7)
     assert sum("checking" in text for text in shown) == 1
 
 
 def test_quadratic_terms_are_judged_on_a_coarser_grid_with_the_same_result(monkeypatch):
-    unresolved, checks = grids.unresolved, []
+    checks = []
 
-    def both(tried, trial):
-        errors, grid = unresolved(tried, trial), grids._judging_grid(tried, trial.setting.points)
-        with mock.patch.object(tried.target, "has_few_harmonics", False):
-            checks.append((errors, grid, unresolved(tried, trial)))
+    def both(trial, grid, count):
+        errors, whole = (unresolved.unresolved(trial, x, count) for x in (grid, (1024,)))
+        checks.append((errors, grid, whole))
         return errors
 
-    monkeypatch.setattr(grids, "unresolved", both)
-    plan(line(["dt(u) - 0.2*lap(u) = -u*dx(u)"], points=1024), 1, 1e-4)
-    cheap, grid, whole = checks[-1]
+    monkeypatch.setattr(climb, "unresolved", both)
+    plan(line(["dt(u) - 0.2*lap(u) = -u*dx(u)"], points=1024), 1, 1e-4, runs=10)
+    cheap, grid, whole = checks[0]
     assert grid < (256,) and whole.max() > 1e-9
-    assert cheap == pytest.approx(whole, rel=1e-3, abs=1e-14)
-
-
-def test_a_trial_that_proves_stiff_leaves_no_limit_on_later_ones(monkeypatch):
-    run, raised = trials.Trials.run, []
-
-    def stiff_once(self, setting):
-        if self.limit < np.inf and not raised:
-            raised.append(self)
-            raise stiffness.Stiff(1.0)
-        return run(self, setting)
-
-    def not_implicitly(explicit, *_):
-        assert raised == [explicit] and explicit.limit == np.inf
-
-    monkeypatch.setattr(trials.Trials, "run", stiff_once)
-    monkeypatch.setattr(solver_choice, "_implicitly", not_implicitly)
-    model = plan(line(["dt(u) = lap(u) - 60*(u^3 - u)"], "1 + sin(x)/2", 64), 5, 1e-7)
-    assert raised and size(model.rollout(until=5, progress=False)["u"][-1] - 1) < 1e-7
+    assert cheap == pytest.approx(whole, rel=0.02, abs=1e-14)
 
 
 def test_states_that_would_crowd_the_memory_lie_in_a_file():
     state = torch.rand(1, 1, 100)
-    kept = limits.Limits(1, 1000, print).kept(state, 10)
+    kept = limits.Limits(1, 1000).kept(state, 10)
     assert torch.equal(kept, state) and kept.data_ptr() != state.data_ptr()
 
 
