@@ -12,7 +12,7 @@ import numpy as np
 
 from hybridflow.accuracy.answer import ACCEPTED, AMPLIFIED, Answer
 from hybridflow.accuracy.differences import Differences, sizes
-from hybridflow.accuracy.grids import OCTAVE, Ladder
+from hybridflow.accuracy.grids import OCTAVE, Ladder, is_within
 from hybridflow.accuracy.horizon import revised_timetable
 from hybridflow.accuracy.limits import OutOfTime
 from hybridflow.accuracy.monitor import TooManySteps
@@ -174,7 +174,9 @@ class Climb:
         """Shorten the steps or raise the precision if that is what `answer` lacks, and say so."""
         tolerance = self.trials.tolerance
         in_space, in_time = tolerance.shares(answer.in_space), tolerance.shares(answer.in_time)
-        if self.trials.is_low_order:  # At a jump, the error in space comes and goes with the writes.
+        if (
+            self.trials.is_low_order
+        ):  # At a jump, the error in space comes and goes with the writes.
             in_space = in_space.max(keepdims=True)
         excess = float((in_time / (IN_TIME * np.maximum(1, in_space))).max())
         if in_space.max() <= _AIM and self.level >= self.lowest:
@@ -201,7 +203,7 @@ class Climb:
             needed = (stride * math.log(_AIM / error, x * self._ratio) for x in (1, _HOPE))
             levels, least = (max(_LEAST_JUMP, math.ceil(x)) for x in needed)
         levels = levels if levels <= _MOST_JUMP else stride
-        # Errors at a jump fall by fits and starts, so a run that costs little is always worth a try.
+        # Errors at a jump fall by fits and starts, so a cheap run is always worth a try.
         if level >= 0 and self._work_above(fine, levels) > _DEAR_SECONDS:
             if self._grid_stalls >= _MOST_STALLS:
                 return "stall"
@@ -214,7 +216,9 @@ class Climb:
         """The work of a run like `run` on the grid that is so many `levels` higher."""
         growth = 2 ** min(levels / OCTAVE, _MOST_OCTAVES)
         points = tuple(round(growth * n) for n in run.setting.points)
-        return self.trials.work(points, run.taken * (1 if self.trials.solver.is_implicit else growth))
+        return self.trials.work(
+            points, run.taken * (1 if self.trials.solver.is_implicit else growth)
+        )
 
     def _after_blow_up(self, run: Trial) -> Answer | None:
         """Move up from a `run` that blew up, or raise `BlowUp` if a finer grid cannot help.
@@ -225,7 +229,7 @@ class Climb:
         last, stride = self._blow_ups[-3:], self.ladder.stride
         is_same = len(last) == 3 and np.ptp(last) <= _SAME_TIME * min(last)
         is_hopeless = self.level >= 2 * stride or (is_same and self.level >= self.lowest)
-        if self.level > 0 and self.latest:
+        if self.latest and is_within(self.ladder.points(0), self.latest.fine.setting.points):
             return replace(self.latest, obstacle="stall")
         if not (is_hopeless or self._move_up(stride)):
             return None
@@ -302,15 +306,16 @@ class Climb:
         unknown = differences.padded(trials.tolerance.variation[None, None])
         factor = trials.refinement(tuple(n + 1 for n in points))
         above = round(OCTAVE * math.log2(factor))
-        if not (coarser.finished or self.level or self.ladder.obstacle(above)):
+        if not (coarser.finished or self.level or self.ladder.obstacle(max(above, 1))):
             finer = trials.run(self.steps.on(tuple(factor * n for n in points)))
             if finer.finished:
                 return _SAFETY * differences.between(finer, fine)
-        elif coarser.finished and trials.values(points) <= _FEW_VALUES:
-            if trials.tolerance.worst(change := differences.between(fine, coarser)) <= _NEGLIGIBLE:
+        if coarser.finished and trials.values(points) <= _FEW_VALUES:
+            change = differences.between(fine, coarser)
+            if trials.tolerance.worst(change) <= _NEGLIGIBLE:
                 return change
         errors, self._ratio = differences.remainder(self._coarser(fine, 2), coarser, fine)
-        return errors + unknown * bool(self.level and not coarser.finished)
+        return np.asarray(errors + unknown * bool(self.level and not coarser.finished))
 
     def _error_in_time(self, fine: Trial, coarser: Trial, in_space: float) -> Array:
         """Estimate the error in time of the run `fine`, whose error `in_space` is in tolerances.

@@ -117,7 +117,9 @@ class Ladder:
             return "grid"
         written: float = trials.values(self._grids[0]) * trials.refinement(points) ** len(points)
         values, written = (n / trials.decomp.size for n in (trials.values(points), written))
-        return "" if trials.limits.has_room(values, written, trials.solver.is_implicit) else "memory"
+        return (
+            "" if trials.limits.has_room(values, written, trials.solver.is_implicit) else "memory"
+        )
 
     def holding_data(self) -> int:
         """The lowest level that resolves the initial state and the coefficients.
@@ -150,7 +152,7 @@ class Ladder:
         factor = trials.refinement(tuple(n + 1 for n in finer))
         above = self.stride * math.ceil(math.log2(factor) * OCTAVE / self.stride - 0.5)
         is_dear = level < 0 and trials.values(finer) > _FEW_VALUES
-        if level > 0 or is_dear or trials.is_low_order or self.obstacle(above):
+        if level > 0 or is_dear or trials.is_low_order or self.obstacle(max(above, 1)):
             return level
         problem = trials.parts.prior.problem.refined(factor).on(trials.decomp)
         state = problem.sampled_state(trials.goal.initial).to(trials.initial)

@@ -56,7 +56,9 @@ def _rough_run(trials: Trials, points: Points | None = None) -> tuple[float, boo
         while level < 0 and math.prod(ladder.points(level + ladder.stride)) <= _MOST_POINTS:
             level += ladder.stride
         of_state = trials.decomp, trials.initial, _STEP_TOLERANCE, UNIFORM_SCALE
-        tolerance = replace(StepTolerance.for_state(*of_state), motion=MOTION * bool(goal.condition))
+        tolerance = replace(
+            StepTolerance.for_state(*of_state), motion=MOTION * bool(goal.condition)
+        )
         setting = Setting(points or ladder.points(level), tolerance=tolerance)
         prior = tuned(trials.solver, setting.points, UNTUNED, tolerance)
     dtype = torch.float64 if trials.solver.is_configurable else None

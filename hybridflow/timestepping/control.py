@@ -64,7 +64,9 @@ class StepTolerance:
             yield share(self.absolute + self.relative * step.system.variation(step.state))
 
     @classmethod
-    def for_state(cls, decomp: Decomposition, state: Tensor, relative: float, floor: float = _FLOOR) -> "StepTolerance":
+    def for_state(
+        cls, decomp: Decomposition, state: Tensor, relative: float, floor: float = _FLOOR
+    ) -> "StepTolerance":
         """A `relative` step tolerance, with absolute floors scaled to each component of `state`.
 
         The state is `(batch, channel, *space)`. A component that is zero everywhere takes its floor

@@ -29,14 +29,12 @@ def pulse(points=256, length=10, **more):
 @pytest.mark.parametrize("stop", [None, "max(u) < 0.9"])
 def test_the_answer_is_written_without_another_step(stop, monkeypatch, tmp_path):
     problem, events = burgers(outputs={"gauge": "u(x=3)", "most": "peak(u)"}), []
-    for owner, name in ((SteppedPrior, "advance"), (hf.Hybrid, "rollout")):
 
-        @functools.wraps(getattr(owner, name))
-        def noted(*given, call=getattr(owner, name), name=name, **options):
-            events.append(name)
-            return call(*given, **options)
+    def noted(call):
+        return functools.wraps(call)(lambda *a, **k: events.append(call.__name__) or call(*a, **k))
 
-        monkeypatch.setattr(owner, name, noted)
+    monkeypatch.setattr(SteppedPrior, "advance", noted(SteppedPrior.advance))
+    monkeypatch.setattr(hf.Hybrid, "rollout", noted(hf.Hybrid.rollout))
     run = solve(problem, 2, stop=stop, out=tmp_path / "run.h5")
     assert events[-1] == "rollout" and run.stopped == (stop or "")
     again = hf.plan(problem, 2, "0.1%", stop=stop, progress=False).rollout(until=2)
@@ -104,7 +102,9 @@ def test_outputs_that_are_constant_or_zero_cost_nothing():
 
 def test_a_target_grid_between_walls_that_is_too_coarse_is_written_from_a_finer_one():
     walls = ["dt(u) = 0.05*lap(u) - dx(u)", "u(x=0) = 0", "u(x=1) = 1"]
-    run = solve(line(walls, "x", 12, walls=True, outputs={"twice": "2*u"}), None, 1e-4, stop="steady")
+    run = solve(
+        line(walls, "x", 12, walls=True, outputs={"twice": "2*u"}), None, 1e-4, stop="steady"
+    )
     exact = np.expm1(20 * run.coordinates["x"]) / np.expm1(20)
     assert run["u"].shape[1:] == (12,) and size(run["u"][-1] - exact) < 1e-4
     assert run["twice"] == pytest.approx(2 * run["u"])
@@ -146,7 +146,11 @@ def test_it_takes_a_rollouts_keywords(tmp_path):
 def test_a_mistake_is_named_before_any_run(tmp_path, monkeypatch):
     monkeypatch.setattr(trials.Trials, "run_with", None)
     (tmp_path / "taken").touch()
-    mistakes = {"exists": {"out": tmp_path / "taken"}, "writes": {"wirtes": 3}, "'v'": {"fields": "v"}}
+    mistakes = {
+        "exists": {"out": tmp_path / "taken"},
+        "writes": {"wirtes": 3},
+        "'v'": {"fields": "v"},
+    }
     for message, options in mistakes.items():
         with pytest.raises(hf.InputError, match=message):
             solve(burgers(), 1, **options)
