@@ -170,7 +170,7 @@ class _SerialPattern(Pattern):
             if not 0 < (size := abs(right).max()) < np.inf:
                 return right
             scaled, failed = bicgstab(matrix, right / size, rtol=accuracy, maxiter=300, M=operator)
-            return _singular(right) if failed > 0 else np.asarray(size * scaled)
+            return _singular(right) if failed else np.asarray(size * scaled)
 
         return solve
 

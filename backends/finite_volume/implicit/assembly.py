@@ -1,7 +1,7 @@
 """Assembles the implicit scheme's terms on a mesh into one vector, with its exact Jacobian."""
 
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -12,51 +12,17 @@ from hybridflow.backends.finite_volume.implicit.mesh import SparseMesh
 from hybridflow.backends.finite_volume.implicit.terms import CENTRES, Site, SiteTerm
 from hybridflow.errors import UnsupportedError
 from hybridflow.problem.equations.algebra import FUNCTIONS, TIME, Expr, jets, where
-from hybridflow.problem.equations.evaluation import Program
+from hybridflow.backends.finite_volume.implicit.sites import SiteValues
+from hybridflow.backends.finite_volume.kernels.products import distinct
 from hybridflow.support.types import Array
 
 _MOST_PRODUCTS = 10**8  # summands of a Jacobian, past which its set-up takes many gigabytes
 _ROUND_OFF = 1e-9  # A speed that passes its limit by less needs no upwinding.
-_program = functools.lru_cache(256)(Program)
 
 
 @functools.lru_cache(1024)
 def _partials(body: Expr) -> dict[Expr, Expr]:
     return {symbol: body.diff(symbol) for symbol in jets(body)}
-
-
-class _SiteValues:
-    """Evaluates pointwise expressions of the fields, each on its own cells, faces or wall.
-
-    A call with `(t, y)` returns one flat array, in which `ends[k]:ends[k + 1]` is expression k. One
-    sparse product with the unknowns `y` gives all the field values and derivatives that they need.
-    """
-
-    def __init__(self, mesh: SparseMesh, exprs: Sequence[tuple[Site, Expr]]) -> None:
-        self.ends = np.cumsum([0, *(mesh.count(site) for site, _ in exprs)])
-        self._sites, operands, count = [], [], 0
-        for site in dict.fromkeys(site for site, _ in exprs):
-            chosen = [k for k, (other, _) in enumerate(exprs) if other == site]
-            program, places = _program(tuple(exprs[k][1] for k in chosen)), {}
-            for symbol, jet in program.jets.items():
-                operands.append(mesh.operand(site, jet))
-                places[symbol] = slice(count, count := count + operands[-1].shape[0])
-            coefficients = {s: mesh.coefficient(site, e) for s, e in program.coefficients.items()}
-            moving = {s: c for s, c in coefficients.items() if program.coefficients[s].has(TIME)}
-            fixed = {s: c.at(0) for s, c in coefficients.items() if s not in moving}
-            results = [slice(self.ends[k], self.ends[k + 1]) for k in chosen]
-            self._sites.append((program, places, fixed, moving, results))
-        self._operands = sparse.vstack([*operands, sparse.csr_matrix((0, mesh.size))], "csr")
-
-    def __call__(self, t: float, y: Array) -> Array:
-        operands, joined = self._operands @ y, np.empty(self.ends[-1])
-        for program, places, fixed, moving, results in self._sites:
-            values = {symbol: operands[place] for symbol, place in places.items()} | fixed
-            for symbol, coefficient in moving.items():
-                values[symbol] = coefficient.at(t)
-            for place, result in zip(results, program(values, np)):
-                joined[place] = result
-        return joined
 
 
 class Branches:
@@ -77,7 +43,7 @@ class Branches:
                     if table or call.func in (where, FUNCTIONS["abs"], FUNCTIONS["sign"]):
                         kinks = table.rows[:, 0] if table else 0
                         knots[key] = np.union1d(knots.get(key, []), kinks)
-        self._arguments, self._knots = _SiteValues(mesh, list(knots)), list(knots.values())
+        self._arguments, self._knots = SiteValues(mesh, list(knots)), list(knots.values())
 
     def __call__(self, t: float, y: Array) -> Array:
         if not self._knots:
@@ -135,9 +101,7 @@ class Assembly:
                 self._constant += scatter @ np.ones(scatter.shape[1])
             else:
                 scatters[key] = scatters[key] + scatter if key in scatters else scatter
-        self.linear, self._bodies = linear.tocsr(), _SiteValues(mesh, list(scatters))
-        self._scatter = sparse.hstack([self.linear, *scatters.values()], "csr")
-        self._scatter.eliminate_zeros()  # A body need not be finite where it is not used.
+        self.linear, self._scatters = linear.tocsr(), scatters
         # The chain rule's factors, for each nonlinear term and each field derivative in it.
         self._chain = [
             (site, scatter, jets(symbol)[symbol], partial)
@@ -148,8 +112,13 @@ class Assembly:
         self.is_linear = not mesh.decomp.anywhere(varies)
 
     @functools.cached_property
-    def _partials(self) -> _SiteValues:
-        return _SiteValues(self._mesh, [(site, partial) for site, *_, partial in self._chain])
+    def _values(self) -> SiteValues:
+        scatter = sparse.hstack([self.linear, *self._scatters.values()], "csr")
+        return SiteValues(self._mesh, list(self._scatters), scatter, self._constant)
+
+    @functools.cached_property
+    def _partials(self) -> SiteValues:
+        return SiteValues(self._mesh, [(site, partial) for site, *_, partial in self._chain])
 
     @functools.cached_property
     def _structure(self) -> tuple[Array, Any]:
@@ -164,7 +133,7 @@ class Assembly:
             rows, columns, points, weights = _products(scatter, mesh.operand(site, jet).tocsr())
             parts.append((rows, columns, first + points, weights))
         rows, columns, points, weights = map(np.concatenate, zip(*parts))
-        entries, slots = np.unique(rows.astype(int) * mesh.size + columns, return_inverse=True)
+        entries, slots = distinct(rows.astype(int) * mesh.size + columns)
         return entries, sparse.csr_matrix((weights, (slots, points)), (len(entries), last + 1))
 
     @property
@@ -173,7 +142,7 @@ class Assembly:
         return self._structure[0]
 
     def __call__(self, t: float, y: Array) -> Array:
-        return np.asarray(self._scatter @ np.concatenate([y, self._bodies(t, y)]) + self._constant)
+        return self._values(t, y)
 
     def jacobian(self, t: float, y: Array) -> Array:
         """The values of the sparse Jacobian at `(t, y)`, in the order of `entries`.

@@ -13,6 +13,7 @@ from torch import Tensor
 from hybridflow.backends.finite_volume.implicit.assembly import Assembly, Branches
 from hybridflow.backends.finite_volume.implicit.mesh import Numbering, SparseMesh
 from hybridflow.backends.finite_volume.implicit.terms import CENTRES
+from hybridflow.backends.finite_volume.kernels.products import distinct
 from hybridflow.errors import UnsupportedError
 from hybridflow.parallel import blocks
 from hybridflow.support.types import TINY, Array
@@ -50,8 +51,9 @@ class DiagonalBlock:
         size, span = len(numbering.fields), slice(start, stop)
         rows, columns = np.divmod(entries, size)
         self._kept = (np.minimum(rows, columns) >= start) & (np.maximum(rows, columns) < stop)
-        self.entries = np.union1d(entries[self._kept], np.arange(start, stop) * (size + 1))
-        self.slots = self.entries.searchsorted(entries[self._kept])
+        diagonal = np.arange(start, stop) * (size + 1)
+        self.entries, slots = distinct(np.concatenate([diagonal, entries[self._kept]]))
+        self.slots = slots[len(diagonal) :]
         self.overlap = numbering.overlap.part(span)
         places = np.divmod(self.entries - start * (size + 1), size)
         self.pattern = pattern_of(*places, numbering.labels[:2, span], self.overlap)
