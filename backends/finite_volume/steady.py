@@ -12,7 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.backends.finite_volume.implicit.assembly import _SiteValues, is_needed
+from hybridflow.backends.finite_volume.implicit.assembly import is_needed
+from hybridflow.backends.finite_volume.implicit.sites import SiteValues
 from hybridflow.backends.finite_volume.implicit.dae import DiagonalBlock, GridDae
 from hybridflow.problem.equations.algebra import Expr, jets, where
 from hybridflow.support.types import TINY, Array
@@ -80,7 +81,7 @@ class SteadyEquations:
         self._is_gauge = np.isin(fields, mesh.equations.pde.gauges)
         terms = (x for x in mesh.equations.terms if not x.role and is_needed(mesh, x))
         divisors = {(term.site, divisor) for term in terms for divisor in _divisors(term.body)}
-        self._divisors = functools.partial(_SiteValues(mesh, sorted(divisors, key=str)), 0.0)
+        self._divisors = functools.partial(SiteValues(mesh, sorted(divisors, key=str)), 0.0)
 
     def residual(self, y: Array) -> Array:
         """The residual `F(y)`, in which the row of a gauge does not hold its multiplier."""

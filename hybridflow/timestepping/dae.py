@@ -1,14 +1,19 @@
 """The interface of a differential-algebraic system (DAE), which an implicit integrator steps."""
 
+import functools
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from hybridflow.parallel.overlap import Overlap
 from hybridflow.support.types import Array
-from hybridflow.timestepping.factorisations import Pattern
+from hybridflow.timestepping.factorisations import Pattern, Solve
 from hybridflow.timestepping.system import System
+
+# The solvers that a linear system keeps: as many as have so many unknowns in all, within limits.
+_KEPT_UNKNOWNS, _FEWEST_KEPT, _MOST_KEPT = 2**19, 2, 64
 
 
 class Jacobians(NamedTuple):
@@ -16,6 +21,18 @@ class Jacobians(NamedTuple):
 
     mass: Array
     forcing: Array
+
+
+class NewtonMatrix(NamedTuple):
+    """The matrix `dm/dy - weight dF/dy` of an implicit stage: its parts, solver and diagonal.
+
+    `capacity` is the diagonal of `dm/dy`.
+    """
+
+    jacobians: Jacobians
+    solve: Solve
+    diagonal: Array
+    capacity: Array
 
 
 class Dae(System):
@@ -73,6 +90,27 @@ class Dae(System):
     @abstractmethod
     def locate(self, sizes: Array) -> str:
         """Name the unknown whose entry of `sizes` is largest or NaN, as in "u near x = 0.5"."""
+
+    def newton_matrix(self, t: float, y: Array, weight: float) -> NewtonMatrix:
+        """Factorise `dm/dy - weight dF/dy` at `(t, y)`.
+
+        A linear system does so once for each weight, which is rounded so that equal steps share it.
+        """
+        if self.is_linear:
+            return self._linear_matrix(float(f"{weight:.13g}"))
+        return self._factorised(self.jacobians(t, y), weight)
+
+    def _factorised(self, jacobians: Jacobians, weight: float) -> NewtonMatrix:
+        """Factorise `dm/dy - weight dF/dy` for the given `jacobians`."""
+        pattern, values = self.pattern, jacobians.mass - weight * jacobians.forcing
+        diagonals = (self.overlap.refreshed(x[pattern.diagonal]) for x in (values, jacobians.mass))
+        return NewtonMatrix(jacobians, pattern.solver(values, pattern.rough_accuracy), *diagonals)
+
+    @functools.cached_property
+    def _linear_matrix(self) -> Callable[[float], NewtonMatrix]:
+        jacobians = self.jacobians(0.0, np.zeros(self.pattern.size))
+        kept = min(max(_KEPT_UNKNOWNS // self.overlap.count, _FEWEST_KEPT), _MOST_KEPT)
+        return functools.lru_cache(kept)(functools.partial(self._factorised, jacobians))
 
     def times(self, values: Array, y: Array) -> Array:
         """The product `A y`, where the sparse matrix A has the entries `values` on `pattern`."""

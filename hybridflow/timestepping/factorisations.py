@@ -20,6 +20,7 @@ Solve = Callable[[Array], Array]  # from a right side to the solution, which is 
 _PENALTY = 1e-9  # the share of the Schur complement that a constraint's diagonal gets
 _WIDEST_BAND, _ALWAYS_BANDED = 40, 600  # Up to this band or this size, LAPACK beats SuperLU.
 _DENSE_ROW = 10  # times sqrt(size): a row with more entries makes a minimum-degree ordering slow
+_MOST_ITERATIONS, _MOST_RESTARTS = 300, 3  # of BiCGStab. Past them a shorter step does better.
 MOST_DIRECT = {2: 500_000, 3: 8_000}  # unknowns, by dimension, past which iteration beats LU
 
 
@@ -35,6 +36,7 @@ class Pattern(ABC):
     """
 
     multipliers: Array = np.zeros(0, int)  # the rows of a constraint, whose diagonal is 0
+    rough_accuracy = 1e-3  # that of an iterative solve whose error Newton's method corrects
 
     def __init__(self, rows: Array, columns: Array, size: int) -> None:
         self.rows, self.columns, self.size = rows, columns, size
@@ -76,7 +78,7 @@ class Pattern(ABC):
         return values
 
 
-class _SerialPattern(Pattern):
+class SerialPattern(Pattern):
     """A sparsity pattern whose matrices are solved in one process, by LU or by BiCGStab.
 
     The method depends on the bandwidth, the size and the grid's `dimension`. `groups`,
@@ -86,22 +88,26 @@ class _SerialPattern(Pattern):
     def __init__(self, rows: Array, columns: Array, groups: Array, dimension: int) -> None:
         super().__init__(rows, columns, groups.shape[1])
         self._fields, self._cells = groups
-        graph = self.matrix(np.ones(len(rows)))
-        graph = (graph + graph.T).tocsr()
-        self._has_dense_row = np.diff(graph.indptr).max() > _DENSE_ROW * self.size**0.5
-        self._order = reverse_cuthill_mckee(graph, symmetric_mode=True).astype(int)
-        self._back = np.argsort(self._order)
-        below = self._back[rows] - self._back[columns]
-        self._band = band = max(1, int(abs(below).max()))
-        self._is_banded = band <= _WIDEST_BAND or self.size <= _ALWAYS_BANDED
-        self._in_band = self._back[columns] * (3 * band + 1) + 2 * band + below
         self._is_large = self.size > MOST_DIRECT.get(dimension, np.inf)
+
+    @functools.cached_property
+    def _banding(self) -> tuple[int, Array, Array, Array]:
+        """The half-width of the band in the reverse Cuthill-McKee order, and how to get there.
+
+        These are the order, its inverse, and the entries' places in LAPACK's storage.
+        """
+        graph = self.matrix(np.ones(len(self.rows)))
+        order = reverse_cuthill_mckee((graph + graph.T).tocsr(), symmetric_mode=True).astype(int)
+        back = np.argsort(order)
+        below = back[self.rows] - back[self.columns]
+        band = max(1, int(abs(below).max()))
+        return band, order, back, back[self.columns] * (3 * band + 1) + 2 * band + below
 
     def _factorised(self, values: Array, accuracy: float) -> Solve:
         if not np.isfinite(values).all():
             return _singular
         try:
-            if self._is_banded:
+            if self._banding[0] <= _WIDEST_BAND or self.size <= _ALWAYS_BANDED:
                 return self._banded(values)
             return self._iterated(values, accuracy) if self._is_large else self._direct(values)
         except RuntimeError:
@@ -112,9 +118,9 @@ class _SerialPattern(Pattern):
 
         The unknowns are taken in the reverse Cuthill-McKee order.
         """
-        band, order, back = self._band, self._order, self._back
+        band, order, back, places = self._banding
         bands = np.zeros((self.size, 3 * band + 1), values.dtype)
-        bands.ravel()[self._in_band] = values
+        bands.ravel()[places] = values
         if band == 1 and self.size > 2:
             factorise, substitute = get_lapack_funcs(("gttrf", "gttrs"), (bands,))
             *factors, failed = factorise(bands[:-1, 3], bands[:, 2], bands[1:, 1])
@@ -135,7 +141,8 @@ class _SerialPattern(Pattern):
         # Pivots off the diagonal would undo a symmetric ordering.
         if not len(self.multipliers) and abs(values[self.diagonal]).min() < LEAST_PIVOT:
             return cast(Solve, splu(matrix).solve)
-        ordering = "COLAMD" if self._has_dense_row else "MMD_AT_PLUS_A"
+        most = max(np.diff(self._starts).max(), np.diff(matrix.indptr).max())
+        ordering = "COLAMD" if most > _DENSE_ROW * self.size**0.5 else "MMD_AT_PLUS_A"
         pivoting = 0.0 if len(self.multipliers) else LEAST_PIVOT
         return cast(Solve, splu(matrix, ordering, pivoting, options={"SymmetricMode": True}).solve)
 
@@ -165,12 +172,17 @@ class _SerialPattern(Pattern):
             return np.asarray(guess + local(right - real @ guess))
 
         operator = LinearOperator(matrix.shape, precondition, dtype=matrix.dtype)
+        options = {"rtol": accuracy, "maxiter": _MOST_ITERATIONS, "M": operator}
 
         def solve(right: Array) -> Array:
             if not 0 < (size := abs(right).max()) < np.inf:
                 return right
-            scaled, failed = bicgstab(matrix, right / size, rtol=accuracy, maxiter=300, M=operator)
-            return _singular(right) if failed else np.asarray(size * scaled)
+            scaled = None
+            for _ in range(_MOST_RESTARTS):  # A negative code is a breakdown, which a restart cures.
+                scaled, code = bicgstab(matrix, right / size, scaled, **options)
+                if code >= 0:
+                    break
+            return _singular(right) if code else np.asarray(size * scaled)
 
         return solve
 
@@ -190,7 +202,7 @@ class _DistributedPattern(Pattern):
         if self._kept.any() and not self._is_coupled:
             numbers = overlap.is_owned.cumsum() - 1
             places = numbers[rows[self._kept]], numbers[columns[self._kept]]
-            self._local = _SerialPattern(*places, groups[:, overlap.owned], dimension)
+            self._local = SerialPattern(*places, groups[:, overlap.owned], dimension)
 
     def _factorised(self, values: Array, accuracy: float) -> Solve:
         overlap, entries = self._overlap, values[self._kept]
@@ -211,4 +223,4 @@ def pattern_of(rows: Array, columns: Array, groups: Array, overlap: Overlap) -> 
     """
     if overlap.decomp.distributed:
         return _DistributedPattern(rows, columns, groups, overlap)
-    return _SerialPattern(rows, columns, groups, len(overlap.window.points))
+    return SerialPattern(rows, columns, groups, len(overlap.window.points))

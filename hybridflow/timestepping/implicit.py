@@ -5,6 +5,7 @@ one-step method keeps `Prior.step` a pure function, which a multistep solver wit
 not. It also lets Newton's updates be shortened where m rises steeply, as at a latent heat.
 """
 
+import functools
 import math
 
 import numpy as np
@@ -14,7 +15,7 @@ from hybridflow.timestepping.control import StepTolerance
 from hybridflow.timestepping.dae import Dae
 from hybridflow.timestepping.integrators import Step
 from hybridflow.timestepping.intervals import ROUND_OFF, Interval
-from hybridflow.timestepping.newton import ITERATED, Newton, NotConverged
+from hybridflow.timestepping.newton import Newton, NotConverged
 from hybridflow.timestepping.system import System
 
 DIAGONAL = 1 / 4  # of the Butcher tableau, but for its first stage, which is explicit
@@ -71,8 +72,11 @@ class Esdirk:
         # The last step that was kept, and any tried since, each with its stages.
         self._tried: list[tuple[Step, Array]] = []
         self._growth = 0.0
-        self._random = np.random.default_rng(0)
         self._trouble = "", 0.0, np.zeros(0)
+
+    @functools.cached_property
+    def _random(self) -> np.random.Generator:
+        return np.random.default_rng(0)
 
     @property
     def failure(self) -> str:
@@ -97,18 +101,18 @@ class Esdirk:
             newton.usual_capacity = dae.spread(usual + TINY, 1)
         newton.allowed = dae.spread(allowed, math.inf) + ROUND_OFF * abs(y)
 
-    def _fastest_growth(self, size: float) -> float:
+    def _fastest_growth(self, t: float, y: Array, size: float) -> float:
         """The rate of the fastest growing mode, or 0 if a step of `size` would damp no such mode.
 
         Long implicit steps damp a growing mode, and no error shows while it is small. Frozen
         coefficients suggest a rate. Power iteration with the Cayley transform then tests it.
         """
-        dae, (mass, forcing) = self._dae, self._newton.jacobians
+        dae, mass = self._dae, self._newton.jacobians.mass
         local = dae.local_growth(self._newton.jacobians)
         if local.real * size < _SLOW_GROWTH or abs(local) * size < _RESOLVED:
             return 0.0
         weight, units = 0.5 / abs(local), 1 / self._newton.allowed
-        solve = dae.pattern.solver(mass - weight * forcing, ITERATED)
+        solve = dae.newton_matrix(t, y, weight).solve
         mode = solve(dae.times(mass, np.where(units > 0, dae.noise(self._random) / units, 0)))
         for _ in range(10):
             mode = mode / np.float64(dae.overlap.norm(mode * units))
@@ -151,7 +155,7 @@ class Esdirk:
         is_longer = not DIAGONAL * size <= newton.weight
         self._prepare_newton(interval.time(0), y, DIAGONAL * size)
         if is_longer:
-            self._growth = self._fastest_growth(size)
+            self._growth = self._fastest_growth(interval.time(0), y, size)
         # A step follows a growing mode to the tolerance up to this product of rate and size.
         most = min(_MOST_GROWTH, 4 * (self._tolerance.relative or _USUAL_TOLERANCE) ** 0.25)
         if (excess := self._growth * size / most) > 1:

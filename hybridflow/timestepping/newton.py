@@ -10,7 +10,7 @@ from hybridflow.timestepping.dae import Dae
 # The error that the iteration may leave, as a share of the tolerance: usually, and for an adjoint.
 _SETTLED, _EXACT = 0.01, 1e-6
 _SLOW = 0.3  # the ratio of two successive changes past which the matrix is renewed
-ITERATED = 1e-3  # the accuracy of an iterative linear solve, whose error Newton's method corrects
+_NOISE = 1e-3  # of the tolerance: the error in a change that an iterative linear solve may leave
 _ROUND_OFF, _NEGLIGIBLE = 1e-14, 1e-10  # shares of m: its round-off, and too little to bisect for
 _MOST_BISECTIONS = 60  # enough to reach round-off
 
@@ -37,13 +37,9 @@ class Newton:
 
     def linearise(self, t: float, y: Array, weight: float) -> None:
         """Factorise Newton's matrix `dm/dy - weight dF/dy` at `(t, y)`, for the next iterations."""
-        dae, self.weight = self.dae, weight
-        self.jacobians = dae.jacobians(t, y)
-        values = self.jacobians.mass - weight * self.jacobians.forcing
-        self.solve = dae.pattern.solver(values, ITERATED)
-        self.remainder = 1.0  # the estimate of rate/(1 - rate)
-        self.capacity = dae.overlap.refreshed(self.jacobians.mass[dae.pattern.diagonal])
-        self._diagonal = dae.overlap.refreshed(values[dae.pattern.diagonal])
+        self.weight, self.remainder = weight, 1.0  # The latter estimates rate/(1 - rate).
+        matrix = self.dae.newton_matrix(t, y, weight)
+        self.jacobians, self.solve, self._diagonal, self.capacity = matrix
 
     def _limited(self, t: float, y: Array, m: Array, change: Array, heat: Array) -> Array | None:
         """Shorten a Newton update `change` where it jumps over a steep rise of m, a latent heat.
@@ -53,7 +49,7 @@ class Newton:
         linearisation predicts, to within a half.
         """
         expected = abs(self._diagonal * change)
-        noise = _NEGLIGIBLE * abs(m) + ITERATED * abs(self._diagonal) * self.allowed
+        noise = _NEGLIGIBLE * abs(m) + _NOISE * abs(self._diagonal) * self.allowed
         slack = expected / 2 + _NEGLIGIBLE * abs(m) + TINY
 
         def excess(moved: Array, heat: Array) -> Array:

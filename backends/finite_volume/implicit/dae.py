@@ -12,6 +12,7 @@ from torch import Tensor
 
 from hybridflow.backends.finite_volume.implicit.assembly import Assembly, Branches
 from hybridflow.backends.finite_volume.implicit.mesh import Numbering, SparseMesh
+from hybridflow.backends.finite_volume.implicit.multigrid import MultigridPattern
 from hybridflow.backends.finite_volume.implicit.terms import CENTRES
 from hybridflow.backends.finite_volume.kernels.products import distinct
 from hybridflow.errors import UnsupportedError
@@ -30,6 +31,7 @@ _MOST_ITERATIONS, _MOST_DAMPINGS = 200, 40  # of Newton's method, which may star
 _LAST_CHANGE, _LEFT = 1e-8, 1e-11  # It ends at this relative change, or this estimated error.
 _STALLED = 1e-5  # A smaller relative change that no damping improves is round-off.
 _LEAST_SIZE = 1e-14  # A field's changes are measured against at least this share of the largest.
+LEAST_FOR_MULTIGRID = 3000  # unknowns, below which a sparse LU is about as quick
 _SAMPLES = 6  # the number of cells at which coefficients are frozen to estimate growth rates
 
 
@@ -56,7 +58,11 @@ class DiagonalBlock:
         self.slots = slots[len(diagonal) :]
         self.overlap = numbering.overlap.part(span)
         places = np.divmod(self.entries - start * (size + 1), size)
-        self.pattern = pattern_of(*places, numbering.labels[:2, span], self.overlap)
+        is_whole = stop - start == size and not self.overlap.decomp.distributed
+        if is_whole and size >= LEAST_FOR_MULTIGRID and len(numbering.window.shape) > 1:
+            self.pattern: Pattern = MultigridPattern(*places, numbering)
+        else:
+            self.pattern = pattern_of(*places, numbering.labels[:2, span], self.overlap)
 
     def values(self, whole: Array) -> Array:
         """The diagonal block's entries in its pattern's order, from those of the `whole` matrix."""

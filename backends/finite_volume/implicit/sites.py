@@ -10,7 +10,7 @@ from scipy import sparse
 from hybridflow.backends.finite_volume.implicit.mesh import SparseMesh
 from hybridflow.backends.finite_volume.implicit.terms import Site
 from hybridflow.backends.finite_volume.kernels import machine, tracing
-from hybridflow.backends.finite_volume.kernels.products import Call, CallTable, product, vector
+from hybridflow.backends.finite_volume.kernels.products import Call, Calls, product, vector
 from hybridflow.backends.finite_volume.kernels.tracing import UNIFORM, Graph, Kernel, Place
 from hybridflow.problem.equations.algebra import TIME, Expr, jets
 from hybridflow.problem.equations.evaluation import hoist, interpret, pointwise
@@ -85,8 +85,8 @@ class SiteValues:
             self._result, added = vector(mesh.size), vector(mesh.size)
             added[:] = constant
             rest.append(product(scatter, joined, self._result, added))
-        self._first = CallTable(first if self._sampled else first + rest)
-        self._rest = CallTable(rest)
+        self._first = Calls(first if self._sampled else first + rest)
+        self._rest = Calls(rest)
 
     def _call(
         self,

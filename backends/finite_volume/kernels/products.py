@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hybridflow.backends.finite_volume.kernels import machine
+from hybridflow.backends.finite_volume.kernels.compiled import CallTable
 from hybridflow.support.types import Array
 
 WIDTH = 8  # rows in a slice: a cache line of float64
@@ -68,16 +69,16 @@ class Call(NamedTuple):
     count: int  # type: ignore[assignment]
 
 
-class CallTable:
+class Calls(CallTable):
     """Compiled calls that `run` makes in turn. It keeps their arrays alive."""
 
     def __init__(self, calls: Sequence[Call]) -> None:
-        self._calls = calls = [call for call in calls if call.count]
-        self._arrays = [np.array([x.ctypes.data for x in call.arrays], np.int64) for call in calls]
-        rows = [(x.loop, at.ctypes.data, x.count, 0) for x, at in zip(calls, self._arrays)]
-        self._table = np.array(rows, np.int64)
-        run = functools.partial(machine.driver(), self._table.ctypes.data, len(rows), None)
-        self.run = run if rows else lambda: None
+        self._calls = calls
+        rows = [(x.loop, [[a.ctypes.data for a in x.arrays]], x.count) for x in calls if x.count]
+        if rows:
+            super().__init__(rows)
+        else:
+            self.run = functools.partial(int)
 
 
 def distinct(keys: Array) -> tuple[Array, Array]:
