@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from hybridflow.backends.finite_volume.implicit.assembly import is_needed
-from hybridflow.backends.finite_volume.implicit.sites import SiteValues
 from hybridflow.backends.finite_volume.implicit.dae import DiagonalBlock, GridDae
-from hybridflow.problem.equations.algebra import Expr, jets, where
+from hybridflow.backends.finite_volume.implicit.sites import SiteValues
+from hybridflow.backends.finite_volume.implicit.terms import divisors_of
 from hybridflow.support.types import TINY, Array
 from hybridflow.timestepping.control import Advance, Controller
 from hybridflow.timestepping.factorisations import Solve
@@ -55,16 +55,6 @@ _UNBALANCED = (
 )
 
 
-def _divisors(expr: Expr) -> set[Expr]:
-    """The functions of the fields by which `expr` divides, outside the branches of a `where`."""
-    if expr.func is where:
-        return set()
-    divisors = {divisor for part in expr.args for divisor in _divisors(part)}
-    if expr.is_Pow and expr.exp.is_negative and jets(expr.base):
-        divisors.add(expr.base)
-    return divisors
-
-
 class SteadyEquations:
     """The equations `F(y) = 0` for a state of rest of `dae`, and Newton's method for them.
 
@@ -80,7 +70,7 @@ class SteadyEquations:
         self._is_own = fields[pattern.rows] == fields[pattern.columns]
         self._is_gauge = np.isin(fields, mesh.equations.pde.gauges)
         terms = (x for x in mesh.equations.terms if not x.role and is_needed(mesh, x))
-        divisors = {(term.site, divisor) for term in terms for divisor in _divisors(term.body)}
+        divisors = {(term.site, divisor) for term in terms for divisor in divisors_of(term.body)}
         self._divisors = functools.partial(SiteValues(mesh, sorted(divisors, key=str)), 0.0)
 
     def residual(self, y: Array) -> Array:

@@ -88,31 +88,40 @@ class Dae(System):
         """
 
     @abstractmethod
+    def crosses_pole(self, t: float, start: Array, end: Array) -> bool:
+        """Whether F is unbounded between the unknowns `start` and `end`, as `1/(K + u)` can be.
+
+        No solution passes a pole, but a long step can land beyond one and show no error.
+        """
+
+    @abstractmethod
     def locate(self, sizes: Array) -> str:
         """Name the unknown whose entry of `sizes` is largest or NaN, as in "u near x = 0.5"."""
 
-    def newton_matrix(self, t: float, y: Array, weight: float) -> NewtonMatrix:
-        """Factorise `dm/dy - weight dF/dy` at `(t, y)`.
+    def newton_matrix(
+        self, t: float, y: Array, weight: float, accuracy: float | None = None
+    ) -> NewtonMatrix:
+        """Factorise `dm/dy - weight dF/dy` at `(t, y)`, or prepare to iterate to `accuracy`.
 
         A linear system does so once for each weight, which is rounded so that equal steps share it.
+        The default accuracy suits a solve whose error Newton's method corrects.
         """
+        accuracy = accuracy or self.pattern.rough_accuracy
         if self.is_linear:
-            return self._linear_matrix(float(f"{weight:.13g}"))
-        return self._factorised(self.jacobians(t, y), weight)
+            return self._linear_matrix(float(f"{weight:.13g}"), accuracy)
+        return self._factorised(self.jacobians(t, y), weight, accuracy)
 
-    def _factorised(self, jacobians: Jacobians, weight: float) -> NewtonMatrix:
-        """Factorise `dm/dy - weight dF/dy` for the given `jacobians`."""
+    def _factorised(self, jacobians: Jacobians, weight: float, accuracy: float) -> NewtonMatrix:
         pattern, values = self.pattern, jacobians.mass - weight * jacobians.forcing
         diagonals = (self.overlap.refreshed(x[pattern.diagonal]) for x in (values, jacobians.mass))
-        return NewtonMatrix(jacobians, pattern.solver(values, pattern.rough_accuracy), *diagonals)
+        return NewtonMatrix(jacobians, pattern.solver(values, accuracy), *diagonals)
 
     @functools.cached_property
-    def _linear_matrix(self) -> Callable[[float], NewtonMatrix]:
+    def _linear_matrix(self) -> Callable[[float, float], NewtonMatrix]:
         jacobians = self.jacobians(0.0, np.zeros(self.pattern.size))
         kept = min(max(_KEPT_UNKNOWNS // self.overlap.count, _FEWEST_KEPT), _MOST_KEPT)
         return functools.lru_cache(kept)(functools.partial(self._factorised, jacobians))
 
     def times(self, values: Array, y: Array) -> Array:
         """The product `A y`, where the sparse matrix A has the entries `values` on `pattern`."""
-        sums = np.bincount(self.pattern.rows, values * y[self.pattern.columns], self.pattern.size)
-        return self.overlap.refreshed(1.0 * sums)
+        return self.overlap.refreshed(self.pattern.matrix(values) @ y)

@@ -56,8 +56,8 @@ class Pattern(ABC):
         if len(self.multipliers):
             values = self._penalised(values)
         largest = np.maximum.reduceat(abs(values), self._starts[:-1])
-        scales = 1 / np.where(largest > 0, largest, np.nan)
-        scales = np.where(values[self.diagonal].real < 0, -scales, scales)
+        largest[largest == 0] = np.nan
+        scales = np.copysign(1 / largest, values[self.diagonal].real)
         solve = self._factorised(values * scales[self.rows], accuracy)
         return lambda right: solve(scales * right)
 
@@ -178,7 +178,9 @@ class SerialPattern(Pattern):
             if not 0 < (size := abs(right).max()) < np.inf:
                 return right
             scaled = None
-            for _ in range(_MOST_RESTARTS):  # A negative code is a breakdown, which a restart cures.
+            for _ in range(
+                _MOST_RESTARTS
+            ):  # A negative code is a breakdown, which a restart cures.
                 scaled, code = bicgstab(matrix, right / size, scaled, **options)
                 if code >= 0:
                     break

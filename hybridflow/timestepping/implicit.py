@@ -27,7 +27,7 @@ _BELOW_DIAGONAL = [
     [82889 / 524892, 0, 15625 / 83664, 69875 / 102672, -2260 / 8211],
 ]
 TABLEAU = np.array([[0] * 6, *(row + [DIAGONAL] + [0] * (5 - len(row)) for row in _BELOW_DIAGONAL)])
-NODES = TABLEAU.sum(1)
+NODES: list[float] = TABLEAU.sum(1).tolist()
 _EMBEDDED = [4586570599 / 29645900160, 0, 178811875 / 945068544, 814220225 / 1159782912]
 _EMBEDDED += [-3700637 / 11593932, 61727 / 225920]
 _ERROR_WEIGHTS = TABLEAU[-1] - _EMBEDDED
@@ -54,7 +54,7 @@ def _lagrange(nodes: list[float], at: float) -> Array:
 # For each stage, the weights of the earlier stages in its first guess.
 _GUESSES = np.zeros_like(TABLEAU)
 for _stage, _used in enumerate([[0], [0, 1], [0, 2, 1], [0, 2, 3], [0, 1, 4]], 1):
-    _GUESSES[_stage, _used] = _lagrange(NODES[_used].tolist(), NODES[_stage])
+    _GUESSES[_stage, _used] = _lagrange([NODES[k] for k in _used], NODES[_stage])
 
 
 class Esdirk:
@@ -165,6 +165,9 @@ class Esdirk:
         except NotConverged as failure:
             self._trouble = "Newton's method fails", t, failure.args[0]
             return Step(dae, interval, y, lambda: y * np.nan, 2 if self._tried else 3)
+        if dae.crosses_pole(interval.time(1), y, self.stages[-1]):
+            self._trouble = "The solution meets a pole of its equation", t, self.stages[-1] - y
+            return Step(dae, interval, y, lambda: y * np.nan)
         end, error = self.stages[-1], newton.solve(_ERROR_WEIGHTS @ changes)
         if dae.has_capacity:
             error *= np.fmax(1, dae.latent * newton.capacity / newton.usual_capacity)
@@ -172,7 +175,7 @@ class Esdirk:
         if dae.decomp.anywhere(switched.any()):
             error *= _AT_A_KINK
         step = Step(dae, interval, end, lambda: error, room=_ROOM)
-        if (share := min(self._tolerance.shares(step))) > 1:
+        if all((share := x) > 1 for x in self._tolerance.shares(step)):
             order = 4 if self._tried else 2  # A first step may be far too long to show its order.
             step.halvings = math.ceil(min(math.log2(share) / order, 6))
         self._tried.append((step, self.stages))

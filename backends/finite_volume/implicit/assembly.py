@@ -9,20 +9,35 @@ import sympy
 from scipy import sparse
 
 from hybridflow.backends.finite_volume.implicit.mesh import SparseMesh
-from hybridflow.backends.finite_volume.implicit.terms import CENTRES, Site, SiteTerm
+from hybridflow.backends.finite_volume.implicit.sites import SiteValues
+from hybridflow.backends.finite_volume.implicit.terms import CENTRES, Site, SiteTerm, divisors_of
+from hybridflow.backends.finite_volume.kernels.products import distinct
 from hybridflow.errors import UnsupportedError
 from hybridflow.problem.equations.algebra import FUNCTIONS, TIME, Expr, jets, where
-from hybridflow.backends.finite_volume.implicit.sites import SiteValues
-from hybridflow.backends.finite_volume.kernels.products import distinct
 from hybridflow.support.types import Array
 
 _MOST_PRODUCTS = 10**8  # summands of a Jacobian, past which its set-up takes many gigabytes
+# A divisor's zero is found to 2^-45 of a step. It is a pole if this far beside it, the term is so
+# many times larger than at both ends of the step.
+_BISECTIONS, _BESIDE, _UNBOUNDED = 45, 1e-10, 100
 _ROUND_OFF = 1e-9  # A speed that passes its limit by less needs no upwinding.
 
 
-@functools.lru_cache(1024)
-def _partials(body: Expr) -> dict[Expr, Expr]:
-    return {symbol: body.diff(symbol) for symbol in jets(body)}
+@functools.lru_cache(8192)
+def _partial(expr: Expr, symbol: Expr) -> Expr:
+    """`expr.diff(symbol)`, without the tests for zero that take most of SymPy's time."""
+    if not expr.args:
+        return sympy.S.One if expr == symbol else sympy.S.Zero
+    inner = [_partial(part, symbol) for part in expr.args]
+    if expr.func is where:
+        return inner[1] if inner[1] == inner[2] else where(expr.args[0], *inner[1:])
+
+    def outer(k: int) -> Expr:
+        if expr.is_Add or expr.is_Mul:
+            return sympy.Mul(*expr.args[:k], *expr.args[k + 1 :]) if expr.is_Mul else 1
+        return expr.exp * expr.base ** (expr.exp - 1) if expr.is_Pow else expr.fdiff(k + 1)
+
+    return sympy.Add(*(outer(k) * x for k, x in enumerate(inner) if x is not sympy.S.Zero))
 
 
 class Branches:
@@ -50,6 +65,41 @@ class Branches:
             return np.zeros(0)
         parts = np.split(self._arguments(t, y), self._arguments.ends[1:-1])
         return np.concatenate([knots.searchsorted(x) for knots, x in zip(self._knots, parts)])
+
+
+class Poles:
+    """Tells whether a term of the equations is unbounded on the line between two sets of unknowns.
+
+    It is if one of its divisors changes sign there, unless the term stays finite at that zero, as
+    `u/(1 - exp(-u))` does.
+    """
+
+    def __init__(self, mesh: SparseMesh) -> None:
+        terms = (x for x in mesh.equations.terms if not x.role and is_needed(mesh, x))
+        found = [(x, divisor) for x in terms for divisor in sorted(divisors_of(x.body), key=str)]
+        self._mesh, self._terms = mesh, [(x.site, x.coefficient * x.body) for x, _ in found]
+        self._divisors = SiteValues(mesh, [(x.site, divisor) for x, divisor in found])
+
+    @functools.cached_property
+    def _values(self) -> SiteValues:
+        return SiteValues(self._mesh, self._terms)
+
+    def __call__(self, t: float, start: Array, end: Array) -> bool:
+        if not self._terms:
+            return False
+        signs, ends = np.sign(self._divisors(t, start)), self._divisors.ends
+        crossed = np.flatnonzero(signs * self._divisors(t, end) < 0)
+        # One point of each divisor tells what kind of zero it has.
+        for point in crossed[np.unique(ends.searchsorted(crossed, "right"), return_index=True)[1]]:
+            share = 0.0
+            for step in 0.5 ** np.arange(1, _BISECTIONS + 1):
+                there = self._divisors(t, start + (share + step) * (end - start))[point]
+                share += step * (signs[point] * there > 0)
+            beside = start + (share - _BESIDE) * (end - start)
+            near, *far = (abs(self._values(t, y)[point]) for y in (beside, start, end))
+            if _UNBOUNDED * max(far) < near < np.inf:
+                return True
+        return False
 
 
 def _products(scatter: Any, operand: Any) -> tuple[Array, Array, Array, Array]:
@@ -94,7 +144,7 @@ class Assembly:
         linear = sparse.csr_matrix((mesh.size, mesh.size)) if linear is None else linear
         self._constant = np.zeros(mesh.size)
         for term in (term for term in terms if is_needed(mesh, term)):
-            scatter, key = mesh.scatter(term).tocsr(), (term.site, term.body)
+            scatter, key = mesh.scattering(term), (term.site, term.body)
             if jet := jets(term.body).get(term.body):
                 linear = linear + scatter @ mesh.operand(term.site, jet)
             elif term.body == 1:
@@ -104,9 +154,9 @@ class Assembly:
         self.linear, self._scatters = linear.tocsr(), scatters
         # The chain rule's factors, for each nonlinear term and each field derivative in it.
         self._chain = [
-            (site, scatter, jets(symbol)[symbol], partial)
+            (site, scatter, jet, _partial(body, symbol))
             for (site, body), scatter in scatters.items()
-            for symbol, partial in _partials(body).items()
+            for symbol, jet in jets(body).items()
         ]
         varies = any(jets(partial) or partial.has(TIME) for *_, partial in self._chain)
         self.is_linear = not mesh.decomp.anywhere(varies)
@@ -149,7 +199,7 @@ class Assembly:
 
         A partial derivative that is not finite, such as that of `sqrt(u)` at 0, counts as 0.
         """
-        partials = np.append(self._partials(t, y), 1.0)
+        partials = np.concatenate([self._partials(t, y), [1.0]])
         partials[~np.isfinite(partials)] = 0
         return np.asarray(self._structure[1] @ partials)
 

@@ -1,8 +1,8 @@
 """The implicit finite-volume equations on one grid, as a differential-algebraic system."""
 
 import functools
+import itertools
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,14 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from hybridflow.backends.finite_volume.implicit.assembly import Assembly, Branches
+from hybridflow.backends.finite_volume.implicit.assembly import Assembly, Branches, Poles
 from hybridflow.backends.finite_volume.implicit.mesh import Numbering, SparseMesh
 from hybridflow.backends.finite_volume.implicit.multigrid import MultigridPattern
 from hybridflow.backends.finite_volume.implicit.terms import CENTRES
 from hybridflow.backends.finite_volume.kernels.products import distinct
 from hybridflow.errors import UnsupportedError
 from hybridflow.parallel import blocks
+from hybridflow.problem.equations.algebra import TIME
 from hybridflow.support.types import TINY, Array
 from hybridflow.timestepping.dae import Dae, Jacobians
 from hybridflow.timestepping.factorisations import Pattern, Solve, pattern_of
@@ -32,6 +33,7 @@ _LAST_CHANGE, _LEFT = 1e-8, 1e-11  # It ends at this relative change, or this es
 _STALLED = 1e-5  # A smaller relative change that no damping improves is round-off.
 _LEAST_SIZE = 1e-14  # A field's changes are measured against at least this share of the largest.
 LEAST_FOR_MULTIGRID = 3000  # unknowns, below which a sparse LU is about as quick
+_NEUTRAL = 1e-13  # A growth rate below this share of the fastest decay is round-off.
 _SAMPLES = 6  # the number of cells at which coefficients are frozen to estimate growth rates
 
 
@@ -97,8 +99,9 @@ class GridDae(Dae):
         self.has_algebraic = self.decomp.anywhere(self.evolving < mesh.size)
         # The offsets at which the state's components start and end in this rank's own unknowns.
         fields = numbering.fields[: self.evolving][self.evolving_overlap.owned]
-        self._ends = fields.searchsorted(range(self._channels + 1))
-        self._sizes = self.decomp.total(np.diff(self._ends))
+        ends = fields.searchsorted(range(self._channels + 1))
+        self._spans = [slice(*span) for span in itertools.pairwise(ends.tolist())]
+        self._sizes = self.decomp.total(np.diff(ends))
         self.evolves = 1.0 * (np.arange(mesh.size) < self.evolving)
         self.latent = (self.spread(np.array(equations.latent), 0) * self.evolves).astype(bool)
 
@@ -141,18 +144,22 @@ class GridDae(Dae):
         values[self._whole.slots[: len(self.storage.entries)]] = self.storage.jacobian(t, y)
         return values
 
+    @functools.cached_property
+    def _constant_mass(self) -> Array:
+        return self.mass(0.0, np.zeros(self.mesh.size))
+
     def jacobians(self, t: float, y: Array) -> Jacobians:
         forcing = np.zeros(len(self._whole.entries))
         forcing[self._whole.slots[len(self.storage.entries) :]] = self._linearised.jacobian(t, y)
-        return Jacobians(self.mass(t, y), forcing)
+        return Jacobians(self.mass(t, y) if self.has_capacity else self._constant_mass, forcing)
 
     def spread(self, values: Array, others: float) -> Array:
-        return np.append(values, others)[self.numbering.units]
+        return np.concatenate([values, [others]])[self.numbering.units]
 
-    def _by_channel(self, y: Array) -> Iterator[Array]:
-        """Yield the evolving unknowns in `y` that this rank owns, one state component at a time."""
+    def _by_channel(self, y: Array) -> list[Array]:
+        """The evolving unknowns in `y` that this rank owns, for each component of the state."""
         held = y[: self.evolving][self.evolving_overlap.owned]
-        return (held[start:stop] for start, stop in zip(self._ends, self._ends[1:]))
+        return [held[span] for span in self._spans]
 
     def ranges(self, y: Array) -> Array:
         ends = [[x.max(initial=-np.inf), -x.min(initial=np.inf)] for x in self._by_channel(y)]
@@ -233,6 +240,7 @@ class GridDae(Dae):
         """
         (rows, block), first, fields = self._algebraic, self.evolving, self.numbering.fields
         residual, pattern, overlap = rows(t, y), block.pattern, block.overlap
+        zeros = np.zeros(first)
         for _ in range(_MOST_ITERATIONS):
             solve = pattern.solver(values := block.values(rows.jacobian(t, y)))
             change = -solve(residual[first:])
@@ -241,7 +249,7 @@ class GridDae(Dae):
                 solve = pattern.solver(values)
                 if not overlap.is_finite(change := -solve(residual[first:])):
                     break
-            moved, held = np.r_[np.zeros(first), change], self.overlap.owned
+            moved, held = np.concatenate([zeros, change]), self.overlap.owned
             sizes = np.zeros((1, len(self.mesh.equations.names)))
             np.maximum.at(sizes[0], fields[held], (abs(y) + abs(moved))[held])
             sizes = self.decomp.largest(sizes, 0)
@@ -249,11 +257,11 @@ class GridDae(Dae):
             size = overlap.norm(change * units)
             if size < _LAST_CHANGE or (rows.is_linear and not np.isnan(size)):
                 return np.asarray(y + moved)
-            for damping in 0.5 ** np.arange(_MOST_DAMPINGS):
+            for damping in (0.5**k for k in range(_MOST_DAMPINGS)):
                 residual_there = rows(t, y + damping * moved)
                 left = overlap.norm((further := solve(residual_there[first:])) * units)
                 if damping == 1 and left < size and left**2 < _LEFT * size:
-                    return np.asarray(y + moved - np.r_[np.zeros(first), further])
+                    return np.asarray(y + moved - np.concatenate([zeros, further]))
                 if left < (1 - damping / 4) * size:
                     break
             else:
@@ -292,13 +300,44 @@ class GridDae(Dae):
     def local_growth(self, jacobians: Jacobians) -> complex:
         shape = -1, self._channels, self._channels
         mass, forcing = (self.decomp.total(self._symbols @ x).reshape(shape) for x in jacobians)
-        symbols = np.nan_to_num(forcing / mass.diagonal(0, 1, 2)[..., None], posinf=0, neginf=0)
+        symbols = forcing / mass.diagonal(0, 1, 2)[..., None]
+        symbols[~np.isfinite(symbols)] = 0
         rates = (symbols if self._channels == 1 else np.linalg.eigvals(symbols)).ravel()
+        if self._channels == 1 and rates.max() > 0:
+            # A conductivity that varies feigns growth, which the sums of the columns disprove.
+            waves, pattern, first = symbols.reshape(_SAMPLES, -1), self.pattern, self.evolving
+            evolving = jacobians.forcing[: pattern.rows.searchsorted(first)]
+            sums = np.bincount(pattern.columns[: len(evolving)], evolving, first)[:first]
+            bound = self.evolving_overlap.largest(sums / jacobians.mass[pattern.diagonal[:first]])
+            rates = (waves - np.fmax(waves[:, :1] - max(bound, 0), 0)).ravel()
         return complex(rates[rates.real.argmax()])
 
     @functools.cached_property
     def branches(self) -> Branches:
         return Branches(self.mesh)
+
+    @functools.cached_property
+    def _poles(self) -> Poles:
+        return Poles(self.mesh)
+
+    def crosses_pole(self, t: float, start: Array, end: Array) -> bool:
+        return not self.is_linear and self.decomp.anywhere(self._poles(t, start, end))
+
+    @functools.cached_property
+    def suits_exponentials(self) -> bool:
+        """Whether steps by the matrix exponential are exact, and save costly factorisations.
+
+        The equations must be linear with constant data, and have no growing wave, which such a step
+        could miss while it is small.
+        """
+        is_driven = any(term.body.has(TIME) for term in self.mesh.equations.terms)
+        is_exact = self.is_linear and not is_driven and self._linearised is self.rates
+        is_large = len(self.mesh.points) > 1 and self.overlap.count >= LEAST_FOR_MULTIGRID
+        if not (is_exact and is_large) or self.decomp.anywhere(self.multipliers.any()):
+            return False
+        jacobians = self.jacobians(0.0, np.zeros(self.mesh.size))
+        fastest = self.overlap.largest(abs(jacobians.forcing[self.pattern.diagonal]) * self.evolves)
+        return self.local_growth(jacobians).real <= _NEUTRAL * fastest
 
     def locate(self, sizes: Array) -> str:
         numbering, equations = self.numbering, self.mesh.equations

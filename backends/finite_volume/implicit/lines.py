@@ -21,16 +21,30 @@ _MEANS = {2: [1 / 2, 1 / 2], 4: [-1 / 16, 9 / 16, 9 / 16, -1 / 16]}
 _STEPS = {2: [-1.0, 1.0], 4: [1 / 24, -9 / 8, 9 / 8, -1 / 24]}
 
 
-def picking(columns: Any, size: int) -> Any:
-    """The sparse matrix `P` for which `P @ x` is `x[columns.ravel()]`, where `x` has `size`."""
+def picking(columns: Any, size: int, weights: Any = 1.0) -> Any:
+    """The sparse matrix `P` for which `P @ x` is `weights * x[columns.ravel()]`. x has `size`."""
     columns = np.ravel(columns)
-    starts = np.arange(len(columns) + 1)
-    return sparse.csr_matrix((np.ones(len(columns)), columns, starts), (len(columns), size))
+    entries = weights * np.ones(len(columns)), columns, np.arange(len(columns) + 1)
+    return sparse.csr_matrix(entries, (len(columns), size))
 
 
-def _stencil(weights: list[float], firsts: Array, size: int) -> Any:
-    """The stencil matrix whose row i has `weights` from column `firsts[i]`, modulo `size`."""
-    return sum(w * picking((firsts + k) % size, size) for k, w in enumerate(weights))
+def scaling(weights: Array) -> Any:
+    """The diagonal CSR matrix of `weights`, which SciPy's own functions take longer to make."""
+    return picking(np.arange(len(weights)), len(weights), weights)
+
+
+def _stencil(weights: Any, firsts: Array, size: int) -> Any:
+    """The stencil matrix whose row i has `weights` from column `firsts[i]`, modulo `size`.
+
+    `weights` is `(entry,)` or `(row, entry)`.
+    """
+    columns = (firsts[:, None] + np.arange(np.shape(weights)[-1])) % size
+    starts = np.arange(0, columns.size + 1, columns.shape[1])
+    entries = (weights * np.ones(columns.shape)).ravel(), columns.ravel(), starts
+    matrix = sparse.csr_matrix(entries, (len(firsts), size))
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return matrix
 
 
 def _polynomial(nodes: Array, places: Array, order: int, axis: Axis) -> Any:
@@ -66,13 +80,12 @@ class Line:
             self.divergence = _stencil(_STEPS[order], cells + 1 - order // 2, n) / h
             self.divergence.resize(n, n + 1)  # The last face is the first.
         elif self.is_plain:
-            left, right = picking(faces, n + 2), picking(faces + 1, n + 2)
             shares = np.r_[0, np.full(n - 1, 0.5), 1]
-            self._mean = sparse.diags(1 - shares) @ left + sparse.diags(shares) @ right
-            self._slope = sparse.diags(1 / np.r_[h / 2, np.full(n - 1, h), h / 2]) @ (right - left)
-            self.divergence = _stencil(_STEPS[2], cells, n + 1) / h
-            layers = picking([0, n - 1], n), picking([1, n - 2], n)
-            self.to_walls: Any = sum(w * x for w, x in zip(LINEAR_TO_WALL, layers))
+            self._mean = _stencil(np.c_[1 - shares, shares], faces, n + 2)
+            distances = np.r_[h / 2, np.full(n - 1, h), h / 2]
+            self._slope = _stencil(_STEPS[2] / distances[:, None], faces, n + 2)
+            self.divergence = _stencil(np.divide(_STEPS[2], h), cells, n + 1)
+            self.to_walls: Any = _stencil([LINEAR_TO_WALL, LINEAR_TO_WALL[::-1]], cells[[0, -2]], n)
         else:
             centres, edges = mesh.centres[number], mesh.faces[number]
             nodes = np.r_[edges[0], centres, edges[-1]]
@@ -88,7 +101,10 @@ class Line:
         The rows are the low wall, the cells and the high wall, or only the cells if periodic. A
         wall value is extrapolated unless it is among the field's `levels` pairs of wall unknowns.
         """
-        n, inner = self.points, self.at_centres(2 * level, levels)
+        n = self.points
+        if not level and levels and not self.axis.periodic:
+            return picking(np.r_[n, 0:n, n + 1], n + 2 * levels)
+        inner = self.at_centres(2 * level, levels)
         if self.axis.periodic:
             return inner.tocsr()
         columns = n + 2 * level + np.arange(2)
@@ -116,7 +132,7 @@ class Line:
         """
         if order:
             return self.divergence @ self.at_faces(order - 1, levels)
-        return sparse.eye(self.points, self.points + 2 * levels, format="csr")
+        return picking(np.arange(self.points), self.points + 2 * levels)
 
     def from_faces(self, order: int, levels: int, to_faces: bool) -> Any:
         """The matrix from a field stored on faces to its derivative of `order` along the axis.

@@ -11,7 +11,7 @@ import sympy
 from scipy import linalg, sparse
 
 from hybridflow.backends.finite_volume.implicit.equations import ImplicitEquations
-from hybridflow.backends.finite_volume.implicit.lines import Line, picking
+from hybridflow.backends.finite_volume.implicit.lines import Line, picking, scaling
 from hybridflow.backends.finite_volume.implicit.terms import Site, SiteTerm, Slot, spacing
 from hybridflow.backends.finite_volume.mesh import Mesh
 from hybridflow.backends.finite_volume.terms import has_slope
@@ -38,7 +38,7 @@ def diagonal(coefficient: Array, site: Site) -> Any:
     """
     if site.axis is None and not np.isfinite(coefficient).all():
         raise InputError("A coefficient or forcing in the equations is not finite on the grid.")
-    return sparse.diags(np.nan_to_num(coefficient, posinf=0, neginf=0))
+    return scaling(np.where(np.isfinite(coefficient), coefficient, 0))
 
 
 def _taken(coefficient: Coefficient, present: bool) -> Values:
@@ -75,6 +75,7 @@ class SparseMesh(Mesh):
         self.size = self.node_count
         # The matrices to a field's derivative on some points: from the nodes, and the unknowns.
         self.stencil = self.operand = functools.cache(self._stencil)
+        self.scattering = functools.cache(lambda term: self.scatter(term).tocsr())
         self._padding = functools.cache(self._new_padding)
 
     def _new_padding(self, channel: int) -> Any:
@@ -197,7 +198,7 @@ class SparseMesh(Mesh):
 
     def divergence(self, site: Site) -> Any:
         """The matrix from a flux on the faces of `site` to its normal derivative in the cells."""
-        parts = [sparse.eye(len(line)) for line in self.coordinates(site)]
+        parts = [scaling(np.ones(len(line))) for line in self.coordinates(site)]
         line = self.lines[axis := site.axis or 0]
         parts[axis] = line.at_faces(1, 0)[line.inner] if axis == site.stagger else line.divergence
         return _kron(parts)
@@ -211,8 +212,8 @@ class SparseMesh(Mesh):
         site, matrix = term.site, diagonal(self.sampled(term), term.site)
         if site.is_face:
             factors = 1 / self.weight(1 / term.factor, site.stagger)
-            matrix = sparse.diags(factors) @ self.divergence(site) @ matrix
-        along = [sparse.eye(n) for n in self.numbers[term.row].shape]
+            matrix = scaling(factors) @ self.divergence(site) @ matrix
+        numbers, along = self.numbers[term.row], {}
         for axis, line in enumerate(self.lines):
             is_wall = axis == site.axis and site.side is not None
             if term.place and axis == term.place[0]:
@@ -220,7 +221,13 @@ class SparseMesh(Mesh):
                 along[axis] = sparse.csr_matrix(dense(weights))
             elif axis in self.equations.flat[term.row.channel] and not is_wall:
                 along[axis] = sparse.csr_matrix(line.axis.weights())
-        return picking(self.numbers[term.row], self.node_count).T @ _kron(along) @ matrix
+        if along:
+            parts = (along.get(k, sparse.eye(n)) for k, n in enumerate(numbers.shape))
+            matrix = _kron(parts) @ matrix
+        # A slot's nodes are consecutive, so its rows need only empty ones before and after them.
+        empty = numbers.flat[0], self.node_count - 1 - numbers.flat[-1]
+        entries = matrix.data, matrix.indices, np.pad(matrix.indptr, empty, "edge")
+        return sparse.csr_matrix(entries, (self.node_count, matrix.shape[1]))
 
     def totals(self) -> Array:
         """The matrix `(channel, evolving unknown)` to the weighted mean of each state component.

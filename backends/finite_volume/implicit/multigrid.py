@@ -28,7 +28,7 @@ _MOST_CYCLES = 16  # A matrix that needs more is solved sooner by its factors.
 _GAIN = 0.3  # the share of the error that a cycle is taken to leave
 _RIDGE = 1e-10  # keeps the products of the cycles' changes from being singular
 _TRUSTED = 5  # times the accuracy that was asked: the error that the test solve may have
-_TIGHTEST = 1e-4  # A tighter accuracy is left to solvers that do not estimate their error.
+_TIGHTEST = 1e-5  # A tighter accuracy is left to solvers that do not estimate their error.
 
 
 class _Level:
@@ -154,8 +154,8 @@ class MultigridPattern(SerialPattern):
             products[last, last] *= 1 + _RIDGE
             weights = np.linalg.solve(products[:count, :count], np.ones(count))
             x = weights / weights.sum() @ results[:count]
-            if _GAIN**2 <= accuracy**2 * (x @ x) * weights.sum():
-                return x
+            if accuracy**2 * (x @ x) * weights.sum() >= _GAIN**2:
+                return np.asarray(x)
         return None
 
     @functools.cached_property
@@ -174,6 +174,8 @@ class MultigridPattern(SerialPattern):
         iterate = functools.partial(self._iterate, scales, Calls(calls), accuracy)
         test = self._finest.test
         found = iterate(self.matrix(values) @ test)
-        if found is None or not np.linalg.norm(found - test) < _TRUSTED * accuracy * np.linalg.norm(test):
+        if found is None or not np.linalg.norm(found - test) < _TRUSTED * accuracy * np.linalg.norm(
+            test
+        ):
             return other()
         return lambda right: other()(right) if (x := iterate(right)) is None else x

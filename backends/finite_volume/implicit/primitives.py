@@ -43,7 +43,7 @@ class _CapacityIntegral:
         """Fit piecewise polynomials of degree 6 to the capacity, on interval `number` of its table.
 
         A piece is halved until its polynomial matches the capacity at four test points. Returns the
-        pieces' left ends, and their coefficients `(power, piece)` in the order of SciPy's `PPoly`.
+        pieces' left ends, and their coefficients `(power, piece)`, the highest power first.
         """
         low, high = self._edge(number), self._edge(number + 1)
         pieces: list[tuple[Array, Array]] = []
@@ -72,19 +72,24 @@ class _CapacityIntegral:
             return
         starts, series = map(np.hstack, zip(*map(self._stretch, range(-reach, reach))))
         self._reach = reach
-        from scipy.interpolate import PPoly  # slow to import
-
-        self._table = PPoly(series, np.r_[starts, self._edge(reach)]).antiderivative()
+        self._starts, self._end = starts, self._edge(reach)
+        # The coefficients `(power, piece)` of the integral, from the seventh power to the zeroth.
+        series = series / np.arange(7, 0, -1)[:, None]
+        gains = (series * np.diff(np.r_[starts, self._end]) ** np.arange(7, 0, -1)[:, None]).sum(0)
         # The integral is summed outwards, so that extending the table changes none of its values.
-        gains = (self._table.c[:-1] * np.diff(self._table.x) ** np.arange(7, 0, -1)[:, None]).sum(0)
         middle = np.searchsorted(starts, self._origin)
         below, above = -gains[:middle][::-1].cumsum()[::-1], gains[middle:-1].cumsum()
-        self._table.c[-1] = np.r_[below, 0, above]
+        self._series = np.vstack([series, np.r_[below, 0, above]])
 
     def __call__(self, values: Array) -> Array:
-        if values.size and not self._table.x[0] < values.min() <= values.max() < self._table.x[-1]:
+        if not abs(values - self._origin).max(initial=0) < self._end - self._origin:
             self._extend(values)
-        return np.asarray(self._table(values))
+        pieces = self._starts[1:].searchsorted(values, "right")
+        distances, (total, *others) = values - self._starts[pieces], self._series.take(pieces, 1)
+        for coefficient in others:  # Horner's rule
+            total *= distances
+            total += coefficient
+        return np.asarray(total)
 
 
 def tabulated(expr: Expr, statement: Statement) -> Expr:

@@ -27,9 +27,12 @@ class _Traced:
     """
 
     def __init__(self, exprs: tuple[Expr, ...]) -> None:
-        hoisted, self.coefficients = hoist(exprs)
-        self.jets = {symbol: jet for expr in hoisted for symbol, jet in jets(expr).items()}
+        self.jets = {symbol: jet for expr in exprs for symbol, jet in jets(expr).items()}
         graph = Graph()
+
+        @functools.cache
+        def varies(expr: Expr) -> bool:
+            return expr in self.jets or any(map(varies, expr.args))
 
         @functools.cache
         def traced(expr: Expr) -> tracing.Number:
@@ -39,6 +42,7 @@ class _Traced:
                 return graph.read(UNIFORM, expr)
             return interpret(expr, tracing, lambda part: lambda _: traced(part))(None)
 
+        hoisted, self.coefficients = hoist(exprs, varies)
         outputs = {Place("result", k): traced(expr) for k, expr in enumerate(hoisted)}
         self.kernel = Kernel.of(graph, outputs)
         self.inputs = [place.channel for place in self.kernel.inputs]

@@ -14,11 +14,14 @@ from hybridflow.timestepping.control import Advance, Controller, StepTolerance
 from hybridflow.timestepping.implicit import Esdirk
 from hybridflow.timestepping.integrators import Step
 from hybridflow.timestepping.intervals import Interval
+from hybridflow.timestepping.krylov import exponential_step
 from hybridflow.timestepping.newton import NotConverged
+from hybridflow.timestepping.system import System
 
 # The default tolerance of a step, as a share of each field's variation, and the least that more
 # substeps tighten it to.
 _RELATIVE, _TIGHTEST = 3e-5, 1e-9
+_NO_STEP = "The linear equations of a step are singular, or overflow, after t = {:.6g}"
 
 
 class ImplicitSolver(Advance):
@@ -57,6 +60,9 @@ class ImplicitSolver(Advance):
         tolerance = controller.tolerance or StepTolerance.for_state(dae.decomp, state, relative)
         integrator = Esdirk(dae, tolerance, controller.is_exact)
 
+        def exponential(_: System, interval: Interval, y: Array) -> Step:
+            return exponential_step(dae, tolerance, interval, dae.completed(y[: dae.evolving], t))
+
         def solve(evolving: Array, steps: list[Stages] | None = None) -> tuple[Array, Array]:
             def observe(step: Step) -> None:
                 if steps is not None:
@@ -66,9 +72,10 @@ class ImplicitSolver(Advance):
 
             start = dae.completed(evolving, t)
             adaptive = dataclasses.replace(controller, tolerance=tolerance, observe=observe)
-            end = adaptive(integrator, dae, intervals, start)
+            is_exponential = steps is None and not controller.is_exact and dae.suits_exponentials
+            end = adaptive(exponential if is_exponential else integrator, dae, intervals, start)
             if dae.overlap.anywhere(np.isnan(end)):
-                self.failure = integrator.failure
+                self.failure = _NO_STEP.format(t) if is_exponential else integrator.failure
             return start, end
 
         try:

@@ -56,7 +56,7 @@ store:
 done: ret void
 }}"""
 _POINTERS = "".join(
-    f"\n%{name}.slot = getelementptr ptr, ptr %arrays, i64 {k}\n%{name} = load ptr, ptr %{name}.slot"
+    f"\n%s{k} = getelementptr ptr, ptr %arrays, i64 {k}\n%{name} = load ptr, ptr %s{k}"
     for k, name in enumerate(_ARRAYS)
 )
 
@@ -69,16 +69,18 @@ class Call(NamedTuple):
     count: int  # type: ignore[assignment]
 
 
-class Calls(CallTable):
+class Calls:
     """Compiled calls that `run` makes in turn. It keeps their arrays alive."""
 
     def __init__(self, calls: Sequence[Call]) -> None:
         self._calls = calls
         rows = [(x.loop, [[a.ctypes.data for a in x.arrays]], x.count) for x in calls if x.count]
-        if rows:
-            super().__init__(rows)
-        else:
-            self.run = functools.partial(int)
+        self._table = CallTable(rows) if rows else None
+
+    def run(self) -> None:
+        """Make the calls, without Python's lock."""
+        if self._table:
+            self._table.run()
 
 
 def distinct(keys: Array) -> tuple[Array, Array]:

@@ -87,6 +87,8 @@ class Table:
         arrays = library(x)
         if self.beyond == "repeat":
             x = starts[0] + (x - starts[0]) % (starts[-1] - starts[0])
+        if arrays is np and x.dtype == float and not (slope or self.jumps or pieces):
+            return np.interp(x, starts[1:], values[1:])  # Its search starts from the last result.
         sought = x.detach().contiguous() if isinstance(x, Tensor) else x
         index = arrays.searchsorted(starts[1:], sought, side="right")
         return rates[index] if slope else values[index] + rates[index] * (x - starts[index])
