@@ -1,6 +1,7 @@
 """Assembles the implicit scheme's terms on a mesh into one vector, with its exact Jacobian."""
 
 import functools
+import itertools
 from collections.abc import Iterable
 from typing import Any
 
@@ -18,7 +19,7 @@ from hybridflow.support.types import Array
 
 _MOST_PRODUCTS = 10**8  # summands of a Jacobian, past which its set-up takes many gigabytes
 # A divisor's zero is found to 2^-45 of a step. It is a pole if this far beside it, the term is so
-# many times larger than at both ends of the step.
+# many times larger than anywhere at both ends of the step.
 _BISECTIONS, _BESIDE, _UNBOUNDED = 45, 1e-10, 100
 _ROUND_OFF = 1e-9  # A speed that passes its limit by less needs no upwinding.
 
@@ -87,17 +88,18 @@ class Poles:
     def __call__(self, t: float, start: Array, end: Array) -> bool:
         if not self._terms:
             return False
-        signs, ends = np.sign(self._divisors(t, start)), self._divisors.ends
-        crossed = np.flatnonzero(signs * self._divisors(t, end) < 0)
-        # One point of each divisor tells what kind of zero it has.
-        for point in crossed[np.unique(ends.searchsorted(crossed, "right"), return_index=True)[1]]:
-            share = 0.0
+        before, after = (self._divisors(t, y) for y in (start, end))
+        jumps = np.where(np.sign(before) * after < 0, abs(after - before), 0)
+        for span in itertools.starmap(slice, itertools.pairwise(self._divisors.ends)):
+            if not jumps[span].any():
+                continue
+            point, share = span.start + jumps[span].argmax(), 0.0  # It stands for the others.
             for step in 0.5 ** np.arange(1, _BISECTIONS + 1):
                 there = self._divisors(t, start + (share + step) * (end - start))[point]
-                share += step * (signs[point] * there > 0)
-            beside = start + (share - _BESIDE) * (end - start)
-            near, *far = (abs(self._values(t, y)[point]) for y in (beside, start, end))
-            if _UNBOUNDED * max(far) < near < np.inf:
+                share += step * (np.sign(before[point]) * there > 0)
+            near = abs(self._values(t, start + (share - _BESIDE) * (end - start))[point])
+            far = np.array([self._values(t, y)[span] for y in (start, end)])
+            if _UNBOUNDED * abs(far[np.isfinite(far)]).max(initial=0) < near < np.inf:
                 return True
         return False
 

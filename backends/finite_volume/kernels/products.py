@@ -5,7 +5,6 @@ A is stored as short diagonals. Each crosses a *slice* of `width` consecutive ro
 gaps. With a width of 1 this is the CSR format.
 """
 
-import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 

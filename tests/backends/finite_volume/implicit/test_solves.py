@@ -109,7 +109,9 @@ def test_exponential_steps_pass_a_transient_with_one_factorisation(tolerance, mo
 def test_exponential_steps_carry_a_front_as_runge_kutta_steps_do():
     problem = box("dt(u) + dx(u) = 0.02*lap(u) + sin(4*y)", (64, 48), "exp(-80*(x - 0.3)^2)")
     prior, state = FiniteDifferencePrior(problem, tolerance=1e-5), problem.initial_state().double()
-    exact = FiniteDifferencePrior(problem, tolerance=3e-7).with_exact_solves().advance(state, 0, 0.4)
+    exact = (
+        FiniteDifferencePrior(problem, tolerance=3e-7).with_exact_solves().advance(state, 0, 0.4)
+    )
     assert size(prior.advance(state, 0, 0.4) - exact) < 1e-5
 
 
