@@ -37,7 +37,6 @@ def _unsolvable(space: Discretisation, state: Tensor, t: float) -> Iterator[str]
     pde, decomp = space.statement.pde, space.decomp
     sampler = Sampler(decomp, space.axes, t, {}, space=space, state=state)
     lines = decomp.local_lines([axis.weights() for axis in space.axes])
-    weights = functools.reduce(np.multiply.outer, lines)
     for stage in () if pde.surfaces else pde.stages:
         _, unmade = gauges(stage.channels, stage.linear, stage.terms, stage.conditions)
         for factors in unmade.T:
@@ -45,6 +44,7 @@ def _unsolvable(space: Discretisation, state: Tensor, t: float) -> Iterator[str]
                 sampler(factors[stage.channels.index(row)] * expand_derivative(order, expr))
                 for row, order, expr in summands([*stage.terms, *map(as_term, stage.linear)])
             ]
+            weights = functools.reduce(np.multiply.outer, lines)
             mean = decomp.total((sum(terms) * weights).sum())
             size = max(decomp.total((x**2 * weights).sum()) for x in terms) ** 0.5
             if abs(mean) > _IMBALANCE * size:

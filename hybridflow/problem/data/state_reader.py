@@ -273,8 +273,8 @@ def refuse_repeated_end(
     for axis, (name, is_ring) in enumerate(periodic.items(), -len(periodic)):
         strides = [1 + is_large * (n // _SAMPLES) for n in array.shape[-len(periodic) :]]
         strides[axis] = 1
-        lines = blocks.part(array, (slice(None, None, n) for n in strides)) if is_ring else None
-        if is_ring and _repeats_end(np.moveaxis(np.asarray(lines, float), axis, 0)):
+        box = [slice(None, None, n) for n in strides]
+        if is_ring and _repeats_end(np.asarray(blocks.part(array, box), float).swapaxes(axis, 0)):
             raise InputError(
                 f"The end point of the periodic axis {name} is repeated in {label}. "
                 "Sample it with np.linspace(..., endpoint=False)."
