@@ -17,10 +17,8 @@ from hybridflow.baselines.base import BaselineTask
 from hybridflow.errors import UnsupportedError
 from hybridflow.problem.equations import algebra
 from hybridflow.problem.equations.algebra import TIME, Expr, Jet, coordinate, expand_derivative
-from hybridflow.problem.equations.counting import settle_conditions
 from hybridflow.problem.equations.evaluation import Program, evaluate
 from hybridflow.problem.equations.pde import as_term
-from hybridflow.problem.grid import walls_of
 from hybridflow.support.types import Array
 
 # From a jet, which is a channel and the orders of a partial derivative, to its values `(point,)` in
@@ -155,12 +153,7 @@ def at_walls(task: BaselineTask) -> dict[tuple[int, int], PointResidual]:
 
     This includes the higher conditions that a sine or cosine basis implies.
     """
-    problem, pde = task.problem, task.problem.pde
-    grid, state = list(problem.coordinates().values()), task.initial[0].numpy()
-    conditions = [c for stage in pde.stages for c in stage.conditions]
-    conditions += settle_conditions(
-        pde, list(problem.domain), walls_of(problem.domain), state, grid, task.start
-    )
+    conditions = task.problem.space.statement.with_settled_conditions().all_conditions
     residuals = {}
     for wall in sorted({condition[:2] for condition in conditions}):
         exprs = [condition.expr for condition in conditions if condition[:2] == wall]
