@@ -162,6 +162,10 @@ class PressureProjection:
         right = self._inner @ change + (0 if walls is None else self._walls @ walls)
         return self._solve(self.level(right) - right)
 
+    def gradient_with(self, divergence: Array) -> Array:
+        """The gradient, as evolving unknowns, that has this `divergence` in the pressure cells."""
+        return np.asarray(self._gradient @ self._solve(self.level(divergence) - divergence))
+
     def __call__(self, change: Array, walls: Array | None = None) -> Array:
         return self._refreshed(change - self._gradient @ self.potential(change, walls))
 

@@ -1,5 +1,6 @@
 """The cut-cell equations as a DAE and as an ODE system, for integrators, residuals and defects."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,12 +8,14 @@ from torch import Tensor
 
 from hybridflow.backends.finite_volume.cut.mesh import CutMesh
 from hybridflow.backends.finite_volume.cut.pressure import PressureProjection
+from hybridflow.backends.finite_volume.cut.solenoidal import SolenoidalPattern
 from hybridflow.backends.finite_volume.implicit.dae import GridDae
 from hybridflow.backends.finite_volume.implicit.system import Linearised, ReducedSystem
 from hybridflow.method.defect import Motion
 from hybridflow.method.prior import BasePrior
 from hybridflow.problem.equations.algebra import TIME
 from hybridflow.support.types import Array
+from hybridflow.timestepping.factorisations import Pattern
 from hybridflow.timestepping.system import System
 
 _INSTANT = 1e-7  # the relative time step of the difference that gives the walls' acceleration
@@ -31,6 +34,12 @@ class CutDae(GridDae):
         self._is_fine = is_fine
         self.projection = PressureProjection(mesh) if mesh.equations.flow else None
         super().__init__(mesh, mesh.nodes, self.projection and self.projection.constraint)
+
+    @functools.cached_property
+    def pattern(self) -> Pattern:  # type: ignore[override]
+        if self.projection and not self.decomp.distributed:
+            return SolenoidalPattern(super().pattern, self.mesh, self.projection)
+        return super().pattern
 
     def closed(self, evolving: Array, t: float) -> Array:
         """Solve for the boundary values, given `evolving` unknowns, and return all the unknowns.

@@ -192,14 +192,19 @@ def needs_adjoint(dae: GridDae, state: Tensor) -> bool:
 
 
 def differentiable(
-    dae: GridDae, state: Tensor, t: float, march: March, channels: int | None = None
+    dae: GridDae,
+    state: Tensor,
+    t: float,
+    march: March,
+    channels: int | None = None,
+    adjoint: Adjoint | None = None,
 ) -> Tensor:
     """Run the integration `march` from `state` at time `t`, with gradients by the discrete adjoint.
 
     The state and the result are `(1, channel, *points)`. The result has the first `channels` scalar
     components, or by default all, including the fields with no time derivative.
     """
-    adjoint = _adjoint(dae)
+    adjoint = adjoint or _adjoint(dae)
     cells = dae.numbering.gathered(np.arange(state.numel()).reshape(state.shape[1:]))
     evolving = state.cpu().double().flatten()[cells]
     y = _Marched.apply(adjoint, t, march, evolving, *adjoint.inputs.values.values())  # type: ignore[no-untyped-call]

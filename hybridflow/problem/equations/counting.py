@@ -127,6 +127,9 @@ class _FrozenWall:
             else:
                 inside = field[tuple(cells)]
                 value = on_wall.get(jet.channel, inside + change) + np.zeros(_SAMPLES)
+                # A conductivity that vanishes with its field does so no more once that has grown.
+                if self.slopes.get((jet.channel, jet.channel, 2), sympy.S.Zero).has(symbol):
+                    inside = inside + abs(change)
                 # A wave may enter at a value between the wall's and the one inside.
                 values[symbol] = (value + inside) / 2 if trial == 1 else value
         return values
