@@ -13,7 +13,8 @@ from hybridflow import cases
 
 ROOT = Path(__file__).parent.parent
 TWO_PI = 2 * math.pi
-ENVIRONMENT = os.environ | {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(ROOT / "tests")}
+_PATH = os.pathsep.join(filter(None, [str(ROOT / "tests"), os.environ.get("PYTHONPATH")]))
+ENVIRONMENT = os.environ | {"OMP_NUM_THREADS": "1", "PYTHONPATH": _PATH}
 
 # The built-in cases with wider features on smaller grids, as edits of their files.
 _SMALL = {

@@ -80,7 +80,9 @@ def recheck(
     clock = Clock(stride * parts.tau, parts.ends[stride - 1 : schedule.steps : stride])
     table, planned = Timetable(clock, schedule.steps // stride), _setting_of(parts, stride)
     goal = Goal(planned_tolerance(parts), free=plan.get("free", False), initial=request.initial)
-    goal = replace(goal, fields=options.fields, samples=options.samples or plan.get("samples", 0))
+    # A plan of version 2 is checked even for its own run, and vouched only for the fields.
+    fields = options.fields if "certificate" in plan else tuple(parts.problem.state_fields)
+    goal = replace(goal, fields=fields, samples=options.samples or plan.get("samples", 0))
     seconds = max(1, table.until / plan["until"]) * plan.get("time_limit", TIME_LIMIT)
     with searching(parts, "checking", request.shown, seconds, plan.get("memory_limit")) as limits:
         trials = Trials(parts, goal, limits, table)

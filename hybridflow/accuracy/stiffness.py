@@ -25,6 +25,7 @@ _IMPLICIT_STEPS = 20  # that a test may take
 _STRIDE = 32  # the explicit steps from one look at their pace to the next
 _FEWEST_LEFT = 100  # implicit steps' worth of explicit ones must remain, to repay the set-up
 _ACCURATE_CHANGE = 0.3  # of a field's variation: the most that an accurate step can change it
+_LENGTHENING = 3  # A step of so many times the recent mean is not held back by anything.
 _BACKOFF = 4  # After a test that finds no stiffness, the next waits for so many times the steps.
 # `proves_stiff` looks at so many explicit steps, at a tolerance so loose that stability sets them.
 _LOOKED_AT, _STEP_TOLERANCE = 1024, 1e-3
@@ -98,7 +99,8 @@ class StiffnessDetector:
         t, lead = sum(step.interval), self._candidate.lead
         size, self._seen = (t - self._seen) / _STRIDE, t
         left = (self._end - t) / size if size else math.inf
-        if taken < self._due or left < self._fewest_left:
+        is_lengthening = step.interval.size > _LENGTHENING * size
+        if taken < self._due or left < self._fewest_left or is_lengthening:
             return
         variation = step.system.variation(step.state)
         if np.all(lead * step.changes <= _ACCURATE_CHANGE * variation):

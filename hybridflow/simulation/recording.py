@@ -29,9 +29,9 @@ class Recorder(Callback):
     """Tracks the maxima over time of a run's `peak(...)` outputs, and samples its scalar outputs.
 
     The maxima are kept in `frame.carried["peaks"]`, as `(batch, peak, *space)`. Each scalar output
-    gets `samples` evenly spaced values in a step, which are interpolated from the substeps around
-    them. If the substeps follow the motion, that is by cubics, and a maximum between them is that
-    of a parabola. Otherwise it is by straight lines.
+    gets `samples` evenly spaced values in a step. If the substeps follow the motion, these come from
+    cubics through its values there, and a maximum between substeps is that of a parabola. Otherwise
+    they come from states that are interpolated linearly in time.
     """
 
     def __init__(
@@ -52,6 +52,8 @@ class Recorder(Callback):
         self._is_dense = self.sees_substeps and follows_motion(frame.stepper)
         peaks = frame.carried.get("peaks")
         self._peaks = None if peaks is None else peaks.cpu().double()
+        self._due = np.linspace(frame.time, frame.time + dt, self._samples + 1)[1:]
+        self._last = frame.target_state, frame.time
         self._known: dict[float, dict[str, Array]] = {}  # the series at each time that was seen
         self._operands = collections.deque[tuple[float, Array]](maxlen=3)  # of the peaks
         self._see(frame.target_state, frame.time)
@@ -67,11 +69,11 @@ class Recorder(Callback):
 
     def handle(self, frame: Frame, previous: Frame) -> None:
         self._see(frame.target_state, frame.time)
-        times, rows = list(self._known), self._known.values()
-        due = np.linspace(self._start, frame.time, self._samples + 1)[1:]
-        known = {name: np.array([row[name] for row in rows]) for name in self._known[frame.time]}
-        degree = 3 if self._is_dense else 1
-        self._hand_over(frame, {n: interpolated(times, x, due, degree) for n, x in known.items()})
+        rows, names = self._known.values(), self._tasks.series if self._samples else ()
+        series = {name: np.array([row[name] for row in rows]) for name in names}
+        if self._is_dense:
+            series = {n: interpolated([*self._known], x, self._due, 3) for n, x in series.items()}
+        self._hand_over(frame, series)
 
     def _series(self, state: Tensor, t: float) -> dict[str, Array]:
         return self._tasks.values(
@@ -80,6 +82,11 @@ class Recorder(Callback):
 
     def _see(self, state: Tensor, t: float) -> None:
         """Update the running maxima and note the series, from a `state` on the target grid."""
+        (earlier, before), self._last = self._last, (state, t)
+        is_due = (self._due <= t + _NEARLY * (t - before)) & (not self._is_dense)
+        for due in self._due[is_due][len(self._known) :].tolist():
+            between = earlier.to(state).lerp(state, min(1.0, (due - before) / (t - before)))
+            self._known[due] = self._series(between, due)
         if self._peaks is not None:
             self._peaks = self._problem.peaks_at(state, t, self._peaks)
         if self._peaks is not None and self._is_dense:
@@ -87,7 +94,8 @@ class Recorder(Callback):
             if len(self._operands) == 3:
                 heights = crest(*zip(*self._operands))[1]
                 self._peaks = self._peaks.maximum(torch.from_numpy(heights))
-        self._known[t] = self._series(state, t)
+        if self._is_dense:
+            self._known[t] = self._series(state, t)
 
     def _hand_over(self, frame: Frame, series: dict[str, Array]) -> None:
         if self._peaks is not None:

@@ -45,8 +45,9 @@ class Step:
 
     @functools.cached_property
     def changes(self) -> Array:
-        """The RMS of the step's change in each scalar component, the largest in the batch."""
-        return np.asarray(np.sqrt(self.system.moments(self.state - self.start)[1].max(axis=0)))
+        """The RMS about its mean of the step's change in each component, the batch's largest."""
+        mean, square = self.system.moments(self.state - self.start)
+        return np.asarray(np.sqrt((square - mean**2).max(axis=0, initial=0)))
 
     @functools.cached_property
     def errors(self) -> Array:
