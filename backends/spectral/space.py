@@ -9,11 +9,12 @@ from typing import Protocol
 import numpy as np
 from torch import Tensor
 
+from hybridflow.backends.spectral.advection import in_fewest_transforms
 from hybridflow.backends.spectral.terms import OfModes
 from hybridflow.problem.discretisation import Blueprint, Discretisation, Statement, stiff_parts
 from hybridflow.problem.equations.algebra import Jet
 from hybridflow.problem.equations.freezing import StiffFactors
-from hybridflow.problem.equations.pde import Pde
+from hybridflow.problem.equations.pde import Pde, Term
 from hybridflow.support.channels import Operator
 from hybridflow.support.tensors import CachedArray, Values
 from hybridflow.support.types import Array, Points
@@ -60,6 +61,12 @@ class SpectralSpace(Discretisation):
         self.pde = pde
         stiff = (term.expr for term in stiff_parts(pde.terms))
         self._factors = StiffFactors(stiff, self.local_lines(), self.decomp)
+        self._quickest = functools.cache(self._in_fewest_transforms)
+
+    def _in_fewest_transforms(self, terms: tuple[Term, ...]) -> tuple[Term, ...]:
+        """The quickest form of the explicit `terms`, for states that meet the constraints."""
+        levels = self.decomp.mean_from(self.statement.initial.detach(), 2)[0].tolist()
+        return in_fewest_transforms(self.pde, terms, levels)
 
     @abstractmethod
     def _multipliers(self, state: Tensor, t: float) -> Values:

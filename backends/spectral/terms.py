@@ -4,20 +4,37 @@ A *jet* is one derivative of one channel. A *derived* channel has no time deriva
 computes it from earlier channels, by a linear solve or as a mean.
 """
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
-import torch
+import numpy as np
+import sympy
 
+from hybridflow.problem.equations.algebra import Expr, jets
 from hybridflow.problem.equations.evaluation import Coefficient, Pointwise
 from hybridflow.problem.equations.pde import Pde, Term
-from hybridflow.support.tensors import CachedArray, Values, picked, stacked, summed_into
-from hybridflow.support.types import Array
+from hybridflow.support.tensors import CachedArray, Values, library, picked, stacked
+from hybridflow.support.types import Array, Points
 
 OfModes = Callable[[Values, float], Values]  # coefficients, from coefficients and the time
+# On a grid of more points, a CPU transforms one field at a time, which then stays in its cache.
+_MOST_TOGETHER = 2**14
 
 
-def on_lines(terms: Sequence[Term], lines: Sequence[Array]) -> Pointwise:
+def factored(expr: Expr) -> tuple[float, Expr]:
+    """Split `expr` into the number that all its summands share and the rest: 3 and `u + v`.
+
+    The number is 1 if they share none, or if `expr` holds no field.
+    """
+    numbers = {term.as_coeff_Mul()[0] for term in sympy.Add.make_args(expr)}
+    if len(numbers) > 1 or not jets(expr):
+        return 1.0, expr
+    bodies = (term.as_coeff_Mul()[1] for term in sympy.Add.make_args(expr))
+    return float(numbers.pop()), sympy.Add(*bodies)
+
+
+def on_lines(terms: Iterable[Term], lines: Sequence[Array]) -> Pointwise:
     """The function that evaluates `expr` pointwise for each of the terms `D^order(expr)`.
 
     It takes the values of the fields' partial derivatives, on the tensor-product grid whose
@@ -27,48 +44,60 @@ def on_lines(terms: Sequence[Term], lines: Sequence[Array]) -> Pointwise:
 
 
 class Products(ABC):
-    """Evaluates terms `D^order(expr)` of the equations `pde` pseudo-spectrally, in any basis.
+    """Evaluates terms `D^order(expr)` of the equations pseudo-spectrally, in any basis.
 
-    It transforms the fields' partial derivatives to the grid with the coordinates `lines`, and
-    evaluates each `expr` there. It transforms the results back, applies `D^order`, and sums the
-    terms of each of the equations `rows`.
+    It transforms the fields' partial derivatives to a grid, evaluates the `products` there, and
+    transforms them back. A subclass then applies each `D^order`, and sums each equation's terms.
+    The grid has the size `points`, and this rank's part of it the coordinates `lines`.
     """
 
-    def __init__(
-        self, pde: Pde, terms: Sequence[Term], rows: Sequence[int], lines: Sequence[Array]
-    ) -> None:
-        self._pointwise, self._points = on_lines(terms, lines), tuple(map(len, lines))
-        self.jets = list(self._pointwise.jets.values())
-        self._channels = CachedArray([j.channel for j in self.jets]) if len(pde.names) > 1 else None
-        places, self._count = [rows.index(term.row) for term in terms], len(rows)
-        self._rows = None if places == list(range(len(rows))) else CachedArray(places)
+    def __init__(self, products: Sequence[Expr], lines: Sequence[Array], points: Points) -> None:
+        self._pointwise = on_lines((Term(0, (), expr) for expr in products), lines)
+        self.jets, self._block = list(self._pointwise.jets.values()), tuple(map(len, lines))
+        self._channels = CachedArray([jet.channel for jet in self.jets])
+        self._is_large = math.prod(points) > _MOST_TOGETHER
 
     @abstractmethod
-    def _to_grid(self, modes: Values) -> Values:
-        """Differentiate and transform to the grid each partial derivative that the terms hold.
+    def _to_grid(self, modes: Values, part: slice) -> Values:
+        """The grid values `(batch, derivative, *space)` of a `part` of the derivatives `jets`.
 
-        `modes` has the coefficients of the field of each derivative, or of the only field. The
-        result is `(batch, derivative, *space)`.
+        `modes` has the coefficients of the field of each of those, or of the only field.
         """
 
     @abstractmethod
-    def _to_modes(self, products: Values) -> Values:
-        """The spectral coefficients of each term `D^order(expr)`, from the grid values of `expr`.
+    def _to_modes(self, values: Values, part: slice) -> Values:
+        """Transform the grid values `(batch, product, *space)` of a `part` of the products."""
 
-        `products` is `(batch, term, *space)`.
-        """
+    @abstractmethod
+    def _rows(self, products: Sequence[Values]) -> list[Values]:
+        """Each equation's sum of terms `(batch, *modes)`, or None, from the transformed products."""
 
     def __call__(self, modes: Values, t: float) -> Values:
         """The spectral coefficients `(batch, row, *modes)` of each equation's sum of terms at `t`.
 
         `modes` are the coefficients of the fields, `(batch, channel, *modes)`.
         """
-        like = modes.real
-        if self.jets:
-            like = self._to_grid(modes if self._channels is None else picked(modes, self._channels))
-        products = self._pointwise(like.swapaxes(0, 1) if self.jets else (), like, t)
-        terms = self._to_modes(stacked(products, like, (len(modes), *self._points)))
-        return terms if self._rows is None else summed_into(terms, self._rows, self._count)
+        one_by_one = self._is_large and (type(modes) is np.ndarray or modes.is_cpu)
+        fields, whole, shape = [], slice(None), (len(modes), *self._block)
+        if one_by_one:
+            for k, jet in enumerate(self.jets):
+                fields.append(self._to_grid(modes[:, jet.channel, None], slice(k, k + 1))[:, 0])
+        elif self.jets:
+            each = modes if modes.shape[1] == 1 else picked(modes, self._channels)
+            fields = self._to_grid(each, whole).swapaxes(0, 1)
+        like = fields[0] if self.jets else modes.real
+        products = self._pointwise(fields, like, t)
+        if one_by_one:
+            del fields
+            for k, product in enumerate(products):
+                products[k] = self._to_modes(stacked([product], like, shape), slice(k, k + 1))[:, 0]
+        else:
+            products = self._to_modes(stacked(products, like, shape), whole).swapaxes(0, 1)
+        rows = self._rows(products)
+        if len(rows) == 1:
+            return rows[0][:, None]
+        like = next(row for row in rows if row is not None)
+        return stacked([like * 0 if row is None else row for row in rows], like, like.shape)
 
 
 def with_derived(pde: Pde, stages: Sequence[OfModes], modes: Values, t: float) -> Values:
@@ -77,9 +106,10 @@ def with_derived(pde: Pde, stages: Sequence[OfModes], modes: Values, t: float) -
     The result is `(batch, channel, *modes)`. Lagrange multipliers, such as the pressure, follow the
     state and are left at zero. Each of `stages` then solves for its fields from the earlier ones.
     """
+    arrays = library(modes)
     if pde.multipliers:
-        zeros = modes.new_zeros((len(modes), len(pde.multipliers), *modes.shape[2:]))
-        modes = torch.cat([modes, zeros], 1)
+        zeros = [arrays.zeros_like(modes[:, :1])] * len(pde.multipliers)
+        modes = arrays.concatenate([modes, *zeros], 1)
     for stage in stages:
-        modes = torch.cat([modes, stage(modes, t)], 1)
+        modes = arrays.concatenate([modes, stage(modes, t)], 1)
     return modes

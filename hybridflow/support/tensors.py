@@ -137,20 +137,6 @@ def stacked(values: Sequence[Values], like: Values, shape: Sequence[int]) -> Val
     return result
 
 
-def summed_into(values: Values, channels: CachedArray, count: int) -> Values:
-    """Scatter-add along axis 1: sum each `values[:, k]` into `result[:, channels[k]]`.
-
-    The result starts from zero, and is an array or a tensor `(batch, count, *space)`.
-    """
-    shape = (len(values), count, *values.shape[2:])
-    if type(values) is not np.ndarray:
-        return values.new_zeros(shape).index_add_(1, channels.like(values), values)
-    result = np.zeros(shape, values.dtype)
-    for place, channel in enumerate(channels.array):
-        result[:, channel] += values[:, place]
-    return result
-
-
 def by_channel(values: Any, dimension: int) -> CachedArray:
     """Reshape one number for each field component to the constant array `(channel, 1, ...)`.
 

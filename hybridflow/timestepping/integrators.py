@@ -83,8 +83,8 @@ def _simpson(system: System, interval: Interval, y: Values, forcing: Sequence[Va
     change = functools.partial(system.linear.change, interval.size)
 
     def local_error() -> Values:
-        bulge = forcing[len(forcing) // 2] - (forcing[0] + forcing[-1]) / 2
-        return change(None, [0 * bulge, bulge, 0 * bulge] if len(forcing) > 1 else [bulge])
+        bulge = forcing[len(forcing) // 2] - (forcing[0] + forcing[-1]) * 0.5
+        return change(None, [None, bulge, None] if len(forcing) > 1 else [bulge])
 
     return Step(system, interval, y + change(y, forcing), local_error)
 

@@ -46,6 +46,8 @@ class LinearPart(ABC):
     for a residual.
     """
 
+    _skips_zeros = False  # whether `_flow` takes None for a value of F
+
     def __init__(self, entries: int, least: int = 16) -> None:
         kept = min(_CACHED_ENTRIES // max(entries, 1), 128)
         self._flows: Callable[..., Flow] = functools.lru_cache(max(kept, least))(self._flow)
@@ -67,8 +69,11 @@ class LinearPart(ABC):
         """The change of `y` under `M dt(y) + L y = F` in a step of `size` from `start`.
 
         F is zero, one constant, the line through two values at the ends of the step, or the
-        parabola through three at its start, middle and end. A `start` of None is zero.
+        parabola through three at its start, middle and end. A `start` of None is zero, and so is
+        a value at either end of the parabola.
         """
+        if len(forcing) == 3 and not self._skips_zeros:
+            forcing = [0 * forcing[1] if value is None else value for value in forcing]
         return self._flows(size, len(forcing))([start, *forcing])
 
     def _flow(self, size: float, count: int) -> Flow:
@@ -123,6 +128,8 @@ class ModalLinear(LinearPart):
     the phi functions of exponential integrators.
     """
 
+    _skips_zeros = True
+
     def __init__(self, rate: Array, least: int = 16) -> None:
         super().__init__(rate.size, least)
         self.rate = rate
@@ -135,8 +142,23 @@ class ModalLinear(LinearPart):
     def _solver(self, size: complex) -> Map:
         return ModeMatrix(np.linalg.inv(np.eye(self.rate.shape[-1]) + size * self.rate))
 
+    @functools.cached_property
+    def _distinct(self) -> tuple[Array, Array]:
+        """The distinct rates `(rate, 1, 1)` of a diagonal L, and the index of each mode's own.
+
+        The index is `(*modes, channel)`, with one channel for all if they have the same rates.
+        """
+        rates = self.rate[..., 0, 0]
+        rates = rates[..., :1] if (rates == rates[..., :1]).all() else rates
+        values, index = np.unique(rates if rates.imag.any() else rates.real, return_inverse=True)
+        return values[:, None, None], index.reshape(rates.shape)
+
     def _flow(self, size: float, count: int) -> Flow:
-        matrices = list(map(ModeMatrix, responses(self._present(), size, count)))
+        if (rate := self._present()) is self.rate and rate.shape[-1] == 1:
+            values, index = self._distinct
+            matrices = [ModeMatrix(x[index]) for x in responses(values, size, count)]
+        else:
+            matrices = list(map(ModeMatrix, responses(rate, size, count)))
 
         def flow(inputs: Sequence[Values]) -> Values:
             total = None

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from hybridflow.backends.spectral.fourier.stencils import Stencils, stencil_symbol
 from hybridflow.backends.spectral.fourier.transforms import MirrorModes, Transform
+from hybridflow.backends.spectral.parseval import Parseval
 from hybridflow.parallel import blocks
 from hybridflow.parallel.decomposition import Decomposition
 from hybridflow.problem.equations.algebra import Jet, Order, raised
@@ -55,6 +56,20 @@ class FourierBasis(MirrorModes):
         """A mask `(*modes)` that is 0 at the Nyquist modes, which have no derivative, else 1."""
         return CachedArray(1.0 * (functools.reduce(np.maximum, self.heights) < _NYQUIST))
 
+    @functools.cached_property
+    def parseval(self) -> Parseval:
+        """The map from Fourier coefficients to the mean and the mean square of their series."""
+        height = self.heights[-1].ravel()
+        twice = np.where((height > 0) & (height < _NYQUIST), 2.0, 1.0)
+        means = []
+        for axis, k, n in zip(self.axes, self.wavenumbers, self.points):
+            if axis.periodic:  # Only the first mode can have a mean.
+                means.append(k.ravel()[:1] == 0)
+            else:
+                means.append(np.exp(1j * np.outer(k, axis.coordinates(n) - axis.bounds[0])).mean(1))
+        means[-1] = means[-1] * twice[: len(means[-1])]
+        return Parseval(self.decomp, functools.reduce(np.multiply.outer, means), twice)
+
     def on(self, grid: Points) -> "FourierBasis":
         """The Fourier basis of the same equations on another `grid`, given by its points."""
         return self if grid == self.points else FourierBasis(self.decomp, self.pde, self.axes, grid)
@@ -64,10 +79,11 @@ class FourierBasis(MirrorModes):
 
         With an `accuracy`, it is the symbol of the central difference of that order instead.
         """
-        result = np.ones(self.shape, dtype=complex)
+        result = np.ones((), complex)
         for n, k, h in zip(order, self.wavenumbers, self.spacing):
-            result *= (1j * k) ** n if accuracy is None else stencil_symbol(n, accuracy, k, h)
-        return result
+            factor = (1j * k) ** n if accuracy is None else stencil_symbol(n, accuracy, k, h)
+            result = result * factor
+        return np.broadcast_to(result, self.shape)
 
     def encode(self, state: Values) -> Values:
         """The Fourier coefficients `(batch, channel, *modes)` of a state on the grid.

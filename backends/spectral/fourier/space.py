@@ -283,7 +283,11 @@ class SeriesSpace(SpectralSpace):
         timed = (term for term in stiff_parts(self.pde.terms) if factors([term.expr]))
         bounds = self.diffusion_bounds(timed, levels) if levels else []
         centred = [term for term in tuning.split if term[:3] not in [b[:3] for b in bounds]]
-        return self._systems(points, None, tuning.dealias).split([*centred, *bounds], flows=4)
+        system = self._systems(points, None, tuning.dealias)
+        # A flux of the field that takes the wall values would have the wrong parity.
+        if self.pde.multipliers and tuning.dealias and system.basis.lift is None:
+            system = system.with_terms(self._quickest)
+        return system.split([*centred, *bounds], flows=4)
 
     def difference_solver(self, points: Points, order: int) -> Advance:
         if order == 4:

@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -16,7 +16,7 @@ from hybridflow.errors import InputError
 from hybridflow.parallel.decomposition import SERIAL
 from hybridflow.problem.equations.algebra import TIME, Expr, jets
 from hybridflow.problem.equations.freezing import sources
-from hybridflow.problem.equations.pde import Linear, split_linear
+from hybridflow.problem.equations.pde import Linear, Term, split_linear
 from hybridflow.support.tensors import CachedArray, Values
 from hybridflow.support.types import Array
 from hybridflow.timestepping.linear import ModalLinear
@@ -113,6 +113,13 @@ class FourierSystem(System):
         vars(system).pop("waves", None)
         return system
 
+    def with_terms(self, change: Callable[[tuple[Term, ...]], tuple[Term, ...]]) -> "FourierSystem":
+        """A copy of this system, with `change` applied to the terms of its right side F."""
+        system = copy.copy(self)
+        if (terms := change(self._terms)) != self._terms:
+            system._terms, system._products = terms, functools.cache(system._new_products)
+        return system
+
     @functools.cached_property
     def waves(self) -> ModalLinear | None:  # type: ignore[override]
         """The undamped part of the linear operator L: all but the real parts of its diagonal.
@@ -195,6 +202,9 @@ class FourierSystem(System):
     def updated(self, state: Values, start: Values, y: Values, t: float) -> Values:
         # Only the change makes the round trip, so the transforms' round-off does not build up.
         return state + self.basis.backward(y - start)
+
+    def moments(self, change: Values) -> Array:
+        return self.basis.parseval(change)
 
     def multipliers(self, y: Tensor, t: float) -> Values:
         """The Lagrange multipliers, such as the pressure, that keep `y` on its constraints at `t`.

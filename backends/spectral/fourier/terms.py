@@ -2,31 +2,21 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
-import sympy
 from torch import Tensor
 
 from hybridflow.backends.spectral.fourier.basis import FourierBasis
 from hybridflow.backends.spectral.fourier.mirror import mean_weight
 from hybridflow.backends.spectral.fourier.transforms import Transform
-from hybridflow.backends.spectral.terms import OfModes, Products
-from hybridflow.problem.equations.algebra import Expr, Order, jets
+from hybridflow.backends.spectral.terms import OfModes, Products, factored
+from hybridflow.problem.equations.algebra import Expr, Order
 from hybridflow.problem.equations.pde import Signs, Stage, Term, split_linear
 from hybridflow.support.numbers import fast_size
-from hybridflow.support.tensors import CachedArray, Values, along
+from hybridflow.support.tensors import CachedArray, Values, along, multiply_add
 from hybridflow.support.types import Array
 from hybridflow.timestepping.mode_matrices import ModeMatrix, compact, pseudo_inverse
-
-
-def _leading_number(expr: Expr) -> Expr:
-    """The numerical factor that all summands of `expr` share, as 3 in `3*u + 3*v`, or else 1.
-
-    It is also 1 for an expression that holds no field.
-    """
-    numbers = {term.as_coeff_Mul()[0] for term in sympy.Add.make_args(expr)}
-    return numbers.pop() if len(numbers) == 1 and jets(expr) else sympy.S.One
 
 
 class FourierProducts(Products):
@@ -52,27 +42,35 @@ class FourierProducts(Products):
         def symbol(order: Order) -> Values:
             return basis.symbol(order, accuracy) * basis.kept.array
 
-        # The derivatives of one expression, as in lap(c**3), share its transform. A number in front
-        # goes with them, which saves a pass over the grid.
-        outer: dict[tuple[Term, Signs], Array] = {}
+        # All terms in one expression, as in lap(c**3) or div(u*u), share its transform. A number in
+        # front goes with their derivatives, which saves a pass over the grid.
+        products: dict[tuple[Expr, Signs], int] = {}
+        outer: dict[tuple[int, int], Array] = {}
         for row, order, expr in terms:
             flips = [1 if axis.periodic else (-1) ** n for axis, n in zip(basis.axes, order)]
             signs = tuple((flip * low, flip * high) for flip, (low, high) in zip(flips, rows[row]))
-            key = Term(row, (), expr / (number := _leading_number(expr))), signs
-            outer[key] = outer.get(key, 0) + float(number) * symbol(order)
-        super().__init__(pde, [term for term, _ in outer], list(rows), fine.lines)
-        self.transform = Transform(basis, fine, [signs for _, signs in outer])
-        self._inner = CachedArray([[symbol(jet.order) for jet in self.jets]])
-        self._outer = CachedArray([list(outer.values())])
+            number, body = factored(expr)
+            key = list(rows).index(row), products.setdefault((body, signs), len(products))
+            outer[key] = outer.get(key, 0) + number * symbol(order)
+        super().__init__([body for body, _ in products], fine.lines, fine.points)
+        self.transform = Transform(basis, fine, [signs for _, signs in products])
+        self._inner = CachedArray([symbol(jet.order) for jet in self.jets])
+        self._outer, self._count = {k: CachedArray(x) for k, x in outer.items()}, len(rows)
         lifts = (fine.lift_derivative(jet.channel, jet.order) for jet in self.jets)
         self._lifts = None if basis.lift is None else CachedArray(list(lifts))
 
-    def _to_grid(self, modes: Values) -> Values:
-        fields = self.transform.values(modes * self._inner.like(modes))
-        return fields if self._lifts is None else fields + self._lifts.like(fields)
+    def _to_grid(self, modes: Values, part: slice) -> Values:
+        fields = self.transform.values(modes * self._inner.like(modes)[part])
+        return fields if self._lifts is None else fields + self._lifts.like(fields)[part]
 
-    def _to_modes(self, products: Values) -> Values:
-        return self.transform.modes(products) * self._outer.like(products)
+    def _to_modes(self, values: Values, part: slice) -> Values:
+        return self.transform.modes(values, part)
+
+    def _rows(self, products: Sequence[Values]) -> list[Values]:
+        rows: list[Values] = [None] * self._count
+        for (row, place), symbol in self._outer.items():
+            rows[row] = multiply_add(rows[row], modes := products[place], symbol.like(modes))
+        return rows
 
 
 def _through_grid(stage: Stage, inverse: Array, basis: FourierBasis, order: int | None) -> OfModes:

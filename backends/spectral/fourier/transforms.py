@@ -18,6 +18,7 @@ from hybridflow.support.types import Array, Points
 
 # Multiplications in one matrix product. Past that the FFT wins, and the BLAS would start threads.
 _MOST_WORK = 2**18
+_ALL = slice(None)
 
 
 class MirrorModes:
@@ -84,10 +85,15 @@ def transformed(fft: Callable[..., Tensor], values: Tensor, size: int, dim: int 
     return values.sum().real.to(like.dtype).expand(shape)
 
 
-def _resized(modes: Tensor, top: int, size: int, dim: int) -> Tensor:
-    """Truncate FFT coefficients along `dim` to the modes `-top..top`, and zero-pad to `size`."""
-    zeros = modes.new_zeros((*modes.shape[:dim], size - 2 * top - 1, *modes.shape[dim + 1 :]))
-    return torch.cat([modes.narrow(dim, 0, top + 1), zeros, modes.narrow(dim, -top, top)], dim)
+def _resized(modes: Tensor, top: int, size: int, dim: int, inner: int) -> Tensor:
+    """Truncate FFT coefficients along `dim` to the modes `-top..top`, and zero-pad to `size`.
+
+    The dimension `inner` becomes the innermost in memory, so that an FFT along it needs no copy.
+    """
+    zeros = modes.new_zeros(()).expand(*modes.shape[:dim], size - 2 * top - 1, *modes.shape[dim + 1 :])
+    parts = modes.narrow(dim, 0, top + 1), zeros, modes.narrow(dim, -top, top)
+    place = -1 if dim == inner else dim if dim < inner else dim - 1
+    return torch.cat([part.movedim(inner, -1) for part in parts], place).movedim(-1, inner)
 
 
 class Transform:
@@ -105,11 +111,6 @@ class Transform:
         self._tops = series.highest_shared(grid)
         work = math.prod(grid.points) * max(*series.extended, *grid.points)
         self.is_small = not series.cuts and work <= _MOST_WORK
-        self._kept_rows = [
-            (axis + 2, CachedArray(np.fft.fftfreq(n, 1 / n).round().astype(int) % m))
-            for axis, (n, m) in enumerate(zip(series.extended[:-1], grid.extended))
-            if n != m
-        ]
         # For each axis, the signs of the image in the far wall, and of a shift by two boxes.
         self._image_signs = [
             [by_channel(x, len(grid.points)) for x in (high, low * high)]
@@ -124,16 +125,16 @@ class Transform:
     def _matrices(self) -> "_ByMatrices":
         return _ByMatrices(self._series, self._grid, self._signs)
 
-    def with_images(self, field: Tensor, axis: int) -> Tensor:
+    def with_images(self, field: Tensor, axis: int, part: slice = _ALL) -> Tensor:
         """A field followed by its even or odd reflections along `axis`, to fill one period.
 
-        Under MPI this rank must hold the whole axis.
+        It has a `part` of the channels. Under MPI this rank must hold the whole axis.
         """
         (mirrored, shifted), dim = self._image_signs[axis], axis + 2
         if self._grid.copies[axis] > 1:
-            field = torch.cat([field, field.flip(dim) * mirrored.like(field)], dim)
+            field = torch.cat([field, field.flip(dim) * mirrored.like(field)[part]], dim)
         if self._grid.copies[axis] > 2:
-            field = torch.cat([field, field * shifted.like(field)], dim)
+            field = torch.cat([field, field * shifted.like(field)[part]], dim)
         return field
 
     def values(self, modes: Values) -> Values:
@@ -154,39 +155,40 @@ class Transform:
             dim, shape[axis] = axis + 2, grid.points[axis]
             is_real = axis == self._last
             if not self._same:
-                modes = modes[..., : top + 1] if is_real else _resized(modes, top, size, dim)
+                modes = modes[..., : top + 1] if is_real else _resized(modes, top, size, dim, dim)
             modes = transformed(torch.fft.irfft if is_real else torch.fft.ifft, modes, size, dim)
             modes = modes if size == shape[axis] else modes.narrow(dim, 0, shape[axis])
         return modes
 
-    def modes(self, field: Values) -> Values:
+    def modes(self, field: Values, part: slice = _ALL) -> Values:
         """The Fourier coefficients `(batch, channel, *modes)` of a field on the grid.
 
-        The grid must be at least as fine as the series. If it is finer, the caller must zero the
-        Nyquist modes.
+        It has a `part` of the channels. The grid must be at least as fine as the series. If it is
+        finer, the caller must zero the Nyquist modes.
         """
         if type(field) is np.ndarray:
-            return self._matrices.modes(field) if self.is_small else in_torch(self.modes, field)
+            if self.is_small:
+                return self._matrices.modes(field, part)
+            return in_torch(lambda tensor: self.modes(tensor, part), field)
         series, grid = self._series, self._grid
-        if not series.cuts:
-            field = functools.reduce(self.with_images, range(len(grid.points)), field)
+        if self._same and not series.cuts:
+            for axis in range(len(grid.points)):
+                field = self.with_images(field, axis, part)
             field = torch.fft.rfftn(_unexpanded(field), dim=grid.dims, norm="forward")
-            for dim, rows in self._kept_rows:
-                field = field.index_select(dim, rows.like(field))
-            field = field if self._same else field[..., : series.shape[-1]]
-        else:
+        else:  # Each axis is truncated in its turn, so lines that are dropped are not transformed.
             shape, cuts = list(grid.points), grid.decomp.cuts
             for axis in range(self._last, -1, -1):
                 old, cuts = cuts, tuple(a + (a == axis) for a in cuts)
-                field = self.with_images(blocks.recut(grid.decomp, field, shape, old, cuts), axis)
+                field = blocks.recut(grid.decomp, field, shape, old, cuts)
+                field, dim = self.with_images(field, axis, part), axis + 2
                 size, shape[axis] = grid.extended[axis], series.whole_shape[axis]
                 if axis == self._last:
                     field = transformed(torch.fft.rfft, field, size).narrow(-1, 0, shape[axis])
                 else:
-                    field = transformed(torch.fft.fft, field, size, axis + 2)
+                    field = transformed(torch.fft.fft, field, size, dim)
                     if size != shape[axis]:
-                        field = _resized(field, self._tops[axis], shape[axis], axis + 2)
-            field = field.contiguous()
+                        following = dim - 1 if axis else self._last + 2
+                        field = _resized(field, self._tops[axis], shape[axis], dim, following)
         return field * self._phases[0].like(field) if self._phases else field
 
 
@@ -211,7 +213,7 @@ class _ByMatrices:
             waves = np.exp(1j * np.outer(x - axis.bounds[0], k))
             low, high = np.array(signs)[:, index].T[..., None, None]
             beyond = np.exp(-2j * axis.length * k)  # the phase at two boxes from the first wall
-            images = waves.conj()[None]
+            images = np.broadcast_to(waves.conj(), (len(signs), *waves.shape))
             if copies > 1:
                 images = images + high * beyond * waves
             if copies > 2:
@@ -234,11 +236,11 @@ class _ByMatrices:
         pairs = rows.view(np.float32 if rows.itemsize == 8 else np.float64)
         return (pairs @ self._to_values.like(pairs)).reshape(lead + self._points)
 
-    def modes(self, values: Array) -> Values:
+    def modes(self, values: Array, part: slice) -> Values:
         """The Fourier coefficients `(batch, channel, *modes)` of a field, by matrix products."""
         lead = values.shape[:2]
-        pairs = values.reshape(*lead, 1, -1, self._points[-1]) @ self._to_modes.like(values)
+        pairs = values.reshape(*lead, 1, -1, self._points[-1]) @ self._to_modes.like(values)[part]
         modes = pairs.view(np.complex64 if pairs.itemsize == 4 else np.complex128)
         for matrix, size, stride in list(zip(self._analysis, self._points, self._strides))[::-1]:
-            modes = matrix.like(modes) @ modes.reshape(*lead, -1, size, stride)
+            modes = matrix.like(modes)[part] @ modes.reshape(*lead, -1, size, stride)
         return modes.reshape(lead + self._shape)

@@ -14,23 +14,52 @@ import torch
 from numpy.polynomial import legendre
 from torch import Tensor
 
+from hybridflow.backends.spectral.parseval import Parseval
 from hybridflow.parallel import blocks
 from hybridflow.parallel.decomposition import Decomposition
-from hybridflow.problem.equations.algebra import Jet, Order, jets
-from hybridflow.problem.equations.evaluation import on_mesh
-from hybridflow.problem.equations.pde import Linear, Term
+from hybridflow.problem.equations.algebra import Jet, Order
 from hybridflow.problem.grid import Axis
 from hybridflow.support.channels import Operator
-from hybridflow.support.tensors import CachedArray, Values
+from hybridflow.support.tensors import CachedArray, Values, library
 from hybridflow.support.types import Array, Points
+from hybridflow.timestepping.mode_matrices import chained
 
 _SINGULAR = 1e-13  # of the largest singular value of a scaled matrix: a smaller one is round-off
 
 
-def times_real(matrices: CachedArray, modes: Tensor) -> Tensor:
-    """The product `matrices @ modes` of real matrices and a complex tensor, in real arithmetic."""
-    pairs = torch.view_as_real(modes).flatten(-2)
-    return torch.view_as_complex((matrices.like(pairs) @ pairs).unflatten(-1, (-1, 2)))
+def as_pairs(modes: Values) -> Values:
+    """Complex values `(..., n)` as real ones `(..., 2*n)`: real and imaginary parts alternate."""
+    if type(modes) is np.ndarray:
+        return np.ascontiguousarray(modes).view(modes.real.dtype)
+    return torch.view_as_real(modes).flatten(-2)
+
+
+def from_pairs(pairs: Values) -> Values:
+    """Real values `(..., 2*n)`, whose real and imaginary parts alternate, as complex `(..., n)`."""
+    if type(pairs) is np.ndarray:
+        return pairs.view(np.complex64 if pairs.itemsize == 4 else np.complex128)
+    return torch.view_as_complex(pairs.view(*pairs.shape[:-1], pairs.shape[-1] // 2, 2))
+
+
+def times_real(matrices: CachedArray, modes: Values, part: slice | None = None) -> Values:
+    """The product `matrices[part] @ modes` of real matrices and complex modes, in real arithmetic."""
+    pairs = as_pairs(modes)
+    return from_pairs((matrices.like(pairs)[part] if part else matrices.like(pairs)) @ pairs)
+
+
+@functools.lru_cache(32)
+def quadrature(count: int) -> tuple[Array, Array]:
+    """The `count` nodes of Gauss-Legendre quadrature, and its transform matrix.
+
+    The matrix takes values at the nodes to orthonormal Legendre coefficients.
+    """
+    nodes, weights = legendre.leggauss(count)
+    return nodes, _polynomials(nodes, count).T * weights / 2
+
+
+def _polynomials(nodes: Array, degrees: int) -> Array:
+    """The values `(node, degree)` of the orthonormal Legendre polynomials at `nodes` in [-1, 1]."""
+    return np.asarray(legendre.legvander(nodes, degrees - 1) * np.sqrt(2 * np.arange(degrees) + 1))
 
 
 def normal_axis(axes: Iterable[Axis]) -> int:
@@ -79,15 +108,18 @@ class AlongWalls:
         shares = np.pad(shares, [(0, 0), (1, 0)])
         self.places, self.numbers = shares[decomp.rank], numbers[shares[decomp.rank]]
         self._dealt = CachedArray(shares.ravel())
+        # How often each mode counts in a sum over all ranks: twice if it stands for its conjugate.
+        self.counts = (self.places > 0) * (1.0 + self.numbers[:, -1:].any(axis=1))
+        self.counts[0] = decomp.leads
         self._collected = CachedArray(np.unique(shares, return_index=True)[1])
 
-    def all_modes(self, field: Tensor) -> Values:
+    def all_modes(self, field: Values) -> Values:
         """The FFT along the periodic axes, `(..., *sizes)` to `(..., mode)`, with no MPI exchange.
 
         The result has all resolved modes, not just this rank's share.
         """
         if not self._sizes:
-            return field[..., None].to(field.dtype.to_complex())
+            return field[..., None] + 0j
         if not field.numel():  # The sum keeps an empty block in the graph.
             return (field.sum() + 0j).expand(*field.shape[: self._dims[0]], self._count)
         modes = torch.fft.rfftn(field, dim=self._dims, norm="forward")
@@ -156,33 +188,31 @@ class LegendreBasis:
         self.analysis = CachedArray(np.linalg.inv(self.synthesis.array))
         degree = np.arange(self.degrees)[:, None] / self.degrees
         self.heights = [*abs(2 * self.numbers / self.sizes).T, degree]
+        weights = self.fourier.counts / self.degrees
+        self._parseval = Parseval(decomp, np.full((self.degrees, 1), weights[0]), weights)
+
+    def moments(self, modes: Values) -> Array:
+        """The mean and the mean square over the grid, `(2, batch, channel)`, of a series `modes`."""
+        return self._parseval(times_real(self.synthesis, modes))
 
     def along_walls(self, values: Sequence[int]) -> Points:
         """Drop the entry of the wall-normal axis from a sequence with one entry for each axis."""
         return tuple(value for axis, value in enumerate(values) if axis != self.normal)
 
-    def values(self, nodes: Array, order: int = 0, degrees: int | None = None) -> Array:
+    def values(self, nodes: Array, order: int = 0) -> Array:
         """The derivative of some `order` of each orthonormal Legendre polynomial, `(node, degree)`.
 
         `nodes` lie in [-1, 1], but the derivative is by the physical coordinate.
         """
-        series = np.diag(np.sqrt(2 * np.arange(degrees or self.degrees) + 1))
-        derivative = legendre.legder(series, order, scl=2 / self.axes[self.normal].length)
-        return np.asarray(legendre.legval(nodes, derivative).T)
+        values = _polynomials(nodes, self.degrees)
+        return chained(values, self.derivative(order)) if order else values
 
-    def quadrature(self, count: int) -> tuple[Array, Array]:
-        """The `count` nodes of Gauss-Legendre quadrature, and its transform matrix.
-
-        The matrix takes values at the nodes to orthonormal Legendre coefficients.
-        """
-        nodes, weights = legendre.leggauss(count)
-        return nodes, self.values(nodes, degrees=count).T * weights / 2
-
-    @functools.cache  # noqa: B019
     def derivative(self, order: int, degrees: int | None = None) -> Array:
         """The matrix from Legendre coefficients to those of their derivative of some `order`."""
-        nodes, analysis = self.quadrature(degrees or self.degrees)
-        return np.triu(analysis @ self.values(nodes, order, degrees), order)
+        degree = np.arange(degrees or self.degrees)
+        norms, is_odd = np.sqrt(2 * degree + 1), np.add.outer(degree, degree) % 2
+        first = np.triu(is_odd * np.outer(norms, norms)) * 2 / self.axes[self.normal].length
+        return chained(*[first] * order) if order else np.eye(len(degree))
 
     def symbol(self, order: Order) -> Array:
         """The Fourier symbol `(mode,)` of a derivative: `prod((i k)^order)` along the walls."""
@@ -211,14 +241,14 @@ class LegendreBasis:
         The result is `(batch, channel, node, mode)`, at the Chebyshev nodes.
         """
         field = blocks.recut(self.decomp, field, self.points, self.decomp.cuts, self._by_nodes)
-        return fourier.modes(field.movedim(self.normal + 2, 2), self.degrees)
+        return fourier.modes(library(field).moveaxis(field, self.normal + 2, 2), self.degrees)
 
     def _on_grid(self, modes: Tensor, fourier: AlongWalls) -> Values:
         """The field on the grid, from its Fourier modes along the walls at each Chebyshev node.
 
         `modes` is `(batch, channel, node, mode)`.
         """
-        field = fourier.values(modes).movedim(2, self.normal + 2)
+        field = library(modes).moveaxis(fourier.values(modes), 2, self.normal + 2)
         return blocks.recut(self.decomp, field, self.points, self._by_nodes, self.decomp.cuts)
 
     def encode(self, state: Tensor) -> Tensor:
@@ -245,28 +275,6 @@ class LegendreBasis:
         degrees = min(self.degrees, target.degrees)
         matrix = CachedArray(target.synthesis.array[:, :degrees] @ self.analysis.array[:degrees])
         return lambda field: target._on_grid(times_real(matrix, self._at_nodes(field, here)), there)
-
-    def assemble(self, terms: Iterable[Linear], size: int, profiles: Iterable[Term] = ()) -> Array:
-        """The Legendre matrix of a linear operator on `size` scalar fields, for each Fourier mode.
-
-        The result is `(mode, size*degrees, size*degrees)`. `terms` have constant coefficients.
-        `profiles` are linear terms whose coefficient varies between the walls. They come from the
-        right side of the equations, and so are subtracted.
-        """
-        n, normal = self.degrees, self.normal
-        matrices = np.zeros((len(self.numbers), size, n, size, n), complex)
-        for row, column, order, coefficient in terms:
-            along = coefficient * self.symbol(order)
-            matrices[:, row, :, column] += along[:, None, None] * self.derivative(order[normal])
-        for row, order, expr in profiles:
-            ((symbol, jet),) = jets(expr).items()
-            nodes, analysis = self.quadrature(2 * n)
-            profile = on_mesh(expr.diff(symbol), self.mesh(nodes, (1,) * len(self.sizes))).ravel()
-            inner = analysis @ (profile[:, None] * self.values(nodes, jet.order[normal]))
-            across = (self.derivative(order[normal], 2 * n) @ inner)[:n]
-            along = self.symbol(order) * self.symbol(jet.order)
-            matrices[:, row, :, jet.channel] -= along[:, None, None] * across
-        return matrices.reshape(len(matrices), size * n, -1)
 
     def pseudo_inverse(self, matrices: Array, scale_rows: bool = True) -> Array:
         """Pseudo-inverses of matrices on Legendre coefficients, weighted to favour low degrees.

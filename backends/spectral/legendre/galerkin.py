@@ -3,13 +3,15 @@
 import functools
 import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from hybridflow.backends.spectral.legendre.operators import BlockMatrix, LegendreOperator, components, joined, real_if_possible
 from hybridflow.backends.spectral.legendre.terms import LegendreProducts
-from hybridflow.backends.spectral.legendre.walls import Admissible, WallRows, for_each_mode
+from hybridflow.backends.spectral.legendre.walls import Admissible, Part, WallRows, for_each_mode
 from hybridflow.backends.spectral.terms import OfModes
 from hybridflow.errors import UnsupportedError
 from hybridflow.problem.equations.algebra import TIME
@@ -22,9 +24,17 @@ from hybridflow.timestepping.mode_matrices import ModeMatrix, chained
 from hybridflow.timestepping.system import System
 
 _MOST_CONDITION = 3000  # of eigenvectors, past which float32 would suffer
+_MOST_WIDE_CONDITION = 1e6  # past which float64 would keep fewer than ten digits
+_ASYMMETRY = 1e-14  # of an operator's largest entry: a smaller asymmetry is round-off
 _MOST_WORK = 1e-7  # of a multiplier's force: if more of it acts on admissible states, it does work
 _SINGULAR_MASS = 1e-14  # of the largest singular value: smaller ones are of vectors that are zero
 _LEAST_NORM = 1e-100  # stands in for the norm of a row of zeros
+
+
+def _flattened(modes: Values) -> Values:
+    """Coefficients `(batch, channel, degree, mode)` as `(batch, channel*degree, mode)`."""
+    batch, channels, degrees, count = modes.shape
+    return modes.reshape(batch, channels * degrees, count)
 
 
 def _units(rate: Array, groups: Array) -> Array:
@@ -44,6 +54,56 @@ def _units(rate: Array, groups: Array) -> Array:
             sizes.append(-np.log(size))
     logarithms = np.linalg.lstsq(np.array(design), np.array(sizes), rcond=None)[0]
     return np.asarray(np.exp(logarithms)[groups])
+
+
+class _Block(NamedTuple):
+    """The Galerkin equations `dt(y) + rate y = tests F` of coefficients that L ties to no others.
+
+    All matrices are `(mode, row, column)`. `vectors` take y to the coefficients `indices`, and
+    `down` takes those to y. `rate` is `(mode, vector)` if it is diagonal. `condition` is that of
+    the eigenvectors that made it so.
+    """
+
+    indices: Array
+    vectors: Array
+    down: Array
+    tests: Array
+    rate: Array
+    condition: float = 1.0
+
+
+def _diagonalised(
+    parts: Sequence[Part], phases: Array, linear: LegendreOperator, mass: LegendreOperator | None, moves: bool
+) -> _Block:
+    """The Galerkin equations of some `parts`, in the eigenvectors of L if they are well conditioned.
+
+    `phases` are the units of the coefficients, and `moves` says whether the wall values vary.
+    """
+    indices, vectors = np.concatenate([p.indices for p in parts]), joined([p.vectors for p in parts])
+    down = tests = vectors.conj().swapaxes(1, 2)
+    if mass:
+        weighted = chained(tests, mass.block(indices, indices, phases))
+        inverse = in_torch(functools.partial(torch.linalg.pinv, rtol=_SINGULAR_MASS), chained(weighted, vectors))
+        down, tests = chained(inverse, weighted) if moves else down, chained(inverse, tests)
+    operator = linear.block(indices, indices, phases)
+    rate = chained(tests, operator, vectors)
+    asymmetry = abs(rate - rate.conj().swapaxes(1, 2)).max(axis=(1, 2), initial=0)
+    if len(parts) == 1 and not mass and (asymmetry <= _ASYMMETRY * abs(operator).max(axis=(1, 2))).all():
+        values, eigenvectors = (x.numpy() for x in torch.linalg.eigh(torch.from_numpy(rate)))
+        tests = (vectors := chained(vectors, eigenvectors)).conj().swapaxes(1, 2)
+        return _Block(indices, vectors, tests, tests, values)
+    sizes = [part.vectors.shape[2] for part in parts]
+    units = _units(rate, np.unique(np.repeat(np.arange(len(parts)), sizes), return_inverse=True)[1])
+    down, tests = down / units[:, None], tests / units[:, None]
+    rate, vectors = rate * units / units[:, None], vectors * units
+    values, eigenvectors = (real_if_possible(x.numpy()) for x in torch.linalg.eig(torch.from_numpy(rate)))
+    norms = np.linalg.norm(eigenvectors, axis=2, keepdims=True).clip(min=_LEAST_NORM)
+    condition = in_torch(torch.linalg.cond, eigenvectors / norms).max()
+    if not condition < _MOST_WIDE_CONDITION:
+        return _Block(indices, vectors, down, tests, rate)
+    inverse = in_torch(torch.linalg.inv, eigenvectors)
+    down, tests = chained(inverse, down), chained(inverse, tests)
+    return _Block(indices, chained(vectors, eigenvectors), down, tests, values, condition)
 
 
 class Galerkin(System):
@@ -66,63 +126,79 @@ class Galerkin(System):
         self.basis = basis = admissible.basis
         self.pde, self.decomp = pde, basis.decomp
         self._derived = derived
-        walls, size = admissible.walls, pde.size * basis.degrees
+        walls, phases = admissible.walls, admissible.phases
         self.has_moving_walls = walls.moves
         self.has_constant_forcing = not (pde.terms or walls.moves)
-        whole = basis.assemble(pde.linear, len(pde.rates), profiles)
-        self._linear, self._force = whole[:, :size, :size], whole[:, :size, size:]
-        # `vectors` take y to coefficients, `down` takes those to y, and `tests` a forcing to dt(y).
-        vectors = admissible.vectors
-        down = tests = admissible.tests
-        work = abs(chained(tests, self._force)).max(initial=0)
-        if work > _MOST_WORK * abs(self._force).max(initial=0):
-            raise UnsupportedError(
-                f"{pde.multipliers[0]} does work on the walls. Give the normal velocity there, "
-                "or hand DedalusPrior a problem of your own."
-            )
-        self._mass = functools.cache(lambda: basis.assemble(pde.whole_mass, pde.size))
+        self._linear = linear = LegendreOperator(basis, pde.linear, profiles)
+        self._mass = mass = LegendreOperator(basis, pde.whole_mass)
+        self._state, self._bound = np.split(np.arange(len(phases)), [pde.size * basis.degrees])
+        self._require_no_work(admissible)
+        coupled = [link for link in (*linear.links(), *mass.links()) if max(link) < 2 * pde.size]
+        labels = components([*admissible.links, *coupled], len(pde.rates) * 2)
+        blocks = []
+        for label in np.unique([labels[part.half] for part in admissible.parts]):
+            parts = [part for part in admissible.parts if labels[part.half] == label]
+            blocks.append(_diagonalised(parts, phases, linear, mass if pde.mass else None, walls.moves))
+        indices, vectors, down, tests, rates, conditions = zip(*blocks)
+        if all(rate.ndim == 2 for rate in rates):
+            self.linear = ModalLinear(np.concatenate(rates, axis=1)[..., None, None])
+        else:
+            full = [x if x.ndim == 3 else x[..., None] * np.eye(x.shape[1]) for x in rates]
+            self.linear = ModalLinear(joined(full)[:, None])
+        self._needs_float64 = self.decomp.anywhere(max(conditions) > _MOST_CONDITION)
+        order = np.concatenate(indices)
+        self._up = BlockMatrix(vectors, order, phases, True)
+        self._down = self._test = BlockMatrix(down, order, phases, False)
         if pde.mass:
-            inverted = functools.partial(torch.linalg.pinv, rtol=_SINGULAR_MASS)
-            tests = chained(in_torch(inverted, chained(tests, self._mass(), vectors)), tests)
-            down = chained(tests, self._mass()) if walls.moves else down
+            self._test = BlockMatrix(tests, order, phases, False)
         # The lift is `lifting @ values + offset`, and starts as the smooth one.
-        along_vectors = chained(vectors, chained(down, admissible.lifting)) * walls.moves
+        along_vectors = 0 * admissible.lifting
+        if walls.moves:
+            along_vectors = self._up.times(self._down.times(admissible.lifting))
         self._lifting = admissible.lifting - along_vectors
         lift = self._lifting, along_vectors @ admissible.first_values
-        rate = chained(tests, self._linear, vectors)
-        units = _units(rate, admissible.groups)
-        down, tests = down / units[:, None], tests / units[:, None]
-        rate, vectors = rate * units / units[:, None], vectors * units
-        values, eigenvectors = (x.numpy() for x in torch.linalg.eig(torch.from_numpy(rate)))
-        norms = np.linalg.norm(eigenvectors, axis=2, keepdims=True).clip(min=_LEAST_NORM)
-        if in_torch(torch.linalg.cond, eigenvectors / norms).max() < _MOST_CONDITION:
-            self.linear = ModalLinear(values[..., None, None])
-            inverse = in_torch(torch.linalg.inv, eigenvectors)
-            vectors = chained(vectors, eigenvectors)
-            tests, down = chained(inverse, tests), chained(inverse, down)
-        else:
-            self.linear = ModalLinear(rate[:, None])
-        self._up, self._down, self._test = map(for_each_mode, (vectors, down, tests))
         self._lift = walls.response(*lift)
-        self._of_walls = walls.response(*(-chained(tests, chained(self._linear, x)) for x in lift))
+        self._of_walls = walls.response(*(-self._test.times(linear.times(x)) for x in lift))
         self._products, self._sources = (
             LegendreProducts(terms, range(pde.size), pde, basis) if terms else None
             for terms in (pde.terms, sources(pde.terms))
         )
 
-    def encode(self, state: Tensor, t: float) -> Values:
-        modes = self.basis.encode(state).flatten(1, 2)
+    def _require_no_work(self, admissible: Admissible) -> None:
+        """Raise `UnsupportedError` unless the multipliers' force is orthogonal to the basis."""
+        for _, indices, vectors in admissible.parts if self.pde.multipliers else ():
+            force = self._linear.block(indices, self._bound, admissible.phases)
+            work = abs(chained(vectors.conj().swapaxes(1, 2), force)).max(initial=0)
+            if work > _MOST_WORK * abs(force).max(initial=0):
+                raise UnsupportedError(
+                    f"{self.pde.multipliers[0]} does work on the walls. Give the normal velocity "
+                    "there, or hand DedalusPrior a problem of your own."
+                )
+
+    def _modes(self, values: Values) -> Values:
+        """The Legendre-Fourier coefficients `(batch, channel*degree, mode)` of grid values.
+
+        They are in float64 if the eigenvectors would magnify the round-off of float32 too much.
+        """
+        modes = self.basis.encode(in_torch(Tensor.double, values) if self._needs_float64 else values)
+        return _flattened(modes)
+
+    def encode(self, state: Values, t: float) -> Values:
+        modes = self._modes(state)
         return self._down(modes - self._lift(t, modes))
 
-    def encode_change(self, change: Tensor) -> Values:
-        return self._down(self.basis.encode(change).flatten(1, 2))
+    def encode_change(self, change: Values) -> Values:
+        return self._down(self._modes(change))
 
-    def _coefficients(self, y: Tensor, lift: Tensor | None) -> Tensor:
+    def _coefficients(self, y: Values, lift: Values) -> Values:
         """The Legendre-Fourier coefficients `(batch, channel, degree, mode)` of the unknowns `y`.
 
         They are `lift + V y`, with the Galerkin basis V. `lift` takes the wall values, or is None.
         """
-        return torch.unflatten(self._up(y, lift), 1, (-1, self.basis.degrees))
+        return self._up(y, lift).reshape(len(y), self.pde.size, self.basis.degrees, y.shape[2])
+
+    def moments(self, change: Values) -> Array:
+        return self.basis.moments(self._coefficients(change, None))
 
     def decode(self, y: Tensor, t: float) -> Values:
         return self.basis.backward(self._coefficients(y, self._lift(t, y)))
@@ -138,7 +214,7 @@ class Galerkin(System):
         assert self._products is not None
         modes = self._coefficients(y, self._lift(t, y))
         terms = self._products(self._derived(modes, t) if self.pde.stages else modes, t)
-        return terms.flatten(1, 2)
+        return _flattened(terms)
 
     def forcing(self, t: float, y: Tensor) -> Values:
         walls = self._of_walls(t, y)
@@ -157,10 +233,11 @@ class Galerkin(System):
         the mass matrix M. The inverse leaves out the two highest Legendre degrees, whose place the
         wall conditions take.
         """
-        n = self.basis.degrees
-        rows, columns = (np.arange(size) % n < n - 2 for size in self._force.shape[1:])
-        inverse = self.basis.pseudo_inverse(self._force * rows[:, None] * columns)
-        return list(map(for_each_mode, (inverse, self._linear, self._mass())))
+        n, state = self.basis.degrees, self._state
+        rows, columns = (indices % n < n - 2 for indices in (state, self._bound))
+        force = self._linear.block(state, self._bound) * rows[:, None] * columns
+        matrices = (operator.block(state, state) for operator in (self._linear, self._mass))
+        return list(map(for_each_mode, (self.basis.pseudo_inverse(force), *matrices)))
 
     def multipliers(self, state: Tensor, t: float) -> Tensor:
         """The Lagrange multipliers, such as the pressure, of a state at time `t`.

@@ -24,14 +24,15 @@ from hybridflow.problem.discretisation import TWO_WALLED_AXES, UNTUNED, Blueprin
 from hybridflow.problem.equations.algebra import coordinate, has_jump, jets, unknowns
 from hybridflow.problem.equations.freezing import Levels
 from hybridflow.problem.equations.inputs import require_fixed
-from hybridflow.problem.equations.pde import Pde
+from hybridflow.problem.equations.pde import Pde, as_term, merged
 from hybridflow.problem.equations.printing import spell
 from hybridflow.problem.grid import resized
 from hybridflow.support.channels import Operator
 from hybridflow.support.memory import available_bytes
 from hybridflow.support.tensors import CachedArray, Values
 from hybridflow.support.types import Array, Points
-from hybridflow.timestepping.control import Advance
+from hybridflow.timestepping.control import Advance, Controller, Solver
+from hybridflow.timestepping.integrators import etdrk4
 from hybridflow.timestepping.intervals import Interval
 
 _UNIFORM = 'Use spacing = "uniform" and the finite-difference backend.'
@@ -82,6 +83,19 @@ def polynomial_obstacle(statement: Statement) -> str | None:
     return None
 
 
+@dataclasses.dataclass(frozen=True)
+class _ByControl(Advance):
+    """A solver that is `adaptive` if a tolerance controls its steps, and else `fixed`."""
+
+    fixed: Advance
+    adaptive: Advance
+
+    def __call__(
+        self, state: Tensor, intervals: Sequence[Interval], controller: Controller
+    ) -> Tensor:
+        return (self.adaptive if controller.tolerance else self.fixed)(state, intervals, controller)
+
+
 class PolynomialSpace(SpectralSpace):
     """The discretisation in Legendre polynomials between two walls and Fourier modes along them.
 
@@ -108,6 +122,7 @@ class PolynomialSpace(SpectralSpace):
         # Beside a wall the points lie so close that any diffusion is stiff.
         self._bounded = functools.cache(lambda at: pde.split(self.diffusion_bounds(terms, at)))
         self._system = functools.lru_cache(32)(self._new_system)
+        self._for_adaptive_steps = functools.cache(self._rearranged)
 
     def _new_derived(self, points: Points) -> OfModes:
         """The function that appends the fields with no time derivative to a state's coefficients.
@@ -117,17 +132,32 @@ class PolynomialSpace(SpectralSpace):
         solvers = [stage_solver(self.pde, self.basis(points), stage) for stage in self.pde.stages]
         return functools.partial(with_derived, self.pde, solvers)
 
-    def _new_system(self, points: Points, levels: Levels) -> Galerkin:
-        """The Galerkin system `dt(y) + L y = F` on `points`, with variable diffusions bounded in L.
-
-        A constant upper bound on each diffusion is added to both sides. `levels` has the largest
-        values of the factors that depend on time.
-        """
-        pde = self._bounded(levels)
+    def _new_system(self, points: Points, pde: Pde) -> Galerkin:
+        """The Galerkin system `dt(y) + L y = F` on `points`, for one form `pde` of the equations."""
         return Galerkin(pde, self._profiles, self._admissible(points), self._derived(points))
 
     def system(self, points: Points, intervals: Sequence[Interval]) -> Galerkin:
-        return self._system(points, self._factors.levels(intervals))
+        return self._system(points, self._bounded(self._factors.levels(intervals)))
+
+    def _rearranged(self, levels: Levels) -> Pde:
+        """The form of the equations whose steps cost least, where their error is controlled anyway.
+
+        Advection takes the fewest transforms. A body force on a constrained flow, such as buoyancy,
+        moves from L to F if L leads from the flow to no other field. Such a one-way coupling cannot
+        make a step unstable, and without it L has smaller blocks and, as a rule, orthogonal
+        eigenvectors. `levels` has the largest values of the factors that depend on time.
+        """
+        pde = self._bounded(levels)
+        if not pde.multipliers or (terms := self._quickest(pde.terms)) == pde.terms:
+            return pde
+        flow = {term.column for term in pde.linear if term.row >= pde.size}
+        couplings = [term[:2] for term in (*pde.stiff, *pde.mass)]
+        couplings += [(t.row, jet.channel) for t in self._profiles for jet in jets(t.expr).values()]
+        forces = [t for t in pde.stiff if t.row in flow and t.column not in flow and not any(t.order)]
+        if any(row not in flow and column in flow for row, column in couplings):
+            forces = []
+        linear = tuple(term for term in pde.linear if term not in forces)
+        return dataclasses.replace(pde, linear=linear, terms=merged([*terms, *map(as_term, forces)]))
 
     def _at_start(self) -> Pde:
         """The equations with a constant bound on each variable diffusion added to both sides.
@@ -195,8 +225,11 @@ class PolynomialSpace(SpectralSpace):
         ]
 
     def spectral_solver(self, points: Points, tuning: Tuning = UNTUNED) -> Advance:
-        self.system(points, [Interval(self.statement.start, 0)])  # It refuses what it cannot solve.
-        return super().spectral_solver(points)
+        def rearranged(intervals: Sequence[Interval]) -> Galerkin:
+            return self._system(points, self._for_adaptive_steps(self._factors.levels(intervals)))
+
+        rearranged([Interval(self.statement.start, 0)])  # It refuses what it cannot solve.
+        return _ByControl(super().spectral_solver(points), Solver(etdrk4, rearranged))
 
     def refusal(self, backend: str) -> UnsupportedError:
         return UnsupportedError(

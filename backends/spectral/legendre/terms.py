@@ -6,15 +6,17 @@ import numpy as np
 import sympy
 from torch import Tensor
 
-from hybridflow.backends.spectral.legendre.basis import AlongWalls, LegendreBasis, times_real
+from hybridflow.backends.spectral.legendre.basis import AlongWalls, LegendreBasis, quadrature, times_real
+from hybridflow.backends.spectral.legendre.operators import LegendreOperator
 from hybridflow.backends.spectral.legendre.walls import WallRows, for_each_mode
-from hybridflow.backends.spectral.terms import OfModes, Products
-from hybridflow.problem.equations.algebra import coordinate, jets
+from hybridflow.backends.spectral.terms import OfModes, Products, factored
+from hybridflow.problem.equations.algebra import Expr, coordinate, jets
 from hybridflow.problem.equations.inputs import at_reference, has_inputs
 from hybridflow.problem.equations.pde import Pde, Stage, Term, merged
 from hybridflow.problem.equations.stages import gauges
 from hybridflow.support.numbers import fast_size
-from hybridflow.support.tensors import CachedArray, Values
+from hybridflow.support.tensors import CachedArray, Values, multiply_add
+from hybridflow.support.types import Array
 from hybridflow.timestepping.mode_matrices import chained
 
 
@@ -54,24 +56,42 @@ class LegendreProducts(Products):
         self, terms: Sequence[Term], rows: Sequence[int], pde: Pde, basis: LegendreBasis
     ) -> None:
         ratio, normal = (max(pde.degree, 1) + 1) / 2, basis.normal
-        nodes, analysis = basis.quadrature(int(np.ceil(ratio * basis.degrees)))
+        nodes, analysis = quadrature(int(np.ceil(ratio * basis.degrees)))
         sizes = tuple(fast_size(ratio * n) for n in basis.sizes)
-        super().__init__(pde, terms, rows, basis.mesh(basis.local_nodes(nodes), sizes))
+        # All terms in one expression share its FFT, and those of one order its Legendre transform.
+        products: dict[Expr, int] = {}
+        outer: dict[tuple[int, int, int], Array] = {}
+        for row, order, expr in terms:
+            number, body = factored(expr)
+            key = rows.index(row), products.setdefault(body, len(products)), order[normal]
+            outer[key] = outer.get(key, 0) + number * basis.symbol(order)
+        lines = basis.mesh(basis.local_nodes(nodes), sizes)
+        super().__init__(list(products), lines, (len(nodes), *sizes))
         self._fourier = AlongWalls(basis.decomp, basis.sizes, sizes)
-        self._nodes, self._dim = len(nodes), normal + 2
+        self._nodes, self._dim, self._count = len(nodes), normal + 2, len(rows)
         self._inner = CachedArray([basis.values(nodes, jet.order[normal]) for jet in self.jets])
         self._inner_symbols = CachedArray([basis.symbol(jet.order)[None] for jet in self.jets])
-        outer = (basis.derivative(term.order[normal], len(nodes)) @ analysis for term in terms)
-        self._outer = CachedArray([matrix[: basis.degrees] for matrix in outer])
-        self._outer_symbols = CachedArray([basis.symbol(term.order)[None] for term in terms])
+        self._outer = {key: CachedArray(symbol) for key, symbol in outer.items()}
+        self._analyses = {
+            order: CachedArray(chained(basis.derivative(order, len(nodes))[: basis.degrees], analysis))
+            for order in {order for *_, order in outer}
+        }
 
-    def _to_grid(self, modes: Tensor) -> Values:
-        across = times_real(self._inner, modes * self._inner_symbols.like(modes))
-        return self._fourier.values(across).movedim(2, self._dim)
+    def _to_grid(self, modes: Values, part: slice) -> Values:
+        across = times_real(self._inner, modes * self._inner_symbols.like(modes)[part], part)
+        values = self._fourier.values(across)
+        return values if self._dim == 2 else values.movedim(2, self._dim)
 
-    def _to_modes(self, products: Tensor) -> Values:
-        modes = self._fourier.modes(products.movedim(self._dim, 2), self._nodes)
-        return times_real(self._outer, modes) * self._outer_symbols.like(modes)
+    def _to_modes(self, values: Values, part: slice) -> Values:
+        values = values if self._dim == 2 else values.movedim(self._dim, 2)
+        return self._fourier.modes(values, self._nodes)
+
+    def _rows(self, products: Sequence[Values]) -> list[Values]:
+        rows: list[Values] = [None] * self._count
+        for (row, place, order), symbol in self._outer.items():
+            modes = times_real(self._analyses[order], products[place])
+            rows[row] = multiply_add(rows[row], modes, symbol.like(modes))
+        return rows
 
 
 def _tau_solver(pde: Pde, stage: Stage, basis: LegendreBasis) -> OfModes:
@@ -84,7 +104,8 @@ def _tau_solver(pde: Pde, stage: Stage, basis: LegendreBasis) -> OfModes:
     n, first, count = basis.degrees, stage.channels[0], len(stage.channels)
     profiles, sources = split_profiles(stage.terms, basis.normal, stage.channels)
     source = LegendreProducts(sources, stage.channels, pde, basis) if sources else None
-    matrices = basis.assemble(stage.linear, first + count, profiles)[:, first * n :, first * n :]
+    own = np.arange(first * n, (first + count) * n)
+    matrices = LegendreOperator(basis, stage.linear, profiles).block(own, own) + 0j
     walls = WallRows(basis, stage.conditions, first + count)
     owners = [condition.owner - first for condition in stage.conditions]
     places = [(c + 1) * n - 1 - owners[:k].count(c) for k, c in enumerate(owners)]

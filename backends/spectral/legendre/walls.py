@@ -1,7 +1,9 @@
 """Wall conditions as linear equations on Legendre coefficients, and the states that meet them."""
 
 import functools
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import sympy
@@ -9,6 +11,7 @@ import torch
 from torch import Tensor
 
 from hybridflow.backends.spectral.legendre.basis import LegendreBasis
+from hybridflow.backends.spectral.legendre.operators import BlockMatrix, LegendreOperator, Link, components
 from hybridflow.errors import InputError
 from hybridflow.problem.equations.algebra import TIME, jets
 from hybridflow.problem.equations.evaluation import Coefficient, on_mesh
@@ -57,10 +60,24 @@ class WallRows:
             value = -expr.xreplace(dict.fromkeys(jets(expr), sympy.S.Zero))
             self._values.append(Coefficient(value, wall, functools.partial(in_torch, along_wall)))
         self.rows = rows.reshape(*rows.shape[:2], size * basis.degrees)
-        self._decomp = basis.decomp
+        self._decomp, self._degrees, self._conditions = basis.decomp, basis.degrees, conditions
         self._has_inputs = any(has_inputs(c.expr) for c in conditions)
         self.moves = self._has_inputs or any(c.expr.has(TIME) for c in conditions)
         self.misfits: list[tuple[Array, Array]] = []
+
+    def links(self) -> Iterator[Link]:
+        """Yield the pairs of halves (even or odd degrees of a field) that the conditions couple.
+
+        A condition whose mirror image holds at the other wall binds each parity by itself.
+        """
+        rows = self.rows.swapaxes(0, 1)
+        images = rows * (-1) ** (np.arange(rows.shape[2]) % self._degrees)
+        for condition, image in zip(self._conditions, images):
+            channels = [jet.channel for jet in jets(condition.expr).values()]
+            is_paired = any(np.array_equal(image, sign * row) for row in rows for sign in (1, -1))
+            for channel, a, b in itertools.product(channels, (0, 1), (0, 1)):
+                if a == b or not is_paired:
+                    yield 2 * channels[0] + a, 2 * channel + b
 
     def values(self, t: float) -> Array:
         """The right sides `(mode, condition, 1)` of the wall conditions at `t`, by Fourier mode.
@@ -101,56 +118,89 @@ class WallRows:
         return at
 
 
+class Part(NamedTuple):
+    """Some Legendre coefficients that no condition or constraint ties to the others."""
+
+    half: int  # the first of the halves that it holds, as in `operators`
+    indices: Array  # of the coefficients, as `channel*degrees + degree`
+    # An orthonormal basis `(mode, coefficient, vector)` of those that meet the constraints and have
+    # wall values of zero. A mode that has fewer vectors is filled up with zeros.
+    vectors: Array
+
+
+def _unit_rows(matrices: Array) -> tuple[Array, Array]:
+    """Matrices `(mode, row, column)` with their rows scaled to unit length, and the scales."""
+    norms = np.linalg.norm(matrices, axis=2, keepdims=True)
+    norms[norms == 0] = 1
+    return matrices / norms, norms
+
+
+def _null_space(matrices: Array) -> Array:
+    """An orthonormal basis `(mode, column, vector)` of each matrix's null space, filled with zeros.
+
+    It is real if each row is either real or imaginary.
+    """
+    if not (matrices.real.any(axis=2) & matrices.imag.any(axis=2)).any():
+        matrices = matrices.real + matrices.imag
+    matrices = _unit_rows(matrices[:, matrices.any(axis=(0, 2))])[0]
+    distinct = matrices[:1] if (matrices == matrices[:1]).all() else matrices
+    _, singular, vectors = torch.linalg.svd(torch.from_numpy(distinct))
+    ranks = (singular.numpy() > _DEPENDENT).sum(axis=1)
+    is_free = np.arange(matrices.shape[2]) >= ranks[:, None]
+    null = (vectors.mH.resolve_conj().numpy() * is_free[:, None])[..., ranks.min() :]
+    return np.broadcast_to(null, (len(matrices), *null.shape[1:]))
+
+
 class Admissible:
     """The states that meet the wall conditions and the constraints, and the projection onto them.
 
-    For each Fourier mode their Legendre coefficients are `lifting @ walls.values(t) + vectors @ y`,
-    for any `y`. `start` is the time at which the wall values are first checked.
+    For each Fourier mode their Legendre coefficients are `lifting @ walls.values(t) + V y`, for any
+    `y`. V is block-diagonal. `start` is the time at which the wall values are first checked.
 
     Attributes:
-        lifting: Smooth states with unit wall values, `(mode, channel*degree, condition)`.
-        vectors: An orthonormal basis of the states with wall values of zero, as the columns of
-            `(mode, channel*degree, vector)`. A mode that has fewer is filled up with zeros.
-        tests: The conjugate transposes of `vectors`.
-        groups: For each vector, the number of the set of coupled channels that it belongs to.
+        lifting: Smooth states with unit wall values, `(mode, channel*degree, condition)`. Those for
+            values that are always zero may be left at zero.
+        parts: The blocks of V. Channels that nothing ties together stay apart, since their units
+            may differ.
+        phases: The unit, 1 or i, in which V gives each coefficient.
+        links: The pairs of halves that the conditions and constraints couple.
     """
 
     def __init__(self, pde: Pde, basis: LegendreBasis, start: float) -> None:
         self.basis = basis
         self.walls = walls = WallRows(basis, pde.conditions, pde.size)
-        n, count = basis.degrees, len(pde.conditions)
-        size, modes = pde.size * n, len(basis.numbers)
-        constraints = basis.assemble(pde.linear, len(pde.rates))[:, size:, :size]
-        rows = np.concatenate([walls.rows, constraints], axis=1)
-        # Channels that nothing ties together stay apart, since their units may differ. All ranks
-        # must find the same groups, even one that holds only the mean mode.
-        used = basis.decomp.largest(abs(rows).reshape(*rows.shape[:2], pde.size, n), (0, 3)) > 0
-        has_values = walls.moves or basis.decomp.anywhere(walls.values(start).any())
-        self.lifting, blocks = np.zeros((modes, size, count), complex), []
-        for group in sympy.Matrix(used.T.astype(int) @ used).connected_components():
-            columns = (np.array(sorted(group))[:, None] * n + np.arange(n)).ravel()
-            in_group = used[:, group].any(axis=1)
-            matrix = rows[:, in_group][:, :, columns]
-            norms = np.linalg.norm(matrix, axis=2, keepdims=True)
-            norms[norms == 0] = 1
-            matrix, wanted = matrix / norms, np.eye(len(in_group), count)[in_group] / norms
-            _, singular, vectors = torch.linalg.svd(torch.from_numpy(matrix))
-            ranks = (singular.numpy() > _DEPENDENT).sum(axis=1)
-            is_free = np.arange(len(columns)) >= ranks[:, None]
-            null = vectors.mH.resolve_conj().numpy() * is_free[:, None]
-            blocks.append(np.zeros((modes, size, len(columns) - ranks.min()), complex))
-            blocks[-1][:, columns] = null[..., ranks.min() :]
-            if has_values and in_group[:count].any():
-                lift = basis.pseudo_inverse(matrix, scale_rows=False) @ wanted
-                self.lifting[:, columns] = lift
-                walls.misfits.append((matrix @ lift - wanted, wanted))
+        n, count, channels = basis.degrees, len(pde.conditions), len(pde.rates)
+        state, bound = np.split(np.arange(channels * n), [pde.size * n])
+        constraints = LegendreOperator(basis, [t for t in pde.linear if t.row >= pde.size])
+        self.phases = phases = LegendreOperator(basis, pde.linear).phases(channels)
+        self.links = [*walls.links(), *constraints.links()]
+        labels = components(self.links, 2 * channels)
+        halves, self.parts = labels[2 * (state // n) + state % n % 2], []
+        for half in np.unique(halves):
+            indices = state[halves == half]
+            rows = (walls.rows * phases[state])[..., indices], constraints.block(bound, indices, phases)
+            self.parts.append(Part(half, indices, _null_space(np.concatenate(rows, axis=1))))
+        self.lifting = np.zeros((len(basis.numbers), len(state), count), complex)
+        groups = labels.reshape(-1, 2).min(axis=1) // 2  # the first channel that each is tied to
+        owners = groups[[min(jets(c.expr).values()).channel for c in pde.conditions]]
+        has_values = basis.decomp.largest(abs(walls.values(start)), (0, 2)) > 0
+        for group in np.unique(owners[has_values | walls.moves]):
+            indices, tied = (x[groups[x // n] == group] for x in (state, bound))
+            rows = walls.rows[:, owners == group][..., indices], constraints.block(tied, indices)
+            matrix, norms = _unit_rows(np.concatenate(rows, axis=1))
+            wanted = np.concatenate([np.eye(count)[owners == group], np.zeros((len(tied), count))]) / norms
+            self.lifting[:, indices] = lift = basis.pseudo_inverse(matrix, scale_rows=False) @ wanted
+            walls.misfits.append((matrix @ lift - wanted, wanted))
         self.first_values = walls.values(start)
-        self.vectors = np.concatenate(blocks, axis=2)
-        self.tests = self.vectors.conj().swapaxes(1, 2)
-        self.groups = np.repeat(np.arange(len(blocks)), [block.shape[2] for block in blocks])
-        self._down, self._up = for_each_mode(self.tests), for_each_mode(self.vectors)
         self._read, self._lifted = for_each_mode(walls.rows), for_each_mode(self.lifting)
         self._lift = walls.response(self.lifting)
+
+    @functools.cached_property
+    def _projection(self) -> tuple[BlockMatrix, BlockMatrix]:
+        """The adjoint of V and then V, whose product projects onto the columns of V."""
+        _, indices, vectors = zip(*self.parts)
+        order, tests = np.concatenate(indices), [x.conj().swapaxes(1, 2) for x in vectors]
+        return BlockMatrix(tests, order, self.phases, False), BlockMatrix(vectors, order, self.phases, True)
 
     def values_of(self, state: Tensor) -> Values:
         """The left side of each wall condition for a state, as `(batch, condition, mode)`."""
@@ -163,9 +213,9 @@ class Admissible:
         """
         modes = self.basis.encode(state)
         lift = self._lift(t, modes) if values is None else self._lifted(values)
-        free = modes.flatten(1, 2) - lift
+        free, (down, up) = modes.flatten(1, 2) - lift, self._projection
         # Only the small excess makes the round trip, so round-off does not build up.
-        return state - self.basis.backward((free - self._up(self._down(free))).reshape(modes.shape))
+        return state - self.basis.backward((free - up(down(free))).reshape(modes.shape))
 
     def __call__(self, state: Tensor, previous: Tensor, t: float | None = None, /) -> Values:
         """Project a state onto those that meet the constraints and the wall conditions at `t`.
