@@ -137,6 +137,16 @@ def stacked(values: Sequence[Values], like: Values, shape: Sequence[int]) -> Val
     return result
 
 
+def padded(values: Tensor, size: int) -> Tensor:
+    """A tensor filled up with zeros to `size` along its last dimension.
+
+    For complex numbers it is quicker than torch's own padding.
+    """
+    result = values.new_zeros((*values.shape[:-1], size))
+    result[..., : values.shape[-1]] = values
+    return result
+
+
 def by_channel(values: Any, dimension: int) -> CachedArray:
     """Reshape one number for each field component to the constant array `(channel, 1, ...)`.
 

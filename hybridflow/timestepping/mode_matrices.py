@@ -143,5 +143,7 @@ class ModeMatrix:
         """Multiply each mode of the coefficients `modes` by its matrix, and add `plus` if given."""
         if self._dense is None:
             return apply_columns([column.like(modes) for column in self._columns], modes, plus)
-        by_mode = torch.bmm(modes.permute(2, 0, 1).contiguous(), self._dense.like(modes))
-        return by_mode.permute(1, 2, 0) if plus is None else by_mode.permute(1, 2, 0) + plus
+        by_mode = modes.swapaxes(1, 2).swapaxes(0, 1)
+        by_mode = by_mode if type(modes) is np.ndarray else by_mode.contiguous()
+        product = (by_mode @ self._dense.like(modes)).swapaxes(0, 1).swapaxes(1, 2)
+        return product if plus is None else product + plus

@@ -13,7 +13,7 @@ from hybridflow.parallel.decomposition import Decomposition
 from hybridflow.parallel.padding import crop
 from hybridflow.problem.equations.pde import Signs
 from hybridflow.problem.grid import Axis
-from hybridflow.support.tensors import CachedArray, Values, by_channel, in_torch
+from hybridflow.support.tensors import CachedArray, Values, by_channel, in_torch, padded
 from hybridflow.support.types import Array, Points
 
 # Multiplications in one matrix product. Past that the FFT wins, and the BLAS would start threads.
@@ -90,10 +90,12 @@ def _resized(modes: Tensor, top: int, size: int, dim: int, inner: int) -> Tensor
 
     The dimension `inner` becomes the innermost in memory, so that an FFT along it needs no copy.
     """
-    zeros = modes.new_zeros(()).expand(*modes.shape[:dim], size - 2 * top - 1, *modes.shape[dim + 1 :])
-    parts = modes.narrow(dim, 0, top + 1), zeros, modes.narrow(dim, -top, top)
-    place = -1 if dim == inner else dim if dim < inner else dim - 1
-    return torch.cat([part.movedim(inner, -1) for part in parts], place).movedim(-1, inner)
+    shape = [size if axis == dim else n for axis, n in enumerate(modes.shape)]
+    shape.append(shape.pop(inner))
+    result = modes.new_zeros(shape).movedim(-1, inner)
+    result.narrow(dim, 0, top + 1).copy_(modes.narrow(dim, 0, top + 1))
+    result.narrow(dim, -top, top).copy_(modes.narrow(dim, -top, top))
+    return result
 
 
 class Transform:
@@ -155,7 +157,7 @@ class Transform:
             dim, shape[axis] = axis + 2, grid.points[axis]
             is_real = axis == self._last
             if not self._same:
-                modes = modes[..., : top + 1] if is_real else _resized(modes, top, size, dim, dim)
+                modes = padded(modes[..., : top + 1], size // 2 + 1) if is_real else _resized(modes, top, size, dim, dim)
             modes = transformed(torch.fft.irfft if is_real else torch.fft.ifft, modes, size, dim)
             modes = modes if size == shape[axis] else modes.narrow(dim, 0, shape[axis])
         return modes

@@ -20,7 +20,7 @@ from hybridflow.parallel.decomposition import Decomposition
 from hybridflow.problem.equations.algebra import Jet, Order
 from hybridflow.problem.grid import Axis
 from hybridflow.support.channels import Operator
-from hybridflow.support.tensors import CachedArray, Values, library
+from hybridflow.support.tensors import CachedArray, Values, library, padded
 from hybridflow.support.types import Array, Points
 from hybridflow.timestepping.mode_matrices import chained
 
@@ -161,6 +161,8 @@ class AlongWalls:
         if len(self._sizes) > 1:
             empty = modes.new_zeros((*modes.shape[:-1], math.prod(self._shape)))
             modes = empty.index_copy(-1, self._in_fft.like(modes), modes).unflatten(-1, self._shape)
+        else:
+            modes = padded(modes, self._sizes[0] // 2 + 1)
         return torch.fft.irfftn(modes, self._sizes, self._dims, "forward")
 
 

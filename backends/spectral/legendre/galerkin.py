@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.backends.spectral.legendre.operators import BlockMatrix, LegendreOperator, components, joined, real_if_possible
+from hybridflow.backends.spectral.legendre.operators import MOST_JOINED, LegendreOperator, block_matrix, components, for_each_mode, joined, real_if_possible
 from hybridflow.backends.spectral.legendre.terms import LegendreProducts
-from hybridflow.backends.spectral.legendre.walls import Admissible, Part, WallRows, for_each_mode
+from hybridflow.backends.spectral.legendre.walls import Admissible, Part, WallRows
 from hybridflow.backends.spectral.terms import OfModes
 from hybridflow.errors import UnsupportedError
 from hybridflow.problem.equations.algebra import TIME
@@ -19,7 +19,7 @@ from hybridflow.problem.equations.freezing import sources
 from hybridflow.problem.equations.pde import Pde, Term
 from hybridflow.support.tensors import CachedArray, Values, in_torch
 from hybridflow.support.types import Array
-from hybridflow.timestepping.linear import ModalLinear
+from hybridflow.timestepping.linear import Map, ModalLinear
 from hybridflow.timestepping.mode_matrices import ModeMatrix, chained
 from hybridflow.timestepping.system import System
 
@@ -35,6 +35,11 @@ def _flattened(modes: Values) -> Values:
     """Coefficients `(batch, channel, degree, mode)` as `(batch, channel*degree, mode)`."""
     batch, channels, degrees, count = modes.shape
     return modes.reshape(batch, channels * degrees, count)
+
+
+def _times(matrix: Map, columns: Array) -> Array:
+    """A map of `(batch, column, mode)`, applied to the columns of matrices `(mode, column, n)`."""
+    return np.asarray(in_torch(matrix, np.ascontiguousarray(columns.T, complex)).T)
 
 
 def _units(rate: Array, groups: Array) -> Array:
@@ -87,11 +92,16 @@ def _diagonalised(
         down, tests = chained(inverse, weighted) if moves else down, chained(inverse, tests)
     operator = linear.block(indices, indices, phases)
     rate = chained(tests, operator, vectors)
-    asymmetry = abs(rate - rate.conj().swapaxes(1, 2)).max(axis=(1, 2), initial=0)
-    if len(parts) == 1 and not mass and (asymmetry <= _ASYMMETRY * abs(operator).max(axis=(1, 2))).all():
-        values, eigenvectors = (x.numpy() for x in torch.linalg.eigh(torch.from_numpy(rate)))
-        tests = (vectors := chained(vectors, eigenvectors)).conj().swapaxes(1, 2)
-        return _Block(indices, vectors, tests, tests, values)
+    if not rate.size:
+        return _Block(indices, vectors, down, tests, rate.sum(2))
+    round_off = _ASYMMETRY * abs(operator).max(axis=(1, 2), keepdims=True)
+    if len(parts) == 1 and not mass and (abs(rate - rate.conj().swapaxes(1, 2)) <= round_off).all():
+        # Matrices that differ by multiples of the identity, as a Laplacian's do, share eigenvectors.
+        shifts = (rate[:, :1, :1] - rate[:1, :1, :1]).real
+        is_shared = (abs(rate - rate[:1] - shifts * np.eye(rate.shape[2])) <= round_off + round_off[0]).all()
+        values, eigenvectors = torch.linalg.eigh(torch.from_numpy(rate[:1] if is_shared else rate))
+        tests = (vectors := chained(vectors, eigenvectors.numpy())).conj().swapaxes(1, 2)
+        return _Block(indices, vectors, tests, tests, values.numpy() + is_shared * shifts[:, 0])
     sizes = [part.vectors.shape[2] for part in parts]
     units = _units(rate, np.unique(np.repeat(np.arange(len(parts)), sizes), return_inverse=True)[1])
     down, tests = down / units[:, None], tests / units[:, None]
@@ -147,18 +157,18 @@ class Galerkin(System):
             self.linear = ModalLinear(joined(full)[:, None])
         self._needs_float64 = self.decomp.anywhere(max(conditions) > _MOST_CONDITION)
         order = np.concatenate(indices)
-        self._up = BlockMatrix(vectors, order, phases, True)
-        self._down = self._test = BlockMatrix(down, order, phases, False)
+        self._up = block_matrix(vectors, order, phases, True)
+        self._down = self._test = block_matrix(down, order, phases, False)
         if pde.mass:
-            self._test = BlockMatrix(tests, order, phases, False)
+            self._test = block_matrix(tests, order, phases, False)
         # The lift is `lifting @ values + offset`, and starts as the smooth one.
         along_vectors = 0 * admissible.lifting
         if walls.moves:
-            along_vectors = self._up.times(self._down.times(admissible.lifting))
+            along_vectors = _times(self._up, _times(self._down, admissible.lifting))
         self._lifting = admissible.lifting - along_vectors
         lift = self._lifting, along_vectors @ admissible.first_values
         self._lift = walls.response(*lift)
-        self._of_walls = walls.response(*(-self._test.times(linear.times(x)) for x in lift))
+        self._of_walls = walls.response(*(-_times(self._test, linear.times(x)) for x in lift))
         self._products, self._sources = (
             LegendreProducts(terms, range(pde.size), pde, basis) if terms else None
             for terms in (pde.terms, sources(pde.terms))
@@ -174,6 +184,10 @@ class Galerkin(System):
                     f"{self.pde.multipliers[0]} does work on the walls. Give the normal velocity "
                     "there, or hand DedalusPrior a problem of your own."
                 )
+
+    def takes_numpy(self, state: Tensor) -> bool:
+        is_plain = not (self.basis.sizes or self.pde.stages or self.pde.inputs.reference)
+        return is_plain and not self.decomp.distributed and len(self._state) ** 2 <= MOST_JOINED
 
     def _modes(self, values: Values) -> Values:
         """The Legendre-Fourier coefficients `(batch, channel*degree, mode)` of grid values.
@@ -218,7 +232,7 @@ class Galerkin(System):
 
     def forcing(self, t: float, y: Tensor) -> Values:
         walls = self._of_walls(t, y)
-        return self._test(self._terms(t, y), walls) if self._products else walls.expand_as(y)
+        return self._test(self._terms(t, y), walls) if self._products else walls + 0 * y
 
     def source(self, t: float, like: Tensor) -> Values:
         if self._sources is None:

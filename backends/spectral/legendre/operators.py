@@ -7,20 +7,23 @@ the velocity along the walls is for `div(u) = 0`. Each of the two halves the cos
 """
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from hybridflow.backends.spectral.legendre.basis import LegendreBasis, quadrature
 from hybridflow.problem.equations.algebra import jets
 from hybridflow.problem.equations.evaluation import on_mesh
 from hybridflow.problem.equations.pde import Linear, Term
-from hybridflow.support.tensors import CachedArray, Values
+from hybridflow.support.tensors import CachedArray, Values, multiply_add, picked
 from hybridflow.support.types import Array
-from hybridflow.timestepping.mode_matrices import chained
+from hybridflow.timestepping.linear import Map
+from hybridflow.timestepping.mode_matrices import ModeMatrix, chained
 
 Link = tuple[int, int]  # two nodes of a graph that are joined
+MOST_JOINED = 2**16  # entries in all modes, up to which one product is quicker than its blocks'
 _ROUND_OFF = 1e-14  # of a matrix's largest entry: smaller ones couple no halves
 
 
@@ -115,53 +118,70 @@ class LegendreOperator:
 
 
 def joined(blocks: Sequence[Array]) -> Array:
-    """The block-diagonal matrices `(mode, row, column)` with these `blocks` on their diagonals."""
-    result = np.zeros((len(blocks[0]), *np.sum([x.shape[1:] for x in blocks], 0)), np.result_type(*blocks))
-    row = column = 0
-    for block in blocks:
-        result[:, row : (row := row + block.shape[1]), column : (column := column + block.shape[2])] = block
+    """The block-diagonal matrices `(mode, row, column)` with these `blocks` on their diagonals.
+
+    A block with one mode serves all.
+    """
+    modes, heights, widths = zip(*(block.shape for block in blocks))
+    result = np.zeros((max(modes), sum(heights), sum(widths)), np.result_type(*blocks))
+    for block, bottom, right in zip(blocks, np.cumsum(heights), np.cumsum(widths)):
+        result[:, bottom - block.shape[1] : bottom, right - block.shape[2] : right] = block
     return result
 
 
-class BlockMatrix:
+def for_each_mode(matrices: Array) -> ModeMatrix:
+    """The map that multiplies each Fourier mode by its own matrix in `(mode, row, column)`.
+
+    It takes `(batch, column, mode)` to `(batch, row, mode)`.
+    """
+    return ModeMatrix(matrices[:, None])
+
+
+def _product(block: Array) -> Map:
+    """The map that multiplies by matrices `(mode, row, column)`, or by one for all modes.
+
+    It takes `(batch, column, mode, 2)` to `(batch, row, mode, 2)`: real and imaginary parts.
+    """
+    if np.iscomplexobj(block):
+        matrices = for_each_mode(block)
+        return lambda pairs: torch.view_as_real(matrices(torch.view_as_complex(pairs)))
+    if len(block) == 1:
+        matrix = CachedArray(block[0])
+        return lambda pairs: (matrix.like(pairs) @ pairs.flatten(2)).unflatten(2, (-1, 2))
+    transposes = CachedArray(block.swapaxes(1, 2))
+
+    def product(pairs: Tensor) -> Tensor:
+        # With each mode's vectors as rows, not columns, a batched product is many times quicker.
+        rows = torch.bmm(pairs.permute(2, 0, 3, 1).flatten(1, 2), transposes.like(pairs))
+        return rows.unflatten(1, (-1, 2)).permute(1, 3, 0, 2)
+
+    return product
+
+
+def block_matrix(
+    blocks: Sequence[Array], order: Array, phases: Array, synthesises: bool
+) -> Callable[..., Values]:
     """A map from `(batch, column, mode)` to `(batch, row, mode)`, block-diagonal for each mode.
 
     `blocks` are the arrays `(mode, row, column)` on the diagonal. One side of the map is Legendre
-    coefficients, which the blocks take in the `order` given and in the units `phases`. It is the
-    result if the map `synthesises`, and else the argument.
+    coefficients, which the blocks hold in the `order` given and in the units `phases`. That side
+    is the result if the map `synthesises`, and else the argument. A second argument is added.
     """
+    units, places = phases[: len(order), None], np.argsort(order)
+    if max(map(len, blocks)) * len(order) ** 2 <= MOST_JOINED:
+        whole = joined(blocks)
+        return for_each_mode(whole[:, places] * units if synthesises else whole[..., places] / units.T)
+    products, widths = list(map(_product, blocks)), [block.shape[2] for block in blocks]
+    index = CachedArray(places if synthesises else order)
+    factors = CachedArray(units if synthesises else 1 / units)
 
-    def __init__(
-        self, blocks: Sequence[Array], order: Array, phases: Array, synthesises: bool
-    ) -> None:
-        self._blocks, self._synthesises = blocks, synthesises
-        self._is_real = not any(map(np.iscomplexobj, blocks))
-        self._transposes = [CachedArray(x.swapaxes(1, 2) + (0 if self._is_real else 0j)) for x in blocks]
-        self._widths = [block.shape[2] for block in blocks]
-        self._order = CachedArray(np.argsort(order) if synthesises else order)
-        units = (phases if synthesises else phases.conj())[: len(order), None]
-        self._units = CachedArray(units) if units.imag.any() else None
-
-    def __call__(self, modes: Values, plus: Values = None) -> Values:
-        """Multiply each mode of `modes` by its matrix, and add `plus` if it is given."""
-        if type(modes) is np.ndarray:
-            ...
-        batch, _, count = modes.shape
-        if not self._synthesises:
-            modes = self._turned(modes).index_select(1, self._order.like(modes))
-        # Each mode's vectors become the rows of a matrix, which is the quickest way to multiply.
-        vectors = (torch.view_as_real(modes) if self._is_real else modes[..., None]).permute(2, 0, 3, 1)
-        vectors = vectors.contiguous().flatten(1, 2).split(self._widths, 2)
-        products = [torch.bmm(x, matrix.like(x)) for x, matrix in zip(vectors, self._transposes)]
-        result = torch.cat(products, 2).unflatten(1, (batch, -1)).permute(1, 3, 0, 2).contiguous()
-        result = torch.view_as_complex(result) if self._is_real else result[..., 0]
-        if self._synthesises:
-            result = self._turned(result.index_select(1, self._order.like(result)))
+    def apply(modes: Tensor, plus: Values = None) -> Values:
+        if not synthesises:
+            modes = picked(modes * factors.like(modes), index)
+        parts = torch.view_as_real(modes).split(widths, 1)
+        result = torch.view_as_complex(torch.cat([f(x) for f, x in zip(products, parts)], 1).contiguous())
+        if synthesises:
+            return multiply_add(plus, picked(result, index), factors.like(result))
         return result if plus is None else result + plus
 
-    def _turned(self, modes: Values) -> Values:
-        return modes if self._units is None else modes * self._units.like(modes)
-
-    def times(self, columns: Array) -> Array:
-        """The map's product with a few `columns` for each mode, `(mode, row, column)`."""
-        return np.asarray(self(torch.from_numpy(columns.T + 0j)).numpy().T)
+    return apply

@@ -7,8 +7,8 @@ import sympy
 from torch import Tensor
 
 from hybridflow.backends.spectral.legendre.basis import AlongWalls, LegendreBasis, quadrature, times_real
-from hybridflow.backends.spectral.legendre.operators import LegendreOperator
-from hybridflow.backends.spectral.legendre.walls import WallRows, for_each_mode
+from hybridflow.backends.spectral.legendre.operators import LegendreOperator, for_each_mode
+from hybridflow.backends.spectral.legendre.walls import WallRows
 from hybridflow.backends.spectral.terms import OfModes, Products, factored
 from hybridflow.problem.equations.algebra import Expr, coordinate, jets
 from hybridflow.problem.equations.inputs import at_reference, has_inputs

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from hybridflow.backends.spectral.legendre.basis import LegendreBasis
-from hybridflow.backends.spectral.legendre.operators import BlockMatrix, LegendreOperator, Link, components
+from hybridflow.backends.spectral.legendre.operators import LegendreOperator, Link, block_matrix, components, for_each_mode
 from hybridflow.errors import InputError
 from hybridflow.problem.equations.algebra import TIME, jets
 from hybridflow.problem.equations.evaluation import Coefficient, on_mesh
@@ -19,18 +19,10 @@ from hybridflow.problem.equations.inputs import has_inputs
 from hybridflow.problem.equations.pde import Condition, Pde
 from hybridflow.support.tensors import CachedArray, Values, in_torch
 from hybridflow.support.types import TINY, Array
-from hybridflow.timestepping.mode_matrices import ModeMatrix
+from hybridflow.timestepping.linear import Map
 
 _DEPENDENT = 1e-9  # A smaller singular value of unit rows shows that they depend on each other.
 _MOST_MISFIT = 1e-6  # of the wall values: a state that misses them by more does not meet them
-
-
-def for_each_mode(matrices: Array) -> ModeMatrix:
-    """The map that multiplies each Fourier mode by its own matrix in `(mode, row, column)`.
-
-    It takes `(batch, column, mode)` to `(batch, row, mode)`.
-    """
-    return ModeMatrix(matrices[:, None])
 
 
 class WallRows:
@@ -138,17 +130,16 @@ def _unit_rows(matrices: Array) -> tuple[Array, Array]:
 def _null_space(matrices: Array) -> Array:
     """An orthonormal basis `(mode, column, vector)` of each matrix's null space, filled with zeros.
 
-    It is real if each row is either real or imaginary.
+    It is real if each row is either real or imaginary, and has one mode if all are the same.
     """
     if not (matrices.real.any(axis=2) & matrices.imag.any(axis=2)).any():
         matrices = matrices.real + matrices.imag
     matrices = _unit_rows(matrices[:, matrices.any(axis=(0, 2))])[0]
-    distinct = matrices[:1] if (matrices == matrices[:1]).all() else matrices
-    _, singular, vectors = torch.linalg.svd(torch.from_numpy(distinct))
+    matrices = matrices[:1] if (matrices == matrices[:1]).all() else matrices
+    _, singular, vectors = torch.linalg.svd(torch.from_numpy(matrices))
     ranks = (singular.numpy() > _DEPENDENT).sum(axis=1)
     is_free = np.arange(matrices.shape[2]) >= ranks[:, None]
-    null = (vectors.mH.resolve_conj().numpy() * is_free[:, None])[..., ranks.min() :]
-    return np.broadcast_to(null, (len(matrices), *null.shape[1:]))
+    return np.asarray(vectors.mH.resolve_conj().numpy() * is_free[:, None])[..., ranks.min() :]
 
 
 class Admissible:
@@ -196,11 +187,11 @@ class Admissible:
         self._lift = walls.response(self.lifting)
 
     @functools.cached_property
-    def _projection(self) -> tuple[BlockMatrix, BlockMatrix]:
+    def _projection(self) -> tuple[Map, Map]:
         """The adjoint of V and then V, whose product projects onto the columns of V."""
         _, indices, vectors = zip(*self.parts)
         order, tests = np.concatenate(indices), [x.conj().swapaxes(1, 2) for x in vectors]
-        return BlockMatrix(tests, order, self.phases, False), BlockMatrix(vectors, order, self.phases, True)
+        return block_matrix(tests, order, self.phases, False), block_matrix(vectors, order, self.phases, True)
 
     def values_of(self, state: Tensor) -> Values:
         """The left side of each wall condition for a state, as `(batch, condition, mode)`."""
