@@ -48,9 +48,9 @@ def _as_fluxes(terms: Terms, divergence: Sequence[Linear], levels: Sequence[floa
             if len(ratios) == 1 and 0 not in ratios:
                 carried = Jet(channel, zero).symbol
                 carried -= 0 if carried in speeds else _number(level)
-                for key, u, term in zip(keys, speeds, divergence):
+                for key, u, part in zip(keys, speeds, divergence):
                     flux = sympy.Mul(_number(numbers.pop(key)), u, carried)
-                    others.append(Term(row, term.order, flux))
+                    others.append(Term(row, part.order, flux))
     rest = (Term(row, zero, _number(number) * body) for (row, body), number in numbers.items())
     return merged([*others, *rest])
 

@@ -14,12 +14,14 @@ import sympy
 from hybridflow.problem.equations.algebra import Expr, jets
 from hybridflow.problem.equations.evaluation import Coefficient, Pointwise
 from hybridflow.problem.equations.pde import Pde, Term
-from hybridflow.support.tensors import CachedArray, Values, library, picked, stacked
+from hybridflow.support.tensors import CachedArray, Values, library, picked, stacked, zeros
 from hybridflow.support.types import Array, Points
 
 OfModes = Callable[[Values, float], Values]  # coefficients, from coefficients and the time
 # On a grid of more points, a CPU transforms one field at a time, which then stays in its cache.
-_MOST_TOGETHER = 2**14
+_MOST_TOGETHER = 2**15
+# Up to so many points in a batch, NumPy's cheaper calls gain more than torch's threads would.
+_MOST_FOR_NUMPY = 2**18
 
 
 def factored(expr: Expr) -> tuple[float, Expr]:
@@ -55,7 +57,11 @@ class Products(ABC):
         self._pointwise = on_lines((Term(0, (), expr) for expr in products), lines)
         self.jets, self._block = list(self._pointwise.jets.values()), tuple(map(len, lines))
         self._channels = CachedArray([jet.channel for jet in self.jets])
-        self._is_large = math.prod(points) > _MOST_TOGETHER
+        self._points = math.prod(points)
+
+    def suits_numpy(self, batch: int) -> bool:
+        """Whether a `batch` of so many states is evaluated more quickly as NumPy arrays."""
+        return batch * self._points <= _MOST_FOR_NUMPY
 
     @abstractmethod
     def _to_grid(self, modes: Values, part: slice) -> Values:
@@ -70,14 +76,14 @@ class Products(ABC):
 
     @abstractmethod
     def _rows(self, products: Sequence[Values]) -> list[Values]:
-        """Each equation's sum of terms `(batch, *modes)`, or None, from the transformed products."""
+        """Each equation's sum of terms `(batch, *modes)` or None, from the products' modes."""
 
     def __call__(self, modes: Values, t: float) -> Values:
         """The spectral coefficients `(batch, row, *modes)` of each equation's sum of terms at `t`.
 
         `modes` are the coefficients of the fields, `(batch, channel, *modes)`.
         """
-        one_by_one = self._is_large and (type(modes) is np.ndarray or modes.is_cpu)
+        one_by_one = self._points > _MOST_TOGETHER and (type(modes) is np.ndarray or modes.is_cpu)
         fields, whole, shape = [], slice(None), (len(modes), *self._block)
         if one_by_one:
             for k, jet in enumerate(self.jets):
@@ -108,8 +114,8 @@ def with_derived(pde: Pde, stages: Sequence[OfModes], modes: Values, t: float) -
     """
     arrays = library(modes)
     if pde.multipliers:
-        zeros = [arrays.zeros_like(modes[:, :1])] * len(pde.multipliers)
-        modes = arrays.concatenate([modes, *zeros], 1)
+        shape = len(modes), len(pde.multipliers), *modes.shape[2:]
+        modes = arrays.concatenate([modes, zeros(modes, shape)], 1)
     for stage in stages:
         modes = arrays.concatenate([modes, stage(modes, t)], 1)
     return modes

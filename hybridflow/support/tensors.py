@@ -1,5 +1,6 @@
 """Helpers for tensors. Most also take NumPy arrays, whose calls cost far less on a small grid."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -12,6 +13,7 @@ from hybridflow.support.types import Array
 
 Block = TypeVar("Block", Tensor, Array)  # A function gives the kind that it is given.
 Values = Any  # a tensor or a NumPy array
+MOST_FOR_BLAS = 2**18  # multiplications in a matrix product, past which the BLAS starts threads
 
 
 class CachedArray:
@@ -68,6 +70,32 @@ def multiply_add(total: Values, first: Values, second: Values) -> Values:
     if isinstance(second, Tensor):
         return torch.addcmul(total, first, second)
     return torch.add(total, first, alpha=second)
+
+
+def matmul(left: Values, right: Values) -> Values:
+    """Compute `left @ right`, in torch unless both are small arrays.
+
+    The threads that NumPy's BLAS starts for a larger product are very slow on a busy core.
+    """
+    if type(left) is np.ndarray and math.prod(left.shape[-2:]) * right.shape[-1] > MOST_FOR_BLAS:
+        return (torch.from_numpy(left) @ torch.from_numpy(right)).numpy()
+    return left @ right
+
+
+def as_pairs(modes: Values) -> Values:
+    """Complex values `(..., n)` as real ones `(..., 2*n)`: real and imaginary parts alternate."""
+    if type(modes) is np.ndarray:
+        return np.ascontiguousarray(modes).view(np.float32 if modes.itemsize == 8 else np.float64)
+    return torch.view_as_real(modes).flatten(-2)
+
+
+def from_pairs(pairs: Values) -> Values:
+    """Real values `(..., 2*n)`, whose real and imaginary parts alternate, as complex `(..., n)`."""
+    if type(pairs) is np.ndarray:
+        return np.ascontiguousarray(pairs).view(np.complex64 if pairs.itemsize == 4 else complex)
+    return torch.view_as_complex(
+        pairs.contiguous().view(*pairs.shape[:-1], pairs.shape[-1] // 2, 2)
+    )
 
 
 def power(base: Values, exponent: float) -> Values:
@@ -131,18 +159,25 @@ def stacked(values: Sequence[Values], like: Values, shape: Sequence[int]) -> Val
     if type(like) is not np.ndarray:
         whole = [value.expand(shape) for value in values]
         return torch.stack(whole, 1) if len(whole) > 1 else whole[0][:, None]
+    if len(values) == 1 and values[0].shape == shape:
+        return values[0][:, None]
     result = np.empty((shape[0], len(values), *shape[1:]), like.dtype)
     for place, value in enumerate(values):
         result[:, place] = value
     return result
 
 
-def padded(values: Tensor, size: int) -> Tensor:
-    """A tensor filled up with zeros to `size` along its last dimension.
+def zeros(like: Values, shape: Sequence[int]) -> Values:
+    """Zeros of some `shape`, in the library, type and device of `like`."""
+    return np.zeros(shape, like.dtype) if type(like) is np.ndarray else like.new_zeros(shape)
 
-    For complex numbers it is quicker than torch's own padding.
+
+def padded(values: Values, size: int) -> Values:
+    """An array or a tensor, filled up with zeros to `size` along its last dimension.
+
+    For complex numbers it is quicker than the padding that torch's FFT would do.
     """
-    result = values.new_zeros((*values.shape[:-1], size))
+    result = zeros(values, (*values.shape[:-1], size))
     result[..., : values.shape[-1]] = values
     return result
 

@@ -11,10 +11,11 @@ import numpy as np
 import torch
 
 from hybridflow.parallel.decomposition import Decomposition
-from hybridflow.support.tensors import CachedArray, Values, library, multiply_add
+from hybridflow.support.tensors import CachedArray, Values, in_torch, library, multiply_add
 from hybridflow.support.types import TINY, Array
 
 SMALL_BLOCK = 8  # Up to this size, a loop over columns beats a matrix product.
+_MOST_FOR_NUMPY = 2**12  # entries, past which NumPy's BLAS would start threads for a product
 _ZERO_SYMBOL = 1e-24  # of its largest value: a stencil's symbol at a Nyquist mode is round-off
 
 
@@ -142,8 +143,14 @@ class ModeMatrix:
     def __call__(self, modes: Values, plus: Values = None) -> Values:
         """Multiply each mode of the coefficients `modes` by its matrix, and add `plus` if given."""
         if self._dense is None:
+            if len(self._columns) == 1:
+                return multiply_add(plus, self._columns[0].like(modes), modes)
             return apply_columns([column.like(modes) for column in self._columns], modes, plus)
+        dense = self._dense
         by_mode = modes.swapaxes(1, 2).swapaxes(0, 1)
-        by_mode = by_mode if type(modes) is np.ndarray else by_mode.contiguous()
-        product = (by_mode @ self._dense.like(modes)).swapaxes(0, 1).swapaxes(1, 2)
+        if type(modes) is np.ndarray and dense.array.size <= _MOST_FOR_NUMPY:
+            by_mode = by_mode @ dense.like(modes)
+        else:
+            by_mode = in_torch(lambda x: x.contiguous() @ dense.like(x), by_mode)
+        product = by_mode.swapaxes(0, 1).swapaxes(1, 2)
         return product if plus is None else product + plus

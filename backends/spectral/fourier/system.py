@@ -21,7 +21,6 @@ from hybridflow.support.tensors import CachedArray, Values
 from hybridflow.support.types import Array
 from hybridflow.timestepping.linear import ModalLinear
 from hybridflow.timestepping.mode_matrices import (
-    SMALL_BLOCK,
     ModeMatrix,
     compact,
     largest,
@@ -216,9 +215,10 @@ class FourierSystem(System):
         return self._to_multipliers(self._right_side(t, y) - stiff(y))
 
     def takes_numpy(self, state: Tensor) -> bool:
-        if self.pde.stages or self.pde.inputs.reference or self.pde.size > SMALL_BLOCK:
+        pde, products = self.pde, self._products(False)
+        if pde.inputs.reference or self.decomp.distributed or any(s.averaged for s in pde.stages):
             return False
-        return (self._products(False) or self.basis).transform.is_small
+        return products is None or products.suits_numpy(len(state))
 
     def _right_side(self, t: float, y: Values) -> Values:
         """The Fourier coefficients of the right side F of `M dt(y) + L y = F`.

@@ -10,14 +10,22 @@ from torch import Tensor
 
 from hybridflow.parallel import blocks
 from hybridflow.parallel.decomposition import Decomposition
-from hybridflow.parallel.padding import crop
 from hybridflow.problem.equations.pde import Signs
 from hybridflow.problem.grid import Axis
-from hybridflow.support.tensors import CachedArray, Values, by_channel, in_torch, padded
+from hybridflow.support.tensors import (
+    CachedArray,
+    Values,
+    as_pairs,
+    by_channel,
+    from_pairs,
+    in_torch,
+    library,
+    padded,
+    zeros,
+)
 from hybridflow.support.types import Array, Points
 
-# Multiplications in one matrix product. Past that the FFT wins, and the BLAS would start threads.
-_MOST_WORK = 2**18
+_MOST_WORK = 2**17  # multiplications in a transform by matrices, past which the FFT wins
 _ALL = slice(None)
 
 
@@ -72,12 +80,14 @@ def _unexpanded(values: Tensor) -> Tensor:
     return values.contiguous() if 0 in values.stride() else values
 
 
-def transformed(fft: Callable[..., Tensor], values: Tensor, size: int, dim: int = -1) -> Tensor:
-    """Apply one of torch's one-dimensional FFTs, of length `size`, along `dim`.
+def transformed(fft: Callable[..., Tensor], values: Values, size: int, dim: int = -1) -> Values:
+    """Apply one of torch's one-dimensional FFTs, of length `size`, to an array or a tensor.
 
-    The forward transform divides by `size`. An empty tensor, which an MPI rank may hold, gives an
-    empty result that stays in the autograd graph.
+    It runs along `dim`, and the forward transform divides by `size`. An empty tensor, which an MPI
+    rank may hold, gives an empty result that stays in the autograd graph.
     """
+    if type(values) is np.ndarray:
+        return fft(torch.from_numpy(values), size, dim, "forward").numpy()
     if values.numel():
         return fft(_unexpanded(values), size, dim, "forward")
     like, shape = fft(values.new_zeros(size), size), list(values.shape)
@@ -85,16 +95,17 @@ def transformed(fft: Callable[..., Tensor], values: Tensor, size: int, dim: int 
     return values.sum().real.to(like.dtype).expand(shape)
 
 
-def _resized(modes: Tensor, top: int, size: int, dim: int, inner: int) -> Tensor:
+def _resized(modes: Values, top: int, size: int, dim: int, inner: int) -> Values:
     """Truncate FFT coefficients along `dim` to the modes `-top..top`, and zero-pad to `size`.
 
     The dimension `inner` becomes the innermost in memory, so that an FFT along it needs no copy.
     """
-    shape = [size if axis == dim else n for axis, n in enumerate(modes.shape)]
-    shape.append(shape.pop(inner))
-    result = modes.new_zeros(shape).movedim(-1, inner)
-    result.narrow(dim, 0, top + 1).copy_(modes.narrow(dim, 0, top + 1))
-    result.narrow(dim, -top, top).copy_(modes.narrow(dim, -top, top))
+    shape, before = list(modes.shape), (_ALL,) * dim
+    old, shape[dim] = shape[dim], size
+    shape[inner], shape[-1] = shape[-1], shape[inner]
+    result = zeros(modes, shape).swapaxes(inner, -1)
+    result[*before, : top + 1] = modes[*before, : top + 1]
+    result[*before, size - top :] = modes[*before, old - top :]
     return result
 
 
@@ -103,8 +114,8 @@ class Transform:
 
     `signs` has the parity about the walls of each field that is transformed to coefficients. If the
     two resolutions differ, only the modes below both Nyquist limits pass. Under MPI each axis is
-    transformed in turn, after a transpose that makes it local. NumPy arrays on a grid that
-    `is_small` are transformed by matrix products.
+    transformed in turn, after a transpose that makes it local. NumPy arrays on a small
+    grid are transformed by matrix products.
     """
 
     def __init__(self, series: MirrorModes, grid: MirrorModes, signs: Sequence[Signs]) -> None:
@@ -112,7 +123,7 @@ class Transform:
         self._same, self._last = series.points == grid.points, len(grid.points) - 1
         self._tops = series.highest_shared(grid)
         work = math.prod(grid.points) * max(*series.extended, *grid.points)
-        self.is_small = not series.cuts and work <= _MOST_WORK
+        self._is_small = not series.cuts and work <= _MOST_WORK
         # For each axis, the signs of the image in the far wall, and of a shift by two boxes.
         self._image_signs = [
             [by_channel(x, len(grid.points)) for x in (high, low * high)]
@@ -127,27 +138,32 @@ class Transform:
     def _matrices(self) -> "_ByMatrices":
         return _ByMatrices(self._series, self._grid, self._signs)
 
-    def with_images(self, field: Tensor, axis: int, part: slice = _ALL) -> Tensor:
+    def with_images(self, field: Values, axis: int, part: slice = _ALL) -> Values:
         """A field followed by its even or odd reflections along `axis`, to fill one period.
 
         It has a `part` of the channels. Under MPI this rank must hold the whole axis.
         """
         (mirrored, shifted), dim = self._image_signs[axis], axis + 2
+        arrays = library(field)
         if self._grid.copies[axis] > 1:
-            field = torch.cat([field, field.flip(dim) * mirrored.like(field)[part]], dim)
+            image = arrays.flip(field, [dim]) * mirrored.like(field)[part]
+            field = arrays.concatenate([field, image], dim)
         if self._grid.copies[axis] > 2:
-            field = torch.cat([field, field * shifted.like(field)[part]], dim)
+            field = arrays.concatenate([field, field * shifted.like(field)[part]], dim)
         return field
 
     def values(self, modes: Values) -> Values:
         """Sum a Fourier series `(batch, channel, *modes)` on the grid: the inverse transform."""
-        if type(modes) is np.ndarray:
-            return self._matrices.values(modes) if self.is_small else in_torch(self.values, modes)
+        if self._is_small and type(modes) is np.ndarray:
+            return self._matrices.values(modes)
         series, grid = self._series, self._grid
         if self._phases:
             modes = modes * self._phases[1].like(modes)
         if self._same and not series.cuts:
-            return crop(torch.fft.irfftn(modes, grid.extended, grid.dims, "forward"), grid.points)
+            values = in_torch(
+                lambda x: torch.fft.irfftn(x, grid.extended, grid.dims, "forward"), modes
+            )
+            return values[..., *map(slice, grid.points)]
         # Each axis is padded only in its turn, so lines that are all zeros are never transformed.
         shape, cuts = list(series.whole_shape), series.cuts
         for axis, (size, top) in enumerate(zip(grid.extended, self._tops)):
@@ -157,9 +173,13 @@ class Transform:
             dim, shape[axis] = axis + 2, grid.points[axis]
             is_real = axis == self._last
             if not self._same:
-                modes = padded(modes[..., : top + 1], size // 2 + 1) if is_real else _resized(modes, top, size, dim, dim)
+                modes = (
+                    padded(modes[..., : top + 1], size // 2 + 1)
+                    if is_real
+                    else _resized(modes, top, size, dim, dim)
+                )
             modes = transformed(torch.fft.irfft if is_real else torch.fft.ifft, modes, size, dim)
-            modes = modes if size == shape[axis] else modes.narrow(dim, 0, shape[axis])
+            modes = modes if size == shape[axis] else modes[*(_ALL,) * dim, : shape[axis]]
         return modes
 
     def modes(self, field: Values, part: slice = _ALL) -> Values:
@@ -168,15 +188,15 @@ class Transform:
         It has a `part` of the channels. The grid must be at least as fine as the series. If it is
         finer, the caller must zero the Nyquist modes.
         """
-        if type(field) is np.ndarray:
-            if self.is_small:
-                return self._matrices.modes(field, part)
-            return in_torch(lambda tensor: self.modes(tensor, part), field)
+        if self._is_small and type(field) is np.ndarray:
+            return self._matrices.modes(field, part)
         series, grid = self._series, self._grid
         if self._same and not series.cuts:
             for axis in range(len(grid.points)):
                 field = self.with_images(field, axis, part)
-            field = torch.fft.rfftn(_unexpanded(field), dim=grid.dims, norm="forward")
+            field = in_torch(
+                lambda x: torch.fft.rfftn(_unexpanded(x), None, grid.dims, "forward"), field
+            )
         else:  # Each axis is truncated in its turn, so lines that are dropped are not transformed.
             shape, cuts = list(grid.points), grid.decomp.cuts
             for axis in range(self._last, -1, -1):
@@ -185,18 +205,13 @@ class Transform:
                 field, dim = self.with_images(field, axis, part), axis + 2
                 size, shape[axis] = grid.extended[axis], series.whole_shape[axis]
                 if axis == self._last:
-                    field = transformed(torch.fft.rfft, field, size).narrow(-1, 0, shape[axis])
+                    field = transformed(torch.fft.rfft, field, size)[..., : shape[axis]]
                 else:
                     field = transformed(torch.fft.fft, field, size, dim)
                     if size != shape[axis]:
                         following = dim - 1 if axis else self._last + 2
                         field = _resized(field, self._tops[axis], shape[axis], dim, following)
         return field * self._phases[0].like(field) if self._phases else field
-
-
-def _side_by_side(matrix: Array) -> Array:
-    """A complex matrix as a real one of twice the columns: real and imaginary parts alternate."""
-    return np.ascontiguousarray(matrix).view(float)
 
 
 class _ByMatrices:
@@ -224,25 +239,28 @@ class _ByMatrices:
             analysis.append(images / grid.extended[index])
         # Along the last axis a mode also stands for its conjugate, unless the two are the same.
         twice = np.where(2 * np.arange(len(k)) % series.extended[-1], 2, 1)
-        self._to_values = CachedArray(_side_by_side(twice * synthesis.pop().conj()).T)
-        self._to_modes = CachedArray(_side_by_side(analysis.pop())[:, None])
+        self._to_values = CachedArray(as_pairs(twice * synthesis.pop().conj()).T)
+        self._to_modes = CachedArray(as_pairs(analysis.pop()))
         self._synthesis = [CachedArray(waves) for waves in synthesis]
         self._analysis = [CachedArray(images.swapaxes(1, 2)[:, None]) for images in analysis]
 
     def values(self, modes: Array) -> Values:
         """Sum a Fourier series `(batch, channel, *modes)` on the grid, by matrix products."""
+        if not self._synthesis:
+            pairs = as_pairs(modes)
+            return pairs @ self._to_values.like(pairs)
         lead = modes.shape[:2]
         for matrix, size, stride in zip(self._synthesis, self._shape, self._strides):
             modes = matrix.like(modes) @ modes.reshape(*lead, -1, size, stride)
-        rows = np.ascontiguousarray(modes).reshape(*lead, -1, self._shape[-1])
-        pairs = rows.view(np.float32 if rows.itemsize == 8 else np.float64)
+        pairs = as_pairs(modes).reshape(*lead, -1, 2 * self._shape[-1])
         return (pairs @ self._to_values.like(pairs)).reshape(lead + self._points)
 
     def modes(self, values: Array, part: slice) -> Values:
         """The Fourier coefficients `(batch, channel, *modes)` of a field, by matrix products."""
-        lead = values.shape[:2]
-        pairs = values.reshape(*lead, 1, -1, self._points[-1]) @ self._to_modes.like(values)[part]
-        modes = pairs.view(np.complex64 if pairs.itemsize == 4 else np.complex128)
+        lead, last = values.shape[:2], self._to_modes.like(values)[part]
+        if not self._analysis:
+            return from_pairs(values[:, :, None] @ last)[:, :, 0]
+        modes = from_pairs(values.reshape(*lead, -1, self._points[-1]) @ last)
         for matrix, size, stride in list(zip(self._analysis, self._points, self._strides))[::-1]:
             modes = matrix.like(modes)[part] @ modes.reshape(*lead, -1, size, stride)
         return modes.reshape(lead + self._shape)

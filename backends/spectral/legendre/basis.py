@@ -20,31 +20,25 @@ from hybridflow.parallel.decomposition import Decomposition
 from hybridflow.problem.equations.algebra import Jet, Order
 from hybridflow.problem.grid import Axis
 from hybridflow.support.channels import Operator
-from hybridflow.support.tensors import CachedArray, Values, library, padded
+from hybridflow.support.tensors import (
+    CachedArray,
+    Values,
+    as_pairs,
+    from_pairs,
+    in_torch,
+    matmul,
+    padded,
+)
 from hybridflow.support.types import Array, Points
 from hybridflow.timestepping.mode_matrices import chained
 
 _SINGULAR = 1e-13  # of the largest singular value of a scaled matrix: a smaller one is round-off
 
 
-def as_pairs(modes: Values) -> Values:
-    """Complex values `(..., n)` as real ones `(..., 2*n)`: real and imaginary parts alternate."""
-    if type(modes) is np.ndarray:
-        return np.ascontiguousarray(modes).view(modes.real.dtype)
-    return torch.view_as_real(modes).flatten(-2)
-
-
-def from_pairs(pairs: Values) -> Values:
-    """Real values `(..., 2*n)`, whose real and imaginary parts alternate, as complex `(..., n)`."""
-    if type(pairs) is np.ndarray:
-        return pairs.view(np.complex64 if pairs.itemsize == 4 else np.complex128)
-    return torch.view_as_complex(pairs.view(*pairs.shape[:-1], pairs.shape[-1] // 2, 2))
-
-
-def times_real(matrices: CachedArray, modes: Values, part: slice | None = None) -> Values:
-    """The product `matrices[part] @ modes` of real matrices and complex modes, in real arithmetic."""
+def times_real(matrices: CachedArray, modes: Values, part: slice = slice(None)) -> Values:
+    """The product `matrices[part] @ modes` of real matrices and complex modes, as real numbers."""
     pairs = as_pairs(modes)
-    return from_pairs((matrices.like(pairs)[part] if part else matrices.like(pairs)) @ pairs)
+    return from_pairs(matmul(matrices.like(pairs)[part], pairs))
 
 
 @functools.lru_cache(32)
@@ -60,6 +54,20 @@ def quadrature(count: int) -> tuple[Array, Array]:
 def _polynomials(nodes: Array, degrees: int) -> Array:
     """The values `(node, degree)` of the orthonormal Legendre polynomials at `nodes` in [-1, 1]."""
     return np.asarray(legendre.legvander(nodes, degrees - 1) * np.sqrt(2 * np.arange(degrees) + 1))
+
+
+def moved(values: Values, old: int, new: int) -> Values:
+    """An array or a tensor with its dimension `old` moved to the place `new`."""
+    step = 1 if new > old else -1
+    for dim in range(old, new, step):
+        values = values.swapaxes(dim, dim + step)
+    return values
+
+
+def flattened(modes: Values) -> Values:
+    """Coefficients `(batch, channel, degree, mode)` as `(batch, channel*degree, mode)`."""
+    batch, channels, degrees, count = modes.shape
+    return modes.reshape(batch, channels * degrees, count)
 
 
 def normal_axis(axes: Iterable[Axis]) -> int:
@@ -120,9 +128,9 @@ class AlongWalls:
         """
         if not self._sizes:
             return field[..., None] + 0j
-        if not field.numel():  # The sum keeps an empty block in the graph.
+        if 0 in field.shape:  # The sum keeps an empty block in the graph.
             return (field.sum() + 0j).expand(*field.shape[: self._dims[0]], self._count)
-        modes = torch.fft.rfftn(field, dim=self._dims, norm="forward")
+        modes = in_torch(lambda x: torch.fft.rfftn(x, dim=self._dims, norm="forward"), field)
         if len(self._sizes) == 1:
             return modes[..., : self._count]
         return modes.flatten(-2).index_select(-1, self._in_fft.like(field))
@@ -156,14 +164,14 @@ class AlongWalls:
             modes = modes.index_select(-1, self._collected.like(modes))
         if not self._sizes:
             return modes.real[..., 0]
-        if not modes.numel():
+        if 0 in modes.shape:
             return modes.sum().real.expand(*modes.shape[:-1], *self._sizes)
         if len(self._sizes) > 1:
             empty = modes.new_zeros((*modes.shape[:-1], math.prod(self._shape)))
             modes = empty.index_copy(-1, self._in_fft.like(modes), modes).unflatten(-1, self._shape)
         else:
             modes = padded(modes, self._sizes[0] // 2 + 1)
-        return torch.fft.irfftn(modes, self._sizes, self._dims, "forward")
+        return in_torch(lambda x: torch.fft.irfftn(x, self._sizes, self._dims, "forward"), modes)
 
 
 class LegendreBasis:
@@ -194,7 +202,7 @@ class LegendreBasis:
         self._parseval = Parseval(decomp, np.full((self.degrees, 1), weights[0]), weights)
 
     def moments(self, modes: Values) -> Array:
-        """The mean and the mean square over the grid, `(2, batch, channel)`, of a series `modes`."""
+        """The mean and the mean square of a series over the grid, as `(2, batch, channel)`."""
         return self._parseval(times_real(self.synthesis, modes))
 
     def along_walls(self, values: Sequence[int]) -> Points:
@@ -243,17 +251,17 @@ class LegendreBasis:
         The result is `(batch, channel, node, mode)`, at the Chebyshev nodes.
         """
         field = blocks.recut(self.decomp, field, self.points, self.decomp.cuts, self._by_nodes)
-        return fourier.modes(library(field).moveaxis(field, self.normal + 2, 2), self.degrees)
+        return fourier.modes(moved(field, self.normal + 2, 2), self.degrees)
 
     def _on_grid(self, modes: Tensor, fourier: AlongWalls) -> Values:
         """The field on the grid, from its Fourier modes along the walls at each Chebyshev node.
 
         `modes` is `(batch, channel, node, mode)`.
         """
-        field = library(modes).moveaxis(fourier.values(modes), 2, self.normal + 2)
+        field = moved(fourier.values(modes), 2, self.normal + 2)
         return blocks.recut(self.decomp, field, self.points, self._by_nodes, self.decomp.cuts)
 
-    def encode(self, state: Tensor) -> Tensor:
+    def encode(self, state: Values) -> Values:
         """The Legendre-Fourier coefficients `(batch, channel, degree, mode)` of a state."""
         return times_real(self.analysis, self._at_nodes(state, self.fourier))
 

@@ -9,7 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.backends.spectral.legendre.operators import MOST_JOINED, LegendreOperator, block_matrix, components, for_each_mode, joined, real_if_possible
+from hybridflow.backends.spectral.legendre.basis import flattened
+from hybridflow.backends.spectral.legendre.operators import (
+    BlockMatrix,
+    LegendreOperator,
+    adjoint,
+    components,
+    for_each_mode,
+    joined,
+    real_if_possible,
+)
 from hybridflow.backends.spectral.legendre.terms import LegendreProducts
 from hybridflow.backends.spectral.legendre.walls import Admissible, Part, WallRows
 from hybridflow.backends.spectral.terms import OfModes
@@ -25,16 +34,11 @@ from hybridflow.timestepping.system import System
 
 _MOST_CONDITION = 3000  # of eigenvectors, past which float32 would suffer
 _MOST_WIDE_CONDITION = 1e6  # past which float64 would keep fewer than ten digits
-_ASYMMETRY = 1e-14  # of an operator's largest entry: a smaller asymmetry is round-off
+_ASYMMETRY = 1e-14  # of an operator's largest entry: a smaller asymmetry is round-off,
+_NEGLIGIBLE = 1e-7  # unless it exceeds this share of the weakest term, which it might be
 _MOST_WORK = 1e-7  # of a multiplier's force: if more of it acts on admissible states, it does work
 _SINGULAR_MASS = 1e-14  # of the largest singular value: smaller ones are of vectors that are zero
 _LEAST_NORM = 1e-100  # stands in for the norm of a row of zeros
-
-
-def _flattened(modes: Values) -> Values:
-    """Coefficients `(batch, channel, degree, mode)` as `(batch, channel*degree, mode)`."""
-    batch, channels, degrees, count = modes.shape
-    return modes.reshape(batch, channels * degrees, count)
 
 
 def _times(matrix: Map, columns: Array) -> Array:
@@ -65,48 +69,64 @@ class _Block(NamedTuple):
     """The Galerkin equations `dt(y) + rate y = tests F` of coefficients that L ties to no others.
 
     All matrices are `(mode, row, column)`. `vectors` take y to the coefficients `indices`, and
-    `down` takes those to y. `rate` is `(mode, vector)` if it is diagonal. `condition` is that of
-    the eigenvectors that made it so.
+    `down` takes those to y, or is None if it is their adjoint. `rate` is `(mode, vector)` if it is
+    diagonal. `condition` is that of the eigenvectors that made it so.
     """
 
     indices: Array
     vectors: Array
-    down: Array
+    down: Array | None
     tests: Array
     rate: Array
     condition: float = 1.0
 
 
 def _diagonalised(
-    parts: Sequence[Part], phases: Array, linear: LegendreOperator, mass: LegendreOperator | None, moves: bool
+    parts: Sequence[Part],
+    phases: Array,
+    linear: LegendreOperator,
+    mass: LegendreOperator | None,
+    moves: bool,
 ) -> _Block:
-    """The Galerkin equations of some `parts`, in the eigenvectors of L if they are well conditioned.
+    """The Galerkin equations of some `parts`, in L's eigenvectors if those are well conditioned.
 
     `phases` are the units of the coefficients, and `moves` says whether the wall values vary.
     """
-    indices, vectors = np.concatenate([p.indices for p in parts]), joined([p.vectors for p in parts])
-    down = tests = vectors.conj().swapaxes(1, 2)
+    indices, vectors = (
+        np.concatenate([p.indices for p in parts]),
+        joined([p.vectors for p in parts]),
+    )
+    down = tests = adjoint(vectors)
     if mass:
         weighted = chained(tests, mass.block(indices, indices, phases))
-        inverse = in_torch(functools.partial(torch.linalg.pinv, rtol=_SINGULAR_MASS), chained(weighted, vectors))
+        inverse = in_torch(
+            functools.partial(torch.linalg.pinv, rtol=_SINGULAR_MASS), chained(weighted, vectors)
+        )
         down, tests = chained(inverse, weighted) if moves else down, chained(inverse, tests)
     operator = linear.block(indices, indices, phases)
     rate = chained(tests, operator, vectors)
     if not rate.size:
         return _Block(indices, vectors, down, tests, rate.sum(2))
     round_off = _ASYMMETRY * abs(operator).max(axis=(1, 2), keepdims=True)
-    if len(parts) == 1 and not mass and (abs(rate - rate.conj().swapaxes(1, 2)) <= round_off).all():
-        # Matrices that differ by multiples of the identity, as a Laplacian's do, share eigenvectors.
+    round_off = round_off.clip(max=_NEGLIGIBLE * linear.weakest(indices))
+    if len(parts) == 1 and not mass and (abs(rate - adjoint(rate)) <= round_off).all():
+        # Matrices that differ by multiples of the identity, like a Laplacian's, share vectors.
         shifts = (rate[:, :1, :1] - rate[:1, :1, :1]).real
-        is_shared = (abs(rate - rate[:1] - shifts * np.eye(rate.shape[2])) <= round_off + round_off[0]).all()
+        is_shared = (
+            abs(rate - rate[:1] - shifts * np.eye(rate.shape[2])) <= round_off + round_off[0]
+        ).all()
         values, eigenvectors = torch.linalg.eigh(torch.from_numpy(rate[:1] if is_shared else rate))
-        tests = (vectors := chained(vectors, eigenvectors.numpy())).conj().swapaxes(1, 2)
-        return _Block(indices, vectors, tests, tests, values.numpy() + is_shared * shifts[:, 0])
+        vectors = chained(vectors, eigenvectors.numpy())
+        return _Block(
+            indices, vectors, None, adjoint(vectors), values.numpy() + is_shared * shifts[:, 0]
+        )
     sizes = [part.vectors.shape[2] for part in parts]
     units = _units(rate, np.unique(np.repeat(np.arange(len(parts)), sizes), return_inverse=True)[1])
     down, tests = down / units[:, None], tests / units[:, None]
     rate, vectors = rate * units / units[:, None], vectors * units
-    values, eigenvectors = (real_if_possible(x.numpy()) for x in torch.linalg.eig(torch.from_numpy(rate)))
+    values, eigenvectors = (
+        real_if_possible(x.numpy()) for x in torch.linalg.eig(torch.from_numpy(rate))
+    )
     norms = np.linalg.norm(eigenvectors, axis=2, keepdims=True).clip(min=_LEAST_NORM)
     condition = in_torch(torch.linalg.cond, eigenvectors / norms).max()
     if not condition < _MOST_WIDE_CONDITION:
@@ -148,7 +168,9 @@ class Galerkin(System):
         blocks = []
         for label in np.unique([labels[part.half] for part in admissible.parts]):
             parts = [part for part in admissible.parts if labels[part.half] == label]
-            blocks.append(_diagonalised(parts, phases, linear, mass if pde.mass else None, walls.moves))
+            blocks.append(
+                _diagonalised(parts, phases, linear, mass if pde.mass else None, walls.moves)
+            )
         indices, vectors, down, tests, rates, conditions = zip(*blocks)
         if all(rate.ndim == 2 for rate in rates):
             self.linear = ModalLinear(np.concatenate(rates, axis=1)[..., None, None])
@@ -157,10 +179,13 @@ class Galerkin(System):
             self.linear = ModalLinear(joined(full)[:, None])
         self._needs_float64 = self.decomp.anywhere(max(conditions) > _MOST_CONDITION)
         order = np.concatenate(indices)
-        self._up = block_matrix(vectors, order, phases, True)
-        self._down = self._test = block_matrix(down, order, phases, False)
+        self._up = BlockMatrix(vectors, order, phases)
+        self._down = self._test = self._up.adjoint
+        if any(block.down is not None for block in blocks):
+            duals = [x if dual is None else adjoint(dual) for x, dual in zip(vectors, down)]
+            self._down = self._test = BlockMatrix(duals, order, phases).adjoint
         if pde.mass:
-            self._test = block_matrix(tests, order, phases, False)
+            self._test = BlockMatrix(list(map(adjoint, tests)), order, phases).adjoint
         # The lift is `lifting @ values + offset`, and starts as the smooth one.
         along_vectors = 0 * admissible.lifting
         if walls.moves:
@@ -178,7 +203,7 @@ class Galerkin(System):
         """Raise `UnsupportedError` unless the multipliers' force is orthogonal to the basis."""
         for _, indices, vectors in admissible.parts if self.pde.multipliers else ():
             force = self._linear.block(indices, self._bound, admissible.phases)
-            work = abs(chained(vectors.conj().swapaxes(1, 2), force)).max(initial=0)
+            work = abs(chained(adjoint(vectors), force)).max(initial=0)
             if work > _MOST_WORK * abs(force).max(initial=0):
                 raise UnsupportedError(
                     f"{self.pde.multipliers[0]} does work on the walls. Give the normal velocity "
@@ -186,16 +211,19 @@ class Galerkin(System):
                 )
 
     def takes_numpy(self, state: Tensor) -> bool:
-        is_plain = not (self.basis.sizes or self.pde.stages or self.pde.inputs.reference)
-        return is_plain and not self.decomp.distributed and len(self._state) ** 2 <= MOST_JOINED
+        if len(self.basis.sizes) > 1 or self.pde.inputs.reference or self.decomp.distributed:
+            return False
+        return self._products is None or self._products.suits_numpy(len(state))
 
     def _modes(self, values: Values) -> Values:
         """The Legendre-Fourier coefficients `(batch, channel*degree, mode)` of grid values.
 
         They are in float64 if the eigenvectors would magnify the round-off of float32 too much.
         """
-        modes = self.basis.encode(in_torch(Tensor.double, values) if self._needs_float64 else values)
-        return _flattened(modes)
+        modes = self.basis.encode(
+            in_torch(Tensor.double, values) if self._needs_float64 else values
+        )
+        return flattened(modes)
 
     def encode(self, state: Values, t: float) -> Values:
         modes = self._modes(state)
@@ -220,7 +248,7 @@ class Galerkin(System):
     def decode_change(self, change: Tensor) -> Values:
         return self.basis.backward(self._coefficients(change, None))
 
-    def _terms(self, t: float, y: Tensor) -> Values:
+    def _terms(self, t: float, y: Values) -> Values:
         """The explicit terms F at `(t, y)`, before they are projected onto the Galerkin basis.
 
         They are returned as Legendre-Fourier coefficients `(batch, channel*degree, mode)`.
@@ -228,7 +256,7 @@ class Galerkin(System):
         assert self._products is not None
         modes = self._coefficients(y, self._lift(t, y))
         terms = self._products(self._derived(modes, t) if self.pde.stages else modes, t)
-        return _flattened(terms)
+        return flattened(terms)
 
     def forcing(self, t: float, y: Tensor) -> Values:
         walls = self._of_walls(t, y)

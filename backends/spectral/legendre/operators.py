@@ -7,23 +7,31 @@ the velocity along the walls is for `div(u) = 0`. Each of the two halves the cos
 """
 
 import itertools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from hybridflow.backends.spectral.legendre.basis import LegendreBasis, quadrature
+from hybridflow.backends.spectral.legendre.basis import LegendreBasis, moved, quadrature
 from hybridflow.problem.equations.algebra import jets
 from hybridflow.problem.equations.evaluation import on_mesh
 from hybridflow.problem.equations.pde import Linear, Term
-from hybridflow.support.tensors import CachedArray, Values, multiply_add, picked
+from hybridflow.support.tensors import (
+    CachedArray,
+    Values,
+    as_pairs,
+    from_pairs,
+    in_torch,
+    library,
+    matmul,
+    multiply_add,
+    picked,
+)
 from hybridflow.support.types import Array
-from hybridflow.timestepping.linear import Map
 from hybridflow.timestepping.mode_matrices import ModeMatrix, chained
 
 Link = tuple[int, int]  # two nodes of a graph that are joined
-MOST_JOINED = 2**16  # entries in all modes, up to which one product is quicker than its blocks'
+_MOST_JOINED = 2**16  # entries in all modes, up to which one product is quicker than its blocks'
 _ROUND_OFF = 1e-14  # of a matrix's largest entry: smaller ones couple no halves
 
 
@@ -80,7 +88,7 @@ class LegendreOperator:
         ]
 
     def phases(self, channels: int) -> Array:
-        """For each coefficient of so many `channels`, a unit, 1 or i, in which the operator is real.
+        """For each coefficient of so many `channels`, a unit (1 or i) that makes the blocks real.
 
         They are all 1 among channels for which there are no such units.
         """
@@ -102,10 +110,20 @@ class LegendreOperator:
         symbols, matrices = [np.zeros(self._modes)], [np.zeros((len(rows), len(columns)))]
         for row, column, along, across in self._terms:
             if (inside := np.outer(rows // n == row, columns // n == column)).any():
-                symbols.append(along if phases is None else along * phases[column * n] / phases[row * n])
+                symbols.append(
+                    along if phases is None else along * phases[column * n] / phases[row * n]
+                )
                 matrices.append(inside * across[np.ix_(rows % n, columns % n)])
-        product = chained(real_if_possible(np.array(symbols).T), np.reshape(matrices, (len(matrices), -1)))
+        product = chained(
+            real_if_possible(np.array(symbols).T), np.reshape(matrices, (len(matrices), -1))
+        )
         return product.reshape(self._modes, len(rows), len(columns))
+
+    def weakest(self, indices: Array) -> float:
+        """The largest entry of the smallest term that acts among the coefficients `indices`."""
+        channels = set(indices // self._degrees)
+        among = (term[2:] for term in self._terms if channels.issuperset(term[:2]))
+        return float(min((abs(along).max() * abs(across).max() for along, across in among), default=0))
 
     def times(self, columns: Array) -> Array:
         """The operator's product with `(mode, coefficient, column)`, among the channels in that."""
@@ -137,51 +155,72 @@ def for_each_mode(matrices: Array) -> ModeMatrix:
     return ModeMatrix(matrices[:, None])
 
 
-def _product(block: Array) -> Map:
-    """The map that multiplies by matrices `(mode, row, column)`, or by one for all modes.
+def adjoint(matrices: Array) -> Array:
+    """The conjugate transpose of each mode's matrix in `(mode, row, column)`."""
+    return matrices.conj().swapaxes(1, 2)
 
-    It takes `(batch, column, mode, 2)` to `(batch, row, mode, 2)`: real and imaginary parts.
+
+def _product(transposes: CachedArray, pairs: Values, is_adjoint: bool) -> Values:
+    """Multiply each mode's vector by its matrix or by that one's adjoint. One matrix may serve all.
+
+    `pairs` is `(batch, entry, 2*mode)`, with real and imaginary parts. The matrices are given by
+    their `transposes`, since a batched product is many times quicker with the vectors as rows.
     """
-    if np.iscomplexobj(block):
-        matrices = for_each_mode(block)
-        return lambda pairs: torch.view_as_real(matrices(torch.view_as_complex(pairs)))
-    if len(block) == 1:
-        matrix = CachedArray(block[0])
-        return lambda pairs: (matrix.like(pairs) @ pairs.flatten(2)).unflatten(2, (-1, 2))
-    transposes = CachedArray(block.swapaxes(1, 2))
+    is_complex = transposes.array.dtype.kind == "c"
+    if len(transposes.array) == 1 and not is_complex:
+        return matmul(transposes.like(pairs)[0] if is_adjoint else transposes.like(pairs)[0].T, pairs)
 
-    def product(pairs: Tensor) -> Tensor:
-        # With each mode's vectors as rows, not columns, a batched product is many times quicker.
-        rows = torch.bmm(pairs.permute(2, 0, 3, 1).flatten(1, 2), transposes.like(pairs))
-        return rows.unflatten(1, (-1, 2)).permute(1, 3, 0, 2)
+    def product(rows: Tensor) -> Values:
+        return rows.contiguous() @ (transposes.like(rows).mH if is_adjoint else transposes.like(rows))
 
-    return product
+    if is_complex:
+        return as_pairs(moved(in_torch(product, moved(from_pairs(pairs), 2, 0)), 0, 2))
+    batch, width, count = pairs.shape
+    rows = in_torch(product, moved(pairs, 2, 0).reshape(count // 2, 2 * batch, width))
+    return moved(rows.reshape(count, batch, rows.shape[2]), 0, 2)
 
 
-def block_matrix(
-    blocks: Sequence[Array], order: Array, phases: Array, synthesises: bool
-) -> Callable[..., Values]:
-    """A map from `(batch, column, mode)` to `(batch, row, mode)`, block-diagonal for each mode.
+class BlockMatrix:
+    """A map from `(batch, vector, mode)` to Legendre coefficients `(batch, coefficient, mode)`.
 
-    `blocks` are the arrays `(mode, row, column)` on the diagonal. One side of the map is Legendre
-    coefficients, which the blocks hold in the `order` given and in the units `phases`. That side
-    is the result if the map `synthesises`, and else the argument. A second argument is added.
+    It is block-diagonal for each mode, with the `blocks` `(mode, coefficient, vector)`. They hold
+    the coefficients in the `order` given, and in the units `phases`. The map and its adjoint read
+    the same arrays, which then stay in the cache.
     """
-    units, places = phases[: len(order), None], np.argsort(order)
-    if max(map(len, blocks)) * len(order) ** 2 <= MOST_JOINED:
-        whole = joined(blocks)
-        return for_each_mode(whole[:, places] * units if synthesises else whole[..., places] / units.T)
-    products, widths = list(map(_product, blocks)), [block.shape[2] for block in blocks]
-    index = CachedArray(places if synthesises else order)
-    factors = CachedArray(units if synthesises else 1 / units)
 
-    def apply(modes: Tensor, plus: Values = None) -> Values:
-        if not synthesises:
-            modes = picked(modes * factors.like(modes), index)
-        parts = torch.view_as_real(modes).split(widths, 1)
-        result = torch.view_as_complex(torch.cat([f(x) for f, x in zip(products, parts)], 1).contiguous())
-        if synthesises:
-            return multiply_add(plus, picked(result, index), factors.like(result))
-        return result if plus is None else result + plus
+    def __init__(self, blocks: Sequence[Array], order: Array, phases: Array) -> None:
+        modes, heights, widths = zip(*(block.shape for block in blocks))
+        units, places = phases[: len(order), None], np.argsort(order)
+        self._joined: list[ModeMatrix] = []
+        if max(modes) * len(order) ** 2 <= _MOST_JOINED:
+            whole = joined(blocks)[:, places] * units
+            self._joined = [for_each_mode(whole), for_each_mode(adjoint(whole))]
+        self._blocks = [CachedArray(block.swapaxes(1, 2)) for block in blocks]
+        self._order, self._places = CachedArray(order), CachedArray(places)
+        self._rows, self._columns = (np.cumsum([0, *x]).tolist() for x in (heights, widths))
+        # A product is not vectorised if it broadcasts along its last dimension.
+        self._units, self._inverses = (
+            CachedArray(x.repeat(max(modes), 1)) for x in (units, 1 / units)
+        )
 
-    return apply
+    def _by_blocks(self, modes: Values, is_adjoint: bool) -> Values:
+        pairs, spans = (
+            as_pairs(modes),
+            itertools.pairwise(self._rows if is_adjoint else self._columns),
+        )
+        parts = [_product(x, pairs[:, a:b], is_adjoint) for x, (a, b) in zip(self._blocks, spans)]
+        return from_pairs(library(modes).concatenate(parts, 1))
+
+    def __call__(self, y: Values, plus: Values = None) -> Values:
+        """The sum of the vectors with the weights `y`, as coefficients, and `plus` if given."""
+        if self._joined:
+            return self._joined[0](y, plus)
+        modes = picked(self._by_blocks(y, False), self._places)
+        return multiply_add(plus, modes, self._units.like(modes))
+
+    def adjoint(self, modes: Values, plus: Values = None) -> Values:
+        """The inner products of the vectors with the coefficients `modes`, and `plus` if given."""
+        if self._joined:
+            return self._joined[1](modes, plus)
+        y = self._by_blocks(picked(modes * self._inverses.like(modes), self._order), True)
+        return y if plus is None else y + plus

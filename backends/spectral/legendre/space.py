@@ -133,7 +133,7 @@ class PolynomialSpace(SpectralSpace):
         return functools.partial(with_derived, self.pde, solvers)
 
     def _new_system(self, points: Points, pde: Pde) -> Galerkin:
-        """The Galerkin system `dt(y) + L y = F` on `points`, for one form `pde` of the equations."""
+        """The Galerkin system `dt(y) + L y = F` on `points`, for a form `pde` of the equations."""
         return Galerkin(pde, self._profiles, self._admissible(points), self._derived(points))
 
     def system(self, points: Points, intervals: Sequence[Interval]) -> Galerkin:
@@ -153,11 +153,15 @@ class PolynomialSpace(SpectralSpace):
         flow = {term.column for term in pde.linear if term.row >= pde.size}
         couplings = [term[:2] for term in (*pde.stiff, *pde.mass)]
         couplings += [(t.row, jet.channel) for t in self._profiles for jet in jets(t.expr).values()]
-        forces = [t for t in pde.stiff if t.row in flow and t.column not in flow and not any(t.order)]
+        forces = [
+            t for t in pde.stiff if t.row in flow and t.column not in flow and not any(t.order)
+        ]
         if any(row not in flow and column in flow for row, column in couplings):
             forces = []
         linear = tuple(term for term in pde.linear if term not in forces)
-        return dataclasses.replace(pde, linear=linear, terms=merged([*terms, *map(as_term, forces)]))
+        return dataclasses.replace(
+            pde, linear=linear, terms=merged([*terms, *map(as_term, forces)])
+        )
 
     def _at_start(self) -> Pde:
         """The equations with a constant bound on each variable diffusion added to both sides.

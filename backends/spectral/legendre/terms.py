@@ -6,7 +6,14 @@ import numpy as np
 import sympy
 from torch import Tensor
 
-from hybridflow.backends.spectral.legendre.basis import AlongWalls, LegendreBasis, quadrature, times_real
+from hybridflow.backends.spectral.legendre.basis import (
+    AlongWalls,
+    LegendreBasis,
+    flattened,
+    moved,
+    quadrature,
+    times_real,
+)
 from hybridflow.backends.spectral.legendre.operators import LegendreOperator, for_each_mode
 from hybridflow.backends.spectral.legendre.walls import WallRows
 from hybridflow.backends.spectral.terms import OfModes, Products, factored
@@ -15,7 +22,7 @@ from hybridflow.problem.equations.inputs import at_reference, has_inputs
 from hybridflow.problem.equations.pde import Pde, Stage, Term, merged
 from hybridflow.problem.equations.stages import gauges
 from hybridflow.support.numbers import fast_size
-from hybridflow.support.tensors import CachedArray, Values, multiply_add
+from hybridflow.support.tensors import CachedArray, Values, multiply_add, zeros
 from hybridflow.support.types import Array
 from hybridflow.timestepping.mode_matrices import chained
 
@@ -73,24 +80,28 @@ class LegendreProducts(Products):
         self._inner_symbols = CachedArray([basis.symbol(jet.order)[None] for jet in self.jets])
         self._outer = {key: CachedArray(symbol) for key, symbol in outer.items()}
         self._analyses = {
-            order: CachedArray(chained(basis.derivative(order, len(nodes))[: basis.degrees], analysis))
+            order: CachedArray(
+                chained(basis.derivative(order, len(nodes))[: basis.degrees], analysis)
+            )
             for order in {order for *_, order in outer}
         }
 
     def _to_grid(self, modes: Values, part: slice) -> Values:
         across = times_real(self._inner, modes * self._inner_symbols.like(modes)[part], part)
-        values = self._fourier.values(across)
-        return values if self._dim == 2 else values.movedim(2, self._dim)
+        return moved(self._fourier.values(across), 2, self._dim)
 
     def _to_modes(self, values: Values, part: slice) -> Values:
-        values = values if self._dim == 2 else values.movedim(self._dim, 2)
-        return self._fourier.modes(values, self._nodes)
+        return self._fourier.modes(moved(values, self._dim, 2), self._nodes)
 
     def _rows(self, products: Sequence[Values]) -> list[Values]:
-        rows: list[Values] = [None] * self._count
+        at_nodes: dict[tuple[int, int], Values] = {}
         for (row, place, order), symbol in self._outer.items():
-            modes = times_real(self._analyses[order], products[place])
-            rows[row] = multiply_add(rows[row], modes, symbol.like(modes))
+            modes, total = products[place], at_nodes.get((row, order))
+            at_nodes[row, order] = multiply_add(total, modes, symbol.like(modes))
+        rows: list[Values] = [None] * self._count
+        for (row, order), values in at_nodes.items():
+            modes = times_real(self._analyses[order], values)
+            rows[row] = modes if rows[row] is None else rows[row] + modes
         return rows
 
 
@@ -122,12 +133,12 @@ def _tau_solver(pde: Pde, stage: Stage, basis: LegendreBasis) -> OfModes:
     of_source = for_each_mode(inverse)
 
     def solve(modes: Tensor, t: float) -> Values:
-        solution = of_values(t, modes).expand(len(modes), -1, -1)
+        solution = of_values(t, modes) + zeros(modes, (len(modes), 1, 1))
         if source is not None:
-            solution = of_source(source(modes, t).flatten(1, 2), solution)
+            solution = of_source(flattened(source(modes, t)), solution)
         if of_earlier is not None:
-            solution = of_earlier(modes.flatten(1, 2), solution)
-        return solution.unflatten(1, (count, -1))
+            solution = of_earlier(flattened(modes), solution)
+        return solution.reshape(len(modes), count, *modes.shape[2:])
 
     return solve
 

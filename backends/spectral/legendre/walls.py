@@ -11,7 +11,13 @@ import torch
 from torch import Tensor
 
 from hybridflow.backends.spectral.legendre.basis import LegendreBasis
-from hybridflow.backends.spectral.legendre.operators import LegendreOperator, Link, block_matrix, components, for_each_mode
+from hybridflow.backends.spectral.legendre.operators import (
+    BlockMatrix,
+    LegendreOperator,
+    Link,
+    components,
+    for_each_mode,
+)
 from hybridflow.errors import InputError
 from hybridflow.problem.equations.algebra import TIME, jets
 from hybridflow.problem.equations.evaluation import Coefficient, on_mesh
@@ -19,7 +25,6 @@ from hybridflow.problem.equations.inputs import has_inputs
 from hybridflow.problem.equations.pde import Condition, Pde
 from hybridflow.support.tensors import CachedArray, Values, in_torch
 from hybridflow.support.types import TINY, Array
-from hybridflow.timestepping.linear import Map
 
 _DEPENDENT = 1e-9  # A smaller singular value of unit rows shows that they depend on each other.
 _MOST_MISFIT = 1e-6  # of the wall values: a state that misses them by more does not meet them
@@ -169,7 +174,10 @@ class Admissible:
         halves, self.parts = labels[2 * (state // n) + state % n % 2], []
         for half in np.unique(halves):
             indices = state[halves == half]
-            rows = (walls.rows * phases[state])[..., indices], constraints.block(bound, indices, phases)
+            rows = (
+                (walls.rows * phases[state])[..., indices],
+                constraints.block(bound, indices, phases),
+            )
             self.parts.append(Part(half, indices, _null_space(np.concatenate(rows, axis=1))))
         self.lifting = np.zeros((len(basis.numbers), len(state), count), complex)
         groups = labels.reshape(-1, 2).min(axis=1) // 2  # the first channel that each is tied to
@@ -179,19 +187,22 @@ class Admissible:
             indices, tied = (x[groups[x // n] == group] for x in (state, bound))
             rows = walls.rows[:, owners == group][..., indices], constraints.block(tied, indices)
             matrix, norms = _unit_rows(np.concatenate(rows, axis=1))
-            wanted = np.concatenate([np.eye(count)[owners == group], np.zeros((len(tied), count))]) / norms
-            self.lifting[:, indices] = lift = basis.pseudo_inverse(matrix, scale_rows=False) @ wanted
+            wanted = (
+                np.concatenate([np.eye(count)[owners == group], np.zeros((len(tied), count))])
+                / norms
+            )
+            self.lifting[:, indices] = lift = (
+                basis.pseudo_inverse(matrix, scale_rows=False) @ wanted
+            )
             walls.misfits.append((matrix @ lift - wanted, wanted))
         self.first_values = walls.values(start)
         self._read, self._lifted = for_each_mode(walls.rows), for_each_mode(self.lifting)
         self._lift = walls.response(self.lifting)
 
     @functools.cached_property
-    def _projection(self) -> tuple[Map, Map]:
-        """The adjoint of V and then V, whose product projects onto the columns of V."""
+    def _vectors(self) -> BlockMatrix:
         _, indices, vectors = zip(*self.parts)
-        order, tests = np.concatenate(indices), [x.conj().swapaxes(1, 2) for x in vectors]
-        return block_matrix(tests, order, self.phases, False), block_matrix(vectors, order, self.phases, True)
+        return BlockMatrix(vectors, np.concatenate(indices), self.phases)
 
     def values_of(self, state: Tensor) -> Values:
         """The left side of each wall condition for a state, as `(batch, condition, mode)`."""
@@ -204,9 +215,11 @@ class Admissible:
         """
         modes = self.basis.encode(state)
         lift = self._lift(t, modes) if values is None else self._lifted(values)
-        free, (down, up) = modes.flatten(1, 2) - lift, self._projection
+        free, vectors = modes.flatten(1, 2) - lift, self._vectors
         # Only the small excess makes the round trip, so round-off does not build up.
-        return state - self.basis.backward((free - up(down(free))).reshape(modes.shape))
+        return state - self.basis.backward(
+            (free - vectors(vectors.adjoint(free))).reshape(modes.shape)
+        )
 
     def __call__(self, state: Tensor, previous: Tensor, t: float | None = None, /) -> Values:
         """Project a state onto those that meet the constraints and the wall conditions at `t`.
