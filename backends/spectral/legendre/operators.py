@@ -123,7 +123,9 @@ class LegendreOperator:
         """The largest entry of the smallest term that acts among the coefficients `indices`."""
         channels = set(indices // self._degrees)
         among = (term[2:] for term in self._terms if channels.issuperset(term[:2]))
-        return float(min((abs(along).max() * abs(across).max() for along, across in among), default=0))
+        return float(
+            min((abs(along).max() * abs(across).max() for along, across in among), default=0)
+        )
 
     def times(self, columns: Array) -> Array:
         """The operator's product with `(mode, coefficient, column)`, among the channels in that."""
@@ -168,10 +170,14 @@ def _product(transposes: CachedArray, pairs: Values, is_adjoint: bool) -> Values
     """
     is_complex = transposes.array.dtype.kind == "c"
     if len(transposes.array) == 1 and not is_complex:
-        return matmul(transposes.like(pairs)[0] if is_adjoint else transposes.like(pairs)[0].T, pairs)
+        return matmul(
+            transposes.like(pairs)[0] if is_adjoint else transposes.like(pairs)[0].T, pairs
+        )
 
     def product(rows: Tensor) -> Values:
-        return rows.contiguous() @ (transposes.like(rows).mH if is_adjoint else transposes.like(rows))
+        return rows.contiguous() @ (
+            transposes.like(rows).mH if is_adjoint else transposes.like(rows)
+        )
 
     if is_complex:
         return as_pairs(moved(in_torch(product, moved(from_pairs(pairs), 2, 0)), 0, 2))

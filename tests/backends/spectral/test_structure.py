@@ -18,6 +18,7 @@ from hybridflow.timestepping.integrators import etdrk4
 from hybridflow.timestepping.intervals import Interval
 from hybridflow.timestepping.system import System
 
+pytestmark = pytest.mark.filterwarnings("ignore:The initial")
 STEP = [Interval(0.0, 0.1)]
 NO_SLIP = ["T(z=0) = 1", "T(z=1) = 0", "u(z=0) = 0", "u(z=1) = 0"]
 FREE_SLIP = [f"{x}(z={z}) = 0" for x in ("T", "(u@ez)", "dz(u@ex)") for z in (0, 1)]
@@ -34,6 +35,7 @@ FLOWS = {
 def convection(name):
     spacing, walls, more = FLOWS[name]
     z = hf.Axis((0, 1), 20, False, spacing) if spacing else hf.Axis((0, 2), 15)
+    has_lift = spacing == "chebyshev"
     return hf.Problem(
         [
             f"dt(T) - 0.02*lap(T) = -u@grad(T) {more}",
@@ -44,8 +46,8 @@ def convection(name):
         {"x": hf.Axis((0, 2), 12), "z": z},
         {"T": "scalar", "u": "vector", "p": "scalar"},
         initial={
-            "T": "(1 - z)*" + str(int(spacing == "chebyshev")) + " + sin(pi*z)^3*sin(pi*x + 1)",
-            "u": ["sin(pi*x)*sin(2*pi*z)", "-cos(pi*x)*sin(pi*z)^2"],
+            "T": ("1 - z + " if has_lift else "") + "sin(pi*z)^3*sin(pi*x + 1)",
+            "u": ["3*sin(pi*x)*sin(pi*z)^2*cos(pi*z)", "-cos(pi*x)*sin(pi*z)^3"],
         },
     )
 
