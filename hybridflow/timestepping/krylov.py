@@ -22,6 +22,7 @@ _FEWEST_SOLVES, _MOST_SOLVES = 2, 24  # If a step needs more, two of half its si
 _SETTLED = 0.08  # the share of the tolerance at which the iteration ends: the step may then double
 _SOLVED = 0.03  # the error of an iterative linear solve, as a share of the relative tolerance
 _LOOSEST, _TIGHTEST = 1e-4, 1e-9  # the limits of that error
+_SOLVED_SHARE = 0.2  # of the tolerance: the error of those solves past which a step is taken again
 _EXHAUSTED = 1e-12  # A new direction that is this much shorter than its source is round-off.
 
 
@@ -33,16 +34,19 @@ def _coordinates(hessenberg: Array, shift: float, size: float) -> Array:
     return np.asarray(expm(size * augmented)[:count, count])
 
 
-def exponential_step(dae: Dae, tolerance: StepTolerance, interval: Interval, y: Array) -> Step:
+def exponential_step(
+    dae: Dae, tolerance: StepTolerance, interval: Interval, y: Array, loosest: float = _LOOSEST
+) -> Step:
     """Try one step of `M dt(y) = J y + c` from `y`, whose algebraic equations must hold.
 
     With `S = (M - shift J)^-1`, the change of y lies in the Krylov space of `S M` and `S F(y)`.
     That grows until its last vector changes the result by much less than the `tolerance`, and this
-    change is the step's local error. The error is NaN if that takes too many solves.
+    change is the step's local error. The error is NaN if that takes too many solves. An iterative
+    linear solve has a relative error of at most `loosest`.
     """
     t, size = interval.time(0), interval.size
     shift = _RATIO ** round(math.log(_SHIFT * size, _RATIO))
-    accuracy = min(max(_SOLVED * tolerance.relative, _TIGHTEST), _LOOSEST)
+    accuracy = min(max(_SOLVED * tolerance.relative, _TIGHTEST), loosest)
     matrix = dae.newton_matrix(t, y, shift, accuracy)
     allowed = tolerance.absolute + tolerance.relative * dae.variation(y)
     # The inner product takes each evolving unknown once, in units of its tolerance.
@@ -74,5 +78,9 @@ def exponential_step(dae: Dae, tolerance: StepTolerance, interval: Interval, y: 
         step = Step(dae, interval, y + change, error)
         allowed = tolerance.absolute + tolerance.relative * dae.variation(step.state)
         if is_exact or (count >= _FEWEST_SOLVES and (step.errors <= _SETTLED * allowed).all()):
+            # The solves' errors are a share of the change, which may far exceed the variation.
+            moved = np.sqrt(dae.moments(change)[1])
+            if accuracy > _TIGHTEST and (accuracy * moved > _SOLVED_SHARE * allowed).any():
+                return exponential_step(dae, tolerance, interval, y, _TIGHTEST)
             return step
     return Step(dae, interval, y, lambda: y * np.nan)

@@ -134,13 +134,19 @@ class MultigridPattern(SerialPattern):
         widths = np.ptp(places, axis=1) / shape
         return _Level(self.rows, self.columns, numbering.kinds, cells, places, widths)
 
+    def _units(self, x: Array) -> Array:
+        """For each unknown, the inverse of the norm of its field in `x`, or 0 if that is 0."""
+        norms = np.sqrt(np.bincount(self._fields, x * x))
+        return np.asarray(1 / np.where(norms > 0, norms, np.inf)[self._fields])
+
     def _iterate(self, scales: Array, cycle: Calls, accuracy: float, right: Array) -> Array | None:
         """Solve by V-cycles with Anderson's acceleration, or return None if they are too slow.
 
         It ends when the change that a cycle makes, which estimates the error before that cycle, is
-        small beside the solution.
+        small beside the solution. Each field counts in units of its own size.
         """
         level, x = self._finest, np.zeros(self.size)
+        has_several, units = self._fields.any(), np.ones(1)
         np.multiply(scales, right, out=level.right)
         (results, changes), products = self._history, np.zeros((_MOST_CYCLES, _MOST_CYCLES))
         for count in range(1, _MOST_CYCLES + 1):
@@ -148,13 +154,17 @@ class MultigridPattern(SerialPattern):
             cycle.run()
             results[last] = level.x
             np.subtract(level.x, x, out=changes[last])
+            if has_several:
+                units = self._units(level.x) if count == 1 else units
+                changes[last] *= units
             products[last, :count] = products[:count, last] = changes[:count] @ changes[last]
             if not 0 < products[last, last] < np.inf:
                 return level.x.copy() if products[last, last] == 0 else None
             products[last, last] *= 1 + _RIDGE
             weights = np.linalg.solve(products[:count, :count], np.ones(count))
             x = weights / weights.sum() @ results[:count]
-            if accuracy**2 * (x @ x) * weights.sum() >= _GAIN**2:
+            scaled = x * units if has_several else x
+            if accuracy**2 * (scaled @ scaled) * weights.sum() >= _GAIN**2:
                 return np.asarray(x)
         return None
 

@@ -61,6 +61,17 @@ def test_multigrid_solves_diffusion_with_no_factorisation(equation, points, leng
     assert not factorised
 
 
+def test_multigrid_solves_a_small_field_beside_a_large_one():
+    axes, fields = dict.fromkeys("xy", hf.Axis((0, 1), 48)), dict.fromkeys("uv", "scalar")
+    start = {"u": "where(x < 0.5, 1e9, 0)", "v": "sin(2*pi*x)*cos(2*pi*y)"}
+    problem = hf.Problem(
+        ["dt(u) = -u", "dt(v) = lap(v)"], axes, fields, None, start, scheme="implicit"
+    )
+    pattern, values, right = newtons_matrix(problem, 0.1)
+    found, exact = (pattern.solver(values, x)(right)[48**2 :] for x in (1e-4, 1e-9))
+    assert 0 < size(found - exact) < 5e-4 * size(exact)
+
+
 def test_a_matrix_that_multigrid_does_not_suit_is_factorised():
     problem = box("dt(u) = 1e-4*dx(dx(u)) + dy(dy(u))", (64, 64), "sin(9*x*y)")
     pattern, values, right = newtons_matrix(problem, 10.0)
