@@ -57,6 +57,11 @@ def stored(key, compute=None):
     return found["result"]
 
 
+def forget(key):
+    """Drop a stored result, so that it is computed anew."""
+    (STORE / f"{key}.json").unlink(missing_ok=True)
+
+
 def reference(key, compute):
     """A reference solution, as a dict of arrays, that is computed once and kept on disk."""
     path = REFERENCES / f"{key}.npz"
@@ -94,31 +99,6 @@ def best_of(work):
         began, result = time.perf_counter(), work()
         spent.append(time.perf_counter() - began)
     return min(spent), result
-
-
-def truth_at_writes(name, case):
-    """A reference at a plan's ten writes, whose steps owe nothing to a plan.
-
-    They are the case's own, halved up to four times, until that moves it by under 1e-5 of its
-    variation.
-    """
-
-    def solved(every):
-        model = hf.Hybrid(case.model().prior, case.until / (10 * every))
-        return hf.reference(model, 10 * every, every=every, progress=False)
-
-    path, every = STORE / "speed" / f"{name}.h5", -(-case.steps // 10)
-    if not path.exists():
-        truth = solved(every)
-        for halvings in range(1, 5):
-            before, truth = truth, solved(every * 2**halvings)
-            states = np.concatenate([truth.state(row) for row in range(len(truth))])
-            variation = states.swapaxes(0, 1).reshape(states.shape[1], -1).var(axis=1).mean() ** 0.5
-            gaps = (before.state(row) - truth.state(row) for row in range(len(truth)))
-            if max(np.sqrt(np.mean(gap**2)) for gap in gaps) < 1e-5 * variation:
-                break
-        truth.save(path)
-    return hf.Trajectory(path)
 
 
 def short(number):

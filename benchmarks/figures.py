@@ -1,6 +1,6 @@
 """Makes every table and picture of the manual anew. Keep the machine idle.
 
-    make figures [ONLY="speed scaling"] [RESUME=1] [MONAI=FOLDER]
+    make figures [ONLY="accuracy scaling"] [RESUME=1] [MONAI=FOLDER]
 
 Results are kept in runs/benchmarks. With --resume, those that are there are not measured again.
 """
@@ -12,13 +12,13 @@ import sys
 
 from common import ROOT, STORE
 
-# `baselines`, `speed` and `pictures` use the models that `accuracy` has trained.
+# `baselines` and `pictures` use the models that `accuracy` has trained.
 PARTS = (
     "accuracy",
     "baselines",
     "tolerances",
     "parameters",
-    "speed",
+    "whole_processes",
     "scaling",
     "monai",
     "pictures",

@@ -166,16 +166,21 @@ def periodic_truth(shape, symbols, terms, initial, until, steps, accuracy, probe
     raise RuntimeError("The reference has not converged.")
 
 
+def chebyshev_collocation(degree):
+    """The Gauss-Lobatto points on [0, 1], and the matrix that differentiates values on them."""
+    x = (1 - np.cos(np.pi * np.arange(degree + 1) / degree)) / 2
+    weights = (-1.0) ** np.arange(degree + 1) * np.r_[0.5, np.ones(degree - 1), 0.5]
+    matrix = np.outer(1 / weights, weights) / (x[:, None] - x + np.eye(degree + 1))
+    return x, matrix - np.diag(matrix.sum(1))
+
+
 def between_walls(places, rate, walls, initial, until, probe, degree=96):
     """The `Truth` at `places` in [0, 1], by Chebyshev collocation and SciPy's Radau method.
 
     `rate(t, x, u, d)` gives dt of each field. `walls` has for each field and side `(a, b, g)`, for
     `a*u + b*dx(u) = g(t)`.
     """
-    x = (1 - np.cos(np.pi * np.arange(degree + 1) / degree)) / 2
-    weights = (-1.0) ** np.arange(degree + 1) * np.r_[0.5, np.ones(degree - 1), 0.5]
-    matrix = np.outer(1 / weights, weights) / (x[:, None] - x + np.eye(degree + 1))
-    matrix -= np.diag(matrix.sum(1))
+    x, matrix = chebyshev_collocation(degree)
     ends, identity = [0, degree], np.eye(degree + 1)
     rows = [
         np.array([a * identity[end] + b * matrix[end] for end, (a, b, _) in zip(ends, own)])

@@ -6,6 +6,7 @@ import logging
 import resource
 import runpy
 import sys
+import time
 import warnings
 from unittest import mock
 
@@ -86,12 +87,16 @@ def run(name):
 
 def run_of_pyclaw():
     """A fiftieth of the dam break, scaled up. Its steps hardly change in cost or length."""
-    import against_pyclaw
     from clawpack import petclaw
 
+    sys.path.append(str(ROOT / "benchmarks" / "processes"))
+    import with_pyclaw
+
     logging.disable(logging.INFO)
-    setting = against_pyclaw.RIVALS["classic, split"]
-    seconds, _ = against_pyclaw.theirs("Round dam break", 1024, setting, petclaw, 1 / 50)
+    solver, solution = with_pyclaw.posed(1024, "MC", 0.9, True, petclaw)
+    began = time.perf_counter()
+    solver.evolve_to_time(solution, PLANNED["dam"][1] / 50)
+    seconds = time.perf_counter() - began
     return 50 * WORLD.allreduce(seconds, MPI.MAX)
 
 
