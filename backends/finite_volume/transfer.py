@@ -7,7 +7,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -22,7 +22,7 @@ from hybridflow.parallel.decomposition import Decomposition
 from hybridflow.parallel.exchange import Rows
 from hybridflow.parallel.halo import HaloRegion, numbers, widened, window
 from hybridflow.problem.grid import Axis
-from hybridflow.support.tensors import CachedArray, Values, along, multiply_add, on_host
+from hybridflow.support.tensors import CachedArray, Values, along, on_host
 from hybridflow.support.types import Array, Points
 
 SLOPE_CELLS = 3  # The limited slope at a wall reads so many cells.
@@ -81,32 +81,38 @@ class Regridding(NamedTuple):
         return numbers(self._held(), self.old)
 
     @functools.lru_cache(256)  # noqa: B019
-    def _overlaps(self) -> list[list[CachedArray]]:
-        """For the k-th old cell under each new one: its index, and its mean's and slope's weights.
+    def _overlaps(self) -> tuple[CachedArray, CachedArray, CachedArray]:
+        """The old cells under each new one, and the weights of their means and of their slopes.
 
-        Each is `(new cell,)`.
+        Each is `(k, new cell)`.
         """
         edges, cells = self._covered()
-        low, high = ((x[:, None] - cells - 0.5).clip(-0.5, 0.5) for x in (edges[:-1], edges[1:]))
+        low, high = ((x - cells.T - 0.5).clip(-0.5, 0.5) for x in (edges[:-1], edges[1:]))
         weights = np.array([high - low, (high**2 - low**2) / 2]) * self.new / self.old
-        cells = (cells - self._held().start) % len(self._held())
-        return [
-            list(map(CachedArray, (k, *both)))
-            for k, both in zip(cells.T, weights.transpose(2, 0, 1))
-        ]
+        cells = (cells.T - self._held().start) % len(self._held())
+        return CachedArray(cells), CachedArray(weights[0]), CachedArray(weights[1])
 
-    def _averaged(self, axis: int, limited: bool, field: Tensor) -> Tensor:
-        dim, total = axis + 2, None
-        both = field, slopes(field, axis, self.periodic, limited)
-        for cells, *weights in self._overlaps():
-            for values, weight in zip(both, weights):
-                factor = weight.like(field).view(-1, *[1] * (field.ndim - 1 - dim))
-                total = multiply_add(total, values.index_select(dim, cells.like(field)), factor)
-        return cast(Tensor, total)
+    def _parts(self, field: Tensor, slope: Tensor, dim: int, k: slice) -> Tensor:
+        """What the old cells numbered `k` under each new cell add to it, stacked along `dim`."""
+        cells, *weights = (x.like(field)[k] for x in self._overlaps())
+        if dim == field.ndim - 1:  # There `index_select` is several times slower.
+            cells = cells.flatten().expand(*field.shape[:-1], -1)
+            mean, slope = field.gather(dim, cells), slope.gather(dim, cells)
+        else:
+            mean, slope = (x.index_select(dim, cells.flatten()) for x in (field, slope))
+        first, second = (x.view(-1, *[1] * (field.ndim - 1 - dim)) for x in weights)
+        return torch.addcmul(mean * first, slope, second)
 
     @functools.lru_cache(32)  # noqa: B019
     def _compiled(self, limited: bool) -> Recorded:
-        return Recorded(lambda lines, _: self._averaged(0, limited, lines))
+        """The remapping of a bundle of lines `(1, 1, old cell, line)`, as machine code."""
+
+        def remapped(lines: Tensor, _: float) -> Tensor:
+            slope, count = slopes(lines, 0, self.periodic, limited), len(self._overlaps()[0].array)
+            parts = (self._parts(lines, slope, 2, slice(k, k + 1)) for k in range(count))
+            return functools.reduce(torch.add, parts)
+
+        return Recorded(remapped)
 
     def __call__(self, field: Tensor, axis: int, limited: bool) -> Tensor:
         """Average the piecewise linear reconstruction of `field` over the new cells along `axis`.
@@ -119,7 +125,10 @@ class Regridding(NamedTuple):
         dim = axis + 2
         is_large = field.numel() > max(_LEAST_COMPILED, _BUNDLE * field.shape[dim])
         if not (is_large and self.rows) or (array := on_host(field)) is None:
-            return self._averaged(axis, limited, field)
+            parts = self._parts(
+                field, slopes(field, axis, self.periodic, limited), dim, slice(None)
+            )
+            return torch.sum(parts.unflatten(dim, self._overlaps()[0].array.shape), dim)
         result = np.empty(
             (*array.shape[:dim], len(self.rows), *array.shape[dim + 1 :]), array.dtype
         )

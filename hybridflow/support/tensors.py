@@ -126,6 +126,8 @@ def linear_map(values: Tensor, apply: Operator, transpose: Operator) -> Tensor:
 
     Returns `apply(values)`. The backward pass applies `transpose` to the gradient.
     """
+    if on_host(values) is not None:  # No gradient is asked for.
+        return apply(values)
     return _LinearMap.apply(values, apply, transpose)  # type: ignore[no-untyped-call,no-any-return]
 
 

@@ -14,12 +14,13 @@ from torch import Tensor
 from hybridflow.parallel import blocks
 from hybridflow.parallel.halo import HaloRegion
 from hybridflow.support.channels import Operator
-from hybridflow.support.tensors import CachedArray, Values, linear_map
+from hybridflow.support.tensors import CachedArray, Values, library, linear_map
 from hybridflow.support.types import Array
 from hybridflow.timestepping.linear import WEIGHTS, Flow, LinearPart, Map, responses
 
 _MOST_DENSE = 400  # unknowns, up to which functions of a matrix are quickest as dense matrices
 _MOST_CONDITION = 1e3  # of eigenvectors, past which they lose too many digits
+_SYMMETRIC = 1e-15  # of a matrix's largest entry: less asymmetry is round-off
 _MOST_DEGREES = {1: 30, 2: 250}  # by dimension: past that, factorisations beat a Chebyshev series
 _SERIES_TOLERANCE = 1e-11  # of the largest Chebyshev coefficient: as accurate as the contour
 _MOST_OFF_AXIS = 0.5  # growth or drift in a step, up to which the contour encloses the spectrum
@@ -84,12 +85,13 @@ def inverse(matrix: Any, is_stencil: bool = False) -> Operator:
     return lambda right: linear_map(right.flatten(1), plain, adjoint).view_as(right)
 
 
-def _stacked(inputs: Sequence[Values]) -> Tensor:
+def _stacked(inputs: Sequence[Values]) -> Values:
     """Stack the start of an exponential step and its values of the forcing into one tensor.
 
     The result is `(input, batch, ...)`. A start of None becomes zeros.
     """
-    return torch.stack([torch.zeros_like(inputs[1]) if x is None else x for x in inputs])
+    arrays = library(inputs[-1])
+    return arrays.stack([arrays.zeros_like(inputs[1]) if x is None else x for x in inputs])
 
 
 class SparseLinear(LinearPart):
@@ -125,8 +127,11 @@ class SparseLinear(LinearPart):
         self._contour_solver = functools.lru_cache(2)(lambda h: self._inverse(h / _NODES))
         self._series = functools.lru_cache(128)(self._chebyshev_series)
 
-    def __call__(self, y: Tensor) -> Values:
+    def __call__(self, y: Values) -> Values:
         columns = self.columns.like(y)
+        if type(y) is np.ndarray:
+            picked = self.window.widen(y).reshape(len(y), -1).take(columns, 1)
+            return np.einsum("brk,rk->br", picked, self.values.like(y)).reshape(y.shape)
         picked = self.window.widen(y).flatten(1).index_select(1, columns.flatten())
         entries = self.values.like(y) if self._local is None else self._local
         return (picked.view(len(y), *columns.shape) * entries).sum(2).view(y.shape)
@@ -176,6 +181,9 @@ class SparseLinear(LinearPart):
         It is None if the eigenvectors are ill-conditioned. With them, the exponential for a new
         step size costs next to nothing.
         """
+        if abs(self._dense - self._dense.T).max() <= _SYMMETRIC * abs(self._dense).max():
+            real, basis = (x.numpy() for x in torch.linalg.eigh(torch.from_numpy(self._dense)))
+            return real, CachedArray(basis), CachedArray(basis.T)
         values, vectors = torch.linalg.eig(torch.from_numpy(self._dense))
         if not torch.linalg.cond(vectors) < _MOST_CONDITION:
             return None
@@ -191,19 +199,20 @@ class SparseLinear(LinearPart):
         """
         decomp, points, eigenbasis = self.window.decomp, self.window.points, self._eigenbasis
         rate = self._dense if eigenbasis is None else eigenbasis[0][:, None, None]
+        is_complex = np.iscomplexobj(rate)
         factors = CachedArray(np.swapaxes(responses(rate, size, count), 1, -1))
 
         def flow(inputs: Sequence[Values]) -> Values:
             stacked = _stacked(inputs)
-            whole = blocks.gathered(decomp, stacked.flatten(0, 1), points)
+            whole = blocks.gathered(decomp, stacked.reshape(-1, *stacked.shape[2:]), points)
             rows = whole.reshape(*stacked.shape[:2], -1)
             if eigenbasis is None:
                 change = (rows @ factors.like(rows)).sum(0)
             else:
                 down, up = (matrix.like(rows) for matrix in eigenbasis[1:])
-                modes = rows.to(down.dtype) @ down
+                modes = (rows + 0j if is_complex else rows) @ down
                 change = ((modes * factors.like(rows)[:, 0]).sum(0) @ up).real
-            return blocks.local_block(decomp, change.view(len(change), -1, *points), len(points))
+            return blocks.local_block(decomp, change.reshape(len(change), -1, *points), len(points))
 
         return flow
 

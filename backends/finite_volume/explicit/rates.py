@@ -229,17 +229,17 @@ class Rates:
         return rows
 
     def with_wall_states(self, state: Tensor, t: float) -> Tensor:
-        """Stack `state` with one copy for each wall, whose adjacent cells hold the Dirichlet data.
+        """Stack `state` with a copy for each wall that has Dirichlet data, in its adjacent cells.
 
         Bounds on wave speeds and diffusivities that are taken over this batch thus cover the walls.
         The state and the result include the halo.
         """
         frame, states = self._frame(state, t), [state]
         for closure, normals in frame.normals.items():
-            channels = list(frame.channels[: self.pde.size])
-            for c in closure.fixed & set(range(self.pde.size)):
+            channels, fixed = list(state.split(1, 1)), closure.fixed & set(range(self.pde.size))
+            for c in fixed:
                 channels[c] = closure.wall.with_layer(channels[c], normals[c][0])
-            states.append(torch.cat(channels, 1))
+            states += [torch.cat(channels, 1)] if fixed else []
         return torch.cat(states)
 
     def _speeds(self, state: Tensor, t: float) -> Tensor:

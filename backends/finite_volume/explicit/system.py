@@ -56,21 +56,24 @@ class FluxSystem(System):
         rate = crossings * (not self._is_exact) / _COURANT + radius / 2
         self.longest_step = 1 / (rate or _STILL)
 
-    def encode_change(self, change: Tensor) -> Tensor:
-        return change.double() if self.stiff else change
+    def encode_change(self, change: Values) -> Values:
+        return in_torch(Tensor.double, change) if self.stiff else change
 
     def takes_numpy(self, state: Tensor) -> bool:
-        return not (self.stiff or self.decomp.distributed or self.rates.needs_torch())
+        has_large_matrix = self.stiff and not self.stiff.is_small
+        return not (has_large_matrix or self.decomp.distributed or self.rates.needs_torch())
 
     def rate(self, t: float, y: Values) -> Values:
-        # Exact steps evaluate the rates too seldom to repay their compilation.
-        return (self.rates if self.has_constant_forcing else self.rates.compiled)(y, t)
+        if self.has_constant_forcing:  # Exact steps need the rates too seldom to compile them.
+            return in_torch(lambda state: self.rates(state, t), y)
+        return self.rates.compiled(y, t)
 
     def forcing(self, t: float, y: Values) -> Values:
         return self.rate(t, y) + self.stiff(y) if self.stiff else self.rate(t, y)
 
-    def source(self, t: float, like: Tensor) -> Tensor:
-        return 0 * like if self._data is None else self._data(t).to(like).expand_as(like)
+    def source(self, t: float, like: Values) -> Values:
+        data = self._data
+        return in_torch(lambda x: data(t).to(x).expand_as(x), like) if data else 0 * like
 
     def limited(self, y: Values) -> Values:
         if not (positivity := self._positivity):

@@ -52,7 +52,8 @@ def _decaying_roots(matrix: Any) -> tuple[int, int]:
     `n` runs along the outward normal. Returns the number that decay into the domain (`Re k > 0`)
     and the total number. Roots on the imaginary axis count half, rounded down.
     """
-    polynomial = sympy.Poly(matrix.det(method="berkowitz"), _K, domain="QQ")
+    ring = sympy.QQ[_K]
+    polynomial = sympy.Poly(matrix.to_DM(ring).det().to_dense(), _K, domain="QQ")
     if polynomial.is_zero:
         return 0, 0
     # A root on the imaginary axis belongs to both walls alike.
