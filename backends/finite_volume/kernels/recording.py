@@ -213,6 +213,10 @@ class Recorded:
         self._function, self._needs_torch = function, needs_torch
         self._programs: dict[Any, Program] = {}
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy records anew, since machine code holds the addresses of the original's arrays."""
+        return self.__dict__ | {"_programs": {}}
+
     def _record(self, array: Array, t: float) -> Program:
         with torch.inference_mode(False), torch.no_grad():
             state = torch.from_numpy(array.copy())

@@ -1,5 +1,7 @@
 """Functions that are recorded and compiled give what torch gives, at other states and times."""
 
+import copy
+
 import numpy as np
 import pytest
 import torch
@@ -96,6 +98,7 @@ def test_a_function_is_recorded_once_and_its_python_runs_each_time():
     assert calls == [0]
     for t, (state, result) in enumerate(zip(states, results)):
         assert np.allclose(result, function(state, t), rtol=1e-13)
+    assert np.array_equal(copy.deepcopy(recorded)(states[1].numpy(), 1.0), results[1])
     assert recorded(states[0].requires_grad_(), 0.0).requires_grad
 
 
