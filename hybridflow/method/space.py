@@ -98,8 +98,8 @@ class Space(ABC):
     can_steepen = False
     # True if the equations multiply fields on a spectral grid, so that dealiasing costs time.
     can_alias = False
-    # True if all axes are periodic and no term is above quadratic. One evaluation of F then at
-    # most doubles the highest wavenumber of a state.
+    # True if all axes are periodic or polynomial and no term is above quadratic. One evaluation of
+    # F then at most doubles the highest wavenumber or degree of a state.
     has_few_harmonics = False
 
     # What a discretisation must give.
@@ -129,6 +129,14 @@ class Space(ABC):
         space = copy.copy(self)
         space.points = points
         return space
+
+    def rearranged(self) -> Self:
+        """Return this space, with its terms shared between L and F in the way that costs least.
+
+        The solution is the same, but not the error of a step. So it suits adaptive steps and error
+        estimates, but not a trained corrector.
+        """
+        return self
 
     def suited(self, points: Points, coarse: Points) -> Points:
         """Adjust a proposed grid size `points` to one that this discretisation can use.

@@ -72,7 +72,8 @@ class FourierSystem(System):
         if pde.mass:
             self._response = pseudo_inverse(self.decomp, assemble(pde.whole_mass, size))
         if pde.multipliers:
-            self._eliminate(whole[..., size:, :size], self._response @ whole[..., :size, size:])
+            force = whole[..., :size, size:]
+            self._eliminate(whole[..., size:, :size], self._response @ force if pde.mass else force)
         self.respond = ModeMatrix(compact(self._response)) if pde.mass or pde.multipliers else None
         self._products = functools.cache(self._new_products)
         self._added = {factor: self._rate(part) for factor, part in self._deviations.items()}
@@ -91,9 +92,11 @@ class FourierSystem(System):
                 "fields. Add its force to their equation, like grad(p) for 'div(u) = 0'."
             )
         to_multipliers = inverse @ constraint
-        self._to_multipliers = ModeMatrix((to_multipliers @ self._response)[..., None, :, :])
         self._projection = self._projection - force @ to_multipliers
-        self._response = self._projection @ self._response
+        if self.pde.mass:
+            to_multipliers = to_multipliers @ self._response
+        self._to_multipliers = functools.cache(lambda: ModeMatrix(to_multipliers[..., None, :, :]))
+        self._response = self._projection @ self._response if self.pde.mass else self._projection
 
     def split(self, added: Sequence[Linear], flows: int = 16) -> "FourierSystem":
         """An equivalent system, with the terms `added` to both sides of `dt(y) + L y = F`.
@@ -137,15 +140,20 @@ class FourierSystem(System):
         P is the projection onto the constraints. `stiff` is `(*modes, n, n)`, and the result is
         `(*modes, blocks, n, n)`, as from `compact`.
         """
-        if self.respond is None:
-            return compact(stiff)
+        diagonal = compact(stiff)
+        # One rate for all channels, as of a viscosity, commutes with the projection.
+        is_uniform = diagonal.shape[-1] == 1 and (diagonal == diagonal[..., :1, :, :]).all()
+        if self.respond is None or (
+            self.accuracy is None and not self.pde.mass and self.decomp.everywhere(is_uniform)
+        ):
+            return diagonal
         rate = self._response @ stiff
         if self.pde.multipliers and self.accuracy is None:
             # Where L keeps the constraints by itself, it stays as sparse as it was written.
             change = (rate - stiff) @ self._projection
             bound = (abs(self._response) @ abs(stiff) + abs(stiff)) @ abs(self._projection)
             if (largest(self.decomp, change) <= _LEAST_CHANGE * largest(self.decomp, bound)).all():
-                return compact(stiff)
+                return diagonal
         return compact(rate)
 
     def _new_products(self, only_sources: bool) -> FourierProducts | None:
@@ -212,7 +220,7 @@ class FourierSystem(System):
         """
         added = {factor: compact(part) for factor, part in self._deviations.items()}
         stiff = linear_part(compact(self._stiff), added)
-        return self._to_multipliers(self._right_side(t, y) - stiff(y))
+        return self._to_multipliers()(self._right_side(t, y) - stiff(y))
 
     def takes_numpy(self, state: Tensor) -> bool:
         pde, products = self.pde, self._products(False)

@@ -1,9 +1,11 @@
 """The discretisation in Legendre polynomials, for a problem with one Chebyshev axis."""
 
+import copy
 import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import Self
 
 import numpy as np
 import torch
@@ -122,7 +124,8 @@ class PolynomialSpace(SpectralSpace):
         # Beside a wall the points lie so close that any diffusion is stiff.
         self._bounded = functools.cache(lambda at: pde.split(self.diffusion_bounds(terms, at)))
         self._system = functools.lru_cache(32)(self._new_system)
-        self._for_adaptive_steps = functools.cache(self._rearranged)
+        self._form, self._quickest_form = self._bounded, functools.cache(self._rearranged)
+        self.has_few_harmonics = pde.degree <= 2
 
     def _new_derived(self, points: Points) -> OfModes:
         """The function that appends the fields with no time derivative to a state's coefficients.
@@ -137,7 +140,12 @@ class PolynomialSpace(SpectralSpace):
         return Galerkin(pde, self._profiles, self._admissible(points), self._derived(points))
 
     def system(self, points: Points, intervals: Sequence[Interval]) -> Galerkin:
-        return self._system(points, self._bounded(self._factors.levels(intervals)))
+        return self._system(points, self._form(self._factors.levels(intervals)))
+
+    def rearranged(self) -> Self:
+        space = copy.copy(self)
+        space._form = self._quickest_form
+        return space
 
     def _rearranged(self, levels: Levels) -> Pde:
         """The form of the equations whose steps cost least, where their error is controlled anyway.
@@ -229,11 +237,9 @@ class PolynomialSpace(SpectralSpace):
         ]
 
     def spectral_solver(self, points: Points, tuning: Tuning = UNTUNED) -> Advance:
-        def rearranged(intervals: Sequence[Interval]) -> Galerkin:
-            return self._system(points, self._for_adaptive_steps(self._factors.levels(intervals)))
-
-        rearranged([Interval(self.statement.start, 0)])  # It refuses what it cannot solve.
-        return _ByControl(super().spectral_solver(points), Solver(etdrk4, rearranged))
+        system = functools.partial(self.rearranged().system, points)
+        system([Interval(self.statement.start, 0)])  # It refuses what it cannot solve.
+        return _ByControl(super().spectral_solver(points), Solver(etdrk4, system))
 
     def refusal(self, backend: str) -> UnsupportedError:
         return UnsupportedError(

@@ -27,6 +27,7 @@ from hybridflow.support.tensors import CachedArray, Values, in_torch
 from hybridflow.support.types import TINY, Array
 
 _DEPENDENT = 1e-9  # A smaller singular value of unit rows shows that they depend on each other.
+_INDEPENDENT = 1e-5  # If all their pivots are larger, they are taken to be independent.
 _MOST_MISFIT = 1e-6  # of the wall values: a state that misses them by more does not meet them
 
 
@@ -139,12 +140,20 @@ def _null_space(matrices: Array) -> Array:
     """
     if not (matrices.real.any(axis=2) & matrices.imag.any(axis=2)).any():
         matrices = matrices.real + matrices.imag
-    matrices = _unit_rows(matrices[:, matrices.any(axis=(0, 2))])[0]
+    # On one parity, a condition and its mirror image are the same row, up to its sign.
+    sums = matrices[-1].real.sum(axis=1)
+    rows = (matrices * np.where(sums < 0, -1, 1)[:, None] + 0.0).swapaxes(0, 1)
+    distinct = {row.tobytes(): index for index, row in enumerate(rows) if row.any()}
     matrices = matrices[:1] if (matrices == matrices[:1]).all() else matrices
-    _, singular, vectors = torch.linalg.svd(torch.from_numpy(matrices))
-    ranks = (singular.numpy() > _DEPENDENT).sum(axis=1)
-    is_free = np.arange(matrices.shape[2]) >= ranks[:, None]
-    return np.asarray(vectors.mH.resolve_conj().numpy() * is_free[:, None])[..., ranks.min() :]
+    columns = torch.from_numpy(_unit_rows(matrices[:, list(distinct.values())])[0]).mH
+    # A QR factorisation serves the modes whose rows are independent, and a slower SVD the others.
+    vectors, triangles = torch.linalg.qr(columns, "complete")
+    pivots = triangles.diagonal(0, 1, 2).abs()
+    ranks, doubtful = (pivots > _INDEPENDENT).sum(1), (pivots <= _INDEPENDENT).any(1)
+    vectors[doubtful], singular, _ = torch.linalg.svd(columns[doubtful])
+    ranks[doubtful] = (singular > _DEPENDENT).sum(1)
+    is_free = torch.arange(columns.shape[1]) >= ranks[:, None]
+    return np.asarray((vectors * is_free[:, None]).numpy())[..., int(ranks.min()) :]
 
 
 class Admissible:
