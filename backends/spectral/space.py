@@ -66,6 +66,9 @@ class SpectralSpace(Discretisation):
     def _in_fewest_transforms(self, terms: tuple[Term, ...]) -> tuple[Term, ...]:
         """The quickest form of the explicit `terms`, for states that meet the constraints."""
         levels = self.decomp.mean_from(self.statement.initial.detach(), 2)[0].tolist()
+        for channel in range(len(levels) if self.pde.walls else 0):
+            if min(map(min, self.pde.signs(channel))) < 0:  # A series of sines holds no constant.
+                levels[channel] = 0.0
         return in_fewest_transforms(self.pde, terms, levels)
 
     @abstractmethod

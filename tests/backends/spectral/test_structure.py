@@ -46,7 +46,7 @@ def convection(name):
         {"x": hf.Axis((0, 2), 12), "z": z},
         {"T": "scalar", "u": "vector", "p": "scalar"},
         initial={
-            "T": ("1 - z + " if has_lift else "") + "sin(pi*z)^3*sin(pi*x + 1)",
+            "T": ("1 - z + " if has_lift else "") + "sin(pi*z)^3*(0.5 + sin(pi*x + 1))",
             "u": ["3*sin(pi*x)*sin(pi*z)^2*cos(pi*z)", "-cos(pi*x)*sin(pi*z)^3"],
         },
     )
