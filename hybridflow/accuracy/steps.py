@@ -19,6 +19,7 @@ from hybridflow.timestepping.control import StepTolerance
 # The order at which the error is taken to fall with the steps: less than the schemes', for safety.
 _PLAIN_ORDER, _HYBRID_ORDER = 2.5, 1.5
 # Numbers of steps in an output interval:
+_FEWEST_STEPS = 2  # so that a run with longer steps can show their error
 _FEW_STEPS = 5  # With fewer, the error need not yet fall at the order of the scheme.
 _MOVING_STEPS = 7  # the fewest if steps follow the motion: a prime, which few periods divide
 _STEPS_FOR_SPLIT = 12  # Fewer leave a better split too little to save.
@@ -31,7 +32,7 @@ _MOST_FUTILE_SPLITS = 2
 # The safety factor and the limit when steps are shortened, since the order predicts only roughly.
 _MARGIN, _MOST_SHORTENING = 1.3, 4
 # The loosest relative tolerance of a step at which its embedded estimate can be trusted.
-_LOOSEST_EXPLICIT, _LOOSEST_IMPLICIT = 1e-2, 1e-3
+_LOOSEST_EXPLICIT, _LOOSEST_IMPLICIT = 4e-3, 5e-4
 _STALE = 30  # the factor by which a field's variation may differ from the scale of its steps' error
 _FLOAT64_NOISE = 1e-9  # A field that varies by under this share of the largest may be mere noise.
 _GUESSED_SCALE = 1e-7  # of the largest field, for one that starts at zero and may stay tiny
@@ -63,8 +64,7 @@ class Steps:
         self.needs_float64 = is_double or problem.exceeds_float32
         if self._is_adaptive and not setting.tolerance:
             self._control()
-        if self.setting.steps < 2 and not problem.is_steady:
-            self.shorten(1)
+        self.setting = self.setting.taking(max(self.setting.steps, _FEWEST_STEPS))
 
     def on(self, points: Points) -> Setting:
         """The present setting on a grid of `points`, in single precision if that pays there."""
@@ -82,22 +82,18 @@ class Steps:
         s for an implicit scheme and s^(3/4) for an explicit one, up to a cap.
         """
         trials, tolerance = self.trials, self.trials.tolerance
-        if trials.solver.chooses_steps:
+        if trials.solver.chooses_steps or trials.parts.problem.is_steady:
             return
         allowed = np.minimum(tolerance.allowed, HUGE)
         scales = np.where(self._scales > 0, self._scales, allowed)
-        share = float(np.where(self._scales > 0, allowed / scales, _LOOSEST_EXPLICIT).min())
+        share = float(np.where(self._scales > 0, allowed / scales, 1).min())
         # The error of a run and of an implicit step is of fourth order, an explicit one's of third.
         relative = min(share**0.75, _LOOSEST_EXPLICIT)
         relative = min(share, _LOOSEST_IMPLICIT) if trials.solver.is_implicit else relative
         absolute = tuple(np.repeat(relative * scales, tolerance.channels).tolist())
         is_dense = trials.records or bool(trials.goal.condition)
-        first = replace(
-            self.setting, tolerance=StepTolerance(absolute, relative, 2 * MOTION * is_dense)
-        )
-        self.setting = first.taking(1).finer(self._shortening)
-        if is_dense and self._shortening > 1:
-            self.setting = self.setting.taking(_MOVING_STEPS * self._shortening / 2)
+        first = replace(self.setting, tolerance=StepTolerance(absolute, relative, MOTION * is_dense))
+        self.setting = first.taking(_MOVING_STEPS if is_dense else _FEWEST_STEPS).finer(self._shortening)
 
     def shorten(self, excess: float) -> bool:
         """Shorten the steps so as to divide their error by `excess`, and return whether it could.
@@ -109,8 +105,6 @@ class Steps:
         factor = 2 ** round(math.log2(max(factor, 2))) if self._is_adaptive else factor
         self.setting, self._shortening = self.setting.finer(factor), factor * self._shortening
         self._is_at_limit = False
-        if self._shortening == factor and self.setting.tolerance and self.setting.tolerance.motion:
-            self.setting = self.setting.taking(max(self.setting.steps, _MOVING_STEPS))
         return self.setting.steps < _MOST_STEPS
 
     def learn_from(self, run: Trial) -> bool:
@@ -125,7 +119,7 @@ class Steps:
         varied = self.trials.tolerance.variation = variation(self.trials, run)
         has_shrunk = (self._scales > _STALE * varied) & (varied > 0)
         is_stale = (has_shrunk | (varied > _STALE * self._scales)).any()
-        if not (is_stale and self._is_adaptive) or self.trials.parts.problem.is_steady:
+        if not (is_stale and self._is_adaptive):
             return False
         is_signal = varied > _FLOAT64_NOISE * varied.max()
         scales, before = np.where(is_signal, varied, self._scales), self.setting

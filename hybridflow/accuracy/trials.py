@@ -35,7 +35,7 @@ from hybridflow.timestepping.control import StepTolerance
 from hybridflow.training.probing import default_design
 
 _BETWEEN = 0.6180339887  # of the way from one write to the next: no period divides the golden ratio
-MOTION = 0.15  # of a field's scale and variation: its change in a step, for gauges, peaks and stops
+MOTION = 0.2  # of a field's scale and variation: its change in a step, for gauges, peaks and stops
 UNIFORM_SCALE = 0.03  # of its size: by how much a uniform field is guessed to vary in a run
 _SAMPLES = 500  # of each series in a run, unless it swings too quickly for so few
 
