@@ -59,6 +59,9 @@ class Steps:
         guessed = np.where(varied > _UNIFORM * largest, varied, UNIFORM_SCALE * largest)
         self._scales = trials.tolerance.variation = guessed
         self._shortening, self._split_grids, self._futile_splits = 1.0, set[Points](), 0
+        # Data that change quickly cut the run into intervals, and each gets the fewest steps.
+        pieces = trials.target.timeline.intervals(trials.began, trials.timetable.until)
+        self._intervals = max(len(pieces), trials.timetable.writes)
         self._is_at_limit = False  # whether stability has been found to set the steps
         is_double = problem.precision == torch.float64 or trials.solver.is_implicit
         self.needs_float64 = is_double or problem.exceeds_float32
@@ -93,7 +96,8 @@ class Steps:
         absolute = tuple(np.repeat(relative * scales, tolerance.channels).tolist())
         is_dense = trials.records or bool(trials.goal.condition)
         first = replace(self.setting, tolerance=StepTolerance(absolute, relative, MOTION * is_dense))
-        self.setting = first.taking(_MOVING_STEPS if is_dense else _FEWEST_STEPS).finer(self._shortening)
+        is_cut = self._intervals > _MOVING_STEPS * trials.timetable.writes
+        self.setting = first.taking(_MOVING_STEPS if is_dense and not is_cut else _FEWEST_STEPS).finer(self._shortening)
 
     def shorten(self, excess: float) -> bool:
         """Shorten the steps so as to divide their error by `excess`, and return whether it could.
@@ -146,7 +150,7 @@ class Steps:
         split is tried once on each grid whose run takes many steps, and kept if it saves steps.
         """
         trials, setting = self.trials, run.setting
-        is_cheap = run.taken < trials.timetable.writes * max(_STEPS_FOR_SPLIT, 3 * setting.steps)
+        is_cheap = run.taken < self._intervals * max(_STEPS_FOR_SPLIT, 3 * setting.steps)
         is_futile = (
             self._futile_splits >= _MOST_FUTILE_SPLITS or setting.points in self._split_grids
         )

@@ -24,6 +24,9 @@ _MOST_HALVINGS = 100  # A step that fails after so many will fail at any size.
 _SHORTEST = 1e-13  # of a step, as a share of its time: a shorter one is lost in round-off
 _WHOLE = 1 - 1e-9  # times a number of steps, so that round-off does not add one to it
 _FLOOR = 1e-4  # of a channel's size: the variation that is assumed of a uniform channel
+# A stiff scheme can step cleanly over the brief layer with which a run often starts. Steps that
+# follow the motion begin so many halvings shorter at t = 0, so that a gauge sees that layer.
+_FIRST_HALVINGS = 3
 # At the limit of stability every doubling of the step fails, so it is tried ever less often:
 _SOON = 16  # A doubled step that fails within so many steps was at that limit.
 _BACKOFF = 4  # The wait for the next doubling then grows by this factor,
@@ -167,6 +170,7 @@ class Controller:
             # This limit serves for a `span` of time, in `count` steps of which some are `done`.
             count = least = min(needed, marcher.steps_per_limit)
             span = left if count == needed else left / needed * count
+            count <<= _FIRST_HALVINGS if tolerance and tolerance.motion and not t else 0
             done = calm = 0  # `calm` counts the steps since their size last changed.
             wait, doubled = 1, False
             while done < count:
