@@ -203,9 +203,9 @@ class Climb:
             needed = (stride * math.log(_AIM / error, x * self._ratio) for x in (1, _HOPE))
             levels, least = (max(_LEAST_JUMP, math.ceil(x)) for x in needed)
         levels = levels if levels <= _MOST_JUMP else stride
-        # Errors at a jump fall by fits and starts, so a cheap run is always worth a try.
+        # A cheap run is always worth a try. Errors at a jump fall only by fits and starts.
         if level >= 0 and self._work_above(fine, levels) > _DEAR_SECONDS:
-            if self._grid_stalls >= _MOST_STALLS:
+            if self._grid_stalls >= _MOST_STALLS and self.trials.target.error_ratio != 2:
                 return "stall"
             if _RUNS_LEFT * self._work_above(fine, least) > self.trials.limits.seconds:
                 return self.ladder.obstacle(level + 1) or "cost"

@@ -137,9 +137,11 @@ class Steps:
 
         Without one a field's local error is not controlled, which may have blown a run up.
         """
-        if not (self._is_adaptive and self._scales.any()) or self._scales.all():
+        if not self.setting.tolerance or self._scales.all():
             return False
-        self._scales = np.where(self._scales > 0, self._scales, _GUESSED_SCALE * self._scales.max())
+        guess = _GUESSED_SCALE * (self._scales.max() or 1)
+        self._scales = np.where(self._scales > 0, self._scales, guess)
+        self.trials.tolerance.variation = self._scales
         self._control()
         return True
 

@@ -94,6 +94,8 @@ class StiffnessDetector:
 
     def see(self, step: Step, taken: int) -> None:
         """Look at the run's `step`, which is its `taken`-th."""
+        if step.system.has_costly_flow and self._candidate.prior:
+            raise Stiff(math.inf)
         if taken % _STRIDE or step.start is None:
             return
         t, lead = sum(step.interval), self._candidate.lead

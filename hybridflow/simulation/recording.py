@@ -29,9 +29,9 @@ class Recorder(Callback):
     """Tracks the maxima over time of a run's `peak(...)` outputs, and samples its scalar outputs.
 
     The maxima are kept in `frame.carried["peaks"]`, as `(batch, peak, *space)`. Each scalar output
-    gets `samples` evenly spaced values in a step. If the substeps follow the motion, these come from
-    cubics through its values there, and a maximum between substeps is that of a parabola. Otherwise
-    they come from states that are interpolated linearly in time.
+    gets `samples` evenly spaced values in a step. If the substeps follow the motion, these come
+    from cubics through its values there, and a maximum between substeps is that of a parabola.
+    Otherwise they come from states that are interpolated linearly in time.
     """
 
     def __init__(

@@ -30,6 +30,7 @@ class System(ABC):
         waves: The undamped part of L, or None if L only damps.
         has_constant_forcing: Whether F depends on neither `t` nor `y`.
         has_moving_walls: Whether wall values change in time. `source` is then as stiff as L.
+        has_costly_flow: Whether applying `exp(-L t)` costs more than an implicit step would.
         longest_step: The longest step that is stable from the initial state, if that is known.
     """
 
@@ -38,6 +39,7 @@ class System(ABC):
     waves: LinearPart | None = None
     has_constant_forcing = False
     has_moving_walls = False
+    has_costly_flow = False
     longest_step: float | None = None
 
     def encode(self, state: Values, t: float) -> Values:

@@ -44,6 +44,7 @@ class FluxSystem(System):
         self.rates, self.stiff, self._data, self._positivity = rates, stiff, data, positivity
         self.decomp = rates.mesh.decomp
         self.linear = stiff or NO_LINEAR_PART
+        self.has_costly_flow = bool(stiff and not stiff.is_small)
         self._is_exact = bool(stiff and stiff.whole)
         self.has_constant_forcing = self._is_exact and not (data or rates.pde.inputs.reference)
 
