@@ -26,7 +26,7 @@ from hybridflow.simulation.shocks import ShockWarning
 from hybridflow.support.types import Array
 
 IN_TIME = 0.35  # the share of the tolerance, or of a larger error in space, for the error in time
-_AIM = 0.7  # the share of the tolerance at which the choice of a low-order scheme's next grid aims
+_AIM = 0.6  # the share of the tolerance at which the choice of a low-order scheme's next grid aims
 _NEGLIGIBLE = 0.1  # of the tolerance. A smaller change between two grids needs no third.
 # Refinement is given up once the error has kept over a share of itself so many times in a row.
 _STALLED_STEPS, _STALLED_GRID, _MOST_STALLS = 0.7, 0.9, 2
@@ -178,7 +178,9 @@ class Climb:
             self.trials.is_low_order
         ):  # At a jump, the error in space comes and goes with the writes.
             in_space = in_space.max(keepdims=True)
-        excess = float((in_time / (IN_TIME * np.maximum(1, in_space))).max())
+        # A cheap run settles the steps for the grids to come, which will need them.
+        far = _NEAR_TOLERANCES if answer.fine.work < _DEAR_SECONDS and self.level < 0 else 1
+        excess = float((in_time / (IN_TIME * np.maximum(1, in_space / far))).max())
         if in_space.max() <= _AIM and self.level >= self.lowest:
             excess = max(excess, answer.worst / ACCEPTED)
         if excess <= 1 or not in_time.any():
@@ -325,7 +327,8 @@ class Climb:
         """
         may_do, worst = in_space <= ACCEPTED, self.trials.tolerance.worst
         is_cheap = fine.work <= _CHEAP_SECONDS
-        if self._measured and (may_do or self.level < -self.ladder.stride):
+        # Near the target, a series that is still off may be chaotic, which only its own run shows.
+        if self._measured and (may_do or self.trials.is_low_order or self.level < -self.ladder.stride):
             run, errors = self._measured
             errors = errors * min(1, run.taken / fine.taken) ** 2
             is_alike = run.setting == self.steps.on(run.setting.points) and fine.setting.tolerance

@@ -23,7 +23,7 @@ IMPLICIT_BYTES = 3000  # for each unknown of the implicit scheme, with its share
 TARGET_BYTES = 80  # for each value on the target grid, in the copies that a write goes through
 _TRIALS_KEPT = 6  # The states of all trials take at most so many times those of the last.
 # The seconds of a step on a typical core: a fixed part, and a part for each value of the state.
-_IMPLICIT_STEP, _CFL_STEP, _EXPLICIT_STEP = (5e-4, 2e-6), (5e-5, 5e-9), (2e-4, 1e-7)
+_IMPLICIT_STEP, _CFL_STEP, _EXPLICIT_STEP = (5e-4, 1e-6), (5e-5, 5e-9), (2e-4, 1e-7)
 # Steps often lengthen after a start, so a trial's pace is believed only slowly. It is ended after
 # some seconds if it needs vastly more than is left, or after a share of that if it needs much more.
 _EARLY_SECONDS, _EARLY_OVERRUN = 5, 1000

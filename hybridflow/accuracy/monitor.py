@@ -17,6 +17,7 @@ _GROWTH_STRIDE = (
     64  # the substeps between two checks for growth. Checking each would cost too much.
 )
 _SWELLING = 30  # A run has diverged once its steps have shrunk and its state has grown so much.
+_SETTLED_STEPS = 200  # Before so many, the pace of a run says little of its length.
 _CHECK_SECONDS = 0.1  # between two checks of the time limit. A shorter time gives no steady pace.
 
 
@@ -54,7 +55,7 @@ class Monitor(Callback):
         self._is_plain = not frame.stepper.corrector
         self._members = len(frame.state)
         self.between: list[tuple[float, Tensor]] = []
-        self.reached = self._checked_time = frame.time
+        self.reached = self._checked_time = self._began = frame.time
         self.started = self._checked_clock = self._decomp.clock()
         self._calm = 0.0, 0.0  # the longest step that was looked at, and the variation then
 
@@ -97,8 +98,11 @@ class Monitor(Callback):
         now = self._decomp.clock()
         if (elapsed := now - self._checked_clock) < _CHECK_SECONDS:
             return
-        pace = elapsed / (self.reached - self._checked_time or 1e-99)
-        needed = 0 if self.end is None else (self.end - self.reached) * pace
+        # Steps may lengthen or shorten, so the quicker of the recent and the mean pace is believed.
+        recent = (self.reached - self._checked_time) / elapsed
+        speed = max(recent, (self.reached - self._began) / (now - self.started))
+        is_settled = self.end is not None and speed > 0 and self.taken >= _SETTLED_STEPS
+        needed = ((self.end or 0) - self.reached) / speed if is_settled else 0
         self.limits.show(f"{self._grid} points, t = {self.reached:.3g}")
         if self.limits.forbids(now, now - self.started, needed):
             outlook = f" of {self.end or 0:g}, and would have needed about {needed:.2g} s more"
