@@ -89,7 +89,7 @@ JOBS = {
         regridding.fourier,
         {
             "Dedalus": {"points": 80, "dealias": 1, "scheme": "SBDF3", "steps": 46},
-            "exponax": {"points": 80, "kept": 1.0, "order": 4, "steps": 9},
+            "exponax": {"points": 80, "kept": 1.0, "order": 4, "steps": 11},
             "fluidsim": {"points": 80, "kept": 0.99, "scheme": "RK4", "steps": 9},
         },
     ),
