@@ -97,6 +97,11 @@ def _implicit_reason(statement: Statement) -> str | None:
 def _implicit(statement: Statement) -> Discretisation:
     from hybridflow.backends.finite_volume.implicit.space import ImplicitSpace
 
+    if statement.pde.is_steady and statement.pde.multipliers:
+        raise UnsupportedError(
+            "A steady problem takes no constraint but 'div(u) = 0' with 'grad(p)', on two or three "
+            "uniform axes. Check that each field stands in an equation of its own."
+        )
     return ImplicitSpace(statement)
 
 

@@ -11,6 +11,7 @@ from hybridflow.timestepping.factorisations import Pattern, Solve
 
 # A Reynolds number of some hundreds, or a box of some wavelengths, needs that many iterations.
 _BASIS, _MOST_RESTARTS = 150, 4
+_DOMINANCE = 1 + 1e-6  # keeps the preconditioner regular where no wall gives a value
 
 
 def gmres_solver(
@@ -32,7 +33,7 @@ def gmres_solver(
     is_own = fields[pattern.rows] == fields[pattern.columns]
     own = pattern.matrix(values * signs[pattern.rows] * is_own)
     couplings = (own - sparse.diags(own.diagonal())).minimum(0)
-    diagonal = abs(np.ravel(own.sum(1))) - np.ravel(couplings.sum(1))
+    diagonal = abs(np.ravel(own.sum(1))) - _DOMINANCE * np.ravel(couplings.sum(1))
     dominant = couplings + sparse.diags(np.where(diagonal, diagonal, 1))
     cycle = pyamg.ruge_stuben_solver(dominant.tocsr(), coarse_solver="splu").aspreconditioner()
 

@@ -119,6 +119,7 @@ def test_uptake_stays_on_this_side_of_its_pole(tmp_path):
     case = cases.load(path)
     problem, exact = case.problem, case.problem.exact_state(0.0)
     assert case.until == 1
+    assert abs(hf.solve(problem, tolerance=0.001)["c"][-1] - exact[0, 0].numpy()).max() < 3e-3
     guesses = torch.cat([0 * exact, 0 * exact + 1, 0 * exact + 50, exact - 1e-3])
     assert (solved(problem, guesses) - exact).abs().max() < 1e-3
     slower = solved(problem.with_parameters({"q": 0.01}))
