@@ -152,15 +152,14 @@ class SteadyEquations:
     def _first_update(self, jacobian: Array, residual: Array) -> tuple[Solve, Array]:
         """The solver of a new Jacobian, and Newton's update for this `residual`.
 
-        A large matrix takes GMRES if it may be indefinite, which defeats the iteration of a time
-        step, or if a gauge's full row would slow its factorisation.
+        A matrix too large to factorise takes GMRES if a field feeds its own growth, since it may
+        then be indefinite, which defeats the iteration of a time step.
         """
-        dae, pattern, dimension = self.dae, self._pattern, len(self.dae.mesh.points)
+        dae, pattern = self.dae, self._pattern
         gains = self._times(jacobian * self._is_own, np.ones(pattern.size)) * dae.evolves
-        is_odd = self._is_gauge.any() or (gains > _SOLVED * self._rates(jacobian)).any()
-        most = MOST_DIRECT[3] if self._is_gauge.any() else MOST_DIRECT.get(dimension, 0)
-        is_large = dimension > 1 and pattern.size > most
-        if is_odd and is_large and not (dae.decomp.distributed or dae.multipliers.any()):
+        is_growing = (gains > _SOLVED * self._rates(jacobian)).any()
+        is_large = pattern.size > MOST_DIRECT.get(len(dae.mesh.points), np.inf)
+        if is_growing and is_large and not (dae.decomp.distributed or dae.multipliers.any()):
             solve = gmres_solver(pattern, jacobian, dae.numbering.fields, _ITERATED)
             if np.isfinite(change := -solve(residual)).all():
                 return solve, change

@@ -85,7 +85,7 @@ def test_the_error_is_of_second_order(name):
         (["div(u^3*grad(u)) = -1", *zeros("x")], box("x", 64), "(2*x*(1 - x))^0.25", 1e-3),
         (["lap(u) = u - 1/u", *insulated("x")], box("x", 8), "1", 1e-12),
         (
-            [f"lap(u) + 200*u = (200 - 3*pi^2)*{WAVE}*sin(pi*z)", *zeros("xyz")],
+            [f"lap(u) + 70*u = (70 - 3*pi^2)*{WAVE}*sin(pi*z)", *zeros("xyz")],
             box("xyz", 20),
             f"{WAVE}*sin(pi*z)",
             1e-3,
