@@ -174,10 +174,12 @@ class WallClosure:
                 values[0] = self.wall.limited_value(field)
             normals.append(values)
         if self._solved:
-            like = normals[0][0]
-            inverse = in_python(
-                lambda t: self._inverse(t * self._is_timed).to(like), t if self._changes else 0.0
-            )
+
+            def inverted(t: float, like: Tensor = normals[0][0]) -> Tensor:
+                inverse: Tensor = self._inverse(t * self._is_timed)
+                return inverse.to(like.device, like.dtype)
+
+            inverse = in_python(inverted, t) if self._changes else inverted(0.0)
             misses = [self.value(c.expr, normals, t, channels) for c in self._solved]
             amounts = [sum(map(torch.mul, row, misses)) for row in inverse]
             for amount, (channel, mode) in zip(amounts, self._modes):

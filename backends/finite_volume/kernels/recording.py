@@ -174,7 +174,8 @@ class _Recorder(TorchFunctionMode):
         self, function: Any, types: Any, arguments: Sequence[Any] = (), keywords: Any = None
     ) -> Any:
         name, keywords = function.__name__, keywords or {}
-        if name == "__get__" or not self._varies([*arguments, *keywords.values()]):
+        given = [*arguments, *keywords.values()]
+        if name == "__get__" or not (function is in_python or self._varies(given)):
             return function(*arguments, **keywords)
         if name in _READING or (name[-1] == "_" and name[0] != "_"):
             raise TypeError(f"A recorded function cannot apply {name} to the state.")

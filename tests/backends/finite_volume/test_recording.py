@@ -72,8 +72,13 @@ def test_three_dimensions_in_single_precision_and_in_threads(monkeypatch):
     assert_agree(rates_of(problem), problem.initial_state().float(), tolerance=1e-5)
 
 
-def test_compiled_rates_follow_symbolic_parameters():
-    equations = ["dt(u) + dx(a*(1 + x)*u) = 0.1*a*lap(u)", "(a*u - dx(u))(x=0) = a", "u(x=1) = 0"]
+@pytest.mark.parametrize("capacity", ["1", "(a + x)"])
+def test_compiled_rates_follow_symbolic_parameters(capacity):
+    equations = [
+        f"{capacity}*dt(u) + dx(a*(1 + x)*u) = 0.1*a*lap(u)",
+        "(a*u - dx(u))(x=0) = a",
+        "u(x=1) = 0",
+    ]
     problem = line(equations, "1 - x", 16, True, parameters={"a": 1}).with_parameters({}, ["a"])
     rates, start = rates_of(problem), problem.initial_state()
     for value in (1.0, 3.0):
