@@ -88,7 +88,7 @@ def test_the_error_is_of_second_order(name):
             [f"lap(u) + 70*u = (70 - 3*pi^2)*{WAVE}*sin(pi*z)", *zeros("xyz")],
             box("xyz", 20),
             f"{WAVE}*sin(pi*z)",
-            1e-3,
+            1.6e-3,  # The error of the differences is (pi^4 h^2/4)/(70 - 3 pi^2) = 1.5e-3.
         ),
     ],
 )
