@@ -46,6 +46,7 @@ _SAME_TIME = 0.01  # Blow-ups within this share of each other's time belong to t
 # A grid is far too coarse if it differs from the last by so many tolerances and so much variation.
 _FAR_TOLERANCES, _FAR_SHARE = 30, 0.02
 _NEAR_TOLERANCES = 10  # A run within so many has the error in time that finer grids will have.
+_CONVERGING = 0.7  # Grids converge if each change is under this share of the one before.
 _MORE_STEPS = 1.25  # With so many times the steps of the last grid, their error is a third or less.
 _SAFETY = 1.35  # A run's error over its distance from one with twice the points, at second order
 _FEW_VALUES = 2**15  # of a state, up to which a comparison costs far less than a run
@@ -117,7 +118,7 @@ class Climb:
         self.trials.samples = self.differences.outputs.samples_for(fine)
         if self._leaps_to_target(fine) or self._is_mistimed(fine):
             return None
-        if self._is_too_coarse(fine) and not self._move_up(self.ladder.stride):
+        if self._is_too_coarse(fine) and not self._move_up(self.ladder.stride, fine):
             return None
         self.latest = answer = self._judged(fine)
         if obstacle := self._basis_obstacle(answer):
@@ -131,8 +132,14 @@ class Climb:
 
     # The choice of the next run.
 
-    def _move_up(self, levels: int) -> str:
-        """Go up by `levels`, but not past the target grid. Returns what prevents that, or ""."""
+    def _move_up(self, levels: int, run: Trial | None = None) -> str:
+        """Go up by `levels`, but not past the target grid. Returns what prevents that, or "".
+
+        Axes that resolve the finished `run` well enough stay as they are.
+        """
+        if run and self.level >= self.lowest and not self.ladder.obstacle(self.level + levels):
+            fallen = self.ladder.hold_back(run)
+            self.level, self.lowest = self.level - fallen, self.lowest - fallen
         level = self.level + levels
         is_near = self.trials.is_low_order and level >= -_NEAR_TARGET
         level = 0 if self.level < 0 and (level > 0 or is_near) else level
@@ -211,7 +218,7 @@ class Climb:
                 return "stall"
             if _RUNS_LEFT * self._work_above(fine, least) > self.trials.limits.seconds:
                 return self.ladder.obstacle(level + 1) or "cost"
-        obstacle = self._move_up(levels)
+        obstacle = self._move_up(levels, fine)
         return "stall" if obstacle == "grid" and self._grid_stalls else obstacle
 
     def _work_above(self, run: Trial, levels: int) -> float:
@@ -322,19 +329,20 @@ class Climb:
     def _error_in_time(self, fine: Trial, coarser: Trial, in_space: float) -> Array:
         """Estimate the error in time of the run `fine`, whose error `in_space` is in tolerances.
 
-        A dear run that may be the answer is not repeated: the `coarser` one stands in for it. So
+        A dear run is not repeated while the grids converge: the `coarser` one stands in for it. So
         does an earlier one, if its error was small and its steps were no shorter.
         """
         may_do, worst = in_space <= ACCEPTED, self.trials.tolerance.worst
-        is_cheap = fine.work <= _CHEAP_SECONDS
-        # Near the target, a series that is still off may be chaotic, which only its own run shows.
-        if self._measured and (may_do or self.trials.is_low_order or self.level < -self.ladder.stride):
+        is_dear = fine.work > _CHEAP_SECONDS and coarser.finished
+        # A series that does not converge may be chaotic, which only its own run can show.
+        converges = may_do or self.trials.is_low_order or self._ratio < _CONVERGING
+        if self._measured and converges:
             run, errors = self._measured
             errors = errors * min(1, run.taken / fine.taken) ** 2
             is_alike = run.setting == self.steps.on(run.setting.points) and fine.setting.tolerance
             if is_alike and worst(errors) <= IN_TIME:
                 return errors
-        run = coarser if may_do and coarser.finished and not is_cheap else fine
+        run = coarser if is_dear and converges else fine
         fall_with_cells = coarser.finished and fine.taken >= _MORE_STEPS * coarser.taken
         errors = self.steps.error(run, self.differences, fall_with_cells)
         self._measured = (run, errors) if in_space <= _NEAR_TOLERANCES and errors.any() else None

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from hybridflow.accuracy.differences import sizes
-from hybridflow.accuracy.trials import Trials
+from hybridflow.accuracy.trials import Trial, Trials
 from hybridflow.method.norms import variation
 from hybridflow.support.numbers import fast_size
 from hybridflow.support.types import Array, Points
@@ -27,6 +27,9 @@ _FEWEST_POINTS = 8  # along an axis. Fewer save no time.
 _SLACK = 0.96  # A size that transforms quickly may fall short of the one asked by this factor.
 _MOST_LOST = 0.2  # the share of a field's or a coefficient's variation that a grid may lose
 _PLATEAU = 0.9  # If a finer grid still loses this share of what the last lost, a ripple lies apart.
+# An axis is held back if cutting it to the first share of its points loses under the second share
+# of what that loses along another.
+_KEPT, _FAR_BETTER = 0.7, 0.3
 _MOST_TIMES = 24  # at which data that change in time are looked at
 _FEW_VALUES = 2**17  # of a state, up to which it costs little to sample it on a finer grid
 
@@ -36,17 +39,17 @@ def is_within(points: Points, grid: Points) -> bool:
     return all(n <= m for n, m in zip(points, grid))
 
 
-def scaled(trials: Trials, points: Points, factor: float, may_exceed: bool = False) -> Points:
-    """The size of a grid with about `factor` times the `points` along each axis.
+def scaled(trials: Trials, points: Points, factors: float | Array, most: float = 1) -> Points:
+    """The size of a grid with about `factors` times the `points`: one factor, or one for each axis.
 
     A spectral basis gets sizes with a fast FFT. No grid is coarser than that of a solver whose grid
-    cannot be changed. Only one that `may_exceed` the target grid can be finer than that.
+    cannot be changed, nor finer than `most` times the target grid.
     """
     target, solver, counts = trials.target.points, trials.solver, []
     lowest = [_FEWEST_POINTS] * len(target) if solver.is_configurable else solver.points
-    for n, low, high in zip(points, lowest, target):
+    for n, factor, low, high in zip(points, np.broadcast_to(factors, len(points)), lowest, target):
         size = math.ceil(n * factor) if trials.is_low_order else fast_size(_SLACK * n * factor)
-        counts.append(min(math.ceil(n * factor) if may_exceed else high, max(low, size)))
+        counts.append(n if factor == 1 else min(math.ceil(most * high), max(low, size)))
     return trials.target.suited(tuple(counts), target)
 
 
@@ -77,7 +80,9 @@ def losses(trials: Trials, field: Tensor, grids: Sequence[Points], increment: bo
 
 
 class Ladder:
-    """The grids of the problem of `trials`, by level. Level 0 is the target grid.
+    """The grids of the problem of `trials`, by level.
+
+    Level 0 is the target grid, but for any axes that have been held back since they need less.
 
     Attributes:
         stride: The levels from a grid down to the next with which it is compared.
@@ -85,7 +90,8 @@ class Ladder:
     """
 
     def __init__(self, trials: Trials) -> None:
-        self._trials, self._grids = trials, {0: trials.target.points}
+        self._trials, self._target, self._grids = trials, trials.target.points, dict[int, Points]()
+        self._lags = np.zeros(len(self._target), int)  # in levels, of each axis
         for_series = _SERIES_STRIDE if len(trials.target.points) < 3 else _SERIES_STRIDE_3D
         self.stride, self.bottom = _FLUX_STRIDE if trials.is_low_order else for_series, 0
         while self.points(self.bottom) != self.points(-20 * OCTAVE):
@@ -94,19 +100,37 @@ class Ladder:
     def points(self, level: int) -> Points:
         """The size of the grid of `level`."""
         if level not in self._grids:
-            factor = 2 ** (level / OCTAVE)
-            self._grids[level] = scaled(self._trials, self._grids[0], factor, level > 0)
+            factors = 2 ** ((level - self._lags) / OCTAVE)
+            self._grids[level] = scaled(self._trials, self._target, factors, max(1, factors.max()))
         return self._grids[level]
 
     def holding(self, points: Points, stride: int = 0) -> int:
-        """The lowest level up to 0 whose grid holds `points`, of those that are `stride` apart."""
-        levels = range(self.bottom, 0, stride or self.stride)
-        return next((level for level in levels if is_within(points, self.points(level))), 0)
+        """The lowest level that holds `points` or the target grid, of those `stride` apart."""
+        levels = range(self.bottom, top := int(self._lags.max()), stride or self.stride)
+        return next((level for level in levels if is_within(points, self.points(level))), top)
+
+    def hold_back(self, run: Trial) -> int:
+        """Keep the next grid from refining those axes that resolve a spectral `run` far better.
+
+        The levels are then counted anew, and it returns the number by which all have fallen.
+        """
+        trials, points, lost = run.trials, run.setting.points, []
+        if trials.is_low_order or len(points) == 1 or not trials.can_refine:
+            return 0
+        states = trials.snapshots(run, most=4)[0].double()
+        for axis in range(len(points)):
+            grid = tuple(max(4, round(_KEPT * n)) if k == axis else n for k, n in enumerate(points))
+            back = trials.target.resample(trials.target.resample(states, grid), points)
+            lost.append(trials.tolerance.worst(sizes(trials, [states - back])))
+        self._lags += self.stride * (np.array(lost) < _FAR_BETTER * max(lost))
+        self._lags -= (fallen := int(self._lags.min()))
+        self._grids.clear()
+        return fallen
 
     def adopt(self, points: Points) -> int:
         """Make the grid of `points` that of the nearest level, and return that level."""
         level = self.holding(points, 1)
-        level -= not level and points != self._grids[0]
+        level -= not level and points != self._target
         self._grids[level] = points
         return level
 
@@ -115,7 +139,7 @@ class Ladder:
         trials, points = self._trials, self.points(level)
         if level > (_HIGHEST if trials.can_refine else 0):
             return "grid"
-        written: float = trials.values(self._grids[0]) * trials.refinement(points) ** len(points)
+        written: float = trials.values(self._target) * trials.refinement(points) ** len(points)
         values, written = (n / trials.decomp.size for n in (trials.values(points), written))
         return (
             "" if trials.limits.has_room(values, written, trials.solver.is_implicit) else "memory"
@@ -148,14 +172,13 @@ class Ladder:
         Short waves that the target grid mistakes for long ones show on a finer grid. For a large
         state that test is dear, and is made only if the search has climbed to the target.
         """
-        trials, finer = self._trials, self.points(1)
-        factor = trials.refinement(tuple(n + 1 for n in finer))
+        trials, factor = self._trials, self._trials.refinement(tuple(n + 1 for n in self._target))
         above = self.stride * math.ceil(math.log2(factor) * OCTAVE / self.stride - 0.5)
-        is_dear = level < 0 and trials.values(finer) > _FEW_VALUES
+        is_dear = level < 0 and trials.values(self._target) > _FEW_VALUES
         if level > 0 or is_dear or trials.is_low_order or self.obstacle(max(above, 1)):
             return level
         problem = trials.parts.prior.problem.refined(factor).on(trials.decomp)
         state = problem.sampled_state(trials.goal.initial).to(trials.initial)
         given = trials.parts.read_states(trials.goal.initial).values.to(state)
         gaps = sizes(trials, [state - trials.target.resample(given, problem.points)])
-        return above if trials.tolerance.worst(gaps) > 1 else level
+        return above + int(self._lags.max()) if trials.tolerance.worst(gaps) > 1 else level

@@ -63,7 +63,8 @@ class Steps:
         pieces = trials.target.timeline.intervals(trials.began, trials.timetable.until)
         self._intervals = max(len(pieces), trials.timetable.writes)
         self._is_at_limit = False  # whether stability has been found to set the steps
-        is_double = problem.precision == torch.float64 or trials.solver.is_implicit
+        prefers_double = problem.precision == torch.float64 and not trials.solver.tuning
+        is_double = prefers_double or trials.solver.is_implicit
         self.needs_float64 = is_double or problem.exceeds_float32
         if self._is_adaptive and not setting.tolerance:
             self._control()

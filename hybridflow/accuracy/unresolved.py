@@ -76,7 +76,7 @@ def unresolved(trial: Trial, grid: Points, checks: int) -> Array:
     at the interval's last state. Where d would turn within h, as in a flow, this is far too high.
     """
     trials, points = trial.trials, trial.setting.points
-    space = trials.target.coarsened(grid)
+    space = trials.target.rearranged().coarsened(grid)
     error = space.resample(trials.initial, grid) - space.resample(trials.start(trial.setting), grid)
     known = dict(trial.between) | {frame.time: frame.state for frame in trial.judged}
     times = sorted(known)[:: -math.ceil(len(known) / checks)][::-1] if points != grid else []

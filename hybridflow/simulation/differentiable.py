@@ -169,7 +169,7 @@ class Simulator:
                 "No gradient passes through Dedalus. Use the spectral or the finite-difference "
                 "backend, or detach the tensors."
             )
-        members, is_list = members_of(self.model, parameters)
+        members, is_list = members_of(self.model.prior.problem, parameters)
         with torch.set_grad_enabled(wanted):
             runs = [self._member(member, request, warns) for member in members]
         if not is_list:

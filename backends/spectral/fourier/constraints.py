@@ -1,6 +1,6 @@
 """Constraints in a Fourier series: the projection, conserved means and checks of initial data."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import sympy
@@ -117,13 +117,32 @@ def _breaks(decomp: Decomposition, inward: Tensor, wall: Wall) -> bool:
     return bool(slope > 3 * slack + _SLOPE_BREACH * decomp.extent(inward) / len(inward))
 
 
-def breaches(system: FourierSystem, statement: Statement, state: Tensor) -> Iterator[str]:
+def _meets_constraints(basis: FourierBasis, state: Tensor) -> bool:
+    """Whether the terms of each constraint, as `div(u) = 0`, cancel to round-off in `state`."""
+    pde, modes = basis.pde, basis.encode(state).numpy(force=True)
+    for row in range(pde.size, pde.size + len(pde.multipliers)):
+        total, size = 0, 0.0
+        for _, column, order, factor in (
+            x for x in pde.linear if x.row == row and x.column < pde.size
+        ):
+            term = factor * basis.symbol(order) * modes[:, column]
+            total, size = total + term, size + abs(term).sum()
+        if basis.decomp.total(np.abs(total).sum() - _SAMPLE_ROUND_OFF * size) > 0:
+            return False
+    return True
+
+
+def breaches(
+    basis: FourierBasis, built: Callable[[], FourierSystem], statement: Statement, state: Tensor
+) -> Iterator[str]:
     """Yield a warning for each constraint or wall condition that an initial state breaks.
 
     A field with a peak at a Nyquist mode, which the Fourier series drops, gets a warning too.
+    `built` gives the system on `basis`, which takes many times the state's memory.
     """
-    pde, basis, decomp = system.pde, system.basis, system.decomp
-    if pde.multipliers:
+    pde, decomp = basis.pde, basis.decomp
+    if pde.multipliers and not _meets_constraints(basis, state):
+        system = built()
         excess = basis.backward(system.excess(system.filtered(basis.encode(state))))
         for part in channel_slices(statement.fields).values():
             size = decomp.largest(excess[:, part].abs())

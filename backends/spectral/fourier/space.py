@@ -248,7 +248,8 @@ class SeriesSpace(SpectralSpace):
         return list(itertools.compress(self.pde.channels, self.conserved))
 
     def breaches(self, state: Tensor, t: float) -> list[str]:
-        return list(constraints.breaches(self._plain, self.statement, state))
+        basis = self.basis(self.points)
+        return list(constraints.breaches(basis, lambda: self._plain, self.statement, state))
 
     def split(self, states: Tensor, times: Sequence[float]) -> tuple[Linear, ...]:
         """Constant-coefficient terms to add to both sides of `dt(y) + L y = F`, for longer steps.

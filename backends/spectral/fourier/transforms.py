@@ -131,8 +131,11 @@ class Transform:
         ]
         # Shifts that refer cell-centred samples to the wall, and back.
         walled = zip(series.wavenumbers, grid.spacing, grid.axes)
-        angles = [k * h / 2 for k, h, axis in walled if not axis.periodic]
-        self._phases = [CachedArray(np.exp(s * sum(angles))) for s in (-1j, 1j) if angles]
+        self._angles = [k * h / 2 for k, h, axis in walled if not axis.periodic]
+
+    @functools.cached_property
+    def _phases(self) -> list[CachedArray]:
+        return [CachedArray(np.exp(s * sum(self._angles))) for s in (-1j, 1j) if self._angles]
 
     @functools.cached_property
     def _matrices(self) -> "_ByMatrices":
