@@ -181,6 +181,8 @@ class Hybrid:
                 see docs/interface.md.
         """
         parts, window, chosen = self.parts, count("window", window), Settings.of(settings)
+        if parts.problem.is_steady:
+            raise InputError("A steady problem has no steps to correct. Use hybridflow.solve.")
         last = 10 * window if horizon is None else count("horizon", horizon, window)
         path = None if checkpoint is None else Path(checkpoint)
         if resume and path is None:

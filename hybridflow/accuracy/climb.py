@@ -47,7 +47,7 @@ _SAME_TIME = 0.01  # Blow-ups within this share of each other's time belong to t
 _FAR_TOLERANCES, _FAR_SHARE = 30, 0.02
 _NEAR_TOLERANCES = 10  # A run within so many has the error in time that finer grids will have.
 _CONVERGING = 0.7  # Grids converge if each change is under this share of the one before.
-_MORE_STEPS = 1.25  # With so many times the steps of the last grid, their error is a third or less.
+_MORE_STEPS = 1.15  # With so many times the steps of the last grid, their error is about half.
 _SAFETY = 1.35  # A run's error over its distance from one with twice the points, at second order
 _FEW_VALUES = 2**15  # of a state, up to which a comparison costs far less than a run
 _RUNS_LEFT = 2  # The rest of a climb takes about so many times the work of its last run.
@@ -102,10 +102,10 @@ class Climb:
         try:
             while not (answer := self._round()):
                 pass
-        except OutOfTime:
+        except (OutOfTime, MemoryError) as error:
             if self.latest is None:
                 raise
-            return replace(self.latest, obstacle="time")
+            return replace(self.latest, obstacle="time" if type(error) is OutOfTime else "memory")
         return answer
 
     def _round(self) -> Answer | None:
@@ -143,9 +143,14 @@ class Climb:
         level = self.level + levels
         is_near = self.trials.is_low_order and level >= -_NEAR_TARGET
         level = 0 if self.level < 0 and (level > 0 or is_near) else level
-        if not (obstacle := self.ladder.obstacle(level)):
-            self.level, self._in_time, self._step_stalls = level, math.inf, 0
-        return obstacle
+        if obstacle := self.ladder.obstacle(level):
+            return obstacle
+        try:
+            self.trials.holding(self.ladder.points(level))
+        except InputError:  # The refined problem is past a limit of its discretisation.
+            return "grid"
+        self.level, self._in_time, self._step_stalls = level, math.inf, 0
+        return ""
 
     def _leaps_to_target(self, run: Trial) -> bool:
         """Move to the target grid if a run there is cheap, and return whether it was."""
@@ -330,7 +335,7 @@ class Climb:
         """Estimate the error in time of the run `fine`, whose error `in_space` is in tolerances.
 
         A dear run is not repeated while the grids converge: the `coarser` one stands in for it. So
-        does an earlier one, if its error was small and its steps were no shorter.
+        does an earlier one, if its error was small and it had the same setting.
         """
         may_do, worst = in_space <= ACCEPTED, self.trials.tolerance.worst
         is_dear = fine.work > _CHEAP_SECONDS and coarser.finished
@@ -338,9 +343,8 @@ class Climb:
         converges = may_do or self.trials.is_low_order or self._ratio < _CONVERGING
         if self._measured and converges:
             run, errors = self._measured
-            errors = errors * min(1, run.taken / fine.taken) ** 2
-            is_alike = run.setting == self.steps.on(run.setting.points) and fine.setting.tolerance
-            if is_alike and worst(errors) <= IN_TIME:
+            is_alike = run.setting == fine.setting.on(run.setting.points)
+            if is_alike and fine.setting.tolerance and worst(errors) <= IN_TIME:
                 return errors
         run = coarser if is_dear and converges else fine
         fall_with_cells = coarser.finished and fine.taken >= _MORE_STEPS * coarser.taken

@@ -31,11 +31,14 @@ def variation(trials: Trials, trial: Trial | None = None) -> Array:
     nonzero value among the members.
     """
     states = [frame.state for frame in (trial.frames[0], *trial.judged)] if trial else []
-    states = states[trials.parts.problem.is_steady :] or [trials.initial]  # A guess does not count.
+    is_steady = trials.parts.problem.is_steady
+    states = states[is_steady:] or [trials.initial]  # A guess does not count.
     mean = sum(trials.decomp.grid_mean(x.to(trials.initial)) for x in states) / len(states)
     squares = sizes(trials, (x.to(trials.initial) - mean for x in states)) ** 2
     least = _LEAST_VARIATION * sizes(trials, states).max(axis=0)
-    rms = np.maximum(np.sqrt(squares.mean(axis=0)), least)
+    rms = np.sqrt(squares.mean(axis=0))
+    # A uniform field of a steady problem has only its size to take a share of.
+    rms = np.where(rms > least, rms, least / (_LEAST_VARIATION if is_steady else 1))
     return np.asarray(rms.min(axis=0, where=rms > 0, initial=HUGE) * rms.any(axis=0))
 
 

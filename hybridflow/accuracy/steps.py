@@ -26,6 +26,7 @@ _STEPS_FOR_SPLIT = 12  # Fewer leave a better split too little to save.
 _MANY_STEPS = 100  # If stability asks for more, their error is slight.
 _MOST_STEPS = 2**20
 _FEWER = 0.8  # Above this ratio of their steps, two runs count as taking the same ones.
+_PARTLY_LONGER = 0.5  # the error over the distance from a run of which only some steps are longer
 # Retries of an unstable run that may get no further: on any grid, and on the last.
 _MOST_FUTILE, _MOST_FUTILE_ON_LAST = 3, 7
 _MOST_FUTILE_SPLITS = 2
@@ -62,7 +63,6 @@ class Steps:
         # Data that change quickly cut the run into intervals, and each gets the fewest steps.
         pieces = trials.target.timeline.intervals(trials.began, trials.timetable.until)
         self._intervals = max(len(pieces), trials.timetable.writes)
-        self._is_at_limit = False  # whether stability has been found to set the steps
         prefers_double = problem.precision == torch.float64 and not trials.solver.tuning
         is_double = prefers_double or trials.solver.is_implicit
         self.needs_float64 = is_double or problem.exceeds_float32
@@ -109,7 +109,6 @@ class Steps:
         factor = float(np.clip((_MARGIN * excess) ** (1 / order), _MARGIN, _MOST_SHORTENING))
         factor = 2 ** round(math.log2(max(factor, 2))) if self._is_adaptive else factor
         self.setting, self._shortening = self.setting.finer(factor), factor * self._shortening
-        self._is_at_limit = False
         return self.setting.steps < _MOST_STEPS
 
     def learn_from(self, run: Trial) -> bool:
@@ -196,25 +195,21 @@ class Steps:
     def other_steps(self, run: Trial, fall_with_cells: bool = False) -> tuple[Trial, float] | None:
         """Repeat a `run` with other steps. Returns that, and the run's error over their distance.
 
-        The steps are twice as long if that is stable and makes a difference, and else half as long.
-        Returns None if stability sets the steps and they `fall_with_cells`, since the changes from
-        grid to grid then show both errors.
+        The steps are twice as long, wherever stability allows. Where it does not, their error shows
+        from grid to grid if they `fall_with_cells`, and otherwise takes a run with shorter steps.
+        Returns None if there is no error in time that the grids do not show.
         """
         trials, setting, writes = self.trials, run.setting, self.trials.timetable.writes
         mean, order = run.taken / writes, _HYBRID_ORDER if setting.is_hybrid else _PLAIN_ORDER
-        if trials.parts.problem.is_steady:
-            return None
         is_by_cfl = trials.solver.chooses_steps and self._is_adaptive and mean > setting.steps
-        if not (self._is_at_limit or is_by_cfl):
-            rough = trials.run(setting.finer(0.5))
-            if rough.finished and rough.taken <= _FEWER * run.taken:
+        if is_by_cfl or trials.parts.problem.is_steady:
+            return None
+        if (rough := trials.run(setting.finer(0.5))).finished:
+            if rough.taken <= _FEWER * run.taken:
                 share = 1 / (min(run.taken / rough.taken, 2) ** order - 1)
                 return rough, share * (2 if mean < _FEW_STEPS else 1)
-            self._is_at_limit = rough.finished and self._is_adaptive
-        if is_by_cfl or (self._is_at_limit and fall_with_cells):
-            return None
-        if self._is_at_limit and mean >= _MANY_STEPS:
-            return trials.run(setting.finer(0.5)), 1.0
+            if self._is_adaptive and (fall_with_cells or mean >= _MANY_STEPS):
+                return rough, _PARTLY_LONGER
         return trials.run(setting.taking(mean).finer(2)), 1 / (1 - 2**-order)
 
     def error(self, run: Trial, differences: Differences, fall_with_cells: bool) -> Array:

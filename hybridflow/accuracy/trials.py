@@ -37,6 +37,7 @@ from hybridflow.training.probing import default_design
 _BETWEEN = 0.6180339887  # of the way from one write to the next: no period divides the golden ratio
 MOTION = 0.2  # of a field's scale and variation: its change in a step, for gauges, peaks and stops
 UNIFORM_SCALE = 0.03  # of its size: by how much a uniform field is guessed to vary in a run
+_STEADY = 30  # The search for a steady state costs about as much as so many implicit steps.
 _SAMPLES = 500  # of each series in a run, unless it swings too quickly for so few
 
 
@@ -206,7 +207,7 @@ class Trials:
 
     def work(self, points: Points, steps: float) -> float:
         """The seconds that `steps` steps on a grid of `points` would take on a typical core."""
-        return work(self.solver, self.values(points), steps)
+        return work(self.solver, self.values(points), steps * (_STEADY if self.parts.problem.is_steady else 1))
 
     # Grids that are finer than the target.
 
