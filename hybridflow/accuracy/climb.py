@@ -51,7 +51,7 @@ _MORE_STEPS = 1.15  # With so many times the steps of the last grid, their error
 _SAFETY = 1.35  # A run's error over its distance from one with twice the points, at second order
 _FEW_VALUES = 2**15  # of a state, up to which a comparison costs far less than a run
 _RUNS_LEFT = 2  # The rest of a climb takes about so many times the work of its last run.
-_MOST_OCTAVES = 20  # No limit allows a grid that is finer by more.
+_MOST_OCTAVES = 10  # No limit allows a grid that is finer by more.
 _MOST_TIMETABLES = 6  # A stop that keeps moving is given no more.
 RUNS_FOR_SAVINGS = 10  # Fewer do not repay a search for a cheaper solver than the answer's.
 
@@ -142,6 +142,7 @@ class Climb:
             self.level, self.lowest = self.level - fallen, self.lowest - fallen
         level = self.level + levels
         is_near = self.trials.is_low_order and level >= -_NEAR_TARGET
+        level += -level % self.ladder.stride if level > 0 and self.ladder.nests else 0
         level = 0 if self.level < 0 and (level > 0 or is_near) else level
         if obstacle := self.ladder.obstacle(level):
             return obstacle
@@ -228,8 +229,8 @@ class Climb:
 
     def _work_above(self, run: Trial, levels: int) -> float:
         """The work of a run like `run` on the grid that is so many `levels` higher."""
-        growth = 2 ** min(levels / OCTAVE, _MOST_OCTAVES)
-        points = tuple(round(growth * n) for n in run.setting.points)
+        points = self.ladder.points(self.level + min(levels, _MOST_OCTAVES * OCTAVE))
+        growth = max(n / m for n, m in zip(points, run.setting.points))
         return self.trials.work(
             points, run.taken * (1 if self.trials.solver.is_implicit else growth)
         )
@@ -319,8 +320,7 @@ class Climb:
         trials, differences, points = self.trials, self.differences, fine.setting.points
         unknown = differences.padded(trials.tolerance.variation[None, None])
         factor = trials.refinement(tuple(n + 1 for n in points))
-        above = round(OCTAVE * math.log2(factor))
-        if not (coarser.finished or self.level or self.ladder.obstacle(max(above, 1))):
+        if not (coarser.finished or self.level or self.ladder.obstacle(OCTAVE)):
             finer = trials.run(self.steps.on(tuple(factor * n for n in points)))
             if finer.finished:
                 return _SAFETY * differences.between(finer, fine)

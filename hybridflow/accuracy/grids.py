@@ -22,7 +22,7 @@ ROUND_OFF = 1e-13  # the share of a field's size that a few transforms in float6
 # The levels between two grids that are compared. In flux form they nest. For a series in 2-D or 3-D
 # the coarser has about half the unknowns.
 _FLUX_STRIDE, _SERIES_STRIDE, _SERIES_STRIDE_3D = 8, 4, 3
-_HIGHEST = 6 * OCTAVE  # A target grid that is coarser still was not meant for this tolerance.
+_MOST_REFINED = 81  # A target grid that is coarser still was not meant for this tolerance.
 _FEWEST_POINTS = 8  # along an axis. Fewer save no time.
 _SLACK = 0.96  # A size that transforms quickly may fall short of the one asked by this factor.
 _MOST_LOST = 0.2  # the share of a field's or a coefficient's variation that a grid may lose
@@ -87,10 +87,13 @@ class Ladder:
     Attributes:
         stride: The levels from a grid down to the next with which it is compared.
         bottom: The highest level with the coarsest grid.
+        nests: Whether each stride past the target is a whole refinement of the grid before. That
+            spares a low-order scheme's interpolation, and costs little in 1-D.
     """
 
     def __init__(self, trials: Trials) -> None:
         self._trials, self._target, self._grids = trials, trials.target.points, dict[int, Points]()
+        self.nests = trials.is_low_order and len(self._target) == 1
         self._lags = np.zeros(len(self._target), int)  # in levels, of each axis
         for_series = _SERIES_STRIDE if len(trials.target.points) < 3 else _SERIES_STRIDE_3D
         self.stride, self.bottom = _FLUX_STRIDE if trials.is_low_order else for_series, 0
@@ -99,6 +102,9 @@ class Ladder:
 
     def points(self, level: int) -> Points:
         """The size of the grid of `level`."""
+        if level > 0 and self.nests:
+            base = self._trials.refinement((self._target[0] + 1,))
+            return (self._target[0] * base ** math.ceil(level / self.stride),)
         if level not in self._grids:
             factors = 2 ** ((level - self._lags) / OCTAVE)
             self._grids[level] = scaled(self._trials, self._target, factors, max(1, factors.max()))
@@ -137,7 +143,7 @@ class Ladder:
     def obstacle(self, level: int) -> str:
         """Why no run can be made on `level`: "grid" or "memory". It is "" if one can."""
         trials, points = self._trials, self.points(level)
-        if level > (_HIGHEST if trials.can_refine else 0):
+        if level > 0 and not (trials.can_refine and trials.refinement(points) <= _MOST_REFINED):
             return "grid"
         written: float = trials.values(self._target) * trials.refinement(points) ** len(points)
         values, written = (n / trials.decomp.size for n in (trials.values(points), written))
