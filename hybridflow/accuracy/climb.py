@@ -31,7 +31,7 @@ _NEGLIGIBLE = 0.1  # of the tolerance. A smaller change between two grids needs 
 # Refinement is given up once the error has kept over a share of itself so many times in a row.
 _STALLED_STEPS, _STALLED_GRID, _MOST_STALLS = 0.7, 0.9, 2
 _CHEAP_SECONDS = 0.25  # of work, up to which a run is made on the target grid or repeated freely
-_DEAR_SECONDS = 2.0  # of work, from which a finer grid must promise to help
+_DEAR_SECONDS = 2.0  # of work, from which a run is not repeated or refined on a mere chance
 # A low-order scheme's next grid is at least and at most so many levels up, and is the target grid
 # if that lies within the last number.
 _LEAST_JUMP, _MOST_JUMP, _NEAR_TARGET = 2, 12, 3
@@ -47,6 +47,7 @@ _SAME_TIME = 0.01  # Blow-ups within this share of each other's time belong to t
 _FAR_TOLERANCES, _FAR_SHARE = 30, 0.02
 _NEAR_TOLERANCES = 10  # A run within so many has the error in time that finer grids will have.
 _CONVERGING = 0.7  # Grids converge if each change is under this share of the one before.
+_SLIGHT = 0.02  # of the time limit: the work of a run that is worth a try in any case
 _MORE_STEPS = 1.15  # With so many times the steps of the last grid, their error is about half.
 _SAFETY = 1.35  # A run's error over its distance from one with twice the points, at second order
 _FEW_VALUES = 2**15  # of a state, up to which a comparison costs far less than a run
@@ -219,13 +220,13 @@ class Climb:
             levels, least = (max(_LEAST_JUMP, math.ceil(x)) for x in needed)
         levels = levels if levels <= _MOST_JUMP else stride
         # A cheap run is always worth a try. Errors at a jump fall only by fits and starts.
-        if level >= 0 and self._work_above(fine, levels) > _DEAR_SECONDS:
+        if level >= 0 and self._work_above(fine, levels) > _SLIGHT * self.trials.limits.seconds:
             if self._grid_stalls >= _MOST_STALLS and self.trials.target.error_ratio != 2:
                 return "stall"
             if _RUNS_LEFT * self._work_above(fine, least) > self.trials.limits.seconds:
                 return self.ladder.obstacle(level + 1) or "cost"
         obstacle = self._move_up(levels, fine)
-        return "stall" if obstacle == "grid" and self._grid_stalls else obstacle
+        return "stall" if obstacle == "grid" and level > 0 else obstacle
 
     def _work_above(self, run: Trial, levels: int) -> float:
         """The work of a run like `run` on the grid that is so many `levels` higher."""

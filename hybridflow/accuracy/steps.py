@@ -96,9 +96,13 @@ class Steps:
         relative = min(share, _LOOSEST_IMPLICIT) if trials.solver.is_implicit else relative
         absolute = tuple(np.repeat(relative * scales, tolerance.channels).tolist())
         is_dense = trials.records or bool(trials.goal.condition)
-        first = replace(self.setting, tolerance=StepTolerance(absolute, relative, MOTION * is_dense))
+        first = replace(
+            self.setting, tolerance=StepTolerance(absolute, relative, MOTION * is_dense)
+        )
         is_cut = self._intervals > _MOVING_STEPS * trials.timetable.writes
-        self.setting = first.taking(_MOVING_STEPS if is_dense and not is_cut else _FEWEST_STEPS).finer(self._shortening)
+        self.setting = first.taking(
+            _MOVING_STEPS if is_dense and not is_cut else _FEWEST_STEPS
+        ).finer(self._shortening)
 
     def shorten(self, excess: float) -> bool:
         """Shorten the steps so as to divide their error by `excess`, and return whether it could.

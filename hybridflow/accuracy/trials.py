@@ -207,7 +207,11 @@ class Trials:
 
     def work(self, points: Points, steps: float) -> float:
         """The seconds that `steps` steps on a grid of `points` would take on a typical core."""
-        return work(self.solver, self.values(points), steps * (_STEADY if self.parts.problem.is_steady else 1))
+        return work(
+            self.solver,
+            self.values(points),
+            steps * (_STEADY if self.parts.problem.is_steady else 1),
+        )
 
     # Grids that are finer than the target.
 

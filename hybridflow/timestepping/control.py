@@ -41,8 +41,8 @@ class StepTolerance:
     deviation over the grid. `absolute` has one number for each component, or one for all.
 
     A step can be exact and yet pass over a whole wave. With a `motion`, a step may also change the
-    state's shape by only `motion / relative` times the error that it may have. The states at the ends of
-    the steps then tell what happens between them, as gauges, peaks and stops need.
+    state's shape by only `motion / relative` times the error that it may have. The states at the
+    ends of the steps then tell what happens between them, as gauges, peaks and stops need.
     """
 
     absolute: Sequence[float]
