@@ -19,6 +19,7 @@ PARTS = (
     "tolerances",
     "parameters",
     "whole_processes",
+    "against_scipy",
     "scaling",
     "monai",
     "pictures",

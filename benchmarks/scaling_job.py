@@ -70,7 +70,7 @@ PLANNED = {"dam": (lambda: dam(1024), 2.4, 2e-3), "flow": (lambda: box(128), 1, 
 def plan(name):
     """The grid that it chooses. All numbers of ranks then run the same plan."""
     problem, until, tolerance = PLANNED[name]
-    model = hf.plan(problem(), until, tolerance, **QUIET)
+    model = hf.plan(problem(), until, tolerance, runs=10, **QUIET)
     model.save(STORE / "scaling" / f"{name}.safetensors", overwrite=True)
     return model.prior.points
 
