@@ -80,10 +80,8 @@ class Answer:
         tolerance, table = self.trials.tolerance, self.trials.timetable
         shares, count = tolerance.shares(errors), len(tolerance.names)
         if shares.max() <= 1:
-            is_sure = self.obstacle not in ("time", "shock")
-            return (
-                "" if is_sure else f"The tolerance of {tolerance} is not assured: {self._cause()}"
-            )
+            doubt = f"The tolerance of {tolerance} is not assured: {self._cause()}"
+            return doubt if self.obstacle else ""
         worst = int(tolerance.ratios(errors).max(axis=(0, 1)).argmax())
         names = [*tolerance.names, *self.differences.outputs.allowed]
         units = [*[1.0] * count, *self.differences.outputs.allowed.values()]

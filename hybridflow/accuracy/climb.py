@@ -102,7 +102,10 @@ class Climb:
         """
         try:
             while not (answer := self._round()):
-                pass
+                if self.trials.limits.forbids(self.trials.decomp.clock()):
+                    raise OutOfTime(
+                        f"It had got to {label(self.ladder.points(self.level))} points."
+                    )
         except (OutOfTime, MemoryError) as error:
             if self.latest is None:
                 raise

@@ -96,6 +96,8 @@ def _without_trials(
     """
     parts, plan = schedule.parts, schedule.parts.report["plan"]
     is_seen = "certificate" in plan and request.initial is None and _is_covered(schedule, plan)
+    if judged := plan.get("fields"):
+        is_seen &= bool(options.fields and set(options.fields) <= set(judged))
     if is_seen and parts.varied and not request.certify and _is_in_range(parts):
         return PreparedRun(schedule, replace(options, is_trusted=True))
     if is_seen and _has_planned_values(parts):
@@ -247,6 +249,8 @@ class PlanCertifier(Certifier):
             parts = run.schedule.parts
         else:
             parts, estimates = covering(parts, members, replace(request, initial=first))
+        for message in dict.fromkeys(x for known in estimates if known for x in known["warnings"]):
+            warn(message)
         steps = request.schedule(parts).steps
         errors = [estimate["field_errors"][:steps] for estimate in estimates if estimate]
         return parts, np.max(errors, 0) if errors else np.inf

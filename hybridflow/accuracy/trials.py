@@ -169,6 +169,7 @@ class Trials:
         self.target.timeline.require(self.began, self.began + timetable.until)
         other = copy.copy(self)
         other.timetable, other.done = timetable, {}
+        other.samples = self.goal.samples or math.ceil(_SAMPLES / timetable.writes)
         other._refined = {k: x.following(timetable) for k, x in self._refined.items()}
         return other
 

@@ -21,6 +21,7 @@ from hybridflow.method.norms import nearly_equal
 from hybridflow.parallel.launch import echo, launched_ranks
 from hybridflow.problem.grid import label
 from hybridflow.settings import TOLERANCE
+from hybridflow.timestepping.clock import write_times
 
 _CHECKPOINT = "checkpoint.safetensors"
 _RESULTS = (shared.MODEL, _CHECKPOINT, "hybrid.h5", "prior.h5", "report.json")
@@ -169,11 +170,20 @@ class _RunCommand:
             start = new.initial_state()
             return nearly_equal(decomp, old.initial_state(), start, _SAME_START * start.abs().max())
 
+        def has_writes(asked: list[float], planned: list[float]) -> bool:
+            return case.problem.is_steady or (
+                len(asked) == len(planned) and np.allclose(asked, planned, atol=0)
+            )
+
         tolerance = understood_tolerance(self.options.tolerance, case.problem.state_fields)
         if not (
             plan
             and (plan.get("latest", plan["until"]), plan["tolerance"]) == (case.until, tolerance)
             and plan.get("stop", "") == (case.stop or "")
+            and (
+                not case.writes
+                or has_writes(write_times(case.writes, plan["until"]), plan["times"])
+            )
             and model.parts.group.run(is_same_problem)
         ):
             raise InputError(

@@ -1,5 +1,6 @@
 """The plain dicts that describe a model: its report, its plan, and the entries of its file."""
 
+from collections.abc import Sequence
 from typing import Any, NotRequired, TypedDict
 
 from torch import Tensor
@@ -87,6 +88,7 @@ class Plan(TypedDict):
     is_met: NotRequired[bool]  # whether the stop comes by then
     # From version 4:
     work: NotRequired[float]  # the seconds of a run on a typical core, by a count of its steps
+    fields: NotRequired[Sequence[str] | None]  # what its run wrote, if that was not everything
     samples: NotRequired[int]  # of the series in each step, unless a rollout asks for others
 
 

@@ -356,8 +356,8 @@ class Problem(DiscretisedProblem):
     def _refined_states(self, values: Any, time: float) -> TimedState:
         """Read the user's initial `values` on the grid of a refined problem.
 
-        Expressions and functions are evaluated on that grid, provided that they give the same
-        values at the user's points, which random ones do not. All else is interpolated.
+        Expressions and functions are evaluated on that grid, for each component where they give the
+        same values at the user's points, which random ones do not. All else is interpolated.
         """
         coarse, is_own = self.as_written, values is self._given
         anew = None
@@ -371,17 +371,15 @@ class Problem(DiscretisedProblem):
             return anew
         zero = _SAME_ZERO * float(self.decomp.largest(given.values.abs()))
 
-        def agrees(state: Tensor) -> bool:
-            nested = self.at_written_points(state)
-            return self.decomp.everywhere(torch.allclose(nested, given.values, _SAME_VALUE, zero))
-
-        if anew and agrees(anew.values):
-            return TimedState(anew.values, given.time)
         state = coarse.space.resample(given.values, self.points)
-        if is_own and not self.solids:  # A loaded model has only its state and its expressions.
-            followed = self._followed(state, self.initial_texts).detach()
-            state = followed if agrees(followed) else state
-        return TimedState(state, given.time)
+        texts = self.initial_texts if is_own else texts_in(values, self.state_fields)
+        if anew is None and self.solids:
+            return TimedState(state, given.time)
+        fresh = anew.values if anew else self._followed(state, texts).detach()
+        close = torch.isclose(self.at_written_points(fresh), given.values, _SAME_VALUE, zero)
+        agrees = [self.decomp.everywhere(channel.all()) for channel in close.unbind(1)]
+        is_fresh = torch.tensor(agrees).view(-1, *[1] * len(self.points))
+        return TimedState(torch.where(is_fresh, fresh, state), given.time)
 
     def initial_state(self) -> Tensor:
         """The initial state on the target grid, `(1, channel, *points)` in float64."""

@@ -69,7 +69,7 @@ class _MemberRunner:
         self._parts, self._members, self._folder = parts, members, folder
         self._request = dataclasses.replace(request, shown=False)
         self._columns = columns(members)
-        self._states = parts.problem.timed_state(request.initial)
+        self._states = parts.problem.as_written.timed_state(request.initial)
         if len(self._states.values) not in (1, len(members)):
             raise InputError(
                 f"Give one initial state, or one for each of the {len(members)} members, not "

@@ -90,7 +90,9 @@ def alone(parts: ModelParts) -> ModelParts:
     """Return the model as one that runs in this process alone, with the whole grid and no MPI."""
     if isinstance(parts.group, Alone):
         return parts
-    return _rebuilt(parts, parametrised(parts.prior.problem).on(SERIAL), None, Alone())
+    whole = _rebuilt(parts, parametrised(parts.prior.problem).on(SERIAL), None, Alone())
+    whole.rehearsal = ()  # Its frames hold only this rank's part of the grid.
+    return whole
 
 
 def among_ranks(parts: ModelParts) -> tuple[ModelParts, ProcessGroup]:

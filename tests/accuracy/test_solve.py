@@ -110,6 +110,19 @@ def test_a_target_grid_between_walls_that_is_too_coarse_is_written_from_a_finer_
     assert run["twice"] == pytest.approx(2 * run["u"])
 
 
+def test_a_formula_is_sampled_anew_beside_an_array():
+    equations, x = ["dt(u) = -dx(u)", "dt(v) = -dx(v)"], np.arange(32) * np.pi / 16
+    initial, fields = {"u": "sin(31*x)", "v": np.cos(x)}, dict.fromkeys("uv", "scalar")
+    run = solve(line(equations, initial, fields=fields), 1, 1e-4)
+    assert size(run["u"][-1] - np.sin(31 * (x - 1))) < 1e-4 > size(run["v"][-1] - np.cos(x - 1))
+
+
+def test_grids_that_agree_but_lack_the_data_assure_nothing():
+    problem = line(["dt(u) = -dx(u)"], "sin(x) + 0.05*sin(100*x)", 256)
+    with pytest.warns(hf.HybridflowWarning, match="fits in memory"):
+        solve(problem, 1, 1e-3, memory_limit=50_000)
+
+
 def test_stiffness_that_sets_in_late_is_found():
     rate = "1e6*(1 + tanh(20*(t - 1)))^8/256"
     problem = line([f"dt(u) = 0.1*lap(u) - {rate}*(u^3 - (2 + sin(x - t))^3)"], "2 + sin(x)", 32)

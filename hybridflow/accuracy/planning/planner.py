@@ -77,7 +77,9 @@ def _searched(prior: Prior, request: _Request) -> Hybrid:
         limit = request.time_limit, request.memory_limit
         with searching(parts, "solving", request.shown, *limit) as limits:
             outcome, run = search(parts, request.goal, limits)
-        frames.extend(run.frames)
+        # A run that has looked for its stop in vain must go on to its limit.
+        if run.frames[-1].stop or len(run.frames) == run.trials.timetable.writes + 1:
+            frames.extend(run.frames)
         return outcome
 
     setting, settings, other, corrector, report = parts.group.run(work)

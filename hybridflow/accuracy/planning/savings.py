@@ -37,6 +37,7 @@ def cheapest(answer: Answer) -> Trial:
     trials, best, spent = answer.trials, answer.fine, 0.0
     if trials.goal.runs < RUNS_FOR_SAVINGS or answer.obstacle:
         return best
+    trials.implicit_candidate = None  # The solver has been chosen.
     tried, variants = {best.setting}, _cheaper(best)
     with contextlib.suppress(OutOfTime):
         while spent < _SHARE_OF_RUNS * trials.goal.runs * best.work:

@@ -104,6 +104,7 @@ def search(parts: ModelParts, goal: Goal, limits: Limits) -> tuple[Outcome, Tria
         seconds=best.seconds,
         work=best.work,
         samples=best.samples,
+        fields=goal.fields,
         free=goal.free,
         uneven=not isinstance(goal.writes, int),
         stop=goal.stop,
