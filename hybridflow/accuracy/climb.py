@@ -221,7 +221,7 @@ class Climb:
         if self.trials.is_low_order and level >= self.lowest:
             needed = (stride * math.log(_AIM / error, x * self._ratio) for x in (1, _HOPE))
             levels, least = (max(_LEAST_JUMP, math.ceil(x)) for x in needed)
-        levels = levels if levels <= _MOST_JUMP else stride
+        levels = stride if levels > _MOST_JUMP or (self.ladder.nests and level >= 0) else levels
         # A cheap run is always worth a try. Errors at a jump fall only by fits and starts.
         if level >= 0 and self._work_above(fine, levels) > _SLIGHT * self.trials.limits.seconds:
             if self._grid_stalls >= _MOST_STALLS and self.trials.target.error_ratio != 2:

@@ -105,8 +105,10 @@ class Differences:
         outputs = [self.outputs.distance(*pair) for pair in pairs]
         first, last, both = np.concatenate([np.swapaxes(rows, 0, 1), outputs], axis=3) + 1 / HUGE
         cosine = (both**2 - first**2 - last**2) / (2 * first * last)
-        least = np.full(first.shape[2], _LEAST_RATIO)
-        least[: len(trials.tolerance.names)] = _LEAST_AVERAGED_RATIO if averaged else _LEAST_RATIO
+        second_order = (middle.setting.points[0] / fine.setting.points[0]) ** 2
+        least = np.full(first.shape[2], min(_LEAST_RATIO, second_order))
+        if averaged:
+            least[: len(trials.tolerance.names)] = _LEAST_AVERAGED_RATIO
         ratio = np.clip(last / first, least, _MOST_RATIO)
         alike = ratio * np.clip(cosine, 0, 1)
         errors = last * ratio * np.sqrt((1 + alike) / (1 - alike) / (1 - ratio**2))
