@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hybridflow.accuracy.differences import Differences, sizes
+from hybridflow.accuracy.differences import RunDifferences, sizes
 from hybridflow.accuracy.grids import ROUND_OFF
 from hybridflow.accuracy.tolerance import HUGE
 from hybridflow.accuracy.trials import Trial, Trials
@@ -31,7 +31,7 @@ class Answer:
     """
 
     trials: Trials
-    differences: Differences
+    differences: RunDifferences
     fine: Trial
     in_space: Array
     in_time: Array

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from hybridflow.accuracy.answer import ACCEPTED, AMPLIFIED, Answer
-from hybridflow.accuracy.differences import Differences, sizes
+from hybridflow.accuracy.differences import RunDifferences, sizes
 from hybridflow.accuracy.grids import OCTAVE, Ladder, is_within
 from hybridflow.accuracy.horizon import revised_timetable
 from hybridflow.accuracy.limits import OutOfTime
@@ -75,7 +75,7 @@ class Climb:
 
     def __init__(self, trials: Trials, setting: Setting, near: bool = False) -> None:
         self.trials, self.ladder, self.steps = trials, Ladder(trials), Steps(trials, setting)
-        self.differences, stride = Differences(trials), self.ladder.stride
+        self.differences, stride = RunDifferences(trials), self.ladder.stride
         self.lowest = max(self.ladder.holding_data(), min(0, self.ladder.bottom + 2 * stride))
         self.level = max(self.lowest - stride, self.ladder.bottom)
         if near:
@@ -175,7 +175,7 @@ class Climb:
         if (timetable := revised_timetable(run)) == self.trials.timetable:
             return False
         self.trials = self.steps.trials = self.trials.following(timetable)
-        self.differences, self._timetables = Differences(self.trials), self._timetables + 1
+        self.differences, self._timetables = RunDifferences(self.trials), self._timetables + 1
         self._measured = None
         return True
 
@@ -242,11 +242,14 @@ class Climb:
     def _after_blow_up(self, run: Trial) -> Answer | None:
         """Move up from a `run` that blew up, or raise `BlowUp` if a finer grid cannot help.
 
-        That is so two grids past the target, or once three have blown up at about the same time.
+        That is so two grids past the target, or once successive grids have blown up at about the
+        same time: three of them, or two past the target.
         """
         self._blow_ups.append(run.reached - self.trials.began)
-        last, stride = self._blow_ups[-3:], self.ladder.stride
-        is_same = len(last) == 3 and np.ptp(last) <= _SAME_TIME * min(last)
+        count, stride = 2 if self.level > 0 else 3, self.ladder.stride
+        is_same = len(last := self._blow_ups[-count:]) == count and np.ptp(
+            last
+        ) <= _SAME_TIME * min(last)
         is_hopeless = self.level >= 2 * stride or (is_same and self.level >= self.lowest)
         if self.latest and is_within(self.ladder.points(0), self.latest.fine.setting.points):
             return replace(self.latest, obstacle="stall")

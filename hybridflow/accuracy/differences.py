@@ -42,7 +42,7 @@ def variation(trials: Trials, trial: Trial | None = None) -> Array:
     return np.asarray(rms.min(axis=0, where=rms > 0, initial=HUGE) * rms.any(axis=0))
 
 
-class Differences:
+class RunDifferences:
     """Measures how the runs of `trials` differ, in their fields and their `outputs`."""
 
     def __init__(self, trials: Trials) -> None:

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,7 +18,7 @@ from hybridflow.accuracy.limits import Limits, OutOfTime, searching
 from hybridflow.accuracy.solver_choice import find_answer
 from hybridflow.accuracy.tolerance import Tolerance
 from hybridflow.accuracy.trials import Setting, Trial, Trials
-from hybridflow.errors import InputError
+from hybridflow.errors import InputError, InstabilityError
 from hybridflow.io.records import EstimatedErrors
 from hybridflow.method.transfer import SpaceTransfer
 from hybridflow.problem.discretisation import UNTUNED
@@ -30,6 +31,7 @@ from hybridflow.simulation.schedule import Schedule
 from hybridflow.simulation.variants import variant, varied_problem
 from hybridflow.support.types import Array
 from hybridflow.timestepping.clock import Clock
+from hybridflow.timestepping.integrators import Step
 from hybridflow.timestepping.timed_state import TimedState
 
 _AS_GOOD = 1.2  # A solver within this factor of the answer's error is not worth refining.
@@ -37,6 +39,7 @@ _AS_GOOD = 1.2  # A solver within this factor of the answer's error is not worth
 _FINER, _SHORTER_STEPS = 1.5, 2.5
 # A batch's error over its distance from that run, which keeps more error of its own with stencils.
 _STENCIL_FACTOR, _SPECTRAL_FACTOR = 1.8, 1.05
+_MOST_STEPS = 200  # times a plan's: with more in a batch and its check, members had best run alone
 _BLOWN_UP = 1e100  # A member that varies by more has overflowed, and so would allow any error.
 
 
@@ -152,7 +155,15 @@ def batch_errors(
     # The variation is summed as the run goes, about the first mean and less the drift from it.
     mean = trials.decomp.grid_mean(start := trials.start(finer))
     distances, squares, drift = [], [rms([start - mean])[0] ** 2], 0 * mean
-    runs = [frames_from(trials.stepper(x), trials.start(x), steps) for x in (planned, finer)]
+    plan, taken = parts.report["plan"], itertools.count()
+    most = _MOST_STEPS * plan.get("steps", steps) * max(1, schedule.end / plan["until"])
+
+    def count(_: Step) -> None:
+        if next(taken) > most:
+            raise InstabilityError("One member holds the steps of the whole batch back.")
+
+    steppers = {x: trials.stepper(x).observed(count) for x in (planned, finer)}
+    runs = [frames_from(stepper, trials.start(x), steps) for x, stepper in steppers.items()]
     for coarse, fine in zip(*runs):
         difference = trials.target.resample(coarse.state.double(), finer.points) - fine.state
         distances.append(rms([difference])[0])

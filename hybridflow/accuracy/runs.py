@@ -10,7 +10,7 @@ import numpy as np
 
 from hybridflow.accuracy.recheck import batch_errors, covering, planned_tolerance, recheck
 from hybridflow.backends.registry import plain_solver
-from hybridflow.errors import warn
+from hybridflow.errors import InstabilityError, warn
 from hybridflow.io.migrations.twin_estimate import TwinEstimate
 from hybridflow.io.records import EstimatedErrors, Plan
 from hybridflow.simulation.members import Member
@@ -249,11 +249,13 @@ class PlanCertifier(Certifier):
             parts = run.schedule.parts
         else:
             parts, estimates = covering(parts, members, replace(request, initial=first))
+        if not all(estimates):
+            raise InstabilityError("A member gets to no end, so each runs by itself.")
         for message in dict.fromkeys(x for known in estimates if known for x in known["warnings"]):
             warn(message)
         steps = request.schedule(parts).steps
         errors = [estimate["field_errors"][:steps] for estimate in estimates if estimate]
-        return parts, np.max(errors, 0) if errors else np.inf
+        return parts, np.max(errors, 0)
 
     def for_batch(
         self, request: RolloutRequest, steps: Schedule, initial: TimedState, extremes: Any

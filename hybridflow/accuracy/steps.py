@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from hybridflow.accuracy.differences import Differences, sizes, variation
+from hybridflow.accuracy.differences import RunDifferences, sizes, variation
 from hybridflow.accuracy.monitor import TooManySteps
 from hybridflow.accuracy.tolerance import HUGE
 from hybridflow.accuracy.trials import MOTION, UNIFORM_SCALE, Setting, Trial, Trials
@@ -216,7 +216,7 @@ class Steps:
                 return rough, _PARTLY_LONGER
         return trials.run(setting.taking(mean).finer(2)), 1 / (1 - 2**-order)
 
-    def error(self, run: Trial, differences: Differences, fall_with_cells: bool) -> Array:
+    def error(self, run: Trial, differences: RunDifferences, fall_with_cells: bool) -> Array:
         """Estimate the error in time `(write, member, quantity)` of a `run`, by `other_steps`."""
         if (found := self.other_steps(run, fall_with_cells)) and found[0].finished:
             points = run.setting.points if run.trials.target is self.trials.target else None

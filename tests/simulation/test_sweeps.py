@@ -74,7 +74,10 @@ def test_a_member_that_blows_up_loses_no_other(planned):
 
 
 def test_a_plan_holds_its_tolerance_at_values_that_it_has_not_seen():
-    model, nu = hf.plan(burgers(), 1, "0.01%", progress=False), np.array([0.05, 0.3, 1, 0.6])
+    model, nu = (
+        hf.plan(burgers(), 1, "0.01%", runs=100, progress=False),
+        np.array([0.05, 0.3, 1, 0.6]),
+    )
     a = np.array([3, 1.2, 2, 1.25])
     run = model.rollout(until=1, parameters={"nu": nu, "a": a}, progress=False)
     truth = exact(nu, run.times, a)
@@ -89,7 +92,7 @@ def test_a_peak_between_the_ends_of_a_sweep_is_not_missed():
     """Only near p = 1 does the source have a short wave."""
     source = "exp(-100*(p - 1)^2)*sin(20*x)"
     problem = line([f"dt(u) = {source} - u"], "sin(x)", 64, parameters={"p": 0.1})
-    model = hf.plan(problem, 1, 1e-3, progress=False)
+    model = hf.plan(problem, 1, 1e-3, runs=10, progress=False)
     run = model.rollout(until=1, parameters={"p": [0.1, 1.0, 2.0]}, progress=False)
     assert size(run["u"][-1, 1] - np.exp(-1) * np.sin(X) - (1 - np.exp(-1)) * np.sin(20 * X)) < 1e-3
 
@@ -151,7 +154,7 @@ def test_a_coarse_plan_on_a_chebyshev_axis_is_checked_for_other_values():
     equations = ["dt(u) = k*lap(u)", "u(x=0) = 0", "u(x=1) = 0"]
     domain = {"x": hf.Axis((0, 1), 48, False, "chebyshev")}
     problem = hf.Problem(equations, domain, {"u": "scalar"}, {"k": 0.1}, {"u": "sin(pi*x)"})
-    model = hf.plan(problem, 1, 1e-3, progress=False)
+    model = hf.plan(problem, 1, 1e-3, runs=10, progress=False)
     u = model.rollout(until=1, parameters={"k": 0.12}, progress=False)["u"]
     assert model.prior.points < (48,)
     assert np.allclose(u[-1], u[0] * np.exp(-0.12 * np.pi**2), 0, 1e-3)

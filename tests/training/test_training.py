@@ -245,8 +245,8 @@ def test_substeps_are_added_when_the_run_gets_stiffer():
     prior = FiniteDifferencePrior(problem, 32)
     first = prior.substeps(0.02)
     with warnings.catch_warnings(action="ignore"):
-        hf.Hybrid(prior, 0.02).fit(10, 150, iterations=0, progress=False)
-    assert prior.substeps(0.02) > first
+        (model := hf.Hybrid(prior, 0.02)).fit(10, 150, iterations=0, progress=False)
+    assert model.prior.substeps(0.02) > first == prior.substeps(0.02)
 
 
 def test_reference_adds_substeps_when_it_turns_unstable_and_says_when_none_help():

@@ -11,8 +11,8 @@ import numpy as np
 
 from hybridflow.backends.finite_volume.implicit.mesh import Numbering
 from hybridflow.backends.finite_volume.kernels.products import (
-    Call,
     Calls,
+    ProductCall,
     SparseProduct,
     distinct,
     vector,
@@ -92,7 +92,7 @@ class _Level:
         sums[coarse._diagonal] += np.bincount(coarse._rows[self._along], excess, len(coarse.x))
         return sums
 
-    def cycle(self, values: Array) -> tuple[Array, list[Call]]:
+    def cycle(self, values: Array) -> tuple[Array, list[ProductCall]]:
         """Set up a V-cycle for the matrix A with the entries `values`.
 
         Returns the factors S of its rows, and calls that improve `x` in `S A x = right`.

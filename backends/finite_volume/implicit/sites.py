@@ -10,7 +10,7 @@ from scipy import sparse
 from hybridflow.backends.finite_volume.implicit.mesh import SparseMesh
 from hybridflow.backends.finite_volume.implicit.terms import Site
 from hybridflow.backends.finite_volume.kernels import machine, tracing
-from hybridflow.backends.finite_volume.kernels.products import Call, Calls, product, vector
+from hybridflow.backends.finite_volume.kernels.products import Calls, ProductCall, product, vector
 from hybridflow.backends.finite_volume.kernels.tracing import UNIFORM, Graph, Kernel, Place
 from hybridflow.problem.equations.algebra import TIME, Expr, jets
 from hybridflow.problem.equations.evaluation import hoist, interpret, pointwise
@@ -99,7 +99,7 @@ class SiteValues:
         trace: _Traced,
         arrays: dict[Expr, Array],
         results: list[Array],
-    ) -> Call:
+    ) -> ProductCall:
         """The call of one site's kernel, from the field values in `arrays` to its `results`."""
         count = mesh.count(site)
         for symbol, expr in trace.coefficients.items():
@@ -115,7 +115,7 @@ class SiteValues:
         arrays |= trace.numbers
         lanes = machine.lanes(np.float64)
         loop = machine.compiled(trace.kernel, np.float64, lanes if count >= lanes else 1)
-        return Call(loop, [*map(arrays.__getitem__, trace.inputs), *results], count)
+        return ProductCall(loop, [*map(arrays.__getitem__, trace.inputs), *results], count)
 
     def __call__(self, t: float, y: Array) -> Array:
         self._y[:] = y

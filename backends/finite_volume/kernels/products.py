@@ -60,7 +60,7 @@ _POINTERS = "".join(
 )
 
 
-class Call(NamedTuple):
+class ProductCall(NamedTuple):
     """A call of the compiled `loop` at that address, on `arrays`, for `count` cells or slices."""
 
     loop: int
@@ -71,7 +71,7 @@ class Call(NamedTuple):
 class Calls:
     """Compiled calls that `run` makes in turn. It keeps their arrays alive."""
 
-    def __init__(self, calls: Sequence[Call]) -> None:
+    def __init__(self, calls: Sequence[ProductCall]) -> None:
         self._calls = calls
         rows = [(x.loop, [[a.ctypes.data for a in x.arrays]], x.count) for x in calls if x.count]
         self._table = CallTable(rows) if rows else None
@@ -122,17 +122,17 @@ class SparseProduct:
         packed[self._slots] = values
         return packed
 
-    def call(self, packed: Array, x: Array, added: Array, result: Array) -> Call:
+    def call(self, packed: Array, x: Array, added: Array, result: Array) -> ProductCall:
         """The call that sets `result = added + A x`, where A has the `packed` entries.
 
         The three vectors must come from `vector`. If `result` is `x`, each slice sees the new
         values of those before it, as in a Gauss-Seidel sweep.
         """
         arrays = self._ends, self._columns, packed, x, added, result
-        return Call(self._loop, arrays, len(self._ends))
+        return ProductCall(self._loop, arrays, len(self._ends))
 
 
-def product(matrix: Any, x: Array, result: Array, added: Array | None = None) -> Call:
+def product(matrix: Any, x: Array, result: Array, added: Array | None = None) -> ProductCall:
     """The call that sets `result = added + matrix @ x`, for a SciPy CSR matrix and `vector`s."""
     matrix.sum_duplicates()
     height = matrix.shape[0]

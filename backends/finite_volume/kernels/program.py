@@ -78,7 +78,7 @@ class Call(NamedTuple):
         return call
 
 
-class Loop:
+class CompiledLoop:
     """A step that computes arrays of one `shape`, element by element, as traced in `results`."""
 
     def __init__(self, shape: tuple[int, ...]) -> None:
@@ -132,11 +132,11 @@ def _allocate(uses: Sequence[Sequence[View]], dtype: Any) -> None:
             taken.append(buffer)
 
 
-class Program:
+class CompiledProgram:
     """Computes the array `result` from the state in `source`, by those of `steps` that it needs."""
 
     def __init__(
-        self, source: View, steps: Sequence[Loop | Call], result: View, dtype: Any
+        self, source: View, steps: Sequence[CompiledLoop | Call], result: View, dtype: Any
     ) -> None:
         needed, uses = {result.buffer}, []
         for step in reversed(steps):

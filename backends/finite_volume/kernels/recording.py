@@ -30,8 +30,8 @@ from hybridflow.backends.finite_volume.kernels import tracing
 from hybridflow.backends.finite_volume.kernels.program import (
     Buffer,
     Call,
-    Loop,
-    Program,
+    CompiledLoop,
+    CompiledProgram,
     Time,
     View,
 )
@@ -96,8 +96,8 @@ class _Recorder(TorchFunctionMode):
     def __init__(self, state: Tensor) -> None:
         self._dtype = state.dtype
         self._buffers: Any = weakref.WeakKeyDictionary()  # by storage, for all but constants
-        self._loops: dict[tuple[int, tuple[int, ...]], Loop] = {}
-        self.levels: dict[int, list[Loop | Call]] = defaultdict(list)
+        self._loops: dict[tuple[int, tuple[int, ...]], CompiledLoop] = {}
+        self.levels: dict[int, list[CompiledLoop | Call]] = defaultdict(list)
         self.source = self._allocated(state)
 
     def _allocated(self, result: Tensor) -> View:
@@ -136,7 +136,9 @@ class _Recorder(TorchFunctionMode):
         views = (x for x in given if isinstance(x, View))
         level = max(x.buffer.writers.get(x, x.buffer.level + 1) for x in views)
         if not (loop := self._loops.get((level, shape))):
-            self.levels[level].append(loop := self._loops.setdefault((level, shape), Loop(shape)))
+            self.levels[level].append(
+                loop := self._loops.setdefault((level, shape), CompiledLoop(shape))
+            )
         given = [loop.read(x) if isinstance(x, View) else x for x in given]
         named = dict(zip(keywords, given[len(operands) :]))
         loop.results[result] = formula(*given[: len(operands)], **named)
@@ -212,19 +214,19 @@ class Recorded:
         self, function: Callable[[Tensor, float], Tensor], needs_torch: Callable[[], bool] = bool
     ) -> None:
         self._function, self._needs_torch = function, needs_torch
-        self._programs: dict[Any, Program] = {}
+        self._programs: dict[Any, CompiledProgram] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy records anew, since machine code holds the addresses of the original's arrays."""
         return self.__dict__ | {"_programs": {}}
 
-    def _record(self, array: Array, t: float) -> Program:
+    def _record(self, array: Array, t: float) -> CompiledProgram:
         with torch.inference_mode(False), torch.no_grad():
             state = torch.from_numpy(array.copy())
             with _Recorder(state) as recorder:
                 result = self._function(state, Time(t))
             steps = [step for _, steps in sorted(recorder.levels.items()) for step in steps]
-            return Program(recorder.source, steps, recorder.view(result), array.dtype)
+            return CompiledProgram(recorder.source, steps, recorder.view(result), array.dtype)
 
     def __call__(self, state: Values, t: float) -> Values:
         array = state if type(state) is np.ndarray else on_host(state)

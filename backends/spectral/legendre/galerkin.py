@@ -20,7 +20,7 @@ from hybridflow.backends.spectral.legendre.operators import (
     real_if_possible,
 )
 from hybridflow.backends.spectral.legendre.terms import LegendreProducts
-from hybridflow.backends.spectral.legendre.walls import Admissible, Part, WallRows
+from hybridflow.backends.spectral.legendre.walls import Admissible, ParityBlock, WallRows
 from hybridflow.backends.spectral.terms import OfModes
 from hybridflow.errors import UnsupportedError
 from hybridflow.problem.equations.algebra import TIME
@@ -82,7 +82,7 @@ class _Block(NamedTuple):
 
 
 def _diagonalised(
-    parts: Sequence[Part],
+    parts: Sequence[ParityBlock],
     phases: Array,
     linear: LegendreOperator,
     mass: LegendreOperator | None,

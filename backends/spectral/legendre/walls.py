@@ -116,7 +116,7 @@ class WallRows:
         return at
 
 
-class Part(NamedTuple):
+class ParityBlock(NamedTuple):
     """Some Legendre coefficients that no condition or constraint ties to the others."""
 
     half: int  # the first of the halves that it holds, as in `operators`
@@ -187,7 +187,7 @@ class Admissible:
                 (walls.rows * phases[state])[..., indices],
                 constraints.block(bound, indices, phases),
             )
-            self.parts.append(Part(half, indices, _null_space(np.concatenate(rows, axis=1))))
+            self.parts.append(ParityBlock(half, indices, _null_space(np.concatenate(rows, axis=1))))
         self.lifting = np.zeros((len(basis.numbers), len(state), count), complex)
         groups = labels.reshape(-1, 2).min(axis=1) // 2  # the first channel that each is tied to
         owners = groups[[min(jets(c.expr).values()).channel for c in pde.conditions]]

@@ -56,7 +56,7 @@ def _first_prior(problem: BaseProblem, backend: str | Prior | None) -> Prior:
 
 
 @dataclass(frozen=True)
-class _Request:
+class _Search:
     """The checked arguments of `solve` or `plan`. The `goal` holds those that concern the run."""
 
     goal: Goal
@@ -66,7 +66,7 @@ class _Request:
     memory_limit: float | None
 
 
-def _searched(prior: Prior, request: _Request) -> Hybrid:
+def _searched(prior: Prior, request: _Search) -> Hybrid:
     """Find the variant of the solver `prior` that meets the goal, and build it as a model.
 
     The MPI ranks that hold the state search, and keep its run. Every rank builds the model.
@@ -123,7 +123,7 @@ def rehearsed(
     latest = None if stop and until is None else end_time(until, writes) or positive("until", until)
     goal = Goal(asked, latest, writes, stop, backend is None, count("runs", runs), **run)
     memory = None if memory_limit is None else positive("memory_limit", memory_limit)
-    request = _Request(goal, device, bool(progress), positive("time_limit", time_limit), memory)
+    request = _Search(goal, device, bool(progress), positive("time_limit", time_limit), memory)
 
     def plan_corner(corner: Problem) -> Hybrid:
         is_given = not (backend is None or isinstance(backend, str))

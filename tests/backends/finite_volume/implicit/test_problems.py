@@ -59,6 +59,7 @@ def test_radiating_plate():
 def test_stirred_tank():
     run = from_file("stirred_tank", 1e-4)
     assert run["v"][-1] == pytest.approx(0.644186, abs=3e-5) and run.series == ["v"]
+    run = from_file("stirred_tank", 1e-2)  # It needs no finer grid, so all its cells are written.
     assert run["v"] + run["c"].mean(1) == pytest.approx(1, abs=1e-9)
 
 
