@@ -23,7 +23,7 @@ ROUND_OFF = 1e-13  # the share of a field's size that a few transforms in float6
 # the coarser has about half the unknowns.
 _FLUX_STRIDE, _SERIES_STRIDE, _SERIES_STRIDE_3D = 8, 4, 3
 _MOST_REFINED = 81  # A target grid that is coarser still was not meant for this tolerance.
-_FEWEST_POINTS = 8  # along an axis. Fewer save no time.
+FEWEST_POINTS = 8  # along an axis. Fewer save no time.
 _SLACK = 0.96  # A size that transforms quickly may fall short of the one asked by this factor.
 _MOST_LOST = 0.2  # the share of a field's or a coefficient's variation that a grid may lose
 _PLATEAU = 0.9  # If a finer grid still loses this share of what the last lost, a ripple lies apart.
@@ -46,7 +46,7 @@ def scaled(trials: Trials, points: Points, factors: float | Array, most: float =
     cannot be changed, nor finer than `most` times the target grid.
     """
     target, solver, counts = trials.target.points, trials.solver, []
-    lowest = [_FEWEST_POINTS] * len(target) if solver.is_configurable else solver.points
+    lowest = [FEWEST_POINTS] * len(target) if solver.is_configurable else solver.points
     for n, factor, low, high in zip(points, np.broadcast_to(factors, len(points)), lowest, target):
         size = math.ceil(n * factor) if trials.is_low_order else fast_size(_SLACK * n * factor)
         counts.append(n if factor == 1 else min(math.ceil(most * high), max(low, size)))
@@ -121,7 +121,8 @@ class Ladder:
         The levels are then counted anew, and it returns the number by which all have fallen.
         """
         trials, points, lost = run.trials, run.setting.points, []
-        if trials.is_low_order or len(points) == 1 or not trials.can_refine:
+        is_small = trials.work(points, 1) < 2 * trials.work((0,), 1)  # Fewer points save little.
+        if trials.is_low_order or len(points) == 1 or is_small or not trials.can_refine:
             return 0
         states = trials.snapshots(run, most=4)[0].double()
         for axis in range(len(points)):

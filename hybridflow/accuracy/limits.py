@@ -13,11 +13,15 @@ from torch import Tensor
 
 from hybridflow.errors import HybridflowWarning, InputError
 from hybridflow.method.prior import BasePrior
+from hybridflow.parallel.launch import launched_ranks
 from hybridflow.parallel.progress import status_line
+from hybridflow.problem.base import BaseProblem
 from hybridflow.problem.grid import BYTES_PER_VALUE, label
+from hybridflow.problem.problem import Problem
 from hybridflow.simulation.parts import ModelParts
 from hybridflow.support.channels import channel_count
 from hybridflow.support.memory import available_bytes
+from hybridflow.support.numbers import spelt
 
 IMPLICIT_BYTES = 3000  # for each unknown of the implicit scheme, with its share of the matrices
 TARGET_BYTES = 80  # for each value on the target grid, in the copies that a write goes through
@@ -82,23 +86,29 @@ class Limits:
         return torch.from_numpy(mapped)
 
 
-def _memory(parts: ModelParts, given: float | None) -> float:
-    """The bytes that a search may take on each rank: by default half of the host's and the GPU's.
+def require_room(problem: BaseProblem, memory: float) -> None:
+    """Raise `InputError` if the work on the target grid alone needs over `memory` bytes on a rank.
 
-    Raises `InputError` if they cannot even hold the copies of a state on the target grid.
+    That is to write the states, and to impose constraints or evaluate data that vary in space.
     """
-    total, points, ranks = available_bytes(), parts.problem.points, parts.decomp.size
-    if parts.device.type == "cuda":
-        total = min(total, torch.cuda.get_device_properties(parts.device).total_memory)
-    memory = float(parts.decomp.least(np.array(given or total / 2)))
-    needed = TARGET_BYTES * channel_count(parts.problem.state_fields) * math.prod(points) / ranks
-    if needed > memory:
+    is_plain = isinstance(problem, Problem) and not (
+        problem.pde.varies_in_space or problem.pde.multipliers
+    )
+    values = channel_count(problem.state_fields) * math.prod(problem.points) / launched_ranks()
+    if (needed := (TARGET_BYTES if is_plain else BYTES_PER_VALUE) * values) > memory:
         raise InputError(
-            f"Writing states on {label(points)} points takes about {needed / 1e6:.3g} MB, and the "
-            f"limit is {memory / 1e6:.3g} MB. Raise memory_limit (--memory-limit), lower the "
+            f"A target grid of {label(problem.points)} points takes about {spelt(needed)} bytes, "
+            f"and the limit is {spelt(memory)}. Raise memory_limit (--memory-limit), lower the "
             "points, or add MPI ranks."
         )
-    return memory
+
+
+def _default_memory(parts: ModelParts) -> float:
+    """The bytes that a search may take on each rank: half of the host's or the GPU's."""
+    total = available_bytes()
+    if parts.device.type == "cuda":
+        total = min(total, torch.cuda.get_device_properties(parts.device).total_memory)
+    return float(parts.decomp.least(np.array(total / 2)))
 
 
 @contextlib.contextmanager
@@ -111,4 +121,4 @@ def searching(
     """
     silenced = warnings.catch_warnings(action="ignore", category=HybridflowWarning)
     with status_line(name, shown) as show, silenced, np.errstate(all="ignore"), torch.no_grad():
-        yield Limits(seconds, _memory(parts, memory), show, parts.decomp.clock())
+        yield Limits(seconds, memory or _default_memory(parts), show, parts.decomp.clock())

@@ -38,7 +38,7 @@ def _by_other_solver(trials: Trials, shock: bool, failed: Answer | None) -> Answ
         seconds = max(_LEAST_SECONDS, _RUNS_FOR_STENCILS * failed.fine.work if failed else 0)
         other.most_steps = seconds / other.work(prior.points, 1)
     with contextlib.suppress(BlowUp, OutOfTime, TooManySteps):
-        answer = Climb(other, Setting(prior.points), near=not shock).run()
+        answer = Climb(other, Setting(other.target.points), near=not shock).run()
         return answer if shock or answer.worst <= 1 else None
     return None
 

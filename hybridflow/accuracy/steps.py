@@ -63,12 +63,14 @@ class Steps:
         # Data that change quickly cut the run into intervals, and each gets the fewest steps.
         pieces = trials.target.timeline.intervals(trials.began, trials.timetable.until)
         self._intervals = max(len(pieces), trials.timetable.writes)
+        has_many = self._is_adaptive and trials.timetable.writes > _MANY_STEPS
+        self._fewest = 1 if has_many else _FEWEST_STEPS
         prefers_double = problem.precision == torch.float64 and not trials.solver.tuning
         is_double = prefers_double or trials.solver.is_implicit
         self.needs_float64 = is_double or problem.exceeds_float32
         if self._is_adaptive and not setting.tolerance:
             self._control()
-        self.setting = self.setting.taking(max(self.setting.steps, _FEWEST_STEPS))
+        self.setting = self.setting.taking(max(self.setting.steps, self._fewest))
 
     def on(self, points: Points) -> Setting:
         """The present setting on a grid of `points`, in single precision if that pays there."""
@@ -99,10 +101,9 @@ class Steps:
         first = replace(
             self.setting, tolerance=StepTolerance(absolute, relative, MOTION * is_dense)
         )
-        is_cut = self._intervals > _MOVING_STEPS * trials.timetable.writes
-        self.setting = first.taking(
-            _MOVING_STEPS if is_dense and not is_cut else _FEWEST_STEPS
-        ).finer(self._shortening)
+        is_cut = self._intervals > _MOVING_STEPS * trials.timetable.writes or self._fewest == 1
+        fewest = _MOVING_STEPS if is_dense and not is_cut else self._fewest
+        self.setting = first.taking(fewest).finer(self._shortening)
 
     def shorten(self, excess: float) -> bool:
         """Shorten the steps so as to divide their error by `excess`, and return whether it could.
@@ -208,7 +209,7 @@ class Steps:
         is_by_cfl = trials.solver.chooses_steps and self._is_adaptive and mean > setting.steps
         if is_by_cfl or trials.parts.problem.is_steady:
             return None
-        if (rough := trials.run(setting.finer(0.5))).finished:
+        if mean > 1 and (rough := trials.run(setting.finer(0.5))).finished:
             if rough.taken <= _FEWER * run.taken:
                 share = 1 / (min(run.taken / rough.taken, 2) ** order - 1)
                 return rough, share * (2 if mean < _FEW_STEPS else 1)

@@ -1,5 +1,6 @@
 """Constraints in a Fourier series: the projection, conserved means and checks of initial data."""
 
+import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -20,6 +21,8 @@ from hybridflow.problem.equations.pde import Wall
 from hybridflow.support.channels import channel_slices
 from hybridflow.support.tensors import Values
 
+# With constant coefficients, a grid of over the first number of points is tried on the second.
+_MANY_POINTS, _ENOUGH_POINTS = 2**17, 2**15
 _ZERO_MEAN = 1e-12  # of the peak of a rate: a smaller mean is round-off
 _LEAST_POINTS = 8  # Fewer leave under two short waves with which to compare the Nyquist mode.
 _NYQUIST_PEAK = 25  # times the mean power of the short waves: white noise does not reach that
@@ -52,12 +55,15 @@ def conserved(system: FourierSystem, statement: Statement) -> list[bool]:
     right-hand side is tried on smooth random states of several sizes around the initial mean.
     """
     pde, basis, decomp = system.pde.mapped(at_any_time), system.basis, system.decomp
-    if pde != system.pde:
-        system = FourierSystem(basis := FourierBasis(decomp, pde, basis.axes, basis.points))
+    points, dimension = basis.points, len(basis.points)
+    if math.prod(points) > _MANY_POINTS and not pde.varies_in_space:
+        points = tuple(min(n, round(_ENOUGH_POINTS ** (1 / dimension))) for n in points)
+    if pde != system.pde or points != basis.points:
+        system = FourierSystem(basis := FourierBasis(decomp, pde, basis.axes, points))
     lowest = basis.on(tuple(min(n, 5) for n in basis.points))
     random = np.random.default_rng(0)
     state = statement.initial
-    level = basis.encode(decomp.grid_mean(state).expand_as(state))
+    level = basis.encode(decomp.grid_mean(state).expand(1, -1, *decomp.shape(points)))
     parts = channel_slices(statement.fields).values()
     sizes = state.new_ones(pde.size, *[1] * len(basis.points))
     for part in parts:

@@ -1,6 +1,7 @@
 """`solve` and `plan`: from a problem and a tolerance to a run, or to a model that makes one."""
 
 import inspect
+import math
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -10,7 +11,8 @@ from typing import Any
 import torch
 
 from hybridflow.accuracy.goal import Goal
-from hybridflow.accuracy.limits import searching
+from hybridflow.accuracy.grids import FEWEST_POINTS
+from hybridflow.accuracy.limits import require_room, searching
 from hybridflow.accuracy.planning.ranges import plan_for_ranges
 from hybridflow.accuracy.planning.search import Outcome, search
 from hybridflow.accuracy.tolerance import GivenTolerance, Tolerance
@@ -42,7 +44,11 @@ def _first_prior(problem: BaseProblem, backend: str | Prior | None) -> Prior:
                 "plan takes a hybridflow.Problem. For your own Dedalus problem, make a "
                 "DedalusPrior and call plan(prior.problem, until, tolerance, backend=prior)."
             )
-        return make_prior(problem, {"backend": backend or natural_backend(problem)})
+        # The search sets the grid. A small one costs nothing, but would find every solid too thin.
+        points = None if problem.solids else [min(n, FEWEST_POINTS) for n in problem.points]
+        return make_prior(
+            problem, {"backend": backend or natural_backend(problem), "points": points}
+        )
     is_complete = all(hasattr(backend, name) for name in ("problem", "points", "step"))
     if isinstance(backend, type) or not is_complete:
         raise InputError(
@@ -116,13 +122,14 @@ def rehearsed(
     `run` holds the `initial`, `fields` and `samples` of the rollout that is to write it.
     """
     started = time.perf_counter()
+    memory = None if memory_limit is None else positive("memory_limit", memory_limit)
+    require_room(problem, memory or math.inf)
     prior, asked = _first_prior(problem, backend), Tolerance(tolerance, problem.state_fields)
     stop, writes = "" if stop is None else understood_stop(stop), understood_writes(writes)
     if problem.is_steady:
         until, stop, writes = until or 1.0, "", 1
     latest = None if stop and until is None else end_time(until, writes) or positive("until", until)
     goal = Goal(asked, latest, writes, stop, backend is None, count("runs", runs), **run)
-    memory = None if memory_limit is None else positive("memory_limit", memory_limit)
     request = _Search(goal, device, bool(progress), positive("time_limit", time_limit), memory)
 
     def plan_corner(corner: Problem) -> Hybrid:

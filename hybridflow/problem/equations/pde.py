@@ -12,7 +12,16 @@ from typing import Any, NamedTuple
 import sympy
 
 from hybridflow.problem.equations import algebra
-from hybridflow.problem.equations.algebra import TIME, Expr, Jet, Order, jets, plus, unknowns
+from hybridflow.problem.equations.algebra import (
+    TIME,
+    Expr,
+    Jet,
+    Order,
+    coordinate,
+    jets,
+    plus,
+    unknowns,
+)
 from hybridflow.problem.equations.inputs import Inputs, constant_factor, inputs_of, require_fixed
 
 Signs = tuple[tuple[int, int], ...]  # for each axis, the parity about both walls: 1 even, -1 odd
@@ -241,6 +250,11 @@ class Pde:
                 require_fixed(factor)
         for term in (term for stage in self.stages for term in stage.terms):
             require_fixed(*(term.expr.diff(symbol) for symbol in unknowns(term.expr)))
+
+    @property
+    def varies_in_space(self) -> bool:
+        """Whether any coefficient, source or wall value depends on a coordinate."""
+        return any(expr.has(*map(coordinate, range(3))) for expr in self.expressions)
 
     def mapped(self, change: Callable[[Expr], Expr]) -> "Pde":
         """A copy of the system with the substitution `change` applied to its expressions.
