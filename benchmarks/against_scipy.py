@@ -20,7 +20,7 @@ import hybridflow as hf
 from hybridflow import cases
 
 SHARE, CELLS, SIDE = 1e-3, 1000, 256
-LADDER = 10.0 ** np.arange(-1, -5, -0.5)  # of the solution's size: each side's step tolerances
+LADDER = 10.0 ** np.arange(-1, -7.5, -0.5)  # of the solution's size: each side's step tolerances
 
 
 def quickest(runs, truth):
@@ -51,7 +51,7 @@ def ours(make_problem, until, share):
 
 def our_seconds(make_problem, until):
     run = functools.partial(ours, make_problem, until)
-    return quickest((functools.partial(run, share) for share in LADDER), run(1e-7)[1])
+    return quickest((functools.partial(run, share) for share in LADDER), run(1e-9)[1])
 
 
 def stiff(name, rival):
@@ -63,7 +63,7 @@ def stiff(name, rival):
     def run(method, share):
         return timed(lambda: by_scipy(own, writes, method, share, own.start().max()))
 
-    truth = run("LSODA", 1e-9)[1]
+    truth = run("LSODA", 1e-11)[1]
     ladders = ((functools.partial(run, m, x) for x in LADDER / 10) for m in ("LSODA", "BDF"))
     mine = our_seconds(lambda: hf.Problem(*posed, scheme="implicit"), rival.until)
     return mine, min(quickest(ladder, truth) for ladder in ladders)

@@ -253,7 +253,7 @@ def walls(draw):
 
 KINDS = [reactions, drift, dispersion, forcing, tiny_seeds, narrow_sources, mixed_sizes, walls]
 FIRST_STIFF = 200  # in each thousand seeds
-SEEDS = range(1000, 1230)  # of the table. No test uses them.
+SEEDS = [*range(1000, 1080), *range(1200, 1220)]  # of the table. No test uses them.
 
 
 def drawn(seed):

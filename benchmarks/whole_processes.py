@@ -269,7 +269,7 @@ def table_of_jobs(results):
 def table_of_commands(results):
     def cells(seconds, unit):
         if math.isinf(seconds):
-            return ["failed", ""]
+            return [f"over {COMMAND_PATIENCE}", ""]
         return [f"{seconds:.1f}", f"{times(seconds / unit['seconds'])} imports"]
 
     files, cavity, ranks = map(results, ("1d", "cavity", "ranks"))
