@@ -124,11 +124,15 @@ class Answer:
             )
         jumps = " A jump or a shore is always spread over a few cells, so half the RMSE takes up to"
         jumps = f"{jumps} four times the points along each axis." * (trials.target.error_ratio == 2)
+        is_finest = self.obstacle == "grid" and self.fine.trials.target is not trials.target
         return {
             "memory": f"no finer grid than {grid} fits in memory. Raise memory_limit, or add MPI "
             "ranks.",
             "cost": f"{grid} points are too few, and enough would take longer than {limit}. Raise "
             "time_limit, or ask for less.",
-            "stall": f"grids up to {grid} points do not converge. The solution may be singular, or "
+            "stall": f"grids up to {grid} points do not get there. The solution may be singular, or "
             "an output may be. Ask for less, or leave that output out.",
-        }.get(self.obstacle, f"the target grid of {grid} points is too coarse. Add points.") + jumps
+        }.get(
+            "stall" if is_finest else self.obstacle,
+            f"the target grid of {grid} points is too coarse. Add points.",
+        ) + jumps

@@ -228,8 +228,7 @@ class Climb:
                 return "stall"
             if _RUNS_LEFT * self._work_above(fine, least) > self.trials.limits.seconds:
                 return self.ladder.obstacle(level + 1) or "cost"
-        obstacle = self._move_up(levels, fine)
-        return "stall" if obstacle == "grid" and level > 0 else obstacle
+        return self._move_up(levels, fine)
 
     def _work_above(self, run: Trial, levels: int) -> float:
         """The work of a run like `run` on the grid that is so many `levels` higher."""
