@@ -128,8 +128,8 @@ class Answer:
         return {
             "memory": f"no finer grid than {grid} fits in memory. Raise memory_limit, or add MPI "
             "ranks.",
-            "cost": f"{grid} points are too few, and enough would take longer than {limit}. Raise "
-            "time_limit, or ask for less.",
+            "cost": f"{grid} points are too few, and enough would take longer than {limit}. "
+            "Raise time_limit, or ask for less.",
             "stall": f"grids up to {grid} points do not get there. The solution may be singular, or "
             "an output may be. Ask for less, or leave that output out.",
         }.get(
