@@ -130,8 +130,8 @@ class Answer:
             "ranks.",
             "cost": f"{grid} points are too few, and enough would take longer than {limit}. "
             "Raise time_limit, or ask for less.",
-            "stall": f"grids up to {grid} points do not get there. The solution may be singular, or "
-            "an output may be. Ask for less, or leave that output out.",
+            "stall": f"grids up to {grid} points do not get there. The solution may be singular, "
+            "or an output may be. Ask for less, or leave that output out.",
         }.get(
             "stall" if is_finest else self.obstacle,
             f"the target grid of {grid} points is too coarse. Add points.",
