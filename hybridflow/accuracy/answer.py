@@ -65,11 +65,9 @@ class Answer:
     def estimate(self, errors: Array) -> EstimatedErrors:
         """Package a run's `errors` with any warnings. Those of the fields go to every write."""
         tolerance, table = self.trials.tolerance, self.trials.timetable
-        writes, shortfall = np.arange(1, table.writes + 1), self._shortfall(errors)
-        of_fields = errors[..., : len(tolerance.names)]
-        at_all = np.apply_along_axis(lambda x: np.interp(writes, table.judged, x), 0, of_fields)
+        shortfall, at_all = self._shortfall(errors), table.at_all_writes(errors)
         return EstimatedErrors(
-            field_errors=at_all.tolist(),
+            field_errors=at_all[..., : len(tolerance.names)].tolist(),
             field_sizes=tolerance.variation.tolist(),
             shortfall=shortfall,
             warnings=[*filter(None, [shortfall]), *tolerance.warnings()],

@@ -24,11 +24,10 @@ def sizes(trials: Trials, states: Iterable[Tensor]) -> Array:
     return np.asarray(finite / trials.target.fluid_share**0.5)
 
 
-def variation(trials: Trials, trial: Trial | None = None) -> Array:
-    """Each field's RMS deviation `(field,)` from its mean over space and a run's writes.
+def variations(trials: Trials, trial: Trial | None = None) -> Array:
+    """Each field's RMS deviation `(member, field)` from its mean over space and a run's writes.
 
-    If no trial is given, only the initial state counts. For a batch, the result is the smallest
-    nonzero value among the members.
+    If no trial is given, only the initial state counts.
     """
     states = [frame.state for frame in (trial.frames[0], *trial.judged)] if trial else []
     is_steady = trials.parts.problem.is_steady
@@ -38,7 +37,12 @@ def variation(trials: Trials, trial: Trial | None = None) -> Array:
     least = _LEAST_VARIATION * sizes(trials, states).max(axis=0)
     rms = np.sqrt(squares.mean(axis=0))
     # A uniform field of a steady problem has only its size to take a share of.
-    rms = np.where(rms > least, rms, least / (_LEAST_VARIATION if is_steady else 1))
+    return np.where(rms > least, rms, least / (_LEAST_VARIATION if is_steady else 1))
+
+
+def variation(trials: Trials, trial: Trial | None = None) -> Array:
+    """The smallest nonzero `variations` among the members of a batch, `(field,)`."""
+    rms = variations(trials, trial)
     return np.asarray(rms.min(axis=0, where=rms > 0, initial=HUGE) * rms.any(axis=0))
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from hybridflow.accuracy.tolerance import Tolerance
 from hybridflow.settings import WRITES
 from hybridflow.simulation.stops import STEADY
+from hybridflow.support.types import Array
 from hybridflow.timestepping.clock import Clock, Writes, write_times
 
 # Of many writes, runs are compared at the first ones, where much happens, and at so many more.
@@ -50,6 +51,11 @@ class Timetable(NamedTuple):
         chosen = {*range(1, min(self.writes, _FIRST_JUDGED)), *later} - {self.writes}
         surely_reached = (1 - 2 * self.margin) * self.until
         return [*(n for n in sorted(chosen) if self.clock.time(n) <= surely_reached), self.writes]
+
+    def at_all_writes(self, errors: Array) -> Array:
+        """Interpolate `errors` `(write, ...)` from the judged writes to all from the first on."""
+        writes, judged = np.arange(1, self.writes + 1), self.judged
+        return np.apply_along_axis(lambda x: np.interp(writes, judged, x), 0, errors)
 
 
 @dataclass(frozen=True)

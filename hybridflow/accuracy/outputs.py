@@ -76,18 +76,26 @@ class OutputErrors:
         )
         return {name: float(self._rms(other[name] - usual[name]).min()) for name in self._names}
 
-    def calibrate(self, trial: Trial) -> None:
-        """Set the error that each output may have, from how much it varies in the run `trial`."""
-        tolerance, rows = self._trials.tolerance, self._at_writes(trial)
+    def allowances(self, trial: Trial, share: float | Array) -> dict[str, Array]:
+        """The error `(member,)` that each output may have: a `share` of how much it varies."""
+        tolerance, rows, allowances = self._trials.tolerance, self._at_writes(trial), {}
         for name, response in self._responses(trial).items() if rows else ():
             pieces = [row[name] for row in rows]
             if name in trial.series:
                 pieces = [torch.from_numpy(trial.series[name][1]).transpose(0, 1)]
             mean, square = self._moments(pieces)
-            variation = float(np.sqrt(np.maximum(square - mean**2, 0)).min())
-            allowed = max(tolerance.share * variation, _LEAST_RESPONSE * response) or math.inf
+            variation = np.sqrt(np.maximum(square - mean**2, 0))
+            allowed = np.maximum(share * variation, _LEAST_RESPONSE * response)
             like = (x for x in tolerance.absolute if 1 / _ALIKE < response / x < _ALIKE)
-            self.allowed[name] = min([allowed, *like])
+            allowances[name] = np.where(allowed, allowed, np.inf).clip(
+                max=min(like, default=np.inf)
+            )
+        return allowances
+
+    def calibrate(self, trial: Trial) -> None:
+        """Set the error that each output may have, from how much it varies in the run `trial`."""
+        tolerance = self._trials.tolerance
+        self.allowed |= {n: x.min() for n, x in self.allowances(trial, tolerance.share).items()}
         if STOP_TIME in self.allowed:
             self.allowed[STOP_TIME] = tolerance.share * (trial.reached - self._trials.began)
 

@@ -2,17 +2,22 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from hybridflow.accuracy.climb import BlowUp
+from hybridflow.accuracy.grids import is_within
+from hybridflow.accuracy.limits import OutOfTime
 from hybridflow.accuracy.recheck import batch_errors, covering, planned_tolerance, recheck
 from hybridflow.backends.registry import plain_solver
 from hybridflow.errors import InstabilityError, warn
 from hybridflow.io.migrations.twin_estimate import TwinEstimate
 from hybridflow.io.records import EstimatedErrors, Plan
+from hybridflow.problem.problem import Problem
+from hybridflow.simulation.loop import Callback, Frame
 from hybridflow.simulation.members import Member
 from hybridflow.simulation.parts import ModelParts
 from hybridflow.simulation.request import Certifier, PreparedRun, RolloutRequest, with_known_end
@@ -26,7 +31,6 @@ from hybridflow.timestepping.timed_state import TimedState
 
 _SAME_TIME = 1e-9  # Times that differ by under this share differ by round-off.
 _NEARLY = 1.01  # A plan's error estimate holds for a stop that comes so much later than it foresaw.
-_LATER = 1.5  # A refined run meets its stop within this factor of the first run's time.
 
 
 def _with_errors(
@@ -96,6 +100,9 @@ def _without_trials(
     """
     parts, plan = schedule.parts, schedule.parts.report["plan"]
     is_seen = "certificate" in plan and request.initial is None and _is_covered(schedule, plan)
+    is_seen &= request.options.stop in ("", STEADY, plan.get("stop"))
+    if request.needs_all_scales and parts.stepper.prior.is_configurable:
+        is_seen &= is_within(parts.problem.as_written.points, parts.stepper.prior.points)
     if judged := plan.get("fields"):
         is_seen &= bool(options.fields and set(options.fields) <= set(judged))
     if is_seen and parts.varied and not request.certify and _is_in_range(parts):
@@ -111,22 +118,34 @@ def _without_trials(
     return None
 
 
-def _by_trials(request: RolloutRequest, schedule: Schedule, options: Options) -> PreparedRun:
+class _RefusedEnd(Callback):
+    """Fails a run that gets to its end only because it is too coarse to blow up."""
+
+    def __init__(self, cause: BlowUp) -> None:
+        self._cause = cause
+
+    def finalize(self, frame: Frame) -> None:
+        raise InstabilityError(f"Finer runs blow up, so this one is wrong too. {self._cause}")
+
+
+def _by_trials(
+    request: RolloutRequest, whole: Schedule, options: Options, foreseen: Schedule | None
+) -> PreparedRun:
     """Prepare a rollout that the plan has not tested, with errors from a new climb.
 
-    If the planned solver is not accurate enough, the rollout uses a refined one.
+    If the planned solver is not accurate enough, the rollout uses a refined one. With a stop,
+    `foreseen` is `whole` cut where the planned solver meets it.
     """
-    plan = schedule.parts.report["plan"]
-    stride = math.gcd(*schedule.written) if plan["stride"] > 1 else 1
-    if (checked := recheck(request, schedule, stride)) is None:
-        unknown = "No finer run got to the end of this one, so its error is unknown."
-        return PreparedRun(schedule, replace(options, estimate=False), (unknown,))
-    parts, new_stride, estimate = checked
-    times, is_kept = schedule.clock.times(schedule.steps)[stride::stride], parts is schedule.parts
-    steps, every = (n // stride * new_stride for n in (schedule.steps, schedule.every))
-    chosen = schedule.chosen and [n // stride * new_stride for n in schedule.chosen]
-    schedule = Schedule(parts, steps, max(every, 1), chosen, schedule.stop)
-    if options.estimate and "certificate" not in plan and is_kept:
+    unchecked = replace(options, estimate=False)
+    try:
+        schedule, estimate, times = recheck(request, whole, foreseen)
+    except BlowUp as error:  # The run writes what it can.
+        callbacks = [*options.callbacks, _RefusedEnd(error)]
+        return PreparedRun(foreseen or whole, replace(unchecked, callbacks=callbacks))
+    except OutOfTime:
+        unknown = "The time limit ended the check of this run, so its error is unknown."
+        return PreparedRun(foreseen or whole, unchecked, (f"{unknown} Raise time_limit.",))
+    if options.estimate and "certificate" not in whole.parts.report["plan"] and schedule is whole:
         # A plan of version 2 carries its own estimate along the run.
         return PreparedRun(schedule, replace(options, is_trusted=True), tuple(estimate["warnings"]))
     return _with_estimate(schedule, options, estimate, times)
@@ -186,16 +205,8 @@ class PlanCertifier(Certifier):
             return run
         schedule = schedule or with_known_end(PreparedRun(whole, seeking), request.initial).schedule
         options = replace(options, stop="")
-        run = _without_trials(request, schedule, options) or _by_trials(request, schedule, options)
-        refined = run.schedule
-        if refined.stop in ("", STEADY) or refined.parts is schedule.parts:
-            return run
-        # A refined run meets its stop at a slightly different time.
-        later = np.linspace(refined.end, min(whole.end, _LATER * refined.end), refined.steps + 1)
-        ends = (*refined.parts.ends, *later[later > refined.end].tolist())
-        longer = Schedule(refined.parts.with_ends(ends), len(ends), 1, refined.written[:-1])
-        schedule = with_known_end(PreparedRun(longer, seeking), request.initial).schedule
-        return replace(run, schedule=schedule)
+        run = _without_trials(request, schedule, options)
+        return run or _by_trials(request, whole, options, schedule if stop else None)
 
     def _in_one_pass(
         self, request: RolloutRequest, whole: Schedule, options: Options
@@ -236,33 +247,30 @@ class PlanCertifier(Certifier):
         return not parts.stepper.corrector
 
     def for_extremes(
-        self, request: RolloutRequest, parts: ModelParts, members: Sequence[Member], first: Any
-    ) -> tuple[ModelParts, Any]:
+        self, request: RolloutRequest, parts: ModelParts, members: Sequence[Member], initial: Any
+    ) -> ModelParts:
         is_seen = not any(phrase for member in members for phrase in outside(parts, member))
         if not (request.certify or is_seen):
             warn("The plan has not seen these values, so their error is unknown. Leave certify on.")
         if not request.certify:
-            return parts, 0.0
+            return parts
         may_be_known = is_seen and request.initial is None
         if may_be_known and (run := request.prepared(request.schedule(parts))).certificate:
             estimates: Sequence[EstimatedErrors | None] = [run.certificate]
             parts = run.schedule.parts
         else:
-            parts, estimates = covering(parts, members, replace(request, initial=first))
+            parts, estimates = covering(parts, members, replace(request, initial=initial))
         if not all(estimates):
             raise InstabilityError("A member gets to no end, so each runs by itself.")
         for message in dict.fromkeys(x for known in estimates if known for x in known["warnings"]):
             warn(message)
-        steps = request.schedule(parts).steps
-        errors = [estimate["field_errors"][:steps] for estimate in estimates if estimate]
-        return parts, np.max(errors, 0)
+        return parts
 
     def for_batch(
-        self, request: RolloutRequest, steps: Schedule, initial: TimedState, extremes: Any
-    ) -> tuple[Options, Array]:
+        self, request: RolloutRequest, steps: Schedule, initial: Callable[[Problem], TimedState]
+    ) -> tuple[Options, Array | bool]:
         if not (request.certify and steps.steps):
-            options = replace(request.options, is_trusted=True, estimate=False)
-            return options, np.ones(len(initial.values), bool)
-        errors, sizes, holds = batch_errors(steps, initial, extremes)
+            return replace(request.options, is_trusted=True, estimate=False), True
+        errors, sizes, holds = batch_errors(steps, request.options, initial)
         known = errors[:, holds], sizes[holds], steps.clock.times(steps.steps)[1:]
         return _with_errors(request.options, steps.parts, *known), holds

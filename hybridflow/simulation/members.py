@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from hybridflow.errors import InputError
+from hybridflow.problem.data.coefficients import is_data
 from hybridflow.problem.equations.tables import Table
 from hybridflow.problem.grid import digest
 from hybridflow.problem.parameters import is_number
@@ -80,6 +81,19 @@ def spelt(member: Member) -> str:
     return ", ".join(
         f"{n} = {float(x):g}" if is_number(x) else f"its {n}" for n, x in member.items()
     )
+
+
+def digests(problem: Problem, member: Member) -> dict[str, str]:
+    """A hash of the values of each field and table, once one sweep member has set its own.
+
+    It is empty if they cannot be read, in which case that member fails by itself.
+    """
+    try:
+        return (
+            problem.named.replaced(member).digests() if any(map(is_data, member.values())) else {}
+        )
+    except InputError:
+        return {}
 
 
 def described(member: Member) -> dict[str, str]:

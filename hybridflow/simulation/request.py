@@ -3,15 +3,14 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from hybridflow.errors import InstabilityError, PastTableError
 from hybridflow.io.records import EstimatedErrors
+from hybridflow.problem.problem import Problem
 from hybridflow.simulation.members import Member, columns
 from hybridflow.simulation.output import Ending, has_known_end, write_rollout
 from hybridflow.simulation.parts import ModelParts
@@ -77,26 +76,25 @@ class Certifier:
         return True
 
     def for_extremes(
-        self, request: "RolloutRequest", parts: ModelParts, members: Sequence[Member], first: Any
-    ) -> tuple[ModelParts, Any]:
+        self, request: "RolloutRequest", parts: ModelParts, members: Sequence[Member], initial: Any
+    ) -> ModelParts:
         """Choose a model that suits a whole batch of a parameter sweep, from its extreme `members`.
 
         These have the least and the largest value of each parameter. Here the model is the one that
-        needs the most substeps. The second result is for a subclass to pass findings to
-        `for_batch`. `first` is the initial state of the batch's first member.
+        needs the most substeps. `initial` has the initial states of the whole batch.
         """
         models = (variant(parts, varied_problem(parts, member)) for member in members)
-        return max(models, key=lambda model: model.stepper.prior.substeps(model.tau)), None
+        return max(models, key=lambda model: model.stepper.prior.substeps(model.tau))
 
     def for_batch(
-        self, request: "RolloutRequest", steps: Schedule, initial: TimedState, extremes: Any
-    ) -> tuple[Options, Array]:
+        self, request: "RolloutRequest", steps: Schedule, initial: Callable[[Problem], TimedState]
+    ) -> tuple[Options, Array | bool]:
         """Return the rollout options for a batch of a sweep, and a mask of the members to keep.
 
         The mask `(member,)` marks those that are accurate enough in the batch, and the others run
-        alone. `extremes` is the second result of `for_extremes`.
+        alone. `initial` gives the batch's initial states on the grid of a problem.
         """
-        return request.options, np.ones(len(initial.values), bool)
+        return request.options, True
 
 
 @dataclass(frozen=True)
@@ -107,6 +105,8 @@ class RolloutRequest:
         is_durable: Whether the file is the user's own, so that each commit must reach the disk.
         name: What messages and the progress bar call the run.
         shown: Whether to show that bar.
+        needs_all_scales: Whether a plan must use the problem's own grid or a finer one. A gradient
+            holds short waves that the solution may lack.
     """
 
     steps: int | None
@@ -121,6 +121,7 @@ class RolloutRequest:
     is_durable: bool = False
     name: str = "hybrid"
     shown: bool = False
+    needs_all_scales: bool = False
 
     def schedule(self, parts: ModelParts) -> Schedule:
         """Return the schedule of steps for this rollout, which a stop condition may cut short.

@@ -7,6 +7,7 @@ So a member that fails loses no other, and ranks can share the members out.
 import collections
 import contextlib
 import dataclasses
+import functools
 import json
 import shutil
 import warnings
@@ -25,23 +26,30 @@ from hybridflow.errors import (
     muted,
 )
 from hybridflow.io.migrations.upgrade import sweep_choices
-from hybridflow.io.rollouts.files import open_output
-from hybridflow.io.rollouts.sweeps import Part, merge
+from hybridflow.io.rollouts.sweeps import Part, SweepInputs, merge
 from hybridflow.io.safe_writes import StorageError, locked
 from hybridflow.io.tensor_files import fingerprint
 from hybridflow.method.snapshots import snapshot
 from hybridflow.parallel.decomposition import Decomposition
 from hybridflow.parallel.launch import on_its_own
 from hybridflow.parallel.progress import progress_bar
+from hybridflow.problem.data.initial_values import texts_in
+from hybridflow.problem.problem import Problem
 from hybridflow.simulation.loop import final_frame, frames_from
-from hybridflow.simulation.members import Member, columns, described, spelt
+from hybridflow.simulation.members import Member, columns, described, digests, spelt
 from hybridflow.simulation.parts import ModelParts
 from hybridflow.simulation.request import PreparedRun, RolloutRequest
 from hybridflow.simulation.rollout import Options
 from hybridflow.simulation.schedule import Schedule
 from hybridflow.simulation.shocks import may_need_flux_form
 from hybridflow.simulation.trajectory import Trajectory
-from hybridflow.simulation.variants import alone, takes_inputs, variant, varied_problem
+from hybridflow.simulation.variants import (
+    alone,
+    parametrised,
+    takes_inputs,
+    variant,
+    varied_problem,
+)
 from hybridflow.support.types import Array
 from hybridflow.timestepping.timed_state import TimedState
 
@@ -156,8 +164,8 @@ class _MemberRunner:
     def _batch(self, places: list[int], messages: list[str]) -> Part | None:
         request, values = self._request, {n: x[places] for n, x in self._columns.items()}
         ends = sorted({places[k] for x in values.values() for k in (x.argmin(), x.argmax())})
-        model, extremes = request.certifier.for_extremes(
-            request, self._parts, [self._members[k] for k in ends], self._initial(places[:1])
+        model = request.certifier.for_extremes(
+            request, self._parts, [self._members[k] for k in ends], self._initial(places)
         )
         # The set-up is for an uneven mean, so that no special value such as zero decides anything.
         weights = 1 + np.sqrt(np.arange(len(places)) + 2) % 1
@@ -170,13 +178,16 @@ class _MemberRunner:
             return None
         schedule = request.schedule(variant(model, problem))
 
+        def start(chosen: list[int], on: Problem = problem) -> TimedState:
+            states = TimedState.from_user(on.followed_state(self._initial(chosen)))
+            shape = (len(chosen), *states.values.shape[1:])
+            return TimedState(states.values.expand(shape), states.time)
+
         @contextlib.contextmanager
         def batch(chosen: list[int]) -> Iterator[TimedState]:
             inputs = {name: torch.from_numpy(self._columns[name][chosen]) for name in names}
             with problem.inputs.having(inputs):
-                start = TimedState.from_user(problem.followed_state(self._initial(chosen)))
-                shape = (len(chosen), *start.values.shape[1:])
-                yield TimedState(start.values.expand(shape), start.time)
+                yield start(chosen)
 
         def write(mask: Array, options: Options) -> Part | None:
             if not mask.any():
@@ -188,10 +199,11 @@ class _MemberRunner:
             messages.extend(request.certifier.warnings(request, model, Trajectory(part.path)))
             return dataclasses.replace(part, messages=messages)
 
-        with batch(places) as initial:
-            options, is_accurate = request.certifier.for_batch(request, schedule, initial, extremes)
+        with batch(places):
+            states = functools.partial(start, places)
+            options, is_accurate = request.certifier.for_batch(request, schedule, states)
         try:
-            return write(is_accurate, options)
+            return write(np.broadcast_to(is_accurate, len(places)), options)
         except InstabilityError:
             with batch(places) as initial:
                 is_finite = _stay_finite(schedule, initial)
@@ -227,6 +239,25 @@ def _fingerprint(model: ModelParts, members: Sequence[Member], request: RolloutR
     return fingerprint({"": [*covered, list(map(described, members))]})
 
 
+def _inputs(
+    parts: ModelParts, members: Sequence[Member], request: RolloutRequest, mark: str
+) -> SweepInputs:
+    """Collect the inputs of a sweep with the fingerprint `mark`, for a model in one process."""
+    problem, plan = parametrised(parts.problem).as_written, parts.report.get("plan", {})
+    start, given = problem.timed_state(request.initial), request.initial
+    # Formulas that agree at the problem's own parameters may differ at those of a member.
+    each = given if isinstance(given, (list, tuple)) else [given]
+    formulas = [
+        problem.initial_texts if x is None else texts_in(x, problem.state_fields) for x in each
+    ]
+    derived = {name: x for name, x in problem.named.written.items() if isinstance(x, str)}
+    details = [problem.outputs, derived, formulas, start.time, str(parts.dtype)]
+    details += [plan.get("tolerance"), plan.get("times"), np.ravel(request.writes).tolist()]
+    details += [digests(problem, member) for member in members]
+    text = json.dumps(details, sort_keys=True, default=str)
+    return SweepInputs(mark, fingerprint({"": text}), start.values.numpy())
+
+
 def write_sweep(
     model: ModelParts,
     members: Sequence[Member],
@@ -239,6 +270,25 @@ def write_sweep(
     The `members` are dealt out in turn to the MPI ranks of `decomp`.
     """
     folder, mark = path.with_name(f"{path.name}.members"), _fingerprint(model, members, request)
+    with on_its_own():
+        parts = alone(model)
+        runner = _MemberRunner(parts, members, request, folder)
+        inputs = _inputs(parts, members, request, mark)
+
+    def begin() -> bool:
+        """Make the folder for the members' files, and return whether there is any work left."""
+        record = folder / "inputs.h5"
+        earlier = next((x for x in (record, path) if request.resume and x.exists()), None)
+        if earlier and not inputs.are_in(earlier):
+            raise InputError(
+                f"{path} is another run, with other parameters, initial states or options. So it "
+                "cannot be resumed. Choose another name, or use --overwrite."
+            )
+        if earlier is None:
+            shutil.rmtree(folder, ignore_errors=True)
+            folder.mkdir(parents=True, exist_ok=True)
+            inputs.save(record)
+        return earlier != path
 
     def finish() -> list[str]:
         notes = (json.loads((folder / f"{k}.json").read_text()) for k in range(decomp.size))
@@ -250,23 +300,17 @@ def write_sweep(
             start, stop = parts.read_states(request.initial), request.options.stop
             steps = Schedule(parts.with_ends(()), 1, stop=stop) if stop else request.schedule(parts)
             shared = steps.contents(parts.tasks(start.values, start.time))
-        sweep = dataclasses.replace(shared, fingerprint=mark, parameters=columns(members))
-        merge(path, sweep, done)
+        sweep = dataclasses.replace(shared, parameters=columns(members))
+        merge(path, sweep, done, inputs)
         shutil.rmtree(folder)
         return list(_messages(done, members))
 
     with locked(path, decomp):
-        if request.resume and decomp.first(path.exists):
-            with open_output(path) as file:
-                if file.attrs["fingerprint"] == mark:
-                    return []
-            raise InputError(f"{path} is another run, so it cannot be resumed. Use --overwrite.")
-        decomp.first(lambda: None if request.resume else shutil.rmtree(folder, ignore_errors=True))
-        decomp.first(lambda: folder.mkdir(parents=True, exist_ok=True))
+        if not decomp.first(begin):
+            return []
         places, notes = range(decomp.rank, len(members), decomp.size), []
         with progress_bar(request.name, len(places), request.shown, "member") as bar, on_its_own():
-            parts = alone(model)
-            for part in _MemberRunner(parts, members, request, folder).run(places):
+            for part in runner.run(places):
                 notes.append(dataclasses.asdict(part) | {"path": part.path.name})
                 bar.update(len(part.members))
         (folder / f"{decomp.rank}.json").write_text(json.dumps(notes))

@@ -110,6 +110,8 @@ def train(
     plan = {"window": task.window, "horizon": task.horizon, **dataclasses.asdict(task.settings)}
     plan |= {"ranges": task.pool.ranges} if task.pool else {}
 
+    others = {"start": fitting.base.start, "test functions": len(task.tests or ())}
+
     def identity() -> Identity:
         return parts.identity(fitting.base.prior.substeps(parts.tau))
 
@@ -117,13 +119,15 @@ def train(
         if checkpoint:
             tree = progress() | {"identity": identity(), "plan": plan}
             tree["window"] = {**tree["window"], "states": Spread(tree["window"]["states"])}
-            tree |= {"initial": Spread(fitting.initial), "start": fitting.base.start}
+            tree |= {"initial": Spread(fitting.initial), **others}
             tensor_files.write(parts.decomp, checkpoint, "checkpoint", tree)
 
     if checkpoint and saved:
         remedy = "Resume with the same settings, or start again with --overwrite."
         tensor_files.require_same(checkpoint, saved["identity"], identity(), remedy)
         tensor_files.require_same(checkpoint, saved["plan"], plan, remedy)
+        recorded = {key: saved.get(key, value) for key, value in others.items()}
+        tensor_files.require_same(checkpoint, recorded, others, remedy)
         if not _started_from(parts, saved, fitting.initial):
             raise InputError(f"{checkpoint} was trained from another initial state. {remedy}")
     with locked(checkpoint, parts.decomp) if checkpoint else contextlib.nullcontext():

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from hybridflow.io.rollouts.contents import Contents, Restart, create
-from hybridflow.io.rollouts.files import open_output
+from hybridflow.io.rollouts.files import VERSION, open_output
 from hybridflow.io.rollouts.reader import RolloutReader
 from hybridflow.io.safe_writes import atomic
 from hybridflow.support.types import Array
@@ -20,6 +20,7 @@ from hybridflow.support.types import Array
 _SAMPLED_FILES = 32
 _PAST_END = 1e-9  # of a run's duration: a time this little past a member's last is round-off
 _SAME_TIME = 1e-6  # of a run's duration: output times this close are the same one
+_SAME_STATE = 1e-12  # of a field's size: the round-off by which processes may differ in a formula
 
 
 @dataclasses.dataclass
@@ -33,6 +34,43 @@ class Part:
     path: Path
     messages: list[str] = dataclasses.field(default_factory=list)
     failure: str = ""
+
+
+@dataclasses.dataclass(frozen=True)
+class SweepInputs:
+    """All that decides the results of a parameter sweep, by which a resumed one knows its files.
+
+    Attributes:
+        fingerprint: A hash of the model, the arguments and the parameters that are numbers.
+        details: A hash of the other parameters' values, the formulas and the output times.
+        states: The initial states `(member, channel, *space)`, or one for all members.
+    """
+
+    fingerprint: str
+    details: str
+    states: Array
+
+    def store(self, file: Any) -> None:
+        """Record the inputs in an open HDF5 `file`."""
+        file.attrs["fingerprint"] = self.fingerprint
+        file.create_dataset("inputs", data=self.states).attrs["details"] = self.details
+
+    def save(self, path: Path) -> None:
+        """Write a file that holds the inputs alone."""
+        with atomic(path) as scratch, scratch.open("wb+") as raw, h5py.File(raw, "w") as file:
+            file.attrs["hybridflow_version"] = VERSION
+            self.store(file)
+
+    def are_in(self, path: Path) -> bool:
+        """Whether the file `path` records these inputs. An older one has only the fingerprint."""
+        with open_output(path) as file:
+            if file.attrs["fingerprint"] != self.fingerprint or "inputs" not in file:
+                return bool(file.attrs["fingerprint"] == self.fingerprint)
+            details, states = file["inputs"].attrs["details"], file["inputs"][:]
+        if (details, states.shape) != (self.details, self.states.shape):
+            return False
+        sizes = abs(states).max(tuple(range(2, states.ndim)), keepdims=True)
+        return bool((abs(states - self.states) <= _SAME_STATE * sizes).all())
 
 
 def _contents(sweep: Contents, runs: Sequence[RolloutReader], count: int) -> Contents:
@@ -111,11 +149,11 @@ def _copy(merged: Any, contents: Contents, part: Part, run: RolloutReader, file:
         merged["diagnostics/fallback"][step] = 1
 
 
-def merge(path: Path, sweep: Contents, parts: Sequence[Part]) -> None:
+def merge(path: Path, sweep: Contents, parts: Sequence[Part], inputs: SweepInputs) -> None:
     """Merge the rollouts of a parameter sweep's `parts` into the HDF5 file `path`.
 
     A member's values are NaN from where it failed. `sweep` has what the members share: their steps
-    and output times, the fingerprint and the parameters. If it has a stopping condition, its one
+    and output times, and the parameters. If it has a stopping condition, its one
     step stands for each member's whole run.
     """
     count, written = sum(len(part.members) for part in parts), [x for x in parts if x.path.exists()]
@@ -138,6 +176,7 @@ def merge(path: Path, sweep: Contents, parts: Sequence[Part]) -> None:
                     _copy(merged, contents, part, run, file)
             merged["scales/sim_time"][:] = list(map(contents.time, sweep.writes))
             merged["restart/position"][0] = contents.steps, 0
+            inputs.store(merged)
             merged["failures"] = failures.astype(h5py.string_dtype())
             if sweep.stop:
                 merged["stop_times"] = ends
