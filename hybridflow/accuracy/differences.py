@@ -37,7 +37,7 @@ def variations(trials: Trials, trial: Trial | None = None) -> Array:
     least = _LEAST_VARIATION * sizes(trials, states).max(axis=0)
     rms = np.sqrt(squares.mean(axis=0))
     # A uniform field of a steady problem has only its size to take a share of.
-    return np.where(rms > least, rms, least / (_LEAST_VARIATION if is_steady else 1))
+    return np.asarray(np.where(rms > least, rms, least / (_LEAST_VARIATION if is_steady else 1)))
 
 
 def variation(trials: Trials, trial: Trial | None = None) -> Array:

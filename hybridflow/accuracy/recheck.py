@@ -178,6 +178,7 @@ def batch_errors(
     table, planned = Timetable(schedule.clock, schedule.steps), _setting_of(parts, 1)
     with searching(parts, "", False, math.inf, plan.get("memory_limit")) as limits:
         trials = Trials(parts, goal, limits, table)
+        trials.samples = goal.samples  # With none, the rollout writes no history either.
         pace = plan.get("steps", schedule.steps) / plan["until"]
         trials.most_steps = _MOST_STEPS * pace * max(plan["until"], schedule.end)
         points = scaled(trials, planned.points, _FINER, _FINER)

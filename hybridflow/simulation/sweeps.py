@@ -51,6 +51,7 @@ from hybridflow.simulation.variants import (
     varied_problem,
 )
 from hybridflow.support.types import Array
+from hybridflow.timestepping.clock import understood_writes
 from hybridflow.timestepping.timed_state import TimedState
 
 _MOST_VALUES = 2**21  # in the state of one batch. A larger one falls out of the caches.
@@ -252,7 +253,8 @@ def _inputs(
     ]
     derived = {name: x for name, x in problem.named.written.items() if isinstance(x, str)}
     details = [problem.outputs, derived, formulas, start.time, str(parts.dtype)]
-    details += [plan.get("tolerance"), plan.get("times"), np.ravel(request.writes).tolist()]
+    writes = None if request.writes is None else understood_writes(request.writes)
+    details += [plan.get("tolerance"), plan.get("times"), writes]
     details += [digests(problem, member) for member in members]
     text = json.dumps(details, sort_keys=True, default=str)
     return SweepInputs(mark, fingerprint({"": text}), start.values.numpy())
