@@ -38,8 +38,8 @@ lowest: | system
 	$(PYTHON) -m venv --clear build-lowest
 	$(PYTHON) -c "import re; print(*(f'{n}=={v}' for n, v in set(re.findall(r'\"([\w-]+)>=([\d.]+)', \
 		open('pyproject.toml').read())) if n != 'setuptools'), sep='\n')" > build-lowest/pins.txt
-	CC=mpicc CFLAGS="-O0 -g0" build-lowest/bin/pip install -c build-lowest/pins.txt ".[dedalus]" \
-		hypothesis pytest
+	CC=mpicc CFLAGS="-O0 -g0" build-lowest/bin/pip install -c build-lowest/pins.txt ".[dedalus,raster]" \
+		h5netcdf hypothesis pytest
 	build-lowest/bin/pytest -m "not slow"
 
 .venv/base: pyproject.toml constraints.txt
@@ -50,7 +50,7 @@ lowest: | system
 
 .venv/full: .venv/base | system
 	@echo "Installing Dedalus (GPL-3.0), mpi4py and the development tools into .venv"
-	CC=mpicc $(PIP) install -c constraints.txt -e ".[dedalus,py-pde,dev]"
+	CC=mpicc $(PIP) install -c constraints.txt -e ".[dedalus,py-pde,raster,dev]"
 	touch $@
 
 # petsc4py must have the version of the system's PETSc. Older ones need an older setuptools.

@@ -16,9 +16,9 @@ from hybridflow.accuracy.stiffness import proves_stiff
 from hybridflow.backends.ranks import natural_backend
 from hybridflow.backends.registry import implicit_solver, make_prior
 from hybridflow.errors import InputError, choice, count, positive, suggest
-from hybridflow.io.csv_files import read_lines
 from hybridflow.io.formats import FILE_KEYS, named_format
 from hybridflow.io.safe_writes import check_version
+from hybridflow.io.sheets import read_text
 from hybridflow.model import Hybrid
 from hybridflow.parallel.launch import launched_ranks
 from hybridflow.problem.data.coefficients import is_data
@@ -50,10 +50,10 @@ _PRIOR = ("backend", "points", "substeps", "order", "scheme", "mesh", "correctin
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 _WINDOWS = 5  # By default a run lasts this many training windows.
 
+# No TOML parser takes a Greek name as a bare key, a Unicode minus or a no-break space. Strings and
+# comments are matched first, so that they stay as they are.
 _STRING = r'''"""[\s\S]*?"""|\'\'\'[\s\S]*?\'\'\'|"(?:\\.|[^"\\\n])*"|'[^'\n]*\''''
-# What TOML does not take outside strings: a comment's legacy bytes, names such as a Greek
-# letter as a bare key, a Unicode minus and a no-break space.
-_PIECE = re.compile(rf"(?P<string>{_STRING})|(?P<comment>#.*)|(?P<key>\w+(?=[ \t]*=))|[−\xa0]")
+_NOT_ASCII = re.compile(rf"{_STRING}|#.*|(\w*[^\W\0-\x7f]\w*)(?=[ \t\xa0]*=)|[−\xa0]")
 
 _Steps = tuple[float, int, int]  # tau, the steps in the window, and all steps
 
@@ -197,30 +197,11 @@ def load(
         raise type(error)(f"{path}: {error}") from None
 
 
-def _plain(piece: re.Match[str]) -> str:
-    """Rewrite a key, a comment, a Unicode minus or a no-break space of a case file as valid TOML.
-
-    `piece` is a match of `_PIECE`. A quoted string stays as it is.
-    """
-    text = piece.group()
-    if piece.lastgroup == "key":
-        return text if text.isascii() else f'"{text}"'
-    return {"string": text, "comment": ""}.get(piece.lastgroup or "", "-" if text == "−" else " ")
-
-
 def _read_toml(path: Path) -> tuple[dict[str, Any], list[str]]:
-    """Return the tables of a TOML file, and its lines of text for use in error messages.
-
-    The file may be in any common encoding, and hold the Unicode signs that editors put in.
-    """
-    lines = read_lines(path)
-    text = _PIECE.sub(_plain, "\n".join(lines))
-    if "\ufffd" in text:
-        number = text[: text.index("\ufffd")].count("\n") + 1
-        raise InputError(
-            f"{path}, line {number}: a character outside a comment is in an unknown encoding. "
-            "Save the file as UTF-8."
-        )
+    """Return the tables of a TOML file, and its lines of text for use in error messages."""
+    lines = (text := read_text(path)).split("\n")
+    signs = {"−": "-", "\xa0": " "}
+    text = _NOT_ASCII.sub(lambda x: f'"{x[1]}"' if x[1] else signs.get(x[0], x[0]), text)
     try:
         return tomllib.loads(text), lines
     except (ValueError, RecursionError) as error:

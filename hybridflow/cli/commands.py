@@ -18,6 +18,7 @@ from hybridflow.cases import Case
 from hybridflow.cli import shared
 from hybridflow.errors import count, warn
 from hybridflow.io.safe_writes import refuse_existing
+from hybridflow.io.sheets import omissions
 from hybridflow.parallel.launch import echo, is_first_rank, run_alone
 from hybridflow.problem.equations.printing import describe_pde
 from hybridflow.problem.grid import walls_of
@@ -61,8 +62,10 @@ def rollout(options: Namespace) -> None:
 
 def check(options: Namespace) -> None:
     """Print a case's parsed equations and discretisation, and its solver's one-step residual."""
-    case, _ = shared.load_case(options)
-    model = shared.untrained_model(case, options)
+    with omissions(echo):
+        case, _ = shared.load_case(options)
+        model = shared.untrained_model(case, options)
+        model.parts.group.run(model.parts.timed_states)
 
     def work() -> None:
         problem = text_problem(model.parts.stepper.prior) or case.problem

@@ -1,8 +1,9 @@
-"""Readers of NetCDF, MATLAB, text, picture and .npz files. Arrays with known axes are xarrays."""
+"""Readers of MATLAB, text, picture and .npz files. Arrays with known axes are xarrays."""
 
 import itertools
+import re
 import zipfile
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -11,10 +12,14 @@ import numpy as np
 from numpy.lib import format as npy
 
 from hybridflow.errors import InputError
-from hybridflow.io.csv_files import read_matrix
+from hybridflow.io.sheets import NUMBER, ROW_NUMBERS, read_sheet, read_text
 from hybridflow.parallel.launch import launched_ranks
 from hybridflow.support.lazy import LazyArray
 from hybridflow.support.types import Array
+
+_POSITION = r"(?i)([rsxyz]|pos|position|dist|distance|depth|height|radius|coord\w*)(_\w+)?"
+_SAME_POINT = 0.01  # of a cell: positions that were printed with few digits are this close
+_NUMERIC_CLASSES = r"double|single|logical|u?int\d+"  # MATLAB also stores text as integers.
 
 
 def _labelled(values: Array, coordinates: dict[str, Array]) -> Any:
@@ -24,18 +29,39 @@ def _labelled(values: Array, coordinates: dict[str, Array]) -> Any:
     return xarray.DataArray(values, coordinates, list(coordinates))
 
 
-def netcdf(path: Path) -> dict[str, Any]:
-    """The variables of a NetCDF file as xarrays, unpacked, and with NaN for the fill value.
+def _with_positions(
+    path: Path, arrays: dict[str, Any], names: Collection[str], grid: Mapping[str, Array]
+) -> dict[str, Any]:
+    """The vectors `arrays` of a 1-D profile, at their positions if one of them holds those.
 
-    Under MPI their values stay in the file, so that each rank reads only its own block.
+    That is one which is not among the wanted `names`, rises or falls throughout, and comes first
+    or is named as a position. With a value for each point of the `grid` it may be just another
+    variable, and is refused unless it agrees with the grid.
     """
-    import xarray
+    (axis, points), *others = grid.items()
+    if others or len(arrays) < 2 or {x.ndim for x in arrays.values()} != {1}:
+        return arrays
+    for k, (name, x) in enumerate(arrays.items()):
+        is_ordered = x.dtype.kind in "iuf" and (np.diff(np.sign(np.diff(x * 1.0))) == 0).all()
+        if name in names or not (
+            is_ordered and np.ptp(x) and (k == 0 or re.fullmatch(_POSITION, name))
+        ):
+            continue
+        rest = {n: values for n, values in arrays.items() if n != name and len(values) == len(x)}
+        if len(x) != len(points):
+            return {n: _labelled(values, {axis: x}) for n, values in rest.items()} or arrays
+        if not _is_grid(x, points):
+            raise InputError(
+                f"{name!r} in {path} may hold the positions, or its {len(x)} rows may lie on the "
+                f'grid. For the first, write axes = {{ {axis} = "{name}" }}. For the second, '
+                f"delete {name!r}."
+            )
+        return rest
+    return arrays
 
-    version_4 = {"engine": "h5netcdf", "phony_dims": "sort"}
-    options = version_4 if h5py.is_hdf5(path) else {"engine": "scipy"}
-    with xarray.open_dataset(path, decode_times=False, decode_timedelta=False, **options) as data:
-        arrays = {str(name): x for name, x in data.data_vars.items() if x.ndim}
-        return arrays if launched_ranks() > 1 else {name: x.load() for name, x in arrays.items()}
+
+def _is_grid(x: Array, points: Array) -> bool:
+    return x.shape == points.shape and abs(x - points).max() < _SAME_POINT * np.diff(points).min()
 
 
 def picture(path: Path) -> Array:
@@ -49,7 +75,7 @@ def picture(path: Path) -> Array:
     return np.asarray(ink[::-1].T)
 
 
-def matlab(path: Path, axes: Collection[str]) -> dict[str, Any]:
+def matlab(path: Path, names: Collection[str], axes: Mapping[str, Array]) -> dict[str, Any]:
     """The numeric arrays of a MATLAB file, by name.
 
     If the file has a vector or a mesh named after each of `axes`, those are the coordinates of
@@ -60,7 +86,13 @@ def matlab(path: Path, axes: Collection[str]) -> dict[str, Any]:
 
     if h5py.is_hdf5(path):  # Version 7.3 stores each array transposed.
         with h5py.File(path, "r") as file:
-            arrays = {n: x[()].T for n, x in file.items() if isinstance(x, h5py.Dataset)}
+            kinds = {n: np.bytes_(x.attrs.get("MATLAB_class", "double")) for n, x in file.items()}
+            arrays = {
+                n: x[()].T
+                for n, x in file.items()
+                if isinstance(x, h5py.Dataset) and "MATLAB_empty" not in x.attrs
+                if re.fullmatch(_NUMERIC_CLASSES, kinds[n].decode())
+            }
     else:
         try:
             arrays = {n: x for n, x in loadmat(path).items() if isinstance(x, np.ndarray)}
@@ -69,7 +101,7 @@ def matlab(path: Path, axes: Collection[str]) -> dict[str, Any]:
     arrays = {n: x.squeeze() for n, x in arrays.items() if x.dtype.kind in "biufc" and x.size > 1}
     lines = {n: arrays.pop(key) for n in axes for key in (n.swapcase(), n) if key in arrays}
     if len(lines) < len(axes):
-        return arrays
+        return _with_positions(path, arrays, names, axes)
     for name, values in arrays.items():
         if all(line.shape == values.shape for line in lines.values()):
             columns = {axis: line.ravel() for axis, line in lines.items()}
@@ -99,24 +131,46 @@ def _from_columns(path: Path, coordinates: dict[str, Array], values: Array) -> A
     return _labelled(grid, dict(zip(coordinates, lines)))
 
 
-def text(path: Path, axes: Collection[str]) -> Any:
+def text(path: Path, names: Collection[str], axes: Mapping[str, Array]) -> Any:
     """The values in a CSV or other text file: one array, or arrays by their headings.
 
     If there is a column of coordinates for each of `axes`, each other column becomes an xarray.
     Otherwise the file is a matrix, with a row for each point of the first axis.
     """
-    head, rows = read_matrix(path)
-    names = {axis.lower(): axis for axis in axes}
-    head = [names.get(word.lower(), word) for word in head]
-    if not head and len(rows) > 1 and rows.shape[1] == len(axes) + 1:
-        head = [*axes, path.stem]
-    if len(head) != rows.shape[1] or (len(axes) > 1 and not set(axes) <= set(head)):
-        return rows.squeeze()
-    columns = dict(zip(head, rows.T))
-    if not set(axes) <= set(head):
-        return columns
-    lines = {axis: columns.pop(axis) for axis in axes}
-    return {name: _from_columns(path, lines, values) for name, values in columns.items()}
+    sheet = read_sheet(read_text(path), str(path), axes, names)
+    used, head = sheet.columns(NUMBER), dict(enumerate(sheet.names))
+    first, *_ = axes.values()
+    if len(axes) > 1 and not set(axes) <= set(sheet.names):
+        head = {}
+    if head:
+        used = [
+            k for k in used if head[k] in names or not re.fullmatch(ROW_NUMBERS, head[k])
+        ] or used
+        used += [k for k, name in head.items() if name in (*names, *axes) and k not in used]
+    elif len(used) == len(axes) + 1 and len(sheet.lines) > 1:
+        head = dict(zip(used, [*axes, path.stem]))
+        if len(sheet.lines) == len(first) > 2 * np.ptp(first) and sheet.counts_rows(used[0]):
+            raise InputError(
+                f"The first column of {path} may hold the positions, or only number the rows. "
+                f'Head it "{next(iter(axes))}" or "row".'
+            )
+    if not head:
+        sheet.report_unused(used)
+        return np.transpose([sheet.values(k) for k in used]).squeeze()
+    if any(head[k] in names for k in used):  # Others may be positions, if they are in order.
+        used = [k for k in used if head[k] in (*names, *axes) or sheet.is_ordered(k)]
+    columns = {head[k]: sheet.values(k) for k in used}
+    if len(columns) < len(used):
+        raise InputError(f"Two columns of {path} have one name. Rename one, or delete it.")
+    if set(axes) <= set(columns):
+        lines = {axis: columns.pop(axis) for axis in axes}
+        fields = {name: _from_columns(path, lines, values) for name, values in columns.items()}
+    else:
+        fields = _with_positions(path, columns, names, axes)
+    sheet.report_unused(
+        [k for k in used if head[k] in names or head[k] not in fields or len(fields) == 1]
+    )
+    return fields
 
 
 class _ArchivedArray(LazyArray):
@@ -158,3 +212,19 @@ def npz(path: Path) -> dict[str, Any]:
                 member = npy.read_array(archive.open(name), allow_pickle=False)
             arrays[name.removesuffix(".npy")] = member
     return arrays
+
+
+def on_own_axes(
+    path: Path, arrays: dict[str, Any], names: Collection[str], axes: Mapping[str, Array]
+) -> dict[str, Any]:
+    """The `arrays` of a .npz file, at the coordinates in its vectors that are named as the `axes`."""
+    lines = {n: arrays.pop(n) for n in axes if n in arrays and arrays[n].ndim == 1}
+    if not lines:
+        return _with_positions(path, arrays, names, axes)
+    if all(_is_grid(x, axes[n]) for n, x in lines.items()):
+        return arrays
+    lines = dict(axes) | lines
+    shape = tuple(map(len, lines.values()))
+    return {
+        n: _labelled(np.asarray(x), lines) if x.shape == shape else x for n, x in arrays.items()
+    }

@@ -3,6 +3,7 @@
 A new format is a function that takes a `FileRequest`, and one call of `register_format`.
 """
 
+import re
 import zipfile
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
@@ -12,12 +13,12 @@ from typing import Any, NamedTuple
 import h5py
 import numpy as np
 
-from hybridflow.errors import InputError, suggest
-from hybridflow.io import data_files
+from hybridflow.errors import InputError, choice, suggest
+from hybridflow.io import data_files, maps
 from hybridflow.parallel.decomposition import Decomposition
 from hybridflow.support.types import Array, Points
 
-FILE_KEYS = ("file", "variable", "axes")  # of a value such as {"file": "depth.nc"}
+FILE_KEYS = ("file", "variable", "axes", "positive")  # of a value such as {"file": "depth.nc"}
 
 
 class FileRequest(NamedTuple):
@@ -25,7 +26,7 @@ class FileRequest(NamedTuple):
 
     path: Path
     names: Collection[str]  # of the wanted variables. A reader may return others too.
-    axes: Collection[str]  # the names of the problem's axes, as the file spells them
+    axes: Mapping[str, Array]  # the grid's coordinates, by the file's names for its axes
     decomp: Decomposition
 
 
@@ -85,26 +86,36 @@ def _hdf5(request: FileRequest) -> dict[str, Any]:
 
     Any other HDF5 file is read as NetCDF.
     """
-    path, names, _, decomp = request
+    path, names, axes, decomp = request
     with open_hdf5(path) as file:
         if "tasks" in file:
             last = int(np.isfinite(file["scales/sim_time"][:]).sum()) - 1
             tasks = file["tasks"].items()
             return {n: _stored_field(decomp, task, last, path) for n, task in tasks if n in names}
-    return data_files.netcdf(path)
+    return maps.netcdf(path, axes)
 
 
 FORMATS = {
-    ".npy": FileFormat(lambda request: np.load(request.path, "r", allow_pickle=False)),
-    ".npz": FileFormat(lambda request: data_files.npz(request.path)),
-    ".mat": FileFormat(lambda request: data_files.matlab(request.path, request.axes)),
+    ".npy": FileFormat(lambda x: np.load(x.path, "r", allow_pickle=False)),
+    ".npz": FileFormat(
+        lambda x: data_files.on_own_axes(x.path, data_files.npz(x.path), x.names, x.axes)
+    ),
+    ".mat": FileFormat(lambda x: data_files.matlab(x.path, x.names, x.axes)),
     ".h5": FileFormat(_hdf5),
-    ".nc": FileFormat(lambda request: data_files.netcdf(request.path)),
-    ".csv": FileFormat(lambda request: data_files.text(request.path, request.axes)),
-    ".png": FileFormat(lambda request: data_files.picture(request.path), is_picture=True),
+    ".nc": FileFormat(lambda x: maps.netcdf(x.path, x.axes)),
+    ".csv": FileFormat(lambda x: data_files.text(x.path, x.names, x.axes)),
+    ".png": FileFormat(lambda x: data_files.picture(x.path), is_picture=True),
+    ".tif": FileFormat(lambda x: maps.raster(x.path, x.axes)),
 }
-# The first bytes by which a format is known, whatever the name of the file.
-_SIGNATURES = {b"\x93NUMPY": ".npy", b"PK": ".npz", b"MATLAB": ".mat", b"CDF": ".nc"}
+# Patterns of the first bytes, by which a format is known whatever the name of the file.
+_SIGNATURES = {
+    rb"\x93NUMPY": ".npy",
+    rb"PK\x03": ".npz",
+    b"MATLAB": ".mat",
+    rb"CDF[\x01-\x05]": ".nc",
+}
+_SIGNATURES |= {rb"II[*+]\0|MM\0[*+]|DS[ABR][AB]\W|\W*(?i:n(cols|rows)\s+\d|north:\s*-?\d)": ".tif"}
+_RASTERS = (".flt", ".bil", ".adf", ".img", ".hgt", ".dem")  # which have no such signature
 _SIGNED = (".npy", ".npz", ".h5", ".hdf5")  # A file with such a suffix must have a signature.
 _BUILT_IN = frozenset(FORMATS)
 
@@ -134,11 +145,11 @@ def _format_of(path: Path) -> FileFormat:
     """
     suffix = path.suffix.lower()
     with path.open("rb") as file:
-        head = file.read(max(map(len, _SIGNATURES)))
+        head = file.readline(80)
     if suffix in FORMATS.keys() - _BUILT_IN:  # It may be a kind of zip or HDF5 file.
         return FORMATS[suffix]
     for signature, signed in _SIGNATURES.items():
-        if head.startswith(signature):
+        if re.match(signature, head):
             return FORMATS[signed]
     if suffix in (".mat", ".png"):  # Not every MATLAB file has a signature.
         return FORMATS[suffix]
@@ -146,7 +157,7 @@ def _format_of(path: Path) -> FileFormat:
         return FORMATS[".h5"]
     if suffix in _SIGNED:
         raise ValueError("its contents are not what its name says")
-    return FORMATS[".csv"]
+    return FORMATS[".tif" if suffix in _RASTERS else ".csv"]
 
 
 def _read(request: FileRequest) -> Any:
@@ -159,13 +170,13 @@ def _read(request: FileRequest) -> Any:
         raise InputError(f"There is no file {request.path} to read values from.") from None
     except (OSError, ValueError, TypeError, LookupError, EOFError, zipfile.BadZipFile) as error:
         raise InputError(
-            f"Cannot read values from {request.path} ({error}). It must be a .npy, .npz, .mat, CSV "
-            "or NetCDF file of numbers, or an HDF5 file with /tasks and /scales/sim_time."
+            f"Cannot read values from {request.path} ({error}). It must be a .npy, .npz, .mat, CSV, "
+            "NetCDF or raster file of numbers, or an HDF5 file with /tasks and /scales/sim_time."
         ) from None
 
 
 def read_fields(
-    decomp: Decomposition, path: Path, fields: Collection[str], axes: Collection[str]
+    decomp: Decomposition, path: Path, fields: Collection[str], axes: Mapping[str, Array]
 ) -> Any:
     """Read a state from a file, as one unnamed array or as a dict of the `fields` that it holds.
 
@@ -180,11 +191,12 @@ def read_fields(
 
 
 def read_field(
-    decomp: Decomposition, name: str, given: Mapping[str, Any], axes: Collection[str]
+    decomp: Decomposition, name: str, given: Mapping[str, Any], axes: Mapping[str, Array]
 ) -> Any:
     """The values of the field `name` from `{"file": ..., "variable": ..., "axes": {"x": "lon"}}`.
 
-    Only "file" is required. The result is an array, an xarray or a `StoredField`.
+    Only "file" is required. "positive" says whether the problem's vertical axis points "up" or
+    "down". The result is an array, an xarray or a `StoredField`.
     """
     for key in given.keys() - set(FILE_KEYS):
         raise InputError(f"Unknown key '{key}' for {name}. {suggest(key, FILE_KEYS)}")
@@ -195,13 +207,42 @@ def read_field(
             f'"z" and axes = {{ x = "lon" }}. A function of one argument is {{ table = "f.csv" }}.'
         )
     path, variable = Path(given["file"]), given.get("variable", name)
-    data = _read(FileRequest(path, [variable], [spellings.get(x, x) for x in axes], decomp))
+    for axis in spellings.keys() - axes.keys():
+        raise InputError(f"axes of {name} names no axis {axis!r}. {suggest(axis, axes)}")
+    grid = {spellings.get(axis, axis): points for axis, points in axes.items()}
+    data = _read(FileRequest(path, [variable], grid, decomp))
     if isinstance(data, Mapping):
         if len(data) == 1 and "variable" not in given:
             (variable,) = data
         if variable not in data:
             raise InputError(f"{path} has no variable {variable!r}. {suggest(variable, data)}")
         data = data[variable]
-    if hasattr(data, "dims"):
-        return data.rename({old: new for new, old in spellings.items() if old in data.dims})
+    if not hasattr(data, "dims"):
+        return data
+    for old in set(spellings.values()) - {*data.dims, *data.coords}:
+        known = map(str, {*data.dims, *data.coords})
+        raise InputError(f"{variable} in {path} has no axis {old!r}. {suggest(old, known)}")
+    data = along_coordinates(data, grid)
+    data = data.drop_vars(spellings.keys() - grid.keys(), errors="ignore")
+    for old, x in list(data.coords.items()):
+        attributes = {"standard_name": old} | x.attrs
+        if "positive" in given and "positive" in attributes:
+            way = choice("value for positive", given["positive"], ("up", "down"))
+            x = x if attributes.pop("positive").lower() == way else -x
+        data = data.assign_coords({old: (x.dims, x.data, attributes)})
+    return data.rename({old: new for new, old in spellings.items() if old != new})
+
+
+def along_coordinates(data: Any, axes: Collection[str]) -> Any:
+    """The xarray `data`, with each coordinate that is named in `axes` made one of its dimensions.
+
+    Such a coordinate may be a mesh, but must vary along one dimension, which no other has.
+    """
+    for axis in (axis for axis in axes if axis in data.coords and axis not in data.dims):
+        x = data.coords[axis]
+        if along := [dim for dim in x.dims if (x != x.isel({dim: 0}, drop=True)).any()]:
+            if len(along) > 1 or along[0] in axes:
+                raise InputError(f"The points along {axis} do not form a grid. Interpolate them.")
+            line = x.variable.isel({dim: 0 for dim in x.dims if dim not in along})
+            data = data.assign_coords({axis: line}).swap_dims({along[0]: axis})
     return data

@@ -1,6 +1,7 @@
-"""Reads measured time series of a problem's outputs, which may have missing values."""
+"""Reads logs: lookup tables, and measured time series of a problem's outputs."""
 
 import os
+import re
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
@@ -8,83 +9,178 @@ from typing import Any
 import numpy as np
 
 from hybridflow.errors import InputError, suggest, warn
-from hybridflow.io.csv_files import first_word, read_columns
+from hybridflow.io.dates import elapsed
+from hybridflow.io.sheets import DATE, GAP, NUMBER, ROW_NUMBERS, WORD, Sheet, read_sheet, read_text
 from hybridflow.support.types import Array
 
-_TIMES = ("t", "time", "times", "seconds")  # headings that mark the column of times
+_TIMES = ("t", "time", "times", "seconds", "elapsed", "timestamp", "date", "zeit", "temps")
+# The names of columns of times, such as "time_s", and of other arguments.
+_TIME = (
+    rf"(t|(?i:{'|'.join(_TIMES[1:])}))(?i:_?time)?(_?(m?s|sec|min|hr?|d|\w*seconds|hours|days))?"
+)
+_ARGUMENT = r"(?i)[rstxyz]|(sec|second|min|minute|hour|day|week|month|year)s?|.*[(\[].+"
 
 
-def _name(heading: str, known: Collection[str]) -> str:
-    """The output name that a column's `heading` stands for, without its unit.
+def _column(sheet: Sheet, choice: str | int) -> int:
+    """The index from 0 of the column that a user chose, by its heading or its number from 1."""
+    for labels in (sheet.headings, sheet.names, [str(k + 1) for k in range(sheet.cells.shape[1])]):
+        if len(found := [k for k, label in enumerate(labels) if label == str(choice)]) > 1:
+            raise InputError(f"{sheet.where} has two columns {choice!r}. Give the number of one.")
+        if found:
+            return found[0]
+    hint = suggest(choice, filter(None, sheet.headings)) if sheet.headings else "Give its number."
+    raise InputError(f"{sheet.where} has no column of values {choice!r}. {hint}")
 
-    If it differs only in case from just one of the `known` names, it takes that spelling.
+
+def _is_time(sheet: Sheet, column: int) -> bool:
+    return bool(sheet.names and re.fullmatch(_TIME, sheet.names[column]))
+
+
+def _argument(sheet: Sheet, taken: Collection[int], by_date: bool, anywhere: bool) -> int:
+    """The index of the column of times or arguments, among those not `taken` for values.
+
+    It is the first, unless that holds row numbers or text, or the times may be `anywhere`. Numbers
+    that are headed as times then go before dates, unless the times are wanted `by_date`.
     """
-    word = first_word(heading.strip())
-    alike = [name for name in known if name.lower() == word.lower()]
-    return word if word in known or len(alike) != 1 else alike[0]
+    free = [k for k in sheet.columns(NUMBER, DATE, WORD) if k not in taken]
+    numeric, dated = ([k for k in sheet.columns(kind) if k in free] for kind in (NUMBER, DATE))
+    timed = [k for k in free if k not in dated and _is_time(sheet, k)]
+    timed.sort(key=lambda k: k not in numeric)
+    if not free:
+        raise InputError(f'{sheet.where} has no column of times. Give it the heading "t".')
+    first, heading = free[0], sheet.headings[free[0]] if sheet.headings else "?"
+    is_index = bool(re.fullmatch(ROW_NUMBERS, heading)) and first in numeric
+    is_index = is_index and not np.nansum(sheet.numbers[:, first] % 1)
+    is_named = first in numeric and bool(re.fullmatch(_ARGUMENT, heading))
+    may_count = is_index or (sheet.counts_rows(first) and not is_named)
+    clocks = dated + timed if by_date else timed + [first] * is_named + dated
+    if clocks and (anywhere or by_date or may_count or first not in numeric):
+        return clocks[0]
+    rivals = [k for k in numeric[1:] if may_count and sheet.is_ordered(k)]
+    if is_index and numeric[1:2] == rivals[:1] != [] and (heading or sheet.counts_rows(first)):
+        return rivals[0]
+    if rivals or (is_index and (heading or sheet.counts_rows(first))):
+        raise InputError(
+            f"The column {sheet.label(first)} of {sheet.where} may hold the times or arguments, "
+            f"or only number the rows{f' beside {sheet.label(rivals[0])}' if rivals else ''}. Head "
+            'the right column "t", or give a table its number, as in argument = 1.'
+        )
+    return first
 
 
-def _numeric_columns(path: Path, known: Collection[str]) -> list[tuple[str, list[float]]]:
-    """The heading and the values of each numeric column in a CSV file of measurements.
+def _series(
+    sheet: Sheet, argument: int, columns: Collection[int], unit: str | None, start: object
+) -> tuple[Array, list[Array]]:
+    """The times or arguments of the rows that have a value in any of `columns`, and those values.
 
-    Text in the column of times, or in that of a `known` output, raises `InputError`.
+    A column of dates and one of clock times beside it are joined, and counted as by `elapsed`.
     """
-    columns = read_columns(path)
-    names = [_name(heading, known) for heading, _ in columns]
-    clocks = [k for k, name in enumerate(names) if name.lower() in _TIMES] or [0]
-    has_clock = any(columns[k][1] is not None for k in clocks)
-    for k, (heading, values) in enumerate(columns):
-        if values is None and (names[k] in known or (k in clocks and not has_clock)):
-            raise InputError(
-                f"The column {heading!r} of {path} holds text. It needs plain numbers in the "
-                "problem's own units, with no dates and no units beside them."
-            )
-    return [(heading, values) for heading, values in columns if values is not None]
+    clocks, dated = [argument], sheet.columns(DATE)
+    if argument in dated:
+        firsts = {any(":" in cell for cell in sheet.cells[:, k]): k for k in dated[::-1]}
+        pair = [firsts.get(False, -1), firsts.get(True, -1)]
+        if argument in pair and -1 not in pair and re.match(r"\d+:", max(sheet.cells[:, pair[1]])):
+            clocks = pair
+    for column in clocks:
+        sheet.values(column, DATE if argument in dated else NUMBER)
+    sheet.report_unused([*clocks, *columns])
+    has_time = (sheet.kinds[:, clocks] > GAP).all(1)
+    has_value = np.isfinite([sheet.values(column) for column in columns]).any(0)
+    is_total = ~np.logical_or.accumulate((sheet.kinds[::-1, clocks] > GAP).any(1))[::-1]
+    for line in sheet.lines[has_value & ~has_time & ~is_total]:
+        raise InputError(f"{sheet.where}, line {line} has values but no time. Give it one.")
+    if argument in dated:
+        stamps = [" ".join(cells) for cells in sheet.cells[has_time][:, clocks]]
+        sheet.numbers[has_time, argument] = elapsed(stamps, unit, start, sheet.where)
+    elif unit is not None or start is not None:
+        raise InputError(
+            f"unit and start are for dates and clock times, but the column {sheet.label(argument)} "
+            f"of {sheet.where} has numbers. Drop them, and give it in the problem's own unit."
+        )
+    sheet = sheet.rows(has_time & has_value, "no time or no value")
+    return sheet.values(argument, DATE if argument in dated else NUMBER), [
+        *map(sheet.values, columns)
+    ]
 
 
-def read_measurements(data: Any, known: Collection[str]) -> tuple[Array, dict[str, Array]]:
+def read_rows(
+    path: Path,
+    column: str | int | None,
+    argument: str | int | None,
+    unit: str | None,
+    start: object,
+) -> Array:
+    """Read the rows `(row, 2)` of a lookup table from a file. `Table` describes the arguments."""
+    chosen = [x for x in (column, argument) if isinstance(x, str)]
+    sheet = read_sheet(read_text(path), str(path), _TIMES, chosen)
+    taken = [] if column is None else [_column(sheet, column)]
+    numeric = sheet.columns(NUMBER)
+    if argument is not None:
+        first = _column(sheet, argument)
+    else:
+        last = [k for k in numeric[1:] if not _is_time(sheet, k)][-1:]
+        first = _argument(sheet, taken or last, unit is not None, False)
+    others = [k for k in numeric if k != first] or sheet.columns(WORD)[-1:]
+    if len(others) > 1 and others[0] < first and sheet.counts_rows(others[0]):
+        others = others[1:]
+    if not others:
+        raise InputError(f"{path} needs a column of arguments, and one of values.")
+    if not taken and len(others) > 1:
+        labels = [sheet.label(k).strip("'") for k in others]
+        raise InputError(
+            f"{path} has {len(labels)} columns of values ({', '.join(labels)}). Choose one, as in "
+            f'column = "{labels[0]}". If its commas are decimal, save it with semicolons.'
+        )
+    arguments, values = _series(sheet, first, taken or others, unit, start)
+    return np.column_stack([arguments, *values])
+
+
+def _as_text(data: Any) -> str:
+    """A dict of columns or a data frame as CSV text, with an index that has a name or times."""
+    import pandas  # slow to import
+
+    if isinstance(data, pandas.DataFrame):
+        return str(data.to_csv(index=bool(data.index.name) or data.index.dtype.kind in "mM"))
+    if not (isinstance(data, Mapping) or hasattr(data, "columns")):
+        raise InputError('data must be a CSV file, or a dict such as {"t": [...], "gauge": [...]}.')
+    try:
+        return str(pandas.DataFrame({k: np.ma.asarray(data[k]) for k in data}).to_csv(index=False))
+    except (TypeError, ValueError):
+        raise InputError(
+            "The columns of the data must be equally long, with NaN for a gap."
+        ) from None
+
+
+def read_measurements(
+    data: Any, known: Collection[str], unit: str | None = None, start: object = None
+) -> tuple[Array, dict[str, Array]]:
     """The sorted times `(row,)` of some measurements, and the values `(row,)` of each output.
 
     `data` is the path of a CSV file, a dict of columns or a data frame. `known` has the names of
-    the outputs that may have been measured. A missing value is NaN.
+    the outputs that may have been measured. A missing value is NaN. Dates are counted in `unit`
+    from `start`.
     """
-    if isinstance(data, (str, os.PathLike)):
-        where, given = str(data), _numeric_columns(Path(data), known)
-    elif isinstance(data, Mapping) or hasattr(data, "columns"):
-        where, given = "the data", [(str(name), data[name]) for name in data]
-    else:
-        raise InputError('data must be a CSV file, or a dict such as {"t": [...], "gauge": [...]}.')
-    try:
-        arrays: list[Array] = [np.ma.asarray(x, float).filled(np.nan) for _, x in given]
-    except (TypeError, ValueError):
-        raise InputError(f"Each column of {where} must hold numbers, with NaN for a gap.") from None
-    names = [_name(name, known) for name, _ in given]
-    if len({x.shape for x in arrays}) != 1 or arrays[0].ndim != 1:
-        raise InputError(f"The columns of {where} must be equally long. Fill a gap with NaN.")
-    clocks = (k for k, name in enumerate(names) if name.lower() in _TIMES and name not in known)
-    clock = next(clocks, 0)
-    if names[clock] in known:
-        raise InputError(f'{where} has no column of times. Give it the heading "t".')
-    columns = list(zip(names, arrays))
-    times = columns.pop(clock)[1]
-    measured = {}
-    for name, values in columns:
-        if name in measured:
-            raise InputError(f"{where} has two columns for {name}. Give each an output of its own.")
-        if name in known and np.isfinite(values).any():
-            measured[name] = values
-    unused = [name for name, values in columns if name not in known and np.isfinite(values).any()]
-    if not measured:
+    is_file = isinstance(data, (str, os.PathLike))
+    text, where = (read_text(Path(data)), str(data)) if is_file else (_as_text(data), "the data")
+    sheet = read_sheet(text, where, _TIMES, known)
+    if not sheet.names:
+        raise InputError(f"{where} needs a row of headings: the time, and the names of outputs.")
+    outputs = [k for k in sheet.columns(NUMBER, DATE, WORD) if sheet.names[k] in known]
+    names = [sheet.names[k] for k in outputs]
+    for name in (name for name in names if names.count(name) > 1):
+        raise InputError(f"{where} has two columns for {name}. Give each an output of its own.")
+    clock = _argument(sheet, outputs, unit is not None, True)
+    others = [k for k in sheet.columns(NUMBER) if k not in (clock, *outputs)]
+    unused = [sheet.names[k] for k in others if not re.fullmatch(ROW_NUMBERS, sheet.headings[k])]
+    if not outputs:
         stray = next(iter(unused), "")
         hint = suggest(stray, known) if known else 'Add an output such as "T(x=0.5)".'
         raise InputError(f"No column of {where} has values of an output that is one number. {hint}")
+    if clock > outputs[0] and clock not in sheet.columns(DATE) and not _is_time(sheet, clock):
+        raise InputError(f'{where} has no column of times. Give it the heading "t".')
+    times, values = _series(sheet, clock, outputs, unit, start)
     for name in unused:
         hint = suggest(name, known)
         warn(f"The column {name!r} of {where} is no output, and is left out. {hint}")
-    if any(np.isinf(values).any() for values in measured.values()):
-        raise InputError(f"There is an infinite value in {where}. Make it a gap.")
-    used = np.isfinite(list(measured.values())).any(0)
-    if not np.isfinite(times[used]).all():
-        raise InputError(f"A row of {where} has values but no time. Give it one, or delete it.")
-    rows = np.flatnonzero(used)[np.argsort(times[used], kind="stable")]
-    return times[rows], {name: values[rows] for name, values in measured.items()}
+    order = np.argsort(times, kind="stable")
+    return times[order], {name: x[order] for name, x in zip(names, values)}

@@ -18,7 +18,8 @@ from hybridflow.problem.equations.tables import Table
 from hybridflow.problem.grid import Axis, digest
 from hybridflow.timestepping.timed_state import TimedState
 
-TABLE_KEYS = ("table", "beyond", "column")  # of a value such as {"table": "power.csv"}
+# The keys of a value such as {"table": "power.csv"}.
+TABLE_KEYS = ("table", "beyond", "column", "argument", "unit", "start")
 
 
 def _table_of(name: str, value: object) -> Table | None:

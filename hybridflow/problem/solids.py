@@ -19,7 +19,7 @@ from hybridflow.problem.data.coefficients import read_data
 from hybridflow.problem.equations.algebra import TIME, coordinate
 from hybridflow.problem.equations.evaluation import evaluate
 from hybridflow.problem.equations.namespace import Namespace, source
-from hybridflow.problem.grid import Axis, digest, label
+from hybridflow.problem.grid import Axis, coordinates_of, digest, label
 from hybridflow.support.types import Array, Points
 
 Level = Callable[[Array], Array]  # a level set function of places `(..., axis)`, positive inside
@@ -62,7 +62,7 @@ def _picture(name: str, path: Path, file_format: FileFormat, domain: Mapping[str
     if len(domain) != 2:
         raise InputError(f"The solid {name} is a picture, which needs a domain with two axes.")
     try:
-        mask = file_format.read(FileRequest(path, [name], domain, SERIAL))
+        mask = file_format.read(FileRequest(path, [name], coordinates_of(domain), SERIAL))
     except OSError as error:
         raise InputError(f"The picture of the solid {name} cannot be read: {error}") from None
     for number, axis in enumerate(domain.values()):

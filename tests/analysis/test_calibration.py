@@ -75,7 +75,7 @@ def test_remarks_and_dates_beside_the_measurements_are_left_out(tmp_path):
         ("t,core\n0,about 5\n1,4\n2,3\n", "line 2"),
         ("t,core\n0,5\n1,#DIV/0!\n2,3\n", "line 3"),
         ("t,core\n0,5.5 K\n1,4.5 K\n", "'core' of .* holds text"),
-        ("Date,run,core\n2026-01-01,1,5\n2026-01-02,2,4\n", "'Date' of .* holds text"),
+        ("Date,run,core\n2026-01-01,1,5\n2026-01-02,2,4\n", 'unit = "h"'),
     ],
 )
 def test_a_measurement_that_is_no_number_is_named(text, message, tmp_path):

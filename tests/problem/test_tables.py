@@ -39,7 +39,7 @@ def test_a_file_is_read_as_it_was_saved(name, encoding, tmp_path):
         ("t,a\n0,oops\n1,2\n2,3\n", "line 2"),
         ("t,a\n0 s,1\n1,2\n2,3\n", "line 2"),
         ("0,1\n2,1\n1,1\n3,1\n", "in order"),
-        ("2026-01-01,1\n2026-01-02,2\n", "not dates"),
+        ("2026-01-01,1\n2026-01-02,2\n", 'unit = "h"'),
         ("0,1\n", "two or more rows"),
     ],
 )

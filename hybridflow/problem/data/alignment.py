@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hybridflow.errors import InputError
+from hybridflow.io.formats import along_coordinates
 from hybridflow.support.lazy import LazyArray
 from hybridflow.support.types import Array
 
@@ -19,13 +20,17 @@ _WRAPPED = 4  # rows that are repeated past each end of a periodic axis, for the
 _OVERHANG = 1.01  # The grid may pass the data's end by one of their cells, and a little round-off.
 _SAME_POINT = 1e-4  # of a cell: coordinates this close are equal, as those in float32 may be
 _SAME_END = 1e-3  # of a cell: a last point this close to one period from the first repeats it
+_PAST_END = 0.5  # of a cell: data that pass one period by more have another period, or none
 _OVERSHOOT = 0.02  # of the data's range: a spline that strays further from PCHIP is ringing
+_UNWRITTEN = 9.969209968386869e36  # NetCDF's default fill value, which xarray does not mask
+_TURN = 360  # degrees
 
 
 def is_labelled(value: Any) -> bool:
     """Whether `value` is an xarray with named axes. The default names, as "dim_0", do not count."""
     dims = getattr(value, "dims", ()) if hasattr(value, "coords") else ()
-    return any(not re.fullmatch(r"(phony_)?dim_\d+", str(dim)) for dim in dims)
+    names = [*dims, *value.coords] if dims else []
+    return any(not re.fullmatch(r"(phony_)?dim_\d+", str(name)) for name in names)
 
 
 def _interpolated(x: Array, values: Array, wanted: Array, is_smooth: bool) -> Array:
@@ -93,19 +98,46 @@ class _AxisMap(NamedTuple):
         return result
 
 
-def _axis_map(x: Array, wanted: Array, periodic: bool, where: str) -> _AxisMap:
-    """Set up the 1-D interpolation from data at the coordinates `x` to the grid points `wanted`.
+def _oriented(coordinate: Any, wanted: Array, where: str) -> tuple[Array, bool]:
+    """The values of an xarray's `coordinate` as the grid counts them, and whether they circle Earth.
 
-    `x` may be in any order, and is wrapped if it spans a `periodic` axis. If it does not cover the
-    grid, an `InputError` is raised that starts with `where`.
+    Depths become heights for a grid below zero. Longitudes move by whole turns to meet the grid.
     """
+    x, notes = np.asarray(coordinate, float), coordinate.attrs
+    if str(notes.get("positive")).lower() == "down":
+        if wanted.mean() * x.mean() < 0 and wanted[0] * wanted[-1] >= 0:
+            return -x, False
+        if coordinate.name in ("y", "z", "height"):
+            raise InputError(
+                f'{where} has positive = "down", but the problem\'s axis may point up or down. '
+                'Beside its file, write positive = "up" or "down". Of an xarray, delete that '
+                "attribute, and give the coordinate as the problem counts it."
+            )
+    names = (coordinate.name, notes.get("standard_name"), notes.get("units"))
+    is_longitude = any(re.fullmatch(r"(?i)lon|longitude|degrees?_?e(ast)?", str(n)) for n in names)
+    if not is_longitude or np.ptp(wanted) > _TURN or len(around := np.unique(x % _TURN)) < 2:
+        return x, False
+    gaps = np.diff(around, append=around[0] + _TURN)
+    if gaps.max() < 2 * np.sort(gaps)[-2]:
+        return x, True
+    x = x - _TURN * ((x - around[gaps.argmax()] - gaps.max() / 2) // _TURN)
+    return x + _TURN * round((wanted.mean() - x.mean()) / _TURN), False
+
+
+def _axis_map(coordinate: Any, wanted: Array, periodic: bool, where: str) -> _AxisMap:
+    """Set up the 1-D interpolation from data along a `coordinate` to the grid points `wanted`.
+
+    It may be in any order. It is wrapped if it spans just one period of a `periodic` axis, or all
+    longitudes. If it does not cover the grid, an `InputError` is raised that starts with `where`.
+    """
+    x, is_global = _oriented(coordinate, wanted, where)
     order = np.argsort(x)
-    x, cell = x[order].astype(float), np.diff(wanted).min()
+    x, cell = x[order], np.diff(wanted).min()
     if not (np.diff(x) > 0).all():
         raise InputError(f"{where} has a coordinate twice, or one that is NaN.")
     ends = np.diff(x)[[0, -1]]
-    period = len(wanted) * cell
-    if periodic and np.ptp(x) + _OVERHANG * ends.max() >= period:
+    period = _TURN if is_global else len(wanted) * cell
+    if is_global or (periodic and -_OVERHANG <= (np.ptp(x) - period) / ends.max() <= _PAST_END):
         once = x < x[0] + period - _SAME_END * ends.min()
         if not (x[0] <= wanted[0] and wanted[-1] <= x[-1]):
             rows = np.arange(-_WRAPPED, once.sum() + _WRAPPED)
@@ -120,6 +152,24 @@ def _axis_map(x: Array, wanted: Array, periodic: bool, where: str) -> _AxisMap:
     if abs(x[nearest] - wanted).max() < _SAME_POINT * cell:
         return _AxisMap(order[nearest])
     return _AxisMap(order, x, wanted)
+
+
+def _without_invalid(values: Array, data: Any) -> Array:
+    """`values` of the xarray `data`, with NaN for the gaps that xarray's own reader leaves in.
+
+    The valid range holds only for data as they were in their file, and is in its packed units.
+    """
+    notes, coding = data.attrs if "source" in data.encoding else {}, data.encoding
+    ends = notes.get(
+        "valid_range", [notes.get("valid_min", -np.inf), notes.get("valid_max", np.inf)]
+    )
+    if np.dtype(coding.get("dtype", float)).kind in "iu":
+        ends = np.add(ends, [-0.5, 0.5]) * coding.get("scale_factor", 1) + coding.get(
+            "add_offset", 0
+        )
+    return np.where(
+        (values == _UNWRITTEN) | (values < min(ends)) | (values > max(ends)), np.nan, values
+    )
 
 
 class _Aligned(LazyArray):
@@ -143,7 +193,8 @@ class _Aligned(LazyArray):
         spans = (slice(x[0], x[-1] + 1) if x[-1] - x[0] < len(x) else x for x in unique)
         part = self._data.isel(dict(zip(self._dims, spans)), missing_dims="ignore").load()
         part = part.expand_dims([dim for dim in self._dims if dim not in part.dims])
-        return np.asarray(np.asarray(part.transpose(*self._dims))[np.ix_(*places)])
+        values = np.asarray(np.asarray(part.transpose(*self._dims))[np.ix_(*places)])
+        return _without_invalid(values, self._data) if values.dtype.kind == "f" else values
 
     def _has_smooth_lines(self, axis: int) -> bool:
         """Whether the data are smooth enough along `axis` to be interpolated by a cubic spline.
@@ -186,6 +237,7 @@ def aligned(
     other axes come first, led by "member". Messages call it `label`.
     """
     spelt = {axis.lower(): axis for axis in grid}
+    data = along_coordinates(data, grid)
     data = data.squeeze([dim for dim in data.dims if data.sizes[dim] == 1])
     misspelt = [dim for dim in data.dims if dim not in grid and dim.lower() in spelt]
     data = data.rename({dim: spelt[dim.lower()] for dim in misspelt})
@@ -206,7 +258,7 @@ def aligned(
             lines[axis] = _AxisMap(np.zeros(len(wanted), int))
         elif axis not in data.coords:
             lines[axis] = _AxisMap(np.arange(data.sizes[axis]))
-        elif (x := np.asarray(data.coords[axis])).dtype.kind in "iuf":
+        elif (x := data.coords[axis]).dtype.kind in "iuf":
             lines[axis] = _axis_map(x, wanted, ring, f"Along {axis}, {label}")
         else:
             raise InputError(f"The {axis} of {label} must be numbers, not {x.dtype}.")

@@ -15,7 +15,7 @@ from torch.nn import functional
 from torch.overrides import wrap_torch_function
 
 from hybridflow.errors import InputError, PastTableError, choice
-from hybridflow.io.csv_files import read_rows
+from hybridflow.io.measurements import read_rows
 from hybridflow.problem.equations.algebra import Expr
 from hybridflow.problem.equations.inputs import NO_INPUTS, Inputs
 from hybridflow.support.tensors import CachedArray, library
@@ -35,15 +35,29 @@ class Table:
             throughout. One that stands in two rows makes a jump.
         beyond: What happens past its ends: "error", "hold" the last value, or "repeat" the table.
         column: The heading or the number, from 1, of the file's column with the values, if it has
-            more than two. The first column has the arguments.
+            more than two.
+        argument: Those of the column with the arguments. By default it is the first that does not
+            just number the rows.
+        unit: The problem's unit of time, such as "s", "min", "h" or "d", if the arguments are dates
+            or clock times.
+        start: The date or clock time at which the time is 0. By default it is the earliest.
     """
 
-    def __init__(self, table: Any, beyond: str = "error", *, column: str | int | None = None):
+    def __init__(
+        self,
+        table: Any,
+        beyond: str = "error",
+        *,
+        column: str | int | None = None,
+        argument: str | int | None = None,
+        unit: str | None = None,
+        start: object = None,
+    ):
         self.beyond = choice("value for beyond", beyond, ("error", "hold", "repeat"))
         is_file = isinstance(table, (str, os.PathLike))
-        if column is not None and not is_file:
-            raise InputError("column is for a table from a file. Give rows of two numbers.")
-        rows = read_rows(Path(table), column) if is_file else table
+        if not is_file and any(x is not None for x in (column, argument, unit, start)):
+            raise InputError("column, argument, unit and start are for a table from a file.")
+        rows = read_rows(Path(table), column, argument, unit, start) if is_file else table
         self.rows = _checked(rows, f"The table in {table}" if is_file else "A table")
         self.tensor = table if isinstance(table, Tensor) else None  # which may ask for gradients
         self.__name__ = "table"  # Dedalus prints it.
