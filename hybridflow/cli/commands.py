@@ -98,9 +98,10 @@ def calibrate(options: Namespace) -> None:
     case, _ = shared.load_case(options)
     folder = options.out or Path("runs") / f"{case.name}-calibration"
     refuse_existing(folder / "calibration.json", options.overwrite)
-    settings = shared.given(options, "noise", "tolerance", "backend")
+    settings = shared.given(options, "noise", "tolerance", "backend", "unit", "start")
     names = " ".join(options.fit)
-    result = hf.calibrate(case.problem, options.data, names, ranges=case.ranges, **settings)
+    with omissions(echo):
+        result = hf.calibrate(case.problem, options.data, names, ranges=case.ranges, **settings)
     errors, intervals = result.errors, result.intervals
     parameters = {
         name: {"value": value, "standard_error": errors[name], "interval_95": intervals[name]}

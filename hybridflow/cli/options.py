@@ -97,6 +97,8 @@ _COMMANDS: dict[str, tuple[Any, ...]] = {
         _value("case", "CASE", "a case file with outputs and first values"),
         _value("--data", "CSV", "times, and a column for each output", type=Path, required=True),
         _value("--fit", "NAMES", "such as k,h", nargs="+", required=True),
+        _value("--unit", "UNIT", "the case's unit of time, if the data have dates: s, min, h or d"),
+        _value("--start", "DATE", "the date or clock time of t = 0 (default: the first row's)"),
         _value("--noise", "NOISE", "of the measurements (default: estimated)", type=float),
         _value("--tolerance", "E", "of the solver (default: 0.1%%)"),
         _value("--backend", _BACKENDS, "default: any"),

@@ -12,12 +12,12 @@ import numpy as np
 from numpy.lib import format as npy
 
 from hybridflow.errors import InputError
-from hybridflow.io.sheets import NUMBER, ROW_NUMBERS, read_sheet, read_text
+from hybridflow.io.sheets import GAP, NUMBER, ROW_NUMBERS, read_sheet, read_text
 from hybridflow.parallel.launch import launched_ranks
 from hybridflow.support.lazy import LazyArray
 from hybridflow.support.types import Array
 
-_POSITION = r"(?i)([rsxyz]|pos|position|dist|distance|depth|height|radius|coord\w*)(_\w+)?"
+_POSITION = r"(?i)|([rsxyz]|pos|position|dist|distance|depth|height|radius|coord\w*)(_\w+)?"
 _SAME_POINT = 0.01  # of a cell: positions that were printed with few digits are this close
 _NUMERIC_CLASSES = r"double|single|logical|u?int\d+"  # MATLAB also stores text as integers.
 
@@ -34,34 +34,33 @@ def _with_positions(
 ) -> dict[str, Any]:
     """The vectors `arrays` of a 1-D profile, at their positions if one of them holds those.
 
-    That is one which is not among the wanted `names`, rises or falls throughout, and comes first
-    or is named as a position. With a value for each point of the `grid` it may be just another
-    variable, and is refused unless it agrees with the grid.
+    That is one which is not among the wanted `names`, rises or falls throughout, and is named as a
+    position or comes first. If it may as well be just another variable, the file is refused.
     """
     (axis, points), *others = grid.items()
     if others or len(arrays) < 2 or {x.ndim for x in arrays.values()} != {1}:
         return arrays
-    for k, (name, x) in enumerate(arrays.items()):
-        is_ordered = x.dtype.kind in "iuf" and (np.diff(np.sign(np.diff(x * 1.0))) == 0).all()
-        if name in names or not (
-            is_ordered and np.ptp(x) and (k == 0 or re.fullmatch(_POSITION, name))
-        ):
+    named = [name for name in arrays if re.fullmatch(_POSITION, name)]
+    for name in [*named, next(iter(arrays))]:
+        steps = np.diff(x * 1.0) if (x := arrays[name]).dtype.kind in "iuf" else np.zeros(1)
+        if name in names or not ((steps > 0).all() or (steps < 0).all()):
             continue
         rest = {n: values for n, values in arrays.items() if n != name and len(values) == len(x)}
-        if len(x) != len(points):
-            return {n: _labelled(values, {axis: x}) for n, values in rest.items()} or arrays
-        if not _is_grid(x, points):
+        if _is_grid(x, points) or (name in named and len(x) != len(points)):
+            lines = {axis: points if len(x) == len(points) else x}
+            return {
+                n: _labelled(y, lines) if n in rest else y for n, y in arrays.items() if n != name
+            }
+        if rest:
             raise InputError(
-                f"{name!r} in {path} may hold the positions, or its {len(x)} rows may lie on the "
-                f'grid. For the first, write axes = {{ {axis} = "{name}" }}. For the second, '
-                f"delete {name!r}."
+                f"{name!r} in {path} may hold the positions, or be another variable on the grid. "
+                f'For the first, write axes = {{ {axis} = "{name}" }}. For the second, delete it.'
             )
-        return rest
     return arrays
 
 
 def _is_grid(x: Array, points: Array) -> bool:
-    return x.shape == points.shape and abs(x - points).max() < _SAME_POINT * np.diff(points).min()
+    return x.shape == points.shape and np.allclose(x, points, 0, _SAME_POINT * min(np.diff(points)))
 
 
 def picture(path: Path) -> Array:
@@ -138,15 +137,19 @@ def text(path: Path, names: Collection[str], axes: Mapping[str, Array]) -> Any:
     Otherwise the file is a matrix, with a row for each point of the first axis.
     """
     sheet = read_sheet(read_text(path), str(path), axes, names)
-    used, head = sheet.columns(NUMBER), dict(enumerate(sheet.names))
+    head, filled = dict(enumerate(sheet.names)), np.flatnonzero((sheet.cells != "").any(0))
+    used = [k for k in sheet.columns(NUMBER, GAP) if k in filled]
     first, *_ = axes.values()
-    if len(axes) > 1 and not set(axes) <= set(sheet.names):
+    if len(axes) > 1 and head and not set(axes) <= set(sheet.names):
+        if len(used) == len(axes) + 1:
+            raise InputError(
+                f"The columns of {path} are not headed {', '.join(axes)}. Name those of its "
+                'coordinates, as in axes = { x = "lon", y = "lat" }.'
+            )
         head = {}
     if head:
-        used = [
-            k for k in used if head[k] in names or not re.fullmatch(ROW_NUMBERS, head[k])
-        ] or used
-        used += [k for k, name in head.items() if name in (*names, *axes) and k not in used]
+        counters = [k for k in used if re.fullmatch(ROW_NUMBERS, head[k]) and sheet.counts_rows(k)]
+        used = [k for k in head if head[k] in (*names, *axes) or (k in used and k not in counters)]
     elif len(used) == len(axes) + 1 and len(sheet.lines) > 1:
         head = dict(zip(used, [*axes, path.stem]))
         if len(sheet.lines) == len(first) > 2 * np.ptp(first) and sheet.counts_rows(used[0]):
@@ -157,7 +160,7 @@ def text(path: Path, names: Collection[str], axes: Mapping[str, Array]) -> Any:
     if not head:
         sheet.report_unused(used)
         return np.transpose([sheet.values(k) for k in used]).squeeze()
-    if any(head[k] in names for k in used):  # Others may be positions, if they are in order.
+    if any(head[k] in names for k in used):  # Another column may be positions, if it is in order.
         used = [k for k in used if head[k] in (*names, *axes) or sheet.is_ordered(k)]
     columns = {head[k]: sheet.values(k) for k in used}
     if len(columns) < len(used):
@@ -217,7 +220,7 @@ def npz(path: Path) -> dict[str, Any]:
 def on_own_axes(
     path: Path, arrays: dict[str, Any], names: Collection[str], axes: Mapping[str, Array]
 ) -> dict[str, Any]:
-    """The `arrays` of a .npz file, at the coordinates in its vectors that are named as the `axes`."""
+    """The `arrays` of a .npz file, at the coordinates in its vectors named as the `axes`."""
     lines = {n: arrays.pop(n) for n in axes if n in arrays and arrays[n].ndim == 1}
     if not lines:
         return _with_positions(path, arrays, names, axes)

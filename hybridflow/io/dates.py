@@ -1,7 +1,6 @@
 """Converts the dates and clock times of a log to the time since its start."""
 
 import re
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,11 +9,11 @@ from hybridflow.errors import InputError, choice
 from hybridflow.support.types import Array
 
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-STAMP = (
-    rf"(?i)(?=.)(?:(?P<date>\d+[-/.]\d+[-/.]\d+|(?:\d+[- ]{_MONTH}|{_MONTH} \d+,?)[- ]\d+)"
-    r"|(?P<days>\d+) days?)?(?:(?:^|T|,? +)(?P<h>\d+):(?P<min>[0-5]\d)(?::(?P<s>[0-5]\d(?:[.,]\d+)?))?)?"
-    r"(?: ?(?P<half>[AP])M)?(?: ?(?P<zone>Z|UTC|GMT|(?<=[\d ])[-+]\d\d(?::?\d\d)?))?(?<!^Z)(?<!^UTC)"
-)
+_DATE = rf"(?P<date>\d+[-/.]\d+[-/.]\d+|(?:\d+[- ]{_MONTH}|{_MONTH} \d+,?)[- ]\d+)"
+_CLOCK = r"(?P<h>\d+):(?P<min>[0-5]\d)(?::(?P<s>[0-5]\d(?:[.,]\d+)?))?(?: ?(?P<half>[AP])M)?"
+_ZONE = r"(?P<zone>Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)"
+# The pattern of a time stamp: a date or a count of days, a clock time, or both.
+STAMP = rf"(?i)(?=.)(?:{_DATE}|(?P<days>\d+) days?)?(?:(?:^|T|,? +){_CLOCK}(?: ?{_ZONE})?)?"
 _ORDERS = ("%Y-%m-%d", "%d-%m-%Y", "%m-%d-%Y", "%d-%m-%y", "%m-%d-%y", "%y-%m-%d")
 _FORMATS = (
     *_ORDERS,
@@ -27,7 +26,7 @@ _SECONDS = {"ms": 1e-3, "s": 1, "min": 60, "h": 3600, "d": _DAY, "week": 7 * _DA
 _SECONDS |= {"second": 1, "minute": 60, "hour": 3600, "day": _DAY, "year": 365.25 * _DAY}
 
 
-def _parts(stamps: Sequence[str], where: str) -> tuple[Any, Array, Array]:
+def _parts(stamps: list[str], where: str) -> tuple[Any, Array, Array]:
     """Split time stamps into dates, seconds since midnight, and offsets from UTC or NaN."""
     import pandas  # slow to import
 
@@ -62,7 +61,7 @@ def _midnights(dates: Any, where: str) -> list[Array]:
     return valid
 
 
-def elapsed(stamps: Sequence[str], unit: str | None, start: object, where: str) -> Array:
+def elapsed(stamps: list[str], unit: str | None, start: object, where: str) -> Array:
     """The time of each stamp in `unit`, from `start` or else from the earliest.
 
     A `start` without a date or a time zone has those of the first stamp. Dates that give other

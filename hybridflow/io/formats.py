@@ -170,8 +170,8 @@ def _read(request: FileRequest) -> Any:
         raise InputError(f"There is no file {request.path} to read values from.") from None
     except (OSError, ValueError, TypeError, LookupError, EOFError, zipfile.BadZipFile) as error:
         raise InputError(
-            f"Cannot read values from {request.path} ({error}). It must be a .npy, .npz, .mat, CSV, "
-            "NetCDF or raster file of numbers, or an HDF5 file with /tasks and /scales/sim_time."
+            f"Cannot read values from {request.path} ({error}). It must be a .npy, .npz, .mat, "
+            "CSV, NetCDF or raster file, or an HDF5 file with /tasks and /scales/sim_time."
         ) from None
 
 

@@ -20,6 +20,7 @@ def netcdf(path: Path, axes: Collection[str]) -> dict[str, Any]:
     """
     import netCDF4
     import xarray  # slow to import, and rarely needed
+    from scipy.io import netcdf_file
     from xarray.core import indexing
 
     class StoredVariable(xarray.backends.BackendArray):  # type: ignore[misc]
@@ -35,6 +36,8 @@ def netcdf(path: Path, axes: Collection[str]) -> dict[str, Any]:
                 return np.asarray(np.ma.filled(file[self.name][key].astype(float), np.nan))
 
     with netCDF4.Dataset(path) as file:
+        if file.data_model in ("NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET"):
+            netcdf_file(path).close()  # It refuses a file that is cut short. netCDF4 reads zeros.
         variables = {
             name: (x.dimensions, indexing.LazilyIndexedArray(StoredVariable(x)), vars(x))
             for name, x in file.variables.items()

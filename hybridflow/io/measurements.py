@@ -13,11 +13,10 @@ from hybridflow.io.dates import elapsed
 from hybridflow.io.sheets import DATE, GAP, NUMBER, ROW_NUMBERS, WORD, Sheet, read_sheet, read_text
 from hybridflow.support.types import Array
 
-_TIMES = ("t", "time", "times", "seconds", "elapsed", "timestamp", "date", "zeit", "temps")
+_TIMES = ("t", "time", "times", "seconds", "elapsed", "timestamp", "date", "zeit")
 # The names of columns of times, such as "time_s", and of other arguments.
-_TIME = (
-    rf"(t|(?i:{'|'.join(_TIMES[1:])}))(?i:_?time)?(_?(m?s|sec|min|hr?|d|\w*seconds|hours|days))?"
-)
+_UNITS = r"(m?s|sec|min|hr?|d|seconds|minutes|hours|days)"
+_TIME = rf"t(_{_UNITS})?|(?i:({'|'.join(_TIMES[1:])})(_?time)?(_?{_UNITS})?)"
 _ARGUMENT = r"(?i)[rstxyz]|(sec|second|min|minute|hour|day|week|month|year)s?|.*[(\[].+"
 
 
@@ -33,37 +32,43 @@ def _column(sheet: Sheet, choice: str | int) -> int:
 
 
 def _is_time(sheet: Sheet, column: int) -> bool:
-    return bool(sheet.names and re.fullmatch(_TIME, sheet.names[column]))
+    """Whether a column is headed as times. "T" is a temperature."""
+    name = sheet.names[column] if sheet.names else ""
+    return bool(re.fullmatch(_TIME, name)) and (name != "t" or sheet.headings[column][0] == "t")
 
 
 def _argument(sheet: Sheet, taken: Collection[int], by_date: bool, anywhere: bool) -> int:
     """The index of the column of times or arguments, among those not `taken` for values.
 
-    It is the first, unless that holds row numbers or text, or the times may be `anywhere`. Numbers
-    that are headed as times then go before dates, unless the times are wanted `by_date`.
+    It is the first, unless that numbers the rows, or one that is headed as times may be `anywhere`.
+    Dates come after such a column, unless the times are wanted `by_date`.
     """
     free = [k for k in sheet.columns(NUMBER, DATE, WORD) if k not in taken]
-    numeric, dated = ([k for k in sheet.columns(kind) if k in free] for kind in (NUMBER, DATE))
-    timed = [k for k in free if k not in dated and _is_time(sheet, k)]
-    timed.sort(key=lambda k: k not in numeric)
     if not free:
         raise InputError(f'{sheet.where} has no column of times. Give it the heading "t".')
     first, heading = free[0], sheet.headings[free[0]] if sheet.headings else "?"
-    is_index = bool(re.fullmatch(ROW_NUMBERS, heading)) and first in numeric
-    is_index = is_index and not np.nansum(sheet.numbers[:, first] % 1)
-    is_named = first in numeric and bool(re.fullmatch(_ARGUMENT, heading))
-    may_count = is_index or (sheet.counts_rows(first) and not is_named)
-    clocks = dated + timed if by_date else timed + [first] * is_named + dated
-    if clocks and (anywhere or by_date or may_count or first not in numeric):
-        return clocks[0]
-    rivals = [k for k in numeric[1:] if may_count and sheet.is_ordered(k)]
-    if is_index and numeric[1:2] == rivals[:1] != [] and (heading or sheet.counts_rows(first)):
+    dated = [k for k in sheet.columns(DATE) if k in free]
+    timed = [k for kind in (NUMBER, WORD) for k in sheet.columns(kind) if k in free]
+    timed = [k for k in timed if _is_time(sheet, k)]
+    is_whole = first in sheet.columns(NUMBER) and not np.nansum(sheet.numbers[:, first] % 1)
+    is_index = is_whole and re.fullmatch(ROW_NUMBERS, heading) is not None
+    is_index = is_index and (bool(heading) or sheet.counts_rows(first) or bool(timed + dated))
+    may_count = is_index or (sheet.counts_rows(first) and not re.fullmatch(_ARGUMENT, heading))
+    if by_date and dated:
+        return dated[0]
+    if timed and (anywhere or may_count or first in timed or not sheet.is_ordered(first)):
+        return timed[0]
+    if dated and (is_index or (may_count and first + 1 in dated) or not sheet.is_ordered(first)):
+        return dated[0]
+    rivals = [k for k in timed + [first + 1] * may_count if k in free and sheet.is_ordered(k)]
+    if is_index and rivals:
         return rivals[0]
-    if rivals or (is_index and (heading or sheet.counts_rows(first))):
+    if is_index or rivals:
+        other = f"the column {sheet.label(rivals[0])}" if rivals else "missing"
         raise InputError(
-            f"The column {sheet.label(first)} of {sheet.where} may hold the times or arguments, "
-            f"or only number the rows{f' beside {sheet.label(rivals[0])}' if rivals else ''}. Head "
-            'the right column "t", or give a table its number, as in argument = 1.'
+            f"The times or arguments of {sheet.where} may be the column {sheet.label(first)}, or "
+            f"be {other}{' if that only numbers the rows' * may_count}. Put the right column "
+            'first and head it "t", or give a table its number, as in argument = 1.'
         )
     return first
 
@@ -81,6 +86,12 @@ def _series(
         pair = [firsts.get(False, -1), firsts.get(True, -1)]
         if argument in pair and -1 not in pair and re.match(r"\d+:", max(sheet.cells[:, pair[1]])):
             clocks = pair
+        hours = [k for k, name in enumerate(sheet.names) if re.fullmatch("(?i)hour|hr|time", name)]
+        for k in set(hours) & set(sheet.columns(NUMBER)) if True not in firsts else ():
+            raise InputError(
+                f"The column {sheet.label(k)} of {sheet.where} may hold the time of day, or the "
+                "whole time. For the first, write it as 14:30. For the second, drop unit."
+            )
     for column in clocks:
         sheet.values(column, DATE if argument in dated else NUMBER)
     sheet.report_unused([*clocks, *columns])
@@ -97,7 +108,7 @@ def _series(
             f"unit and start are for dates and clock times, but the column {sheet.label(argument)} "
             f"of {sheet.where} has numbers. Drop them, and give it in the problem's own unit."
         )
-    sheet = sheet.rows(has_time & has_value, "no time or no value")
+    sheet = sheet.rows(np.logical_and(has_time, has_value), "no time or no value")
     return sheet.values(argument, DATE if argument in dated else NUMBER), [
         *map(sheet.values, columns)
     ]
@@ -176,7 +187,8 @@ def read_measurements(
         stray = next(iter(unused), "")
         hint = suggest(stray, known) if known else 'Add an output such as "T(x=0.5)".'
         raise InputError(f"No column of {where} has values of an output that is one number. {hint}")
-    if clock > outputs[0] and clock not in sheet.columns(DATE) and not _is_time(sheet, clock):
+    is_time = _is_time(sheet, clock) or sheet.names[clock] == "t" or clock in sheet.columns(DATE)
+    if clock > outputs[0] and not is_time:
         raise InputError(f'{where} has no column of times. Give it the heading "t".')
     times, values = _series(sheet, clock, outputs, unit, start)
     for name in unused:

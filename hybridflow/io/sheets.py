@@ -8,6 +8,7 @@ import re
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +25,8 @@ _SPACES = r"\s+"
 _SEPARATORS = {";": 2, "\t": 2, "|": 2, _SPACES: 1, ",": 1}
 _SIGNS = str.maketrans("−\xa0\u202f’", "-  '", "\0\x1a")  # typographic signs, and padding
 _COMMENT = r"#(?![A-Z]+[/!?])"  # A spreadsheet's error, such as #N/A, starts no comment.
+_NUMERAL = r"[-+]?[.,]?\d"  # the start of a number
+_MISTYPED = r"[^A-Z]*\d|#|[-+]?[Ii]nf(inity)?$"  # such as "about 5", but no title such as "Run 5"
 _listeners: list[list[str]] = []
 
 
@@ -76,7 +79,7 @@ class Sheet:
     def columns(self, *kinds: int) -> list[int]:
         """The indices of the columns whose cells are mostly of one of these `kinds`."""
         counts = [(self.kinds == kind).sum(0) for kind in (NUMBER, DATE, WORD)]
-        most = np.where(np.any(counts, 0), np.choose(np.argmax(counts, 0), (NUMBER, DATE, WORD)), 0)
+        most = np.where(np.any(counts, 0), np.take((NUMBER, DATE, WORD), np.argmax(counts, 0)), GAP)
         return np.flatnonzero(np.isin(most, kinds)).tolist()
 
     def label(self, column: int) -> str:
@@ -119,6 +122,18 @@ class Sheet:
                 notes.append(f"{self.where}: skipped the column {self.label(column)}")
 
 
+def _numbers(cells: Any, decimal: str) -> Array:
+    """A pandas Series of text as numbers with this `decimal` mark, and NaN for other cells.
+
+    Thousands may be set apart, and an exponent may have Fortran's D.
+    """
+    groups = "., '".replace(decimal, "")
+    whole = rf"([1-9]\d{{0,2}}([{groups}]\d{{3}})+|\d+)"
+    number = rf"[-+]?({whole}([{decimal}]\d*)?|[{decimal}]\d+)([eEdD][-+]?\d+)?(?<!,)"
+    plain = cells.str.translate(str.maketrans(f"{decimal}dD", ".ee", groups))
+    return np.where(cells.str.fullmatch(number), plain, "nan").astype(float)
+
+
 def _readings(text: str, where: str) -> Iterator[tuple[str, str, Sheet]]:
     """Yield each separator and decimal mark that a table may have, with the cells they give."""
     import pandas  # slow to import
@@ -143,16 +158,11 @@ def _readings(text: str, where: str) -> Iterator[tuple[str, str, Sheet]]:
         codes, cells = codes.reshape(frame.shape), pandas.Series(distinct, dtype=object)
         heights = 1 + cells.str.count("\n").to_numpy(int)[codes].sum(1)
         starts, cells = heights.cumsum() - heights, cells.str.strip()
-        others = np.select(
-            [cells.str.lower().isin(_GAPS), cells.str.fullmatch(STAMP)], [0, DATE], 1
-        )
-        for decimal, group in (".,", ",.")[: 1 + (separator == ";" or "," in text)]:
-            whole = rf"([1-9]\d{{0,2}}([{group} ']\d{{3}})+|\d+)"
-            number = rf"[-+]?({whole}([{decimal}]\d*)?|[{decimal}]\d+)([eEdD][-+]?\d+)?(?<!,)"
-            is_number = cells.str.fullmatch(number).to_numpy(bool)
-            plain = cells.str.translate(str.maketrans(f"{decimal}dD", ".ee", f"{group} '"))
-            numbers = np.where(is_number, plain, "nan").astype(float)[codes]
-            kinds = np.where(is_number, NUMBER, others)[codes]
+        others = np.where(cells.str.fullmatch(STAMP), DATE, WORD)
+        others[cells.str.lower().isin(_GAPS)] = GAP
+        for decimal in ".," if separator == ";" or "," in text else ".":
+            numbers = _numbers(cells, decimal)[codes]
+            kinds = np.where(np.isfinite(numbers), NUMBER, others[codes])
             kinds[is_comment[starts]] = GAP
             yield separator, decimal, Sheet(where, starts + 1, cells.values[codes], kinds, numbers)
 
@@ -174,18 +184,41 @@ def _best_reading(text: str, where: str) -> tuple[str, Sheet]:
     best = separator, _, sheet = max(readings, key=merit)
     tied = {x[1]: x[2] for x in readings[::-1] if x[0] == separator and merit(x) == merit(best)}
     if len(tied) > 1:
-        usual, odd = ",." if separator == ";" else ".,"
+        usual, odd = (",", ".") if separator == ";" else (".", ",")
         sheet, other = tied[usual], tied[odd]
-        for place in map(
-            tuple, np.argwhere((sheet.kinds == NUMBER) & (sheet.numbers != other.numbers))
-        ):
-            if odd in sheet.cells[place]:
+        for row, k in np.argwhere((sheet.kinds == NUMBER) & (sheet.numbers != other.numbers)):
+            if odd in sheet.cells[row, k]:
                 raise InputError(
-                    f"In line {sheet.lines[place[0]]} of {where}, {sheet.cells[place]} may be "
-                    f"{other.numbers[place]:g} or {sheet.numbers[place]:g}. Save the file with "
+                    f"In line {sheet.lines[row]} of {where}, {sheet.cells[row, k]} may be "
+                    f"{other.numbers[row, k]:g} or {sheet.numbers[row, k]:g}. Save the file with "
                     "commas between its cells, decimal points and no marks between thousands."
                 )
     return separator, sheet
+
+
+def _data_rows(sheet: Sheet) -> tuple[Array, Array]:
+    """A mask of the rows of data, and the indices of the columns that hold their numbers or dates.
+
+    A row that looks like data but for a fault counts as data, so that it is refused and not lost.
+    """
+    is_value, is_word, rows = sheet.kinds > WORD, sheet.kinds == WORD, np.arange(len(sheet.lines))
+    counts = is_value.sum(1) * (sheet.kinds == NUMBER).any(1)
+    is_full = counts >= min(2, counts.max())
+    columns = np.flatnonzero(is_value[is_full].sum(0) >= is_word[is_full].sum(0).clip(1))
+    columns = columns if len(columns) else np.flatnonzero(is_value.any(0))
+    has_value, has_word = is_value[:, columns].any(1), is_word[:, columns].any(1)
+    is_faulty = is_word[:, columns[0]] & [
+        bool(re.match(_NUMERAL, cell) or (is_beside_value and re.match(_MISTYPED, cell)))
+        for cell, is_beside_value in zip(sheet.cells[:, columns[0]], has_value.tolist())
+    ]
+    is_missing = np.isin(sheet.cells[:, columns], ("nan", "NaN")).all(1)
+    is_data = (has_value & ~has_word) | is_value[:, columns[0]] | is_faulty | is_missing
+    first, last = rows[is_full & ~has_word if (is_full & ~has_word).any() else is_full][[0, -1]]
+    last_title = rows[(rows < first) & ~is_data & is_word.any(1)].max(initial=-1)
+    # Between data, a remark or the same headings again may be skipped, but not other headings.
+    is_foreign, titles = is_word[:, columns].all(1), sheet.cells[:first].tolist()
+    is_foreign[is_foreign] = [cells not in titles for cells in sheet.cells[is_foreign].tolist()]
+    return (rows > last_title) & (is_data | ((rows < last) & (has_value | is_foreign))), columns
 
 
 def read_sheet(text: str, where: str, keys: Collection[str], wanted: Collection[str]) -> Sheet:
@@ -195,45 +228,28 @@ def read_sheet(text: str, where: str, keys: Collection[str], wanted: Collection[
     comment counts only if it has one of the `keys`, which are the names of times or positions.
     """
     separator, sheet = _best_reading(text.translate(_SIGNS), where)
-    is_value, is_word = sheet.kinds > WORD, sheet.kinds == WORD
     if not (sheet.kinds == NUMBER).any():
         raise InputError(f"{where} has no rows of numbers.")
-    is_full = is_value.sum(1) >= min(2, is_value.sum(1).max())
-    columns = np.flatnonzero(is_value[is_full].sum(0) >= is_word[is_full].sum(0).clip(1))
-    columns = columns if len(columns) else np.flatnonzero(is_value.any(0))
-    has_value, has_word = is_value[:, columns].any(1), is_word[:, columns].any(1)
-    # A row that starts as a number is data, so that a fault in it is refused and not skipped.
-    starts = [bool(re.match(r"[-+]?[.,]?\d", cell)) for cell in sheet.cells[:, columns[0]]]
-    is_data = (has_value & ~has_word) | (starts & (sheet.kinds[:, columns[0]] > GAP))
-    rows = np.arange(len(is_data))
-    sure = rows[is_data & is_full] if (is_data & is_full).any() else rows[is_full]
-    top = rows[(rows < sure[0]) & ~is_data & is_word.any(1)].max(initial=-1)
-    titles = sheet.cells[: sure[0]].tolist()
-    # Between data, a row with values or with other headings is no remark.
-    is_foreign = is_word[:, columns].all(1)
-    is_foreign[is_foreign] = [cells not in titles for cells in sheet.cells[is_foreign].tolist()]
-    is_data = (rows > top) & (is_data | ((rows < sure[-1]) & (has_value | is_foreign)))
-    known, keys = [*wanted, *keys], set(keys)
-    width = 1 + np.flatnonzero((sheet.kinds[is_data] > GAP).any(0)).max(initial=0)
-    merits = {}
-    for row in rows[: sure[0]][~is_data[: sure[0]]]:
-        cells, names = titles[row], [_name(cell, known) for cell in titles[row]]
-        length = max((k + 1 for k, cell in enumerate(cells) if cell), default=0)
-        if length > columns[-1] and (is_word[row].any() or (length == width and keys & {*names})):
-            merits[row] = sum(x in known for x in names), sum(x[:1].isalpha() for x in names)
-        elif separator == "," and row == top and cells[length - 1] in known:
-            raise InputError(
-                f"The rows of {where} have more numbers than line {sheet.lines[row]} has headings. "
-                "Add those that are missing. If its commas are decimal, save it with semicolons."
-            )
-    if merits:
-        head = max(merits, key=merits.__getitem__)
-        words = tuple(_name(cell, known) for cell in titles[head])
-        sheet = replace(sheet, headings=tuple(titles[head]), names=words, cells=sheet.cells.copy())
-        sheet.cells[head] = ""
-    is_short = is_data & is_full & (sheet.cells[:, columns[-1]] == "")
-    for line in sheet.lines[is_short & (separator == _SPACES)]:
+    (is_data, columns), known = _data_rows(sheet), [*wanted, *keys]
+    lengths = ((sheet.cells != "") * np.arange(1, sheet.cells.shape[1] + 1)).max(1)
+    names = [[_name(cell, known) for cell in row] for row in sheet.cells[: is_data.argmax()]]
+    heads = [
+        row
+        for row, words in enumerate(names)
+        if (lengths[row] > columns[-1] and WORD in sheet.kinds[row])
+        or (lengths[row] == lengths[is_data].max() and set(keys) & set(words))
+    ]
+    if heads:
+        ranks = [(sum(x in known for x in w), sum(x[:1].isalpha() for x in w)) for w in names]
+        head = max(heads, key=ranks.__getitem__)
+        sheet = replace(sheet, headings=tuple(sheet.cells[head]), names=tuple(names[head]))
+        sheet.cells[head] = ""  # It is not reported as skipped.
+    elif separator == "," and names and set(known) & set(sheet.cells[len(names) - 1]):
         raise InputError(
-            f"Line {line} of {where} lacks a cell, which may be any. Write NaN for it."
+            f"The rows of {where} have more numbers than headings. Add those that are missing. If "
+            "its commas are decimal, save it with semicolons."
         )
+    is_short = is_data & (lengths > 1) & (lengths <= columns[-1]) & (separator == _SPACES)
+    for line in sheet.lines[is_short]:
+        raise InputError(f"Line {line} of {where} lacks a cell, which may be any. Write NaN there.")
     return sheet.rows(is_data, "no data")

@@ -93,6 +93,14 @@ def test_the_standard_error_is_that_of_linear_least_squares():
     assert result.errors["s"] == pytest.approx(np.sqrt(left / 19 / (shape @ shape)), 1e-3)
 
 
+def test_a_fit_to_a_log_with_dates_counts_time_in_its_unit():
+    hours = np.arange(1, 5)
+    data = {"when": [f"2026-01-31 {9 + h}:00" for h in hours], "U": 2.5 * (1 - np.exp(-hours))}
+    data["U"] += [1e-4, -1e-4, 1e-4, -1e-4]
+    result = hf.calibrate(decay(), data, "s", unit="h", start="09:00", progress=False)
+    assert result.values["s"] == pytest.approx(2.5, 1e-3)
+
+
 def test_it_says_when_the_data_cannot_tell_two_parameters_apart():
     model, data = (
         decay("dt(u) = s*b - a*u", b=1.0),

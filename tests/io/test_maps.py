@@ -36,6 +36,13 @@ def test_unmarked_gaps_are_no_data(gap, notes, saved):
             read(value, x=hf.Axis((0, 1), 16))
 
 
+def test_a_file_that_is_cut_short_is_refused(tmp_path):
+    data = xr.DataArray(np.ones(8), dims="x", name="u").to_netcdf(engine="scipy")
+    (tmp_path / "u.nc").write_bytes(data[:-8])
+    with pytest.raises(hf.InputError, match="Cannot read values"):
+        read({"file": tmp_path / "u.nc"}, x=hf.Axis((0, 1), 8, False))
+
+
 @pytest.mark.parametrize("dim", ["n", "x"])
 def test_axes_may_name_a_coordinate(dim, saved):
     axis, s = hf.Axis((0, 1), 8, False), np.linspace(0, 1, 8) ** 2

@@ -85,6 +85,7 @@ def test_a_table_in_any_form_is_read_back(seed, saved):
         (",time,P\n3,0,5\n8,0.1,7\n", {"column": "P"}, [0, 0.1]),
         ("Scan,P,time_s\n1,5,0.1\n2,7,0.2\n", {}, [0.1, 0.2]),
         ("#,T,k\n1,300,5\n2,400,7\n", {}, [300, 400]),
+        ("x,T\n0,5\n1,7\n", {}, [0, 1]),
         ("day,a,P\n0,1,5\n1,2,7\n", {"column": "P"}, [0, 1]),
         ("1,0.1,5\n2,0.2,7\n", {"column": 3, "argument": 2}, [0.1, 0.2]),
         ('t,P,note\n0,5,"\n1,,"\n2,7,"\n', {}, [0, 2]),
@@ -103,17 +104,20 @@ def test_the_times_are_found(text, options, times, saved):
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [
-        ("1,0.1,5\n2,0.2,7\n", {"column": 3}, "may hold the times .* or only number the rows"),
-        ("Scan,P\n1,5\n2,7\n", {}, "or only number the rows"),
+        ("1,0.1,5\n2,0.2,7\n", {"column": 3}, "may be the column 1, or be the column 2"),
+        ("Scan,P\n1,5\n2,7\n", {}, "if that only numbers the rows"),
+        ("P,time\n5,0\n7,2\n", {}, "may be the column 'P', or be the column 'time'"),
+        ("t,P\nabout 0,5\n1,6\n2,7\n", {}, "line 2"),
         ("0\t1,250\n1\t2,500\n", {}, "1,250 may be 1.25 or 1250"),
         ("01/02/2026,5\n01/03/2026,7\n", {"unit": "d"}, "day or its month first.* 28 or 1 d"),
         ("10:00,5\n35:00,7\n", {"unit": "s"}, "or minutes and seconds"),
+        ("date,hour,P\n2026-01-31,1,5\n2026-01-31,2,7", {"unit": "h", "column": 3}, "time of day"),
         ("0,5\n1,7\n", {"unit": "h"}, "unit and start are for dates"),
         ("t a b\n0 1 2\n1 3\n2 4 5\n", {"column": "a"}, "Line 3 .* lacks a cell"),
         ("t,P\n0,1,5\n1,2,5\n", {"column": "P"}, "save it with semicolons"),
     ],
 )
-def test_two_readings_are_refused(text, options, message, saved):
+def test_a_table_with_two_readings_or_a_fault_is_refused(text, options, message, saved):
     with pytest.raises(hf.InputError, match=message):
         hf.Table(saved(text), **options)
 

@@ -42,6 +42,8 @@ def calibrate(
     noise: float | Mapping[str, float] | None = None,
     tolerance: GivenTolerance = "0.1%",
     progress: bool = True,
+    unit: str | None = None,
+    start: object = None,
     **planning: Any,
 ) -> Calibration:
     """Fit some parameters to measured outputs, starting from the problem's own values.
@@ -54,12 +56,13 @@ def calibrate(
         data: A CSV file, or a dict of its columns: the times, and outputs that are one number.
         ranges: Bounds for some of the values. Any other keeps its sign, unless it starts at 0.
         noise: The standard deviation of the measurements, or of each output's. Default: estimated.
+        unit, start: How dates or clock times in the data are counted, as for a `Table`.
         tolerance, planning: The arguments of `plan`, if `model` is a `Problem`.
     """
     problem = model if isinstance(model, Problem) else parametrised(model.problem)
     names, bounds = _names(problem, fit), understood_ranges(problem, ranges) if ranges else {}
     with status_line("calibrating", progress) as show:
-        work = Fit(problem, data, names, bounds, show)
+        work = Fit(problem, data, names, bounds, show, unit=unit, start=start)
         if work.count <= len(names):
             raise InputError(f"{len(names)} parameters need more measurements than that.")
         if not isinstance(noise, Mapping):

@@ -38,13 +38,13 @@ class Fit:
     """
 
     def __init__(
-        self, problem: Problem, data: Any, names: list[str], bounds: Any, show: Any
+        self, problem: Problem, data: Any, names: list[str], bounds: Any, show: Any, **dates: Any
     ) -> None:
         initial = problem.timed_state()
         start, shapes = initial.time, problem.outputs_at(initial.values, initial.time)
         series = [n for n, x in shapes.items() if x.size == 1 and x.dtype.kind == "f"]
         series += [n for n in problem.state_fields if problem.fields.get(n) == "uniform"]
-        self.times, self.measured = read_measurements(data, series)
+        self.times, self.measured = read_measurements(data, series, **dates)
         if self.times[0] < start or self.times[-1] <= start:
             raise InputError(
                 f"The run starts at t = {start:g}, and the measurements must lie after that."

@@ -99,7 +99,7 @@ class _AxisMap(NamedTuple):
 
 
 def _oriented(coordinate: Any, wanted: Array, where: str) -> tuple[Array, bool]:
-    """The values of an xarray's `coordinate` as the grid counts them, and whether they circle Earth.
+    """An xarray's `coordinate` as the grid counts it, and whether it circles the globe.
 
     Depths become heights for a grid below zero. Longitudes move by whole turns to meet the grid.
     """
