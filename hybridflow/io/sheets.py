@@ -209,7 +209,7 @@ def _data_rows(sheet: Sheet) -> tuple[Array, Array]:
     has_value, has_word = is_value[:, columns].any(1), is_word[:, columns].any(1)
     is_faulty = is_word[:, columns[0]] & [
         bool(re.match(_NUMERAL, cell) or (is_beside_value and re.match(_MISTYPED, cell)))
-        for cell, is_beside_value in zip(sheet.cells[:, columns[0]], has_value.tolist())
+        for cell, is_beside_value in zip(sheet.cells[:, columns[0]], np.ravel(has_value))
     ]
     is_missing = np.isin(sheet.cells[:, columns], ("nan", "NaN")).all(1)
     is_data = (has_value & ~has_word) | is_value[:, columns[0]] | is_faulty | is_missing
