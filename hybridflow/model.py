@@ -14,7 +14,7 @@ from hybridflow.backends.registry import as_stored, stored_prior
 from hybridflow.errors import InputError, count, warn
 from hybridflow.io import tensor_files
 from hybridflow.io.records import Report, SavedModel
-from hybridflow.io.safe_writes import refuse_existing
+from hybridflow.io.safe_writes import refuse_existing, replacing, resumed_folder
 from hybridflow.method.prior import adapted
 from hybridflow.parallel import blocks
 from hybridflow.problem.base import BaseProblem
@@ -191,7 +191,8 @@ class Hybrid:
             raise InputError("The default recipe makes its own test functions. Use recipe='paper'.")
         if chosen.regularisers and chosen.recipe != "paper" and parts.users_corrector is None:
             raise InputError("The default recipe has no regularisers. Use recipe='paper'.")
-        if test_functions or (resume and path and has_test_functions(parts, path)):
+        resumed = resumed_folder(path) / path.name if resume and path else None
+        if test_functions or (resumed and has_test_functions(parts, resumed)):
             parts.need_whole_fields()
 
         def work() -> Report:
@@ -203,7 +204,10 @@ class Hybrid:
                 parts.stepper, draw, window, last, chosen, parts.users_corrector, test_functions
             )
             task = for_ranges(parts, task, initial, ranges) if ranges else task
-            return train(parts, task, path, resume, progress)
+            if path is None:
+                return train(parts, task, None, resume, progress)
+            with replacing(path, [path.name], resume, parts.decomp) as folder:
+                return train(parts, task, folder / path.name, resume, progress)
 
         parts.report = parts.group.run(work)
         return parts.report
@@ -285,7 +289,6 @@ class Hybrid:
         parts, group = among_ranks(self.parts) if is_list else (self.parts, self.parts.group)
 
         def write(path: Path) -> None:
-            refuse_existing(path, overwrite or resume, group.decomp)
             if is_list or (parameters and not parts.stepper.prior.varies_on_blocks):
                 messages.extend(write_sweep(parts, members, request, path, group.decomp))
             elif parameters:
@@ -294,7 +297,14 @@ class Hybrid:
             else:
                 messages.extend(request.execute(whole, path))
 
-        trajectory = recorded(group, write, out)
+        def replace(path: Path) -> None:
+            refuse_existing(path, overwrite or resume, group.decomp)
+            with replacing(
+                path, [path.name, f"{path.name}.members"], resume, group.decomp
+            ) as folder:
+                write(folder / path.name)
+
+        trajectory = recorded(group, replace, out)
         if not is_list:
             messages += request.certifier.warnings(request, whole.parts, trajectory)
         for message in messages if self.parts.group.leads else ():

@@ -17,7 +17,7 @@ from hybridflow.analysis.references import reference
 from hybridflow.baselines.base import BaselineTask
 from hybridflow.baselines.loop import Budget, train
 from hybridflow.errors import InputError, UnsupportedError, choice, count, positive
-from hybridflow.io.safe_writes import atomic, check_version, locked
+from hybridflow.io.safe_writes import atomic, check_version, locked, replacing
 from hybridflow.io.tensor_files import fingerprint, require_same
 from hybridflow.model import Hybrid
 from hybridflow.parallel.launch import run_alone
@@ -31,6 +31,7 @@ from hybridflow.support.numbers import finite_or_none
 
 VERSION = 1  # of baselines.json
 COLUMNS = ("RMSE inside", "MAE inside", "RMSE after", "MAE after")
+_FIGURES = "errors.png", "fields.png"
 KINDS = {name: pkgutil.resolve_name(f"hybridflow.baselines.{x}") for name, x in BASELINES.items()}
 TITLES: dict[str, str] = {name: kind.title for name, kind in KINDS.items()}
 TITLES |= {"zero": "Zero", "held": "Initial state held", "prior": "Prior alone", "hybrid": "Hybrid"}
@@ -45,8 +46,12 @@ class _BaselineStudy:
 
     def __init__(self, model: Hybrid, task: BaselineTask, plan: dict[str, Any], folder: Path):
         self.model, self.task, self.plan, self.folder = model, task, plan, folder
-        self.index = folder / "baselines.json"
         self.runs: dict[str, dict[str, Any]] = {}
+
+    @property
+    def index(self) -> Path:
+        """The path of the file with the study's settings and records."""
+        return self.folder / "baselines.json"
 
     def file(self, name: str) -> Path:
         """The path of one method's rollout."""
@@ -56,7 +61,8 @@ class _BaselineStudy:
         """Load the records of the methods that have finished. Raises if their settings differ."""
         advice = "Use --overwrite, or another --out."
         if not self.index.exists():
-            if any(self.file(name).exists() for name in (*TITLES, "reference")):
+            paths = [*map(self.file, (*TITLES, "reference")), *(self.folder / x for x in _FIGURES)]
+            if any(map(Path.exists, paths)):
                 raise InputError(f"{self.folder} holds other results. {advice}")
             return
         try:
@@ -217,15 +223,19 @@ def compare(
         "training": training or {},
     }
     study = _BaselineStudy(model, task, plan, folder)
+    # The reference comes last, so that no training can have seen it.
+    names = (*chosen, "hybrid", "prior", "zero", "held", "reference")
     with locked(study.index):
-        if not overwrite:
-            study.resume()
-        study.save()
-        # The reference comes last, so that no training can have seen it.
-        for name in (*chosen, "hybrid", "prior", "zero", "held", "reference"):
-            if name not in study.runs:
-                study.runs[name] = study.make(name, progress)
-                study.save()
+        files = [study.index.name, *_FIGURES, *(study.file(name).name for name in names)]
+        with replacing(study.index, files, not overwrite) as study.folder:
+            if not overwrite:
+                study.resume()
+            study.save()
+            for name in names:
+                if name not in study.runs:
+                    study.runs[name] = study.make(name, progress)
+                    study.save()
+        study.folder = folder
         results = study.measure()
         study.save()
     return results

@@ -14,6 +14,7 @@ from hybridflow.simulation.trajectory import Trajectory
 from hybridflow.support.numbers import spelt
 from hybridflow.support.types import Array
 
+FIGURES = "fields.png", "error.png", "series.png", "animation.gif"
 _EXACT = 1e-5  # A prior with a smaller relative error leaves a hybrid little to gain in float32.
 
 
@@ -108,7 +109,7 @@ def summarise(
             from hybridflow.analysis.figures import plots  # matplotlib is slow to import.
 
             place, numbers = Path(folder), itertools.count(2)
-            while not overwrite and any((place / f).exists() for f in ("fields.png", "series.png")):
+            while not overwrite and any((place / name).exists() for name in FIGURES):
                 place = Path(f"{Path(folder)}-{next(numbers)}")
             plots.save_all(place, runs, curves, window)
             print(f"Figures are in {place}", flush=True)

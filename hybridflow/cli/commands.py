@@ -97,7 +97,8 @@ def calibrate(options: Namespace) -> None:
 
     case, _ = shared.load_case(options)
     folder = options.out or Path("runs") / f"{case.name}-calibration"
-    refuse_existing(folder / "calibration.json", options.overwrite)
+    for name in ("calibration.json", "fit.png"):
+        refuse_existing(folder / name, options.overwrite)
     settings = shared.given(options, "noise", "tolerance", "backend", "unit", "start")
     names = " ".join(options.fit)
     with omissions(echo):
@@ -151,7 +152,8 @@ def compare(options: Namespace) -> None:
         raise hf.UnsupportedError("compare gives every solver one process. Run it without mpiexec.")
     case, _ = shared.load_case(options)
     folder = options.out or Path("runs") / f"{case.name}-compare"
-    refuse_existing(folder / "compare.json", options.overwrite)
+    for name in ("compare.json", "compare.png"):
+        refuse_existing(folder / name, options.overwrite)
     torch.set_num_threads(count("--threads", options.threads))
     model, window, steps = _contender(case, options)
     plan = model.report.get("plan")

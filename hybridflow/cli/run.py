@@ -4,6 +4,7 @@ import dataclasses
 import math
 import time
 from argparse import Namespace
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
@@ -12,20 +13,22 @@ import numpy as np
 import hybridflow as hf
 from hybridflow.accuracy.tolerance import Tolerance, understood_tolerance
 from hybridflow.analysis.figures import plots
-from hybridflow.analysis.summary import summarise_plan
+from hybridflow.analysis.summary import FIGURES, summarise_plan
 from hybridflow.backends.registry import text_problem
 from hybridflow.cli import shared
 from hybridflow.errors import InputError, suggest
-from hybridflow.io.safe_writes import locked
+from hybridflow.io.safe_writes import locked, replacing, resumed_folder
 from hybridflow.method.norms import nearly_equal
 from hybridflow.parallel.launch import echo, launched_ranks
 from hybridflow.problem.grid import label
 from hybridflow.settings import TOLERANCE
+from hybridflow.simulation.rollout import checked_options
 from hybridflow.timestepping.clock import write_times
 
 _CHECKPOINT = "checkpoint.safetensors"
 _RESULTS = (shared.MODEL, _CHECKPOINT, "hybrid.h5", "prior.h5", "report.json")
-_FIGURES = ("fields.png", "error.png", "series.png", "animation.gif", "sweep.png")
+_FIGURES = (*FIGURES, "sweep.png")
+_REPLACED = (*_RESULTS, *_FIGURES, "hybrid.h5.members")
 _SAME_START = 1e-3  # A stored plan serves an initial state that differs by this share of its peak.
 _LONGEST = 4  # A hybrid that waits for its stop runs at most this many times the case's steps.
 
@@ -46,9 +49,11 @@ class _RunCommand:
             case = dataclasses.replace(case, ranges=ranges)  # One hybrid serves all members.
         self.case, self.members, self.options = case, members, options
         self.folder: Path = options.out or Path("runs") / case.name
+        self._target = self.folder / "results"  # It names the lock, and drafts of a replacement.
         self.timings: dict[str, float] = {}
         if options.every < 1:
             raise InputError(f"--every must be at least 1, not {options.every}.")
+        checked_options(options.fields, options.samples)
         known = [*case.problem.state_fields, *case.problem.outputs]
         for name in options.fields or ():  # A mistake must not wait until the training is over.
             if name not in known:
@@ -66,6 +71,7 @@ class _RunCommand:
         folder, options = self.folder, self.options
         if folder.is_file():
             raise InputError(f"{folder} is a file. Give --out the name of a folder.")
+        folder = resumed_folder(self._target) if options.resume else folder
         results = [folder / name for name in (*_RESULTS, *_FIGURES) if (folder / name).exists()]
         if results and not (options.resume or options.overwrite):
             raise InputError(
@@ -77,26 +83,28 @@ class _RunCommand:
             raise InputError(f"{folder} has results but no {needed.stem}, so it cannot be resumed.")
         return results
 
-    def _clear(self) -> None:
-        """Remove the earlier results in the folder, unless they are resumed."""
-        for path in () if self.options.resume else self._earlier_results():
-            path.unlink()
-
     def execute(self) -> None:
-        """Lock and clear the output folder, and run the hybrid or the plan into it."""
+        """Lock the output folder, and run the hybrid or the plan into it."""
         decomp = self.model.parts.decomp
         decomp.first(self._earlier_results)
-        with locked(self.folder / "report.json", decomp):
-            decomp.first(self._clear)
+        with locked(self._target, decomp):
             return self._run_hybrid() if self.options.tolerance is None else self._run_plan()
 
-    def _rollout(self, name: str, **length: Any) -> hf.Trajectory:
+    def _replacing(self) -> AbstractContextManager[Path]:
+        """A context that gives the folder in which to write the model and its rollouts."""
+        return replacing(self._target, _REPLACED, self.options.resume, self.model.parts.decomp)
+
+    def _opened(self, name: str) -> hf.Trajectory:
+        """Open the finished rollout NAME.h5 in the output folder."""
+        return hf.Trajectory(self.folder / f"{name}.h5", _group=self.model.parts.group)
+
+    def _rollout(self, folder: Path, name: str, **length: Any) -> hf.Trajectory:
         """Run the model into NAME.h5 with an error estimate, uncorrected if `name` is "prior"."""
         started = time.perf_counter()
         run = self.model.rollout(
             **length,
             **shared.given(self.options, "fields", "samples"),
-            out=self.folder / f"{name}.h5",
+            out=folder / f"{name}.h5",
             estimate=True,
             corrected=name == "hybrid",
             resume=True,
@@ -136,20 +144,23 @@ class _RunCommand:
         """Train the case's hybrid, roll it out, and compare it with its uncorrected solver."""
         case, folder, model = self.case, self.folder, self.model
         echo(f"{case.name}: {label(model.prior.points)} prior, {label(case.problem.points)} target")
-        training = model.fit(**self.fit_arguments, checkpoint=folder / _CHECKPOINT, resume=True)
-        echo(f"Selected: {training['selected']}")
-        model.save(folder / shared.MODEL, overwrite=True)
-        self.timings["training"] = training["seconds"]
         length: dict[str, Any] = {"steps": case.steps, "every": self.options.every}
         if case.stop:
             until = min(case.until or math.inf, _LONGEST * case.steps * case.tau)
             length |= {"steps": None, "until": until}
-        run = self._rollout("hybrid", **length, stop=case.stop, writes=case.writes)
+        with self._replacing() as draft:
+            training = model.fit(**self.fit_arguments, checkpoint=draft / _CHECKPOINT, resume=True)
+            echo(f"Selected: {training['selected']}")
+            model.save(draft / shared.MODEL, overwrite=True)
+            self.timings["training"] = training["seconds"]
+            run = self._rollout(draft, "hybrid", **length, stop=case.stop, writes=case.writes)
+            if not self.members:
+                if case.stop or case.writes:  # The prior is compared at the hybrid's times.
+                    length = {"writes": run.times[1:] - run.times[0]}
+                self._rollout(draft, "prior", **length)
         if self.members:
-            return self._report_sweep(run)
-        if case.stop or case.writes:  # The prior is compared at the hybrid's times.
-            length = {"writes": run.times[1:] - run.times[0]}
-        prior = self._rollout("prior", **length)
+            return self._report_sweep(self._opened("hybrid"))
+        run, prior = self._opened("hybrid"), self._opened("prior")
         exact = hf.reference(model, like=run) if case.problem.exact else None
         window = self.fit_arguments["window"]
         means = hf.summarise(run, prior, exact, window=window, folder=folder, overwrite=True)
@@ -157,7 +168,7 @@ class _RunCommand:
 
     def _stored_plan(self) -> hf.Hybrid:
         """Load the folder's planned model. Raises if it was made for another case or tolerance."""
-        path, case = self.folder / shared.MODEL, self.case
+        path, case = resumed_folder(self._target) / shared.MODEL, self.case
         model = hf.Hybrid.load(path, device=self.options.device)
         plan, stored = model.report.get("plan"), text_problem(model.prior)
         assert stored is not None
@@ -196,9 +207,11 @@ class _RunCommand:
     def _run_plan(self) -> None:
         """Roll out the planned model, and compare its errors with the tolerance."""
         case, model, plan = self.case, self.model, self.model.report["plan"]
-        model.save(self.folder / shared.MODEL, overwrite=True)
         self.timings["planning"] = plan["planning_seconds"]
-        run = self._rollout("hybrid", until=case.until, every=self.options.every)
+        with self._replacing() as draft:
+            model.save(draft / shared.MODEL, overwrite=True)
+            self._rollout(draft, "hybrid", until=case.until, every=self.options.every)
+        run = self._opened("hybrid")
         if self.members:
             return self._report_sweep(run)
         exact = hf.reference(model, like=run) if case.problem.exact else None

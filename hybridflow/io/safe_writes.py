@@ -1,13 +1,17 @@
 """Atomic file writes, file locks, and checks against overwriting a result by accident."""
 
 import contextlib
+import errno
+import glob
 import os
-import sys
-from collections.abc import Iterator
+import shutil
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from hybridflow.errors import HybridflowError, InputError
+from hybridflow.errors import HybridflowError, InputError, PastTableError
 from hybridflow.parallel.decomposition import SERIAL, Decomposition
+
+_NO_LOCKS = errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP  # from file systems mounted without them
 
 
 class StorageError(HybridflowError, OSError):
@@ -38,45 +42,32 @@ def writing(path: Path) -> Iterator[None]:
         ) from error
 
 
-_held: set[Path] = set()  # the locks of this process, so that `locked` can be nested
-
-
 @contextlib.contextmanager
 def locked(path: Path, decomp: Decomposition = SERIAL) -> Iterator[None]:
     """A context in which no other job can write `path`. The lock ends if this process dies."""
-    lock = path.parent.resolve() / f".{path.name}.lock"
+    import filelock  # slow to import
 
     def acquire() -> None:
-        with writing(path):
-            path.parent.mkdir(parents=True, exist_ok=True)
-            if lock not in _held and sys.platform != "win32":
-                file = cleanup.enter_context(lock.open("a"))
-                if not _acquire(file.fileno(), lock):
-                    raise InputError(
-                        f"Another process is writing {path}. Wait for it, or choose another "
-                        "name. If a launcher started several copies of this job, start one."
-                    )
-                _held.add(lock)
-                cleanup.callback(_held.remove, lock)
-                cleanup.callback(lock.unlink, missing_ok=True)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        name = path.parent.resolve() / f".{path.name}.lock"
+        # A soft lock would outlive a job that is killed, and keep another node from resuming it.
+        lock = filelock.FileLock(name, timeout=0, is_singleton=True, fallback_to_soft=False)
+        try:
+            cleanup.enter_context(lock)
+        except filelock.Timeout:
+            raise InputError(
+                f"Another process is writing {path}. Wait for it, or choose another name. If a "
+                "launcher started several copies of this job, start one."
+            ) from None
+        except OSError as error:
+            if error.errno not in _NO_LOCKS:
+                raise
+        if lock.lock_counter <= 1 and os.name == "posix":  # On Windows, filelock removes the file.
+            cleanup.callback(name.unlink, missing_ok=True)
 
     with contextlib.ExitStack() as cleanup:
-        decomp.first(acquire)
+        decomp.first(writing(path)(acquire))
         yield
-
-
-def _acquire(descriptor: int, lock: Path) -> bool:
-    """Locks the open file `lock` without waiting. False if another process has it."""
-    import fcntl  # Windows has none.
-
-    try:
-        fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)  # On GPFS, flock is local to a node.
-        # Its last holder may have removed this file just now.
-        return os.path.samestat(os.fstat(descriptor), lock.stat())
-    except (BlockingIOError, PermissionError, FileNotFoundError):
-        return False
-    except OSError:
-        return True  # Some clusters mount their file systems without locks.
 
 
 def _sync(path: Path, mode: int) -> None:
@@ -107,6 +98,64 @@ def atomic(path: Path, decomp: Decomposition = SERIAL) -> Iterator[Path]:
         finally:
             if decomp.leads:
                 scratch.unlink(missing_ok=True)
+
+
+def _drafts(target: Path) -> dict[int, Path]:
+    """The folders of the unfinished replacements of `target`, by their numbers, which count up."""
+    folders = target.parent.glob(f"{glob.escape(target.name)}.new-*/")
+    return {int(n): x for x in folders if (n := x.name.rpartition("-")[2]).isdecimal()}
+
+
+def resumed_folder(target: Path) -> Path:
+    """The folder of the results that `replacing` goes on with, if it is asked to resume."""
+    return drafts[max(drafts)] if (drafts := _drafts(target)) else target.parent
+
+
+@contextlib.contextmanager
+def replacing(
+    target: Path, names: Iterable[str], resume: bool, decomp: Decomposition = SERIAL
+) -> Iterator[Path]:
+    """Lock `target`, and yield the folder in which long work is to write the results `names`.
+
+    That is the folder of `target`, unless it has such results already. They then stay untouched
+    while the new ones are made in a draft folder beside `target`, and give way only when the
+    context ends without an error. The draft of work that was refused is dropped. That of work that
+    failed or was killed is kept, and `resume` goes on in it.
+    """
+    home, earlier = target.parent, [target.with_name(name) for name in names]
+
+    def choose() -> Path:
+        drafts = _drafts(target)
+        if resume or not (drafts or any(map(Path.exists, earlier))):
+            return resumed_folder(target)
+        (draft := target.with_name(f"{target.name}.new-{max(drafts, default=0) + 1}")).mkdir()
+        return draft
+
+    def publish() -> None:
+        for path in earlier:
+            if path.is_dir():
+                shutil.rmtree(path)
+            elif not (folder / path.name).exists():
+                path.unlink(missing_ok=True)
+        for path in list(folder.iterdir()):
+            path.replace(home / path.name)
+        for draft in _drafts(target).values():
+            shutil.rmtree(draft)
+
+    with locked(target, decomp):
+        if (folder := decomp.first(writing(target)(choose))) == home:
+            yield home
+            return
+        try:
+            yield folder
+        except BaseException as error:
+            # A run that has passed the end of a table has results up to there.
+            is_refused = isinstance(error, InputError) and not isinstance(error, PastTableError)
+            if decomp.leads and not resume and (is_refused or not any(folder.iterdir())):
+                shutil.rmtree(folder)
+            raise
+        decomp.total(0)  # Waits until every rank has closed its files.
+        decomp.first(writing(target)(publish))
 
 
 def check_version(path: Path, version: object, current: int) -> None:

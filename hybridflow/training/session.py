@@ -1,6 +1,5 @@
 """Runs the training of a hybrid model, with a checkpoint file from which it can resume."""
 
-import contextlib
 import dataclasses
 from collections.abc import Callable
 from pathlib import Path
@@ -12,7 +11,6 @@ from hybridflow.errors import InputError, UnsupportedError
 from hybridflow.io import tensor_files
 from hybridflow.io.migrations.checkpoints import initial_stamp
 from hybridflow.io.records import Identity, Report
-from hybridflow.io.safe_writes import locked
 from hybridflow.io.tensor_files import Spread
 from hybridflow.method.corrector import Design
 from hybridflow.method.norms import nearly_equal
@@ -130,8 +128,7 @@ def train(
         tensor_files.require_same(checkpoint, recorded, others, remedy)
         if not _started_from(parts, saved, fitting.initial):
             raise InputError(f"{checkpoint} was trained from another initial state. {remedy}")
-    with locked(checkpoint, parts.decomp) if checkpoint else contextlib.nullcontext():
-        stepper, report = fitting.run(saved, save)
+    stepper, report = fitting.run(saved, save)
     if task.pool:  # The corrector moves from the pool's leader to the model's own parameters.
         parts.restore(report, snapshot(stepper), stepper.prior.substeps(parts.tau))
     else:

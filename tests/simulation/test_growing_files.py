@@ -156,8 +156,8 @@ def test_a_uniform_field_is_sampled_too():
 
 def test_a_file_that_grows_is_resumed_from_a_whole_block_of_the_guard(tmp_path):
     # The guard tests a block as a whole, so a run from within one could keep other steps.
-    options = OPTIONS | {"stop": "top < 0.3", "out": tmp_path / "run.h5", "overwrite": True}
     for last in (15, 30):
+        options = OPTIONS | {"stop": "top < 0.3", "out": tmp_path / f"{last}.h5"}
         with pytest.raises(Killed):
             decay(0.02).rollout(callbacks=[Count(last=last)], **options)
         assert len(hf.Trajectory(options["out"]).step_times) == last - last % BLOCK + 1
