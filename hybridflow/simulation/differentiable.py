@@ -35,7 +35,7 @@ from hybridflow.simulation.variants import (
     variant,
     varied_problem,
 )
-from hybridflow.timestepping.clock import Writes, end_time, write_times
+from hybridflow.timestepping.clock import Writes, end_time, listable, write_times
 from hybridflow.timestepping.timed_state import TimedState
 
 Results = dict[str, Tensor]
@@ -317,6 +317,8 @@ class _Simulation:
             carried = [target.space.resample(initial, working.space.points)]
             carried += [] if peaks is None else [peaks]
         target.space.timeline.require(target.start, target.start + steps.end)
+        listable(len(writes), "writes", 2 * initial.nbytes)  # They are stacked into a copy.
+        listable(steps.steps, "steps")
         legs = whole_legs(working, steps)
         if is_cut and writes:
             has_peaks = peaks is not None

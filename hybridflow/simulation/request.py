@@ -21,7 +21,7 @@ from hybridflow.simulation.stops import unmet
 from hybridflow.simulation.trajectory import Trajectory, warnings_about
 from hybridflow.simulation.variants import variant, varied_problem
 from hybridflow.support.types import Array
-from hybridflow.timestepping.clock import Writes
+from hybridflow.timestepping.clock import Writes, listable
 from hybridflow.timestepping.timed_state import TimedState
 
 
@@ -130,7 +130,10 @@ class RolloutRequest:
         """
         if self.options.stop and self.steps is None:
             return towards_stop(parts, self.until, self.every, self.writes)
-        return schedule(parts, self.steps, self.until, self.every, self.writes)
+        whole = schedule(parts, self.steps, self.until, self.every, self.writes)
+        if "plan" in parts.report and not self.options.stop:
+            listable(whole.steps, "steps")  # A plan's trials would start on them first.
+        return whole
 
     def prepared(self, whole: Schedule, is_one_pass: bool = True) -> PreparedRun:
         """Make a rollout over the steps `whole` ready to start, by `Certifier.prepare`.

@@ -38,6 +38,7 @@ from hybridflow.simulation.stops import (
     change_by_variation,
 )
 from hybridflow.support.types import Array
+from hybridflow.timestepping.clock import listable
 
 _ROUGH_SCALE = 1e-3  # of a field's largest value: its scale where no step can be spared to find it
 
@@ -77,7 +78,7 @@ def checked_options(fields: Sequence[str] | None, samples: int) -> dict[str, Any
     chosen = None if fields is None else (fields,) if isinstance(fields, str) else tuple(fields)
     if chosen == ():
         raise InputError("fields names nothing to write. Leave it out to write all.")
-    return {"fields": chosen, "samples": count("samples", samples, 0)}
+    return {"fields": chosen, "samples": listable(count("samples", samples, 0), "samples")}
 
 
 class Rollout:

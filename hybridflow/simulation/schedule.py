@@ -10,7 +10,14 @@ from hybridflow.errors import InputError, count
 from hybridflow.io.rollouts.contents import Contents, Tasks
 from hybridflow.method.snapshots import revive, snapshot
 from hybridflow.simulation.parts import ModelParts
-from hybridflow.timestepping.clock import Clock, Writes, end_time, understood_writes, write_times
+from hybridflow.timestepping.clock import (
+    Clock,
+    Writes,
+    end_time,
+    listable,
+    understood_writes,
+    write_times,
+)
 
 _MOST_STEPS = 2**40  # more than any run could take
 _GROWTH = 1.25  # of the time from one write to the next, past a plan's own end
@@ -57,6 +64,7 @@ class Schedule:
     def written_before(self, limit: int) -> list[int]:
         """Return the numbers of the output steps below `limit`, for a run that goes beyond it."""
         steps = range(0, limit, self.every) if self.chosen is None else self.chosen
+        listable(len(steps), "writes")
         return sorted({0, *(step for step in steps if step < limit)})
 
     def contents(self, tasks: Tasks) -> Contents:
@@ -97,6 +105,7 @@ def _through(parts: ModelParts, times: Sequence[float], every: int) -> Schedule:
     Its steps have the model's length `tau`, but for a shorter one before each time that needs it.
     """
     ends, chosen, tau = list[float](), [], parts.tau
+    listable(steps_to(times[-1], tau), "steps")
     for before, time in zip([0.0, *times], times):
         ends += [before + step * tau for step in range(1, steps_to(time - before, tau))]
         ends.append(time)

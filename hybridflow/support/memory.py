@@ -2,11 +2,10 @@
 
 import contextlib
 import functools
-import os
-import sys
 from pathlib import Path
 
 import numpy as np
+import psutil
 
 # The folder and the file of a control group's limit, by the controller's name. Version 2 has none.
 _LIMITS = {
@@ -15,12 +14,10 @@ _LIMITS = {
 }
 
 
+@functools.cache
 def available_bytes(root: Path = Path("/")) -> int:
     """The bytes that this process may use: the machine's memory, or a control group's limit."""
-    limits = [sys.maxsize]
-    if hasattr(os, "sysconf"):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    entries = []
+    limits, entries = [int(psutil.virtual_memory().total)], []  # psutil sees no control group.
     with contextlib.suppress(OSError):
         entries = (root / "proc/self/cgroup").read_text().splitlines()
     for _, controllers, group in (entry.split(":", 2) for entry in entries):

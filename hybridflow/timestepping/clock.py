@@ -10,12 +10,28 @@ from typing import NamedTuple
 import numpy as np
 
 from hybridflow.errors import InputError, count, positive
+from hybridflow.support.memory import available_bytes
 
 Writes = int | str | Iterable[float]
 _FORMS = 'Give a count, a list of times, or "log:30" for 30 that are spaced by logarithm.'
 _FIRST_OF_LOG = 1e-4  # of the end time: logarithmic output times span four decades by default
 _SAME_STEP = 1e-12  # of the time: the round-off in a step's length, a difference of two times
 _SAME_WRITE = 1e-9  # of the end time: an output time so near it is the end, given inexactly
+_ENTRY_BYTES = 600  # twice what the lists and tables of a run take for one step or write
+_MOST_ENTRIES = 2**26  # A longer list of times is taken for a mistake, whatever the memory.
+
+
+def listable(number: int, things: str, size: int = 0) -> int:
+    """Return `number`, or raise `InputError` if so many `things` would fill the memory.
+
+    They are steps, writes or samples, each with its time and with `size` more bytes.
+    """
+    if number > (limit := min(_MOST_ENTRIES, available_bytes() // (_ENTRY_BYTES + size))):
+        raise InputError(
+            f"This run has {number:,} {things}, and the memory has room for {limit:,}. Ask for "
+            "fewer: end sooner, take longer steps, or write less often with `every` or `writes`."
+        )
+    return number
 
 
 class Clock(NamedTuple):
@@ -35,7 +51,7 @@ class Clock(NamedTuple):
 
     def times(self, steps: int) -> list[float]:
         """The times since the start of the run, after 0, 1, ..., `steps` steps."""
-        return list(map(self.time, range(steps + 1)))
+        return list(map(self.time, range(listable(steps, "steps") + 1)))
 
     def size(self, step: int) -> float:
         """The length of the time step with the index `step`, counted from 0.
@@ -52,6 +68,7 @@ class Clock(NamedTuple):
 
     def divided(self, parts: int) -> "Clock":
         """A finer clock, in which each time step is divided into `parts` equal ones."""
+        listable(parts * len(self.ends), "steps")
         edges = self.times(len(self.ends))
         finer = (np.linspace(a, b, parts + 1)[1:].tolist() for a, b in zip(edges, edges[1:]))
         return Clock(self.tau / parts, tuple(end for ends in finer for end in ends))
@@ -91,12 +108,13 @@ def write_times(writes: Writes, until: float) -> list[float]:
     """The output times that `writes` asks for after the start, in order and ending with `until`."""
     writes = understood_writes(writes)
     if isinstance(writes, int):
-        writes = [until * write / writes for write in range(1, writes)]
+        writes = [until * write / writes for write in range(1, listable(writes, "writes"))]
     elif isinstance(writes, str):
         _, number, *given = writes.split(":")
         if (first := float(given[0]) if given else _FIRST_OF_LOG * until) >= until:
             raise InputError(f"The first of the writes, {first:g}, is not before t = {until:g}.")
-        writes = [float(f"{time:.12g}") for time in np.geomspace(first, until, int(number))]
+        times = np.geomspace(first, until, listable(int(number), "writes"))
+        writes = [float(f"{time:.12g}") for time in times]
     return [*(time for time in writes if time < until * (1 - _SAME_WRITE)), until]
 
 
