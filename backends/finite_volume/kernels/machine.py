@@ -19,6 +19,7 @@ from typing import Any
 import numpy as np
 
 from hybridflow.backends.finite_volume.kernels.tracing import UNIFORM, Kernel
+from hybridflow.errors import HybridflowError
 
 LARGEST = "largest"  # the name of an output of which only the maximum is kept, in `extra`
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv", "gt": "fcmp ogt"}
@@ -52,6 +53,14 @@ _CALL = """%at = getelementptr {ptr, ptr, i64, ptr}, ptr %arrays, i64 %i
 def _llvm() -> Any:
     from llvmlite import binding  # slow to import, and needed only by finite volumes
 
+    try:
+        binding.check_jit_execution()
+    except OSError as error:
+        raise HybridflowError(
+            "Finite volumes run as compiled code, and this host forbids executable memory. Have "
+            "its policy allow that for Python (SELinux's execmem, systemd's "
+            "MemoryDenyWriteExecute), or use the spectral backend."
+        ) from error
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
     return binding
@@ -179,7 +188,8 @@ def _object_code(text: str, machine: Any) -> bytes:
     A file starts with a checksum, and appears whole or not at all, so any number of ranks may
     race. If the cache is damaged or cannot be written, the code is just compiled again.
     """
-    key = hashlib.sha256(repr((text, _processor(), _llvm().llvm_version_info)).encode()).digest()
+    host = _llvm().get_process_triple(), _processor(), _llvm().llvm_version_info
+    key = hashlib.sha256(repr((text, host)).encode()).digest()
     with contextlib.suppress(OSError, RuntimeError):
         cached = (_cache_folder() / key.hex()).read_bytes()
         if cached[: len(key)] == hashlib.sha256(key + cached[len(key) :]).digest():
@@ -197,7 +207,7 @@ def _object_code(text: str, machine: Any) -> bytes:
 def _loaded(text: str) -> tuple[int, Any]:
     """Compile and load LLVM IR. Returns the address of `run`, and the JIT engine that owns it."""
     llvm = _llvm()
-    target = llvm.Target.from_default_triple()
+    target = llvm.Target.from_triple(llvm.get_process_triple())
     machine = target.create_target_machine(*_processor(), opt=2, jit=True)
     code = _object_code(text, machine)
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)

@@ -1,5 +1,7 @@
 """Shallow water with shores and open ends, and other waves, in the Godunov scheme."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import torch
@@ -218,6 +220,27 @@ def test_threads_and_a_damaged_cache_change_nothing(tmp_path, monkeypatch):
     for path in tmp_path.iterdir():
         path.write_bytes(path.read_bytes()[:100])
     assert np.array_equal(first, run(2)) and all(p.stat().st_size > 100 for p in tmp_path.iterdir())
+
+
+def test_another_system_with_the_same_processor_shares_no_cached_code(tmp_path, monkeypatch):
+    from hybridflow.backends.finite_volume.kernels import machine
+
+    monkeypatch.setenv("HYBRIDFLOW_CACHE", str(tmp_path))
+    for triple in ("x86_64-unknown-linux-gnu", "x86_64-apple-darwin"):
+        monkeypatch.setattr(machine._llvm(), "get_process_triple", lambda triple=triple: triple)
+        compiler = mock.Mock(emit_object=lambda _, triple=triple: triple.encode())
+        assert machine._object_code("", compiler) == triple.encode()
+
+
+def test_a_host_that_forbids_executable_memory_is_named_as_the_cause(monkeypatch):
+    from hybridflow.backends.finite_volume.kernels import machine
+
+    denied = mock.Mock(side_effect=PermissionError)
+    monkeypatch.setattr(machine._llvm(), "check_jit_execution", denied)
+    for cached in (machine._llvm, machine._loaded, machine.compiled):
+        monkeypatch.setattr(machine, cached.__name__, cached.__wrapped__)
+    with pytest.raises(hf.HybridflowError, match="forbids executable memory"):
+        end(channel([MASS, MOMENTUM, *WALLS], BEACH, 20, bed="x/20"), 0.002)
 
 
 def test_peaks_and_gauges_see_between_the_writes_and_resume(tmp_path):
