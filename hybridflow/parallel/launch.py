@@ -1,8 +1,10 @@
-"""Reads this process's rank from the environment of mpiexec or Slurm, without starting MPI.
+"""Reads this process's rank from the environment of mpiexec or Slurm.
 
-It also prints messages and reports errors once for a whole job.
+It starts MPI only if the launcher has named a rank and no size. It also prints messages and reports
+errors once for a whole job.
 """
 
+import importlib.util
 import math
 import os
 import sys
@@ -22,6 +24,7 @@ _VARIABLES = (
     ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
     ("PMI_RANK", "PMI_SIZE"),
     ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
+    ("PMIX_RANK", "OMPI_APP_CTX_NUM_PROCS"),  # What a lone Open MPI process leaves to its children.
 )
 _alone = False  # whether `run_alone` has made this process a job of its own
 _work = SimpleNamespace(is_apart=False)  # whether this rank is inside `on_its_own`
@@ -42,9 +45,11 @@ def _place() -> tuple[int, int]:
         # An mpiexec inside an allocation leaves Slurm's numbers for its own helpers behind.
         if rank in os.environ and size in os.environ and pmix in (None, os.environ[rank]):
             return int(os.environ[rank]), int(os.environ[size])
-    if pmix is None:
+    if (named := pmix or os.environ.get("PMI_RANK")) is None:
         return 0, 1
-    return int(pmix), max(int(pmix) + 1, _mpi().COMM_WORLD.size if _mpi() else 1)
+    if importlib.util.find_spec("mpi4py"):  # Only MPI can tell rank 0 that there are others.
+        importlib.import_module("mpi4py.MPI")
+    return int(named), max(int(named) + 1, _mpi().COMM_WORLD.size if _mpi() else 1)
 
 
 def run_alone(even_with_mpi: bool = False) -> bool:
@@ -105,10 +110,10 @@ def is_first_rank() -> bool:
     return _place()[0] == 0
 
 
-def echo(*values: object) -> None:
-    """Prints the values once, however many MPI ranks run the script."""
+def echo(*values: object, flush: bool = True, **options: Any) -> None:
+    """Prints the values once, however many MPI ranks run the script. It takes `print`'s options."""
     if is_first_rank():
-        print(*values, flush=True)
+        print(*values, flush=flush, **options)
 
 
 def fail(message: str, status: int) -> NoReturn:

@@ -5,8 +5,10 @@ server, such as Dedalus, which runs on all ranks.
 """
 
 import contextlib
+import io
 import math
 import os
+import pickle
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -50,6 +52,20 @@ def together() -> Iterator[None]:
         fail(*explain(error))
 
 
+class _HostPickler(pickle.Pickler):
+    """Pickles every tensor in an object as one on the host, since another rank may have no GPU."""
+
+    def reducer_override(self, value: Any) -> Any:
+        # A parameter pickles as a wrapper round a plain tensor.
+        if not isinstance(value, torch.Tensor) or isinstance(value, torch.nn.Parameter):
+            return NotImplemented
+        return _as_tensor, (value.numpy(force=True), value.requires_grad)
+
+
+def _as_tensor(values: Array, requires_grad: bool) -> torch.Tensor:
+    return torch.from_numpy(values).requires_grad_(requires_grad)
+
+
 class MpiLink:
     """The MPI calls behind a `Decomposition` whose ranks form `mesh` on the communicator `comm`."""
 
@@ -75,13 +91,12 @@ class MpiLink:
         MPI.Request.Waitall(requests + [self.comm.Isend(values, peer) for peer, values in sends])
 
     def share(self, value: Any) -> Any:
-        """Broadcasts rank 0's value, of any size. Other ranks get a tensor on the host."""
-        is_tensor = isinstance(value, torch.Tensor)
-        sent = value.numpy(force=True) if is_tensor else value
-        is_tensor, received = pkl5.Intracomm(self.comm).bcast((is_tensor, sent))
+        """Broadcasts rank 0's value, of any size. Other ranks get its tensors on the host."""
+        stream, buffers = io.BytesIO(), list[pickle.PickleBuffer]()
         if self.rank == 0:
-            return value
-        return torch.from_numpy(received) if is_tensor else received
+            _HostPickler(stream, 5, buffer_callback=buffers.append).dump(value)
+        pickled, buffers = pkl5.Intracomm(self.comm).bcast((stream.getvalue(), buffers))
+        return value if self.rank == 0 else pickle.loads(pickled, buffers=buffers)
 
 
 def all_ranks(comm: Any) -> Decomposition:

@@ -178,9 +178,7 @@ class SerialPattern(Pattern):
             if not 0 < (size := abs(right).max()) < np.inf:
                 return right
             scaled = None
-            for _ in range(
-                _MOST_RESTARTS
-            ):  # A negative code is a breakdown, which a restart cures.
+            for _ in range(_MOST_RESTARTS):  # A restart may cure a breakdown, whose code is < 0.
                 scaled, code = bicgstab(matrix, right / size, scaled, **options)
                 if code >= 0:
                     break

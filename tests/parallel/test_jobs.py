@@ -1,5 +1,7 @@
 """Launchers and memory limits, as clusters set them."""
 
+import sys
+
 import pytest
 
 import hybridflow as hf
@@ -60,3 +62,8 @@ def test_the_memory_check_heeds_a_control_group(tmp_path, monkeypatch, entry, li
     monkeypatch.setattr(grid, "available_bytes", lambda: available_bytes(tmp_path))
     with pytest.raises(hf.InputError, match="limit is 10,000"):
         line(HEAT, points=10_001)
+
+
+def test_echo_takes_the_options_of_print(capsys):
+    hf.echo(1, 2, sep="-", end="!", file=sys.stderr, flush=False)
+    assert capsys.readouterr().err == "1-2!"
