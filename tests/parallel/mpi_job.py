@@ -5,7 +5,6 @@ import dataclasses
 import os
 import shutil
 import signal
-import sys
 from pathlib import Path
 from unittest import mock
 
@@ -17,11 +16,14 @@ import hybridflow as hf
 from backends.dedalus import scripts
 from helpers import TWO_PI, example, line
 from hybridflow.backends import DedalusPrior
+from hybridflow.backends.dedalus import system
 from hybridflow.backends.dedalus.imports import MPI
 from hybridflow.backends.dedalus.operations import Operations
 from hybridflow.cli import main
 from hybridflow.method.corrector import build_corrector
+from hybridflow.parallel import launch
 from hybridflow.training.probing import default_design
+from parallel.driver import meet
 from remote_device import REMOTE, remote_device
 
 
@@ -159,7 +161,7 @@ def corrected(model, out, serial, trains):
         model = hf.Hybrid.load(serial / "model", model.prior)
         if group.leads:
             shutil.copy(serial / "short.h5", out / "long.h5")
-    model.rollout(3, out=out / "long.h5", resume=True, **quiet)
+    model.rollout(2, out=out / "long.h5", resume=True, **quiet)
     model.rollout(1, out=out / "restarted.h5", initial=out / "long.h5", progress=False)
     return model
 
@@ -179,35 +181,28 @@ class NoWholeField(TorchFunctionMode):
         return result
 
 
-def agree():
-    world = MPI.COMM_WORLD
-    for runs in ROUNDS:
-        index = int(np.searchsorted(np.cumsum([run[1] for run in runs]), world.rank, "right"))
-        comm = world.Split(index)
-        if index < len(runs):
-            name, size, options = runs[index]
-            out, serial = Path(f"{name}-{size}"), Path("serial", name)
-            with NoWholeField((10, 10, 9)) if name == "box" else contextlib.nullcontext():
-                model = exercise(name, out, serial, not options, comm=comm, **options)
-            assert len(model.parts.group.holders) == options.get("correcting", size)
-            assert name != "box" or model.parts.decomp.mesh == (2, 2)
-            # Explicit requests give whole states, on every rank.
-            run = hf.Trajectory(serial / "long.h5")
-            if name in ("box", "sphere"):
-                assert np.allclose(
-                    model.step(torch.from_numpy(run.state(1))), run.state(2), atol=1e-9
-                )
+def agree(name, comm, options):
+    """One of the runs in `ROUNDS`."""
+    out, serial = Path(f"{name}-{comm.size}"), Path("serial", name)
+    with NoWholeField((10, 10, 9)) if name == "box" else contextlib.nullcontext():
+        model = exercise(name, out, serial, not options, comm=comm, **options)
+    assert len(model.parts.group.holders) == options.get("correcting", comm.size)
+    assert name != "box" or model.parts.decomp.mesh == (2, 2)
+    if name in ("box", "sphere"):  # Explicit requests give whole states, on every rank.
+        run = hf.Trajectory(serial / "long.h5")
+        assert np.allclose(model.step(torch.from_numpy(run.state(1))), run.state(2), atol=1e-9)
 
 
-def sweep():
+def uneven_grids():
     """Seeded grids, on each number of the ranks. Most leave them uneven shares, or none."""
     world, random = MPI.COMM_WORLD, np.random.default_rng(0)
-    trials = [(4, (28, 4)), (5, (36, 6)), (2, (128, 128)), (4, (4, 16))]
+    trials = [(4, (28, 4)), (5, (36, 6)), (2, (16, 16)), (4, (4, 16))]
     trials += [
         (int(random.integers(3, 6)), tuple((2 * random.integers(2, 20, 2)).tolist()))
         for _ in range(2)
     ]
     for ranks, points in trials:
+        meet(world)
         comm = world.Split(0 if world.rank < ranks else MPI.UNDEFINED)
         if world.rank >= ranks:
             continue
@@ -217,14 +212,13 @@ def sweep():
             {"u": "scalar"},
             initial={"u": f"sin(x)*cos(y) + 0.3*cos({points[0] // 2 - 1}*x)"},
         )
-        priors = [DedalusPrior(problem, points, 1, comm=c) for c in (comm, MPI.COMM_SELF)]
-        ends = [p.step(p.step(problem.initial_state(), 0.01), 0.01) for p in priors]
-        assert (ends[0] - ends[1]).abs().max() < 1e-12, (ranks, points)
-
-
-def on_five():
-    agree()
-    sweep()
+        comms = (comm, MPI.COMM_SELF) if comm.rank == 0 else (comm,)
+        # On two ranks the grid counts as large, so its fields are transposed one at a time.
+        with mock.patch.object(system, "_LONG_MESSAGE", 1 if ranks == 2 else system._LONG_MESSAGE):
+            priors = [DedalusPrior(problem, points, 1, comm=c) for c in comms]
+            ends = [p.step(p.step(problem.initial_state(), 0.01), 0.01) for p in priors]
+        meet(comm)
+        assert (ends[0] - comm.bcast(ends[-1])).abs().max() < 1e-12, (ranks, points)
 
 
 def released():
@@ -269,9 +263,10 @@ def released():
     large = prior.group.run(lambda: np.zeros(2**31 + 8, np.uint8))
     assert large.shape == (2**31 + 8,)
     with remote_device() if prior.group.leads else contextlib.nullcontext():
-        tensor = prior.group.run(lambda: torch.arange(3.0).to(REMOTE))
-        assert tensor.device.type == (REMOTE if prior.group.leads else "cpu")
-        assert tensor.cpu().tolist() == [0, 1, 2]
+        nested = prior.group.run(lambda: [x := torch.arange(3.0).to(REMOTE), {"in": (x + 1,)}])
+        tensors = prior.group.run(lambda: nested[0]), nested[1]["in"][0]
+        assert {x.device.type for x in tensors} == {REMOTE if prior.group.leads else "cpu"}
+        assert [x.cpu().tolist() for x in tensors] == [[0, 1, 2], [1, 2, 3]]
 
 
 def sabotage(kind, rank):
@@ -287,11 +282,7 @@ def sabotage(kind, rank):
             raise MemoryError("no room for this block")
         return [result[0] * np.nan]
 
-    Operations.step = failing
+    Operations.step, launch.GRACE_SECONDS = failing, 1
     model = hf.Hybrid(chebyshev(), 0.02)
     model.fit(1, 1, iterations=0, checkpoint="checkpoint", progress=False)
     model.rollout(5, out="run.h5", progress=False)
-
-
-if __name__ == "__main__":
-    globals()[sys.argv[1]](*sys.argv[2:])

@@ -86,7 +86,7 @@ def by_the_paper(out):
     return model
 
 
-if __name__ == "__main__":
+def on_three():
     with mpi_job.NoWholeField((4, 14)):
         assert by_the_paper(Path("shared")).parts.decomp.size == 3
     hf.echo(from_files(Path(), Path("shared")))

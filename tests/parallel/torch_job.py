@@ -2,7 +2,6 @@
 
 import contextlib
 import sys
-import warnings
 from pathlib import Path
 from unittest import mock
 
@@ -137,19 +136,13 @@ def exercise(name, out, trains, serial=None, **options):
     return mpi_job.corrected(model, out, serial, trains)
 
 
-def agree():
-    world = MPI.COMM_WORLD
-    for runs in ROUNDS:
-        index = int(np.searchsorted(np.cumsum([run[1] for run in runs]), world.rank, "right"))
-        comm = world.Split(index)
-        if index < len(runs):
-            name, size = runs[index]
-            is_watched = (name, size) == ("plume", 4)
-            with mpi_job.NoWholeField((26, 19)) if is_watched else contextlib.nullcontext():
-                out, trains = Path(f"{name}-{size}"), (name, size) in TRAINED
-                model = exercise(name, out, trains, Path("serial", name), comm=comm)
-            assert model.parts.decomp.size == size
-            assert size != 4 or model.parts.decomp.mesh == (2, 2)
+def agree(name, comm):
+    """One of the runs in `ROUNDS`."""
+    is_watched, trains = (name, comm.size) == ("plume", 4), (name, comm.size) in TRAINED
+    with mpi_job.NoWholeField((26, 19)) if is_watched else contextlib.nullcontext():
+        model = exercise(name, Path(f"{name}-{comm.size}"), trains, Path("serial", name), comm=comm)
+    assert model.parts.decomp.size == comm.size
+    assert comm.size != 4 or model.parts.decomp.mesh == (2, 2)
 
 
 def plans(out="."):
@@ -190,13 +183,9 @@ def sparse_solves(out, quiet):
         with mock.patch.dict(MOST_DIRECT, {2: 10}):
             iterated = models[0].rollout(1, **quiet).state(1)
         assert 0 < np.nanmax(abs(iterated - models[1].rollout(1, **quiet).state(1))) < 1e-5
-    with mock.patch.dict(sys.modules, petsc4py=None):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(sys.modules, "petsc4py", None)
         with pytest.raises(hf.UnsupportedError, match="need PETSc"):
             FiniteDifferencePrior(sparse_problems.melting())
         for problem in (sparse_problems.cavity(), sparse_problems.harbour()):
             hf.Hybrid(FiniteDifferencePrior(problem), 0.01).rollout(1, **quiet)
-
-
-if __name__ == "__main__":
-    warnings.filterwarnings("ignore", "The initial")
-    globals()[sys.argv[1]](*sys.argv[2:])
