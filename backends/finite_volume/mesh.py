@@ -76,6 +76,10 @@ class Mesh:
         """The coordinates, along each axis, of the faces of this rank's cells and their halo."""
         return list(map(face_coordinates, self.axes, self.points, self.window.rows))
 
+    def spread(self, layer: Tensor) -> Tensor:
+        """Repeat values on a wall along its normal, and crop their halo."""
+        return self.window.crop(layer.expand(*layer.shape[: -len(self.axes)], *self.window.shape))
+
     def inset(self, expr: Expr, axis: int, places: Array) -> Array:
         """The coordinates `places`, moved slightly towards the middle of `axis` if `expr` can jump.
 

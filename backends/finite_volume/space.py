@@ -12,7 +12,7 @@ from torch import Tensor
 from hybridflow.backends.finite_volume.mesh import Mesh
 from hybridflow.backends.finite_volume.terms import coefficients
 from hybridflow.backends.finite_volume.transfer import SLOPE_CELLS, remap, slopes
-from hybridflow.backends.finite_volume.walls import CUBIC_TO_GHOST, padding_edge
+from hybridflow.backends.finite_volume.walls import CUBIC_TO_GHOST, Boundary, boundaries, padding_edge
 from hybridflow.errors import UnsupportedError
 from hybridflow.method.projection import ConservedMeans, Positivity
 from hybridflow.method.space import OfTwoStates, Rewrite
@@ -20,12 +20,14 @@ from hybridflow.parallel.padding import Padding
 from hybridflow.problem.discretisation import Discretisation, Statement
 from hybridflow.problem.equations.algebra import Jet, has_jump
 from hybridflow.problem.equations.pde import Pde
+from hybridflow.problem.equations.walls import is_open
 from hybridflow.problem.equations.waves import is_inviscid
 from hybridflow.problem.grid import MIN_POINTS
 from hybridflow.support.tensors import CachedArray
 from hybridflow.support.types import Array, Points, T
 from hybridflow.timestepping.control import Controller
 
+Layers = dict[Jet, Tensor]  # derivatives on a wall, each repeated along its normal
 _CORRECTIONS = 2  # After so many, restriction undoes a prolongation to well below its error.
 
 
@@ -37,16 +39,16 @@ class CellSpace(Discretisation):
     its `difference_solver` and its `_conserved_weights`.
     """
 
-    name, backend = "flux", "finite-difference"
+    name, backend, has_wall_values = "flux", "finite-difference", True
 
     def __init__(self, statement: Statement, pde: Pde) -> None:
         super().__init__(statement)
         self.pde = pde
         edges = [padding_edge(pde, k, axis.periodic) for k, axis in enumerate(self.axes)]
         self.padding = Padding(edges, self.decomp)
-        self.is_rough = statement.starts_rough()
+        self.is_rough, self._is_inviscid = statement.starts_rough(), is_inviscid(pde)
         # The schemes are of second order, and of first where waves carry a jump.
-        self.error_ratio = 2.0 if self.is_rough and is_inviscid(pde) else 4.0
+        self.error_ratio = 2.0 if self.is_rough and self._is_inviscid else 4.0
         self._conserved = self.set_up_once(self._conserved_weights)
         self._weights = self.set_up_once(self._transfer_weights)
         self._at_rest = self.set_up_once(self._rest_state)
@@ -191,6 +193,23 @@ class CellSpace(Discretisation):
         if any(jet.channel >= self.pde.size for jet in wanted):
             state = self._with_derived(state, t)
         return self._derivatives(state, wanted)
+
+    @abstractmethod
+    def _closed(self, state: Tensor, wanted: Sequence[Jet], wall: Boundary, t: float) -> Layers:
+        """Those `wanted` derivatives on `wall` that the scheme's boundary closure determines."""
+
+    def wall_values(
+        self, state: Tensor, wanted: Sequence[Jet], axis: int, side: int, t: float
+    ) -> Layers:
+        wall, layers = boundaries(self.pde.all_conditions, self.axes)[axis, side], {}
+        if self._is_inviscid:  # A cubic would overshoot beside a shock.
+            mesh = self.mesh(self.points, SLOPE_CELLS)
+            values = mesh.spread(wall.limited_value(mesh.window.widen(state)))
+            plain = (jet for jet in wanted if jet.channel < self.pde.size and not any(jet.order))
+            layers = {jet: values[:, jet.channel] for jet in plain}
+            if is_open(self.pde, axis, side):  # Its zero slopes only serve to let waves out.
+                wall = wall.without_zero_slopes()
+        return layers | self._closed(state, wanted, wall, t)
 
     def conserved_quantities(self) -> list[str]:
         pairs = (pair for pair in zip(self.pde.channels, self._conserved()) if pair[1] is not None)

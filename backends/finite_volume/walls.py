@@ -40,6 +40,11 @@ class Boundary(NamedTuple):
         """The sign of the outward normal along the axis: -1 at the low wall, 1 at the high one."""
         return 2 * self.side - 1
 
+    @property
+    def channels(self) -> set[int]:
+        """The components that stand in this wall's conditions."""
+        return {jet.channel for c in self.conditions for jet in jets(c.expr).values()}
+
     def given(self, order: int) -> dict[int, Expr]:
         """The Dirichlet (`order` 0) or Neumann (1) data on this wall, by component of the state.
 

@@ -152,6 +152,7 @@ class Discretisation(Space):
     precision = torch.float32  # of a run, unless the user chooses
     chooses_steps = False  # whether its solver's substeps follow its waves
     takes_batches = False  # whether each member of a batch may have its own parameter values
+    has_wall_values = False  # whether it defines `wall_values`, which a spectral basis need not
     # If false, it runs with symbolic parameters at their reference values, and has gradients there.
     follows_inputs = True
     timeline: DataTimeline
@@ -174,6 +175,16 @@ class Discretisation(Space):
         Each `Jet` in `wanted` names a scalar component and an order of derivative along each axis.
         It may also name a field that is no part of the state, such as a pressure.
         """
+
+    def wall_values(
+        self, state: Tensor, wanted: Sequence[Jet], axis: int, side: int, t: float
+    ) -> dict[Jet, Tensor]:
+        """Those `wanted` derivatives on a wall that extrapolation from the grid would get wrong.
+
+        They meet the conditions on the low (`side` 0) or high (1) wall of `axis`. Each is
+        `(batch, *points)`, of which only the layer next to the wall counts.
+        """
+        return {}
 
     def conserved_quantities(self) -> list[str]:
         """The names of the field components whose spatial means the projections keep constant."""

@@ -15,7 +15,7 @@ from hybridflow.parallel.decomposition import Decomposition
 from hybridflow.problem.discretisation import Discretisation
 from hybridflow.problem.equations import algebra
 from hybridflow.problem.equations import operators as ops
-from hybridflow.problem.equations.algebra import TIME, Expr, Jet, Scalar, jets
+from hybridflow.problem.equations.algebra import TIME, Expr, Jet, Scalar, coordinate, jets
 from hybridflow.problem.equations.evaluation import evaluate, follow, places
 from hybridflow.problem.equations.namespace import Reduction
 from hybridflow.problem.equations.tables import lookups, require_within
@@ -26,6 +26,7 @@ from hybridflow.support.types import Array
 
 _TABLE_SLACK = 5e-3  # the share of its span by which a numerical solution may overshoot a table
 _BESIDE = 0.2  # A cell with a larger weight in a cubic interpolant lies beside the place.
+_INSET = 1e-12  # of an axis: a coefficient that jumps at a wall is taken so far inside it
 
 
 @dataclass
@@ -51,6 +52,7 @@ class Sampler:
         self._known = places(self.decomp.local_lines([axis.coordinates() for axis in self.axes]))
         self._known[TIME] = np.float64(self.time)
         self._shares: dict[int, Array] = {}  # the fluid's share in each reduction that is known
+        self._walls: dict[tuple[int, int], _WallSampler] = {}
 
     def __call__(self, expr: Expr) -> Values:
         """Evaluate a scalar SymPy expression at the grid points, as `([batch,] *points)`.
@@ -59,14 +61,17 @@ class Sampler:
         """
         new = {symbol: jet for symbol, jet in jets(expr).items() if symbol not in self._known}
         plain = {s: jet for s, jet in new.items() if jet.channel not in self.reductions}
-        if plain and self.space:
-            values = self.space.jet_values(self.state, list(plain.values()), self.time)
-            self._known |= zip(plain, (x if self.follows else x.numpy() for x in values))
+        self._known |= zip(plain, self._fields(list(plain.values())) if plain else ())
         for symbol in new.keys() - plain.keys():
             self._known[symbol] = self._reduced(new[symbol])
         if self.follows:
             return follow(expr, self._known) + torch.zeros((1,) * (1 + len(self.axes)))
         return np.asarray(evaluate(expr, self._known) + np.zeros((1,) * len(self.axes)))
+
+    def _fields(self, wanted: list[Jet]) -> list[Values]:
+        """The `wanted` partial derivatives of the fields, at the grid points."""
+        values = self.space.jet_values(self.state, wanted, self.time) if self.space else []
+        return [x if self.follows else x.numpy() for x in values]
 
     def tensor(self, value: ops.Value, prepare: Callable[[Scalar], Scalar] = lambda x: x) -> Values:
         """Evaluate a scalar, vector or tensor expression, as `([batch,] *components, *points)`.
@@ -124,17 +129,47 @@ class Sampler:
             rows: Any = signed.reshape(*signed.shape[: -len(axes)], -1)
             most = rows.amax(-1) if self.follows else np.asarray(self.decomp.largest(rows, -1))
             return sign * most.reshape(*rows.shape[:-1], *[1] * len(axes))
+        if place is not None:
+            return self._at_place(jet.channel, expr, share)
         if share is not None:
-            return self._beside_solids(jet.channel, values, share)
-        for axis in axes:
-            if place is not None:
-                (weights,) = dense(interpolation(self.axes[axis], np.array([place])))
-            elif self.space:
-                weights = self.space.weights(axis, expr)
-            else:
+            total, mean = np.where(share > 0, values, 0) * share, share
+            for axis in axes:
                 weights = self.axes[axis].weights()
-            values = self._summed(values, axis, self._along(axis, weights))
+                total, mean = (self._summed(x, axis, weights) for x in (total, mean))
+            self._shares[jet.channel] = 1.0 * (is_summed | (mean > 0))
+            return np.asarray(total if is_summed else total / np.where(mean > 0, mean, 1))
+        for axis in axes:
+            weights = self.space.weights(axis, expr) if self.space else self.axes[axis].weights()
+            values = self._summed(values, axis, weights)
         return values
+
+    def _at_place(self, channel: int, expr: Expr, share: Array | None) -> Values:
+        """Interpolate `expr` to the coordinate at which the reduction `channel` takes it.
+
+        Between a wall and the first point it tends to the value that the wall's conditions give.
+        `share` has the cells' fluid fractions, if there are solids. The result is then recorded as
+        valid where it has fluid in or beside it.
+        """
+        _, (axis,), place, *_ = self.reductions[channel]
+        line, values = self.axes[axis], self(expr)
+        matrix = interpolation if share is None else local_cubics
+        (weights,) = dense(matrix(line, np.array([place])))
+        if share is not None:
+            nearest = share * (self._along(axis, weights) > _BESIDE)
+            nearest = nearest.max(axis - len(self.axes), keepdims=True, initial=0)
+            self._shares[channel] = self.decomp.most_along(nearest, (axis,))
+        inside = self._summed(values, axis, weights)
+        side = int(2 * place > sum(line.bounds))
+        first = line.coordinates()[-side]
+        if line.periodic or (nearness := (place - first) / (line.bounds[side] - first)) <= 0:
+            return inside
+        if not (self.space and self.space.has_wall_values):
+            return inside
+        if (axis, side) not in self._walls:
+            self._walls[axis, side] = _WallSampler(self, axis, side)
+        wall = self._walls[axis, side]
+        near = nearness * wall(expr) + (1 - nearness) * wall.layer(values)
+        return library(near).where(library(near).isfinite(near), near, inside)  # as for 1/r at 0
 
     def _along(self, axis: int, weights: Array) -> Array:
         """Cut the 1-D `weights` of `axis` to this rank's grid points, shaped to broadcast."""
@@ -142,7 +177,9 @@ class Sampler:
 
     def _summed(self, values: Values, axis: int, weights: Array) -> Values:
         """Sum `weights * values` along a grid `axis`, over all MPI ranks, keeping that axis."""
-        factor: Any = torch.tensor(weights) if isinstance(values, Tensor) else weights
+        arrays = library(values)
+        factor = arrays.asarray(self._along(axis, weights.copy()))
+        values = values if weights.all() else arrays.where(factor != 0, values, 0)
         partial = (values * factor).sum(axis - len(self.axes), keepdims=True)
         return self.decomp.total(partial, [axis])
 
@@ -161,27 +198,6 @@ class Sampler:
             shares.append(volumes)
         return functools.reduce(np.minimum, shares, np.ones((1,) * len(self.axes)))
 
-    def _beside_solids(self, channel: int, values: Array, share: Array) -> Array:
-        """Reduce grid `values` to a mean, an integral or a point value, in a domain with solids.
-
-        Means and integrals are weighted by the cells' fluid fractions `share`. A point value is
-        interpolated by cubics. It also records, under the reduction's number `channel`, where the
-        result has fluid in or beside it, and so is valid.
-        """
-        _, axes, place, _, is_summed = self.reductions[channel]
-        if place is None:
-            total, mean = np.where(share > 0, values, 0) * share, share
-            for axis in axes:
-                weights = self._along(axis, self.axes[axis].weights())
-                total, mean = (self._summed(x, axis, weights) for x in (total, mean))
-            self._shares[channel] = 1.0 * (is_summed | (mean > 0))
-            return np.asarray(total if is_summed else total / np.where(mean > 0, mean, 1))
-        (axis,) = axes
-        weights = self._along(axis, local_cubics(self.axes[axis], np.array([place])).toarray()[0])
-        nearest = (share * (weights > _BESIDE)).max(axis - len(self.axes), keepdims=True, initial=0)
-        self._shares[channel] = self.decomp.most_along(nearest, axes)
-        return np.asarray(self._summed(np.where(weights, values, 0), axis, weights))
-
     def _over_surface(self, expr: Expr, solid: int, is_summed: bool) -> Array:
         """The integral of `expr` over a solid's surface if `is_summed`, and otherwise its mean."""
         assert self.space
@@ -194,3 +210,46 @@ class Sampler:
         total = (evaluate(expr, values | {TIME: self._known[TIME]}) * areas).sum(-1)
         total = self.decomp.total(total) / (1 if is_summed else self.decomp.total(areas.sum()))
         return np.reshape(total, (*np.shape(total), *[1] * len(self.axes)))
+
+
+class _WallSampler(Sampler):
+    """Evaluates expressions on the low (`side` 0) or high (1) wall of `axis`, as one layer.
+
+    Coefficients are taken on the wall itself, and the fields meet its conditions. What those leave
+    open is extrapolated from the points of the sampler `inner`.
+    """
+
+    def __init__(self, inner: Sampler, axis: int, side: int) -> None:
+        super().__init__(inner.decomp, inner.axes, inner.time, inner.reductions, inner.follows)
+        self._inner, self._axis, self._side = inner, axis, side
+        self._place = np.array([self.axes[axis].bounds[side]])
+        self.volumes = None if inner.volumes is None else self.layer(inner.volumes)
+        self._shares = dict(inner._shares)
+
+    def __call__(self, expr: Expr) -> Values:
+        inset = _INSET * (1 - 2 * self._side) * self.axes[self._axis].length
+        place = self._place + inset * algebra.has_jump(expr)
+        self._known[coordinate(self._axis)] = place.reshape([1] * len(self.axes))
+        return super().__call__(expr)
+
+    def layer(self, values: Values) -> Values:
+        """The layer of grid `values` that is next to the wall, on every MPI rank."""
+        weights = np.zeros(self.axes[self._axis].points)
+        weights[-self._side] = 1
+        return self._summed(values, self._axis, weights)
+
+    def _extrapolated(self, jet: Jet) -> Values:
+        (weights,) = dense(interpolation(self.axes[self._axis], self._place))
+        return self._summed(self._inner(jet.symbol), self._axis, weights)
+
+    def _fields(self, wanted: list[Jet]) -> list[Values]:
+        space = self._inner.space
+        assert space
+        given = space.wall_values(self._inner.state, wanted, self._axis, self._side, self.time)
+        layers = {jet: self.layer(x if self.follows else x.numpy()) for jet, x in given.items()}
+        return [layers[jet] if jet in layers else self._extrapolated(jet) for jet in wanted]
+
+    def _reduced(self, jet: Jet) -> Values:
+        axes = self.reductions[jet.channel].axes
+        is_along_wall = axes and self._axis not in axes
+        return super()._reduced(jet) if is_along_wall else self._extrapolated(jet)

@@ -171,6 +171,9 @@ class CutSpace(ImplicitSpace):
             rows = [self._dae.with_pressure(row, t) for row in rows]
         return np.transpose(rows)
 
+    def _completed(self, state: Tensor, t: float) -> Tensor:
+        return torch.from_numpy(self._unknowns(state, [], t).T)
+
     def jet_values(self, state: Tensor, wanted: Sequence[Jet], t: float = 0.0) -> list[Tensor]:
         y, mesh = self._unknowns(state, wanted, t), self._dae.mesh
         rows = ((mesh.output_in_cells(jet) @ y).T for jet in wanted)

@@ -20,7 +20,7 @@ from hybridflow.backends.finite_volume.terms import Divergence, has_slope
 from hybridflow.backends.finite_volume.walls import LINEAR_TO_WALL, Boundary
 from hybridflow.errors import InputError
 from hybridflow.problem.equations import algebra
-from hybridflow.problem.equations.algebra import Expr, is_linear, jets, unknowns, written_out
+from hybridflow.problem.equations.algebra import Expr, Jet, is_linear, jets, unknowns, written_out
 from hybridflow.problem.equations.evaluation import Pointwise, evaluate
 from hybridflow.problem.equations.freezing import at_any_time, factors
 from hybridflow.problem.equations.inputs import has_inputs, inputs_of
@@ -202,6 +202,21 @@ class WallClosure:
             values.append(value)
         result: Tensor = pointwise(values, normals[0][0], t)[0].expand_as(normals[0][0])
         return result
+
+    def for_outputs(self, normals: Normals, wanted: Sequence[Jet], t: float) -> dict[Jet, Tensor]:
+        """Those `wanted` derivatives on the wall that the extrapolating polynomials determine.
+
+        A condition that prescribes a flux is first solved for its highest normal derivative, which
+        the scheme itself never needs.
+        """
+        normals, axis = list(map(list, normals)), self.wall.axis
+        for expr in (c.expr for c in self.wall.conditions if c not in self._solved):
+            symbol, top = max(unknowns(expr).items(), key=lambda item: item[1].order[axis])
+            change = self.value(expr, normals, t) / self.value(expr.diff(symbol), normals, t)
+            values = normals[top.channel]
+            values[top.order[axis]] = values[top.order[axis]] - change.nan_to_num(0, 0, 0)
+        held = (jet for jet in wanted if jet.order[axis] < max(2, len(normals[jet.channel]) - 1))
+        return {jet: self._mesh.spread(self.value(jet.symbol, normals, t))[:, 0] for jet in held}
 
     def halfway(self, normals: Normals, channels: Sequence[Tensor]) -> Normals:
         """The wall values `normals`, with Dirichlet values of diffusing fields moved inwards.

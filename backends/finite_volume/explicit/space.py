@@ -15,14 +15,14 @@ from hybridflow.backends.finite_volume.explicit.invariants import conserved_weig
 from hybridflow.backends.finite_volume.explicit.linear import StiffPart
 from hybridflow.backends.finite_volume.explicit.rates import Rates
 from hybridflow.backends.finite_volume.explicit.system import FluxSystem, NestedCells, third_order
-from hybridflow.backends.finite_volume.space import CellSpace
+from hybridflow.backends.finite_volume.space import CellSpace, Layers
 from hybridflow.backends.finite_volume.terms import sort_terms, with_floors
 from hybridflow.backends.finite_volume.upwinding import koren, suresh_huynh
-from hybridflow.backends.finite_volume.walls import boundaries
+from hybridflow.backends.finite_volume.walls import Boundary, boundaries
 from hybridflow.errors import NotDistributedError, UnsupportedError
 from hybridflow.method.prior import BasePrior
 from hybridflow.problem.discretisation import Statement
-from hybridflow.problem.equations.algebra import is_linear, jets, unknowns, written_out
+from hybridflow.problem.equations.algebra import Jet, is_linear, jets, unknowns, written_out
 from hybridflow.problem.equations.freezing import Levels, StiffFactors, at_any_time, factors, frozen
 from hybridflow.problem.equations.pde import Pde
 from hybridflow.problem.equations.printing import spell
@@ -166,6 +166,11 @@ class FluxSpace(CellSpace):
 
     def _with_derived(self, state: Tensor, t: float) -> Tensor:
         return self._rates(self.points).with_derived(state, t)
+
+    def _closed(self, state: Tensor, wanted: Sequence[Jet], wall: Boundary, t: float) -> Layers:
+        rates, held = self._rates(self.points), [x for x in wanted if x.channel in wall.channels]
+        closure = rates.grid.walls[wall.axis][wall.side]
+        return closure.for_outputs(rates.frame(state, t).normals[closure], held, t) if held else {}
 
     def metric(self, tau: float, steps: int) -> Operator:
         """The linear map that weights a one-step error by its effect on a rollout of `steps` steps.

@@ -11,9 +11,11 @@ from torch import Tensor
 from hybridflow.backends.finite_volume.godunov.law import law_obstacle
 from hybridflow.backends.finite_volume.godunov.problem import FILM, GodunovScheme, WaveProblem
 from hybridflow.backends.finite_volume.godunov.system import GodunovSystem
-from hybridflow.backends.finite_volume.space import CellSpace
+from hybridflow.backends.finite_volume.godunov.wall_state import WallState
+from hybridflow.backends.finite_volume.space import CellSpace, Layers
 from hybridflow.backends.finite_volume.terms import has_slope
-from hybridflow.backends.finite_volume.walls import boundaries
+from hybridflow.backends.finite_volume.transfer import SLOPE_CELLS
+from hybridflow.backends.finite_volume.walls import Boundary, boundaries
 from hybridflow.errors import UnsupportedError
 from hybridflow.method.defect import TwoGrid
 from hybridflow.method.norms import median
@@ -21,7 +23,7 @@ from hybridflow.method.prior import BasePrior
 from hybridflow.method.projection import Positivity
 from hybridflow.method.space import OfTwoStates
 from hybridflow.problem.discretisation import Statement
-from hybridflow.problem.equations.algebra import TIME, jets
+from hybridflow.problem.equations.algebra import TIME, Jet, jets
 from hybridflow.problem.equations.evaluation import Pointwise
 from hybridflow.problem.equations.inputs import Data
 from hybridflow.support.tensors import CachedArray
@@ -86,6 +88,9 @@ class GodunovSpace(CellSpace):
         self._scheme = scheme = GodunovScheme(problem, self.pde)
         self._system = self.set_up_once(lambda points: GodunovSystem(scheme, self.mesh(points)), 16)
         self.jacobian = functools.cache(self._jacobian)
+        self._wall_state = self.set_up_once(
+            lambda points, *wall: WallState(scheme, self.pde, self.mesh(points, SLOPE_CELLS), *wall)
+        )
         self._water = water = problem.water
         self._has_bed = bool(water and water.bed.free_symbols)
         self.has_shore = problem.is_nearly_dry() and self._has_bed
@@ -114,6 +119,11 @@ class GodunovSpace(CellSpace):
             return matrix * (depth > FILM * self.decomp.grid_max(depth, depth.ndim))[:, None]
 
         return entries
+
+    def _closed(self, state: Tensor, wanted: Sequence[Jet], wall: Boundary, t: float) -> Layers:
+        mesh = self.mesh(self.points, SLOPE_CELLS)
+        values = self._wall_state(self.points, *wall[:2])(mesh.window.widen(state), t)
+        return {jet: mesh.spread(values)[:, jet.channel] for jet in wanted if not any(jet.order)}
 
     def two_grid(self, prior: BasePrior, intervals: Sequence[Interval]) -> TwoGrid:
         grids = self.points, prior.points

@@ -204,8 +204,16 @@ def differentiable(
     The state and the result are `(1, channel, *points)`. The result has the first `channels` scalar
     components, or by default all, including the fields with no time derivative.
     """
+    y = differentiable_unknowns(dae, state, t, march, adjoint)
+    return y[dae.numbering.channels(np.arange(dae.mesh.size), channels)][None]
+
+
+def differentiable_unknowns(
+    dae: GridDae, state: Tensor, t: float, march: March, adjoint: Adjoint | None = None
+) -> Tensor:
+    """Run `march` as `differentiable` does, and return all unknowns, with those on the walls."""
     adjoint = adjoint or _adjoint(dae)
     cells = dae.numbering.gathered(np.arange(state.numel()).reshape(state.shape[1:]))
     evolving = state.cpu().double().flatten()[cells]
     y = _Marched.apply(adjoint, t, march, evolving, *adjoint.inputs.values.values())  # type: ignore[no-untyped-call]
-    return cast(Tensor, y[dae.numbering.channels(np.arange(dae.mesh.size), channels)][None])
+    return cast(Tensor, y)

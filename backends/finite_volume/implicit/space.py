@@ -8,16 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.backends.finite_volume.implicit.adjoint import differentiable, needs_adjoint
+from hybridflow.backends.finite_volume.implicit.adjoint import differentiable_unknowns, needs_adjoint
 from hybridflow.backends.finite_volume.implicit.dae import GridDae
 from hybridflow.backends.finite_volume.implicit.equations import ImplicitEquations
 from hybridflow.backends.finite_volume.implicit.invariants import ConservedTotals, conserved_mixes
 from hybridflow.backends.finite_volume.implicit.mesh import Numbering, SparseMesh
 from hybridflow.backends.finite_volume.implicit.solver import ImplicitSolver
 from hybridflow.backends.finite_volume.implicit.system import Linearised, ReducedSystem
-from hybridflow.backends.finite_volume.space import CellSpace
+from hybridflow.backends.finite_volume.implicit.terms import Site
+from hybridflow.backends.finite_volume.space import CellSpace, Layers
 from hybridflow.backends.finite_volume.steady import SteadySolver
 from hybridflow.backends.finite_volume.transfer import apply_along, interpolate
+from hybridflow.backends.finite_volume.walls import Boundary
 from hybridflow.errors import NotDistributedError, UnsupportedError
 from hybridflow.method.prior import BasePrior
 from hybridflow.method.space import OfTwoStates
@@ -27,7 +29,7 @@ from hybridflow.problem.equations.pde import Pde
 from hybridflow.problem.equations.waves import can_steepen
 from hybridflow.problem.grid import Axis
 from hybridflow.problem.interpolation import dense, interpolation
-from hybridflow.support.tensors import CachedArray, by_channel
+from hybridflow.support.tensors import CachedArray, by_channel, times
 from hybridflow.support.types import Array, Points
 from hybridflow.timestepping.control import Advance
 from hybridflow.timestepping.intervals import Interval
@@ -146,16 +148,30 @@ class ImplicitSpace(CellSpace):
         return list(filter(None, (*chosen, self._positivity(self.points))))
 
     @np.errstate(all="ignore")
-    def _with_derived(self, state: Tensor, t: float) -> Tensor:
+    def _completed(self, state: Tensor, t: float) -> Tensor:
+        """The evolving and algebraic unknowns of a batch of states, as `(batch, unknown)`."""
         system = self._system(self.points)
 
         def completed(member: Tensor) -> Tensor:
             if needs_adjoint(dae := system.dae, member):
-                return differentiable(dae, member, t, lambda y, _: (system.completed(t, y),) * 2)
-            y = system.completed(t, dae.gathered(member)[0])
-            return torch.from_numpy(dae.numbering.channels(y[None]))
+                solve = partial(system.completed, t)
+                return differentiable_unknowns(dae, member, t, lambda y, _: (solve(y),) * 2)
+            return torch.tensor(system.completed(t, dae.gathered(member)[0]))
 
-        return torch.cat(list(map(completed, state.split(1))))
+        return torch.stack(list(map(completed, state.split(1))))
+
+    def _with_derived(self, state: Tensor, t: float) -> Tensor:
+        dae = self._system(self.points).dae
+        return self._completed(state, t)[:, dae.numbering.channels(np.arange(dae.mesh.size))]
+
+    def _closed(self, state: Tensor, wanted: Sequence[Jet], wall: Boundary, t: float) -> Layers:
+        held = [x for x in wanted if x.channel in wall.channels]
+        mesh, site, layers = self._system(self.points).dae.mesh, Site(wall.axis, wall.side), {}
+        y = self._completed(state, t).T.contiguous() if held else None
+        for jet in held:
+            values = times(mesh.operand(site, jet), y).T
+            layers[jet] = mesh.spread(values.reshape(-1, *map(len, mesh.coordinates(site))))
+        return layers
 
     def _derivatives(self, state: Tensor, wanted: Sequence[Jet]) -> list[Tensor]:
         if not self._has_points:
