@@ -4,6 +4,7 @@ import functools
 from collections.abc import Sequence
 
 import numpy as np
+import sympy
 import torch
 from torch import Tensor
 
@@ -13,14 +14,19 @@ from hybridflow.backends.finite_volume.transfer import Regridding
 from hybridflow.backends.finite_volume.walls import CUBIC_TO_GHOST, Boundary
 from hybridflow.parallel.decomposition import Decomposition
 from hybridflow.parallel.halo import window
-from hybridflow.problem.equations.algebra import Expr, has_jump
+from hybridflow.problem.cell_means import Cells, guides_of, line_of
+from hybridflow.problem.equations.algebra import Expr, coordinate, has_jump
+from hybridflow.problem.equations.enclosures import enclosure, is_opaque
 from hybridflow.problem.equations.evaluation import Coefficient
 from hybridflow.problem.grid import Axis
+from hybridflow.problem.quadrature import Line
 from hybridflow.support.tensors import Values, in_torch
 from hybridflow.support.types import Array, Points
 
 _SAMPLES = 8  # A coefficient is sampled so often between centres, to place a jump to 1/16 cell.
 _INSET = 1e-9  # The relative shift of `Mesh.inset`: above round-off, and far below any cell.
+_UNIFORM = 0.02  # A half cell that resists within this share of the wall's value counts as uniform.
+_SEALED = 1e12  # A half cell that resists so many times more lets nothing through.
 
 
 def face_coordinates(axis: Axis, points: int, rows: range | None = None) -> Array:
@@ -32,20 +38,41 @@ def face_coordinates(axis: Axis, points: int, rows: range | None = None) -> Arra
     rows = rows or range(points)
     edges = np.arange(rows.start, rows.stop + 1)
     edges = (edges - 1) % points + 1 if axis.periodic else edges
-    # Round-off here decides on which side of a jump in mid-axis its face lies.
     faces = axis.coordinates(points)[0] + axis.length / points * (edges - 0.5)
     if axis.spacing == "chebyshev":
         faces = axis.bounds[0] + axis.length * np.sin(np.pi * edges / (2 * points)) ** 2
     return faces if axis.periodic else np.select([edges == 0, edges == points], axis.bounds, faces)
 
 
-class _Sampled(Coefficient):
-    """A coefficient that a recorded function samples anew in each call, if it can change."""
+def _as_field(values: Values) -> Values:
+    return values[None, None]
+
+
+class _Recordable(Coefficient):
+    """A `coefficient` that a recorded function samples anew in each call, if it can change."""
+
+    def __init__(self, coefficient: Coefficient) -> None:
+        vars(self).update(vars(coefficient))
 
     def like(self, other: Values, t: float) -> Values:
-        if self._amplitude or self._present:
+        if self.changes:
             return in_python(functools.partial(super().like, other), t)
         return super().like(other, t)
+
+
+@functools.lru_cache(256)
+def _links(axis: Axis, points: int) -> Line:
+    """The way from each centre to the next along a uniform axis, cut into `_SAMPLES` cells."""
+    step, count = axis.length / points / _SAMPLES, _SAMPLES * (points - (not axis.periodic))
+    edges = axis.coordinates(points)[0] + step * np.arange(count + 1)
+    return Line(edges, edges[:-1] + step / 2)
+
+
+@functools.lru_cache(256)
+def _half_cell(axis: Axis, points: int, side: int) -> Line:
+    """The way from a wall to the nearest centre, as one cell."""
+    edges = np.sort([axis.bounds[side], axis.coordinates(points)[-side]])
+    return Line(edges, edges.mean(keepdims=True))
 
 
 class Mesh:
@@ -54,7 +81,7 @@ class Mesh:
     `axes` describe the box and the target grid, at whose resolution the problem is posed. `window`
     is this rank's part of the mesh plus a halo of `margin` cells. With `once`, it holds no cell of
     a periodic axis twice. `centres` and `faces` are its coordinates along each axis, and sampled
-    coefficients are `(1, 1, *space)`.
+    coefficients are `(1, 1, *space)`. `balanced` is as for `Cells`.
     """
 
     def __init__(
@@ -64,7 +91,9 @@ class Mesh:
         decomp: Decomposition,
         margin: int = 0,
         once: bool = False,
+        balanced: frozenset[Expr] = frozenset(),
     ) -> None:
+        self.target = Cells.of(axes, (), balanced)
         self.axes, self.points, self.decomp = axes, points, decomp
         self.periodic = tuple(axis.periodic for axis in axes)
         self.window = window(decomp, tuple(points), self.periodic, margin, margin, once)
@@ -83,15 +112,17 @@ class Mesh:
     def inset(self, expr: Expr, axis: int, places: Array) -> Array:
         """The coordinates `places`, moved slightly towards the middle of `axis` if `expr` can jump.
 
-        A coefficient that jumps right at a wall is thus sampled from inside the box.
+        A coefficient that jumps right at a wall is thus sampled from inside the box. The point that
+        they move towards is on no face, so round-off never chooses the side of a jump.
         """
-        middle = self.axes[axis].coordinates(self.points[axis]).mean()
+        middle = self.axes[axis].coordinates(self.points[axis]).mean() - self.spacing[axis] / 4
         return places + _INSET * (middle - places) if has_jump(expr) else places
 
-    def at_centres(self, expr: Expr) -> Coefficient:
+    def at_centres(self, expr: Expr, weight: Expr | None = None) -> Coefficient:
         """A coefficient's cell averages: sampled on the target grid, and remapped to this mesh.
 
-        The integral of a source or a heat capacity is thus the same at every resolution.
+        The integral of a source or a heat capacity is thus the same at every resolution. A source
+        has a `weight`, as for `Cells.averaged`.
         """
         sizes = [axis.points for axis in self.axes]
         regriddings = list(map(Regridding, sizes, self.points, self.periodic, self.window.rows))
@@ -103,19 +134,24 @@ class Mesh:
             return values
 
         lines = [a.coordinates()[regrid.sources()] for a, regrid in zip(self.axes, regriddings)]
-        return _Sampled(expr, lines, functools.partial(in_torch, means))
+        finish = functools.partial(in_torch, means)
+        if weight is not None and weight.free_symbols and len(self.target.misreading(expr).cells):
+            own = Cells.of(self.axes, self.points, self.target.balanced)  # Remapping has no weight.
+            return _Recordable(own.sampled(expr, self.centres, _as_field, weight=weight))
+        return _Recordable(self.target.sampled(expr, lines, finish, weight=weight))
 
     def at_wall(self, expr: Expr, axis: int, side: int) -> Coefficient:
         """A coefficient sampled on the low (`side` 0) or high (1) wall of `axis`, as one layer."""
         lines = list(self.centres)
         lines[axis] = self.inset(expr, axis, np.array([self.axes[axis].bounds[side]]))
-        return _Sampled(expr, lines, lambda values: values[None, None])
+        return _Recordable(Coefficient(expr, lines, _as_field))
 
     def at_faces(self, expr: Expr, axis: int, harmonic: bool) -> Coefficient:
         """A coefficient on the interior faces normal to `axis`, as its mean between two centres.
 
         With `harmonic`, the mean is harmonic wherever the sign does not change, so that layers of
-        different conductivity conduct in series.
+        different conductivity conduct in series. Layers that lie along `axis` are averaged over the
+        face, and so conduct in parallel.
         """
         lines, periodic = list(self.centres), self.periodic[axis]
         starts = lines[axis] if periodic else lines[axis][:-1]
@@ -133,7 +169,39 @@ class Mesh:
                 result = torch.cat([result[..., -1:], result], -1)
             return result.movedim(-1, axis)[None, None]
 
-        return _Sampled(expr, lines, functools.partial(in_torch, means))
+        in_series = sympy.Tuple(*guides_of(expr)).has(coordinate(axis))
+        cells = self._across(axis, _links(self.axes[axis], self.points[axis]), in_series)
+        finish = functools.partial(in_torch, means)
+        return _Recordable(cells.sampled(expr, lines, finish, harmonic=harmonic and in_series))
+
+    def _across(self, axis: int, line: Line, is_flat: bool) -> Cells:
+        """The cells of `line` along `axis`, which have no width along the others if `is_flat`."""
+        lines = [
+            line_of(x, n, "flat" if is_flat else "cells") for x, n in zip(self.axes, self.points)
+        ]
+        return Cells((*lines[:axis], line, *lines[axis + 1 :]), self.target.balanced)
+
+    def wall_resistance(self, conductivity: Expr, axis: int, side: int) -> Array | None:
+        """The resistance of the half cell at a wall, over that of the wall's own `conductivity`.
+
+        It divides the slope on the wall, so that a coating or a narrow well has its effect on any
+        grid. The result is one layer `(*space)`, or None if it is close to 1 everywhere.
+        """
+        if not conductivity.has(coordinate(axis)) or is_opaque(conductivity):
+            return None
+        line = _half_cell(self.axes[axis], self.points[axis], side)
+        boxes = {coordinate(k): x.bounds for k, x in enumerate(self.axes)}
+        low, high = enclosure(conductivity, boxes | {coordinate(axis): tuple(line.edges)})
+        if high - low <= _UNIFORM * abs(low):
+            return None
+        lines = [*self.centres[:axis], line.centres, *self.centres[axis + 1 :]]
+        half = self._across(axis, line, True).sampled(
+            conductivity, lines, harmonic=True, which="all"
+        )
+        with np.errstate(all="ignore"):
+            ratio = self.at_wall(conductivity, axis, side).at(0)[0, 0] / half.at(0)
+        is_apt = (ratio > 0) & (abs(ratio - 1) > _UNIFORM)
+        return np.where(is_apt, ratio.clip(max=_SEALED), 1) if is_apt.any() else None
 
     def derivative(self, field: Tensor, orders: Sequence[int]) -> Tensor:
         """A partial derivative of `field`, `(batch, channel, *space)`, by central differences.

@@ -10,15 +10,21 @@ import torch
 from torch import Tensor
 
 from hybridflow.backends.finite_volume.mesh import Mesh
-from hybridflow.backends.finite_volume.terms import coefficients
+from hybridflow.backends.finite_volume.terms import coefficients, conductivity, sort_terms
 from hybridflow.backends.finite_volume.transfer import SLOPE_CELLS, remap, slopes
-from hybridflow.backends.finite_volume.walls import CUBIC_TO_GHOST, Boundary, boundaries, padding_edge
+from hybridflow.backends.finite_volume.walls import (
+    CUBIC_TO_GHOST,
+    Boundary,
+    boundaries,
+    padding_edge,
+)
 from hybridflow.errors import UnsupportedError
 from hybridflow.method.projection import ConservedMeans, Positivity
 from hybridflow.method.space import OfTwoStates, Rewrite
 from hybridflow.parallel.padding import Padding
 from hybridflow.problem.discretisation import Discretisation, Statement
-from hybridflow.problem.equations.algebra import Jet, has_jump
+from hybridflow.problem.equations.algebra import Expr, Jet, has_jump
+from hybridflow.problem.equations.inputs import has_inputs, require_fixed
 from hybridflow.problem.equations.pde import Pde
 from hybridflow.problem.equations.walls import is_open
 from hybridflow.problem.equations.waves import is_inviscid
@@ -29,6 +35,14 @@ from hybridflow.timestepping.control import Controller
 
 Layers = dict[Jet, Tensor]  # derivatives on a wall, each repeated along its normal
 _CORRECTIONS = 2  # After so many, restriction undoes a prolongation to well below its error.
+_COATED = 0.25  # A wall is coated if its half cell resists otherwise than it does, by this share.
+
+
+def is_coated(statement: Statement, k: Expr, wall: Boundary) -> bool:
+    """Whether the conductivity `k` changes much within the half cell at `wall`, on any MPI rank."""
+    axes, decomp = list(statement.domain.values()), statement.decomp
+    ratio = Mesh(axes, tuple(x.points for x in axes), decomp).wall_resistance(k, *wall[:2])
+    return decomp.anywhere(ratio is not None and (abs(ratio - 1) > _COATED).any())
 
 
 class CellSpace(Discretisation):
@@ -49,6 +63,11 @@ class CellSpace(Discretisation):
         self.is_rough, self._is_inviscid = statement.starts_rough(), is_inviscid(pde)
         # The schemes are of second order, and of first where waves carry a jump.
         self.error_ratio = 2.0 if self.is_rough and self._is_inviscid else 4.0
+        divergences = sort_terms(pde.all_nested)[0] if pde.inputs.reference else []
+        for wall in boundaries((), self.axes).values():
+            for k in (conductivity(divergences, c, wall.axis) for c in range(len(pde.names))):
+                if has_inputs(k) and is_coated(statement, k, wall):  # Its resistance is a number.
+                    require_fixed(k)
         self._conserved = self.set_up_once(self._conserved_weights)
         self._weights = self.set_up_once(self._transfer_weights)
         self._at_rest = self.set_up_once(self._rest_state)
@@ -70,7 +89,7 @@ class CellSpace(Discretisation):
 
     def mesh(self, points: Points, margin: int = 0) -> Mesh:
         """The mesh of `points` cells in the domain, with a halo of `margin` cells on each rank."""
-        return Mesh(self.axes, points, self.decomp, margin)
+        return Mesh(self.axes, points, self.decomp, margin, balanced=self.statement.balanced)
 
     @abstractmethod
     def _conserved_weights(self) -> list[Array | None]:

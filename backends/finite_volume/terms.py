@@ -9,7 +9,15 @@ from typing import NamedTuple
 import sympy
 
 from hybridflow.problem.discretisation import Statement
-from hybridflow.problem.equations.algebra import Derivative, Expr, jets, unknowns, where
+from hybridflow.problem.equations.algebra import (
+    TIME,
+    Derivative,
+    Expr,
+    jets,
+    unknowns,
+    where,
+    written_out,
+)
 from hybridflow.problem.equations.freezing import profiles
 from hybridflow.problem.equations.inputs import constant_factor
 from hybridflow.problem.equations.pde import Pde
@@ -111,3 +119,17 @@ def coefficients(expr: Expr) -> Iterator[Expr]:
             yield from coefficients(part)
     elif expr.free_symbols:
         yield from profiles(expr)
+
+
+def conductivity(divergences: Sequence[Divergence], channel: int, axis: int) -> Expr:
+    """The function of position by which a component's own slope along `axis` gives its flux.
+
+    It is 1 unless that component's equation has one such flux, with no higher derivative in it.
+    """
+    fluxes = [written_out(d.conducted) for d in divergences if d[:2] == (channel, axis)]
+    held = [(x, s, jet) for x in fluxes for s, jet in jets(x).items() if jet.order[axis]]
+    held = [(x, s, jet) for x, s, jet in held if jet.channel == channel]
+    if len(held) != 1 or sum(held[0][2].order) > 1:
+        return sympy.S.One
+    factor = held[0][0].diff(held[0][1])
+    return constant_factor(factor.as_independent(TIME, *jets(factor), as_Add=False)[0])[1]

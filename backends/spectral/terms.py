@@ -4,6 +4,7 @@ A *jet* is one derivative of one channel. A *derived* channel has no time deriva
 computes it from earlier channels, by a linear solve or as a mean.
 """
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
@@ -11,11 +12,12 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 import sympy
 
+from hybridflow.problem.cell_means import Cells
 from hybridflow.problem.equations.algebra import Expr, jets
-from hybridflow.problem.equations.evaluation import Coefficient, Pointwise
+from hybridflow.problem.equations.evaluation import Pointwise
 from hybridflow.problem.equations.pde import Pde, Term
 from hybridflow.support.tensors import CachedArray, Values, library, picked, stacked, zeros
-from hybridflow.support.types import Array, Points
+from hybridflow.support.types import Array
 
 OfModes = Callable[[Values, float], Values]  # coefficients, from coefficients and the time
 # On a grid of more points, a CPU transforms one field at a time, which then stays in its cache.
@@ -36,13 +38,14 @@ def factored(expr: Expr) -> tuple[float, Expr]:
     return float(numbers.pop()), sympy.Add(*bodies)
 
 
-def on_lines(terms: Iterable[Term], lines: Sequence[Array]) -> Pointwise:
+def on_lines(terms: Iterable[Term], lines: Sequence[Array], cells: Cells) -> Pointwise:
     """The function that evaluates `expr` pointwise for each of the terms `D^order(expr)`.
 
     It takes the values of the fields' partial derivatives, on the tensor-product grid whose
-    coordinates along each axis are `lines`.
+    coordinates along each axis are `lines`. They are this rank's part of the grid of `cells`.
     """
-    return Pointwise((term.expr for term in terms), lambda expr: Coefficient(expr, lines).checked())
+    sampled = functools.partial(cells.sampled, lines=lines, weight=sympy.S.One)
+    return Pointwise((term.expr for term in terms), lambda expr: sampled(expr).checked())
 
 
 class Products(ABC):
@@ -50,14 +53,14 @@ class Products(ABC):
 
     It transforms the fields' partial derivatives to a grid, evaluates the `products` there, and
     transforms them back. A subclass then applies each `D^order`, and sums each equation's terms.
-    The grid has the size `points`, and this rank's part of it the coordinates `lines`.
+    The grid has the `cells`, and this rank's part of it the coordinates `lines`.
     """
 
-    def __init__(self, products: Sequence[Expr], lines: Sequence[Array], points: Points) -> None:
-        self._pointwise = on_lines((Term(0, (), expr) for expr in products), lines)
+    def __init__(self, products: Sequence[Expr], lines: Sequence[Array], cells: Cells) -> None:
+        self._pointwise = on_lines((Term(0, (), expr) for expr in products), lines, cells)
         self.jets, self._block = list(self._pointwise.jets.values()), tuple(map(len, lines))
         self._channels = CachedArray([jet.channel for jet in self.jets])
-        self._points = math.prod(points)
+        self._points = math.prod(len(line.centres) for line in cells.lines)
 
     def suits_numpy(self, batch: int) -> bool:
         """Whether a `batch` of so many states is evaluated more quickly as NumPy arrays."""

@@ -24,6 +24,19 @@ _ALIKE = 2.0  # An output that responds by a field's error, within this factor, 
 _MOST_SAMPLES = 10_000  # of a series in a run, before rounding. Those of a jump never suffice.
 _FOR_LINES = 0.4  # of a series' allowed error: that of straight lines between its samples
 _NOISE = 1e-6  # of a series' size: a change that may be round-off
+# A series that starts at a peak, so many times its median size, is judged after a share of the run.
+_SINGULAR, _START = 5, 0.02
+
+
+def _judged(times: Array, values: Array) -> tuple[Array, Array]:
+    """The samples of a series by which it is judged: all, unless it starts from a sharp peak.
+
+    The flux through a wall that is suddenly heated starts at infinity, which no grid can reach.
+    """
+    sizes = np.nan_to_num(abs(values)).reshape(len(values), -1).max(axis=1)
+    is_singular = sizes.argmax() == 0 and sizes[0] > _SINGULAR * np.median(sizes)
+    first = int(is_singular and math.ceil(_START * (len(times) - 1))) * (len(times) > 4)
+    return times[first:], values[first:]
 
 
 class OutputErrors:
@@ -82,7 +95,7 @@ class OutputErrors:
         for name, response in self._responses(trial).items() if rows else ():
             pieces = [row[name] for row in rows]
             if name in trial.series:
-                pieces = [torch.from_numpy(trial.series[name][1]).transpose(0, 1)]
+                pieces = [torch.from_numpy(_judged(*trial.series[name])[1]).transpose(0, 1)]
             mean, square = self._moments(pieces)
             variation = np.sqrt(np.maximum(square - mean**2, 0))
             allowed = np.maximum(share * variation, _LEAST_RESPONSE * response)
@@ -104,8 +117,8 @@ class OutputErrors:
         if name not in first.series or name not in second.series:
             return 0.0
         series = sorted((first.series[name], second.series[name]), key=lambda x: len(x[0]))
-        (times, sparse), (dense_times, dense) = series
-        shared = times <= dense_times[-1]
+        (times, sparse), (dense_times, dense) = (_judged(*pair) for pair in series)
+        shared = (dense_times[0] <= times) & (times <= dense_times[-1])
         gaps = sparse[shared] - interpolated(dense_times, dense, times[shared], 3)
         return self._rms(torch.from_numpy(gaps).transpose(0, 1))
 
@@ -127,7 +140,8 @@ class OutputErrors:
         every other sample of the run `trial`.
         """
         trials, excess = self._trials, 0.0
-        for name, (times, values) in () if trials.goal.samples else trial.series.items():
+        for name, series in () if trials.goal.samples else trial.series.items():
+            times, values = _judged(*series)
             lines = interpolated(times[::2], values[::2], times[1:-1:2], 1)
             gaps = self._rms(torch.from_numpy(lines - values[1:-1:2]).transpose(0, 1)).max()
             allowed = self.allowed[name]

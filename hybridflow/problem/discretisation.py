@@ -17,9 +17,11 @@ from hybridflow.method.space import Rewrite, Space
 from hybridflow.parallel import blocks
 from hybridflow.parallel.decomposition import Decomposition
 from hybridflow.parallel.padding import Edge, Padding
+from hybridflow.problem.cell_means import Cells
 from hybridflow.problem.equations.algebra import TIME, Expr, Jet, Order, jets, plus
 from hybridflow.problem.equations.counting import settle_conditions
 from hybridflow.problem.equations.evaluation import evaluate, hoist, on_mesh, places
+from hybridflow.problem.equations.features import balanced_parts
 from hybridflow.problem.equations.freezing import Levels, frozen, profiles
 from hybridflow.problem.equations.pde import Linear, Pde, Term, summands
 from hybridflow.problem.equations.timeline import DataTimeline
@@ -83,6 +85,11 @@ class Statement:
     def is_constrained(self) -> bool:
         """Whether the equations hold a constraint, as div(u) = 0, or a mixed time derivative."""
         return bool(self.pde.multipliers or self.pde.mass)
+
+    @functools.cached_property
+    def balanced(self) -> frozenset[Expr]:
+        """The parts of the coefficients that a state at rest may have to match point by point."""
+        return balanced_parts(self.pde)
 
     def starts_rough(self) -> bool:
         """Whether any component of the initial state has a discontinuity on the grid."""
@@ -273,9 +280,8 @@ class Discretisation(Space):
         first.
         """
         exprs = hoist(rewrite(term.expr) if rewrite else term.expr for term in terms)[1].values()
-        return [
-            on_mesh(profile, self.local_lines()) for expr in exprs for profile in profiles(expr)
-        ]
+        cells, lines = Cells.of(self.axes, self.points), self.local_lines()
+        return [cells.sampled(part, lines).at(0) for expr in exprs for part in profiles(expr)]
 
     def slopes(
         self, terms: Sequence[Term], state: Tensor, t: float

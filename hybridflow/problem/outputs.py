@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from hybridflow.errors import InputError
+from hybridflow.problem.cell_means import Cells
 from hybridflow.problem.discretisation import Discretisation
 from hybridflow.problem.equations import operators as ops
 from hybridflow.problem.equations.algebra import Jet, has_jump, jets, normal
@@ -17,7 +18,7 @@ from hybridflow.problem.equations.lowering import lowered_rate
 from hybridflow.problem.equations.namespace import Namespace, source
 from hybridflow.problem.equations.reading import Reading
 from hybridflow.problem.equations.syntax import is_name
-from hybridflow.problem.sampling import Sampler
+from hybridflow.problem.sampling import Averaging, Sampler
 
 
 class Outputs:
@@ -91,6 +92,7 @@ class Outputs:
         follows = bool(self._inputs.reference) or (state.requires_grad and torch.is_grad_enabled())
         state = (state if follows else state.detach()).cpu().double()
         sampler = Sampler(space.decomp, space.axes, t, self._reductions, follows, space, state)
+        sampler.averaging = Averaging(Cells.of(space.axes, (), space.statement.balanced))
         sampler.volumes = space.fluid_volumes()
         if peaks is not None:
             sampler.peaks |= zip(self.peaks, (x if follows else x.numpy() for x in peaks.unbind(1)))

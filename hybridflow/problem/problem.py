@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import sympy
 import torch
 from torch import Tensor
 
@@ -18,6 +19,7 @@ from hybridflow.parallel.decomposition import SERIAL
 from hybridflow.parallel.launch import is_first_rank, launched_ranks
 from hybridflow.problem import grid
 from hybridflow.problem.admissibility import warn_if_inadmissible
+from hybridflow.problem.cell_means import Cells
 from hybridflow.problem.choice import SMOOTH, discretise, table
 from hybridflow.problem.data.coefficients import Noise, as_function
 from hybridflow.problem.data.initial_values import Texts, overwritten, texts_in
@@ -29,7 +31,8 @@ from hybridflow.problem.equations import operators
 from hybridflow.problem.equations.algebra import Expr, jets
 from hybridflow.problem.equations.draft import KINDS
 from hybridflow.problem.equations.evaluation import follow
-from hybridflow.problem.equations.inputs import MustBeFixed
+from hybridflow.problem.equations.features import balanced_parts, common_capacity
+from hybridflow.problem.equations.inputs import Data, MustBeFixed
 from hybridflow.problem.equations.namespace import Namespace
 from hybridflow.problem.equations.reading import read_pde
 from hybridflow.problem.equations.tables import lookups
@@ -37,8 +40,10 @@ from hybridflow.problem.equations.timeline import DataTimeline
 from hybridflow.problem.grid import Axis
 from hybridflow.problem.outputs import Outputs
 from hybridflow.problem.parameters import Parameters, asks_for_gradients
-from hybridflow.problem.sampling import Sampler
+from hybridflow.problem.sampling import Averaging, Sampler
 from hybridflow.problem.solids import Solids
+from hybridflow.problem.thin_features import require_visible, with_regional_sources
+from hybridflow.support.channels import channel_slices
 from hybridflow.support.types import Array, Points
 from hybridflow.timestepping.timed_state import TimedState, checked_time
 
@@ -184,7 +189,8 @@ class Problem(DiscretisedProblem):
             self.solids = Solids(self._shapes, self.domain, self._namespace())
         walls = grid.walls_of(self.domain)
         self._reading = read_pde(self.equations, self.fields, walls, self._namespace())
-        self.pde, self.state_fields = self._reading.pde, dict(self._reading.state_fields)
+        self.pde = with_regional_sources(self._reading.pde, Cells.of(self.axes))
+        self.state_fields = dict(self._reading.state_fields)
         self.is_steady = self.pde.is_steady
         if self.is_steady:  # A field that was eliminated is part of the answer too.
             eliminated = (
@@ -239,6 +245,8 @@ class Problem(DiscretisedProblem):
             initial = self._assemble(self._given)
         if len(initial.values) != 1:
             raise InputError("A problem has one initial state. Give a batch to fit or rollout.")
+        if is_first and not self._coarse:
+            require_visible(self.pde, self.domain, initial.time)
         name = (self._inherited or self.discretisation) if is_first else self._known.space.name
         self._settle(self._statement(initial, name, self.scheme))
         if is_first:
@@ -378,8 +386,22 @@ class Problem(DiscretisedProblem):
         fresh = anew.values if anew else self._followed(state, texts).detach()
         close = torch.isclose(self.at_written_points(fresh), given.values, _SAME_VALUE, zero)
         agrees = [self.decomp.everywhere(channel.all()) for channel in close.unbind(1)]
+        for name, part in channel_slices(self.state_fields).items():
+            members = values if isinstance(values, (list, tuple)) and not is_own else [values]
+            given_texts = [texts] if is_own else [texts_in(x, self.state_fields) for x in members]
+            if all(self._is_formula((x or {}).get(name)) for x in given_texts):
+                agrees[part] = [True] * len(agrees[part])  # Its means over cells need not agree.
         is_fresh = torch.tensor(agrees).view(-1, *[1] * len(self.points))
         return TimedState(torch.where(is_fresh, fresh, state), given.time)
+
+    def _is_formula(self, texts: str | list[str | None] | None) -> bool:
+        """Whether a field's initial value has `texts`, none of which holds noise."""
+        namespace = self._namespace(has_noise=True)
+        parts = [texts] if isinstance(texts, str) else list(filter(None, texts or ()))
+        values = (namespace.expression(text, "the initial state") for text in parts)
+        entries = (x.nested for value in values for x in operators.real_entries(value, True))
+        calls = sympy.Tuple(*entries).atoms(Data)
+        return bool(parts) and not any(call.func.__name__.startswith("noise") for call in calls)
 
     def initial_state(self) -> Tensor:
         """The initial state on the target grid, `(1, channel, *points)` in float64."""
@@ -429,17 +451,21 @@ class Problem(DiscretisedProblem):
                 exact.setdefault(name, _rate_of(exact[name[3:-1]]))
         return self._assemble(exact, "exact", time).values
 
-    def _evaluator(self, time: float, follows: bool) -> Callable[..., Any]:
+    def _evaluator(self, time: float, follows: bool, averages: bool = True) -> Callable[..., Any]:
         """Build a function `evaluate(text, label)` for an expression's grid values at `time`.
 
         If `follows`, the values are tensors that are differentiable in the symbolic parameters.
-        Otherwise they are NumPy arrays. `label` names the expression in errors.
+        Otherwise they are NumPy arrays. `label` names the expression in errors. If it `averages`,
+        a cell with a jump or a narrow feature gets its mean, so that integrals are right.
         """
         namespace = self._namespace(fixed=not follows, has_noise=True)
+        which = "hidden" if balanced_parts(self.pde) else "misread"
+        averaging = Averaging(Cells.of(self.axes), common_capacity(self.pde), which)
 
         def evaluate(text: str, label: str = "the initial state") -> Any:
             value = namespace.expression(text, label)
             sampler = Sampler(self.decomp, self.axes, time, namespace.reductions, follows)
+            sampler.averaging = averaging if averages else None
             values = sampler.tensor(value)
             return values if follows else values + np.zeros(self.decomp.shape(self.points))
 
@@ -480,7 +506,7 @@ class Problem(DiscretisedProblem):
             self.state_fields,
             self.coordinates(),
             [axis.periodic for axis in self.axes],
-            self._evaluator(time, follows=False),
+            self._evaluator(time, follows=False, averages=role == "initial"),
             role,
             ignored=set(self.fields) - set(self.state_fields),
             timeline=self.timeline,

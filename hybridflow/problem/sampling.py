@@ -4,19 +4,21 @@ import functools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import sympy
 import torch
-from torch import Tensor
 
 from hybridflow.errors import InputError
 from hybridflow.parallel.decomposition import Decomposition
+from hybridflow.problem.cell_means import Cells
 from hybridflow.problem.discretisation import Discretisation
 from hybridflow.problem.equations import algebra
 from hybridflow.problem.equations import operators as ops
 from hybridflow.problem.equations.algebra import TIME, Expr, Jet, Scalar, coordinate, jets
-from hybridflow.problem.equations.evaluation import evaluate, follow, places
+from hybridflow.problem.equations.evaluation import Coefficient, evaluate, follow, hoist, places
+from hybridflow.problem.equations.features import as_products
 from hybridflow.problem.equations.namespace import Reduction
 from hybridflow.problem.equations.tables import lookups, require_within
 from hybridflow.problem.grid import Axis
@@ -27,6 +29,31 @@ from hybridflow.support.types import Array
 _TABLE_SLACK = 5e-3  # the share of its span by which a numerical solution may overshoot a table
 _BESIDE = 0.2  # A cell with a larger weight in a cubic interpolant lies beside the place.
 _INSET = 1e-12  # of an axis: a coefficient that jumps at a wall is taken so far inside it
+
+
+class Averaging(NamedTuple):
+    """How formulas are averaged over the cells that their points misread. See `Cells.averaged`."""
+
+    cells: Cells
+    weight: Expr = sympy.S.One
+    which: str = "misread"
+
+
+@functools.lru_cache(64)
+def _with_means(
+    expr: Expr, how: Averaging, decomp: Decomposition
+) -> tuple[Expr, dict[Expr, Coefficient]]:
+    """`expr` with a symbol for each coefficient that has to be averaged, and those coefficients."""
+    (tree,), parts = hoist([as_products(expr, how.cells.divides)])
+    lines = decomp.local_lines([line.centres for line in how.cells.lines])
+    found = {
+        s: how.cells.averaged(x, lines, weight=how.weight, which=how.which)
+        for s, x in parts.items()
+    }
+    if not (means := {s: x for s, x in found.items() if x}):
+        return expr, {}
+    symbols = {s: sympy.Dummy() for s in means}
+    return tree.xreplace(parts | symbols), {symbols[s]: x for s, x in means.items()}
 
 
 @dataclass
@@ -46,6 +73,9 @@ class Sampler:
     state: Any = None  # a tensor in float64 on the host
     volumes: Array | None = None  # the share of each cell that solids leave, if there are any
     peaks: dict[int, Values] = field(default_factory=dict)  # of earlier steps, by their channels
+    averaging: Averaging | None = (
+        None  # in means and integrals, and everywhere if there is no state
+    )
 
     def __post_init__(self) -> None:
         self._box = self.decomp.box([axis.points for axis in self.axes])
@@ -68,6 +98,15 @@ class Sampler:
             return follow(expr, self._known) + torch.zeros((1,) * (1 + len(self.axes)))
         return np.asarray(evaluate(expr, self._known) + np.zeros((1,) * len(self.axes)))
 
+    def _in_cells(self, expr: Expr) -> Values:
+        """Evaluate `expr` with its jumps and narrow features averaged over the cells."""
+        if self.averaging:
+            expr, means = _with_means(expr, self.averaging, self.decomp)
+            self._known |= {
+                s: (x.now if self.follows else x.at)(self.time) for s, x in means.items()
+            }
+        return self(expr)
+
     def _fields(self, wanted: list[Jet]) -> list[Values]:
         """The `wanted` partial derivatives of the fields, at the grid points."""
         values = self.space.jet_values(self.state, wanted, self.time) if self.space else []
@@ -82,7 +121,9 @@ class Sampler:
         split, dimension = ops.is_complex(value), len(self.axes)
         exprs = [prepare(entry).pointwise for entry in ops.real_entries(value, split)]
         self.require_within_tables(lookups(exprs))
-        entries = list(map(self, exprs))
+        if self.averaging and not self.space:  # At one time, a shape that moves is a fixed one.
+            exprs = [expr.xreplace({TIME: sympy.Float(self.time)}) for expr in exprs]
+        entries = list(map(self if self.space else self._in_cells, exprs))
         for k, expr in enumerate(exprs):
             if self.volumes is not None and jets(expr):
                 entries[k] = np.where(self._fluid_share(expr, self.volumes) > 0, entries[k], np.nan)
@@ -116,7 +157,7 @@ class Sampler:
         if solid is not None:
             return self._over_surface(expr, solid, is_summed)
         self.require_within_tables(lookups([expr]))
-        values = self(expr)
+        values = self._in_cells(expr) if axes and place is None else self(expr)
         share = None if self.volumes is None else self._fluid_share(expr, self.volumes)
         if jet.channel in self.peaks:
             # Peaks are carried on the whole grid, but that of a gauge or a mean stays one number.
@@ -151,6 +192,7 @@ class Sampler:
         valid where it has fluid in or beside it.
         """
         _, (axis,), place, *_ = self.reductions[channel]
+        assert place is not None
         line, values = self.axes[axis], self(expr)
         matrix = interpolation if share is None else local_cubics
         (weights,) = dense(matrix(line, np.array([place])))

@@ -71,9 +71,9 @@ class CutMesh(SparseMesh):
     def count(self, site: Site) -> int:
         return super().count(site) if site.solid is None else len(self._patch(site).places)
 
-    def coefficient(self, site: Site, expr: Expr) -> Coefficient:
+    def coefficient(self, site: Site, expr: Expr, weight: Expr | None = None) -> Coefficient:
         if site.solid is None:
-            return super().coefficient(site, expr)
+            return super().coefficient(site, expr, weight)
         lines = [np.zeros(self.count(site))]
         return Coefficient(expr.xreplace(self.spacings), lines, np.ravel, self._patch(site).symbols)
 

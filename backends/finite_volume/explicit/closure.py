@@ -16,7 +16,7 @@ from torch import Tensor
 
 from hybridflow.backends.finite_volume.kernels.recording import in_python
 from hybridflow.backends.finite_volume.mesh import Mesh
-from hybridflow.backends.finite_volume.terms import Divergence, has_slope
+from hybridflow.backends.finite_volume.terms import Divergence, conductivity, has_slope
 from hybridflow.backends.finite_volume.walls import LINEAR_TO_WALL, Boundary
 from hybridflow.errors import InputError
 from hybridflow.problem.equations import algebra
@@ -26,6 +26,7 @@ from hybridflow.problem.equations.freezing import at_any_time, factors
 from hybridflow.problem.equations.inputs import has_inputs, inputs_of
 from hybridflow.problem.equations.pde import Condition, Pde
 from hybridflow.problem.grid import Axis
+from hybridflow.support.tensors import CachedArray
 
 Normals = list[list[Tensor]]  # layers on a wall: by channel, then by order of normal derivative
 _TRIALS = 8  # random states, at which a derivative that is not zero will show
@@ -95,6 +96,17 @@ class WallClosure:
         self._pointwise = functools.cache(lambda expr: Pointwise([written_out(expr)], sampled))
         self._velocities = {c for c, name in enumerate(pde.channels) if name.startswith("dt(")}
         self._set_up_polynomials(pde)
+        self._stretches = {  # of the slopes, where the half cell is not of the wall's material
+            channel: CachedArray(1 / ratio)
+            for channel, mode in self._modes
+            if len(mode) == 3 and len(self._weights[channel]) == 1
+            if (
+                ratio := mesh.wall_resistance(
+                    conductivity(divergences, channel, wall.axis), *wall[:2]
+                )
+            )
+            is not None
+        }
         exprs = [condition.expr for condition in self._solved]
         self._factors = [
             (row, jet, sampled(expr.diff(symbol)))
@@ -146,7 +158,10 @@ class WallClosure:
         for row, jet, factor in self._factors:
             for column, (channel, values) in enumerate(self._modes):
                 if channel == jet.channel:
-                    matrix[..., row, column] += factor.now(t)[0, 0] * values[sum(jet.order)]
+                    entry = factor.now(t)[0, 0] * values[sum(jet.order)]
+                    if any(jet.order) and channel in self._stretches:
+                        entry = entry * self._stretches[channel].like(entry)
+                    matrix[..., row, column] += entry
         try:
             return torch.movedim(torch.linalg.inv(matrix), (-2, -1), (0, 1))
         except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
@@ -184,6 +199,8 @@ class WallClosure:
             amounts = [sum(map(torch.mul, row, misses)) for row in inverse]
             for amount, (channel, mode) in zip(amounts, self._modes):
                 normals[channel] = [v.sub(amount, alpha=f) for v, f in zip(normals[channel], mode)]
+                if stretch := self._stretches.get(channel):
+                    normals[channel][1] = normals[channel][1] * stretch.like(channels[channel])
         return normals
 
     def value(self, expr: Expr, normals: Normals, t: float, cells: Sequence[Tensor] = ()) -> Tensor:

@@ -16,8 +16,10 @@ from hybridflow.backends.finite_volume.stencils import by_layer, lower, mean, up
 from hybridflow.backends.finite_volume.terms import Divergence, depends_on_state, sort_terms
 from hybridflow.backends.finite_volume.upwinding import Limiter
 from hybridflow.backends.finite_volume.walls import boundaries
+from hybridflow.problem.cell_means import guides_of
 from hybridflow.problem.equations.algebra import TIME, Derivative, Expr, jets, written_out
 from hybridflow.problem.equations.evaluation import Node
+from hybridflow.problem.equations.features import capacity
 from hybridflow.problem.equations.inputs import Input, has_inputs
 from hybridflow.problem.equations.pde import Pde
 from hybridflow.problem.equations.waves import kink_speeds
@@ -58,9 +60,9 @@ class _CentralTerm:
         self.factor = grid.node(factor)
         if factor.free_symbols and not depends_on_state(factor) and not factor.has(TIME):
             means = mesh.at_centres(1 / factor)
-            capacity = mesh.window.crop(means.at(0))[0, 0]
-            if 0 < mesh.decomp.least(capacity) * mesh.decomp.largest(capacity) < np.inf:
-                self.capacity = abs(capacity)
+            values = mesh.window.crop(means.at(0))[0, 0]
+            if 0 < mesh.decomp.least(values) * mesh.decomp.largest(values) < np.inf:
+                self.capacity = abs(values)
                 self.factor = lambda frame: 1 / means.like(frame.state, 0)
         self._conducted = None if conducted.is_zero else grid.flux(conducted, self.axis)
         self.carried = None if carried.is_zero else grid.padded(carried, self.axis)
@@ -114,7 +116,10 @@ class Rates:
         self._closures = [WallClosure(merged, divergences, mesh, x, names[x.axis]) for x in walls]
         self.grid = grid = _RecordableGrid(mesh, self._closures)
         self.terms = [_CentralTerm(divergence, grid) for divergence in divergences]
-        self._others = [None if expr.is_zero else grid.node(expr) for expr in others]
+        self._others = []
+        for expr, row in zip(others, merged.nested):
+            own = _RecordableGrid(mesh, self._closures, capacity(row)) if guides_of(expr) else grid
+            self._others.append(None if expr.is_zero else own.node(expr))
         self.has_source = [not expr.is_zero and not expr.has(Derivative) for expr in others]
         self._stages = [StageSolver(s, self._rows, pde.names[s.channels[0]]) for s in pde.stages]
         self.is_linear = not pde.stages and all(map(_is_affine, pde.expressions))

@@ -15,8 +15,8 @@ from hybridflow.backends.finite_volume.explicit.invariants import conserved_weig
 from hybridflow.backends.finite_volume.explicit.linear import StiffPart
 from hybridflow.backends.finite_volume.explicit.rates import Rates
 from hybridflow.backends.finite_volume.explicit.system import FluxSystem, NestedCells, third_order
-from hybridflow.backends.finite_volume.space import CellSpace, Layers
-from hybridflow.backends.finite_volume.terms import sort_terms, with_floors
+from hybridflow.backends.finite_volume.space import CellSpace, Layers, is_coated
+from hybridflow.backends.finite_volume.terms import conductivity, sort_terms, with_floors
 from hybridflow.backends.finite_volume.upwinding import koren, suresh_huynh
 from hybridflow.backends.finite_volume.walls import Boundary, boundaries
 from hybridflow.errors import NotDistributedError, UnsupportedError
@@ -61,6 +61,9 @@ def lines_obstacle(statement: Statement) -> str | None:
                 f"The wall condition {spell(unsolvable[0].expr, pde, list(statement.domain))} = 0 "
                 "is not linear. That is taken only if it gives the whole flux of an equation."
             )
+        conductivities = (conductivity(divergences, c, wall.axis) for c in sorted(wall.channels))
+        if any(is_coated(statement, k, wall) for k in conductivities):
+            return "A nonlinear condition on a wall with a thin coating needs the implicit scheme."
     return None
 
 

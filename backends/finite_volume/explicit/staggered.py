@@ -59,10 +59,13 @@ class StaggeredGrid:
     """Compiles SymPy expressions into functions that evaluate them at a mesh's centres or faces.
 
     `walls[axis]` has the boundary closures of the two walls of an axis, or none if it is periodic.
+    A grid for sources has the `weight` under which their integrals are kept.
     """
 
-    def __init__(self, mesh: Mesh, closures: Sequence[WallClosure]) -> None:
-        self.mesh = mesh
+    def __init__(
+        self, mesh: Mesh, closures: Sequence[WallClosure], weight: Expr | None = None
+    ) -> None:
+        self.mesh, self._weight = mesh, weight
         self.walls = [[c for c in closures if c.wall.axis == k] for k in range(len(mesh.axes))]
         self._nodes: dict[tuple[Expr, Location], Node] = {}
 
@@ -89,7 +92,11 @@ class StaggeredGrid:
     def _coefficient(self, expr: Expr, place: Location, harmonic: bool = False) -> Node:
         """A function that gives a state-independent coefficient at centres or interior faces."""
         mesh = self.mesh
-        values = mesh.at_centres(expr) if place is None else mesh.at_faces(expr, place, harmonic)
+        values = (
+            mesh.at_centres(expr, self._weight)
+            if place is None
+            else mesh.at_faces(expr, place, harmonic)
+        )
         values.checked()
         return lambda frame: values.like(frame.state, frame.t)
 

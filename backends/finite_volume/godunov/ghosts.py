@@ -147,7 +147,7 @@ class Ghosts:
     def __init__(self, scheme: GodunovScheme, mesh: Mesh) -> None:
         self._mirrors, decomp = scheme.mirrors, mesh.decomp
         self.window = window(decomp, mesh.points, mesh.periodic, 0, GHOSTS)
-        self.mesh = Mesh(mesh.axes, mesh.points, decomp, 3 * GHOSTS)
+        self.mesh = Mesh(mesh.axes, mesh.points, decomp, 3 * GHOSTS, balanced=mesh.target.balanced)
         steps: list[Any] = []
         for axis, size in reversed(list(enumerate(mesh.points))):  # That order fills the corners.
             rows, period = self.window.rows[axis], size * mesh.periodic[axis]

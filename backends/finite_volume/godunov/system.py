@@ -7,6 +7,7 @@ import threading
 from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
+import sympy
 import torch
 from torch import Tensor
 
@@ -49,7 +50,8 @@ class GodunovSystem(System, Advance):
         self._fields = {}
         for symbol in filter(law.is_field, law.coefficients):
             expr, wall = law.coefficients[symbol], law.on_walls.get(symbol)
-            field = padded.at_wall(expr, *wall) if wall else padded.at_centres(expr)
+            weight = sympy.S.One if sympy.Tuple(*law.sources).has(symbol) else None
+            field = padded.at_wall(expr, *wall) if wall else padded.at_centres(expr, weight)
             self._fields[symbol] = field.checked()
         self.timed = [s for s, expr in law.coefficients.items() if expr.has(TIME)]
         self._steady = [s for s in law.coefficients if s not in self.timed]

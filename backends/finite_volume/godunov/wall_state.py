@@ -37,7 +37,9 @@ class WallState:
 
         def value(expr: Expr) -> Tensor:
             function = self._pointwise(expr)
-            result: Tensor = function([layers[j.channel] for j in function.jets.values()], state, t)[0]
+            result: Tensor = function(
+                [layers[j.channel] for j in function.jets.values()], state, t
+            )[0]
             return result
 
         if water:

@@ -11,11 +11,12 @@ from hybridflow.backends.finite_volume.implicit import fluxes
 from hybridflow.backends.finite_volume.implicit.primitives import tabulated
 from hybridflow.backends.finite_volume.implicit.terms import CENTRES, Site, SiteTerm, Slot, split
 from hybridflow.backends.finite_volume.implicit.vorticity import with_wall_vorticity
-from hybridflow.backends.finite_volume.terms import Divergence, sort_terms
+from hybridflow.backends.finite_volume.terms import Divergence, conductivity, sort_terms
 from hybridflow.backends.finite_volume.walls import normal_order
 from hybridflow.problem.discretisation import Statement
 from hybridflow.problem.equations import algebra
 from hybridflow.problem.equations.algebra import TIME, Derivative, Expr, Jet, jets, written_out
+from hybridflow.problem.equations.features import capacity
 from hybridflow.problem.equations.pde import Condition, Pde, Stage
 from hybridflow.problem.equations.stages import gauges
 from hybridflow.problem.equations.waves import can_steepen, flux_jacobian, is_inviscid
@@ -58,6 +59,8 @@ class ImplicitEquations:
         self.flat = list(map(self._flat_axes, range(len(pde.names))))
         self.divergences: dict[int, int] = {}  # auxiliary channel -> the channel that uses it
         self.weights = [sympy.S.One] * pde.size  # of each row, in the integral that it conserves
+        self.capacities: dict[int, Expr] = {}  # of each row, as the weight of its sources
+        self.conductivities: dict[tuple[int, int], Expr] = {}  # by channel and axis
         self.terms: list[SiteTerm] = []
         for channel, expr in enumerate(pde.nested):
             self._add_row(channel, as_unknown(expr))
@@ -131,6 +134,10 @@ class ImplicitEquations:
         Each divergence becomes a flux where its factor allows, and upwinding is added where needed.
         """
         divergences, (source,) = sort_terms([expr])
+        own = [divergence._replace(row=channel) for divergence in divergences]
+        for axis in self._all_axes:
+            self.conductivities[channel, axis] = conductivity(own, channel, axis)
+        self.capacities[channel] = capacity(expr)
         factors = {d.factor for d in divergences}
         weight = 1 / factors.pop() if len(factors) == 1 else sympy.S.One
         weight = weight if split(weight)[1] == 1 else sympy.S.One

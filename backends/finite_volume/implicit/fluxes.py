@@ -32,7 +32,7 @@ def conducted(flux: Expr, axis: int, uniform: Container[int]) -> Expr:
     returned unchanged.
     """
     values = {s: j for s, j in jets(flux).items() if not (any(j.order) or j.channel in uniform)}
-    if not (values and has_slope(flux, axis)):
+    if not has_slope(flux, axis):
         return flux
     x = coordinate(axis)
     if any(s.args[0].has(x) and not jets(s.args[0]) for s in switches(flux)):

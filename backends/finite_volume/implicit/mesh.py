@@ -12,11 +12,12 @@ from scipy import linalg, sparse
 
 from hybridflow.backends.finite_volume.implicit.equations import ImplicitEquations
 from hybridflow.backends.finite_volume.implicit.lines import Line, picking, scaling
-from hybridflow.backends.finite_volume.implicit.terms import Site, SiteTerm, Slot, spacing
+from hybridflow.backends.finite_volume.implicit.terms import CENTRES, Site, SiteTerm, Slot, spacing
 from hybridflow.backends.finite_volume.mesh import Mesh
 from hybridflow.backends.finite_volume.terms import has_slope
 from hybridflow.errors import InputError
 from hybridflow.parallel.overlap import Overlap
+from hybridflow.problem.cell_means import Cells
 from hybridflow.problem.equations.algebra import Expr, Jet, has_jump, jets
 from hybridflow.problem.equations.evaluation import Coefficient
 from hybridflow.problem.interpolation import dense, interpolation
@@ -56,7 +57,9 @@ class SparseMesh(Mesh):
     has_adjoint = True  # whether gradients can pass through its matrices
 
     def __init__(self, equations: ImplicitEquations, points: Points, order: int = 2) -> None:
-        super().__init__(equations.axes, points, equations.statement.decomp, equations.reach, True)
+        decomp, balanced = equations.statement.decomp, equations.statement.balanced
+        super().__init__(equations.axes, points, decomp, equations.reach, True, balanced)
+        self._cells = Cells.of(equations.axes, points, balanced)
         self.equations, self.order = equations, order
         self.lines = [Line(self, axis, order) for axis in range(len(points))]
         self._is_plain = all(line.is_plain for line in self.lines)
@@ -128,7 +131,17 @@ class SparseMesh(Mesh):
     def _stencil(self, site: Site, jet: Jet) -> Any:
         """The matrix from all mesh nodes to a field's derivative `jet` on the points of `site`."""
         along = (self._along(axis, site, jet) for axis in range(len(self.lines)))
-        return _kron(along) @ self._padding(jet.channel)
+        matrix, axis = _kron(along) @ self._padding(jet.channel), site.axis
+        if axis is None or jet.order[axis] != 1 or site.stagger is not None or self.periodic[axis]:
+            return matrix
+        conductivity = self.equations.conductivities.get((jet.channel, axis), sympy.S.One)
+        if not self.lines[axis].is_plain or self.equations.stagger(jet.channel) is not None:
+            return matrix
+        ratios = np.ones([len(x) for x in self.coordinates(site)])
+        for side in (0, 1) if site.side is None else (site.side,):
+            if (ratio := self.wall_resistance(conductivity, axis, side)) is not None:
+                ratios.swapaxes(0, axis)[[-side]] = ratio.swapaxes(0, axis)
+        return matrix if (ratios == 1).all() else scaling(1 / ratios.ravel()) @ matrix
 
     def coordinates(self, site: Site) -> list[Array]:
         """The coordinates of the cell centres, faces or wall of `site`, as one array per axis."""
@@ -162,10 +175,15 @@ class SparseMesh(Mesh):
             lines[site.axis] = self.inset(expr, site.axis, lines[site.axis])
         return lines
 
-    def coefficient(self, site: Site, expr: Expr) -> Coefficient:
-        """Compile `expr`, a function of position and time, to flat values at the points `site`."""
-        lines = self.inside(site, expr)
-        return Coefficient(expr.xreplace(self.spacings), lines, lambda x: x.ravel())
+    def coefficient(self, site: Site, expr: Expr, weight: Expr | None = None) -> Coefficient:
+        """Compile `expr`, a function of position and time, to flat values at the points `site`.
+
+        In the cells it is averaged where it is sharp, and under its `weight` if it is a source.
+        """
+        lines, expr = self.inside(site, expr), expr.xreplace(self.spacings)
+        if site != CENTRES:
+            return Coefficient(expr, lines, lambda x: x.ravel())
+        return self._cells.sampled(expr, lines, lambda x: x.ravel(), weight=weight)
 
     def sampled(self, term: SiteTerm, present: bool = False) -> Values:
         """The values of a term's spatial coefficient on its cells, faces or wall, as a flat array.
@@ -175,15 +193,16 @@ class SparseMesh(Mesh):
         their reference values, and the result is a tensor.
         """
         expr, site, axis = term.coefficient, term.site, term.site.axis
-        values = 1 * _taken(self.coefficient(site, expr), present)
-        if expr.free_symbols and self._is_plain and site.stagger is None:
-            if axis is None and (has_jump(expr) or not jets(term.body)):
-                values = _taken(self.at_centres(expr), present).ravel()
-            elif axis is not None and site.side is None:
-                inner = slice(None) if self.periodic[axis] else slice(1, -1)
-                grid = values.reshape([len(x) for x in self.coordinates(site)])
-                means = self.at_faces(expr, axis, has_slope(term.body, axis))
-                grid[(*[slice(None)] * axis, inner)] = _taken(means, present)[0, 0]
+        weight = None if term.role else self.equations.capacities.get(term.row.channel)
+        has_means = expr.free_symbols and self._is_plain and site.stagger is None
+        if has_means and axis is None and (has_jump(expr) or not jets(term.body)):
+            return _taken(self.at_centres(expr, weight), present).ravel()
+        values = 1 * _taken(self.coefficient(site, expr, weight), present)
+        if has_means and axis is not None and site.side is None:
+            inner = slice(None) if self.periodic[axis] else slice(1, -1)
+            grid = values.reshape([len(x) for x in self.coordinates(site)])
+            means = self.at_faces(expr, axis, has_slope(term.body, axis))
+            grid[(*[slice(None)] * axis, inner)] = _taken(means, present)[0, 0]
         return values
 
     def weight(self, expr: Expr, stagger: int | None = None, present: bool = False) -> Values:

@@ -8,7 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.backends.finite_volume.implicit.adjoint import differentiable_unknowns, needs_adjoint
+from hybridflow.backends.finite_volume.implicit.adjoint import (
+    differentiable_unknowns,
+    needs_adjoint,
+)
 from hybridflow.backends.finite_volume.implicit.dae import GridDae
 from hybridflow.backends.finite_volume.implicit.equations import ImplicitEquations
 from hybridflow.backends.finite_volume.implicit.invariants import ConservedTotals, conserved_mixes

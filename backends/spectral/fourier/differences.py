@@ -13,6 +13,7 @@ from hybridflow.backends.spectral.fourier.basis import FourierBasis
 from hybridflow.backends.spectral.fourier.stencils import Stencils
 from hybridflow.backends.spectral.fourier.system import FourierSystem
 from hybridflow.backends.spectral.terms import on_lines
+from hybridflow.problem.cell_means import Cells
 from hybridflow.problem.equations.algebra import Jet
 from hybridflow.problem.equations.pde import Term, Wall, as_term, merged
 from hybridflow.support.tensors import Values, in_torch, stacked
@@ -124,7 +125,9 @@ class Differences(System):
     def __init__(self, modal: FourierSystem, order: int) -> None:
         self._modal, self.decomp = modal, modal.decomp
         terms = merged([*modal.pde.terms, *map(as_term, modal.pde.stiff)])
-        self._pointwise = on_lines(terms, modal.basis.lines)
+        self._pointwise = on_lines(
+            terms, modal.basis.lines, Cells.of(modal.basis.axes, modal.basis.points)
+        )
         self._sliced = _Sliced(modal.basis, order, terms, list(self._pointwise.jets.values()))
         self._sparse = functools.cache(lambda: _Sparse(self._sliced))
 

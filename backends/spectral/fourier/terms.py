@@ -11,6 +11,7 @@ from hybridflow.backends.spectral.fourier.basis import FourierBasis
 from hybridflow.backends.spectral.fourier.mirror import mean_weight
 from hybridflow.backends.spectral.fourier.transforms import Transform
 from hybridflow.backends.spectral.terms import OfModes, Products, factored
+from hybridflow.problem.cell_means import Cells
 from hybridflow.problem.equations.algebra import Expr, Order
 from hybridflow.problem.equations.pde import Signs, Stage, Term, split_linear
 from hybridflow.support.numbers import fast_size
@@ -52,7 +53,9 @@ class FourierProducts(Products):
             number, body = factored(expr)
             key = list(rows).index(row), products.setdefault((body, signs), len(products))
             outer[key] = outer.get(key, 0) + number * symbol(order)
-        super().__init__([body for body, _ in products], fine.lines, fine.points)
+        super().__init__(
+            [body for body, _ in products], fine.lines, Cells.of(basis.axes, fine.points)
+        )
         self.transform = Transform(basis, fine, [signs for _, signs in products])
         self._inner = CachedArray([symbol(jet.order) for jet in self.jets])
         self._outer, self._count = {k: CachedArray(x) for k, x in outer.items()}, len(rows)

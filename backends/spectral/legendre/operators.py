@@ -13,8 +13,8 @@ import numpy as np
 from torch import Tensor
 
 from hybridflow.backends.spectral.legendre.basis import LegendreBasis, moved, quadrature
+from hybridflow.problem.cell_means import Cells, line_of
 from hybridflow.problem.equations.algebra import jets
-from hybridflow.problem.equations.evaluation import on_mesh
 from hybridflow.problem.equations.pde import Linear, Term
 from hybridflow.support.tensors import (
     CachedArray,
@@ -72,7 +72,9 @@ class LegendreOperator:
         for row, order, expr in profiles:
             ((symbol, jet),) = jets(expr).items()
             nodes, analysis = quadrature(2 * n)
-            profile = on_mesh(expr.diff(symbol), basis.mesh(nodes, (1,) * len(basis.sizes))).ravel()
+            cells = Cells((line_of(basis.axes[normal], 2 * n, "gauss"),) * len(basis.axes))
+            lines = basis.mesh(nodes, (1,) * len(basis.sizes))
+            profile = cells.sampled(expr.diff(symbol), lines).at(0).ravel()
             inner = profile[:, None] * basis.values(nodes, jet.order[normal])
             across = chained(basis.derivative(order[normal], 2 * n)[:n], analysis, inner)
             along = -basis.symbol(order) * basis.symbol(jet.order)

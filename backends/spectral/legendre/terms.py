@@ -17,6 +17,7 @@ from hybridflow.backends.spectral.legendre.basis import (
 from hybridflow.backends.spectral.legendre.operators import LegendreOperator, for_each_mode
 from hybridflow.backends.spectral.legendre.walls import WallRows
 from hybridflow.backends.spectral.terms import OfModes, Products, factored
+from hybridflow.problem.cell_means import Cells, line_of
 from hybridflow.problem.equations.algebra import Expr, coordinate, jets
 from hybridflow.problem.equations.inputs import at_reference, has_inputs
 from hybridflow.problem.equations.pde import Pde, Stage, Term, merged
@@ -73,7 +74,9 @@ class LegendreProducts(Products):
             key = rows.index(row), products.setdefault(body, len(products)), order[normal]
             outer[key] = outer.get(key, 0) + number * basis.symbol(order)
         lines = basis.mesh(basis.local_nodes(nodes), sizes)
-        super().__init__(list(products), lines, (len(nodes), *sizes))
+        cells = list(map(line_of, (axis for axis in basis.axes if axis.periodic), sizes))
+        cells.insert(normal, line_of(basis.axes[normal], len(nodes), "gauss"))
+        super().__init__(list(products), lines, Cells(tuple(cells)))
         self._fourier = AlongWalls(basis.decomp, basis.sizes, sizes)
         self._nodes, self._dim, self._count = len(nodes), normal + 2, len(rows)
         self._inner = CachedArray([basis.values(nodes, jet.order[normal]) for jet in self.jets])

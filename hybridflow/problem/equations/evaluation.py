@@ -171,6 +171,7 @@ class Coefficient:
         finish: A map applied to the samples `(*points,)`, such as a mean over each cell. It must
             commute with a constant factor, and take both arrays and tensors.
         known: For scattered points, the values of each coordinate's symbol.
+        gather: Maps values at the `known` points to those on the grid, in each member of a batch.
     """
 
     def __init__(
@@ -179,8 +180,9 @@ class Coefficient:
         lines: Sequence[Array],
         finish: Callable[[Values], Values] | None = None,
         known: Mapping[Expr, Array] | None = None,
+        gather: Callable[[Values], Values] = lambda values: values,
     ) -> None:
-        self._grid, self._finish = list(map(len, lines)), finish
+        self._grid, self._finish, self._gather = list(map(len, lines)), finish, gather
         known = known or places(lines)
         self._present = self._following(expr, known) if has_inputs(expr) else None
         # A product such as sin(t)*f(x) is an amplitude times a profile, which is sampled once.
@@ -204,7 +206,7 @@ class Coefficient:
         statics = inputs.cached(lambda: {s: follow(part, known) for s, part in parts.items()})
 
         def at(t: float, dtype: torch.dtype, device: torch.device) -> Tensor:
-            values = follow(profile, statics() | {TIME: np.float64(t)})
+            values: Tensor = self._gather(follow(profile, statics() | {TIME: np.float64(t)}))
             if self._finish:
                 members = (values + torch.zeros(1, *self._grid, dtype=values.dtype)).unbind()
                 results = list(map(self._finish, members))
@@ -217,8 +219,13 @@ class Coefficient:
     def _sampled(self, t: float) -> CachedArray:
         values = evaluate(self._profile, self._statics | {TIME: np.float64(t)})
         with np.errstate(all="ignore"):
-            values = values + np.zeros(self._grid)
+            values = self._gather(values) + np.zeros(self._grid)
             return CachedArray(self._finish(values) if self._finish else values)
+
+    @property
+    def changes(self) -> bool:
+        """Whether the coefficient depends on the time or on a symbolic parameter."""
+        return bool(self._amplitude or self._present)
 
     def checked(self) -> "Coefficient":
         """Return this coefficient, or raise `InputError` if it is not finite on the grid.
