@@ -10,7 +10,12 @@ import torch
 from torch import Tensor
 
 from hybridflow.backends.finite_volume.mesh import Mesh
-from hybridflow.backends.finite_volume.terms import coefficients, conductivity, sort_terms
+from hybridflow.backends.finite_volume.terms import (
+    coefficients,
+    conductance,
+    conductivity,
+    sort_terms,
+)
 from hybridflow.backends.finite_volume.transfer import SLOPE_CELLS, remap, slopes
 from hybridflow.backends.finite_volume.walls import (
     CUBIC_TO_GHOST,
@@ -23,7 +28,8 @@ from hybridflow.method.projection import ConservedMeans, Positivity
 from hybridflow.method.space import OfTwoStates, Rewrite
 from hybridflow.parallel.padding import Padding
 from hybridflow.problem.discretisation import Discretisation, Statement
-from hybridflow.problem.equations.algebra import Expr, Jet, has_jump
+from hybridflow.problem.equations.algebra import Expr, Jet, has_jump, jets
+from hybridflow.problem.equations.evaluation import Pointwise
 from hybridflow.problem.equations.inputs import has_inputs, require_fixed
 from hybridflow.problem.equations.pde import Pde
 from hybridflow.problem.equations.walls import is_open
@@ -68,6 +74,7 @@ class CellSpace(Discretisation):
             for k in (conductivity(divergences, c, wall.axis) for c in range(len(pde.names))):
                 if has_inputs(k) and is_coated(statement, k, wall):  # Its resistance is a number.
                     require_fixed(k)
+        self._conductance = self.set_up_once(self._new_conductance)
         self._conserved = self.set_up_once(self._conserved_weights)
         self._weights = self.set_up_once(self._transfer_weights)
         self._at_rest = self.set_up_once(self._rest_state)
@@ -228,7 +235,42 @@ class CellSpace(Discretisation):
             layers = {jet: values[:, jet.channel] for jet in plain}
             if is_open(self.pde, axis, side):  # Its zero slopes only serve to let waves out.
                 wall = wall.without_zero_slopes()
-        return layers | self._closed(state, wanted, wall, t)
+        fixed = wall.given(0)
+        slopes = [x for x in wanted if x.channel in fixed and sum(x.order) == x.order[axis] == 1]
+        if t == self.statement.start and not self.pde.is_steady:
+            # The slope of the half cell is of second order only in a state that the scheme has made.
+            return layers | self._closed(state, [x for x in wanted if x not in slopes], wall, t)
+        layers |= self._closed(state, wanted, wall, t)
+        for jet in slopes:
+            if factor := self._conductance(self.points, jet.channel, axis, side):
+                layers[jet] = layers[jet] * self._halfway_over_wall(factor, state, wall, t)
+        return layers
+
+    def _new_conductance(
+        self, points: Points, channel: int, axis: int, side: int
+    ) -> Pointwise | None:
+        """A component's `conductance` on a wall, if it varies with the state's values alone."""
+        factor = conductance(sort_terms(self.pde.all_nested)[0], channel, axis)
+        held = jets(factor).values()
+        if not held or any(any(jet.order) or jet.channel >= self.pde.size for jet in held):
+            return None
+        return Pointwise(
+            [factor], functools.partial(self.mesh(points).at_wall, axis=axis, side=side)
+        )
+
+    def _halfway_over_wall(
+        self, factor: Pointwise, state: Tensor, wall: Boundary, t: float
+    ) -> Tensor:
+        """A conductance `factor` in the middle of the half cell, over that on the `wall`.
+
+        The flux is the same in both places, so this turns the half cell's slope into the wall's.
+        """
+        held = list(factor.jets.values())
+        given = self._closed(state, held, wall, t)
+        on_wall = [given.get(jet, state[:, jet.channel])[:, None] for jet in held]
+        halfway = [(x + state[:, jet.channel, None]) / 2 for x, jet in zip(on_wall, held)]
+        ratio: Tensor = factor(halfway, state, t)[0] / factor(on_wall, state, t)[0]
+        return ratio[:, 0]
 
     def conserved_quantities(self) -> list[str]:
         pairs = (pair for pair in zip(self.pde.channels, self._conserved()) if pair[1] is not None)

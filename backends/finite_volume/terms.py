@@ -121,15 +121,19 @@ def coefficients(expr: Expr) -> Iterator[Expr]:
         yield from profiles(expr)
 
 
-def conductivity(divergences: Sequence[Divergence], channel: int, axis: int) -> Expr:
-    """The function of position by which a component's own slope along `axis` gives its flux.
+def conductance(divergences: Sequence[Divergence], channel: int, axis: int) -> Expr:
+    """The factor of a component's own slope along `axis` in its flux.
 
     It is 1 unless that component's equation has one such flux, with no higher derivative in it.
     """
     fluxes = [written_out(d.conducted) for d in divergences if d[:2] == (channel, axis)]
     held = [(x, s, jet) for x in fluxes for s, jet in jets(x).items() if jet.order[axis]]
     held = [(x, s, jet) for x, s, jet in held if jet.channel == channel]
-    if len(held) != 1 or sum(held[0][2].order) > 1:
-        return sympy.S.One
-    factor = held[0][0].diff(held[0][1])
+    is_plain = len(held) == 1 and sum(held[0][2].order) == 1
+    return held[0][0].diff(held[0][1]) if is_plain else sympy.S.One
+
+
+def conductivity(divergences: Sequence[Divergence], channel: int, axis: int) -> Expr:
+    """The factor in a `conductance` that is a function of position alone."""
+    factor = conductance(divergences, channel, axis)
     return constant_factor(factor.as_independent(TIME, *jets(factor), as_Add=False)[0])[1]

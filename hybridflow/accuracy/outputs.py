@@ -34,7 +34,7 @@ def _judged(times: Array, values: Array) -> tuple[Array, Array]:
     The flux through a wall that is suddenly heated starts at infinity, which no grid can reach.
     """
     sizes = np.nan_to_num(abs(values)).reshape(len(values), -1).max(axis=1)
-    is_singular = sizes.argmax() == 0 and sizes[0] > _SINGULAR * np.median(sizes)
+    is_singular = sizes.argmax() <= 1 and sizes.max() > _SINGULAR * np.median(sizes)
     first = int(is_singular and math.ceil(_START * (len(times) - 1))) * (len(times) > 4)
     return times[first:], values[first:]
 

@@ -48,7 +48,7 @@ def test_the_flux_through_a_wall_is_what_the_body_gains(scheme):
     )
     state = problem.initial_state()
     gain = float(problem.space.tendency(state, 0.0).mean())
-    assert problem.outputs_at(state, 0.0)["inflow"].item() == pytest.approx(gain, rel=1e-7)
+    assert problem.outputs_at(state, 1.0)["inflow"].item() == pytest.approx(gain, rel=1e-7)
 
 
 @SCHEMES
@@ -60,15 +60,24 @@ def test_places_on_a_wall_and_beside_it_in_any_order(scheme):
     assert got == pytest.approx([1.09, 1.09, 0.6, (1.09 + 4) / 2, 0, 1.09 - 4], abs=1e-9)
 
 
-def test_the_drawdown_in_a_well_follows_thiem():
+@SCHEMES
+def test_a_flux_whose_conductivity_varies_with_the_field(scheme):
+    equations = ["dt(u) = dx((1 + u)*dx(u))", "u(x=0) = 0", "u(x=1) = 1"]
+    at_rest = {"u": "sqrt(1 + 3*x) - 1"}
+    wanted = ["((1 + u)*dx(u))(x=0)", "dx(u)(x=1)"]
+    assert outputs(equations, at_rest, wanted, t=1.0, scheme=scheme) == pytest.approx([1.5, 0.75])
+
+
+def test_the_flux_through_a_wall_that_is_suddenly_heated():
     problem = hf.Problem(
-        ["dr(r*dr(s))/r = 0", "dr(s)(r=1) = -1", "s(r=100) = 0"],
-        {"r": hf.Axis((1, 100), 400, periodic=False)},
-        {"s": "scalar"},
-        outputs={"well": "s(r=1)", "pumped": "-(r*dr(s))(r=100)"},
+        ["dt(T) = lap(T)", "T(x=0) = 1", "(dx(T) + T)(x=1) = 0"],
+        {"x": hf.Axis((0, 1), 64, periodic=False)},
+        {"T": "scalar"},
+        initial={"T": 0},
+        outputs={"flux": "-dx(T)(x=0)"},
     )
-    run = hf.solve(problem, tolerance=0.01, progress=False)
-    assert (run["well"][-1], run["pumped"][-1]) == pytest.approx((np.log(100), 1), abs=0.01)
+    run = hf.solve(problem, 0.05, "2%", progress=False)
+    assert run["flux"][1:] == pytest.approx((np.pi * run.times[1:]) ** -0.5, rel=0.01)
 
 
 def test_water_at_a_wall_is_level_and_meets_a_tide():
@@ -97,7 +106,7 @@ def test_the_shear_on_a_moving_lid():
         initial={"u": 0},
         outputs={"speed": "ave((ex@u)(y=1))", "shear": "ave(dy(ex@u)(y=1))"},
     )
-    got = problem.outputs_at(problem.initial_state(), 0.0)
+    got = problem.outputs_at(problem.initial_state(), 1.0)
     assert (got["speed"].item(), got["shear"].item()) == pytest.approx((1, 16))
 
 

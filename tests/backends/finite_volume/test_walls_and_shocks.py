@@ -222,9 +222,14 @@ def test_a_lake_at_rest_stays_at_rest(pressure):
 )
 def test_pieces(text, expected):
     problem = hf.Problem(
-        ["dt(u) = 0"], {"x": hf.Axis((0, 1), 20)}, {"u": "scalar"}, initial={"u": text}
+        ["dt(u) = 0"],
+        {"x": hf.Axis((0, 1), 20)},
+        {"u": "scalar"},
+        None,
+        {"u": 0},
+        exact={"u": text},
     )
-    assert np.allclose(problem.initial_state()[0, 0], expected(problem.coordinates()["x"]))
+    assert np.allclose(problem.exact_state(0)[0, 0], expected(problem.coordinates()["x"]))
 
 
 @pytest.mark.parametrize("prior", [SpectralPrior, FiniteDifferencePrior, DedalusPrior])
