@@ -238,7 +238,7 @@ class CellSpace(Discretisation):
         fixed = wall.given(0)
         slopes = [x for x in wanted if x.channel in fixed and sum(x.order) == x.order[axis] == 1]
         if t == self.statement.start and not self.pde.is_steady:
-            # The slope of the half cell is of second order only in a state that the scheme has made.
+            # The half cell gives a slope of second order only once the scheme has made the state.
             return layers | self._closed(state, [x for x in wanted if x not in slopes], wall, t)
         layers |= self._closed(state, wanted, wall, t)
         for jet in slopes:
