@@ -1,4 +1,7 @@
-"""A stand-in for a GPU. Its tensors hold real values, and refuse what CUDA's tensors refuse."""
+"""A GPU for the tests: the real one where there is one, and a stand-in elsewhere.
+
+The stand-in's tensors hold real values, and refuse what CUDA's tensors refuse.
+"""
 
 import contextlib
 import warnings
@@ -7,7 +10,8 @@ from unittest import mock
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-REMOTE = "meta"  # The one other device that every build of torch can name.
+# "meta" is the one other device that every build of torch can name.
+REMOTE = "cuda" if torch.cuda.is_available() else "meta"
 aten = torch.ops.aten
 _COPIES = (aten._to_copy, aten.copy_)
 _INDEXING = (aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_)
@@ -126,6 +130,9 @@ def _by_way_of_the_host(make):
 @contextlib.contextmanager
 def remote_device():
     """Within it, the device `REMOTE` computes."""
+    if REMOTE == "cuda":
+        yield
+        return
     with (
         # A tensor subclass cannot have views in inference mode.
         mock.patch.object(torch._C, "_InferenceMode", lambda _: torch.no_grad()),

@@ -13,7 +13,6 @@ import hybridflow as hf
 from helpers import own_line, problem_file, small_case
 from hybridflow import cases
 from hybridflow.analysis.figures import plots
-from hybridflow.backends.dedalus import DedalusPrior, d3
 from hybridflow.method.corrector import Design, build_corrector
 from hybridflow.training.paper import PaperLearner
 from remote_device import REMOTE, remote_device
@@ -131,6 +130,8 @@ def test_a_dedalus_step_is_one_transfer_each_way(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_a_users_own_problem_goes_from_fit_to_summary_on_a_device(tmp_path, monkeypatch):
+    from hybridflow.backends.dedalus import DedalusPrior, d3
+
     monkeypatch.setattr(plots, "FRAMES", 2)
     build = own_line(lambda c, _: (d3.dt(c) - 0.05 * d3.lap(c), -d3.div(d3.grad(c) * c) / 30))
 

@@ -8,7 +8,6 @@ import numpy as np
 
 import hybridflow as hf
 from hybridflow import backends
-from hybridflow.backends.dedalus import d3
 
 STEPS, EVERY = 12, 4
 RING = hf.Axis((0, "2*pi"), 24)
@@ -46,6 +45,8 @@ def vortices():
 
 
 def layer(points):
+    from hybridflow.backends.dedalus import d3
+
     x = d3.Coordinate("x")
     dist = d3.Distributor(x, dtype=np.float64)
     basis = d3.ChebyshevT(x, points[0], bounds=(-1, 1), dealias=1.5)

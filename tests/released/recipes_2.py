@@ -9,7 +9,6 @@ import numpy as np
 
 import hybridflow as hf
 from hybridflow import backends
-from hybridflow.backends.dedalus import d3
 
 TAU, WINDOW, STEPS, EVERY = 0.01, 6, 12, 4
 TRAINING = {"iterations": 200, "width": 8, "blocks": 1, "progress": False}
@@ -58,6 +57,8 @@ def tide():
 
 
 def ring(points, forcing=0):
+    from hybridflow.backends.dedalus import d3
+
     x = d3.Coordinate("x")
     dist = d3.Distributor(x, dtype=np.float64)
     basis = d3.RealFourier(x, points[0], bounds=(0, 2 * np.pi), dealias=1.5)
