@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from hybridflow.backends.shared import TorchPrior
+from hybridflow.errors import InputError
 from hybridflow.problem.discretisation import Tuning
 from hybridflow.problem.equations.pde import Linear
 from hybridflow.problem.problem import Problem
@@ -23,7 +24,8 @@ class SpectralPrior(TorchPrior):
         problem: A `Problem`.
         points: The prior's grid: a count for each axis, or one for all. Default: the target's.
         substeps: The number of ETDRK4 steps in each `tau`. Default: the fewest that are stable.
-        dealias: False evaluates the products of a Fourier series with no padding, which is quicker.
+        dealias: The share of the zero-padding that removes all aliasing: True is all, and False is
+            none. Less is quicker.
         split: Linear terms to add to both sides of the Fourier equations, as `plan` finds them.
         tolerance: If given, a substep is halved until its estimated RMS error is below that.
         comm: The mpi4py communicator whose ranks share out the grid. Default: all ranks.
@@ -37,13 +39,15 @@ class SpectralPrior(TorchPrior):
         points: int | Sequence[int] | None = None,
         substeps: int | None = None,
         *,
-        dealias: bool = True,
+        dealias: float = True,
         split: Sequence[Sequence[Any]] = (),
         tolerance: float | None = None,
         comm: Any = None,
     ) -> None:
         terms = (Linear(row, column, tuple(order), factor) for row, column, order, factor in split)
-        problem, tuning = self._checked(problem), Tuning(tuple(terms), bool(dealias))
+        if not (isinstance(dealias, int | float) and 0 <= dealias <= 1):
+            raise InputError(f"dealias is True, False or a share between them, not {dealias!r}.")
+        problem, tuning = self._checked(problem), Tuning(tuple(terms), dealias)
         super().__init__(
             problem.for_spectral_solvers(), points, substeps, tolerance, comm, tuning=tuning
         )
@@ -60,4 +64,4 @@ class SpectralPrior(TorchPrior):
         (terms, dealias), settings = self.config.tuning, super().settings(tau)
         if terms:
             settings["split"] = [[row, column, list(order), x] for row, column, order, x in terms]
-        return settings if dealias else settings | {"dealias": False}
+        return settings if dealias == 1 else settings | {"dealias": dealias}

@@ -109,8 +109,8 @@ class SpectralSpace(Discretisation):
         return functools.cache(self._blueprint)
 
     def _blueprint(self, points: Points) -> Blueprint:
-        # A real Fourier basis has an even size. The next one up holds an odd grid's modes.
         """The problem for an outside spectral solver, with odd periodic axes resampled to even."""
+        # A real Fourier basis has an even size. The next one up holds an odd grid's modes.
         even = tuple(n + n % 2 * axis.periodic for n, axis in zip(points, self.axes))
         plan = self._even_blueprint(even)
         return dataclasses.replace(

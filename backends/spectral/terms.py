@@ -38,6 +38,15 @@ def factored(expr: Expr) -> tuple[float, Expr]:
     return float(numbers.pop()), sympy.Add(*bodies)
 
 
+def padding_ratio(pde: Pde, dealias: float) -> float:
+    """The points of the grid on which products are taken, over the modes, along each axis.
+
+    Products of degree d have no aliasing at a ratio of `(d + 1)/2`, which `dealias = 1` gives. With
+    a smaller share of that padding, only the products of the shortest waves are aliased.
+    """
+    return 1 + dealias * max(pde.degree - 1, 0) / 2
+
+
 def on_lines(terms: Iterable[Term], lines: Sequence[Array], cells: Cells) -> Pointwise:
     """The function that evaluates `expr` pointwise for each of the terms `D^order(expr)`.
 

@@ -18,7 +18,7 @@ from hybridflow.accuracy.limits import OutOfTime
 from hybridflow.accuracy.monitor import TooManySteps
 from hybridflow.accuracy.steps import Steps
 from hybridflow.accuracy.trials import Setting, Trial, Trials
-from hybridflow.accuracy.unresolved import checks_for, judging_grid, unresolved
+from hybridflow.accuracy.unresolved import checks_for, has_finer_data, judging_grid, unresolved
 from hybridflow.errors import NO_SOLUTION, InputError, InstabilityError
 from hybridflow.parallel.blocks import white_noise
 from hybridflow.problem.grid import label
@@ -27,6 +27,7 @@ from hybridflow.support.types import Array
 
 IN_TIME = 0.35  # the share of the tolerance, or of a larger error in space, for the error in time
 _AIM = 0.6  # the share of the tolerance at which the choice of a low-order scheme's next grid aims
+_SPECTRAL_AIM = 0.75  # and a series', whose errors fall ever faster
 _NEGLIGIBLE = 0.1  # of the tolerance. A smaller change between two grids needs no third.
 # Refinement is given up once the error has kept over a share of itself so many times in a row.
 _STALLED_STEPS, _STALLED_GRID, _MOST_STALLS = 0.7, 0.9, 2
@@ -91,6 +92,7 @@ class Climb:
         self._shocks = self._timetables = self._grid_stalls = self._step_stalls = 0
         self._in_space = self._in_time = math.inf  # in tolerances, before the last refinement
         self._round_off_tried = False
+        self._gaps = stride, stride  # the levels down to the next two grids of a comparison
         self._measured: tuple[Trial, Array] | None = None  # the last error in time, with its run
 
     def run(self) -> Answer:
@@ -141,6 +143,7 @@ class Climb:
 
         Axes that resolve the finished `run` well enough stay as they are.
         """
+        stride, before = self.ladder.stride, self.ladder.points(self.level)
         if run and self.level >= self.lowest and not self.ladder.obstacle(self.level + levels):
             fallen = self.ladder.hold_back(run)
             self.level, self.lowest = self.level - fallen, self.lowest - fallen
@@ -154,6 +157,10 @@ class Climb:
             self.trials.holding(self.ladder.points(level))
         except InputError:  # The refined problem is past a limit of its discretisation.
             return "grid"
+        # A series' dear runs are compared with those that have been made, however far below.
+        is_made = run and run.work > _CHEAP_SECONDS and before == self.ladder.points(self.level)
+        is_made = is_made and not self.trials.is_low_order and level - self.level >= _LEAST_JUMP
+        self._gaps = (level - self.level, self._gaps[0]) if is_made else (stride, stride)
         self.level, self._in_time, self._step_stalls = level, math.inf, 0
         return ""
 
@@ -196,8 +203,11 @@ class Climb:
         ):  # At a jump, the error in space comes and goes with the writes.
             in_space = in_space.max(keepdims=True)
         # A cheap run settles the steps for the grids to come, which will need them.
-        far = _NEAR_TOLERANCES if answer.fine.work < _DEAR_SECONDS and self.level < 0 else 1
-        excess = float((in_time / (IN_TIME * np.maximum(1, in_space / far))).max())
+        excess, on_finer = (
+            float((in_time / (IN_TIME * np.maximum(1, in_space / far))).max())
+            for far in (1, _NEAR_TOLERANCES if self.level < 0 else 1)
+        )
+        excess = on_finer if answer.fine.work < _DEAR_SECONDS or excess > 1 else excess
         if in_space.max() <= _AIM and self.level >= self.lowest:
             excess = max(excess, answer.worst / ACCEPTED)
         if excess <= 1 or not in_time.any():
@@ -219,8 +229,11 @@ class Climb:
             return "stall"  # It is the error in time that does not fall.
         levels = least = stride
         if self.trials.is_low_order and level >= self.lowest:
-            needed = (stride * math.log(_AIM / error, x * self._ratio) for x in (1, _HOPE))
-            levels, least = (max(_LEAST_JUMP, math.ceil(x)) for x in needed)
+            jumps = (stride * math.log(_AIM / error, x * self._ratio) for x in (1, _HOPE))
+            levels, least = (max(_LEAST_JUMP, math.ceil(x)) for x in jumps)
+        elif fine.work > _CHEAP_SECONDS and level >= self.lowest:
+            needed = self._gaps[0] * math.log(_SPECTRAL_AIM / error, self._ratio)
+            levels = max(_LEAST_JUMP, round(needed)) if needed < 2 * stride else stride
         levels = stride if levels > _MOST_JUMP or (self.ladder.nests and level >= 0) else levels
         # A cheap run is always worth a try. Errors at a jump fall only by fits and starts.
         if level >= 0 and self._work_above(fine, levels) > _SLIGHT * self.trials.limits.seconds:
@@ -250,6 +263,9 @@ class Climb:
             last
         ) <= _SAME_TIME * min(last)
         is_hopeless = self.level >= 2 * stride or (is_same and self.level >= self.lowest)
+        if (is_hopeless or self.level >= 0) and self.steps.dealias_fully():
+            self._blow_ups.clear()
+            return None
         if self.latest and is_within(self.ladder.points(0), self.latest.fine.setting.points):
             return replace(self.latest, obstacle="stall")
         if not (is_hopeless or self._move_up(stride)):
@@ -269,9 +285,9 @@ class Climb:
         If there is no such grid, or that run blows up, `fine` restricted to a coarser grid stands
         in for it, marked as unfinished. The run two places below may have had other steps.
         """
-        level, done = self.level - strides * self.ladder.stride, self.trials.done.values()
+        level, done = self.level - sum(self._gaps[:strides]), self.trials.done.values()
         points = self.ladder.points(level)
-        if points != self.ladder.points(level + self.ladder.stride):
+        if points != self.ladder.points(level + self._gaps[strides - 1]):
             earlier = [x for x in done if strides > 1 and x.setting.points == points and x.finished]
             trial = max(earlier, key=lambda x: x.taken, default=None)
             if (trial := trial or self.trials.run(self.steps.on(points))).finished:
@@ -316,6 +332,10 @@ class Climb:
             self.lowest = unaliased
         if self.level < self.lowest or trials.is_low_order:
             return answer
+        # Runs that differ have not lost the same waves, so a dear check of that is left out.
+        is_plain = fine.work > _DEAR_SECONDS and coarser.finished and not has_finer_data(fine)
+        if is_plain and worst(differences.of_fields(fine, coarser)) > _AIM:
+            return answer
         return replace(answer, in_space=np.maximum(in_space, self._unresolved(fine, coarser)))
 
     def _error_in_space(self, fine: Trial, coarser: Trial) -> Array:
@@ -334,7 +354,11 @@ class Climb:
             change = differences.between(fine, coarser)
             if trials.tolerance.worst(change) <= _NEGLIGIBLE:
                 return change
-        errors, self._ratio = differences.remainder(self._coarser(fine, 2), coarser, fine)
+        runs, uneven = (self._coarser(fine, 2), coarser, fine), 1.0
+        if self._gaps[0] != self._gaps[1]:
+            first, second = np.diff([np.log(run.setting.points).sum() for run in runs])
+            uneven = second / first if first > 0 < second else 1.0
+        errors, self._ratio = differences.remainder(*runs, uneven)
         return np.asarray(errors + unknown * bool(self.level and not coarser.finished))
 
     def _error_in_time(self, fine: Trial, coarser: Trial, in_space: float) -> Array:
@@ -349,7 +373,7 @@ class Climb:
         converges = may_do or self.trials.is_low_order or self._ratio < _CONVERGING
         if self._measured and converges:
             run, errors = self._measured
-            is_alike = run.setting == fine.setting.on(run.setting.points)
+            is_alike = run.setting == self.steps.on(run.setting.points)
             if is_alike and fine.setting.tolerance and worst(errors) <= IN_TIME:
                 return errors
         run = coarser if is_dear and converges else fine

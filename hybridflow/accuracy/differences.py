@@ -46,6 +46,18 @@ def variation(trials: Trials, trial: Trial | None = None) -> Array:
     return np.asarray(rms.min(axis=0, where=rms > 0, initial=HUGE) * rms.any(axis=0))
 
 
+def _even_ratio(ratio: Array, cosine: Array, uneven: float) -> Array:
+    """The factor q^u by which errors fall in a refinement that is u = `uneven` times the last.
+
+    The errors of three grids are e, e q and e q^(1 + u), and `ratio` is that of the two changes
+    between them. The m-th powers of errors subtract, where m runs from 1 for changes that line up
+    to 2 for orthogonal ones, by their `cosine`. With Q = q^m, `ratio^m = Q (1 - Q^u)/(1 - Q)`.
+    """
+    power, factors = 2 - cosine, np.linspace(1e-4, 1 - 1e-4, 4096)
+    found = np.interp(ratio**power, factors * (1 - factors**uneven) / (1 - factors), factors)
+    return np.asarray(found ** (uneven / power))
+
+
 class RunDifferences:
     """Measures how the runs of `trials` differ, in their fields and their `outputs`."""
 
@@ -86,12 +98,14 @@ class RunDifferences:
         """The `errors` of the fields, with no error for each of the other quantities."""
         return np.pad(errors, [(0, 0), (0, 0), (0, len(self.outputs.allowed))])
 
-    def remainder(self, coarse: Trial, middle: Trial, fine: Trial) -> tuple[Array, float]:
+    def remainder(self, coarse: Trial, middle: Trial, fine: Trial, uneven: float = 1) -> tuple[Array, float]:
         """Estimate the spatial error of the last of three runs on successively finer grids.
 
         Let d1 and d2 be the changes between them, r = |d2|/|d1|, and c the cosine of their angle.
         If all further changes fall and line up alike, their sum has the norm
         `|d2| r sqrt((1 + r c)/((1 - r c)(1 - r^2)))`. Returns that, and r where it matters most.
+        The second refinement may be `uneven` times the first, by logarithm. Then r is that for
+        refinements like the second.
         """
         trials, space, points = self._trials, self._trials.target, self.grid(fine)
         # In flux form, only a run on another grid than the target has an error of interpolation.
@@ -110,10 +124,13 @@ class RunDifferences:
         first, last, both = np.concatenate([np.swapaxes(rows, 0, 1), outputs], axis=3) + 1 / HUGE
         cosine = (both**2 - first**2 - last**2) / (2 * first * last)
         second_order = (middle.setting.points[0] / fine.setting.points[0]) ** 2
-        least = np.full(first.shape[2], min(_LEAST_RATIO, second_order))
+        least = np.full(first.shape[2], min(_LEAST_RATIO**uneven, second_order))
         if averaged:
             least[: len(trials.tolerance.names)] = _LEAST_AVERAGED_RATIO
-        ratio = np.clip(last / first, least, _MOST_RATIO)
-        alike = ratio * np.clip(cosine, 0, 1)
+        cosine, ratio = np.clip(cosine, 0, 1), last / first
+        if uneven != 1:
+            ratio = _even_ratio(ratio, cosine, uneven)
+        ratio = np.clip(ratio, least, _MOST_RATIO**uneven)
+        alike = ratio * cosine
         errors = last * ratio * np.sqrt((1 + alike) / (1 - alike) / (1 - ratio**2))
         return errors, float(ratio.flat[trials.tolerance.ratios(errors).argmax()])

@@ -28,8 +28,9 @@ _SLACK = 0.96  # A size that transforms quickly may fall short of the one asked 
 _MOST_LOST = 0.2  # the share of a field's or a coefficient's variation that a grid may lose
 _PLATEAU = 0.9  # If a finer grid still loses this share of what the last lost, a ripple lies apart.
 # An axis is held back if cutting it to the first share of its points loses under the second share
-# of what that loses along another.
-_KEPT, _FAR_BETTER = 0.7, 0.3
+# of what that loses along another. That takes new runs to compare with, so the share is squared
+# after a run with more work than the seconds given.
+_KEPT, _FAR_BETTER, _DEAR_SECONDS = 0.7, 0.3, 2.0
 _MOST_TIMES = 24  # at which data that change in time are looked at
 _FEW_VALUES = 2**17  # of a state, up to which it costs little to sample it on a finer grid
 
@@ -129,7 +130,8 @@ class Ladder:
             grid = tuple(max(4, round(_KEPT * n)) if k == axis else n for k, n in enumerate(points))
             back = trials.target.resample(trials.target.resample(states, grid), points)
             lost.append(trials.tolerance.worst(sizes(trials, [states - back])))
-        self._lags += self.stride * (np.array(lost) < _FAR_BETTER * max(lost))
+        share = _FAR_BETTER if run.work < _DEAR_SECONDS else _FAR_BETTER**2
+        self._lags += self.stride * (np.array(lost) < share * max(lost))
         self._lags -= (fallen := int(self._lags.min()))
         self._grids.clear()
         return fallen

@@ -40,6 +40,9 @@ _GUESSED_SCALE = 1e-7  # of the largest field, for one that starts at zero and m
 _UNIFORM = 1e-5  # A field that varies by under this share of its size starts uniform.
 _FLOAT32_NOISE = 1000 * torch.finfo(torch.float32).eps  # of a field's size, over a whole run
 _VALUES_FOR_FLOAT32 = 2**13  # A smaller state is stepped no quicker in single precision.
+# Of the zero-padding that removes all aliasing. What aliasing is left is far below the error of
+# truncation, and transforms in 2-D and 3-D take a third less time.
+_SOME_PADDING = 0.4
 
 
 class Steps:
@@ -70,6 +73,8 @@ class Steps:
         self.needs_float64 = is_double or problem.exceeds_float32
         if self._is_adaptive and not setting.tolerance:
             self._control()
+        if self._is_adaptive and trials.solver.tuning and len(setting.points) > 1:
+            self._pad(_SOME_PADDING)
         self.setting = self.setting.taking(max(self.setting.steps, self._fewest))
 
     def on(self, points: Points) -> Setting:
@@ -80,6 +85,15 @@ class Steps:
         return replace(
             self.setting.on(points), is_float64=self.needs_float64 or is_small or is_noisy
         )
+
+    def _pad(self, share: float) -> None:
+        self.setting = replace(self.setting, tuning=self.setting.tuning._replace(dealias=share))
+
+    def dealias_fully(self) -> bool:
+        """Remove all aliasing, which may have blown a run up, and return whether there was any."""
+        was_aliased = self.setting.tuning.dealias < 1
+        self._pad(1.0)
+        return was_aliased
 
     def _control(self) -> None:
         """Set the local error tolerance of the adaptive steps from the tolerance of the run.

@@ -41,20 +41,26 @@ class _Exact(BasePrior):
         self.points = points
 
 
+def has_finer_data(trial: Trial, grid: Points | None = None) -> bool:
+    """Whether the data may have scales that a `grid` lacks, by default that of the run `trial`."""
+    trials = trial.trials
+    lost = losses(trials, trials.initial, [grid or trial.setting.points], False)
+    return bool(coefficients(trials)) or trials.tolerance.worst(lost) > _UNSEEN
+
+
 def judging_grid(trial: Trial) -> Points:
     """The finer grid on which the equations are evaluated for a run.
 
     It holds the harmonics of the run's waves, and all of the data that the target grid does.
     """
     trials, points = trial.trials, trial.setting.points
-    target, tolerance = trials.target.points, trials.tolerance
+    target = trials.target.points
     if not text_problem(trials.parts.prior):
         return target
     ratio = _FOR_SQUARES if trials.target.has_few_harmonics else _FOR_CUBES
     finer = tuple(fast_size(ratio * n) for n in points)
     shared = tuple(map(min, finer, target))
-    lost = losses(trials, trials.initial, [shared], False)
-    if coefficients(trials) or tolerance.worst(lost) > _UNSEEN:
+    if has_finer_data(trial, shared):
         finer = tuple(map(max, finer, target))
     on_a_rank = trials.values(finer) / trials.decomp.size
     return finer if trials.limits.has_room(on_a_rank / _STEPS_IN_A_CHECK, 0, False) else shared

@@ -136,10 +136,10 @@ class Surface(NamedTuple):
 
 
 class Tuning(NamedTuple):
-    """Changes that speed up a spectral solver: a new linear/explicit split, or no dealiasing."""
+    """Changes that speed up a spectral solver: a new linear/explicit split, and less dealiasing."""
 
     split: tuple[Linear, ...] = ()  # added to both sides
-    dealias: bool = True
+    dealias: float = 1.0  # the share of the zero-padding that would remove all aliasing
 
 
 UNTUNED = Tuning()

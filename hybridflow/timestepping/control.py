@@ -24,6 +24,7 @@ _MOST_HALVINGS = 100  # A step that fails after so many will fail at any size.
 _SHORTEST = 1e-13  # of a step, as a share of its time: a shorter one is lost in round-off
 _WHOLE = 1 - 1e-9  # times a number of steps, so that round-off does not add one to it
 _FLOOR = 1e-4  # of a channel's size: the variation that is assumed of a uniform channel
+_MOST_PREDICTED = 1e5  # tolerances. A step with a larger error is unstable, and shows no order.
 # A stiff scheme can step cleanly over the brief layer with which a run often starts. Steps that
 # follow the motion begin so many halvings shorter at t = 0, so that a gauge sees that layer.
 _FIRST_HALVINGS = 3
@@ -78,6 +79,11 @@ class StepTolerance:
         sizes = decomp.largest(state.detach().abs().cpu().transpose(0, 1).flatten(1), 1)
         floors = floor * np.where(sizes > 0, sizes, _FLOOR * (sizes.max() or 1))
         return cls(tuple((relative * floors).tolist()), relative)
+
+    def halvings(self, step: Step) -> int:
+        """How often to halve a rejected step, whose estimated error is of third order."""
+        *_, share = self.shares(step)
+        return math.ceil(math.log(share, 8)) if 1 < share < _MOST_PREDICTED else 1
 
     def admits(self, step: Step, room: float = 1.0) -> bool:
         """Whether a step's error would be within this tolerance if it were `room` times larger."""
@@ -181,7 +187,8 @@ class Controller:
                     if count > least << _MOST_HALVINGS or size < _SHORTEST * abs(now):
                         return False
                     wait = min(_BACKOFF * wait, _LONGEST_WAIT) if doubled and calm < _SOON else 1
-                    done, count = done << step.halvings, count << step.halvings
+                    halvings = step.halvings or tolerance.halvings(step)
+                    done, count = done << halvings, count << halvings
                     calm, doubled = 0, False
                     continue
                 marcher.accept(step)

@@ -167,7 +167,7 @@ class Esdirk:
             return Step(dae, interval, y, lambda: y * np.nan, 2 if self._tried else 3)
         if dae.crosses_pole(interval.time(1), y, self.stages[-1]):
             self._trouble = "The solution meets a pole of its equation", t, self.stages[-1] - y
-            return Step(dae, interval, y, lambda: y * np.nan)
+            return Step(dae, interval, y, lambda: y * np.nan, 1)
         end, error = self.stages[-1], newton.solve(_ERROR_WEIGHTS @ changes)
         if dae.has_capacity:
             error *= np.fmax(1, dae.latent * newton.capacity / newton.usual_capacity)

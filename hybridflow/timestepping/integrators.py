@@ -30,7 +30,7 @@ class Step:
     Attributes:
         state: The unknowns `y` at the end of the step.
         local_error: Computes `state` less the result of an embedded method of lower order.
-        halvings: How many times to halve the step if it is rejected.
+        halvings: How many times to halve the step if it is rejected, or 0 to go by its error.
         room: The factor by which its error must be below the tolerance for the step to double.
         start: The unknowns at the start of the step, which its controller notes.
     """
@@ -39,7 +39,7 @@ class Step:
     interval: Interval
     state: Values
     local_error: Callable[[], Values]
-    halvings: int = 1
+    halvings: int = 0
     room: float = 12
     start: Values = None
 

@@ -48,7 +48,7 @@ class FourierSystem(System):
     linear: ModalLinear
 
     def __init__(
-        self, basis: FourierBasis, accuracy: int | None = None, dealias: bool = True
+        self, basis: FourierBasis, accuracy: int | None = None, dealias: float = 1.0
     ) -> None:
         self.basis, self.decomp = basis, basis.decomp
         self.accuracy, self._dealias = accuracy, dealias

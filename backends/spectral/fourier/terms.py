@@ -10,7 +10,7 @@ from torch import Tensor
 from hybridflow.backends.spectral.fourier.basis import FourierBasis
 from hybridflow.backends.spectral.fourier.mirror import mean_weight
 from hybridflow.backends.spectral.fourier.transforms import Transform
-from hybridflow.backends.spectral.terms import OfModes, Products, factored
+from hybridflow.backends.spectral.terms import OfModes, Products, factored, padding_ratio
 from hybridflow.problem.cell_means import Cells
 from hybridflow.problem.equations.algebra import Expr, Order
 from hybridflow.problem.equations.pde import Signs, Stage, Term, split_linear
@@ -23,9 +23,9 @@ from hybridflow.timestepping.mode_matrices import ModeMatrix, compact, pseudo_in
 class FourierProducts(Products):
     """Evaluates terms `D^order(expr)` pseudo-spectrally, from Fourier coefficients to coefficients.
 
-    `rows` maps each equation of the result, in order, to its parity about the walls. To `dealias`
-    products of degree d, they are taken on a grid that is `(d + 1)/2` times finer. With an
-    `accuracy`, the derivatives are central differences of that order, and nothing is dealiased.
+    `rows` maps each equation of the result, in order, to its parity about the walls. Products
+    are taken on a finer grid, by `padding_ratio` with the share `dealias`. With an `accuracy`, the
+    derivatives are central differences of that order, and nothing is dealiased.
     """
 
     def __init__(
@@ -34,11 +34,12 @@ class FourierProducts(Products):
         rows: Mapping[int, Signs],
         basis: FourierBasis,
         accuracy: int | None,
-        dealias: bool = True,
+        dealias: float = 1.0,
     ) -> None:
         pde, fine = basis.pde, basis
         if dealias and accuracy is None and pde.degree > 1:
-            fine = basis.on(tuple(fast_size(n * (pde.degree + 1) / 2) for n in basis.points))
+            ratio = padding_ratio(pde, dealias)
+            fine = basis.on(tuple(fast_size(n * ratio) for n in basis.points))
 
         def symbol(order: Order) -> Values:
             return basis.symbol(order, accuracy) * basis.kept.array

@@ -148,10 +148,11 @@ class Galerkin(System):
 
     `profiles` are linear terms whose coefficient varies only between the walls, and they join L.
     `derived` appends the coefficients of the fields with no time derivative to the state's.
+    `dealias` is as in `Tuning`.
     """
 
     def __init__(
-        self, pde: Pde, profiles: Sequence[Term], admissible: Admissible, derived: OfModes
+        self, pde: Pde, profiles: Sequence[Term], admissible: Admissible, derived: OfModes, dealias: float
     ) -> None:
         self.basis = basis = admissible.basis
         self.pde, self.decomp = pde, basis.decomp
@@ -195,7 +196,7 @@ class Galerkin(System):
         self._lift = walls.response(*lift)
         self._of_walls = walls.response(*(-_times(self._test, linear.times(x)) for x in lift))
         self._products, self._sources = (
-            LegendreProducts(terms, range(pde.size), pde, basis) if terms else None
+            LegendreProducts(terms, range(pde.size), pde, basis, dealias) if terms else None
             for terms in (pde.terms, sources(pde.terms))
         )
 

@@ -10,7 +10,6 @@ import itertools
 from collections.abc import Iterable, Sequence
 
 import numpy as np
-from torch import Tensor
 
 from hybridflow.backends.spectral.legendre.basis import LegendreBasis, moved, quadrature
 from hybridflow.problem.cell_means import Cells, line_of
@@ -176,7 +175,12 @@ def _product(transposes: CachedArray, pairs: Values, is_adjoint: bool) -> Values
             transposes.like(pairs)[0] if is_adjoint else transposes.like(pairs)[0].T, pairs
         )
 
-    def product(rows: Tensor) -> Values:
+    def product(rows: Values) -> Values:
+        if type(rows) is np.ndarray:  # NumPy's matrix-vector products are twice as quick.
+            matrices, rows = transposes.like(rows)[:, None], np.ascontiguousarray(rows)
+            if is_adjoint:
+                return (matrices @ rows[..., None])[..., 0]
+            return (rows[:, :, None] @ matrices)[:, :, 0]
         return rows.contiguous() @ (
             transposes.like(rows).mH if is_adjoint else transposes.like(rows)
         )
@@ -184,7 +188,7 @@ def _product(transposes: CachedArray, pairs: Values, is_adjoint: bool) -> Values
     if is_complex:
         return as_pairs(moved(in_torch(product, moved(from_pairs(pairs), 2, 0)), 0, 2))
     batch, width, count = pairs.shape
-    rows = in_torch(product, moved(pairs, 2, 0).reshape(count // 2, 2 * batch, width))
+    rows = product(moved(pairs, 2, 0).reshape(count // 2, 2 * batch, width))
     return moved(rows.reshape(count, batch, rows.shape[2]), 0, 2)
 
 

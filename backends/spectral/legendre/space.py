@@ -135,12 +135,12 @@ class PolynomialSpace(SpectralSpace):
         solvers = [stage_solver(self.pde, self.basis(points), stage) for stage in self.pde.stages]
         return functools.partial(with_derived, self.pde, solvers)
 
-    def _new_system(self, points: Points, pde: Pde) -> Galerkin:
+    def _new_system(self, points: Points, pde: Pde, dealias: float) -> Galerkin:
         """The Galerkin system `dt(y) + L y = F` on `points`, for a form `pde` of the equations."""
-        return Galerkin(pde, self._profiles, self._admissible(points), self._derived(points))
+        return Galerkin(pde, self._profiles, self._admissible(points), self._derived(points), dealias)
 
-    def system(self, points: Points, intervals: Sequence[Interval]) -> Galerkin:
-        return self._system(points, self._form(self._factors.levels(intervals)))
+    def system(self, points: Points, intervals: Sequence[Interval], dealias: float = 1.0) -> Galerkin:
+        return self._system(points, self._form(self._factors.levels(intervals)), dealias)
 
     def rearranged(self) -> Self:
         space = copy.copy(self)
@@ -237,7 +237,7 @@ class PolynomialSpace(SpectralSpace):
         ]
 
     def spectral_solver(self, points: Points, tuning: Tuning = UNTUNED) -> Advance:
-        system = functools.partial(self.rearranged().system, points)
+        system = functools.partial(self.rearranged().system, points, dealias=tuning.dealias)
         system([Interval(self.statement.start, 0)])  # It refuses what it cannot solve.
         return _ByControl(super().spectral_solver(points), Solver(etdrk4, system))
 

@@ -16,7 +16,7 @@ from hybridflow.backends.spectral.legendre.basis import (
 )
 from hybridflow.backends.spectral.legendre.operators import LegendreOperator, for_each_mode
 from hybridflow.backends.spectral.legendre.walls import WallRows
-from hybridflow.backends.spectral.terms import OfModes, Products, factored
+from hybridflow.backends.spectral.terms import OfModes, Products, factored, padding_ratio
 from hybridflow.problem.cell_means import Cells, line_of
 from hybridflow.problem.equations.algebra import Expr, coordinate, jets
 from hybridflow.problem.equations.inputs import at_reference, has_inputs
@@ -56,14 +56,14 @@ def split_profiles(
 class LegendreProducts(Products):
     """Evaluates terms `D^order(expr)` pseudo-spectrally, in Legendre polynomials and Fourier modes.
 
-    `rows` are the equations of the result. Products of degree d are dealiased on a grid that is
-    `(d + 1)/2` times finer on each axis, with Gauss-Legendre nodes between the walls.
+    `rows` are the equations of the result. Products are taken on a finer grid, by `padding_ratio`
+    with the share `dealias`, with Gauss-Legendre nodes between the walls.
     """
 
     def __init__(
-        self, terms: Sequence[Term], rows: Sequence[int], pde: Pde, basis: LegendreBasis
+        self, terms: Sequence[Term], rows: Sequence[int], pde: Pde, basis: LegendreBasis, dealias: float = 1.0
     ) -> None:
-        ratio, normal = (max(pde.degree, 1) + 1) / 2, basis.normal
+        ratio, normal = padding_ratio(pde, dealias), basis.normal
         nodes, analysis = quadrature(int(np.ceil(ratio * basis.degrees)))
         sizes = tuple(fast_size(ratio * n) for n in basis.sizes)
         # All terms in one expression share its FFT, and those of one order its Legendre transform.
