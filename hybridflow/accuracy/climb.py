@@ -26,8 +26,10 @@ from hybridflow.simulation.shocks import ShockWarning
 from hybridflow.support.types import Array
 
 IN_TIME = 0.35  # the share of the tolerance, or of a larger error in space, for the error in time
-_AIM = 0.6  # the share of the tolerance at which the choice of a low-order scheme's next grid aims
-_SPECTRAL_AIM = 0.75  # and a series', whose errors fall ever faster
+_AIM = 0.6  # of the tolerance. With a smaller error in space, it is the steps that must change.
+# The choice of the next grid aims at this share of the error that may be left. A series' errors
+# fall ever faster, and a low-order scheme's a little more slowly than they have.
+_SURE = 0.85
 _NEGLIGIBLE = 0.1  # of the tolerance. A smaller change between two grids needs no third.
 # Refinement is given up once the error has kept over a share of itself so many times in a row.
 _STALLED_STEPS, _STALLED_GRID, _MOST_STALLS = 0.7, 0.9, 2
@@ -229,10 +231,12 @@ class Climb:
             return "stall"  # It is the error in time that does not fall.
         levels = least = stride
         if self.trials.is_low_order and level >= self.lowest:
-            jumps = (stride * math.log(_AIM / error, x * self._ratio) for x in (1, _HOPE))
+            in_time = min(self.trials.tolerance.worst(answer.in_time), IN_TIME)
+            aim = _SURE * (ACCEPTED - in_time)  # Its errors in space and in time add.
+            jumps = (stride * math.log(aim / error, x * self._ratio) for x in (1, _HOPE))
             levels, least = (max(_LEAST_JUMP, math.ceil(x)) for x in jumps)
         elif fine.work > _CHEAP_SECONDS and level >= self.lowest:
-            needed = self._gaps[0] * math.log(_SPECTRAL_AIM / error, self._ratio)
+            needed = self._gaps[0] * math.log(_SURE * ACCEPTED / error, self._ratio)
             levels = max(_LEAST_JUMP, round(needed)) if needed < 2 * stride else stride
         levels = stride if levels > _MOST_JUMP or (self.ladder.nests and level >= 0) else levels
         # A cheap run is always worth a try. Errors at a jump fall only by fits and starts.

@@ -23,7 +23,7 @@ from hybridflow.timestepping.integrators import Step
 _LEAD, _DEARER = 15, 3
 _IMPLICIT_STEPS = 20  # that a test may take
 _STRIDE = 32  # the explicit steps from one look at their pace to the next
-_FEWEST_LEFT = 100  # implicit steps' worth of explicit ones must remain, to repay the set-up
+_FEWEST_LEFT = 30  # implicit steps' worth of explicit ones must remain, to repay the set-up
 _ACCURATE_CHANGE = 0.3  # of a field's variation: the most that an accurate step can change it
 _LENGTHENING = 3  # A step of so many times the recent mean is not held back by anything.
 _BACKOFF = 4  # After a test that finds no stiffness, the next waits for so many times the steps.
