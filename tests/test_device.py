@@ -81,6 +81,7 @@ TRIALS = [
 ]
 
 
+@pytest.mark.skipif(torch.cuda.is_available(), reason="fake tensors would be cached as real ones")
 @pytest.mark.parametrize(("name", "parts", "backend"), TRIALS)
 @pytest.mark.slow
 def test_step_and_loss_stay_on_the_device(name, parts, backend):

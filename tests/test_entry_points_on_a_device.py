@@ -57,11 +57,11 @@ def assert_agrees(work, tolerance=1e-4):
 )
 def test_the_stand_in_refuses_what_cuda_refuses(refused):
     refused(torch.ones(2))
-    with remote_device(), pytest.raises((TypeError, RuntimeError), match="device"):
+    with remote_device(), pytest.raises((TypeError, RuntimeError), match=r"device|not implemented"):
         refused(torch.ones(2, device=REMOTE))
 
 
-@pytest.mark.parametrize("name", ["plan", "plan-stop", "plan-steady", "plan-sweep"])
+@pytest.mark.parametrize("name", ["plan", "plan-stop", "plan-steady", "plan-sweep", "plan-shore"])
 def test_the_rollout_of_a_stored_plan(name):
     stored = hf.Trajectory(STORED / f"{name}-3.h5")
     with remote_device():

@@ -26,7 +26,7 @@ from hybridflow.simulation.shocks import ShockWarning
 from hybridflow.support.types import Array
 
 IN_TIME = 0.35  # the share of the tolerance, or of a larger error in space, for the error in time
-_AIM = 0.6  # of the tolerance. With a smaller error in space, it is the steps that must change.
+_AIM = 0.6  # of the tolerance. An error in space that is smaller needs no finer grid.
 # The choice of the next grid aims at this share of the error that may be left. A series' errors
 # fall ever faster, and a low-order scheme's a little more slowly than they have.
 _SURE = 0.85
@@ -229,10 +229,12 @@ class Climb:
         self._grid_stalls = self._grid_stalls + 1 if has_stalled and level > 0 else 0
         if level >= self.lowest and (error <= _AIM or (level >= 0 and answer.is_chaotic)):
             return "stall"  # It is the error in time that does not fall.
+        if not self.trials.resamples:
+            return "grid"
         levels = least = stride
         if self.trials.is_low_order and level >= self.lowest:
             in_time = min(self.trials.tolerance.worst(answer.in_time), IN_TIME)
-            aim = _SURE * (ACCEPTED - in_time)  # Its errors in space and in time add.
+            aim = min(_AIM, _SURE * (ACCEPTED - in_time))  # Its errors in space and in time add.
             jumps = (stride * math.log(aim / error, x * self._ratio) for x in (1, _HOPE))
             levels, least = (max(_LEAST_JUMP, math.ceil(x)) for x in jumps)
         elif fine.work > _CHEAP_SECONDS and level >= self.lowest:
@@ -291,7 +293,7 @@ class Climb:
         """
         level, done = self.level - sum(self._gaps[:strides]), self.trials.done.values()
         points = self.ladder.points(level)
-        if points != self.ladder.points(level + self._gaps[strides - 1]):
+        if points != self.ladder.points(level + self._gaps[strides - 1]) and self.trials.resamples:
             earlier = [x for x in done if strides > 1 and x.setting.points == points and x.finished]
             trial = max(earlier, key=lambda x: x.taken, default=None)
             if (trial := trial or self.trials.run(self.steps.on(points))).finished:

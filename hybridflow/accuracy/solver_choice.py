@@ -36,7 +36,7 @@ def _by_other_solver(trials: Trials, shock: bool, failed: Answer | None) -> Answ
     other = trials.around(prior)
     if not shock:  # In chaos no solver does better, so the attempt with stencils is kept short.
         seconds = max(_LEAST_SECONDS, _RUNS_FOR_STENCILS * failed.fine.work if failed else 0)
-        other.most_steps = seconds / other.work(prior.points, 1)
+        other.most_steps, other.resamples = seconds / other.work(prior.points, 1), False
     with contextlib.suppress(BlowUp, OutOfTime, TooManySteps):
         answer = Climb(other, Setting(other.target.points), near=not shock).run()
         return answer if shock or answer.worst <= 1 else None

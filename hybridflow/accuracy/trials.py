@@ -136,6 +136,7 @@ class Trials:
         samples: How often between two writes the series are recorded.
         implicit_candidate: If there is one, a run that proves stiff raises `Stiff`.
         most_steps: A run that takes more raises `TooManySteps`.
+        resamples: Whether a run may start from a state that was moved to another grid.
     """
 
     def __init__(self, parts: ModelParts, goal: Goal, limits: Limits, timetable: Timetable) -> None:
@@ -153,7 +154,7 @@ class Trials:
         self.target.timeline.require(self.began, self.began + timetable.until)
         self.samples = goal.samples or math.ceil(_SAMPLES / timetable.writes)
         self.implicit_candidate: ImplicitCandidate | None = None
-        self.most_steps = math.inf
+        self.most_steps, self.resamples = math.inf, True
         self.done: dict[Setting, Trial] = {}
         self._refined: dict[int, Trials] = {}
         self._discretisation = functools.cache(self._discretise)

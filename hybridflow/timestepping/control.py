@@ -7,7 +7,7 @@ import math
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -155,8 +155,11 @@ class Controller:
 
         The result is NaN if no step is short enough to be stable and accurate.
         """
-        marcher = Integration(integrator, system, y)
-        is_done = all(self.march(marcher, interval) for interval in intervals)
+        marcher, limited = Integration(integrator, system, y), self
+        # Error control alone lets unstable waves grow up to the tolerance, where they seed others.
+        if self.tolerance and system.linear_limit < self.longest:
+            limited = replace(self, longest=system.linear_limit)
+        is_done = all(limited.march(marcher, interval) for interval in intervals)
         return marcher.y if is_done else marcher.y * math.nan
 
     def march(self, marcher: Marcher, interval: Interval) -> bool:

@@ -32,6 +32,7 @@ class System(ABC):
         has_moving_walls: Whether wall values change in time. `source` is then as stiff as L.
         has_costly_flow: Whether applying `exp(-L t)` costs more than an implicit step would.
         longest_step: The longest step that is stable from the initial state, if that is known.
+        linear_limit: The longest step at which the linear terms are stable, if F holds them.
     """
 
     decomp: Decomposition = SERIAL
@@ -41,6 +42,7 @@ class System(ABC):
     has_moving_walls = False
     has_costly_flow = False
     longest_step: float | None = None
+    linear_limit = math.inf
 
     def encode(self, state: Values, t: float) -> Values:
         """Convert a state on the grid at time `t` to the unknowns `y`, such as Fourier modes."""

@@ -89,7 +89,7 @@ def test_a_front_does_not_meet_the_round_off_that_grows_before_it():
     start = np.exp(-(((x - 100) / 3) ** 2))
     truth = solve_ivp(rate, (0, 40), start, "RK45", run.times, rtol=1e-8, atol=1e-30).y.T
     assert truth[-1].mean() == pytest.approx(0.7656, abs=1e-4)
-    assert worst(run["u"], truth) < 1e-3
+    assert worst(run["u"], truth) < 1e-4  # Steps that are only just stable would seed far more.
 
 
 def test_a_kink_is_the_viscosity_solution():
