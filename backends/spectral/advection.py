@@ -66,7 +66,7 @@ def _less_gradient(terms: Terms, force: Sequence[Linear]) -> Terms:
 def in_fewest_transforms(pde: Pde, terms: Terms, levels: Sequence[float]) -> Terms:
     """Explicit terms that move any state that meets the constraints of `pde` as `terms` do.
 
-    They are stable only if products are padded, and they change the multipliers, such as the pressure.
+    They are stable only with padded products, and change the multipliers, such as the pressure.
     `levels` has a typical value of each component. A scalar's flux is that of its departure from
     the level, so that a large level does not magnify the round-off in `div(u)`.
     """

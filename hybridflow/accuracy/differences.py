@@ -98,7 +98,9 @@ class RunDifferences:
         """The `errors` of the fields, with no error for each of the other quantities."""
         return np.pad(errors, [(0, 0), (0, 0), (0, len(self.outputs.allowed))])
 
-    def remainder(self, coarse: Trial, middle: Trial, fine: Trial, uneven: float = 1) -> tuple[Array, float]:
+    def remainder(
+        self, coarse: Trial, middle: Trial, fine: Trial, uneven: float = 1
+    ) -> tuple[Array, float]:
         """Estimate the spatial error of the last of three runs on successively finer grids.
 
         Let d1 and d2 be the changes between them, r = |d2|/|d1|, and c the cosine of their angle.

@@ -95,7 +95,9 @@ class Outputs:
         sampler.averaging = Averaging(Cells.of(space.axes, (), space.statement.balanced))
         sampler.volumes = space.fluid_volumes()
         if peaks is not None:
-            sampler.peaks |= zip(self.peaks, (x if follows else x.numpy() for x in peaks.cpu().unbind(1)))
+            sampler.peaks |= zip(
+                self.peaks, (x if follows else x.numpy() for x in peaks.cpu().unbind(1))
+            )
         return sampler
 
     def raised(

@@ -152,7 +152,12 @@ class Galerkin(System):
     """
 
     def __init__(
-        self, pde: Pde, profiles: Sequence[Term], admissible: Admissible, derived: OfModes, dealias: float
+        self,
+        pde: Pde,
+        profiles: Sequence[Term],
+        admissible: Admissible,
+        derived: OfModes,
+        dealias: float,
     ) -> None:
         self.basis = basis = admissible.basis
         self.pde, self.decomp = pde, basis.decomp

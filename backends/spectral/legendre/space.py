@@ -137,9 +137,13 @@ class PolynomialSpace(SpectralSpace):
 
     def _new_system(self, points: Points, pde: Pde, dealias: float) -> Galerkin:
         """The Galerkin system `dt(y) + L y = F` on `points`, for a form `pde` of the equations."""
-        return Galerkin(pde, self._profiles, self._admissible(points), self._derived(points), dealias)
+        return Galerkin(
+            pde, self._profiles, self._admissible(points), self._derived(points), dealias
+        )
 
-    def system(self, points: Points, intervals: Sequence[Interval], dealias: float = 1.0) -> Galerkin:
+    def system(
+        self, points: Points, intervals: Sequence[Interval], dealias: float = 1.0
+    ) -> Galerkin:
         return self._system(points, self._form(self._factors.levels(intervals)), dealias)
 
     def rearranged(self) -> Self:

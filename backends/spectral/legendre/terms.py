@@ -61,7 +61,12 @@ class LegendreProducts(Products):
     """
 
     def __init__(
-        self, terms: Sequence[Term], rows: Sequence[int], pde: Pde, basis: LegendreBasis, dealias: float = 1.0
+        self,
+        terms: Sequence[Term],
+        rows: Sequence[int],
+        pde: Pde,
+        basis: LegendreBasis,
+        dealias: float = 1.0,
     ) -> None:
         ratio, normal = padding_ratio(pde, dealias), basis.normal
         nodes, analysis = quadrature(int(np.ceil(ratio * basis.degrees)))
