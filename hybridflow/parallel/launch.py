@@ -110,10 +110,16 @@ def is_first_rank() -> bool:
     return _place()[0] == 0
 
 
-def echo(*values: object, flush: bool = True, **options: Any) -> None:
+def echo(
+    *values: object,
+    sep: str | None = " ",
+    end: str | None = "\n",
+    file: Any = None,
+    flush: bool = True,
+) -> None:
     """Prints the values once, however many MPI ranks run the script. It takes `print`'s options."""
     if is_first_rank():
-        print(*values, flush=flush, **options)
+        print(*values, sep=sep, end=end, file=file, flush=flush)
 
 
 def fail(message: str, status: int) -> NoReturn:
