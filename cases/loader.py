@@ -325,9 +325,7 @@ def _build_case(folder: Path, stem: str, tables: dict[str, Any], lines: list[str
     if "backend" in prior:
         prior["backend"] = choice("backend", prior["backend"], BACKENDS)
     prior.setdefault("points", [max(n // 4, min(n, 8)) for n in problem.points])
-    dtype = problem.precision if alone and steps else None  # An implicit prior may need more.
-    if "dtype" in tables:
-        dtype = _DTYPES[choice("dtype", tables["dtype"], _DTYPES)]
+    dtype = _DTYPES[choice("dtype", tables["dtype"], _DTYPES)] if "dtype" in tables else None
     ranges = understood_ranges(problem, tables["ranges"]) if tables["ranges"] else None
     for name in sizing.intersection(ranges or ()):
         raise InputError(f"{name} sets the domain or the time, so it cannot have a range.")

@@ -38,7 +38,13 @@ from hybridflow.support.channels import channel_count
 from hybridflow.timestepping.clock import Writes
 from hybridflow.timestepping.timed_state import TimedState
 from hybridflow.training.fitting import TrainingTask
-from hybridflow.training.session import for_ranges, has_test_functions, initial_states, train
+from hybridflow.training.session import (
+    for_ranges,
+    has_test_functions,
+    initial_states,
+    train,
+    training_dtype,
+)
 
 
 class Hybrid:
@@ -54,7 +60,8 @@ class Hybrid:
         prior: A solver from `hybridflow.backends`, or any `Prior`.
         tau: The length of a step.
         device: Where the corrector runs. Default: a GPU if there is one.
-        dtype: The states' type, `torch.float32` or `torch.float64`. Default: the problem's.
+        dtype: The states' type, `torch.float32` or `torch.float64`. By default it is float32
+            where that is enough, which is judged anew for each run and training.
         corrector, projections, transfer: Parts of your own; see docs/extending.md.
     """
 
@@ -71,12 +78,17 @@ class Hybrid:
     ) -> None:
         # Shared with our own commands and benchmarks. Not a part of the public interface.
         self.parts = parts = ModelParts(prior, tau, device, dtype, corrector, projections, transfer)
-        self.tau, self.device, self.dtype = parts.tau, parts.device, parts.dtype
+        self.tau, self.device = parts.tau, parts.device
         if parts.problem.is_driven and not adapted(prior).knows_time and parts.group.leads:
             warn(
                 f"The equations hold t, but {type(prior).__name__}.step has no keyword t, so it "
                 "is not told the time. Write step(self, state, tau, t)."
             )
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """The type of the states. If it was not given, a run that needs float64 takes that."""
+        return self.parts.dtype
 
     @property
     def prior(self) -> Prior:
@@ -195,21 +207,22 @@ class Hybrid:
         if test_functions or (resumed and has_test_functions(parts, resumed)):
             parts.need_whole_fields()
 
-        def work() -> Report:
+        def work() -> tuple[Report, torch.dtype]:
             if path is not None:
                 refuse_existing(path, overwrite or resume, parts.decomp)
             draw = initial_states(parts, initial)
+            parts.dtype = training_dtype(parts, draw, last, chosen.seed, resumed)
             prepare_for_shocks(parts, lambda: draw(np.random.default_rng(chosen.seed)), last)
             task = TrainingTask(
                 parts.stepper, draw, window, last, chosen, parts.users_corrector, test_functions
             )
             task = for_ranges(parts, task, initial, ranges) if ranges else task
             if path is None:
-                return train(parts, task, None, resume, progress)
+                return train(parts, task, None, resume, progress), parts.dtype
             with replacing(path, [path.name], resume, parts.decomp) as folder:
-                return train(parts, task, folder / path.name, resume, progress)
+                return train(parts, task, folder / path.name, resume, progress), parts.dtype
 
-        parts.report = parts.group.run(work)
+        parts.report, parts.dtype = parts.group.run(work)
         return parts.report
 
     def rollout(
@@ -245,7 +258,8 @@ class Hybrid:
             out: The HDF5 file to stream to. Default: a scratch file, kept as long as the result.
             every: Write every `every`-th step, and the last.
             estimate: Carry an estimate of the error, which needs no reference.
-            guard: Fall back to the prior on steps where the correction does harm.
+            guard: Fall back to the prior on steps where the correction does harm, and end a run
+                in which a series meets a shock.
             corrected: False gives the prior alone, on the target grid.
             tile: Keep the state on the host, and run the network in tiles of so many cells.
             resume, overwrite: Whether to go on with `out`, or to replace it.
@@ -329,8 +343,8 @@ class Hybrid:
 
         It gives the fields and the outputs, each as `(write, ...)`, and their times as "t". The
         arguments are those of `rollout`. A parameter may be a number, a field on the target grid,
-        or a table's rows or values. Unlike a rollout, it is neither guarded nor certified. With a
-        prior of your own, it runs in the model's dtype.
+        or a table's rows or values. Unlike a rollout, it is neither guarded nor certified.
+        A prior of your own that cannot take float64 runs in the model's dtype.
         """
         chosen = (fields,) if isinstance(fields, str) else fields
         request = SimulationRequest(steps, until, initial, every, writes, chosen)
@@ -357,8 +371,10 @@ class Hybrid:
         saved = cast(SavedModel, tensor_files.read(path, "model"))
         described = saved["identity"]["problem"]
         prior = stored_prior(saved, path) if prior is None else as_stored(prior, described)
+        is_open = not (options.get("dtype") or "plan" in saved["report"])
         options.setdefault("dtype", torch.float64 if saved["dtype"] == "float64" else torch.float32)
         model = cls(prior, saved["identity"]["tau"] if tau is None else tau, **options)
+        model.parts.may_raise_precision = is_open
         if model_files.needs_whole_fields(saved):
             model.parts.need_whole_fields()
         model.report = model.parts.group.run(lambda: model_files.restore(model.parts, saved, path))

@@ -24,9 +24,9 @@ from hybridflow.backends.finite_volume.implicit.adjoint import (
 from hybridflow.backends.finite_volume.implicit.assembly import is_needed
 from hybridflow.backends.finite_volume.implicit.dae import DiagonalBlock, GridDae
 from hybridflow.backends.finite_volume.implicit.sites import SiteValues
-from hybridflow.backends.finite_volume.implicit.terms import divisors_of
 from hybridflow.backends.finite_volume.krylov import gmres_solver
 from hybridflow.problem.equations.algebra import jets
+from hybridflow.problem.poles import divisors_of
 from hybridflow.support.types import TINY, Array
 from hybridflow.timestepping.control import Advance, Controller
 from hybridflow.timestepping.factorisations import MOST_DIRECT, Solve

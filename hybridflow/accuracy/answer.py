@@ -84,7 +84,7 @@ class Answer:
         names = [*tolerance.names, *self.differences.outputs.allowed]
         units = [*[1.0] * count, *self.differences.outputs.allowed.values()]
         best = f"{units[worst] * errors[..., worst].max():.1e} in {names[worst]}"
-        if tolerance.is_joint and worst < count:
+        if tolerance.is_joint and worst < count and not tolerance.is_overlooked[worst]:
             best = f"{tolerance.joint(errors[..., :count]).max():.1e}"
         held = [0, *table.judged][int(np.argmax(shares > 1))]
         return (

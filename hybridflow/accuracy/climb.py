@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from hybridflow.accuracy.answer import ACCEPTED, AMPLIFIED, Answer
-from hybridflow.accuracy.differences import RunDifferences, sizes
+from hybridflow.accuracy.differences import RunDifferences, sizes, variation
 from hybridflow.accuracy.grids import OCTAVE, Ladder, is_within
 from hybridflow.accuracy.horizon import revised_timetable
 from hybridflow.accuracy.limits import OutOfTime
@@ -22,7 +22,7 @@ from hybridflow.accuracy.unresolved import checks_for, has_finer_data, judging_g
 from hybridflow.errors import NO_SOLUTION, InputError, InstabilityError
 from hybridflow.parallel.blocks import white_noise
 from hybridflow.problem.grid import label
-from hybridflow.simulation.shocks import ShockWarning
+from hybridflow.simulation.shocks import ShockCheck
 from hybridflow.support.types import Array
 
 IN_TIME = 0.35  # the share of the tolerance, or of a larger error in space, for the error in time
@@ -324,8 +324,9 @@ class Climb:
         """Estimate the errors of the run `fine` in space and in time."""
         trials, differences, worst = self.trials, self.differences, self.trials.tolerance.worst
         self._ignore_noise(fine)
+        if (coarser := self._coarser(fine)).finished and trials.tolerance.is_overlooked.any():
+            trials.tolerance.excuse_fading(variation(trials, coarser))
         differences.outputs.calibrate(fine)
-        coarser = self._coarser(fine)
         in_space = self._error_in_space(fine, coarser)
         in_time = self._error_in_time(fine, coarser, worst(in_space))
         answer = Answer(trials, differences, fine, in_space, in_time)
@@ -418,7 +419,7 @@ class Climb:
         if not trials.target.can_steepen:
             return False
         scales = np.repeat(trials.tolerance.variation, trials.tolerance.channels)
-        monitor = ShockWarning(fine.frames[-1].stepper, start, start.new_tensor(scales))
+        monitor = ShockCheck(fine.frames[-1].stepper, start, start.new_tensor(scales))
         return any(monitor.sees_shock(frame.state.to(start)) for frame in fine.judged)
 
     def _amplifies_round_off(self, answer: Answer) -> bool:

@@ -10,6 +10,7 @@ from hybridflow.accuracy.stiffness import Stiff
 from hybridflow.accuracy.trials import Setting, Trials
 from hybridflow.backends.registry import other_solver
 from hybridflow.errors import UnsupportedError
+from hybridflow.simulation.shocks import REMEDY
 
 _RUNS_OF_A_CLIMB = 5  # A climb takes at most about as long as so many of its last runs.
 # The work that a run with stencils may take: some seconds, or so many of the series' last runs.
@@ -59,6 +60,10 @@ def _explicitly(trials: Trials, first: Setting, near: bool) -> Answer:
         trials.tolerance.variation = variation
     if answer is None:
         raise failure or BlowUp()
+    if answer.obstacle == "shock" and answer.worst > 1:
+        raise UnsupportedError(
+            f"The solution steepens into a shock or a kink, which a series cannot hold. {REMEDY}"
+        )
     if answer.obstacle == "round-off":
         with contextlib.suppress(BlowUp):  # The tolerance may yet hold for longer.
             return climb.run()

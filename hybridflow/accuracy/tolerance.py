@@ -12,8 +12,10 @@ from hybridflow.support.types import Array
 GivenTolerance = float | str | Mapping[str, float | str]
 HUGE = 1e150  # stands for an error that is not finite, and can still be squared
 _FORMS = 'Give a number, a share such as "0.1%", or one for each field, as in "T=0.01,c=1%".'
-# A joint tolerance cannot see a field that varies by under 10 tolerances and 1% of the largest.
-_UNSEEN_TOLERANCES, _UNSEEN_SHARE = 10, 0.01
+# One number for all fields is meant for the largest. A field that varies by under the first share
+# of that one would vanish in it, so its error is held to the second share of its own variation.
+_SMALL_FIELD, _OF_SMALL_FIELD = 0.1, 0.05
+_FADING = 0.8  # An error of first order or more keeps less than this share on the next grid.
 
 
 def _amount(what: str, value: object) -> float | str:
@@ -86,9 +88,26 @@ class Tolerance:
         """The RMSE `(field,)` that each field may have.
 
         It is infinite for a field with no tolerance, or with a percentage of no variation.
+        Under a joint tolerance, a small field gets less than the others.
         """
         pairs = zip(self._each, np.where(self.variation > 0, self.variation, np.inf))
-        return np.array([float(x[:-1]) / 100 * v if isinstance(x, str) else x for x, v in pairs])
+        asked = np.array([float(x[:-1]) / 100 * v if isinstance(x, str) else x for x, v in pairs])
+        return np.where(self.is_overlooked, _OF_SMALL_FIELD * self.variation, asked)
+
+    @property
+    def is_overlooked(self) -> Array:
+        """A mask `(field,)` of the fields that are too small for a joint tolerance to see."""
+        joint = self.absolute[0] if self.is_joint else 0
+        limit = min(_SMALL_FIELD * self.variation.max(), joint / _OF_SMALL_FIELD)
+        return np.asarray((self.variation > 0) & (self.variation < limit))
+
+    def excuse_fading(self, coarser: Array) -> None:
+        """Stop holding a small field to its own size if it varies more on a `coarser` grid.
+
+        Such a field is only the error of the discretisation, as is the speed of a fluid at rest.
+        """
+        is_fading = self.is_overlooked & (self.variation < _FADING * coarser)
+        self.variation = self.variation * ~is_fading
 
     def joint(self, errors: Array) -> Array:
         """Combine each field's RMSE, `(..., field)`, into the RMSE `(...)` over all components."""
@@ -113,11 +132,13 @@ class Tolerance:
     def shares(self, errors: Array) -> Array:
         """The largest of the `errors` at each write, in multiples of the tolerance.
 
-        A joint tolerance takes the RMS over the fields, and any other the worst field.
+        A joint tolerance takes the RMS over the fields, or a small field if that is worse. Any
+        other takes the worst field.
         """
         fields, others = np.split(self.ratios(errors), [len(self.names)], axis=2)
         of_fields = self.joint(fields) if self.is_joint else fields.max(axis=2)
-        return np.asarray(np.maximum(of_fields, others.max(axis=2, initial=0)).max(axis=1))
+        apart = np.concatenate([fields[..., self.is_overlooked], others], axis=2)
+        return np.asarray(np.maximum(of_fields, apart.max(axis=2, initial=0)).max(axis=1))
 
     def worst(self, errors: Array) -> float:
         """The largest of all the `errors`, in multiples of the tolerance."""
@@ -133,14 +154,6 @@ class Tolerance:
 
     def warnings(self) -> Iterator[str]:
         """Yield a warning for each field whose error this tolerance does not limit."""
-        largest = self.variation.max()
-        for name, variation, allowed in zip(self.names, self.variation, self.allowed):
-            least_seen = min(_UNSEEN_TOLERANCES * allowed, _UNSEEN_SHARE * largest)
-            if self.is_joint and 0 < variation < least_seen:
-                yield (
-                    f"A tolerance of {self} cannot see {name}, which varies by only "
-                    f'{variation:.1e} beside {largest:.1e}. Give a share such as "0.1%", or one '
-                    "tolerance for each field."
-                )
-            elif isinstance(self.given, dict) and name not in self.given and "(" not in name:
+        for name in self.names:
+            if isinstance(self.given, dict) and name not in self.given and "(" not in name:
                 yield f"The tolerance does not name {name}, so its error is not held to any."

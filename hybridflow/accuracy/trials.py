@@ -26,6 +26,7 @@ from hybridflow.method.step import Stepper
 from hybridflow.method.transfer import SpaceTransfer
 from hybridflow.problem.discretisation import UNTUNED, Tuning
 from hybridflow.protocols import Prior
+from hybridflow.simulation.checks import PoleWatch
 from hybridflow.simulation.loop import Callback, FixedSteps, Frame, march
 from hybridflow.simulation.parts import ModelParts
 from hybridflow.simulation.recording import Recorder, shows_batch
@@ -322,7 +323,7 @@ class Trials:
         """Run `stepper`, which `setting` describes, from the initial states or from `start`."""
         steps, monitor = FixedSteps(stepper, self.on_target), self.monitor(setting, most)
         problem, stop, stride = self.parts.problem, self.goal.condition, self.stride(setting)
-        callbacks: list[Callback] = [monitor]
+        callbacks: list[Callback] = [PoleWatch(stepper, Diverged), monitor]
         callbacks += [EventLocator(stop, problem.margin(stop), steps)] if stop else []
         is_shown = not stepper.corrector and shows_batch(stepper, len(self.initial))
         samples = self.goal.samples or math.ceil(self.samples / stride)
@@ -340,8 +341,8 @@ class Trials:
                     rows[key].append(values)
                 if frame.step % stride == 0 or frame.stop:
                     trial.frames.append(self._kept(frame))
-        except Diverged:
-            trial.failure = stepper.prior.failure
+        except Diverged as error:
+            trial.failure = stepper.prior.failure or str(error)
         for key, later in rows.items():
             history = np.concatenate([first.records[key], *later])
             trial.series[key.removeprefix("sampled ")] = np.array(times), history

@@ -11,6 +11,7 @@ from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
+from torch.func import functional_call
 
 from hybridflow.errors import UnsupportedError
 from hybridflow.io.migrations.phase_inputs import PhaseInputs
@@ -108,7 +109,8 @@ class Corrector(nn.Module):
 class UserCorrector(Corrector):
     """Adapts a user's torch module `(state, predicted) -> correction` to `Corrector`.
 
-    The `state_dict` is the module's own, so that its weights keep their names.
+    The `state_dict` is the module's own, so that its weights keep their names. Weights in float32
+    serve a state in float64 too.
     """
 
     def __init__(self, module: nn.Module) -> None:
@@ -117,8 +119,16 @@ class UserCorrector(Corrector):
         vars(self).update(state_dict=module.state_dict, load_state_dict=module.load_state_dict)
 
     def forward(self, state: Tensor, predicted: Prediction, t: float) -> Tensor:
+        module, inputs = self.module, (state, predicted.state)
+        tensors = (*module.named_parameters(), *module.named_buffers())
+        widened = {
+            name: x.to(torch.complex128 if x.is_complex() else state.dtype)
+            for name, x in tensors
+            if state.dtype == torch.float64 and x.dtype in (torch.float32, torch.complex64)
+        }
         with networks.without_tf32():
-            return cast(Tensor, self.module(state, predicted.state))
+            output = functional_call(module, widened, inputs) if widened else module(*inputs)
+        return cast(Tensor, output)
 
 
 class NetworkCorrector(ScaledNetwork, Corrector):

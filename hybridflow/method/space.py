@@ -5,10 +5,12 @@ The prediction (Eq. 8), the residual (Eq. 16) and the defect all follow from a s
 """
 
 import copy
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol, Self, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,6 +27,8 @@ from hybridflow.timestepping.intervals import AUTONOMOUS, Interval, Timeline
 from hybridflow.timestepping.system import System
 
 Rewrite = Callable[[Any], Any]  # from one SymPy expression to another
+
+_RIPPLE = 1e-4  # of a field's scale: differences between neighbours that are too small for a shock
 
 
 class OfTwoStates(Protocol):
@@ -292,7 +296,20 @@ class Space(ABC):
         It is the largest share of any channel's squared slopes that lies in short waves. A channel
         that is negligible beside its entry in `scales` does not count.
         """
-        return 0.0
+        points = self.decomp.points(state)
+        half = tuple(max(min(n, 4), 2 * (n // 4)) for n in points)
+        short = state - self.resample(self.resample(state, half), points)
+
+        def squared_slopes(x: Tensor) -> Array:
+            steps = (x.diff(dim=axis).square().flatten(2).sum(2) for axis in range(2, x.ndim))
+            return np.asarray(self.decomp.total(cast(Tensor, sum(steps)).cpu().numpy()))
+
+        floor = math.prod(points) * (_RIPPLE * scales.flatten().cpu().numpy()) ** 2 + 1e-300
+        return float((squared_slopes(short) / (squared_slopes(state) + floor)).max())
+
+    def cannot_carry(self, states: Tensor) -> bool:
+        """Return whether any of the `states` has a jump that this basis would turn into ripples."""
+        return False
 
     def split(self, states: Tensor, times: Sequence[float]) -> tuple[Any, ...]:
         """Return linear terms that, moved from F into L in `dt(y) + L y = F`, allow longer steps.

@@ -13,5 +13,6 @@ outputs           output expressions and stopping conditions
 sampling          expressions on a grid, with their means, integrals and extrema
 interpolation     interpolation and differentiation matrices along one axis
 admissibility     warnings about an initial state that the equations do not admit
+poles             the test for a step that has jumped a pole of the equations
 growth            the resolution that linearly unstable waves need
 """

@@ -153,6 +153,11 @@ class BaseProblem(ABC):
         return None
 
     @property
+    def pole_check(self) -> Callable[[Tensor, Tensor, float, int], Tensor] | None:
+        """The test for explicit steps that jump a pole of the equations, if any can do so."""
+        return None
+
+    @property
     def table_check(self) -> Callable[[Tensor, float], None] | None:
         """A function of a state and its time that raises if a table is read beyond its ends.
 

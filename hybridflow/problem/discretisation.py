@@ -260,6 +260,10 @@ class Discretisation(Space):
         """A warning for each wall condition or constraint that an initial state violates."""
         return []
 
+    def cannot_carry(self, states: Tensor) -> bool:
+        fields = states.detach().flatten(0, 1).cpu().numpy() if self.can_steepen else ()
+        return any(holds_jump(self.decomp, field, self.axes) for field in fields)
+
     def data_at(self, t: float) -> list[Tensor]:
         moving = (expr for expr in self.timeline.data if len(expr.free_symbols) > 1)
         return [torch.from_numpy(np.nan_to_num(on_mesh(e, self.local_lines(), t))) for e in moving]

@@ -7,13 +7,14 @@ from typing import NamedTuple, Self
 
 import torch
 
-from hybridflow.errors import warn
+from hybridflow.errors import UnsupportedError, warn
 from hybridflow.parallel.decomposition import Decomposition
 from hybridflow.problem.base import BaseProblem
 from hybridflow.problem.choice import FOR_SHOCKS, SMOOTH, discretise, needs_of, row_named
 from hybridflow.problem.discretisation import Discretisation, Statement
 from hybridflow.problem.equations.pde import decades
 from hybridflow.problem.grid import Axis
+from hybridflow.problem.poles import PoleCheck
 
 _FLOAT32_DECADES = 30  # float32 reaches 1e38, and values may move some decades during a run.
 
@@ -34,7 +35,7 @@ class DiscretisedProblem(BaseProblem):
     scheme: str
     upwinding: str
     _by_decomp: dict[Decomposition, _Prepared]  # shared with its views `on` other decompositions
-    _ringing = "A series is wrong where {}. Leave the discretisation to us."
+    _is_for_backend = False  # whether a backend has set the discretisation, and not the user
 
     @abstractmethod
     def _prepare(self) -> None:
@@ -92,6 +93,11 @@ class DiscretisedProblem(BaseProblem):
     def precision(self) -> torch.dtype:
         return torch.float64 if self.exceeds_float32 else self._known.space.precision
 
+    @property
+    def pole_check(self) -> PoleCheck | None:
+        has_own = self.is_implicit or self.chooses_steps  # These schemes keep to their branch.
+        return None if has_own else PoleCheck(self.space) or None
+
     def flaw(self) -> str | None:
         """Why the discretisation gives this problem a wrong answer, or None if it does not."""
         return row_named(self.space.name).flaw(self.space.statement)
@@ -115,15 +121,14 @@ class DiscretisedProblem(BaseProblem):
     def for_spectral_solvers(self) -> Self:
         """The problem in the spectral ("series") discretisation, where it can be switched to that.
 
-        It is switched if the user left the choice open and a series can solve it, with a warning if
-        the series will show Gibbs ringing. Any other problem is returned unchanged.
+        It is switched if the user left the choice open and a series can solve it. A problem that
+        the series would get wrong is refused. Any other is returned unchanged.
         """
-        ringing = "A series rings where {}. Use the finite-difference backend."
         if self.discretisation != "auto" or any(axis.spacing != "uniform" for axis in self.axes):
             return self
         if not self._by_decomp:
             problem = self._unsettled()
-            problem.discretisation, problem._ringing = SMOOTH, ringing
+            problem.discretisation, problem._is_for_backend = SMOOTH, True
             return problem
         if self._known.space.name != FOR_SHOCKS or self.is_implicit:
             return self
@@ -131,9 +136,19 @@ class DiscretisedProblem(BaseProblem):
             return self
         problem = self.discretised(SMOOTH)
         problem.space.blueprints()  # It refuses what a series cannot do.
-        if flaw := problem.flaw():
-            warn(ringing.format(flaw))
+        problem._is_for_backend = True
+        problem._report_flaw()
         return problem
+
+    def _report_flaw(self) -> None:
+        """Refuse a discretisation that gives a wrong answer, or warn if the user asked for it."""
+        if (flaw := self.flaw()) and self._is_for_backend:
+            raise UnsupportedError(
+                f"A series rings where {flaw}. Use the finite-difference backend of order 2, or "
+                'insist with discretisation = "series".'
+            )
+        if flaw:
+            warn(f"A series is wrong where {flaw}. Leave the discretisation to us.")
 
     def for_shocks(self) -> Self | None:
         """The problem rediscretised by finite volumes (the flux form), which can capture shocks.

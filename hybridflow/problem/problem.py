@@ -251,8 +251,8 @@ class Problem(DiscretisedProblem):
         self._settle(self._statement(initial, name, self.scheme))
         if is_first:
             self._check(initial)
-            if self.discretisation != "auto" and (flaw := self.flaw()):
-                warn(self._ringing.format(flaw))
+            if self.discretisation != "auto":
+                self._report_flaw()
             if self.exact:
                 self.exact_state(initial.time)  # It refuses what cannot be read.
 

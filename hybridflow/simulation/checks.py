@@ -8,12 +8,14 @@ import torch
 from torch import Tensor
 
 from hybridflow.errors import warn
+from hybridflow.method.step import Stepper
 from hybridflow.simulation.guard import BLOCK
 from hybridflow.simulation.loop import Callback, Frame
-from hybridflow.simulation.stability import instability
+from hybridflow.simulation.stability import JUMPED_POLE, PoleTest, instability
 from hybridflow.timestepping.integrators import Step
 
 _MOST_CELLS = 1.0  # that a flow may cross in a step. The defect's midpoint rule needs that.
+_STAGES = 4  # A step with error control sees any dip that is wider than one part in so many of it.
 _CHECKED_SUBSTEPS = 4  # One in so many is checked against the tables, since a check is dear.
 
 
@@ -29,6 +31,30 @@ class RequireFinite(Callback):
     def handle(self, frame: Frame, previous: Frame) -> None:
         if not frame.stepper.decomp.is_finite(frame.state):
             raise instability(frame.stepper, frame.state, frame.step, frame.time)
+
+
+class PoleWatch(Callback):
+    """Raises `failure` at the first step of an unguarded run that jumps a pole.
+
+    If it is shown the substeps, the run's states must lie on the prior's grid.
+    """
+
+    def __init__(self, stepper: Stepper, failure: type[Exception]) -> None:
+        self._test, self._failure = PoleTest(stepper), failure
+        self.sees_substeps = bool(self._test.check)
+
+    def begin_step(self, frame: Frame, dt: float) -> None:
+        self._last, self._saw_substeps = frame.state, False
+
+    def handle_substep(self, substep: Step) -> None:
+        before, (self._last, t), self._saw_substeps = self._last, decoded(substep), True
+        if self._test.check(before, self._last, t, _STAGES).any():
+            raise self._failure(JUMPED_POLE)
+
+    def handle(self, frame: Frame, previous: Frame) -> None:
+        is_untested = self._test.check and not self._saw_substeps
+        if is_untested and self._test(frame.stepper, previous, frame.state).any():
+            raise self._failure(JUMPED_POLE)
 
 
 class TableCheck(Callback):

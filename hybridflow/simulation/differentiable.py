@@ -24,6 +24,7 @@ from hybridflow.simulation.legs import Leg, LegSteps, cut_legs, whole_legs
 from hybridflow.simulation.loop import Frame, march
 from hybridflow.simulation.members import Member, members_of
 from hybridflow.simulation.parts import ModelParts
+from hybridflow.simulation.precision import widest_dtype
 from hybridflow.simulation.schedule import Schedule, schedule
 from hybridflow.simulation.stability import instability
 from hybridflow.simulation.variants import (
@@ -94,7 +95,7 @@ class _SetUp:
         if isinstance(problem, Problem):
             plain = {n: _plain(problem, n, x, given[n]) for n, x in self.reference.items()}
             problem = varied_problem(model, given | plain, tensors if takes_inputs(model) else ())
-            self.parts = variant(model, problem, prior.widest_dtype)
+            self.parts = variant(model, problem, widest_dtype(model))
         else:
             self.parts = model
         self.problem, self.inputs = self.parts.problem, self.parts.problem.inputs

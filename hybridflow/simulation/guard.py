@@ -1,15 +1,16 @@
 """A rollout's check on itself: fall back to the prior where the correction does harm."""
 
 import collections
+import itertools
 import math
 
 import torch
 from torch import Tensor
 
-from hybridflow.errors import InstabilityError
+from hybridflow.errors import NO_SOLUTION, InstabilityError
 from hybridflow.method.step import Stages, Stepper
 from hybridflow.simulation.loop import FixedSteps, Frame, march
-from hybridflow.simulation.stability import StabilityMonitor, instability
+from hybridflow.simulation.stability import JUMPED_POLE, PoleTest, StabilityMonitor, instability
 
 BLOCK = 20  # steps that are tested together, and committed to a file together
 _DOUBLINGS = 8  # the most times that a step's substeps are doubled. Past that, the PDE is to blame.
@@ -35,7 +36,7 @@ class Guard(FixedSteps):
     It takes `BLOCK` steps ahead, and compares the residual of the one with the largest correction
     to that of the prior alone. If that test or the test of the prior's stability fails, these steps
     are taken again with both tests at every step. A harmful correction is then dropped, and an
-    unstable prior gets more substeps, in this run alone.
+    unstable prior gets more substeps, in this run alone. So does one that jumps a pole.
     """
 
     def __init__(
@@ -48,6 +49,7 @@ class Guard(FixedSteps):
     ) -> None:
         super().__init__(stepper, target)
         self._last, self._monitor = last, StabilityMonitor(scales)
+        self._jumps = PoleTest(stepper)
         self._tests_correction = usual is not None and stepper.corrector is not None
         self._usual = math.inf if usual is None else usual
         self._ahead = collections.deque[Frame]()
@@ -78,8 +80,10 @@ class Guard(FixedSteps):
         worst = int(torch.stack(corrections).argmax())
         before, after = frames[worst : worst + 2]
         suspect = Stages(steps.predictions[worst], after.state, after.state)
+        jumps = (self._jumps(b.stepper, a, b.state).any() for a, b in itertools.pairwise(frames))
         self._block_passed = self._monitor.passes(frames, steps.predictions) and not (
-            self._tests_correction and self._harms(after.stepper, before, suspect).any()
+            (self._jumps.check and any(jumps))
+            or (self._tests_correction and self._harms(after.stepper, before, suspect).any())
         )
         self._ahead = collections.deque(frames[1:] if self._block_passed else ())
 
@@ -106,7 +110,7 @@ class Guard(FixedSteps):
             # So also compare with the prior's error on the state that it would have had itself.
             smooth = stepper.transfer.prolong(stepper.transfer.restrict(state))
             limit = torch.minimum(limit, error_of(smooth, uncorrected).clamp(min=self._usual))
-        return ~(error <= limit)
+        return ~(error <= limit) | self._jumps(stepper, start, corrected)
 
     def _tested_step(self, start: Frame, dt: float) -> Frame:
         """Take one step of `dt` from `start` with both of the guard's tests.
@@ -118,9 +122,16 @@ class Guard(FixedSteps):
         for doubling in range(_DOUBLINGS + 1):
             stepper = self.stepper.with_dt(dt)
             stages = stepper.stages(start.state, start.time)
-            if not self._monitor.is_unstable(stepper, start, stages.predicted):
+            has_jumped = self._jumps(stepper, start, stages.predicted).any()
+            if not (has_jumped or self._monitor.is_unstable(stepper, start, stages.predicted)):
                 break
-            if doubling == _DOUBLINGS or not self.stepper.prior.can_refine(tau):
+            is_last = doubling == _DOUBLINGS or not self.stepper.prior.can_refine(tau)
+            if is_last and has_jumped and stepper.decomp.is_finite(stages.predicted):
+                raise InstabilityError(
+                    f"{JUMPED_POLE}, at step {start.step + 1} (t = {start.time + dt:g}). Lower "
+                    f'tau, or give the problem scheme = "implicit". {NO_SOLUTION}'
+                )
+            if is_last:
                 raise instability(stepper, stages.predicted, start.step + 1, start.time + dt)
             substeps = 2 * self.stepper.prior.substeps(tau)
             self.stepper = self.stepper.with_substeps(substeps)

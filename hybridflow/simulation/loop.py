@@ -65,6 +65,9 @@ class Callback:
     def handle_substep(self, substep: Step) -> None:
         """Called after each substep of the solver."""
 
+    def handle_between(self, state: Tensor, t: float) -> None:
+        """Called by `WithinSteps` with states within the last step, on the grid of the steps."""
+
     def handle(self, frame: Frame, previous: Frame) -> None:
         """Called after each step, with the frames at its end and at its start."""
 

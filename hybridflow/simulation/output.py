@@ -26,6 +26,7 @@ from hybridflow.parallel.progress import progress_bar
 from hybridflow.simulation.checks import ProgressCallback
 from hybridflow.simulation.guard import BLOCK
 from hybridflow.simulation.loop import Callback, Frame, final_frame
+from hybridflow.simulation.precision import in_dtype
 from hybridflow.simulation.rollout import Options, Rollout
 from hybridflow.simulation.schedule import Schedule
 
@@ -223,7 +224,12 @@ def write_rollout(
     With `resume`, it continues from the last step that the file has committed. A `label` shows a
     progress bar. With `durable`, each commit waits for the disk.
     """
-    parts, rollout = schedule.parts, Rollout(schedule, initial, options)
+    if resume and schedule.parts.decomp.first(path.exists):
+        with open_output(path) as file:  # A run goes on in the type in which it began.
+            dtype = getattr(torch, file["restart/state"].dtype.name)
+        schedule = dataclasses.replace(schedule, parts=in_dtype(schedule.parts, dtype))
+    rollout = Rollout(schedule, initial, options)
+    schedule, parts = rollout.schedule, rollout.schedule.parts
     mark = fingerprint({"": [parts.identity(), snapshot(parts.stepper), *_choices(rollout)]})
 
     def describe(steps: Schedule) -> Contents:

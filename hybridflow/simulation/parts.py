@@ -74,6 +74,7 @@ class ModelParts:
         prior: The prior as the user passed it, which takes states on the whole grid.
         problem, stepper: These work on this MPI rank's part of the grid. A rank that takes no part
             in holding the state has no stepper.
+        may_raise_precision: Whether the user left `dtype` open, so that a run may take float64.
         varied: The parameters whose values are not those that the report was made for.
         ends: The end times of uneven steps, as in `Stepper.ends`, but known to every rank.
         initial: A loaded model's initial state, if it takes the place of the problem's.
@@ -115,6 +116,7 @@ class ModelParts:
         needs_float64 = self.group.run(lambda: self.problem.exceeds_float32)
         asked = dtype or self.group.run(lambda: self.problem.precision)
         self.dtype = torch.float64 if needs_float64 else asked
+        self.may_raise_precision = dtype is None
 
     @property
     def decomp(self) -> Decomposition:
@@ -176,6 +178,7 @@ class ModelParts:
         users = self._projections, self._transfer
         other = ModelParts(prior, self.tau, self.device, dtype or self.dtype, None, *users, group)
         other.report, other.varied, other.rehearsal = self.report, self.varied, self.rehearsal
+        other.may_raise_precision = self.may_raise_precision and dtype is None
         other.users_corrector = copy.deepcopy(self.users_corrector)
         return other.with_ends(self.ends)
 

@@ -67,6 +67,12 @@ class Recorder(Callback):
             state, t = decoded(substep)
             self._see(self._target.to_grid(state, t), t)
 
+    def handle_between(self, state: Tensor, t: float) -> None:
+        if not self._is_dense:  # These states follow the motion, from the step's start on.
+            self._is_dense = True
+            self._see(*self._last)
+        self._see(self._target.to_grid(state, t), t)
+
     def handle(self, frame: Frame, previous: Frame) -> None:
         self._see(frame.target_state, frame.time)
         rows, names = self._known.values(), self._tasks.series if self._samples else ()

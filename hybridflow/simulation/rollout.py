@@ -14,6 +14,7 @@ from hybridflow.errors import InputError, count
 from hybridflow.io.rollouts.contents import Tasks
 from hybridflow.method.norms import largest_values
 from hybridflow.method.step import Stepper
+from hybridflow.simulation.between import WithinSteps
 from hybridflow.simulation.checks import CourantWarning, RequireFinite, TableCheck
 from hybridflow.simulation.dense import follows_motion
 from hybridflow.simulation.estimate import ErrorEstimate, ErrorTransport, Estimator
@@ -27,9 +28,10 @@ from hybridflow.simulation.loop import (
     final_frame,
     march,
 )
+from hybridflow.simulation.precision import dtype_for, in_dtype
 from hybridflow.simulation.recording import STEPS_FOR_PEAKS, Recorder, shows_batch
 from hybridflow.simulation.schedule import Schedule
-from hybridflow.simulation.shocks import ShockWarning
+from hybridflow.simulation.shocks import ShockCheck
 from hybridflow.simulation.stops import (
     STEADY,
     ChangeMeasure,
@@ -93,11 +95,13 @@ class Rollout:
     """
 
     def __init__(self, schedule: Schedule, initial: Any, options: Options) -> None:
-        self.schedule, self.options, parts = schedule, options, schedule.parts
-        stepper, states = parts.stepper, parts.timed_states(initial)
+        parts, given = schedule.parts, schedule.parts.read_states(initial)
+        host = "cpu" if options.tile is not None and parts.stepper.corrector else parts.device
+        parts = in_dtype(parts, dtype_for(parts, given.to(host, parts.dtype), schedule.steps))
+        self.schedule, self.options = dataclasses.replace(schedule, parts=parts), options
+        stepper, states = parts.stepper, given.to(host, parts.dtype)
         if options.tile is not None and stepper.corrector is not None:
             stepper = stepper.using(stepper.corrector.tiled(count("tile", options.tile)))
-            states = states.to("cpu")
         target, self.initial = stepper.starting(states)
         self.target = target
         if options.stop and len(self.initial) > 1:
@@ -167,17 +171,23 @@ class Rollout:
         target, initial, options = self.target, self.initial, self.options
         if self._is_trusted:
             yield RequireFinite()
-        if options.stop:
-            yield self._stop_callback(is_rough)
+        stop = [self._stop_callback(is_rough)] if options.stop else []
+        recorder = list(self._recorder())
+        watchers = [x for x in (*stop, *recorder) if not isinstance(x, SteadyState)]
+        if watchers and not self._is_trusted:
+            yield WithinSteps(watchers, self.scales)
+        yield from stop
         if check := self.schedule.parts.problem.table_check:
             yield TableCheck(check)
-        yield from self._recorder()
+        yield from recorder
         if options.estimate:
             given = options.estimator and options.estimator(target)
             estimator = given or ErrorTransport(target.space, self._trained, initial, self.scales)
             yield ErrorEstimate(estimator, target.space, initial, self.scales)
         if not self._is_trusted:
-            yield ShockWarning(target, initial, self.scales)
+            # The prior of a trained model is run alone only to show how much worse it is.
+            if options.guard and (options.corrected or not target.corrector):
+                yield ShockCheck(target, initial, self.scales)
             working = self.steps.stepper  # A plain solver just takes substeps.
             if working.corrector or working.prior.points != working.space.points:
                 yield CourantWarning(target.tau)

@@ -1,4 +1,4 @@
-"""Notices a prior that has turned unstable, long before its values overflow."""
+"""Notices a prior that has turned unstable or jumped a pole, long before its values overflow."""
 
 import math
 from collections.abc import Sequence
@@ -15,6 +15,9 @@ from hybridflow.support.channels import channel_slices
 _OUTSTANDING = 2  # A step that changes the state so much more than its block's last is tested too.
 _GROWTH = 10  # Steps that have grown so much over the calmest so far may be an instability.
 _ROUND_OFF = 100  # machine epsilons of the state. A step cannot count as calmer than that.
+# A prior whose substeps are not ours to choose is taken to resolve a dip as so many would.
+_MANY_SUBSTEPS = 16
+JUMPED_POLE = "A step jumps a pole of the equations, or a dip that is too narrow for it"
 
 
 def instability(stepper: Stepper, state: Tensor, step: int, t: float) -> InstabilityError:
@@ -27,9 +30,25 @@ def instability(stepper: Stepper, state: Tensor, step: int, t: float) -> Instabi
     return InstabilityError(
         f"The prior is unstable: {', '.join(names or fields)} {what} at step {step} "
         f"(t = {t:g}). Give the prior more substeps, or lower tau. If that does "
-        "not help, its grid is too coarse for this solution, or the PDE itself blows up. A "
-        'stiff problem needs scheme = "implicit".'
+        "not help, its grid is too coarse for this solution, or the PDE itself blows up or leaves "
+        'the range in which it is defined. A stiff problem needs scheme = "implicit", and a root '
+        "of a field that reaches 0 needs sqrt(max(u, 0))."
     )
+
+
+class PoleTest:
+    """Tests whether steps have jumped a pole of the equations that `stepper` solves."""
+
+    def __init__(self, stepper: Stepper) -> None:
+        self.check = stepper.prior.problem.pole_check
+
+    def __call__(self, stepper: Stepper, start: Frame, end: Tensor) -> Tensor:
+        """Mark the members `(batch,)` that a step of `stepper` from `start` to `end` takes over."""
+        if not self.check:
+            return end.new_zeros(len(end), dtype=torch.bool)
+        coarse, tau = map(stepper.transfer.restrict, (start.state, end)), stepper.tau
+        substeps = stepper.prior.substeps(tau) if stepper.prior.can_refine(tau) else _MANY_SUBSTEPS
+        return torch.as_tensor(self.check(*coarse, start.time + tau, substeps))
 
 
 class StabilityMonitor:

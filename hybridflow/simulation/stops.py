@@ -93,15 +93,21 @@ class EventLocator(Callback):
             )
 
     def begin_step(self, frame: Frame, dt: float) -> None:
-        self._start, self._dt = frame, dt
+        self._start, self._dt, self._is_dense = frame, dt, follows_motion(self._steps.stepper)
         self._seen = collections.deque[_Seen](maxlen=3)
         self._see(frame.state, frame.target_state, frame.time)
 
     def handle_substep(self, substep: Step) -> None:
         end = self._start.time + self._dt - _SHORTEST * self._dt  # There the frame has the state.
         if not self._is_found and sum(substep.interval) < end:
-            state, t = decoded(substep)
-            self._see(state, self._steps.target.to_grid(state, t), t)
+            self._see_on_own_grid(*decoded(substep))
+
+    def handle_between(self, state: Tensor, t: float) -> None:
+        self._is_dense = self._steps.stepper.takes_any_step
+        self._see_on_own_grid(state, t)
+
+    def _see_on_own_grid(self, state: Tensor, t: float) -> None:
+        self._see(state, self._steps.target.to_grid(state, t), t)
 
     def handle(self, frame: Frame, previous: Frame) -> None:
         self._see(frame.state, frame.target_state, frame.time)
@@ -112,7 +118,7 @@ class EventLocator(Callback):
             return
         self._seen.append(_Seen(t, self._margin(on_target, t), state))
         times, margins, _ = zip(*self._seen)
-        if len(times) == 3 and follows_motion(self._steps.stepper):
+        if len(times) == 3 and self._is_dense:
             top, height = map(float, crest(times, list(np.array(margins))))
             before = self._seen[int(top > times[1])]
             if height > 0 and self._margin_after(before, top - before.time) > 0:

@@ -11,7 +11,7 @@ from typing import Any
 
 from torch import Tensor
 
-from hybridflow.errors import InputError, warn
+from hybridflow.errors import InputError
 
 _ATTRIBUTE = "_hybridflow_time"
 _LARGEST_TIME = 1e300  # A time beyond this is about to overflow float64, and counts as infinite.
@@ -28,14 +28,14 @@ class TimedState:
     def from_user(cls, state: Tensor, t: Any = None, is_driven: bool = False) -> "TimedState":
         """Pair a user's tensor with its time: `t`, or else the time it is tagged with, or else 0.
 
-        The last case warns if the equations depend on time (`is_driven`).
+        The last case is refused if the equations depend on time (`is_driven`).
         """
         if t is not None:
             return cls(state, checked_time(t))
         if is_driven and not hasattr(state, _ATTRIBUTE):
-            warn(
-                "The equations hold t, and this state has no time, so it is taken as t = 0. "
-                "Pass t=."
+            raise InputError(
+                "The equations hold t, and this state has no time: a tensor that is computed from "
+                "a state loses it. Pass t=."
             )
         return cls(state, getattr(state, _ATTRIBUTE, 0.0))
 

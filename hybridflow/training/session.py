@@ -5,6 +5,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from hybridflow.errors import InputError, UnsupportedError
@@ -18,6 +20,7 @@ from hybridflow.method.snapshots import snapshot
 from hybridflow.parallel import blocks
 from hybridflow.simulation.model_files import upgraded
 from hybridflow.simulation.parts import ModelParts
+from hybridflow.simulation.precision import dtype_for
 from hybridflow.simulation.variants import parametrised, understood_ranges, variant, varied_problem
 from hybridflow.support.ranges import corners, inside, placed
 from hybridflow.training.fitting import Fitting, Progress, TrainingTask
@@ -31,8 +34,21 @@ def initial_states(parts: ModelParts, initial: Any) -> Draw:
     """Return a source of initial states, from a user's one state, list of states or sampler."""
     if callable(initial):
         return lambda random: parts.timed_states([initial(random) for _ in range(SAMPLER_DRAWS)])
-    fixed = parts.timed_states(initial)
-    return lambda _: fixed
+    fixed = parts.read_states(initial)
+    return lambda _: fixed.to(parts.device, parts.dtype)
+
+
+def training_dtype(
+    parts: ModelParts, draw: Draw, horizon: int, seed: int, resumed: Path | None
+) -> torch.dtype:
+    """The type in which to train from the states of `draw`: that of a `resumed` checkpoint, if any.
+
+    Otherwise it is the type that a run to the `horizon` needs.
+    """
+    if resumed and parts.may_raise_precision and parts.decomp.first(resumed.exists):
+        states: Tensor = tensor_files.read(resumed, "checkpoint")["window"]["states"]
+        return states.dtype
+    return dtype_for(parts, draw(np.random.default_rng(seed)), horizon)
 
 
 def for_ranges(parts: ModelParts, task: TrainingTask, initial: Any, given: Any) -> TrainingTask:

@@ -12,6 +12,7 @@ from hybridflow.protocols import Prior
 from hybridflow.simulation.guard import Guard
 from hybridflow.simulation.loop import march
 from hybridflow.simulation.parts import ModelParts
+from hybridflow.simulation.precision import dtype_for, in_dtype
 from hybridflow.timestepping.timed_state import TimedState
 from hybridflow.training.diagnosis import diagnose
 from hybridflow.training.probing import CONTRACTION, contraction
@@ -37,6 +38,7 @@ def _count_steps(parts: ModelParts, until: float) -> int:
     The number is raised from `FEWEST_STEPS` until, on states from an uncorrected run, the
     residual's Jacobian is near the identity and its quadrature error is small.
     """
+    parts = in_dtype(parts, dtype_for(parts, parts.timed_states(), FEWEST_STEPS))
     stepper, start = parts.stepper, parts.timed_states()
     working = refinements(stepper.prior.points, stepper.space.points)[2]
     stepper = stepper.on(space := stepper.space.coarsened(working))

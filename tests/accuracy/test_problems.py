@@ -121,9 +121,22 @@ def test_a_trace_gas_is_seen_beside_a_temperature(tolerance):
     assert (run.field_errors <= [0.007, 6e-13]).all() and run.field_errors[-1].all()
 
 
-def test_a_bare_number_names_the_field_that_it_cannot_see():
-    with pytest.warns(hf.HybridflowWarning, match="cannot see c"):
-        planned("two_sizes", 1e-3)
+def test_a_bare_number_does_not_erase_a_small_field():
+    fields, initial = {"u": "scalar", "c": "scalar"}, {"u": "sin(x)", "c": "0.003*sin(12*x)"}
+    equations = ["dt(u) = 0.1*lap(u)", "dt(c) + dx(c) = 0.001*lap(c)"]
+    problem = line(equations, initial, 128, fields=fields)
+    model = hf.plan(problem, 2, 1e-2, runs=1000, progress=False)
+    run = model.rollout(until=2, progress=False)
+    exact = 0.003 * np.exp(-0.288) * np.sin(12 * (run.coordinates["x"] - 2))
+    assert (run["c"][-1] - exact).std() < 0.06 * exact.std()
+
+
+def test_a_bare_number_does_not_chase_a_field_that_is_only_error():
+    equations = ["dt(u) + dx(p) = -exp(-x)", "dt(p) + dx(u) = 0", "u(x=0) = 0", "u(x=1) = 0"]
+    fields = {"u": "scalar", "p": "scalar"}
+    at_rest = line(equations, {"u": 0, "p": "exp(-x)"}, walls=True, fields=fields)
+    run = hf.solve(at_rest, 1, 1e-3, progress=False)
+    assert worst(run["u"], 0) < 1e-3 and run.report["plan"]["steps"] < 200
 
 
 def test_harmonics_that_seed_an_instability_are_kept():

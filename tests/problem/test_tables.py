@@ -114,7 +114,7 @@ def test_a_run_goes_on_at_the_time_of_its_first_state(tmp_path):
         run = model.rollout(2, initial=start)
         assert run.times.tolist() == [1, 1.5, 2] and abs(run["miss"]).max() < 1e-9
     assert float(model.step(model.step(problem.initial_state())).mean()) == pytest.approx(1)
-    with pytest.warns(hf.HybridflowWarning, match="has no time"):
+    with pytest.raises(hf.InputError, match="has no time"):
         model.step(2 * problem.initial_state())
 
 

@@ -11,16 +11,14 @@ from scipy import sparse
 
 from hybridflow.backends.finite_volume.implicit.mesh import SparseMesh
 from hybridflow.backends.finite_volume.implicit.sites import SiteValues
-from hybridflow.backends.finite_volume.implicit.terms import CENTRES, Site, SiteTerm, divisors_of
+from hybridflow.backends.finite_volume.implicit.terms import CENTRES, Site, SiteTerm
 from hybridflow.backends.finite_volume.kernels.products import distinct
 from hybridflow.errors import UnsupportedError
 from hybridflow.problem.equations.algebra import FUNCTIONS, TIME, Expr, jets, where
+from hybridflow.problem.poles import BESIDE, BISECTIONS, markers_of, strays
 from hybridflow.support.types import Array
 
 _MOST_PRODUCTS = 10**8  # summands of a Jacobian, past which its set-up takes many gigabytes
-# A divisor's zero is found to 2^-45 of a step. It is a pole if this far beside it, the term is so
-# many times larger than anywhere at both ends of the step.
-_BISECTIONS, _BESIDE, _UNBOUNDED = 45, 1e-10, 100
 _ROUND_OFF = 1e-9  # A speed that passes its limit by less needs no upwinding.
 
 
@@ -69,17 +67,17 @@ class Branches:
 
 
 class Poles:
-    """Tells whether a term of the equations is unbounded on the line between two sets of unknowns.
+    """Tells whether the line between two sets of unknowns passes a pole or a narrow dip of a term.
 
-    It is if one of its divisors changes sign there, unless the term stays finite at that zero, as
-    `u/(1 - exp(-u))` does.
+    It may if a divisor, or a field in one, changes sign there. The term's value at that zero tells.
     """
 
     def __init__(self, mesh: SparseMesh) -> None:
         terms = (x for x in mesh.equations.terms if not x.role and is_needed(mesh, x))
-        found = [(x, divisor) for x in terms for divisor in sorted(divisors_of(x.body), key=str)]
+        found = [(x, marker) for x in terms for marker in markers_of(x.body)]
         self._mesh, self._terms = mesh, [(x.site, x.coefficient * x.body) for x, _ in found]
-        self._divisors = SiteValues(mesh, [(x.site, divisor) for x, divisor in found])
+        self._markers = SiteValues(mesh, [(x.site, marker) for x, marker in found])
+        self._are_linear = [marker.is_Symbol for _, marker in found]
 
     @functools.cached_property
     def _values(self) -> SiteValues:
@@ -88,18 +86,21 @@ class Poles:
     def __call__(self, t: float, start: Array, end: Array) -> bool:
         if not self._terms:
             return False
-        before, after = (self._divisors(t, y) for y in (start, end))
+        before, after = (self._markers(t, y) for y in (start, end))
         jumps = np.where(np.sign(before) * after < 0, abs(after - before), 0)
-        for span in itertools.starmap(slice, itertools.pairwise(self._divisors.ends)):
+        spans = itertools.starmap(slice, itertools.pairwise(self._markers.ends))
+        for span, is_linear in zip(spans, self._are_linear):
             if not jumps[span].any():
                 continue
-            point, share = span.start + jumps[span].argmax(), 0.0  # It stands for the others.
-            for step in 0.5 ** np.arange(1, _BISECTIONS + 1):
-                there = self._divisors(t, start + (share + step) * (end - start))[point]
+            point = span.start + jumps[span].argmax()  # It stands for the others.
+            share = is_linear * before[point] / (before[point] - after[point])
+            for step in 0.5 ** np.arange(1, 1 if is_linear else BISECTIONS + 1):
+                there = self._markers(t, start + (share + step) * (end - start))[point]
                 share += step * (np.sign(before[point]) * there > 0)
-            near = abs(self._values(t, start + (share - _BESIDE) * (end - start))[point])
-            far = np.array([self._values(t, y)[span] for y in (start, end)])
-            if _UNBOUNDED * abs(far[np.isfinite(far)]).max(initial=0) < near < np.inf:
+            near = self._values(t, start + (share - BESIDE) * (end - start))[point]
+            far = np.array([self._values(t, y) for y in (start, end)])
+            largest = np.nan_to_num(abs(far[:, span]), posinf=0).max()
+            if np.isfinite(near) and strays(near, far[:, point], largest):
                 return True
         return False
 

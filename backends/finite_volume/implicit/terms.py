@@ -4,7 +4,7 @@ from typing import Literal, NamedTuple
 
 import sympy
 
-from hybridflow.problem.equations.algebra import TIME, Expr, jets, where
+from hybridflow.problem.equations.algebra import TIME, Expr, jets
 
 
 class Site(NamedTuple):
@@ -69,13 +69,3 @@ def split(expr: Expr) -> tuple[Expr, Expr]:
     if not (varying := [*jets(expr), *expr.free_symbols & {TIME}]):
         return expr, sympy.S.One
     return tuple(expr.as_independent(*varying, as_Add=False))
-
-
-def divisors_of(expr: Expr) -> set[Expr]:
-    """The functions of the fields by which `expr` divides, outside the branches of a `where`."""
-    if expr.func is where:
-        return set()
-    divisors = {divisor for part in expr.args for divisor in divisors_of(part)}
-    if expr.is_Pow and expr.exp.is_negative and jets(expr.base):
-        divisors.add(expr.base)
-    return divisors

@@ -28,6 +28,7 @@ from hybridflow.problem.equations.freezing import Levels
 from hybridflow.problem.equations.inputs import require_fixed
 from hybridflow.problem.equations.pde import Pde, as_term, merged
 from hybridflow.problem.equations.printing import spell
+from hybridflow.problem.equations.waves import can_steepen, diffusivities
 from hybridflow.problem.grid import resized
 from hybridflow.support.channels import Operator
 from hybridflow.support.memory import available_bytes
@@ -126,6 +127,8 @@ class PolynomialSpace(SpectralSpace):
         self._system = functools.lru_cache(32)(self._new_system)
         self._form, self._quickest_form = self._bounded, functools.cache(self._rearranged)
         self.has_few_harmonics = pde.degree <= 2
+        viscous = (diffusivities(statement.pde, row, self._normal) for row in range(pde.size))
+        self.can_steepen = can_steepen(statement.pde, len(self.axes)) and not any(map(any, viscous))
 
     def _new_derived(self, points: Points) -> OfModes:
         """The function that appends the fields with no time derivative to a state's coefficients.

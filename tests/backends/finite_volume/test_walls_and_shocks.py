@@ -160,7 +160,7 @@ def test_a_shock_that_forms_is_upwinded_or_told_where_to_go(equation):
     x, (u,) = problem.coordinates()["x"], plain(problem, 0.02, 100)
     assert x[np.diff(u).argmin()] == pytest.approx(np.pi + 1, abs=0.06)
     assert abs(u - np.roll(u, 1)).sum() < 4 and u.mean() == pytest.approx(0.5, abs=1e-12)
-    with pytest.warns(hf.HybridflowWarning, match="shock.*finite-difference"):
+    with pytest.raises(hf.InstabilityError, match=r"shock.*finite-difference"):
         plain(problem, 0.02, 80, SpectralPrior)
 
 
