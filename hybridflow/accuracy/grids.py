@@ -28,9 +28,8 @@ _SLACK = 0.96  # A size that transforms quickly may fall short of the one asked 
 _MOST_LOST = 0.2  # the share of a field's or a coefficient's variation that a grid may lose
 _PLATEAU = 0.9  # If a finer grid still loses this share of what the last lost, a ripple lies apart.
 # An axis is held back if cutting it to the first share of its points loses under the second share
-# of what that loses along another. That takes new runs to compare with, so the share is squared
-# after a run with more work than the seconds given.
-_KEPT, _FAR_BETTER, _DEAR_SECONDS = 0.7, 0.3, 2.0
+# of what that loses along another.
+_KEPT, _FAR_BETTER = 0.7, 0.3
 _MOST_TIMES = 24  # at which data that change in time are looked at
 _FEW_VALUES = 2**17  # of a state, up to which it costs little to sample it on a finer grid
 
@@ -38,6 +37,11 @@ _FEW_VALUES = 2**17  # of a state, up to which it costs little to sample it on a
 def is_within(points: Points, grid: Points) -> bool:
     """Whether a grid of size `points` is no finer than one of size `grid` along any axis."""
     return all(n <= m for n, m in zip(points, grid))
+
+
+def octaves(coarse: Points, fine: Points) -> float:
+    """How often the points double from the grid `coarse` to `fine`, in the mean over the axes."""
+    return float(np.log2(np.divide(fine, coarse)).mean())
 
 
 def scaled(trials: Trials, points: Points, factors: float | Array, most: float = 1) -> Points:
@@ -86,6 +90,9 @@ class Ladder:
     Level 0 is the target grid, but for any axes that have been held back since they need less.
 
     Attributes:
+        level: That of the present grid.
+        made: The grids of the last two runs, if they are to be compared with the present one in
+            place of those one and two strides below it.
         stride: The levels from a grid down to the next with which it is compared.
         bottom: The highest level with the coarsest grid.
         nests: Whether each stride past the target is a whole refinement of the grid before. That
@@ -94,6 +101,7 @@ class Ladder:
 
     def __init__(self, trials: Trials) -> None:
         self._trials, self._target, self._grids = trials, trials.target.points, dict[int, Points]()
+        self.level, self.made = 0, list[Points]()
         self.nests = trials.is_low_order and len(self._target) == 1
         self._lags = np.zeros(len(self._target), int)  # in levels, of each axis
         for_series = _SERIES_STRIDE if len(trials.target.points) < 3 else _SERIES_STRIDE_3D
@@ -111,15 +119,27 @@ class Ladder:
             self._grids[level] = scaled(self._trials, self._target, factors, max(1, factors.max()))
         return self._grids[level]
 
+    @property
+    def grid(self) -> Points:
+        """The size of the present grid."""
+        return self.points(self.level)
+
+    def below(self, places: int) -> Points:
+        """The grid that lies so many `places` below the present one in a comparison of runs."""
+        if places and self.made:
+            return self.made[places - 1]
+        return self.points(self.level - places * self.stride)
+
     def holding(self, points: Points, stride: int = 0) -> int:
         """The lowest level that holds `points` or the target grid, of those `stride` apart."""
         levels = range(self.bottom, top := int(self._lags.max()), stride or self.stride)
         return next((level for level in levels if is_within(points, self.points(level))), top)
 
-    def hold_back(self, run: Trial) -> int:
+    def hold_back(self, run: Trial, most: int) -> int:
         """Keep the next grid from refining those axes that resolve a spectral `run` far better.
 
-        The levels are then counted anew, and it returns the number by which all have fallen.
+        They lag by a stride more, or by at `most` so many levels. The levels are then counted anew,
+        and it returns the number by which all have fallen.
         """
         trials, points, lost = run.trials, run.setting.points, []
         is_small = trials.work(points, 1) < 2 * trials.work((0,), 1)  # Fewer points save little.
@@ -130,8 +150,7 @@ class Ladder:
             grid = tuple(max(4, round(_KEPT * n)) if k == axis else n for k, n in enumerate(points))
             back = trials.target.resample(trials.target.resample(states, grid), points)
             lost.append(trials.tolerance.worst(sizes(trials, [states - back])))
-        share = _FAR_BETTER if run.work < _DEAR_SECONDS else _FAR_BETTER**2
-        self._lags += self.stride * (np.array(lost) < share * max(lost))
+        self._lags += min(most, self.stride) * (np.array(lost) < _FAR_BETTER * max(lost))
         self._lags -= (fallen := int(self._lags.min()))
         self._grids.clear()
         return fallen

@@ -25,6 +25,8 @@ from hybridflow.support.numbers import spelt
 
 IMPLICIT_BYTES = 3000  # for each unknown of the implicit scheme, with its share of the matrices
 TARGET_BYTES = 80  # for each value on the target grid, in the copies that a write goes through
+CHEAP_SECONDS = 0.25  # of work, up to which a run is made on the target grid or repeated freely
+DEAR_SECONDS = 2.0  # of work, from which a run is not repeated or refined on a mere chance
 _TRIALS_KEPT = 6  # The states of all trials take at most so many times those of the last.
 # The seconds of a step on a typical core: a fixed part, and a part for each value of the state.
 _IMPLICIT_STEP, _CFL_STEP, _EXPLICIT_STEP = (5e-4, 1e-6), (5e-5, 5e-9), (2e-4, 1e-7)
