@@ -72,6 +72,7 @@ class Climb:
         self._shocks = self._timetables = self._grid_stalls = self._step_stalls = 0
         self._in_space = self._in_time = math.inf  # in tolerances, before the last refinement
         self._round_off_tried = False
+        self._fall = 0.0  # the most by which the logarithm of a series' error has fallen in a level
 
     def run(self) -> Answer:
         """Climb until the errors are within the tolerance or cannot fall, and return that run.
@@ -213,7 +214,8 @@ class Climb:
             levels, least = (max(_LEAST_JUMP, math.ceil(x)) for x in jumps)
         elif fine.work > CHEAP_SECONDS and level >= self.lowest:
             last = OCTAVE * octaves(self.ladder.below(1), fine.setting.points)
-            needed = last * math.log(_SURE * ACCEPTED / error, self.estimator.ratio)
+            self._fall = max(self._fall, -math.log(self.estimator.ratio) / max(last, 1))
+            needed = math.log(error / (_SURE * ACCEPTED)) / self._fall
             levels = max(_LEAST_JUMP, round(needed)) if needed < 2 * stride else stride
         levels = stride if levels > _MOST_JUMP or (self.ladder.nests and level >= 0) else levels
         # A cheap run is always worth a try. Errors at a jump fall only by fits and starts.
