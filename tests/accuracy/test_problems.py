@@ -7,14 +7,15 @@ from scipy.integrate import solve_ivp
 import hybridflow as hf
 from helpers import ROOT, line, problem_file, size
 from hybridflow import cases
-from hybridflow.accuracy import climb
+from hybridflow.accuracy import climb, estimator
 
 pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(autouse=True)
 def benchmarks(monkeypatch):
-    monkeypatch.setattr(climb, "_CHEAP_SECONDS", 0)  # as if the target grid were dear
+    for module in (climb, estimator):  # as if the target grid were dear
+        monkeypatch.setattr(module, "CHEAP_SECONDS", 0)
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
 
 
