@@ -273,7 +273,8 @@ class Climb:
             self.lowest = unaliased
         if self.ladder.level < self.lowest or trials.is_low_order:
             return answer
-        return replace(answer, in_space=np.maximum(answer.in_space, self.estimator.lacking(fine)))
+        lacking = self.estimator.lacking(fine, growing)
+        return replace(answer, in_space=np.maximum(answer.in_space, lacking))
 
     def _basis_obstacle(self, answer: Answer) -> str:
         """What keeps any spectral run from the tolerance: "shock", "round-off", or else ""."""

@@ -10,12 +10,12 @@ import numpy as np
 
 from hybridflow.accuracy.answer import ACCEPTED, Answer
 from hybridflow.accuracy.differences import RunDifferences, sizes, variation
-from hybridflow.accuracy.grids import OCTAVE, Ladder, octaves
+from hybridflow.accuracy.grids import OCTAVE, Ladder, is_within, octaves
 from hybridflow.accuracy.limits import CHEAP_SECONDS, DEAR_SECONDS
 from hybridflow.accuracy.steps import Steps
 from hybridflow.accuracy.trials import Trial
 from hybridflow.accuracy.unresolved import checks_for, has_finer_data, judging_grid, unresolved
-from hybridflow.support.types import Array
+from hybridflow.support.types import Array, Points
 
 IN_TIME = 0.35  # the share of the tolerance, or of a larger error in space, for the error in time
 NEAR_TOLERANCES = 10  # A run within so many has the error in time that finer grids will have.
@@ -134,11 +134,12 @@ class Estimator:
         self._measured = (run, errors) if in_space <= NEAR_TOLERANCES and errors.any() else None
         return errors
 
-    def lacking(self, fine: Trial) -> Array:
+    def lacking(self, fine: Trial, growing: Points) -> Array:
         """The error of the spectral run `fine` from the scales that it lacks.
 
         Its estimate can be far too high. So where the coarser run lacks much more, it is scaled
-        by the ratio of that run's true distance from `fine` to that run's estimate.
+        by the ratio of that run's true distance from `fine` to that run's estimate. That
+        run must have the points that the `growing` waves need, or its estimate grows with them.
         """
         coarser, worst = self.coarser(fine), self._trials.tolerance.worst
         change = self.differences.of_fields(fine, coarser)
@@ -148,7 +149,8 @@ class Estimator:
             return self.differences.padded(0 * change)
         grid = judging_grid(fine)
         errors = unresolved(fine, grid, checks := checks_for(fine, grid))
-        if worst(errors) > _NEGLIGIBLE and coarser.finished:
+        is_comparable = coarser.finished and is_within(growing, coarser.setting.points)
+        if worst(errors) > _NEGLIGIBLE and is_comparable:
             before = unresolved(replace(coarser, trials=fine.trials), grid, checks).max(axis=0)
             seen = change.max(axis=0)
             is_tail = errors.max(axis=0) < _DECAYING * before
