@@ -59,7 +59,8 @@ class Hybrid:
     Args:
         prior: A solver from `hybridflow.backends`, or any `Prior`.
         tau: The length of a step.
-        device: Where the corrector runs. Default: a GPU if there is one.
+        device: Where the corrector runs. Default: a GPU if there is one, unless the problem is
+            small or implicit.
         dtype: The states' type, `torch.float32` or `torch.float64`. By default it is float32
             where that is enough, which is judged anew for each run and training.
         corrector, projections, transfer: Parts of your own; see docs/extending.md.

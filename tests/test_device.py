@@ -10,10 +10,12 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import hybridflow as hf
-from helpers import own_line, problem_file, small_case
+from helpers import line, own_line, problem_file, small_case
 from hybridflow import cases
 from hybridflow.analysis.figures import plots
+from hybridflow.backends import FiniteDifferencePrior, SpectralPrior
 from hybridflow.method.corrector import Design, build_corrector
+from hybridflow.simulation import parts as model_parts
 from hybridflow.training.paper import PaperLearner
 from remote_device import REMOTE, remote_device
 
@@ -181,3 +183,21 @@ def test_a_model_trained_on_a_gpu_agrees_with_the_cpu(backend, tmp_path):
     on_cpu = hf.Hybrid.load(tmp_path / "model", device="cpu").rollout(20)["h"]
     assert np.allclose(model.rollout(20)["h"], on_cpu, atol=1e-5)
     assert np.allclose(model.rollout(20, tile=16)["h"], on_cpu, atol=1e-5)
+
+
+def test_only_work_that_repays_a_gpu_goes_there_by_default(monkeypatch):
+    asked, choose = [], model_parts.chosen_device
+    monkeypatch.setattr(
+        model_parts, "chosen_device", lambda x, d: asked.append(x) or choose("cpu", d)
+    )
+
+    def heat(points, **more):
+        return line(["dt(u) = lap(u)"], points=points, **more)
+
+    hf.Hybrid(SpectralPrior(heat(64)), 0.1)
+    hf.Hybrid(FiniteDifferencePrior(heat(2**14, scheme="implicit")), 0.1)
+    hf.solve(heat(2**14), 0.1, progress=False)
+    assert set(asked) == {"cpu"}
+    hf.Hybrid(SpectralPrior(heat(2**14), 8), 0.1)
+    hf.Hybrid(SpectralPrior(heat(64)), 0.1, device="cuda")
+    assert asked[-2:] == [None, "cuda"]

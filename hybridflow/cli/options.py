@@ -33,7 +33,7 @@ def _switch(flag: str, text: str, **more: Any) -> _Option:
 _BACKENDS = "|".join(settings.BACKENDS)
 _METHOD_HELP = "default: " + " ".join(settings.BASELINES)
 _LIMITS = f"{settings.DEFAULT_ITERATIONS}, within {settings.DEFAULT_BUDGET:g} seconds"
-_DEVICE = _value("--device", "DEVICE", "cpu, cuda, cuda:1, ... (default: a GPU if there is one)")
+_DEVICE = _value("--device", "DEVICE", "cpu, cuda, cuda:1, ... (default: a GPU where it pays)")
 _SET_HELP = "another value of a parameter, or a sweep: nu=0.01,0.02,0.04"
 _SET = _value("--set", "NAME=VALUES", _SET_HELP, action="append", default=[])
 _WINDOW = _value("--window", "N", "train on steps 0 to N")

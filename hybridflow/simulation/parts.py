@@ -20,38 +20,18 @@ from hybridflow.method.transfer import SpaceTransfer
 from hybridflow.parallel import blocks
 from hybridflow.parallel.decomposition import Decomposition
 from hybridflow.parallel.groups import Alone, ProcessGroup
-from hybridflow.parallel.launch import local_rank, run_alone
+from hybridflow.parallel.launch import run_alone
 from hybridflow.problem.base import BaseProblem
 from hybridflow.problem.grid import prior_points
 from hybridflow.protocols import Prior, Projection, Transfer
+from hybridflow.simulation.devices import (
+    LEAST_FOR_A_HYBRID,
+    all_have,
+    chosen_device,
+    default_device,
+)
 from hybridflow.simulation.loop import Frame
 from hybridflow.timestepping.timed_state import TimedState
-
-
-def _device(name: str | torch.device | None, decomp: Decomposition) -> torch.device:
-    """The device with that name, by default a GPU. The ranks of a node take its GPUs in turn."""
-    try:
-        device = torch.device(name or ("cuda" if torch.cuda.is_available() else "cpu"))
-        place = decomp.place if decomp.distributed else local_rank()
-        if place is not None and device == torch.device("cuda") and torch.cuda.device_count():
-            device = torch.device("cuda", place % torch.cuda.device_count())
-            torch.cuda.set_device(device)  # Or each would also make a context on the first.
-        torch.zeros(1, dtype=torch.float64, device=device)
-    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-        raise UnsupportedError(
-            f"The device {name!r} cannot be used ({str(error).splitlines()[0]}). Use 'cpu', or "
-            "see what `hybridflow doctor` finds."
-        ) from None
-    return device
-
-
-def _all_have(device: str | torch.device | None, decomp: Decomposition) -> bool:
-    """Whether every rank can use `device`."""
-    try:
-        _device(device, decomp)
-    except UnsupportedError:
-        return decomp.everywhere(False)
-    return decomp.everywhere(True)
 
 
 def _group(prior: Prior) -> ProcessGroup:
@@ -107,11 +87,12 @@ class ModelParts:
         self.initial: TimedState | None = None
         self.as_stored: Snapshot | None = None
         self.rehearsal: Sequence[Frame] = ()
-        self._transfer, self._projections, self._asked = transfer, tuple(projections), device
+        self._transfer, self._projections = transfer, tuple(projections)
+        self._asked = device or default_device(prior, LEAST_FOR_A_HYBRID)
         # A user's own parts are written for whole fields.
         whole = group or self.users_corrector or projections or transfer
         spread = None if whole else adapted(prior).group_for_blocks()
-        fits = spread is not None and spread.run(lambda: _all_have(device, spread.decomp))
+        fits = spread is not None and spread.run(lambda: all_have(self._asked, spread.decomp))
         self._join(spread if spread and fits else group or _group(prior))
         needs_float64 = self.group.run(lambda: self.problem.exceeds_float32)
         asked = dtype or self.group.run(lambda: self.problem.precision)
@@ -128,7 +109,7 @@ class ModelParts:
         self.group, self.device = group, torch.device("cpu")
 
         def set_up() -> None:
-            self.device = _device(self._asked, self.decomp)
+            self.device = chosen_device(self._asked, self.decomp)
             if self.users_corrector is not None:
                 self.users_corrector.to(self.device)
             self.use_prior(self.prior)

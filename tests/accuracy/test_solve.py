@@ -8,7 +8,7 @@ from scipy import optimize, special
 
 import hybridflow as hf
 from helpers import line, size
-from hybridflow.accuracy import trials
+from hybridflow.accuracy import climb, differences, estimator, trials
 from hybridflow.backends.base import SteppedPrior
 from hybridflow.parallel.decomposition import Decomposition
 
@@ -169,3 +169,32 @@ def test_a_mistake_is_named_before_any_run(tmp_path, monkeypatch):
             solve(burgers(), 1, **options)
     with pytest.raises(hf.InputError, match="until"):
         solve(burgers())
+
+
+@pytest.mark.parametrize("uneven", [0.5, 1.7])
+@pytest.mark.parametrize("cosine", [0, 1])
+def test_the_fall_of_errors_is_found_from_uneven_refinements(uneven, cosine):
+    fall, power = np.array([0.1, 0.3, 0.6]), 2 - cosine
+    errors = np.array([fall**0, fall, fall ** (1 + uneven)])
+    first, last = (-np.diff(errors**power, axis=0)) ** (1 / power)
+    found = differences._even_ratio(last / first, np.full(3, cosine), uneven)
+    assert found == pytest.approx(fall**uneven, rel=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("percent", [1, 0.1])
+def test_a_dear_climb_in_two_dimensions_ends_near_its_tolerance(percent, monkeypatch):
+    """By Hopf and Cole, `-2 nu log(w)` solves this equation if w solves the heat equation."""
+    for module in (climb, estimator):
+        monkeypatch.setattr(module, "CHEAP_SECONDS", 0)
+        monkeypatch.setattr(module, "DEAR_SECONDS", 0)
+    nu, domain = 0.04, dict.fromkeys("xy", hf.Axis((0, "2*pi"), 192))
+    equation, start = f"dt(h) - {nu}*lap(h) = -grad(h)@grad(h)/2", "0.5*sin(x)*cos(y)"
+    run = solve(
+        hf.Problem([equation], domain, {"h": "scalar"}, initial={"h": start}), 2, f"{percent}%"
+    )
+    x, k = run.coordinates["x"], np.fft.fftfreq(192, 1 / 192)
+    modes = np.fft.fft2(np.exp(-0.5 * np.outer(np.sin(x), np.cos(x)) / (2 * nu)))
+    decay = np.exp(-nu * np.multiply.outer(run.times, np.add.outer(k**2, k**2)))
+    exact = -2 * nu * np.log(np.fft.ifft2(modes * decay).real)
+    assert 0.03 < max(map(size, run["h"] - exact)) / (exact.std() * percent / 100) < 1

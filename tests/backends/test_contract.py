@@ -214,6 +214,17 @@ def test_products_are_dealiased():
     assert np.allclose(problem.space.tendency(problem.initial_state())[0, 0], 0.75 * np.cos(7 * x))
 
 
+@pytest.mark.parametrize(("wave", "aliased"), [(8, 0), (15, 0.5)])
+def test_part_of_the_padding_aliases_only_the_shortest_waves(wave, aliased):
+    """On 40 points the square of the wave 15 is taken for the wave 10, and that of 8 is dropped."""
+    problem, tau = line(["dt(u) = u^2"], f"cos({wave}*x)", 32), 1e-7
+    state, x = problem.initial_state(), problem.coordinates()["x"]
+    rate = (SpectralPrior(problem, substeps=1, dealias=0.5).step(state, tau) - state) / tau
+    assert np.allclose(rate[0, 0], 0.5 + aliased * np.cos(10 * x), atol=1e-5)
+    with pytest.raises(hf.InputError, match="share"):
+        SpectralPrior(problem, dealias=1.5)
+
+
 def test_default_substeps_are_the_fewest_stable():
     problem = line(["dt(u) = lap(u)"], points=64)
     limit = 2.785 * (TWO_PI / 64) ** 2 / 4  # of the classical Runge-Kutta scheme

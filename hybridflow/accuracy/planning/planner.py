@@ -27,6 +27,7 @@ from hybridflow.problem.base import BaseProblem
 from hybridflow.problem.problem import Problem
 from hybridflow.protocols import Prior
 from hybridflow.settings import TIME_LIMIT, TOLERANCE, WRITES, Settings
+from hybridflow.simulation.devices import LEAST_FOR_A_PLAIN_SOLVER, default_device
 from hybridflow.simulation.loop import Frame
 from hybridflow.simulation.members import members_of
 from hybridflow.simulation.parts import ModelParts
@@ -130,6 +131,7 @@ def rehearsed(
         until, stop, writes = until or 1.0, "", 1
     latest = None if stop and until is None else end_time(until, writes) or positive("until", until)
     goal = Goal(asked, latest, writes, stop, backend is None, count("runs", runs), **run)
+    device = device or default_device(prior, LEAST_FOR_A_PLAIN_SOLVER)
     request = _Search(goal, device, bool(progress), positive("time_limit", time_limit), memory)
 
     def plan_corner(corner: Problem) -> Hybrid:
@@ -185,7 +187,7 @@ def plan(
         writes: When a rollout writes: a count, a list of times, or "log:30" for 30 by logarithm.
         stop: A condition that ends a rollout, such as "ave(T) < 600", or "steady".
         ranges: Of parameters, as `{"nu": (0.01, 0.05)}`. The tolerance then holds for all of them.
-        device: Default: a GPU if there is one.
+        device: Default: a GPU if there is one, and the problem is large.
         progress: Whether to show progress, and to print the plan.
         time_limit: The seconds that the search may take.
         memory_limit: The bytes that it may take on each rank, or on its GPU. Default: half of all.
