@@ -129,7 +129,8 @@ class SteppedPrior(BasePrior):
 
     def with_substeps(self, tau: float, substeps: int) -> Self:
         adopted = dict(self.config.adopted)
-        if self.config.substeps or adopted.get(tau, self._fewest_stable.get(tau)) == substeps:
+        default = None if self.tolerance else self._fewest_stable.get(tau)
+        if self.config.substeps or adopted.get(tau, default) == substeps:
             return self
         return self._adjusted(adopted=tuple((adopted | {tau: substeps}).items()))
 
@@ -232,7 +233,10 @@ class SteppedPrior(BasePrior):
             tau = positive("tau", tau)
         if settled := self.config.substeps or dict(self.config.adopted).get(tau):
             return settled
-        if self.tolerance or self._is_always_stable:
+        return 1 if self.tolerance else self.fewest_stable(tau)
+
+    def fewest_stable(self, tau: float) -> int:
+        if self.config.substeps or self._is_always_stable:
             return 1
         if tau not in self._fewest_stable:
             with self.problem.inputs.having({}):

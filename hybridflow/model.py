@@ -23,7 +23,8 @@ from hybridflow.problem.parameters import asks_for_gradients
 from hybridflow.protocols import Prior, Projection, TestFunctions, Transfer
 from hybridflow.settings import Settings
 from hybridflow.simulation import model_files
-from hybridflow.simulation.differentiable import SimulationRequest, Simulator
+from hybridflow.simulation.courses import SimulationRequest
+from hybridflow.simulation.differentiable import Simulator
 from hybridflow.simulation.loop import Callback
 from hybridflow.simulation.members import members_of
 from hybridflow.simulation.parts import ModelParts
@@ -344,16 +345,16 @@ class Hybrid:
 
         It gives the fields and the outputs, each as `(write, ...)`, and their times as "t". The
         arguments are those of `rollout`. A parameter may be a number, a field on the target grid,
-        or a table's rows or values. Unlike a rollout, it is neither guarded nor certified.
-        A prior of your own that cannot take float64 runs in the model's dtype.
+        or a table's rows or values. The run is first checked as a rollout is, and a plan is refined
+        if need be. A prior of your own that cannot take float64 runs in the model's dtype.
         """
-        chosen = (fields,) if isinstance(fields, str) else fields
+        chosen = checked_options(fields or None, 0)["fields"]
         request = SimulationRequest(steps, until, initial, every, writes, chosen)
         return self._simulator(parameters, request)
 
     @functools.cached_property
     def _simulator(self) -> Simulator:
-        return Simulator(self.parts)
+        return Simulator(self.parts, PlanCertifier())
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Write the model, with its problem, initial state and report, to a safetensors file."""

@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
+from hybridflow.backends.finite_difference import FiniteDifferencePrior
 from hybridflow.backends.shared import TorchPrior
 from hybridflow.errors import InputError
-from hybridflow.problem.discretisation import Tuning
+from hybridflow.problem.discretisation import UNTUNED, Tuning
 from hybridflow.problem.equations.pde import Linear
 from hybridflow.problem.problem import Problem
 from hybridflow.timestepping.control import Advance
@@ -55,6 +56,14 @@ class SpectralPrior(TorchPrior):
     @property
     def tuning(self) -> Tuning:
         return self.config.tuning
+
+    def with_parameters_of(self, problem: Problem) -> TorchPrior:
+        if problem.space.backend == self.name or self.has_own_step:
+            return self.rediscretised(problem)
+        # The values call for the flux form. That solver shares this one's MPI ranks and settings.
+        other = object.__new__(FiniteDifferencePrior)
+        vars(other).update(vars(self), accuracy=2)
+        return other.rebuilt(problem, tuning=UNTUNED)
 
     def _solver(self) -> Advance:
         return self.problem.space.spectral_solver(self.points, self.config.tuning)

@@ -158,7 +158,7 @@ def covering(
 
 def _has_shaped_inputs(problem: Problem) -> bool:
     """Whether a parameter that is kept symbolic shapes a coefficient or the initial state."""
-    data = hoist(problem.expressions)[1].values()
+    data = hoist(problem.expressions_from())[1].values()
     return any(has_inputs(x) and x.free_symbols - {TIME} for x in data)
 
 

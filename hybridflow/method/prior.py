@@ -113,6 +113,10 @@ class BasePrior:
         """Return the solver's number of substeps in a step of `tau`: the least, if it adapts."""
         return 1
 
+    def fewest_stable(self, tau: float) -> int:
+        """The fewest equal substeps that are stable in a step of `tau`, or 1 if that is unknown."""
+        return 1
+
     def can_refine(self, tau: float) -> bool:
         """Whether doubling the substeps of a step of `tau` is allowed, and may cure a blow-up."""
         return False

@@ -260,10 +260,14 @@ class Problem(DiscretisedProblem):
     def timeline(self) -> DataTimeline:
         return self._timeline
 
-    @property
-    def expressions(self) -> list[Expr]:
-        """All SymPy expressions of the problem: of its equations, outputs and initial state."""
-        namespace, texts = self._namespace(has_noise=True), (self.initial_texts or {}).values()
+    def expressions_from(self, given: Any = None) -> list[Expr]:
+        """The SymPy expressions of the equations, the outputs, and the initial states `given`."""
+        each = given if isinstance(given, (list, tuple)) else [given]
+        formulas = (
+            self.initial_texts if x is None else texts_in(x, self.state_fields) for x in each
+        )
+        texts = (text for some in formulas for text in (some or {}).values())
+        namespace = self._namespace(has_noise=True)
         parts = (part for x in texts for part in ([x] if isinstance(x, str) else x) if part)
         values = (namespace.expression(text, "the initial state") for text in parts)
         initial = [x.nested for value in values for x in operators.real_entries(value, True)]

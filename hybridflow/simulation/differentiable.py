@@ -1,10 +1,10 @@
 """A run that stays in torch, so that gradients reach its parameters and its initial state."""
 
+import collections
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, cast
 
-import sympy
 import torch
 from torch import Tensor
 
@@ -14,49 +14,43 @@ from hybridflow.method.prior import adapted
 from hybridflow.method.step import Stepper
 from hybridflow.parallel.launch import on_its_own
 from hybridflow.problem.data.coefficients import is_data, read_data
-from hybridflow.problem.equations.algebra import TIME, switches
-from hybridflow.problem.equations.inputs import names_in
 from hybridflow.problem.equations.tables import Table
 from hybridflow.problem.parameters import asks_for_gradients, is_number
 from hybridflow.problem.problem import Problem
+from hybridflow.problem.switches import TRUTH, Switches, has_moving_jump, is_truth, step_widths
 from hybridflow.simulation import checkpoints
+from hybridflow.simulation.courses import Course, SimulationRequest, checked_course, is_divisible
 from hybridflow.simulation.legs import Leg, LegSteps, cut_legs, whole_legs
 from hybridflow.simulation.loop import Frame, march
 from hybridflow.simulation.members import Member, members_of
 from hybridflow.simulation.parts import ModelParts
 from hybridflow.simulation.precision import widest_dtype
-from hybridflow.simulation.schedule import Schedule, schedule
+from hybridflow.simulation.request import Certifier
 from hybridflow.simulation.stability import instability
 from hybridflow.simulation.variants import (
     alone,
     among_ranks,
-    outside,
     parametrised,
     takes_inputs,
+    untrained_for,
     variant,
     varied_problem,
 )
-from hybridflow.timestepping.clock import Writes, end_time, listable, write_times
+from hybridflow.timestepping.clock import understood_writes, write_times
 from hybridflow.timestepping.timed_state import TimedState
 
 Results = dict[str, Tensor]
 Tensors = Sequence[Tensor]
 _NEAR = 0.01  # A discretised model is reused for parameter values within this share of its own.
+_STILL = 1e-5  # of its range: a change of a field or a state for which a plan needs no new check
 _UNSEEN = 0.1  # A parameter that leaves the model's range by more than this share gets a warning.
 _DIFFERENCE = 1e-5  # of a value, in a central difference: near the cube root of round-off
 _MOST_DIFFERENCES = 64  # entries of a parameter, each of which costs two runs
 _ONE_SLOPE = 1e-3  # Two one-sided differences that agree to this share come from the same steps.
-
-
-class SimulationRequest(NamedTuple):
-    """The arguments of `Hybrid.simulate` other than `parameters`: length, start and output."""
-
-    steps: int | None = None
-    until: float | None = None
-    initial: Any = None
-    every: int = 1
-    writes: Writes | None = None
-    fields: Sequence[str] | None = None
+_WATCHED = 200  # times in a run at which the switches are looked at. Smoothed runs take twice that.
+# A run with smoothed switches is another solution if a field is off by this share of its variation.
+_ANOTHER = 0.3
+_SMOOTH_IT = "Add points or shorten the steps, or write the switch as a smooth step, with tanh."
 
 
 def _as_input(problem: Problem, name: str, value: Any) -> Tensor | None:
@@ -78,55 +72,82 @@ def _as_input(problem: Problem, name: str, value: Any) -> Tensor | None:
     return value.cpu().double().reshape(field.shape) if isinstance(value, Tensor) else field
 
 
-class _SetUp:
-    """A copy of a model, discretised for one set of parameter values, to differentiate.
+def _are_near(problem: Any, tensors: Results, reference: Results, share: float = _NEAR) -> bool:
+    """Whether each of the parameters' `tensors` is within about a `share` of its `reference`."""
+    if tensors.keys() != reference.keys():
+        return False
+    for name, then in reference.items():
+        slack = share * (then.abs() + share * (then.abs().max() or 1))
+        if name in getattr(problem, "tables", ()):
+            slack[:, 0] *= 1e-3  # Steps land on the reference's rows.
+        if then.shape != tensors[name].shape or ((tensors[name] - then).abs() > slack).any():
+            return False
+    return True
 
-    The `given` parameters are kept symbolic where the solver allows, so that gradients reach them
-    and nearby values can reuse the copy. `tensors` has the numerical ones among them as tensors.
-    The copy has the most precise dtype that its prior takes.
+
+class _Values(NamedTuple):
+    """The parameters of one run: as they were `given`, and the numerical ones as `tensors`."""
+
+    given: Member
+    tensors: Results
+
+    @classmethod
+    def of(cls, model: ModelParts, given: Member) -> "_Values":
+        """Read the values that a user has `given` for the parameters of `model`."""
+        inputs = {n: _as_input(parametrised(model.prior.problem), n, x) for n, x in given.items()}
+        tensors = {name: x for name, x in inputs.items() if x is not None}
+        if not all(x.isfinite().all() for x in tensors.values()):
+            raise InputError("There is NaN or infinity in the parameters.")
+        return cls(given, tensors)
+
+    @property
+    def texts(self) -> Member:
+        """The values that are not numerical, such as "1/Re"."""
+        return {name: x for name, x in self.given.items() if name not in self.tensors}
+
+    def detached(self) -> "_Values":
+        """A copy with no gradients, which later changes of the tensors leave as it is."""
+        return self._replace(tensors={n: x.detach().clone() for n, x in self.tensors.items()})
+
+    def plain(self, problem: Any) -> Member:
+        """The values in the forms that `Problem` takes."""
+        tensors = self.detached().tensors.items()
+        return self.given | {n: _plain(problem, n, x, self.given[n]) for n, x in tensors}
+
+
+class _SetUp:
+    """A copy of the model of a `course`, discretised for one set of parameter `values`.
+
+    The parameters are kept symbolic where the solver allows, so that gradients reach them and
+    nearby values can reuse the copy. It has the most precise dtype that its prior takes. `problem`
+    is a rewritten one to take the place of the model's.
     """
 
-    def __init__(self, model: ModelParts, given: Member, tensors: Mapping[str, Tensor]) -> None:
-        self._source = model.stepper
-        self.reference = {name: x.detach().clone() for name, x in tensors.items()}
-        self.texts = {name: value for name, value in given.items() if name not in tensors}
-        self.is_perturbed = bool(given)  # whether the parameters may differ from the model's
-        prior, problem = model.stepper.prior, model.prior.problem
-        if isinstance(problem, Problem):
-            plain = {n: _plain(problem, n, x, given[n]) for n, x in self.reference.items()}
-            problem = varied_problem(model, given | plain, tensors if takes_inputs(model) else ())
-            self.parts = variant(model, problem, widest_dtype(model))
-        else:
-            self.parts = model
+    def __init__(self, course: Course, values: _Values, problem: Problem | None = None) -> None:
+        model, self.values = course.schedule.parts, values.detached()
+        self.parts = model
+        if isinstance(model.prior.problem, Problem):
+            symbolic = values.tensors if takes_inputs(model) else ()
+            varied = varied_problem(model, values.plain(model.problem), symbolic, problem)
+            self.parts = variant(model, varied, widest_dtype(model))
+        self.course = dataclasses.replace(
+            course, schedule=dataclasses.replace(course.schedule, parts=self.parts)
+        )
         self.problem, self.inputs = self.parts.problem, self.parts.problem.inputs
         if (corrector := self.parts.stepper.corrector) and self.parts is not model:
             corrector.to(self.parts.dtype).requires_grad_(False)  # Float32 drowns a perturbation.
-        if given and not corrector:  # Nothing guards these steps, so each substep must be stable.
-            prior = self.parts.stepper.prior
-            substeps = prior.substeps(model.tau)
-            fewest = prior.configured(prior.points, None).substeps(model.tau / substeps)
-            self.parts.use_stepper(self.parts.stepper.with_substeps(fewest * substeps))
 
-    def serves(self, model: ModelParts, given: Member, tensors: Mapping[str, Tensor]) -> bool:
-        """Whether this copy of `model` can be reused for the `given` values of the parameters.
+    def serves(self, values: _Values) -> bool:
+        """Whether this copy can be reused for other `values` of the parameters.
 
-        `tensors` has the numerical ones as tensors. Those that the discretisation keeps symbolic
-        may differ from its reference values by about 1%. All others must be equal.
+        Those that the discretisation keeps symbolic may differ by about 1%. All others may not.
         """
-        if model.stepper is not self._source:  # It has been trained since.
+        then, now = self.values.tensors, values.tensors
+        if values.texts != self.values.texts or not _are_near(self.problem, now, then):
             return False
-        texts = {name: value for name, value in given.items() if name not in tensors}
-        if texts != self.texts or tensors.keys() != self.reference.keys():
-            return False
-        for name, then in self.reference.items():
-            problem = cast(Problem, self.problem)  # No other kind has parameters.
-            slack = _NEAR * (then.abs() + _NEAR * (then.abs().max() or 1))
-            slack *= problem.space.follows_inputs and name in self.inputs.reference
-            if name in problem.tables:
-                slack[:, 0] *= 1e-3  # Steps land on the reference's rows.
-            if then.shape != tensors[name].shape or ((tensors[name] - then).abs() > slack).any():
-                return False
-        return True
+        follows = now and cast(Problem, self.problem).space.follows_inputs
+        free = self.inputs.reference if follows else ()
+        return all(name in free or torch.equal(x, now[name]) for name, x in then.items())
 
 
 def _plain(problem: Problem, name: str, tensor: Tensor, given: Any) -> Any:
@@ -140,108 +161,271 @@ def _plain(problem: Problem, name: str, tensor: Tensor, given: Any) -> Any:
     return tensor.item() if is_number(given) else tensor.numpy()
 
 
+class _Checked:
+    """A model's checked `course` for one run, and the differentiable runs that take its steps."""
+
+    def __init__(
+        self, model: ModelParts, certifier: Certifier, values: _Values, request: SimulationRequest
+    ) -> None:
+        self._model, self._source, self._request = model, model.stepper, request
+        self._values, self._start = values.detached(), model.read_states(request.initial)
+        self._has_all_scales = "plan" in model.report and torch.is_grad_enabled()
+        plain = values.plain(model.prior.problem)
+        self.course = checked_course(model, plain, request, certifier, self._has_all_scales)
+        self._set_up = _SetUp(self.course, values)
+
+    def serves(self, model: ModelParts, values: _Values, request: SimulationRequest) -> bool:
+        """Whether the check holds for another run, whose values and initial state are close.
+
+        On a plan's own grid a field may hardly change, since a small change may be a short wave.
+        """
+        is_plan = "plan" in model.report
+        if model.stepper is not self._source or values.texts != self._values.texts:
+            return False
+        if self._has_all_scales != (is_plan and torch.is_grad_enabled()):
+            return False
+        if request._replace(initial=None) != self._request._replace(initial=None):
+            return False
+        now, then, start = values.tensors, self._values.tensors, model.read_states(request.initial)
+        if not _are_near(model.problem, now, then) or start.time != self._start.time:
+            return False
+        if (request.initial is None) != (self._request.initial is None):
+            return False
+        share = _STILL if is_plan and not self._has_all_scales else _NEAR
+        pairs = [(x, now[name]) for name, x in then.items() if x.numel() > 1]
+        pairs += zip(self._start.values.unbind(1), start.values.unbind(1))
+        return all(
+            a.shape == b.shape and (a - b).abs().max() <= share * (a.max() - a.min())
+            for a, b in pairs
+        )
+
+    def _set_up_for(self, values: _Values) -> _SetUp:
+        if not self._set_up.serves(values):
+            self._set_up = _SetUp(self.course, values)
+        return self._set_up
+
+    def results(self, values: _Values, request: SimulationRequest) -> Results:
+        """Simulate one set of parameter values. Returns the fields, outputs and times by name."""
+        asking = [n for n, x in values.tensors.items() if x.requires_grad]
+        smoothed = self.smoothed(values, request, asking) if torch.is_grad_enabled() else None
+        if smoothed is None:
+            return self._run(self._set_up_for(values), values, request)
+        with torch.no_grad():
+            sharp = self._run(self._set_up_for(values), values, request)
+        smooth = smoothed(values)
+        for name in sharp.keys() & self._model.problem.state_fields.keys():
+            gap, field = (x[name].detach().nan_to_num() for x in (smooth, sharp))
+            if (gap - field).norm() > _ANOTHER * (field - field.mean()).norm() > 0:
+                raise UnsupportedError(
+                    f"No gradient passes a switch here, since {name} changes too much when that is "
+                    f"smoothed over a cell. {_SMOOTH_IT}"
+                )
+        return {n: x + (smooth[n] - smooth[n].detach()) for n, x in sharp.items()}
+
+    def _run(
+        self,
+        set_up: _SetUp,
+        values: _Values,
+        request: SimulationRequest,
+        problem: Problem | None = None,
+        legs: int = 0,
+    ) -> Results:
+        """Run `set_up`, with gradients for all parameters that ask for them.
+
+        One that shapes the discretisation is out of autograd's reach, and gets central differences.
+        Each of its entries costs two more runs, of the rewritten `problem` if there is one.
+        """
+
+        def run(set_up: _SetUp, tensors: Results) -> Results:
+            is_perturbed = bool(values.given) or self._has_all_scales
+            return _Simulation(set_up, request, is_perturbed, legs).results(tensors)
+
+        @torch.no_grad()
+        def run_at(name: str, value: Tensor) -> Results:
+            moved = values._replace(tensors=values.tensors | {name: value})
+            return run(_SetUp(self.course, moved, problem), moved.tensors)
+
+        results = run(set_up, values.tensors)
+        for name, tracked in values.tensors.items() if torch.is_grad_enabled() else ():
+            if tracked.requires_grad and name not in set_up.inputs.reference:
+                results = _with_differences(results, name, tracked, run_at)
+        return results
+
+    def smoothed(
+        self, values: _Values, request: SimulationRequest, names: Sequence[str]
+    ) -> Callable[[_Values], Results] | None:
+        """A run whose slopes near `values` include the moves of switches, or None if none moves.
+
+        They move with the state or with the parameters `names`. Each is smoothed over a cell or a
+        step, and over two. The error is of first order in that width, so it is extrapolated away.
+        """
+        problem = self._set_up_for(values).problem
+        if not isinstance(problem, Problem) or not self.course.writes:
+            return None
+        if not has_moving_jump(problem, names, request.initial):
+            return None
+        switches = Switches(problem, names, request.initial)
+        widths, is_timed = self._widths(switches, values, request)
+        if not any(widths.values()):
+            return None
+        runs = []
+        for factor, weight in ((1, 2), (2, -1)):
+            smooth, initial = switches.smoothed({n: factor * x for n, x in widths.items()})
+            runs.append((weight, smooth, request._replace(initial=initial)))
+        set_ups = [_SetUp(self.course, values, smooth) for _, smooth, _ in runs]
+
+        def results(near: _Values) -> Results:
+            total = collections.defaultdict[str, Any](int)
+            for set_up, (weight, smooth, asked) in zip(set_ups, runs):
+                set_up = set_up if set_up.serves(near) else _SetUp(self.course, near, smooth)
+                try:
+                    run = self._run(set_up, near, asked, smooth, 2 * _WATCHED * is_timed)
+                except InstabilityError:
+                    raise UnsupportedError(
+                        "No gradient passes a switch here, since the run fails when that is "
+                        f"smoothed. Each branch must be finite on both sides of it. {_SMOOTH_IT}"
+                    ) from None
+                for name, x in run.items():
+                    total[name] = total[name] + weight * x
+            return dict(total)
+
+        return results
+
+    @torch.no_grad()
+    def _widths(
+        self, switches: Switches, values: _Values, request: SimulationRequest
+    ) -> tuple[dict[str, float], bool]:
+        """Watch a run for the width over which to smooth each of the `switches` that it crosses.
+
+        Also returns whether any is crossed in time.
+        """
+        if not switches.tests:
+            return {}, False
+        whole = dataclasses.replace(self.course.schedule, every=1, chosen=None)
+        parts, times = whole.parts, whole.clock.times(whole.steps)[1:]
+        if is_divisible(parts) and not parts.problem.is_steady:
+            times = write_times(_WATCHED, whole.end)
+        course = dataclasses.replace(self.course, schedule=whole, writes=times)
+        watching = request._replace(fields=list(switches.tests))
+        try:
+            set_up = _SetUp(course, values, switches.probing())
+        except InputError as error:
+            raise UnsupportedError(
+                f"No gradient passes this switch. {_SMOOTH_IT} {error}"
+            ) from None
+        run, widths, is_timed = self._run(set_up, values, watching), {}, False
+        grids = zip(parts.problem.as_written.points, parts.stepper.prior.points)
+        coarsening = max(1, *(n / m for n, m in grids))
+        for name in switches.tests:
+            test = (
+                run[name].cpu().numpy()[int(parts.problem.is_steady) :]
+            )  # A guess does not count.
+            test = test if len(self._start.values) > 1 else test[:, None]
+            in_space, in_time = step_widths(test, coarsening)
+            if is_truth(test):
+                widths[name] = TRUTH
+            elif in_space or in_time:
+                widths[name], is_timed = max(in_space, in_time), is_timed or bool(in_time)
+        return widths, is_timed
+
+
 class Simulator:
     """Implements `Hybrid.simulate`, the run through which gradients pass, for one model.
 
-    It keeps the discretised model of the last call, which an optimiser's nearby parameter values
-    can reuse. Under MPI each rank takes the whole run by itself.
+    It keeps the checks and the discretised models of the last calls, which an optimiser's nearby
+    values can reuse. A plan's runs are checked by `certifier`. Under MPI each rank takes the whole
+    run by itself.
+
+    Attributes:
+        is_pinned: Whether the steps of the last check serve all further calls, so that the results
+            are a smooth function of the parameters.
+        warnings: Those of the last check.
     """
 
-    def __init__(self, model: ModelParts) -> None:
+    def __init__(self, model: ModelParts, certifier: Certifier) -> None:
         self._shared = self.model = model
         self._report: Report | None = None  # of the training that the ranks' copies have
-        self._last: _SetUp | None = None
+        self._certifier, self._checks = certifier, collections.deque[_Checked](maxlen=2)
+        self.is_pinned, self.warnings = False, list[str]()
 
-    def __call__(self, parameters: Any, request: SimulationRequest, warns: bool = True) -> Results:
+    def __call__(
+        self, parameters: Any, request: SimulationRequest, for_slopes: bool = False
+    ) -> Results:
+        """Simulate the run `request` at the values `parameters`, which may make a sweep.
+
+        With `for_slopes`, the members are close, and their differences are to give derivatives.
+        """
         shared = self._shared
         if not ((ranks := adapted(shared.prior).group_for_members()) and ranks.decomp.distributed):
-            return shared.group.run(lambda: self._results(parameters, request, warns))
+            return shared.group.run(lambda: self._results(parameters, request, for_slopes, True))
         if self._report is not shared.report:
             on_each = among_ranks(shared)[0]
             with on_its_own():
                 self.model, self._report = alone(on_each), shared.report
         with on_its_own():
-            return self._results(parameters, request, warns and ranks.leads)
+            return self._results(parameters, request, for_slopes, ranks.leads)
 
-    def _results(self, parameters: Any, request: SimulationRequest, warns: bool) -> Results:
+    def _results(
+        self, parameters: Any, request: SimulationRequest, for_slopes: bool, warns: bool
+    ) -> Results:
         wanted = asks_for_gradients([parameters, request.initial]) and torch.is_grad_enabled()
         if wanted and not self.model.stepper.prior.passes_gradients:
             raise UnsupportedError(
                 "No gradient passes through Dedalus. Use the spectral or the finite-difference "
                 "backend, or detach the tensors."
             )
+        if request.writes is not None:
+            request = request._replace(writes=understood_writes(request.writes))
         members, is_list = members_of(self.model.prior.problem, parameters)
+        runs, smoothed = list[Results](), None
         with torch.set_grad_enabled(wanted):
-            runs = [self._member(member, request, warns) for member in members]
+            for values in (_Values.of(self.model, member) for member in members):
+                checked = self._checked(values, request, warns)
+                if for_slopes and not runs:
+                    smoothed = checked.smoothed(values, request, list(values.tensors))
+                runs.append(smoothed(values) if smoothed else checked.results(values, request))
         if not is_list:
             return runs[0]
         stacked = {n: torch.stack([run[n] for run in runs], 1) for n in runs[0]}
         return stacked | {"t": runs[0]["t"]}
 
-    def _member(self, given: Member, request: SimulationRequest, warns: bool) -> Results:
-        """Simulate one set of parameter values. Returns the fields, outputs and times by name."""
-        inputs = {
-            n: _as_input(parametrised(self.model.prior.problem), n, value)
-            for n, value in given.items()
-        }
-        tensors = {name: x for name, x in inputs.items() if x is not None}
-        if not all(x.isfinite().all() for x in tensors.values()):
-            raise InputError("There is NaN or infinity in the parameters.")
-        if warns and given:
-            self._warn_if_unseen(given)
-        set_up = self._last
-        if not (set_up and set_up.serves(self.model, given, tensors)):
-            set_up = self._last = _SetUp(self.model, given, tensors)
-        results = _Simulation(set_up, request).results(tensors)
-        asking = [n for n, x in tensors.items() if x.requires_grad and torch.is_grad_enabled()]
-        _warn_of_jumps(set_up, asking)
-        for name in (name for name in asking if name not in set_up.inputs.reference):
-            results = self._with_differences(results, name, given, tensors, request)
-        return results
+    def _checked(self, values: _Values, request: SimulationRequest, warns: bool) -> _Checked:
+        """An earlier check that holds for this run, or else a new one."""
+        model = self.model
+        for checked in self._checks:
+            if self.is_pinned or checked.serves(model, values, request):
+                return checked
+        certifier = self._certifier if "plan" in model.report else Certifier()
+        self._checks.appendleft(checked := _Checked(model, certifier, values, request))
+        numbers = {name: x for name, x in values.given.items() if is_number(x)}
+        self.warnings = [*checked.course.warnings, *untrained_for(model, [numbers], _UNSEEN)]
+        for message in self.warnings if warns else ():
+            warn(message)
+        return checked
 
-    def _warn_if_unseen(self, given: Member) -> None:
-        numbers = {name: value for name, value in given.items() if is_number(value)}
-        if self.model.report and (known := list(outside(self.model, numbers, _UNSEEN))):
-            warn(
-                f"This model was made for {', '.join(known)}, and simulate does not check its "
-                "error at other values. Give it ranges, or check with rollout(parameters=...)."
-            )
 
-    def _with_differences(
-        self,
-        results: Results,
-        name: str,
-        given: Member,
-        tensors: Results,
-        request: SimulationRequest,
-    ) -> Results:
-        """Attach a gradient for the parameter `name` to a run's `results`, by central differences.
+def _with_differences(
+    results: Results, name: str, tracked: Tensor, run_at: Callable[[str, Tensor], Results]
+) -> Results:
+    """Attach a gradient for the parameter `name` to a run's `results`, by central differences.
 
-        This serves a parameter that shapes the discretisation, and so is out of autograd's reach.
-        Each of its entries costs two more runs.
-        """
-        tracked, values = tensors[name], tensors[name].detach()
-        if values.numel() > _MOST_DIFFERENCES:
-            raise UnsupportedError(
-                f"No gradient reaches {name} here: it is part of an operator that is inverted "
-                "once, or of a scheme that NumPy runs. Write it with a few numbers as parameters."
-            )
-
-        def run_at(value: Tensor) -> Results:
-            moved = tensors | {name: value}
-            return _Simulation(_SetUp(self.model, given, moved), request).results(moved)
-
-        linked, moves = dict(results), (tracked - values).flatten()
-        for entry, unit in enumerate(torch.eye(values.numel(), dtype=values.dtype)):
-            size = _DIFFERENCE * float(values.flatten()[entry].abs() or values.abs().max() or 1)
-            with torch.no_grad():
-                ahead = run_at(values + size * unit.view_as(values))
-                behind = run_at(values - size * unit.view_as(values))
-            for key in linked.keys() - {"t"}:
-                middle = results[key].detach()
-                slope = _slope((ahead[key] - middle) / size, (middle - behind[key]) / size)
-                linked[key] = linked[key] + moves[entry].to(slope.device) * slope
-        return linked
+    `tracked` is its value, and `run_at` repeats the run with another.
+    """
+    values = tracked.detach()
+    if values.numel() > _MOST_DIFFERENCES:
+        raise UnsupportedError(
+            f"No gradient reaches {name} here: it is part of an operator that is inverted "
+            "once, or of a scheme that NumPy runs. Write it with a few numbers as parameters."
+        )
+    linked, moves = dict(results), (tracked - values).flatten()
+    for entry, unit in enumerate(torch.eye(values.numel(), dtype=values.dtype)):
+        size = _DIFFERENCE * float(values.flatten()[entry].abs() or values.abs().max() or 1)
+        ahead, behind = (run_at(name, values + x * unit.view_as(values)) for x in (size, -size))
+        for key in linked.keys() - {"t"}:
+            middle = results[key].detach()
+            slope = _slope((ahead[key] - middle) / size, (middle - behind[key]) / size)
+            linked[key] = linked[key] + moves[entry].to(slope.device) * slope
+    return linked
 
 
 def _slope(ahead: Tensor, behind: Tensor) -> Tensor:
@@ -256,41 +440,18 @@ def _slope(ahead: Tensor, behind: Tensor) -> Tensor:
     return min(ahead, behind, key=lambda slope: float(slope.norm()))
 
 
-def _warn_of_jumps(set_up: _SetUp, asking: Sequence[str]) -> None:
-    """Warn of each parameter in `asking` that moves a discontinuity, such as a step function's.
-
-    Autograd does not see the jump move, so the gradient for such a parameter misses that effect.
-    """
-    if isinstance(set_up.problem, Problem) and asking:
-        nodes = switches(sympy.Tuple(*set_up.problem.expressions))
-        arguments = (node.args[0] for node in nodes if not hasattr(node, "sample"))
-        tests = [x for x in arguments if x.free_symbols - {TIME}]
-        for name in sorted(names_in(*tests) & set(asking)):
-            warn(
-                f"{name} moves a switch. If the equations or the initial state jump there, the "
-                "gradient misses that move. Smooth the jump over a few cells, with tanh."
-            )
-
-
 class _Simulation:
-    """One differentiable run of the model in `set_up`."""
+    """One differentiable run of the model in `set_up`, in at least so many `legs`.
 
-    def __init__(self, set_up: _SetUp, request: SimulationRequest) -> None:
-        self.parts, self.request, self._is_perturbed = set_up.parts, request, set_up.is_perturbed
+    `is_perturbed` says whether it may differ from the run for which its steps were chosen.
+    """
+
+    def __init__(
+        self, set_up: _SetUp, request: SimulationRequest, is_perturbed: bool, legs: int
+    ) -> None:
+        self.parts, self.request, self._course = set_up.parts, request, set_up.course
         self.problem, self.inputs = set_up.problem, set_up.inputs
-
-    def _schedule(self, is_cut: bool) -> tuple[Schedule, list[float]]:
-        """Return the run's schedule of steps, and its output times counted from the start.
-
-        With `is_cut`, the steps will be subdivided later, so they need not land on those times.
-        """
-        steps, until, _, every, writes, _ = self.request
-        if not is_cut or writes is None:
-            whole = schedule(self.parts, steps, until, every, writes)
-            return whole, [whole.clock.time(step) for step in whole.written[1:]]
-        whole = schedule(self.parts, steps, end_time(until, writes), 1)
-        times = write_times(writes, whole.end)
-        return whole, sorted({*times[every - 1 :: every], times[-1]})
+        self._is_perturbed, self._legs = is_perturbed, legs
 
     def _start(self) -> TimedState:
         """Return the initial states on the model's device, still attached to autograd's graph."""
@@ -309,8 +470,7 @@ class _Simulation:
         """
         names = list(self.inputs.reference)
         given = [tensors[name] for name in names]
-        is_cut = self.parts.stepper.prior.is_configurable and not self.parts.stepper.corrector
-        steps, writes = self._schedule(is_cut)
+        steps, writes = self._course.schedule, self._course.writes
         with self.inputs.having(dict(zip(names, given))):
             target, initial = steps.parts.stepper.starting(self._start())
             peaks = self.problem.peaks_at(initial, target.start)
@@ -318,12 +478,10 @@ class _Simulation:
             carried = [target.space.resample(initial, working.space.points)]
             carried += [] if peaks is None else [peaks]
         target.space.timeline.require(target.start, target.start + steps.end)
-        listable(len(writes), "writes", 2 * initial.nbytes)  # They are stacked into a copy.
-        listable(steps.steps, "steps")
-        legs = whole_legs(working, steps)
-        if is_cut and writes:
-            has_peaks = peaks is not None
-            legs = list(cut_legs(working, steps, writes, carried[0], self._is_perturbed, has_peaks))
+        legs = whole_legs(working, steps, self._course.uncorrected)
+        if is_divisible(self.parts) and writes:
+            needs = self._is_perturbed, self._legs, peaks is not None
+            legs = list(cut_legs(working, steps, writes, carried[0], *needs))
 
         def stretch(some: range, carried: Tensors, given: Tensors) -> list[Tensor]:
             with self.inputs.having(dict(zip(names, given))):

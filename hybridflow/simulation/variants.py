@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from hybridflow.errors import InputError, UnsupportedError, warn
+from hybridflow.errors import InputError, UnsupportedError
 from hybridflow.method.prior import adapted
 from hybridflow.method.snapshots import snapshot
 from hybridflow.parallel.decomposition import SERIAL
@@ -30,24 +30,32 @@ def parametrised(problem: Any) -> Problem:
 
 
 def varied_problem(
-    parts: ModelParts, values: Mapping[str, Any], symbolic: Collection[str] = ()
+    parts: ModelParts,
+    values: Mapping[str, Any],
+    symbolic: Collection[str] = (),
+    rewritten: Problem | None = None,
 ) -> Problem:
-    """Return the model's problem with other parameter `values`.
+    """Return the model's problem, or a `rewritten` one, with other parameter `values`.
 
     The parameters named in `symbolic` stay symbols, so that they can take a batch of values or a
     gradient. The problem keeps the model's discretisation, unless that cannot take the values and
     no corrector needs it.
     """
     parametrised(parts.prior.problem)
-    problem: Problem = parts.stepper.prior.problem
+    problem: Problem = rewritten or parts.stepper.prior.problem
     try:
         varied = problem.with_parameters(values, symbolic)
     except UnsupportedError:
         if parts.stepper.corrector:
             raise
         return problem.with_parameters(values, symbolic, alike=False)
-    if flaw := varied.flaw():
-        warn(f"With these parameters {flaw}, where a series is wrong. Make a new Problem for them.")
+    if (flaw := varied.flaw()) and not problem.flaw() and problem.discretisation == "auto":
+        if parts.report.get("selected", "plain solver") != "plain solver":
+            raise UnsupportedError(
+                f"With these parameters {flaw}, where this model's series is wrong. Make a new "
+                "Problem for them."
+            )
+        return problem.with_parameters(values, symbolic, alike=False)
     return varied
 
 
@@ -155,12 +163,14 @@ def outside(parts: ModelParts, values: Mapping[str, Any], slack: float = _SAME) 
             yield f"{name} = {low:g}" + f" to {high:g}" * (high > low)
 
 
-def untrained_for(parts: ModelParts, members: Sequence[Mapping[str, Any]]) -> Iterator[str]:
+def untrained_for(
+    parts: ModelParts, members: Sequence[Mapping[str, Any]], slack: float = _SAME
+) -> Iterator[str]:
     """A warning, if a trained model is to run at values of parameters that it has not seen."""
     if not parts.report or "plan" in parts.report or not isinstance(parts.problem, Problem):
         return
     ranged = {name: parts.problem.parameters[name] for name in parts.report.get("ranges", {})}
-    phrases = (x for member in members for x in outside(parts, ranged | dict(member)))
+    phrases = (x for member in members for x in outside(parts, ranged | dict(member), slack))
     if known := dict.fromkeys(phrases):
         yield (
             f"This model was trained for {', '.join(known)}. At other values its correction may "

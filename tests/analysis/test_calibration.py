@@ -21,6 +21,7 @@ initial.T = 1
 outputs = { core = "T(x=0.1)", skin = "T(x=0.9)" }
 time.until = 2
 """
+GAUGE = {"gauge": "u(x=1)"}
 TIMES = np.linspace(0.1, 2, 20)
 
 
@@ -114,9 +115,35 @@ def test_it_says_when_the_data_cannot_tell_two_parameters_apart():
 
 def test_it_says_when_a_parameter_has_no_effect_or_the_equations_do_not_fit():
     with pytest.warns(hf.HybridflowWarning) as caught:
-        hf.calibrate(decay(b=1.0), {"t": TIMES, "U": np.sin(2 * TIMES) + 1}, "s,b", progress=False)
+        data = {"t": TIMES, "U": 1 - np.exp(-1.1 * TIMES)}
+        hf.calibrate(decay(b=1.0), data, "s,b", progress=False)
     text = " ".join(str(x.message) for x in caught)
     assert "do not depend on b" in text and "is not noise" in text
+
+
+def test_a_fit_no_better_than_the_mean_fails_unless_the_data_are_a_level():
+    with pytest.raises(hf.HybridflowError, match="no better than the data's mean"):
+        hf.calibrate(decay(), {"t": TIMES, "U": np.sin(2 * TIMES) + 1}, "s", progress=False)
+    data = noisy(np.full(20, 0.25))
+    result = hf.calibrate(decay(a=10.0), {"t": TIMES + 2, "U": data}, "s", progress=False)
+    assert result.values["s"] == pytest.approx(10 * data.mean(), 1e-4)
+
+
+def test_another_start_is_tried_past_a_local_minimum():
+    problem = line(["dt(u) + c*dx(u) = 0"], "sin(x)", 8, parameters={"c": 1.4}, outputs=GAUGE)
+    times, model = np.arange(1.0, 7), hf.Hybrid(SpectralPrior(problem), 1.0)
+    data = {"t": times, "gauge": noisy(np.sin(1 - 2.5 * times))}
+    assert hf.calibrate(model, data, "c", progress=False).values["c"] == pytest.approx(2.5, 0.01)
+
+
+def test_a_plan_is_checked_at_the_times_of_the_data():
+    """The short wave has died out by the plan's first write, but it is what gives the value."""
+    start = "sin(x) + 0.1*sin(12*x)"
+    problem = line(["dt(u) = k*lap(u)"], start, 32, parameters={"k": 1.0}, outputs=GAUGE)
+    model, times = hf.plan(problem, 2, "0.1%", runs=100, progress=False), np.arange(1, 9) / 1000
+    gauge = np.exp(-1.2 * times) * np.sin(1) + 0.1 * np.exp(-1.2 * 144 * times) * np.sin(12)
+    result = hf.calibrate(model, {"t": times, "gauge": gauge}, "k", progress=False)
+    assert result.values["k"] == pytest.approx(1.2, 1e-3)
 
 
 @pytest.mark.parametrize(

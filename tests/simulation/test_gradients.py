@@ -231,6 +231,34 @@ def test_checkpoints_hold_few_steps_in_a_graph():
     assert max(longest) == 25
 
 
+def switched(source, start="0.2*cos(x)", **more):
+    settings = {"parameters": {"a": 1.0}, "outputs": {"mean": "ave(u)"}} | more
+    problem = line([f"dt(u) = 0.1*lap(u) + {source}"], start, 32, **settings)
+    return hf.Hybrid(FiniteDifferencePrior(problem), 0.05)
+
+
+@pytest.mark.parametrize(
+    ("source", "start", "slope", "error"),
+    [
+        ("where(u < 0.5, a, 0.1)", "0.01*cos(x)", 0.05, 0.01),  # The mean ends at 0.6 - 0.05/a.
+        ("where((x > a) & (x < 3*a), 1, 0)", "0*x", 1 / np.pi, 0.02),
+        ("0", "heaviside(a - abs(x - 3))", 1 / np.pi, 0.02),
+        ("where(t < a/3, 1, 0)", "0*x", 1 / 3, 1e-6),
+        ("where(u > 1, a*(u - 1), 0)", "2 + 0*x", np.e, 1e-6),
+    ],
+)
+def test_the_gradient_includes_the_move_of_a_switch(source, start, slope, error):
+    a = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
+    switched(source, start).simulate(20, parameters={"a": a})["mean"][-1].backward()
+    assert float(a.grad) == pytest.approx(slope, error)
+
+
+def test_a_gradient_across_the_jump_of_a_repeating_table_is_refused():
+    model = switched("w(u)", parameters={"w": hf.Table([[-1, 1], [1, 0]], "repeat")})
+    with pytest.raises(hf.UnsupportedError, match="jump of the table w"):
+        model.simulate(1, initial={"u": torch.zeros(32, requires_grad=True)})
+
+
 def test_a_gradient_through_dedalus_is_an_error():
     with pytest.raises(hf.UnsupportedError, match="Dedalus"):
         slope_in_k(diffusing(DedalusPrior), 2)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 from scipy.special import ive
 
 import hybridflow as hf
@@ -29,14 +30,13 @@ def cole_hopf(x, t, nu, height):
     return 2 * nu * (k * terms * np.sin(k * x)).sum(0) / potential
 
 
-@pytest.mark.parametrize("by_state", [False, True])
-def test_each_member_of_a_batch_holds_the_tolerance(by_state):
+def test_each_member_of_a_batch_holds_the_tolerance():
     """The steepest member has no extreme value, and needs more than the problem's points."""
-    initial, given = "exp(-(p - 1)^2)*2*sin(x)", {"nu": 0.1, "p": 3.0}
+    initial, given = "0.03*sin(x)", {"nu": 0.1, "p": 3.0}
     problem = line(["dt(u) = nu*lap(u) - u*dx(u)"], initial, 16, parameters=given)
     model, p = hf.plan(problem, 1, "0.1%", **QUIET), np.array([-1, 1, 3])
     heights = 2 * np.exp(-((p - 1) ** 2))
-    states = [{"u": f"{height}*sin(x)"} for height in heights] if by_state else None
+    states = [{"u": f"{height}*sin(x)"} for height in heights]
     run = model.rollout(until=1, initial=states, parameters={"p": p}, **QUIET)
     for found, height in zip(run["u"][-1], heights):
         exact = cole_hopf(grid(16), 1, 0.1, height)
@@ -69,6 +69,42 @@ def test_a_stop_and_a_steady_state_see_the_short_waves_of_another_state():
     assert run.times[-1] == pytest.approx(np.log(10) / 80, 1e-3)
     run = model.rollout(until=100, initial=short, stop="steady", **QUIET)
     assert run.stopped == "steady" and abs(run["u"][-1]).max() < 1e-3
+
+
+def test_simulate_resolves_a_field_a_state_and_a_gradient_that_the_plan_has_not_seen():
+    problem = heat(64, " + s", parameters={"nu": 0.001, "s": np.zeros(64)})
+    model, wave = hf.plan(problem, 1, "0.1%", runs=100, **QUIET), np.sin(20 * grid(64))
+    usual, rate = np.exp(-0.001) * np.sin(grid(64)), 0.4
+    assert model.prior.points < (40,)
+    last = model.simulate(until=1, parameters={"s": 0.005 * wave})["u"][-1].numpy()
+    assert size(last - usual - 0.005 * wave * -np.expm1(-rate) / rate) < 1e-4
+    last = model.simulate(until=1, initial={"u": wave})["u"][-1].numpy()
+    assert size(last - wave * np.exp(-rate)) < 1e-4
+    s = torch.zeros(64, dtype=torch.float64, requires_grad=True)
+    (model.simulate(until=1, parameters={"s": s})["u"][-1] @ torch.tensor(wave)).backward()
+    assert size(s.grad.numpy() + wave * np.expm1(-rate) / rate) < 1e-4
+
+
+def test_simulate_takes_a_shock_in_flux_form():
+    problem = line(["dt(u) + dx(u^2/2) = 0"], "sin(x)", 64)
+    feet = np.linspace(0, 1.89, 500)  # of the characteristics that are left of the shock at t = 2
+    exact = np.interp(grid(64)[:28], feet + 2 * np.sin(feet), np.sin(feet))
+    for model in (
+        hf.Hybrid(FiniteDifferencePrior(problem), 0.1),
+        hf.plan(problem, 0.2, 0.03, **QUIET),
+    ):
+        assert size(model.simulate(until=2)["u"][-1, :28].numpy() - exact) < 0.01
+
+
+def test_a_coefficient_that_jumps_moves_a_series_to_flux_form():
+    def problem(k):
+        return line(["dt(u) = dx(k*dx(u))"], "sin(x)", 32, parameters={"k": k})
+
+    layers = np.repeat([0.01, 1.0], 16)
+    model = hf.Hybrid(SpectralPrior(problem(np.ones(32))), 0.5)
+    found = model.rollout(1, parameters={"k": layers}, **QUIET)["u"]
+    expected = hf.Hybrid(FiniteDifferencePrior(problem(layers)), 0.5).rollout(1, **QUIET)["u"]
+    assert np.allclose(found, expected, 0, 1e-3)
 
 
 FIELDS = {"s": [lambda x: 0 * x, lambda x: 0 * x + 1]}

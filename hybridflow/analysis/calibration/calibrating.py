@@ -8,14 +8,23 @@ from hybridflow.accuracy.planning.planner import plan
 from hybridflow.accuracy.tolerance import GivenTolerance
 from hybridflow.analysis.calibration.optimiser import Fit
 from hybridflow.analysis.calibration.result import Calibration, assess
-from hybridflow.errors import HybridflowWarning, InputError, positive, suggest, warn
+from hybridflow.analysis.calibration.starts import explains, gives_level, search
+from hybridflow.errors import (
+    HybridflowError,
+    HybridflowWarning,
+    InputError,
+    positive,
+    suggest,
+    warn,
+)
 from hybridflow.model import Hybrid
 from hybridflow.parallel.launch import echo
 from hybridflow.parallel.progress import status_line
 from hybridflow.problem.problem import Problem
+from hybridflow.simulation.members import spelt
 from hybridflow.simulation.variants import parametrised, understood_ranges
 
-_MOST_PLANS = 4  # Each plan is followed by a fit, which may move the values away from it.
+_MOST_PLANS = 5  # Each plan is followed by a fit, which may move the values away from it.
 _SETTLED = 0.05  # A plan still serves for values that differ from its own by less than this share.
 
 
@@ -51,8 +60,11 @@ def calibrate(
         result = calibrate(problem, "gauges.csv", fit=["k", "h"])
         result.values["k"], result.errors["k"], result.plot()
 
+    If that fit is not close, it tries other starts. It raises `HybridflowError` if the best is no
+    better than the data's mean.
+
     Args:
-        model: A `Problem`, which is planned anew as the values move, or a model to use as it is.
+        model: A `Problem`, which is planned anew as the values move, or a model.
         data: A CSV file, or a dict of its columns: the times, and outputs that are one number.
         ranges: Bounds for some of the values. Any other keeps its sign, unless it starts at 0.
         noise: The standard deviation of the measurements, or of each output's. Default: estimated.
@@ -72,6 +84,7 @@ def calibrate(
             raise InputError(f"noise names no measured output {name!r}. {hint}")
         given = {name: positive("noise", x) for name, x in noise.items()}
         with warnings.catch_warnings(action="ignore", category=HybridflowWarning):
+            first, has_searched = work.x, False
             for _ in range(_MOST_PLANS):
                 before = work.x
                 if isinstance(model, Problem):
@@ -80,13 +93,23 @@ def calibrate(
                 else:
                     work.use(model)
                 estimated, has_converged = work.solve(given)
-                if is_settled := isinstance(model, Hybrid) or abs(work.x - before).max() < _SETTLED:
+                if not has_searched:
+                    solved, has_searched = work.x, True
+                    search(work, first, given)
+                    if work.x is not solved:
+                        estimated, has_converged = work.solve(given)
+                if is_settled := abs(work.x - before).max() < _SETTLED:
                     break
             result = assess(work, estimated, given)
+    if not (explains(work, given) or (gives_level(work) and not result.warnings)):
+        raise HybridflowError(
+            "The fit is no better than the data's mean, from any start that was tried. Its best "
+            f"is at {spelt(result.values)}. Check the equations, the columns and their units. Or "
+            "give the parameters ranges: without one, a parameter keeps its sign."
+        )
     # A fit that wanders because the data do not determine it has a warning of its own.
     is_settled = has_converged and (is_settled or bool(result.warnings))
-    if isinstance(model, Problem):
-        result.warnings.extend(work.model.report["plan"]["certificate"]["warnings"])
+    result.warnings.extend(work.simulator.warnings)
     if not is_settled:
         result.warnings.append(
             "The fit has not settled. Start nearer, or give the parameters ranges."

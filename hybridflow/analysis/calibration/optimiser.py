@@ -7,11 +7,13 @@ import numpy as np
 import torch
 from scipy.optimize import least_squares
 
-from hybridflow.errors import HybridflowError, InputError
+from hybridflow.accuracy.runs import PlanCertifier
+from hybridflow.errors import HybridflowError, InputError, InstabilityError, PastTableError
 from hybridflow.io.measurements import read_measurements
 from hybridflow.model import Hybrid
 from hybridflow.problem.problem import Problem
-from hybridflow.simulation.differentiable import SimulationRequest, Simulator
+from hybridflow.simulation.courses import SimulationRequest
+from hybridflow.simulation.differentiable import Simulator
 from hybridflow.support.types import Array
 
 _STEP = 1e-4  # of a value, for the Jacobian. It is far above what a solver's iterations leave.
@@ -74,21 +76,28 @@ class Fit:
         return sum(int(x.sum()) for x in self.present.values())
 
     def use(self, model: Hybrid) -> None:
-        """Use `model` for all further simulations of the fit, and drop the cached outputs."""
-        self.model, self._simulate, self._known = model, Simulator(model.parts), {}
+        """Use `model` for all further runs, on steps that are checked at the present values."""
+        self.model, self._known = model, {}
+        self.simulator = Simulator(model.parts, PlanCertifier())
+        self.outputs(self.x)
+        self.simulator.is_pinned = True
 
     def values(self, x: Array) -> dict[str, float]:
         """Convert the optimiser's scaled unknowns `x` to the parameters' values, by name."""
         return dict(zip(self.names, (self.units * np.where(self.is_log, np.exp(x), x)).tolist()))
+
+    def _simulated(self, parameters: Any, for_slopes: bool = False) -> dict[str, Array]:
+        """Each output `(time, ...)` at the data's times, for one or a list of sets of values."""
+        with torch.no_grad():
+            run = self.simulator(parameters, self._request, for_slopes)
+        return {name: run[name].cpu().numpy()[self._rows[1:]] for name in self.measured}
 
     def outputs(self, x: Array) -> dict[str, Array]:
         """Simulate at the optimiser's unknowns `x`, and return each output at the data's times."""
         if (key := x.tobytes()) not in self._known:
             values = self.values(x)
             self._show(", ".join(f"{name} = {value:.5g}" for name, value in values.items()))
-            with torch.no_grad():
-                run = self._simulate(values, self._request, False)
-            self._known[key] = {n: run[n].cpu().numpy()[self._rows[1:]] for n in self.measured}
+            self._known[key] = self._simulated(values)
         return self._known[key]
 
     def misfits(self, x: Array) -> dict[str, Array]:
@@ -108,18 +117,23 @@ class Fit:
 
     def jacobian(self, x: Array, noise: Mapping[str, float]) -> Array:
         """The Jacobian `(measurement, parameter)` of the fit's residual, by finite differences."""
-        middle, columns = self.weighted(x, noise), []
-        for unit in np.eye(len(x)):
-            step = _STEP if (x + _STEP * unit <= self.bounds[1]).all() else -_STEP
-            columns.append((self.weighted(x + step * unit, noise) - middle) / step)
-        return np.asarray(np.nan_to_num(np.transpose(columns), posinf=0, neginf=0))
+        steps = np.where(x + _STEP <= self.bounds[1], _STEP, -_STEP)
+        try:
+            runs = self._simulated(list(map(self.values, [x, *(x + np.diag(steps))])), True)
+        except (
+            InstabilityError,
+            PastTableError,
+        ):  # The values are at the edge of those that have a solution.
+            return np.zeros((self.count, len(x)))
+        rows = np.concatenate([runs[n][present] / noise[n] for n, present in self.present.items()])
+        return np.asarray(np.nan_to_num((rows[:, 1:] - rows[:, :1]) / steps, posinf=0, neginf=0))
 
-    def noise(self, given: Mapping[str, float]) -> dict[str, float]:
+    def noise(self, given: Mapping[str, float], x: Array) -> dict[str, float]:
         """The standard deviation of each output's measurements: as `given`, or else estimated.
 
-        The estimate is `sqrt(mean(misfit^2)/(1 - p/n))`, for p parameters and n measurements.
+        The estimate is `sqrt(mean(misfit^2)/(1 - p/n))`, for p unknowns `x` and n measurements.
         """
-        misfits = self.misfits(self.x)
+        misfits = self.misfits(x)
         share = 1 - len(self.names) / sum(map(len, misfits.values()))
         floors = {n: _LEAST_NOISE * np.nanmax(abs(x)) + 1e-300 for n, x in self.measured.items()}
         return {
@@ -134,7 +148,7 @@ class Fit:
         weighted by their noise. Where it is not `given`, it is estimated anew after each fit, until
         the weights settle.
         """
-        noise = self.noise(given)
+        noise = self.noise(given, self.x)
         for _ in range(_MOST_ROUNDS):
             # The optimiser's first radius is the length of its start, so it starts from ones.
             shift = self.x - 1
@@ -146,7 +160,7 @@ class Fit:
                 **_STOPPING,
             )
             self.x, before = result.x + shift, noise
-            noise = self.noise(given)
+            noise = self.noise(given, self.x)
             ratios = [noise[name] / before[name] for name in noise]
             if max(ratios) < _SETTLED * min(ratios):
                 break
