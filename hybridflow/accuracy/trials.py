@@ -26,6 +26,7 @@ from hybridflow.method.step import Stepper
 from hybridflow.method.transfer import SpaceTransfer
 from hybridflow.problem.discretisation import UNTUNED, Tuning
 from hybridflow.protocols import Prior
+from hybridflow.simulation.between import WithinSteps
 from hybridflow.simulation.checks import PoleWatch
 from hybridflow.simulation.loop import Callback, FixedSteps, Frame, march
 from hybridflow.simulation.parts import ModelParts
@@ -324,11 +325,14 @@ class Trials:
         steps, monitor = FixedSteps(stepper, self.on_target), self.monitor(setting, most)
         problem, stop, stride = self.parts.problem, self.goal.condition, self.stride(setting)
         callbacks: list[Callback] = [PoleWatch(stepper, Diverged), monitor]
-        callbacks += [EventLocator(stop, problem.margin(stop), steps)] if stop else []
+        watchers: list[Callback] = [EventLocator(stop, problem.margin(stop), steps)] if stop else []
         is_shown = not stepper.corrector and shows_batch(stepper, len(self.initial))
         samples = self.goal.samples or math.ceil(self.samples / stride)
         samples *= bool(self.goal.samples or (self.tasks.series and (is_shown or stride > 1)))
-        callbacks += [Recorder(problem, self.tasks, samples, is_shown)] if self.records else []
+        watchers += [Recorder(problem, self.tasks, samples, is_shown)] if self.records else []
+        if watchers and stepper.corrector:
+            callbacks.append(WithinSteps(watchers, self.on_target, self.initial))
+        callbacks += watchers
         steps.show_substeps([monitor] if stepper.corrector else callbacks)
         first = steps.frame_at(0, self.start(setting) if start is None else start)
         first.target_state = self.initial

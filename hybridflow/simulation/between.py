@@ -17,6 +17,7 @@ _MOST_POWER = 16  # The shortest part is a 2000th of the step.
 # Shares of a field's amplitude by which the state at the cut may lie off the line between the ends.
 # Within the first, that line has a wave's crest to 0.1%. Within the second, a parabola has.
 _STRAIGHT, _CURVED = 0.001, 0.02
+_SLIGHT = 0.03  # A step that moves a wave by less, up to the cut, is straight without a test.
 _ROUND_OFF = 100  # machine epsilons of the state, which say nothing of its path
 
 
@@ -24,17 +25,24 @@ class WithinSteps(Callback):
     """Takes each step again in parts with the prior, and shows the states between to `watchers`.
 
     The parts get shorter until the solution is nearly linear in time in each. The run's own steps
-    are not changed. What a corrector adds in a step is spread evenly over it. `scales` has the
-    typical size of each channel.
+    are not changed. What a corrector adds in a step is spread evenly over it. The run starts from
+    the states `initial`, on the grid of `target`.
     """
 
-    def __init__(self, watchers: Sequence[Callback], scales: Tensor) -> None:
-        self._watchers, self._scales = watchers, scales
+    def __init__(self, watchers: Sequence[Callback], target: Stepper, initial: Tensor) -> None:
+        self._watchers, self._scales = watchers, target.scales_for(initial)
+        # A step may change little because it spans whole periods, of the data or of a wave.
+        first, start = target.at(target.start), target.transfer.restrict(initial)
+        middle, end = (_advanced(first, start, first.start, x * first.tau) for x in (_GOLDEN, 1))
+        bend = self._bend(first, start, middle, end)
+        self._may_swing = target.space.timeline.driven or bend > _STRAIGHT
 
     def handle(self, frame: Frame, previous: Frame) -> None:
         stepper, t, dt = frame.stepper.using(None), previous.time, frame.stepper.tau
         transfer, intervals = stepper.transfer, stepper.space.timeline.intervals(t, dt)
         state, end = transfer.restrict(previous.state), transfer.restrict(frame.state)
+        if not (self._may_swing or self._bend(stepper, state, state, end) > _SLIGHT):
+            return
         end = stepper.prior.advance(state, t, dt) if frame.stepper.corrector else end
         lacking = previous.state - transfer.prolong(state), frame.state - transfer.prolong(end)
         for start, size in intervals:

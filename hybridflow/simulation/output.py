@@ -26,7 +26,7 @@ from hybridflow.parallel.progress import progress_bar
 from hybridflow.simulation.checks import ProgressCallback
 from hybridflow.simulation.guard import BLOCK
 from hybridflow.simulation.loop import Callback, Frame, final_frame
-from hybridflow.simulation.precision import in_dtype
+from hybridflow.simulation.precision import OffsetArose, OffsetWatch, in_dtype
 from hybridflow.simulation.rollout import Options, Rollout
 from hybridflow.simulation.schedule import Schedule
 
@@ -228,8 +228,18 @@ def write_rollout(
         with open_output(path) as file:  # A run goes on in the type in which it began.
             dtype = getattr(torch, file["restart/state"].dtype.name)
         schedule = dataclasses.replace(schedule, parts=in_dtype(schedule.parts, dtype))
-    rollout = Rollout(schedule, initial, options)
-    schedule, parts = rollout.schedule, rollout.schedule.parts
+    watch = OffsetWatch(schedule.parts, schedule.steps)
+    try:
+        return _write(Rollout(schedule, initial, options), watch, path, resume, label, durable)
+    except OffsetArose as error:
+        schedule = dataclasses.replace(schedule, parts=error.args[0])
+    return write_rollout(schedule, initial, options, path, False, label, durable)
+
+
+def _write(
+    rollout: Rollout, watch: Callback, path: Path, resume: bool, label: str | None, durable: bool
+) -> Ending:
+    schedule, parts, options = rollout.schedule, rollout.schedule.parts, rollout.options
     mark = fingerprint({"": [parts.identity(), snapshot(parts.stepper), *_choices(rollout)]})
 
     def describe(steps: Schedule) -> Contents:
@@ -239,7 +249,7 @@ def write_rollout(
             fingerprint=mark,
             durable=durable,
             known_errors=known,
-            samples=rollout.options.samples,
+            samples=options.samples,
             seeks_stop=bool(options.stop),
             parameters=options.parameters,
         )
@@ -260,7 +270,9 @@ def write_rollout(
             contextlib.closing(output),
             progress_bar(label or "", schedule.steps, bool(label)) as bar,
         ):
-            frames = rollout.frames(start, [output, ProgressCallback(bar), *options.callbacks])
+            frames = rollout.frames(
+                start, [watch, output, ProgressCallback(bar), *options.callbacks]
+            )
             try:
                 final_frame(frames)
             except (InstabilityError, PastTableError) as error:

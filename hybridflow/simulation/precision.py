@@ -8,13 +8,17 @@ from torch import Tensor
 
 from hybridflow.errors import InputError
 from hybridflow.method.norms import field_rms
+from hybridflow.simulation.guard import BLOCK
+from hybridflow.simulation.loop import Callback, Frame
 from hybridflow.simulation.parts import ModelParts
 from hybridflow.timestepping.timed_state import TimedState
 
 # Each step may lose a field's last digit, and always in the same direction. A whole run's loss may
 # be this share of how much the field varies, and of how much it changes.
 _MOST_LOST = 0.01
-_FIRST_STEPS = 3  # The change is that of the last of these, since a field may start from rest.
+_FIRST_STEPS = 3  # A field may start from rest, so its change is judged in up to so many steps.
+STEPS_TO_A_STOP = 1000  # assumed of a run whose number of steps is only a limit
+_GROWN = 10  # A field that is so many times its initial size may have gained an offset.
 
 
 def in_dtype(parts: ModelParts, dtype: torch.dtype) -> ModelParts:
@@ -29,17 +33,19 @@ def in_dtype(parts: ModelParts, dtype: torch.dtype) -> ModelParts:
 def _rounds_away(parts: ModelParts, start: TimedState, steps: int) -> bool:
     """Whether round-off may spoil any field of any member in so many `steps` from `start`."""
     stepper, fields = parts.stepper, parts.problem.state_fields
-    before = after = stepper.transfer.restrict(start.values)
-    for step in range(first := min(steps, _FIRST_STEPS)):
-        before, t = after, start.time + stepper.clock.time(step)
-        after = stepper.prior.advance(before, t, stepper.clock.size(step))
+    after, eps = stepper.transfer.restrict(start.values), torch.finfo(start.values.dtype).eps
 
     def rms(states: Tensor) -> Tensor:
         return field_rms(parts.decomp, states, fields)
 
-    change, spread = rms(after - before), rms(after - parts.decomp.grid_mean(after))
-    seen = torch.minimum(steps * change, spread + first * change)
-    return bool((steps * torch.finfo(after.dtype).eps * rms(after) > _MOST_LOST * seen).any())
+    for step in range(min(steps, _FIRST_STEPS)):
+        before, t = after, start.time + stepper.clock.time(step)
+        after = stepper.prior.advance(before, t, stepper.clock.size(step))
+        change, spread = rms(after - before), rms(after - parts.decomp.grid_mean(after))
+        seen = torch.minimum(steps * change, spread + _FIRST_STEPS * change)
+        if not (steps * eps * rms(after) > _MOST_LOST * seen).any():
+            return False
+    return True
 
 
 def _steps_in_float64(parts: ModelParts, start: TimedState) -> bool:
@@ -60,6 +66,11 @@ def dtype_for(parts: ModelParts, start: TimedState, steps: int) -> torch.dtype:
     is_open = parts.may_raise_precision and parts.dtype == torch.float32 and steps
     if not (is_open and _rounds_away(parts, start, steps)):
         return parts.dtype
+    return _float64(parts, start)
+
+
+def _float64(parts: ModelParts, start: TimedState) -> torch.dtype:
+    """Return float64, or refuse the run from `start` if the model's prior cannot take that."""
     if not (parts.stepper.prior.widest_dtype or _steps_in_float64(parts, start)):
         raise InputError(
             f"{type(parts.prior).__name__}.step works only in float32, whose round-off would "
@@ -77,3 +88,34 @@ def widest_dtype(parts: ModelParts) -> torch.dtype:
     start = parts.timed_states()
     is_free = parts.may_raise_precision and _steps_in_float64(parts, start)
     return torch.float64 if is_free else dtype_for(parts, start, _FIRST_STEPS)
+
+
+class OffsetArose(Exception):
+    """Raised if a run in float32 must start again. The argument is its model in float64."""
+
+
+class OffsetWatch(Callback):
+    """Raises `OffsetArose` once a field has grown into an offset that swamps its variation.
+
+    `parts` is the model as the run was asked of it, and `steps` is the run's length.
+    """
+
+    def __init__(self, parts: ModelParts, steps: int) -> None:
+        self._parts, self._steps = parts, steps
+
+    def _rms(self, states: Tensor) -> Tensor:
+        return field_rms(self._parts.decomp, states, self._parts.problem.state_fields)
+
+    def initialize(self, frame: Frame) -> None:
+        is_open = self._parts.may_raise_precision and frame.state.dtype == torch.float32
+        self._first = self._rms(frame.state) if is_open else None
+
+    def handle(self, frame: Frame, previous: Frame) -> None:
+        is_due = frame.step % BLOCK == 0 or frame.step == self._steps or frame.stop
+        if self._first is None or not is_due:
+            return
+        parts, state, sizes = self._parts, frame.state, self._rms(frame.state)
+        spread = self._rms(state - parts.decomp.grid_mean(state))
+        is_lost = frame.step * torch.finfo(state.dtype).eps * sizes > _MOST_LOST * spread
+        if (is_lost & (sizes > _GROWN * self._first)).any():
+            raise OffsetArose(in_dtype(parts, _float64(parts, parts.timed_states())))

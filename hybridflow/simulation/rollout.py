@@ -28,7 +28,7 @@ from hybridflow.simulation.loop import (
     final_frame,
     march,
 )
-from hybridflow.simulation.precision import dtype_for, in_dtype
+from hybridflow.simulation.precision import STEPS_TO_A_STOP, dtype_for, in_dtype
 from hybridflow.simulation.recording import STEPS_FOR_PEAKS, Recorder, shows_batch
 from hybridflow.simulation.schedule import Schedule
 from hybridflow.simulation.shocks import ShockCheck
@@ -97,7 +97,8 @@ class Rollout:
     def __init__(self, schedule: Schedule, initial: Any, options: Options) -> None:
         parts, given = schedule.parts, schedule.parts.read_states(initial)
         host = "cpu" if options.tile is not None and parts.stepper.corrector else parts.device
-        parts = in_dtype(parts, dtype_for(parts, given.to(host, parts.dtype), schedule.steps))
+        steps = min(schedule.steps, STEPS_TO_A_STOP) if options.stop else schedule.steps
+        parts = in_dtype(parts, dtype_for(parts, given.to(host, parts.dtype), steps))
         self.schedule, self.options = dataclasses.replace(schedule, parts=parts), options
         stepper, states = parts.stepper, given.to(host, parts.dtype)
         if options.tile is not None and stepper.corrector is not None:
@@ -174,8 +175,8 @@ class Rollout:
         stop = [self._stop_callback(is_rough)] if options.stop else []
         recorder = list(self._recorder())
         watchers = [x for x in (*stop, *recorder) if not isinstance(x, SteadyState)]
-        if watchers and not self._is_trusted:
-            yield WithinSteps(watchers, self.scales)
+        if watchers and not self._shows_substeps:
+            yield WithinSteps(watchers, target, initial)
         yield from stop
         if check := self.schedule.parts.problem.table_check:
             yield TableCheck(check)

@@ -59,6 +59,12 @@ def test_a_slow_or_a_late_change_is_kept(equation, initial, change):
     assert run["u"][-1] - run["u"][0] == pytest.approx(change, rel=1e-4, abs=1e-12)
 
 
+def test_an_offset_that_arises_in_the_run_is_noticed(tmp_path):
+    model = hf.Hybrid(SpectralPrior(line(["dt(u) = 1e5 + sin(x) - u"], 0)), 0.1)
+    run = model.rollout(30, out=tmp_path / "run.h5", **QUIET)
+    assert size(run["u"][-1] - (1e5 + np.sin(X)) * (1 - np.exp(-3))) < 1e-6
+
+
 def test_a_case_file_and_a_training_keep_a_change_on_an_offset(tmp_path):
     (tmp_path / "case.toml").write_text(
         f"""equations = {HEATED}
@@ -153,3 +159,16 @@ def test_a_hybrid_sees_a_peak_within_a_step():
     model = hf.Hybrid(FiniteDifferencePrior(problem, 8, substeps=8), 0.25)
     model.fit(2, 4, iterations=0, **QUIET)
     assert model.rollout(2, **QUIET)["most"][-1] == pytest.approx(1, abs=3e-3)
+
+
+def test_a_plan_around_a_users_prior_sees_a_peak_within_its_steps():
+    class Shift:
+        problem = line(["dt(u) + dx(u) = 0"], points=8, outputs={"most": "peak(u)"})
+        points = (8,)
+
+        def step(self, u, tau):
+            turns = torch.exp(-1j * tau * torch.arange(5.0).to(u))
+            return torch.fft.irfft(torch.fft.rfft(u) * turns)
+
+    run = hf.solve(Shift.problem, 2 * np.pi, "1%", backend=Shift(), writes=1, **QUIET)
+    assert run["most"][-1] == pytest.approx(1, abs=2e-3)
