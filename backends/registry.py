@@ -19,6 +19,7 @@ from hybridflow.problem.discretisation import Tuning
 from hybridflow.problem.equations.tables import Table
 from hybridflow.problem.grid import Axis, nested_points
 from hybridflow.problem.problem import Problem
+from hybridflow.problem.surrounded import Surrounded
 from hybridflow.protocols import Prior
 from hybridflow.settings import BACKENDS
 from hybridflow.support.lazy import Mapped
@@ -97,7 +98,9 @@ def stored_prior(saved: SavedModel, path: Path) -> SteppedPrior:
     parameters |= {name: Table(**table) for name, table in saved.get("tables", {}).items()}
     arguments: dict[str, Any] = {"discretisation": SMOOTH, "scheme": "lines", **described}
     factor, initial = arguments.pop("refinement", 1), saved["initial"]
-    start = saved.get("start", 0.0)
+    start, margins = saved.get("start", 0.0), tuple(map(tuple, arguments.pop("margins", ())))
+    box: Any = ..., *(slice(low, -high or None) for low, high in margins)
+    whole, initial = initial, initial[box]
     arguments |= {
         "domain": domain,
         "parameters": parameters,
@@ -111,6 +114,8 @@ def stored_prior(saved: SavedModel, path: Path) -> SteppedPrior:
         problem.initial_texts = texts["initial"]
         if factor > 1:
             problem = problem.refined(factor, TimedState(initial, start))
+        if margins:
+            problem = Surrounded(problem, margins, TimedState(whole, start))
         # The model adopts the stored substeps, so a rollout may still add to them.
         return make_prior(problem, {**settings, "substeps": None})
 

@@ -150,9 +150,7 @@ class Hybrid:
         def work() -> Tensor:
             parts.problem.timeline.require(start, start + self.tau)
             block = blocks.local_block(parts.decomp, state, state.ndim - 2).to(parts.device)
-            block = parts.stepper.space.resample(
-                block, parts.problem.points
-            )  # A plan's may be finer.
+            block = parts.problem.from_written_points(block)
             after = parts.stepper(block.double() if parts.problem.exceeds_float32 else block, start)
             if check := parts.problem.table_check:
                 check(after, start + self.tau)

@@ -19,6 +19,7 @@ _LEAST_RATIO, _LEAST_AVERAGED_RATIO, _MOST_RATIO = 0.25, 0.1, 0.75
 
 def sizes(trials: Trials, states: Iterable[Tensor]) -> Array:
     """The RMS `(state, member, field)` of each field of the `states`, outside any solids."""
+    states = map(trials.target.counted, states)
     rms = [field_rms(trials.decomp, x, trials.target.state_fields).cpu().numpy() for x in states]
     finite = np.nan_to_num(rms, nan=HUGE).clip(max=HUGE)
     return np.asarray(finite / trials.target.fluid_share**0.5)

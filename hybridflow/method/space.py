@@ -128,6 +128,10 @@ class Space(ABC):
 
     # Other grids.
 
+    def counted(self, state: Tensor) -> Tensor:
+        """Weight a state on any grid so that its RMS is that over the domain that the user gave."""
+        return state
+
     def coarsened(self, points: Points) -> Self:
         """Return the space of the same equations on the grid of `points`."""
         space = copy.copy(self)

@@ -86,6 +86,10 @@ class BaseProblem(ABC):
         """The values of a `state` `(batch, channel, *points)` at the points of the user's grid."""
         return state
 
+    def from_written_points(self, state: Tensor) -> Tensor:
+        """Move a `state` from the user's grid to the one on which the problem is solved."""
+        return self.space.resample(state, self.points)
+
     @property
     def is_driven(self) -> bool:
         """Whether the equations depend explicitly on time."""

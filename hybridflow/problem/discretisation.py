@@ -23,6 +23,7 @@ from hybridflow.problem.equations.counting import settle_conditions
 from hybridflow.problem.equations.evaluation import evaluate, hoist, on_mesh, places
 from hybridflow.problem.equations.features import balanced_parts
 from hybridflow.problem.equations.freezing import Levels, frozen, profiles
+from hybridflow.problem.equations.open_layers import Layers
 from hybridflow.problem.equations.pde import Linear, Pde, Term, summands
 from hybridflow.problem.equations.timeline import DataTimeline
 from hybridflow.problem.equations.walls import is_open
@@ -75,6 +76,7 @@ class Statement:
     upwinding: str = "auto"
     scheme: str = "auto"
     discretisation: str = "auto"
+    layers: Layers | None = None  # if the domain includes absorbing layers past its open ends
 
     @property
     def has_chebyshev_axis(self) -> bool:
@@ -119,10 +121,12 @@ class Statement:
 
         At an open (outflow) end of an inviscid system, every field has a zero normal derivative.
         That is more conditions than the characteristics need, but dropping one would reflect waves.
+        In any absorbing layers, the nested equations are stretched.
         """
         pde = self.pde
         walls = {c[:2] for c in pde.conditions} if is_inviscid(pde) and pde.size > 1 else set()
-        return self.with_settled_conditions({wall for wall in walls if is_open(pde, *wall)})
+        pde = self.with_settled_conditions({wall for wall in walls if is_open(pde, *wall)})
+        return dataclasses.replace(pde, nested=self.layers.rows) if self.layers else pde
 
 
 class Surface(NamedTuple):
@@ -227,6 +231,16 @@ class Discretisation(Space):
     def coordinates(self) -> dict[str, Array]:
         domain = self.statement.domain
         return {name: domain[name].coordinates(n) for name, n in zip(domain, self.points)}
+
+    def counted(self, state: Tensor) -> Tensor:
+        if not (layers := self.statement.layers):
+            return state
+        weights = []
+        for axis, points, box in zip(self.axes, self.decomp.points(state), layers.box):
+            inside = np.diff(np.linspace(*axis.bounds, points + 1).clip(*box))
+            weights.append(np.sqrt(inside / inside.mean()))
+        lines = np.ix_(*self.decomp.local_lines(weights))
+        return state * torch.from_numpy(functools.reduce(np.multiply, lines)).to(state)
 
     def local_lines(self) -> list[Array]:
         """The coordinates of this MPI rank's part of the grid, as a 1-D array for each axis."""

@@ -160,6 +160,17 @@ class Solids:
         solids.points = points
         return solids
 
+    def continued(self, axes: Sequence[Axis]) -> "Solids":
+        """A copy of these solids in the larger box of `axes`. Those at a wall go straight on."""
+        solids, ends = self.on(tuple(axis.points for axis in axes)), self._low + self._lengths
+        solids.axes, solids.on_window = tuple(axes), functools.lru_cache(16)(solids._on_window)
+
+        def straight(level: Level) -> Level:
+            return lambda places: level(places.clip(self._low, ends))
+
+        solids._levels = list(map(straight, self._levels))
+        return solids
+
     def _sampled_share(self) -> float:
         """The share of the box's volume outside all solids, by sampling on a fine grid."""
         most = int((_MOST_SAMPLES / math.prod(self.points)) ** (1 / len(self.axes)))

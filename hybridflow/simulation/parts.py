@@ -202,7 +202,7 @@ class ModelParts:
         store. They are stored in the model's dtype.
         """
         problem, space = self.problem, self.stepper.space
-        thinned = problem.at_written_points if problem.refinement > 1 else None
+        thinned = problem.at_written_points if problem.points != problem.as_written.points else None
         places = problem.as_written.coordinates()
         grid = self.decomp, space.state_fields, places, space.coordinate_system
         outputs = problem.followed_outputs if problem.outputs else None

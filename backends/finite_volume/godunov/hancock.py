@@ -114,7 +114,7 @@ class Hancock:
             limiter = upwinding.half_minmod if symbol in gentle else upwinding.monotonised_central
             change = limiter(x - before[symbol], after[symbol] - x)
             low[symbol], high[symbol] = x - change, x + change
-        ratio = 0.0 if as_rate else 0.5 * stencil.number(("ratio", axis))
+        ratio = 0.0 if as_rate else 0.5 * stencil.over_width("ratio", axis)
         for symbol, jump in zip(law.channels, self._jumps(axis, low, high)[0]):
             low[symbol] -= ratio * jump
             high[symbol] -= ratio * jump
@@ -171,7 +171,7 @@ class Hancock:
 
         It writes the new state as "next", or with `as_rate` only the change.
         """
-        ratio = stencil.number(("ratio", axis))
+        ratio = stencil.over_width("ratio", axis)
         for c in range(self.law.size):
             loss = stencil.read("flux", c) - stencil.read("flux", c, -1)
             if any(row == c for row, *_ in self.law.products[axis]):
@@ -196,7 +196,7 @@ class Hancock:
         law, here = self.law, self.guarded(stencil.cell(0, name))
         rates = [value(source, here) for source in law.sources]
         for (row, axis, factor, flux), sign in itertools.product(law.conducted, (-1, 1)):
-            inverse = sign * stencil.number(("per cell", axis))
+            inverse = sign * stencil.over_width("per cell", axis)
             neighbour = self.guarded(stencil.cell(sign, name, axis))
             face = between(here, neighbour)
             for slope, symbol in zip(law.slopes[axis], law.channels):
@@ -242,7 +242,7 @@ class Hancock:
         cell = self.guarded(stencil.cell()) | dict.fromkeys(itertools.chain(*law.slopes), 0.0)
         rates, spreading = [], 0.0
         for axis in range(law.dimension):
-            inverse = stencil.number(("per cell", axis))
+            inverse = stencil.over_width("per cell", axis)
             rates.append(self._speed(stencil, axis) * inverse)
             diffusivities = (abs(value(x, cell)) for x in law.diffusivities(axis))
             spreading += _DIFFUSIVE * larger(0, *diffusivities) * inverse * inverse

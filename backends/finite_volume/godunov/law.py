@@ -119,6 +119,7 @@ class Law:
         self.slopes = [[Jet(c, order).symbol for c in range(self.size)] for order in orders]
         self.coefficients: dict[Expr, Expr] = {}
         self.on_walls: dict[Expr, tuple[int, int]] = {}  # coefficients that are taken on one wall
+        self.stretches: dict[int, Expr] = {}  # by axis, a factor of all derivatives along it
         divergences, others = sort_terms(rows)
         self.sources = list(map(self.hoisted, others))
         self.fluxes = [[sympy.S.Zero] * self.size for _ in range(dimension)]
@@ -225,6 +226,11 @@ class Stencil:
     def number(self, key: Any) -> Number:
         """Read a scalar that the kernel gets at run time for all cells, such as the time step."""
         return self._graph.read(tracing.UNIFORM, key)
+
+    def over_width(self, key: str, axis: int) -> Number:
+        """The step ("ratio") or 1 ("per cell") over the cell's width, which a layer stretches."""
+        number, stretch = self.number((key, axis)), self._law.stretches.get(axis)
+        return number if stretch is None else number * self.read("field", stretch)
 
     def read(self, name: str, key: Any = 0, cells: int = 0) -> Number:
         """Read component `key` of the array `name`, at an offset of `cells` from the current cell.

@@ -176,6 +176,8 @@ class GodunovScheme:
         else:
             self.kernels = Hancock(law, _positive(law, problem.statement))
         self.law = law
+        if layers := problem.statement.layers:
+            law.stretches = {k: law.hoisted(x) for k, x in enumerate(layers.stretches) if x != 1}
         self.mirrors: dict[tuple[int, int], list[int]] = {}
         self.walls: dict[tuple[int, int], Boundary] = {}
         for key, given in boundaries(pde.conditions, problem.axes).items():

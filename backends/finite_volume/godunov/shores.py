@@ -85,7 +85,7 @@ class Shores(Hancock):
         carried = {c: [self._per_depth(cell, c) for cell in cells] for c in self._carried}
         surfaces = [h + value(self._bed, cell) for h, cell in zip(depths, cells)]
         h, u = depths[1], carried[normal][1]
-        ratio = 0.0 if as_rate else stencil.number(("ratio", axis))
+        ratio = 0.0 if as_rate else stencil.over_width("ratio", axis)
 
         def half_slope(before: Number, here: Number, after: Number) -> Number:
             change = upwinding.monotonised_central(here - before, after - here)
@@ -138,7 +138,7 @@ class Shores(Hancock):
     def _shares(self, stencil: Stencil, axis: int, as_rate: bool) -> Stencil:
         """Record, as "share", the fraction of a step's outflow that each cell has water for."""
         low, high = stencil.read("flux", "mass", -1), stencil.read("flux", "mass")
-        out = (larger(high, 0) - smaller(low, 0)) * stencil.number(("ratio", axis))
+        out = (larger(high, 0) - smaller(low, 0)) * stencil.over_width("ratio", axis)
         h = stencil.read("state", self._water.mass)
         share = 1.0 if as_rate else choose(out, h, larger(h, 0) / larger(out, FLOOR), 1)
         return stencil.write("share", {0: share})
@@ -156,7 +156,7 @@ class Shores(Hancock):
         losses[self._water.mass] = high - low
         losses[normal] += read("flux", "momentum") - read("flux", "momentum", -1)
         losses[normal] += read("flux", "pressure", -1) + read("inside", "force")
-        ratio, cell = stencil.number(("ratio", axis)), stencil.cell()
+        ratio, cell = stencil.over_width("ratio", axis), stencil.cell()
         after = {s: cell[s] * (not as_rate) - ratio * losses[c] for c, s in enumerate(channels)}
         if not as_rate:  # A cell that is all but drained keeps no more speed than could reach it.
             after = self._settled(after)

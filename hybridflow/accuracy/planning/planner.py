@@ -25,6 +25,7 @@ from hybridflow.model import Hybrid
 from hybridflow.parallel.launch import echo
 from hybridflow.problem.base import BaseProblem
 from hybridflow.problem.problem import Problem
+from hybridflow.problem.surrounded import surrounded
 from hybridflow.protocols import Prior
 from hybridflow.settings import TIME_LIMIT, TOLERANCE, WRITES, Settings
 from hybridflow.simulation.devices import LEAST_FOR_A_PLAIN_SOLVER, default_device
@@ -45,6 +46,7 @@ def _first_prior(problem: BaseProblem, backend: str | Prior | None) -> Prior:
                 "plan takes a hybridflow.Problem. For your own Dedalus problem, make a "
                 "DedalusPrior and call plan(prior.problem, until, tolerance, backend=prior)."
             )
+        problem = surrounded(problem)
         # The search sets the grid. A small one costs nothing, but would find every solid too thin.
         points = None if problem.solids else [min(n, FEWEST_POINTS) for n in problem.points]
         return make_prior(

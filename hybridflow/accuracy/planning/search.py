@@ -54,7 +54,7 @@ def _summary(best: Trial, prior: dict[str, Any], plan: Plan) -> list[str]:
     solver = f"A plain {name}, with no correction."
     if setting.is_hybrid:
         solver = f"A hybrid: the {name}, corrected by the defect on {label(setting.points)}."
-    if problem.refinement > 1:
+    if problem.points != problem.as_written.points:
         solver += f" It writes on the {label(problem.as_written.points)} that were asked for."
     taken = f"{plan['steps']} steps of {until / plan['steps']:.3g}"
     if setting.tolerance or plan["steps"] > _MANY_ADDED * setting.steps * writes:

@@ -20,7 +20,7 @@ from hybridflow.parallel.launch import launched_ranks
 from hybridflow.problem import grid
 from hybridflow.problem.data.alignment import aligned, is_labelled
 from hybridflow.problem.data.state_reader import Reader, refuse_repeated_end
-from hybridflow.problem.equations.algebra import Expr, coordinate
+from hybridflow.problem.equations.algebra import Expr, coordinate, raised
 from hybridflow.problem.equations.inputs import NO_INPUTS, Input, Inputs
 from hybridflow.problem.grid import Axis
 from hybridflow.problem.interpolation import dense, interpolation
@@ -225,14 +225,14 @@ def as_function(
     def differentiated(higher: tuple[int, ...], is_input: bool) -> Expr:
         return as_function(name, values, axes, higher, inputs if is_input else NO_INPUTS)
 
-    def derivative(self: Expr, symbol: Expr) -> Expr:
-        if symbol not in self.args or jumps:
+    def derivative(self: Expr, position: int) -> Expr:
+        if jumps:
             return sympy.S.Zero
-        higher = tuple(n + (place == symbol) for n, place in zip(order, self.args))
-        return differentiated(higher, isinstance(self, Input))
+        higher = raised(tuple(order), position - 1)
+        return differentiated(higher, isinstance(self, Input)).func(*self.args)
 
     sampled: Callable[..., Any] = functools.partial(interpolated, values)
     sample = staticmethod(_remembering(sampled) if isinstance(values, FileField) else sampled)
     present = staticmethod(lambda *places: interpolated(inputs.values[name], *places))
-    members = {"sample": sample, "present": present, "jumps": jumps, "_eval_derivative": derivative}
+    members = {"sample": sample, "present": present, "jumps": jumps, "fdiff": derivative}
     return inputs.function(label, name, **members)(*map(coordinate, range(len(axes))))

@@ -28,6 +28,7 @@ class Reading:
     rates: Mapping[int, int]  # the channel that holds a channel's dt, at second order in time
     pins: Mapping[str, Pin]  # by the name of the pinned field
     guess: Mapping[str, float]  # of a steady problem's fields, where the user gives none
+    open_ends: Sequence[tuple[int, int]]  # the axis and the side of each `open(x=...)`
 
 
 def read_pde(
@@ -64,7 +65,7 @@ def read_pde(
     for text, name, _ in draft.gauges:
         if not {numbers.get(channel) for channel in draft.channels[name]} <= _gauge_channels(pde):
             raise lowering.not_a_gauge(text, name)
-    return Reading(pde, state_fields, draft.values, rates, draft.pins, guess)
+    return Reading(pde, state_fields, draft.values, rates, draft.pins, guess, draft.open_ends)
 
 
 def _assemble(draft: Draft) -> tuple[Pde, dict[int, int]]:
