@@ -18,7 +18,7 @@ from hybridflow.backends.finite_volume.terms import (
 )
 from hybridflow.backends.finite_volume.transfer import SLOPE_CELLS, remap, slopes
 from hybridflow.backends.finite_volume.walls import (
-    CUBIC_TO_GHOST,
+    WALL_CELLS,
     Boundary,
     boundaries,
     padding_edge,
@@ -210,7 +210,7 @@ class CellSpace(Discretisation):
     def _derivatives(self, state: Tensor, wanted: Sequence[Jet]) -> list[Tensor]:
         """The `wanted` partial derivatives of `state` by central differences, `(batch, *space)`."""
         reach = max((n for jet in wanted for n in jet.order), default=0)
-        mesh = self.mesh(self.points, reach and max(reach, len(CUBIC_TO_GHOST)))
+        mesh = self.mesh(self.points, reach and max(reach, WALL_CELLS))
         state = mesh.window.widen(state)
         values = (mesh.derivative(state[:, jet.channel, None], jet.order) for jet in wanted)
         return [mesh.window.crop(value[:, 0]) for value in values]
@@ -229,8 +229,8 @@ class CellSpace(Discretisation):
     ) -> Layers:
         wall, layers = boundaries(self.pde.all_conditions, self.axes)[axis, side], {}
         if self._is_inviscid:  # A cubic would overshoot beside a shock.
-            mesh = self.mesh(self.points, SLOPE_CELLS)
-            values = mesh.spread(wall.limited_value(mesh.window.widen(state)))
+            mesh = self.mesh(self.points, WALL_CELLS)
+            values = mesh.spread(wall.curved_value(mesh.window.widen(state)))
             plain = (jet for jet in wanted if jet.channel < self.pde.size and not any(jet.order))
             layers = {jet: values[:, jet.channel] for jet in plain}
             if is_open(self.pde, axis, side):  # Its zero slopes only serve to let waves out.

@@ -3,6 +3,7 @@
 A wall is named by `(axis, side)`, where side 0 is the low end of the axis and 1 the high end.
 """
 
+import itertools
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ from hybridflow.support.tensors import Values
 # Weights of the cells nearest to a wall, from the first inwards, that extrapolate a field:
 LINEAR_TO_WALL = (1.5, -0.5)  # along a straight line to the wall,
 CUBIC_TO_GHOST = (4, -6, 4, -1)  # and along a cubic to the centre of a cell beyond it.
+WALL_CELLS = len(CUBIC_TO_GHOST)  # No extrapolation to a wall reads more.
 
 
 def normal_order(condition: Condition) -> int:
@@ -80,6 +82,13 @@ class Boundary(NamedTuple):
     def limited_value(self, field: Tensor) -> Values:
         """`field` extrapolated linearly to this wall, without overshoot beside a shock."""
         return self.layer(field) - self.limited_slope(field) / 2
+
+    def curved_value(self, field: Tensor) -> Values:
+        """`field` extrapolated to this wall by a parabola, which is limited beside a shock."""
+        layers = [self.layer(field, depth) for depth in range(WALL_CELLS)]
+        first, second, third = (inner - outer for outer, inner in itertools.pairwise(layers))
+        curvature = minmod(second - first, third - second)
+        return layers[0] - minmod(first - 0.75 * curvature, second - 1.75 * curvature) / 2
 
 
 def boundaries(

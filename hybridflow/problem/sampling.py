@@ -31,6 +31,14 @@ _BESIDE = 0.2  # A cell with a larger weight in a cubic interpolant lies beside 
 _INSET = 1e-12  # of an axis: a coefficient that jumps at a wall is taken so far inside it
 
 
+@functools.lru_cache(256)
+def _weights_at(axis: Axis, place: float, is_local: bool = False) -> Array:
+    """The weights `(point,)` that interpolate along `axis` to `place`, by cubics if `is_local`."""
+    return np.asarray(
+        dense((local_cubics if is_local else interpolation)(axis, np.array([place])))[0]
+    )
+
+
 class Averaging(NamedTuple):
     """How formulas are averaged over the cells that their points misread. See `Cells.averaged`."""
 
@@ -194,8 +202,7 @@ class Sampler:
         _, (axis,), place, *_ = self.reductions[channel]
         assert place is not None
         line, values = self.axes[axis], self(expr)
-        matrix = interpolation if share is None else local_cubics
-        (weights,) = dense(matrix(line, np.array([place])))
+        weights = _weights_at(line, place, share is not None)
         if share is not None:
             nearest = share * (self._along(axis, weights) > _BESIDE)
             nearest = nearest.max(axis - len(self.axes), keepdims=True, initial=0)
@@ -281,7 +288,7 @@ class _WallSampler(Sampler):
         return self._summed(values, self._axis, weights)
 
     def _extrapolated(self, jet: Jet) -> Values:
-        (weights,) = dense(interpolation(self.axes[self._axis], self._place))
+        weights = _weights_at(self.axes[self._axis], self._place.item())
         return self._summed(self._inner(jet.symbol), self._axis, weights)
 
     def _fields(self, wanted: list[Jet]) -> list[Values]:

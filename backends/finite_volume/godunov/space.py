@@ -14,8 +14,7 @@ from hybridflow.backends.finite_volume.godunov.system import GodunovSystem
 from hybridflow.backends.finite_volume.godunov.wall_state import WallState
 from hybridflow.backends.finite_volume.space import CellSpace, Layers
 from hybridflow.backends.finite_volume.terms import has_slope
-from hybridflow.backends.finite_volume.transfer import SLOPE_CELLS
-from hybridflow.backends.finite_volume.walls import Boundary, boundaries
+from hybridflow.backends.finite_volume.walls import WALL_CELLS, Boundary, boundaries
 from hybridflow.errors import UnsupportedError
 from hybridflow.method.defect import TwoGrid
 from hybridflow.method.norms import median
@@ -89,7 +88,7 @@ class GodunovSpace(CellSpace):
         self._system = self.set_up_once(lambda points: GodunovSystem(scheme, self.mesh(points)), 16)
         self.jacobian = functools.cache(self._jacobian)
         self._wall_state = self.set_up_once(
-            lambda points, *wall: WallState(scheme, self.pde, self.mesh(points, SLOPE_CELLS), *wall)
+            lambda points, *wall: WallState(scheme, self.pde, self.mesh(points, WALL_CELLS), *wall)
         )
         self._water = water = problem.water
         self._has_bed = bool(water and water.bed.free_symbols)
@@ -121,7 +120,7 @@ class GodunovSpace(CellSpace):
         return entries
 
     def _closed(self, state: Tensor, wanted: Sequence[Jet], wall: Boundary, t: float) -> Layers:
-        mesh = self.mesh(self.points, SLOPE_CELLS)
+        mesh = self.mesh(self.points, WALL_CELLS)
         values = self._wall_state(self.points, *wall[:2])(mesh.window.widen(state), t)
         return {jet: mesh.spread(values)[:, jet.channel] for jet in wanted if not any(jet.order)}
 

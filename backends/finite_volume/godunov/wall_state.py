@@ -28,12 +28,13 @@ class WallState:
         self._scheme, self._in_cells = scheme, functools.cache(mesh.at_centres)
         sampled = functools.partial(mesh.at_wall, axis=axis, side=side)
         self._pointwise = functools.cache(lambda expr: Pointwise([expr], sampled))
-        self._speeds = speeds(flux_jacobian(pde, axis, pde.dimension))
+        is_firm = not self._wall.conditions or (axis, side) in scheme.mirrors
+        self._speeds = [] if is_firm else speeds(flux_jacobian(pde, axis, pde.dimension))
 
     def __call__(self, state: Tensor, t: float) -> Tensor:
         """The layer `(batch, channel, *space)` on the wall, from a `state` that has its halo."""
         wall, water, symbols = self._wall, self._scheme.water, self._scheme.law.channels
-        layers = list(wall.limited_value(state).split(1, 1))
+        layers = list(wall.curved_value(state).split(1, 1))
 
         def value(expr: Expr) -> Tensor:
             function = self._pointwise(expr)
@@ -44,15 +45,14 @@ class WallState:
 
         if water:
             depth = state[:, water.mass, None] + self._in_cells(water.offset).like(state, t)
-            level = wall.limited_value(depth + self._in_cells(water.bed).like(state, t))
+            level = wall.curved_value(depth + self._in_cells(water.bed).like(state, t))
             depth = (level - value(water.bed)).clamp(min=0) * (wall.layer(depth) > 0)
             layers[water.mass] = depth - value(water.offset)
         leaving = [wall.outward * value(m) > value(s).abs().sqrt() for m, s in self._speeds]
-        is_free = functools.reduce(torch.logical_and, leaving)
-        is_free = is_free & (wall[:2] not in self._scheme.mirrors)
+        is_met = ~functools.reduce(torch.logical_and, leaving) if leaving else True
         for _, _, expr, owner in list(wall.conditions) * _SWEEPS:
             change = (value(expr) / value(expr.diff(symbols[owner]))).nan_to_num(0, 0, 0)
-            layers[owner] = layers[owner] - change * ~is_free
+            layers[owner] = layers[owner] - change * is_met
         if water:
             layers[water.mass] = layers[water.mass].maximum(-value(water.offset))
         return torch.cat(layers, 1)

@@ -1,5 +1,6 @@
 """Recognises the common kinds of wall condition: Dirichlet, Neumann and open ends."""
 
+import functools
 from collections.abc import Mapping, Sequence
 
 import sympy
@@ -12,6 +13,7 @@ from hybridflow.problem.equations.pde import Condition, Pde, Wall
 Bounds = Sequence[tuple[float, float] | None]  # the walls of each axis, or None if it is periodic
 
 
+@functools.lru_cache(1024)
 def plain_form(condition: Condition) -> tuple[int, int, Expr] | None:
     """Read a boundary condition as `d^order u/dx^order = value`, with `x` normal to the wall.
 
@@ -31,6 +33,7 @@ def plain_form(condition: Condition) -> tuple[int, int, Expr] | None:
     return jet.channel, sum(jet.order), -without(condition.expr, [symbol]) / factor
 
 
+@functools.lru_cache(1024)
 def as_mirror(condition: Condition) -> tuple[int, Wall] | None:
     """Express a boundary condition as a reflection of one field component in the wall.
 
