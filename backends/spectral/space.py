@@ -85,6 +85,8 @@ class SpectralSpace(Discretisation):
     def jet_values(self, state: Tensor, wanted: Sequence[Jet], t: float = 0.0) -> list[Tensor]:
         basis, first = self.basis(self.points), self.pde.size
         last = first + len(self.pde.multipliers)
+        if not any(jet.channel >= first or any(jet.order) for jet in wanted):
+            return [state[:, jet.channel] for jet in wanted]
         modes = basis.encode(state)
         if any(jet.channel >= first for jet in wanted):
             modes = self._derived(self.points)(modes, t)

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from hybridflow.accuracy.answer import ACCEPTED, AMPLIFIED, Answer
-from hybridflow.accuracy.estimator import IN_TIME, NEAR_TOLERANCES, Estimator
+from hybridflow.accuracy.estimator import NEAR_TOLERANCES, Estimator
 from hybridflow.accuracy.grids import OCTAVE, Ladder, is_within, octaves
 from hybridflow.accuracy.horizon import revised_timetable
 from hybridflow.accuracy.limits import CHEAP_SECONDS, DEAR_SECONDS, OutOfTime
@@ -181,7 +181,7 @@ class Climb:
             in_space = in_space.max(keepdims=True)
         # The grids to come need shorter steps. A dear run is not repeated for their sake alone.
         excess, on_finer = (
-            float((in_time / (IN_TIME * np.maximum(1, in_space / far))).max())
+            float((in_time / (self.estimator.in_time * np.maximum(1, in_space / far))).max())
             for far in (1, NEAR_TOLERANCES if self.ladder.level < 0 else 1)
         )
         excess = on_finer if answer.fine.work < DEAR_SECONDS or excess > 1 else excess
@@ -207,15 +207,15 @@ class Climb:
         if not self.trials.resamples:
             return "grid"
         levels = least = stride
+        in_time = min(self.trials.tolerance.worst(answer.in_time), self.estimator.in_time)
         if self.trials.is_low_order and level >= self.lowest:
-            in_time = min(self.trials.tolerance.worst(answer.in_time), IN_TIME)
             aim = min(_AIM, _SURE * (ACCEPTED - in_time))  # Its errors in space and in time add.
             jumps = (stride * math.log(aim / error, x * self.estimator.ratio) for x in (1, _HOPE))
             levels, least = (max(_LEAST_JUMP, math.ceil(x)) for x in jumps)
         elif fine.work > CHEAP_SECONDS and level >= self.lowest:
             last = OCTAVE * octaves(self.ladder.below(1), fine.setting.points)
             self._fall = max(self._fall, -math.log(self.estimator.ratio) / max(last, 1))
-            needed = math.log(error / (_SURE * ACCEPTED)) / self._fall
+            needed = math.log(error / (_SURE * math.sqrt(ACCEPTED**2 - in_time**2))) / self._fall
             levels = max(_LEAST_JUMP, round(needed)) if needed < 2 * stride else stride
         levels = stride if levels > _MOST_JUMP or (self.ladder.nests and level >= 0) else levels
         # A cheap run is always worth a try. Errors at a jump fall only by fits and starts.

@@ -17,7 +17,9 @@ from hybridflow.accuracy.trials import Trial
 from hybridflow.accuracy.unresolved import checks_for, has_finer_data, judging_grid, unresolved
 from hybridflow.support.types import Array, Points
 
-IN_TIME = 0.35  # the share of the tolerance, or of a larger error in space, for the error in time
+# The share of the tolerance, or of a larger error in space, for the error in time. A low-order
+# scheme's two errors add, and a series' add in their squares.
+_LOW_ORDER_IN_TIME, _SPECTRAL_IN_TIME = 0.35, 0.6
 NEAR_TOLERANCES = 10  # A run within so many has the error in time that finer grids will have.
 _APART = 0.6  # of the tolerance. Runs that differ by more do not agree by having lost the same.
 _NEGLIGIBLE = 0.1  # of the tolerance. A smaller change between two grids needs no third.
@@ -36,11 +38,13 @@ class Estimator:
 
     Attributes:
         ratio: The factor by which the error in space fell from the grid before to the last judged.
+        in_time: The share of the tolerance that the error in time may take.
     """
 
     def __init__(self, steps: Steps, ladder: Ladder) -> None:
         self._trials, self._steps, self._ladder = steps.trials, steps, ladder
         self.differences, self.ratio = RunDifferences(steps.trials), 0.5
+        self.in_time = _LOW_ORDER_IN_TIME if steps.trials.is_low_order else _SPECTRAL_IN_TIME
         self._measured: tuple[Trial, Array] | None = None  # the last error in time, with its run
 
     def answer(self, fine: Trial) -> Answer:
@@ -126,7 +130,7 @@ class Estimator:
         if self._measured and converges:
             run, errors = self._measured
             is_alike = run.setting == self._steps.on(run.setting.points)
-            if is_alike and fine.setting.tolerance and worst(errors) <= IN_TIME:
+            if is_alike and fine.setting.tolerance and worst(errors) <= self.in_time:
                 return errors
         run = coarser if is_dear and converges else fine
         fall_with_cells = coarser.finished and fine.taken >= _MORE_STEPS * coarser.taken

@@ -1,6 +1,7 @@
 """The callback that tracks running maxima and time series between a rollout's output times."""
 
 import collections
+from typing import cast
 
 import numpy as np
 import torch
@@ -94,14 +95,21 @@ class Recorder(Callback):
             between = earlier.to(state).lerp(state, min(1.0, (due - before) / (t - before)))
             self._known[due] = self._series(between, due)
         if self._peaks is not None:
-            self._peaks = self._problem.peaks_at(state, t, self._peaks)
-        if self._peaks is not None and self._is_dense:
-            self._operands.append((t, np.asarray(self._problem.peaks_at(state, t))))
+            self._raise_peaks(state, t)
+        if self._is_dense:
+            self._known[t] = self._series(state, t)
+
+    def _raise_peaks(self, state: Tensor, t: float) -> None:
+        assert self._peaks is not None
+        may_nest = self._peaks.shape[1] > 1  # One peak may be that of another.
+        operands = cast(Tensor, self._problem.peaks_at(state, t, self._peaks if may_nest else None))
+        self._peaks = self._peaks.maximum(operands)
+        if self._is_dense:
+            operands = cast(Tensor, self._problem.peaks_at(state, t)) if may_nest else operands
+            self._operands.append((t, operands.numpy()))
             if len(self._operands) == 3:
                 heights = crest(*zip(*self._operands))[1]
                 self._peaks = self._peaks.maximum(torch.from_numpy(heights))
-        if self._is_dense:
-            self._known[t] = self._series(state, t)
 
     def _hand_over(self, frame: Frame, series: dict[str, Array]) -> None:
         if self._peaks is not None:

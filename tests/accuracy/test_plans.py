@@ -10,7 +10,6 @@ from scipy import special
 import hybridflow as hf
 from helpers import example, line, own_line, size, small_case_text
 from hybridflow import cases
-from hybridflow.accuracy.estimator import IN_TIME
 from hybridflow.analysis.comparison import SCHEMES, Comparison
 from hybridflow.cli import main
 
@@ -42,7 +41,7 @@ def test_a_plan_meets_its_tolerance_and_knows_its_error(tolerance):
     run = model.rollout(until=1.5, estimate=True, progress=False)
     assert run.times == pytest.approx(np.linspace(0, 1.5, 11))
     assert tolerance / 1e4 < worst(run) < tolerance
-    assert worst(run) / 1.5 < run.estimated_error.max() < 2 * worst(run) + IN_TIME * tolerance
+    assert worst(run) / 1.5 < run.estimated_error.max() < 2 * worst(run) + 0.35 * tolerance
     assert model.report["selected"] == "plain solver"
     assert model.dtype == torch.float64 or tolerance > 1e-6
 

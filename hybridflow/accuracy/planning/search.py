@@ -64,7 +64,7 @@ def _summary(best: Trial, prior: dict[str, Any], plan: Plan) -> list[str]:
     asked = f"at {writes} writes up to t = {until:g}"
     asked += f", about where it stops: {plan['stop']}" * plan["is_met"]
     if problem.is_steady:
-        asked, taken = "in the steady state", "Newton's method"
+        asked, taken = "in the steady state", "steps of Newton's method"
     errors = np.array(plan["certificate"]["field_errors"])
     each = [f"{x:.1e} in {field}" for field, x in zip(tolerance.names, errors.max(axis=(0, 1)))]
     largest = f"{tolerance.joint(errors).max():.1e}" if tolerance.is_joint else ", ".join(each)
