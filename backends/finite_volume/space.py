@@ -237,7 +237,7 @@ class CellSpace(Discretisation):
                 wall = wall.without_zero_slopes()
         fixed = wall.given(0)
         slopes = [x for x in wanted if x.channel in fixed and sum(x.order) == x.order[axis] == 1]
-        if t == self.statement.start and not self.pde.is_steady:
+        if t == self.statement.start:
             # The half cell gives a slope of second order only once the scheme has made the state.
             return layers | self._closed(state, [x for x in wanted if x not in slopes], wall, t)
         layers |= self._closed(state, wanted, wall, t)

@@ -24,6 +24,7 @@ _ALIKE = 2.0  # An output that responds by a field's error, within this factor, 
 _MOST_SAMPLES = 10_000  # of a series in a run, before rounding. Those of a jump never suffice.
 _FOR_LINES = 0.4  # of a series' allowed error: that of straight lines between its samples
 _NOISE = 1e-6  # of a series' size: a change that may be round-off
+_GIVEN = 1e-9  # of an output's size: the round-off in one that a wall's condition prescribes
 # A series that starts at a peak, so many times its median size, is judged after a share of the run.
 _SINGULAR, _START = 5, 0.02
 
@@ -84,10 +85,14 @@ class OutputErrors:
         shape = 1 + _RIPPLE * np.cos(1 + sum(np.ix_(*owner.decomp.local_lines(angles))))
         sizes = np.repeat(np.nan_to_num(tolerance.allowed, posinf=0), tolerance.channels)
         moved = state + torch.from_numpy(np.multiply.outer(sizes, shape)).to(state)
-        usual, other = (
-            owner.tasks.tensors(x, frame.time, None, self._names) for x in (state, moved)
-        )
-        return {name: float(self._rms(other[name] - usual[name]).min()) for name in self._names}
+
+        def at(t: float) -> list[float]:
+            usual, other = (owner.tasks.tensors(x, t, None, self._names) for x in (state, moved))
+            return [float(self._rms(other[name] - usual[name]).min()) for name in self._names]
+
+        # Only at the start does the slope on a wall not take such a move for a jump at the wall.
+        pairs = zip(self._names, at(owner.began), at(frame.time))
+        return {name: min(first, last) or last for name, first, last in pairs}
 
     def allowances(self, trial: Trial, share: float | Array) -> dict[str, Array]:
         """The error `(member,)` that each output may have: a `share` of how much it varies."""
@@ -99,6 +104,7 @@ class OutputErrors:
             mean, square = self._moments(pieces)
             variation = np.sqrt(np.maximum(square - mean**2, 0))
             allowed = np.maximum(share * variation, _LEAST_RESPONSE * response)
+            allowed = np.maximum(allowed, _GIVEN * np.sqrt(square))
             like = (x for x in tolerance.absolute if 1 / _ALIKE < response / x < _ALIKE)
             allowances[name] = np.where(allowed, allowed, np.inf).clip(
                 max=min(like, default=np.inf)
@@ -114,7 +120,8 @@ class OutputErrors:
 
     def _over_time(self, first: Trial, second: Trial, name: str) -> Array | float:
         """The RMS difference `(member,)` of a series in two runs, at the sparser's samples."""
-        if name not in first.series or name not in second.series:
+        is_steady = self._trials.parts.problem.is_steady  # Its series starts from a mere guess.
+        if is_steady or name not in first.series or name not in second.series:
             return 0.0
         series = sorted((first.series[name], second.series[name]), key=lambda x: len(x[0]))
         (times, sparse), (dense_times, dense) = (_judged(*pair) for pair in series)

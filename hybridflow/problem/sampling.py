@@ -28,6 +28,7 @@ from hybridflow.support.types import Array
 
 _TABLE_SLACK = 5e-3  # the share of its span by which a numerical solution may overshoot a table
 _BESIDE = 0.2  # A cell with a larger weight in a cubic interpolant lies beside the place.
+_MET = 1e-11  # of an expression's size: less on a wall is the round-off of a condition that holds
 _INSET = 1e-12  # of an axis: a coefficient that jumps at a wall is taken so far inside it
 
 
@@ -218,7 +219,9 @@ class Sampler:
             self._walls[axis, side] = _WallSampler(self, axis, side)
         wall = self._walls[axis, side]
         near = nearness * wall(expr) + (1 - nearness) * wall.layer(values)
-        return library(near).where(library(near).isfinite(near), near, inside)  # as for 1/r at 0
+        arrays, least = library(near), _MET * float(self.decomp.largest(abs(values)))
+        near = arrays.where(abs(near) < np.nan_to_num(least, posinf=0), 0, near)
+        return arrays.where(arrays.isfinite(near), near, inside)  # as for 1/r at 0
 
     def _along(self, axis: int, weights: Array) -> Array:
         """Cut the 1-D `weights` of `axis` to this rank's grid points, shaped to broadcast."""

@@ -110,7 +110,9 @@ class Surrounded(Problem):
 
 def surrounded(problem: Problem) -> Problem:
     """`problem` with absorbing layers where its open ends would reflect waves, or else itself."""
-    if isinstance(problem, Surrounded) or not problem._reading.open_ends:
+    if isinstance(problem, Surrounded) or not np.any(
+        margins_for(problem._reading, problem.axes, 0)
+    ):
         return problem
     space = problem._known.space
     sizes = space.decomp.largest(space.statement.initial[0].flatten(1).abs(), 1)

@@ -125,3 +125,18 @@ def test_a_gradient_passes_through_a_wall_value(scheme):
     model = hf.Hybrid(hf.backends.FiniteDifferencePrior(problem), 2.0)
     model.simulate(4, parameters={"q": q})["face"][-1].sum().backward()
     assert float(q.grad) == pytest.approx(1, abs=1e-4)  # At rest, u = q (1 - x).
+
+
+@pytest.mark.parametrize("rate", ["dt(u)", "0"])
+def test_outputs_that_conditions_prescribe_meet_a_tolerance(rate):
+    problem = hf.Problem(
+        [f"{rate} = dx((1 + x)*dx(u))", "u(x=0) = 0.7", "(dx(u) + 3*u)(x=1) = 0"],
+        {"x": hf.Axis((0, 1), 32, periodic=False)},
+        {"u": "scalar"},
+        initial={"u": "0.7 - 0.525*x"},
+        outputs={"given": "u(x=0)", "zero": "(dx(u) + 3*u)(x=1)", "flux": "-dx(u)(x=0)"},
+    )
+    run = hf.solve(problem, None if rate == "0" else 3, "1%", progress=False)
+    assert not run.report["plan"]["certificate"]["shortfall"]
+    got = [run[name][-1] for name in problem.outputs]
+    assert got == pytest.approx([0.7, 0, 0.7 / (np.log(2) + 1 / 6)], abs=1e-3)
