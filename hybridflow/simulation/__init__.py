@@ -4,5 +4,6 @@
 `recording` (peaks and series), `between` (states within a step), `estimate`, `checks` and `output`.
 `guard` chooses the steps that a rollout keeps, and `precision` their type. `rollout` puts these
 together, `request` serves `Hybrid.rollout`, and `sweeps` and `differentiable` run a model at other
-values of its parameters. `courses` checks the steps that `differentiable` takes.
+values of its parameters. For the latter, `courses` checks the steps, `set_ups` discretises the
+model, and `traced_run` takes the steps.
 """
