@@ -19,7 +19,7 @@ from hybridflow.problem.equations.algebra import Expr, coordinate, has_jump
 from hybridflow.problem.equations.enclosures import enclosure, is_opaque
 from hybridflow.problem.equations.evaluation import Coefficient
 from hybridflow.problem.grid import Axis
-from hybridflow.problem.quadrature import Line
+from hybridflow.problem.quadrature import CellLine
 from hybridflow.support.tensors import Values, in_torch
 from hybridflow.support.types import Array, Points
 
@@ -61,18 +61,18 @@ class _Recordable(Coefficient):
 
 
 @functools.lru_cache(256)
-def _links(axis: Axis, points: int) -> Line:
+def _links(axis: Axis, points: int) -> CellLine:
     """The way from each centre to the next along a uniform axis, cut into `_SAMPLES` cells."""
     step, count = axis.length / points / _SAMPLES, _SAMPLES * (points - (not axis.periodic))
     edges = axis.coordinates(points)[0] + step * np.arange(count + 1)
-    return Line(edges, edges[:-1] + step / 2)
+    return CellLine(edges, edges[:-1] + step / 2)
 
 
 @functools.lru_cache(256)
-def _half_cell(axis: Axis, points: int, side: int) -> Line:
+def _half_cell(axis: Axis, points: int, side: int) -> CellLine:
     """The way from a wall to the nearest centre, as one cell."""
     edges = np.sort([axis.bounds[side], axis.coordinates(points)[-side]])
-    return Line(edges, edges.mean(keepdims=True))
+    return CellLine(edges, edges.mean(keepdims=True))
 
 
 class Mesh:
@@ -174,7 +174,7 @@ class Mesh:
         finish = functools.partial(in_torch, means)
         return _Recordable(cells.sampled(expr, lines, finish, harmonic=harmonic and in_series))
 
-    def _across(self, axis: int, line: Line, is_flat: bool) -> Cells:
+    def _across(self, axis: int, line: CellLine, is_flat: bool) -> Cells:
         """The cells of `line` along `axis`, which have no width along the others if `is_flat`."""
         lines = [
             line_of(x, n, "flat" if is_flat else "cells") for x, n in zip(self.axes, self.points)

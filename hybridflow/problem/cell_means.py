@@ -18,8 +18,8 @@ from hybridflow.problem.equations.evaluation import Coefficient, evaluate, hoist
 from hybridflow.problem.equations.inputs import Data, Input, constant_factor, inputs_of
 from hybridflow.problem.grid import Axis
 from hybridflow.problem.quadrature import (
+    CellLine,
     Guides,
-    Line,
     Lines,
     Misreading,
     Rule,
@@ -31,12 +31,14 @@ from hybridflow.support.tensors import Values, library, times
 from hybridflow.support.types import TINY, Array
 
 _HIGH_POWER = 8  # From this exponent on, a power of a smooth function can be a narrow peak.
-_UNUSED = Line(np.array([0.0, 1.0]), np.array([0.5]), is_flat=True)  # an axis that a formula lacks
+_UNUSED = CellLine(
+    np.array([0.0, 1.0]), np.array([0.5]), is_flat=True
+)  # an axis that a formula lacks
 Finish = Callable[[Values], Values] | None
 
 
 @functools.lru_cache(256)
-def line_of(axis: Axis, points: int, kind: str = "cells") -> Line:
+def line_of(axis: Axis, points: int, kind: str = "cells") -> CellLine:
     """The cells of `points` points along `axis`, each as wide as its weight in a quadrature.
 
     The `kind` "gauss" has the Gauss-Legendre points in place of the axis's own. Along the `kind`
@@ -57,7 +59,7 @@ def line_of(axis: Axis, points: int, kind: str = "cells") -> Line:
     )
     if axis.periodic:
         shares = np.r_[0, shares[1:] - 0.5 / points, 1]
-    return Line(axis.bounds[0] + axis.length * shares, centres)
+    return CellLine(axis.bounds[0] + axis.length * shares, centres)
 
 
 def _can_be_sharp(expr: Expr) -> bool:

@@ -93,9 +93,9 @@ class Axis:
         """
         if self.spacing == "uniform":
             return np.full(self.points, 1 / self.points)
-        angles = np.pi * (np.arange(self.points) + 0.5) / self.points
-        k = np.arange(1, self.points // 2 + 1)
-        series = np.cos(np.outer(angles, 2 * k)) @ (2 / (4 * k**2 - 1))
+        k = np.arange(self.points // 2 + 1)
+        terms = (k > 0) * 2 / (4 * k**2 - 1) * np.exp(-1j * np.pi * k / self.points)
+        series = np.fft.fft(terms, self.points).real  # of cos(2 k angle), at the points' angles
         return np.asarray((1 - series) / self.points)
 
 

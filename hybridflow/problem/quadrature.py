@@ -35,7 +35,7 @@ _GAUSS = 0.5 + np.array([-0.5, 0.5]) / 3**0.5  # the nodes of two-point quadratu
 
 
 @dataclass(frozen=True, eq=False)
-class Line:
+class CellLine:
     """The cells along one axis, with the points `centres` in them, between their `edges`.
 
     If the first cell straddles the seam of a periodic axis, `edges` has one more entry, and the
@@ -73,7 +73,7 @@ class Line:
         )
 
 
-Lines = tuple[Line, ...]
+Lines = tuple[CellLine, ...]
 Guides = tuple[Expr, ...]  # functions of position, all of which the boxes are to resolve
 
 
@@ -204,6 +204,15 @@ class _Bisection:
     def _thinnest(self) -> Array:
         return np.array([_THINNEST * line.widths.max() for line in self._lines])
 
+    def is_regular(self, cells: Array) -> Array:
+        """Whether the guides are bounded in each of `cells`, up to its faces, unlike 1/r at 0."""
+        ends = []
+        for line, i in zip(self._lines, np.unravel_index(cells, self.shape)):
+            outset = _INSET * line.widths[i]
+            faces = line.edges[i] - outset, line.edges[i + 1] + outset
+            ends.append((line.centres[i],) * 2 if line.is_flat else faces)
+        return np.asarray(np.isfinite(self._spread(*np.transpose(ends, (1, 2, 0)))).all(1))
+
     def around(self, cells: Array, step: int, axis: int) -> Array:
         """The flat indices of the cells that lie `step` places on from `cells` along `axis`."""
         indices = list(np.unravel_index(cells, self.shape))
@@ -238,8 +247,8 @@ def misreading(guides: Guides, lines: Lines) -> Misreading:
     low, high = (np.reshape(mesh, (len(lines), -1)).T for mesh in meshes)
     boxes = search.refined(search.boxes(low, high), _ROUGH_ERROR, _MOST_BOXES, _SMOOTH)
     cells, means, places = boxes.means()
-    is_unknown = boxes.is_long.any(1) | ~np.isfinite(boxes.spread).all(1)
-    scales, is_known = _range(means), np.bincount(places, is_unknown) == 0
+    is_block, is_regular = np.bincount(places, boxes.is_long.any(1)) > 0, search.is_regular(cells)
+    scales, is_known = _range(means[is_regular]), is_regular & ~is_block
     cells, means = cells[is_known], means[is_known]
     centre = search.at_centres(cells)
     near, curvature = [centre], 0 * centre
@@ -265,18 +274,23 @@ class Rule(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def rule(guides: Guides, lines: Lines, cells: Array, reach: bool, weight: Expr | None) -> Rule:
+def rule(
+    guides: Guides, lines: Lines, cells: Array, reach: bool, weight: Expr | None
+) -> Rule | None:
     """A quadrature that resolves the `guides` in `cells`, and with `reach` in those around them.
 
     With a `weight`, a function of position, it gives weighted means for a source. A feature that is
     thinner than its cell is then shared with the neighbours that it lies towards, so that it keeps
-    its centroid as well as its integral.
+    its centroid as well as its integral. A cell with a singularity is left out, and the result is
+    None if all are.
     """
     from scipy import sparse  # slow to import
 
     search, wide = _Bisection(guides, lines), [k for k, x in enumerate(lines) if not x.is_flat]
     for axis in wide if reach else ():
         cells = np.unique([search.around(cells, n, axis) for n in range(-_REACH, _REACH + 1)])
+    if not len(cells := cells[search.is_regular(cells)]):
+        return None
     pieces = np.array(np.unravel_index(cells, search.shape))
     for axis in (k for k in wide if lines[k].wraps):
         twins = pieces[:, pieces[axis] == 0]
@@ -335,7 +349,7 @@ def _moves(
     return [(targets, shares / total.clip(1)[rows]) for targets, shares in moves]
 
 
-def flattened(line: Line) -> Line:
+def flattened(line: CellLine) -> CellLine:
     """`line` with formulas taken at its centres, and not averaged along it."""
     edges = line.edges[: len(line.centres) + 1]
     return dataclasses.replace(line, edges=edges, is_flat=True)

@@ -34,13 +34,13 @@ def plain_run(problem, steps=4):
 
 
 def test_a_plan_holds_its_tolerance_and_its_outputs_are_those_of_the_box(tmp_path):
-    outputs = {"mean": "ave(p)", "highest": "peak(p)", "profile": "ave(p, x)"}
+    outputs = {"highest": "peak(p)", "profile": "ave(p, x)"}
     problem = hf.Problem(SOUND, DOMAIN, FIELDS, initial={"p": PULSE, "u": 0}, outputs=outputs)
     model = hf.plan(problem, 2, "5%", writes=4, progress=False)
     run = model.rollout(until=2, progress=False)
     assert error(run) < 0.05
-    assert run["mean"] == pytest.approx(in_the_plane(run.times).mean((1, 2)), abs=2e-3)
-    assert run["highest"].shape == run["p"].shape and run["profile"].size == 5 * POINTS
+    assert run["profile"].squeeze() == pytest.approx(in_the_plane(run.times).mean(1), abs=5e-3)
+    assert run["highest"].shape == run["p"].shape
     model.save(tmp_path / "model")
     again = hf.Hybrid.load(tmp_path / "model").rollout(until=2, progress=False)
     assert np.array_equal(again["p"], run["p"])

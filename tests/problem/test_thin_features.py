@@ -86,6 +86,12 @@ def test_what_the_grid_resolves_is_taken_at_its_points():
     assert problem.initial_state()[0, 0].numpy() == pytest.approx(np.exp(np.sin(x)) + np.cos(8 * x))
 
 
+def test_a_pole_on_a_wall_is_not_averaged():
+    walls = ["dx(u)(x=0) = 0", "dx(u)(x=1) = 0"]
+    problem = rod(["dt(u) = lap(u) + 1/sin(pi*x)", *walls], scheme="lines")
+    assert rate(problem)[[0, -1]] == pytest.approx(1 / np.sin(np.pi / 40))
+
+
 @SCHEMES
 @pytest.mark.parametrize("place", [0.33, 0.01, 0.0])
 def test_a_thin_barrier_resists_anywhere(scheme, place):
