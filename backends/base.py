@@ -195,7 +195,7 @@ class SteppedPrior(BasePrior):
                 f"This prior steps float32 or float64 states of shape (batch, *{shape}), not "
                 f"{state.dtype} of shape {tuple(state.shape)}."
             )
-        t = TimedState.from_user(state, t, self.problem.is_driven).time
+        t = self.problem.time_of(state, t)
         return TimedState(self._checked_step(state, t, tau, self.substeps(tau)), t + tau).for_user()
 
     def _checked_step(self, state: Tensor, t: float, tau: float, substeps: int) -> Tensor:

@@ -145,7 +145,7 @@ class Hybrid:
                 f"step takes a float tensor of shape (batch, *{shape}), on the target grid, not "
                 f"{given}. problem.state(values) makes one."
             )
-        parts, start = self.parts, TimedState.from_user(state, t, self.parts.problem.is_driven).time
+        parts, start = self.parts, self.problem.time_of(state, t)
 
         def work() -> Tensor:
             parts.problem.timeline.require(start, start + self.tau)

@@ -110,6 +110,8 @@ class Climb:
             return answer
         if self._refines_steps(answer):
             return None
+        if self.ladder.level >= 0 and self.trials.tolerance.relax_small_fields():
+            return None
         obstacle = self._refine_grid(answer)
         return replace(answer, obstacle=obstacle) if obstacle else None
 

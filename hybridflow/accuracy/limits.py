@@ -81,11 +81,9 @@ class Limits:
         """
         if _TRIALS_KEPT * count * state.nbytes <= self.memory or not state.numel():
             return state
-        with tempfile.TemporaryFile() as file:
-            values = state.cpu().numpy()
-            mapped = np.memmap(file, values.dtype, "w+", shape=values.shape)
-        mapped[:] = values
-        return torch.from_numpy(mapped)
+        with tempfile.NamedTemporaryFile() as file:  # Unlike NumPy's, this map keeps no file open.
+            mapped = torch.from_file(file.name, True, state.numel(), dtype=state.dtype)
+        return mapped.view(state.shape).copy_(state)
 
 
 def require_room(problem: BaseProblem, memory: float) -> None:

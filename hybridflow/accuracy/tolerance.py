@@ -14,7 +14,8 @@ HUGE = 1e150  # stands for an error that is not finite, and can still be squared
 _FORMS = 'Give a number, a share such as "0.1%", or one for each field, as in "T=0.01,c=1%".'
 # One number for all fields is meant for the largest. A field that varies by under the first share
 # of that one would vanish in it, so its error is held to the second share of its own variation.
-_SMALL_FIELD, _OF_SMALL_FIELD = 0.1, 0.05
+# It takes a grid finer than the user's only to keep within the third.
+_SMALL_FIELD, _OF_SMALL_FIELD, _NOT_ERASED = 0.1, 0.05, 0.3
 _FADING = 0.8  # An error of first order or more keeps less than this share on the next grid.
 
 
@@ -76,7 +77,7 @@ class Tolerance:
         self.channels = np.array([math.prod(shape) for shape in fields.values()])
         named = self.given if isinstance(self.given, dict) else dict.fromkeys(fields, self.given)
         self._each = [named.get(name, math.inf) for name in fields]
-        self.variation = np.zeros(len(fields))
+        self.variation, self._of_small = np.zeros(len(fields)), _OF_SMALL_FIELD
 
     def __str__(self) -> str:
         if isinstance(self.given, dict):
@@ -92,13 +93,13 @@ class Tolerance:
         """
         pairs = zip(self._each, np.where(self.variation > 0, self.variation, np.inf))
         asked = np.array([float(x[:-1]) / 100 * v if isinstance(x, str) else x for x, v in pairs])
-        return np.where(self.is_overlooked, _OF_SMALL_FIELD * self.variation, asked)
+        return np.where(self.is_overlooked, self._of_small * self.variation, asked)
 
     @property
     def is_overlooked(self) -> Array:
         """A mask `(field,)` of the fields that are too small for a joint tolerance to see."""
         joint = self.absolute[0] if self.is_joint else 0
-        limit = min(_SMALL_FIELD * self.variation.max(), joint / _OF_SMALL_FIELD)
+        limit = min(_SMALL_FIELD * self.variation.max(), joint / self._of_small)
         return np.asarray((self.variation > 0) & (self.variation < limit))
 
     def excuse_fading(self, coarser: Array) -> None:
@@ -108,6 +109,12 @@ class Tolerance:
         """
         is_fading = self.is_overlooked & (self.variation < _FADING * coarser)
         self.variation = self.variation * ~is_fading
+
+    def relax_small_fields(self) -> bool:
+        """Ask only that small fields are not erased, and return whether more was asked of any."""
+        was_stricter = self._of_small < _NOT_ERASED and bool(self.is_overlooked.any())
+        self._of_small = _NOT_ERASED if was_stricter else self._of_small
+        return was_stricter
 
     def joint(self, errors: Array) -> Array:
         """Combine each field's RMSE, `(..., field)`, into the RMSE `(...)` over all components."""

@@ -1,6 +1,7 @@
 """The abstract interface through which solvers, training and rollouts use a PDE problem."""
 
 import copy
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any, Self
@@ -8,7 +9,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from hybridflow.errors import UnsupportedError
+from hybridflow.errors import InputError, UnsupportedError
 from hybridflow.method.space import Space
 from hybridflow.parallel.decomposition import SERIAL, Decomposition
 from hybridflow.problem.equations.inputs import NO_INPUTS
@@ -16,6 +17,8 @@ from hybridflow.support.channels import Fields
 from hybridflow.support.types import Array, Points
 from hybridflow.timestepping.intervals import Timeline
 from hybridflow.timestepping.timed_state import TimedState
+
+_SAME_STATE = 1e-6  # of its largest value: what a change of precision may do to a state
 
 
 class BaseProblem(ABC):
@@ -57,6 +60,24 @@ class BaseProblem(ABC):
         """
         values = values.for_user() if isinstance(values, TimedState) else values
         return TimedState.from_user(self.initial_state() if values is None else self.state(values))
+
+    def time_of(self, state: Tensor, t: float | None) -> float:
+        """The time of a user's `state` on any grid: `t`, or else the time that it carries.
+
+        A tensor that is computed from a state carries none. If the equations hold `t`, it is
+        refused unless it is the initial state.
+        """
+        time = TimedState.from_user(state, t, math.nan if self.is_driven else 0.0).time
+        if not math.isnan(time):
+            return time
+        initial = self.timed_state()
+        values = self.space.resample(initial.values, self.decomp.points(state)).to(state)
+        if (state - values).abs().max() <= _SAME_STATE * values.abs().max():
+            return initial.time
+        raise InputError(
+            "The equations hold t, and this state has no time: a tensor that is computed from a "
+            "state loses it. Pass t=."
+        )
 
     @property
     def precision(self) -> torch.dtype:

@@ -25,19 +25,9 @@ class TimedState:
     time: float = 0.0
 
     @classmethod
-    def from_user(cls, state: Tensor, t: Any = None, is_driven: bool = False) -> "TimedState":
-        """Pair a user's tensor with its time: `t`, or else the time it is tagged with, or else 0.
-
-        The last case is refused if the equations depend on time (`is_driven`).
-        """
-        if t is not None:
-            return cls(state, checked_time(t))
-        if is_driven and not hasattr(state, _ATTRIBUTE):
-            raise InputError(
-                "The equations hold t, and this state has no time: a tensor that is computed from "
-                "a state loses it. Pass t=."
-            )
-        return cls(state, getattr(state, _ATTRIBUTE, 0.0))
+    def from_user(cls, state: Tensor, t: Any = None, default: float = 0.0) -> "TimedState":
+        """Pair a user's tensor with its time: `t`, or else that of its tag, or else `default`."""
+        return cls(state, getattr(state, _ATTRIBUTE, default) if t is None else checked_time(t))
 
     def for_user(self) -> Tensor:
         """A view of the state's tensor that is tagged with its time, for a user to pass back in.
