@@ -115,7 +115,7 @@ def test_a_run_goes_on_at_the_time_of_its_first_state(tmp_path):
         assert run.times.tolist() == [1, 1.5, 2] and abs(run["miss"]).max() < 1e-9
     assert float(model.step(model.step(problem.initial_state())).mean()) == pytest.approx(1)
     with pytest.raises(hf.InputError, match="has no time"):
-        model.step(2 * problem.initial_state())
+        model.step(2 * model.step(problem.initial_state()))
 
 
 def test_a_users_prior_is_told_the_time_or_its_user_is_warned():
