@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from hybridflow.accuracy.answer import ACCEPTED, AMPLIFIED, Answer
-from hybridflow.accuracy.estimator import NEAR_TOLERANCES, Estimator
+from hybridflow.accuracy.estimator import NEAR_TOLERANCES, RunErrors
 from hybridflow.accuracy.grids import OCTAVE, Ladder, is_within, octaves
 from hybridflow.accuracy.horizon import revised_timetable
 from hybridflow.accuracy.limits import CHEAP_SECONDS, DEAR_SECONDS, OutOfTime
@@ -57,7 +57,7 @@ class Climb:
 
     def __init__(self, trials: Trials, setting: Setting, near: bool = False) -> None:
         self.trials, self.ladder, self.steps = trials, Ladder(trials), Steps(trials, setting)
-        self.estimator, stride = Estimator(self.steps, self.ladder), self.ladder.stride
+        self.estimator, stride = RunErrors(self.steps, self.ladder), self.ladder.stride
         self.lowest = max(self.ladder.holding_data(), min(0, self.ladder.bottom + 2 * stride))
         self.ladder.level = max(self.lowest - stride, self.ladder.bottom)
         if near:
@@ -163,7 +163,7 @@ class Climb:
         if (timetable := revised_timetable(run)) == self.trials.timetable:
             return False
         self.trials = self.steps.trials = self.trials.following(timetable)
-        self.estimator, self._timetables = Estimator(self.steps, self.ladder), self._timetables + 1
+        self.estimator, self._timetables = RunErrors(self.steps, self.ladder), self._timetables + 1
         return True
 
     def _is_too_coarse(self, fine: Trial) -> bool:

@@ -33,7 +33,7 @@ _SAFETY = 1.35  # A run's error over its distance from one with twice the points
 _FEW_VALUES = 2**15  # of a state, up to which a comparison costs far less than a run
 
 
-class Estimator:
+class RunErrors:
     """Estimates the errors of runs with the given `steps`, on the present grid of a `ladder`.
 
     Attributes:

@@ -3,7 +3,7 @@
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, Self
 
 import torch
@@ -148,9 +148,9 @@ class BaseProblem(ABC):
         return {}
 
     def followed_outputs(
-        self, state: Tensor, time: float, peaks: Tensor | None
+        self, state: Tensor, time: float, peaks: Tensor | None, names: Collection[str] | None = None
     ) -> dict[str, Tensor]:
-        """Evaluate the problem's named output expressions in `state`, keeping autograd's graph.
+        """Evaluate the problem's outputs, or those of `names`, in `state`. Gradients are kept.
 
         Each is a tensor `(batch, *components, *points)`, with size 1 where it is uniform.
         """

@@ -1,7 +1,7 @@
 """A problem's outputs and stopping conditions: expressions that a rollout evaluates."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import torch
@@ -18,7 +18,7 @@ from hybridflow.problem.equations.lowering import lowered_rate
 from hybridflow.problem.equations.namespace import Namespace, source
 from hybridflow.problem.equations.reading import Reading
 from hybridflow.problem.equations.syntax import is_name
-from hybridflow.problem.sampling import Averaging, Sampler
+from hybridflow.problem.sampling import Averaging, Entries, Sampler
 
 
 class Outputs:
@@ -52,16 +52,17 @@ class Outputs:
         parsed = {name: text for name, text in parsed.items() if name not in reading.state_fields}
         hint = 'A stop is "steady", or a comparison such as "ave(T) < 600".'
         read = functools.partial(namespace.margin, hint=hint) if stop else namespace.evaluate
-        self._values = {}
+        values = {}
         for name, text in ({stop: source(stop, "the stop")} if stop else parsed).items():
-            self._values[name] = read(text.sides[0], text)
-            if fault := self._fault(self._values[name], namespace):
+            values[name] = read(text.sides[0], text)
+            if fault := self._fault(values[name], namespace):
                 raise text.error(fault)
+        self._entries = {name: Entries.of(x, self._lowered) for name, x in values.items()}
         self._reductions = {
             channel: reduction._replace(operand=self._lowered(reduction.operand))
             for channel, reduction in namespace.reductions.items()
         }
-        entries = (x for value in self._values.values() for x in ops.real_entries(value, True))
+        entries = (x for value in values.values() for x in ops.real_entries(value, True))
         operands = [reduction.operand for reduction in self._reductions.values()]
         self.expressions = [scalar.nested for scalar in (*entries, *operands)]
         self._inputs = inputs_of(*self.expressions, *reading.pde.expressions)
@@ -112,20 +113,27 @@ class Outputs:
         return torch.stack([x.expand(state[:, 0].shape) for x in maxima], 1)
 
     def __call__(
-        self, space: Discretisation, state: Tensor, time: float, peaks: Tensor | None
+        self,
+        space: Discretisation,
+        state: Tensor,
+        time: float,
+        peaks: Tensor | None,
+        names: Collection[str] | None = None,
     ) -> dict[str, Tensor]:
-        """Evaluate each output in `state`, as `(batch, *components, *points)` with NaN in solids.
+        """Evaluate the outputs, or those of `names`, in `state`. They are NaN in solids.
 
-        An output has size 1 along the axes where it is uniform.
+        Each is `(batch, *components, *points)`, with size 1 along the axes where it is uniform.
         """
         sampler, dimension = self._sampler(space, state, time, peaks), len(space.axes)
         outputs = {}
-        for name, value in self._values.items():
-            array = sampler.tensor(value, self._lowered)
+        for name, entries in self._entries.items():
+            if names is not None and name not in names:
+                continue
+            array = sampler.tensor(entries)
             if solids := space.statement.solids:
                 inside = solids.inside(space.decomp, space.points)
                 if space.decomp.everywhere(array.shape[-dimension:] == inside.shape):
                     array = np.where(inside, np.nan, array)
-            shape = array.shape[-value.ndim - dimension :]
+            shape = array.shape[-len(entries.shape) - dimension :]
             outputs[name] = torch.as_tensor(array).expand(len(state), *shape)
         return outputs

@@ -40,7 +40,7 @@ from hybridflow.problem.equations.timeline import DataTimeline
 from hybridflow.problem.grid import Axis
 from hybridflow.problem.outputs import Outputs
 from hybridflow.problem.parameters import Parameters, asks_for_gradients
-from hybridflow.problem.sampling import Averaging, Sampler
+from hybridflow.problem.sampling import Averaging, Entries, Sampler
 from hybridflow.problem.solids import Solids
 from hybridflow.problem.thin_features import require_visible, with_regional_sources
 from hybridflow.support.channels import channel_slices
@@ -470,7 +470,7 @@ class Problem(DiscretisedProblem):
             value = namespace.expression(text, label)
             sampler = Sampler(self.decomp, self.axes, time, namespace.reductions, follows)
             sampler.averaging = averaging if averages else None
-            values = sampler.tensor(value)
+            values = sampler.tensor(Entries.of(value))
             return values if follows else values + np.zeros(self.decomp.shape(self.points))
 
         return evaluate
@@ -551,9 +551,9 @@ class Problem(DiscretisedProblem):
         return {name: values.detach().numpy() for name, values in outputs.items()}
 
     def followed_outputs(
-        self, state: Tensor, time: float, peaks: Tensor | None
+        self, state: Tensor, time: float, peaks: Tensor | None, names: Collection[str] | None = None
     ) -> dict[str, Tensor]:
-        return self._outputs(self.space, state, time, peaks)
+        return self._outputs(self.space, state, time, peaks, names)
 
     def peaks_at(self, state: Tensor, time: float, peaks: Tensor | None = None) -> Tensor | None:
         return self._outputs.raised(self.space, state, time, peaks) if self._outputs.peaks else None

@@ -40,6 +40,23 @@ def _weights_at(axis: Axis, place: float, is_local: bool = False) -> Array:
     )
 
 
+class Entries(NamedTuple):
+    """The real entries of a symbolic tensor of some `shape`, in a row.
+
+    If it `is_complex`, real and imaginary parts alternate.
+    """
+
+    exprs: list[Expr]
+    shape: tuple[int, ...]
+    is_complex: bool
+
+    @classmethod
+    def of(cls, value: ops.Value, prepare: Callable[[Scalar], Scalar] = lambda x: x) -> "Entries":
+        """The entries of `value`, each rewritten by `prepare`."""
+        scalars = ops.real_entries(value, is_complex := ops.is_complex(value))
+        return cls([prepare(entry).pointwise for entry in scalars], value.shape, is_complex)
+
+
 class Averaging(NamedTuple):
     """How formulas are averaged over the cells that their points misread. See `Cells.averaged`."""
 
@@ -82,9 +99,7 @@ class Sampler:
     state: Any = None  # a tensor in float64 on the host
     volumes: Array | None = None  # the share of each cell that solids leave, if there are any
     peaks: dict[int, Values] = field(default_factory=dict)  # of earlier steps, by their channels
-    averaging: Averaging | None = (
-        None  # in means and integrals, and everywhere if there is no state
-    )
+    averaging: Averaging | None = None  # in means and integrals, and everywhere with no state
 
     def __post_init__(self) -> None:
         self._box = self.decomp.box([axis.points for axis in self.axes])
@@ -121,14 +136,12 @@ class Sampler:
         values = self.space.jet_values(self.state, wanted, self.time) if self.space else []
         return [x if self.follows else x.numpy() for x in values]
 
-    def tensor(self, value: ops.Value, prepare: Callable[[Scalar], Scalar] = lambda x: x) -> Values:
+    def tensor(self, value: Entries) -> Values:
         """Evaluate a scalar, vector or tensor expression, as `([batch,] *components, *points)`.
 
-        The result may be complex, and is NaN where there is no fluid. `prepare` rewrites each
-        symbolic entry of `value` before it is evaluated.
+        The result may be complex, and is NaN where there is no fluid.
         """
-        split, dimension = ops.is_complex(value), len(self.axes)
-        exprs = [prepare(entry).pointwise for entry in ops.real_entries(value, split)]
+        (exprs, shape, split), dimension = value, len(self.axes)
         self.require_within_tables(lookups(exprs))
         if self.averaging and not self.space:  # At one time, a shape that moves is a fixed one.
             exprs = [expr.xreplace({TIME: sympy.Float(self.time)}) for expr in exprs]
@@ -141,7 +154,7 @@ class Sampler:
         alike = (torch.broadcast_tensors if self.follows else np.broadcast_arrays)(*entries)
         stacked = library(alike[0]).stack(alike, -1 - dimension)
         lead, points = stacked.shape[: -1 - dimension], stacked.shape[-dimension:]
-        return stacked.reshape(*lead, *value.shape, *points)
+        return stacked.reshape(*lead, *shape, *points)
 
     def require_within_tables(self, calls: Iterable[Expr]) -> None:
         """Raise `PastTableError` if any of the `calls` of tables reads beyond its table's ends."""

@@ -87,13 +87,15 @@ class Surrounded(Problem):
         state = TimedState.from_user(self.inner.followed_state(values))
         return TimedState(self._taken(state.values, True), state.time).for_user()
 
-    def _cropped(self, state: Tensor, time: float, peaks: Tensor | None) -> Any:
+    def _cropped(
+        self, state: Tensor, time: float, peaks: Tensor | None
+    ) -> tuple[Tensor, float, Tensor | None]:
         return self._taken(state, False), time, None if peaks is None else self._taken(peaks, False)
 
     def followed_outputs(
-        self, state: Tensor, time: float, peaks: Tensor | None
+        self, state: Tensor, time: float, peaks: Tensor | None, names: Collection[str] | None = None
     ) -> dict[str, Tensor]:
-        outputs = self.inner.followed_outputs(*self._cropped(state, time, peaks))
+        outputs = self.inner.followed_outputs(*self._cropped(state, time, peaks), names)
         return {name: self._taken(x[:, None], True)[:, 0] for name, x in outputs.items()}
 
     def peaks_at(self, state: Tensor, time: float, peaks: Tensor | None = None) -> Tensor | None:

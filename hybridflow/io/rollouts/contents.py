@@ -47,7 +47,7 @@ class Tasks:
     Attributes:
         initial: This rank's part of the states at step 0, which are at the time `start`.
         dtype: The real type in which values are stored.
-        outputs: Evaluates the outputs from a state, its time and the running maxima so far.
+        outputs: Evaluates outputs from a state, its time, the running maxima and their names.
         chosen: The names to write, or None for all.
         in_solids: Marks the points at which the fields are written as NaN.
         thinned: If the states lie on a finer grid than `coordinates`: picks their values there.
@@ -98,10 +98,11 @@ class Tasks:
         names = self.chosen if names is None else names
         tasks = {n: self._field(n, state) for n in self.fields if names is None or n in names}
         if self.outputs is not None and (names is None or set(names) - set(tasks)):
-            tasks |= self.outputs(state, t, peaks)
+            tasks |= self.outputs(state, t, peaks, names)
         for name in names or ():
             if name not in tasks:
-                hint = suggest(name, [*self.fields, *tasks])
+                outputs = self.outputs(state, t, peaks) if self.outputs else {}
+                hint = suggest(name, [*self.fields, *outputs])
                 raise InputError(f"There is no field or output {name!r}. {hint}")
         return {n: self._written(x) for n, x in tasks.items() if names is None or n in names}
 
