@@ -20,6 +20,7 @@ from hybridflow.backends import SpectralPrior
 LENGTH, DEEP, HEIGHT, UNTIL, WRITES = 4000, 40, 0.5, 240, 60  # metres and seconds
 GAUGES = {f"gauge{k}": f"h(x={x})" for k, x in enumerate(range(300, LENGTH, 680), 1)}
 MODES, NOISE = 12, 0.01 * HEIGHT
+WORST = 300.0  # a misfit above that of any bed near the true one
 
 
 def true_depth(x):
@@ -52,7 +53,10 @@ def recover(measured, iterations, points=96):
 
     def misfit(amounts, writes):
         amounts = torch.tensor(amounts, requires_grad=True)
-        gaps = (records(model, depth=DEEP * torch.exp(waves @ amounts)) - measured) / NOISE
+        try:
+            gaps = (records(model, depth=DEEP * torch.exp(waves @ amounts)) - measured) / NOISE
+        except hf.InstabilityError:  # The waves break over this bed, so the search steps back.
+            return WORST, np.zeros(len(k))
         loss = (gaps[:, :writes].square().sum() + amounts.square().sum()) / gaps[:, :writes].numel()
         loss.backward()
         return loss.item(), amounts.grad.numpy()
