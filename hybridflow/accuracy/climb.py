@@ -271,12 +271,11 @@ class Climb:
         self.latest, span = answer, trials.timetable.until
         growing = trials.target.growing_waves(*trials.snapshots(fine, most=4), span)
         self.lowest = max(self.lowest, self.ladder.holding(growing))
-        if (unaliased := self.ladder.unaliased(self.ladder.level)) > self.ladder.level:
-            self.lowest = unaliased
         if self.ladder.level < self.lowest or trials.is_low_order:
             return answer
         lacking = self.estimator.lacking(fine, growing)
-        return replace(answer, in_space=np.maximum(answer.in_space, lacking))
+        in_space = np.maximum(answer.in_space, lacking) + self.estimator.of_sampling(fine)
+        return replace(answer, in_space=in_space)
 
     def _basis_obstacle(self, answer: Answer) -> str:
         """What keeps any spectral run from the tolerance: "shock", "round-off", or else ""."""

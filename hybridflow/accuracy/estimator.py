@@ -31,6 +31,8 @@ _CONVERGING = 0.7  # Grids converge if each change is under this share of the on
 _MORE_STEPS = 1.15  # With so many times the steps of the last grid, their error is about half.
 _SAFETY = 1.35  # A run's error over its distance from one with twice the points, at second order
 _FEW_VALUES = 2**15  # of a state, up to which a comparison costs far less than a run
+_FEW_SAMPLES = 2**17  # of a state, up to which it costs little to sample it on a finer grid
+_FAR_FINER = 8  # times the points: a grid whose own error of sampling does not matter
 
 
 class RunErrors:
@@ -160,3 +162,34 @@ class RunErrors:
             is_tail = errors.max(axis=0) < _DECAYING * before
             errors = errors * np.where(is_tail, np.minimum(1, seen / before), 1)
         return self.differences.padded(errors)
+
+    def of_sampling(self, fine: Trial) -> Array | float:
+        """The error of the spectral run `fine` from the sampling of its initial state.
+
+        A grid mistakes short waves for long ones, and widens a narrow peak. All runs from the same
+        samples agree on that, so the state is sampled on a finer grid, and run again if it differs.
+        That is dear for a large state, and is left out if a grid below the target holds it.
+        """
+        owner, points, worst = fine.trials, fine.setting.points, self._trials.tolerance.worst
+        is_dear = self._ladder.level < 0 and owner.values(owner.target.points) > _FEW_SAMPLES
+        factor = owner.refinement(tuple(n + 1 for n in owner.target.points))
+        values = owner.values(owner.target.points) * factor ** len(points)
+        # A peak may lie as far from the nearest point on the next grid, so go further if cheap.
+        while factor < _FAR_FINER and values * factor ** len(points) <= _FEW_SAMPLES:
+            factor, values = factor**2, values * factor ** len(points)
+        if is_dear or not (
+            owner.can_refine and owner.limits.has_room(0, values / owner.decomp.size, False)
+        ):
+            return 0.0
+        finer = owner.parts.prior.problem.refined(factor).on(owner.decomp)
+        given = owner.parts.read_states(owner.goal.initial).values
+        anew = finer.sampled_state(owner.goal.initial)
+        anew, given = (owner.target.resample(x.to(owner.initial), points) for x in (anew, given))
+        if worst(sizes(owner, [change := anew - given])) <= _NEGLIGIBLE:
+            return 0.0
+        stepper, start = owner.stepper(fine.setting), owner.start(fine.setting)
+        start = start + change.to(start)
+        other = owner.run_with(fine.setting, stepper, stepper.project(start, start, owner.began))
+        if not other.finished:
+            return self.differences.padded(self._trials.tolerance.variation[None, None])
+        return _SAFETY * self.differences.between(fine, other)

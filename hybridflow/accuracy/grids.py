@@ -8,7 +8,6 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from hybridflow.accuracy.differences import sizes
@@ -31,7 +30,6 @@ _PLATEAU = 0.9  # If a finer grid still loses this share of what the last lost, 
 # of what that loses along another.
 _KEPT, _FAR_BETTER = 0.7, 0.3
 _MOST_TIMES = 24  # at which data that change in time are looked at
-_FEW_VALUES = 2**17  # of a state, up to which it costs little to sample it on a finer grid
 
 
 def is_within(points: Points, grid: Points) -> bool:
@@ -192,21 +190,3 @@ class Ladder:
             most = _MOST_LOST * sizes(trials, [field])
             holds &= (losses(trials, field, grids, True) <= most).any(axis=(1, 2))
         return -self.stride * int(np.cumprod(holds).sum())
-
-    @torch.no_grad()
-    def unaliased(self, level: int) -> int:
-        """A level from `level` on whose problem samples the initial state to within the tolerance.
-
-        Short waves that the target grid mistakes for long ones show on a finer grid. For a large
-        state that test is dear, and is made only if the search has climbed to the target.
-        """
-        trials, factor = self._trials, self._trials.refinement(tuple(n + 1 for n in self._target))
-        above = self.stride * math.ceil(math.log2(factor) * OCTAVE / self.stride - 0.5)
-        is_dear = level < 0 and trials.values(self._target) > _FEW_VALUES
-        if level > 0 or is_dear or trials.is_low_order or self.obstacle(max(above, 1)):
-            return level
-        problem = trials.parts.prior.problem.refined(factor).on(trials.decomp)
-        state = problem.sampled_state(trials.goal.initial).to(trials.initial)
-        given = trials.parts.read_states(trials.goal.initial).values.to(state)
-        gaps = sizes(trials, [state - trials.target.resample(given, problem.points)])
-        return above + int(self._lags.max()) if trials.tolerance.worst(gaps) > 1 else level

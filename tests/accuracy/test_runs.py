@@ -6,7 +6,7 @@ import torch
 
 import hybridflow as hf
 from helpers import line, size
-from hybridflow.accuracy import climb, limits, unresolved
+from hybridflow.accuracy import estimator, limits, unresolved
 from hybridflow.accuracy.tolerance import understood_tolerance
 from hybridflow.parallel import launch
 from hybridflow.parallel.decomposition import Decomposition
@@ -129,7 +129,7 @@ def test_quadratic_terms_are_judged_on_a_coarser_grid_with_the_same_result(monke
         checks.append((errors, grid, whole))
         return errors
 
-    monkeypatch.setattr(climb, "unresolved", both)
+    monkeypatch.setattr(estimator, "unresolved", both)
     plan(line(["dt(u) - 0.2*lap(u) = -u*dx(u)"], points=1024), 1, 1e-4, runs=10)
     cheap, grid, whole = checks[0]
     assert grid < (256,) and whole.max() > 1e-9

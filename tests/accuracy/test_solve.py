@@ -198,3 +198,12 @@ def test_a_dear_climb_in_two_dimensions_ends_near_its_tolerance(percent, monkeyp
     decay = np.exp(-nu * np.multiply.outer(run.times, np.add.outer(k**2, k**2)))
     exact = -2 * nu * np.log(np.fft.ifft2(modes * decay).real)
     assert 0.03 < max(map(size, run["h"] - exact)) / (exact.std() * percent / 100) < 1
+
+
+@pytest.mark.parametrize(("width", "diffusivity"), [(0.05, 1), (0.005, 1), (0.02, 0.01)])
+def test_a_peak_that_is_narrower_than_a_cell_spreads_as_it_should(width, diffusivity):
+    problem = line([f"dt(u) = {diffusivity}*lap(u)"], f"exp(-((x - 3)/{width})^2)/{width}", 32)
+    run = solve(problem, 0.5, 1e-3)
+    x, square = run.coordinates["x"], width**2 + 4 * diffusivity * run.times[1:, None]
+    images = (np.exp(-((x - 3 + 2 * np.pi * k) ** 2) / square) for k in (-1, 0, 1))
+    assert max(map(size, run["u"][1:] - sum(images) / square**0.5)) < 1e-3

@@ -233,9 +233,10 @@ def test_a_capacity_may_hold_a_slope():
 )
 def test_complex_arithmetic_is_numpys(name, exponent, shift):
     text = f"{name}((1.3*exp(1j*x) + c)^({exponent})/9 + 0.1j)"
-    problem = line(["dt(u) = 0"], text, 64, fields={"u": "complex"}, parameters={"c": shift})
+    given = {"fields": {"u": "complex"}, "parameters": {"c": shift}, "exact": {"u": text}}
+    problem = line(["dt(u) = 0"], "0", 64, **given)
     z = (1.3 * np.exp(1j * problem.coordinates()["x"]) + shift) ** exponent / 9 + 0.1j
-    real, imag = problem.initial_state()[0].numpy()
+    real, imag = problem.exact_state(0)[0].numpy()
     assert np.allclose(real + 1j * imag, getattr(np, name)(z))
 
 

@@ -134,7 +134,7 @@ def test_the_peak_of_a_series_is_a_series(output, exact):
 
 
 def test_an_output_that_changes_its_shape_is_never_written(monkeypatch, tmp_path):
-    def outputs(self, state, time, peaks):
+    def outputs(self, state, time, peaks, names=None):
         return {"mean": torch.ones((1, 32 if time else 1))}
 
     monkeypatch.setattr(hf.Problem, "followed_outputs", outputs)
