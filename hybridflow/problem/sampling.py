@@ -116,7 +116,7 @@ class Sampler:
         new = {symbol: jet for symbol, jet in jets(expr).items() if symbol not in self._known}
         plain = {s: jet for s, jet in new.items() if jet.channel not in self.reductions}
         self._known |= zip(plain, self._fields(list(plain.values())) if plain else ())
-        for symbol in new.keys() - plain.keys():
+        for symbol in (s for s in new if s not in plain):  # in the same order on every rank
             self._known[symbol] = self._reduced(new[symbol])
         if self.follows:
             return follow(expr, self._known) + torch.zeros((1,) * (1 + len(self.axes)))
@@ -268,7 +268,7 @@ class Sampler:
         assert self.space
         plain = {s: jet for s, jet in jets(expr).items() if jet.channel not in self.reductions}
         values, areas = self.space.surface(solid, self.state, plain, self.time)
-        for symbol in jets(expr).keys() - plain.keys():
+        for symbol in (s for s in jets(expr) if s not in plain):
             if max((number := self(symbol)).shape[-len(self.axes) :]) > 1:
                 raise InputError("An integral over a solid holds fields and single numbers alone.")
             values[symbol] = number.reshape(-1, 1)
