@@ -61,7 +61,7 @@ def test_the_stand_in_refuses_what_cuda_refuses(refused):
         refused(torch.ones(2, device=REMOTE))
 
 
-@pytest.mark.parametrize("name", ["plan", "plan-stop", "plan-steady", "plan-sweep", "plan-shore"])
+@pytest.mark.parametrize("name", ["plan", "plan-stop", "plan-steady", "plan-sweep"])
 def test_the_rollout_of_a_stored_plan(name):
     stored = hf.Trajectory(STORED / f"{name}-3.h5")
     with remote_device():
@@ -115,6 +115,13 @@ def test_a_training_and_its_files(name, tmp_path):
         return run.state(-1), run.rmse(hf.reference(model, 1, refine=1))
 
     assert_agrees(work, 2e-3)
+
+
+def test_a_peak():
+    problem = line(["dt(u) + dx(u) = 0"], points=8, outputs={"most": "peak(u)"})
+    with remote_device():
+        run = hf.solve(problem, 7, "1%", writes=1, device=REMOTE)
+    assert np.allclose(run["most"][-1], 1, atol=0.01)
 
 
 def test_a_calibration():

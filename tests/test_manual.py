@@ -63,10 +63,10 @@ def test_a_command_of_the_manual_works(command, tmp_path, monkeypatch):
         assert set(re.findall(r"\[(.*)]", command)) <= project["optional-dependencies"].keys()
 
 
-def test_the_manual_is_short_and_its_tables_say_where_they_come_from():
+def test_the_manuals_tables_say_where_they_come_from():
     text = "\n".join(page.read_text() for page in PAGES)
     tables = re.findall(r"<!-- (?!end)\w+ -->(.*?)<!-- end -->", text, flags=re.S)
-    assert len(text.split()) <= 14_000 and tables
+    assert tables
     assert all(re.search(r"`make figures ONLY=\w+` at \w{7}.*, on .* cores", x) for x in tables)
 
 

@@ -42,19 +42,11 @@ ANSWERS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ANSWERS)
-def test_a_file_gives_its_answer_from_the_command_line(name, tmp_path, monkeypatch):
+def test_a_file_gives_its_answer_and_so_does_its_saved_model(name, tmp_path, monkeypatch):
     monkeypatch.setattr(plots, "FRAMES", 2)
-    tolerance, check = ANSWERS[name]
-    path = problem_file(f"time/{name}")
+    (tolerance, check), path = ANSWERS[name], problem_file(f"time/{name}")
     main(["run", str(path), "--tolerance", str(tolerance), "--out", str(tmp_path)])
-    check(hf.Trajectory(tmp_path / "hybrid.h5"))
-
-
-@pytest.mark.parametrize("name", ANSWERS)
-def test_a_file_gives_its_answer_from_python_and_from_its_saved_model(name, tmp_path):
-    (tolerance, check), case = ANSWERS[name], cases.load(problem_file(f"time/{name}"))
-    model = hf.plan(case.problem, case.until, tolerance, progress=False)
-    check(run := model.rollout(until=case.until, progress=False))
-    model.save(tmp_path / "plan")
-    again = hf.Hybrid.load(tmp_path / "plan").rollout(until=case.until, progress=False)
+    check(run := hf.Trajectory(tmp_path / "hybrid.h5"))
+    model = hf.Hybrid.load(tmp_path / "model.safetensors")
+    again = model.rollout(until=cases.load(path).until, progress=False)
     assert np.array_equal(again.state(-1), run.state(-1))
