@@ -129,6 +129,16 @@ def test_a_fit_no_better_than_the_mean_fails_unless_the_data_are_a_level():
     assert result.values["s"] == pytest.approx(10 * data.mean(), 1e-4)
 
 
+def test_one_row_of_several_gauges_is_fitted():
+    gauges = {f"g{x}": f"u(x={x})" for x in (1, 2, 4)}
+    problem = line(["dt(u) = -a*u"], "sin(x)", 8, parameters={"a": 0.7}, outputs=gauges)
+    data = {f"g{x}": [np.sin(x) / np.e * off] for x, off in ((1, 1.01), (2, 0.99), (4, 1.005))}
+    result = hf.calibrate(
+        hf.Hybrid(SpectralPrior(problem), 0.25), {"t": [1.0], **data}, "a", progress=False
+    )
+    assert result.values["a"] == pytest.approx(1, 0.015)
+
+
 def test_another_start_is_tried_past_a_local_minimum():
     problem = line(["dt(u) + c*dx(u) = 0"], "sin(x)", 8, parameters={"c": 1.4}, outputs=GAUGE)
     times, model = np.arange(1.0, 7), hf.Hybrid(SpectralPrior(problem), 1.0)

@@ -51,14 +51,18 @@ def _is_close(fit: Fit, given: Mapping[str, float]) -> bool:
 
 
 def explains(fit: Fit, given: Mapping[str, float]) -> bool:
-    """Whether the fit follows some output better than that one's mean does, or to within noise."""
-    for misfit, spread, is_noise in _outputs(fit, given):
+    """Whether the fit follows some output better than that one's mean does, or to within noise.
+
+    An output with one measurement is its own mean, and is left out. If all are, the fit passes.
+    """
+    series = [output for output in _outputs(fit, given) if len(output[0]) > 1]
+    for misfit, spread, is_noise in series:
         left, whole = misfit @ misfit, spread @ spread
         freedom = len(fit.x), max(1, len(misfit) - len(fit.x))
         least = stats.f.isf(_BETTER_THAN_MEAN, *freedom) * freedom[0] / freedom[1]
         if is_noise or whole - left > min(least, _CLOSE**-1) * left:
             return True
-    return False
+    return not series
 
 
 def gives_level(fit: Fit) -> bool:
@@ -71,6 +75,7 @@ def gives_level(fit: Fit) -> bool:
         np.linalg.norm(misfit + spread) <= _LEVEL * np.linalg.norm(spread)
         or np.allclose(outputs[name], np.nanmean(fit.measured[name]), _SAME, 0)
         for name, (misfit, spread, _) in zip(outputs, _outputs(fit, {}))
+        if len(misfit) > 1
     )
 
 
