@@ -94,7 +94,9 @@ def checked_course(
     if whole.steps and not run.options.is_trusted:
         options = dataclasses.replace(run.options, estimate=False)
         with torch.inference_mode():
-            for frame in Rollout(run.schedule, request.initial, options).frames():
+            for frame in Rollout(run.schedule, request.initial, options).frames(
+                None, options.callbacks
+            ):
                 uncorrected |= {frame.step} if frame.fell_back else set()
                 substeps = frame.substeps
     if substeps:

@@ -1,14 +1,17 @@
 """Notices a prior that has turned unstable or jumped a pole, long before its values overflow."""
 
+import contextlib
 import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from hybridflow.errors import NO_SOLUTION, InstabilityError
+from hybridflow.errors import NO_SOLUTION, InstabilityError, UnsupportedError
 from hybridflow.method.norms import relative_rms
 from hybridflow.method.step import Stepper
+from hybridflow.problem.problem import Problem
+from hybridflow.problem.switches import has_moving_jump
 from hybridflow.simulation.loop import Frame
 from hybridflow.support.channels import channel_slices
 
@@ -17,6 +20,7 @@ _GROWTH = 10  # Steps that have grown so much over the calmest so far may be an 
 _ROUND_OFF = 100  # machine epsilons of the state. A step cannot count as calmer than that.
 # A prior whose substeps are not ours to choose is taken to resolve a dip as so many would.
 _MANY_SUBSTEPS = 16
+_CHATTER = 0.005  # of the state's scale: how far it may swing about a switch that holds it
 JUMPED_POLE = "A step jumps a pole of the equations, or a dip that is too narrow for it"
 
 
@@ -93,10 +97,26 @@ class StabilityMonitor:
         coarse = stepper.transfer.restrict(start.state)
         verdict = stepper.prior.is_unstable(coarse, start.time, stepper.tau, self._scales)
         if verdict is not None:
-            return verdict
+            return verdict and not self._only_chatters(stepper, start, predicted)
         if earlier and self._has_blown_up(earlier[1].stepper, earlier[0], earlier[2]):
             return True
         return self._has_blown_up(stepper, start, predicted)
+
+    def _only_chatters(self, stepper: Stepper, start: Frame, predicted: Tensor) -> bool:
+        """Whether a step depends on its substeps only slightly, in equations that have a jump.
+
+        A state that a switch holds, as in `dt(u) = -sign(u)`, swings about it by one substep's
+        change. More substeps shrink that swing, but it always looks like an instability.
+        """
+        prior, tau, has_jump = stepper.prior, stepper.tau, True
+        with contextlib.suppress(UnsupportedError):  # raised for the jumps of a table that repeats
+            has_jump = isinstance(prior.problem, Problem) and has_moving_jump(
+                prior.problem, (), None
+            )
+        if not (has_jump and prior.can_refine(tau)):
+            return False
+        finer = stepper.with_substeps(2 * prior.substeps(tau)).stages(start.state, start.time)
+        return bool(self._size(start, finer.predicted - predicted).max() < _CHATTER)
 
     def _size(self, frame: Frame, change: Tensor) -> Tensor:
         return relative_rms(frame.stepper.decomp, change, self._scales)

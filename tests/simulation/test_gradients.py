@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import hybridflow as hf
 from helpers import TWO_PI, line
+from hybridflow.accuracy.climb import BlowUp
 from hybridflow.backends import DedalusPrior, FiniteDifferencePrior, SpectralPrior
 from hybridflow.simulation import checkpoints
 
@@ -262,3 +263,44 @@ def test_a_gradient_across_the_jump_of_a_repeating_table_is_refused():
 def test_a_gradient_through_dedalus_is_an_error():
     with pytest.raises(hf.UnsupportedError, match="Dedalus"):
         slope_in_k(diffusing(DedalusPrior), 2)
+
+
+@pytest.mark.parametrize("backend", [SpectralPrior, FiniteDifferencePrior])
+def test_a_branch_that_is_not_taken_may_be_nan(backend):
+    root = "where(u > 0, sqrt(a*u), 0)"
+    outputs = {"m": f"ave({root} + where(u > 0, u*sqrt(a*u), 0))"}
+    equations = [f"dt(u) = 0.1*lap(u) + u*{root} + where(u > 0, u^2*sqrt(a*u), 0)"]
+    problem = line(equations, "0.1 + sin(x)", 16, parameters={"a": 1.0}, outputs=outputs)
+    model = hf.Hybrid(backend(problem), 0.02)
+
+    def result(a):
+        return model.simulate(3, parameters={"a": a})["m"][-1]
+
+    a = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
+    slope = (result(1 + 1e-6) - result(1 - 1e-6)) / 2e-6
+    assert float(torch.autograd.grad(result(a), a)[0]) == pytest.approx(float(slope), 1e-5)
+
+
+def test_friction_brings_a_state_to_rest_with_few_substeps():
+    problem = line(["dt(u) = -sign(u)"], "0.5 + 0.2*sin(x)", 16)
+    model, substeps = hf.Hybrid(SpectralPrior(problem), 0.1), []
+
+    class Counter(hf.Callback):
+        def handle(self, frame, previous):
+            assert frame.substeps <= 64
+            substeps.append(frame.substeps)
+
+    model.rollout(20, callbacks=[Counter()], progress=False)
+    assert any(substeps) and model.simulate(20)["u"][-1].abs().max() < 0.01
+
+
+def test_a_run_that_is_too_coarse_to_blow_up_is_refused(monkeypatch):
+    def blows_up(*_):
+        raise BlowUp("It does so at t = 0.5.")
+
+    model = hf.plan(
+        line(["dt(u) = -a*u"], points=8, parameters={"a": 1.0}), 1, 0.01, progress=False
+    )
+    monkeypatch.setattr("hybridflow.accuracy.runs.recheck", blows_up)
+    with pytest.raises(hf.InstabilityError, match="Finer runs blow up"):
+        model.simulate(until=1, parameters={"a": 2.0})

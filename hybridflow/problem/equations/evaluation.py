@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from hybridflow.errors import InputError
-from hybridflow.problem.equations.algebra import TIME, Expr, coordinate, jets, where
+from hybridflow.problem.equations.algebra import TIME, Derivative, Expr, coordinate, jets, where
 from hybridflow.problem.equations.inputs import Data, Input, has_inputs, inputs_of
 from hybridflow.support.tensors import CachedArray, Values, in_torch, library, multiply_add, power
 from hybridflow.support.types import Array
@@ -48,6 +48,10 @@ def interpret(expr: Expr, arrays: Any, operand: Callable[[Expr], Node]) -> Node:
         if exponent % 1 and arrays is torch:
             return lambda leaves: power(base(leaves), exponent)
         return lambda leaves: base(leaves) ** exponent
+    if arrays is torch and _hides_nan(expr) and not expr.has(Derivative):
+        (tree,), statics = hoist([expr])  # Only `pointwise` keeps such a NaN out of the gradient.
+        parts = {s: operand(statics.get(s, s)) for s in tree.free_symbols}
+        return lambda leaves: pointwise(tree, torch)({s: x(leaves) for s, x in parts.items()})
     nodes = list(map(operand, expr.args))
     if expr.is_Add or expr.is_Mul:
         return joined(expr, nodes)
@@ -66,6 +70,33 @@ def joined(expr: Expr, nodes: Sequence[Node]) -> Node:
     return functools.reduce(lambda a, b: lambda leaves: join(a(leaves), b(leaves)), nodes)
 
 
+def _hides_nan(expr: Expr) -> bool:
+    """Whether `expr` is a `where` with a branch that may not be finite where it is not taken."""
+    parts = (x for branch in expr.args[1:] for x in sympy.preorder_traversal(branch))
+    return expr.func is where and any(
+        not (x.exp.is_Integer and x.exp > 0) if x.is_Pow else x.is_Function and x.func is not where
+        for x in parts
+    )
+
+
+def _branch(expr: Expr) -> Callable[[Any, Tensor], Any]:
+    """Turn a branch of a `where` into a function of the leaves and a mask of where it is taken.
+
+    Elsewhere no gradient reaches the leaves or the parameters, since zero times NaN would be NaN.
+    """
+    inputs, symbols = {x: sympy.Dummy() for x in expr.atoms(Input)}, expr.free_symbols
+    node = pointwise(expr.xreplace(inputs), torch)
+
+    def at(leaves: Any, is_taken: Tensor) -> Any:
+        def gated(x: Any) -> Any:
+            return torch.where(is_taken, x, x.detach()) if getattr(x, "requires_grad", 0) else x
+
+        own = {symbol: gated(leaves[symbol]) for symbol in symbols}
+        return node(own | {s: gated(pointwise(x, torch)(own)) for x, s in inputs.items()})
+
+    return at
+
+
 @functools.lru_cache(4096)
 def pointwise(expr: Expr, arrays: Any) -> Node:
     """Turn `expr` into a function of a mapping from its symbols to their values.
@@ -74,6 +105,10 @@ def pointwise(expr: Expr, arrays: Any) -> Node:
     """
     if expr.is_Symbol:
         return operator.itemgetter(expr)
+    if arrays is torch and _hides_nan(expr):
+        test, (a, b) = pointwise(expr.args[0], torch), map(_branch, expr.args[1:])
+        choose = _ADAPTED[torch, "where"]
+        return lambda leaves: choose(x := test(leaves), a(leaves, x > 0), b(leaves, x <= 0))
     products = [term for term in expr.args if term.is_Mul and term.free_symbols]
     if expr.is_Add and arrays is torch and products:  # Fuse a multiplication with the addition.
         others = sympy.Add(*(term for term in expr.args if term is not products[0]))
@@ -262,12 +297,20 @@ class Coefficient:
 
 
 @functools.lru_cache(64)
-def _shared_parts(exprs: tuple[Expr, ...]) -> Any:
-    """The common subtrees of `exprs` as `(symbol, subtree)`, and `exprs` with those symbols."""
-    return sympy.cse(list(exprs), sympy.numbered_symbols("shared_"), order="none")
+def _shared_parts(exprs: tuple[Expr, ...], for_gradients: bool) -> Any:
+    """The common subtrees of `exprs` as `(symbol, subtree)`, and `exprs` with those symbols.
+
+    With `for_gradients`, nothing is taken out of a `where` that may hide a NaN.
+    """
+    calls = {x for expr in exprs for x in expr.atoms(where) if for_gradients and _hides_nan(x)}
+    whole = {x: sympy.Symbol(f"where_{k}") for k, x in enumerate(sympy.ordered(calls))}
+    rest = sympy.Tuple(*exprs).xreplace(whole)
+    shared, results = sympy.cse(list(rest), sympy.numbered_symbols("shared_"), order="none")
+    return [*((s, x) for x, s in whole.items() if rest.has(s)), *shared], results
 
 
-def _as_nodes(shared: Any, results: Any, arrays: Any) -> tuple[dict[Expr, Node], list[Node]]:
+def _as_nodes(exprs: Any, arrays: Any, for_gradients: bool) -> tuple[dict[Expr, Node], list[Node]]:
+    shared, results = _shared_parts(exprs, for_gradients and any(x.has(where) for x in exprs))
     return {s: pointwise(x, arrays) for s, x in shared}, [pointwise(x, arrays) for x in results]
 
 
@@ -282,7 +325,7 @@ class Program:
     def __init__(self, exprs: Iterable[Expr]) -> None:
         hoisted, self.coefficients = hoist(exprs)
         self.jets = {symbol: jet for expr in hoisted for symbol, jet in jets(expr).items()}
-        self._nodes = functools.cache(functools.partial(_as_nodes, *_shared_parts(tuple(hoisted))))
+        self._nodes = functools.cache(functools.partial(_as_nodes, tuple(hoisted)))
 
     def __call__(self, values: dict[Expr, Any], arrays: Any) -> list[Any]:
         """Evaluate each expression in the module `arrays`, such as NumPy or torch.
@@ -290,7 +333,7 @@ class Program:
         `values` maps the symbols of the fields, their derivatives and the coefficients to arrays.
         The values of common subtrees are added to it.
         """
-        shared, results = self._nodes(arrays)
+        shared, results = self._nodes(arrays, arrays is torch and torch.is_grad_enabled())
         for symbol, node in shared.items():
             values[symbol] = node(values)
         return [node(values) for node in results]
