@@ -35,6 +35,10 @@ class NotDistributedError(UnsupportedError):
         return f"Ranks cannot share out this problem, since {self.args[0]}."
 
 
+class OtherRunError(InputError):
+    """A file cannot be resumed, since another model, initial state or request has made it."""
+
+
 class PastTableError(InputError):
     """A table of data was asked for a value outside the range that it covers."""
 

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from hybridflow.accuracy.runs import PlanCertifier
 from hybridflow.backends.registry import as_stored, stored_prior
-from hybridflow.errors import InputError, count, warn
+from hybridflow.errors import InputError, OtherRunError, count, warn
 from hybridflow.io import tensor_files
 from hybridflow.io.records import Report, SavedModel
 from hybridflow.io.safe_writes import refuse_existing, replacing, resumed_folder
@@ -313,10 +313,17 @@ class Hybrid:
 
         def replace(path: Path) -> None:
             refuse_existing(path, overwrite or resume, group.decomp)
-            with replacing(
-                path, [path.name, f"{path.name}.members"], resume, group.decomp
-            ) as folder:
-                write(folder / path.name)
+            names = path.name, f"{path.name}.members"
+            try:
+                with replacing(path, names, resume, group.decomp) as folder:
+                    write(folder / path.name)
+            except OtherRunError:  # An unfinished replacement may hide the run that is meant.
+                has_earlier = group.decomp.first(
+                    lambda: any(path.with_name(x).exists() for x in names)
+                )
+                if not (resume and folder != path.parent and has_earlier):
+                    raise
+                write(path)
 
         trajectory = recorded(group, replace, out)
         if not is_list:

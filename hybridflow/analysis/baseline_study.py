@@ -23,7 +23,7 @@ from hybridflow.model import Hybrid
 from hybridflow.parallel.launch import run_alone
 from hybridflow.parallel.progress import progress_bar
 from hybridflow.problem.problem import Problem
-from hybridflow.settings import BASELINE_BUDGET, BASELINES
+from hybridflow.settings import BASELINE_BUDGET, BASELINES, Settings
 from hybridflow.simulation.output import write_states
 from hybridflow.simulation.schedule import Schedule
 from hybridflow.simulation.trajectory import Trajectory
@@ -209,6 +209,8 @@ def compare(
     task = BaselineTask(problem, model.tau, count("window", window), model.device)
     if budget is None and iterations is None:
         budget = BASELINE_BUDGET
+    for_fit = ("initial", "checkpoint", "resume", "overwrite", "test_functions", "ranges")
+    Settings.of({name: x for name, x in (training or {}).items() if name not in for_fit})
     plan = {
         "problem": problem.describe(),
         "initial state": fingerprint({"": problem.initial_state()})[:12],

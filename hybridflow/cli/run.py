@@ -17,7 +17,7 @@ from hybridflow.analysis.summary import FIGURES, summarise_plan
 from hybridflow.backends.registry import text_problem
 from hybridflow.cli import shared
 from hybridflow.errors import InputError, suggest
-from hybridflow.io.safe_writes import locked, replacing, resumed_folder
+from hybridflow.io.safe_writes import locked, replacing, resumed_folder, way_back
 from hybridflow.method.norms import nearly_equal
 from hybridflow.parallel.launch import echo, launched_ranks
 from hybridflow.problem.grid import label
@@ -80,7 +80,10 @@ class _RunCommand:
             )
         needed = folder / (_CHECKPOINT if options.tolerance is None else shared.MODEL)
         if options.resume and results and needed not in results:
-            raise InputError(f"{folder} has results but no {needed.stem}, so it cannot be resumed.")
+            raise InputError(
+                f"{folder} has results but no {needed.stem}, so it cannot be resumed."
+                + way_back(self._target)
+            )
         return results
 
     def execute(self) -> None:
@@ -199,7 +202,7 @@ class _RunCommand:
         ):
             raise InputError(
                 f"{path} is not a plan for this case and tolerance, so it cannot be resumed. Use "
-                "--overwrite, or another --out."
+                f"--overwrite, or another --out.{way_back(self._target)}"
             )
         echo(model)
         return model

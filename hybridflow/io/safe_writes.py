@@ -5,10 +5,11 @@ import errno
 import glob
 import os
 import shutil
+import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from hybridflow.errors import HybridflowError, InputError, PastTableError
+from hybridflow.errors import HybridflowError, InputError
 from hybridflow.parallel.decomposition import SERIAL, Decomposition
 
 _NO_LOCKS = errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP  # from file systems mounted without them
@@ -43,18 +44,45 @@ def writing(path: Path) -> Iterator[None]:
 
 
 @contextlib.contextmanager
+def _record_lock(name: Path) -> Iterator[None]:
+    """Hold a POSIX record lock on the file `name`, or raise `TimeoutError` if another process does.
+
+    On GPFS only such a lock is seen by other nodes. It needs a file of its own, since on NFS it
+    would clash with this very process's `flock`.
+    """
+    import fcntl  # Windows has none.
+
+    with name.open("a") as file:
+        try:
+            fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            if not os.path.samestat(os.fstat(file.fileno()), name.stat()):
+                raise TimeoutError  # Its last holder has removed it, and another has made it anew.
+        except (BlockingIOError, PermissionError, FileNotFoundError):
+            raise TimeoutError from None
+        except OSError as error:
+            if error.errno not in _NO_LOCKS:
+                raise
+        try:
+            yield
+        finally:
+            name.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
 def locked(path: Path, decomp: Decomposition = SERIAL) -> Iterator[None]:
     """A context in which no other job can write `path`. The lock ends if this process dies."""
     import filelock  # slow to import
 
     def acquire() -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
-        name = path.parent.resolve() / f".{path.name}.lock"
+        name = path.parent.resolve() / f".{path.name}.flock"
         # A soft lock would outlive a job that is killed, and keep another node from resuming it.
         lock = filelock.FileLock(name, timeout=0, is_singleton=True, fallback_to_soft=False)
         try:
             cleanup.enter_context(lock)
-        except filelock.Timeout:
+            if lock.lock_counter == 1 and sys.platform != "win32":
+                cleanup.enter_context(_record_lock(name.with_suffix(".lock")))
+        except TimeoutError:
             raise InputError(
                 f"Another process is writing {path}. Wait for it, or choose another name. If a "
                 "launcher started several copies of this job, start one."
@@ -111,6 +139,13 @@ def resumed_folder(target: Path) -> Path:
     return drafts[max(drafts)] if (drafts := _drafts(target)) else target.parent
 
 
+def way_back(target: Path) -> str:
+    """What to add to a refusal to resume `target`, if a draft hides its earlier results."""
+    drafts = " and ".join(map(str, _drafts(target).values()))
+    hint = f" An unfinished overwrite is in {drafts}. Remove that to resume the earlier results."
+    return hint if drafts else ""
+
+
 @contextlib.contextmanager
 def replacing(
     target: Path, names: Iterable[str], resume: bool, decomp: Decomposition = SERIAL
@@ -119,8 +154,8 @@ def replacing(
 
     That is the folder of `target`, unless it has such results already. They then stay untouched
     while the new ones are made in a draft folder beside `target`, and give way only when the
-    context ends without an error. The draft of work that was refused is dropped. That of work that
-    failed or was killed is kept, and `resume` goes on in it.
+    context ends without an error. Otherwise the draft is kept unless it is empty, and `resume`
+    goes on in it.
     """
     home, earlier = target.parent, [target.with_name(name) for name in names]
 
@@ -149,10 +184,10 @@ def replacing(
         try:
             yield folder
         except BaseException as error:
-            # A run that has passed the end of a table has results up to there.
-            is_refused = isinstance(error, InputError) and not isinstance(error, PastTableError)
-            if decomp.leads and not resume and (is_refused or not any(folder.iterdir())):
-                shutil.rmtree(folder)
+            if decomp.leads and not any(folder.iterdir()):
+                folder.rmdir()
+            if resume and isinstance(error, InputError):
+                error.args = (f"{error}{way_back(target)}",)
             raise
         decomp.total(0)  # Waits until every rank has closed its files.
         decomp.first(writing(target)(publish))

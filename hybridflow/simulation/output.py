@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.errors import InputError, InstabilityError, PastTableError
+from hybridflow.errors import InstabilityError, OtherRunError, PastTableError
 from hybridflow.io.migrations import upgrade
 from hybridflow.io.rollouts.contents import Contents, Restart
 from hybridflow.io.rollouts.files import open_output, read_initial
@@ -183,9 +183,10 @@ def _require_same_run(path: Path, file: Any, rollout: Rollout) -> None:
     if file.attrs["fingerprint"] == fingerprint({"": covered}):
         # The last bits of an initial state can vary between processes.
         stored = upgrade.restart(file, read_initial(parts.decomp, file), initial.shape[1])
+        initial = initial.float() if stored.dtype == np.float32 else initial
         if nearly_equal(parts.decomp, torch.from_numpy(stored), initial, rollout.scales):
             return
-    raise InputError(
+    raise OtherRunError(
         f"{path} comes from another model, initial state or options, so it cannot be resumed. "
         "Choose another name, or use --overwrite."
     )
@@ -224,16 +225,18 @@ def write_rollout(
     With `resume`, it continues from the last step that the file has committed. A `label` shows a
     progress bar. With `durable`, each commit waits for the disk.
     """
-    if resume and schedule.parts.decomp.first(path.exists):
-        with open_output(path) as file:  # A run goes on in the type in which it began.
-            dtype = getattr(torch, file["restart/state"].dtype.name)
-        schedule = dataclasses.replace(schedule, parts=in_dtype(schedule.parts, dtype))
-    watch = OffsetWatch(schedule.parts, schedule.steps)
+    parts = schedule.parts
+    if resume := resume and parts.decomp.first(path.exists):
+        with open_output(path) as file:  # A resumed run may gain precision, but loses none.
+            if file["restart/state"].dtype == np.float64:
+                schedule = dataclasses.replace(schedule, parts=in_dtype(parts, torch.float64))
+    rollout = Rollout(schedule, initial, options)
+    watch = OffsetWatch(schedule.parts, rollout.initial, schedule.steps)
     try:
-        return _write(Rollout(schedule, initial, options), watch, path, resume, label, durable)
+        return _write(rollout, watch, path, resume, label, durable)
     except OffsetArose as error:
         schedule = dataclasses.replace(schedule, parts=error.args[0])
-    return write_rollout(schedule, initial, options, path, False, label, durable)
+    return write_rollout(schedule, initial, options, path, resume, label, durable)
 
 
 def _write(
@@ -256,7 +259,7 @@ def _write(
 
     with locked(path, parts.decomp):
         start, slot = None, None
-        if resume and parts.decomp.first(path.exists):
+        if resume:
             with open_output(path) as file:
                 _require_same_run(path, file, rollout)
                 channels = rollout.initial.shape[1]

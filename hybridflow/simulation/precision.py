@@ -91,24 +91,22 @@ def widest_dtype(parts: ModelParts) -> torch.dtype:
 
 
 class OffsetArose(Exception):
-    """Raised if a run in float32 must start again. The argument is its model in float64."""
+    """Raised if a run in float32 needs more precision. The argument is its model in float64."""
 
 
 class OffsetWatch(Callback):
     """Raises `OffsetArose` once a field has grown into an offset that swamps its variation.
 
-    `parts` is the model as the run was asked of it, and `steps` is the run's length.
+    `parts` is the model as the run was asked of it. The run takes `steps` from `initial`.
     """
 
-    def __init__(self, parts: ModelParts, steps: int) -> None:
+    def __init__(self, parts: ModelParts, initial: Tensor, steps: int) -> None:
         self._parts, self._steps = parts, steps
+        is_open = parts.may_raise_precision and initial.dtype == torch.float32
+        self._first = self._rms(initial) if is_open else None
 
     def _rms(self, states: Tensor) -> Tensor:
         return field_rms(self._parts.decomp, states, self._parts.problem.state_fields)
-
-    def initialize(self, frame: Frame) -> None:
-        is_open = self._parts.may_raise_precision and frame.state.dtype == torch.float32
-        self._first = self._rms(frame.state) if is_open else None
 
     def handle(self, frame: Frame, previous: Frame) -> None:
         is_due = frame.step % BLOCK == 0 or frame.step == self._steps or frame.stop
@@ -117,5 +115,5 @@ class OffsetWatch(Callback):
         parts, state, sizes = self._parts, frame.state, self._rms(frame.state)
         spread = self._rms(state - parts.decomp.grid_mean(state))
         is_lost = frame.step * torch.finfo(state.dtype).eps * sizes > _MOST_LOST * spread
-        if (is_lost & (sizes > _GROWN * self._first)).any():
+        if (is_lost & (sizes > _GROWN * self._first.to(sizes))).any():
             raise OffsetArose(in_dtype(parts, _float64(parts, parts.timed_states())))

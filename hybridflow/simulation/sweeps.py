@@ -23,6 +23,7 @@ from hybridflow.errors import (
     HybridflowWarning,
     InputError,
     InstabilityError,
+    OtherRunError,
     muted,
 )
 from hybridflow.io.migrations.upgrade import sweep_choices
@@ -124,7 +125,7 @@ class _MemberRunner:
     def _by_itself(self, place: int) -> Part:
         """Run the sweep's member with the index `place` alone, and return the record of its file.
 
-        A `HybridflowError`, unless of storage, is noted as the record's `failure` and not raised.
+        A `HybridflowError`, unless it is about the file, is only noted as the record's `failure`.
         """
         request = dataclasses.replace(self._request, initial=self._initial([place]))
         part, model = self._part([place]), self._parts
@@ -137,7 +138,7 @@ class _MemberRunner:
                 parts = variant(model, varied_problem(model, self._members[place], symbolic))
                 part.messages += request.execute(request.schedule(parts), part.path)
             part.messages += request.certifier.warnings(request, parts, Trajectory(part.path))
-        except StorageError:
+        except (StorageError, OtherRunError):
             raise
         except HybridflowError as error:
             part.failure = str(error).partition(" Steps 0 to ")[0]
@@ -282,11 +283,12 @@ def write_sweep(
         record = folder / "inputs.h5"
         earlier = next((x for x in (record, path) if request.resume and x.exists()), None)
         if earlier and not inputs.are_in(earlier):
-            raise InputError(
+            raise OtherRunError(
                 f"{path} is another run, with other parameters, initial states or options. So it "
                 "cannot be resumed. Choose another name, or use --overwrite."
             )
-        if earlier is None:
+        # Older versions wrote no record, so each member's file is checked when its turn comes.
+        if earlier is None and not (request.resume and any(folder.glob("*.h5"))):
             shutil.rmtree(folder, ignore_errors=True)
             folder.mkdir(parents=True, exist_ok=True)
             inputs.save(record)

@@ -34,6 +34,17 @@ def test_a_change_on_a_large_offset_is_kept_in_the_file_and_on_resuming(tmp_path
     assert size(run["u"][-1] - heated(0.1)) < 1e-8
 
 
+@pytest.mark.parametrize(("source", "level"), [("0", 300), ("1e5*heaviside(t - 2)", 0)])
+def test_a_resumed_run_gains_the_precision_that_it_needs(tmp_path, source, level):
+    problem = line([f"dt(u) = 0.1*lap(u) + {source}"], f"{level} + sin(x)")
+    model, options = hf.Hybrid(SpectralPrior(problem, 8), 0.1), {"out": tmp_path / "a", **QUIET}
+    begun = model.rollout(20, **options)["u"][:]
+    run = model.rollout(400, resume=True, **options)["u"][:]
+    assert (begun.dtype, run.dtype) == (np.float32, np.float64)
+    assert np.array_equal(run[:20], begun[:20])
+    assert size(run[-1] - run[-1].mean() - np.exp(-4) * np.sin(X)) < 1e-4
+
+
 def test_the_precision_follows_the_run_and_not_the_problem(tmp_path):
     problem = line(HEATED, "level + sin(x)", parameters={"level": 0})
     hf.Hybrid(SpectralPrior(problem, 16), 0.002).save(tmp_path / "model")

@@ -128,7 +128,8 @@ class Writer:
             has_steps = len(old["diagnostics/fallback"]) == self.contents.steps + 1
             has_rows = old.attrs.get("writes") == len(self.contents.writes)
             has_datasets = all(name in old for name in self._shapes)
-            return has_steps and has_rows and has_datasets and is_as_created(old)
+            has_type = old["restart/state"].dtype == self._shapes["restart/state"][1]
+            return has_steps and has_rows and has_datasets and has_type and is_as_created(old)
 
     def _open(self, path: Path) -> None:
         self._file = self._files.enter_context(open_shared(self.decomp, path))
