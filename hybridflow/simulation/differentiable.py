@@ -5,6 +5,7 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -26,6 +27,7 @@ from hybridflow.simulation.variants import (
     among_ranks,
     untrained_for,
 )
+from hybridflow.support.types import Array
 from hybridflow.timestepping.clock import understood_writes, write_times
 
 _STILL = 1e-5  # of its range: a change of a field or a state for which a plan needs no new check
@@ -36,6 +38,7 @@ _ONE_SLOPE = 1e-3  # Two one-sided differences that agree to this share come fro
 _WATCHED = 200  # times in a run at which the switches are looked at. Smoothed runs take twice that.
 # A run with smoothed switches is another solution if a field is off by this share of its variation.
 _ANOTHER = 0.3
+_STALLED = 0.01  # A test has stopped once its change per step has fallen to this share.
 _SMOOTH_IT = "Add points or shorten the steps, or write the switch as a smooth step, with tanh."
 
 
@@ -200,6 +203,7 @@ class _Checked:
             )  # A guess does not count.
             test = test if len(self._start.values) > 1 else test[:, None]
             in_space, in_time = step_widths(test, coarsening)
+            in_time = in_time if in_space or in_time else _stalled_width(test)
             if is_truth(test):
                 widths[name] = TRUTH
             elif in_space or in_time:
@@ -280,6 +284,18 @@ class Simulator:
         for message in self.warnings if warns else ():
             warn(message)
         return checked
+
+
+def _stalled_width(test: Array) -> float:
+    """The change per step with which a switch's `test` `(time, ...)` runs into zero and stays.
+
+    The stages of a step then cross the switch and cancel, so that no state shows the crossing.
+    Returns 0 if the test does not do so.
+    """
+    changes = abs(np.diff(test, axis=0))
+    before, last, later = changes[:-3], changes[1:-2], changes[3:]
+    has_arrived = (abs(test[2:-2]) < last) & (abs(before - last) < last / 2)
+    return float(last.max(initial=0, where=has_arrived & (later < _STALLED * last)))
 
 
 def _with_differences(

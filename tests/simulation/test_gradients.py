@@ -294,6 +294,13 @@ def test_friction_brings_a_state_to_rest_with_few_substeps():
     assert any(substeps) and model.simulate(20)["u"][-1].abs().max() < 0.01
 
 
+def test_a_state_that_friction_has_stopped_does_not_depend_on_it():
+    problem = line(["dt(u) = -a*sign(u)"], 0.537, 4, parameters={"a": 1.0})
+    a = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
+    u = hf.Hybrid(SpectralPrior(problem), 0.05).simulate(20, parameters={"a": a})["u"]
+    assert abs(torch.autograd.grad(u[-1].mean(), a)[0]) < 1e-6
+
+
 def test_a_run_that_is_too_coarse_to_blow_up_is_refused(monkeypatch):
     def blows_up(*_):
         raise BlowUp("It does so at t = 0.5.")
