@@ -264,7 +264,7 @@ def test_peaks_and_gauges_see_between_the_writes_and_resume(tmp_path):
 def test_a_hybrid_on_a_beach_keeps_its_depth_and_is_no_worse_than_its_prior(tmp_path):
     problem = channel([MASS, MOMENTUM, "open(x=0)", "q(x=25) = 0"], BEACH, 256, bed="x^2/400")
     model = hf.Hybrid(FiniteDifferencePrior(problem, 64), 0.02)
-    model.fit(40, 300, iterations=40, progress=False)
+    model.fit(40, 100, iterations=40, progress=False)
     model.save(tmp_path / "model")
     model, truth = hf.Hybrid.load(tmp_path / "model"), hf.reference(model, 300, progress=False)
     run, plain = model.rollout(300, estimate=True), model.rollout(300, corrected=False)
