@@ -30,18 +30,23 @@ def _labelled(values: Array, coordinates: dict[str, Array]) -> Any:
 
 
 def _with_positions(
-    path: Path, arrays: dict[str, Any], names: Collection[str], grid: Mapping[str, Array]
+    path: Path,
+    arrays: dict[str, Any],
+    names: Collection[str],
+    grid: Mapping[str, Array],
+    are_columns: bool = False,
 ) -> dict[str, Any]:
     """The vectors `arrays` of a 1-D profile, at their positions if one of them holds those.
 
     That is one which is not among the wanted `names`, rises or falls throughout, and is named as a
-    position or comes first. If it may as well be just another variable, the file is refused.
+    position. If they `are_columns`, it may also be the first. If it may as well be just another
+    variable, the file is refused.
     """
     (axis, points), *others = grid.items()
     if others or len(arrays) < 2 or {x.ndim for x in arrays.values()} != {1}:
         return arrays
     named = [name for name in arrays if re.fullmatch(_POSITION, name)]
-    for name in [*named, next(iter(arrays))]:
+    for name in [*named, next(iter(arrays))] if are_columns else named:
         steps = np.diff(x * 1.0) if (x := arrays[name]).dtype.kind in "iuf" else np.zeros(1)
         if name in names or not ((steps > 0).all() or (steps < 0).all()):
             continue
@@ -169,7 +174,7 @@ def text(path: Path, names: Collection[str], axes: Mapping[str, Array]) -> Any:
         lines = {axis: columns.pop(axis) for axis in axes}
         fields = {name: _from_columns(path, lines, values) for name, values in columns.items()}
     else:
-        fields = _with_positions(path, columns, names, axes)
+        fields = _with_positions(path, columns, names, axes, are_columns=True)
     sheet.report_unused(
         [k for k in used if head[k] in names or head[k] not in fields or len(fields) == 1]
     )
@@ -228,6 +233,28 @@ def on_own_axes(
         return arrays
     lines = dict(axes) | lines
     shape = tuple(map(len, lines.values()))
+    is_square = len(set(shape)) < len(shape) and shape != tuple(map(len, axes.values()))
     return {
-        n: _labelled(np.asarray(x), lines) if x.shape == shape else x for n, x in arrays.items()
+        n: _labelled(np.asarray(x), lines).assign_attrs(is_square=is_square)
+        if x.shape == shape
+        else x
+        for n, x in arrays.items()
     }
+
+
+def in_order(path: Path, name: str, data: Any, order: Sequence[str] = ()) -> Any:
+    """`data`, with its axes named in the user's `order` if it is a square array of a .npz file.
+
+    Such an array does not say which axis is which, so it is refused without an order.
+    """
+    if not (hasattr(data, "dims") and data.attrs.get("is_square")):
+        return data
+    if sorted(order) != sorted(dims := list(data.dims)):
+        readings = (dims, [*dims[1::-1], *dims[2:]])
+        ij, xy = (", ".join(f'{x} = "{x}"' for x in axes) for axes in readings)
+        raise InputError(
+            f"{name} in {path} is square, so it is not clear which of its axes is which. List them "
+            f"in its order beside the file: axes = {{ {xy} }} if it is from NumPy's default "
+            f"meshgrid, or axes = {{ {ij} }} for indexing='ij'."
+        )
+    return _labelled(data.values, {axis: data[axis].values for axis in order})

@@ -186,8 +186,8 @@ def read_fields(
     if not isinstance(contents, Mapping):
         return contents
     if len(contents) == len(fields) == 1:
-        return dict(zip(fields, contents.values()))
-    return {name: values for name, values in contents.items() if name in fields}
+        contents = dict(zip(fields, contents.values()))
+    return {n: data_files.in_order(path, n, x) for n, x in contents.items() if n in fields}
 
 
 def read_field(
@@ -216,7 +216,7 @@ def read_field(
             (variable,) = data
         if variable not in data:
             raise InputError(f"{path} has no variable {variable!r}. {suggest(variable, data)}")
-        data = data[variable]
+        data = data_files.in_order(path, variable, data[variable], list(spellings.values()))
     if not hasattr(data, "dims"):
         return data
     for old in set(spellings.values()) - {*data.dims, *data.coords}:

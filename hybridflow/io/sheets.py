@@ -18,7 +18,8 @@ from hybridflow.support.types import Array
 
 GAP, WORD, NUMBER, DATE = range(4)  # the kinds of cell
 # The headings of columns that number the rows. pandas leaves it blank.
-ROW_NUMBERS = r"(?i)|#|(unnamed|index|idx|id|no|nr|row|scan|record|sample|point)([\W_].*)?"
+_COUNTER = "(unnamed|index|idx|id|no|nr|num|number|count|row|scan|record|sample|point)"
+ROW_NUMBERS = rf"(?i)|#|({_COUNTER}[\W_\d]*)+"
 _GAPS = ("", "nan", "nat", "na", "n/a", "#n/a", "null", "-")
 _SPACES = r"\s+"
 # Spaces and commas also stand inside cells, so the rows that they split count for half.

@@ -83,6 +83,9 @@ def test_a_table_in_any_form_is_read_back(seed, saved):
     [
         (",time,P\n0,0,5\n1,0.1,7\n", {"column": "P"}, [0, 0.1]),
         (",time,P\n3,0,5\n8,0.1,7\n", {"column": "P"}, [0, 0.1]),
+        ("sample_time,T,P\n0,1,5\n10,2,7\n", {"column": "P"}, [0, 10]),
+        ("Scan time (s),T,P\n0,1,5\n10,2,7\n", {"column": "P"}, [0, 10]),
+        ("Sample No.,time,P\n3,1,5\n4,2,7\n", {"column": "P"}, [1, 2]),
         ("Scan,P,time_s\n1,5,0.1\n2,7,0.2\n", {}, [0.1, 0.2]),
         ("#,T,k\n1,300,5\n2,400,7\n", {}, [300, 400]),
         ("x,T\n0,5\n1,7\n", {}, [0, 1]),
@@ -142,6 +145,24 @@ def test_the_positions_of_a_profile_are_never_ignored(saved, tmp_path):
         profile(columns(x))
     np.savez(tmp_path / "u.npz", x=x, u=2 * x)
     assert profile(tmp_path / "u.npz") == pytest.approx(2 * X)
+    np.savez(tmp_path / "u.npz", k=1 + X, u=x)
+    assert profile(tmp_path / "u.npz") == pytest.approx(x)
+
+
+def test_a_square_array_on_another_grid_needs_the_order_of_its_axes(tmp_path):
+    def start(initial):
+        domain = {"x": WALLS["x"], "y": WALLS["x"]}
+        return hf.Problem(["dt(u) = -u"], domain, {"u": "scalar"}, initial=initial).initial_state()
+
+    path, x, y = tmp_path / "u.npz", np.linspace(0, 1, 5), np.linspace(-1, 2, 5)
+    for indexing, axes in (("xy", {"y": "y", "x": "x"}), ("ij", {"x": "x", "y": "y"})):
+        across, up = np.meshgrid(x, y, indexing=indexing)
+        np.savez(path, x=x, y=y, u=across + 3 * up)
+        found = start({"u": {"file": path, "axes": axes}})[0, 0].numpy()
+        assert found == pytest.approx(X[:, None] + 3 * X)
+    for initial in (path, {"u": {"file": path}}):
+        with pytest.raises(hf.InputError, match=r"default meshgrid, or .* indexing='ij'"):
+            start(initial)
 
 
 @pytest.mark.filterwarnings("ignore::hybridflow.HybridflowWarning")
