@@ -106,6 +106,7 @@ def stored_prior(saved: SavedModel, path: Path) -> SteppedPrior:
         "parameters": parameters,
         "initial": TimedState(nested_points(initial, list(domain.values()), factor), start),
         "outputs": saved.get("outputs"),
+        "sampling": saved["report"].get("sampling", "means"),
         "solids": described.get("solids", {}) | saved.get("masks", {}),
     }
     with warnings.catch_warnings():  # Loading says what is wrong with a model, in its own words.
@@ -118,6 +119,14 @@ def stored_prior(saved: SavedModel, path: Path) -> SteppedPrior:
             problem = Surrounded(problem, margins, TimedState(whole, start))
         # The model adopts the stored substeps, so a rollout may still add to them.
         return make_prior(problem, {**settings, "substeps": None})
+
+
+def at_points(prior: Prior) -> Prior:
+    """Return `prior` for its problem with formulas taken at the points, as in formats 1 to 3."""
+    problem = text_problem(prior)
+    if problem is None or (sampled := problem.at_points()) is problem:
+        return prior
+    return adapted(prior).rediscretised(sampled).as_given
 
 
 def as_stored(prior: Prior, description: Mapping[str, Any]) -> Prior:

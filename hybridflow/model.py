@@ -1,5 +1,6 @@
 """`Hybrid`, the user's model: a cheap solver with a corrector, to train, run, save and load."""
 
+import copy
 import functools
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -10,10 +11,11 @@ import torch
 from torch import Tensor, nn
 
 from hybridflow.accuracy.runs import PlanCertifier
-from hybridflow.backends.registry import as_stored, stored_prior
+from hybridflow.backends.registry import as_stored, at_points, stored_prior
 from hybridflow.errors import InputError, OtherRunError, count, warn
 from hybridflow.io import tensor_files
 from hybridflow.io.records import Report, SavedModel
+from hybridflow.io.rollouts.files import predates_means
 from hybridflow.io.safe_writes import refuse_existing, replacing, resumed_folder
 from hybridflow.method.prior import adapted
 from hybridflow.parallel import blocks
@@ -45,6 +47,8 @@ from hybridflow.training.session import (
     initial_states,
     train,
     training_dtype,
+    was_at_points,
+    with_sampling,
 )
 
 
@@ -210,6 +214,8 @@ class Hybrid:
         def work() -> tuple[Report, torch.dtype]:
             if path is not None:
                 refuse_existing(path, overwrite or resume, parts.decomp)
+            if resumed and was_at_points(parts, resumed):
+                parts.use_prior(at_points(parts.prior))
             draw = initial_states(parts, initial)
             parts.dtype = training_dtype(parts, draw, last, chosen.seed, resumed)
             prepare_for_shocks(parts, lambda: draw(np.random.default_rng(chosen.seed)), last)
@@ -224,6 +230,15 @@ class Hybrid:
 
         parts.report, parts.dtype = parts.group.run(work)
         return parts.report
+
+    def _resuming(self, out: Path) -> ModelParts:
+        """The model, or if it is untrained and `out` is old, a copy that samples at the points."""
+        path = resumed_folder(out) / out.name
+        if self.report or not self.parts.group.first(lambda: predates_means(path)):
+            return self.parts
+        parts = copy.copy(self.parts)
+        parts.group.run(lambda: parts.use_prior(at_points(parts.prior)))
+        return parts
 
     def rollout(
         self,
@@ -297,10 +312,11 @@ class Hybrid:
         )
         if asks_for_gradients([parameters, initial]):
             warn("A rollout passes no gradients. model.simulate does.")
-        members, is_list = members_of(self.parts.prior.problem, parameters)
-        whole = request.schedule(self.parts)  # It refuses what it cannot read.
-        messages = list(untrained_for(self.parts, members)) if corrected else []
-        parts, group = among_ranks(self.parts) if is_list else (self.parts, self.parts.group)
+        own = self._resuming(Path(out)) if resume and out else self.parts
+        members, is_list = members_of(own.prior.problem, parameters)
+        whole = request.schedule(own)  # It refuses what it cannot read.
+        messages = list(untrained_for(own, members)) if corrected else []
+        parts, group = among_ranks(own) if is_list else (own, own.group)
 
         def write(path: Path) -> None:
             if is_list or (parameters and not parts.stepper.prior.varies_on_blocks):
@@ -363,6 +379,7 @@ class Hybrid:
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Write the model, with its problem, initial state and report, to a safetensors file."""
+        self.report = with_sampling(self.parts, self.report)
         self.parts.group.run(lambda: model_files.save(self.parts, Path(path), overwrite))
 
     @classmethod
@@ -377,6 +394,8 @@ class Hybrid:
         path = Path(path)
         saved = cast(SavedModel, tensor_files.read(path, "model"))
         described = saved["identity"]["problem"]
+        if prior is not None and saved["report"].get("sampling") == "points":
+            prior = at_points(prior)
         prior = stored_prior(saved, path) if prior is None else as_stored(prior, described)
         is_open = not (options.get("dtype") or "plan" in saved["report"])
         options.setdefault("dtype", torch.float64 if saved["dtype"] == "float64" else torch.float32)

@@ -179,7 +179,8 @@ class Mesh:
         lines = [
             line_of(x, n, "flat" if is_flat else "cells") for x, n in zip(self.axes, self.points)
         ]
-        return Cells((*lines[:axis], line, *lines[axis + 1 :]), self.target.balanced)
+        lines[axis] = line if self.target.averages else lines[axis]
+        return Cells(tuple(lines), self.target.balanced)
 
     def wall_resistance(self, conductivity: Expr, axis: int, side: int) -> Array | None:
         """The resistance of the half cell at a wall, over that of the wall's own `conductivity`.
@@ -187,7 +188,8 @@ class Mesh:
         It divides the slope on the wall, so that a coating or a narrow well has its effect on any
         grid. The result is one layer `(*space)`, or None if it is close to 1 everywhere.
         """
-        if not conductivity.has(coordinate(axis)) or is_opaque(conductivity):
+        varies = conductivity.has(coordinate(axis))
+        if not (varies and self.target.averages) or is_opaque(conductivity):
             return None
         line = _half_cell(self.axes[axis], self.points[axis], side)
         boxes = {coordinate(k): x.bounds for k, x in enumerate(self.axes)}

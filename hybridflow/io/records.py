@@ -119,6 +119,7 @@ class Report(TypedDict, total=False):
     settings: dict[str, Any]
     plan: Plan
     ranges: dict[str, tuple[float, float]]  # of the parameters that it was made for
+    sampling: str  # of its problem, in a file. It is left out if that is "means".
 
 
 class SavedModel(TypedDict):

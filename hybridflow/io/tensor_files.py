@@ -12,6 +12,7 @@ import safetensors.torch
 from torch import Tensor
 
 from hybridflow.errors import InputError
+from hybridflow.io.migrations import upgrade
 from hybridflow.io.rollouts.shared_files import open_shared, write_block
 from hybridflow.io.safe_writes import atomic, check_version
 from hybridflow.parallel.decomposition import Decomposition
@@ -122,6 +123,7 @@ def read(path: Path, kind: str) -> dict[str, Any]:
                 return dict(node["$items"]) if "$items" in node else node
 
             tree: dict[str, Any] = json.loads(metadata["tree"], object_hook=unpack)
+            upgrade.mark_sampling(tree, int(metadata["version"]))
     except InputError:
         raise
     except (safetensors.SafetensorError, OSError, ValueError, KeyError) as error:

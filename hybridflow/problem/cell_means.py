@@ -16,7 +16,7 @@ from hybridflow.problem.equations.algebra import FUNCTIONS, TIME, Expr, coordina
 from hybridflow.problem.equations.enclosures import is_opaque, kinks
 from hybridflow.problem.equations.evaluation import Coefficient, evaluate, hoist, places
 from hybridflow.problem.equations.inputs import Data, Input, constant_factor, inputs_of
-from hybridflow.problem.grid import Axis
+from hybridflow.problem.grid import Axis, PointAxis
 from hybridflow.problem.quadrature import (
     CellLine,
     Guides,
@@ -59,7 +59,8 @@ def line_of(axis: Axis, points: int, kind: str = "cells") -> CellLine:
     )
     if axis.periodic:
         shares = np.r_[0, shares[1:] - 0.5 / points, 1]
-    return CellLine(axis.bounds[0] + axis.length * shares, centres)
+    edges = axis.bounds[0] + axis.length * shares
+    return CellLine(edges, centres, averages=not isinstance(axis, PointAxis))
 
 
 def _can_be_sharp(expr: Expr) -> bool:
@@ -127,19 +128,26 @@ class Cells(NamedTuple):
         """The cells of the grid of `axes`, or of one with other `points` in the same box."""
         return cls(tuple(map(line_of, axes, points or [axis.points for axis in axes])), balanced)
 
+    @property
+    def averages(self) -> bool:
+        """Whether formulas are averaged at all, and not just taken at the points."""
+        return all(line.averages for line in self.lines)
+
     def _used(self, *exprs: Expr | None) -> Lines:
         held = sympy.Tuple(*(expr for expr in exprs if expr is not None)).free_symbols
         return tuple(x if coordinate(k) in held else _UNUSED for k, x in enumerate(self.lines))
 
     def misreading(self, expr: Expr) -> Misreading:
         """The cells whose means of `expr` differ from what its values at the points suggest."""
-        if not (guides := guides_of(expr)):
+        if not (self.averages and (guides := guides_of(expr))):
             return Misreading(np.zeros(0, int), np.zeros(0))
         return misreading(guides, self._used(expr))
 
     def divides(self, test: Expr) -> bool:
         """Whether the edge of the region `test > 0` may cut cells, so that they are averaged."""
-        return has_jump(test) or bool(len(self.misreading(where(test, 1.0, 0.0)).cells))
+        return self.averages and (
+            has_jump(test) or bool(len(self.misreading(where(test, 1.0, 0.0)).cells))
+        )
 
     def largest_gain(self, expr: Expr) -> float:
         """The largest ratio of a mean to the value at the point, where a cell hides a feature."""
@@ -178,7 +186,7 @@ class Cells(NamedTuple):
         """
         guides = guides_of(1 / expr if harmonic else expr)
         guides = guides or ((1 / expr if harmonic else expr,) if which == "all" else ())
-        if not guides:
+        if not (guides and self.averages):
             return None
         which = (
             "hidden"

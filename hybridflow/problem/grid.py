@@ -99,6 +99,10 @@ class Axis:
         return np.asarray((1 - series) / self.points)
 
 
+class PointAxis(Axis):
+    """An axis of a problem that takes formulas at the points, and never averages them in cells."""
+
+
 def coordinates_of(domain: Mapping[str, Axis]) -> dict[str, Array]:
     """The coordinates of a domain's points along each of its named axes."""
     return {name: axis.coordinates() for name, axis in domain.items()}

@@ -100,6 +100,7 @@ class Problem(DiscretisedProblem):
         discretisation: "series", "flux", "polynomial" or a registered one, in place of our choice.
         scheme: "godunov", "lines" or "implicit" for the flux form, in place of our choice.
         upwinding: "on" or "off" for the flux form, in place of a choice for each cell and step.
+        sampling: "points" takes formulas at the grid's points, with no "means" over sharp cells.
 
     A state is a tensor `(batch, channel, *points)`. Its channels are the components of the fields
     in `state_fields`, which maps each evolving field to the shape of its components. A complex
@@ -108,6 +109,7 @@ class Problem(DiscretisedProblem):
 
     _coarse: "Problem | None" = None  # for a refined problem, the one on the user's grid
     _inherited = ""  # and the name of that one's discretisation
+    _is_varied = False  # whether its parameters may differ from those of a stored initial state
 
     def __init__(
         self,
@@ -125,6 +127,7 @@ class Problem(DiscretisedProblem):
         outputs: Mapping[str, str] | None = None,
         scheme: str = "auto",
         solids: Mapping[str, Any] | None = None,
+        sampling: str = "means",
     ) -> None:
         self.equations = _strings("equations", equations)
         self.domain: dict[str, Axis] = _table("domain", domain)
@@ -146,7 +149,7 @@ class Problem(DiscretisedProblem):
         self.scheme = choice("scheme", scheme, ["auto", *(x for r in table() for x in r.schemes)])
         self.exact = _table("exact", exact or {})
         self.outputs = _table("outputs", outputs or {})
-        self.axes = tuple(self.domain.values())
+        self._set_sampling(sampling)
         self.points = tuple(axis.points for axis in self.axes)
         grid.check_memory(self.points, len(self.fields), launched_ranks())
         if asks_for_gradients([parameters, initial]):
@@ -171,6 +174,25 @@ class Problem(DiscretisedProblem):
         elif isinstance(initial, (Mapping, np.ndarray)):
             # Under MPI the grid waits for the prior, which says what each rank's block is.
             self._given = copy.deepcopy(initial)
+
+    def _set_sampling(self, name: str) -> None:
+        """Give the problem the kind of axes by which every grid made from them knows `name`."""
+        self.sampling = choice("sampling", name, ("means", "points"))
+        kind = Axis if name == "means" else grid.PointAxis
+        self.domain = {n: kind(**vars(axis)) for n, axis in self.domain.items()}
+        self.axes = tuple(self.domain.values())
+
+    def at_points(self) -> "Problem":
+        """The problem with `sampling="points"`, as the files of formats 1 to 3 were made."""
+        if self.sampling == "points" or self._coarse:  # Those formats had no finer grids.
+            return self
+        problem = self._unsettled()
+        problem._set_sampling("points")
+        problem._read(self.named)
+        problem._origin = uuid.uuid4()
+        if SERIAL in self._by_decomp and not self.initial_texts:  # A function may be random.
+            problem._given = self.on(SERIAL).timed_state()
+        return problem
 
     def _read(self, parameters: Parameters) -> None:
         """Parse the solids, the equations and the outputs, with these values of the parameters."""
@@ -245,7 +267,7 @@ class Problem(DiscretisedProblem):
             initial = self._assemble(self._given)
         if len(initial.values) != 1:
             raise InputError("A problem has one initial state. Give a batch to fit or rollout.")
-        if is_first and not self._coarse:
+        if is_first and not self._coarse and self.sampling == "means":
             require_visible(self.pde, self.domain, initial.time)
         name = (self._inherited or self.discretisation) if is_first else self._known.space.name
         self._settle(self._statement(initial, name, self.scheme))
@@ -310,7 +332,7 @@ class Problem(DiscretisedProblem):
             finer = self.as_written.with_parameters(values, symbolic, alike).refined(
                 self.refinement
             )
-            finer._given = self._given
+            finer._given, finer._is_varied = self._given, True
             return finer
         varied = self._unsettled()
         varied._origin = uuid.uuid4()
@@ -353,6 +375,10 @@ class Problem(DiscretisedProblem):
         finer._given = stored or self._given
         return finer
 
+    def like_this(self, problem: "Problem") -> "Problem":
+        """A `problem` on the user's grid, with any refinement and layers that this one has."""
+        return problem.refined(self.refinement) if self.refinement > 1 else problem
+
     @property
     def as_written(self) -> "Problem":
         return self._coarse.on(self.decomp) if self._coarse else self
@@ -388,6 +414,9 @@ class Problem(DiscretisedProblem):
         if anew is None and self.solids:
             return TimedState(state, given.time)
         fresh = anew.values if anew else self._followed(state, texts).detach()
+        if anew and is_own and self._is_varied and isinstance(values, TimedState):
+            followed = self._followed(fresh, texts).detach().numpy()
+            fresh = torch.from_numpy(self.solids.filled(self.decomp, followed))
         close = torch.isclose(self.at_written_points(fresh), given.values, _SAME_VALUE, zero)
         agrees = [self.decomp.everywhere(channel.all()) for channel in close.unbind(1)]
         for name, part in channel_slices(self.state_fields).items():

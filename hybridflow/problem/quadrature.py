@@ -40,11 +40,13 @@ class CellLine:
 
     If the first cell straddles the seam of a periodic axis, `edges` has one more entry, and the
     last piece belongs to that cell. Along a line that `is_flat`, formulas are taken at the centres.
+    Unless it `averages`, they are so along all the lines of its grid.
     """
 
     edges: Array
     centres: Array
     is_flat: bool = False
+    averages: bool = True
 
     @property
     def wraps(self) -> bool:

@@ -65,13 +65,17 @@ class Surrounded(Problem):
         if tuple(getattr(array, "shape", ()))[-len(self.points) :] == self.points:
             with contextlib.suppress(InputError):  # It has its layers already.
                 return self._read_states(values, role, time)
-        given = self.inner._assemble(values, role, time)
+        is_own = values is self._given  # The inner problem has it with its present parameters.
+        given = self.inner.timed_state() if is_own else self.inner._assemble(values, role, time)
         return TimedState(self._taken(given.values, True), given.time)
 
     def with_parameters(
         self, values: Mapping[str, Any], symbolic: Collection[str] = (), alike: bool = True
     ) -> Problem:
         return Surrounded(self.inner.with_parameters(values, symbolic, alike), self.margins)
+
+    def like_this(self, problem: Problem) -> Problem:
+        return Surrounded(self._inner.like_this(problem), self.margins)
 
     def refined(self, factor: int, stored: TimedState | None = None) -> Problem:
         margins = tuple((factor * low, factor * high) for low, high in self.margins)

@@ -17,6 +17,7 @@ import sympy
 
 from hybridflow.errors import UnsupportedError
 from hybridflow.problem.equations.algebra import TIME, Expr, jets, switches
+from hybridflow.problem.equations.draft import OPEN_END
 from hybridflow.problem.equations.inputs import names_in
 from hybridflow.problem.equations.syntax import Source, canonical
 from hybridflow.problem.equations.tables import Table
@@ -164,7 +165,7 @@ class Switches:
                 return [smoothed(x, equation) for x in value]
             if not isinstance(value, str):
                 return value
-            sides = Source(value, "", equation=equation).sides
+            sides = Source(value, "", equation=equation and not OPEN_END.fullmatch(value)).sides
             return " = ".join(_text(smoother.visit(side)) for side in sides)
 
         problem = copy.copy(self._problem.as_written)
@@ -175,15 +176,11 @@ class Switches:
         has_formulas = all(isinstance(x, Mapping) for x in each)
         return problem, smoothed(self._initial) if has_formulas else self._initial
 
-    def _as_refined(self, problem: Problem) -> Problem:
-        factor = self._problem.refinement
-        return problem.refined(factor) if factor > 1 else problem
-
     def probing(self) -> Problem:
         """The problem with the `tests` as further outputs. `with_parameters` must read it anew."""
         problem = copy.copy(self._problem.as_written)
         problem.outputs = {**problem.outputs, **self.tests}
-        return self._as_refined(problem)
+        return self._problem.like_this(problem)
 
     def smoothed(self, widths: Mapping[str, float]) -> tuple[Problem, Any]:
         """The problem and the run's initial state with steps of `widths`, by the tests' names.
@@ -192,7 +189,7 @@ class Switches:
         """
         by_text = {self.tests[name]: width for name, width in widths.items()}
         problem, initial = self._rewritten(lambda test: by_text.get(_text(test)))
-        return self._as_refined(problem), initial
+        return self._problem.like_this(problem), initial
 
 
 def is_truth(test: Array) -> bool:

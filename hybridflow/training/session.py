@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -49,6 +49,18 @@ def training_dtype(
         states: Tensor = tensor_files.read(resumed, "checkpoint")["window"]["states"]
         return states.dtype
     return dtype_for(parts, draw(np.random.default_rng(seed)), horizon)
+
+
+def with_sampling(parts: ModelParts, report: Report) -> Report:
+    """Return `report` for a file, with a note if the model's problem samples at the points."""
+    is_at_points = getattr(parts.problem, "sampling", None) == "points"
+    return report | {"sampling": "points"} if is_at_points else report
+
+
+def was_at_points(parts: ModelParts, checkpoint: Path) -> bool:
+    """Return whether a `checkpoint` exists, and its training took formulas at the points."""
+    exists = parts.decomp.first(checkpoint.exists)
+    return exists and "sampling" in tensor_files.read(checkpoint, "checkpoint")["report"]
 
 
 def for_ranges(parts: ModelParts, task: TrainingTask, initial: Any, given: Any) -> TrainingTask:
@@ -132,6 +144,7 @@ def train(
     def save(progress: Callable[[], Progress]) -> None:
         if checkpoint:
             tree = progress() | {"identity": identity(), "plan": plan}
+            tree["report"] = with_sampling(parts, cast(Report, tree["report"]))
             tree["window"] = {**tree["window"], "states": Spread(tree["window"]["states"])}
             tree |= {"initial": Spread(fitting.initial), **others}
             tensor_files.write(parts.decomp, checkpoint, "checkpoint", tree)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import hybridflow as hf
-from released import recipes_2, recipes_3
+from released import recipes_2, recipes_3, recipes_3_sharp
 from released.recipes_3 import EVERY, LONG, MODELS, PLANS, RUNS, STEPS, TAU, TRAINING, WINDOW
 
 STORED = Path(__file__).parent / "stored"
@@ -59,6 +59,27 @@ def test_a_stored_stop_or_sweep_repeats_and_resumes(name, tmp_path):
     assert_same(model.rollout(**RUNS[name]), then)
     path = shutil.copy(then.path, tmp_path)
     assert_same(model.rollout(**RUNS[name], out=path, resume=True), then)
+
+
+@pytest.mark.parametrize("name", recipes_3_sharp.PRIORS)
+def test_a_stored_model_keeps_its_formulas_at_the_points(name, tmp_path):
+    stored, then = (STORED / f"sharp-{name}-3{x}" for x in (".safetensors", ".h5"))
+    prior, then = recipes_3_sharp.PRIORS[name], hf.Trajectory(then)
+    hf.Hybrid.load(stored).save(tmp_path / "again")
+    for model in (hf.Hybrid.load(tmp_path / "again"), hf.Hybrid.load(stored, prior())):
+        assert_same(model.rollout(STEPS, every=EVERY), then)
+    hf.Hybrid(prior(), TAU).save(tmp_path / "new")
+    assert hf.Hybrid.load(tmp_path / "new").problem.sampling == "means"
+
+    resumed = hf.Hybrid(prior(), TAU)
+    if name == "layers":
+        checkpoint = shutil.copy(stored.with_suffix(".checkpoint"), tmp_path)
+        resumed.fit(WINDOW, STEPS, checkpoint=checkpoint, resume=True, **TRAINING)
+    path = shutil.copy(then.path, tmp_path)
+    longer = resumed.rollout(STEPS + EVERY, every=EVERY, out=path, resume=True)
+    assert_same(longer, model.rollout(STEPS + EVERY, every=EVERY))
+    again = resumed.rollout(STEPS + 2 * EVERY, every=EVERY, out=path, resume=True)
+    assert_same(again, model.rollout(STEPS + 2 * EVERY, every=EVERY))
 
 
 def test_a_killed_run_goes_on_to_its_stop(tmp_path):

@@ -13,6 +13,7 @@ from hybridflow.backends.finite_volume.implicit.terms import CENTRES, Site, Site
 from hybridflow.backends.finite_volume.implicit.vorticity import with_wall_vorticity
 from hybridflow.backends.finite_volume.terms import Divergence, conductivity, sort_terms
 from hybridflow.backends.finite_volume.walls import normal_order
+from hybridflow.problem.cell_means import Cells
 from hybridflow.problem.discretisation import Statement
 from hybridflow.problem.equations import algebra
 from hybridflow.problem.equations.algebra import TIME, Derivative, Expr, Jet, jets, written_out
@@ -124,7 +125,8 @@ class ImplicitEquations:
         for summand in sympy.Add.make_args(written_out(expr)) if not expr.is_zero else ():
             coefficient, body = split(summand)
             if site.axis is not None and self._plain[site.axis] and site.stagger is None:
-                body = fluxes.conducted(body, site.axis, {*self.pde.uniform, *self.staggered})
+                uniform = {*self.pde.uniform, *self.staggered}
+                body = fluxes.conducted(body, site.axis, uniform, Cells.of(self.axes).averages)
             terms.append(SiteTerm(row, site, coefficient, body, **more))
         return terms
 

@@ -23,16 +23,16 @@ def _beside(jet: Jet, cells: int) -> Expr:
     return jet._replace(time=cells).symbol
 
 
-def conducted(flux: Expr, axis: int, uniform: Container[int]) -> Expr:
+def conducted(flux: Expr, axis: int, uniform: Container[int], averages: bool) -> Expr:
     """Rewrite a diffusive `flux` on a face, with its conductivity averaged between the two cells.
 
     Simpson's rule over the cells' values approximates Kirchhoff's integral, which carries a front
     into a medium that hardly conducts. A conductivity that jumps with position gets its harmonic
     mean. The fields in `uniform` are not averaged. A flux with no derivative along `axis` is
-    returned unchanged.
+    returned unchanged, as is a linear one unless the problem `averages` formulas over cells.
     """
     values = {s: j for s, j in jets(flux).items() if not (any(j.order) or j.channel in uniform)}
-    if not has_slope(flux, axis):
+    if not (has_slope(flux, axis) and (values or averages)):
         return flux
     x = coordinate(axis)
     if any(s.args[0].has(x) and not jets(s.args[0]) for s in switches(flux)):

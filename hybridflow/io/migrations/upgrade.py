@@ -1,7 +1,8 @@
 """Converts models, checkpoints and rollouts of earlier format versions as they are loaded.
 
 Version 1 lacks some entries. In version 2 a state ends with two uniform channels for each
-frequency of a periodic forcing: its phase, as a cosine and a sine. A network saw them too.
+frequency of a periodic forcing: its phase, as a cosine and a sine. A network saw them too. Up to
+version 3, formulas were taken at the grid's points, and never averaged over cells.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -14,7 +15,14 @@ from hybridflow.support.types import Array
 
 Tree = dict[str, Any]
 
+_FIRST_WITH_MEANS = 4  # the format version from which formulas are averaged over cells
 _SAME_PHASE = 1e-5  # radians: a smaller difference in misfit may be the round-off of float32
+
+
+def mark_sampling(saved: Tree, version: int) -> None:
+    """Note in the contents of a model or checkpoint file if its `version` sampled at points."""
+    if version < _FIRST_WITH_MEANS and "report" in saved:
+        saved["report"]["sampling"] = "points"
 
 
 def state(

@@ -219,8 +219,11 @@ class Contents:
         return shapes
 
 
-def create(path: Path, contents: Contents, shapes: Shapes) -> None:
-    """Create a rollout's HDF5 file with contiguous datasets of `shapes`, and reserve its space."""
+def create(path: Path, contents: Contents, shapes: Shapes, is_old: bool = False) -> None:
+    """Create a rollout's HDF5 file with contiguous datasets of `shapes`, and reserve its space.
+
+    It `is_old` if it continues a rollout for which `predates_means` holds.
+    """
     size = sum(math.prod(shape) * np.dtype(dtype).itemsize for shape, dtype in shapes.values())
     if shutil.disk_usage(path.parent).free < size + _HEADERS:
         raise OSError(errno.ENOSPC, f"it needs {size / 2**20:.0f} MiB, and the disk has less")
@@ -235,6 +238,7 @@ def create(path: Path, contents: Contents, shapes: Shapes) -> None:
         # Other options give headers of version 2, whose checksums `Extent` could not keep.
         with h5py.File(raw, "w", libver="earliest", track_order=False) as file:
             _describe(file, contents)
+            file.attrs["predates_means"] = is_old
             for name, (shape, dtype) in shapes.items():
                 file.create_dataset(name, shape, dtype, dcpl=early.copy(), track_order=False)
             file["scales/sim_time"][:] = np.nan

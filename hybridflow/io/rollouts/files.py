@@ -35,6 +35,14 @@ def open_output(path: Path) -> Iterator[Any]:
         yield file
 
 
+def predates_means(path: Path) -> bool:
+    """Whether `path` is a rollout that was begun by a release with no means over cells."""
+    if not path.exists():
+        return False
+    with open_output(path) as file:
+        return bool(file.attrs.get("predates_means", True))
+
+
 def as_real(values: Array, dimension: int) -> Array:
     """Split complex grid values into their real and imaginary parts, along a new axis.
 

@@ -21,7 +21,7 @@ from hybridflow.errors import InputError
 from hybridflow.io.migrations import upgrade
 from hybridflow.io.rollouts.contents import Contents, Restart, create, is_as_created
 from hybridflow.io.rollouts.extents import Extent
-from hybridflow.io.rollouts.files import open_output
+from hybridflow.io.rollouts.files import open_output, predates_means
 from hybridflow.io.rollouts.shared_files import (
     SharedFile,
     checksum,
@@ -110,8 +110,9 @@ class Writer:
             self._slot = slot
             yield
             return
+        is_old = keep is not None and self.decomp.first(lambda: predates_means(self.path))
         with atomic(self.path, self.decomp) as scratch:
-            self.decomp.first(lambda: create(scratch, self.contents, self._shapes))
+            self.decomp.first(lambda: create(scratch, self.contents, self._shapes, is_old))
             self._open(scratch)
             if "restart/initial" in self._shapes:
                 self._put_field("restart/initial", 0, self.contents.tasks.initial.cpu().numpy())

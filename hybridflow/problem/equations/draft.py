@@ -25,7 +25,7 @@ from hybridflow.problem.equations.syntax import Source
 from hybridflow.problem.equations.walls import Bounds
 
 KINDS = ("scalar", "vector", "complex", "uniform")
-_OPEN = re.compile(r"\s*open\s*\([^=]*=[^=]*\)\s*")
+OPEN_END = re.compile(r"\s*open\s*\([^=]*=[^=]*\)\s*")
 
 
 @dataclass(eq=False)
@@ -107,7 +107,7 @@ class Draft:
         self.pins: dict[str, Pin] = {}
         self.storage: dict[int, Scalar] = {}  # what stands under each channel's dt, if nonlinear
         texts = [
-            Source(line, f"equation {number}", equation=not _OPEN.fullmatch(line))
+            Source(line, f"equation {number}", equation=not OPEN_END.fullmatch(line))
             for number, line in enumerate(lines, 1)
         ]
         self._placed = placed_equations([text for text in texts if len(text.sides) > 1], kinds)
