@@ -94,9 +94,14 @@ def with_floors(pde: Pde, statement: Statement) -> Pde:
     """`pde` with its divisors and roots of `positive` fields guarded against values near zero.
 
     A divisor, such as a depth, counts as at least 1e-4 of its initial peak, and the base of a root
-    as at least 0.
+    as at least 0. But a field that starts above zero and that no other field carries away leaves
+    no thin film, so it divides as it is.
     """
-    peaks = statement.decomp.largest(statement.initial[0].flatten(1), 1).tolist()
+    initial, decomp = statement.initial[0].flatten(1), statement.decomp
+    peaks, is_filled = decomp.largest(initial, 1), decomp.largest(-initial, 1) < 0
+    fluxes = ((d.row, jets(d.carried).values()) for d in sort_terms(pde.nested)[0])
+    carried = {row for row, held in fluxes if any(jet.channel != row for jet in held)}
+    floors = [_FLOOR * x * (k in carried or not is_filled[k]) for k, x in enumerate(peaks.tolist())]
 
     def floored(expr: Expr) -> Expr:
         powers = {}
@@ -104,7 +109,7 @@ def with_floors(pde: Pde, statement: Statement) -> Pde:
             jet = unknowns(power.base).get(power.base)
             is_polynomial = power.exp.is_Integer and power.exp > 0
             if jet and not (any(jet.order) or is_polynomial) and statement.positive[jet.channel]:
-                floor = sympy.Float(_FLOOR * peaks[jet.channel] * bool(power.exp < 0))
+                floor = sympy.Float(floors[jet.channel] * bool(power.exp < 0))
                 powers[power] = where(power.base - floor, power.base, floor) ** power.exp
         return expr.xreplace(powers)
 

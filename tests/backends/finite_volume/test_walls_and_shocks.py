@@ -178,6 +178,14 @@ def test_upwinding_can_be_set():
     assert variation("auto") <= 2 + 1e-12 < 3 < variation("off")
 
 
+def test_a_density_that_spans_many_decades_divides_as_it_is():
+    equations = ["dt(r) = -r", "dt(u) = exp(-12*x - t)/r"]
+    fields, initial = {"r": "scalar", "u": "scalar"}, {"r": "exp(-12*x)", "u": 0}
+    choices = {"fields": fields, "positive": ["r"], "discretisation": "flux"}
+    _, u = plain(line(equations, initial, 128, True, **choices), 0.05, 20)
+    assert u == pytest.approx(1, abs=0.01)
+
+
 def test_a_dam_breaks_onto_a_dry_bed():
     equations = ["dt(h) + dx(q) = 0", "dt(q) + dx(q^2/h + h^2/2) = 0", "q(x=0) = 0", "q(x=1) = 0"]
     fields, initial = {"h": "scalar", "q": "scalar"}, {"h": "where(x < 0.5, 1, 0)", "q": 0}
