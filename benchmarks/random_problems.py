@@ -253,7 +253,8 @@ def walls(draw):
 
 KINDS = [reactions, drift, dispersion, forcing, tiny_seeds, narrow_sources, mixed_sizes, walls]
 FIRST_STIFF = 200  # in each thousand seeds
-SEEDS = [*range(1000, 1080), *range(1200, 1220)]  # of the table. No test uses them.
+# Those of the table, which no test uses. The reference of 1067 takes too long to compute.
+SEEDS = [seed for seed in (*range(1000, 1080), *range(1200, 1220)) if seed != 1067]
 
 
 def drawn(seed):
