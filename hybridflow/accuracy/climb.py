@@ -204,6 +204,9 @@ class Climb:
         error = self.trials.tolerance.worst(answer.in_space)
         has_stalled, self._in_space = error > _STALLED_GRID * self._in_space, error
         self._grid_stalls = self._grid_stalls + 1 if has_stalled and level > 0 else 0
+        if has_stalled and not (fine.setting.is_float64 or self.trials.is_low_order):
+            self.steps.needs_float64, self._in_space = True, math.inf  # Round-off may have grown.
+            return ""
         if level >= self.lowest and (error <= _AIM or (level >= 0 and answer.is_chaotic)):
             return "stall"  # It is the error in time that does not fall.
         if not self.trials.resamples:

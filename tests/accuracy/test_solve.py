@@ -8,7 +8,7 @@ from scipy import optimize, special
 
 import hybridflow as hf
 from helpers import line, size
-from hybridflow.accuracy import climb, differences, estimator, trials
+from hybridflow.accuracy import climb, differences, estimator, steps, trials
 from hybridflow.backends.base import SteppedPrior
 from hybridflow.parallel.decomposition import Decomposition
 
@@ -207,3 +207,13 @@ def test_a_peak_that_is_narrower_than_a_cell_spreads_as_it_should(width, diffusi
     x, square = run.coordinates["x"], width**2 + 4 * diffusivity * run.times[1:, None]
     images = (np.exp(-((x - 3 + 2 * np.pi * k) ** 2) / square) for k in (-1, 0, 1))
     assert max(map(size, run["u"][1:] - sum(images) / square**0.5)) < 1e-3
+
+
+def test_round_off_that_grows_is_met_with_float64_and_not_with_points(monkeypatch):
+    """The wave grows a millionfold, from a few units in the last place of a float32."""
+    monkeypatch.setattr(steps, "_VALUES_FOR_FLOAT32", 0)
+    equation = "dt(u) + lap(u)/32 + lap(lap(u))/4096 + u/2 = 1/2"
+    problem = line([equation], "1 + 1e-6*cos(8*x)", 64)
+    run, x = solve(problem, 28, "0.2%"), problem.coordinates()["x"]
+    exact = 1e-6 * np.exp(run.times[:, None] / 2) * np.cos(8 * x)
+    assert max(map(size, run["u"] - 1 - exact)) < 2e-3 * exact.std()
