@@ -14,6 +14,7 @@ from hybridflow.accuracy.limits import CHEAP_SECONDS, DEAR_SECONDS, OutOfTime
 from hybridflow.accuracy.monitor import TooManySteps
 from hybridflow.accuracy.steps import Steps
 from hybridflow.accuracy.trials import Setting, Trial, Trials
+from hybridflow.accuracy.undefined_shocks import require_defined_shocks
 from hybridflow.errors import NO_SOLUTION, InputError, InstabilityError
 from hybridflow.parallel.blocks import white_noise
 from hybridflow.problem.grid import label
@@ -106,6 +107,8 @@ class Climb:
         self.latest = answer = self._judged(fine)
         if obstacle := self._basis_obstacle(answer):
             return replace(answer, obstacle=obstacle)
+        if self.trials.is_low_order and (answer.worst <= ACCEPTED or self.ladder.level >= 0):
+            require_defined_shocks(fine, self.estimator.coarser(fine))
         if answer.worst <= ACCEPTED and self.ladder.level >= self.lowest:
             return answer
         if self._refines_steps(answer):

@@ -312,8 +312,12 @@ class Problem(DiscretisedProblem):
         return self.solids.inside(self.decomp) if self.solids else None
 
     def warn_if_thin(self, points: Points) -> None:
-        """Warn of each solid that is thinner somewhere than a cell of a grid of `points`."""
-        self.solids.warn_if_thin(self.decomp, points, list(self.domain))
+        """Warn of each solid that is thinner somewhere than a cell of a grid of `points`.
+
+        One that would leak on the user's own grid is refused, unless it is sampled at points.
+        """
+        refuses = points == self.points and not self._coarse and self.sampling != "points"
+        self.solids.warn_if_thin(self.decomp, points, list(self.domain), refuses)
 
     def shares_origin(self, problem: "Problem") -> bool:
         """Whether `problem` is this one on the same grid, perhaps in another discretisation."""

@@ -31,6 +31,7 @@ _BLUR = 0.3  # of a cell: the Gaussian's width that smooths a mask's steps, but 
 _MOST_BLUR = 1.2  # pixels, which are enough to smooth those steps
 _NUDGE = 1e-10  # of the box: more than the round-off in a coordinate
 _FAR = 8  # cells, past which distances are not told apart
+_LEAKY = 10  # cells. A thin part that passes through more is a wall with gaps, and no mere tip.
 _THIN = 3  # cells, for which a tip may go on past the last that the solid fills
 
 
@@ -265,10 +266,13 @@ class Solids:
                     "outside the box. Thicken it, or add points."
                 )
 
-    def warn_if_thin(self, decomp: Decomposition, points: Points, names: Sequence[str]) -> None:
+    def warn_if_thin(
+        self, decomp: Decomposition, points: Points, names: Sequence[str], refuses: bool
+    ) -> None:
         """Warn of each solid that is thinner somewhere than a cell of a grid of `points`.
 
         A part is thin if a morphological opening by one cell removes it. `names` are the axes'.
+        If it `refuses`, a thin part that passes between many points raises `InputError` instead.
         """
         if not self.names:
             return
@@ -278,6 +282,7 @@ class Solids:
         region = self._window(decomp, tuple(parts * n for n in points), (_THIN + 1) * parts)
         which, lines = self._on_window(region), decomp.local_lines(self.centres(region.points))
         modes = ["wrap" if axis.periodic else "nearest" for axis in self.axes]
+        most = _LEAKY * max(points) ** max(len(points) - 2, 0)  # In 3-D a tip is an edge.
         for solid, name in enumerate(self.names):
             core = ndimage.minimum_filter(which >= 0, parts, mode=modes)
             near = ndimage.maximum_filter(core, (2 * _THIN + 1) * parts, mode=modes)
@@ -286,10 +291,17 @@ class Solids:
                 first = [x[k] for x, k in zip(lines, thin[0])] if len(thin) else [0] * len(lines)
                 where = decomp.of_best(min(len(thin), 1), first)
                 place = ", ".join(f"{n} = {x:.3g}" for n, x in zip(names, where))
-                warn(
-                    f"The solid {name} is thinner than a cell near {place}, on {label(points)} "
-                    "points, so it may leak there. Thicken it, or add points."
-                )
+                cause = f"The solid {name} is thinner than a cell near {place}, on {label(points)}"
+                places = np.stack([x[k] for x, k in zip(lines, thin.T)], -1)
+                if refuses and decomp.total(np.array(self._open_cells(places, points))) > most:
+                    raise InputError(f"{cause} points, and would leak. Thicken it, or add points.")
+                warn(f"{cause} points, so it may leak there. Thicken it, or add points.")
+
+    def _open_cells(self, places: Array, points: Points) -> int:
+        """Count the cells of a grid of `points` that hold one of `places`, but count as fluid."""
+        firsts, widths = np.array([x[0] for x in self.centres(points)]), self._lengths / points
+        cells = np.unique(np.round((places - firsts) / widths), axis=0)
+        return int((self.which(firsts + cells * widths) < 0).sum())
 
     def filled(self, decomp: Decomposition, values: Array) -> Array:
         """Replace the non-finite grid `values` inside solids by that of the nearest fluid cell.

@@ -217,3 +217,26 @@ def test_round_off_that_grows_is_met_with_float64_and_not_with_points(monkeypatc
     run, x = solve(problem, 28, "0.2%"), problem.coordinates()["x"]
     exact = 1e-6 * np.exp(run.times[:, None] / 2) * np.cos(8 * x)
     assert max(map(size, run["u"] - 1 - exact)) < 2e-3 * exact.std()
+
+
+def gas(initial):
+    equations = ["dt(r) + dx(r*u) = 0", "dt(u) + u*dx(u) + dx(p)/r = 0"]
+    equations += ["dt(p) + u*dx(p) + 1.4*p*dx(u) = 0"]
+    fields = dict.fromkeys("rup", "scalar")
+    return line(equations, initial, 128, fields=fields, discretisation="flux")
+
+
+def test_a_shock_whose_speed_the_equations_do_not_define_is_refused():
+    tube = {"r": "where(abs(x - pi) < 1.5, 1, 0.125)", "p": "where(abs(x - pi) < 1.5, 1, 0.1)"}
+    with pytest.raises(hf.UnsupportedError, match="how fast the shock moves"):
+        solve(gas(tube | {"u": 0}), 0.6, "10%")
+
+
+def test_the_same_equations_carry_a_contact_and_a_smooth_wave():
+    run = solve(gas({"r": "where(abs(x - 2) < 1, 2, 1)", "u": 1, "p": 1}), 1, {"r": 0.05})
+    assert size(run["r"][-1] - np.where(abs(run.coordinates["x"] - 3) < 1, 2, 1)) < 0.05
+    # A simple wave, in which each speed u moves at u + c = c0 + 1.2 u.
+    sound = f"(1 + 0.2*0.2*sin(x)/{1.4**0.5})"
+    run = solve(gas({"r": f"{sound}^5", "u": "0.2*sin(x)", "p": f"{sound}^7"}), 2, "1%")
+    u, x = run["u"][-1], run.coordinates["x"]
+    assert size(u - 0.2 * np.sin(x - 2 * (1.4**0.5 + 1.2 * u))) < 2e-3

@@ -82,8 +82,11 @@ def test_bad_outputs(output):
 
 def test_thin_parts_are_warned_of():
     equations = ["dt(u) = lap(u)", "dn(u)(fin) = 0"]
-    with pytest.warns(hf.HybridflowWarning, match="fin is thinner than a cell near"):
-        round_problem(equations, {"u": 0}, 24, {"fin": "(r < 0.3) | (abs(y - 0.04) < 0.02)"})
+    with pytest.raises(hf.InputError, match=r"fin is thinner.*would leak"):
+        round_problem(equations, {"u": 0}, 48, {"fin": "(r < 0.3) | (abs(y - 0.02) < 0.01)"})
+    for fin in ("abs(y) < 0.01", "(abs(y - 0.02) < 0.01) & (abs(x) < 0.55)"):  # whole, and short
+        with pytest.warns(hf.HybridflowWarning, match="fin is thinner than a cell near"):
+            round_problem(equations, {"u": 0}, 48, {"fin": f"(r < 0.3) | ({fin})"})
     problem = round_problem(equations, {"u": 0}, 48, {"fin": "r < 0.1"})
     with pytest.warns(hf.HybridflowWarning, match="on 6 x 6 points"):
         FiniteDifferencePrior(problem, 6)
