@@ -21,7 +21,6 @@ PARTS = (
     "whole_processes",
     "against_scipy",
     "scaling",
-    "gpu",
     "monai",
     "pictures",
 )

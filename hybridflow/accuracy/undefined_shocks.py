@@ -8,19 +8,23 @@ of its own dissipation, which no comparison of grids can show.
 
 import functools
 import itertools
+from typing import cast
 
 import numpy as np
 
 from hybridflow.accuracy.trials import Trial
 from hybridflow.backends.registry import text_problem
 from hybridflow.errors import UnsupportedError
+from hybridflow.problem.discretisation import Discretisation
 from hybridflow.problem.equations.algebra import Jet
 from hybridflow.problem.equations.waves import can_steepen, flux_jacobian
 from hybridflow.problem.grid import resized
 from hybridflow.problem.sampling import Sampler
+from hybridflow.support.types import Array
 
 _WIDTH = 4  # cells, over which a scheme spreads a shock
 _SLIGHT = 0.05  # of a row's terms. A weaker shock hardly depends on its path.
+_LEAST_RANGE = 1e-3  # of its size, so that the round-off in a uniform field is no jump
 _LASTING = 0.7  # A smooth front keeps a quarter of its ambiguity with twice the points.
 
 
@@ -31,14 +35,16 @@ def _ambiguities(run: Trial) -> dict[str, float]:
     pde, state, decomp = problem.pde, frame.state.cpu().double(), trials.decomp
     points, dimension = decomp.points(state), len(problem.axes)
     axes = list(resized(problem.domain, points).values())
-    sample = Sampler(decomp, axes, frame.time, {}, False, trials.target.coarsened(points), state)
+    space = cast(Discretisation, trials.target.coarsened(points))
+    sample = Sampler(decomp, axes, frame.time, {}, space=space, state=state)
     symbols = [Jet(channel, (0,) * dimension).symbol for channel in range(pde.size)]
     fields = state.numpy().swapaxes(0, 1)
 
-    def largest(values: np.ndarray) -> float:
+    def largest(values: Array) -> float:
         return float(decomp.largest(np.append(np.nan_to_num(values, posinf=0, neginf=0), -np.inf)))
 
-    ranges, found = [largest(x) + largest(-x) for x in fields], dict.fromkeys(pde.channels, 0.0)
+    ranges = [largest(x) + largest(-x) + _LEAST_RANGE * largest(abs(x)) for x in fields]
+    found = dict.fromkeys(pde.channels, 0.0)
     for axis in range(dimension):
         matrix = flux_jacobian(pde, axis, dimension)
         ahead = functools.partial(np.roll, shift=-_WIDTH, axis=axis + 1)

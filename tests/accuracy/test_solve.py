@@ -233,7 +233,9 @@ def test_a_shock_whose_speed_the_equations_do_not_define_is_refused():
 
 
 def test_the_same_equations_carry_a_contact_and_a_smooth_wave():
-    run = solve(gas({"r": "where(abs(x - 2) < 1, 2, 1)", "u": 1, "p": 1}), 1, {"r": 0.05})
+    run = solve(
+        gas({"r": "where(abs(x - 2) < 1, 2, 1)", "u": 1, "p": 1}), 1, dict.fromkeys("rup", 0.05)
+    )
     assert size(run["r"][-1] - np.where(abs(run.coordinates["x"] - 3) < 1, 2, 1)) < 0.05
     # A simple wave, in which each speed u moves at u + c = c0 + 1.2 u.
     sound = f"(1 + 0.2*0.2*sin(x)/{1.4**0.5})"
