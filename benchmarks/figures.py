@@ -21,6 +21,7 @@ PARTS = (
     "whole_processes",
     "against_scipy",
     "scaling",
+    "gpu",
     "monai",
     "pictures",
 )

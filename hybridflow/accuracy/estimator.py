@@ -172,14 +172,14 @@ class RunErrors:
         """
         owner, points, worst = fine.trials, fine.setting.points, self._trials.tolerance.worst
         is_dear = self._ladder.level < 0 and owner.values(owner.target.points) > _FEW_SAMPLES
+        if is_dear or not owner.can_refine:
+            return 0.0
         factor = owner.refinement(tuple(n + 1 for n in owner.target.points))
         values = owner.values(owner.target.points) * factor ** len(points)
         # A peak may lie as far from the nearest point on the next grid, so go further if cheap.
         while factor < _FAR_FINER and values * factor ** len(points) <= _FEW_SAMPLES:
             factor, values = factor**2, values * factor ** len(points)
-        if is_dear or not (
-            owner.can_refine and owner.limits.has_room(0, values / owner.decomp.size, False)
-        ):
+        if not owner.limits.has_room(0, values / owner.decomp.size, False):
             return 0.0
         finer = owner.parts.prior.problem.refined(factor).on(owner.decomp)
         given = owner.parts.read_states(owner.goal.initial).values

@@ -53,7 +53,7 @@ def _explicitly(trials: Trials, first: Setting, near: bool) -> Answer:
         failure = error
     shock = answer.obstacle == "shock" if answer else trials.target.can_steepen
     may_change = trials.goal.free or (shock and trials.solver.takes_shocks)
-    if may_change and (shock or not answer or answer.obstacle == "round-off"):
+    if may_change and (shock or not answer or answer.obstacle in ("round-off", "stall")):
         variation = trials.tolerance.variation
         if other := _by_other_solver(climb.trials, shock, answer):
             return other
