@@ -140,6 +140,7 @@ class RungeKutta:
 
 
 rk4 = RungeKutta([[], [0.5], [0, 0.5], [0, 0, 1]], [1 / 6, 1 / 3, 1 / 3, 1 / 6], [0.5, 0, 0, 0.5])
+RK4_RADIUS = 2.6  # of the half disc in which `rk4` is stable
 # Shu and Osher's strong-stability-preserving method keeps any bound that a step of Euler's keeps.
 ssprk3 = RungeKutta([[], [1], [0.25, 0.25]], [1 / 6, 1 / 6, 2 / 3], [0.5, 0.5, 0])
 

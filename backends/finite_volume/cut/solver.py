@@ -16,10 +16,9 @@ from hybridflow.parallel.overlap import Overlap
 from hybridflow.problem.equations.algebra import jets
 from hybridflow.support.types import Array
 from hybridflow.timestepping.control import Advance, Controller, Integration, StepTolerance
-from hybridflow.timestepping.integrators import rk4
+from hybridflow.timestepping.integrators import RK4_RADIUS, rk4
 from hybridflow.timestepping.intervals import Interval
 
-_STABLE_RADIUS = 2.6  # of the half disc in which the method is stable
 _RELATIVE = 1e-2  # the default tolerance of the embedded method, which is two orders lower
 _POWER_STEPS = 12  # of the power method: enough for a bound that the error control backs up
 _UPWINDED = 1.5  # Upwinding makes the eigenvalues of transport larger by about this factor.
@@ -72,12 +71,12 @@ class _BoundedIntegration(Integration):
 
     bound: _SpectralBound
     steps_per_limit = 16  # The bound may cost as much as a step, and changes slowly.
-    most_steps = 1e10 / _STABLE_RADIUS
+    most_steps = 1e10 / RK4_RADIUS
 
     def stable_rate(self, t: float) -> float:
         if not self.system.decomp.everywhere(np.isfinite(self.y).all()):
             return math.inf
-        return max(self.bound(t, row) for row in self.y) / _STABLE_RADIUS
+        return max(self.bound(t, row) for row in self.y) / RK4_RADIUS
 
 
 class ExplicitSolver(Advance):

@@ -18,12 +18,12 @@ from hybridflow.problem.equations.algebra import Jet
 from hybridflow.problem.equations.pde import Term, Wall, as_term, merged
 from hybridflow.support.tensors import Values, in_torch, stacked
 from hybridflow.support.types import TINY, Array
+from hybridflow.timestepping.integrators import RK4_RADIUS
 from hybridflow.timestepping.mode_matrices import SMALL_BLOCK
 from hybridflow.timestepping.system import System
 
 # Up to so many points in a batch, two sparse products are quicker than torch's many small calls.
 _MOST_FOR_MATRICES = 2**14
-_RK4_RADIUS = 2.6  # of the half disc in which the classical Runge-Kutta method is stable
 
 
 class _Sliced:
@@ -135,7 +135,7 @@ class Differences(System):
     @functools.cached_property
     def linear_limit(self) -> float:  # type: ignore[override]
         radii = abs(np.linalg.eigvals(self._modal.linear.rate))
-        return _RK4_RADIUS / max(float(self.decomp.largest(radii)), TINY)
+        return RK4_RADIUS / max(float(self.decomp.largest(radii)), TINY)
 
     def takes_numpy(self, state: Tensor) -> bool:
         if self.decomp.distributed or self._modal.pde.inputs.reference or not self._pointwise.jets:
