@@ -9,5 +9,6 @@ computations in `operations` on all MPI ranks. Those work on the equations `M dt
 # This import comes first, so that the other modules find Dedalus loaded and its logging tamed.
 from hybridflow.backends.dedalus.imports import d3
 from hybridflow.backends.dedalus.prior import DedalusPrior
+from hybridflow.backends.dedalus.solver import build_solver
 
-__all__ = ["DedalusPrior", "d3"]
+__all__ = ["DedalusPrior", "build_solver", "d3"]

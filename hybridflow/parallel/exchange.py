@@ -44,12 +44,13 @@ def _add(target: Tensor, index: tuple[Any, ...], values: Tensor) -> None:
 class Exchange:
     """A differentiable map from each rank's array or tensor to a new one, filled from any ranks.
 
-    Entries that no rank sends are zero. The gradient is the reverse exchange, which adds up the
+    Entries that no rank sends are zero. If it `adds`, several ranks may send the same entry. The gradient is the reverse exchange, which adds up the
     gradients of all copies of an entry.
     """
 
-    def __init__(self, decomp: Decomposition, source: ExchangeEnd, target: ExchangeEnd) -> None:
+    def __init__(self, decomp: Decomposition, source: ExchangeEnd, target: ExchangeEnd, adds: bool = False) -> None:
         self.decomp, self.source, self.target = decomp, source, target
+        self._store = _add if adds else operator.setitem
 
     def __call__(self, values: Block) -> Block:
         """Send parts of this rank's `values`, and return the array made of the parts it receives.
@@ -62,14 +63,10 @@ class Exchange:
 
     def _transposed(self, gradient: Tensor) -> Tensor:
         """Apply the adjoint exchange: send `gradient` back, and add up the copies of each entry."""
-        back = Exchange(self.decomp, self.target, self.source)
-        return back._carry(gradient, operator.setitem if self.source.is_tiled else _add)
+        return Exchange(self.decomp, self.target, self.source, not self.source.is_tiled)._carry(gradient)
 
-    def _carry(self, values: Block, store: Callable[..., None] = operator.setitem) -> Block:
-        """Send this rank's `values`, and return a new array of the entries that it receives.
-
-        `store(result, index, received)` assigns or adds each message.
-        """
+    def _carry(self, values: Block) -> Block:
+        """Send this rank's `values`, and return a new array of the entries that it receives."""
         shape = list(values.shape)
         for dim, size in self.target.sizes.items():
             shape[dim] = size
@@ -77,7 +74,7 @@ class Exchange:
             result = (values.new_empty if self.target.is_tiled else values.new_zeros)(shape)
         else:
             result = np.zeros(shape, values.dtype)
-        self.decomp.move(values, self.source.places, result, self.target.places, store)
+        self.decomp.move(values, self.source.places, result, self.target.places, self._store)
         return result
 
 
@@ -104,9 +101,9 @@ def between_boxes(decomp: Decomposition, have: Array, want: Array) -> Callable[[
     return Exchange(decomp, _box_end(have[decomp.rank], want), _box_end(want[decomp.rank], have))
 
 
-def _row_index(dim: int, rows: Array) -> tuple[Any, ...]:
+def row_index(dim: int, rows: Array) -> tuple[Any, ...]:
     """The index of `rows` along `dim`. Consecutive rows become a slice, which needs no copy."""
-    is_run = (np.diff(rows) == 1).all()
+    is_run = len(rows) and (np.diff(rows) == 1).all()
     return (*[slice(None)] * dim, slice(int(rows[0]), int(rows[-1]) + 1) if is_run else rows)
 
 
@@ -130,10 +127,10 @@ class Rows(Exchange):
         for k, peer in enumerate(peers):
             theirs = wanted(count, k)
             if len(rows := theirs[(start <= theirs) & (theirs < stop)]):
-                sends[peer] = _row_index(dim, rows - start)
+                sends[peer] = row_index(dim, rows - start)
             low, high = span(size, count, k)
             if len(rows := np.flatnonzero((low <= ours) & (ours < high))):
-                receives[peer] = _row_index(dim, rows)
+                receives[peer] = row_index(dim, rows)
         source = ExchangeEnd({dim: stop - start}, sends)
         super().__init__(decomp, source, ExchangeEnd({dim: len(ours)}, receives))
 

@@ -1,4 +1,4 @@
-"""Chooses the device on which a model runs: the one that was asked for, or the quicker one."""
+"""Chooses between the CPU and a GPU for a model, if its user has not."""
 
 import math
 
@@ -23,32 +23,3 @@ def default_device(prior: Prior, least: int) -> str | None:
     """
     values = channel_count(prior.problem.state_fields) * math.prod(prior.problem.points)
     return "cpu" if values < least or adapted(prior).is_implicit else None
-
-
-def chosen_device(name: str | torch.device | None, decomp: Decomposition) -> torch.device:
-    """The device with that name, or with none a GPU if there is one.
-
-    The ranks of a node take its GPUs in turn.
-    """
-    try:
-        device = torch.device(name or ("cuda" if torch.cuda.is_available() else "cpu"))
-        place = decomp.place if decomp.distributed else local_rank()
-        if place is not None and device == torch.device("cuda") and torch.cuda.device_count():
-            device = torch.device("cuda", place % torch.cuda.device_count())
-            torch.cuda.set_device(device)  # Or each would also make a context on the first.
-        torch.zeros(1, dtype=torch.float64, device=device)
-    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-        raise UnsupportedError(
-            f"The device {name!r} cannot be used ({str(error).splitlines()[0]}). Use 'cpu', or "
-            "see what `hybridflow doctor` finds."
-        ) from None
-    return device
-
-
-def all_have(device: str | torch.device | None, decomp: Decomposition) -> bool:
-    """Whether every rank can use `device`."""
-    try:
-        chosen_device(device, decomp)
-    except UnsupportedError:
-        return decomp.everywhere(False)
-    return decomp.everywhere(True)

@@ -24,12 +24,8 @@ from hybridflow.parallel.launch import run_alone
 from hybridflow.problem.base import BaseProblem
 from hybridflow.problem.grid import prior_points
 from hybridflow.protocols import Prior, Projection, Transfer
-from hybridflow.simulation.devices import (
-    LEAST_FOR_A_HYBRID,
-    all_have,
-    chosen_device,
-    default_device,
-)
+from hybridflow.parallel.devices import all_have, chosen_device
+from hybridflow.simulation.devices import LEAST_FOR_A_HYBRID, default_device
 from hybridflow.simulation.loop import Frame
 from hybridflow.timestepping.timed_state import TimedState
 

@@ -1,0 +1,61 @@
+"""The values of Dedalus's fields as real arrays `(channel, *local shape)`.
+
+A channel is one real scalar component. A complex component is two neighbouring channels.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from hybridflow.support.types import Array, Points
+
+
+def grid_of(field: Any, scales: Any = 1) -> Points:
+    """The shape of a field's whole grid at `scales`, with 1 along each axis without a basis."""
+    return tuple(map(int, field.dist.grid_layout.global_shape(field.domain, scales)))
+
+
+def components(field: Any) -> Points:
+    """The shape of a field's tensor indices: `()` for a scalar, and `(2,)` for a vector in 2-D."""
+    return tuple(system.dim for system in field.tensorsig)
+
+
+def is_complex(field: Any) -> bool:
+    """True if a field or an expression has complex values."""
+    return bool(np.dtype(field.dtype).kind == "c")
+
+
+def channel_count(field: Any) -> int:
+    """The number of real scalar components of a field or an expression."""
+    return math.prod(components(field)) << is_complex(field)
+
+
+def mode_count(field: Any) -> int:
+    """The number of real coefficients that this rank has of a field or an expression."""
+    return channel_count(field) * math.prod(field.dist.coeff_layout.local_shape(field.domain, 1))
+
+
+def channels(field: Any, data: Array | None = None) -> Array:
+    """A copy of a field's data in their present layout, or of other `data` of it, as channels."""
+    data = field.data if data is None else data
+    shape = data.shape[len(field.tensorsig) :]
+    parts = [data.real, data.imag] if is_complex(field) else [data]
+    return np.stack(parts, len(field.tensorsig)).reshape(channel_count(field), *shape)
+
+
+def put(field: Any, values: Array, layout: str) -> None:
+    """Set a field from its channels in a `layout`, which may be flat."""
+    field.preset_layout(layout)
+    data, rank = field.data, len(field.tensorsig)
+    parts = values.reshape(*data.shape[:rank], 1 + is_complex(field), *data.shape[rank:])
+    for target, part in zip([data.real, data.imag] if is_complex(field) else [data], np.moveaxis(parts, rank, 0)):
+        target[...] = part
+
+
+def fill(fields: Sequence[Any], coefficients: Array) -> None:
+    """Set this rank's coefficients of all `fields` from their flat channels, one after another."""
+    start = 0
+    for field in fields:
+        put(field, coefficients[start : (start := start + mode_count(field))], "c")

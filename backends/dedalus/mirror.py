@@ -1,0 +1,83 @@
+"""Keeps a script's Dedalus fields and their copies in torch the same, between steps."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybridflow.backends.dedalus.expressions import LiftedExpressions
+from hybridflow.backends.dedalus.unknowns import Unknowns
+from hybridflow.parallel.decomposition import Decomposition
+
+
+@functools.cache
+def _deferring(kind: type) -> type:
+    """A subclass of a kind of field that calls its `_fetch` before its data are read or set."""
+
+    def fetched(field: Any) -> Any:
+        field._fetch()
+        return field
+
+    data = property(lambda x: fetched(x).data, lambda x, values: setattr(fetched(x), "data", values))
+    return type(kind.__name__, (kind,), {"data": data})
+
+
+class Mirror:
+    """The modes `(mode, 1)` of a solver's variables, in the type and on the device of `like`.
+
+    On the host, Dedalus's fields get each new state at once. From a device they get it only when
+    something touches their data, so that a step that nobody looks at copies nothing.
+    """
+
+    def __init__(self, unknowns: Unknowns, like: Tensor) -> None:
+        self._unknowns, self._like = unknowns, like
+        self._unseen: Tensor | None = None  # the state, if the fields do not have it yet
+
+    def read(self) -> Tensor:
+        """Return the state, with any change that the script has made to the fields."""
+        if self._unseen is not None:
+            return self._unseen
+        return torch.from_numpy(self._unknowns.read())[:, None].to(self._like)
+
+    def write(self, y: Tensor) -> None:
+        """Make `y` the state."""
+        if y.is_cpu:
+            self._unknowns.store(y.numpy()[:, 0])
+            return
+        if self._unseen is None:
+            for field in self._unknowns.variables:
+                field.preset_layout("c")
+                field._fetch, field.__class__ = self._fetch, _deferring(type(field))
+        self._unseen = y
+
+    def _fetch(self) -> None:
+        y, self._unseen = self._unseen, None
+        assert y is not None
+        for field in self._unknowns.variables:
+            field.__class__ = type(field).__base__
+        self._unknowns.store(y.numpy(force=True)[:, 0])
+
+
+class Watch:
+    """The `constants` of a lifted right side on a `device`, which follow the script's fields."""
+
+    def __init__(self, lifted: LiftedExpressions, ranks: Decomposition, device: torch.device) -> None:
+        self._lifted, self._ranks, self._device = lifted, ranks, device
+        self._seen: list[Any] = [None] * len(lifted.fields)
+        self.constants: list[Tensor] = [torch.zeros(0)] * len(lifted.fields)
+        self.update()
+
+    def update(self) -> bool:
+        """Read the fields that have changed on any rank since the last call. True if there are any."""
+        fields = self._lifted.fields
+        changed = [
+            not (seen and seen[:2] == (x.layout, x.scales) and np.array_equal(seen[2], x.data))
+            for x, seen in zip(fields, self._seen)
+        ]
+        indices = np.flatnonzero(self._ranks.total(np.array(changed, int))).tolist()
+        for k in indices:
+            self._seen[k] = fields[k].layout, fields[k].scales, fields[k].data.copy()
+            self.constants[k] = torch.from_numpy(self._lifted.constant(k)).to(self._device)
+        return bool(indices)

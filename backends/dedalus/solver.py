@@ -1,0 +1,157 @@
+"""`build_solver`, which gives a Dedalus script a solver whose steps run in torch."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybridflow.backends.dedalus import internals
+from hybridflow.backends.dedalus.expressions import LiftedExpressions, lift
+from hybridflow.backends.dedalus.imports import d3
+from hybridflow.backends.dedalus.mirror import Mirror, Watch
+from hybridflow.backends.dedalus.schemes import Multistep, RungeKutta
+from hybridflow.backends.dedalus.unknowns import Unknowns, transforms_for
+from hybridflow.backends.lifted.operations import OnHost
+from hybridflow.backends.lifted.program import Varies
+from hybridflow.errors import InputError, UnsupportedError, choice
+from hybridflow.parallel.devices import chosen_device
+from hybridflow.support.memory import keep_freed_blocks
+
+_PRECISIONS = {
+    **dict.fromkeys(("float64", "complex128"), torch.float64),
+    **dict.fromkeys(("float32", "complex64"), torch.float32),
+}
+
+
+def _precision(dtype: Any) -> torch.dtype:
+    """The real torch type for a user's NumPy or torch type, or its name."""
+    name = str(dtype).removeprefix("torch.") if isinstance(dtype, torch.dtype | str) else np.dtype(dtype).name
+    return _PRECISIONS[choice("dtype", name, tuple(_PRECISIONS))]
+
+
+def _method(scheme: Any) -> Callable[..., RungeKutta | Multistep]:
+    """Return what builds our form of a Dedalus timestepper, from its class or its name."""
+    if isinstance(scheme, str):
+        scheme = internals.SCHEMES[choice("scheme", scheme, tuple(internals.SCHEMES))]
+    for family, method in (internals.RUNGE_KUTTA, RungeKutta), (internals.MULTISTEP, Multistep):
+        if isinstance(scheme, type) and issubclass(scheme, family) and scheme.step is family.step:
+            return functools.partial(method, scheme)
+    raise UnsupportedError(
+        f"The scheme {scheme!r} is none of Dedalus's, such as d3.RK222 or d3.SBDF2. One of your own "
+        "may change their coefficients, but not their `step`."
+    )
+
+
+class _Timestepper:
+    """Takes the place of a Dedalus timestepper in `solver`, and steps in torch."""
+
+    def __init__(self, method: Callable[..., Any], device: Any, dtype: torch.dtype, solver: Any) -> None:
+        self._solver = solver
+        self._unknowns = Unknowns(solver, transforms_for(solver.dist))
+        self.like = torch.zeros(0, dtype=dtype, device=chosen_device(device, self._unknowns.ranks))
+        self._method = method(self._unknowns.linear)
+        self.steps, self.stages = self._method.scheme.steps, self._method.scheme.stages
+        self._state = Mirror(self._unknowns, self.like)
+        self._run: Callable[..., list[Tensor]] | None = None
+        internals.unschedule_right_side(solver)
+
+    @functools.cached_property
+    def lifted(self) -> LiftedExpressions:
+        """The right side. It is lifted when first needed, by when the script has set its fields."""
+        unknowns = self._unknowns
+        return lift(unknowns, unknowns.sides, unknowns.right_side, "the whole right side")
+
+    @functools.cached_property
+    def _watch(self) -> Watch:
+        return Watch(self.lifted, self._unknowns.ranks, self.like.device)
+
+    def _forcing(self, t: float, y: Tensor) -> Tensor:
+        """The right side F at the time `t` and the modes `y`."""
+        self._solver.sim_time = t  # A script's own function may read it.
+        if self._run is None:
+            # Dedalus's very first evaluation can truncate a function of a field in another way than
+            # all later ones, since it finds the fields as the script left them.
+            first = self._unknowns.right_side_by_dedalus(y.numpy(force=True)[:, 0], t)
+            self._run = self.lifted.program.given(self._watch.constants, y.dtype)
+            return torch.from_numpy(first)[:, None].to(y)
+        return self._run(y, y.new_full([1] * (self._solver.dist.dim + 2), t, dtype=torch.float64))[0]
+
+    @torch.no_grad()
+    def step(self, dt: float, wall_time: float) -> None:
+        """Run the handlers that are due, and advance the solver's state and time by `dt`."""
+        solver, y = self._solver, self._state.read()
+        t = solver.sim_time
+        now = {"iteration": solver.iteration, "wall_time": wall_time, "sim_time": t, "timestep": dt}
+        if due := [x for x in solver.evaluator.handlers if x.check_schedule(**now)]:
+            solver.evaluator.evaluate_handlers(due, **now)
+        if self._run and self._watch.update():
+            self._run = self.lifted.program.given(self._watch.constants, y.dtype)
+        self._state.write(self._method.step(self._forcing, t, float(dt), y))
+        solver.sim_time = t + dt
+
+    @functools.cached_property
+    def _round_trip(self) -> Callable[..., list[Tensor]]:
+        unknowns = self._unknowns
+        graph = unknowns.graph()
+        y = graph.input(Varies.WITH_STATE, unknowns.size)
+        matrices, fields = list(map(unknowns.to_field, unknowns.variables)), []
+        for matrix, spectrum in zip(matrices, map(internals.spectrum, unknowns.variables)):
+            on_grid = graph.transformed(graph.linear([matrix], [y]), spectrum)
+            fields.append(graph.transformed(on_grid, spectrum))
+        return graph.program([graph.linear([x.T.tocsr() for x in matrices], fields)]).given([], self.like.dtype)
+
+    @torch.no_grad()
+    def make_real(self) -> None:
+        """Take the state to the grid and back, which removes what no real field has."""
+        self._state.write(self._round_trip(self._state.read())[0])
+
+
+class LiftedSolver(internals.InitialValueSolver):  # type: ignore[misc]
+    """A Dedalus solver of an initial value problem whose steps run in torch. See `build_solver`."""
+
+    @property
+    def report(self) -> dict[str, Any]:
+        """Where it runs, and under "unlifted" the terms that Dedalus still evaluates."""
+        like, program = self.timestepper.like, self.timestepper.lifted.program
+        return {
+            "device": str(like.device),
+            "dtype": str(like.dtype).removeprefix("torch."),
+            "unlifted": [term.name for term in program.operations(OnHost)],
+        }
+
+    def enforce_hermitian_symmetry(self, fields: Sequence[Any]) -> None:
+        if fields is self.state and not self.report["unlifted"]:
+            self.timestepper.make_real()
+        else:
+            super().enforce_hermitian_symmetry(fields)
+
+
+def build_solver(
+    problem: Any, scheme: Any, *arguments: Any, device: Any = "cpu", dtype: Any = None, **options: Any
+) -> LiftedSolver:
+    """Build a solver for a `d3.IVP` whose steps run in torch, in place of `problem.build_solver`.
+
+        solver = build_solver(problem, d3.RK222, device="cuda", dtype=np.float32)
+
+    The rest of a script stays as it is: its loop, CFL, handlers, flow properties and `load_state`.
+    It may read or change any field between steps. `solver.report` names the terms, such as a
+    `GeneralFunction`, that Dedalus still evaluates on the host.
+
+    Args:
+        scheme: One of Dedalus's timesteppers, or its name.
+        device: Where the steps run. Handlers run in Dedalus, on the host.
+        dtype: The precision of the steps, float32 or float64. Default: the problem's.
+        arguments, options: Those of Dedalus's `build_solver`.
+    """
+    if not isinstance(problem, d3.IVP):
+        raise InputError(
+            f"build_solver takes a d3.IVP, not {type(problem).__name__}. Keep "
+            "problem.build_solver() for boundary value and eigenvalue problems."
+        )
+    keep_freed_blocks()
+    precision = _precision(problem.dtype if dtype is None else dtype)
+    stepper = functools.partial(_Timestepper, _method(scheme), device, precision)
+    return LiftedSolver(problem, stepper, *arguments, **options)
