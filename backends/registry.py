@@ -14,6 +14,7 @@ from hybridflow.errors import InputError, UnsupportedError, choice, suggest
 from hybridflow.io.records import SavedModel
 from hybridflow.method.prior import adapted
 from hybridflow.parallel.decomposition import Decomposition
+from hybridflow.parallel.launch import run_alone
 from hybridflow.problem.choice import SMOOTH
 from hybridflow.problem.discretisation import Tuning
 from hybridflow.problem.equations.tables import Table
@@ -79,16 +80,35 @@ def tuned(
     )
 
 
+def _lifted_prior(records: list[Any], settings: Mapping[str, Any], path: Path) -> SteppedPrior:
+    """Rebuild a lifted Dedalus problem from the `records` in a model's file, and its prior."""
+    from hybridflow.backends.lifted.prior import LiftedPrior
+    from hybridflow.backends.lifted.problem import LiftedProblem
+    from hybridflow.backends.lifted.storage import restored
+
+    if not run_alone():
+        raise UnsupportedError(
+            f"The Dedalus problem in {path} runs in one process. Drop mpiexec, or load it with your "
+            "function: Hybrid.load(path, DedalusPrior(...))."
+        )
+    problem = LiftedProblem(restored(records)).traced({})
+    return LiftedPrior(
+        problem, settings["points"], None, settings["scheme"], settings.get("tolerance")
+    )
+
+
 def stored_prior(saved: SavedModel, path: Path) -> SteppedPrior:
     """Rebuild the problem and the prior (coarse solver) of the model file read from `path`.
 
-    Raises `InputError` if either was the user's own code, which a file does not store.
+    Raises `InputError` if either needs the user's own code, which a file does not store.
     """
     described, settings = saved["identity"]["problem"], saved["identity"]["prior"]
+    if "lifted" in saved and "substeps" in settings:
+        return _lifted_prior(saved["lifted"], settings, path)
     if "domain" not in described or "substeps" not in settings:
         raise InputError(
-            f"{path} was trained with your own Dedalus problem or prior, and code is never "
-            "stored. Load it in Python, with Hybrid.load(path, prior)."
+            f"{path} was trained with your own Dedalus problem or prior, and needs its code, which "
+            "is never stored. Load it in Python, with Hybrid.load(path, prior)."
         )
     texts: dict[str, Any] = saved.get("texts", {"initial": None, "parameters": {}})
     domain = {name: Axis(**axis) for name, axis in described["domain"].items()}

@@ -19,6 +19,8 @@ _INDEXING = (aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_)
 _NO_HOST_SCALARS = (aten.cat, aten.stack)
 # CUDA has no kernels of these for integers.
 _PRODUCTS = (aten.mm, aten.bmm, aten.addmm, aten.mv, aten.dot)
+_WAITING = (aten._local_scalar_dense, aten.item, aten.is_nonzero, aten.nonzero, aten.equal)
+_IDLE = (aten.empty, aten.empty_like, aten.new_empty, aten.empty_strided, aten._unsafe_view)
 
 
 class Remote(torch.Tensor):
@@ -145,3 +147,34 @@ def remote_device():
     ):
         warnings.filterwarnings("ignore", ".*to a meta parameter")
         yield
+
+
+class Count(TorchDispatchMode):
+    """Counts the launches on the device, and names the operations that wait for it or copy."""
+
+    def __init__(self):
+        super().__init__()
+        self.launches, self.crossings = [], []
+
+    def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
+        result, kind = function(*arguments, **keywords or {}), function.overloadpacket
+        given, made = _tensors((arguments, *(keywords or {}).values())), _tensors(result)
+        places = {x.is_cpu for x in given + made if x.ndim or kind in _COPIES or not x.is_cpu}
+        if False in places and (True in places or kind in _WAITING):
+            self.crossings.append(kind.__name__)
+        elif False in places and not (function.is_view or kind in _IDLE):
+            self.launches.append(kind.__name__)
+        return result
+
+
+@contextlib.contextmanager
+def counted():
+    with Count() as count:
+        fetch = Remote.numpy
+
+        def noted(*arguments, **options):
+            count.crossings.append("numpy")
+            return fetch(*arguments, **options)
+
+        with mock.patch.object(Remote, "numpy", noted):
+            yield count

@@ -127,7 +127,7 @@ def test_a_dedalus_step_is_one_transfer_each_way(monkeypatch):
         Service, "_serve", lambda *given: moved.append(given[-1].shape) or serve(*given)
     )
     model.step(model.parts.states())
-    assert moved == [(1, 1, 3, 16, 16)]
+    assert moved == [(1, 3, 16, 16)]
 
 
 @pytest.mark.slow

@@ -1,9 +1,9 @@
-"""The Dedalus spectral solver as a prior. No other package imports Dedalus.
+"""Dedalus as a prior, and the lifting of its problems to torch. No other package imports Dedalus.
 
-The modules `prior` and `problem` face the rest of hybridflow. They ask `service` to run the
-computations in `operations` on all MPI ranks. Those work on the equations `M dt(y) + L y = F` in
-`system`, which come from a user's script (`rewriting`) or from text (`translation`). `d3` is
-`dedalus.public`.
+`solver` has `build_solver`, and `prior` has `DedalusPrior`. A problem comes from a user's script
+(`rewriting`) or from text (`translation`). `unknowns` reads its left side, and `expressions` lifts
+its right side to a program of `backends.lifted`. `internals` alone reads what Dedalus does not make
+public. `d3` is `dedalus.public`.
 """
 
 # This import comes first, so that the other modules find Dedalus loaded and its logging tamed.

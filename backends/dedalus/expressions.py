@@ -16,7 +16,14 @@ from scipy import sparse
 from torch import Tensor
 
 from hybridflow.backends.dedalus import internals
-from hybridflow.backends.dedalus.fields import channel_count, is_complex, mode_count, put
+from hybridflow.backends.dedalus.fields import (
+    channel_count,
+    for_program,
+    is_complex,
+    mode_count,
+    put,
+    values_of,
+)
 from hybridflow.backends.dedalus.graph import Graph, Value
 from hybridflow.backends.dedalus.imports import d3
 from hybridflow.backends.dedalus.internals import Evaluation, Trace, arithmetic, operators
@@ -37,11 +44,6 @@ _COMPLEX_PRODUCT = np.array([[[1, 0], [0, 1]], [[0, 1], [-1, 0]]])  # (first, se
 Finish = Callable[[Graph, Sequence[Value]], Sequence[Value]]
 
 
-def _for_program(values: Array, on_grid: bool) -> Array:
-    """Arrange a field's channels as a program's value, for a batch of one."""
-    return np.ascontiguousarray(np.moveaxis(values.T, -1, 0))[None] if on_grid else values.reshape(-1, 1)
-
-
 @dataclasses.dataclass
 class LiftedExpressions:
     """A `program` of the modes `y` and the time, and the Dedalus fields that are its constants.
@@ -57,7 +59,7 @@ class LiftedExpressions:
     def constant(self, index: int) -> Array:
         """The present value of the field at `index`, as the program takes it."""
         field, on_grid = self.fields[index], self.on_grid[index]
-        return _for_program(internals.values_of(field, "g" if on_grid else "c"), on_grid)
+        return for_program(values_of(field, "g" if on_grid else "c"), on_grid)
 
     def constants(self) -> list[Array]:
         """The present values of all the fields."""
@@ -82,12 +84,18 @@ class _Translation:
     def modes(self, operand: Any) -> Value:
         """The coefficients of a field or an expression."""
         value = self._value(operand)
-        return self.graph.transformed(value, internals.spectrum(operand)) if value.node.size is None else value
+        return (
+            self.graph.transformed(value, internals.spectrum(operand))
+            if value.node.size is None
+            else value
+        )
 
     def _grid(self, node: Any, operand: Any) -> Value:
         """The grid values of an `operand`, as the operator `node` gets them."""
         value = self._value(operand)
-        if value.node.size is None and not (operand.domain.bases and (node, operand) in self._trace.truncated):
+        if value.node.size is None and not (
+            operand.domain.bases and (node, operand) in self._trace.truncated
+        ):
             return value
         return self.graph.transformed(self.modes(operand), internals.spectrum(operand))
 
@@ -104,14 +112,18 @@ class _Translation:
             found = self._linear(node, on_grid)
         else:
             found = self._pointwise(node)
-        return found or self.by_dedalus(str(node), functools.partial(_evaluated, node, on_grid), None if on_grid else mode_count(node))
+        return found or self.by_dedalus(
+            str(node),
+            functools.partial(_evaluated, node, on_grid),
+            None if on_grid else mode_count(node),
+        )
 
     def by_dedalus(self, name: str, evaluate: Callable[[], Array], size: int | None) -> Value:
         """Add a term that Dedalus is to `evaluate`: `size` coefficients, or else grid values."""
 
         def at(y: Array, t: float) -> Array:
             self._unknowns.write(y, t)
-            return _for_program(evaluate(), size is None)
+            return for_program(evaluate(), size is None)
 
         term = OnHost(name, at, size is None)
         return Value(self.graph.apply(term, term, [self._y.node, self._time.node], size))
@@ -122,16 +134,22 @@ class _Translation:
         operands, ranks = internals.operands(node), self._unknowns.ranks
         if isinstance(node, arithmetic.Add):
             return self.graph.sum(list(map(given, operands)))
-        if isinstance(node, arithmetic.MultiplyNumberField) and np.isrealobj(number := internals.number_in(node)):
+        if isinstance(node, arithmetic.MultiplyNumberField) and np.isrealobj(
+            number := internals.number_in(node)
+        ):
             source, factor = given(*operands)
             return Value(source, factor * float(number))
-        if type(node) in (operators.Copy, operators.Lock) or (on_grid and isinstance(node, operators.Convert)):
+        if type(node) in (operators.Copy, operators.Lock) or (
+            on_grid and isinstance(node, operators.Convert)
+        ):
             return given(*operands)
         actions = internals.actions(node, "g" if on_grid else "c")
         if actions is None:
             return None
         if not on_grid:
-            matrices = [matrix_of(lambda x, act=act: act(x).ravel(), shape) for act, shape in actions]
+            matrices = [
+                matrix_of(lambda x, act=act: act(x).ravel(), shape) for act, shape in actions
+            ]
             if ranks.anywhere(any(matrix is None for matrix in matrices)):
                 return None
             return self.graph.linear(matrices, list(map(given, operands)))
@@ -158,7 +176,9 @@ class _Translation:
         if function is None:
             return None
         source = self.graph.plain(self._grid(node, *operands))
-        return Value(self.graph.apply(Function(function, is_complex(node)), ("function", function), [source]))
+        return Value(
+            self.graph.apply(Function(function, is_complex(node)), ("function", function), [source])
+        )
 
 
 def _function(node: Any) -> str | float | Table | None:
@@ -175,10 +195,12 @@ def _function(node: Any) -> str | float | Table | None:
 
 
 def _evaluated(node: Any, on_grid: bool) -> Array:
-    return internals.values_of(node.evaluate(), "g" if on_grid else "c")
+    return values_of(node.evaluate(), "g" if on_grid else "c")
 
 
-def _agrees(lifted: LiftedExpressions, y: Array, expected: Sequence[Array], unknowns: Unknowns) -> bool:
+def _agrees(
+    lifted: LiftedExpressions, y: Array, expected: Sequence[Array], unknowns: Unknowns
+) -> bool:
     """Whether a program gives the coefficients that Dedalus gave, with stand-ins for functions."""
     instructions = [
         dataclasses.replace(x, operation=torch.abs) if isinstance(x.operation, Function) else x
@@ -189,10 +211,17 @@ def _agrees(lifted: LiftedExpressions, y: Array, expected: Sequence[Array], unkn
     time: Tensor = torch.full([1] * (unknowns.dist.dim + 2), _ANY_TIME, dtype=torch.float64)
     largest = unknowns.ranks.largest
     pairs = zip(run(torch.from_numpy(y)[:, None], time), expected)
-    return all([largest(abs(x.numpy().ravel() - true)) <= _AGREEMENT * max(largest(abs(true)), 0) for x, true in pairs])
+    return all(
+        [
+            largest(abs(x.numpy().ravel() - true)) <= _AGREEMENT * max(largest(abs(true)), 0)
+            for x, true in pairs
+        ]
+    )
 
 
-def unlifted(unknowns: Unknowns, expressions: Sequence[Any], finish: Finish, name: str) -> LiftedExpressions:
+def unlifted(
+    unknowns: Unknowns, expressions: Sequence[Any], finish: Finish, name: str
+) -> LiftedExpressions:
     """Return a program in which Dedalus evaluates all `expressions`, which are called `name`."""
     translation, evaluation = _Translation(unknowns, Trace()), Evaluation(expressions)
     sizes = np.cumsum([0, *map(mode_count, expressions)])
@@ -202,17 +231,29 @@ def unlifted(unknowns: Unknowns, expressions: Sequence[Any], finish: Finish, nam
     return translation.lifted(finish(translation.graph, parts))
 
 
-def lift(unknowns: Unknowns, expressions: Sequence[Any], finish: Finish, name: str) -> LiftedExpressions:
+def lift(
+    unknowns: Unknowns, expressions: Sequence[Any], finish: Finish, name: str
+) -> LiftedExpressions:
     """Lift Dedalus `expressions` of the `unknowns`, which are called `name` in a report.
 
     The program's outputs are what `finish` makes of their coefficients. All fields keep their
     values.
     """
     evaluation, random = Evaluation(expressions), np.random.default_rng(unknowns.ranks.rank)
-    leaves = [x for x in internals.nodes(*expressions, *unknowns.variables, unknowns.time) if isinstance(x, d3.Field)]
-    with internals.preserved(leaves), internals.traced(evaluation) as run, np.errstate(all="ignore"):
+    leaves = [
+        x
+        for x in internals.nodes(*expressions, *unknowns.variables, unknowns.time)
+        if isinstance(x, d3.Field)
+    ]
+    with (
+        internals.preserved(leaves),
+        internals.traced(evaluation) as run,
+        np.errstate(all="ignore"),
+    ):
         for field in leaves:
-            values = random.uniform(-1, 1, (channel_count(field), *field.data.shape[len(field.tensorsig) :]))
+            values = random.uniform(
+                -1, 1, (channel_count(field), *field.data.shape[len(field.tensorsig) :])
+            )
             put(field, values, field.layout)
         y = random.uniform(-1, 1, unknowns.size)
         for _ in range(2):  # The first leaves each field in the layout in which all later find it.

@@ -50,7 +50,9 @@ def put(field: Any, values: Array, layout: str) -> None:
     field.preset_layout(layout)
     data, rank = field.data, len(field.tensorsig)
     parts = values.reshape(*data.shape[:rank], 1 + is_complex(field), *data.shape[rank:])
-    for target, part in zip([data.real, data.imag] if is_complex(field) else [data], np.moveaxis(parts, rank, 0)):
+    for target, part in zip(
+        [data.real, data.imag] if is_complex(field) else [data], np.moveaxis(parts, rank, 0)
+    ):
         target[...] = part
 
 
@@ -59,3 +61,28 @@ def fill(fields: Sequence[Any], coefficients: Array) -> None:
     start = 0
     for field in fields:
         put(field, coefficients[start : (start := start + mode_count(field))], "c")
+
+
+def values_of(field: Any, layout: str, scales: Any = None) -> Array:
+    """This rank's channels of a field in a `layout`, at `scales` or else the dealiasing ones.
+
+    On the grid, every rank gets the one value along an axis of size 1. The field is left as it is.
+    """
+    target = field.dist.get_layout_object(layout)
+    scales = field.dist.remedy_scales(scales or field.domain.dealias)
+    if field.layout is not target or (layout == "g" and field.scales != scales):
+        field = field.copy()
+        field.change_scales(scales)
+        field.change_layout(target)
+    sizes = np.array(field.global_shape)
+    if layout == "c" or not ((sizes == 1) & ~target.local).any():
+        return channels(field)
+    own = (x if n > 1 else slice(None) for x, n in zip(target.slices(field.domain, scales), sizes))
+    return channels(field, field.allgather_data()[..., *own])
+
+
+def for_program(values: Array, on_grid: bool) -> Array:
+    """Arrange a field's channels as the value of a lifted program, for a batch of one."""
+    if on_grid:
+        return np.ascontiguousarray(np.moveaxis(values.T, -1, 0))[None]
+    return values.reshape(-1, 1)

@@ -63,7 +63,9 @@ class Graph:
         self._inputs.append(Node(None, (), size, varies))
         return Value(self._inputs[-1])
 
-    def apply(self, operation: Any, key: Hashable, nodes: Sequence[Node], size: int | None = None) -> Node:
+    def apply(
+        self, operation: Any, key: Hashable, nodes: Sequence[Node], size: int | None = None
+    ) -> Node:
         """Add `operation(*nodes)`, unless one with the same `key` has been applied to them."""
         if (key, *nodes) not in self._nodes:
             depth = max(x.depth for x in nodes) + isinstance(operation, Spectrum)
@@ -80,7 +82,9 @@ class Graph:
         parts = (part for x in matrices for part in (x.data, x.indices, x.indptr))
         sums = [zlib.crc32(part.tobytes(), self._ranks.rank) for part in parts]
         key = tuple(self._ranks.total(x) for x in sums)  # All ranks must find the same ones equal.
-        return Value(self.apply(matrices, key, [x.node for x in values], matrices[0].shape[0]), factor)
+        return Value(
+            self.apply(matrices, key, [x.node for x in values], matrices[0].shape[0]), factor
+        )
 
     def sum(self, values: Sequence[Value]) -> Value:
         """Add the sum of `values`, which all are coefficients or all lie on the grid."""
@@ -98,14 +102,19 @@ class Graph:
     def transformed(self, value: Value, spectrum: Spectrum) -> Value:
         """Add the transform of a field's coefficients to the grid, or of its grid values back."""
         size = spectrum.channels * spectrum.sines[0].size if value.node.size is None else None
-        return Value(self.apply(spectrum, (spectrum.key, spectrum.components), [value.node], size), value.factor)
+        return Value(
+            self.apply(spectrum, (spectrum.key, spectrum.components), [value.node], size),
+            value.factor,
+        )
 
     def program(self, outputs: Sequence[Value]) -> Program:
         """Return the program that computes `outputs` from all inputs, in the order of those."""
         nodes = [self.plain(x) if x.node.size is None else x.node for x in outputs]
         writer = _Writer(self._transforms, self._groups, self._inputs)
         numbers = [
-            writer.number(node) if node.size is None else writer.combination([(x.factor, node)], node.varies)
+            writer.number(node)
+            if node.size is None
+            else writer.combination([(x.factor, node)], node.varies)
             for node, x in zip(nodes, outputs)
         ]
         return Program(writer.instructions, numbers)
@@ -119,7 +128,9 @@ def _group_of(node: Node) -> Hashable:
 class _Writer:
     """Writes the instructions that nodes need, each once and after those of its sources."""
 
-    def __init__(self, transforms: Transforms, groups: dict[Hashable, list[Node]], inputs: Sequence[Node]) -> None:
+    def __init__(
+        self, transforms: Transforms, groups: dict[Hashable, list[Node]], inputs: Sequence[Node]
+    ) -> None:
         self._transforms, self._groups = transforms, groups
         self.instructions: list[Instruction] = []
         self._numbers = {node: self._write(None, [], node.varies) for node in inputs}
@@ -134,7 +145,9 @@ class _Writer:
         if node not in self._numbers and isinstance(node.operation, Spectrum):
             self._to_grid(self._groups[_group_of(node)])
         elif node not in self._numbers:
-            self._numbers[node] = self._write(node.operation, list(map(self.number, node.sources)), node.varies)
+            self._numbers[node] = self._write(
+                node.operation, list(map(self.number, node.sources)), node.varies
+            )
         return self._numbers[node]
 
     def _form(self, node: Node) -> _Form:
@@ -166,11 +179,15 @@ class _Writer:
     def _to_grid(self, nodes: Sequence[Node]) -> None:
         transform, matrices = self._transforms([x.operation for x in nodes], True)
         varies, start = nodes[0].varies, 0
-        packed = self.combination([(x, node.sources[0]) for x, node in zip(matrices, nodes)], varies)
+        packed = self.combination(
+            [(x, node.sources[0]) for x, node in zip(matrices, nodes)], varies
+        )
         joint = self._write(transform, [packed], varies)
         for node in nodes:
             channels = Channels(start, start := start + node.operation.channels)
-            self._numbers[node] = joint if len(nodes) == 1 else self._write(channels, [joint], varies)
+            self._numbers[node] = (
+                joint if len(nodes) == 1 else self._write(channels, [joint], varies)
+            )
 
     def _to_modes(self, nodes: Sequence[Node]) -> None:
         transform, matrices = self._transforms([x.operation for x in nodes], False)

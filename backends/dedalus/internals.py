@@ -20,7 +20,7 @@ from dedalus.core.future import Future, FutureLockedField
 from dedalus.core.solvers import InitialValueSolver
 from dedalus.tools.exceptions import NonlinearOperatorError
 
-from hybridflow.backends.dedalus.fields import channels, components, is_complex, put
+from hybridflow.backends.dedalus.fields import channels, components, is_complex, put, values_of
 from hybridflow.backends.dedalus.spectra import AxisBasis, Spectrum
 from hybridflow.backends.lifted.sparse import real_form
 from hybridflow.errors import UnsupportedError
@@ -55,7 +55,11 @@ def subproblems(solver: Any) -> Iterator[Subproblem]:
     def numbered(operands: Sequence[Any]) -> list[tuple[Any, Array]]:
         numbers, start = [], 0
         for x in operands:
-            shape = (*components(x), 1 + is_complex(solver), *x.dist.coeff_layout.local_shape(x.domain, 1))
+            shape = (
+                *components(x),
+                1 + is_complex(solver),
+                *x.dist.coeff_layout.local_shape(x.domain, 1),
+            )
             flat = np.arange(start, start := start + math.prod(shape)).reshape(shape)
             numbers.append((x, np.moveaxis(flat, len(x.tensorsig), -1)))
         return numbers
@@ -72,7 +76,10 @@ def subproblems(solver: Any) -> Iterator[Subproblem]:
     variables = numbered(solver.state)
     for part in (x for x in solver.subproblems if x.size):
         matrices = (real_form(x) if is_complex(solver) else x for x in (part.M_min, part.L_min))
-        rows, columns = places(part, sides, part.pre_left), places(part, variables, part.pre_right_pinv)
+        rows, columns = (
+            places(part, sides, part.pre_left),
+            places(part, variables, part.pre_right_pinv),
+        )
         yield Subproblem(*matrices, rows, columns)
 
 
@@ -80,6 +87,30 @@ def unschedule_right_side(solver: Any) -> None:
     """Keep a Dedalus solver from evaluating its right side along with its output handlers."""
     for handler in solver.evaluator.groups["F"]:
         handler.iter = None
+
+
+def before_evaluating(solver: Any, prepare: Callable[[float], None]) -> None:
+    """Have a Dedalus solver call `prepare` with its time, before each evaluation of a right side."""
+    evaluate = solver.evaluator.evaluate_handlers
+
+    def prepared(*arguments: Any, **options: Any) -> None:
+        prepare(solver.sim_time)
+        evaluate(*arguments, **options)
+
+    solver.evaluator.evaluate_handlers = prepared
+
+
+def transpose_singly(dist: Any) -> None:
+    """Make Dedalus's MPI transposes send one field at a time, and not all in one message."""
+
+    def singly(transpose: Any, fields: list[Any]) -> None:
+        for each in fields:
+            transpose(each)
+
+    for path in dist.paths:
+        if hasattr(path, "comm_sub"):
+            path.increment_group = functools.partial(singly, path.increment_single)
+            path.decrement_group = functools.partial(singly, path.decrement_single)
 
 
 # The bases.
@@ -110,12 +141,16 @@ def kinds_of(domain: Any) -> list[Any]:
     return by_axis
 
 
-def _jacobi(size: int, points: int, grid: Sequence[float], functions: Sequence[float], factor: Any = 1) -> AxisBasis:
+def _jacobi(
+    size: int, points: int, grid: Sequence[float], functions: Sequence[float], factor: Any = 1
+) -> AxisBasis:
     """Jacobi polynomials with the parameters `functions`, times a `factor`, on another's `grid`."""
 
     def matrix(_: Any, __: int, to_grid: bool) -> Array:
         plan = bases.Jacobi.transforms["matrix"](points, size, *functions, *grid)
-        return np.asarray((plan.backward_matrix.T * factor).T if to_grid else plan.forward_matrix / factor, float)
+        return np.asarray(
+            (plan.backward_matrix.T * factor).T if to_grid else plan.forward_matrix / factor, float
+        )
 
     return AxisBasis("functions", size, points, matrix)
 
@@ -127,13 +162,18 @@ def _colatitude(basis: Any, operand: Any, axis: int, points: int) -> AxisBasis:
         plan = basis.transform_plan(operand.dist, points, spin)
         return (plan._backward_SWSH_matrices if to_grid else plan._forward_SWSH_matrices).get(order)
 
-    spins = basis.spin_weights(operand.tensorsig).ravel().tolist()
-    return AxisBasis("functions", basis.Lmax + 1, points, matrix, basis, axis - 1, spins)
+    spins = [
+        (abs(spin), spin < 0) for spin in basis.spin_weights(operand.tensorsig).ravel().tolist()
+    ]
+    return AxisBasis("functions", basis.Lmax + 1, points, matrix, basis, spins)
 
 
 def _radius(basis: Any, operand: Any, axis: int, shape: Sequence[int], scale: float) -> AxisBasis:
     """The radial functions of a field in a disk, an annulus, a ball or a shell."""
-    radial, signature = getattr(basis, "radial_basis", basis) if basis.dim == 3 else basis, operand.tensorsig
+    radial, signature = (
+        getattr(basis, "radial_basis", basis) if basis.dim == 3 else basis,
+        operand.tensorsig,
+    )
     size, points = radial.Nmax + 1, shape[axis]
     if isinstance(radial, bases.AnnulusBasis | bases.ShellRadialBasis):
         factor = radial.radial_transform_factor(scale, 1, radial.k)
@@ -154,11 +194,16 @@ def _radius(basis: Any, operand: Any, axis: int, shape: Sequence[int], scale: fl
         plan = ball_plan(regularity)
         return (plan._backward_GSZP_matrix if to_grid else plan._forward_GSZP_matrix).get(degree)
 
-    matrix, weights = (in_disk, basis.spin_weights) if basis.dim == 2 else (in_ball, radial.regularity_classes)
-    return AxisBasis("functions", size, points, matrix, basis, axis - 1, weights(signature).ravel().tolist())
+    matrix, weights = (
+        (in_disk, basis.spin_weights) if basis.dim == 2 else (in_ball, radial.regularity_classes)
+    )
+    classes = [(weight, False) for weight in weights(signature).ravel().tolist()]
+    return AxisBasis("functions", size, points, matrix, basis, classes)
 
 
-def _axes(basis: Any, operand: Any, shape: Sequence[int], scales: Sequence[float]) -> list[AxisBasis]:
+def _axes(
+    basis: Any, operand: Any, shape: Sequence[int], scales: Sequence[float]
+) -> list[AxisBasis]:
     """The functions along each axis of one `basis` of a field, whose grid has `shape`."""
     first, signature = operand.dist.first_axis(basis), operand.tensorsig
     if isinstance(basis, bases.Jacobi):
@@ -175,9 +220,13 @@ def _axes(basis: Any, operand: Any, shape: Sequence[int], scales: Sequence[float
         last = first + len(axes)
         axes.append(_radius(basis, operand, last, shape, scales[last]))
     factors = zip(spinning.spin_recombination_factors(signature), signature)
-    axes[1].spin = functools.reduce(np.kron, [np.eye(x.dim) if u is None else u for u, x in factors], np.eye(1))
+    axes[1].spin = functools.reduce(
+        np.kron, [np.eye(x.dim) if u is None else u for u, x in factors], np.eye(1)
+    )
     if basis.dim == 3:
-        mixes = functools.partial(getattr(basis, "radial_basis", basis).radial_recombinations, signature)
+        mixes = functools.partial(
+            getattr(basis, "radial_basis", basis).radial_recombinations, signature
+        )
         axes[2].regularity = lambda degree: mixes((degree,))[degree] if signature else np.eye(1)
     return axes
 
@@ -195,7 +244,9 @@ def spectrum(operand: Any, scales: Any = None) -> Spectrum:
     places = np.meshgrid(*layout.local_elements(domain, 1), indexing="ij")
     sines = np.array([place % pair for place, pair in zip(places, layout.group_shape(domain))])
     numbers, count = layout.local_group_arrays(domain, scales=1), math.prod(components(operand))
-    return Spectrum(axes, numbers, sines, count, is_complex(operand), (domain, shape, is_complex(operand)))
+    return Spectrum(
+        axes, numbers, sines, count, is_complex(operand), (domain, shape, is_complex(operand))
+    )
 
 
 # The operators of a right side.
@@ -226,7 +277,9 @@ def is_linear(node: Any) -> bool:
     """Whether an operator is linear, and acts point by point if it acts on the grid."""
     if isinstance(node, FutureLockedField):  # Most of these interpolate on the grid.
         return isinstance(node, operators.Lock)
-    return isinstance(node, operators.LinearOperator | arithmetic.Add | arithmetic.MultiplyNumberField)
+    return isinstance(
+        node, operators.LinearOperator | arithmetic.Add | arithmetic.MultiplyNumberField
+    )
 
 
 def product_tensor(node: Any) -> Array:
@@ -241,7 +294,9 @@ def blank(operand: Any, layout: str) -> Any:
     return made
 
 
-def actions(node: Any, layout: str) -> list[tuple[Callable[[Array], Array], tuple[int, ...]]] | None:
+def actions(
+    node: Any, layout: str
+) -> list[tuple[Callable[[Array], Array], tuple[int, ...]]] | None:
     """Return what a linear operator does to each operand's channels, with the shape of those.
 
     Returns None if the operator cannot act in `layout`, as across ranks.
@@ -277,23 +332,6 @@ class Evaluation:
         """Return the coefficients of each expression, as flat channels."""
         self._evaluator.evaluate_handlers([self._handler])
         return [values_of(task["out"], "c").ravel() for task in self._handler.tasks]
-
-
-def values_of(field: Any, layout: str) -> Array:
-    """This rank's channels of a field in a `layout` at its dealiasing scales. It is left as it is.
-
-    On the grid, every rank gets the one value along an axis with no basis.
-    """
-    target, dealias = field.dist.get_layout_object(layout), field.domain.dealias
-    if field.layout is not target or (layout == "g" and field.scales != dealias):
-        field = field.copy()
-        field.change_scales(dealias)
-        field.change_layout(target)
-    sizes = np.array(field.global_shape)
-    if layout == "c" or not ((sizes == 1) & ~target.local).any():
-        return channels(field)
-    own = (x if n > 1 else slice(None) for x, n in zip(target.slices(field.domain, dealias), sizes))
-    return channels(field, field.allgather_data()[..., *own])
 
 
 @dataclass
@@ -351,7 +389,9 @@ def traced(evaluation: Evaluation) -> Iterator[Callable[[], tuple[Trace, list[Ar
 
     def operate(node: Any, usual: Callable[[Any], None], out: Any) -> None:
         pairs = zip(node.original_args, node.args)
-        trace.truncated.update((node, x) for x, now in pairs if isinstance(x, Operand) and now in in_modes)
+        trace.truncated.update(
+            (node, x) for x, now in pairs if isinstance(x, Operand) and now in in_modes
+        )
         _stand_in(node, out) if isinstance(node, operators.NonlinearOperator) else usual(out)
         in_modes.discard(out)
         trace.on_grid.update([node] * (out.layout is grid))

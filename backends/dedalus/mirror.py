@@ -20,7 +20,9 @@ def _deferring(kind: type) -> type:
         field._fetch()
         return field
 
-    data = property(lambda x: fetched(x).data, lambda x, values: setattr(fetched(x), "data", values))
+    data = property(
+        lambda x: fetched(x).data, lambda x, values: setattr(fetched(x), "data", values)
+    )
     return type(kind.__name__, (kind,), {"data": data})
 
 
@@ -63,7 +65,9 @@ class Mirror:
 class Watch:
     """The `constants` of a lifted right side on a `device`, which follow the script's fields."""
 
-    def __init__(self, lifted: LiftedExpressions, ranks: Decomposition, device: torch.device) -> None:
+    def __init__(
+        self, lifted: LiftedExpressions, ranks: Decomposition, device: torch.device
+    ) -> None:
         self._lifted, self._ranks, self._device = lifted, ranks, device
         self._seen: list[Any] = [None] * len(lifted.fields)
         self.constants: list[Tensor] = [torch.zeros(0)] * len(lifted.fields)

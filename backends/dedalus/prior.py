@@ -10,14 +10,14 @@ from typing import Any
 
 from torch import Tensor
 
+from hybridflow.backends.dedalus.grids import THIN
 from hybridflow.backends.dedalus.imports import MPI, numexpr
-from hybridflow.backends.dedalus.operations import Stepping
-from hybridflow.backends.dedalus.problem import DedalusProblem
 from hybridflow.backends.dedalus.rewriting import PreparedIvp, prepared_ivp
-from hybridflow.backends.dedalus.service import Builder, Service
+from hybridflow.backends.dedalus.script import LiveScript
+from hybridflow.backends.dedalus.service import Service
 from hybridflow.backends.dedalus.translation import build_ivp
-from hybridflow.backends.dedalus.values import THIN
-from hybridflow.backends.shared import SharedPrior
+from hybridflow.backends.lifted.prior import METHODS, LiftedPrior
+from hybridflow.backends.lifted.problem import LiftedProblem
 from hybridflow.errors import InputError, choice, count, warn
 from hybridflow.parallel.decomposition import Decomposition
 from hybridflow.parallel.launch import is_first_rank, require_one_job
@@ -34,7 +34,9 @@ from hybridflow.timestepping.timed_state import TimedState
 
 _Blueprints = Callable[[Decomposition], Callable[[Points], Blueprint]]
 
-SCHEMES = ("RK111", "RK222", "RK443")
+_Builder = Callable[[Points, Any, Any], PreparedIvp]  # from points, a communicator and a mesh
+
+ENGINES = ("dedalus", "torch")
 # These read earlier steps, or their pressure. Each has a stand-in of about its order.
 _STAND_INS = {
     **dict.fromkeys(("SBDF1", "CNAB1"), "RK111"),
@@ -48,7 +50,7 @@ def _scheme(scheme: Any) -> str:
 
     A scheme that reads earlier steps is replaced, with a warning, by one of about its order.
     """
-    name = choice("scheme", str(getattr(scheme, "__name__", scheme)), (*SCHEMES, *_STAND_INS))
+    name = choice("scheme", str(getattr(scheme, "__name__", scheme)), (*METHODS, *_STAND_INS))
     if name in _STAND_INS and is_first_rank():
         warn(
             f"The prior takes {_STAND_INS[name]} in place of {name}, which remembers earlier "
@@ -80,7 +82,7 @@ def _without_thin(points: Any, target: Sequence[int]) -> Any:
     return points
 
 
-def _builder(build: Callable[..., Any], target: Sequence[int]) -> Builder:
+def _builder(build: Callable[..., Any], target: Sequence[int]) -> _Builder:
     """Wrap a user's function `build` as a map from `(points, comm, mesh)` to a prepared IVP.
 
     The wrapper puts back the single-mode axes of `target`, which `points` omits. It passes `comm`
@@ -103,7 +105,7 @@ def _builder(build: Callable[..., Any], target: Sequence[int]) -> Builder:
     return call
 
 
-def _translator(blueprints: _Blueprints, everyone: MpiGroup) -> Builder:
+def _translator(blueprints: _Blueprints, everyone: MpiGroup) -> _Builder:
     """Return the map from `(points, comm, mesh)` to a Dedalus IVP, for equations given as text.
 
     All ranks of the group `everyone` first prepare the equations together, since those can depend
@@ -117,7 +119,7 @@ def _translator(blueprints: _Blueprints, everyone: MpiGroup) -> Builder:
     return lambda points, comm, mesh: build_ivp(blueprints(everyone.decomp)(points), comm, mesh)
 
 
-class DedalusPrior(SharedPrior):
+class DedalusPrior(LiftedPrior):
     """A coarse Dedalus solver on a grid of `points`, spread over the MPI ranks of `comm`.
 
         prior = DedalusPrior(problem, points=(32, 32))
@@ -135,12 +137,12 @@ class DedalusPrior(SharedPrior):
         correcting: How many ranks share out the state and the corrector. Default: all. With one
             GPU for the whole job, give 1.
         tolerance: If given, a substep is halved until its estimated RMS error is below this.
+        engine: What steps a function's problem: "dedalus", on the host of all ranks, or "torch", on
+            the corrector's device. They agree to round-off. All work on finer grids is torch's.
 
-    No gradient passes through its `step`.
+    Gradients pass through `Hybrid.simulate` with either engine, and through `step` with torch.
     """
 
-    name = "dedalus"
-    passes_gradients = varies_on_blocks = False
     group: MpiGroup
 
     def __init__(
@@ -155,8 +157,9 @@ class DedalusPrior(SharedPrior):
         mesh: Sequence[int] | None = None,
         correcting: int | None = None,
         tolerance: float | None = None,
+        engine: str = "dedalus",
     ) -> None:
-        scheme = _scheme(scheme)
+        scheme, self.engine = _scheme(scheme), choice("engine", engine, ENGINES)
         if comm is None:
             require_one_job(MPI.COMM_WORLD.size)
         job = job_of(MPI.COMM_WORLD if comm is None else comm)
@@ -167,6 +170,9 @@ class DedalusPrior(SharedPrior):
         if isinstance(problem, Problem):
             if target is not None:
                 raise InputError("A Problem's target grid is its domain. Leave `target` out.")
+            if self.engine == "torch":
+                raise InputError("For a Problem, the solver in torch is SpectralPrior. Use that.")
+            self.passes_gradients = False
             self.problem = spectral = problem.for_spectral_solvers()
             self._blueprints = functools.cache(lambda ranks: spectral.on(ranks).space.blueprints())
             axes = len(problem.points)
@@ -182,10 +188,16 @@ class DedalusPrior(SharedPrior):
             fine, axes = grid_points(fine, len(fine), "target"), len(fine)
         if axes == 1 and size > 1 and self.group.leads:
             warn("Dedalus cannot distribute a 1-D problem, so one rank runs it. Drop mpiexec.")
-        if mesh is None:  # Ranks cannot share out an axis that has one mode.
-            mesh = (1, size) if target and target[0] <= THIN < axes + 1 else _squarest(size, axes)
-        else:
-            mesh = _mesh(mesh, size, axes + (target is not None and axes == 2))
+
+        def usual_mesh(ranks: int) -> Points:
+            # Ranks cannot share out an axis that has one mode.
+            return (1, ranks) if target and target[0] <= THIN < axes + 1 else _squarest(ranks, axes)
+
+        mesh = (
+            usual_mesh(size)
+            if mesh is None
+            else _mesh(mesh, size, axes + (target is not None and axes == 2))
+        )
 
         def group(count: int) -> MpiGroup:
             """Return the MPI group in which `count` ranks each hold a part of the state's grid."""
@@ -199,32 +211,32 @@ class DedalusPrior(SharedPrior):
 
         self._spread = group(holders)
         if isinstance(problem, Problem):
-            self.service = Service(_translator(self._blueprints, group(size)), job, mesh, axes)
+            build = _translator(self._blueprints, group(size))
         else:
-            assert target is not None
-            self.service = Service(_builder(problem, target), job, mesh, axes)
-            self.problem = DedalusProblem(self.service, fine)
-        super().__init__(self.problem, points, substeps, tolerance, scheme=scheme)
-        if isinstance(self.problem, DedalusProblem) and self.points != self.problem.points:
-            self.problem.compare_with_grid(self.points)
+            build = _builder(problem, target or ())
 
-    def with_parameters_of(self, problem: Problem) -> "DedalusPrior":
+        def on_ranks(grid: Points, comm: Any) -> PreparedIvp:
+            return build(
+                grid,
+                comm,
+                None if comm.size == 1 else mesh if comm.size == size else usual_mesh(comm.size),
+            )
+
+        self.service, script = Service(on_ranks, job, axes), None
+        if not isinstance(problem, Problem):
+            self.problem = LiftedProblem(script := LiveScript(self.service, fine, self._spread))
+            self.problem.is_traced = self.engine == "torch" and size == 1
+        super().__init__(self.problem, points, substeps, scheme, tolerance)
+        if script and self.points != self.problem.points:
+            script.compare_with_grid(self.points)
+
+    def with_parameters_of(self, problem: Any) -> "DedalusPrior":
+        if isinstance(problem, LiftedProblem):
+            return self.rediscretised(problem)
         # Dedalus has to build the problem anew, and does so on this rank alone.
         config = self.config
         prior = DedalusPrior(problem, self.points, None, config.scheme, comm=MPI.COMM_SELF)
         return prior._adjusted(substeps=config.substeps, tolerance=config.tolerance)
-
-    def _stepping(self, intervals: Sequence[Interval], controller: Controller) -> Stepping:
-        """Pack this prior's grid, scheme and substeps for one step, to send to other ranks."""
-        # An observer would see only this rank's modes.
-        unobserved = dataclasses.replace(controller, observe=None)
-        return Stepping(self.points, self.config.scheme, intervals, unobserved)
-
-    def step_for(self, service: Service, t: float, tau: float) -> Stepping | None:
-        if service is not self.service or self.has_own_step:
-            return None
-        intervals = self.problem.timeline.intervals(t, tau)
-        return self._stepping(intervals, self._controller(tau, self.substeps(tau)))
 
     def march(self, start: TimedState, interval: float, scheme: str) -> Iterator[Tensor]:
         """Iterate over the states, `interval` apart, of a plain run by Dedalus's own `scheme`.
@@ -235,12 +247,9 @@ class DedalusPrior(SharedPrior):
         substeps, first = self.substeps(interval), START_UP * (scheme in MULTISTEP)
         (embed, extract), dt = self._embedding(), interval / substeps
         service = functools.partial(self.service, self.decomp)
-        service("start_march", self.points, [embed(start.values)], scheme, start.time, dt, first)
+        service("start_march", self.points, embed(start.values), scheme, start.time, dt, first)
         counts = itertools.chain([substeps - first], itertools.repeat(substeps))
-        return (extract(service("march", self.points, [], dt, n)[0]) for n in counts)
-
-    def settings(self, tau: float) -> dict[str, Any]:
-        return super().settings(tau) | {"scheme": self.config.scheme}
+        return (extract(service("march", self.points, None, dt, n)) for n in counts)
 
     def _embedding(self) -> tuple[Operator, Operator]:
         """The maps from our state to the grid values of Dedalus's problem, and back."""
@@ -249,9 +258,32 @@ class DedalusPrior(SharedPrior):
         blueprint = self._blueprints(self.decomp)(self.points)
         return blueprint.embed, blueprint.extract
 
+    @property
+    def _is_in_torch(self) -> bool:
+        return self.engine == "torch" or getattr(self.problem, "is_traced", False)
+
+    def in_dedalus(
+        self, operation: str, values: Tensor, intervals: Sequence[Interval], controller: Controller
+    ) -> Tensor:
+        """Advance grid values or coefficients on all ranks, by that `operation` of an `Engine`."""
+        unobserved = dataclasses.replace(controller, observe=None)  # It would see one rank's modes.
+        arguments = values, self.config.scheme, intervals, unobserved
+        stepped: Tensor = self.service(self.decomp, operation, self.points, *arguments)
+        return stepped
+
+    def _stepped_modes(
+        self, coefficients: Tensor, intervals: Sequence[Interval], controller: Controller
+    ) -> Tensor:
+        # Ranks that step whole states outside a run have each lifted the whole problem.
+        group = self.group.job.running
+        is_whole = self.group.size > 1 and (group is None or group.decomp is not self.decomp)
+        if self._is_in_torch or is_whole:
+            return super()._stepped_modes(coefficients, intervals, controller)
+        return self.in_dedalus("step_modes", coefficients, intervals, controller)
+
     def _solver(self) -> Advance:
-        self.service.grids.add(self.points)
-        return _DedalusSolver(self)
+        in_torch = super()._solver() if isinstance(self.problem, LiftedProblem) else None
+        return in_torch if in_torch and self._is_in_torch else _DedalusSolver(self)
 
 
 @dataclasses.dataclass
@@ -263,7 +295,5 @@ class _DedalusSolver(Advance):
     def __call__(
         self, state: Tensor, intervals: Sequence[Interval], controller: Controller
     ) -> Tensor:
-        prior = self.prior
-        (embed, extract), stepping = prior._embedding(), prior._stepping(intervals, controller)
-        (stepped,) = prior.service(prior.decomp, "step", prior.points, [embed(state)], stepping)
-        return extract(stepped)
+        embed, extract = self.prior._embedding()
+        return extract(self.prior.in_dedalus("step", embed(state), intervals, controller))

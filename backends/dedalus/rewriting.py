@@ -2,26 +2,22 @@
 
 import dataclasses
 import numbers
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import sympy
-from dedalus.core import arithmetic, operators
-from dedalus.core.field import Operand
-from dedalus.tools.exceptions import NonlinearOperatorError
 
 from hybridflow.backends.dedalus.imports import d3
+from hybridflow.backends.dedalus.internals import (
+    NonlinearOperatorError,
+    Operand,
+    arithmetic,
+    nodes,
+    operators,
+)
 from hybridflow.errors import InputError, UnsupportedError
 from hybridflow.parallel.mpi import all_ranks
-from hybridflow.problem.equations.algebra import FUNCTIONS, TIME, Expr, Jet, coordinate
 from hybridflow.problem.equations.tables import Table
-from hybridflow.problem.equations.timeline import DataTimeline
-from hybridflow.support.types import Array
-from hybridflow.timestepping.intervals import AUTONOMOUS, Timeline
-
-# So many levels between a coefficient's extremes stand for its values in the search for events.
-_FIELD_SAMPLES = 65
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,7 +34,6 @@ class PreparedIvp:
     explicit_solves: Sequence[Callable[[], None]] = ()
     update: Callable[[float], None] = lambda t: None  # gives its coefficient fields their time
     has_moving_walls: bool = False
-    timeline: Timeline = AUTONOMOUS
 
 
 def mentions(expression: Any, *fields: Any) -> bool:
@@ -53,8 +48,7 @@ def is_constraint(equation: Any) -> bool:
 
 def coefficient_fields(ivp: Any, *expressions: Any) -> list[Any]:
     """The fields in `expressions` that are not variables of `ivp`, once each, in order."""
-    nodes = (node for x in expressions for node in _nodes(x) if isinstance(node, d3.Field))
-    return [field for field in dict.fromkeys(nodes) if field not in ivp.variables]
+    return [x for x in nodes(*expressions) if isinstance(x, d3.Field) and x not in ivp.variables]
 
 
 def state_variables(ivp: Any) -> list[Any]:
@@ -63,79 +57,44 @@ def state_variables(ivp: Any) -> list[Any]:
     return [field for field in ivp.variables if any(mentions(side, field) for side in sides)]
 
 
-def _nodes(expression: Any) -> Iterator[Any]:
-    """A Dedalus expression and all of its subexpressions, depth first."""
-    yield expression
-    for argument in getattr(expression, "args", ()):
-        yield from _nodes(argument)
-
-
 def velocities(built: PreparedIvp) -> list[int]:
     """Return the indices in `built.state` of advecting velocities, such as `u` in `u@grad(c)`.
 
     These are the vectors that stand in a dot or a cross product on a right side, under no operator.
     """
     products = (arithmetic.DotProduct, arithmetic.CrossProduct)
-    plain = (arithmetic.Multiply, d3.Field, numbers.Number)
-    nodes = (node for equation in built.ivp.equations for node in _nodes(equation["RHS"]))
-    factors = (factor for node in nodes if isinstance(node, products) for factor in node.args)
-    bare = [x for x in factors if all(isinstance(part, plain) for part in _nodes(x))]
+    plain = (arithmetic.Multiply, d3.Field)
+    everything = nodes(*(equation["RHS"] for equation in built.ivp.equations))
+    factors = (factor for node in everything if isinstance(node, products) for factor in node.args)
+    bare = [x for x in factors if all(isinstance(part, plain) for part in nodes(x))]
     vectors = [(k, field) for k, field in enumerate(built.state) if len(field.tensorsig) == 1]
     return [k for k, field in vectors if any(mentions(factor, field) for factor in bare)]
 
 
-class _Outline:
-    """Reduces a Dedalus right side to a SymPy expression with the same dependence on time.
+def outline(node: Any, ivp: Any) -> list[Any]:
+    """Reduce a Dedalus right side to nested lists that depend on time as it does.
 
-    It serves to find the jumps and pulses of a forcing. Linear operators are dropped. A coefficient
-    field becomes a symbol, and `samples` holds values that span its range.
+    They serve to find the jumps and pulses of a forcing, and `lifted.description` reads them. Linear
+    operators are dropped, and a coefficient field becomes its range.
     """
-
-    def __init__(self, ivp: Any) -> None:
-        self._ivp, self.samples = ivp, dict[Expr, Array]()
-
-    def __call__(self, node: Any) -> Expr:
-        if isinstance(node, numbers.Complex):
-            return sympy.Float(node.real or node.imag)
-        if isinstance(node, d3.Field):
-            return self._field(node)
-        parts = [self(part) for part in node.args if isinstance(part, numbers.Complex | Operand)]
-        if isinstance(node, operators.Power):
-            base, exponent = parts
-            return base ** (int(exponent) if float(exponent).is_integer() else exponent)
-        if isinstance(node, arithmetic.Product):
-            return sympy.Mul(*parts)
-        if isinstance(node, d3.UnaryGridFunction):
-            return self._function(node)(*parts)
-        return sympy.Add(*parts)
-
-    def _field(self, field: Any) -> Expr:
-        """Return the SymPy stand-in for a Dedalus field.
-
-        The time becomes `TIME`, all variables share one symbol, and a uniform coefficient becomes a
-        number. Any other coefficient gets a new symbol, with its range recorded in `samples`.
-        """
-        if field is self._ivp.time:
-            return TIME
-        if field in self._ivp.variables:
-            return Jet(0, ()).symbol
-        values, ranks = field.copy()["g"].real, all_ranks(field.dist.comm)
-        low, high = ranks.least(values), ranks.largest(values)
-        if low == high:
-            return sympy.Float(low)
-        symbol = coordinate(len(self.samples))
-        self.samples[symbol] = np.linspace(low, high, _FIELD_SAMPLES)
-        return symbol
-
-    @staticmethod
-    def _function(node: Any) -> Any:
-        """Return the SymPy function for a pointwise Dedalus one. A complex `exp` maps to `cos`."""
-        if isinstance(node.func, Table):
-            return node.func.function("table")
-        if node.func is np.exp and any(np.imag(x) for x in _nodes(node) if isinstance(x, complex)):
-            return FUNCTIONS["cos"]
-        others = {np.absolute: FUNCTIONS["abs"], np.sqrt: sympy.sqrt, np.square: lambda x: x**2}
-        return others.get(node.func) or FUNCTIONS.get(node.func.__name__, sympy.Id)
+    if isinstance(node, numbers.Complex):
+        return ["range", *[float(node.real or node.imag)] * 2]
+    if node is ivp.time or node in ivp.variables:
+        return ["time" if node is ivp.time else "state"]
+    if isinstance(node, d3.Field):
+        values, ranks = node.copy()["g"].real, all_ranks(node.dist.comm)
+        return ["range", float(ranks.least(values)), float(ranks.largest(values))]
+    parts = [outline(x, ivp) for x in node.args if isinstance(x, numbers.Complex | Operand)]
+    if isinstance(node, operators.Power):
+        return ["power", parts[1][1], parts[0]]
+    if not isinstance(node, d3.UnaryGridFunction):
+        return ["product" if isinstance(node, arithmetic.Product) else "sum", *parts]
+    factors = (
+        x for part in nodes(node) for x in getattr(part, "args", ()) if isinstance(x, complex)
+    )
+    if node.func is np.exp and any(x.imag for x in factors):
+        return ["function", "cos", *parts]
+    return ["function", node.func if isinstance(node.func, Table) else node.func.__name__, *parts]
 
 
 def _implicit(equation: Any, ivp: Any) -> tuple[Any, Any]:
@@ -160,8 +119,7 @@ def _implicit(equation: Any, ivp: Any) -> tuple[Any, Any]:
 def prepared_ivp(returned: Any) -> PreparedIvp:
     """Check the Dedalus `ivp` or `(ivp, tasks)` from a user's function, and prepare it to step.
 
-    It moves the constraints' linear terms to the left, picks out the variables of the state, and
-    records how the right sides depend on time.
+    It moves the constraints' linear terms to the left, and picks out the variables of the state.
     """
     ivp, tasks = returned if isinstance(returned, tuple) and len(returned) == 2 else (returned, {})
     if not isinstance(ivp, d3.IVP):
@@ -172,9 +130,8 @@ def prepared_ivp(returned: Any) -> PreparedIvp:
         )
     if np.dtype(ivp.dtype) not in (np.float64, np.complex128):
         raise UnsupportedError("The dtype must be np.float64 or np.complex128.")
-    outline, sides = _Outline(ivp), [_implicit(equation, ivp) for equation in ivp.equations]
+    sides = [_implicit(equation, ivp) for equation in ivp.equations]
     timed = [equation for equation in ivp.equations if mentions(equation["RHS"], ivp.time)]
-    timeline = DataTimeline([outline(equation["RHS"]) for equation in timed], outline.samples)
     rewritten = ivp
     if any(right is not equation["RHS"] for (_, right), equation in zip(sides, ivp.equations)):
         rewritten = d3.IVP(ivp.variables, time=ivp.time)
@@ -182,4 +139,4 @@ def prepared_ivp(returned: Any) -> PreparedIvp:
             added = rewritten.add_equation(pair, equation["condition"])
             added["valid_modes"] = equation["valid_modes"]
     state, moving = state_variables(ivp), any(map(is_constraint, timed))
-    return PreparedIvp(rewritten, state, tasks, ivp, has_moving_walls=moving, timeline=timeline)
+    return PreparedIvp(rewritten, state, tasks, ivp, has_moving_walls=moving)

@@ -31,7 +31,9 @@ class RungeKutta:
             rates.append(forcing(t + dt * float(scheme.c[stage - 1]), states[-1]))
             diagonal = dt * float(scheme.H[stage, stage])
             stiff = self._linear(combined(-diagonal * y, states, scheme.H[stage], -dt))
-            states.append(y + self._linear.solver(diagonal)(combined(stiff, rates, scheme.A[stage], dt)))
+            states.append(
+                y + self._linear.solver(diagonal)(combined(stiff, rates, scheme.A[stage], dt))
+            )
         return states[-1]
 
 
@@ -57,5 +59,7 @@ class Multistep:
         size, (_, *earlier) = float(b[0] / a[0]), self._states
         right = self._linear(combined(-size * y, self._states, b[1:], -1 / a[0]))
         if a[2:].any():  # The weights of M add up to zero.
-            right = right + self._linear.mass(combined(None, (y - x for x in earlier), a[2:], 1 / a[0]))
+            right = right + self._linear.mass(
+                combined(None, (y - x for x in earlier), a[2:], 1 / a[0])
+            )
         return y + self._linear.solver(size)(combined(right, self._rates, c[1:], 1 / a[0]))

@@ -14,7 +14,6 @@ from hybridflow.backends.dedalus.imports import d3
 from hybridflow.backends.dedalus.mirror import Mirror, Watch
 from hybridflow.backends.dedalus.schemes import Multistep, RungeKutta
 from hybridflow.backends.dedalus.unknowns import Unknowns, transforms_for
-from hybridflow.backends.lifted.operations import OnHost
 from hybridflow.backends.lifted.program import Varies
 from hybridflow.errors import InputError, UnsupportedError, choice
 from hybridflow.parallel.devices import chosen_device
@@ -28,7 +27,11 @@ _PRECISIONS = {
 
 def _precision(dtype: Any) -> torch.dtype:
     """The real torch type for a user's NumPy or torch type, or its name."""
-    name = str(dtype).removeprefix("torch.") if isinstance(dtype, torch.dtype | str) else np.dtype(dtype).name
+    name = (
+        str(dtype).removeprefix("torch.")
+        if isinstance(dtype, torch.dtype | str)
+        else np.dtype(dtype).name
+    )
     return _PRECISIONS[choice("dtype", name, tuple(_PRECISIONS))]
 
 
@@ -48,7 +51,9 @@ def _method(scheme: Any) -> Callable[..., RungeKutta | Multistep]:
 class _Timestepper:
     """Takes the place of a Dedalus timestepper in `solver`, and steps in torch."""
 
-    def __init__(self, method: Callable[..., Any], device: Any, dtype: torch.dtype, solver: Any) -> None:
+    def __init__(
+        self, method: Callable[..., Any], device: Any, dtype: torch.dtype, solver: Any
+    ) -> None:
         self._solver = solver
         self._unknowns = Unknowns(solver, transforms_for(solver.dist))
         self.like = torch.zeros(0, dtype=dtype, device=chosen_device(device, self._unknowns.ranks))
@@ -77,7 +82,9 @@ class _Timestepper:
             first = self._unknowns.right_side_by_dedalus(y.numpy(force=True)[:, 0], t)
             self._run = self.lifted.program.given(self._watch.constants, y.dtype)
             return torch.from_numpy(first)[:, None].to(y)
-        return self._run(y, y.new_full([1] * (self._solver.dist.dim + 2), t, dtype=torch.float64))[0]
+        return self._run(y, y.new_full([1] * (self._solver.dist.dim + 2), t, dtype=torch.float64))[
+            0
+        ]
 
     @torch.no_grad()
     def step(self, dt: float, wall_time: float) -> None:
@@ -101,7 +108,9 @@ class _Timestepper:
         for matrix, spectrum in zip(matrices, map(internals.spectrum, unknowns.variables)):
             on_grid = graph.transformed(graph.linear([matrix], [y]), spectrum)
             fields.append(graph.transformed(on_grid, spectrum))
-        return graph.program([graph.linear([x.T.tocsr() for x in matrices], fields)]).given([], self.like.dtype)
+        return graph.program([graph.linear([x.T.tocsr() for x in matrices], fields)]).given(
+            [], self.like.dtype
+        )
 
     @torch.no_grad()
     def make_real(self) -> None:
@@ -119,7 +128,7 @@ class LiftedSolver(internals.InitialValueSolver):  # type: ignore[misc]
         return {
             "device": str(like.device),
             "dtype": str(like.dtype).removeprefix("torch."),
-            "unlifted": [term.name for term in program.operations(OnHost)],
+            "unlifted": program.unlifted,
         }
 
     def enforce_hermitian_symmetry(self, fields: Sequence[Any]) -> None:
@@ -130,7 +139,12 @@ class LiftedSolver(internals.InitialValueSolver):  # type: ignore[misc]
 
 
 def build_solver(
-    problem: Any, scheme: Any, *arguments: Any, device: Any = "cpu", dtype: Any = None, **options: Any
+    problem: Any,
+    scheme: Any,
+    *arguments: Any,
+    device: Any = "cpu",
+    dtype: Any = None,
+    **options: Any,
 ) -> LiftedSolver:
     """Build a solver for a `d3.IVP` whose steps run in torch, in place of `problem.build_solver`.
 

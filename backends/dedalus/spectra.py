@@ -38,10 +38,11 @@ class AxisBasis:
     Attributes:
         kind: A "real" or "complex" Fourier series, other "functions", or a "constant".
         matrix: Gives the transform of other functions, `(new, old)`, from a component's class, the
-            number of the mode along `depends_on`, and whether it leads to the grid. It may leave
+            number of the mode along the axis before, and whether it leads to the grid. It may leave
             out the lowest modes, and is None if it is zero.
         name: The same for axes with the same matrices.
-        classes: For each component, such as its spin.
+        classes: For each component its class, such as its spin, and whether its functions are the
+            mirror images of that class's, times -1 to the power of the degree plus the order.
         regularity: Gives the matrix from a tensor's components in a ball to their spin components,
             for a degree.
         spin: The unitary matrix from a tensor's components to their spin components.
@@ -52,8 +53,7 @@ class AxisBasis:
     points: int = 1
     matrix: Callable[[Any, int, bool], Array | None] = lambda *_: None
     name: Hashable = None
-    depends_on: int | None = None
-    classes: Sequence[Any] = ()
+    classes: Sequence[tuple[int, bool]] = ()
     regularity: Callable[[int], Array] | None = None
     spin: Array | None = None
 
@@ -108,17 +108,25 @@ class Transforms:
     def _held(self, spectrum: Spectrum) -> list[list[Array]]:
         """For each axis, and each place of the mesh along it, the indices of its modes there."""
         held = []
-        for axis, places, count, place in zip(spectrum.axes, spectrum.places(), self._mesh, self._place):
+        for axis, places, count, place in zip(
+            spectrum.axes, spectrum.places(), self._mesh, self._place
+        ):
             has = np.full((count, len(axis.numbers)), int(count == 1))
             has[place, places[places >= 0]] = 1
             held.append(list(map(np.flatnonzero, self._ranks.total(has))))
         return held
 
-    def _transposition(self, axis: int, held: Sequence[Array], modes: int, points: int, to_grid: bool) -> Operator:
+    def _transposition(
+        self, axis: int, held: Sequence[Array], modes: int, points: int, to_grid: bool
+    ) -> Operator:
         """The exchange between cuts of the `modes` along `axis`, and of the next axis's `points`."""
         count, place, dim = len(held), int(self._place[axis]), len(self._mesh) + 1 - axis
-        peers = [self._ranks.rank + (k - place) * math.prod(self._mesh[axis + 1 :]) for k in range(count)]
-        parts = [np.arange(*(span(points, count, k) if points > 1 else (0, 1))) for k in range(count)]
+        peers = [
+            self._ranks.rank + (k - place) * math.prod(self._mesh[axis + 1 :]) for k in range(count)
+        ]
+        parts = [
+            np.arange(*(span(points, count, k) if points > 1 else (0, 1))) for k in range(count)
+        ]
         # Every rank has the one value of a constant, so none needs another's on the way back.
         talking = range(count) if to_grid or points > 1 else [place]
         own_modes = ExchangeEnd(
@@ -129,13 +137,14 @@ class Transforms:
         own_points = ExchangeEnd(
             {dim: modes, dim - 1: len(parts[place])},
             {peers[k]: row_index(dim, held[k]) for k in talking},
-            is_tiled=sum(map(len, held)) == len(np.unique(np.concatenate(held))) == modes and len(talking) == count,
+            is_tiled=sum(map(len, held)) == len(np.unique(np.concatenate(held))) == modes
+            and len(talking) == count,
         )
         if to_grid:
             return Exchange(self._ranks, own_modes, own_points, adds=not own_points.is_tiled)
         return Exchange(self._ranks, own_points, own_modes)
 
-    def _by_mode(self, axis: AxisBasis, kind: Any, numbers: Array, to_grid: bool) -> list[Strip]:
+    def _strips_of(self, axis: AxisBasis, kind: Any, numbers: Array, to_grid: bool) -> list[Strip]:
         """The matrices of one class of components along `axis`, for the modes of some `numbers`."""
         key = axis.name, axis.points, kind, numbers.tobytes(), to_grid
         if key not in self._strips:
@@ -145,6 +154,24 @@ class Transforms:
                     whole[-len(matrix) :, -matrix.shape[1] :] = matrix
             self._strips[key] = Strip.cut(matrices)
         return self._strips[key]
+
+    def _by_mode(
+        self,
+        axis: AxisBasis,
+        dim: int,
+        width: int,
+        classes: Sequence[Any],
+        numbers: Array,
+        to_grid: bool,
+    ) -> DenseByMode:
+        """The stage for components of `classes`, each of `width` channels, and modes of `numbers`."""
+        kinds, is_mirrored = np.transpose(sorted(classes)).repeat(width, 1)
+        kinds, counts = np.unique(kinds, return_counts=True)
+        strips = [self._strips_of(axis, kind, numbers, to_grid) for kind in kinds.tolist()]
+        mirrored = np.flatnonzero(np.diff(is_mirrored, prepend=0, append=0)).reshape(-1, 2).tolist()
+        signs = CachedArray((-1.0) ** np.add.outer(numbers, range(axis.size)))
+        size = axis.points if to_grid else axis.size
+        return DenseByMode(dim, dim + 1, size, to_grid, counts.tolist(), strips, mirrored, signs)
 
     def grid_shape(self, spectrum: Spectrum) -> Points:
         """The shape of this rank's part of a field's grid, with the axes in reverse order."""
@@ -162,7 +189,7 @@ class Transforms:
         own = [indices[place] for indices, place in zip(held, self._place)]
         # The components are sorted by class for each stage that has a matrix for each class.
         classes = [[kind for x in fields for kind in x.axes[k].classes] for k in range(len(own))]
-        orders = [np.argsort(kinds, kind="stable") for kinds in classes if kinds]
+        orders = [np.lexsort(np.transpose(kinds)[::-1]) for kinds in classes if kinds]
         orders = [np.arange(sum(x.components for x in fields)), *orders]
         packed_order = order = orders.pop()
 
@@ -178,15 +205,21 @@ class Transforms:
         for k, axis in reversed(list(enumerate(first.axes))):
             dim, width = -1 - k, _width(first, k)
             if len(held[k]) > 1:
-                stages.append(self._transposition(k, held[k], len(axis.numbers), first.axes[k + 1].points, to_grid))
+                stages.append(
+                    self._transposition(
+                        k, held[k], len(axis.numbers), first.axes[k + 1].points, to_grid
+                    )
+                )
             if axis.kind in ("real", "complex"):
-                stages.append(Fourier(dim, int(axis.numbers.max()), axis.points, axis.kind == "real", to_grid))
-            elif (j := axis.depends_on) is not None:
-                kinds, counts = np.unique(classes[k], return_counts=True)
-                numbers = first.axes[j].numbers[own[j]]
-                strips = [self._by_mode(axis, kind, numbers, to_grid) for kind in kinds.tolist()]
-                size = axis.points if to_grid else axis.size
-                stages.append(DenseByMode(dim, -1 - j, size, (width * counts).tolist(), strips))
+                stages.append(
+                    Fourier(dim, int(axis.numbers.max()), axis.points, axis.kind == "real", to_grid)
+                )
+            elif axis.classes:
+                stages.append(
+                    self._by_mode(
+                        axis, dim, width, classes[k], first.axes[k - 1].numbers[own[k - 1]], to_grid
+                    )
+                )
             elif axis.kind == "functions":
                 stages.append(Dense(dim, CachedArray(axis.matrix(None, 0, to_grid))))
             if axis.regularity is None and axis.spin is None:
@@ -203,7 +236,9 @@ class Transforms:
                     for degree in own[k - 1].tolist()
                 ]
                 count = width * len(order)
-                stages.append(MixByMode(dim + 1, CachedArray(np.reshape(mixes, (-1, count, count)))))
+                stages.append(
+                    MixByMode(dim + 1, CachedArray(np.reshape(mixes, (-1, count, count))))
+                )
             order = new
         shape = (len(order) * _width(first, len(own)), *map(len, own[::-1]))
         layout = _layout(stages, len(shape) + 1)
@@ -218,14 +253,27 @@ def _width(spectrum: Spectrum, axes: int) -> int:
 
 def _layout(stages: Sequence[Any], ndim: int) -> Points:
     """The order in memory of the coefficients' dimensions that spares the first `stages` a copy."""
-    modes = [x.modes if isinstance(x, DenseByMode) else x.dim for x in stages if isinstance(x, DenseByMode | MixByMode)]
-    is_along = stages and (modes or isinstance(stages[0], Fourier)) and isinstance(stages[0], Dense | DenseByMode | Fourier)
+    modes = [
+        x.modes if isinstance(x, DenseByMode) else x.dim
+        for x in stages
+        if isinstance(x, DenseByMode | MixByMode)
+    ]
+    is_along = (
+        stages
+        and (modes or isinstance(stages[0], Fourier))
+        and isinstance(stages[0], Dense | DenseByMode | Fourier)
+    )
     last = [stages[0].dim] if is_along and stages[0].dim not in (CHANNELS, *modes[:1]) else []
     return tuple(dim for dim in leading(ndim, [*modes[:1], CHANNELS], last) if dim)
 
 
 def _packing(
-    fields: Sequence[Spectrum], own: Sequence[Array], slots: Array, shape: Points, layout: Points, to_grid: bool
+    fields: Sequence[Spectrum],
+    own: Sequence[Array],
+    slots: Array,
+    shape: Points,
+    layout: Points,
+    to_grid: bool,
 ) -> list[Any]:
     """Return the matrices between each field's flat coefficients and those of a transform.
 
@@ -246,7 +294,9 @@ def _packing(
     for field in fields:
         components = slots[start : (start := start + field.components)]
         channels = np.add.outer(components * _width(first, len(own)), range(1 + first.is_complex))
-        indices = np.add.outer(channels.ravel() * strides[CHANNELS], offsets + part * strides[CHANNELS])
+        indices = np.add.outer(
+            channels.ravel() * strides[CHANNELS], offsets + part * strides[CHANNELS]
+        )
         indices, entries = np.broadcast_arrays(np.where(places[0] >= 0, indices, -1), weights)
         matrix = selection(indices.ravel(), size, entries.ravel())
         matrices.append(matrix.T.tocsr() if to_grid else matrix)

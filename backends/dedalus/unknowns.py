@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from hybridflow.backends.dedalus import internals
-from hybridflow.backends.dedalus.fields import fill, mode_count
+from hybridflow.backends.dedalus.fields import fill, mode_count, values_of
 from hybridflow.backends.dedalus.graph import Graph, Value
 from hybridflow.backends.dedalus.spectra import Transforms
 from hybridflow.backends.lifted.matrices import Matrices, Stack
@@ -31,12 +31,16 @@ def _block_diagonal(blocks: Sequence[Any]) -> Any:
 def _padded(places: Sequence[Array]) -> Array:
     """Stack arrays `(row, set)`, with -1 for the sets that some lack."""
     most = max(x.shape[1] for x in places)
-    return np.concatenate([np.pad(x, [(0, 0), (0, most - x.shape[1])], constant_values=-1) for x in places])
+    return np.concatenate(
+        [np.pad(x, [(0, 0), (0, most - x.shape[1])], constant_values=-1) for x in places]
+    )
 
 
 def transforms_for(dist: Any) -> Transforms:
     """Return a builder of transforms for the fields of a Dedalus distributor."""
-    return Transforms(all_ranks(dist.comm), (*map(int, dist.mesh), *[1] * (dist.dim - len(dist.mesh))))
+    return Transforms(
+        all_ranks(dist.comm), (*map(int, dist.mesh), *[1] * (dist.dim - len(dist.mesh)))
+    )
 
 
 class Unknowns:
@@ -49,7 +53,9 @@ class Unknowns:
         sides: The right sides that are not zero.
     """
 
-    def __init__(self, solver: Any, transforms: Transforms, prepare: Callable[[float], None] = lambda t: None) -> None:
+    def __init__(
+        self, solver: Any, transforms: Transforms, prepare: Callable[[float], None] = lambda t: None
+    ) -> None:
         problem, self._transforms, self._prepare = solver.problem, transforms, prepare
         self.dist, self.variables, self.time = solver.dist, problem.variables, problem.time
         self.ranks = all_ranks(self.dist.comm)
@@ -62,18 +68,29 @@ class Unknowns:
             if alike := [x for x in parts if (x.variables.shape[1] > 1) == is_shared]:
                 masses, linears, *places = zip(*alike)
                 equations, variables = map(_padded, places)
-                owners = side_starts.searchsorted(equations[:, 0], "right") - 1, self._starts.searchsorted(variables[:, 0], "right") - 1
-                stacks.append(Stack.of(*map(_block_diagonal, (masses, linears)), variables.shape[1], *owners))
+                owners = (
+                    side_starts.searchsorted(equations[:, 0], "right") - 1,
+                    self._starts.searchsorted(variables[:, 0], "right") - 1,
+                )
+                stacks.append(
+                    Stack.of(*map(_block_diagonal, (masses, linears)), variables.shape[1], *owners)
+                )
                 rows.append(equations.ravel())
                 columns.append(variables.ravel())
         self.linear = Matrices(stacks)
         self.size = self.linear.size
-        self.from_fields = selection(np.concatenate(columns), self._starts[-1])
-        self._to_fields = self.from_fields.T.tocsr()
+        self._from_fields = selection(np.concatenate(columns), self._starts[-1])
+        self._to_fields = self._from_fields.T.tocsr()
         from_sides = selection(np.concatenate(rows), side_starts[-1]).tocsc()
-        kept = [k for k, x in enumerate(problem.equations) if not (isinstance(x["RHS"], numbers.Number) and x["RHS"] == 0)] or [0]
+        kept = [
+            k
+            for k, x in enumerate(problem.equations)
+            if not (isinstance(x["RHS"], numbers.Number) and x["RHS"] == 0)
+        ] or [0]
         self.sides = [sides[k] for k in kept]
-        self._from_sides = [from_sides[:, side_starts[k] : side_starts[k + 1]].tocsr() for k in kept]
+        self._from_sides = [
+            from_sides[:, side_starts[k] : side_starts[k + 1]].tocsr() for k in kept
+        ]
 
     def graph(self) -> Graph:
         """Return an empty graph for operations on the problem's fields."""
@@ -91,13 +108,17 @@ class Unknowns:
     def right_side_by_dedalus(self, y: Array, t: float) -> Array:
         """Return the vector F as Dedalus evaluates it, at the modes `y` and the time `t`."""
         self.write(y, t)
-        return np.asarray(sum(a @ x for a, x in zip(self._from_sides, internals.Evaluation(self.sides)())))
+        return np.asarray(
+            sum(a @ x for a, x in zip(self._from_sides, internals.Evaluation(self.sides)()))
+        )
 
     def read(self) -> Array:
         """Return the modes that Dedalus's variables hold at present."""
         for variable in self.variables:
             variable.change_layout("c")
-        return np.asarray(self.from_fields @ np.concatenate([internals.values_of(x, "c").ravel() for x in self.variables]))
+        return np.asarray(
+            self._from_fields @ np.concatenate([values_of(x, "c").ravel() for x in self.variables])
+        )
 
     def store(self, y: Array) -> None:
         """Set Dedalus's variables to the modes `y`."""

@@ -20,7 +20,9 @@ from hybridflow.backends.lifted.sparse import LinearMap, in_precision, product, 
 from hybridflow.support.channels import Operator
 from hybridflow.support.types import Array
 
-_PANEL_ENTRIES = 2**25  # in the inverses of one factor: 256 MB in float64. More would save launches.
+_PANEL_ENTRIES = (
+    2**25
+)  # in the inverses of one factor: 256 MB in float64. More would save launches.
 _LEAST_PANEL = 32  # rows. Fewer would save little memory beside the factors themselves.
 
 
@@ -134,14 +136,18 @@ class Factors(LinearMap):
         return cls(first, found.U.T, found.L.T, last)
 
     def _adjoint(self) -> "Factors":
-        return Factors(*(x.T.conj().tocsr() for x in (self.last, self.upper, self.lower, self.first)))
+        return Factors(
+            *(x.T.conj().tocsr() for x in (self.last, self.upper, self.lower, self.first))
+        )
 
     def _prepared(self, dtype: torch.dtype, device: torch.device) -> Operator:
         block, place = _blocks(self.lower + self.upper)
         if device.type == "cpu":
             steps = self._on_host(np.lexsort((block, place)), dtype)
         else:
-            steps = self._on_device(_lanes(block, place), torch.zeros(0, dtype=dtype, device=device))
+            steps = self._on_device(
+                _lanes(block, place), torch.zeros(0, dtype=dtype, device=device)
+            )
 
         def solve(columns: Tensor) -> Tensor:
             for step in steps:

@@ -62,9 +62,13 @@ class Stack:
     time_scale: float
 
     @classmethod
-    def of(cls, mass: Any, linear: Any, columns: int, equations: Array, variables: Array) -> "Stack":
+    def of(
+        cls, mass: Any, linear: Any, columns: int, equations: Array, variables: Array
+    ) -> "Stack":
         """Stack two CSR matrices, whose rows and columns are of `equations` and `variables`."""
-        return cls(Sparse(mass), Sparse(linear), columns, *_units(mass, linear, equations, variables))
+        return cls(
+            Sparse(mass), Sparse(linear), columns, *_units(mass, linear, equations, variables)
+        )
 
     @property
     def size(self) -> int:
@@ -93,7 +97,9 @@ class Matrices(LinearPart):
         """Apply one of `maps` to the modes of each stack, as `(row, column*batch)`."""
         parts = [
             apply(part.reshape(len(stack.units), -1)).view(part.shape)
-            for stack, apply, part in zip(self.stacks, maps, modes.split([x.size for x in self.stacks] or [0]))
+            for stack, apply, part in zip(
+                self.stacks, maps, modes.split([x.size for x in self.stacks] or [0])
+            )
         ]
         return parts[0] if len(parts) == 1 else torch.cat([modes[:0], *parts])
 
@@ -104,5 +110,7 @@ class Matrices(LinearPart):
         return self._by_stack([stack.mass for stack in self.stacks], y)
 
     def _solver(self, size: complex) -> Operator:
-        inverses = [Factors.of(x.mass.matrix + size * x.linear.matrix, x.units) for x in self.stacks]
+        inverses = [
+            Factors.of(x.mass.matrix + size * x.linear.matrix, x.units) for x in self.stacks
+        ]
         return functools.partial(self._by_stack, inverses)

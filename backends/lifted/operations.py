@@ -21,7 +21,9 @@ from hybridflow.support.channels import Operator
 from hybridflow.support.tensors import CachedArray, power
 from hybridflow.support.types import Array, Points
 
-_TRIGONOMETRIC = [f"{a}{name}{h}" for name in ("sin", "cos", "tan") for a in ("", "arc") for h in ("", "h")]
+_TRIGONOMETRIC = [
+    f"{a}{name}{h}" for name in ("sin", "cos", "tan") for a in ("", "arc") for h in ("", "h")
+]
 _OTHERS = "absolute ceil erf erfc exp exp2 expm1 floor log log10 log1p log2 negative positive reciprocal square"
 # By their names in NumPy and SciPy.
 FUNCTIONS: dict[str, Operator] = {

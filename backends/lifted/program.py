@@ -3,10 +3,11 @@
 import enum
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
+
+from hybridflow.backends.lifted.operations import OnHost
 
 
 class Varies(enum.IntEnum):
@@ -40,9 +41,10 @@ class Program:
     instructions: Sequence[Instruction]
     outputs: Sequence[int]
 
-    def operations(self, kind: type) -> list[Any]:
-        """Its operations of one class."""
-        return [x.operation for x in self.instructions if isinstance(x.operation, kind)]
+    @property
+    def unlifted(self) -> list[str]:
+        """The names of the terms that Dedalus evaluates."""
+        return [x.operation.name for x in self.instructions if isinstance(x.operation, OnHost)]
 
     def given(self, constants: Sequence[Tensor], dtype: torch.dtype) -> Callable[..., list[Tensor]]:
         """Return the map from the inputs that vary to the outputs, which are in `dtype`.
@@ -57,7 +59,9 @@ class Program:
             elif x.varies:
                 inputs.append(number)
             else:
-                known[number] = x.operation(*map(known.get, x.sources)) if x.operation else next(unused)
+                known[number] = (
+                    x.operation(*map(known.get, x.sources)) if x.operation else next(unused)
+                )
         last_use = {source: number for number, _, sources, _ in steps for source in sources}
         last_use |= dict.fromkeys(self.outputs, -1)
         known = {number: x for number, x in known.items() if number in last_use}

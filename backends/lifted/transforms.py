@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridflow.support.tensors import CachedArray
+from hybridflow.support.tensors import MOST_FOR_BLAS, CachedArray, on_host
 from hybridflow.support.types import Array
 
 CHANNELS = 1  # the dimension of the channels
@@ -86,6 +86,14 @@ class Strip:
         return strips
 
 
+def _multiply(left: Tensor, right: Tensor, out: Tensor) -> None:
+    """Write a batched product to `out`. NumPy's BLAS is far quicker than torch's for few rows."""
+    if (array := on_host(left)) is not None and left[0].numel() * right.shape[-1] <= MOST_FOR_BLAS:
+        np.matmul(array, right.numpy(), out=out.numpy())
+    else:
+        out[...] = torch.bmm(left, right)
+
+
 @dataclass(eq=False)
 class DenseByMode:
     """A product along `dim`, with a matrix that depends on the channel and the index along `modes`.
@@ -96,27 +104,47 @@ class DenseByMode:
     Attributes:
         counts: How many consecutive channels share each set of matrices.
         strips: Those sets.
+        mirrored: The starts and stops of channels whose functions are the mirror images of those
+            in their matrices, times `signs`, `(mode, degree)`. So a spin of -s shares those of s.
     """
 
     dim: int
     modes: int
     size: int
+    to_grid: bool
     counts: Sequence[int]
     strips: Sequence[Sequence[Strip]]
+    mirrored: Sequence[Sequence[int]]
+    signs: CachedArray
+
+    def _mirror(self, lines: Tensor, on_grid: bool) -> None:
+        for start, stop in self.mirrored:
+            if on_grid:
+                lines[:, start:stop] = lines[:, start:stop].flip(-1)
+            else:
+                lines[:, start:stop] *= self.signs.like(lines)[:, None, None]
 
     def __call__(self, values: Tensor) -> Tensor:
         order = leading(values.ndim, [self.modes, CHANNELS], [self.dim])
-        lines = values.permute(order).contiguous()
+        ordered = values.permute(order)
+        lines = (
+            ordered.clone(memory_format=torch.contiguous_format)
+            if self.mirrored
+            else ordered.contiguous()
+        )
+        lines = lines.flatten(2, -2)
+        self._mirror(lines, not self.to_grid)
         result, start = lines.new_zeros(*lines.shape[:-1], self.size), 0
+        given, found = lines.flatten(1, 2), result.flatten(1, 2)
         for count, strips in zip(self.counts, self.strips):
-            channels = slice(start, start := start + count)
+            rows = slice(start, start := start + count * lines.shape[2])
             for strip in strips:
                 matrices = strip.matrices.like(values)
                 (count, old, new), first = matrices.shape, strip.first
-                some = lines[first : first + count, channels, ..., -old:]
-                products = torch.bmm(some.flatten(1, -2), matrices)
-                result[first : first + count, channels, ..., -new:] = products.view(*some.shape[:-1], new)
-        return restored(result, order)
+                modes = slice(first, first + count)
+                _multiply(given[modes, rows, -old:], matrices, found[modes, rows, -new:])
+        self._mirror(result, self.to_grid)
+        return restored(result.view(*ordered.shape[:-1], self.size), order)
 
 
 @dataclass(eq=False)
@@ -138,19 +166,22 @@ class Fourier:
         return (self._synthesis if self.to_grid else self._analysis)(lines).movedim(-1, self.dim)
 
     def _synthesis(self, modes: Tensor) -> Tensor:
-        pairs, count = _paired(modes), self.highest + 1
         size = self.points // 2 + 1 if self.is_real else self.points
-        padded = pairs.new_zeros(*pairs.shape[:-2], size, 2)
-        for part in range(2):
-            first = part * self.is_real  # The sine of wavenumber 0 is no function.
-            padded[..., first:count, part] = pairs[..., first:count, part]
-            if not self.is_real:
-                padded[..., size - self.highest :, part] = pairs[..., count:, part]
-        if not padded.numel():  # An FFT refuses an empty batch.
-            return modes.new_zeros(len(modes), modes.shape[1] >> self.is_real, *modes.shape[2:-1], self.points)
+        shape, count = (len(modes), modes.shape[1] // 2, *modes.shape[2:-1]), self.highest + 1
+        padded = modes.new_empty((*shape, size), dtype=modes.dtype.to_complex())
+        _join_into(padded[..., :count], modes[..., :count])
+        padded[..., count:] = 0
         if self.is_real:
-            return torch.fft.irfft(torch.view_as_complex(padded), self.points, norm="forward")
-        return as_real(torch.fft.ifft(torch.view_as_complex(padded), norm="forward"))
+            padded[..., 0].imag.zero_()  # The sine of wavenumber 0 is no function.
+        else:
+            _join_into(padded[..., size - self.highest :], modes[..., count:])
+        if not padded.numel():  # An FFT refuses an empty batch.
+            return modes.new_zeros(
+                len(modes), modes.shape[1] >> self.is_real, *modes.shape[2:-1], self.points
+            )
+        if self.is_real:
+            return torch.fft.irfft(padded, self.points, norm="forward")
+        return as_real(torch.fft.ifft(padded, norm="forward"))
 
     def _analysis(self, grid: Tensor) -> Tensor:
         count = self.highest + 1
@@ -161,12 +192,17 @@ class Fourier:
         if self.is_real:
             return as_real(torch.fft.rfft(grid)[..., :count])
         modes = torch.fft.fft(as_complex(grid))
-        return as_real(torch.cat([modes[..., :count], modes[..., self.points - self.highest :]], -1))
+        return as_real(
+            torch.cat([modes[..., :count], modes[..., self.points - self.highest :]], -1)
+        )
 
 
-def _paired(values: Tensor) -> Tensor:
-    """View `(batch, 2*channel, ...)` as `(batch, channel, ..., 2)`."""
-    return values.unflatten(CHANNELS, (-1, 2)).movedim(CHANNELS + 1, -1)
+def _join_into(out: Tensor, values: Tensor) -> None:
+    """Write `as_complex(values)` to `out`, in one pass unless a gradient is needed."""
+    if values.requires_grad:
+        out[...] = as_complex(values)
+    else:
+        torch.complex(values[:, 0::2], values[:, 1::2], out=out)
 
 
 def as_complex(values: Tensor) -> Tensor:

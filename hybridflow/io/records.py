@@ -131,6 +131,7 @@ class SavedModel(TypedDict):
     corrector: Any  # a `Snapshot`, or None
     report: Report
     coefficients: NotRequired[list[Tensor]]  # of a user's own Dedalus problem
+    lifted: NotRequired[list[Any]]  # that problem itself, as `backends.lifted.storage` has it
     arrays: NotRequired[dict[str, Any]]  # the parameters that vary in space
     outputs: NotRequired[dict[str, str]]  # A model does not depend on them.
     tables: NotRequired[dict[str, dict[str, Any]]]  # the arguments of each `Table`

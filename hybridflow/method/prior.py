@@ -166,12 +166,14 @@ class BasePrior:
         """
         return None
 
-    def step_for(self, service: Any, t: float, tau: float) -> Any:
-        """Describe the step of `tau` from `t`, so that a Dedalus `service` can take it itself.
+    @property
+    def steps_modes(self) -> bool:
+        """Whether it has `advance_modes`."""
+        return False
 
-        Returns None if this prior is not a Dedalus solver that runs in that service.
-        """
-        return None
+    def advance_modes(self, coefficients: Tensor, t: float, tau: float) -> Tensor:
+        """Do as `advance` does, with a lifted state's spectral coefficients on the prior's grid."""
+        raise NotImplementedError
 
     def group_for_blocks(self) -> ProcessGroup | None:
         """Return the MPI ranks among which the grid can be split, or None if it cannot be."""

@@ -48,7 +48,9 @@ class Exchange:
     gradients of all copies of an entry.
     """
 
-    def __init__(self, decomp: Decomposition, source: ExchangeEnd, target: ExchangeEnd, adds: bool = False) -> None:
+    def __init__(
+        self, decomp: Decomposition, source: ExchangeEnd, target: ExchangeEnd, adds: bool = False
+    ) -> None:
         self.decomp, self.source, self.target = decomp, source, target
         self._store = _add if adds else operator.setitem
 
@@ -63,7 +65,9 @@ class Exchange:
 
     def _transposed(self, gradient: Tensor) -> Tensor:
         """Apply the adjoint exchange: send `gradient` back, and add up the copies of each entry."""
-        return Exchange(self.decomp, self.target, self.source, not self.source.is_tiled)._carry(gradient)
+        return Exchange(self.decomp, self.target, self.source, not self.source.is_tiled)._carry(
+            gradient
+        )
 
     def _carry(self, values: Block) -> Block:
         """Send this rank's `values`, and return a new array of the entries that it receives."""

@@ -3,7 +3,7 @@
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, Self
 
 import torch
@@ -176,6 +176,21 @@ class BaseProblem(ABC):
         Only a problem that the user's own Dedalus code builds has them. Any other returns None.
         """
         return None
+
+    def stored(self, grids: Sequence[Points]) -> Any:
+        """A Dedalus problem on the target and other `grids`, as plain data for a model's file.
+
+        It is None for any other problem, and for one that cannot be stored.
+        """
+        return None
+
+    def as_input(self, name: str, value: Any) -> Tensor:
+        """A user's `value` for a named field of a Dedalus problem, as `traced` takes it."""
+        raise NotImplementedError
+
+    def traced(self, values: Mapping[str, Tensor]) -> Self:
+        """A copy of a Dedalus problem that passes gradients, with other `values` of named fields."""
+        raise NotImplementedError
 
     @property
     def pole_check(self) -> Callable[[Tensor, Tensor, float, int], Tensor] | None:

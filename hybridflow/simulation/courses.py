@@ -14,7 +14,7 @@ from hybridflow.simulation.parts import ModelParts
 from hybridflow.simulation.request import Certifier, RolloutRequest
 from hybridflow.simulation.rollout import Options, Rollout
 from hybridflow.simulation.schedule import Schedule, schedule
-from hybridflow.simulation.variants import variant, varied_problem
+from hybridflow.simulation.variants import traced, variant, varied_problem
 from hybridflow.timestepping.clock import Writes, end_time, listable, write_times
 
 _MOST_CHECKED = 64  # output times. Between those, a plain solver's steps only get shorter.
@@ -84,6 +84,8 @@ def checked_course(
     parts = copy.copy(model)
     if values and isinstance(model.prior.problem, Problem):
         parts = variant(model, varied_problem(model, values))
+    elif values:
+        parts = traced(model, values)
     whole, writes = _steps(parts, request)
     listable(len(writes), "writes", 2 * parts.read_states(request.initial).values.nbytes)
     options = Options(fields=tuple(request.fields) if request.fields else None)

@@ -2,12 +2,7 @@
 
 import math
 
-import torch
-
-from hybridflow.errors import UnsupportedError
 from hybridflow.method.prior import adapted
-from hybridflow.parallel.decomposition import Decomposition
-from hybridflow.parallel.launch import local_rank
 from hybridflow.protocols import Prior
 from hybridflow.support.channels import channel_count
 

@@ -2,7 +2,7 @@
 
 import collections
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -253,12 +253,15 @@ class Simulator:
         wanted = asks_for_gradients([parameters, request.initial]) and torch.is_grad_enabled()
         if wanted and not self.model.stepper.prior.passes_gradients:
             raise UnsupportedError(
-                "No gradient passes through Dedalus. Use the spectral or the finite-difference "
-                "backend, or detach the tensors."
+                "No gradient passes through Dedalus's solver of a Problem. Use the spectral or the "
+                "finite-difference backend, or detach the tensors."
             )
         if request.writes is not None:
             request = request._replace(writes=understood_writes(request.writes))
-        members, is_list = members_of(self.model.prior.problem, parameters)
+        if isinstance(parameters, Mapping) and not isinstance(self.model.problem, Problem):
+            members, is_list = [dict(parameters)], False  # the named fields of a Dedalus script
+        else:
+            members, is_list = members_of(self.model.prior.problem, parameters)
         runs, smoothed = list[Results](), None
         with torch.set_grad_enabled(wanted):
             for values in (RunValues.of(self.model, member) for member in members):

@@ -38,6 +38,11 @@ def save(parts: ModelParts, path: Path, overwrite: bool) -> None:
     }
     if (coefficients := parts.problem.coefficients()) is not None:
         saved["coefficients"] = coefficients
+    stepper = parts.stepper
+    if lifted := parts.problem.stored(
+        [stepper.prior.points, stepper.on_working_grid().space.points]
+    ):
+        saved["lifted"] = lifted
     if isinstance(problem := parts.problem, Problem):
         arrays = {n: blocks.local_block(parts.decomp, x, x.ndim) for n, x in problem.arrays.items()}
         saved["arrays"] = {

@@ -19,12 +19,12 @@ from hybridflow.method.step import Stepper
 from hybridflow.method.transfer import SpaceTransfer
 from hybridflow.parallel import blocks
 from hybridflow.parallel.decomposition import Decomposition
+from hybridflow.parallel.devices import all_have, chosen_device
 from hybridflow.parallel.groups import Alone, ProcessGroup
 from hybridflow.parallel.launch import run_alone
 from hybridflow.problem.base import BaseProblem
 from hybridflow.problem.grid import prior_points
 from hybridflow.protocols import Prior, Projection, Transfer
-from hybridflow.parallel.devices import all_have, chosen_device
 from hybridflow.simulation.devices import LEAST_FOR_A_HYBRID, default_device
 from hybridflow.simulation.loop import Frame
 from hybridflow.timestepping.timed_state import TimedState

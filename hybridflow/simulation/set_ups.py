@@ -1,6 +1,7 @@
 """The parameters of a differentiable run as tensors, and a model that is discretised for them."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple, cast
 
 import torch
@@ -16,8 +17,8 @@ from hybridflow.simulation.members import Member
 from hybridflow.simulation.parts import ModelParts
 from hybridflow.simulation.precision import widest_dtype
 from hybridflow.simulation.variants import (
-    parametrised,
     takes_inputs,
+    traced,
     variant,
     varied_problem,
 )
@@ -67,7 +68,13 @@ class RunValues(NamedTuple):
     @classmethod
     def of(cls, model: ModelParts, given: Member) -> "RunValues":
         """Read the values that a user has `given` for the parameters of `model`."""
-        inputs = {n: _as_input(parametrised(model.prior.problem), n, x) for n, x in given.items()}
+        problem = model.prior.problem
+        read = (
+            functools.partial(_as_input, problem)
+            if isinstance(problem, Problem)
+            else problem.as_input
+        )
+        inputs = {name: read(name, value) for name, value in given.items()}
         tensors = {name: x for name, x in inputs.items() if x is not None}
         if not all(x.isfinite().all() for x in tensors.values()):
             raise InputError("There is NaN or infinity in the parameters.")
@@ -83,8 +90,10 @@ class RunValues(NamedTuple):
         return self._replace(tensors={n: x.detach().clone() for n, x in self.tensors.items()})
 
     def plain(self, problem: Any) -> Member:
-        """The values in the forms that `Problem` takes."""
+        """The values in the forms that the `problem` takes."""
         tensors = self.detached().tensors.items()
+        if not isinstance(problem, Problem):
+            return dict(tensors)
         return self.given | {n: _plain(problem, n, x, self.given[n]) for n, x in tensors}
 
 
@@ -98,16 +107,17 @@ class SetUp:
 
     def __init__(self, course: Course, values: RunValues, problem: Problem | None = None) -> None:
         model, self.values = course.schedule.parts, values.detached()
-        self.parts = model
         if isinstance(model.prior.problem, Problem):
             symbolic = values.tensors if takes_inputs(model) else ()
             varied = varied_problem(model, values.plain(model.problem), symbolic, problem)
             self.parts = variant(model, varied, widest_dtype(model))
+        else:
+            self.parts = traced(model, self.values.tensors)
         self.course = dataclasses.replace(
             course, schedule=dataclasses.replace(course.schedule, parts=self.parts)
         )
         self.problem, self.inputs = self.parts.problem, self.parts.problem.inputs
-        if (corrector := self.parts.stepper.corrector) and self.parts is not model:
+        if corrector := self.parts.stepper.corrector:
             corrector.to(self.parts.dtype).requires_grad_(False)  # Float32 drowns a perturbation.
 
     def serves(self, values: RunValues) -> bool:

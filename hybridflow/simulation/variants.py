@@ -24,7 +24,7 @@ def parametrised(problem: Any) -> Problem:
     if not isinstance(problem, Problem):
         raise UnsupportedError(
             "Only a hybridflow.Problem has parameters to change. For a problem of your own, make "
-            "a prior for each value."
+            "a prior for each value. model.simulate takes a Dedalus script's named fields."
         )
     return problem
 
@@ -94,11 +94,16 @@ def variant(parts: ModelParts, problem: Problem, dtype: torch.dtype | None = Non
     return rebuilt
 
 
+def traced(parts: ModelParts, fields: Mapping[str, torch.Tensor]) -> ModelParts:
+    """Copy a model of a Dedalus script so that it passes gradients, with other named `fields`."""
+    return _rebuilt(parts, parts.stepper.prior.problem.traced(fields), torch.float64, parts.group)
+
+
 def alone(parts: ModelParts) -> ModelParts:
     """Return the model as one that runs in this process alone, with the whole grid and no MPI."""
     if isinstance(parts.group, Alone):
         return parts
-    whole = _rebuilt(parts, parametrised(parts.prior.problem).on(SERIAL), None, Alone())
+    whole = _rebuilt(parts, parts.prior.problem.on(SERIAL), None, Alone())
     whole.rehearsal = ()  # Its frames hold only this rank's part of the grid.
     return whole
 

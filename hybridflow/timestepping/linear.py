@@ -80,7 +80,7 @@ class LinearPart(ABC):
         """The propagator of `M dt(y) + L y = F` over a step of `size`, with F a polynomial in time.
 
         It takes `[start, *forcing]`, with `count` equally spaced values of F, to the change of `y`.
-        This default is one step of three-stage Radau IIA, which needs only solves, on NumPy arrays.
+        This default is one step of three-stage Radau IIA, which needs only solves. `y` is real.
         """
         powers = np.vander(_RADAU_NODES, 4, increasing=True)
         tableau = (powers[:, 1:] / [1, 2, 3]) @ np.linalg.inv(powers[:, :3])
@@ -89,17 +89,15 @@ class LinearPart(ABC):
         mixes = (size * values * vectors[-1])[:, None] * np.linalg.inv(vectors)
         shares = np.vander(_RADAU_NODES, count) @ np.linalg.inv(np.vander(np.linspace(0, 1, count)))
         weights = np.column_stack([-mixes.sum(axis=1), mixes @ shares])
-        lower, middle, upper = np.argsort(values.imag)
+        _, middle, upper = np.argsort(values.imag)
         real, solver = self.solver(size * values[middle].real), functools.cache(self.solver)
 
         def flow(inputs: Sequence[Values]) -> Values:
             start, *forcing = inputs
-            rates = np.stack([0 * forcing[0] if start is None else self(start), *forcing])
-            total = real(np.tensordot(weights[middle].real, rates, 1))
-            for k in [upper] if np.isrealobj(rates) else [upper, lower]:
-                part = solver(size * values[k])(np.tensordot(weights[k], rates, 1))
-                total = total + (2 * part.real if np.isrealobj(rates) else part)
-            return total
+            rates = [0 * forcing[0] if start is None else self(start), *forcing]
+            mixes = weights[middle].real, 2 * weights[upper].real, 2 * weights[upper].imag
+            first, *pair = (combined(0 * rates[0], rates, mix, 1) for mix in mixes)
+            return real(first) + solver(size * values[upper])(pair[0] + 1j * pair[1]).real
 
         return flow
 

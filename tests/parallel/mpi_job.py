@@ -16,9 +16,9 @@ import hybridflow as hf
 from backends.dedalus import scripts
 from helpers import TWO_PI, example, line
 from hybridflow.backends import DedalusPrior
-from hybridflow.backends.dedalus import system
+from hybridflow.backends.dedalus import lifting
+from hybridflow.backends.dedalus.engine import Engine
 from hybridflow.backends.dedalus.imports import MPI
-from hybridflow.backends.dedalus.operations import Operations
 from hybridflow.cli import main
 from hybridflow.method.corrector import build_corrector
 from hybridflow.parallel import launch
@@ -214,7 +214,9 @@ def uneven_grids():
         )
         comms = (comm, MPI.COMM_SELF) if comm.rank == 0 else (comm,)
         # On two ranks the grid counts as large, so its fields are transposed one at a time.
-        with mock.patch.object(system, "_LONG_MESSAGE", 1 if ranks == 2 else system._LONG_MESSAGE):
+        with mock.patch.object(
+            lifting, "_LONG_MESSAGE", 1 if ranks == 2 else lifting._LONG_MESSAGE
+        ):
             priors = [DedalusPrior(problem, points, 1, comm=c) for c in comms]
             ends = [p.step(p.step(problem.initial_state(), 0.01), 0.01) for p in priors]
         meet(comm)
@@ -270,7 +272,7 @@ def released():
 
 
 def sabotage(kind, rank):
-    step = Operations.step
+    step = Engine.step
 
     def failing(self, *arguments):
         result = step(self, *arguments)
@@ -280,9 +282,9 @@ def sabotage(kind, rank):
             os.kill(os.getpid(), getattr(signal, kind))
         if kind == "error":
             raise MemoryError("no room for this block")
-        return [result[0] * np.nan]
+        return result * np.nan
 
-    Operations.step, launch.GRACE_SECONDS = failing, 1
+    Engine.step, launch.GRACE_SECONDS = failing, 1
     model = hf.Hybrid(chebyshev(), 0.02)
     model.fit(1, 1, iterations=0, checkpoint="checkpoint", progress=False)
     model.rollout(5, out="run.h5", progress=False)

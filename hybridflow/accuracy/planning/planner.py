@@ -3,7 +3,7 @@
 import inspect
 import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,7 @@ from hybridflow.accuracy.planning.ranges import plan_for_ranges
 from hybridflow.accuracy.planning.search import Outcome, search
 from hybridflow.accuracy.tolerance import GivenTolerance, Tolerance
 from hybridflow.backends.ranks import natural_backend
-from hybridflow.backends.registry import make_prior, text_problem, tuned
+from hybridflow.backends.registry import backend_class, make_prior, text_problem, tuned
 from hybridflow.errors import InputError, count, positive, suggest, warn
 from hybridflow.io.safe_writes import refuse_existing
 from hybridflow.method.prior import adapted
@@ -43,8 +43,8 @@ def _first_prior(problem: BaseProblem, backend: str | Prior | None) -> Prior:
     if backend is None or isinstance(backend, str):
         if not isinstance(problem, Problem):
             raise InputError(
-                "plan takes a hybridflow.Problem. For your own Dedalus problem, make a "
-                "DedalusPrior and call plan(prior.problem, until, tolerance, backend=prior)."
+                "Give a hybridflow.Problem, or a function that builds a Dedalus problem and its "
+                "`target` grid. A prior's problem needs backend=prior."
             )
         problem = surrounded(problem)
         # The search sets the grid. A small one costs nothing, but would find every solid too thin.
@@ -62,6 +62,21 @@ def _first_prior(problem: BaseProblem, backend: str | Prior | None) -> Prior:
     if backend.problem is not problem and not is_variant:
         raise InputError("The prior was made for another problem. Pass prior.problem.")
     return backend
+
+
+def _of_script(problem: Any, target: Sequence[int] | None, backend: Any) -> tuple[BaseProblem, Any]:
+    """Return `problem` and `backend`, or for a function that builds a Dedalus problem, its own."""
+    if not callable(problem):
+        if target is not None:
+            raise InputError("A problem has its own grid. `target` is for a Dedalus function.")
+        return problem, backend
+    if not isinstance(target, (list, tuple)) or backend not in (None, "dedalus"):
+        raise InputError(
+            "With a function that builds a Dedalus problem, give the finest grid that it may take, "
+            "as in target=(256, 128), and no backend."
+        )
+    prior = backend_class("dedalus")(problem, target=target, engine="torch")
+    return prior.problem, prior
 
 
 @dataclass(frozen=True)
@@ -155,7 +170,7 @@ def rehearsed(
 
 
 def plan(
-    problem: BaseProblem,
+    problem: BaseProblem | Callable[..., Any],
     until: float | None,
     tolerance: GivenTolerance,
     runs: int = 1,
@@ -168,6 +183,7 @@ def plan(
     progress: bool = True,
     time_limit: float = TIME_LIMIT,
     memory_limit: float | None = None,
+    target: Sequence[int] | None = None,
     **settings: Any,
 ) -> Hybrid:
     """Find a model that meets a tolerance, to use again and again. For one run, `solve` is quicker.
@@ -193,11 +209,13 @@ def plan(
         progress: Whether to show progress, and to print the plan.
         time_limit: The seconds that the search may take.
         memory_limit: The bytes that it may take on each rank, or on its GPU. Default: half of all.
+        target: As for `solve`.
         settings: Those of `Hybrid.fit`. They are checked, but a plan trains no network.
     """
     training = Settings.of(settings)
     if training.recipe != "default" or not training.defect:
         raise InputError("A plan takes the default recipe, with the defect. Drop one or the other.")
+    problem, backend = _of_script(problem, target, backend)
     model = rehearsed(
         *(problem, until, tolerance, runs, backend),
         writes=writes,
@@ -215,9 +233,11 @@ def plan(
 
 
 def solve(
-    problem: BaseProblem,
+    problem: BaseProblem | Callable[..., Any],
     until: float | None = None,
     tolerance: GivenTolerance = TOLERANCE,
+    *,
+    target: Sequence[int] | None = None,
     **options: Any,
 ) -> Trajectory:
     """Solve a problem to a tolerance, and return the run with its estimated errors.
@@ -230,6 +250,8 @@ def solve(
     If a limit keeps it from the tolerance, it warns and gives the best that it has.
 
     Args:
+        problem: A `Problem`, or a function that builds a Dedalus problem, as `DedalusPrior` takes.
+        target: For such a function, the grid on which to write. It is also the finest to be tried.
         until: The end time. With a `stop` it is a limit, or None. A steady problem needs none.
         tolerance: As for `plan`. It covers the fields, the outputs and the time of a stop.
         options: The keywords of `plan`, such as `writes`, `stop` and `time_limit`, and those of
@@ -240,6 +262,7 @@ def solve(
     for name in options.keys() - planning - rolling:
         raise InputError(f"solve has no keyword {name!r}. {suggest(name, planning | rolling)}")
     given = {name: options.pop(name) for name in planning & options.keys()}
+    problem, given["backend"] = _of_script(problem, target, given.get("backend"))
     members, is_sweep = members_of(problem, options.get("parameters"))
     if members[0] and isinstance(problem, Problem) and "ranges" not in given:
         problem = problem.with_parameters(members[0], alike=False)

@@ -63,7 +63,7 @@ def overwritten(
         else:
             return known
         if is_complex:
-            value = torch.cat([(value + 0j).real, (value + 0j).imag], 1)
+            value = torch.stack([(value + 0j).real, (value + 0j).imag], 2).flatten(1, 2)
         return torch.as_tensor(value.to(known).expand(-1, *known.shape[1:]))
 
     given = without_spaces(values) if isinstance(values, Mapping) else {}

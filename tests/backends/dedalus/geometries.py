@@ -109,7 +109,10 @@ def convection(coords, dist, bases, walls, up, surface, positions):
 def channel(dtype, **parallel):
     coords = d3.CartesianCoordinates("x", "z")
     dist = d3.Distributor(coords, dtype=dtype, **parallel)
-    along, gap = fourier(coords["x"], 12, 4, dtype), d3.ChebyshevT(coords["z"], 10, (0, 1), dealias=1.5)
+    along, gap = (
+        fourier(coords["x"], 12, 4, dtype),
+        d3.ChebyshevT(coords["z"], 10, (0, 1), dealias=1.5),
+    )
     up = coords.unit_vector_fields(dist)[1]
     return convection(coords, dist, (along, gap), gap, up, along, ("z=0", "z=1"))
 
@@ -214,9 +217,15 @@ def ball(dtype, **parallel):
     coords = d3.SphericalCoordinates("phi", "theta", "r")
     dist = d3.Distributor(coords, dtype=dtype, **parallel)
     basis = d3.BallBasis(coords, (12, 6, 6), dtype=dtype, radius=1, dealias=1.5)
-    u, tau_u = (dist.VectorField(coords, name=n, bases=x) for n, x in (("u", basis), ("a", basis.surface)))
+    u, tau_u = (
+        dist.VectorField(coords, name=n, bases=x) for n, x in (("u", basis), ("a", basis.surface))
+    )
     p, T = (dist.Field(name=name, bases=basis) for name in "pT")
-    tau_T, gauge, up = dist.Field(bases=basis.surface), dist.Field(), dist.VectorField(coords, bases=basis.radial_basis)
+    tau_T, gauge, up = (
+        dist.Field(bases=basis.surface),
+        dist.Field(),
+        dist.VectorField(coords, bases=basis.radial_basis),
+    )
     up["g"][2] = dist.local_grids(basis)[2]
     stress = d3.angular(d3.radial((d3.grad(u) + d3.trans(d3.grad(u)))(r=1), index=1))
 

@@ -11,7 +11,6 @@ from helpers import TWO_PI, errors_after_window, example, line, orders, own_line
 from hybridflow.backends import DedalusPrior
 from hybridflow.backends.dedalus import d3
 from hybridflow.backends.dedalus.rewriting import state_variables
-from hybridflow.backends.dedalus.values import FieldChannels, StateGrid
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:The guard fell back")]
 convection, sphere = (example(name)["build"] for name in ("rayleigh_benard", "sphere"))
@@ -73,8 +72,8 @@ def test_residual_is_the_true_one_step_error_and_step_is_pure(build):
 
 def breaches(state):
     """The largest wall error and divergence of a convection state, measured by Dedalus."""
-    T, u = fields = state_variables(convection(state.shape[1:]))
-    FieldChannels(fields, StateGrid(fields)).put(state, state.shape[1:])
+    T, u = state_variables(convection(state.shape[1:]))
+    T["g"], u["g"] = state[0], state[1:]
     found = [T(z=0) - 1, T(z=1), u(z=0), u(z=1), d3.div(u)]
     *walls, divergence = (abs(expression.evaluate()["g"]).max() for expression in found)
     return max(walls), divergence
@@ -92,16 +91,15 @@ def test_corrected_convection_gains_and_keeps_walls_and_divergence():
     assert walls < 1e-12 and divergence < 3 * own_divergence + 1e-11
 
 
-def test_sphere_gains_and_its_model_loads_with_the_function(tmp_path):
+def test_sphere_gains_and_its_model_loads_with_or_without_the_function(tmp_path):
     model = hf.Hybrid(DedalusPrior(sphere, (20, 10), 1, target=(40, 20)), 0.02)
     model.fit(1, 3, iterations=2, progress=False)
     plain, hybrid = errors_after_window(model, 1, 4, substeps=1)
     assert plain.mean() > 3 * hybrid.mean()
     model.save(tmp_path / "model")
-    with pytest.raises(hf.InputError, match="your own Dedalus problem"):
-        hf.Hybrid.load(tmp_path / "model")
-    loaded = hf.Hybrid.load(tmp_path / "model", model.prior)
-    assert np.array_equal(*(m.rollout(1, progress=False)["h"] for m in (model, loaded)))
+    loaded = hf.Hybrid.load(tmp_path / "model", model.prior), hf.Hybrid.load(tmp_path / "model")
+    first, again, from_data = (m.rollout(1, progress=False)["h"] for m in (model, *loaded))
+    assert np.array_equal(first, again) and size(first - from_data) < 1e-13
 
 
 def test_an_initial_state_loads_from_a_dedalus_snapshot(tmp_path):
