@@ -91,7 +91,12 @@ def _lifted_prior(records: list[Any], settings: Mapping[str, Any], path: Path) -
             f"The Dedalus problem in {path} runs in one process. Drop mpiexec, or load it with your "
             "function: Hybrid.load(path, DedalusPrior(...))."
         )
-    problem = LiftedProblem(restored(records)).traced({})
+    try:
+        problem = LiftedProblem(restored(records)).traced({})
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        raise InputError(
+            f"The Dedalus problem in {path} is damaged ({error!r}). Copy it again."
+        ) from None
     return LiftedPrior(
         problem, settings["points"], None, settings["scheme"], settings.get("tolerance")
     )

@@ -108,15 +108,11 @@ class _Translation:
         if isinstance(node, d3.Field):
             self.fields.append(node)
             return self.graph.input(Varies.NEVER, None if on_grid else mode_count(node))
-        if internals.is_linear(node):
-            found = self._linear(node, on_grid)
-        else:
-            found = self._pointwise(node)
-        return found or self.by_dedalus(
-            str(node),
-            functools.partial(_evaluated, node, on_grid),
-            None if on_grid else mode_count(node),
-        )
+        translate = self._linear if internals.is_linear(node) else self._pointwise
+        if internals.is_built_in(node) and (value := translate(node, on_grid)):
+            return value
+        size = None if on_grid else mode_count(node)
+        return self.by_dedalus(str(node), functools.partial(_evaluated, node, on_grid), size)
 
     def by_dedalus(self, name: str, evaluate: Callable[[], Array], size: int | None) -> Value:
         """Add a term that Dedalus is to `evaluate`: `size` coefficients, or else grid values."""
@@ -162,7 +158,7 @@ class _Translation:
             terms.append(Value(self.graph.apply(mix, matrix.tobytes(), [source]), factor))
         return self.graph.sum(terms)
 
-    def _pointwise(self, node: Any) -> Value | None:
+    def _pointwise(self, node: Any, _: bool) -> Value | None:
         """Add a product or a function on the grid, or return None for any other operator."""
         operands = internals.operands(node)
         if isinstance(node, arithmetic.Product):
@@ -211,12 +207,8 @@ def _agrees(
     time: Tensor = torch.full([1] * (unknowns.dist.dim + 2), _ANY_TIME, dtype=torch.float64)
     largest = unknowns.ranks.largest
     pairs = zip(run(torch.from_numpy(y)[:, None], time), expected)
-    return all(
-        [
-            largest(abs(x.numpy().ravel() - true)) <= _AGREEMENT * max(largest(abs(true)), 0)
-            for x, true in pairs
-        ]
-    )
+    sizes = [(largest(abs(x.numpy().ravel() - true)), largest(abs(true))) for x, true in pairs]
+    return all(error <= _AGREEMENT * max(size, 0) for error, size in sizes)
 
 
 def unlifted(

@@ -38,11 +38,10 @@ def mode_count(field: Any) -> int:
 
 
 def channels(field: Any, data: Array | None = None) -> Array:
-    """A copy of a field's data in their present layout, or of other `data` of it, as channels."""
-    data = field.data if data is None else data
-    shape = data.shape[len(field.tensorsig) :]
-    parts = [data.real, data.imag] if is_complex(field) else [data]
-    return np.stack(parts, len(field.tensorsig)).reshape(channel_count(field), *shape)
+    """A field's data in their present layout, or other `data` of it, as channels. It may be a view."""
+    data, rank = field.data if data is None else data, len(field.tensorsig)
+    parts = np.stack([data.real, data.imag], rank) if is_complex(field) else data
+    return parts.reshape(channel_count(field), *data.shape[rank:])
 
 
 def put(field: Any, values: Array, layout: str) -> None:
@@ -76,7 +75,7 @@ def values_of(field: Any, layout: str, scales: Any = None) -> Array:
         field.change_layout(target)
     sizes = np.array(field.global_shape)
     if layout == "c" or not ((sizes == 1) & ~target.local).any():
-        return channels(field)
+        return channels(field).copy()
     own = (x if n > 1 else slice(None) for x, n in zip(target.slices(field.domain, scales), sizes))
     return channels(field, field.allgather_data()[..., *own])
 

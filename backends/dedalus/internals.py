@@ -7,7 +7,7 @@ operators of an expression. The version of Dedalus is bounded for the sake of th
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -83,10 +83,9 @@ def subproblems(solver: Any) -> Iterator[Subproblem]:
         yield Subproblem(*matrices, rows, columns)
 
 
-def unschedule_right_side(solver: Any) -> None:
-    """Keep a Dedalus solver from evaluating its right side along with its output handlers."""
-    for handler in solver.evaluator.groups["F"]:
-        handler.iter = None
+def due_handlers(solver: Any, now: Mapping[str, Any]) -> list[Any]:
+    """Return a solver's handlers, but that of its right side, whose time has come `now`."""
+    return [x for x in solver.evaluator.handlers if x.group != "F" and x.check_schedule(**now)]
 
 
 def before_evaluating(solver: Any, prepare: Callable[[float], None]) -> None:
@@ -273,6 +272,11 @@ def number_in(node: Any) -> Any:
     return next(x for x in node.original_args if not isinstance(x, Operand))
 
 
+def is_built_in(node: Any) -> bool:
+    """Whether an operator is one of Dedalus's own. One of a script's may do anything."""
+    return bool(type(node).__module__.startswith("dedalus."))
+
+
 def is_linear(node: Any) -> bool:
     """Whether an operator is linear, and acts point by point if it acts on the grid."""
     if isinstance(node, FutureLockedField):  # Most of these interpolate on the grid.
@@ -313,7 +317,7 @@ def actions(
         put(chosen, values, layout)
         with assigned(node, args=given):
             node.operate(result)
-        return channels(result)
+        return channels(result).copy()
 
     return [(functools.partial(act, x), channels(x).shape) for x in fields]
 
@@ -328,9 +332,12 @@ class Evaluation:
             self._handler.add_task(expression, name="")
         self.expressions = [task["operator"] for task in self._handler.tasks]
 
-    def __call__(self) -> list[Array]:
-        """Return the coefficients of each expression, as flat channels."""
-        self._evaluator.evaluate_handlers([self._handler])
+    def __call__(self, handlers: Sequence[Any] = (), **now: Any) -> list[Array]:
+        """Return the coefficients of each expression, as flat channels.
+
+        Other `handlers` run at the time `now` along with them, and share their terms.
+        """
+        self._evaluator.evaluate_handlers([self._handler, *handlers], **now)
         return [values_of(task["out"], "c").ravel() for task in self._handler.tasks]
 
 
@@ -392,7 +399,11 @@ def traced(evaluation: Evaluation) -> Iterator[Callable[[], tuple[Trace, list[Ar
         trace.truncated.update(
             (node, x) for x, now in pairs if isinstance(x, Operand) and now in in_modes
         )
-        _stand_in(node, out) if isinstance(node, operators.NonlinearOperator) else usual(out)
+        is_function = isinstance(node, operators.NonlinearOperator) and is_built_in(node)
+        if is_function or isinstance(node, operators.GeneralFunction):
+            _stand_in(node, out)
+        else:
+            usual(out)
         in_modes.discard(out)
         trace.on_grid.update([node] * (out.layout is grid))
 
@@ -408,6 +419,6 @@ def traced(evaluation: Evaluation) -> Iterator[Callable[[], tuple[Trace, list[Ar
         stack.enter_context(assigned(path, decrement_single=decrement))
         for node in (x for x in everything if isinstance(x, Future)):
             hook = functools.partial(operate, node, node.operate)
-            stack.enter_context(assigned(node, operate=hook, out=node.out, last_id=None))
+            stack.enter_context(assigned(node, operate=hook, out=None, last_id=None))
             stack.callback(setattr, node, "last_out", None)
         yield run

@@ -1,6 +1,7 @@
 """Keeps a script's Dedalus fields and their copies in torch the same, between steps."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,14 +17,16 @@ from hybridflow.parallel.decomposition import Decomposition
 def _deferring(kind: type) -> type:
     """A subclass of a kind of field that calls its `_fetch` before its data are read or set."""
 
-    def fetched(field: Any) -> Any:
+    def get(field: Any) -> Any:
         field._fetch()
-        return field
+        return field.data
 
-    data = property(
-        lambda x: fetched(x).data, lambda x, values: setattr(fetched(x), "data", values)
-    )
-    return type(kind.__name__, (kind,), {"data": data})
+    def set_(field: Any, values: Any) -> None:
+        layout = field.layout  # That of the new data. The fetch sets the one of the old.
+        field._fetch()
+        field.layout, field.data = layout, values
+
+    return type(kind.__name__, (kind,), {"data": property(get, set_)})
 
 
 class Mirror:
@@ -43,8 +46,10 @@ class Mirror:
             return self._unseen
         return torch.from_numpy(self._unknowns.read())[:, None].to(self._like)
 
-    def write(self, y: Tensor) -> None:
-        """Make `y` the state."""
+    def write(self, y: Tensor, dealiased: Sequence[Any]) -> None:
+        """Make `y` the state, and give some variables their dealiasing scales, as Dedalus would."""
+        for field in dealiased:
+            field.preset_scales(field.domain.dealias)
         if y.is_cpu:
             self._unknowns.store(y.numpy()[:, 0])
             return
@@ -71,17 +76,20 @@ class Watch:
         self._lifted, self._ranks, self._device = lifted, ranks, device
         self._seen: list[Any] = [None] * len(lifted.fields)
         self.constants: list[Tensor] = [torch.zeros(0)] * len(lifted.fields)
-        self.update()
 
-    def update(self) -> bool:
-        """Read the fields that have changed on any rank since the last call. True if there are any."""
-        fields = self._lifted.fields
-        changed = [
+    def changed(self) -> list[int]:
+        """Return the indices of the fields that have changed on any rank since they were read."""
+        flags = [
             not (seen and seen[:2] == (x.layout, x.scales) and np.array_equal(seen[2], x.data))
-            for x, seen in zip(fields, self._seen)
+            for x, seen in zip(self._lifted.fields, self._seen)
         ]
-        indices = np.flatnonzero(self._ranks.total(np.array(changed, int))).tolist()
+        indices: list[int] = np.flatnonzero(self._ranks.total(np.array(flags, int))).tolist()
+        return indices
+
+    def read(self, indices: Sequence[int]) -> None:
+        """Renew the constants at `indices`, and leave their fields at the scales that Dedalus does."""
         for k in indices:
-            self._seen[k] = fields[k].layout, fields[k].scales, fields[k].data.copy()
+            field = self._lifted.fields[k]
+            field.change_scales(field.domain.dealias)
+            self._seen[k] = field.layout, field.scales, field.data.copy()
             self.constants[k] = torch.from_numpy(self._lifted.constant(k)).to(self._device)
-        return bool(indices)

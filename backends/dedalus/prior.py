@@ -225,7 +225,7 @@ class DedalusPrior(LiftedPrior):
         self.service, script = Service(on_ranks, job, axes), None
         if not isinstance(problem, Problem):
             self.problem = LiftedProblem(script := LiveScript(self.service, fine, self._spread))
-            self.problem.is_traced = self.engine == "torch" and size == 1
+            self.problem.is_traced = self.engine == "torch"
         super().__init__(self.problem, points, substeps, scheme, tolerance)
         if script and self.points != self.problem.points:
             script.compare_with_grid(self.points)

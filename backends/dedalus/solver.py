@@ -12,7 +12,7 @@ from hybridflow.backends.dedalus import internals
 from hybridflow.backends.dedalus.expressions import LiftedExpressions, lift
 from hybridflow.backends.dedalus.imports import d3
 from hybridflow.backends.dedalus.mirror import Mirror, Watch
-from hybridflow.backends.dedalus.schemes import Multistep, RungeKutta
+from hybridflow.backends.dedalus.schemes import Multistep, RungeKutta, Start
 from hybridflow.backends.dedalus.unknowns import Unknowns, transforms_for
 from hybridflow.backends.lifted.program import Varies
 from hybridflow.errors import InputError, UnsupportedError, choice
@@ -48,20 +48,40 @@ def _method(scheme: Any) -> Callable[..., RungeKutta | Multistep]:
     )
 
 
+def _truncated_by_history(sides: Sequence[Any], variables: Sequence[Any]) -> set[Any]:
+    """The fields in products or functions that hold no variable, such as `tanh(mask)`.
+
+    Dedalus truncates those or not, depending on the layout in which a script has left the fields.
+    """
+
+    def is_nonlinear(node: Any) -> bool:
+        varying = [x for x in internals.operands(node) if x.domain.bases]
+        is_product = isinstance(node, internals.arithmetic.Product)
+        return len(varying) > is_product and (is_product or not internals.is_linear(node))
+
+    found = (x for x in internals.nodes(*sides) if is_nonlinear(x) and not x.has(*variables))
+    return {x for x in internals.nodes(*found) if isinstance(x, d3.Field) and x.domain.bases}
+
+
 class _Timestepper:
     """Takes the place of a Dedalus timestepper in `solver`, and steps in torch."""
 
     def __init__(
         self, method: Callable[..., Any], device: Any, dtype: torch.dtype, solver: Any
     ) -> None:
-        self._solver = solver
-        self._unknowns = Unknowns(solver, transforms_for(solver.dist))
-        self.like = torch.zeros(0, dtype=dtype, device=chosen_device(device, self._unknowns.ranks))
-        self._method = method(self._unknowns.linear)
+        self._solver, self._transforms = solver, transforms_for(solver.dist)
+        self._unknowns = unknowns = Unknowns(solver, self._transforms)
+        self.like = torch.zeros(0, dtype=dtype, device=chosen_device(device, unknowns.ranks))
+        self._method, self._state = method(), Mirror(unknowns, self.like)
         self.steps, self.stages = self._method.scheme.steps, self._method.scheme.stages
-        self._state = Mirror(self._unknowns, self.like)
-        self._run: Callable[..., list[Tensor]] | None = None
-        internals.unschedule_right_side(solver)
+        self._evaluated = [x for x in internals.nodes(*unknowns.sides) if x in unknowns.variables]
+        self._delicate = _truncated_by_history(unknowns.sides, unknowns.variables)
+        self._iteration = 0  # under Dedalus's name, since scripts reset it to restart a scheme
+        self.has_stepped = False
+
+    def read_matrices(self) -> None:
+        """Take the solver's M and L anew."""
+        self._unknowns.linear = Unknowns(self._solver, self._transforms).linear
 
     @functools.cached_property
     def lifted(self) -> LiftedExpressions:
@@ -76,28 +96,43 @@ class _Timestepper:
     def _forcing(self, t: float, y: Tensor) -> Tensor:
         """The right side F at the time `t` and the modes `y`."""
         self._solver.sim_time = t  # A script's own function may read it.
-        if self._run is None:
-            # Dedalus's very first evaluation can truncate a function of a field in another way than
-            # all later ones, since it finds the fields as the script left them.
-            first = self._unknowns.right_side_by_dedalus(y.numpy(force=True)[:, 0], t)
-            self._run = self.lifted.program.given(self._watch.constants, y.dtype)
-            return torch.from_numpy(first)[:, None].to(y)
         return self._run(y, y.new_full([1] * (self._solver.dist.dim + 2), t, dtype=torch.float64))[
             0
         ]
 
+    def _first_forcing(self, y: Tensor, now: dict[str, Any]) -> Tensor:
+        """Run the handlers that are due `now`, follow the script's fields, and return F at `y`.
+
+        Dedalus evaluates F too where only that gives its very result: if the truncation depends on
+        what the script has just done, or if a handler may share a term that is the script's code.
+        """
+        due, first = internals.due_handlers(self._solver, now), None
+        changed = self._watch.changed() if self.has_stepped else []
+        is_delicate = any(self.lifted.fields[k] in self._delicate for k in changed)
+        if not self.has_stepped or is_delicate or (due and self.lifted.program.unlifted):
+            first = self._unknowns.right_side_by_dedalus(due, **now)
+        elif due:
+            self._solver.evaluator.evaluate_handlers(due, **now)
+        if (
+            changed := self._watch.changed() if first is not None or due else changed
+        ) or not self.has_stepped:
+            self._watch.read(changed)
+            self._run = self.lifted.program.given(self._watch.constants, y.dtype)
+        return (
+            self._forcing(now["sim_time"], y)
+            if first is None
+            else torch.from_numpy(first)[:, None].to(y)
+        )
+
     @torch.no_grad()
     def step(self, dt: float, wall_time: float) -> None:
         """Run the handlers that are due, and advance the solver's state and time by `dt`."""
-        solver, y = self._solver, self._state.read()
-        t = solver.sim_time
+        solver, y, t = self._solver, self._state.read(), self._solver.sim_time
         now = {"iteration": solver.iteration, "wall_time": wall_time, "sim_time": t, "timestep": dt}
-        if due := [x for x in solver.evaluator.handlers if x.check_schedule(**now)]:
-            solver.evaluator.evaluate_handlers(due, **now)
-        if self._run and self._watch.update():
-            self._run = self.lifted.program.given(self._watch.constants, y.dtype)
-        self._state.write(self._method.step(self._forcing, t, float(dt), y))
-        solver.sim_time = t + dt
+        start = Start(t, y, self._first_forcing(y, now), self._iteration)
+        end = self._method.step(self._unknowns.linear, self._forcing, start, float(dt))
+        self._state.write(end, self._evaluated)
+        solver.sim_time, self._iteration, self.has_stepped = t + dt, self._iteration + 1, True
 
     @functools.cached_property
     def _round_trip(self) -> Callable[..., list[Tensor]]:
@@ -115,24 +150,43 @@ class _Timestepper:
     @torch.no_grad()
     def make_real(self) -> None:
         """Take the state to the grid and back, which removes what no real field has."""
-        self._state.write(self._round_trip(self._state.read())[0])
+        self._state.write(self._round_trip(self._state.read())[0], self._unknowns.variables)
 
 
 class LiftedSolver(internals.InitialValueSolver):  # type: ignore[misc]
     """A Dedalus solver of an initial value problem whose steps run in torch. See `build_solver`."""
 
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        self._stepper: _Timestepper | None = None
+        super().__init__(*arguments, **options)
+        self._stepper = self.timestepper
+
     @property
     def report(self) -> dict[str, Any]:
-        """Where it runs, and under "unlifted" the terms that Dedalus still evaluates."""
-        like, program = self.timestepper.like, self.timestepper.lifted.program
+        """Where it runs, and under "unlifted" the terms that Dedalus still evaluates.
+
+        On several ranks those are None until the first step, since all ranks lift together.
+        """
+        stepper = self._stepper
+        assert stepper is not None
+        is_known = stepper.has_stepped or self.dist.comm.size == 1
         return {
-            "device": str(like.device),
-            "dtype": str(like.dtype).removeprefix("torch."),
-            "unlifted": program.unlifted,
+            "device": str(stepper.like.device),
+            "dtype": str(stepper.like.dtype).removeprefix("torch."),
+            "unlifted": stepper.lifted.program.unlifted if is_known else None,
         }
 
+    def build_matrices(self, *arguments: Any, **options: Any) -> None:
+        super().build_matrices(*arguments, **options)
+        if self._stepper:
+            self._stepper.read_matrices()
+
     def enforce_hermitian_symmetry(self, fields: Sequence[Any]) -> None:
-        if fields is self.state and not self.report["unlifted"]:
+        if (
+            fields is self.state
+            and self.timestepper is self._stepper
+            and not self.report["unlifted"]
+        ):
             self.timestepper.make_real()
         else:
             super().enforce_hermitian_symmetry(fields)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from hybridflow.backends.dedalus import internals
-from hybridflow.backends.dedalus.fields import fill, mode_count, values_of
+from hybridflow.backends.dedalus.fields import channels, fill, mode_count
 from hybridflow.backends.dedalus.graph import Graph, Value
 from hybridflow.backends.dedalus.spectra import Transforms
 from hybridflow.backends.lifted.matrices import Matrices, Stack
@@ -72,9 +72,8 @@ class Unknowns:
                     side_starts.searchsorted(equations[:, 0], "right") - 1,
                     self._starts.searchsorted(variables[:, 0], "right") - 1,
                 )
-                stacks.append(
-                    Stack.of(*map(_block_diagonal, (masses, linears)), variables.shape[1], *owners)
-                )
+                matrices = map(_block_diagonal, (masses, linears))
+                stacks.append(Stack.of(*matrices, variables.shape[1], *owners))
                 rows.append(equations.ravel())
                 columns.append(variables.ravel())
         self.linear = Matrices(stacks)
@@ -105,20 +104,17 @@ class Unknowns:
         """Add to a graph the vector F that the coefficients of the `sides` make."""
         return [graph.linear(self._from_sides, sides)]
 
-    def right_side_by_dedalus(self, y: Array, t: float) -> Array:
-        """Return the vector F as Dedalus evaluates it, at the modes `y` and the time `t`."""
-        self.write(y, t)
-        return np.asarray(
-            sum(a @ x for a, x in zip(self._from_sides, internals.Evaluation(self.sides)()))
-        )
+    def right_side_by_dedalus(self, handlers: Sequence[Any], **now: Any) -> Array:
+        """Return the vector F of the present fields, as Dedalus evaluates it with its `handlers`."""
+        sides = internals.Evaluation(self.sides)(handlers, **now)
+        return np.asarray(sum(matrix @ side for matrix, side in zip(self._from_sides, sides)))
 
     def read(self) -> Array:
         """Return the modes that Dedalus's variables hold at present."""
         for variable in self.variables:
             variable.change_layout("c")
-        return np.asarray(
-            self._from_fields @ np.concatenate([values_of(x, "c").ravel() for x in self.variables])
-        )
+        flat = np.concatenate([channels(x).ravel() for x in self.variables])
+        return np.asarray(self._from_fields @ flat)
 
     def store(self, y: Array) -> None:
         """Set Dedalus's variables to the modes `y`."""

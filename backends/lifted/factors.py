@@ -1,8 +1,7 @@
 """Solves with a sparse matrix of many independent blocks, from its LU factors.
 
-SuperLU finds the factors. On the host, substitution takes one row of every block in turn, so that
-no row waits for the one before it. On a device it takes a panel of rows from every block at once,
-as one batched product with the inverses of the panels' triangles.
+SuperLU finds the factors. On the host they are applied by substitution. A device takes a panel of
+rows from every block at once, as one batched product with the inverses of the panels' triangles.
 """
 
 from dataclasses import dataclass
@@ -141,12 +140,12 @@ class Factors(LinearMap):
         )
 
     def _prepared(self, dtype: torch.dtype, device: torch.device) -> Operator:
-        block, place = _blocks(self.lower + self.upper)
         if device.type == "cpu":
-            steps = self._on_host(np.lexsort((block, place)), dtype)
+            steps = self._on_host(dtype)
         else:
             steps = self._on_device(
-                _lanes(block, place), torch.zeros(0, dtype=dtype, device=device)
+                _lanes(*_blocks(self.lower + self.upper)),
+                torch.zeros(0, dtype=dtype, device=device),
             )
 
         def solve(columns: Tensor) -> Tensor:
@@ -156,15 +155,20 @@ class Factors(LinearMap):
 
         return solve
 
-    def _on_host(self, order: Array, dtype: torch.dtype) -> list[Operator]:
-        """Return the maps that make up a solve on the host, which takes the rows in `order`."""
-        steps, before, host = [], self.first, torch.device("cpu")
-        for triangle, rows in (self.lower, order), (self.upper, order[::-1]):
-            scales, taken = sparse.diags(1 / triangle.diagonal()), selection(rows, len(rows))
-            steps.append(product(taken @ scales @ before, dtype, host))
-            steps.append(_substitution(_reordered(scales @ triangle, rows), dtype))
-            before = taken.T
-        return [*steps, product(self.last @ before, dtype, host)]
+    def _on_host(self, dtype: torch.dtype) -> list[Operator]:
+        """Return the maps that make up a solve on the host."""
+        backwards, host = np.arange(self.lower.shape[0])[::-1], torch.device("cpu")
+        # The diagonal of the upper factor moves into the lower, and that into the first scaling.
+        middle = sparse.diags(1 / self.upper.diagonal())
+        lower = self.lower @ sparse.diags(self.upper.diagonal())
+        scales = sparse.diags(1 / lower.diagonal())
+        return [
+            product(scales @ self.first, dtype, host),
+            _substitution(scales @ lower, dtype),
+            lambda columns: columns.flip(0),
+            _substitution(_reordered(middle @ self.upper, backwards), dtype),
+            product(self.last[:, backwards], dtype, host),
+        ]
 
     def _on_device(self, lanes: Array, like: Tensor) -> list[Operator]:
         """Return the maps that make up a solve on a device, with the rows packed as in `lanes`."""

@@ -19,6 +19,7 @@ from hybridflow.backends.lifted.transforms import as_complex, as_real
 from hybridflow.errors import InputError, UnsupportedError, suggest, warn
 from hybridflow.io.formats import StoredField
 from hybridflow.method.norms import field_rms
+from hybridflow.parallel import blocks
 from hybridflow.parallel.exchange import Rows
 from hybridflow.problem.base import BaseProblem
 from hybridflow.problem.data.initial_values import overwritten
@@ -60,7 +61,11 @@ class LiftedProblem(BaseProblem):
 
     @property
     def space(self) -> LiftedSpace:
-        return self._spaces(self.decomp, inputs=self.inputs, is_traced=self.is_traced)
+        return self._spaces(
+            self.decomp,
+            inputs=self.inputs,
+            is_traced=self.is_traced and not self.decomp.distributed,
+        )
 
     def unlifted(self) -> list[str]:
         """The terms of the equations that only Dedalus can evaluate."""
@@ -73,7 +78,8 @@ class LiftedProblem(BaseProblem):
         if self.decomp.distributed and math.prod(self.points) > _MOST_GATHERED:
             return None
         resolutions = list(dict.fromkeys([self.points, *grids]))
-        return storage.stored(self.script, resolutions) if self.decomp.leads else None
+        initial = blocks.whole(self.decomp, self.script.initial(self.decomp))
+        return storage.stored(self.script, resolutions, initial) if self.decomp.leads else None
 
     def as_input(self, name: str, value: Any) -> Tensor:
         """A named field's `value`, `(*components, *points)`, as channels `(1, channel, *points)`.

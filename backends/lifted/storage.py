@@ -42,6 +42,8 @@ _RECORDS = (
 def _matrix(entries: Any, indices: Any, starts: Any, shape: Any) -> Any:
     matrix = sparse.csr_matrix((entries, indices, starts), shape)
     matrix.check_format()  # SciPy's kernels trust the indices.
+    if (np.diff(starts) < 0).any():
+        raise ValueError("the rows of a matrix overlap")
     return matrix
 
 
@@ -70,7 +72,7 @@ def _arguments(value: Any) -> Sequence[Any]:
     )
 
 
-def stored(live: script.Script, grids: Sequence[Points]) -> list[Any] | None:
+def stored(live: script.Script, grids: Sequence[Points], initial: Tensor) -> list[Any] | None:
     """Return a script at some resolutions as plain data, or None if Dedalus evaluates any term.
 
     The data are a list of records, each a class's name and its arguments. `{"record": k}` stands for
@@ -101,7 +103,7 @@ def stored(live: script.Script, grids: Sequence[Points]) -> list[Any] | None:
             numbers[id(value)] = len(records) - 1, value
         return {"record": numbers[id(value)][0]}
 
-    plain(script.StoredScript(facts, resolutions, tasks, live.initial(SERIAL)))
+    plain(script.StoredScript(facts, resolutions, tasks, initial))
     return records
 
 

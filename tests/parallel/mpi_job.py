@@ -13,10 +13,10 @@ import torch
 from torch.overrides import TorchFunctionMode
 
 import hybridflow as hf
-from backends.dedalus import scripts
+from backends.dedalus import geometries, scripts
 from helpers import TWO_PI, example, line
 from hybridflow.backends import DedalusPrior
-from hybridflow.backends.dedalus import lifting
+from hybridflow.backends.dedalus import build_solver, lifting
 from hybridflow.backends.dedalus.engine import Engine
 from hybridflow.backends.dedalus.imports import MPI
 from hybridflow.cli import main
@@ -93,7 +93,7 @@ ROUNDS = [
     [("ball", 4, {})],
     [("sphere", 3, {"correcting": 2}), ("channel", 2, {})],
     [("walled", 5, {"correcting": 5})],
-    [("slab", 2, {}), ("channel", 3, {"correcting": 1})],
+    [("slab", 2, {"engine": "torch"}), ("channel", 3, {"correcting": 1})],
 ]
 
 
@@ -221,6 +221,23 @@ def uneven_grids():
             ends = [p.step(p.step(problem.initial_state(), 0.01), 0.01) for p in priors]
         meet(comm)
         assert (ends[0] - comm.bcast(ends[-1])).abs().max() < 1e-12, (ranks, points)
+
+
+def lifted():
+    """`build_solver` against Dedalus's own solver, where each rank has other modes."""
+    for name, scheme in (
+        ("shear", "RK222"),
+        ("sphere", "SBDF2"),
+        ("disk", "RK222"),
+        ("rotating_shell", "SBDF2"),
+    ):
+        ours, theirs = (geometries.PROBLEMS[name]() for _ in range(2))
+        solvers = build_solver(ours, scheme), theirs.build_solver(scheme)
+        for size in geometries.sizes(6):
+            for solver in solvers:
+                solver.step(size)
+        assert geometries.gap(ours, theirs) < 1e-11 and not solvers[0].report["unlifted"], name
+    print("agreed")
 
 
 def released():

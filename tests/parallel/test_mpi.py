@@ -190,6 +190,11 @@ def test_data_and_the_papers_recipe_are_whole_on_no_rank(done):
         assert abs(ours - theirs)[:, part].max() < 1e-3 * abs(theirs[:, part]).max()
 
 
+@job(3, "mpi_job:lifted")
+def test_a_lifted_solver_agrees_with_dedalus_on_several_ranks(done):
+    assert done.stdout.count("agreed") == 3
+
+
 @job(3, "small_jobs:on_nfs")
 def test_on_nfs_the_first_rank_writes_for_all(done):
     assert len(hf.Trajectory(done.folder / "run.h5")) == 3

@@ -147,6 +147,18 @@ def shell(dtype, **parallel):
 
 
 @problem()
+def conditioned(dtype, **parallel):
+    """Equations that hold for some wavenumbers only, an odd size, and no dealiasing."""
+    coords = d3.CartesianCoordinates("x", "z")
+    dist = d3.Distributor(coords, dtype=dtype, **parallel)
+    bases = fourier(coords["x"], 12, 6, dtype, 1), d3.ChebyshevU(coords["z"], 7, (0, 1))
+    c, q = (dist.Field(name=name, bases=bases) for name in "cq")
+    names = locals() | {"dx": lambda a: d3.Differentiate(a, coords["x"])}
+    equations = ("dx(q) - c = c*c", "nx != 0"), ("q = 0", "nx == 0")
+    return posed([c, q], names, "dt(c) + dx(c) = q*c - c**3", *equations, rough=[c])
+
+
+@problem()
 def thin(dtype, **parallel):
     """2.5-D magnetohydrodynamics: three components that depend on two coordinates."""
     coords = d3.CartesianCoordinates("x", "y", "z")
@@ -173,7 +185,7 @@ def sphere(dtype, **parallel):
         [u, h],
         locals(),
         "dt(u) + 1e-4*lap(lap(u)) + grad(h) + 2*MulCosine(skew(u)) = -u@grad(u) - MulCosine(u)",
-        "dt(h) + 1e-4*lap(lap(h)) + div(u) = -div(h*u) - h*ave(h*h) + sqrt(1 + u@u) - 1",
+        "dt(h) + 1e-4*lap(lap(h)) + div(u) = -div(h*u) - h*h + sqrt(1 + u@u) - 1",
         rough=[u, h],
     )
 
@@ -192,7 +204,8 @@ def disk(dtype, **parallel):
         [p, u, tau, gauge],
         locals(),
         "div(u) + gauge = 0",
-        "dt(u) - 0.02*lap(u) + grad(p) + lifted = -u@grad(u) - cos(t)*(u@grad(swirl) + swirl@grad(u))",
+        "dt(u) - 0.02*lap(u) + grad(p) + lifted = -u@grad(u) "
+        " - cos(t)*(u@grad(swirl) + swirl@grad(u))",
         "u(r=1) = 0",
         "integ(p) = 0",
         rough=[u],
@@ -205,11 +218,14 @@ def pipe(dtype, **parallel):
     coords = d3.DirectProduct(z, polar)
     dist = d3.Distributor(coords, dtype=dtype, **parallel)
     along, basis = fourier(z, 6, 3, dtype), d3.DiskBasis(polar, (8, 6), dtype=dtype, dealias=1.5)
-    u = dist.VectorField(coords, name="u", bases=(along, basis))
+    u, c = (
+        dist.VectorField(coords, name="u", bases=(along, basis)),
+        dist.Field(name="c", bases=(along, basis)),
+    )
     tau = dist.VectorField(coords, bases=(along, basis.edge))
     lifted = d3.Lift(tau, basis, -1)
-    equations = "dt(u) - 0.02*lap(u) + lifted = -u@grad(u)", "u(r=1) = 0"
-    return posed([u, tau], locals(), *equations, rough=[u])
+    equations = "dt(u) - 0.02*lap(u) + lifted = -u@grad(u)", "u(r=1) = 0", "dt(c) = -div(u*c)"
+    return posed([u, c, tau], locals(), *equations, rough=[u, c])
 
 
 @problem(BOTH)
@@ -244,6 +260,21 @@ def ball(dtype, **parallel):
         "integ(p) = 0",
         rough=[u, T],
     )
+
+
+@problem()
+def rotating_shell(dtype, **parallel):
+    """The Coriolis force on the right, with an axis on a meridional basis, and a locked field."""
+    coords = d3.SphericalCoordinates("phi", "theta", "r")
+    dist = d3.Distributor(coords, dtype=dtype, **parallel)
+    basis = d3.ShellBasis(coords, (8, 4, 4), dtype=dtype, radii=(0.5, 1), dealias=1.5)
+    u, axis = (dist.VectorField(coords, bases=x) for x in (basis, basis.meridional_basis))
+    _, theta, r = dist.local_grids(basis)
+    axis["g"][1], axis["g"][2] = -np.sin(theta), np.cos(theta)
+    density = dist.Field(bases=basis.radial_basis)
+    density["g"] = 2 - r**2
+    friction = d3.Grid(1 / density).evaluate()
+    return posed([u], locals(), "dt(u) = -cross(axis, u) - friction*u + u/density", rough=[u])
 
 
 def sizes(steps):

@@ -26,7 +26,7 @@ def heated_sphere(points):
     ivp.add_equation((d3.dt(h) + d3.div(u), -d3.div(h * u) + np.tanh(source) * (1 + h)))
     ivp.add_equation((d3.dt(u) + d3.grad(h) + d3.MulCosine(d3.skew(u)), -u @ d3.grad(u)))
     h["g"], source["g"] = np.sin(theta) * np.cos(phi) / 2, np.cos(theta)
-    return ivp, {"energy": d3.integ(u @ u)}
+    return ivp, {"energy": d3.Average(u @ u)}
 
 
 def heated_channel(points):
@@ -62,7 +62,9 @@ def trained(build, coarse, fine, **options):
 def test_gradients_of_a_hybrid_are_its_finite_differences(build, coarse, fine, shape):
     model, random = trained(build, coarse, fine), torch.Generator().manual_seed(0)
     start = model.problem.initial_state()
-    source, push, turn = (torch.randn(x, generator=random).double() for x in (shape, start.shape, shape))
+    source, push, turn = (
+        torch.randn(x, generator=random).double() for x in (shape, start.shape, shape)
+    )
 
     def loss(a, b):
         run = model.simulate(3, initial=start + a * push, parameters={"source": source + b * turn})
@@ -72,14 +74,19 @@ def test_gradients_of_a_hybrid_are_its_finite_differences(build, coarse, fine, s
     loss(*amounts).backward()
     for slope, step in zip(amounts.grad, 1e-5 * torch.eye(2, dtype=torch.float64)):
         assert abs(slope) > 1e-5
-        assert slope == pytest.approx((loss(*step) - loss(*-step)) / 2e-5, rel=1e-6)
+        assert abs((loss(*step) - loss(*-step)) / 2e-5 / slope - 1) < 1e-6
 
 
 def test_a_field_that_is_given_again_changes_nothing_and_a_wrong_name_is_refused():
-    model = hf.Hybrid(DedalusPrior(heated_channel, (8, 8), 1, target=(12, 12)), 0.05)
+    model = trained(heated_channel, (6, 8), (12, 12))
     source = np.sin(model.problem.coordinates()["x"])
     same, other = (model.simulate(2, parameters={"source": x})["h"] for x in (source, 0.5))
-    assert size(same.numpy() - model.rollout(2, progress=False)["h"]) < 1e-13 < 0.01 < size(same - other)
+    assert (
+        size(same.numpy() - model.rollout(2, progress=False)["h"])
+        < 1e-13
+        < 0.01
+        < size(same - other)
+    )
     with pytest.raises(hf.InputError, match="source"):
         model.simulate(2, parameters={"sauce": source})
     with pytest.raises(hf.InputError, match=r"shape \(12, 1\)"):

@@ -30,7 +30,7 @@ def stepping(steps):
     return lambda _, solver: [solver.step(size) for size in sizes(steps)]
 
 
-@pytest.mark.parametrize(("name", "scheme"), list(zip(PROBLEMS, ["RK222", "SBDF2"] * 9)))
+@pytest.mark.parametrize(("name", "scheme"), list(zip(PROBLEMS, ["RK222", "SBDF2"] * 10)))
 def test_every_geometry_is_lifted_and_agrees(name, scheme):
     error, solver, _ = both(PROBLEMS[name], scheme, stepping(12))
     assert error < 1e-11 and solver.report["unlifted"] == []
@@ -66,6 +66,11 @@ def test_a_script_keeps_its_cfl_handlers_and_restarts(tmp_path):
             solver.step(cfl.compute_timestep())
             seen += [solver.sim_time, flow.max("square"), b["g"].max()]
         path = folder / f"{folder.name}_s1.h5"
+        solver = (
+            type(solver)(ivp, "RK222")
+            if "Lifted" not in folder.name
+            else build_solver(ivp, "RK222")
+        )
         solver.load_state(path, 1)
         solver.step(0.002)
         with h5py.File(path) as file:
@@ -84,20 +89,45 @@ def test_a_script_may_change_any_field_between_steps(device):
             solver.step(0.004)
             if step % 3 == 0:
                 s["g"] = np.maximum(s["g"], 0)
+            if step == 5:
+                u["g", 1] = np.cos(np.arange(16))
             if step % 4 == 1:
                 u.data *= 0.9
             if step % 2:
-                mask["g"] += 0.1 * np.cos(random.random() + 2 * np.pi * np.arange(24) / 24)
+                mask["g"] += 0.1 * random.normal(size=(18, 24))
 
     with remote_device():
         assert both(PROBLEMS["shear"], "RK443", run, device=device)[0] < 1e-11
+
+
+def test_a_script_may_rebuild_its_matrices_and_restart_or_replace_its_scheme():
+    def build():
+        x = d3.Coordinate("x")
+        dist = d3.Distributor(x, dtype=np.float64)
+        u, nu = dist.Field(name="u", bases=d3.RealFourier(x, 8, (0, 1))), dist.Field()
+        nu["g"] = 0.01
+        return posed([u], locals(), "dt(u) - nu*lap(u) = u*u", rough=[u])
+
+    def run(ivp, solver):
+        stepping(3)(ivp, solver)
+        ivp.namespace["nu"]["g"] = 0.5
+        solver.build_matrices()
+        solver.timestepper._LHS_params, solver.timestepper._iteration = None, 0
+        stepping(3)(ivp, solver)
+        solver.timestepper = d3.RK222(solver)
+        stepping(3)(ivp, solver)
+
+    assert both(build, "SBDF2", run)[0] < 1e-12
 
 
 def test_dedalus_evaluates_what_cannot_be_lifted_and_the_report_names_it():
     def build():
         x = d3.Coordinate("x")
         dist = d3.Distributor(x, dtype=np.float64)
-        u, random = dist.Field(name="u", bases=d3.RealFourier(x, 16, (0, 1), dealias=2)), np.random.default_rng(1)
+        u, random = (
+            dist.Field(name="u", bases=d3.RealFourier(x, 16, (0, 1), dealias=2)),
+            np.random.default_rng(1),
+        )
 
         def kicks():
             return random.normal(size=32) * u["g"].max()
@@ -106,7 +136,11 @@ def test_dedalus_evaluates_what_cannot_be_lifted_and_the_report_names_it():
         ramp, bessel = d3.UnaryGridFunction(hf.Table([[-1, 0], [0, 0], [1, 3]]), u), special.j0(u)
         return posed([u], locals(), "dt(u) - 0.01*lap(u) = noise + ramp*u + u*bessel", rough=[u])
 
-    error, solver, _ = both(build, "RK222", stepping(6))
+    def run(ivp, solver):
+        solver.evaluator.add_dictionary_handler(iter=2).add_task(ivp.namespace["noise"])
+        stepping(6)(ivp, solver)
+
+    error, solver, _ = both(build, "RK222", run)
     assert error < 1e-12 and solver.report["unlifted"] == ["kicks()", "j0(u)"]
 
 
@@ -143,7 +177,10 @@ def test_probes_recover_any_product_of_banded_and_dense_matrices(seed):
 def test_factors_invert_blocks_of_any_sizes_and_have_an_adjoint(device, shift, monkeypatch):
     monkeypatch.setattr(factors, "_PANEL_ENTRIES", 0)
     random = np.random.default_rng(0)
-    blocks = [np.triu(random.normal(size=(n, n)), -2) + (9 + shift) * np.eye(n)[::-1] for n in (70, 1, 3, 3, 45)]
+    blocks = [
+        np.triu(random.normal(size=(n, n)), -2) + (9 + shift) * np.eye(n)[::-1]
+        for n in (70, 1, 3, 3, 45)
+    ]
     matrix = sparse.block_diag(blocks, "csr")
     inverse, right = factors.Factors.of(matrix, np.ones(122)), random.normal(size=(122, 2)) + shift
     with remote_device():
@@ -168,7 +205,7 @@ def test_wrong_arguments_are_named():
     ivp = PROBLEMS["line"]()
     with pytest.raises(hf.InputError, match="RK222"):
         build_solver(ivp, "RK22")
-    with pytest.raises(hf.InputError, match="float32"):
+    with pytest.raises(hf.InputError, match="dtype"):
         build_solver(ivp, "RK222", dtype=np.float16)
     with pytest.raises(hf.InputError, match="boundary value"):
         build_solver(d3.LBVP(ivp.variables), "RK222")
