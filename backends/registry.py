@@ -88,8 +88,8 @@ def _lifted_prior(records: list[Any], settings: Mapping[str, Any], path: Path) -
 
     if not run_alone():
         raise UnsupportedError(
-            f"The Dedalus problem in {path} runs in one process. Drop mpiexec, or load it with your "
-            "function: Hybrid.load(path, DedalusPrior(...))."
+            f"The Dedalus problem in {path} runs in one process. Drop mpiexec, or load it with "
+            "your function: Hybrid.load(path, DedalusPrior(...))."
         )
     try:
         problem = LiftedProblem(restored(records)).traced({})

@@ -20,6 +20,7 @@ PARTS = (
     "parameters",
     "whole_processes",
     "against_scipy",
+    "lifted",
     "scaling",
     "gpu",
     "monai",

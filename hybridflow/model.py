@@ -366,8 +366,9 @@ class Hybrid:
 
         It gives the fields and the outputs, each as `(write, ...)`, and their times as "t". The
         arguments are those of `rollout`. A parameter may be a number, a field on the target grid,
-        a table's rows or values, or a named field on a right side of a Dedalus script. The run is first checked as a rollout is, and a plan is refined
-        if need be. A prior of your own that cannot take float64 runs in the model's dtype.
+        a table's rows or values, or a named field on a right side of a Dedalus script. The run is
+        first checked as a rollout is, and a plan is refined if need be. A prior of your own that
+        cannot take float64 runs in the model's dtype.
         """
         chosen = checked_options(fields or None, 0)["fields"]
         request = SimulationRequest(steps, until, initial, every, writes, chosen)
@@ -388,8 +389,9 @@ class Hybrid:
     ) -> "Hybrid":
         """Load a model: `Hybrid.load("model.safetensors")`. `options` are those of `Hybrid`.
 
-        Code is never stored, so give again any prior or part of your own. A Dedalus script's problem is stored as data, and runs in torch even where Dedalus is not installed. A
-        `prior` or `tau` that is given must be the one that the model was trained for.
+        Code is never stored, so give again any prior or part of your own. A Dedalus script's
+        problem is stored as data, and runs in torch even where Dedalus is not installed. A `prior`
+        or `tau` that is given must be the one that the model was trained for.
         """
         path = Path(path)
         saved = cast(SavedModel, tensor_files.read(path, "model"))

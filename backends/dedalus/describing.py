@@ -111,7 +111,7 @@ def _sampled(grid: StateGrid, field: Any, points: Points) -> Array:
 
 
 def _velocity_channels(lifting: Lifting) -> Iterator[list[int]]:
-    """For each real field that advects others, the state's channel along each of the state's axes."""
+    """For each real field that advects others, the state's channel along each axis."""
     grid, state = lifting.grid, lifting.built.state
     along = [grid.dist.coords[axis] for axis in grid.axes]
     for index in velocities(lifting.built):

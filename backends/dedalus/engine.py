@@ -24,8 +24,8 @@ _START_UP_PARTS = (1 / 32, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2)
 class Engine(LiftedSystem):
     """The problem of a `lifting`, with F evaluated by Dedalus on the host.
 
-    `boxes` has the part of a state on each rank, as `(rank, axis, 2)`. `held` returns the keys of the
-    coefficients that this rank has of a state, or None if they are those of the `lifting`.
+    `boxes` has the part of a state on each rank, as `(rank, axis, 2)`. If the ranks that hold the
+    state are not those of the `lifting`, `held` returns the keys of this rank's coefficients.
     """
 
     def __init__(

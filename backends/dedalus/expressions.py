@@ -143,9 +143,7 @@ class _Translation:
         if actions is None:
             return None
         if not on_grid:
-            matrices = [
-                matrix_of(lambda x, act=act: act(x).ravel(), shape) for act, shape in actions
-            ]
+            matrices = [matrix_of(*action) for action in actions]
             if ranks.anywhere(any(matrix is None for matrix in matrices)):
                 return None
             return self.graph.linear(matrices, list(map(given, operands)))
@@ -243,10 +241,10 @@ def lift(
         np.errstate(all="ignore"),
     ):
         for field in leaves:
-            values = random.uniform(
+            noise = random.uniform(
                 -1, 1, (channel_count(field), *field.data.shape[len(field.tensorsig) :])
             )
-            put(field, values, field.layout)
+            put(field, noise, field.layout)
         y = random.uniform(-1, 1, unknowns.size)
         for _ in range(2):  # The first leaves each field in the layout in which all later find it.
             unknowns.write(y, _ANY_TIME)

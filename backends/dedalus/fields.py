@@ -38,7 +38,7 @@ def mode_count(field: Any) -> int:
 
 
 def channels(field: Any, data: Array | None = None) -> Array:
-    """A field's data in their present layout, or other `data` of it, as channels. It may be a view."""
+    """A field's present data, or other `data` of it, as channels. It may be a view."""
     data, rank = field.data if data is None else data, len(field.tensorsig)
     parts = np.stack([data.real, data.imag], rank) if is_complex(field) else data
     return parts.reshape(channel_count(field), *data.shape[rank:])

@@ -43,7 +43,7 @@ class StateGrid:
         return FieldShape(components(field), is_complex(field), uniform)
 
     def scales(self, points: Points, thin: float = 1) -> tuple[float, ...]:
-        """Return the Dedalus scale factors that give a grid of `points`, and `thin` on other axes."""
+        """Return Dedalus's scales for a grid of `points`, with `thin` on the other axes."""
         scales = [thin] * self.dist.dim
         for axis, n, size in zip(self.axes, points, self.points):
             scale = n / size
@@ -71,7 +71,7 @@ class StateGrid:
             [[span(n, mesh[k], x[k]) for k, n in zip(self.axes, points)] for x in places]
         )
         # Ranks that differ only along an axis that the state omits have the same values.
-        is_copy = np.delete(places, self.axes, 1).any(1)[:, None, None]
+        is_copy = np.delete(places, self.axes, 1).any(1).reshape(-1, 1, 1)
         box, sharing = tuple(slice(*map(int, ends)) for ends in theirs[self.ranks.rank]), None
         if self.ranks.distributed:
             exchanges = (

@@ -70,17 +70,17 @@ def subproblems(solver: Any) -> Iterator[Subproblem]:
             np.concatenate([flat[modes.field_slices(x)].reshape(-1, parts) for x, flat in numbers])
             for modes in part.subsystems
         ]
-        return np.stack(columns, -1)[kept.indices].reshape(-1, len(columns))
+        return np.reshape(np.stack(columns, -1)[kept.indices], (-1, len(columns)))
 
     sides = numbered([equation["F"] for equation in solver.problem.equations])
     variables = numbered(solver.state)
     for part in (x for x in solver.subproblems if x.size):
-        matrices = (real_form(x) if is_complex(solver) else x for x in (part.M_min, part.L_min))
+        mass, linear = (real_form(x) if is_complex(solver) else x for x in (part.M_min, part.L_min))
         rows, columns = (
             places(part, sides, part.pre_left),
             places(part, variables, part.pre_right_pinv),
         )
-        yield Subproblem(*matrices, rows, columns)
+        yield Subproblem(mass, linear, rows, columns)
 
 
 def due_handlers(solver: Any, now: Mapping[str, Any]) -> list[Any]:
@@ -89,7 +89,7 @@ def due_handlers(solver: Any, now: Mapping[str, Any]) -> list[Any]:
 
 
 def before_evaluating(solver: Any, prepare: Callable[[float], None]) -> None:
-    """Have a Dedalus solver call `prepare` with its time, before each evaluation of a right side."""
+    """Have a Dedalus solver call `prepare` with its time, before it evaluates a right side."""
     evaluate = solver.evaluator.evaluate_handlers
 
     def prepared(*arguments: Any, **options: Any) -> None:
@@ -219,9 +219,9 @@ def _axes(
         last = first + len(axes)
         axes.append(_radius(basis, operand, last, shape, scales[last]))
     factors = zip(spinning.spin_recombination_factors(signature), signature)
-    axes[1].spin = functools.reduce(
-        np.kron, [np.eye(x.dim) if u is None else u for u, x in factors], np.eye(1)
-    )
+    axes[1].spin = np.eye(1)
+    for factor, system in factors:
+        axes[1].spin = np.kron(axes[1].spin, np.eye(system.dim) if factor is None else factor)
     if basis.dim == 3:
         mixes = functools.partial(
             getattr(basis, "radial_basis", basis).radial_recombinations, signature

@@ -1,4 +1,4 @@
-"""Lifts a Dedalus problem at one resolution: its state's transforms, its equations and its tasks."""
+"""Lifts a Dedalus problem at one resolution: its state's transforms, equations and tasks."""
 
 import functools
 import math
@@ -74,7 +74,7 @@ class Lifting:
         return self.grid.scales(points, 1 / THIN)
 
     def _shortness(self, fields: Sequence[Any]) -> Array:
-        """Return the exponent `sum((|k|/k_max)**12)` of a filter, for each coefficient of `fields`."""
+        """Return a filter's exponent `sum((|k|/k_max)**12)` for each coefficient of `fields`."""
         spectra = list(map(internals.spectrum, fields))
         numbers = [abs(np.ma.filled(x.numbers, 0)) for x in spectra]
         tops = self.grid.ranks.largest([[axis.max(initial=1) for axis in x] for x in numbers], 0)

@@ -14,7 +14,7 @@ from hybridflow.parallel.decomposition import Decomposition
 
 
 @functools.cache
-def _deferring(kind: type) -> type:
+def _deferring(kind: Any) -> type:
     """A subclass of a kind of field that calls its `_fetch` before its data are read or set."""
 
     def get(field: Any) -> Any:
@@ -56,7 +56,7 @@ class Mirror:
         if self._unseen is None:
             for field in self._unknowns.variables:
                 field.preset_layout("c")
-                field._fetch, field.__class__ = self._fetch, _deferring(type(field))
+                field._fetch, field.__class__ = self._fetch, _deferring(field.__class__)
         self._unseen = y
 
     def _fetch(self) -> None:
@@ -87,7 +87,7 @@ class Watch:
         return indices
 
     def read(self, indices: Sequence[int]) -> None:
-        """Renew the constants at `indices`, and leave their fields at the scales that Dedalus does."""
+        """Renew the constants at `indices`. Their fields get the scales that Dedalus gives."""
         for k in indices:
             field = self._lifted.fields[k]
             field.change_scales(field.domain.dealias)

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from hybridflow.support.types import Array
 
-Action = Callable[[Array], Array]  # from an array of the map's shape to a vector
+Action = Callable[[Array], Array]  # from an array of the map's shape to another
 
 _ROUND_OFF = 1e-13  # of the sum of a row's terms
 _WHOLE = 1e-6  # A quotient this near to an integer is one.
@@ -54,8 +54,12 @@ def _recovered(action: Action, shape: Sequence[int], periods: Sequence[int]) -> 
     return sparse.csr_matrix((np.concatenate(entries), places), (len(plain), numbers.size))
 
 
-def matrix_of(action: Action, shape: Sequence[int]) -> Any:
+def matrix_of(linear: Action, shape: Sequence[int]) -> Any:
     """Return the CSR matrix of a linear map on real arrays of `shape`, or None if none is found."""
+
+    def action(values: Array) -> Array:
+        return linear(values).ravel()
+
     values = np.random.default_rng(0).uniform(1, 2, shape)
     expected = action(values)
     if not (values.size and expected.any()):

@@ -74,8 +74,8 @@ def velocities(built: PreparedIvp) -> list[int]:
 def outline(node: Any, ivp: Any) -> list[Any]:
     """Reduce a Dedalus right side to nested lists that depend on time as it does.
 
-    They serve to find the jumps and pulses of a forcing, and `lifted.description` reads them. Linear
-    operators are dropped, and a coefficient field becomes its range.
+    They serve to find the jumps and pulses of a forcing, and `lifted.description` reads them.
+    Linear operators are dropped, and a coefficient field becomes its range.
     """
     if isinstance(node, numbers.Complex):
         return ["range", *[float(node.real or node.imag)] * 2]

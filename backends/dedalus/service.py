@@ -44,7 +44,7 @@ class Service:
             job.servers.append(self._serve)
 
     def lifting(self, grid: Points, decomp: Decomposition) -> Lifting:
-        """Return the problem at the resolution `grid` on the ranks of `decomp`, a part of the job."""
+        """Return the problem at the resolution `grid`, on the ranks of `decomp`."""
         if (grid, decomp.size) not in self._liftings:
             comm = decomp.link.comm if decomp.distributed else MPI.COMM_SELF
             self._liftings[grid, decomp.size] = Lifting(self._build(grid, comm))
@@ -52,10 +52,12 @@ class Service:
 
     def _engine(self, grid: Points, group: MpiGroup | None) -> Engine:
         """Build the engine for states that the holders of `group` have, or this rank alone."""
+        lifting = self.lifting(grid, self.job.ranks if group else SERIAL)
+        points = lifting.grid.points  # Walls that are mirrors double an axis of `grid`.
         if group is None:
-            return Engine(self.lifting(grid, SERIAL), blocks.boxes(SERIAL, grid, ()))
+            return Engine(lifting, blocks.boxes(SERIAL, points, ()))
         boxes = np.zeros((group.size, len(grid), 2), int)
-        boxes[group.holders] = blocks.boxes(group.decomp, grid, group.decomp.cuts)
+        boxes[group.holders] = blocks.boxes(group.decomp, points, group.decomp.cuts)
 
         def held() -> Array:
             return (
@@ -64,7 +66,7 @@ class Service:
                 else np.zeros(0, int)
             )
 
-        return Engine(self.lifting(grid, self.job.ranks), boxes, held if group.served else None)
+        return Engine(lifting, boxes, held if group.served else None)
 
     def __call__(
         self,
@@ -98,7 +100,7 @@ class Service:
         return result if result is None or state is None else result.to(state)
 
     def _serve(self, request: _Request, data: Tensor | None) -> Any:
-        """Do this rank's share of an operation. `data` is its part of the state, if it holds any."""
+        """Do this rank's share of an operation. `data` is its part of the state, if any."""
         operation, grid, arguments, empty = request
         if empty and data is None:
             data = torch.zeros(empty, dtype=torch.float64)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -40,11 +40,11 @@ def _method(scheme: Any) -> Callable[..., RungeKutta | Multistep]:
     if isinstance(scheme, str):
         scheme = internals.SCHEMES[choice("scheme", scheme, tuple(internals.SCHEMES))]
     for family, method in (internals.RUNGE_KUTTA, RungeKutta), (internals.MULTISTEP, Multistep):
-        if isinstance(scheme, type) and issubclass(scheme, family) and scheme.step is family.step:
+        if getattr(scheme, "step", None) is family.step:
             return functools.partial(method, scheme)
     raise UnsupportedError(
-        f"The scheme {scheme!r} is none of Dedalus's, such as d3.RK222 or d3.SBDF2. One of your own "
-        "may change their coefficients, but not their `step`."
+        f"The scheme {scheme!r} is none of Dedalus's, such as d3.RK222 or d3.SBDF2. One of your "
+        "own may change their coefficients, but not their `step`."
     )
 
 
@@ -187,7 +187,7 @@ class LiftedSolver(internals.InitialValueSolver):  # type: ignore[misc]
             and self.timestepper is self._stepper
             and not self.report["unlifted"]
         ):
-            self.timestepper.make_real()
+            cast(_Timestepper, self.timestepper).make_real()
         else:
             super().enforce_hermitian_symmetry(fields)
 

@@ -54,15 +54,15 @@ class AxisBasis:
     matrix: Callable[[Any, int, bool], Array | None] = lambda *_: None
     name: Hashable = None
     classes: Sequence[tuple[int, bool]] = ()
-    regularity: Callable[[int], Array] | None = None
-    spin: Array | None = None
+    regularity: Any = None
+    spin: Any = None
 
     @property
     def numbers(self) -> Array:
         """The wavenumbers or degrees that the grid holds, in the order of the transform."""
         highest = (min(self.size, self.points) - 1) // 2
         if self.kind == "complex":
-            return np.r_[: highest + 1, -highest:0]
+            return np.roll(np.arange(-highest, highest + 1), -highest)
         return np.arange(highest + 1 if self.kind == "real" else self.size)
 
 
@@ -102,7 +102,7 @@ class Transforms:
 
     def __init__(self, ranks: Decomposition, mesh: Points) -> None:
         self._ranks, self._mesh = ranks, mesh
-        self._place = np.unravel_index(ranks.rank, mesh)
+        self._place = tuple(map(int, np.unravel_index(ranks.rank, mesh)))
         self._strips: dict[Hashable, list[Strip]] = {}
 
     def _held(self, spectrum: Spectrum) -> list[list[Array]]:
@@ -119,8 +119,8 @@ class Transforms:
     def _transposition(
         self, axis: int, held: Sequence[Array], modes: int, points: int, to_grid: bool
     ) -> Operator:
-        """The exchange between cuts of the `modes` along `axis`, and of the next axis's `points`."""
-        count, place, dim = len(held), int(self._place[axis]), len(self._mesh) + 1 - axis
+        """The exchange between cuts of the `modes` along `axis` and of the next one's `points`."""
+        count, place, dim = len(held), self._place[axis], len(self._mesh) + 1 - axis
         peers = [
             self._ranks.rank + (k - place) * math.prod(self._mesh[axis + 1 :]) for k in range(count)
         ]
@@ -164,7 +164,7 @@ class Transforms:
         numbers: Array,
         to_grid: bool,
     ) -> DenseByMode:
-        """The stage for components of `classes`, each of `width` channels, and modes of `numbers`."""
+        """The stage for modes of `numbers`, and components of `classes` with `width` channels."""
         kinds, is_mirrored = np.transpose(sorted(classes)).repeat(width, 1)
         kinds, counts = np.unique(kinds, return_counts=True)
         strips = [self._strips_of(axis, kind, numbers, to_grid) for kind in kinds.tolist()]
@@ -176,7 +176,7 @@ class Transforms:
     def grid_shape(self, spectrum: Spectrum) -> Points:
         """The shape of this rank's part of a field's grid, with the axes in reverse order."""
         cuts = zip(spectrum.axes, (1, *self._mesh), (0, *self._place))
-        ends = [span(x.points, count, int(k)) if x.points > 1 else (0, 1) for x, count, k in cuts]
+        ends = [span(x.points, count, k) if x.points > 1 else (0, 1) for x, count, k in cuts]
         return tuple(stop - start for start, stop in ends[::-1])
 
     def __call__(self, fields: Sequence[Spectrum], to_grid: bool) -> tuple[Transform, list[Any]]:

@@ -1,6 +1,5 @@
 """The vector `y` of a Dedalus solver's modes: where they lie in its fields, and its matrices."""
 
-import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -63,7 +62,7 @@ class Unknowns:
         self._starts, side_starts = _starts(self.variables), _starts(sides)
         parts, stacks = list(internals.subproblems(solver)), []
         rows, columns = [np.zeros(0, int)], [np.zeros(0, int)]
-        # Two stacks at most, so that a solve is a few operations. Most blocks of a shell are shared.
+        # There are two stacks at most, so that a solve takes few operations.
         for is_shared in False, True:
             if alike := [x for x in parts if (x.variables.shape[1] > 1) == is_shared]:
                 masses, linears, *places = zip(*alike)
@@ -72,8 +71,8 @@ class Unknowns:
                     side_starts.searchsorted(equations[:, 0], "right") - 1,
                     self._starts.searchsorted(variables[:, 0], "right") - 1,
                 )
-                matrices = map(_block_diagonal, (masses, linears))
-                stacks.append(Stack.of(*matrices, variables.shape[1], *owners))
+                mass, linear = map(_block_diagonal, (masses, linears))
+                stacks.append(Stack.of(mass, linear, variables.shape[1], *owners))
                 rows.append(equations.ravel())
                 columns.append(variables.ravel())
         self.linear = Matrices(stacks)
@@ -81,11 +80,7 @@ class Unknowns:
         self._from_fields = selection(np.concatenate(columns), self._starts[-1])
         self._to_fields = self._from_fields.T.tocsr()
         from_sides = selection(np.concatenate(rows), side_starts[-1]).tocsc()
-        kept = [
-            k
-            for k, x in enumerate(problem.equations)
-            if not (isinstance(x["RHS"], numbers.Number) and x["RHS"] == 0)
-        ] or [0]
+        kept = [k for k, x in enumerate(problem.equations) if x["RHS"]] or [0]
         self.sides = [sides[k] for k in kept]
         self._from_sides = [
             from_sides[:, side_starts[k] : side_starts[k + 1]].tocsr() for k in kept
@@ -105,7 +100,7 @@ class Unknowns:
         return [graph.linear(self._from_sides, sides)]
 
     def right_side_by_dedalus(self, handlers: Sequence[Any], **now: Any) -> Array:
-        """Return the vector F of the present fields, as Dedalus evaluates it with its `handlers`."""
+        """Return F of the present fields, as Dedalus evaluates it along with `handlers`."""
         sides = internals.Evaluation(self.sides)(handlers, **now)
         return np.asarray(sum(matrix @ side for matrix, side in zip(self._from_sides, sides)))
 

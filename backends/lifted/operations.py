@@ -24,10 +24,11 @@ from hybridflow.support.types import Array, Points
 _TRIGONOMETRIC = [
     f"{a}{name}{h}" for name in ("sin", "cos", "tan") for a in ("", "arc") for h in ("", "h")
 ]
-_OTHERS = "absolute ceil erf erfc exp exp2 expm1 floor log log10 log1p log2 negative positive reciprocal square"
+_EXPONENTIAL = "erf", "erfc", "exp", "exp2", "expm1", "log", "log10", "log1p", "log2"
+_OTHERS = "absolute", "ceil", "floor", "negative", "positive", "reciprocal", "square"
 # By their names in NumPy and SciPy.
 FUNCTIONS: dict[str, Operator] = {
-    **{name: getattr(torch, name) for name in (*_TRIGONOMETRIC, *_OTHERS.split())},
+    **{name: getattr(torch, name) for name in (*_TRIGONOMETRIC, *_EXPONENTIAL, *_OTHERS)},
     "conjugate": torch.conj_physical,
     "sign": torch.sgn,
     "sqrt": lambda x: power(x, 0.5),

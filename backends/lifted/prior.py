@@ -18,7 +18,7 @@ from hybridflow.timestepping.intervals import Interval
 def _method(
     explicit: Sequence[Sequence[float]], implicit: Sequence[Sequence[float]]
 ) -> ImplicitExplicit:
-    """The method with these rows of its tableaux: below the diagonal, and from column 1 up to it."""
+    """The method whose tableaux have these rows: below the diagonal, and from column 1 to it."""
     tableaux = np.zeros((2, len(explicit) + 1, len(explicit) + 1))
     for stage, rows in enumerate(zip(explicit, implicit), 1):
         tableaux[0, stage, :stage], tableaux[1, stage, 1 : stage + 1] = rows

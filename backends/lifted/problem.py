@@ -84,7 +84,7 @@ class LiftedProblem(BaseProblem):
     def as_input(self, name: str, value: Any) -> Tensor:
         """A named field's `value`, `(*components, *points)`, as channels `(1, channel, *points)`.
 
-        It may leave out the axes along which the field has no basis, or be anything that broadcasts.
+        It may leave out the axes along which the field has no basis, or broadcast to its shape.
         """
         known = self.script.description.coefficients
         if name not in known:

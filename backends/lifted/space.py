@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -171,7 +171,7 @@ class LiftedSpace(Space):
 
     def two_grid(self, prior: BasePrior, intervals: Sequence[Interval]) -> _ModalTwoGrid:
         grids = self.points, prior.points
-        return _ModalTwoGrid(*map(self.system, grids), grids, self.resample)  # type: ignore[call-arg]
+        return _ModalTwoGrid(self.system(grids[0]), self.system(grids[1]), grids, self.resample)
 
     def predict(
         self, prior: BasePrior, state: Tensor, t: float, tau: float, needs: Needs
@@ -212,7 +212,7 @@ class LiftedSpace(Space):
 
     def cells_crossed(self, state: Tensor, tau: float) -> float:
         facts, lines = self._script.description, np.ix_(*self.coordinates().values())
-        spacings = [abs(np.gradient(x.ravel())).reshape(x.shape) for x in lines]
+        spacings: list[Any] = [abs(np.gradient(x.ravel())).reshape(x.shape) for x in lines]
         if (
             self.coordinate_system
         ):  # The shortest wave is as long at a pole or a centre as elsewhere.

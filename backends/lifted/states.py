@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -30,10 +31,10 @@ class Sharing:
     back: Operator
 
     def mean(self, values: Tensor, axes: Sequence[int]) -> Tensor:
-        """This rank's part of the mean of `(batch, channel, *box)` over some of the grid's `axes`."""
+        """This rank's part of the mean of `(batch, channel, *box)` over some `axes`."""
         counted = torch.cat([values, values.new_ones(len(values), 1, *values.shape[2:])], 1)
         sizes = (1 if axis in axes else n for axis, n in enumerate(self.points))
-        own = ..., *(slice(None) if axis in axes else x for axis, x in enumerate(self.box))
+        own: Any = ..., *(slice(None) if axis in axes else x for axis, x in enumerate(self.box))
         sums = counted.new_zeros(*counted.shape[:2], *sizes)
         sums[own] = counted.sum([axis + 2 for axis in axes], keepdim=True)
         sums = self.ranks.total(sums)[own]

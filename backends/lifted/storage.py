@@ -75,8 +75,8 @@ def _arguments(value: Any) -> Sequence[Any]:
 def stored(live: script.Script, grids: Sequence[Points], initial: Tensor) -> list[Any] | None:
     """Return a script at some resolutions as plain data, or None if Dedalus evaluates any term.
 
-    The data are a list of records, each a class's name and its arguments. `{"record": k}` stands for
-    an earlier one, so that shared matrices are stored once. The last is the script.
+    The data are a list of records, each a class's name and its arguments. `{"record": k}` stands
+    for an earlier one, so that shared matrices are stored once. The last is the script.
     """
     facts, resolutions = live.description, []
     for grid in grids:

@@ -59,7 +59,7 @@ class LiftedSystem(System):
         return self._prepared(terms, y.device)(y, time)
 
     def embedded(self, coefficients: Tensor) -> Tensor:
-        """Return the modes `y` that hold the state's `coefficients`, and no pressure or tau term."""
+        """Return the modes `y` with the state's `coefficients`, and no pressure or tau term."""
         return self.equations.embedding(coefficients)
 
     def extracted(self, y: Tensor) -> Tensor:
@@ -86,7 +86,7 @@ class LiftedSystem(System):
         intervals: Sequence[Interval],
         controller: Controller,
     ) -> Tensor:
-        """Advance the state's `coefficients` through some `intervals`, in substeps of a `method`."""
+        """Advance the state's `coefficients` through `intervals`, in substeps of a `method`."""
         return self.extracted(controller(method, self, intervals, self.embedded(coefficients)))
 
     def _source_at_rest(self, device: torch.device) -> Tensor:

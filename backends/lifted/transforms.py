@@ -8,6 +8,7 @@ the sine of a wavenumber, are neighbouring channels.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 import torch
@@ -40,7 +41,7 @@ class Dense:
     matrix: CachedArray
 
     def __call__(self, values: Tensor) -> Tensor:
-        order = sorted(range(values.ndim), key=lambda dim: -values.stride(dim))
+        order = sorted(range(values.ndim), key=values.stride().__getitem__, reverse=True)
         lines, place = values.permute(order), order.index(self.dim % values.ndim)
         matrix, inner = self.matrix.like(values), lines.shape[place + 1 :]
         if inner.numel() == 1:
@@ -180,7 +181,7 @@ class Fourier:
                 len(modes), modes.shape[1] >> self.is_real, *modes.shape[2:-1], self.points
             )
         if self.is_real:
-            return torch.fft.irfft(padded, self.points, norm="forward")
+            return cast(Tensor, torch.fft.irfft(padded, self.points, norm="forward"))
         return as_real(torch.fft.ifft(padded, norm="forward"))
 
     def _analysis(self, grid: Tensor) -> Tensor:

@@ -44,8 +44,8 @@ def _add(target: Tensor, index: tuple[Any, ...], values: Tensor) -> None:
 class Exchange:
     """A differentiable map from each rank's array or tensor to a new one, filled from any ranks.
 
-    Entries that no rank sends are zero. If it `adds`, several ranks may send the same entry. The gradient is the reverse exchange, which adds up the
-    gradients of all copies of an entry.
+    Entries that no rank sends are zero. If it `adds`, several ranks may send the same entry. The
+    gradient is the reverse exchange, which adds up the gradients of all copies of an entry.
     """
 
     def __init__(

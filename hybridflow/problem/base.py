@@ -189,7 +189,7 @@ class BaseProblem(ABC):
         raise NotImplementedError
 
     def traced(self, values: Mapping[str, Tensor]) -> Self:
-        """A copy of a Dedalus problem that passes gradients, with other `values` of named fields."""
+        """A copy of a Dedalus problem that passes gradients, with `values` for named fields."""
         raise NotImplementedError
 
     @property

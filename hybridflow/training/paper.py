@@ -1,6 +1,6 @@
 """The paper's recipe (Eq. 14 to 17): recursive steps, explicit test functions and regularisers.
 
-It trains any corrector module. Gradients pass through a torch prior, and stop at a Dedalus one.
+It trains any corrector module. Gradients pass through a prior in torch, and not through Dedalus.
 """
 
 import math
